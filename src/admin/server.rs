@@ -1,0 +1,54 @@
+//! HTTP connections, bounded in number, size and time.
+
+use std::collections::VecDeque;
+use std::io;
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use axum::Router;
+use hyper::server::conn::http1;
+use hyper_util::rt::TokioIo;
+use hyper_util::service::TowerToHyperService;
+use tokio::net::{TcpListener, TcpStream};
+use tokio::task::JoinHandle;
+use tokio::time::{sleep, timeout};
+
+use crate::config::Http;
+
+/// Past this the oldest is closed, so that idle connections cannot fail a liveness probe.
+const MAX_CONNECTIONS: usize = 128;
+
+/// For the one request of a connection, from its first octet to the reply's last.
+const CONNECTION_TIME: Duration = Duration::from_secs(10);
+
+const MAX_HEADERS: usize = 16 << 10;
+
+pub(super) async fn spawn(http: &Http, router: Router) -> io::Result<SocketAddr> {
+    let listener = TcpListener::bind(http.listen).await;
+    let listener = listener.map_err(|error| {
+        io::Error::other(format!("cannot serve HTTP on {}: {error}", http.listen))
+    })?;
+    let address = listener.local_addr()?;
+    tokio::spawn(async move {
+        let mut connections = VecDeque::<JoinHandle<_>>::new();
+        loop {
+            let Ok((socket, _)) = listener.accept().await else {
+                sleep(Duration::from_millis(50)).await;
+                continue;
+            };
+            connections.retain(|connection| !connection.is_finished());
+            if connections.len() == MAX_CONNECTIONS {
+                connections.pop_front().inspect(JoinHandle::abort);
+            }
+            connections
+                .push_back(tokio::spawn(timeout(CONNECTION_TIME, serve(socket, router.clone()))));
+        }
+    });
+    Ok(address)
+}
+
+async fn serve(socket: TcpStream, router: Router) -> hyper::Result<()> {
+    let mut builder = http1::Builder::new();
+    builder.keep_alive(false).half_close(true).max_buf_size(MAX_HEADERS);
+    builder.serve_connection(TokioIo::new(socket), TowerToHyperService::new(router)).await
+}

@@ -1,0 +1,194 @@
+//! `doctor`: does the live upstream fit the settings?
+
+use std::fmt::Display;
+use std::io::{self, Write};
+
+use super::Result;
+use super::settings::{self, Settings};
+use crate::net::probe::{BadSignature, Probe};
+use crate::proxy::{Fault, Rules, Transport};
+use crate::time::Skew;
+use crate::tsig::{self, ReplyError};
+use crate::wire::Name;
+
+/// Well inside the usual fudge of 300 s, and well outside what NTP leaves.
+const NOTABLE_SKEW: u16 = 30;
+
+/// How many of the zones in grants are tried.
+const MAX_ZONES: usize = 10;
+
+#[derive(clap::Args)]
+pub(super) struct Args {
+    #[command(flatten)]
+    settings: Settings,
+    /// A zone that the upstream serves, to ask about; may be repeated [default: those in the settings]
+    #[arg(long, value_name = "NAME")]
+    zone: Vec<Name>,
+}
+
+impl Args {
+    pub(super) async fn run(self) -> Result {
+        let loaded = self.settings.load()?;
+        settings::print("warning", &loaded.warnings)?;
+        let (upstream, rules) = (&loaded.config.upstream, &loaded.rules);
+        let mut zones = self.zone;
+        if zones.is_empty() {
+            zones.extend(upstream.probe_zone.clone());
+            let granted = rules
+                .policy
+                .grants
+                .zones()
+                .into_iter()
+                .filter(|zone| Some(zone) != upstream.probe_zone.as_ref());
+            zones.extend(granted.take(MAX_ZONES));
+        }
+        let probe = Probe { upstream, zone: zones.first().cloned() };
+        let mut doctor = Doctor { probe, rules, failures: 0 };
+        if doctor.reachability().await? {
+            let clock = doctor.verification().await?;
+            let clock = doctor.keys().await?.or(clock);
+            doctor.clock(clock)?;
+            doctor.transfers(&zones).await?;
+        }
+        match doctor.failures {
+            0 => Ok(()),
+            failures => Err(format!("{failures} of the checks failed").into()),
+        }
+    }
+}
+
+#[derive(Clone, Copy, PartialEq, strum::Display)]
+#[strum(serialize_all = "lowercase")]
+enum Grade {
+    Ok,
+    Skip,
+    Warn,
+    Fail,
+}
+
+struct Doctor<'a> {
+    probe: Probe<'a>,
+    rules: &'a Rules,
+    failures: usize,
+}
+
+impl Doctor<'_> {
+    /// Returns whether the other checks are worth running.
+    async fn reachability(&mut self) -> io::Result<bool> {
+        let address = self.probe.upstream.address;
+        for (transport, name) in [(Transport::Udp, "UDP"), (Transport::Tcp, "TCP")] {
+            match self.probe.answers(transport).await {
+                Ok(_) => {
+                    self.say(Grade::Ok, format_args!("upstream {address} answers over {name}"))?
+                }
+                Err(fault) => {
+                    self.say(Grade::Fail, format_args!("over {name}, upstream {address} {fault}"))?
+                }
+            }
+        }
+        Ok(self.failures < 2)
+    }
+
+    async fn verification(&mut self) -> io::Result<Option<Skew>> {
+        let policy = &self.rules.policy;
+        let what = match self.probe.bad_signature(policy.passthrough_sample()).await {
+            Ok(BadSignature::Rejected { clock }) => {
+                return self.say(Grade::Ok, "upstream rejects a bad TSIG").map(|()| clock);
+            }
+            Ok(BadSignature::Overlooked(rcode)) => {
+                format!("upstream does not verify TSIG: it answers a bad one with {rcode}")
+            }
+            Err(fault) => format!("sent a bad TSIG, upstream {fault}"),
+        };
+        match policy.passthrough.is_empty() {
+            true => self.say(Grade::Warn, format_args!("{what}; let only the proxy reach it"))?,
+            false => {
+                self.say(Grade::Fail, format_args!("{what}; keys.passthrough will stay suspended"))?
+            }
+        }
+        Ok(None)
+    }
+
+    async fn keys(&mut self) -> io::Result<Option<Skew>> {
+        let keys = self.rules.upstream_keys();
+        if keys.is_empty() {
+            self.say(Grade::Skip, "no upstream key is set, so signatures are only stripped")?;
+        }
+        let mut clock = None;
+        for key in keys {
+            let result = self.probe.accepts(&key).await;
+            if let Ok(skew) | Err(Fault::Signature(ReplyError::Clock(skew))) = result {
+                clock = Some(skew);
+            }
+            match result {
+                Ok(_) => self.say(Grade::Ok, format_args!("upstream accepts key {}", key.name))?,
+                Err(fault) if self.probe.is_inconclusive(fault) => {
+                    self.say(
+                        Grade::Warn,
+                        format_args!("key {}: upstream {fault}, or need --zone", key.name),
+                    )?;
+                }
+                Err(fault) => {
+                    self.say(Grade::Fail, format_args!("key {}: upstream {fault}", key.name))?
+                }
+            }
+        }
+        Ok(clock)
+    }
+
+    fn clock(&mut self, skew: Option<Skew>) -> io::Result<()> {
+        match skew {
+            None => self.say(Grade::Skip, "upstream does not show its clock"),
+            Some(skew) if !skew.exceeds(NOTABLE_SKEW) => {
+                self.say(Grade::Ok, "upstream agrees on the time")
+            }
+            Some(skew) => {
+                let grade = if skew.exceeds(tsig::FUDGE) { Grade::Fail } else { Grade::Warn };
+                self.say(
+                    grade,
+                    format_args!(
+                        "upstream's clock is {skew}; signatures fail past {} s",
+                        tsig::FUDGE
+                    ),
+                )
+            }
+        }
+    }
+
+    async fn transfers(&mut self, zones: &[Name]) -> io::Result<()> {
+        if zones.is_empty() {
+            self.say(Grade::Skip, "no zone is known to try a transfer of; name one with --zone")?;
+        }
+        let strips = self.rules.upstream_keys().is_empty();
+        for zone in zones {
+            let (grade, what) = match (self.probe.transfers(zone).await, strips) {
+                (Ok(Ok(())), true) => (
+                    Grade::Ok,
+                    "allows this address an unsigned transfer, as stripping needs".into(),
+                ),
+                (Ok(Ok(())), false) => (
+                    Grade::Warn,
+                    "allows this address an unsigned transfer; it could demand the upstream key"
+                        .into(),
+                ),
+                (Ok(Err(rcode)), true) => (
+                    Grade::Warn,
+                    format!(
+                        "answers an unsigned transfer with {rcode}, so none works without an upstream key"
+                    ),
+                ),
+                (Ok(Err(rcode)), false) => {
+                    (Grade::Ok, format!("answers an unsigned transfer with {rcode}"))
+                }
+                (Err(fault), _) => (Grade::Warn, format!("{fault}, when asked for a transfer")),
+            };
+            self.say(grade, format_args!("zone {zone}: upstream {what}"))?;
+        }
+        Ok(())
+    }
+
+    fn say(&mut self, grade: Grade, what: impl Display) -> io::Result<()> {
+        self.failures += usize::from(grade == Grade::Fail);
+        writeln!(io::stdout(), "{grade:<4}  {what}")
+    }
+}

@@ -1,0 +1,92 @@
+//! The command line.
+
+mod doctor;
+mod settings;
+
+use std::error::Error;
+use std::io::{self, Write};
+use std::process::ExitCode;
+
+use clap::{Parser, Subcommand};
+
+use self::settings::Settings;
+use crate::key::{self, Algorithm, Key, Secret};
+use crate::wire::Name;
+use crate::{config, daemon};
+
+type Result<T = ()> = std::result::Result<T, Box<dyn Error>>;
+
+const EXAMPLES: &str = "\
+Examples:
+  tsig-proxy keygen updater > updater.key
+  tsig-proxy run --listen 0.0.0.0:5300 --upstream 127.0.0.1:53 --keys updater.key
+  tsig-proxy doctor --config tsig-proxy.toml
+
+Every setting is also an environment variable: upstream.address is
+TSIG_PROXY_UPSTREAM__ADDRESS. Flags beat the environment, which beats the file.";
+
+/// Gives an unmodified DNS server modern transaction security.
+#[derive(Parser)]
+#[command(version, after_help = EXAMPLES)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Serve until SIGTERM; the flags alone suffice
+    Run(Settings),
+    /// Validate the settings and key files, offline
+    Check(Settings),
+    /// Ask the live upstream whether it fits the settings, changing nothing
+    Doctor(doctor::Args),
+    /// Print a new key in BIND's format
+    Keygen {
+        /// The key's name, which has the form of a domain name
+        name: Name,
+        /// hmac-sha256, -sha384, -sha512, -sha224, -sha1 or -md5
+        #[arg(long, short, value_name = "ALG", default_value_t = Algorithm::DEFAULT)]
+        algorithm: Algorithm,
+    },
+}
+
+/// Runs the `tsig-proxy` command with this process's arguments.
+pub fn main() -> ExitCode {
+    match Cli::parse().command.run() {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            let _ = writeln!(io::stderr(), "error: {error}");
+            ExitCode::FAILURE
+        }
+    }
+}
+
+impl Command {
+    fn run(self) -> Result {
+        let mut out = io::stdout();
+        match self {
+            Self::Run(settings) => {
+                let loaded = settings.load()?;
+                daemon::run(loaded.config, loaded.rules, &loaded.warnings)?;
+            }
+            Self::Check(settings) => {
+                let loaded = settings.load()?;
+                settings::print("warning", &loaded.warnings)?;
+                for line in config::describe(&loaded.config, &loaded.rules) {
+                    writeln!(out, "ok: {line}")?;
+                }
+            }
+            Self::Doctor(args) => block_on(args.run())?,
+            Self::Keygen { name, algorithm } => {
+                let key = Key::new(&name, algorithm, Secret::random(algorithm.hash.len()));
+                out.write_all(key::file::format(&key).as_bytes())?;
+            }
+        }
+        Ok(())
+    }
+}
+
+fn block_on(command: impl Future<Output = Result>) -> Result {
+    tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(command)
+}

@@ -1,0 +1,68 @@
+//! The flags that `run`, `check` and `doctor` share.
+
+use std::io::{self, Write};
+use std::path::PathBuf;
+
+use super::Result;
+use crate::config::{Config, Flag, Sources};
+use crate::proxy::Rules;
+
+#[derive(clap::Args)]
+pub(super) struct Settings {
+    /// The configuration file, in TOML
+    #[arg(long, short, value_name = "FILE", env = "TSIG_PROXY_CONFIG")]
+    config: Option<PathBuf>,
+    /// Where to serve DNS over UDP and TCP; may be repeated [default: 127.0.0.1:5300]
+    #[arg(long, value_name = "ADDR")]
+    listen: Vec<String>,
+    /// The DNS server to forward to [default: 127.0.0.1:53]
+    #[arg(long, value_name = "ADDR")]
+    upstream: Option<String>,
+    /// A key file, or a folder of them; may be repeated
+    #[arg(long, value_name = "PATH")]
+    keys: Vec<String>,
+    /// Sign verified requests toward the upstream with this key [default: strip only]
+    #[arg(long, value_name = "NAME")]
+    upstream_key: Option<String>,
+    /// Where to serve metrics and health checks [default: 127.0.0.1:9530]
+    #[arg(long, value_name = "ADDR")]
+    http: Option<String>,
+    /// text or json [default: text]
+    #[arg(long, value_name = "FORMAT")]
+    log_format: Option<String>,
+}
+
+pub(super) struct Loaded {
+    pub(super) config: Config,
+    pub(super) rules: Rules,
+    pub(super) warnings: Vec<String>,
+}
+
+impl Settings {
+    /// Prints every error before it fails.
+    pub(super) fn load(self) -> Result<Loaded> {
+        let flag =
+            |name, setting, values: &[String]| Flag { name, setting, values: values.to_vec() };
+        let flags = vec![
+            flag("--listen", "listen", &self.listen),
+            flag("--upstream", "upstream.address", self.upstream.as_slice()),
+            flag("--keys", "keys.files", &self.keys),
+            flag("--upstream-key", "upstream.key", self.upstream_key.as_slice()),
+            flag("--http", "http.listen", self.http.as_slice()),
+            flag("--log-format", "log.format", self.log_format.as_slice()),
+        ];
+        match Sources::new(self.config, flags).load() {
+            (Some((config, rules)), findings) => {
+                Ok(Loaded { config, rules, warnings: findings.warnings })
+            }
+            (None, findings) => {
+                print("warning", &findings.warnings)?;
+                Err(findings.errors.join("\nerror: ").into())
+            }
+        }
+    }
+}
+
+pub(super) fn print(kind: &str, lines: &[String]) -> io::Result<()> {
+    lines.iter().try_for_each(|line| writeln!(io::stderr(), "{kind}: {line}"))
+}

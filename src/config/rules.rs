@@ -1,0 +1,108 @@
+//! The settings that decide what becomes of a request: keys, `[unsigned]` and grants.
+
+use std::str::FromStr;
+use std::sync::Arc;
+
+use super::section::Section;
+use super::values;
+use crate::key::{self, Key, Keys};
+use crate::policy::{Grant, Networks, Policy, Unsigned};
+use crate::proxy::Rules;
+use crate::tsig::Window;
+use crate::wire::{Name, Type};
+
+pub(super) fn read(root: &mut Section<'_>, upstream: &mut Section<'_>) -> Rules {
+    let mut section = root.section("keys");
+    let allow_md5 = section.get("allow_md5", values::boolean).unwrap_or(false);
+    let files = section.paths("files");
+    let errors = root.findings.borrow().errors.len();
+    let keys = key::file::load(&files, allow_md5, &mut root.findings.borrow_mut());
+    let known = Known { keys: &keys, complete: root.findings.borrow().errors.len() == errors };
+
+    let passthrough =
+        section.list("passthrough", crate::policy::Glob::from_str).unwrap_or_default();
+    if let Some(key) =
+        keys.values().find(|key| passthrough.iter().any(|glob| glob.matches(&key.identity)))
+    {
+        section.warn(
+            "passthrough",
+            format_args!("key {} is also in keys.files, so the proxy verifies it", key.name),
+        );
+    }
+    let policy = Policy {
+        unsigned: unsigned(root.section("unsigned")),
+        grants: root
+            .sections("grant")
+            .into_iter()
+            .filter_map(|section| grant(section, &known))
+            .collect(),
+        passthrough,
+    };
+    Rules {
+        upstream_key: known.get(upstream, "key"),
+        window: window(root.section("tsig")),
+        keys,
+        policy,
+    }
+}
+
+/// The keys that settings may refer to.
+struct Known<'a> {
+    keys: &'a Keys,
+    /// False after a broken key file, when a missing key is no news.
+    complete: bool,
+}
+
+impl Known<'_> {
+    fn get(&self, section: &mut Section<'_>, setting: &'static str) -> Option<Arc<Key>> {
+        let name = section.get(setting, Name::from_str)?;
+        let key = self.keys.get(&name).cloned();
+        if key.is_none() && self.complete {
+            section.error(setting, "no key of this name is in keys.files");
+        }
+        key
+    }
+}
+
+fn window(mut section: Section<'_>) -> Window {
+    let default = Window::default();
+    let max_fudge = section.get("max_fudge", values::duration("1s", "18h"));
+    Window {
+        max_fudge: max_fudge.map_or(default.max_fudge, |fudge| fudge.as_secs() as u16),
+        monotonic: section.get("monotonic_time", values::boolean).unwrap_or(default.monotonic),
+    }
+}
+
+fn unsigned(mut section: Section<'_>) -> Unsigned {
+    let default = Unsigned::default();
+    let mut networks =
+        |key, default| section.list(key, Networks::from_str).map_or(default, Networks::from_iter);
+    Unsigned {
+        query: networks("query", default.query),
+        recursion: networks("recursion", default.recursion),
+        transfer: networks("transfer", default.transfer),
+        update: networks("update", default.update),
+        notify: networks("notify", default.notify),
+    }
+}
+
+fn grant(mut section: Section<'_>, known: &Known<'_>) -> Option<Grant> {
+    let identity = section.require("identity", str::parse);
+    section.insist("allow");
+    let allow = section.list("allow", values::one_of);
+    let zones = section.filled_list("zones", str::parse);
+    let names = section.filled_list("names", str::parse);
+    let types = section.filled_list("types", data_type);
+    let from = section.filled_list("from", Networks::from_str).map(Networks::from_iter);
+    let upstream_key = known.get(&mut section, "upstream_key");
+    Some(Grant { identity: identity?, allow: allow?, zones, names, types, from, upstream_key })
+}
+
+fn data_type(text: &str) -> Result<Type, &'static str> {
+    match text.parse::<Type>()? {
+        rtype if rtype.is_meta() => {
+            Err("not a type that a zone can hold; to allow every type, leave types out")
+        }
+        rtype => Ok(rtype),
+    }
+}

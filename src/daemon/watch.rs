@@ -1,0 +1,124 @@
+//! Watching the upstream: for readiness, for our keys, and for whether passthrough is safe.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use tokio::sync::watch;
+use tokio::time::sleep;
+
+use crate::admin::Readiness;
+use crate::net::Service;
+use crate::net::probe::{BadSignature, Probe};
+use crate::proxy::{Fault, Transport};
+use crate::wire::Name;
+
+const INTERVAL: Duration = Duration::from_secs(1);
+
+/// Shorter, so that a pod is ready soon after its server is.
+const INTERVAL_WHILE_DOWN: Duration = Duration::from_millis(200);
+
+/// The probes that involve TSIG leave a line in the upstream's log, so they are rarer.
+const TSIG_INTERVAL: Duration = Duration::from_secs(15);
+
+pub(super) async fn run(service: Arc<Service>, readiness: watch::Sender<Readiness>) {
+    let mut watcher = Watcher { service: &service, key_faults: HashMap::new(), passthrough: None };
+    let mut next_tsig_probe = Instant::now();
+    loop {
+        let probe = Probe { upstream: &service.upstream, zone: None };
+        let state = match probe.answers(Transport::Udp).await {
+            // One lost datagram is no outage.
+            Err(Fault::Timeout) => probe.answers(Transport::Udp).await,
+            answered => answered,
+        };
+        service.metrics.upstream_up.set(state.is_ok().into());
+        let was_up = *readiness.borrow() == Readiness::Ready;
+        if state.is_err() {
+            // What comes back up may be another server.
+            watcher.set_passthrough(false);
+            next_tsig_probe = Instant::now();
+        } else if Instant::now() >= next_tsig_probe {
+            watcher.check_passthrough().await;
+        }
+        let state = state.map_or_else(Readiness::UpstreamDown, |_| Readiness::Ready);
+        if readiness.send_replace(state) != state {
+            match state {
+                Readiness::UpstreamDown(fault) if was_up => tracing::error!("upstream {fault}"),
+                Readiness::UpstreamDown(fault) => tracing::warn!("waiting: upstream {fault}"),
+                _ => tracing::info!("upstream answers"),
+            }
+        }
+        if state == Readiness::Ready && Instant::now() >= next_tsig_probe {
+            watcher.check_keys().await;
+            next_tsig_probe = Instant::now() + TSIG_INTERVAL;
+        }
+        sleep(if state == Readiness::Ready { INTERVAL } else { INTERVAL_WHILE_DOWN }).await;
+    }
+}
+
+/// Remembers the last results, so that only changes are logged.
+struct Watcher<'a> {
+    service: &'a Service,
+    key_faults: HashMap<Name, Fault>,
+    passthrough: Option<bool>,
+}
+
+impl Watcher<'_> {
+    async fn check_keys(&mut self) {
+        let rules = self.service.proxy.rules();
+        let probe = Probe::new(&self.service.upstream, &rules);
+        for key in rules.upstream_keys() {
+            let result = probe.accepts(&key).await;
+            if let Err(fault) = result
+                && probe.is_inconclusive(fault)
+            {
+                if self.key_faults.insert(key.name.clone(), fault).is_none() {
+                    tracing::warn!(key = %key.name, "upstream {fault}, or need upstream.probe_zone");
+                }
+                continue;
+            }
+            let accepted = self
+                .service
+                .metrics
+                .upstream_key_accepted
+                .with_label_values(&[key.identity.as_str()]);
+            accepted.set(result.is_ok().into());
+            match result {
+                Ok(_) if self.key_faults.remove(&key.name).is_some() => {
+                    tracing::info!(key = %key.name, "upstream accepts our key")
+                }
+                Err(fault) if self.key_faults.insert(key.name.clone(), fault) != Some(fault) => {
+                    tracing::error!(key = %key.name, "upstream {fault}");
+                }
+                _ => {}
+            }
+        }
+    }
+
+    async fn check_passthrough(&mut self) {
+        let rules = self.service.proxy.rules();
+        let probe = Probe::new(&self.service.upstream, &rules);
+        if rules.policy.passthrough.is_empty() {
+            return self.set_passthrough(false);
+        }
+        let verifies = matches!(
+            probe.bad_signature(rules.policy.passthrough_sample()).await,
+            Ok(BadSignature::Rejected { .. })
+        );
+        self.set_passthrough(verifies);
+        match (self.passthrough.replace(verifies) != Some(verifies), verifies) {
+            (true, true) => {
+                tracing::info!("upstream rejects a bad TSIG, so keys.passthrough is in force")
+            }
+            (true, false) => tracing::error!(
+                "upstream does not reject a bad TSIG, so keys.passthrough is suspended"
+            ),
+            (false, _) => {}
+        }
+    }
+
+    fn set_passthrough(&self, active: bool) {
+        self.service.proxy.set_upstream_verifies(active);
+        self.service.metrics.passthrough_active.set(active.into());
+    }
+}

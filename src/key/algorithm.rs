@@ -1,0 +1,166 @@
+//! HMAC algorithms and their names.
+
+use std::fmt;
+use std::ops::RangeInclusive;
+use std::str::FromStr;
+
+use strum::VariantArray;
+
+use crate::wire::{Name, Reader};
+
+/// A hash, and the shortest MAC that a key accepts.
+///
+/// `hmac-sha256-128` means two things. To BIND it is `hmac-sha256` on the wire with MACs cut to
+/// 128 bits; to RFC 8945 it is a wire name of its own. A key declared so accepts both.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Algorithm {
+    pub hash: Hash,
+    min_mac: u8,
+}
+
+impl Algorithm {
+    pub const DEFAULT: Self = Self::full(Hash::Sha256);
+
+    pub const fn full(hash: Hash) -> Self {
+        Self { hash, min_mac: hash.len() as u8 }
+    }
+
+    pub fn from_wire(name: &Name) -> Option<Self> {
+        let is = |wire: &[u8]| name.as_wire().eq_ignore_ascii_case(wire);
+        Hash::VARIANTS.iter().find_map(|&hash| match hash.wire_names() {
+            (full, _) if is(full) => Some(Self::full(hash)),
+            (_, Some(half)) if is(half) => Some(Self { hash, min_mac: hash.len() as u8 / 2 }),
+            _ => None,
+        })
+    }
+
+    /// The name that we sign requests under. It is the plain one, which every server knows.
+    pub fn wire_name(self) -> Name {
+        let name = Reader::new(self.hash.wire_names().0).plain_name();
+        name.expect("algorithm names are well formed")
+    }
+
+    /// Whether a key of this algorithm may be used under `name`.
+    pub fn answers_to(self, name: &Name) -> bool {
+        name.as_wire().eq_ignore_ascii_case(self.hash.wire_names().0)
+            || Self::from_wire(name) == Some(self)
+    }
+
+    pub fn min_mac(self) -> usize {
+        self.min_mac.into()
+    }
+}
+
+impl fmt::Display for Algorithm {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "hmac-{}", self.hash)?;
+        match self.min_mac() == self.hash.len() {
+            true => Ok(()),
+            false => write!(f, "-{}", self.min_mac() * 8),
+        }
+    }
+}
+
+/// The error never repeats the text, which in a key file could be a misplaced secret.
+impl FromStr for Algorithm {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let text = text.to_ascii_lowercase();
+        let text = text.trim_end_matches('.').trim_end_matches(".sig-alg.reg.int");
+        let text = text.strip_prefix("hmac-").unwrap_or_default();
+        let (hash, bits) =
+            text.split_once('-').map_or((text, None), |(hash, bits)| (hash, Some(bits)));
+        let hash: Hash = hash.parse().map_err(
+            |_| "unknown algorithm; use hmac-sha256, -sha384, -sha512, -sha224, -sha1 or -md5",
+        )?;
+        let Some(bits) = bits else {
+            return Ok(Self::full(hash));
+        };
+        let legal = hash.mac_lengths();
+        match bits.parse::<usize>() {
+            Ok(bits) if bits % 8 == 0 && legal.contains(&(bits / 8)) => {
+                Ok(Self { hash, min_mac: (bits / 8) as u8 })
+            }
+            _ => Err(format!(
+                "hmac-{hash} can be cut to a multiple of 8 bits from {} to {}",
+                legal.start() * 8,
+                legal.end() * 8
+            )),
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, strum::Display, strum::EnumString, VariantArray)]
+#[strum(serialize_all = "lowercase")]
+pub enum Hash {
+    Sha256,
+    Sha512,
+    Sha384,
+    Sha224,
+    Sha1,
+    Md5,
+}
+
+impl Hash {
+    pub const fn len(self) -> usize {
+        match self {
+            Self::Md5 => 16,
+            Self::Sha1 => 20,
+            Self::Sha224 => 28,
+            Self::Sha256 => 32,
+            Self::Sha384 => 48,
+            Self::Sha512 => 64,
+        }
+    }
+
+    /// RFC 8945 section 5.2.2.1.
+    pub fn mac_lengths(self) -> RangeInclusive<usize> {
+        (self.len() / 2).max(10)..=self.len()
+    }
+
+    /// The plain name, and the one that RFC 8945 section 6 gives to half a MAC.
+    fn wire_names(self) -> (&'static [u8], Option<&'static [u8]>) {
+        match self {
+            Self::Md5 => (b"\x08hmac-md5\x07sig-alg\x03reg\x03int\0", None),
+            Self::Sha1 => (b"\x09hmac-sha1\0", None),
+            Self::Sha224 => (b"\x0bhmac-sha224\0", None),
+            Self::Sha256 => (b"\x0bhmac-sha256\0", Some(b"\x0fhmac-sha256-128\0")),
+            Self::Sha384 => (b"\x0bhmac-sha384\0", Some(b"\x0fhmac-sha384-192\0")),
+            Self::Sha512 => (b"\x0bhmac-sha512\0", Some(b"\x0fhmac-sha512-256\0")),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::testing::name;
+
+    #[test]
+    fn reads_the_spellings_in_use() {
+        for (text, printed) in [
+            ("HMAC-SHA256.", "hmac-sha256"),
+            ("hmac-sha256-256", "hmac-sha256"),
+            ("HMAC-MD5.SIG-ALG.REG.INT", "hmac-md5"),
+            ("hmac-sha1-80", "hmac-sha1-80"),
+        ] {
+            assert_eq!(text.parse::<Algorithm>().unwrap().to_string(), printed);
+        }
+    }
+
+    #[test]
+    fn refuses_a_minimum_that_rfc_8945_forbids() {
+        for text in ["hmac-sha1-72", "hmac-sha256-120", "hmac-sha256-129", "hmac-sha256-264"] {
+            assert!(text.parse::<Algorithm>().unwrap_err().contains("can be cut"), "{text}");
+        }
+    }
+
+    #[test]
+    fn only_a_halved_key_answers_to_the_halved_name() {
+        let halved: Algorithm = "hmac-sha256-128".parse().unwrap();
+        assert!(halved.answers_to(&name("hmac-sha256")));
+        assert!(halved.answers_to(&name("HMAC-SHA256-128")));
+        assert!(!Algorithm::DEFAULT.answers_to(&name("hmac-sha256-128")));
+    }
+}

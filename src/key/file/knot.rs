@@ -1,0 +1,41 @@
+//! The `key:` section of Knot's configuration, as `keymgr -t` prints it.
+//!
+//! Knot reads its own subset of YAML, in which a section may repeat, so a YAML parser would
+//! refuse two keys appended to one file.
+
+use super::{Item, Word, content_lines, unquote};
+
+pub(super) fn recognizes(first_line: &str) -> bool {
+    let section = first_line.trim().strip_suffix(':');
+    first_line == "---"
+        || section.is_some_and(|name| name.bytes().all(|c| c.is_ascii_alphabetic() || c == b'-'))
+}
+
+pub(super) fn parse<'a>(text: &'a str, found: &mut impl FnMut(Item<'a>)) {
+    let mut in_keys = false;
+    let mut open = None;
+    for line in content_lines(text) {
+        let entry = line.text.trim_start();
+        let (field, value) = entry.split_once(':').unwrap_or((entry, ""));
+        let field = field.trim_start_matches('-').trim().to_ascii_lowercase();
+        let value = Word { text: unquote(value), ..line };
+        let starts_section =
+            recognizes(line.text) && !matches!(&*field, "id" | "algorithm" | "secret" | "comment");
+        if starts_section || field == "include" || entry.starts_with('-') {
+            open.take().map(&mut *found);
+        }
+        match (&*field, &mut open) {
+            ("include", _) => found(Item::Include { line: line.line }),
+            _ if starts_section => in_keys = field == "key",
+            _ if !in_keys => {}
+            ("id", None) => open = Some(Item::Key { name: value, algorithm: None, secret: None }),
+            ("algorithm", Some(Item::Key { algorithm: slot @ None, .. }))
+            | ("secret", Some(Item::Key { secret: slot @ None, .. })) => *slot = Some(value),
+            ("comment", Some(_)) => {}
+            _ => found(Item::Error(
+                line.fault("expected \"- id:\", then one \"algorithm:\" and one \"secret:\""),
+            )),
+        }
+    }
+    open.map(found);
+}

@@ -1,0 +1,221 @@
+//! Key files, in the formats that people already have.
+//!
+//! No message here repeats text from a file until the whole key has parsed: in a broken file,
+//! any word could be the secret.
+
+mod bind;
+mod knot;
+mod lines;
+#[cfg(test)]
+mod tests;
+
+use std::collections::hash_map::Entry;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::{fs, io};
+
+use zeroize::Zeroizing;
+
+use super::{Algorithm, Hash, Key, Keys, Secret};
+use crate::text::{self, Findings, Place};
+use crate::wire::Name;
+
+/// Room for 100,000 keys of any size in use, several times over.
+const MAX_FILE: u64 = 64 << 20;
+
+/// A Secret's `items` can make subfolders; a link to a parent must not make us loop.
+const MAX_DEPTH: usize = 4;
+
+/// Under 128 bits, one captured message may be enough to guess the secret offline.
+const SHORT_SECRET: usize = 16;
+
+/// Loads the keys in `paths`, each a file or a folder of them.
+pub fn load(paths: &[PathBuf], allow_md5: bool, findings: &mut Findings) -> Keys {
+    let mut loader =
+        Loader { keys: Keys::default(), places: foldhash::HashMap::default(), allow_md5, findings };
+    for path in list(paths, loader.findings) {
+        match text::read(&path, MAX_FILE) {
+            Ok(text) => loader.file(path.into(), &text),
+            Err(error) => loader.findings.error(&Place::File(path), error),
+        }
+    }
+    loader.keys
+}
+
+/// A key as a BIND `key` statement, which `nsupdate -k`, `dig -k` and `named` all read.
+pub fn format(key: &Key) -> Zeroizing<String> {
+    Zeroizing::new(format!(
+        "key \"{}\" {{\n\talgorithm {};\n\tsecret \"{}\";\n}};\n",
+        key.name,
+        key.algorithm,
+        key.secret().to_base64().as_str()
+    ))
+}
+
+/// Expands folders into their files, in order of name.
+pub fn list(paths: &[PathBuf], findings: &mut Findings) -> Vec<PathBuf> {
+    let mut files = Vec::new();
+    for path in paths {
+        let before = files.len();
+        match walk(path, MAX_DEPTH, &mut files) {
+            Ok(()) if files.len() == before => {
+                findings.warn(&Place::File(path.clone()), "the folder has no files")
+            }
+            Ok(()) => {}
+            Err(error) => findings.error(&Place::File(path.clone()), error),
+        }
+    }
+    files
+}
+
+fn walk(path: &Path, depth: usize, files: &mut Vec<PathBuf>) -> io::Result<()> {
+    if !path.is_dir() {
+        files.push(path.into());
+        return Ok(());
+    }
+    let depth =
+        depth.checked_sub(1).ok_or_else(|| io::Error::other("its folders nest too deeply"))?;
+    let names = fs::read_dir(path)?.map(|entry| Ok(entry?.file_name()));
+    let mut names = names.collect::<io::Result<Vec<_>>>()?;
+    // The kubelet's `..data` and its dated folders hold the same keys again, or older ones.
+    // So do the swap and backup files of editors.
+    names.retain(|name| {
+        let name = name.to_string_lossy();
+        !name.starts_with(['.', '#']) && !name.ends_with('~') && name != "lost+found"
+    });
+    names.sort();
+    names.iter().try_for_each(|name| walk(&path.join(name), depth, files))
+}
+
+/// A word of a file, with its line number.
+#[derive(Clone, Copy)]
+struct Word<'a> {
+    text: &'a str,
+    line: usize,
+}
+
+/// What a parser found.
+enum Item<'a> {
+    Key { name: Word<'a>, algorithm: Option<Word<'a>>, secret: Option<Word<'a>> },
+    Include { line: usize },
+    Error(Fault),
+}
+
+/// A line number, and what is wrong there.
+struct Fault(usize, String);
+
+impl Word<'_> {
+    fn fault(self, what: impl Into<String>) -> Fault {
+        Fault(self.line, what.into())
+    }
+}
+
+struct Loader<'a> {
+    keys: Keys,
+    places: foldhash::HashMap<Name, (Arc<Path>, usize)>,
+    allow_md5: bool,
+    findings: &'a mut Findings,
+}
+
+impl Loader<'_> {
+    fn file(&mut self, path: Arc<Path>, text: &str) {
+        let whole = Place::File(path.to_path_buf());
+        // An editor that truncates and then writes must not be caught revoking every key.
+        if text.trim().is_empty() {
+            return self
+                .findings
+                .error(&whole, "the file is empty; to hold no keys, give it a comment");
+        }
+        let mut items = 0;
+        let mut take = |item| {
+            items += 1;
+            if let Err(Fault(line, what)) = self.item(&path, item) {
+                self.findings.error(&Place::Line(path.to_path_buf(), line), what);
+            }
+        };
+        match content_lines(text).next() {
+            Some(first) if knot::recognizes(first.text) => knot::parse(text, &mut take),
+            Some(first) if lines::recognizes(first.text) => lines::parse(text, &mut take),
+            _ => bind::parse(text, &mut take),
+        }
+        if items == 0 {
+            self.findings.warn(&whole, "the file defines no key");
+        }
+    }
+
+    fn item(&mut self, path: &Arc<Path>, item: Item<'_>) -> Result<(), Fault> {
+        let place = |line| Place::Line(path.to_path_buf(), line);
+        let (name, algorithm, secret) = match item {
+            Item::Key { name, algorithm, secret } => (
+                name,
+                algorithm.ok_or_else(|| name.fault("the key has no algorithm"))?,
+                secret.ok_or_else(|| name.fault("the key has no secret"))?,
+            ),
+            Item::Include { line } => {
+                self.findings.warn(&place(line), "include is not followed; list that file too");
+                return Ok(());
+            }
+            Item::Error(fault) => return Err(fault),
+        };
+        let key = self.key(name, algorithm, secret)?;
+        if let Some(doubt) = doubt(key.secret()) {
+            self.findings
+                .warn(&place(secret.line), format_args!("the secret of key {} {doubt}", key.name));
+        }
+        match self.keys.entry(key.name.clone()) {
+            Entry::Vacant(entry) => {
+                self.places.insert(key.name.clone(), (path.clone(), name.line));
+                entry.insert(Arc::new(key));
+            }
+            Entry::Occupied(first)
+                if first.get().algorithm == key.algorithm
+                    && first.get().secret() == key.secret() => {}
+            Entry::Occupied(_) => {
+                let (path, line) = &self.places[&key.name];
+                let first = Place::Line(path.to_path_buf(), *line);
+                return Err(
+                    name.fault(format!("key {} is defined differently at {first}", key.name))
+                );
+            }
+        }
+        Ok(())
+    }
+
+    fn key(&self, name: Word<'_>, algorithm: Word<'_>, secret: Word<'_>) -> Result<Key, Fault> {
+        if name.text.ends_with('=') {
+            return Err(name.fault("the key's name looks like a secret; are the two swapped?"));
+        }
+        let parsed: Algorithm =
+            algorithm.text.parse().map_err(|what: String| algorithm.fault(what))?;
+        if parsed.hash == Hash::Md5 && !self.allow_md5 {
+            return Err(algorithm
+                .fault("hmac-md5 is off; set keys.allow_md5 if a client has nothing better"));
+        }
+        Ok(Key::new(
+            &name.text.parse().map_err(|what: &str| name.fault(what))?,
+            parsed,
+            Secret::from_base64(secret.text).map_err(|what| secret.fault(what))?,
+        ))
+    }
+}
+
+fn doubt(secret: &Secret) -> Option<String> {
+    match secret.expose().len() {
+        len @ ..SHORT_SECRET => Some(format!("is short: {len} octets, where 32 are advised")),
+        _ if secret.looks_encoded_twice() => Some("looks base64-encoded twice".into()),
+        _ => None,
+    }
+}
+
+/// The lines that are neither blank nor comments, without a `#` comment at their end.
+fn content_lines(text: &str) -> impl Iterator<Item = Word<'_>> {
+    (1..).zip(text.lines()).filter_map(|(line, text)| {
+        let text = text.split('#').next()?.trim_end();
+        (!text.is_empty() && !text.trim_start().starts_with("//")).then_some(Word { text, line })
+    })
+}
+
+/// Drops white space, and the quotes that a shell or YAML would.
+fn unquote(text: &str) -> &str {
+    text.trim().trim_matches(['"', '\''])
+}

@@ -1,0 +1,70 @@
+//! TSIG keys: what they are, whose they are, and the files they come from.
+
+mod algorithm;
+pub mod file;
+mod identity;
+mod mac;
+mod secret;
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+
+pub use algorithm::{Algorithm, Hash};
+pub use identity::Identity;
+pub use mac::Mac;
+pub use secret::Secret;
+
+use crate::time::Timestamp;
+use crate::wire::Name;
+
+/// Keys by name.
+pub type Keys = foldhash::HashMap<Name, Arc<Key>>;
+
+pub struct Key {
+    pub name: Name,
+    pub algorithm: Algorithm,
+    /// Whose grants apply to requests signed with it.
+    pub identity: Identity,
+    hmac: mac::Hmac,
+    /// The latest Time Signed that verified.
+    last_used: AtomicU64,
+}
+
+impl Key {
+    /// A key that is its own identity.
+    pub fn new(name: &Name, algorithm: Algorithm, secret: Secret) -> Self {
+        Self {
+            name: name.to_lowercase(),
+            algorithm,
+            identity: Identity::named(name),
+            hmac: mac::Hmac::new(algorithm.hash, secret),
+            last_used: AtomicU64::new(0),
+        }
+    }
+
+    pub fn secret(&self) -> &Secret {
+        self.hmac.secret()
+    }
+
+    /// The full MAC of the concatenation of `parts`.
+    pub fn sign<'a>(&self, parts: impl Iterator<Item = &'a [u8]>) -> Mac {
+        self.hmac.sign(parts)
+    }
+
+    /// Whether `mac` is the MAC of `parts`, or a prefix of it that RFC 8945 allows.
+    pub fn verify<'a>(&self, parts: impl Iterator<Item = &'a [u8]>, mac: &[u8]) -> bool {
+        self.algorithm.hash.mac_lengths().contains(&mac.len())
+            && secret::equal(&self.sign(parts)[..mac.len()], mac)
+    }
+
+    pub fn last_used(&self) -> Option<Timestamp> {
+        Some(self.last_used.load(Ordering::Relaxed)).filter(|&time| time != 0).map(Timestamp)
+    }
+
+    pub fn mark_used(&self, time: Timestamp) {
+        // Reading first keeps the cache line shared between workers for most of each second.
+        if self.last_used() < Some(time) {
+            self.last_used.fetch_max(time.0, Ordering::Relaxed);
+        }
+    }
+}

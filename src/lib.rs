@@ -1,0 +1,33 @@
+//! A sidecar that gives an unmodified DNS server modern transaction security.
+//!
+//! The interface is the `tsig-proxy` command, its settings, routes and metrics. The library
+//! exports only the entry point.
+
+// Each group imports only from those above it. Up to `proxy`, nothing touches a socket, the
+// clock or the runtime.
+
+mod random;
+mod text;
+mod time;
+mod wire;
+
+mod key;
+
+mod policy;
+mod tsig;
+
+mod proxy;
+
+mod config;
+mod metrics;
+
+mod admin;
+mod net;
+
+mod cli;
+mod daemon;
+
+#[cfg(test)]
+mod testing;
+
+pub use cli::main;

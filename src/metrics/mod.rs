@@ -1,0 +1,224 @@
+//! What the proxy tells its operator: a count of every request, and a log line for each failure.
+
+mod identities;
+mod log;
+
+use std::time::Duration;
+
+use prometheus::core::Collector;
+use prometheus::{
+    Histogram, HistogramOpts, IntCounter, IntCounterVec, IntGauge, IntGaugeVec, Opts, Registry,
+    TextEncoder,
+};
+use strum::VariantArray;
+
+pub use self::log::Throttle;
+use crate::policy::Operation;
+use crate::proxy::{Cause, Fault, Outcome, Report, Transport};
+use crate::wire::Opcode;
+
+/// Label handles are resolved here, once, so that counting a request takes no lock.
+pub struct Metrics {
+    registry: Registry,
+    /// By transport, opcode and outcome.
+    requests: Vec<IntCounter>,
+    failures: Vec<IntCounter>,
+    transfers: Vec<IntCounter>,
+    identities: identities::Identities,
+    log: log::FailureLog,
+    ignored_replies: IntCounterVec,
+    upstream_timeouts: IntCounter,
+    upstream_latency: Vec<Histogram>,
+    in_flight: Vec<IntGauge>,
+    pub upstream_up: IntGauge,
+    pub upstream_key_accepted: IntGaugeVec,
+    pub passthrough_active: IntGauge,
+    pub transfers_active: IntGauge,
+    pub transfer_bytes: IntCounter,
+    pub tcp_connections: IntGauge,
+    pub tcp_evictions: IntCounter,
+    pub upstream_connects: IntCounter,
+    pub send_errors: IntCounter,
+    pub keys: IntGaugeVec,
+}
+
+const OPCODES: [&str; 4] = ["query", "update", "notify", "other"];
+
+/// Seconds, from a loopback round trip to the upstream timeout.
+const LATENCY_BUCKETS: &[f64] =
+    &[0.0001, 0.00025, 0.0005, 0.001, 0.0025, 0.01, 0.05, 0.25, 1.0, 2.5];
+
+impl Metrics {
+    pub fn new() -> prometheus::Result<Self> {
+        let new = Builder(Registry::new());
+        #[cfg(target_os = "linux")]
+        new.0.register(Box::new(prometheus::process_collector::ProcessCollector::for_self()))?;
+        let build = new.gauges("build_info", "The running version.", &["version"])?;
+        build.with_label_values(&[env!("CARGO_PKG_VERSION")]).set(1);
+
+        let by_kind = new.counters(
+            "requests_total",
+            "Requests that have ended.",
+            &["transport", "opcode", "outcome"],
+        )?;
+        let mut requests = Vec::new();
+        for transport in labels::<Transport>() {
+            for opcode in OPCODES {
+                requests.extend(
+                    labels::<Outcome>()
+                        .map(|outcome| by_kind.with_label_values(&[transport, opcode, outcome])),
+                );
+            }
+        }
+        let failures =
+            new.counters("failures_total", "Requests refused, failed or dropped.", &["cause"])?;
+        let transfers = new.counters(
+            "transfers_total",
+            "AXFR and IXFR requests that have ended.",
+            &["outcome"],
+        )?;
+        let identities = new.counters(
+            "identity_requests_total",
+            "Requests whose signature verified.",
+            &["identity", "outcome"],
+        )?;
+        let in_flight =
+            new.gauges("upstream_in_flight", "Requests that await the upstream.", &["transport"])?;
+        let latency = opts("upstream_latency_seconds", "Time to the upstream's first reply.");
+        let latency = HistogramOpts::from(latency).buckets(LATENCY_BUCKETS.to_vec());
+        let latency = new.keep(prometheus::HistogramVec::new(latency, &["transport"]))?;
+
+        Ok(Self {
+            requests,
+            failures: labels::<Cause>().map(|cause| failures.with_label_values(&[cause])).collect(),
+            transfers: labels::<Outcome>()
+                .map(|outcome| transfers.with_label_values(&[outcome]))
+                .collect(),
+            identities: identities::Identities::new(identities),
+            log: log::FailureLog::new(),
+            in_flight: labels::<Transport>()
+                .map(|transport| in_flight.with_label_values(&[transport]))
+                .collect(),
+            upstream_latency: labels::<Transport>()
+                .map(|transport| latency.with_label_values(&[transport]))
+                .collect(),
+            ignored_replies: new.counters(
+                "upstream_ignored_replies_total",
+                "Replies dropped as late, forged or damaged.",
+                &["cause"],
+            )?,
+            upstream_timeouts: new.counter(
+                "upstream_timeouts_total",
+                "Requests that got no acceptable reply in time.",
+            )?,
+            upstream_up: new.gauge("upstream_up", "Whether the upstream answers our probe.")?,
+            upstream_key_accepted: new.gauges(
+                "upstream_key_accepted",
+                "Whether the upstream accepts a probe signed with the key.",
+                &["key"],
+            )?,
+            passthrough_active: new
+                .gauge("passthrough_active", "Whether keys.passthrough is in force.")?,
+            transfers_active: new.gauge("transfers_active", "Transfers under way over TCP.")?,
+            transfer_bytes: new
+                .counter("transfer_bytes_total", "Octets of transfers received over TCP.")?,
+            tcp_connections: new.gauge("tcp_connections", "Open client connections.")?,
+            tcp_evictions: new
+                .counter("tcp_evictions_total", "Client connections closed to make room.")?,
+            upstream_connects: new.counter(
+                "upstream_connects_total",
+                "TCP connections opened to forward requests.",
+            )?,
+            send_errors: new
+                .counter("udp_send_errors_total", "Datagrams that the kernel would not send.")?,
+            keys: new.gauges("keys", "Keys in the table.", &["source"])?,
+            registry: new.0,
+        })
+    }
+
+    /// Counts a request that has ended, and logs it if it failed.
+    pub fn record(&self, report: &Report) {
+        let (request, outcome) = (&report.request, report.outcome());
+        let opcode = match request.header.flags.opcode() {
+            Opcode::QUERY => 0,
+            Opcode::UPDATE => 1,
+            Opcode::NOTIFY => 2,
+            _ => 3,
+        };
+        let kind = request.peer.transport as usize * OPCODES.len() + opcode;
+        self.requests[kind * Outcome::VARIANTS.len() + outcome as usize].inc();
+        if request.operation == Operation::Transfer {
+            self.transfers[outcome as usize].inc();
+        }
+        if let Some(identity) = request.identity() {
+            self.identities.count(identity, outcome);
+        }
+        if let Err(failure) = &report.result {
+            self.failures[failure.cause() as usize].inc();
+            self.log.write(request, failure);
+        }
+    }
+
+    pub fn ignored_reply(&self, fault: Fault) {
+        self.ignored_replies.with_label_values(&[<&str>::from(fault.cause())]).inc();
+    }
+
+    pub fn timed_out(&self) {
+        self.upstream_timeouts.inc();
+    }
+
+    pub fn answered(&self, transport: Transport, latency: Duration) {
+        self.upstream_latency[transport as usize].observe(latency.as_secs_f64());
+    }
+
+    pub fn in_flight(&self, transport: Transport) -> &IntGauge {
+        &self.in_flight[transport as usize]
+    }
+
+    /// Prometheus' text format.
+    pub fn render(&self) -> prometheus::Result<String> {
+        TextEncoder::new().encode_to_string(&self.registry.gather())
+    }
+}
+
+fn labels<T: VariantArray + Copy + Into<&'static str>>() -> impl Iterator<Item = &'static str> {
+    T::VARIANTS.iter().map(|&variant| variant.into())
+}
+
+fn opts(name: &str, help: &str) -> Opts {
+    Opts::new(name, help).namespace("tsig_proxy")
+}
+
+struct Builder(Registry);
+
+impl Builder {
+    fn counter(&self, name: &str, help: &str) -> prometheus::Result<IntCounter> {
+        self.keep(IntCounter::with_opts(opts(name, help)))
+    }
+
+    fn counters(
+        &self,
+        name: &str,
+        help: &str,
+        labels: &[&str],
+    ) -> prometheus::Result<IntCounterVec> {
+        self.keep(IntCounterVec::new(opts(name, help), labels))
+    }
+
+    fn gauge(&self, name: &str, help: &str) -> prometheus::Result<IntGauge> {
+        self.keep(IntGauge::with_opts(opts(name, help)))
+    }
+
+    fn gauges(&self, name: &str, help: &str, labels: &[&str]) -> prometheus::Result<IntGaugeVec> {
+        self.keep(IntGaugeVec::new(opts(name, help), labels))
+    }
+
+    fn keep<C: Collector + Clone + 'static>(
+        &self,
+        collector: prometheus::Result<C>,
+    ) -> prometheus::Result<C> {
+        let collector = collector?;
+        self.0.register(Box::new(collector.clone()))?;
+        Ok(collector)
+    }
+}

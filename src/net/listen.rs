@@ -1,0 +1,66 @@
+//! Binding the DNS listeners.
+
+use std::io;
+use std::net::{SocketAddr, TcpListener, UdpSocket};
+
+use socket2::{Domain, Socket, Type};
+
+use super::udp;
+
+const BACKLOG: i32 = 1024;
+
+pub struct Listeners {
+    pub addresses: Vec<SocketAddr>,
+    pub tcp: Vec<TcpListener>,
+    /// For each worker, one socket an address.
+    pub udp: Vec<Vec<UdpSocket>>,
+}
+
+impl Listeners {
+    pub fn bind(addresses: &[SocketAddr], workers: usize) -> io::Result<Self> {
+        let mut all = Self {
+            addresses: Vec::new(),
+            tcp: Vec::new(),
+            udp: (0..workers).map(|_| Vec::new()).collect(),
+        };
+        for &address in addresses {
+            // `[::]` serves IPv4 as well, unless IPv4 has a listener of its own on that port.
+            let only_v6 =
+                addresses.iter().any(|other| other.is_ipv4() && other.port() == address.port());
+            all.add(address, only_v6).map_err(|error| {
+                io::Error::new(error.kind(), format!("cannot listen on {address}: {error}"))
+            })?;
+        }
+        Ok(all)
+    }
+
+    fn add(&mut self, address: SocketAddr, only_v6: bool) -> io::Result<()> {
+        let open = |kind| {
+            let socket = Socket::new(Domain::for_address(address), kind, None)?;
+            socket.set_nonblocking(true)?;
+            if address.is_ipv6() {
+                socket.set_only_v6(only_v6)?;
+            }
+            io::Result::Ok(socket)
+        };
+        let tcp = open(Type::STREAM)?;
+        tcp.set_reuse_address(true)?;
+        tcp.bind(&address.into())?;
+        tcp.listen(BACKLOG)?;
+        let tcp = TcpListener::from(tcp);
+        let address = tcp.local_addr()?;
+
+        // A plain bind fails where SO_REUSEPORT would quietly share the port with another server.
+        open(Type::DGRAM)?.bind(&address.into())?;
+        for sockets in &mut self.udp {
+            let socket = open(Type::DGRAM)?;
+            socket.set_reuse_port(true)?;
+            udp::prepare_listener(&socket, address)?;
+            socket.bind(&address.into())?;
+            sockets.push(socket.into());
+        }
+        self.tcp.push(tcp);
+        self.addresses.push(address);
+        Ok(())
+    }
+}

@@ -1,0 +1,118 @@
+//! Questions about the upstream itself. None of them changes anything there.
+
+use std::sync::Arc;
+
+use super::client::Client;
+use crate::config::Upstream;
+use crate::key::{Algorithm, Key, Secret};
+use crate::proxy::{Fault, Rules, Transport};
+use crate::random;
+use crate::time::{Skew, Timestamp};
+use crate::tsig::{self, ReplyError, Tsig};
+use crate::wire::{Class, Draft, Flags, Frames, Header, Name, Question, Rcode, Section, Type};
+
+pub struct Probe<'a> {
+    pub upstream: &'a Upstream,
+    /// A zone that the upstream serves. Knot looks at a TSIG only for a name in one.
+    pub zone: Option<Name>,
+}
+
+/// What the upstream did with a signature that cannot be right.
+pub enum BadSignature {
+    Rejected {
+        clock: Option<Skew>,
+    },
+    /// It answered as if there were none, or without saying what was wrong.
+    Overlooked(Rcode),
+}
+
+impl<'a> Probe<'a> {
+    pub fn new(upstream: &'a Upstream, rules: &Rules) -> Self {
+        let zone =
+            upstream.probe_zone.clone().or_else(|| rules.policy.grants.zones().into_iter().next());
+        Self { upstream, zone }
+    }
+
+    /// Any reply will do, REFUSED too.
+    pub async fn answers(&self, transport: Transport) -> Result<Rcode, Fault> {
+        // Servers answer this one by themselves, without a line in their log.
+        let version =
+            || Question { class: Class::CH, ..Question::new(own_name("version.bind"), Type::TXT) };
+        let question = self.upstream.probe_zone.as_ref().map_or_else(version, |_| self.soa());
+        let (request, ()) = query(&question, |_| ());
+        self.client(transport).ask(&request, |reply| Ok(reply.header().flags.rcode())).await
+    }
+
+    /// Whether a request signed with `key` gets a reply signed with it, and the upstream's clock.
+    pub async fn accepts(&self, key: &Arc<Key>) -> Result<Skew, Fault> {
+        let (request, mut verifier) =
+            query(&self.soa(), |draft| tsig::sign_request(draft, key, Timestamp::now()));
+        let client = self.client(Transport::Udp);
+        let verdict = client.ask(&request, |reply| {
+            let now = Timestamp::now();
+            let clock = Tsig::of(reply)?.map_or(now, |tsig| tsig.sender_time());
+            Ok(verifier.verify(reply, now).map(|_| clock.skew(now)))
+        });
+        Ok(verdict.await??)
+    }
+
+    /// Whether `fault` could just mean that we did not know which zone to ask about.
+    pub fn is_inconclusive(&self, fault: Fault) -> bool {
+        self.zone.is_none() && fault == ReplyError::Unsigned(Rcode::REFUSED).into()
+    }
+
+    /// Sends a wrong MAC under `name`, or under a name of our own.
+    pub async fn bad_signature(&self, name: Option<Name>) -> Result<BadSignature, Fault> {
+        let name = name.unwrap_or_else(|| own_name("tsig-proxy-probe.invalid"));
+        let key = Arc::new(Key::new(&name, Algorithm::DEFAULT, Secret::random(32)));
+        // Some servers echo the time in such an error. An odd one tells echo from clock.
+        let sent = Timestamp(Timestamp::now().0.saturating_sub(u64::from(tsig::FUDGE) / 3));
+        let (request, _) = query(&self.soa(), |draft| tsig::sign_request(draft, &key, sent));
+        let client = self.client(Transport::Udp);
+        let verdict = client.ask(&request, |reply| {
+            Ok(match (reply.header().flags.rcode(), Tsig::of(reply)?) {
+                (Rcode::NOTAUTH, Some(tsig))
+                    if matches!(tsig.stamp.error, Rcode::BADKEY | Rcode::BADSIG) =>
+                {
+                    let clock = Some(tsig.stamp.time).filter(|&time| time != sent);
+                    BadSignature::Rejected { clock: clock.map(|time| time.skew(Timestamp::now())) }
+                }
+                (rcode, _) => BadSignature::Overlooked(rcode),
+            })
+        });
+        verdict.await
+    }
+
+    /// Whether an unsigned AXFR of `zone` begins, or else the result. We hang up on the rest.
+    pub async fn transfers(&self, zone: &Name) -> Result<Result<(), Rcode>, Fault> {
+        let (request, ()) = query(&Question::new(zone.clone(), Type::AXFR), |_| ());
+        let client = self.client(Transport::Tcp);
+        let verdict = client.ask(&request, |reply| {
+            let begun = reply.section(Section::Answer).any(|record| record.rtype == Type::SOA);
+            Ok(if begun { Ok(()) } else { Err(reply.header().flags.rcode()) })
+        });
+        verdict.await
+    }
+
+    /// Of class IN, so that it reaches a view where the server's keys are defined.
+    fn soa(&self) -> Question {
+        Question::new(self.zone.clone().unwrap_or_else(|| own_name("localhost")), Type::SOA)
+    }
+
+    fn client(&self, transport: Transport) -> Client {
+        Client { server: self.upstream.address, transport, timeout: self.upstream.timeout }
+    }
+}
+
+fn query<T>(question: &Question, finish: impl FnOnce(&mut Draft<'_>) -> T) -> (Frames, T) {
+    let mut request = Frames::default();
+    let mut draft = request.draft(Header::new(random::id(), Flags::NONE));
+    draft.question(question);
+    let finished = finish(&mut draft);
+    draft.commit();
+    (request, finished)
+}
+
+fn own_name(text: &'static str) -> Name {
+    text.parse().expect("a literal name is well formed")
+}

@@ -1,0 +1,333 @@
+//! One client's requests in flight, and the upstream connection that carries them.
+
+use std::collections::hash_map::Entry;
+use std::sync::Arc;
+use std::task::{Context, Poll};
+use std::time::Instant;
+use std::{io, iter, mem};
+
+use prometheus::IntGauge;
+use tokio::sync::OwnedSemaphorePermit;
+
+use super::Server;
+use super::stream::Stream;
+use crate::net::Now;
+use crate::policy::Operation;
+use crate::proxy::{Exchange, Failure, Fault, Outputs, Progress, Transport};
+use crate::random;
+use crate::wire::{Frames, Header};
+
+/// Past either bound we stop reading from the client until replies make room.
+const MAX_REQUESTS: usize = 128;
+const MAX_REQUEST_BYTES: usize = 64 << 10;
+
+pub(super) struct Link {
+    server: Arc<Server>,
+    connection: Option<Connection>,
+    pending: foldhash::HashMap<u16, Pending>,
+    /// A request that must keep an ID which is still in use.
+    blocked: Option<Pending>,
+    request_bytes: usize,
+    /// While the client is not reading, neither do we, and the upstream is not to blame.
+    paused: bool,
+}
+
+struct Connection {
+    stream: Stream,
+    /// It has carried a reply, so its closing says nothing about the requests still on it.
+    proven: bool,
+    /// Nothing more can arrive for a request that has ended, so another client may have it.
+    clean: bool,
+    write_error: Option<io::ErrorKind>,
+}
+
+struct Pending {
+    exchange: Box<Exchange>,
+    request: Box<[u8]>,
+    sent: Instant,
+    deadline: Instant,
+    _in_flight: Counted,
+    _transfer: Option<(OwnedSemaphorePermit, Counted)>,
+}
+
+impl Link {
+    pub(super) fn new(server: Arc<Server>) -> Self {
+        Self {
+            server,
+            connection: None,
+            pending: foldhash::HashMap::default(),
+            blocked: None,
+            request_bytes: 0,
+            paused: false,
+        }
+    }
+
+    pub(super) fn is_busy(&self) -> bool {
+        !self.pending.is_empty() || self.blocked.is_some()
+    }
+
+    pub(super) fn is_streaming(&self) -> bool {
+        self.pending.values().any(|pending| pending.exchange.is_streaming())
+    }
+
+    pub(super) fn has_room(&self) -> bool {
+        self.blocked.is_none()
+            && self.pending.len() < MAX_REQUESTS
+            && self.request_bytes < MAX_REQUEST_BYTES
+            && !self.connection.as_ref().is_some_and(|connection| connection.stream.is_congested())
+    }
+
+    pub(super) fn deadline(&self) -> Option<Instant> {
+        self.pending.values().map(|pending| pending.deadline).min().filter(|_| !self.paused)
+    }
+
+    pub(super) fn forward(
+        &mut self,
+        exchange: Box<Exchange>,
+        request: &[u8],
+        now: Now,
+        replies: &mut Frames,
+    ) {
+        let service = &self.server.service;
+        let metrics = &service.metrics;
+        let transfer = (exchange.operation() == Operation::Transfer)
+            .then(|| self.server.transfers.clone().try_acquire_owned());
+        let Ok(permit) = transfer.transpose() else {
+            let failure = Failure::Overloaded("limits.transfers transfers are under way");
+            return metrics.record(&exchange.fail(failure, now.wall, replies));
+        };
+        let pending = Pending {
+            exchange,
+            request: request.into(),
+            sent: now.instant,
+            deadline: now.instant + service.upstream.timeout,
+            _in_flight: Counted::new(metrics.in_flight(Transport::Tcp)),
+            _transfer: permit.map(|permit| (permit, Counted::new(&metrics.transfers_active))),
+        };
+        self.send(pending, now, replies);
+    }
+
+    /// Writes requests and relays replies. Returns whether anything happened.
+    pub(super) fn turn(&mut self, cx: &mut Context<'_>, now: Now, client: &mut Stream) -> bool {
+        if mem::replace(&mut self.paused, false) {
+            self.extend_deadlines(now);
+        }
+        let in_flight = self.pending.len();
+        let moved = self.transfer(cx, now, client).unwrap_or_else(|fault| {
+            self.reconnect(fault, now, &mut client.outgoing);
+            true
+        });
+        self.paused = client.is_congested();
+        if !self.paused {
+            self.expire(now, &mut client.outgoing);
+        }
+        let progressed = moved || self.pending.len() != in_flight;
+        if let Some(blocked) = self.blocked.take_if(|_| progressed) {
+            let deadline = now.instant + self.server.service.upstream.timeout;
+            self.send(Pending { deadline, ..blocked }, now, &mut client.outgoing);
+        }
+        if let Some(mut connection) = self.connection.take_if(|_| self.pending.is_empty())
+            && connection.clean
+            && connection.stream.incoming.is_empty()
+            && !connection.stream.has_unsent()
+        {
+            connection.stream.shrink();
+            self.server.pool.put(connection.stream, now.instant);
+        }
+        progressed
+    }
+
+    fn send(&mut self, mut pending: Pending, now: Now, replies: &mut Frames) {
+        let free = |id: &u16| !self.pending.contains_key(id);
+        let id = match pending.exchange.fixed_id() {
+            Some(id) => Some(id).filter(free),
+            None => iter::repeat_with(random::id).find(free),
+        };
+        let Some(id) = id else {
+            self.blocked = Some(pending);
+            return;
+        };
+        let connection = match self.connection.take().map_or_else(|| self.open(), Ok) {
+            Ok(connection) => self.connection.insert(connection),
+            Err(error) => {
+                return self.fail(pending, Fault::Unreachable(error.kind()), now, replies);
+            }
+        };
+        // Only for these can we be wrong about which reply is the last.
+        connection.clean &=
+            !matches!(pending.exchange.operation(), Operation::Transfer | Operation::Other);
+        pending.exchange.send(&pending.request, id, now.wall, &mut connection.stream.outgoing);
+        self.request_bytes += pending.request.len();
+        self.pending.insert(id, pending);
+    }
+
+    fn open(&self) -> io::Result<Connection> {
+        let pooled = self.server.pool.take();
+        let proven = pooled.is_some();
+        let stream = pooled.map_or_else(|| self.server.pool.connect(), Ok)?;
+        self.server.service.metrics.upstream_connects.inc_by(u64::from(!proven));
+        Ok(Connection { stream, proven, clean: true, write_error: None })
+    }
+
+    /// Fails when the connection does.
+    fn transfer(
+        &mut self,
+        cx: &mut Context<'_>,
+        now: Now,
+        client: &mut Stream,
+    ) -> Result<bool, Fault> {
+        let mut progressed = false;
+        while let Some(connection) =
+            self.connection.as_mut().filter(|_| !client.is_congested() && !self.pending.is_empty())
+        {
+            if connection.stream.incoming.has_next() {
+                self.receive(now, &mut client.outgoing);
+                progressed = true;
+                continue;
+            }
+            if progressed {
+                break;
+            }
+            // After a failed write, replies that were already sent can still be read.
+            if connection.write_error.is_none() {
+                match connection.stream.flush(cx) {
+                    Ok(written) => progressed = written,
+                    Err(error) => connection.write_error = Some(error.kind()),
+                }
+            }
+            let error = match connection.stream.poll_fill(cx) {
+                Poll::Pending => break,
+                Poll::Ready(Ok(1..)) => {
+                    progressed = true;
+                    continue;
+                }
+                Poll::Ready(ended) => {
+                    connection.write_error.or(ended.err().map(|error| error.kind()))
+                }
+            };
+            return Err(match error {
+                None | Some(io::ErrorKind::ConnectionReset | io::ErrorKind::BrokenPipe) => {
+                    Fault::Closed
+                }
+                Some(kind) => Fault::Unreachable(kind),
+            });
+        }
+        Ok(progressed)
+    }
+
+    /// Takes one reply from the connection's buffer.
+    fn receive(&mut self, now: Now, client: &mut Frames) {
+        let service = &self.server.service;
+        let metrics = &service.metrics;
+        let Some(Connection { stream, proven, clean, .. }) = &mut self.connection else {
+            return;
+        };
+        let reply = stream.incoming.next().unwrap_or_default();
+        let Ok(Entry::Occupied(mut entry)) =
+            Header::read(reply).map(|header| self.pending.entry(header.id))
+        else {
+            *clean = false;
+            return metrics.ignored_reply(Fault::Unexpected);
+        };
+        let pending = entry.get_mut();
+        let first = !pending.exchange.is_streaming();
+        let progress = pending.exchange.receive(
+            reply,
+            now.wall,
+            Outputs { client, upstream: &mut stream.outgoing },
+        );
+        let streaming = pending.exchange.is_streaming();
+        if streaming {
+            metrics.transfer_bytes.inc_by(reply.len() as u64);
+        }
+        if first && (streaming || matches!(progress, Progress::Ended(_))) {
+            *proven = true;
+            metrics.answered(Transport::Tcp, now.instant - pending.sent);
+        }
+        match progress {
+            Progress::Ignored(fault) => {
+                *clean = false;
+                metrics.ignored_reply(fault);
+            }
+            Progress::Continuing => {}
+            Progress::Ended(ending) => {
+                let pending = entry.remove();
+                self.request_bytes -= pending.request.len();
+                metrics.record(&pending.exchange.finish(ending, now.wall, client));
+            }
+        }
+        // A server may finish a transfer before it looks at the requests behind it.
+        if streaming {
+            self.extend_deadlines(now);
+        }
+    }
+
+    /// Servers close connections when idle or after so many queries, so what can safely be sent
+    /// again is. Each attempt needs a reply on the one before, which bounds them.
+    fn reconnect(&mut self, fault: Fault, now: Now, replies: &mut Frames) {
+        let proven = self.connection.take().is_some_and(|connection| connection.proven);
+        self.request_bytes = 0;
+        // Fixed IDs go first, so that no random one takes their place.
+        let mut orphans: Vec<_> = self.pending.drain().map(|(_, pending)| pending).collect();
+        orphans.sort_by_key(|pending| pending.exchange.fixed_id().is_none());
+        for pending in orphans {
+            match proven && pending.exchange.can_repeat() && now.instant < pending.deadline {
+                true => self.send(pending, now, replies),
+                false => self.fail(pending, fault, now, replies),
+            }
+        }
+    }
+
+    fn expire(&mut self, now: Now, replies: &mut Frames) {
+        let expired: Vec<_> =
+            self.pending.extract_if(|_, pending| pending.deadline <= now.instant).collect();
+        for (_, pending) in expired {
+            if let Some(connection) = &mut self.connection {
+                connection.clean = false;
+            }
+            self.request_bytes -= pending.request.len();
+            self.server.service.metrics.timed_out();
+            self.fail(pending, Fault::Timeout, now, replies);
+        }
+    }
+
+    fn extend_deadlines(&mut self, now: Now) {
+        let service = &self.server.service;
+        for pending in self.pending.values_mut() {
+            let wait = if pending.exchange.is_streaming() {
+                service.limits.transfer_idle
+            } else {
+                service.upstream.timeout
+            };
+            pending.deadline = now.instant + wait;
+        }
+    }
+
+    fn fail(&self, pending: Pending, fault: Fault, now: Now, replies: &mut Frames) {
+        self.server.service.metrics.record(&pending.exchange.fail(fault.into(), now.wall, replies));
+    }
+}
+
+impl Drop for Link {
+    fn drop(&mut self) {
+        for pending in self.pending.drain().map(|(_, pending)| pending).chain(self.blocked.take()) {
+            self.server.service.metrics.record(&pending.exchange.abandon());
+        }
+    }
+}
+
+/// Holds a gauge up by one.
+struct Counted(IntGauge);
+
+impl Counted {
+    fn new(gauge: &IntGauge) -> Self {
+        gauge.inc();
+        Self(gauge.clone())
+    }
+}
+
+impl Drop for Counted {
+    fn drop(&mut self) {
+        self.0.dec();
+    }
+}

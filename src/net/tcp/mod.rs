@@ -1,0 +1,96 @@
+//! TCP: one task a client connection, which borrows one upstream connection while it has
+//! requests in flight.
+//!
+//! Clients never share an upstream connection at the same time, so one that reads slowly holds
+//! up no one else, and back-pressure is just not reading.
+
+mod connections;
+mod link;
+mod pool;
+mod session;
+mod stream;
+
+use std::io;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use tokio::net::TcpListener;
+use tokio::sync::Semaphore;
+use tokio_util::sync::CancellationToken;
+use tokio_util::task::TaskTracker;
+
+use self::connections::Connections;
+use self::pool::Pool;
+use self::session::Session;
+use super::Service;
+use crate::metrics::Throttle;
+
+/// Time for an evicted connection to give up its descriptor.
+const ACCEPT_BACKOFF: Duration = Duration::from_millis(5);
+
+pub struct Server {
+    service: Arc<Service>,
+    pool: Pool,
+    connections: Connections,
+    transfers: Arc<Semaphore>,
+    draining: CancellationToken,
+}
+
+impl Server {
+    /// Serves on `tasks`, which end once `draining` is cancelled and every reply is out.
+    pub fn spawn(
+        service: Arc<Service>,
+        listeners: Vec<std::net::TcpListener>,
+        tasks: &TaskTracker,
+        draining: CancellationToken,
+    ) -> io::Result<()> {
+        let server = Arc::new(Self {
+            pool: Pool::new(service.upstream.address),
+            connections: Connections::new(service.limits.tcp_connections),
+            transfers: Arc::new(Semaphore::new(service.limits.transfers)),
+            service,
+            draining,
+        });
+        for listener in listeners {
+            tasks.spawn(server.clone().accept(TcpListener::from_std(listener)?, tasks.clone()));
+        }
+        tokio::spawn(async move { server.pool.close_idle().await });
+        Ok(())
+    }
+
+    async fn accept(self: Arc<Self>, listener: TcpListener, tasks: TaskTracker) {
+        let throttle = Throttle::default();
+        loop {
+            let accepted = tokio::select! {
+                // First, so that a drain still serves the connections that are already queued.
+                biased;
+                accepted = listener.accept() => accepted,
+                () = self.draining.cancelled() => return,
+            };
+            match accepted {
+                Ok((socket, address)) => {
+                    if self.connections.is_full() {
+                        self.evict();
+                    }
+                    let seat = self.connections.seat();
+                    tasks.spawn(Session::new(self.clone(), socket, address, seat).run());
+                }
+                Err(error) => {
+                    if matches!(error.raw_os_error(), Some(libc::EMFILE | libc::ENFILE)) {
+                        self.evict();
+                    }
+                    if let Some(suppressed) = throttle.admit(Instant::now()) {
+                        tracing::warn!(suppressed, "cannot accept a connection: {error}");
+                    }
+                    tokio::time::sleep(ACCEPT_BACKOFF).await;
+                }
+            }
+        }
+    }
+
+    fn evict(&self) {
+        if self.connections.evict() {
+            self.service.metrics.tcp_evictions.inc();
+        }
+    }
+}

@@ -1,0 +1,173 @@
+//! One client connection.
+
+use std::future::poll_fn;
+use std::io;
+use std::net::SocketAddr;
+use std::pin::pin;
+use std::sync::Arc;
+use std::task::{Context, Poll};
+use std::time::{Duration, Instant};
+
+use tokio::net::TcpStream;
+use tokio::time::{sleep_until, timeout};
+
+use super::Server;
+use super::connections::Seat;
+use super::link::Link;
+use super::stream::Stream;
+use crate::net::Now;
+use crate::proxy::{Peer, Transport, Verdict};
+
+/// How long into a drain requests are still read, so that those on their way are answered.
+const LAST_CALL: Duration = Duration::from_millis(100);
+
+/// How long we wait for the client's FIN after ours.
+const LINGER: Duration = Duration::from_millis(500);
+
+pub(super) struct Session {
+    server: Arc<Server>,
+    seat: Arc<Seat>,
+    peer: Peer,
+    client: Stream,
+    link: Link,
+    /// Until the client half-closes, or a drain stops us.
+    reading: bool,
+    last_call: Option<Instant>,
+    /// When a whole request last came in or part of a reply went out. A trickle of request
+    /// octets does not count.
+    progress: Instant,
+}
+
+impl Session {
+    pub(super) fn new(
+        server: Arc<Server>,
+        socket: TcpStream,
+        address: SocketAddr,
+        seat: Arc<Seat>,
+    ) -> Self {
+        server.service.metrics.tcp_connections.inc();
+        Self {
+            seat,
+            peer: Peer { address, transport: Transport::Tcp },
+            client: Stream::new(socket),
+            link: Link::new(server.clone()),
+            reading: true,
+            last_call: None,
+            progress: Instant::now(),
+            server,
+        }
+    }
+
+    pub(super) async fn run(mut self) {
+        let evicted = self.seat.evicted.clone();
+        if evicted.run_until_cancelled(self.serve()).await.is_none_or(|served| served.is_err())
+            && !self.is_idle()
+        {
+            self.client.abort();
+        }
+    }
+
+    async fn serve(&mut self) -> io::Result<()> {
+        let mut draining = pin!(self.server.draining.clone().cancelled_owned());
+        let mut timer = pin!(sleep_until(self.deadline().into()));
+        poll_fn(|cx| {
+            loop {
+                let now = Now::read();
+                if self.last_call.is_none() && draining.as_mut().poll(cx).is_ready() {
+                    self.last_call = Some(now.instant + LAST_CALL);
+                }
+                if self.turn(cx, now)? {
+                    continue;
+                }
+                if self.is_idle() && (!self.reading || self.client_deadline() <= Some(now.instant))
+                {
+                    return Poll::Ready(io::Result::Ok(()));
+                }
+                if self.client_deadline().is_some_and(|deadline| deadline <= now.instant) {
+                    return Poll::Ready(Err(io::ErrorKind::TimedOut.into()));
+                }
+                self.seat.touch(self.progress, self.link.is_busy());
+                // A timer that fires early costs less than one moved for every request.
+                let deadline = self.deadline().into();
+                if timer.is_elapsed() || deadline < timer.deadline() {
+                    timer.as_mut().reset(deadline);
+                }
+                std::task::ready!(timer.as_mut().poll(cx));
+            }
+        })
+        .await?;
+        Ok(timeout(LINGER, self.client.close()).await?)
+    }
+
+    /// Moves what can be moved in each direction, and returns whether anything did.
+    fn turn(&mut self, cx: &mut Context<'_>, now: Now) -> io::Result<bool> {
+        if self.last_call.is_some_and(|last_call| last_call <= now.instant) {
+            self.reading = false;
+        }
+        let read = self.read_requests(cx, now)?;
+        let relayed = self.link.turn(cx, now, &mut self.client);
+        let written = self.client.flush(cx)?;
+        if written {
+            self.progress = now.instant;
+        }
+        if self.is_idle() {
+            self.client.shrink();
+        }
+        Ok(read || relayed || written)
+    }
+
+    fn read_requests(&mut self, cx: &mut Context<'_>, now: Now) -> io::Result<bool> {
+        let service = &self.server.service;
+        let mut progressed = false;
+        while self.link.has_room() && !self.client.is_congested() {
+            let Some(request) = self.client.incoming.next() else {
+                if progressed || !self.reading {
+                    break;
+                }
+                let Poll::Ready(read) = self.client.poll_fill(cx)? else {
+                    break;
+                };
+                (self.reading, progressed) = (read > 0, true);
+                continue;
+            };
+            (self.progress, progressed) = (now.instant, true);
+            let replies = &mut self.client.outgoing;
+            match service.proxy.admit(request, self.peer, now.wall, replies) {
+                Verdict::Done(report) => service.metrics.record(&report),
+                Verdict::Forward(exchange) => self.link.forward(exchange, request, now, replies),
+            }
+        }
+        Ok(progressed)
+    }
+
+    fn is_idle(&self) -> bool {
+        !self.link.is_busy() && !self.client.has_unsent()
+    }
+
+    /// When we stop waiting for the client, if it is the client that we wait for.
+    fn client_deadline(&self) -> Option<Instant> {
+        let limits = &self.server.service.limits;
+        match (self.link.is_busy(), self.client.has_unsent()) {
+            (true, false) => None,
+            (_, true) if self.link.is_streaming() => Some(self.progress + limits.transfer_idle),
+            _ => Some(self.progress + limits.tcp_idle),
+        }
+    }
+
+    fn deadline(&self) -> Instant {
+        let deadlines =
+            [self.client_deadline(), self.link.deadline(), self.last_call.filter(|_| self.reading)];
+        deadlines
+            .into_iter()
+            .flatten()
+            .min()
+            .unwrap_or(self.progress + self.server.service.limits.tcp_idle)
+    }
+}
+
+impl Drop for Session {
+    fn drop(&mut self) {
+        self.server.connections.leave(&self.seat);
+        self.server.service.metrics.tcp_connections.dec();
+    }
+}

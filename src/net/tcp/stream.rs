@@ -1,0 +1,133 @@
+//! A connection that carries length-prefixed messages, driven by readiness.
+
+use std::io;
+use std::mem::MaybeUninit;
+use std::task::{Context, Poll};
+use std::time::Duration;
+
+use socket2::SockRef;
+use tokio::net::TcpStream;
+
+use crate::wire::{Frames, Reader};
+
+/// The first read's size, and what an idle connection keeps of each buffer.
+const SMALL: usize = 2 << 10;
+
+/// The most that one read takes.
+const LARGE: usize = 64 << 10;
+
+pub(super) struct Stream {
+    socket: TcpStream,
+    pub(super) incoming: Incoming,
+    pub(super) outgoing: Frames,
+    written: usize,
+}
+
+impl Stream {
+    pub(super) fn new(socket: TcpStream) -> Self {
+        // We gather writes ourselves. If this fails, so will the first read.
+        let _ = socket.set_nodelay(true);
+        Self { socket, incoming: Incoming::default(), outgoing: Frames::default(), written: 0 }
+    }
+
+    /// Reads what has arrived. Zero octets is the end of the stream.
+    pub(super) fn poll_fill(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<usize>> {
+        let Incoming { bytes, taken, eager } = &mut self.incoming;
+        bytes.drain(..std::mem::take(taken));
+        // Tokio's own read skips the extra system call that would only say "would block".
+        std::task::ready!(self.socket.poll_read_ready(cx))?;
+        bytes.reserve_exact(if *eager { LARGE } else { SMALL });
+        let spare = bytes.capacity() - bytes.len();
+        let read = std::task::ready!(tokio_util::io::poll_read_buf(
+            std::pin::Pin::new(&mut self.socket),
+            cx,
+            bytes
+        ))?;
+        *eager = read == spare;
+        Poll::Ready(Ok(read))
+    }
+
+    /// Writes what the socket will take, and returns whether that was anything.
+    pub(super) fn flush(&mut self, cx: &mut Context<'_>) -> io::Result<bool> {
+        let mut progressed = false;
+        while self.has_unsent() && self.socket.poll_write_ready(cx)?.is_ready() {
+            match self.socket.try_write(&self.outgoing.as_stream()[self.written..]) {
+                Ok(written) => (self.written, progressed) = (self.written + written, true),
+                Err(error) if error.kind() == io::ErrorKind::WouldBlock => {}
+                Err(error) => return Err(error),
+            }
+        }
+        if progressed && !self.has_unsent() {
+            self.outgoing.reset(4 * LARGE);
+            self.written = 0;
+        }
+        Ok(progressed)
+    }
+
+    pub(super) fn has_unsent(&self) -> bool {
+        self.written < self.outgoing.as_stream().len()
+    }
+
+    /// Whether to stop producing for this stream until it has been flushed.
+    pub(super) fn is_congested(&self) -> bool {
+        self.outgoing.as_stream().len() >= LARGE
+    }
+
+    /// Gives back the memory that a burst or a transfer needed.
+    pub(super) fn shrink(&mut self) {
+        if !self.has_unsent() {
+            self.outgoing.reset(SMALL);
+        }
+        if self.incoming.is_empty() {
+            self.incoming.bytes.clear();
+            self.incoming.bytes.shrink_to(SMALL);
+            self.incoming.taken = 0;
+        }
+    }
+
+    /// Whether the peer has neither closed nor sent anything, by the kernel's word right now.
+    pub(super) fn is_quiet(&self) -> bool {
+        let peeked = SockRef::from(&self.socket).peek(&mut [MaybeUninit::uninit()]);
+        peeked.is_err_and(|error| error.kind() == io::ErrorKind::WouldBlock)
+    }
+
+    /// Closes with a reset, which no peer mistakes for the end of a transfer.
+    pub(super) fn abort(&self) {
+        let _ = SockRef::from(&self.socket).set_linger(Some(Duration::ZERO));
+    }
+
+    /// Sends our FIN and waits for the peer's. Closing over unread requests would send a reset,
+    /// and take with it the replies that the peer has not read yet.
+    pub(super) async fn close(&mut self) {
+        use tokio::io::AsyncWriteExt;
+
+        if self.socket.shutdown().await.is_ok() {
+            let _ = tokio::io::copy(&mut self.socket, &mut tokio::io::sink()).await;
+        }
+    }
+}
+
+#[derive(Default)]
+pub(super) struct Incoming {
+    bytes: Vec<u8>,
+    taken: usize,
+    /// The last read filled the buffer, so the next should be large.
+    eager: bool,
+}
+
+impl Incoming {
+    /// Takes the next message, if all of it has arrived.
+    pub(super) fn next(&mut self) -> Option<&[u8]> {
+        let message = Reader::new(&self.bytes[self.taken..]).sized().ok()?;
+        self.taken += 2 + message.len();
+        Some(message)
+    }
+
+    pub(super) fn has_next(&self) -> bool {
+        Reader::new(&self.bytes[self.taken..]).sized().is_ok()
+    }
+
+    pub(super) fn is_empty(&self) -> bool {
+        self.taken == self.bytes.len()
+    }
+}

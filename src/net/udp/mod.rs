@@ -1,0 +1,87 @@
+//! UDP: one thread a worker, moving datagrams in batches with no task, timer or lock per query.
+
+mod in_flight;
+#[cfg(target_os = "linux")]
+mod linux;
+#[cfg(any(test, not(target_os = "linux")))]
+mod portable;
+mod worker;
+
+use std::io;
+use std::net::{IpAddr, SocketAddr};
+
+#[cfg(target_os = "linux")]
+use linux as sys;
+#[cfg(not(target_os = "linux"))]
+use portable as sys;
+use socket2::Socket;
+pub use worker::Worker;
+
+/// Datagrams moved by one system call.
+const BATCH: usize = 32;
+
+/// Room for any datagram. Pages that no datagram reaches are never resident.
+const SLOT: usize = 1 << 16;
+
+/// Holds a burst of a few thousand queries. The kernel cuts it down to its own limit.
+const SOCKET_BUFFER: usize = 4 << 20;
+
+/// Both ends of a client's datagram.
+#[derive(Clone, Copy, Debug, PartialEq)]
+struct Path {
+    remote: SocketAddr,
+    /// The address that was asked, on a wildcard socket. The reply must come from it.
+    local: Option<IpAddr>,
+}
+
+pub(super) fn prepare_listener(socket: &Socket, address: SocketAddr) -> io::Result<()> {
+    enlarge(socket);
+    match address.ip().is_unspecified() {
+        true => sys::report_destination(socket, address.is_ipv6()),
+        false => Ok(()),
+    }
+}
+
+fn enlarge(socket: &Socket) {
+    // Some systems refuse a size over their limit, and then the default has to do.
+    let _ = socket.set_recv_buffer_size(SOCKET_BUFFER);
+    let _ = socket.set_send_buffer_size(SOCKET_BUFFER);
+}
+
+#[cfg(test)]
+mod tests {
+    use std::net::UdpSocket;
+
+    use super::*;
+
+    macro_rules! moves_batches {
+        ($sys:ident) => {
+            #[test]
+            fn $sys() {
+                let [sender, receiver] = [(); 2].map(|()| UdpSocket::bind("127.0.0.1:0").unwrap());
+                $sys::report_destination(&socket2::SockRef::from(&sender), false).unwrap();
+                let to = |remote| Some(Path { remote, local: None });
+                let (good, bad) =
+                    (to(receiver.local_addr().unwrap()), to(([127, 0, 0, 1], 0).into()));
+                let large = [7; 9000];
+                let mut datagrams = vec![(&b"small"[..], good); BATCH];
+                datagrams.extend([(&b"unsendable"[..], bad), (&large[..], good)]);
+                assert_eq!($sys::send(&sender, datagrams.into_iter()), 1);
+
+                receiver.set_nonblocking(true).unwrap();
+                let (mut inbox, mut lengths) = ($sys::Inbox::new(), Vec::new());
+                while lengths.len() <= BATCH {
+                    for (datagram, path) in inbox.receive(&receiver).into_iter().flatten() {
+                        assert_eq!(path.remote, sender.local_addr().unwrap());
+                        lengths.push(datagram.len());
+                    }
+                }
+                assert_eq!(lengths, [vec![5; BATCH], vec![9000]].concat());
+            }
+        };
+    }
+
+    #[cfg(target_os = "linux")]
+    moves_batches!(linux);
+    moves_batches!(portable);
+}

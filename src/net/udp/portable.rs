@@ -1,0 +1,54 @@
+//! One datagram a system call, for systems without `recvmmsg`.
+//!
+//! On a wildcard socket the kernel picks the reply's source here, so a host with several
+//! addresses should list them.
+
+use std::io;
+use std::net::UdpSocket;
+
+use socket2::Socket;
+
+use super::{BATCH, Path, SLOT};
+
+pub(super) fn report_destination(_: &Socket, _ipv6: bool) -> io::Result<()> {
+    Ok(())
+}
+
+pub(super) struct Inbox(Vec<u8>);
+
+impl Inbox {
+    pub(super) fn new() -> Self {
+        Self(vec![0; BATCH * SLOT])
+    }
+
+    pub(super) fn receive(
+        &mut self,
+        socket: &UdpSocket,
+    ) -> io::Result<impl ExactSizeIterator<Item = (&[u8], Path)>> {
+        let mut received = Vec::new();
+        for slot in self.0.chunks_mut(SLOT) {
+            match socket.recv_from(slot) {
+                Ok((len, remote)) => received.push((&slot[..len], Path { remote, local: None })),
+                Err(error) if error.kind() == io::ErrorKind::WouldBlock && !received.is_empty() => {
+                    break;
+                }
+                Err(error) if received.is_empty() => return Err(error),
+                // A pending ICMP error is reported once, and more datagrams may wait behind it.
+                Err(_) => {}
+            }
+        }
+        Ok(received.into_iter())
+    }
+}
+
+/// Returns how many could not be sent.
+pub(super) fn send<'a>(
+    socket: &UdpSocket,
+    datagrams: impl Iterator<Item = (&'a [u8], Option<Path>)>,
+) -> u64 {
+    let send = |(datagram, path): (&[u8], Option<Path>)| match path {
+        Some(path) => socket.send_to(datagram, path.remote),
+        None => socket.send(datagram),
+    };
+    datagrams.filter(|&datagram| send(datagram).or_else(|_| send(datagram)).is_err()).count() as u64
+}

@@ -1,0 +1,197 @@
+//! What each identity may do.
+
+use std::net::IpAddr;
+use std::sync::Arc;
+
+use smallvec::SmallVec;
+
+use super::{Denial, Glob, NamePattern, Networks, Operation, Permit};
+use crate::key::{Identity, Key};
+use crate::wire::{Message, Name, Section, Type};
+
+/// An absent filter lets anything through.
+pub struct Grant {
+    pub identity: Glob,
+    pub allow: Vec<Right>,
+    pub zones: Option<Vec<NamePattern>>,
+    /// Filters updates only, like `types`.
+    pub names: Option<Vec<NamePattern>>,
+    pub types: Option<Vec<Type>>,
+    pub from: Option<Networks>,
+    pub upstream_key: Option<Arc<Key>>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, strum::EnumString, strum::VariantNames)]
+#[strum(serialize_all = "lowercase", ascii_case_insensitive)]
+pub enum Right {
+    Update,
+    Transfer,
+    Notify,
+    Recursion,
+    Tkey,
+}
+
+impl Grant {
+    fn allows(&self, operation: Operation) -> bool {
+        let has = |right| self.allow.contains(&right);
+        match operation {
+            Operation::Query => true,
+            Operation::Transfer => has(Right::Transfer),
+            Operation::Update => has(Right::Update),
+            Operation::Notify => has(Right::Notify),
+            Operation::Tkey => has(Right::Tkey),
+            Operation::Other => {
+                let unfiltered =
+                    self.zones.is_none() && self.names.is_none() && self.types.is_none();
+                unfiltered
+                    && [Right::Update, Right::Transfer, Right::Notify, Right::Recursion]
+                        .into_iter()
+                        .all(has)
+            }
+        }
+    }
+
+    fn admits(&self, client: IpAddr) -> bool {
+        self.from.as_ref().is_none_or(|from| from.contains(client))
+    }
+
+    fn upstream_key_name(&self) -> Option<&Name> {
+        self.upstream_key.as_ref().map(|key| &key.name)
+    }
+}
+
+fn passes<T>(filter: &Option<Vec<T>>, test: impl Fn(&T) -> bool) -> bool {
+    filter.as_ref().is_none_or(|entries| entries.iter().any(test))
+}
+
+/// All grants, indexed so that a request looks only at globs and at its own identity's.
+#[derive(Default)]
+pub struct Grants {
+    literal: foldhash::HashMap<Box<str>, Vec<Grant>>,
+    globs: Vec<Grant>,
+}
+
+impl Grants {
+    pub fn is_empty(&self) -> bool {
+        self.literal.is_empty() && self.globs.is_empty()
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = &Grant> {
+        self.literal.values().flatten().chain(&self.globs)
+    }
+
+    /// The zones that grants name outright, in order and each once.
+    pub fn zones(&self) -> Vec<Name> {
+        let patterns = self.iter().flat_map(|grant| grant.zones.iter().flatten());
+        let exact = patterns.filter_map(|pattern| match pattern {
+            NamePattern::Exact(zone) => Some(zone.to_lowercase()),
+            _ => None,
+        });
+        let mut zones: Vec<_> = exact.collect();
+        zones.sort_by(|a, b| a.as_wire().cmp(b.as_wire()));
+        zones.dedup();
+        zones
+    }
+
+    /// Narrows the grants filter by filter, so that a denial names the one that left none.
+    pub(super) fn permit(
+        &self,
+        identity: &Identity,
+        operation: Operation,
+        message: &Message<'_>,
+        client: IpAddr,
+    ) -> Result<Permit<'_>, Denial> {
+        let literal = self.literal.get(identity.as_str()).into_iter().flatten();
+        let globs = self.globs.iter().filter(|grant| grant.identity.matches(identity));
+        let mut grants: Candidates<'_> = literal.chain(globs).collect();
+        let root = Name::root();
+        let name = message.head.question.as_ref().map_or(&root, |question| &question.name);
+        if operation == Operation::Query {
+            grants.retain(|grant| grant.admits(client));
+            return Ok(permit_query(&grants, identity, name));
+        }
+
+        narrow(&mut grants, |grant| grant.allows(operation)).ok_or(Denial::Operation(operation))?;
+        narrow(&mut grants, |grant| grant.admits(client)).ok_or(Denial::Address(operation))?;
+        if operation != Operation::Tkey {
+            narrow(&mut grants, |grant| passes(&grant.zones, |zone| zone.matches(name, identity)))
+                .ok_or_else(|| Denial::Zone(operation, name.clone()))?;
+        }
+        let grant = match operation {
+            Operation::Update => grant_for_update(&grants, identity, name, message)?,
+            _ => grants[0],
+        };
+        Ok(Permit { recursion: false, upstream_key: grant.upstream_key.as_ref() })
+    }
+}
+
+impl FromIterator<Grant> for Grants {
+    fn from_iter<I: IntoIterator<Item = Grant>>(grants: I) -> Self {
+        let mut all = Self::default();
+        for grant in grants {
+            match grant.identity.literal() {
+                Some(identity) => all.literal.entry(identity.into()).or_default().push(grant),
+                None => all.globs.push(grant),
+            }
+        }
+        all
+    }
+}
+
+type Candidates<'a> = SmallVec<[&'a Grant; 8]>;
+
+fn narrow(grants: &mut Candidates<'_>, keep: impl Fn(&Grant) -> bool) -> Option<()> {
+    grants.retain(|grant| keep(grant));
+    (!grants.is_empty()).then_some(())
+}
+
+/// A query needs no grant, but goes upstream under the key that an update of the same name
+/// would, so that both land in the same view.
+fn permit_query<'a>(grants: &[&'a Grant], identity: &Identity, name: &Name) -> Permit<'a> {
+    let encloses = |grant: &&&Grant| passes(&grant.zones, |zone| zone.encloses(name, identity));
+    let nearest = grants.iter().find(encloses).or(grants.first());
+    Permit {
+        recursion: grants
+            .iter()
+            .filter(encloses)
+            .any(|grant| grant.allow.contains(&Right::Recursion)),
+        upstream_key: nearest.and_then(|grant| grant.upstream_key.as_ref()),
+    }
+}
+
+/// Grants add up, but a message goes upstream under one key: so only grants that share it do.
+fn grant_for_update<'a>(
+    grants: &[&'a Grant],
+    identity: &Identity,
+    zone: &Name,
+    message: &Message<'_>,
+) -> Result<&'a Grant, Denial> {
+    let mut viable = Candidates::from_slice(grants);
+    // Prerequisites change nothing and reveal no more than a query. Additional records count,
+    // since a server may take glue from them (RFC 2136 section 2.6).
+    let changes = message
+        .records()
+        .filter(|record| record.section != Section::Answer && record.rtype != Type::OPT);
+    for record in changes {
+        let owner = record.owner().map_err(|_| Denial::Name(Name::root()))?;
+        let mut covering = Candidates::from_slice(grants);
+        let unlimited = |grant: &Grant| grant.zones.is_none() && grant.names.is_none();
+        narrow(&mut covering, |grant| {
+            unlimited(grant)
+                || owner.is_within(zone)
+                    && passes(&grant.names, |name| name.matches(&owner, identity))
+        })
+        .ok_or_else(|| Denial::Name(owner.clone()))?;
+        narrow(&mut covering, |grant| passes(&grant.types, |rtype| *rtype == record.rtype)).ok_or(
+            match record.rtype {
+                Type::ANY => Denial::AllTypes(owner),
+                rtype => Denial::Type(owner, rtype),
+            },
+        )?;
+        narrow(&mut viable, |grant| {
+            covering.iter().any(|other| other.upstream_key_name() == grant.upstream_key_name())
+        })
+        .ok_or(Denial::MixedUpstreamKeys)?;
+    }
+    Ok(viable[0])
+}

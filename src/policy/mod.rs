@@ -1,0 +1,159 @@
+//! Who may do what. The upstream sees every client as us, so this is the only check by address.
+
+mod grant;
+mod networks;
+mod pattern;
+
+use std::fmt;
+use std::net::IpAddr;
+use std::sync::Arc;
+
+pub use grant::{Grant, Grants};
+pub use networks::Networks;
+pub use pattern::{Glob, NamePattern};
+
+use crate::key::{Identity, Key};
+use crate::wire::{Head, Message, Name, Opcode, Type};
+
+#[derive(Default)]
+pub struct Policy {
+    pub unsigned: Unsigned,
+    pub grants: Grants,
+    /// Keys that the upstream verifies itself.
+    pub passthrough: Vec<Glob>,
+}
+
+impl Policy {
+    pub fn permit_unsigned(
+        &self,
+        operation: Operation,
+        client: IpAddr,
+    ) -> Result<Permit<'_>, Denial> {
+        let Unsigned { query, recursion, transfer, update, notify } = &self.unsigned;
+        let lists: &[&Networks] = match operation {
+            Operation::Query => &[query],
+            Operation::Transfer => &[transfer],
+            Operation::Update => &[update],
+            Operation::Notify => &[notify],
+            Operation::Other => &[query, recursion, transfer, update, notify],
+            Operation::Tkey => return Err(Denial::Unsigned(operation)),
+        };
+        match lists.iter().all(|list| list.contains(client)) {
+            true => Ok(Permit { recursion: recursion.contains(client), upstream_key: None }),
+            false => Err(Denial::Unsigned(operation)),
+        }
+    }
+
+    pub fn permit_signed(
+        &self,
+        identity: &Identity,
+        operation: Operation,
+        message: &Message<'_>,
+        client: IpAddr,
+    ) -> Result<Permit<'_>, Denial> {
+        if self.grants.is_empty() {
+            return Ok(Permit { recursion: true, upstream_key: None });
+        }
+        let mut permit = self.grants.permit(identity, operation, message, client)?;
+        permit.recursion |= self.unsigned.recursion.contains(client);
+        Ok(permit)
+    }
+
+    /// A passthrough key that is named outright, to probe the upstream with.
+    pub fn passthrough_sample(&self) -> Option<Name> {
+        self.passthrough.iter().find_map(|glob| glob.literal()?.parse().ok())
+    }
+
+    pub fn passes_through(&self, key: &Name) -> bool {
+        !self.passthrough.is_empty() && {
+            let key = Identity::named(key);
+            self.passthrough.iter().any(|glob| glob.matches(&key))
+        }
+    }
+}
+
+/// The networks that may do each thing with no key.
+pub struct Unsigned {
+    pub query: Networks,
+    pub recursion: Networks,
+    pub transfer: Networks,
+    pub update: Networks,
+    pub notify: Networks,
+}
+
+impl Default for Unsigned {
+    fn default() -> Self {
+        Self {
+            query: Networks::any(),
+            recursion: Networks::private(),
+            transfer: Networks::default(),
+            update: Networks::default(),
+            notify: Networks::default(),
+        }
+    }
+}
+
+/// The terms on which a request goes ahead.
+pub struct Permit<'a> {
+    /// Whether a query may reach the upstream's resolver and cache.
+    pub recursion: bool,
+    /// Replaces the default upstream key.
+    pub upstream_key: Option<&'a Arc<Key>>,
+}
+
+/// What a request would do, as far as permission goes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, strum::IntoStaticStr, strum::VariantArray)]
+#[strum(serialize_all = "lowercase")]
+pub enum Operation {
+    Query,
+    Transfer,
+    Update,
+    Notify,
+    Tkey,
+    /// An unknown opcode or several questions. It could be anything, so it needs every right.
+    Other,
+}
+
+impl Operation {
+    pub fn of(head: &Head) -> Self {
+        let qtype = head.question.as_ref().map(|question| question.qtype);
+        match (head.header.flags.opcode(), head.header.questions, qtype) {
+            (Opcode::QUERY, 1, Some(Type::AXFR | Type::IXFR)) => Self::Transfer,
+            (Opcode::QUERY, 1, Some(Type::TKEY)) => Self::Tkey,
+            // With no question, a query asks for a DNS cookie (RFC 7873 section 5.4).
+            (Opcode::QUERY, 0 | 1, _) => Self::Query,
+            (Opcode::UPDATE, 1, _) => Self::Update,
+            (Opcode::NOTIFY, 1, _) => Self::Notify,
+            _ => Self::Other,
+        }
+    }
+}
+
+impl fmt::Display for Operation {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::Other => "a request with an unknown opcode or several questions",
+            _ => self.into(),
+        })
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Denial {
+    #[error("[unsigned] does not allow {0} from this address")]
+    Unsigned(Operation),
+    #[error("no grant allows {0} for this identity")]
+    Operation(Operation),
+    #[error("no grant allows {0} from this address")]
+    Address(Operation),
+    #[error("no grant allows {0} of zone {1}")]
+    Zone(Operation, Name),
+    #[error("no grant covers name {0}")]
+    Name(Name),
+    #[error("no grant covers type {1} at {0}")]
+    Type(Name, Type),
+    #[error("deleting every type at {0} needs a grant without types")]
+    AllTypes(Name),
+    #[error("the update needs grants with different upstream keys; send its parts separately")]
+    MixedUpstreamKeys,
+}

@@ -1,0 +1,332 @@
+//! A permitted request, from its leaving for the upstream to its last reply.
+
+use super::screen::{self, Inquiry, Ruling};
+use super::{Failure, Fault, Report, Request, Route, Transport, transfer};
+use crate::policy::Operation;
+use crate::time::Timestamp;
+use crate::tsig::{self, ReplyVerifier, Tsig, Verified};
+use crate::wire::{Draft, Flags, Frames, Head, Header, Message, Opcode, Rcode, Record};
+
+pub struct Exchange {
+    request: Request,
+    route: Route,
+    /// Present once the request has gone out under an upstream key.
+    verifier: Option<ReplyVerifier>,
+    /// Present while a reply waits on questions of our own.
+    inquiry: Option<Box<Inquiry>>,
+    /// Why the last reply was ignored: the best explanation if no good one comes.
+    doubt: Option<Fault>,
+    started: bool,
+}
+
+/// Where [`Exchange::receive`] writes.
+pub struct Outputs<'a> {
+    pub client: &'a mut Frames,
+    /// For the socket that the reply came in on.
+    pub upstream: &'a mut Frames,
+}
+
+pub enum Progress {
+    /// Not a reply that we can accept. The wait goes on.
+    Ignored(Fault),
+    /// More replies are to come.
+    Continuing,
+    /// Call [`Exchange::finish`] with this.
+    Ended(Ending),
+}
+
+pub enum Ending {
+    /// The client has the upstream's last word, which may itself report a failure.
+    Relayed(Result<(), Failure>),
+    /// The client is still to be told.
+    Failed(Failure),
+}
+
+impl Exchange {
+    pub(super) fn new(request: Request, route: Route) -> Box<Self> {
+        Box::new(Self {
+            request,
+            route,
+            verifier: None,
+            inquiry: None,
+            doubt: None,
+            started: false,
+        })
+    }
+
+    /// The ID that the request must keep, because a signature that is not ours covers it.
+    pub fn fixed_id(&self) -> Option<u16> {
+        self.request.foreign().map(|_| self.request.header.id)
+    }
+
+    pub fn operation(&self) -> Operation {
+        self.request.operation
+    }
+
+    /// Whether part of a transfer has gone to the client.
+    pub fn is_streaming(&self) -> bool {
+        self.started
+    }
+
+    /// Whether the request may be sent again when we cannot know that it arrived.
+    pub fn can_repeat(&self) -> bool {
+        !self.started && !matches!(self.request.operation, Operation::Update | Operation::Other)
+    }
+
+    /// Writes the request for the upstream. `request` is what [`super::Proxy::admit`] was given.
+    pub fn send(&mut self, request: &[u8], id: u16, now: Timestamp, upstream: &mut Frames) {
+        self.inquiry = None;
+        let mut draft = upstream.draft(Header { id, ..self.route.header });
+        draft.put(&request[Header::LEN..][..self.route.body_len]);
+        self.sign_upstream(draft, now);
+    }
+
+    fn sign_upstream(&mut self, mut draft: Draft<'_>, now: Timestamp) {
+        self.verifier = self.route.key.as_ref().map(|key| tsig::sign_request(&mut draft, key, now));
+        draft.commit();
+    }
+
+    /// Takes a message that arrived on this exchange's socket with its ID.
+    pub fn receive(&mut self, reply: &[u8], now: Timestamp, out: Outputs<'_>) -> Progress {
+        let fault = match self.accept(reply, now, out) {
+            Ok(progress) => return progress,
+            Err(fault) => fault,
+        };
+        // An error without a MAC could be forged, but only over UDP by someone off the path.
+        let is_final = match fault {
+            Fault::Signature(error) if error.is_genuine() => true,
+            Fault::Signature(tsig::ReplyError::Rejected { .. }) => {
+                self.request.peer.transport == Transport::Tcp
+            }
+            _ => false,
+        };
+        if is_final || self.started {
+            return Progress::Ended(Ending::Failed(fault.into()));
+        }
+        if fault != Fault::Unexpected {
+            self.doubt = Some(fault);
+        }
+        Progress::Ignored(fault)
+    }
+
+    pub fn finish(self, ending: Ending, now: Timestamp, client: &mut Frames) -> Report {
+        match ending {
+            Ending::Relayed(result) => self.request.report(result),
+            Ending::Failed(failure) => self.fail(failure, now, client),
+        }
+    }
+
+    /// Ends the exchange with an error reply. Within a transfer, that tells the client to
+    /// discard what it has.
+    pub fn fail(self, failure: Failure, now: Timestamp, client: &mut Frames) -> Report {
+        let failure = match (failure, self.doubt) {
+            (Failure::Upstream(Fault::Timeout | Fault::Closed), Some(doubt)) => doubt.into(),
+            (failure, _) => failure,
+        };
+        self.request.refuse(failure, now, client)
+    }
+
+    /// Ends the exchange when there is no one left to reply to.
+    pub fn abandon(self) -> Report {
+        self.request.report(Err(Failure::ClientGone))
+    }
+
+    fn accept(
+        &mut self,
+        reply: &[u8],
+        now: Timestamp,
+        out: Outputs<'_>,
+    ) -> Result<Progress, Fault> {
+        const RELAYED: Progress = Progress::Ended(Ending::Relayed(Ok(())));
+
+        let head = Head::read(reply)?;
+        let flags = head.header.flags;
+        if !self.expects(&head) {
+            return Err(Fault::Unexpected);
+        }
+        let needs_review =
+            self.inquiry.is_some() || (self.route.screened && screen::needs_review(flags));
+        if self.request.key_name().is_none() && self.route.transfer.is_none() && !needs_review {
+            out.client.copy(self.relayed(head.header), reply);
+            return Ok(RELAYED);
+        }
+
+        let message = match Message::scan_after(head, reply) {
+            // Old servers truncate in the middle of a record.
+            Err(_) if flags.has(Flags::TC) && self.verifier.is_none() && !self.started => {
+                self.request.truncate(
+                    self.relayed(Header::new(0, flags)).flags,
+                    &[],
+                    now,
+                    out.client,
+                );
+                return Ok(RELAYED);
+            }
+            scanned => scanned?,
+        };
+        let verified = match &mut self.verifier {
+            Some(verifier) => verifier.verify(&message, now)?,
+            None => Verified::Signed { earlier: Frames::default() },
+        };
+        self.doubt = None;
+        let result = if self.route.transfer.is_some() {
+            self.stream(&message, verified, now, out.client)
+        } else if needs_review {
+            self.review(&message, now, out)
+        } else {
+            self.relay(&message, now, out.client)
+        };
+        Ok(result.unwrap_or_else(|failure| Progress::Ended(Ending::Failed(failure))))
+    }
+
+    fn expects(&self, reply: &Head) -> bool {
+        let flags = reply.header.flags;
+        let asked = match &self.inquiry {
+            Some(inquiry) => Some(&inquiry.question),
+            None => self.request.question.as_ref(),
+        };
+        // A server may leave the question out of an error, of a reply to an UPDATE (RFC 2136
+        // section 3.8), and of a transfer's later messages (RFC 5936 section 2.2.1).
+        let may_omit = self.started
+            || flags.has(Flags::TC)
+            || flags.opcode() != Opcode::QUERY
+            || !matches!(flags.rcode(), Rcode::NOERROR | Rcode::NXDOMAIN);
+        flags.has(Flags::QR)
+            && flags.opcode() == self.request.header.flags.opcode()
+            && (reply.question.as_ref() == asked || (reply.question.is_none() && may_omit))
+    }
+
+    /// The header that the client sees in place of the upstream's.
+    fn relayed(&self, header: Header) -> Header {
+        let mut flags = header.flags;
+        if self.route.screened && self.request.foreign().is_none() {
+            flags = flags.without(Flags::RA) | self.request.header.flags.only(Flags::RD);
+        }
+        // RFC 8945 section 5.5: our signature must not vouch for an AD bit that nothing protected.
+        if self.request.is_verified() && self.route.key.is_none() {
+            flags = flags.without(Flags::AD);
+        }
+        Header { id: self.request.header.id, flags, ..header }
+    }
+
+    /// Passes on a reply that stands alone.
+    fn relay(
+        &mut self,
+        message: &Message<'_>,
+        now: Timestamp,
+        client: &mut Frames,
+    ) -> Result<Progress, Failure> {
+        if !self.request.is_verified() && self.verifier.is_none() {
+            client.copy(self.relayed(message.header()), message.as_bytes());
+            return Ok(Progress::Ended(Ending::Relayed(self.foreign_result(message))));
+        }
+        let mut draft = client.draft(self.relayed(message.unsigned_header()));
+        draft.put(message.body());
+        if draft.len() <= self.request.room() {
+            self.request.send(draft, now);
+        } else {
+            let flags = draft.header.flags;
+            drop(draft);
+            let options = message.opt.map_or(&[][..], |opt| opt.rdata().rest());
+            self.request.truncate(flags, options, now, client);
+        }
+        Ok(Progress::Ended(Ending::Relayed(Ok(()))))
+    }
+
+    /// What the upstream made of a signature that we could not check, so that the log says why.
+    fn foreign_result(&self, reply: &Message<'_>) -> Result<(), Failure> {
+        let error = Tsig::of(reply).ok().flatten().map(|tsig| tsig.stamp.error);
+        match (self.request.foreign(), error) {
+            (None, _) | (_, None | Some(Rcode::NOERROR)) => Ok(()),
+            (Some(foreign), Some(Rcode::BADKEY)) => Err(foreign.unknown()),
+            (_, Some(error)) => Err(Failure::PassedOnRejected(error)),
+        }
+    }
+
+    /// Passes on a message of a transfer, once a MAC covers it.
+    fn stream(
+        &mut self,
+        message: &Message<'_>,
+        verified: Verified,
+        now: Timestamp,
+        client: &mut Frames,
+    ) -> Result<Progress, Failure> {
+        self.started = true;
+        let tracker = self.route.transfer.as_mut();
+        let last =
+            tracker.map_or(Ok(true), |tracker| tracker.is_last(message)).map_err(Fault::from)?;
+        let earlier = match verified {
+            Verified::Signed { earlier } => earlier,
+            Verified::Held if last => return Err(Fault::UnsignedEnd.into()),
+            Verified::Held => return Ok(Progress::Continuing),
+        };
+        for held in earlier.iter() {
+            self.relay_part(&Message::scan(held).map_err(Fault::from)?, now, client)?;
+        }
+        self.relay_part(message, now, client)?;
+        Ok(match last {
+            true => Progress::Ended(Ending::Relayed(self.foreign_result(message))),
+            false => Progress::Continuing,
+        })
+    }
+
+    fn relay_part(
+        &mut self,
+        message: &Message<'_>,
+        now: Timestamp,
+        client: &mut Frames,
+    ) -> Result<(), Failure> {
+        let room = self.request.room();
+        if !self.request.is_verified() || Header::LEN + message.body().len() <= room {
+            return self.relay(message, now, client).map(drop);
+        }
+        let header = self.relayed(message.header());
+        for part in transfer::split(message, Header::new(header.id, header.flags), room)?.iter() {
+            let mut draft = client.draft(Header::read(part)?);
+            draft.put(&part[Header::LEN..]);
+            self.request.send(draft, now);
+        }
+        Ok(())
+    }
+
+    /// Passes on as much of a reply as comes from the upstream's own zones.
+    fn review(
+        &mut self,
+        message: &Message<'_>,
+        now: Timestamp,
+        out: Outputs<'_>,
+    ) -> Result<Progress, Failure> {
+        let (held, proofs) = match self.inquiry.take() {
+            Some(inquiry) => inquiry.conclude(message),
+            None => (message.as_bytes().to_vec(), Vec::new()),
+        };
+        let reply = Message::scan(&held).map_err(Fault::from)?;
+        match (screen::review(&reply, &proofs).map_err(Fault::from)?, self.request.foreign()) {
+            (Ruling::Pass, _) => self.relay(&reply, now, out.client),
+            (Ruling::Ask(question), _) => {
+                let mut draft = out.upstream.draft(Header::new(reply.header().id, Flags::NONE));
+                draft.question(&question);
+                self.sign_upstream(draft, now);
+                self.inquiry = Some(Box::new(Inquiry { question, held, proofs }));
+                Ok(Progress::Continuing)
+            }
+            // Any change would break the upstream's signature.
+            (_, Some(foreign)) => Err(foreign.unknown()),
+            (Ruling::Refuse, None) => Err(Failure::Recursion),
+            (Ruling::Trim { rcode, drop }, None) => {
+                let mut trimmed = Frames::default();
+                let mut draft =
+                    trimmed.draft(Header::new(0, reply.header().flags.with_rcode(rcode)));
+                let keep = |record: &Record<'_>| drop.binary_search(&record.start()).is_err();
+                draft.select(&reply, keep).map_err(Fault::from)?;
+                if draft.len() > self.request.room() {
+                    let flags = self.relayed(draft.header).flags;
+                    self.request.truncate(flags, &[], now, out.client);
+                    return Ok(Progress::Ended(Ending::Relayed(Ok(()))));
+                }
+                draft.commit();
+                self.relay(&Message::scan(trimmed.first()).map_err(Fault::from)?, now, out.client)
+            }
+        }
+    }
+}

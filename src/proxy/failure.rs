@@ -1,0 +1,181 @@
+//! Everything that can go wrong with a request: in words for the log, and as a label to count.
+
+use std::io;
+
+use crate::policy::Denial;
+use crate::tsig::{ReplyError, RequestError};
+use crate::wire::{self, Rcode};
+
+#[derive(Clone, Debug, PartialEq, thiserror::Error)]
+pub enum Failure {
+    #[error("not a request: a response, or shorter than a header")]
+    NotARequest,
+    #[error("malformed message: {0}")]
+    Malformed(#[from] wire::Error),
+    #[error(transparent)]
+    Signature(RequestError),
+    #[error("unknown SIG(0) signer")]
+    UnknownSigner,
+    #[error(transparent)]
+    Denied(#[from] Denial),
+    #[error(
+        "the answer is not from the upstream's own zones, and this client may not use recursion"
+    )]
+    Recursion,
+    #[error(
+        "key is in keys.passthrough, but the upstream has not shown that it rejects a bad TSIG"
+    )]
+    PassthroughSuspended,
+    #[error("upstream answers {0} to a signature that we passed on")]
+    PassedOnRejected(Rcode),
+    #[error("the request has no room for the upstream key's signature")]
+    RequestTooLarge,
+    #[error("a record of the transfer leaves no room for a signature")]
+    RecordTooLarge,
+    #[error("too busy: {0}")]
+    Overloaded(&'static str),
+    #[error("the client's connection ended before the reply did")]
+    ClientGone,
+    #[error("upstream {0}")]
+    Upstream(#[from] Fault),
+}
+
+impl Failure {
+    pub fn cause(&self) -> Cause {
+        match self {
+            Self::NotARequest => Cause::NotARequest,
+            Self::Malformed(_) => Cause::Malformed,
+            Self::Signature(error) => match error {
+                RequestError::UnknownKey => Cause::UnknownKey,
+                RequestError::WrongAlgorithm { .. } => Cause::WrongAlgorithm,
+                RequestError::MacSize { .. } => Cause::BadMacSize,
+                RequestError::WrongSecret => Cause::WrongSecret,
+                RequestError::Clock { .. } => Cause::ClockSkew,
+                RequestError::Earlier(_) => Cause::TimeWentBack,
+                RequestError::Truncated { .. } => Cause::TruncatedMac,
+            },
+            Self::UnknownSigner => Cause::UnknownSigner,
+            Self::Denied(denial) => match denial {
+                Denial::Unsigned(_) => Cause::Unsigned,
+                Denial::Operation(_) | Denial::MixedUpstreamKeys => Cause::NoGrant,
+                Denial::Address(_) => Cause::AddressNotGranted,
+                Denial::Zone(..) => Cause::ZoneNotGranted,
+                Denial::Name(_) => Cause::NameNotGranted,
+                Denial::Type(..) | Denial::AllTypes(_) => Cause::TypeNotGranted,
+            },
+            Self::Recursion => Cause::Recursion,
+            Self::PassthroughSuspended => Cause::PassthroughSuspended,
+            Self::PassedOnRejected(_) => Cause::PassedOnRejected,
+            Self::RequestTooLarge | Self::RecordTooLarge => Cause::TooLarge,
+            Self::Overloaded(_) => Cause::Overloaded,
+            Self::ClientGone => Cause::ClientGone,
+            Self::Upstream(fault) => fault.cause(),
+        }
+    }
+
+    pub(super) fn rcode(&self) -> Rcode {
+        match self {
+            Self::NotARequest | Self::Malformed(_) => Rcode::FORMERR,
+            Self::Signature(error) => error.rcode(),
+            Self::PassthroughSuspended | Self::PassedOnRejected(_) => Rcode::NOTAUTH,
+            Self::UnknownSigner | Self::Denied(_) | Self::Recursion => Rcode::REFUSED,
+            Self::RequestTooLarge
+            | Self::RecordTooLarge
+            | Self::Overloaded(_)
+            | Self::ClientGone
+            | Self::Upstream(_) => Rcode::SERVFAIL,
+        }
+    }
+
+    pub(super) fn outcome(&self) -> Outcome {
+        match self {
+            Self::NotARequest | Self::ClientGone => Outcome::Dropped,
+            _ if self.rcode() == Rcode::SERVFAIL => Outcome::Failed,
+            _ => Outcome::Refused,
+        }
+    }
+}
+
+/// What the upstream did wrong. Each reads on from its name.
+#[derive(Clone, Copy, Debug, PartialEq, thiserror::Error)]
+pub enum Fault {
+    #[error("did not answer in time")]
+    Timeout,
+    #[error("cannot be reached: {0}")]
+    Unreachable(io::ErrorKind),
+    #[error("closed the connection before it had answered in full")]
+    Closed,
+    #[error("sent a reply that matches no request")]
+    Unexpected,
+    #[error("sent a malformed reply: {0}")]
+    Malformed(#[from] wire::Error),
+    #[error("ended a transfer with an unsigned message")]
+    UnsignedEnd,
+    #[error(transparent)]
+    Signature(#[from] ReplyError),
+}
+
+impl Fault {
+    pub fn cause(&self) -> Cause {
+        match self {
+            Self::Timeout => Cause::UpstreamTimeout,
+            Self::Unreachable(_) | Self::Closed => Cause::UpstreamUnreachable,
+            Self::Unexpected | Self::Malformed(_) => Cause::UpstreamBadReply,
+            Self::Signature(ReplyError::Rejected { .. }) => Cause::UpstreamRejectsKey,
+            Self::Signature(ReplyError::Clock(_)) => Cause::UpstreamClockSkew,
+            Self::Signature(ReplyError::WrongMac) => Cause::UpstreamBadSignature,
+            Self::Signature(ReplyError::Unsigned(_) | ReplyError::Sparse) | Self::UnsignedEnd => {
+                Cause::UpstreamUnsigned
+            }
+        }
+    }
+}
+
+/// The `cause` of a log line and of a counter. These names are public.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, strum::IntoStaticStr, strum::VariantArray)]
+#[strum(serialize_all = "snake_case")]
+pub enum Cause {
+    NotARequest,
+    Malformed,
+    UnknownKey,
+    WrongAlgorithm,
+    BadMacSize,
+    WrongSecret,
+    ClockSkew,
+    TimeWentBack,
+    TruncatedMac,
+    UnknownSigner,
+    Unsigned,
+    NoGrant,
+    AddressNotGranted,
+    ZoneNotGranted,
+    NameNotGranted,
+    TypeNotGranted,
+    Recursion,
+    PassthroughSuspended,
+    PassedOnRejected,
+    TooLarge,
+    Overloaded,
+    ClientGone,
+    UpstreamTimeout,
+    UpstreamUnreachable,
+    UpstreamBadReply,
+    UpstreamRejectsKey,
+    UpstreamClockSkew,
+    UpstreamBadSignature,
+    UpstreamUnsigned,
+}
+
+/// What the client got.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, strum::IntoStaticStr, strum::VariantArray)]
+#[strum(serialize_all = "lowercase")]
+pub enum Outcome {
+    /// The upstream's reply, whatever its result.
+    Forwarded,
+    /// An error that is the client's to mend.
+    Refused,
+    /// SERVFAIL: an error that is ours, or the upstream's.
+    Failed,
+    /// Nothing.
+    Dropped,
+}

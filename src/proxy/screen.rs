@@ -1,0 +1,164 @@
+//! Keeping the upstream's cache from clients that may not use recursion.
+//!
+//! The upstream sees us, not the client. Even with RD cleared it answers from its cache, gives
+//! cached referrals, follows a CNAME into the cache and adds cached addresses. AA speaks only
+//! for the first name in a reply, so for any other we ask the upstream whether that name is in
+//! a zone of its own. A server that offers us no recursion needs none of this.
+
+use crate::wire::{Error, Flags, Message, Name, Question, Rcode, Record, Section, Type};
+
+/// Bounds our questions about one reply. Resolvers give up on CNAME chains at about this length.
+const MAX_PROOFS: usize = 12;
+
+pub(super) fn needs_review(flags: Flags) -> bool {
+    flags.has(Flags::RA) || !flags.has(Flags::AA)
+}
+
+pub(super) enum Ruling {
+    Pass,
+    Refuse,
+    /// Leave out the records at these offsets, which are in order.
+    Trim {
+        rcode: Rcode,
+        drop: Vec<usize>,
+    },
+    /// Review it again with the answer to this.
+    Ask(Question),
+}
+
+/// A reply held back until the upstream answers `question`.
+pub(super) struct Inquiry {
+    pub(super) question: Question,
+    pub(super) held: Vec<u8>,
+    pub(super) proofs: Vec<Proof>,
+}
+
+impl Inquiry {
+    pub(super) fn conclude(mut self, answer: &Message<'_>) -> (Vec<u8>, Vec<Proof>) {
+        let name = self.question.name;
+        let zone = answer.header().flags.has(Flags::AA).then(|| zone_of(&name, answer));
+        self.proofs.push(Proof { name, zone });
+        (self.held, self.proofs)
+    }
+}
+
+pub(super) struct Proof {
+    name: Name,
+    /// The upstream's zone that holds the name, if one does.
+    zone: Option<Name>,
+}
+
+pub(super) fn review(reply: &Message<'_>, proofs: &[Proof]) -> Result<Ruling, Error> {
+    let flags = reply.header().flags;
+    let review = Review { reply, proofs };
+    let has = |rtype| reply.section(Section::Authority).find(|record| record.rtype == rtype);
+    let answered = reply.header().count(Section::Answer) > 0
+        || flags.rcode() == Rcode::NXDOMAIN
+        || has(Type::SOA).is_some();
+    match (&reply.head.question, has(Type::NS)) {
+        (Some(question), _) if flags.has(Flags::AA) => review.authoritative(question),
+        _ if answered => Ok(Ruling::Refuse),
+        (_, Some(delegation)) if flags.has(Flags::RA) => review.referral(&delegation.owner()?),
+        _ => Ok(Ruling::Pass),
+    }
+}
+
+struct Review<'a> {
+    reply: &'a Message<'a>,
+    proofs: &'a [Proof],
+}
+
+impl Review<'_> {
+    /// A referral is the upstream's own if the name above the cut is.
+    fn referral(&self, cut: &Name) -> Result<Ruling, Error> {
+        let Some(parent) = cut.parent() else {
+            return Ok(Ruling::Refuse);
+        };
+        match self.zone_holding(&parent) {
+            Ok(Some(zone)) => self.trim(Rcode::NOERROR, |record| within(record, zone)),
+            Ok(None) => Ok(Ruling::Refuse),
+            Err(ask) => Ok(Ruling::Ask(ask)),
+        }
+    }
+
+    /// Follows the chain of CNAMEs, and cuts it where it leaves the upstream's zones.
+    fn authoritative(&self, question: &Question) -> Result<Ruling, Error> {
+        let rcode = self.reply.header().flags.rcode();
+        let mut name = question.name.clone();
+        let mut target = None;
+        for record in self.reply.records().filter(|record| record.section != Section::Additional) {
+            let (owner, in_answer) = (record.owner()?, record.section == Section::Answer);
+            if let Some(next) = target.take_if(|_| !in_answer || owner != name) {
+                match self.zone_holding(&next) {
+                    Ok(Some(_)) => name = next,
+                    Ok(None) => return self.cut_at(record.start()),
+                    Err(ask) => return Ok(Ruling::Ask(ask)),
+                }
+            }
+            let follows = !matches!(question.qtype, Type::CNAME | Type::ANY);
+            if follows && in_answer && record.rtype == Type::CNAME && owner == name {
+                target = Some(record.rdata().name()?);
+            }
+        }
+        let zone = zone_of(&name, self.reply);
+        self.trim(rcode, |record| {
+            Ok(record.section != Section::Additional || within(record, &zone)?)
+        })
+    }
+
+    /// Drops all from `offset` on, but for the DNSSEC proof that a wildcard answer needs.
+    fn cut_at(&self, offset: usize) -> Result<Ruling, Error> {
+        let kept = self.reply.records().take_while(|record| record.start() < offset);
+        let signature = kept.filter(|record| record.rtype == Type::RRSIG).last();
+        let zone = signature.map(|signature| signature.signer()).transpose()?;
+        self.trim(Rcode::NOERROR, |record| {
+            let covered = match record.rtype {
+                Type::RRSIG => Type(record.rdata().u16()?),
+                rtype => rtype,
+            };
+            let is_proof =
+                record.section == Section::Authority && matches!(covered, Type::NSEC | Type::NSEC3);
+            match &zone {
+                Some(zone) if is_proof => within(record, zone),
+                _ => Ok(record.start() < offset),
+            }
+        })
+    }
+
+    fn trim(
+        &self,
+        rcode: Rcode,
+        keep: impl Fn(&Record<'_>) -> Result<bool, Error>,
+    ) -> Result<Ruling, Error> {
+        let mut drop = Vec::new();
+        for record in self.reply.records() {
+            if record.rtype != Type::OPT && !keep(&record)? {
+                drop.push(record.start());
+            }
+        }
+        Ok(if drop.is_empty() { Ruling::Pass } else { Ruling::Trim { rcode, drop } })
+    }
+
+    /// The proof for `name`, or the question that would yield it. We ask for a CNAME because
+    /// the server follows none to answer that.
+    fn zone_holding(&self, name: &Name) -> Result<Option<&Name>, Question> {
+        match self.proofs.iter().find(|proof| proof.name == *name) {
+            Some(proof) => Ok(proof.zone.as_ref()),
+            None if self.proofs.len() == MAX_PROOFS => Ok(None),
+            None => Err(Question::new(name.clone(), Type::CNAME)),
+        }
+    }
+}
+
+fn within(record: &Record<'_>, zone: &Name) -> Result<bool, Error> {
+    Ok(record.owner()?.is_within(zone))
+}
+
+/// The apex that an authoritative reply about `name` shows, or else the name itself.
+fn zone_of(name: &Name, reply: &Message<'_>) -> Name {
+    let apexes = reply
+        .section(Section::Authority)
+        .filter(|record| matches!(record.rtype, Type::SOA | Type::NS));
+    let apex = apexes.filter_map(|record| record.owner().ok()).find(|apex| name.is_within(apex));
+    apex.unwrap_or_else(|| name.clone())
+}

@@ -1,0 +1,98 @@
+//! Zone transfers: finding a stream's end, and splitting a message to make room for a signature.
+
+use super::{Failure, Fault};
+use crate::time::Serial;
+use crate::wire::{Error, Frames, Header, Message, Rcode, Record, Section, Type};
+
+/// Only its SOA records tell where a transfer ends (RFC 5936 section 2.2, RFC 1995 section 4).
+#[derive(Clone, Copy)]
+pub(super) enum Tracker {
+    /// Before the first record, with the serial that an IXFR client has.
+    Start {
+        client: Option<Serial>,
+    },
+    /// After the first SOA of an IXFR. The next record decides the form.
+    Undecided {
+        newest: Serial,
+        client: Serial,
+    },
+    /// In a whole zone, which the next SOA closes.
+    Whole,
+    Deleting {
+        newest: Serial,
+    },
+    /// The next SOA opens another difference or, if it is the newest, closes the stream.
+    Adding {
+        newest: Serial,
+    },
+    Ended,
+}
+
+impl Tracker {
+    pub(super) fn new(request: &Message<'_>) -> Self {
+        let incremental =
+            request.head.question.as_ref().is_some_and(|question| question.qtype == Type::IXFR);
+        let soa = request
+            .section(Section::Authority)
+            .find(|record| incremental && record.rtype == Type::SOA);
+        Self::Start { client: soa.and_then(|soa| soa.serial().ok()) }
+    }
+
+    /// Takes the next message of the stream.
+    pub(super) fn is_last(&mut self, message: &Message<'_>) -> Result<bool, Error> {
+        for record in message.section(Section::Answer) {
+            *self = self.after((record.rtype == Type::SOA).then(|| record.serial()).transpose()?);
+        }
+        Ok(match *self {
+            Self::Start { .. } | Self::Ended => true,
+            _ if message.header().flags.rcode() != Rcode::NOERROR => true,
+            // A lone SOA says "up to date", unless the server sends one record a message.
+            Self::Undecided { newest, client } => !newest.is_after(client),
+            Self::Whole | Self::Deleting { .. } | Self::Adding { .. } => false,
+        })
+    }
+
+    fn after(self, soa: Option<Serial>) -> Self {
+        match (self, soa) {
+            (Self::Start { client: Some(client) }, Some(newest)) => {
+                Self::Undecided { newest, client }
+            }
+            (Self::Start { client: None }, Some(_)) | (Self::Undecided { .. }, None) => Self::Whole,
+            (Self::Start { .. }, None) | (Self::Whole, Some(_)) => Self::Ended,
+            (Self::Undecided { newest, .. } | Self::Adding { newest }, Some(serial)) => {
+                match serial == newest {
+                    true => Self::Ended,
+                    false => Self::Deleting { newest },
+                }
+            }
+            (Self::Deleting { newest }, Some(_)) => Self::Adding { newest },
+            (unchanged, _) => unchanged,
+        }
+    }
+}
+
+/// Spreads `message` over unsigned messages of at most `room` octets, each under `header`.
+///
+/// The first keeps the question, the OPT record and its octets as they were.
+pub(super) fn split(message: &Message<'_>, header: Header, room: usize) -> Result<Frames, Failure> {
+    let opt_len = message.opt.map_or(0, |opt| opt.as_bytes().len());
+    let stays = |record: &Record<'_>| record.rtype == Type::OPT || record.end() + opt_len <= room;
+    let mut parts = Frames::default();
+    let mut draft = parts.draft(header);
+    draft.select(message, stays).map_err(Fault::from)?;
+    if draft.len() > room {
+        return Err(Failure::RecordTooLarge);
+    }
+    draft.commit();
+
+    // Few records are left over, unless they are large: one message each is simple and enough.
+    for record in message.records().filter(|record| !stays(record)) {
+        let mut draft = parts.draft(header);
+        draft.adopt(&record).map_err(Fault::from)?;
+        if draft.len() > room {
+            return Err(Failure::RecordTooLarge);
+        }
+        draft.commit();
+    }
+    Ok(parts)
+}

@@ -1,0 +1,132 @@
+//! Reading the text files that people hand us, however their editor saved them.
+
+use std::fmt;
+use std::fs::{self, File};
+use std::io::{self, Read};
+use std::path::{Path, PathBuf};
+
+use zeroize::Zeroizing;
+
+/// Reads at most `limit` octets of UTF-8 or UTF-16, with or without a byte-order mark, and
+/// returns them with Unix line ends.
+///
+/// Every format that we read is ASCII outside its comments, so octets of a legacy code page
+/// become U+FFFD: harmless in a comment, and an error anywhere else.
+pub fn read(path: &Path, limit: u64) -> io::Result<Zeroizing<String>> {
+    let too_large =
+        || io::Error::other(format!("the file is over the limit of {} KiB", limit >> 10));
+    let size = fs::metadata(path)?.len();
+    if size > limit {
+        return Err(too_large());
+    }
+    let mut bytes = Zeroizing::new(Vec::with_capacity(size as usize + 1));
+    // A pipe or a device has no size to ask for.
+    if File::open(path)?.take(limit + 1).read_to_end(&mut bytes)? as u64 > limit {
+        return Err(too_large());
+    }
+    let text = decode(&bytes);
+    match text.contains('\0') {
+        true => Err(io::Error::other("the file is not UTF-8 or UTF-16 text")),
+        false => Ok(text),
+    }
+}
+
+fn decode(bytes: &[u8]) -> Zeroizing<String> {
+    let utf16 = |unit: fn([u8; 2]) -> u16| {
+        let units = bytes.as_chunks().0.iter().copied().map(unit);
+        char::decode_utf16(units).map(|c| c.unwrap_or(char::REPLACEMENT_CHARACTER)).collect()
+    };
+    let raw: Zeroizing<String> = Zeroizing::new(match bytes {
+        [0xff, 0xfe, ..] | [1..=127, 0, ..] => utf16(u16::from_le_bytes),
+        [0xfe, 0xff, ..] | [0, 1..=127, ..] => utf16(u16::from_be_bytes),
+        _ => String::from_utf8_lossy(bytes).into_owned(),
+    });
+    let mut text = Zeroizing::new(String::with_capacity(raw.len()));
+    let mut chars = raw.chars().peekable();
+    while let Some(c) = chars.next() {
+        match c {
+            // Files joined with `cat` have marks in the middle; DOS ends a file with ^Z.
+            '\u{feff}' | '\u{1a}' => {}
+            '\r' if chars.peek() == Some(&'\n') => {}
+            '\r' => text.push('\n'),
+            '\u{a0}' => text.push(' '),
+            _ => text.push(c),
+        }
+    }
+    text
+}
+
+/// Where something was written.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Place {
+    File(PathBuf),
+    Line(PathBuf, usize),
+    /// A flag, an environment variable or a setting left at its default.
+    Named(String),
+}
+
+impl fmt::Display for Place {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::File(path) => path.display().fmt(f),
+            Self::Line(path, line) => write!(f, "{}:{line}", path.display()),
+            Self::Named(name) => name.fmt(f),
+        }
+    }
+}
+
+/// What is wrong with a set of files, gathered so that one run reports all of it.
+#[derive(Debug, Default)]
+pub struct Findings {
+    pub errors: Vec<String>,
+    pub warnings: Vec<String>,
+}
+
+impl Findings {
+    /// Of each kind. A file that is wrong throughout must not bury the terminal.
+    const LIMIT: usize = 100;
+
+    pub fn error(&mut self, place: &Place, what: impl fmt::Display) {
+        Self::add(&mut self.errors, place, what);
+    }
+
+    pub fn warn(&mut self, place: &Place, what: impl fmt::Display) {
+        Self::add(&mut self.warnings, place, what);
+    }
+
+    fn add(list: &mut Vec<String>, place: &Place, what: impl fmt::Display) {
+        match list.len() {
+            ..Self::LIMIT => list.push(format!("{place}: {what}")),
+            Self::LIMIT => list.push("and more, not shown".into()),
+            _ => {}
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_encoding_reads_alike() {
+        let utf16 =
+            |text: &str, order: fn(u16) -> [u8; 2]| text.encode_utf16().flat_map(order).collect();
+        let variants: [Vec<u8>; 6] = [
+            "\u{feff}a\r\nb".into(),
+            "a\rb".into(),
+            utf16("\u{feff}a\r\nb", u16::to_le_bytes),
+            utf16("\u{feff}a\nb", u16::to_be_bytes),
+            utf16("a\nb", u16::to_le_bytes),
+            utf16("a\nb", u16::to_be_bytes),
+        ];
+        for bytes in variants {
+            assert_eq!(*decode(&bytes), "a\nb", "{bytes:?}");
+        }
+    }
+
+    #[test]
+    fn an_endless_file_is_refused() {
+        let error = read(Path::new("/dev/zero"), 4096).unwrap_err();
+        assert_eq!(error.to_string(), "the file is over the limit of 4 KiB");
+    }
+}

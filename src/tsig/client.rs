@@ -1,0 +1,109 @@
+//! The client's role: sign a request, verify its replies.
+
+use std::mem;
+use std::sync::Arc;
+
+use super::FUDGE;
+use super::chain::Chain;
+use super::record::{Names, Stamp, Tsig};
+use crate::key::Key;
+use crate::time::{Skew, Timestamp};
+use crate::wire::{Draft, Frames, Message, Rcode};
+
+/// RFC 8945 section 5.3.1.
+const MAX_UNSIGNED: usize = 99;
+
+pub fn sign_request(draft: &mut Draft<'_>, key: &Arc<Key>, now: Timestamp) -> ReplyVerifier {
+    let mut chain = Chain::new(key.clone(), names(key));
+    chain.sign(draft, Stamp::new(now, FUDGE), key.algorithm.hash.len());
+    ReplyVerifier { chain, held: Frames::default() }
+}
+
+/// The octets that [`sign_request`] adds.
+pub fn request_overhead(key: &Key) -> usize {
+    names(key).record_len(key.algorithm.hash.len())
+}
+
+fn names(key: &Key) -> Names {
+    Names { key: key.name.clone(), algorithm: key.algorithm.wire_name() }
+}
+
+/// Verifies the replies to one request, in order. A forged reply leaves it as it was.
+pub struct ReplyVerifier {
+    chain: Chain,
+    held: Frames,
+}
+
+pub enum Verified {
+    /// The message is genuine, and so are these unsigned ones that came before it.
+    Signed { earlier: Frames },
+    /// The message is unsigned, and kept until a later MAC covers it.
+    Held,
+}
+
+impl ReplyVerifier {
+    /// RFC 8945 section 5.4.
+    pub fn verify(
+        &mut self,
+        message: &Message<'_>,
+        now: Timestamp,
+    ) -> Result<Verified, ReplyError> {
+        let Some(tsig) = Tsig::of(message).map_err(|_| ReplyError::WrongMac)? else {
+            return self.hold(message);
+        };
+        let genuine = tsig.names == self.chain.names
+            && tsig.mac.len() >= self.chain.key.algorithm.min_mac()
+            && self.chain.verify(&self.held, message, &tsig);
+        let skew = tsig.sender_time().skew(now);
+        match tsig.stamp.error {
+            Rcode::NOERROR if !genuine => Err(ReplyError::WrongMac),
+            Rcode::NOERROR if tsig.stamp.time.skew(now).exceeds(tsig.stamp.fudge) => {
+                Err(ReplyError::Clock(skew))
+            }
+            Rcode::NOERROR => Ok(Verified::Signed { earlier: mem::take(&mut self.held) }),
+            Rcode::BADTIME if genuine => Err(ReplyError::Clock(skew)),
+            error => Err(ReplyError::Rejected { error, genuine }),
+        }
+    }
+
+    fn hold(&mut self, message: &Message<'_>) -> Result<Verified, ReplyError> {
+        if !self.chain.has_reply() {
+            return Err(ReplyError::Unsigned(message.header().flags.rcode()));
+        }
+        if self.held.count() == MAX_UNSIGNED {
+            return Err(ReplyError::Sparse);
+        }
+        self.held.copy(message.header(), message.as_bytes());
+        Ok(Verified::Held)
+    }
+}
+
+/// Each reads on from the name of the server.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum ReplyError {
+    #[error("answers {0} without a signature; it may not support TSIG")]
+    Unsigned(Rcode),
+    #[error("sent a signature that does not verify")]
+    WrongMac,
+    #[error("sent 100 unsigned messages in a row")]
+    Sparse,
+    #[error("has a clock {0}")]
+    Clock(Skew),
+    #[error("rejects our key with {error}{}", hint(*error))]
+    Rejected { error: Rcode, genuine: bool },
+}
+
+impl ReplyError {
+    /// Whether the server's own MAC vouches for the error, so that no better reply will come.
+    pub fn is_genuine(self) -> bool {
+        matches!(self, Self::Clock(_) | Self::Rejected { genuine: true, .. })
+    }
+}
+
+fn hint(error: Rcode) -> &'static str {
+    match error {
+        Rcode::BADKEY => ": it has no key of that name and algorithm",
+        Rcode::BADSIG => ": it has another secret under that name",
+        _ => "",
+    }
+}

@@ -1,0 +1,197 @@
+//! The server's role: verify a request, sign its replies.
+
+use std::sync::Arc;
+
+use super::FUDGE;
+use super::chain::Chain;
+use super::record::{Names, Stamp, Tsig};
+use crate::key::{Algorithm, Key};
+use crate::time::{Skew, Timestamp};
+use crate::wire::{Draft, Frames, Message, Name, Rcode};
+
+/// Runs the checks of RFC 8945 section 5.2, in its order.
+pub fn verify_request(
+    message: &Message<'_>,
+    tsig: &Tsig<'_>,
+    key: Arc<Key>,
+    window: Window,
+    now: Timestamp,
+) -> Result<ReplySigner, Box<Rejection>> {
+    let (algorithm, len) = (key.algorithm, tsig.mac.len());
+    // Section 5.2.1
+    if !algorithm.answers_to(&tsig.names.algorithm) {
+        let used = tsig.names.algorithm.clone();
+        return Err(Rejection::unsigned(tsig, RequestError::WrongAlgorithm { algorithm, used }));
+    }
+    // Section 5.2.2.1
+    if !algorithm.hash.mac_lengths().contains(&len) {
+        return Err(Rejection::unsigned(tsig, RequestError::MacSize { algorithm, len }));
+    }
+    // Section 5.2.2
+    let mut chain = Chain::new(key, tsig.names.clone());
+    if !chain.verify(&Frames::default(), message, tsig) {
+        return Err(Rejection::unsigned(tsig, RequestError::WrongSecret));
+    }
+
+    let Stamp { time, fudge, .. } = tsig.stamp;
+    let signer = ReplySigner { chain, mac_len: len.max(algorithm.min_mac()), time: now, fudge };
+    let error = match window.check(time, fudge, signer.key(), now) {
+        // Section 5.2.3
+        Err(error) => error,
+        // Section 5.2.4
+        Ok(()) if len < algorithm.min_mac() => {
+            RequestError::Truncated { len, min: algorithm.min_mac() }
+        }
+        Ok(()) => {
+            signer.key().mark_used(time);
+            return Ok(signer);
+        }
+    };
+    Err(Box::new(Rejection { error, reply: ErrorReply::Signed { signer, client_time: time } }))
+}
+
+/// Which values of Time Signed are accepted.
+#[derive(Clone, Copy)]
+pub struct Window {
+    /// Caps the client's fudge, which is also how long a captured request stays valid.
+    pub max_fudge: u16,
+    /// Refuse a time earlier than the last one that the key signed.
+    pub monotonic: bool,
+}
+
+impl Default for Window {
+    fn default() -> Self {
+        Self { max_fudge: 600, monotonic: false }
+    }
+}
+
+impl Window {
+    fn check(
+        self,
+        time: Timestamp,
+        fudge: u16,
+        key: &Key,
+        now: Timestamp,
+    ) -> Result<(), RequestError> {
+        let (skew, allowed) = (time.skew(now), fudge.min(self.max_fudge));
+        if skew.exceeds(allowed) {
+            return Err(RequestError::Clock { skew, allowed });
+        }
+        match key.last_used() {
+            Some(last) if self.monotonic && time < last => {
+                Err(RequestError::Earlier(last.0 - time.0))
+            }
+            _ => Ok(()),
+        }
+    }
+}
+
+/// Signs the replies to one verified request, in order.
+pub struct ReplySigner {
+    chain: Chain,
+    /// As long as the request's, as BIND does: some clients accept no other length.
+    mac_len: usize,
+    time: Timestamp,
+    fudge: u16,
+}
+
+impl ReplySigner {
+    pub fn key(&self) -> &Arc<Key> {
+        &self.chain.key
+    }
+
+    /// The octets that [`Self::sign`] adds.
+    pub fn overhead(&self) -> usize {
+        self.chain.names.record_len(self.mac_len)
+    }
+
+    pub fn sign(&mut self, draft: &mut Draft<'_>, now: Timestamp) {
+        // Section 5.3.1: times never decrease within a stream, even if our clock steps back.
+        self.time = self.time.max(now);
+        self.chain.sign(draft, Stamp::new(self.time, self.fudge.max(FUDGE)), self.mac_len);
+    }
+}
+
+/// A request that failed, and the means to tell its sender (RFC 8945 section 5.3.2).
+pub struct Rejection {
+    pub error: RequestError,
+    reply: ErrorReply,
+}
+
+enum ErrorReply {
+    Unsigned(Names),
+    Signed { signer: ReplySigner, client_time: Timestamp },
+}
+
+impl Rejection {
+    pub fn unsigned(tsig: &Tsig<'_>, error: RequestError) -> Box<Self> {
+        Box::new(Self { error, reply: ErrorReply::Unsigned(tsig.names.clone()) })
+    }
+
+    pub fn key_name(&self) -> &Name {
+        match &self.reply {
+            ErrorReply::Unsigned(names) => &names.key,
+            ErrorReply::Signed { signer, .. } => &signer.key().name,
+        }
+    }
+
+    /// Appends the TSIG that reports the error.
+    pub fn append(&mut self, draft: &mut Draft<'_>, now: Timestamp) {
+        let clock = now.to_be_bytes();
+        let mut stamp = Stamp { error: self.error.code(), ..Stamp::new(now, FUDGE) };
+        match &mut self.reply {
+            ErrorReply::Unsigned(names) => names.write_record(draft, stamp, &[]),
+            ErrorReply::Signed { signer, client_time } => {
+                if stamp.error == Rcode::BADTIME {
+                    // The client's own time, or it could not verify this reply either.
+                    stamp =
+                        Stamp { time: *client_time, fudge: signer.fudge, other: &clock, ..stamp };
+                }
+                signer.chain.sign(draft, stamp, signer.mac_len);
+            }
+        }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum RequestError {
+    #[error("unknown key")]
+    UnknownKey,
+    #[error("key is {algorithm} but the client used {}", spell(used))]
+    WrongAlgorithm { algorithm: Algorithm, used: Name },
+    #[error("a MAC of {len} octets is not possible with {algorithm}")]
+    MacSize { algorithm: Algorithm, len: usize },
+    #[error("wrong secret, or the message was changed on its way")]
+    WrongSecret,
+    #[error("client's clock {skew}, where {allowed} s are allowed")]
+    Clock { skew: Skew, allowed: u16 },
+    #[error("signed {0} s before an earlier request with this key, and tsig.monotonic_time is on")]
+    Earlier(u64),
+    #[error("MAC cut to {} bits, where the key needs {}", len * 8, min * 8)]
+    Truncated { len: usize, min: usize },
+}
+
+impl RequestError {
+    /// The result in the reply's header.
+    pub fn rcode(&self) -> Rcode {
+        match self {
+            Self::MacSize { .. } => Rcode::FORMERR,
+            _ => Rcode::NOTAUTH,
+        }
+    }
+
+    /// The Error field of the reply's TSIG.
+    fn code(&self) -> Rcode {
+        match self {
+            Self::UnknownKey | Self::WrongAlgorithm { .. } => Rcode::BADKEY,
+            Self::MacSize { .. } | Self::WrongSecret => Rcode::BADSIG,
+            Self::Clock { .. } | Self::Earlier(_) => Rcode::BADTIME,
+            Self::Truncated { .. } => Rcode::BADTRUNC,
+        }
+    }
+}
+
+/// An algorithm as key files spell it.
+fn spell(name: &Name) -> String {
+    Algorithm::from_wire(name).map_or_else(|| name.to_string(), |known| known.to_string())
+}

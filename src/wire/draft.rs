@@ -1,0 +1,169 @@
+//! Writing messages straight into the buffer that a socket will send from.
+
+use std::iter;
+
+use super::{
+    Class, Edns, Error, Header, MAX_MESSAGE, Message, Name, Question, Reader, Record, Section, Type,
+};
+
+/// Messages end to end, each after its 16-bit length: a TCP stream, or a batch of datagrams.
+#[derive(Default)]
+pub struct Frames {
+    bytes: Vec<u8>,
+    count: usize,
+}
+
+impl Frames {
+    /// Starts a message, which is discarded unless it is [committed](Draft::commit).
+    pub fn draft(&mut self, header: Header) -> Draft<'_> {
+        let start = self.bytes.len();
+        self.bytes.extend_from_slice(&[0; PREFIX + Header::LEN]);
+        Draft { header, frames: self, start }
+    }
+
+    /// Adds a message that was received whole, under `header`.
+    pub fn copy(&mut self, header: Header, message: &[u8]) {
+        let mut draft = self.draft(header);
+        draft.put(&message[Header::LEN..]);
+        draft.commit();
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = &[u8]> + Clone {
+        let mut reader = Reader::new(&self.bytes);
+        iter::from_fn(move || reader.sized().ok())
+    }
+
+    /// The first message, or nothing.
+    pub fn first(&self) -> &[u8] {
+        self.iter().next().unwrap_or_default()
+    }
+
+    pub fn count(&self) -> usize {
+        self.count
+    }
+
+    pub fn as_stream(&self) -> &[u8] {
+        &self.bytes
+    }
+
+    /// Empties the buffer, keeping at most `capacity` octets of it for reuse.
+    pub fn reset(&mut self, capacity: usize) {
+        self.bytes.clear();
+        self.bytes.shrink_to(capacity);
+        self.count = 0;
+    }
+}
+
+const PREFIX: usize = 2;
+
+/// A message being written. Sections are added in order.
+pub struct Draft<'a> {
+    /// Written out by [`Self::commit`].
+    pub header: Header,
+    frames: &'a mut Frames,
+    start: usize,
+}
+
+impl Draft<'_> {
+    /// The UDP size that we advertise: what fits the smallest IPv6 packet.
+    const UDP_SIZE: u16 = 1232;
+
+    pub fn len(&self) -> usize {
+        self.frames.bytes.len() - self.start - PREFIX
+    }
+
+    /// All that follows the header.
+    pub fn body(&self) -> &[u8] {
+        &self.frames.bytes[self.start + PREFIX + Header::LEN..]
+    }
+
+    /// Appends octets that the header already counts.
+    pub fn put(&mut self, bytes: &[u8]) {
+        self.frames.bytes.extend_from_slice(bytes);
+    }
+
+    pub fn question(&mut self, question: &Question) {
+        self.put(question.name.as_wire());
+        self.put(&question.qtype.0.to_be_bytes());
+        self.put(&question.class.0.to_be_bytes());
+        self.header.questions += 1;
+    }
+
+    /// Appends a record whose data is the concatenation of `rdata`.
+    pub fn record(
+        &mut self,
+        section: Section,
+        owner: &Name,
+        (rtype, class, ttl): (Type, Class, u32),
+        rdata: &[&[u8]],
+    ) {
+        // Longer data makes the message too long, and then it is never committed.
+        let len = rdata.iter().map(|part| part.len()).sum::<usize>() as u16;
+        self.put(owner.as_wire());
+        self.put(&rtype.0.to_be_bytes());
+        self.put(&class.0.to_be_bytes());
+        self.put(&ttl.to_be_bytes());
+        self.put(&len.to_be_bytes());
+        rdata.iter().for_each(|part| self.put(part));
+        self.header.records[section as usize] += 1;
+    }
+
+    /// Appends our OPT record, in answer to one that said `theirs`.
+    pub fn opt(&mut self, theirs: Edns, options: &[u8]) {
+        let flags = if theirs.dnssec_ok { Edns::DO } else { 0 };
+        let kind = (Type::OPT, Class(Self::UDP_SIZE), flags);
+        self.record(Section::Additional, &Name::root(), kind, &[options]);
+    }
+
+    /// Appends a record of another message, free of pointers into that message.
+    pub fn adopt(&mut self, record: &Record<'_>) -> Result<(), Error> {
+        let kind = (record.rtype, record.class, record.ttl);
+        self.record(record.section, &record.owner()?, kind, &[&record.expanded_rdata()?]);
+        Ok(())
+    }
+
+    /// Fills an empty draft with the questions of `message` and the records that `keep` picks.
+    ///
+    /// Octets stay as they were up to the first record left out. Later pointers could lead into
+    /// the gap, so later records are written out in full.
+    pub fn select(
+        &mut self,
+        message: &Message<'_>,
+        mut keep: impl FnMut(&Record<'_>) -> bool,
+    ) -> Result<(), Error> {
+        self.header.questions = message.header().questions;
+        self.put(message.questions());
+        let mut intact = true;
+        for record in message.records() {
+            if !keep(&record) {
+                intact = false;
+            } else if intact {
+                self.put(record.as_bytes());
+                self.header.records[record.section as usize] += 1;
+            } else {
+                self.adopt(&record)?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Adds the message to its [`Frames`]. One too long for any transport is discarded instead,
+    /// so callers that can come near the limit compare [`Self::len`] first.
+    pub fn commit(mut self) {
+        let len = self.len();
+        if len > MAX_MESSAGE {
+            return;
+        }
+        let frame = &mut self.frames.bytes[self.start..];
+        frame[..PREFIX].copy_from_slice(&(len as u16).to_be_bytes());
+        frame[PREFIX..][..Header::LEN].copy_from_slice(&self.header.to_bytes());
+        self.frames.count += 1;
+        self.start = self.frames.bytes.len();
+    }
+}
+
+impl Drop for Draft<'_> {
+    fn drop(&mut self) {
+        self.frames.bytes.truncate(self.start);
+    }
+}

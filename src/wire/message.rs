@@ -1,0 +1,156 @@
+//! Finding the parts of a borrowed message.
+
+use std::{fmt, iter};
+
+use super::{Class, Error, Header, Name, Reader, Record, Section, Type};
+
+/// A message whose records have all been located.
+pub struct Message<'a> {
+    pub head: Head,
+    pub opt: Option<Record<'a>>,
+    /// The TSIG or SIG(0), known to be the last thing in the message.
+    pub signature: Option<Record<'a>>,
+    bytes: &'a [u8],
+    /// Where the last record before the signature ends.
+    body_end: usize,
+}
+
+impl<'a> Message<'a> {
+    pub fn scan(bytes: &'a [u8]) -> Result<Self, Error> {
+        Self::scan_after(Head::read(bytes)?, bytes)
+    }
+
+    /// Finishes the scan of `bytes`, which `head` was read from.
+    pub fn scan_after(head: Head, bytes: &'a [u8]) -> Result<Self, Error> {
+        let (mut opt, mut signature, mut body_end) = (None, None, head.end);
+        for record in head.records(bytes) {
+            let record = record?;
+            let additional = record.section == Section::Additional;
+            if signature.is_some() || (record.is_signature() && !additional) {
+                return Err(Error::MisplacedSignature);
+            }
+            if record.is_signature() {
+                signature = Some(record);
+                continue;
+            }
+            if record.rtype == Type::OPT {
+                let at_root = record.as_bytes()[0] == 0;
+                if !additional || !at_root || opt.replace(record).is_some() {
+                    return Err(Error::BadRecord(Type::OPT));
+                }
+            }
+            body_end = record.end();
+        }
+        if signature.is_some_and(|signature| signature.end() != bytes.len()) {
+            return Err(Error::AfterSignature);
+        }
+        Ok(Self { head, opt, signature, bytes, body_end })
+    }
+
+    pub fn header(&self) -> Header {
+        self.head.header
+    }
+
+    pub fn as_bytes(&self) -> &'a [u8] {
+        self.bytes
+    }
+
+    /// The header as it was before the signature was added.
+    pub fn unsigned_header(&self) -> Header {
+        let mut header = self.header();
+        header.records[Section::Additional as usize] -= u16::from(self.signature.is_some());
+        header
+    }
+
+    /// All between the header and the signature.
+    pub fn body(&self) -> &'a [u8] {
+        &self.bytes[Header::LEN..self.body_end]
+    }
+
+    /// The question section.
+    pub fn questions(&self) -> &'a [u8] {
+        &self.bytes[Header::LEN..self.head.end]
+    }
+
+    /// Every record but the signature.
+    pub fn records(&self) -> impl Iterator<Item = Record<'a>> + use<'a> {
+        self.head.records(&self.bytes[..self.body_end]).map_while(Result::ok)
+    }
+
+    pub fn section(&self, section: Section) -> impl Iterator<Item = Record<'a>> + use<'a> {
+        self.records().filter(move |record| record.section == section)
+    }
+
+    pub fn edns(&self) -> Option<Edns> {
+        self.opt.map(|opt| Edns { udp_size: opt.class.0, dnssec_ok: opt.ttl & Edns::DO != 0 })
+    }
+}
+
+/// The header and question: enough to match a reply, or to answer a damaged request.
+#[derive(Clone, Default)]
+pub struct Head {
+    pub header: Header,
+    /// The first question, which UPDATE calls the zone.
+    pub question: Option<Question>,
+    end: usize,
+}
+
+impl Head {
+    pub fn read(bytes: &[u8]) -> Result<Self, Error> {
+        let header = Header::read(bytes)?;
+        let mut reader = Reader::at(bytes, Header::LEN);
+        let mut question = None;
+        if header.questions > 0 {
+            let (name, qtype, class) = (reader.name()?, reader.u16()?, reader.u16()?);
+            question = Some(Question { name, qtype: Type(qtype), class: Class(class) });
+        }
+        for _ in 1..header.questions {
+            reader.skip_name()?;
+            reader.take(4)?;
+        }
+        Ok(Self { header, question, end: reader.position() })
+    }
+
+    fn records<'a>(
+        &self,
+        bytes: &'a [u8],
+    ) -> impl Iterator<Item = Result<Record<'a>, Error>> + use<'a> {
+        let (header, mut position) = (self.header, self.end);
+        [Section::Answer, Section::Authority, Section::Additional]
+            .into_iter()
+            .flat_map(move |section| iter::repeat_n(section, header.count(section).into()))
+            .map(move |section| {
+                Record::read(bytes, position, section).inspect(|record| position = record.end())
+            })
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Question {
+    pub name: Name,
+    pub qtype: Type,
+    pub class: Class,
+}
+
+impl Question {
+    pub fn new(name: Name, qtype: Type) -> Self {
+        Self { name, qtype, class: Class::IN }
+    }
+}
+
+impl fmt::Display for Question {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}/{}", self.name, self.qtype)
+    }
+}
+
+/// What an OPT record says of its sender (RFC 6891).
+#[derive(Clone, Copy)]
+pub struct Edns {
+    pub udp_size: u16,
+    pub dnssec_ok: bool,
+}
+
+impl Edns {
+    pub(super) const DO: u32 = 0x8000;
+}

@@ -1,0 +1,45 @@
+//! DNS messages as bytes.
+//!
+//! A relayed message is never decoded and encoded again, since that changes compression and
+//! case. [`Message`] finds offsets in borrowed bytes, and [`Draft`] copies ranges of them.
+
+mod codes;
+mod draft;
+mod header;
+mod message;
+mod name;
+mod reader;
+mod record;
+
+pub use codes::{Class, Opcode, Rcode, Type};
+pub use draft::{Draft, Frames};
+pub use header::{Flags, Header, Section};
+pub use message::{Edns, Head, Message, Question};
+pub use name::Name;
+pub use reader::Reader;
+pub use record::Record;
+
+/// The most that TCP's length prefix can announce.
+pub const MAX_MESSAGE: usize = 65_535;
+
+/// The most that a UDP datagram carries over IPv4.
+pub const MAX_DATAGRAM: usize = 65_507;
+
+/// Why bytes are not a DNS message.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Error {
+    #[error("it ends in the middle of a field")]
+    Short,
+    #[error("a name is over 255 octets or has an unknown label type")]
+    BadName,
+    #[error("a compression pointer does not lead back to an earlier name")]
+    BadPointer,
+    #[error("its signature is not the one last record of the additional section")]
+    MisplacedSignature,
+    #[error("octets follow its signature")]
+    AfterSignature,
+    #[error("its {0} record is repeated, misplaced or unreadable")]
+    BadRecord(Type),
+    #[error("an UPDATE or NOTIFY needs the zone's own class, not ANY or NONE")]
+    MetaClass,
+}

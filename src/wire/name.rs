@@ -1,0 +1,198 @@
+//! Domain names.
+
+use std::fmt::{self, Write};
+use std::hash::{Hash, Hasher};
+use std::str::FromStr;
+use std::{iter, mem};
+
+use smallvec::SmallVec;
+
+use super::Error;
+
+/// An absolute name in uncompressed wire form. It keeps its spelling and compares without case.
+///
+/// Length octets stay below `b'A'`, so folding the case of the whole encoding is safe.
+#[derive(Clone)]
+pub struct Name(SmallVec<[u8; 48]>);
+
+impl Name {
+    pub const MAX_LEN: usize = 255;
+
+    pub fn root() -> Self {
+        Self(SmallVec::from_slice(&[0]))
+    }
+
+    /// `labels` are well formed and lack the root label.
+    pub(super) fn from_labels(labels: &[u8]) -> Result<Self, Error> {
+        let mut name = Self::root();
+        name.append_labels(labels)?;
+        Ok(name)
+    }
+
+    pub(super) fn append_labels(&mut self, labels: &[u8]) -> Result<(), Error> {
+        if self.0.len() + labels.len() > Self::MAX_LEN {
+            return Err(Error::BadName);
+        }
+        self.0.insert_from_slice(self.0.len() - 1, labels);
+        Ok(())
+    }
+
+    pub fn as_wire(&self) -> &[u8] {
+        &self.0
+    }
+
+    pub fn is_root(&self) -> bool {
+        self.0.len() == 1
+    }
+
+    pub fn to_lowercase(&self) -> Self {
+        let mut name = Self(SmallVec::from_slice(&self.0));
+        name.0.make_ascii_lowercase();
+        name
+    }
+
+    pub fn parent(&self) -> Option<Self> {
+        self.suffixes().nth(1).map(|wire| Self(wire.into()))
+    }
+
+    /// Whether this is `ancestor` or a name below it.
+    pub fn is_within(&self, ancestor: &Self) -> bool {
+        self.suffixes().any(|suffix| suffix.eq_ignore_ascii_case(&ancestor.0))
+    }
+
+    /// The encodings of this name and of each ancestor, down to the root.
+    fn suffixes(&self) -> impl Iterator<Item = &[u8]> {
+        iter::successors(Some(&self.0[..]), |wire| match wire[0] {
+            0 => None,
+            len => Some(&wire[1 + usize::from(len)..]),
+        })
+    }
+
+    fn labels(&self) -> impl Iterator<Item = &[u8]> {
+        let labels = self.suffixes().map(|wire| &wire[1..=wire[0].into()]);
+        labels.take_while(|label| !label.is_empty())
+    }
+}
+
+impl PartialEq for Name {
+    fn eq(&self, other: &Self) -> bool {
+        self.0.eq_ignore_ascii_case(&other.0)
+    }
+}
+
+impl Eq for Name {}
+
+impl Hash for Name {
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        state.write(&self.to_lowercase().0);
+    }
+}
+
+/// Prints without the final dot. Any octet that could mean something to a terminal, a log
+/// parser or a key file becomes `\DDD`, so the text is safe wherever it goes.
+impl fmt::Display for Name {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        if self.is_root() {
+            return f.write_char('.');
+        }
+        for (index, label) in self.labels().enumerate() {
+            if index > 0 {
+                f.write_char('.')?;
+            }
+            for &octet in label {
+                match octet.is_ascii_alphanumeric() || b"-_*/+".contains(&octet) {
+                    true => f.write_char(octet.into())?,
+                    false => write!(f, "\\{octet:03}")?,
+                }
+            }
+        }
+        Ok(())
+    }
+}
+
+impl fmt::Debug for Name {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        fmt::Display::fmt(self, f)
+    }
+}
+
+/// Reads zone-file syntax (RFC 1035 section 5.1), with or without the final dot.
+impl FromStr for Name {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let mut name = Self::root();
+        if text == "." {
+            return Ok(name);
+        }
+        let mut octets = text.bytes();
+        let mut label = Vec::new();
+        while let Some(octet) = octets.next() {
+            match octet {
+                b'.' => append_label(&mut name, &mem::take(&mut label))?,
+                b'\\' => label.push(unescape(&mut octets).ok_or("the name has a broken escape")?),
+                b'!'..=b'~' => label.push(octet),
+                _ => return Err("the name has a space or a character outside printable ASCII"),
+            }
+        }
+        if !label.is_empty() || name.is_root() {
+            append_label(&mut name, &label)?;
+        }
+        Ok(name)
+    }
+}
+
+fn append_label(name: &mut Name, label: &[u8]) -> Result<(), &'static str> {
+    match label.len() {
+        0 => Err("the name has an empty label"),
+        len @ 1..=63 => name
+            .append_labels(&[&[len as u8], label].concat())
+            .map_err(|_| "the name is over 255 octets"),
+        _ => Err("the name has a label over 63 octets"),
+    }
+}
+
+fn unescape(octets: &mut impl Iterator<Item = u8>) -> Option<u8> {
+    let first = octets.next()?;
+    if !first.is_ascii_digit() {
+        return Some(first);
+    }
+    let digits = [first, octets.next()?, octets.next()?];
+    str::from_utf8(&digits).ok()?.parse().ok()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::testing::name;
+
+    #[test]
+    fn case_and_the_final_dot_do_not_matter() {
+        assert_eq!(name("Key.Example."), name("key.example"));
+        assert_eq!(name("Key.Example.").to_string(), "Key.Example");
+    }
+
+    #[test]
+    fn ancestry_stops_at_label_boundaries() {
+        assert!(name("a.apps.test").is_within(&name("APPS.test")));
+        assert!(name("apps.test").is_within(&Name::root()));
+        assert!(!name("myapps.test").is_within(&name("apps.test")));
+        assert!(!name(r"a\004apps.test").is_within(&name("apps.test")));
+        assert!(!name("test").is_within(&name("apps.test")));
+    }
+
+    #[test]
+    fn hostile_octets_print_as_digits_and_read_back() {
+        let hostile = Name::from_labels(b"\x06a.\n\"\x1b\xff").unwrap();
+        assert_eq!(hostile.to_string(), r"a\046\010\034\027\255");
+        assert_eq!(name(&hostile.to_string()), hostile);
+    }
+
+    #[test]
+    fn refuses_what_is_not_a_name() {
+        let (long_label, long_name) = ("a".repeat(64), "a.".repeat(128));
+        for text in ["", "a..b", ".a", "a b", "é", r"a\", r"\256", &long_label, &long_name] {
+            assert!(text.parse::<Name>().is_err(), "{text}");
+        }
+    }
+}

@@ -1,0 +1,147 @@
+//! A cursor that cannot read out of bounds.
+
+use super::{Error, Header, Name};
+
+/// A name has at most 127 labels, so no honest one needs more pointers than that.
+const MAX_POINTERS: usize = 127;
+
+#[derive(Clone, Copy)]
+pub struct Reader<'a> {
+    /// The message from its start, where pointers count from, to the end of what may be read.
+    bytes: &'a [u8],
+    position: usize,
+}
+
+impl<'a> Reader<'a> {
+    pub fn new(bytes: &'a [u8]) -> Self {
+        Self::at(bytes, 0)
+    }
+
+    pub(super) fn at(bytes: &'a [u8], position: usize) -> Self {
+        Self { bytes, position }
+    }
+
+    pub(super) fn position(&self) -> usize {
+        self.position
+    }
+
+    pub fn rest(&self) -> &'a [u8] {
+        self.bytes.get(self.position..).unwrap_or_default()
+    }
+
+    pub fn take(&mut self, len: usize) -> Result<&'a [u8], Error> {
+        let taken = self.rest().get(..len).ok_or(Error::Short)?;
+        self.position += len;
+        Ok(taken)
+    }
+
+    pub fn array<const N: usize>(&mut self) -> Result<[u8; N], Error> {
+        self.take(N)?.try_into().map_err(|_| Error::Short)
+    }
+
+    pub fn u8(&mut self) -> Result<u8, Error> {
+        self.array().map(u8::from_be_bytes)
+    }
+
+    pub fn u16(&mut self) -> Result<u16, Error> {
+        self.array().map(u16::from_be_bytes)
+    }
+
+    pub fn u32(&mut self) -> Result<u32, Error> {
+        self.array().map(u32::from_be_bytes)
+    }
+
+    /// Reads a field that follows its own 16-bit length.
+    pub fn sized(&mut self) -> Result<&'a [u8], Error> {
+        let len = self.u16()?;
+        self.take(len.into())
+    }
+
+    /// Reads a name, following pointers.
+    ///
+    /// What a pointer leads to must lie wholly between the header and that pointer. That rules
+    /// out loops, and names that would change when we replace the ID or the signature.
+    pub fn name(&mut self) -> Result<Name, Error> {
+        let (labels, mut pointer) = self.labels()?;
+        let mut name = Name::from_labels(labels)?;
+        let mut cursor = *self;
+        for _ in 0..=MAX_POINTERS {
+            let Some(target) = pointer else {
+                return Ok(name);
+            };
+            cursor = Self::at(&self.bytes[..cursor.position - 2], target);
+            let (labels, next) = cursor.labels().map_err(|_| Error::BadPointer)?;
+            name.append_labels(labels)?;
+            pointer = next;
+        }
+        Err(Error::BadPointer)
+    }
+
+    /// Reads a name in a field that must not be compressed.
+    pub fn plain_name(&mut self) -> Result<Name, Error> {
+        match self.labels()? {
+            (labels, None) => Name::from_labels(labels),
+            (_, Some(_)) => Err(Error::BadPointer),
+        }
+    }
+
+    pub fn skip_name(&mut self) -> Result<(), Error> {
+        self.labels().map(drop)
+    }
+
+    /// Reads labels up to the root, or up to a pointer, whose target is returned.
+    fn labels(&mut self) -> Result<(&'a [u8], Option<usize>), Error> {
+        let start = self.position;
+        loop {
+            let labels = start..self.position;
+            match self.u8()? {
+                0 => return Ok((&self.bytes[labels], None)),
+                len @ 1..=63 => self.take(len.into())?,
+                high @ 0xc0.. => {
+                    let target = u16::from_be_bytes([high & 0x3f, self.u8()?]).into();
+                    return match (Header::LEN..start).contains(&target) {
+                        true => Ok((&self.bytes[labels], Some(target))),
+                        false => Err(Error::BadPointer),
+                    };
+                }
+                _ => return Err(Error::BadName),
+            };
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn name_at(offset: usize, body: &[u8]) -> Result<String, Error> {
+        let message = [&[0; Header::LEN], body].concat();
+        let name = Reader::at(&message, Header::LEN + offset).name()?;
+        Ok(name.to_string())
+    }
+
+    #[test]
+    fn follows_a_chain_of_pointers() {
+        assert_eq!(name_at(7, b"\x01c\0\x01B\xc0\x0c\x01a\xc0\x0f").unwrap(), "a.B.c");
+    }
+
+    #[test]
+    fn refuses_pointers_that_loop_or_lead_into_the_header() {
+        assert_eq!(name_at(0, b"\xc0\x0c"), Err(Error::BadPointer));
+        assert_eq!(name_at(0, b"\x01a\xc0\x0c"), Err(Error::BadPointer));
+        assert_eq!(name_at(0, b"\xc0\x00"), Err(Error::BadPointer));
+        assert_eq!(name_at(2, b"\xc0\x00\xc0\x0c"), Err(Error::BadPointer));
+    }
+
+    #[test]
+    fn refuses_a_label_that_runs_over_the_pointer_to_it() {
+        assert_eq!(name_at(1, b"\x03\xc0\x0cx\0"), Err(Error::BadPointer));
+    }
+
+    #[test]
+    fn refuses_a_name_that_outgrows_255_octets_through_a_pointer() {
+        let half = b"\x01a".repeat(64);
+        let body = [&half[..], b"\0", &half, b"\xc0\x0c"].concat();
+        assert_eq!(name_at(129, &body), Err(Error::BadName));
+    }
+}
