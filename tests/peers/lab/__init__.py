@@ -1,0 +1,1 @@
+"""Real servers, real clients and scripted upstreams, all on loopback."""

@@ -1,0 +1,163 @@
+"""The proxy and the real DNS servers."""
+
+import json
+import os
+import re
+import shutil
+import urllib.error
+import urllib.request
+
+import dns.message
+import dns.query
+
+from .keys import CLIENT, UPSTREAM
+from .process import Server, eventually, free_port, program, run
+
+ZONE = "example.test"
+APEX = "$TTL 300\n@ SOA ns1 hostmaster 1 3600 600 86400 300\n@ NS ns1\nns1 A 127.0.0.1\n"
+BINARY = os.environ["PROXY_BINARY"]
+
+_http = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+
+
+def cli(*args, **options):
+    return run(BINARY, *args, **options)
+
+
+class DnsServer(Server):
+    def records(self, name, rdtype):
+        query = dns.message.make_query(name, rdtype)
+        reply = dns.query.tcp(query, "127.0.0.1", port=self.port, timeout=10)
+        return sorted(rdata.to_text() for rrset in reply.answer for rdata in rrset)
+
+
+class Bind(DnsServer):
+    """Primary for example.test. By default it trusts localhost, as most do."""
+
+    def __init__(self, folder, keys=(), acl="localhost", records="", options="", zones=None, port=None):
+        super().__init__(folder, port)
+        (folder / "zone").write_text(APEX + records)
+        if zones is None:
+            zones = f"""zone "{ZONE}" {{ type primary; file "zone";
+                allow-update {{ {acl}; }}; allow-transfer {{ {acl}; }}; }};"""
+        defaults = [line for line in ("recursion no;", "notify no;") if line.split()[0] + " " not in options]
+        (folder / "named.conf").write_text(f"""
+            {"".join(key.statement for key in keys)}
+            options {{
+                directory "{folder}"; pid-file none; session-keyfile none; dnssec-validation no;
+                listen-on port {self.port} {{ 127.0.0.1; }}; listen-on-v6 port {self.port} {{ ::1; }};
+                {" ".join(defaults)} {options}
+            }};
+            controls {{ }};
+            {zones}""")
+        # AppArmor keeps the installed named out of temporary folders; it does not know a copy.
+        shutil.copy(program("named"), folder)
+
+    def start(self):
+        self.spawn(self.folder / "named", "-g", "-n", "1", "-c", self.folder / "named.conf")
+        self.await_log(" running\n")
+
+
+class Knot(DnsServer):
+    """Primary for example.test, which demands `key` for updates and transfers."""
+
+    def __init__(self, folder, key, records=""):
+        super().__init__(folder)
+        (folder / "zone").write_text(APEX + records)
+        (folder / "knot.conf").write_text(f"""
+server:
+  rundir: {folder}
+  listen: 127.0.0.1@{self.port}
+log:
+  - target: stderr
+    any: info
+database:
+  storage: {folder}
+key:
+  - id: {key.name}
+    algorithm: {key.algorithm}
+    secret: {key.base64}
+acl:
+  - id: signed
+    key: {key.name}
+    action: [update, transfer]
+zone:
+  - domain: {ZONE}
+    file: {folder}/zone
+    acl: signed
+""")
+
+    def start(self):
+        self.spawn(program("knotd"), "-c", "knot.conf")
+        self.await_log("server started")
+        eventually(lambda: self.records(ZONE, "SOA"), "Knot's zone")
+
+
+class Dnsmasq(DnsServer):
+    def start(self):
+        self.spawn(
+            program("dnsmasq"),
+            *"--no-daemon --conf-file=/dev/null --no-resolv --no-hosts --bind-interfaces".split(),
+            *f"--listen-address=127.0.0.1 --port={self.port} --local=/{ZONE}/".split(),
+            f"--host-record=www.{ZONE},192.0.2.1",
+        )
+        self.await_log("started")
+
+
+class Proxy(DnsServer):
+    """`settings` is TOML, in which dotted keys can add to any section."""
+
+    def __init__(self, folder, upstream, settings="", keys=(CLIENT,), resign=False, listen=None, ready=True):
+        super().__init__(folder)
+        self.upstream, self.http_port, self.ready = upstream, free_port(), ready
+        self.keys = [*keys, UPSTREAM] if resign else list(keys)
+        (folder / "keys").write_text("# keys\n" + "".join(key.statement for key in self.keys))
+        self.config = folder / "tsig-proxy.toml"
+        defaults = {
+            "listen": [f"{host}:{self.port}" for host in listen or ["127.0.0.1", "[::1]"]],
+            "workers": 1,
+            "upstream.address": f"127.0.0.1:{upstream.port}",
+            "keys.files": ["keys"],
+            "http.listen": f"127.0.0.1:{self.http_port}",
+            "log.format": "json",
+        }
+        self.defaults = defaults | ({"upstream.key": UPSTREAM.name} if resign else {})
+        self.configure(settings)
+
+    def configure(self, settings):
+        given = re.findall(r"^\s*([\w.]+) =", settings, re.M)
+        lines = [f"{key} = {json.dumps(value)}\n" for key, value in self.defaults.items() if key not in given]
+        self.config.write_text("".join(lines) + settings)
+
+    def start(self):
+        self.spawn(BINARY, "run", "--config", self.config)
+        self.await_log("listening")
+        if self.ready:
+            self.await_ready()
+
+    def await_ready(self, status=200):
+        eventually(lambda: self.http("/readyz")[0] == status, f"/readyz to be {status}")
+
+    def http(self, path):
+        try:
+            with _http.open(f"http://127.0.0.1:{self.http_port}{path}", timeout=10) as response:
+                return response.status, response.read().decode()
+        except urllib.error.HTTPError as error:
+            return error.code, error.read().decode()
+
+    def metric(self, name, **labels):
+        """The sum of the series that have these labels."""
+        series = re.findall(rf"^tsig_proxy_{name}(\{{.*\}})? (\S+)$", self.http("/metrics")[1], re.M)
+        assert series, f"no metric {name}"
+        wanted = [f'{label}="{value}"' for label, value in labels.items()]
+        return sum(float(value) for found, value in series if all(label in found for label in wanted))
+
+    def events(self, **fields):
+        lines = [json.loads(line) for line in self.log.split("\n")[:-1]]
+        return [line for line in lines if fields.items() <= line.items()]
+
+    def explains(self, cause, words=""):
+        """Checks that a failure was both counted and logged, and returns the log line."""
+        eventually(lambda: self.metric("failures_total", cause=cause), f"a count of {cause}\n{self.log}", 10)
+        lines = lambda: [event for event in self.events(cause=cause) if words in event["message"]]  # noqa: E731
+        return eventually(lines, f"{words!r} in the log\n{self.log}", 10)[-1]

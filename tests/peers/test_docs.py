@@ -1,0 +1,32 @@
+"""The manual agrees with the program."""
+
+import re
+from pathlib import Path
+
+import pytest
+
+from lab.clients import ask, query
+from lab.keys import CLIENT, UPSTREAM
+from lab.servers import Bind, Proxy, cli
+
+PAGES = {page.name: page.read_text() for page in (Path(__file__).parents[2] / "docs").glob("*.md")}
+EXAMPLES = [
+    example for page in sorted(PAGES) for example in re.findall(r"```toml\n(.*?)```", PAGES[page], re.S)
+]
+
+
+@pytest.mark.parametrize("example", EXAMPLES, ids=range(len(EXAMPLES)))
+def test_every_configuration_example_is_valid(tmp_path, example):
+    (tmp_path / "keys").write_text(UPSTREAM.statement)
+    (tmp_path / "c.toml").write_text(example)
+    result = cli("check", "--config", tmp_path / "c.toml")
+    assert result.returncode == 0 and "warning" not in result.stdout, result.stdout
+
+
+def test_every_metric_and_cause_is_documented(start):
+    proxy = start(Proxy, start(Bind, keys=[UPSTREAM]), resign=True)
+    ask(proxy, query(), CLIENT)
+    metrics = proxy.http("/metrics")[1]
+    names = re.findall(r"^# TYPE tsig_proxy_(\w+)", metrics, re.M) + re.findall(r'cause="(\w+)"', metrics)
+    assert len(names) > 40
+    assert [name for name in names if f"`{name}`" not in PAGES["operations.md"]] == []

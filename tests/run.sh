@@ -1,0 +1,31 @@
+#!/usr/bin/env bash
+# Installs the peers, then runs the lints and every test. Arguments go to pytest instead, as in
+#   tests/run.sh -k transfer
+set -euo pipefail
+cd "$(dirname "$0")/.."
+
+deploy/install-packages.sh cc=build-essential curl=curl shellcheck=shellcheck \
+  named=bind9 dnssec-keygen=bind9-utils dig=bind9-dnsutils knotd=knot kdig=knot-dnsutils \
+  dnsmasq=dnsmasq-base '/usr/lib/python3*/ensurepip=python3-venv'
+
+target=$(realpath -m "${CARGO_TARGET_DIR:-target}")
+venv=$target/venv
+if ! cmp -s tests/requirements.txt "$venv/requirements.txt"; then
+  python3 -m venv --clear "$venv" 2>/dev/null || /usr/bin/python3 -m venv --clear "$venv"
+  "$venv/bin/pip" install --quiet --requirement tests/requirements.txt
+  cp tests/requirements.txt "$venv"
+fi
+PATH=$venv/bin:$PATH
+
+if (($#)); then
+  cargo build --locked
+  PROXY_BINARY=$target/debug/tsig-proxy exec env -C tests pytest "$@"
+fi
+
+cargo fmt --check
+cargo check --locked
+cargo clippy --locked --all-targets -- -D warnings
+shellcheck .ci/run deploy/*.sh tests/*.sh
+ruff check tests
+ruff format --check tests
+cargo test --locked -- --include-ignored
