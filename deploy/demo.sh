@@ -92,7 +92,7 @@ pids+=($!)
 ask() { dig @127.0.0.1 -p "$dns_port" "$@"; }
 http() { curl -fsS --noproxy '*' "${@:2}" "http://127.0.0.1:$http_port$1"; }
 started() { http /readyz >/dev/null 2>&1 && [[ $(ask +short example.test NS) == ns1* ]]; }
-for _ in {1..150}; do started && break || sleep 0.2; done
+for _ in {1..150}; do if started; then break; else sleep 0.2; fi; done
 started || fail "the servers did not start"
 
 step() { printf '\n== %s\n' "$1"; }
@@ -102,7 +102,7 @@ add() {
 }
 shows() { grep -E "$1" || fail "expected output like '$1'"; }
 logged() {
-  for _ in {1..50}; do grep -m 1 "$1" proxy.log && return || sleep 0.1; done
+  for _ in {1..50}; do if grep -m 1 "$1" proxy.log; then return; else sleep 0.1; fi; done
   fail "the log lacks '$1'"
 }
 
