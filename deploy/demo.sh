@@ -74,7 +74,7 @@ files = ["updater.key", "upstream.key"]
 
 [[grant]]
 identity = "updater"
-allow = ["update", "transfer"]
+allow = ["update", "transfer", "tkey"]
 zones = ["example.test"]
 names = ["*.apps.example.test"]
 
@@ -115,6 +115,10 @@ ask -k updater.key +noall +answer +additional www.apps.example.test | shows 'IN\
 
 step "A signed zone transfer"
 ask -k updater.key example.test AXFR | shows '^www|^ns1|XFR size'
+
+step "An update with a short-lived key, agreed by ECDH"
+"$proxy" tkey negotiate --server "127.0.0.1:$dns_port" --key updater.key --out negotiated.key
+add db.apps -k negotiated.key || fail "the negotiated key was refused"
 
 step "An unsigned update is refused, and the log says why"
 ! add evil.apps || fail "an unsigned update was accepted"

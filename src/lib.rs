@@ -6,6 +6,7 @@
 // Each group imports only from those above it. Up to `proxy`, nothing touches a socket, the
 // clock or the runtime.
 
+mod digest;
 mod random;
 mod text;
 mod time;
@@ -14,7 +15,12 @@ mod wire;
 mod key;
 
 mod policy;
+mod sig0;
 mod tsig;
+
+mod table;
+
+mod tkey;
 
 mod proxy;
 

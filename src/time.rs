@@ -1,6 +1,7 @@
 //! Wall-clock time as DNS carries it.
 
 use std::fmt;
+use std::ops::{Add, Sub};
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 /// Seconds since the Unix epoch. TSIG carries 48 bits of it.
@@ -23,9 +24,30 @@ impl Timestamp {
         low
     }
 
+    /// The low 32 bits, as TKEY and SIG carry it.
+    pub fn serial(self) -> Serial {
+        Serial(self.0 as u32)
+    }
+
     /// How far the clock that read `self` is from one that reads `ours`.
     pub fn skew(self, ours: Self) -> Skew {
         Skew(self.0.wrapping_sub(ours.0).cast_signed())
+    }
+}
+
+impl Add<Duration> for Timestamp {
+    type Output = Self;
+
+    fn add(self, span: Duration) -> Self {
+        Self(self.0.saturating_add(span.as_secs()))
+    }
+}
+
+impl Sub<Duration> for Timestamp {
+    type Output = Self;
+
+    fn sub(self, span: Duration) -> Self {
+        Self(self.0.saturating_sub(span.as_secs()))
     }
 }
 
@@ -62,6 +84,12 @@ pub struct Serial(pub u32);
 impl Serial {
     pub fn is_after(self, other: Self) -> bool {
         self.0.wrapping_sub(other.0).cast_signed() > 0
+    }
+
+    /// The time with these low bits that is nearest to `now`.
+    pub fn near(self, now: Timestamp) -> Timestamp {
+        let ahead = self.0.wrapping_sub(now.serial().0).cast_signed();
+        Timestamp(now.0.saturating_add_signed(ahead.into()))
     }
 }
 

@@ -4,7 +4,7 @@
 set -euo pipefail
 cd "$(dirname "$0")/.."
 
-deploy/install-packages.sh cc=build-essential curl=curl shellcheck=shellcheck \
+deploy/install-packages.sh cc=build-essential curl=curl openssl=openssl shellcheck=shellcheck \
   named=bind9 dnssec-keygen=bind9-utils dig=bind9-dnsutils knotd=knot kdig=knot-dnsutils \
   dnsmasq=dnsmasq-base '/usr/lib/python3*/ensurepip=python3-venv'
 

@@ -60,7 +60,7 @@ async fn ready(State(admin): State<Arc<Admin>>) -> Result<&'static str, Problem>
 }
 
 async fn metrics(State(admin): State<Arc<Admin>>) -> Result<impl IntoResponse, Problem> {
-    let text = admin.service.metrics.render();
+    let text = admin.service.metrics.render(&admin.service.proxy);
     let text = text.map_err(|error| Problem::new(StatusCode::INTERNAL_SERVER_ERROR, error))?;
     Ok(([(header::CONTENT_TYPE, prometheus::TEXT_FORMAT)], text))
 }

@@ -2,6 +2,7 @@
 
 mod doctor;
 mod settings;
+mod tkey;
 
 use std::error::Error;
 use std::io::{self, Write};
@@ -21,6 +22,7 @@ Examples:
   tsig-proxy keygen updater > updater.key
   tsig-proxy run --listen 0.0.0.0:5300 --upstream 127.0.0.1:53 --keys updater.key
   tsig-proxy doctor --config tsig-proxy.toml
+  tsig-proxy tkey negotiate --server 127.0.0.1:5300 --key updater.key --out today.key
 
 Every setting is also an environment variable: upstream.address is
 TSIG_PROXY_UPSTREAM__ADDRESS. Flags beat the environment, which beats the file.";
@@ -49,6 +51,9 @@ enum Command {
         #[arg(long, short, value_name = "ALG", default_value_t = Algorithm::DEFAULT)]
         algorithm: Algorithm,
     },
+    /// Negotiate or delete a key with TKEY, or ping a server
+    #[command(subcommand)]
+    Tkey(tkey::Command),
 }
 
 /// Runs the `tsig-proxy` command with this process's arguments.
@@ -78,6 +83,7 @@ impl Command {
                 }
             }
             Self::Doctor(args) => block_on(args.run())?,
+            Self::Tkey(command) => block_on(command.run())?,
             Self::Keygen { name, algorithm } => {
                 let key = Key::new(&name, algorithm, Secret::random(algorithm.hash.len()));
                 out.write_all(key::file::format(&key).as_bytes())?;

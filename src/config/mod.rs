@@ -7,6 +7,7 @@ mod rules;
 mod section;
 #[cfg(test)]
 mod tests;
+mod tkey;
 mod tree;
 pub mod values;
 
@@ -19,7 +20,8 @@ use std::{env, thread};
 use section::Section;
 use tree::{ENV_PREFIX, Node, Table, Value};
 
-use crate::proxy::Rules;
+use crate::proxy::{Rates, Rules};
+use crate::table::Bounds;
 use crate::text::{Findings, Place};
 use crate::wire::Name;
 
@@ -129,6 +131,8 @@ pub struct Limits {
     pub transfers: usize,
     pub transfer_idle: Duration,
     pub drain: Duration,
+    pub table: Bounds,
+    pub rates: Rates,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -183,6 +187,14 @@ fn limits(mut section: Section<'_>) -> Limits {
     let udp_in_flight = count("udp_in_flight", 200_000, 8192);
     let tcp_connections = count("tcp_connections", 1_000_000, 1024);
     let transfers = count("transfers", 10_000, 64);
+    let table = Bounds {
+        keys: count("negotiated_keys", 10_000_000, 100_000),
+        keys_per_identity: count("keys_per_identity", 10_000_000, 1000),
+    };
+    let rates = Rates {
+        negotiations: count("negotiation_rate", 1_000_000, 2000) as u32,
+        signatures: count("signature_rate", 1_000_000, 1000) as u32,
+    };
     let mut time = |key, default| {
         section.get(key, values::duration("100ms", "1h")).unwrap_or(Duration::from_secs(default))
     };
@@ -190,6 +202,8 @@ fn limits(mut section: Section<'_>) -> Limits {
         udp_in_flight,
         tcp_connections,
         transfers,
+        table,
+        rates,
         tcp_idle: time("tcp_idle", 30),
         transfer_idle: time("transfer_idle", 60),
         drain: time("drain", 20),
@@ -219,8 +233,8 @@ fn receives(listener: &SocketAddr, target: &SocketAddr) -> bool {
 /// What the settings amount to, for `check` and the start-up log.
 pub fn describe(config: &Config, rules: &Rules) -> Vec<String> {
     let upstream = config.upstream.address;
-    let (keys, grants) = (rules.keys.len(), rules.policy.grants.iter().count());
-    vec![
+    let (keys, grants) = (rules.keyring.keys().len(), rules.policy.grants.iter().count());
+    let mut lines = vec![
         match &rules.upstream_key {
             Some(key) => format!("verified requests go to {upstream} signed with key {}", key.name),
             None => format!("verified requests go to {upstream} without a signature"),
@@ -232,5 +246,20 @@ pub fn describe(config: &Config, rules: &Rules) -> Vec<String> {
             ),
             _ => format!("keys: {keys}, grants: {grants}; a key may do only what is granted"),
         },
-    ]
+    ];
+    match rules.keyring.signers().count() {
+        0 => {}
+        signers => {
+            lines.push(format!("SIG(0) keys: {signers}; a signer may do only what is granted"))
+        }
+    }
+    let modes: Vec<_> = rules
+        .tkey
+        .methods
+        .iter()
+        .map(|method| method.mode().label())
+        .chain(["delete", "ping"])
+        .collect();
+    lines.push(format!("TKEY modes: {}; key names end in {}", modes.join(", "), rules.tkey.domain));
+    lines
 }

@@ -5,9 +5,11 @@ use std::sync::Arc;
 
 use super::section::Section;
 use super::values;
+use crate::key::file::pair;
 use crate::key::{self, Key, Keys};
 use crate::policy::{Grant, Networks, Policy, Unsigned};
 use crate::proxy::Rules;
+use crate::table::Keyring;
 use crate::tsig::Window;
 use crate::wire::{Name, Type};
 
@@ -19,10 +21,16 @@ pub(super) fn read(root: &mut Section<'_>, upstream: &mut Section<'_>) -> Rules 
     let keys = key::file::load(&files, allow_md5, &mut root.findings.borrow_mut());
     let known = Known { keys: &keys, complete: root.findings.borrow().errors.len() == errors };
 
+    let public_files = section.paths("public_files");
+    let signers = pair::signers(&public_files, &mut root.findings.borrow_mut());
+    let server_key = root.section("sig0").path("key_file");
+    let server_key =
+        server_key.and_then(|path| pair::private_key(&path, &mut root.findings.borrow_mut()));
+
     let passthrough =
         section.list("passthrough", crate::policy::Glob::from_str).unwrap_or_default();
     if let Some(key) =
-        keys.values().find(|key| passthrough.iter().any(|glob| glob.matches(&key.identity)))
+        keys.values().find(|key| passthrough.iter().any(|glob| glob.matches(&key.holder.identity)))
     {
         section.warn(
             "passthrough",
@@ -41,7 +49,9 @@ pub(super) fn read(root: &mut Section<'_>, upstream: &mut Section<'_>) -> Rules 
     Rules {
         upstream_key: known.get(upstream, "key"),
         window: window(root.section("tsig")),
-        keys,
+        keyring: Keyring::new(keys, signers),
+        server_key: server_key.map(Arc::new),
+        tkey: super::tkey::read(root.section("tkey"), allow_md5),
         policy,
     }
 }

@@ -75,6 +75,11 @@ impl<'a> Section<'a> {
         Some(list)
     }
 
+    pub(super) fn path(&mut self, key: &'static str) -> Option<PathBuf> {
+        let node = self.take(key)?;
+        self.resolve(key, &node)
+    }
+
     pub(super) fn paths(&mut self, key: &'static str) -> Vec<PathBuf> {
         let items = self.items(key).unwrap_or_default();
         items.iter().filter_map(|item| self.resolve(key, item)).collect()

@@ -4,6 +4,7 @@ mod logging;
 mod watch;
 
 use std::sync::Arc;
+use std::time::Duration;
 use std::{io, thread};
 
 use tokio::runtime;
@@ -15,8 +16,9 @@ use tokio_util::task::TaskTracker;
 use crate::admin::{Admin, Readiness};
 use crate::config::Config;
 use crate::metrics::Metrics;
-use crate::net::{Listeners, Service, tcp, udp};
+use crate::net::{Lane, Listeners, Service, tcp, udp};
 use crate::proxy::{Proxy, Rules};
+use crate::time::Timestamp;
 
 /// Serves until SIGTERM or SIGINT.
 pub fn run(config: Config, rules: Rules, warnings: &[String]) -> io::Result<()> {
@@ -41,10 +43,10 @@ async fn serve(config: Config, rules: Rules) -> io::Result<()> {
         async || tokio::select! { _ = terminate.recv() => {}, _ = interrupt.recv() => {} };
 
     let metrics = Metrics::new().map_err(io::Error::other)?;
-    metrics.keys.with_label_values(&["file"]).set(rules.keys.len() as i64);
     let summary = crate::config::describe(&config, &rules);
     let service = Arc::new(Service {
-        proxy: Proxy::new(rules),
+        proxy: Proxy::new(rules, config.limits.table, config.limits.rates),
+        lane: Lane::new(config.workers.div_ceil(2))?,
         metrics,
         upstream: config.upstream,
         limits: config.limits,
@@ -65,6 +67,7 @@ async fn serve(config: Config, rules: Rules) -> io::Result<()> {
             failed.clone(),
         )?;
     }
+    tokio::spawn(sweep(service.clone()));
     tokio::spawn(watch::run(service, readiness));
     summary.iter().for_each(|line| tracing::info!("{line}"));
     let dns: Vec<_> = listeners.addresses.iter().map(ToString::to_string).collect();
@@ -83,6 +86,22 @@ async fn serve(config: Config, rules: Rules) -> io::Result<()> {
         () = stop() => tracing::warn!("stopped at once by a second signal"),
     }
     Ok(())
+}
+
+/// Frees what expired keys hold. They have stopped working by then.
+async fn sweep(service: Arc<Service>) {
+    loop {
+        tokio::time::sleep(Duration::from_secs(1)).await;
+        if service.proxy.table.needs_sweep(Timestamp::now()) {
+            let shared = service.clone();
+            service
+                .lane
+                .compute(move || {
+                    shared.proxy.table.sweep(&shared.proxy.rules().keyring, Timestamp::now())
+                })
+                .await;
+        }
+    }
 }
 
 fn spawn_worker(

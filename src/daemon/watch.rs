@@ -81,7 +81,7 @@ impl Watcher<'_> {
                 .service
                 .metrics
                 .upstream_key_accepted
-                .with_label_values(&[key.identity.as_str()]);
+                .with_label_values(&[key.holder.identity.as_str()]);
             accepted.set(result.is_ok().into());
             match result {
                 Ok(_) if self.key_faults.remove(&key.name).is_some() => {

@@ -40,6 +40,14 @@ impl Algorithm {
         name.expect("algorithm names are well formed")
     }
 
+    /// The name that says all of this algorithm in a TKEY, if it has one.
+    pub fn exact_wire_name(self) -> Option<Name> {
+        let (full, half) = self.hash.wire_names();
+        let mut names =
+            [Some(full), half].into_iter().filter_map(|wire| Reader::new(wire?).plain_name().ok());
+        names.find(|name| Self::from_wire(name) == Some(self))
+    }
+
     /// Whether a key of this algorithm may be used under `name`.
     pub fn answers_to(self, name: &Name) -> bool {
         name.as_wire().eq_ignore_ascii_case(self.hash.wire_names().0)

@@ -1,18 +1,24 @@
-//! TSIG keys: what they are, whose they are, and the files they come from.
+//! Keys: what they are, whose they are, and the files they come from.
 
 mod algorithm;
 pub mod file;
+mod holder;
 mod identity;
 mod mac;
+mod public;
 mod secret;
+mod signature;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 pub use algorithm::{Algorithm, Hash};
+pub use holder::{Holder, Removal, Root, RootKind};
 pub use identity::Identity;
 pub use mac::Mac;
+pub use public::{PublicKey, Scheme};
 pub use secret::Secret;
+pub use signature::{PrivateKey, Signer};
 
 use crate::time::Timestamp;
 use crate::wire::Name;
@@ -20,11 +26,11 @@ use crate::wire::Name;
 /// Keys by name.
 pub type Keys = foldhash::HashMap<Name, Arc<Key>>;
 
+/// A TSIG key.
 pub struct Key {
     pub name: Name,
     pub algorithm: Algorithm,
-    /// Whose grants apply to requests signed with it.
-    pub identity: Identity,
+    pub holder: Holder,
     hmac: mac::Hmac,
     /// The latest Time Signed that verified.
     last_used: AtomicU64,
@@ -33,10 +39,15 @@ pub struct Key {
 impl Key {
     /// A key that is its own identity.
     pub fn new(name: &Name, algorithm: Algorithm, secret: Secret) -> Self {
+        let holder = Holder::original(RootKind::File, name, secret.expose());
+        Self::held_by(holder, name, algorithm, secret)
+    }
+
+    pub fn held_by(holder: Holder, name: &Name, algorithm: Algorithm, secret: Secret) -> Self {
         Self {
             name: name.to_lowercase(),
             algorithm,
-            identity: Identity::named(name),
+            holder,
             hmac: mac::Hmac::new(algorithm.hash, secret),
             last_used: AtomicU64::new(0),
         }

@@ -12,7 +12,10 @@ pub struct Secret(Zeroizing<Box<[u8]>>);
 
 impl Secret {
     /// Far above any real key: HMAC hashes down whatever exceeds 128 octets.
-    const MAX_LEN: usize = 1024;
+    pub const MAX_LEN: usize = 1024;
+
+    /// Under 128 bits, one captured message may be enough to guess a secret offline.
+    pub const MIN_LEN: usize = 16;
 
     pub fn new(bytes: &[u8]) -> Self {
         Self(Zeroizing::new(bytes.into()))
@@ -53,7 +56,13 @@ impl Secret {
         let inner = str::from_utf8(&self.0).ok().and_then(|text| Self::from_base64(text).ok());
         // `openssl rand -hex` also yields valid base64, by coincidence.
         let hex = self.0.trim_ascii().iter().all(u8::is_ascii_hexdigit);
-        !hex && inner.is_some_and(|inner| inner.0.len() >= 16)
+        !hex && inner.is_some_and(|inner| inner.0.len() >= Self::MIN_LEN)
+    }
+}
+
+impl From<Vec<u8>> for Secret {
+    fn from(bytes: Vec<u8>) -> Self {
+        Self::new(&Zeroizing::new(bytes))
     }
 }
 

@@ -13,9 +13,10 @@ use prometheus::{
 use strum::VariantArray;
 
 pub use self::log::Throttle;
+use crate::key::Removal;
 use crate::policy::Operation;
-use crate::proxy::{Cause, Fault, Outcome, Report, Transport};
-use crate::wire::Opcode;
+use crate::proxy::{Cause, Failure, Fault, Outcome, Proxy, Report, Transport};
+use crate::wire::{Opcode, Rcode};
 
 /// Label handles are resolved here, once, so that counting a request takes no lock.
 pub struct Metrics {
@@ -39,7 +40,9 @@ pub struct Metrics {
     pub tcp_evictions: IntCounter,
     pub upstream_connects: IntCounter,
     pub send_errors: IntCounter,
-    pub keys: IntGaugeVec,
+    keys: IntGaugeVec,
+    keys_removed: IntCounterVec,
+    tkey_requests: IntCounterVec,
 }
 
 const OPCODES: [&str; 4] = ["query", "update", "notify", "other"];
@@ -132,6 +135,16 @@ impl Metrics {
             send_errors: new
                 .counter("udp_send_errors_total", "Datagrams that the kernel would not send.")?,
             keys: new.gauges("keys", "Keys in the table.", &["source"])?,
+            keys_removed: new.counters(
+                "keys_removed_total",
+                "Keys that have left the table.",
+                &["reason"],
+            )?,
+            tkey_requests: new.counters(
+                "tkey_requests_total",
+                "TKEY queries that have ended.",
+                &["mode", "result"],
+            )?,
             registry: new.0,
         })
     }
@@ -149,6 +162,14 @@ impl Metrics {
         self.requests[kind * Outcome::VARIANTS.len() + outcome as usize].inc();
         if request.operation == Operation::Transfer {
             self.transfers[outcome as usize].inc();
+        }
+        if request.operation == Operation::Tkey {
+            let mode = request.tkey.as_ref().map_or("other", |tkey| tkey.mode.label());
+            let result =
+                report.result.as_ref().map_or_else(Failure::tkey_result, |()| Rcode::NOERROR);
+            self.tkey_requests
+                .with_label_values(&[mode, &result.to_string().to_ascii_lowercase()])
+                .inc();
         }
         if let Some(identity) = request.identity() {
             self.identities.count(identity, outcome);
@@ -176,7 +197,19 @@ impl Metrics {
     }
 
     /// Prometheus' text format.
-    pub fn render(&self) -> prometheus::Result<String> {
+    pub fn render(&self, proxy: &Proxy) -> prometheus::Result<String> {
+        let (rules, census) = (proxy.rules(), proxy.table.take_census());
+        let sources = [
+            ("file", rules.keyring.keys().len()),
+            ("sig0", rules.keyring.signers().count()),
+            ("tkey", census.negotiated),
+        ];
+        for (source, count) in sources {
+            self.keys.with_label_values(&[source]).set(count as i64);
+        }
+        for (reason, count) in labels::<Removal>().zip(census.removed) {
+            self.keys_removed.with_label_values(&[reason]).inc_by(count);
+        }
         TextEncoder::new().encode_to_string(&self.registry.gather())
     }
 }

@@ -6,10 +6,14 @@ use std::time::Duration;
 
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpStream, UdpSocket};
+use tokio::time::timeout;
 
 use super::ephemeral;
 use crate::proxy::{Fault, Transport};
 use crate::wire::{Flags, Frames, Head, MAX_MESSAGE, Message};
+
+/// The silence after which a datagram is sent again.
+const RESEND: Duration = Duration::from_secs(1);
 
 #[derive(Clone, Copy)]
 pub struct Client {
@@ -21,36 +25,36 @@ pub struct Client {
 impl Client {
     /// Sends the message in `request`, and returns what `accept` makes of the first reply that
     /// it takes. If it takes none in time, its last objection is the error.
-    pub async fn ask<T>(
+    pub async fn ask<T, E: From<Fault>>(
         &self,
         request: &Frames,
-        mut accept: impl FnMut(&Message<'_>) -> Result<T, Fault>,
-    ) -> Result<T, Fault> {
-        let asked = Head::read(request.first())?;
+        mut accept: impl FnMut(&Message<'_>) -> Result<T, E>,
+    ) -> Result<T, E> {
+        let asked = Head::read(request.first()).map_err(Fault::from)?;
         let mut objection = None;
         let exchange = async {
             let mut socket = self.send(request).await?;
             let mut buffer = Vec::with_capacity(MAX_MESSAGE);
             loop {
-                socket.receive(&mut buffer).await?;
-                match Message::scan(&buffer).map_err(Fault::from).and_then(|reply| {
-                    match answers(&reply.head, &asked) {
-                        true => accept(&reply),
-                        false => Err(Fault::Unexpected),
-                    }
-                }) {
+                socket.receive(request, &mut buffer).await?;
+                let verdict = match Message::scan(&buffer) {
+                    Ok(reply) if answers(&reply.head, &asked) => accept(&reply),
+                    Ok(_) => Err(Fault::Unexpected.into()),
+                    Err(error) => Err(Fault::from(error).into()),
+                };
+                match verdict {
                     Ok(accepted) => return io::Result::Ok(accepted),
-                    Err(fault) => objection = Some(fault),
+                    Err(error) => objection = Some(error),
                 }
             }
         };
-        let fault = match tokio::time::timeout(self.timeout, exchange).await {
+        let fault = match timeout(self.timeout, exchange).await {
             Ok(Ok(accepted)) => return Ok(accepted),
             Ok(Err(error)) if error.kind() == io::ErrorKind::UnexpectedEof => Fault::Closed,
             Ok(Err(error)) => Fault::Unreachable(error.kind()),
             Err(_) => Fault::Timeout,
         };
-        Err(objection.unwrap_or(fault))
+        Err(objection.unwrap_or(fault.into()))
     }
 
     async fn send(&self, request: &Frames) -> io::Result<Socket> {
@@ -82,10 +86,15 @@ enum Socket {
 }
 
 impl Socket {
-    async fn receive(&mut self, buffer: &mut Vec<u8>) -> io::Result<usize> {
+    async fn receive(&mut self, request: &Frames, buffer: &mut Vec<u8>) -> io::Result<usize> {
         buffer.clear();
         match self {
-            Self::Udp(socket) => socket.recv_buf(buffer).await,
+            Self::Udp(socket) => loop {
+                match timeout(RESEND, socket.recv_buf(buffer)).await {
+                    Ok(received) => return received,
+                    Err(_) => socket.send(request.first()).await?,
+                };
+            },
             Self::Tcp(stream) => {
                 buffer.resize(stream.read_u16().await?.into(), 0);
                 stream.read_exact(buffer).await

@@ -1,13 +1,16 @@
 //! Sockets. Everything here moves bytes to and from [`crate::proxy`], and decides nothing.
 
 pub mod client;
+mod lane;
 mod listen;
 pub mod probe;
+pub mod resolver;
 pub mod tcp;
 pub mod udp;
 
 use std::time::Instant;
 
+pub use lane::Lane;
 pub use listen::Listeners;
 
 use crate::config::{Limits, Upstream};
@@ -19,6 +22,7 @@ use crate::time::Timestamp;
 pub struct Service {
     pub proxy: Proxy,
     pub metrics: Metrics,
+    pub lane: Lane,
     pub upstream: Upstream,
     pub limits: Limits,
 }

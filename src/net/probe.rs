@@ -51,7 +51,7 @@ impl<'a> Probe<'a> {
         let verdict = client.ask(&request, |reply| {
             let now = Timestamp::now();
             let clock = Tsig::of(reply)?.map_or(now, |tsig| tsig.sender_time());
-            Ok(verifier.verify(reply, now).map(|_| clock.skew(now)))
+            Ok::<_, Fault>(verifier.verify(reply, now).map(|_| clock.skew(now)))
         });
         Ok(verdict.await??)
     }

@@ -12,7 +12,7 @@ pub use grant::{Grant, Grants};
 pub use networks::Networks;
 pub use pattern::{Glob, NamePattern};
 
-use crate::key::{Identity, Key};
+use crate::key::{Holder, Identity, Key, RootKind};
 use crate::wire::{Head, Message, Name, Opcode, Type};
 
 #[derive(Default)]
@@ -46,15 +46,15 @@ impl Policy {
 
     pub fn permit_signed(
         &self,
-        identity: &Identity,
+        holder: &Holder,
         operation: Operation,
         message: &Message<'_>,
         client: IpAddr,
     ) -> Result<Permit<'_>, Denial> {
-        if self.grants.is_empty() {
+        if self.grants.is_empty() && holder.root.kind == RootKind::File {
             return Ok(Permit { recursion: true, upstream_key: None });
         }
-        let mut permit = self.grants.permit(identity, operation, message, client)?;
+        let mut permit = self.grants.permit(&holder.identity, operation, message, client)?;
         permit.recursion |= self.unsigned.recursion.contains(client);
         Ok(permit)
     }
@@ -119,7 +119,7 @@ impl Operation {
         let qtype = head.question.as_ref().map(|question| question.qtype);
         match (head.header.flags.opcode(), head.header.questions, qtype) {
             (Opcode::QUERY, 1, Some(Type::AXFR | Type::IXFR)) => Self::Transfer,
-            (Opcode::QUERY, 1, Some(Type::TKEY)) => Self::Tkey,
+            (Opcode::QUERY, _, Some(Type::TKEY)) => Self::Tkey,
             // With no question, a query asks for a DNS cookie (RFC 7873 section 5.4).
             (Opcode::QUERY, 0 | 1, _) => Self::Query,
             (Opcode::UPDATE, 1, _) => Self::Update,

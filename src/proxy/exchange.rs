@@ -1,7 +1,7 @@
 //! A permitted request, from its leaving for the upstream to its last reply.
 
 use super::screen::{self, Inquiry, Ruling};
-use super::{Failure, Fault, Report, Request, Route, Transport, transfer};
+use super::{Failure, Fault, Report, Request, Route, Transport, Verdict, transfer};
 use crate::policy::Operation;
 use crate::time::Timestamp;
 use crate::tsig::{self, ReplyVerifier, Tsig, Verified};
@@ -109,16 +109,16 @@ impl Exchange {
         Progress::Ignored(fault)
     }
 
-    pub fn finish(self, ending: Ending, now: Timestamp, client: &mut Frames) -> Report {
+    pub fn finish(self, ending: Ending, now: Timestamp, client: &mut Frames) -> Verdict {
         match ending {
-            Ending::Relayed(result) => self.request.report(result),
+            Ending::Relayed(result) => self.request.conclude(result),
             Ending::Failed(failure) => self.fail(failure, now, client),
         }
     }
 
     /// Ends the exchange with an error reply. Within a transfer, that tells the client to
     /// discard what it has.
-    pub fn fail(self, failure: Failure, now: Timestamp, client: &mut Frames) -> Report {
+    pub fn fail(self, failure: Failure, now: Timestamp, client: &mut Frames) -> Verdict {
         let failure = match (failure, self.doubt) {
             (Failure::Upstream(Fault::Timeout | Fault::Closed), Some(doubt)) => doubt.into(),
             (failure, _) => failure,
@@ -128,7 +128,7 @@ impl Exchange {
 
     /// Ends the exchange when there is no one left to reply to.
     pub fn abandon(self) -> Report {
-        self.request.report(Err(Failure::ClientGone))
+        Report { request: self.request, result: Err(Failure::ClientGone) }
     }
 
     fn accept(
@@ -264,6 +264,8 @@ impl Exchange {
             self.relay_part(&Message::scan(held).map_err(Fault::from)?, now, client)?;
         }
         self.relay_part(message, now, client)?;
+        // A stream cannot wait its turn for each SIG(0). `limits.transfers` bounds this work.
+        self.request.release(now, client);
         Ok(match last {
             true => Progress::Ended(Ending::Relayed(self.foreign_result(message))),
             false => Progress::Continuing,

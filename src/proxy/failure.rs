@@ -2,9 +2,11 @@
 
 use std::io;
 
+use crate::key::Removal;
 use crate::policy::Denial;
 use crate::tsig::{ReplyError, RequestError};
 use crate::wire::{self, Rcode};
+use crate::{sig0, tkey};
 
 #[derive(Clone, Debug, PartialEq, thiserror::Error)]
 pub enum Failure {
@@ -14,8 +16,16 @@ pub enum Failure {
     Malformed(#[from] wire::Error),
     #[error(transparent)]
     Signature(RequestError),
-    #[error("unknown SIG(0) signer")]
-    UnknownSigner,
+    #[error(
+        "unknown SIG(0) signer: keys.public_files has no key of this name, algorithm {scheme} and tag {tag}"
+    )]
+    UnknownSigner { scheme: u8, tag: u16 },
+    #[error(transparent)]
+    Sig0(sig0::Error),
+    #[error(transparent)]
+    Tkey(#[from] tkey::Error),
+    #[error("over {0}, or over one client's quarter of it")]
+    RateLimited(&'static str),
     #[error(transparent)]
     Denied(#[from] Denial),
     #[error(
@@ -47,6 +57,8 @@ impl Failure {
             Self::Malformed(_) => Cause::Malformed,
             Self::Signature(error) => match error {
                 RequestError::UnknownKey => Cause::UnknownKey,
+                RequestError::Removed(Removal::Expired) => Cause::ExpiredKey,
+                RequestError::Removed(_) => Cause::RemovedKey,
                 RequestError::WrongAlgorithm { .. } => Cause::WrongAlgorithm,
                 RequestError::MacSize { .. } => Cause::BadMacSize,
                 RequestError::WrongSecret => Cause::WrongSecret,
@@ -54,7 +66,20 @@ impl Failure {
                 RequestError::Earlier(_) => Cause::TimeWentBack,
                 RequestError::Truncated { .. } => Cause::TruncatedMac,
             },
-            Self::UnknownSigner => Cause::UnknownSigner,
+            Self::UnknownSigner { .. } => Cause::UnknownSigner,
+            Self::Sig0(sig0::Error::WrongSignature) => Cause::WrongSignature,
+            Self::Sig0(sig0::Error::Early(_) | sig0::Error::Late(_)) => Cause::ClockSkew,
+            Self::Tkey(error) => match error {
+                tkey::Error::Unauthenticated => Cause::Unsigned,
+                tkey::Error::NoServerKey => Cause::NoServerKey,
+                tkey::Error::Mode(_) => Cause::TkeyMode,
+                tkey::Error::Algorithm(_) => Cause::TkeyAlgorithm,
+                tkey::Error::Time(_) => Cause::TkeyTime,
+                tkey::Error::Missing(_) | tkey::Error::Key(_) => Cause::TkeyMaterial,
+                tkey::Error::Name(..) | tkey::Error::Undeletable(..) => Cause::TkeyName,
+                tkey::Error::Full => Cause::TableFull,
+            },
+            Self::RateLimited(_) => Cause::RateLimited,
             Self::Denied(denial) => match denial {
                 Denial::Unsigned(_) => Cause::Unsigned,
                 Denial::Operation(_) | Denial::MixedUpstreamKeys => Cause::NoGrant,
@@ -77,14 +102,35 @@ impl Failure {
         match self {
             Self::NotARequest | Self::Malformed(_) => Rcode::FORMERR,
             Self::Signature(error) => error.rcode(),
-            Self::PassthroughSuspended | Self::PassedOnRejected(_) => Rcode::NOTAUTH,
-            Self::UnknownSigner | Self::Denied(_) | Self::Recursion => Rcode::REFUSED,
+            Self::Sig0(_) | Self::PassthroughSuspended | Self::PassedOnRejected(_) => {
+                Rcode::NOTAUTH
+            }
+            Self::UnknownSigner { .. }
+            | Self::Tkey(_)
+            | Self::RateLimited(_)
+            | Self::Denied(_)
+            | Self::Recursion => Rcode::REFUSED,
             Self::RequestTooLarge
             | Self::RecordTooLarge
             | Self::Overloaded(_)
             | Self::ClientGone
             | Self::Upstream(_) => Rcode::SERVFAIL,
         }
+    }
+
+    /// The Error field of the TKEY that reports this, unless the header or the TSIG does.
+    pub(super) fn tkey_error(&self) -> Option<Rcode> {
+        match self {
+            Self::Malformed(_) | Self::Signature(_) => None,
+            Self::Tkey(error) => Some(error.code()),
+            Self::UnknownSigner { .. } => Some(Rcode::NOTAUTH),
+            _ => Some(self.rcode()),
+        }
+    }
+
+    /// The error that the client of a TKEY query sees, wherever it stands.
+    pub fn tkey_result(&self) -> Rcode {
+        self.tkey_error().unwrap_or(self.rcode())
     }
 
     pub(super) fn outcome(&self) -> Outcome {
@@ -138,6 +184,8 @@ pub enum Cause {
     NotARequest,
     Malformed,
     UnknownKey,
+    ExpiredKey,
+    RemovedKey,
     WrongAlgorithm,
     BadMacSize,
     WrongSecret,
@@ -145,6 +193,7 @@ pub enum Cause {
     TimeWentBack,
     TruncatedMac,
     UnknownSigner,
+    WrongSignature,
     Unsigned,
     NoGrant,
     AddressNotGranted,
@@ -154,6 +203,14 @@ pub enum Cause {
     Recursion,
     PassthroughSuspended,
     PassedOnRejected,
+    NoServerKey,
+    TkeyMode,
+    TkeyAlgorithm,
+    TkeyTime,
+    TkeyMaterial,
+    TkeyName,
+    TableFull,
+    RateLimited,
     TooLarge,
     Overloaded,
     ClientGone,
@@ -172,6 +229,8 @@ pub enum Cause {
 pub enum Outcome {
     /// The upstream's reply, whatever its result.
     Forwarded,
+    /// Our own answer to a TKEY query.
+    Answered,
     /// An error that is the client's to mend.
     Refused,
     /// SERVFAIL: an error that is ours, or the upstream's.

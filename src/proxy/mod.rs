@@ -3,10 +3,14 @@
 //! Every transport goes through [`Proxy::admit`], and can forward only through the [`Exchange`]
 //! that it returns. Every request ends in exactly one [`Report`].
 
+mod authenticate;
 mod exchange;
 mod failure;
+mod negotiate;
+mod quota;
 mod request;
 mod screen;
+mod task;
 #[cfg(test)]
 mod tests;
 mod transfer;
@@ -19,23 +23,35 @@ use arc_swap::ArcSwap;
 
 pub use exchange::{Exchange, Outputs, Progress};
 pub use failure::{Cause, Failure, Fault, Outcome};
+use quota::Quotas;
+pub use quota::Rates;
 use request::Credential;
 pub use request::Request;
+pub use task::Task;
 
-use crate::key::{Key, Keys};
+use crate::key::{Key, PrivateKey};
 use crate::policy::{Operation, Permit, Policy};
+use crate::table::{Bounds, Keyring, Table};
 use crate::time::Timestamp;
-use crate::tsig::{self, Rejection, RequestError, Tsig, Window};
-use crate::wire::{self, Class, Flags, Frames, Head, Header, Message, Opcode, Type};
+use crate::tkey;
+use crate::tsig::{self, Tsig, Window};
+use crate::wire::{self, Class, Flags, Frames, Head, Header, Message, Opcode};
 
 pub struct Proxy {
+    pub table: Table,
     rules: ArcSwap<Rules>,
+    quotas: Quotas,
     upstream_verifies: AtomicBool,
 }
 
 impl Proxy {
-    pub fn new(rules: Rules) -> Self {
-        Self { rules: ArcSwap::from_pointee(rules), upstream_verifies: AtomicBool::new(false) }
+    pub fn new(rules: Rules, bounds: Bounds, rates: Rates) -> Self {
+        Self {
+            table: Table::new(bounds),
+            rules: ArcSwap::from_pointee(rules),
+            quotas: Quotas::new(rates),
+            upstream_verifies: AtomicBool::new(false),
+        }
     }
 
     pub fn rules(&self) -> Arc<Rules> {
@@ -54,92 +70,85 @@ impl Proxy {
             Ok(header) if !header.flags.has(Flags::QR) => header,
             _ => {
                 return Request::unreadable(peer, Header::default())
-                    .report(Err(Failure::NotARequest))
-                    .into();
+                    .conclude(Err(Failure::NotARequest));
             }
         };
         let head = match Head::read(bytes) {
             Ok(head) => head,
             Err(error) => {
-                return Request::unreadable(peer, header).refuse(error.into(), now, replies).into();
+                return Request::unreadable(peer, header).refuse(error.into(), now, replies);
             }
         };
-        let mut request = Request::new(peer, &head, bytes.len());
-        let rules = self.rules.load();
-        let route = Message::scan_after(head, bytes).map_err(Failure::from).and_then(|message| {
-            request.credential = authenticate(&rules, &message, now)?;
-            request.edns = message.edns();
-            self.authorize(&rules, &request, &message)
-        });
-        match route {
-            Ok(route) => Verdict::Forward(Exchange::new(request, route)),
-            Err(failure) => request.refuse(failure, now, replies).into(),
-        }
-    }
-
-    fn authorize(
-        &self,
-        rules: &Rules,
-        request: &Request,
-        message: &Message<'_>,
-    ) -> Result<Route, Failure> {
-        let (policy, operation, client) =
-            (&rules.policy, request.operation, request.peer.address.ip());
-        if let Credential::Rejected(rejection) = &request.credential {
-            return Err(Failure::Signature(rejection.error.clone()));
-        }
-        check_zone_class(&message.head)?;
-        let route = |permit: Permit<'_>, key| Route::new(request, message, permit.recursion, key);
-        match &request.credential {
-            Credential::Verified(signer) => {
-                let permit =
-                    policy.permit_signed(&signer.key().identity, operation, message, client)?;
-                let key = permit.upstream_key.or(rules.upstream_key.as_ref()).cloned();
-                route(permit, key)
+        let request = Request::new(peer, &head, bytes.len());
+        match Message::scan_after(head, bytes) {
+            Ok(message) => {
+                Case { proxy: self, rules: &self.rules.load(), message, now, replies }.open(request)
             }
-            Credential::None | Credential::Rejected(_) => {
-                route(policy.permit_unsigned(operation, client)?, None)
-            }
-            Credential::Foreign(foreign) => {
-                // Old servers have been fooled by an empty or oversized MAC, whatever the probe says.
-                let listed = operation != Operation::Tkey
-                    && policy.passes_through(foreign.name())
-                    && Tsig::of(message)?.is_some_and(|tsig| tsig.is_plausible_request());
-                // We cannot clear RD without breaking the signature.
-                let recurses = operation == Operation::Query && request.header.flags.has(Flags::RD);
-                if listed && self.upstream_verifies.load(Ordering::Relaxed) {
-                    return route(Permit { recursion: true, upstream_key: None }, None);
-                }
-                match policy.permit_unsigned(operation, client) {
-                    Ok(permit) if permit.recursion || !recurses => route(permit, None),
-                    _ if listed => Err(Failure::PassthroughSuspended),
-                    _ => Err(foreign.unknown()),
-                }
-            }
+            Err(error) => request.refuse(error.into(), now, replies),
         }
     }
 }
 
-fn authenticate(
-    rules: &Rules,
-    message: &Message<'_>,
+/// What each step of a decision works with.
+struct Case<'a> {
+    proxy: &'a Proxy,
+    rules: &'a Rules,
+    message: Message<'a>,
     now: Timestamp,
-) -> Result<Credential, wire::Error> {
-    let Some(record) = message.signature else {
-        return Ok(Credential::None);
-    };
-    let Some(tsig) = Tsig::of(message)? else {
-        let signer = record.signer().map_err(|_| wire::Error::BadRecord(Type::SIG))?;
-        return Ok(Credential::Foreign(request::Foreign::Sig0(signer)));
-    };
-    let Some(key) = rules.keys.get(&tsig.names.key) else {
-        let rejection = Rejection::unsigned(&tsig, RequestError::UnknownKey);
-        return Ok(Credential::Foreign(request::Foreign::Tsig(rejection)));
-    };
-    Ok(match tsig::verify_request(message, &tsig, key.clone(), rules.window, now) {
-        Ok(signer) => Credential::Verified(signer),
-        Err(rejection) => Credential::Rejected(rejection),
-    })
+    replies: &'a mut Frames,
+}
+
+impl Case<'_> {
+    /// Takes a request whose credential is settled.
+    fn decide(self, mut request: Request) -> Verdict {
+        if let Credential::Rejected(rejection) = &request.credential {
+            let failure = Failure::Signature(rejection.error.clone());
+            return self.refuse(request, failure);
+        }
+        if request.operation == Operation::Tkey {
+            return self.negotiate(request);
+        }
+        match self.authorize(&request) {
+            Ok(route) => {
+                self.announce_deletion(&mut request);
+                Verdict::Forward(Exchange::new(request, route))
+            }
+            Err(failure) => self.refuse(request, failure),
+        }
+    }
+
+    fn authorize(&self, request: &Request) -> Result<Route, Failure> {
+        let Self { rules, message, .. } = self;
+        let (policy, operation, client) =
+            (&rules.policy, request.operation, request.peer.address.ip());
+        check_zone_class(&message.head)?;
+        let route = |permit: Permit<'_>, key| Route::new(request, message, permit.recursion, key);
+        if let Some(holder) = request.holder() {
+            let permit = policy.permit_signed(holder, operation, message, client)?;
+            let key = permit.upstream_key.or(rules.upstream_key.as_ref()).cloned();
+            return route(permit, key);
+        }
+        let Some(foreign) = request.foreign() else {
+            return route(policy.permit_unsigned(operation, client)?, None);
+        };
+        // Old servers have been fooled by an empty or oversized MAC, whatever the probe says.
+        let listed = policy.passes_through(foreign.name())
+            && Tsig::of(message)?.is_some_and(|tsig| tsig.is_plausible_request());
+        // We cannot clear RD without breaking the signature.
+        let recurses = operation == Operation::Query && request.header.flags.has(Flags::RD);
+        if listed && self.proxy.upstream_verifies.load(Ordering::Relaxed) {
+            return route(Permit { recursion: true, upstream_key: None }, None);
+        }
+        match policy.permit_unsigned(operation, client) {
+            Ok(permit) if permit.recursion || !recurses => route(permit, None),
+            _ if listed => Err(Failure::PassthroughSuspended),
+            _ => Err(foreign.unknown()),
+        }
+    }
+
+    fn refuse(self, request: Request, failure: impl Into<Failure>) -> Verdict {
+        request.refuse(failure.into(), self.now, self.replies)
+    }
 }
 
 /// In UPDATE, these classes mean "delete". Servers have crashed on a zone that claims one.
@@ -156,11 +165,14 @@ fn check_zone_class(head: &Head) -> Result<(), wire::Error> {
 /// All that the configuration says about requests, replaced as a whole.
 #[derive(Default)]
 pub struct Rules {
-    pub keys: Keys,
+    pub keyring: Keyring,
     pub policy: Policy,
     pub window: Window,
     /// Signs verified requests toward the upstream, unless a grant names another.
     pub upstream_key: Option<Arc<Key>>,
+    /// Signs our replies to SIG(0) requests.
+    pub server_key: Option<Arc<PrivateKey>>,
+    pub tkey: tkey::Settings,
 }
 
 impl Rules {
@@ -192,9 +204,9 @@ impl Route {
         recursion: bool,
         key: Option<Arc<Key>>,
     ) -> Result<Self, Failure> {
-        let (mut header, body_len) = match request.credential {
-            Credential::Verified(_) => (message.unsigned_header(), message.body().len()),
-            _ => (message.header(), message.as_bytes().len() - Header::LEN),
+        let (mut header, body_len) = match request.is_verified() {
+            true => (message.unsigned_header(), message.body().len()),
+            false => (message.header(), message.as_bytes().len() - Header::LEN),
         };
         let signature_len = key.as_deref().map_or(0, tsig::request_overhead);
         if Header::LEN + body_len + signature_len > request.peer.transport.max_message() {
@@ -220,12 +232,8 @@ pub enum Verdict {
     /// Answered by us, or dropped.
     Done(Box<Report>),
     Forward(Box<Exchange>),
-}
-
-impl From<Report> for Verdict {
-    fn from(report: Report) -> Self {
-        Self::Done(Box::new(report))
-    }
+    /// Not without work that would hold up other requests.
+    Defer(Task),
 }
 
 /// How a request ended.
@@ -236,7 +244,11 @@ pub struct Report {
 
 impl Report {
     pub fn outcome(&self) -> Outcome {
-        self.result.as_ref().map_or_else(Failure::outcome, |()| Outcome::Forwarded)
+        match &self.result {
+            Ok(()) if self.request.tkey.is_some() => Outcome::Answered,
+            Ok(()) => Outcome::Forwarded,
+            Err(failure) => failure.outcome(),
+        }
     }
 }
 

@@ -1,11 +1,16 @@
 //! What we remember of a request, and the one way to write a reply to it.
 
-use super::{Failure, Peer, Report, Transport};
-use crate::key::Identity;
+use std::sync::Arc;
+
+use super::task::Job;
+use super::{Failure, Peer, Report, Transport, Verdict};
+use crate::key::{Holder, Identity, Key, Signer};
 use crate::policy::Operation;
+use crate::sig0;
 use crate::time::Timestamp;
-use crate::tsig::{Rejection, ReplySigner, RequestError};
-use crate::wire::{Draft, Edns, Flags, Frames, Head, Header, Name, Question, Rcode};
+use crate::tkey::server::Answer;
+use crate::tsig::{self, Rejection, RequestError};
+use crate::wire::{Draft, Edns, Flags, Frames, Head, Header, Name, Question, Rcode, Section, Tkey};
 
 /// RFC 1035's limit for a client without EDNS, and the least that one with it can ask for.
 const MIN_UDP_SIZE: usize = 512;
@@ -19,38 +24,65 @@ pub struct Request {
     pub header: Header,
     pub question: Option<Question>,
     pub operation: Operation,
+    /// The TKEY of a query that is ours to answer, and once it succeeds, of the answer.
+    pub tkey: Option<Box<Tkey>>,
     pub(super) edns: Option<Edns>,
     pub(super) credential: Credential,
+    /// A deletion to report in the reply, if there is room.
+    pub(super) announcement: Option<Box<Tkey>>,
     len: usize,
 }
 
 pub(super) enum Credential {
     None,
-    Verified(ReplySigner),
+    Tsig(tsig::ReplySigner),
+    Sig0(Box<Signed>),
     /// Signed with one of our keys, but not acceptably.
     Rejected(Box<Rejection>),
     /// Signed with a key that we do not hold, so it is forwarded untouched or not at all.
     Foreign(Foreign),
 }
 
+/// A SIG(0) that verified.
+pub(super) struct Signed {
+    signer: Arc<Signer>,
+    replies: Option<sig0::ReplySigner>,
+    /// Replies that await their signature, which is slow work.
+    held: Frames,
+}
+
+impl Signed {
+    pub(super) fn new(signer: Arc<Signer>, replies: Option<sig0::ReplySigner>) -> Self {
+        Self { signer, replies, held: Frames::default() }
+    }
+}
+
 pub(super) enum Foreign {
     /// With the BADKEY reply to send if the request cannot go on.
     Tsig(Box<Rejection>),
-    Sig0(Name),
+    Sig0 {
+        signer: Name,
+        scheme: u8,
+        tag: u16,
+    },
 }
 
 impl Foreign {
     pub(super) fn name(&self) -> &Name {
         match self {
             Self::Tsig(rejection) => rejection.key_name(),
-            Self::Sig0(signer) => signer,
+            Self::Sig0 { signer, .. } => signer,
         }
     }
 
+    pub(super) fn is_tsig(&self) -> bool {
+        matches!(self, Self::Tsig(_))
+    }
+
     pub(super) fn unknown(&self) -> Failure {
-        match self {
+        match *self {
             Self::Tsig(_) => Failure::Signature(RequestError::UnknownKey),
-            Self::Sig0(_) => Failure::UnknownSigner,
+            Self::Sig0 { scheme, tag, .. } => Failure::UnknownSigner { scheme, tag },
         }
     }
 }
@@ -62,8 +94,10 @@ impl Request {
             header: head.header,
             question: head.question.clone(),
             operation: Operation::of(head),
+            tkey: None,
             edns: None,
             credential: Credential::None,
+            announcement: None,
             len,
         }
     }
@@ -76,15 +110,28 @@ impl Request {
     pub fn key_name(&self) -> Option<&Name> {
         match &self.credential {
             Credential::None => None,
-            Credential::Verified(signer) => Some(&signer.key().name),
+            Credential::Tsig(signer) => Some(&signer.key().name),
+            Credential::Sig0(signed) => Some(&signed.signer.name),
             Credential::Rejected(rejection) => Some(rejection.key_name()),
             Credential::Foreign(foreign) => Some(foreign.name()),
         }
     }
 
     pub fn identity(&self) -> Option<&Identity> {
+        self.holder().map(|holder| &holder.identity)
+    }
+
+    pub(super) fn holder(&self) -> Option<&Holder> {
         match &self.credential {
-            Credential::Verified(signer) => Some(&signer.key().identity),
+            Credential::Sig0(signed) => Some(&signed.signer.holder),
+            _ => self.signing_key().map(|key| &key.holder),
+        }
+    }
+
+    /// The TSIG key that verified.
+    pub(super) fn signing_key(&self) -> Option<&Key> {
+        match &self.credential {
+            Credential::Tsig(signer) => Some(signer.key()),
             _ => None,
         }
     }
@@ -97,7 +144,11 @@ impl Request {
     }
 
     pub(super) fn is_verified(&self) -> bool {
-        matches!(self.credential, Credential::Verified(_))
+        self.holder().is_some()
+    }
+
+    pub(super) fn signs_replies(&self) -> bool {
+        self.signature_len() > 0
     }
 
     /// The longest reply that the client can take once our signature is on it.
@@ -109,18 +160,50 @@ impl Request {
             }
             (Transport::Tcp, _) => Transport::Tcp.max_message(),
         };
+        limit.saturating_sub(self.signature_len())
+    }
+
+    fn signature_len(&self) -> usize {
         match &self.credential {
-            Credential::Verified(signer) => limit.saturating_sub(signer.overhead()),
-            _ => limit,
+            Credential::Tsig(signer) => signer.overhead(),
+            Credential::Sig0(signed) => {
+                signed.replies.as_ref().map_or(0, sig0::ReplySigner::overhead)
+            }
+            _ => 0,
         }
     }
 
-    /// Sends `draft`, signed if the request verified.
+    /// Sends `draft`, signed if the request verified. Under SIG(0) it waits for [`Self::release`].
     pub(super) fn send(&mut self, mut draft: Draft<'_>, now: Timestamp) {
-        if let Credential::Verified(signer) = &mut self.credential {
-            signer.sign(&mut draft, now);
+        if let Some(tkey) = self.announcement.take()
+            && draft.len() + tkey.len() <= self.room()
+        {
+            tkey.write(&mut draft, Section::Additional);
+        }
+        let fits = draft.len() <= self.room();
+        match &mut self.credential {
+            Credential::Tsig(signer) => signer.sign(&mut draft, now),
+            // An RSA signature alone can fill a datagram, and then TC has to go without one.
+            Credential::Sig0(signed) if signed.replies.is_some() && fits => {
+                let mut held = signed.held.draft(draft.header);
+                held.put(draft.body());
+                return held.commit();
+            }
+            _ => {}
         }
         draft.commit();
+    }
+
+    /// Signs and sends the replies that were held.
+    pub(super) fn release(&mut self, now: Timestamp, replies: &mut Frames) {
+        let Credential::Sig0(signed) = &mut self.credential else { return };
+        let Some(signer) = &mut signed.replies else { return };
+        for held in std::mem::take(&mut signed.held).iter() {
+            let mut draft = replies.draft(Header::read(held).unwrap_or_default());
+            draft.put(&held[Header::LEN..]);
+            signer.sign(&mut draft, now);
+            draft.commit();
+        }
     }
 
     /// Sends the client to TCP, in place of a reply with these flags and EDNS options.
@@ -133,12 +216,24 @@ impl Request {
         replies: &mut Frames,
     ) {
         let flags = (flags | Flags::TC).with_rcode(Rcode::NOERROR);
-        let mut draft = self.bare_reply(flags, options, replies);
+        let mut draft = self.reply(flags, None, options, replies);
         if draft.len() > self.room() {
             drop(draft);
-            draft = self.bare_reply(flags, &[], replies);
+            draft = self.reply(flags, None, &[], replies);
         }
         self.send(draft, now);
+    }
+
+    /// Sends our answer to a TKEY query that succeeded.
+    pub(super) fn answer(
+        mut self,
+        answer: &Answer,
+        now: Timestamp,
+        replies: &mut Frames,
+    ) -> Verdict {
+        self.send_answer(answer, Flags::NONE, now, replies);
+        self.tkey = Some(Box::new(answer.tkey.clone()));
+        self.conclude(Ok(()))
     }
 
     /// Sends the error reply that `failure` calls for.
@@ -147,9 +242,18 @@ impl Request {
         failure: Failure,
         now: Timestamp,
         replies: &mut Frames,
-    ) -> Report {
-        let flags = self.header.flags.reply(failure.rcode());
-        let mut draft = self.bare_reply(flags, &[], replies);
+    ) -> Verdict {
+        // An honest client comes back over TCP, whose quota no forged address can spend.
+        let retry = match (&failure, self.peer.transport) {
+            (Failure::RateLimited(_), Transport::Udp) if !self.is_verified() => Flags::TC,
+            _ => Flags::NONE,
+        };
+        if let (Some(query), Some(error)) = (&self.tkey, failure.tkey_error()) {
+            self.send_answer(&Answer::status(query, error, now), retry, now, replies);
+            return self.conclude(Err(failure));
+        }
+        let flags = self.header.flags.reply(failure.rcode()) | retry;
+        let mut draft = self.reply(flags, None, &[], replies);
         let rejection = match &mut self.credential {
             Credential::Rejected(rejection) => Some(rejection),
             Credential::Foreign(Foreign::Tsig(rejection)) if flags.rcode() == Rcode::NOTAUTH => {
@@ -161,27 +265,54 @@ impl Request {
             None => self.send(draft, now),
             Some(rejection) => {
                 rejection.append(&mut draft, now);
-                if self.peer.transport == Transport::Udp
-                    && draft.len() > self.len + MAX_AMPLIFICATION
-                {
+                if self.amplifies(&draft) {
                     drop(draft);
-                    draft = self.bare_reply(flags | Flags::TC, &[], replies);
+                    draft = self.reply(flags | Flags::TC, None, &[], replies);
                 }
                 draft.commit();
             }
         }
-        self.report(Err(failure))
+        self.conclude(Err(failure))
     }
 
-    pub(super) fn report(self, result: Result<(), Failure>) -> Report {
-        Report { request: self, result }
+    /// Ends the request, once its replies are signed.
+    pub(super) fn conclude(self, result: Result<(), Failure>) -> Verdict {
+        match &self.credential {
+            Credential::Sig0(signed) if signed.held.count() > 0 => Job::Sign(result).defer(self),
+            _ => Verdict::Done(Box::new(Report { request: self, result })),
+        }
     }
 
-    /// The question, and an OPT record if the client sent one.
-    fn bare_reply<'a>(&self, flags: Flags, options: &[u8], replies: &'a mut Frames) -> Draft<'a> {
+    fn send_answer(&mut self, answer: &Answer, flags: Flags, now: Timestamp, replies: &mut Frames) {
+        let flags = self.header.flags.reply(Rcode::NOERROR) | Flags::AA | flags;
+        let draft = self.reply(flags, Some(answer), &[], replies);
+        if draft.len() <= self.room() && !self.amplifies(&draft) {
+            return self.send(draft, now);
+        }
+        drop(draft);
+        self.truncate(flags, &[], now, replies);
+    }
+
+    fn amplifies(&self, reply: &Draft<'_>) -> bool {
+        self.peer.transport == Transport::Udp
+            && !self.is_verified()
+            && reply.len() > self.len + MAX_AMPLIFICATION
+    }
+
+    /// The question, any answer of our own, and an OPT record if the client sent one.
+    fn reply<'a>(
+        &self,
+        flags: Flags,
+        answer: Option<&Answer>,
+        options: &[u8],
+        replies: &'a mut Frames,
+    ) -> Draft<'a> {
         let mut draft = replies.draft(Header::new(self.header.id, flags));
         if let Some(question) = &self.question {
             draft.question(question);
+        }
+        if let Some(answer) = answer {
+            answer.write(&mut draft);
         }
         if let Some(edns) = self.edns {
             draft.opt(edns, options);

@@ -6,7 +6,7 @@ use proptest::sample::Index;
 use super::*;
 use crate::key::{Algorithm, Secret};
 use crate::testing::{name, seeded};
-use crate::wire::{Question, Rcode, Section};
+use crate::wire::{Question, Rcode, Section, Type};
 
 const NOW: Timestamp = Timestamp(1_800_000_000);
 const STRANGER: &str = "192.0.2.1:4000";
@@ -16,7 +16,16 @@ fn key() -> Arc<Key> {
 }
 
 fn proxy() -> Proxy {
-    Proxy::new(Rules { keys: [(name("client"), key())].into_iter().collect(), ..Rules::default() })
+    let keyring = Keyring::new([(name("client"), key())].into_iter().collect(), Vec::new());
+    with(Rules { keyring, ..Rules::default() })
+}
+
+fn with(rules: Rules) -> Proxy {
+    Proxy::new(
+        rules,
+        Bounds { keys: 10, keys_per_identity: 10 },
+        Rates { negotiations: 10, signatures: 10 },
+    )
 }
 
 fn message(flags: [u8; 2], qtype: Type, rdata: &[u8], signed_at: Option<Timestamp>) -> Vec<u8> {
@@ -55,6 +64,7 @@ fn admit(
         &mut frames,
     ) {
         Verdict::Done(report) => Err(report.result.unwrap_err().cause()),
+        Verdict::Defer(_) => panic!("deferred"),
         Verdict::Forward(mut exchange) => {
             exchange.send(request, 1, NOW, &mut frames);
             Ok(frames.first().to_vec())
@@ -151,7 +161,7 @@ proptest! {
         use hickory_proto::op::{Message as Theirs, OpCode};
         use hickory_proto::rr::RecordType;
 
-        let sent = admit(&Proxy::new(Rules::default()), &request, STRANGER, Transport::Tcp);
+        let sent = admit(&with(Rules::default()), &request, STRANGER, Transport::Tcp);
         if let Some(sent) = sent.ok().and_then(|sent| Theirs::from_vec(&sent).ok()) {
             prop_assert_eq!(sent.op_code, OpCode::Query);
             prop_assert!(!sent.recursion_desired);

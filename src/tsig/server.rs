@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::FUDGE;
 use super::chain::Chain;
 use super::record::{Names, Stamp, Tsig};
-use crate::key::{Algorithm, Key};
+use crate::key::{Algorithm, Key, Removal};
 use crate::time::{Skew, Timestamp};
 use crate::wire::{Draft, Frames, Message, Name, Rcode};
 
@@ -157,6 +157,8 @@ impl Rejection {
 pub enum RequestError {
     #[error("unknown key")]
     UnknownKey,
+    #[error("the key {0}")]
+    Removed(Removal),
     #[error("key is {algorithm} but the client used {}", spell(used))]
     WrongAlgorithm { algorithm: Algorithm, used: Name },
     #[error("a MAC of {len} octets is not possible with {algorithm}")]
@@ -183,7 +185,7 @@ impl RequestError {
     /// The Error field of the reply's TSIG.
     fn code(&self) -> Rcode {
         match self {
-            Self::UnknownKey | Self::WrongAlgorithm { .. } => Rcode::BADKEY,
+            Self::UnknownKey | Self::Removed(_) | Self::WrongAlgorithm { .. } => Rcode::BADKEY,
             Self::MacSize { .. } | Self::WrongSecret => Rcode::BADSIG,
             Self::Clock { .. } | Self::Earlier(_) => Rcode::BADTIME,
             Self::Truncated { .. } => Rcode::BADTRUNC,

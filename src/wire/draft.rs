@@ -28,6 +28,11 @@ impl Frames {
         draft.commit();
     }
 
+    pub fn append(&mut self, other: &Self) {
+        self.bytes.extend_from_slice(&other.bytes);
+        self.count += other.count;
+    }
+
     pub fn iter(&self) -> impl Iterator<Item = &[u8]> + Clone {
         let mut reader = Reader::new(&self.bytes);
         iter::from_fn(move || reader.sized().ok())

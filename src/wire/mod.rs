@@ -10,6 +10,7 @@ mod message;
 mod name;
 mod reader;
 mod record;
+mod tkey;
 
 pub use codes::{Class, Opcode, Rcode, Type};
 pub use draft::{Draft, Frames};
@@ -18,6 +19,7 @@ pub use message::{Edns, Head, Message, Question};
 pub use name::Name;
 pub use reader::Reader;
 pub use record::Record;
+pub use tkey::{Mode, Tkey};
 
 /// The most that TCP's length prefix can announce.
 pub const MAX_MESSAGE: usize = 65_535;
@@ -40,6 +42,8 @@ pub enum Error {
     AfterSignature,
     #[error("its {0} record is repeated, misplaced or unreadable")]
     BadRecord(Type),
+    #[error("a TKEY query needs one question and one readable TKEY with a TTL of 0")]
+    TkeyQuery,
     #[error("an UPDATE or NOTIFY needs the zone's own class, not ANY or NONE")]
     MetaClass,
 }

@@ -41,6 +41,20 @@ impl Name {
         &self.0
     }
 
+    /// Our labels followed by those of `suffix`, unless that is too long.
+    pub fn under(&self, suffix: &Self) -> Option<Self> {
+        let mut name = self.clone();
+        name.append_labels(&suffix.0[..suffix.0.len() - 1]).ok().map(|()| name)
+    }
+
+    /// Cuts off the first `count` labels, and returns them and the rest.
+    pub fn split(&self, count: usize) -> (Self, Self) {
+        let rest = self.suffixes().nth(count).unwrap_or(&[0]);
+        let mut first = SmallVec::from_slice(&self.0[..self.0.len() - rest.len()]);
+        first.push(0);
+        (Self(first), Self(rest.into()))
+    }
+
     pub fn is_root(&self) -> bool {
         self.0.len() == 1
     }
@@ -68,7 +82,7 @@ impl Name {
         })
     }
 
-    fn labels(&self) -> impl Iterator<Item = &[u8]> {
+    pub fn labels(&self) -> impl Iterator<Item = &[u8]> {
         let labels = self.suffixes().map(|wire| &wire[1..=wire[0].into()]);
         labels.take_while(|label| !label.is_empty())
     }

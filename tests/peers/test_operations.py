@@ -2,7 +2,6 @@
 
 import json
 import re
-import signal
 import socket
 import threading
 from dataclasses import replace
@@ -46,18 +45,18 @@ def test_identity_labels_are_bounded(start):
     assert proxy.metric("identity_requests_total", identity="(other)") == 300 - 256
 
 
-@pytest.mark.parametrize("outage", [signal.SIGKILL, signal.SIGSTOP], ids=["dead", "hung"])
+@pytest.mark.parametrize("outage", ["dead", "hung"])
 def test_an_outage_gives_signed_servfail_and_service_resumes(start, outage):
     bind = start(Bind, keys=[UPSTREAM])
     proxy = start(Proxy, bind, resign=True)
     assert ask(proxy, query(), CLIENT, tcp=True).answer
-    bind.process.send_signal(outage)
+    bind.freeze() if outage == "hung" else bind.kill()
     assert [ask(proxy, query(), CLIENT, tcp).rcode() for tcp in (False, True)] == [SERVFAIL] * 2
     proxy.explains("upstream_timeout", "upstream did not answer in time")
     proxy.await_ready(503)
     assert proxy.http("/healthz")[0] == 200 and proxy.metric("upstream_timeouts_total") >= 1
 
-    bind.process.send_signal(signal.SIGCONT) if outage == signal.SIGSTOP else bind.start()
+    bind.thaw() if outage == "hung" else bind.start()
     assert all(ask(proxy, query(), CLIENT, tcp).answer for tcp in [False] * 10 + [True])
     proxy.await_ready()
 

@@ -6,6 +6,7 @@
 mod bind;
 mod knot;
 mod lines;
+pub mod pair;
 #[cfg(test)]
 mod tests;
 
@@ -25,9 +26,6 @@ const MAX_FILE: u64 = 64 << 20;
 
 /// A Secret's `items` can make subfolders; a link to a parent must not make us loop.
 const MAX_DEPTH: usize = 4;
-
-/// Under 128 bits, one captured message may be enough to guess the secret offline.
-const SHORT_SECRET: usize = 16;
 
 /// Loads the keys in `paths`, each a file or a folder of them.
 pub fn load(paths: &[PathBuf], allow_md5: bool, findings: &mut Findings) -> Keys {
@@ -201,7 +199,7 @@ impl Loader<'_> {
 
 fn doubt(secret: &Secret) -> Option<String> {
     match secret.expose().len() {
-        len @ ..SHORT_SECRET => Some(format!("is short: {len} octets, where 32 are advised")),
+        len @ ..Secret::MIN_LEN => Some(format!("is short: {len} octets, where 32 are advised")),
         _ if secret.looks_encoded_twice() => Some("looks base64-encoded twice".into()),
         _ => None,
     }

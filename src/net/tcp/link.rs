@@ -10,10 +10,11 @@ use prometheus::IntGauge;
 use tokio::sync::OwnedSemaphorePermit;
 
 use super::Server;
+use super::detours::Detours;
 use super::stream::Stream;
 use crate::net::Now;
 use crate::policy::Operation;
-use crate::proxy::{Exchange, Failure, Fault, Outputs, Progress, Transport};
+use crate::proxy::{Exchange, Failure, Fault, Outputs, Progress, Transport, Verdict};
 use crate::random;
 use crate::wire::{Frames, Header};
 
@@ -24,6 +25,7 @@ const MAX_REQUEST_BYTES: usize = 64 << 10;
 pub(super) struct Link {
     server: Arc<Server>,
     connection: Option<Connection>,
+    detours: Detours,
     pending: foldhash::HashMap<u16, Pending>,
     /// A request that must keep an ID which is still in use.
     blocked: Option<Pending>,
@@ -53,6 +55,7 @@ struct Pending {
 impl Link {
     pub(super) fn new(server: Arc<Server>) -> Self {
         Self {
+            detours: Detours::new(server.service.clone()),
             server,
             connection: None,
             pending: foldhash::HashMap::default(),
@@ -63,7 +66,7 @@ impl Link {
     }
 
     pub(super) fn is_busy(&self) -> bool {
-        !self.pending.is_empty() || self.blocked.is_some()
+        !self.pending.is_empty() || self.blocked.is_some() || self.detours.count() > 0
     }
 
     pub(super) fn is_streaming(&self) -> bool {
@@ -72,7 +75,7 @@ impl Link {
 
     pub(super) fn has_room(&self) -> bool {
         self.blocked.is_none()
-            && self.pending.len() < MAX_REQUESTS
+            && self.pending.len() + self.detours.count() < MAX_REQUESTS
             && self.request_bytes < MAX_REQUEST_BYTES
             && !self.connection.as_ref().is_some_and(|connection| connection.stream.is_congested())
     }
@@ -81,20 +84,29 @@ impl Link {
         self.pending.values().map(|pending| pending.deadline).min().filter(|_| !self.paused)
     }
 
-    pub(super) fn forward(
+    /// `request` is what the client sent, until it has been forwarded.
+    pub(super) fn follow(
         &mut self,
-        exchange: Box<Exchange>,
+        verdict: Verdict,
         request: &[u8],
         now: Now,
         replies: &mut Frames,
     ) {
+        match verdict {
+            Verdict::Done(report) => self.server.service.metrics.record(&report),
+            Verdict::Forward(exchange) => self.forward(exchange, request, now, replies),
+            Verdict::Defer(task) => self.detours.start(task, request),
+        }
+    }
+
+    fn forward(&mut self, exchange: Box<Exchange>, request: &[u8], now: Now, replies: &mut Frames) {
         let service = &self.server.service;
         let metrics = &service.metrics;
         let transfer = (exchange.operation() == Operation::Transfer)
             .then(|| self.server.transfers.clone().try_acquire_owned());
         let Ok(permit) = transfer.transpose() else {
             let failure = Failure::Overloaded("limits.transfers transfers are under way");
-            return metrics.record(&exchange.fail(failure, now.wall, replies));
+            return self.follow(exchange.fail(failure, now.wall, replies), &[], now, replies);
         };
         let pending = Pending {
             exchange,
@@ -112,6 +124,7 @@ impl Link {
         if mem::replace(&mut self.paused, false) {
             self.extend_deadlines(now);
         }
+        let resumed = self.resume(cx, now, &mut client.outgoing);
         let in_flight = self.pending.len();
         let moved = self.transfer(cx, now, client).unwrap_or_else(|fault| {
             self.reconnect(fault, now, &mut client.outgoing);
@@ -121,7 +134,7 @@ impl Link {
         if !self.paused {
             self.expire(now, &mut client.outgoing);
         }
-        let progressed = moved || self.pending.len() != in_flight;
+        let progressed = resumed || moved || self.pending.len() != in_flight;
         if let Some(blocked) = self.blocked.take_if(|_| progressed) {
             let deadline = now.instant + self.server.service.upstream.timeout;
             self.send(Pending { deadline, ..blocked }, now, &mut client.outgoing);
@@ -135,6 +148,20 @@ impl Link {
             self.server.pool.put(connection.stream, now.instant);
         }
         progressed
+    }
+
+    /// Takes back what the slow lane is done with, and returns whether that was anything.
+    fn resume(&mut self, cx: &mut Context<'_>, now: Now, replies: &mut Frames) -> bool {
+        let mut resumed = false;
+        // There is only one place for a blocked request.
+        while self.blocked.is_none()
+            && let Some(settled) = self.detours.next(cx)
+        {
+            replies.append(&settled.replies);
+            self.follow(settled.verdict, &settled.request, now, replies);
+            resumed = true;
+        }
+        resumed
     }
 
     fn send(&mut self, mut pending: Pending, now: Now, replies: &mut Frames) {
@@ -253,7 +280,7 @@ impl Link {
             Progress::Ended(ending) => {
                 let pending = entry.remove();
                 self.request_bytes -= pending.request.len();
-                metrics.record(&pending.exchange.finish(ending, now.wall, client));
+                self.follow(pending.exchange.finish(ending, now.wall, client), &[], now, client);
             }
         }
         // A server may finish a transfer before it looks at the requests behind it.
@@ -303,8 +330,8 @@ impl Link {
         }
     }
 
-    fn fail(&self, pending: Pending, fault: Fault, now: Now, replies: &mut Frames) {
-        self.server.service.metrics.record(&pending.exchange.fail(fault.into(), now.wall, replies));
+    fn fail(&mut self, pending: Pending, fault: Fault, now: Now, replies: &mut Frames) {
+        self.follow(pending.exchange.fail(fault.into(), now.wall, replies), &[], now, replies);
     }
 }
 

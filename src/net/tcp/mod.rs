@@ -5,6 +5,7 @@
 //! up no one else, and back-pressure is just not reading.
 
 mod connections;
+mod detours;
 mod link;
 mod pool;
 mod session;

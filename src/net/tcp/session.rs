@@ -16,7 +16,7 @@ use super::connections::Seat;
 use super::link::Link;
 use super::stream::Stream;
 use crate::net::Now;
-use crate::proxy::{Peer, Transport, Verdict};
+use crate::proxy::{Peer, Transport};
 
 /// How long into a drain requests are still read, so that those on their way are answered.
 const LAST_CALL: Duration = Duration::from_millis(100);
@@ -132,10 +132,8 @@ impl Session {
             };
             (self.progress, progressed) = (now.instant, true);
             let replies = &mut self.client.outgoing;
-            match service.proxy.admit(request, self.peer, now.wall, replies) {
-                Verdict::Done(report) => service.metrics.record(&report),
-                Verdict::Forward(exchange) => self.link.forward(exchange, request, now, replies),
-            }
+            let verdict = service.proxy.admit(request, self.peer, now.wall, replies);
+            self.link.follow(verdict, request, now, replies);
         }
         Ok(progressed)
     }

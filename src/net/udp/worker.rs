@@ -2,8 +2,8 @@
 
 use std::net::UdpSocket;
 use std::os::fd::AsRawFd;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, mpsc};
 use std::time::{Duration, Instant};
 use std::{io, iter};
 
@@ -13,6 +13,7 @@ use socket2::SockRef;
 
 use super::in_flight::{Client, InFlight, Pending, Slot, UPSTREAM_SOCKETS};
 use super::{BATCH, Path, sys};
+use crate::net::lane::Settled;
 use crate::net::{Now, Service, ephemeral};
 use crate::proxy::{Cause, Exchange, Failure, Fault, Outputs, Peer, Progress, Transport, Verdict};
 use crate::wire::{Frames, Header};
@@ -37,6 +38,8 @@ pub struct Worker {
     /// Polling is edge-triggered, so a socket stays ready until a read comes up short.
     ready: Vec<bool>,
     relay: Relay,
+    /// Requests back from the slow lane, which bounds their number.
+    settled: mpsc::Receiver<(Client, Settled)>,
     handle: Handle,
 }
 
@@ -75,11 +78,11 @@ impl Worker {
                 Interest::READABLE,
             )?;
         }
+        let waker = Arc::new(Waker::new(poll.registry(), WAKER)?);
+        let (sender, settled) = mpsc::channel();
         Ok(Self {
-            handle: Handle {
-                waker: Arc::new(Waker::new(poll.registry(), WAKER)?),
-                draining: Arc::default(),
-            },
+            handle: Handle { waker: waker.clone(), draining: Arc::default() },
+            settled,
             poll,
             inbox: sys::Inbox::new(),
             ready: vec![false; sockets.len()],
@@ -91,6 +94,8 @@ impl Worker {
                     .collect(),
                 preferred: 0,
                 reported: 0,
+                deferred: 0,
+                way_back: (sender, waker),
                 service,
             },
             sockets,
@@ -125,7 +130,7 @@ impl Worker {
                 && *listen_until.get_or_insert(now.instant + SWEEP) <= now.instant
             {
                 self.ready[UPSTREAM_SOCKETS..].fill(false);
-                if self.relay.in_flight.len() == 0 {
+                if self.relay.in_flight.len() + self.relay.deferred == 0 {
                     return Ok(());
                 }
             }
@@ -133,6 +138,11 @@ impl Worker {
                 if self.ready[index] {
                     self.ready[index] = self.read(index, now);
                 }
+            }
+            while self.relay.deferred > 0
+                && let Ok((client, settled)) = self.settled.try_recv()
+            {
+                self.relay.resume(settled, client, now);
             }
             if now.instant >= next_sweep {
                 next_sweep = now.instant + SWEEP;
@@ -171,17 +181,38 @@ struct Relay {
     preferred: usize,
     /// Our share of the in-flight gauge.
     reported: i64,
+    /// How many of our requests are in the slow lane.
+    deferred: usize,
+    way_back: (mpsc::Sender<(Client, Settled)>, Arc<Waker>),
 }
 
 impl Relay {
     fn request(&mut self, datagram: &[u8], client: Client, now: Now) {
         let peer = Peer { address: client.path.remote, transport: Transport::Udp };
-        let replies = &mut self.replies[client.listener];
-        match replies
-            .write(client.path, |frames| self.service.proxy.admit(datagram, peer, now.wall, frames))
-        {
+        let admit = |frames: &mut _| self.service.proxy.admit(datagram, peer, now.wall, frames);
+        let verdict = self.replies[client.listener].write(client.path, admit);
+        self.follow(verdict, datagram, client, now);
+    }
+
+    fn resume(&mut self, settled: Settled, client: Client, now: Now) {
+        self.deferred -= 1;
+        self.replies[client.listener].write(client.path, |frames| frames.append(&settled.replies));
+        self.follow(settled.verdict, &settled.request, client, now);
+    }
+
+    /// `datagram` is the request, until it has been forwarded.
+    fn follow(&mut self, verdict: Verdict, datagram: &[u8], client: Client, now: Now) {
+        match verdict {
             Verdict::Done(report) => self.service.metrics.record(&report),
             Verdict::Forward(exchange) => self.forward(exchange, datagram, client, now),
+            Verdict::Defer(task) => {
+                self.deferred += 1;
+                let (sender, waker) = self.way_back.clone();
+                self.service.defer(task, datagram, move |settled| {
+                    // These fail only once the worker is gone, and the process with it.
+                    let _ = (sender.send((client, settled)), waker.wake());
+                });
+            }
         }
     }
 
@@ -193,13 +224,7 @@ impl Relay {
                 self.in_flight
                     .insert(slot, Pending { exchange, client, sent: now.instant, deadline });
             }
-            Err(limit) => {
-                let fail =
-                    |frames: &mut _| exchange.fail(Failure::Overloaded(limit), now.wall, frames);
-                self.service
-                    .metrics
-                    .record(&self.replies[client.listener].write(client.path, fail));
-            }
+            Err(limit) => self.fail(*exchange, Failure::Overloaded(limit), client, now),
         }
     }
 
@@ -209,8 +234,8 @@ impl Relay {
         let Some(mut entry) = slot.ok().and_then(|slot| self.in_flight.get(slot)) else {
             return metrics.ignored_reply(Fault::Unexpected);
         };
-        let Client { listener, path } = entry.get().client;
-        self.replies[listener].write(path, |client| {
+        let client = entry.get().client;
+        let ended = self.replies[client.listener].write(client.path, |client| {
             let pending = entry.get_mut();
             match pending.exchange.receive(
                 datagram,
@@ -222,22 +247,33 @@ impl Relay {
                     if fault.cause() == Cause::UpstreamRejectsKey {
                         pending.deadline = pending.deadline.min(now.instant + GRACE);
                     }
+                    None
                 }
-                Progress::Continuing => {}
+                Progress::Continuing => None,
                 Progress::Ended(ending) => {
                     metrics.answered(Transport::Udp, now.instant - pending.sent);
-                    metrics.record(&entry.remove().exchange.finish(ending, now.wall, client));
+                    Some(entry.remove().exchange.finish(ending, now.wall, client))
                 }
             }
         });
+        if let Some(verdict) = ended {
+            self.follow(verdict, &[], client, now);
+        }
     }
 
     fn expire(&mut self, now: Now) {
-        for Pending { exchange, client, .. } in self.in_flight.expired(now.instant) {
-            let fail = |frames: &mut _| exchange.fail(Fault::Timeout.into(), now.wall, frames);
+        for Pending { exchange, client, .. } in
+            self.in_flight.expired(now.instant).collect::<Vec<_>>()
+        {
             self.service.metrics.timed_out();
-            self.service.metrics.record(&self.replies[client.listener].write(client.path, fail));
+            self.fail(*exchange, Fault::Timeout.into(), client, now);
         }
+    }
+
+    fn fail(&mut self, exchange: Exchange, failure: Failure, client: Client, now: Now) {
+        let fail = |frames: &mut _| exchange.fail(failure, now.wall, frames);
+        let verdict = self.replies[client.listener].write(client.path, fail);
+        self.follow(verdict, &[], client, now);
     }
 
     fn flush(&mut self, sockets: &[UdpSocket]) {

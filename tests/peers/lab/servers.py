@@ -34,8 +34,12 @@ class DnsServer(Server):
 class Bind(DnsServer):
     """Primary for example.test. By default it trusts localhost, as most do."""
 
-    def __init__(self, folder, keys=(), acl="localhost", records="", options="", zones=None, port=None):
+    def __init__(
+        self, folder, keys=(), acl="localhost", records="", options="", zones=None, port=None, files=()
+    ):
         super().__init__(folder, port)
+        for file in files:
+            shutil.copy(file, folder)
         (folder / "zone").write_text(APEX + records)
         if zones is None:
             zones = f"""zone "{ZONE}" {{ type primary; file "zone";

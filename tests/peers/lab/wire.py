@@ -108,6 +108,10 @@ class Tsig:
         return record(owner or name(self.key), 250, rdata, rdclass=255, ttl=0)
 
 
+def without_last(wire, last):
+    return wire[:10] + struct.pack(">H", int.from_bytes(wire[10:12], "big") - 1) + wire[12 : last.start]
+
+
 def split(wire):
     """The message as it was before it was signed, and its TSIG if it has one."""
     last = (records(wire) or [None])[-1]
@@ -117,8 +121,7 @@ def split(wire):
     names = last.owner.to_text(True), parser.get_name().to_text(True)
     timers = parser.get_uint48(), parser.get_uint16()
     mac, numbers, other = parser.get_counted_bytes(2), parser.get_struct("!HH"), parser.get_counted_bytes(2)
-    count = struct.pack(">H", int.from_bytes(wire[10:12], "big") - 1)
-    return wire[:10] + count + wire[12 : last.start], Tsig(*names, *timers, mac, *numbers, other)
+    return without_last(wire, last), Tsig(*names, *timers, mac, *numbers, other)
 
 
 class Chain:

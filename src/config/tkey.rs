@@ -1,0 +1,52 @@
+//! `[tkey]`: which key agreements the proxy offers.
+
+use super::section::Section;
+use super::values;
+use crate::text::{self, Place};
+use crate::tkey::{Decrypter, MAX_DOMAIN_LEN, Method, Settings};
+use crate::wire::Name;
+
+pub(super) fn read(mut section: Section<'_>, allow_md5: bool) -> Settings {
+    let default = Settings::default();
+    let rsa_key_file = section.path("rsa_key_file");
+    let settings = Settings {
+        domain: section.get("domain", domain).unwrap_or_else(host_name),
+        methods: section.list("modes", values::one_of).unwrap_or(default.methods),
+        max_lifetime: section
+            .get("max_lifetime", values::duration("1s", "365d"))
+            .unwrap_or(default.max_lifetime),
+        key_wrap: section.list("key_wrap", values::one_of).unwrap_or_default(),
+        rsa_key: rsa_key_file.as_ref().and_then(|path| {
+            let text = text::read(path, 64 << 10).map_err(|error| error.to_string());
+            let key = text.and_then(|text| Ok(Decrypter::from_pem(&text)?));
+            key.map_err(|what| {
+                section.findings.borrow_mut().error(&Place::File(path.clone()), what)
+            })
+            .ok()
+        }),
+        allow_md5,
+        announce_deletions: section
+            .get("announce_deletions", values::boolean)
+            .unwrap_or(default.announce_deletions),
+    };
+    if settings.methods.contains(&Method::ResolverAssigned)
+        && rsa_key_file.is_none()
+        && settings.key_wrap.is_empty()
+    {
+        section.error("modes", "resolver-assigned needs tkey.rsa_key_file or tkey.key_wrap");
+    }
+    settings
+}
+
+fn domain(text: &str) -> Result<Name, &'static str> {
+    let name: Name = text.parse()?;
+    match name.as_wire().len() {
+        ..=MAX_DOMAIN_LEN => Ok(name.to_lowercase()),
+        _ => Err("the name is over 206 octets, which leaves no room for a key's own label"),
+    }
+}
+
+fn host_name() -> Name {
+    let host = domain(&rustix::system::uname().nodename().to_string_lossy());
+    host.or_else(|_| domain("tsig-proxy")).unwrap_or_else(|_| Name::root())
+}

@@ -1,0 +1,16 @@
+//! Names for things that are too long, or too secret, to keep.
+
+use aws_lc_rs::digest::{Context, SHA256};
+
+/// The first `N` octets of the SHA-256 of `fields`, each after its length, so that no two lists
+/// of fields run together.
+pub fn of<const N: usize>(fields: &[&[u8]]) -> [u8; N] {
+    const { assert!(N <= 32) };
+    let mut context = Context::new(&SHA256);
+    for field in fields {
+        context.update(&(field.len() as u32).to_be_bytes());
+        context.update(field);
+    }
+    let digest = context.finish();
+    std::array::from_fn(|index| digest.as_ref()[index])
+}

@@ -1,0 +1,140 @@
+//! The `.key` and `.private` files of `dnssec-keygen -T KEY`.
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use data_encoding::BASE64;
+
+use super::{Fault, MAX_FILE, Word, list};
+use crate::key::{PrivateKey, PublicKey, Scheme, Secret, Signer};
+use crate::text::{self, Findings, Place};
+
+/// Loads the SIG(0) signers in `paths`, each a file or a folder of them.
+pub fn signers(paths: &[PathBuf], findings: &mut Findings) -> Vec<Arc<Signer>> {
+    let mut signers = Vec::new();
+    let mut seen = foldhash::HashMap::default();
+    for path in list(paths, findings) {
+        // dnssec-keygen leaves both halves in one folder.
+        if is_private(&path) && !paths.contains(&path) {
+            continue;
+        }
+        for (place, public) in public_keys(&path, findings) {
+            let signer = match Signer::new(&public) {
+                Ok(signer) => signer,
+                Err(what) => {
+                    findings.error(&place, what);
+                    continue;
+                }
+            };
+            match seen
+                .insert((signer.name.clone(), signer.scheme.0, signer.tag), signer.holder.root)
+            {
+                None => signers.push(Arc::new(signer)),
+                Some(root) if root == signer.holder.root => {}
+                Some(_) => findings
+                    .error(&place, "another key has this name, algorithm and tag; make a new one"),
+            }
+        }
+    }
+    signers
+}
+
+/// Reads KEY records in zone-file syntax.
+pub fn public_keys(path: &Path, findings: &mut Findings) -> Vec<(Place, PublicKey)> {
+    let whole = Place::File(path.into());
+    let text = match text::read(path, MAX_FILE) {
+        Ok(text) if text.trim().is_empty() => {
+            Err("the file is empty; to hold no keys, give it a comment".into())
+        }
+        Ok(text) if text.contains("Private-key-format") => {
+            Err("this is the private half; name the .key file".into())
+        }
+        read => read.map_err(|error| error.to_string()),
+    };
+    let Ok(text) = text.map_err(|what| findings.error(&whole, what)) else {
+        return Vec::new();
+    };
+    let mut keys = Vec::new();
+    for words in records(&text) {
+        match record(words[0], &words[1..]) {
+            Ok(key) => keys.push((Place::Line(path.into(), words[0].line), key)),
+            Err(Fault(line, what)) => findings.error(&Place::Line(path.into(), line), what),
+        }
+    }
+    keys
+}
+
+/// Loads a key pair, given either of its files.
+pub fn private_key(path: &Path, findings: &mut Findings) -> Option<PrivateKey> {
+    let private = path.with_extension("private");
+    let whole = Place::File(private.clone());
+    let text =
+        text::read(&private, 64 << 10).map_err(|error| findings.error(&whole, error)).ok()?;
+    let errors = findings.errors.len();
+    let Some((_, public)) = public_keys(&path.with_extension("key"), findings).pop() else {
+        if findings.errors.len() == errors {
+            findings.error(&whole, "its .key file has no KEY record");
+        }
+        return None;
+    };
+    let field = |name: &str| {
+        let mut fields = text.lines().filter_map(|line| line.split_once(':'));
+        let found = fields.find(|(field, _)| field.trim().eq_ignore_ascii_case(name));
+        let (_, value) = found.ok_or_else(|| format!("the file has no {name} line"))?;
+        Secret::from_base64(value).map_err(|what| format!("{name}: {what}"))
+    };
+    PrivateKey::new(&public, field).map_err(|what| findings.error(&whole, what)).ok()
+}
+
+/// Whether `path` names either half of a key pair, rather than a file of TSIG keys.
+pub fn is_pair(path: &Path) -> bool {
+    is_private(path) || path.with_extension("private").exists()
+}
+
+fn is_private(path: &Path) -> bool {
+    path.extension().is_some_and(|extension| extension == "private")
+}
+
+/// The words of each record, which parentheses can spread over several lines. None is empty.
+fn records(text: &str) -> Vec<Vec<Word<'_>>> {
+    let (mut records, mut words, mut open) = (Vec::new(), Vec::new(), false);
+    for (line, text) in (1..).zip(text.lines()) {
+        let text = text.split([';', '#']).next().unwrap_or_default();
+        let parts = text.split(|c: char| c.is_whitespace() || c == '(' || c == ')');
+        words.extend(parts.filter(|text| !text.is_empty()).map(|text| Word { text, line }));
+        open = (open || text.contains('(')) && !text.contains(')');
+        if !open && !words.is_empty() {
+            records.push(std::mem::take(&mut words));
+        }
+    }
+    records.extend((!words.is_empty()).then_some(words));
+    records
+}
+
+fn record(owner: Word<'_>, words: &[Word<'_>]) -> Result<PublicKey, Fault> {
+    // A TTL and a class may come first.
+    let find = |rtype| words.iter().take(3).position(|word| word.text.eq_ignore_ascii_case(rtype));
+    let rdata = match (find("KEY"), find("DNSKEY")) {
+        (Some(index), _) => &words[index + 1..],
+        (_, Some(_)) => {
+            return Err(
+                owner.fault("this is a zone's DNSKEY; make the key with dnssec-keygen -T KEY")
+            );
+        }
+        _ => return Err(owner.fault("expected a KEY record, as in dnssec-keygen's .key file")),
+    };
+    let [flags, protocol, scheme, material @ ..] = rdata else {
+        return Err(owner.fault("the KEY record is cut short"));
+    };
+    let (Ok(flags), Ok(protocol), Ok(scheme)) =
+        (flags.text.parse(), protocol.text.parse(), scheme.text.parse())
+    else {
+        return Err(owner.fault("expected flags, protocol and algorithm as numbers"));
+    };
+    let material: String = material.iter().map(|word| word.text).collect();
+    let material = BASE64
+        .decode(material.as_bytes())
+        .map_err(|_| owner.fault("the public key is not base64"))?;
+    let name = owner.text.parse().map_err(|what: &str| owner.fault(what))?;
+    Ok(PublicKey { flags, protocol, ..PublicKey::host(name, Scheme(scheme), material) })
+}

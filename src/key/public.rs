@@ -1,0 +1,96 @@
+//! The KEY record (RFC 2535 section 3.1).
+
+use aws_lc_rs::rsa::PublicKeyComponents;
+
+use crate::wire::{Class, Draft, Message, Name, Reader, Section, Type};
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct PublicKey {
+    pub owner: Name,
+    pub class: Class,
+    pub ttl: u32,
+    pub flags: u16,
+    pub protocol: u8,
+    pub scheme: Scheme,
+    pub material: Vec<u8>,
+}
+
+impl PublicKey {
+    /// The key of a host, for DNSSEC's protocol number, as `dnssec-keygen -n HOST` makes it.
+    pub fn host(owner: Name, scheme: Scheme, material: Vec<u8>) -> Self {
+        Self { owner, class: Class::ANY, ttl: 0, flags: 0x0200, protocol: 3, scheme, material }
+    }
+
+    /// The readable KEY records in one section.
+    pub fn all<'a>(
+        message: &Message<'a>,
+        section: Section,
+    ) -> impl Iterator<Item = Self> + use<'a> {
+        message.section(section).filter(|record| record.rtype == Type::KEY).filter_map(|record| {
+            let key = Self::from_rdata(record.owner().ok()?, record.rdata().rest())?;
+            Some(Self { class: record.class, ttl: record.ttl, ..key })
+        })
+    }
+
+    pub fn from_rdata(owner: Name, rdata: &[u8]) -> Option<Self> {
+        let (&[high, low, protocol, scheme], material) = rdata.split_first_chunk()?;
+        let key = Self::host(owner, Scheme(scheme), material.to_vec());
+        Some(Self { flags: u16::from_be_bytes([high, low]), protocol, ..key })
+    }
+
+    pub fn rdata(&self) -> Vec<u8> {
+        [&self.flags.to_be_bytes()[..], &[self.protocol, self.scheme.0], &self.material].concat()
+    }
+
+    pub fn write(&self, draft: &mut Draft<'_>, section: Section) {
+        draft.record(section, &self.owner, (Type::KEY, self.class, self.ttl), &[&self.rdata()]);
+    }
+
+    /// RFC 4034 appendix B.
+    pub fn tag(&self) -> u16 {
+        let weighted = self.rdata().into_iter().zip([256, 1].into_iter().cycle());
+        let sum: u64 = weighted.map(|(octet, weight)| u64::from(octet) * weight).sum();
+        (sum + (sum >> 16)) as u16
+    }
+
+    /// An elliptic point in SEC 1's form, which is RFC 6605's with one octet in front.
+    pub fn point(&self) -> Vec<u8> {
+        [&[4], &self.material[..]].concat()
+    }
+
+    /// RFC 3110 section 2.
+    pub fn rsa(&self) -> Option<PublicKeyComponents<&[u8]>> {
+        let mut reader = Reader::new(&self.material);
+        let e = match reader.u8().ok()? {
+            0 => reader.sized(),
+            len => reader.take(len.into()),
+        };
+        Some(PublicKeyComponents { e: e.ok()?, n: reader.rest() }).filter(|_| self.scheme.is_rsa())
+    }
+
+    pub fn from_rsa(owner: Name, key: &aws_lc_rs::rsa::PublicKey) -> Self {
+        let PublicKeyComponents { n, e } = PublicKeyComponents::<Vec<u8>>::from(key);
+        Self::host(owner, Scheme::RSA_SHA256, [vec![e.len() as u8], e, n].concat())
+    }
+}
+
+/// A DNSSEC algorithm number.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Scheme(pub u8);
+
+impl Scheme {
+    pub const DH: Self = Self(2);
+    pub const RSA_SHA256: Self = Self(8);
+    pub const RSA_SHA512: Self = Self(10);
+    pub const P256: Self = Self(13);
+    pub const P384: Self = Self(14);
+    pub const ED25519: Self = Self(15);
+
+    pub fn is_rsa(self) -> bool {
+        matches!(self.0, 1 | 5 | 7 | 8 | 10)
+    }
+
+    pub fn is_elliptic(self) -> bool {
+        matches!(self.0, 4 | 12..=17 | 23)
+    }
+}

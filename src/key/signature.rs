@@ -1,0 +1,138 @@
+//! Making and checking public-key signatures.
+
+use aws_lc_rs::rand::SystemRandom;
+use aws_lc_rs::rsa::{self, KeyPairComponents};
+use aws_lc_rs::signature::{self as lc, EcdsaKeyPair, Ed25519KeyPair, ParsedPublicKey};
+
+use super::{Holder, PublicKey, RootKind, Scheme, Secret};
+use crate::wire::Name;
+
+const UNSUPPORTED: &str =
+    "SIG(0) needs Ed25519, ECDSA P-256 or P-384, or RSA with SHA-256 or SHA-512";
+
+/// Someone whose signatures we can check.
+pub struct Signer {
+    pub name: Name,
+    pub scheme: Scheme,
+    pub tag: u16,
+    pub holder: Holder,
+    key: ParsedPublicKey,
+}
+
+impl Signer {
+    pub fn new(public: &PublicKey) -> Result<Self, &'static str> {
+        /// RFC 2535 section 3.1.2.
+        const NO_AUTHENTICATION: u16 = 0x8000;
+
+        let rsa = |parameters| {
+            let components = public.rsa().filter(|key| (256..=1024).contains(&key.n.len()));
+            let components = components.ok_or("an RSA key needs 2048 to 8192 bits")?;
+            Ok::<_, &str>(components.to_parsed_public_key(parameters))
+        };
+        let key = match public.scheme {
+            _ if public.flags & NO_AUTHENTICATION != 0 => {
+                return Err("the key's flags forbid its use for authentication");
+            }
+            Scheme::ED25519 => ParsedPublicKey::new(&lc::ED25519, &public.material),
+            Scheme::P256 => ParsedPublicKey::new(&lc::ECDSA_P256_SHA256_FIXED, public.point()),
+            Scheme::P384 => ParsedPublicKey::new(&lc::ECDSA_P384_SHA384_FIXED, public.point()),
+            Scheme::RSA_SHA256 => rsa(&lc::RSA_PKCS1_2048_8192_SHA256)?,
+            Scheme::RSA_SHA512 => rsa(&lc::RSA_PKCS1_2048_8192_SHA512)?,
+            _ => return Err(UNSUPPORTED),
+        };
+        Ok(Self {
+            name: public.owner.to_lowercase(),
+            scheme: public.scheme,
+            tag: public.tag(),
+            holder: Holder::original(RootKind::Signer, &public.owner, &public.rdata()),
+            key: key.map_err(|_| "the public key is not valid for its algorithm")?,
+        })
+    }
+
+    pub fn verify(&self, data: &[u8], signature: &[u8]) -> bool {
+        self.key.verify_sig(data, signature).is_ok()
+    }
+}
+
+/// A key that we sign with.
+pub struct PrivateKey {
+    pub signer: Signer,
+    pair: Pair,
+}
+
+enum Pair {
+    Ed25519(Ed25519KeyPair),
+    Ecdsa(EcdsaKeyPair),
+    Rsa(rsa::KeyPair, &'static dyn lc::RsaEncoding),
+}
+
+impl PrivateKey {
+    /// Joins `public` with the private half, whose numbers `field` looks up by BIND's names.
+    pub(super) fn new(
+        public: &PublicKey,
+        field: impl Fn(&'static str) -> Result<Secret, String>,
+    ) -> Result<Self, String> {
+        let signer = Signer::new(public)?;
+        let ecdsa = |algorithm| {
+            // BIND writes the scalar as a number, so now and then it is an octet short.
+            let (scalar, len) = (field("PrivateKey")?, public.material.len() / 2);
+            let padding = vec![0; len.saturating_sub(scalar.expose().len())];
+            let scalar = Secret::from([&padding, scalar.expose()].concat());
+            let pair = EcdsaKeyPair::from_private_key_and_public_key(
+                algorithm,
+                scalar.expose(),
+                &public.point(),
+            );
+            Ok::<_, String>(pair.map(Pair::Ecdsa))
+        };
+        let rsa = |encoding| {
+            let pair = rsa::KeyPair::from_components(&KeyPairComponents {
+                public_key: public.rsa().ok_or(UNSUPPORTED)?,
+                d: field("PrivateExponent")?.expose(),
+                p: field("Prime1")?.expose(),
+                q: field("Prime2")?.expose(),
+                dP: field("Exponent1")?.expose(),
+                dQ: field("Exponent2")?.expose(),
+                qInv: field("Coefficient")?.expose(),
+            });
+            Ok::<_, String>(pair.map(|pair| Pair::Rsa(pair, encoding)))
+        };
+        let pair = match public.scheme {
+            Scheme::P256 => ecdsa(&lc::ECDSA_P256_SHA256_FIXED_SIGNING)?,
+            Scheme::P384 => ecdsa(&lc::ECDSA_P384_SHA384_FIXED_SIGNING)?,
+            Scheme::RSA_SHA256 => rsa(&lc::RSA_PKCS1_SHA256)?,
+            Scheme::RSA_SHA512 => rsa(&lc::RSA_PKCS1_SHA512)?,
+            _ => Ed25519KeyPair::from_seed_and_public_key(
+                field("PrivateKey")?.expose(),
+                &public.material,
+            )
+            .map(Pair::Ed25519),
+        };
+        Ok(Self {
+            signer,
+            pair: pair.map_err(|_| "the private key does not belong to its .key file")?,
+        })
+    }
+
+    pub fn signature_len(&self) -> usize {
+        match &self.pair {
+            Pair::Rsa(pair, _) => pair.public_modulus_len(),
+            _ if self.signer.scheme == Scheme::P384 => 96,
+            _ => 64,
+        }
+    }
+
+    /// If the library fails, the signature is all zeros, which no peer accepts.
+    pub fn sign(&self, data: &[u8]) -> Vec<u8> {
+        let (random, mut blank) = (SystemRandom::new(), vec![0; self.signature_len()]);
+        let signature = match &self.pair {
+            Pair::Ed25519(pair) => pair.try_sign(data),
+            Pair::Ecdsa(pair) => pair.sign(&random, data),
+            Pair::Rsa(pair, encoding) => {
+                let _ = pair.sign(*encoding, &random, data, &mut blank);
+                return blank;
+            }
+        };
+        signature.map_or(blank, |signature| signature.as_ref().to_vec())
+    }
+}

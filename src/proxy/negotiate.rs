@@ -1,0 +1,104 @@
+//! TKEY queries, which end here and never reach the upstream.
+
+use super::task::{Commit, Job};
+use super::{Case, Failure, Request, Task, Verdict};
+use crate::policy::Operation;
+use crate::tkey::server::{self, Answer, Ruling, Server, Terms};
+use crate::tkey::{self, Error};
+use crate::wire::{self, Mode, Rcode};
+
+enum Next {
+    Ruled(Box<Ruling>),
+    Agree(Terms),
+}
+
+impl Case<'_> {
+    pub(super) fn negotiate(self, request: Request) -> Verdict {
+        match self.screen_tkey(&request) {
+            Ok(Next::Ruled(ruling)) => self.enact(request, *ruling),
+            Ok(Next::Agree(terms)) => Job::Agree(terms).defer(request),
+            Err(failure) => self.refuse(request, failure),
+        }
+    }
+
+    pub(super) fn agree(self, request: Request, terms: Terms) -> Verdict {
+        match self.server(&request).and_then(|server| Ok(server.agree(terms, &self.message)?)) {
+            Ok(ruling) => self.enact(request, ruling),
+            Err(failure) => self.refuse(request, failure),
+        }
+    }
+
+    /// Has the reply tell a client of a key that we took from it, if it is one that negotiates.
+    pub(super) fn announce_deletion(&self, request: &mut Request) {
+        let Some(key) = request.signing_key() else { return };
+        if request.operation == Operation::Query
+            && key.holder.heir
+            && self.rules.tkey.announce_deletions
+        {
+            let gone = self.proxy.table.take_untold(
+                &key.holder.identity,
+                request.peer.address.ip(),
+                self.now,
+            );
+            request.announcement = gone.map(|gone| Box::new(server::announcement(&gone)));
+        }
+    }
+
+    fn screen_tkey(&self, request: &Request) -> Result<Next, Failure> {
+        let server = self.server(request)?;
+        // Neither of these gains the client anything, so they need no grant.
+        let ruling = match server.query.mode {
+            Mode::PING => Ruling {
+                answer: Answer::status(server.query, Rcode::NOERROR, self.now),
+                change: None,
+            },
+            Mode::DELETE => server.delete()?,
+            _ => {
+                self.rules.policy.permit_signed(
+                    server.holder,
+                    Operation::Tkey,
+                    &self.message,
+                    server.remote,
+                )?;
+                let terms = server.terms()?;
+                self.proxy.quotas.negotiate(&server.holder.identity, self.now)?;
+                return Ok(Next::Agree(terms));
+            }
+        };
+        Ok(Next::Ruled(Box::new(ruling)))
+    }
+
+    fn server<'a>(&'a self, request: &'a Request) -> Result<Server<'a>, Failure> {
+        // An unknown TSIG key gets its BADKEY, so that the client knows to start again.
+        if let Some(foreign) =
+            request.foreign().filter(|foreign| foreign.is_tsig() || request.tkey.is_some())
+        {
+            return Err(foreign.unknown());
+        }
+        let query = request.tkey.as_deref().ok_or(wire::Error::TkeyQuery)?;
+        let holder = request.holder().ok_or(Error::Unauthenticated)?;
+        if !request.signs_replies() {
+            return Err(tkey::Error::NoServerKey.into());
+        }
+        Ok(Server {
+            settings: &self.rules.tkey,
+            policy: &self.rules.policy,
+            keyring: &self.rules.keyring,
+            table: &self.proxy.table,
+            query,
+            holder,
+            signing_key: request.signing_key(),
+            remote: request.peer.address.ip(),
+            now: self.now,
+        })
+    }
+
+    fn enact(self, request: Request, Ruling { answer, change }: Ruling) -> Verdict {
+        match change {
+            Some(change) => {
+                Verdict::Defer(Task::Commit(Box::new(Commit { request, answer, change })))
+            }
+            None => request.answer(&answer, self.now, self.replies),
+        }
+    }
+}

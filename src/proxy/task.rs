@@ -1,0 +1,117 @@
+//! The slow steps of a request. Whoever runs one gets the next [`Verdict`].
+
+use std::sync::Arc;
+
+use super::{Case, Failure, Peer, Proxy, Request, Verdict};
+use crate::key::Signer;
+use crate::table::{Change, Conflict};
+use crate::time::Timestamp;
+use crate::tkey::server::{Answer, Terms};
+use crate::wire::{Frames, Message};
+
+pub enum Task {
+    /// Public-key operations, to be kept off the threads that forward.
+    Compute(Box<Computation>),
+    /// A change to the key table, to be made before the client hears of it.
+    Commit(Box<Commit>),
+}
+
+impl Task {
+    pub fn peer(&self) -> Peer {
+        match self {
+            Self::Compute(task) => task.request.peer,
+            Self::Commit(task) => task.request.peer,
+        }
+    }
+
+    /// Ends the request at once, for want of room to wait. The verdict is never to defer.
+    pub fn shed(self, now: Timestamp, replies: &mut Frames) -> Verdict {
+        let request = match self {
+            Self::Commit(task) => task.request,
+            Self::Compute(task) => match *task {
+                // The upstream may have acted already, so the client must have its answer.
+                Computation { request, job: Job::Sign(result) } => {
+                    return sign(request, result, now, replies);
+                }
+                Computation { request, .. } => request,
+            },
+        };
+        match request.refuse(
+            Failure::Overloaded("too many requests wait for slow work"),
+            now,
+            replies,
+        ) {
+            Verdict::Defer(signing) => signing.shed(now, replies),
+            done => done,
+        }
+    }
+}
+
+pub struct Computation {
+    request: Request,
+    job: Job,
+}
+
+pub(super) enum Job {
+    Verify(Arc<Signer>),
+    Agree(Terms),
+    /// Puts a SIG(0) on the reply to a request that ended so.
+    Sign(Result<(), Failure>),
+}
+
+impl Job {
+    pub(super) fn defer(self, request: Request) -> Verdict {
+        Verdict::Defer(Task::Compute(Box::new(Computation { request, job: self })))
+    }
+}
+
+impl Computation {
+    /// `bytes` are what [`Proxy::admit`] was given. They are not needed once it was forwarded.
+    pub fn run(self, proxy: &Proxy, bytes: &[u8], now: Timestamp, replies: &mut Frames) -> Verdict {
+        let (Self { request, job }, rules) = (self, &proxy.rules());
+        match (job, Message::scan(bytes)) {
+            (Job::Sign(result), _) => sign(request, result, now, replies),
+            (Job::Verify(signer), Ok(message)) => {
+                Case { proxy, rules, message, now, replies }.verify_sig0(request, signer)
+            }
+            (Job::Agree(terms), Ok(message)) => {
+                Case { proxy, rules, message, now, replies }.agree(request, terms)
+            }
+            (_, Err(error)) => request.refuse(error.into(), now, replies),
+        }
+    }
+}
+
+fn sign(
+    mut request: Request,
+    result: Result<(), Failure>,
+    now: Timestamp,
+    replies: &mut Frames,
+) -> Verdict {
+    request.release(now, replies);
+    request.conclude(result)
+}
+
+pub struct Commit {
+    pub change: Change,
+    pub(super) request: Request,
+    pub(super) answer: Answer,
+}
+
+impl Commit {
+    pub fn resume(
+        self,
+        result: Result<(), Conflict>,
+        now: Timestamp,
+        replies: &mut Frames,
+    ) -> Verdict {
+        let answer = match result {
+            Ok(()) => Ok(self.answer),
+            Err(conflict) => self.answer.after(&self.change, conflict),
+        };
+        match answer {
+            Ok(answer) => self.request.answer(&answer, now, replies),
+            Err(error) => self.request.refuse(error.into(), now, replies),
+        }
+    }
+}

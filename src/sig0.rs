@@ -1,0 +1,158 @@
+//! Messages signed with a public key (RFC 2931).
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use crate::key::{PrivateKey, Scheme, Signer};
+use crate::time::{Serial, Skew, Timestamp};
+use crate::wire::{self, Class, Draft, Header, Message, Name, Record, Section, Type};
+
+/// How far to each side of our clock our own signatures are valid (section 3.3).
+const BRACKET: Duration = Duration::from_secs(300);
+
+/// A SIG record that covers a whole message.
+pub struct Sig<'a> {
+    pub signer: Name,
+    pub scheme: Scheme,
+    pub tag: u16,
+    inception: Serial,
+    expiration: Serial,
+    /// The data before the signer's name.
+    fixed: &'a [u8],
+    signature: &'a [u8],
+}
+
+impl<'a> Sig<'a> {
+    const FIXED_LEN: usize = 18;
+
+    /// The SIG(0) that ends `message`, if one does.
+    pub fn of(message: &Message<'a>) -> Result<Option<Self>, wire::Error> {
+        let record = message.signature.filter(|record| record.rtype == Type::SIG);
+        record
+            .map(|record| Self::read(&record).map_err(|_| wire::Error::BadRecord(Type::SIG)))
+            .transpose()
+    }
+
+    fn read(record: &Record<'a>) -> Result<Self, wire::Error> {
+        let fixed = record.rdata().take(Self::FIXED_LEN)?;
+        let mut rdata = record.rdata();
+        let [_, _, scheme, ..] = rdata.array::<8>()?;
+        Ok(Self {
+            scheme: Scheme(scheme),
+            expiration: Serial(rdata.u32()?),
+            inception: Serial(rdata.u32()?),
+            tag: rdata.u16()?,
+            signer: rdata.name()?,
+            fixed,
+            signature: rdata.rest(),
+        })
+    }
+
+    pub fn is_by(&self, signer: &Signer) -> bool {
+        (self.scheme, self.tag) == (signer.scheme, signer.tag) && self.signer == signer.name
+    }
+
+    /// When the signature stops being accepted.
+    ///
+    /// That is also how long a captured request stays valid, so the signer's own choice is cut
+    /// to the width that `max_fudge` gives a TSIG.
+    pub fn valid_until(&self, max_fudge: u16, now: Timestamp) -> Timestamp {
+        let longest = 2 * Duration::from_secs(max_fudge.into()).max(BRACKET);
+        self.expiration.near(now).min(self.inception.near(now) + longest)
+    }
+
+    pub fn check_time(&self, max_fudge: u16, now: Timestamp) -> Result<(), Error> {
+        match (self.inception.near(now), self.valid_until(max_fudge, now)) {
+            (from, _) if now < from => Err(Error::Early(from.skew(now))),
+            (_, until) if now > until => Err(Error::Late(until.skew(now))),
+            _ => Ok(()),
+        }
+    }
+
+    /// Checks the signature of a request or, given all of its `query`, of a reply.
+    pub fn verify(
+        &self,
+        signer: &Signer,
+        query: &[u8],
+        message: &Message<'_>,
+    ) -> Result<(), Error> {
+        match signer.verify(&self.covered(query, message), self.signature) {
+            true => Ok(()),
+            false => Err(Error::WrongSignature),
+        }
+    }
+
+    /// Section 3.1.
+    pub fn covered(&self, query: &[u8], message: &Message<'_>) -> Vec<u8> {
+        let header = message.unsigned_header().to_bytes();
+        [self.fixed, self.signer.as_wire(), query, &header, message.body()].concat()
+    }
+}
+
+pub fn sign_request(draft: &mut Draft<'_>, key: &PrivateKey, now: Timestamp) {
+    sign(draft, key, [&[], &[]], now);
+}
+
+/// Signs the replies to one verified request, in order.
+pub struct ReplySigner {
+    key: Arc<PrivateKey>,
+    /// The query, and after that the reply before.
+    previous: Vec<u8>,
+    first: bool,
+}
+
+impl ReplySigner {
+    pub fn new(key: Arc<PrivateKey>, query: &[u8]) -> Self {
+        Self { key, previous: query.to_vec(), first: true }
+    }
+
+    /// The octets that [`Self::sign`] adds.
+    pub fn overhead(&self) -> usize {
+        let rdata =
+            Sig::FIXED_LEN + self.key.signer.name.as_wire().len() + self.key.signature_len();
+        1 + Record::FIXED_LEN + rdata
+    }
+
+    pub fn sign(&mut self, draft: &mut Draft<'_>, now: Timestamp) {
+        let around: [&[u8]; 2] = match std::mem::take(&mut self.first) {
+            true => [&self.previous, &[]],
+            false => [&[], &self.previous],
+        };
+        sign(draft, &self.key, around, now);
+        self.previous = Vec::with_capacity(Header::LEN + draft.body().len());
+        self.previous.extend(draft.header.to_bytes().iter().chain(draft.body()));
+    }
+}
+
+fn sign(draft: &mut Draft<'_>, key: &PrivateKey, [before, after]: [&[u8]; 2], now: Timestamp) {
+    let Signer { name, scheme, tag, .. } = &key.signer;
+    let rdata = [
+        // Type covered, algorithm, labels and original TTL.
+        &[0, 0, scheme.0, 0, 0, 0, 0, 0][..],
+        &(now + BRACKET).serial().0.to_be_bytes(),
+        &(now - BRACKET).serial().0.to_be_bytes(),
+        &tag.to_be_bytes(),
+        name.as_wire(),
+    ]
+    .concat();
+    let signature =
+        key.sign(&[&rdata, before, &draft.header.to_bytes(), draft.body(), after].concat());
+    draft.record(
+        Section::Additional,
+        &Name::root(),
+        (Type::SIG, Class::ANY, 0),
+        &[&rdata, &signature],
+    );
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Error {
+    #[error("the SIG(0) is not valid yet: its inception is {0} of our clock")]
+    Early(Skew),
+    #[error("the SIG(0) is no longer valid: it ended {0} our clock")]
+    Late(Skew),
+    #[error(
+        "the SIG(0) does not verify: another private key, or the message was changed on its way"
+    )]
+    WrongSignature,
+}

@@ -1,0 +1,112 @@
+//! The keys that were removed last: to say why one fails, and to tell its holder.
+
+use std::collections::VecDeque;
+use std::collections::hash_map::Entry as Slot;
+use std::net::IpAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::Entry;
+use crate::key::{Algorithm, Identity, Removal};
+use crate::time::Timestamp;
+use crate::wire::{Mode, Name};
+
+/// Past either, a removed key is just unknown.
+const CAPACITY: usize = 10_000;
+const MEMORY: Duration = Duration::from_secs(24 * 3600);
+
+/// What is left of a key: all but its secret.
+pub struct Gone {
+    pub name: Name,
+    pub algorithm: Algorithm,
+    pub inception: Timestamp,
+    pub expiration: Timestamp,
+    /// The digest of the query, if that held the secret: its replay would bring the key back.
+    pub spent: Option<[u8; 20]>,
+    pub removal: Removal,
+    client: Client,
+    removed: Timestamp,
+}
+
+/// Hosts may share an identity, and only the one that made a key should hear of its end.
+pub(super) type Client = (Identity, IpAddr);
+
+#[derive(Default)]
+pub(super) struct History {
+    order: VecDeque<Arc<Gone>>,
+    by_name: foldhash::HashMap<Name, Arc<Gone>>,
+    /// The part of `order` that each client has yet to hear of.
+    untold: foldhash::HashMap<Client, VecDeque<Arc<Gone>>>,
+}
+
+impl History {
+    pub(super) fn add(&mut self, entry: &Entry, removal: Removal, now: Timestamp) {
+        if self.order.len() == CAPACITY {
+            self.forget_oldest();
+        }
+        let gone = Arc::new(Gone {
+            name: entry.key.name.clone(),
+            algorithm: entry.key.algorithm,
+            inception: entry.inception,
+            expiration: entry.expiration,
+            spent: (entry.agreement.mode == Mode::RESOLVER_ASSIGNED)
+                .then_some(entry.agreement.request),
+            removal,
+            client: (entry.key.holder.identity.clone(), entry.agreement.remote),
+            removed: now,
+        });
+        // A client knows what it deleted, and when its keys expire.
+        if matches!(removal, Removal::Evicted | Removal::Revoked) {
+            self.untold.entry(gone.client.clone()).or_default().push_back(gone.clone());
+        }
+        self.by_name.insert(gone.name.clone(), gone.clone());
+        self.order.push_back(gone);
+    }
+
+    pub(super) fn get(&self, name: &Name, now: Timestamp) -> Option<Arc<Gone>> {
+        self.by_name.get(name).filter(|gone| now <= gone.removed + MEMORY).cloned()
+    }
+
+    /// The name is in use again.
+    pub(super) fn revive(&mut self, name: &Name) {
+        self.by_name.remove(name);
+    }
+
+    pub(super) fn has_untold(&self) -> bool {
+        !self.untold.is_empty()
+    }
+
+    pub(super) fn tell(&mut self, client: &Client, now: Timestamp) -> Option<Arc<Gone>> {
+        loop {
+            let gone = self.pop_untold(client, |_| true)?;
+            if now <= gone.expiration && self.is_current(&gone) {
+                return Some(gone);
+            }
+        }
+    }
+
+    fn forget_oldest(&mut self) {
+        let Some(oldest) = self.order.pop_front() else { return };
+        self.pop_untold(&oldest.client, |first| Arc::ptr_eq(first, &oldest));
+        if self.is_current(&oldest) {
+            self.by_name.remove(&oldest.name);
+        }
+    }
+
+    fn pop_untold(
+        &mut self,
+        client: &Client,
+        wanted: impl FnOnce(&mut Arc<Gone>) -> bool,
+    ) -> Option<Arc<Gone>> {
+        let Slot::Occupied(mut queue) = self.untold.entry(client.clone()) else { return None };
+        let gone = queue.get_mut().pop_front_if(wanted);
+        if queue.get().is_empty() {
+            queue.remove();
+        }
+        gone
+    }
+
+    fn is_current(&self, gone: &Arc<Gone>) -> bool {
+        self.by_name.get(&gone.name).is_some_and(|current| Arc::ptr_eq(current, gone))
+    }
+}

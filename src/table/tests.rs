@@ -1,0 +1,76 @@
+use std::net::Ipv4Addr;
+
+use super::*;
+use crate::key::{Algorithm, Key, Secret};
+use crate::testing::name;
+use crate::wire::Mode;
+
+const NOW: Timestamp = Timestamp(1000);
+const CLIENT: IpAddr = IpAddr::V4(Ipv4Addr::LOCALHOST);
+
+fn root(identity: &str, secret: u8) -> Arc<Key> {
+    Arc::new(Key::new(&name(identity), Algorithm::DEFAULT, Secret::new(&[secret; 32])))
+}
+
+fn keyring(roots: &[&Arc<Key>]) -> Keyring {
+    Keyring::new(roots.iter().map(|&key| (key.name.clone(), key.clone())).collect(), Vec::new())
+}
+
+fn child(parent: &Key, label: &str) -> Change {
+    let key = Key::held_by(
+        parent.holder.bequeath(),
+        &name(label),
+        Algorithm::DEFAULT,
+        Secret::random(32),
+    );
+    let agreement = Agreement {
+        mode: Mode::ECDH,
+        remote: CLIENT,
+        request: [0; 20],
+        data: [].into(),
+        server_key: [].into(),
+    };
+    Change::Insert(Entry::new(key, NOW, Timestamp(2000), agreement))
+}
+
+#[test]
+fn a_key_lasts_until_it_expires_or_its_root_gets_another_secret() {
+    let (parent, table) = (root("a", 1), Table::new(Bounds { keys: 9, keys_per_identity: 9 }));
+    let (before, after) = (keyring(&[&parent]), keyring(&[&root("a", 2)]));
+    assert!(table.apply(&child(&parent, "k"), &before, NOW).is_ok());
+    let lapse = |keyring, time| table.find(&name("K"), keyring, Timestamp(time)).err();
+    assert_eq!(lapse(&before, 2000), None);
+    assert_eq!(lapse(&before, 2001), Some(Some(Removal::Expired)));
+    assert_eq!(lapse(&after, 1000), Some(Some(Removal::Revoked)));
+    table.sweep(&after, NOW);
+    assert_eq!(
+        lapse(&before, 1000),
+        Some(Some(Removal::Revoked)),
+        "the old secret's return revives nothing"
+    );
+    assert_eq!(table.take_census().negotiated, 0);
+}
+
+#[test]
+fn endless_negotiation_leaves_the_table_and_its_history_bounded() {
+    let (parent, table) = (root("a", 1), Table::new(Bounds { keys: 9, keys_per_identity: 2 }));
+    let keyring = keyring(&[&parent]);
+    for index in 0..10_100 {
+        assert!(table.apply(&child(&parent, &format!("k{index}")), &keyring, NOW).is_ok());
+    }
+    assert_eq!(table.take_census().negotiated, 2);
+    assert_eq!(table.find(&name("k97"), &keyring, NOW).err(), Some(None));
+    assert_eq!(table.find(&name("k98"), &keyring, NOW).err(), Some(Some(Removal::Evicted)));
+    let untold = std::iter::from_fn(|| table.take_untold(&parent.holder.identity, CLIENT, NOW));
+    assert_eq!(untold.count(), 10_000);
+}
+
+#[test]
+fn a_name_that_is_in_use_again_is_not_announced_as_deleted() {
+    let (parent, table) = (root("a", 1), Table::new(Bounds { keys: 9, keys_per_identity: 1 }));
+    for label in ["k", "other", "k"] {
+        assert!(table.apply(&child(&parent, label), &keyring(&[&parent]), NOW).is_ok());
+    }
+    let untold = std::iter::from_fn(|| table.take_untold(&parent.holder.identity, CLIENT, NOW));
+    assert_eq!(untold.map(|gone| gone.name.clone()).collect::<Vec<_>>(), [name("other")]);
+}

@@ -1,0 +1,81 @@
+//! Mode 6: elliptic-curve Diffie-Hellman (draft section 5.1.1).
+
+use aws_lc_rs::agreement::{self, PrivateKey, UnparsedPublicKey};
+use aws_lc_rs::hkdf;
+
+use super::{Error, LIBRARY};
+use crate::key::{PublicKey, Scheme, Secret};
+use crate::wire::Name;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, strum::EnumString, strum::VariantNames)]
+#[strum(serialize_all = "lowercase", ascii_case_insensitive)]
+pub enum Curve {
+    P256,
+    P384,
+}
+
+impl Curve {
+    pub(super) fn of(key: &PublicKey) -> Option<Self> {
+        [Self::P256, Self::P384].into_iter().find(|curve| curve.scheme() == key.scheme)
+    }
+
+    fn scheme(self) -> Scheme {
+        match self {
+            Self::P256 => Scheme::P256,
+            Self::P384 => Scheme::P384,
+        }
+    }
+
+    pub(super) fn algorithm(self) -> &'static agreement::Algorithm {
+        match self {
+            Self::P256 => &agreement::ECDH_P256,
+            Self::P384 => &agreement::ECDH_P384,
+        }
+    }
+}
+
+/// One side's key, made for one exchange.
+pub(super) struct Share {
+    pub(super) curve: Curve,
+    pub(super) private: PrivateKey,
+}
+
+impl Share {
+    pub(super) fn generate(curve: Curve) -> Result<Self, Error> {
+        Ok(Self { curve, private: PrivateKey::generate(curve.algorithm()).map_err(|_| LIBRARY)? })
+    }
+
+    pub(super) fn public(&self, owner: Name) -> Result<PublicKey, Error> {
+        let point = self.private.compute_public_key().map_err(|_| LIBRARY)?;
+        Ok(PublicKey::host(owner, self.curve.scheme(), point.as_ref()[1..].to_vec()))
+    }
+
+    /// `nonces` are the resolver's Key Data and the server's.
+    pub(super) fn agree(
+        &self,
+        theirs: &PublicKey,
+        nonces: [&[u8]; 2],
+        len: usize,
+    ) -> Result<Secret, Error> {
+        struct Len(usize);
+        impl hkdf::KeyType for Len {
+            fn len(&self) -> usize {
+                self.0
+            }
+        }
+
+        let point = UnparsedPublicKey::new(self.curve.algorithm(), theirs.point());
+        agreement::agree(
+            &self.private,
+            point,
+            Error::Key("the KEY is not a point on its curve"),
+            |x| {
+                let prk = hkdf::Salt::new(hkdf::HKDF_SHA256, &nonces.concat()).extract(x);
+                let mut secret = vec![0; len];
+                let okm = prk.expand(&[b"IETF-TKEY-ECDH"], Len(len));
+                okm.and_then(|okm| okm.fill(&mut secret)).map_err(|_| LIBRARY)?;
+                Ok(secret.into())
+            },
+        )
+    }
+}

@@ -1,0 +1,129 @@
+//! Agreeing on TSIG keys in band (RFC 2930 and draft-rfc2930bis-tkey-02, "the draft").
+//!
+//! Each mode has a file with its mathematics, which is the same for both roles. [`server`] turns
+//! a query into an answer and a change to the key table; [`resolver`] is the other side.
+
+mod credential;
+mod dh;
+mod ecdh;
+mod naming;
+pub mod resolver;
+mod rsa;
+pub mod server;
+#[cfg(test)]
+mod tests;
+mod wrap;
+
+use std::time::Duration;
+
+pub use credential::{Credential, Objection};
+pub use dh::Group;
+pub use ecdh::Curve;
+pub use naming::MAX_DOMAIN_LEN;
+pub use rsa::{Decrypter, public_key_from_pem};
+pub use wrap::Wrap;
+
+use crate::key::{Algorithm, Hash};
+use crate::wire::{Mode, Name, Rcode};
+
+/// The length of our nonces.
+const NONCE_LEN: usize = 16;
+
+/// What the server offers. Deletion and ping are always on.
+pub struct Settings {
+    /// Ends the names that we make.
+    pub domain: Name,
+    pub methods: Vec<Method>,
+    pub max_lifetime: Duration,
+    /// We wrap with the first, and unwrap with any.
+    pub key_wrap: Vec<Wrap>,
+    pub rsa_key: Option<Decrypter>,
+    pub allow_md5: bool,
+    pub announce_deletions: bool,
+}
+
+impl Default for Settings {
+    fn default() -> Self {
+        Self {
+            domain: Name::root(),
+            methods: vec![Method::Ecdh, Method::ServerAssigned],
+            max_lifetime: Duration::from_secs(24 * 3600),
+            key_wrap: Vec::new(),
+            rsa_key: None,
+            allow_md5: false,
+            announce_deletions: true,
+        }
+    }
+}
+
+/// A mode that ends in a shared secret.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, strum::EnumString, strum::VariantNames)]
+#[strum(serialize_all = "kebab-case", ascii_case_insensitive)]
+pub enum Method {
+    Ecdh,
+    ServerAssigned,
+    ResolverAssigned,
+    Dh,
+}
+
+impl Method {
+    pub fn mode(self) -> Mode {
+        match self {
+            Self::Ecdh => Mode::ECDH,
+            Self::ServerAssigned => Mode::SERVER_ASSIGNED,
+            Self::ResolverAssigned => Mode::RESOLVER_ASSIGNED,
+            Self::Dh => Mode::DH,
+        }
+    }
+}
+
+/// The length of a secret that one side picks: at least 32 octets (draft section 5.1.2).
+fn assigned_len(algorithm: Algorithm) -> usize {
+    algorithm.hash.len().max(Hash::Sha256.len())
+}
+
+/// Why a TKEY query is refused.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Error {
+    #[error("a TKEY query must be signed, with a key that we hold")]
+    Unauthenticated,
+    #[error(
+        "a TKEY query under SIG(0) needs sig0.key_file, or the client could not trust the reply"
+    )]
+    NoServerKey,
+    #[error("TKEY mode {} ({}) is unknown or not in tkey.modes", .0.0, .0.label())]
+    Mode(Mode),
+    #[error("cannot agree on a key for algorithm {0}")]
+    Algorithm(Name),
+    #[error("{0}")]
+    Time(&'static str),
+    #[error("the query has no {0}")]
+    Missing(&'static str),
+    #[error("{0}")]
+    Key(&'static str),
+    #[error("key name {0} {1}")]
+    Name(Name, &'static str),
+    #[error("key {0} {1}")]
+    Undeletable(Name, &'static str),
+    #[error("the table holds limits.negotiated_keys keys")]
+    Full,
+}
+
+impl Error {
+    /// The Error field of the reply's TKEY.
+    pub fn code(&self) -> Rcode {
+        match self {
+            Self::Unauthenticated => Rcode::NOTAUTH,
+            Self::NoServerKey | Self::Undeletable(..) | Self::Full => Rcode::REFUSED,
+            Self::Mode(_) => Rcode::BADMODE,
+            Self::Algorithm(_) => Rcode::BADALG,
+            Self::Time(_) => Rcode::BADTIME,
+            Self::Missing(_) => Rcode::FORMERR,
+            Self::Key(_) => Rcode::BADKEY,
+            Self::Name(..) => Rcode::BADNAME,
+        }
+    }
+}
+
+/// AWS-LC does not say why it fails, and with good input it does not.
+const LIBRARY: Error = Error::Key("the cryptographic library failed");

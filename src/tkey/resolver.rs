@@ -1,0 +1,224 @@
+//! The resolver's role: the queries, and what to make of their authenticated replies.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::{Credential, Curve, Decrypter, Group, NONCE_LEN, Wrap, assigned_len, dh, ecdh, rsa};
+use crate::key::{Algorithm, Key, PublicKey, Secret};
+use crate::random;
+use crate::time::Timestamp;
+use crate::wire::{Class, Draft, Message, Mode, Name, Question, Rcode, Section, Tkey, Type};
+
+pub struct Query {
+    pub tkey: Tkey,
+    key: Option<PublicKey>,
+}
+
+impl Query {
+    pub fn ping(now: Timestamp) -> Self {
+        let tkey = Tkey::new(Mode::PING, Name::root(), Name::root());
+        Self { tkey: Tkey { inception: now.serial(), ..tkey }, key: None }
+    }
+
+    /// The times must cover those of the key.
+    pub fn delete(name: Name, algorithm: Algorithm, [from, until]: [Timestamp; 2]) -> Self {
+        let tkey = Tkey::new(Mode::DELETE, name, algorithm.wire_name());
+        Self {
+            tkey: Tkey { inception: from.serial(), expiration: until.serial(), ..tkey },
+            key: None,
+        }
+    }
+
+    pub fn write(&self, draft: &mut Draft<'_>) {
+        draft.question(&Question {
+            name: self.tkey.name.clone(),
+            qtype: Type::TKEY,
+            class: Class::ANY,
+        });
+        self.tkey.write(draft, Section::Additional);
+        self.key.iter().for_each(|key| key.write(draft, Section::Additional));
+    }
+
+    /// The TKEY of `reply`, if it reports success.
+    pub fn answer(&self, reply: &Message<'_>) -> Result<Tkey, Error> {
+        let mode = self.tkey.mode;
+        match (Tkey::of(reply), reply.header().flags.rcode()) {
+            (Some((tkey, Section::Answer)), _) if tkey.error != Rcode::NOERROR => {
+                Err(Error::Refused(tkey.error, mode))
+            }
+            (Some((tkey, Section::Answer)), Rcode::NOERROR) if tkey.mode == mode => Ok(tkey),
+            (_, Rcode::NOERROR) => Err(Error::Reply("it lacks one readable TKEY of our mode")),
+            (_, rcode) => Err(Error::Refused(rcode, mode)),
+        }
+    }
+}
+
+/// The key that we ask for.
+#[derive(Clone)]
+pub struct Proposal {
+    /// A random one is made if there is none.
+    pub name: Option<Name>,
+    pub algorithm: Algorithm,
+    pub lifetime: Duration,
+    pub plan: Plan,
+}
+
+/// A method, with what the resolver must choose for it.
+#[derive(Clone)]
+pub enum Plan {
+    Ecdh(Curve),
+    Dh(Group),
+    /// Encrypted to an RSA key made for the purpose, unless `wrapped`.
+    ServerAssigned {
+        wrapped: bool,
+    },
+    EncryptTo(PublicKey),
+    Wrap(Wrap),
+}
+
+/// A key agreement that awaits its reply.
+pub struct Negotiation {
+    pub query: Query,
+    algorithm: Algorithm,
+    kept: Kept,
+}
+
+/// What we hold back from the query.
+enum Kept {
+    Ecdh(ecdh::Share),
+    Dh(dh::Share),
+    Rsa(Decrypter),
+    Kek(Secret),
+    Secret(Secret),
+}
+
+pub struct Agreed {
+    pub key: Arc<Key>,
+    pub inception: Timestamp,
+    pub expiration: Timestamp,
+}
+
+impl Negotiation {
+    pub fn new(
+        proposal: &Proposal,
+        credential: &Credential,
+        now: Timestamp,
+    ) -> Result<Self, Error> {
+        let Proposal { algorithm, lifetime, .. } = *proposal;
+        let name = proposal.name.clone().unwrap_or_else(random_name);
+        let kek =
+            || credential.secret().ok_or(Error::Proposal("wrapping needs a TSIG key, not SIG(0)"));
+        let (nonce, secret) =
+            (random::bytes::<NONCE_LEN>().to_vec(), Secret::random(assigned_len(algorithm)));
+        let (mode, data, key, kept) = match &proposal.plan {
+            Plan::Ecdh(curve) => {
+                let share = ecdh::Share::generate(*curve)?;
+                (Mode::ECDH, nonce, Some(share.public(name.clone())?), Kept::Ecdh(share))
+            }
+            Plan::Dh(group) => {
+                let share = dh::Share::generate(group.clone());
+                (Mode::DH, nonce, Some(share.public(name.clone())?), Kept::Dh(share))
+            }
+            Plan::ServerAssigned { wrapped: true } => {
+                (Mode::SERVER_ASSIGNED, nonce, None, Kept::Kek(kek()?.clone()))
+            }
+            Plan::ServerAssigned { wrapped: false } => {
+                let ours = Decrypter::generate()?;
+                let public = PublicKey { owner: name.clone(), ..ours.public.clone() };
+                (Mode::SERVER_ASSIGNED, nonce, Some(public), Kept::Rsa(ours))
+            }
+            Plan::EncryptTo(theirs) => (
+                Mode::RESOLVER_ASSIGNED,
+                rsa::encrypt(theirs, &secret)?,
+                Some(theirs.clone()),
+                Kept::Secret(secret),
+            ),
+            Plan::Wrap(wrap) => {
+                (Mode::RESOLVER_ASSIGNED, wrap.wrap(kek()?, &secret)?, None, Kept::Secret(secret))
+            }
+        };
+        let wire_name = algorithm
+            .exact_wire_name()
+            .ok_or(Error::Proposal("TKEY has no name for a MAC of this length"))?;
+        let tkey = Tkey {
+            inception: now.serial(),
+            expiration: (now + lifetime).serial(),
+            data,
+            ..Tkey::new(mode, name, wire_name)
+        };
+        Ok(Self { query: Query { tkey, key }, algorithm, kept })
+    }
+
+    pub fn conclude(&self, reply: &Message<'_>, now: Timestamp) -> Result<Agreed, Error> {
+        let tkey = self.query.answer(reply)?;
+        if tkey.algorithm != self.query.tkey.algorithm || tkey.name.is_root() {
+            return Err(Error::Reply("it names another algorithm, or no key"));
+        }
+        let nonces = [&self.query.tkey.data[..], &tkey.data];
+        let secret = match &self.kept {
+            Kept::Ecdh(share) => {
+                share.agree(&self.server_key(reply)?, nonces, self.algorithm.hash.len())?
+            }
+            Kept::Dh(share) => share.agree(&self.server_key(reply)?, nonces)?,
+            Kept::Rsa(ours) => {
+                ours.decrypt(&tkey.data)?.ok_or(Error::Reply("its secret does not decrypt"))?
+            }
+            Kept::Kek(kek) => Wrap::unwrap(&Wrap::ALL, kek, &tkey.data)?,
+            Kept::Secret(secret) => secret.clone(),
+        };
+        Ok(Agreed {
+            key: Arc::new(Key::new(&tkey.name, self.algorithm, secret)),
+            inception: tkey.inception.near(now),
+            expiration: tkey.expiration.near(now),
+        })
+    }
+
+    /// BIND echoes our own KEY in the answer section, beside its own.
+    fn server_key(&self, reply: &Message<'_>) -> Result<PublicKey, Error> {
+        let is_theirs = |key: &PublicKey| {
+            self.query
+                .key
+                .as_ref()
+                .is_some_and(|ours| key.scheme == ours.scheme && key.material != ours.material)
+        };
+        PublicKey::all(reply, Section::Answer)
+            .find(is_theirs)
+            .ok_or(Error::Reply("it lacks the server's KEY"))
+    }
+}
+
+/// Unique without help from the server, which in some modes adds nothing to it.
+fn random_name() -> Name {
+    let label = data_encoding::HEXLOWER.encode(&random::bytes::<16>());
+    label.parse().expect("32 digits are a label")
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Error {
+    #[error("{0}")]
+    Proposal(&'static str),
+    #[error("the server answers {0}: {meaning}", meaning = meaning(*.0, *.1))]
+    Refused(Rcode, Mode),
+    #[error("the server's reply is of no use: {0}")]
+    Reply(&'static str),
+    #[error(transparent)]
+    Material(#[from] super::Error),
+}
+
+fn meaning(error: Rcode, mode: Mode) -> &'static str {
+    match (error, mode) {
+        (Rcode::BADMODE, _) => "it does not offer this mode",
+        (Rcode::BADALG, Mode::DH) => "it does not offer this algorithm; BIND offers only hmac-md5",
+        (Rcode::BADALG, _) => "it does not offer this algorithm",
+        (Rcode::BADNAME, Mode::DELETE) => "it has no such key",
+        (Rcode::BADNAME, _) => "the name is taken, or not allowed",
+        (Rcode::BADTIME, _) => "it does not accept the key's times; compare the clocks",
+        (Rcode::BADKEY, _) => "it cannot use our public key, its group, or the wrapped secret",
+        (Rcode::FORMERR, _) => "the query lacks a KEY that it needs, or it does not know TKEY",
+        (Rcode::REFUSED, Mode::DELETE) => "the key is not ours to delete",
+        (Rcode::REFUSED, _) => "our key may not negotiate, or a limit is reached",
+        (Rcode::NOTAUTH, _) => "it does not accept our signature",
+        (Rcode::NOTIMP, _) => "it does not offer TKEY, or not this mode",
+        _ => "see its log",
+    }
+}

@@ -1,0 +1,92 @@
+//! Modes 1 and 4: a secret encrypted to an RSA key (RFC 2930 section 6).
+
+use aws_lc_rs::encoding::AsDer;
+use aws_lc_rs::rsa::{
+    self, KeyPair, KeySize, Pkcs1PrivateDecryptingKey, Pkcs1PublicEncryptingKey,
+    PrivateDecryptingKey,
+};
+use aws_lc_rs::signature::KeyPair as _;
+use rustls_pki_types::pem::PemObject;
+use rustls_pki_types::{PrivateKeyDer, SubjectPublicKeyInfoDer};
+use zeroize::Zeroizing;
+
+use super::{Error, LIBRARY};
+use crate::key::{PublicKey, Secret};
+use crate::wire::Name;
+
+/// Enough for the longest secret under the shortest modulus.
+const MAX_BLOCKS: usize = 5;
+
+pub(super) fn encrypt(key: &PublicKey, secret: &Secret) -> Result<Vec<u8>, Error> {
+    let key = key.rsa().and_then(|key| Pkcs1PublicEncryptingKey::new(key.try_into().ok()?).ok());
+    let key = key.ok_or(Error::Key("the KEY is not an RSA key of 2048 to 8192 bits"))?;
+    let mut blocks = Vec::new();
+    for part in secret.expose().chunks(key.max_plaintext_size()) {
+        let mut block = vec![0; key.ciphertext_size()];
+        blocks.extend_from_slice(key.encrypt(part, &mut block).map_err(|_| LIBRARY)?);
+    }
+    Ok(blocks)
+}
+
+/// Reads a `PUBLIC KEY` in PEM, as `openssl pkey -pubout` writes it.
+pub fn public_key_from_pem(text: &str) -> Option<PublicKey> {
+    let der = SubjectPublicKeyInfoDer::from_pem_slice(text.as_bytes()).ok()?;
+    Some(PublicKey::from_rsa(Name::root(), &rsa::PublicKey::from_der(&der).ok()?))
+}
+
+pub struct Decrypter {
+    private: Pkcs1PrivateDecryptingKey,
+    pub(super) public: PublicKey,
+}
+
+impl Decrypter {
+    pub fn from_pem(text: &str) -> Result<Self, &'static str> {
+        let pair = match PrivateKeyDer::from_pem_slice(text.as_bytes())
+            .map(Zeroizing::new)
+            .as_deref()
+        {
+            Ok(PrivateKeyDer::Pkcs8(der)) => KeyPair::from_pkcs8(der.secret_pkcs8_der()),
+            Ok(PrivateKeyDer::Pkcs1(der)) => KeyPair::from_der(der.secret_pkcs1_der()),
+            _ => {
+                return Err(
+                    "expected an RSA private key in PEM, as PKCS#8 or PKCS#1, without a password",
+                );
+            }
+        };
+        pair.ok()
+            .and_then(|pair| Self::new(&pair))
+            .ok_or("the key is not an RSA key of 2048 to 8192 bits")
+    }
+
+    pub(super) fn generate() -> Result<Self, Error> {
+        KeyPair::generate(KeySize::Rsa2048).ok().and_then(|pair| Self::new(&pair)).ok_or(LIBRARY)
+    }
+
+    fn new(pair: &KeyPair) -> Option<Self> {
+        let private = PrivateDecryptingKey::from_pkcs8(pair.as_der().ok()?.as_ref()).ok()?;
+        let private = Pkcs1PrivateDecryptingKey::new(private).ok()?;
+        Some(Self { private, public: PublicKey::from_rsa(Name::root(), pair.public_key()) })
+    }
+
+    pub(super) fn has(&self, key: &PublicKey) -> bool {
+        key.rsa().map(|key| (key.n, key.e)) == self.public.rsa().map(|key| (key.n, key.e))
+    }
+
+    /// The error depends only on the length of `data`. `None`, for bad padding or a secret of an
+    /// unusable length, depends on the plaintext: a server that lets it show is an oracle.
+    pub(super) fn decrypt(&self, data: &[u8]) -> Result<Option<Secret>, Error> {
+        let blocks = data.chunks_exact(self.private.key_size_bytes());
+        if !blocks.remainder().is_empty() || !(1..=MAX_BLOCKS).contains(&blocks.len()) {
+            return Err(Error::Key("the Key Data is not one to five whole RSA blocks"));
+        }
+        let (mut secret, mut valid) = (Zeroizing::new(Vec::with_capacity(data.len())), true);
+        let mut buffer = Zeroizing::new(vec![0; self.private.min_output_size()]);
+        for block in blocks {
+            let part = self.private.decrypt(block, &mut buffer);
+            valid &= part.is_ok();
+            secret.extend_from_slice(part.unwrap_or_default());
+        }
+        valid &= (Secret::MIN_LEN..=Secret::MAX_LEN).contains(&secret.len());
+        Ok(valid.then_some(Secret::new(&secret)))
+    }
+}

@@ -1,0 +1,321 @@
+//! The server's role. Nothing here changes the table: a change is returned, for the caller to
+//! make before it sends the answer.
+
+use std::net::IpAddr;
+
+use super::{
+    Curve, Error, Group, Method, NONCE_LEN, Settings, Wrap, assigned_len, dh, ecdh, naming, rsa,
+};
+use crate::key::{Algorithm, Hash, Holder, Key, PublicKey, Removal, Scheme, Secret};
+use crate::policy::Policy;
+use crate::table::{Agreement, Change, Conflict, Entry, Gone, Keyring, Table};
+use crate::time::{Serial, Timestamp};
+use crate::wire::{Draft, Message, Mode, Name, Rcode, Section, Tkey};
+use crate::{digest, random, tsig};
+
+/// The TKEY of a well-formed TKEY query.
+pub fn read_query(message: &Message<'_>) -> Option<Tkey> {
+    let (tkey, section) = Tkey::of(message).filter(|_| message.header().questions == 1)?;
+    // Windows 2000 put it in the answer section, and its successors still may.
+    let placed =
+        section == Section::Additional || (section, tkey.mode) == (Section::Answer, Mode::GSS);
+    placed.then_some(tkey)
+}
+
+/// One authenticated query, and all that its answer depends on.
+pub struct Server<'a> {
+    pub settings: &'a Settings,
+    pub policy: &'a Policy,
+    pub keyring: &'a Keyring,
+    pub table: &'a Table,
+    pub query: &'a Tkey,
+    pub holder: &'a Holder,
+    /// The key that signed the query, unless that was a SIG(0).
+    pub signing_key: Option<&'a Key>,
+    pub remote: IpAddr,
+    pub now: Timestamp,
+}
+
+/// An answer, to be sent once the change is made.
+pub struct Ruling {
+    pub answer: Answer,
+    pub change: Option<Change>,
+}
+
+impl Server<'_> {
+    /// The cheap checks of a key agreement.
+    pub fn terms(&self) -> Result<Terms, Error> {
+        let Self { settings, query, now, .. } = *self;
+        let method = settings.methods.iter().find(|method| method.mode() == query.mode);
+        let method = *method.ok_or(Error::Mode(query.mode))?;
+        let algorithm = match method {
+            Method::ServerAssigned if query.algorithm.is_root() => Some(Algorithm::DEFAULT),
+            _ => Algorithm::from_wire(&query.algorithm),
+        };
+        let algorithm = algorithm
+            .filter(|algorithm| algorithm.hash != Hash::Md5 || settings.allow_md5)
+            .ok_or_else(|| Error::Algorithm(query.algorithm.clone()))?;
+
+        let (inception, expiration) = (query.inception.near(now), query.expiration.near(now));
+        if expiration < now.max(inception) {
+            return Err(Error::Time("the key would expire in the past, or before its inception"));
+        }
+        if inception > now && inception.skew(now).exceeds(tsig::FUDGE) {
+            return Err(Error::Time("the key's inception is in the future"));
+        }
+        let expiration = expiration.min(now + settings.max_lifetime);
+        let inception = inception.clamp(expiration - settings.max_lifetime, expiration);
+        Ok(Terms { method, algorithm, inception, expiration })
+    }
+
+    /// Agrees on a key, which takes public-key operations.
+    pub fn agree(&self, terms: Terms, message: &Message<'_>) -> Result<Ruling, Error> {
+        let theirs = self.their_key(terms.method, message)?;
+        let request = digest::of(&[
+            self.holder.identity.as_str().as_bytes(),
+            &self.holder.root.fingerprint,
+            self.query.name.to_lowercase().as_wire(),
+            &Tkey { error: Rcode::NOERROR, ..self.query.clone() }.rdata(),
+            &theirs.as_ref().map(PublicKey::rdata).unwrap_or_default(),
+            // Only this key can unwrap the answer.
+            self.signing_key.filter(|_| theirs.is_none()).map_or(&[], |key| key.name.as_wire()),
+        ]);
+        let name = self.name(terms.method, &request)?;
+        if let Ok(entry) = self.table.find(&name, self.keyring, self.now) {
+            return Ok(Ruling {
+                answer: self.answer(theirs, &entry).checked(&entry, &request)?,
+                change: None,
+            });
+        }
+
+        let Material { secret, data, server_key } = match (terms.method, &theirs) {
+            (Method::Ecdh, Some(theirs)) => self.ecdh(theirs, terms.algorithm)?,
+            (Method::Dh, Some(theirs)) => self.dh(theirs)?,
+            (Method::ResolverAssigned, theirs) => self.accept(theirs.as_ref(), terms.algorithm)?,
+            (_, theirs) => self.assign(theirs.as_ref(), terms.algorithm)?,
+        };
+        let agreement = Agreement {
+            mode: self.query.mode,
+            remote: self.remote.to_canonical(),
+            request,
+            data: data.into(),
+            server_key: server_key.map(|key| key.rdata()).unwrap_or_default().into(),
+        };
+        let key = Key::held_by(self.holder.bequeath(), &name, terms.algorithm, secret);
+        let entry = Entry::new(key, terms.inception, terms.expiration, agreement);
+        Ok(Ruling { answer: self.answer(theirs, &entry), change: Some(Change::Insert(entry)) })
+    }
+
+    /// Draft section 5.2.1.
+    pub fn delete(&self) -> Result<Ruling, Error> {
+        let Self { query, now, .. } = *self;
+        let name = || query.name.clone();
+        if self.keyring.key(&query.name).is_some() {
+            return Err(Error::Undeletable(name(), "was not negotiated, so TKEY cannot delete it"));
+        }
+        let entry = self
+            .table
+            .find(&query.name, self.keyring, now)
+            .map_err(|_| Error::Name(name(), UNKNOWN))?;
+        if entry.key.holder.identity != self.holder.identity {
+            return Err(Error::Undeletable(name(), "belongs to another identity"));
+        }
+        // RFC 2930 has no window. A replay signed by the key itself dies with the key.
+        let legacy = (query.inception, query.expiration) == (Serial(0), Serial(0))
+            && self.signing_key.is_some_and(|key| key.name == query.name);
+        let covers = query.inception.near(now) <= entry.inception
+            && query.expiration.near(now) >= entry.expiration;
+        if !legacy && !covers {
+            return Err(Error::Time("the times of a deletion must cover those of the key"));
+        }
+        let answer = Answer::status(query, Rcode::NOERROR, now);
+        Ok(Ruling { answer, change: Some(Change::Remove(entry, Removal::Deleted)) })
+    }
+
+    /// The KEY that the method works with. There is none if the secret is wrapped.
+    fn their_key(&self, method: Method, message: &Message<'_>) -> Result<Option<PublicKey>, Error> {
+        let keys = || PublicKey::all(message, Section::Additional);
+        let ours =
+            |key: &PublicKey| self.settings.rsa_key.as_ref().is_some_and(|ours| ours.has(key));
+        let can_wrap = self.signing_key.is_some() && !self.settings.key_wrap.is_empty();
+        let key = match method {
+            Method::Ecdh if !keys().any(|key| key.scheme.is_elliptic()) => {
+                Err(Error::Missing("elliptic-curve KEY"))
+            }
+            Method::Ecdh => keys().find(|key| Curve::of(key).is_some()).ok_or(CURVE),
+            Method::Dh => keys()
+                .find(|key| key.scheme == Scheme::DH)
+                .ok_or(Error::Missing("Diffie-Hellman KEY")),
+            _ if keys().next().is_none() && can_wrap => return Ok(None),
+            _ if keys().next().is_none() => Err(NO_RSA_KEY),
+            Method::ServerAssigned => keys()
+                .find(|key| key.scheme.is_rsa())
+                .ok_or(Error::Key("the KEY is not an RSA key")),
+            Method::ResolverAssigned => {
+                keys().find(ours).ok_or(Error::Key("the KEY is not that of tkey.rsa_key_file"))
+            }
+        };
+        key.map(Some)
+    }
+
+    fn name(&self, method: Method, request: &[u8; 20]) -> Result<Name, Error> {
+        let asked = &self.query.name;
+        let name = match method {
+            Method::ResolverAssigned => Some(asked.clone()).filter(|name| !name.is_root()),
+            _ => naming::server_name(asked, &self.settings.domain, request),
+        };
+        let name = name.ok_or_else(|| Error::Name(asked.clone(), "cannot name a key"))?;
+        let why = if self.keyring.key(&name).is_some() {
+            TAKEN
+        } else if self.policy.passes_through(&name) {
+            "is in keys.passthrough"
+        } else if self.table.gone(&name, self.now).is_some_and(|gone| gone.spent == Some(*request))
+        {
+            "was set by this same query, and removed since"
+        } else {
+            return Ok(name);
+        };
+        Err(Error::Name(name, why))
+    }
+
+    fn ecdh(&self, theirs: &PublicKey, algorithm: Algorithm) -> Result<Material, Error> {
+        let (share, nonce) =
+            (ecdh::Share::generate(Curve::of(theirs).ok_or(CURVE)?)?, random::bytes::<NONCE_LEN>());
+        let secret = share.agree(theirs, [&self.query.data, &nonce], algorithm.hash.len())?;
+        Ok(Material { secret, data: nonce.into(), server_key: Some(share.public(Name::root())?) })
+    }
+
+    fn dh(&self, theirs: &PublicKey) -> Result<Material, Error> {
+        let (share, nonce) =
+            (dh::Share::generate(Group::of(theirs)?), random::bytes::<NONCE_LEN>());
+        let secret = share.agree(theirs, [&self.query.data, &nonce])?;
+        Ok(Material { secret, data: nonce.into(), server_key: Some(share.public(Name::root())?) })
+    }
+
+    /// Mode 1. The resolver's Key Data is mixed in, as the draft's section 5.1.2 recommends.
+    fn assign(&self, theirs: Option<&PublicKey>, algorithm: Algorithm) -> Result<Material, Error> {
+        let mixer = Key::new(&Name::root(), Algorithm::full(Hash::Sha512), Secret::random(64));
+        let mixed = Secret::from(mixer.sign([&self.query.data[..]].into_iter()).into_vec());
+        let secret = Secret::new(&mixed.expose()[..assigned_len(algorithm)]);
+        let data = match (theirs, self.settings.key_wrap.first(), self.signing_key) {
+            (Some(theirs), ..) => rsa::encrypt(theirs, &secret)?,
+            (None, Some(wrap), Some(key)) => wrap.wrap(key.secret(), &secret)?,
+            _ => return Err(NO_RSA_KEY),
+        };
+        Ok(Material { secret, data, server_key: None })
+    }
+
+    /// Mode 4.
+    fn accept(&self, ours: Option<&PublicKey>, algorithm: Algorithm) -> Result<Material, Error> {
+        let secret = match (ours.and(self.settings.rsa_key.as_ref()), self.signing_key) {
+            (Some(rsa_key), _) => {
+                // Bad padding must look like success, or we decrypt for whoever asks often enough.
+                let decoy = Secret::random(assigned_len(algorithm));
+                rsa_key.decrypt(&self.query.data)?.unwrap_or(decoy)
+            }
+            (None, Some(key)) => {
+                Wrap::unwrap(&self.settings.key_wrap, key.secret(), &self.query.data)?
+            }
+            (None, None) => return Err(NO_RSA_KEY),
+        };
+        Ok(Material { secret, data: Vec::new(), server_key: None })
+    }
+
+    fn answer(&self, echo: Option<PublicKey>, entry: &Entry) -> Answer {
+        let Self { query, settings, .. } = *self;
+        let name = if query.name == entry.key.name { &query.name } else { &entry.key.name };
+        let algorithm = match query.algorithm.is_root() {
+            true => entry.key.algorithm.wire_name(),
+            false => query.algorithm.clone(),
+        };
+        let tkey = Tkey::new(query.mode, name.clone(), algorithm);
+        Answer { tkey, server_key: None, echo }.with(entry, &settings.domain)
+    }
+}
+
+const TAKEN: &str = "is taken";
+const UNKNOWN: &str = "is not in the table";
+const CURVE: Error = Error::Key("the KEY is on neither P-256 nor P-384");
+const NO_RSA_KEY: Error = Error::Missing("RSA KEY, and wrapping needs a TSIG and tkey.key_wrap");
+
+/// What we accept of a resolver's proposal.
+#[derive(Clone, Copy)]
+pub struct Terms {
+    method: Method,
+    algorithm: Algorithm,
+    inception: Timestamp,
+    expiration: Timestamp,
+}
+
+/// A new secret, and what the resolver needs to arrive at it.
+struct Material {
+    secret: Secret,
+    data: Vec<u8>,
+    server_key: Option<PublicKey>,
+}
+
+/// The records of a reply to a TKEY query.
+pub struct Answer {
+    pub tkey: Tkey,
+    server_key: Option<PublicKey>,
+    echo: Option<PublicKey>,
+}
+
+impl Answer {
+    /// The answer that only reports `error`: to a ping, to a deletion, or to any query that failed.
+    pub fn status(query: &Tkey, error: Rcode, now: Timestamp) -> Self {
+        let Tkey { inception, expiration, .. } = *query;
+        let tkey = match query.mode {
+            Mode::PING => Tkey { error, expiration: now.serial(), ..query.clone() },
+            mode => Tkey {
+                error,
+                inception,
+                expiration,
+                ..Tkey::new(mode, query.name.clone(), query.algorithm.clone())
+            },
+        };
+        Self { tkey, server_key: None, echo: None }
+    }
+
+    /// The answer to give when the table did not take `change`.
+    pub fn after(self, change: &Change, conflict: Conflict) -> Result<Self, Error> {
+        match (change, conflict) {
+            // A retransmission got there first.
+            (Change::Insert(ours), Conflict::Taken(theirs)) => {
+                let domain =
+                    self.server_key.as_ref().map_or_else(Name::root, |key| key.owner.clone());
+                self.with(&theirs, &domain).checked(&theirs, &ours.agreement.request)
+            }
+            (_, Conflict::Full) => Err(Error::Full),
+            _ => Err(Error::Name(self.tkey.name, UNKNOWN)),
+        }
+    }
+
+    pub fn write(&self, draft: &mut Draft<'_>) {
+        self.tkey.write(draft, Section::Answer);
+        self.server_key.iter().for_each(|key| key.write(draft, Section::Answer));
+        self.echo.iter().for_each(|key| key.write(draft, Section::Additional));
+    }
+
+    fn with(mut self, entry: &Entry, domain: &Name) -> Self {
+        self.tkey.inception = entry.inception.serial();
+        self.tkey.expiration = entry.expiration.serial();
+        self.tkey.data = entry.agreement.data.to_vec();
+        self.server_key = PublicKey::from_rdata(domain.clone(), &entry.agreement.server_key);
+        self
+    }
+
+    /// Only the request that made `entry` gets its answer again (draft section 4.1).
+    fn checked(self, entry: &Entry, request: &[u8; 20]) -> Result<Self, Error> {
+        match entry.agreement.request == *request {
+            true => Ok(self),
+            false => Err(Error::Name(entry.key.name.clone(), TAKEN)),
+        }
+    }
+}
+
+/// The record that tells a client of a key that we removed (draft section 5.3).
+pub fn announcement(gone: &Gone) -> Tkey {
+    let tkey = Tkey::new(Mode::DELETE, gone.name.clone(), gone.algorithm.wire_name());
+    Tkey { inception: gone.inception.serial(), expiration: gone.expiration.serial(), ..tkey }
+}

@@ -1,0 +1,109 @@
+//! The TKEY record (RFC 2930 section 2).
+
+use super::{Class, Draft, Error, Message, Name, Rcode, Record, Section, Type};
+use crate::time::Serial;
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Tkey {
+    pub name: Name,
+    pub algorithm: Name,
+    pub inception: Serial,
+    pub expiration: Serial,
+    pub mode: Mode,
+    pub error: Rcode,
+    pub data: Vec<u8>,
+    pub other: Vec<u8>,
+}
+
+impl Tkey {
+    /// A record with no times, error or data.
+    pub fn new(mode: Mode, name: Name, algorithm: Name) -> Self {
+        Self {
+            name,
+            algorithm,
+            inception: Serial(0),
+            expiration: Serial(0),
+            mode,
+            error: Rcode::NOERROR,
+            data: Vec::new(),
+            other: Vec::new(),
+        }
+    }
+
+    /// The TKEY of `message` and its section, if it has exactly one and that is well formed.
+    pub fn of(message: &Message<'_>) -> Option<(Self, Section)> {
+        let mut records = message.records().filter(|record| record.rtype == Type::TKEY);
+        let record = records.next().filter(|_| records.next().is_none())?;
+        Some((Self::read(&record).ok()?, record.section))
+    }
+
+    fn read(record: &Record<'_>) -> Result<Self, Error> {
+        let mut rdata = record.rdata();
+        let tkey = Self {
+            name: record.owner()?,
+            algorithm: rdata.plain_name()?,
+            inception: Serial(rdata.u32()?),
+            expiration: Serial(rdata.u32()?),
+            mode: Mode(rdata.u16()?),
+            error: Rcode(rdata.u16()?),
+            data: rdata.sized()?.to_vec(),
+            other: rdata.sized()?.to_vec(),
+        };
+        match record.ttl == 0 && rdata.rest().is_empty() {
+            true => Ok(tkey),
+            false => Err(Error::BadRecord(Type::TKEY)),
+        }
+    }
+
+    pub fn rdata(&self) -> Vec<u8> {
+        [
+            self.algorithm.as_wire(),
+            &self.inception.0.to_be_bytes(),
+            &self.expiration.0.to_be_bytes(),
+            &self.mode.0.to_be_bytes(),
+            &self.error.0.to_be_bytes(),
+            &(self.data.len() as u16).to_be_bytes(),
+            &self.data,
+            &(self.other.len() as u16).to_be_bytes(),
+            &self.other,
+        ]
+        .concat()
+    }
+
+    /// The length of the whole record.
+    pub fn len(&self) -> usize {
+        self.name.as_wire().len() + Record::FIXED_LEN + self.rdata().len()
+    }
+
+    pub fn write(&self, draft: &mut Draft<'_>, section: Section) {
+        draft.record(section, &self.name, (Type::TKEY, Class::ANY, 0), &[&self.rdata()]);
+    }
+}
+
+/// What a TKEY is for. ECDH and ping are from draft-rfc2930bis-tkey-02.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Mode(pub u16);
+
+impl Mode {
+    pub const SERVER_ASSIGNED: Self = Self(1);
+    pub const DH: Self = Self(2);
+    pub const GSS: Self = Self(3);
+    pub const RESOLVER_ASSIGNED: Self = Self(4);
+    pub const DELETE: Self = Self(5);
+    pub const ECDH: Self = Self(6);
+    pub const PING: Self = Self(8);
+
+    /// The name in settings, logs and metrics.
+    pub fn label(self) -> &'static str {
+        match self {
+            Self::SERVER_ASSIGNED => "server-assigned",
+            Self::DH => "dh",
+            Self::GSS => "gss",
+            Self::RESOLVER_ASSIGNED => "resolver-assigned",
+            Self::DELETE => "delete",
+            Self::ECDH => "ecdh",
+            Self::PING => "ping",
+            _ => "other",
+        }
+    }
+}
