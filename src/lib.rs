@@ -7,6 +7,7 @@
 // clock or the runtime.
 
 mod digest;
+mod files;
 mod random;
 mod text;
 mod time;
@@ -18,6 +19,7 @@ mod policy;
 mod sig0;
 mod tsig;
 
+mod replay;
 mod table;
 
 mod tkey;
@@ -26,6 +28,7 @@ mod proxy;
 
 mod config;
 mod metrics;
+mod store;
 
 mod admin;
 mod net;

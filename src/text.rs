@@ -7,6 +7,8 @@ use std::path::{Path, PathBuf};
 
 use zeroize::Zeroizing;
 
+use crate::files::Snapshot;
+
 /// Reads at most `limit` octets of UTF-8 or UTF-16, with or without a byte-order mark, and
 /// returns them with Unix line ends.
 ///
@@ -80,6 +82,8 @@ impl fmt::Display for Place {
 pub struct Findings {
     pub errors: Vec<String>,
     pub warnings: Vec<String>,
+    /// What was read, or could not be.
+    pub files: Snapshot,
 }
 
 impl Findings {

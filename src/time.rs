@@ -9,6 +9,9 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 pub struct Timestamp(pub u64);
 
 impl Timestamp {
+    /// The end of what does not expire.
+    pub const NEVER: Self = Self(u64::MAX);
+
     /// Reads the system clock. Protocol code never calls this: it is handed the time.
     pub fn now() -> Self {
         let elapsed = SystemTime::now().duration_since(UNIX_EPOCH);

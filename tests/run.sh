@@ -6,7 +6,7 @@ cd "$(dirname "$0")/.."
 
 deploy/install-packages.sh cc=build-essential curl=curl openssl=openssl shellcheck=shellcheck \
   named=bind9 dnssec-keygen=bind9-utils dig=bind9-dnsutils knotd=knot kdig=knot-dnsutils \
-  dnsmasq=dnsmasq-base '/usr/lib/python3*/ensurepip=python3-venv'
+  dnsmasq=dnsmasq-base redis-server=redis-server '/usr/lib/python3*/ensurepip=python3-venv'
 
 target=$(realpath -m "${CARGO_TARGET_DIR:-target}")
 venv=$target/venv

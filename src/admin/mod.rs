@@ -1,5 +1,9 @@
 //! The HTTP side port.
 
+mod auth;
+mod input;
+mod keys;
+mod listing;
 mod problem;
 mod server;
 
@@ -7,21 +11,30 @@ use std::io;
 use std::net::SocketAddr;
 use std::sync::Arc;
 
-use axum::Router;
+use arc_swap::ArcSwap;
 use axum::extract::State;
 use axum::http::{StatusCode, header};
 use axum::response::IntoResponse;
 use axum::routing::get;
+use axum::{Json, middleware};
+use serde::Serialize;
 use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
+use utoipa::openapi::security::{HttpAuthScheme, SecurityScheme};
+use utoipa::{OpenApi, ToSchema};
+use utoipa_axum::router::OpenApiRouter;
+use utoipa_axum::routes;
 
-use self::problem::Problem;
+use self::problem::{PROBLEM, Problem};
 use crate::config::Http;
+use crate::config::http::Access;
+use crate::metrics::FailureLine;
 use crate::net::Service;
 use crate::proxy::Fault;
 
 pub struct Admin {
     pub service: Arc<Service>,
+    pub access: Arc<ArcSwap<Access>>,
     pub readiness: watch::Receiver<Readiness>,
     pub draining: CancellationToken,
 }
@@ -33,22 +46,51 @@ pub enum Readiness {
     UpstreamDown(Fault),
 }
 
+#[derive(OpenApi)]
+#[openapi(info(title = "tsig-proxy", description = "Health, metrics and the key table."))]
+struct Document;
+
 impl Admin {
     /// Serves for as long as the runtime lives, so that a drain can be watched.
     pub async fn spawn(self, http: &Http) -> io::Result<SocketAddr> {
-        let router = Router::new()
-            .route("/healthz", get(async || "ok\n"))
-            .route("/readyz", get(ready))
-            .route("/metrics", get(metrics))
+        let (router, mut document) = OpenApiRouter::with_openapi(Document::openapi())
+            .routes(routes!(health))
+            .routes(routes!(ready))
+            .routes(routes!(metrics))
+            .routes(routes!(listing::list, keys::create))
+            .routes(routes!(keys::show, keys::delete))
+            .routes(routes!(keys::rotate))
+            .routes(routes!(failures))
+            .split_for_parts();
+        document.info.license = None;
+        let bearer =
+            SecurityScheme::Http(utoipa::openapi::security::Http::new(HttpAuthScheme::Bearer));
+        document.components.get_or_insert_default().add_security_scheme("token", bearer);
+
+        let (access, gate) = (self.access.clone(), auth::Gate::new(self.access.clone()));
+        let router = router
+            .route("/openapi.json", get(async move || Json(document)))
             .fallback(async || Problem::new(StatusCode::NOT_FOUND, "there is no such route"))
             .method_not_allowed_fallback(async || {
                 Problem::new(StatusCode::METHOD_NOT_ALLOWED, "the route does not take this method")
             })
+            .layer(middleware::from_fn_with_state(gate, auth::check))
             .with_state(Arc::new(self));
-        server::spawn(http, router).await
+        server::spawn(http, access, router).await
     }
 }
 
+/// Whether the process runs.
+#[utoipa::path(get, path = "/healthz", responses((status = OK, description = "It does", body = String)))]
+async fn health() -> &'static str {
+    "ok\n"
+}
+
+/// Whether the upstream answers.
+#[utoipa::path(get, path = "/readyz", responses(
+    (status = OK, description = "It does", body = String),
+    (status = SERVICE_UNAVAILABLE, description = "Why not", body = Problem, content_type = PROBLEM),
+))]
 async fn ready(State(admin): State<Arc<Admin>>) -> Result<&'static str, Problem> {
     let why = match *admin.readiness.borrow() {
         _ if admin.draining.is_cancelled() => "shutting down".into(),
@@ -59,8 +101,24 @@ async fn ready(State(admin): State<Arc<Admin>>) -> Result<&'static str, Problem>
     Err(Problem::new(StatusCode::SERVICE_UNAVAILABLE, why))
 }
 
+/// Metrics in Prometheus' text format.
+#[utoipa::path(get, path = "/metrics", responses((status = OK, description = "The metrics", body = String)))]
 async fn metrics(State(admin): State<Arc<Admin>>) -> Result<impl IntoResponse, Problem> {
     let text = admin.service.metrics.render(&admin.service.proxy);
     let text = text.map_err(|error| Problem::new(StatusCode::INTERNAL_SERVER_ERROR, error))?;
     Ok(([(header::CONTENT_TYPE, prometheus::TEXT_FORMAT)], text))
+}
+
+#[derive(Serialize, ToSchema)]
+struct Failures {
+    failures: Vec<FailureLine>,
+}
+
+/// The latest failures that were logged, newest first.
+#[utoipa::path(get, path = "/v1/failures", security(("token" = [])), responses(
+    (status = OK, description = "Up to 256 failures", body = Failures),
+    (status = "4XX", description = "No token or a wrong one", body = Problem, content_type = PROBLEM),
+))]
+async fn failures(State(admin): State<Arc<Admin>>) -> Json<Failures> {
+    Json(Failures { failures: admin.service.metrics.recent_failures() })
 }

@@ -1,15 +1,22 @@
 //! Errors as `application/problem+json` (RFC 9457).
 
+use std::fmt::Display;
+
 use axum::Json;
 use axum::http::{StatusCode, header};
 use axum::response::{IntoResponse, Response};
 use serde::Serialize;
 
-#[derive(Serialize)]
+pub(super) const PROBLEM: &str = "application/problem+json";
+
+#[derive(Serialize, utoipa::ToSchema)]
 pub(super) struct Problem {
     status: u16,
     title: &'static str,
-    detail: String,
+    pub(super) detail: String,
+    /// The field of the request that is at fault.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    field: Option<String>,
 }
 
 impl Problem {
@@ -18,6 +25,18 @@ impl Problem {
             status: status.as_u16(),
             title: status.canonical_reason().unwrap_or_default(),
             detail: detail.to_string(),
+            field: None,
+        }
+    }
+
+    pub(super) fn invalid(field: impl Display, what: impl Display) -> Self {
+        Self::about(StatusCode::BAD_REQUEST, field, what)
+    }
+
+    pub(super) fn about(status: StatusCode, field: impl Display, what: impl Display) -> Self {
+        Self {
+            field: Some(field.to_string()),
+            ..Self::new(status, format_args!("{field}: {what}"))
         }
     }
 }
@@ -25,6 +44,6 @@ impl Problem {
 impl IntoResponse for Problem {
     fn into_response(self) -> Response {
         let status = StatusCode::from_u16(self.status).unwrap_or(StatusCode::INTERNAL_SERVER_ERROR);
-        (status, [(header::CONTENT_TYPE, "application/problem+json")], Json(self)).into_response()
+        (status, [(header::CONTENT_TYPE, PROBLEM)], Json(self)).into_response()
     }
 }

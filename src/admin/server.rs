@@ -3,17 +3,23 @@
 use std::collections::VecDeque;
 use std::io;
 use std::net::SocketAddr;
+use std::sync::Arc;
 use std::time::Duration;
 
-use axum::Router;
+use arc_swap::ArcSwap;
+use axum::{Extension, Router};
 use hyper::server::conn::http1;
 use hyper_util::rt::TokioIo;
 use hyper_util::service::TowerToHyperService;
+use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::task::JoinHandle;
 use tokio::time::{sleep, timeout};
+use tokio_rustls::TlsAcceptor;
+use tokio_rustls::rustls::ServerConfig;
 
 use crate::config::Http;
+use crate::config::http::Access;
 
 /// Past this the oldest is closed, so that idle connections cannot fail a liveness probe.
 const MAX_CONNECTIONS: usize = 128;
@@ -23,7 +29,11 @@ const CONNECTION_TIME: Duration = Duration::from_secs(10);
 
 const MAX_HEADERS: usize = 16 << 10;
 
-pub(super) async fn spawn(http: &Http, router: Router) -> io::Result<SocketAddr> {
+pub(super) async fn spawn(
+    http: &Http,
+    access: Arc<ArcSwap<Access>>,
+    router: Router,
+) -> io::Result<SocketAddr> {
     let listener = TcpListener::bind(http.listen).await;
     let listener = listener.map_err(|error| {
         io::Error::other(format!("cannot serve HTTP on {}: {error}", http.listen))
@@ -32,7 +42,7 @@ pub(super) async fn spawn(http: &Http, router: Router) -> io::Result<SocketAddr>
     tokio::spawn(async move {
         let mut connections = VecDeque::<JoinHandle<_>>::new();
         loop {
-            let Ok((socket, _)) = listener.accept().await else {
+            let Ok((socket, client)) = listener.accept().await else {
                 sleep(Duration::from_millis(50)).await;
                 continue;
             };
@@ -40,14 +50,23 @@ pub(super) async fn spawn(http: &Http, router: Router) -> io::Result<SocketAddr>
             if connections.len() == MAX_CONNECTIONS {
                 connections.pop_front().inspect(JoinHandle::abort);
             }
-            connections
-                .push_back(tokio::spawn(timeout(CONNECTION_TIME, serve(socket, router.clone()))));
+            let router = router.clone().layer(Extension(client));
+            let connection = accept(socket, access.load().tls.clone(), router);
+            connections.push_back(tokio::spawn(timeout(CONNECTION_TIME, connection)));
         }
     });
     Ok(address)
 }
 
-async fn serve(socket: TcpStream, router: Router) -> hyper::Result<()> {
+async fn accept(socket: TcpStream, tls: Option<Arc<ServerConfig>>, router: Router) -> Option<()> {
+    let _ = socket.set_nodelay(true);
+    match tls {
+        Some(tls) => serve(TlsAcceptor::from(tls).accept(socket).await.ok()?, router).await.ok(),
+        None => serve(socket, router).await.ok(),
+    }
+}
+
+async fn serve(socket: impl AsyncRead + AsyncWrite + Unpin, router: Router) -> hyper::Result<()> {
     let mut builder = http1::Builder::new();
     builder.keep_alive(false).half_close(true).max_buf_size(MAX_HEADERS);
     builder.serve_connection(TokioIo::new(socket), TowerToHyperService::new(router)).await

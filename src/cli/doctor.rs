@@ -28,8 +28,8 @@ pub(super) struct Args {
 
 impl Args {
     pub(super) async fn run(self) -> Result {
-        let loaded = self.settings.load()?;
-        settings::print("warning", &loaded.warnings)?;
+        let (_, loaded, findings) = self.settings.load()?;
+        settings::print("warning", &findings.warnings)?;
         let (upstream, rules) = (&loaded.config.upstream, &loaded.rules);
         let mut zones = self.zone;
         if zones.is_empty() {

@@ -1,6 +1,8 @@
 //! The command line.
 
+mod api;
 mod doctor;
+mod keys;
 mod settings;
 mod tkey;
 
@@ -51,6 +53,8 @@ enum Command {
         #[arg(long, short, value_name = "ALG", default_value_t = Algorithm::DEFAULT)]
         algorithm: Algorithm,
     },
+    /// List, add, rotate and delete the keys of a running proxy
+    Keys(keys::Args),
     /// Negotiate or delete a key with TKEY, or ping a server
     #[command(subcommand)]
     Tkey(tkey::Command),
@@ -72,17 +76,18 @@ impl Command {
         let mut out = io::stdout();
         match self {
             Self::Run(settings) => {
-                let loaded = settings.load()?;
-                daemon::run(loaded.config, loaded.rules, &loaded.warnings)?;
+                let (sources, loaded, findings) = settings.load()?;
+                daemon::run(sources, loaded, findings)?;
             }
             Self::Check(settings) => {
-                let loaded = settings.load()?;
-                settings::print("warning", &loaded.warnings)?;
+                let (_, loaded, findings) = settings.load()?;
+                settings::print("warning", &findings.warnings)?;
                 for line in config::describe(&loaded.config, &loaded.rules) {
                     writeln!(out, "ok: {line}")?;
                 }
             }
             Self::Doctor(args) => block_on(args.run())?,
+            Self::Keys(args) => block_on(args.run())?,
             Self::Tkey(command) => block_on(command.run())?,
             Self::Keygen { name, algorithm } => {
                 let key = Key::new(&name, algorithm, Secret::random(algorithm.hash.len()));

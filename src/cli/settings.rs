@@ -4,8 +4,8 @@ use std::io::{self, Write};
 use std::path::PathBuf;
 
 use super::Result;
-use crate::config::{Config, Flag, Sources};
-use crate::proxy::Rules;
+use crate::config::{Flag, Loaded, Sources};
+use crate::text::Findings;
 
 #[derive(clap::Args)]
 pub(super) struct Settings {
@@ -32,15 +32,9 @@ pub(super) struct Settings {
     log_format: Option<String>,
 }
 
-pub(super) struct Loaded {
-    pub(super) config: Config,
-    pub(super) rules: Rules,
-    pub(super) warnings: Vec<String>,
-}
-
 impl Settings {
     /// Prints every error before it fails.
-    pub(super) fn load(self) -> Result<Loaded> {
+    pub(super) fn load(self) -> Result<(Sources, Loaded, Findings)> {
         let flag =
             |name, setting, values: &[String]| Flag { name, setting, values: values.to_vec() };
         let flags = vec![
@@ -51,10 +45,9 @@ impl Settings {
             flag("--http", "http.listen", self.http.as_slice()),
             flag("--log-format", "log.format", self.log_format.as_slice()),
         ];
-        match Sources::new(self.config, flags).load() {
-            (Some((config, rules)), findings) => {
-                Ok(Loaded { config, rules, warnings: findings.warnings })
-            }
+        let sources = Sources::new(self.config, flags);
+        match sources.load() {
+            (Some(loaded), findings) => Ok((sources, loaded, findings)),
             (None, findings) => {
                 print("warning", &findings.warnings)?;
                 Err(findings.errors.join("\nerror: ").into())

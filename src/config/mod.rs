@@ -3,8 +3,10 @@
 //! Loading reports every error at once, each with its line or variable. Serde would stop at the
 //! first and lose the line once sources are merged, so settings are read from a small tree.
 
+pub mod http;
 mod rules;
 mod section;
+mod store;
 #[cfg(test)]
 mod tests;
 mod tkey;
@@ -21,6 +23,7 @@ use section::Section;
 use tree::{ENV_PREFIX, Node, Table, Value};
 
 use crate::proxy::{Rates, Rules};
+use crate::store::Settings as Store;
 use crate::table::Bounds;
 use crate::text::{Findings, Place};
 use crate::wire::Name;
@@ -49,7 +52,7 @@ impl Sources {
     }
 
     /// Reads the settings and every file that they name. There is no result if there are errors.
-    pub fn load(&self) -> (Option<(Config, Rules)>, Findings) {
+    pub fn load(&self) -> (Option<Loaded>, Findings) {
         let mut findings = Findings::default();
         let Some(table) = self.merge(&mut findings) else {
             return (None, findings);
@@ -61,9 +64,28 @@ impl Sources {
         (findings.errors.is_empty().then_some(loaded), findings)
     }
 
+    /// The side port's address, token file and whether it has TLS, whatever else may be wrong.
+    pub fn side_port(&self) -> Result<(SocketAddr, Option<PathBuf>, bool), Findings> {
+        let mut findings = Findings::default();
+        let Some(table) = self.merge(&mut findings) else {
+            return Err(findings);
+        };
+        let ignored = RefCell::default();
+        let mut section =
+            Section::root(table, Place::Named("settings".into()), &ignored).section("http");
+        Ok((
+            http::listen(&mut section),
+            section.location("token_file"),
+            section.has("tls_cert_file"),
+        ))
+    }
+
     fn merge(&self, findings: &mut Findings) -> Option<Table> {
         let mut table = match &self.file {
-            Some(path) => tree::read_file(path, findings)?,
+            Some(path) => {
+                findings.files.add(path);
+                tree::read_file(path, findings)?
+            }
             None => Table::new(),
         };
         for (variable, text) in &self.env {
@@ -73,7 +95,7 @@ impl Sources {
             // Service with our name in front. None has two underscores in a row.
             if setting.contains('.') || TOP_LEVEL.contains(&&*setting) {
                 tree::set(&mut table, &setting, tree::from_env(variable, text));
-            } else if setting != "config"
+            } else if !["config", "url"].contains(&&*setting)
                 && !setting.contains("port")
                 && !setting.contains("service_")
             {
@@ -97,7 +119,13 @@ impl Sources {
 }
 
 /// The settings outside any section.
-const TOP_LEVEL: &[&str] = &["listen", "workers", "grant"];
+const TOP_LEVEL: &[&str] = &["listen", "workers", "state_dir", "grant"];
+
+pub struct Loaded {
+    pub config: Config,
+    pub rules: Rules,
+    pub access: http::Access,
+}
 
 /// The settings that are fixed for the life of the process.
 #[derive(Clone, Debug, PartialEq)]
@@ -106,6 +134,7 @@ pub struct Config {
     pub workers: usize,
     pub upstream: Upstream,
     pub http: Http,
+    pub store: Store,
     pub limits: Limits,
     pub log: Log,
 }
@@ -133,12 +162,14 @@ pub struct Limits {
     pub drain: Duration,
     pub table: Bounds,
     pub rates: Rates,
+    pub replay_entries: usize,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Log {
     pub format: LogFormat,
     pub level: tracing::Level,
+    pub audit: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, strum::EnumString, strum::VariantNames)]
@@ -148,7 +179,7 @@ pub enum LogFormat {
     Json,
 }
 
-fn read(mut root: Section<'_>) -> (Config, Rules) {
+fn read(mut root: Section<'_>) -> Loaded {
     let listen =
         root.filled_list("listen", values::address).unwrap_or_else(|| vec![localhost(5300)]);
     let cpus = || thread::available_parallelism().map_or(1, usize::from);
@@ -168,17 +199,17 @@ fn read(mut root: Section<'_>) -> (Config, Rules) {
         );
     }
     let rules = rules::read(&mut root, &mut section);
+    let mut http = root.section("http");
     let config = Config {
         listen,
         workers,
         upstream,
-        http: Http {
-            listen: root.section("http").get("listen", values::address).unwrap_or(localhost(9530)),
-        },
+        http: Http { listen: http::listen(&mut http) },
+        store: store::read(&mut root),
         limits: limits(root.section("limits")),
         log: log(root.section("log")),
     };
-    (config, rules)
+    Loaded { config, rules, access: http::access(http) }
 }
 
 fn limits(mut section: Section<'_>) -> Limits {
@@ -188,13 +219,15 @@ fn limits(mut section: Section<'_>) -> Limits {
     let tcp_connections = count("tcp_connections", 1_000_000, 1024);
     let transfers = count("transfers", 10_000, 64);
     let table = Bounds {
-        keys: count("negotiated_keys", 10_000_000, 100_000),
-        keys_per_identity: count("keys_per_identity", 10_000_000, 1000),
+        issued: count("api_keys", 10_000_000, 100_000),
+        negotiated: count("negotiated_keys", 10_000_000, 100_000),
+        per_identity: count("keys_per_identity", 10_000_000, 1000),
     };
     let rates = Rates {
         negotiations: count("negotiation_rate", 1_000_000, 2000) as u32,
         signatures: count("signature_rate", 1_000_000, 1000) as u32,
     };
+    let replay_entries = count("replay_entries", 100_000_000, 1_000_000);
     let mut time = |key, default| {
         section.get(key, values::duration("100ms", "1h")).unwrap_or(Duration::from_secs(default))
     };
@@ -204,6 +237,7 @@ fn limits(mut section: Section<'_>) -> Limits {
         transfers,
         table,
         rates,
+        replay_entries,
         tcp_idle: time("tcp_idle", 30),
         transfer_idle: time("transfer_idle", 60),
         drain: time("drain", 20),
@@ -214,6 +248,7 @@ fn log(mut section: Section<'_>) -> Log {
     let level = |text: &str| text.parse().map_err(|_| "expected one of error, warn, info, debug");
     Log {
         format: section.get("format", values::one_of).unwrap_or(LogFormat::Text),
+        audit: section.get("audit", values::boolean).unwrap_or(true),
         level: section.get("level", level).unwrap_or(tracing::Level::INFO),
     }
 }
@@ -261,5 +296,15 @@ pub fn describe(config: &Config, rules: &Rules) -> Vec<String> {
         .chain(["delete", "ping"])
         .collect();
     lines.push(format!("TKEY modes: {}; key names end in {}", modes.join(", "), rules.tkey.domain));
+    lines.push(match &config.store {
+        Store::Memory => {
+            "there is no store, so negotiated keys end with the process and the API makes none"
+                .into()
+        }
+        Store::Embedded(folder) => {
+            format!("negotiated and API keys are kept in {}", folder.display())
+        }
+        Store::Shared(_) => "negotiated and API keys are shared through [store]".into(),
+    });
     lines
 }

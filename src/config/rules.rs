@@ -7,11 +7,11 @@ use super::section::Section;
 use super::values;
 use crate::key::file::pair;
 use crate::key::{self, Key, Keys};
-use crate::policy::{Grant, Networks, Policy, Unsigned};
+use crate::policy::{Glob, Grant, Networks, Policy, Unsigned, data_type};
 use crate::proxy::Rules;
 use crate::table::Keyring;
 use crate::tsig::Window;
-use crate::wire::{Name, Type};
+use crate::wire::Name;
 
 pub(super) fn read(root: &mut Section<'_>, upstream: &mut Section<'_>) -> Rules {
     let mut section = root.section("keys");
@@ -27,8 +27,7 @@ pub(super) fn read(root: &mut Section<'_>, upstream: &mut Section<'_>) -> Rules 
     let server_key =
         server_key.and_then(|path| pair::private_key(&path, &mut root.findings.borrow_mut()));
 
-    let passthrough =
-        section.list("passthrough", crate::policy::Glob::from_str).unwrap_or_default();
+    let passthrough = section.list("passthrough", Glob::from_str).unwrap_or_default();
     if let Some(key) =
         keys.values().find(|key| passthrough.iter().any(|glob| glob.matches(&key.holder.identity)))
     {
@@ -46,9 +45,12 @@ pub(super) fn read(root: &mut Section<'_>, upstream: &mut Section<'_>) -> Rules 
             .collect(),
         passthrough,
     };
+    let mut tsig = root.section("tsig");
     Rules {
+        overlap: section.get("overlap", values::duration("0s", "365d")).unwrap_or_default(),
+        replay_guard: tsig.get("replay_guard", values::boolean).unwrap_or(true),
         upstream_key: known.get(upstream, "key"),
-        window: window(root.section("tsig")),
+        window: window(tsig),
         keyring: Keyring::new(keys, signers),
         server_key: server_key.map(Arc::new),
         tkey: super::tkey::read(root.section("tkey"), allow_md5),
@@ -96,7 +98,7 @@ fn unsigned(mut section: Section<'_>) -> Unsigned {
     }
 }
 
-fn grant(mut section: Section<'_>, known: &Known<'_>) -> Option<Grant> {
+fn grant(mut section: Section<'_>, known: &Known<'_>) -> Option<(Glob, Grant)> {
     let identity = section.require("identity", str::parse);
     section.insist("allow");
     let allow = section.list("allow", values::one_of);
@@ -104,15 +106,6 @@ fn grant(mut section: Section<'_>, known: &Known<'_>) -> Option<Grant> {
     let names = section.filled_list("names", str::parse);
     let types = section.filled_list("types", data_type);
     let from = section.filled_list("from", Networks::from_str).map(Networks::from_iter);
-    let upstream_key = known.get(&mut section, "upstream_key");
-    Some(Grant { identity: identity?, allow: allow?, zones, names, types, from, upstream_key })
-}
-
-fn data_type(text: &str) -> Result<Type, &'static str> {
-    match text.parse::<Type>()? {
-        rtype if rtype.is_meta() => {
-            Err("not a type that a zone can hold; to allow every type, leave types out")
-        }
-        rtype => Ok(rtype),
-    }
+    let upstream_key = known.get(&mut section, "upstream_key").map(|key| key.name.clone());
+    Some((identity?, Grant { allow: allow?, zones, names, types, from, upstream_key }))
 }

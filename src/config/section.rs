@@ -2,10 +2,13 @@
 
 use std::cell::RefCell;
 use std::fmt::Display;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use super::tree::{Node, Table, Value};
-use crate::text::{Findings, Place};
+use crate::text::{self, Findings, Place};
+
+/// For a token, a key or a chain of certificates.
+const MAX_SMALL_FILE: u64 = 256 << 10;
 
 /// One table of settings. What is left unread when it is dropped is reported as unknown.
 pub(super) struct Section<'a> {
@@ -75,14 +78,35 @@ impl<'a> Section<'a> {
         Some(list)
     }
 
-    pub(super) fn path(&mut self, key: &'static str) -> Option<PathBuf> {
+    /// A place that we write to, which is therefore not watched.
+    pub(super) fn location(&mut self, key: &'static str) -> Option<PathBuf> {
         let node = self.take(key)?;
         self.resolve(key, &node)
     }
 
+    /// What `parse` makes of the file that a setting names.
+    pub(super) fn file<T, E: Display>(
+        &mut self,
+        key: &'static str,
+        parse: impl FnOnce(&str) -> Result<T, E>,
+    ) -> Option<T> {
+        let path = self.path(key)?;
+        let text = text::read(&path, MAX_SMALL_FILE).map_err(|error| error.to_string());
+        let parsed = text.and_then(|text| parse(&text).map_err(|error| error.to_string()));
+        parsed.map_err(|what| self.findings.borrow_mut().error(&Place::File(path), what)).ok()
+    }
+
+    pub(super) fn path(&mut self, key: &'static str) -> Option<PathBuf> {
+        self.location(key).inspect(|path| self.watch(path))
+    }
+
     pub(super) fn paths(&mut self, key: &'static str) -> Vec<PathBuf> {
         let items = self.items(key).unwrap_or_default();
-        items.iter().filter_map(|item| self.resolve(key, item)).collect()
+        items
+            .iter()
+            .filter_map(|item| self.resolve(key, item))
+            .inspect(|path| self.watch(path))
+            .collect()
     }
 
     pub(super) fn section(&mut self, key: &'static str) -> Self {
@@ -116,6 +140,10 @@ impl<'a> Section<'a> {
 
     fn error_at(&self, place: &Place, key: &str, what: impl Display) {
         self.findings.borrow_mut().error(place, format_args!("{}{key}: {what}", self.prefix));
+    }
+
+    fn watch(&self, path: &Path) {
+        self.findings.borrow_mut().files.add(path);
     }
 
     fn place_of(&self, key: &str) -> &Place {

@@ -4,11 +4,7 @@ use super::*;
 
 const KEY: &str = "hmac-sha256:k:3q2+7//erb7v3q2+796tvu/erb7v3q2+796tvu/erb4=";
 
-pub fn load_with(
-    text: &str,
-    env: &[(&str, &str)],
-    flags: Vec<Flag>,
-) -> (Option<(Config, Rules)>, Findings) {
+pub fn load_with(text: &str, env: &[(&str, &str)], flags: Vec<Flag>) -> (Option<Loaded>, Findings) {
     let folder = tempfile::tempdir().unwrap();
     fs::write(folder.path().join("keys"), KEY).unwrap();
     fs::write(folder.path().join("c.toml"), text).unwrap();
@@ -25,7 +21,7 @@ fn flags_beat_the_environment_which_beats_the_file() {
     ];
     let flags =
         vec![Flag { name: "--upstream", setting: "upstream.address", values: vec!["::1".into()] }];
-    let (config, _) = load_with(file, &env, flags).0.unwrap();
+    let config = load_with(file, &env, flags).0.unwrap().config;
     assert_eq!(config.workers, 3);
     assert_eq!(config.listen, ["[::1]:3".parse().unwrap(), localhost(3)]);
     assert_eq!(config.upstream.address, "[::1]:53".parse().unwrap());

@@ -2,13 +2,12 @@
 
 use super::section::Section;
 use super::values;
-use crate::text::{self, Place};
 use crate::tkey::{Decrypter, MAX_DOMAIN_LEN, Method, Settings};
 use crate::wire::Name;
 
 pub(super) fn read(mut section: Section<'_>, allow_md5: bool) -> Settings {
     let default = Settings::default();
-    let rsa_key_file = section.path("rsa_key_file");
+    let has_rsa_key = section.has("rsa_key_file");
     let settings = Settings {
         domain: section.get("domain", domain).unwrap_or_else(host_name),
         methods: section.list("modes", values::one_of).unwrap_or(default.methods),
@@ -16,21 +15,14 @@ pub(super) fn read(mut section: Section<'_>, allow_md5: bool) -> Settings {
             .get("max_lifetime", values::duration("1s", "365d"))
             .unwrap_or(default.max_lifetime),
         key_wrap: section.list("key_wrap", values::one_of).unwrap_or_default(),
-        rsa_key: rsa_key_file.as_ref().and_then(|path| {
-            let text = text::read(path, 64 << 10).map_err(|error| error.to_string());
-            let key = text.and_then(|text| Ok(Decrypter::from_pem(&text)?));
-            key.map_err(|what| {
-                section.findings.borrow_mut().error(&Place::File(path.clone()), what)
-            })
-            .ok()
-        }),
+        rsa_key: section.file("rsa_key_file", Decrypter::from_pem),
         allow_md5,
         announce_deletions: section
             .get("announce_deletions", values::boolean)
             .unwrap_or(default.announce_deletions),
     };
     if settings.methods.contains(&Method::ResolverAssigned)
-        && rsa_key_file.is_none()
+        && !has_rsa_key
         && settings.key_wrap.is_empty()
     {
         section.error("modes", "resolver-assigned needs tkey.rsa_key_file or tkey.key_wrap");

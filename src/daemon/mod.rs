@@ -1,61 +1,79 @@
 //! The running process: start, serve, drain.
 
 mod logging;
+mod reload;
 mod watch;
 
 use std::sync::Arc;
 use std::time::Duration;
 use std::{io, thread};
 
+use arc_swap::ArcSwap;
 use tokio::runtime;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::mpsc;
+use tokio::task::spawn_blocking;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
+use tracing_appender::non_blocking::ErrorCounter;
 
+use self::reload::Reloader;
 use crate::admin::{Admin, Readiness};
-use crate::config::Config;
+use crate::config::{Config, Loaded, Sources};
+use crate::files::Snapshot;
 use crate::metrics::Metrics;
 use crate::net::{Lane, Listeners, Service, tcp, udp};
 use crate::proxy::{Proxy, Rules};
+use crate::replay::Guard;
+use crate::store::{self, Store};
+use crate::table::{Backing, Table};
+use crate::text::Findings;
 use crate::time::Timestamp;
 
 /// Serves until SIGTERM or SIGINT.
-pub fn run(config: Config, rules: Rules, warnings: &[String]) -> io::Result<()> {
-    let _flush = logging::start(config.log);
-    warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
+pub fn run(sources: Sources, loaded: Loaded, findings: Findings) -> io::Result<()> {
+    let config = &loaded.config;
+    let (_flush, dropped) = logging::start(config.log);
+    findings.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
     let mut builder = match config.workers {
         1 => runtime::Builder::new_current_thread(),
         _ => runtime::Builder::new_multi_thread(),
     };
-    builder
-        .worker_threads(config.workers)
-        .thread_name("tcp")
-        .enable_all()
-        .build()?
-        .block_on(serve(config, rules))
+    let runtime = builder.worker_threads(config.workers).thread_name("tcp").enable_all().build()?;
+    let result = runtime.block_on(serve(sources, loaded, findings.files, dropped));
+    // A plain drop would wait for a disk that hangs.
+    runtime.shutdown_timeout(Duration::from_secs(1));
+    result
 }
 
-async fn serve(config: Config, rules: Rules) -> io::Result<()> {
+async fn serve(
+    sources: Sources,
+    loaded: Loaded,
+    files: Snapshot,
+    dropped: ErrorCounter,
+) -> io::Result<()> {
+    let Loaded { config, rules, access } = loaded;
+    let hangup = signal(SignalKind::hangup())?;
+    // Past a limit on file size, a write should fail as on a full disk, not end the process.
+    let _ = signal(SignalKind::from_raw(libc::SIGXFSZ))?;
     let (mut terminate, mut interrupt) =
         (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
     let mut stop =
         async || tokio::select! { _ = terminate.recv() => {}, _ = interrupt.recv() => {} };
 
-    let metrics = Metrics::new().map_err(io::Error::other)?;
     let summary = crate::config::describe(&config, &rules);
-    let service = Arc::new(Service {
-        proxy: Proxy::new(rules, config.limits.table, config.limits.rates),
-        lane: Lane::new(config.workers.div_ceil(2))?,
-        metrics,
-        upstream: config.upstream,
-        limits: config.limits,
-    });
+    let (service, access) =
+        (assemble(&config, rules).await?, Arc::new(ArcSwap::from_pointee(access)));
     let listeners = Listeners::bind(&config.listen, config.workers)?;
     let (tasks, draining) = (TaskTracker::new(), CancellationToken::new());
     let (readiness, ready) = tokio::sync::watch::channel(Readiness::Starting);
 
-    let admin = Admin { service: service.clone(), readiness: ready, draining: draining.clone() };
+    let admin = Admin {
+        service: service.clone(),
+        access: access.clone(),
+        readiness: ready,
+        draining: draining.clone(),
+    };
     let http = admin.spawn(&config.http).await?;
     tcp::Server::spawn(service.clone(), listeners.tcp, &tasks, draining.clone())?;
     let (failed, mut failure) = mpsc::channel(1);
@@ -67,7 +85,11 @@ async fn serve(config: Config, rules: Rules) -> io::Result<()> {
             failed.clone(),
         )?;
     }
-    tokio::spawn(sweep(service.clone()));
+    tokio::spawn(tidy(service.clone(), dropped));
+    tokio::spawn(
+        Reloader { sources, config: config.clone(), service: service.clone(), access }
+            .run(files, hangup),
+    );
     tokio::spawn(watch::run(service, readiness));
     summary.iter().for_each(|line| tracing::info!("{line}"));
     let dns: Vec<_> = listeners.addresses.iter().map(ToString::to_string).collect();
@@ -88,19 +110,29 @@ async fn serve(config: Config, rules: Rules) -> io::Result<()> {
     Ok(())
 }
 
-/// Frees what expired keys hold. They have stopped working by then.
-async fn sweep(service: Arc<Service>) {
+async fn assemble(config: &Config, rules: Rules) -> io::Result<Arc<Service>> {
+    let (limits, metrics) = (config.limits, Metrics::new().map_err(io::Error::other)?);
+    let backing = match config.store {
+        store::Settings::Memory => Backing::None,
+        store::Settings::Embedded(_) => Backing::Own,
+        store::Settings::Shared(_) => Backing::Shared,
+    };
+    let (table, guard) = (Table::new(limits.table, backing), Guard::new(limits.replay_entries));
+    let proxy = Arc::new(Proxy::new(rules, table, guard, limits.rates));
+    let store =
+        Store::open(&config.store, proxy.clone(), &metrics).await.map_err(io::Error::other)?;
+    let lane = Lane::new(config.workers.div_ceil(2))?;
+    Ok(Arc::new(Service { proxy, store, metrics, lane, upstream: config.upstream.clone(), limits }))
+}
+
+/// The chores of each second.
+async fn tidy(service: Arc<Service>, dropped: ErrorCounter) {
     loop {
+        let proxy = service.proxy.clone();
+        let _ = spawn_blocking(move || proxy.sweep(Timestamp::now())).await;
+        let counted = &service.metrics.log_lines_dropped;
+        counted.inc_by((dropped.dropped_lines() as u64).saturating_sub(counted.get()));
         tokio::time::sleep(Duration::from_secs(1)).await;
-        if service.proxy.table.needs_sweep(Timestamp::now()) {
-            let shared = service.clone();
-            service
-                .lane
-                .compute(move || {
-                    shared.proxy.table.sweep(&shared.proxy.rules().keyring, Timestamp::now())
-                })
-                .await;
-        }
     }
 }
 

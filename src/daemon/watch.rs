@@ -22,9 +22,20 @@ const INTERVAL_WHILE_DOWN: Duration = Duration::from_millis(200);
 const TSIG_INTERVAL: Duration = Duration::from_secs(15);
 
 pub(super) async fn run(service: Arc<Service>, readiness: watch::Sender<Readiness>) {
-    let mut watcher = Watcher { service: &service, key_faults: HashMap::new(), passthrough: None };
+    let mut watcher = Watcher {
+        service: &service,
+        keys: Vec::new(),
+        key_faults: HashMap::new(),
+        passthrough: None,
+    };
     let mut next_tsig_probe = Instant::now();
+    let mut probed = Arc::downgrade(&service.proxy.rules());
     loop {
+        // A reload may bring other upstream or passthrough keys.
+        let rules = Arc::downgrade(&service.proxy.rules());
+        if !std::mem::replace(&mut probed, rules).ptr_eq(&probed) {
+            next_tsig_probe = Instant::now();
+        }
         let probe = Probe { upstream: &service.upstream, zone: None };
         let state = match probe.answers(Transport::Udp).await {
             // One lost datagram is no outage.
@@ -59,6 +70,7 @@ pub(super) async fn run(service: Arc<Service>, readiness: watch::Sender<Readines
 /// Remembers the last results, so that only changes are logged.
 struct Watcher<'a> {
     service: &'a Service,
+    keys: Vec<Name>,
     key_faults: HashMap<Name, Fault>,
     passthrough: Option<bool>,
 }
@@ -67,7 +79,21 @@ impl Watcher<'_> {
     async fn check_keys(&mut self) {
         let rules = self.service.proxy.rules();
         let probe = Probe::new(&self.service.upstream, &rules);
-        for key in rules.upstream_keys() {
+        let keys = rules.upstream_keys();
+        // A reload may have dropped a key, whose last result must not stand for ever.
+        for old in
+            std::mem::replace(&mut self.keys, keys.iter().map(|key| key.name.clone()).collect())
+        {
+            if !self.keys.contains(&old) {
+                self.key_faults.remove(&old);
+                let _ = self
+                    .service
+                    .metrics
+                    .upstream_key_accepted
+                    .remove_label_values(&[old.to_string()]);
+            }
+        }
+        for key in keys {
             let result = probe.accepts(&key).await;
             if let Err(fault) = result
                 && probe.is_inconclusive(fault)

@@ -1,8 +1,8 @@
 //! Whose a key is, and on whose authority.
 
 use super::Identity;
-use crate::digest;
 use crate::wire::Name;
+use crate::{digest, random};
 
 /// A negotiated key has the holder of the key that signed the exchange. Its name gives it nothing.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -21,6 +21,12 @@ impl Holder {
         Self { identity: Identity::named(name), root: Root { kind, fingerprint }, heir: false }
     }
 
+    /// The holder of a key from the admin API. Its root is new even if its secret is not, so a
+    /// key that is made again does not bring back the old one's descendants.
+    pub fn issued(name: &Name) -> Self {
+        Self::original(RootKind::Api, name, &random::bytes::<16>())
+    }
+
     pub fn bequeath(&self) -> Self {
         Self { heir: true, ..self.clone() }
     }
@@ -34,15 +40,26 @@ pub struct Root {
     pub fingerprint: [u8; 16],
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+/// The names are stored.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, serde::Serialize, serde::Deserialize)]
+#[serde(rename_all = "lowercase")]
 pub enum RootKind {
     File,
     Signer,
+    Api,
 }
 
 /// Why a key is no longer valid. Each reads on from "the key".
 #[derive(
-    Clone, Copy, Debug, PartialEq, Eq, thiserror::Error, strum::IntoStaticStr, strum::VariantArray,
+    Clone,
+    Copy,
+    Debug,
+    PartialEq,
+    Eq,
+    thiserror::Error,
+    strum::EnumString,
+    strum::IntoStaticStr,
+    strum::VariantArray,
 )]
 #[strum(serialize_all = "lowercase")]
 pub enum Removal {

@@ -14,6 +14,11 @@ impl Identity {
         Self(name.to_lowercase().to_string().into())
     }
 
+    /// Takes back what [`Self::as_str`] gave.
+    pub fn restore(text: &str) -> Self {
+        Self(text.into())
+    }
+
     pub fn as_str(&self) -> &str {
         &self.0
     }

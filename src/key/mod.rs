@@ -9,6 +9,7 @@ mod public;
 mod secret;
 mod signature;
 
+use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
@@ -31,6 +32,8 @@ pub struct Key {
     pub name: Name,
     pub algorithm: Algorithm,
     pub holder: Holder,
+    /// The file that defines it, if one does.
+    pub file: Option<Arc<Path>>,
     hmac: mac::Hmac,
     /// The latest Time Signed that verified.
     last_used: AtomicU64,
@@ -48,6 +51,7 @@ impl Key {
             name: name.to_lowercase(),
             algorithm,
             holder,
+            file: None,
             hmac: mac::Hmac::new(algorithm.hash, secret),
             last_used: AtomicU64::new(0),
         }

@@ -1,5 +1,7 @@
 //! Request counts by identity, with a bound on the number of series.
 
+use std::sync::{Mutex, PoisonError};
+
 use arc_swap::ArcSwap;
 use prometheus::{IntCounter, IntCounterVec};
 
@@ -16,11 +18,28 @@ pub(super) struct Identities {
     family: IntCounterVec,
     labelled: ArcSwap<foldhash::HashMap<Identity, Vec<IntCounter>>>,
     overflow: Vec<IntCounter>,
+    old_secrets: IntCounterVec,
+    old_secret_labels: Mutex<foldhash::HashSet<Identity>>,
 }
 
 impl Identities {
-    pub(super) fn new(family: IntCounterVec) -> Self {
-        Self { overflow: by_outcome(&family, OVERFLOW), labelled: ArcSwap::default(), family }
+    pub(super) fn new(family: IntCounterVec, old_secrets: IntCounterVec) -> Self {
+        Self {
+            overflow: by_outcome(&family, OVERFLOW),
+            labelled: ArcSwap::default(),
+            family,
+            old_secrets,
+            old_secret_labels: Mutex::default(),
+        }
+    }
+
+    pub(super) fn count_old_secret(&self, identity: &Identity) {
+        let mut labelled = self.old_secret_labels.lock().unwrap_or_else(PoisonError::into_inner);
+        if labelled.len() < MAX_LABELS {
+            labelled.insert(identity.clone());
+        }
+        let label = if labelled.contains(identity) { identity.as_str() } else { OVERFLOW };
+        self.old_secrets.with_label_values(&[label]).inc();
     }
 
     pub(super) fn count(&self, identity: &Identity, outcome: Outcome) {

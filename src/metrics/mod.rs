@@ -1,7 +1,9 @@
 //! What the proxy tells its operator: a count of every request, and a log line for each failure.
 
+pub mod audit;
 mod identities;
 mod log;
+mod throttle;
 
 use std::time::Duration;
 
@@ -12,10 +14,12 @@ use prometheus::{
 };
 use strum::VariantArray;
 
-pub use self::log::Throttle;
+pub use self::log::FailureLine;
+pub use self::throttle::Throttle;
 use crate::key::Removal;
 use crate::policy::Operation;
 use crate::proxy::{Cause, Failure, Fault, Outcome, Proxy, Report, Transport};
+use crate::time::Timestamp;
 use crate::wire::{Opcode, Rcode};
 
 /// Label handles are resolved here, once, so that counting a request takes no lock.
@@ -27,6 +31,7 @@ pub struct Metrics {
     transfers: Vec<IntCounter>,
     identities: identities::Identities,
     log: log::FailureLog,
+    audit: audit::Audit,
     ignored_replies: IntCounterVec,
     upstream_timeouts: IntCounter,
     upstream_latency: Vec<Histogram>,
@@ -40,6 +45,12 @@ pub struct Metrics {
     pub tcp_evictions: IntCounter,
     pub upstream_connects: IntCounter,
     pub send_errors: IntCounter,
+    pub store_up: IntGauge,
+    pub store_rejected: IntCounter,
+    pub reloads: IntCounterVec,
+    pub reload_ok: IntGauge,
+    pub log_lines_dropped: IntCounter,
+    replay_entries: IntGauge,
     keys: IntGaugeVec,
     keys_removed: IntCounterVec,
     tkey_requests: IntCounterVec,
@@ -97,7 +108,33 @@ impl Metrics {
             transfers: labels::<Outcome>()
                 .map(|outcome| transfers.with_label_values(&[outcome]))
                 .collect(),
-            identities: identities::Identities::new(identities),
+            identities: identities::Identities::new(
+                identities,
+                new.counters(
+                    "old_secret_requests_total",
+                    "Requests signed with a secret that a rotation has replaced.",
+                    &["key"],
+                )?,
+            ),
+            audit: audit::Audit::new(),
+            store_up: new.gauge("store_up", "Whether changes to keys can be made.")?,
+            store_rejected: new.counter(
+                "store_rejected_entries_total",
+                "Entries in Redis that did not decrypt.",
+            )?,
+            reloads: new.counters(
+                "reloads_total",
+                "Attempts to reload the settings and key files.",
+                &["result"],
+            )?,
+            reload_ok: new.gauge(
+                "last_reload_successful",
+                "Whether the files on disk are the ones in force.",
+            )?,
+            log_lines_dropped: new
+                .counter("log_lines_dropped_total", "Lines lost to a slow reader of the log.")?,
+            replay_entries: new
+                .gauge("replay_entries", "Updates that the replay guard remembers.")?,
             log: log::FailureLog::new(),
             in_flight: labels::<Transport>()
                 .map(|transport| in_flight.with_label_values(&[transport]))
@@ -173,11 +210,22 @@ impl Metrics {
         }
         if let Some(identity) = request.identity() {
             self.identities.count(identity, outcome);
+            if request.old_secret {
+                self.identities.count_old_secret(identity);
+            }
+        }
+        if request.operation != Operation::Query {
+            self.audit.write(report);
         }
         if let Err(failure) = &report.result {
             self.failures[failure.cause() as usize].inc();
             self.log.write(request, failure);
         }
+    }
+
+    /// The latest first.
+    pub fn recent_failures(&self) -> Vec<FailureLine> {
+        self.log.recent().iter().cloned().collect()
     }
 
     pub fn ignored_reply(&self, fault: Fault) {
@@ -198,10 +246,13 @@ impl Metrics {
 
     /// Prometheus' text format.
     pub fn render(&self, proxy: &Proxy) -> prometheus::Result<String> {
-        let (rules, census) = (proxy.rules(), proxy.table.take_census());
+        let rules = proxy.rules();
+        let census = proxy.table.edit(&rules.keyring, Timestamp::now()).take_census();
+        self.replay_entries.set(proxy.guard.len() as i64);
         let sources = [
             ("file", rules.keyring.keys().len()),
             ("sig0", rules.keyring.signers().count()),
+            ("api", census.issued),
             ("tkey", census.negotiated),
         ];
         for (source, count) in sources {

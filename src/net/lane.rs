@@ -4,20 +4,23 @@
 use std::hash::BuildHasher;
 use std::io;
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use tokio::runtime::{self, Handle, Runtime};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+use tokio::time::sleep;
 
 use super::Service;
-use crate::proxy::{Peer, Task, Verdict};
+use crate::proxy::{Report, Task, Verdict};
+use crate::replay::{Claim, Seen};
 use crate::time::Timestamp;
 use crate::wire::Frames;
 
-/// Requests in the lane at once. A large one takes a place for each [`PLACE_LEN`] octets.
+/// Requests in each [`Queue`] at once. A large one takes a place for each [`PLACE_LEN`] octets.
 const PLACES: usize = 1024;
 const PLACE_LEN: usize = 4096;
 
-/// Clients are hashed into groups, each of which can fill a quarter of the lane.
+/// Clients are hashed into groups, each of which can fill a quarter of a queue.
 const GROUPS: usize = 64;
 
 /// The scheduler gives such a thread about a tenth of a core that a forwarding thread wants.
@@ -27,9 +30,26 @@ pub struct Lane {
     io: Handle,
     /// Present until we are dropped.
     compute: Option<Runtime>,
+    /// Anyone can fill the first two, so each kind of task has its own.
+    computations: Queue,
+    refreshes: Queue,
+    writes: Queue,
+}
+
+struct Queue {
     places: Arc<Semaphore>,
     groups: Vec<Arc<Semaphore>>,
     hasher: foldhash::quality::RandomState,
+}
+
+impl Default for Queue {
+    fn default() -> Self {
+        Self {
+            places: Arc::new(Semaphore::new(PLACES)),
+            groups: (0..GROUPS).map(|_| Arc::new(Semaphore::new(PLACES / 4))).collect(),
+            hasher: Default::default(),
+        }
+    }
 }
 
 /// A request that is back from the lane.
@@ -57,9 +77,9 @@ impl Lane {
         Ok(Self {
             io: Handle::current(),
             compute: Some(compute),
-            places: Arc::new(Semaphore::new(PLACES)),
-            groups: (0..GROUPS).map(|_| Arc::new(Semaphore::new(PLACES / 4))).collect(),
-            hasher: Default::default(),
+            computations: Queue::default(),
+            refreshes: Queue::default(),
+            writes: Queue::default(),
         })
     }
 
@@ -72,12 +92,17 @@ impl Lane {
         }
     }
 
-    fn enter(&self, peer: Peer, len: usize) -> Option<[OwnedSemaphorePermit; 2]> {
-        let group = &self.groups[self.hasher.hash_one(peer.network()) as usize % GROUPS];
+    fn enter(&self, task: &Task, len: usize) -> Option<[OwnedSemaphorePermit; 2]> {
+        let queue = match task {
+            Task::Compute(_) => &self.computations,
+            Task::Refresh(_) => &self.refreshes,
+            Task::Commit(_) | Task::Claim(_) => &self.writes,
+        };
+        let group = &queue.groups[queue.hasher.hash_one(task.peer().network()) as usize % GROUPS];
         let take = |places: &Arc<Semaphore>| {
             places.clone().try_acquire_many_owned(1 + (len / PLACE_LEN) as u32).ok()
         };
-        Some([take(group)?, take(&self.places)?])
+        Some([take(group)?, take(&queue.places)?])
     }
 }
 
@@ -98,25 +123,38 @@ impl Service {
         request: &[u8],
         deliver: impl FnOnce(Settled) + Send + 'static,
     ) {
-        let Some(places) = self.lane.enter(task.peer(), request.len()) else {
-            let mut replies = Frames::default();
-            let verdict = task.shed(Timestamp::now(), &mut replies);
-            return deliver(Settled { verdict, request: Arc::default(), replies, _places: None });
-        };
-        let (service, request) = (self.clone(), Arc::<[u8]>::from(request));
+        let (places, request) = (self.lane.enter(&task, request.len()), Arc::<[u8]>::from(request));
+        let (mut verdict, mut replies) = (Verdict::Defer(task), Frames::default());
+        if places.is_none() {
+            while let Verdict::Defer(task) = verdict {
+                verdict = task.shed(&self.proxy, &request, Timestamp::now(), &mut replies);
+            }
+            return deliver(Settled { verdict, request, replies, _places: None });
+        }
+        let service = self.clone();
         self.lane.io.spawn(async move {
-            let (mut verdict, mut replies) = (Verdict::Defer(task), Frames::default());
             while let Verdict::Defer(task) = verdict {
                 (verdict, replies) = service.perform(task, &request).await;
             }
-            deliver(Settled { verdict, request, replies, _places: Some(places) });
+            deliver(Settled { verdict, request, replies, _places: places });
         });
+    }
+
+    /// Takes note of a request that has ended.
+    pub(super) fn record(&self, report: &Report) {
+        if let Some((claim, answer)) = report.settlement() {
+            self.proxy.guard.settle(claim, answer);
+            if let Some(shared) = self.store.claims() {
+                self.lane.io.spawn(shared.settle(claim, answer));
+            }
+        }
+        self.metrics.record(report);
     }
 
     /// Only the last step of a request writes a reply.
     async fn perform(self: &Arc<Self>, task: Task, request: &Arc<[u8]>) -> (Verdict, Frames) {
         let mut replies = Frames::default();
-        match task {
+        let verdict = match task {
             Task::Compute(computation) => {
                 let (service, request) = (self.clone(), request.clone());
                 let run = move || {
@@ -125,14 +163,43 @@ impl Service {
                         replies,
                     )
                 };
-                self.lane.compute(run).await
+                return self.lane.compute(run).await;
             }
-            Task::Commit(commit) => {
-                let now = Timestamp::now();
-                let result =
-                    self.proxy.table.apply(&commit.change, &self.proxy.rules().keyring, now);
-                (commit.resume(result, now, &mut replies), replies)
+            Task::Commit(commit) => match self.store.commit(commit.change.clone()).await {
+                Ok(result) => commit.resume(result, Timestamp::now(), &mut replies),
+                Err(error) => commit.fail(error, Timestamp::now(), &mut replies),
+            },
+            Task::Refresh(refresh) => {
+                self.store.refresh().await;
+                refresh.resume(&self.proxy, request, Timestamp::now(), &mut replies)
             }
+            Task::Claim(claiming) => {
+                let seen = self.claim(claiming.claim).await;
+                claiming.resume(seen, Timestamp::now(), &mut replies)
+            }
+        };
+        (verdict, replies)
+    }
+
+    /// Waits for as long as an earlier copy of the request can take.
+    async fn claim(&self, claim: Claim) -> Seen {
+        let deadline = Instant::now() + self.upstream.timeout + Duration::from_millis(500);
+        let mut pause = Duration::from_millis(2);
+        loop {
+            let mut seen = self.proxy.guard.claim(claim, Timestamp::now());
+            if let (Seen::Never, Some(shared)) = (seen, self.store.claims()) {
+                seen = shared.claim(claim).await;
+                match seen {
+                    Seen::Never => {}
+                    Seen::Answered(flags) => self.proxy.guard.settle(claim, Some(flags)),
+                    Seen::Pending | Seen::Full => self.proxy.guard.settle(claim, None),
+                }
+            }
+            if seen != Seen::Pending || Instant::now() > deadline {
+                return seen;
+            }
+            sleep(pause).await;
+            pause = (2 * pause).min(Duration::from_millis(200));
         }
     }
 }

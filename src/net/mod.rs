@@ -8,6 +8,7 @@ pub mod resolver;
 pub mod tcp;
 pub mod udp;
 
+use std::sync::Arc;
 use std::time::Instant;
 
 pub use lane::Lane;
@@ -16,11 +17,13 @@ pub use listen::Listeners;
 use crate::config::{Limits, Upstream};
 use crate::metrics::Metrics;
 use crate::proxy::Proxy;
+use crate::store::Store;
 use crate::time::Timestamp;
 
 /// What every worker and connection shares.
 pub struct Service {
-    pub proxy: Proxy,
+    pub proxy: Arc<Proxy>,
+    pub store: Store,
     pub metrics: Metrics,
     pub lane: Lane,
     pub upstream: Upstream,

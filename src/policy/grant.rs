@@ -1,27 +1,27 @@
 //! What each identity may do.
 
 use std::net::IpAddr;
-use std::sync::Arc;
 
 use smallvec::SmallVec;
 
 use super::{Denial, Glob, NamePattern, Networks, Operation, Permit};
-use crate::key::{Identity, Key};
+use crate::key::Identity;
 use crate::wire::{Message, Name, Section, Type};
 
 /// An absent filter lets anything through.
 pub struct Grant {
-    pub identity: Glob,
     pub allow: Vec<Right>,
     pub zones: Option<Vec<NamePattern>>,
     /// Filters updates only, like `types`.
     pub names: Option<Vec<NamePattern>>,
     pub types: Option<Vec<Type>>,
     pub from: Option<Networks>,
-    pub upstream_key: Option<Arc<Key>>,
+    pub upstream_key: Option<Name>,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, strum::EnumString, strum::VariantNames)]
+#[derive(
+    Clone, Copy, Debug, PartialEq, Eq, strum::Display, strum::EnumString, strum::VariantNames,
+)]
 #[strum(serialize_all = "lowercase", ascii_case_insensitive)]
 pub enum Right {
     Update,
@@ -54,10 +54,6 @@ impl Grant {
     fn admits(&self, client: IpAddr) -> bool {
         self.from.as_ref().is_none_or(|from| from.contains(client))
     }
-
-    fn upstream_key_name(&self) -> Option<&Name> {
-        self.upstream_key.as_ref().map(|key| &key.name)
-    }
 }
 
 fn passes<T>(filter: &Option<Vec<T>>, test: impl Fn(&T) -> bool) -> bool {
@@ -68,7 +64,7 @@ fn passes<T>(filter: &Option<Vec<T>>, test: impl Fn(&T) -> bool) -> bool {
 #[derive(Default)]
 pub struct Grants {
     literal: foldhash::HashMap<Box<str>, Vec<Grant>>,
-    globs: Vec<Grant>,
+    globs: Vec<(Glob, Grant)>,
 }
 
 impl Grants {
@@ -77,7 +73,7 @@ impl Grants {
     }
 
     pub fn iter(&self) -> impl Iterator<Item = &Grant> {
-        self.literal.values().flatten().chain(&self.globs)
+        self.literal.values().flatten().chain(self.globs.iter().map(|(_, grant)| grant))
     }
 
     /// The zones that grants name outright, in order and each once.
@@ -94,16 +90,18 @@ impl Grants {
     }
 
     /// Narrows the grants filter by filter, so that a denial names the one that left none.
-    pub(super) fn permit(
-        &self,
+    pub(super) fn permit<'a>(
+        &'a self,
         identity: &Identity,
+        own: &'a [Grant],
         operation: Operation,
         message: &Message<'_>,
         client: IpAddr,
-    ) -> Result<Permit<'_>, Denial> {
+    ) -> Result<Permit<'a>, Denial> {
         let literal = self.literal.get(identity.as_str()).into_iter().flatten();
-        let globs = self.globs.iter().filter(|grant| grant.identity.matches(identity));
-        let mut grants: Candidates<'_> = literal.chain(globs).collect();
+        let globs =
+            self.globs.iter().filter(|(glob, _)| glob.matches(identity)).map(|(_, grant)| grant);
+        let mut grants: Candidates<'_> = own.iter().chain(literal).chain(globs).collect();
         let root = Name::root();
         let name = message.head.question.as_ref().map_or(&root, |question| &question.name);
         if operation == Operation::Query {
@@ -125,13 +123,13 @@ impl Grants {
     }
 }
 
-impl FromIterator<Grant> for Grants {
-    fn from_iter<I: IntoIterator<Item = Grant>>(grants: I) -> Self {
+impl FromIterator<(Glob, Grant)> for Grants {
+    fn from_iter<I: IntoIterator<Item = (Glob, Grant)>>(grants: I) -> Self {
         let mut all = Self::default();
-        for grant in grants {
-            match grant.identity.literal() {
+        for (identity, grant) in grants {
+            match identity.literal() {
                 Some(identity) => all.literal.entry(identity.into()).or_default().push(grant),
-                None => all.globs.push(grant),
+                None => all.globs.push((identity, grant)),
             }
         }
         all
@@ -189,7 +187,7 @@ fn grant_for_update<'a>(
             },
         )?;
         narrow(&mut viable, |grant| {
-            covering.iter().any(|other| other.upstream_key_name() == grant.upstream_key_name())
+            covering.iter().any(|other| other.upstream_key == grant.upstream_key)
         })
         .ok_or(Denial::MixedUpstreamKeys)?;
     }

@@ -3,16 +3,17 @@
 mod grant;
 mod networks;
 mod pattern;
+mod spec;
 
 use std::fmt;
 use std::net::IpAddr;
-use std::sync::Arc;
 
 pub use grant::{Grant, Grants};
 pub use networks::Networks;
 pub use pattern::{Glob, NamePattern};
+pub use spec::{GrantSpec, data_type};
 
-use crate::key::{Holder, Identity, Key, RootKind};
+use crate::key::{Holder, Identity, RootKind};
 use crate::wire::{Head, Message, Name, Opcode, Type};
 
 #[derive(Default)]
@@ -44,17 +45,19 @@ impl Policy {
         }
     }
 
-    pub fn permit_signed(
-        &self,
+    /// `own` are the grants that came with the holder's key.
+    pub fn permit_signed<'a>(
+        &'a self,
         holder: &Holder,
+        own: &'a [Grant],
         operation: Operation,
         message: &Message<'_>,
         client: IpAddr,
-    ) -> Result<Permit<'_>, Denial> {
+    ) -> Result<Permit<'a>, Denial> {
         if self.grants.is_empty() && holder.root.kind == RootKind::File {
             return Ok(Permit { recursion: true, upstream_key: None });
         }
-        let mut permit = self.grants.permit(&holder.identity, operation, message, client)?;
+        let mut permit = self.grants.permit(&holder.identity, own, operation, message, client)?;
         permit.recursion |= self.unsigned.recursion.contains(client);
         Ok(permit)
     }
@@ -98,7 +101,7 @@ pub struct Permit<'a> {
     /// Whether a query may reach the upstream's resolver and cache.
     pub recursion: bool,
     /// Replaces the default upstream key.
-    pub upstream_key: Option<&'a Arc<Key>>,
+    pub upstream_key: Option<&'a Name>,
 }
 
 /// What a request would do, as far as permission goes.

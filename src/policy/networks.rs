@@ -32,6 +32,10 @@ impl Networks {
         Self(networks.iter().filter_map(|network| network.parse().ok()).collect())
     }
 
+    pub fn iter(&self) -> impl Iterator<Item = &IpNet> {
+        self.0.iter()
+    }
+
     pub fn contains(&self, address: IpAddr) -> bool {
         // A dual-stack socket reports an IPv4 client as ::ffff:a.b.c.d.
         let address = address.to_canonical();

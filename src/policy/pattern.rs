@@ -1,5 +1,6 @@
 //! How grants name identities and DNS names.
 
+use std::fmt;
 use std::str::FromStr;
 
 use crate::key::Identity;
@@ -64,6 +65,20 @@ impl NamePattern {
             Self::Exact(exact) => name.is_within(exact),
             Self::Below(_) => self.matches(name, identity),
             Self::Own => identity.own_name().is_some_and(|own| name.is_within(&own)),
+        }
+    }
+}
+
+/// Reads back as the same pattern.
+impl fmt::Display for NamePattern {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let literal = |name: &Name| name.to_string().replace('*', "\\042");
+        match self {
+            Self::Own => f.write_str("self"),
+            Self::Below(suffix) if suffix.is_root() => f.write_str("*"),
+            Self::Below(suffix) => write!(f, "*.{}", literal(suffix)),
+            Self::Exact(name) if literal(name).eq_ignore_ascii_case("self") => f.write_str("self."),
+            Self::Exact(name) => f.write_str(&literal(name)),
         }
     }
 }

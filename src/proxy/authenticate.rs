@@ -3,11 +3,12 @@
 use std::sync::Arc;
 
 use super::request::{Credential, Foreign, Signed};
-use super::task::Job;
-use super::{Case, Failure, Request, Verdict};
+use super::task::{Job, Refresh};
+use super::{Case, Failure, Request, Task, Verdict};
 use crate::key::{Key, Signer};
 use crate::policy::Operation;
 use crate::sig0::{self, Sig};
+use crate::table::Retiring;
 use crate::tkey;
 use crate::tsig::{self, Rejection, RequestError, Tsig};
 
@@ -25,43 +26,82 @@ impl Case<'_> {
             return self.screen_sig0(request, &sig);
         }
         if let Some(tsig) = tsig {
-            request.credential = self.verify_tsig(&tsig);
+            self.verify_tsig(&mut request, &tsig);
+            if self.may_be_behind(&request) {
+                return Verdict::Defer(Task::Refresh(Box::new(Refresh { request })));
+            }
         }
         self.decide(request)
     }
 
-    fn verify_tsig(&self, tsig: &Tsig<'_>) -> Credential {
-        let Self { proxy, rules, now, .. } = *self;
-        let verify = |key: &Arc<Key>| match tsig::verify_request(
-            &self.message,
-            tsig,
-            key.clone(),
-            rules.window,
-            now,
-        ) {
-            Ok(signer) => Credential::Tsig(signer),
-            Err(rejection) => Credential::Rejected(rejection),
-        };
-        let name = &tsig.names.key;
+    fn verify_tsig(&self, request: &mut Request, tsig: &Tsig<'_>) {
+        let (Self { proxy, rules, now, .. }, name) = (self, &tsig.names.key);
         if let Some(key) = rules.keyring.key(name) {
-            return verify(key);
+            return self.try_secrets(request, tsig, key, || rules.keyring.retiring(name));
         }
-        match proxy.table.find(name, &rules.keyring, now) {
+        match proxy.table.find(name, &rules.keyring, *now) {
             Ok(entry) => {
-                let credential = verify(&entry.key);
-                if let Credential::Tsig(_) = credential {
+                self.try_secrets(request, tsig, &entry.key, || entry.retiring());
+                if request.is_verified() {
                     proxy.table.touch(&entry);
                 }
-                credential
             }
             Err(Some(removal)) if !rules.policy.passes_through(name) => {
-                Credential::Rejected(Rejection::unsigned(tsig, RequestError::Removed(removal)))
+                request.credential =
+                    Credential::Rejected(Rejection::unsigned(tsig, RequestError::Removed(removal)));
             }
-            Err(_) => Credential::Foreign(Foreign::Tsig(Rejection::unsigned(
-                tsig,
-                RequestError::UnknownKey,
-            ))),
+            Err(_) => {
+                request.credential = Credential::Foreign(Foreign::Tsig(Rejection::unsigned(
+                    tsig,
+                    RequestError::UnknownKey,
+                )));
+            }
         }
+    }
+
+    /// The secret that verifies is the one that signs the reply.
+    fn try_secrets<'a>(
+        &self,
+        request: &mut Request,
+        tsig: &Tsig<'_>,
+        key: &Arc<Key>,
+        retiring: impl FnOnce() -> &'a [Retiring],
+    ) {
+        let verify = |key: &Arc<Key>| {
+            tsig::verify_request(&self.message, tsig, key.clone(), self.rules.window, self.now)
+        };
+        let matches = |result: &Result<_, Box<Rejection>>| {
+            !result.as_ref().is_err_and(|rejection| rejection.error.is_mismatch())
+        };
+        let mut result = verify(key);
+        if !matches(&result) {
+            let valid = retiring().iter().filter(|old| old.is_valid(self.now));
+            if let Some((old, better)) =
+                valid.map(|old| (old, verify(&old.key))).find(|(_, result)| matches(result))
+            {
+                old.note_use(request.peer.address.ip());
+                (result, request.old_secret) = (better, true);
+            }
+        }
+        request.credential = result.map_or_else(Credential::Rejected, Credential::Tsig);
+    }
+
+    /// Whether another replica may have made or rotated the key a moment ago.
+    fn may_be_behind(&self, request: &Request) -> bool {
+        let rejection = match &request.credential {
+            Credential::Rejected(rejection) | Credential::Foreign(Foreign::Tsig(rejection)) => {
+                rejection
+            }
+            _ => return false,
+        };
+        self.can_refresh(request)
+            && rejection.error.is_mismatch()
+            && self.rules.keyring.key(rejection.key_name()).is_none()
+            && !self.rules.policy.passes_through(rejection.key_name())
+    }
+
+    pub(super) fn can_refresh(&self, request: &Request) -> bool {
+        self.proxy.table.is_shared() && !request.refreshed
     }
 
     /// The checks that cost nothing come first, and then the quota, as anyone can get this far.

@@ -147,6 +147,7 @@ impl Exchange {
         let needs_review =
             self.inquiry.is_some() || (self.route.screened && screen::needs_review(flags));
         if self.request.key_name().is_none() && self.route.transfer.is_none() && !needs_review {
+            self.request.upstream_flags = Some(flags);
             out.client.copy(self.relayed(head.header), reply);
             return Ok(RELAYED);
         }
@@ -169,6 +170,9 @@ impl Exchange {
             None => Verified::Signed { earlier: Frames::default() },
         };
         self.doubt = None;
+        // The header holds only a part of an extended result, such as BADCOOKIE.
+        let extended = message.opt.is_some_and(|opt| opt.ttl >> 24 != 0);
+        self.request.upstream_flags = (!extended).then(|| self.relayed(message.header()).flags);
         let result = if self.route.transfer.is_some() {
             self.stream(&message, verified, now, out.client)
         } else if needs_review {

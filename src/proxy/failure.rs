@@ -5,7 +5,7 @@ use std::io;
 use crate::key::Removal;
 use crate::policy::Denial;
 use crate::tsig::{ReplyError, RequestError};
-use crate::wire::{self, Rcode};
+use crate::wire::{self, Flags, Name, Rcode};
 use crate::{sig0, tkey};
 
 #[derive(Clone, Debug, PartialEq, thiserror::Error)]
@@ -42,6 +42,14 @@ pub enum Failure {
     RequestTooLarge,
     #[error("a record of the transfer leaves no room for a signature")]
     RecordTooLarge,
+    #[error("a replay or retransmission of an update; it gets the first answer, {}", .0.rcode())]
+    Replayed(Flags),
+    #[error("a replay or retransmission of an update that is still unanswered")]
+    ReplayPending,
+    #[error("a grant names upstream key {0}, which is no longer in keys.files")]
+    UpstreamKeyGone(Name),
+    #[error("the change was not saved: {0}")]
+    Store(Box<str>),
     #[error("too busy: {0}")]
     Overloaded(&'static str),
     #[error("the client's connection ended before the reply did")]
@@ -92,13 +100,16 @@ impl Failure {
             Self::PassthroughSuspended => Cause::PassthroughSuspended,
             Self::PassedOnRejected(_) => Cause::PassedOnRejected,
             Self::RequestTooLarge | Self::RecordTooLarge => Cause::TooLarge,
+            Self::Replayed(_) | Self::ReplayPending => Cause::Replay,
+            Self::UpstreamKeyGone(_) => Cause::UpstreamKeyGone,
+            Self::Store(_) => Cause::Store,
             Self::Overloaded(_) => Cause::Overloaded,
             Self::ClientGone => Cause::ClientGone,
             Self::Upstream(fault) => fault.cause(),
         }
     }
 
-    pub(super) fn rcode(&self) -> Rcode {
+    pub fn rcode(&self) -> Rcode {
         match self {
             Self::NotARequest | Self::Malformed(_) => Rcode::FORMERR,
             Self::Signature(error) => error.rcode(),
@@ -110,8 +121,12 @@ impl Failure {
             | Self::RateLimited(_)
             | Self::Denied(_)
             | Self::Recursion => Rcode::REFUSED,
+            Self::Replayed(first) => first.rcode(),
             Self::RequestTooLarge
             | Self::RecordTooLarge
+            | Self::ReplayPending
+            | Self::UpstreamKeyGone(_)
+            | Self::Store(_)
             | Self::Overloaded(_)
             | Self::ClientGone
             | Self::Upstream(_) => Rcode::SERVFAIL,
@@ -136,6 +151,7 @@ impl Failure {
     pub(super) fn outcome(&self) -> Outcome {
         match self {
             Self::NotARequest | Self::ClientGone => Outcome::Dropped,
+            Self::Replayed(_) => Outcome::Answered,
             _ if self.rcode() == Rcode::SERVFAIL => Outcome::Failed,
             _ => Outcome::Refused,
         }
@@ -211,6 +227,9 @@ pub enum Cause {
     TkeyName,
     TableFull,
     RateLimited,
+    Replay,
+    Store,
+    UpstreamKeyGone,
     TooLarge,
     Overloaded,
     ClientGone,
@@ -229,7 +248,7 @@ pub enum Cause {
 pub enum Outcome {
     /// The upstream's reply, whatever its result.
     Forwarded,
-    /// Our own answer to a TKEY query.
+    /// Our own answer, to a TKEY query or to an update that came again.
     Answered,
     /// An error that is the client's to mend.
     Refused,

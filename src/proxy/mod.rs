@@ -4,8 +4,10 @@
 //! that it returns. Every request ends in exactly one [`Report`].
 
 mod authenticate;
+mod changes;
 mod exchange;
 mod failure;
+mod guard;
 mod negotiate;
 mod quota;
 mod request;
@@ -15,12 +17,15 @@ mod task;
 mod tests;
 mod transfer;
 
-use std::net::SocketAddr;
-use std::sync::Arc;
+use std::fmt;
+use std::net::{IpAddr, SocketAddr};
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::Duration;
 
 use arc_swap::ArcSwap;
 
+pub use changes::Changes;
 pub use exchange::{Exchange, Outputs, Progress};
 pub use failure::{Cause, Failure, Fault, Outcome};
 use quota::Quotas;
@@ -29,9 +34,10 @@ use request::Credential;
 pub use request::Request;
 pub use task::Task;
 
-use crate::key::{Key, PrivateKey};
-use crate::policy::{Operation, Permit, Policy};
-use crate::table::{Bounds, Keyring, Table};
+use crate::key::{Holder, Key, PrivateKey};
+use crate::policy::{Operation, Policy};
+use crate::replay::Guard;
+use crate::table::{Keyring, Table};
 use crate::time::Timestamp;
 use crate::tkey;
 use crate::tsig::{self, Tsig, Window};
@@ -39,16 +45,21 @@ use crate::wire::{self, Class, Flags, Frames, Head, Header, Message, Opcode};
 
 pub struct Proxy {
     pub table: Table,
+    pub guard: Guard,
     rules: ArcSwap<Rules>,
+    /// A sweep by rules that have been replaced would revoke the keys of the new.
+    editing: Mutex<()>,
     quotas: Quotas,
     upstream_verifies: AtomicBool,
 }
 
 impl Proxy {
-    pub fn new(rules: Rules, bounds: Bounds, rates: Rates) -> Self {
+    pub fn new(rules: Rules, table: Table, guard: Guard, rates: Rates) -> Self {
         Self {
-            table: Table::new(bounds),
+            table,
+            guard,
             rules: ArcSwap::from_pointee(rules),
+            editing: Mutex::default(),
             quotas: Quotas::new(rates),
             upstream_verifies: AtomicBool::new(false),
         }
@@ -56,6 +67,21 @@ impl Proxy {
 
     pub fn rules(&self) -> Arc<Rules> {
         self.rules.load_full()
+    }
+
+    /// Puts `rules` in force in one step. Requests that are under way finish by the old.
+    pub fn replace_rules(&self, mut rules: Rules, now: Timestamp) {
+        let _sweeps_wait = self.editing();
+        let ended = rules.keyring.succeed(&self.rules().keyring, rules.overlap, now);
+        self.rules.store(Arc::new(rules));
+        self.table.edit(&self.rules().keyring, now).end_roots(ended);
+    }
+
+    /// Frees what is no longer valid. It has stopped working by then.
+    pub fn sweep(&self, now: Timestamp) {
+        let _reloads_wait = self.editing();
+        self.table.sweep(&self.rules().keyring, now);
+        self.guard.sweep(now);
     }
 
     /// Records whether the upstream rejects a bad TSIG. Passthrough holds only while it does.
@@ -87,6 +113,10 @@ impl Proxy {
             Err(error) => request.refuse(error.into(), now, replies),
         }
     }
+
+    fn editing(&self) -> MutexGuard<'_, ()> {
+        self.editing.lock().unwrap_or_else(PoisonError::into_inner)
+    }
 }
 
 /// What each step of a decision works with.
@@ -108,10 +138,14 @@ impl Case<'_> {
         if request.operation == Operation::Tkey {
             return self.negotiate(request);
         }
-        match self.authorize(&request) {
+        let route = self.authorize(&request);
+        if request.operation == Operation::Update && (route.is_ok() || request.is_verified()) {
+            request.changes = Some(Changes::of(&self.message));
+        }
+        match route {
             Ok(route) => {
                 self.announce_deletion(&mut request);
-                Verdict::Forward(Exchange::new(request, route))
+                self.forward_once(request, route)
             }
             Err(failure) => self.refuse(request, failure),
         }
@@ -122,14 +156,13 @@ impl Case<'_> {
         let (policy, operation, client) =
             (&rules.policy, request.operation, request.peer.address.ip());
         check_zone_class(&message.head)?;
-        let route = |permit: Permit<'_>, key| Route::new(request, message, permit.recursion, key);
         if let Some(holder) = request.holder() {
-            let permit = policy.permit_signed(holder, operation, message, client)?;
-            let key = permit.upstream_key.or(rules.upstream_key.as_ref()).cloned();
-            return route(permit, key);
+            let (recursion, key) = self.permit(holder, operation, client)?;
+            return Route::new(request, message, recursion, key);
         }
+        let route = |recursion| Route::new(request, message, recursion, None);
         let Some(foreign) = request.foreign() else {
-            return route(policy.permit_unsigned(operation, client)?, None);
+            return route(policy.permit_unsigned(operation, client)?.recursion);
         };
         // Old servers have been fooled by an empty or oversized MAC, whatever the probe says.
         let listed = policy.passes_through(foreign.name())
@@ -137,13 +170,34 @@ impl Case<'_> {
         // We cannot clear RD without breaking the signature.
         let recurses = operation == Operation::Query && request.header.flags.has(Flags::RD);
         if listed && self.proxy.upstream_verifies.load(Ordering::Relaxed) {
-            return route(Permit { recursion: true, upstream_key: None }, None);
+            return route(true);
         }
         match policy.permit_unsigned(operation, client) {
-            Ok(permit) if permit.recursion || !recurses => route(permit, None),
+            Ok(permit) if permit.recursion || !recurses => route(permit.recursion),
             _ if listed => Err(Failure::PassthroughSuspended),
             _ => Err(foreign.unknown()),
         }
+    }
+
+    /// Whether the holder may recurse, and the key that its request goes upstream under.
+    fn permit(
+        &self,
+        holder: &Holder,
+        operation: Operation,
+        client: IpAddr,
+    ) -> Result<(bool, Option<Arc<Key>>), Failure> {
+        let Rules { policy, keyring, upstream_key, .. } = self.rules;
+        let issuer = self.proxy.table.issuer(holder.root);
+        let own = issuer.as_ref().map_or(&[][..], |issuer| issuer.grants());
+        let permit = policy.permit_signed(holder, own, operation, &self.message, client)?;
+        let key = match permit.upstream_key {
+            // The default key may well be allowed more, so it never stands in.
+            Some(name) => {
+                Some(keyring.key(name).ok_or_else(|| Failure::UpstreamKeyGone(name.clone()))?)
+            }
+            None => upstream_key.as_ref(),
+        };
+        Ok((permit.recursion, key.cloned()))
     }
 
     fn refuse(self, request: Request, failure: impl Into<Failure>) -> Verdict {
@@ -167,7 +221,10 @@ fn check_zone_class(head: &Head) -> Result<(), wire::Error> {
 pub struct Rules {
     pub keyring: Keyring,
     pub policy: Policy,
+    /// How long a secret still works once its file has another.
+    pub overlap: Duration,
     pub window: Window,
+    pub replay_guard: bool,
     /// Signs verified requests toward the upstream, unless a grant names another.
     pub upstream_key: Option<Arc<Key>>,
     /// Signs our replies to SIG(0) requests.
@@ -178,7 +235,11 @@ pub struct Rules {
 impl Rules {
     /// The default upstream key and those of the grants, each once.
     pub fn upstream_keys(&self) -> Vec<Arc<Key>> {
-        let granted = self.policy.grants.iter().filter_map(|grant| grant.upstream_key.as_ref());
+        let granted = self
+            .policy
+            .grants
+            .iter()
+            .filter_map(|grant| self.keyring.key(grant.upstream_key.as_ref()?));
         let mut keys: Vec<_> = self.upstream_key.iter().chain(granted).cloned().collect();
         keys.sort_by(|a, b| a.name.as_wire().cmp(b.name.as_wire()));
         keys.dedup_by(|a, b| a.name == b.name);
@@ -256,6 +317,13 @@ impl Report {
 pub struct Peer {
     pub address: SocketAddr,
     pub transport: Transport,
+}
+
+/// An IPv4 client of a dual-stack socket prints as IPv4.
+impl fmt::Display for Peer {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        SocketAddr::new(self.address.ip().to_canonical(), self.address.port()).fmt(f)
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, strum::IntoStaticStr, strum::VariantArray)]

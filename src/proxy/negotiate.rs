@@ -1,11 +1,11 @@
 //! TKEY queries, which end here and never reach the upstream.
 
-use super::task::{Commit, Job};
+use super::task::{Commit, Job, Refresh};
 use super::{Case, Failure, Request, Task, Verdict};
 use crate::policy::Operation;
 use crate::tkey::server::{self, Answer, Ruling, Server, Terms};
 use crate::tkey::{self, Error};
-use crate::wire::{self, Mode, Rcode};
+use crate::wire::{self, Flags, Mode, Rcode, Type};
 
 enum Next {
     Ruled(Box<Ruling>),
@@ -17,6 +17,10 @@ impl Case<'_> {
         match self.screen_tkey(&request) {
             Ok(Next::Ruled(ruling)) => self.enact(request, *ruling),
             Ok(Next::Agree(terms)) => Job::Agree(terms).defer(request),
+            // The key to delete may be one that another replica has just made.
+            Err(Failure::Tkey(Error::Name(..))) if self.can_refresh(&request) => {
+                Verdict::Defer(Task::Refresh(Box::new(Refresh { request })))
+            }
             Err(failure) => self.refuse(request, failure),
         }
     }
@@ -31,7 +35,12 @@ impl Case<'_> {
     /// Has the reply tell a client of a key that we took from it, if it is one that negotiates.
     pub(super) fn announce_deletion(&self, request: &mut Request) {
         let Some(key) = request.signing_key() else { return };
+        // This is how nsupdate finds a zone and a secondary refreshes it, and BIND's code rejects a
+        // reply with a TKEY in the additional section.
+        let finds_zone = !request.header.flags.has(Flags::RD)
+            && request.question.as_ref().is_some_and(|question| question.qtype == Type::SOA);
         if request.operation == Operation::Query
+            && !finds_zone
             && key.holder.heir
             && self.rules.tkey.announce_deletions
         {
@@ -54,12 +63,7 @@ impl Case<'_> {
             },
             Mode::DELETE => server.delete()?,
             _ => {
-                self.rules.policy.permit_signed(
-                    server.holder,
-                    Operation::Tkey,
-                    &self.message,
-                    server.remote,
-                )?;
+                self.permit(server.holder, Operation::Tkey, server.remote)?;
                 let terms = server.terms()?;
                 self.proxy.quotas.negotiate(&server.holder.identity, self.now)?;
                 return Ok(Next::Agree(terms));

@@ -3,14 +3,17 @@
 use std::sync::Arc;
 
 use super::task::Job;
-use super::{Failure, Peer, Report, Transport, Verdict};
+use super::{Changes, Failure, Peer, Report, Transport, Verdict};
 use crate::key::{Holder, Identity, Key, Signer};
 use crate::policy::Operation;
+use crate::replay::Claim;
 use crate::sig0;
 use crate::time::Timestamp;
 use crate::tkey::server::Answer;
 use crate::tsig::{self, Rejection, RequestError};
-use crate::wire::{Draft, Edns, Flags, Frames, Head, Header, Name, Question, Rcode, Section, Tkey};
+use crate::wire::{
+    Draft, Edns, Flags, Frames, Head, Header, Mode, Name, Opcode, Question, Rcode, Section, Tkey,
+};
 
 /// RFC 1035's limit for a client without EDNS, and the least that one with it can ask for.
 const MIN_UDP_SIZE: usize = 512;
@@ -26,6 +29,14 @@ pub struct Request {
     pub operation: Operation,
     /// The TKEY of a query that is ours to answer, and once it succeeds, of the answer.
     pub tkey: Option<Box<Tkey>>,
+    pub changes: Option<Changes>,
+    /// Those of the upstream's last reply that we accepted.
+    pub upstream_flags: Option<Flags>,
+    /// Whether it verified with a secret that a rotation has replaced.
+    pub old_secret: bool,
+    /// Whether our copy of a shared table is known to be as new as the request.
+    pub(super) refreshed: bool,
+    pub(super) claim: Option<Claim>,
     pub(super) edns: Option<Edns>,
     pub(super) credential: Credential,
     /// A deletion to report in the reply, if there is room.
@@ -95,6 +106,11 @@ impl Request {
             question: head.question.clone(),
             operation: Operation::of(head),
             tkey: None,
+            changes: None,
+            upstream_flags: None,
+            old_secret: false,
+            refreshed: false,
+            claim: None,
             edns: None,
             credential: Credential::None,
             announcement: None,
@@ -215,7 +231,9 @@ impl Request {
         now: Timestamp,
         replies: &mut Frames,
     ) {
-        let flags = (flags | Flags::TC).with_rcode(Rcode::NOERROR);
+        // An update has been acted on by now, and nsupdate takes the result as it stands.
+        let rcode = if flags.opcode() == Opcode::QUERY { Rcode::NOERROR } else { flags.rcode() };
+        let flags = (flags | Flags::TC).with_rcode(rcode);
         let mut draft = self.reply(flags, None, options, replies);
         if draft.len() > self.room() {
             drop(draft);
@@ -252,8 +270,15 @@ impl Request {
             self.send_answer(&Answer::status(query, error, now), retry, now, replies);
             return self.conclude(Err(failure));
         }
-        let flags = self.header.flags.reply(failure.rcode()) | retry;
-        let mut draft = self.reply(flags, None, &[], replies);
+        let flags = match failure {
+            Failure::Replayed(first) => first,
+            _ => self.header.flags.reply(failure.rcode()) | retry,
+        };
+        // A ping is there to compare clocks, so it gets ours even now (draft section 5.2.2).
+        let late = matches!(failure, Failure::Signature(RequestError::Clock { .. }));
+        let ping = self.tkey.as_ref().filter(|query| late && query.mode == Mode::PING);
+        let pong = ping.map(|query| Answer::status(query, Rcode::BADTIME, now));
+        let mut draft = self.reply(flags, pong.as_ref(), &[], replies);
         let rejection = match &mut self.credential {
             Credential::Rejected(rejection) => Some(rejection),
             Credential::Foreign(Foreign::Tsig(rejection)) if flags.rcode() == Rcode::NOTAUTH => {

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use super::guard::Claiming;
 use super::{Case, Failure, Peer, Proxy, Request, Verdict};
 use crate::key::Signer;
 use crate::table::{Change, Conflict};
@@ -14,6 +15,10 @@ pub enum Task {
     Compute(Box<Computation>),
     /// A change to the key table, to be made before the client hears of it.
     Commit(Box<Commit>),
+    /// Catching up with the other replicas, before a key is called unknown.
+    Refresh(Box<Refresh>),
+    /// Learning whether an UPDATE has been seen, or how its first copy ended.
+    Claim(Box<Claiming>),
 }
 
 impl Task {
@@ -21,13 +26,23 @@ impl Task {
         match self {
             Self::Compute(task) => task.request.peer,
             Self::Commit(task) => task.request.peer,
+            Self::Refresh(task) => task.request.peer,
+            Self::Claim(task) => task.request.peer,
         }
     }
 
-    /// Ends the request at once, for want of room to wait. The verdict is never to defer.
-    pub fn shed(self, now: Timestamp, replies: &mut Frames) -> Verdict {
+    /// Goes on without the task, for want of room to wait.
+    pub fn shed(
+        self,
+        proxy: &Proxy,
+        bytes: &[u8],
+        now: Timestamp,
+        replies: &mut Frames,
+    ) -> Verdict {
         let request = match self {
+            Self::Refresh(task) => return task.resume(proxy, bytes, now, replies),
             Self::Commit(task) => task.request,
+            Self::Claim(task) => task.request,
             Self::Compute(task) => match *task {
                 // The upstream may have acted already, so the client must have its answer.
                 Computation { request, job: Job::Sign(result) } => {
@@ -36,14 +51,7 @@ impl Task {
                 Computation { request, .. } => request,
             },
         };
-        match request.refuse(
-            Failure::Overloaded("too many requests wait for slow work"),
-            now,
-            replies,
-        ) {
-            Verdict::Defer(signing) => signing.shed(now, replies),
-            done => done,
-        }
+        request.refuse(Failure::Overloaded("too many requests wait for slow work"), now, replies)
     }
 }
 
@@ -112,6 +120,34 @@ impl Commit {
         match answer {
             Ok(answer) => self.request.answer(&answer, now, replies),
             Err(error) => self.request.refuse(error.into(), now, replies),
+        }
+    }
+
+    pub fn fail(self, why: impl ToString, now: Timestamp, replies: &mut Frames) -> Verdict {
+        self.request.refuse(Failure::Store(why.to_string().into()), now, replies)
+    }
+}
+
+pub struct Refresh {
+    pub(super) request: Request,
+}
+
+impl Refresh {
+    /// Decides again from the start.
+    pub fn resume(
+        self,
+        proxy: &Proxy,
+        bytes: &[u8],
+        now: Timestamp,
+        replies: &mut Frames,
+    ) -> Verdict {
+        let mut request = self.request;
+        request.refreshed = true;
+        match Message::scan(bytes) {
+            Ok(message) => {
+                Case { proxy, rules: &proxy.rules(), message, now, replies }.open(request)
+            }
+            Err(error) => request.refuse(error.into(), now, replies),
         }
     }
 }

@@ -5,6 +5,7 @@ use proptest::sample::Index;
 
 use super::*;
 use crate::key::{Algorithm, Secret};
+use crate::table::{Backing, Bounds};
 use crate::testing::{name, seeded};
 use crate::wire::{Question, Rcode, Section, Type};
 
@@ -21,11 +22,8 @@ fn proxy() -> Proxy {
 }
 
 fn with(rules: Rules) -> Proxy {
-    Proxy::new(
-        rules,
-        Bounds { keys: 10, keys_per_identity: 10 },
-        Rates { negotiations: 10, signatures: 10 },
-    )
+    let table = Table::new(Bounds { negotiated: 10, per_identity: 10, issued: 10 }, Backing::None);
+    Proxy::new(rules, table, Guard::new(10), Rates { negotiations: 10, signatures: 10 })
 }
 
 fn message(flags: [u8; 2], qtype: Type, rdata: &[u8], signed_at: Option<Timestamp>) -> Vec<u8> {

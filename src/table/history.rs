@@ -22,9 +22,10 @@ pub struct Gone {
     pub inception: Timestamp,
     pub expiration: Timestamp,
     /// The digest of the query, if that held the secret: its replay would bring the key back.
-    pub spent: Option<[u8; 20]>,
+    spent: Option<[u8; 20]>,
     pub removal: Removal,
-    client: Client,
+    pub(super) id: u64,
+    unaware: Option<Client>,
     removed: Timestamp,
 }
 
@@ -35,6 +36,7 @@ pub(super) type Client = (Identity, IpAddr);
 pub(super) struct History {
     order: VecDeque<Arc<Gone>>,
     by_name: foldhash::HashMap<Name, Arc<Gone>>,
+    spent: foldhash::HashSet<[u8; 20]>,
     /// The part of `order` that each client has yet to hear of.
     untold: foldhash::HashMap<Client, VecDeque<Arc<Gone>>>,
 }
@@ -44,27 +46,42 @@ impl History {
         if self.order.len() == CAPACITY {
             self.forget_oldest();
         }
+        let agreement = entry.agreement();
+        // A client knows what it deleted, and when its keys expire.
+        let unaware = agreement.filter(|_| matches!(removal, Removal::Evicted | Removal::Revoked));
         let gone = Arc::new(Gone {
             name: entry.key.name.clone(),
             algorithm: entry.key.algorithm,
             inception: entry.inception,
             expiration: entry.expiration,
-            spent: (entry.agreement.mode == Mode::RESOLVER_ASSIGNED)
-                .then_some(entry.agreement.request),
+            id: entry.version.id,
+            spent: agreement
+                .filter(|agreed| agreed.mode == Mode::RESOLVER_ASSIGNED)
+                .map(|agreed| agreed.request),
             removal,
-            client: (entry.key.holder.identity.clone(), entry.agreement.remote),
+            unaware: unaware.map(|agreed| (entry.key.holder.identity.clone(), agreed.remote)),
             removed: now,
         });
-        // A client knows what it deleted, and when its keys expire.
-        if matches!(removal, Removal::Evicted | Removal::Revoked) {
-            self.untold.entry(gone.client.clone()).or_default().push_back(gone.clone());
+        if let Some(client) = &gone.unaware {
+            self.untold.entry(client.clone()).or_default().push_back(gone.clone());
         }
+        self.spent.extend(gone.spent);
         self.by_name.insert(gone.name.clone(), gone.clone());
         self.order.push_back(gone);
     }
 
-    pub(super) fn get(&self, name: &Name, now: Timestamp) -> Option<Arc<Gone>> {
-        self.by_name.get(name).filter(|gone| now <= gone.removed + MEMORY).cloned()
+    pub(super) fn get(&self, name: &Name) -> Option<Arc<Gone>> {
+        self.by_name.get(name).cloned()
+    }
+
+    pub(super) fn is_spent(&self, request: &[u8; 20]) -> bool {
+        self.spent.contains(request)
+    }
+
+    pub(super) fn sweep(&mut self, now: Timestamp) {
+        while self.order.front().is_some_and(|oldest| now > oldest.removed + MEMORY) {
+            self.forget_oldest();
+        }
     }
 
     /// The name is in use again.
@@ -87,7 +104,12 @@ impl History {
 
     fn forget_oldest(&mut self) {
         let Some(oldest) = self.order.pop_front() else { return };
-        self.pop_untold(&oldest.client, |first| Arc::ptr_eq(first, &oldest));
+        if let Some(request) = &oldest.spent {
+            self.spent.remove(request);
+        }
+        if let Some(client) = &oldest.unaware {
+            self.pop_untold(client, |first| Arc::ptr_eq(first, &oldest));
+        }
         if self.is_current(&oldest) {
             self.by_name.remove(&oldest.name);
         }

@@ -3,9 +3,11 @@
 //! Finding a valid key takes no lock. Validity is checked at each use, so nothing depends on
 //! when [`Table::sweep`] gets round to a key.
 
+mod editor;
 mod entry;
 mod history;
 mod keyring;
+mod retiring;
 #[cfg(test)]
 mod tests;
 
@@ -13,71 +15,63 @@ use std::net::IpAddr;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
-use strum::VariantArray;
+use foldhash::fast::RandomState;
 
-pub use self::entry::{Agreement, Entry};
+use self::editor::Ledger;
+pub use self::editor::{Change, Conflict, Editor};
+pub use self::entry::{Agreement, Entry, Origin, Version};
 pub use self::history::Gone;
 use self::history::History;
 pub use self::keyring::Keyring;
-use crate::key::{Identity, Removal};
+pub use self::retiring::Retiring;
+use crate::key::{Identity, Removal, Root, RootKind};
 use crate::time::Timestamp;
 use crate::wire::Name;
 
 pub struct Table {
-    entries: papaya::HashMap<Name, Arc<Entry>, foldhash::fast::RandomState>,
-    /// Held for every change to `entries`.
+    entries: papaya::HashMap<Name, Arc<Entry>, RandomState>,
+    /// The issued keys again, under each of their roots.
+    issued: papaya::HashMap<Root, Arc<Entry>, RandomState>,
+    /// Held for every change to the two maps.
     ledger: Mutex<Ledger>,
     history: Mutex<History>,
     has_untold: AtomicBool,
     next_rank: AtomicU64,
     bounds: Bounds,
+    backing: Backing,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Backing {
+    None,
+    Own,
+    /// The table is one replica's copy of a store that several write to.
+    Shared,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Bounds {
-    pub keys: usize,
-    pub keys_per_identity: usize,
-}
-
-#[derive(Default)]
-struct Ledger {
-    /// Each identity's entries, by their addresses in memory.
-    shares: foldhash::HashMap<Identity, foldhash::HashMap<usize, Arc<Entry>>>,
-    census: Census,
-    /// No key expires before this.
-    next_expiry: Option<Timestamp>,
-}
-
-#[derive(Clone, Copy, Default)]
-pub struct Census {
     pub negotiated: usize,
-    /// By [`Removal`], since the last census.
-    pub removed: [u64; Removal::VARIANTS.len()],
-}
-
-#[derive(Clone)]
-pub enum Change {
-    Insert(Arc<Entry>),
-    Remove(Arc<Entry>, Removal),
-}
-
-/// Why the table did not take a change.
-pub enum Conflict {
-    Taken(Arc<Entry>),
-    Missing,
-    Full,
+    pub per_identity: usize,
+    pub issued: usize,
 }
 
 impl Table {
-    pub fn new(bounds: Bounds) -> Self {
+    pub fn new(bounds: Bounds, backing: Backing) -> Self {
         Self {
             entries: papaya::HashMap::default(),
+            issued: papaya::HashMap::default(),
             ledger: Mutex::default(),
             history: Mutex::default(),
             has_untold: AtomicBool::new(false),
             next_rank: AtomicU64::new(0),
             bounds,
+            backing,
         }
+    }
+
+    pub fn is_shared(&self) -> bool {
+        self.backing == Backing::Shared
     }
 
     /// The valid entry of this name, or why there no longer is one, if we know.
@@ -87,15 +81,52 @@ impl Table {
         keyring: &Keyring,
         now: Timestamp,
     ) -> Result<Arc<Entry>, Option<Removal>> {
-        match self.entries.pin().get(name) {
-            Some(entry) => lapse(entry, keyring, now)
-                .map_or_else(|| Ok(entry.clone()), |removal| Err(Some(removal))),
-            None => Err(self.gone(name, now).map(|gone| gone.removal)),
+        match self.get(name) {
+            Some(entry) => {
+                self.lapse(&entry, keyring, now).map_or(Ok(entry), |removal| Err(Some(removal)))
+            }
+            None => Err(self.gone(name).map(|gone| gone.removal)),
         }
     }
 
-    pub fn gone(&self, name: &Name, now: Timestamp) -> Option<Arc<Gone>> {
-        lock(&self.history).get(name, now)
+    /// The entry of this name, valid or not.
+    pub fn get(&self, name: &Name) -> Option<Arc<Entry>> {
+        self.entries.pin().get(name).cloned()
+    }
+
+    /// Every entry, valid or not, in no order.
+    pub fn entries(&self) -> Vec<Arc<Entry>> {
+        self.entries.pin().values().cloned().collect()
+    }
+
+    /// The issued key that `root` is, or was before a rotation.
+    pub fn issuer(&self, root: Root) -> Option<Arc<Entry>> {
+        (root.kind == RootKind::Api).then(|| self.issued.pin().get(&root).cloned())?
+    }
+
+    /// When `root` and all that descends from it stop being valid, if we know it at all.
+    pub fn end_of(&self, root: Root, keyring: &Keyring) -> Option<Timestamp> {
+        match root.kind {
+            RootKind::File | RootKind::Signer => keyring.end_of(root),
+            RootKind::Api => {
+                self.issuer(root)?.roots().find(|(own, _)| *own == root).map(|(_, end)| end)
+            }
+        }
+    }
+
+    /// Why `entry` is no longer valid.
+    pub fn lapse(&self, entry: &Entry, keyring: &Keyring, now: Timestamp) -> Option<Removal> {
+        let holder = &entry.key.holder;
+        let orphaned = || holder.heir && self.end_of(holder.root, keyring) < Some(now);
+        match now > entry.expiration {
+            true => Some(Removal::Expired),
+            false => orphaned().then_some(Removal::Revoked),
+        }
+    }
+
+    /// Whether the TKEY query with this digest has set a secret that was removed since.
+    pub fn is_spent(&self, request: &[u8; 20]) -> bool {
+        lock(&self.history).is_spent(request)
     }
 
     /// Makes `entry` the most recently used.
@@ -116,109 +147,22 @@ impl Table {
         self.edit_history(|history| history.tell(&(identity.clone(), address.to_canonical()), now))
     }
 
-    pub fn apply(
-        &self,
-        change: &Change,
-        keyring: &Keyring,
-        now: Timestamp,
-    ) -> Result<(), Conflict> {
-        let mut ledger = lock(&self.ledger);
-        match change {
-            Change::Remove(entry, removal) => {
-                match self.remove(&mut ledger, entry, *removal, now) {
-                    true => Ok(()),
-                    false => Err(Conflict::Missing),
-                }
-            }
-            Change::Insert(entry) => {
-                if let Some(old) = self.entries.pin().get(&entry.key.name) {
-                    let removal =
-                        lapse(old, keyring, now).ok_or_else(|| Conflict::Taken(old.clone()))?;
-                    self.remove(&mut ledger, old, removal, now);
-                }
-                self.make_room(&mut ledger, &entry.key.holder.identity, now)?;
-                self.insert(&mut ledger, entry);
-                Ok(())
-            }
-        }
+    /// Other editors wait until this one is dropped. Readers never do.
+    pub fn edit<'a>(&'a self, keyring: &'a Keyring, now: Timestamp) -> Editor<'a> {
+        Editor { table: self, ledger: lock(&self.ledger), keyring, now }
     }
 
-    /// Whether [`Self::sweep`] may find a key that has expired.
-    pub fn needs_sweep(&self, now: Timestamp) -> bool {
-        lock(&self.ledger).next_expiry.is_some_and(|expiry| now > expiry)
-    }
-
-    /// Removes the keys that have expired or lost their root.
+    /// Removes the keys that have expired or lost their root, if any may have.
     pub fn sweep(&self, keyring: &Keyring, now: Timestamp) {
-        lock(&self.ledger).next_expiry = None;
-        let mut next_expiry = None;
-        for entry in self.entries.pin().values() {
-            match lapse(entry, keyring, now) {
-                Some(removal) => drop(self.remove(&mut lock(&self.ledger), entry, removal, now)),
-                None => lower(&mut next_expiry, entry.expiration),
-            }
+        self.edit_history(|history| history.sweep(now));
+        let Some(ended) = self.edit(keyring, now).begin_sweep() else { return };
+        for entries in self.entries().chunks(256) {
+            self.edit(keyring, now).sweep(entries, &ended);
         }
-        next_expiry.inspect(|&expiry| lower(&mut lock(&self.ledger).next_expiry, expiry));
     }
 
-    pub fn take_census(&self) -> Census {
-        let census = &mut lock(&self.ledger).census;
-        Census { removed: std::mem::take(&mut census.removed), ..*census }
-    }
-
-    /// An identity at its share loses its own least recently used key, and never another's.
-    fn make_room(
-        &self,
-        ledger: &mut Ledger,
-        identity: &Identity,
-        now: Timestamp,
-    ) -> Result<(), Conflict> {
-        let share = ledger
-            .shares
-            .get(identity)
-            .filter(|share| share.len() >= self.bounds.keys_per_identity);
-        let oldest = share.and_then(|share| {
-            share.values().min_by_key(|entry| entry.rank.load(Ordering::Relaxed))
-        });
-        match oldest.cloned() {
-            Some(oldest) => drop(self.remove(ledger, &oldest, Removal::Evicted, now)),
-            None if ledger.census.negotiated >= self.bounds.keys => return Err(Conflict::Full),
-            None => {}
-        }
-        Ok(())
-    }
-
-    fn insert(&self, ledger: &mut Ledger, entry: &Arc<Entry>) {
-        self.touch(entry);
-        self.entries.pin().insert(entry.key.name.clone(), entry.clone());
-        self.edit_history(|history| history.revive(&entry.key.name));
-        let share = ledger.shares.entry(entry.key.holder.identity.clone()).or_default();
-        share.insert(Arc::as_ptr(entry).addr(), entry.clone());
-        ledger.census.negotiated += 1;
-        lower(&mut ledger.next_expiry, entry.expiration);
-    }
-
-    /// Returns whether this very entry was there, not just one of its name.
-    fn remove(
-        &self,
-        ledger: &mut Ledger,
-        entry: &Arc<Entry>,
-        removal: Removal,
-        now: Timestamp,
-    ) -> bool {
-        let identity = &entry.key.holder.identity;
-        let Some(share) = ledger.shares.get_mut(identity) else { return false };
-        if share.remove(&Arc::as_ptr(entry).addr()).is_none() {
-            return false;
-        }
-        if share.is_empty() {
-            ledger.shares.remove(identity);
-        }
-        self.edit_history(|history| history.add(entry, removal, now));
-        self.entries.pin().remove(&entry.key.name);
-        ledger.census.negotiated -= 1;
-        ledger.census.removed[removal as usize] += 1;
-        true
+    fn gone(&self, name: &Name) -> Option<Arc<Gone>> {
+        lock(&self.history).get(name)
     }
 
     fn edit_history<T>(&self, edit: impl FnOnce(&mut History) -> T) -> T {
@@ -227,18 +171,6 @@ impl Table {
         self.has_untold.store(history.has_untold(), Ordering::Relaxed);
         result
     }
-}
-
-/// Why `entry` is no longer valid.
-fn lapse(entry: &Entry, keyring: &Keyring, now: Timestamp) -> Option<Removal> {
-    match entry.has_expired(now) {
-        true => Some(Removal::Expired),
-        false => (!keyring.upholds(entry.key.holder.root)).then_some(Removal::Revoked),
-    }
-}
-
-fn lower(bound: &mut Option<Timestamp>, time: Timestamp) {
-    *bound = Some(bound.map_or(time, |bound| bound.min(time)));
 }
 
 fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {

@@ -16,6 +16,10 @@ fn keyring(roots: &[&Arc<Key>]) -> Keyring {
     Keyring::new(roots.iter().map(|&key| (key.name.clone(), key.clone())).collect(), Vec::new())
 }
 
+fn table(per_identity: usize, backing: Backing) -> Table {
+    Table::new(Bounds { negotiated: 9, per_identity, issued: 9 }, backing)
+}
+
 fn child(parent: &Key, label: &str) -> Change {
     let key = Key::held_by(
         parent.holder.bequeath(),
@@ -30,35 +34,36 @@ fn child(parent: &Key, label: &str) -> Change {
         data: [].into(),
         server_key: [].into(),
     };
-    Change::Insert(Entry::new(key, NOW, Timestamp(2000), agreement))
+    Change::Insert(Entry::new(key, [NOW, Timestamp(2000)], Origin::Negotiated(agreement)))
 }
 
 #[test]
 fn a_key_lasts_until_it_expires_or_its_root_gets_another_secret() {
-    let (parent, table) = (root("a", 1), Table::new(Bounds { keys: 9, keys_per_identity: 9 }));
+    let (parent, table) = (root("a", 1), table(9, Backing::None));
     let (before, after) = (keyring(&[&parent]), keyring(&[&root("a", 2)]));
-    assert!(table.apply(&child(&parent, "k"), &before, NOW).is_ok());
+    table.edit(&before, NOW).apply(&child(&parent, "k"));
     let lapse = |keyring, time| table.find(&name("K"), keyring, Timestamp(time)).err();
     assert_eq!(lapse(&before, 2000), None);
     assert_eq!(lapse(&before, 2001), Some(Some(Removal::Expired)));
     assert_eq!(lapse(&after, 1000), Some(Some(Removal::Revoked)));
+    table.edit(&after, NOW).end_roots([]);
     table.sweep(&after, NOW);
     assert_eq!(
         lapse(&before, 1000),
         Some(Some(Removal::Revoked)),
         "the old secret's return revives nothing"
     );
-    assert_eq!(table.take_census().negotiated, 0);
+    assert_eq!(table.entries().len(), 0);
 }
 
 #[test]
 fn endless_negotiation_leaves_the_table_and_its_history_bounded() {
-    let (parent, table) = (root("a", 1), Table::new(Bounds { keys: 9, keys_per_identity: 2 }));
+    let (parent, table) = (root("a", 1), table(2, Backing::None));
     let keyring = keyring(&[&parent]);
     for index in 0..10_100 {
-        assert!(table.apply(&child(&parent, &format!("k{index}")), &keyring, NOW).is_ok());
+        table.edit(&keyring, NOW).apply(&child(&parent, &format!("k{index}")));
     }
-    assert_eq!(table.take_census().negotiated, 2);
+    assert_eq!(table.entries().len(), 2);
     assert_eq!(table.find(&name("k97"), &keyring, NOW).err(), Some(None));
     assert_eq!(table.find(&name("k98"), &keyring, NOW).err(), Some(Some(Removal::Evicted)));
     let untold = std::iter::from_fn(|| table.take_untold(&parent.holder.identity, CLIENT, NOW));
@@ -67,10 +72,23 @@ fn endless_negotiation_leaves_the_table_and_its_history_bounded() {
 
 #[test]
 fn a_name_that_is_in_use_again_is_not_announced_as_deleted() {
-    let (parent, table) = (root("a", 1), Table::new(Bounds { keys: 9, keys_per_identity: 1 }));
+    let (parent, table) = (root("a", 1), table(1, Backing::None));
     for label in ["k", "other", "k"] {
-        assert!(table.apply(&child(&parent, label), &keyring(&[&parent]), NOW).is_ok());
+        table.edit(&keyring(&[&parent]), NOW).apply(&child(&parent, label));
     }
     let untold = std::iter::from_fn(|| table.take_untold(&parent.holder.identity, CLIENT, NOW));
     assert_eq!(untold.map(|gone| gone.name.clone()).collect::<Vec<_>>(), [name("other")]);
+}
+
+#[test]
+fn a_replica_keeps_a_key_whose_root_it_has_yet_to_load_but_not_one_whose_root_it_saw_end() {
+    let (parent, table) = (root("a", 1), table(9, Backing::Shared));
+    let (with, without) = (keyring(&[&parent]), keyring(&[]));
+    table.edit(&without, NOW).adopt(child(&parent, "k").entry());
+    for (ended, survives) in [(None, true), (Some(parent.holder.root), false)] {
+        table.edit(&without, NOW).end_roots(ended);
+        table.sweep(&without, NOW);
+        assert!(table.find(&name("k"), &without, NOW).is_err());
+        assert_eq!(table.find(&name("k"), &with, NOW).is_ok(), survives);
+    }
 }

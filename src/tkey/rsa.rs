@@ -83,10 +83,11 @@ impl Decrypter {
         let mut buffer = Zeroizing::new(vec![0; self.private.min_output_size()]);
         for block in blocks {
             let part = self.private.decrypt(block, &mut buffer);
-            valid &= part.is_ok();
+            // A block with little in it could be guessed, beside one that the sender knows.
+            valid &= part.as_ref().is_ok_and(|part| part.len() >= Secret::MIN_LEN);
             secret.extend_from_slice(part.unwrap_or_default());
         }
-        valid &= (Secret::MIN_LEN..=Secret::MAX_LEN).contains(&secret.len());
+        valid &= secret.len() <= Secret::MAX_LEN;
         Ok(valid.then_some(Secret::new(&secret)))
     }
 }

@@ -8,7 +8,7 @@ use super::{
 };
 use crate::key::{Algorithm, Hash, Holder, Key, PublicKey, Removal, Scheme, Secret};
 use crate::policy::Policy;
-use crate::table::{Agreement, Change, Conflict, Entry, Gone, Keyring, Table};
+use crate::table::{Agreement, Change, Conflict, Entry, Gone, Keyring, Origin, Table};
 use crate::time::{Serial, Timestamp};
 use crate::wire::{Draft, Message, Mode, Name, Rcode, Section, Tkey};
 use crate::{digest, random, tsig};
@@ -63,7 +63,8 @@ impl Server<'_> {
         if inception > now && inception.skew(now).exceeds(tsig::FUDGE) {
             return Err(Error::Time("the key's inception is in the future"));
         }
-        let expiration = expiration.min(now + settings.max_lifetime);
+        let root_end = self.table.end_of(self.holder.root, self.keyring).unwrap_or(now);
+        let expiration = expiration.min(now + settings.max_lifetime).min(root_end);
         let inception = inception.clamp(expiration - settings.max_lifetime, expiration);
         Ok(Terms { method, algorithm, inception, expiration })
     }
@@ -71,7 +72,11 @@ impl Server<'_> {
     /// Agrees on a key, which takes public-key operations.
     pub fn agree(&self, terms: Terms, message: &Message<'_>) -> Result<Ruling, Error> {
         let theirs = self.their_key(terms.method, message)?;
+        // With no KEY and no nonce, two hosts of one identity can send the very same query.
+        let anonymous = theirs.is_none() && self.query.data.is_empty();
         let request = digest::of(&[
+            if anonymous { self.remote.to_canonical().to_string() } else { String::new() }
+                .as_bytes(),
             self.holder.identity.as_str().as_bytes(),
             &self.holder.root.fingerprint,
             self.query.name.to_lowercase().as_wire(),
@@ -82,10 +87,8 @@ impl Server<'_> {
         ]);
         let name = self.name(terms.method, &request)?;
         if let Ok(entry) = self.table.find(&name, self.keyring, self.now) {
-            return Ok(Ruling {
-                answer: self.answer(theirs, &entry).checked(&entry, &request)?,
-                change: None,
-            });
+            let answer = self.answer(theirs, &entry).checked(&entry, &request)?;
+            return Ok(Ruling { answer, change: None });
         }
 
         let Material { secret, data, server_key } = match (terms.method, &theirs) {
@@ -102,7 +105,8 @@ impl Server<'_> {
             server_key: server_key.map(|key| key.rdata()).unwrap_or_default().into(),
         };
         let key = Key::held_by(self.holder.bequeath(), &name, terms.algorithm, secret);
-        let entry = Entry::new(key, terms.inception, terms.expiration, agreement);
+        let entry =
+            Entry::new(key, [terms.inception, terms.expiration], Origin::Negotiated(agreement));
         Ok(Ruling { answer: self.answer(theirs, &entry), change: Some(Change::Insert(entry)) })
     }
 
@@ -110,13 +114,13 @@ impl Server<'_> {
     pub fn delete(&self) -> Result<Ruling, Error> {
         let Self { query, now, .. } = *self;
         let name = || query.name.clone();
-        if self.keyring.key(&query.name).is_some() {
+        let entry = self.table.find(&query.name, self.keyring, now).ok();
+        if self.keyring.key(&query.name).is_some()
+            || entry.as_ref().is_some_and(|entry| entry.agreement().is_none())
+        {
             return Err(Error::Undeletable(name(), "was not negotiated, so TKEY cannot delete it"));
         }
-        let entry = self
-            .table
-            .find(&query.name, self.keyring, now)
-            .map_err(|_| Error::Name(name(), UNKNOWN))?;
+        let entry = entry.ok_or_else(|| Error::Name(name(), UNKNOWN))?;
         if entry.key.holder.identity != self.holder.identity {
             return Err(Error::Undeletable(name(), "belongs to another identity"));
         }
@@ -169,8 +173,7 @@ impl Server<'_> {
             TAKEN
         } else if self.policy.passes_through(&name) {
             "is in keys.passthrough"
-        } else if self.table.gone(&name, self.now).is_some_and(|gone| gone.spent == Some(*request))
-        {
+        } else if self.table.is_spent(request) {
             "was set by this same query, and removed since"
         } else {
             return Ok(name);
@@ -284,7 +287,9 @@ impl Answer {
             (Change::Insert(ours), Conflict::Taken(theirs)) => {
                 let domain =
                     self.server_key.as_ref().map_or_else(Name::root, |key| key.owner.clone());
-                self.with(&theirs, &domain).checked(&theirs, &ours.agreement.request)
+                let request =
+                    ours.agreement().map(|agreement| agreement.request).unwrap_or_default();
+                self.with(&theirs, &domain).checked(&theirs, &request)
             }
             (_, Conflict::Full) => Err(Error::Full),
             _ => Err(Error::Name(self.tkey.name, UNKNOWN)),
@@ -300,14 +305,16 @@ impl Answer {
     fn with(mut self, entry: &Entry, domain: &Name) -> Self {
         self.tkey.inception = entry.inception.serial();
         self.tkey.expiration = entry.expiration.serial();
-        self.tkey.data = entry.agreement.data.to_vec();
-        self.server_key = PublicKey::from_rdata(domain.clone(), &entry.agreement.server_key);
+        if let Some(agreement) = entry.agreement() {
+            self.tkey.data = agreement.data.to_vec();
+            self.server_key = PublicKey::from_rdata(domain.clone(), &agreement.server_key);
+        }
         self
     }
 
     /// Only the request that made `entry` gets its answer again (draft section 4.1).
     fn checked(self, entry: &Entry, request: &[u8; 20]) -> Result<Self, Error> {
-        match entry.agreement.request == *request {
+        match entry.agreement().is_some_and(|agreement| agreement.request == *request) {
             true => Ok(self),
             false => Err(Error::Name(entry.key.name.clone(), TAKEN)),
         }

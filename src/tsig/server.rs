@@ -51,7 +51,7 @@ pub fn verify_request(
 }
 
 /// Which values of Time Signed are accepted.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq)]
 pub struct Window {
     /// Caps the client's fudge, which is also how long a captured request stays valid.
     pub max_fudge: u16,
@@ -174,6 +174,11 @@ pub enum RequestError {
 }
 
 impl RequestError {
+    /// Whether another key of the same name could fare better.
+    pub fn is_mismatch(&self) -> bool {
+        !matches!(self, Self::Clock { .. } | Self::Earlier(_) | Self::Truncated { .. })
+    }
+
     /// The result in the reply's header.
     pub fn rcode(&self) -> Rcode {
         match self {

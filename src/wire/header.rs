@@ -54,7 +54,7 @@ pub enum Section {
 
 /// The header's second word: flag bits, opcode and result.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Flags(u16);
+pub struct Flags(pub u16);
 
 impl Flags {
     pub const NONE: Self = Self(0);

@@ -188,7 +188,7 @@ def test_our_ping_carries_our_clock_and_its_reply_needs_no_aa_but_a_right_rdlen(
     assert "lacks one readable TKEY" in command("ping", server, tmp_path).stdout
 
 
-def test_an_announced_deletion_is_malformed_to_dig_and_nsupdate(start):
+def test_an_announced_deletion_makes_dig_warn_and_spares_nsupdate(start):
     proxy = start(Proxy, start(Bind), "limits.keys_per_identity = 1")
     _, key = Ecdh().run(proxy), Ecdh().run(proxy)
     told, after = (dig(proxy, ZONE, "SOA", key=key) for _ in range(2))
@@ -198,5 +198,4 @@ def test_an_announced_deletion_is_malformed_to_dig_and_nsupdate(start):
     # With no zone given, nsupdate begins with a signed query for the SOA.
     key = Ecdh().run(proxy)
     script = f"server 127.0.0.1 {proxy.port}\nupdate add a.{ZONE} 60 A 192.0.2.1\nsend\n"
-    told, after = (run("nsupdate", "-y", key.line, stdin=script) for _ in range(2))
-    assert (told.returncode, after.returncode) == (1, 0) and "FORMERR" in told.stdout
+    assert run("nsupdate", "-y", key.line, stdin=script).returncode == 0

@@ -10,7 +10,7 @@ from lab.servers import ZONE, Bind, Proxy
 from lab.tkey import Ecdh, ResolverAssigned, accepts
 
 HOST, ADMIN = Key(f"host.{ZONE}"), Key("admin")
-QUERY = wire.message([wire.question()])
+QUERY = wire.message([wire.question()], flags=wire.RD)
 
 
 @pytest.fixture(scope="module")

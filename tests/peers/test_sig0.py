@@ -76,6 +76,8 @@ def test_a_reply_with_no_room_for_its_signature_is_truncated(lab):
     proxy, signer = lab(server="RSASHA256", server_args=["-b", "4096"])
     reply = wire.udp(proxy, signer.chain().sign(QUERY))
     assert wire.flags(reply) & wire.TC and not wire.records(reply)
+    failed = nsupdate(proxy, f"prereq yxdomain nowhere.{ZONE}", args=["-k", signer.private_file])
+    assert failed.returncode != 0 and "NXDOMAIN" in failed.stdout
 
 
 def test_a_signer_has_no_rights_by_default(lab, bind):

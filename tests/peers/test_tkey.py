@@ -180,6 +180,17 @@ def test_a_replay_does_not_bring_a_deleted_key_back(proxy):
     key = agreement.run(proxy)
     assert tkey.delete(proxy, key, key) == 0
     assert agreement.error(proxy) == wire.BADNAME and not accepts(proxy, key)
+    namesake = ResolverAssigned(SERVER_RSA, name=key.name).run(proxy)
+    assert tkey.delete(proxy, namesake, namesake) == 0
+    assert agreement.error(proxy) == wire.BADNAME
+
+
+def test_two_hosts_that_send_the_same_bare_query_get_two_keys(proxy):
+    agreement = ServerAssigned()
+    agreement.query.data = b""
+    assert agreement.run(proxy) != agreement.run(
+        proxy, send=lambda *args: wire.udp(*args, source="127.0.0.2")
+    )
 
 
 @pytest.mark.parametrize("mode", [0, 2, 3, 4, 7, 9, 0xFFF0, 0xFFFF])
@@ -280,6 +291,8 @@ def test_bad_rsa_padding_looks_like_success(proxy):
     assert len({len(agreement.reply.plain) for agreement in (good, short, damaged)}) == 1
     assert proxy.metric("failures_total") == failures
     assert [accepts(proxy, key) for key in keys] == [True, False, False]
+    beside_a_guessable_block = ResolverAssigned(SERVER_RSA, length=246)
+    assert not accepts(proxy, beside_a_guessable_block.run(proxy))
 
 
 def test_times(proxy):
@@ -312,6 +325,13 @@ def test_ping_is_copied_with_our_clock(plain, signer):
     )
     assert (reply.tkey.mode, reply.tkey.inception, reply.error) == (8, 12345, 0 if signer else wire.NOTAUTH)
     assert before <= reply.tkey.expiration <= time.time()
+
+
+def test_a_ping_from_a_wrong_clock_still_gets_ours(plain):
+    chain = wire.Chain(CLIENT)
+    reply = tkey.Reply(chain.verify(wire.udp(plain, chain.sign(PING.to_wire(), skew=1000))))
+    assert (wire.rcode(reply.plain), reply.error) == (wire.NOTAUTH, wire.BADTIME)
+    assert abs(reply.tkey.expiration - time.time()) < 100
 
 
 def test_deletion_needs_the_right_identity_and_times(proxy):

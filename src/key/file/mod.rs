@@ -13,24 +13,21 @@ mod tests;
 use std::collections::hash_map::Entry;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::{fs, io};
 
 use zeroize::Zeroizing;
 
 use super::{Algorithm, Hash, Key, Keys, Secret};
+use crate::files;
 use crate::text::{self, Findings, Place};
 use crate::wire::Name;
 
 /// Room for 100,000 keys of any size in use, several times over.
 const MAX_FILE: u64 = 64 << 20;
 
-/// A Secret's `items` can make subfolders; a link to a parent must not make us loop.
-const MAX_DEPTH: usize = 4;
-
 /// Loads the keys in `paths`, each a file or a folder of them.
 pub fn load(paths: &[PathBuf], allow_md5: bool, findings: &mut Findings) -> Keys {
     let mut loader =
-        Loader { keys: Keys::default(), places: foldhash::HashMap::default(), allow_md5, findings };
+        Loader { keys: Keys::default(), lines: foldhash::HashMap::default(), allow_md5, findings };
     for path in list(paths, loader.findings) {
         match text::read(&path, MAX_FILE) {
             Ok(text) => loader.file(path.into(), &text),
@@ -55,7 +52,7 @@ pub fn list(paths: &[PathBuf], findings: &mut Findings) -> Vec<PathBuf> {
     let mut files = Vec::new();
     for path in paths {
         let before = files.len();
-        match walk(path, MAX_DEPTH, &mut files) {
+        match files::walk(path, &mut files) {
             Ok(()) if files.len() == before => {
                 findings.warn(&Place::File(path.clone()), "the folder has no files")
             }
@@ -64,25 +61,6 @@ pub fn list(paths: &[PathBuf], findings: &mut Findings) -> Vec<PathBuf> {
         }
     }
     files
-}
-
-fn walk(path: &Path, depth: usize, files: &mut Vec<PathBuf>) -> io::Result<()> {
-    if !path.is_dir() {
-        files.push(path.into());
-        return Ok(());
-    }
-    let depth =
-        depth.checked_sub(1).ok_or_else(|| io::Error::other("its folders nest too deeply"))?;
-    let names = fs::read_dir(path)?.map(|entry| Ok(entry?.file_name()));
-    let mut names = names.collect::<io::Result<Vec<_>>>()?;
-    // The kubelet's `..data` and its dated folders hold the same keys again, or older ones.
-    // So do the swap and backup files of editors.
-    names.retain(|name| {
-        let name = name.to_string_lossy();
-        !name.starts_with(['.', '#']) && !name.ends_with('~') && name != "lost+found"
-    });
-    names.sort();
-    names.iter().try_for_each(|name| walk(&path.join(name), depth, files))
 }
 
 /// A word of a file, with its line number.
@@ -110,7 +88,7 @@ impl Word<'_> {
 
 struct Loader<'a> {
     keys: Keys,
-    places: foldhash::HashMap<Name, (Arc<Path>, usize)>,
+    lines: foldhash::HashMap<Name, usize>,
     allow_md5: bool,
     findings: &'a mut Findings,
 }
@@ -155,22 +133,23 @@ impl Loader<'_> {
             }
             Item::Error(fault) => return Err(fault),
         };
-        let key = self.key(name, algorithm, secret)?;
+        let mut key = self.key(name, algorithm, secret)?;
+        key.file = Some(path.clone());
         if let Some(doubt) = doubt(key.secret()) {
             self.findings
                 .warn(&place(secret.line), format_args!("the secret of key {} {doubt}", key.name));
         }
         match self.keys.entry(key.name.clone()) {
             Entry::Vacant(entry) => {
-                self.places.insert(key.name.clone(), (path.clone(), name.line));
+                self.lines.insert(key.name.clone(), name.line);
                 entry.insert(Arc::new(key));
             }
             Entry::Occupied(first)
                 if first.get().algorithm == key.algorithm
                     && first.get().secret() == key.secret() => {}
-            Entry::Occupied(_) => {
-                let (path, line) = &self.places[&key.name];
-                let first = Place::Line(path.to_path_buf(), *line);
+            Entry::Occupied(first) => {
+                let path = first.get().file.as_ref().unwrap_or(path);
+                let first = Place::Line(path.to_path_buf(), self.lines[&key.name]);
                 return Err(
                     name.fault(format!("key {} is defined differently at {first}", key.name))
                 );

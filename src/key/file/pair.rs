@@ -68,6 +68,8 @@ pub fn public_keys(path: &Path, findings: &mut Findings) -> Vec<(Place, PublicKe
 pub fn private_key(path: &Path, findings: &mut Findings) -> Option<PrivateKey> {
     let private = path.with_extension("private");
     let whole = Place::File(private.clone());
+    findings.files.add(&private);
+    findings.files.add(&path.with_extension("key"));
     let text =
         text::read(&private, 64 << 10).map_err(|error| findings.error(&whole, error)).ok()?;
     let errors = findings.errors.len();

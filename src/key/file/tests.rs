@@ -2,6 +2,8 @@ use std::os::unix::fs::symlink;
 
 use proptest::prelude::*;
 
+use std::fs;
+
 use super::*;
 use crate::testing::{name, seeded};
 

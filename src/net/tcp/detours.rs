@@ -56,8 +56,8 @@ impl Drop for Detours {
 
 fn abandon(service: &Service, settled: Settled) {
     match settled.verdict {
-        Verdict::Done(report) => service.metrics.record(&report),
-        Verdict::Forward(exchange) => service.metrics.record(&exchange.abandon()),
+        Verdict::Done(report) => service.record(&report),
+        Verdict::Forward(exchange) => service.record(&exchange.abandon()),
         Verdict::Defer(_) => {}
     }
 }

@@ -93,7 +93,7 @@ impl Link {
         replies: &mut Frames,
     ) {
         match verdict {
-            Verdict::Done(report) => self.server.service.metrics.record(&report),
+            Verdict::Done(report) => self.server.service.record(&report),
             Verdict::Forward(exchange) => self.forward(exchange, request, now, replies),
             Verdict::Defer(task) => self.detours.start(task, request),
         }
@@ -338,7 +338,7 @@ impl Link {
 impl Drop for Link {
     fn drop(&mut self) {
         for pending in self.pending.drain().map(|(_, pending)| pending).chain(self.blocked.take()) {
-            self.server.service.metrics.record(&pending.exchange.abandon());
+            self.server.service.record(&pending.exchange.abandon());
         }
     }
 }

@@ -203,7 +203,7 @@ impl Relay {
     /// `datagram` is the request, until it has been forwarded.
     fn follow(&mut self, verdict: Verdict, datagram: &[u8], client: Client, now: Now) {
         match verdict {
-            Verdict::Done(report) => self.service.metrics.record(&report),
+            Verdict::Done(report) => self.service.record(&report),
             Verdict::Forward(exchange) => self.forward(exchange, datagram, client, now),
             Verdict::Defer(task) => {
                 self.deferred += 1;

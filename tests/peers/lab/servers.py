@@ -1,23 +1,30 @@
 """The proxy and the real DNS servers."""
 
+import base64
+import contextlib
+import http.client
 import json
 import os
 import re
 import shutil
-import urllib.error
-import urllib.request
 
 import dns.message
 import dns.query
 
-from .keys import CLIENT, UPSTREAM
+from .keys import CLIENT, UPSTREAM, Key
 from .process import Server, eventually, free_port, program, run
 
 ZONE = "example.test"
 APEX = "$TTL 300\n@ SOA ns1 hostmaster 1 3600 600 86400 300\n@ NS ns1\nns1 A 127.0.0.1\n"
+TOKEN = "the-admin-token-of-these-tests"
 BINARY = os.environ["PROXY_BINARY"]
 
-_http = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+
+@contextlib.contextmanager
+def _until_more(count, what):
+    before = count()
+    yield
+    eventually(lambda: count() > before, what)
 
 
 def cli(*args, **options):
@@ -116,6 +123,7 @@ class Proxy(DnsServer):
         self.upstream, self.http_port, self.ready = upstream, free_port(), ready
         self.keys = [*keys, UPSTREAM] if resign else list(keys)
         (folder / "keys").write_text("# keys\n" + "".join(key.statement for key in self.keys))
+        (folder / "token").write_text(TOKEN + "\n")
         self.config = folder / "tsig-proxy.toml"
         defaults = {
             "listen": [f"{host}:{self.port}" for host in listen or ["127.0.0.1", "[::1]"]],
@@ -123,6 +131,7 @@ class Proxy(DnsServer):
             "upstream.address": f"127.0.0.1:{upstream.port}",
             "keys.files": ["keys"],
             "http.listen": f"127.0.0.1:{self.http_port}",
+            "http.token_file": "token",
             "log.format": "json",
         }
         self.defaults = defaults | ({"upstream.key": UPSTREAM.name} if resign else {})
@@ -130,7 +139,11 @@ class Proxy(DnsServer):
 
     def configure(self, settings):
         given = re.findall(r"^\s*([\w.]+) =", settings, re.M)
-        lines = [f"{key} = {json.dumps(value)}\n" for key, value in self.defaults.items() if key not in given]
+        lines = [
+            f"{key} = {json.dumps(value)}\n"
+            for key, value in self.defaults.items()
+            if key not in given and value
+        ]
         self.config.write_text("".join(lines) + settings)
 
     def start(self):
@@ -142,12 +155,57 @@ class Proxy(DnsServer):
     def await_ready(self, status=200):
         eventually(lambda: self.http("/readyz")[0] == status, f"/readyz to be {status}")
 
+    def restart(self):
+        self.kill()
+        self.start()
+
+    def reloading(self, result="success"):
+        """A block that changes files, after which the proxy has reloaded them."""
+        return _until_more(lambda: self.metric("reloads_total", result=result), f"a reload with {result}")
+
     def http(self, path):
-        try:
-            with _http.open(f"http://127.0.0.1:{self.http_port}{path}", timeout=10) as response:
-                return response.status, response.read().decode()
-        except urllib.error.HTTPError as error:
-            return error.code, error.read().decode()
+        response = self.request("GET", path)
+        return response.status, response.text
+
+    def request(self, method, path, body=None, token=None):
+        headers = {"Authorization": f"Bearer {token}"} if token else {}
+        with contextlib.closing(
+            http.client.HTTPConnection("127.0.0.1", self.http_port, timeout=20)
+        ) as connection:
+            connection.request(method, path, body, headers)
+            response = connection.getresponse()
+            response.text = response.read().decode()
+            return response
+
+    def api(self, method, path, body=None, expect=200):
+        """The JSON of a reply with the expected status."""
+        body = json.dumps(body) if isinstance(body, dict) else body
+        response = self.request(method, f"/v1{path}", body, TOKEN)
+        assert response.status == expect, response.text
+        assert expect < 400 or response.getheader("Content-Type") == "application/problem+json"
+        return json.loads(response.text or "null")
+
+    def create(self, name, allow=("update", "tkey"), **fields):
+        body = {"name": name, "grants": [{"allow": allow}]} | fields
+        return self._secret(self.api("POST", "/keys", body, expect=201))
+
+    def rotate(self, key, **fields):
+        return self._secret(self.api("POST", f"/keys/{key.name}/rotate", fields))
+
+    def revoke(self, key):
+        self.api("DELETE", f"/keys/{key.name}", expect=204)
+
+    def listing(self, query="limit=1000"):
+        page = self.api("GET", f"/keys?{query}")
+        keys = page["keys"]
+        while page["next"]:
+            page = self.api("GET", f"/keys?{query}&after={page['next']}")
+            keys += page["keys"]
+        return keys
+
+    def _secret(self, reply):
+        self.keys.append(Key(reply["name"], reply["algorithm"], base64.b64decode(reply["secret"])))
+        return self.keys[-1]
 
     def metric(self, name, **labels):
         """The sum of the series that have these labels."""

@@ -240,9 +240,9 @@ class ResolverAssigned(Agreement):
         return self.chosen
 
 
-def delete(server, key, signer, **times):
+def delete(server, key, signer, send=wire.udp, **times):
     times = times or {"inception": int(time.time()) - 600, "lifetime": 10**6}
-    return Query(DELETE, key.name, key.algorithm, **times).send(server, signer).error
+    return Query(DELETE, key.name, key.algorithm, **times).send(server, signer, send).error
 
 
 def accepts(server, key):

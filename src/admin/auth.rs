@@ -1,0 +1,73 @@
+//! The token that guards `/v1`.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Instant;
+
+use arc_swap::ArcSwap;
+use axum::Extension;
+use axum::extract::{Request, State};
+use axum::http::{HeaderValue, StatusCode, header};
+use axum::middleware::Next;
+use axum::response::{IntoResponse, Response};
+
+use super::Problem;
+use crate::config::http::Access;
+use crate::digest;
+use crate::key::Secret;
+use crate::metrics::Throttle;
+
+pub(super) struct Gate {
+    access: Arc<ArcSwap<Access>>,
+    throttle: Throttle,
+}
+
+impl Gate {
+    pub(super) fn new(access: Arc<ArcSwap<Access>>) -> Arc<Self> {
+        Arc::new(Self { access, throttle: Throttle::default() })
+    }
+}
+
+/// Goes by the path and not the route, so that no new route can be left open.
+pub(super) async fn check(
+    State(gate): State<Arc<Gate>>,
+    Extension(client): Extension<SocketAddr>,
+    request: Request,
+    next: Next,
+) -> Response {
+    if !request.uri().path().starts_with("/v1") {
+        return next.run(request).await;
+    }
+    let Some(token) = gate.access.load().token.clone() else {
+        return Problem::new(StatusCode::FORBIDDEN, "the admin API is off; set http.token_file")
+            .into_response();
+    };
+    if bearer(&request).is_some_and(|offered| hashed(offered) == hashed(token.expose())) {
+        // The rest runs by itself, so that a client that hangs up cannot part a change from
+        // its audit line.
+        let Ok(response) = tokio::spawn(next.run(request)).await else {
+            return Problem::new(StatusCode::INTERNAL_SERVER_ERROR, "the request failed")
+                .into_response();
+        };
+        return ([(header::CACHE_CONTROL, "no-store")], response).into_response();
+    }
+    if let Some(suppressed) = gate.throttle.admit(Instant::now()) {
+        tracing::warn!(%client, suppressed, "an admin request has no token, or a wrong one");
+    }
+    let problem = Problem::new(
+        StatusCode::UNAUTHORIZED,
+        "send the token of http.token_file as Authorization: Bearer",
+    );
+    ([(header::WWW_AUTHENTICATE, HeaderValue::from_static("Bearer"))], problem).into_response()
+}
+
+fn bearer(request: &Request) -> Option<&[u8]> {
+    let (scheme, token) =
+        request.headers().get(header::AUTHORIZATION)?.to_str().ok()?.split_once(' ')?;
+    scheme.eq_ignore_ascii_case("bearer").then_some(token.trim().as_bytes())
+}
+
+/// Secrets compare in constant time, but only those of one length.
+fn hashed(token: &[u8]) -> Secret {
+    Secret::new(&digest::of::<32>(&[token]))
+}

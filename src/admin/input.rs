@@ -1,0 +1,79 @@
+//! Reading a request, with errors that name the field.
+
+use std::time::Duration;
+
+use axum::body::{self, Body};
+use axum::extract::Path;
+use axum::extract::rejection::PathRejection;
+use axum::http::StatusCode;
+use serde::Deserialize;
+use serde::de::DeserializeOwned;
+
+use super::Problem;
+use crate::config::values;
+use crate::wire::Name;
+
+const MAX_BODY: usize = 64 << 10;
+
+/// An empty body is an empty object. The content type is not looked at, as `curl -d` gets it wrong.
+pub(super) async fn json<T: DeserializeOwned>(body: Body) -> Result<T, Problem> {
+    let too_large = |_| {
+        Problem::new(StatusCode::PAYLOAD_TOO_LARGE, "the body is over 64 KiB, or was cut short")
+    };
+    let bytes = body::to_bytes(body, MAX_BODY).await.map_err(too_large)?;
+    let text = match bytes.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&bytes).trim_ascii() {
+        [] => b"{}",
+        text @ [b'{', ..] => text,
+        _ => return Err(Problem::new(StatusCode::BAD_REQUEST, "the body is not a JSON object")),
+    };
+    let not_json = |error| {
+        Problem::new(StatusCode::BAD_REQUEST, format_args!("the body is not JSON: {error}"))
+    };
+    let mut parser = serde_json::Deserializer::from_slice(text);
+    let value = serde_path_to_error::deserialize(&mut parser).map_err(|error| {
+        match error.path().to_string() {
+            _ if !error.inner().is_data() => not_json(error.into_inner()),
+            path if path == "." => Problem::new(StatusCode::BAD_REQUEST, error.inner()),
+            path => Problem::invalid(path, error.inner()),
+        }
+    })?;
+    parser.end().map_err(not_json).map(|()| value)
+}
+
+pub(super) type NamePath = Result<Path<String>, PathRejection>;
+
+pub(super) fn path_name(path: NamePath) -> Result<Name, Problem> {
+    name("name", &path.map_err(|_| Problem::invalid("name", "it is not UTF-8"))?)
+}
+
+pub(super) fn name(field: &str, text: &str) -> Result<Name, Problem> {
+    text.parse().map(|name: Name| name.to_lowercase()).map_err(|what| Problem::invalid(field, what))
+}
+
+/// Seconds, or a duration with its unit, such as "90d".
+#[derive(Deserialize, utoipa::ToSchema)]
+#[serde(untagged, expecting = "expected a whole number of seconds, or a duration such as \"1h\"")]
+#[schema(as = Duration)]
+pub(super) enum Span {
+    Seconds(u64),
+    Text(String),
+}
+
+impl Span {
+    pub(super) fn parse(
+        &self,
+        field: &str,
+        min: &'static str,
+        max: &'static str,
+    ) -> Result<Duration, Problem> {
+        let text = match self {
+            Self::Seconds(seconds) => &format!("{seconds}s"),
+            Self::Text(text) => text,
+        };
+        // Times are kept in whole seconds, and a part of one must not become none.
+        let whole = |span: Duration| {
+            Duration::from_secs(span.as_secs() + u64::from(span.subsec_nanos() > 0))
+        };
+        values::duration(min, max)(text).map(whole).map_err(|what| Problem::invalid(field, what))
+    }
+}

@@ -1,0 +1,263 @@
+//! The routes that act on one key.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use axum::body::Body;
+use axum::extract::State;
+use axum::http::StatusCode;
+use axum::{Extension, Json};
+use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
+use zeroize::Zeroizing;
+
+use super::Admin;
+use super::input::{self, NamePath, Span};
+use super::listing::{KeyView, Row};
+use super::problem::{PROBLEM, Problem};
+use crate::key::{Algorithm, Hash, Holder, Key, Removal, Secret};
+use crate::metrics::audit;
+use crate::policy::{Grant, GrantSpec};
+use crate::proxy::Rules;
+use crate::table::{Change, Conflict, Entry, Origin};
+use crate::time::Timestamp;
+use crate::wire::Name;
+
+const DEFAULT_OVERLAP: Duration = Duration::from_secs(3600);
+
+#[derive(Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub(super) struct NewKey {
+    name: String,
+    /// The default is hmac-sha256.
+    algorithm: Option<String>,
+    /// In base64, of 16 octets or more. The default is a random one.
+    #[schema(value_type = Option<String>)]
+    secret: Option<Zeroizing<String>>,
+    expires_in: Option<Span>,
+    /// Without any, the key has only what the configuration grants to its name.
+    grants: Option<Vec<GrantSpec>>,
+}
+
+#[derive(Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub(super) struct Rotation {
+    /// How long the old secret still works. The default is an hour.
+    overlap: Option<Span>,
+}
+
+#[derive(Serialize, ToSchema)]
+pub(super) struct KeyWithSecret {
+    #[serde(flatten)]
+    key: KeyView,
+    /// In base64. It is shown this once.
+    #[schema(value_type = String)]
+    secret: Zeroizing<String>,
+}
+
+impl KeyWithSecret {
+    fn of(entry: &Entry) -> Json<Self> {
+        Json(Self {
+            key: Row::Table(entry).view(Timestamp::now()),
+            secret: entry.key.secret().to_base64(),
+        })
+    }
+}
+
+/// Make a key.
+#[utoipa::path(post, path = "/v1/keys", security(("token" = [])), request_body = NewKey, responses(
+    (status = CREATED, description = "The key, with its secret", body = KeyWithSecret),
+    (status = "4XX", description = "A bad token or field; 409 if the name is taken", body = Problem, content_type = PROBLEM),
+    (status = "5XX", description = "No store, a store that is down, or a full table", body = Problem, content_type = PROBLEM),
+))]
+pub(super) async fn create(
+    State(admin): State<Arc<Admin>>,
+    Extension(client): Extension<SocketAddr>,
+    body: Body,
+) -> Result<(StatusCode, Json<KeyWithSecret>), Problem> {
+    let entry =
+        input::json::<NewKey>(body).await?.build(&admin.service.proxy.rules(), Timestamp::now())?;
+    if !admin.service.store.is_durable() {
+        let why =
+            "there is no store, so the key would be lost at a restart; set state_dir or [store]";
+        return Err(Problem::new(StatusCode::SERVICE_UNAVAILABLE, why));
+    }
+    admin.change("create", Change::Insert(entry.clone()), client).await?;
+    Ok((StatusCode::CREATED, KeyWithSecret::of(&entry)))
+}
+
+/// Show a key, without its secret.
+#[utoipa::path(get, path = "/v1/keys/{name}", security(("token" = [])), params(("name" = String, Path)), responses(
+    (status = OK, description = "The key", body = KeyView),
+    (status = "4XX", description = "A bad token; 404 if there is no such key", body = Problem, content_type = PROBLEM),
+))]
+pub(super) async fn show(
+    State(admin): State<Arc<Admin>>,
+    name: NamePath,
+) -> Result<Json<KeyView>, Problem> {
+    let (name, rules) = (input::path_name(name)?, admin.service.proxy.rules());
+    Ok(Json(match rules.keyring.key(&name) {
+        Some(key) => Row::File(key, rules.keyring.retiring(&name)).view(Timestamp::now()),
+        None => Row::Table(&*admin.find(&name).await?).view(Timestamp::now()),
+    }))
+}
+
+/// Revoke a key, and every key that descends from one made here.
+#[utoipa::path(delete, path = "/v1/keys/{name}", security(("token" = [])), params(("name" = String, Path)), responses(
+    (status = NO_CONTENT, description = "It is revoked"),
+    (status = "4XX", description = "A bad token; 404; 409 if a file owns the key", body = Problem, content_type = PROBLEM),
+    (status = "5XX", description = "The store is down", body = Problem, content_type = PROBLEM),
+))]
+pub(super) async fn delete(
+    State(admin): State<Arc<Admin>>,
+    Extension(client): Extension<SocketAddr>,
+    name: NamePath,
+) -> Result<StatusCode, Problem> {
+    let entry = admin.find(&input::path_name(name)?).await?;
+    admin.change("delete", Change::Remove(entry, Removal::Revoked), client).await?;
+    Ok(StatusCode::NO_CONTENT)
+}
+
+/// Give a key a new secret.
+#[utoipa::path(post, path = "/v1/keys/{name}/rotate", security(("token" = [])), params(("name" = String, Path)),
+    request_body = Option<Rotation>,
+    responses(
+        (status = OK, description = "The key, with its new secret", body = KeyWithSecret),
+        (status = "4XX", description = "A bad token or field; 404; 409 if the key was not made here", body = Problem, content_type = PROBLEM),
+        (status = "5XX", description = "The store is down", body = Problem, content_type = PROBLEM),
+    ),
+)]
+pub(super) async fn rotate(
+    State(admin): State<Arc<Admin>>,
+    Extension(client): Extension<SocketAddr>,
+    name: NamePath,
+    body: Body,
+) -> Result<Json<KeyWithSecret>, Problem> {
+    let overlap = input::json::<Rotation>(body).await?.overlap;
+    let overlap =
+        overlap.map_or(Ok(DEFAULT_OVERLAP), |span| span.parse("overlap", "0s", "365d"))?;
+    let old = admin.find(&input::path_name(name)?).await?;
+    let new = old.rotate(Secret::random(old.key.algorithm.hash.len()), overlap, Timestamp::now());
+    let new =
+        new.ok_or_else(|| conflict("the key was negotiated; its holder negotiates the next"))?;
+    admin.change("rotate", Change::Replace(old, new.clone()), client).await?;
+    Ok(KeyWithSecret::of(&new))
+}
+
+impl NewKey {
+    fn build(self, rules: &Rules, now: Timestamp) -> Result<Arc<Entry>, Problem> {
+        let name = input::name("name", &self.name)?;
+        if name.is_root() || self.name.ends_with('=') {
+            return Err(Problem::invalid("name", "it is the root, or looks like a secret"));
+        }
+        let algorithm = self.algorithm.map_or(Ok(Algorithm::DEFAULT), |text| text.parse());
+        let algorithm = algorithm.map_err(|what| Problem::invalid("algorithm", what))?;
+        if algorithm.hash == Hash::Md5 && !rules.tkey.allow_md5 {
+            return Err(Problem::invalid("algorithm", "hmac-md5 needs keys.allow_md5"));
+        }
+        let secret = self.secret.map_or_else(
+            || Ok(Secret::random(algorithm.hash.len())),
+            |text| Secret::from_base64(&text),
+        );
+        let secret = secret.map_err(|what| Problem::invalid("secret", what))?;
+        if secret.expose().len() < Secret::MIN_LEN {
+            return Err(Problem::invalid("secret", "it is under 16 octets"));
+        }
+        let lifetime =
+            self.expires_in.map(|span| span.parse("expires_in", "1s", "20000d")).transpose()?;
+        let grants =
+            self.grants.iter().flatten().enumerate().map(|(index, spec)| grant(index, spec, rules));
+        let origin =
+            Origin::Issued { grants: grants.collect::<Result<_, _>>()?, retiring: Vec::new() };
+        owned_by_no_file(&name, rules)?;
+        if rules.policy.passes_through(&name) {
+            return Err(conflict("it is in keys.passthrough, so the upstream owns it"));
+        }
+        let key = Key::held_by(Holder::issued(&name), &name, algorithm, secret);
+        Ok(Entry::new(
+            key,
+            [now, lifetime.map_or(Timestamp::NEVER, |lifetime| now + lifetime)],
+            origin,
+        ))
+    }
+}
+
+fn grant(index: usize, spec: &GrantSpec, rules: &Rules) -> Result<Grant, Problem> {
+    let invalid =
+        |field: &str, what: &str| Problem::invalid(format_args!("grants[{index}].{field}"), what);
+    let grant = spec.parse().map_err(|(field, what)| invalid(&field, &what))?;
+    match grant.upstream_key.as_ref().is_none_or(|name| rules.keyring.key(name).is_some()) {
+        true => Ok(grant),
+        false => Err(invalid("upstream_key", "no key of this name is in keys.files")),
+    }
+}
+
+impl Admin {
+    /// The valid key of this name, unless a file owns it.
+    async fn find(&self, name: &Name) -> Result<Arc<Entry>, Problem> {
+        self.service.store.refresh().await;
+        let (table, rules) = (&self.service.proxy.table, self.service.proxy.rules());
+        owned_by_no_file(name, &rules)?;
+        table.find(name, &rules.keyring, Timestamp::now()).map_err(|removal| {
+            match (removal, self.service.store.outage()) {
+                // Another replica may have it, and 404 would read as "already revoked".
+                (None, Some(error)) => unavailable(error),
+                (None, None) => Problem::new(StatusCode::NOT_FOUND, "there is no key of this name"),
+                (Some(removal), _) => {
+                    Problem::new(StatusCode::NOT_FOUND, format_args!("the key {removal}"))
+                }
+            }
+        })
+    }
+
+    async fn change(
+        &self,
+        action: &str,
+        change: Change,
+        client: SocketAddr,
+    ) -> Result<(), Problem> {
+        let entry = change.entry().clone();
+        let result =
+            self.service.store.commit(change).await.map_err(unavailable).and_then(|result| {
+                result.map_err(|refusal| match refusal {
+                    Conflict::Taken(_) => conflict("a key of this name exists"),
+                    Conflict::Missing => conflict("the key was deleted or rotated a moment ago"),
+                    Conflict::Full => Problem::new(
+                        StatusCode::INSUFFICIENT_STORAGE,
+                        "the table holds limits.api_keys keys",
+                    ),
+                })
+            });
+        let grants = entry.grants().iter().map(GrantSpec::from).collect::<Vec<_>>();
+        tracing::info!(
+            target: audit::TARGET,
+            audit = %"admin",
+            %action,
+            name = %entry.key.name,
+            %client,
+            grants = serde_json::to_string(&grants).ok().filter(|_| action == "create"),
+            result = %if result.is_ok() { "ok" } else { "failed" },
+            error = result.as_ref().err().map(|problem| &problem.detail),
+            "admin"
+        );
+        result
+    }
+}
+
+fn owned_by_no_file(name: &Name, rules: &Rules) -> Result<(), Problem> {
+    match rules.keyring.key(name).and_then(|key| key.file.as_ref()) {
+        Some(file) => {
+            Err(conflict(&format!("the key belongs to {}; change it there", file.display())))
+        }
+        None => Ok(()),
+    }
+}
+
+fn conflict(why: &str) -> Problem {
+    Problem::about(StatusCode::CONFLICT, "name", why)
+}
+
+fn unavailable(error: crate::store::Error) -> Problem {
+    Problem::new(StatusCode::SERVICE_UNAVAILABLE, format_args!("the store is down: {error}"))
+}

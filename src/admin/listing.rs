@@ -1,0 +1,238 @@
+//! Keys as the API shows them, and pages of them. No secret passes through here.
+
+use std::sync::Arc;
+
+use axum::Json;
+use axum::extract::{RawQuery, State};
+use serde::Serialize;
+use strum::VariantNames;
+use utoipa::ToSchema;
+
+use super::problem::{PROBLEM, Problem};
+use super::{Admin, input};
+use crate::config::values;
+use crate::key::Key;
+use crate::policy::{Glob, GrantSpec};
+use crate::proxy::Proxy;
+use crate::table::{Entry, Origin, Retiring};
+use crate::time::Timestamp;
+use crate::wire::Name;
+
+/// A key of the table. Times are in RFC 3339's form.
+#[derive(Serialize, ToSchema)]
+#[schema(as = Key)]
+pub(super) struct KeyView {
+    name: String,
+    algorithm: String,
+    source: Source,
+    /// Whose grants apply.
+    identity: String,
+    state: KeyState,
+    /// Who negotiated it.
+    remote_address: Option<String>,
+    inception: Option<String>,
+    expiration: Option<String>,
+    /// Since this replica started.
+    last_used: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    file: Option<String>,
+    /// The TKEY mode.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    mode: Option<&'static str>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    grants: Option<Vec<GrantSpec>>,
+    /// The secrets that it had before, and that still work.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    overlaps: Vec<Overlap>,
+}
+
+#[derive(Serialize, ToSchema)]
+struct Overlap {
+    until: String,
+    last_used: Option<String>,
+    /// The last 16 addresses that used the old secret, the latest first.
+    clients: Vec<String>,
+}
+
+#[derive(Clone, Copy, PartialEq, Serialize, ToSchema, strum::EnumString, VariantNames)]
+#[serde(rename_all = "lowercase")]
+#[strum(serialize_all = "lowercase")]
+enum Source {
+    File,
+    Api,
+    Tkey,
+}
+
+#[derive(Clone, Copy, PartialEq, Serialize, ToSchema, strum::EnumString, VariantNames)]
+#[serde(rename_all = "lowercase")]
+#[strum(serialize_all = "lowercase")]
+enum KeyState {
+    Active,
+    /// An old secret works too.
+    Rotating,
+}
+
+/// A key, wherever it is from.
+#[derive(Clone, Copy)]
+pub(super) enum Row<'a> {
+    File(&'a Key, &'a [Retiring]),
+    Table(&'a Entry),
+}
+
+impl<'a> Row<'a> {
+    pub(super) fn view(self, now: Timestamp) -> KeyView {
+        let entry = match self {
+            Self::File(..) => None,
+            Self::Table(entry) => Some(entry),
+        };
+        let (key, agreement) = (self.key(), entry.and_then(Entry::agreement));
+        let time = |time: Option<Timestamp>| {
+            time.filter(|&time| time != Timestamp::NEVER).map(|time| time.to_string())
+        };
+        let overlap = |old: &Retiring| Overlap {
+            until: old.until.to_string(),
+            last_used: time(old.key.last_used()),
+            clients: old.clients().iter().map(ToString::to_string).collect(),
+        };
+        KeyView {
+            name: key.name.to_string(),
+            algorithm: key.algorithm.to_string(),
+            source: self.source(),
+            identity: key.holder.identity.to_string(),
+            state: self.state(now),
+            remote_address: agreement.map(|agreement| agreement.remote.to_string()),
+            inception: time(entry.map(|entry| entry.inception)),
+            expiration: time(entry.map(|entry| entry.expiration)),
+            last_used: time(key.last_used()),
+            file: key.file.as_ref().map(|file| file.display().to_string()),
+            mode: agreement.map(|agreement| agreement.mode.label()),
+            grants: entry
+                .filter(|_| agreement.is_none())
+                .map(|entry| entry.grants().iter().map(GrantSpec::from).collect()),
+            overlaps: self.retiring(now).map(overlap).collect(),
+        }
+    }
+
+    fn key(self) -> &'a Key {
+        match self {
+            Self::File(key, _) => key,
+            Self::Table(entry) => &entry.key,
+        }
+    }
+
+    fn source(self) -> Source {
+        match self {
+            Self::File(..) => Source::File,
+            Self::Table(Entry { origin: Origin::Issued { .. }, .. }) => Source::Api,
+            Self::Table(_) => Source::Tkey,
+        }
+    }
+
+    fn state(self, now: Timestamp) -> KeyState {
+        self.retiring(now).next().map_or(KeyState::Active, |_| KeyState::Rotating)
+    }
+
+    fn retiring(self, now: Timestamp) -> impl Iterator<Item = &'a Retiring> {
+        let all = match self {
+            Self::File(_, retiring) => retiring,
+            Self::Table(entry) => entry.retiring(),
+        };
+        all.iter().filter(move |old| old.is_valid(now))
+    }
+}
+
+#[derive(Serialize, ToSchema)]
+pub(super) struct Page {
+    keys: Vec<KeyView>,
+    /// Pass this as `after` for the next page. It is null on the last.
+    next: Option<String>,
+}
+
+/// List keys, in order of name.
+#[utoipa::path(get, path = "/v1/keys", security(("token" = [])),
+    params(
+        ("limit" = Option<u32>, Query, description = "Keys on a page", minimum = 1, maximum = 1000),
+        ("after" = Option<String>, Query, description = "The `next` of the page before"),
+        ("source" = Option<Source>, Query),
+        ("state" = Option<KeyState>, Query),
+        ("identity" = Option<String>, Query, description = "An identity or a glob, as in a grant"),
+    ),
+    responses(
+        (status = OK, description = "A page of keys", body = Page),
+        (status = "4XX", description = "A bad token or parameter", body = Problem, content_type = PROBLEM),
+    ),
+)]
+pub(super) async fn list(
+    State(admin): State<Arc<Admin>>,
+    RawQuery(query): RawQuery,
+) -> Result<Json<Page>, Problem> {
+    let (filter, proxy) = (Filter::parse(&query.unwrap_or_default())?, admin.service.proxy.clone());
+    admin.service.store.refresh().await;
+    Ok(Json(admin.service.lane.compute(move || filter.page(&proxy, Timestamp::now())).await))
+}
+
+struct Filter {
+    limit: usize,
+    after: Option<Name>,
+    source: Option<Source>,
+    state: Option<KeyState>,
+    identity: Option<Glob>,
+}
+
+impl Filter {
+    fn parse(query: &str) -> Result<Self, Problem> {
+        let mut filter =
+            Self { limit: 100, after: None, source: None, state: None, identity: None };
+        for (field, text) in form_urlencoded::parse(query.as_bytes()) {
+            let invalid = |what: String| Problem::invalid(&field, what);
+            match &*field {
+                "limit" => filter.limit = values::number(1..=1000)(&text).map_err(invalid)?,
+                "after" => filter.after = Some(input::name(&field, &text)?),
+                "source" => filter.source = Some(values::one_of(&text).map_err(invalid)?),
+                "state" => filter.state = Some(values::one_of(&text).map_err(invalid)?),
+                "identity" => {
+                    filter.identity = Some(text.parse().map_err(|what: &str| invalid(what.into()))?)
+                }
+                _ => {
+                    return Err(invalid(
+                        "unknown parameter; there are limit, after, source, state and identity"
+                            .into(),
+                    ));
+                }
+            }
+        }
+        Ok(filter)
+    }
+
+    /// One pass over the table with no lock held, so there is no index to keep in order.
+    fn page(&self, proxy: &Proxy, now: Timestamp) -> Page {
+        let (rules, entries) = (proxy.rules(), proxy.table.entries());
+        let keyring = &rules.keyring;
+        let files = keyring.keys().map(|key| Row::File(key, keyring.retiring(&key.name)));
+        let visible = |entry: &&Arc<Entry>| {
+            keyring.key(&entry.key.name).is_none()
+                && proxy.table.lapse(entry, keyring, now).is_none()
+        };
+        let rows = files.chain(entries.iter().filter(visible).map(|entry| Row::Table(entry)));
+        let mut rows: Vec<_> = rows.filter(|&row| self.admits(row, now)).collect();
+
+        let by_name = |a: &Row<'_>, b: &Row<'_>| a.key().name.labels().cmp(b.key().name.labels());
+        let more = rows.len() > self.limit;
+        if more {
+            rows.select_nth_unstable_by(self.limit, by_name);
+            rows.truncate(self.limit);
+        }
+        rows.sort_unstable_by(by_name);
+        Page {
+            next: rows.last().filter(|_| more).map(|row| row.key().name.to_string()),
+            keys: rows.iter().map(|row| row.view(now)).collect(),
+        }
+    }
+
+    fn admits(&self, row: Row<'_>, now: Timestamp) -> bool {
+        self.after.as_ref().is_none_or(|after| row.key().name.labels().gt(after.labels()))
+            && self.source.is_none_or(|source| source == row.source())
+            && self.state.is_none_or(|state| state == row.state(now))
+            && self.identity.as_ref().is_none_or(|glob| glob.matches(&row.key().holder.identity))
+    }
+}

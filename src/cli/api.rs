@@ -1,0 +1,160 @@
+//! A client of the admin API.
+
+use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::Duration;
+
+use axum::body::{self, Body};
+use axum::http::{Method, Request, Response, Uri, header};
+use hyper::body::Incoming;
+use hyper_util::rt::TokioIo;
+use rustls_pki_types::ServerName;
+use serde_json::Value;
+use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::net::TcpStream;
+use tokio_rustls::TlsConnector;
+use tokio_rustls::rustls::crypto::aws_lc_rs;
+use tokio_rustls::rustls::{ClientConfig, RootCertStore};
+
+use super::Result;
+use crate::config::{Sources, http};
+use crate::key::Secret;
+use crate::text;
+
+const TIMEOUT: Duration = Duration::from_secs(15);
+
+/// A full page of keys, each with the largest grants.
+const MAX_REPLY: usize = 128 << 20;
+
+#[derive(clap::Args)]
+pub(super) struct Endpoint {
+    /// The proxy's configuration, to take the address and the token from
+    #[arg(long, short, global = true, value_name = "FILE", env = "TSIG_PROXY_CONFIG")]
+    config: Option<PathBuf>,
+    /// The side port [default: http.listen]
+    #[arg(long, global = true, visible_alias = "http", env = "TSIG_PROXY_URL")]
+    url: Option<String>,
+    /// The file that holds the token [default: http.token_file]
+    #[arg(long, global = true, value_name = "FILE")]
+    token_file: Option<PathBuf>,
+    /// The certificates to trust for https, in PEM [default: the system's]
+    #[arg(long, global = true, value_name = "FILE")]
+    ca_file: Option<PathBuf>,
+}
+
+pub(super) struct Api {
+    base: Uri,
+    token: Secret,
+    tls: Option<TlsConnector>,
+}
+
+impl Endpoint {
+    pub(super) fn open(self) -> Result<Api> {
+        let side_port = Sources::new(self.config, Vec::new()).side_port();
+        let (listen, token_file, tls) =
+            side_port.map_err(|findings| findings.errors.join("\nerror: "))?;
+        let url = self.url.unwrap_or_else(|| reachable(listen).to_string());
+        let url = if url.contains("://") {
+            url
+        } else {
+            format!("http{}://{url}", if tls { "s" } else { "" })
+        };
+        let base =
+            url.parse().ok().filter(|url: &Uri| matches!(url.scheme_str(), Some("http" | "https")));
+        let base = base.ok_or("--url: expected a URL such as http://127.0.0.1:9530")?;
+        let token_file = self
+            .token_file
+            .or(token_file)
+            .ok_or("give --token-file, or a --config that sets http.token_file")?;
+        let tls = (base.scheme_str() == Some("https"))
+            .then(|| connector(self.ca_file.as_deref()))
+            .transpose()?;
+        Ok(Api { base, token: read(&token_file, http::token)?, tls })
+    }
+}
+
+impl Api {
+    /// The reply's JSON, or null if it has none. A problem becomes the error.
+    pub(super) async fn call(
+        &self,
+        method: Method,
+        path: &str,
+        body: Option<Value>,
+    ) -> Result<Value> {
+        let request = Request::builder()
+            .method(method)
+            .uri(format!("{}/v1{path}", self.base.path().trim_end_matches('/')))
+            .header(header::HOST, self.base.authority().map_or("", |authority| authority.as_str()))
+            .header(header::AUTHORIZATION, [b"Bearer ", self.token.expose()].concat())
+            .header(header::CONTENT_TYPE, "application/json")
+            .body(body.map(|body| body.to_string()).unwrap_or_default())?;
+        let exchange = async {
+            let (head, body) = self.send(request).await?.into_parts();
+            Result::Ok((head.status, body::to_bytes(Body::new(body), MAX_REPLY).await?))
+        };
+        let result = tokio::time::timeout(TIMEOUT, exchange)
+            .await
+            .unwrap_or_else(|_| Err("no answer in time".into()));
+        let (status, bytes) = result.map_err(|error| format!("{}: {error}", self.base))?;
+        let reply: Value = serde_json::from_slice(&bytes).unwrap_or_default();
+        match reply["detail"].as_str() {
+            _ if status.is_success() && (reply.is_object() || bytes.is_empty()) => Ok(reply),
+            Some(detail) => {
+                Err(format!("{} ({status})", detail.replace(char::is_control, " ")).into())
+            }
+            None => Err(format!("{} answers {status}, and is not the admin API", self.base).into()),
+        }
+    }
+
+    async fn send(&self, request: Request<String>) -> Result<Response<Incoming>> {
+        let host = self.base.host().unwrap_or_default().trim_matches(['[', ']']);
+        let port = self.base.port_u16().unwrap_or(if self.tls.is_some() { 443 } else { 80 });
+        let socket = TcpStream::connect((host, port)).await?;
+        match &self.tls {
+            Some(tls) => {
+                send(tls.connect(ServerName::try_from(host.to_owned())?, socket).await?, request)
+                    .await
+            }
+            None => send(socket, request).await,
+        }
+    }
+}
+
+async fn send(
+    socket: impl AsyncRead + AsyncWrite + Send + Unpin + 'static,
+    request: Request<String>,
+) -> Result<Response<Incoming>> {
+    let (mut sender, connection) =
+        hyper::client::conn::http1::handshake(TokioIo::new(socket)).await?;
+    tokio::spawn(connection);
+    Ok(sender.send_request(request).await?)
+}
+
+fn connector(ca_file: Option<&Path>) -> Result<TlsConnector> {
+    let mut roots = RootCertStore::empty();
+    roots.add_parsable_certificates(match ca_file {
+        Some(path) => read(path, http::certificates)?,
+        None => rustls_native_certs::load_native_certs().certs,
+    });
+    let builder = ClientConfig::builder_with_provider(aws_lc_rs::default_provider().into())
+        .with_safe_default_protocol_versions()?;
+    Ok(Arc::new(builder.with_root_certificates(roots).with_no_client_auth()).into())
+}
+
+pub(super) fn read<T, E: std::fmt::Display>(
+    path: &Path,
+    parse: impl FnOnce(&str) -> std::result::Result<T, E>,
+) -> Result<T> {
+    let text = text::read(path, 4 << 20).map_err(|error| format!("{}: {error}", path.display()))?;
+    Ok(parse(&text).map_err(|error| format!("{}: {error}", path.display()))?)
+}
+
+/// A wildcard listener is reached on loopback.
+fn reachable(listen: SocketAddr) -> SocketAddr {
+    match listen {
+        _ if !listen.ip().is_unspecified() => listen,
+        SocketAddr::V4(_) => (Ipv4Addr::LOCALHOST, listen.port()).into(),
+        SocketAddr::V6(_) => (Ipv6Addr::LOCALHOST, listen.port()).into(),
+    }
+}

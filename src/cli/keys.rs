@@ -1,0 +1,221 @@
+//! `keys`: the admin API from a shell.
+
+use std::io::{self, Write};
+use std::path::PathBuf;
+
+use axum::http::Method;
+use comfy_table::{Table, presets};
+use serde_json::{Value, json};
+
+use super::Result;
+use super::api::{self, Api, Endpoint};
+use crate::key::{self, Key, Secret};
+use crate::policy::GrantSpec;
+
+#[derive(clap::Args)]
+pub(super) struct Args {
+    #[command(flatten)]
+    endpoint: Endpoint,
+    /// Print the API's JSON
+    #[arg(long, global = true)]
+    json: bool,
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(clap::Subcommand)]
+enum Command {
+    /// List the keys, without their secrets
+    List {
+        /// Only those from here: file, api, tkey or gss
+        #[arg(long)]
+        source: Option<String>,
+        /// Only those that are active, or rotating
+        #[arg(long)]
+        state: Option<String>,
+        /// Only those of this identity, or glob
+        #[arg(long)]
+        identity: Option<String>,
+    },
+    /// Show one key, and who still uses an old secret
+    Show { name: String },
+    /// Make a key, and print it in BIND's format
+    Add(Box<Add>),
+    /// Give a key a new secret, and print it in BIND's format
+    Rotate {
+        name: String,
+        /// How long the old secret still works [default: 1h]
+        #[arg(long, value_name = "TIME")]
+        overlap: Option<String>,
+    },
+    /// Revoke a key
+    Delete { name: String },
+}
+
+#[derive(clap::Args)]
+struct Add {
+    name: String,
+    /// [default: hmac-sha256]
+    #[arg(long, short, value_name = "ALG")]
+    algorithm: Option<String>,
+    /// A file with the secret in base64 [default: a random secret]
+    #[arg(long, value_name = "FILE")]
+    secret_file: Option<PathBuf>,
+    /// Such as 90d [default: never]
+    #[arg(long, value_name = "TIME")]
+    expires_in: Option<String>,
+    /// A file with a JSON list of grants, for a key that needs more than one
+    #[arg(long, value_name = "FILE", conflicts_with = "allow")]
+    grants_file: Option<PathBuf>,
+    /// Grant these: update, transfer, notify, recursion, tkey
+    #[arg(long, value_name = "RIGHTS", value_delimiter = ',')]
+    allow: Option<Vec<String>>,
+    /// Only in these zones
+    #[arg(long, value_delimiter = ',', requires = "allow")]
+    zones: Option<Vec<String>>,
+    /// Only at these names: exact, *.suffix or self
+    #[arg(long, value_delimiter = ',', requires = "allow")]
+    names: Option<Vec<String>>,
+    /// Only for these record types
+    #[arg(long, value_delimiter = ',', requires = "allow")]
+    types: Option<Vec<String>>,
+    /// Only from these networks
+    #[arg(long, value_name = "NETWORKS", value_delimiter = ',', requires = "allow")]
+    from: Option<Vec<String>>,
+    /// Sign toward the upstream with this key
+    #[arg(long, value_name = "NAME", requires = "allow")]
+    upstream_key: Option<String>,
+}
+
+/// Turns a reply into text for people.
+type Render = fn(&Value) -> Result<String>;
+
+impl Args {
+    pub(super) async fn run(self) -> Result {
+        let api = self.endpoint.open()?;
+        let path = |name: &str| format!("/keys/{}", encode(name));
+        let (reply, render): (_, Render) = match self.command {
+            Command::List { source, state, identity } => (
+                list(&api, [("source", source), ("state", state), ("identity", identity)]).await?,
+                table,
+            ),
+            Command::Show { name } => (api.call(Method::GET, &path(&name), None).await?, fields),
+            Command::Add(add) => {
+                (api.call(Method::POST, "/keys", Some(add.body()?)).await?, statement)
+            }
+            Command::Rotate { name, overlap } => {
+                let body = Some(json!({ "overlap": overlap }));
+                (api.call(Method::POST, &(path(&name) + "/rotate"), body).await?, statement)
+            }
+            Command::Delete { name } => {
+                api.call(Method::DELETE, &path(&name), None).await?;
+                (json!({ "deleted": name }), |reply| {
+                    Ok(format!("key {} is revoked", cell(&reply["deleted"])))
+                })
+            }
+        };
+        let text = if self.json { format!("{reply:#}") } else { render(&reply)? };
+        match writeln!(io::stdout(), "{}", text.trim_end()) {
+            // A listing is often cut short by `head`. A lost secret is an error.
+            Err(error)
+                if error.kind() == io::ErrorKind::BrokenPipe && reply.get("secret").is_none() =>
+            {
+                Ok(())
+            }
+            written => Ok(written?),
+        }
+    }
+}
+
+impl Add {
+    fn body(self) -> Result<Value> {
+        let Self { name, algorithm, expires_in, zones, names, types, from, upstream_key, .. } =
+            self;
+        let secret =
+            self.secret_file.map(|path| api::read(&path, Secret::from_base64)).transpose()?;
+        let grants: Vec<GrantSpec> = match self.grants_file {
+            Some(path) => api::read(&path, |text| serde_json::from_str(text))?,
+            None => Vec::from_iter(self.allow.map(|allow| GrantSpec {
+                allow,
+                zones,
+                names,
+                types,
+                from,
+                upstream_key,
+            })),
+        };
+        let secret = secret.as_ref().map(Secret::to_base64);
+        Ok(
+            json!({ "name": name, "algorithm": algorithm, "secret": secret, "expires_in": expires_in, "grants": grants }),
+        )
+    }
+}
+
+/// Every page, as one.
+async fn list(api: &Api, filters: [(&str, Option<String>); 3]) -> Result<Value> {
+    let filters = filters
+        .iter()
+        .filter_map(|(field, value)| Some(format!("&{field}={}", encode(value.as_ref()?))));
+    let first = format!("/keys?limit=1000{}", filters.collect::<String>());
+    let (mut keys, mut next) = (Vec::new(), Some(first.clone()));
+    while let Some(path) = next {
+        let mut page = api.call(Method::GET, &path, None).await?;
+        keys.append(
+            page.get_mut("keys").and_then(Value::as_array_mut).ok_or("the reply has no keys")?,
+        );
+        next = page["next"].as_str().map(|after| format!("{first}&after={}", encode(after)));
+    }
+    Ok(json!({ "keys": keys, "next": null }))
+}
+
+fn table(page: &Value) -> Result<String> {
+    const COLUMNS: [&str; 7] =
+        ["name", "algorithm", "source", "identity", "state", "expiration", "last_used"];
+    let rows = page["keys"]
+        .as_array()
+        .into_iter()
+        .flatten()
+        .map(|key| COLUMNS.map(|column| cell(&key[column])));
+    Ok(aligned([COLUMNS.map(str::to_uppercase)].into_iter().chain(rows)))
+}
+
+fn fields(key: &Value) -> Result<String> {
+    Ok(aligned(
+        key.as_object()
+            .into_iter()
+            .flatten()
+            .map(|(field, value)| [cell(&json!(field)), cell(value)]),
+    ))
+}
+
+fn statement(key: &Value) -> Result<String> {
+    let text = |field: &str| key[field].as_str().unwrap_or_default();
+    let key = Key::new(
+        &text("name").parse()?,
+        text("algorithm").parse()?,
+        Secret::from_base64(text("secret"))?,
+    );
+    Ok(key::file::format(&key).to_string())
+}
+
+fn aligned<const N: usize>(rows: impl Iterator<Item = [String; N]>) -> String {
+    let mut table = Table::new();
+    table.load_style(presets::NOTHING).add_rows(rows);
+    for column in table.column_iter_mut() {
+        column.set_padding((0, 2));
+    }
+    table.trim_fmt()
+}
+
+fn cell(value: &Value) -> String {
+    match value {
+        Value::Null => "-".into(),
+        Value::String(text) => text.replace(char::is_control, " "),
+        other => other.to_string(),
+    }
+}
+
+/// For a path or a query. Form encoding would make a space `+`, which a path takes literally.
+fn encode(text: &str) -> String {
+    form_urlencoded::byte_serialize(text.as_bytes()).collect::<String>().replace('+', "%20")
+}

@@ -1,0 +1,52 @@
+//! `state_dir` and `[store]`: where the keys that are made while we run are kept.
+
+use std::convert::Infallible;
+
+use super::section::Section;
+use crate::key::Secret;
+use crate::store::{Settings, Shared};
+
+pub(super) fn read(root: &mut Section<'_>) -> Settings {
+    let (folder, wanted) = (root.location("state_dir"), root.has("store"));
+    let section = root.section("store");
+    match (wanted.then(|| shared(section)).flatten(), folder) {
+        (Some(shared), _) => Settings::Shared(Box::new(shared)),
+        (None, Some(folder)) => {
+            if folder.exists() && !folder.is_dir() {
+                root.error("state_dir", "it is not a folder");
+            }
+            Settings::Embedded(folder)
+        }
+        (None, None) => Settings::Memory,
+    }
+}
+
+fn shared(mut section: Section<'_>) -> Option<Shared> {
+    section.insist("url");
+    section.insist("encryption_key_file");
+    if section.has("cert_file") || section.has("key_file") {
+        section.insist("cert_file");
+        section.insist("key_file");
+    }
+    let urls = section.list("url", |url| Ok::<_, Infallible>(Secret::new(url.as_bytes())));
+    let encryption_key = section.file("encryption_key_file", |text| {
+        let key = Secret::from_base64(text).ok().filter(|key| key.expose().len() == 32);
+        key.ok_or("expected 32 octets in base64, as from `openssl rand -base64 32`")
+    });
+    let (sentinel_master, prefix) =
+        (section.get("sentinel_master", str::parse), section.get("prefix", str::parse));
+    let [password_file, sentinel_password_file, ca_file, cert_file, key_file] =
+        ["password_file", "sentinel_password_file", "ca_file", "cert_file", "key_file"]
+            .map(|key| section.location(key));
+    let shared = Shared {
+        urls: urls?,
+        sentinel_master,
+        password_file,
+        sentinel_password_file,
+        ca_file,
+        identity_files: cert_file.zip(key_file).map(Into::into),
+        prefix: prefix.unwrap_or_else(|| "tsig-proxy:".into()),
+        encryption_key: encryption_key?,
+    };
+    shared.check().map_err(|error| section.error("url", error)).ok().map(|()| shared)
+}

@@ -1,0 +1,125 @@
+//! Taking up changed files, all of them or none.
+
+use std::path::Path;
+use std::sync::Arc;
+use std::time::Duration;
+
+use arc_swap::ArcSwap;
+use tokio::signal::unix::Signal;
+use tokio::task::spawn_blocking;
+use tokio::time::sleep;
+
+use crate::config::http::Access;
+use crate::config::{Config, Loaded, Sources};
+use crate::files::Snapshot;
+use crate::net::Service;
+use crate::text;
+use crate::time::Timestamp;
+
+const POLL: Duration = Duration::from_millis(400);
+
+/// Files are read only once they have stood still for this long, so not in mid-write.
+const QUIET: Duration = Duration::from_millis(300);
+
+pub(super) struct Reloader {
+    pub(super) sources: Sources,
+    pub(super) config: Config,
+    pub(super) service: Arc<Service>,
+    pub(super) access: Arc<ArcSwap<Access>>,
+}
+
+impl Reloader {
+    /// `read` is the state of the files as they were last read, with success or without.
+    pub(super) async fn run(self, mut read: Snapshot, mut hangup: Signal) {
+        let this = Arc::new(self);
+        let [succeeded, failed] = ["success", "failure"]
+            .map(|result| this.service.metrics.reloads.with_label_values(&[result]));
+        this.service.metrics.reload_ok.set(1);
+        this.warn_of_shadows();
+        loop {
+            let asked = tokio::select! { _ = hangup.recv() => true, () = sleep(POLL) => false };
+            let (reloader, known) = (this.clone(), read.clone());
+            let Ok(Some((files, result))) =
+                spawn_blocking(move || reloader.attempt(&known, asked)).await
+            else {
+                continue;
+            };
+            read = files;
+            this.service.metrics.reload_ok.set(result.is_ok().into());
+            match result {
+                Ok(()) => succeeded.inc(),
+                Err(errors) => {
+                    errors.iter().for_each(|error| {
+                        tracing::error!("not reloaded, the last good settings stay: {error}")
+                    });
+                    failed.inc();
+                }
+            }
+        }
+    }
+
+    /// Does nothing if no file has changed, or one is changing still.
+    fn attempt(
+        &self,
+        known: &Snapshot,
+        asked: bool,
+    ) -> Option<(Snapshot, Result<(), Vec<String>>)> {
+        let seen = known.again();
+        if seen != *known {
+            std::thread::sleep(QUIET);
+        } else if !asked {
+            return None;
+        }
+        if seen.again() != seen {
+            return None;
+        }
+        let (loaded, findings) = self.sources.load();
+        if seen.again() != seen || findings.files.again() != findings.files {
+            return None;
+        }
+        findings.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
+        let result = loaded
+            .ok_or(findings.errors)
+            .and_then(|loaded| self.adopt(loaded).map_err(|error| vec![error.into()]));
+        Some((findings.files, result))
+    }
+
+    fn adopt(&self, Loaded { config, mut rules, access }: Loaded) -> Result<(), &'static str> {
+        let (proxy, old) = (&self.service.proxy, self.service.proxy.rules());
+        // A configuration that is cut short is still valid, so these are more likely accidents.
+        if rules.policy.grants.is_empty() && !old.policy.grants.is_empty() {
+            return Err(
+                "without any [[grant]] every key could do everything; restart if you mean that",
+            );
+        }
+        if self.sources.file.as_deref().is_some_and(is_blank)
+            && rules.keyring.keys().len() < old.keyring.keys().len()
+        {
+            return Err("the configuration file is empty");
+        }
+        // The replay guard forgets an update when the window closes on it.
+        let max_fudge = std::mem::replace(&mut rules.window.max_fudge, old.window.max_fudge);
+        if config != self.config || max_fudge != old.window.max_fudge {
+            tracing::warn!(
+                "a changed setting takes effect only at a restart; keys, grants and the like are reloaded"
+            );
+        }
+        let (keys, grants) = (rules.keyring.keys().len(), rules.policy.grants.iter().count());
+        proxy.replace_rules(rules, Timestamp::now());
+        self.access.store(Arc::new(access));
+        tracing::info!(keys, grants, "reloaded");
+        self.warn_of_shadows();
+        Ok(())
+    }
+
+    fn warn_of_shadows(&self) {
+        let (table, rules) = (&self.service.proxy.table, self.service.proxy.rules());
+        for key in rules.keyring.keys().filter(|key| table.get(&key.name).is_some()).take(20) {
+            tracing::warn!(key = %key.name, "a key file hides a stored key of this name, which works again if the file drops it");
+        }
+    }
+}
+
+fn is_blank(path: &Path) -> bool {
+    text::read(path, 4096).is_ok_and(|text| text.trim().is_empty())
+}

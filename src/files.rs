@@ -1,0 +1,66 @@
+//! Finding the files under a path, and noticing when they change.
+
+use std::hash::{DefaultHasher, Hash, Hasher};
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+use std::{fs, io};
+
+/// A Secret's `items` can make subfolders; a link to a parent must not make us loop.
+const MAX_DEPTH: usize = 4;
+
+/// Adds `path` to `files` or, if it is a folder, the files in it, in order of name.
+pub fn walk(path: &Path, files: &mut Vec<PathBuf>) -> io::Result<()> {
+    descend(path, MAX_DEPTH, files)
+}
+
+fn descend(path: &Path, depth: usize, files: &mut Vec<PathBuf>) -> io::Result<()> {
+    if !path.is_dir() {
+        files.push(path.into());
+        return Ok(());
+    }
+    let depth =
+        depth.checked_sub(1).ok_or_else(|| io::Error::other("its folders nest too deeply"))?;
+    let names = fs::read_dir(path)?.map(|entry| Ok(entry?.file_name()));
+    let mut names = names.collect::<io::Result<Vec<_>>>()?;
+    // The kubelet's `..data` and its dated folders hold the same keys again, or older ones.
+    // So do the swap and backup files of editors.
+    names.retain(|name| {
+        let name = name.to_string_lossy();
+        !name.starts_with(['.', '#']) && !name.ends_with('~') && name != "lost+found"
+    });
+    names.sort();
+    names.iter().try_for_each(|name| descend(&path.join(name), depth, files))
+}
+
+/// Paths, and the state of their files at one time.
+///
+/// Comparing these works where change notification does not: across the kubelet's swap of a
+/// link, on bind mounts and on network file systems.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Snapshot(Vec<(PathBuf, u64)>);
+
+impl Snapshot {
+    /// To be called before the path is read, so that no change falls in between.
+    pub fn add(&mut self, path: &Path) {
+        self.0.push((path.into(), state(path)));
+    }
+
+    /// The same paths, as they are now.
+    pub fn again(&self) -> Self {
+        Self(self.0.iter().map(|(path, _)| (path.clone(), state(path))).collect())
+    }
+}
+
+fn state(path: &Path) -> u64 {
+    let (mut files, mut hasher) = (Vec::new(), DefaultHasher::new());
+    walk(path, &mut files).is_ok().hash(&mut hasher);
+    for file in files {
+        // A pipe changes by being read, and has nothing to give a second time.
+        let meta = fs::metadata(&file).ok().filter(fs::Metadata::is_file);
+        let times = |meta: &fs::Metadata| {
+            [meta.mtime(), meta.mtime_nsec(), meta.ctime(), meta.ctime_nsec()]
+        };
+        (file, meta.map(|meta| (meta.ino(), meta.size(), times(&meta)))).hash(&mut hasher);
+    }
+    hasher.finish()
+}

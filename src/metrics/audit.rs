@@ -1,0 +1,71 @@
+//! The audit log: who changed or took what.
+
+use std::time::{Duration, Instant};
+
+use super::Throttle;
+use crate::policy::Operation;
+use crate::proxy::{Changes, Failure, Report};
+use crate::wire::{Flags, Mode, Rcode};
+
+/// The tracing target, which `log.audit` turns on whatever `log.level` is.
+pub const TARGET: &str = "audit";
+
+/// Captured requests can be sent again without end, so even these lines have a bound. Updates
+/// that reached the upstream have an allowance to themselves, as only they cannot be replayed.
+pub(super) struct Audit {
+    updates: Throttle,
+    others: Throttle,
+}
+
+impl Audit {
+    pub(super) fn new() -> Self {
+        let each_second = |lines: u32| Throttle::new(2 * lines, Duration::from_secs(1) / lines);
+        Self { updates: each_second(10_000), others: each_second(2000) }
+    }
+
+    pub(super) fn write(&self, Report { request, result }: &Report) {
+        let tkey = request.tkey.as_deref().filter(|tkey| tkey.mode != Mode::PING);
+        let kind = match request.operation {
+            Operation::Update => "update",
+            Operation::Transfer => "transfer",
+            Operation::Tkey if tkey.is_some() => "negotiation",
+            _ => return,
+        };
+        // What strangers try, and replays, are in the failure log.
+        let permitted =
+            request.changes.is_some() || request.upstream_flags.is_some() || result.is_ok();
+        if !permitted && request.identity().is_none() || matches!(result, Err(Failure::Replayed(_)))
+        {
+            return;
+        }
+        let throttle = if request.operation == Operation::Update && result.is_ok() {
+            &self.updates
+        } else {
+            &self.others
+        };
+        let Some(suppressed) = throttle.admit(Instant::now()) else { return };
+        let rcode = match result {
+            Err(failure) if tkey.is_some() => Some(failure.tkey_result()),
+            Err(failure) => Some(failure.rcode()),
+            Ok(()) if tkey.is_some() => Some(Rcode::NOERROR),
+            Ok(()) => request.upstream_flags.map(Flags::rcode),
+        };
+        let zone = request.question.as_ref().filter(|_| tkey.is_none());
+        tracing::info!(
+            target: TARGET,
+            audit = %kind,
+            identity = request.identity().map(display),
+            key = request.key_name().map(display),
+            client = %request.peer,
+            zone = zone.map(|zone| display(&zone.name)),
+            form = zone.filter(|_| request.operation == Operation::Transfer).map(|zone| display(zone.qtype)),
+            changes = request.changes.as_ref().map(Changes::as_str),
+            mode = tkey.map(|tkey| display(tkey.mode.label())),
+            name = tkey.map(|tkey| display(&tkey.name)),
+            result = %rcode.map_or("EXTENDED".into(), |rcode| rcode.to_string()),
+            error = result.as_ref().err().map(ToString::to_string),
+            suppressed = (suppressed > 0).then_some(suppressed),
+            "{kind}"
+        );
+    }
+}

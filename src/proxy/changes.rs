@@ -1,0 +1,29 @@
+//! What an UPDATE would do, in words for the audit log.
+
+use crate::wire::{Class, Message, Section};
+
+/// Keeps a line under about 64 kB, even if every octet of every name is escaped.
+const MAX_LISTED: usize = 64;
+
+pub struct Changes(Box<str>);
+
+impl Changes {
+    pub(super) fn of(update: &Message<'_>) -> Self {
+        let listed = update.section(Section::Authority).take(MAX_LISTED).map(|record| {
+            let verb =
+                if matches!(record.class, Class::ANY | Class::NONE) { "delete" } else { "add" };
+            let owner =
+                record.owner().map_or_else(|_| "(unreadable)".into(), |owner| owner.to_string());
+            format!("{verb} {owner}/{}", record.rtype)
+        });
+        let unlisted =
+            usize::from(update.header().count(Section::Authority)).saturating_sub(MAX_LISTED);
+        let all: Vec<_> =
+            listed.chain((unlisted > 0).then(|| format!("and {unlisted} more"))).collect();
+        Self(all.join(", ").into())
+    }
+
+    pub fn as_str(&self) -> &str {
+        &self.0
+    }
+}

@@ -1,0 +1,78 @@
+//! A permitted UPDATE's way past the replay guard.
+
+use super::{Case, Exchange, Failure, Report, Request, Route, Task, Verdict};
+use crate::policy::Operation;
+use crate::replay::{Claim, Seen};
+use crate::sig0::Sig;
+use crate::time::Timestamp;
+use crate::tsig::Tsig;
+use crate::wire::{Flags, Frames, Rcode};
+
+impl Case<'_> {
+    pub(super) fn forward_once(self, request: Request, route: Route) -> Verdict {
+        let Some(claim) = self.claim(&request) else {
+            return Verdict::Forward(Exchange::new(request, route));
+        };
+        let claiming = Claiming { claim, request, route };
+        // Where there are replicas, we alone cannot say that a request is new.
+        match (!self.proxy.table.is_shared()).then(|| self.proxy.guard.claim(claim, self.now)) {
+            None | Some(Seen::Pending) => Verdict::Defer(Task::Claim(Box::new(claiming))),
+            Some(seen) => claiming.resume(seen, self.now, self.replies),
+        }
+    }
+
+    fn claim(&self, request: &Request) -> Option<Claim> {
+        if request.operation != Operation::Update
+            || !self.rules.replay_guard
+            || !request.is_verified()
+        {
+            return None;
+        }
+        let (message, max_fudge) = (&self.message, self.rules.window.max_fudge);
+        Some(match request.signing_key() {
+            Some(key) => Claim::of_tsig(message, &Tsig::of(message).ok()??, key, max_fudge),
+            None => Claim::of_sig0(message, &Sig::of(message).ok()??, max_fudge, self.now),
+        })
+    }
+}
+
+/// An UPDATE that may go upstream once it is known to be new.
+pub struct Claiming {
+    pub claim: Claim,
+    pub(super) request: Request,
+    route: Route,
+}
+
+impl Claiming {
+    pub fn resume(self, seen: Seen, now: Timestamp, replies: &mut Frames) -> Verdict {
+        let Self { claim, mut request, route } = self;
+        let failure = match seen {
+            Seen::Never => {
+                request.claim = Some(claim);
+                return Verdict::Forward(Exchange::new(request, route));
+            }
+            Seen::Answered(flags) => Failure::Replayed(flags),
+            Seen::Pending => Failure::ReplayPending,
+            Seen::Full => {
+                Failure::Overloaded("the replay guard holds limits.replay_entries updates")
+            }
+        };
+        request.refuse(failure, now, replies)
+    }
+}
+
+impl Report {
+    /// The request's claim, with the answer for its copies or `None` to let one through.
+    pub fn settlement(&self) -> Option<(Claim, Option<Flags>)> {
+        let request = &self.request;
+        let answer = match (&self.result, request.upstream_flags) {
+            // Or whoever can hang up at the right moment could replay at will.
+            (Err(Failure::ClientGone), _) => Some(request.header.flags.reply(Rcode::SERVFAIL)),
+            // These ask the client to try again.
+            (_, flags) => {
+                flags.filter(|flags| !flags.has(Flags::TC) && flags.rcode() != Rcode::SERVFAIL)
+            }
+        };
+        Some((request.claim?, answer))
+    }
+}

@@ -1,0 +1,138 @@
+//! Applying each signed UPDATE once. TSIG itself lets a captured one through for minutes.
+
+use std::collections::BTreeMap;
+use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::time::Duration;
+
+use crate::digest;
+use crate::key::Key;
+use crate::sig0::Sig;
+use crate::time::Timestamp;
+use crate::tsig::Tsig;
+use crate::wire::{Flags, Header, Message};
+
+/// Kept this long past the window, for a request that was admitted just inside it.
+const MARGIN: Duration = Duration::from_secs(5);
+
+/// Names one signed request by what its signature covers, never by the signature: a MAC can be
+/// shortened and an ECDSA signature negated, and both still verify.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Claim {
+    /// After this, the signature's own time check turns a replay away.
+    pub until: Timestamp,
+    pub id: [u8; 16],
+}
+
+impl Claim {
+    pub fn of_tsig(message: &Message<'_>, tsig: &Tsig<'_>, key: &Key, max_fudge: u16) -> Self {
+        let (time, fudge) = (tsig.stamp.time, tsig.stamp.fudge);
+        let header = Header { id: tsig.original_id, ..message.unsigned_header() }.to_bytes();
+        let root = &key.holder.root.fingerprint;
+        Self {
+            until: time + Duration::from_secs(fudge.min(max_fudge).into()) + MARGIN,
+            id: digest::of(&[
+                key.name.as_wire(),
+                root,
+                &time.to_be_bytes(),
+                &fudge.to_be_bytes(),
+                &header,
+                message.body(),
+            ]),
+        }
+    }
+
+    pub fn of_sig0(message: &Message<'_>, sig: &Sig<'_>, max_fudge: u16, now: Timestamp) -> Self {
+        Self {
+            until: sig.valid_until(max_fudge, now) + MARGIN,
+            id: digest::of(&[&sig.covered(&[], message)]),
+        }
+    }
+}
+
+/// What is known of a request.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Seen {
+    /// Nothing. It is now the caller's to forward, and to [settle](Guard::settle).
+    Never,
+    /// It awaits the upstream.
+    Pending,
+    Answered(Flags),
+    /// Nothing, and there is no room to remember it.
+    Full,
+}
+
+pub struct Guard {
+    /// In order of their ends, each with the flags of its answer.
+    claims: Mutex<BTreeMap<Claim, Option<Flags>>>,
+    capacity: usize,
+}
+
+impl Guard {
+    pub fn new(capacity: usize) -> Self {
+        Self { claims: Mutex::default(), capacity }
+    }
+
+    pub fn claim(&self, claim: Claim, now: Timestamp) -> Seen {
+        let mut claims = self.claims();
+        // Two out for each one in: room is made when it is needed, with no long pause.
+        Self::expire(&mut claims, 2, now);
+        match claims.get(&claim) {
+            Some(answer) => answer.map_or(Seen::Pending, Seen::Answered),
+            None if claims.len() >= self.capacity => Seen::Full,
+            None => {
+                claims.insert(claim, None);
+                Seen::Never
+            }
+        }
+    }
+
+    /// Without an answer, the request may be tried again.
+    pub fn settle(&self, claim: Claim, answer: Option<Flags>) {
+        match answer {
+            Some(_) => self.claims().insert(claim, answer),
+            None => self.claims().remove(&claim),
+        };
+    }
+
+    pub fn sweep(&self, now: Timestamp) {
+        while Self::expire(&mut self.claims(), 256, now) {}
+    }
+
+    pub fn len(&self) -> usize {
+        self.claims().len()
+    }
+
+    /// Returns whether more may be left to expire.
+    fn expire(claims: &mut BTreeMap<Claim, Option<Flags>>, count: usize, now: Timestamp) -> bool {
+        (0..count).all(|_| {
+            claims
+                .first_entry()
+                .filter(|first| now > first.key().until)
+                .map(|first| first.remove())
+                .is_some()
+        })
+    }
+
+    fn claims(&self) -> MutexGuard<'_, BTreeMap<Claim, Option<Flags>>> {
+        self.claims.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_full_guard_refuses_until_a_window_has_closed() {
+        let (guard, claim) =
+            (Guard::new(2), |until| Claim { until: Timestamp(until), id: [0; 16] });
+        assert_eq!(
+            [20, 10, 30, 10].map(|until| guard.claim(claim(until), Timestamp(10))),
+            [Seen::Never, Seen::Never, Seen::Full, Seen::Pending]
+        );
+        assert_eq!(
+            [30, 20].map(|until| guard.claim(claim(until), Timestamp(11))),
+            [Seen::Never, Seen::Pending]
+        );
+    }
+}

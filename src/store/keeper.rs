@@ -1,0 +1,206 @@
+//! The one task that talks to the store: it writes changes in batches, and only then makes them.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+use std::time::Duration;
+
+use arc_swap::ArcSwapOption;
+use prometheus::IntGauge;
+use tokio::sync::{Notify, mpsc, oneshot};
+use tokio::task::spawn_blocking;
+use tokio::time::sleep;
+
+use super::embedded::Embedded;
+use super::replicated::Replicated;
+use super::{Committed, Error, News, Write};
+use crate::key::Removal;
+use crate::proxy::Proxy;
+use crate::random;
+use crate::table::{Change, Editor};
+use crate::time::Timestamp;
+
+/// Changes that share one write.
+const BATCH: usize = 128;
+
+/// How often we look for news that was not pushed to us, or try a failed store again.
+const POLL: Duration = Duration::from_millis(250);
+
+/// Each is lost only to another replica's success.
+const ATTEMPTS: usize = 32;
+
+pub(super) enum Backend {
+    Embedded(Embedded),
+    Replicated(Box<Replicated>),
+}
+
+/// Without a change, it asks only that we catch up.
+pub(super) struct Job {
+    pub(super) change: Option<Change>,
+    pub(super) done: oneshot::Sender<Committed>,
+}
+
+pub(super) struct Keeper {
+    pub(super) proxy: Arc<Proxy>,
+    pub(super) backend: Backend,
+    pub(super) outage: Arc<ArcSwapOption<Error>>,
+    pub(super) up: IntGauge,
+}
+
+impl Keeper {
+    pub(super) async fn run(mut self, mut jobs: mpsc::Receiver<Job>, pushed: Arc<Notify>) {
+        let (mut waiting, mut busy) = (VecDeque::new(), false);
+        loop {
+            if waiting.is_empty() && !busy {
+                tokio::select! {
+                    job = jobs.recv() => match job {
+                        Some(job) => waiting.push_back(job),
+                        None => return,
+                    },
+                    () = pushed.notified(), if self.outage.load().is_none() => {}
+                    () = sleep(POLL) => {}
+                }
+            }
+            waiting.extend(std::iter::from_fn(|| jobs.try_recv().ok()).take(BATCH - waiting.len()));
+            let mut batch = take_distinct(&mut waiting);
+            let result = self.round(&mut batch).await;
+            busy = result == Ok(true);
+            if let Err(error) = &result {
+                // Those behind have waited for this failure too.
+                let queued = std::iter::from_fn(|| jobs.try_recv().ok());
+                for job in batch.into_iter().chain(waiting.drain(..)).chain(queued) {
+                    let _ = job.done.send(Err(error.clone()));
+                }
+            }
+            self.report(result.err());
+        }
+    }
+
+    pub(super) async fn catch_up(&mut self) -> Result<(), Error> {
+        let news = match &mut self.backend {
+            Backend::Embedded(store) => store.pull().await?,
+            Backend::Replicated(store) => store.pull().await?,
+        };
+        if news.wiped {
+            tracing::error!(
+                "Redis has lost its data; writing back the keys that this replica holds"
+            );
+        }
+        let proxy = self.proxy.clone();
+        match news.complete || news.entries.len() + news.removed.len() > BATCH {
+            true => spawn_blocking(move || absorb(&proxy, news)).await.map_err(Error::lasting)?,
+            false => absorb(&proxy, news),
+        }
+        Ok(())
+    }
+
+    /// Logs each change of state once.
+    pub(super) fn report(&mut self, error: Option<Error>) {
+        if let (Some(_), Backend::Replicated(store)) = (&error, &mut self.backend) {
+            store.disconnect();
+        }
+        self.up.set(error.is_none().into());
+        match (self.outage.swap(error.clone().map(Arc::new)), error) {
+            (None, Some(error)) => {
+                tracing::error!("the store is down, so keys cannot change: {error}")
+            }
+            (Some(_), None) => tracing::info!("the store is up"),
+            _ => {}
+        }
+    }
+
+    /// Answers and takes every job of `batch`, unless it fails. Returns whether it wrote.
+    async fn round(&mut self, batch: &mut Vec<Job>) -> Result<bool, Error> {
+        for attempt in 0..ATTEMPTS {
+            self.catch_up().await?;
+            let mut writes = self.vet(batch);
+            let mut unsaved = edit(&self.proxy, |editor| editor.take_unsaved(BATCH));
+            unsaved.retain(|(name, _)| writes.iter().all(|write| write.name() != name));
+            writes.extend(unsaved.iter().map(|(name, removal)| match self.proxy.table.get(name) {
+                Some(entry) => Write::Put(entry),
+                None => Write::Delete(name.clone(), *removal),
+            }));
+            if writes.is_empty() {
+                return Ok(false);
+            }
+            let written = match &mut self.backend {
+                Backend::Embedded(store) => store.push(writes).await.map(|()| true),
+                Backend::Replicated(store) => store.push(writes).await,
+            };
+            if written == Ok(true) {
+                for Job { change, done } in batch.drain(..) {
+                    change.inspect(|change| edit(&self.proxy, |editor| editor.apply(change)));
+                    let _ = done.send(Ok(Ok(())));
+                }
+                return written;
+            }
+            edit(&self.proxy, |editor| {
+                unsaved.iter().for_each(|(name, removal)| editor.mark_unsaved(name, *removal))
+            });
+            written?;
+            sleep(Duration::from_micros(u64::from(random::id()) * attempt as u64 / 64)).await;
+        }
+        Err(Error::lasting("other replicas keep writing first"))
+    }
+
+    /// Answers the jobs that need no write, and returns the writes of the rest.
+    fn vet(&self, batch: &mut Vec<Job>) -> Vec<Write> {
+        let (mut writes, mut inserts) = (Vec::new(), 0);
+        for job in std::mem::take(batch) {
+            let vetted = job
+                .change
+                .as_ref()
+                .map(|change| edit(&self.proxy, |editor| editor.vet(change, inserts)));
+            let (Some(change), Some(Ok(()))) = (&job.change, &vetted) else {
+                let _ = job.done.send(Ok(vetted.unwrap_or(Ok(()))));
+                continue;
+            };
+            inserts += usize::from(matches!(change, Change::Insert(_)));
+            writes.push(match change {
+                Change::Insert(entry) | Change::Replace(_, entry) => Write::Put(entry.clone()),
+                Change::Remove(entry, removal) => Write::Delete(entry.key.name.clone(), *removal),
+            });
+            batch.push(job);
+        }
+        writes
+    }
+}
+
+/// Takes the jobs that can share a write: no two of them are about the same name.
+fn take_distinct(waiting: &mut VecDeque<Job>) -> Vec<Job> {
+    let mut names = foldhash::HashSet::default();
+    let first = |job: &Job| {
+        job.change.as_ref().is_none_or(|change| names.insert(change.entry().key.name.clone()))
+    };
+    let (batch, rest): (Vec<_>, Vec<_>) = waiting.drain(..).partition(first);
+    waiting.extend(rest);
+    batch
+}
+
+fn absorb(proxy: &Proxy, mut news: News) {
+    if news.complete {
+        let stored: foldhash::HashSet<_> =
+            news.entries.iter().map(|entry| &entry.key.name).collect();
+        for entry in proxy.table.entries().iter().filter(|entry| !stored.contains(&entry.key.name))
+        {
+            edit(proxy, |editor| match news.wiped || editor.is_unsaved(&entry.key.name) {
+                true => editor.mark_unsaved(&entry.key.name, Removal::Revoked),
+                false => editor.forget(&entry.key.name, Removal::Revoked),
+            });
+        }
+    }
+    for (name, removal) in &news.removed {
+        edit(proxy, |editor| editor.forget(name, *removal));
+    }
+    // Roots before what descends from them.
+    news.entries.sort_by_key(|entry| entry.key.holder.heir);
+    for entry in &news.entries {
+        edit(proxy, |editor| editor.adopt(entry));
+    }
+    if news.complete {
+        edit(proxy, |editor| editor.end_roots([]));
+    }
+}
+
+pub(super) fn edit<T>(proxy: &Proxy, edit: impl FnOnce(&mut Editor<'_>) -> T) -> T {
+    edit(&mut proxy.table.edit(&proxy.rules().keyring, Timestamp::now()))
+}

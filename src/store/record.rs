@@ -1,0 +1,120 @@
+//! Format 1 of a stored key: a JSON object, filed under the key's name.
+//!
+//! Users have these on disk. A later format must be able to read every one.
+
+use std::net::IpAddr;
+use std::sync::Arc;
+
+use data_encoding::BASE64;
+use serde::{Deserialize, Serialize};
+use zeroize::Zeroizing;
+
+use crate::key::{Holder, Identity, Key, Root, RootKind, Secret};
+use crate::policy::GrantSpec;
+use crate::table::{Agreement, Entry, Origin, Retiring, Version};
+use crate::time::Timestamp;
+use crate::wire::{Mode, Name};
+
+pub(super) const FORMAT: u64 = 1;
+
+#[derive(Serialize, Deserialize)]
+struct Record {
+    id: u64,
+    rotations: u32,
+    algorithm: String,
+    secret: Zeroizing<String>,
+    identity: String,
+    root_kind: RootKind,
+    root: String,
+    inception: u64,
+    expiration: Option<u64>,
+    origin: StoredOrigin,
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+enum StoredOrigin {
+    Tkey { mode: u16, remote: IpAddr, request: String, data: String, server_key: String },
+    Api { grants: Vec<GrantSpec>, old_secrets: Vec<OldSecret> },
+}
+
+#[derive(Serialize, Deserialize)]
+struct OldSecret {
+    secret: Zeroizing<String>,
+    root: String,
+    until: u64,
+}
+
+pub(super) fn encode(entry: &Entry) -> Zeroizing<Vec<u8>> {
+    let Key { algorithm, holder, .. } = &*entry.key;
+    let old_secret = |old: &Retiring| OldSecret {
+        secret: old.key.secret().to_base64(),
+        root: BASE64.encode(&old.key.holder.root.fingerprint),
+        until: old.until.0,
+    };
+    let record = Record {
+        id: entry.version.id,
+        rotations: entry.version.rotations,
+        algorithm: algorithm.to_string(),
+        secret: entry.key.secret().to_base64(),
+        identity: holder.identity.to_string(),
+        root_kind: holder.root.kind,
+        root: BASE64.encode(&holder.root.fingerprint),
+        inception: entry.inception.0,
+        expiration: (entry.expiration != Timestamp::NEVER).then_some(entry.expiration.0),
+        origin: match &entry.origin {
+            Origin::Negotiated(agreement) => StoredOrigin::Tkey {
+                mode: agreement.mode.0,
+                remote: agreement.remote,
+                request: BASE64.encode(&agreement.request),
+                data: BASE64.encode(&agreement.data),
+                server_key: BASE64.encode(&agreement.server_key),
+            },
+            Origin::Issued { grants, retiring } => StoredOrigin::Api {
+                grants: grants.iter().map(GrantSpec::from).collect(),
+                old_secrets: retiring.iter().map(old_secret).collect(),
+            },
+        },
+    };
+    Zeroizing::new(serde_json::to_vec(&record).expect("strings and numbers serialize"))
+}
+
+pub(super) fn decode(name: &Name, bytes: &[u8]) -> Option<Arc<Entry>> {
+    let record: Record = serde_json::from_slice(bytes).ok()?;
+    let heir = matches!(record.origin, StoredOrigin::Tkey { .. });
+    let (algorithm, identity) =
+        (record.algorithm.parse().ok()?, Identity::restore(&record.identity));
+    let key = |secret: &str, root: &str| {
+        let root = Root { kind: record.root_kind, fingerprint: octets(root)? };
+        let holder = Holder { identity: identity.clone(), root, heir };
+        Some(Key::held_by(holder, name, algorithm, Secret::from_base64(secret).ok()?))
+    };
+    let origin = match &record.origin {
+        StoredOrigin::Tkey { mode, remote, request, data, server_key } => {
+            Origin::Negotiated(Agreement {
+                mode: Mode(*mode),
+                remote: *remote,
+                request: octets(request)?,
+                data: octets(data)?,
+                server_key: octets(server_key)?,
+            })
+        }
+        StoredOrigin::Api { grants, old_secrets } => {
+            let old = |old: &OldSecret| {
+                Some(Retiring::new(Arc::new(key(&old.secret, &old.root)?), Timestamp(old.until)))
+            };
+            Origin::Issued {
+                grants: grants.iter().map(|grant| grant.parse().ok()).collect::<Option<_>>()?,
+                retiring: old_secrets.iter().map(old).collect::<Option<_>>()?,
+            }
+        }
+    };
+    let times =
+        [Timestamp(record.inception), record.expiration.map_or(Timestamp::NEVER, Timestamp)];
+    let version = Version { id: record.id, rotations: record.rotations };
+    Some(Entry::restore(key(&record.secret, &record.root)?, times, origin, version))
+}
+
+fn octets<T: TryFrom<Vec<u8>>>(text: &str) -> Option<T> {
+    BASE64.decode(text.as_bytes()).ok()?.try_into().ok()
+}

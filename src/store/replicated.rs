@@ -1,0 +1,297 @@
+//! The store of several replicas: Redis or Valkey.
+//!
+//! Every replica holds all keys in memory, and follows a log of the names that have changed. So
+//! no lookup asks Redis for a name, and a flood of unknown ones has nothing to multiply.
+
+use std::collections::HashMap;
+use std::sync::{Arc, LazyLock};
+use std::time::Instant;
+
+use arc_swap::ArcSwapOption;
+use data_encoding::HEXLOWER;
+use prometheus::IntCounter;
+use redis::aio::MultiplexedConnection;
+use redis::{Script, cmd, pipe};
+use tokio::sync::Notify;
+
+use super::record::{self, FORMAT};
+use super::seal::Sealer;
+use super::{Error, News, Shared, Write};
+use crate::key::Removal;
+use crate::metrics::Throttle;
+use crate::random;
+use crate::replay::{Claim, Seen};
+use crate::time::Timestamp;
+use crate::wire::{Flags, Name};
+
+/// The log entries that one reply carries. A replica that falls off the log reads everything.
+const LOG_PAGE: usize = 32;
+
+/// Sets a store up if it is empty. Returns its format, its proof of the encryption key, its
+/// epoch, which is new each time it was found empty, and the end of its log.
+static OPEN: LazyLock<Script> = LazyLock::new(|| {
+    Script::new(
+        "if redis.call('EXISTS', KEYS[1]) == 0 then
+           redis.call('HSET', KEYS[1], 'format', ARGV[1], 'proof', ARGV[2], 'epoch', ARGV[3])
+         end
+         local meta = redis.call('HMGET', KEYS[1], 'format', 'proof', 'epoch')
+         local last = redis.call('XREVRANGE', KEYS[2], '+', '-', 'COUNT', 1)[1]
+         return {meta[1], meta[2], meta[3], last and last[1] or redis.call('XADD', KEYS[2], '*', '', '')}",
+    )
+});
+
+/// Takes the end of the log as we know it, and then each name, value and reason for removal.
+/// Writes only if no other replica has since, so what we checked in memory still holds.
+static WRITE: LazyLock<Script> = LazyLock::new(|| {
+    Script::new(
+        "local last = redis.call('XREVRANGE', KEYS[2], '+', '-', 'COUNT', 1)[1]
+         if not last or last[1] ~= ARGV[1] then return false end
+         local changes = {}
+         for i = 2, #ARGV, 3 do
+           table.insert(changes, ARGV[i])
+           table.insert(changes, ARGV[i + 2])
+         end
+         local id = redis.call('XADD', KEYS[2], 'MAXLEN', '~', 1024, '*', unpack(changes))
+         for i = 2, #ARGV, 3 do
+           if ARGV[i + 1] == '' then redis.call('HDEL', KEYS[1], ARGV[i])
+           else redis.call('HSET', KEYS[1], ARGV[i], ARGV[i + 1]) end
+         end
+         redis.pcall('PUBLISH', KEYS[2], id)
+         return id",
+    )
+});
+
+pub(super) struct Replicated {
+    settings: Shared,
+    sealer: Arc<Sealer>,
+    /// Absent while we are not connected.
+    link: Arc<ArcSwapOption<Link>>,
+    pushed: Arc<Notify>,
+    epoch: Option<Vec<u8>>,
+    /// The last log entry that our table reflects.
+    cursor: Option<String>,
+    rejected: IntCounter,
+    throttle: Throttle,
+}
+
+/// A connection to a store that has our format and our encryption key.
+pub struct Link {
+    connection: MultiplexedConnection,
+    sealer: Arc<Sealer>,
+    prefix: String,
+}
+
+impl Replicated {
+    pub(super) fn new(
+        settings: &Shared,
+        link: Arc<ArcSwapOption<Link>>,
+        pushed: Arc<Notify>,
+        rejected: IntCounter,
+    ) -> Result<Self, Error> {
+        let (sealer, throttle) =
+            (Arc::new(Sealer::new(&settings.encryption_key)?), Throttle::default());
+        Ok(Self {
+            settings: settings.clone(),
+            sealer,
+            link,
+            pushed,
+            epoch: None,
+            cursor: None,
+            rejected,
+            throttle,
+        })
+    }
+
+    pub(super) fn disconnect(&mut self) {
+        self.link.store(None);
+    }
+
+    pub(super) async fn pull(&mut self) -> Result<News, Error> {
+        let link = match self.link.load_full() {
+            Some(link) => link,
+            None => self.connect().await?,
+        };
+        let news = match self.follow(&link).await? {
+            Some(news) => news,
+            None => self.read_all(&link).await?,
+        };
+        self.link.store(Some(link));
+        Ok(news)
+    }
+
+    /// Returns false, having written nothing, if there is news to pull first.
+    pub(super) async fn push(&mut self, writes: Vec<Write>) -> Result<bool, Error> {
+        let (Some(link), Some(cursor)) = (self.link.load_full(), &self.cursor) else {
+            return Ok(false);
+        };
+        let mut script = WRITE.key(link.key("keys"));
+        script.key(link.key("log")).arg(cursor);
+        for write in &writes {
+            let name = write.name().to_string();
+            match write {
+                Write::Put(entry) => script
+                    .arg(&name)
+                    .arg(self.sealer.seal(("key", &name), &record::encode(entry)))
+                    .arg(""),
+                Write::Delete(_, removal) => script.arg(&name).arg("").arg(<&str>::from(removal)),
+            };
+        }
+        let Some(id) = script.invoke_async(&mut link.connection.clone()).await? else {
+            return Ok(false);
+        };
+        self.cursor = Some(id);
+        Ok(true)
+    }
+
+    async fn connect(&self) -> Result<Arc<Link>, Error> {
+        let connection = self.settings.connect(self.pushed.clone()).await?;
+        let mut link =
+            Link { connection, sealer: self.sealer.clone(), prefix: self.settings.prefix.clone() };
+        // Where an ACL forbids this, polling alone is still soon enough.
+        let _ = link.connection.subscribe(link.key("log")).await;
+        Ok(Arc::new(link))
+    }
+
+    /// What has changed since our cursor, unless the log no longer holds that.
+    async fn follow(&mut self, link: &Link) -> Result<Option<News>, Error> {
+        let Some(mut cursor) = self.cursor.clone() else { return Ok(None) };
+        let (mut connection, mut news) = (link.connection.clone(), News::default());
+        let mut changed = HashMap::new();
+        loop {
+            let mut range = cmd("XRANGE");
+            range.arg(link.key("log")).arg(&cursor).arg("+").arg("COUNT").arg(LOG_PAGE);
+            let page: Vec<(String, Vec<Vec<u8>>)> = range.query_async(&mut connection).await?;
+            let Some((_, rest)) = page.split_first().filter(|((first, _), _)| *first == cursor)
+            else {
+                return Ok(None);
+            };
+            for (id, fields) in rest {
+                changed.extend(
+                    fields
+                        .as_chunks()
+                        .0
+                        .iter()
+                        .map(|[name, removal]| (name.clone(), parse(removal))),
+                );
+                cursor.clone_from(id);
+            }
+            if page.len() < LOG_PAGE {
+                break;
+            }
+        }
+        for chunk in changed.into_iter().collect::<Vec<_>>().chunks(512) {
+            let names: Vec<_> = chunk.iter().map(|(name, _)| name).collect();
+            let values: Vec<Option<Vec<u8>>> =
+                cmd("HMGET").arg(link.key("keys")).arg(names).query_async(&mut connection).await?;
+            for ((name, removal), value) in chunk.iter().zip(values) {
+                match value {
+                    Some(sealed) => self.unseal(name, &sealed, &mut news),
+                    None => news.removed.extend(
+                        parse(name).map(|name| (name, removal.unwrap_or(Removal::Revoked))),
+                    ),
+                }
+            }
+        }
+        self.cursor = Some(cursor);
+        Ok(Some(news))
+    }
+
+    /// What changes during the scan is in the log after the cursor, which is taken first.
+    async fn read_all(&mut self, link: &Link) -> Result<News, Error> {
+        let mut connection = link.connection.clone();
+        let mut open = OPEN.key(link.key("meta"));
+        open.key(link.key("log"))
+            .arg(FORMAT)
+            .arg(self.sealer.seal(("proof", ""), &[]))
+            .arg(HEXLOWER.encode(&random::bytes::<16>()));
+        let (format, proof, epoch, cursor): (u64, Vec<u8>, Vec<u8>, String) =
+            open.invoke_async(&mut connection).await?;
+        if format != FORMAT {
+            return Err(Error::lasting(format_args!(
+                "Redis holds format {format}, and this version reads {FORMAT}"
+            )));
+        }
+        if self.sealer.open(("proof", ""), &proof).is_none() {
+            return Err(Error::lasting("Redis holds keys under another store.encryption_key_file"));
+        }
+        let wiped = self.epoch.as_ref().is_some_and(|known| *known != epoch);
+        let (mut news, mut position) = (News { complete: true, wiped, ..News::default() }, 0);
+        loop {
+            let mut scan = cmd("HSCAN");
+            scan.arg(link.key("keys")).arg(position).arg("COUNT").arg(512);
+            let (next, fields): (u64, Vec<Vec<u8>>) = scan.query_async(&mut connection).await?;
+            fields
+                .as_chunks()
+                .0
+                .iter()
+                .for_each(|[name, sealed]| self.unseal(name, sealed, &mut news));
+            position = next;
+            if position == 0 {
+                (self.epoch, self.cursor) = (Some(epoch), Some(cursor));
+                return Ok(news);
+            }
+        }
+    }
+
+    /// A value that is not ours counts as absent.
+    fn unseal(&self, name: &[u8], sealed: &[u8], news: &mut News) {
+        let Some(name) = parse::<Name>(name) else { return self.rejected.inc() };
+        let plain = self.sealer.open(("key", &name.to_string()), sealed);
+        if let Some(entry) = plain.and_then(|plain| record::decode(&name, &plain)) {
+            return news.entries.push(entry);
+        }
+        self.rejected.inc();
+        if let Some(suppressed) = self.throttle.admit(Instant::now()) {
+            tracing::error!(key = %name, suppressed, "ignoring an entry in Redis that no replica wrote under this name");
+        }
+        news.removed.push((name, Removal::Revoked));
+    }
+}
+
+/// The replay guard's part. If Redis fails, each replica still has its own guard.
+impl Link {
+    pub async fn claim(&self, claim: Claim) -> Seen {
+        let (id, mut set) = self.set(claim, &[]);
+        let mut both = pipe();
+        both.atomic().get(self.replay_key(&id)).add_command(set.arg("NX").clone()).ignore();
+        let Ok((Some(sealed),)) =
+            both.query_async::<(Option<Vec<u8>>,)>(&mut self.connection.clone()).await
+        else {
+            return Seen::Never;
+        };
+        let answer =
+            self.sealer.open(("replay", &id), &sealed).and_then(|plain| plain[..].try_into().ok());
+        answer.map_or(Seen::Pending, |flags| Seen::Answered(Flags(u16::from_be_bytes(flags))))
+    }
+
+    pub async fn settle(self: Arc<Self>, claim: Claim, answer: Option<Flags>) {
+        let (id, mut command) = self.set(claim, &answer.unwrap_or_default().0.to_be_bytes());
+        if answer.is_none() {
+            command = cmd("DEL").arg(self.replay_key(&id)).clone();
+        }
+        let _ = command.exec_async(&mut self.connection.clone()).await;
+    }
+
+    /// The claim's ID as text, and the command that files `value` under it.
+    fn set(&self, claim: Claim, value: &[u8]) -> (String, redis::Cmd) {
+        let (id, mut set) = (HEXLOWER.encode(&claim.id), cmd("SET"));
+        let seconds = claim.until.0.saturating_sub(Timestamp::now().0) + 1;
+        set.arg(self.replay_key(&id))
+            .arg(self.sealer.seal(("replay", &id), value))
+            .arg("EX")
+            .arg(seconds);
+        (id, set)
+    }
+
+    fn replay_key(&self, id: &str) -> String {
+        self.key(&format!("replay:{id}"))
+    }
+
+    fn key(&self, name: &str) -> String {
+        format!("{}{name}", self.prefix)
+    }
+}
+
+fn parse<T: std::str::FromStr>(bytes: &[u8]) -> Option<T> {
+    str::from_utf8(bytes).ok()?.parse().ok()
+}

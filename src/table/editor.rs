@@ -1,0 +1,257 @@
+//! Changing the table.
+
+use std::mem;
+use std::sync::atomic::Ordering;
+use std::sync::{Arc, MutexGuard};
+
+use strum::VariantArray;
+
+use super::{Backing, Entry, Keyring, Table};
+use crate::key::{Identity, Removal, Root};
+use crate::time::Timestamp;
+use crate::wire::Name;
+
+#[derive(Clone)]
+pub enum Change {
+    Insert(Arc<Entry>),
+    /// The old entry and the new.
+    Replace(Arc<Entry>, Arc<Entry>),
+    Remove(Arc<Entry>, Removal),
+}
+
+impl Change {
+    pub fn entry(&self) -> &Arc<Entry> {
+        match self {
+            Self::Insert(entry) | Self::Replace(_, entry) | Self::Remove(entry, _) => entry,
+        }
+    }
+}
+
+/// Why the table does not take a change.
+pub enum Conflict {
+    Taken(Arc<Entry>),
+    /// The entry to change has gone, or changed, since it was read.
+    Missing,
+    Full,
+}
+
+#[derive(Clone, Copy, Default)]
+pub struct Census {
+    pub negotiated: usize,
+    pub issued: usize,
+    /// By [`Removal`], since the last census.
+    pub removed: [u64; Removal::VARIANTS.len()],
+}
+
+#[derive(Default)]
+pub(super) struct Ledger {
+    /// Each identity's negotiated keys, by ID.
+    shares: foldhash::HashMap<Identity, foldhash::HashMap<u64, Arc<Entry>>>,
+    census: Census,
+    /// No key lapses before this.
+    next_lapse: Option<Timestamp>,
+    /// Roots that have ended since the last sweep.
+    ended: foldhash::HashSet<Root>,
+    /// The names for which a store is behind us, and why if we have no such key.
+    unsaved: foldhash::HashMap<Name, Removal>,
+}
+
+pub struct Editor<'a> {
+    pub(super) table: &'a Table,
+    pub(super) ledger: MutexGuard<'a, Ledger>,
+    pub(super) keyring: &'a Keyring,
+    pub(super) now: Timestamp,
+}
+
+impl Editor<'_> {
+    /// Whether `change` can be made, once `ahead` other keys have been added.
+    pub fn vet(&self, change: &Change, ahead: usize) -> Result<(), Conflict> {
+        let present = self.table.find(&change.entry().key.name, self.keyring, self.now).ok();
+        match (change, present) {
+            (Change::Insert(_), Some(present)) => Err(Conflict::Taken(present)),
+            (Change::Insert(entry), None) => {
+                let (bounds, census) = (self.table.bounds, self.ledger.census);
+                let fits = match entry.agreement() {
+                    None => census.issued + ahead < bounds.issued,
+                    Some(_) => {
+                        census.negotiated + ahead < bounds.negotiated
+                            || self.share(entry) >= bounds.per_identity
+                    }
+                };
+                fits.then_some(()).ok_or(Conflict::Full)
+            }
+            (Change::Replace(old, _), Some(present)) if present.version == old.version => Ok(()),
+            // A rotation does not save a key from its deletion.
+            (Change::Remove(old, _), Some(present)) if present.version.id == old.version.id => {
+                Ok(())
+            }
+            _ => Err(Conflict::Missing),
+        }
+    }
+
+    /// Makes a change that passed [`Self::vet`], and that any store has by now.
+    pub fn apply(&mut self, change: &Change) {
+        match change {
+            Change::Remove(entry, removal) => self.forget(&entry.key.name, *removal),
+            Change::Insert(entry) | Change::Replace(_, entry) => {
+                self.put(entry);
+                self.trim(entry);
+            }
+        }
+    }
+
+    /// Takes an entry from a store, unless we know better: a store can lose its latest writes,
+    /// and a revocation or rotation must not be among them.
+    pub fn adopt(&mut self, entry: &Arc<Entry>) {
+        let (name, theirs) = (&entry.key.name, entry.version);
+        let ours =
+            self.table.get(name).map(|ours| ours.version).filter(|ours| ours.id == theirs.id);
+        match (ours, self.table.gone(name).filter(|gone| gone.id == theirs.id)) {
+            (_, Some(gone)) => self.mark_unsaved(name, gone.removal),
+            (Some(ours), _) if ours.rotations > theirs.rotations => {
+                self.mark_unsaved(name, Removal::Revoked)
+            }
+            (Some(ours), _) if ours == theirs => drop(self.ledger.unsaved.remove(name)),
+            _ => self.put(entry),
+        }
+    }
+
+    /// Removes a key that a store no longer has.
+    pub fn forget(&mut self, name: &Name, removal: Removal) {
+        if let Some(entry) = self.table.get(name) {
+            self.remove(&entry, removal);
+        }
+        self.ledger.unsaved.remove(name);
+    }
+
+    /// Has the next sweep remove what descends from `roots`, and look at every other key again.
+    pub fn end_roots(&mut self, roots: impl IntoIterator<Item = Root>) {
+        self.ledger.ended.extend(roots);
+        self.expect_lapse(Timestamp::default());
+    }
+
+    pub fn mark_unsaved(&mut self, name: &Name, removal: Removal) {
+        if self.table.backing != Backing::None {
+            self.ledger.unsaved.insert(name.clone(), removal);
+        }
+    }
+
+    pub fn is_unsaved(&self, name: &Name) -> bool {
+        self.ledger.unsaved.contains_key(name)
+    }
+
+    pub fn take_unsaved(&mut self, count: usize) -> Vec<(Name, Removal)> {
+        let unsaved = self.ledger.unsaved.extract_if(|_, _| true).take(count).collect();
+        if self.ledger.unsaved.is_empty() {
+            self.ledger.unsaved.shrink_to_fit();
+        }
+        unsaved
+    }
+
+    pub fn take_census(&mut self) -> Census {
+        Census { removed: mem::take(&mut self.ledger.census.removed), ..self.ledger.census }
+    }
+
+    /// The roots that have ended, if a sweep is due.
+    pub(super) fn begin_sweep(&mut self) -> Option<foldhash::HashSet<Root>> {
+        self.ledger.next_lapse.take_if(|lapse| self.now > *lapse)?;
+        Some(mem::take(&mut self.ledger.ended))
+    }
+
+    pub(super) fn sweep(&mut self, entries: &[Arc<Entry>], ended: &foldhash::HashSet<Root>) {
+        for entry in entries {
+            let root = entry.key.holder.root;
+            let root_end = self.table.end_of(root, self.keyring);
+            // Another replica may have a newer key file than ours, and we may get it soon.
+            let dormant = self.table.is_shared() && root_end.is_none() && !ended.contains(&root);
+            match self.table.lapse(entry, self.keyring, self.now) {
+                Some(Removal::Revoked) if dormant => self.expect_lapse(entry.expiration),
+                Some(removal) => self.remove(entry, removal),
+                None => self.expect_lapse(
+                    root_end.map_or(entry.expiration, |end| end.min(entry.expiration)),
+                ),
+            }
+        }
+    }
+
+    fn put(&mut self, entry: &Arc<Entry>) {
+        let name = &entry.key.name;
+        let old = self.table.get(name);
+        if let Some(old) = old.as_ref().filter(|old| old.version.id != entry.version.id) {
+            let removal = self.table.lapse(old, self.keyring, self.now);
+            self.remove(old, removal.unwrap_or(Removal::Revoked));
+        }
+        // In a rotation, the new goes in before the old comes out: readers never see a gap.
+        self.table.touch(entry);
+        for (root, _) in entry.roots() {
+            self.table.issued.pin().insert(root, entry.clone());
+        }
+        self.table.entries.pin().insert(name.clone(), entry.clone());
+        self.table.edit_history(|history| history.revive(name));
+        self.ledger.unsaved.remove(name);
+        self.expect_lapse(entry.expiration);
+        match old.filter(|old| old.version.id == entry.version.id) {
+            Some(old) => self.drop_roots(&old),
+            None if entry.agreement().is_none() => self.ledger.census.issued += 1,
+            None => {
+                let share =
+                    self.ledger.shares.entry(entry.key.holder.identity.clone()).or_default();
+                share.insert(entry.version.id, entry.clone());
+                self.ledger.census.negotiated += 1;
+            }
+        }
+    }
+
+    /// An identity over its share loses its own least recently used keys, and never another's.
+    fn trim(&mut self, newest: &Entry) {
+        let identity = &newest.key.holder.identity;
+        while self.share(newest) > self.table.bounds.per_identity
+            && let Some(oldest) = self.ledger.shares[identity]
+                .values()
+                .min_by_key(|entry| entry.rank.load(Ordering::Relaxed))
+                .cloned()
+        {
+            self.remove(&oldest, Removal::Evicted);
+        }
+    }
+
+    /// Does nothing if another entry has taken the name.
+    fn remove(&mut self, entry: &Arc<Entry>, removal: Removal) {
+        let (name, identity) = (&entry.key.name, &entry.key.holder.identity);
+        if self.table.get(name).is_none_or(|present| present.version.id != entry.version.id) {
+            return;
+        }
+        self.table.edit_history(|history| history.add(entry, removal, self.now));
+        let Some(entry) = self.table.entries.pin().remove(name).cloned() else { return };
+        self.ledger.census.removed[removal as usize] += 1;
+        self.mark_unsaved(name, removal);
+        if entry.agreement().is_none() {
+            self.ledger.census.issued -= 1;
+            return self.drop_roots(&entry);
+        }
+        self.ledger.census.negotiated -= 1;
+        if let Some(share) = self.ledger.shares.get_mut(identity) {
+            share.remove(&entry.version.id);
+            if share.is_empty() {
+                self.ledger.shares.remove(identity);
+            }
+        }
+    }
+
+    /// Ends those roots of `old` that no newer entry has taken over.
+    fn drop_roots(&mut self, old: &Arc<Entry>) {
+        let issued = self.table.issued.pin();
+        let dropped = |root: &Root| {
+            matches!(issued.remove_if(root, |_, entry| Arc::ptr_eq(entry, old)), Ok(Some(_)))
+        };
+        self.end_roots(old.roots().map(|(root, _)| root).filter(dropped));
+    }
+
+    fn share(&self, entry: &Entry) -> usize {
+        self.ledger.shares.get(&entry.key.holder.identity).map_or(0, |share| share.len())
+    }
+
+    fn expect_lapse(&mut self, time: Timestamp) {
+        self.ledger.next_lapse = Some(self.ledger.next_lapse.map_or(time, |next| next.min(time)));
+    }
+}

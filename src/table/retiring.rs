@@ -1,0 +1,69 @@
+//! Old secrets, which go on working for a while after a rotation.
+
+use std::collections::VecDeque;
+use std::net::IpAddr;
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use super::lock;
+use crate::key::Key;
+use crate::time::Timestamp;
+
+/// Each costs a wrong MAC one more check. More than one lets a rotation be repeated, when its
+/// answer was lost, without cutting off the clients of the secret before.
+const MAX_SECRETS: usize = 4;
+
+const MAX_CLIENTS: usize = 16;
+
+#[derive(Clone)]
+pub struct Retiring {
+    pub key: Arc<Key>,
+    pub until: Timestamp,
+    /// Who has used it, the latest first.
+    clients: Arc<Mutex<VecDeque<IpAddr>>>,
+}
+
+impl Retiring {
+    pub fn new(key: Arc<Key>, until: Timestamp) -> Self {
+        Self { key, until, clients: Arc::default() }
+    }
+
+    /// The old secrets once `current` has joined `earlier`. None outlasts this overlap, so a
+    /// rotation without one ends them all.
+    pub fn after_rotation(
+        current: &Key,
+        earlier: &[Self],
+        overlap: Duration,
+        now: Timestamp,
+    ) -> Vec<Self> {
+        // A copy, so that its last use is one after the rotation.
+        let key = Key::held_by(
+            current.holder.clone(),
+            &current.name,
+            current.algorithm,
+            current.secret().clone(),
+        );
+        let all =
+            [Self::new(Arc::new(key), Timestamp::NEVER)].into_iter().chain(earlier.iter().cloned());
+        let valid = all.filter(|old| old.is_valid(now) && !overlap.is_zero());
+        valid
+            .map(|old| Self { until: old.until.min(now + overlap), ..old })
+            .take(MAX_SECRETS)
+            .collect()
+    }
+
+    pub fn is_valid(&self, now: Timestamp) -> bool {
+        now <= self.until
+    }
+
+    pub fn note_use(&self, client: IpAddr) {
+        let (mut clients, client) = (lock(&self.clients), client.to_canonical());
+        clients.retain(|&known| known != client);
+        clients.push_front(client);
+        clients.truncate(MAX_CLIENTS);
+    }
+
+    pub fn clients(&self) -> Vec<IpAddr> {
+        lock(&self.clients).iter().copied().collect()
+    }
+}
