@@ -42,6 +42,7 @@ bind_port=$(free_port) dns_port=$(free_port) http_port=$(free_port)
 
 "$proxy" keygen updater >updater.key
 "$proxy" keygen proxy-to-bind >upstream.key
+head -c 24 /dev/urandom | base64 >token
 
 cat >example.zone <<'EOF'
 $TTL 300
@@ -64,6 +65,7 @@ zone "example.test" {
 EOF
 cat >tsig-proxy.toml <<EOF
 listen = ["127.0.0.1:$dns_port"]
+state_dir = "state"
 
 [upstream]
 address = "127.0.0.1:$bind_port"
@@ -80,6 +82,7 @@ names = ["*.apps.example.test"]
 
 [http]
 listen = "127.0.0.1:$http_port"
+token_file = "token"
 EOF
 
 # AppArmor keeps the installed named out of temporary folders; it does not know a copy.
@@ -128,6 +131,15 @@ step "So is a signed one outside the key's grant"
 ! add ns1 -k updater.key || fail "an ungranted update was accepted"
 logged cause=name_not_granted
 
+step "A key made through the admin API works at once, until it is revoked"
+keys() { "$proxy" keys --config tsig-proxy.toml "$@"; }
+keys add certbot --allow update --names acme.example.test >certbot.key
+add acme -k certbot.key || fail "the new key was refused"
+keys list | shows '^NAME|certbot|updater'
+keys delete certbot
+! add acme -k certbot.key 2>/dev/null || fail "a revoked key was accepted"
+logged cause=removed_key
+
 step "Metrics"
 http /metrics | shows '^tsig_proxy_(requests|failures)_total.* [1-9]'
 
@@ -140,6 +152,7 @@ Both servers are still running, from $work. Try:
   dig @127.0.0.1 -p $dns_port -k $work/updater.key example.test AXFR
   printf 'server 127.0.0.1 $dns_port\nupdate add mine.apps.example.test 60 TXT hello\nsend\n' | nsupdate -k $work/updater.key
   $proxy doctor --config $work/tsig-proxy.toml
+  $proxy keys list --config $work/tsig-proxy.toml
   curl http://127.0.0.1:$http_port/metrics
   tail $work/proxy.log
 

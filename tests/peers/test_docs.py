@@ -7,7 +7,8 @@ import pytest
 
 from lab.clients import ask, query
 from lab.keys import CLIENT, UPSTREAM
-from lab.servers import Bind, Proxy, cli
+from lab.redis import ENCRYPTION_KEY
+from lab.servers import TOKEN, Bind, Proxy, cli
 
 PAGES = {page.name: page.read_text() for page in (Path(__file__).parents[2] / "docs").glob("*.md")}
 EXAMPLES = [
@@ -18,6 +19,8 @@ EXAMPLES = [
 @pytest.mark.parametrize("example", EXAMPLES, ids=range(len(EXAMPLES)))
 def test_every_configuration_example_is_valid(tmp_path, example):
     (tmp_path / "keys").write_text(UPSTREAM.statement)
+    (tmp_path / "token").write_text(TOKEN)
+    (tmp_path / "kek").write_text(ENCRYPTION_KEY)
     (tmp_path / "c.toml").write_text(example)
     result = cli("check", "--config", tmp_path / "c.toml")
     assert result.returncode == 0 and "warning" not in result.stdout, result.stdout
