@@ -10,7 +10,7 @@ use tokio::time::sleep;
 use crate::admin::Readiness;
 use crate::net::Service;
 use crate::net::probe::{BadSignature, Probe};
-use crate::proxy::{Fault, Transport};
+use crate::proxy::Fault;
 use crate::wire::Name;
 
 const INTERVAL: Duration = Duration::from_secs(1);
@@ -37,12 +37,8 @@ pub(super) async fn run(service: Arc<Service>, readiness: watch::Sender<Readines
             next_tsig_probe = Instant::now();
         }
         let probe = Probe { upstream: &service.upstream, zone: None };
-        let state = match probe.answers(Transport::Udp).await {
-            // One lost datagram is no outage.
-            Err(Fault::Timeout) => probe.answers(Transport::Udp).await,
-            answered => answered,
-        };
-        service.metrics.upstream_up.set(state.is_ok().into());
+        let state = probe.is_alive().await;
+service.metrics.upstream_up.set(state.is_ok().into());
         let was_up = *readiness.borrow() == Readiness::Ready;
         if state.is_err() {
             // What comes back up may be another server.

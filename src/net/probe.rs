@@ -9,7 +9,7 @@ use crate::proxy::{Fault, Rules, Transport};
 use crate::random;
 use crate::time::{Skew, Timestamp};
 use crate::tsig::{self, ReplyError, Tsig};
-use crate::wire::{Class, Draft, Flags, Frames, Header, Name, Question, Rcode, Section, Type};
+use crate::wire::{Class, Draft, Flags, Frames, Header, Message, Name, Question, Rcode, Section, Type};
 
 pub struct Probe<'a> {
     pub upstream: &'a Upstream,
@@ -33,6 +33,14 @@ impl<'a> Probe<'a> {
         Self { upstream, zone }
     }
 
+    /// Like [`Self::ask`], this does not take silence over UDP for an answer.
+pub async fn is_alive(&self) -> Result<Rcode, Fault> {
+        match self.answers(Transport::Udp).await {
+            Err(Fault::Timeout) => self.answers(Transport::Tcp).await,
+            answered => answered,
+        }
+    }
+
     /// Any reply will do, REFUSED too.
     pub async fn answers(&self, transport: Transport) -> Result<Rcode, Fault> {
         // Servers answer this one by themselves, without a line in their log.
@@ -47,8 +55,7 @@ impl<'a> Probe<'a> {
     pub async fn accepts(&self, key: &Arc<Key>) -> Result<Skew, Fault> {
         let (request, mut verifier) =
             query(&self.soa(), |draft| tsig::sign_request(draft, key, Timestamp::now()));
-        let client = self.client(Transport::Udp);
-        let verdict = client.ask(&request, |reply| {
+        let verdict = self.ask(&request, |reply| {
             let now = Timestamp::now();
             let clock = Tsig::of(reply)?.map_or(now, |tsig| tsig.sender_time());
             Ok::<_, Fault>(verifier.verify(reply, now).map(|_| clock.skew(now)))
@@ -68,8 +75,7 @@ impl<'a> Probe<'a> {
         // Some servers echo the time in such an error. An odd one tells echo from clock.
         let sent = Timestamp(Timestamp::now().0.saturating_sub(u64::from(tsig::FUDGE) / 3));
         let (request, _) = query(&self.soa(), |draft| tsig::sign_request(draft, &key, sent));
-        let client = self.client(Transport::Udp);
-        let verdict = client.ask(&request, |reply| {
+        let verdict = self.ask(&request, |reply| {
             Ok(match (reply.header().flags.rcode(), Tsig::of(reply)?) {
                 (Rcode::NOTAUTH, Some(tsig))
                     if matches!(tsig.stamp.error, Rcode::BADKEY | Rcode::BADSIG) =>
@@ -92,6 +98,15 @@ impl<'a> Probe<'a> {
             Ok(if begun { Ok(()) } else { Err(reply.header().flags.rcode()) })
         });
         verdict.await
+    }
+
+    /// Our probes share the upstream's rate limits with all our clients, so anyone could have
+    /// them dropped: BIND answers only three `version.bind` a second. TCP has no such limits.
+    async fn ask<T>(&self, request: &Frames, mut accept: impl FnMut(&Message<'_>) -> Result<T, Fault>) -> Result<T, Fault> {
+        match self.client(Transport::Udp).ask(request, &mut accept).await {
+            Err(Fault::Timeout) => self.client(Transport::Tcp).ask(request, accept).await,
+            answered => answered,
+        }
     }
 
     /// Of class IN, so that it reaches a view where the server's keys are defined.

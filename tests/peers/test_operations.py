@@ -191,3 +191,13 @@ def test_the_demo():
     result = run(str(ROOT / "deploy/demo.sh"), env={"DEMO_BINARY": BINARY})
     assert result.returncode == 0, result.stdout
     assert "XFR size: 5 records" in result.stdout and "update failed: REFUSED" in result.stdout
+
+
+def test_clients_that_spend_the_upstreams_rate_limit_do_not_make_us_unready(start):
+    proxy = start(Proxy, bind := start(Bind), "upstream.timeout = '200ms'")
+    version = wire.message([wire.question("version.bind", 16, 3)])
+    with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as sock:
+        for _ in range(100):
+            sock.sendto(version, ("127.0.0.1", proxy.port))
+    eventually(lambda: bind.log.count("rate limit drop") > 100, "BIND to drop several probes")
+    assert proxy.http("/readyz")[0] == 200 and not proxy.events(level="ERROR")
