@@ -13,6 +13,8 @@ mod text;
 mod time;
 mod wire;
 
+mod gss;
+
 mod key;
 
 mod policy;

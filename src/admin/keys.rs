@@ -16,7 +16,7 @@ use super::Admin;
 use super::input::{self, NamePath, Span};
 use super::listing::{KeyView, Row};
 use super::problem::{PROBLEM, Problem};
-use crate::key::{Algorithm, Hash, Holder, Key, Removal, Secret};
+use crate::key::{Algorithm, Hash, Holder, Key, Material, Removal, Secret};
 use crate::metrics::audit;
 use crate::policy::{Grant, GrantSpec};
 use crate::proxy::Rules;
@@ -60,7 +60,7 @@ impl KeyWithSecret {
     fn of(entry: &Entry) -> Json<Self> {
         Json(Self {
             key: Row::Table(entry).view(Timestamp::now()),
-            secret: entry.key.secret().to_base64(),
+            secret: entry.key.material.to_base64(),
         })
     }
 }
@@ -138,7 +138,7 @@ pub(super) async fn rotate(
     let overlap =
         overlap.map_or(Ok(DEFAULT_OVERLAP), |span| span.parse("overlap", "0s", "365d"))?;
     let old = admin.find(&input::path_name(name)?).await?;
-    let new = old.rotate(Secret::random(old.key.algorithm.hash.len()), overlap, Timestamp::now());
+    let new = old.rotate(overlap, Timestamp::now());
     let new =
         new.ok_or_else(|| conflict("the key was negotiated; its holder negotiates the next"))?;
     admin.change("rotate", Change::Replace(old, new.clone()), client).await?;
@@ -174,7 +174,7 @@ impl NewKey {
         if rules.policy.passes_through(&name) {
             return Err(conflict("it is in keys.passthrough, so the upstream owns it"));
         }
-        let key = Key::held_by(Holder::issued(&name), &name, algorithm, secret);
+        let key = Key::held_by(Holder::issued(&name), &name, Material::hmac(algorithm, secret));
         Ok(Entry::new(
             key,
             [now, lifetime.map_or(Timestamp::NEVER, |lifetime| now + lifetime)],

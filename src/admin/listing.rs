@@ -61,6 +61,7 @@ enum Source {
     File,
     Api,
     Tkey,
+    Gss,
 }
 
 #[derive(Clone, Copy, PartialEq, Serialize, ToSchema, strum::EnumString, VariantNames)]
@@ -96,7 +97,7 @@ impl<'a> Row<'a> {
         };
         KeyView {
             name: key.name.to_string(),
-            algorithm: key.algorithm.to_string(),
+            algorithm: key.material.to_string(),
             source: self.source(),
             identity: key.holder.identity.to_string(),
             state: self.state(now),
@@ -124,6 +125,7 @@ impl<'a> Row<'a> {
         match self {
             Self::File(..) => Source::File,
             Self::Table(Entry { origin: Origin::Issued { .. }, .. }) => Source::Api,
+            Self::Table(entry) if entry.is_context() => Source::Gss,
             Self::Table(_) => Source::Tkey,
         }
     }

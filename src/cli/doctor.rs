@@ -100,10 +100,10 @@ impl Doctor<'_> {
             }
             Err(fault) => format!("sent a bad TSIG, upstream {fault}"),
         };
-        match policy.passthrough.is_empty() {
+        match !policy.has_passthrough() {
             true => self.say(Grade::Warn, format_args!("{what}; let only the proxy reach it"))?,
             false => {
-                self.say(Grade::Fail, format_args!("{what}; keys.passthrough will stay suspended"))?
+                self.say(Grade::Fail, format_args!("{what}; passthrough will stay suspended"))?
             }
         }
         Ok(None)

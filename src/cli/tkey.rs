@@ -10,10 +10,11 @@ use tempfile::NamedTempFile;
 
 use super::Result;
 use crate::config::values;
+use crate::gss::Initiator;
 use crate::key::file::{self, pair};
 use crate::key::{Algorithm, PublicKey, Scheme, Signer};
 use crate::net::client::Client;
-use crate::net::resolver::Resolver;
+use crate::net::resolver::{self, Resolver, establish};
 use crate::proxy::Transport;
 use crate::text::{self, Findings};
 use crate::tkey::resolver::{Agreed, Plan, Proposal};
@@ -55,9 +56,10 @@ pub(super) struct Target {
     /// The server, by address or name, with a port unless it is 53
     #[arg(long, short, value_name = "ADDR")]
     server: String,
-    /// Signs the query: a file with one TSIG key, or dnssec-keygen's .private file for SIG(0)
+    /// Signs the query: a file with one TSIG key, or dnssec-keygen's .private file for SIG(0).
+    /// Only --mode gss needs none
     #[arg(long, short, value_name = "FILE")]
-    key: PathBuf,
+    key: Option<PathBuf>,
     /// A public key of the server, as a .key file or in PEM; may be repeated. It checks SIG(0)
     /// replies, encrypts a resolver-assigned secret, or names a Diffie-Hellman group
     #[arg(long, value_name = "FILE")]
@@ -72,7 +74,7 @@ pub(super) struct Target {
 
 #[derive(clap::Args)]
 pub(super) struct Wish {
-    /// ecdh, server-assigned, resolver-assigned or dh
+    /// ecdh, server-assigned, resolver-assigned, dh, or gss to try a server with your Kerberos ticket
     #[arg(long, short, default_value = "ecdh", value_parser = values::one_of::<Method>)]
     mode: Method,
     /// The name to ask for, which the server may add to [default: a random one]
@@ -90,6 +92,9 @@ pub(super) struct Wish {
     /// For the assigned modes: wrap the secret with that of --key, with aes or 3des, in place of RSA
     #[arg(long, value_name = "CIPHER", value_parser = values::one_of::<Wrap>)]
     wrap: Option<Wrap>,
+    /// For gss: the server's principal [default: DNS/ and the name in --server]
+    #[arg(long, value_name = "PRINCIPAL")]
+    service: Option<String>,
 }
 
 fn duration(
@@ -103,6 +108,40 @@ impl Command {
     pub(super) async fn run(self) -> Result {
         let mut out = io::stdout();
         match self {
+            Self::Negotiate { target, wish, out: path } if wish.mode == Method::Gss => {
+                if path.is_some() || target.key.is_some() {
+                    return Err(
+                        "--mode gss takes no --key, and its context cannot be written --out".into(),
+                    );
+                }
+                let service = wish
+                    .service
+                    .or_else(|| values::service_of(&target.server))
+                    .ok_or("give --service, or --server by name")?;
+                let (client, initiator) = (target.client()?, Initiator { service, keytab: None });
+                let Agreed { key, expiration, .. } =
+                    establish(client, &initiator, wish.name, wish.lifetime).await?;
+                writeln!(
+                    out,
+                    "context {} of {} is valid until {expiration}",
+                    key.name, key.holder.identity
+                )?;
+                // Nothing could use it once we exit. This also tries a signed request.
+                let (name, algorithm) = (key.name.clone(), key.material.wire_name());
+                match (Resolver { client, credential: Credential::Tsig(key) })
+                    .delete(name, algorithm)
+                    .await
+                {
+                    Ok(()) => {
+                        writeln!(out, "the server verified our signature, and deleted the context")?
+                    }
+                    Err(resolver::Error::Tkey(why)) => writeln!(
+                        out,
+                        "the server verified our signature, but keeps the context: {why}"
+                    )?,
+                    Err(error) => return Err(error.into()),
+                }
+            }
             Self::Negotiate { target, wish, out: path } => {
                 let (resolver, server_keys) = target.open()?;
                 let proposal = wish.proposal(&server_keys)?;
@@ -120,7 +159,7 @@ impl Command {
                     .and_then(|()| draft.as_file().sync_all())
                     .and_then(|()| Ok(draft.persist(&path)?))
                     .map_err(|error| format!("cannot write {}: {error}", path.display()))?;
-                writeln!(out, "key {} ({}) is valid until {expiration}", key.name, key.algorithm)?;
+                writeln!(out, "key {} ({}) is valid until {expiration}", key.name, key.material)?;
             }
             Self::Delete { target, name, algorithm } => {
                 let (resolver, _) = target.open()?;
@@ -131,8 +170,10 @@ impl Command {
                 let name = name
                     .or(own.map(|key| key.name.clone()))
                     .ok_or("under SIG(0), --name is required")?;
-                let algorithm =
-                    algorithm.or(own.map(|key| key.algorithm)).unwrap_or(Algorithm::DEFAULT);
+                let algorithm = match (algorithm, own) {
+                    (None, Some(key)) => key.material.wire_name(),
+                    _ => algorithm.unwrap_or(Algorithm::DEFAULT).wire_name(),
+                };
                 resolver.delete(name.clone(), algorithm).await?;
                 writeln!(out, "key {name} is deleted")?;
             }
@@ -148,15 +189,16 @@ impl Command {
 
 impl Target {
     fn open(self) -> Result<(Resolver, Vec<PublicKey>)> {
+        let (client, path) = (self.client()?, self.key.ok_or("--key is required")?);
         let mut findings = Findings::default();
         let server_keys: Vec<_> =
             self.server_key.iter().flat_map(|path| public_keys(path, &mut findings)).collect();
-        let credential = match pair::is_pair(&self.key) {
+        let credential = match pair::is_pair(&path) {
             true => {
                 let servers: Arc<[_]> =
                     server_keys.iter().filter_map(|key| Signer::new(key).ok()).collect();
                 let complete = !servers.is_empty();
-                pair::private_key(&self.key, &mut findings)
+                pair::private_key(&path, &mut findings)
                     .filter(|_| complete)
                     .map(|key| Credential::Sig0(Arc::new(key), servers))
                     .ok_or(
@@ -164,7 +206,7 @@ impl Target {
                     )
             }
             false => {
-                let mut keys = file::load(&[self.key], true, &mut findings).into_values();
+                let mut keys = file::load(&[path], true, &mut findings).into_values();
                 keys.next()
                     .filter(|_| keys.len() == 0)
                     .map(Credential::Tsig)
@@ -174,16 +216,19 @@ impl Target {
         if !findings.errors.is_empty() {
             return Err(findings.errors.join("\nerror: ").into());
         }
-        let transport = if self.tcp { Transport::Tcp } else { Transport::Udp };
-        let client = Client { server: locate(&self.server)?, transport, timeout: self.timeout };
         Ok((Resolver { client, credential: credential? }, server_keys))
+    }
+
+    fn client(&self) -> Result<Client> {
+        let transport = if self.tcp { Transport::Tcp } else { Transport::Udp };
+        Ok(Client { server: locate(&self.server)?, transport, timeout: self.timeout })
     }
 }
 
 impl Wish {
     fn proposal(self, server_keys: &[PublicKey]) -> Result<Proposal> {
         let plan = match (self.mode, self.wrap) {
-            (Method::Ecdh | Method::Dh, Some(_)) => {
+            (Method::Ecdh | Method::Dh, Some(_)) | (Method::Gss, _) => {
                 return Err("--wrap is only for the assigned modes".into());
             }
             (Method::Ecdh, None) => Plan::Ecdh(self.curve),

@@ -221,10 +221,12 @@ fn limits(mut section: Section<'_>) -> Limits {
     let table = Bounds {
         issued: count("api_keys", 10_000_000, 100_000),
         negotiated: count("negotiated_keys", 10_000_000, 100_000),
+        contexts: count("gss_contexts", 1_000_000, 10_000),
         per_identity: count("keys_per_identity", 10_000_000, 1000),
     };
     let rates = Rates {
         negotiations: count("negotiation_rate", 1_000_000, 2000) as u32,
+        tokens: count("gss_rate", 1_000_000, 2000) as u32,
         signatures: count("signature_rate", 1_000_000, 1000) as u32,
     };
     let replay_entries = count("replay_entries", 100_000_000, 1_000_000);
@@ -296,6 +298,9 @@ pub fn describe(config: &Config, rules: &Rules) -> Vec<String> {
         .chain(["delete", "ping"])
         .collect();
     lines.push(format!("TKEY modes: {}; key names end in {}", modes.join(", "), rules.tkey.domain));
+    if rules.policy.gss_passthrough {
+        lines.push("GSS-TSIG is left to the upstream, and no grant applies to it".into());
+    }
     lines.push(match &config.store {
         Store::Memory => {
             "there is no store, so negotiated keys end with the process and the API makes none"

@@ -36,6 +36,14 @@ pub(super) fn read(root: &mut Section<'_>, upstream: &mut Section<'_>) -> Rules 
             format_args!("key {} is also in keys.files, so the proxy verifies it", key.name),
         );
     }
+    let mut tkey_section = root.section("tkey");
+    let tkey = super::tkey::read(&mut tkey_section, allow_md5);
+    let gss_passthrough = tkey_section.get("gss_passthrough", values::boolean).unwrap_or(false);
+    if gss_passthrough && tkey.acceptor.is_some() {
+        tkey_section
+            .error("gss_passthrough", "either the upstream or tkey.keytab does GSS, not both");
+    }
+
     let policy = Policy {
         unsigned: unsigned(root.section("unsigned")),
         grants: root
@@ -44,18 +52,23 @@ pub(super) fn read(root: &mut Section<'_>, upstream: &mut Section<'_>) -> Rules 
             .filter_map(|section| grant(section, &known))
             .collect(),
         passthrough,
+        gss_passthrough,
     };
     let mut tsig = root.section("tsig");
-    Rules {
+    let mut rules = Rules {
         overlap: section.get("overlap", values::duration("0s", "365d")).unwrap_or_default(),
         replay_guard: tsig.get("replay_guard", values::boolean).unwrap_or(true),
         upstream_key: known.get(upstream, "key"),
         window: window(tsig),
         keyring: Keyring::new(keys, signers),
         server_key: server_key.map(Arc::new),
-        tkey: super::tkey::read(root.section("tkey"), allow_md5),
+        tkey,
         policy,
+    };
+    if rules.tkey.acceptor.is_some() {
+        rules.keyring.add_keytab();
     }
+    rules
 }
 
 /// The keys that settings may refer to.

@@ -90,10 +90,20 @@ impl<'a> Section<'a> {
         key: &'static str,
         parse: impl FnOnce(&str) -> Result<T, E>,
     ) -> Option<T> {
+        self.opened(key, |path| {
+            let text = text::read(path, MAX_SMALL_FILE).map_err(|error| error.to_string())?;
+            parse(&text).map_err(|error| error.to_string())
+        })
+    }
+
+    /// Like [`Self::file`], for one that is not text.
+    pub(super) fn opened<T, E: Display>(
+        &mut self,
+        key: &'static str,
+        open: impl FnOnce(&Path) -> Result<T, E>,
+    ) -> Option<T> {
         let path = self.path(key)?;
-        let text = text::read(&path, MAX_SMALL_FILE).map_err(|error| error.to_string());
-        let parsed = text.and_then(|text| parse(&text).map_err(|error| error.to_string()));
-        parsed.map_err(|what| self.findings.borrow_mut().error(&Place::File(path), what)).ok()
+        open(&path).map_err(|what| self.findings.borrow_mut().error(&Place::File(path), what)).ok()
     }
 
     pub(super) fn path(&mut self, key: &'static str) -> Option<PathBuf> {

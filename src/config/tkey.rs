@@ -2,13 +2,15 @@
 
 use super::section::Section;
 use super::values;
+use crate::gss::Acceptor;
 use crate::tkey::{Decrypter, MAX_DOMAIN_LEN, Method, Settings};
 use crate::wire::Name;
 
-pub(super) fn read(mut section: Section<'_>, allow_md5: bool) -> Settings {
+pub(super) fn read(section: &mut Section<'_>, allow_md5: bool) -> Settings {
     let default = Settings::default();
     let has_rsa_key = section.has("rsa_key_file");
-    let settings = Settings {
+    let has_keytab = section.has("keytab");
+    let mut settings = Settings {
         domain: section.get("domain", domain).unwrap_or_else(host_name),
         methods: section.list("modes", values::one_of).unwrap_or(default.methods),
         max_lifetime: section
@@ -16,6 +18,7 @@ pub(super) fn read(mut section: Section<'_>, allow_md5: bool) -> Settings {
             .unwrap_or(default.max_lifetime),
         key_wrap: section.list("key_wrap", values::one_of).unwrap_or_default(),
         rsa_key: section.file("rsa_key_file", Decrypter::from_pem),
+        acceptor: section.opened("keytab", Acceptor::new),
         allow_md5,
         announce_deletions: section
             .get("announce_deletions", values::boolean)
@@ -26,6 +29,11 @@ pub(super) fn read(mut section: Section<'_>, allow_md5: bool) -> Settings {
         && settings.key_wrap.is_empty()
     {
         section.error("modes", "resolver-assigned needs tkey.rsa_key_file or tkey.key_wrap");
+    }
+    match (settings.methods.contains(&Method::Gss), has_keytab) {
+        (true, false) => section.error("modes", "gss needs tkey.keytab"),
+        (false, true) => settings.methods.push(Method::Gss),
+        _ => {}
     }
     settings
 }

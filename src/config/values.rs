@@ -26,6 +26,12 @@ pub fn server(text: &str) -> Result<SocketAddr, &'static str> {
     }
 }
 
+/// The principal of a DNS server that is given by name (RFC 3645 section 3.1.1).
+pub fn service_of(text: &str) -> Option<String> {
+    let host = text.split(':').next().filter(|_| server(text).is_err())?;
+    Some(format!("DNS/{}", host.trim_end_matches('.').to_ascii_lowercase()))
+}
+
 pub fn boolean(text: &str) -> Result<bool, &'static str> {
     match &*text.to_ascii_lowercase() {
         "true" | "1" => Ok(true),

@@ -38,7 +38,7 @@ pub(super) async fn run(service: Arc<Service>, readiness: watch::Sender<Readines
         }
         let probe = Probe { upstream: &service.upstream, zone: None };
         let state = probe.is_alive().await;
-service.metrics.upstream_up.set(state.is_ok().into());
+        service.metrics.upstream_up.set(state.is_ok().into());
         let was_up = *readiness.borrow() == Readiness::Ready;
         if state.is_err() {
             // What comes back up may be another server.
@@ -120,7 +120,7 @@ impl Watcher<'_> {
     async fn check_passthrough(&mut self) {
         let rules = self.service.proxy.rules();
         let probe = Probe::new(&self.service.upstream, &rules);
-        if rules.policy.passthrough.is_empty() {
+        if !rules.policy.has_passthrough() {
             return self.set_passthrough(false);
         }
         let verifies = matches!(
@@ -130,11 +130,11 @@ impl Watcher<'_> {
         self.set_passthrough(verifies);
         match (self.passthrough.replace(verifies) != Some(verifies), verifies) {
             (true, true) => {
-                tracing::info!("upstream rejects a bad TSIG, so keys.passthrough is in force")
+                tracing::info!("upstream rejects a bad TSIG, so passthrough is in force")
             }
-            (true, false) => tracing::error!(
-                "upstream does not reject a bad TSIG, so keys.passthrough is suspended"
-            ),
+            (true, false) => {
+                tracing::error!("upstream does not reject a bad TSIG, so passthrough is suspended")
+            }
             (false, _) => {}
         }
     }

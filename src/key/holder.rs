@@ -1,6 +1,7 @@
 //! Whose a key is, and on whose authority.
 
 use super::Identity;
+use crate::time::Timestamp;
 use crate::wire::Name;
 use crate::{digest, random};
 
@@ -12,19 +13,31 @@ pub struct Holder {
     pub root: Root,
     /// Whether the key descends from the root, rather than being it.
     pub heir: bool,
+    /// No key of this line outlives the ticket or the delegation that it began with.
+    pub until: Timestamp,
 }
 
 impl Holder {
     /// The holder of a credential that the operator gave us.
     pub fn original(kind: RootKind, name: &Name, material: &[u8]) -> Self {
         let fingerprint = digest::of(&[name.to_lowercase().as_wire(), material]);
-        Self { identity: Identity::named(name), root: Root { kind, fingerprint }, heir: false }
+        Self {
+            identity: Identity::named(name),
+            root: Root { kind, fingerprint },
+            heir: false,
+            until: Timestamp::NEVER,
+        }
     }
 
     /// The holder of a key from the admin API. Its root is new even if its secret is not, so a
     /// key that is made again does not bring back the old one's descendants.
     pub fn issued(name: &Name) -> Self {
         Self::original(RootKind::Api, name, &random::bytes::<16>())
+    }
+
+    /// The holder of a GSS context.
+    pub fn principal(principal: &[u8], until: Timestamp) -> Self {
+        Self { identity: Identity::principal(principal), root: Root::KEYTAB, heir: true, until }
     }
 
     pub fn bequeath(&self) -> Self {
@@ -40,6 +53,11 @@ pub struct Root {
     pub fingerprint: [u8; 16],
 }
 
+impl Root {
+    /// Vouches for every principal, whichever keys it holds.
+    pub const KEYTAB: Self = Self { kind: RootKind::Keytab, fingerprint: [0; 16] };
+}
+
 /// The names are stored.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, serde::Serialize, serde::Deserialize)]
 #[serde(rename_all = "lowercase")]
@@ -47,6 +65,7 @@ pub enum RootKind {
     File,
     Signer,
     Api,
+    Keytab,
 }
 
 /// Why a key is no longer valid. Each reads on from "the key".
@@ -67,7 +86,7 @@ pub enum Removal {
     Expired,
     #[error("was deleted by its holder")]
     Deleted,
-    #[error("made way for a newer one, as its identity has limits.keys_per_identity keys")]
+    #[error("made way for a newer one, at limits.keys_per_identity or limits.gss_contexts")]
     Evicted,
     #[error("was revoked, itself or with the key that it descends from")]
     Revoked,

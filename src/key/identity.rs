@@ -1,17 +1,36 @@
 //! Who a request is from, once its signature has verified.
 
-use std::fmt;
 use std::sync::Arc;
+use std::{fmt, mem};
 
 use crate::wire::Name;
 
-/// The text that grants are matched against: a name in lower case, without its final dot.
+/// The text that grants are matched against: a name in lower case without its final dot, or a
+/// Kerberos principal. Only a principal has an `@`, which a name escapes.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Identity(Arc<str>);
 
 impl Identity {
     pub fn named(name: &Name) -> Self {
         Self(name.to_lowercase().to_string().into())
+    }
+
+    /// What Kerberos escapes, and what is not safe to print, becomes `\xHH`. That leaves the one
+    /// `@` before the realm, and a `/` only between components.
+    pub fn principal(spelled: &[u8]) -> Self {
+        let (mut text, mut escaped) = (String::new(), false);
+        for &octet in spelled {
+            match (mem::take(&mut escaped), octet) {
+                (false, b'\\') => escaped = true,
+                (false, b'!'..=b'~') if !b"*\"".contains(&octet) => text.push(octet.into()),
+                _ => text += &format!("\\x{octet:02x}"),
+            }
+        }
+        Self(if text.contains('@') { text } else { text + "@" }.into())
+    }
+
+    pub fn is_principal(&self) -> bool {
+        self.0.contains('@')
     }
 
     /// Takes back what [`Self::as_str`] gave.
@@ -23,14 +42,52 @@ impl Identity {
         &self.0
     }
 
-    /// The name that `self` stands for in a grant.
+    /// The name that `self` stands for in a grant. For principals, as in BIND's `krb5-self` and
+    /// `ms-self`.
     pub fn own_name(&self) -> Option<Name> {
-        self.0.parse().ok()
+        let Some((principal, realm)) = self.0.split_once('@') else { return self.0.parse().ok() };
+        let host = match (principal.strip_prefix("host/"), principal.strip_suffix('$')) {
+            (Some(host), _) => host.into(),
+            (None, Some(machine)) if !machine.contains('.') => format!("{machine}.{realm}"),
+            _ => return None,
+        };
+        host.parse().ok().filter(|_| !host.contains(['/', '\\']))
     }
 }
 
 impl fmt::Display for Identity {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         self.0.fmt(f)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::testing::name;
+
+    #[test]
+    fn only_a_hosts_principal_has_a_name_of_its_own() {
+        let own = |principal: &str| Identity::principal(principal.as_bytes()).own_name();
+        assert_eq!(own("host/a.example@R"), Some(name("a.example")));
+        assert_eq!(own("PC1$@AD.EXAMPLE"), Some(name("pc1.ad.example")));
+        for other in [
+            "a.example@R",
+            "HTTP/a@R",
+            "host/a/b@R",
+            r"host\/a@R",
+            "a.b$@R",
+            "x/a$@R",
+            "$@R",
+            r"host/a\@b@R",
+        ] {
+            assert_eq!(own(other), None, "{other}");
+        }
+    }
+
+    #[test]
+    fn a_principal_is_never_spelled_like_a_key_or_another_realm() {
+        assert!(!Identity::named(&name("alice@r")).is_principal());
+        assert_eq!(Identity::principal(b"a b\x1b@EVIL\\@R").as_str(), r"a\x20b\x1b@EVIL\x40R");
     }
 }

@@ -7,7 +7,7 @@ use ::hmac::{KeyInit, Mac as _};
 use aws_lc_rs::hmac;
 use smallvec::SmallVec;
 
-use super::{Hash, Secret};
+use super::{Algorithm, Hash, Secret};
 
 pub type Mac = SmallVec<[u8; 64]>;
 
@@ -16,23 +16,19 @@ pub type Mac = SmallVec<[u8; 64]>;
 const MAX_PREPARED: usize = 2048;
 static PREPARED: AtomicUsize = AtomicUsize::new(0);
 
-pub(super) struct Hmac {
-    hash: Hash,
-    secret: Secret,
+pub struct Hmac {
+    pub algorithm: Algorithm,
+    pub(super) secret: Secret,
     prepared: OnceLock<Option<Box<hmac::Key>>>,
 }
 
 impl Hmac {
-    pub(super) fn new(hash: Hash, secret: Secret) -> Self {
-        Self { hash, secret, prepared: OnceLock::new() }
-    }
-
-    pub(super) fn secret(&self) -> &Secret {
-        &self.secret
+    pub(super) fn new(algorithm: Algorithm, secret: Secret) -> Self {
+        Self { algorithm, secret, prepared: OnceLock::new() }
     }
 
     pub(super) fn sign<'a>(&self, parts: impl Iterator<Item = &'a [u8]>) -> Mac {
-        let algorithm = match self.hash {
+        let algorithm = match self.algorithm.hash {
             Hash::Md5 => return self.sign_md5(parts),
             Hash::Sha1 => hmac::HMAC_SHA1_FOR_LEGACY_USE_ONLY,
             Hash::Sha224 => hmac::HMAC_SHA224,
@@ -60,6 +56,18 @@ impl Hmac {
         let mut context = context.expect("HMAC takes a key of any length");
         parts.for_each(|part| context.update(part));
         Mac::from_slice(&context.finalize().into_bytes())
+    }
+}
+
+impl Clone for Hmac {
+    fn clone(&self) -> Self {
+        Self::new(self.algorithm, self.secret.clone())
+    }
+}
+
+impl PartialEq for Hmac {
+    fn eq(&self, other: &Self) -> bool {
+        self.algorithm == other.algorithm && self.secret == other.secret
     }
 }
 

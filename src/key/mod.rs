@@ -5,6 +5,7 @@ pub mod file;
 mod holder;
 mod identity;
 mod mac;
+mod material;
 mod public;
 mod secret;
 mod signature;
@@ -17,6 +18,7 @@ pub use algorithm::{Algorithm, Hash};
 pub use holder::{Holder, Removal, Root, RootKind};
 pub use identity::Identity;
 pub use mac::Mac;
+pub use material::Material;
 pub use public::{PublicKey, Scheme};
 pub use secret::Secret;
 pub use signature::{PrivateKey, Signer};
@@ -30,11 +32,11 @@ pub type Keys = foldhash::HashMap<Name, Arc<Key>>;
 /// A TSIG key.
 pub struct Key {
     pub name: Name,
-    pub algorithm: Algorithm,
+    pub material: Material,
     pub holder: Holder,
     /// The file that defines it, if one does.
     pub file: Option<Arc<Path>>,
-    hmac: mac::Hmac,
+
     /// The latest Time Signed that verified.
     last_used: AtomicU64,
 }
@@ -43,33 +45,17 @@ impl Key {
     /// A key that is its own identity.
     pub fn new(name: &Name, algorithm: Algorithm, secret: Secret) -> Self {
         let holder = Holder::original(RootKind::File, name, secret.expose());
-        Self::held_by(holder, name, algorithm, secret)
+        Self::held_by(holder, name, Material::hmac(algorithm, secret))
     }
 
-    pub fn held_by(holder: Holder, name: &Name, algorithm: Algorithm, secret: Secret) -> Self {
+    pub fn held_by(holder: Holder, name: &Name, material: Material) -> Self {
         Self {
             name: name.to_lowercase(),
-            algorithm,
+            material,
             holder,
             file: None,
-            hmac: mac::Hmac::new(algorithm.hash, secret),
             last_used: AtomicU64::new(0),
         }
-    }
-
-    pub fn secret(&self) -> &Secret {
-        self.hmac.secret()
-    }
-
-    /// The full MAC of the concatenation of `parts`.
-    pub fn sign<'a>(&self, parts: impl Iterator<Item = &'a [u8]>) -> Mac {
-        self.hmac.sign(parts)
-    }
-
-    /// Whether `mac` is the MAC of `parts`, or a prefix of it that RFC 8945 allows.
-    pub fn verify<'a>(&self, parts: impl Iterator<Item = &'a [u8]>, mac: &[u8]) -> bool {
-        self.algorithm.hash.mac_lengths().contains(&mac.len())
-            && secret::equal(&self.sign(parts)[..mac.len()], mac)
     }
 
     pub fn last_used(&self) -> Option<Timestamp> {

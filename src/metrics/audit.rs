@@ -24,7 +24,11 @@ impl Audit {
     }
 
     pub(super) fn write(&self, Report { request, result }: &Report) {
-        let tkey = request.tkey.as_deref().filter(|tkey| tkey.mode != Mode::PING);
+        // A GSS round that is not the last has settled nothing.
+        let tkey = request
+            .tkey
+            .as_deref()
+            .filter(|tkey| tkey.mode != Mode::PING && request.identity().is_some());
         let kind = match request.operation {
             Operation::Update => "update",
             Operation::Transfer => "transfer",

@@ -200,7 +200,7 @@ impl Metrics {
         if request.operation == Operation::Transfer {
             self.transfers[outcome as usize].inc();
         }
-        if request.operation == Operation::Tkey {
+        if request.operation == Operation::Tkey && outcome != Outcome::Forwarded {
             let mode = request.tkey.as_ref().map_or("other", |tkey| tkey.mode.label());
             let result =
                 report.result.as_ref().map_or_else(Failure::tkey_result, |()| Rcode::NOERROR);
@@ -254,6 +254,7 @@ impl Metrics {
             ("sig0", rules.keyring.signers().count()),
             ("api", census.issued),
             ("tkey", census.negotiated),
+            ("gss", census.contexts),
         ];
         for (source, count) in sources {
             self.keys.with_label_values(&[source]).set(count as i64);

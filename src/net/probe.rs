@@ -9,7 +9,9 @@ use crate::proxy::{Fault, Rules, Transport};
 use crate::random;
 use crate::time::{Skew, Timestamp};
 use crate::tsig::{self, ReplyError, Tsig};
-use crate::wire::{Class, Draft, Flags, Frames, Header, Message, Name, Question, Rcode, Section, Type};
+use crate::wire::{
+    Class, Draft, Flags, Frames, Header, Message, Name, Question, Rcode, Section, Type,
+};
 
 pub struct Probe<'a> {
     pub upstream: &'a Upstream,
@@ -34,7 +36,7 @@ impl<'a> Probe<'a> {
     }
 
     /// Like [`Self::ask`], this does not take silence over UDP for an answer.
-pub async fn is_alive(&self) -> Result<Rcode, Fault> {
+    pub async fn is_alive(&self) -> Result<Rcode, Fault> {
         match self.answers(Transport::Udp).await {
             Err(Fault::Timeout) => self.answers(Transport::Tcp).await,
             answered => answered,
@@ -102,7 +104,11 @@ pub async fn is_alive(&self) -> Result<Rcode, Fault> {
 
     /// Our probes share the upstream's rate limits with all our clients, so anyone could have
     /// them dropped: BIND answers only three `version.bind` a second. TCP has no such limits.
-    async fn ask<T>(&self, request: &Frames, mut accept: impl FnMut(&Message<'_>) -> Result<T, Fault>) -> Result<T, Fault> {
+    async fn ask<T>(
+        &self,
+        request: &Frames,
+        mut accept: impl FnMut(&Message<'_>) -> Result<T, Fault>,
+    ) -> Result<T, Fault> {
         match self.client(Transport::Udp).ask(request, &mut accept).await {
             Err(Fault::Timeout) => self.client(Transport::Tcp).ask(request, accept).await,
             answered => answered,

@@ -3,14 +3,17 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use tokio::task::spawn_blocking;
+
 use super::client::Client;
-use crate::key::{Algorithm, Key};
+use crate::gss::{self, Initiator, State, Step};
+use crate::key::{Holder, Key, Material};
 use crate::proxy::{Fault, Transport};
 use crate::random;
 use crate::time::{Skew, Timestamp};
 use crate::tkey::resolver::{self, Agreed, Negotiation, Proposal, Query};
 use crate::tkey::{Credential, Objection};
-use crate::wire::{Edns, Flags, Frames, Header, Message, Mode, Name};
+use crate::wire::{Draft, Edns, Flags, Frames, Header, Message, Mode, Name};
 
 /// We do not keep a key's times, so a deletion names a span that covers any.
 const ALL_TIME: Duration = Duration::from_secs(1 << 29);
@@ -38,7 +41,7 @@ impl Resolver {
         Ok(agreed)
     }
 
-    pub async fn delete(&self, name: Name, algorithm: Algorithm) -> Result<(), Error> {
+    pub async fn delete(&self, name: Name, algorithm: Name) -> Result<(), Error> {
         let now = Timestamp::now();
         let query = Query::delete(name, algorithm, [now - ALL_TIME, now + ALL_TIME]);
         self.exchange(&query, |reply| query.answer(reply).map(drop)).await
@@ -63,29 +66,92 @@ impl Resolver {
         query: &Query,
         read: impl Fn(&Message<'_>) -> Result<T, resolver::Error>,
     ) -> Result<T, Error> {
-        let mut client = self.client;
-        loop {
-            let mut request = Frames::default();
-            let mut draft = request.draft(Header::new(random::id(), Flags::NONE));
-            query.write(&mut draft);
-            draft.opt(Edns { udp_size: 0, dnssec_ok: false }, &[]);
-            let mut verifier = self.credential.sign(&mut draft, Timestamp::now());
-            draft.commit();
-            let udp = client.transport == Transport::Udp;
-            let settled =
-                client.ask(&request, |reply| match verifier.verify(reply, Timestamp::now()) {
-                    // Forged or not, this can only move us to TCP.
-                    _ if udp && reply.header().flags.has(Flags::TC) => Ok(None),
-                    Ok(()) => Ok(Some(read(reply).map_err(Error::from))),
-                    Err(Objection::Tsig(error)) if error.is_genuine() => {
-                        Ok(Some(Err(Objection::Tsig(error).into())))
-                    }
-                    Err(objection) => Err(Error::from(objection)),
-                });
-            match settled.await? {
-                Some(result) => return result,
-                None => client.transport = Transport::Tcp,
+        let sign = |draft: &mut Draft<'_>| self.credential.sign(draft, Timestamp::now());
+        exchange(self.client, query, sign, |verifier, reply| {
+            match verifier.verify(reply, Timestamp::now()) {
+                Ok(()) => Ok(read(reply).map_err(Error::from)),
+                Err(Objection::Tsig(error)) if error.is_genuine() => {
+                    Ok(Err(Objection::Tsig(error).into()))
+                }
+                Err(objection) => Err(objection.into()),
             }
+        })
+        .await?
+    }
+}
+
+/// Makes a GSS context (RFC 3645 section 3), whose key has our principal as its identity.
+pub async fn establish(
+    client: Client,
+    initiator: &Initiator,
+    name: Option<Name>,
+    lifetime: Duration,
+) -> Result<Agreed, Error> {
+    let name = name.unwrap_or_else(resolver::random_name);
+    let step = async |handshake, token: Vec<u8>| {
+        let initiator = initiator.clone();
+        let stepped = spawn_blocking(move || initiator.step(handshake, &token)).await;
+        stepped.unwrap_or_else(|error| std::panic::resume_unwind(Box::new(error)))
+    };
+
+    let mut ours = step(None, Vec::new()).await?;
+    let (established, tkey, reply) = loop {
+        let now = Timestamp::now();
+        let query = Query::gss(name.clone(), ours.token, [now, now + lifetime]);
+        let read =
+            |(): &mut (), reply: &Message<'_>| Ok((query.answer(reply), reply.as_bytes().to_vec()));
+        let (tkey, reply) = exchange(client, &query, |_| (), read).await?;
+        let tkey = tkey?;
+        ours = match ours.state {
+            State::Unfinished(handshake) => step(Some(handshake), tkey.data.clone()).await?,
+            state => Step { token: Vec::new(), state },
+        };
+        if ours.token.is_empty()
+            && let State::Established(established) = ours.state
+        {
+            break (established, tkey, reply);
+        }
+    };
+
+    let now = Timestamp::now();
+    let holder = Holder::principal(&established.principal, now + established.lifetime);
+    let key = Arc::new(Key::held_by(holder, &name, Material::Gss(established.context)));
+    resolver::confirm_context(&key, &reply, now)?;
+    // A server with no token left to send gives our own times back, and some send none.
+    let theirs =
+        Some(tkey.expiration.near(now)).filter(|&end| end >= now && tkey.expiration.0 != 0);
+    Ok(Agreed {
+        inception: now,
+        expiration: theirs.unwrap_or(now + lifetime).min(key.holder.until),
+        key,
+    })
+}
+
+/// Sends `query`, again over TCP if need be, until `accept` takes a reply.
+async fn exchange<S, T>(
+    mut client: Client,
+    query: &Query,
+    sign: impl Fn(&mut Draft<'_>) -> S,
+    accept: impl Fn(&mut S, &Message<'_>) -> Result<T, Error>,
+) -> Result<T, Error> {
+    loop {
+        let mut request = Frames::default();
+        let mut draft = request.draft(Header::new(random::id(), Flags::NONE));
+        query.write(&mut draft);
+        draft.opt(Edns { udp_size: 0, dnssec_ok: false }, &[]);
+        let mut signed = sign(&mut draft);
+        draft.commit();
+
+        let udp = client.transport == Transport::Udp;
+        let settled =
+            client.ask(&request, |reply| match udp && reply.header().flags.has(Flags::TC) {
+                // Forged or not, this can only move us to TCP.
+                true => Ok(None),
+                false => accept(&mut signed, reply).map(Some),
+            });
+        match settled.await? {
+            Some(result) => return Ok(result),
+            None => client.transport = Transport::Tcp,
         }
     }
 }
@@ -98,4 +164,6 @@ pub enum Error {
     Unauthenticated(#[from] Objection),
     #[error(transparent)]
     Tkey(#[from] resolver::Error),
+    #[error("Kerberos: {0}")]
+    Gss(#[from] gss::Error),
 }

@@ -22,6 +22,8 @@ pub struct Policy {
     pub grants: Grants,
     /// Keys that the upstream verifies itself.
     pub passthrough: Vec<Glob>,
+    /// So are GSS contexts.
+    pub gss_passthrough: bool,
 }
 
 impl Policy {
@@ -60,6 +62,10 @@ impl Policy {
         let mut permit = self.grants.permit(&holder.identity, own, operation, message, client)?;
         permit.recursion |= self.unsigned.recursion.contains(client);
         Ok(permit)
+    }
+
+    pub fn has_passthrough(&self) -> bool {
+        self.gss_passthrough || !self.passthrough.is_empty()
     }
 
     /// A passthrough key that is named outright, to probe the upstream with.

@@ -7,11 +7,16 @@ use crate::key::Identity;
 use crate::wire::Name;
 
 /// An identity, in which `*` stands for any run of characters, dots included.
+///
+/// One with an `@` matches only principals, by letter case too. One without matches none.
 #[derive(Clone, Debug)]
 pub struct Glob(String);
 
 impl Glob {
     pub fn matches(&self, identity: &Identity) -> bool {
+        if identity.is_principal() && !self.0.contains('@') {
+            return false;
+        }
         let mut parts = self.0.split('*');
         let Some(rest) = parts.next().and_then(|first| identity.as_str().strip_prefix(first))
         else {
@@ -37,7 +42,20 @@ impl FromStr for Glob {
         if text.contains(['?', '[']) {
             return Err("the only wildcard is *");
         }
-        Ok(Self(Identity::named(&text.parse()?).to_string()))
+        match text.split_once('@') {
+            None => Ok(Self(Identity::named(&text.parse()?).to_string())),
+            Some((principal, realm))
+                if !principal.is_empty()
+                    && !realm.is_empty()
+                    && !realm.contains('@')
+                    && text.bytes().all(|c| c.is_ascii_graphic()) =>
+            {
+                Ok(Self(text.into()))
+            }
+            Some(_) => Err(
+                "expected principal@REALM, with \\xHH for a space, another @ or an octet outside ASCII",
+            ),
+        }
     }
 }
 

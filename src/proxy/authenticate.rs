@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::request::{Credential, Foreign, Signed};
 use super::task::{Job, Refresh};
 use super::{Case, Failure, Request, Task, Verdict};
-use crate::key::{Key, Signer};
+use crate::key::{Key, Material, Signer};
 use crate::policy::Operation;
 use crate::sig0::{self, Sig};
 use crate::table::Retiring;
@@ -27,7 +27,7 @@ impl Case<'_> {
         }
         if let Some(tsig) = tsig {
             self.verify_tsig(&mut request, &tsig);
-            if self.may_be_behind(&request) {
+            if self.may_be_behind(&request) && !Material::is_gss_name(&tsig.names.algorithm) {
                 return Verdict::Defer(Task::Refresh(Box::new(Refresh { request })));
             }
         }
@@ -49,6 +49,14 @@ impl Case<'_> {
             Err(Some(removal)) if !rules.policy.passes_through(name) => {
                 request.credential =
                     Credential::Rejected(Rejection::unsigned(tsig, RequestError::Removed(removal)));
+            }
+            // An upstream that cannot read the TSIG might answer, and the client would never start again.
+            Err(_)
+                if rules.tkey.acceptor.is_some()
+                    && Material::is_gss_name(&tsig.names.algorithm) =>
+            {
+                request.credential =
+                    Credential::Rejected(Rejection::unsigned(tsig, RequestError::UnknownContext));
             }
             Err(_) => {
                 request.credential = Credential::Foreign(Foreign::Tsig(Rejection::unsigned(

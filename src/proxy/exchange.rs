@@ -56,7 +56,8 @@ impl Exchange {
 
     /// The ID that the request must keep, because a signature that is not ours covers it.
     pub fn fixed_id(&self) -> Option<u16> {
-        self.request.foreign().map(|_| self.request.header.id)
+        let fixed = self.request.foreign().is_some() || self.request.operation == Operation::Tkey;
+        fixed.then_some(self.request.header.id)
     }
 
     pub fn operation(&self) -> Operation {
@@ -70,7 +71,11 @@ impl Exchange {
 
     /// Whether the request may be sent again when we cannot know that it arrived.
     pub fn can_repeat(&self) -> bool {
-        !self.started && !matches!(self.request.operation, Operation::Update | Operation::Other)
+        !self.started
+            && !matches!(
+                self.request.operation,
+                Operation::Update | Operation::Tkey | Operation::Other
+            )
     }
 
     /// Writes the request for the upstream. `request` is what [`super::Proxy::admit`] was given.

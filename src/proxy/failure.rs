@@ -2,6 +2,7 @@
 
 use std::io;
 
+use crate::gss::Reason;
 use crate::key::Removal;
 use crate::policy::Denial;
 use crate::tsig::{ReplyError, RequestError};
@@ -32,9 +33,7 @@ pub enum Failure {
         "the answer is not from the upstream's own zones, and this client may not use recursion"
     )]
     Recursion,
-    #[error(
-        "key is in keys.passthrough, but the upstream has not shown that it rejects a bad TSIG"
-    )]
+    #[error("the key is left to the upstream, which has not shown that it rejects a bad TSIG")]
     PassthroughSuspended,
     #[error("upstream answers {0} to a signature that we passed on")]
     PassedOnRejected(Rcode),
@@ -69,7 +68,8 @@ impl Failure {
                 RequestError::Removed(_) => Cause::RemovedKey,
                 RequestError::WrongAlgorithm { .. } => Cause::WrongAlgorithm,
                 RequestError::MacSize { .. } => Cause::BadMacSize,
-                RequestError::WrongSecret => Cause::WrongSecret,
+                RequestError::UnknownContext => Cause::UnknownContext,
+                RequestError::WrongSecret | RequestError::WrongMic => Cause::WrongSecret,
                 RequestError::Clock { .. } => Cause::ClockSkew,
                 RequestError::Earlier(_) => Cause::TimeWentBack,
                 RequestError::Truncated { .. } => Cause::TruncatedMac,
@@ -80,7 +80,14 @@ impl Failure {
             Self::Tkey(error) => match error {
                 tkey::Error::Unauthenticated => Cause::Unsigned,
                 tkey::Error::NoServerKey => Cause::NoServerKey,
-                tkey::Error::Mode(_) => Cause::TkeyMode,
+                tkey::Error::Mode(_) | tkey::Error::NoKeytab => Cause::TkeyMode,
+                tkey::Error::Gss(error) => match error.reason() {
+                    Reason::Service => Cause::GssService,
+                    Reason::KeyVersion => Cause::GssKeyVersion,
+                    Reason::Clock => Cause::ClockSkew,
+                    Reason::Expired => Cause::GssTicketExpired,
+                    Reason::Other => Cause::GssToken,
+                },
                 tkey::Error::Algorithm(_) => Cause::TkeyAlgorithm,
                 tkey::Error::Time(_) => Cause::TkeyTime,
                 tkey::Error::Missing(_) | tkey::Error::Key(_) => Cause::TkeyMaterial,
@@ -225,6 +232,11 @@ pub enum Cause {
     TkeyTime,
     TkeyMaterial,
     TkeyName,
+    UnknownContext,
+    GssService,
+    GssKeyVersion,
+    GssTicketExpired,
+    GssToken,
     TableFull,
     RateLimited,
     Replay,

@@ -34,7 +34,7 @@ use request::Credential;
 pub use request::Request;
 pub use task::Task;
 
-use crate::key::{Holder, Key, PrivateKey};
+use crate::key::{Holder, Key, Material, PrivateKey};
 use crate::policy::{Operation, Policy};
 use crate::replay::Guard;
 use crate::table::{Keyring, Table};
@@ -50,6 +50,7 @@ pub struct Proxy {
     /// A sweep by rules that have been replaced would revoke the keys of the new.
     editing: Mutex<()>,
     quotas: Quotas,
+    handshakes: tkey::gss::Handshakes,
     upstream_verifies: AtomicBool,
 }
 
@@ -61,6 +62,7 @@ impl Proxy {
             rules: ArcSwap::from_pointee(rules),
             editing: Mutex::default(),
             quotas: Quotas::new(rates),
+            handshakes: Default::default(),
             upstream_verifies: AtomicBool::new(false),
         }
     }
@@ -136,7 +138,10 @@ impl Case<'_> {
             return self.refuse(request, failure);
         }
         if request.operation == Operation::Tkey {
-            return self.negotiate(request);
+            if !self.leaves_to_upstream(&request) {
+                return self.negotiate(request);
+            }
+            request.tkey = None;
         }
         let route = self.authorize(&request);
         if request.operation == Operation::Update && (route.is_ok() || request.is_verified()) {
@@ -162,11 +167,16 @@ impl Case<'_> {
         }
         let route = |recursion| Route::new(request, message, recursion, None);
         let Some(foreign) = request.foreign() else {
+            if operation == Operation::Tkey {
+                return route(true);
+            }
             return route(policy.permit_unsigned(operation, client)?.recursion);
         };
         // Old servers have been fooled by an empty or oversized MAC, whatever the probe says.
-        let listed = policy.passes_through(foreign.name())
-            && Tsig::of(message)?.is_some_and(|tsig| tsig.is_plausible_request());
+        let listed = Tsig::of(message)?.is_some_and(|tsig| {
+            let gss = policy.gss_passthrough && Material::is_gss_name(&tsig.names.algorithm);
+            (gss || policy.passes_through(foreign.name())) && tsig.is_plausible_request()
+        });
         // We cannot clear RD without breaking the signature.
         let recurses = operation == Operation::Query && request.header.flags.has(Flags::RD);
         if listed && self.proxy.upstream_verifies.load(Ordering::Relaxed) {

@@ -1,10 +1,12 @@
-//! TKEY queries, which end here and never reach the upstream.
+//! TKEY queries, which end here unless GSS is left to the upstream.
 
 use super::task::{Commit, Job, Refresh};
-use super::{Case, Failure, Request, Task, Verdict};
+use super::{Case, Credential, Failure, Request, Task, Verdict};
+use crate::key::Material;
 use crate::policy::Operation;
 use crate::tkey::server::{self, Answer, Ruling, Server, Terms};
-use crate::tkey::{self, Error};
+use crate::tkey::{self, Error, gss};
+use crate::tsig::{ReplySigner, Tsig};
 use crate::wire::{self, Flags, Mode, Rcode, Type};
 
 enum Next {
@@ -14,6 +16,19 @@ enum Next {
 
 impl Case<'_> {
     pub(super) fn negotiate(self, request: Request) -> Verdict {
+        if let Some(query) = request
+            .tkey
+            .as_deref()
+            .filter(|query| query.mode == Mode::GSS && request.foreign().is_none())
+        {
+            let screened = gss::screen(&self.rules.tkey, query).map_err(Failure::from);
+            return match screened
+                .and_then(|_| self.proxy.quotas.accept_token(request.peer, self.now))
+            {
+                Ok(()) => Job::Accept.defer(request),
+                Err(failure) => self.refuse(request, failure),
+            };
+        }
         match self.screen_tkey(&request) {
             Ok(Next::Ruled(ruling)) => self.enact(request, *ruling),
             Ok(Next::Agree(terms)) => Job::Agree(terms).defer(request),
@@ -32,6 +47,49 @@ impl Case<'_> {
         }
     }
 
+    pub(super) fn accept_token(self, mut request: Request) -> Verdict {
+        let Self { proxy, rules, now, .. } = self;
+        let Some(query) = request.tkey.as_deref() else {
+            return self.refuse(request, wire::Error::TkeyQuery);
+        };
+        let round = gss::Round {
+            settings: &rules.tkey,
+            policy: &rules.policy,
+            keyring: &rules.keyring,
+            table: &proxy.table,
+            query,
+            remote: request.peer.address.ip(),
+            now,
+        };
+        match round.run(&proxy.handshakes) {
+            Ok((answer, context)) => {
+                // A client that signed its query expects the reply under that key.
+                if let Some(key) = context.filter(|_| !request.is_verified()) {
+                    let names = [query.name.clone(), query.algorithm.clone()];
+                    request.credential =
+                        Credential::Tsig(ReplySigner::for_new_context(key, names, now));
+                }
+                request.answer(&answer, now, self.replies)
+            }
+            Err(error) => self.refuse(request, error),
+        }
+    }
+
+    /// Whether a TKEY query makes or deletes a context of the upstream's.
+    pub(super) fn leaves_to_upstream(&self, request: &Request) -> bool {
+        let by_context = || {
+            Tsig::of(&self.message).is_ok_and(|tsig| {
+                tsig.is_some_and(|tsig| Material::is_gss_name(&tsig.names.algorithm))
+            })
+        };
+        self.rules.policy.gss_passthrough
+            && match (request.tkey.as_ref().map(|query| query.mode), &request.credential) {
+                (Some(Mode::GSS), Credential::None) => true,
+                (Some(Mode::GSS | Mode::DELETE), Credential::Foreign(_)) => by_context(),
+                _ => false,
+            }
+    }
+
     /// Has the reply tell a client of a key that we took from it, if it is one that negotiates.
     pub(super) fn announce_deletion(&self, request: &mut Request) {
         let Some(key) = request.signing_key() else { return };
@@ -42,6 +100,7 @@ impl Case<'_> {
         if request.operation == Operation::Query
             && !finds_zone
             && key.holder.heir
+            && key.material.secret().is_some()
             && self.rules.tkey.announce_deletions
         {
             let gone = self.proxy.table.take_untold(

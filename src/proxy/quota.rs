@@ -19,12 +19,14 @@ const CLIENT_SHARE: u32 = 4;
 pub struct Rates {
     pub negotiations: u32,
     pub signatures: u32,
+    pub tokens: u32,
 }
 
 pub(super) struct Quotas {
     negotiations: Quota,
     /// By transport, so that a flood from forged addresses leaves TCP open.
     signatures: [Quota; 2],
+    tokens: [Quota; 2],
 }
 
 impl Quotas {
@@ -32,11 +34,17 @@ impl Quotas {
         Self {
             negotiations: Quota::new(rates.negotiations),
             signatures: [rates.signatures; 2].map(Quota::new),
+            tokens: [rates.tokens; 2].map(Quota::new),
         }
     }
 
     pub(super) fn negotiate(&self, identity: &Identity, now: Timestamp) -> Result<(), Failure> {
         self.negotiations.take(identity, now).ok_or(Failure::RateLimited("limits.negotiation_rate"))
+    }
+
+    pub(super) fn accept_token(&self, peer: Peer, now: Timestamp) -> Result<(), Failure> {
+        let quota = &self.tokens[peer.transport as usize];
+        quota.take(peer.network(), now).ok_or(Failure::RateLimited("limits.gss_rate"))
     }
 
     pub(super) fn check_signature(&self, peer: Peer, now: Timestamp) -> Result<(), Failure> {

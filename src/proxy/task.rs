@@ -63,6 +63,8 @@ pub struct Computation {
 pub(super) enum Job {
     Verify(Arc<Signer>),
     Agree(Terms),
+    /// Takes a GSS token.
+    Accept,
     /// Puts a SIG(0) on the reply to a request that ended so.
     Sign(Result<(), Failure>),
 }
@@ -84,6 +86,9 @@ impl Computation {
             }
             (Job::Agree(terms), Ok(message)) => {
                 Case { proxy, rules, message, now, replies }.agree(request, terms)
+            }
+            (Job::Accept, Ok(message)) => {
+                Case { proxy, rules, message, now, replies }.accept_token(request)
             }
             (_, Err(error)) => request.refuse(error.into(), now, replies),
         }

@@ -22,8 +22,11 @@ fn proxy() -> Proxy {
 }
 
 fn with(rules: Rules) -> Proxy {
-    let table = Table::new(Bounds { negotiated: 10, per_identity: 10, issued: 10 }, Backing::None);
-    Proxy::new(rules, table, Guard::new(10), Rates { negotiations: 10, signatures: 10 })
+    let table = Table::new(
+        Bounds { contexts: 1, negotiated: 10, per_identity: 10, issued: 10 },
+        Backing::None,
+    );
+    Proxy::new(rules, table, Guard::new(10), Rates { tokens: 1, negotiations: 10, signatures: 10 })
 }
 
 fn message(flags: [u8; 2], qtype: Type, rdata: &[u8], signed_at: Option<Timestamp>) -> Vec<u8> {

@@ -115,9 +115,11 @@ impl Keeper {
             let mut writes = self.vet(batch);
             let mut unsaved = edit(&self.proxy, |editor| editor.take_unsaved(BATCH));
             unsaved.retain(|(name, _)| writes.iter().all(|write| write.name() != name));
-            writes.extend(unsaved.iter().map(|(name, removal)| match self.proxy.table.get(name) {
-                Some(entry) => Write::Put(entry),
-                None => Write::Delete(name.clone(), *removal),
+            writes.extend(unsaved.iter().map(|(name, removal)| {
+                match self.proxy.table.get(name).filter(|entry| !entry.is_context()) {
+                    Some(entry) => Write::Put(entry),
+                    None => Write::Delete(name.clone(), *removal),
+                }
             }));
             if writes.is_empty() {
                 return Ok(false);
@@ -180,7 +182,11 @@ fn absorb(proxy: &Proxy, mut news: News) {
     if news.complete {
         let stored: foldhash::HashSet<_> =
             news.entries.iter().map(|entry| &entry.key.name).collect();
-        for entry in proxy.table.entries().iter().filter(|entry| !stored.contains(&entry.key.name))
+        for entry in proxy
+            .table
+            .entries()
+            .iter()
+            .filter(|entry| !entry.is_context() && !stored.contains(&entry.key.name))
         {
             edit(proxy, |editor| match news.wiped || editor.is_unsaved(&entry.key.name) {
                 true => editor.mark_unsaved(&entry.key.name, Removal::Revoked),

@@ -111,13 +111,11 @@ impl Store {
         self.outage.load().as_deref().cloned()
     }
 
-    /// Makes `change`, and returns once it would survive a crash.
+    /// Makes `change`, and returns once it would survive a crash. GSS contexts never do.
     pub async fn commit(&self, change: Change) -> Committed {
-        match &self.jobs {
+        match self.jobs.as_ref().filter(|_| !change.entry().is_context()) {
             Some(jobs) => self.submit(jobs, Some(change)).await,
-            None => Ok(edit(&self.proxy, |editor| {
-                editor.vet(&change, 0).map(|()| editor.apply(&change))
-            })),
+            None => Ok(edit(&self.proxy, |editor| editor.make(&change))),
         }
     }
 

@@ -9,7 +9,7 @@ use data_encoding::BASE64;
 use serde::{Deserialize, Serialize};
 use zeroize::Zeroizing;
 
-use crate::key::{Holder, Identity, Key, Root, RootKind, Secret};
+use crate::key::{Holder, Identity, Key, Material, Root, RootKind, Secret};
 use crate::policy::GrantSpec;
 use crate::table::{Agreement, Entry, Origin, Retiring, Version};
 use crate::time::Timestamp;
@@ -26,6 +26,8 @@ struct Record {
     identity: String,
     root_kind: RootKind,
     root: String,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    line_ends: Option<u64>,
     inception: u64,
     expiration: Option<u64>,
     origin: StoredOrigin,
@@ -46,20 +48,21 @@ struct OldSecret {
 }
 
 pub(super) fn encode(entry: &Entry) -> Zeroizing<Vec<u8>> {
-    let Key { algorithm, holder, .. } = &*entry.key;
+    let Key { material, holder, .. } = &*entry.key;
     let old_secret = |old: &Retiring| OldSecret {
-        secret: old.key.secret().to_base64(),
+        secret: old.key.material.to_base64(),
         root: BASE64.encode(&old.key.holder.root.fingerprint),
         until: old.until.0,
     };
     let record = Record {
         id: entry.version.id,
         rotations: entry.version.rotations,
-        algorithm: algorithm.to_string(),
-        secret: entry.key.secret().to_base64(),
+        algorithm: material.to_string(),
+        secret: material.to_base64(),
         identity: holder.identity.to_string(),
         root_kind: holder.root.kind,
         root: BASE64.encode(&holder.root.fingerprint),
+        line_ends: (holder.until != Timestamp::NEVER).then_some(holder.until.0),
         inception: entry.inception.0,
         expiration: (entry.expiration != Timestamp::NEVER).then_some(entry.expiration.0),
         origin: match &entry.origin {
@@ -86,8 +89,13 @@ pub(super) fn decode(name: &Name, bytes: &[u8]) -> Option<Arc<Entry>> {
         (record.algorithm.parse().ok()?, Identity::restore(&record.identity));
     let key = |secret: &str, root: &str| {
         let root = Root { kind: record.root_kind, fingerprint: octets(root)? };
-        let holder = Holder { identity: identity.clone(), root, heir };
-        Some(Key::held_by(holder, name, algorithm, Secret::from_base64(secret).ok()?))
+        let until = record.line_ends.map_or(Timestamp::NEVER, Timestamp);
+        let holder = Holder { identity: identity.clone(), root, heir, until };
+        Some(Key::held_by(
+            holder,
+            name,
+            Material::hmac(algorithm, Secret::from_base64(secret).ok()?),
+        ))
     };
     let origin = match &record.origin {
         StoredOrigin::Tkey { mode, remote, request, data, server_key } => {

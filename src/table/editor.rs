@@ -6,7 +6,8 @@ use std::sync::{Arc, MutexGuard};
 
 use strum::VariantArray;
 
-use super::{Backing, Entry, Keyring, Table};
+use super::contexts::Contexts;
+use super::{Backing, Entry, Keyring, Table, lock};
 use crate::key::{Identity, Removal, Root};
 use crate::time::Timestamp;
 use crate::wire::Name;
@@ -39,6 +40,7 @@ pub enum Conflict {
 pub struct Census {
     pub negotiated: usize,
     pub issued: usize,
+    pub contexts: usize,
     /// By [`Removal`], since the last census.
     pub removed: [u64; Removal::VARIANTS.len()],
 }
@@ -47,6 +49,7 @@ pub struct Census {
 pub(super) struct Ledger {
     /// Each identity's negotiated keys, by ID.
     shares: foldhash::HashMap<Identity, foldhash::HashMap<u64, Arc<Entry>>>,
+    contexts: Contexts,
     census: Census,
     /// No key lapses before this.
     next_lapse: Option<Timestamp>,
@@ -69,6 +72,11 @@ impl Editor<'_> {
         let present = self.table.find(&change.entry().key.name, self.keyring, self.now).ok();
         match (change, present) {
             (Change::Insert(_), Some(present)) => Err(Conflict::Taken(present)),
+            // A key that is not valid here may be on another replica.
+            (Change::Insert(entry), None) if entry.is_context() => {
+                let stored = self.table.get(&entry.key.name).filter(|other| !other.is_context());
+                stored.map_or(Ok(()), |stored| Err(Conflict::Taken(stored)))
+            }
             (Change::Insert(entry), None) => {
                 let (bounds, census) = (self.table.bounds, self.ledger.census);
                 let fits = match entry.agreement() {
@@ -89,9 +97,15 @@ impl Editor<'_> {
         }
     }
 
+    /// Makes a change that no store needs to have.
+    pub fn make(&mut self, change: &Change) -> Result<(), Conflict> {
+        self.vet(change, 0).map(|()| self.apply(change))
+    }
+
     /// Makes a change that passed [`Self::vet`], and that any store has by now.
     pub fn apply(&mut self, change: &Change) {
         match change {
+            Change::Remove(entry, removal) if entry.is_context() => self.remove(entry, *removal),
             Change::Remove(entry, removal) => self.forget(&entry.key.name, *removal),
             Change::Insert(entry) | Change::Replace(_, entry) => {
                 self.put(entry);
@@ -118,7 +132,7 @@ impl Editor<'_> {
 
     /// Removes a key that a store no longer has.
     pub fn forget(&mut self, name: &Name, removal: Removal) {
-        if let Some(entry) = self.table.get(name) {
+        if let Some(entry) = self.table.get(name).filter(|entry| !entry.is_context()) {
             self.remove(&entry, removal);
         }
         self.ledger.unsaved.remove(name);
@@ -149,7 +163,11 @@ impl Editor<'_> {
     }
 
     pub fn take_census(&mut self) -> Census {
-        Census { removed: mem::take(&mut self.ledger.census.removed), ..self.ledger.census }
+        Census {
+            contexts: self.ledger.contexts.len(),
+            removed: mem::take(&mut self.ledger.census.removed),
+            ..self.ledger.census
+        }
     }
 
     /// The roots that have ended, if a sweep is due.
@@ -187,9 +205,11 @@ impl Editor<'_> {
             self.table.issued.pin().insert(root, entry.clone());
         }
         self.table.entries.pin().insert(name.clone(), entry.clone());
-        self.table.edit_history(|history| history.revive(name));
-        self.ledger.unsaved.remove(name);
         self.expect_lapse(entry.expiration);
+        if !entry.is_context() {
+            self.table.edit_history(|history| history.revive(name));
+            self.ledger.unsaved.remove(name);
+        }
         match old.filter(|old| old.version.id == entry.version.id) {
             Some(old) => self.drop_roots(&old),
             None if entry.agreement().is_none() => self.ledger.census.issued += 1,
@@ -197,7 +217,10 @@ impl Editor<'_> {
                 let share =
                     self.ledger.shares.entry(entry.key.holder.identity.clone()).or_default();
                 share.insert(entry.version.id, entry.clone());
-                self.ledger.census.negotiated += 1;
+                match entry.is_context() {
+                    true => self.ledger.contexts.add(entry.clone()),
+                    false => self.ledger.census.negotiated += 1,
+                }
             }
         }
     }
@@ -213,6 +236,11 @@ impl Editor<'_> {
         {
             self.remove(&oldest, Removal::Evicted);
         }
+        while self.ledger.contexts.len() > self.table.bounds.contexts
+            && let Some(oldest) = self.ledger.contexts.least_used()
+        {
+            self.remove(&oldest, Removal::Evicted);
+        }
     }
 
     /// Does nothing if another entry has taken the name.
@@ -221,15 +249,23 @@ impl Editor<'_> {
         if self.table.get(name).is_none_or(|present| present.version.id != entry.version.id) {
             return;
         }
-        self.table.edit_history(|history| history.add(entry, removal, self.now));
+        match entry.is_context() {
+            true => lock(&self.table.context_history).add(entry, removal, self.now),
+            false => {
+                self.table.edit_history(|history| history.add(entry, removal, self.now));
+                self.mark_unsaved(name, removal);
+            }
+        }
         let Some(entry) = self.table.entries.pin().remove(name).cloned() else { return };
         self.ledger.census.removed[removal as usize] += 1;
-        self.mark_unsaved(name, removal);
         if entry.agreement().is_none() {
             self.ledger.census.issued -= 1;
             return self.drop_roots(&entry);
         }
-        self.ledger.census.negotiated -= 1;
+        match entry.is_context() {
+            true => self.ledger.contexts.remove(&entry),
+            false => self.ledger.census.negotiated -= 1,
+        }
         if let Some(share) = self.ledger.shares.get_mut(identity) {
             share.remove(&entry.version.id);
             if share.is_empty() {

@@ -6,7 +6,7 @@ use std::sync::atomic::AtomicU64;
 use std::time::Duration;
 
 use super::Retiring;
-use crate::key::{Holder, Key, Root, Secret};
+use crate::key::{Holder, Key, Material, Root};
 use crate::policy::Grant;
 use crate::random;
 use crate::time::Timestamp;
@@ -62,16 +62,21 @@ impl Entry {
     }
 
     /// The same key with a new secret. Only an issued key has one to rotate.
-    pub fn rotate(&self, secret: Secret, overlap: Duration, now: Timestamp) -> Option<Arc<Self>> {
+    pub fn rotate(&self, overlap: Duration, now: Timestamp) -> Option<Arc<Self>> {
         let Origin::Issued { grants, retiring } = &self.origin else { return None };
-        let Key { name, algorithm, .. } = &*self.key;
+        let Key { name, material, .. } = &*self.key;
         let retiring = Retiring::after_rotation(&self.key, retiring, overlap, now);
         Some(Self::restore(
-            Key::held_by(Holder::issued(name), name, *algorithm, secret),
+            Key::held_by(Holder::issued(name), name, material.renewed()?),
             [self.inception, self.expiration],
             Origin::Issued { grants: grants.clone(), retiring },
             Version { rotations: self.version.rotations.saturating_add(1), ..self.version },
         ))
+    }
+
+    /// A GSS context, which cannot leave this process and so is never stored.
+    pub fn is_context(&self) -> bool {
+        matches!(self.key.material, Material::Gss(_))
     }
 
     pub fn agreement(&self) -> Option<&Agreement> {

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::Entry;
-use crate::key::{Algorithm, Identity, Removal};
+use crate::key::{Identity, Removal};
 use crate::time::Timestamp;
 use crate::wire::{Mode, Name};
 
@@ -18,7 +18,7 @@ const MEMORY: Duration = Duration::from_secs(24 * 3600);
 /// What is left of a key: all but its secret.
 pub struct Gone {
     pub name: Name,
-    pub algorithm: Algorithm,
+    pub algorithm: Name,
     pub inception: Timestamp,
     pub expiration: Timestamp,
     /// The digest of the query, if that held the secret: its replay would bring the key back.
@@ -48,10 +48,12 @@ impl History {
         }
         let agreement = entry.agreement();
         // A client knows what it deleted, and when its keys expire.
-        let unaware = agreement.filter(|_| matches!(removal, Removal::Evicted | Removal::Revoked));
+        let unaware = agreement.filter(|_| {
+            !entry.is_context() && matches!(removal, Removal::Evicted | Removal::Revoked)
+        });
         let gone = Arc::new(Gone {
             name: entry.key.name.clone(),
-            algorithm: entry.key.algorithm,
+            algorithm: entry.key.material.wire_name(),
             inception: entry.inception,
             expiration: entry.expiration,
             id: entry.version.id,

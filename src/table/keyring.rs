@@ -30,12 +30,17 @@ impl Keyring {
         keyring
     }
 
+    /// Upholds Kerberos principals too.
+    pub fn add_keytab(&mut self) {
+        self.roots.insert(Root::KEYTAB, Timestamp::NEVER);
+    }
+
     /// Takes over from `old`, whose secrets overlap with those that replace them. Returns the
     /// roots that have ended.
     pub fn succeed(&mut self, old: &Self, overlap: Duration, now: Timestamp) -> Vec<Root> {
         for (name, key) in &mut self.keys {
             let Some(before) = old.key(name) else { continue };
-            let same = before.holder == key.holder && before.algorithm == key.algorithm;
+            let same = before.holder == key.holder && before.material == key.material;
             let retiring: Vec<_> = match same {
                 true => {
                     old.retiring(name).iter().filter(|old| old.is_valid(now)).cloned().collect()

@@ -3,6 +3,7 @@
 //! Finding a valid key takes no lock. Validity is checked at each use, so nothing depends on
 //! when [`Table::sweep`] gets round to a key.
 
+mod contexts;
 mod editor;
 mod entry;
 mod history;
@@ -35,6 +36,8 @@ pub struct Table {
     /// Held for every change to the two maps.
     ledger: Mutex<Ledger>,
     history: Mutex<History>,
+    /// Apart, since they come and go fast enough to flush out all else.
+    context_history: Mutex<History>,
     has_untold: AtomicBool,
     next_rank: AtomicU64,
     bounds: Bounds,
@@ -54,6 +57,7 @@ pub struct Bounds {
     pub negotiated: usize,
     pub per_identity: usize,
     pub issued: usize,
+    pub contexts: usize,
 }
 
 impl Table {
@@ -63,6 +67,7 @@ impl Table {
             issued: papaya::HashMap::default(),
             ledger: Mutex::default(),
             history: Mutex::default(),
+            context_history: Mutex::default(),
             has_untold: AtomicBool::new(false),
             next_rank: AtomicU64::new(0),
             bounds,
@@ -85,7 +90,10 @@ impl Table {
             Some(entry) => {
                 self.lapse(&entry, keyring, now).map_or(Ok(entry), |removal| Err(Some(removal)))
             }
-            None => Err(self.gone(name).map(|gone| gone.removal)),
+            None => {
+                let gone = self.gone(name).or_else(|| lock(&self.context_history).get(name));
+                Err(gone.map(|gone| gone.removal))
+            }
         }
     }
 
@@ -107,7 +115,7 @@ impl Table {
     /// When `root` and all that descends from it stop being valid, if we know it at all.
     pub fn end_of(&self, root: Root, keyring: &Keyring) -> Option<Timestamp> {
         match root.kind {
-            RootKind::File | RootKind::Signer => keyring.end_of(root),
+            RootKind::File | RootKind::Signer | RootKind::Keytab => keyring.end_of(root),
             RootKind::Api => {
                 self.issuer(root)?.roots().find(|(own, _)| *own == root).map(|(_, end)| end)
             }
@@ -155,6 +163,7 @@ impl Table {
     /// Removes the keys that have expired or lost their root, if any may have.
     pub fn sweep(&self, keyring: &Keyring, now: Timestamp) {
         self.edit_history(|history| history.sweep(now));
+        lock(&self.context_history).sweep(now);
         let Some(ended) = self.edit(keyring, now).begin_sweep() else { return };
         for entries in self.entries().chunks(256) {
             self.edit(keyring, now).sweep(entries, &ended);

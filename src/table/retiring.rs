@@ -37,12 +37,7 @@ impl Retiring {
         now: Timestamp,
     ) -> Vec<Self> {
         // A copy, so that its last use is one after the rotation.
-        let key = Key::held_by(
-            current.holder.clone(),
-            &current.name,
-            current.algorithm,
-            current.secret().clone(),
-        );
+        let key = Key::held_by(current.holder.clone(), &current.name, current.material.clone());
         let all =
             [Self::new(Arc::new(key), Timestamp::NEVER)].into_iter().chain(earlier.iter().cloned());
         let valid = all.filter(|old| old.is_valid(now) && !overlap.is_zero());

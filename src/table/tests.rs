@@ -1,7 +1,7 @@
 use std::net::Ipv4Addr;
 
 use super::*;
-use crate::key::{Algorithm, Key, Secret};
+use crate::key::{Algorithm, Key, Material, Secret};
 use crate::testing::name;
 use crate::wire::Mode;
 
@@ -17,15 +17,14 @@ fn keyring(roots: &[&Arc<Key>]) -> Keyring {
 }
 
 fn table(per_identity: usize, backing: Backing) -> Table {
-    Table::new(Bounds { negotiated: 9, per_identity, issued: 9 }, backing)
+    Table::new(Bounds { contexts: 1, negotiated: 9, per_identity, issued: 9 }, backing)
 }
 
 fn child(parent: &Key, label: &str) -> Change {
     let key = Key::held_by(
         parent.holder.bequeath(),
         &name(label),
-        Algorithm::DEFAULT,
-        Secret::random(32),
+        Material::hmac(Algorithm::DEFAULT, Secret::random(32)),
     );
     let agreement = Agreement {
         mode: Mode::ECDH,

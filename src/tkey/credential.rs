@@ -18,7 +18,7 @@ pub enum Credential {
 impl Credential {
     pub(super) fn secret(&self) -> Option<&Secret> {
         match self {
-            Self::Tsig(key) => Some(key.secret()),
+            Self::Tsig(key) => key.material.secret(),
             Self::Sig0(..) => None,
         }
     }

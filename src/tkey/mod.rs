@@ -6,6 +6,7 @@
 mod credential;
 mod dh;
 mod ecdh;
+pub mod gss;
 mod naming;
 pub mod resolver;
 mod rsa;
@@ -23,6 +24,7 @@ pub use naming::MAX_DOMAIN_LEN;
 pub use rsa::{Decrypter, public_key_from_pem};
 pub use wrap::Wrap;
 
+use crate::gss::Acceptor;
 use crate::key::{Algorithm, Hash};
 use crate::wire::{Mode, Name, Rcode};
 
@@ -38,6 +40,7 @@ pub struct Settings {
     /// We wrap with the first, and unwrap with any.
     pub key_wrap: Vec<Wrap>,
     pub rsa_key: Option<Decrypter>,
+    pub acceptor: Option<Acceptor>,
     pub allow_md5: bool,
     pub announce_deletions: bool,
 }
@@ -50,13 +53,14 @@ impl Default for Settings {
             max_lifetime: Duration::from_secs(24 * 3600),
             key_wrap: Vec::new(),
             rsa_key: None,
+            acceptor: None,
             allow_md5: false,
             announce_deletions: true,
         }
     }
 }
 
-/// A mode that ends in a shared secret.
+/// A mode that ends in a key.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, strum::EnumString, strum::VariantNames)]
 #[strum(serialize_all = "kebab-case", ascii_case_insensitive)]
 pub enum Method {
@@ -64,6 +68,7 @@ pub enum Method {
     ServerAssigned,
     ResolverAssigned,
     Dh,
+    Gss,
 }
 
 impl Method {
@@ -73,6 +78,7 @@ impl Method {
             Self::ServerAssigned => Mode::SERVER_ASSIGNED,
             Self::ResolverAssigned => Mode::RESOLVER_ASSIGNED,
             Self::Dh => Mode::DH,
+            Self::Gss => Mode::GSS,
         }
     }
 }
@@ -93,6 +99,10 @@ pub enum Error {
     NoServerKey,
     #[error("TKEY mode {} ({}) is unknown or not in tkey.modes", .0.0, .0.label())]
     Mode(Mode),
+    #[error("GSS-TSIG needs tkey.keytab")]
+    NoKeytab,
+    #[error("Kerberos: {0}")]
+    Gss(#[from] crate::gss::Error),
     #[error("cannot agree on a key for algorithm {0}")]
     Algorithm(Name),
     #[error("{0}")]
@@ -115,11 +125,11 @@ impl Error {
         match self {
             Self::Unauthenticated => Rcode::NOTAUTH,
             Self::NoServerKey | Self::Undeletable(..) | Self::Full => Rcode::REFUSED,
-            Self::Mode(_) => Rcode::BADMODE,
+            Self::Mode(_) | Self::NoKeytab => Rcode::BADMODE,
             Self::Algorithm(_) => Rcode::BADALG,
             Self::Time(_) => Rcode::BADTIME,
             Self::Missing(_) => Rcode::FORMERR,
-            Self::Key(_) => Rcode::BADKEY,
+            Self::Key(_) | Self::Gss(_) => Rcode::BADKEY,
             Self::Name(..) => Rcode::BADNAME,
         }
     }

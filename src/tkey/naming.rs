@@ -3,10 +3,29 @@
 use aws_lc_rs::digest::{SHA256, digest};
 use data_encoding::BASE32_NOPAD;
 
+use super::Error;
+use crate::policy::Policy;
+use crate::table::Keyring;
 use crate::wire::Name;
 
 /// Leaves room for a label that is the hash of the rest.
 pub const MAX_DOMAIN_LEN: usize = 206;
+
+pub(super) const TAKEN: &str = "is taken";
+
+/// Whether the settings leave `name` for a negotiated key.
+pub(super) fn check_free(name: &Name, keyring: &Keyring, policy: &Policy) -> Result<(), Error> {
+    let why = if name.is_root() {
+        "cannot name a key"
+    } else if keyring.key(name).is_some() {
+        TAKEN
+    } else if policy.passes_through(name) {
+        "is in keys.passthrough"
+    } else {
+        return Ok(());
+    };
+    Err(Error::Name(name.clone(), why))
+}
 
 /// The name for a key that was asked for as `asked`. `domain` is no longer than
 /// [`MAX_DOMAIN_LEN`].

@@ -4,9 +4,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::{Credential, Curve, Decrypter, Group, NONCE_LEN, Wrap, assigned_len, dh, ecdh, rsa};
-use crate::key::{Algorithm, Key, PublicKey, Secret};
+use crate::key::{Algorithm, Key, Material, PublicKey, Secret};
 use crate::random;
 use crate::time::Timestamp;
+use crate::tsig::{self, Tsig, Window};
 use crate::wire::{Class, Draft, Message, Mode, Name, Question, Rcode, Section, Tkey, Type};
 
 pub struct Query {
@@ -21,10 +22,23 @@ impl Query {
     }
 
     /// The times must cover those of the key.
-    pub fn delete(name: Name, algorithm: Algorithm, [from, until]: [Timestamp; 2]) -> Self {
-        let tkey = Tkey::new(Mode::DELETE, name, algorithm.wire_name());
+    pub fn delete(name: Name, algorithm: Name, [from, until]: [Timestamp; 2]) -> Self {
+        let tkey = Tkey::new(Mode::DELETE, name, algorithm);
         Self {
             tkey: Tkey { inception: from.serial(), expiration: until.serial(), ..tkey },
+            key: None,
+        }
+    }
+
+    pub fn gss(name: Name, token: Vec<u8>, [from, until]: [Timestamp; 2]) -> Self {
+        let tkey = Tkey::new(Mode::GSS, name, Material::gss_name());
+        Self {
+            tkey: Tkey {
+                inception: from.serial(),
+                expiration: until.serial(),
+                data: token,
+                ..tkey
+            },
             key: None,
         }
     }
@@ -187,8 +201,20 @@ impl Negotiation {
     }
 }
 
+/// Checks the reply that completed a GSS context. With no MAC before it, it is signed as a
+/// request is.
+pub fn confirm_context(key: &Arc<Key>, reply: &[u8], now: Timestamp) -> Result<(), Error> {
+    let verified = Message::scan(reply).ok().and_then(|reply| {
+        let tsig = Tsig::of(&reply).ok()?.filter(|tsig| tsig.names.key == key.name)?;
+        tsig::verify_request(&reply, &tsig, key.clone(), Window::default(), now).ok()
+    });
+    verified
+        .map(drop)
+        .ok_or(Error::Reply("it is not signed with the new context, at about our time"))
+}
+
 /// Unique without help from the server, which in some modes adds nothing to it.
-fn random_name() -> Name {
+pub fn random_name() -> Name {
     let label = data_encoding::HEXLOWER.encode(&random::bytes::<16>());
     label.parse().expect("32 digits are a label")
 }
@@ -213,9 +239,13 @@ fn meaning(error: Rcode, mode: Mode) -> &'static str {
         (Rcode::BADNAME, Mode::DELETE) => "it has no such key",
         (Rcode::BADNAME, _) => "the name is taken, or not allowed",
         (Rcode::BADTIME, _) => "it does not accept the key's times; compare the clocks",
+        (Rcode::BADKEY, Mode::GSS) => {
+            "it does not accept our ticket; check the service principal, its keytab and the clocks"
+        }
         (Rcode::BADKEY, _) => "it cannot use our public key, its group, or the wrapped secret",
         (Rcode::FORMERR, _) => "the query lacks a KEY that it needs, or it does not know TKEY",
         (Rcode::REFUSED, Mode::DELETE) => "the key is not ours to delete",
+        (Rcode::REFUSED, Mode::GSS) => "it has no keytab, or a limit is reached",
         (Rcode::REFUSED, _) => "our key may not negotiate, or a limit is reached",
         (Rcode::NOTAUTH, _) => "it does not accept our signature",
         (Rcode::NOTIMP, _) => "it does not offer TKEY, or not this mode",

@@ -6,7 +6,7 @@ use std::net::IpAddr;
 use super::{
     Curve, Error, Group, Method, NONCE_LEN, Settings, Wrap, assigned_len, dh, ecdh, naming, rsa,
 };
-use crate::key::{Algorithm, Hash, Holder, Key, PublicKey, Removal, Scheme, Secret};
+use crate::key::{self, Algorithm, Hash, Holder, Key, PublicKey, Removal, Scheme, Secret};
 use crate::policy::Policy;
 use crate::table::{Agreement, Change, Conflict, Entry, Gone, Keyring, Origin, Table};
 use crate::time::{Serial, Timestamp};
@@ -64,7 +64,8 @@ impl Server<'_> {
             return Err(Error::Time("the key's inception is in the future"));
         }
         let root_end = self.table.end_of(self.holder.root, self.keyring).unwrap_or(now);
-        let expiration = expiration.min(now + settings.max_lifetime).min(root_end);
+        let expiration =
+            expiration.min(now + settings.max_lifetime).min(root_end).min(self.holder.until);
         let inception = inception.clamp(expiration - settings.max_lifetime, expiration);
         Ok(Terms { method, algorithm, inception, expiration })
     }
@@ -104,7 +105,11 @@ impl Server<'_> {
             data: data.into(),
             server_key: server_key.map(|key| key.rdata()).unwrap_or_default().into(),
         };
-        let key = Key::held_by(self.holder.bequeath(), &name, terms.algorithm, secret);
+        let key = Key::held_by(
+            self.holder.bequeath(),
+            &name,
+            key::Material::hmac(terms.algorithm, secret),
+        );
         let entry =
             Entry::new(key, [terms.inception, terms.expiration], Origin::Negotiated(agreement));
         Ok(Ruling { answer: self.answer(theirs, &entry), change: Some(Change::Insert(entry)) })
@@ -124,8 +129,9 @@ impl Server<'_> {
         if entry.key.holder.identity != self.holder.identity {
             return Err(Error::Undeletable(name(), "belongs to another identity"));
         }
-        // RFC 2930 has no window. A replay signed by the key itself dies with the key.
-        let legacy = (query.inception, query.expiration) == (Serial(0), Serial(0))
+        // RFCs 2930 and 3645 have no window. A replay signed by the key itself dies with the key.
+        let legacy = (entry.is_context()
+            || (query.inception, query.expiration) == (Serial(0), Serial(0)))
             && self.signing_key.is_some_and(|key| key.name == query.name);
         let covers = query.inception.near(now) <= entry.inception
             && query.expiration.near(now) >= entry.expiration;
@@ -141,8 +147,9 @@ impl Server<'_> {
         let keys = || PublicKey::all(message, Section::Additional);
         let ours =
             |key: &PublicKey| self.settings.rsa_key.as_ref().is_some_and(|ours| ours.has(key));
-        let can_wrap = self.signing_key.is_some() && !self.settings.key_wrap.is_empty();
+        let can_wrap = self.kek().is_some() && !self.settings.key_wrap.is_empty();
         let key = match method {
+            Method::Gss => Err(Error::NoKeytab),
             Method::Ecdh if !keys().any(|key| key.scheme.is_elliptic()) => {
                 Err(Error::Missing("elliptic-curve KEY"))
             }
@@ -165,20 +172,20 @@ impl Server<'_> {
     fn name(&self, method: Method, request: &[u8; 20]) -> Result<Name, Error> {
         let asked = &self.query.name;
         let name = match method {
-            Method::ResolverAssigned => Some(asked.clone()).filter(|name| !name.is_root()),
+            Method::ResolverAssigned => Some(asked.clone()),
             _ => naming::server_name(asked, &self.settings.domain, request),
         };
         let name = name.ok_or_else(|| Error::Name(asked.clone(), "cannot name a key"))?;
-        let why = if self.keyring.key(&name).is_some() {
-            TAKEN
-        } else if self.policy.passes_through(&name) {
-            "is in keys.passthrough"
-        } else if self.table.is_spent(request) {
-            "was set by this same query, and removed since"
-        } else {
-            return Ok(name);
-        };
-        Err(Error::Name(name, why))
+        naming::check_free(&name, self.keyring, self.policy)?;
+        match self.table.is_spent(request) {
+            true => Err(Error::Name(name, "was set by this same query, and removed since")),
+            false => Ok(name),
+        }
+    }
+
+    /// The secret that wraps another.
+    fn kek(&self) -> Option<&Secret> {
+        self.signing_key?.material.secret()
     }
 
     fn ecdh(&self, theirs: &PublicKey, algorithm: Algorithm) -> Result<Material, Error> {
@@ -197,12 +204,12 @@ impl Server<'_> {
 
     /// Mode 1. The resolver's Key Data is mixed in, as the draft's section 5.1.2 recommends.
     fn assign(&self, theirs: Option<&PublicKey>, algorithm: Algorithm) -> Result<Material, Error> {
-        let mixer = Key::new(&Name::root(), Algorithm::full(Hash::Sha512), Secret::random(64));
+        let mixer = key::Material::hmac(Algorithm::full(Hash::Sha512), Secret::random(64));
         let mixed = Secret::from(mixer.sign([&self.query.data[..]].into_iter()).into_vec());
         let secret = Secret::new(&mixed.expose()[..assigned_len(algorithm)]);
-        let data = match (theirs, self.settings.key_wrap.first(), self.signing_key) {
+        let data = match (theirs, self.settings.key_wrap.first(), self.kek()) {
             (Some(theirs), ..) => rsa::encrypt(theirs, &secret)?,
-            (None, Some(wrap), Some(key)) => wrap.wrap(key.secret(), &secret)?,
+            (None, Some(wrap), Some(kek)) => wrap.wrap(kek, &secret)?,
             _ => return Err(NO_RSA_KEY),
         };
         Ok(Material { secret, data, server_key: None })
@@ -210,15 +217,13 @@ impl Server<'_> {
 
     /// Mode 4.
     fn accept(&self, ours: Option<&PublicKey>, algorithm: Algorithm) -> Result<Material, Error> {
-        let secret = match (ours.and(self.settings.rsa_key.as_ref()), self.signing_key) {
+        let secret = match (ours.and(self.settings.rsa_key.as_ref()), self.kek()) {
             (Some(rsa_key), _) => {
                 // Bad padding must look like success, or we decrypt for whoever asks often enough.
                 let decoy = Secret::random(assigned_len(algorithm));
                 rsa_key.decrypt(&self.query.data)?.unwrap_or(decoy)
             }
-            (None, Some(key)) => {
-                Wrap::unwrap(&self.settings.key_wrap, key.secret(), &self.query.data)?
-            }
+            (None, Some(kek)) => Wrap::unwrap(&self.settings.key_wrap, kek, &self.query.data)?,
             (None, None) => return Err(NO_RSA_KEY),
         };
         Ok(Material { secret, data: Vec::new(), server_key: None })
@@ -228,7 +233,7 @@ impl Server<'_> {
         let Self { query, settings, .. } = *self;
         let name = if query.name == entry.key.name { &query.name } else { &entry.key.name };
         let algorithm = match query.algorithm.is_root() {
-            true => entry.key.algorithm.wire_name(),
+            true => entry.key.material.wire_name(),
             false => query.algorithm.clone(),
         };
         let tkey = Tkey::new(query.mode, name.clone(), algorithm);
@@ -236,10 +241,10 @@ impl Server<'_> {
     }
 }
 
-const TAKEN: &str = "is taken";
 const UNKNOWN: &str = "is not in the table";
 const CURVE: Error = Error::Key("the KEY is on neither P-256 nor P-384");
-const NO_RSA_KEY: Error = Error::Missing("RSA KEY, and wrapping needs a TSIG and tkey.key_wrap");
+const NO_RSA_KEY: Error =
+    Error::Missing("RSA KEY, and wrapping needs an HMAC key and tkey.key_wrap");
 
 /// What we accept of a resolver's proposal.
 #[derive(Clone, Copy)]
@@ -277,7 +282,7 @@ impl Answer {
                 ..Tkey::new(mode, query.name.clone(), query.algorithm.clone())
             },
         };
-        Self { tkey, server_key: None, echo: None }
+        tkey.into()
     }
 
     /// The answer to give when the table did not take `change`.
@@ -316,13 +321,19 @@ impl Answer {
     fn checked(self, entry: &Entry, request: &[u8; 20]) -> Result<Self, Error> {
         match entry.agreement().is_some_and(|agreement| agreement.request == *request) {
             true => Ok(self),
-            false => Err(Error::Name(entry.key.name.clone(), TAKEN)),
+            false => Err(Error::Name(entry.key.name.clone(), naming::TAKEN)),
         }
+    }
+}
+
+impl From<Tkey> for Answer {
+    fn from(tkey: Tkey) -> Self {
+        Self { tkey, server_key: None, echo: None }
     }
 }
 
 /// The record that tells a client of a key that we removed (draft section 5.3).
 pub fn announcement(gone: &Gone) -> Tkey {
-    let tkey = Tkey::new(Mode::DELETE, gone.name.clone(), gone.algorithm.wire_name());
+    let tkey = Tkey::new(Mode::DELETE, gone.name.clone(), gone.algorithm.clone());
     Tkey { inception: gone.inception.serial(), expiration: gone.expiration.serial(), ..tkey }
 }

@@ -32,13 +32,15 @@ impl Chain {
         self.next == Link::LaterReply
     }
 
-    /// Appends a TSIG with the first `mac_len` octets of the MAC.
+    /// Appends a TSIG with at most `mac_len` octets of the MAC.
     pub(super) fn sign(&mut self, draft: &mut Draft<'_>, stamp: Stamp<'_>, mac_len: usize) {
         let (prior, variables) = (self.prior(), self.variables(stamp));
         let header = draft.header.to_bytes();
-        let mac = self.key.sign([&prior[..], &header, draft.body(), &variables].into_iter());
-        self.names.write_record(draft, stamp, &mac[..mac_len]);
-        self.advance(&mac[..mac_len]);
+        let mac =
+            self.key.material.sign([&prior[..], &header, draft.body(), &variables].into_iter());
+        let mac = mac.get(..mac_len).unwrap_or(&mac);
+        self.names.write_record(draft, stamp, mac);
+        self.advance(mac);
     }
 
     /// Checks a MAC over the `unsigned` messages since the last one, and `message`. The chain
@@ -52,7 +54,8 @@ impl Chain {
         let (prior, variables) = (self.prior(), self.variables(tsig.stamp));
         let header = Header { id: tsig.original_id, ..message.unsigned_header() }.to_bytes();
         let parts = [&prior[..]].into_iter().chain(unsigned.iter());
-        let valid = self.key.verify(parts.chain([&header, message.body(), &variables]), tsig.mac);
+        let valid =
+            self.key.material.verify(parts.chain([&header, message.body(), &variables]), tsig.mac);
         if valid {
             self.advance(tsig.mac);
         }

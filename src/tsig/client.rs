@@ -15,17 +15,17 @@ const MAX_UNSIGNED: usize = 99;
 
 pub fn sign_request(draft: &mut Draft<'_>, key: &Arc<Key>, now: Timestamp) -> ReplyVerifier {
     let mut chain = Chain::new(key.clone(), names(key));
-    chain.sign(draft, Stamp::new(now, FUDGE), key.algorithm.hash.len());
+    chain.sign(draft, Stamp::new(now, FUDGE), *key.material.mac_lengths().end());
     ReplyVerifier { chain, held: Frames::default() }
 }
 
 /// The octets that [`sign_request`] adds.
 pub fn request_overhead(key: &Key) -> usize {
-    names(key).record_len(key.algorithm.hash.len())
+    names(key).record_len(*key.material.mac_lengths().end())
 }
 
 fn names(key: &Key) -> Names {
-    Names { key: key.name.clone(), algorithm: key.algorithm.wire_name() }
+    Names { key: key.name.clone(), algorithm: key.material.wire_name() }
 }
 
 /// Verifies the replies to one request, in order. A forged reply leaves it as it was.
@@ -52,7 +52,7 @@ impl ReplyVerifier {
             return self.hold(message);
         };
         let genuine = tsig.names == self.chain.names
-            && tsig.mac.len() >= self.chain.key.algorithm.min_mac()
+            && self.chain.key.material.mac_lengths().contains(&tsig.mac.len())
             && self.chain.verify(&self.held, message, &tsig);
         let skew = tsig.sender_time().skew(now);
         match tsig.stamp.error {

@@ -1,7 +1,7 @@
 //! Transaction signatures (RFC 8945).
 //!
-//! A server gets a [`ReplySigner`] only from [`verify_request`], and a client gets a
-//! [`ReplyVerifier`] only from [`sign_request`]. So no unverified MAC can enter a digest.
+//! Only [`verify_request`] puts a request's MAC in a [`ReplySigner`], and only [`sign_request`]
+//! makes a [`ReplyVerifier`]. So no unverified MAC can enter a digest.
 
 mod chain;
 mod client;

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::FUDGE;
 use super::chain::Chain;
 use super::record::{Names, Stamp, Tsig};
-use crate::key::{Algorithm, Key, Removal};
+use crate::key::{Algorithm, Key, Material, Removal};
 use crate::time::{Skew, Timestamp};
 use crate::wire::{Draft, Frames, Message, Name, Rcode};
 
@@ -17,31 +17,40 @@ pub fn verify_request(
     window: Window,
     now: Timestamp,
 ) -> Result<ReplySigner, Box<Rejection>> {
-    let (algorithm, len) = (key.algorithm, tsig.mac.len());
+    let (len, accepted) = (tsig.mac.len(), key.material.mac_lengths());
+    let min = *accepted.start();
+
     // Section 5.2.1
-    if !algorithm.answers_to(&tsig.names.algorithm) {
-        let used = tsig.names.algorithm.clone();
+    if !key.material.answers_to(&tsig.names.algorithm) {
+        let (algorithm, used) = (key.material.to_string(), tsig.names.algorithm.clone());
         return Err(Rejection::unsigned(tsig, RequestError::WrongAlgorithm { algorithm, used }));
     }
+
     // Section 5.2.2.1
-    if !algorithm.hash.mac_lengths().contains(&len) {
-        return Err(Rejection::unsigned(tsig, RequestError::MacSize { algorithm, len }));
-    }
+    let (mac_len, mismatch) = match &key.material {
+        Material::Hmac(hmac) if !hmac.algorithm.hash.mac_lengths().contains(&len) => {
+            return Err(Rejection::unsigned(
+                tsig,
+                RequestError::MacSize { algorithm: hmac.algorithm, len },
+            ));
+        }
+        Material::Hmac(_) => (len.max(min), RequestError::WrongSecret),
+        Material::Gss(_) => (*accepted.end(), RequestError::WrongMic),
+    };
+
     // Section 5.2.2
     let mut chain = Chain::new(key, tsig.names.clone());
     if !chain.verify(&Frames::default(), message, tsig) {
-        return Err(Rejection::unsigned(tsig, RequestError::WrongSecret));
+        return Err(Rejection::unsigned(tsig, mismatch));
     }
 
     let Stamp { time, fudge, .. } = tsig.stamp;
-    let signer = ReplySigner { chain, mac_len: len.max(algorithm.min_mac()), time: now, fudge };
+    let signer = ReplySigner { chain, mac_len, time: now, fudge };
     let error = match window.check(time, fudge, signer.key(), now) {
         // Section 5.2.3
         Err(error) => error,
         // Section 5.2.4
-        Ok(()) if len < algorithm.min_mac() => {
-            RequestError::Truncated { len, min: algorithm.min_mac() }
-        }
+        Ok(()) if len < min => RequestError::Truncated { len, min },
         Ok(()) => {
             signer.key().mark_used(time);
             return Ok(signer);
@@ -96,11 +105,23 @@ pub struct ReplySigner {
 }
 
 impl ReplySigner {
+    /// For the unsigned request that made a GSS context, whose MAC the digest therefore lacks
+    /// (RFC 3645 section 2.2).
+    pub fn for_new_context(key: Arc<Key>, [name, algorithm]: [Name; 2], now: Timestamp) -> Self {
+        let mac_len = *key.material.mac_lengths().end();
+        Self {
+            chain: Chain::new(key, Names { key: name, algorithm }),
+            mac_len,
+            time: now,
+            fudge: FUDGE,
+        }
+    }
+
     pub fn key(&self) -> &Arc<Key> {
         &self.chain.key
     }
 
-    /// The octets that [`Self::sign`] adds.
+    /// The most that [`Self::sign`] adds.
     pub fn overhead(&self) -> usize {
         self.chain.names.record_len(self.mac_len)
     }
@@ -160,11 +181,15 @@ pub enum RequestError {
     #[error("the key {0}")]
     Removed(Removal),
     #[error("key is {algorithm} but the client used {}", spell(used))]
-    WrongAlgorithm { algorithm: Algorithm, used: Name },
+    WrongAlgorithm { algorithm: String, used: Name },
     #[error("a MAC of {len} octets is not possible with {algorithm}")]
     MacSize { algorithm: Algorithm, len: usize },
     #[error("wrong secret, or the message was changed on its way")]
     WrongSecret,
+    #[error("the MIC is of another context, or the message was changed on its way")]
+    WrongMic,
+    #[error("unknown GSS context: it is from another replica, from before a restart, or long gone")]
+    UnknownContext,
     #[error("client's clock {skew}, where {allowed} s are allowed")]
     Clock { skew: Skew, allowed: u16 },
     #[error("signed {0} s before an earlier request with this key, and tsig.monotonic_time is on")]
@@ -191,6 +216,8 @@ impl RequestError {
     fn code(&self) -> Rcode {
         match self {
             Self::UnknownKey | Self::Removed(_) | Self::WrongAlgorithm { .. } => Rcode::BADKEY,
+            // RFC 3645 section 5.2
+            Self::WrongMic | Self::UnknownContext => Rcode::BADKEY,
             Self::MacSize { .. } | Self::WrongSecret => Rcode::BADSIG,
             Self::Clock { .. } | Self::Earlier(_) => Rcode::BADTIME,
             Self::Truncated { .. } => Rcode::BADTRUNC,

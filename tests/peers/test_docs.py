@@ -7,6 +7,7 @@ import pytest
 
 from lab.clients import ask, query
 from lab.keys import CLIENT, UPSTREAM
+from lab.process import run
 from lab.redis import ENCRYPTION_KEY
 from lab.servers import TOKEN, Bind, Proxy, cli
 
@@ -21,6 +22,8 @@ def test_every_configuration_example_is_valid(tmp_path, example):
     (tmp_path / "keys").write_text(UPSTREAM.statement)
     (tmp_path / "token").write_text(TOKEN)
     (tmp_path / "kek").write_text(ENCRYPTION_KEY)
+    entry = f"addent -password -p DNS/ns1@R -k 1 -e aes256-cts\nsecret\nwkt {tmp_path}/dns.keytab\n"
+    assert run("ktutil", stdin=entry).returncode == 0
     (tmp_path / "c.toml").write_text(example)
     result = cli("check", "--config", tmp_path / "c.toml")
     assert result.returncode == 0 and "warning" not in result.stdout, result.stdout

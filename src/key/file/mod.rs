@@ -42,8 +42,8 @@ pub fn format(key: &Key) -> Zeroizing<String> {
     Zeroizing::new(format!(
         "key \"{}\" {{\n\talgorithm {};\n\tsecret \"{}\";\n}};\n",
         key.name,
-        key.algorithm,
-        key.secret().to_base64().as_str()
+        key.material,
+        key.material.to_base64().as_str()
     ))
 }
 
@@ -135,7 +135,7 @@ impl Loader<'_> {
         };
         let mut key = self.key(name, algorithm, secret)?;
         key.file = Some(path.clone());
-        if let Some(doubt) = doubt(key.secret()) {
+        if let Some(doubt) = key.material.secret().and_then(doubt) {
             self.findings
                 .warn(&place(secret.line), format_args!("the secret of key {} {doubt}", key.name));
         }
@@ -144,9 +144,7 @@ impl Loader<'_> {
                 self.lines.insert(key.name.clone(), name.line);
                 entry.insert(Arc::new(key));
             }
-            Entry::Occupied(first)
-                if first.get().algorithm == key.algorithm
-                    && first.get().secret() == key.secret() => {}
+            Entry::Occupied(first) if first.get().material == key.material => {}
             Entry::Occupied(first) => {
                 let path = first.get().file.as_ref().unwrap_or(path);
                 let first = Place::Line(path.to_path_buf(), self.lines[&key.name]);

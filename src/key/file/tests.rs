@@ -42,8 +42,8 @@ fn every_format_yields_the_same_key() {
         let (keys, findings) = load_text(&text);
         assert!(findings.errors.is_empty() && findings.warnings.is_empty(), "{text}: {findings:?}");
         assert_eq!(keys.len(), 1, "{text}");
-        assert_eq!(keys[&name("a.test")].algorithm, Algorithm::DEFAULT);
-        assert_eq!(*keys[&name("a.test")].secret().to_base64(), SECRET);
+        assert_eq!(keys[&name("a.test")].material, Algorithm::DEFAULT);
+        assert_eq!(*keys[&name("a.test")].material.secret().unwrap().to_base64(), SECRET);
     }
 }
 
@@ -111,6 +111,6 @@ proptest! {
         let name = name(&label.iter().map(|octet| format!("\\{octet:03}")).collect::<String>());
         let key = Key::new(&name, Algorithm::DEFAULT, Secret::new(&secret));
         let (keys, _) = load_text(format(&key).as_bytes());
-        prop_assert_eq!(keys[&name].secret().expose(), secret);
+        prop_assert_eq!(keys[&name].material.secret().unwrap().expose(), secret);
     }
 }

@@ -118,8 +118,11 @@ class Dnsmasq(DnsServer):
 class Proxy(DnsServer):
     """`settings` is TOML, in which dotted keys can add to any section."""
 
-    def __init__(self, folder, upstream, settings="", keys=(CLIENT,), resign=False, listen=None, ready=True):
+    def __init__(
+        self, folder, upstream, settings="", keys=(CLIENT,), resign=False, listen=None, ready=True, env=()
+    ):
         super().__init__(folder)
+        self.env = dict(env)
         self.upstream, self.http_port, self.ready = upstream, free_port(), ready
         self.keys = [*keys, UPSTREAM] if resign else list(keys)
         (folder / "keys").write_text("# keys\n" + "".join(key.statement for key in self.keys))

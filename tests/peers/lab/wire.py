@@ -130,12 +130,19 @@ class Chain:
     def __init__(self, key):
         self.key, self.macs, self.unsigned = key, [], b""
 
-    def _mac(self, plain, tsig):
+    def covered(self, plain, tsig):
         data = sized(self.macs[-1]) if self.macs else b""
         data += self.unsigned + struct.pack(">H", tsig.original_id) + plain[2:]
         data += tsig.timers() if len(self.macs) > 1 else tsig.variables()
         self.unsigned = b""
-        return hmac.digest(self.key.secret, data, re.search(r"md5|sha\d+", self.key.algorithm)[0])
+        return data
+
+    def _mac(self, plain, tsig):
+        digest = re.search(r"md5|sha\d+", self.key.algorithm)[0]
+        return hmac.digest(self.key.secret, self.covered(plain, tsig), digest)
+
+    def _check(self, plain, tsig):
+        assert self._mac(plain, tsig).startswith(tsig.mac), "wrong MAC"
 
     def sign(self, wire, skew=0, fudge=300, cut=None, owner=None, **fields):
         defaults = {"algorithm": self.key.wire_algorithm, "original_id": int.from_bytes(wire[:2], "big")}
@@ -153,7 +160,7 @@ class Chain:
         """Returns the message without its TSIG."""
         plain, tsig = split(wire)
         assert tsig and len(tsig.mac) >= 10, "not signed"
-        assert self._mac(plain, tsig).startswith(tsig.mac), "wrong MAC"
+        self._check(plain, tsig)
         self.macs.append(tsig.mac)
         return plain
 

@@ -1,0 +1,365 @@
+//! The C interface of RFC 2744, with MIT's extensions, behind safe functions.
+//!
+//! The library is opened at first use, so that nobody needs Kerberos to build or run without it.
+
+#![allow(unsafe_code)]
+
+use std::ffi::{CStr, c_char, c_int, c_void};
+use std::marker::PhantomData;
+use std::sync::OnceLock;
+use std::time::Duration;
+use std::{ptr, slice};
+
+use libloading::Library;
+
+use super::Error;
+
+const LIBRARY: &str = "libgssapi_krb5.so.2";
+
+pub(super) const KERBEROS: &[u8] = b"\x2a\x86\x48\x86\xf7\x12\x01\x02\x02";
+/// The same, as Windows 2000 got it wrong and its successors still may.
+pub(super) const KERBEROS_MS: &[u8] = b"\x2a\x86\x48\x82\xf7\x12\x01\x02\x02";
+pub(super) const SPNEGO: &[u8] = b"\x2b\x06\x01\x05\x05\x02";
+const PRINCIPAL_NAME: &[u8] = b"\x2a\x86\x48\x86\xf7\x12\x01\x02\x02\x01";
+
+pub(super) const MUTUAL: u32 = 2;
+pub(super) const REPLAY: u32 = 4;
+pub(super) const INTEGRITY: u32 = 32;
+pub(super) const ANONYMOUS: u32 = 64;
+
+const CONTINUE_NEEDED: u32 = 1;
+/// The rest of a status only remarks on the order of tokens.
+const ERRORS: u32 = 0xffff_0000;
+
+type Handle = *mut c_void;
+const NONE: Handle = ptr::null_mut();
+
+/// Declares the functions. Each also takes a pointer to its minor status, and returns the major.
+macro_rules! api {
+    ($($function:ident($($argument:ty),*);)*) => {
+        struct Api {
+            $($function: unsafe extern "C" fn(&mut u32, $($argument),*) -> u32,)*
+            _library: Library,
+        }
+
+        fn load() -> Result<Api, libloading::Error> {
+            // SAFETY: the library's initializers ask nothing of us, the types are those of its
+            // headers, and the pointers are kept beside it.
+            unsafe {
+                let library = Library::new(LIBRARY)?;
+                Ok(Api { $($function: *library.get(stringify!($function))?,)* _library: library })
+            }
+        }
+    };
+}
+
+api! {
+    gss_acquire_cred_from(Handle, u32, &Set<'_, usize, Oid>, c_int, Option<&Set<'_, u32, Setting<'_>>>, &mut Handle, Handle, Handle);
+    gss_set_neg_mechs(Handle, &Set<'_, usize, Oid>);
+    gss_release_cred(&mut Handle);
+    gss_import_name(&Input<'_>, &Oid, &mut Handle);
+    gss_display_name(Handle, &mut Output, Handle);
+    gss_release_name(&mut Handle);
+    gss_accept_sec_context(&mut Handle, Handle, &Input<'_>, Handle, Handle, Handle, &mut Output, &mut u32, &mut u32, Handle);
+    gss_init_sec_context(Handle, &mut Handle, Handle, &Oid, u32, u32, Handle, &Input<'_>, Handle, &mut Output, &mut u32, &mut u32);
+    gss_inquire_context(Handle, &mut Handle, Handle, Handle, Handle, Handle, Handle, Handle);
+    gss_delete_sec_context(&mut Handle, Handle);
+    gss_get_mic(Handle, u32, &Input<'_>, &mut Output);
+    gss_verify_mic(Handle, &Input<'_>, &Input<'_>, Handle);
+    gss_display_status(u32, c_int, Handle, &mut u32, &mut Output);
+    gss_release_buffer(&mut Output);
+}
+
+fn api() -> Result<&'static Api, Error> {
+    static API: OnceLock<Result<Api, Error>> = OnceLock::new();
+    let missing = |error: libloading::Error| {
+        let why = std::error::Error::source(&error).unwrap_or(&error);
+        Error::new(format!(
+            "cannot load MIT Kerberos (package libgssapi-krb5-2 or krb5-libs): {why}"
+        ))
+    };
+    API.get_or_init(|| load().map_err(missing)).as_ref().map_err(Clone::clone)
+}
+
+impl Api {
+    fn check(&self, call: impl FnOnce(&mut u32) -> u32) -> Result<u32, Error> {
+        let mut minor = 0;
+        match call(&mut minor) {
+            major if major & ERRORS == 0 => Ok(major),
+            major => Err(self.explain(major, minor)),
+        }
+    }
+
+    /// The mechanism's words are the specific ones. They are kept for the thread that failed.
+    fn explain(&self, major: u32, minor: u32) -> Error {
+        let words = |status, kind| {
+            let mut text = Output::EMPTY;
+            // SAFETY: the mechanism may be null, and the rest are valid references.
+            unsafe { (self.gss_display_status)(&mut 0, status, kind, NONE, &mut 0, &mut text) };
+            String::from_utf8_lossy(&self.take(text)).into_owned()
+        };
+        let specific = (minor != 0).then(|| words(minor, 2));
+        let telling = |text: &String| !["", "Success", "Unknown error"].contains(&&**text);
+        Error::new(specific.filter(telling).unwrap_or_else(|| words(major, 1)))
+    }
+
+    fn take(&self, mut buffer: Output) -> Vec<u8> {
+        if buffer.data.is_null() {
+            return Vec::new();
+        }
+        // SAFETY: only the library fills an `Output`, with `len` octets that are ours to release.
+        unsafe {
+            let bytes = slice::from_raw_parts(buffer.data, buffer.len).to_vec();
+            (self.gss_release_buffer)(&mut 0, &mut buffer);
+            bytes
+        }
+    }
+}
+
+#[derive(Clone, Copy)]
+pub(super) enum Usage {
+    Initiate = 1,
+    Accept = 2,
+}
+
+pub(super) struct Credential(Handle, &'static Api);
+
+// SAFETY: the library locks a credential while it uses it.
+unsafe impl Send for Credential {}
+// SAFETY: as above.
+unsafe impl Sync for Credential {}
+
+impl Credential {
+    /// For `mechanisms` alone, and inside SPNEGO for Kerberos alone. `store` replaces defaults.
+    pub(super) fn acquire(
+        usage: Usage,
+        mechanisms: &[&'static [u8]],
+        store: &[(&CStr, &CStr)],
+    ) -> Result<Self, Error> {
+        let api = api()?;
+        let mechanisms: Vec<_> = mechanisms.iter().copied().map(Oid::new).collect();
+        let settings: Vec<_> = store
+            .iter()
+            .map(|(key, value)| Setting(key.as_ptr(), value.as_ptr(), PhantomData))
+            .collect();
+        let (mut this, store) = (Self(NONE, api), Set::new(&settings));
+        let store = (!settings.is_empty()).then_some(&store);
+        // SAFETY: the sets point into vectors that outlive the call. The nulls are optional.
+        api.check(|minor| unsafe {
+            (api.gss_acquire_cred_from)(
+                minor,
+                NONE,
+                u32::MAX,
+                &Set::new(&mechanisms),
+                usage as c_int,
+                store,
+                &mut this.0,
+                NONE,
+                NONE,
+            )
+        })?;
+        let kerberos = [Oid::new(KERBEROS)];
+        // SAFETY: the credential is live, and the library copies the set.
+        api.check(|minor| unsafe { (api.gss_set_neg_mechs)(minor, this.0, &Set::new(&kerberos)) })?;
+        Ok(this)
+    }
+}
+
+impl Drop for Credential {
+    fn drop(&mut self) {
+        // SAFETY: the handle is ours, or null.
+        unsafe { (self.1.gss_release_cred)(&mut 0, &mut self.0) };
+    }
+}
+
+struct Name(Handle, &'static Api);
+
+impl Drop for Name {
+    fn drop(&mut self) {
+        // SAFETY: the handle is ours, or null.
+        unsafe { (self.1.gss_release_name)(&mut 0, &mut self.0) };
+    }
+}
+
+pub(super) struct Context(Handle, &'static Api);
+
+// SAFETY: a context may move between threads. Every use of it takes `&mut self`.
+unsafe impl Send for Context {}
+
+/// The result of one round.
+pub(super) struct Round {
+    pub(super) token: Vec<u8>,
+    pub(super) complete: bool,
+    pub(super) flags: u32,
+    pub(super) lifetime: Duration,
+}
+
+impl Context {
+    pub(super) fn new() -> Result<Self, Error> {
+        Ok(Self(NONE, api()?))
+    }
+
+    pub(super) fn accept(&mut self, credential: &Credential, token: &[u8]) -> Result<Round, Error> {
+        let (Self(context, api), token) = (self, Input::new(token));
+        // SAFETY: both handles are live or, for a new context, null. The other nulls are optional.
+        round(api, |minor, reply, flags, seconds| unsafe {
+            (api.gss_accept_sec_context)(
+                minor,
+                context,
+                credential.0,
+                &token,
+                NONE,
+                NONE,
+                NONE,
+                reply,
+                flags,
+                seconds,
+                NONE,
+            )
+        })
+    }
+
+    pub(super) fn initiate(
+        &mut self,
+        credential: &Credential,
+        service: &str,
+        wanted: u32,
+        token: &[u8],
+    ) -> Result<Round, Error> {
+        let (Self(context, api), token) = (self, Input::new(token));
+        let mut name = Name(NONE, api);
+        // SAFETY: all arguments are valid references.
+        api.check(|minor| unsafe {
+            (api.gss_import_name)(
+                minor,
+                &Input::new(service.as_bytes()),
+                &Oid::new(PRINCIPAL_NAME),
+                &mut name.0,
+            )
+        })?;
+        // SAFETY: the handles are live or, for a new context, null. The other nulls are optional.
+        round(api, |minor, reply, flags, seconds| unsafe {
+            (api.gss_init_sec_context)(
+                minor,
+                credential.0,
+                context,
+                name.0,
+                &Oid::new(SPNEGO),
+                wanted,
+                0,
+                NONE,
+                &token,
+                NONE,
+                reply,
+                flags,
+                seconds,
+            )
+        })
+    }
+
+    /// The initiator's principal, as Kerberos spells it.
+    pub(super) fn initiator(&mut self) -> Result<Vec<u8>, Error> {
+        let api = self.1;
+        let (mut name, mut text) = (Name(NONE, api), Output::EMPTY);
+        // SAFETY: the library checks the handle for null. The other nulls are optional.
+        api.check(|minor| unsafe {
+            (api.gss_inquire_context)(
+                minor,
+                self.0,
+                &mut name.0,
+                NONE,
+                NONE,
+                NONE,
+                NONE,
+                NONE,
+                NONE,
+            )
+        })?;
+        // SAFETY: as above.
+        api.check(|minor| unsafe { (api.gss_display_name)(minor, name.0, &mut text, NONE) })?;
+        Ok(api.take(text))
+    }
+
+    pub(super) fn sign(&mut self, message: &[u8]) -> Result<Vec<u8>, Error> {
+        let (api, mut mic) = (self.1, Output::EMPTY);
+        // SAFETY: the library checks the handle for null, and the rest are valid references.
+        api.check(|minor| unsafe {
+            (api.gss_get_mic)(minor, self.0, 0, &Input::new(message), &mut mic)
+        })?;
+        Ok(api.take(mic))
+    }
+
+    pub(super) fn verify(&mut self, message: &[u8], mic: &[u8]) -> bool {
+        // SAFETY: as for `sign`. The last argument is optional.
+        let major = unsafe {
+            (self.1.gss_verify_mic)(&mut 0, self.0, &Input::new(message), &Input::new(mic), NONE)
+        };
+        major & ERRORS == 0
+    }
+}
+
+impl Drop for Context {
+    fn drop(&mut self) {
+        // SAFETY: the handle is ours, or null.
+        unsafe { (self.1.gss_delete_sec_context)(&mut 0, &mut self.0, NONE) };
+    }
+}
+
+fn round(
+    api: &Api,
+    call: impl FnOnce(&mut u32, &mut Output, &mut u32, &mut u32) -> u32,
+) -> Result<Round, Error> {
+    let (mut reply, mut flags, mut seconds) = (Output::EMPTY, 0, 0);
+    let status = api.check(|minor| call(minor, &mut reply, &mut flags, &mut seconds));
+    // A failure can come with a token too.
+    let token = api.take(reply);
+    Ok(Round {
+        token,
+        complete: status? & CONTINUE_NEEDED == 0,
+        flags,
+        lifetime: Duration::from_secs(seconds.into()),
+    })
+}
+
+/// A `gss_buffer_desc` that the library only reads.
+#[repr(C)]
+struct Input<'a>(usize, *const u8, PhantomData<&'a [u8]>);
+
+impl<'a> Input<'a> {
+    fn new(bytes: &'a [u8]) -> Self {
+        Self(bytes.len(), bytes.as_ptr(), PhantomData)
+    }
+}
+
+/// A `gss_buffer_desc` that the library fills.
+#[repr(C)]
+struct Output {
+    len: usize,
+    data: *mut u8,
+}
+
+impl Output {
+    const EMPTY: Self = Self { len: 0, data: ptr::null_mut() };
+}
+
+#[repr(C)]
+struct Oid(u32, *const u8);
+
+impl Oid {
+    fn new(der: &'static [u8]) -> Self {
+        Self(der.len() as u32, der.as_ptr())
+    }
+}
+
+/// A key of a credential store, and its value.
+#[repr(C)]
+struct Setting<'a>(*const c_char, *const c_char, PhantomData<&'a CStr>);
+
+#[repr(C)]
+struct Set<'a, Count, T>(Count, *const T, PhantomData<&'a [T]>);
+
+impl<'a, Count: From<u8>, T> Set<'a, Count, T> {
+    fn new(items: &'a [T]) -> Self {
+        Self((items.len() as u8).into(), items.as_ptr(), PhantomData)
+    }
+}

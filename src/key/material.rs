@@ -1,0 +1,114 @@
+//! What a key makes its MACs with.
+
+use std::fmt;
+use std::ops::RangeInclusive;
+
+use zeroize::Zeroizing;
+
+use super::mac::{Hmac, Mac};
+use super::{Algorithm, Secret, secret};
+use crate::gss;
+use crate::wire::{Name, Reader};
+
+/// RFC 3645's name, and that of Windows 2000.
+const GSS_NAMES: [&[u8]; 2] = [b"\x08gss-tsig\0", b"\x03gss\x09microsoft\x03com\0"];
+
+#[derive(Clone, PartialEq)]
+pub enum Material {
+    Hmac(Hmac),
+    Gss(gss::Context),
+}
+
+impl Material {
+    pub fn hmac(algorithm: Algorithm, secret: Secret) -> Self {
+        Self::Hmac(Hmac::new(algorithm, secret))
+    }
+
+    pub fn gss_name() -> Name {
+        Reader::new(GSS_NAMES[0]).plain_name().expect("algorithm names are well formed")
+    }
+
+    pub fn is_gss_name(name: &Name) -> bool {
+        GSS_NAMES.iter().any(|known| name.as_wire().eq_ignore_ascii_case(known))
+    }
+
+    /// The same algorithm with a random secret.
+    pub fn renewed(&self) -> Option<Self> {
+        match self {
+            Self::Hmac(Hmac { algorithm, .. }) => {
+                Some(Self::hmac(*algorithm, Secret::random(algorithm.hash.len())))
+            }
+            Self::Gss(_) => None,
+        }
+    }
+
+    pub fn secret(&self) -> Option<&Secret> {
+        match self {
+            Self::Hmac(hmac) => Some(&hmac.secret),
+            Self::Gss(_) => None,
+        }
+    }
+
+    /// Empty for a context, whose secret never leaves the library.
+    pub fn to_base64(&self) -> Zeroizing<String> {
+        self.secret().map(Secret::to_base64).unwrap_or_default()
+    }
+
+    /// The algorithm that we sign requests under.
+    pub fn wire_name(&self) -> Name {
+        match self {
+            Self::Hmac(hmac) => hmac.algorithm.wire_name(),
+            Self::Gss(_) => Self::gss_name(),
+        }
+    }
+
+    pub fn answers_to(&self, algorithm: &Name) -> bool {
+        match self {
+            Self::Hmac(hmac) => hmac.algorithm.answers_to(algorithm),
+            Self::Gss(_) => Self::is_gss_name(algorithm),
+        }
+    }
+
+    /// The lengths of MAC that we accept.
+    pub fn mac_lengths(&self) -> RangeInclusive<usize> {
+        match self {
+            Self::Hmac(hmac) => hmac.algorithm.min_mac()..=hmac.algorithm.hash.len(),
+            Self::Gss(_) => 1..=gss::Context::MAX_MIC,
+        }
+    }
+
+    /// The full MAC of the concatenation of `parts`.
+    pub fn sign<'a>(&self, parts: impl Iterator<Item = &'a [u8]>) -> Mac {
+        match self {
+            Self::Hmac(hmac) => hmac.sign(parts),
+            Self::Gss(context) => context.sign(&join(parts)).into(),
+        }
+    }
+
+    /// Whether `mac` is the MAC of `parts`, or a prefix of it that RFC 8945 allows.
+    pub fn verify<'a>(&self, parts: impl Iterator<Item = &'a [u8]>, mac: &[u8]) -> bool {
+        match self {
+            Self::Hmac(hmac) => {
+                hmac.algorithm.hash.mac_lengths().contains(&mac.len())
+                    && secret::equal(&hmac.sign(parts)[..mac.len()], mac)
+            }
+            Self::Gss(context) => {
+                self.mac_lengths().contains(&mac.len()) && context.verify(&join(parts), mac)
+            }
+        }
+    }
+}
+
+/// The algorithm, as key files spell it.
+impl fmt::Display for Material {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Hmac(hmac) => hmac.algorithm.fmt(f),
+            Self::Gss(_) => Self::gss_name().fmt(f),
+        }
+    }
+}
+
+fn join<'a>(parts: impl Iterator<Item = &'a [u8]>) -> Vec<u8> {
+    parts.collect::<Vec<_>>().concat()
+}

@@ -1,0 +1,163 @@
+//! Mode 3, the server's role (RFC 3645 section 4). The query is not signed: its token says who
+//! the client is.
+
+use std::collections::VecDeque;
+use std::hash::BuildHasher;
+use std::net::IpAddr;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::Duration;
+
+use super::server::Answer;
+use super::{Error, Settings, naming};
+use crate::digest;
+use crate::gss::{Acceptor, Established, Handshake, State, Step};
+use crate::key::{Holder, Key, Material};
+use crate::policy::Policy;
+use crate::table::{Agreement, Change, Entry, Keyring, Origin, Table};
+use crate::time::Timestamp;
+use crate::wire::{Mode, Name, Tkey};
+
+/// Anyone can leave a context unfinished, so the oldest in a shard makes way.
+const SHARDS: usize = 16;
+const SHARD_LEN: usize = 64;
+const PATIENCE: Duration = Duration::from_secs(30);
+
+/// The cheap checks of a query.
+pub fn screen<'a>(settings: &'a Settings, query: &Tkey) -> Result<&'a Acceptor, Error> {
+    match &settings.acceptor {
+        None => Err(Error::NoKeytab),
+        Some(_) if !Material::is_gss_name(&query.algorithm) => {
+            Err(Error::Algorithm(query.algorithm.clone()))
+        }
+        Some(_) if query.data.is_empty() => Err(Error::Missing("GSS token")),
+        Some(acceptor) => Ok(acceptor),
+    }
+}
+
+/// One query, and all that its answer depends on.
+pub struct Round<'a> {
+    pub settings: &'a Settings,
+    pub policy: &'a Policy,
+    pub keyring: &'a Keyring,
+    pub table: &'a Table,
+    pub query: &'a Tkey,
+    pub remote: IpAddr,
+    pub now: Timestamp,
+}
+
+impl Round<'_> {
+    /// The answer and, after the last round, the context's key, which is in the table by then.
+    pub fn run(&self, handshakes: &Handshakes) -> Result<(Answer, Option<Arc<Key>>), Error> {
+        let Self { query, now, .. } = *self;
+        let (acceptor, name) = (screen(self.settings, query)?, &query.name);
+        naming::check_free(name, self.keyring, self.policy)?;
+        let request = digest::of(&[&query.data]);
+
+        // Kerberos takes a token only once, so a retransmission must find the first's answer.
+        let mut shard = handshakes.shard(name);
+        if let Ok(entry) = self.table.find(name, self.keyring, now) {
+            return match entry.agreement().filter(|agreed| agreed.request == request) {
+                Some(agreed) => Ok(self.last_answer(&entry, &agreed.data)),
+                None => Err(Error::Name(name.clone(), naming::TAKEN)),
+            };
+        }
+        shard.retain(|unfinished| now <= unfinished.until);
+        let own = shard.iter().position(|other| other.name == *name && other.remote == self.remote);
+        if let Some(unfinished) =
+            own.map(|index| &shard[index]).filter(|own| own.request == request)
+        {
+            return Ok((self.answer(&unfinished.token, [now, unfinished.until]), None));
+        }
+
+        let handshake = own.and_then(|index| shard.remove(index)).map(|own| own.handshake);
+        let Step { token, state } = acceptor.step(handshake, &query.data)?;
+        match state {
+            State::Established(established) => {
+                Ok(self.last_answer(&*self.admit(established, request, &token)?, &token))
+            }
+            State::Unfinished(handshake) => {
+                let (remote, until) = (self.remote, now + PATIENCE);
+                let answer = self.answer(&token, [now, until]);
+                shard.truncate(SHARD_LEN - 1);
+                shard.push_front(Unfinished {
+                    name: name.clone(),
+                    remote,
+                    until,
+                    handshake,
+                    request,
+                    token,
+                });
+                Ok((answer, None))
+            }
+        }
+    }
+
+    /// The client's times are not asked: most send none.
+    fn admit(
+        &self,
+        established: Established,
+        request: [u8; 20],
+        token: &[u8],
+    ) -> Result<Arc<Entry>, Error> {
+        let Self { query, now, .. } = *self;
+        let Established { context, principal, lifetime } = established;
+        let key = Key::held_by(
+            Holder::principal(&principal, now + lifetime),
+            &query.name,
+            Material::Gss(context),
+        );
+        let agreement = Agreement {
+            mode: Mode::GSS,
+            remote: self.remote.to_canonical(),
+            request,
+            data: token.into(),
+            server_key: Box::default(),
+        };
+        let expiration = now + lifetime.min(self.settings.max_lifetime);
+        let entry = Entry::new(key, [now, expiration], Origin::Negotiated(agreement));
+        match self.table.edit(self.keyring, now).make(&Change::Insert(entry.clone())) {
+            Ok(()) => Ok(entry),
+            Err(_) => Err(Error::Name(query.name.clone(), naming::TAKEN)),
+        }
+    }
+
+    /// With no token left to send, the client's record goes back as it came (section 4.1.3).
+    fn last_answer(&self, entry: &Entry, token: &[u8]) -> (Answer, Option<Arc<Key>>) {
+        let answer = match token {
+            [] => self.query.clone().into(),
+            _ => self.answer(token, [entry.inception, entry.expiration]),
+        };
+        (answer, Some(entry.key.clone()))
+    }
+
+    fn answer(&self, token: &[u8], times: [Timestamp; 2]) -> Answer {
+        let [inception, expiration] = times.map(Timestamp::serial);
+        let tkey = Tkey::new(Mode::GSS, self.query.name.clone(), self.query.algorithm.clone());
+        Tkey { inception, expiration, data: token.into(), ..tkey }.into()
+    }
+}
+
+/// The contexts that need more rounds.
+#[derive(Default)]
+pub struct Handshakes {
+    shards: [Mutex<VecDeque<Unfinished>>; SHARDS],
+    hasher: foldhash::quality::RandomState,
+}
+
+impl Handshakes {
+    fn shard(&self, name: &Name) -> MutexGuard<'_, VecDeque<Unfinished>> {
+        self.shards[self.hasher.hash_one(name) as usize % SHARDS]
+            .lock()
+            .unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+struct Unfinished {
+    name: Name,
+    remote: IpAddr,
+    until: Timestamp,
+    handshake: Handshake,
+    /// A digest of the client's last token, and ours in reply.
+    request: [u8; 20],
+    token: Vec<u8>,
+}
