@@ -8,7 +8,7 @@ deploy/install-packages.sh cc=build-essential curl=curl openssl=openssl shellche
   named=bind9 dnssec-keygen=bind9-utils dig=bind9-dnsutils knotd=knot kdig=knot-dnsutils \
   dnsmasq=dnsmasq-base redis-server=redis-server krb5kdc=krb5-kdc kadmin.local=krb5-admin-server \
   kinit=krb5-user krb5-config=libkrb5-dev '/usr/include/python3*/Python.h=python3-dev' \
-  '/usr/lib/python3*/ensurepip=python3-venv'
+  '/usr/lib/*/libnss_wrapper.so=libnss-wrapper' '/usr/lib/python3*/ensurepip=python3-venv'
 
 target=$(realpath -m "${CARGO_TARGET_DIR:-target}")
 venv=$target/venv

@@ -36,6 +36,9 @@ pub(super) struct KeyView {
     last_used: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
     file: Option<String>,
+    /// Who negotiated it on behalf of the identity.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    gateway: Option<String>,
     /// The TKEY mode.
     #[serde(skip_serializing_if = "Option::is_none")]
     mode: Option<&'static str>,
@@ -106,6 +109,9 @@ impl<'a> Row<'a> {
             expiration: time(entry.map(|entry| entry.expiration)),
             last_used: time(key.last_used()),
             file: key.file.as_ref().map(|file| file.display().to_string()),
+            gateway: agreement
+                .and_then(|agreement| agreement.gateway.as_ref())
+                .map(ToString::to_string),
             mode: agreement.map(|agreement| agreement.mode.label()),
             grants: entry
                 .filter(|_| agreement.is_none())

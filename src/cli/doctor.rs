@@ -2,14 +2,20 @@
 
 use std::fmt::Display;
 use std::io::{self, Write};
+use std::sync::Arc;
+use std::time::Duration;
 
 use super::Result;
 use super::settings::{self, Settings};
+use crate::config::Upstream;
+use crate::net::egress::Tenure;
+use crate::net::kx::Finder;
 use crate::net::probe::{BadSignature, Probe};
-use crate::proxy::{Fault, Rules, Transport};
+use crate::proxy::{Fault, Lease, Outlet, Rules, Transport};
 use crate::time::Skew;
+use crate::tkey::Credential;
 use crate::tsig::{self, ReplyError};
-use crate::wire::Name;
+use crate::wire::{Name, Rcode};
 
 /// Well inside the usual fudge of 300 s, and well outside what NTP leaves.
 const NOTABLE_SKEW: u16 = 30;
@@ -49,6 +55,11 @@ impl Args {
             let clock = doctor.keys().await?.or(clock);
             doctor.clock(clock)?;
             doctor.transfers(&zones).await?;
+        }
+        for entry in &loaded.config.egress {
+            if let Some(outlet) = rules.outlet(entry.listen) {
+                doctor.egress(outlet, entry.timeout).await?;
+            }
         }
         match doctor.failures {
             0 => Ok(()),
@@ -185,6 +196,30 @@ impl Doctor<'_> {
             self.say(grade, format_args!("zone {zone}: upstream {what}"))?;
         }
         Ok(())
+    }
+
+    /// A key that this negotiates is deleted again.
+    async fn egress(&mut self, outlet: &Arc<Outlet>, timeout: Duration) -> io::Result<()> {
+        let listen = outlet.listen;
+        let tenure = match Tenure::begin(outlet, self.rules, &Finder::default(), timeout).await {
+            Ok(tenure) => tenure,
+            Err(why) => return self.say(Grade::Fail, format_args!("egress {listen}: {why}")),
+        };
+        let Lease { address, key, renewable } = &*tenure.lease;
+        let probe =
+            Probe { upstream: &Upstream::at(*address, timeout), zone: self.probe.zone.clone() };
+        let (grade, what) = match probe.accepts(key).await {
+            Ok(skew) if skew.exceeds(NOTABLE_SKEW) => (Grade::Warn, format!("has a clock {skew}")),
+            Ok(_) => (Grade::Ok, format!("accepts key {}", key.name)),
+            Err(fault @ Fault::Signature(ReplyError::Unsigned(Rcode::REFUSED))) => {
+                (Grade::Warn, format!("{fault}, or need a --zone that it serves"))
+            }
+            Err(fault) => (Grade::Fail, fault.to_string()),
+        };
+        if *renewable {
+            let _ = tenure.delete(Credential::Tsig(key.clone()), timeout).await;
+        }
+        self.say(grade, format_args!("egress {listen}: {address} {what}"))
     }
 
     fn say(&mut self, grade: Grade, what: impl Display) -> io::Result<()> {

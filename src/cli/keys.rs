@@ -67,7 +67,7 @@ struct Add {
     /// A file with a JSON list of grants, for a key that needs more than one
     #[arg(long, value_name = "FILE", conflicts_with = "allow")]
     grants_file: Option<PathBuf>,
-    /// Grant these: update, transfer, notify, recursion, tkey
+    /// Grant these: update, transfer, notify, recursion, tkey, delegate
     #[arg(long, value_name = "RIGHTS", value_delimiter = ',')]
     allow: Option<Vec<String>>,
     /// Only in these zones

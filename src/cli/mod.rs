@@ -3,6 +3,7 @@
 mod api;
 mod doctor;
 mod keys;
+mod kx;
 mod settings;
 mod tkey;
 
@@ -57,7 +58,9 @@ enum Command {
     Keys(keys::Args),
     /// Negotiate or delete a key with TKEY, or ping a server
     #[command(subcommand)]
-    Tkey(tkey::Command),
+    Tkey(Box<tkey::Command>),
+    /// Print a host's key exchangers, and whether they validate
+    Kx(kx::Args),
 }
 
 /// Runs the `tsig-proxy` command with this process's arguments.
@@ -87,6 +90,7 @@ impl Command {
                 }
             }
             Self::Doctor(args) => block_on(args.run())?,
+            Self::Kx(args) => block_on(args.run())?,
             Self::Keys(args) => block_on(args.run())?,
             Self::Tkey(command) => block_on(command.run())?,
             Self::Keygen { name, algorithm } => {

@@ -1,24 +1,24 @@
 //! `tkey`: the resolver's side of TKEY, from a shell.
 
 use std::io::{self, Write};
-use std::net::{SocketAddr, ToSocketAddrs};
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
 use std::time::Duration;
 
 use tempfile::NamedTempFile;
 
 use super::Result;
+use super::kx::Validation;
 use crate::config::values;
-use crate::gss::Initiator;
 use crate::key::file::{self, pair};
-use crate::key::{Algorithm, PublicKey, Scheme, Signer};
+use crate::key::{Algorithm, PublicKey};
 use crate::net::client::Client;
-use crate::net::resolver::{self, Resolver, establish};
-use crate::proxy::Transport;
-use crate::text::{self, Findings};
+use crate::net::kx::Finder;
+use crate::net::remote::{self, Candidate};
+use crate::net::resolver::{self, Resolver};
+use crate::proxy::{Remote, Transport};
+use crate::text::Findings;
 use crate::tkey::resolver::{Agreed, Plan, Proposal};
-use crate::tkey::{self, Credential, Curve, Group, Method, Wrap};
+use crate::tkey::{self, Bootstrap, Credential, Curve, Method, Wrap};
 use crate::wire::Name;
 
 #[derive(clap::Subcommand)]
@@ -54,8 +54,13 @@ pub(super) enum Command {
 #[derive(clap::Args)]
 pub(super) struct Target {
     /// The server, by address or name, with a port unless it is 53
-    #[arg(long, short, value_name = "ADDR")]
-    server: String,
+    #[arg(long, short, value_name = "ADDR", value_parser = values::remote, required_unless_present = "via_kx")]
+    server: Option<Remote>,
+    /// In place of --server: the validated key exchangers of this host, by preference
+    #[arg(long, value_name = "HOST[:PORT]", value_parser = values::kx_host, conflicts_with = "server")]
+    via_kx: Option<Remote>,
+    #[command(flatten)]
+    validation: Validation,
     /// Signs the query: a file with one TSIG key, or dnssec-keygen's .private file for SIG(0).
     /// Only --mode gss needs none
     #[arg(long, short, value_name = "FILE")]
@@ -95,6 +100,9 @@ pub(super) struct Wish {
     /// For gss: the server's principal [default: DNS/ and the name in --server]
     #[arg(long, value_name = "PRINCIPAL")]
     service: Option<String>,
+    /// Ask for a key with the identity of this host, whose KX must name ours
+    #[arg(long, value_name = "HOST")]
+    on_behalf_of: Option<Name>,
 }
 
 fn duration(
@@ -109,18 +117,13 @@ impl Command {
         let mut out = io::stdout();
         match self {
             Self::Negotiate { target, wish, out: path } if wish.mode == Method::Gss => {
-                if path.is_some() || target.key.is_some() {
-                    return Err(
-                        "--mode gss takes no --key, and its context cannot be written --out".into(),
-                    );
+                if path.is_some() || target.key.is_some() || wish.on_behalf_of.is_some() {
+                    return Err("--mode gss takes no --key, --out or --on-behalf-of".into());
                 }
-                let service = wish
-                    .service
-                    .or_else(|| values::service_of(&target.server))
-                    .ok_or("give --service, or --server by name")?;
-                let (client, initiator) = (target.client()?, Initiator { service, keytab: None });
-                let Agreed { key, expiration, .. } =
-                    establish(client, &initiator, wish.name, wish.lifetime).await?;
+                let Wish { service, name, lifetime, .. } = wish;
+                let (client, Agreed { key, expiration, .. }) = target
+                    .negotiate(&Bootstrap::Kerberos { service, keytab: None, name, lifetime })
+                    .await?;
                 writeln!(
                     out,
                     "context {} of {} is valid until {expiration}",
@@ -143,13 +146,19 @@ impl Command {
                 }
             }
             Self::Negotiate { target, wish, out: path } => {
-                let (resolver, server_keys) = target.open()?;
-                let proposal = wish.proposal(&server_keys)?;
+                let (credential, server_keys) = target.credential()?;
+                let Wish { name, algorithm, lifetime, on_behalf_of, .. } = wish;
+                let plan = Plan::new(wish.mode, wish.curve, wish.wrap, &server_keys)?;
+                let bootstrap = Bootstrap::Signed(
+                    credential,
+                    Proposal { name, algorithm, lifetime, plan, on_behalf_of },
+                );
                 // First, so that a path that cannot be written costs the server no key.
                 let draft = path.as_deref().map(beside).transpose()?;
-                let Agreed { key, inception, expiration } = resolver.negotiate(&proposal).await?;
+                let (Client { server, .. }, Agreed { key, inception, expiration }) =
+                    target.negotiate(&bootstrap).await?;
                 let write = |to: &mut dyn Write| {
-                    writeln!(to, "# Valid from {inception} until {expiration}")?;
+                    writeln!(to, "# Valid at {server} from {inception} until {expiration}")?;
                     to.write_all(file::format(&key).as_bytes())
                 };
                 let Some((mut draft, path)) = draft.zip(path) else {
@@ -159,10 +168,14 @@ impl Command {
                     .and_then(|()| draft.as_file().sync_all())
                     .and_then(|()| Ok(draft.persist(&path)?))
                     .map_err(|error| format!("cannot write {}: {error}", path.display()))?;
-                writeln!(out, "key {} ({}) is valid until {expiration}", key.name, key.material)?;
+                writeln!(
+                    out,
+                    "key {} ({}) is valid at {server} until {expiration}",
+                    key.name, key.material
+                )?;
             }
             Self::Delete { target, name, algorithm } => {
-                let (resolver, _) = target.open()?;
+                let resolver = target.resolver().await?;
                 let own = match &resolver.credential {
                     Credential::Tsig(key) => Some(key),
                     Credential::Sig0(..) => None,
@@ -178,7 +191,7 @@ impl Command {
                 writeln!(out, "key {name} is deleted")?;
             }
             Self::Ping { target } => {
-                let pong = target.open()?.0.ping().await?;
+                let pong = target.resolver().await?.ping().await?;
                 let millis = pong.round_trip.as_secs_f64() * 1000.0;
                 writeln!(out, "round trip {millis:.1} ms, clock offset {:+} s", pong.clock.0)?;
             }
@@ -188,88 +201,52 @@ impl Command {
 }
 
 impl Target {
-    fn open(self) -> Result<(Resolver, Vec<PublicKey>)> {
-        let (client, path) = (self.client()?, self.key.ok_or("--key is required")?);
-        let mut findings = Findings::default();
-        let server_keys: Vec<_> =
-            self.server_key.iter().flat_map(|path| public_keys(path, &mut findings)).collect();
-        let credential = match pair::is_pair(&path) {
-            true => {
-                let servers: Arc<[_]> =
-                    server_keys.iter().filter_map(|key| Signer::new(key).ok()).collect();
-                let complete = !servers.is_empty();
-                pair::private_key(&path, &mut findings)
-                    .filter(|_| complete)
-                    .map(|key| Credential::Sig0(Arc::new(key), servers))
-                    .ok_or(
-                        "under SIG(0), --server-key must give the key that the server signs with",
-                    )
-            }
+    async fn negotiate(self, bootstrap: &Bootstrap) -> Result<(Client, Agreed)> {
+        let (client, candidates) = self.locate().await?;
+        let (server, agreed) =
+            remote::negotiate(bootstrap, candidates, client.transport, client.timeout).await?;
+        Ok((Client { server: server.address, ..client }, agreed))
+    }
+
+    async fn resolver(self) -> Result<Resolver> {
+        Ok(Resolver { credential: self.credential()?.0, client: self.locate().await?.0 })
+    }
+
+    /// The client is for the first of the candidates.
+    async fn locate(self) -> Result<(Client, Vec<Candidate>)> {
+        let trust = self.via_kx.is_some().then(|| self.validation.trust()).transpose()?;
+        let remote = self.server.or(self.via_kx).ok_or("--server is required")?;
+        let candidates = remote::locate(&remote, &Finder::default(), trust.as_ref()).await?;
+        let transport = if self.tcp { Transport::Tcp } else { Transport::Udp };
+        Ok((Client { server: candidates[0].address, transport, timeout: self.timeout }, candidates))
+    }
+
+    fn credential(&self) -> Result<(Credential, Vec<PublicKey>)> {
+        let (path, mut findings) =
+            (self.key.as_ref().ok_or("--key is required")?, Findings::default());
+        let server_keys: Vec<_> = self
+            .server_key
+            .iter()
+            .flat_map(|path| tkey::public_keys(path, &mut findings))
+            .collect();
+        let credential = match pair::is_pair(path) {
+            true => pair::private_key(path, &mut findings)
+                .and_then(|key| Credential::sig0(key, &server_keys))
+                .ok_or("under SIG(0), --server-key must give the key that the server signs with"),
             false => {
-                let mut keys = file::load(&[path], true, &mut findings).into_values();
+                let mut keys =
+                    file::load(std::slice::from_ref(path), true, &mut findings).into_values();
                 keys.next()
                     .filter(|_| keys.len() == 0)
                     .map(Credential::Tsig)
                     .ok_or("--key must hold exactly one key")
             }
         };
-        if !findings.errors.is_empty() {
-            return Err(findings.errors.join("\nerror: ").into());
+        match findings.errors.is_empty() {
+            true => Ok((credential?, server_keys)),
+            false => Err(findings.errors.join("\nerror: ").into()),
         }
-        Ok((Resolver { client, credential: credential? }, server_keys))
     }
-
-    fn client(&self) -> Result<Client> {
-        let transport = if self.tcp { Transport::Tcp } else { Transport::Udp };
-        Ok(Client { server: locate(&self.server)?, transport, timeout: self.timeout })
-    }
-}
-
-impl Wish {
-    fn proposal(self, server_keys: &[PublicKey]) -> Result<Proposal> {
-        let plan = match (self.mode, self.wrap) {
-            (Method::Ecdh | Method::Dh, Some(_)) | (Method::Gss, _) => {
-                return Err("--wrap is only for the assigned modes".into());
-            }
-            (Method::Ecdh, None) => Plan::Ecdh(self.curve),
-            (Method::Dh, None) => {
-                let theirs = server_keys.iter().find(|key| key.scheme == Scheme::DH);
-                Plan::Dh(theirs.map_or_else(Group::well_known, Group::of)?)
-            }
-            (Method::ServerAssigned, wrap) => Plan::ServerAssigned { wrapped: wrap.is_some() },
-            (Method::ResolverAssigned, Some(wrap)) => Plan::Wrap(wrap),
-            (Method::ResolverAssigned, None) => {
-                // The last, since the first may be there to check SIG(0) replies.
-                let theirs = server_keys.iter().rfind(|key| key.scheme.is_rsa());
-                Plan::EncryptTo(
-                    theirs
-                        .ok_or("this mode needs --wrap, or the server's RSA key in --server-key")?
-                        .clone(),
-                )
-            }
-        };
-        Ok(Proposal { name: self.name, algorithm: self.algorithm, lifetime: self.lifetime, plan })
-    }
-}
-
-fn public_keys(path: &Path, findings: &mut Findings) -> Vec<PublicKey> {
-    match text::read(path, 64 << 10).ok().and_then(|text| tkey::public_key_from_pem(&text)) {
-        Some(key) => vec![key],
-        None => pair::public_keys(path, findings).into_iter().map(|(_, key)| key).collect(),
-    }
-}
-
-fn locate(server: &str) -> Result<SocketAddr> {
-    if let Ok(address) = values::server(server) {
-        return Ok(address);
-    }
-    let found = if server.contains(':') {
-        server.to_socket_addrs()
-    } else {
-        (server, 53).to_socket_addrs()
-    };
-    let mut found = found.map_err(|error| format!("cannot find server {server}: {error}"))?;
-    Ok(found.next().ok_or_else(|| format!("server {server} has no address"))?)
 }
 
 /// A private file that can take the place of `path` in one step.

@@ -4,7 +4,7 @@ use std::str::FromStr;
 use std::sync::Arc;
 
 use super::section::Section;
-use super::values;
+use super::{egress, values};
 use crate::key::file::pair;
 use crate::key::{self, Key, Keys};
 use crate::policy::{Glob, Grant, Networks, Policy, Unsigned, data_type};
@@ -13,7 +13,10 @@ use crate::table::Keyring;
 use crate::tsig::Window;
 use crate::wire::Name;
 
-pub(super) fn read(root: &mut Section<'_>, upstream: &mut Section<'_>) -> Rules {
+pub(super) fn read(
+    root: &mut Section<'_>,
+    upstream: &mut Section<'_>,
+) -> (Rules, Vec<egress::Listener>) {
     let mut section = root.section("keys");
     let allow_md5 = section.get("allow_md5", values::boolean).unwrap_or(false);
     let files = section.paths("files");
@@ -37,7 +40,9 @@ pub(super) fn read(root: &mut Section<'_>, upstream: &mut Section<'_>) -> Rules 
         );
     }
     let mut tkey_section = root.section("tkey");
-    let tkey = super::tkey::read(&mut tkey_section, allow_md5);
+    let mut tkey = super::tkey::read(&mut tkey_section, allow_md5);
+    tkey.trust = egress::trust(root.section("kx"));
+    let (listeners, outlets) = egress::read(root, &known, tkey.trust.is_some());
     let gss_passthrough = tkey_section.get("gss_passthrough", values::boolean).unwrap_or(false);
     if gss_passthrough && tkey.acceptor.is_some() {
         tkey_section
@@ -64,22 +69,23 @@ pub(super) fn read(root: &mut Section<'_>, upstream: &mut Section<'_>) -> Rules 
         server_key: server_key.map(Arc::new),
         tkey,
         policy,
+        outlets,
     };
     if rules.tkey.acceptor.is_some() {
         rules.keyring.add_keytab();
     }
-    rules
+    (rules, listeners)
 }
 
 /// The keys that settings may refer to.
-struct Known<'a> {
+pub(super) struct Known<'a> {
     keys: &'a Keys,
     /// False after a broken key file, when a missing key is no news.
     complete: bool,
 }
 
 impl Known<'_> {
-    fn get(&self, section: &mut Section<'_>, setting: &'static str) -> Option<Arc<Key>> {
+    pub(super) fn get(&self, section: &mut Section<'_>, setting: &'static str) -> Option<Arc<Key>> {
         let name = section.get(setting, Name::from_str)?;
         let key = self.keys.get(&name).cloned();
         if key.is_none() && self.complete {

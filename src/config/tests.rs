@@ -1,6 +1,7 @@
 use std::fs;
 
 use super::*;
+use crate::text::Findings;
 
 const KEY: &str = "hmac-sha256:k:3q2+7//erb7v3q2+796tvu/erb7v3q2+796tvu/erb4=";
 

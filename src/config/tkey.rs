@@ -19,6 +19,7 @@ pub(super) fn read(section: &mut Section<'_>, allow_md5: bool) -> Settings {
         key_wrap: section.list("key_wrap", values::one_of).unwrap_or_default(),
         rsa_key: section.file("rsa_key_file", Decrypter::from_pem),
         acceptor: section.opened("keytab", Acceptor::new),
+        trust: None,
         allow_md5,
         announce_deletions: section
             .get("announce_deletions", values::boolean)

@@ -7,6 +7,9 @@ use std::time::Duration;
 
 use strum::VariantNames;
 
+use crate::proxy::Remote;
+use crate::wire::Name;
+
 const DNS_PORT: u16 = 53;
 
 pub fn address(text: &str) -> Result<SocketAddr, &'static str> {
@@ -26,10 +29,23 @@ pub fn server(text: &str) -> Result<SocketAddr, &'static str> {
     }
 }
 
-/// The principal of a DNS server that is given by name (RFC 3645 section 3.1.1).
-pub fn service_of(text: &str) -> Option<String> {
-    let host = text.split(':').next().filter(|_| server(text).is_err())?;
-    Some(format!("DNS/{}", host.trim_end_matches('.').to_ascii_lowercase()))
+/// A server by address or by name.
+pub fn remote(text: &str) -> Result<Remote, &'static str> {
+    match text.parse::<IpAddr>().is_ok() || address(text).is_ok() {
+        true => server(text).map(Remote::Address),
+        false => host(text).map(|(host, port)| Remote::Host(host, port)),
+    }
+}
+
+pub fn kx_host(text: &str) -> Result<Remote, &'static str> {
+    host(text).map(|(host, port)| Remote::Kx(host, port))
+}
+
+fn host(text: &str) -> Result<(Name, u16), &'static str> {
+    let (host, port) =
+        text.split_once(':').map_or((text, Ok(DNS_PORT)), |(host, port)| (host, port.parse()));
+    let port = port.ok().filter(|&port| port != 0).ok_or("expected a host, or host:port")?;
+    Ok((host.parse()?, port))
 }
 
 pub fn boolean(text: &str) -> Result<bool, &'static str> {

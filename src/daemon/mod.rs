@@ -4,6 +4,7 @@ mod logging;
 mod reload;
 mod watch;
 
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 use std::{io, thread};
@@ -19,9 +20,10 @@ use tracing_appender::non_blocking::ErrorCounter;
 
 use self::reload::Reloader;
 use crate::admin::{Admin, Readiness};
-use crate::config::{Config, Loaded, Sources};
+use crate::config::{Config, Loaded, Sources, Upstream};
 use crate::files::Snapshot;
 use crate::metrics::Metrics;
+use crate::net::egress::Egress;
 use crate::net::{Lane, Listeners, Service, tcp, udp};
 use crate::proxy::{Proxy, Rules};
 use crate::replay::Guard;
@@ -75,15 +77,25 @@ async fn serve(
         draining: draining.clone(),
     };
     let http = admin.spawn(&config.http).await?;
-    tcp::Server::spawn(service.clone(), listeners.tcp, &tasks, draining.clone())?;
     let (failed, mut failure) = mpsc::channel(1);
-    for sockets in listeners.udp {
-        spawn_worker(
-            udp::Worker::new(service.clone(), sockets)?,
-            &tasks,
-            draining.clone(),
-            failed.clone(),
-        )?;
+    let dns: Vec<_> = listeners.addresses.iter().map(ToString::to_string).collect();
+    let mut doors = vec![(service.clone(), listeners)];
+    for entry in &config.egress {
+        doors.push((
+            add_egress(&service, entry.listen, entry.timeout)?,
+            Listeners::bind(&[entry.listen], 1)?,
+        ));
+    }
+    for (service, listeners) in doors {
+        tcp::Server::spawn(service.clone(), listeners.tcp, &tasks, draining.clone())?;
+        for sockets in listeners.udp {
+            spawn_worker(
+                udp::Worker::new(service.clone(), sockets)?,
+                &tasks,
+                draining.clone(),
+                failed.clone(),
+            )?;
+        }
     }
     tokio::spawn(tidy(service.clone(), dropped));
     tokio::spawn(
@@ -92,7 +104,6 @@ async fn serve(
     );
     tokio::spawn(watch::run(service, readiness));
     summary.iter().for_each(|line| tracing::info!("{line}"));
-    let dns: Vec<_> = listeners.addresses.iter().map(ToString::to_string).collect();
     tracing::info!(dns = %dns.join(","), %http, workers = config.workers, version = %env!("CARGO_PKG_VERSION"), "listening");
 
     tokio::select! {
@@ -122,7 +133,40 @@ async fn assemble(config: &Config, rules: Rules) -> io::Result<Arc<Service>> {
     let store =
         Store::open(&config.store, proxy.clone(), &metrics).await.map_err(io::Error::other)?;
     let lane = Lane::new(config.workers.div_ceil(2))?;
-    Ok(Arc::new(Service { proxy, store, metrics, lane, upstream: config.upstream.clone(), limits }))
+    Ok(Arc::new(Service {
+        proxy,
+        leg: metrics.add_upstream().map_err(io::Error::other)?,
+        store: store.into(),
+        metrics: metrics.into(),
+        lane: lane.into(),
+        finder: Arc::default(),
+        limits,
+        upstream: config.upstream.clone(),
+        egress: None,
+    }))
+}
+
+fn add_egress(main: &Service, listen: SocketAddr, timeout: Duration) -> io::Result<Arc<Service>> {
+    let (leg, metrics) = main.metrics.add_egress(listen).map_err(io::Error::other)?;
+    let service = Arc::new(Service {
+        proxy: main.proxy.clone(),
+        store: main.store.clone(),
+        metrics: main.metrics.clone(),
+        lane: main.lane.clone(),
+        finder: main.finder.clone(),
+        limits: main.limits,
+        // Each request brings its own address.
+        upstream: Upstream::at(main.upstream.address, timeout),
+        leg,
+        egress: Some(Egress::new(listen, metrics)),
+    });
+    let maintained = service.clone();
+    tokio::spawn(async move {
+        if let Some(egress) = &maintained.egress {
+            egress.maintain(&maintained).await;
+        }
+    });
+    Ok(service)
 }
 
 /// The chores of each second.

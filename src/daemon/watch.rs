@@ -38,7 +38,7 @@ pub(super) async fn run(service: Arc<Service>, readiness: watch::Sender<Readines
         }
         let probe = Probe { upstream: &service.upstream, zone: None };
         let state = probe.is_alive().await;
-        service.metrics.upstream_up.set(state.is_ok().into());
+        service.leg.up.set(state.is_ok().into());
         let was_up = *readiness.borrow() == Readiness::Ready;
         if state.is_err() {
             // What comes back up may be another server.

@@ -52,9 +52,8 @@ pub struct Initiator {
 
 impl Initiator {
     /// All that can be checked without a KDC.
-    pub fn check(&self) -> Result<(), Error> {
-        Handshake::new()?;
-        self.keytab.as_deref().map(inspect).transpose().map(drop)
+    pub fn check(keytab: &Path) -> Result<(), Error> {
+        inspect(keytab).and_then(|_| Handshake::new()).map(drop)
     }
 
     /// May wait for a KDC.

@@ -61,6 +61,8 @@ impl Audit {
             identity = request.identity().map(display),
             key = request.key_name().map(display),
             client = %request.peer,
+            egress = request.outbound.as_ref().map(|outbound| display(outbound.listen)),
+            on_behalf_of = request.on_behalf_of.as_ref().map(display),
             zone = zone.map(|zone| display(&zone.name)),
             form = zone.filter(|_| request.operation == Operation::Transfer).map(|zone| display(zone.qtype)),
             changes = request.changes.as_ref().map(Changes::as_str),

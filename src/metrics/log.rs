@@ -26,6 +26,9 @@ pub(super) struct FailureLog {
 pub struct FailureLine {
     time: String,
     client: String,
+    /// The egress listener that it came to.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    egress: Option<String>,
     transport: &'static str,
     operation: &'static str,
     question: Option<String>,
@@ -55,6 +58,7 @@ impl FailureLog {
         let line = FailureLine {
             time: Timestamp::now().to_string(),
             client: request.peer.to_string(),
+            egress: request.outbound.as_ref().map(|outbound| outbound.listen.to_string()),
             transport: request.peer.transport.into(),
             operation: request.operation.into(),
             question: request.question.as_ref().map(ToString::to_string),
@@ -67,6 +71,7 @@ impl FailureLog {
         tracing::warn!(
             cause = %line.cause,
             client = %line.client,
+            egress = line.egress.as_ref().map(display),
             transport = %line.transport,
             operation = %line.operation,
             question = line.question.as_ref().map(display),

@@ -2,23 +2,22 @@
 
 pub mod audit;
 mod identities;
+mod leg;
 mod log;
 mod throttle;
 
-use std::time::Duration;
+use std::net::SocketAddr;
 
 use prometheus::core::Collector;
-use prometheus::{
-    Histogram, HistogramOpts, IntCounter, IntCounterVec, IntGauge, IntGaugeVec, Opts, Registry,
-    TextEncoder,
-};
+use prometheus::{IntCounter, IntCounterVec, IntGauge, IntGaugeVec, Opts, Registry, TextEncoder};
 use strum::VariantArray;
 
+pub use self::leg::{EgressMetrics, Leg};
 pub use self::log::FailureLine;
 pub use self::throttle::Throttle;
 use crate::key::Removal;
 use crate::policy::Operation;
-use crate::proxy::{Cause, Failure, Fault, Outcome, Proxy, Report, Transport};
+use crate::proxy::{Cause, Failure, Outcome, Proxy, Report, Transport};
 use crate::time::Timestamp;
 use crate::wire::{Opcode, Rcode};
 
@@ -32,18 +31,13 @@ pub struct Metrics {
     identities: identities::Identities,
     log: log::FailureLog,
     audit: audit::Audit,
-    ignored_replies: IntCounterVec,
-    upstream_timeouts: IntCounter,
-    upstream_latency: Vec<Histogram>,
-    in_flight: Vec<IntGauge>,
-    pub upstream_up: IntGauge,
     pub upstream_key_accepted: IntGaugeVec,
     pub passthrough_active: IntGauge,
     pub transfers_active: IntGauge,
     pub transfer_bytes: IntCounter,
     pub tcp_connections: IntGauge,
     pub tcp_evictions: IntCounter,
-    pub upstream_connects: IntCounter,
+
     pub send_errors: IntCounter,
     pub store_up: IntGauge,
     pub store_rejected: IntCounter,
@@ -58,15 +52,12 @@ pub struct Metrics {
 
 const OPCODES: [&str; 4] = ["query", "update", "notify", "other"];
 
-/// Seconds, from a loopback round trip to the upstream timeout.
-const LATENCY_BUCKETS: &[f64] =
-    &[0.0001, 0.00025, 0.0005, 0.001, 0.0025, 0.01, 0.05, 0.25, 1.0, 2.5];
-
 impl Metrics {
     pub fn new() -> prometheus::Result<Self> {
-        let new = Builder(Registry::new());
+        let new = Builder { registry: Registry::new(), subsystem: "", egress: None };
         #[cfg(target_os = "linux")]
-        new.0.register(Box::new(prometheus::process_collector::ProcessCollector::for_self()))?;
+        new.registry
+            .register(Box::new(prometheus::process_collector::ProcessCollector::for_self()))?;
         let build = new.gauges("build_info", "The running version.", &["version"])?;
         build.with_label_values(&[env!("CARGO_PKG_VERSION")]).set(1);
 
@@ -96,11 +87,6 @@ impl Metrics {
             "Requests whose signature verified.",
             &["identity", "outcome"],
         )?;
-        let in_flight =
-            new.gauges("upstream_in_flight", "Requests that await the upstream.", &["transport"])?;
-        let latency = opts("upstream_latency_seconds", "Time to the upstream's first reply.");
-        let latency = HistogramOpts::from(latency).buckets(LATENCY_BUCKETS.to_vec());
-        let latency = new.keep(prometheus::HistogramVec::new(latency, &["transport"]))?;
 
         Ok(Self {
             requests,
@@ -136,39 +122,19 @@ impl Metrics {
             replay_entries: new
                 .gauge("replay_entries", "Updates that the replay guard remembers.")?,
             log: log::FailureLog::new(),
-            in_flight: labels::<Transport>()
-                .map(|transport| in_flight.with_label_values(&[transport]))
-                .collect(),
-            upstream_latency: labels::<Transport>()
-                .map(|transport| latency.with_label_values(&[transport]))
-                .collect(),
-            ignored_replies: new.counters(
-                "upstream_ignored_replies_total",
-                "Replies dropped as late, forged or damaged.",
-                &["cause"],
-            )?,
-            upstream_timeouts: new.counter(
-                "upstream_timeouts_total",
-                "Requests that got no acceptable reply in time.",
-            )?,
-            upstream_up: new.gauge("upstream_up", "Whether the upstream answers our probe.")?,
             upstream_key_accepted: new.gauges(
                 "upstream_key_accepted",
                 "Whether the upstream accepts a probe signed with the key.",
                 &["key"],
             )?,
             passthrough_active: new
-                .gauge("passthrough_active", "Whether keys.passthrough is in force.")?,
+                .gauge("passthrough_active", "Whether passthrough is in force.")?,
             transfers_active: new.gauge("transfers_active", "Transfers under way over TCP.")?,
             transfer_bytes: new
                 .counter("transfer_bytes_total", "Octets of transfers received over TCP.")?,
             tcp_connections: new.gauge("tcp_connections", "Open client connections.")?,
             tcp_evictions: new
                 .counter("tcp_evictions_total", "Client connections closed to make room.")?,
-            upstream_connects: new.counter(
-                "upstream_connects_total",
-                "TCP connections opened to forward requests.",
-            )?,
             send_errors: new
                 .counter("udp_send_errors_total", "Datagrams that the kernel would not send.")?,
             keys: new.gauges("keys", "Keys in the table.", &["source"])?,
@@ -182,7 +148,7 @@ impl Metrics {
                 "TKEY queries that have ended.",
                 &["mode", "result"],
             )?,
-            registry: new.0,
+            registry: new.registry,
         })
     }
 
@@ -200,7 +166,10 @@ impl Metrics {
         if request.operation == Operation::Transfer {
             self.transfers[outcome as usize].inc();
         }
-        if request.operation == Operation::Tkey && outcome != Outcome::Forwarded {
+        if request.operation == Operation::Tkey
+            && request.outbound.is_none()
+            && outcome != Outcome::Forwarded
+        {
             let mode = request.tkey.as_ref().map_or("other", |tkey| tkey.mode.label());
             let result =
                 report.result.as_ref().map_or_else(Failure::tkey_result, |()| Rcode::NOERROR);
@@ -228,20 +197,14 @@ impl Metrics {
         self.log.recent().iter().cloned().collect()
     }
 
-    pub fn ignored_reply(&self, fault: Fault) {
-        self.ignored_replies.with_label_values(&[<&str>::from(fault.cause())]).inc();
+    pub fn add_upstream(&self) -> prometheus::Result<Leg> {
+        Leg::new(&Builder { registry: self.registry.clone(), subsystem: "upstream", egress: None })
     }
 
-    pub fn timed_out(&self) {
-        self.upstream_timeouts.inc();
-    }
-
-    pub fn answered(&self, transport: Transport, latency: Duration) {
-        self.upstream_latency[transport as usize].observe(latency.as_secs_f64());
-    }
-
-    pub fn in_flight(&self, transport: Transport) -> &IntGauge {
-        &self.in_flight[transport as usize]
+    pub fn add_egress(&self, listen: SocketAddr) -> prometheus::Result<(Leg, EgressMetrics)> {
+        let new =
+            Builder { registry: self.registry.clone(), subsystem: "egress", egress: Some(listen) };
+        Ok((Leg::new(&new)?, EgressMetrics::new(&new)?))
     }
 
     /// Prometheus' text format.
@@ -270,15 +233,23 @@ fn labels<T: VariantArray + Copy + Into<&'static str>>() -> impl Iterator<Item =
     T::VARIANTS.iter().map(|&variant| variant.into())
 }
 
-fn opts(name: &str, help: &str) -> Opts {
-    Opts::new(name, help).namespace("tsig_proxy")
+struct Builder {
+    registry: Registry,
+    subsystem: &'static str,
+    egress: Option<SocketAddr>,
 }
 
-struct Builder(Registry);
-
 impl Builder {
+    fn opts(&self, name: &str, help: &str) -> Opts {
+        let labels = self.egress.iter().map(|listen| ("egress".into(), listen.to_string()));
+        Opts::new(name, help)
+            .namespace("tsig_proxy")
+            .subsystem(self.subsystem)
+            .const_labels(labels.collect())
+    }
+
     fn counter(&self, name: &str, help: &str) -> prometheus::Result<IntCounter> {
-        self.keep(IntCounter::with_opts(opts(name, help)))
+        self.keep(IntCounter::with_opts(self.opts(name, help)))
     }
 
     fn counters(
@@ -287,15 +258,15 @@ impl Builder {
         help: &str,
         labels: &[&str],
     ) -> prometheus::Result<IntCounterVec> {
-        self.keep(IntCounterVec::new(opts(name, help), labels))
+        self.keep(IntCounterVec::new(self.opts(name, help), labels))
     }
 
     fn gauge(&self, name: &str, help: &str) -> prometheus::Result<IntGauge> {
-        self.keep(IntGauge::with_opts(opts(name, help)))
+        self.keep(IntGauge::with_opts(self.opts(name, help)))
     }
 
     fn gauges(&self, name: &str, help: &str, labels: &[&str]) -> prometheus::Result<IntGaugeVec> {
-        self.keep(IntGaugeVec::new(opts(name, help), labels))
+        self.keep(IntGaugeVec::new(self.opts(name, help), labels))
     }
 
     fn keep<C: Collector + Clone + 'static>(
@@ -303,7 +274,7 @@ impl Builder {
         collector: prometheus::Result<C>,
     ) -> prometheus::Result<C> {
         let collector = collector?;
-        self.0.register(Box::new(collector.clone()))?;
+        self.registry.register(Box::new(collector.clone()))?;
         Ok(collector)
     }
 }

@@ -11,7 +11,7 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio::time::sleep;
 
 use super::Service;
-use crate::proxy::{Report, Task, Verdict};
+use crate::proxy::{Failure, Report, Task, Verdict};
 use crate::replay::{Claim, Seen};
 use crate::time::Timestamp;
 use crate::wire::Frames;
@@ -34,6 +34,7 @@ pub struct Lane {
     computations: Queue,
     refreshes: Queue,
     writes: Queue,
+    remotes: Queue,
 }
 
 struct Queue {
@@ -80,6 +81,7 @@ impl Lane {
             computations: Queue::default(),
             refreshes: Queue::default(),
             writes: Queue::default(),
+            remotes: Queue::default(),
         })
     }
 
@@ -97,6 +99,7 @@ impl Lane {
             Task::Compute(_) => &self.computations,
             Task::Refresh(_) => &self.refreshes,
             Task::Commit(_) | Task::Claim(_) => &self.writes,
+            Task::Vouch(_) | Task::Lease(_) => &self.remotes,
         };
         let group = &queue.groups[queue.hasher.hash_one(task.peer().network()) as usize % GROUPS];
         let take = |places: &Arc<Semaphore>| {
@@ -149,6 +152,9 @@ impl Service {
             }
         }
         self.metrics.record(report);
+        if let Some(egress) = &self.egress {
+            egress.observe(self, report);
+        }
     }
 
     /// Only the last step of a request writes a reply.
@@ -172,6 +178,20 @@ impl Service {
             Task::Refresh(refresh) => {
                 self.store.refresh().await;
                 refresh.resume(&self.proxy, request, Timestamp::now(), &mut replies)
+            }
+            Task::Vouch(vouching) => {
+                let found = self
+                    .finder
+                    .exchangers(self.proxy.rules().tkey.trust.as_ref(), &vouching.host)
+                    .await;
+                vouching.resume(found, Timestamp::now(), &mut replies)
+            }
+            Task::Lease(mut leasing) => {
+                let lease = match &self.egress {
+                    Some(egress) => egress.lease(self, &mut leasing).await,
+                    None => Err(Failure::EgressRefused("this is no egress listener")),
+                };
+                leasing.resume(lease, Timestamp::now(), &mut replies)
             }
             Task::Claim(claiming) => {
                 let seen = self.claim(claiming.claim).await;

@@ -1,13 +1,17 @@
 //! Sockets. Everything here moves bytes to and from [`crate::proxy`], and decides nothing.
 
 pub mod client;
+pub mod egress;
+pub mod kx;
 mod lane;
 mod listen;
 pub mod probe;
+pub mod remote;
 pub mod resolver;
 pub mod tcp;
 pub mod udp;
 
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Instant;
 
@@ -15,19 +19,35 @@ pub use lane::Lane;
 pub use listen::Listeners;
 
 use crate::config::{Limits, Upstream};
-use crate::metrics::Metrics;
-use crate::proxy::Proxy;
+use crate::metrics::{Leg, Metrics};
+use crate::proxy::{Exchange, Peer, Proxy, Verdict};
 use crate::store::Store;
 use crate::time::Timestamp;
+use crate::wire::Frames;
 
-/// What every worker and connection shares.
+/// What the workers and connections of one set of listeners share: the main set, or an egress
+/// entry's.
 pub struct Service {
     pub proxy: Arc<Proxy>,
-    pub store: Store,
-    pub metrics: Metrics,
-    pub lane: Lane,
-    pub upstream: Upstream,
+    pub store: Arc<Store>,
+    pub metrics: Arc<Metrics>,
+    pub lane: Arc<Lane>,
+    pub finder: Arc<kx::Finder>,
     pub limits: Limits,
+    pub upstream: Upstream,
+    pub leg: Leg,
+    pub egress: Option<egress::Egress>,
+}
+
+impl Service {
+    fn admit(&self, request: &[u8], peer: Peer, now: Now, replies: &mut Frames) -> Verdict {
+        let passage = self.egress.as_ref().map(|egress| egress.passage(&self.proxy.rules()));
+        self.proxy.admit(request, peer, passage, now.wall, replies)
+    }
+
+    fn destination(&self, exchange: &Exchange) -> SocketAddr {
+        exchange.destination().unwrap_or(self.upstream.address)
+    }
 }
 
 /// Both clocks, read once for a batch of work. Deadlines never use the one that can step.
@@ -44,7 +64,7 @@ impl Now {
 }
 
 /// The wildcard address of `peer`'s family, with a port for the kernel to choose.
-fn ephemeral(peer: std::net::SocketAddr) -> std::net::SocketAddr {
+fn ephemeral(peer: SocketAddr) -> SocketAddr {
     match peer.is_ipv4() {
         true => (std::net::Ipv4Addr::UNSPECIFIED, 0).into(),
         false => (std::net::Ipv6Addr::UNSPECIFIED, 0).into(),

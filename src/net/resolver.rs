@@ -122,7 +122,7 @@ pub async fn establish(
         Some(tkey.expiration.near(now)).filter(|&end| end >= now && tkey.expiration.0 != 0);
     Ok(Agreed {
         inception: now,
-        expiration: theirs.unwrap_or(now + lifetime).min(key.holder.until),
+        expiration: theirs.unwrap_or(Timestamp::NEVER).min(now + lifetime).min(key.holder.until),
         key,
     })
 }

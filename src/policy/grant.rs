@@ -12,7 +12,7 @@ use crate::wire::{Message, Name, Section, Type};
 pub struct Grant {
     pub allow: Vec<Right>,
     pub zones: Option<Vec<NamePattern>>,
-    /// Filters updates only, like `types`.
+    /// Filters updates, like `types`, and the hosts of a delegation.
     pub names: Option<Vec<NamePattern>>,
     pub types: Option<Vec<Type>>,
     pub from: Option<Networks>,
@@ -29,6 +29,7 @@ pub enum Right {
     Notify,
     Recursion,
     Tkey,
+    Delegate,
 }
 
 impl Grant {
@@ -89,6 +90,34 @@ impl Grants {
         zones
     }
 
+    /// Whether `identity` may ask for a key on behalf of `host`.
+    pub fn permit_delegation(
+        &self,
+        identity: &Identity,
+        own: &[Grant],
+        host: &Name,
+        client: IpAddr,
+    ) -> Result<(), Denial> {
+        let allows = |grant: &&Grant| {
+            grant.allow.contains(&Right::Delegate)
+                && grant.admits(client)
+                && passes(&grant.zones, |zone| zone.encloses(host, identity))
+                && passes(&grant.names, |name| name.matches(host, identity))
+        };
+        self.of(identity, own)
+            .iter()
+            .any(allows)
+            .then_some(())
+            .ok_or_else(|| Denial::Delegation(host.clone()))
+    }
+
+    fn of<'a>(&'a self, identity: &Identity, own: &'a [Grant]) -> Candidates<'a> {
+        let literal = self.literal.get(identity.as_str()).into_iter().flatten();
+        let globs =
+            self.globs.iter().filter(|(glob, _)| glob.matches(identity)).map(|(_, grant)| grant);
+        own.iter().chain(literal).chain(globs).collect()
+    }
+
     /// Narrows the grants filter by filter, so that a denial names the one that left none.
     pub(super) fn permit<'a>(
         &'a self,
@@ -98,10 +127,7 @@ impl Grants {
         message: &Message<'_>,
         client: IpAddr,
     ) -> Result<Permit<'a>, Denial> {
-        let literal = self.literal.get(identity.as_str()).into_iter().flatten();
-        let globs =
-            self.globs.iter().filter(|(glob, _)| glob.matches(identity)).map(|(_, grant)| grant);
-        let mut grants: Candidates<'_> = own.iter().chain(literal).chain(globs).collect();
+        let mut grants = self.of(identity, own);
         let root = Name::root();
         let name = message.head.question.as_ref().map_or(&root, |question| &question.name);
         if operation == Operation::Query {

@@ -136,6 +136,11 @@ impl Operation {
             _ => Self::Other,
         }
     }
+
+    /// Whether it may be sent again when we cannot know that it arrived.
+    pub fn can_repeat(self) -> bool {
+        !matches!(self, Self::Update | Self::Tkey | Self::Other)
+    }
 }
 
 impl fmt::Display for Operation {
@@ -157,6 +162,8 @@ pub enum Denial {
     Address(Operation),
     #[error("no grant allows {0} of zone {1}")]
     Zone(Operation, Name),
+    #[error("no grant allows delegate for host {0}")]
+    Delegation(Name),
     #[error("no grant covers name {0}")]
     Name(Name),
     #[error("no grant covers type {1} at {0}")]

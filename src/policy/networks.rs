@@ -13,6 +13,10 @@ impl Networks {
         Self::of(&["0.0.0.0/0", "::/0"])
     }
 
+    pub fn loopback() -> Self {
+        Self::of(&["127.0.0.0/8", "::1/128"])
+    }
+
     /// Loopback, RFC 1918, carrier-grade NAT, link-local and unique local addresses.
     pub fn private() -> Self {
         Self::of(&[

@@ -15,7 +15,7 @@ use crate::wire::Type;
 #[serde(deny_unknown_fields)]
 #[schema(as = Grant)]
 pub struct GrantSpec {
-    /// Any of update, transfer, notify, recursion and tkey.
+    /// Any of update, transfer, notify, recursion, tkey and delegate.
     pub allow: Vec<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub zones: Option<Vec<String>>,

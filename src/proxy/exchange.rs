@@ -1,11 +1,15 @@
 //! A permitted request, from its leaving for the upstream to its last reply.
 
+use std::net::SocketAddr;
+
 use super::screen::{self, Inquiry, Ruling};
-use super::{Failure, Fault, Report, Request, Route, Transport, Verdict, transfer};
+use super::{Failure, Fault, Leasing, Report, Request, Route, Task, Transport, Verdict, transfer};
 use crate::policy::Operation;
 use crate::time::Timestamp;
 use crate::tsig::{self, ReplyVerifier, Tsig, Verified};
-use crate::wire::{Draft, Flags, Frames, Head, Header, Message, Opcode, Rcode, Record};
+use crate::wire::{
+    Draft, Flags, Frames, Head, Header, Message, Mode, Opcode, Rcode, Record, Tkey, Type,
+};
 
 pub struct Exchange {
     request: Request,
@@ -60,6 +64,11 @@ impl Exchange {
         fixed.then_some(self.request.header.id)
     }
 
+    /// Where it goes, if not to the upstream.
+    pub fn destination(&self) -> Option<SocketAddr> {
+        Some(self.request.outbound.as_ref()?.lease.as_ref()?.address)
+    }
+
     pub fn operation(&self) -> Operation {
         self.request.operation
     }
@@ -71,16 +80,13 @@ impl Exchange {
 
     /// Whether the request may be sent again when we cannot know that it arrived.
     pub fn can_repeat(&self) -> bool {
-        !self.started
-            && !matches!(
-                self.request.operation,
-                Operation::Update | Operation::Tkey | Operation::Other
-            )
+        !self.started && self.request.operation.can_repeat()
     }
 
     /// Writes the request for the upstream. `request` is what [`super::Proxy::admit`] was given.
     pub fn send(&mut self, request: &[u8], id: u16, now: Timestamp, upstream: &mut Frames) {
         self.inquiry = None;
+        let request = self.request.outbound.as_ref().map_or(request, |outbound| &outbound.bytes);
         let mut draft = upstream.draft(Header { id, ..self.route.header });
         draft.put(&request[Header::LEN..][..self.route.body_len]);
         self.sign_upstream(draft, now);
@@ -123,9 +129,24 @@ impl Exchange {
 
     /// Ends the exchange with an error reply. Within a transfer, that tells the client to
     /// discard what it has.
-    pub fn fail(self, failure: Failure, now: Timestamp, client: &mut Frames) -> Verdict {
+    pub fn fail(mut self, failure: Failure, now: Timestamp, client: &mut Frames) -> Verdict {
         let failure = match (failure, self.doubt) {
             (Failure::Upstream(Fault::Timeout | Fault::Closed), Some(doubt)) => doubt.into(),
+            (failure, _) => failure,
+        };
+        let failure = match (failure, &mut self.request.outbound) {
+            (Failure::Upstream(fault), Some(outbound)) => {
+                let forgotten = matches!(
+                    fault,
+                    Fault::Signature(tsig::ReplyError::Rejected { error: Rcode::BADKEY, .. })
+                );
+                if forgotten && !self.started && outbound.earns_retry() {
+                    return Verdict::Defer(Task::Lease(Box::new(Leasing {
+                        request: self.request,
+                    })));
+                }
+                Failure::Remote(fault)
+            }
             (failure, _) => failure,
         };
         self.request.refuse(failure, now, client)
@@ -151,7 +172,8 @@ impl Exchange {
         }
         let needs_review =
             self.inquiry.is_some() || (self.route.screened && screen::needs_review(flags));
-        if self.request.key_name().is_none() && self.route.transfer.is_none() && !needs_review {
+        let unsigned = self.request.key_name().is_none() && self.verifier.is_none();
+        if unsigned && self.route.transfer.is_none() && !needs_review {
             self.request.upstream_flags = Some(flags);
             out.client.copy(self.relayed(head.header), reply);
             return Ok(RELAYED);
@@ -229,8 +251,22 @@ impl Exchange {
             client.copy(self.relayed(message.header()), message.as_bytes());
             return Ok(Progress::Ended(Ending::Relayed(self.foreign_result(message))));
         }
-        let mut draft = client.draft(self.relayed(message.unsigned_header()));
-        draft.put(message.body());
+        let header = self.relayed(message.unsigned_header());
+        let mut draft = client.draft(header);
+        // A spontaneous deletion is for us, and BIND takes a reply with one as malformed.
+        match self
+            .request
+            .outbound
+            .as_mut()
+            .and_then(|outbound| Some((outbound, Tkey::of(message)?.0)))
+        {
+            Some((outbound, tkey)) => {
+                outbound.deleted = (tkey.mode == Mode::DELETE).then_some(tkey.name);
+                draft.header = Header::new(header.id, header.flags);
+                draft.select(message, |record| record.rtype != Type::TKEY).map_err(Fault::from)?;
+            }
+            None => draft.put(message.body()),
+        }
         if draft.len() <= self.request.room() {
             self.request.send(draft, now);
         } else {

@@ -5,6 +5,7 @@ use std::io;
 use crate::gss::Reason;
 use crate::key::Removal;
 use crate::policy::Denial;
+use crate::tkey::kx;
 use crate::tsig::{ReplyError, RequestError};
 use crate::wire::{self, Flags, Name, Rcode};
 use crate::{sig0, tkey};
@@ -55,6 +56,12 @@ pub enum Failure {
     ClientGone,
     #[error("upstream {0}")]
     Upstream(#[from] Fault),
+    #[error("the egress listener refuses: {0}")]
+    EgressRefused(&'static str),
+    #[error("no key for the remote server: {0}")]
+    EgressNoKey(Box<str>),
+    #[error("the remote server {0}")]
+    Remote(Fault),
 }
 
 impl Failure {
@@ -92,12 +99,18 @@ impl Failure {
                 tkey::Error::Time(_) => Cause::TkeyTime,
                 tkey::Error::Missing(_) | tkey::Error::Key(_) => Cause::TkeyMaterial,
                 tkey::Error::Name(..) | tkey::Error::Undeletable(..) => Cause::TkeyName,
+                tkey::Error::Kx(_, kx::Error::Unsigned(_)) => Cause::KxUnsigned,
+                tkey::Error::Kx(_, kx::Error::Bogus(_)) => Cause::KxBogus,
+                tkey::Error::Kx(..) => Cause::KxLookup,
+                tkey::Error::NotExchanger(_) => Cause::KxNotNamed,
                 tkey::Error::Full => Cause::TableFull,
             },
             Self::RateLimited(_) => Cause::RateLimited,
             Self::Denied(denial) => match denial {
                 Denial::Unsigned(_) => Cause::Unsigned,
-                Denial::Operation(_) | Denial::MixedUpstreamKeys => Cause::NoGrant,
+                Denial::Operation(_) | Denial::Delegation(_) | Denial::MixedUpstreamKeys => {
+                    Cause::NoGrant
+                }
                 Denial::Address(_) => Cause::AddressNotGranted,
                 Denial::Zone(..) => Cause::ZoneNotGranted,
                 Denial::Name(_) => Cause::NameNotGranted,
@@ -113,6 +126,14 @@ impl Failure {
             Self::Overloaded(_) => Cause::Overloaded,
             Self::ClientGone => Cause::ClientGone,
             Self::Upstream(fault) => fault.cause(),
+            Self::EgressRefused(_) => Cause::EgressRefused,
+            Self::EgressNoKey(_) => Cause::EgressNoKey,
+            Self::Remote(fault) => match fault.cause() {
+                Cause::UpstreamTimeout | Cause::UpstreamUnreachable => Cause::EgressUnreachable,
+                Cause::UpstreamRejectsKey => Cause::EgressRejectsKey,
+                Cause::UpstreamClockSkew => Cause::EgressClockSkew,
+                _ => Cause::EgressBadReply,
+            },
         }
     }
 
@@ -127,6 +148,7 @@ impl Failure {
             | Self::Tkey(_)
             | Self::RateLimited(_)
             | Self::Denied(_)
+            | Self::EgressRefused(_)
             | Self::Recursion => Rcode::REFUSED,
             Self::Replayed(first) => first.rcode(),
             Self::RequestTooLarge
@@ -136,6 +158,8 @@ impl Failure {
             | Self::Store(_)
             | Self::Overloaded(_)
             | Self::ClientGone
+            | Self::EgressNoKey(_)
+            | Self::Remote(_)
             | Self::Upstream(_) => Rcode::SERVFAIL,
         }
     }
@@ -237,6 +261,10 @@ pub enum Cause {
     GssKeyVersion,
     GssTicketExpired,
     GssToken,
+    KxUnsigned,
+    KxBogus,
+    KxLookup,
+    KxNotNamed,
     TableFull,
     RateLimited,
     Replay,
@@ -252,6 +280,12 @@ pub enum Cause {
     UpstreamClockSkew,
     UpstreamBadSignature,
     UpstreamUnsigned,
+    EgressRefused,
+    EgressNoKey,
+    EgressUnreachable,
+    EgressRejectsKey,
+    EgressClockSkew,
+    EgressBadReply,
 }
 
 /// What the client got.

@@ -5,6 +5,7 @@
 
 mod authenticate;
 mod changes;
+mod egress;
 mod exchange;
 mod failure;
 mod guard;
@@ -26,6 +27,7 @@ use std::time::Duration;
 use arc_swap::ArcSwap;
 
 pub use changes::Changes;
+pub use egress::{Keying, Lease, Leasing, Outbound, Outlet, Passage, Remote};
 pub use exchange::{Exchange, Outputs, Progress};
 pub use failure::{Cause, Failure, Fault, Outcome};
 use quota::Quotas;
@@ -91,28 +93,44 @@ impl Proxy {
         self.upstream_verifies.store(verifies, Ordering::Relaxed);
     }
 
-    /// Decides what becomes of a request. Our own reply, if any, is added to `replies`.
-    pub fn admit(&self, bytes: &[u8], peer: Peer, now: Timestamp, replies: &mut Frames) -> Verdict {
+    /// Decides what becomes of a request, which comes with a `passage` if it is on its way out.
+    /// Our own reply, if any, is added to `replies`.
+    pub fn admit(
+        &self,
+        bytes: &[u8],
+        peer: Peer,
+        passage: Option<Passage>,
+        now: Timestamp,
+        replies: &mut Frames,
+    ) -> Verdict {
+        let outbound = passage.map(Outbound::new);
         // Answering a response would let two servers bounce one packet for ever.
         let header = match Header::read(bytes) {
             Ok(header) if !header.flags.has(Flags::QR) => header,
             _ => {
-                return Request::unreadable(peer, Header::default())
+                return Request::unreadable(peer, outbound, Header::default())
                     .conclude(Err(Failure::NotARequest));
             }
         };
         let head = match Head::read(bytes) {
             Ok(head) => head,
             Err(error) => {
-                return Request::unreadable(peer, header).refuse(error.into(), now, replies);
+                return Request::unreadable(peer, outbound, header).refuse(
+                    error.into(),
+                    now,
+                    replies,
+                );
             }
         };
-        let request = Request::new(peer, &head, bytes.len());
-        match Message::scan_after(head, bytes) {
-            Ok(message) => {
-                Case { proxy: self, rules: &self.rules.load(), message, now, replies }.open(request)
-            }
-            Err(error) => request.refuse(error.into(), now, replies),
+        let request = Request::new(peer, outbound, &head, bytes.len());
+        let message = match Message::scan_after(head, bytes) {
+            Ok(message) => message,
+            Err(error) => return request.refuse(error.into(), now, replies),
+        };
+        let case = Case { proxy: self, rules: &self.rules.load(), message, now, replies };
+        match request.outbound {
+            Some(_) => case.lend(request),
+            None => case.open(request),
         }
     }
 
@@ -197,7 +215,7 @@ impl Case<'_> {
         client: IpAddr,
     ) -> Result<(bool, Option<Arc<Key>>), Failure> {
         let Rules { policy, keyring, upstream_key, .. } = self.rules;
-        let issuer = self.proxy.table.issuer(holder.root);
+        let issuer = self.proxy.table.issuer_of(holder);
         let own = issuer.as_ref().map_or(&[][..], |issuer| issuer.grants());
         let permit = policy.permit_signed(holder, own, operation, &self.message, client)?;
         let key = match permit.upstream_key {
@@ -240,9 +258,14 @@ pub struct Rules {
     /// Signs our replies to SIG(0) requests.
     pub server_key: Option<Arc<PrivateKey>>,
     pub tkey: tkey::Settings,
+    pub outlets: Vec<Arc<Outlet>>,
 }
 
 impl Rules {
+    pub fn outlet(&self, listen: SocketAddr) -> Option<&Arc<Outlet>> {
+        self.outlets.iter().find(|outlet| outlet.listen == listen)
+    }
+
     /// The default upstream key and those of the grants, each once.
     pub fn upstream_keys(&self) -> Vec<Arc<Key>> {
         let granted = self
@@ -275,7 +298,7 @@ impl Route {
         recursion: bool,
         key: Option<Arc<Key>>,
     ) -> Result<Self, Failure> {
-        let (mut header, body_len) = match request.is_verified() {
+        let (mut header, body_len) = match request.is_verified() || key.is_some() {
             true => (message.unsigned_header(), message.body().len()),
             false => (message.header(), message.as_bytes().len() - Header::LEN),
         };

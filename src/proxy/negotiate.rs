@@ -1,21 +1,21 @@
 //! TKEY queries, which end here unless GSS is left to the upstream.
 
-use super::task::{Commit, Job, Refresh};
+use super::task::{Commit, Job, Refresh, Vouching};
 use super::{Case, Credential, Failure, Request, Task, Verdict};
 use crate::key::Material;
 use crate::policy::Operation;
 use crate::tkey::server::{self, Answer, Ruling, Server, Terms};
-use crate::tkey::{self, Error, gss};
+use crate::tkey::{self, Error, gss, kx};
 use crate::tsig::{ReplySigner, Tsig};
-use crate::wire::{self, Flags, Mode, Rcode, Type};
+use crate::wire::{self, Flags, Mode, Name, Rcode, Type};
 
 enum Next {
     Ruled(Box<Ruling>),
-    Agree(Terms),
+    Agree(Terms, Option<Name>),
 }
 
 impl Case<'_> {
-    pub(super) fn negotiate(self, request: Request) -> Verdict {
+    pub(super) fn negotiate(self, mut request: Request) -> Verdict {
         if let Some(query) = request
             .tkey
             .as_deref()
@@ -31,7 +31,11 @@ impl Case<'_> {
         }
         match self.screen_tkey(&request) {
             Ok(Next::Ruled(ruling)) => self.enact(request, *ruling),
-            Ok(Next::Agree(terms)) => Job::Agree(terms).defer(request),
+            Ok(Next::Agree(terms, None)) => Job::Agree(terms).defer(request),
+            Ok(Next::Agree(terms, Some(host))) => {
+                request.on_behalf_of = Some(Box::new(host.clone()));
+                Verdict::Defer(Task::Vouch(Box::new(Vouching { host, request, terms })))
+            }
             // The key to delete may be one that another replica has just made.
             Err(Failure::Tkey(Error::Name(..))) if self.can_refresh(&request) => {
                 Verdict::Defer(Task::Refresh(Box::new(Refresh { request })))
@@ -122,10 +126,23 @@ impl Case<'_> {
             },
             Mode::DELETE => server.delete()?,
             _ => {
-                self.permit(server.holder, Operation::Tkey, server.remote)?;
+                let host = kx::client_host(&self.message);
+                match &host {
+                    Some(host) => {
+                        let issuer = self.proxy.table.issuer_of(server.holder);
+                        let own = issuer.as_ref().map_or(&[][..], |issuer| issuer.grants());
+                        self.rules.policy.grants.permit_delegation(
+                            &server.holder.identity,
+                            own,
+                            host,
+                            server.remote,
+                        )?;
+                    }
+                    None => drop(self.permit(server.holder, Operation::Tkey, server.remote)?),
+                }
                 let terms = server.terms()?;
                 self.proxy.quotas.negotiate(&server.holder.identity, self.now)?;
-                return Ok(Next::Agree(terms));
+                return Ok(Next::Agree(terms, host));
             }
         };
         Ok(Next::Ruled(Box::new(ruling)))

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::task::Job;
-use super::{Changes, Failure, Peer, Report, Transport, Verdict};
+use super::{Changes, Failure, Outbound, Peer, Report, Transport, Verdict};
 use crate::key::{Holder, Identity, Key, Signer};
 use crate::policy::Operation;
 use crate::replay::Claim;
@@ -29,7 +29,10 @@ pub struct Request {
     pub operation: Operation,
     /// The TKEY of a query that is ours to answer, and once it succeeds, of the answer.
     pub tkey: Option<Box<Tkey>>,
+    pub on_behalf_of: Option<Box<Name>>,
     pub changes: Option<Changes>,
+    /// Present if it came to an egress listener.
+    pub outbound: Option<Box<Outbound>>,
     /// Those of the upstream's last reply that we accepted.
     pub upstream_flags: Option<Flags>,
     /// Whether it verified with a secret that a rotation has replaced.
@@ -99,14 +102,21 @@ impl Foreign {
 }
 
 impl Request {
-    pub(super) fn new(peer: Peer, head: &Head, len: usize) -> Self {
+    pub(super) fn new(
+        peer: Peer,
+        outbound: Option<Box<Outbound>>,
+        head: &Head,
+        len: usize,
+    ) -> Self {
         Self {
             peer,
             header: head.header,
             question: head.question.clone(),
             operation: Operation::of(head),
             tkey: None,
+            on_behalf_of: None,
             changes: None,
+            outbound,
             upstream_flags: None,
             old_secret: false,
             refreshed: false,
@@ -118,8 +128,8 @@ impl Request {
         }
     }
 
-    pub(super) fn unreadable(peer: Peer, header: Header) -> Self {
-        Self { header, ..Self::new(peer, &Head::default(), Header::LEN) }
+    pub(super) fn unreadable(peer: Peer, outbound: Option<Box<Outbound>>, header: Header) -> Self {
+        Self { header, ..Self::new(peer, outbound, &Head::default(), Header::LEN) }
     }
 
     /// The key that the request claims, verified or not.

@@ -3,12 +3,13 @@
 use std::sync::Arc;
 
 use super::guard::Claiming;
-use super::{Case, Failure, Peer, Proxy, Request, Verdict};
+use super::{Case, Failure, Leasing, Peer, Proxy, Request, Verdict};
 use crate::key::Signer;
 use crate::table::{Change, Conflict};
 use crate::time::Timestamp;
+use crate::tkey::kx;
 use crate::tkey::server::{Answer, Terms};
-use crate::wire::{Frames, Message};
+use crate::wire::{Frames, Message, Name};
 
 pub enum Task {
     /// Public-key operations, to be kept off the threads that forward.
@@ -19,6 +20,10 @@ pub enum Task {
     Refresh(Box<Refresh>),
     /// Learning whether an UPDATE has been seen, or how its first copy ended.
     Claim(Box<Claiming>),
+    /// Looking up the exchangers of the host that a gateway would act for.
+    Vouch(Box<Vouching>),
+    /// Finding the remote server of an egress entry, and agreeing on a key with it.
+    Lease(Box<Leasing>),
 }
 
 impl Task {
@@ -28,6 +33,8 @@ impl Task {
             Self::Commit(task) => task.request.peer,
             Self::Refresh(task) => task.request.peer,
             Self::Claim(task) => task.request.peer,
+            Self::Vouch(task) => task.request.peer,
+            Self::Lease(task) => task.request.peer,
         }
     }
 
@@ -43,6 +50,8 @@ impl Task {
             Self::Refresh(task) => return task.resume(proxy, bytes, now, replies),
             Self::Commit(task) => task.request,
             Self::Claim(task) => task.request,
+            Self::Vouch(task) => task.request,
+            Self::Lease(task) => task.request,
             Self::Compute(task) => match *task {
                 // The upstream may have acted already, so the client must have its answer.
                 Computation { request, job: Job::Sign(result) } => {
@@ -153,6 +162,26 @@ impl Refresh {
                 Case { proxy, rules: &proxy.rules(), message, now, replies }.open(request)
             }
             Err(error) => request.refuse(error.into(), now, replies),
+        }
+    }
+}
+
+pub struct Vouching {
+    pub host: Name,
+    pub(super) request: Request,
+    pub(super) terms: Terms,
+}
+
+impl Vouching {
+    pub fn resume(
+        self,
+        exchangers: Result<kx::Exchangers, kx::Error>,
+        now: Timestamp,
+        replies: &mut Frames,
+    ) -> Verdict {
+        match self.terms.on_behalf_of(self.host, exchangers) {
+            Ok(terms) => Job::Agree(terms).defer(self.request),
+            Err(error) => self.request.refuse(error.into(), now, replies),
         }
     }
 }

@@ -61,6 +61,7 @@ fn admit(
     match proxy.admit(
         request,
         Peer { address: client.parse().unwrap(), transport },
+        None,
         NOW,
         &mut frames,
     ) {
@@ -104,8 +105,13 @@ fn by_default_only_private_addresses_keep_rd() {
 fn a_response_is_never_answered() {
     let mut replies = Frames::default();
     let peer = Peer { address: STRANGER.parse().unwrap(), transport: Transport::Udp };
-    let verdict =
-        proxy().admit(&message([0x80, 0], Type::A, b"", Some(NOW)), peer, NOW, &mut replies);
+    let verdict = proxy().admit(
+        &message([0x80, 0], None, Type::A, b"", Some(NOW)),
+        peer,
+        None,
+        NOW,
+        &mut replies,
+    );
     assert!(matches!(verdict, Verdict::Done(report) if report.outcome() == Outcome::Dropped));
     assert_eq!(replies.count(), 0);
 }
@@ -175,7 +181,7 @@ proptest! {
         let request = message([1, 0], qtype, b"", (signed || qtype == Type::AXFR).then_some(NOW));
         let peer = Peer { address: STRANGER.parse().unwrap(), transport: Transport::Tcp };
         let (mut client, mut upstream) = (Frames::default(), Frames::default());
-        let Verdict::Forward(mut exchange) = proxy().admit(&request, peer, NOW, &mut client) else { panic!("refused") };
+        let Verdict::Forward(mut exchange) = proxy().admit(&request, peer, None, NOW, &mut client) else { panic!("refused") };
         if let Some(flags) = reply.get_mut(2..4) {
             flags[0] |= 0x84;
             flags[1] |= 0x80;

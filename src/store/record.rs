@@ -36,8 +36,19 @@ struct Record {
 #[derive(Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 enum StoredOrigin {
-    Tkey { mode: u16, remote: IpAddr, request: String, data: String, server_key: String },
-    Api { grants: Vec<GrantSpec>, old_secrets: Vec<OldSecret> },
+    Tkey {
+        mode: u16,
+        remote: IpAddr,
+        request: String,
+        data: String,
+        server_key: String,
+        #[serde(default, skip_serializing_if = "Option::is_none")]
+        gateway: Option<String>,
+    },
+    Api {
+        grants: Vec<GrantSpec>,
+        old_secrets: Vec<OldSecret>,
+    },
 }
 
 #[derive(Serialize, Deserialize)]
@@ -69,6 +80,7 @@ pub(super) fn encode(entry: &Entry) -> Zeroizing<Vec<u8>> {
             Origin::Negotiated(agreement) => StoredOrigin::Tkey {
                 mode: agreement.mode.0,
                 remote: agreement.remote,
+                gateway: agreement.gateway.as_ref().map(ToString::to_string),
                 request: BASE64.encode(&agreement.request),
                 data: BASE64.encode(&agreement.data),
                 server_key: BASE64.encode(&agreement.server_key),
@@ -98,10 +110,11 @@ pub(super) fn decode(name: &Name, bytes: &[u8]) -> Option<Arc<Entry>> {
         ))
     };
     let origin = match &record.origin {
-        StoredOrigin::Tkey { mode, remote, request, data, server_key } => {
+        StoredOrigin::Tkey { mode, remote, request, data, server_key, gateway } => {
             Origin::Negotiated(Agreement {
                 mode: Mode(*mode),
                 remote: *remote,
+                gateway: gateway.as_deref().map(Identity::restore),
                 request: octets(request)?,
                 data: octets(data)?,
                 server_key: octets(server_key)?,

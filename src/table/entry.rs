@@ -6,7 +6,7 @@ use std::sync::atomic::AtomicU64;
 use std::time::Duration;
 
 use super::Retiring;
-use crate::key::{Holder, Key, Material, Root};
+use crate::key::{Holder, Identity, Key, Material, Root};
 use crate::policy::Grant;
 use crate::random;
 use crate::time::Timestamp;
@@ -115,6 +115,8 @@ impl Entry {
 pub struct Agreement {
     pub mode: Mode,
     pub remote: IpAddr,
+    /// Who asked, if the key has the identity of a host whose KX names them.
+    pub gateway: Option<Identity>,
     /// A digest of who asked and for what.
     pub request: [u8; 20],
     /// The Key Data of our TKEY.

@@ -25,7 +25,7 @@ pub use self::history::Gone;
 use self::history::History;
 pub use self::keyring::Keyring;
 pub use self::retiring::Retiring;
-use crate::key::{Identity, Removal, Root, RootKind};
+use crate::key::{Holder, Identity, Removal, Root, RootKind};
 use crate::time::Timestamp;
 use crate::wire::Name;
 
@@ -108,8 +108,13 @@ impl Table {
     }
 
     /// The issued key that `root` is, or was before a rotation.
-    pub fn issuer(&self, root: Root) -> Option<Arc<Entry>> {
+    fn issuer(&self, root: Root) -> Option<Arc<Entry>> {
         (root.kind == RootKind::Api).then(|| self.issued.pin().get(&root).cloned())?
+    }
+
+    /// The issued key whose grants `holder` has. A gateway's do not go with a host's identity.
+    pub fn issuer_of(&self, holder: &Holder) -> Option<Arc<Entry>> {
+        self.issuer(holder.root).filter(|issuer| issuer.key.holder.identity == holder.identity)
     }
 
     /// When `root` and all that descends from it stop being valid, if we know it at all.

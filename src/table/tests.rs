@@ -27,6 +27,7 @@ fn child(parent: &Key, label: &str) -> Change {
         Material::hmac(Algorithm::DEFAULT, Secret::random(32)),
     );
     let agreement = Agreement {
+        gateway: None,
         mode: Mode::ECDH,
         remote: CLIENT,
         request: [0; 20],

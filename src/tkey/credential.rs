@@ -1,12 +1,15 @@
 //! How a resolver authenticates its TKEY queries, and their replies (draft section 6).
 
+use std::path::PathBuf;
 use std::sync::Arc;
+use std::time::Duration;
 
-use crate::key::{Key, PrivateKey, Secret, Signer};
+use super::resolver::Proposal;
+use crate::key::{Key, PrivateKey, PublicKey, Secret, Signer};
 use crate::sig0::{self, Sig};
 use crate::time::Timestamp;
 use crate::tsig::{self, ReplyError, ReplyVerifier};
-use crate::wire::{Draft, Message, Rcode, Tkey};
+use crate::wire::{Draft, Message, Name, Rcode, Tkey};
 
 #[derive(Clone)]
 pub enum Credential {
@@ -15,7 +18,27 @@ pub enum Credential {
     Sig0(Arc<PrivateKey>, Arc<[Signer]>),
 }
 
+/// All that it takes to come by a key.
+#[derive(Clone)]
+pub enum Bootstrap {
+    Signed(Credential, Proposal),
+    Kerberos {
+        /// The default is `DNS/` and the server's name.
+        service: Option<String>,
+        keytab: Option<PathBuf>,
+        name: Option<Name>,
+        lifetime: Duration,
+    },
+}
+
 impl Credential {
+    /// `server_keys` may hold others than those to check replies with.
+    pub fn sig0(key: PrivateKey, server_keys: &[PublicKey]) -> Option<Self> {
+        let servers: Arc<[_]> =
+            server_keys.iter().filter_map(|key| Signer::new(key).ok()).collect();
+        (!servers.is_empty()).then(|| Self::Sig0(Arc::new(key), servers))
+    }
+
     pub(super) fn secret(&self) -> Option<&Secret> {
         match self {
             Self::Tsig(key) => key.material.secret(),

@@ -112,6 +112,7 @@ impl Round<'_> {
             request,
             data: token.into(),
             server_key: Box::default(),
+            gateway: None,
         };
         let expiration = now + lifetime.min(self.settings.max_lifetime);
         let entry = Entry::new(key, [now, expiration], Origin::Negotiated(agreement));

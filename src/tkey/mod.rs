@@ -7,6 +7,7 @@ mod credential;
 mod dh;
 mod ecdh;
 pub mod gss;
+pub mod kx;
 mod naming;
 pub mod resolver;
 mod rsa;
@@ -15,13 +16,14 @@ pub mod server;
 mod tests;
 mod wrap;
 
+use std::sync::Arc;
 use std::time::Duration;
 
-pub use credential::{Credential, Objection};
+pub use credential::{Bootstrap, Credential, Objection};
 pub use dh::Group;
 pub use ecdh::Curve;
 pub use naming::MAX_DOMAIN_LEN;
-pub use rsa::{Decrypter, public_key_from_pem};
+pub use rsa::{Decrypter, public_keys};
 pub use wrap::Wrap;
 
 use crate::gss::Acceptor;
@@ -41,6 +43,7 @@ pub struct Settings {
     pub key_wrap: Vec<Wrap>,
     pub rsa_key: Option<Decrypter>,
     pub acceptor: Option<Acceptor>,
+    pub trust: Option<Arc<kx::Trust>>,
     pub allow_md5: bool,
     pub announce_deletions: bool,
 }
@@ -54,6 +57,7 @@ impl Default for Settings {
             key_wrap: Vec::new(),
             rsa_key: None,
             acceptor: None,
+            trust: None,
             allow_md5: false,
             announce_deletions: true,
         }
@@ -103,6 +107,10 @@ pub enum Error {
     NoKeytab,
     #[error("Kerberos: {0}")]
     Gss(#[from] crate::gss::Error),
+    #[error("the KX of {0} {1}")]
+    Kx(Name, kx::Error),
+    #[error("no KX of {0} names this identity")]
+    NotExchanger(Name),
     #[error("cannot agree on a key for algorithm {0}")]
     Algorithm(Name),
     #[error("{0}")]
@@ -124,7 +132,11 @@ impl Error {
     pub fn code(&self) -> Rcode {
         match self {
             Self::Unauthenticated => Rcode::NOTAUTH,
-            Self::NoServerKey | Self::Undeletable(..) | Self::Full => Rcode::REFUSED,
+            Self::NoServerKey
+            | Self::Kx(..)
+            | Self::NotExchanger(_)
+            | Self::Undeletable(..)
+            | Self::Full => Rcode::REFUSED,
             Self::Mode(_) | Self::NoKeytab => Rcode::BADMODE,
             Self::Algorithm(_) => Rcode::BADALG,
             Self::Time(_) => Rcode::BADTIME,

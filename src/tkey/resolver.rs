@@ -3,8 +3,10 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::{Credential, Curve, Decrypter, Group, NONCE_LEN, Wrap, assigned_len, dh, ecdh, rsa};
-use crate::key::{Algorithm, Key, Material, PublicKey, Secret};
+use super::{
+    Credential, Curve, Decrypter, Group, Method, NONCE_LEN, Wrap, assigned_len, dh, ecdh, kx, rsa,
+};
+use crate::key::{Algorithm, Key, Material, PublicKey, Scheme, Secret};
 use crate::random;
 use crate::time::Timestamp;
 use crate::tsig::{self, Tsig, Window};
@@ -13,12 +15,13 @@ use crate::wire::{Class, Draft, Message, Mode, Name, Question, Rcode, Section, T
 pub struct Query {
     pub tkey: Tkey,
     key: Option<PublicKey>,
+    on_behalf_of: Option<Name>,
 }
 
 impl Query {
     pub fn ping(now: Timestamp) -> Self {
         let tkey = Tkey::new(Mode::PING, Name::root(), Name::root());
-        Self { tkey: Tkey { inception: now.serial(), ..tkey }, key: None }
+        Self { tkey: Tkey { inception: now.serial(), ..tkey }, key: None, on_behalf_of: None }
     }
 
     /// The times must cover those of the key.
@@ -27,6 +30,7 @@ impl Query {
         Self {
             tkey: Tkey { inception: from.serial(), expiration: until.serial(), ..tkey },
             key: None,
+            on_behalf_of: None,
         }
     }
 
@@ -40,6 +44,7 @@ impl Query {
                 ..tkey
             },
             key: None,
+            on_behalf_of: None,
         }
     }
 
@@ -51,6 +56,7 @@ impl Query {
         });
         self.tkey.write(draft, Section::Additional);
         self.key.iter().for_each(|key| key.write(draft, Section::Additional));
+        self.on_behalf_of.iter().for_each(|host| kx::write_client_host(draft, host));
     }
 
     /// The TKEY of `reply`, if it reports success.
@@ -75,6 +81,8 @@ pub struct Proposal {
     pub algorithm: Algorithm,
     pub lifetime: Duration,
     pub plan: Plan,
+    /// A host whose KX names us, and whose identity the key is to have.
+    pub on_behalf_of: Option<Name>,
 }
 
 /// A method, with what the resolver must choose for it.
@@ -88,6 +96,40 @@ pub enum Plan {
     },
     EncryptTo(PublicKey),
     Wrap(Wrap),
+}
+
+impl Plan {
+    pub fn new(
+        method: Method,
+        curve: Curve,
+        wrap: Option<Wrap>,
+        server_keys: &[PublicKey],
+    ) -> Result<Self, Error> {
+        Ok(match (method, wrap) {
+            (Method::Gss, _) => return Err(Error::Proposal("GSS is not signed with another key")),
+            (Method::Ecdh | Method::Dh, Some(_)) => {
+                return Err(Error::Proposal("wrapping is only for the assigned modes"));
+            }
+            (Method::Ecdh, None) => Self::Ecdh(curve),
+            (Method::Dh, None) => {
+                let theirs = server_keys.iter().find(|key| key.scheme == Scheme::DH);
+                Self::Dh(theirs.map_or_else(Group::well_known, Group::of)?)
+            }
+            (Method::ServerAssigned, wrap) => Self::ServerAssigned { wrapped: wrap.is_some() },
+            (Method::ResolverAssigned, Some(wrap)) => Self::Wrap(wrap),
+            (Method::ResolverAssigned, None) => {
+                // The last, since the first may be there to check SIG(0) replies.
+                let theirs = server_keys.iter().rfind(|key| key.scheme.is_rsa());
+                Self::EncryptTo(
+                    theirs
+                        .ok_or(Error::Proposal(
+                            "this mode needs a cipher to wrap with, or the server's RSA key",
+                        ))?
+                        .clone(),
+                )
+            }
+        })
+    }
 }
 
 /// A key agreement that awaits its reply.
@@ -160,13 +202,22 @@ impl Negotiation {
             data,
             ..Tkey::new(mode, name, wire_name)
         };
-        Ok(Self { query: Query { tkey, key }, algorithm, kept })
+        Ok(Self {
+            query: Query { tkey, key, on_behalf_of: proposal.on_behalf_of.clone() },
+            algorithm,
+            kept,
+        })
     }
 
     pub fn conclude(&self, reply: &Message<'_>, now: Timestamp) -> Result<Agreed, Error> {
         let tkey = self.query.answer(reply)?;
         if tkey.algorithm != self.query.tkey.algorithm || tkey.name.is_root() {
             return Err(Error::Reply("it names another algorithm, or no key"));
+        }
+        if self.query.on_behalf_of.is_some() && kx::client_host(reply) != self.query.on_behalf_of {
+            return Err(Error::Reply(
+                "the key is not for the host, as the server knows no KX delegation",
+            ));
         }
         let nonces = [&self.query.tkey.data[..], &tkey.data];
         let secret = match &self.kept {

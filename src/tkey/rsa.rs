@@ -1,5 +1,7 @@
 //! Modes 1 and 4: a secret encrypted to an RSA key (RFC 2930 section 6).
 
+use std::path::Path;
+
 use aws_lc_rs::encoding::AsDer;
 use aws_lc_rs::rsa::{
     self, KeyPair, KeySize, Pkcs1PrivateDecryptingKey, Pkcs1PublicEncryptingKey,
@@ -11,8 +13,10 @@ use rustls_pki_types::{PrivateKeyDer, SubjectPublicKeyInfoDer};
 use zeroize::Zeroizing;
 
 use super::{Error, LIBRARY};
+use crate::key::file::pair;
 use crate::key::{PublicKey, Secret};
-use crate::wire::Name;
+use crate::text::{self, Findings};
+use crate::wire::{Name, Type};
 
 /// Enough for the longest secret under the shortest modulus.
 const MAX_BLOCKS: usize = 5;
@@ -28,8 +32,17 @@ pub(super) fn encrypt(key: &PublicKey, secret: &Secret) -> Result<Vec<u8>, Error
     Ok(blocks)
 }
 
-/// Reads a `PUBLIC KEY` in PEM, as `openssl pkey -pubout` writes it.
-pub fn public_key_from_pem(text: &str) -> Option<PublicKey> {
+/// Reads KEY records, or a `PUBLIC KEY` in PEM as `openssl pkey -pubout` writes it.
+pub fn public_keys(path: &Path, findings: &mut Findings) -> Vec<PublicKey> {
+    match text::read(path, 64 << 10).ok().and_then(|text| from_pem(&text)) {
+        Some(key) => vec![key],
+        None => {
+            pair::public_keys(path, Type::KEY, findings).into_iter().map(|(_, key)| key).collect()
+        }
+    }
+}
+
+fn from_pem(text: &str) -> Option<PublicKey> {
     let der = SubjectPublicKeyInfoDer::from_pem_slice(text.as_bytes()).ok()?;
     Some(PublicKey::from_rsa(Name::root(), &rsa::PublicKey::from_der(&der).ok()?))
 }

@@ -4,9 +4,11 @@
 use std::net::IpAddr;
 
 use super::{
-    Curve, Error, Group, Method, NONCE_LEN, Settings, Wrap, assigned_len, dh, ecdh, naming, rsa,
+    Curve, Error, Group, Method, NONCE_LEN, Settings, Wrap, assigned_len, dh, ecdh, kx, naming, rsa,
 };
-use crate::key::{self, Algorithm, Hash, Holder, Key, PublicKey, Removal, Scheme, Secret};
+use crate::key::{
+    self, Algorithm, Hash, Holder, Identity, Key, PublicKey, Removal, Scheme, Secret,
+};
 use crate::policy::Policy;
 use crate::table::{Agreement, Change, Conflict, Entry, Gone, Keyring, Origin, Table};
 use crate::time::{Serial, Timestamp};
@@ -67,7 +69,14 @@ impl Server<'_> {
         let expiration =
             expiration.min(now + settings.max_lifetime).min(root_end).min(self.holder.until);
         let inception = inception.clamp(expiration - settings.max_lifetime, expiration);
-        Ok(Terms { method, algorithm, inception, expiration })
+        Ok(Terms {
+            method,
+            algorithm,
+            inception,
+            expiration,
+            holder: self.holder.bequeath(),
+            host: None,
+        })
     }
 
     /// Agrees on a key, which takes public-key operations.
@@ -78,7 +87,7 @@ impl Server<'_> {
         let request = digest::of(&[
             if anonymous { self.remote.to_canonical().to_string() } else { String::new() }
                 .as_bytes(),
-            self.holder.identity.as_str().as_bytes(),
+            terms.holder.identity.as_str().as_bytes(),
             &self.holder.root.fingerprint,
             self.query.name.to_lowercase().as_wire(),
             &Tkey { error: Rcode::NOERROR, ..self.query.clone() }.rdata(),
@@ -88,7 +97,7 @@ impl Server<'_> {
         ]);
         let name = self.name(terms.method, &request)?;
         if let Ok(entry) = self.table.find(&name, self.keyring, self.now) {
-            let answer = self.answer(theirs, &entry).checked(&entry, &request)?;
+            let answer = self.answer(theirs, terms.host, &entry).checked(&entry, &request)?;
             return Ok(Ruling { answer, change: None });
         }
 
@@ -103,16 +112,16 @@ impl Server<'_> {
             remote: self.remote.to_canonical(),
             request,
             data: data.into(),
+            gateway: terms.host.is_some().then(|| self.holder.identity.clone()),
             server_key: server_key.map(|key| key.rdata()).unwrap_or_default().into(),
         };
-        let key = Key::held_by(
-            self.holder.bequeath(),
-            &name,
-            key::Material::hmac(terms.algorithm, secret),
-        );
+        let key = Key::held_by(terms.holder, &name, key::Material::hmac(terms.algorithm, secret));
         let entry =
             Entry::new(key, [terms.inception, terms.expiration], Origin::Negotiated(agreement));
-        Ok(Ruling { answer: self.answer(theirs, &entry), change: Some(Change::Insert(entry)) })
+        Ok(Ruling {
+            answer: self.answer(theirs, terms.host, &entry),
+            change: Some(Change::Insert(entry)),
+        })
     }
 
     /// Draft section 5.2.1.
@@ -126,7 +135,10 @@ impl Server<'_> {
             return Err(Error::Undeletable(name(), "was not negotiated, so TKEY cannot delete it"));
         }
         let entry = entry.ok_or_else(|| Error::Name(name(), UNKNOWN))?;
-        if entry.key.holder.identity != self.holder.identity {
+        let gateway = entry.agreement().and_then(|agreement| agreement.gateway.as_ref());
+        if entry.key.holder.identity != self.holder.identity
+            && gateway != Some(&self.holder.identity)
+        {
             return Err(Error::Undeletable(name(), "belongs to another identity"));
         }
         // RFCs 2930 and 3645 have no window. A replay signed by the key itself dies with the key.
@@ -229,7 +241,7 @@ impl Server<'_> {
         Ok(Material { secret, data: Vec::new(), server_key: None })
     }
 
-    fn answer(&self, echo: Option<PublicKey>, entry: &Entry) -> Answer {
+    fn answer(&self, echo: Option<PublicKey>, host: Option<Name>, entry: &Entry) -> Answer {
         let Self { query, settings, .. } = *self;
         let name = if query.name == entry.key.name { &query.name } else { &entry.key.name };
         let algorithm = match query.algorithm.is_root() {
@@ -237,7 +249,7 @@ impl Server<'_> {
             false => query.algorithm.clone(),
         };
         let tkey = Tkey::new(query.mode, name.clone(), algorithm);
-        Answer { tkey, server_key: None, echo }.with(entry, &settings.domain)
+        Answer { tkey, server_key: None, echo, host }.with(entry, &settings.domain)
     }
 }
 
@@ -247,12 +259,39 @@ const NO_RSA_KEY: Error =
     Error::Missing("RSA KEY, and wrapping needs an HMAC key and tkey.key_wrap");
 
 /// What we accept of a resolver's proposal.
-#[derive(Clone, Copy)]
 pub struct Terms {
     method: Method,
     algorithm: Algorithm,
     inception: Timestamp,
     expiration: Timestamp,
+    holder: Holder,
+    host: Option<Name>,
+}
+
+impl Terms {
+    /// Gives the key the identity of `host`, if its exchangers include the requester. The key
+    /// still ends with the requester's own.
+    pub fn on_behalf_of(
+        self,
+        host: Name,
+        exchangers: Result<kx::Exchangers, kx::Error>,
+    ) -> Result<Self, Error> {
+        let kx::Exchangers { hosts, signed_until } =
+            exchangers.map_err(|error| Error::Kx(host.clone(), error))?;
+        let gateway = self.holder.identity.own_name().filter(|name| !name.is_root());
+        if !hosts.iter().any(|(_, exchanger)| Some(exchanger) == gateway.as_ref()) {
+            return Err(Error::NotExchanger(host));
+        }
+        let until = self.holder.until.min(signed_until);
+        let holder = Holder { identity: Identity::named(&host), until, ..self.holder };
+        Ok(Self {
+            inception: self.inception.min(until),
+            expiration: self.expiration.min(until),
+            holder,
+            host: Some(host),
+            ..self
+        })
+    }
 }
 
 /// A new secret, and what the resolver needs to arrive at it.
@@ -267,6 +306,7 @@ pub struct Answer {
     pub tkey: Tkey,
     server_key: Option<PublicKey>,
     echo: Option<PublicKey>,
+    host: Option<Name>,
 }
 
 impl Answer {
@@ -305,6 +345,7 @@ impl Answer {
         self.tkey.write(draft, Section::Answer);
         self.server_key.iter().for_each(|key| key.write(draft, Section::Answer));
         self.echo.iter().for_each(|key| key.write(draft, Section::Additional));
+        self.host.iter().for_each(|host| kx::write_client_host(draft, host));
     }
 
     fn with(mut self, entry: &Entry, domain: &Name) -> Self {
@@ -328,7 +369,7 @@ impl Answer {
 
 impl From<Tkey> for Answer {
     fn from(tkey: Tkey) -> Self {
-        Self { tkey, server_key: None, echo: None }
+        Self { tkey, server_key: None, echo: None, host: None }
     }
 }
 

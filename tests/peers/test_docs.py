@@ -6,8 +6,9 @@ from pathlib import Path
 import pytest
 
 from lab.clients import ask, query
-from lab.keys import CLIENT, UPSTREAM
-from lab.process import run
+from lab.egress import toward
+from lab.keys import CLIENT, UPSTREAM, Key
+from lab.process import free_port, run
 from lab.redis import ENCRYPTION_KEY
 from lab.servers import TOKEN, Bind, Proxy, cli
 
@@ -19,7 +20,8 @@ EXAMPLES = [
 
 @pytest.mark.parametrize("example", EXAMPLES, ids=range(len(EXAMPLES)))
 def test_every_configuration_example_is_valid(tmp_path, example):
-    (tmp_path / "keys").write_text(UPSTREAM.statement)
+    (tmp_path / "keys").write_text(UPSTREAM.statement + Key("site-a").statement)
+    (tmp_path / "anchor.key").write_text("example.com. IN DNSKEY 257 3 15 " + ENCRYPTION_KEY)
     (tmp_path / "token").write_text(TOKEN)
     (tmp_path / "kek").write_text(ENCRYPTION_KEY)
     entry = f"addent -password -p DNS/ns1@R -k 1 -e aes256-cts\nsecret\nwkt {tmp_path}/dns.keytab\n"
@@ -30,7 +32,10 @@ def test_every_configuration_example_is_valid(tmp_path, example):
 
 
 def test_every_metric_and_cause_is_documented(start):
-    proxy = start(Proxy, start(Bind, keys=[UPSTREAM]), resign=True)
+    egress = f'[[egress]]\nlisten = "127.0.0.1:{free_port()}"\n' + toward(
+        bind := start(Bind, keys=[UPSTREAM])
+    )
+    proxy = start(Proxy, bind, egress, resign=True)
     ask(proxy, query(), CLIENT)
     metrics = proxy.http("/metrics")[1]
     names = re.findall(r"^# TYPE tsig_proxy_(\w+)", metrics, re.M) + re.findall(r'cause="(\w+)"', metrics)

@@ -8,6 +8,7 @@ use data_encoding::BASE64;
 use super::{Fault, MAX_FILE, Word, list};
 use crate::key::{PrivateKey, PublicKey, Scheme, Secret, Signer};
 use crate::text::{self, Findings, Place};
+use crate::wire::Type;
 
 /// Loads the SIG(0) signers in `paths`, each a file or a folder of them.
 pub fn signers(paths: &[PathBuf], findings: &mut Findings) -> Vec<Arc<Signer>> {
@@ -18,7 +19,7 @@ pub fn signers(paths: &[PathBuf], findings: &mut Findings) -> Vec<Arc<Signer>> {
         if is_private(&path) && !paths.contains(&path) {
             continue;
         }
-        for (place, public) in public_keys(&path, findings) {
+        for (place, public) in public_keys(&path, Type::KEY, findings) {
             let signer = match Signer::new(&public) {
                 Ok(signer) => signer,
                 Err(what) => {
@@ -39,8 +40,8 @@ pub fn signers(paths: &[PathBuf], findings: &mut Findings) -> Vec<Arc<Signer>> {
     signers
 }
 
-/// Reads KEY records in zone-file syntax.
-pub fn public_keys(path: &Path, findings: &mut Findings) -> Vec<(Place, PublicKey)> {
+/// Reads KEY or DNSKEY records in zone-file syntax.
+pub fn public_keys(path: &Path, rtype: Type, findings: &mut Findings) -> Vec<(Place, PublicKey)> {
     let whole = Place::File(path.into());
     let text = match text::read(path, MAX_FILE) {
         Ok(text) if text.trim().is_empty() => {
@@ -56,7 +57,7 @@ pub fn public_keys(path: &Path, findings: &mut Findings) -> Vec<(Place, PublicKe
     };
     let mut keys = Vec::new();
     for words in records(&text) {
-        match record(words[0], &words[1..]) {
+        match record(words[0], &words[1..], rtype) {
             Ok(key) => keys.push((Place::Line(path.into(), words[0].line), key)),
             Err(Fault(line, what)) => findings.error(&Place::Line(path.into(), line), what),
         }
@@ -73,7 +74,8 @@ pub fn private_key(path: &Path, findings: &mut Findings) -> Option<PrivateKey> {
     let text =
         text::read(&private, 64 << 10).map_err(|error| findings.error(&whole, error)).ok()?;
     let errors = findings.errors.len();
-    let Some((_, public)) = public_keys(&path.with_extension("key"), findings).pop() else {
+    let Some((_, public)) = public_keys(&path.with_extension("key"), Type::KEY, findings).pop()
+    else {
         if findings.errors.len() == errors {
             findings.error(&whole, "its .key file has no KEY record");
         }
@@ -113,17 +115,22 @@ fn records(text: &str) -> Vec<Vec<Word<'_>>> {
     records
 }
 
-fn record(owner: Word<'_>, words: &[Word<'_>]) -> Result<PublicKey, Fault> {
+fn record(owner: Word<'_>, words: &[Word<'_>], rtype: Type) -> Result<PublicKey, Fault> {
     // A TTL and a class may come first.
     let find = |rtype| words.iter().take(3).position(|word| word.text.eq_ignore_ascii_case(rtype));
     let rdata = match (find("KEY"), find("DNSKEY")) {
-        (Some(index), _) => &words[index + 1..],
+        (Some(index), _) if rtype == Type::KEY => &words[index + 1..],
+        (_, Some(index)) if rtype == Type::DNSKEY => &words[index + 1..],
         (_, Some(_)) => {
             return Err(
                 owner.fault("this is a zone's DNSKEY; make the key with dnssec-keygen -T KEY")
             );
         }
-        _ => return Err(owner.fault("expected a KEY record, as in dnssec-keygen's .key file")),
+        _ => {
+            return Err(
+                owner.fault(format!("expected a {rtype} record, as in dnssec-keygen's .key file"))
+            );
+        }
     };
     let [flags, protocol, scheme, material @ ..] = rdata else {
         return Err(owner.fault("the KEY record is cut short"));

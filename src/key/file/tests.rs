@@ -42,7 +42,7 @@ fn every_format_yields_the_same_key() {
         let (keys, findings) = load_text(&text);
         assert!(findings.errors.is_empty() && findings.warnings.is_empty(), "{text}: {findings:?}");
         assert_eq!(keys.len(), 1, "{text}");
-        assert_eq!(keys[&name("a.test")].material, Algorithm::DEFAULT);
+        assert_eq!(keys[&name("a.test")].material.to_string(), "hmac-sha256");
         assert_eq!(*keys[&name("a.test")].material.secret().unwrap().to_base64(), SECRET);
     }
 }

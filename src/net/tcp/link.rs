@@ -1,6 +1,7 @@
 //! One client's requests in flight, and the upstream connection that carries them.
 
 use std::collections::hash_map::Entry;
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::task::{Context, Poll};
 use std::time::Instant;
@@ -11,6 +12,7 @@ use tokio::sync::OwnedSemaphorePermit;
 
 use super::Server;
 use super::detours::Detours;
+use super::pool::Pool;
 use super::stream::Stream;
 use crate::net::Now;
 use crate::policy::Operation;
@@ -27,7 +29,7 @@ pub(super) struct Link {
     connection: Option<Connection>,
     detours: Detours,
     pending: foldhash::HashMap<u16, Pending>,
-    /// A request that must keep an ID which is still in use.
+    /// A request that must keep an ID which is still in use, or is for another server.
     blocked: Option<Pending>,
     request_bytes: usize,
     /// While the client is not reading, neither do we, and the upstream is not to blame.
@@ -35,6 +37,7 @@ pub(super) struct Link {
 }
 
 struct Connection {
+    address: SocketAddr,
     stream: Stream,
     /// It has carried a reply, so its closing says nothing about the requests still on it.
     proven: bool,
@@ -113,7 +116,7 @@ impl Link {
             request: request.into(),
             sent: now.instant,
             deadline: now.instant + service.upstream.timeout,
-            _in_flight: Counted::new(metrics.in_flight(Transport::Tcp)),
+            _in_flight: Counted::new(service.leg.in_flight(Transport::Tcp)),
             _transfer: permit.map(|permit| (permit, Counted::new(&metrics.transfers_active))),
         };
         self.send(pending, now, replies);
@@ -145,7 +148,7 @@ impl Link {
             && !connection.stream.has_unsent()
         {
             connection.stream.shrink();
-            self.server.pool.put(connection.stream, now.instant);
+            self.server.pool.put(connection.address, connection.stream, now.instant);
         }
         progressed
     }
@@ -170,11 +173,19 @@ impl Link {
             Some(id) => Some(id).filter(free),
             None => iter::repeat_with(random::id).find(free),
         };
-        let Some(id) = id else {
+        let address = self.server.service.destination(&pending.exchange);
+        let moved =
+            self.connection.as_ref().is_some_and(|connection| connection.address != address);
+        let Some(id) = id.filter(|_| !moved || self.pending.is_empty()) else {
             self.blocked = Some(pending);
             return;
         };
-        let connection = match self.connection.take().map_or_else(|| self.open(), Ok) {
+        let connection = match self
+            .connection
+            .take()
+            .filter(|_| !moved)
+            .map_or_else(|| self.open(address), Ok)
+        {
             Ok(connection) => self.connection.insert(connection),
             Err(error) => {
                 return self.fail(pending, Fault::Unreachable(error.kind()), now, replies);
@@ -188,12 +199,12 @@ impl Link {
         self.pending.insert(id, pending);
     }
 
-    fn open(&self) -> io::Result<Connection> {
-        let pooled = self.server.pool.take();
+    fn open(&self, address: SocketAddr) -> io::Result<Connection> {
+        let pooled = self.server.pool.take(address);
         let proven = pooled.is_some();
-        let stream = pooled.map_or_else(|| self.server.pool.connect(), Ok)?;
-        self.server.service.metrics.upstream_connects.inc_by(u64::from(!proven));
-        Ok(Connection { stream, proven, clean: true, write_error: None })
+        let stream = pooled.map_or_else(|| Pool::connect(address), Ok)?;
+        self.server.service.leg.connects.inc_by(u64::from(!proven));
+        Ok(Connection { address, stream, proven, clean: true, write_error: None })
     }
 
     /// Fails when the connection does.
@@ -254,7 +265,7 @@ impl Link {
             Header::read(reply).map(|header| self.pending.entry(header.id))
         else {
             *clean = false;
-            return metrics.ignored_reply(Fault::Unexpected);
+            return service.leg.ignored_reply(Fault::Unexpected);
         };
         let pending = entry.get_mut();
         let first = !pending.exchange.is_streaming();
@@ -269,12 +280,12 @@ impl Link {
         }
         if first && (streaming || matches!(progress, Progress::Ended(_))) {
             *proven = true;
-            metrics.answered(Transport::Tcp, now.instant - pending.sent);
+            service.leg.answered(Transport::Tcp, now.instant - pending.sent);
         }
         match progress {
             Progress::Ignored(fault) => {
                 *clean = false;
-                metrics.ignored_reply(fault);
+                service.leg.ignored_reply(fault);
             }
             Progress::Continuing => {}
             Progress::Ended(ending) => {
@@ -313,7 +324,7 @@ impl Link {
                 connection.clean = false;
             }
             self.request_bytes -= pending.request.len();
-            self.server.service.metrics.timed_out();
+            self.server.service.leg.timeouts.inc();
             self.fail(pending, Fault::Timeout, now, replies);
         }
     }

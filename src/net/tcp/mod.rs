@@ -46,7 +46,7 @@ impl Server {
         draining: CancellationToken,
     ) -> io::Result<()> {
         let server = Arc::new(Self {
-            pool: Pool::new(service.upstream.address),
+            pool: Pool::default(),
             connections: Connections::new(service.limits.tcp_connections),
             transfers: Arc::new(Semaphore::new(service.limits.transfers)),
             service,

@@ -16,43 +16,41 @@ const MAX_IDLE: usize = 16;
 /// cannot be sent again.
 const IDLE_TIME: Duration = Duration::from_secs(3);
 
+#[derive(Default)]
 pub(super) struct Pool {
-    address: SocketAddr,
-    idle: Mutex<Vec<(Stream, Instant)>>,
+    idle: Mutex<Vec<(SocketAddr, Stream, Instant)>>,
 }
 
 impl Pool {
-    pub(super) fn new(address: SocketAddr) -> Self {
-        Self { address, idle: Mutex::default() }
-    }
-
-    /// The connection used last, if the server has not closed it.
-    pub(super) fn take(&self) -> Option<Stream> {
+    /// The connection to `address` that was used last, if the server has not closed it.
+    pub(super) fn take(&self, address: SocketAddr) -> Option<Stream> {
         let mut idle = self.idle();
-        std::iter::from_fn(|| idle.pop()).map(|(stream, _)| stream).find(Stream::is_quiet)
+        std::iter::from_fn(|| idle.pop())
+            .find(|(to, stream, _)| *to == address && stream.is_quiet())
+            .map(|(_, stream, _)| stream)
     }
 
-    pub(super) fn put(&self, stream: Stream, now: Instant) {
+    pub(super) fn put(&self, address: SocketAddr, stream: Stream, now: Instant) {
         let mut idle = self.idle();
         if idle.len() < MAX_IDLE {
-            idle.push((stream, now));
+            idle.push((address, stream, now));
         }
     }
 
     /// Starts to connect. A failure after that shows in the first read or write.
-    pub(super) fn connect(&self) -> io::Result<Stream> {
-        let socket = mio::net::TcpStream::connect(self.address)?;
+    pub(super) fn connect(address: SocketAddr) -> io::Result<Stream> {
+        let socket = mio::net::TcpStream::connect(address)?;
         Ok(Stream::new(TcpStream::from_std(socket.into())?))
     }
 
     pub(super) async fn close_idle(&self) {
         loop {
             tokio::time::sleep(IDLE_TIME / 3).await;
-            self.idle().retain(|(_, since)| since.elapsed() < IDLE_TIME);
+            self.idle().retain(|(.., since)| since.elapsed() < IDLE_TIME);
         }
     }
 
-    fn idle(&self) -> MutexGuard<'_, Vec<(Stream, Instant)>> {
+    fn idle(&self) -> MutexGuard<'_, Vec<(SocketAddr, Stream, Instant)>> {
         self.idle.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }

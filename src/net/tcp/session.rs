@@ -132,7 +132,7 @@ impl Session {
             };
             (self.progress, progressed) = (now.instant, true);
             let replies = &mut self.client.outgoing;
-            let verdict = service.proxy.admit(request, self.peer, now.wall, replies);
+            let verdict = service.admit(request, self.peer, now, replies);
             self.link.follow(verdict, request, now, replies);
         }
         Ok(progressed)

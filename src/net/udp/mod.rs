@@ -5,6 +5,7 @@ mod in_flight;
 mod linux;
 #[cfg(any(test, not(target_os = "linux")))]
 mod portable;
+mod relay;
 mod worker;
 
 use std::io;

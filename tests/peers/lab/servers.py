@@ -119,9 +119,18 @@ class Proxy(DnsServer):
     """`settings` is TOML, in which dotted keys can add to any section."""
 
     def __init__(
-        self, folder, upstream, settings="", keys=(CLIENT,), resign=False, listen=None, ready=True, env=()
+        self,
+        folder,
+        upstream,
+        settings="",
+        keys=(CLIENT,),
+        resign=False,
+        listen=None,
+        ready=True,
+        env=(),
+        port=None,
     ):
-        super().__init__(folder)
+        super().__init__(folder, port)
         self.env = dict(env)
         self.upstream, self.http_port, self.ready = upstream, free_port(), ready
         self.keys = [*keys, UPSTREAM] if resign else list(keys)
@@ -141,7 +150,7 @@ class Proxy(DnsServer):
         self.configure(settings)
 
     def configure(self, settings):
-        given = re.findall(r"^\s*([\w.]+) =", settings, re.M)
+        given = re.findall(r"^\s*([\w.]+) =", re.split(r"(?m)^\s*\[", settings)[0], re.M)
         lines = [
             f"{key} = {json.dumps(value)}\n"
             for key, value in self.defaults.items()

@@ -1,0 +1,125 @@
+//! Finding a host's key exchangers and their addresses, validated by DNSSEC.
+
+mod transport;
+mod validate;
+
+use std::net::IpAddr;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::{Duration, Instant};
+
+use hickory_proto::rr::RData;
+use tokio::sync::Semaphore;
+use tokio::time::timeout;
+
+use self::validate::Found;
+use crate::time::Timestamp;
+use crate::tkey::kx::{Error, Exchangers, Trust};
+use crate::wire::{Name, Reader, Type};
+
+/// When the cache is full, it starts again.
+const CACHE_LEN: usize = 4096;
+const MAX_RECORDS: usize = 16;
+const MAX_TTL: Duration = Duration::from_secs(3600);
+const FAILURE_TTL: Duration = Duration::from_secs(1);
+const MAX_LOOKUPS: usize = 16;
+/// For one look-up, with its wait for a turn.
+const TIMEOUT: Duration = Duration::from_secs(5);
+
+type Cache = foldhash::HashMap<(Name, Type), Cached>;
+
+pub struct Finder {
+    cache: Mutex<Cache>,
+    turns: Semaphore,
+}
+
+struct Cached {
+    found: Result<Found, Error>,
+    until: Instant,
+    /// A reload may have withdrawn the anchor.
+    trust: Arc<Trust>,
+}
+
+impl Default for Finder {
+    fn default() -> Self {
+        Self { cache: Mutex::default(), turns: Semaphore::new(MAX_LOOKUPS) }
+    }
+}
+
+impl Finder {
+    pub async fn exchangers(
+        &self,
+        trust: Option<&Arc<Trust>>,
+        host: &Name,
+    ) -> Result<Exchangers, Error> {
+        let Found { data, signed_until, .. } = self.find(trust, host, Type::KX).await?;
+        let read = |data: &RData| {
+            let RData::Unknown { rdata, .. } = data else { return None };
+            let mut reader = Reader::new(&rdata.anything);
+            Some((reader.u16().ok()?, reader.plain_name().ok()?))
+        };
+        let hosts: Option<Vec<_>> = data.iter().map(read).collect();
+        let mut hosts = hosts.ok_or(Error::Bogus("a record is malformed"))?;
+        hosts.sort_by_key(|&(preference, _)| preference);
+        Ok(Exchangers { hosts, signed_until })
+    }
+
+    pub async fn addresses(
+        &self,
+        trust: Option<&Arc<Trust>>,
+        host: &Name,
+    ) -> Result<Vec<IpAddr>, Error> {
+        let (v4, v6) =
+            tokio::join!(self.find(trust, host, Type::A), self.find(trust, host, Type::AAAA));
+        let found = v4.iter().chain(&v6).flat_map(|found| &found.data);
+        match found.filter_map(RData::ip_addr).collect::<Vec<_>>() {
+            none if none.is_empty() => v4.and(v6).and(Err(Error::Lookup("there is none".into()))),
+            addresses => Ok(addresses),
+        }
+    }
+
+    async fn find(
+        &self,
+        trust: Option<&Arc<Trust>>,
+        name: &Name,
+        rtype: Type,
+    ) -> Result<Found, Error> {
+        let (trust, key) = (trust.ok_or(Error::Off)?, (name.clone(), rtype));
+        if let Some(cached) = self
+            .cache()
+            .get(&key)
+            .filter(|cached| Instant::now() < cached.until && cached.trust == *trust)
+        {
+            return cached.found.clone();
+        }
+        let look_up = async {
+            let _turn = self.turns.acquire().await;
+            validate::look_up(trust, name, rtype).await
+        };
+        let found = timeout(TIMEOUT, look_up)
+            .await
+            .unwrap_or_else(|_| Err(Error::Lookup("it takes too long".into())));
+        let found = found.and_then(|found| match found.data.len() {
+            ..=MAX_RECORDS => Ok(found),
+            _ => Err(Error::Lookup("it has more than 16 records".into())),
+        });
+        let ttl = found.as_ref().map_or(FAILURE_TTL, |found| {
+            let signed =
+                Duration::from_secs(found.signed_until.0.saturating_sub(Timestamp::now().0));
+            found.ttl.min(signed).min(MAX_TTL)
+        });
+
+        let mut cache = self.cache();
+        if cache.len() == CACHE_LEN {
+            cache.clear();
+        }
+        cache.insert(
+            key,
+            Cached { found: found.clone(), until: Instant::now() + ttl, trust: trust.clone() },
+        );
+        found
+    }
+
+    fn cache(&self) -> MutexGuard<'_, Cache> {
+        self.cache.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}

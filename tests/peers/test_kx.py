@@ -1,0 +1,228 @@
+"""KX records, in zones that BIND's tools sign."""
+
+import re
+import time
+from types import SimpleNamespace
+
+import pytest
+
+from lab import tkey, wire
+from lab.clients import addition, ask
+from lab.egress import Egress
+from lab.keys import CLIENT, Key
+from lab.process import eventually, run
+from lab.scripted import Scripted
+from lab.servers import APEX, ZONE, Bind, Proxy, cli
+
+GATEWAY, STRANGER = Key(f"first.{ZONE}"), Key(f"stranger.{ZONE}")
+RECORDS = """
+host KX 20 alias
+host KX 10 FiRsT
+host KX 30 Ab.unsigned
+host A 127.0.0.4
+first A 127.0.0.2
+alias CNAME second
+second AAAA ::1
+nickname CNAME host
+lone A 127.0.0.4
+to-lone CNAME lone
+*.wild KX 1 first
+tampered KX 1 second
+stripped KX 1 first
+hidden KX 1 first
+hidden A 127.0.0.4
+unsigned NS ns1
+expired NS ns1
+child NS ns1
+"""
+
+
+def tool(folder, *command):
+    result = run(*command, cwd=folder)
+    assert result.returncode == 0, result.stdout
+    return result.stdout.split()[-1] if result.stdout else None
+
+
+def sign(folder, zone, records, *options):
+    """Returns the file of the key-signing key."""
+    ksk = tool(folder, "dnssec-keygen", "-q", "-a", "ECDSAP256SHA256", "-f", "KSK", zone)
+    tool(folder, "dnssec-keygen", "-q", "-a", "ECDSAP256SHA256", zone)
+    (folder / zone).write_text(APEX + records)
+    tool(folder, "dnssec-signzone", "-q", "-S", "-g", "-P", "-O", "full", *options, "-o", zone, zone)
+    return folder / f"{ksk}.key"
+
+
+@pytest.fixture(scope="module", params=[[], ["-3", "-"]], ids=["nsec", "nsec3"])
+def world(request, start_shared, tmp_path_factory):
+    folder, children = tmp_path_factory.mktemp("zones"), f"host KX 1 first.{ZONE}.\nab A 127.0.0.4\n"
+    sign(folder, f"expired.{ZONE}", children, "-s", "now-7200", "-e", "now-3600")
+    sign(folder, f"child.{ZONE}", children, "-e", "now+1800")
+    (folder / f"unsigned.{ZONE}.signed").write_text(APEX + children)
+    anchor, signed = sign(folder, ZONE, RECORDS, *request.param), folder / f"{ZONE}.signed"
+    text = re.sub(r"(?m)^(tampered\S+\s.*\sKX\s+1) second", r"\1 first", signed.read_text())
+    signed.write_text(
+        re.sub(r"(?m)^(stripped\S+\s.*RRSIG\s+KX|hidden\S+\s+\d+ IN (RRSIG\s+)?KX)\s.*\n", "", text)
+    )
+    files = list(folder.glob("*.signed"))
+    zones = "".join(f'zone "{file.stem}" {{ type primary; file "{file.name}"; }};' for file in files)
+    bind = start_shared(Bind, zones=zones, files=files)
+    return SimpleNamespace(
+        bind=bind,
+        nsec3=bool(request.param),
+        anchor=anchor,
+        flags=["--resolver", f"127.0.0.1:{bind.port}", "--trust-anchor", anchor],
+        settings=f'[kx]\nresolver = "127.0.0.1:{bind.port}"\ntrust_anchor_file = "{anchor}"\n',
+    )
+
+
+@pytest.fixture(scope="module")
+def bind(start_shared):
+    return start_shared(Bind)
+
+
+REFUSALS = [
+    ("host.unsigned", "is unsigned", "kx_unsigned"),
+    ("ab.unsigned", "is unsigned", "kx_unsigned"),
+    ("host.expired", "is bogus", "kx_bogus"),
+    ("tampered", "does not verify", "kx_bogus"),
+    ("stripped", "has no signature", "kx_bogus"),
+    ("hidden", "is bogus", "kx_bogus"),
+]
+
+
+def test_the_command_prints_exchangers_and_their_state(world):
+    def kx(host):
+        result = cli("kx", host, *world.flags)
+        return result.returncode, result.stdout.splitlines()
+
+    for host in ("host", "HOST", "nickname"):
+        code, (state, *lines) = kx(f"{host}.{ZONE}")
+        assert code == 0 and state.startswith("secure"), state
+        assert (
+            lines[:2] == [f"10 first.{ZONE} 127.0.0.2", f"20 alias.{ZONE} ::1"] and "is unsigned" in lines[2]
+        )
+    assert world.nsec3 or "its wildcard" in kx(f"a.wild.{ZONE}")[1][0], "hickory's limit, as documented"
+    for host in ["host.child"] + ["a.wild"] * world.nsec3:
+        assert (lines := kx(f"{host}.{ZONE}")[1])[1:] == [f"1 first.{ZONE} 127.0.0.2"], lines
+    for host in ("lone", "to-lone", "absent"):
+        assert kx(f"{host}.{ZONE}") == (
+            0,
+            [f"secure: {host}.{ZONE} has no KX, and so is its own key exchanger"],
+        )
+    for host, words, _ in REFUSALS:
+        code, lines = kx(f"{host}.{ZONE}")
+        assert code == 1 and words in lines[0], lines
+    assert "no trust anchor covers it" in kx("elsewhere.test")[1][0]
+
+
+def test_neither_another_anchor_nor_an_ad_bit_is_enough(start, world, tmp_path):
+    def vouch(request):
+        reply = wire.tcp(world.bind, request.data)
+        yield reply[:3] + bytes([reply[3] | wire.AD]) + reply[4:]
+
+    resolver = ["--resolver", f"127.0.0.1:{start(Scripted, vouch).port}"]
+    for host, anchor in [("tampered", world.anchor), ("host", sign(tmp_path, ZONE, ""))]:
+        result = cli("kx", f"{host}.{ZONE}", *resolver, "--trust-anchor", anchor)
+        assert result.returncode == 1 and "is bogus" in result.stdout
+
+
+@pytest.fixture
+def exchangers(start, bind):
+    first = start(Proxy, bind, listen=["127.0.0.2"])
+    return [first, *(start(Proxy, bind, listen=[host], port=first.port) for host in ("[::1]", "127.0.0.4"))]
+
+
+def test_exchangers_are_tried_by_preference_and_the_host_only_on_a_denial(world, exchangers):
+    first, second, itself = exchangers
+
+    def negotiate(host):
+        target = ["--via-kx", f"{host}.{ZONE}:{first.port}", "--key", first.folder / "keys"]
+        return cli("tkey", "negotiate", *target, *world.flags)
+
+    assert "at 127.0.0.2:" in negotiate("host").stdout and first.metric("keys", source="tkey") == 1
+    first.kill()
+    assert "at [::1]:" in negotiate("host").stdout
+    second.kill()
+    assert [negotiate(host).returncode for host in ("host", "hidden", "ab.unsigned")] == [1, 1, 1]
+    assert itself.metric("requests_total") == 0 and "at 127.0.0.4:" in negotiate("lone").stdout
+
+
+def test_an_egress_entry_finds_its_exchanger_and_fails_over(start, bind, world, exchangers):
+    first, second, _ = exchangers
+    entry = (
+        f'via_kx = "host.{ZONE}:{first.port}"\nkey = "{CLIENT.name}"\nnegotiate = "ecdh"\ntimeout = "500ms"\n'
+    )
+    egress = start(Egress, entry + world.settings)
+    assert ask(egress.door, addition(f"via.{ZONE}.")).rcode() == 0 and bind.records(f"via.{ZONE}", "A")
+    assert second.metric("requests_total") == 0
+    first.kill()
+    eventually(lambda: ask(egress.door, addition(f"via.{ZONE}.")).rcode() == 0, "the second exchanger")
+    assert second.metric("requests_total", opcode="update") == 1
+
+
+class OnBehalf(tkey.Ecdh):
+    def __init__(self, host):
+        super().__init__(lifetime=10**5)
+        self.message = wire.append(
+            self.query.to_wire(), wire.record(wire.name(f"{host}.{ZONE}"), 36, bytes(3))
+        )
+
+    def send(self, server, signer):
+        return tkey.exchange(server, self.message, signer)
+
+
+GRANTS = f"""
+[[grant]]
+identity = "*.{ZONE}"
+allow = ["update"]
+names = ["self"]
+[[grant]]
+identity = "{STRANGER.name}"
+allow = ["delegate"]
+"""
+
+
+def test_a_gateway_gets_a_key_with_the_identity_of_a_host_that_names_it(start, bind, world, tmp_path):
+    proxy = start(Proxy, bind, 'state_dir = "state"\n' + world.settings + GRANTS, keys=[CLIENT])
+    grants = [
+        {"allow": ["delegate"], "names": [f"*.child.{ZONE}"]},
+        {"allow": ["update"], "names": [f"own.{ZONE}"]},
+    ]
+    gateway, agreement = proxy.create(GATEWAY.name, grants=grants), OnBehalf("Host.child")
+    key = agreement.key(reply := agreement.send(proxy, gateway))
+    assert reply.tkey.expiration <= time.time() + 1800, "no longer than the signature"
+    proxy.restart()
+    results = [
+        ask(proxy, addition(f"{name}.{ZONE}."), key).rcode() for name in ("host.child", "first", "own")
+    ]
+    assert results == [0, wire.REFUSED, wire.REFUSED] and bind.records(f"host.child.{ZONE}", "A")
+    listed = proxy.api("GET", f"/keys/{key.name}")
+    assert (listed["identity"], listed["gateway"]) == (f"host.child.{ZONE}", GATEWAY.name)
+    assert OnBehalf("host").send(proxy, gateway).error == wire.REFUSED and proxy.explains(
+        "no_grant", "delegate"
+    )
+    assert tkey.delete(proxy, key, gateway) == 0
+
+    (tmp_path / "gateway").write_text(gateway.statement)
+    target = ["--server", f"127.0.0.1:{proxy.port}", "--key", tmp_path / "gateway"]
+    assert cli("tkey", "negotiate", *target, "--on-behalf-of", f"host.child.{ZONE}").returncode == 0
+    eventually(lambda: proxy.events(audit="negotiation", on_behalf_of=f"host.child.{ZONE}"), "the audit line")
+    assert len(proxy.listing("source=tkey")) == 1
+    proxy.revoke(gateway)
+    assert proxy.listing("source=tkey") == []
+
+
+def test_delegation_is_refused_with_the_reason(start, bind, world):
+    grants = GRANTS + f'[[grant]]\nidentity = "{GATEWAY.name}"\nallow = ["delegate"]\n'
+    proxy = start(Proxy, bind, world.settings + grants, keys=[GATEWAY, STRANGER, CLIENT])
+    assert OnBehalf("host").send(proxy, GATEWAY).error == 0, "the exchanger's case does not matter"
+    for host, words, cause in [*REFUSALS, ("lone", "names this identity", "kx_not_named")]:
+        assert OnBehalf(host).send(proxy, GATEWAY).error == wire.REFUSED and proxy.explains(cause, words)
+    for signer, cause in [(STRANGER, "kx_not_named"), (CLIENT, "no_grant")]:
+        assert OnBehalf("host").send(proxy, signer).error == wire.REFUSED and proxy.explains(
+            cause, f"host.{ZONE}"
+        )
+    with proxy.reloading():
+        proxy.configure(grants)
+    assert OnBehalf("host").send(proxy, GATEWAY).error == wire.REFUSED and proxy.explains("kx_lookup")
+    assert proxy.metric("keys", source="tkey") == 1
