@@ -28,6 +28,6 @@ echo "Installing ${missing[*]}"
 for package in "${missing[@]}"; do
   case $package in
     bind9) "${as_root[@]}" systemctl disable --now named ;;
-    knot | redis-server | krb5-kdc | krb5-admin-server) "${as_root[@]}" systemctl disable --now "$package" ;;
+    knot | dnsdist | prometheus | redis-server | krb5-kdc | krb5-admin-server) "${as_root[@]}" systemctl disable --now "$package" ;;
   esac
 done

@@ -6,9 +6,11 @@ cd "$(dirname "$0")/.."
 
 deploy/install-packages.sh cc=build-essential curl=curl openssl=openssl shellcheck=shellcheck \
   named=bind9 dnssec-keygen=bind9-utils dig=bind9-dnsutils knotd=knot kdig=knot-dnsutils \
-  dnsmasq=dnsmasq-base redis-server=redis-server krb5kdc=krb5-kdc kadmin.local=krb5-admin-server \
-  kinit=krb5-user krb5-config=libkrb5-dev '/usr/include/python3*/Python.h=python3-dev' \
-  '/usr/lib/*/libnss_wrapper.so=libnss-wrapper' '/usr/lib/python3*/ensurepip=python3-venv'
+  dnsmasq=dnsmasq-base dnsdist=dnsdist redis-server=redis-server promtool=prometheus \
+  krb5kdc=krb5-kdc kadmin.local=krb5-admin-server kinit=krb5-user krb5-config=libkrb5-dev \
+  ip=iproute2 busybox=busybox kubectl=kubernetes-client systemd-analyze=systemd \
+  '/usr/lib/*/libnss_wrapper.so=libnss-wrapper' '/usr/include/python3*/Python.h=python3-dev' \
+  '/usr/lib/python3*/ensurepip=python3-venv'
 
 target=$(realpath -m "${CARGO_TARGET_DIR:-target}")
 venv=$target/venv

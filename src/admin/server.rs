@@ -20,6 +20,7 @@ use tokio_rustls::rustls::ServerConfig;
 
 use crate::config::Http;
 use crate::config::http::Access;
+use crate::net::without_ipv6;
 
 /// Past this the oldest is closed, so that idle connections cannot fail a liveness probe.
 const MAX_CONNECTIONS: usize = 128;
@@ -34,7 +35,10 @@ pub(super) async fn spawn(
     access: Arc<ArcSwap<Access>>,
     router: Router,
 ) -> io::Result<SocketAddr> {
-    let listener = TcpListener::bind(http.listen).await;
+    let listener = match TcpListener::bind(http.listen).await {
+        Err(error) => async { TcpListener::bind(without_ipv6(http.listen, error)?).await }.await,
+        bound => bound,
+    };
     let listener = listener.map_err(|error| {
         io::Error::other(format!("cannot serve HTTP on {}: {error}", http.listen))
     })?;

@@ -218,7 +218,7 @@ impl Target {
         let remote = self.server.or(self.via_kx).ok_or("--server is required")?;
         let candidates = remote::locate(&remote, &Finder::default(), trust.as_ref()).await?;
         let transport = if self.tcp { Transport::Tcp } else { Transport::Udp };
-        Ok((Client { server: candidates[0].address, transport, timeout: self.timeout }, candidates))
+        Ok((Client::new(candidates[0].address, transport, self.timeout), candidates))
     }
 
     fn credential(&self) -> Result<(Credential, Vec<PublicKey>)> {

@@ -23,7 +23,7 @@ use std::time::Duration;
 pub use self::describe::describe;
 use self::section::Section;
 pub use self::sources::{Flag, Sources};
-use crate::proxy::{Rates, Rules};
+use crate::proxy::{Rates, Rules, Transport};
 use crate::store::Settings as Store;
 use crate::table::Bounds;
 use crate::wire::Name;
@@ -53,11 +53,30 @@ pub struct Upstream {
     pub timeout: Duration,
     /// A zone to ask about in probes, for a server that is silent on other questions.
     pub probe_zone: Option<Name>,
+    pub client_address: ClientAddress,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, strum::EnumString, strum::VariantNames)]
+#[strum(serialize_all = "kebab-case", ascii_case_insensitive)]
+pub enum ClientAddress {
+    None,
+    #[strum(serialize = "proxy-v2")]
+    ProxyV2,
+    /// For Knot, which takes the header only in datagrams.
+    #[strum(serialize = "proxy-v2-udp")]
+    ProxyV2Udp,
+    Transparent,
+}
+
+impl ClientAddress {
+    pub fn has_header(self, transport: Transport) -> bool {
+        self == Self::ProxyV2 || (self, transport) == (Self::ProxyV2Udp, Transport::Udp)
+    }
 }
 
 impl Upstream {
     pub fn at(address: SocketAddr, timeout: Duration) -> Self {
-        Self { address, timeout, probe_zone: None }
+        Self { address, timeout, probe_zone: None, client_address: ClientAddress::None }
     }
 }
 
@@ -105,7 +124,14 @@ fn read(mut root: Section<'_>) -> Loaded {
             .get("timeout", values::duration("50ms", "1m"))
             .unwrap_or(Duration::from_secs(2)),
         probe_zone: section.get("probe_zone", str::parse),
+        client_address: section
+            .get("client_address", values::one_of)
+            .unwrap_or(ClientAddress::None),
     };
+    if upstream.client_address == ClientAddress::Transparent && !upstream.address.ip().is_loopback()
+    {
+        section.error("client_address", "transparent needs an upstream on loopback");
+    }
     if let Some(listener) = listen.iter().find(|listener| receives(listener, &upstream.address)) {
         section.error(
             "address",

@@ -46,10 +46,12 @@ pub struct Metrics {
     pub log_lines_dropped: IntCounter,
     replay_entries: IntGauge,
     keys: IntGaugeVec,
+    key_expirations: IntGaugeVec,
     keys_removed: IntCounterVec,
     tkey_requests: IntCounterVec,
 }
 
+const EXPIRING_KEYS: usize = 32;
 const OPCODES: [&str; 4] = ["query", "update", "notify", "other"];
 
 impl Metrics {
@@ -138,6 +140,11 @@ impl Metrics {
             send_errors: new
                 .counter("udp_send_errors_total", "Datagrams that the kernel would not send.")?,
             keys: new.gauges("keys", "Keys in the table.", &["source"])?,
+            key_expirations: new.gauges(
+                "key_expiration_timestamp_seconds",
+                "When the API keys that expire first do.",
+                &["key"],
+            )?,
             keys_removed: new.counters(
                 "keys_removed_total",
                 "Keys that have left the table.",
@@ -224,6 +231,12 @@ impl Metrics {
         }
         for (reason, count) in labels::<Removal>().zip(census.removed) {
             self.keys_removed.with_label_values(&[reason]).inc_by(count);
+        }
+        self.key_expirations.reset();
+        for entry in proxy.table.expiring(EXPIRING_KEYS) {
+            self.key_expirations
+                .with_label_values(&[entry.key.name.to_string()])
+                .set(entry.expiration.0 as i64);
         }
         TextEncoder::new().encode_to_string(&self.registry.gather())
     }

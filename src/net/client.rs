@@ -9,6 +9,7 @@ use tokio::net::{TcpStream, UdpSocket};
 use tokio::time::timeout;
 
 use super::ephemeral;
+use super::origin::Origin;
 use crate::proxy::{Fault, Transport};
 use crate::wire::{Flags, Frames, Head, MAX_MESSAGE, Message};
 
@@ -20,9 +21,15 @@ pub struct Client {
     pub server: SocketAddr,
     pub transport: Transport,
     pub timeout: Duration,
+    /// Whether the server demands a PROXYv2 header.
+    pub proxy_v2: bool,
 }
 
 impl Client {
+    pub fn new(server: SocketAddr, transport: Transport, timeout: Duration) -> Self {
+        Self { server, transport, timeout, proxy_v2: false }
+    }
+
     /// Sends the message in `request`, and returns what `accept` makes of the first reply that
     /// it takes. If it takes none in time, its last objection is the error.
     pub async fn ask<T, E: From<Fault>>(
@@ -36,7 +43,7 @@ impl Client {
             let mut socket = self.send(request).await?;
             let mut buffer = Vec::with_capacity(MAX_MESSAGE);
             loop {
-                socket.receive(request, &mut buffer).await?;
+                socket.receive(&mut buffer).await?;
                 let verdict = match Message::scan(&buffer) {
                     Ok(reply) if answers(&reply.head, &asked) => accept(&reply),
                     Ok(_) => Err(Fault::Unexpected.into()),
@@ -58,16 +65,25 @@ impl Client {
     }
 
     async fn send(&self, request: &Frames) -> io::Result<Socket> {
+        let introduced = |client, message: &[u8]| {
+            let mut bytes = Vec::new();
+            if self.proxy_v2 {
+                Origin { client, local: self.server }.write_proxy_v2(self.transport, &mut bytes);
+            }
+            bytes.extend(message);
+            bytes
+        };
         match self.transport {
             Transport::Udp => {
                 let socket = UdpSocket::bind(ephemeral(self.server)).await?;
                 socket.connect(self.server).await?;
-                socket.send(request.first()).await?;
-                Ok(Socket::Udp(socket))
+                let datagram = introduced(socket.local_addr()?, request.first());
+                socket.send(&datagram).await?;
+                Ok(Socket::Udp(socket, datagram))
             }
             Transport::Tcp => {
                 let mut stream = TcpStream::connect(self.server).await?;
-                stream.write_all(request.as_stream()).await?;
+                stream.write_all(&introduced(stream.local_addr()?, request.as_stream())).await?;
                 Ok(Socket::Tcp(stream))
             }
         }
@@ -81,18 +97,18 @@ fn answers(reply: &Head, asked: &Head) -> bool {
 }
 
 enum Socket {
-    Udp(UdpSocket),
+    Udp(UdpSocket, Vec<u8>),
     Tcp(TcpStream),
 }
 
 impl Socket {
-    async fn receive(&mut self, request: &Frames, buffer: &mut Vec<u8>) -> io::Result<usize> {
+    async fn receive(&mut self, buffer: &mut Vec<u8>) -> io::Result<usize> {
         buffer.clear();
         match self {
-            Self::Udp(socket) => loop {
+            Self::Udp(socket, request) => loop {
                 match timeout(RESEND, socket.recv_buf(buffer)).await {
                     Ok(received) => return received,
-                    Err(_) => socket.send(request.first()).await?,
+                    Err(_) => socket.send(request).await?,
                 };
             },
             Self::Tcp(stream) => {

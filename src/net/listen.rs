@@ -1,7 +1,7 @@
 //! Binding the DNS listeners.
 
 use std::io;
-use std::net::{SocketAddr, TcpListener, UdpSocket};
+use std::net::{Ipv4Addr, SocketAddr, TcpListener, UdpSocket};
 
 use socket2::{Domain, Socket, Type};
 
@@ -27,7 +27,10 @@ impl Listeners {
             // `[::]` serves IPv4 as well, unless IPv4 has a listener of its own on that port.
             let only_v6 =
                 addresses.iter().any(|other| other.is_ipv4() && other.port() == address.port());
-            all.add(address, only_v6).map_err(|error| {
+            let added = all
+                .add(address, only_v6)
+                .or_else(|error| all.add(without_ipv6(address, error)?, false));
+            added.map_err(|error| {
                 io::Error::new(error.kind(), format!("cannot listen on {address}: {error}"))
             })?;
         }
@@ -62,5 +65,13 @@ impl Listeners {
         self.tcp.push(tcp);
         self.addresses.push(address);
         Ok(())
+    }
+}
+
+/// What to try after `error`. `[::]` means every address, on a kernel without IPv6 too.
+pub fn without_ipv6(address: SocketAddr, error: io::Error) -> io::Result<SocketAddr> {
+    match error.raw_os_error() == Some(libc::EAFNOSUPPORT) && address.ip().is_unspecified() {
+        true => Ok((Ipv4Addr::UNSPECIFIED, address.port()).into()),
+        false => Err(error),
     }
 }

@@ -5,6 +5,7 @@ pub mod egress;
 pub mod kx;
 mod lane;
 mod listen;
+mod origin;
 pub mod probe;
 pub mod remote;
 pub mod resolver;
@@ -16,7 +17,7 @@ use std::sync::Arc;
 use std::time::Instant;
 
 pub use lane::Lane;
-pub use listen::Listeners;
+pub use listen::{Listeners, without_ipv6};
 
 use crate::config::{Limits, Upstream};
 use crate::metrics::{Leg, Metrics};

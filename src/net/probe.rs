@@ -121,7 +121,11 @@ impl<'a> Probe<'a> {
     }
 
     fn client(&self, transport: Transport) -> Client {
-        Client { server: self.upstream.address, transport, timeout: self.upstream.timeout }
+        let Upstream { address, timeout, client_address, .. } = *self.upstream;
+        Client {
+            proxy_v2: client_address.has_header(transport),
+            ..Client::new(address, transport, timeout)
+        }
     }
 }
 

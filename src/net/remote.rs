@@ -79,7 +79,7 @@ pub async fn negotiate(
 ) -> Result<(Candidate, Agreed), String> {
     let mut errors = Vec::new();
     for candidate in candidates {
-        let client = Client { server: candidate.address, transport, timeout };
+        let client = Client::new(candidate.address, transport, timeout);
         let agreed = match bootstrap {
             Bootstrap::Signed(credential, proposal) => {
                 Resolver { client, credential: credential.clone() }.negotiate(proposal).await

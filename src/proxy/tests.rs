@@ -105,13 +105,8 @@ fn by_default_only_private_addresses_keep_rd() {
 fn a_response_is_never_answered() {
     let mut replies = Frames::default();
     let peer = Peer { address: STRANGER.parse().unwrap(), transport: Transport::Udp };
-    let verdict = proxy().admit(
-        &message([0x80, 0], None, Type::A, b"", Some(NOW)),
-        peer,
-        None,
-        NOW,
-        &mut replies,
-    );
+    let verdict =
+        proxy().admit(&message([0x80, 0], Type::A, b"", Some(NOW)), peer, None, NOW, &mut replies);
     assert!(matches!(verdict, Verdict::Done(report) if report.outcome() == Outcome::Dropped));
     assert_eq!(replies.count(), 0);
 }

@@ -107,6 +107,19 @@ impl Table {
         self.entries.pin().values().cloned().collect()
     }
 
+    /// The issued keys that expire first.
+    pub fn expiring(&self, count: usize) -> Vec<Arc<Entry>> {
+        let issued = self.issued.pin();
+        let current = issued.iter().filter(|(root, entry)| {
+            **root == entry.key.holder.root && entry.expiration != Timestamp::NEVER
+        });
+        let mut entries: Vec<_> = current.map(|(_, entry)| entry).collect();
+        if entries.len() > count {
+            entries.select_nth_unstable_by_key(count, |entry| entry.expiration);
+        }
+        entries.into_iter().take(count).cloned().collect()
+    }
+
     /// The issued key that `root` is, or was before a rotation.
     fn issuer(&self, root: Root) -> Option<Arc<Entry>> {
         (root.kind == RootKind::Api).then(|| self.issued.pin().get(&root).cloned())?

@@ -14,6 +14,13 @@ pub struct Frames {
 }
 
 impl Frames {
+    /// A stream that opens with something other than a message. Only [`Self::as_stream`] reads it.
+    pub fn after(preface: impl FnOnce(&mut Vec<u8>)) -> Self {
+        let mut frames = Self::default();
+        preface(&mut frames.bytes);
+        frames
+    }
+
     /// Starts a message, which is discarded unless it is [committed](Draft::commit).
     pub fn draft(&mut self, header: Header) -> Draft<'_> {
         let start = self.bytes.len();

@@ -256,7 +256,8 @@ def test_a_sig0_key_bootstraps(start, bind, tmp_path):
 
 def test_a_keytab_bootstraps_toward_binds_own_gss(start):
     kdc = start(Kdc)
-    zones = f'zone "{ZONE}" {{ type primary; file "zone"; update-policy {{ grant site@{REALM} zonesub ANY; }}; }};'
+    policy = f"update-policy {{ grant site@{REALM} zonesub ANY; }};"
+    zones = f'zone "{ZONE}" {{ type primary; file "zone"; {policy} }};'
     far = start(Bind, options=f'tkey-gssapi-keytab "{kdc.keytab}";', zones=zones)
     more = f'keytab = "{kdc.add("site")}"\nservice = "{SERVICE}"\nlifetime = "3s"'
     egress = start(Egress, toward(far, None, "gss", more))

@@ -237,7 +237,8 @@ def test_sentinel_leads_to_the_new_master(start, bind):
     sentinel = start(Sentinel, watching)
     sentinel.await_log("+slave")
     urls = json.dumps([f"redis://127.0.0.1:{port}" for port in (free_port(), sentinel.port)])
-    settings = f'store.url = {urls}\nstore.sentinel_master = "keys"\nstore.encryption_key_file = "{master.folder}/kek"'
+    settings = f'store.url = {urls}\nstore.sentinel_master = "keys"\n'
+    settings += f'store.encryption_key_file = "{master.folder}/kek"'
     a, b = (start(Proxy, bind, settings) for _ in range(2))
     before = a.create("before")
     eventually(lambda: standby("HLEN", "tsig-proxy:keys"), "replication")

@@ -73,7 +73,7 @@ impl Tenure {
         timeout: Duration,
     ) -> Result<(), resolver::Error> {
         let Lease { address, key, .. } = &*self.lease;
-        let client = Client { server: *address, transport: Transport::Tcp, timeout };
+        let client = Client::new(*address, Transport::Tcp, timeout);
         Resolver { client, credential }.delete(key.name.clone(), key.material.wire_name()).await
     }
 

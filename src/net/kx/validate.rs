@@ -123,11 +123,7 @@ async fn validator(trust: &Trust, name: &rr::Name) -> Result<DnssecDnsHandle<Tra
     let nearest =
         zones.filter(|(zone, _)| zone.zone_of(name)).max_by_key(|(zone, _)| zone.num_labels());
     let (zone, owner) = nearest.ok_or(Error::Unsigned("no trust anchor covers it"))?;
-    let transport = Transport(Client {
-        server: trust.resolver,
-        transport: proxy::Transport::Tcp,
-        timeout: TIMEOUT,
-    });
+    let transport = Transport(Client::new(trust.resolver, proxy::Transport::Tcp, TIMEOUT));
     let reply: DnsResponse =
         transport.ask(Query::query(zone.clone(), RecordType::DNSKEY)).await.map_err(failed)?;
 

@@ -1,7 +1,7 @@
 //! One client's requests in flight, and the upstream connection that carries them.
 
 use std::collections::hash_map::Entry;
-use std::net::SocketAddr;
+
 use std::sync::Arc;
 use std::task::{Context, Poll};
 use std::time::Instant;
@@ -12,9 +12,10 @@ use tokio::sync::OwnedSemaphorePermit;
 
 use super::Server;
 use super::detours::Detours;
-use super::pool::Pool;
+use super::pool::Way;
 use super::stream::Stream;
 use crate::net::Now;
+use crate::net::origin::Origin;
 use crate::policy::Operation;
 use crate::proxy::{Exchange, Failure, Fault, Outputs, Progress, Transport, Verdict};
 use crate::random;
@@ -26,6 +27,8 @@ const MAX_REQUEST_BYTES: usize = 64 << 10;
 
 pub(super) struct Link {
     server: Arc<Server>,
+    /// Present if the upstream is told of it.
+    origin: Option<Origin>,
     connection: Option<Connection>,
     detours: Detours,
     pending: foldhash::HashMap<u16, Pending>,
@@ -37,7 +40,7 @@ pub(super) struct Link {
 }
 
 struct Connection {
-    address: SocketAddr,
+    way: Way,
     stream: Stream,
     /// It has carried a reply, so its closing says nothing about the requests still on it.
     proven: bool,
@@ -56,10 +59,11 @@ struct Pending {
 }
 
 impl Link {
-    pub(super) fn new(server: Arc<Server>) -> Self {
+    pub(super) fn new(server: Arc<Server>, origin: Option<Origin>) -> Self {
         Self {
             detours: Detours::new(server.service.clone()),
             server,
+            origin,
             connection: None,
             pending: foldhash::HashMap::default(),
             blocked: None,
@@ -148,7 +152,7 @@ impl Link {
             && !connection.stream.has_unsent()
         {
             connection.stream.shrink();
-            self.server.pool.put(connection.address, connection.stream, now.instant);
+            self.server.pool.put(connection.way, connection.stream, now.instant);
         }
         progressed
     }
@@ -173,24 +177,22 @@ impl Link {
             Some(id) => Some(id).filter(free),
             None => iter::repeat_with(random::id).find(free),
         };
-        let address = self.server.service.destination(&pending.exchange);
-        let moved =
-            self.connection.as_ref().is_some_and(|connection| connection.address != address);
+        let way = Way {
+            address: self.server.service.destination(&pending.exchange),
+            origin: self.origin,
+        };
+        let moved = self.connection.as_ref().is_some_and(|connection| connection.way != way);
         let Some(id) = id.filter(|_| !moved || self.pending.is_empty()) else {
             self.blocked = Some(pending);
             return;
         };
-        let connection = match self
-            .connection
-            .take()
-            .filter(|_| !moved)
-            .map_or_else(|| self.open(address), Ok)
-        {
-            Ok(connection) => self.connection.insert(connection),
-            Err(error) => {
-                return self.fail(pending, Fault::Unreachable(error.kind()), now, replies);
-            }
-        };
+        let connection =
+            match self.connection.take().filter(|_| !moved).map_or_else(|| self.open(way), Ok) {
+                Ok(connection) => self.connection.insert(connection),
+                Err(error) => {
+                    return self.fail(pending, Fault::Unreachable(error.kind()), now, replies);
+                }
+            };
         // Only for these can we be wrong about which reply is the last.
         connection.clean &=
             !matches!(pending.exchange.operation(), Operation::Transfer | Operation::Other);
@@ -199,12 +201,13 @@ impl Link {
         self.pending.insert(id, pending);
     }
 
-    fn open(&self, address: SocketAddr) -> io::Result<Connection> {
-        let pooled = self.server.pool.take(address);
+    fn open(&self, way: Way) -> io::Result<Connection> {
+        let pooled = self.server.pool.take(way);
         let proven = pooled.is_some();
-        let stream = pooled.map_or_else(|| Pool::connect(address), Ok)?;
+        let stream =
+            pooled.map_or_else(|| way.connect(self.server.service.upstream.client_address), Ok)?;
         self.server.service.leg.connects.inc_by(u64::from(!proven));
-        Ok(Connection { address, stream, proven, clean: true, write_error: None })
+        Ok(Connection { way, stream, proven, clean: true, write_error: None })
     }
 
     /// Fails when the connection does.

@@ -5,9 +5,14 @@ use std::net::SocketAddr;
 use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
+use socket2::{Domain, Type};
 use tokio::net::TcpStream;
 
 use super::stream::Stream;
+use crate::config::ClientAddress;
+use crate::net::origin::{Origin, transparent_socket};
+use crate::proxy::Transport;
+use crate::wire::Frames;
 
 /// Each takes one of the upstream's connection slots, of which BIND has 150.
 const MAX_IDLE: usize = 16;
@@ -16,31 +21,59 @@ const MAX_IDLE: usize = 16;
 /// cannot be sent again.
 const IDLE_TIME: Duration = Duration::from_secs(3);
 
+/// Where a connection leads, and whom it speaks for if the upstream is told.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) struct Way {
+    pub(super) address: SocketAddr,
+    pub(super) origin: Option<Origin>,
+}
+
+impl Way {
+    /// Starts to connect. A failure after that shows in the first read or write.
+    pub(super) fn connect(self, telling: ClientAddress) -> io::Result<Stream> {
+        let socket = match self.origin.filter(|_| telling == ClientAddress::Transparent) {
+            Some(origin) => {
+                let address = origin.loopback(self.address);
+                let socket = transparent_socket(Domain::for_address(address), Type::STREAM)?;
+                socket.bind(&SocketAddr::new(origin.client.ip().to_canonical(), 0).into())?;
+                match socket.connect(&address.into()) {
+                    Err(error) if error.raw_os_error() != Some(libc::EINPROGRESS) => {
+                        return Err(error);
+                    }
+                    _ => socket.into(),
+                }
+            }
+            None => mio::net::TcpStream::connect(self.address)?.into(),
+        };
+        let mut stream = Stream::new(TcpStream::from_std(socket)?);
+        if let Some(origin) = self.origin.filter(|_| telling.has_header(Transport::Tcp)) {
+            stream.outgoing =
+                Frames::after(|preface| origin.write_proxy_v2(Transport::Tcp, preface));
+        }
+        Ok(stream)
+    }
+}
+
 #[derive(Default)]
 pub(super) struct Pool {
-    idle: Mutex<Vec<(SocketAddr, Stream, Instant)>>,
+    idle: Mutex<Vec<(Way, Stream, Instant)>>,
 }
 
 impl Pool {
-    /// The connection to `address` that was used last, if the server has not closed it.
-    pub(super) fn take(&self, address: SocketAddr) -> Option<Stream> {
+    /// The connection that was used last, if the server has not closed it.
+    pub(super) fn take(&self, way: Way) -> Option<Stream> {
         let mut idle = self.idle();
-        std::iter::from_fn(|| idle.pop())
-            .find(|(to, stream, _)| *to == address && stream.is_quiet())
-            .map(|(_, stream, _)| stream)
+        let mut next =
+            || idle.iter().rposition(|(other, ..)| *other == way).map(|index| idle.remove(index).1);
+        std::iter::from_fn(&mut next).find(Stream::is_quiet)
     }
 
-    pub(super) fn put(&self, address: SocketAddr, stream: Stream, now: Instant) {
+    pub(super) fn put(&self, way: Way, stream: Stream, now: Instant) {
         let mut idle = self.idle();
-        if idle.len() < MAX_IDLE {
-            idle.push((address, stream, now));
+        if idle.len() == MAX_IDLE {
+            idle.remove(0);
         }
-    }
-
-    /// Starts to connect. A failure after that shows in the first read or write.
-    pub(super) fn connect(address: SocketAddr) -> io::Result<Stream> {
-        let socket = mio::net::TcpStream::connect(address)?;
-        Ok(Stream::new(TcpStream::from_std(socket.into())?))
+        idle.push((way, stream, now));
     }
 
     pub(super) async fn close_idle(&self) {
@@ -50,7 +83,7 @@ impl Pool {
         }
     }
 
-    fn idle(&self) -> MutexGuard<'_, Vec<(SocketAddr, Stream, Instant)>> {
+    fn idle(&self) -> MutexGuard<'_, Vec<(Way, Stream, Instant)>> {
         self.idle.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }

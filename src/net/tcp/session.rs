@@ -15,7 +15,9 @@ use super::Server;
 use super::connections::Seat;
 use super::link::Link;
 use super::stream::Stream;
+use crate::config::ClientAddress;
 use crate::net::Now;
+use crate::net::origin::Origin;
 use crate::proxy::{Peer, Transport};
 
 /// How long into a drain requests are still read, so that those on their way are answered.
@@ -46,11 +48,17 @@ impl Session {
         seat: Arc<Seat>,
     ) -> Self {
         server.service.metrics.tcp_connections.inc();
+        let told = !matches!(
+            server.service.upstream.client_address,
+            ClientAddress::None | ClientAddress::ProxyV2Udp
+        );
+        let origin =
+            told.then(|| Origin { client: address, local: socket.local_addr().unwrap_or(address) });
         Self {
             seat,
             peer: Peer { address, transport: Transport::Tcp },
             client: Stream::new(socket),
-            link: Link::new(server.clone()),
+            link: Link::new(server.clone(), origin),
             reading: true,
             last_call: None,
             progress: Instant::now(),

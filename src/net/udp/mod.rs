@@ -6,6 +6,7 @@ mod linux;
 #[cfg(any(test, not(target_os = "linux")))]
 mod portable;
 mod relay;
+mod uplink;
 mod worker;
 
 use std::io;

@@ -8,8 +8,10 @@ use std::time::Duration;
 use mio::Waker;
 
 use super::in_flight::{Client, InFlight, Pending, Slot, UPSTREAM_SOCKETS};
+use super::uplink::Uplink;
 use super::{Path, sys};
 use crate::net::lane::Settled;
+use crate::net::origin::Origin;
 use crate::net::{Now, Service};
 use crate::proxy::{Cause, Exchange, Failure, Fault, Outputs, Peer, Progress, Transport, Verdict};
 use crate::wire::{Frames, Header};
@@ -26,8 +28,9 @@ pub(super) struct Relay {
     service: Arc<Service>,
     pub(super) in_flight: InFlight,
     /// What is to leave on each upstream socket, and on each listener.
-    upstream: Vec<Frames>,
-    replies: Vec<Replies>,
+    upstream: Vec<Outbox<Client>>,
+    replies: Vec<Outbox<Path>>,
+    listeners: Vec<SocketAddr>,
     /// A whole batch leaves on one socket, in one system call; the next takes another.
     preferred: usize,
     /// Of the last request. Only that of an egress entry changes, and only after a failure.
@@ -42,13 +45,14 @@ pub(super) struct Relay {
 impl Relay {
     pub(super) fn new(
         service: Arc<Service>,
-        listeners: usize,
+        listeners: Vec<SocketAddr>,
         way_back: (mpsc::Sender<(Client, Settled)>, Arc<Waker>),
     ) -> Self {
         Self {
             in_flight: InFlight::new(service.limits.udp_in_flight),
-            upstream: iter::repeat_with(Frames::default).take(UPSTREAM_SOCKETS).collect(),
-            replies: iter::repeat_with(Replies::default).take(listeners).collect(),
+            upstream: iter::repeat_with(Outbox::new).take(UPSTREAM_SOCKETS).collect(),
+            replies: iter::repeat_with(Outbox::new).take(listeners.len()).collect(),
+            listeners,
             preferred: 0,
             destination: service.upstream.address,
             reported: 0,
@@ -60,7 +64,7 @@ impl Relay {
 
     /// Drops what was to leave for [`Self::destination`], so that it times out.
     pub(super) fn fall_back(&mut self, destination: SocketAddr) {
-        self.upstream.iter_mut().for_each(|frames| frames.reset(KEEP));
+        self.upstream.iter_mut().for_each(Outbox::reset);
         self.destination = destination;
     }
 
@@ -97,7 +101,8 @@ impl Relay {
         match self.in_flight.vacancy(self.preferred, exchange.fixed_id()) {
             Ok(slot) => {
                 self.destination = self.service.destination(&exchange);
-                exchange.send(datagram, slot.id, now.wall, &mut self.upstream[slot.socket]);
+                self.upstream[slot.socket]
+                    .write(client, |frames| exchange.send(datagram, slot.id, now.wall, frames));
                 let deadline = now.instant + self.service.upstream.timeout;
                 self.in_flight
                     .insert(slot, Pending { exchange, client, sent: now.instant, deadline });
@@ -113,12 +118,13 @@ impl Relay {
             return leg.ignored_reply(Fault::Unexpected);
         };
         let client = entry.get().client;
+        let requests = &mut self.upstream[socket];
         let ended = self.replies[client.listener].write(client.path, |client| {
             let pending = entry.get_mut();
             match pending.exchange.receive(
                 datagram,
                 now.wall,
-                Outputs { client, upstream: &mut self.upstream[socket] },
+                Outputs { client, upstream: &mut requests.frames },
             ) {
                 Progress::Ignored(fault) => {
                     leg.ignored_reply(fault);
@@ -134,6 +140,7 @@ impl Relay {
                 }
             }
         });
+        requests.write(client, |_| ());
         if let Some(verdict) = ended {
             self.follow(verdict, &[], client, now);
         }
@@ -154,7 +161,7 @@ impl Relay {
         self.follow(verdict, &[], client, now);
     }
 
-    pub(super) fn flush(&mut self, sockets: &[UdpSocket]) {
+    pub(super) fn flush(&mut self, uplink: &Uplink, listeners: &[UdpSocket]) {
         let metrics = &self.service.metrics;
         let in_flight = self.in_flight.len() as i64;
         self.service
@@ -162,23 +169,31 @@ impl Relay {
             .in_flight(Transport::Udp)
             .add(in_flight - std::mem::replace(&mut self.reported, in_flight));
 
-        let (upstream, listeners) = sockets.split_at(UPSTREAM_SOCKETS);
         let mut failed = 0;
-        if self.upstream[self.preferred].count() > 0 {
+        if !self.upstream[self.preferred].ends.is_empty() {
             self.preferred = (self.preferred + 1) % UPSTREAM_SOCKETS;
         }
-        for (socket, frames) in
-            upstream.iter().zip(&mut self.upstream).filter(|(_, frames)| frames.count() > 0)
+        let origin = |client: &Client| {
+            let listener = self.listeners[client.listener];
+            Origin {
+                client: client.path.remote,
+                local: (client.path.local.unwrap_or(listener.ip()), listener.port()).into(),
+            }
+        };
+        for (socket, requests) in
+            self.upstream.iter_mut().enumerate().filter(|(_, requests)| !requests.ends.is_empty())
         {
-            failed += sys::send(socket, frames.iter().zip(iter::repeat(None)));
-            frames.reset(KEEP);
+            failed += uplink.send(socket, &requests.frames, requests.ends.iter().map(origin));
+            requests.reset();
         }
         for (socket, replies) in
-            listeners.iter().zip(&mut self.replies).filter(|(_, replies)| !replies.paths.is_empty())
+            listeners.iter().zip(&mut self.replies).filter(|(_, replies)| !replies.ends.is_empty())
         {
-            failed +=
-                sys::send(socket, replies.frames.iter().zip(replies.paths.drain(..).map(Some)));
-            replies.frames.reset(KEEP);
+            failed += sys::send(
+                socket,
+                replies.frames.iter().zip(replies.ends.iter().copied().map(Some)),
+            );
+            replies.reset();
         }
         if failed > 0 {
             metrics.send_errors.inc_by(failed);
@@ -186,18 +201,26 @@ impl Relay {
     }
 }
 
-/// Datagrams for clients, each with its path.
-#[derive(Default)]
-struct Replies {
+/// Datagrams, each with the client that it is for or from.
+struct Outbox<End> {
     frames: Frames,
-    paths: Vec<Path>,
+    ends: Vec<End>,
 }
 
-impl Replies {
-    /// Addresses to `path` whatever `write` adds.
-    fn write<T>(&mut self, path: Path, write: impl FnOnce(&mut Frames) -> T) -> T {
+impl<End: Copy> Outbox<End> {
+    fn new() -> Self {
+        Self { frames: Frames::default(), ends: Vec::new() }
+    }
+
+    /// Gives `end` to whatever `write` adds, and to any before that lack one.
+    fn write<T>(&mut self, end: End, write: impl FnOnce(&mut Frames) -> T) -> T {
         let result = write(&mut self.frames);
-        self.paths.resize(self.frames.count(), path);
+        self.ends.resize(self.frames.count(), end);
         result
+    }
+
+    fn reset(&mut self) {
+        self.frames.reset(KEEP);
+        self.ends.clear();
     }
 }

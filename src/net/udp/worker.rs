@@ -1,21 +1,22 @@
 //! A worker's event loop.
 
-use std::net::{SocketAddr, UdpSocket};
+use std::io;
+use std::net::UdpSocket;
 use std::os::fd::AsRawFd;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, mpsc};
 use std::time::{Duration, Instant};
-use std::{io, iter};
 
 use mio::unix::SourceFd;
 use mio::{Events, Interest, Poll, Token, Waker};
-use socket2::SockRef;
 
 use super::in_flight::{Client, UPSTREAM_SOCKETS};
 use super::relay::Relay;
+use super::uplink::Uplink;
 use super::{BATCH, sys};
+use crate::config::ClientAddress;
 use crate::net::lane::Settled;
-use crate::net::{Now, Service, ephemeral};
+use crate::net::{Now, Service};
 
 /// How often deadlines are checked while anything is in flight.
 const SWEEP: Duration = Duration::from_millis(100);
@@ -25,9 +26,9 @@ const WAKER: Token = Token(usize::MAX);
 pub struct Worker {
     poll: Poll,
     inbox: sys::Inbox,
-    /// The upstream sockets and then the listeners. A socket's index is its token.
-    sockets: Vec<UdpSocket>,
-    connected: SocketAddr,
+    /// A socket's token is its index among the uplink's sockets and then these.
+    listeners: Vec<UdpSocket>,
+    uplink: Uplink,
     /// Polling is edge-triggered, so a socket stays ready until a read comes up short.
     ready: Vec<bool>,
     relay: Relay,
@@ -53,21 +54,21 @@ impl Handle {
 
 impl Worker {
     pub fn new(service: Arc<Service>, listeners: Vec<UdpSocket>) -> io::Result<Self> {
-        let mut sockets = connect(service.upstream.address)?;
-        sockets.extend(listeners);
+        let uplink = Uplink::open(service.upstream.address, service.upstream.client_address)?;
         let poll = Poll::new()?;
-        register(&poll, &sockets)?;
+        register(&poll, uplink.sockets.iter().chain(&listeners))?;
+        let addresses = listeners.iter().map(UdpSocket::local_addr).collect::<io::Result<_>>()?;
         let waker = Arc::new(Waker::new(poll.registry(), WAKER)?);
         let (sender, settled) = mpsc::channel();
         Ok(Self {
-            connected: service.upstream.address,
             handle: Handle { waker: waker.clone(), draining: Arc::default() },
             settled,
             poll,
             inbox: sys::Inbox::new(),
-            ready: vec![false; sockets.len()],
-            relay: Relay::new(service, sockets.len() - UPSTREAM_SOCKETS, (sender, waker)),
-            sockets,
+            ready: vec![false; UPSTREAM_SOCKETS + listeners.len()],
+            relay: Relay::new(service, addresses, (sender, waker)),
+            listeners,
+            uplink,
         })
     }
 
@@ -76,7 +77,7 @@ impl Worker {
     }
 
     pub fn run(mut self) -> io::Result<()> {
-        let mut events = Events::with_capacity(self.sockets.len() + 1);
+        let mut events = Events::with_capacity(self.ready.len() + 1);
         let mut next_sweep = Instant::now();
         // A drain stops listening one sweep after it began, having read what was queued by then.
         let mut listen_until = None;
@@ -103,7 +104,7 @@ impl Worker {
                     return Ok(());
                 }
             }
-            for index in 0..self.sockets.len() {
+            for index in 0..self.ready.len() {
                 if self.ready[index] {
                     self.ready[index] = self.read(index, now);
                 }
@@ -117,29 +118,29 @@ impl Worker {
                 next_sweep = now.instant + SWEEP;
                 self.relay.expire(now);
             }
-            if self.connected != self.relay.destination {
+            if self.uplink.address != self.relay.destination {
                 self.reconnect();
             }
-            self.relay.flush(&self.sockets);
+            self.relay.flush(&self.uplink, &self.listeners);
         }
     }
 
     fn reconnect(&mut self) {
-        let destination = self.relay.destination;
-        match connect(destination)
-            .and_then(|sockets| register(&self.poll, &sockets).map(|()| sockets))
-        {
-            Ok(sockets) => {
-                self.sockets.splice(..UPSTREAM_SOCKETS, sockets);
-                self.connected = destination;
-            }
-            Err(_) => self.relay.fall_back(self.connected),
+        let uplink = Uplink::open(self.relay.destination, ClientAddress::None);
+        match uplink.and_then(|uplink| register(&self.poll, &uplink.sockets).map(|()| uplink)) {
+            Ok(uplink) => self.uplink = uplink,
+            Err(_) => self.relay.fall_back(self.uplink.address),
         }
     }
 
     /// Handles one batch, so that no socket starves another. Returns whether more may wait.
     fn read(&mut self, index: usize, now: Now) -> bool {
-        let datagrams = match self.inbox.receive(&self.sockets[index]) {
+        let socket = self
+            .uplink
+            .sockets
+            .get(index)
+            .unwrap_or_else(|| &self.listeners[index - UPSTREAM_SOCKETS]);
+        let datagrams = match self.inbox.receive(socket) {
             Ok(datagrams) => datagrams,
             // An ICMP error does not say which request it is about, so the deadline decides.
             Err(error) => return error.kind() != io::ErrorKind::WouldBlock,
@@ -148,26 +149,18 @@ impl Worker {
         for (datagram, path) in datagrams {
             match index.checked_sub(UPSTREAM_SOCKETS) {
                 Some(listener) => self.relay.request(datagram, Client { listener, path }, now),
-                None => self.relay.reply(datagram, index, now),
+                None if self.uplink.is_server(path.remote) => {
+                    self.relay.reply(datagram, index, now)
+                }
+                None => {}
             }
         }
         full
     }
 }
 
-fn connect(address: SocketAddr) -> io::Result<Vec<UdpSocket>> {
-    let connect = || {
-        let socket = UdpSocket::bind(ephemeral(address))?;
-        socket.connect(address)?;
-        socket.set_nonblocking(true)?;
-        super::enlarge(&SockRef::from(&socket));
-        Ok(socket)
-    };
-    iter::repeat_with(connect).take(UPSTREAM_SOCKETS).collect()
-}
-
-fn register(poll: &Poll, sockets: &[UdpSocket]) -> io::Result<()> {
-    sockets.iter().enumerate().try_for_each(|(index, socket)| {
+fn register<'a>(poll: &Poll, sockets: impl IntoIterator<Item = &'a UdpSocket>) -> io::Result<()> {
+    sockets.into_iter().enumerate().try_for_each(|(index, socket)| {
         poll.registry().register(
             &mut SourceFd(&socket.as_raw_fd()),
             Token(index),

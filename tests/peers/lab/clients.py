@@ -16,8 +16,8 @@ def dig(server, *args, key=None, tool="dig", host="127.0.0.1"):
     return result.stdout
 
 
-def nsupdate(server, *commands, key=None, tool="nsupdate", args=(), zone=ZONE, env=None):
-    script = "\n".join([f"server 127.0.0.1 {server.port}", f"zone {zone}.", *commands, "send", ""])
+def nsupdate(server, *commands, key=None, tool="nsupdate", args=(), zone=ZONE, env=None, host="127.0.0.1"):
+    script = "\n".join([f"server {host} {server.port}", f"zone {zone}.", *commands, "send", ""])
     return run(tool, *(["-y", key.line] if key else []), *args, stdin=script, env=env)
 
 

@@ -72,13 +72,14 @@ class Bind(DnsServer):
 class Knot(DnsServer):
     """Primary for example.test, which demands `key` for updates and transfers."""
 
-    def __init__(self, folder, key, records=""):
+    def __init__(self, folder, key, records="", server="", acl=""):
         super().__init__(folder)
         (folder / "zone").write_text(APEX + records)
         (folder / "knot.conf").write_text(f"""
 server:
   rundir: {folder}
   listen: 127.0.0.1@{self.port}
+  {server}
 log:
   - target: stderr
     any: info
@@ -92,6 +93,7 @@ acl:
   - id: signed
     key: {key.name}
     action: [update, transfer]
+    {acl}
 zone:
   - domain: {ZONE}
     file: {folder}/zone
@@ -113,6 +115,16 @@ class Dnsmasq(DnsServer):
             f"--host-record=www.{ZONE},192.0.2.1",
         )
         self.await_log("started")
+
+
+class Dnsdist(DnsServer):
+    def __init__(self, folder, rules):
+        super().__init__(folder)
+        (folder / "conf").write_text(f'setSecurityPollSuffix("")\nsetLocal("127.0.0.1:{self.port}")\n{rules}')
+
+    def start(self):
+        self.spawn(program("dnsdist"), "--supervised", "--disable-syslog", "-C", "conf")
+        self.await_log("Console ACL")
 
 
 class Proxy(DnsServer):

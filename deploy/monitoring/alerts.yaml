@@ -1,0 +1,1 @@
+../../helm/tsig-proxy/files/alerts.yaml

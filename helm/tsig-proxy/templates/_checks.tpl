@@ -1,0 +1,47 @@
+{{- define "tsig-proxy.checks" -}}
+{{- $values := .Values }}
+{{- if gt (int $values.replicas) 1 }}
+  {{- range $values.zones }}
+    {{- if .dynamic }}
+      {{- fail (printf "each of the replicas would have its own writable copy of zone %s; run one primary, or set dynamic: false" .name) }}
+    {{- end }}
+  {{- end }}
+  {{- if and (dig "tkey" "modes" (list "ecdh") $values.config) (not $values.store.url) }}
+    {{- fail "a key negotiated with one of the replicas would be unknown to the others; set store.url, or config.tkey.modes: []" }}
+  {{- end }}
+{{- end }}
+{{- if and (or $values.store.existingSecret $values.store.passwordSecret $values.config.store) (not $values.store.url) }}
+  {{- fail "the store has settings but no store.url" }}
+{{- end }}
+{{- if and $values.upstreamKey.existingSecret (not $values.upstreamKey.name) }}
+  {{- fail "upstreamKey.existingSecret needs upstreamKey.name" }}
+{{- end }}
+{{- range $values.keys.generate }}
+  {{- if has . (list $values.upstreamKey.name "token" "encryption-key") }}
+    {{- fail (printf "keys.generate cannot hold the name %s, which the chart uses" .) }}
+  {{- end }}
+{{- end }}
+{{- if has (int $values.server.port) (list 5300 9530) }}
+  {{- fail "server.port cannot be 5300 or 9530, where the proxy listens" }}
+{{- end }}
+{{- if and $values.server.existingConfigMap $values.server.files }}
+  {{- fail "give server.files or server.existingConfigMap, not both" }}
+{{- end }}
+{{- if or $values.server.existingConfigMap $values.server.files }}
+  {{- if and $values.server.options (or $values.server.existingConfigMap (hasKey $values.server.files "named.conf")) }}
+    {{- fail "server.options is for the generated named.conf, not for your own" }}
+  {{- end }}
+{{- end }}
+{{- if and (hasPrefix "proxy-v2" $values.clientAddress.mode) (hasSuffix "bind9:9.18" $values.server.image) }}
+  {{- fail "BIND 9.18 has no PROXYv2; use clientAddress.mode: transparent, or another server.image" }}
+{{- end }}
+{{- if and $values.gss.keytabSecret (dig "tkey" "gss_passthrough" false $values.config) }}
+  {{- fail "gss.keytabSecret and config.tkey.gss_passthrough exclude each other" }}
+{{- end }}
+{{- range list "listen" "state_dir" "upstream.address" "upstream.key" "upstream.client_address" "keys.files" "http.listen" "http.token_file" "store.url" "tkey.keytab" }}
+  {{- $path := splitList "." . }}
+  {{- if hasKey (ternary $values.config (get $values.config (first $path) | default dict) (eq (len $path) 1)) (last $path) }}
+    {{- fail (printf "config.%s is set by the chart; see values.yaml for the value that does it" .) }}
+  {{- end }}
+{{- end }}
+{{- end }}

@@ -1,0 +1,53 @@
+{{- define "tsig-proxy.container" -}}
+{{- $values := .Values }}
+{{- $scheme := ternary "HTTPS" "HTTP" (not (empty (dig "http" "tls_cert_file" "" $values.config))) -}}
+- name: tsig-proxy
+  {{- include "tsig-proxy.image" . | nindent 2 }}
+  args: [run]
+  env:
+    - {name: TSIG_PROXY_CONFIG, value: /etc/tsig-proxy/config/tsig-proxy.toml}
+    {{- with $values.extraEnv }}{{ toYaml . | nindent 4 }}{{ end }}
+  {{- if $values.nativeSidecar }}
+  restartPolicy: Always
+  {{- else }}
+  lifecycle:
+    preStop:
+      exec: {command: [sleep, "{{ int $values.shutdownDelaySeconds }}"]}
+  {{- end }}
+  ports:
+    - {name: dns-udp, containerPort: 5300, protocol: UDP}
+    - {name: dns-tcp, containerPort: 5300, protocol: TCP}
+    - {name: http, containerPort: 9530, protocol: TCP}
+  # Not /readyz: the server starts only once this has passed.
+  startupProbe:
+    httpGet: {path: /healthz, port: 9530, scheme: {{ $scheme }}}
+    periodSeconds: 1
+    failureThreshold: 120
+  livenessProbe:
+    httpGet: {path: /healthz, port: 9530, scheme: {{ $scheme }}}
+    timeoutSeconds: 5
+  readinessProbe:
+    httpGet: {path: /readyz, port: 9530, scheme: {{ $scheme }}}
+    periodSeconds: 2
+    timeoutSeconds: 2
+  securityContext:
+    {{- include "tsig-proxy.securityContext" (ternary 0 65532 (eq $values.clientAddress.mode "transparent")) | nindent 4 }}
+  resources:
+    {{- toYaml $values.resources | nindent 4 }}
+  # No subPath, or changes would never arrive.
+  volumeMounts:
+    - {name: config, mountPath: /etc/tsig-proxy/config, readOnly: true}
+    - {name: secrets, mountPath: /etc/tsig-proxy/secrets, readOnly: true}
+    {{- if $values.upstreamKey.name }}
+    - {name: upstream-key, mountPath: /etc/upstream-key, readOnly: true}
+    {{- end }}
+    {{- if $values.keys.generate }}
+    - {name: keys, mountPath: /etc/tsig-proxy/keys, readOnly: true}
+    {{- end }}
+    {{- range $index, $_ := $values.keys.existingSecrets }}
+    - {name: keys-{{ $index }}, mountPath: /etc/tsig-proxy/keys-{{ $index }}, readOnly: true}
+    {{- end }}
+    - {name: state, mountPath: /var/lib/tsig-proxy}
+    - {name: kerberos-replays, mountPath: /var/tmp}
+    {{- with $values.extraVolumeMounts }}{{ toYaml . | nindent 4 }}{{ end }}
+{{- end }}

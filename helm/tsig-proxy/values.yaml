@@ -1,0 +1,135 @@
+# More than one needs zones that take no updates, and a store or no TKEY modes.
+replicas: 1
+
+# Built from deploy/Dockerfile. The tag defaults to the chart's appVersion.
+image:
+  repository: tsig-proxy
+  tag: ""
+  pullPolicy: IfNotPresent
+imagePullSecrets: []
+
+# A native sidecar needs Kubernetes 1.29. False makes the proxy a plain container.
+nativeSidecar: true
+# How long a stopping pod goes on serving, while it is taken out of the Service.
+shutdownDelaySeconds: 10
+
+# The proxy's settings, as in its TOML file. The chart sets the addresses and the paths.
+config:
+  grant:
+    - identity: updater
+      allow: [update, transfer, tkey]
+  tkey:
+    modes: [ecdh, server-assigned]
+  log:
+    format: json
+
+keys:
+  # Made at the first install, and kept by upgrades.
+  generate: [updater]
+  # Secrets in which every entry is a key file.
+  existingSecrets: []
+
+# Signs toward the server. An empty name only strips signatures.
+upstreamKey:
+  name: proxy-to-bind
+  # With the entry upstream.key, in BIND's format.
+  existingSecret: ""
+
+adminToken:
+  # With the entry token.
+  existingSecret: ""
+
+# Redis or Valkey, for keys that replicas share.
+store:
+  url: ""
+  # With the entry encryption-key.
+  existingSecret: ""
+  # With the entry password.
+  passwordSecret: ""
+
+gss:
+  # With the entry dns.keytab. It turns on GSS-TSIG and client affinity.
+  keytabSecret: ""
+
+clientAddress:
+  # none, proxy-v2, proxy-v2-udp or transparent. The last runs the proxy as root with NET_ADMIN,
+  # which the restricted Pod Security profile forbids.
+  mode: none
+  # Has `ip`, to route the server's replies back in transparent mode.
+  routingImage: busybox:1.37
+
+# A dynamic zone is copied to its volume once, and after that changes only by updates.
+zones:
+  - name: example.test
+    dynamic: true
+    file: |
+      $TTL 300
+      @   SOA ns1 hostmaster 1 3600 600 86400 300
+      @   NS  ns1
+      ns1 A   192.0.2.53
+
+server:
+  image: internetsystemsconsortium/bind9:9.18
+  command: [/usr/sbin/named, -g, -c, /etc/server/named.conf]
+  # It must listen here, on loopback.
+  port: 5353
+  uid: 53
+  # Added to the options of the generated named.conf.
+  options: ""
+  # Files for /etc/server. A named.conf among them replaces the generated one.
+  files: {}
+  # Mounted at /etc/server in place of those.
+  existingConfigMap: ""
+  extraVolumeMounts: []
+  resources:
+    requests: {cpu: 100m, memory: 128Mi}
+    limits: {memory: 512Mi}
+
+resources:
+  requests: {cpu: 100m, memory: 64Mi}
+  limits: {memory: 512Mi}
+extraEnv: []
+extraVolumeMounts: []
+extraVolumes: []
+
+# For dynamic zones and for state_dir. Without it, both end with the pod.
+persistence:
+  enabled: true
+  storageClass: ""
+  zonesSize: 1Gi
+  stateSize: 1Gi
+
+service:
+  type: ClusterIP
+  port: 53
+  annotations: {}
+  # Outside the cluster, Local keeps the client's address, which grants and [unsigned] go by.
+  externalTrafficPolicy: Local
+
+# Peers, as in a NetworkPolicy. An empty list is everyone.
+networkPolicy:
+  enabled: true
+  dnsFrom: []
+  httpFrom:
+    - namespaceSelector: {}
+
+# These two need the Prometheus Operator.
+serviceMonitor:
+  enabled: false
+  labels: {}
+prometheusRule:
+  enabled: false
+  labels: {}
+
+podDisruptionBudget:
+  enabled: true
+  maxUnavailable: 1
+
+# Has `dig`, for `helm test`.
+testImage: internetsystemsconsortium/bind9:9.18
+
+podAnnotations: {}
+podLabels: {}
+nodeSelector: {}
+tolerations: []
+affinity: {}

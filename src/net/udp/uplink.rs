@@ -1,0 +1,95 @@
+//! A worker's sockets toward the server, and what differs when that is told who the client is.
+
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
+use std::{io, iter};
+
+use socket2::{Domain, SockRef, Type};
+
+use super::in_flight::UPSTREAM_SOCKETS;
+use super::{Path, sys};
+use crate::config::ClientAddress;
+use crate::net::ephemeral;
+use crate::net::origin::{Origin, mapped, transparent_socket};
+use crate::proxy::Transport;
+use crate::wire::Frames;
+
+pub(super) struct Uplink {
+    pub(super) address: SocketAddr,
+    pub(super) sockets: Vec<UdpSocket>,
+    telling: ClientAddress,
+    dual_stack: bool,
+}
+
+impl Uplink {
+    pub(super) fn open(address: SocketAddr, telling: ClientAddress) -> io::Result<Self> {
+        let open = || {
+            let socket = match telling {
+                ClientAddress::Transparent => transparent(Ipv6Addr::UNSPECIFIED.into())
+                    .or_else(|_| transparent(Ipv4Addr::UNSPECIFIED.into()))?,
+                _ => {
+                    let socket = UdpSocket::bind(ephemeral(address))?;
+                    socket.connect(address)?;
+                    socket.set_nonblocking(true)?;
+                    socket
+                }
+            };
+            super::enlarge(&SockRef::from(&socket));
+            io::Result::Ok(socket)
+        };
+        let sockets: Vec<_> =
+            iter::repeat_with(open).take(UPSTREAM_SOCKETS).collect::<Result<_, _>>()?;
+        Ok(Self { address, dual_stack: sockets[0].local_addr()?.is_ipv6(), sockets, telling })
+    }
+
+    /// Only a transparent socket is not connected, and so hears from anyone.
+    pub(super) fn is_server(&self, sender: SocketAddr) -> bool {
+        self.telling != ClientAddress::Transparent
+            || sender.port() == self.address.port() && sender.ip().to_canonical().is_loopback()
+    }
+
+    /// Returns how many could not be sent.
+    pub(super) fn send(
+        &self,
+        socket: usize,
+        frames: &Frames,
+        origins: impl Iterator<Item = Origin>,
+    ) -> u64 {
+        let (socket, requests) = (&self.sockets[socket], frames.iter().zip(origins));
+        match self.telling {
+            ClientAddress::None => sys::send(socket, frames.iter().zip(iter::repeat(None))),
+            ClientAddress::Transparent => sys::send(
+                socket,
+                requests.map(|(request, origin)| (request, Some(self.path(origin)))),
+            ),
+            ClientAddress::ProxyV2 | ClientAddress::ProxyV2Udp => {
+                let (mut bytes, mut ends) = (Vec::new(), vec![0]);
+                for (request, origin) in requests {
+                    origin.write_proxy_v2(Transport::Udp, &mut bytes);
+                    bytes.extend(request);
+                    ends.push(bytes.len());
+                }
+                sys::send(socket, ends.windows(2).map(|ends| (&bytes[ends[0]..ends[1]], None)))
+            }
+        }
+    }
+
+    fn path(&self, origin: Origin) -> Path {
+        let spell =
+            |address: IpAddr| if self.dual_stack { mapped(address).into() } else { address };
+        let server = origin.loopback(self.address);
+        Path {
+            remote: (spell(server.ip()), server.port()).into(),
+            local: Some(spell(origin.client.ip())),
+        }
+    }
+}
+
+fn transparent(any: IpAddr) -> io::Result<UdpSocket> {
+    let address = SocketAddr::new(any, 0);
+    let socket = transparent_socket(Domain::for_address(address), Type::DGRAM)?;
+    if any.is_ipv6() {
+        socket.set_only_v6(false)?;
+    }
+    socket.bind(&address.into())?;
+    Ok(socket.into())
+}

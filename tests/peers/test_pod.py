@@ -1,0 +1,206 @@
+"""The chart, the Kustomize patch and the Compose file, acted out in namespaces."""
+
+import base64
+import re
+import shutil
+import threading
+from types import SimpleNamespace
+
+import dns.query
+import kubernetes_validate
+import pytest
+import yaml
+
+from lab import netns
+from lab.chart import NAME, ROOT, index, render
+from lab.clients import ask, dig, nsupdate, query
+from lab.kerberos import REALM, Kdc
+from lab.keys import CLIENT, Key
+from lab.load import meanwhile
+from lab.netns import CLIENT_HOST, CLIENT_HOST6, SERVER, SERVER6, inside
+from lab.pod import Container, Pod
+from lab.process import eventually, run
+from lab.redis import Redis
+from lab.servers import APEX, ZONE, Bind
+
+pytestmark = pytest.mark.root
+DNS = SimpleNamespace(port=5300)
+
+
+@pytest.fixture
+def outside():
+    with netns.two_hosts() as client:
+        yield client
+
+
+def secret(**entries):
+    return {"data": {name: base64.b64encode(data).decode() for name, data in entries.items()}}
+
+
+def install(start, folder, values, existing=()):
+    objects = render(values) | dict(existing)
+    workload = objects["StatefulSet", NAME]["spec"]
+    claims = [claim["metadata"]["name"] for claim in workload.get("volumeClaimTemplates", [])]
+    pod = Pod(start, folder, workload["template"]["spec"], objects, claims)
+    pod.boot()
+    generated = objects["Secret", f"{NAME}-secrets"]["data"]
+    return pod, Key("updater", secret=base64.b64decode(base64.b64decode(generated["updater"])))
+
+
+def update_and_transfer(outside, key, name="www"):
+    with inside(outside):
+        result = nsupdate(DNS, f"update add {name}.{ZONE} 60 A 192.0.2.1", key=key, host=SERVER)
+        assert result.returncode == 0, result.stdout
+        assert nsupdate(DNS, f"update add evil.{ZONE} 60 A 192.0.2.1", host=SERVER).returncode == 2
+        zone = dig(DNS, ZONE, "AXFR", key=key, host=SERVER)
+        assert f"{name}.{ZONE}" in zone and "evil" not in zone
+        return zone
+
+
+@pytest.mark.parametrize("native", [True, False])
+def test_the_life_of_the_default_pod(outside, start, tmp_path, native):
+    grants = [{"identity": "*", "allow": ["update", "transfer"]}]
+    values = {"nativeSidecar": native, "shutdownDelaySeconds": 3}
+    pod, key = install(
+        start,
+        tmp_path / "pod",
+        values if native else values | {"config": {"grant": grants, "limits": {"replay_entries": 2000000}}},
+    )
+    update_and_transfer(outside, key)
+    with inside(outside):
+        with pytest.raises(ConnectionRefusedError):
+            dns.query.tcp(query(), SERVER, port=5353)
+        test = pod.objects["Pod", f"{NAME}-test"]["spec"]
+        test["containers"][0]["env"] = [
+            {"name": "SERVER", "value": SERVER},
+            {"name": "PORT", "value": "5300"},
+        ]
+        tester = Pod(start, tmp_path / "test", test, pod.objects)
+        tester.run(test["containers"][0]).succeeds()
+
+    sidecar = pod.named["tsig-proxy"][0]
+    (made := pod.run(sidecar, "tsig-proxy keys add issued --allow update,transfer".split())).succeeds()
+    issued = Key("issued", secret=base64.b64decode(re.search(r'secret "(.*)"', made.log)[1]))
+    pod.objects["Secret", f"{NAME}-keys"] = secret(**{"new.key": (new := Key("updater")).statement.encode()})
+    pod.sync()
+    pod.named["tsig-proxy"][1].await_log("reloaded")
+    update_and_transfer(outside, new, "swapped")
+    with inside(outside):
+        assert tester.run(test["containers"][0]).process.wait(60) == 1, "`helm test` fails with the old key"
+
+    # The Service goes on sending for a while after the kubelet has begun.
+    def served(tcp):
+        assert ask(DNS, query(), new, tcp, SERVER).answer
+
+    stopping = threading.Thread(target=pod.stop)
+    with inside(outside), meanwhile(lambda: served(False), lambda: served(True)) as counts:
+        stopping.start()
+        stopping.join(1)
+    stopping.join()
+    assert min(counts) > 0 and [process.process.poll() for _, process in pod.named.values()] == [0, 0]
+
+    pod.boot()
+    assert f"swapped.{ZONE}" in update_and_transfer(outside, issued, "again")
+
+
+def test_transparent_mode_shows_bind_9_18_its_clients(outside, start, tmp_path):
+    options = f"querylog yes; allow-query {{ {CLIENT_HOST}; {CLIENT_HOST6}; }};"
+    pod, key = install(
+        start, tmp_path, {"clientAddress": {"mode": "transparent"}, "server": {"options": options}}
+    )
+    update_and_transfer(outside, key)
+    for tcp in (False, True):
+        assert not ask(DNS, query(), key, tcp).answer, "BIND's own ACL refuses localhost"
+        with inside(outside):
+            assert all(
+                ask(DNS, query(), signer, tcp, host).answer
+                for host in (SERVER, SERVER6)
+                for signer in (key, None)
+            )
+    assert all(f" {client}#" in pod.named["server"][1].log for client in (CLIENT_HOST, CLIENT_HOST6))
+    unprivileged = start(
+        Container,
+        ["tsig-proxy", "run", "--listen", "127.0.0.1:0", "--http", "127.0.0.1:0"],
+        65532,
+        {},
+        {"TSIG_PROXY_UPSTREAM__CLIENT_ADDRESS": "transparent"},
+    )
+    assert unprivileged.process.wait(20) == 1 and "NET_ADMIN" in unprivileged.log
+
+
+def test_existing_secrets_an_own_named_conf_a_keytab_and_a_store(outside, start, tmp_path):
+    kdc, redis = start(Kdc), start(Redis, "requirepass hunter2")
+    conf = f"""options {{ directory "/var/cache/bind"; pid-file none; session-keyfile none; recursion no;
+        dnssec-validation no; notify no; listen-on port 5353 {{ 127.0.0.1; }}; listen-on-v6 {{ none; }}; }};
+        controls {{ }}; zone "{ZONE}" {{ type primary; file "{ZONE}.zone"; allow-update {{ localhost; }}; }};"""
+    values = {
+        "keys": {"existingSecrets": ["mine"]},
+        "upstreamKey": {"name": ""},
+        "server": {"files": {"named.conf": conf}},
+        "zones": [{"name": ZONE, "dynamic": True, "file": APEX}],
+        "gss": {"keytabSecret": "keytab"},
+        "store": {"url": f"redis://127.0.0.1:{redis.port}", "passwordSecret": "redis"},
+        "config": {
+            "grant": [
+                {"identity": name, "allow": ["update", "transfer"]} for name in (CLIENT.name, f"*@{REALM}")
+            ]
+        },
+    }
+    existing = {
+        ("Secret", "mine"): secret(a=CLIENT.line.encode()),
+        ("Secret", "keytab"): secret(**{"dns.keytab": kdc.keytab.read_bytes()}),
+        ("Secret", "redis"): secret(password=b"hunter2"),
+    }
+    pod, _ = install(start, tmp_path, values, existing)
+    result = nsupdate(DNS, f"update add gss.{ZONE} 60 A 192.0.2.1", args=["-g"], env=kdc.login("alice"))
+    assert result.returncode == 0 and f"gss.{ZONE}" in update_and_transfer(outside, CLIENT)
+    pod.run(pod.named["tsig-proxy"][0], "tsig-proxy keys add shared".split()).succeeds()
+
+
+def test_the_kustomize_patch(outside, start, tmp_path):
+    labels, server = {"app": "bind"}, {"name": "bind", "image": "bind"}
+    template = {"metadata": {"labels": labels}, "spec": {"containers": [server]}}
+    workload = {
+        "apiVersion": "apps/v1",
+        "kind": "Deployment",
+        "metadata": {"name": "bind"},
+        "spec": {"selector": {"matchLabels": labels}, "template": template},
+    }
+    (tmp_path / "bind.yaml").write_text(yaml.dump(workload))
+    shutil.copy(ROOT / "deploy/kustomize/sidecar.yaml", tmp_path)
+    # The older spelling of `patches`, for Debian's kubectl.
+    (tmp_path / "kustomization.yaml").write_text(
+        "resources: [bind.yaml]\npatchesStrategicMerge: [sidecar.yaml]"
+    )
+    patched = index(filter(None, yaml.safe_load_all(run("kubectl", "kustomize", tmp_path).stdout)))[
+        "Deployment", "bind"
+    ]
+    kubernetes_validate.validate(patched, "1.29", strict=True)
+    spec = patched["spec"]["template"]["spec"]
+    assert spec["containers"] == [server]
+    pod = Pod(start, tmp_path / "pod", spec, {("Secret", "tsig-proxy-keys"): secret(a=CLIENT.line.encode())})
+    pod.run(spec["initContainers"][0]).await_log("listening")
+    start(Bind, port=53)
+    update_and_transfer(outside, CLIENT)
+
+
+def test_the_compose_file(outside, start, tmp_path):
+    folder = ROOT / "deploy/compose"
+    shutil.chown(tmp_path, 65532)
+    for name, service in yaml.safe_load((folder / "compose.yaml").read_text())["services"].items():
+        command = [
+            word.replace("$$", "$") for word in service.get("entrypoint", ["tsig-proxy"]) + service["command"]
+        ]
+        volumes = [volume.split(":") for volume in service["volumes"]]
+        mounts = {
+            path: (tmp_path if source == "data" else folder / source, bool(ro))
+            for source, path, *ro in volumes
+        }
+        container = start(Container, command, service["user"].split(":")[0], mounts)
+        container.succeeds() if name == "init" else container.await_log("listening")
+    eventually(lambda: ask(DNS, query(), tcp=True).answer, "BIND")
+    key = Key(
+        "updater",
+        secret=base64.b64decode(re.search(r'secret "(.*)"', (tmp_path / "updater.key").read_text())[1]),
+    )
+    update_and_transfer(outside, key)
