@@ -1,6 +1,7 @@
 //! Applying each signed UPDATE once. TSIG itself lets a captured one through for minutes.
 
 use std::collections::BTreeMap;
+use std::net::SocketAddr;
 use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
@@ -84,6 +85,14 @@ impl Guard {
                 Seen::Never
             }
         }
+    }
+
+    /// The claim of an unsigned datagram between `ends`, which its copies share for a minute or two.
+    pub fn name_datagram(&self, ends: [SocketAddr; 2], bytes: &[u8], now: Timestamp) -> Claim {
+        let id = digest::of(&[format!("{ends:?}").as_bytes(), bytes]);
+        let [earlier, current] =
+            [1, 2].map(|minutes| Claim { until: Timestamp((now.0 / 60 + minutes) * 60), id });
+        if self.claims().contains_key(&earlier) { earlier } else { current }
     }
 
     /// Without an answer, the request may be tried again.

@@ -13,7 +13,7 @@ use crate::net::kx::Finder;
 use crate::net::probe::{BadSignature, Probe};
 use crate::proxy::{Fault, Lease, Outlet, Rules, Transport};
 use crate::time::Skew;
-use crate::tkey::Credential;
+
 use crate::tsig::{self, ReplyError};
 use crate::wire::{Name, Rcode};
 
@@ -205,7 +205,7 @@ impl Doctor<'_> {
             Ok(tenure) => tenure,
             Err(why) => return self.say(Grade::Fail, format_args!("egress {listen}: {why}")),
         };
-        let Lease { address, key, renewable } = &*tenure.lease;
+        let Lease { address, key, renewable, .. } = &*tenure.lease;
         let probe =
             Probe { upstream: &Upstream::at(*address, timeout), zone: self.probe.zone.clone() };
         let (grade, what) = match probe.accepts(key).await {
@@ -217,7 +217,7 @@ impl Doctor<'_> {
             Err(fault) => (Grade::Fail, fault.to_string()),
         };
         if *renewable {
-            let _ = tenure.delete(Credential::Tsig(key.clone()), timeout).await;
+            tenure.delete(key.clone(), timeout).await;
         }
         self.say(grade, format_args!("egress {listen}: {address} {what}"))
     }

@@ -62,7 +62,7 @@ pub enum ClientAddress {
     None,
     #[strum(serialize = "proxy-v2")]
     ProxyV2,
-    /// For Knot, which takes the header only in datagrams.
+    /// For Knot, which takes the header only in datagrams, and not well in an UPDATE.
     #[strum(serialize = "proxy-v2-udp")]
     ProxyV2Udp,
     Transparent,

@@ -10,7 +10,7 @@ use std::sync::OnceLock;
 use std::time::Duration;
 use std::{ptr, slice};
 
-use libloading::Library;
+use libloading::{Library, Symbol};
 
 use super::Error;
 
@@ -39,7 +39,7 @@ macro_rules! api {
     ($($function:ident($($argument:ty),*);)*) => {
         struct Api {
             $($function: unsafe extern "C" fn(&mut u32, $($argument),*) -> u32,)*
-            _library: Library,
+            library: Library,
         }
 
         fn load() -> Result<Api, libloading::Error> {
@@ -47,7 +47,7 @@ macro_rules! api {
             // headers, and the pointers are kept beside it.
             unsafe {
                 let library = Library::new(LIBRARY)?;
-                Ok(Api { $($function: *library.get(stringify!($function))?,)* _library: library })
+                Ok(Api { $($function: *library.get(stringify!($function))?,)* library })
             }
         }
     };
@@ -169,6 +169,29 @@ impl Drop for Credential {
     fn drop(&mut self) {
         // SAFETY: the handle is ours, or null.
         unsafe { (self.1.gss_release_cred)(&mut 0, &mut self.0) };
+    }
+}
+
+/// GSS-API has no call for this, but its library brings Kerberos' own with it.
+pub(super) fn destroy_cache(name: &CStr) -> Option<()> {
+    let library = &api().ok()?.library;
+    // SAFETY: the types are those of krb5.h, and each handle is used only if its call succeeded.
+    unsafe {
+        let init: Symbol<'_, unsafe extern "C" fn(&mut Handle) -> i32> =
+            library.get("krb5_init_context").ok()?;
+        let resolve: Symbol<'_, unsafe extern "C" fn(Handle, *const c_char, &mut Handle) -> i32> =
+            library.get("krb5_cc_resolve").ok()?;
+        let destroy: Symbol<'_, unsafe extern "C" fn(Handle, Handle) -> i32> =
+            library.get("krb5_cc_destroy").ok()?;
+        let free: Symbol<'_, unsafe extern "C" fn(Handle)> =
+            library.get("krb5_free_context").ok()?;
+        let (mut context, mut cache) = (NONE, NONE);
+        (init(&mut context) == 0).then(|| {
+            if resolve(context, name.as_ptr(), &mut cache) == 0 {
+                destroy(context, cache);
+            }
+            free(context);
+        })
     }
 }
 

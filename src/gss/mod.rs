@@ -70,23 +70,33 @@ impl Initiator {
             Credential::acquire(Usage::Initiate, &[ffi::KERBEROS, ffi::SPNEGO], store)
         };
         let Some(keytab) = &self.keytab else { return acquire(&[]) };
-        // Named for the keytab's content, so that another keytab does not find these tickets.
-        let (name, content) = inspect(keytab)?;
-        let cache = c_string([b"MEMORY:", HEXLOWER.encode(&content).as_bytes()])?;
+        let (name, cache) = inspect(keytab)?;
         acquire(&[(c"client_keytab", &name), (c"ccache", &cache)])
+    }
+
+    /// A ticket that the server refused may be for a key that it no longer has.
+    pub fn forget_tickets(&self) {
+        if let Some(Ok((_, cache))) = self.keytab.as_deref().map(inspect) {
+            ffi::destroy_cache(&cache);
+        }
     }
 }
 
-/// The library's name for a keytab, and a digest of it. The library's own errors would not say
+/// The library's name for a keytab, and for its tickets. The library's own errors would not say
 /// why a file cannot be read.
-fn inspect(keytab: &Path) -> Result<(CString, [u8; 16]), Error> {
+fn inspect(keytab: &Path) -> Result<(CString, CString), Error> {
     let mut bytes = Zeroizing::new(Vec::new());
     File::open(keytab)
         .and_then(|file| file.take(MAX_KEYTAB).read_to_end(&mut bytes))
         .map_err(Error::new)?;
     match bytes[..] {
         [5, 1 | 2, _, ..] if bytes.len() < MAX_KEYTAB as usize => {
-            Ok((c_string([b"FILE:", keytab.as_os_str().as_bytes()])?, digest::of(&[&bytes])))
+            // By content, so that another keytab does not find these tickets.
+            let cache = HEXLOWER.encode(&digest::of::<16>(&[&bytes]));
+            Ok((
+                c_string([b"FILE:", keytab.as_os_str().as_bytes()])?,
+                c_string([b"MEMORY:", cache.as_bytes()])?,
+            ))
         }
         _ => Err(Error::new(
             "the file is not a keytab of up to 16 MiB, or has no keys; is it still in base64?",

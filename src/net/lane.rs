@@ -20,7 +20,7 @@ use crate::wire::Frames;
 const PLACES: usize = 1024;
 const PLACE_LEN: usize = 4096;
 
-/// Clients are hashed into groups, each of which can fill a quarter of a queue.
+/// Clients are hashed into groups, none of which can fill a queue alone.
 const GROUPS: usize = 64;
 
 /// The scheduler gives such a thread about a tenth of a core that a forwarding thread wants.
@@ -34,7 +34,9 @@ pub struct Lane {
     computations: Queue,
     refreshes: Queue,
     writes: Queue,
-    remotes: Queue,
+    lookups: Queue,
+    /// Only listed clients get here, and usually all from one address.
+    outbound: Queue,
 }
 
 struct Queue {
@@ -43,11 +45,12 @@ struct Queue {
     hasher: foldhash::quality::RandomState,
 }
 
-impl Default for Queue {
-    fn default() -> Self {
+impl Queue {
+    /// One group can fill one `part` of it.
+    fn new(places: usize, part: usize) -> Self {
         Self {
-            places: Arc::new(Semaphore::new(PLACES)),
-            groups: (0..GROUPS).map(|_| Arc::new(Semaphore::new(PLACES / 4))).collect(),
+            places: Arc::new(Semaphore::new(places)),
+            groups: (0..GROUPS).map(|_| Arc::new(Semaphore::new(places / part))).collect(),
             hasher: Default::default(),
         }
     }
@@ -78,10 +81,11 @@ impl Lane {
         Ok(Self {
             io: Handle::current(),
             compute: Some(compute),
-            computations: Queue::default(),
-            refreshes: Queue::default(),
-            writes: Queue::default(),
-            remotes: Queue::default(),
+            computations: Queue::new(PLACES, 4),
+            refreshes: Queue::new(PLACES, 4),
+            writes: Queue::new(PLACES, 4),
+            lookups: Queue::new(PLACES, 4),
+            outbound: Queue::new(8 * PLACES, 1),
         })
     }
 
@@ -96,12 +100,15 @@ impl Lane {
 
     fn enter(&self, task: &Task, len: usize) -> Option<[OwnedSemaphorePermit; 2]> {
         let queue = match task {
+            _ if task.request().outbound.is_some() => &self.outbound,
+            Task::Lease(_) => &self.outbound,
             Task::Compute(_) => &self.computations,
             Task::Refresh(_) => &self.refreshes,
             Task::Commit(_) | Task::Claim(_) => &self.writes,
-            Task::Vouch(_) | Task::Lease(_) => &self.remotes,
+            Task::Vouch(_) => &self.lookups,
         };
-        let group = &queue.groups[queue.hasher.hash_one(task.peer().network()) as usize % GROUPS];
+        let group =
+            &queue.groups[queue.hasher.hash_one(task.request().peer.network()) as usize % GROUPS];
         let take = |places: &Arc<Semaphore>| {
             places.clone().try_acquire_many_owned(1 + (len / PLACE_LEN) as u32).ok()
         };
@@ -164,10 +171,13 @@ impl Service {
             Task::Compute(computation) => {
                 let (service, request) = (self.clone(), request.clone());
                 let run = move || {
-                    (
-                        computation.run(&service.proxy, &request, Timestamp::now(), &mut replies),
-                        replies,
-                    )
+                    let (sender, began) = (computation.token_sender(), Instant::now());
+                    let verdict =
+                        computation.run(&service.proxy, &request, Timestamp::now(), &mut replies);
+                    sender.inspect(|&peer| {
+                        service.proxy.charge_token(peer, began.elapsed(), Timestamp::now())
+                    });
+                    (verdict, replies)
                 };
                 return self.lane.compute(run).await;
             }

@@ -13,7 +13,7 @@ use crate::random;
 use crate::time::{Skew, Timestamp};
 use crate::tkey::resolver::{self, Agreed, Negotiation, Proposal, Query};
 use crate::tkey::{Credential, Objection};
-use crate::wire::{Draft, Edns, Flags, Frames, Header, Message, Mode, Name};
+use crate::wire::{Draft, Edns, Flags, Frames, Header, Message, Mode, Name, Rcode};
 
 /// We do not keep a key's times, so a deletion names a span that covers any.
 const ALL_TIME: Duration = Duration::from_secs(1 << 29);
@@ -45,6 +45,18 @@ impl Resolver {
         let now = Timestamp::now();
         let query = Query::delete(name, algorithm, [now - ALL_TIME, now + ALL_TIME]);
         self.exchange(&query, |reply| query.answer(reply).map(drop)).await
+    }
+
+    /// Whether the server says that it has no such key. The times cover no key's, so a server that
+    /// checks them deletes nothing, and a copy of this query cannot bring that answer about.
+    pub async fn lacks(&self, key: &Key) -> bool {
+        let query = Query::delete(
+            key.name.clone(),
+            key.material.wire_name(),
+            [Timestamp::now() + ALL_TIME; 2],
+        );
+        let answer = self.exchange(&query, |reply| query.answer(reply)).await;
+        matches!(answer, Err(Error::Tkey(resolver::Error::Refused(Rcode::BADNAME, _))))
     }
 
     pub async fn ping(&self) -> Result<Pong, Error> {
@@ -101,7 +113,7 @@ pub async fn establish(
         let read =
             |(): &mut (), reply: &Message<'_>| Ok((query.answer(reply), reply.as_bytes().to_vec()));
         let (tkey, reply) = exchange(client, &query, |_| (), read).await?;
-        let tkey = tkey?;
+        let tkey = tkey.inspect_err(|_| initiator.forget_tickets())?;
         ours = match ours.state {
             State::Unfinished(handshake) => step(Some(handshake), tkey.data.clone()).await?,
             state => Step { token: Vec::new(), state },

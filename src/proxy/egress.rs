@@ -3,10 +3,13 @@
 use std::fmt;
 use std::net::SocketAddr;
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 
-use super::{Case, Exchange, Failure, Request, Route, Task, Verdict};
+use super::guard::Claiming;
+use super::{Case, Exchange, Failure, Request, Route, Task, Transport, Verdict};
 use crate::key::Key;
 use crate::policy::{Networks, Operation};
+use crate::replay::Claim;
 use crate::time::Timestamp;
 use crate::tkey::Bootstrap;
 use crate::wire::{Frames, Message, Name};
@@ -19,13 +22,29 @@ pub struct Outlet {
     pub keying: Keying,
 }
 
+impl Outlet {
+    /// Whether a lease of `other` is good for this entry too.
+    pub fn continues(&self, other: &Self) -> bool {
+        self.remote == other.remote
+            && match (&self.keying, &other.keying) {
+                (Keying::Fixed(ours), Keying::Fixed(theirs)) => {
+                    ours.name == theirs.name && ours.material == theirs.material
+                }
+                (Keying::Negotiated(ours), Keying::Negotiated(theirs)) => {
+                    ours.is_same_party(theirs)
+                }
+                _ => false,
+            }
+    }
+}
+
 pub enum Keying {
     Fixed(Arc<Key>),
     Negotiated(Box<Bootstrap>),
 }
 
 /// A server, and how to find it.
-#[derive(Clone)]
+#[derive(Clone, PartialEq)]
 pub enum Remote {
     Address(SocketAddr),
     Host(Name, u16),
@@ -49,6 +68,14 @@ pub struct Lease {
     pub key: Arc<Key>,
     /// Whether another can be had, should the server have forgotten this one.
     pub renewable: bool,
+    /// The server is said to have.
+    pub rejected: AtomicBool,
+}
+
+impl Lease {
+    pub fn new(address: SocketAddr, key: Arc<Key>, renewable: bool) -> Self {
+        Self { address, key, renewable, rejected: false.into() }
+    }
 }
 
 /// What an egress listener knows as a request arrives.
@@ -66,11 +93,19 @@ pub struct Outbound {
     /// The request, which may have to go again under another key.
     pub(super) bytes: Box<[u8]>,
     retried: bool,
+    claim: Option<Claim>,
 }
 
 impl Outbound {
     pub(super) fn new(Passage { listen, lease }: Passage) -> Box<Self> {
-        Box::new(Self { listen, lease, deleted: None, bytes: Box::default(), retried: false })
+        Box::new(Self {
+            listen,
+            lease,
+            deleted: None,
+            bytes: Box::default(),
+            retried: false,
+            claim: None,
+        })
     }
 
     /// Whether the request gets its one more try, now that the server has answered BADKEY.
@@ -89,8 +124,14 @@ impl Case<'_> {
         if request.operation == Operation::Update {
             request.changes = Some(super::Changes::of(&self.message));
         }
+        // Each copy of a datagram would get a signature of its own, so only we can tell them for one.
+        let (peer, bytes) = (request.peer, self.message.as_bytes());
+        let guarded = request.operation == Operation::Update && peer.transport == Transport::Udp;
         let lease = request.outbound.as_mut().and_then(|outbound| {
-            outbound.bytes = self.message.as_bytes().into();
+            outbound.claim = guarded.then(|| {
+                self.proxy.guard.name_datagram([outbound.listen, peer.address], bytes, self.now)
+            });
+            outbound.bytes = bytes.into();
             outbound.lease.take()
         });
         let leasing = Leasing { request };
@@ -141,7 +182,13 @@ impl Leasing {
     ) -> Verdict {
         let mut request = self.request;
         match lease.and_then(|lease| route(&mut request, lease)) {
-            Ok(route) => Verdict::Forward(Exchange::new(request, route)),
+            Ok(route) => match request.outbound.as_mut().and_then(|outbound| outbound.claim.take())
+            {
+                Some(claim) => {
+                    Verdict::Defer(Task::Claim(Box::new(Claiming { claim, request, route })))
+                }
+                None => Verdict::Forward(Exchange::new(request, route)),
+            },
             Err(failure) => request.refuse(failure, now, replies),
         }
     }

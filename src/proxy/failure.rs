@@ -103,6 +103,7 @@ impl Failure {
                 tkey::Error::Kx(_, kx::Error::Bogus(_)) => Cause::KxBogus,
                 tkey::Error::Kx(..) => Cause::KxLookup,
                 tkey::Error::NotExchanger(_) => Cause::KxNotNamed,
+                tkey::Error::Delegated => Cause::NoGrant,
                 tkey::Error::Full => Cause::TableFull,
             },
             Self::RateLimited(_) => Cause::RateLimited,

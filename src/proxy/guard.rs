@@ -40,7 +40,7 @@ impl Case<'_> {
 pub struct Claiming {
     pub claim: Claim,
     pub(super) request: Request,
-    route: Route,
+    pub(super) route: Route,
 }
 
 impl Claiming {
@@ -68,6 +68,10 @@ impl Report {
         let answer = match (&self.result, request.upstream_flags) {
             // Or whoever can hang up at the right moment could replay at will.
             (Err(Failure::ClientGone), _) => Some(request.header.flags.reply(Rcode::SERVFAIL)),
+            // Our signature on a retry would be new, so the server could not tell it for one.
+            (_, flags) if request.outbound.is_some() => {
+                flags.or(Some(request.header.flags.reply(Rcode::SERVFAIL)))
+            }
             // These ask the client to try again.
             (_, flags) => {
                 flags.filter(|flags| !flags.has(Flags::TC) && flags.rcode() != Rcode::SERVFAIL)

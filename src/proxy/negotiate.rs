@@ -56,6 +56,9 @@ impl Case<'_> {
         let Some(query) = request.tkey.as_deref() else {
             return self.refuse(request, wire::Error::TkeyQuery);
         };
+        if let Err(failure) = proxy.quotas.check_overdraft(request.peer, now) {
+            return self.refuse(request, failure);
+        }
         let round = gss::Round {
             settings: &rules.tkey,
             policy: &rules.policy,

@@ -3,8 +3,9 @@
 use std::hash::{BuildHasher, Hash};
 use std::net::IpAddr;
 use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::Duration;
 
-use super::{Failure, Peer};
+use super::{Failure, Peer, Proxy};
 use crate::key::Identity;
 use crate::time::Timestamp;
 
@@ -13,6 +14,7 @@ const BUCKETS: usize = 1024;
 
 /// One client gets at most this part of a quota.
 const CLIENT_SHARE: u32 = 4;
+const SLOW_TOKEN: Duration = Duration::from_millis(2);
 
 /// Each a second.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -47,9 +49,32 @@ impl Quotas {
         quota.take(peer.network(), now).ok_or(Failure::RateLimited("limits.gss_rate"))
     }
 
+    /// Whether the tokens ahead of one that was admitted have used the quota up.
+    pub(super) fn check_overdraft(&self, peer: Peer, now: Timestamp) -> Result<(), Failure> {
+        let mut counters =
+            self.tokens[peer.transport as usize].counters(peer.network()).into_iter();
+        counters
+            .all(|(counter, limit)| counter.taken(now) <= limit)
+            .then_some(())
+            .ok_or(Failure::RateLimited("limits.gss_rate"))
+    }
+
     pub(super) fn check_signature(&self, peer: Peer, now: Timestamp) -> Result<(), Failure> {
         let quota = &self.signatures[peer.transport as usize];
         quota.take(peer.network(), now).ok_or(Failure::RateLimited("limits.signature_rate"))
+    }
+}
+
+impl Proxy {
+    /// A token can be made to cost the library half a second, where an honest one of any size takes
+    /// under a millisecond. So one that took long counts as many.
+    pub fn charge_token(&self, peer: Peer, took: Duration, now: Timestamp) {
+        if took > SLOW_TOKEN {
+            for (counter, _) in self.quotas.tokens[peer.transport as usize].counters(peer.network())
+            {
+                counter.add(4 * took.as_millis().min(10_000) as u32, u32::MAX / 2, now);
+            }
+        }
     }
 }
 
@@ -77,9 +102,15 @@ impl Quota {
     }
 
     fn take(&self, client: impl Hash, now: Timestamp) -> Option<()> {
+        self.counters(client)
+            .into_iter()
+            .try_for_each(|(counter, limit)| counter.add(1, limit, now))
+    }
+
+    /// The client's and the total, each with its limit.
+    fn counters(&self, client: impl Hash) -> [(&Counter, u32); 2] {
         let bucket = &self.clients[self.hasher.hash_one(client) as usize % BUCKETS];
-        bucket.take(self.rate.div_ceil(CLIENT_SHARE), now)?;
-        self.total.take(self.rate, now)
+        [(bucket, self.rate.div_ceil(CLIENT_SHARE)), (&self.total, self.rate)]
     }
 }
 
@@ -88,10 +119,15 @@ impl Quota {
 struct Counter(AtomicU64);
 
 impl Counter {
-    fn take(&self, limit: u32, now: Timestamp) -> Option<()> {
+    fn taken(&self, now: Timestamp) -> u32 {
+        let state = self.0.load(Ordering::Relaxed);
+        if (state >> 32) as u32 == now.serial().0 { state as u32 } else { 0 }
+    }
+
+    fn add(&self, count: u32, limit: u32, now: Timestamp) -> Option<()> {
         let next = |state: u64| match (state >> 32) as u32 == now.serial().0 {
-            true => ((state as u32) < limit).then_some(state + 1),
-            false => Some(u64::from(now.serial().0) << 32 | 1),
+            true => ((state as u32) < limit).then_some(state + u64::from(count)),
+            false => Some(u64::from(now.serial().0) << 32 | u64::from(count)),
         };
         self.0.fetch_update(Ordering::Relaxed, Ordering::Relaxed, next).ok().map(drop)
     }

@@ -27,14 +27,14 @@ pub enum Task {
 }
 
 impl Task {
-    pub fn peer(&self) -> Peer {
+    pub fn request(&self) -> &Request {
         match self {
-            Self::Compute(task) => task.request.peer,
-            Self::Commit(task) => task.request.peer,
-            Self::Refresh(task) => task.request.peer,
-            Self::Claim(task) => task.request.peer,
-            Self::Vouch(task) => task.request.peer,
-            Self::Lease(task) => task.request.peer,
+            Self::Compute(task) => &task.request,
+            Self::Commit(task) => &task.request,
+            Self::Refresh(task) => &task.request,
+            Self::Claim(task) => &task.request,
+            Self::Vouch(task) => &task.request,
+            Self::Lease(task) => &task.request,
         }
     }
 
@@ -85,6 +85,11 @@ impl Job {
 }
 
 impl Computation {
+    /// Whom to [charge](Proxy::charge_token) for the time that this takes.
+    pub fn token_sender(&self) -> Option<Peer> {
+        matches!(self.job, Job::Accept).then_some(self.request.peer)
+    }
+
     /// `bytes` are what [`Proxy::admit`] was given. They are not needed once it was forwarded.
     pub fn run(self, proxy: &Proxy, bytes: &[u8], now: Timestamp, replies: &mut Frames) -> Verdict {
         let (Self { request, job }, rules) = (self, &proxy.rules());

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::resolver::Proposal;
-use crate::key::{Key, PrivateKey, PublicKey, Secret, Signer};
+use crate::key::{Holder, Key, PrivateKey, PublicKey, Secret, Signer};
 use crate::sig0::{self, Sig};
 use crate::time::Timestamp;
 use crate::tsig::{self, ReplyError, ReplyVerifier};
@@ -31,7 +31,27 @@ pub enum Bootstrap {
     },
 }
 
+impl Bootstrap {
+    pub fn is_same_party(&self, other: &Self) -> bool {
+        match (self, other) {
+            (Self::Signed(ours, _), Self::Signed(theirs, _)) => ours.holder() == theirs.holder(),
+            (
+                Self::Kerberos { service, keytab, .. },
+                Self::Kerberos { service: other, keytab: theirs, .. },
+            ) => (service, keytab) == (other, theirs),
+            _ => false,
+        }
+    }
+}
+
 impl Credential {
+    fn holder(&self) -> &Holder {
+        match self {
+            Self::Tsig(key) => &key.holder,
+            Self::Sig0(key, _) => &key.signer.holder,
+        }
+    }
+
     /// `server_keys` may hold others than those to check replies with.
     pub fn sig0(key: PrivateKey, server_keys: &[PublicKey]) -> Option<Self> {
         let servers: Arc<[_]> =

@@ -103,7 +103,7 @@ pub enum Error {
     NoServerKey,
     #[error("TKEY mode {} ({}) is unknown or not in tkey.modes", .0.0, .0.label())]
     Mode(Mode),
-    #[error("GSS-TSIG needs tkey.keytab")]
+    #[error("TKEY mode 3 (gss) needs tkey.keytab")]
     NoKeytab,
     #[error("Kerberos: {0}")]
     Gss(#[from] crate::gss::Error),
@@ -111,6 +111,8 @@ pub enum Error {
     Kx(Name, kx::Error),
     #[error("no KX of {0} names this identity")]
     NotExchanger(Name),
+    #[error("a key on behalf of a host negotiates no other; its gateway does")]
+    Delegated,
     #[error("cannot agree on a key for algorithm {0}")]
     Algorithm(Name),
     #[error("{0}")]
@@ -133,6 +135,7 @@ impl Error {
         match self {
             Self::Unauthenticated => Rcode::NOTAUTH,
             Self::NoServerKey
+            | Self::Delegated
             | Self::Kx(..)
             | Self::NotExchanger(_)
             | Self::Undeletable(..)

@@ -58,6 +58,13 @@ impl Server<'_> {
             .filter(|algorithm| algorithm.hash != Hash::Md5 || settings.allow_md5)
             .ok_or_else(|| Error::Algorithm(query.algorithm.clone()))?;
 
+        let signer = self.signing_key.and_then(|key| self.table.get(&key.name));
+        if signer
+            .is_some_and(|entry| entry.agreement().is_some_and(|agreed| agreed.gateway.is_some()))
+        {
+            return Err(Error::Delegated);
+        }
+
         let (inception, expiration) = (query.inception.near(now), query.expiration.near(now));
         if expiration < now.max(inception) {
             return Err(Error::Time("the key would expire in the past, or before its inception"));

@@ -8,15 +8,15 @@ from lab.keys import CLIENT, UPSTREAM
 from lab.servers import ZONE, Dnsdist, Knot, Proxy, cli
 
 
-def test_knots_own_acl_sees_the_client(start):
+def test_knot_sees_the_client_over_udp(start):
     knot = start(Knot, UPSTREAM, server="proxy-allowlist: 127.0.0.1", acl="address: [127.0.0.9, 127.0.0.1]")
     settings = (
         f'upstream.client_address = "proxy-v2-udp"\nupstream.probe_zone = "{ZONE}"\nupstream.timeout = "1s"'
     )
     proxy = start(Proxy, knot, settings, resign=True)
+    assert ask(proxy, query(), CLIENT, source="127.0.0.9").answer
+    assert not ask(proxy, query(), CLIENT, source="127.0.0.8").answer, "its ACL does not list this client"
     assert ask(proxy, addition(f"yes.{ZONE}."), CLIENT, source="127.0.0.9").rcode() == 0
-    assert ask(proxy, addition(f"no.{ZONE}."), CLIENT, source="127.0.0.8").rcode() != 0
-    assert knot.records(f"yes.{ZONE}", "A") and not knot.records(f"no.{ZONE}", "A")
     assert f"yes.{ZONE}" in dig(proxy, ZONE, "AXFR", key=CLIENT)
 
 

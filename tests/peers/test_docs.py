@@ -4,6 +4,7 @@ import re
 from pathlib import Path
 
 import pytest
+import yaml
 
 from lab.clients import ask, query
 from lab.egress import toward
@@ -12,7 +13,8 @@ from lab.process import free_port, run
 from lab.redis import ENCRYPTION_KEY
 from lab.servers import TOKEN, Bind, Proxy, cli
 
-PAGES = {page.name: page.read_text() for page in (Path(__file__).parents[2] / "docs").glob("*.md")}
+DOCS = Path(__file__).parents[2] / "docs"
+PAGES = {page.name: page.read_text() for page in DOCS.glob("*.md")}
 EXAMPLES = [
     example for page in sorted(PAGES) for example in re.findall(r"```toml\n(.*?)```", PAGES[page], re.S)
 ]
@@ -29,6 +31,20 @@ def test_every_configuration_example_is_valid(tmp_path, example):
     (tmp_path / "c.toml").write_text(example)
     result = cli("check", "--config", tmp_path / "c.toml")
     assert result.returncode == 0 and "warning" not in result.stdout, result.stdout
+
+
+@pytest.mark.parametrize(
+    "page", [*sorted(DOCS.glob("*.md")), DOCS.parent / "README.md"], ids=lambda page: page.name
+)
+def test_links_lead_somewhere_and_yaml_parses(page):
+    for path, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text()):
+        headings = re.findall(r"(?m)^#+ (.*)", (page.parent / (path or page.name)).read_text())
+        assert not anchor or anchor in [
+            re.sub(r"[^\w -]", "", text.lower()).replace(" ", "-") for text in headings
+        ]
+    assert all(
+        yaml.safe_load(example) for example in re.findall(r"```yaml\n(.*?)```", page.read_text(), re.S)
+    )
 
 
 def test_every_metric_and_cause_is_documented(start):

@@ -1,6 +1,7 @@
 """Unsigned DNS in, signed DNS out."""
 
 import itertools
+import socket
 import time
 from dataclasses import replace
 from types import SimpleNamespace
@@ -151,11 +152,11 @@ def test_no_request_fails_after_the_far_side_restarts(start, bind, tcp):
 
 
 def tampering(start, far, tamper):
-    """Relays to `far`, but for what `tamper` makes of a reply to anything but TKEY."""
+    """Relays to `far`: each TKEY query twice, and other replies as `tamper` makes them."""
 
     def script(request):
         reply = (wire.udp if request.peer else wire.tcp)(far, request.data)
-        yield reply if request.question[-4:-2] == b"\0\xf9" else tamper(request, reply)
+        yield wire.tcp(far, request.data) if request.question[-4:-2] == b"\0\xf9" else tamper(request, reply)
 
     return start(Scripted, script)
 
@@ -177,12 +178,32 @@ def test_a_forged_badkey_does_not_get_an_update_applied_twice(start, bind, tcp):
     )
 
 
+def test_a_retransmitted_update_is_sent_once(start, bind):
+    far = start(Proxy, bind)
+    egress, update = start(Egress, toward(far, negotiate="ecdh")), addition(f"again.{ZONE}.").to_wire()
+    with socket.socket(type=socket.SOCK_DGRAM) as sock:
+        sock.settimeout(10)
+        for copies in (2, 1):
+            for _ in range(copies):
+                sock.sendto(update, ("127.0.0.1", egress.door.port))
+            assert [wire.rcode(sock.recv(512)) for _ in range(copies)] == [0] * copies
+    assert far.metric("requests_total", opcode="update") == 1
+
+
+def test_a_reload_that_leaves_the_entry_alone_keeps_its_key(start, bind):
+    egress = start(Egress, entry := toward(start(Proxy, bind), negotiate="ecdh"))
+    assert add_once(egress.door)
+    with egress.reloading():
+        egress.configure(f"{egress.head}{entry}# changed")
+    assert add_once(egress.door) and egress.metric("egress_renewals_total") == 1
+
+
 def test_forged_badkeys_cause_no_storm(start, bind):
     far = start(Proxy, bind)
     egress, began = start(Egress, toward(tampering(start, far, badkey), negotiate="ecdh")), time.monotonic()
     with meanwhile(*[lambda: ask(egress.door, query(), tcp=True)] * 20) as counts:
         eventually(lambda: sum(counts) > 60, "many requests")
-    assert far.metric("tkey_requests_total", mode="ecdh") <= 1 + 2 * (time.monotonic() - began)
+    assert far.metric("tkey_requests_total", mode="ecdh") / 2 <= 1 + 2 * (time.monotonic() - began)
     assert egress.explains("egress_rejects_key")
 
 
@@ -264,6 +285,9 @@ def test_a_keytab_bootstraps_toward_binds_own_gss(start):
     with meanwhile(lambda: add_once(egress.door)):
         eventually(lambda: egress.metric("egress_renewals_total", result="success") >= 3, "two rollovers")
     assert egress.metric("failures_total") == 0
+    kdc.add(SERVICE).replace(kdc.keytab)
+    eventually(lambda: egress.metric("egress_renewals_total", result="failure"), "the stale ticket")
+    assert add_once(egress.door)
 
 
 @pytest.mark.parametrize(

@@ -223,6 +223,16 @@ def test_strangers_are_bounded_and_leave_room_for_others(start, bind, kdc, alice
     assert Context(alice).establish(proxy, wire.tcp).works(proxy)
 
 
+def test_a_token_that_is_slow_to_read_counts_as_many(start, bind, kdc):
+    def der(tag, body):
+        return bytes([tag, 0x82]) + wire.sized(body)
+
+    mechanisms = der(0xA0, der(0x30, b"\6\1\1" * 20000))
+    token = der(0x60, bytes.fromhex("06062b0601050502") + der(0xA0, der(0x30, mechanisms)))
+    proxy, query = start(Proxy, bind, kdc.settings), tkey.Query(tkey.GSS, "slow", "gss-tsig", data=token)
+    assert any(query.send(proxy, None, wire.tcp).error == wire.REFUSED for _ in range(20))
+
+
 def test_unfinished_contexts_are_bounded(start, bind, kdc, alice):
     proxy = start(Proxy, bind, kdc.settings + "limits.gss_rate = 1000000")
     oldest = Context(alice, flags=THREE_LEGS)

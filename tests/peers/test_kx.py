@@ -2,6 +2,7 @@
 
 import re
 import time
+from dataclasses import replace
 from types import SimpleNamespace
 
 import pytest
@@ -126,6 +127,31 @@ def test_neither_another_anchor_nor_an_ad_bit_is_enough(start, world, tmp_path):
         assert result.returncode == 1 and "is bogus" in result.stdout
 
 
+def test_a_key_of_another_class_is_no_anchor(start, world, tmp_path):
+    sign(tmp_path, ZONE, "host KX 1 planted\n")
+    zones = f'zone "{ZONE}" {{ type primary; file "{ZONE}.signed"; }};'
+    other = start(Bind, zones=zones, files=[tmp_path / f"{ZONE}.signed"])
+
+    def plant(request):
+        reply = wire.tcp(other, request.data)
+        if not planted and request.question[-4:-2] == b"\0\x30":
+            genuine = wire.records(wire.tcp(world.bind, request.data))
+            planted.extend(
+                replace(record, rdclass=3) for record in wire.records(reply) if record.rdtype == 48
+            )
+            records = [record for record in genuine + planted if record.section == 0]
+            reply = request.reply(
+                [wire.record(wire.name(ZONE), r.rdtype, r.rdata, r.rdclass) for r in records]
+            )
+        yield reply
+
+    planted = []
+    result = cli(
+        "kx", f"host.{ZONE}", "--resolver", f"127.0.0.1:{start(Scripted, plant).port}", *world.flags[2:]
+    )
+    assert result.returncode == 1 and "another class" in result.stdout
+
+
 @pytest.fixture
 def exchangers(start, bind):
     first = start(Proxy, bind, listen=["127.0.0.2"])
@@ -174,7 +200,7 @@ class OnBehalf(tkey.Ecdh):
 GRANTS = f"""
 [[grant]]
 identity = "*.{ZONE}"
-allow = ["update"]
+allow = ["update", "tkey"]
 names = ["self"]
 [[grant]]
 identity = "{STRANGER.name}"
@@ -201,7 +227,7 @@ def test_a_gateway_gets_a_key_with_the_identity_of_a_host_that_names_it(start, b
     assert OnBehalf("host").send(proxy, gateway).error == wire.REFUSED and proxy.explains(
         "no_grant", "delegate"
     )
-    assert tkey.delete(proxy, key, gateway) == 0
+    assert tkey.Ecdh().error(proxy, key) == wire.REFUSED and tkey.delete(proxy, key, gateway) == 0
 
     (tmp_path / "gateway").write_text(gateway.statement)
     target = ["--server", f"127.0.0.1:{proxy.port}", "--key", tmp_path / "gateway"]

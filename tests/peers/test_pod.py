@@ -132,7 +132,8 @@ def test_existing_secrets_an_own_named_conf_a_keytab_and_a_store(outside, start,
     kdc, redis = start(Kdc), start(Redis, "requirepass hunter2")
     conf = f"""options {{ directory "/var/cache/bind"; pid-file none; session-keyfile none; recursion no;
         dnssec-validation no; notify no; listen-on port 5353 {{ 127.0.0.1; }}; listen-on-v6 {{ none; }}; }};
-        controls {{ }}; zone "{ZONE}" {{ type primary; file "{ZONE}.zone"; allow-update {{ localhost; }}; }};"""
+        controls {{ }};
+        zone "{ZONE}" {{ type primary; file "{ZONE}.zone"; allow-update {{ localhost; }}; }};"""
     values = {
         "keys": {"existingSecrets": ["mine"]},
         "upstreamKey": {"name": ""},

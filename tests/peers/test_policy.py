@@ -91,7 +91,7 @@ def test_passthrough_ends_when_the_upstream_is_replaced_by_one_that_ignores_tsig
     bind.kill()
     proxy.await_ready(503)
     careless = start(Scripted, echo, port=bind.port)
-    proxy.await_log("keys.passthrough is suspended")
+    proxy.await_log("passthrough is suspended")
     assert wire.split(wire.udp(proxy, Chain(THEIRS).sign(UPDATE)))[1].error == BADKEY
     proxy.explains("passthrough_suspended")
     assert careless.requests == []

@@ -201,7 +201,7 @@ def test_unknown_and_disabled_modes_are_badmode(plain, mode):
 
 @pytest.mark.parametrize("mode", range(10))
 def test_an_unsigned_query_is_notauth(plain, mode):
-    assert Ecdh().error(plain, None, mode=mode) == wire.NOTAUTH
+    assert Ecdh().error(plain, None, mode=mode) == (wire.BADMODE if mode == 3 else wire.NOTAUTH)
 
 
 def test_a_bad_tsig_is_reported_as_for_any_request(plain):

@@ -132,7 +132,7 @@ def test_errors_are_in_words_and_leave_the_old_file(proxy, signer, tmp_path):
         (tmp_path / "two", [], "exactly one key"),
         (tmp_path / "absent", [], "absent: No such file"),
         (good, ["--algorithm", "hmac-md5"], "BADALG"),
-        (good, ["--mode", "resolver-assigned"], "needs --wrap, or the server's RSA key"),
+        (good, ["--mode", "resolver-assigned"], "to wrap with, or the server's RSA key"),
         (good, ["--mode", "resolver-assigned", "--wrap", "aes", "--name", CLIENT.name], "the name is taken"),
         (signer.private_file, [], "--server-key must give"),
     ]:

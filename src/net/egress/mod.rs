@@ -12,11 +12,11 @@ use tokio::sync::{Mutex, Notify, watch};
 use tokio::time::{Instant, sleep, sleep_until, timeout, timeout_at};
 
 pub use self::tenure::Tenure;
-use super::{Service, resolver};
+use super::Service;
 use crate::metrics::{EgressMetrics, Throttle};
 use crate::proxy::{Cause, Failure, Lease, Leasing, Passage, Remote, Report, Rules};
-use crate::tkey::{self, Credential};
-use crate::wire::{Name, Rcode};
+
+use crate::wire::Name;
 
 /// Between two attempts, whatever prompts them. It is all that forged BADKEYs can cause.
 const SPACING: Duration = Duration::from_millis(500);
@@ -66,8 +66,10 @@ impl Egress {
         service: &Arc<Service>,
         leasing: &mut Leasing,
     ) -> Result<Arc<Lease>, Failure> {
-        let rejected = leasing.take_rejected().map(|lease| lease.key.name.clone());
-        rejected.iter().for_each(|name| self.reject(name));
+        let rejected = leasing.take_rejected().map(|lease| {
+            lease.rejected.store(true, Ordering::Relaxed);
+            lease.key.name.clone()
+        });
         let lease = self.renew(service, None).await?;
 
         // Anyone can forge a BADKEY, and then the update may well have been applied.
@@ -132,11 +134,9 @@ impl Egress {
 
     fn usable(&self, rules: &Rules) -> Option<Arc<Tenure>> {
         self.current.load_full().filter(|tenure| {
-            !tenure.rejected.load(Ordering::Relaxed)
+            !tenure.lease.rejected.load(Ordering::Relaxed)
                 && tenure.is_in_time()
-                && rules
-                    .outlet(self.listen)
-                    .is_some_and(|outlet| Arc::ptr_eq(outlet, &tenure.outlet))
+                && rules.outlet(self.listen).is_some_and(|outlet| outlet.continues(&tenure.outlet))
         })
     }
 
@@ -147,7 +147,7 @@ impl Egress {
             .as_ref()
             .filter(|tenure| tenure.lease.renewable && tenure.lease.key.name == *key)
         {
-            tenure.rejected.store(true, Ordering::Relaxed);
+            tenure.lease.rejected.store(true, Ordering::Relaxed);
         }
     }
 
@@ -205,14 +205,12 @@ impl Egress {
                 while Arc::strong_count(&old.lease) > 1 && old.is_in_time() {
                     sleep(Duration::from_millis(20)).await;
                 }
-                let deleted = old.delete(Credential::Tsig(signer), patience).await;
-                let unknown = matches!(
-                    deleted,
-                    Err(resolver::Error::Tkey(tkey::resolver::Error::Refused(Rcode::BADNAME, _)))
-                );
-                // Past its time it is unknown in any case, which says nothing of earlier requests.
-                if unknown && old.is_in_time() {
+                if old.lease.rejected.load(Ordering::Relaxed)
+                    && old.is_forgotten(signer.clone(), patience).await
+                {
                     forgotten.send_replace(Some(old.lease.key.name.clone()));
+                } else {
+                    old.delete(signer, patience).await;
                 }
             });
         }

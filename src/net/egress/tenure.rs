@@ -8,23 +8,24 @@ use std::time::Duration;
 use tokio::time::Instant;
 
 use crate::config::Upstream;
+use crate::key::Key;
 use crate::net::Service;
 use crate::net::client::Client;
 use crate::net::kx::Finder;
 use crate::net::probe::Probe;
 use crate::net::remote::{self, Candidate};
-use crate::net::resolver::{self, Resolver};
+use crate::net::resolver::Resolver;
 use crate::proxy::{Keying, Lease, Outlet, Rules, Transport};
 use crate::tkey::Credential;
 
 /// A lease, and what decides its end.
 pub struct Tenure {
     pub lease: Arc<Lease>,
-    /// A reload replaces this, and so the lease.
+
     pub(super) outlet: Arc<Outlet>,
     /// When to replace a negotiated key, and when to stop using it.
     pub(super) times: Option<[Instant; 2]>,
-    pub(super) rejected: AtomicBool,
+
     /// The server has failed to answer, and may have moved.
     pub(super) doubted: AtomicBool,
 }
@@ -38,14 +39,9 @@ impl Tenure {
     ) -> Result<Self, String> {
         let candidates = remote::locate(&outlet.remote, finder, rules.tkey.trust.as_ref()).await?;
         let (lease, times) = match &outlet.keying {
-            Keying::Fixed(key) => (
-                Lease {
-                    address: first_alive(&candidates, timeout).await,
-                    key: key.clone(),
-                    renewable: false,
-                },
-                None,
-            ),
+            Keying::Fixed(key) => {
+                (Lease::new(first_alive(&candidates, timeout).await, key.clone(), false), None)
+            }
             Keying::Negotiated(bootstrap) => {
                 let (server, agreed) =
                     remote::negotiate(bootstrap, candidates, Transport::Tcp, timeout).await?;
@@ -54,27 +50,29 @@ impl Tenure {
                     agreed.expiration.0.saturating_sub(agreed.inception.0).max(1),
                 );
                 let times = [life / 2, life * 9 / 10].map(|span| Instant::now() + span);
-                (Lease { address: server.address, key: agreed.key, renewable: true }, Some(times))
+                (Lease::new(server.address, agreed.key, true), Some(times))
             }
         };
-        Ok(Self {
-            lease: Arc::new(lease),
-            outlet: outlet.clone(),
-            times,
-            rejected: false.into(),
-            doubted: false.into(),
-        })
+        Ok(Self { lease: Arc::new(lease), outlet: outlet.clone(), times, doubted: false.into() })
     }
 
-    /// Over TCP, since a resent deletion would find the key gone.
-    pub async fn delete(
-        &self,
-        credential: Credential,
-        timeout: Duration,
-    ) -> Result<(), resolver::Error> {
-        let Lease { address, key, .. } = &*self.lease;
-        let client = Client::new(*address, Transport::Tcp, timeout);
-        Resolver { client, credential }.delete(key.name.clone(), key.material.wire_name()).await
+    pub async fn delete(&self, signer: Arc<Key>, timeout: Duration) {
+        let key = &self.lease.key;
+        // If this fails, the key expires.
+        let _ =
+            self.resolver(signer, timeout).delete(key.name.clone(), key.material.wire_name()).await;
+    }
+
+    /// Past its time a key is unknown in any case, which says nothing of earlier requests.
+    pub(super) async fn is_forgotten(&self, signer: Arc<Key>, timeout: Duration) -> bool {
+        self.resolver(signer, timeout).lacks(&self.lease.key).await && self.is_in_time()
+    }
+
+    fn resolver(&self, signer: Arc<Key>, timeout: Duration) -> Resolver {
+        Resolver {
+            client: Client::new(self.lease.address, Transport::Tcp, timeout),
+            credential: Credential::Tsig(signer),
+        }
     }
 
     pub(super) fn is_in_time(&self) -> bool {

@@ -7,7 +7,7 @@ use hickory_net::NetError;
 use hickory_net::runtime::TokioRuntimeProvider;
 use hickory_net::xfer::DnsHandle;
 use hickory_proto::op::{DnsRequest, DnsResponse, Edns, Message, Query, ResponseCode};
-use hickory_proto::rr::RData;
+use hickory_proto::rr::{DNSClass, RData};
 
 use crate::net::client::Client;
 use crate::proxy::Fault;
@@ -33,6 +33,10 @@ impl Transport {
             return Err(format!("the resolver answers {}", reply.response_code).into());
         }
         reply.additionals.clear();
+        // hickory leaves other classes out of what a signature covers.
+        if reply.all_sections().any(|record| record.dns_class != DNSClass::IN) {
+            return Err("the resolver sent a record of another class".into());
+        }
         // A signature covers the exchanger in lower case (RFC 4034 section 6.2), and hickory
         // does not know the type.
         for record in &mut reply.answers {

@@ -11,7 +11,7 @@ use crate::config::ClientAddress;
 use crate::net::ephemeral;
 use crate::net::origin::{Origin, mapped, transparent_socket};
 use crate::proxy::Transport;
-use crate::wire::Frames;
+use crate::wire::{Frames, Header, Opcode};
 
 pub(super) struct Uplink {
     pub(super) address: SocketAddr,
@@ -64,7 +64,12 @@ impl Uplink {
             ClientAddress::ProxyV2 | ClientAddress::ProxyV2Udp => {
                 let (mut bytes, mut ends) = (Vec::new(), vec![0]);
                 for (request, origin) in requests {
-                    origin.write_proxy_v2(Transport::Udp, &mut bytes);
+                    // Knot sends its answer to an UPDATE straight to the address in the header.
+                    let is_update = Header::read(request)
+                        .is_ok_and(|header| header.flags.opcode() == Opcode::UPDATE);
+                    if self.telling == ClientAddress::ProxyV2 || !is_update {
+                        origin.write_proxy_v2(Transport::Udp, &mut bytes);
+                    }
                     bytes.extend(request);
                     ends.push(bytes.len());
                 }

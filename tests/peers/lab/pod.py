@@ -33,7 +33,8 @@ class Container(Server):
         for path, (source, read_only) in mounts.items():
             lines.append(f"mkdir -p .{path}; mount --bind {'-r' * read_only} {source} .{path}")
         kept = ",".join(["-all", *(f"+{cap.lower()}" for cap in caps)])
-        drop = f"setpriv --reuid {user} --regid {user} --groups {group or user} --no-new-privs --bounding-set {kept}"
+        drop = f"setpriv --reuid {user} --regid {user} --groups {group or user}"
+        drop += f" --no-new-privs --bounding-set {kept}"
         settings = [
             "PATH=/image:/usr/sbin:/usr/bin:/bin",
             *(f"{name}={value}" for name, value in dict(env).items()),
@@ -115,10 +116,8 @@ class Pod:
         for container in self.spec.get("initContainers", []):
             process = self.run(container)
             if container.get("restartPolicy") == "Always":
-                eventually(
-                    lambda: probe(container, "startupProbe") or process.await_log("listening"),
-                    "the startup probe",
-                )  # noqa: B023
+                process.await_log("listening")
+                assert probe(container, "startupProbe")
                 assert not probe(container, "readinessProbe")
                 self.sidecars.append((container, process))
             else:

@@ -1,0 +1,193 @@
+"""Each scenario prints its rows of one Markdown table. benches/run.sh starts this."""
+
+import argparse
+import contextlib
+import functools
+import itertools
+import socket
+import threading
+import time
+from collections.abc import Callable, Iterator
+from typing import Any
+
+from rig import EQUAL, FORWARDER_CORE, SERVER_CORE, Floor, Load, Rig, cpu, find, on, peak_megabytes
+
+from lab import wire
+from lab.clients import dig
+from lab.kerberos import Context, Kdc
+from lab.keys import CLIENT, Key
+from lab.process import Server
+from lab.servers import ZONE, Proxy
+from lab.tkey import Ecdh
+
+STEADY = "-Q 5000 -c 4 -v"
+
+
+def ratio(work: str, ours: float, theirs: float, whose: str, unit: str = "µs") -> None:
+    print(f"| {work} | {ours:,.{2 if ours < 100 else 0}f} {unit} | {whose} {theirs:,.{2 if theirs < 100 else 0}f} | {ours / theirs:.2f} |", flush=True)
+
+
+def figure(work: str, value: str, other: str = "") -> None:
+    print(f"| {work} | {value} | {other} | |", flush=True)
+
+
+def udp(rig: Rig) -> None:
+    bind = rig.bind()
+    proxy, dnsdist, floor = rig.proxy(bind), rig.dnsdist(bind), rig.start(Floor, bind)
+    for kind, key in [("verified and re-signed", CLIENT), ("unsigned", None)]:
+        ours, theirs, least = rig.micros(*(Load(target, key) for target in (proxy, dnsdist, floor)))
+        ratio(f"CPU per query, {kind}", ours, theirs, "dnsdist")
+        ratio("the same", ours, least, "bare relay")
+        ours, theirs = rig.micros(*(Load(target, key, EQUAL, core=FORWARDER_CORE) for target in (proxy, dnsdist)))
+        ratio("the same, in full batches of one length", ours, theirs, "dnsdist")
+    figure("peak memory under that load", f"{peak_megabytes(proxy):.1f} MB", f"dnsdist {peak_megabytes(dnsdist):.1f}")
+
+
+def strip(rig: Rig) -> None:
+    proxy = rig.proxy(bind := rig.bind(), resign=False)
+    ours, theirs = rig.micros(Load(proxy, CLIENT, billed=[proxy, bind]), Load(bind, CLIENT, core=FORWARDER_CORE))
+    ratio("CPU of proxy and BIND per signed query, stripping", ours, theirs, "BIND verifying")
+
+
+def tcp(rig: Rig) -> None:
+    bind = rig.bind()
+    ours, theirs = rig.micros(*(Load(target, CLIENT, options="-m tcp -q 200 -c 4") for target in (rig.proxy(bind), rig.dnsdist(bind))))
+    ratio("CPU per signed query over pipelined TCP", ours, theirs, "dnsdist")
+
+
+def latency(rig: Rig) -> None:
+    bind = rig.bind()
+    loads = [Load(target, CLIENT, options=STEADY) for target in (rig.proxy(bind), rig.dnsdist(bind))]
+    ours, theirs = rig.medians(lambda load: rig.run(load).p99_micros, *loads)
+    ratio("p99 latency at 5,000 signed queries a second", ours, theirs, "dnsdist")
+
+
+def transfer(rig: Rig) -> None:
+    proxy = rig.proxy(bind := rig.bind("".join(f"r{n} A 192.0.2.1\n" for n in range(998_000))))
+
+    def seconds(server: Server) -> float:
+        began = time.monotonic()
+        with on(FORWARDER_CORE):
+            report = dig(server, "+noall", "+stats", ZONE, "AXFR", key=CLIENT)
+        assert int(find(r"XFR size: (\d+)", report)) > 1_000_000
+        return time.monotonic() - began
+
+    ours, theirs = rig.medians(seconds, proxy, bind)
+    ratio("signed AXFR of 1,000,000 records", ours, theirs, "BIND direct", "s")
+    figure("peak memory during it", f"{peak_megabytes(proxy):.1f} MB")
+
+
+def keys(rig: Rig) -> None:
+    bind = rig.bind()
+    many, few = rig.proxy(bind, keys=100_000), rig.proxy(bind)
+    ours, theirs = rig.micros(Load(many, Key(f"key77777.{ZONE}")), Load(few, CLIENT))
+    ratio("CPU per query with 100,000 keys", ours, theirs, "10 keys")
+    figure("peak memory with 100,000 keys", f"{peak_megabytes(many):.1f} MB")
+
+    def start_up(proxy: Proxy) -> float:
+        proxy.kill()
+        began = time.monotonic()
+        proxy.start()
+        return (time.monotonic() - began) * 1000
+
+    small, large = rig.medians(start_up, few, many)
+    figure("start to ready, to within 20 ms", f"{small:.0f} ms", f"100,000 keys {large:.0f}")
+    before = cpu(few)
+    time.sleep(10)
+    figure("idle CPU", f"{(cpu(few) - before) * 10:.2f}% of a core")
+
+
+def updates(rig: Rig) -> None:
+    proxy, fresh = rig.proxy(bind := rig.bind()), itertools.count()
+
+    def rate(target: Server) -> float:
+        names = [f"u{next(fresh)}" for _ in range(20_000 * rig.seconds)]
+        return rig.run(Load(target, CLIENT, names, "-u -q 20", FORWARDER_CORE, line="{zone}\nadd {name} 60 A 192.0.2.1\nsend\n")).rate
+
+    ours, theirs = rig.medians(rate, proxy, bind)
+    ratio("signed updates", ours, theirs, "BIND direct", "a second")
+
+
+def workers(rig: Rig) -> None:
+    bind = rig.bind()
+    proxies = [rig.proxy(bind, f"workers = {count}", cores=[FORWARDER_CORE, SERVER_CORE]) for count in (2, 1)]
+    ours, theirs = rig.medians(lambda proxy: rig.run(Load(proxy, options="-q 200 -c 16", core=FORWARDER_CORE)).rate, *proxies)
+    ratio("unsigned queries with two workers", ours, theirs, "one worker", "a second")
+
+
+def negotiate_all(proxy: Proxy, requests: list[bytes], stop: threading.Event) -> int:
+    """Keeps 16 in flight, and returns how many it sent."""
+    with socket.socket(type=socket.SOCK_DGRAM) as sock:
+        sock.settimeout(5)
+        sock.connect(("127.0.0.1", proxy.port))
+        for sent, request in enumerate(requests):
+            if stop.is_set():
+                return sent
+            sock.send(request)
+            if sent >= 16:
+                sock.recv(4096)
+    return len(requests)
+
+
+def negotiations(rig: Rig) -> None:
+    kdc, bind = rig.start(Kdc), rig.bind()
+    proxy = rig.proxy(bind, kdc.settings + "limits.negotiation_rate = 1000000\nlimits.gss_rate = 1000000")
+    login, agreement, fresh = kdc.login("alice"), Ecdh(), itertools.count()
+
+    def ecdh() -> bytes:
+        agreement.query.data = next(fresh).to_bytes(16)
+        return wire.Chain(CLIENT).sign(agreement.query.to_wire())
+
+    def rate(contender: tuple[str, Callable[[], bytes]]) -> float:
+        made = functools.partial(proxy.metric, "tkey_requests_total", mode=contender[0], result="noerror")
+        requests, before, began = [contender[1]() for _ in range(3000)], made(), time.monotonic()
+        with on(SERVER_CORE):
+            negotiate_all(proxy, requests, threading.Event())
+        return (made() - before) / (time.monotonic() - began)
+
+    agreement.run(proxy)
+    for mode, each_second in zip(["ECDH", "GSS"], rig.medians(rate, ("ecdh", ecdh), ("gss", lambda: Context(login).query.to_wire())), strict=True):
+        figure(f"{mode} negotiations, with the quota lifted", f"{each_second:,.0f} a second")
+
+    @contextlib.contextmanager
+    def burst() -> Iterator[None]:
+        stop, requests = threading.Event(), [ecdh() for _ in range(12_000 * rig.seconds)]
+        with on(FORWARDER_CORE):
+            thread = threading.Thread(target=negotiate_all, args=(proxy, requests, stop))
+            thread.start()
+        yield
+        stop.set()
+        thread.join()
+
+    def p99(background: Any) -> float:
+        with background():
+            return rig.run(Load(proxy, CLIENT, options=STEADY)).p99_micros
+
+    ours, theirs = rig.medians(p99, burst, contextlib.nullcontext)
+    ratio("p99 latency while ECDH fills the proxy's core", ours, theirs, "without")
+
+
+def main() -> None:
+    scenarios = {run.__name__: run for run in (udp, strip, tcp, latency, transfer, keys, updates, negotiations, workers)}
+    parser = argparse.ArgumentParser(prog="benches/run.sh")
+    parser.add_argument("--rounds", type=int, default=5)
+    parser.add_argument("--seconds", type=int, default=3)
+    parser.add_argument("scenario", nargs="*", help=", ".join(scenarios))
+    args = parser.parse_args()
+    if unknown := set(args.scenario) - set(scenarios):
+        parser.error(f"unknown scenario: {', '.join(unknown)}")
+
+    print("| work | tsig-proxy | against | ratio |\n|---|---|---|---|")
+    totals = []
+    for name in args.scenario or scenarios:
+        with Rig(args.rounds, args.seconds) as rig:
+            scenarios[name](rig)
+            totals.append((rig.sent, rig.missed, rig.verified))
+            if rig.missed:
+                figure(f"({name}: lost or wrong, of all contenders)", f"{rig.missed:,}")
+    sent, missed, verified = map(sum, zip(*totals, strict=True))
+    print(f"\n{sent:,} requests, {missed:,} lost or wrong; {verified} sampled signatures, all valid.")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,137 @@
+"""The contenders, the load, and what is read off them."""
+
+import contextlib
+import os
+import re
+import statistics
+import subprocess
+import tempfile
+import time
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from lab.clients import ask, query
+from lab.keys import CLIENT, Key
+from lab.process import Server, program
+from lab.servers import ZONE, Bind, Dnsdist, Proxy
+
+FORWARDER_CORE, SERVER_CORE = sorted(os.sched_getaffinity(0))[:2]
+MIXED = [f"{'h' * (n % 8 + 1)}{n:04}" for n in range(2000)]
+UPSTREAM = Key("proxy-to-bind", "hmac-sha256")
+EQUAL = [name for name in MIXED if len(name) == 8]
+
+
+class Floor(Server):
+    def __init__(self, folder: Path, upstream: Server) -> None:
+        super().__init__(folder)
+        self.upstream = upstream
+
+    def start(self) -> None:
+        self.spawn(os.environ["FLOOR_BINARY"], self.port, self.upstream.port)
+        self.await_log("listening")
+
+
+@contextlib.contextmanager
+def on(*cores: int) -> Iterator[None]:
+    """Processes that start in the block keep to these cores."""
+    before = os.sched_getaffinity(0)
+    os.sched_setaffinity(0, cores)
+    try:
+        yield
+    finally:
+        os.sched_setaffinity(0, before)
+
+
+def cpu(*servers: Server) -> float:
+    """Seconds, in user space and in the kernel."""
+    # The kernel's name for another process's CPU clock.
+    return sum(time.clock_gettime(~server.process.pid << 3 | 2) for server in servers)
+
+
+def peak_megabytes(server: Server) -> float:
+    return int(find(r"VmHWM:\s+(\d+)", Path(f"/proc/{server.process.pid}/status").read_text())) * 1024 / 1e6
+
+
+def find(pattern: str, text: str) -> str:
+    match = re.search(pattern, text)
+    assert match, text
+    return match[1]
+
+
+@dataclass
+class Load:
+    """One run of dnsperf."""
+
+    target: Server
+    key: Key | None = None
+    names: Sequence[str] = field(default_factory=lambda: MIXED)
+    options: str = "-q 200 -c 4"
+    core: int = SERVER_CORE
+    billed: Sequence[Server] = ()
+    line: str = "{name}.{zone} A\n"
+
+
+@dataclass
+class Result:
+    micros: float
+    rate: float
+    p99_micros: float
+
+
+class Rig(contextlib.ExitStack):
+    def __init__(self, rounds: int, seconds: int) -> None:
+        super().__init__()
+        self.rounds, self.seconds = rounds, seconds
+        self.folder = Path(self.enter_context(tempfile.TemporaryDirectory()))
+        self.sent = self.missed = self.verified = 0
+
+    def start(self, kind: type, *args: Any, cores: Sequence[int] = (FORWARDER_CORE,), **options: Any) -> Any:
+        server = kind(Path(tempfile.mkdtemp(dir=self.folder)), *args, **options)
+        self.callback(server.kill)
+        with on(*cores):
+            server.start()
+        return server
+
+    def bind(self, records: str = "") -> Bind:
+        records += "".join(f"{name} A 192.0.2.1\n" for name in MIXED)
+        keys, acl = [CLIENT, UPSTREAM], f"key {CLIENT.name}; key {UPSTREAM.name}"
+        return self.start(Bind, keys, acl, records, cores=[SERVER_CORE])
+
+    def proxy(self, bind: Bind, settings: str = "", keys: int = 10, resign: bool = True, **options: Any) -> Proxy:
+        others = [Key(f"key{n}.{ZONE}") for n in range(keys - 1)]
+        upstream = f'upstream.key = "{UPSTREAM.name}"\n' * resign
+        return self.start(Proxy, bind, upstream + settings, [CLIENT, UPSTREAM, *others], **options)
+
+    def dnsdist(self, bind: Bind) -> Dnsdist:
+        backend = f'newServer({{address="127.0.0.1:{bind.port}", maxInFlight=1000}}):setUp()'
+        return self.start(Dnsdist, f"setUDPMultipleMessagesVectorSize(64)\n{backend}", local="{maxInFlight=1000}")
+
+    def run(self, load: Load) -> Result:
+        data, report = self.folder / "data", self.folder / "report"
+        data.write_text("".join(load.line.format(name=name, zone=ZONE) for name in load.names))
+        command = f"-s 127.0.0.1 -p {load.target.port} -d {data} -l {self.seconds} -t 1 {load.options}".split()
+        billed = load.billed or [load.target]
+        before = cpu(*billed)
+        with on(load.core), report.open("w") as out:
+            dnsperf = subprocess.Popen([program("dnsperf"), *command, *(["-y", load.key.line] if load.key else [])], stdout=out)
+        # dnsperf checks no signature. dnspython does, in the midst of the load.
+        for name in MIXED[:5] if load.key else []:
+            time.sleep(self.seconds / 8)
+            assert ask(load.target, query(f"{name}.{ZONE}", "A"), load.key, "tcp" in load.options).answer
+            self.verified += 1
+        assert dnsperf.wait(self.seconds + 30) == 0
+        spent, text = cpu(*billed) - before, report.read_text()
+        sent, correct = int(find(r"sent:\s+(\d+)", text)), int(find(r"codes:.*NOERROR (\d+)", text))
+        self.sent, self.missed = self.sent + sent, self.missed + sent - correct
+        latencies = sorted(map(float, re.findall(r"(?m)^> NOERROR .* ([\d.]+)$", text))) or [0.0]
+        return Result(spent / correct * 1e6, correct / self.seconds, latencies[len(latencies) * 99 // 100] * 1e6)
+
+    def medians(self, measure: Callable[[Any], float], *contenders: Any) -> list[float]:
+        """The contenders take turns, so that a noisy minute falls on all of them."""
+        rounds = [[measure(contender) for contender in contenders] for _ in range(self.rounds)]
+        return [statistics.median(column) for column in zip(*rounds, strict=True)]
+
+    def micros(self, *loads: Load) -> list[float]:
+        return self.medians(lambda load: self.run(load).micros, *loads)
