@@ -20,11 +20,17 @@ from lab.process import Server
 from lab.servers import ZONE, Proxy
 from lab.tkey import Ecdh
 
-STEADY = "-Q 5000 -c 4 -v"
+
+def steady(target: Server, key: Key | None) -> Load:
+    """On BIND's core, dnsperf would mostly measure its own wait for a turn."""
+    return Load(target, key, options="-Q 5000 -c 4 -v", core=FORWARDER_CORE)
 
 
 def ratio(work: str, ours: float, theirs: float, whose: str, unit: str = "µs") -> None:
-    print(f"| {work} | {ours:,.{2 if ours < 100 else 0}f} {unit} | {whose} {theirs:,.{2 if theirs < 100 else 0}f} | {ours / theirs:.2f} |", flush=True)
+    print(
+        f"| {work} | {ours:,.{2 if ours < 100 else 0}f} {unit} | {whose} {theirs:,.{2 if theirs < 100 else 0}f} | {ours / theirs:.2f} |",
+        flush=True,
+    )
 
 
 def figure(work: str, value: str, other: str = "") -> None:
@@ -38,28 +44,44 @@ def udp(rig: Rig) -> None:
         ours, theirs, least = rig.micros(*(Load(target, key) for target in (proxy, dnsdist, floor)))
         ratio(f"CPU per query, {kind}", ours, theirs, "dnsdist")
         ratio("the same", ours, least, "bare relay")
-        ours, theirs = rig.micros(*(Load(target, key, EQUAL, core=FORWARDER_CORE) for target in (proxy, dnsdist)))
+        ours, theirs = rig.micros(
+            *(Load(target, key, EQUAL, core=FORWARDER_CORE) for target in (proxy, dnsdist))
+        )
         ratio("the same, in full batches of one length", ours, theirs, "dnsdist")
-    figure("peak memory under that load", f"{peak_megabytes(proxy):.1f} MB", f"dnsdist {peak_megabytes(dnsdist):.1f}")
+    figure(
+        "peak memory under that load",
+        f"{peak_megabytes(proxy):.1f} MB",
+        f"dnsdist {peak_megabytes(dnsdist):.1f}",
+    )
 
 
 def strip(rig: Rig) -> None:
     proxy = rig.proxy(bind := rig.bind(), resign=False)
-    ours, theirs = rig.micros(Load(proxy, CLIENT, billed=[proxy, bind]), Load(bind, CLIENT, core=FORWARDER_CORE))
+    ours, theirs = rig.micros(
+        Load(proxy, CLIENT, billed=[proxy, bind]), Load(bind, CLIENT, core=FORWARDER_CORE)
+    )
     ratio("CPU of proxy and BIND per signed query, stripping", ours, theirs, "BIND verifying")
 
 
 def tcp(rig: Rig) -> None:
     bind = rig.bind()
-    ours, theirs = rig.micros(*(Load(target, CLIENT, options="-m tcp -q 200 -c 4") for target in (rig.proxy(bind), rig.dnsdist(bind))))
+    ours, theirs = rig.micros(
+        *(
+            Load(target, CLIENT, options="-m tcp -q 200 -c 4")
+            for target in (rig.proxy(bind), rig.dnsdist(bind))
+        )
+    )
     ratio("CPU per signed query over pipelined TCP", ours, theirs, "dnsdist")
 
 
 def latency(rig: Rig) -> None:
     bind = rig.bind()
-    loads = [Load(target, CLIENT, options=STEADY) for target in (rig.proxy(bind), rig.dnsdist(bind))]
-    ours, theirs = rig.medians(lambda load: rig.run(load).p99_micros, *loads)
-    ratio("p99 latency at 5,000 signed queries a second", ours, theirs, "dnsdist")
+    targets = rig.proxy(bind), rig.dnsdist(bind)
+    for kind, key in [("signed", CLIENT), ("unsigned", None)]:
+        ours, theirs = rig.medians(
+            lambda load: rig.run(load).p99_micros, *(steady(target, key) for target in targets)
+        )
+        ratio(f"p99 latency at 5,000 {kind} queries a second", ours, theirs, "dnsdist")
 
 
 def transfer(rig: Rig) -> None:
@@ -102,7 +124,16 @@ def updates(rig: Rig) -> None:
 
     def rate(target: Server) -> float:
         names = [f"u{next(fresh)}" for _ in range(20_000 * rig.seconds)]
-        return rig.run(Load(target, CLIENT, names, "-u -q 20", FORWARDER_CORE, line="{zone}\nadd {name} 60 A 192.0.2.1\nsend\n")).rate
+        return rig.run(
+            Load(
+                target,
+                CLIENT,
+                names,
+                "-u -q 20",
+                FORWARDER_CORE,
+                line="{zone}\nadd {name} 60 A 192.0.2.1\nsend\n",
+            )
+        ).rate
 
     ours, theirs = rig.medians(rate, proxy, bind)
     ratio("signed updates", ours, theirs, "BIND direct", "a second")
@@ -111,7 +142,9 @@ def updates(rig: Rig) -> None:
 def workers(rig: Rig) -> None:
     bind = rig.bind()
     proxies = [rig.proxy(bind, f"workers = {count}", cores=[FORWARDER_CORE, SERVER_CORE]) for count in (2, 1)]
-    ours, theirs = rig.medians(lambda proxy: rig.run(Load(proxy, options="-q 200 -c 16", core=FORWARDER_CORE)).rate, *proxies)
+    ours, theirs = rig.medians(
+        lambda proxy: rig.run(Load(proxy, options="-q 200 -c 16", core=FORWARDER_CORE)).rate, *proxies
+    )
     ratio("unsigned queries with two workers", ours, theirs, "one worker", "a second")
 
 
@@ -146,13 +179,17 @@ def negotiations(rig: Rig) -> None:
         return (made() - before) / (time.monotonic() - began)
 
     agreement.run(proxy)
-    for mode, each_second in zip(["ECDH", "GSS"], rig.medians(rate, ("ecdh", ecdh), ("gss", lambda: Context(login).query.to_wire())), strict=True):
+    for mode, each_second in zip(
+        ["ECDH", "GSS"],
+        rig.medians(rate, ("ecdh", ecdh), ("gss", lambda: Context(login).query.to_wire())),
+        strict=True,
+    ):
         figure(f"{mode} negotiations, with the quota lifted", f"{each_second:,.0f} a second")
 
     @contextlib.contextmanager
     def burst() -> Iterator[None]:
         stop, requests = threading.Event(), [ecdh() for _ in range(12_000 * rig.seconds)]
-        with on(FORWARDER_CORE):
+        with on(SERVER_CORE):
             thread = threading.Thread(target=negotiate_all, args=(proxy, requests, stop))
             thread.start()
         yield
@@ -161,14 +198,17 @@ def negotiations(rig: Rig) -> None:
 
     def p99(background: Any) -> float:
         with background():
-            return rig.run(Load(proxy, CLIENT, options=STEADY)).p99_micros
+            return rig.run(steady(proxy, None)).p99_micros
 
     ours, theirs = rig.medians(p99, burst, contextlib.nullcontext)
     ratio("p99 latency while ECDH fills the proxy's core", ours, theirs, "without")
 
 
 def main() -> None:
-    scenarios = {run.__name__: run for run in (udp, strip, tcp, latency, transfer, keys, updates, negotiations, workers)}
+    scenarios = {
+        run.__name__: run
+        for run in (udp, strip, tcp, latency, transfer, keys, updates, negotiations, workers)
+    }
     parser = argparse.ArgumentParser(prog="benches/run.sh")
     parser.add_argument("--rounds", type=int, default=5)
     parser.add_argument("--seconds", type=int, default=3)

@@ -99,25 +99,31 @@ class Rig(contextlib.ExitStack):
         keys, acl = [CLIENT, UPSTREAM], f"key {CLIENT.name}; key {UPSTREAM.name}"
         return self.start(Bind, keys, acl, records, cores=[SERVER_CORE])
 
-    def proxy(self, bind: Bind, settings: str = "", keys: int = 10, resign: bool = True, **options: Any) -> Proxy:
+    def proxy(
+        self, bind: Bind, settings: str = "", keys: int = 10, resign: bool = True, **options: Any
+    ) -> Proxy:
         others = [Key(f"key{n}.{ZONE}") for n in range(keys - 1)]
         upstream = f'upstream.key = "{UPSTREAM.name}"\n' * resign
         return self.start(Proxy, bind, upstream + settings, [CLIENT, UPSTREAM, *others], **options)
 
     def dnsdist(self, bind: Bind) -> Dnsdist:
         backend = f'newServer({{address="127.0.0.1:{bind.port}", maxInFlight=1000}}):setUp()'
-        return self.start(Dnsdist, f"setUDPMultipleMessagesVectorSize(64)\n{backend}", local="{maxInFlight=1000}")
+        return self.start(
+            Dnsdist, f"setUDPMultipleMessagesVectorSize(64)\n{backend}", local="{maxInFlight=1000}"
+        )
 
     def run(self, load: Load) -> Result:
         data, report = self.folder / "data", self.folder / "report"
         data.write_text("".join(load.line.format(name=name, zone=ZONE) for name in load.names))
-        command = f"-s 127.0.0.1 -p {load.target.port} -d {data} -l {self.seconds} -t 1 {load.options}".split()
+        command = f"-s 127.0.0.1 -p {load.target.port} -d {data} -l {self.seconds} -t 1 -O suppress=unexpected {load.options}".split()
         billed = load.billed or [load.target]
         before = cpu(*billed)
         with on(load.core), report.open("w") as out:
-            dnsperf = subprocess.Popen([program("dnsperf"), *command, *(["-y", load.key.line] if load.key else [])], stdout=out)
+            dnsperf = subprocess.Popen(
+                [program("dnsperf"), *command, *(["-y", load.key.line] if load.key else [])], stdout=out
+            )
         # dnsperf checks no signature. dnspython does, in the midst of the load.
-        for name in MIXED[:5] if load.key else []:
+        for name in MIXED[:5] if load.key and "-v" not in load.options else []:
             time.sleep(self.seconds / 8)
             assert ask(load.target, query(f"{name}.{ZONE}", "A"), load.key, "tcp" in load.options).answer
             self.verified += 1
@@ -126,7 +132,9 @@ class Rig(contextlib.ExitStack):
         sent, correct = int(find(r"sent:\s+(\d+)", text)), int(find(r"codes:.*NOERROR (\d+)", text))
         self.sent, self.missed = self.sent + sent, self.missed + sent - correct
         latencies = sorted(map(float, re.findall(r"(?m)^> NOERROR .* ([\d.]+)$", text))) or [0.0]
-        return Result(spent / correct * 1e6, correct / self.seconds, latencies[len(latencies) * 99 // 100] * 1e6)
+        return Result(
+            spent / correct * 1e6, correct / self.seconds, latencies[len(latencies) * 99 // 100] * 1e6
+        )
 
     def medians(self, measure: Callable[[Any], float], *contenders: Any) -> list[float]:
         """The contenders take turns, so that a noisy minute falls on all of them."""

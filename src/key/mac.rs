@@ -1,61 +1,43 @@
 //! Computing HMACs.
+//!
+//! These are RustCrypto's. AWS-LC copies and wipes 1.2 kB for each MAC, which on a DNS message
+//! costs more than the hashing, and it has no MD5.
 
 use std::sync::OnceLock;
-use std::sync::atomic::{AtomicUsize, Ordering};
 
-use ::hmac::{KeyInit, Mac as _};
-use aws_lc_rs::hmac;
+use hmac::KeyInit;
 use smallvec::SmallVec;
 
 use super::{Algorithm, Hash, Secret};
 
 pub type Mac = SmallVec<[u8; 64]>;
 
-/// A keyed HMAC state saves two hash blocks a MAC but holds 1.2 kB, so only this many keys get
-/// one, in order of first use. The rest derive it each time.
-const MAX_PREPARED: usize = 2048;
-static PREPARED: AtomicUsize = AtomicUsize::new(0);
-
 pub struct Hmac {
     pub algorithm: Algorithm,
     pub(super) secret: Secret,
-    prepared: OnceLock<Option<Box<hmac::Key>>>,
+    /// Saves two hash blocks a MAC. A key that is never used does not pay for it.
+    keyed: OnceLock<Box<dyn Keyed>>,
 }
 
 impl Hmac {
     pub(super) fn new(algorithm: Algorithm, secret: Secret) -> Self {
-        Self { algorithm, secret, prepared: OnceLock::new() }
+        Self { algorithm, secret, keyed: OnceLock::new() }
     }
 
-    pub(super) fn sign<'a>(&self, parts: impl Iterator<Item = &'a [u8]>) -> Mac {
-        let algorithm = match self.algorithm.hash {
-            Hash::Md5 => return self.sign_md5(parts),
-            Hash::Sha1 => hmac::HMAC_SHA1_FOR_LEGACY_USE_ONLY,
-            Hash::Sha224 => hmac::HMAC_SHA224,
-            Hash::Sha256 => hmac::HMAC_SHA256,
-            Hash::Sha384 => hmac::HMAC_SHA384,
-            Hash::Sha512 => hmac::HMAC_SHA512,
-        };
-        let derive = || hmac::Key::new(algorithm, self.secret.expose());
-        let prepared = self.prepared.get_or_init(|| {
-            let claim = |count| (count < MAX_PREPARED).then_some(count + 1);
-            let claimed = PREPARED.fetch_update(Ordering::Relaxed, Ordering::Relaxed, claim);
-            claimed.is_ok().then(|| Box::new(derive()))
+    pub(super) fn sign(&self, parts: &[&[u8]]) -> Mac {
+        let keyed = self.keyed.get_or_init(|| match self.algorithm.hash {
+            Hash::Md5 => self.key::<hmac::Hmac<md5::Md5>>(),
+            Hash::Sha1 => self.key::<hmac::Hmac<sha1::Sha1>>(),
+            Hash::Sha224 => self.key::<hmac::Hmac<sha2::Sha224>>(),
+            Hash::Sha256 => self.key::<hmac::Hmac<sha2::Sha256>>(),
+            Hash::Sha384 => self.key::<hmac::Hmac<sha2::Sha384>>(),
+            Hash::Sha512 => self.key::<hmac::Hmac<sha2::Sha512>>(),
         });
-        let mut context = match prepared {
-            Some(key) => hmac::Context::with_key(key),
-            None => hmac::Context::with_key(&derive()),
-        };
-        parts.filter(|part| !part.is_empty()).for_each(|part| context.update(part));
-        Mac::from_slice(context.sign().as_ref())
+        keyed.sign(parts)
     }
 
-    /// AWS-LC's Rust interface has no MD5.
-    fn sign_md5<'a>(&self, parts: impl Iterator<Item = &'a [u8]>) -> Mac {
-        let context = ::hmac::Hmac::<md5::Md5>::new_from_slice(self.secret.expose());
-        let mut context = context.expect("HMAC takes a key of any length");
-        parts.for_each(|part| context.update(part));
-        Mac::from_slice(&context.finalize().into_bytes())
+    fn key<M: Keyed + KeyInit + 'static>(&self) -> Box<dyn Keyed> {
+        Box::new(M::new_from_slice(self.secret.expose()).expect("HMAC takes a key of any length"))
     }
 }
 
@@ -71,10 +53,14 @@ impl PartialEq for Hmac {
     }
 }
 
-impl Drop for Hmac {
-    fn drop(&mut self) {
-        if let Some(Some(_)) = self.prepared.get() {
-            PREPARED.fetch_sub(1, Ordering::Relaxed);
-        }
+trait Keyed: Send + Sync {
+    fn sign(&self, parts: &[&[u8]]) -> Mac;
+}
+
+impl<M: hmac::Mac + Clone + Send + Sync> Keyed for M {
+    fn sign(&self, parts: &[&[u8]]) -> Mac {
+        let mut state = self.clone();
+        parts.iter().filter(|part| !part.is_empty()).for_each(|part| state.update(part));
+        Mac::from_slice(&state.finalize().into_bytes())
     }
 }

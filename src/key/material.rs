@@ -78,22 +78,22 @@ impl Material {
     }
 
     /// The full MAC of the concatenation of `parts`.
-    pub fn sign<'a>(&self, parts: impl Iterator<Item = &'a [u8]>) -> Mac {
+    pub fn sign(&self, parts: &[&[u8]]) -> Mac {
         match self {
             Self::Hmac(hmac) => hmac.sign(parts),
-            Self::Gss(context) => context.sign(&join(parts)).into(),
+            Self::Gss(context) => context.sign(&parts.concat()).into(),
         }
     }
 
     /// Whether `mac` is the MAC of `parts`, or a prefix of it that RFC 8945 allows.
-    pub fn verify<'a>(&self, parts: impl Iterator<Item = &'a [u8]>, mac: &[u8]) -> bool {
+    pub fn verify(&self, parts: &[&[u8]], mac: &[u8]) -> bool {
         match self {
             Self::Hmac(hmac) => {
                 hmac.algorithm.hash.mac_lengths().contains(&mac.len())
                     && secret::equal(&hmac.sign(parts)[..mac.len()], mac)
             }
             Self::Gss(context) => {
-                self.mac_lengths().contains(&mac.len()) && context.verify(&join(parts), mac)
+                self.mac_lengths().contains(&mac.len()) && context.verify(&parts.concat(), mac)
             }
         }
     }
@@ -107,8 +107,4 @@ impl fmt::Display for Material {
             Self::Gss(_) => Self::gss_name().fmt(f),
         }
     }
-}
-
-fn join<'a>(parts: impl Iterator<Item = &'a [u8]>) -> Vec<u8> {
-    parts.collect::<Vec<_>>().concat()
 }

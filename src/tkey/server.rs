@@ -224,7 +224,7 @@ impl Server<'_> {
     /// Mode 1. The resolver's Key Data is mixed in, as the draft's section 5.1.2 recommends.
     fn assign(&self, theirs: Option<&PublicKey>, algorithm: Algorithm) -> Result<Material, Error> {
         let mixer = key::Material::hmac(Algorithm::full(Hash::Sha512), Secret::random(64));
-        let mixed = Secret::from(mixer.sign([&self.query.data[..]].into_iter()).into_vec());
+        let mixed = Secret::from(mixer.sign(&[&self.query.data]).into_vec());
         let secret = Secret::new(&mixed.expose()[..assigned_len(algorithm)]);
         let data = match (theirs, self.settings.key_wrap.first(), self.kek()) {
             (Some(theirs), ..) => rsa::encrypt(theirs, &secret)?,

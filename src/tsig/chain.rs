@@ -2,8 +2,6 @@
 
 use std::sync::Arc;
 
-use smallvec::SmallVec;
-
 use super::record::{Names, Stamp, Tsig};
 use crate::key::{Key, Mac};
 use crate::wire::{Draft, Frames, Header, Message};
@@ -34,10 +32,9 @@ impl Chain {
 
     /// Appends a TSIG with at most `mac_len` octets of the MAC.
     pub(super) fn sign(&mut self, draft: &mut Draft<'_>, stamp: Stamp<'_>, mac_len: usize) {
-        let (prior, variables) = (self.prior(), self.variables(stamp));
         let header = draft.header.to_bytes();
         let mac =
-            self.key.material.sign([&prior[..], &header, draft.body(), &variables].into_iter());
+            self.cover([&[], &header, draft.body()], stamp, |parts| self.key.material.sign(parts));
         let mac = mac.get(..mac_len).unwrap_or(&mac);
         self.names.write_record(draft, stamp, mac);
         self.advance(mac);
@@ -51,11 +48,11 @@ impl Chain {
         message: &Message<'_>,
         tsig: &Tsig<'_>,
     ) -> bool {
-        let (prior, variables) = (self.prior(), self.variables(tsig.stamp));
         let header = Header { id: tsig.original_id, ..message.unsigned_header() }.to_bytes();
-        let parts = [&prior[..]].into_iter().chain(unsigned.iter());
         let valid =
-            self.key.material.verify(parts.chain([&header, message.body(), &variables]), tsig.mac);
+            self.cover([&unsigned.concat(), &header, message.body()], tsig.stamp, |parts| {
+                self.key.material.verify(parts, tsig.mac)
+            });
         if valid {
             self.advance(tsig.mac);
         }
@@ -70,34 +67,31 @@ impl Chain {
         };
     }
 
-    fn prior(&self) -> Scratch {
-        match self.next {
-            Link::Request => Scratch::new(),
-            _ => concat(&[&(self.prior.len() as u16).to_be_bytes(), &self.prior]),
-        }
-    }
-
-    fn variables(&self, stamp: Stamp<'_>) -> Scratch {
+    /// Hands `mac` all that the next MAC covers.
+    fn cover<T>(
+        &self,
+        [earlier, header, body]: [&[u8]; 3],
+        stamp: Stamp<'_>,
+        mac: impl FnOnce(&[&[u8]]) -> T,
+    ) -> T {
         const CLASS_ANY_TTL_ZERO: &[u8] = &[0, 255, 0, 0, 0, 0];
-        match self.next {
-            Link::LaterReply => concat(&[&stamp.timers()]),
-            _ => concat(&[
-                self.key.name.as_wire(),
-                CLASS_ANY_TTL_ZERO,
-                self.names.algorithm.to_lowercase().as_wire(),
-                &stamp.timers(),
-                &stamp.status(),
-                stamp.other,
-            ]),
+        let (prior_len, timers) = ((self.prior.len() as u16).to_be_bytes(), stamp.timers());
+        if self.next == Link::LaterReply {
+            return mac(&[&prior_len, &self.prior, earlier, header, body, &timers]);
         }
+        let (algorithm, status) = (self.names.algorithm.to_lowercase(), stamp.status());
+        let parts = [
+            &prior_len[..],
+            &self.prior,
+            header,
+            body,
+            self.key.name.as_wire(),
+            CLASS_ANY_TTL_ZERO,
+            algorithm.as_wire(),
+            &timers,
+            &status,
+            stamp.other,
+        ];
+        mac(if self.next == Link::Request { &parts[2..] } else { &parts })
     }
-}
-
-/// Small fields are joined on the stack, since each call into the hash has a cost.
-type Scratch = SmallVec<[u8; 128]>;
-
-fn concat(parts: &[&[u8]]) -> Scratch {
-    let mut joined = Scratch::new();
-    parts.iter().for_each(|part| joined.extend_from_slice(part));
-    joined
 }

@@ -50,6 +50,14 @@ impl Frames {
         self.iter().next().unwrap_or_default()
     }
 
+    /// The messages without their lengths.
+    pub fn concat(&self) -> Vec<u8> {
+        self.iter().fold(Vec::new(), |mut all, message| {
+            all.extend_from_slice(message);
+            all
+        })
+    }
+
     pub fn count(&self) -> usize {
         self.count
     }
@@ -112,11 +120,12 @@ impl Draft<'_> {
         // Longer data makes the message too long, and then it is never committed.
         let len = rdata.iter().map(|part| part.len()).sum::<usize>() as u16;
         self.put(owner.as_wire());
-        self.put(&rtype.0.to_be_bytes());
-        self.put(&class.0.to_be_bytes());
-        self.put(&ttl.to_be_bytes());
-        self.put(&len.to_be_bytes());
-        rdata.iter().for_each(|part| self.put(part));
+        self.put(
+            [rtype.0, class.0, (ttl >> 16) as u16, ttl as u16, len]
+                .map(u16::to_be_bytes)
+                .as_flattened(),
+        );
+        rdata.iter().filter(|part| !part.is_empty()).for_each(|part| self.put(part));
         self.header.records[section as usize] += 1;
     }
 

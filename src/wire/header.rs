@@ -2,7 +2,7 @@
 
 use std::ops::BitOr;
 
-use super::{Error, Opcode, Rcode, Reader};
+use super::{Error, Opcode, Rcode};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Header {
@@ -22,13 +22,9 @@ impl Header {
     }
 
     pub fn read(bytes: &[u8]) -> Result<Self, Error> {
-        let mut reader = Reader::new(bytes);
-        Ok(Self {
-            id: reader.u16()?,
-            flags: Flags(reader.u16()?),
-            questions: reader.u16()?,
-            records: [reader.u16()?, reader.u16()?, reader.u16()?],
-        })
+        let words = bytes.as_chunks().0.first_chunk().ok_or(Error::Short)?;
+        let [id, flags, questions, records @ ..]: [u16; 6] = words.map(u16::from_be_bytes);
+        Ok(Self { id, flags: Flags(flags), questions, records })
     }
 
     pub fn to_bytes(self) -> [u8; Self::LEN] {

@@ -12,7 +12,6 @@ use super::Error;
 /// An absolute name in uncompressed wire form. It keeps its spelling and compares without case.
 ///
 /// Length octets stay below `b'A'`, so folding the case of the whole encoding is safe.
-#[derive(Clone)]
 pub struct Name(SmallVec<[u8; 48]>);
 
 impl Name {
@@ -24,9 +23,9 @@ impl Name {
 
     /// `labels` are well formed and lack the root label.
     pub(super) fn from_labels(labels: &[u8]) -> Result<Self, Error> {
-        let mut name = Self::root();
-        name.append_labels(labels)?;
-        Ok(name)
+        let mut name = Self(SmallVec::from_slice(labels));
+        name.0.push(0);
+        if name.0.len() > Self::MAX_LEN { Err(Error::BadName) } else { Ok(name) }
     }
 
     pub(super) fn append_labels(&mut self, labels: &[u8]) -> Result<(), Error> {
@@ -60,7 +59,7 @@ impl Name {
     }
 
     pub fn to_lowercase(&self) -> Self {
-        let mut name = Self(SmallVec::from_slice(&self.0));
+        let mut name = self.clone();
         name.0.make_ascii_lowercase();
         name
     }
@@ -88,9 +87,16 @@ impl Name {
     }
 }
 
+/// The derived one would copy an octet at a time.
+impl Clone for Name {
+    fn clone(&self) -> Self {
+        Self(SmallVec::from_slice(&self.0))
+    }
+}
+
 impl PartialEq for Name {
     fn eq(&self, other: &Self) -> bool {
-        self.0.eq_ignore_ascii_case(&other.0)
+        self.as_wire() == other.as_wire() || self.0.eq_ignore_ascii_case(&other.0)
     }
 }
 

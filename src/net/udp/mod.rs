@@ -20,7 +20,7 @@ use socket2::Socket;
 pub use worker::Worker;
 
 /// Datagrams moved by one system call.
-const BATCH: usize = 32;
+const BATCH: usize = 64;
 
 /// Room for any datagram. Pages that no datagram reaches are never resident.
 const SLOT: usize = 1 << 16;
@@ -34,6 +34,13 @@ struct Path {
     remote: SocketAddr,
     /// The address that was asked, on a wildcard socket. The reply must come from it.
     local: Option<IpAddr>,
+}
+
+/// Whether a batch may be sorted, which puts more datagrams of one length together.
+#[derive(Clone, Copy, PartialEq)]
+enum Order {
+    Any,
+    Kept,
 }
 
 pub(super) fn prepare_listener(socket: &Socket, address: SocketAddr) -> io::Result<()> {
@@ -67,8 +74,10 @@ mod tests {
                     (to(receiver.local_addr().unwrap()), to(([127, 0, 0, 1], 0).into()));
                 let large = [7; 9000];
                 let mut datagrams = vec![(&b"small"[..], good); BATCH];
-                datagrams.extend([(&b"unsendable"[..], bad), (&large[..], good)]);
-                assert_eq!($sys::send(&sender, datagrams.into_iter()), 1);
+                datagrams.extend([(&b"unsendable"[..], bad), (b"unsendable", bad), (&large, good)]);
+                let failed =
+                    $sys::Sender::new(&sender).send(&sender, Order::Any, datagrams.into_iter());
+                assert_eq!(failed, 2);
 
                 receiver.set_nonblocking(true).unwrap();
                 let (mut inbox, mut lengths) = ($sys::Inbox::new(), Vec::new());
@@ -86,4 +95,24 @@ mod tests {
     #[cfg(target_os = "linux")]
     moves_batches!(linux);
     moves_batches!(portable);
+
+    /// The kernel refuses to segment for a socket that sends no checksums.
+    #[test]
+    #[cfg(target_os = "linux")]
+    fn a_run_that_cannot_be_segmented_leaves_one_by_one() {
+        let [sender, receiver] = [(); 2].map(|()| UdpSocket::bind("127.0.0.1:0").unwrap());
+        linux::set_option(&sender, libc::SOL_SOCKET, libc::SO_NO_CHECK, 1).unwrap();
+        let source = IpAddr::from([127, 0, 0, 7]);
+        let path = Some(Path { remote: receiver.local_addr().unwrap(), local: Some(source) });
+        let datagrams = [(&b"one"[..], path), (b"two", path)];
+        assert_eq!(
+            linux::Sender::new(&sender).send(&sender, Order::Kept, datagrams.into_iter()),
+            0
+        );
+        for (expected, _) in datagrams {
+            let mut buffer = [0; 9];
+            let (len, from) = receiver.recv_from(&mut buffer).unwrap();
+            assert_eq!((&buffer[..len], from.ip()), (expected, source));
+        }
+    }
 }

@@ -8,7 +8,7 @@ use std::net::UdpSocket;
 
 use socket2::Socket;
 
-use super::{BATCH, Path, SLOT};
+use super::{BATCH, Order, Path, SLOT};
 
 pub(super) fn report_destination(_: &Socket, _ipv6: bool) -> io::Result<()> {
     Ok(())
@@ -41,14 +41,25 @@ impl Inbox {
     }
 }
 
-/// Returns how many could not be sent.
-pub(super) fn send<'a>(
-    socket: &UdpSocket,
-    datagrams: impl Iterator<Item = (&'a [u8], Option<Path>)>,
-) -> u64 {
-    let send = |(datagram, path): (&[u8], Option<Path>)| match path {
-        Some(path) => socket.send_to(datagram, path.remote),
-        None => socket.send(datagram),
-    };
-    datagrams.filter(|&datagram| send(datagram).or_else(|_| send(datagram)).is_err()).count() as u64
+pub(super) struct Sender;
+
+impl Sender {
+    pub(super) fn new(_: &UdpSocket) -> Self {
+        Self
+    }
+
+    /// Returns how many could not be sent.
+    pub(super) fn send<'a>(
+        &mut self,
+        socket: &UdpSocket,
+        _: Order,
+        datagrams: impl Iterator<Item = (&'a [u8], Option<Path>)>,
+    ) -> u64 {
+        let send = |(datagram, path): (&[u8], Option<Path>)| match path {
+            Some(path) => socket.send_to(datagram, path.remote),
+            None => socket.send(datagram),
+        };
+        datagrams.filter(|&datagram| send(datagram).or_else(|_| send(datagram)).is_err()).count()
+            as u64
+    }
 }

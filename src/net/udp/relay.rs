@@ -9,7 +9,7 @@ use mio::Waker;
 
 use super::in_flight::{Client, InFlight, Pending, Slot, UPSTREAM_SOCKETS};
 use super::uplink::Uplink;
-use super::{Path, sys};
+use super::{Order, Path, sys};
 use crate::net::lane::Settled;
 use crate::net::origin::Origin;
 use crate::net::{Now, Service};
@@ -20,6 +20,11 @@ use crate::wire::{Frames, Header};
 /// this, a wrong upstream key would look like a timeout to every impatient client.
 const GRACE: Duration = Duration::from_millis(500);
 
+/// Requests in flight.
+const BUSY: usize = 32;
+/// The kernel oversleeps by about this much.
+const MIN_PAUSE: Duration = Duration::from_micros(50);
+const MAX_PAUSE: Duration = Duration::from_millis(1);
 /// What an idle outbox keeps of its buffer: a batch of full-sized EDNS replies.
 const KEEP: usize = 64 << 10;
 
@@ -37,6 +42,8 @@ pub(super) struct Relay {
     pub(super) destination: SocketAddr,
     /// Our share of the in-flight gauge.
     reported: i64,
+    /// About how long the quickest replies take.
+    quickest: Duration,
     /// How many of our requests are in the slow lane.
     pub(super) deferred: usize,
     way_back: (mpsc::Sender<(Client, Settled)>, Arc<Waker>),
@@ -56,6 +63,7 @@ impl Relay {
             preferred: 0,
             destination: service.upstream.address,
             reported: 0,
+            quickest: Duration::ZERO,
             deferred: 0,
             way_back,
             service,
@@ -135,7 +143,9 @@ impl Relay {
                 }
                 Progress::Continuing => None,
                 Progress::Ended(ending) => {
-                    leg.answered(Transport::Udp, now.instant - pending.sent);
+                    let latency = now.instant - pending.sent;
+                    self.quickest = latency.min((self.quickest * 7 + latency) / 8);
+                    leg.answered(Transport::Udp, latency);
                     Some(entry.remove().exchange.finish(ending, now.wall, client))
                 }
             }
@@ -144,6 +154,13 @@ impl Relay {
         if let Some(verdict) = ended {
             self.follow(verdict, &[], client, now);
         }
+    }
+
+    /// While requests queue at the server, it costs them little to let a batch gather, and saves us
+    /// a wake-up for each.
+    pub(super) fn pause(&self) -> Option<Duration> {
+        Some((self.quickest / 8).min(MAX_PAUSE))
+            .filter(|&pause| pause >= MIN_PAUSE && self.in_flight.len() >= BUSY)
     }
 
     pub(super) fn expire(&mut self, now: Now) {
@@ -161,7 +178,12 @@ impl Relay {
         self.follow(verdict, &[], client, now);
     }
 
-    pub(super) fn flush(&mut self, uplink: &Uplink, listeners: &[UdpSocket]) {
+    pub(super) fn flush(
+        &mut self,
+        sender: &mut sys::Sender,
+        uplink: &Uplink,
+        listeners: &[UdpSocket],
+    ) {
         let metrics = &self.service.metrics;
         let in_flight = self.in_flight.len() as i64;
         self.service
@@ -183,14 +205,16 @@ impl Relay {
         for (socket, requests) in
             self.upstream.iter_mut().enumerate().filter(|(_, requests)| !requests.ends.is_empty())
         {
-            failed += uplink.send(socket, &requests.frames, requests.ends.iter().map(origin));
+            failed +=
+                uplink.send(sender, socket, &requests.frames, requests.ends.iter().map(origin));
             requests.reset();
         }
         for (socket, replies) in
             listeners.iter().zip(&mut self.replies).filter(|(_, replies)| !replies.ends.is_empty())
         {
-            failed += sys::send(
+            failed += sender.send(
                 socket,
+                Order::Any,
                 replies.frames.iter().zip(replies.ends.iter().copied().map(Some)),
             );
             replies.reset();

@@ -6,7 +6,7 @@ use std::{io, iter};
 use socket2::{Domain, SockRef, Type};
 
 use super::in_flight::UPSTREAM_SOCKETS;
-use super::{Path, sys};
+use super::{Order, Path, sys};
 use crate::config::ClientAddress;
 use crate::net::ephemeral;
 use crate::net::origin::{Origin, mapped, transparent_socket};
@@ -50,30 +50,37 @@ impl Uplink {
     /// Returns how many could not be sent.
     pub(super) fn send(
         &self,
+        sender: &mut sys::Sender,
         socket: usize,
         frames: &Frames,
         origins: impl Iterator<Item = Origin>,
     ) -> u64 {
         let (socket, requests) = (&self.sockets[socket], frames.iter().zip(origins));
+        let order = if frames.iter().any(is_update) { Order::Kept } else { Order::Any };
         match self.telling {
-            ClientAddress::None => sys::send(socket, frames.iter().zip(iter::repeat(None))),
-            ClientAddress::Transparent => sys::send(
+            ClientAddress::None => {
+                sender.send(socket, order, frames.iter().zip(iter::repeat(None)))
+            }
+            ClientAddress::Transparent => sender.send(
                 socket,
+                order,
                 requests.map(|(request, origin)| (request, Some(self.path(origin)))),
             ),
             ClientAddress::ProxyV2 | ClientAddress::ProxyV2Udp => {
                 let (mut bytes, mut ends) = (Vec::new(), vec![0]);
                 for (request, origin) in requests {
                     // Knot sends its answer to an UPDATE straight to the address in the header.
-                    let is_update = Header::read(request)
-                        .is_ok_and(|header| header.flags.opcode() == Opcode::UPDATE);
-                    if self.telling == ClientAddress::ProxyV2 || !is_update {
+                    if self.telling == ClientAddress::ProxyV2 || !is_update(request) {
                         origin.write_proxy_v2(Transport::Udp, &mut bytes);
                     }
                     bytes.extend(request);
                     ends.push(bytes.len());
                 }
-                sys::send(socket, ends.windows(2).map(|ends| (&bytes[ends[0]..ends[1]], None)))
+                sender.send(
+                    socket,
+                    order,
+                    ends.windows(2).map(|ends| (&bytes[ends[0]..ends[1]], None)),
+                )
             }
         }
     }
@@ -97,4 +104,8 @@ fn transparent(any: IpAddr) -> io::Result<UdpSocket> {
     }
     socket.bind(&address.into())?;
     Ok(socket.into())
+}
+
+fn is_update(request: &[u8]) -> bool {
+    Header::read(request).is_ok_and(|header| header.flags.opcode() == Opcode::UPDATE)
 }

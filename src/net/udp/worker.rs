@@ -1,11 +1,11 @@
 //! A worker's event loop.
 
-use std::io;
 use std::net::UdpSocket;
 use std::os::fd::AsRawFd;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, mpsc};
 use std::time::{Duration, Instant};
+use std::{io, thread};
 
 use mio::unix::SourceFd;
 use mio::{Events, Interest, Poll, Token, Waker};
@@ -26,6 +26,7 @@ const WAKER: Token = Token(usize::MAX);
 pub struct Worker {
     poll: Poll,
     inbox: sys::Inbox,
+    sender: sys::Sender,
     /// A socket's token is its index among the uplink's sockets and then these.
     listeners: Vec<UdpSocket>,
     uplink: Uplink,
@@ -65,6 +66,7 @@ impl Worker {
             settled,
             poll,
             inbox: sys::Inbox::new(),
+            sender: sys::Sender::new(&uplink.sockets[0]),
             ready: vec![false; UPSTREAM_SOCKETS + listeners.len()],
             relay: Relay::new(service, addresses, (sender, waker)),
             listeners,
@@ -82,6 +84,9 @@ impl Worker {
         // A drain stops listening one sweep after it began, having read what was queued by then.
         let mut listen_until = None;
         loop {
+            if let Some(pause) = self.relay.pause().filter(|_| !self.ready.contains(&true)) {
+                thread::sleep(pause);
+            }
             let timeout = match self.ready.contains(&true) {
                 true => Some(Duration::ZERO),
                 false => {
@@ -121,7 +126,7 @@ impl Worker {
             if self.uplink.address != self.relay.destination {
                 self.reconnect();
             }
-            self.relay.flush(&self.uplink, &self.listeners);
+            self.relay.flush(&mut self.sender, &self.uplink, &self.listeners);
         }
     }
 

@@ -120,7 +120,9 @@ class Dnsmasq(DnsServer):
 class Dnsdist(DnsServer):
     def __init__(self, folder, rules, local="{}"):
         super().__init__(folder)
-        (folder / "conf").write_text(f'setSecurityPollSuffix("")\nsetLocal("127.0.0.1:{self.port}", {local})\n{rules}')
+        (folder / "conf").write_text(
+            f'setSecurityPollSuffix("")\nsetLocal("127.0.0.1:{self.port}", {local})\n{rules}'
+        )
 
     def start(self):
         self.spawn(program("dnsdist"), "--supervised", "--disable-syslog", "-C", "conf")
