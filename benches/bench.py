@@ -7,6 +7,7 @@ import itertools
 import socket
 import threading
 import time
+from collections import Counter
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -102,7 +103,7 @@ def transfer(rig: Rig) -> None:
 def keys(rig: Rig) -> None:
     bind = rig.bind()
     many, few = rig.proxy(bind, keys=100_000), rig.proxy(bind)
-    ours, theirs = rig.micros(Load(many, Key(f"key77777.{ZONE}")), Load(few, CLIENT))
+    ours, theirs = rig.micros(Load(many, many.keys[77777]), Load(few, CLIENT))
     ratio("CPU per query with 100,000 keys", ours, theirs, "10 keys")
     figure("peak memory with 100,000 keys", f"{peak_megabytes(many):.1f} MB")
 
@@ -117,6 +118,24 @@ def keys(rig: Rig) -> None:
     before = cpu(few)
     time.sleep(10)
     figure("idle CPU", f"{(cpu(few) - before) * 10:.2f}% of a core")
+
+
+def growth(rig: Rig) -> None:
+    """Ten times the work should take at most ten times as much."""
+    bind = rig.bind()
+
+    def load(keys: int, grants: int) -> Proxy:
+        grant = '[[grant]]\nidentity = "key{}.{}"\nallow = ["update"]\nnames = ["self"]\n'
+        return rig.proxy(bind, "".join(grant.format(n, ZONE) for n in range(grants)), keys)
+
+    for what, large, small in [
+        ("500,000 keys", load(500_000, 0), load(50_000, 0)),
+        ("50,000 grants", load(10, 50_000), load(10, 5000)),
+    ]:
+        ratio(f"CPU to load {what}", cpu(large), cpu(small), "a tenth as many", "s")
+        ratio("peak memory with them", peak_megabytes(large), peak_megabytes(small), "a tenth as many", "MB")
+        ours, theirs = rig.micros(Load(large, CLIENT), Load(small, CLIENT))
+        ratio("CPU per query with them", ours, theirs, "a tenth as many")
 
 
 def updates(rig: Rig) -> None:
@@ -207,7 +226,7 @@ def negotiations(rig: Rig) -> None:
 def main() -> None:
     scenarios = {
         run.__name__: run
-        for run in (udp, strip, tcp, latency, transfer, keys, updates, negotiations, workers)
+        for run in (udp, strip, tcp, latency, transfer, keys, growth, updates, negotiations, workers)
     }
     parser = argparse.ArgumentParser(prog="benches/run.sh")
     parser.add_argument("--rounds", type=int, default=5)
@@ -218,15 +237,12 @@ def main() -> None:
         parser.error(f"unknown scenario: {', '.join(unknown)}")
 
     print("| work | tsig-proxy | against | ratio |\n|---|---|---|---|")
-    totals = []
+    tally: Counter[str] = Counter()
     for name in args.scenario or scenarios:
         with Rig(args.rounds, args.seconds) as rig:
             scenarios[name](rig)
-            totals.append((rig.sent, rig.missed, rig.verified))
-            if rig.missed:
-                figure(f"({name}: lost or wrong, of all contenders)", f"{rig.missed:,}")
-    sent, missed, verified = map(sum, zip(*totals, strict=True))
-    print(f"\n{sent:,} requests, {missed:,} lost or wrong; {verified} sampled signatures, all valid.")
+            tally.update(rig.tally)
+    print("\n" + "\n".join(f"{what}: {count:,}" for what, count in sorted(tally.items())))
 
 
 if __name__ == "__main__":

@@ -7,6 +7,7 @@ import statistics
 import subprocess
 import tempfile
 import time
+from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -85,7 +86,7 @@ class Rig(contextlib.ExitStack):
         super().__init__()
         self.rounds, self.seconds = rounds, seconds
         self.folder = Path(self.enter_context(tempfile.TemporaryDirectory()))
-        self.sent = self.missed = self.verified = 0
+        self.tally: Counter[str] = Counter()
 
     def start(self, kind: type, *args: Any, cores: Sequence[int] = (FORWARDER_CORE,), **options: Any) -> Any:
         server = kind(Path(tempfile.mkdtemp(dir=self.folder)), *args, **options)
@@ -102,7 +103,7 @@ class Rig(contextlib.ExitStack):
     def proxy(
         self, bind: Bind, settings: str = "", keys: int = 10, resign: bool = True, **options: Any
     ) -> Proxy:
-        others = [Key(f"key{n}.{ZONE}") for n in range(keys - 1)]
+        others = [Key(f"key{n}.{ZONE}", secret=n.to_bytes(16)) for n in range(keys - 1)]
         upstream = f'upstream.key = "{UPSTREAM.name}"\n' * resign
         return self.start(Proxy, bind, upstream + settings, [CLIENT, UPSTREAM, *others], **options)
 
@@ -126,11 +127,20 @@ class Rig(contextlib.ExitStack):
         for name in MIXED[:5] if load.key and "-v" not in load.options else []:
             time.sleep(self.seconds / 8)
             assert ask(load.target, query(f"{name}.{ZONE}", "A"), load.key, "tcp" in load.options).answer
-            self.verified += 1
-        assert dnsperf.wait(self.seconds + 30) == 0
+            self.tally["signatures sampled, all valid"] += 1
+        try:
+            assert dnsperf.wait(self.seconds + 5) == 0
+        except subprocess.TimeoutExpired:
+            # Now and then dnsperf 2.10 outstays both its own time limits.
+            dnsperf.kill()
+            dnsperf.wait()
+            self.tally["runs repeated"] += 1
+            assert self.tally["runs repeated"] < 3
+            return self.run(load)
         spent, text = cpu(*billed) - before, report.read_text()
         sent, correct = int(find(r"sent:\s+(\d+)", text)), int(find(r"codes:.*NOERROR (\d+)", text))
-        self.sent, self.missed = self.sent + sent, self.missed + sent - correct
+        name = type(load.target).__name__
+        self.tally.update({f"{name} requests": sent, f"{name} lost or wrong": sent - correct})
         latencies = sorted(map(float, re.findall(r"(?m)^> NOERROR .* ([\d.]+)$", text))) or [0.0]
         return Result(
             spent / correct * 1e6, correct / self.seconds, latencies[len(latencies) * 99 // 100] * 1e6

@@ -24,7 +24,7 @@ use crate::config::{Config, Loaded, Sources, Upstream};
 use crate::files::Snapshot;
 use crate::metrics::Metrics;
 use crate::net::egress::Egress;
-use crate::net::{Lane, Listeners, Service, tcp, udp};
+use crate::net::{Lane, Listeners, Service, pace, tcp, udp};
 use crate::proxy::{Proxy, Rules};
 use crate::replay::Guard;
 use crate::store::{self, Store};
@@ -41,7 +41,12 @@ pub fn run(sources: Sources, loaded: Loaded, findings: Findings) -> io::Result<(
         1 => runtime::Builder::new_current_thread(),
         _ => runtime::Builder::new_multi_thread(),
     };
-    let runtime = builder.worker_threads(config.workers).thread_name("tcp").enable_all().build()?;
+    let runtime = builder
+        .worker_threads(config.workers)
+        .thread_name("tcp")
+        .on_thread_park(pace::pause)
+        .enable_all()
+        .build()?;
     let result = runtime.block_on(serve(sources, loaded, findings.files, dropped));
     // A plain drop would wait for a disk that hangs.
     runtime.shutdown_timeout(Duration::from_secs(1));

@@ -6,6 +6,7 @@ pub mod kx;
 mod lane;
 mod listen;
 mod origin;
+pub mod pace;
 pub mod probe;
 pub mod remote;
 pub mod resolver;

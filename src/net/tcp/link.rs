@@ -14,8 +14,8 @@ use super::Server;
 use super::detours::Detours;
 use super::pool::Way;
 use super::stream::Stream;
-use crate::net::Now;
 use crate::net::origin::Origin;
+use crate::net::{Now, pace};
 use crate::policy::Operation;
 use crate::proxy::{Exchange, Failure, Fault, Outputs, Progress, Transport, Verdict};
 use crate::random;
@@ -283,6 +283,10 @@ impl Link {
         }
         if first && (streaming || matches!(progress, Progress::Ended(_))) {
             *proven = true;
+            pace::answered(
+                now.instant - pending.sent,
+                service.leg.in_flight(Transport::Tcp).get() as usize,
+            );
             service.leg.answered(Transport::Tcp, now.instant - pending.sent);
         }
         match progress {

@@ -22,8 +22,9 @@ pub use worker::Worker;
 /// Datagrams moved by one system call.
 const BATCH: usize = 64;
 
-/// Room for any datagram. Pages that no datagram reaches are never resident.
-const SLOT: usize = 1 << 16;
+/// Room for any datagram. Pages that no datagram reaches are never resident. The rest keeps the
+/// slots from all falling on one set of the processor's cache.
+const SLOT: usize = (1 << 16) + 320;
 
 /// Holds a burst of a few thousand queries. The kernel cuts it down to its own limit.
 const SOCKET_BUFFER: usize = 4 << 20;

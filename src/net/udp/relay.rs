@@ -12,7 +12,7 @@ use super::uplink::Uplink;
 use super::{Order, Path, sys};
 use crate::net::lane::Settled;
 use crate::net::origin::Origin;
-use crate::net::{Now, Service};
+use crate::net::{Now, Service, pace};
 use crate::proxy::{Cause, Exchange, Failure, Fault, Outputs, Peer, Progress, Transport, Verdict};
 use crate::wire::{Frames, Header};
 
@@ -20,11 +20,6 @@ use crate::wire::{Frames, Header};
 /// this, a wrong upstream key would look like a timeout to every impatient client.
 const GRACE: Duration = Duration::from_millis(500);
 
-/// Requests in flight.
-const BUSY: usize = 32;
-/// The kernel oversleeps by about this much.
-const MIN_PAUSE: Duration = Duration::from_micros(50);
-const MAX_PAUSE: Duration = Duration::from_millis(1);
 /// What an idle outbox keeps of its buffer: a batch of full-sized EDNS replies.
 const KEEP: usize = 64 << 10;
 
@@ -42,8 +37,6 @@ pub(super) struct Relay {
     pub(super) destination: SocketAddr,
     /// Our share of the in-flight gauge.
     reported: i64,
-    /// About how long the quickest replies take.
-    quickest: Duration,
     /// How many of our requests are in the slow lane.
     pub(super) deferred: usize,
     way_back: (mpsc::Sender<(Client, Settled)>, Arc<Waker>),
@@ -63,7 +56,7 @@ impl Relay {
             preferred: 0,
             destination: service.upstream.address,
             reported: 0,
-            quickest: Duration::ZERO,
+
             deferred: 0,
             way_back,
             service,
@@ -120,7 +113,7 @@ impl Relay {
     }
 
     pub(super) fn reply(&mut self, datagram: &[u8], socket: usize, now: Now) {
-        let leg = &self.service.leg;
+        let (leg, in_flight) = (&self.service.leg, self.in_flight.len());
         let slot = Header::read(datagram).map(|header| Slot { socket, id: header.id });
         let Some(mut entry) = slot.ok().and_then(|slot| self.in_flight.get(slot)) else {
             return leg.ignored_reply(Fault::Unexpected);
@@ -144,7 +137,7 @@ impl Relay {
                 Progress::Continuing => None,
                 Progress::Ended(ending) => {
                     let latency = now.instant - pending.sent;
-                    self.quickest = latency.min((self.quickest * 7 + latency) / 8);
+                    pace::answered(latency, in_flight);
                     leg.answered(Transport::Udp, latency);
                     Some(entry.remove().exchange.finish(ending, now.wall, client))
                 }
@@ -154,13 +147,6 @@ impl Relay {
         if let Some(verdict) = ended {
             self.follow(verdict, &[], client, now);
         }
-    }
-
-    /// While requests queue at the server, it costs them little to let a batch gather, and saves us
-    /// a wake-up for each.
-    pub(super) fn pause(&self) -> Option<Duration> {
-        Some((self.quickest / 8).min(MAX_PAUSE))
-            .filter(|&pause| pause >= MIN_PAUSE && self.in_flight.len() >= BUSY)
     }
 
     pub(super) fn expire(&mut self, now: Now) {

@@ -1,11 +1,11 @@
 //! A worker's event loop.
 
+use std::io;
 use std::net::UdpSocket;
 use std::os::fd::AsRawFd;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, mpsc};
 use std::time::{Duration, Instant};
-use std::{io, thread};
 
 use mio::unix::SourceFd;
 use mio::{Events, Interest, Poll, Token, Waker};
@@ -16,7 +16,7 @@ use super::uplink::Uplink;
 use super::{BATCH, sys};
 use crate::config::ClientAddress;
 use crate::net::lane::Settled;
-use crate::net::{Now, Service};
+use crate::net::{Now, Service, pace};
 
 /// How often deadlines are checked while anything is in flight.
 const SWEEP: Duration = Duration::from_millis(100);
@@ -84,8 +84,8 @@ impl Worker {
         // A drain stops listening one sweep after it began, having read what was queued by then.
         let mut listen_until = None;
         loop {
-            if let Some(pause) = self.relay.pause().filter(|_| !self.ready.contains(&true)) {
-                thread::sleep(pause);
+            if !self.ready.contains(&true) {
+                pace::pause();
             }
             let timeout = match self.ready.contains(&true) {
                 true => Some(Duration::ZERO),
