@@ -11,8 +11,6 @@ from collections import Counter
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from rig import EQUAL, FORWARDER_CORE, SERVER_CORE, Floor, Load, Rig, cpu, find, on, peak_megabytes
-
 from lab import wire
 from lab.clients import dig
 from lab.kerberos import Context, Kdc
@@ -20,6 +18,7 @@ from lab.keys import CLIENT, Key
 from lab.process import Server
 from lab.servers import ZONE, Proxy
 from lab.tkey import Ecdh
+from rig import EQUAL, FORWARDER_CORE, SERVER_CORE, Floor, Load, Rig, cpu, find, on, peak_megabytes
 
 
 def steady(target: Server, key: Key | None) -> Load:
@@ -28,10 +27,9 @@ def steady(target: Server, key: Key | None) -> Load:
 
 
 def ratio(work: str, ours: float, theirs: float, whose: str, unit: str = "µs") -> None:
-    print(
-        f"| {work} | {ours:,.{2 if ours < 100 else 0}f} {unit} | {whose} {theirs:,.{2 if theirs < 100 else 0}f} | {ours / theirs:.2f} |",
-        flush=True,
-    )
+    digits = 2 if ours < 10 else 1 if ours < 100 else 0
+    cells = work, f"{ours:,.{digits}f} {unit}", f"{whose} {theirs:,.{digits}f}", f"{ours / theirs:.2f}"
+    print(f"| {' | '.join(cells)} |", flush=True)
 
 
 def figure(work: str, value: str, other: str = "") -> None:

@@ -116,7 +116,8 @@ class Rig(contextlib.ExitStack):
     def run(self, load: Load) -> Result:
         data, report = self.folder / "data", self.folder / "report"
         data.write_text("".join(load.line.format(name=name, zone=ZONE) for name in load.names))
-        command = f"-s 127.0.0.1 -p {load.target.port} -d {data} -l {self.seconds} -t 1 -O suppress=unexpected {load.options}".split()
+        command = f"-s 127.0.0.1 -p {load.target.port} -d {data} -l {self.seconds} -t 1".split()
+        command += f"-O suppress=unexpected {load.options}".split()
         billed = load.billed or [load.target]
         before = cpu(*billed)
         with on(load.core), report.open("w") as out:

@@ -32,12 +32,16 @@ mod config;
 mod metrics;
 mod store;
 
-mod admin;
 mod net;
 
-mod cli;
+mod admin;
+
 mod daemon;
 
+mod cli;
+
+#[cfg(any(test, fuzzing))]
+pub mod fuzz;
 #[cfg(test)]
 mod testing;
 

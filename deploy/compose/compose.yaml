@@ -20,12 +20,22 @@ services:
         [ -s example.zone ] || cat /config/example.zone >example.zone
     volumes: &volumes ["./config:/config:ro", "data:/var/lib/tsig-proxy"]
 
+  # Holds the loopback that the other two share, so that either can restart alone.
+  network:
+    <<: *hardened
+    build: *build
+    init: true
+    entrypoint: [sleep]
+    command: [infinity]
+    ports: ["127.0.0.1:5300:5300/udp", "127.0.0.1:5300:5300/tcp", "127.0.0.1:9530:9530"]
+    restart: unless-stopped
+
   proxy:
     <<: *hardened
     build: *build
     command: [run, --config, /config/tsig-proxy.toml]
     volumes: *volumes
-    ports: ["127.0.0.1:5300:5300/udp", "127.0.0.1:5300:5300/tcp", "127.0.0.1:9530:9530"]
+    network_mode: service:network
     restart: unless-stopped
     depends_on:
       init: {condition: service_completed_successfully}
@@ -36,10 +46,10 @@ services:
     entrypoint: [/usr/sbin/named]
     command: [-g, -c, /config/named.conf]
     volumes: *volumes
-    network_mode: service:proxy
+    network_mode: service:network
     restart: unless-stopped
     depends_on:
-      proxy: {condition: service_started, restart: true}
+      init: {condition: service_completed_successfully}
 
 volumes:
   data:

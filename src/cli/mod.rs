@@ -11,7 +11,7 @@ use std::error::Error;
 use std::io::{self, Write};
 use std::process::ExitCode;
 
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, Parser, Subcommand};
 
 use self::settings::Settings;
 use crate::key::{self, Algorithm, Key, Secret};
@@ -61,6 +61,8 @@ enum Command {
     Tkey(Box<tkey::Command>),
     /// Print a host's key exchangers, and whether they validate
     Kx(kx::Args),
+    /// Print completions for a shell
+    Completions { shell: clap_complete::Shell },
 }
 
 /// Runs the `tsig-proxy` command with this process's arguments.
@@ -93,6 +95,12 @@ impl Command {
             Self::Kx(args) => block_on(args.run())?,
             Self::Keys(args) => block_on(args.run())?,
             Self::Tkey(command) => block_on(command.run())?,
+            Self::Completions { shell } => {
+                // clap would panic on a closed pipe.
+                let mut script = Vec::new();
+                clap_complete::generate(shell, &mut Cli::command(), "tsig-proxy", &mut script);
+                out.write_all(&script)?;
+            }
             Self::Keygen { name, algorithm } => {
                 let key = Key::new(&name, algorithm, Secret::random(algorithm.hash.len()));
                 out.write_all(key::file::format(&key).as_bytes())?;

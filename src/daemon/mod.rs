@@ -10,6 +10,7 @@ use std::time::Duration;
 use std::{io, thread};
 
 use arc_swap::ArcSwap;
+use rustix::process::{Resource, Rlimit};
 use tokio::runtime;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::mpsc;
@@ -37,6 +38,11 @@ pub fn run(sources: Sources, loaded: Loaded, findings: Findings) -> io::Result<(
     let config = &loaded.config;
     let (_flush, dropped) = logging::start(config.log);
     findings.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
+    // The usual soft limit of 1,024 is less than the default connections need.
+    let files = rustix::process::getrlimit(Resource::Nofile);
+    let _ =
+        rustix::process::setrlimit(Resource::Nofile, Rlimit { current: files.maximum, ..files });
+
     let mut builder = match config.workers {
         1 => runtime::Builder::new_current_thread(),
         _ => runtime::Builder::new_multi_thread(),

@@ -37,7 +37,8 @@ pub(super) async fn run(service: Arc<Service>, readiness: watch::Sender<Readines
             next_tsig_probe = Instant::now();
         }
         let probe = Probe { upstream: &service.upstream, zone: None };
-        let state = probe.is_alive().await;
+        let state = probe.is_alive(&service.proxy.echo.call()).await;
+        let state = if service.proxy.echo.conclude() { Err(Fault::Loop) } else { state };
         service.leg.up.set(state.is_ok().into());
         let was_up = *readiness.borrow() == Readiness::Ready;
         if state.is_err() {

@@ -40,6 +40,7 @@ pub struct Metrics {
 
     pub send_errors: IntCounter,
     pub store_up: IntGauge,
+    pub store_errors: IntCounter,
     pub store_rejected: IntCounter,
     pub reloads: IntCounterVec,
     pub reload_ok: IntGauge,
@@ -106,6 +107,10 @@ impl Metrics {
             ),
             audit: audit::Audit::new(),
             store_up: new.gauge("store_up", "Whether changes to keys can be made.")?,
+            store_errors: new.counter(
+                "store_errors_total",
+                "Reads, writes and replay claims that the store failed.",
+            )?,
             store_rejected: new.counter(
                 "store_rejected_entries_total",
                 "Entries in Redis that did not decrypt.",

@@ -10,7 +10,7 @@ use crate::random;
 use crate::time::{Skew, Timestamp};
 use crate::tsig::{self, ReplyError, Tsig};
 use crate::wire::{
-    Class, Draft, Flags, Frames, Header, Message, Name, Question, Rcode, Section, Type,
+    Class, Draft, Edns, Flags, Frames, Header, Message, Name, Question, Rcode, Section, Type,
 };
 
 pub struct Probe<'a> {
@@ -35,22 +35,13 @@ impl<'a> Probe<'a> {
         Self { upstream, zone }
     }
 
-    /// Like [`Self::ask`], this does not take silence over UDP for an answer.
-    pub async fn is_alive(&self) -> Result<Rcode, Fault> {
-        match self.answers(Transport::Udp).await {
-            Err(Fault::Timeout) => self.answers(Transport::Tcp).await,
-            answered => answered,
-        }
+    /// Any reply will do, REFUSED too. `options` are for EDNS.
+    pub async fn is_alive(&self, options: &[u8]) -> Result<(), Fault> {
+        self.ask(&self.greeting(options), |_| Ok(())).await
     }
 
-    /// Any reply will do, REFUSED too.
-    pub async fn answers(&self, transport: Transport) -> Result<Rcode, Fault> {
-        // Servers answer this one by themselves, without a line in their log.
-        let version =
-            || Question { class: Class::CH, ..Question::new(own_name("version.bind"), Type::TXT) };
-        let question = self.upstream.probe_zone.as_ref().map_or_else(version, |_| self.soa());
-        let (request, ()) = query(&question, |_| ());
-        self.client(transport).ask(&request, |reply| Ok(reply.header().flags.rcode())).await
+    pub async fn answers(&self, transport: Transport) -> Result<(), Fault> {
+        self.client(transport).ask(&self.greeting(&[]), |_| Ok(())).await
     }
 
     /// Whether a request signed with `key` gets a reply signed with it, and the upstream's clock.
@@ -113,6 +104,19 @@ impl<'a> Probe<'a> {
             Err(Fault::Timeout) => self.client(Transport::Tcp).ask(request, accept).await,
             answered => answered,
         }
+    }
+
+    fn greeting(&self, options: &[u8]) -> Frames {
+        // Servers answer this one by themselves, without a line in their log.
+        let version =
+            || Question { class: Class::CH, ..Question::new(own_name("version.bind"), Type::TXT) };
+        let question = self.upstream.probe_zone.as_ref().map_or_else(version, |_| self.soa());
+        query(&question, |draft| {
+            if !options.is_empty() {
+                draft.opt(Edns { udp_size: 0, dnssec_ok: false }, options)
+            }
+        })
+        .0
     }
 
     /// Of class IN, so that it reaches a view where the server's keys are defined.

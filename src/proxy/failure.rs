@@ -199,6 +199,8 @@ pub enum Fault {
     Unreachable(io::ErrorKind),
     #[error("closed the connection before it had answered in full")]
     Closed,
+    #[error("leads back to this proxy")]
+    Loop,
     #[error("sent a reply that matches no request")]
     Unexpected,
     #[error("sent a malformed reply: {0}")]
@@ -214,6 +216,7 @@ impl Fault {
         match self {
             Self::Timeout => Cause::UpstreamTimeout,
             Self::Unreachable(_) | Self::Closed => Cause::UpstreamUnreachable,
+            Self::Loop => Cause::UpstreamLoop,
             Self::Unexpected | Self::Malformed(_) => Cause::UpstreamBadReply,
             Self::Signature(ReplyError::Rejected { .. }) => Cause::UpstreamRejectsKey,
             Self::Signature(ReplyError::Clock(_)) => Cause::UpstreamClockSkew,
@@ -276,6 +279,7 @@ pub enum Cause {
     ClientGone,
     UpstreamTimeout,
     UpstreamUnreachable,
+    UpstreamLoop,
     UpstreamBadReply,
     UpstreamRejectsKey,
     UpstreamClockSkew,

@@ -5,6 +5,7 @@
 
 mod authenticate;
 mod changes;
+mod echo;
 mod egress;
 mod exchange;
 mod failure;
@@ -48,6 +49,7 @@ use crate::wire::{self, Class, Flags, Frames, Head, Header, Message, Opcode};
 pub struct Proxy {
     pub table: Table,
     pub guard: Guard,
+    pub echo: echo::Echo,
     rules: ArcSwap<Rules>,
     /// A sweep by rules that have been replaced would revoke the keys of the new.
     editing: Mutex<()>,
@@ -61,6 +63,7 @@ impl Proxy {
         Self {
             table,
             guard,
+            echo: Default::default(),
             rules: ArcSwap::from_pointee(rules),
             editing: Mutex::default(),
             quotas: Quotas::new(rates),
@@ -160,6 +163,9 @@ impl Case<'_> {
                 return self.negotiate(request);
             }
             request.tkey = None;
+        }
+        if self.proxy.echo.stops(&self.message) {
+            return self.refuse(request, Fault::Loop);
         }
         let route = self.authorize(&request);
         if request.operation == Operation::Update && (route.is_ok() || request.is_verified()) {

@@ -4,8 +4,8 @@ use super::task::{Commit, Job, Refresh, Vouching};
 use super::{Case, Credential, Failure, Request, Task, Verdict};
 use crate::key::Material;
 use crate::policy::Operation;
-use crate::tkey::server::{self, Answer, Ruling, Server, Terms};
-use crate::tkey::{self, Error, gss, kx};
+use crate::tkey::server::{Ruling, Server, Terms};
+use crate::tkey::{self, Answer, Error, gss, kx};
 use crate::tsig::{ReplySigner, Tsig};
 use crate::wire::{self, Flags, Mode, Name, Rcode, Type};
 
@@ -115,7 +115,7 @@ impl Case<'_> {
                 request.peer.address.ip(),
                 self.now,
             );
-            request.announcement = gone.map(|gone| Box::new(server::announcement(&gone)));
+            request.announcement = gone.map(|gone| Box::new(tkey::announcement(&gone)));
         }
     }
 

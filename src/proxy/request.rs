@@ -9,7 +9,7 @@ use crate::policy::Operation;
 use crate::replay::Claim;
 use crate::sig0;
 use crate::time::Timestamp;
-use crate::tkey::server::Answer;
+use crate::tkey::Answer;
 use crate::tsig::{self, Rejection, RequestError};
 use crate::wire::{
     Draft, Edns, Flags, Frames, Head, Header, Mode, Name, Opcode, Question, Rcode, Section, Tkey,

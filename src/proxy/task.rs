@@ -7,8 +7,8 @@ use super::{Case, Failure, Leasing, Peer, Proxy, Request, Verdict};
 use crate::key::Signer;
 use crate::table::{Change, Conflict};
 use crate::time::Timestamp;
-use crate::tkey::kx;
-use crate::tkey::server::{Answer, Terms};
+use crate::tkey::server::Terms;
+use crate::tkey::{Answer, kx};
 use crate::wire::{Frames, Message, Name};
 
 pub enum Task {

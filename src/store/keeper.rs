@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use arc_swap::ArcSwapOption;
-use prometheus::IntGauge;
+use prometheus::{IntCounter, IntGauge};
 use tokio::sync::{Notify, mpsc, oneshot};
 use tokio::task::spawn_blocking;
 use tokio::time::sleep;
@@ -44,6 +44,7 @@ pub(super) struct Keeper {
     pub(super) backend: Backend,
     pub(super) outage: Arc<ArcSwapOption<Error>>,
     pub(super) up: IntGauge,
+    pub(super) errors: IntCounter,
 }
 
 impl Keeper {
@@ -99,6 +100,7 @@ impl Keeper {
             store.disconnect();
         }
         self.up.set(error.is_none().into());
+        self.errors.inc_by(error.is_some().into());
         match (self.outage.swap(error.clone().map(Arc::new)), error) {
             (None, Some(error)) => {
                 tracing::error!("the store is down, so keys cannot change: {error}")

@@ -77,21 +77,19 @@ impl Store {
                 return Ok(store);
             }
             Settings::Embedded(folder) => Backend::Embedded(Embedded::create(folder)?),
-            Settings::Shared(shared) => {
-                let rejected = metrics.store_rejected.clone();
-                Backend::Replicated(Box::new(Replicated::new(
-                    shared,
-                    store.link.clone(),
-                    pushed.clone(),
-                    rejected,
-                )?))
-            }
+            Settings::Shared(shared) => Backend::Replicated(Box::new(Replicated::new(
+                shared,
+                store.link.clone(),
+                pushed.clone(),
+                metrics,
+            )?)),
         };
         let mut keeper = Keeper {
             proxy: store.proxy.clone(),
             backend,
             outage: store.outage.clone(),
             up: metrics.store_up.clone(),
+            errors: metrics.store_errors.clone(),
         };
         match keeper.catch_up().await {
             Err(error) if error.lasting => return Err(error),

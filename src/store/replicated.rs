@@ -18,7 +18,7 @@ use super::record::{self, FORMAT};
 use super::seal::Sealer;
 use super::{Error, News, Shared, Write};
 use crate::key::Removal;
-use crate::metrics::Throttle;
+use crate::metrics::{Metrics, Throttle};
 use crate::random;
 use crate::replay::{Claim, Seen};
 use crate::time::Timestamp;
@@ -46,11 +46,14 @@ static WRITE: LazyLock<Script> = LazyLock::new(|| {
     Script::new(
         "local last = redis.call('XREVRANGE', KEYS[2], '+', '-', 'COUNT', 1)[1]
          if not last or last[1] ~= ARGV[1] then return false end
-         local changes = {}
+         local changes, only_removals = {}, true
          for i = 2, #ARGV, 3 do
            table.insert(changes, ARGV[i])
            table.insert(changes, ARGV[i + 2])
+             only_removals = only_removals and ARGV[i + 1] == ''
          end
+         -- A Redis that is out of memory lets a script go on once it has begun with a removal.
+         if only_removals then redis.call('HDEL', KEYS[1], '') end
          local id = redis.call('XADD', KEYS[2], 'MAXLEN', '~', 1024, '*', unpack(changes))
          for i = 2, #ARGV, 3 do
            if ARGV[i + 1] == '' then redis.call('HDEL', KEYS[1], ARGV[i])
@@ -71,6 +74,7 @@ pub(super) struct Replicated {
     /// The last log entry that our table reflects.
     cursor: Option<String>,
     rejected: IntCounter,
+    errors: IntCounter,
     throttle: Throttle,
 }
 
@@ -79,6 +83,7 @@ pub struct Link {
     connection: MultiplexedConnection,
     sealer: Arc<Sealer>,
     prefix: String,
+    errors: IntCounter,
 }
 
 impl Replicated {
@@ -86,7 +91,7 @@ impl Replicated {
         settings: &Shared,
         link: Arc<ArcSwapOption<Link>>,
         pushed: Arc<Notify>,
-        rejected: IntCounter,
+        metrics: &Metrics,
     ) -> Result<Self, Error> {
         let (sealer, throttle) =
             (Arc::new(Sealer::new(&settings.encryption_key)?), Throttle::default());
@@ -97,7 +102,8 @@ impl Replicated {
             pushed,
             epoch: None,
             cursor: None,
-            rejected,
+            rejected: metrics.store_rejected.clone(),
+            errors: metrics.store_errors.clone(),
             throttle,
         })
     }
@@ -145,8 +151,12 @@ impl Replicated {
 
     async fn connect(&self) -> Result<Arc<Link>, Error> {
         let connection = self.settings.connect(self.pushed.clone()).await?;
-        let mut link =
-            Link { connection, sealer: self.sealer.clone(), prefix: self.settings.prefix.clone() };
+        let mut link = Link {
+            connection,
+            sealer: self.sealer.clone(),
+            prefix: self.settings.prefix.clone(),
+            errors: self.errors.clone(),
+        };
         // Where an ACL forbids this, polling alone is still soon enough.
         let _ = link.connection.subscribe(link.key("log")).await;
         Ok(Arc::new(link))
@@ -257,6 +267,7 @@ impl Link {
         let Ok((Some(sealed),)) =
             both.query_async::<(Option<Vec<u8>>,)>(&mut self.connection.clone()).await
         else {
+            self.errors.inc();
             return Seen::Never;
         };
         let answer =

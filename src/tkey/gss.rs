@@ -7,8 +7,7 @@ use std::net::IpAddr;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
-use super::server::Answer;
-use super::{Error, Settings, naming};
+use super::{Answer, Error, Settings, naming};
 use crate::digest;
 use crate::gss::{Acceptor, Established, Handshake, State, Step};
 use crate::key::{Holder, Key, Material};

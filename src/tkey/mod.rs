@@ -3,6 +3,7 @@
 //! Each mode has a file with its mathematics, which is the same for both roles. [`server`] turns
 //! a query into an answer and a change to the key table; [`resolver`] is the other side.
 
+mod answer;
 mod credential;
 mod dh;
 mod ecdh;
@@ -19,6 +20,7 @@ mod wrap;
 use std::sync::Arc;
 use std::time::Duration;
 
+pub use answer::{Answer, announcement};
 pub use credential::{Bootstrap, Credential, Objection};
 pub use dh::Group;
 pub use ecdh::Curve;

@@ -12,6 +12,7 @@ use crate::wire::Name;
 pub const MAX_DOMAIN_LEN: usize = 206;
 
 pub(super) const TAKEN: &str = "is taken";
+pub(super) const UNKNOWN: &str = "is not in the table";
 
 /// Whether the settings leave `name` for a negotiated key.
 pub(super) fn check_free(name: &Name, keyring: &Keyring, policy: &Policy) -> Result<(), Error> {

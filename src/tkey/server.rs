@@ -4,15 +4,16 @@
 use std::net::IpAddr;
 
 use super::{
-    Curve, Error, Group, Method, NONCE_LEN, Settings, Wrap, assigned_len, dh, ecdh, kx, naming, rsa,
+    Answer, Curve, Error, Group, Method, NONCE_LEN, Settings, Wrap, assigned_len, dh, ecdh, kx,
+    naming, rsa,
 };
 use crate::key::{
     self, Algorithm, Hash, Holder, Identity, Key, PublicKey, Removal, Scheme, Secret,
 };
 use crate::policy::Policy;
-use crate::table::{Agreement, Change, Conflict, Entry, Gone, Keyring, Origin, Table};
+use crate::table::{Agreement, Change, Entry, Keyring, Origin, Table};
 use crate::time::{Serial, Timestamp};
-use crate::wire::{Draft, Message, Mode, Name, Rcode, Section, Tkey};
+use crate::wire::{Message, Mode, Name, Rcode, Section, Tkey};
 use crate::{digest, random, tsig};
 
 /// The TKEY of a well-formed TKEY query.
@@ -141,7 +142,7 @@ impl Server<'_> {
         {
             return Err(Error::Undeletable(name(), "was not negotiated, so TKEY cannot delete it"));
         }
-        let entry = entry.ok_or_else(|| Error::Name(name(), UNKNOWN))?;
+        let entry = entry.ok_or_else(|| Error::Name(name(), naming::UNKNOWN))?;
         let gateway = entry.agreement().and_then(|agreement| agreement.gateway.as_ref());
         if entry.key.holder.identity != self.holder.identity
             && gateway != Some(&self.holder.identity)
@@ -260,7 +261,6 @@ impl Server<'_> {
     }
 }
 
-const UNKNOWN: &str = "is not in the table";
 const CURVE: Error = Error::Key("the KEY is on neither P-256 nor P-384");
 const NO_RSA_KEY: Error =
     Error::Missing("RSA KEY, and wrapping needs an HMAC key and tkey.key_wrap");
@@ -306,82 +306,4 @@ struct Material {
     secret: Secret,
     data: Vec<u8>,
     server_key: Option<PublicKey>,
-}
-
-/// The records of a reply to a TKEY query.
-pub struct Answer {
-    pub tkey: Tkey,
-    server_key: Option<PublicKey>,
-    echo: Option<PublicKey>,
-    host: Option<Name>,
-}
-
-impl Answer {
-    /// The answer that only reports `error`: to a ping, to a deletion, or to any query that failed.
-    pub fn status(query: &Tkey, error: Rcode, now: Timestamp) -> Self {
-        let Tkey { inception, expiration, .. } = *query;
-        let tkey = match query.mode {
-            Mode::PING => Tkey { error, expiration: now.serial(), ..query.clone() },
-            mode => Tkey {
-                error,
-                inception,
-                expiration,
-                ..Tkey::new(mode, query.name.clone(), query.algorithm.clone())
-            },
-        };
-        tkey.into()
-    }
-
-    /// The answer to give when the table did not take `change`.
-    pub fn after(self, change: &Change, conflict: Conflict) -> Result<Self, Error> {
-        match (change, conflict) {
-            // A retransmission got there first.
-            (Change::Insert(ours), Conflict::Taken(theirs)) => {
-                let domain =
-                    self.server_key.as_ref().map_or_else(Name::root, |key| key.owner.clone());
-                let request =
-                    ours.agreement().map(|agreement| agreement.request).unwrap_or_default();
-                self.with(&theirs, &domain).checked(&theirs, &request)
-            }
-            (_, Conflict::Full) => Err(Error::Full),
-            _ => Err(Error::Name(self.tkey.name, UNKNOWN)),
-        }
-    }
-
-    pub fn write(&self, draft: &mut Draft<'_>) {
-        self.tkey.write(draft, Section::Answer);
-        self.server_key.iter().for_each(|key| key.write(draft, Section::Answer));
-        self.echo.iter().for_each(|key| key.write(draft, Section::Additional));
-        self.host.iter().for_each(|host| kx::write_client_host(draft, host));
-    }
-
-    fn with(mut self, entry: &Entry, domain: &Name) -> Self {
-        self.tkey.inception = entry.inception.serial();
-        self.tkey.expiration = entry.expiration.serial();
-        if let Some(agreement) = entry.agreement() {
-            self.tkey.data = agreement.data.to_vec();
-            self.server_key = PublicKey::from_rdata(domain.clone(), &agreement.server_key);
-        }
-        self
-    }
-
-    /// Only the request that made `entry` gets its answer again (draft section 4.1).
-    fn checked(self, entry: &Entry, request: &[u8; 20]) -> Result<Self, Error> {
-        match entry.agreement().is_some_and(|agreement| agreement.request == *request) {
-            true => Ok(self),
-            false => Err(Error::Name(entry.key.name.clone(), naming::TAKEN)),
-        }
-    }
-}
-
-impl From<Tkey> for Answer {
-    fn from(tkey: Tkey) -> Self {
-        Self { tkey, server_key: None, echo: None, host: None }
-    }
-}
-
-/// The record that tells a client of a key that we removed (draft section 5.3).
-pub fn announcement(gone: &Gone) -> Tkey {
-    let tkey = Tkey::new(Mode::DELETE, gone.name.clone(), gone.algorithm.clone());
-    Tkey { inception: gone.inception.serial(), expiration: gone.expiration.serial(), ..tkey }
 }

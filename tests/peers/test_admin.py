@@ -6,8 +6,6 @@ import subprocess
 from dataclasses import replace
 
 import pytest
-from openapi_spec_validator import validate
-
 from lab import tkey, wire
 from lab.clients import addition, ask, nsupdate, query
 from lab.keys import CLIENT, UPSTREAM, Key
@@ -16,6 +14,7 @@ from lab.process import eventually
 from lab.redis import certificate
 from lab.servers import TOKEN, ZONE, Bind, Proxy, cli
 from lab.tkey import Ecdh, accepts
+from openapi_spec_validator import validate
 
 STORE = 'state_dir = "state/keys"\n'
 FIELDS = {

@@ -6,7 +6,6 @@ import shutil
 import kubernetes_validate
 import pytest
 import yaml
-
 from lab import chart
 from lab.chart import CHART, NAME, ROOT, render
 
@@ -138,6 +137,8 @@ def test_an_upgrade_keeps_the_secrets_and_restarts_only_when_it_must(tmp_path):
         ({"config": {"upstream": {"address": "a"}}}, "config.upstream.address is set by the chart"),
         ({"config": {"listen": ["a"]}}, "config.listen is set by the chart"),
         ({"replica": 2}, "replica"),
+        ({"config": {"grant": []}}, "every key could"),
+        ({"clientAddress": {"mode": "proxy-v2-udp"}, "server": {"image": "a"}}, "for Knot"),
     ],
 )
 def test_contradictory_values_fail_with_a_message(values, words):

@@ -1,7 +1,6 @@
 """PROXYv2 toward servers that read it. Transparent mode is in test_pod.py."""
 
 import pytest
-
 from lab import wire
 from lab.clients import addition, ask, dig, query
 from lab.keys import CLIENT, UPSTREAM

@@ -4,7 +4,6 @@ import dns.query
 import dns.rcode
 import dns.zone
 import pytest
-
 from lab.clients import addition, ask, dig, nsupdate, query
 from lab.keys import CLIENT, UPSTREAM, Key
 from lab.process import eventually

@@ -8,7 +8,6 @@ import time
 from pathlib import Path
 
 import pytest
-
 from lab import tkey, wire
 from lab.clients import dig
 from lab.keys import CLIENT, UPSTREAM, Key

@@ -10,7 +10,6 @@ import pytest
 import yaml
 from certbot.errors import PluginError
 from certbot_dns_rfc2136._internal.dns_rfc2136 import _RFC2136Client
-
 from lab.chart import ROOT
 from lab.clients import ask, query
 from lab.egress import toward

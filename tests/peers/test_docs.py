@@ -5,7 +5,6 @@ from pathlib import Path
 
 import pytest
 import yaml
-
 from lab.clients import ask, query
 from lab.egress import toward
 from lab.keys import CLIENT, UPSTREAM, Key

@@ -8,7 +8,6 @@ from types import SimpleNamespace
 
 import dns.query
 import pytest
-
 from lab import sig0, tkey, wire
 from lab.clients import addition, ask, dig, nsupdate, query
 from lab.egress import Egress, toward

@@ -3,7 +3,6 @@
 from dataclasses import replace
 
 import pytest
-
 from lab import wire
 from lab.clients import nsupdate
 from lab.keys import CLIENT, Key

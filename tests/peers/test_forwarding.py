@@ -5,7 +5,6 @@ import threading
 import time
 
 import pytest
-
 from lab import wire
 from lab.keys import CLIENT, UPSTREAM, Key
 from lab.process import eventually

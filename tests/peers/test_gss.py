@@ -10,7 +10,6 @@ import dns.query
 import dns.tsig
 import gssapi
 import pytest
-
 from lab import tkey, wire
 from lab.clients import addition, ask, nsupdate
 from lab.kerberos import REALM, SERVICE, SPNEGO, Context, Kdc

@@ -1,7 +1,6 @@
 """What a negotiated key may do, how long it lasts, and the bounds on how many there are."""
 
 import pytest
-
 from lab import tkey, wire
 from lab.clients import addition, ask
 from lab.keys import CLIENT, Key

@@ -6,7 +6,6 @@ from dataclasses import replace
 from types import SimpleNamespace
 
 import pytest
-
 from lab import tkey, wire
 from lab.clients import addition, ask
 from lab.egress import Egress

@@ -8,7 +8,6 @@ from dataclasses import replace
 from pathlib import Path
 
 import pytest
-
 from lab import wire
 from lab.clients import addition, ask, nsupdate, query
 from lab.keys import CLIENT, UPSTREAM, Key
@@ -201,3 +200,10 @@ def test_clients_that_spend_the_upstreams_rate_limit_do_not_make_us_unready(star
             sock.sendto(version, ("127.0.0.1", proxy.port))
     eventually(lambda: bind.log.count("rate limit drop") > 100, "BIND to drop several probes")
     assert proxy.http("/readyz")[0] == 200 and not proxy.events(level="ERROR")
+
+
+def test_completions_load_in_bash():
+    script = cli("completions", "bash").stdout
+    asked = "COMP_WORDS=(tsig-proxy do); COMP_CWORD=1\n"
+    asked += "$(complete -p tsig-proxy | grep -o '_tsig\\S*') tsig-proxy do"
+    assert run("bash", stdin=f"{script}\n{asked}\necho $COMPREPLY").stdout == "doctor\n"

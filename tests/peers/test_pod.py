@@ -10,7 +10,6 @@ import dns.query
 import kubernetes_validate
 import pytest
 import yaml
-
 from lab import netns
 from lab.chart import NAME, ROOT, index, render
 from lab.clients import ask, dig, nsupdate, query
@@ -192,13 +191,13 @@ def test_the_compose_file(outside, start, tmp_path):
         command = [
             word.replace("$$", "$") for word in service.get("entrypoint", ["tsig-proxy"]) + service["command"]
         ]
-        volumes = [volume.split(":") for volume in service["volumes"]]
+        volumes = [volume.split(":") for volume in service.get("volumes", [])]
         mounts = {
             path: (tmp_path if source == "data" else folder / source, bool(ro))
             for source, path, *ro in volumes
         }
         container = start(Container, command, service["user"].split(":")[0], mounts)
-        container.succeeds() if name == "init" else container.await_log("listening")
+        container.succeeds() if name == "init" else container.await_log("listening" if volumes else "")
     eventually(lambda: ask(DNS, query(), tcp=True).answer, "BIND")
     key = Key(
         "updater",

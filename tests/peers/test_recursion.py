@@ -2,7 +2,6 @@
 
 import dns.flags
 import pytest
-
 from lab import wire
 from lab.clients import ask, query
 from lab.keys import CLIENT, UPSTREAM, Key

@@ -5,7 +5,6 @@ import signal
 from dataclasses import replace
 
 import pytest
-
 from lab import wire
 from lab.clients import addition, ask, query
 from lab.keys import CLIENT, UPSTREAM, Key

@@ -5,7 +5,6 @@ import time
 
 import pytest
 from cryptography.hazmat.primitives.asymmetric import ec
-
 from lab import tkey, wire
 from lab.clients import addition, ask, dig, nsupdate, query
 from lab.keys import CLIENT, Key

@@ -7,7 +7,6 @@ import shutil
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
-
 from lab import fixtures, tkey, wire
 from lab.clients import addition, ask, query
 from lab.keys import CLIENT, Key
@@ -257,3 +256,16 @@ def test_entries_of_format_1_open(start, bind, redis):
     proxy.kill()
     redis("HSET", "tsig-proxy:meta", "format", 2)
     assert "Redis holds format 2" in cli("run", "--config", proxy.config).stdout
+
+
+def test_a_full_redis_is_noticed_and_still_revokes(pair, redis):
+    a, b = pair
+    leaked = a.create("leaked")
+    redis("CONFIG", "SET", "maxmemory", 1)
+    assert "OOM" in a.api("POST", "/keys", {"name": "more"}, expect=503)["detail"].replace(
+        "OutOfMemory", "OOM"
+    )
+    eventually(lambda: a.metric("store_errors_total"), "the count")
+    await_store(a)
+    a.revoke(leaked)
+    await_revoked(b, leaked)

@@ -1,7 +1,6 @@
 """SIG(0), from nsupdate and by hand, in front of a BIND that no longer has it."""
 
 import pytest
-
 from lab import tkey, wire
 from lab.clients import addition, nsupdate
 from lab.keys import UPSTREAM

@@ -10,7 +10,6 @@ import threading
 import time
 
 import pytest
-
 from lab import fixtures, tkey, wire
 from lab.keys import CLIENT, Key
 from lab.process import eventually

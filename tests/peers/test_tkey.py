@@ -9,7 +9,6 @@ from dataclasses import replace
 import pytest
 from cryptography.hazmat.primitives import serialization
 from cryptography.hazmat.primitives.asymmetric import ec, rsa
-
 from lab import tkey, wire
 from lab.clients import addition, ask
 from lab.keys import CLIENT, UPSTREAM, Key

@@ -5,7 +5,6 @@ import time
 from dataclasses import replace
 
 import pytest
-
 from lab import tkey, wire
 from lab.clients import nsupdate
 from lab.keys import CLIENT, UPSTREAM, Key

@@ -5,7 +5,6 @@ import time
 
 import dns.message
 import pytest
-
 from lab import wire
 from lab.clients import dig
 from lab.keys import CLIENT

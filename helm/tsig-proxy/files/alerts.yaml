@@ -44,11 +44,11 @@ groups:
         annotations:
           summary: "The files on disk are not in force, and a restart would fail"
       - alert: TsigProxyStoreDown
-        expr: tsig_proxy_store_up == 0
+        expr: tsig_proxy_store_up == 0 or increase(tsig_proxy_store_errors_total[5m]) > 0
         for: 2m
         labels: {severity: critical}
         annotations:
-          summary: "Keys cannot be made or revoked"
+          summary: "The key store is down, or refuses writes"
       - alert: TsigProxyEgressDown
         expr: tsig_proxy_egress_up == 0
         for: 10m

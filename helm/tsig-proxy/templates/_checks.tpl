@@ -35,6 +35,12 @@
 {{- if and (hasPrefix "proxy-v2" $values.clientAddress.mode) (hasSuffix "bind9:9.18" $values.server.image) }}
   {{- fail "BIND 9.18 has no PROXYv2; use clientAddress.mode: transparent, or another server.image" }}
 {{- end }}
+{{- if and (eq $values.clientAddress.mode "proxy-v2-udp") (not $values.server.existingConfigMap) (not $values.server.files) }}
+  {{- fail "proxy-v2-udp is for Knot, and the generated configuration is for BIND" }}
+{{- end }}
+{{- if not $values.config.grant }}
+  {{- fail "with no config.grant, every key could do everything; to mean that, grant it to identity \"*\"" }}
+{{- end }}
 {{- if and $values.gss.keytabSecret (dig "tkey" "gss_passthrough" false $values.config) }}
   {{- fail "gss.keytabSecret and config.tkey.gss_passthrough exclude each other" }}
 {{- end }}

@@ -14,6 +14,9 @@ apiVersion: v1
 kind: Secret
 metadata:
   {{- include "tsig-proxy.metadata" (list . "-secrets") | nindent 2 }}
+  annotations:
+    # Redis outlives the release, and is of no use without its encryption key.
+    helm.sh/resource-policy: keep
 data:
   {{- toYaml $secrets | nindent 2 }}
 {{- with .Values.keys.generate }}

@@ -30,7 +30,6 @@ spec:
       terminationGracePeriodSeconds: {{ add $delay 30 }}
       securityContext:
         fsGroup: {{ int $values.server.uid }}
-        fsGroupChangePolicy: OnRootMismatch
       {{- range $key, $value := pick $values "imagePullSecrets" "nodeSelector" "tolerations" "affinity" }}
       {{- with $value }}
       {{ $key }}:

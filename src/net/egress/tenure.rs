@@ -103,5 +103,5 @@ async fn first_alive(candidates: &[Candidate], timeout: Duration) -> SocketAddr 
 }
 
 async fn is_alive(address: SocketAddr, timeout: Duration) -> bool {
-    Probe { upstream: &Upstream::at(address, timeout), zone: None }.is_alive().await.is_ok()
+    Probe { upstream: &Upstream::at(address, timeout), zone: None }.is_alive(&[]).await.is_ok()
 }

@@ -1,0 +1,18 @@
+#!/usr/bin/env bash
+# Usage: fuzz/run.sh [SECONDS [TARGET...]]
+# Fuzzes each target for 10 minutes, unless told otherwise. src/fuzz has the checks and the seeds.
+set -euo pipefail
+cd "$(dirname "$0")/.."
+seconds=${1:-600} targets=("${@:2}")
+((${#targets[@]})) || targets=(message records key_files proxy)
+
+command -v cargo-fuzz >/dev/null || cargo install --locked --debug cargo-fuzz
+# The same versions as the program has.
+[[ fuzz/Cargo.lock -nt Cargo.lock ]] || cp Cargo.lock fuzz/
+for target in "${targets[@]}"; do
+  export SEEDS=$PWD/fuzz/corpus/$target
+  mkdir -p "$SEEDS"
+  # These targets reach no unsafe code of ours, and without a sanitizer stable Rust will do.
+  cargo fuzz run --sanitizer none --debug-assertions --codegen-units 16 "$target" -- \
+    -max_total_time="$seconds" -timeout=10 -max_len=70000 -verbosity=0 -print_final_stats=1
+done

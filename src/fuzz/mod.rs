@@ -1,0 +1,71 @@
+//! What must hold for any input. `fuzz/run.sh` searches for one that breaks it, and the tests
+//! below try a few thousand on every run.
+
+#![allow(clippy::unwrap_used)]
+
+mod parsers;
+mod proxy;
+mod seeds;
+
+pub struct Target {
+    pub check: fn(&[u8]),
+    pub seeds: fn() -> Vec<Vec<u8>>,
+}
+
+pub const MESSAGE: Target = Target { check: parsers::message, seeds: seeds::messages };
+pub const RECORDS: Target = Target { check: parsers::records, seeds: seeds::messages };
+pub const KEY_FILES: Target = Target { check: parsers::key_files, seeds: seeds::key_files };
+pub const PROXY: Target = Target { check: proxy::check, seeds: seeds::exchanges };
+
+impl Target {
+    /// Into the folder that `SEEDS` names, if it is set.
+    pub fn write_seeds(&self) {
+        let Some(folder) = std::env::var_os("SEEDS") else { return };
+        for (index, seed) in (self.seeds)().iter().enumerate() {
+            std::fs::write(std::path::Path::new(&folder).join(format!("seed-{index}")), seed)
+                .unwrap();
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+    use proptest::sample::{Index, select};
+    use proptest::test_runner::Config;
+
+    use super::*;
+    use crate::testing::seeded;
+
+    fn damaged(target: &Target) -> impl Strategy<Value = Vec<u8>> + use<> {
+        let edits = prop::collection::vec(any::<(Index, u8)>(), 0..4);
+        (select((target.seeds)()), edits).prop_map(|(mut input, edits)| {
+            edits.iter().for_each(|(index, octet)| *index.get_mut(&mut input) = *octet);
+            input
+        })
+    }
+
+    proptest! {
+        #![proptest_config(Config { cases: 1500, ..seeded() })]
+
+        #[test]
+        fn our_scanner_agrees_with_hickory(input in damaged(&MESSAGE)) {
+            (MESSAGE.check)(&input);
+        }
+
+        #[test]
+        fn damaged_records_are_read_or_refused(input in damaged(&RECORDS)) {
+            (RECORDS.check)(&input);
+        }
+
+        #[test]
+        fn a_damaged_key_file_loads_or_has_errors(input in damaged(&KEY_FILES)) {
+            (KEY_FILES.check)(&input);
+        }
+
+        #[test]
+        fn nothing_ungranted_is_forwarded_and_all_doors_decide_alike(input in damaged(&PROXY)) {
+            (PROXY.check)(&input);
+        }
+    }
+}

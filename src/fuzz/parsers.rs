@@ -1,0 +1,110 @@
+//! The parsers, each alone.
+
+use hickory_proto::op;
+
+use crate::key::file::{self, pair};
+use crate::key::{PublicKey, Signer};
+use crate::sig0::Sig;
+use crate::text::Findings;
+use crate::time::Timestamp;
+use crate::tkey::Group;
+use crate::tsig::Tsig;
+use crate::wire::{Frames, Header, Message, Name, Record, Section, Tkey, Type};
+
+pub(super) fn message(input: &[u8]) {
+    let Ok(ours) = Message::scan(input) else { return };
+    let summary = |record: Record<'_>| (record.section, record.rtype, record.owner().ok());
+
+    // Moving records to another message changes none of them.
+    let mut moved = Frames::default();
+    let mut draft = moved.draft(Header::default());
+    let first = ours.records().next().map(|record| record.start());
+    if draft.select(&ours, |record| Some(record.start()) != first).is_ok() {
+        draft.commit();
+        if moved.count() > 0 {
+            let moved = Message::scan(moved.first()).unwrap();
+            assert!(moved.records().map(summary).eq(ours.records().skip(1).map(summary)));
+        }
+    }
+
+    let Ok(theirs) = op::Message::from_vec(input) else { return };
+    let same = |ours: &Name, theirs: &hickory_proto::rr::Name| ours.labels().eq(theirs.iter());
+    assert_eq!(
+        (ours.header().id, ours.header().flags.opcode().0),
+        (theirs.id, theirs.op_code.into())
+    );
+    if let Some(question) = &ours.head.question {
+        assert!(same(&question.name, &theirs.queries[0].name));
+        assert_eq!(question.qtype.0, u16::from(theirs.queries[0].query_type));
+        assert_eq!(question.name.to_string().parse(), Ok(question.name.clone()));
+    }
+    assert_eq!(ours.opt.is_some(), theirs.edns.is_some());
+    let plain = |record: &Record<'_>| record.rtype != Type::OPT;
+    let records = theirs.answers.iter().chain(&theirs.authorities).chain(&theirs.additionals);
+    assert_eq!(ours.section(Section::Answer).count(), theirs.answers.len());
+    assert_eq!(ours.section(Section::Authority).count(), theirs.authorities.len());
+    for (ours, theirs) in ours.records().filter(plain).zip(records) {
+        assert_eq!((ours.rtype.0, ours.ttl), (theirs.record_type().into(), theirs.ttl));
+        assert!(ours.owner().ok().is_none_or(|owner| same(&owner, &theirs.name)));
+    }
+}
+
+/// TSIG, TKEY, KEY and SIG.
+pub(super) fn records(input: &[u8]) {
+    let Ok(message) = Message::scan(input) else { return };
+    if let Ok(Some(tsig)) = Tsig::of(&message) {
+        let _ = (tsig.is_plausible_request(), tsig.sender_time().to_string());
+        assert!(tsig.mac.len() + tsig.stamp.other.len() < input.len());
+    }
+    if let Some((tkey, _)) = Tkey::of(&message) {
+        let record = message.records().find(|record| record.rtype == Type::TKEY).unwrap();
+        assert_eq!(tkey.rdata(), record.rdata().rest());
+    }
+    let sig = Sig::of(&message).ok().flatten();
+    let _ = sig.as_ref().map(|sig| sig.check_time(600, Timestamp(1 << 31)));
+    for key in PublicKey::all(&message, Section::Additional).take(2) {
+        assert_eq!(
+            PublicKey::from_rdata(key.owner.clone(), &key.rdata()).unwrap().material,
+            key.material
+        );
+        let _ = (key.tag(), key.rsa(), Group::of(&key));
+        if let (Ok(signer), Some(sig)) = (Signer::new(&key), &sig) {
+            let _ = sig.verify(&signer, &[], &message);
+        }
+    }
+}
+
+pub(super) fn key_files(input: &[u8]) {
+    thread_local! {
+        static FOLDER: tempfile::TempDir = tempfile::tempdir().unwrap();
+    }
+    let [public, private] =
+        FOLDER.with(|folder| ["k.key", "k.private"].map(|name| folder.path().join(name)));
+    let mut findings = Findings::default();
+
+    // A form feed parts the two files of a pair.
+    let mut parts = input.splitn(2, |&octet| octet == b'\x0c');
+    std::fs::write(&public, parts.next().unwrap()).unwrap();
+    if let Some(second) = parts.next() {
+        std::fs::write(&private, second).unwrap();
+        let key = pair::private_key(&public, &mut findings);
+        return assert!(key.is_some() || !findings.errors.is_empty());
+    }
+
+    let paths = [public];
+    pair::public_keys(&paths[0], Type::DNSKEY, &mut Findings::default());
+    pair::signers(&paths, &mut Findings::default());
+    let keys = file::load(&paths, true, &mut findings);
+    assert!(!keys.is_empty() || !findings.errors.is_empty() || !findings.warnings.is_empty());
+    assert!(
+        !findings
+            .errors
+            .iter()
+            .chain(&findings.warnings)
+            .any(|line| line.contains(char::is_control))
+    );
+    if let Some(key) = keys.values().next() {
+        std::fs::write(&paths[0], file::format(key).as_bytes()).unwrap();
+        assert!(file::load(&paths, true, &mut findings)[&key.name].material == key.material);
+    }
+}

@@ -1,0 +1,265 @@
+//! The core, from a request to its last reply.
+//!
+//! An input is one octet of switches, and then the request and the replies, each after its length.
+//! The switches can have either signed, so that the fuzzer gets past the MAC.
+
+use std::sync::Arc;
+
+use hickory_proto::op::{self, OpCode};
+use hickory_proto::rr::RecordType;
+
+use super::seeds::{NOW, key, name, signer};
+use crate::policy::{GrantSpec, Networks, Policy};
+use crate::proxy::{
+    Cause, Exchange, Fault, Keying, Lease, Outlet, Outputs, Passage, Peer, Progress, Proxy, Rates,
+    Remote, Rules, Task, Transport, Verdict,
+};
+use crate::replay::{Guard, Seen};
+use crate::table::{Backing, Bounds, Keyring, Table};
+use crate::tkey::{self, Method, Wrap, kx};
+use crate::tsig::{self, Tsig, Window};
+use crate::wire::{Flags, Frames, Header, Message, Reader, Type};
+
+pub(super) const TCP: u8 = 1;
+pub(super) const SIGN_REQUEST: u8 = 2;
+pub(super) const RESIGN: u8 = 4;
+pub(super) const SIGN_REPLIES: u8 = 8;
+pub(super) const EGRESS: u8 = 16;
+
+pub(super) fn check(input: &[u8]) {
+    let Some((&switches, rest)) = input.split_first() else { return };
+    let mut reader = Reader::new(rest);
+    let request = reader.sized().unwrap_or(rest);
+    let replies: Vec<_> = std::iter::from_fn(|| reader.sized().ok()).collect();
+
+    let decision = Run::new(switches).through(request, &replies);
+    if input.len() < 1000 {
+        assert_eq!(decision, Run::new(switches ^ TCP).through(request, &[]), "UDP and TCP differ");
+        // What is malformed is so at every door.
+        let unsigned = [0, EGRESS].map(|door| Run::new(door).through(request, &[]));
+        if Message::scan(request).is_err() || unsigned[1] == Err(Cause::Malformed) {
+            assert_eq!(unsigned[0], unsigned[1], "egress differs");
+        }
+    }
+}
+
+struct Run {
+    switches: u8,
+    proxy: Proxy,
+    lease: Arc<Lease>,
+    client: Frames,
+}
+
+impl Run {
+    fn new(switches: u8) -> Self {
+        let list = |items: &[&str]| items.iter().map(ToString::to_string).collect::<Vec<_>>();
+        let grant = GrantSpec {
+            allow: list(&["update", "transfer", "tkey", "delegate"]),
+            zones: Some(list(&["example.test"])),
+            names: Some(list(&["*.apps.example.test"])),
+            types: Some(list(&["TXT"])),
+            ..GrantSpec::default()
+        };
+        let address = ([192, 0, 2, 53], 53).into();
+        let rules = Rules {
+            keyring: Keyring::new(
+                [(name("client"), key("client", 1))].into_iter().collect(),
+                vec![Arc::new(signer())],
+            ),
+            policy: Policy {
+                grants: [("client".parse().unwrap(), grant.parse().unwrap())].into_iter().collect(),
+                ..Policy::default()
+            },
+            upstream_key: (switches & RESIGN != 0).then(|| key("upstream", 2)),
+            replay_guard: true,
+            tkey: tkey::Settings {
+                methods: vec![
+                    Method::Ecdh,
+                    Method::Dh,
+                    Method::ServerAssigned,
+                    Method::ResolverAssigned,
+                ],
+                key_wrap: vec![Wrap::Aes, Wrap::TripleDes],
+                ..tkey::Settings::default()
+            },
+            outlets: vec![Arc::new(Outlet {
+                listen: address,
+                from: Networks::any(),
+                remote: Remote::Address(address),
+                keying: Keying::Fixed(key("upstream", 2)),
+            })],
+            ..Rules::default()
+        };
+        let table = Table::new(
+            Bounds { negotiated: 9, per_identity: 9, issued: 9, contexts: 9 },
+            Backing::None,
+        );
+        let proxy = Proxy::new(
+            rules,
+            table,
+            Guard::new(9),
+            Rates { negotiations: 9, signatures: 9, tokens: 9 },
+        );
+        Self {
+            switches,
+            proxy,
+            lease: Arc::new(Lease::new(address, key("upstream", 2), true)),
+            client: Frames::default(),
+        }
+    }
+
+    fn has(&self, switch: u8) -> bool {
+        self.switches & switch != 0
+    }
+
+    /// Whether the request was forwarded, or why it failed before that.
+    fn through(mut self, request: &[u8], replies: &[&[u8]]) -> Result<bool, Cause> {
+        let mut signed = Frames::default();
+        if let Some(header) = Header::read(request)
+            .ok()
+            .filter(|header| header.records[2] < u16::MAX && self.has(SIGN_REQUEST))
+        {
+            let mut draft = signed.draft(header);
+            draft.put(&request[Header::LEN..]);
+            tsig::sign_request(&mut draft, &key("client", 1), NOW);
+            draft.commit();
+        }
+        let request = signed.iter().next().unwrap_or(request);
+        let transport = if self.has(TCP) { Transport::Tcp } else { Transport::Udp };
+        let passage = self.has(EGRESS).then(|| Passage { listen: self.lease.address, lease: None });
+        let peer = Peer { address: ([198, 51, 100, 1], 4000).into(), transport };
+
+        let (mut verdict, mut forwarded) =
+            (self.proxy.admit(request, peer, passage, NOW, &mut self.client), false);
+        let report = loop {
+            verdict = match verdict {
+                Verdict::Done(report) => break report,
+                Verdict::Defer(task) => self.perform(task, request),
+                Verdict::Forward(exchange) => {
+                    forwarded = true;
+                    self.forward(exchange, request, replies)
+                }
+            }
+        };
+
+        let verified = report.request.identity().is_some();
+        assert!(!verified || self.has(SIGN_REQUEST), "a forgery verified");
+        assert!(
+            !report
+                .result
+                .as_ref()
+                .is_err_and(|failure| failure.to_string().contains(char::is_control))
+        );
+        assert_eq!(
+            self.client.count() == 0,
+            report.result.as_ref().is_err_and(|failure| failure.cause() == Cause::NotARequest)
+        );
+        assert!(self.has(TCP) || self.client.count() <= 1);
+        for reply in self.client.iter() {
+            assert!(
+                Header::read(reply).unwrap().flags.has(Flags::QR) && reply[..2] == request[..2]
+            );
+            if verified {
+                assert!(
+                    Tsig::of(&Message::scan(reply).unwrap()).unwrap().is_some(),
+                    "a reply is unsigned"
+                );
+            } else if !forwarded && !self.has(TCP) {
+                assert!(reply.len() <= request.len() + 48, "an error amplifies");
+            }
+        }
+        match report.result {
+            Err(failure) if !forwarded => Err(failure.cause()),
+            _ => Ok(forwarded),
+        }
+    }
+
+    fn perform(&mut self, task: Task, request: &[u8]) -> Verdict {
+        let Self { proxy, client, .. } = self;
+        match task {
+            Task::Compute(task) => task.run(proxy, request, NOW, client),
+            Task::Commit(task) => {
+                let result = proxy.table.edit(&proxy.rules().keyring, NOW).make(&task.change);
+                task.resume(result, NOW, client)
+            }
+            Task::Refresh(task) => task.resume(proxy, request, NOW, client),
+            Task::Claim(task) => task.resume(Seen::Never, NOW, client),
+            Task::Vouch(task) => task.resume(
+                Ok(kx::Exchangers { hosts: vec![(1, name("client"))], signed_until: NOW }),
+                NOW,
+                client,
+            ),
+            Task::Lease(task) => task.resume(Ok(self.lease.clone()), NOW, client),
+        }
+    }
+
+    fn forward(
+        &mut self,
+        mut exchange: Box<Exchange>,
+        request: &[u8],
+        replies: &[&[u8]],
+    ) -> Verdict {
+        let mut upstream = Frames::default();
+        exchange.send(request, 7, NOW, &mut upstream);
+        let sent = Message::scan(upstream.first()).unwrap();
+        let mut signer = Tsig::of(&sent).unwrap().and_then(|tsig| {
+            tsig::verify_request(&sent, &tsig, key("upstream", 2), Window::default(), NOW).ok()
+        });
+        assert_eq!(
+            signer.is_some(),
+            self.has(EGRESS)
+                || exchange.fixed_id().is_none()
+                    && self.has(SIGN_REQUEST)
+                    && self.has(RESIGN)
+                    && Message::scan(request).unwrap().signature.is_some()
+        );
+        if !self.has(EGRESS) {
+            self.assert_granted(upstream.first());
+        }
+
+        for reply in replies.iter().filter(|reply| reply.len() >= Header::LEN) {
+            let mut frames = Frames::default();
+            let mut draft = frames.draft(Header::read(reply).unwrap());
+            draft.put(&reply[Header::LEN..]);
+            if let Some(signer) = signer
+                .as_mut()
+                .filter(|_| self.has(SIGN_REPLIES) && draft.header.records[2] < u16::MAX)
+            {
+                signer.sign(&mut draft, NOW);
+            }
+            draft.commit();
+            let outputs = Outputs { client: &mut self.client, upstream: &mut Frames::default() };
+            if let Progress::Ended(ending) = exchange.receive(frames.first(), NOW, outputs) {
+                return exchange.finish(ending, NOW, &mut self.client);
+            }
+        }
+        exchange.fail(Fault::Timeout.into(), NOW, &mut self.client)
+    }
+
+    /// As hickory reads it, since the upstream will not read it with our code either.
+    fn assert_granted(&self, sent: &[u8]) {
+        let Ok(sent) = op::Message::from_vec(sent) else { return };
+        let asks =
+            |rtype: Type| sent.queries.iter().any(|query| u16::from(query.query_type) == rtype.0);
+        if sent.op_code == OpCode::Query && !asks(Type::AXFR) && !asks(Type::IXFR) {
+            return assert!(!asks(Type::TKEY) && !sent.recursion_desired);
+        }
+        assert!(self.has(SIGN_REQUEST) && matches!(sent.op_code, OpCode::Query | OpCode::Update));
+        assert!(
+            sent.queries.len() == 1 && sent.queries[0].name == "example.test.".parse().unwrap()
+        );
+        let apps: hickory_proto::rr::Name = "apps.example.test.".parse().unwrap();
+        for record in sent
+            .authorities
+            .iter()
+            .chain(&sent.additionals)
+            .filter(|_| sent.op_code == OpCode::Update)
+        {
+            assert!(
+                record.record_type() == RecordType::TXT
+                    && apps.zone_of(&record.name)
+                    && record.name != apps
+            );
+        }
+    }
+}

@@ -1,0 +1,61 @@
+//! Receiving a batch.
+
+use std::net::UdpSocket;
+use std::os::fd::AsRawFd;
+use std::{io, mem, ptr};
+
+use super::envelope::{Address, Control, EMPTY_HEADER, Envelope};
+use crate::net::udp::{BATCH, Path, SLOT};
+
+pub(in crate::net::udp) struct Inbox {
+    data: Vec<u8>,
+    envelopes: Vec<Envelope>,
+    headers: Vec<libc::mmsghdr>,
+    /// How many headers must be set again.
+    used: usize,
+}
+
+// SAFETY: the raw pointers in it lead only into its own buffers, which do not move with it.
+unsafe impl Send for Inbox {}
+
+impl Inbox {
+    pub(in crate::net::udp) fn new() -> Self {
+        Self {
+            data: vec![0; BATCH * SLOT],
+            envelopes: vec![Envelope::EMPTY; BATCH],
+            headers: vec![EMPTY_HEADER; BATCH],
+            used: BATCH,
+        }
+    }
+
+    /// Takes up to [`BATCH`] datagrams. Fewer means that the socket had no more.
+    pub(in crate::net::udp) fn receive(
+        &mut self,
+        socket: &UdpSocket,
+    ) -> io::Result<impl ExactSizeIterator<Item = (&[u8], Path)>> {
+        // The kernel changes only the headers that it fills.
+        let slots = self.data.chunks_mut(SLOT).zip(&mut *self.envelopes).zip(&mut *self.headers);
+        for ((slot, envelope), header) in slots.take(mem::take(&mut self.used)) {
+            envelope.data = libc::iovec { iov_base: slot.as_mut_ptr().cast(), iov_len: SLOT };
+            header.msg_hdr = envelope.header(size_of::<Address>(), size_of::<Control>());
+        }
+        // SAFETY: each of the BATCH headers points to buffers of the stated sizes that `self` owns.
+        let count = unsafe {
+            libc::recvmmsg(
+                socket.as_raw_fd(),
+                self.headers.as_mut_ptr(),
+                BATCH as _,
+                0,
+                ptr::null_mut(),
+            )
+        };
+        let count = usize::try_from(count).map_err(|_| io::Error::last_os_error())?;
+        self.used = count;
+        let filled = self.data.chunks(SLOT).zip(&*self.envelopes).zip(&self.headers[..count]);
+        Ok(filled.map(|((slot, envelope), header)| {
+            let local =
+                (header.msg_hdr.msg_controllen > 0).then(|| envelope.control.local()).flatten();
+            (&slot[..header.msg_len as usize], Path { remote: envelope.address.get(), local })
+        }))
+    }
+}

@@ -1,0 +1,43 @@
+//! `recvmmsg` and `sendmmsg`, with the local address of each datagram.
+
+#![allow(unsafe_code)]
+
+mod envelope;
+mod inbox;
+mod sender;
+
+use std::io;
+use std::os::fd::AsRawFd;
+
+use socket2::Socket;
+
+pub(super) use self::inbox::Inbox;
+pub(super) use self::sender::Sender;
+
+/// Has the kernel say which of our addresses each datagram was sent to.
+pub(super) fn report_destination(socket: &Socket, ipv6: bool) -> io::Result<()> {
+    let (level, option) = match ipv6 {
+        true => (libc::IPPROTO_IPV6, libc::IPV6_RECVPKTINFO),
+        false => (libc::IPPROTO_IP, libc::IP_PKTINFO),
+    };
+    set_option(socket, level, option, 1)
+}
+
+pub(super) fn set_option(
+    socket: &impl AsRawFd,
+    level: i32,
+    option: i32,
+    value: libc::c_int,
+) -> io::Result<()> {
+    // SAFETY: the pointer and length describe `value`, which outlives the call.
+    let result = unsafe {
+        libc::setsockopt(
+            socket.as_raw_fd(),
+            level,
+            option,
+            (&raw const value).cast(),
+            size_of_val(&value) as _,
+        )
+    };
+    if result == 0 { Ok(()) } else { Err(io::Error::last_os_error()) }
+}

@@ -1,0 +1,137 @@
+//! Sending a batch.
+
+use std::net::UdpSocket;
+use std::os::fd::AsRawFd;
+use std::{io, mem};
+
+use super::envelope::{Envelope, Segment};
+use super::set_option;
+use crate::net::udp::{Order, Path};
+
+/// Datagrams of one length and path go through the network stack as one, and are
+/// cut apart at its end (`UDP_SEGMENT`).
+pub(in crate::net::udp) struct Sender {
+    segments: bool,
+    batch: Vec<(usize, Option<Path>, *const u8)>,
+    data: Vec<libc::iovec>,
+    envelopes: Vec<Envelope>,
+    headers: Vec<libc::mmsghdr>,
+}
+
+// SAFETY: its raw pointers are used only within the call that set them.
+unsafe impl Send for Sender {}
+
+impl Sender {
+    /// What fits the smallest IPv6 packet. A segment cannot be fragmented.
+    const MAX_SEGMENT: usize = 1232;
+    /// Of those, this many fit one datagram. The kernel takes 64.
+    const MAX_SEGMENTS: usize = 48;
+
+    pub(in crate::net::udp) fn new(socket: &UdpSocket) -> Self {
+        // A kernel that lacks the option would ignore it in a message, and send one long datagram.
+        let segments = set_option(socket, libc::SOL_UDP, libc::UDP_SEGMENT, 0).is_ok();
+        Self {
+            segments,
+            batch: Vec::new(),
+            data: Vec::new(),
+            envelopes: Vec::new(),
+            headers: Vec::new(),
+        }
+    }
+
+    /// Sends each datagram along its path, or to the connected peer. Returns how many failed.
+    pub(in crate::net::udp) fn send<'a>(
+        &mut self,
+        socket: &UdpSocket,
+        order: Order,
+        datagrams: impl Iterator<Item = (&'a [u8], Option<Path>)>,
+    ) -> u64 {
+        self.batch.clear();
+        self.batch
+            .extend(datagrams.map(|(datagram, path)| (datagram.len(), path, datagram.as_ptr())));
+        if order == Order::Any {
+            self.batch.sort_by_key(|&(len, path, _)| (len, path.map(|path| path.remote.port())));
+        }
+        self.gather();
+
+        let (mut rest, mut failed, mut retried) = (&mut self.headers[..], 0, false);
+        while !rest.is_empty() {
+            let done = match send_all(socket, rest) {
+                Ok(sent) => sent,
+                // The first failure may only report an ICMP error that an earlier datagram caused.
+                Err(_) if !retried => 0,
+                Err(error) => {
+                    // IPsec, or a device that computes no checksums.
+                    self.segments &= error.raw_os_error() != Some(libc::EIO);
+                    failed += send_apart(socket, rest[0]);
+                    1
+                }
+            };
+            (rest, retried) = (&mut rest[done..], done == 0);
+        }
+        failed
+    }
+
+    /// Makes a header for each run of like datagrams.
+    fn gather(&mut self) {
+        self.data.clear();
+        self.data.extend(
+            self.batch.iter().map(|&(iov_len, _, base)| libc::iovec {
+                iov_base: base.cast_mut().cast(),
+                iov_len,
+            }),
+        );
+        self.envelopes.resize(self.envelopes.len().max(self.batch.len()), Envelope::EMPTY);
+        self.headers.clear();
+
+        let alike = self.batch.chunk_by(|a, b| {
+            self.segments && (a.0, a.1) == (b.0, b.1) && (1..=Self::MAX_SEGMENT).contains(&a.0)
+        });
+        let mut data = self.data.as_mut_ptr();
+        for (run, envelope) in
+            alike.flat_map(|alike| alike.chunks(Self::MAX_SEGMENTS)).zip(&mut self.envelopes)
+        {
+            let (len, path, _) = run[0];
+            let address_len = path.map_or(0, |path| envelope.address.set(path.remote));
+            let source_len =
+                path.and_then(|path| path.local).map_or(0, |local| envelope.control.set(local));
+            let mut header = envelope.header(address_len, source_len);
+            if run.len() > 1 {
+                envelope.segment = Segment::of(len);
+                header.msg_control = (&raw mut *envelope)
+                    .wrapping_byte_add(mem::offset_of!(Envelope, segment))
+                    .cast();
+                header.msg_controllen = (size_of::<Segment>() + source_len) as _;
+            }
+            (header.msg_iov, header.msg_iovlen, data) =
+                (data, run.len() as _, data.wrapping_add(run.len()));
+            self.headers.push(libc::mmsghdr { msg_hdr: header, msg_len: 0 });
+        }
+    }
+}
+
+/// `headers` are those of [`Sender::gather`], within the same call of [`Sender::send`].
+fn send_all(socket: &UdpSocket, headers: &mut [libc::mmsghdr]) -> io::Result<usize> {
+    // SAFETY: the headers point into the sender and the borrowed datagrams, which the kernel only reads.
+    let sent =
+        unsafe { libc::sendmmsg(socket.as_raw_fd(), headers.as_mut_ptr(), headers.len() as _, 0) };
+    usize::try_from(sent).map_err(|_| io::Error::last_os_error())
+}
+
+/// Sends a run that failed one datagram at a time, and returns how many fail again.
+fn send_apart(socket: &UdpSocket, mut run: libc::mmsghdr) -> u64 {
+    let header = &mut run.msg_hdr;
+    let count: usize = mem::replace(&mut header.msg_iovlen, 1) as _;
+    if count == 1 {
+        return 1;
+    }
+    header.msg_control = header.msg_control.wrapping_byte_add(size_of::<Segment>());
+    let len: usize = header.msg_controllen as _;
+    header.msg_controllen = (len - size_of::<Segment>()) as _;
+    let fails = |&index: &usize| {
+        let mut one = run;
+        one.msg_hdr.msg_iov = run.msg_hdr.msg_iov.wrapping_add(index);
+        send_all(socket, &mut [one]).is_err()
+    };
+    (0..count).filter(fails).count() as u64
+}

@@ -1,0 +1,85 @@
+//! What the server says to a TKEY query, and unasked.
+
+use super::{Error, kx, naming};
+use crate::key::PublicKey;
+use crate::table::{Change, Conflict, Entry, Gone};
+use crate::time::Timestamp;
+use crate::wire::{Draft, Mode, Name, Rcode, Section, Tkey};
+
+/// The records of a reply to a TKEY query.
+pub struct Answer {
+    pub tkey: Tkey,
+    pub(super) server_key: Option<PublicKey>,
+    pub(super) echo: Option<PublicKey>,
+    pub(super) host: Option<Name>,
+}
+
+impl Answer {
+    /// The answer that only reports `error`: to a ping, to a deletion, or to any query that failed.
+    pub fn status(query: &Tkey, error: Rcode, now: Timestamp) -> Self {
+        let Tkey { inception, expiration, .. } = *query;
+        let tkey = match query.mode {
+            Mode::PING => Tkey { error, expiration: now.serial(), ..query.clone() },
+            mode => Tkey {
+                error,
+                inception,
+                expiration,
+                ..Tkey::new(mode, query.name.clone(), query.algorithm.clone())
+            },
+        };
+        tkey.into()
+    }
+
+    /// The answer to give when the table did not take `change`.
+    pub fn after(self, change: &Change, conflict: Conflict) -> Result<Self, Error> {
+        match (change, conflict) {
+            // A retransmission got there first.
+            (Change::Insert(ours), Conflict::Taken(theirs)) => {
+                let domain =
+                    self.server_key.as_ref().map_or_else(Name::root, |key| key.owner.clone());
+                let request =
+                    ours.agreement().map(|agreement| agreement.request).unwrap_or_default();
+                self.with(&theirs, &domain).checked(&theirs, &request)
+            }
+            (_, Conflict::Full) => Err(Error::Full),
+            _ => Err(Error::Name(self.tkey.name, naming::UNKNOWN)),
+        }
+    }
+
+    pub fn write(&self, draft: &mut Draft<'_>) {
+        self.tkey.write(draft, Section::Answer);
+        self.server_key.iter().for_each(|key| key.write(draft, Section::Answer));
+        self.echo.iter().for_each(|key| key.write(draft, Section::Additional));
+        self.host.iter().for_each(|host| kx::write_client_host(draft, host));
+    }
+
+    pub(super) fn with(mut self, entry: &Entry, domain: &Name) -> Self {
+        self.tkey.inception = entry.inception.serial();
+        self.tkey.expiration = entry.expiration.serial();
+        if let Some(agreement) = entry.agreement() {
+            self.tkey.data = agreement.data.to_vec();
+            self.server_key = PublicKey::from_rdata(domain.clone(), &agreement.server_key);
+        }
+        self
+    }
+
+    /// Only the request that made `entry` gets its answer again (draft section 4.1).
+    pub(super) fn checked(self, entry: &Entry, request: &[u8; 20]) -> Result<Self, Error> {
+        match entry.agreement().is_some_and(|agreement| agreement.request == *request) {
+            true => Ok(self),
+            false => Err(Error::Name(entry.key.name.clone(), naming::TAKEN)),
+        }
+    }
+}
+
+impl From<Tkey> for Answer {
+    fn from(tkey: Tkey) -> Self {
+        Self { tkey, server_key: None, echo: None, host: None }
+    }
+}
+
+/// The record that tells a client of a key that we removed (draft section 5.3).
+pub fn announcement(gone: &Gone) -> Tkey {
+    let tkey = Tkey::new(Mode::DELETE, gone.name.clone(), gone.algorithm.clone());
+    Tkey { inception: gone.inception.serial(), expiration: gone.expiration.serial(), ..tkey }
+}

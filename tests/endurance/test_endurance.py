@@ -1,0 +1,240 @@
+"""Floods and faults. After each, an honest client is served and everything is within its bounds."""
+
+import contextlib
+import glob
+import itertools
+import os
+import random
+import re
+import resource
+import socket
+import time
+from pathlib import Path
+
+import pytest
+from lab import tkey, wire
+from lab.clients import addition, ask, dig, query
+from lab.egress import Egress, toward
+from lab.keys import CLIENT, UPSTREAM, Key
+from lab.load import meanwhile
+from lab.process import eventually
+from lab.servers import ZONE, Bind, Proxy
+from lab.tkey import Ecdh, accepts
+
+CAP, BOUND = 256 << 20, 40
+PING = tkey.Query(tkey.PING).to_wire()
+
+
+class Capped(Proxy):
+    def start(self):
+        super().start()
+        self.began = time.monotonic()
+        resource.prlimit(self.process.pid, resource.RLIMIT_DATA, (CAP, CAP))
+
+
+def megabytes(server, field="VmRSS"):
+    return (
+        int(re.search(rf"{field}:\s+(\d+)", Path(f"/proc/{server.process.pid}/status").read_text())[1]) / 1000
+    )
+
+
+def descriptors(server):
+    return len(os.listdir(f"/proc/{server.process.pid}/fd"))
+
+
+def served(proxy):
+    for tcp in (False, True):
+        assert ask(proxy, query(), CLIENT, tcp).answer
+
+
+@pytest.fixture(scope="module")
+def bind(start_shared):
+    records = "".join(f'r{n} TXT "{"x" * 250}"\n' for n in range(100_000))
+    return start_shared(Bind, keys=[UPSTREAM], records=records)
+
+
+@pytest.fixture
+def watched(start, request):
+    proxies = []
+
+    def start_proxy(upstream, settings="", **options):
+        proxies.append(start(Capped, upstream, "log.audit = false\n" + settings, resign=True, **options))
+        return proxies[0]
+
+    yield start_proxy
+    (proxy,) = proxies
+    served(proxy)
+    series, lines = len(proxy.http("/metrics")[1].splitlines()), proxy.events(level="WARN")
+    allowance = 21 + time.monotonic() - proxy.began
+    assert all(
+        sum(line.get("cause") == cause for line in lines) <= allowance
+        for cause in {line.get("cause") for line in lines}
+    )
+    assert megabytes(proxy, "VmHWM") < BOUND and series < 500
+    requests, peak = proxy.metric("requests_total"), megabytes(proxy, "VmHWM")
+    print(f"\n{request.node.name}: {requests:,.0f} requests, peak {peak:.1f} MB, {len(lines)} warnings")
+
+
+def flood(proxy, packets):
+    """Waits for a ping after every 200, so that the kernel drops none."""
+    with socket.socket(type=socket.SOCK_DGRAM) as sock:
+        sock.connect(("127.0.0.1", proxy.port))
+        while batch := list(itertools.islice(packets, 200)):
+            for packet in batch:
+                sock.send(packet)
+            wire.udp(proxy, PING)
+
+
+def damaged(count):
+    dice, plain = (
+        random.Random(1),
+        [query(use_edns=0).to_wire(), addition(f"a.{ZONE}.").to_wire(), Ecdh().query.to_wire()],
+    )
+    seeds = plain + [wire.Chain(CLIENT).sign(message) for message in plain]
+    for _ in range(count):
+        packet = bytearray(dice.choice(seeds))
+        for _ in range(dice.randint(1, 4)):
+            packet[dice.randrange(len(packet))] = dice.randrange(256)
+        yield packet[: dice.randrange(len(packet))] if dice.random() < 0.2 else packet
+
+
+def test_a_million_damaged_packets(watched, bind):
+    proxy = watched(bind)
+    with meanwhile(lambda: (served(proxy), time.sleep(0.1))):
+        flood(proxy, damaged(1_000_000))
+    assert proxy.metric("requests_total") > 1_000_000
+
+
+def test_no_error_amplifies(watched, bind):
+    proxy, growth = watched(bind, "unsigned.query = []"), 0
+    for packet in damaged(30_000):
+        if len(packet) >= 12 and not wire.flags(packet) & wire.QR:
+            reply = wire.udp(proxy, packet)
+            if wire.rcode(reply):
+                growth = max(growth, len(reply) - len(packet))
+    print(f"\nthe largest error outgrew its request by {growth} octets")
+    assert growth <= 48
+
+
+def test_a_flood_of_unknown_key_names(watched, bind):
+    proxy, request = watched(bind), wire.Chain(Key("0" * 8)).sign(addition(f"a.{ZONE}.").to_wire())
+    flood(proxy, (request.replace(b"0" * 8, b"%08d" % n) for n in range(500_000)))
+    assert proxy.metric("failures_total", cause="unknown_key") == 500_000
+
+
+def connections(stack, proxy, count, opening=b""):
+    for n in range(count):
+        sock = stack.enter_context(socket.create_connection(("127.0.0.1", proxy.port), 10))
+        sock.send(opening)
+        if n % 100 == 0:
+            served(proxy)
+
+
+@pytest.mark.parametrize("opening", [b"", b"\xff\xff" + bytes(100)], ids=["idle", "slow"])
+def test_10000_connections(watched, bind, opening):
+    hard = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
+    resource.setrlimit(resource.RLIMIT_NOFILE, (hard, hard))
+    proxy = watched(bind)
+    with contextlib.ExitStack() as stack:
+        connections(stack, proxy, 10_000, opening)
+        served(proxy)
+        assert proxy.metric("tcp_connections") <= 1024 and descriptors(proxy) < 1100
+
+
+def test_transfer_clients_that_never_read(watched, bind):
+    proxy = watched(bind, 'limits.transfer_idle = "5s"')
+    with contextlib.ExitStack() as stack:
+        for _ in range(8):
+            stack.enter_context(wire.Connection.to(proxy)).send(
+                wire.Chain(CLIENT).sign(query(rdtype="AXFR").to_wire())
+            )
+        eventually(lambda: proxy.metric("transfers_active") == 8, "the transfers")
+        served(proxy)
+        eventually(lambda: proxy.metric("failures_total", cause="client_gone") == 8, "their end")
+    assert "XFR size: 100004" in dig(proxy, "+noall", "+stats", ZONE, "AXFR", key=CLIENT)
+
+
+def test_running_out_of_descriptors(watched, bind):
+    proxy = watched(bind)
+    resource.prlimit(proxy.process.pid, resource.RLIMIT_NOFILE, (100, 100))
+    with contextlib.ExitStack() as stack:
+        connections(stack, proxy, 500)
+        time.sleep(5)
+        served(proxy)
+        assert proxy.http("/readyz")[0] == 200 and proxy.metric("tcp_evictions_total")
+
+
+def test_an_upstream_that_is_killed_hangs_and_returns(watched, start):
+    proxy = watched(bind := start(Bind, keys=[UPSTREAM]))
+    for fail, recover in [(bind.kill, bind.start), (bind.freeze, bind.thaw)] * 2:
+        fail()
+        flood(proxy, itertools.repeat(wire.Chain(CLIENT).sign(query().to_wire()), 100_000))
+        assert ask(proxy, query(), CLIENT, tcp=True).rcode() == wire.SERVFAIL
+        proxy.await_ready(503)
+        recover()
+        proxy.await_ready()
+        eventually(lambda: proxy.metric("upstream_in_flight") == 0, "the backlog")
+        served(proxy)
+
+
+def test_clock_steps(watched, bind, tmp_path):
+    def step(seconds):
+        (tmp_path / "next").write_text(f"{seconds:+}")
+        (tmp_path / "next").replace(tmp_path / "offset")
+
+    step(0)
+    (library,) = glob.glob("/usr/lib/*/faketime/libfaketimeMT.so.1")
+    env = {
+        "LD_PRELOAD": library,
+        "FAKETIME_TIMESTAMP_FILE": f"{tmp_path}/offset",
+        "FAKETIME_NO_CACHE": "1",
+        "FAKETIME_DONT_FAKE_MONOTONIC": "1",
+    }
+    proxy = watched(bind, env=env)
+    with meanwhile(lambda: ask(proxy, query()).answer[0], lambda: ask(proxy, query(), tcp=True).answer[0]):
+        for seconds in (86400, -86400, 10 * 365 * 86400):
+            step(seconds)
+            assert wire.split(wire.udp(proxy, wire.Chain(CLIENT).sign(PING)))[1].error == wire.BADTIME
+            time.sleep(2)
+            step(0)
+            assert accepts(proxy, Ecdh().run(proxy))
+
+
+def test_a_ten_minute_soak(watched, start):
+    small = start(Bind, keys=[UPSTREAM])
+    proxy = watched(small, 'state_dir = "state"\ntsig.max_fudge = "30s"\nlimits.keys_per_identity = 100')
+    egress, names = start(Egress, toward(proxy, negotiate="ecdh", more='lifetime = "4s"')), itertools.count()
+
+    def administer():
+        key = proxy.create(f"k{next(names) % 50}")
+        assert accepts(proxy, proxy.rotate(key)) and accepts(proxy, Ecdh(name="soak").run(proxy, key))
+        proxy.revoke(key)
+        os.utime(proxy.folder / "keys")
+        proxy.keys = proxy.keys[:2]
+        time.sleep(1)
+
+    def update():
+        assert ask(egress.door, addition(f"u{next(names) % 100}.{ZONE}.")).rcode() == 0
+
+    def negotiate():
+        assert accepts(proxy, Ecdh().run(proxy))
+
+    samples = []
+    with meanwhile(
+        lambda: served(proxy),
+        lambda: flood(proxy, damaged(1000)) or time.sleep(0.2),
+        lambda: dig(proxy, ZONE, "AXFR", key=CLIENT) and time.sleep(1),
+        administer,
+        update,
+        negotiate,
+    ) as counts:
+        for _ in range(10):
+            time.sleep(60)
+            samples.append((megabytes(proxy), descriptors(proxy), megabytes(egress), descriptors(egress)))
+    print(
+        f"\nrounds of each client: {counts}\nMB and descriptors each minute, of proxy and egress: {samples}"
+    )
+    assert all(
+        last <= 1.1 * first + 5 * (index % 2)
+        for index, (first, last) in enumerate(zip(samples[5], samples[9], strict=True))
+    )
