@@ -16,9 +16,9 @@ from lab.clients import dig
 from lab.kerberos import Context, Kdc
 from lab.keys import CLIENT, Key
 from lab.process import Server
-from lab.servers import ZONE, Proxy
+from lab.servers import ZONE, Bind, Proxy
 from lab.tkey import Ecdh
-from rig import EQUAL, FORWARDER_CORE, SERVER_CORE, Floor, Load, Rig, cpu, find, on, peak_megabytes
+from rig import EQUAL, FORWARDER_CORE, MIXED, SERVER_CORE, Floor, Load, Rig, cpu, find, on, peak_megabytes
 
 
 def steady(target: Server, key: Key | None) -> Load:
@@ -83,17 +83,21 @@ def latency(rig: Rig) -> None:
         ratio(f"p99 latency at 5,000 {kind} queries a second", ours, theirs, "dnsdist")
 
 
+def zone_of(rig: Rig, records: int) -> Bind:
+    return rig.bind("".join(f"r{n} A 192.0.2.1\n" for n in range(records - len(MIXED))))
+
+
+def seconds_to_transfer(server: Server, records: int) -> float:
+    began = time.monotonic()
+    with on(FORWARDER_CORE):
+        report = dig(server, "+noall", "+stats", ZONE, "AXFR", key=CLIENT)
+    assert int(find(r"XFR size: (\d+)", report)) > records
+    return time.monotonic() - began
+
+
 def transfer(rig: Rig) -> None:
-    proxy = rig.proxy(bind := rig.bind("".join(f"r{n} A 192.0.2.1\n" for n in range(998_000))))
-
-    def seconds(server: Server) -> float:
-        began = time.monotonic()
-        with on(FORWARDER_CORE):
-            report = dig(server, "+noall", "+stats", ZONE, "AXFR", key=CLIENT)
-        assert int(find(r"XFR size: (\d+)", report)) > 1_000_000
-        return time.monotonic() - began
-
-    ours, theirs = rig.medians(seconds, proxy, bind)
+    proxy = rig.proxy(bind := zone_of(rig, 1_000_000))
+    ours, theirs = rig.medians(lambda server: seconds_to_transfer(server, 1_000_000), proxy, bind)
     ratio("signed AXFR of 1,000,000 records", ours, theirs, "BIND direct", "s")
     figure("peak memory during it", f"{peak_megabytes(proxy):.1f} MB")
 
@@ -134,6 +138,17 @@ def growth(rig: Rig) -> None:
         ratio("peak memory with them", peak_megabytes(large), peak_megabytes(small), "a tenth as many", "MB")
         ours, theirs = rig.micros(Load(large, CLIENT), Load(small, CLIENT))
         ratio("CPU per query with them", ours, theirs, "a tenth as many")
+
+    def millis(zone: tuple[Proxy, int]) -> float:
+        before = cpu(zone[0])
+        seconds_to_transfer(*zone)
+        return (cpu(zone[0]) - before) * 1000
+
+    zones = [(rig.proxy(zone_of(rig, records)), records) for records in (1_000_000, 100_000)]
+    ours, theirs = rig.medians(millis, *zones)
+    ratio("CPU to relay 1,000,000 records", ours, theirs, "a tenth as many", "ms")
+    ours, theirs = (peak_megabytes(proxy) for proxy, _ in zones)
+    ratio("peak memory with them", ours, theirs, "a tenth as many", "MB")
 
 
 def updates(rig: Rig) -> None:

@@ -3,17 +3,18 @@
 //! The interface is the `tsig-proxy` command, its settings, routes and metrics. The library
 //! exports only the entry point.
 
-// Each group imports only from those above it. Up to `proxy`, nothing touches a socket, the
-// clock or the runtime.
+// Each group imports only from those above it. Down to `proxy`, the time is passed in and nothing
+// touches a socket or the runtime, but for the Kerberos library behind `gss`.
 
 mod digest;
 mod files;
 mod random;
-mod text;
+mod sync;
 mod time;
-mod wire;
 
 mod gss;
+mod text;
+mod wire;
 
 mod key;
 
@@ -28,9 +29,11 @@ mod tkey;
 
 mod proxy;
 
-mod config;
 mod metrics;
+
 mod store;
+
+mod config;
 
 mod net;
 

@@ -1,13 +1,17 @@
 //! Applying each signed UPDATE once. TSIG itself lets a captured one through for minutes.
+//!
+//! This is one replica's memory. `proxy::guard` acts on it, `net::lane` waits for a first copy to
+//! end, and `store::claims` shares it between replicas.
 
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
-use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::sync::Mutex;
 use std::time::Duration;
 
 use crate::digest;
 use crate::key::Key;
 use crate::sig0::Sig;
+use crate::sync::lock;
 use crate::time::Timestamp;
 use crate::tsig::Tsig;
 use crate::wire::{Flags, Header, Message};
@@ -74,7 +78,7 @@ impl Guard {
     }
 
     pub fn claim(&self, claim: Claim, now: Timestamp) -> Seen {
-        let mut claims = self.claims();
+        let mut claims = lock(&self.claims);
         // Two out for each one in: room is made when it is needed, with no long pause.
         Self::expire(&mut claims, 2, now);
         match claims.get(&claim) {
@@ -92,23 +96,23 @@ impl Guard {
         let id = digest::of(&[format!("{ends:?}").as_bytes(), bytes]);
         let [earlier, current] =
             [1, 2].map(|minutes| Claim { until: Timestamp((now.0 / 60 + minutes) * 60), id });
-        if self.claims().contains_key(&earlier) { earlier } else { current }
+        if lock(&self.claims).contains_key(&earlier) { earlier } else { current }
     }
 
     /// Without an answer, the request may be tried again.
     pub fn settle(&self, claim: Claim, answer: Option<Flags>) {
         match answer {
-            Some(_) => self.claims().insert(claim, answer),
-            None => self.claims().remove(&claim),
+            Some(_) => lock(&self.claims).insert(claim, answer),
+            None => lock(&self.claims).remove(&claim),
         };
     }
 
     pub fn sweep(&self, now: Timestamp) {
-        while Self::expire(&mut self.claims(), 256, now) {}
+        while Self::expire(&mut lock(&self.claims), 256, now) {}
     }
 
     pub fn len(&self) -> usize {
-        self.claims().len()
+        lock(&self.claims).len()
     }
 
     /// Returns whether more may be left to expire.
@@ -120,10 +124,6 @@ impl Guard {
                 .map(|first| first.remove())
                 .is_some()
         })
-    }
-
-    fn claims(&self) -> MutexGuard<'_, BTreeMap<Claim, Option<Flags>>> {
-        self.claims.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
 

@@ -23,8 +23,6 @@ pub struct Sig<'a> {
 }
 
 impl<'a> Sig<'a> {
-    const FIXED_LEN: usize = 18;
-
     /// The SIG(0) that ends `message`, if one does.
     pub fn of(message: &Message<'a>) -> Result<Option<Self>, wire::Error> {
         let record = message.signature.filter(|record| record.rtype == Type::SIG);
@@ -34,7 +32,7 @@ impl<'a> Sig<'a> {
     }
 
     fn read(record: &Record<'a>) -> Result<Self, wire::Error> {
-        let fixed = record.rdata().take(Self::FIXED_LEN)?;
+        let fixed = record.rdata().take(Record::SIG_FIXED_LEN)?;
         let mut rdata = record.rdata();
         let [_, _, scheme, ..] = rdata.array::<8>()?;
         Ok(Self {
@@ -109,7 +107,7 @@ impl ReplySigner {
     /// The octets that [`Self::sign`] adds.
     pub fn overhead(&self) -> usize {
         let rdata =
-            Sig::FIXED_LEN + self.key.signer.name.as_wire().len() + self.key.signature_len();
+            Record::SIG_FIXED_LEN + self.key.signer.name.as_wire().len() + self.key.signature_len();
         1 + Record::FIXED_LEN + rdata
     }
 

@@ -9,6 +9,9 @@ use zeroize::Zeroizing;
 
 use crate::files::Snapshot;
 
+/// The limit for a token, a password, a single key or certificates. A bundle of every CA fits.
+pub const SMALL_FILE: u64 = 4 << 20;
+
 /// Reads at most `limit` octets of UTF-8 or UTF-16, with or without a byte-order mark, and
 /// returns them with Unix line ends.
 ///
@@ -78,7 +81,8 @@ impl fmt::Display for Place {
 }
 
 /// What is wrong with a set of files, gathered so that one run reports all of it.
-#[derive(Debug, Default)]
+#[derive(Debug, Default, thiserror::Error)]
+#[error("{}", errors.join("\nerror: "))]
 pub struct Findings {
     pub errors: Vec<String>,
     pub warnings: Vec<String>,

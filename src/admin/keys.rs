@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use axum::body::Body;
-use axum::extract::State;
+use axum::extract::{RawQuery, State};
 use axum::http::StatusCode;
 use axum::{Extension, Json};
 use serde::{Deserialize, Serialize};
@@ -104,17 +104,31 @@ pub(super) async fn show(
 }
 
 /// Revoke a key, and every key that descends from one made here.
-#[utoipa::path(delete, path = "/v1/keys/{name}", security(("token" = [])), params(("name" = String, Path)), responses(
-    (status = NO_CONTENT, description = "It is revoked"),
-    (status = "4XX", description = "A bad token; 404; 409 if a file owns the key", body = Problem, content_type = PROBLEM),
-    (status = "5XX", description = "The store is down", body = Problem, content_type = PROBLEM),
-))]
+#[utoipa::path(delete, path = "/v1/keys/{name}", security(("token" = [])),
+    params(
+        ("name" = String, Path),
+        ("hidden" = Option<bool>, Query, description = "The stored key that a file's key of this name hides"),
+    ),
+    responses(
+        (status = NO_CONTENT, description = "It is revoked"),
+        (status = "4XX", description = "A bad token; 404; 409 if a file owns the key", body = Problem, content_type = PROBLEM),
+        (status = "5XX", description = "The store is down", body = Problem, content_type = PROBLEM),
+    ),
+)]
 pub(super) async fn delete(
     State(admin): State<Arc<Admin>>,
     Extension(client): Extension<SocketAddr>,
     name: NamePath,
+    RawQuery(query): RawQuery,
 ) -> Result<StatusCode, Problem> {
-    let entry = admin.find(&input::path_name(name)?).await?;
+    let name = input::path_name(name)?;
+    let entry = match query.as_deref() {
+        None | Some("" | "hidden=false") => admin.find(&name).await?,
+        Some("hidden=true") => admin.find_stored(&name).await?,
+        Some(_) => {
+            return Err(Problem::invalid("hidden", "it is the only parameter, and true or false"));
+        }
+    };
     admin.change("delete", Change::Remove(entry, Removal::Revoked), client).await?;
     Ok(StatusCode::NO_CONTENT)
 }
@@ -196,9 +210,13 @@ fn grant(index: usize, spec: &GrantSpec, rules: &Rules) -> Result<Grant, Problem
 impl Admin {
     /// The valid key of this name, unless a file owns it.
     async fn find(&self, name: &Name) -> Result<Arc<Entry>, Problem> {
+        owned_by_no_file(name, &self.service.proxy.rules())?;
+        self.find_stored(name).await
+    }
+
+    async fn find_stored(&self, name: &Name) -> Result<Arc<Entry>, Problem> {
         self.service.store.refresh().await;
         let (table, rules) = (&self.service.proxy.table, self.service.proxy.rules());
-        owned_by_no_file(name, &rules)?;
         table.find(name, &rules.keyring, Timestamp::now()).map_err(|removal| {
             match (removal, self.service.store.outage()) {
                 // Another replica may have it, and 404 would read as "already revoked".

@@ -51,9 +51,7 @@ pub(super) struct Api {
 
 impl Endpoint {
     pub(super) fn open(self) -> Result<Api> {
-        let side_port = Sources::new(self.config, Vec::new()).side_port();
-        let (listen, token_file, tls) =
-            side_port.map_err(|findings| findings.errors.join("\nerror: "))?;
+        let (listen, token_file, tls) = Sources::new(self.config, Vec::new()).side_port()?;
         let url = self.url.unwrap_or_else(|| reachable(listen).to_string());
         let url = if url.contains("://") {
             url
@@ -146,7 +144,8 @@ pub(super) fn read<T, E: std::fmt::Display>(
     path: &Path,
     parse: impl FnOnce(&str) -> std::result::Result<T, E>,
 ) -> Result<T> {
-    let text = text::read(path, 4 << 20).map_err(|error| format!("{}: {error}", path.display()))?;
+    let text = text::read(path, text::SMALL_FILE)
+        .map_err(|error| format!("{}: {error}", path.display()))?;
     Ok(parse(&text).map_err(|error| format!("{}: {error}", path.display()))?)
 }
 

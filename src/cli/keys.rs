@@ -49,7 +49,12 @@ enum Command {
         overlap: Option<String>,
     },
     /// Revoke a key
-    Delete { name: String },
+    Delete {
+        name: String,
+        /// The stored key that a file's key of this name hides
+        #[arg(long)]
+        hidden: bool,
+    },
 }
 
 #[derive(clap::Args)]
@@ -107,8 +112,8 @@ impl Args {
                 let body = Some(json!({ "overlap": overlap }));
                 (api.call(Method::POST, &(path(&name) + "/rotate"), body).await?, statement)
             }
-            Command::Delete { name } => {
-                api.call(Method::DELETE, &path(&name), None).await?;
+            Command::Delete { name, hidden } => {
+                api.call(Method::DELETE, &format!("{}?hidden={hidden}", path(&name)), None).await?;
                 (json!({ "deleted": name }), |reply| {
                     Ok(format!("key {} is revoked", cell(&reply["deleted"])))
                 })

@@ -44,9 +44,7 @@ impl Validation {
                 values: Vec::from_iter(self.trust_anchor),
             },
         ];
-        let trust = Sources::new(self.config, flags)
-            .trust()
-            .map_err(|findings| findings.errors.join("\nerror: "))?;
+        let trust = Sources::new(self.config, flags).trust()?;
         Ok(trust.ok_or("give --resolver and --trust-anchor, or a --config with [kx]")?)
     }
 }

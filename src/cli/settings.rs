@@ -50,7 +50,7 @@ impl Settings {
             (Some(loaded), findings) => Ok((sources, loaded, findings)),
             (None, findings) => {
                 print("warning", &findings.warnings)?;
-                Err(findings.errors.join("\nerror: ").into())
+                Err(findings.into())
             }
         }
     }

@@ -13,8 +13,8 @@ use crate::key::file::{self, pair};
 use crate::key::{Algorithm, PublicKey};
 use crate::net::client::Client;
 use crate::net::kx::Finder;
+use crate::net::negotiate::{self, Resolver};
 use crate::net::remote::{self, Candidate};
-use crate::net::resolver::{self, Resolver};
 use crate::proxy::{Remote, Transport};
 use crate::text::Findings;
 use crate::tkey::resolver::{Agreed, Plan, Proposal};
@@ -138,7 +138,7 @@ impl Command {
                     Ok(()) => {
                         writeln!(out, "the server verified our signature, and deleted the context")?
                     }
-                    Err(resolver::Error::Tkey(why)) => writeln!(
+                    Err(negotiate::Error::Tkey(why)) => writeln!(
                         out,
                         "the server verified our signature, but keeps the context: {why}"
                     )?,
@@ -244,7 +244,7 @@ impl Target {
         };
         match findings.errors.is_empty() {
             true => Ok((credential?, server_keys)),
-            false => Err(findings.errors.join("\nerror: ").into()),
+            false => Err(findings.into()),
         }
     }
 }

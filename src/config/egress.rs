@@ -4,7 +4,7 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::rules::Known;
+use super::known::Known;
 use super::section::Section;
 use super::{receives, values};
 use crate::gss::Initiator;

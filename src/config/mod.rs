@@ -6,6 +6,7 @@
 mod describe;
 mod egress;
 pub mod http;
+mod known;
 mod rules;
 mod section;
 mod sources;
@@ -188,7 +189,10 @@ fn limits(mut section: Section<'_>) -> Limits {
 }
 
 fn log(mut section: Section<'_>) -> Log {
-    let level = |text: &str| text.parse().map_err(|_| "expected one of error, warn, info, debug");
+    let level = |text: &str| {
+        let level = text.parse().ok().filter(|&level| level <= tracing::Level::INFO);
+        level.ok_or("expected one of error, warn, info")
+    };
     Log {
         format: section.get("format", values::one_of).unwrap_or(LogFormat::Text),
         audit: section.get("audit", values::boolean).unwrap_or(true),

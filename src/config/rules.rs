@@ -3,15 +3,15 @@
 use std::str::FromStr;
 use std::sync::Arc;
 
+use super::known::Known;
 use super::section::Section;
 use super::{egress, values};
+use crate::key;
 use crate::key::file::pair;
-use crate::key::{self, Key, Keys};
 use crate::policy::{Glob, Grant, Networks, Policy, Unsigned, data_type};
 use crate::proxy::Rules;
 use crate::table::Keyring;
 use crate::tsig::Window;
-use crate::wire::Name;
 
 pub(super) fn read(
     root: &mut Section<'_>,
@@ -77,24 +77,6 @@ pub(super) fn read(
     (rules, listeners)
 }
 
-/// The keys that settings may refer to.
-pub(super) struct Known<'a> {
-    keys: &'a Keys,
-    /// False after a broken key file, when a missing key is no news.
-    complete: bool,
-}
-
-impl Known<'_> {
-    pub(super) fn get(&self, section: &mut Section<'_>, setting: &'static str) -> Option<Arc<Key>> {
-        let name = section.get(setting, Name::from_str)?;
-        let key = self.keys.get(&name).cloned();
-        if key.is_none() && self.complete {
-            section.error(setting, "no key of this name is in keys.files");
-        }
-        key
-    }
-}
-
 fn window(mut section: Section<'_>) -> Window {
     let default = Window::default();
     let max_fudge = section.get("max_fudge", values::duration("1s", "18h"));
@@ -117,6 +99,7 @@ fn unsigned(mut section: Section<'_>) -> Unsigned {
     }
 }
 
+/// The twin of `GrantSpec::parse`, with every error and its line.
 fn grant(mut section: Section<'_>, known: &Known<'_>) -> Option<(Glob, Grant)> {
     let identity = section.require("identity", str::parse);
     section.insist("allow");

@@ -7,9 +7,6 @@ use std::path::{Path, PathBuf};
 use super::tree::{Node, Table, Value};
 use crate::text::{self, Findings, Place};
 
-/// For a token, a key or a chain of certificates.
-const MAX_SMALL_FILE: u64 = 256 << 10;
-
 /// One table of settings. What is left unread when it is dropped is reported as unknown.
 pub(super) struct Section<'a> {
     table: Table,
@@ -91,7 +88,7 @@ impl<'a> Section<'a> {
         parse: impl FnOnce(&str) -> Result<T, E>,
     ) -> Option<T> {
         self.opened(key, |path| {
-            let text = text::read(path, MAX_SMALL_FILE).map_err(|error| error.to_string())?;
+            let text = text::read(path, text::SMALL_FILE).map_err(|error| error.to_string())?;
             parse(&text).map_err(|error| error.to_string())
         })
     }

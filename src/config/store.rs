@@ -4,13 +4,21 @@ use std::convert::Infallible;
 
 use super::section::Section;
 use crate::key::Secret;
-use crate::store::{Settings, Shared};
+use crate::store::{FILE, Settings, Shared};
 
 pub(super) fn read(root: &mut Section<'_>) -> Settings {
     let (folder, wanted) = (root.location("state_dir"), root.has("store"));
     let section = root.section("store");
     match (wanted.then(|| shared(section)).flatten(), folder) {
-        (Some(shared), _) => Settings::Shared(Box::new(shared)),
+        (Some(shared), folder) => {
+            if folder.is_some_and(|folder| folder.join(FILE).exists()) {
+                root.warn(
+                    "state_dir",
+                    "with [store], the keys that were stored here are not in use",
+                );
+            }
+            Settings::Shared(Box::new(shared))
+        }
         (None, Some(folder)) => {
             if folder.exists() && !folder.is_dir() {
                 root.error("state_dir", "it is not a folder");

@@ -110,8 +110,7 @@ async fn serve(
     }
     tokio::spawn(tidy(service.clone(), dropped));
     tokio::spawn(
-        Reloader { sources, config: config.clone(), service: service.clone(), access }
-            .run(files, hangup),
+        Reloader::new(sources, config.clone(), service.clone(), access).run(files, hangup),
     );
     tokio::spawn(watch::run(service, readiness));
     summary.iter().for_each(|line| tracing::info!("{line}"));

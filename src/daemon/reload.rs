@@ -1,7 +1,7 @@
 //! Taking up changed files, all of them or none.
 
-use std::path::Path;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use arc_swap::ArcSwap;
@@ -22,13 +22,24 @@ const POLL: Duration = Duration::from_millis(400);
 const QUIET: Duration = Duration::from_millis(300);
 
 pub(super) struct Reloader {
-    pub(super) sources: Sources,
-    pub(super) config: Config,
-    pub(super) service: Arc<Service>,
-    pub(super) access: Arc<ArcSwap<Access>>,
+    sources: Sources,
+    config: Config,
+    service: Arc<Service>,
+    access: Arc<ArcSwap<Access>>,
+    /// Whether the configuration file in force is empty.
+    blank: AtomicBool,
 }
 
 impl Reloader {
+    pub(super) fn new(
+        sources: Sources,
+        config: Config,
+        service: Arc<Service>,
+        access: Arc<ArcSwap<Access>>,
+    ) -> Self {
+        Self { blank: is_blank(&sources).into(), sources, config, service, access }
+    }
+
     /// `read` is the state of the files as they were last read, with success or without.
     pub(super) async fn run(self, mut read: Snapshot, mut hangup: Signal) {
         let this = Arc::new(self);
@@ -92,11 +103,11 @@ impl Reloader {
                 "without any [[grant]] every key could do everything; restart if you mean that",
             );
         }
-        if self.sources.file.as_deref().is_some_and(is_blank)
-            && rules.keyring.keys().len() < old.keyring.keys().len()
-        {
-            return Err("the configuration file is empty");
+        let blank = is_blank(&self.sources);
+        if blank && !self.blank.load(Ordering::Relaxed) {
+            return Err("the configuration file is empty; restart if you mean that");
         }
+        self.blank.store(blank, Ordering::Relaxed);
         // The replay guard forgets an update when the window closes on it.
         let max_fudge = std::mem::replace(&mut rules.window.max_fudge, old.window.max_fudge);
         if config != self.config || max_fudge != old.window.max_fudge {
@@ -115,11 +126,12 @@ impl Reloader {
     fn warn_of_shadows(&self) {
         let (table, rules) = (&self.service.proxy.table, self.service.proxy.rules());
         for key in rules.keyring.keys().filter(|key| table.get(&key.name).is_some()).take(20) {
-            tracing::warn!(key = %key.name, "a key file hides a stored key of this name, which works again if the file drops it");
+            tracing::warn!(key = %key.name, "a key file hides a stored key of this name, whose negotiated keys still work; `keys delete --hidden` revokes it");
         }
     }
 }
 
-fn is_blank(path: &Path) -> bool {
-    text::read(path, 4096).is_ok_and(|text| text.trim().is_empty())
+fn is_blank(sources: &Sources) -> bool {
+    let text = sources.file.as_deref().and_then(|path| text::read(path, 4096).ok());
+    text.is_some_and(|text| text.trim().is_empty())
 }

@@ -9,7 +9,7 @@ use std::fs::File;
 use std::io::Read;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use data_encoding::HEXLOWER;
@@ -17,6 +17,7 @@ use zeroize::Zeroizing;
 
 use self::ffi::{Credential, Usage};
 use crate::digest;
+use crate::sync::lock;
 
 /// RFC 3645 sections 3.1.3.2 and 4.1.3.
 const MAX_ROUNDS: u8 = 10;
@@ -170,16 +171,12 @@ impl Context {
 
     /// If the library fails, the MIC is empty, which no peer accepts.
     pub fn sign(&self, message: &[u8]) -> Vec<u8> {
-        self.lock().sign(message).unwrap_or_default()
+        lock(&self.0).sign(message).unwrap_or_default()
     }
 
     /// A MIC may come out of order or twice, as datagrams do. Updates have the replay guard.
     pub fn verify(&self, message: &[u8], mic: &[u8]) -> bool {
-        self.lock().verify(message, mic)
-    }
-
-    fn lock(&self) -> MutexGuard<'_, ffi::Context> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+        lock(&self.0).verify(message, mic)
     }
 }
 

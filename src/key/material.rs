@@ -6,7 +6,7 @@ use std::ops::RangeInclusive;
 use zeroize::Zeroizing;
 
 use super::mac::{Hmac, Mac};
-use super::{Algorithm, Secret, secret};
+use super::{Algorithm, Hash, Secret, secret};
 use crate::gss;
 use crate::wire::{Name, Reader};
 
@@ -22,6 +22,10 @@ pub enum Material {
 impl Material {
     pub fn hmac(algorithm: Algorithm, secret: Secret) -> Self {
         Self::Hmac(Hmac::new(algorithm, secret))
+    }
+
+    pub fn is_md5(&self) -> bool {
+        matches!(self, Self::Hmac(hmac) if hmac.algorithm.hash == Hash::Md5)
     }
 
     pub fn gss_name() -> Name {

@@ -1,12 +1,13 @@
 //! Request counts by identity, with a bound on the number of series.
 
-use std::sync::{Mutex, PoisonError};
+use std::sync::Mutex;
 
 use arc_swap::ArcSwap;
 use prometheus::{IntCounter, IntCounterVec};
 
 use crate::key::Identity;
 use crate::proxy::Outcome;
+use crate::sync::lock;
 
 /// The first identities seen get a label of their own.
 const MAX_LABELS: usize = 256;
@@ -34,7 +35,7 @@ impl Identities {
     }
 
     pub(super) fn count_old_secret(&self, identity: &Identity) {
-        let mut labelled = self.old_secret_labels.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut labelled = lock(&self.old_secret_labels);
         if labelled.len() < MAX_LABELS {
             labelled.insert(identity.clone());
         }

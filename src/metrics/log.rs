@@ -1,7 +1,7 @@
 //! One line for each failure, at a bounded rate.
 
 use std::collections::VecDeque;
-use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::sync::{Mutex, MutexGuard};
 use std::time::Instant;
 
 use serde::Serialize;
@@ -9,6 +9,7 @@ use strum::VariantArray;
 
 use super::Throttle;
 use crate::proxy::{Cause, Failure, Request};
+use crate::sync::lock;
 use crate::time::Timestamp;
 
 /// How many of the latest lines the admin API can show.
@@ -87,6 +88,6 @@ impl FailureLog {
 
     /// The latest first.
     pub(super) fn recent(&self) -> MutexGuard<'_, VecDeque<FailureLine>> {
-        self.recent.lock().unwrap_or_else(PoisonError::into_inner)
+        lock(&self.recent)
     }
 }

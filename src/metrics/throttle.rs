@@ -1,7 +1,9 @@
 //! A bound on how often a line is logged.
 
-use std::sync::{Mutex, PoisonError};
+use std::sync::Mutex;
 use std::time::{Duration, Instant};
+
+use crate::sync::lock;
 
 /// Lets through a burst of lines, and then one each interval.
 pub struct Throttle {
@@ -30,7 +32,7 @@ impl Throttle {
 
     /// If a line may be written, returns how many were held back since the last.
     pub fn admit(&self, now: Instant) -> Option<u64> {
-        let mut state = self.state.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut state = lock(&self.state);
         let paid_until = state.paid_until.map_or(now, |time| time.max(now)) + self.interval;
         if paid_until > now + self.interval * self.burst {
             state.suppressed += 1;

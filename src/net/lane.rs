@@ -11,7 +11,7 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio::time::sleep;
 
 use super::Service;
-use crate::proxy::{Failure, Report, Task, Verdict};
+use crate::proxy::{Failure, Task, Verdict};
 use crate::replay::{Claim, Seen};
 use crate::time::Timestamp;
 use crate::wire::Frames;
@@ -98,6 +98,11 @@ impl Lane {
         }
     }
 
+    /// For threads that are outside the runtime.
+    pub(super) fn spawn(&self, work: impl Future<Output = ()> + Send + 'static) {
+        self.io.spawn(work);
+    }
+
     fn enter(&self, task: &Task, len: usize) -> Option<[OwnedSemaphorePermit; 2]> {
         let queue = match task {
             _ if task.request().outbound.is_some() => &self.outbound,
@@ -142,26 +147,12 @@ impl Service {
             return deliver(Settled { verdict, request, replies, _places: None });
         }
         let service = self.clone();
-        self.lane.io.spawn(async move {
+        self.lane.spawn(async move {
             while let Verdict::Defer(task) = verdict {
                 (verdict, replies) = service.perform(task, &request).await;
             }
             deliver(Settled { verdict, request, replies, _places: places });
         });
-    }
-
-    /// Takes note of a request that has ended.
-    pub(super) fn record(&self, report: &Report) {
-        if let Some((claim, answer)) = report.settlement() {
-            self.proxy.guard.settle(claim, answer);
-            if let Some(shared) = self.store.claims() {
-                self.lane.io.spawn(shared.settle(claim, answer));
-            }
-        }
-        self.metrics.record(report);
-        if let Some(egress) = &self.egress {
-            egress.observe(self, report);
-        }
     }
 
     /// Only the last step of a request writes a reply.

@@ -1,15 +1,16 @@
-//! Sockets. Everything here moves bytes to and from [`crate::proxy`], and decides nothing.
+//! Sockets. They move clients' bytes to and from [`crate::proxy`], which decides on them, and
+//! carry our own exchanges: probes, negotiations and KX look-ups.
 
 pub mod client;
 pub mod egress;
 pub mod kx;
 mod lane;
 mod listen;
+pub mod negotiate;
 mod origin;
 pub mod pace;
 pub mod probe;
 pub mod remote;
-pub mod resolver;
 pub mod tcp;
 pub mod udp;
 
@@ -22,7 +23,7 @@ pub use listen::{Listeners, without_ipv6};
 
 use crate::config::{Limits, Upstream};
 use crate::metrics::{Leg, Metrics};
-use crate::proxy::{Exchange, Peer, Proxy, Verdict};
+use crate::proxy::{Exchange, Peer, Proxy, Report, Verdict};
 use crate::store::Store;
 use crate::time::Timestamp;
 use crate::wire::Frames;
@@ -45,6 +46,20 @@ impl Service {
     fn admit(&self, request: &[u8], peer: Peer, now: Now, replies: &mut Frames) -> Verdict {
         let passage = self.egress.as_ref().map(|egress| egress.passage(&self.proxy.rules()));
         self.proxy.admit(request, peer, passage, now.wall, replies)
+    }
+
+    /// Takes note of a request that has ended.
+    fn record(&self, report: &Report) {
+        if let Some((claim, answer)) = report.settlement() {
+            self.proxy.guard.settle(claim, answer);
+            if let Some(shared) = self.store.claims() {
+                self.lane.spawn(shared.settle(claim, answer));
+            }
+        }
+        self.metrics.record(report);
+        if let Some(egress) = &self.egress {
+            egress.observe(self, report);
+        }
     }
 
     fn destination(&self, exchange: &Exchange) -> SocketAddr {

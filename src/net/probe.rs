@@ -40,8 +40,13 @@ impl<'a> Probe<'a> {
         self.ask(&self.greeting(options), |_| Ok(())).await
     }
 
+    /// The greeting may be lost to a rate limit (see [`Self::ask`]), so there is a second question.
     pub async fn answers(&self, transport: Transport) -> Result<(), Fault> {
-        self.client(transport).ask(&self.greeting(&[]), |_| Ok(())).await
+        let client = self.client(transport);
+        match client.ask(&self.greeting(&[]), |_| Ok(())).await {
+            Err(Fault::Timeout) => client.ask(&query(&self.soa(), |_| ()).0, |_| Ok(())).await,
+            answered => answered,
+        }
     }
 
     /// Whether a request signed with `key` gets a reply signed with it, and the upstream's clock.

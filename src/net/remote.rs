@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use super::client::Client;
 use super::kx::Finder;
-use super::resolver::{Resolver, establish};
+use super::negotiate::{Resolver, establish};
 use crate::gss::Initiator;
 use crate::proxy::{Remote, Transport};
 use crate::tkey::Bootstrap;

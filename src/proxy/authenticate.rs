@@ -76,6 +76,10 @@ impl Case<'_> {
         retiring: impl FnOnce() -> &'a [Retiring],
     ) {
         let verify = |key: &Arc<Key>| {
+            // A stored key or an old secret can date from when the setting was on.
+            if key.material.is_md5() && !self.rules.tkey.allow_md5 {
+                return Err(Rejection::unsigned(tsig, RequestError::Md5Off));
+            }
             tsig::verify_request(&self.message, tsig, key.clone(), self.rules.window, self.now)
         };
         let matches = |result: &Result<_, Box<Rejection>>| {

@@ -5,6 +5,7 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 
+use super::authorize::check_zone_class;
 use super::guard::Claiming;
 use super::{Case, Exchange, Failure, Request, Route, Task, Transport, Verdict};
 use crate::key::Key;
@@ -152,7 +153,7 @@ impl Case<'_> {
             Some(_) if self.message.signature.is_some() => "the request is signed already",
             // Or a client could keep a key of our identity after it has lost its access.
             Some(_) if request.operation == Operation::Tkey => "it lends its key to no TKEY query",
-            Some(_) => return Ok(super::check_zone_class(&self.message.head)?),
+            Some(_) => return Ok(check_zone_class(&self.message.head)?),
         };
         Err(Failure::EgressRefused(why))
     }

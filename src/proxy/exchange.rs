@@ -2,7 +2,7 @@
 
 use std::net::SocketAddr;
 
-use super::screen::{self, Inquiry, Ruling};
+use super::screen::{self, Finding, Inquiry};
 use super::{Failure, Fault, Leasing, Report, Request, Route, Task, Transport, Verdict, transfer};
 use crate::policy::Operation;
 use crate::time::Timestamp;
@@ -349,8 +349,8 @@ impl Exchange {
         };
         let reply = Message::scan(&held).map_err(Fault::from)?;
         match (screen::review(&reply, &proofs).map_err(Fault::from)?, self.request.foreign()) {
-            (Ruling::Pass, _) => self.relay(&reply, now, out.client),
-            (Ruling::Ask(question), _) => {
+            (Finding::Pass, _) => self.relay(&reply, now, out.client),
+            (Finding::Ask(question), _) => {
                 let mut draft = out.upstream.draft(Header::new(reply.header().id, Flags::NONE));
                 draft.question(&question);
                 self.sign_upstream(draft, now);
@@ -359,8 +359,8 @@ impl Exchange {
             }
             // Any change would break the upstream's signature.
             (_, Some(foreign)) => Err(foreign.unknown()),
-            (Ruling::Refuse, None) => Err(Failure::Recursion),
-            (Ruling::Trim { rcode, drop }, None) => {
+            (Finding::Refuse, None) => Err(Failure::Recursion),
+            (Finding::Trim { rcode, drop }, None) => {
                 let mut trimmed = Frames::default();
                 let mut draft =
                     trimmed.draft(Header::new(0, reply.header().flags.with_rcode(rcode)));

@@ -73,7 +73,7 @@ impl Failure {
                 RequestError::UnknownKey => Cause::UnknownKey,
                 RequestError::Removed(Removal::Expired) => Cause::ExpiredKey,
                 RequestError::Removed(_) => Cause::RemovedKey,
-                RequestError::WrongAlgorithm { .. } => Cause::WrongAlgorithm,
+                RequestError::WrongAlgorithm { .. } | RequestError::Md5Off => Cause::WrongAlgorithm,
                 RequestError::MacSize { .. } => Cause::BadMacSize,
                 RequestError::UnknownContext => Cause::UnknownContext,
                 RequestError::WrongSecret | RequestError::WrongMic => Cause::WrongSecret,

@@ -4,6 +4,7 @@
 //! that it returns. Every request ends in exactly one [`Report`].
 
 mod authenticate;
+mod authorize;
 mod changes;
 mod echo;
 mod egress;
@@ -13,6 +14,7 @@ mod guard;
 mod negotiate;
 mod quota;
 mod request;
+mod rules;
 mod screen;
 mod task;
 #[cfg(test)]
@@ -20,13 +22,13 @@ mod tests;
 mod transfer;
 
 use std::fmt;
-use std::net::{IpAddr, SocketAddr};
+use std::net::SocketAddr;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
-use std::time::Duration;
+use std::sync::{Arc, Mutex};
 
 use arc_swap::ArcSwap;
 
+use authorize::Route;
 pub use changes::Changes;
 pub use egress::{Keying, Lease, Leasing, Outbound, Outlet, Passage, Remote};
 pub use exchange::{Exchange, Outputs, Progress};
@@ -35,16 +37,16 @@ use quota::Quotas;
 pub use quota::Rates;
 use request::Credential;
 pub use request::Request;
+pub use rules::Rules;
 pub use task::Task;
 
-use crate::key::{Holder, Key, Material, PrivateKey};
-use crate::policy::{Operation, Policy};
+use crate::policy::Operation;
 use crate::replay::Guard;
-use crate::table::{Keyring, Table};
+use crate::sync::lock;
+use crate::table::Table;
 use crate::time::Timestamp;
 use crate::tkey;
-use crate::tsig::{self, Tsig, Window};
-use crate::wire::{self, Class, Flags, Frames, Head, Header, Message, Opcode};
+use crate::wire::{self, Flags, Frames, Head, Header, Message};
 
 pub struct Proxy {
     pub table: Table,
@@ -78,7 +80,7 @@ impl Proxy {
 
     /// Puts `rules` in force in one step. Requests that are under way finish by the old.
     pub fn replace_rules(&self, mut rules: Rules, now: Timestamp) {
-        let _sweeps_wait = self.editing();
+        let _sweeps_wait = lock(&self.editing);
         let ended = rules.keyring.succeed(&self.rules().keyring, rules.overlap, now);
         self.rules.store(Arc::new(rules));
         self.table.edit(&self.rules().keyring, now).end_roots(ended);
@@ -86,7 +88,7 @@ impl Proxy {
 
     /// Frees what is no longer valid. It has stopped working by then.
     pub fn sweep(&self, now: Timestamp) {
-        let _reloads_wait = self.editing();
+        let _reloads_wait = lock(&self.editing);
         self.table.sweep(&self.rules().keyring, now);
         self.guard.sweep(now);
     }
@@ -136,10 +138,6 @@ impl Proxy {
             None => case.open(request),
         }
     }
-
-    fn editing(&self) -> MutexGuard<'_, ()> {
-        self.editing.lock().unwrap_or_else(PoisonError::into_inner)
-    }
 }
 
 /// What each step of a decision works with.
@@ -180,151 +178,8 @@ impl Case<'_> {
         }
     }
 
-    fn authorize(&self, request: &Request) -> Result<Route, Failure> {
-        let Self { rules, message, .. } = self;
-        let (policy, operation, client) =
-            (&rules.policy, request.operation, request.peer.address.ip());
-        check_zone_class(&message.head)?;
-        if let Some(holder) = request.holder() {
-            let (recursion, key) = self.permit(holder, operation, client)?;
-            return Route::new(request, message, recursion, key);
-        }
-        let route = |recursion| Route::new(request, message, recursion, None);
-        let Some(foreign) = request.foreign() else {
-            if operation == Operation::Tkey {
-                return route(true);
-            }
-            return route(policy.permit_unsigned(operation, client)?.recursion);
-        };
-        // Old servers have been fooled by an empty or oversized MAC, whatever the probe says.
-        let listed = Tsig::of(message)?.is_some_and(|tsig| {
-            let gss = policy.gss_passthrough && Material::is_gss_name(&tsig.names.algorithm);
-            (gss || policy.passes_through(foreign.name())) && tsig.is_plausible_request()
-        });
-        // We cannot clear RD without breaking the signature.
-        let recurses = operation == Operation::Query && request.header.flags.has(Flags::RD);
-        if listed && self.proxy.upstream_verifies.load(Ordering::Relaxed) {
-            return route(true);
-        }
-        match policy.permit_unsigned(operation, client) {
-            Ok(permit) if permit.recursion || !recurses => route(permit.recursion),
-            _ if listed => Err(Failure::PassthroughSuspended),
-            _ => Err(foreign.unknown()),
-        }
-    }
-
-    /// Whether the holder may recurse, and the key that its request goes upstream under.
-    fn permit(
-        &self,
-        holder: &Holder,
-        operation: Operation,
-        client: IpAddr,
-    ) -> Result<(bool, Option<Arc<Key>>), Failure> {
-        let Rules { policy, keyring, upstream_key, .. } = self.rules;
-        let issuer = self.proxy.table.issuer_of(holder);
-        let own = issuer.as_ref().map_or(&[][..], |issuer| issuer.grants());
-        let permit = policy.permit_signed(holder, own, operation, &self.message, client)?;
-        let key = match permit.upstream_key {
-            // The default key may well be allowed more, so it never stands in.
-            Some(name) => {
-                Some(keyring.key(name).ok_or_else(|| Failure::UpstreamKeyGone(name.clone()))?)
-            }
-            None => upstream_key.as_ref(),
-        };
-        Ok((permit.recursion, key.cloned()))
-    }
-
     fn refuse(self, request: Request, failure: impl Into<Failure>) -> Verdict {
         request.refuse(failure.into(), self.now, self.replies)
-    }
-}
-
-/// In UPDATE, these classes mean "delete". Servers have crashed on a zone that claims one.
-fn check_zone_class(head: &Head) -> Result<(), wire::Error> {
-    let class = head.question.as_ref().map(|question| question.class);
-    match (head.header.flags.opcode(), class) {
-        (Opcode::UPDATE | Opcode::NOTIFY, Some(Class::ANY | Class::NONE)) => {
-            Err(wire::Error::MetaClass)
-        }
-        _ => Ok(()),
-    }
-}
-
-/// All that the configuration says about requests, replaced as a whole.
-#[derive(Default)]
-pub struct Rules {
-    pub keyring: Keyring,
-    pub policy: Policy,
-    /// How long a secret still works once its file has another.
-    pub overlap: Duration,
-    pub window: Window,
-    pub replay_guard: bool,
-    /// Signs verified requests toward the upstream, unless a grant names another.
-    pub upstream_key: Option<Arc<Key>>,
-    /// Signs our replies to SIG(0) requests.
-    pub server_key: Option<Arc<PrivateKey>>,
-    pub tkey: tkey::Settings,
-    pub outlets: Vec<Arc<Outlet>>,
-}
-
-impl Rules {
-    pub fn outlet(&self, listen: SocketAddr) -> Option<&Arc<Outlet>> {
-        self.outlets.iter().find(|outlet| outlet.listen == listen)
-    }
-
-    /// The default upstream key and those of the grants, each once.
-    pub fn upstream_keys(&self) -> Vec<Arc<Key>> {
-        let granted = self
-            .policy
-            .grants
-            .iter()
-            .filter_map(|grant| self.keyring.key(grant.upstream_key.as_ref()?));
-        let mut keys: Vec<_> = self.upstream_key.iter().chain(granted).cloned().collect();
-        keys.sort_by(|a, b| a.name.as_wire().cmp(b.name.as_wire()));
-        keys.dedup_by(|a, b| a.name == b.name);
-        keys
-    }
-}
-
-/// How a permitted request travels.
-struct Route {
-    key: Option<Arc<Key>>,
-    /// Keep the client from the upstream's resolver and cache.
-    screened: bool,
-    /// The header and the length of the body that go upstream.
-    header: Header,
-    body_len: usize,
-    transfer: Option<transfer::Tracker>,
-}
-
-impl Route {
-    fn new(
-        request: &Request,
-        message: &Message<'_>,
-        recursion: bool,
-        key: Option<Arc<Key>>,
-    ) -> Result<Self, Failure> {
-        let (mut header, body_len) = match request.is_verified() || key.is_some() {
-            true => (message.unsigned_header(), message.body().len()),
-            false => (message.header(), message.as_bytes().len() - Header::LEN),
-        };
-        let signature_len = key.as_deref().map_or(0, tsig::request_overhead);
-        if Header::LEN + body_len + signature_len > request.peer.transport.max_message() {
-            return Err(Failure::RequestTooLarge);
-        }
-        let screened = request.operation == Operation::Query && !recursion;
-        if screened {
-            header.flags = header.flags.without(Flags::RD);
-        }
-        let streams =
-            request.operation == Operation::Transfer && request.peer.transport == Transport::Tcp;
-        Ok(Self {
-            key,
-            screened,
-            header,
-            body_len,
-            transfer: streams.then(|| transfer::Tracker::new(message)),
-        })
     }
 }
 

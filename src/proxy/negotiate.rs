@@ -131,16 +131,7 @@ impl Case<'_> {
             _ => {
                 let host = kx::client_host(&self.message);
                 match &host {
-                    Some(host) => {
-                        let issuer = self.proxy.table.issuer_of(server.holder);
-                        let own = issuer.as_ref().map_or(&[][..], |issuer| issuer.grants());
-                        self.rules.policy.grants.permit_delegation(
-                            &server.holder.identity,
-                            own,
-                            host,
-                            server.remote,
-                        )?;
-                    }
+                    Some(host) => self.permit_delegation(server.holder, host, server.remote)?,
                     None => drop(self.permit(server.holder, Operation::Tkey, server.remote)?),
                 }
                 let terms = server.terms()?;

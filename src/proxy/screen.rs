@@ -14,7 +14,7 @@ pub(super) fn needs_review(flags: Flags) -> bool {
     flags.has(Flags::RA) || !flags.has(Flags::AA)
 }
 
-pub(super) enum Ruling {
+pub(super) enum Finding {
     Pass,
     Refuse,
     /// Leave out the records at these offsets, which are in order.
@@ -48,7 +48,7 @@ pub(super) struct Proof {
     zone: Option<Name>,
 }
 
-pub(super) fn review(reply: &Message<'_>, proofs: &[Proof]) -> Result<Ruling, Error> {
+pub(super) fn review(reply: &Message<'_>, proofs: &[Proof]) -> Result<Finding, Error> {
     let flags = reply.header().flags;
     let review = Review { reply, proofs };
     let has = |rtype| reply.section(Section::Authority).find(|record| record.rtype == rtype);
@@ -57,9 +57,9 @@ pub(super) fn review(reply: &Message<'_>, proofs: &[Proof]) -> Result<Ruling, Er
         || has(Type::SOA).is_some();
     match (&reply.head.question, has(Type::NS)) {
         (Some(question), _) if flags.has(Flags::AA) => review.authoritative(question),
-        _ if answered => Ok(Ruling::Refuse),
+        _ if answered => Ok(Finding::Refuse),
         (_, Some(delegation)) if flags.has(Flags::RA) => review.referral(&delegation.owner()?),
-        _ => Ok(Ruling::Pass),
+        _ => Ok(Finding::Pass),
     }
 }
 
@@ -70,19 +70,19 @@ struct Review<'a> {
 
 impl Review<'_> {
     /// A referral is the upstream's own if the name above the cut is.
-    fn referral(&self, cut: &Name) -> Result<Ruling, Error> {
+    fn referral(&self, cut: &Name) -> Result<Finding, Error> {
         let Some(parent) = cut.parent() else {
-            return Ok(Ruling::Refuse);
+            return Ok(Finding::Refuse);
         };
         match self.zone_holding(&parent) {
             Ok(Some(zone)) => self.trim(Rcode::NOERROR, |record| within(record, zone)),
-            Ok(None) => Ok(Ruling::Refuse),
-            Err(ask) => Ok(Ruling::Ask(ask)),
+            Ok(None) => Ok(Finding::Refuse),
+            Err(ask) => Ok(Finding::Ask(ask)),
         }
     }
 
     /// Follows the chain of CNAMEs, and cuts it where it leaves the upstream's zones.
-    fn authoritative(&self, question: &Question) -> Result<Ruling, Error> {
+    fn authoritative(&self, question: &Question) -> Result<Finding, Error> {
         let rcode = self.reply.header().flags.rcode();
         let mut name = question.name.clone();
         let mut target = None;
@@ -92,7 +92,7 @@ impl Review<'_> {
                 match self.zone_holding(&next) {
                     Ok(Some(_)) => name = next,
                     Ok(None) => return self.cut_at(record.start()),
-                    Err(ask) => return Ok(Ruling::Ask(ask)),
+                    Err(ask) => return Ok(Finding::Ask(ask)),
                 }
             }
             let follows = !matches!(question.qtype, Type::CNAME | Type::ANY);
@@ -107,7 +107,7 @@ impl Review<'_> {
     }
 
     /// Drops all from `offset` on, but for the DNSSEC proof that a wildcard answer needs.
-    fn cut_at(&self, offset: usize) -> Result<Ruling, Error> {
+    fn cut_at(&self, offset: usize) -> Result<Finding, Error> {
         let kept = self.reply.records().take_while(|record| record.start() < offset);
         let signature = kept.filter(|record| record.rtype == Type::RRSIG).last();
         let zone = signature.map(|signature| signature.signer()).transpose()?;
@@ -129,14 +129,14 @@ impl Review<'_> {
         &self,
         rcode: Rcode,
         keep: impl Fn(&Record<'_>) -> Result<bool, Error>,
-    ) -> Result<Ruling, Error> {
+    ) -> Result<Finding, Error> {
         let mut drop = Vec::new();
         for record in self.reply.records() {
             if record.rtype != Type::OPT && !keep(&record)? {
                 drop.push(record.start());
             }
         }
-        Ok(if drop.is_empty() { Ruling::Pass } else { Ruling::Trim { rcode, drop } })
+        Ok(if drop.is_empty() { Finding::Pass } else { Finding::Trim { rcode, drop } })
     }
 
     /// The proof for `name`, or the question that would yield it. We ask for a CNAME because

@@ -4,10 +4,11 @@ use proptest::prelude::*;
 use proptest::sample::Index;
 
 use super::*;
-use crate::key::{Algorithm, Secret};
-use crate::table::{Backing, Bounds};
+use crate::key::{Algorithm, Key, Secret};
+use crate::table::{Backing, Bounds, Keyring};
 use crate::testing::{name, seeded};
-use crate::wire::{Question, Rcode, Section, Type};
+use crate::tsig;
+use crate::wire::{Class, Question, Rcode, Section, Type};
 
 const NOW: Timestamp = Timestamp(1_800_000_000);
 const STRANGER: &str = "192.0.2.1:4000";

@@ -1,7 +1,6 @@
 //! Reaching Redis or Valkey.
 
-use std::fs;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -126,25 +125,25 @@ impl Shared {
     }
 
     fn certificates(&self) -> Result<TlsCertificates, Error> {
-        let read = |path: &PathBuf| {
-            fs::read(path)
-                .map_err(|error| Error::lasting(format_args!("{}: {error}", path.display())))
-        };
+        let pem = |path: &PathBuf| read(path).map(|text| text.as_bytes().to_vec());
         let identity = |[cert, key]: &[PathBuf; 2]| {
-            Ok::<_, Error>(ClientTlsConfig { client_cert: read(cert)?, client_key: read(key)? })
+            Ok::<_, Error>(ClientTlsConfig { client_cert: pem(cert)?, client_key: pem(key)? })
         };
         Ok(TlsCertificates {
             client_tls: self.identity_files.as_ref().map(identity).transpose()?,
-            root_cert: self.ca_file.as_ref().map(read).transpose()?,
+            root_cert: self.ca_file.as_ref().map(pem).transpose()?,
         })
     }
 }
 
 fn password(path: &Option<PathBuf>) -> Result<Option<Zeroizing<String>>, Error> {
     let Some(path) = path else { return Ok(None) };
-    let text = text::read(path, 64 << 10)
-        .map_err(|error| Error::lasting(format_args!("{}: {error}", path.display())))?;
-    Ok(Some(Zeroizing::new(text.trim_end_matches('\n').into())))
+    Ok(Some(Zeroizing::new(read(path)?.trim_end_matches('\n').into())))
+}
+
+fn read(path: &Path) -> Result<Zeroizing<String>, Error> {
+    text::read(path, text::SMALL_FILE)
+        .map_err(|error| Error::lasting(format_args!("{}: {error}", path.display())))
 }
 
 impl From<RedisError> for Error {

@@ -17,7 +17,7 @@ use super::record::{self, FORMAT};
 use super::{Error, News, Write};
 use crate::table::Entry;
 
-const FILE: &str = "keys.redb";
+pub const FILE: &str = "keys.redb";
 const META: TableDefinition<&str, u64> = TableDefinition::new("meta");
 const KEYS: TableDefinition<&str, &[u8]> = TableDefinition::new("keys");
 

@@ -1,5 +1,6 @@
 //! Where the keys that are made while we run are kept. Every change to them comes through here.
 
+mod claims;
 mod connect;
 mod embedded;
 mod keeper;
@@ -18,6 +19,7 @@ use tokio::time::{Instant, sleep_until};
 
 pub use self::connect::Shared;
 use self::embedded::Embedded;
+pub use self::embedded::FILE;
 use self::keeper::{Backend, Job, Keeper, edit};
 use self::replicated::{Link, Replicated};
 use crate::key::Removal;

@@ -11,7 +11,7 @@ use arc_swap::ArcSwapOption;
 use data_encoding::HEXLOWER;
 use prometheus::IntCounter;
 use redis::aio::MultiplexedConnection;
-use redis::{Script, cmd, pipe};
+use redis::{Script, cmd};
 use tokio::sync::Notify;
 
 use super::record::{self, FORMAT};
@@ -20,9 +20,7 @@ use super::{Error, News, Shared, Write};
 use crate::key::Removal;
 use crate::metrics::{Metrics, Throttle};
 use crate::random;
-use crate::replay::{Claim, Seen};
-use crate::time::Timestamp;
-use crate::wire::{Flags, Name};
+use crate::wire::Name;
 
 /// The log entries that one reply carries. A replica that falls off the log reads everything.
 const LOG_PAGE: usize = 32;
@@ -50,7 +48,7 @@ static WRITE: LazyLock<Script> = LazyLock::new(|| {
          for i = 2, #ARGV, 3 do
            table.insert(changes, ARGV[i])
            table.insert(changes, ARGV[i + 2])
-             only_removals = only_removals and ARGV[i + 1] == ''
+           only_removals = only_removals and ARGV[i + 1] == ''
          end
          -- A Redis that is out of memory lets a script go on once it has begun with a removal.
          if only_removals then redis.call('HDEL', KEYS[1], '') end
@@ -80,10 +78,10 @@ pub(super) struct Replicated {
 
 /// A connection to a store that has our format and our encryption key.
 pub struct Link {
-    connection: MultiplexedConnection,
-    sealer: Arc<Sealer>,
+    pub(super) connection: MultiplexedConnection,
+    pub(super) sealer: Arc<Sealer>,
+    pub(super) errors: IntCounter,
     prefix: String,
-    errors: IntCounter,
 }
 
 impl Replicated {
@@ -258,47 +256,8 @@ impl Replicated {
     }
 }
 
-/// The replay guard's part. If Redis fails, each replica still has its own guard.
 impl Link {
-    pub async fn claim(&self, claim: Claim) -> Seen {
-        let (id, mut set) = self.set(claim, &[]);
-        let mut both = pipe();
-        both.atomic().get(self.replay_key(&id)).add_command(set.arg("NX").clone()).ignore();
-        let Ok((Some(sealed),)) =
-            both.query_async::<(Option<Vec<u8>>,)>(&mut self.connection.clone()).await
-        else {
-            self.errors.inc();
-            return Seen::Never;
-        };
-        let answer =
-            self.sealer.open(("replay", &id), &sealed).and_then(|plain| plain[..].try_into().ok());
-        answer.map_or(Seen::Pending, |flags| Seen::Answered(Flags(u16::from_be_bytes(flags))))
-    }
-
-    pub async fn settle(self: Arc<Self>, claim: Claim, answer: Option<Flags>) {
-        let (id, mut command) = self.set(claim, &answer.unwrap_or_default().0.to_be_bytes());
-        if answer.is_none() {
-            command = cmd("DEL").arg(self.replay_key(&id)).clone();
-        }
-        let _ = command.exec_async(&mut self.connection.clone()).await;
-    }
-
-    /// The claim's ID as text, and the command that files `value` under it.
-    fn set(&self, claim: Claim, value: &[u8]) -> (String, redis::Cmd) {
-        let (id, mut set) = (HEXLOWER.encode(&claim.id), cmd("SET"));
-        let seconds = claim.until.0.saturating_sub(Timestamp::now().0) + 1;
-        set.arg(self.replay_key(&id))
-            .arg(self.sealer.seal(("replay", &id), value))
-            .arg("EX")
-            .arg(seconds);
-        (id, set)
-    }
-
-    fn replay_key(&self, id: &str) -> String {
-        self.key(&format!("replay:{id}"))
-    }
-
-    fn key(&self, name: &str) -> String {
+    pub(super) fn key(&self, name: &str) -> String {
         format!("{}{name}", self.prefix)
     }
 }

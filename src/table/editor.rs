@@ -7,8 +7,9 @@ use std::sync::{Arc, MutexGuard};
 use strum::VariantArray;
 
 use super::contexts::Contexts;
-use super::{Backing, Entry, Keyring, Table, lock};
+use super::{Backing, Entry, Keyring, Table};
 use crate::key::{Identity, Removal, Root};
+use crate::sync::lock;
 use crate::time::Timestamp;
 use crate::wire::Name;
 

@@ -14,7 +14,7 @@ mod tests;
 
 use std::net::IpAddr;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex};
 
 use foldhash::fast::RandomState;
 
@@ -26,6 +26,7 @@ use self::history::History;
 pub use self::keyring::Keyring;
 pub use self::retiring::Retiring;
 use crate::key::{Holder, Identity, Removal, Root, RootKind};
+use crate::sync::lock;
 use crate::time::Timestamp;
 use crate::wire::Name;
 
@@ -198,8 +199,4 @@ impl Table {
         self.has_untold.store(history.has_untold(), Ordering::Relaxed);
         result
     }
-}
-
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }

@@ -5,8 +5,8 @@ use std::net::IpAddr;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-use super::lock;
 use crate::key::Key;
+use crate::sync::lock;
 use crate::time::Timestamp;
 
 /// Each costs a wrong MAC one more check. More than one lets a rotation be repeated, when its

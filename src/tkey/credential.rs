@@ -1,15 +1,12 @@
 //! How a resolver authenticates its TKEY queries, and their replies (draft section 6).
 
-use std::path::PathBuf;
 use std::sync::Arc;
-use std::time::Duration;
 
-use super::resolver::Proposal;
 use crate::key::{Holder, Key, PrivateKey, PublicKey, Secret, Signer};
 use crate::sig0::{self, Sig};
 use crate::time::Timestamp;
 use crate::tsig::{self, ReplyError, ReplyVerifier};
-use crate::wire::{Draft, Message, Name, Rcode, Tkey};
+use crate::wire::{Draft, Message, Rcode, Tkey};
 
 #[derive(Clone)]
 pub enum Credential {
@@ -18,34 +15,8 @@ pub enum Credential {
     Sig0(Arc<PrivateKey>, Arc<[Signer]>),
 }
 
-/// All that it takes to come by a key.
-#[derive(Clone)]
-pub enum Bootstrap {
-    Signed(Credential, Proposal),
-    Kerberos {
-        /// The default is `DNS/` and the server's name.
-        service: Option<String>,
-        keytab: Option<PathBuf>,
-        name: Option<Name>,
-        lifetime: Duration,
-    },
-}
-
-impl Bootstrap {
-    pub fn is_same_party(&self, other: &Self) -> bool {
-        match (self, other) {
-            (Self::Signed(ours, _), Self::Signed(theirs, _)) => ours.holder() == theirs.holder(),
-            (
-                Self::Kerberos { service, keytab, .. },
-                Self::Kerberos { service: other, keytab: theirs, .. },
-            ) => (service, keytab) == (other, theirs),
-            _ => false,
-        }
-    }
-}
-
 impl Credential {
-    fn holder(&self) -> &Holder {
+    pub(super) fn holder(&self) -> &Holder {
         match self {
             Self::Tsig(key) => &key.holder,
             Self::Sig0(key, _) => &key.signer.holder,

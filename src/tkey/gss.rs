@@ -4,7 +4,7 @@
 use std::collections::VecDeque;
 use std::hash::BuildHasher;
 use std::net::IpAddr;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::Duration;
 
 use super::{Answer, Error, Settings, naming};
@@ -12,6 +12,7 @@ use crate::digest;
 use crate::gss::{Acceptor, Established, Handshake, State, Step};
 use crate::key::{Holder, Key, Material};
 use crate::policy::Policy;
+use crate::sync::lock;
 use crate::table::{Agreement, Change, Entry, Keyring, Origin, Table};
 use crate::time::Timestamp;
 use crate::wire::{Mode, Name, Tkey};
@@ -146,9 +147,7 @@ pub struct Handshakes {
 
 impl Handshakes {
     fn shard(&self, name: &Name) -> MutexGuard<'_, VecDeque<Unfinished>> {
-        self.shards[self.hasher.hash_one(name) as usize % SHARDS]
-            .lock()
-            .unwrap_or_else(PoisonError::into_inner)
+        lock(&self.shards[self.hasher.hash_one(name) as usize % SHARDS])
     }
 }
 

@@ -4,6 +4,7 @@
 //! a query into an answer and a change to the key table; [`resolver`] is the other side.
 
 mod answer;
+mod bootstrap;
 mod credential;
 mod dh;
 mod ecdh;
@@ -21,7 +22,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 pub use answer::{Answer, announcement};
-pub use credential::{Bootstrap, Credential, Objection};
+pub use bootstrap::Bootstrap;
+pub use credential::{Credential, Objection};
 pub use dh::Group;
 pub use ecdh::Curve;
 pub use naming::MAX_DOMAIN_LEN;

@@ -34,7 +34,7 @@ pub(super) fn encrypt(key: &PublicKey, secret: &Secret) -> Result<Vec<u8>, Error
 
 /// Reads KEY records, or a `PUBLIC KEY` in PEM as `openssl pkey -pubout` writes it.
 pub fn public_keys(path: &Path, findings: &mut Findings) -> Vec<PublicKey> {
-    match text::read(path, 64 << 10).ok().and_then(|text| from_pem(&text)) {
+    match text::read(path, text::SMALL_FILE).ok().and_then(|text| from_pem(&text)) {
         Some(key) => vec![key],
         None => {
             pair::public_keys(path, Type::KEY, findings).into_iter().map(|(_, key)| key).collect()

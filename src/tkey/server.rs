@@ -109,7 +109,7 @@ impl Server<'_> {
             return Ok(Ruling { answer, change: None });
         }
 
-        let Material { secret, data, server_key } = match (terms.method, &theirs) {
+        let Yield { secret, data, server_key } = match (terms.method, &theirs) {
             (Method::Ecdh, Some(theirs)) => self.ecdh(theirs, terms.algorithm)?,
             (Method::Dh, Some(theirs)) => self.dh(theirs)?,
             (Method::ResolverAssigned, theirs) => self.accept(theirs.as_ref(), terms.algorithm)?,
@@ -208,22 +208,22 @@ impl Server<'_> {
         self.signing_key?.material.secret()
     }
 
-    fn ecdh(&self, theirs: &PublicKey, algorithm: Algorithm) -> Result<Material, Error> {
+    fn ecdh(&self, theirs: &PublicKey, algorithm: Algorithm) -> Result<Yield, Error> {
         let (share, nonce) =
             (ecdh::Share::generate(Curve::of(theirs).ok_or(CURVE)?)?, random::bytes::<NONCE_LEN>());
         let secret = share.agree(theirs, [&self.query.data, &nonce], algorithm.hash.len())?;
-        Ok(Material { secret, data: nonce.into(), server_key: Some(share.public(Name::root())?) })
+        Ok(Yield { secret, data: nonce.into(), server_key: Some(share.public(Name::root())?) })
     }
 
-    fn dh(&self, theirs: &PublicKey) -> Result<Material, Error> {
+    fn dh(&self, theirs: &PublicKey) -> Result<Yield, Error> {
         let (share, nonce) =
             (dh::Share::generate(Group::of(theirs)?), random::bytes::<NONCE_LEN>());
         let secret = share.agree(theirs, [&self.query.data, &nonce])?;
-        Ok(Material { secret, data: nonce.into(), server_key: Some(share.public(Name::root())?) })
+        Ok(Yield { secret, data: nonce.into(), server_key: Some(share.public(Name::root())?) })
     }
 
     /// Mode 1. The resolver's Key Data is mixed in, as the draft's section 5.1.2 recommends.
-    fn assign(&self, theirs: Option<&PublicKey>, algorithm: Algorithm) -> Result<Material, Error> {
+    fn assign(&self, theirs: Option<&PublicKey>, algorithm: Algorithm) -> Result<Yield, Error> {
         let mixer = key::Material::hmac(Algorithm::full(Hash::Sha512), Secret::random(64));
         let mixed = Secret::from(mixer.sign(&[&self.query.data]).into_vec());
         let secret = Secret::new(&mixed.expose()[..assigned_len(algorithm)]);
@@ -232,11 +232,11 @@ impl Server<'_> {
             (None, Some(wrap), Some(kek)) => wrap.wrap(kek, &secret)?,
             _ => return Err(NO_RSA_KEY),
         };
-        Ok(Material { secret, data, server_key: None })
+        Ok(Yield { secret, data, server_key: None })
     }
 
     /// Mode 4.
-    fn accept(&self, ours: Option<&PublicKey>, algorithm: Algorithm) -> Result<Material, Error> {
+    fn accept(&self, ours: Option<&PublicKey>, algorithm: Algorithm) -> Result<Yield, Error> {
         let secret = match (ours.and(self.settings.rsa_key.as_ref()), self.kek()) {
             (Some(rsa_key), _) => {
                 // Bad padding must look like success, or we decrypt for whoever asks often enough.
@@ -246,7 +246,7 @@ impl Server<'_> {
             (None, Some(kek)) => Wrap::unwrap(&self.settings.key_wrap, kek, &self.query.data)?,
             (None, None) => return Err(NO_RSA_KEY),
         };
-        Ok(Material { secret, data: Vec::new(), server_key: None })
+        Ok(Yield { secret, data: Vec::new(), server_key: None })
     }
 
     fn answer(&self, echo: Option<PublicKey>, host: Option<Name>, entry: &Entry) -> Answer {
@@ -302,7 +302,7 @@ impl Terms {
 }
 
 /// A new secret, and what the resolver needs to arrive at it.
-struct Material {
+struct Yield {
     secret: Secret,
     data: Vec<u8>,
     server_key: Option<PublicKey>,

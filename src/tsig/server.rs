@@ -182,6 +182,8 @@ pub enum RequestError {
     Removed(Removal),
     #[error("key is {algorithm} but the client used {}", spell(used))]
     WrongAlgorithm { algorithm: String, used: Name },
+    #[error("key is hmac-md5, and keys.allow_md5 is off")]
+    Md5Off,
     #[error("a MAC of {len} octets is not possible with {algorithm}")]
     MacSize { algorithm: Algorithm, len: usize },
     #[error("wrong secret, or the message was changed on its way")]
@@ -215,7 +217,9 @@ impl RequestError {
     /// The Error field of the reply's TSIG.
     fn code(&self) -> Rcode {
         match self {
-            Self::UnknownKey | Self::Removed(_) | Self::WrongAlgorithm { .. } => Rcode::BADKEY,
+            Self::UnknownKey | Self::Removed(_) | Self::WrongAlgorithm { .. } | Self::Md5Off => {
+                Rcode::BADKEY
+            }
             // RFC 3645 section 5.2
             Self::WrongMic | Self::UnknownContext => Rcode::BADKEY,
             Self::MacSize { .. } | Self::WrongSecret => Rcode::BADSIG,

@@ -18,6 +18,8 @@ pub struct Record<'a> {
 impl<'a> Record<'a> {
     /// Type, class, TTL and data length.
     pub const FIXED_LEN: usize = 10;
+    /// What precedes the signer's name in SIG and RRSIG data.
+    pub const SIG_FIXED_LEN: usize = 18;
 
     pub(super) fn read(message: &'a [u8], start: usize, section: Section) -> Result<Self, Error> {
         let mut reader = Reader::at(message, start);
@@ -64,7 +66,7 @@ impl<'a> Record<'a> {
     /// The signer's name, for a SIG or RRSIG record.
     pub fn signer(&self) -> Result<Name, Error> {
         let mut rdata = self.rdata();
-        rdata.take(SIG_FIXED_LEN)?;
+        rdata.take(Record::SIG_FIXED_LEN)?;
         rdata.name()
     }
 
@@ -82,7 +84,7 @@ impl<'a> Record<'a> {
             Type::MX | Type::AFSDB | Type::RT | Type::KX => (2, 1),
             Type::PX => (2, 2),
             Type::SRV => (6, 1),
-            Type::SIG => (SIG_FIXED_LEN, 1),
+            Type::SIG => (Record::SIG_FIXED_LEN, 1),
             Type::NAPTR => (naptr_prefix(rdata)?, 1),
             _ => (0, 0),
         };
@@ -94,9 +96,6 @@ impl<'a> Record<'a> {
         Ok(expanded)
     }
 }
-
-/// What precedes the signer's name in SIG and RRSIG data.
-const SIG_FIXED_LEN: usize = 18;
 
 /// The length of the two numbers and three strings before a NAPTR's replacement name.
 fn naptr_prefix(mut rdata: Reader<'_>) -> Result<usize, Error> {

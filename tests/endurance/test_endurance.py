@@ -47,6 +47,11 @@ def served(proxy):
         assert ask(proxy, query(), CLIENT, tcp).answer
 
 
+def zone(server, key):
+    records = map(str.split, dig(server, "+noall", "+answer", ZONE, "AXFR", key=key).splitlines())
+    return {" ".join(record) for record in records if record[3] not in ("SOA", "TSIG")}
+
+
 @pytest.fixture(scope="module")
 def bind(start_shared):
     records = "".join(f'r{n} TXT "{"x" * 250}"\n' for n in range(100_000))
@@ -99,10 +104,12 @@ def damaged(count):
 
 
 def test_a_million_damaged_packets(watched, bind):
-    proxy = watched(bind)
+    proxy, before = watched(bind), zone(bind, UPSTREAM)
     with meanwhile(lambda: (served(proxy), time.sleep(0.1))):
         flood(proxy, damaged(1_000_000))
     assert proxy.metric("requests_total") > 1_000_000
+    # Damage to the header's ID alone leaves the signed update valid.
+    assert zone(bind, UPSTREAM) ^ before <= {f"a.{ZONE}. 60 IN A 192.0.2.1"}
 
 
 def test_no_error_amplifies(watched, bind):
@@ -151,7 +158,8 @@ def test_transfer_clients_that_never_read(watched, bind):
         eventually(lambda: proxy.metric("transfers_active") == 8, "the transfers")
         served(proxy)
         eventually(lambda: proxy.metric("failures_total", cause="client_gone") == 8, "their end")
-    assert "XFR size: 100004" in dig(proxy, "+noall", "+stats", ZONE, "AXFR", key=CLIENT)
+    whole = zone(bind, UPSTREAM)
+    assert len(whole) > 100_000 and zone(proxy, CLIENT) == whole
 
 
 def test_running_out_of_descriptors(watched, bind):

@@ -12,6 +12,7 @@ from lab import wire
 from lab.clients import addition, ask, nsupdate, query
 from lab.keys import CLIENT, UPSTREAM, Key
 from lab.process import eventually, free_port, run
+from lab.redis import ENCRYPTION_KEY
 from lab.scripted import Scripted
 from lab.servers import BINARY, ZONE, Bind, Dnsmasq, DnsServer, Knot, Proxy, cli
 from lab.wire import NOERROR, SERVFAIL, Connection
@@ -142,6 +143,37 @@ def test_bad_input_stops_the_start_with_file_line_and_cause(tmp_path, command):
     assert "No such file" in cli(command, "--config", tmp_path / "missing.toml").stdout
 
 
+REDIS = 'store.url = "rediss://127.0.0.1"\nstore.encryption_key_file = "kek"\n'
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        None,
+        'keys.files = ["huge"]',
+        'keys.public_files = ["huge"]',
+        'http.token_file = "huge"',
+        'http.tls_cert_file = "huge"\nhttp.tls_key_file = "huge"',
+        'tkey.rsa_key_file = "huge"',
+        'tkey.keytab = "huge"',
+        'sig0.key_file = "huge.private"',
+        'kx.resolver = "127.0.0.1"\nkx.trust_anchor_file = "huge"',
+        REDIS.replace("kek", "huge"),
+        REDIS + 'store.password_file = "huge"',
+        REDIS + 'store.ca_file = "huge"',
+        REDIS + 'store.cert_file = "huge"\nstore.key_file = "huge"',
+    ],
+)
+def test_an_oversized_file_is_refused(tmp_path, settings):
+    for name in ("huge", "huge.key", "huge.private"):
+        with (tmp_path / name).open("wb") as sparse:
+            sparse.truncate(1 << 40)
+    (tmp_path / "kek").write_text(ENCRYPTION_KEY)
+    (tmp_path / "c.toml").write_text(settings or "")
+    result = cli("check", "--config", tmp_path / ("c.toml" if settings else "huge"))
+    assert result.returncode == 1 and re.search(r"huge.* \d+ [KM]iB", result.stdout), result.stdout
+
+
 def test_a_port_in_use_stops_the_start(start):
     bind = start(Bind)
     result = cli("run", "--listen", f"127.0.0.1:{bind.port}", "--http", "127.0.0.1:0")
@@ -200,6 +232,7 @@ def test_clients_that_spend_the_upstreams_rate_limit_do_not_make_us_unready(star
             sock.sendto(version, ("127.0.0.1", proxy.port))
     eventually(lambda: bind.log.count("rate limit drop") > 100, "BIND to drop several probes")
     assert proxy.http("/readyz")[0] == 200 and not proxy.events(level="ERROR")
+    assert cli("doctor", "--config", proxy.config).returncode == 0
 
 
 def test_completions_load_in_bash():

@@ -10,7 +10,7 @@ from lab.clients import addition, ask, query
 from lab.keys import CLIENT, UPSTREAM, Key
 from lab.load import meanwhile
 from lab.process import eventually
-from lab.servers import TOKEN, ZONE, Bind, Proxy
+from lab.servers import TOKEN, ZONE, Bind, Proxy, cli
 from lab.sig0 import Pair
 from lab.tkey import Ecdh, accepts
 
@@ -131,3 +131,39 @@ def test_a_grant_whose_upstream_key_is_gone_borrows_no_other(start, bind):
     assert ask(proxy, addition(f"borrowed.{ZONE}."), key).rcode() == wire.SERVFAIL
     proxy.explains("upstream_key_gone", OTHER.name)
     assert not bind.records(f"borrowed.{ZONE}", "A")
+
+
+def test_an_emptied_configuration_opens_nothing(start, bind, tmp_path):
+    (tmp_path / "keys").write_text(CLIENT.statement)
+    proxy = start(Proxy, bind, "unsigned.query = []", env={"TSIG_PROXY_KEYS__FILES": f"{tmp_path}/keys"})
+    with proxy.reloading("failure"):
+        proxy.config.write_text("\n")
+    assert ask(proxy, query()).rcode() == wire.REFUSED
+
+
+def test_turning_md5_off_stops_the_keys_that_were_made_with_it(start, bind):
+    settings = 'state_dir = "state"\nkeys.overlap = "1h"\n'
+    old = replace(OTHER, algorithm="hmac-md5")
+    proxy = start(Proxy, bind, settings + "keys.allow_md5 = true", keys=[old])
+    keys = [old, proxy.create("stored", algorithm="hmac-md5")]
+    write_keys(proxy, OTHER)
+    assert all(accepts(proxy, key) for key in keys)
+    with proxy.reloading():
+        proxy.configure(settings)
+    assert accepts(proxy, OTHER) and not any(accepts(proxy, key) for key in keys)
+    proxy.explains("wrong_algorithm", "keys.allow_md5 is off")
+
+
+def test_a_stored_key_that_a_file_hides_can_be_revoked(start, bind):
+    proxy = start(Proxy, bind, 'state_dir = "state"')
+    leaked = proxy.create(OTHER.name)
+    child = Ecdh().run(proxy, leaked)
+    write_keys(proxy, OTHER)
+    proxy.await_log("keys delete --hidden")
+    proxy.api("DELETE", f"/keys/{OTHER.name}", expect=409)
+    proxy.api("DELETE", f"/keys/{OTHER.name}?hiden=true", expect=400)
+    assert [accepts(proxy, key) for key in (OTHER, leaked, child)] == [True, False, True]
+    assert cli("keys", "delete", OTHER.name, "--hidden", "--config", proxy.config).returncode == 0
+    assert [accepts(proxy, key) for key in (OTHER, leaked, child)] == [True, False, False]
+    write_keys(proxy, CLIENT)
+    assert not accepts(proxy, leaked)

@@ -269,3 +269,20 @@ def test_a_full_redis_is_noticed_and_still_revokes(pair, redis):
     await_store(a)
     a.revoke(leaked)
     await_revoked(b, leaked)
+
+
+def test_healthy_work_raises_no_alarm(pair):
+    a, b = pair
+    key = a.create("healthy")
+    update = wire.Chain(key).sign(addition(f"healthy.{ZONE}.").to_wire())
+    assert [wire.rcode(wire.udp(proxy, update)) for proxy in (b, a)] == [0, 0]
+    assert accepts(a, Ecdh().run(b, a.rotate(key)))
+    b.revoke(key)
+    for alarm in "store_errors_total", "store_rejected_entries_total":
+        assert a.metric(alarm) == b.metric(alarm) == 0, alarm
+
+
+def test_keys_left_behind_in_state_dir_are_pointed_out(start, bind, redis):
+    proxy = start(Proxy, bind, 'state_dir = "state"')
+    proxy.configure('state_dir = "state"\n' + redis.settings)
+    assert "stored here are not in use" in cli("check", "--config", proxy.config).stdout

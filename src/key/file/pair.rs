@@ -71,8 +71,9 @@ pub fn private_key(path: &Path, findings: &mut Findings) -> Option<PrivateKey> {
     let whole = Place::File(private.clone());
     findings.files.add(&private);
     findings.files.add(&path.with_extension("key"));
-    let text =
-        text::read(&private, 64 << 10).map_err(|error| findings.error(&whole, error)).ok()?;
+    let text = text::read(&private, text::SMALL_FILE)
+        .map_err(|error| findings.error(&whole, error))
+        .ok()?;
     let errors = findings.errors.len();
     let Some((_, public)) = public_keys(&path.with_extension("key"), Type::KEY, findings).pop()
     else {

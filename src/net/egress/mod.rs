@@ -15,7 +15,6 @@ pub use self::tenure::Tenure;
 use super::Service;
 use crate::metrics::{EgressMetrics, Throttle};
 use crate::proxy::{Cause, Failure, Lease, Leasing, Passage, Remote, Report, Rules};
-
 use crate::wire::Name;
 
 /// Between two attempts, whatever prompts them. It is all that forged BADKEYs can cause.

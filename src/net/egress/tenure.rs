@@ -12,9 +12,9 @@ use crate::key::Key;
 use crate::net::Service;
 use crate::net::client::Client;
 use crate::net::kx::Finder;
+use crate::net::negotiate::Resolver;
 use crate::net::probe::Probe;
 use crate::net::remote::{self, Candidate};
-use crate::net::resolver::Resolver;
 use crate::proxy::{Keying, Lease, Outlet, Rules, Transport};
 use crate::tkey::Credential;
 

@@ -4,7 +4,7 @@ mod transport;
 mod validate;
 
 use std::net::IpAddr;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use hickory_proto::rr::RData;
@@ -12,6 +12,7 @@ use tokio::sync::Semaphore;
 use tokio::time::timeout;
 
 use self::validate::Found;
+use crate::sync::lock;
 use crate::time::Timestamp;
 use crate::tkey::kx::{Error, Exchangers, Trust};
 use crate::wire::{Name, Reader, Type};
@@ -84,8 +85,7 @@ impl Finder {
         rtype: Type,
     ) -> Result<Found, Error> {
         let (trust, key) = (trust.ok_or(Error::Off)?, (name.clone(), rtype));
-        if let Some(cached) = self
-            .cache()
+        if let Some(cached) = lock(&self.cache)
             .get(&key)
             .filter(|cached| Instant::now() < cached.until && cached.trust == *trust)
         {
@@ -108,7 +108,7 @@ impl Finder {
             found.ttl.min(signed).min(MAX_TTL)
         });
 
-        let mut cache = self.cache();
+        let mut cache = lock(&self.cache);
         if cache.len() == CACHE_LEN {
             cache.clear();
         }
@@ -117,9 +117,5 @@ impl Finder {
             Cached { found: found.clone(), until: Instant::now() + ttl, trust: trust.clone() },
         );
         found
-    }
-
-    fn cache(&self) -> MutexGuard<'_, Cache> {
-        self.cache.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }

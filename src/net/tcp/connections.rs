@@ -2,10 +2,12 @@
 //! connections cannot lock out a working client.
 
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex};
 use std::time::Instant;
 
 use tokio_util::sync::CancellationToken;
+
+use crate::sync::lock;
 
 pub(super) struct Connections {
     seats: Mutex<Vec<Arc<Seat>>>,
@@ -19,7 +21,7 @@ impl Connections {
     }
 
     pub(super) fn is_full(&self) -> bool {
-        self.seats().len() >= self.limit
+        lock(&self.seats).len() >= self.limit
     }
 
     pub(super) fn seat(&self) -> Arc<Seat> {
@@ -29,12 +31,12 @@ impl Connections {
             epoch: self.epoch,
         });
         seat.touch(Instant::now(), false);
-        self.seats().push(seat.clone());
+        lock(&self.seats).push(seat.clone());
         seat
     }
 
     pub(super) fn leave(&self, seat: &Arc<Seat>) {
-        let mut seats = self.seats();
+        let mut seats = lock(&self.seats);
         if let Some(index) = seats.iter().rposition(|other| Arc::ptr_eq(other, seat)) {
             seats.swap_remove(index);
         }
@@ -42,14 +44,10 @@ impl Connections {
 
     /// Closes the connection that has been idle longest or, if all are busy, stalled longest.
     pub(super) fn evict(&self) -> bool {
-        let mut seats = self.seats();
+        let mut seats = lock(&self.seats);
         let lowest =
             (0..seats.len()).min_by_key(|&index| seats[index].rank.load(Ordering::Relaxed));
         lowest.map(|index| seats.swap_remove(index).evicted.cancel()).is_some()
-    }
-
-    fn seats(&self) -> MutexGuard<'_, Vec<Arc<Seat>>> {
-        self.seats.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
 

@@ -2,7 +2,7 @@
 
 use std::io;
 use std::net::SocketAddr;
-use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::sync::Mutex;
 use std::time::{Duration, Instant};
 
 use socket2::{Domain, Type};
@@ -12,6 +12,7 @@ use super::stream::Stream;
 use crate::config::ClientAddress;
 use crate::net::origin::{Origin, transparent_socket};
 use crate::proxy::Transport;
+use crate::sync::lock;
 use crate::wire::Frames;
 
 /// Each takes one of the upstream's connection slots, of which BIND has 150.
@@ -62,14 +63,14 @@ pub(super) struct Pool {
 impl Pool {
     /// The connection that was used last, if the server has not closed it.
     pub(super) fn take(&self, way: Way) -> Option<Stream> {
-        let mut idle = self.idle();
+        let mut idle = lock(&self.idle);
         let mut next =
             || idle.iter().rposition(|(other, ..)| *other == way).map(|index| idle.remove(index).1);
         std::iter::from_fn(&mut next).find(Stream::is_quiet)
     }
 
     pub(super) fn put(&self, way: Way, stream: Stream, now: Instant) {
-        let mut idle = self.idle();
+        let mut idle = lock(&self.idle);
         if idle.len() == MAX_IDLE {
             idle.remove(0);
         }
@@ -79,11 +80,7 @@ impl Pool {
     pub(super) async fn close_idle(&self) {
         loop {
             tokio::time::sleep(IDLE_TIME / 3).await;
-            self.idle().retain(|(.., since)| since.elapsed() < IDLE_TIME);
+            lock(&self.idle).retain(|(.., since)| since.elapsed() < IDLE_TIME);
         }
-    }
-
-    fn idle(&self) -> MutexGuard<'_, Vec<(Way, Stream, Instant)>> {
-        self.idle.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }

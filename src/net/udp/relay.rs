@@ -56,7 +56,6 @@ impl Relay {
             preferred: 0,
             destination: service.upstream.address,
             reported: 0,
-
             deferred: 0,
             way_back,
             service,

@@ -1,0 +1,47 @@
+//! All that the configuration says about requests, replaced as a whole.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::Outlet;
+use crate::key::{Key, PrivateKey};
+use crate::policy::Policy;
+use crate::table::Keyring;
+use crate::tkey;
+use crate::tsig::Window;
+
+#[derive(Default)]
+pub struct Rules {
+    pub keyring: Keyring,
+    pub policy: Policy,
+    /// How long a secret still works once its file has another.
+    pub overlap: Duration,
+    pub window: Window,
+    pub replay_guard: bool,
+    /// Signs verified requests toward the upstream, unless a grant names another.
+    pub upstream_key: Option<Arc<Key>>,
+    /// Signs our replies to SIG(0) requests.
+    pub server_key: Option<Arc<PrivateKey>>,
+    pub tkey: tkey::Settings,
+    pub outlets: Vec<Arc<Outlet>>,
+}
+
+impl Rules {
+    pub fn outlet(&self, listen: SocketAddr) -> Option<&Arc<Outlet>> {
+        self.outlets.iter().find(|outlet| outlet.listen == listen)
+    }
+
+    /// The default upstream key and those of the grants, each once.
+    pub fn upstream_keys(&self) -> Vec<Arc<Key>> {
+        let granted = self
+            .policy
+            .grants
+            .iter()
+            .filter_map(|grant| self.keyring.key(grant.upstream_key.as_ref()?));
+        let mut keys: Vec<_> = self.upstream_key.iter().chain(granted).cloned().collect();
+        keys.sort_by(|a, b| a.name.as_wire().cmp(b.name.as_wire()));
+        keys.dedup_by(|a, b| a.name == b.name);
+        keys
+    }
+}

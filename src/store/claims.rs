@@ -1,0 +1,51 @@
+//! The replay guard's part in Redis. If that fails, each replica still has its own guard.
+
+use std::sync::Arc;
+
+use data_encoding::HEXLOWER;
+use redis::{Cmd, cmd, pipe};
+
+use super::replicated::Link;
+use crate::replay::{Claim, Seen};
+use crate::time::Timestamp;
+use crate::wire::Flags;
+
+impl Link {
+    pub async fn claim(&self, claim: Claim) -> Seen {
+        let (id, mut set) = self.set(claim, &[]);
+        let mut both = pipe();
+        both.atomic().get(self.replay_key(&id)).add_command(set.arg("NX").clone()).ignore();
+        let earlier = both.query_async::<(Option<Vec<u8>>,)>(&mut self.connection.clone()).await;
+        let Ok((Some(sealed),)) = earlier.inspect_err(|_| self.errors.inc()) else {
+            return Seen::Never;
+        };
+        let answer =
+            self.sealer.open(("replay", &id), &sealed).and_then(|plain| plain[..].try_into().ok());
+        answer.map_or(Seen::Pending, |flags| Seen::Answered(Flags(u16::from_be_bytes(flags))))
+    }
+
+    pub async fn settle(self: Arc<Self>, claim: Claim, answer: Option<Flags>) {
+        let (id, mut command) = self.set(claim, &answer.unwrap_or_default().0.to_be_bytes());
+        if answer.is_none() {
+            command = cmd("DEL").arg(self.replay_key(&id)).clone();
+        }
+        if command.exec_async(&mut self.connection.clone()).await.is_err() {
+            self.errors.inc();
+        }
+    }
+
+    /// The claim's ID as text, and the command that files `value` under it.
+    fn set(&self, claim: Claim, value: &[u8]) -> (String, Cmd) {
+        let (id, mut set) = (HEXLOWER.encode(&claim.id), cmd("SET"));
+        let seconds = claim.until.0.saturating_sub(Timestamp::now().0) + 1;
+        set.arg(self.replay_key(&id))
+            .arg(self.sealer.seal(("replay", &id), value))
+            .arg("EX")
+            .arg(seconds);
+        (id, set)
+    }
+
+    fn replay_key(&self, id: &str) -> String {
+        self.key(&format!("replay:{id}"))
+    }
+}
