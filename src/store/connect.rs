@@ -125,7 +125,11 @@ impl Shared {
     }
 
     fn certificates(&self) -> Result<TlsCertificates, Error> {
-        let pem = |path: &PathBuf| read(path).map(|text| text.as_bytes().to_vec());
+        let pem = |path: &PathBuf| match read(path)? {
+            text if text.contains("-----BEGIN ") => Ok(text.as_bytes().to_vec()),
+            // The client would take this for a list of no certificates, and trust nobody.
+            _ => Err(Error::lasting(format_args!("{}: expected PEM", path.display()))),
+        };
         let identity = |[cert, key]: &[PathBuf; 2]| {
             Ok::<_, Error>(ClientTlsConfig { client_cert: pem(cert)?, client_key: pem(key)? })
         };

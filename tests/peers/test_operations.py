@@ -174,6 +174,13 @@ def test_an_oversized_file_is_refused(tmp_path, settings):
     assert result.returncode == 1 and re.search(r"huge.* \d+ [KM]iB", result.stdout), result.stdout
 
 
+def test_a_ca_file_without_certificates_is_refused(tmp_path):
+    (tmp_path / "kek").write_text(ENCRYPTION_KEY)
+    (tmp_path / "c.toml").write_text(REDIS + 'store.ca_file = "kek"')
+    result = cli("check", "--config", tmp_path / "c.toml")
+    assert result.returncode == 1 and "kek: expected PEM" in result.stdout
+
+
 def test_a_port_in_use_stops_the_start(start):
     bind = start(Bind)
     result = cli("run", "--listen", f"127.0.0.1:{bind.port}", "--http", "127.0.0.1:0")
