@@ -14,5 +14,5 @@ for target in "${targets[@]}"; do
   mkdir -p "$SEEDS"
   # These targets reach no unsafe code of ours, and without a sanitizer stable Rust will do.
   cargo fuzz run --sanitizer none --debug-assertions --codegen-units 16 "$target" -- \
-    -max_total_time="$seconds" -timeout=10 -max_len=70000 -verbosity=0 -print_final_stats=1
+    -max_total_time="$seconds" -timeout=10 -max_len=70000 -verbosity=0 -print_funcs=0 -print_final_stats=1
 done
