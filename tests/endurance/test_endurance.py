@@ -9,6 +9,7 @@ import re
 import resource
 import socket
 import time
+from collections import Counter
 from pathlib import Path
 
 import pytest
@@ -22,6 +23,7 @@ from lab.servers import ZONE, Bind, Proxy
 from lab.tkey import Ecdh, accepts
 
 CAP, BOUND = 256 << 20, 40
+SOAK_KEYS = [f"k{n}" for n in range(50)]
 PING = tkey.Query(tkey.PING).to_wire()
 
 
@@ -40,6 +42,10 @@ def megabytes(server, field="VmRSS"):
 
 def descriptors(server):
     return len(os.listdir(f"/proc/{server.process.pid}/fd"))
+
+
+def series(server):
+    return [line for line in server.http("/metrics")[1].splitlines() if not line.startswith("#")]
 
 
 def served(proxy):
@@ -69,13 +75,17 @@ def watched(start, request):
     yield start_proxy
     (proxy,) = proxies
     served(proxy)
-    series, lines = len(proxy.http("/metrics")[1].splitlines()), proxy.events(level="WARN")
+    lines = proxy.events(level="WARN")
     allowance = 21 + time.monotonic() - proxy.began
     assert all(
         sum(line.get("cause") == cause for line in lines) <= allowance
         for cause in {line.get("cause") for line in lines}
     )
-    assert megabytes(proxy, "VmHWM") < BOUND and series < 500
+    assert megabytes(proxy, "VmHWM") < BOUND
+    # Only a key that has signed may have series of its own: five, one for each outcome.
+    own = Counter(re.findall(r'identity="(.*?)"', "\n".join(series(proxy))))
+    assert set(own) <= {CLIENT.name, *SOAK_KEYS, "(other)"}
+    assert max(own.values()) == 5 and len(series(proxy)) - own.total() < 300
     requests, peak = proxy.metric("requests_total"), megabytes(proxy, "VmHWM")
     print(f"\n{request.node.name}: {requests:,.0f} requests, peak {peak:.1f} MB, {len(lines)} warnings")
 
@@ -212,9 +222,10 @@ def test_a_ten_minute_soak(watched, start):
     small = start(Bind, keys=[UPSTREAM])
     proxy = watched(small, 'state_dir = "state"\ntsig.max_fudge = "30s"\nlimits.keys_per_identity = 100')
     egress, names = start(Egress, toward(proxy, negotiate="ecdh", more='lifetime = "4s"')), itertools.count()
+    keys = itertools.cycle(SOAK_KEYS)
 
     def administer():
-        key = proxy.create(f"k{next(names) % 50}")
+        key = proxy.create(next(keys))
         assert accepts(proxy, proxy.rotate(key)) and accepts(proxy, Ecdh(name="soak").run(proxy, key))
         proxy.revoke(key)
         os.utime(proxy.folder / "keys")
@@ -227,7 +238,7 @@ def test_a_ten_minute_soak(watched, start):
     def negotiate():
         assert accepts(proxy, Ecdh().run(proxy))
 
-    samples = []
+    samples, sizes = [], []
     with meanwhile(
         lambda: served(proxy),
         lambda: flood(proxy, damaged(1000)) or time.sleep(0.2),
@@ -239,9 +250,12 @@ def test_a_ten_minute_soak(watched, start):
         for _ in range(10):
             time.sleep(60)
             samples.append((megabytes(proxy), descriptors(proxy), megabytes(egress), descriptors(egress)))
+            sizes.append(len(series(proxy)))
     print(
         f"\nrounds of each client: {counts}\nMB and descriptors each minute, of proxy and egress: {samples}"
     )
+    print(f"metric series each minute: {sizes}")
+    assert sizes[9] <= sizes[5] + 5
     assert all(
         last <= 1.1 * first + 5 * (index % 2)
         for index, (first, last) in enumerate(zip(samples[5], samples[9], strict=True))
