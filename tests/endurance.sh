@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# The long runs, against a release build on loopback: about 15 minutes. Arguments go to pytest.
+# The long runs, against a release build on loopback: about 11 minutes. Arguments go to pytest.
 set -euo pipefail
 cd "$(dirname "$0")/.."
 
