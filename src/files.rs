@@ -32,35 +32,75 @@ fn descend(path: &Path, depth: usize, files: &mut Vec<PathBuf>) -> io::Result<()
     names.iter().try_for_each(|name| descend(&path.join(name), depth, files))
 }
 
+/// The paths that a shell's `pattern` matches, in order of name.
+pub fn matching(pattern: &str) -> io::Result<Vec<PathBuf>> {
+    let options = glob::MatchOptions { require_literal_leading_dot: true, ..Default::default() };
+    // To a shell, two stars mean no more than one.
+    let mut pattern = pattern.to_owned();
+    while pattern.contains("**") {
+        pattern = pattern.replace("**", "*");
+    }
+    let paths = glob::glob_with(&pattern, options)
+        .map_err(|error| io::Error::other(format!("{pattern}: {}", error.msg)))?;
+    let unreadable = |error: glob::GlobError| {
+        io::Error::new(
+            error.error().kind(),
+            format!("{}: {}", error.path().display(), error.error()),
+        )
+    };
+    paths.map(|path| path.map_err(unreadable)).collect()
+}
+
 /// Paths, and the state of their files at one time.
 ///
 /// Comparing these works where change notification does not: across the kubelet's swap of a
 /// link, on bind mounts and on network file systems.
 #[derive(Clone, Debug, Default, PartialEq)]
-pub struct Snapshot(Vec<(PathBuf, u64)>);
+pub struct Snapshot(Vec<(Watched, u64)>);
 
 impl Snapshot {
     /// To be called before the path is read, so that no change falls in between.
     pub fn add(&mut self, path: &Path) {
-        self.0.push((path.into(), state(path)));
+        self.0.push(Watched::Path(path.into()).with_state());
+    }
+
+    /// Watches which paths match `pattern`, but not what is in them.
+    pub fn add_pattern(&mut self, pattern: &str) {
+        self.0.push(Watched::Pattern(pattern.into()).with_state());
     }
 
     /// The same paths, as they are now.
     pub fn again(&self) -> Self {
-        Self(self.0.iter().map(|(path, _)| (path.clone(), state(path))).collect())
+        Self(self.0.iter().map(|(watched, _)| watched.clone().with_state()).collect())
     }
 }
 
-fn state(path: &Path) -> u64 {
-    let (mut files, mut hasher) = (Vec::new(), DefaultHasher::new());
-    walk(path, &mut files).is_ok().hash(&mut hasher);
+#[derive(Clone, Debug, PartialEq)]
+enum Watched {
+    Path(PathBuf),
+    Pattern(String),
+}
+
+impl Watched {
+    fn with_state(self) -> (Self, u64) {
+        let mut hasher = DefaultHasher::new();
+        match &self {
+            Self::Path(path) => hash_files(path, &mut hasher),
+            Self::Pattern(pattern) => matching(pattern).ok().hash(&mut hasher),
+        }
+        (self, hasher.finish())
+    }
+}
+
+fn hash_files(path: &Path, hasher: &mut DefaultHasher) {
+    let mut files = Vec::new();
+    walk(path, &mut files).is_ok().hash(hasher);
     for file in files {
         // A pipe changes by being read, and has nothing to give a second time.
         let meta = fs::metadata(&file).ok().filter(fs::Metadata::is_file);
         let times = |meta: &fs::Metadata| {
             [meta.mtime(), meta.mtime_nsec(), meta.ctime(), meta.ctime_nsec()]
         };
-        (file, meta.map(|meta| (meta.ino(), meta.size(), times(&meta)))).hash(&mut hasher);
+        (file, meta.map(|meta| (meta.ino(), meta.size(), times(&meta)))).hash(hasher);
     }
-    hasher.finish()
 }

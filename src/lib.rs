@@ -16,6 +16,8 @@ mod gss;
 mod text;
 mod wire;
 
+mod named;
+
 mod key;
 
 mod policy;
@@ -35,6 +37,13 @@ mod store;
 
 mod config;
 
+mod gate;
+
+#[cfg(target_os = "linux")]
+mod kernel;
+
+#[cfg(target_os = "linux")]
+mod intercept;
 mod net;
 
 mod admin;

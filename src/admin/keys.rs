@@ -186,7 +186,9 @@ impl NewKey {
             Origin::Issued { grants: grants.collect::<Result<_, _>>()?, retiring: Vec::new() };
         owned_by_no_file(&name, rules)?;
         if rules.policy.passes_through(&name) {
-            return Err(conflict("it is in keys.passthrough, so the upstream owns it"));
+            return Err(conflict(
+                "it is in keys.passthrough or in named.conf, so the upstream owns it",
+            ));
         }
         let key = Key::held_by(Holder::issued(&name), &name, Material::hmac(algorithm, secret));
         Ok(Entry::new(

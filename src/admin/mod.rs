@@ -36,7 +36,16 @@ pub struct Admin {
     pub service: Arc<Service>,
     pub access: Arc<ArcSwap<Access>>,
     pub readiness: watch::Receiver<Readiness>,
+    pub interception: watch::Receiver<Interception>,
     pub draining: CancellationToken,
+}
+
+/// What interception has found. Without `upstream.intercept`, it never changes.
+pub struct Interception {
+    /// Where probes reach the server.
+    pub server: SocketAddr,
+    /// Why the server's traffic does not all pass through us.
+    pub obstacle: Option<String>,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -86,14 +95,16 @@ async fn health() -> &'static str {
     "ok\n"
 }
 
-/// Whether the upstream answers.
+/// Whether the upstream answers and, if we intercept, its traffic passes through us.
 #[utoipa::path(get, path = "/readyz", responses(
     (status = OK, description = "It does", body = String),
     (status = SERVICE_UNAVAILABLE, description = "Why not", body = Problem, content_type = PROBLEM),
 ))]
 async fn ready(State(admin): State<Arc<Admin>>) -> Result<&'static str, Problem> {
+    let obstacle = admin.interception.borrow().obstacle.clone();
     let why = match *admin.readiness.borrow() {
         _ if admin.draining.is_cancelled() => "shutting down".into(),
+        _ if obstacle.is_some() => obstacle.unwrap_or_default(),
         Readiness::Ready => return Ok("ready\n"),
         Readiness::Starting => "the upstream has not answered yet".into(),
         Readiness::UpstreamDown(fault) => format!("upstream {fault}"),

@@ -16,12 +16,13 @@ use clap::{CommandFactory, Parser, Subcommand};
 use self::settings::Settings;
 use crate::key::{self, Algorithm, Key, Secret};
 use crate::wire::Name;
-use crate::{config, daemon};
+use crate::{config, daemon, gate};
 
 type Result<T = ()> = std::result::Result<T, Box<dyn Error>>;
 
 const EXAMPLES: &str = "\
 Examples:
+  tsig-proxy run --named-conf /etc/bind/named.conf --intercept
   tsig-proxy keygen updater > updater.key
   tsig-proxy run --listen 0.0.0.0:5300 --upstream 127.0.0.1:53 --keys updater.key
   tsig-proxy doctor --config tsig-proxy.toml
@@ -87,7 +88,12 @@ impl Command {
             Self::Check(settings) => {
                 let (_, loaded, findings) = settings.load()?;
                 settings::print("warning", &findings.warnings)?;
-                for line in config::describe(&loaded.config, &loaded.rules) {
+                let differences = gate::differences(&loaded);
+                settings::print("warning", &differences.warnings)?;
+                if !differences.errors.is_empty() {
+                    return Err(differences.into());
+                }
+                for line in config::describe(&loaded) {
                     writeln!(out, "ok: {line}")?;
                 }
             }

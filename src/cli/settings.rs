@@ -12,12 +12,21 @@ pub(super) struct Settings {
     /// The configuration file, in TOML
     #[arg(long, short, value_name = "FILE", env = "TSIG_PROXY_CONFIG")]
     config: Option<PathBuf>,
-    /// Where to serve DNS over UDP and TCP; may be repeated [default: 127.0.0.1:5300]
+    /// Where to serve DNS over UDP and TCP; may be repeated [default: 127.0.0.1:5300, or none with --intercept]
     #[arg(long, value_name = "ADDR")]
     listen: Vec<String>,
-    /// The DNS server to forward to [default: 127.0.0.1:53]
+    /// The DNS server to forward to [default: a listener in --named-conf, or 127.0.0.1:53]
     #[arg(long, value_name = "ADDR")]
     upstream: Option<String>,
+    /// BIND's configuration, to take keys, listeners and zones from
+    #[arg(long, value_name = "FILE")]
+    named_conf: Option<String>,
+    /// The folder that BIND is confined to, as with `named -t`
+    #[arg(long, value_name = "DIR")]
+    named_chroot: Option<String>,
+    /// Take over the traffic to the server's own addresses, and leave its decisions to it
+    #[arg(long)]
+    intercept: bool,
     /// A key file, or a folder of them; may be repeated
     #[arg(long, value_name = "PATH")]
     keys: Vec<String>,
@@ -40,6 +49,13 @@ impl Settings {
         let flags = vec![
             flag("--listen", "listen", &self.listen),
             flag("--upstream", "upstream.address", self.upstream.as_slice()),
+            flag("--named-conf", "upstream.named_conf", self.named_conf.as_slice()),
+            flag("--named-chroot", "upstream.named_chroot", self.named_chroot.as_slice()),
+            flag(
+                "--intercept",
+                "upstream.intercept",
+                self.intercept.then(|| "true".into()).as_slice(),
+            ),
             flag("--keys", "keys.files", &self.keys),
             flag("--upstream-key", "upstream.key", self.upstream_key.as_slice()),
             flag("--http", "http.listen", self.http.as_slice()),

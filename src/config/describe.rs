@@ -1,26 +1,18 @@
 //! The settings in words.
 
-use super::Config;
+use super::{Loaded, Upstream};
+use crate::named::NamedConf;
 use crate::proxy::{Keying, Rules};
 use crate::store::Settings as Store;
 
 /// What the settings amount to, for `check` and the start-up log.
-pub fn describe(config: &Config, rules: &Rules) -> Vec<String> {
-    let upstream = config.upstream.address;
-    let (keys, grants) = (rules.keyring.keys().len(), rules.policy.grants.iter().count());
-    let mut lines = vec![
-        match &rules.upstream_key {
-            Some(key) => format!("verified requests go to {upstream} signed with key {}", key.name),
-            None => format!("verified requests go to {upstream} without a signature"),
-        },
-        match (keys, grants) {
-            (0, _) => "no keys are loaded from files".into(),
-            (_, 0) => format!(
-                "keys: {keys}; there is no [[grant]], so every key from keys.files may do everything"
-            ),
-            _ => format!("keys: {keys}, grants: {grants}; a key may do only what is granted"),
-        },
-    ];
+pub fn describe(Loaded { config, rules, named, .. }: &Loaded) -> Vec<String> {
+    let mut lines = Vec::from_iter(named.as_ref().map(named_conf));
+    lines.extend(match config.upstream.authorizes {
+        true => in_place(&config.upstream, rules),
+        false => gate(&config.upstream, rules),
+    });
+    lines.extend(interception(&config.upstream, rules));
     match rules.keyring.signers().count() {
         0 => {}
         signers => {
@@ -56,4 +48,70 @@ pub fn describe(config: &Config, rules: &Rules) -> Vec<String> {
         Store::Shared(_) => "negotiated and API keys are shared through [store]".into(),
     });
     lines
+}
+
+fn named_conf(named: &NamedConf) -> String {
+    let views = named.views.iter().filter(|view| view.name.is_some()).count();
+    let (keys, zones, acls) = (named.keys.len(), named.zones().count(), named.acls);
+    format!("named.conf has keys: {keys}, views: {views}, zones: {zones}, ACLs: {acls}")
+}
+
+fn gate(upstream: &Upstream, rules: &Rules) -> Vec<String> {
+    let address = upstream.address;
+    let (keys, grants) = (rules.keyring.keys().len(), rules.policy.grants.iter().count());
+    let files = match rules.policy.server.shared_keys.is_empty() {
+        true => "keys.files",
+        false => "keys.files or named.conf",
+    };
+    vec![
+        match &rules.upstream_key {
+            Some(key) => format!("verified requests go to {address} signed with key {}", key.name),
+            None => format!("verified requests go to {address} without a signature"),
+        },
+        match (keys, grants) {
+            (0, _) => "no keys are loaded from files".into(),
+            (_, 0) => format!(
+                "keys: {keys}; there is no [[grant]], so every key from {files} may do everything"
+            ),
+            _ => format!("keys: {keys}, grants: {grants}; a key may do only what is granted"),
+        },
+    ]
+}
+
+fn in_place(upstream: &Upstream, rules: &Rules) -> Vec<String> {
+    let (shared, grants) =
+        (rules.policy.server.shared_keys.len(), rules.policy.grants.iter().count());
+    let destination = if upstream.intercept.is_some() { ", the address that it asked" } else { "" };
+    vec![
+        format!("the server decides; it sees each client's address{destination} and its key"),
+        format!(
+            "keys that the server holds too: {shared}, grants: {grants}; a grant narrows what such a key may do"
+        ),
+        match &rules.upstream_key {
+            Some(key) => format!(
+                "any other identity may do only what is granted, under its grant's upstream_key or key {}",
+                key.name
+            ),
+            None => {
+                "any other identity may do only what is granted, under its grant's upstream_key"
+                    .into()
+            }
+        },
+    ]
+}
+
+/// What happens while we are not running.
+fn interception(upstream: &Upstream, rules: &Rules) -> Option<String> {
+    let narrows = !upstream.authorizes || rules.policy.narrows();
+    let line = match upstream.intercept?.fail_closed {
+        true => {
+            "while the proxy is down, upstream.fail_closed keeps the server's ports closed to other hosts"
+        }
+        false if narrows => {
+            "while the proxy is down, the server answers directly, which opens again what grants and \
+             [unsigned] close; upstream.fail_closed keeps its ports closed instead"
+        }
+        false => "while the proxy is down, the server answers directly",
+    };
+    Some(line.into())
 }

@@ -18,7 +18,7 @@ impl Known<'_> {
         let name = section.get(setting, Name::from_str)?;
         let key = self.keys.get(&name).cloned();
         if key.is_none() && self.complete {
-            section.error(setting, "no key of this name is in keys.files");
+            section.error(setting, "no key of this name is in keys.files or upstream.named_conf");
         }
         key
     }

@@ -9,12 +9,14 @@ pub mod http;
 mod known;
 mod rules;
 mod section;
+mod server;
 mod sources;
 mod store;
 #[cfg(test)]
 mod tests;
 mod tkey;
 mod tree;
+mod upstream;
 pub mod values;
 
 use std::net::{Ipv4Addr, SocketAddr};
@@ -24,15 +26,18 @@ use std::time::Duration;
 pub use self::describe::describe;
 use self::section::Section;
 pub use self::sources::{Flag, Sources};
-use crate::proxy::{Rates, Rules, Transport};
+pub use self::upstream::{ClientAddress, Upstream};
+use crate::named::NamedConf;
+use crate::proxy::{Rates, Rules};
 use crate::store::Settings as Store;
 use crate::table::Bounds;
-use crate::wire::Name;
 
 pub struct Loaded {
     pub config: Config,
     pub rules: Rules,
     pub access: http::Access,
+    /// The server's configuration, if `upstream.named_conf` names it.
+    pub named: Option<NamedConf>,
 }
 
 /// The settings that are fixed for the life of the process.
@@ -46,39 +51,6 @@ pub struct Config {
     pub store: Store,
     pub limits: Limits,
     pub log: Log,
-}
-
-#[derive(Clone, Debug, PartialEq)]
-pub struct Upstream {
-    pub address: SocketAddr,
-    pub timeout: Duration,
-    /// A zone to ask about in probes, for a server that is silent on other questions.
-    pub probe_zone: Option<Name>,
-    pub client_address: ClientAddress,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, strum::EnumString, strum::VariantNames)]
-#[strum(serialize_all = "kebab-case", ascii_case_insensitive)]
-pub enum ClientAddress {
-    None,
-    #[strum(serialize = "proxy-v2")]
-    ProxyV2,
-    /// For Knot, which takes the header only in datagrams, and not well in an UPDATE.
-    #[strum(serialize = "proxy-v2-udp")]
-    ProxyV2Udp,
-    Transparent,
-}
-
-impl ClientAddress {
-    pub fn has_header(self, transport: Transport) -> bool {
-        self == Self::ProxyV2 || (self, transport) == (Self::ProxyV2Udp, Transport::Udp)
-    }
-}
-
-impl Upstream {
-    pub fn at(address: SocketAddr, timeout: Duration) -> Self {
-        Self { address, timeout, probe_zone: None, client_address: ClientAddress::None }
-    }
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -114,32 +86,25 @@ pub enum LogFormat {
 }
 
 fn read(mut root: Section<'_>) -> Loaded {
-    let listen =
-        root.filled_list("listen", values::address).unwrap_or_else(|| vec![localhost(5300)]);
+    let listen = root.filled_list("listen", values::address);
     let cpus = || thread::available_parallelism().map_or(1, usize::from);
     let workers = root.get("workers", values::number(1..=256)).unwrap_or_else(cpus);
     let mut section = root.section("upstream");
-    let upstream = Upstream {
-        address: section.get("address", values::server).unwrap_or(localhost(53)),
-        timeout: section
-            .get("timeout", values::duration("50ms", "1m"))
-            .unwrap_or(Duration::from_secs(2)),
-        probe_zone: section.get("probe_zone", str::parse),
-        client_address: section
-            .get("client_address", values::one_of)
-            .unwrap_or(ClientAddress::None),
-    };
-    if upstream.client_address == ClientAddress::Transparent && !upstream.address.ip().is_loopback()
-    {
-        section.error("client_address", "transparent needs an upstream on loopback");
-    }
+    let named = server::named_conf(&mut section);
+    let upstream = upstream::read(&mut section, named.as_ref());
+    // Interception brings its own listeners.
+    let listen = listen
+        .unwrap_or_else(|| Vec::from_iter(upstream.intercept.is_none().then(|| localhost(5300))));
     if let Some(listener) = listen.iter().find(|listener| receives(listener, &upstream.address)) {
         section.error(
             "address",
             format_args!("the proxy itself listens there ({listener}), so requests would loop"),
         );
     }
-    let (rules, egress) = rules::read(&mut root, &mut section);
+    let (rules, egress) = rules::read(&mut root, &mut section, named.as_ref(), upstream.authorizes);
+    if let (Some(named), Some(_)) = (&named, upstream.intercept) {
+        server::warn_of_other_listeners(named, &mut root.findings.borrow_mut());
+    }
     let mut http = root.section("http");
     let config = Config {
         listen,
@@ -151,7 +116,7 @@ fn read(mut root: Section<'_>) -> Loaded {
         limits: limits(root.section("limits")),
         log: log(root.section("log")),
     };
-    Loaded { config, rules, access: http::access(http) }
+    Loaded { config, rules, access: http::access(http), named }
 }
 
 fn limits(mut section: Section<'_>) -> Limits {

@@ -5,9 +5,10 @@ use std::sync::Arc;
 
 use super::known::Known;
 use super::section::Section;
-use super::{egress, values};
+use super::{egress, server, values};
 use crate::key;
 use crate::key::file::pair;
+use crate::named::NamedConf;
 use crate::policy::{Glob, Grant, Networks, Policy, Unsigned, data_type};
 use crate::proxy::Rules;
 use crate::table::Keyring;
@@ -16,13 +17,28 @@ use crate::tsig::Window;
 pub(super) fn read(
     root: &mut Section<'_>,
     upstream: &mut Section<'_>,
+    named: Option<&NamedConf>,
+    authorizes: bool,
 ) -> (Rules, Vec<egress::Listener>) {
     let mut section = root.section("keys");
     let allow_md5 = section.get("allow_md5", values::boolean).unwrap_or(false);
     let files = section.paths("files");
     let errors = root.findings.borrow().errors.len();
-    let keys = key::file::load(&files, allow_md5, &mut root.findings.borrow_mut());
-    let known = Known { keys: &keys, complete: root.findings.borrow().errors.len() == errors };
+    let (mut keys, control_keys) =
+        key::file::load_with_controls(&files, allow_md5, &mut root.findings.borrow_mut());
+    let server = match named {
+        Some(named) => server::described(
+            named,
+            &mut keys,
+            authorizes,
+            allow_md5,
+            &mut root.findings.borrow_mut(),
+        ),
+        None => server::assumed(&keys, authorizes),
+    };
+    let complete = root.findings.borrow().errors.len() == errors
+        && (named.is_some() || !upstream.was_set("named_conf"));
+    let known = Known { keys: &keys, complete };
 
     let public_files = section.paths("public_files");
     let signers = pair::signers(&public_files, &mut root.findings.borrow_mut());
@@ -50,7 +66,7 @@ pub(super) fn read(
     }
 
     let policy = Policy {
-        unsigned: unsigned(root.section("unsigned")),
+        unsigned: unsigned(root.section("unsigned"), authorizes),
         grants: root
             .sections("grant")
             .into_iter()
@@ -58,13 +74,22 @@ pub(super) fn read(
             .collect(),
         passthrough,
         gss_passthrough,
+        server,
     };
+    if policy.grants.is_empty() && !authorizes {
+        for name in control_keys {
+            section.warn(
+                "files",
+                format_args!("key {name} is meant for rndc, but with no [[grant]] it may update and transfer every zone; take it out, or add grants"),
+            );
+        }
+    }
     let mut tsig = root.section("tsig");
     let mut rules = Rules {
         overlap: section.get("overlap", values::duration("0s", "365d")).unwrap_or_default(),
         replay_guard: tsig.get("replay_guard", values::boolean).unwrap_or(true),
         upstream_key: known.get(upstream, "key"),
-        window: window(tsig),
+        window: window(tsig, authorizes),
         keyring: Keyring::new(keys, signers),
         server_key: server_key.map(Arc::new),
         tkey,
@@ -77,8 +102,13 @@ pub(super) fn read(
     (rules, listeners)
 }
 
-fn window(mut section: Section<'_>) -> Window {
-    let default = Window::default();
+fn window(mut section: Section<'_>, authorizes: bool) -> Window {
+    // A server accepts whatever fudge its client chooses.
+    let default = if authorizes {
+        Window { max_fudge: u16::MAX, monotonic: false }
+    } else {
+        Window::default()
+    };
     let max_fudge = section.get("max_fudge", values::duration("1s", "18h"));
     Window {
         max_fudge: max_fudge.map_or(default.max_fudge, |fudge| fudge.as_secs() as u16),
@@ -86,16 +116,20 @@ fn window(mut section: Section<'_>) -> Window {
     }
 }
 
-fn unsigned(mut section: Section<'_>) -> Unsigned {
-    let default = Unsigned::default();
-    let mut networks =
-        |key, default| section.list(key, Networks::from_str).map_or(default, Networks::from_iter);
+fn unsigned(mut section: Section<'_>, authorizes: bool) -> Unsigned {
+    let default = if authorizes { Unsigned::open() } else { Unsigned::default() };
+    let mut stated = Vec::new();
+    let mut networks = |key, default| {
+        let list = section.list(key, Networks::from_str).inspect(|_| stated.push(key));
+        list.map_or(default, Networks::from_iter)
+    };
     Unsigned {
         query: networks("query", default.query),
         recursion: networks("recursion", default.recursion),
         transfer: networks("transfer", default.transfer),
         update: networks("update", default.update),
         notify: networks("notify", default.notify),
+        stated,
     }
 }
 

@@ -51,6 +51,11 @@ impl<'a> Section<'a> {
         self.table.contains_key(key)
     }
 
+    /// Whether a setting that has been read was given.
+    pub(super) fn was_set(&self, key: &str) -> bool {
+        self.known.iter().any(|(known, place)| *known == key && place.is_some())
+    }
+
     /// A list, which may also be written as one text with commas.
     pub(super) fn list<T, E: Display>(
         &mut self,

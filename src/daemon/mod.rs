@@ -1,31 +1,35 @@
 //! The running process: start, serve, drain.
 
+#[cfg_attr(not(target_os = "linux"), path = "no_intercept.rs")]
+mod intercept;
 mod logging;
 mod reload;
+mod serving;
 mod watch;
 
+use std::io;
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
-use std::{io, thread};
 
 use arc_swap::ArcSwap;
 use rustix::process::{Resource, Rlimit};
+use sd_notify::NotifyState;
 use tokio::runtime;
 use tokio::signal::unix::{SignalKind, signal};
-use tokio::sync::mpsc;
 use tokio::task::spawn_blocking;
-use tokio_util::sync::CancellationToken;
-use tokio_util::task::TaskTracker;
 use tracing_appender::non_blocking::ErrorCounter;
 
+use self::intercept::Intercepting;
 use self::reload::Reloader;
-use crate::admin::{Admin, Readiness};
+use self::serving::Serving;
+use crate::admin::{Admin, Interception, Readiness};
 use crate::config::{Config, Loaded, Sources, Upstream};
 use crate::files::Snapshot;
+use crate::gate;
 use crate::metrics::Metrics;
 use crate::net::egress::Egress;
-use crate::net::{Lane, Listeners, Service, pace, tcp, udp};
+use crate::net::{Lane, Listeners, Service, pace};
 use crate::proxy::{Proxy, Rules};
 use crate::replay::Guard;
 use crate::store::{self, Store};
@@ -37,7 +41,7 @@ use crate::time::Timestamp;
 pub fn run(sources: Sources, loaded: Loaded, findings: Findings) -> io::Result<()> {
     let config = &loaded.config;
     let (_flush, dropped) = logging::start(config.log);
-    findings.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
+    log_warnings(Some(&loaded), &findings);
     // The usual soft limit of 1,024 is less than the default connections need.
     let files = rustix::process::getrlimit(Resource::Nofile);
     let _ =
@@ -65,7 +69,8 @@ async fn serve(
     files: Snapshot,
     dropped: ErrorCounter,
 ) -> io::Result<()> {
-    let Loaded { config, rules, access } = loaded;
+    let summary = crate::config::describe(&loaded);
+    let Loaded { config, rules, access, .. } = loaded;
     let hangup = signal(SignalKind::hangup())?;
     // Past a limit on file size, a write should fail as on a full disk, not end the process.
     let _ = signal(SignalKind::from_raw(libc::SIGXFSZ))?;
@@ -74,61 +79,82 @@ async fn serve(
     let mut stop =
         async || tokio::select! { _ = terminate.recv() => {}, _ = interrupt.recv() => {} };
 
-    let summary = crate::config::describe(&config, &rules);
     let (service, access) =
         (assemble(&config, rules).await?, Arc::new(ArcSwap::from_pointee(access)));
     let listeners = Listeners::bind(&config.listen, config.workers)?;
-    let (tasks, draining) = (TaskTracker::new(), CancellationToken::new());
+    let (serving, mut failure) = Serving::new();
     let (readiness, ready) = tokio::sync::watch::channel(Readiness::Starting);
+    let (status, interception) = tokio::sync::watch::channel(Interception {
+        server: config.upstream.address,
+        obstacle: config.upstream.intercept.map(|_| "interception has not begun".into()),
+    });
 
     let admin = Admin {
         service: service.clone(),
         access: access.clone(),
         readiness: ready,
-        draining: draining.clone(),
+        interception: interception.clone(),
+        draining: serving.draining.clone(),
     };
     let http = admin.spawn(&config.http).await?;
-    let (failed, mut failure) = mpsc::channel(1);
     let dns: Vec<_> = listeners.addresses.iter().map(ToString::to_string).collect();
-    let mut doors = vec![(service.clone(), listeners)];
+    let mut egress = Vec::new();
     for entry in &config.egress {
-        doors.push((
+        egress.push((
             add_egress(&service, entry.listen, entry.timeout)?,
             Listeners::bind(&[entry.listen], 1)?,
         ));
     }
-    for (service, listeners) in doors {
-        tcp::Server::spawn(service.clone(), listeners.tcp, &tasks, draining.clone())?;
-        for sockets in listeners.udp {
-            spawn_worker(
-                udp::Worker::new(service.clone(), sockets)?,
-                &tasks,
-                draining.clone(),
-                failed.clone(),
-            )?;
-        }
+    let uplinks = serving.serve(service.clone(), listeners)?;
+    for (service, listeners) in egress {
+        serving.serve(service, listeners)?;
     }
+    let start =
+        |_| Intercepting::start(service.clone(), serving.clone(), config.workers, &uplinks, status);
+    let intercepting = config.upstream.intercept.map(start).transpose()?;
     tokio::spawn(tidy(service.clone(), dropped));
     tokio::spawn(
         Reloader::new(sources, config.clone(), service.clone(), access).run(files, hangup),
     );
-    tokio::spawn(watch::run(service, readiness));
+    tokio::spawn(watch::run(service, readiness, interception));
     summary.iter().for_each(|line| tracing::info!("{line}"));
     tracing::info!(dns = %dns.join(","), %http, workers = config.workers, version = %env!("CARGO_PKG_VERSION"), "listening");
+    notify_systemd(NotifyState::Ready);
 
     tokio::select! {
         () = stop() => tracing::info!("draining"),
         // Without one worker, its share of the clients would go unanswered. Better to restart.
         Some(error) = failure.recv() => return Err(error),
     }
-    draining.cancel();
-    tasks.close();
+    notify_systemd(NotifyState::Stopping);
+    if let Some(intercepting) = &intercepting {
+        intercepting.hand_over().await;
+    }
+    serving.draining.cancel();
+    serving.tasks.close();
     tokio::select! {
-        () = tasks.wait() => tracing::info!("stopped"),
+        () = serving.tasks.wait() => tracing::info!("stopped"),
         () = tokio::time::sleep(config.limits.drain) => tracing::warn!("stopped with requests unfinished: limits.drain has passed"),
         () = stop() => tracing::warn!("stopped at once by a second signal"),
     }
     Ok(())
+}
+
+/// Logs what `check` would say. A difference that a gate makes does not stop us from serving.
+fn log_warnings(loaded: Option<&Loaded>, findings: &Findings) {
+    let differences = loaded.map(gate::differences).unwrap_or_default();
+    for warning in
+        [&findings.warnings, &differences.warnings, &differences.errors].into_iter().flatten()
+    {
+        tracing::warn!("{warning}");
+    }
+}
+
+/// Tells systemd how we are, if it started us as a unit of `Type=notify`.
+fn notify_systemd(state: NotifyState<'_>) {
+    if let Err(error) = sd_notify::notify(&[state]) {
+        tracing::warn!("cannot notify systemd: {error}");
+    }
 }
 
 async fn assemble(config: &Config, rules: Rules) -> io::Result<Arc<Service>> {
@@ -158,18 +184,9 @@ async fn assemble(config: &Config, rules: Rules) -> io::Result<Arc<Service>> {
 
 fn add_egress(main: &Service, listen: SocketAddr, timeout: Duration) -> io::Result<Arc<Service>> {
     let (leg, metrics) = main.metrics.add_egress(listen).map_err(io::Error::other)?;
-    let service = Arc::new(Service {
-        proxy: main.proxy.clone(),
-        store: main.store.clone(),
-        metrics: main.metrics.clone(),
-        lane: main.lane.clone(),
-        finder: main.finder.clone(),
-        limits: main.limits,
-        // Each request brings its own address.
-        upstream: Upstream::at(main.upstream.address, timeout),
-        leg,
-        egress: Some(Egress::new(listen, metrics)),
-    });
+    // Each request brings its own address.
+    let upstream = Upstream::at(main.upstream.address, timeout);
+    let service = Arc::new(main.toward(upstream, leg, Some(Egress::new(listen, metrics))));
     let maintained = service.clone();
     tokio::spawn(async move {
         if let Some(egress) = &maintained.egress {
@@ -188,28 +205,4 @@ async fn tidy(service: Arc<Service>, dropped: ErrorCounter) {
         counted.inc_by((dropped.dropped_lines() as u64).saturating_sub(counted.get()));
         tokio::time::sleep(Duration::from_secs(1)).await;
     }
-}
-
-fn spawn_worker(
-    worker: udp::Worker,
-    tasks: &TaskTracker,
-    draining: CancellationToken,
-    failed: mpsc::Sender<io::Error>,
-) -> io::Result<()> {
-    let handle = worker.handle();
-    let (done, mut result) = tokio::sync::oneshot::channel();
-    thread::Builder::new().name("udp".into()).spawn(move || done.send(worker.run()))?;
-    tasks.spawn(async move {
-        let result = match draining.run_until_cancelled(&mut result).await {
-            Some(result) => result,
-            None => {
-                handle.drain();
-                result.await
-            }
-        };
-        if let Err(error) = result.unwrap_or_else(|_| Err(io::Error::other("it panicked"))) {
-            let _ = failed.try_send(io::Error::other(format!("a UDP worker failed: {error}")));
-        }
-    });
-    Ok(())
 }

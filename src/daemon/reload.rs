@@ -88,20 +88,30 @@ impl Reloader {
         if seen.again() != seen || findings.files.again() != findings.files {
             return None;
         }
-        findings.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
+        super::log_warnings(loaded.as_ref(), &findings);
         let result = loaded
             .ok_or(findings.errors)
             .and_then(|loaded| self.adopt(loaded).map_err(|error| vec![error.into()]));
         Some((findings.files, result))
     }
 
-    fn adopt(&self, Loaded { config, mut rules, access }: Loaded) -> Result<(), &'static str> {
+    fn adopt(
+        &self,
+        Loaded { mut config, mut rules, access, .. }: Loaded,
+    ) -> Result<(), &'static str> {
         let (proxy, old) = (&self.service.proxy, self.service.proxy.rules());
         // A configuration that is cut short is still valid, so these are more likely accidents.
         if rules.policy.grants.is_empty() && !old.policy.grants.is_empty() {
             return Err(
                 "without any [[grant]] every key could do everything; restart if you mean that",
             );
+        }
+        // The rules of one mode would open too much on the sockets of the other.
+        if config.upstream.authorizes != self.config.upstream.authorizes {
+            return Err("upstream.authorizes has changed; restart if you mean that");
+        }
+        if config.upstream.intercept.is_some_and(|intercept| !intercept.is_address_set) {
+            config.upstream.address = self.config.upstream.address;
         }
         let blank = is_blank(&self.sources);
         if blank && !self.blank.load(Ordering::Relaxed) {

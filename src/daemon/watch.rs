@@ -7,7 +7,8 @@ use std::time::{Duration, Instant};
 use tokio::sync::watch;
 use tokio::time::sleep;
 
-use crate::admin::Readiness;
+use crate::admin::{Interception, Readiness};
+use crate::config::Upstream;
 use crate::net::Service;
 use crate::net::probe::{BadSignature, Probe};
 use crate::proxy::Fault;
@@ -21,9 +22,14 @@ const INTERVAL_WHILE_DOWN: Duration = Duration::from_millis(200);
 /// The probes that involve TSIG leave a line in the upstream's log, so they are rarer.
 const TSIG_INTERVAL: Duration = Duration::from_secs(15);
 
-pub(super) async fn run(service: Arc<Service>, readiness: watch::Sender<Readiness>) {
+pub(super) async fn run(
+    service: Arc<Service>,
+    readiness: watch::Sender<Readiness>,
+    interception: watch::Receiver<Interception>,
+) {
     let mut watcher = Watcher {
         service: &service,
+        upstream: service.upstream.clone(),
         keys: Vec::new(),
         key_faults: HashMap::new(),
         passthrough: None,
@@ -36,7 +42,8 @@ pub(super) async fn run(service: Arc<Service>, readiness: watch::Sender<Readines
         if !std::mem::replace(&mut probed, rules).ptr_eq(&probed) {
             next_tsig_probe = Instant::now();
         }
-        let probe = Probe { upstream: &service.upstream, zone: None };
+        watcher.upstream.address = interception.borrow().server;
+        let probe = Probe { upstream: &watcher.upstream, zone: None };
         let state = probe.is_alive(&service.proxy.echo.call()).await;
         let state = if service.proxy.echo.conclude() { Err(Fault::Loop) } else { state };
         service.leg.up.set(state.is_ok().into());
@@ -67,6 +74,8 @@ pub(super) async fn run(service: Arc<Service>, readiness: watch::Sender<Readines
 /// Remembers the last results, so that only changes are logged.
 struct Watcher<'a> {
     service: &'a Service,
+    /// The service's own, but with the address at which interception has found the server.
+    upstream: Upstream,
     keys: Vec<Name>,
     key_faults: HashMap<Name, Fault>,
     passthrough: Option<bool>,
@@ -75,7 +84,7 @@ struct Watcher<'a> {
 impl Watcher<'_> {
     async fn check_keys(&mut self) {
         let rules = self.service.proxy.rules();
-        let probe = Probe::new(&self.service.upstream, &rules);
+        let probe = Probe::new(&self.upstream, &rules);
         let keys = rules.upstream_keys();
         // A reload may have dropped a key, whose last result must not stand for ever.
         for old in
@@ -120,7 +129,7 @@ impl Watcher<'_> {
 
     async fn check_passthrough(&mut self) {
         let rules = self.service.proxy.rules();
-        let probe = Probe::new(&self.service.upstream, &rules);
+        let probe = Probe::new(&self.upstream, &rules);
         if !rules.policy.has_passthrough() {
             return self.set_passthrough(false);
         }

@@ -3,6 +3,7 @@
 
 #![allow(clippy::unwrap_used)]
 
+mod named;
 mod parsers;
 mod proxy;
 mod seeds;
@@ -15,6 +16,7 @@ pub struct Target {
 pub const MESSAGE: Target = Target { check: parsers::message, seeds: seeds::messages };
 pub const RECORDS: Target = Target { check: parsers::records, seeds: seeds::messages };
 pub const KEY_FILES: Target = Target { check: parsers::key_files, seeds: seeds::key_files };
+pub const NAMED_CONF: Target = Target { check: named::check, seeds: named::seeds };
 pub const PROXY: Target = Target { check: proxy::check, seeds: seeds::exchanges };
 
 impl Target {
@@ -61,6 +63,11 @@ mod tests {
         #[test]
         fn a_damaged_key_file_loads_or_has_errors(input in damaged(&KEY_FILES)) {
             (KEY_FILES.check)(&input);
+        }
+
+        #[test]
+        fn a_damaged_named_conf_is_read_or_refused_with_its_line(input in damaged(&NAMED_CONF)) {
+            (NAMED_CONF.check)(&input);
         }
 
         #[test]

@@ -68,7 +68,10 @@ impl Audit {
             changes = request.changes.as_ref().map(Changes::as_str),
             mode = tkey.map(|tkey| display(tkey.mode.label())),
             name = tkey.map(|tkey| display(&tkey.name)),
-            result = %rcode.map_or("EXTENDED".into(), |rcode| rcode.to_string()),
+            result = %match result {
+                Err(Failure::Unanswered(_)) => "UNANSWERED".into(),
+                _ => rcode.map_or("EXTENDED".into(), |rcode| rcode.to_string()),
+            },
             error = result.as_ref().err().map(ToString::to_string),
             suppressed = (suppressed > 0).then_some(suppressed),
             "{kind}"

@@ -11,6 +11,7 @@ use crate::proxy::{Fault, Outcome, Transport};
 const LATENCY_BUCKETS: &[f64] =
     &[0.0001, 0.00025, 0.0005, 0.001, 0.0025, 0.01, 0.05, 0.25, 1.0, 2.5];
 
+#[derive(Clone)]
 pub struct Leg {
     pub up: IntGauge,
     pub connects: IntCounter,

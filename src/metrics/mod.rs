@@ -2,6 +2,8 @@
 
 pub mod audit;
 mod identities;
+#[cfg(target_os = "linux")]
+mod intercept;
 mod leg;
 mod log;
 mod throttle;
@@ -12,6 +14,8 @@ use prometheus::core::Collector;
 use prometheus::{IntCounter, IntCounterVec, IntGauge, IntGaugeVec, Opts, Registry, TextEncoder};
 use strum::VariantArray;
 
+#[cfg(target_os = "linux")]
+pub use self::intercept::InterceptMetrics;
 pub use self::leg::{EgressMetrics, Leg};
 pub use self::log::FailureLine;
 pub use self::throttle::Throttle;

@@ -31,7 +31,10 @@ impl Listeners {
                 .add(address, only_v6)
                 .or_else(|error| all.add(without_ipv6(address, error)?, false));
             added.map_err(|error| {
-                io::Error::new(error.kind(), format!("cannot listen on {address}: {error}"))
+                io::Error::new(
+                    error.kind(),
+                    format!("cannot listen on {address}: {error}{}", holders(address, &error)),
+                )
             })?;
         }
         Ok(all)
@@ -66,6 +69,37 @@ impl Listeners {
         self.addresses.push(address);
         Ok(())
     }
+}
+
+/// Names the programs that hold the port, if that is what `error` is about.
+#[cfg(target_os = "linux")]
+fn holders(address: SocketAddr, error: &io::Error) -> String {
+    use crate::kernel::{Netlink, Owners, sockets};
+
+    let mut sockets = match error.kind() {
+        io::ErrorKind::AddrInUse => {
+            sockets::bound(&mut Netlink::new(), &[address.port()]).unwrap_or_default()
+        }
+        _ => Vec::new(),
+    };
+    sockets.retain(|socket| address.ip().is_unspecified() || socket.receives(address));
+    let mut owners = Owners::default();
+    let held = owners
+        .of(&sockets)
+        .into_iter()
+        .map(|(socket, owner)| format!("; {owner} holds {}", socket.endpoint.address));
+    let held: std::collections::BTreeSet<_> = held.collect();
+    let cure = if !held.is_empty() && address.ip().is_unspecified() {
+        "; list our own addresses in listen"
+    } else {
+        ""
+    };
+    held.into_iter().take(4).collect::<String>() + cure
+}
+
+#[cfg(not(target_os = "linux"))]
+fn holders(_: SocketAddr, _: &io::Error) -> String {
+    String::new()
 }
 
 /// What to try after `error`. `[::]` means every address, on a kernel without IPv6 too.

@@ -43,6 +43,21 @@ pub struct Service {
 }
 
 impl Service {
+    /// A service that shares this one's state, and forwards somewhere else.
+    pub fn toward(&self, upstream: Upstream, leg: Leg, egress: Option<egress::Egress>) -> Self {
+        Self {
+            proxy: self.proxy.clone(),
+            store: self.store.clone(),
+            metrics: self.metrics.clone(),
+            lane: self.lane.clone(),
+            finder: self.finder.clone(),
+            limits: self.limits,
+            upstream,
+            leg,
+            egress,
+        }
+    }
+
     fn admit(&self, request: &[u8], peer: Peer, now: Now, replies: &mut Frames) -> Verdict {
         let passage = self.egress.as_ref().map(|egress| egress.passage(&self.proxy.rules()));
         self.proxy.admit(request, peer, passage, now.wall, replies)

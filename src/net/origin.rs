@@ -5,6 +5,7 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 
 use socket2::{Domain, Socket, Type};
 
+use crate::config::ClientAddress;
 use crate::proxy::Transport;
 
 /// Both ends of a client's request.
@@ -15,6 +16,15 @@ pub(super) struct Origin {
 }
 
 impl Origin {
+    /// Leaves out the client's port where the server does not learn it, so that one connection
+    /// to the server can serve the client's next connection too.
+    pub(super) fn as_told(mut self, telling: ClientAddress) -> Self {
+        if telling == ClientAddress::Transparent {
+            self.client.set_port(0);
+        }
+        self
+    }
+
     /// Section 2.2 of HAProxy's "The PROXY protocol".
     pub(super) fn write_proxy_v2(self, transport: Transport, out: &mut Vec<u8>) {
         const SIGNATURE_AND_PROXY: &[u8] = b"\r\n\r\n\0\r\nQUIT\n\x21";
@@ -36,8 +46,13 @@ impl Origin {
         out.extend([self.client, self.local].iter().flat_map(|end| end.port().to_be_bytes()));
     }
 
-    /// The client's address can reach only the loopback address of its own family.
-    pub(super) fn loopback(self, upstream: SocketAddr) -> SocketAddr {
+    /// Where to send from the client's address. A server that we intercept gets the request at
+    /// the address that was asked. Any other is on loopback, which must be of the client's family.
+    pub(super) fn server(self, upstream: SocketAddr, intercepted: bool) -> SocketAddr {
+        let asked = self.local.ip().to_canonical();
+        if intercepted && !asked.is_loopback() {
+            return (asked, upstream.port()).into();
+        }
         match (self.client.ip().to_canonical(), upstream) {
             (IpAddr::V4(_), SocketAddr::V6(_)) => (Ipv4Addr::LOCALHOST, upstream.port()).into(),
             (IpAddr::V6(_), SocketAddr::V4(_)) => (Ipv6Addr::LOCALHOST, upstream.port()).into(),

@@ -1,6 +1,7 @@
 //! Questions about the upstream itself. None of them changes anything there.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use super::client::Client;
 use crate::config::Upstream;
@@ -12,6 +13,9 @@ use crate::tsig::{self, ReplyError, Tsig};
 use crate::wire::{
     Class, Draft, Edns, Flags, Frames, Header, Message, Name, Question, Rcode, Section, Type,
 };
+
+/// In place, `upstream.timeout` leaves time for recursion, which no probe needs.
+const IN_PLACE_TIMEOUT: Duration = Duration::from_secs(2);
 
 pub struct Probe<'a> {
     pub upstream: &'a Upstream,
@@ -32,6 +36,7 @@ impl<'a> Probe<'a> {
     pub fn new(upstream: &'a Upstream, rules: &Rules) -> Self {
         let zone =
             upstream.probe_zone.clone().or_else(|| rules.policy.grants.zones().into_iter().next());
+        let zone = zone.or_else(|| rules.policy.server.probe_zone.clone());
         Self { upstream, zone }
     }
 
@@ -75,7 +80,8 @@ impl<'a> Probe<'a> {
         let (request, _) = query(&self.soa(), |draft| tsig::sign_request(draft, &key, sent));
         let verdict = self.ask(&request, |reply| {
             Ok(match (reply.header().flags.rcode(), Tsig::of(reply)?) {
-                (Rcode::NOTAUTH, Some(tsig))
+                // BIND says REFUSED if it has no view for us.
+                (Rcode::NOTAUTH | Rcode::REFUSED, Some(tsig))
                     if matches!(tsig.stamp.error, Rcode::BADKEY | Rcode::BADSIG) =>
                 {
                     let clock = Some(tsig.stamp.time).filter(|&time| time != sent);
@@ -130,10 +136,14 @@ impl<'a> Probe<'a> {
     }
 
     fn client(&self, transport: Transport) -> Client {
-        let Upstream { address, timeout, client_address, .. } = *self.upstream;
+        let Upstream { address, timeout, client_address, authorizes, .. } = *self.upstream;
         Client {
             proxy_v2: client_address.has_header(transport),
-            ..Client::new(address, transport, timeout)
+            ..Client::new(
+                address,
+                transport,
+                if authorizes { timeout.min(IN_PLACE_TIMEOUT) } else { timeout },
+            )
         }
     }
 }

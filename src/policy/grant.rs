@@ -6,7 +6,7 @@ use smallvec::SmallVec;
 
 use super::{Denial, Glob, NamePattern, Networks, Operation, Permit};
 use crate::key::Identity;
-use crate::wire::{Message, Name, Section, Type};
+use crate::wire::{Message, Name, Question, Section, Type};
 
 /// An absent filter lets anything through.
 pub struct Grant {
@@ -109,6 +109,34 @@ impl Grants {
             .any(allows)
             .then_some(())
             .ok_or_else(|| Denial::Delegation(host.clone()))
+    }
+
+    /// Whether any grant in the settings names `identity`.
+    pub fn any_for(&self, identity: &Identity) -> bool {
+        !self.is_empty() && !self.of(identity, &[]).is_empty()
+    }
+
+    /// Like [`Self::permit`], but a query too needs a grant for the client and the name.
+    pub(super) fn permit_strictly<'a>(
+        &'a self,
+        identity: &Identity,
+        own: &'a [Grant],
+        operation: Operation,
+        message: &Message<'_>,
+        client: IpAddr,
+    ) -> Result<Permit<'a>, Denial> {
+        if operation == Operation::Query {
+            let mut grants = self.of(identity, own);
+            narrow(&mut grants, |_| true).ok_or(Denial::Operation(operation))?;
+            narrow(&mut grants, |grant| grant.admits(client)).ok_or(Denial::Address(operation))?;
+            if let Some(Question { name, .. }) = &message.head.question {
+                narrow(&mut grants, |grant| {
+                    passes(&grant.zones, |zone| zone.encloses(name, identity))
+                })
+                .ok_or_else(|| Denial::Zone(operation, name.clone()))?;
+            }
+        }
+        self.permit(identity, own, operation, message, client)
     }
 
     fn of<'a>(&'a self, identity: &Identity, own: &'a [Grant]) -> Candidates<'a> {

@@ -1,8 +1,9 @@
-//! Who may do what. The upstream sees every client as us, so this is the only check by address.
+//! Who may do what. As a gate, these rules decide. In place, the server does, and they only narrow.
 
 mod grant;
 mod networks;
 mod pattern;
+mod server;
 mod spec;
 
 use std::fmt;
@@ -11,6 +12,7 @@ use std::net::IpAddr;
 pub use grant::{Grant, Grants};
 pub use networks::Networks;
 pub use pattern::{Glob, NamePattern};
+pub use server::Server;
 pub use spec::{GrantSpec, data_type};
 
 use crate::key::{Holder, Identity, RootKind};
@@ -24,6 +26,7 @@ pub struct Policy {
     pub passthrough: Vec<Glob>,
     /// So are GSS contexts.
     pub gss_passthrough: bool,
+    pub server: Server,
 }
 
 impl Policy {
@@ -32,13 +35,14 @@ impl Policy {
         operation: Operation,
         client: IpAddr,
     ) -> Result<Permit<'_>, Denial> {
-        let Unsigned { query, recursion, transfer, update, notify } = &self.unsigned;
+        let Unsigned { query, recursion, transfer, update, notify, .. } = &self.unsigned;
         let lists: &[&Networks] = match operation {
             Operation::Query => &[query],
             Operation::Transfer => &[transfer],
             Operation::Update => &[update],
             Operation::Notify => &[notify],
-            Operation::Other => &[query, recursion, transfer, update, notify],
+            Operation::Other => &self.unsigned.lists(),
+            Operation::Tkey if self.server.authorizes => &[query],
             Operation::Tkey => return Err(Denial::Unsigned(operation)),
         };
         match lists.iter().all(|list| list.contains(client)) {
@@ -56,6 +60,9 @@ impl Policy {
         message: &Message<'_>,
         client: IpAddr,
     ) -> Result<Permit<'a>, Denial> {
+        if self.server.authorizes {
+            return self.grants.permit_strictly(&holder.identity, own, operation, message, client);
+        }
         if self.grants.is_empty() && holder.root.kind == RootKind::File {
             return Ok(Permit { recursion: true, upstream_key: None });
         }
@@ -64,8 +71,33 @@ impl Policy {
         Ok(permit)
     }
 
+    /// Applies the grants, if there are any, that name an identity whose rights the server decides.
+    /// Returns whether it may recurse.
+    pub fn narrow(
+        &self,
+        identity: &Identity,
+        operation: Operation,
+        message: &Message<'_>,
+        client: IpAddr,
+    ) -> Result<bool, Denial> {
+        if !self.grants.any_for(identity) {
+            return Ok(true);
+        }
+        let permit = self.grants.permit(identity, &[], operation, message, client)?;
+        Ok(permit.recursion || self.unsigned.recursion.contains(client))
+    }
+
+    /// Whether we may refuse a request that the server, which authorizes, would allow.
+    pub fn narrows(&self) -> bool {
+        !self.grants.is_empty() || !self.unsigned.is_open()
+    }
+
+    /// Whether a signature that we cannot verify may gain a request more than none would.
     pub fn has_passthrough(&self) -> bool {
-        self.gss_passthrough || !self.passthrough.is_empty()
+        match self.server.authorizes {
+            true => !self.unsigned.is_open(),
+            false => self.gss_passthrough || !self.passthrough.is_empty(),
+        }
     }
 
     /// A passthrough key that is named outright, to probe the upstream with.
@@ -73,11 +105,13 @@ impl Policy {
         self.passthrough.iter().find_map(|glob| glob.literal()?.parse().ok())
     }
 
+    /// Whether the key of this name is the upstream's to verify.
     pub fn passes_through(&self, key: &Name) -> bool {
-        !self.passthrough.is_empty() && {
-            let key = Identity::named(key);
-            self.passthrough.iter().any(|glob| glob.matches(&key))
-        }
+        self.server.own_keys.contains(key)
+            || !self.passthrough.is_empty() && {
+                let key = Identity::named(key);
+                self.passthrough.iter().any(|glob| glob.matches(&key))
+            }
     }
 }
 
@@ -88,6 +122,24 @@ pub struct Unsigned {
     pub transfer: Networks,
     pub update: Networks,
     pub notify: Networks,
+    /// The names of the lists that the settings give. The others have their defaults.
+    pub stated: Vec<&'static str>,
+}
+
+impl Unsigned {
+    /// The lists that refuse nobody, and so leave every decision to the server.
+    pub fn open() -> Self {
+        let any = Networks::any;
+        Self { recursion: any(), transfer: any(), update: any(), notify: any(), ..Self::default() }
+    }
+
+    pub fn is_open(&self) -> bool {
+        self.lists().into_iter().all(Networks::is_any)
+    }
+
+    pub fn lists(&self) -> [&Networks; 5] {
+        [&self.query, &self.recursion, &self.transfer, &self.update, &self.notify]
+    }
 }
 
 impl Default for Unsigned {
@@ -98,6 +150,7 @@ impl Default for Unsigned {
             transfer: Networks::default(),
             update: Networks::default(),
             notify: Networks::default(),
+            stated: Vec::new(),
         }
     }
 }

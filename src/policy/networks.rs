@@ -40,6 +40,13 @@ impl Networks {
         self.0.iter()
     }
 
+    /// Whether it has all addresses of both families.
+    pub fn is_any(&self) -> bool {
+        let has_all =
+            |ipv6| self.0.iter().any(|all| all.prefix_len() == 0 && all.addr().is_ipv6() == ipv6);
+        has_all(false) && has_all(true)
+    }
+
     pub fn contains(&self, address: IpAddr) -> bool {
         // A dual-stack socket reports an IPv4 client as ::ffff:a.b.c.d.
         let address = address.to_canonical();

@@ -16,7 +16,10 @@ impl Case<'_> {
     pub(super) fn open(self, mut request: Request) -> Verdict {
         let (tsig, sig) = match (Tsig::of(&self.message), Sig::of(&self.message)) {
             (Ok(tsig), Ok(sig)) => (tsig, sig),
-            (Err(error), _) | (_, Err(error)) => return self.refuse(request, error),
+            (Err(error), _) | (_, Err(error)) => {
+                let Self { proxy, message, now, replies, .. } = self;
+                return proxy.unreadable(request, message.as_bytes(), error, now, replies);
+            }
         };
         request.edns = self.message.edns();
         if request.operation == Operation::Tkey {
@@ -39,7 +42,11 @@ impl Case<'_> {
         if let Some(key) = rules.keyring.key(name) {
             return self.try_secrets(request, tsig, key, || rules.keyring.retiring(name));
         }
-        match proxy.table.find(name, &rules.keyring, *now) {
+        let found = match rules.policy.server.own_keys.contains(name) {
+            true => Err(None),
+            false => proxy.table.find(name, &rules.keyring, *now),
+        };
+        match found {
             Ok(entry) => {
                 self.try_secrets(request, tsig, &entry.key, || entry.retiring());
                 if request.is_verified() {
@@ -95,7 +102,13 @@ impl Case<'_> {
                 (result, request.old_secret) = (better, true);
             }
         }
-        request.credential = result.map_or_else(Credential::Rejected, Credential::Tsig);
+        request.credential = match result {
+            Ok(signer) => Credential::Tsig(signer),
+            Err(rejection) if self.leaves_rejection(request, tsig, &rejection) => {
+                Credential::Foreign(Foreign::Tsig(rejection))
+            }
+            Err(rejection) => Credential::Rejected(rejection),
+        };
     }
 
     /// Whether another replica may have made or rotated the key a moment ago.

@@ -18,25 +18,33 @@ impl Case<'_> {
             (&rules.policy, request.operation, request.peer.address.ip());
         check_zone_class(&message.head)?;
         if let Some(holder) = request.holder() {
-            let (recursion, key) = self.permit(holder, operation, client)?;
-            return Route::new(request, message, recursion, key);
+            return self.route_verified(request, holder);
         }
         let route = |recursion| Route::new(request, message, recursion, None);
         let Some(foreign) = request.foreign() else {
-            if operation == Operation::Tkey {
+            if operation == Operation::Tkey && !request.in_place {
                 return route(true);
             }
             return route(policy.permit_unsigned(operation, client)?.recursion);
         };
+        let granted_recursion = !request.in_place || self.narrow_foreign(request, foreign)?;
         // Old servers have been fooled by an empty or oversized MAC, whatever the probe says.
-        let listed = Tsig::of(message)?.is_some_and(|tsig| {
-            let gss = policy.gss_passthrough && Material::is_gss_name(&tsig.names.algorithm);
-            (gss || policy.passes_through(foreign.name())) && tsig.is_plausible_request()
-        });
+        let listed = match Tsig::of(message)? {
+            Some(tsig) => {
+                let gss = policy.gss_passthrough && Material::is_gss_name(&tsig.names.algorithm);
+                (request.in_place || gss || policy.passes_through(foreign.name()))
+                    && tsig.is_plausible_request()
+            }
+            // Many servers take a SIG(0) for no signature at all, and no probe shows that.
+            None => request.in_place && policy.passes_through(foreign.name()),
+        };
         // We cannot clear RD without breaking the signature.
         let recurses = operation == Operation::Query && request.header.flags.has(Flags::RD);
         if listed && self.proxy.upstream_verifies.load(Ordering::Relaxed) {
-            return route(true);
+            return match granted_recursion || !recurses {
+                true => route(granted_recursion),
+                false => Err(Failure::Recursion),
+            };
         }
         match policy.permit_unsigned(operation, client) {
             Ok(permit) if permit.recursion || !recurses => route(permit.recursion),
@@ -45,14 +53,50 @@ impl Case<'_> {
         }
     }
 
+    fn route_verified(&self, request: &Request, holder: &Holder) -> Result<Route, Failure> {
+        let (message, operation) = (&self.message, request.operation);
+        let (recursion, key) = self.permit(holder, operation, request.peer.address.ip())?;
+        if !request.in_place {
+            let key = self.key_for_primary(request, holder).or(key);
+            return Route::new(request, message, recursion, key.cloned());
+        }
+        // Without a key, the server would judge the request by the client's address alone.
+        let key = key.ok_or(Failure::NoUpstreamKey)?;
+        let is_own = request.signing_key().is_some_and(|used| std::ptr::eq(used, &**key));
+        match is_own && (recursion || operation != Operation::Query) {
+            true => {
+                Ok(Route::verbatim(request.header, message.as_bytes(), tracker(request, message)))
+            }
+            false => Route::new(request, message, recursion, Some(key.clone())),
+        }
+    }
+
+    /// The client's own key, for an update that the server will forward as it is signed, or a NOTIFY.
+    fn key_for_primary(&self, request: &Request, holder: &Holder) -> Option<&Arc<Key>> {
+        let zone = &request.question.as_ref()?.name;
+        self.rules
+            .policy
+            .server
+            .keeps_client_key(request.operation, zone)
+            .then(|| self.shared_key(holder))?
+    }
+
     /// Whether the holder may recurse, and the key that its request goes upstream under.
     pub(super) fn permit(
         &self,
         holder: &Holder,
         operation: Operation,
         client: IpAddr,
-    ) -> Result<(bool, Option<Arc<Key>>), Failure> {
+    ) -> Result<(bool, Option<&Arc<Key>>), Failure> {
         let Rules { policy, keyring, upstream_key, .. } = self.rules;
+        if policy.server.authorizes
+            && let Some(key) = self.shared_key(holder)
+        {
+            return Ok((
+                policy.narrow(&holder.identity, operation, &self.message, client)?,
+                Some(key),
+            ));
+        }
         let issuer = self.proxy.table.issuer_of(holder);
         let own = issuer.as_deref().map_or(&[][..], Entry::grants);
         let permit = policy.permit_signed(holder, own, operation, &self.message, client)?;
@@ -63,7 +107,7 @@ impl Case<'_> {
             }
             None => upstream_key.as_ref(),
         };
-        Ok((permit.recursion, key.cloned()))
+        Ok((permit.recursion, key))
     }
 
     pub(super) fn permit_delegation(
@@ -81,6 +125,8 @@ impl Case<'_> {
 /// How a permitted request travels.
 pub(super) struct Route {
     pub(super) key: Option<Arc<Key>>,
+    /// Set when the request and its replies pass unchanged, though we may have verified it.
+    pub(super) verbatim: bool,
     /// Keep the client from the upstream's resolver and cache.
     pub(super) screened: bool,
     /// The header and the length of the body that go upstream.
@@ -108,16 +154,31 @@ impl Route {
         if screened {
             header.flags = header.flags.without(Flags::RD);
         }
-        let streams =
-            request.operation == Operation::Transfer && request.peer.transport == Transport::Tcp;
         Ok(Self {
             key,
+            verbatim: false,
             screened,
             header,
             body_len,
-            transfer: streams.then(|| transfer::Tracker::new(message)),
+            transfer: tracker(request, message),
         })
     }
+
+    /// The route of a request that keeps its signature, and gets its reply as the server signs it.
+    pub(super) fn verbatim(
+        header: Header,
+        bytes: &[u8],
+        transfer: Option<transfer::Tracker>,
+    ) -> Self {
+        let body_len = bytes.len() - Header::LEN;
+        Self { key: None, verbatim: true, screened: false, header, body_len, transfer }
+    }
+}
+
+fn tracker(request: &Request, message: &Message<'_>) -> Option<transfer::Tracker> {
+    let streams =
+        request.operation == Operation::Transfer && request.peer.transport == Transport::Tcp;
+    streams.then(|| transfer::Tracker::new(message))
 }
 
 /// In UPDATE, these classes mean "delete". Servers have crashed on a zone that claims one.

@@ -60,8 +60,25 @@ impl Exchange {
 
     /// The ID that the request must keep, because a signature that is not ours covers it.
     pub fn fixed_id(&self) -> Option<u16> {
-        let fixed = self.request.foreign().is_some() || self.request.operation == Operation::Tkey;
-        fixed.then_some(self.request.header.id)
+        let Request { operation, in_place, .. } = self.request;
+        // Anyone could use up an ID with such requests. TSIG carries its own copy of the ID.
+        let signed = self.request.foreign().is_some_and(|foreign| !in_place || !foreign.is_tsig());
+        (signed || operation == Operation::Tkey).then_some(self.request.header.id)
+    }
+
+    /// The ID that the request keeps if it is free, so that the reply's TSIG names the client's.
+    pub fn preferred_id(&self) -> Option<u16> {
+        (self.route.verbatim || self.request.foreign().is_some()).then_some(self.request.header.id)
+    }
+
+    /// Whether it may be given up when there is no room, as a server under load would drop it.
+    pub fn is_expendable(&self) -> bool {
+        self.request.in_place && !self.request.is_verified()
+    }
+
+    /// Whether the replies get our signature.
+    fn signs(&self) -> bool {
+        self.request.is_verified() && !self.route.verbatim
     }
 
     /// Where it goes, if not to the upstream.
@@ -134,6 +151,14 @@ impl Exchange {
             (Failure::Upstream(Fault::Timeout | Fault::Closed), Some(doubt)) => doubt.into(),
             (failure, _) => failure,
         };
+        // The server's silence is an answer too: it may be its `blackhole` or its `rate-limit`.
+        if let Failure::Upstream(fault @ (Fault::Timeout | Fault::Closed | Fault::Unreachable(_))) =
+            failure
+            && self.request.in_place
+            && self.route.key.is_none()
+        {
+            return self.request.conclude(Err(Failure::Unanswered(fault)));
+        }
         let failure = match (failure, &mut self.request.outbound) {
             (Failure::Upstream(fault), Some(outbound)) => {
                 let forgotten = matches!(
@@ -173,7 +198,10 @@ impl Exchange {
         let needs_review =
             self.inquiry.is_some() || (self.route.screened && screen::needs_review(flags));
         let unsigned = self.request.key_name().is_none() && self.verifier.is_none();
-        if unsigned && self.route.transfer.is_none() && !needs_review {
+        let accepted_query = self.route.verbatim
+            && self.operation() == Operation::Query
+            && flags.rcode() != Rcode::NOTAUTH;
+        if (unsigned || accepted_query) && self.route.transfer.is_none() && !needs_review {
             self.request.upstream_flags = Some(flags);
             out.client.copy(self.relayed(head.header), reply);
             return Ok(RELAYED);
@@ -234,7 +262,7 @@ impl Exchange {
             flags = flags.without(Flags::RA) | self.request.header.flags.only(Flags::RD);
         }
         // RFC 8945 section 5.5: our signature must not vouch for an AD bit that nothing protected.
-        if self.request.is_verified() && self.route.key.is_none() {
+        if self.signs() && self.route.key.is_none() {
             flags = flags.without(Flags::AD);
         }
         Header { id: self.request.header.id, flags, ..header }
@@ -247,7 +275,7 @@ impl Exchange {
         now: Timestamp,
         client: &mut Frames,
     ) -> Result<Progress, Failure> {
-        if !self.request.is_verified() && self.verifier.is_none() {
+        if !self.signs() && self.verifier.is_none() {
             client.copy(self.relayed(message.header()), message.as_bytes());
             return Ok(Progress::Ended(Ending::Relayed(self.foreign_result(message))));
         }
@@ -278,12 +306,15 @@ impl Exchange {
         Ok(Progress::Ended(Ending::Relayed(Ok(()))))
     }
 
-    /// What the upstream made of a signature that we could not check, so that the log says why.
+    /// What the upstream made of a signature that we passed on, so that the log says why.
     fn foreign_result(&self, reply: &Message<'_>) -> Result<(), Failure> {
         let error = Tsig::of(reply).ok().flatten().map(|tsig| tsig.stamp.error);
         match (self.request.foreign(), error) {
-            (None, _) | (_, None | Some(Rcode::NOERROR)) => Ok(()),
-            (Some(foreign), Some(Rcode::BADKEY)) => Err(foreign.unknown()),
+            (_, None | Some(Rcode::NOERROR)) => Ok(()),
+            (None, _) if !self.route.verbatim => Ok(()),
+            (Some(foreign), Some(error)) if error == Rcode::BADKEY || foreign.has_failed_here() => {
+                Err(foreign.unknown())
+            }
             (_, Some(error)) => Err(Failure::PassedOnRejected(error)),
         }
     }
@@ -324,7 +355,7 @@ impl Exchange {
         client: &mut Frames,
     ) -> Result<(), Failure> {
         let room = self.request.room();
-        if !self.request.is_verified() || Header::LEN + message.body().len() <= room {
+        if !self.signs() || Header::LEN + message.body().len() <= room {
             return self.relay(message, now, client).map(drop);
         }
         let header = self.relayed(message.header());

@@ -48,6 +48,12 @@ pub enum Failure {
     ReplayPending,
     #[error("a grant names upstream key {0}, which is no longer in keys.files")]
     UpstreamKeyGone(Name),
+    #[error(
+        "the server does not know this identity, and neither its grant's upstream_key nor upstream.key is set"
+    )]
+    NoUpstreamKey,
+    #[error("upstream {0}, so the client got no answer either")]
+    Unanswered(Fault),
     #[error("the change was not saved: {0}")]
     Store(Box<str>),
     #[error("too busy: {0}")]
@@ -123,6 +129,9 @@ impl Failure {
             Self::RequestTooLarge | Self::RecordTooLarge => Cause::TooLarge,
             Self::Replayed(_) | Self::ReplayPending => Cause::Replay,
             Self::UpstreamKeyGone(_) => Cause::UpstreamKeyGone,
+            Self::NoUpstreamKey => Cause::NoUpstreamKey,
+            Self::Unanswered(Fault::Unreachable(_)) => Cause::UpstreamUnreachable,
+            Self::Unanswered(_) => Cause::Unanswered,
             Self::Store(_) => Cause::Store,
             Self::Overloaded(_) => Cause::Overloaded,
             Self::ClientGone => Cause::ClientGone,
@@ -150,6 +159,7 @@ impl Failure {
             | Self::RateLimited(_)
             | Self::Denied(_)
             | Self::EgressRefused(_)
+            | Self::NoUpstreamKey
             | Self::Recursion => Rcode::REFUSED,
             Self::Replayed(first) => first.rcode(),
             Self::RequestTooLarge
@@ -159,6 +169,7 @@ impl Failure {
             | Self::Store(_)
             | Self::Overloaded(_)
             | Self::ClientGone
+            | Self::Unanswered(_)
             | Self::EgressNoKey(_)
             | Self::Remote(_)
             | Self::Upstream(_) => Rcode::SERVFAIL,
@@ -182,7 +193,7 @@ impl Failure {
 
     pub(super) fn outcome(&self) -> Outcome {
         match self {
-            Self::NotARequest | Self::ClientGone => Outcome::Dropped,
+            Self::NotARequest | Self::ClientGone | Self::Unanswered(_) => Outcome::Dropped,
             Self::Replayed(_) => Outcome::Answered,
             _ if self.rcode() == Rcode::SERVFAIL => Outcome::Failed,
             _ => Outcome::Refused,
@@ -274,9 +285,11 @@ pub enum Cause {
     Replay,
     Store,
     UpstreamKeyGone,
+    NoUpstreamKey,
     TooLarge,
     Overloaded,
     ClientGone,
+    Unanswered,
     UpstreamTimeout,
     UpstreamUnreachable,
     UpstreamLoop,

@@ -72,6 +72,12 @@ impl Report {
             (_, flags) if request.outbound.is_some() => {
                 flags.or(Some(request.header.flags.reply(Rcode::SERVFAIL)))
             }
+            // The server refuses by address too, so a copy from elsewhere must not decide for the client.
+            (_, Some(flags))
+                if request.in_place && matches!(flags.rcode(), Rcode::REFUSED | Rcode::NOTAUTH) =>
+            {
+                None
+            }
             // These ask the client to try again.
             (_, flags) => {
                 flags.filter(|flags| !flags.has(Flags::TC) && flags.rcode() != Rcode::SERVFAIL)

@@ -11,6 +11,7 @@ mod egress;
 mod exchange;
 mod failure;
 mod guard;
+mod in_place;
 mod negotiate;
 mod quota;
 mod request;
@@ -117,22 +118,19 @@ impl Proxy {
                     .conclude(Err(Failure::NotARequest));
             }
         };
-        let head = match Head::read(bytes) {
-            Ok(head) => head,
-            Err(error) => {
-                return Request::unreadable(peer, outbound, header).refuse(
-                    error.into(),
-                    now,
-                    replies,
-                );
-            }
+        let rules = self.rules.load();
+        let in_place = rules.policy.server.authorizes && outbound.is_none();
+        let head = Head::read(bytes);
+        let mut request = match &head {
+            Ok(head) => Request::new(peer, outbound, head, bytes.len()),
+            Err(_) => Request::unreadable(peer, outbound, header),
         };
-        let request = Request::new(peer, outbound, &head, bytes.len());
-        let message = match Message::scan_after(head, bytes) {
+        request.in_place = in_place;
+        let message = match head.and_then(|head| Message::scan_after(head, bytes)) {
             Ok(message) => message,
-            Err(error) => return request.refuse(error.into(), now, replies),
+            Err(error) => return self.unreadable(request, bytes, error, now, replies),
         };
-        let case = Case { proxy: self, rules: &self.rules.load(), message, now, replies };
+        let case = Case { proxy: self, rules: &rules, message, now, replies };
         match request.outbound {
             Some(_) => case.lend(request),
             None => case.open(request),

@@ -1,4 +1,4 @@
-//! TKEY queries, which end here unless GSS is left to the upstream.
+//! TKEY queries, which end here unless they are the upstream's to answer.
 
 use super::task::{Commit, Job, Refresh, Vouching};
 use super::{Case, Credential, Failure, Request, Task, Verdict};
@@ -82,8 +82,16 @@ impl Case<'_> {
         }
     }
 
-    /// Whether a TKEY query makes or deletes a context of the upstream's.
+    /// Whether a TKEY query makes or deletes a key or a context of the upstream's.
     pub(super) fn leaves_to_upstream(&self, request: &Request) -> bool {
+        if request.in_place {
+            return self.is_servers_tkey(request);
+        }
+        if request.foreign().is_some_and(|foreign| {
+            foreign.is_tsig() && self.rules.policy.passes_through(foreign.name())
+        }) {
+            return true;
+        }
         let by_context = || {
             Tsig::of(&self.message).is_ok_and(|tsig| {
                 tsig.is_some_and(|tsig| Material::is_gss_name(&tsig.names.algorithm))

@@ -37,6 +37,8 @@ pub struct Request {
     pub upstream_flags: Option<Flags>,
     /// Whether it verified with a secret that a rotation has replaced.
     pub old_secret: bool,
+    /// Whether the server decides on it, by `upstream.authorizes`.
+    pub(super) in_place: bool,
     /// Whether our copy of a shared table is known to be as new as the request.
     pub(super) refreshed: bool,
     pub(super) claim: Option<Claim>,
@@ -53,7 +55,7 @@ pub(super) enum Credential {
     Sig0(Box<Signed>),
     /// Signed with one of our keys, but not acceptably.
     Rejected(Box<Rejection>),
-    /// Signed with a key that we do not hold, so it is forwarded untouched or not at all.
+    /// The signature is the upstream's to judge, so the request is forwarded untouched or not at all.
     Foreign(Foreign),
 }
 
@@ -72,7 +74,7 @@ impl Signed {
 }
 
 pub(super) enum Foreign {
-    /// With the BADKEY reply to send if the request cannot go on.
+    /// With the error to send if the request cannot go on.
     Tsig(Box<Rejection>),
     Sig0 {
         signer: Name,
@@ -93,9 +95,15 @@ impl Foreign {
         matches!(self, Self::Tsig(_))
     }
 
+    /// Whether we hold the key, and so know what is wrong with the signature.
+    pub(super) fn has_failed_here(&self) -> bool {
+        matches!(self, Self::Tsig(rejection) if rejection.error != RequestError::UnknownKey)
+    }
+
+    /// Why we could not verify it.
     pub(super) fn unknown(&self) -> Failure {
         match *self {
-            Self::Tsig(_) => Failure::Signature(RequestError::UnknownKey),
+            Self::Tsig(ref rejection) => Failure::Signature(rejection.error.clone()),
             Self::Sig0 { scheme, tag, .. } => Failure::UnknownSigner { scheme, tag },
         }
     }
@@ -119,6 +127,7 @@ impl Request {
             outbound,
             upstream_flags: None,
             old_secret: false,
+            in_place: false,
             refreshed: false,
             claim: None,
             edns: None,

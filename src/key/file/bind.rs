@@ -1,9 +1,11 @@
 //! BIND's `key` statement, alone or among the other statements of a `named.conf`.
 
 use super::{Fault, Item, Word};
+use crate::named::lexer::{self, Dialect, Lexer};
 
 pub(super) fn parse<'a>(text: &'a str, found: &mut impl FnMut(Item<'a>)) {
-    if let Err(fault) = (Parser { rest: text, line: 1 }).statements(false, found) {
+    let lexer = Lexer { rest: text, line: 1, dialect: Dialect::KeyFile };
+    if let Err(fault) = (Parser { lexer }).statements(false, found) {
         found(Item::Error(fault));
     }
 }
@@ -17,8 +19,7 @@ enum Token<'a> {
 }
 
 struct Parser<'a> {
-    rest: &'a str,
-    line: usize,
+    lexer: Lexer<'a>,
 }
 
 impl<'a> Parser<'a> {
@@ -42,10 +43,11 @@ impl<'a> Parser<'a> {
                     self.statements(true, found)?;
                 }
                 "include" => {
-                    self.skip_statement(keyword)?;
+                    self.skip_statement(keyword, |_| ())?;
                     found(Item::Include { line: keyword.line });
                 }
-                _ => self.skip_statement(keyword)?,
+                "controls" => self.skip_statement(keyword, |word| found(Item::Control(word)))?,
+                _ => self.skip_statement(keyword, |_| ())?,
             }
         }
     }
@@ -75,7 +77,12 @@ impl<'a> Parser<'a> {
         }
     }
 
-    fn skip_statement(&mut self, keyword: Word<'a>) -> Result<(), Fault> {
+    /// Shows each word of the statement to `skipped`.
+    fn skip_statement(
+        &mut self,
+        keyword: Word<'a>,
+        mut skipped: impl FnMut(Word<'a>),
+    ) -> Result<(), Fault> {
         let mut depth = 0_usize;
         loop {
             match self.next()? {
@@ -85,7 +92,7 @@ impl<'a> Parser<'a> {
                 // Skipping this would lose a key to a typing error without a word.
                 Token::Word(word)
                     if word.text.eq_ignore_ascii_case("secret")
-                        && self.rest.trim_start().starts_with('"') =>
+                        && self.lexer.rest.trim_start().starts_with('"') =>
                 {
                     return Err(keyword
                         .fault("this statement has a secret but does not begin with \"key\""));
@@ -95,65 +102,25 @@ impl<'a> Parser<'a> {
                         "expected a BIND statement ending in \";\", Knot's \"key:\" section, or algorithm:name:secret",
                     ));
                 }
-                _ => {}
+                Token::Word(word) => skipped(word),
+                Token::Semicolon => {}
             }
         }
     }
 
     fn next(&mut self) -> Result<Token<'a>, Fault> {
-        self.skip_blanks()?;
-        let line = self.line;
-        let (token, len) = match self.rest.as_bytes() {
-            [] => (Token::End, 0),
-            [b'{', ..] => (Token::Open, 1),
-            [b'}', ..] => (Token::Close, 1),
-            [b';', ..] => (Token::Semicolon, 1),
-            [b'"', quoted @ ..] => {
-                let mut escaped = false;
-                let closes = |&octet: &u8| {
-                    let closes = octet == b'"' && !escaped;
-                    escaped = octet == b'\\' && !escaped;
-                    closes
-                };
-                let len = quoted
-                    .iter()
-                    .position(closes)
-                    .ok_or_else(|| self.fault("a quote is never closed"))?;
-                (Token::Word(Word { text: &self.rest[1..=len], line }), len + 2)
-            }
-            _ => {
-                let ends = |c: char| c.is_whitespace() || "{};\"#".contains(c);
-                let text = self.rest.split(ends).next().unwrap_or_default();
-                let text = text.split("/*").next().unwrap_or_default();
-                (Token::Word(Word { text, line }), text.len())
-            }
-        };
-        self.advance(len);
-        Ok(token)
-    }
-
-    fn skip_blanks(&mut self) -> Result<(), Fault> {
-        loop {
-            self.advance(self.rest.len() - self.rest.trim_start().len());
-            if self.rest.starts_with('#') || self.rest.starts_with("//") {
-                self.advance(self.rest.find('\n').unwrap_or(self.rest.len()));
-            } else if let Some(comment) = self.rest.strip_prefix("/*") {
-                let len =
-                    comment.find("*/").ok_or_else(|| self.fault("a comment is never closed"))?;
-                self.advance(len + 4);
-            } else {
-                return Ok(());
-            }
-        }
-    }
-
-    fn advance(&mut self, len: usize) {
-        let (passed, rest) = self.rest.split_at(len);
-        self.line += passed.matches('\n').count();
-        self.rest = rest;
+        let (token, line) = self.lexer.next().map_err(|what| self.fault(what))?;
+        Ok(match token {
+            lexer::Token::Word(text) => Token::Word(Word { text, line }),
+            lexer::Token::Not => Token::Word(Word { text: "!", line }),
+            lexer::Token::Open => Token::Open,
+            lexer::Token::Close => Token::Close,
+            lexer::Token::Semicolon => Token::Semicolon,
+            lexer::Token::End => Token::End,
+        })
     }
 
     fn fault(&self, what: &str) -> Fault {
-        Fault(self.line, what.into())
+        Fault(self.lexer.line, what.into())
     }
 }

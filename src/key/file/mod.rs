@@ -17,24 +17,41 @@ use std::sync::Arc;
 use zeroize::Zeroizing;
 
 use super::{Algorithm, Hash, Key, Keys, Secret};
-use crate::files;
 use crate::text::{self, Findings, Place};
 use crate::wire::Name;
+use crate::{files, named};
 
 /// Room for 100,000 keys of any size in use, several times over.
 const MAX_FILE: u64 = 64 << 20;
 
 /// Loads the keys in `paths`, each a file or a folder of them.
 pub fn load(paths: &[PathBuf], allow_md5: bool, findings: &mut Findings) -> Keys {
-    let mut loader =
-        Loader { keys: Keys::default(), lines: foldhash::HashMap::default(), allow_md5, findings };
+    load_with_controls(paths, allow_md5, findings).0
+}
+
+/// Like [`load`], and also returns the names of those keys that are meant for `rndc`.
+pub fn load_with_controls(
+    paths: &[PathBuf],
+    allow_md5: bool,
+    findings: &mut Findings,
+) -> (Keys, Vec<Name>) {
+    let mut loader = Loader {
+        keys: Keys::default(),
+        lines: Default::default(),
+        controls: Default::default(),
+        allow_md5,
+        findings,
+    };
     for path in list(paths, loader.findings) {
         match text::read(&path, MAX_FILE) {
             Ok(text) => loader.file(path.into(), &text),
             Err(error) => loader.findings.error(&Place::File(path), error),
         }
     }
-    loader.keys
+    let Loader { keys, controls, .. } = loader;
+    let for_rndc = keys.keys().filter(|name| controls.contains(name) || named::is_rndc_key(name));
+    let for_rndc = for_rndc.cloned().collect();
+    (keys, for_rndc)
 }
 
 /// A key as a BIND `key` statement, which `nsupdate -k`, `dig -k` and `named` all read.
@@ -72,8 +89,16 @@ struct Word<'a> {
 
 /// What a parser found.
 enum Item<'a> {
-    Key { name: Word<'a>, algorithm: Option<Word<'a>>, secret: Option<Word<'a>> },
-    Include { line: usize },
+    Key {
+        name: Word<'a>,
+        algorithm: Option<Word<'a>>,
+        secret: Option<Word<'a>>,
+    },
+    Include {
+        line: usize,
+    },
+    /// A word of a `controls` statement, which may be the name of a key.
+    Control(Word<'a>),
     Error(Fault),
 }
 
@@ -89,6 +114,7 @@ impl Word<'_> {
 struct Loader<'a> {
     keys: Keys,
     lines: foldhash::HashMap<Name, usize>,
+    controls: foldhash::HashSet<Name>,
     allow_md5: bool,
     findings: &'a mut Findings,
 }
@@ -104,7 +130,7 @@ impl Loader<'_> {
         }
         let mut items = 0;
         let mut take = |item| {
-            items += 1;
+            items += usize::from(!matches!(item, Item::Control(_)));
             if let Err(Fault(line, what)) = self.item(&path, item) {
                 self.findings.error(&Place::Line(path.to_path_buf(), line), what);
             }
@@ -129,6 +155,10 @@ impl Loader<'_> {
             ),
             Item::Include { line } => {
                 self.findings.warn(&place(line), "include is not followed; list that file too");
+                return Ok(());
+            }
+            Item::Control(word) => {
+                self.controls.extend(word.text.parse::<Name>());
                 return Ok(());
             }
             Item::Error(fault) => return Err(fault),

@@ -37,6 +37,8 @@ pub(super) struct Link {
     request_bytes: usize,
     /// While the client is not reading, neither do we, and the upstream is not to blame.
     paused: bool,
+    /// Set once the server has left a request unanswered, and the client is to see the same.
+    pub(super) hung_up: bool,
 }
 
 struct Connection {
@@ -69,6 +71,7 @@ impl Link {
             blocked: None,
             request_bytes: 0,
             paused: false,
+            hung_up: false,
         }
     }
 
@@ -100,7 +103,10 @@ impl Link {
         replies: &mut Frames,
     ) {
         match verdict {
-            Verdict::Done(report) => self.server.service.record(&report),
+            Verdict::Done(report) => {
+                self.hung_up |= matches!(report.result, Err(Failure::Unanswered(_)));
+                self.server.service.record(&report);
+            }
             Verdict::Forward(exchange) => self.forward(exchange, request, now, replies),
             Verdict::Defer(task) => self.detours.start(task, request),
         }
@@ -175,11 +181,18 @@ impl Link {
         let free = |id: &u16| !self.pending.contains_key(id);
         let id = match pending.exchange.fixed_id() {
             Some(id) => Some(id).filter(free),
-            None => iter::repeat_with(random::id).find(free),
+            None => pending
+                .exchange
+                .preferred_id()
+                .into_iter()
+                .chain(iter::repeat_with(random::id))
+                .find(free),
         };
         let way = Way {
             address: self.server.service.destination(&pending.exchange),
-            origin: self.origin,
+            origin: self
+                .origin
+                .map(|origin| origin.as_told(self.server.service.upstream.client_address)),
         };
         let moved = self.connection.as_ref().is_some_and(|connection| connection.way != way);
         let Some(id) = id.filter(|_| !moved || self.pending.is_empty()) else {
@@ -204,8 +217,9 @@ impl Link {
     fn open(&self, way: Way) -> io::Result<Connection> {
         let pooled = self.server.pool.take(way);
         let proven = pooled.is_some();
+        let client_port = self.origin.map_or(0, |origin| origin.client.port());
         let stream =
-            pooled.map_or_else(|| way.connect(self.server.service.upstream.client_address), Ok)?;
+            pooled.map_or_else(|| way.connect(&self.server.service.upstream, client_port), Ok)?;
         self.server.service.leg.connects.inc_by(u64::from(!proven));
         Ok(Connection { way, stream, proven, clean: true, write_error: None })
     }

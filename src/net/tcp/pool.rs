@@ -9,7 +9,7 @@ use socket2::{Domain, Type};
 use tokio::net::TcpStream;
 
 use super::stream::Stream;
-use crate::config::ClientAddress;
+use crate::config::{ClientAddress, Upstream};
 use crate::net::origin::{Origin, transparent_socket};
 use crate::proxy::Transport;
 use crate::sync::lock;
@@ -31,12 +31,22 @@ pub(super) struct Way {
 
 impl Way {
     /// Starts to connect. A failure after that shows in the first read or write.
-    pub(super) fn connect(self, telling: ClientAddress) -> io::Result<Stream> {
+    /// `client_port` is the port of the client's own connection.
+    pub(super) fn connect(self, upstream: &Upstream, client_port: u16) -> io::Result<Stream> {
+        let telling = upstream.client_address;
         let socket = match self.origin.filter(|_| telling == ClientAddress::Transparent) {
             Some(origin) => {
-                let address = origin.loopback(self.address);
-                let socket = transparent_socket(Domain::for_address(address), Type::STREAM)?;
-                socket.bind(&SocketAddr::new(origin.client.ip().to_canonical(), 0).into())?;
+                let address = origin.server(self.address, upstream.intercept.is_some());
+                let bind = || {
+                    let socket = transparent_socket(Domain::for_address(address), Type::STREAM)?;
+                    socket.bind(&SocketAddr::new(origin.client.ip().to_canonical(), 0).into())?;
+                    io::Result::Ok(socket)
+                };
+                let mut socket = bind()?;
+                // From the client's own port, the two connections would be one to a firewall.
+                if socket.local_addr()?.as_socket().is_some_and(|ours| ours.port() == client_port) {
+                    socket = bind()?;
+                }
                 match socket.connect(&address.into()) {
                     Err(error) if error.raw_os_error() != Some(libc::EINPROGRESS) => {
                         return Err(error);

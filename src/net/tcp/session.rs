@@ -114,6 +114,7 @@ impl Session {
         }
         let read = self.read_requests(cx, now)?;
         let relayed = self.link.turn(cx, now, &mut self.client);
+        self.reading &= !self.link.hung_up;
         let written = self.client.flush(cx)?;
         if written {
             self.progress = now.instant;

@@ -2,9 +2,11 @@
 
 use std::collections::hash_map::{Entry, OccupiedEntry};
 use std::iter;
+use std::net::SocketAddr;
 use std::time::Instant;
 
 use super::Path;
+use crate::net::origin::Origin;
 use crate::proxy::Exchange;
 use crate::random;
 
@@ -25,6 +27,14 @@ pub(super) struct Client {
     pub(super) path: Path,
 }
 
+impl Client {
+    pub(super) fn origin(&self, listeners: &[SocketAddr]) -> Origin {
+        let listener = listeners[self.listener];
+        let local = (self.path.local.unwrap_or(listener.ip()), listener.port()).into();
+        Origin { client: self.path.remote, local }
+    }
+}
+
 pub(super) struct Pending {
     pub(super) exchange: Box<Exchange>,
     pub(super) client: Client,
@@ -35,22 +45,40 @@ pub(super) struct Pending {
 pub(super) struct InFlight {
     pending: foldhash::HashMap<Slot, Pending>,
     limit: usize,
+    /// Set until the next sweep, once a full table had too little to give up.
+    exhausted: bool,
 }
 
 impl InFlight {
     pub(super) fn new(limit: usize) -> Self {
-        Self { pending: foldhash::HashMap::default(), limit }
+        Self { pending: foldhash::HashMap::default(), limit, exhausted: false }
     }
 
     pub(super) fn len(&self) -> usize {
         self.pending.len()
     }
 
-    /// A free slot on the `preferred` socket if possible, under `fixed_id` or a random one.
+    /// If the table is full, takes out the oldest quarter of the requests that are expendable.
+    /// Those that a server has dropped on purpose would otherwise crowd out all others.
+    pub(super) fn make_room(&mut self) -> Vec<Pending> {
+        if self.pending.len() < self.limit || self.exhausted {
+            return Vec::new();
+        }
+        let expendable =
+            self.pending.iter().filter(|(_, pending)| pending.exchange.is_expendable());
+        let mut slots: Vec<_> = expendable.map(|(slot, pending)| (pending.sent, *slot)).collect();
+        slots.sort_unstable_by_key(|(sent, _)| *sent);
+        // Searching the whole table for a few slots at a time would cost too much.
+        self.exhausted = slots.len() <= self.limit / 16;
+        slots.truncate(slots.len().div_ceil(4));
+        slots.iter().filter_map(|(_, slot)| self.pending.remove(slot)).collect()
+    }
+
+    /// A free slot on the `preferred` socket if possible, under an ID that suits `exchange`.
     pub(super) fn vacancy(
         &self,
         preferred: usize,
-        fixed_id: Option<u16>,
+        exchange: &Exchange,
     ) -> Result<Slot, &'static str> {
         /// At the highest limit, under half of all slots are taken.
         const TRIES: usize = 4 * UPSTREAM_SOCKETS;
@@ -58,7 +86,9 @@ impl InFlight {
         if self.pending.len() >= self.limit {
             return Err("limits.udp_in_flight requests await the upstream");
         }
-        let ids = iter::repeat_with(|| fixed_id.unwrap_or_else(random::id));
+        let fixed_id = exchange.fixed_id();
+        let first = exchange.preferred_id().into_iter().cycle().take(UPSTREAM_SOCKETS);
+        let ids = first.chain(iter::repeat_with(|| fixed_id.unwrap_or_else(random::id)));
         let slots = (preferred..)
             .zip(ids)
             .map(|(socket, id)| Slot { socket: socket % UPSTREAM_SOCKETS, id });
@@ -78,6 +108,7 @@ impl InFlight {
     }
 
     pub(super) fn expired(&mut self, now: Instant) -> impl Iterator<Item = Pending> {
+        self.exhausted = false;
         self.pending
             .extract_if(move |_, pending| pending.deadline <= now)
             .map(|(_, pending)| pending)

@@ -98,7 +98,10 @@ impl Relay {
     }
 
     fn forward(&mut self, mut exchange: Box<Exchange>, datagram: &[u8], client: Client, now: Now) {
-        match self.in_flight.vacancy(self.preferred, exchange.fixed_id()) {
+        for Pending { exchange, client, .. } in self.in_flight.make_room() {
+            self.fail(*exchange, Fault::Timeout.into(), client, now);
+        }
+        match self.in_flight.vacancy(self.preferred, &exchange) {
             Ok(slot) => {
                 self.destination = self.service.destination(&exchange);
                 self.upstream[slot.socket]
@@ -111,10 +114,20 @@ impl Relay {
         }
     }
 
-    pub(super) fn reply(&mut self, datagram: &[u8], socket: usize, now: Now) {
+    /// `is_for` says whether the datagram came the way that a reply to a client's request would.
+    pub(super) fn reply(
+        &mut self,
+        datagram: &[u8],
+        socket: usize,
+        is_for: impl FnOnce(Origin) -> bool,
+        now: Now,
+    ) {
         let (leg, in_flight) = (&self.service.leg, self.in_flight.len());
         let slot = Header::read(datagram).map(|header| Slot { socket, id: header.id });
-        let Some(mut entry) = slot.ok().and_then(|slot| self.in_flight.get(slot)) else {
+        let entry = slot.ok().and_then(|slot| self.in_flight.get(slot));
+        let Some(mut entry) =
+            entry.filter(|entry| is_for(entry.get().client.origin(&self.listeners)))
+        else {
             return leg.ignored_reply(Fault::Unexpected);
         };
         let client = entry.get().client;
@@ -180,13 +193,7 @@ impl Relay {
         if !self.upstream[self.preferred].ends.is_empty() {
             self.preferred = (self.preferred + 1) % UPSTREAM_SOCKETS;
         }
-        let origin = |client: &Client| {
-            let listener = self.listeners[client.listener];
-            Origin {
-                client: client.path.remote,
-                local: (client.path.local.unwrap_or(listener.ip()), listener.port()).into(),
-            }
-        };
+        let origin = |client: &Client| client.origin(&self.listeners);
         for (socket, requests) in
             self.upstream.iter_mut().enumerate().filter(|(_, requests)| !requests.ends.is_empty())
         {

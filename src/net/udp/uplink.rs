@@ -7,7 +7,7 @@ use socket2::{Domain, SockRef, Type};
 
 use super::in_flight::UPSTREAM_SOCKETS;
 use super::{Order, Path, sys};
-use crate::config::ClientAddress;
+use crate::config::{ClientAddress, Upstream};
 use crate::net::ephemeral;
 use crate::net::origin::{Origin, mapped, transparent_socket};
 use crate::proxy::Transport;
@@ -17,15 +17,26 @@ pub(super) struct Uplink {
     pub(super) address: SocketAddr,
     pub(super) sockets: Vec<UdpSocket>,
     telling: ClientAddress,
+    intercepted: bool,
     dual_stack: bool,
 }
 
 impl Uplink {
-    pub(super) fn open(address: SocketAddr, telling: ClientAddress) -> io::Result<Self> {
+    pub(super) fn open(upstream: &Upstream) -> io::Result<Self> {
+        let (address, telling) = (upstream.address, upstream.client_address);
         let open = || {
             let socket = match telling {
-                ClientAddress::Transparent => transparent(Ipv6Addr::UNSPECIFIED.into())
-                    .or_else(|_| transparent(Ipv4Addr::UNSPECIFIED.into()))?,
+                ClientAddress::Transparent => {
+                    let socket = transparent(Ipv6Addr::UNSPECIFIED.into())
+                        .or_else(|_| transparent(Ipv4Addr::UNSPECIFIED.into()))?;
+                    if upstream.intercept.is_some() {
+                        sys::report_destination(
+                            &SockRef::from(&socket),
+                            socket.local_addr()?.is_ipv6(),
+                        )?;
+                    }
+                    socket
+                }
                 _ => {
                     let socket = UdpSocket::bind(ephemeral(address))?;
                     socket.connect(address)?;
@@ -38,13 +49,28 @@ impl Uplink {
         };
         let sockets: Vec<_> =
             iter::repeat_with(open).take(UPSTREAM_SOCKETS).collect::<Result<_, _>>()?;
-        Ok(Self { address, dual_stack: sockets[0].local_addr()?.is_ipv6(), sockets, telling })
+        Ok(Self {
+            address,
+            dual_stack: sockets[0].local_addr()?.is_ipv6(),
+            sockets,
+            telling,
+            intercepted: upstream.intercept.is_some(),
+        })
     }
 
+    /// Whether a datagram that came by `path` went from the server to the sender of a request.
     /// Only a transparent socket is not connected, and so hears from anyone.
-    pub(super) fn is_server(&self, sender: SocketAddr) -> bool {
-        self.telling != ClientAddress::Transparent
-            || sender.port() == self.address.port() && sender.ip().to_canonical().is_loopback()
+    pub(super) fn is_reply(&self, path: Path, origin: Origin) -> bool {
+        if self.telling != ClientAddress::Transparent {
+            return true;
+        }
+        let from_loopback = || path.remote.ip().to_canonical().is_loopback();
+        path.remote.port() == self.address.port()
+            && if self.intercepted {
+                path.local == self.path(origin).local
+            } else {
+                from_loopback()
+            }
     }
 
     /// Returns how many could not be sent.
@@ -88,7 +114,7 @@ impl Uplink {
     fn path(&self, origin: Origin) -> Path {
         let spell =
             |address: IpAddr| if self.dual_stack { mapped(address).into() } else { address };
-        let server = origin.loopback(self.address);
+        let server = origin.server(self.address, self.intercepted);
         Path {
             remote: (spell(server.ip()), server.port()).into(),
             local: Some(spell(origin.client.ip())),

@@ -14,7 +14,7 @@ use super::in_flight::{Client, UPSTREAM_SOCKETS};
 use super::relay::Relay;
 use super::uplink::Uplink;
 use super::{BATCH, sys};
-use crate::config::ClientAddress;
+use crate::config::Upstream;
 use crate::net::lane::Settled;
 use crate::net::{Now, Service, pace};
 
@@ -55,7 +55,7 @@ impl Handle {
 
 impl Worker {
     pub fn new(service: Arc<Service>, listeners: Vec<UdpSocket>) -> io::Result<Self> {
-        let uplink = Uplink::open(service.upstream.address, service.upstream.client_address)?;
+        let uplink = Uplink::open(&service.upstream)?;
         let poll = Poll::new()?;
         register(&poll, uplink.sockets.iter().chain(&listeners))?;
         let addresses = listeners.iter().map(UdpSocket::local_addr).collect::<io::Result<_>>()?;
@@ -72,6 +72,11 @@ impl Worker {
             listeners,
             uplink,
         })
+    }
+
+    /// The ports on which it hears from the server.
+    pub fn uplink_ports(&self) -> io::Result<Vec<u16>> {
+        self.uplink.sockets.iter().map(|socket| Ok(socket.local_addr()?.port())).collect()
     }
 
     pub fn handle(&self) -> Handle {
@@ -131,7 +136,7 @@ impl Worker {
     }
 
     fn reconnect(&mut self) {
-        let uplink = Uplink::open(self.relay.destination, ClientAddress::None);
+        let uplink = Uplink::open(&Upstream::at(self.relay.destination, Duration::ZERO));
         match uplink.and_then(|uplink| register(&self.poll, &uplink.sockets).map(|()| uplink)) {
             Ok(uplink) => self.uplink = uplink,
             Err(_) => self.relay.fall_back(self.uplink.address),
@@ -154,10 +159,12 @@ impl Worker {
         for (datagram, path) in datagrams {
             match index.checked_sub(UPSTREAM_SOCKETS) {
                 Some(listener) => self.relay.request(datagram, Client { listener, path }, now),
-                None if self.uplink.is_server(path.remote) => {
-                    self.relay.reply(datagram, index, now)
-                }
-                None => {}
+                None => self.relay.reply(
+                    datagram,
+                    index,
+                    |origin| self.uplink.is_reply(path, origin),
+                    now,
+                ),
             }
         }
         full

@@ -1,0 +1,124 @@
+//! `upstream.named_conf`: the keys and zones that we take from the server's own files.
+
+use std::sync::Arc;
+
+use super::section::Section;
+use crate::key::{Algorithm, Hash, Key, Keys, Secret};
+use crate::named::{KeyStatement, NamedConf, ZoneKind};
+use crate::policy::Server;
+use crate::text::Findings;
+use crate::wire::Name;
+
+pub(super) fn named_conf(upstream: &mut Section<'_>) -> Option<NamedConf> {
+    let (path, chroot) = (upstream.location("named_conf"), upstream.location("named_chroot"));
+    if chroot.is_some() && path.is_none() {
+        upstream.error("named_chroot", "this needs upstream.named_conf");
+    }
+    let findings = &mut *upstream.findings.borrow_mut();
+    let loaded = NamedConf::load(&path?, chroot.as_deref(), &mut findings.files);
+    loaded.map_err(|error| findings.error(&error.place, error.what)).ok()
+}
+
+/// Warns of each listener whose traffic we cannot read, and so do not intercept.
+pub(super) fn warn_of_other_listeners(named: &NamedConf, findings: &mut Findings) {
+    for listener in named.listeners.iter().filter(|listener| !listener.plain) {
+        findings.warn(
+            &listener.position.place(),
+            "TLS, HTTP and PROXYv2 are not intercepted, so no grant, replay guard or audit log covers this listener",
+        );
+    }
+}
+
+/// Describes a server whose files we do not have. If it authorizes, it holds all of `keys`.
+pub(super) fn assumed(keys: &Keys, authorizes: bool) -> Server {
+    let shared = keys.values().filter(|_| authorizes);
+    let shared_keys = shared.map(|key| (key.holder.identity.clone(), key.name.clone())).collect();
+    Server { authorizes, shared_keys, ..Server::default() }
+}
+
+/// Describes the server of `named`, and adds to `keys` those of its keys that we can use.
+pub(super) fn described(
+    named: &NamedConf,
+    keys: &mut Keys,
+    authorizes: bool,
+    allow_md5: bool,
+    findings: &mut Findings,
+) -> Server {
+    let zones_of =
+        |kind| named.zones().filter(move |(_, zone)| zone.kind == kind).map(|(_, zone)| &zone.name);
+    let mut server = Server {
+        authorizes,
+        secondary_zones: zones_of(ZoneKind::Secondary).cloned().collect(),
+        probe_zone: zones_of(ZoneKind::Primary).next().cloned(),
+        listeners: named.listeners.clone(),
+        ..Server::default()
+    };
+    for zone in zones_of(ZoneKind::Primary) {
+        server.secondary_zones.remove(zone);
+    }
+    for statements in by_name(&named.keys) {
+        let KeyStatement { name, position, .. } = statements[0];
+        let place = position.place();
+        let usable = usable_key(&statements, allow_md5);
+        match (usable, keys.get(name)) {
+            (Ok(key), Some(ours)) if key.material != ours.material => {
+                findings
+                    .error(&place, format_args!("key {name} is defined differently in keys.files"));
+            }
+            (Err(why), Some(_)) if authorizes => findings.error(
+                &place,
+                format_args!(
+                    "key {name} must be left to the server, so take it out of keys.files: {why}"
+                ),
+            ),
+            (Ok(_), None) if named.is_control_key(name) => {
+                server.own_keys.extend(authorizes.then(|| name.clone()))
+            }
+            (Ok(key), _) => {
+                server.shared_keys.insert(key.holder.identity.clone(), name.clone());
+                keys.entry(name.clone()).or_insert(Arc::new(key));
+            }
+            (Err(why), _) => {
+                let how = match authorizes || named.is_control_key(name) {
+                    true => "",
+                    false => ", where keys.passthrough lists it",
+                };
+                findings.warn(&place, format_args!("key {name} is left to the server{how}: {why}"));
+                server.own_keys.extend(authorizes.then(|| name.clone()));
+            }
+        }
+    }
+    server
+}
+
+/// Groups the statements that define one name, as several views may.
+fn by_name(statements: &[KeyStatement]) -> Vec<Vec<&KeyStatement>> {
+    let (mut groups, mut index) = (Vec::new(), foldhash::HashMap::<&Name, usize>::default());
+    for statement in statements {
+        let at = *index.entry(&statement.name).or_insert(groups.len());
+        groups.resize(groups.len().max(at + 1), Vec::new());
+        groups[at].push(statement);
+    }
+    groups
+}
+
+/// The one key that all of `statements` define, or why we cannot verify with it.
+fn usable_key(statements: &[&KeyStatement], allow_md5: bool) -> Result<Key, String> {
+    let parse = |statement: &KeyStatement| {
+        let algorithm: Algorithm = statement.algorithm.parse()?;
+        if algorithm.hash == Hash::Md5 && !allow_md5 {
+            return Err("it is hmac-md5, and keys.allow_md5 is off".to_owned());
+        }
+        let mut key = Key::new(&statement.name, algorithm, Secret::from_base64(&statement.secret)?);
+        key.file = Some(statement.position.file.clone());
+        Ok(key)
+    };
+    let key = parse(statements[0])?;
+    match statements[1..]
+        .iter()
+        .find(|other| !parse(other).is_ok_and(|other| other.material == key.material))
+    {
+        Some(other) => Err(format!("it is defined differently at {}", other.position.place())),
+        None => Ok(key),
+    }
+}

@@ -1,0 +1,124 @@
+//! `[upstream]`: where the server is, and how we stand in front of it.
+
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::time::Duration;
+
+use super::section::Section;
+use super::values;
+use crate::named::NamedConf;
+use crate::proxy::Transport;
+use crate::wire::Name;
+
+const GATE_TIMEOUT: Duration = Duration::from_secs(2);
+
+/// This is longer than the 10 s that BIND may work on a recursive query.
+const IN_PLACE_TIMEOUT: Duration = Duration::from_secs(15);
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Upstream {
+    pub address: SocketAddr,
+    pub timeout: Duration,
+    /// A zone to ask about in probes, for a server that is silent on other questions.
+    pub probe_zone: Option<Name>,
+    pub client_address: ClientAddress,
+    /// Whether the server decides who may do what.
+    pub authorizes: bool,
+    pub intercept: Option<Intercept>,
+}
+
+/// How we take over the traffic to the server's own addresses and ports.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Intercept {
+    /// Whether those ports stay closed while we are not running.
+    pub fail_closed: bool,
+    /// Whether `upstream.address` was given. The program that listens there is then the server.
+    pub is_address_set: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, strum::EnumString, strum::VariantNames)]
+#[strum(serialize_all = "kebab-case", ascii_case_insensitive)]
+pub enum ClientAddress {
+    None,
+    #[strum(serialize = "proxy-v2")]
+    ProxyV2,
+    /// For Knot, which takes the header only in datagrams, and not well in an UPDATE.
+    #[strum(serialize = "proxy-v2-udp")]
+    ProxyV2Udp,
+    Transparent,
+}
+
+impl ClientAddress {
+    pub fn has_header(self, transport: Transport) -> bool {
+        self == Self::ProxyV2 || (self, transport) == (Self::ProxyV2Udp, Transport::Udp)
+    }
+
+    /// Whether the server learns the client's address with every request.
+    pub fn is_passed(self) -> bool {
+        matches!(self, Self::ProxyV2 | Self::Transparent)
+    }
+}
+
+impl Upstream {
+    pub fn at(address: SocketAddr, timeout: Duration) -> Self {
+        Self {
+            address,
+            timeout,
+            probe_zone: None,
+            client_address: ClientAddress::None,
+            authorizes: false,
+            intercept: None,
+        }
+    }
+}
+
+pub(super) fn read(section: &mut Section<'_>, named: Option<&NamedConf>) -> Upstream {
+    let intercepts = section.get("intercept", values::boolean).unwrap_or(false);
+    let fail_closed = section.get("fail_closed", values::boolean).unwrap_or(false);
+    let authorizes = section.get("authorizes", values::boolean).unwrap_or(intercepts);
+    let address = section.get("address", values::server).or_else(|| listener_of(named?));
+    let upstream =
+        Upstream {
+            address: address.unwrap_or((Ipv4Addr::LOCALHOST, 53).into()),
+            timeout: section
+                .get("timeout", values::duration("50ms", "1m"))
+                .unwrap_or(if authorizes { IN_PLACE_TIMEOUT } else { GATE_TIMEOUT }),
+            probe_zone: section.get("probe_zone", str::parse),
+            client_address: section.get("client_address", values::one_of).unwrap_or(
+                if intercepts { ClientAddress::Transparent } else { ClientAddress::None },
+            ),
+            authorizes,
+            intercept: intercepts
+                .then_some(Intercept { fail_closed, is_address_set: section.was_set("address") }),
+        };
+    let transparent = upstream.client_address == ClientAddress::Transparent;
+    if intercepts && !cfg!(target_os = "linux") {
+        section.error("intercept", "interception needs Linux");
+    } else if intercepts && !transparent {
+        section.error(
+            "client_address",
+            "upstream.intercept sends from the client's address; leave this out",
+        );
+    } else if !intercepts && transparent && !upstream.address.ip().is_loopback() {
+        section.error("client_address", "transparent needs an upstream on loopback");
+    } else if authorizes && !upstream.client_address.is_passed() {
+        section.error(
+            "authorizes",
+            "the server would take every client for the proxy; set upstream.intercept, or \
+             upstream.client_address to transparent or proxy-v2",
+        );
+    }
+    if fail_closed && !intercepts {
+        section.error("fail_closed", "this needs upstream.intercept");
+    }
+    upstream
+}
+
+/// An address on which the server takes plain DNS, on loopback if there is one.
+fn listener_of(named: &NamedConf) -> Option<SocketAddr> {
+    let plain = || named.listeners.iter().filter(|listener| listener.plain);
+    let on = |address: IpAddr| {
+        Some((address, plain().find(|listener| listener.covers(address))?.port).into())
+    };
+    let spelled_out = || plain().flat_map(|listener| listener.named_addresses()).find_map(on);
+    on(Ipv4Addr::LOCALHOST.into()).or_else(|| on(Ipv6Addr::LOCALHOST.into())).or_else(spelled_out)
+}

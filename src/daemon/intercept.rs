@@ -1,0 +1,151 @@
+//! Running interception: a listener for each port of the server's, and a look at the host twice a second.
+
+use std::io;
+use std::net::{Ipv6Addr, SocketAddr};
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use tokio::sync::watch;
+use tokio::task::spawn_blocking;
+use tokio::time::sleep;
+
+use super::serving::Serving;
+use crate::admin::Interception;
+use crate::intercept::{Error, Interceptor, Ports, Progress};
+use crate::metrics::InterceptMetrics;
+use crate::net::{Listeners, Service};
+use crate::sync::lock;
+
+const INTERVAL: Duration = Duration::from_millis(500);
+
+/// This lets a handshake that has begun with us finish before our listeners close.
+const HANDOVER: Duration = Duration::from_millis(100);
+
+/// How many endpoints a log line names.
+const MAX_LISTED: usize = 32;
+
+/// Interception lasts until this is dropped.
+pub(super) struct Intercepting(Arc<Mutex<Option<State>>>);
+
+struct State {
+    interceptor: Interceptor,
+    service: Arc<Service>,
+    serving: Serving,
+    workers: usize,
+    metrics: InterceptMetrics,
+    status: watch::Sender<Interception>,
+    stopping: bool,
+}
+
+impl Intercepting {
+    /// `uplinks` are the ports from which the workers of the `listen` addresses ask the server.
+    pub(super) fn start(
+        service: Arc<Service>,
+        serving: Serving,
+        workers: usize,
+        uplinks: &[u16],
+        status: watch::Sender<Interception>,
+    ) -> io::Result<Self> {
+        let rules = service.proxy.rules();
+        let mut interceptor = Interceptor::new(&service.upstream, &rules.policy.server.listeners)
+            .map_err(io::Error::other)?;
+        interceptor.add_uplinks(uplinks).map_err(io::Error::other)?;
+        let metrics = service.metrics.add_interception().map_err(io::Error::other)?;
+        let mut state =
+            State { interceptor, service, serving, workers, metrics, status, stopping: false };
+        match state.update() {
+            // The server may well start after us.
+            result @ (Ok(()) | Err(Error::NoServer(_) | Error::OnlyLoopback(_))) => {
+                state.report(result)
+            }
+            Err(error) => return Err(io::Error::other(error)),
+        }
+        let state = Arc::new(Mutex::new(Some(state)));
+        tokio::spawn(keep_updating(state.clone()));
+        Ok(Self(state))
+    }
+
+    /// Leaves new requests and connections to the server.
+    pub(super) async fn hand_over(&self) {
+        if let Some(state) = &mut *lock(&self.0) {
+            state.stopping = true;
+            state.publish(Some("shutting down".into()));
+            if let Err(error) = state.interceptor.hand_over() {
+                tracing::error!("{error}");
+            }
+        }
+        sleep(HANDOVER).await;
+    }
+}
+
+impl Drop for Intercepting {
+    fn drop(&mut self) {
+        lock(&self.0).take();
+    }
+}
+
+async fn keep_updating(state: Arc<Mutex<Option<State>>>) {
+    let update = move || {
+        let mut state = lock(&state);
+        let state = state.as_mut().filter(|state| !state.stopping)?;
+        let result = state.update();
+        state.report(result);
+        Some(())
+    };
+    loop {
+        sleep(INTERVAL).await;
+        let Ok(Some(())) = spawn_blocking(update.clone()).await else { return };
+    }
+}
+
+impl State {
+    fn update(&mut self) -> Result<(), Error> {
+        let (rules, mut progress) = (self.service.proxy.rules(), Progress::default());
+        let listen = |port| listen(&self.service, &self.serving, self.workers, port);
+        let result = self.interceptor.update(&rules.policy.server.listeners, listen, &mut progress);
+        for what in progress.restored {
+            tracing::warn!("restored {what}, which had been removed");
+            self.metrics.restored.inc();
+        }
+        let served = self.interceptor.served();
+        self.metrics.endpoints.set(served.len() as i64);
+        if progress.changed {
+            let listed: Vec<_> = served.iter().take(MAX_LISTED).map(ToString::to_string).collect();
+            let server = progress.survey.server.as_ref().map(tracing::field::display);
+            tracing::info!(server, count = served.len(), endpoints = %listed.join(","), "intercepting");
+        }
+        if let Some(address) = progress.survey.probe_address {
+            self.status.send_modify(|status| status.server = address);
+        }
+        result
+    }
+
+    /// Logs a change in whether all the server's traffic passes through us.
+    fn report(&self, result: Result<(), Error>) {
+        let obstacle = result.err().map(|error| format!("not intercepting: {error}"));
+        match &obstacle {
+            _ if self.status.borrow().obstacle == obstacle => {}
+            Some(obstacle) => tracing::error!("{obstacle}"),
+            None => tracing::info!("the server's traffic passes through us"),
+        }
+        self.publish(obstacle);
+    }
+
+    fn publish(&self, obstacle: Option<String>) {
+        self.metrics.active.set(obstacle.is_none().into());
+        self.status.send_modify(|status| status.obstacle = obstacle);
+    }
+}
+
+/// Serves on a port that the kernel picks, and forwards to `port` at the address that was asked.
+fn listen(main: &Service, serving: &Serving, workers: usize, port: u16) -> io::Result<Ports> {
+    // The kernel picks a port that is free for TCP, and it may be taken for UDP.
+    let bind = || Listeners::bind(&[SocketAddr::from((Ipv6Addr::UNSPECIFIED, 0))], workers);
+    let listeners = (0..8).fold(bind(), |bound, _| bound.or_else(|_| bind()))?;
+    let mut upstream = main.upstream.clone();
+    upstream.address.set_port(port);
+    let listener = listeners.addresses[0].port();
+    let uplinks =
+        serving.serve(Arc::new(main.toward(upstream, main.leg.clone(), None)), listeners)?;
+    Ok(Ports { listener, uplinks })
+}

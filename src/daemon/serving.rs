@@ -1,0 +1,61 @@
+//! Starting the tasks and threads that serve a set of listeners.
+
+use std::sync::Arc;
+use std::{io, thread};
+
+use tokio::sync::{mpsc, oneshot};
+use tokio_util::sync::CancellationToken;
+use tokio_util::task::TaskTracker;
+
+use crate::net::{Listeners, Service, tcp, udp};
+
+/// What the tasks and threads of all listeners share, so that they end together.
+#[derive(Clone)]
+pub(super) struct Serving {
+    pub(super) tasks: TaskTracker,
+    pub(super) draining: CancellationToken,
+    failed: mpsc::Sender<io::Error>,
+}
+
+impl Serving {
+    /// Also returns where the failure of a UDP worker is reported.
+    pub(super) fn new() -> (Self, mpsc::Receiver<io::Error>) {
+        let (failed, failure) = mpsc::channel(1);
+        (Self { tasks: TaskTracker::new(), draining: CancellationToken::new(), failed }, failure)
+    }
+
+    /// Returns the ports from which the UDP workers ask the server.
+    pub(super) fn serve(
+        &self,
+        service: Arc<Service>,
+        listeners: Listeners,
+    ) -> io::Result<Vec<u16>> {
+        tcp::Server::spawn(service.clone(), listeners.tcp, &self.tasks, self.draining.clone())?;
+        let mut uplinks = Vec::new();
+        for sockets in listeners.udp.into_iter().filter(|sockets| !sockets.is_empty()) {
+            let worker = udp::Worker::new(service.clone(), sockets)?;
+            uplinks.extend(worker.uplink_ports()?);
+            self.spawn_worker(worker)?;
+        }
+        Ok(uplinks)
+    }
+
+    fn spawn_worker(&self, worker: udp::Worker) -> io::Result<()> {
+        let (handle, Self { draining, failed, .. }) = (worker.handle(), self.clone());
+        let (done, mut result) = oneshot::channel();
+        thread::Builder::new().name("udp".into()).spawn(move || done.send(worker.run()))?;
+        self.tasks.spawn(async move {
+            let result = match draining.run_until_cancelled(&mut result).await {
+                Some(result) => result,
+                None => {
+                    handle.drain();
+                    result.await
+                }
+            };
+            if let Err(error) = result.unwrap_or_else(|_| Err(io::Error::other("it panicked"))) {
+                let _ = failed.try_send(io::Error::other(format!("a UDP worker failed: {error}")));
+            }
+        });
+        Ok(())
+    }
+}

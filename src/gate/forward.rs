@@ -1,0 +1,138 @@
+//! How a request would reach the server through a gate, by the policy that decides on the wire.
+
+use std::net::IpAddr;
+
+use super::samples::Sample;
+use crate::config::{ClientAddress, Upstream};
+use crate::key::{Algorithm, Identity, Key, Secret};
+use crate::named::{Action, Arrival, Distance, Requester};
+use crate::policy::{Operation, Permit};
+use crate::proxy::Rules;
+use crate::wire::{Flags, Frames, Header, Message, Name, Question, Type};
+
+pub(super) struct Gate<'a> {
+    pub(super) upstream: &'a Upstream,
+    pub(super) rules: &'a Rules,
+}
+
+/// A request that we let through.
+pub(super) struct Forwarded {
+    pub(super) arrival: Arrival,
+    /// Whether a grant names the key that it goes under, and so picks its view on purpose.
+    pub(super) has_chosen_key: bool,
+}
+
+impl<'a> Gate<'a> {
+    pub(super) fn new(upstream: &'a Upstream, rules: &'a Rules) -> Self {
+        Self { upstream, rules }
+    }
+
+    pub(super) fn passes_address(&self) -> bool {
+        self.upstream.client_address.is_passed()
+    }
+
+    /// Whether an unsigned update can reach the server from its client's address.
+    pub(super) fn takes_updates_by_address(&self) -> bool {
+        self.passes_address() && self.rules.policy.unsigned.stated.contains(&"update")
+    }
+
+    pub(super) fn takes_kerberos(&self) -> bool {
+        self.rules.policy.gss_passthrough || self.rules.tkey.acceptor.is_some()
+    }
+
+    /// Whether the operator has said in our settings who may do this.
+    pub(super) fn has_rule_for(&self, sample: &Sample, action: Action) -> bool {
+        let policy = &self.rules.policy;
+        let is_stated = policy.unsigned.stated.contains(&unsigned_list(action));
+        match (&sample.arrival.client.key, action) {
+            (Some(key), _) if self.rules.keyring.key(key).is_none() => {
+                is_stated && !sample.is_our_key
+            }
+            (Some(key), Action::Query) => policy.grants.any_for(&Identity::named(key)),
+            (Some(_), Action::Recursion | Action::ReadCache) => {
+                is_stated && !policy.grants.is_empty()
+            }
+            (Some(_), _) => !policy.grants.is_empty(),
+            (None, _) => is_stated,
+        }
+    }
+
+    /// Returns `None` if we would refuse the request.
+    pub(super) fn forward(
+        &self,
+        sample: &Sample,
+        action: Action,
+        zone: &Name,
+    ) -> Option<Forwarded> {
+        let (policy, client) = (&self.rules.policy, &sample.arrival.client);
+        let operation = operation(action);
+        let (permit, key) = match &client.key {
+            Some(name) if sample.is_our_key || self.rules.keyring.key(name).is_some() => {
+                let permit = self.permit_signed(name, operation, zone, client.address)?;
+                let is_for_primary =
+                    policy.server.keeps_client_key(operation, zone) && !sample.is_our_key;
+                let default = self.rules.upstream_key.as_ref().map(|key| &key.name);
+                let key = if is_for_primary { Some(name) } else { permit.upstream_key.or(default) };
+                (permit, key)
+            }
+            Some(name) if policy.passes_through(name) => {
+                (Permit { recursion: true, upstream_key: None }, Some(name))
+            }
+            key => (policy.permit_unsigned(operation, client.address).ok()?, key.as_ref()),
+        };
+        (permit.recursion || !matches!(action, Action::Recursion | Action::ReadCache)).then(|| {
+            Forwarded {
+                arrival: self.arrival(&sample.arrival, key.cloned()),
+                has_chosen_key: permit.upstream_key.is_some(),
+            }
+        })
+    }
+
+    fn permit_signed(
+        &self,
+        key: &Name,
+        operation: Operation,
+        zone: &Name,
+        client: IpAddr,
+    ) -> Option<Permit<'a>> {
+        let holder = match self.rules.keyring.key(key) {
+            Some(key) => key.holder.clone(),
+            None => Key::new(key, Algorithm::DEFAULT, Secret::random(32)).holder,
+        };
+        // The policy reads only the question, and the records of an update.
+        let mut frames = Frames::default();
+        let mut draft = frames.draft(Header::new(0, Flags::NONE));
+        draft.question(&Question::new(zone.clone(), Type::SOA));
+        draft.commit();
+        let message = Message::scan(frames.iter().next()?).ok()?;
+        self.rules.policy.permit_signed(&holder, &[], operation, &message, client).ok()
+    }
+
+    fn arrival(&self, sent: &Arrival, key: Option<Name>) -> Arrival {
+        let server = self.upstream.address.ip();
+        let client = match self.passes_address() {
+            true => Requester { key, ..sent.client },
+            false => Requester { address: server, distance: Distance::SameHost, key },
+        };
+        let passes_destination = self.upstream.intercept.is_some()
+            || self.upstream.client_address == ClientAddress::ProxyV2;
+        Arrival { client, destination: if passes_destination { sent.destination } else { server } }
+    }
+}
+
+/// The name of the list in `[unsigned]` that allows `action`.
+pub(super) fn unsigned_list(action: Action) -> &'static str {
+    match action {
+        Action::Recursion | Action::ReadCache => "recursion",
+        _ => operation(action).into(),
+    }
+}
+
+fn operation(action: Action) -> Operation {
+    match action {
+        Action::Query | Action::Recursion | Action::ReadCache => Operation::Query,
+        Action::Transfer => Operation::Transfer,
+        Action::Update => Operation::Update,
+        Action::Notify => Operation::Notify,
+    }
+}

@@ -1,0 +1,218 @@
+//! What the server would decide differently behind a gate. Start at [`differences`].
+//!
+//! `samples` picks requests that tell a list's elements apart, `forward` says how each would reach
+//! the server through us, and `report` words what changes. This file compares the two decisions.
+
+mod forward;
+mod report;
+mod samples;
+#[cfg(test)]
+mod tests;
+
+use std::ptr;
+
+use self::forward::{Forwarded, Gate};
+use self::report::{Change, Report, Subject};
+use self::samples::{Sample, Sampler};
+use crate::config::Loaded;
+use crate::named::{
+    Action, Arrival, Check, Clause, NamedConf, Options, UpdatePolicy, UpdateRule, View, Zone,
+};
+use crate::text::Findings;
+use crate::wire::Name;
+
+/// How many requests are compared in all. This is enough for some ten thousand zones.
+const MAX_COMPARISONS: usize = 4_000_000;
+
+/// Compares the server of `upstream.named_conf` alone with the same server behind us.
+///
+/// An error is a difference that the settings do not ask for. There are none if the server
+/// authorizes, or if we do not have its files.
+pub fn differences(loaded: &Loaded) -> Findings {
+    let (Some(named), false) = (&loaded.named, loaded.config.upstream.authorizes) else {
+        return Findings::default();
+    };
+    let gate = Gate::new(&loaded.config.upstream, &loaded.rules);
+    let mut comparison = Comparison {
+        named,
+        sampler: Sampler::new(named, &loaded.rules),
+        report: Report::new(&gate),
+        gate: &gate,
+        count: 0,
+    };
+    comparison.run();
+    comparison.report.finish()
+}
+
+struct Comparison<'a> {
+    named: &'a NamedConf,
+    gate: &'a Gate<'a>,
+    sampler: Sampler<'a>,
+    report: Report<'a>,
+    count: usize,
+}
+
+impl<'a> Comparison<'a> {
+    fn run(&mut self) {
+        let named = self.named;
+        self.compare_views();
+        self.find_address_rules(&named.options, Subject::Server);
+        self.compare(&[named.blackhole()], None, None, Action::Query);
+        for view in &named.views {
+            self.find_address_rules(&view.options, Subject::of(view, None));
+            for action in [Action::Recursion, Action::ReadCache] {
+                self.compare(&named.checks(view, None, action), Some(view), None, action);
+            }
+        }
+        for (view, zone) in named.zones() {
+            if self.count > MAX_COMPARISONS {
+                return self.report.gave_up(&zone.options.position);
+            }
+            self.find_address_rules(&zone.options, Subject::of(view, Some(zone)));
+            for action in [Action::Query, Action::Transfer, Action::Update, Action::Notify] {
+                self.compare(
+                    &named.checks(view, Some(zone), action),
+                    Some(view),
+                    Some(zone),
+                    action,
+                );
+            }
+            if let Some(policy) = &zone.update_policy {
+                self.compare_update_policy(policy, view, zone);
+            }
+        }
+    }
+
+    fn compare_views(&mut self) {
+        for sample in self.sampler.samples(&[], None, Action::Query) {
+            let Some(Forwarded { arrival, has_chosen_key: false }) =
+                self.gate.forward(&sample, Action::Query, &Name::root())
+            else {
+                continue;
+            };
+            for recursive in [true, false] {
+                let [alone, behind] = [&sample.arrival, &arrival]
+                    .map(|arrival| self.named.view_for(arrival, recursive));
+                if alone.map(ptr::from_ref) != behind.map(ptr::from_ref) {
+                    self.report.view(alone, behind, &sample.arrival, &arrival);
+                }
+            }
+        }
+    }
+
+    /// Notes the statements that work by the client's address in a way that no sample shows.
+    fn find_address_rules(&mut self, options: &'a Options, subject: Subject<'a>) {
+        for (clause, setting) in options.iter().filter(|_| !self.gate.passes_address()) {
+            let is_by_address = matches!(
+                clause,
+                Clause::RateLimit | Clause::RequireServerCookie | Clause::Sortlist
+            );
+            if is_by_address && setting.enabled || setting.acl.is_opaque() {
+                self.report.address_rule(clause, &setting.position, subject);
+            }
+        }
+    }
+
+    fn compare(
+        &mut self,
+        checks: &[Check<'a>],
+        view: Option<&'a View>,
+        zone: Option<&'a Zone>,
+        action: Action,
+    ) {
+        let Some(first) = checks.first() else { return };
+        let subject = view.map_or(Subject::Server, |view| Subject::of(view, zone));
+        let samples = self.sampler.samples(checks, None, action);
+        let failed = |arrival: &Arrival| checks.iter().find(|check| !check.passes(arrival));
+        // A list that admits no other host has been written for a proxy, or as a default.
+        let admits_hosts =
+            samples.iter().any(|sample| sample.is_remote() && failed(&sample.arrival).is_none());
+        for sample in &samples {
+            let Some(behind) = self.follow(sample, view, zone, action) else { continue };
+            let is_asked_for = self.gate.has_rule_for(sample, action);
+            let (check, change) = match (failed(&sample.arrival), behind) {
+                (None, None) if !is_asked_for && view.is_some() => (first, Change::RefusedByUs),
+                (None, Some(behind)) => match failed(&behind) {
+                    Some(check) => (check, Change::RefusedByServer(behind)),
+                    None => continue,
+                },
+                (Some(check), Some(behind)) if failed(&behind).is_none() => {
+                    let is_signed = sample.arrival.client.key.is_some();
+                    match is_asked_for {
+                        true if is_signed && view.is_some() => continue,
+                        true if !admits_hosts && view.is_some() => {
+                            (check, Change::OpenedBySettings)
+                        }
+                        _ => (check, Change::Opened(behind)),
+                    }
+                }
+                _ => continue,
+            };
+            // The operator gave the upstream key its rights in order to lend them to our keys.
+            let is_lent = |behind: &Arrival| failed(&behind.without_key()).is_some();
+            let is_news = match &change {
+                Change::Opened(behind) => !sample.is_our_key || !is_lent(behind),
+                _ => !sample.is_our_key,
+            };
+            if is_news {
+                self.report.check(check, subject, action, &sample.arrival, change);
+            }
+        }
+    }
+
+    fn compare_update_policy(&mut self, policy: &'a UpdatePolicy, view: &'a View, zone: &'a Zone) {
+        let subject = Subject::of(view, Some(zone));
+        if policy.rules.contains(&UpdateRule::Address) && !self.gate.takes_updates_by_address() {
+            self.report.policy_by_address(policy, subject);
+        }
+        if policy.rules.contains(&UpdateRule::Principal) && !self.gate.takes_kerberos() {
+            self.report.policy_by_principal(policy, subject);
+        }
+        let is_named =
+            |arrival: &Arrival| arrival.client.key.as_ref().is_some_and(|key| policy.names(key));
+        for sample in self.sampler.samples(&[], Some(policy), Action::Update) {
+            let Some(behind) = self.follow(&sample, Some(view), Some(zone), Action::Update) else {
+                continue;
+            };
+            let is_asked_for = self.gate.has_rule_for(&sample, Action::Update);
+            let change = match behind {
+                _ if sample.is_our_key => continue,
+                None if is_named(&sample.arrival) && !is_asked_for => Change::RefusedByUs,
+                Some(behind) if behind.client.key == sample.arrival.client.key => continue,
+                Some(behind) if is_named(&behind) && !is_asked_for => Change::Opened(behind),
+                Some(behind) if is_named(&sample.arrival) && !is_named(&behind) => {
+                    Change::RefusedByServer(behind)
+                }
+                _ => continue,
+            };
+            self.report.policy(policy, subject, &sample.arrival, change);
+        }
+    }
+
+    /// How `sample` would arrive through us, or `Some(None)` if we would refuse it. The result is
+    /// `None` if the sample does not come to `view`, or if a grant sends it to another.
+    fn follow(
+        &mut self,
+        sample: &Sample,
+        view: Option<&View>,
+        zone: Option<&Zone>,
+        action: Action,
+    ) -> Option<Option<Arrival>> {
+        self.count += 1;
+        let reaches = |arrival: &Arrival| {
+            let is_chosen = |view, recursive| {
+                self.named.view_for(arrival, recursive).is_some_and(|chosen| ptr::eq(chosen, view))
+            };
+            view.is_none_or(|view| is_chosen(view, true) || is_chosen(view, false))
+        };
+        if view.is_some()
+            && !(reaches(&sample.arrival) && self.named.blackhole().passes(&sample.arrival))
+        {
+            return None;
+        }
+        match self.gate.forward(sample, action, zone.map_or(&Name::root(), |zone| &zone.name)) {
+            Some(Forwarded { arrival, has_chosen_key: true }) if !reaches(&arrival) => None,
+            forwarded => Some(forwarded.map(|forwarded| forwarded.arrival)),
+        }
+    }
+}

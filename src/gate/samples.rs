@@ -1,0 +1,187 @@
+//! Requests that between them meet each element of a list, and miss them all.
+
+use std::collections::HashSet;
+use std::hash::Hash;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+
+use ipnet::IpNet;
+
+use crate::named::{
+    Action, Arrival, Check, Distance, NamedConf, Requester, UpdatePolicy, UpdateRule,
+};
+use crate::policy::Networks;
+use crate::proxy::Rules;
+use crate::wire::Name;
+
+/// How many networks, keys and server addresses are taken from each source.
+const MAX_NETWORKS: usize = 24;
+const MAX_KEYS: usize = 12;
+const MAX_DESTINATIONS: usize = 4;
+
+/// Networks from which clients are taken that no list names. The last is private.
+const OUTSIDE: [&str; 4] =
+    ["203.0.113.0/24", "198.51.100.0/24", "2001:db8:ffff::/112", "172.31.255.0/24"];
+
+/// A request from another host.
+pub(super) struct Sample {
+    pub(super) arrival: Arrival,
+    /// Whether its key stands for those of `keys.files`, which the server does not hold.
+    pub(super) is_our_key: bool,
+}
+
+impl Sample {
+    pub(super) fn is_remote(&self) -> bool {
+        self.arrival.client.distance == Distance::Remote
+    }
+}
+
+pub(super) struct Sampler<'a> {
+    rules: &'a Rules,
+    /// The keys of the server's that a client may hold, in the order of its files.
+    keys: Vec<&'a Name>,
+    key_set: HashSet<&'a Name>,
+    /// What the views and our own settings name. Every comparison depends on these.
+    common: Named,
+}
+
+/// What some lists name.
+#[derive(Clone, Default)]
+struct Named {
+    clients: Vec<IpNet>,
+    destinations: Vec<IpNet>,
+    keys: Vec<Name>,
+}
+
+impl Named {
+    fn add(&mut self, check: &Check<'_>) {
+        let networks =
+            if check.is_on_destination() { &mut self.destinations } else { &mut self.clients };
+        for acl in check.acls() {
+            networks.extend(acl.networks().into_iter().filter(is_usable).take(MAX_NETWORKS));
+            self.keys.extend(acl.keys().into_iter().take(MAX_KEYS));
+        }
+    }
+}
+
+impl<'a> Sampler<'a> {
+    pub(super) fn new(named: &'a NamedConf, rules: &'a Rules) -> Self {
+        let ours = rules.upstream_keys();
+        let is_clients =
+            |name: &&Name| !named.is_control_key(name) && ours.iter().all(|key| key.name != **name);
+        let keys = distinct(named.keys.iter().map(|key| &key.name).filter(is_clients));
+        let mut common = Named::default();
+        named
+            .views
+            .iter()
+            .take(MAX_NETWORKS)
+            .flat_map(|view| view.matches())
+            .for_each(|check| common.add(&check));
+        let listening = named.listeners.iter().flat_map(|listener| listener.named_addresses());
+        common.destinations.extend(listening.map(IpNet::from).filter(is_usable));
+        let policy = &rules.policy;
+        let granted = policy.grants.iter().filter_map(|grant| grant.from.as_ref());
+        let stated =
+            policy.unsigned.lists().into_iter().filter(|_| !policy.unsigned.stated.is_empty());
+        let own = stated.chain(granted).flat_map(Networks::iter).copied().filter(is_usable);
+        common.clients.extend(distinct(own).into_iter().take(MAX_NETWORKS));
+        Self { rules, key_set: keys.iter().copied().collect(), keys, common }
+    }
+
+    /// Unsigned samples come first, so that a report takes its example from them.
+    pub(super) fn samples(
+        &self,
+        checks: &[Check<'_>],
+        policy: Option<&UpdatePolicy>,
+        action: Action,
+    ) -> Vec<Sample> {
+        let mut named = Named::default();
+        checks.iter().for_each(|check| named.add(check));
+        let rules = policy.iter().flat_map(|policy| &policy.rules);
+        named.keys.extend(rules.take(MAX_KEYS).filter_map(|rule| self.key_for(rule)));
+        named.clients.extend(&self.common.clients);
+        named.destinations.extend(&self.common.destinations);
+        named.keys.extend(self.common.keys.iter().cloned());
+
+        let (clients, destinations) = (clients(&named.clients), destinations(&named.destinations));
+        let mut samples = Vec::new();
+        for (key, is_our_key) in self.signers(&named.keys, action) {
+            for &(address, distance) in &clients {
+                samples.extend(destinations.iter().map(|&destination| {
+                    let client = Requester { address, distance, key: key.clone() };
+                    Sample { arrival: Arrival { client, destination }, is_our_key }
+                }));
+            }
+        }
+        samples
+    }
+
+    fn key_for(&self, rule: &UpdateRule) -> Option<Name> {
+        match rule {
+            UpdateRule::Key(name) if self.key_set.contains(name) => Some(name.clone()),
+            _ => self.keys.iter().take(1000).find(|key| rule.is_for(key)).map(|&key| key.clone()),
+        }
+    }
+
+    /// No key, the keys in `named`, another of the server's, and one that only we hold.
+    fn signers(&self, named: &[Name], action: Action) -> Vec<(Option<Name>, bool)> {
+        let mut keys = distinct(named.iter().filter(|key| self.key_set.contains(key)));
+        keys.truncate(2 * MAX_KEYS);
+        keys.extend(self.keys.iter().find(|key| !keys.contains(key)));
+        let mut signers = vec![(None, false)];
+        signers.extend(keys.into_iter().map(|key| (Some(key.clone()), false)));
+        // Once there are grants, such a key has only the rights that the operator gave it.
+        if self.rules.policy.grants.is_empty()
+            && matches!(action, Action::Transfer | Action::Update)
+        {
+            signers.push((Some(Name::root()), true));
+        }
+        signers
+    }
+}
+
+/// An address in each network, a few in none, and one on the server's own link.
+fn clients(networks: &[IpNet]) -> Vec<(IpAddr, Distance)> {
+    let outside = OUTSIDE.iter().filter_map(|network| address_in(&network.parse().ok()?, networks));
+    let outside = Vec::from_iter(outside);
+    let inside =
+        networks.iter().take(3 * MAX_NETWORKS).filter_map(|network| address_in(network, networks));
+    let remote = distinct(inside.chain(outside.iter().copied()))
+        .into_iter()
+        .map(|address| (address, Distance::Remote));
+    remote.chain(outside.first().map(|&address| (address, Distance::SameNetwork))).collect()
+}
+
+/// An address in each network, and one in none.
+fn destinations(networks: &[IpNet]) -> Vec<IpAddr> {
+    let other = "192.0.2.0/24".parse().ok().and_then(|network| address_in(&network, networks));
+    let named =
+        networks.iter().take(MAX_DESTINATIONS).filter_map(|network| address_in(network, networks));
+    distinct(named.chain(other))
+}
+
+/// An address in `network`, if possible one that is in none of the smaller of `others`.
+fn address_in(network: &IpNet, others: &[IpNet]) -> Option<IpAddr> {
+    let smaller = || others.iter().filter(|other| *other != network && network.contains(*other));
+    let after = |address: IpAddr| match address {
+        IpAddr::V4(address) => IpAddr::from(Ipv4Addr::from_bits(address.to_bits().wrapping_add(1))),
+        IpAddr::V6(address) => IpAddr::from(Ipv6Addr::from_bits(address.to_bits().wrapping_add(1))),
+    };
+    let ends = smaller().map(IpNet::broadcast);
+    let candidates =
+        [network.network()].into_iter().chain(ends).map(after).chain([network.network()]);
+    let mut candidates = candidates.filter(|address| network.contains(address));
+    candidates
+        .clone()
+        .find(|address| !smaller().any(|other| other.contains(address)))
+        .or(candidates.next())
+}
+
+/// Whether another host can have an address in `network`, which is not all of its family.
+fn is_usable(network: &IpNet) -> bool {
+    network.prefix_len() > 0 && !network.addr().is_loopback() && !network.addr().is_unspecified()
+}
+
+fn distinct<T: Copy + Eq + Hash>(items: impl Iterator<Item = T>) -> Vec<T> {
+    let mut seen = HashSet::new();
+    items.filter(|&item| seen.insert(item)).collect()
+}

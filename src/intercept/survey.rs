@@ -1,0 +1,196 @@
+//! Which addresses and ports are the server's, going by the sockets that are open on the host.
+
+use std::collections::BTreeSet;
+use std::io;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+
+use crate::config::Upstream;
+use crate::kernel::sockets::{self, BoundSocket, Endpoint, Protocol};
+use crate::kernel::{Netlink, Owner, Owners, routes};
+use crate::named::Listener;
+
+/// The most ports that are intercepted. Each has listeners and workers of its own.
+const MAX_PORTS: usize = 16;
+
+/// These often hold port 53 beside a server. One is the server only if `upstream.address` says so.
+const LOCAL_RESOLVERS: [&str; 5] = ["systemd-resolve", "dnsmasq", "libvirt", "aardvark", "unbound"];
+
+/// Who holds the server's ports at one time.
+#[derive(Debug, Default)]
+pub struct Survey {
+    pub ports: Vec<u16>,
+    /// The server, if it runs.
+    pub server: Option<Owner>,
+    /// Where it takes plain DNS from other hosts.
+    pub endpoints: BTreeSet<Endpoint>,
+    /// Where other programs listen on the same ports, and where the server wants TLS or PROXYv2.
+    pub others: BTreeSet<Endpoint>,
+    /// Where we can reach it ourselves.
+    pub probe_address: Option<SocketAddr>,
+    pub local_addresses: Vec<IpAddr>,
+}
+
+/// Takes surveys, and remembers from one to the next which program the server is.
+pub struct Surveyor {
+    /// `upstream.address`, which may be only a default.
+    address: SocketAddr,
+    is_address_set: bool,
+    owners: Owners,
+    ports: Vec<u16>,
+    last_server: Option<Owner>,
+}
+
+impl Surveyor {
+    pub fn new(upstream: &Upstream) -> Self {
+        let is_address_set = upstream.intercept.is_some_and(|intercept| intercept.is_address_set);
+        let (address, ports) = (upstream.address, vec![upstream.address.port()]);
+        Self { address, is_address_set, owners: Owners::default(), ports, last_server: None }
+    }
+
+    /// `listeners` are those of `named.conf`. There are none if we do not have that file.
+    pub fn survey(&mut self, netlink: &mut Netlink, listeners: &[Listener]) -> io::Result<Survey> {
+        // A port stays, because the server may not have read the file that drops it.
+        for listener in listeners.iter().filter(|listener| listener.plain) {
+            if !self.ports.contains(&listener.port) && self.ports.len() < MAX_PORTS {
+                self.ports.push(listener.port);
+            }
+        }
+        let mut sockets = sockets::bound(netlink, &self.ports)?;
+        sockets.sort_by_key(|socket| socket.endpoint);
+        let local_addresses = routes::local_addresses(netlink)?;
+        let mut owners = std::mem::take(&mut self.owners);
+        let survey = self.interpret(&owners.of(&sockets), listeners, local_addresses);
+        self.owners = owners;
+        self.last_server = survey.server.clone().or(self.last_server.take());
+        Ok(survey)
+    }
+
+    fn interpret(
+        &self,
+        sockets: &[(BoundSocket, &Owner)],
+        listeners: &[Listener],
+        local_addresses: Vec<IpAddr>,
+    ) -> Survey {
+        let server = self.identify(sockets, listeners);
+        let mut survey =
+            Survey { ports: self.ports.clone(), server: server.cloned(), ..Survey::default() };
+        let is_plain = |address: SocketAddr| {
+            let covering =
+                listeners.iter().filter(|it| it.port == address.port() && it.covers(address.ip()));
+            covering.map(|listener| listener.plain).next().unwrap_or(true)
+        };
+        let mut reachable = Vec::new();
+        for (socket, _) in sockets {
+            let Endpoint { address: bound, protocol } = socket.endpoint;
+            let addresses = match bound.ip().is_unspecified() {
+                true => local_addresses
+                    .iter()
+                    .map(|&address| SocketAddr::new(address, bound.port()))
+                    .collect(),
+                false => vec![bound],
+            };
+            for address in addresses.into_iter().filter(|&address| socket.receives(address)) {
+                let endpoint = Endpoint { address, protocol };
+                let Some((socket, owner)) = receiver(sockets, endpoint) else { continue };
+                let is_servers = Some(owner) == server;
+                if is_servers && is_link_local(address.ip()) {
+                    continue;
+                }
+                // We send over loopback, which a socket on another device would not hear.
+                let is_reachable = is_servers && !socket.on_device && is_plain(address);
+                reachable.extend((is_reachable && protocol == Protocol::Udp).then_some(address));
+                if !address.ip().is_loopback() {
+                    let set = if is_reachable { &mut survey.endpoints } else { &mut survey.others };
+                    set.insert(endpoint);
+                }
+            }
+        }
+        survey.probe_address = reachable
+            .into_iter()
+            .min_by_key(|&address| (address != self.address, !address.ip().is_loopback()));
+        Survey { local_addresses, ..survey }
+    }
+
+    fn identify<'a>(
+        &self,
+        sockets: &[(BoundSocket, &'a Owner)],
+        listeners: &[Listener],
+    ) -> Option<&'a Owner> {
+        let holder = |address| {
+            let on = |protocol| receiver(sockets, Endpoint { address, protocol });
+            Some(on(Protocol::Udp).or_else(|| on(Protocol::Tcp))?.1)
+        };
+        if self.is_address_set {
+            return holder(self.address);
+        }
+        let is_candidate = |(socket, owner): &&(BoundSocket, &Owner)| {
+            let address = socket.endpoint.address;
+            let fits = match listeners {
+                // While the server restarts, no other program may be taken for it.
+                [] => {
+                    !address.ip().is_loopback()
+                        && self.last_server.as_ref().is_none_or(|last| {
+                            (&last.name, &last.user) == (&owner.name, &owner.user)
+                        })
+                }
+                _ => {
+                    let covers =
+                        |it: &Listener| address.ip().is_unspecified() || it.covers(address.ip());
+                    listeners.iter().any(covers)
+                        && (owner.pid.is_none() || resemblance_to_bind(owner) > 0)
+                }
+            };
+            fits && !is_local_resolver(owner) && owner.pid != Some(std::process::id())
+        };
+        let candidates: Vec<_> =
+            sockets.iter().filter(is_candidate).map(|&(_, owner)| owner).collect();
+        let loopbacks = [IpAddr::from(Ipv4Addr::LOCALHOST), Ipv6Addr::LOCALHOST.into()];
+        let expected = loopbacks.map(|address| holder((address, self.address.port()).into()));
+        candidates.iter().copied().max_by_key(|&owner| {
+            let count = candidates.iter().filter(|&&other| other == owner).count();
+            let resemblance =
+                if listeners.is_empty() { 0 } else { resemblance_to_bind(owner).min(1) };
+            (
+                resemblance,
+                holder(self.address) == Some(owner),
+                expected.contains(&Some(owner)),
+                resemblance_to_bind(owner),
+                count,
+            )
+        })
+    }
+}
+
+/// The socket that gets what is sent to `endpoint`. One on that very address beats a wildcard.
+fn receiver<'a>(
+    sockets: &[(BoundSocket, &'a Owner)],
+    endpoint: Endpoint,
+) -> Option<(BoundSocket, &'a Owner)> {
+    let receives = |(socket, _): &&(BoundSocket, &Owner)| {
+        socket.endpoint.protocol == endpoint.protocol && socket.receives(endpoint.address)
+    };
+    sockets
+        .iter()
+        .filter(receives)
+        .min_by_key(|(socket, _)| socket.endpoint.address.ip().is_unspecified())
+        .copied()
+}
+
+/// This is 2 for a process, service or user with BIND's name, 1 if only a path in the command
+/// has that name, and 0 otherwise.
+fn resemblance_to_bind(owner: &Owner) -> u8 {
+    let is_binds = |name: &String| name.starts_with("named") || name.starts_with("bind");
+    match owner.name.iter().chain([&owner.user]).any(is_binds) {
+        true => 2,
+        false => owner.arguments.iter().any(is_binds).into(),
+    }
+}
+
+fn is_local_resolver(owner: &Owner) -> bool {
+    let mut names = owner.name.iter().chain([&owner.user]);
+    names.any(|name| LOCAL_RESOLVERS.iter().any(|resolver| name.starts_with(resolver)))
+}
+
+fn is_link_local(address: IpAddr) -> bool {
+    matches!(address, IpAddr::V6(address) if address.is_unicast_link_local())
+}

@@ -1,0 +1,227 @@
+//! Our nftables tables: one that lives as long as we do, and one that may outlive us.
+
+use std::collections::BTreeSet;
+use std::ffi::{CStr, CString};
+use std::io;
+use std::time::Duration;
+
+use super::rules::{self, DIRECT, HANDOVER, OTHERS, Redirect, SERVED, Set, UPLINKS};
+use crate::kernel::nftables::{self, Batch, Dynamic, ELEMENTS_PER_MESSAGE, Hook, KeyPart};
+use crate::kernel::routes::LocalRoute;
+use crate::kernel::rule::Nat;
+use crate::kernel::sockets::{self, Endpoint, Protocol};
+use crate::kernel::{Family, Netlink};
+
+/// This is after the host's firewall and connection tracking, which see what they always saw.
+const INPUT_PRIORITY: i32 = 300;
+const CLOSED_PRIORITY: i32 = INPUT_PRIORITY + 10;
+
+/// This is before both, for the same reason.
+const OUTPUT_PRIORITY: i32 = -350;
+
+/// This is the first priority that a NAT chain may have.
+const NAT_PRIORITY: i32 = -199;
+
+const DIRECT_BOUNDS: Dynamic = Dynamic { size: 65_535, timeout: Duration::from_secs(24 * 3600) };
+
+/// The number of a proxy among those on its host. It picks the names and numbers that it uses.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) struct Instance(u32);
+
+impl Instance {
+    pub(super) fn all() -> impl Iterator<Item = Self> {
+        (0..8).map(Self)
+    }
+
+    pub(super) fn table(self) -> CString {
+        name(format!("tsig_proxy_{}", self.0))
+    }
+
+    pub(super) fn closed_table(self) -> CString {
+        name(format!("tsig_proxy_{}_closed", self.0))
+    }
+
+    /// The mark keeps to the lowest octet, since container networks give meaning to higher bits.
+    fn mark(self) -> u32 {
+        53 + self.0
+    }
+
+    pub(super) fn route(self, family: Family) -> LocalRoute {
+        LocalRoute { family, mark: self.mark(), table: 53_530 + self.0 }
+    }
+}
+
+/// The table that redirects. The kernel deletes it when we end, however we do.
+pub(super) struct Table {
+    /// This socket owns the table.
+    netlink: Netlink,
+    name: CString,
+    pub(super) instance: Instance,
+    pub(super) served: BTreeSet<Endpoint>,
+}
+
+impl Table {
+    pub(super) fn create(instance: Instance) -> io::Result<Self> {
+        let (mut netlink, name) = (Netlink::new(), instance.table());
+        let mut batch = Batch::new(&mut netlink, &name);
+        batch.add_owned_table();
+        batch.add_set(UPLINKS, &[KeyPart::Port], None);
+        for family in Family::BOTH {
+            batch.add_set(SERVED.of(family), &rules::endpoint_type(family), None);
+            batch.add_set(HANDOVER.of(family), &rules::endpoint_type(family), None);
+            batch.add_set(DIRECT.of(family), &rules::connection_type(family), Some(DIRECT_BOUNDS));
+        }
+        batch.commit()?;
+        Ok(Self { netlink, name, instance, served: BTreeSet::new() })
+    }
+
+    pub(super) fn add_uplinks(&mut self, ports: &[u16]) -> io::Result<()> {
+        let keys: Vec<_> = ports.iter().map(|port| port.to_be_bytes().to_vec()).collect();
+        self.add_keys(UPLINKS, &keys)
+    }
+
+    /// Adds the chains for one port. They redirect nothing until its endpoints are served.
+    pub(super) fn add_redirect(&mut self, redirect: Redirect) -> io::Result<()> {
+        let (input, output) =
+            (rules::input(redirect), rules::output(redirect, self.instance.mark()));
+        let mut batch = Batch::new(&mut self.netlink, &self.name);
+        for (prefix, hook, priority, rules) in [
+            ("input", Hook::Input, INPUT_PRIORITY, input),
+            ("output", Hook::Output, OUTPUT_PRIORITY, output),
+        ] {
+            let chain = name(format!("{prefix}_{}", redirect.server));
+            batch.add_chain(&chain, hook, priority);
+            batch.add_rules(&chain, &rules);
+        }
+        batch.commit()
+    }
+
+    /// Adds the chains against NAT. They turn on connection tracking, so only a host with NAT gets them.
+    pub(super) fn keep_addresses(&mut self) -> io::Result<()> {
+        let uid = rustix::process::geteuid().as_raw();
+        let mut batch = Batch::new(&mut self.netlink, &self.name);
+        for (chain, hook, nat) in [
+            (c"keep_destination", Hook::OutputNat, Nat::Destination),
+            (c"keep_source", Hook::PostroutingNat, Nat::Source),
+        ] {
+            batch.add_chain(chain, hook, NAT_PRIORITY);
+            batch.add_rules(chain, &rules::keep_addresses(nat, uid));
+        }
+        batch.commit()
+    }
+
+    /// Starts to redirect `endpoints`, but not the connections that the server has there already.
+    pub(super) fn serve(&mut self, endpoints: &[Endpoint]) -> io::Result<()> {
+        for endpoints in endpoints.chunks(ELEMENTS_PER_MESSAGE) {
+            // From here on the rules note new connections, so that none falls between the steps.
+            self.change(endpoints, &[(HANDOVER, true)])?;
+            let open = sockets::connections(&mut self.netlink, |connection| {
+                endpoints.contains(&Endpoint { address: connection.local, protocol: Protocol::Tcp })
+            })?;
+            for family in Family::BOTH {
+                let open =
+                    open.iter().filter(|connection| Family::of(connection.local.ip()) == family);
+                let keys: Vec<_> =
+                    open.take(DIRECT_BOUNDS.size as usize / 2).map(rules::connection_key).collect();
+                self.add_keys(DIRECT.of(family), &keys)?;
+            }
+            self.change(endpoints, &[(SERVED, true), (HANDOVER, false)])?;
+            self.served.extend(endpoints);
+        }
+        Ok(())
+    }
+
+    pub(super) fn release(&mut self, endpoints: &[Endpoint]) -> io::Result<()> {
+        for endpoints in endpoints.chunks(ELEMENTS_PER_MESSAGE) {
+            self.change(endpoints, &[(SERVED, false)])?;
+            self.served.retain(|endpoint| !endpoints.contains(endpoint));
+        }
+        Ok(())
+    }
+
+    /// Leaves new requests and connections to the server. Those that we have stay with us.
+    pub(super) fn hand_over(&mut self) -> io::Result<()> {
+        let served = Vec::from_iter(self.served.iter().copied());
+        served
+            .chunks(ELEMENTS_PER_MESSAGE)
+            .try_for_each(|served| self.change(served, &[(HANDOVER, true)]))
+    }
+
+    /// Adds `endpoints` to each set that is paired with `true`, and deletes them from the others.
+    fn change(&mut self, endpoints: &[Endpoint], sets: &[(Set, bool)]) -> io::Result<()> {
+        let mut batch = Batch::new(&mut self.netlink, &self.name);
+        for family in Family::BOTH {
+            let keys = keys(endpoints, family);
+            sets.iter().for_each(|&(set, add)| batch.change_elements(set.of(family), &keys, add));
+        }
+        batch.commit()
+    }
+
+    fn add_keys(&mut self, set: &CStr, keys: &[Vec<u8>]) -> io::Result<()> {
+        keys.chunks(ELEMENTS_PER_MESSAGE).try_for_each(|keys| {
+            let mut batch = Batch::new(&mut self.netlink, &self.name);
+            batch.change_elements(set, keys, true);
+            batch.commit()
+        })
+    }
+}
+
+/// What `upstream.fail_closed` keeps closed, in a table that stays when we end.
+#[derive(PartialEq)]
+pub(super) struct Closure {
+    pub(super) ports: Vec<u16>,
+    pub(super) exceptions: Vec<Endpoint>,
+}
+
+impl Closure {
+    /// Replaces the table in one step.
+    pub(super) fn install(&self, netlink: &mut Netlink, table: &CStr) -> io::Result<()> {
+        let mut batch = Batch::new(netlink, table);
+        batch.delete_table();
+        batch.add_table();
+        for family in Family::BOTH {
+            batch.add_set(OTHERS.of(family), &rules::endpoint_type(family), None);
+            batch.change_elements(OTHERS.of(family), &keys(&self.exceptions, family), true);
+        }
+        batch.add_chain(c"input", Hook::Input, CLOSED_PRIORITY);
+        batch.add_rules(c"input", &rules::closed(&self.ports));
+        batch.commit()
+    }
+
+    pub(super) fn is_installed(&self, netlink: &mut Netlink, table: &CStr) -> io::Result<bool> {
+        Ok(nftables::count_rules(netlink, table)? == rules::closed(&self.ports).len())
+    }
+
+    pub(super) fn remove(netlink: &mut Netlink, table: &CStr) -> io::Result<()> {
+        let mut batch = Batch::new(netlink, table);
+        batch.delete_table();
+        batch.commit()
+    }
+}
+
+/// Those of `endpoints` that are in a set of another table.
+pub(super) fn found_in(
+    netlink: &mut Netlink,
+    table: &CStr,
+    set: Set,
+    endpoints: &[Endpoint],
+) -> io::Result<Vec<Endpoint>> {
+    let mut keys = BTreeSet::new();
+    for family in Family::BOTH {
+        keys.extend(nftables::elements(netlink, table, set.of(family))?);
+    }
+    Ok(endpoints
+        .iter()
+        .filter(|endpoint| keys.contains(&rules::endpoint_key(endpoint)))
+        .copied()
+        .collect())
+}
+
+fn keys(endpoints: &[Endpoint], family: Family) -> Vec<Vec<u8>> {
+    let endpoints = endpoints.iter().filter(|endpoint| Family::of(endpoint.address.ip()) == family);
+    endpoints.map(rules::endpoint_key).collect()
+}
+
+fn name(text: String) -> CString {
+    CString::new(text).unwrap_or_default()
+}

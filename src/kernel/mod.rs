@@ -1,0 +1,78 @@
+//! Linux's firewall, routes and socket tables, over netlink. Every call here blocks briefly.
+//!
+//! This module knows nothing of DNS. [`crate::intercept`] decides what to put in the kernel.
+
+pub mod nftables;
+mod process;
+pub mod routes;
+pub mod rule;
+pub mod sockets;
+
+use std::io;
+use std::net::IpAddr;
+
+pub use netlink_socket2::NetlinkSocket as Netlink;
+use netlink_socket2::ReplyError;
+
+pub use self::process::{Owner, Owners};
+
+/// A version of IP.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, strum::Display)]
+pub enum Family {
+    #[strum(serialize = "IPv4")]
+    V4,
+    #[strum(serialize = "IPv6")]
+    V6,
+}
+
+impl Family {
+    pub const BOTH: [Self; 2] = [Self::V4, Self::V6];
+
+    pub fn of(address: IpAddr) -> Self {
+        if address.is_ipv4() { Self::V4 } else { Self::V6 }
+    }
+
+    /// Its number in the socket API, which netfilter uses too.
+    pub fn number(self) -> u8 {
+        match self {
+            Self::V4 => libc::AF_INET as u8,
+            Self::V6 => libc::AF_INET6 as u8,
+        }
+    }
+
+    pub fn address_len(self) -> usize {
+        match self {
+            Self::V4 => 4,
+            Self::V6 => 16,
+        }
+    }
+
+    /// Reads the address that `octets` begin with.
+    pub fn address(self, octets: &[u8]) -> Option<IpAddr> {
+        match self {
+            Self::V4 => octets.first_chunk::<4>().map(|octets| (*octets).into()),
+            Self::V6 => octets.first_chunk::<16>().map(|octets| (*octets).into()),
+        }
+    }
+}
+
+/// The interface index of the loopback device, in every network namespace.
+pub const LOOPBACK: u32 = 1;
+
+/// Keeps only the error's number, so that callers can tell one failure from another.
+fn os_error(error: ReplyError) -> io::Error {
+    match error.as_io_error().raw_os_error() {
+        Some(number) => io::Error::from_raw_os_error(number),
+        None => error.into(),
+    }
+}
+
+/// Counts a failure with one of these error numbers as success.
+fn tolerate(result: io::Result<()>, numbers: &[i32]) -> io::Result<()> {
+    match result {
+        Err(error) if error.raw_os_error().is_some_and(|number| numbers.contains(&number)) => {
+            Ok(())
+        }
+        result => result,
+    }
+}

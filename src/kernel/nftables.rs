@@ -1,0 +1,203 @@
+//! Tables, chains and sets of nftables, all in the `inet` family.
+
+use std::ffi::{CStr, CString};
+use std::time::Duration;
+use std::{fs, io};
+
+use netlink_bindings::nftables::{Chained, Nfgenmsg, Request, SetFlags, TableFlags};
+
+use super::rule::Rule;
+use super::{Netlink, os_error};
+
+const INET: Nfgenmsg =
+    Nfgenmsg { nfgen_family: libc::NFPROTO_INET as u8, version: 0, _res_id_be: 0 };
+
+/// So many elements of a set fit in one netlink attribute.
+pub const ELEMENTS_PER_MESSAGE: usize = 1000;
+
+/// A place on a packet's way, and the kind of chain that is hooked there.
+#[derive(Clone, Copy)]
+pub enum Hook {
+    Input,
+    /// A packet whose mark changes here is routed again.
+    Output,
+    OutputNat,
+    PostroutingNat,
+}
+
+/// A part of a set's key. Its number tells `nft list` how to print it.
+#[derive(Clone, Copy)]
+pub enum KeyPart {
+    Ipv4 = 7,
+    Ipv6 = 8,
+    Protocol = 12,
+    Port = 13,
+}
+
+/// The bounds of a set that rules add to.
+#[derive(Clone, Copy)]
+pub struct Dynamic {
+    pub size: u32,
+    pub timeout: Duration,
+}
+
+/// Changes to one table that take effect together or not at all.
+///
+/// The netlink crate can follow the answers to 60 of them.
+pub struct Batch<'a> {
+    netlink: &'a mut Netlink,
+    table: &'a CStr,
+    messages: Chained<'static>,
+    sets: u32,
+}
+
+impl<'a> Batch<'a> {
+    pub fn new(netlink: &'a mut Netlink, table: &'a CStr) -> Self {
+        let mut messages = Chained::new(netlink.reserve_seq(64));
+        messages.request().op_batch_begin_do(&frame());
+        Self { netlink, table, messages, sets: 0 }
+    }
+
+    /// Makes a table that only this socket can change, and that goes when the socket closes.
+    pub fn add_owned_table(&mut self) {
+        let mut request = self.messages.request().set_create().set_excl().op_newtable_do(&INET);
+        request.encode().push_name(self.table).push_flags(TableFlags::Owner as u32);
+    }
+
+    pub fn add_table(&mut self) {
+        self.messages.request().set_create().op_newtable_do(&INET).encode().push_name(self.table);
+    }
+
+    /// Deletes the table, if there is one.
+    pub fn delete_table(&mut self) {
+        self.add_table();
+        self.messages.request().op_deltable_do(&INET).encode().push_name(self.table);
+    }
+
+    pub fn add_set(&mut self, name: &CStr, key: &[KeyPart], dynamic: Option<Dynamic>) {
+        let kind = key.iter().fold(0, |kind, &part| kind << 6 | part as u32);
+        let len = match key {
+            [KeyPart::Port] => 2,
+            _ => key.iter().map(|part| if matches!(part, KeyPart::Ipv6) { 16 } else { 4 }).sum(),
+        };
+        self.sets += 1;
+        let mut request = self.messages.request().set_create().op_newset_do(&INET);
+        let set = request.encode().push_table(self.table).push_name(name).push_id(self.sets);
+        let set = set.push_key_type(kind).push_key_len(len);
+        if let Some(Dynamic { size, timeout }) = dynamic {
+            let set = set.push_flags(SetFlags::Eval as u32 | SetFlags::Timeout as u32);
+            set.push_timeout(timeout.as_millis() as u64).nested_desc().push_size(size);
+        }
+    }
+
+    pub fn add_chain(&mut self, name: &CStr, hook: Hook, priority: i32) {
+        let (kind, number) = match hook {
+            Hook::Input => (c"filter", libc::NF_INET_LOCAL_IN),
+            Hook::Output => (c"route", libc::NF_INET_LOCAL_OUT),
+            Hook::OutputNat => (c"nat", libc::NF_INET_LOCAL_OUT),
+            Hook::PostroutingNat => (c"nat", libc::NF_INET_POST_ROUTING),
+        };
+        let mut request = self.messages.request().set_create().op_newchain_do(&INET);
+        let chain = request.encode().push_table(self.table).push_name(name).push_type(kind);
+        chain.nested_hook().push_num(number as u32).push_priority(priority);
+    }
+
+    pub fn add_rules(&mut self, chain: &CStr, rules: &[Rule]) {
+        for rule in rules {
+            let mut request =
+                self.messages.request().set_create().set_append().op_newrule_do(&INET);
+            rule.encode(
+                request.encode().push_table(self.table).push_chain(chain).nested_expressions(),
+            );
+        }
+    }
+
+    /// Adds `keys` to a set, or else deletes them from it.
+    pub fn change_elements(&mut self, set: &CStr, keys: &[Vec<u8>], add: bool) {
+        for keys in keys.chunks(ELEMENTS_PER_MESSAGE) {
+            let (mut adding, mut deleting);
+            let list = if add {
+                adding = self.messages.request().set_create().op_newsetelem_do(&INET);
+                adding.encode()
+            } else {
+                deleting = self.messages.request().op_delsetelem_do(&INET);
+                deleting.encode()
+            };
+            let elements = list.push_table(self.table).push_set(set).nested_elements();
+            keys.iter().fold(elements, |elements, key| {
+                elements.nested_elem().nested_key().push_value(key).end_nested().end_nested()
+            });
+        }
+    }
+
+    pub fn commit(mut self) -> io::Result<()> {
+        self.messages.request().op_batch_end_do(&frame());
+        self.netlink.request_chained(&self.messages.finalize())?.recv_all().map_err(os_error)
+    }
+}
+
+fn frame() -> Nfgenmsg {
+    let mut header = Nfgenmsg::new();
+    header.set_res_id(libc::NFNL_SUBSYS_NFTABLES as u16);
+    header
+}
+
+/// A number that changes whenever any table does.
+pub fn generation(netlink: &mut Netlink) -> io::Result<u32> {
+    let request = Request::new().op_getgen_do(&Nfgenmsg::new());
+    let mut replies = netlink.request(&request)?;
+    replies.recv_one().map_err(os_error)?.1.get_id().map_err(io::Error::other)
+}
+
+pub fn tables(netlink: &mut Netlink) -> io::Result<Vec<CString>> {
+    let request = Request::new().op_gettable_dump(&INET);
+    let (mut replies, mut names) = (netlink.request(&request)?, Vec::new());
+    while let Some(reply) = replies.recv() {
+        names.extend(reply.map_err(os_error)?.1.get_name().map(CString::from));
+    }
+    Ok(names)
+}
+
+/// The number of rules in a table, which is zero if there is no such table.
+pub fn count_rules(netlink: &mut Netlink, table: &CStr) -> io::Result<usize> {
+    let mut request = Request::new().op_getrule_dump(&INET);
+    request.encode().push_table(table);
+    let (mut replies, mut count) = (netlink.request(&request)?, 0);
+    while let Some(reply) = replies.recv() {
+        count += reply.map(|_| 1).map_err(os_error)?;
+    }
+    Ok(count)
+}
+
+/// The keys in a set. There are none if there is no such set.
+pub fn elements(netlink: &mut Netlink, table: &CStr, set: &CStr) -> io::Result<Vec<Vec<u8>>> {
+    let mut request = Request::new().op_getsetelem_dump(&INET);
+    request.encode().push_table(table).push_set(set);
+    let (mut replies, mut keys) = (netlink.request(&request)?, Vec::new());
+    while let Some(reply) = replies.recv() {
+        let list = match reply.map_err(os_error) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => break,
+            reply => reply?.1,
+        };
+        for element in list.get_elements().iter().flat_map(|elements| elements.get_elem()) {
+            keys.extend(element.get_key().and_then(|key| key.get_value()).map(Vec::from));
+        }
+    }
+    Ok(keys)
+}
+
+/// Whether any table has a chain for NAT.
+pub fn has_nat(netlink: &mut Netlink) -> io::Result<bool> {
+    let request = Request::new().op_getchain_dump(&Nfgenmsg::new());
+    let (mut replies, mut found) = (netlink.request(&request)?, false);
+    while let Some(reply) = replies.recv() {
+        found |= reply.map_err(os_error)?.1.get_type().is_ok_and(|kind| kind == c"nat");
+    }
+    Ok(found)
+}
+
+/// Whether the older iptables, which nftables does not see, has a table for NAT.
+pub fn has_legacy_nat() -> bool {
+    let lists = ["/proc/net/ip_tables_names", "/proc/net/ip6_tables_names"].map(fs::read_to_string);
+    lists.iter().flatten().any(|names| names.lines().any(|name| name == "nat"))
+}

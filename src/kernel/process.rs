@@ -1,0 +1,131 @@
+//! Finding out whose a socket is, as far as our privileges let us.
+
+use std::collections::HashMap;
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+use std::{fmt, fs};
+
+use super::sockets::BoundSocket;
+
+/// How many control groups are searched for the one that a socket was made in.
+const MAX_CGROUPS: usize = 5000;
+
+/// The program that holds a socket. All its sockets have an equal owner.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Owner {
+    /// The process is known only if we may look at its descriptors.
+    pub pid: Option<u32>,
+    /// The name of the process or, failing that, of its control group, such as `named.service`.
+    pub name: Option<String>,
+    /// The last part of each path on the command line of the process.
+    pub arguments: Vec<String>,
+    /// The name or the number of the user. It is empty if the process is known.
+    pub user: String,
+    cgroup: Option<u64>,
+}
+
+impl fmt::Display for Owner {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let (name, user) = (self.name.as_deref().map(str::escape_debug), &self.user);
+        match (name, self.pid) {
+            (Some(name), Some(pid)) => write!(f, "{name} (pid {pid})"),
+            (Some(name), None) => write!(f, "{name} (user {user})"),
+            (None, _) => write!(f, "a process of user {user}"),
+        }
+    }
+}
+
+/// The owners of sockets by inode. Searching `/proc` is slow, so each is looked up once.
+#[derive(Default)]
+pub struct Owners(HashMap<u32, Owner>);
+
+impl Owners {
+    /// Pairs each socket with its owner, and forgets all other sockets.
+    pub fn of(&mut self, sockets: &[BoundSocket]) -> Vec<(BoundSocket, &Owner)> {
+        let (mut known, mut pids) = (std::mem::take(&mut self.0), None);
+        let mut cgroups = HashMap::new();
+        for socket in sockets {
+            let owner = known.remove(&socket.inode).unwrap_or_else(|| {
+                let pid = pids.get_or_insert_with(|| pids_by_inode(sockets)).get(&socket.inode);
+                pid.and_then(|&pid| process(pid)).unwrap_or_else(|| Owner {
+                    name: socket.cgroup.and_then(|id| {
+                        cgroups.entry(id).or_insert_with(|| cgroup_name(id)).clone()
+                    }),
+                    user: user_name(socket.uid),
+                    cgroup: socket.cgroup,
+                    ..Owner::default()
+                })
+            });
+            self.0.insert(socket.inode, owner);
+        }
+        sockets.iter().filter_map(|socket| Some((*socket, self.0.get(&socket.inode)?))).collect()
+    }
+}
+
+/// Finds the first process that holds each socket, which is the parent if several share it.
+fn pids_by_inode(sockets: &[BoundSocket]) -> HashMap<u32, u32> {
+    let inode_of = |link: PathBuf| -> Option<u32> {
+        fs::read_link(link)
+            .ok()?
+            .to_str()?
+            .strip_prefix("socket:[")?
+            .strip_suffix(']')?
+            .parse()
+            .ok()
+    };
+    let mut pids = HashMap::new();
+    for folder in entries(Path::new("/proc")) {
+        let Some(pid) = folder.file_name().and_then(|name| name.to_str()?.parse().ok()) else {
+            continue;
+        };
+        for inode in entries(&folder.join("fd")).filter_map(inode_of) {
+            if sockets.iter().any(|socket| socket.inode == inode) {
+                pids.entry(inode).or_insert(pid);
+            }
+        }
+    }
+    pids
+}
+
+fn process(pid: u32) -> Option<Owner> {
+    let read = |file| {
+        fs::read(format!("/proc/{pid}/{file}"))
+            .map(|text| String::from_utf8_lossy(&text).into_owned())
+    };
+    let last_part = |argument: &str| argument.rsplit('/').next().unwrap_or_default().to_owned();
+    Some(Owner {
+        pid: Some(pid),
+        name: Some(read("comm").ok()?.trim_end().into()),
+        arguments: read("cmdline")
+            .ok()?
+            .split('\0')
+            .filter(|argument| argument.contains('/'))
+            .map(last_part)
+            .collect(),
+        ..Owner::default()
+    })
+}
+
+/// The number of a control group is the inode of its folder.
+fn cgroup_name(id: u64) -> Option<String> {
+    let mut folders = vec![PathBuf::from("/sys/fs/cgroup")];
+    for index in 0..MAX_CGROUPS {
+        let inside: Vec<_> = entries(folders.get(index)?).filter(|path| path.is_dir()).collect();
+        let is_it = |path: &&PathBuf| id != 1 && path.metadata().is_ok_and(|meta| meta.ino() == id);
+        if let Some(found) = inside.iter().find(is_it) {
+            return Some(found.file_name()?.to_string_lossy().into());
+        }
+        folders.extend(inside);
+    }
+    None
+}
+
+fn user_name(uid: u32) -> String {
+    let (users, uid) = (fs::read_to_string("/etc/passwd").unwrap_or_default(), uid.to_string());
+    let line = users.lines().find(|line| line.split(':').nth(2) == Some(&uid));
+    line.and_then(|line| line.split(':').next()).map_or(uid, String::from)
+}
+
+fn entries(folder: &Path) -> impl Iterator<Item = PathBuf> + use<> {
+    fs::read_dir(folder).into_iter().flatten().flatten().map(|entry| entry.path())
+}

@@ -1,0 +1,107 @@
+//! The host's addresses, and the routing that delivers marked packets to the host itself.
+
+use std::io;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+
+use netlink_bindings::rt_route::Rtmsg;
+use netlink_bindings::rt_rule::FibRuleHdr;
+use netlink_bindings::{rt_addr, rt_route, rt_rule};
+
+use super::{Family, LOOPBACK, Netlink, os_error, tolerate};
+
+/// This comes before the rules of VPNs, and leaves numbers for rules that are added later.
+const RULE_PRIORITY: u32 = 100;
+
+/// The action of a routing rule that looks in a table.
+const TO_TABLE: u8 = 1;
+
+/// A routing rule and a table that bring every packet with one mark to the loopback device.
+#[derive(Clone, Copy)]
+pub struct LocalRoute {
+    pub family: Family,
+    pub mark: u32,
+    pub table: u32,
+}
+
+impl LocalRoute {
+    /// Adds whichever of the two is missing.
+    pub fn add(self, netlink: &mut Netlink) -> io::Result<()> {
+        let mut route =
+            rt_route::Request::new().set_create().set_replace().op_newroute_do(&self.route());
+        route.encode().push_table(self.table).push_oif(LOOPBACK);
+        netlink.request(&route)?.recv_ack().map_err(os_error)?;
+        let mut rule = rt_rule::Request::new().set_create().set_excl().op_newrule_do(&self.rule());
+        rule.encode().push_priority(RULE_PRIORITY).push_fwmark(self.mark).push_table(self.table);
+        tolerate(netlink.request(&rule)?.recv_ack().map_err(os_error), &[libc::EEXIST])
+    }
+
+    pub fn remove(self, netlink: &mut Netlink) -> io::Result<()> {
+        const ABSENT: &[i32] = &[libc::ENOENT, libc::ESRCH, libc::EAFNOSUPPORT, libc::EOPNOTSUPP];
+        let mut rule = rt_rule::Request::new().op_delrule_do(&self.rule());
+        rule.encode().push_priority(RULE_PRIORITY).push_fwmark(self.mark).push_table(self.table);
+        tolerate(netlink.request(&rule)?.recv_ack().map_err(os_error), ABSENT)?;
+        let mut route = rt_route::Request::new().op_delroute_do(&self.route());
+        route.encode().push_table(self.table).push_oif(LOOPBACK);
+        tolerate(netlink.request(&route)?.recv_ack().map_err(os_error), ABSENT)
+    }
+
+    /// Asks the kernel where it would send a marked packet for another host.
+    pub fn works(self, netlink: &mut Netlink) -> bool {
+        is_delivered_here(netlink, None, elsewhere(self.family), self.mark)
+    }
+
+    fn route(self) -> Rtmsg {
+        Rtmsg {
+            rtm_family: self.family.number(),
+            rtm_protocol: libc::RTPROT_STATIC,
+            rtm_scope: libc::RT_SCOPE_HOST,
+            rtm_type: libc::RTN_LOCAL,
+            ..Rtmsg::default()
+        }
+    }
+
+    fn rule(self) -> FibRuleHdr {
+        FibRuleHdr { family: self.family.number(), action: TO_TABLE, ..FibRuleHdr::default() }
+    }
+}
+
+/// An address for documentation, to stand for a host that is not this one. Nothing is sent to it.
+pub fn elsewhere(family: Family) -> IpAddr {
+    match family {
+        Family::V4 => Ipv4Addr::new(203, 0, 113, 251).into(),
+        Family::V6 => Ipv6Addr::new(0x2001, 0xdb8, 0xffff, 0, 0, 0, 0, 0xfb).into(),
+    }
+}
+
+/// Whether a packet with this source, destination and mark would stay on this host.
+pub fn is_delivered_here(
+    netlink: &mut Netlink,
+    from: Option<IpAddr>,
+    to: IpAddr,
+    mark: u32,
+) -> bool {
+    let family = Family::of(to);
+    let bits = family.address_len() as u8 * 8;
+    let rtm_src_len = from.map_or(0, |_| bits);
+    let header =
+        Rtmsg { rtm_family: family.number(), rtm_dst_len: bits, rtm_src_len, ..Rtmsg::default() };
+    let mut request = rt_route::Request::new().op_getroute_do(&header);
+    request.encode().push_dst(to).push_mark(mark);
+    if let Some(from) = from {
+        request.encode().push_src(from);
+    }
+    let Ok(mut replies) = netlink.request(&request) else { return false };
+    replies.recv_one().is_ok_and(|(route, _)| route.rtm_type == libc::RTN_LOCAL)
+}
+
+/// The addresses of all interfaces.
+pub fn local_addresses(netlink: &mut Netlink) -> io::Result<Vec<IpAddr>> {
+    let request = rt_addr::Request::new().op_getaddr_dump(&Default::default());
+    let (mut replies, mut addresses) = (netlink.request(&request)?, Vec::new());
+    while let Some(reply) = replies.recv() {
+        let (_, attributes) = reply.map_err(os_error)?;
+        // On a point-to-point link, the plain address is that of the other end.
+        addresses.extend(attributes.get_local().or_else(|_| attributes.get_address()));
+    }
+    Ok(addresses)
+}

@@ -1,0 +1,257 @@
+//! An nftables rule, built from tests and actions in the order in which they run.
+
+use std::ffi::CStr;
+
+use netlink_bindings::nftables::{
+    CmpOps, LookupFlags, MetaKeys, PayloadBase, PushExprListAttrs, Registers, VerdictCode,
+};
+use netlink_bindings::traits::Pusher;
+use netlink_bindings::utils;
+
+use super::Family;
+
+/// The first of the registers, each of which holds four octets.
+const REGISTER: u32 = Registers::Reg3200 as u32;
+
+/// Something that a rule can read about a packet.
+#[derive(Clone, Copy)]
+pub enum Field {
+    Family,
+    Protocol,
+    InputInterface,
+    OutputInterface,
+    /// The user whose socket sent it.
+    User,
+    /// The octets at this offset in the IP header, and their number.
+    Network(usize, usize),
+    /// The octets at this offset from the start of the transport header, and their number.
+    Transport(usize, usize),
+}
+
+impl Field {
+    fn len(self) -> usize {
+        match self {
+            Self::Family | Self::Protocol => 1,
+            Self::InputInterface | Self::OutputInterface | Self::User => 4,
+            Self::Network(_, len) | Self::Transport(_, len) => len,
+        }
+    }
+}
+
+/// Which end of a connection NAT would change.
+#[derive(Clone, Copy)]
+pub enum Nat {
+    Source = 0,
+    Destination = 1,
+}
+
+/// A rule ends at its first test that fails.
+#[derive(Clone, Default)]
+pub struct Rule(Vec<Expression>);
+
+/// One instruction for the kernel. All but `Load` work on the first register.
+#[derive(Clone)]
+enum Expression {
+    Load { field: Field, register: u32 },
+    Constant(Vec<u8>),
+    Mask(Vec<u8>),
+    Compare(CmpOps, Vec<u8>),
+    Lookup { set: &'static CStr, flags: u32 },
+    ChangeSet { set: &'static CStr, operation: u32 },
+    Store { offset: usize, len: usize, checksum: Option<usize> },
+    StoreMark,
+    KeepAddress(Nat, Family),
+    Verdict(VerdictCode),
+}
+
+impl Rule {
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    pub fn is(self, field: Field, value: impl AsRef<[u8]>) -> Self {
+        self.load(&[field]).then(Expression::Compare(CmpOps::Eq, value.as_ref().into()))
+    }
+
+    pub fn is_not(self, field: Field, value: impl AsRef<[u8]>) -> Self {
+        self.load(&[field]).then(Expression::Compare(CmpOps::Neq, value.as_ref().into()))
+    }
+
+    /// Tests only the bits of `field` that `mask` has.
+    pub fn has_bits<const N: usize>(self, field: Field, mask: [u8; N], value: [u8; N]) -> Self {
+        self.load(&[field])
+            .then(Expression::Mask(mask.into()))
+            .then(Expression::Compare(CmpOps::Eq, value.into()))
+    }
+
+    pub fn is_in(self, set: &'static CStr, key: &[Field]) -> Self {
+        self.load(key).then(Expression::Lookup { set, flags: 0 })
+    }
+
+    pub fn is_not_in(self, set: &'static CStr, key: &[Field]) -> Self {
+        self.load(key).then(Expression::Lookup { set, flags: LookupFlags::Invert as u32 })
+    }
+
+    pub fn add_to(self, set: &'static CStr, key: &[Field]) -> Self {
+        const UPDATE: u32 = 1;
+        self.load(key).then(Expression::ChangeSet { set, operation: UPDATE })
+    }
+
+    pub fn remove_from(self, set: &'static CStr, key: &[Field]) -> Self {
+        const DELETE: u32 = 2;
+        self.load(key).then(Expression::ChangeSet { set, operation: DELETE })
+    }
+
+    /// Writes a port, and mends the checksum. Both offsets count from the transport header.
+    pub fn set_port(self, offset: usize, port: u16, checksum: Option<usize>) -> Self {
+        self.then(Expression::Constant(port.to_be_bytes().into())).then(Expression::Store {
+            offset,
+            len: 2,
+            checksum,
+        })
+    }
+
+    pub fn set_mark(self, mark: u32) -> Self {
+        self.then(Expression::Constant(mark.to_ne_bytes().into())).then(Expression::StoreMark)
+    }
+
+    /// Settles that this end of the connection is not translated, whatever later chains say.
+    pub fn keep_address(self, nat: Nat, family: Family) -> Self {
+        self.then(Expression::KeepAddress(nat, family))
+    }
+
+    /// Ends this chain. The packet still passes all others.
+    pub fn accept(self) -> Self {
+        self.then(Expression::Verdict(VerdictCode::Accept))
+    }
+
+    pub fn drop(self) -> Self {
+        self.then(Expression::Verdict(VerdictCode::Drop))
+    }
+
+    /// Loads `fields` side by side, each padded to whole registers.
+    fn load(mut self, fields: &[Field]) -> Self {
+        let mut register = REGISTER;
+        for &field in fields {
+            self.0.push(Expression::Load { field, register });
+            register += field.len().div_ceil(4) as u32;
+        }
+        self
+    }
+
+    fn then(mut self, expression: Expression) -> Self {
+        self.0.push(expression);
+        self
+    }
+
+    pub(super) fn encode<P: Pusher>(&self, list: PushExprListAttrs<P>) {
+        self.0.iter().fold(list, |list, expression| expression.encode(list));
+    }
+}
+
+impl Expression {
+    fn encode<P: Pusher>(&self, list: PushExprListAttrs<P>) -> PushExprListAttrs<P> {
+        let element = list.nested_elem();
+        let element = match *self {
+            Self::Load { field, register } => {
+                let source = match field {
+                    Field::Family => Err(MetaKeys::Nfproto),
+                    Field::Protocol => Err(MetaKeys::L4Proto),
+                    Field::InputInterface => Err(MetaKeys::Iif),
+                    Field::OutputInterface => Err(MetaKeys::Oif),
+                    Field::User => Err(MetaKeys::Skuid),
+                    Field::Network(offset, _) => Ok((PayloadBase::NetworkHeader, offset)),
+                    Field::Transport(offset, _) => Ok((PayloadBase::TransportHeader, offset)),
+                };
+                match source {
+                    Err(key) => element
+                        .nested_data_meta()
+                        .push_dreg(register)
+                        .push_key(key as u32)
+                        .end_nested(),
+                    Ok((base, offset)) => {
+                        let payload = element
+                            .nested_data_payload()
+                            .push_dreg(register)
+                            .push_base(base as u32);
+                        payload.push_offset(offset as u32).push_len(field.len() as u32).end_nested()
+                    }
+                }
+            }
+            Self::Constant(ref value) => {
+                let immediate = element.nested_data_immediate().push_dreg(REGISTER);
+                immediate.nested_data().push_value(value).end_nested().end_nested()
+            }
+            Self::Mask(ref mask) => {
+                let bitwise = element.nested_data_bitwise().push_sreg(REGISTER).push_dreg(REGISTER);
+                let bitwise =
+                    bitwise.push_len(mask.len() as u32).nested_mask().push_value(mask).end_nested();
+                bitwise.nested_xor().push_value(&vec![0; mask.len()]).end_nested().end_nested()
+            }
+            Self::Compare(operation, ref value) => {
+                let compare =
+                    element.nested_data_cmp().push_sreg(REGISTER).push_op(operation as u32);
+                compare.nested_data().push_value(value).end_nested().end_nested()
+            }
+            Self::Lookup { set, flags } => element
+                .nested_data_lookup()
+                .push_set(set)
+                .push_sreg(REGISTER)
+                .push_flags(flags)
+                .end_nested(),
+            Self::ChangeSet { set, operation } => {
+                let mut element = element.push_name(c"dynset");
+                write_set_change(element.as_vec_mut(), set, operation);
+                return element.end_nested();
+            }
+            Self::Store { offset, len, checksum } => {
+                let payload = element.nested_data_payload().push_sreg(REGISTER);
+                let payload = payload.push_base(PayloadBase::TransportHeader as u32);
+                let payload = payload.push_offset(offset as u32).push_len(len as u32);
+                let payload = payload.push_csum_type(checksum.is_some().into());
+                payload.push_csum_offset(checksum.unwrap_or(0) as u32).end_nested()
+            }
+            Self::StoreMark => element
+                .nested_data_meta()
+                .push_key(MetaKeys::Mark as u32)
+                .push_sreg(REGISTER)
+                .end_nested(),
+            Self::KeepAddress(nat, family) => element
+                .nested_data_nat()
+                .push_type(nat as u32)
+                .push_family(family.number().into())
+                .end_nested(),
+            Self::Verdict(code) => {
+                let immediate =
+                    element.nested_data_immediate().push_dreg(Registers::RegVerdict as u32);
+                immediate
+                    .nested_data()
+                    .nested_verdict()
+                    .push_code(code as u32)
+                    .end_nested()
+                    .end_nested()
+                    .end_nested()
+            }
+        };
+        element.end_nested()
+    }
+}
+
+/// Writes the data of a `dynset` expression, for which the bindings have no type.
+fn write_set_change(buffer: &mut Vec<u8>, set: &CStr, operation: u32) {
+    const DATA: u16 = 2;
+    const SET_NAME: u16 = 1;
+    const OPERATION: u16 = 3;
+    const KEY_REGISTER: u16 = 4;
+    let start = utils::push_nested_header(buffer, DATA);
+    let attributes = [
+        (SET_NAME, set.to_bytes_with_nul()),
+        (OPERATION, &operation.to_be_bytes()),
+        (KEY_REGISTER, &REGISTER.to_be_bytes()),
+    ];
+    for (kind, value) in attributes {
+        utils::push_header(buffer, kind, value.len() as u16);
+        buffer.extend(value);
+    }
+    utils::finalize_nested_header(buffer, start);
+}

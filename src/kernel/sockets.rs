@@ -1,0 +1,124 @@
+//! The sockets of all processes in our network namespace, as `ss` lists them.
+
+use std::net::SocketAddr;
+use std::{fmt, io};
+
+use netlink_bindings::inet_diag::{self, IterableReplyAttrs, Msg, ReqV2, TcpState};
+use netlink_bindings::utils;
+
+use super::{Family, Netlink, os_error};
+
+/// The attribute that says whether an IPv6 socket refuses IPv4.
+const ONLY_V6: u16 = 11;
+
+/// A transport protocol, with its number in the IP header.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, strum::Display)]
+#[strum(serialize_all = "lowercase")]
+#[repr(u8)]
+pub enum Protocol {
+    Tcp = 6,
+    Udp = 17,
+}
+
+/// An address and a port of one protocol.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Endpoint {
+    pub address: SocketAddr,
+    pub protocol: Protocol,
+}
+
+impl fmt::Display for Endpoint {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}/{}", self.address, self.protocol)
+    }
+}
+
+/// A TCP socket that listens, or a UDP socket that is not connected.
+#[derive(Clone, Copy, Debug)]
+pub struct BoundSocket {
+    pub endpoint: Endpoint,
+    /// Whether it is an IPv6 socket that takes IPv4 too.
+    pub dual_stack: bool,
+    /// Whether it takes only what arrives on one interface.
+    pub on_device: bool,
+    pub inode: u32,
+    pub uid: u32,
+    pub cgroup: Option<u64>,
+}
+
+impl BoundSocket {
+    /// Whether it takes what is sent to `target`, unless another socket is bound more closely.
+    pub fn receives(&self, target: SocketAddr) -> bool {
+        let bound = self.endpoint.address;
+        let wildcard =
+            bound.ip().is_unspecified() && (self.dual_stack || bound.is_ipv4() == target.is_ipv4());
+        bound.port() == target.port() && (wildcard || bound.ip() == target.ip())
+    }
+}
+
+/// The two ends of a TCP connection.
+#[derive(Clone, Copy, Debug)]
+pub struct Connection {
+    pub local: SocketAddr,
+    pub remote: SocketAddr,
+}
+
+/// Lists the sockets that wait for clients on one of `ports`.
+pub fn bound(netlink: &mut Netlink, ports: &[u16]) -> io::Result<Vec<BoundSocket>> {
+    let mut sockets = Vec::new();
+    for (protocol, state) in [(Protocol::Udp, TcpState::Close), (Protocol::Tcp, TcpState::Listen)] {
+        dump(netlink, protocol, 1 << state as u32, |ends, message, attributes| {
+            sockets.extend(ports.contains(&ends.local.port()).then(|| BoundSocket {
+                endpoint: Endpoint { address: ends.local, protocol },
+                dual_stack: utils::find_attr(attributes.get_buf(), ONLY_V6) == Some(&[0]),
+                on_device: message.sockid.r#if != 0,
+                inode: message.inode,
+                uid: message.uid,
+                cgroup: attributes.get_cgroup_id().ok(),
+            }));
+        })?;
+    }
+    Ok(sockets)
+}
+
+/// Lists the TCP connections that `keep` picks, from those being opened to those being closed.
+pub fn connections(
+    netlink: &mut Netlink,
+    keep: impl Fn(&Connection) -> bool,
+) -> io::Result<Vec<Connection>> {
+    let idle = [TcpState::Listen, TcpState::Close, TcpState::TimeWait, TcpState::BoundInactive];
+    let states = idle.into_iter().fold(u32::MAX, |states, state| states & !(1 << state as u32));
+    let mut connections = Vec::new();
+    dump(netlink, Protocol::Tcp, states, |ends, _, _| {
+        connections.extend(Some(ends).filter(&keep))
+    })?;
+    Ok(connections)
+}
+
+fn dump(
+    netlink: &mut Netlink,
+    protocol: Protocol,
+    states: u32,
+    mut found: impl FnMut(Connection, &Msg, IterableReplyAttrs<'_>),
+) -> io::Result<()> {
+    for family in Family::BOTH {
+        let header =
+            ReqV2 { family: family.number(), protocol: protocol as u8, states, ..ReqV2::default() };
+        // The protocol in the header decides, so this one request serves for both.
+        let mut request = inet_diag::Request::new().op_tcp_diag_dump(&header);
+        request.header_mut().protocol = protocol as u8;
+        let mut replies = netlink.request(&request)?;
+        while let Some(reply) = replies.recv() {
+            let (message, attributes) = reply.map_err(os_error)?;
+            let id = &message.sockid;
+            let end =
+                |octets, port| Some(SocketAddr::new(family.address(octets)?.to_canonical(), port));
+            if let (Some(local), Some(remote)) =
+                (end(&id.src, id.sport()), end(&id.dst, id.dport()))
+            {
+                found(Connection { local, remote }, &message, attributes);
+            }
+        }
+    }
+    Ok(())
+}

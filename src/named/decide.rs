@@ -1,0 +1,190 @@
+//! What the server would decide about a request, as far as that depends on who asks.
+
+use std::net::IpAddr;
+
+use super::{
+    Acl, Clause, Distance, NamedConf, Options, Position, Requester, Setting, UpdatePolicy, View,
+    Zone, ZoneKind,
+};
+use crate::wire::Name;
+
+/// Something that a client may ask of a view or of one of its zones.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, strum::Display)]
+pub enum Action {
+    #[strum(to_string = "a query")]
+    Query,
+    #[strum(to_string = "recursion")]
+    Recursion,
+    #[strum(to_string = "a read of the cache")]
+    ReadCache,
+    #[strum(to_string = "a transfer")]
+    Transfer,
+    #[strum(to_string = "an update")]
+    Update,
+    #[strum(to_string = "a NOTIFY")]
+    Notify,
+}
+
+/// Both ends of a request, as the server sees them.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Arrival {
+    pub client: Requester,
+    /// The address that was asked.
+    pub destination: IpAddr,
+}
+
+impl Arrival {
+    pub fn without_key(&self) -> Self {
+        Self { client: Requester { key: None, ..self.client }, ..*self }
+    }
+
+    /// What a list such as `allow-query-on` is tested against.
+    fn asked(&self) -> Requester {
+        Requester {
+            address: self.destination,
+            distance: Distance::SameHost,
+            key: self.client.key.clone(),
+        }
+    }
+}
+
+/// One of the tests that a request must pass. A zone's `update-policy` is not among them.
+#[derive(Clone, Copy)]
+pub struct Check<'a> {
+    /// The statement that holds the list, which may be one that another falls back to.
+    pub clause: Clause,
+    /// This is `None` if the server goes by its default.
+    pub setting: Option<&'a Setting>,
+    /// The line of the statement, or of the block where it would stand.
+    pub position: &'a Position,
+    /// The primaries of a secondary zone, which may send NOTIFY whatever the list says.
+    primaries: Option<&'a Acl>,
+}
+
+impl Check<'_> {
+    pub fn passes(&self, arrival: &Arrival) -> bool {
+        let client = &arrival.client;
+        let listed = match (self.setting, self.clause) {
+            (Some(setting), Clause::Blackhole) => {
+                !setting.acl.admits(&arrival.without_key().client)
+            }
+            (Some(setting), _) if self.is_on_destination() => setting.acl.admits(&arrival.asked()),
+            (Some(setting), _) => setting.acl.admits(client),
+            (None, Clause::AllowRecursion | Clause::AllowQueryCache) => {
+                client.distance != Distance::Remote
+            }
+            (None, Clause::AllowUpdate | Clause::AllowUpdateForwarding | Clause::AllowNotify) => {
+                false
+            }
+            // BIND 9.20 refuses transfers by default, and earlier versions allow them.
+            (None, _) => true,
+        };
+        listed || self.primaries.is_some_and(|primaries| primaries.admits(client))
+    }
+
+    /// Whether it tests the address that was asked, and not the client's.
+    pub fn is_on_destination(&self) -> bool {
+        use Clause::{AllowQueryCacheOn, AllowQueryOn, AllowRecursionOn, MatchDestinations};
+        matches!(
+            self.clause,
+            AllowQueryOn | AllowQueryCacheOn | AllowRecursionOn | MatchDestinations
+        )
+    }
+
+    /// The lists that it consults.
+    pub fn acls(&self) -> impl Iterator<Item = &Acl> {
+        self.setting.map(|setting| &setting.acl).into_iter().chain(self.primaries)
+    }
+}
+
+impl NamedConf {
+    /// The test by which the server ignores a client altogether.
+    pub fn blackhole(&self) -> Check<'_> {
+        first(&[&self.options], &[Clause::Blackhole])
+    }
+
+    /// The first view that matches, if one does. `recursive` is the request's RD flag.
+    pub fn view_for(&self, arrival: &Arrival, recursive: bool) -> Option<&View> {
+        self.views.iter().find(|view| {
+            let only_recursive = view.options.get(Clause::MatchRecursiveOnly);
+            view.matches().iter().all(|check| check.passes(arrival))
+                && (recursive || !only_recursive.is_some_and(|setting| setting.enabled))
+        })
+    }
+
+    /// The tests for `action` in `view`, and in `zone` if it concerns one. There are none if the
+    /// server refuses it to everyone, or decides by an `update-policy`.
+    pub fn checks<'a>(
+        &'a self,
+        view: &'a View,
+        zone: Option<&'a Zone>,
+        action: Action,
+    ) -> Vec<Check<'a>> {
+        use Clause::*;
+        let scopes = Vec::from_iter(
+            zone.map(|zone| &zone.options).into_iter().chain([&view.options, &self.options]),
+        );
+        let check = |clauses: &[Clause]| first(&scopes, clauses);
+        let recurses = check(&[Recursion]).setting.is_none_or(|setting| setting.enabled);
+        match (action, zone.map(|zone| zone.kind)) {
+            (Action::Recursion, None) if recurses => vec![
+                check(&[AllowRecursion, AllowQueryCache, AllowQuery]),
+                check(&[AllowRecursionOn, AllowQueryCacheOn]),
+            ],
+            (Action::ReadCache, None) if recurses => vec![
+                check(&[AllowQueryCache, AllowRecursion, AllowQuery]),
+                check(&[AllowQueryCacheOn, AllowRecursionOn]),
+            ],
+            (_, None | Some(ZoneKind::Other)) | (Action::Recursion | Action::ReadCache, _) => {
+                Vec::new()
+            }
+            (Action::Query, _) => vec![check(&[AllowQuery]), check(&[AllowQueryOn])],
+            (Action::Transfer, _) => vec![check(&[AllowTransfer])],
+            (Action::Update, Some(ZoneKind::Secondary)) => vec![check(&[AllowUpdateForwarding])],
+            (Action::Update, _) if zone.is_some_and(|zone| zone.update_policy.is_some()) => {
+                Vec::new()
+            }
+            (Action::Update, _) => vec![check(&[AllowUpdate])],
+            (Action::Notify, Some(ZoneKind::Secondary)) => {
+                let mut check = check(&[AllowNotify]);
+                if check.setting.is_none() {
+                    check.position = &scopes[0].position;
+                }
+                vec![Check { primaries: zone.map(|zone| &zone.primaries), ..check }]
+            }
+            (Action::Notify, _) => Vec::new(),
+        }
+    }
+}
+
+impl View {
+    /// The tests that pick this view.
+    pub fn matches(&self) -> [Check<'_>; 2] {
+        [Clause::MatchClients, Clause::MatchDestinations]
+            .map(|clause| first(&[&self.options], &[clause]))
+    }
+}
+
+impl UpdatePolicy {
+    /// Whether any rule grants something to `key`.
+    pub fn names(&self, key: &Name) -> bool {
+        self.rules.iter().any(|rule| rule.is_for(key))
+    }
+}
+
+/// The first of `clauses` that any of `scopes` has, in the innermost scope that has it.
+fn first<'a>(scopes: &[&'a Options], clauses: &[Clause]) -> Check<'a> {
+    let find =
+        |&clause: &Clause| Some((clause, scopes.iter().find_map(|scope| scope.get(clause))?));
+    match clauses.iter().find_map(find) {
+        Some((clause, setting)) => {
+            Check { clause, setting: Some(setting), position: &setting.position, primaries: None }
+        }
+        None => Check {
+            clause: clauses[0],
+            setting: None,
+            position: &scopes[scopes.len() - 1].position,
+            primaries: None,
+        },
+    }
+}

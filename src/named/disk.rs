@@ -1,0 +1,123 @@
+//! Finding and reading the files of a configuration, as `named` would find them.
+
+use std::ffi::OsString;
+use std::os::unix::fs::MetadataExt;
+use std::path::{Component, Path, PathBuf};
+use std::{fs, io};
+
+use zeroize::Zeroizing;
+
+use super::syntax::{File, Files};
+use crate::files::{self, Snapshot};
+use crate::text;
+
+/// Linux gives up on a path after this many symbolic links.
+const MAX_LINKS: usize = 40;
+
+/// The file system. Every path that is looked at is added to a snapshot, for reloading.
+pub struct Disk<'a> {
+    chroot: Option<&'a Path>,
+    /// The folder of the main file, as the server spells it.
+    folder: PathBuf,
+    watched: &'a mut Snapshot,
+}
+
+impl<'a> Disk<'a> {
+    /// Also returns where the `main` file is. Its path may count from the chroot or from our root.
+    pub fn new(
+        main: &Path,
+        chroot: Option<&'a Path>,
+        watched: &'a mut Snapshot,
+    ) -> io::Result<(Self, PathBuf)> {
+        let main = match chroot {
+            Some(root) => Path::new("/").join(main.strip_prefix(root).unwrap_or(main)),
+            None => main.into(),
+        };
+        let disk = Self { chroot, folder: main.with_file_name(""), watched };
+        let main = disk.locate(&main)?;
+        disk.watched.add(&main);
+        Ok((disk, main))
+    }
+
+    /// Translates a path of the server's into one of ours. No link leads out of the chroot.
+    fn locate(&self, path: &Path) -> io::Result<PathBuf> {
+        let Some(root) = self.chroot else { return Ok(path.into()) };
+        let reversed = |path: &Path| -> Vec<OsString> {
+            let parts = path.components().rev().filter(|part| *part != Component::CurDir);
+            parts.map(|part| part.as_os_str().into()).collect()
+        };
+        let (mut remaining, mut inside, mut links) = (reversed(path), PathBuf::new(), 0);
+        while let Some(part) = remaining.pop() {
+            if part == "/" {
+                inside.clear();
+            } else if part == ".." {
+                inside.pop();
+            } else if let Ok(target) = fs::read_link(root.join(&inside).join(&part)) {
+                links += 1;
+                if links > MAX_LINKS {
+                    return Err(io::Error::from_raw_os_error(libc::ELOOP));
+                }
+                remaining.extend(reversed(&target));
+            } else {
+                inside.push(part);
+            }
+        }
+        Ok(root.join(inside))
+    }
+
+    fn find_under(&mut self, base: &Path, pattern: &str) -> io::Result<Vec<PathBuf>> {
+        if !pattern.contains(['*', '?', '[']) {
+            let path = self.locate(&base.join(pattern))?;
+            self.watched.add(&path);
+            return match fs::metadata(&path) {
+                Ok(_) => Ok(vec![path]),
+                Err(error) => {
+                    Err(io::Error::new(error.kind(), format!("{}: {error}", path.display())))
+                }
+            };
+        }
+        let plain = pattern.split(['*', '?', '[']).next().unwrap_or_default();
+        let (folder, wild) = pattern.split_at(plain.rfind('/').map_or(0, |slash| slash + 1));
+        let folder = self.locate(&base.join(folder))?;
+        let pattern = Path::new(&glob::Pattern::escape(&folder.to_string_lossy())).join(wild);
+        let pattern = pattern.to_string_lossy();
+        self.watched.add_pattern(&pattern);
+        let found = files::matching(&pattern)?;
+        if found.is_empty() {
+            return Err(io::Error::new(
+                io::ErrorKind::NotFound,
+                format!("{pattern} matches no file"),
+            ));
+        }
+        let root = self.chroot.unwrap_or(Path::new(""));
+        let located = found.iter().map(|path| self.locate(path.strip_prefix(root).unwrap_or(path)));
+        let located = located.collect::<io::Result<Vec<_>>>()?;
+        located.iter().for_each(|path| self.watched.add(path));
+        Ok(located)
+    }
+}
+
+impl Files for Disk<'_> {
+    /// Until `directory` is read, a relative path counts from wherever the server was started.
+    /// We cannot know that, so we try the main file's folder and then our own.
+    fn find(&mut self, pattern: &str, directory: Option<&Path>) -> io::Result<Vec<PathBuf>> {
+        let relative = directory.unwrap_or(Path::new(""));
+        self.find_under(&self.folder.join(relative), pattern).or_else(|error| {
+            match relative.join(pattern).is_relative() {
+                true => self.find_under(relative, pattern).map_err(|_| error),
+                false => Err(error),
+            }
+        })
+    }
+
+    fn read(&mut self, path: &Path, limit: u64) -> io::Result<File> {
+        let meta = fs::metadata(path)?;
+        // Opening a pipe would wait for ever. The null device is how people switch a file off.
+        let text = match meta.is_file() {
+            true => text::read(path, limit)?,
+            false if path.canonicalize()?.ends_with("dev/null") => Zeroizing::default(),
+            false => return Err(io::Error::other("it is not a regular file")),
+        };
+        Ok(File { id: (meta.dev(), meta.ino()), text })
+    }
+}

@@ -1,0 +1,88 @@
+//! The tokens of BIND's configuration language.
+
+/// Which reader's rules split a word that has no quotes.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Dialect {
+    /// As `named` reads it: `!` is a token, and `//` ends a word.
+    Server,
+    /// Both are part of the word, so that a secret needs no quotes.
+    KeyFile,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Token<'a> {
+    /// The text has no quotes, and keeps its backslashes.
+    Word(&'a str),
+    Not,
+    Open,
+    Close,
+    Semicolon,
+    End,
+}
+
+pub struct Lexer<'a> {
+    /// The text that has not been read.
+    pub rest: &'a str,
+    /// The line on which `rest` begins.
+    pub line: usize,
+    pub dialect: Dialect,
+}
+
+impl<'a> Lexer<'a> {
+    /// Returns a token and its line. After an error, [`Self::line`] is where the fault begins.
+    pub fn next(&mut self) -> Result<(Token<'a>, usize), &'static str> {
+        self.skip_blanks()?;
+        let (line, server) = (self.line, self.dialect == Dialect::Server);
+        let (token, len) = match self.rest.as_bytes() {
+            [] => (Token::End, 0),
+            [b'{', ..] => (Token::Open, 1),
+            [b'}', ..] => (Token::Close, 1),
+            [b';', ..] => (Token::Semicolon, 1),
+            [b'!', ..] if server => (Token::Not, 1),
+            [b'"', quoted @ ..] => {
+                let mut escaped = false;
+                let closes = |&octet: &u8| {
+                    let closes = octet == b'"' && !escaped;
+                    escaped = octet == b'\\' && !escaped;
+                    closes
+                };
+                let len = quoted.iter().position(closes).ok_or("a quote is never closed")?;
+                (Token::Word(&self.rest[1..=len]), len + 2)
+            }
+            _ => {
+                let ends = |&(at, c): &(usize, char)| match c {
+                    '{' | '}' | ';' | '"' | '#' => true,
+                    '!' => server,
+                    '/' => {
+                        let rest = &self.rest[at..];
+                        rest.starts_with("/*") || server && rest.starts_with("//")
+                    }
+                    _ => c.is_whitespace(),
+                };
+                let len = self.rest.char_indices().find(ends).map_or(self.rest.len(), |(at, _)| at);
+                (Token::Word(&self.rest[..len]), len)
+            }
+        };
+        self.advance(len);
+        Ok((token, line))
+    }
+
+    fn skip_blanks(&mut self) -> Result<(), &'static str> {
+        loop {
+            self.advance(self.rest.len() - self.rest.trim_start().len());
+            if self.rest.starts_with('#') || self.rest.starts_with("//") {
+                self.advance(self.rest.find('\n').unwrap_or(self.rest.len()));
+            } else if let Some(comment) = self.rest.strip_prefix("/*") {
+                self.advance(comment.find("*/").ok_or("a comment is never closed")? + 4);
+            } else {
+                return Ok(());
+            }
+        }
+    }
+
+    fn advance(&mut self, len: usize) {
+        let (passed, rest) = self.rest.split_at(len);
+        self.line += passed.matches('\n').count();
+        self.rest = rest;
+    }
+}

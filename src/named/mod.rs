@@ -1,0 +1,220 @@
+//! BIND's configuration: its keys, listeners, views, zones and ACLs. Start at [`NamedConf::load`].
+//!
+//! `syntax` turns files into a tree of statements, and `read` picks from that tree what bears on
+//! who may do what. All other statements are skipped. `decide` applies what was picked to a request.
+
+mod acl;
+mod decide;
+mod disk;
+pub mod lexer;
+mod read;
+mod syntax;
+#[cfg(test)]
+mod tests;
+
+use std::collections::{HashMap, HashSet};
+use std::net::IpAddr;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use zeroize::Zeroizing;
+
+pub use self::acl::{Acl, Distance, Requester};
+pub use self::decide::{Action, Arrival, Check};
+use self::disk::Disk;
+#[cfg(any(test, fuzzing))]
+pub use self::syntax::File;
+pub use self::syntax::{Files, Position};
+use crate::files::Snapshot;
+use crate::text::Place;
+use crate::wire::Name;
+
+/// What a `named.conf` and the files that it includes say about who may do what.
+pub struct NamedConf {
+    /// Every `key` statement, at the top and in views.
+    pub keys: Vec<KeyStatement>,
+    /// The keys that `controls` names.
+    control_keys: HashSet<Name>,
+    /// The keys that any other statement names.
+    used_keys: HashSet<Name>,
+    pub listeners: Vec<Listener>,
+    pub options: Options,
+    /// A configuration without views has one here, with no name.
+    pub views: Vec<View>,
+    /// How many `acl` statements there are.
+    pub acls: usize,
+}
+
+impl NamedConf {
+    /// Reads `main` and all that it includes, and adds their paths to `watched`.
+    pub fn load(main: &Path, chroot: Option<&Path>, watched: &mut Snapshot) -> Result<Self, Error> {
+        let (mut disk, main) = Disk::new(main, chroot, watched)
+            .map_err(|error| Error { place: Place::File(main.into()), what: error.to_string() })?;
+        Self::parse(main, &mut disk)
+    }
+
+    pub fn parse(main: PathBuf, files: &mut dyn Files) -> Result<Self, Error> {
+        let start = Position { file: main.as_path().into(), line: 1 };
+        read::configuration(&syntax::parse(main, files)?, start)
+    }
+
+    /// Whether a key is there for `rndc` and nothing else. Without a `controls` statement, the
+    /// server uses the key that has rndc's default name.
+    pub fn is_control_key(&self, name: &Name) -> bool {
+        (self.control_keys.contains(name) || is_rndc_key(name)) && !self.used_keys.contains(name)
+    }
+
+    /// The zones of class IN, each with its view.
+    pub fn zones(&self) -> impl Iterator<Item = (&View, &Zone)> {
+        self.views.iter().flat_map(|view| view.zones.iter().map(move |zone| (view, zone)))
+    }
+}
+
+/// Whether `name` is the one that `rndc-confgen` gives to its key.
+pub fn is_rndc_key(name: &Name) -> bool {
+    name.as_wire().eq_ignore_ascii_case(b"\x08rndc-key\0")
+}
+
+/// What is wrong with a configuration, and where.
+#[derive(Debug)]
+pub struct Error {
+    pub place: Place,
+    pub what: String,
+}
+
+/// A `key` statement, whose algorithm and secret have not been checked.
+pub struct KeyStatement {
+    pub name: Name,
+    pub algorithm: String,
+    pub secret: Zeroizing<String>,
+    pub position: Position,
+}
+
+/// A `listen-on` or `listen-on-v6` statement, or the default for one.
+#[derive(Clone, Debug)]
+pub struct Listener {
+    pub ipv6: bool,
+    pub port: u16,
+    /// `None` stands for every address.
+    addresses: Option<Arc<Acl>>,
+    /// False for TLS, HTTP and PROXYv2, which we leave to the server.
+    pub plain: bool,
+    pub position: Position,
+}
+
+impl Listener {
+    /// Whether the server listens on `address`, if its host has that address.
+    pub fn covers(&self, address: IpAddr) -> bool {
+        let own = Requester { address, distance: Distance::SameHost, key: None };
+        address.is_ipv6() == self.ipv6 && self.addresses.as_ref().is_none_or(|acl| acl.admits(&own))
+    }
+
+    /// The single addresses that the statement spells out.
+    pub fn named_addresses(&self) -> Vec<IpAddr> {
+        let networks = self.addresses.iter().flat_map(|acl| acl.networks());
+        let single = networks.filter(|network| network.prefix_len() == network.max_prefix_len());
+        single.map(|network| network.addr()).filter(|&address| self.covers(address)).collect()
+    }
+}
+
+/// A view of class IN.
+pub struct View {
+    pub name: Option<String>,
+    pub options: Options,
+    pub zones: Vec<Zone>,
+}
+
+pub struct Zone {
+    pub name: Name,
+    pub kind: ZoneKind,
+    pub options: Options,
+    /// The addresses from which a secondary takes its data, and NOTIFY.
+    pub primaries: Acl,
+    pub update_policy: Option<UpdatePolicy>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum ZoneKind {
+    Primary,
+    Secondary,
+    /// A zone that the server is no authority for, such as `hint` or `forward`, or an `in-view`.
+    Other,
+}
+
+pub struct UpdatePolicy {
+    pub position: Position,
+    pub rules: Vec<UpdateRule>,
+}
+
+/// Whom a `grant` of an `update-policy` is for.
+#[derive(Debug, PartialEq)]
+pub enum UpdateRule {
+    /// A key's name, which may be a wildcard.
+    Key(Name),
+    /// The rule goes by the client's address, as `tcp-self` does.
+    Address,
+    /// The rule goes by a Kerberos principal, or asks another program.
+    Principal,
+}
+
+impl UpdateRule {
+    pub fn is_for(&self, key: &Name) -> bool {
+        let Self::Key(pattern) = self else { return false };
+        match pattern.parent().filter(|_| pattern.labels().next() == Some(b"*")) {
+            Some(parent) => key.is_within(&parent) && *key != parent,
+            None => pattern == key,
+        }
+    }
+}
+
+/// The statements of `options`, a view or a zone that depend on who asks.
+pub struct Options {
+    /// Where the block begins.
+    pub position: Position,
+    settings: HashMap<Clause, Setting>,
+}
+
+impl Options {
+    pub fn get(&self, clause: Clause) -> Option<&Setting> {
+        self.settings.get(&clause)
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = (Clause, &Setting)> {
+        self.settings.iter().map(|(&clause, setting)| (clause, setting))
+    }
+}
+
+pub struct Setting {
+    pub position: Position,
+    /// The list of a statement that takes one. It is empty for any other.
+    pub acl: Acl,
+    /// The `acl` statements that the list names, each with its line.
+    pub named_acls: Vec<(String, Position)>,
+    /// False if the statement says `no`, or has an empty block.
+    pub enabled: bool,
+}
+
+#[derive(
+    Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, strum::Display, strum::EnumString,
+)]
+#[strum(serialize_all = "kebab-case", ascii_case_insensitive)]
+pub enum Clause {
+    AllowNotify,
+    AllowQuery,
+    AllowQueryCache,
+    AllowQueryCacheOn,
+    AllowQueryOn,
+    AllowRecursion,
+    AllowRecursionOn,
+    AllowTransfer,
+    AllowUpdate,
+    AllowUpdateForwarding,
+    Blackhole,
+    MatchClients,
+    MatchDestinations,
+    MatchRecursiveOnly,
+    RateLimit,
+    Recursion,
+    RequireServerCookie,
+    Sortlist,
+}

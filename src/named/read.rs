@@ -1,0 +1,254 @@
+//! Picking what we need out of the tree of statements.
+
+use std::collections::{HashMap, HashSet};
+use std::net::IpAddr;
+use std::sync::Arc;
+
+use zeroize::Zeroizing;
+
+use super::acl::{self, Acl, Definitions};
+use super::syntax::{self, Part, Position, Statement};
+use super::{
+    Clause, Error, KeyStatement, Listener, NamedConf, Options, Setting, UpdatePolicy, UpdateRule,
+    View, Zone, ZoneKind,
+};
+use crate::wire::Name;
+
+/// The names that BIND has had for a list of servers.
+const SERVER_LISTS: [&str; 3] = ["primaries", "masters", "remote-servers"];
+
+/// How many entries of such lists are read for one zone.
+const MAX_PRIMARIES: usize = 256;
+
+/// `start` is the first line of the main file, which stands for any statement that is left out.
+pub(super) fn configuration(top: &[Statement], start: Position) -> Result<NamedConf, Error> {
+    let lists = top.iter().filter(|statement| is_server_list(statement));
+    let server_lists =
+        lists.filter_map(|list| Some((list.word(1)?.to_lowercase(), list))).collect();
+    let mut reader = Reader { acls: Definitions::read(top)?, server_lists };
+    let (position, options) = match all(top, "options").next() {
+        Some(statement) => (statement.position.clone(), statement.block()?),
+        None => (start, &[][..]),
+    };
+    let mut conf = NamedConf {
+        keys: all(top, "key").map(key).collect::<Result<_, _>>()?,
+        control_keys: HashSet::new(),
+        used_keys: HashSet::new(),
+        listeners: reader.listeners(options, &position)?,
+        options: reader.options(options, &position)?,
+        views: Vec::new(),
+        acls: reader.acls.len(),
+    };
+    for statement in all(top, "view") {
+        let (position, block) = (&statement.position, statement.block()?);
+        let name = statement.word(1).ok_or_else(|| position.error("the view has no name"))?;
+        conf.keys.extend(all(block, "key").map(key).collect::<Result<Vec<_>, _>>()?);
+        let (options, zones) = (reader.options(block, position)?, reader.zones(block)?);
+        if is_internet(statement) {
+            conf.views.push(View { name: Some(name.escape_debug().to_string()), options, zones });
+        }
+    }
+    if all(top, "view").next().is_none() {
+        let options = reader.options(&[], &position)?;
+        conf.views.push(View { name: None, options, zones: reader.zones(top)? });
+    }
+    for statement in top {
+        // These take one block or two words, so anything more is a statement that ran on.
+        if ["controls", "logging", "server", "statistics-channels"]
+            .iter()
+            .any(|keyword| statement.is(keyword))
+        {
+            statement.block()?;
+        }
+        let names =
+            if statement.is("controls") { &mut conf.control_keys } else { &mut conf.used_keys };
+        statement.children().for_each(|child| key_references(child, names));
+    }
+    Ok(conf)
+}
+
+struct Reader<'a> {
+    acls: Definitions<'a>,
+    server_lists: HashMap<String, &'a Statement>,
+}
+
+impl Reader<'_> {
+    fn listeners(
+        &mut self,
+        options: &[Statement],
+        position: &Position,
+    ) -> Result<Vec<Listener>, Error> {
+        let default_port =
+            all(options, "port").next().map(|statement| port(statement.value()?, statement));
+        let default_port = default_port.transpose()?.unwrap_or(53);
+        let mut listeners = Vec::new();
+        for (keyword, ipv6) in [("listen-on", false), ("listen-on-v6", true)] {
+            for statement in all(options, keyword) {
+                let tls =
+                    statement.after("tls").is_some_and(|name| !name.eq_ignore_ascii_case("none"));
+                let port = statement.after("port").map(|text| port(text, statement));
+                listeners.push(Listener {
+                    ipv6,
+                    port: port.transpose()?.unwrap_or(default_port),
+                    addresses: Some(Arc::new(self.acls.list_in(statement)?)),
+                    plain: !tls && statement.after("http").or(statement.after("proxy")).is_none(),
+                    position: statement.position.clone(),
+                });
+            }
+            if all(options, keyword).next().is_none() {
+                let position = position.clone();
+                listeners.push(Listener {
+                    ipv6,
+                    port: default_port,
+                    addresses: None,
+                    plain: true,
+                    position,
+                });
+            }
+        }
+        Ok(listeners)
+    }
+
+    fn options(&mut self, block: &[Statement], position: &Position) -> Result<Options, Error> {
+        let mut settings = HashMap::new();
+        for statement in block {
+            let Some(clause) = statement.word(0).and_then(|word| word.parse().ok()) else {
+                continue;
+            };
+            let (acl, enabled) = match clause {
+                Clause::MatchRecursiveOnly | Clause::Recursion | Clause::RequireServerCookie => {
+                    (Acl::default(), boolean(statement)?)
+                }
+                Clause::RateLimit => (Acl::default(), statement.block()?.iter().any(limits_a_rate)),
+                _ => (self.acls.list_in(statement)?, !statement.block()?.is_empty()),
+            };
+            let (position, named_acls) =
+                (statement.position.clone(), self.acls.named_in(statement));
+            settings.insert(clause, Setting { position, acl, named_acls, enabled });
+        }
+        Ok(Options { position: position.clone(), settings })
+    }
+
+    fn zones(&mut self, block: &[Statement]) -> Result<Vec<Zone>, Error> {
+        let mut zones = Vec::new();
+        for statement in all(block, "zone") {
+            let (position, block) = (&statement.position, statement.block()?);
+            let kind = all(block, "type").next().map(Statement::value).transpose()?;
+            let zone = Zone {
+                name: name(statement)?,
+                kind: match &*kind.unwrap_or_default().to_ascii_lowercase() {
+                    "primary" | "master" => ZoneKind::Primary,
+                    "secondary" | "slave" | "mirror" => ZoneKind::Secondary,
+                    _ => ZoneKind::Other,
+                },
+                options: self.options(block, position)?,
+                primaries: Acl::of(self.primaries(block)),
+                update_policy: all(block, "update-policy").next().map(update_policy).transpose()?,
+            };
+            // A file's name is one word, so more than that is a statement that ran on.
+            all(block, "file").try_for_each(|file| file.value().map(drop))?;
+            zones.extend(is_internet(statement).then_some(zone));
+        }
+        Ok(zones)
+    }
+
+    fn primaries(&self, zone: &[Statement]) -> Vec<IpAddr> {
+        let mut lists: Vec<_> = zone.iter().filter(|statement| is_server_list(statement)).collect();
+        let (mut addresses, mut budget) = (Vec::new(), 0..MAX_PRIMARIES);
+        while let Some(list) = lists.pop() {
+            for (word, _) in list.children().filter_map(|entry| entry.word(0)).zip(&mut budget) {
+                match acl::network(word) {
+                    Some(network) => addresses.push(network.addr()),
+                    None => lists.extend(self.server_lists.get(&word.to_lowercase())),
+                }
+            }
+        }
+        addresses
+    }
+}
+
+fn all<'a>(block: &'a [Statement], keyword: &'a str) -> impl Iterator<Item = &'a Statement> {
+    block.iter().filter(move |statement| statement.is(keyword))
+}
+
+fn is_server_list(statement: &Statement) -> bool {
+    SERVER_LISTS.iter().any(|keyword| statement.is(keyword))
+}
+
+/// Whether a view or a zone is of class IN, as it is when it names none.
+fn is_internet(statement: &Statement) -> bool {
+    statement.word(2).is_none_or(|class| class.eq_ignore_ascii_case("in"))
+}
+
+fn name(statement: &Statement) -> Result<Name, Error> {
+    let name = statement.word(1).map_or(Err("expected a name after the keyword"), syntax::name);
+    name.map_err(|what| statement.position.error(what))
+}
+
+fn port(text: &str, statement: &Statement) -> Result<u16, Error> {
+    text.parse().map_err(|_| statement.position.error("expected a port, up to 65535"))
+}
+
+fn boolean(statement: &Statement) -> Result<bool, Error> {
+    match &*statement.value()?.to_ascii_lowercase() {
+        "yes" | "true" | "1" => Ok(true),
+        "no" | "false" | "0" => Ok(false),
+        _ => Err(statement.position.error("expected yes or no")),
+    }
+}
+
+fn limits_a_rate(statement: &Statement) -> bool {
+    statement.word(0).is_some_and(|word| word.to_ascii_lowercase().ends_with("-per-second"))
+        && statement.word(1) != Some("0")
+}
+
+fn key(statement: &Statement) -> Result<KeyStatement, Error> {
+    let (position, block) = (&statement.position, statement.block()?);
+    let field = |keyword| match all(block, keyword).next() {
+        Some(field) => field.value(),
+        None => Err(position.error(format_args!("the key has no {keyword}"))),
+    };
+    Ok(KeyStatement {
+        name: name(statement)?,
+        algorithm: field("algorithm")?.into(),
+        secret: Zeroizing::new(field("secret")?.into()),
+        position: position.clone(),
+    })
+}
+
+fn update_policy(statement: &Statement) -> Result<UpdatePolicy, Error> {
+    let position = statement.position.clone();
+    // `local` lets in the server's own session key, and only from its own host.
+    if statement.value().is_ok() {
+        return Ok(UpdatePolicy { position, rules: Vec::new() });
+    }
+    let rule = |rule: &Statement| {
+        let kind = rule.word(2).unwrap_or_default().to_ascii_lowercase();
+        match rule.word(1).and_then(|identity| syntax::name(identity).ok()) {
+            _ if matches!(&*kind, "tcp-self" | "6to4-self") => UpdateRule::Address,
+            Some(key)
+                if !["krb5-", "ms-", "external"].iter().any(|start| kind.starts_with(start)) =>
+            {
+                UpdateRule::Key(key)
+            }
+            _ => UpdateRule::Principal,
+        }
+    };
+    Ok(UpdatePolicy { position, rules: all(statement.block()?, "grant").map(rule).collect() })
+}
+
+/// Adds the keys that `statement` names, without those that it defines.
+fn key_references(statement: &Statement, names: &mut HashSet<Name>) {
+    let mut add = |word: Option<&str>| names.extend(word.and_then(|word| syntax::name(word).ok()));
+    if statement.is("key") && statement.block().is_ok() {
+        return;
+    }
+    for pair in statement.parts.windows(2) {
+        match (pair[0].word().map(str::to_ascii_lowercase).as_deref(), &pair[1]) {
+            (Some("key" | "keys" | "grant"), Part::Word(name)) => add(Some(name)),
+            (Some("keys"), Part::Block(list)) => list.iter().for_each(|entry| add(entry.word(0))),
+            _ => {}
+        }
+    }
+    statement.children().for_each(|child| key_references(child, names));
+}

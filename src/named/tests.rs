@@ -1,0 +1,163 @@
+use std::fs;
+use std::os::unix::fs::symlink;
+
+use super::*;
+use crate::testing::name;
+
+const KEY: &str = "{ algorithm hmac-sha256; secret \"c2VjcmV0\"; };";
+
+/// Writes files into a new folder. In their text, `@` stands for that folder.
+fn folder(files: &[(&str, &str)]) -> tempfile::TempDir {
+    let folder = tempfile::tempdir().unwrap();
+    for (path, text) in files {
+        let path = folder.path().join(path);
+        fs::create_dir_all(path.parent().unwrap()).unwrap();
+        let text = text.replace('@', folder.path().to_str().unwrap()).replace("KEY", KEY);
+        fs::write(path, text).unwrap();
+    }
+    folder
+}
+
+fn load(files: &[(&str, &str)]) -> Result<NamedConf, String> {
+    let folder = folder(files);
+    NamedConf::load(&folder.path().join(files[0].0), None, &mut Snapshot::default()).map_err(
+        |error| {
+            format!("{}: {}", error.place, error.what)
+                .replace(&format!("{}/", folder.path().display()), "")
+        },
+    )
+}
+
+fn key_names(conf: &NamedConf) -> Vec<String> {
+    conf.keys.iter().map(|key| key.name.to_string()).collect()
+}
+
+#[test]
+fn includes_nest_and_count_from_the_directory() {
+    let conf = load(&[
+        (
+            "etc/named.conf",
+            r#"include "early"; options { directory "@/var"; }; include "d/*.conf";"#,
+        ),
+        ("etc/early", "key early KEY"),
+        ("var/d/a.conf", r#"key a KEY include "deep";"#),
+        ("var/d/b.conf", r#"view v { include "@/etc/zones"; };"#),
+        ("var/d/.hidden.conf", "broken {"),
+        ("var/deep", "key deep KEY"),
+        ("etc/zones", "key in-view KEY\nzone z { type master; };"),
+    ])
+    .unwrap();
+    assert_eq!(key_names(&conf), ["early", "a", "deep", "in-view"]);
+    let (view, zone) = conf.zones().next().unwrap();
+    assert_eq!((view.name.as_deref(), zone.kind), (Some("v"), ZoneKind::Primary));
+    assert!(zone.options.position.file.ends_with("etc/zones") && zone.options.position.line == 2);
+}
+
+#[test]
+fn no_path_or_link_leads_out_of_a_chroot() {
+    let folder = folder(&[
+        ("jail/etc/named.conf", r#"include "/etc/link"; include "/../up"; include "/keys/*";"#),
+        ("jail/real", "key linked KEY"),
+        ("jail/up", "key inside KEY"),
+        ("up", "key outside KEY"),
+        ("jail/keys/a", "key matched KEY"),
+    ]);
+    let root = folder.path().join("jail");
+    symlink("/real", root.join("etc/link")).unwrap();
+    for main in ["/etc/named.conf".into(), root.join("etc/named.conf")] {
+        let conf = NamedConf::load(&main, Some(&root), &mut Snapshot::default()).unwrap();
+        assert_eq!(key_names(&conf), ["linked", "inside", "matched"]);
+    }
+}
+
+#[test]
+fn a_change_to_any_file_or_to_what_a_glob_matches_is_noticed() {
+    let folder =
+        folder(&[("n", r#"include "a"; include "d/*.conf";"#), ("a", ""), ("d/1.conf", "")]);
+    for (path, noticed) in [("a", true), ("d/1.conf", true), ("d/2.conf", true), ("d/z.jnl", false)]
+    {
+        let mut watched = Snapshot::default();
+        NamedConf::load(&folder.path().join("n"), None, &mut watched).unwrap();
+        fs::write(folder.path().join(path), "# changed").unwrap();
+        assert_eq!(watched.again() != watched, noticed, "{path}");
+    }
+}
+
+#[test]
+fn a_broken_file_gives_its_path_and_line() {
+    let deep = format!("x {} {}", "{ y ".repeat(100), "; }".repeat(100));
+    for (text, expected) in [
+        ("\noptions {\n", "inc:2: this \"{\" is never closed"),
+        ("\n\n};", "inc:3: this \"}\" closes nothing"),
+        ("key k {\nalgorithm hmac-md5\n};", "inc:2: expected \";\""),
+        ("key k { algorithm hmac-md5; };", "inc:1: the key has no secret"),
+        ("\nkey \"k", "inc:2: a quote is never closed"),
+        ("zone a { }\nzone b { };", "inc:1: expected \";\" after the \"}\""),
+        ("acl a {\nnobody; };", "inc:2: this is neither an address"),
+        ("acl a { b; };\nacl b { a; };", "inc:2: this ACL contains itself"),
+        ("\ninclude \"missing\";", "inc:2: cannot include missing: No such file"),
+        ("include \"none-*\";", "inc:1: cannot include none-* matches no file"),
+        ("include \"./main\";", "inc:1: cannot include ./main: it is being read already"),
+        ("include \"/dev/zero\";", "inc:1: cannot include /dev/zero: it is not a regular file"),
+        (&deep, "inc:1: braces nest over 64 deep"),
+    ] {
+        let error = load(&[("main", "include \"inc\";"), ("inc", text)]).err().unwrap();
+        assert!(error.starts_with(expected), "{text}: {error}");
+    }
+}
+
+#[test]
+fn lists_that_double_at_each_step_are_refused() {
+    let step = |n| format!("acl a{} {{ a{n}; a{n}; }};", n + 1);
+    let text = format!("acl a0 {{ any; }}; {}", (0..40).map(step).collect::<String>());
+    assert!(load(&[("main", &text)]).err().unwrap().contains("over 1000000 elements"));
+}
+
+#[test]
+fn the_first_match_decides_and_a_nested_refusal_is_no_match() {
+    let text =
+        "acl net { 10/8; }; options { allow-update { !10.0.0.9; !{ !net; any; }; key k; }; };";
+    let conf = load(&[("main", text)]).unwrap();
+    let acl = &conf.options.get(Clause::AllowUpdate).unwrap().acl;
+    for (address, key, admitted) in [
+        ("10.1.2.3", Some("K"), true),
+        ("10.1.2.3", None, false),
+        ("10.0.0.9", Some("k"), false),
+        ("192.0.2.1", Some("k"), false),
+    ] {
+        let requester = Requester {
+            address: address.parse().unwrap(),
+            distance: Distance::Remote,
+            key: key.map(name),
+        };
+        assert_eq!(acl.admits(&requester), admitted, "{requester:?}");
+    }
+}
+
+#[test]
+fn a_key_is_for_rndc_if_nothing_else_names_it() {
+    let text = "key rndc-key KEY key ctl KEY key both KEY key idle KEY
+        controls { inet 127.0.0.1 allow { any; } keys { ctl; both; }; };
+        zone z { update-policy { grant both zonesub ANY; }; };";
+    let conf = load(&[("main", text)]).unwrap();
+    let control = ["rndc-key", "ctl", "both", "idle"].map(|key| conf.is_control_key(&name(key)));
+    assert_eq!(control, [true, true, false, false]);
+}
+
+#[test]
+fn listeners_have_the_default_port_and_every_address_unless_told() {
+    let text = "options { port 5353; listen-on { !10.0.0.1; 10/8; }; listen-on port 853 tls t { any; }; };";
+    let conf = load(&[("main", text)]).unwrap();
+    let covers = |listener: &Listener| {
+        ["10.0.0.1", "10.0.0.2", "::1"].map(|address| listener.covers(address.parse().unwrap()))
+    };
+    let found: Vec<_> = conf.listeners.iter().map(|it| (it.port, it.plain, covers(it))).collect();
+    assert_eq!(
+        found,
+        [
+            (5353, true, [false, true, false]),
+            (853, false, [true, true, false]),
+            (5353, true, [false, false, true])
+        ]
+    );
+}

@@ -1,0 +1,37 @@
+//! What we know of the server's own keys and zones.
+
+use super::Operation;
+use crate::key::Identity;
+use crate::named::Listener;
+use crate::wire::Name;
+
+/// The part of the server's configuration that bears on how requests are forwarded.
+#[derive(Default)]
+pub struct Server {
+    /// Whether the server decides who may do what. Our own rules then only narrow that.
+    pub authorizes: bool,
+    /// The keys that both the server and we hold, by the identity that each gives.
+    pub shared_keys: foldhash::HashMap<Identity, Name>,
+    /// The keys that the server holds and that we leave to it.
+    pub own_keys: foldhash::HashSet<Name>,
+    /// The zones that it transfers from a primary, and is the primary of in no view.
+    pub secondary_zones: foldhash::HashSet<Name>,
+    /// A zone that it serves, to ask about in probes.
+    pub probe_zone: Option<Name>,
+    /// Where `named.conf` has it listen. This is empty if we do not have that file.
+    pub listeners: Vec<Listener>,
+}
+
+impl Server {
+    /// Whether a request goes through a gate under its client's key, because it is between that
+    /// client and the primary of a secondary zone. The primary does not know our key.
+    pub fn keeps_client_key(&self, operation: Operation, zone: &Name) -> bool {
+        matches!(operation, Operation::Update | Operation::Notify)
+            && self.secondary_zones.contains(zone)
+    }
+
+    /// Whether both the server and we hold a key of this name.
+    pub fn shares(&self, key: &Name) -> bool {
+        self.shared_keys.contains_key(&Identity::named(key))
+    }
+}

@@ -1,0 +1,99 @@
+//! What differs when the server authorizes, and so must see what it would have seen alone.
+
+use std::sync::Arc;
+
+use super::request::{Credential, Foreign};
+use super::{Case, Exchange, Failure, Proxy, Request, Route, Verdict};
+use crate::key::{Holder, Identity, Key};
+use crate::policy::Operation;
+use crate::time::Timestamp;
+use crate::tsig::{Rejection, RequestError, Tsig};
+use crate::wire::{self, Frames, Mode, Opcode};
+
+impl Case<'_> {
+    /// The key of the server's that `holder` has, or that its negotiated key descends from.
+    pub(super) fn shared_key(&self, holder: &Holder) -> Option<&Arc<Key>> {
+        let keyring = &self.rules.keyring;
+        let key = keyring.key(self.rules.policy.server.shared_keys.get(&holder.identity)?)?;
+        // A delegation gives a key any host's name as its identity, so the root must match too.
+        let mut roots = keyring.retiring(&key.name).iter().map(|old| old.key.holder.root);
+        (key.holder.root == holder.root || roots.any(|root| root == holder.root)).then_some(key)
+    }
+
+    /// Whether the server is to judge a signature that failed here. It may drop the request, find
+    /// no view for it, or still hold a secret that its files no longer have.
+    pub(super) fn leaves_rejection(
+        &self,
+        request: &Request,
+        tsig: &Tsig<'_>,
+        rejection: &Rejection,
+    ) -> bool {
+        let is_update = request.header.flags.opcode() == Opcode::UPDATE;
+        let leaves = match rejection.error {
+            RequestError::WrongSecret | RequestError::WrongAlgorithm { .. } => {
+                !is_update || tsig.is_plausible_request()
+            }
+            // These two come from settings that the server does not have.
+            RequestError::Earlier(_) => false,
+            RequestError::Clock { allowed, .. } if allowed < tsig.stamp.fudge => false,
+            // If the server took such an update, a replay could pass the guard that way.
+            _ => !is_update,
+        };
+        request.in_place && leaves && self.rules.policy.server.shares(rejection.key_name())
+    }
+
+    /// Applies the grants that name a key which only the server can verify. Returns whether it
+    /// may recurse.
+    pub(super) fn narrow_foreign(
+        &self,
+        request: &Request,
+        foreign: &Foreign,
+    ) -> Result<bool, Failure> {
+        let (policy, name) = (&self.rules.policy, foreign.name());
+        let client = request.peer.address.ip();
+        policy.narrow(&Identity::named(name), request.operation, &self.message, client).map_err(
+            |denial| {
+                if policy.passes_through(name) { denial.into() } else { foreign.unknown() }
+            },
+        )
+    }
+
+    /// Whether a TKEY query is one that we cannot answer, and that the server might.
+    pub(super) fn is_servers_tkey(&self, request: &Request) -> bool {
+        let offered = |mode| self.rules.tkey.methods.iter().any(|method| method.mode() == mode);
+        let mode = request.tkey.as_ref().map(|query| query.mode);
+        match &request.credential {
+            Credential::None => mode != Some(Mode::GSS) || !offered(Mode::GSS),
+            Credential::Foreign(_) => true,
+            Credential::Tsig(signer) => {
+                let is_ours = |mode| matches!(mode, Mode::PING | Mode::DELETE) || offered(mode);
+                !mode.is_some_and(is_ours) && self.rules.policy.server.shares(&signer.key().name)
+            }
+            Credential::Sig0(_) | Credential::Rejected(_) => false,
+        }
+    }
+}
+
+impl Proxy {
+    /// Answers a request that we cannot read. The server gets it instead if it could hide
+    /// nothing from a grant, from `[unsigned]` or from the replay guard.
+    pub(super) fn unreadable(
+        &self,
+        mut request: Request,
+        bytes: &[u8],
+        error: wire::Error,
+        now: Timestamp,
+        replies: &mut Frames,
+    ) -> Verdict {
+        if !request.in_place
+            || request.header.flags.opcode() == Opcode::UPDATE
+            || request.operation == Operation::Transfer
+            || self.rules.load().policy.narrows()
+        {
+            return request.refuse(error.into(), now, replies);
+        }
+        request.operation = Operation::Other;
+        let route = Route::verbatim(request.header, bytes, None);
+        Verdict::Forward(Exchange::new(request, route))
+    }
+}
