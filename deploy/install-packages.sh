@@ -28,6 +28,7 @@ echo "Installing ${missing[*]}"
 for package in "${missing[@]}"; do
   case $package in
     bind9) "${as_root[@]}" systemctl disable --now named ;;
-    knot | dnsdist | prometheus | redis-server | krb5-kdc | krb5-admin-server) "${as_root[@]}" systemctl disable --now "$package" ;;
+    pdns-server) "${as_root[@]}" systemctl disable --now pdns ;;
+    knot | nsd | dnsdist | prometheus | redis-server | krb5-kdc | krb5-admin-server) "${as_root[@]}" systemctl disable --now "$package" ;;
   esac
 done

@@ -1,3 +1,5 @@
+import contextlib
+
 import pytest
 
 pytest.register_assert_rewrite("lab")
@@ -31,3 +33,12 @@ def start(tmp_path_factory):
 def start_shared(tmp_path_factory):
     """Starts a server that the tests of one file share."""
     yield from _starter(tmp_path_factory)
+
+
+@pytest.fixture
+def site():
+    """The test runs on the server of a new site."""
+    from lab.netns import Site
+
+    with contextlib.closing(Site()) as site, site.server():
+        yield site

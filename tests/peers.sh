@@ -5,6 +5,9 @@ deploy/install-packages.sh cc=build-essential curl=curl openssl=openssl shellche
   named=bind9 dnssec-keygen=bind9-utils dig=bind9-dnsutils knotd=knot kdig=knot-dnsutils \
   dnsmasq=dnsmasq-base dnsdist=dnsdist redis-server=redis-server promtool=prometheus \
   krb5kdc=krb5-kdc kadmin.local=krb5-admin-server kinit=krb5-user krb5-config=libkrb5-dev \
+  nsd=nsd pdns_server=pdns-server '/usr/lib/*/pdns/libbindbackend.so=pdns-backend-bind' \
+  nft=nftables ethtool=ethtool setpriv=util-linux mmdebstrap=mmdebstrap \
+  /usr/share/keyrings/debian-archive-keyring.gpg=debian-archive-keyring \
   ip=iproute2 busybox=busybox kubectl=kubernetes-client systemd-analyze=systemd \
   '/usr/lib/*/libnss_wrapper.so=libnss-wrapper' '/usr/include/python3*/Python.h=python3-dev' \
   '/usr/lib/python3*/ensurepip=python3-venv'
@@ -17,3 +20,12 @@ if ! cmp -s tests/requirements.txt "$venv/requirements.txt"; then
   cp tests/requirements.txt "$venv"
 fi
 PATH=$venv/bin:$PATH
+
+# BIND 9.20 is Debian 13's. It is unpacked with its libraries, beside the system's own.
+export BIND_9_20=$target/bind-9.20
+if [[ ! -d $BIND_9_20 ]]; then
+  rm -rf "$BIND_9_20.part"
+  mmdebstrap --quiet --variant=extract --format=directory --mode=chrootless \
+    --include=bind9,bind9-utils trixie "$BIND_9_20.part"
+  mv "$BIND_9_20.part" "$BIND_9_20"
+fi

@@ -1,0 +1,62 @@
+"""BIND behind the proxy, in place, gives every client what BIND alone gives it."""
+
+import contextlib
+import os
+
+import pytest
+
+from lab import wire
+from lab.comparison import Comparison
+from lab.configurations import FORWARDER, KINDS, PRIMARY, generated
+from lab.in_place import VERSIONS, Interceptor, Named
+from lab.netns import Site
+from lab.process import eventually
+
+pytestmark = pytest.mark.root
+
+# More can be tried with, for example, GENERATED_CONFIGURATIONS=50.
+SEEDS = range(int(os.environ.get("GENERATED_CONFIGURATIONS", "3")))
+
+
+def start_servers(start, site, configuration, version):
+    text = "".join(configuration.files.values())
+    secondaries, primary = text.count("type secondary"), None
+    if secondaries:
+        with site.clients():
+            primary = start(Named, PRIMARY)
+    with site.server():
+        if "forwarders" in text:
+            start(Named, FORWARDER, port=5353)
+        named = start(Named, configuration.files, version)
+    eventually(lambda: named.log.count("transferred serial") >= secondaries, "the first transfers")
+    return named, primary or named
+
+
+def compare(start, site, configuration, version):
+    with contextlib.closing(Site()) as other_site:
+        _, alone = start_servers(start, other_site, configuration, version)
+        named, proxied = start_servers(start, site, configuration, version)
+        proxy = start(Interceptor, named)
+        comparison = Comparison(other_site, site).run(configuration.keys)
+    differences, answers = comparison.differences(), comparison.answers()
+    assert not differences, f"{len(differences)} differ:\n" + "\n".join(differences[:: len(differences) // 12 + 1])
+    assert proxied.changes() == alone.changes()
+    eventually(lambda: proxy.requests() >= len(answers), "a count of every request", 10)
+    print(f"{len(comparison.outcomes)} requests, {len(answers)} answered")
+    return answers, proxied.changes()
+
+
+@pytest.mark.parametrize("version", VERSIONS)
+@pytest.mark.parametrize("kind", KINDS)
+def test_an_ordinary_configuration(start, site, kind, version):
+    answers, changes = compare(start, site, KINDS[kind], version)
+    assert {answer.rcode for answer in answers} >= {wire.NOERROR, wire.REFUSED, wire.NOTAUTH}
+    assert any(answer.signature and answer.signature[-1] for answer in answers)
+    assert changes
+
+
+@pytest.mark.parametrize("version", VERSIONS)
+@pytest.mark.parametrize("seed", SEEDS)
+def test_a_generated_configuration(start, site, seed, version):
+    answers, _ = compare(start, site, generated(seed), version)
+    assert len(answers) > 500
