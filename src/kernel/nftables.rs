@@ -86,7 +86,8 @@ impl<'a> Batch<'a> {
         let set = set.push_key_type(kind).push_key_len(len);
         if let Some(Dynamic { size, timeout }) = dynamic {
             let set = set.push_flags(SetFlags::Eval as u32 | SetFlags::Timeout as u32);
-            set.push_timeout(timeout.as_millis() as u64).nested_desc().push_size(size);
+            // The bindings write this attribute in the host's byte order, which is wrong.
+            set.push_timeout((timeout.as_millis() as u64).to_be()).nested_desc().push_size(size);
         }
     }
 

@@ -193,15 +193,16 @@ impl Expression {
                     element.nested_data_cmp().push_sreg(REGISTER).push_op(operation as u32);
                 compare.nested_data().push_value(value).end_nested().end_nested()
             }
-            Self::Lookup { set, flags } => element
-                .nested_data_lookup()
-                .push_set(set)
-                .push_sreg(REGISTER)
-                .push_flags(flags)
-                .end_nested(),
+            Self::Lookup { set, flags } => {
+                const ATTRIBUTES: [u16; 3] = [1, 2, 5];
+                let mut element = element.push_name(c"lookup");
+                write_set_use(element.as_vec_mut(), ATTRIBUTES, set, flags);
+                return element.end_nested();
+            }
             Self::ChangeSet { set, operation } => {
+                const ATTRIBUTES: [u16; 3] = [1, 4, 3];
                 let mut element = element.push_name(c"dynset");
-                write_set_change(element.as_vec_mut(), set, operation);
+                write_set_use(element.as_vec_mut(), ATTRIBUTES, set, operation);
                 return element.end_nested();
             }
             Self::Store { offset, len, checksum } => {
@@ -237,19 +238,13 @@ impl Expression {
     }
 }
 
-/// Writes the data of a `dynset` expression, for which the bindings have no type.
-fn write_set_change(buffer: &mut Vec<u8>, set: &CStr, operation: u32) {
+/// Writes the data of an expression that uses a set. `kinds` are the attribute numbers of the
+/// set's name, the key's register and `mode`. The bindings lack `dynset`, and misnumber `lookup`.
+fn write_set_use(buffer: &mut Vec<u8>, kinds: [u16; 3], set: &CStr, mode: u32) {
     const DATA: u16 = 2;
-    const SET_NAME: u16 = 1;
-    const OPERATION: u16 = 3;
-    const KEY_REGISTER: u16 = 4;
     let start = utils::push_nested_header(buffer, DATA);
-    let attributes = [
-        (SET_NAME, set.to_bytes_with_nul()),
-        (OPERATION, &operation.to_be_bytes()),
-        (KEY_REGISTER, &REGISTER.to_be_bytes()),
-    ];
-    for (kind, value) in attributes {
+    let values = [set.to_bytes_with_nul(), &REGISTER.to_be_bytes(), &mode.to_be_bytes()];
+    for (kind, value) in kinds.into_iter().zip(values) {
         utils::push_header(buffer, kind, value.len() as u16);
         buffer.extend(value);
     }
