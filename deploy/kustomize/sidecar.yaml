@@ -1,4 +1,4 @@
-# A strategic merge patch that adds the proxy to a workload. docs/kubernetes.md has the steps.
+# A strategic merge patch that adds the proxy to a workload, as a gate. docs/kubernetes.md has the steps.
 apiVersion: apps/v1
 kind: Deployment
 metadata:

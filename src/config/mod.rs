@@ -101,7 +101,7 @@ fn read(mut root: Section<'_>) -> Loaded {
             format_args!("the proxy itself listens there ({listener}), so requests would loop"),
         );
     }
-    let (rules, egress) = rules::read(&mut root, &mut section, named.as_ref(), upstream.authorizes);
+    let (rules, egress) = rules::read(&mut root, &mut section, named.as_ref(), &upstream);
     if let (Some(named), Some(_)) = (&named, upstream.intercept) {
         server::warn_of_other_listeners(named, &mut root.findings.borrow_mut());
     }

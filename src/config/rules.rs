@@ -5,11 +5,11 @@ use std::sync::Arc;
 
 use super::known::Known;
 use super::section::Section;
-use super::{egress, server, values};
+use super::{ClientAddress, Upstream, egress, server, values};
 use crate::key;
 use crate::key::file::pair;
 use crate::named::NamedConf;
-use crate::policy::{Glob, Grant, Networks, Policy, Unsigned, data_type};
+use crate::policy::{Glob, Grant, Networks, Policy, Server, Unsigned, data_type};
 use crate::proxy::Rules;
 use crate::table::Keyring;
 use crate::tsig::Window;
@@ -18,7 +18,7 @@ pub(super) fn read(
     root: &mut Section<'_>,
     upstream: &mut Section<'_>,
     named: Option<&NamedConf>,
-    authorizes: bool,
+    &Upstream { authorizes, client_address, .. }: &Upstream,
 ) -> (Rules, Vec<egress::Listener>) {
     let mut section = root.section("keys");
     let allow_md5 = section.get("allow_md5", values::boolean).unwrap_or(false);
@@ -27,13 +27,14 @@ pub(super) fn read(
     let (mut keys, control_keys) =
         key::file::load_with_controls(&files, allow_md5, &mut root.findings.borrow_mut());
     let server = match named {
-        Some(named) => server::described(
-            named,
-            &mut keys,
-            authorizes,
-            allow_md5,
-            &mut root.findings.borrow_mut(),
-        ),
+        Some(named) => {
+            let findings = &mut root.findings.borrow_mut();
+            let verifies_alike = client_address == ClientAddress::Transparent;
+            Server {
+                verifies_alike,
+                ..server::described(named, &mut keys, authorizes, allow_md5, findings)
+            }
+        }
         None => server::assumed(&keys, authorizes),
     };
     let complete = root.findings.borrow().errors.len() == errors

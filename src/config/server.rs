@@ -51,6 +51,11 @@ pub(super) fn described(
         secondary_zones: zones_of(ZoneKind::Secondary).cloned().collect(),
         probe_zone: zones_of(ZoneKind::Primary).next().cloned(),
         listeners: named.listeners.clone(),
+        blackhole: named
+            .blackhole()
+            .setting
+            .map(|setting| setting.acl.clone())
+            .filter(|acl| !acl.is_opaque()),
         ..Server::default()
     };
     for zone in zones_of(ZoneKind::Primary) {

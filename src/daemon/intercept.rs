@@ -76,6 +76,13 @@ impl Intercepting {
         }
         sleep(HANDOVER).await;
     }
+
+    /// Waits until the kernel has delivered what we wrote to our clients.
+    pub(super) async fn flush(&self) {
+        while lock(&self.0).as_mut().is_some_and(|state| state.interceptor.is_sending()) {
+            sleep(HANDOVER).await;
+        }
+    }
 }
 
 impl Drop for Intercepting {

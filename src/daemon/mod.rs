@@ -132,8 +132,14 @@ async fn serve(
     }
     serving.draining.cancel();
     serving.tasks.close();
+    let finished = async {
+        serving.tasks.wait().await;
+        if let Some(intercepting) = &intercepting {
+            intercepting.flush().await;
+        }
+    };
     tokio::select! {
-        () = serving.tasks.wait() => tracing::info!("stopped"),
+        () = finished => tracing::info!("stopped"),
         () = tokio::time::sleep(config.limits.drain) => tracing::warn!("stopped with requests unfinished: limits.drain has passed"),
         () = stop() => tracing::warn!("stopped at once by a second signal"),
     }

@@ -23,4 +23,6 @@ impl Intercepting {
     }
 
     pub(super) async fn hand_over(&self) {}
+
+    pub(super) async fn flush(&self) {}
 }

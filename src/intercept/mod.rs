@@ -14,7 +14,7 @@ use self::rules::{OTHERS, Redirect, SERVED};
 pub use self::survey::{Survey, Surveyor};
 use self::table::{Closure, Instance, Table};
 use crate::config::Upstream;
-use crate::kernel::sockets::Endpoint;
+use crate::kernel::sockets::{self, Endpoint};
 use crate::kernel::{Family, Netlink, nftables};
 use crate::named::Listener;
 
@@ -83,7 +83,7 @@ pub struct Interceptor {
     surveyor: Surveyor,
     fail_closed: bool,
     closure: Option<Closure>,
-    redirected_ports: Vec<u16>,
+    redirects: Vec<Redirect>,
     /// The generation of the ruleset in which we last saw no NAT. It is `None` once we have.
     without_nat: Option<u32>,
 }
@@ -104,7 +104,7 @@ impl Interceptor {
     pub fn new(upstream: &Upstream, listeners: &[Listener]) -> Result<Self, Error> {
         let (mut netlink, mut surveyor) = (Netlink::new(), Surveyor::new(upstream));
         Self::check_support(&mut netlink)?;
-        let endpoints = Vec::from_iter(survey(&mut surveyor, &mut netlink, listeners)?.endpoints);
+        let endpoints = Vec::from_iter(surveyor.survey(&mut netlink, listeners)?.endpoints);
         let table = first_free_table(&mut netlink, &endpoints)?;
         Ok(Self {
             routes: Routes { instance: table.instance, added: Vec::new() },
@@ -113,7 +113,7 @@ impl Interceptor {
             surveyor,
             fail_closed: upstream.intercept.is_some_and(|intercept| intercept.fail_closed),
             closure: None,
-            redirected_ports: Vec::new(),
+            redirects: Vec::new(),
             without_nat: Some(0),
         })
     }
@@ -135,18 +135,18 @@ impl Interceptor {
         mut listen: impl FnMut(u16) -> io::Result<Ports>,
         progress: &mut Progress,
     ) -> Result<(), Error> {
-        progress.survey = survey(&mut self.surveyor, &mut self.netlink, listeners)?;
+        progress.survey = self.surveyor.survey(&mut self.netlink, listeners)?;
         let mut wanted = self.wanted(&progress.survey);
         let taken = self.drop_taken(&mut wanted);
         let routed = self.drop_unrouted(&mut wanted, progress);
         self.guard_against_nat()?;
         let ports = wanted.iter().map(|endpoint| endpoint.address.port());
         for server in ports.chain([progress.survey.ports[0]]) {
-            if !self.redirected_ports.contains(&server) {
+            if self.redirects.iter().all(|redirect| redirect.server != server) {
                 let Ports { listener: ours, uplinks } = listen(server).map_err(Error::Listen)?;
                 self.add_uplinks(&uplinks)?;
                 self.table.add_redirect(Redirect { server, ours }).map_err(firewall_failed)?;
-                self.redirected_ports.push(server);
+                self.redirects.push(Redirect { server, ours });
             }
         }
         let added = Vec::from_iter(wanted.difference(&self.table.served).copied());
@@ -159,18 +159,18 @@ impl Interceptor {
         taken?;
         self.update_closure(progress).map_err(firewall_failed)?;
         routed?;
-        match &progress.survey.server {
-            None => Err(Error::NoServer(progress.survey.ports[0])),
-            Some(server) if progress.survey.endpoints.is_empty() => {
-                Err(Error::OnlyLoopback(server.to_string()))
-            }
-            Some(_) => Ok(()),
-        }
+        progress.survey.reachable_server().map(drop)
     }
 
     /// Leaves new requests and connections to the server, so that we can finish ours and end.
     pub fn hand_over(&mut self) -> Result<(), Error> {
         self.table.hand_over().map_err(firewall_failed)
+    }
+
+    /// Whether a client is still to get data from us, which it could not without our rules.
+    pub fn is_sending(&mut self) -> bool {
+        let ports = Vec::from_iter(self.redirects.iter().map(|redirect| redirect.ours));
+        sockets::has_unsent_data(&mut self.netlink, &ports).unwrap_or(false)
     }
 
     /// The server's endpoints, and those that it may have again in a moment: after a restart, or
@@ -259,16 +259,6 @@ impl Interceptor {
         self.closure = Some(closure);
         Ok(())
     }
-}
-
-fn survey(
-    surveyor: &mut Surveyor,
-    netlink: &mut Netlink,
-    listeners: &[Listener],
-) -> Result<Survey, Error> {
-    surveyor
-        .survey(netlink, listeners)
-        .map_err(failed("list the server's sockets", "tcp_diag and udp_diag"))
 }
 
 /// Makes the table of the first instance that is not running, and that keeps no other server closed.

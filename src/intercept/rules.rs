@@ -11,6 +11,9 @@ use crate::kernel::{Family, LOOPBACK};
 /// The endpoints whose traffic comes to us.
 pub(super) const SERVED: Set = Set([c"served4", c"served6"]);
 
+/// The addresses of the TCP endpoints among those.
+pub(super) const TCP_ADDRESSES: Set = Set([c"tcp_addresses4", c"tcp_addresses6"]);
+
 /// The endpoints whose new requests and connections go to the server, while we start or stop.
 pub(super) const HANDOVER: Set = Set([c"handover4", c"handover6"]);
 
@@ -148,7 +151,9 @@ pub(super) fn keep_addresses(nat: Nat, uid: u32) -> Vec<Rule> {
     let ours = |family: Family| {
         let rule =
             Rule::new().is(Field::Family, [family.number()]).is(Field::User, uid.to_ne_bytes());
-        rule.is_in(SERVED.of(family), &Ends::inbound(family).endpoint()).keep_address(nat, family)
+        let ends = Ends::inbound(family);
+        let address = if matches!(nat, Nat::Source) { ends.client } else { ends.server };
+        rule.is_in(SERVED.of(family), &ends.endpoint()).translate(nat, family, address)
     };
     Family::BOTH.map(ours).into()
 }
@@ -169,29 +174,23 @@ pub(super) fn closed(ports: &[u16]) -> Vec<Rule> {
 
 /// Gives our port to the segment that a router quotes when it asks for smaller packets. The
 /// kernel would otherwise not find our connection, and a transfer would stall.
+///
+/// No quoted field is looked up in a set, as `nft` could then not load a ruleset that it had saved.
 fn too_big(family: Family, Redirect { server, ours }: Redirect) -> Rule {
     const QUOTE: usize = 8;
     let (icmp, kind, protocol_at, header_len): (u8, &[u8], _, _) = match family {
         Family::V4 => (1, &[3, 4], 9, 20),
         Family::V6 => (58, &[2, 0], 6, 40),
     };
-    let (len, ports) = (family.address_len(), QUOTE + header_len);
-    let quoted = Ends {
-        protocol: Field::Transport(QUOTE + protocol_at, 1),
-        server: Field::Transport(ports - 2 * len, len),
-        client: Field::Transport(ports - len, len),
-        server_port: Field::Transport(ports, 2),
-        client_port: Field::Transport(ports + 2, 2),
-    };
+    let port_at = QUOTE + header_len;
     Rule::new()
         .is(Field::Protocol, [icmp])
         .is(Field::Family, [family.number()])
         .is(Field::Transport(0, 2), kind)
-        .is(quoted.protocol, [Protocol::Tcp as u8])
-        .is(quoted.server_port, server.to_be_bytes())
-        .is_in(SERVED.of(family), &quoted.endpoint())
-        .is_not_in(DIRECT.of(family), &quoted.connection())
-        .set_port(ports, ours, Some(ICMP_CHECKSUM))
+        .is(Field::Transport(QUOTE + protocol_at, 1), [Protocol::Tcp as u8])
+        .is(Field::Transport(port_at, 2), server.to_be_bytes())
+        .is_in(TCP_ADDRESSES.of(family), &[Ends::inbound(family).server])
+        .set_port(port_at, ours, Some(ICMP_CHECKSUM))
 }
 
 fn over(protocol: Protocol) -> Rule {
@@ -229,7 +228,6 @@ fn link_local(address: Field) -> Rule {
 
 /// Where a packet has the addresses and ports of its client and its server.
 struct Ends {
-    protocol: Field,
     client: Field,
     client_port: Field,
     server: Field,
@@ -240,7 +238,6 @@ impl Ends {
     fn inbound(family: Family) -> Self {
         let (len, source) = (family.address_len(), if family == Family::V4 { 12 } else { 8 });
         Self {
-            protocol: Field::Protocol,
             client: Field::Network(source, len),
             client_port: SOURCE_PORT,
             server: Field::Network(source + len, len),
@@ -249,18 +246,12 @@ impl Ends {
     }
 
     fn outbound(family: Family) -> Self {
-        let Self { protocol, client, client_port, server, server_port } = Self::inbound(family);
-        Self {
-            protocol,
-            client: server,
-            client_port: server_port,
-            server: client,
-            server_port: client_port,
-        }
+        let Self { client, client_port, server, server_port } = Self::inbound(family);
+        Self { client: server, client_port: server_port, server: client, server_port: client_port }
     }
 
     fn endpoint(&self) -> [Field; 3] {
-        [self.server, self.server_port, self.protocol]
+        [self.server, self.server_port, Field::Protocol]
     }
 
     fn connection(&self) -> [Field; 4] {
@@ -276,7 +267,7 @@ pub(super) fn connection_type(family: Family) -> [KeyPart; 4] {
     [address_type(family), KeyPart::Port, address_type(family), KeyPart::Port]
 }
 
-fn address_type(family: Family) -> KeyPart {
+pub(super) fn address_type(family: Family) -> KeyPart {
     if family == Family::V4 { KeyPart::Ipv4 } else { KeyPart::Ipv6 }
 }
 
@@ -290,9 +281,12 @@ pub(super) fn connection_key(connection: &Connection) -> Vec<u8> {
 
 /// Each part of a key is padded to four octets.
 fn address_key(address: SocketAddr) -> Vec<u8> {
-    let port = [address.port().to_be_bytes(), [0, 0]].concat();
-    match address.ip() {
-        IpAddr::V4(address) => [&address.octets()[..], &port].concat(),
-        IpAddr::V6(address) => [&address.octets()[..], &port].concat(),
+    [&octets(address.ip())[..], &address.port().to_be_bytes(), &[0, 0]].concat()
+}
+
+pub(super) fn octets(address: IpAddr) -> Vec<u8> {
+    match address {
+        IpAddr::V4(address) => address.octets().into(),
+        IpAddr::V6(address) => address.octets().into(),
     }
 }

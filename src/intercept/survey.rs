@@ -4,6 +4,7 @@ use std::collections::BTreeSet;
 use std::io;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 
+use super::{Error, failed};
 use crate::config::Upstream;
 use crate::kernel::sockets::{self, BoundSocket, Endpoint, Protocol};
 use crate::kernel::{Netlink, Owner, Owners, routes};
@@ -30,6 +31,19 @@ pub struct Survey {
     pub local_addresses: Vec<IpAddr>,
 }
 
+impl Survey {
+    /// The server, if it runs and other hosts can reach it.
+    pub fn reachable_server(&self) -> Result<&Owner, Error> {
+        match &self.server {
+            None => Err(Error::NoServer(self.ports[0])),
+            Some(server) if self.endpoints.is_empty() => {
+                Err(Error::OnlyLoopback(server.to_string()))
+            }
+            Some(server) => Ok(server),
+        }
+    }
+}
+
 /// Takes surveys, and remembers from one to the next which program the server is.
 pub struct Surveyor {
     /// `upstream.address`, which may be only a default.
@@ -48,7 +62,16 @@ impl Surveyor {
     }
 
     /// `listeners` are those of `named.conf`. There are none if we do not have that file.
-    pub fn survey(&mut self, netlink: &mut Netlink, listeners: &[Listener]) -> io::Result<Survey> {
+    pub fn survey(
+        &mut self,
+        netlink: &mut Netlink,
+        listeners: &[Listener],
+    ) -> Result<Survey, Error> {
+        let surveyed = self.try_survey(netlink, listeners);
+        surveyed.map_err(failed("list the server's sockets", "tcp_diag and udp_diag"))
+    }
+
+    fn try_survey(&mut self, netlink: &mut Netlink, listeners: &[Listener]) -> io::Result<Survey> {
         // A port stays, because the server may not have read the file that drops it.
         for listener in listeners.iter().filter(|listener| listener.plain) {
             if !self.ports.contains(&listener.port) && self.ports.len() < MAX_PORTS {
@@ -93,7 +116,7 @@ impl Surveyor {
                 let endpoint = Endpoint { address, protocol };
                 let Some((socket, owner)) = receiver(sockets, endpoint) else { continue };
                 let is_servers = Some(owner) == server;
-                if is_servers && is_link_local(address.ip()) {
+                if is_servers && routes::is_link_local(address.ip()) {
                     continue;
                 }
                 // We send over loopback, which a socket on another device would not hear.
@@ -189,8 +212,4 @@ fn resemblance_to_bind(owner: &Owner) -> u8 {
 fn is_local_resolver(owner: &Owner) -> bool {
     let mut names = owner.name.iter().chain([&owner.user]);
     names.any(|name| LOCAL_RESOLVERS.iter().any(|resolver| name.starts_with(resolver)))
-}
-
-fn is_link_local(address: IpAddr) -> bool {
-    matches!(address, IpAddr::V6(address) if address.is_unicast_link_local())
 }

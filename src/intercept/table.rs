@@ -3,9 +3,10 @@
 use std::collections::BTreeSet;
 use std::ffi::{CStr, CString};
 use std::io;
+use std::net::IpAddr;
 use std::time::Duration;
 
-use super::rules::{self, DIRECT, HANDOVER, OTHERS, Redirect, SERVED, Set, UPLINKS};
+use super::rules::{self, DIRECT, HANDOVER, OTHERS, Redirect, SERVED, Set, TCP_ADDRESSES, UPLINKS};
 use crate::kernel::nftables::{self, Batch, Dynamic, ELEMENTS_PER_MESSAGE, Hook, KeyPart};
 use crate::kernel::routes::LocalRoute;
 use crate::kernel::rule::Nat;
@@ -58,6 +59,7 @@ pub(super) struct Table {
     name: CString,
     pub(super) instance: Instance,
     pub(super) served: BTreeSet<Endpoint>,
+    tcp_addresses: BTreeSet<IpAddr>,
 }
 
 impl Table {
@@ -68,11 +70,18 @@ impl Table {
         batch.add_set(UPLINKS, &[KeyPart::Port], None);
         for family in Family::BOTH {
             batch.add_set(SERVED.of(family), &rules::endpoint_type(family), None);
+            batch.add_set(TCP_ADDRESSES.of(family), &[rules::address_type(family)], None);
             batch.add_set(HANDOVER.of(family), &rules::endpoint_type(family), None);
             batch.add_set(DIRECT.of(family), &rules::connection_type(family), Some(DIRECT_BOUNDS));
         }
         batch.commit()?;
-        Ok(Self { netlink, name, instance, served: BTreeSet::new() })
+        Ok(Self {
+            netlink,
+            name,
+            instance,
+            served: BTreeSet::new(),
+            tcp_addresses: BTreeSet::new(),
+        })
     }
 
     pub(super) fn add_uplinks(&mut self, ports: &[u16]) -> io::Result<()> {
@@ -128,13 +137,29 @@ impl Table {
             self.change(endpoints, &[(SERVED, true), (HANDOVER, false)])?;
             self.served.extend(endpoints);
         }
-        Ok(())
+        self.update_tcp_addresses()
     }
 
     pub(super) fn release(&mut self, endpoints: &[Endpoint]) -> io::Result<()> {
         for endpoints in endpoints.chunks(ELEMENTS_PER_MESSAGE) {
             self.change(endpoints, &[(SERVED, false)])?;
             self.served.retain(|endpoint| !endpoints.contains(endpoint));
+        }
+        self.update_tcp_addresses()
+    }
+
+    fn update_tcp_addresses(&mut self) -> io::Result<()> {
+        let over_tcp = self.served.iter().filter(|endpoint| endpoint.protocol == Protocol::Tcp);
+        let wanted = BTreeSet::from_iter(over_tcp.map(|endpoint| endpoint.address.ip()));
+        for address in &wanted ^ &self.tcp_addresses {
+            let (set, add) = (TCP_ADDRESSES.of(Family::of(address)), wanted.contains(&address));
+            let mut batch = Batch::new(&mut self.netlink, &self.name);
+            batch.change_elements(set, &[rules::octets(address)], add);
+            batch.commit()?;
+            match add {
+                true => self.tcp_addresses.insert(address),
+                false => self.tcp_addresses.remove(&address),
+            };
         }
         Ok(())
     }

@@ -1,6 +1,7 @@
 //! Tables, chains and sets of nftables, all in the `inet` family.
 
 use std::ffi::{CStr, CString};
+use std::path::Path;
 use std::time::Duration;
 use std::{fs, io};
 
@@ -199,6 +200,11 @@ pub fn has_nat(netlink: &mut Netlink) -> io::Result<bool> {
 
 /// Whether the older iptables, which nftables does not see, has a table for NAT.
 pub fn has_legacy_nat() -> bool {
-    let lists = ["/proc/net/ip_tables_names", "/proc/net/ip6_tables_names"].map(fs::read_to_string);
-    lists.iter().flatten().any(|names| names.lines().any(|name| name == "nat"))
+    [("ip", "iptable_nat"), ("ip6", "ip6table_nat")].into_iter().any(|(prefix, module)| {
+        match fs::read_to_string(format!("/proc/net/{prefix}_tables_names")) {
+            Ok(names) => names.lines().any(|name| name == "nat"),
+            // Only root may read the list.
+            Err(_) => Path::new("/sys/module").join(module).exists(),
+        }
+    })
 }

@@ -105,3 +105,8 @@ pub fn local_addresses(netlink: &mut Netlink) -> io::Result<Vec<IpAddr>> {
     }
     Ok(addresses)
 }
+
+/// Whether `address` is one of IPv6 that means something only together with an interface.
+pub fn is_link_local(address: IpAddr) -> bool {
+    matches!(address, IpAddr::V6(address) if address.is_unicast_link_local())
+}

@@ -60,7 +60,7 @@ enum Expression {
     ChangeSet { set: &'static CStr, operation: u32 },
     Store { offset: usize, len: usize, checksum: Option<usize> },
     StoreMark,
-    KeepAddress(Nat, Family),
+    Translate(Nat, Family),
     Verdict(VerdictCode),
 }
 
@@ -115,9 +115,9 @@ impl Rule {
         self.then(Expression::Constant(mark.to_ne_bytes().into())).then(Expression::StoreMark)
     }
 
-    /// Settles that this end of the connection is not translated, whatever later chains say.
-    pub fn keep_address(self, nat: Nat, family: Family) -> Self {
-        self.then(Expression::KeepAddress(nat, family))
+    /// Translates one end of the connection to `address`. Later NAT chains then leave it alone.
+    pub fn translate(self, nat: Nat, family: Family, address: Field) -> Self {
+        self.load(&[address]).then(Expression::Translate(nat, family))
     }
 
     /// Ends this chain. The packet still passes all others.
@@ -217,10 +217,11 @@ impl Expression {
                 .push_key(MetaKeys::Mark as u32)
                 .push_sreg(REGISTER)
                 .end_nested(),
-            Self::KeepAddress(nat, family) => element
+            Self::Translate(nat, family) => element
                 .nested_data_nat()
                 .push_type(nat as u32)
                 .push_family(family.number().into())
+                .push_reg_addr_min(REGISTER)
                 .end_nested(),
             Self::Verdict(code) => {
                 let immediate =

@@ -95,6 +95,16 @@ pub fn connections(
     Ok(connections)
 }
 
+/// Whether a TCP connection on one of `ports` has data that its peer has not acknowledged. The
+/// kernel goes on sending that after the socket is closed.
+pub fn has_unsent_data(netlink: &mut Netlink, ports: &[u16]) -> io::Result<bool> {
+    let (states, mut found) = (!(1 << TcpState::Listen as u32), false);
+    dump(netlink, Protocol::Tcp, states, |ends, message, _| {
+        found |= message.wqueue > 0 && ports.contains(&ends.local.port());
+    })?;
+    Ok(found)
+}
+
 fn dump(
     netlink: &mut Netlink,
     protocol: Protocol,

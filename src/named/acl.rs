@@ -29,6 +29,10 @@ pub enum Distance {
     Remote,
 }
 
+impl Distance {
+    pub const ALL: [Self; 3] = [Self::SameHost, Self::SameNetwork, Self::Remote];
+}
+
 #[derive(Debug, Default, PartialEq)]
 pub struct Acl {
     elements: Vec<Element>,

@@ -93,7 +93,7 @@ impl Check<'_> {
 
     /// The lists that it consults.
     pub fn acls(&self) -> impl Iterator<Item = &Acl> {
-        self.setting.map(|setting| &setting.acl).into_iter().chain(self.primaries)
+        self.setting.map(|setting| &*setting.acl).into_iter().chain(self.primaries)
     }
 }
 

@@ -187,7 +187,7 @@ impl Options {
 pub struct Setting {
     pub position: Position,
     /// The list of a statement that takes one. It is empty for any other.
-    pub acl: Acl,
+    pub acl: Arc<Acl>,
     /// The `acl` statements that the list names, each with its line.
     pub named_acls: Vec<(String, Position)>,
     /// False if the statement says `no`, or has an empty block.

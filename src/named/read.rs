@@ -124,7 +124,7 @@ impl Reader<'_> {
             };
             let (position, named_acls) =
                 (statement.position.clone(), self.acls.named_in(statement));
-            settings.insert(clause, Setting { position, acl, named_acls, enabled });
+            settings.insert(clause, Setting { position, acl: acl.into(), named_acls, enabled });
         }
         Ok(Options { position: position.clone(), settings })
     }

@@ -1,8 +1,11 @@
 //! What we know of the server's own keys and zones.
 
+use std::net::IpAddr;
+use std::sync::Arc;
+
 use super::Operation;
 use crate::key::Identity;
-use crate::named::Listener;
+use crate::named::{Acl, Distance, Listener, Requester};
 use crate::wire::Name;
 
 /// The part of the server's configuration that bears on how requests are forwarded.
@@ -10,6 +13,9 @@ use crate::wire::Name;
 pub struct Server {
     /// Whether the server decides who may do what. Our own rules then only narrow that.
     pub authorizes: bool,
+    /// Whether it has our clock, and we have its own definition of each key. A signature that is
+    /// too old or too short for us is then so for the server.
+    pub verifies_alike: bool,
     /// The keys that both the server and we hold, by the identity that each gives.
     pub shared_keys: foldhash::HashMap<Identity, Name>,
     /// The keys that the server holds and that we leave to it.
@@ -20,6 +26,8 @@ pub struct Server {
     pub probe_zone: Option<Name>,
     /// Where `named.conf` has it listen. This is empty if we do not have that file.
     pub listeners: Vec<Listener>,
+    /// The clients that it does not answer at all.
+    pub blackhole: Option<Arc<Acl>>,
 }
 
 impl Server {
@@ -28,6 +36,14 @@ impl Server {
     pub fn keeps_client_key(&self, operation: Operation, zone: &Name) -> bool {
         matches!(operation, Operation::Update | Operation::Notify)
             && self.secondary_zones.contains(zone)
+    }
+
+    /// Whether it would drop any request from `client`, whatever networks its host is on.
+    pub fn ignores(&self, client: IpAddr) -> bool {
+        let at = |distance| Requester { address: client.to_canonical(), distance, key: None };
+        self.blackhole
+            .as_ref()
+            .is_some_and(|acl| Distance::ALL.into_iter().all(|distance| acl.admits(&at(distance))))
     }
 
     /// Whether both the server and we hold a key of this name.

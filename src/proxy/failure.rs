@@ -54,6 +54,8 @@ pub enum Failure {
     NoUpstreamKey,
     #[error("upstream {0}, so the client got no answer either")]
     Unanswered(Fault),
+    #[error("the client is in the server's blackhole list, so it got no answer")]
+    Blackholed,
     #[error("the change was not saved: {0}")]
     Store(Box<str>),
     #[error("too busy: {0}")]
@@ -131,7 +133,7 @@ impl Failure {
             Self::UpstreamKeyGone(_) => Cause::UpstreamKeyGone,
             Self::NoUpstreamKey => Cause::NoUpstreamKey,
             Self::Unanswered(Fault::Unreachable(_)) => Cause::UpstreamUnreachable,
-            Self::Unanswered(_) => Cause::Unanswered,
+            Self::Unanswered(_) | Self::Blackholed => Cause::Unanswered,
             Self::Store(_) => Cause::Store,
             Self::Overloaded(_) => Cause::Overloaded,
             Self::ClientGone => Cause::ClientGone,
@@ -170,6 +172,7 @@ impl Failure {
             | Self::Overloaded(_)
             | Self::ClientGone
             | Self::Unanswered(_)
+            | Self::Blackholed
             | Self::EgressNoKey(_)
             | Self::Remote(_)
             | Self::Upstream(_) => Rcode::SERVFAIL,
@@ -193,7 +196,9 @@ impl Failure {
 
     pub(super) fn outcome(&self) -> Outcome {
         match self {
-            Self::NotARequest | Self::ClientGone | Self::Unanswered(_) => Outcome::Dropped,
+            Self::NotARequest | Self::ClientGone | Self::Unanswered(_) | Self::Blackholed => {
+                Outcome::Dropped
+            }
             Self::Replayed(_) => Outcome::Answered,
             _ if self.rcode() == Rcode::SERVFAIL => Outcome::Failed,
             _ => Outcome::Refused,

@@ -10,6 +10,9 @@ use crate::time::Timestamp;
 use crate::tsig::{Rejection, RequestError, Tsig};
 use crate::wire::{self, Frames, Mode, Opcode};
 
+/// A request from the future may become valid while it waits at the server, for up to so many seconds.
+const DELAY: u16 = 60;
+
 impl Case<'_> {
     /// The key of the server's that `holder` has, or that its negotiated key descends from.
     pub(super) fn shared_key(&self, holder: &Holder) -> Option<&Arc<Key>> {
@@ -28,6 +31,7 @@ impl Case<'_> {
         tsig: &Tsig<'_>,
         rejection: &Rejection,
     ) -> bool {
+        let server = &self.rules.policy.server;
         let is_update = request.header.flags.opcode() == Opcode::UPDATE;
         let leaves = match rejection.error {
             RequestError::WrongSecret | RequestError::WrongAlgorithm { .. } => {
@@ -37,9 +41,13 @@ impl Case<'_> {
             RequestError::Earlier(_) => false,
             RequestError::Clock { allowed, .. } if allowed < tsig.stamp.fudge => false,
             // If the server took such an update, a replay could pass the guard that way.
+            RequestError::Clock { skew, allowed } if is_update => {
+                server.verifies_alike && (skew.0 < 0 || skew.exceeds(allowed.saturating_add(DELAY)))
+            }
+            RequestError::Truncated { .. } if is_update => server.verifies_alike,
             _ => !is_update,
         };
-        request.in_place && leaves && self.rules.policy.server.shares(rejection.key_name())
+        request.in_place && leaves && server.shares(rejection.key_name())
     }
 
     /// Applies the grants that name a key which only the server can verify. Returns whether it

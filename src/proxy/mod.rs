@@ -126,6 +126,13 @@ impl Proxy {
             Err(_) => Request::unreadable(peer, outbound, header),
         };
         request.in_place = in_place;
+        // The server drops a query by itself, but we might answer anything else.
+        if in_place
+            && request.operation != Operation::Query
+            && rules.policy.server.ignores(peer.address.ip())
+        {
+            return request.conclude(Err(Failure::Blackholed));
+        }
         let message = match head.and_then(|head| Message::scan_after(head, bytes)) {
             Ok(message) => message,
             Err(error) => return self.unreadable(request, bytes, error, now, replies),

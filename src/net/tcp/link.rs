@@ -104,7 +104,8 @@ impl Link {
     ) {
         match verdict {
             Verdict::Done(report) => {
-                self.hung_up |= matches!(report.result, Err(Failure::Unanswered(_)));
+                self.hung_up |=
+                    matches!(report.result, Err(Failure::Unanswered(_) | Failure::Blackholed));
                 self.server.service.record(&report);
             }
             Verdict::Forward(exchange) => self.forward(exchange, request, now, replies),

@@ -26,7 +26,7 @@ class Request:
     source: str
     to: str
     tcp: bool
-    key: Key
+    key: Key = field(repr=False)
     signing: dict
     message: bytes = field(repr=False)
 
@@ -105,9 +105,10 @@ def cached_questions(number):
 
 
 def requests(kinds, keys):
+    idents = itertools.count(1)
     for number, ((source, to), signer) in enumerate(itertools.product(PATHS, signers(keys))):
         for what, tcp, message in kinds(number):
-            yield Request(what, source, to, tcp, *signer, message)
+            yield Request(what, source, to, tcp, *signer, next(idents).to_bytes(2, "big") + message[2:])
 
 
 def _answer(reply, chain):
@@ -118,7 +119,7 @@ def _answer(reply, chain):
         is_valid = bool(chain.verify(reply))
     except AssertionError:
         is_valid = False
-    fields = tsig.key, tsig.algorithm, tsig.error, tsig.original_id, len(tsig.mac), len(tsig.other)
+    fields = tsig.key, tsig.algorithm, tsig.error, tsig.original_id == int.from_bytes(reply[:2], "big"), len(tsig.mac), len(tsig.other)
     return Answer(plain, (*fields, is_valid))
 
 
@@ -150,7 +151,7 @@ class Comparison:
 
     def differences(self):
         return [
-            f"{request}\n  alone:   {alone}\n  proxied: {proxied}"
+            f"{request} {request.key and request.key.line[:30]}\n  alone:   {alone}\n  proxied: {proxied}"
             for request, alone, proxied in self.outcomes
             if alone != proxied
         ]

@@ -2,10 +2,14 @@
 
 import os
 import shutil
+import signal
 from pathlib import Path
 
+from . import tkey, wire
+from .keys import CLIENT
+from .netns import PARTNER
 from .process import program, run
-from .servers import BINARY, DnsServer, Proxy
+from .servers import APEX, BINARY, ZONE, DnsServer, Proxy
 
 VERSIONS = ["system", "9.20"]
 
@@ -77,3 +81,99 @@ class Interceptor(Proxy):
 
     def requests(self):
         return self.metric("requests_total")
+
+
+def simple(options="", zone="", keys=(CLIENT,), records="", statements=""):
+    """The files of a primary that gives `keys` updates and transfers, and trusts localhost too."""
+    acl = "localhost; " + "".join(f"key {key.name}; " for key in keys)
+    zone = zone or f"allow-update {{ {acl} }}; allow-transfer {{ {acl} }};"
+    notify = "" if "notify " in options else "notify no;"
+    return {
+        "named.conf": f"""
+            options {{ directory "@FOLDER@"; {CONTAINED} recursion no; {notify} {options} }};
+            controls {{ }};
+            {"".join(key.statement for key in keys)} {statements}
+            zone "{ZONE}" {{ type primary; file "zone.db"; {zone} }};""",
+        "zone.db": APEX + records,
+    }
+
+
+def sender(site, **path):
+    """A `send` function for TKEY exchanges, from one of the site's clients."""
+    return lambda _, message: site.ask(message, **path)
+
+
+def who_answers(site, key=CLIENT, timeout=10, **path):
+    """Says "proxy", "server" or None, going by a TKEY ping, which only the proxy knows."""
+    chain = wire.Chain(key)
+    reply = site.ask(chain.sign(tkey.Query(tkey.PING).to_wire()), timeout=timeout, **path)
+    if reply:
+        return "proxy" if tkey.Reply(wire.split(reply)[0]).error == 0 else "server"
+
+
+def soa_is_served(site, key=None, **path):
+    chain, query = wire.Chain(key), wire.message([wire.question(ZONE)])
+    reply = site.ask(chain.sign(query) if key else query, **path)
+    return bool(reply) and any(record.rdtype == 6 for record in wire.records(chain.verify(reply) if key else reply))
+
+
+class Nsd(DnsServer):
+    """Primary for example.test on every address, which demands `key` for transfers."""
+
+    def __init__(self, folder, key):
+        super().__init__(folder, 53)
+        (folder / "zone").write_text(APEX)
+        (folder / "nsd.conf").write_text(f"""
+server:
+  username: ""
+  zonesdir: {folder}
+  database: ""
+  pidfile: ""
+  xfrdfile: ""
+  zonelistfile: {folder}/zones
+  xfrdir: {folder}
+remote-control:
+  control-enable: no
+key:
+  name: {key.name}
+  algorithm: {key.algorithm}
+  secret: {key.base64}
+zone:
+  name: {ZONE}
+  zonefile: zone
+  provide-xfr: {PARTNER} {key.name}
+""")
+
+    def start(self):
+        self.spawn(program("setsid"), program("nsd"), "-d", "-c", "nsd.conf")
+        self.await_log("nsd started")
+
+    def kill(self):
+        """NSD forks, so its whole group has to end."""
+        os.killpg(self.process.pid, signal.SIGKILL)
+        super().kill()
+
+
+class PowerDns(DnsServer):
+    """Primary for example.test on every address, which lets `key` transfer."""
+
+    def __init__(self, folder, key):
+        super().__init__(folder, 53)
+        (folder / "zone").write_text(APEX)
+        (folder / "zones.conf").write_text(f'zone "{ZONE}" {{ type master; file "{folder}/zone"; }};')
+        (folder / "pdns.conf").write_text(
+            f"launch=bind\nbind-config={folder}/zones.conf\nbind-dnssec-db={folder}/keys.db\n"
+            f"socket-dir={folder}\nsecurity-poll-suffix=\nguardian=no\ndisable-syslog=yes\n"
+        )
+        for command in (
+            ["create-bind-db", folder / "keys.db"],
+            ["import-tsig-key", key.name, key.algorithm, key.base64],
+            ["activate-tsig-key", ZONE, key.name, "primary"],
+        ):
+            config = [] if command[0] == "create-bind-db" else [f"--config-dir={folder}"]
+            result = run("pdnsutil", *config, *command)
+            assert result.returncode == 0, result.stdout
+
+    def start(self):
+        self.spawn(program("pdns_server"), f"--config-dir={self.folder}")
+        self.await_log("ready to distribute questions")

@@ -5,7 +5,7 @@ import ctypes
 import os
 import socket
 
-from .process import run
+from .process import eventually, run
 from .wire import Connection
 
 CLONE_NEWNET = 0x40000000
@@ -65,8 +65,12 @@ def two_hosts():
             with inside(host):
                 ip(f"address add {v4}/24 dev eth0")
                 ip(f"address add {v6}/64 dev eth0 nodad")
+                sysctl("ipv6/conf/eth0/accept_dad", 0)
                 ip("link set lo up")
                 ip("link set eth0 up")
+        for host in (server, client):
+            with inside(host):
+                eventually(lambda: "fe80::" in run("ip", "address", "show", "eth0").stdout, "the link")
         yield client
     for namespace in (home, client, server):
         os.close(namespace)
@@ -79,6 +83,8 @@ class Site:
         with two_hosts() as client:
             self._server, self._clients = _current(), os.dup(client)
             ip(f"address add {SECOND_ADDRESS}/24 dev eth0")
+            # A closed port is then reported at once, however often it is asked.
+            sysctl("ipv4/icmp_ratemask", 0)
             ip(f"route add default via {CLIENT_HOST}")
             ip(f"-6 route add default via {CLIENT_HOST6}")
         with self.clients():

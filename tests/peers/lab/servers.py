@@ -72,8 +72,8 @@ class Bind(DnsServer):
 class Knot(DnsServer):
     """Primary for example.test, which demands `key` for updates and transfers."""
 
-    def __init__(self, folder, key, records="", server="", acl=""):
-        super().__init__(folder)
+    def __init__(self, folder, key, records="", server="", acl="", port=None):
+        super().__init__(folder, port)
         (folder / "zone").write_text(APEX + records)
         (folder / "knot.conf").write_text(f"""
 server:

@@ -1,5 +1,8 @@
 //! `doctor`: does the live upstream fit the settings?
 
+#[cfg(target_os = "linux")]
+mod host;
+
 use std::fmt::Display;
 use std::io::{self, Write};
 use std::sync::Arc;
@@ -7,7 +10,8 @@ use std::time::Duration;
 
 use super::Result;
 use super::settings::{self, Settings};
-use crate::config::Upstream;
+use crate::config::{Loaded, Upstream};
+use crate::gate;
 use crate::net::egress::Tenure;
 use crate::net::kx::Finder;
 use crate::net::probe::{BadSignature, Probe};
@@ -23,6 +27,9 @@ const NOTABLE_SKEW: u16 = 30;
 /// How many of the zones in grants are tried.
 const MAX_ZONES: usize = 10;
 
+/// How many of the keys that the server is assumed to hold are tried.
+const MAX_KEYS: usize = 10;
+
 #[derive(clap::Args)]
 pub(super) struct Args {
     #[command(flatten)]
@@ -36,7 +43,11 @@ impl Args {
     pub(super) async fn run(self) -> Result {
         let (_, loaded, findings) = self.settings.load()?;
         settings::print("warning", &findings.warnings)?;
-        let (upstream, rules) = (&loaded.config.upstream, &loaded.rules);
+        #[cfg(target_os = "linux")]
+        let host::Examination { lines, upstream } = &host::examine(&loaded);
+        #[cfg(not(target_os = "linux"))]
+        let (lines, upstream): (&[(Grade, String)], _) = (&[], &loaded.config.upstream);
+        let rules = &loaded.rules;
         let mut zones = self.zone;
         if zones.is_empty() {
             zones.extend(upstream.probe_zone.clone());
@@ -48,14 +59,21 @@ impl Args {
                 .filter(|zone| Some(zone) != upstream.probe_zone.as_ref());
             zones.extend(granted.take(MAX_ZONES));
         }
+        if zones.is_empty() {
+            zones.extend(rules.policy.server.probe_zone.clone());
+        }
         let probe = Probe { upstream, zone: zones.first().cloned() };
         let mut doctor = Doctor { probe, rules, failures: 0 };
+        lines.iter().try_for_each(|(grade, what)| doctor.say(*grade, what))?;
         if doctor.reachability().await? {
             let clock = doctor.verification().await?;
-            let clock = doctor.keys().await?.or(clock);
+            let clock = doctor.keys(loaded.named.is_some()).await?.or(clock);
             doctor.clock(clock)?;
-            doctor.transfers(&zones).await?;
+            if !upstream.authorizes {
+                doctor.transfers(&zones).await?;
+            }
         }
+        doctor.decisions(&loaded)?;
         for entry in &loaded.config.egress {
             if let Some(outlet) = rules.outlet(entry.listen) {
                 doctor.egress(outlet, entry.timeout).await?;
@@ -86,7 +104,7 @@ struct Doctor<'a> {
 impl Doctor<'_> {
     /// Returns whether the other checks are worth running.
     async fn reachability(&mut self) -> io::Result<bool> {
-        let address = self.probe.upstream.address;
+        let (address, earlier_failures) = (self.probe.upstream.address, self.failures);
         for (transport, name) in [(Transport::Udp, "UDP"), (Transport::Tcp, "TCP")] {
             match self.probe.answers(transport).await {
                 Ok(_) => {
@@ -97,7 +115,7 @@ impl Doctor<'_> {
                 }
             }
         }
-        Ok(self.failures < 2)
+        Ok(self.failures - earlier_failures < 2)
     }
 
     async fn verification(&mut self) -> io::Result<Option<Skew>> {
@@ -120,9 +138,37 @@ impl Doctor<'_> {
         Ok(None)
     }
 
-    async fn keys(&mut self) -> io::Result<Option<Skew>> {
-        let keys = self.rules.upstream_keys();
-        if keys.is_empty() {
+    /// Says whether the server decides behind us as it does alone, as far as we can know.
+    fn decisions(&mut self, loaded: &Loaded) -> io::Result<()> {
+        if self.probe.upstream.authorizes {
+            return self.say(Grade::Ok, "the server sees each client as it did, and decides");
+        }
+        if loaded.named.is_none() {
+            return self.say(
+                Grade::Skip,
+                "without --named-conf, it is not known whether the server has views, ACLs, an \
+                 update-policy or a rate-limit that would decide differently behind the proxy",
+            );
+        }
+        let differences = gate::differences(loaded);
+        differences.warnings.iter().try_for_each(|line| self.say(Grade::Warn, line))?;
+        differences.errors.iter().try_for_each(|line| self.say(Grade::Fail, line))?;
+        match differences.errors.is_empty() {
+            true => self.say(Grade::Ok, "named.conf opens and closes only what the settings say"),
+            false => Ok(()),
+        }
+    }
+
+    async fn keys(&mut self, has_named_conf: bool) -> io::Result<Option<Skew>> {
+        let (mut keys, server) = (self.rules.upstream_keys(), &self.rules.policy.server);
+        if !has_named_conf {
+            let mut assumed = Vec::from_iter(server.shared_keys.values());
+            assumed.retain(|&name| keys.iter().all(|key| key.name != *name));
+            assumed.sort_by_cached_key(|name| name.to_string());
+            let held = assumed.into_iter().filter_map(|name| self.rules.keyring.key(name));
+            keys.extend(held.take(MAX_KEYS).cloned());
+        }
+        if keys.is_empty() && !server.authorizes {
             self.say(Grade::Skip, "no upstream key is set, so signatures are only stripped")?;
         }
         let mut clock = None;

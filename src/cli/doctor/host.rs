@@ -1,0 +1,99 @@
+//! The checks of this host: whether its kernel will bring us the traffic that the settings count on.
+
+use std::collections::BTreeSet;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+
+use super::Grade;
+use crate::config::{ClientAddress, Loaded, Upstream};
+use crate::intercept::{self, Interceptor, Surveyor};
+use crate::kernel::sockets::Endpoint;
+use crate::kernel::{Family, Netlink, routes};
+
+/// How many endpoints a line names.
+const MAX_LISTED: usize = 16;
+
+pub(super) struct Examination {
+    pub(super) lines: Vec<(Grade, String)>,
+    /// The upstream of the settings, at an address where the server was found.
+    pub(super) upstream: Upstream,
+}
+
+pub(super) fn examine(loaded: &Loaded) -> Examination {
+    let upstream = &loaded.config.upstream;
+    let mut examination = Examination { lines: Vec::new(), upstream: upstream.clone() };
+    if upstream.intercept.is_some() {
+        if let Err(error) = examination.interception(loaded) {
+            examination.lines.push((Grade::Fail, error.to_string()));
+        }
+    } else if upstream.client_address == ClientAddress::Transparent {
+        examination.reply_routes(&loaded.config.listen);
+    }
+    examination
+}
+
+impl Examination {
+    fn interception(&mut self, loaded: &Loaded) -> Result<(), intercept::Error> {
+        let (mut netlink, listeners) = (Netlink::new(), &loaded.rules.policy.server.listeners);
+        self.lines.push(match Interceptor::check_support(&mut netlink) {
+            Ok(()) => {
+                (Grade::Ok, "this user may set firewall rules, and the kernel has nftables".into())
+            }
+            Err(error) => (Grade::Fail, error.to_string()),
+        });
+        let survey = Surveyor::new(&self.upstream).survey(&mut netlink, listeners)?;
+        self.upstream.address = survey.probe_address.unwrap_or(self.upstream.address);
+        let server = survey.reachable_server()?;
+        let (served, others) = (list(&survey.endpoints), list(&survey.others));
+        self.lines
+            .push((Grade::Ok, format!("the server is {server}, to be intercepted at {served}")));
+        if !survey.others.is_empty() {
+            self.lines.push((Grade::Ok, format!("these are left as they are: {others}")));
+        }
+        Ok(())
+    }
+
+    /// In transparent mode the server replies to the client's address, and a route brings that to us.
+    fn reply_routes(&mut self, listen: &[SocketAddr]) {
+        let (mut netlink, server) = (Netlink::new(), self.upstream.address.ip());
+        let takes_clients = |address: &IpAddr| {
+            let is_covered = |listen: &SocketAddr| match listen.ip() {
+                IpAddr::V4(Ipv4Addr::UNSPECIFIED) => address.is_ipv4(),
+                bound => bound.is_unspecified() || bound == *address,
+            };
+            !address.is_loopback()
+                && !routes::is_link_local(*address)
+                && listen.iter().any(is_covered)
+        };
+        let addresses = routes::local_addresses(&mut netlink).unwrap_or_default();
+        let families = addresses.into_iter().filter(takes_clients).chain([server]).map(Family::of);
+        for family in BTreeSet::from_iter(families) {
+            let (loopback, ip, all) = match family {
+                Family::V4 => (IpAddr::from(Ipv4Addr::LOCALHOST), "ip", "0.0.0.0/0"),
+                Family::V6 => (Ipv6Addr::LOCALHOST.into(), "ip -6", "::/0"),
+            };
+            let from = if Family::of(server) == family { server } else { loopback };
+            let works =
+                routes::is_delivered_here(&mut netlink, Some(from), routes::elsewhere(family), 0);
+            self.lines.push(match works {
+                true => (Grade::Ok, format!("a route brings the server's {family} replies to the proxy")),
+                false => (
+                    Grade::Fail,
+                    format!(
+                        "no route brings the server's {family} replies to the proxy, as transparent \
+                         mode needs; run `{ip} rule add from {from} iif lo table 53` and \
+                         `{ip} route add local {all} dev lo table 53`"
+                    ),
+                ),
+            });
+        }
+    }
+}
+
+fn list(endpoints: &BTreeSet<Endpoint>) -> String {
+    let listed =
+        Vec::from_iter(endpoints.iter().take(MAX_LISTED).map(ToString::to_string)).join(", ");
+    match endpoints.len().saturating_sub(MAX_LISTED) {
+        0 => listed,
+        more => format!("{listed} and {more} more"),
+    }
+}
