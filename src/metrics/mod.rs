@@ -1,6 +1,7 @@
 //! What the proxy tells its operator: a count of every request, and a log line for each failure.
 
 pub mod audit;
+mod hints;
 mod identities;
 #[cfg(target_os = "linux")]
 mod intercept;
@@ -35,6 +36,7 @@ pub struct Metrics {
     identities: identities::Identities,
     log: log::FailureLog,
     audit: audit::Audit,
+    hints: hints::Hints,
     pub upstream_key_accepted: IntGaugeVec,
     pub passthrough_active: IntGauge,
     pub transfers_active: IntGauge,
@@ -110,6 +112,7 @@ impl Metrics {
                 )?,
             ),
             audit: audit::Audit::new(),
+            hints: hints::Hints::new(),
             store_up: new.gauge("store_up", "Whether changes to keys can be made.")?,
             store_errors: new.counter(
                 "store_errors_total",
@@ -201,6 +204,7 @@ impl Metrics {
         }
         if request.operation != Operation::Query {
             self.audit.write(report);
+            self.hints.write(report);
         }
         if let Err(failure) = &report.result {
             self.failures[failure.cause() as usize].inc();

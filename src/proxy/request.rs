@@ -38,7 +38,7 @@ pub struct Request {
     /// Whether it verified with a secret that a rotation has replaced.
     pub old_secret: bool,
     /// Whether the server decides on it, by `upstream.authorizes`.
-    pub(super) in_place: bool,
+    pub in_place: bool,
     /// Whether our copy of a shared table is known to be as new as the request.
     pub(super) refreshed: bool,
     pub(super) claim: Option<Claim>,

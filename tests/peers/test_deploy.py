@@ -27,9 +27,13 @@ def succeeds(*command, **options):
     assert result.returncode == 0, result.stdout
 
 
-def test_the_dockerfile_and_the_unit_pass_their_linters(tmp_path):
+def test_the_dockerfile_passes_its_linter():
     succeeds("hadolint", ROOT / "deploy/Dockerfile")
-    unit = tmp_path / "tsig-proxy.service"
+
+
+@pytest.mark.parametrize("name", ["tsig-proxy.service", "tsig-proxy-in-place.service"])
+def test_a_unit_passes_its_linter(tmp_path, name):
+    unit = tmp_path / name
     unit.write_text(
         (ROOT / "deploy" / unit.name).read_text().replace("/usr/local/bin/tsig-proxy", "/bin/true")
     )
@@ -75,6 +79,9 @@ def test_prometheus_scrapes_all_that_the_dashboard_and_the_alerts_name(start):
     for entry in ALERTS + [target for panel in panels for target in panel["targets"]]:
         expression = entry["expr"].replace("$instance", ".*").replace("$__rate_interval", "1m")
         prometheus.query(expression)
+        # Only a proxy that intercepts has this series, and the tests of interception read it.
+        if "tsig_proxy_intercept_active" in expression:
+            continue
         series = re.search(r"\b(tsig_proxy_\w+|process_\w+|up)(\{.*?\})?", expression)[0]
         labels = prometheus.query(series)[0]["metric"].keys()
         assert {label for by in re.findall(r"by \((.*?)\)", expression) for label in by.split(", ")} <= labels
@@ -86,6 +93,7 @@ def test_prometheus_scrapes_all_that_the_dashboard_and_the_alerts_name(start):
 SERIES = {
     "Down": ('up{job="tsig-proxy"}', "1x60", "0x60"),
     "UpstreamDown": ("tsig_proxy_upstream_up", "1x60", "0x60"),
+    "NotIntercepting": ("tsig_proxy_intercept_active", "1x60", "0x60"),
     "UpstreamRejectsKey": ('tsig_proxy_upstream_key_accepted{key="k"}', "1x60", "0x60"),
     "SignatureFailures": ('tsig_proxy_failures_total{cause="wrong_secret"}', "0x30 3x30", "0+1x60"),
     "ClockSkew": ('tsig_proxy_failures_total{cause="upstream_clock_skew"}', "5x60", "0+1x60"),

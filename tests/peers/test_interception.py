@@ -8,7 +8,6 @@ import socket
 import struct
 
 import pytest
-
 from lab import wire
 from lab.clients import dig
 from lab.in_place import Interceptor, Named, Nsd, PowerDns, simple, soa_is_served, who_answers
@@ -219,9 +218,13 @@ def test_a_router_can_make_our_segments_smaller(site, proxy, path):
     is_v6, port = ":" in path["to"], 40053
     with site.clients():
         capture = socket.socket(socket.AF_PACKET, socket.SOCK_DGRAM, socket.htons(0x86DD if is_v6 else 0x800))
-        router = socket.socket(*((socket.AF_INET6, socket.SOCK_RAW, 58) if is_v6 else (socket.AF_INET, socket.SOCK_RAW, 1)))
+        router = socket.socket(
+            *((socket.AF_INET6, socket.SOCK_RAW, 58) if is_v6 else (socket.AF_INET, socket.SOCK_RAW, 1))
+        )
         # The client's acknowledgements are lost, as they would be if the segment had not arrived.
-        nft(f"table inet lossy {{ chain i {{ type filter hook input priority 0; tcp dport {port} tcp flags psh drop; }}; }}")
+        nft(
+            f"table inet lossy {{ chain i {{ type filter hook input priority 0; tcp dport {port} tcp flags psh drop; }}; }}"
+        )
     with capture, router, site.socket(socket.SOCK_STREAM, path["source"], port) as sock:
         sock.connect((path["to"], 53))
         sock.sendall(wire.sized(QUERY))
@@ -282,7 +285,9 @@ def test_what_the_server_sends_from_port_53_goes_out_and_is_answered(site, proxy
 
 def test_a_client_cannot_reach_the_ports_of_the_proxy_itself(site, proxy):
     sockets = run("ss", "-Hlnptu").stdout.splitlines()
-    ports = {int(line.split()[4].rsplit(":", 1)[1]) for line in sockets if f"pid={proxy.process.pid}," in line}
+    ports = {
+        int(line.split()[4].rsplit(":", 1)[1]) for line in sockets if f"pid={proxy.process.pid}," in line
+    }
     assert len(ports - {proxy.http_port}) > 1
     for port, tcp in itertools.product(ports, (False, True)):
         assert site.ask(QUERY, port=port, tcp=tcp, timeout=0.05) is None
@@ -372,7 +377,9 @@ def test_two_proxies_serve_two_servers_but_never_the_same(site, start):
     first, _ = [start(Interceptor, named) for named in servers]
 
     def state():
-        assert all(soa_is_served(site, key, to=to, tcp=tcp) for to, key in keys.items() for tcp in (False, True))
+        assert all(
+            soa_is_served(site, key, to=to, tcp=tcp) for to, key in keys.items() for tcp in (False, True)
+        )
         return [who_answers(site, key, to=address) for address, key in keys.items()]
 
     assert state() == ["proxy", "proxy"]
@@ -429,7 +436,10 @@ def test_other_servers_with_keys_from_a_file(site, start, kind):
     alone = outcomes()
     proxy = start(Interceptor, server, f'upstream.probe_zone = "{ZONE}"', keys=[CLIENT])
     assert outcomes() == alone and answered_by(site) == {"proxy"}
-    assert {bool(plain and wire.records(plain)) for _, _, rdtype, plain, _ in alone if rdtype == 252} == {True, False}
+    assert {bool(plain and wire.records(plain)) for _, _, rdtype, plain, _ in alone if rdtype == 252} == {
+        True,
+        False,
+    }
     assert proxy.requests() >= len(alone)
 
 

@@ -10,9 +10,10 @@ import dns.query
 import kubernetes_validate
 import pytest
 import yaml
-from lab import netns
+from lab import netns, wire
 from lab.chart import NAME, ROOT, index, render
 from lab.clients import ask, dig, nsupdate, query
+from lab.in_place import simple, soa_is_served, who_answers
 from lab.kerberos import REALM, Kdc
 from lab.keys import CLIENT, Key
 from lab.load import meanwhile
@@ -157,9 +158,10 @@ def test_existing_secrets_an_own_named_conf_a_keytab_and_a_store(outside, start,
     pod.run(pod.named["tsig-proxy"][0], "tsig-proxy keys add shared".split()).succeeds()
 
 
-def test_the_kustomize_patch(outside, start, tmp_path):
-    labels, server = {"app": "bind"}, {"name": "bind", "image": "bind"}
-    template = {"metadata": {"labels": labels}, "spec": {"containers": [server]}}
+def kustomize(tmp_path, patch, server, volumes=()):
+    """The pod of a Deployment with one container, after `patch`."""
+    labels = {"app": "bind"}
+    template = {"metadata": {"labels": labels}, "spec": {"containers": [server], "volumes": list(volumes)}}
     workload = {
         "apiVersion": "apps/v1",
         "kind": "Deployment",
@@ -167,17 +169,47 @@ def test_the_kustomize_patch(outside, start, tmp_path):
         "spec": {"selector": {"matchLabels": labels}, "template": template},
     }
     (tmp_path / "bind.yaml").write_text(yaml.dump(workload))
-    shutil.copy(ROOT / "deploy/kustomize/sidecar.yaml", tmp_path)
+    shutil.copy(ROOT / "deploy/kustomize" / patch, tmp_path)
     # The older spelling of `patches`, for Debian's kubectl.
-    (tmp_path / "kustomization.yaml").write_text(
-        "resources: [bind.yaml]\npatchesStrategicMerge: [sidecar.yaml]"
-    )
+    (tmp_path / "kustomization.yaml").write_text(f"resources: [bind.yaml]\npatchesStrategicMerge: [{patch}]")
     patched = index(filter(None, yaml.safe_load_all(run("kubectl", "kustomize", tmp_path).stdout)))[
         "Deployment", "bind"
     ]
     kubernetes_validate.validate(patched, "1.29", strict=True)
     spec = patched["spec"]["template"]["spec"]
     assert spec["containers"] == [server]
+    return spec
+
+
+def test_the_kustomize_patch_for_in_place(site, start, tmp_path):
+    server = {
+        "name": "bind",
+        "image": "bind",
+        "command": ["named", "-g", "-n", "1", "-c", "/etc/bind/named.conf"],
+        "securityContext": {"runAsUser": 101, "capabilities": {"drop": ["ALL"]}},
+        "volumeMounts": [
+            {"name": "config", "mountPath": "/etc/bind"},
+            {"name": "work", "mountPath": "/work"},
+        ],
+    }
+    volumes = [{"name": "config", "configMap": {"name": "bind"}}, {"name": "work", "emptyDir": {}}]
+    spec = kustomize(tmp_path, "in-place.yaml", server, volumes)
+    files = simple()
+    files["named.conf"] = (
+        files["named.conf"].replace("@FOLDER@", "/work").replace("zone.db", "/etc/bind/zone.db")
+    )
+    # Container runtimes let any user bind port 53.
+    netns.sysctl("ipv4/ip_unprivileged_port_start", 0)
+    pod = Pod(start, tmp_path / "pod", spec, {("ConfigMap", "bind"): {"data": files}})
+    pod.boot()
+    for tcp in (False, True):
+        assert who_answers(site, tcp=tcp) == "proxy" and soa_is_served(site, CLIENT, tcp=tcp)
+    assert wire.rcode(site.ask(wire.message([wire.question(ZONE, 252)]), tcp=True)) == wire.REFUSED
+    pod.stop()
+
+
+def test_the_kustomize_patch_for_a_gate(outside, start, tmp_path):
+    spec = kustomize(tmp_path, "sidecar.yaml", {"name": "bind", "image": "bind"})
     pod = Pod(start, tmp_path / "pod", spec, {("Secret", "tsig-proxy-keys"): secret(a=CLIENT.line.encode())})
     pod.run(spec["initContainers"][0]).await_log("listening")
     start(Bind, port=53)

@@ -4,13 +4,13 @@ import contextlib
 import os
 
 import pytest
-
 from lab import wire
-from lab.comparison import Comparison
+from lab.comparison import NOTIFY, Comparison
 from lab.configurations import FORWARDER, KINDS, PRIMARY, generated
 from lab.in_place import VERSIONS, Interceptor, Named
-from lab.netns import Site
+from lab.netns import PARTNER, SERVER, Site
 from lab.process import eventually
+from lab.servers import ZONE
 
 pytestmark = pytest.mark.root
 
@@ -32,14 +32,30 @@ def start_servers(start, site, configuration, version):
     return named, primary or named
 
 
+def catch_up(site):
+    """Has the secondary transfer what forwarded updates have changed."""
+
+    def is_current():
+        site.ask(wire.message([wire.question(ZONE)], flags=NOTIFY), PARTNER)
+        replies = [site.ask(wire.message([wire.question(ZONE)]), PARTNER, to) for to in (PARTNER, SERVER)]
+        return len({wire.records(reply)[0].rdata for reply in replies}) == 1
+
+    eventually(is_current, "the secondary to catch up")
+
+
 def compare(start, site, configuration, version):
     with contextlib.closing(Site()) as other_site:
         _, alone = start_servers(start, other_site, configuration, version)
         named, proxied = start_servers(start, site, configuration, version)
         proxy = start(Interceptor, named)
-        comparison = Comparison(other_site, site).run(configuration.keys)
+        secondaries = [other_site, site] if proxied is not named else []
+        comparison = Comparison(other_site, site).run(
+            configuration.keys, lambda: [*map(catch_up, secondaries)]
+        )
     differences, answers = comparison.differences(), comparison.answers()
-    assert not differences, f"{len(differences)} differ:\n" + "\n".join(differences[:: len(differences) // 12 + 1])
+    assert not differences, f"{len(differences)} differ:\n" + "\n".join(
+        differences[:: len(differences) // 12 + 1]
+    )
     assert proxied.changes() == alone.changes()
     eventually(lambda: proxy.requests() >= len(answers), "a count of every request", 10)
     print(f"{len(comparison.outcomes)} requests, {len(answers)} answered")

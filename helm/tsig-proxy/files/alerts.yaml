@@ -13,6 +13,12 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: "The DNS server behind the proxy does not answer"
+      - alert: TsigProxyNotIntercepting
+        expr: tsig_proxy_intercept_active == 0
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: "The DNS server's traffic does not pass through the proxy; /readyz says why"
       - alert: TsigProxyUpstreamRejectsKey
         expr: tsig_proxy_upstream_key_accepted == 0
         for: 1m

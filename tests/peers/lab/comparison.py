@@ -9,7 +9,17 @@ import dns.message
 from . import wire
 from .configurations import HOST, PRIVATE_ZONE, REMOTE_ZONE
 from .keys import Key
-from .netns import CLIENT_HOST, CLIENT_HOST6, OFFICE, PARTNER, SECOND_ADDRESS, SERVER, SERVER6, STRANGER, STRANGER6
+from .netns import (
+    CLIENT_HOST,
+    CLIENT_HOST6,
+    OFFICE,
+    PARTNER,
+    SECOND_ADDRESS,
+    SERVER,
+    SERVER6,
+    STRANGER,
+    STRANGER6,
+)
 from .servers import ZONE
 
 PATHS = [
@@ -119,7 +129,14 @@ def _answer(reply, chain):
         is_valid = bool(chain.verify(reply))
     except AssertionError:
         is_valid = False
-    fields = tsig.key, tsig.algorithm, tsig.error, tsig.original_id == int.from_bytes(reply[:2], "big"), len(tsig.mac), len(tsig.other)
+    fields = (
+        tsig.key,
+        tsig.algorithm,
+        tsig.error,
+        tsig.original_id == int.from_bytes(reply[:2], "big"),
+        len(tsig.mac),
+        len(tsig.other),
+    )
     return Answer(plain, (*fields, is_valid))
 
 
@@ -135,18 +152,21 @@ class Comparison:
     def __init__(self, alone, proxied):
         self.sites, self.outcomes = (alone, proxied), []
 
-    def run(self, keys):
-        """Each kind of request sees all that the kinds before it have done."""
+    def run(self, keys, settle):
+        """Each kind of request sees all that the kinds before it have done, once `settle` returns."""
         with ThreadPoolExecutor(24) as threads:
             for kinds in (changes, questions, cached_questions):
                 self.outcomes += threads.map(self._compare, requests(kinds, keys))
+                settle()
         return self
 
     def _compare(self, request):
         answers = [send(site, request, timeout=1.2) for site in self.sites]
         # On a busy machine, silence may only be slowness.
         if answers.count(None) == 1:
-            answers = [answer or send(site, request, 10) for site, answer in zip(self.sites, answers, strict=True)]
+            answers = [
+                answer or send(site, request, 10) for site, answer in zip(self.sites, answers, strict=True)
+            ]
         return request, *answers
 
     def differences(self):

@@ -187,7 +187,10 @@ class _Generator:
         return self.list_of(self.CLIENTS + self.acls + [f"key {key.name}" for key in KEYS])
 
     def rules(self, *names):
-        lists = [self.list_of(self.DESTINATIONS) if name.endswith(("-on", "ns")) else self.clients() for name in names]
+        lists = [
+            self.list_of(self.DESTINATIONS) if name.endswith(("-on", "ns")) else self.clients()
+            for name in names
+        ]
         return " ".join(self.maybe(f"{name} {acl};") for name, acl in zip(names, lists, strict=True))
 
     def zone(self, name):
@@ -209,8 +212,8 @@ class _Generator:
             self.maybe("max-udp-size 512;", 0.2),
             self.maybe("minimal-responses yes;"),
         ]
-        text += f'''options {{ directory "@FOLDER@"; {CONTAINED} notify no; {FORWARDING}
-            {" ".join(options)} }};\ncontrols {{ }};\n'''
+        text += f"""options {{ directory "@FOLDER@"; {CONTAINED} notify no; {FORWARDING}
+            {" ".join(options)} }};\ncontrols {{ }};\n"""
         views = self.random.choice([0, 2, 3])
         for number in range(views):
             matches = self.rules("match-destinations", "allow-recursion", "allow-recursion-on")

@@ -114,7 +114,9 @@ def who_answers(site, key=CLIENT, timeout=10, **path):
 def soa_is_served(site, key=None, **path):
     chain, query = wire.Chain(key), wire.message([wire.question(ZONE)])
     reply = site.ask(chain.sign(query) if key else query, **path)
-    return bool(reply) and any(record.rdtype == 6 for record in wire.records(chain.verify(reply) if key else reply))
+    return bool(reply) and any(
+        record.rdtype == 6 for record in wire.records(chain.verify(reply) if key else reply)
+    )
 
 
 class Nsd(DnsServer):

@@ -1,0 +1,144 @@
+"""The gate in front of a BIND that has rules of its own: what check and doctor say, and the cures."""
+
+import socket
+from types import SimpleNamespace
+
+import pytest
+from lab import tkey, wire
+from lab.clients import nsupdate
+from lab.comparison import changes, questions, requests, send
+from lab.configurations import FORWARDER, KINDS, LEASES, PRIMARY, TRANSFER, generated
+from lab.in_place import CONTAINED, Named, simple
+from lab.keys import CLIENT, Key
+from lab.netns import PARTNER, SERVER, ip
+from lab.process import eventually
+from lab.servers import ZONE, Bind, Proxy, cli
+
+CONFIGURATIONS = {kind: KINDS[kind] for kind in ("packaged", "views", "update-policy")}
+CONFIGURATIONS |= {seed: generated(seed) for seed in range(1, 7)}
+CLAUSES = {"query": "allow-query", "AXFR": "allow-", "update": "update", "recursion": "allow-"}
+
+
+class Gate(Proxy):
+    """The proxy on port 5300 of every address, with named.conf and nothing more."""
+
+    def __init__(self, folder, named, settings=""):
+        super().__init__(folder, named, keys=(), listen=["[::]"], port=5300)
+        self.defaults |= {
+            "upstream.address": None,
+            "keys.files": None,
+            "upstream.named_conf": str(named.conf),
+        }
+        self.configure(settings)
+
+
+@pytest.mark.root
+@pytest.mark.parametrize("name", CONFIGURATIONS)
+def test_check_names_all_that_really_opens_or_closes(site, start, name):
+    configuration = CONFIGURATIONS[name]
+    start(Named, FORWARDER, port=5353)
+    proxy = start(Gate, start(Named, configuration.files))
+    gate = SimpleNamespace(ask=lambda *args, **options: site.ask(*args, port=5300, **options))
+    checked, differences = cli("check", "--config", proxy.config), {}
+    for request in [*requests(changes, configuration.keys), *requests(questions, configuration.keys)]:
+        action, _, subject = request.what.partition(" ")
+        if action in CLAUSES and request.key in (None, *configuration.keys) and not request.signing:
+            alone = send(site, request, timeout=0.05)
+            proxied = alone and send(gate, request, timeout=10)
+            if proxied and (alone.rcode == 0) != (proxied.rcode == 0):
+                zone = ".".join(subject.split(".")[-2:])
+                differences[CLAUSES[action], zone, "would close" if proxied.rcode else "would open"] = request
+    lines = [line for line in checked.stdout.splitlines() if line.startswith("error")]
+    assert differences and checked.returncode == 1
+    for (clause, zone, verb), request in differences.items():
+        is_named = any(
+            verb in line and zone in line and (clause in line or "allow-query" in line) for line in lines
+        )
+        assert is_named or "would get" in checked.stdout, f"{request} {request.key}\n{checked.stdout}"
+    doctor = cli("doctor", "--config", proxy.config)
+    assert doctor.returncode == 1 and all(line.removeprefix("error: ") in doctor.stdout for line in lines)
+
+
+def test_doctor_says_what_it_cannot_know_without_named_conf(start):
+    bind = start(Bind, keys=[CLIENT], acl=f"key {CLIENT.name}")
+    flags = ["doctor", "--upstream", f"127.0.0.1:{bind.port}"]
+    result = cli(*flags)
+    assert result.returncode == 0 and "skip  without --named-conf, it is not known" in result.stdout
+    result = cli("doctor", "--named-conf", bind.folder / "named.conf", "--upstream-key", CLIENT.name)
+    assert result.returncode == 0 and "it is not known" not in result.stdout, result.stdout
+
+
+@pytest.mark.root
+def test_doctor_fails_in_transparent_mode_until_each_route_is_there(site, start):
+    start(Named, simple())
+    settings = {"TSIG_PROXY_UPSTREAM__CLIENT_ADDRESS": "transparent"}
+    cures = []
+    while (result := cli("doctor", "--listen", "[::]:5300", env=settings)).returncode:
+        assert len(cures) < 4, result.stdout
+        cures += (found := result.stdout.split("`")[1:4:2])
+        for command in found:
+            ip(command.removeprefix("ip "))
+    assert len(cures) == 4
+
+
+@pytest.mark.parametrize("source", ["upstream.named_conf", "keys.files"])
+def test_a_key_for_rndc_keeps_only_the_rights_that_it_had(start, tmp_path, source):
+    control, bind = Key("rndc-key"), start(Bind)
+    conf = tmp_path / "named.conf"
+    conf.write_text(control.statement + 'controls { inet 127.0.0.1 allow { any; } keys { "rndc-key"; }; };')
+    is_copied = source == "keys.files"
+    proxy = start(Proxy, bind, f'{source} = ["{conf}"]' if is_copied else f'{source} = "{conf}"')
+    result = nsupdate(proxy, f"update add www.{ZONE} 60 A 192.0.2.1", key=control)
+    assert (result.returncode == 0) == bool(bind.records(f"www.{ZONE}", "A")) == is_copied
+    for output in (proxy.log, cli("check", "--config", proxy.config).stdout):
+        assert any("rndc-key" in line and "warn" in line.lower() for line in output.splitlines()) == is_copied
+
+
+@pytest.mark.root
+@pytest.mark.parametrize("allow_notify", ["", "allow-notify { localhost; };"])
+def test_a_secondary_behind_the_gate_forwards_updates_and_takes_notify(site, start, allow_notify):
+    with site.clients():
+        start(Named, PRIMARY)
+    own = Key("proxy")
+    conf = f"""options {{ {CONTAINED} recursion no; notify no; allow-transfer {{ none; }}; }}; controls {{ }};
+        {LEASES.statement} {own.statement}
+        zone "{ZONE}" {{ type secondary; primaries {{ {PARTNER}; }}; {allow_notify}
+            allow-update-forwarding {{ localhost; }}; }};"""
+    named = start(Named, {"named.conf": conf})
+    named.await_log("transferred serial")
+    settings = f"""upstream.key = "proxy"\nunsigned.notify = ["{PARTNER}"]
+        [[grant]]\nidentity = "leases"\nallow = ["update"]"""
+    proxy = start(Gate, named, settings)
+    with site.clients():
+        result = nsupdate(proxy, f"update add www.{ZONE} 60 A 192.0.2.1", key=LEASES, host=SERVER)
+    assert result.returncode == 0, result.stdout
+    reply = site.ask(wire.message([wire.question(ZONE)], flags=4 << 11), PARTNER, port=5300)
+    checked = cli("check", "--config", proxy.config)
+    if allow_notify:
+        eventually(lambda: named.records(f"www.{ZONE}", "A"), "the transfer")
+        assert checked.returncode == 0, checked.stdout
+    else:
+        assert wire.rcode(reply) == wire.REFUSED and "add 127.0.0.1 to allow-notify" in checked.stdout
+        proxy.await_log("its allow-notify must list")
+
+
+def test_a_tkey_query_under_a_passthrough_key_is_left_to_the_server(start):
+    bind = start(Bind, keys=[TRANSFER])
+    proxy = start(Proxy, bind, 'keys.passthrough = ["transfer"]')
+    query = tkey.Query(tkey.DELETE, "absent.test")
+    alone, proxied = (query.send(server, TRANSFER) for server in (bind, proxy))
+    assert proxied.plain == alone.plain and proxied.error == wire.BADNAME
+
+
+@pytest.mark.root
+def test_a_port_that_is_taken_names_its_holder_and_systemd_hears_of_no_success(site, start):
+    named = start(Named, simple())
+    with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as systemd:
+        systemd.bind("\0notify")
+        systemd.setblocking(False)
+        result = cli(
+            "run", "--listen", "0.0.0.0:53", "--upstream", "127.0.0.1:5353", env={"NOTIFY_SOCKET": "@notify"}
+        )
+        assert result.returncode == 1 and f"named (pid {named.process.pid})" in result.stdout, result.stdout
+        with pytest.raises(BlockingIOError):
+            systemd.recv(100)
