@@ -4,6 +4,7 @@ import argparse
 import contextlib
 import functools
 import itertools
+import os
 import socket
 import threading
 import time
@@ -13,8 +14,10 @@ from typing import Any
 
 from lab import wire
 from lab.clients import dig
+from lab.in_place import Interceptor
 from lab.kerberos import Context, Kdc
 from lab.keys import CLIENT, Key
+from lab.netns import Site
 from lab.process import Server
 from lab.servers import ZONE, Bind, Proxy
 from lab.tkey import Ecdh
@@ -52,6 +55,35 @@ def udp(rig: Rig) -> None:
         f"{peak_megabytes(proxy):.1f} MB",
         f"dnsdist {peak_megabytes(dnsdist):.1f}",
     )
+
+
+def intercept(rig: Rig) -> None:
+    """This needs root. Each contender has its own hosts, so that the gate passes no rule of ours."""
+
+    def in_place(clients: int) -> tuple[Site, Server, Server]:
+        site, named = rig.site(clients)
+        with site.server():
+            return site, named, rig.start(Interceptor, named, port=53)
+
+    site, named = rig.site(10_000)
+    with site.server():
+        gate = site, named, rig.proxy(named, listen=["0.0.0.0"])
+    contenders = in_place(10_000), gate
+    for kind, key in [("signed", CLIENT), ("unsigned", None)]:
+        ours, theirs = rig.micros(*(Load(proxy, key, site=site) for site, _, proxy in contenders))
+        ratio(f"CPU per {kind} query in place, over veth from 10,000 clients", ours, theirs, "gate")
+    ours, theirs = rig.micros(
+        *(Load(proxy, CLIENT, billed=[proxy, named], site=site) for site, named, proxy in contenders)
+    )
+    ratio("CPU of proxy and BIND per signed query there", ours, theirs, "gate")
+
+    (site, _, many), few, sent = in_place(2**22), contenders[0][2], 0.0
+    while sent < 1_000_000:
+        sent += rig.run(Load(many, site=site)).rate * rig.seconds
+    work = "in place, after a million client addresses"
+    ratio(f"peak memory {work}", peak_megabytes(many), peak_megabytes(few), "10,000", "MB")
+    ours, theirs = (len(os.listdir(f"/proc/{proxy.process.pid}/fd")) for proxy in (many, few))
+    ratio("descriptors then", ours, theirs, "10,000", "open")
 
 
 def strip(rig: Rig) -> None:
@@ -239,7 +271,7 @@ def negotiations(rig: Rig) -> None:
 def main() -> None:
     scenarios = {
         run.__name__: run
-        for run in (udp, strip, tcp, latency, transfer, keys, growth, updates, negotiations, workers)
+        for run in (udp, intercept, strip, tcp, latency, transfer, keys, growth, updates, negotiations, workers)
     }
     parser = argparse.ArgumentParser(prog="benches/run.sh")
     parser.add_argument("--rounds", type=int, default=5)

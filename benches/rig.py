@@ -14,7 +14,9 @@ from pathlib import Path
 from typing import Any
 
 from lab.clients import ask, query
+from lab.in_place import Named, simple
 from lab.keys import CLIENT, Key
+from lab.netns import CLIENT_HOST, SERVER, Site, nft
 from lab.process import Server, program
 from lab.servers import ZONE, Bind, Dnsdist, Proxy
 
@@ -72,6 +74,8 @@ class Load:
     core: int = SERVER_CORE
     billed: Sequence[Server] = ()
     line: str = "{name}.{zone} A\n"
+    # With a site, the load comes from its client host.
+    site: Site | None = None
 
 
 @dataclass
@@ -100,6 +104,20 @@ class Rig(contextlib.ExitStack):
         keys, acl = [CLIENT, UPSTREAM], f"key {CLIENT.name}; key {UPSTREAM.name}"
         return self.start(Bind, keys, acl, records, cores=[SERVER_CORE])
 
+    def site(self, clients: int) -> tuple[Site, Named]:
+        """A BIND on port 53 of its own host. Its datagrams come from `clients` addresses in turn."""
+        site, first = self.enter_context(contextlib.closing(Site())), 10 << 24 | 128 << 16
+        with site.clients():
+            nft(f"""table ip many {{
+                chain out {{ type filter hook postrouting priority 0;
+                    meta l4proto udp ip saddr set numgen inc mod {clients} offset {first}; }}
+                chain in {{ type filter hook prerouting priority 0;
+                    ip daddr 10.128.0.0/9 ip daddr set {CLIENT_HOST}; }}
+            }}""")
+        files = simple(keys=[CLIENT, UPSTREAM], records="".join(f"{name} A 192.0.2.1\n" for name in MIXED))
+        with site.server():
+            return site, self.start(Named, files, cores=[SERVER_CORE])
+
     def proxy(
         self, bind: Bind, settings: str = "", keys: int = 10, resign: bool = True, **options: Any
     ) -> Proxy:
@@ -116,18 +134,21 @@ class Rig(contextlib.ExitStack):
     def run(self, load: Load) -> Result:
         data, report = self.folder / "data", self.folder / "report"
         data.write_text("".join(load.line.format(name=name, zone=ZONE) for name in load.names))
-        command = f"-s 127.0.0.1 -p {load.target.port} -d {data} -l {self.seconds} -t 1".split()
+        host, client = (SERVER, load.site.clients) if load.site else ("127.0.0.1", contextlib.nullcontext)
+        command = f"-s {host} -p {load.target.port} -d {data} -l {self.seconds} -t 1".split()
         command += f"-O suppress=unexpected {load.options}".split()
         billed = load.billed or [load.target]
         before = cpu(*billed)
-        with on(load.core), report.open("w") as out:
+        with client(), on(load.core), report.open("w") as out:
             dnsperf = subprocess.Popen(
                 [program("dnsperf"), *command, *(["-y", load.key.line] if load.key else [])], stdout=out
             )
         # dnsperf checks no signature. dnspython does, in the midst of the load.
         for name in MIXED[:5] if load.key and "-v" not in load.options else []:
             time.sleep(self.seconds / 8)
-            assert ask(load.target, query(f"{name}.{ZONE}", "A"), load.key, "tcp" in load.options).answer
+            with client():
+                sample, tcp = query(f"{name}.{ZONE}", "A"), "tcp" in load.options
+                assert ask(load.target, sample, load.key, tcp, host).answer
             self.tally["signatures sampled, all valid"] += 1
         try:
             assert dnsperf.wait(self.seconds + 5) == 0

@@ -1,5 +1,6 @@
 #!/usr/bin/env bash
-# Compares the proxy with dnsdist, BIND and a bare relay, on loopback. It needs two cores.
+# Compares the proxy with dnsdist, BIND and a bare relay, on loopback. It needs two cores,
+# and root for the scenario `intercept`, which makes network namespaces.
 #   benches/run.sh [--rounds N] [--seconds N] [SCENARIO...]
 set -euo pipefail
 cd "$(dirname "$0")/.."

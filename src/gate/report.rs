@@ -1,7 +1,7 @@
 //! The differences in words: one line for each statement and kind of change, with its cure.
 
 use std::collections::BTreeMap;
-use std::fmt;
+use std::{fmt, ptr};
 
 use super::forward::{Gate, unsigned_list};
 use crate::named::{Action, Arrival, Check, Clause, Distance, Position, UpdatePolicy, View, Zone};
@@ -173,7 +173,9 @@ impl<'a> Report<'a> {
         sent: &Arrival,
         seen: &Arrival,
     ) {
-        let Some(view) = behind.or(alone) else { return };
+        // Views are tried in order, so it is the earlier of the two whose list makes the difference.
+        let earlier = [alone, behind].into_iter().flatten().min_by_key(|&view| ptr::from_ref(view));
+        let Some(view) = earlier else { return };
         let is_by_destination =
             |view: &&View| view.options.get(Clause::MatchDestinations).is_some();
         let shows_destination = [alone, behind].iter().flatten().any(is_by_destination);

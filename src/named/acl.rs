@@ -194,7 +194,6 @@ impl<'a> Definitions<'a> {
     fn element(&mut self, statement: &Statement, depth: usize) -> Result<Element, Error> {
         let position = &statement.position;
         let marks = statement.parts.iter().take_while(|part| matches!(part, Part::Not)).count();
-        // `named` reads a second mark as the start of a nested list, which does not undo the first.
         let mut negated = marks > 0;
         let test = match &statement.parts[marks..] {
             [Part::Block(block)] => Test::Nested(Arc::new(self.list(block, depth + 1)?)),

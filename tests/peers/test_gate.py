@@ -48,7 +48,7 @@ def test_check_names_all_that_really_opens_or_closes(site, start, name):
             if proxied and (alone.rcode == 0) != (proxied.rcode == 0):
                 zone = ".".join(subject.split(".")[-2:])
                 differences[CLAUSES[action], zone, "would close" if proxied.rcode else "would open"] = request
-    lines = [line for line in checked.stdout.splitlines() if line.startswith("error")]
+    lines = [line.split(": ", 1)[1] for line in checked.stdout.splitlines() if "behind the proxy" in line]
     assert differences and checked.returncode == 1
     for (clause, zone, verb), request in differences.items():
         is_named = any(
@@ -56,7 +56,7 @@ def test_check_names_all_that_really_opens_or_closes(site, start, name):
         )
         assert is_named or "would get" in checked.stdout, f"{request} {request.key}\n{checked.stdout}"
     doctor = cli("doctor", "--config", proxy.config)
-    assert doctor.returncode == 1 and all(line.removeprefix("error: ") in doctor.stdout for line in lines)
+    assert doctor.returncode == 1 and all(line in doctor.stdout for line in lines)
 
 
 def test_doctor_says_what_it_cannot_know_without_named_conf(start):
@@ -91,7 +91,7 @@ def test_a_key_for_rndc_keeps_only_the_rights_that_it_had(start, tmp_path, sourc
     result = nsupdate(proxy, f"update add www.{ZONE} 60 A 192.0.2.1", key=control)
     assert (result.returncode == 0) == bool(bind.records(f"www.{ZONE}", "A")) == is_copied
     for output in (proxy.log, cli("check", "--config", proxy.config).stdout):
-        assert any("rndc-key" in line and "warn" in line.lower() for line in output.splitlines()) == is_copied
+        assert ("key rndc-key is meant for rndc" in output) == is_copied
 
 
 @pytest.mark.root

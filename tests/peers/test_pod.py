@@ -194,6 +194,7 @@ def test_the_kustomize_patch_for_in_place(site, start, tmp_path):
     }
     volumes = [{"name": "config", "configMap": {"name": "bind"}}, {"name": "work", "emptyDir": {}}]
     spec = kustomize(tmp_path, "in-place.yaml", server, volumes)
+    spec["securityContext"] = {"fsGroup": 101}
     files = simple()
     files["named.conf"] = (
         files["named.conf"].replace("@FOLDER@", "/work").replace("zone.db", "/etc/bind/zone.db")
