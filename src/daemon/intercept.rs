@@ -1,7 +1,7 @@
 //! Running interception: a listener for each port of the server's, and a look at the host twice a second.
 
 use std::io;
-use std::net::{Ipv6Addr, SocketAddr};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, TcpListener};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
@@ -146,8 +146,14 @@ impl State {
 
 /// Serves on a port that the kernel picks, and forwards to `port` at the address that was asked.
 fn listen(main: &Service, serving: &Serving, workers: usize, port: u16) -> io::Result<Ports> {
-    // The kernel picks a port that is free for TCP, and it may be taken for UDP.
-    let bind = || Listeners::bind(&[SocketAddr::from((Ipv6Addr::UNSPECIFIED, 0))], workers);
+    // A socket for IPv4 alone takes less CPU than one for both families.
+    let mut wildcards = vec![IpAddr::from(Ipv4Addr::UNSPECIFIED), Ipv6Addr::UNSPECIFIED.into()];
+    wildcards.retain(|&any| any.is_ipv4() || TcpListener::bind((any, 0)).is_ok());
+    let bind = || {
+        let port = TcpListener::bind((wildcards[0], 0))?.local_addr()?.port();
+        Listeners::bind(&Vec::from_iter(wildcards.iter().map(|&any| (any, port).into())), workers)
+    };
+    // The kernel picks a port that is free for TCP over IPv4, and it may be taken otherwise.
     let listeners = (0..8).fold(bind(), |bound, _| bound.or_else(|_| bind()))?;
     let mut upstream = main.upstream.clone();
     upstream.address.set_port(port);

@@ -3,7 +3,8 @@ use std::fs;
 use super::*;
 use crate::config::Sources;
 
-const KEY: &str = "{ algorithm hmac-sha256; secret \"3q2+7//erb7v3q2+796tvu/erb7v3q2+796tvu/erb4=\"; };";
+const KEY: &str =
+    "{ algorithm hmac-sha256; secret \"3q2+7//erb7v3q2+796tvu/erb7v3q2+796tvu/erb4=\"; };";
 
 /// The errors for a `named.conf` with these settings. In its text, `KEY` is the body of a key.
 fn errors(named_conf: &str, settings: &str) -> Vec<String> {
@@ -19,20 +20,28 @@ fn errors(named_conf: &str, settings: &str) -> Vec<String> {
 
 /// A server that does not recurse, with `statement` on line 2.
 fn server(options: &str, statement: &str) -> String {
-    format!("key k KEY options {{ recursion no; allow-transfer {{ none; }}; {options} }};\n{statement}")
+    format!(
+        "key k KEY options {{ recursion no; allow-transfer {{ none; }}; {options} }};\n{statement}"
+    )
 }
 
 #[test]
 fn each_kind_of_rule_is_named_with_its_line() {
     for (statement, expected) in [
         ("type primary; allow-query { localhost; };", "allow-query would open for zone z"),
-        ("type primary; allow-query { 10/8; };", "allow-query would close at the server for zone z"),
+        (
+            "type primary; allow-query { 10/8; };",
+            "allow-query would close at the server for zone z",
+        ),
         ("type primary; allow-transfer { localhost; };", "allow-transfer would open for zone z"),
         ("type primary; allow-transfer { 192.0.2.1; };", "allow-transfer would close for zone z"),
         ("type primary; allow-update { key k; };", "allow-update would close at the server"),
         ("type primary; update-policy { grant k zonesub A; };", "update-policy would close"),
         ("type primary; update-policy { grant * tcp-self . PTR; };", "update-policy"),
-        ("type secondary; primaries { 192.0.2.1; }; allow-notify { 10/8; };", "allow-notify would close"),
+        (
+            "type secondary; primaries { 192.0.2.1; }; allow-notify { 10/8; };",
+            "allow-notify would close",
+        ),
     ] {
         let found = errors(&server("", &format!("zone z {{ {statement} }};")), "");
         let expected = format!("named.conf:2: behind the proxy, {expected}");
@@ -62,7 +71,8 @@ fn a_view_that_is_picked_by_address_or_key_would_be_another() {
     for list in ["localhost; 10/8;", "key k;"] {
         let views = format!("view inside {{ match-clients {{ {list} }}; }};\nview outside {{ }};");
         let found = errors(&server("", &views), "");
-        let is_it = |line: &String| line.starts_with("named.conf:2: ") && line.contains("would get view");
+        let is_it =
+            |line: &String| line.starts_with("named.conf:2: ") && line.contains("would get view");
         assert!(found.iter().any(is_it), "{list}: {found:#?}");
     }
 }

@@ -54,7 +54,9 @@ pub(super) struct Redirect {
 
 /// The rules for packets that have passed the host's firewall.
 pub(super) fn input(Redirect { server, ours }: Redirect) -> Vec<Rule> {
-    let mut rules = Vec::new();
+    // Our requests and the server's replies are two thirds of all packets, so they leave first.
+    let mut rules =
+        vec![over(Protocol::Udp).is(Field::InputInterface, LOOPBACK.to_ne_bytes()).accept()];
     for family in Family::BOTH {
         rules.push(too_big(family, Redirect { server, ours }));
     }
@@ -67,12 +69,7 @@ pub(super) fn input(Redirect { server, ours }: Redirect) -> Vec<Rule> {
                 .drop(),
         );
     }
-    rules.push(
-        over(Protocol::Udp)
-            .is_not(Field::InputInterface, LOOPBACK.to_ne_bytes())
-            .is_in(UPLINKS, &[DESTINATION_PORT])
-            .drop(),
-    );
+    rules.push(over(Protocol::Udp).is_in(UPLINKS, &[DESTINATION_PORT]).drop());
     rules.push(Rule::new().is_not(DESTINATION_PORT, server.to_be_bytes()).accept());
     for family in Family::BOTH {
         // An earlier connection between the same ports is over by now.

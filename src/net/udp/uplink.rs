@@ -30,10 +30,11 @@ impl Uplink {
                     let socket = transparent(Ipv6Addr::UNSPECIFIED.into())
                         .or_else(|_| transparent(Ipv4Addr::UNSPECIFIED.into()))?;
                     if upstream.intercept.is_some() {
-                        sys::report_destination(
-                            &SockRef::from(&socket),
-                            socket.local_addr()?.is_ipv6(),
-                        )?;
+                        let options = SockRef::from(&socket);
+                        sys::report_destination(&options, socket.local_addr()?.is_ipv6())?;
+                        // Any datagram fits the loopback device.
+                        #[cfg(target_os = "linux")]
+                        super::linux::never_fragment(&options)?;
                     }
                     socket
                 }

@@ -23,6 +23,11 @@ pub(super) fn report_destination(socket: &Socket, ipv6: bool) -> io::Result<()> 
     set_option(socket, level, option, 1)
 }
 
+/// Promises that no IPv4 datagram needs fragments, which saves the kernel picking an ID for each.
+pub(super) fn never_fragment(socket: &Socket) -> io::Result<()> {
+    set_option(socket, libc::IPPROTO_IP, libc::IP_MTU_DISCOVER, libc::IP_PMTUDISC_DO)
+}
+
 pub(super) fn set_option(
     socket: &impl AsRawFd,
     level: i32,
