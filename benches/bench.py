@@ -271,7 +271,19 @@ def negotiations(rig: Rig) -> None:
 def main() -> None:
     scenarios = {
         run.__name__: run
-        for run in (udp, intercept, strip, tcp, latency, transfer, keys, growth, updates, negotiations, workers)
+        for run in (
+            udp,
+            intercept,
+            strip,
+            tcp,
+            latency,
+            transfer,
+            keys,
+            growth,
+            updates,
+            negotiations,
+            workers,
+        )
     }
     parser = argparse.ArgumentParser(prog="benches/run.sh")
     parser.add_argument("--rounds", type=int, default=5)

@@ -1,15 +1,17 @@
 """The gate in front of a BIND that has rules of its own: what check and doctor say, and the cures."""
 
+import re
 import socket
 from types import SimpleNamespace
 
 import pytest
 from lab import tkey, wire
-from lab.clients import nsupdate
+from lab.chart import ROOT
+from lab.clients import dig, nsupdate
 from lab.comparison import changes, questions, requests, send
 from lab.configurations import FORWARDER, KINDS, LEASES, PRIMARY, TRANSFER, generated
 from lab.in_place import CONTAINED, Named, simple
-from lab.keys import CLIENT, Key
+from lab.keys import CLIENT, UPSTREAM, Key
 from lab.netns import PARTNER, SERVER, ip
 from lab.process import eventually
 from lab.servers import ZONE, Bind, Proxy, cli
@@ -142,3 +144,16 @@ def test_a_port_that_is_taken_names_its_holder_and_systemd_hears_of_no_success(s
         assert result.returncode == 1 and f"named (pid {named.process.pid})" in result.stdout, result.stdout
         with pytest.raises(BlockingIOError):
             systemd.recv(100)
+
+
+def test_the_steps_of_the_manual_serve_a_key_and_a_secondary_without_one(start):
+    page = (ROOT / "docs/existing-server.md").read_text()
+    rules = re.search(r'zone "example.com" { …;(.*)};', page)[1]
+    bind = start(Bind, keys=[UPSTREAM], zones=f'zone "{ZONE}" {{ type primary; file "zone"; {rules} }};')
+    unsigned = re.search(r"\[unsigned]\n.*", page)[0].replace("192.0.2.1", "127.0.0.2")
+    proxy = start(Proxy, bind, unsigned, resign=True)
+    assert nsupdate(proxy, f"update add www.{ZONE} 60 A 192.0.2.1", key=CLIENT).returncode == 0
+    assert ["www" in dig(proxy, "-b", f"127.0.0.{n}", ZONE, "AXFR") for n in (2, 3)] == [True, False]
+    named_conf = ["--named-conf", bind.folder / "named.conf"]
+    result = cli("check", "--config", proxy.config, *named_conf)
+    assert result.returncode == 0, result.stdout

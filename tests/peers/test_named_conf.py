@@ -113,7 +113,11 @@ def test_a_file_that_is_too_large_or_never_ends_is_refused(tmp_path):
     with open(tmp_path / "large", "w") as large:
         large.truncate(1 << 40)
     os.mkfifo(tmp_path / "pipe")
-    for name, why in [("large", "over the limit"), ("pipe", "not a regular file"), ("named.conf", "being read already")]:
+    for name, why in [
+        ("large", "over the limit"),
+        ("pipe", "not a regular file"),
+        ("named.conf", "being read already"),
+    ]:
         (tmp_path / "named.conf").write_text(f'\ninclude "{tmp_path / name}";')
         result = cli("check", "--named-conf", tmp_path / "named.conf")
         assert result.returncode == 1 and "named.conf:2: " in result.stdout and why in result.stdout, (
