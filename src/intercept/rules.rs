@@ -56,7 +56,7 @@ pub(super) struct Redirect {
 pub(super) fn input(Redirect { server, ours }: Redirect) -> Vec<Rule> {
     // Our requests and the server's replies are two thirds of all packets, so they leave first.
     let mut rules =
-        vec![over(Protocol::Udp).is(Field::InputInterface, LOOPBACK.to_ne_bytes()).accept()];
+        vec![over(Protocol::Udp).if_equal(Field::InputInterface, LOOPBACK.to_ne_bytes()).accept()];
     for family in Family::BOTH {
         rules.push(too_big(family, Redirect { server, ours }));
     }
@@ -64,51 +64,54 @@ pub(super) fn input(Redirect { server, ours }: Redirect) -> Vec<Rule> {
         // Our own port has not passed the firewall as the server's.
         rules.push(
             over(protocol)
-                .is(DESTINATION_PORT, ours.to_be_bytes())
-                .is_not(Field::InputInterface, LOOPBACK.to_ne_bytes())
+                .if_equal(DESTINATION_PORT, ours.to_be_bytes())
+                .if_not(Field::InputInterface, LOOPBACK.to_ne_bytes())
                 .drop(),
         );
     }
-    rules.push(over(Protocol::Udp).is_in(UPLINKS, &[DESTINATION_PORT]).drop());
-    rules.push(Rule::new().is_not(DESTINATION_PORT, server.to_be_bytes()).accept());
+    rules.push(over(Protocol::Udp).if_in(UPLINKS, &[DESTINATION_PORT]).drop());
+    rules.push(Rule::new().if_not(DESTINATION_PORT, server.to_be_bytes()).accept());
     for family in Family::BOTH {
         // An earlier connection between the same ports is over by now.
         rules.push(
             opening(family).remove_from(DIRECT.of(family), &Ends::inbound(family).connection()),
         );
     }
-    rules.push(Rule::new().is(Field::InputInterface, LOOPBACK.to_ne_bytes()).accept());
+    rules.push(Rule::new().if_equal(Field::InputInterface, LOOPBACK.to_ne_bytes()).accept());
     rules.push(link_local(Ends::inbound(Family::V6).client).accept());
     // These answer what the server itself has sent from its port, such as NOTIFY.
     rules.push(datagram(true).accept());
     // No echoing port is over 255, so most datagrams need only the first test.
-    let low_port =
-        Rule::new().is(Field::Transport(0, 1), [0]).is(Field::Protocol, [Protocol::Udp as u8]);
+    let low_port = Rule::new()
+        .if_equal(Field::Transport(0, 1), [0])
+        .if_equal(Field::Protocol, [Protocol::Udp as u8]);
     rules.extend(
-        ECHOING_PORTS.map(|port| low_port.clone().is(SOURCE_PORT, port.to_be_bytes()).accept()),
+        ECHOING_PORTS
+            .map(|port| low_port.clone().if_equal(SOURCE_PORT, port.to_be_bytes()).accept()),
     );
     for family in Family::BOTH {
         let ends = Ends::inbound(family);
         let (served, handover, direct) =
             (SERVED.of(family), HANDOVER.of(family), DIRECT.of(family));
         let udp = of(family, Protocol::Udp)
-            .is_in(served, &ends.endpoint())
-            .is_not_in(handover, &ends.endpoint());
+            .if_in(served, &ends.endpoint())
+            .if_not_in(handover, &ends.endpoint());
         // A checksum of zero means that there is none, and must stay so.
-        let unchecked = of(family, Protocol::Udp).is(Field::Transport(UDP_CHECKSUM, 2), [0, 0]);
         let unchecked =
-            unchecked.is_in(served, &ends.endpoint()).is_not_in(handover, &ends.endpoint());
+            of(family, Protocol::Udp).if_equal(Field::Transport(UDP_CHECKSUM, 2), [0, 0]);
+        let unchecked =
+            unchecked.if_in(served, &ends.endpoint()).if_not_in(handover, &ends.endpoint());
         rules.push(unchecked.set_port(2, ours, None).accept());
         rules.push(udp.set_port(2, ours, Some(UDP_CHECKSUM)).accept());
         rules.push(
             opening(family)
-                .is_in(handover, &ends.endpoint())
+                .if_in(handover, &ends.endpoint())
                 .add_to(direct, &ends.connection())
                 .accept(),
         );
         let tcp = of(family, Protocol::Tcp)
-            .is_in(served, &ends.endpoint())
-            .is_not_in(direct, &ends.connection());
+            .if_in(served, &ends.endpoint())
+            .if_not_in(direct, &ends.connection());
         rules.push(tcp.set_port(2, ours, Some(TCP_CHECKSUM)).accept());
     }
     rules
@@ -116,27 +119,29 @@ pub(super) fn input(Redirect { server, ours }: Redirect) -> Vec<Rule> {
 
 /// The rules for packets from this host, before its connection tracking and firewall see them.
 pub(super) fn output(Redirect { server, ours }: Redirect, mark: u32) -> Vec<Rule> {
-    let mut rules = vec![Rule::new().is(Field::OutputInterface, LOOPBACK.to_ne_bytes()).accept()];
+    let mut rules =
+        vec![Rule::new().if_equal(Field::OutputInterface, LOOPBACK.to_ne_bytes()).accept()];
     for (protocol, checksum) in [(Protocol::Udp, UDP_CHECKSUM), (Protocol::Tcp, TCP_CHECKSUM)] {
         rules.push(
             over(protocol)
-                .is(SOURCE_PORT, ours.to_be_bytes())
+                .if_equal(SOURCE_PORT, ours.to_be_bytes())
                 .set_port(0, server, Some(checksum))
                 .accept(),
         );
     }
-    rules.push(Rule::new().is_not(SOURCE_PORT, server.to_be_bytes()).accept());
+    rules.push(Rule::new().if_not(SOURCE_PORT, server.to_be_bytes()).accept());
     rules.push(link_local(Ends::outbound(Family::V6).client).accept());
     for family in Family::BOTH {
         let (ends, served, direct) = (Ends::outbound(family), SERVED.of(family), DIRECT.of(family));
-        let reply =
-            datagram(true).is(Field::Family, [family.number()]).is_in(UPLINKS, &[DESTINATION_PORT]);
-        rules.push(reply.is_in(served, &ends.endpoint()).set_mark(mark).accept());
+        let reply = datagram(true)
+            .if_equal(Field::Family, [family.number()])
+            .if_in(UPLINKS, &[DESTINATION_PORT]);
+        rules.push(reply.if_in(served, &ends.endpoint()).set_mark(mark).accept());
         // The server may open a connection from its own port.
         rules.push(opening(family).add_to(direct, &ends.connection()).accept());
         let tcp = of(family, Protocol::Tcp)
-            .is_in(served, &ends.endpoint())
-            .is_not_in(direct, &ends.connection());
+            .if_in(served, &ends.endpoint())
+            .if_not_in(direct, &ends.connection());
         rules.push(tcp.set_mark(mark).accept());
     }
     rules
@@ -146,25 +151,27 @@ pub(super) fn output(Redirect { server, ours }: Redirect, mark: u32) -> Vec<Rule
 /// container's network would otherwise make its clients look like the host itself.
 pub(super) fn keep_addresses(nat: Nat, uid: u32) -> Vec<Rule> {
     let ours = |family: Family| {
-        let rule =
-            Rule::new().is(Field::Family, [family.number()]).is(Field::User, uid.to_ne_bytes());
+        let rule = Rule::new()
+            .if_equal(Field::Family, [family.number()])
+            .if_equal(Field::User, uid.to_ne_bytes());
         let ends = Ends::inbound(family);
         let address = if matches!(nat, Nat::Source) { ends.client } else { ends.server };
-        rule.is_in(SERVED.of(family), &ends.endpoint()).translate(nat, family, address)
+        rule.if_in(SERVED.of(family), &ends.endpoint()).translate(nat, family, address)
     };
     Family::BOTH.map(ours).into()
 }
 
 /// The rules that drop requests which are still bound for one of `ports` after [`input`].
 pub(super) fn closed(ports: &[u16]) -> Vec<Rule> {
-    let mut rules = vec![Rule::new().is(Field::InputInterface, LOOPBACK.to_ne_bytes()).accept()];
+    let mut rules =
+        vec![Rule::new().if_equal(Field::InputInterface, LOOPBACK.to_ne_bytes()).accept()];
     for family in Family::BOTH {
-        let rule = Rule::new().is(Field::Family, [family.number()]);
-        rules.push(rule.is_in(OTHERS.of(family), &Ends::inbound(family).endpoint()).accept());
+        let rule = Rule::new().if_equal(Field::Family, [family.number()]);
+        rules.push(rule.if_in(OTHERS.of(family), &Ends::inbound(family).endpoint()).accept());
     }
     for port in ports {
         let kinds = [datagram(false), syn(over(Protocol::Tcp))];
-        rules.extend(kinds.map(|rule| rule.is(DESTINATION_PORT, port.to_be_bytes()).drop()));
+        rules.extend(kinds.map(|rule| rule.if_equal(DESTINATION_PORT, port.to_be_bytes()).drop()));
     }
     rules
 }
@@ -181,26 +188,26 @@ fn too_big(family: Family, Redirect { server, ours }: Redirect) -> Rule {
     };
     let port_at = QUOTE + header_len;
     Rule::new()
-        .is(Field::Protocol, [icmp])
-        .is(Field::Family, [family.number()])
-        .is(Field::Transport(0, 2), kind)
-        .is(Field::Transport(QUOTE + protocol_at, 1), [Protocol::Tcp as u8])
-        .is(Field::Transport(port_at, 2), server.to_be_bytes())
-        .is_in(TCP_ADDRESSES.of(family), &[Ends::inbound(family).server])
+        .if_equal(Field::Protocol, [icmp])
+        .if_equal(Field::Family, [family.number()])
+        .if_equal(Field::Transport(0, 2), kind)
+        .if_equal(Field::Transport(QUOTE + protocol_at, 1), [Protocol::Tcp as u8])
+        .if_equal(Field::Transport(port_at, 2), server.to_be_bytes())
+        .if_in(TCP_ADDRESSES.of(family), &[Ends::inbound(family).server])
         .set_port(port_at, ours, Some(ICMP_CHECKSUM))
 }
 
 fn over(protocol: Protocol) -> Rule {
-    Rule::new().is(Field::Protocol, [protocol as u8])
+    Rule::new().if_equal(Field::Protocol, [protocol as u8])
 }
 
 fn of(family: Family, protocol: Protocol) -> Rule {
-    over(protocol).is(Field::Family, [family.number()])
+    over(protocol).if_equal(Field::Family, [family.number()])
 }
 
 /// Matches a DNS message over UDP by whether it is a response.
 fn datagram(is_response: bool) -> Rule {
-    over(Protocol::Udp).has_bits(Field::Transport(10, 1), [0x80], [u8::from(is_response) << 7])
+    over(Protocol::Udp).if_bits(Field::Transport(10, 1), [0x80], [u8::from(is_response) << 7])
 }
 
 /// Matches the first segment of a TCP connection.
@@ -211,12 +218,12 @@ fn opening(family: Family) -> Rule {
 fn syn(tcp: Rule) -> Rule {
     const SYN: u8 = 0x02;
     const ACK: u8 = 0x10;
-    tcp.has_bits(Field::Transport(13, 1), [SYN | ACK], [SYN])
+    tcp.if_bits(Field::Transport(13, 1), [SYN | ACK], [SYN])
 }
 
 fn link_local(address: Field) -> Rule {
     let prefix = |bits: u16| (u128::from(bits) << 112).to_be_bytes();
-    Rule::new().is(Field::Family, [Family::V6.number()]).has_bits(
+    Rule::new().if_equal(Field::Family, [Family::V6.number()]).if_bits(
         address,
         prefix(0xffc0),
         prefix(0xfe80),

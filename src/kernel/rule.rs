@@ -69,26 +69,26 @@ impl Rule {
         Self::default()
     }
 
-    pub fn is(self, field: Field, value: impl AsRef<[u8]>) -> Self {
+    pub fn if_equal(self, field: Field, value: impl AsRef<[u8]>) -> Self {
         self.load(&[field]).then(Expression::Compare(CmpOps::Eq, value.as_ref().into()))
     }
 
-    pub fn is_not(self, field: Field, value: impl AsRef<[u8]>) -> Self {
+    pub fn if_not(self, field: Field, value: impl AsRef<[u8]>) -> Self {
         self.load(&[field]).then(Expression::Compare(CmpOps::Neq, value.as_ref().into()))
     }
 
     /// Tests only the bits of `field` that `mask` has.
-    pub fn has_bits<const N: usize>(self, field: Field, mask: [u8; N], value: [u8; N]) -> Self {
+    pub fn if_bits<const N: usize>(self, field: Field, mask: [u8; N], value: [u8; N]) -> Self {
         self.load(&[field])
             .then(Expression::Mask(mask.into()))
             .then(Expression::Compare(CmpOps::Eq, value.into()))
     }
 
-    pub fn is_in(self, set: &'static CStr, key: &[Field]) -> Self {
+    pub fn if_in(self, set: &'static CStr, key: &[Field]) -> Self {
         self.load(key).then(Expression::Lookup { set, flags: 0 })
     }
 
-    pub fn is_not_in(self, set: &'static CStr, key: &[Field]) -> Self {
+    pub fn if_not_in(self, set: &'static CStr, key: &[Field]) -> Self {
         self.load(key).then(Expression::Lookup { set, flags: LookupFlags::Invert as u32 })
     }
 

@@ -216,15 +216,13 @@ def test_datagrams_that_travel_in_fragments(site, start, path):
 def test_a_router_can_make_our_segments_smaller(site, proxy, path):
     """The test plays the router, by quoting a segment that it has seen."""
     is_v6, port = ":" in path["to"], 40053
+    family, ether_type, icmp = (socket.AF_INET6, 0x86DD, 58) if is_v6 else (socket.AF_INET, 0x800, 1)
     with site.clients():
-        capture = socket.socket(socket.AF_PACKET, socket.SOCK_DGRAM, socket.htons(0x86DD if is_v6 else 0x800))
-        router = socket.socket(
-            *((socket.AF_INET6, socket.SOCK_RAW, 58) if is_v6 else (socket.AF_INET, socket.SOCK_RAW, 1))
-        )
-        # The client's acknowledgements are lost, as they would be if the segment had not arrived.
-        nft(
-            f"table inet lossy {{ chain i {{ type filter hook input priority 0; tcp dport {port} tcp flags psh drop; }}; }}"
-        )
+        capture = socket.socket(socket.AF_PACKET, socket.SOCK_DGRAM, socket.htons(ether_type))
+        router = socket.socket(family, socket.SOCK_RAW, icmp)
+        # The segment is lost before the client has it, as it would be at the router.
+        loss = f"tcp dport {port} tcp flags psh drop"
+        nft(f"table inet lossy {{ chain input {{ type filter hook input priority 0; {loss}; }}; }}")
     with capture, router, site.socket(socket.SOCK_STREAM, path["source"], port) as sock:
         sock.connect((path["to"], 53))
         sock.sendall(wire.sized(QUERY))

@@ -22,13 +22,13 @@ UNUSUAL = {
         acl "office net" { 10/8; fe80::1%lo; ::ffff:192.0.2.1; { key Mixed.Case.; }; };
         primaries upstream port 5353 { 192.0.2.1 key mixed.case; };
         server 192.0.2.1 { keys { mixed.case; }; };
-        include "keys/[ab]-?.conf";
+        include "keys/[ab]-?";
         zone "rpz" { type slave; masters { upstream; }; allow-query { "office net"; }; };
         zone "." { type hint; file "root"; };
         zone "0/25.2.0.192.in-addr.arpa" in { type forward; forwarders { 192.0.2.1; }; };""",
-    "etc/keys/a-1.conf": 'key Mixed.Case. { secret "c2Vj cmV0\nc2VjcmV0c2VjcmV0"; algorithm "HMAC-SHA256"; };',
-    "etc/keys/b-2.conf": 'include "nested";',
-    "etc/keys/c-3.conf": "not included {",
+    "etc/keys/a-1": 'key Mixed.Case. { secret "c2Vj cmV0\nc2VjcmV0c2VjcmV0"; algorithm "HMAC-SHA256"; };',
+    "etc/keys/b-2": 'include "nested";',
+    "etc/keys/c-3": "not included {",
     "etc/nested": Key("cut", "hmac-sha256-128").statement,
 }
 CONFIGURATIONS = [UNUSUAL, *(kind.files for kind in KINDS.values()), *(generated(n).files for n in range(12))]
