@@ -105,11 +105,13 @@ fn interception(upstream: &Upstream, rules: &Rules) -> Option<String> {
     let narrows = !upstream.authorizes || rules.policy.narrows();
     let line = match upstream.intercept?.fail_closed {
         true => {
-            "while the proxy is down, upstream.fail_closed keeps the server's ports closed to other hosts"
+            "upstream.fail_closed keeps the server's ports closed to other hosts while the proxy is \
+             down, and to IPv6 link-local clients always"
         }
         false if narrows => {
             "while the proxy is down, the server answers directly, which opens again what grants and \
-             [unsigned] close; upstream.fail_closed keeps its ports closed instead"
+             [unsigned] close, as it always does for IPv6 link-local clients; upstream.fail_closed \
+             keeps its ports closed instead"
         }
         false => "while the proxy is down, the server answers directly",
     };

@@ -101,6 +101,7 @@ fn read(mut root: Section<'_>) -> Loaded {
             format_args!("the proxy itself listens there ({listener}), so requests would loop"),
         );
     }
+    let authorizes = upstream.authorizes;
     let (rules, egress) = rules::read(&mut root, &mut section, named.as_ref(), &upstream);
     if let (Some(named), Some(_)) = (&named, upstream.intercept) {
         server::warn_of_other_listeners(named, &mut root.findings.borrow_mut());
@@ -113,18 +114,20 @@ fn read(mut root: Section<'_>) -> Loaded {
         egress,
         http: Http { listen: http::listen(&mut http) },
         store: store::read(&mut root),
-        limits: limits(root.section("limits")),
+        limits: limits(root.section("limits"), authorizes),
         log: log(root.section("log")),
     };
     Loaded { config, rules, access: http::access(http), named }
 }
 
-fn limits(mut section: Section<'_>) -> Limits {
+fn limits(mut section: Section<'_>, authorizes: bool) -> Limits {
+    // A server that authorizes has limits of its own, which are to apply first.
+    let (transfers, tcp_idle) = if authorizes { (1024, 120) } else { (64, 30) };
     let mut count =
         |key, max, default| section.get(key, values::number(1..=max)).unwrap_or(default);
     let udp_in_flight = count("udp_in_flight", 200_000, 8192);
     let tcp_connections = count("tcp_connections", 1_000_000, 1024);
-    let transfers = count("transfers", 10_000, 64);
+    let transfers = count("transfers", 10_000, transfers);
     let table = Bounds {
         issued: count("api_keys", 10_000_000, 100_000),
         negotiated: count("negotiated_keys", 10_000_000, 100_000),
@@ -147,7 +150,7 @@ fn limits(mut section: Section<'_>) -> Limits {
         table,
         rates,
         replay_entries,
-        tcp_idle: time("tcp_idle", 30),
+        tcp_idle: time("tcp_idle", tcp_idle),
         transfer_idle: time("transfer_idle", 60),
         drain: time("drain", 20),
     }

@@ -11,8 +11,8 @@ use crate::wire::Name;
 
 const GATE_TIMEOUT: Duration = Duration::from_secs(2);
 
-/// This is longer than the 10 s that BIND may work on a recursive query.
-const IN_PLACE_TIMEOUT: Duration = Duration::from_secs(15);
+/// This is longer than the 30 s for which BIND can be told to work on a recursive query.
+const IN_PLACE_TIMEOUT: Duration = Duration::from_secs(35);
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Upstream {

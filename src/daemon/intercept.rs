@@ -18,8 +18,13 @@ use crate::sync::lock;
 
 const INTERVAL: Duration = Duration::from_millis(500);
 
+/// A server that has restarted serves nobody until we have seen it, so we look more often then.
+const INTERVAL_WITHOUT_SERVER: Duration = Duration::from_millis(100);
+
 /// This lets a handshake that has begun with us finish before our listeners close.
 const HANDOVER: Duration = Duration::from_millis(100);
+
+const BIND_ATTEMPTS: usize = 8;
 
 /// How many endpoints a log line names.
 const MAX_LISTED: usize = 32;
@@ -96,12 +101,12 @@ async fn keep_updating(state: Arc<Mutex<Option<State>>>) {
         let mut state = lock(&state);
         let state = state.as_mut().filter(|state| !state.stopping)?;
         let result = state.update();
+        let has_server = !matches!(result, Err(Error::NoServer(_)));
         state.report(result);
-        Some(())
+        Some(if has_server { INTERVAL } else { INTERVAL_WITHOUT_SERVER })
     };
-    loop {
-        sleep(INTERVAL).await;
-        let Ok(Some(())) = spawn_blocking(update.clone()).await else { return };
+    while let Ok(Some(interval)) = spawn_blocking(update.clone()).await {
+        sleep(interval).await;
     }
 }
 
@@ -111,7 +116,7 @@ impl State {
         let listen = |port| listen(&self.service, &self.serving, self.workers, port);
         let result = self.interceptor.update(&rules.policy.server.listeners, listen, &mut progress);
         for what in progress.restored {
-            tracing::warn!("restored {what}, which had been removed");
+            tracing::warn!("restored {what}, which had been removed or overridden");
             self.metrics.restored.inc();
         }
         let served = self.interceptor.served();
@@ -154,7 +159,11 @@ fn listen(main: &Service, serving: &Serving, workers: usize, port: u16) -> io::R
         Listeners::bind(&Vec::from_iter(wildcards.iter().map(|&any| (any, port).into())), workers)
     };
     // The kernel picks a port that is free for TCP over IPv4, and it may be taken otherwise.
-    let listeners = (0..8).fold(bind(), |bound, _| bound.or_else(|_| bind()))?;
+    let mut bound = bind();
+    for _ in 1..BIND_ATTEMPTS {
+        bound = bound.or_else(|_| bind());
+    }
+    let listeners = bound?;
     let mut upstream = main.upstream.clone();
     upstream.address.set_port(port);
     let listener = listeners.addresses[0].port();

@@ -90,3 +90,18 @@ fn nothing_differs_in_place() {
     let settings = "upstream.authorizes = true\nupstream.client_address = 'transparent'";
     assert_eq!(errors(&named_conf, settings), [""; 0]);
 }
+
+#[test]
+fn a_shared_zone_has_the_lists_of_the_view_that_defines_it() {
+    let list = "allow-query { localhost; };";
+    for (in_view, in_zone) in [(list, ""), ("", list)] {
+        let views = format!(
+            "view a {{ match-clients {{ none; }}; {in_view} zone z {{ type primary; {in_zone} }}; }};
+            view b {{ zone z {{ in-view a; }}; }};"
+        );
+        let expected =
+            "named.conf:2: behind the proxy, allow-query would open for zone z in view \"b\"";
+        let found = errors(&server("", &views), "");
+        assert!(found.iter().any(|line| line.starts_with(expected)), "{found:#?}");
+    }
+}

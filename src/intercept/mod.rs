@@ -1,22 +1,29 @@
 //! Bringing the traffic for the server's own addresses to us. Start at [`Interceptor::update`].
 //!
 //! `survey` finds the server's sockets, `rules` says what happens to a packet, and `table` puts
-//! that in the kernel.
+//! that in the kernel. `self_test` shows whether the host's own rules let it work.
 
 mod rules;
+mod self_test;
 mod survey;
 mod table;
 
 use std::collections::BTreeSet;
 use std::io;
+use std::net::{IpAddr, SocketAddr};
 
 use self::rules::{OTHERS, Redirect, SERVED};
+use self::self_test::SelfTest;
 pub use self::survey::{Survey, Surveyor};
 use self::table::{Closure, Instance, Table};
 use crate::config::Upstream;
+use crate::kernel::routes::LocalRoute;
 use crate::kernel::sockets::{self, Endpoint};
 use crate::kernel::{Family, Netlink, nftables};
 use crate::named::Listener;
+
+/// For how many of the server's addresses in each family the routing is checked.
+const MAX_CHECKED: usize = 16;
 
 /// Past this many endpoints, those of an address that has gone are forgotten at once.
 const MAX_REMEMBERED: usize = 4096;
@@ -38,6 +45,11 @@ pub enum Error {
     )]
     Misrouted(Family),
     #[error(
+        "the firewall drops our {0} traffic with the server, which goes over loopback with the \
+         clients' addresses; let it accept all loopback traffic, as `iif lo accept` does"
+    )]
+    Filtered(Family),
+    #[error(
         "no DNS server was found on port {0}; if one runs, give an address of it as upstream.address"
     )]
     NoServer(u16),
@@ -54,7 +66,7 @@ fn failed(action: &'static str, feature: &'static str) -> impl FnOnce(io::Error)
 }
 
 fn firewall_failed(source: io::Error) -> Error {
-    failed("set its rules", "nf_tables and its inet family")(source)
+    failed("set its rules", "nf_tables, its inet family and nft_reject")(source)
 }
 
 /// Our sockets for one port of the server's.
@@ -70,7 +82,7 @@ pub struct Progress {
     pub survey: Survey,
     /// Whether the endpoints that we serve are other than before.
     pub changed: bool,
-    /// What somebody had removed, and we have put back.
+    /// What somebody had removed or overridden, and we have put back.
     pub restored: Vec<&'static str>,
 }
 
@@ -81,9 +93,12 @@ pub struct Interceptor {
     routes: Routes,
     netlink: Netlink,
     surveyor: Surveyor,
+    self_test: SelfTest,
     fail_closed: bool,
     closure: Option<Closure>,
     redirects: Vec<Redirect>,
+    /// The server's endpoints in the survey before this one.
+    seen_before: BTreeSet<Endpoint>,
     /// The generation of the ruleset in which we last saw no NAT. It is `None` once we have.
     without_nat: Option<u32>,
 }
@@ -105,15 +120,19 @@ impl Interceptor {
         let (mut netlink, mut surveyor) = (Netlink::new(), Surveyor::new(upstream));
         Self::check_support(&mut netlink)?;
         let endpoints = Vec::from_iter(surveyor.survey(&mut netlink, listeners)?.endpoints);
-        let table = first_free_table(&mut netlink, &endpoints)?;
+        let mut table = first_free_table(&mut netlink, &endpoints)?;
+        let self_test = SelfTest::new().map_err(Error::Listen)?;
+        table.add_uplinks(&[self_test.port]).map_err(firewall_failed)?;
         Ok(Self {
             routes: Routes { instance: table.instance, added: Vec::new() },
             table,
             netlink,
             surveyor,
+            self_test,
             fail_closed: upstream.intercept.is_some_and(|intercept| intercept.fail_closed),
             closure: None,
             redirects: Vec::new(),
+            seen_before: BTreeSet::new(),
             without_nat: Some(0),
         })
     }
@@ -137,28 +156,21 @@ impl Interceptor {
     ) -> Result<(), Error> {
         progress.survey = self.surveyor.survey(&mut self.netlink, listeners)?;
         let mut wanted = self.wanted(&progress.survey);
-        let taken = self.drop_taken(&mut wanted);
-        let routed = self.drop_unrouted(&mut wanted, progress);
         self.guard_against_nat()?;
         let ports = wanted.iter().map(|endpoint| endpoint.address.port());
         for server in ports.chain([progress.survey.ports[0]]) {
             if self.redirects.iter().all(|redirect| redirect.server != server) {
-                let Ports { listener: ours, uplinks } = listen(server).map_err(Error::Listen)?;
-                self.add_uplinks(&uplinks)?;
-                self.table.add_redirect(Redirect { server, ours }).map_err(firewall_failed)?;
-                self.redirects.push(Redirect { server, ours });
+                self.add_redirect(server, listen(server).map_err(Error::Listen)?)?;
             }
         }
-        let added = Vec::from_iter(wanted.difference(&self.table.served).copied());
-        let removed = Vec::from_iter(self.table.served.difference(&wanted).copied());
-        progress.changed = !added.is_empty() || !removed.is_empty();
-        self.table
-            .release(&removed)
-            .and_then(|()| self.table.serve(&added))
-            .map_err(firewall_failed)?;
+        // These two fail for some endpoints, and the others are served all the same.
+        let taken = self.drop_taken(&mut wanted);
+        let reachable = self.drop_unreachable(&mut wanted, progress);
+        progress.changed = wanted != self.table.served;
+        self.serve(&wanted, &progress.survey).map_err(firewall_failed)?;
         taken?;
         self.update_closure(progress).map_err(firewall_failed)?;
-        routed?;
+        reachable?;
         progress.survey.reachable_server().map(drop)
     }
 
@@ -173,15 +185,42 @@ impl Interceptor {
         sockets::has_unsent_data(&mut self.netlink, &ports).unwrap_or(false)
     }
 
-    /// The server's endpoints, and those that it may have again in a moment: after a restart, or
-    /// when an address comes back. No request then reaches it before we have looked again.
-    fn wanted(&self, survey: &Survey) -> BTreeSet<Endpoint> {
+    fn add_redirect(&mut self, server: u16, ports: Ports) -> Result<(), Error> {
+        let test = self.redirects.is_empty().then_some(self.self_test.port);
+        let redirect = Redirect { server, ours: ports.listener, test };
+        self.add_uplinks(&ports.uplinks)?;
+        self.table.add_redirect(redirect).map_err(firewall_failed)?;
+        self.redirects.push(redirect);
+        Ok(())
+    }
+
+    /// The server's endpoints, and those at an address that has gone. If that comes back, no
+    /// request reaches the server before we have looked again.
+    fn wanted(&mut self, survey: &Survey) -> BTreeSet<Endpoint> {
+        // The kernel may skip a socket while it lists others that come and go.
+        let seen_before = std::mem::replace(&mut self.seen_before, survey.endpoints.clone());
         let may_return = |endpoint: &&Endpoint| {
             let is_gone = !survey.local_addresses.contains(&endpoint.address.ip());
-            !survey.others.contains(endpoint)
-                && (survey.server.is_none() || is_gone && self.table.served.len() < MAX_REMEMBERED)
+            survey.server.is_some()
+                && !survey.others.contains(endpoint)
+                && (seen_before.contains(endpoint)
+                    || is_gone && self.table.served.len() < MAX_REMEMBERED)
         };
         self.table.served.iter().filter(may_return).chain(&survey.endpoints).copied().collect()
+    }
+
+    /// Serves just `wanted`. While there is no server, what we served last is kept vacant.
+    fn serve(&mut self, wanted: &BTreeSet<Endpoint>, survey: &Survey) -> io::Result<()> {
+        let table = &mut self.table;
+        if survey.server.is_none() {
+            table.set_vacant(&(&table.vacant | &table.served) - &survey.others)?;
+        }
+        table.release(&Vec::from_iter(&table.served - wanted))?;
+        table.serve(&Vec::from_iter(wanted - &table.served))?;
+        match survey.server {
+            Some(_) => table.set_vacant(BTreeSet::new()),
+            None => Ok(()),
+        }
     }
 
     /// Takes out of `wanted` what another proxy serves.
@@ -201,24 +240,49 @@ impl Interceptor {
         result
     }
 
-    /// Sets up the routes that `wanted` needs, and takes out of it what they fail for. The server
-    /// then answers there by itself.
-    fn drop_unrouted(
+    /// Takes out of `wanted` each family in which we cannot talk to the server as its clients. The
+    /// server then answers there by itself.
+    fn drop_unreachable(
         &mut self,
         wanted: &mut BTreeSet<Endpoint>,
         progress: &mut Progress,
     ) -> Result<(), Error> {
         let mut result = Ok(());
         for family in Family::BOTH {
-            let is_of_family = |endpoint: &Endpoint| Family::of(endpoint.address.ip()) == family;
-            if wanted.iter().any(is_of_family)
-                && let Err(error) = self.routes.ensure(&mut self.netlink, family, progress)
+            let mut addresses = Vec::from_iter(wanted.iter().map(|endpoint| endpoint.address.ip()));
+            addresses.retain(|address| Family::of(*address) == family);
+            addresses.dedup();
+            if !addresses.is_empty()
+                && let Err(error) = self.ensure_path(family, addresses, progress)
             {
-                wanted.retain(|endpoint| !is_of_family(endpoint));
+                wanted.retain(|endpoint| Family::of(endpoint.address.ip()) != family);
                 result = Err(error);
             }
         }
         result
+    }
+
+    /// Sets up the way back from the server's `addresses`, and tries it.
+    fn ensure_path(
+        &mut self,
+        family: Family,
+        mut addresses: Vec<IpAddr>,
+        progress: &mut Progress,
+    ) -> Result<(), Error> {
+        let route = self.routes.ensure(&mut self.netlink, family, progress)?;
+        addresses.retain(|address| progress.survey.local_addresses.contains(address));
+        if !addresses.iter().take(MAX_CHECKED).all(|&from| route.works(&mut self.netlink, from)) {
+            return Err(Error::Misrouted(family));
+        }
+        let Some(&address) = addresses.first() else { return Ok(()) };
+        let server = SocketAddr::new(address, self.redirects[0].server);
+        if self.self_test.fails(server) {
+            self.table.mark_again().map_err(firewall_failed)?;
+            if self.self_test.fails(server) {
+                return Err(Error::Filtered(family));
+            }
+        }
+        Ok(())
     }
 
     fn guard_against_nat(&mut self) -> Result<(), Error> {
@@ -229,7 +293,7 @@ impl Interceptor {
         self.without_nat = match has_nat || nftables::has_legacy_nat() {
             true => self
                 .table
-                .keep_addresses()
+                .keep_addresses(self.self_test.port)
                 .map(|()| None)
                 .map_err(failed("keep NAT off its requests", "nft_nat"))?,
             false => Some(generation),
@@ -293,20 +357,17 @@ impl Routes {
         netlink: &mut Netlink,
         family: Family,
         progress: &mut Progress,
-    ) -> Result<(), Error> {
-        let (route, was_added) = (self.instance.route(family), self.added.contains(&family));
-        if was_added && route.works(netlink) {
-            return Ok(());
-        }
-        route.add(netlink).map_err(failed("add its routes", "policy routing"))?;
-        if !route.works(netlink) {
-            return Err(Error::Misrouted(family));
-        }
-        match was_added {
-            true => progress.restored.push("the route for the server's replies"),
+    ) -> Result<LocalRoute, Error> {
+        let route = self.instance.route(family);
+        let changed = route.ensure(netlink, Instance::ROUTING_TABLES);
+        let changed = changed.map_err(failed("add its routes", "policy routing"))?;
+        match self.added.contains(&family) {
+            true => {
+                progress.restored.extend(changed.then_some("the route for the server's replies"))
+            }
             false => self.added.push(family),
         }
-        Ok(())
+        Ok(route)
     }
 }
 

@@ -4,7 +4,7 @@ use std::ffi::CStr;
 use std::net::{IpAddr, SocketAddr};
 
 use crate::kernel::nftables::KeyPart;
-use crate::kernel::rule::{Field, Nat, Rule};
+use crate::kernel::rule::{Field, Nat, Refusal, Rule};
 use crate::kernel::sockets::{Connection, Endpoint, Protocol};
 use crate::kernel::{Family, LOOPBACK};
 
@@ -20,14 +20,14 @@ pub(super) const HANDOVER: Set = Set([c"handover4", c"handover6"]);
 /// The TCP connections that are between a client and the server itself.
 pub(super) const DIRECT: Set = Set([c"direct4", c"direct6"]);
 
+/// The endpoints that the server had until it ended. They are closed, and stay so until we serve them.
+pub(super) const VACANT: Set = Set([c"vacant4", c"vacant6"]);
+
 /// The endpoints of other programs, which `upstream.fail_closed` leaves open.
 pub(super) const OTHERS: Set = Set([c"others4", c"others6"]);
 
 /// The UDP ports from which we ask the server.
 pub(super) const UPLINKS: &CStr = c"uplinks";
-
-/// BIND drops datagrams from these ports, whose services echo. It would not see them from us.
-const ECHOING_PORTS: [u16; 5] = [0, 7, 13, 19, 37];
 
 const SOURCE_PORT: Field = Field::Transport(0, 2);
 const DESTINATION_PORT: Field = Field::Transport(2, 2);
@@ -50,121 +50,137 @@ impl Set {
 pub(super) struct Redirect {
     pub(super) server: u16,
     pub(super) ours: u16,
+    /// The port of the self-test, which only one redirect has.
+    pub(super) test: Option<u16>,
 }
 
-/// The rules for packets that have passed the host's firewall.
-pub(super) fn input(Redirect { server, ours }: Redirect) -> Vec<Rule> {
+/// The rules for packets that have passed the host's firewall. The first verdict ends them.
+pub(super) fn input(redirect: Redirect) -> Vec<Rule> {
+    let Redirect { server, ours, test } = redirect;
+    let test_request = test.map(|test| {
+        let rule = Rule::new().if_equal(SOURCE_PORT, test.to_be_bytes());
+        let rule = from_loopback(rule).if_equal(Field::Protocol, [Protocol::Udp as u8]);
+        rule.if_equal(DESTINATION_PORT, server.to_be_bytes()).set_port(2, test, Some(UDP_CHECKSUM))
+    });
+    let mut rules = Vec::from_iter(test_request);
     // Our requests and the server's replies are two thirds of all packets, so they leave first.
-    let mut rules =
-        vec![over(Protocol::Udp).if_equal(Field::InputInterface, LOOPBACK.to_ne_bytes()).accept()];
-    for family in Family::BOTH {
-        rules.push(too_big(family, Redirect { server, ours }));
-    }
-    for protocol in [Protocol::Udp, Protocol::Tcp] {
-        // Our own port has not passed the firewall as the server's.
-        rules.push(
-            over(protocol)
-                .if_equal(DESTINATION_PORT, ours.to_be_bytes())
-                .if_not(Field::InputInterface, LOOPBACK.to_ne_bytes())
-                .drop(),
-        );
-    }
-    rules.push(over(Protocol::Udp).if_in(UPLINKS, &[DESTINATION_PORT]).drop());
+    rules.push(from_loopback(over(Protocol::Udp)).accept());
+    rules.extend(Family::BOTH.map(|family| too_big(family, redirect)));
+    rules.extend(guard_own_ports(ours));
     rules.push(Rule::new().if_not(DESTINATION_PORT, server.to_be_bytes()).accept());
-    for family in Family::BOTH {
-        // An earlier connection between the same ports is over by now.
-        rules.push(
-            opening(family).remove_from(DIRECT.of(family), &Ends::inbound(family).connection()),
-        );
-    }
-    rules.push(Rule::new().if_equal(Field::InputInterface, LOOPBACK.to_ne_bytes()).accept());
-    rules.push(link_local(Ends::inbound(Family::V6).client).accept());
-    // These answer what the server itself has sent from its port, such as NOTIFY.
-    rules.push(datagram(true).accept());
-    // No echoing port is over 255, so most datagrams need only the first test.
-    let low_port = Rule::new()
-        .if_equal(Field::Transport(0, 1), [0])
-        .if_equal(Field::Protocol, [Protocol::Udp as u8]);
-    rules.extend(
-        ECHOING_PORTS
-            .map(|port| low_port.clone().if_equal(SOURCE_PORT, port.to_be_bytes()).accept()),
-    );
-    for family in Family::BOTH {
-        let ends = Ends::inbound(family);
-        let (served, handover, direct) =
-            (SERVED.of(family), HANDOVER.of(family), DIRECT.of(family));
-        let udp = of(family, Protocol::Udp)
-            .if_in(served, &ends.endpoint())
-            .if_not_in(handover, &ends.endpoint());
-        // A checksum of zero means that there is none, and must stay so.
-        let unchecked =
-            of(family, Protocol::Udp).if_equal(Field::Transport(UDP_CHECKSUM, 2), [0, 0]);
-        let unchecked =
-            unchecked.if_in(served, &ends.endpoint()).if_not_in(handover, &ends.endpoint());
-        rules.push(unchecked.set_port(2, ours, None).accept());
-        rules.push(udp.set_port(2, ours, Some(UDP_CHECKSUM)).accept());
-        rules.push(
-            opening(family)
-                .if_in(handover, &ends.endpoint())
-                .add_to(direct, &ends.connection())
-                .accept(),
-        );
-        let tcp = of(family, Protocol::Tcp)
-            .if_in(served, &ends.endpoint())
-            .if_not_in(direct, &ends.connection());
-        rules.push(tcp.set_port(2, ours, Some(TCP_CHECKSUM)).accept());
-    }
+    // An earlier connection between the same ports is over when a new one opens.
+    rules.extend(Family::BOTH.map(|family| {
+        opening(family).remove_from(DIRECT.of(family), &Ends::inbound(family).connection())
+    }));
+    rules.extend(left_to_server());
+    rules.extend(Family::BOTH.into_iter().flat_map(|family| take_over(family, ours)));
+    rules.extend(Family::BOTH.into_iter().flat_map(refuse_vacant));
     rules
 }
 
+/// A packet that names a port of ours has not passed the firewall as one for the server.
+fn guard_own_ports(listener: u16) -> [Rule; 3] {
+    let to_listener = |protocol| over(protocol).if_equal(DESTINATION_PORT, listener.to_be_bytes());
+    [
+        to_listener(Protocol::Udp).drop(),
+        to_listener(Protocol::Tcp).if_not(Field::InputInterface, LOOPBACK.to_ne_bytes()).drop(),
+        over(Protocol::Udp).if_in(UPLINKS, &[DESTINATION_PORT]).drop(),
+    ]
+}
+
+/// What these accept meets no grant and no replay guard. They are for local clients, link-local
+/// clients, and the responses to what the server has sent from its own port.
+fn left_to_server() -> [Rule; 3] {
+    [from_loopback(Rule::new()), link_local(Ends::inbound(Family::V6).client), datagram(true)]
+        .map(Rule::accept)
+}
+
+fn take_over(family: Family, ours: u16) -> [Rule; 4] {
+    let (endpoint, connection) =
+        (Ends::inbound(family).endpoint(), Ends::inbound(family).connection());
+    let (served, handover, direct) = (SERVED.of(family), HANDOVER.of(family), DIRECT.of(family));
+    let is_ours = |udp: Rule| udp.if_in(served, &endpoint).if_not_in(handover, &endpoint);
+    // A checksum of zero means that there is none, and must stay so.
+    let unchecked = of(family, Protocol::Udp).if_equal(Field::Transport(UDP_CHECKSUM, 2), [0, 0]);
+    let tcp = of(family, Protocol::Tcp).if_in(served, &endpoint).if_not_in(direct, &connection);
+    [
+        is_ours(unchecked).set_port(2, ours, None),
+        is_ours(of(family, Protocol::Udp)).set_port(2, ours, Some(UDP_CHECKSUM)),
+        opening(family).if_in(handover, &endpoint).add_to(direct, &connection),
+        tcp.set_port(2, ours, Some(TCP_CHECKSUM)),
+    ]
+    .map(Rule::accept)
+}
+
+/// Clients then try another server at once, and none reaches this one before we have seen it return.
+fn refuse_vacant(family: Family) -> [Rule; 2] {
+    [(Protocol::Udp, Refusal::PortUnreachable), (Protocol::Tcp, Refusal::TcpReset)].map(
+        |(protocol, refusal)| {
+            of(family, protocol)
+                .if_in(VACANT.of(family), &Ends::inbound(family).endpoint())
+                .reject(refusal)
+        },
+    )
+}
+
 /// The rules for packets from this host, before its connection tracking and firewall see them.
-pub(super) fn output(Redirect { server, ours }: Redirect, mark: u32) -> Vec<Rule> {
+pub(super) fn output(Redirect { server, ours, test }: Redirect, mark: u32) -> Vec<Rule> {
+    let bring_back = |rule: Rule| rule.set_mark(mark).set_priority(priority(mark)).accept();
     let mut rules =
         vec![Rule::new().if_equal(Field::OutputInterface, LOOPBACK.to_ne_bytes()).accept()];
     for (protocol, checksum) in [(Protocol::Udp, UDP_CHECKSUM), (Protocol::Tcp, TCP_CHECKSUM)] {
-        rules.push(
-            over(protocol)
-                .if_equal(SOURCE_PORT, ours.to_be_bytes())
-                .set_port(0, server, Some(checksum))
-                .accept(),
-        );
+        let reply = over(protocol).if_equal(SOURCE_PORT, ours.to_be_bytes());
+        rules.push(reply.set_port(0, server, Some(checksum)).accept());
     }
+    rules.extend(test.map(|test| {
+        let reply = over(Protocol::Udp).if_equal(SOURCE_PORT, test.to_be_bytes());
+        let reply = reply.if_equal(DESTINATION_PORT, test.to_be_bytes());
+        bring_back(reply.set_port(0, server, Some(UDP_CHECKSUM)))
+    }));
     rules.push(Rule::new().if_not(SOURCE_PORT, server.to_be_bytes()).accept());
     rules.push(link_local(Ends::outbound(Family::V6).client).accept());
     for family in Family::BOTH {
         let (ends, served, direct) = (Ends::outbound(family), SERVED.of(family), DIRECT.of(family));
-        let reply = datagram(true)
-            .if_equal(Field::Family, [family.number()])
-            .if_in(UPLINKS, &[DESTINATION_PORT]);
-        rules.push(reply.if_in(served, &ends.endpoint()).set_mark(mark).accept());
+        let reply = datagram(true).if_equal(Field::Family, [family.number()]);
+        rules.push(bring_back(
+            reply.if_in(UPLINKS, &[DESTINATION_PORT]).if_in(served, &ends.endpoint()),
+        ));
         // The server may open a connection from its own port.
         rules.push(opening(family).add_to(direct, &ends.connection()).accept());
-        let tcp = of(family, Protocol::Tcp)
-            .if_in(served, &ends.endpoint())
-            .if_not_in(direct, &ends.connection());
-        rules.push(tcp.set_mark(mark).accept());
+        let tcp = of(family, Protocol::Tcp).if_in(served, &ends.endpoint());
+        rules.push(bring_back(tcp.if_not_in(direct, &ends.connection())));
     }
     rules
 }
 
+/// The rule that marks the server's replies again, after a firewall that overwrites marks.
+pub(super) fn mark_again(mark: u32) -> Rule {
+    Rule::new().if_equal(Field::Priority, priority(mark).to_ne_bytes()).set_mark(mark)
+}
+
+/// The class by which [`mark_again`] knows a reply. It has no effect on the loopback device.
+fn priority(mark: u32) -> u32 {
+    0x5353_0000 | mark
+}
+
 /// The rules that keep the host's NAT off our requests to the server. A rule that masquerades a
 /// container's network would otherwise make its clients look like the host itself.
-pub(super) fn keep_addresses(nat: Nat, uid: u32) -> Vec<Rule> {
+pub(super) fn keep_addresses(nat: Nat, uid: u32, test_port: u16) -> Vec<Rule> {
     let ours = |family: Family| {
-        let rule = Rule::new()
-            .if_equal(Field::Family, [family.number()])
-            .if_equal(Field::User, uid.to_ne_bytes());
         let ends = Ends::inbound(family);
         let address = if matches!(nat, Nat::Source) { ends.client } else { ends.server };
-        rule.if_in(SERVED.of(family), &ends.endpoint()).translate(nat, family, address)
+        let any = Rule::new().if_equal(Field::Family, [family.number()]);
+        let request =
+            any.if_equal(Field::User, uid.to_ne_bytes()).if_in(SERVED.of(family), &ends.endpoint());
+        let test = of(family, Protocol::Udp).if_equal(SOURCE_PORT, test_port.to_be_bytes());
+        [request, test].map(|rule| rule.translate(nat, family, address))
     };
-    Family::BOTH.map(ours).into()
+    Family::BOTH.map(ours).concat()
 }
 
 /// The rules that drop requests which are still bound for one of `ports` after [`input`].
 pub(super) fn closed(ports: &[u16]) -> Vec<Rule> {
-    let mut rules =
-        vec![Rule::new().if_equal(Field::InputInterface, LOOPBACK.to_ne_bytes()).accept()];
+    let mut rules = vec![from_loopback(Rule::new()).accept()];
     for family in Family::BOTH {
         let rule = Rule::new().if_equal(Field::Family, [family.number()]);
         rules.push(rule.if_in(OTHERS.of(family), &Ends::inbound(family).endpoint()).accept());
@@ -180,7 +196,7 @@ pub(super) fn closed(ports: &[u16]) -> Vec<Rule> {
 /// kernel would otherwise not find our connection, and a transfer would stall.
 ///
 /// No quoted field is looked up in a set, as `nft` could then not load a ruleset that it had saved.
-fn too_big(family: Family, Redirect { server, ours }: Redirect) -> Rule {
+fn too_big(family: Family, Redirect { server, ours, .. }: Redirect) -> Rule {
     const QUOTE: usize = 8;
     let (icmp, kind, protocol_at, header_len): (u8, &[u8], _, _) = match family {
         Family::V4 => (1, &[3, 4], 9, 20),
@@ -195,6 +211,10 @@ fn too_big(family: Family, Redirect { server, ours }: Redirect) -> Rule {
         .if_equal(Field::Transport(port_at, 2), server.to_be_bytes())
         .if_in(TCP_ADDRESSES.of(family), &[Ends::inbound(family).server])
         .set_port(port_at, ours, Some(ICMP_CHECKSUM))
+}
+
+fn from_loopback(rule: Rule) -> Rule {
+    rule.if_equal(Field::InputInterface, LOOPBACK.to_ne_bytes())
 }
 
 fn over(protocol: Protocol) -> Rule {

@@ -171,17 +171,26 @@ impl Surveyor {
         let expected = loopbacks.map(|address| holder((address, self.address.port()).into()));
         candidates.iter().copied().max_by_key(|&owner| {
             let count = candidates.iter().filter(|&&other| other == owner).count();
-            let resemblance =
-                if listeners.is_empty() { 0 } else { resemblance_to_bind(owner).min(1) };
-            (
+            let resemblance = resemblance_to_bind(owner);
+            Likelihood {
+                may_own_named_conf: !listeners.is_empty() && resemblance > 0,
+                holds_upstream_address: holder(self.address) == Some(owner),
+                holds_loopback: expected.contains(&Some(owner)),
                 resemblance,
-                holder(self.address) == Some(owner),
-                expected.contains(&Some(owner)),
-                resemblance_to_bind(owner),
-                count,
-            )
+                sockets: count,
+            }
         })
     }
+}
+
+/// The signs that a program is the server, the strongest first.
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+struct Likelihood {
+    may_own_named_conf: bool,
+    holds_upstream_address: bool,
+    holds_loopback: bool,
+    resemblance: u8,
+    sockets: usize,
 }
 
 /// The socket that gets what is sent to `endpoint`. One on that very address beats a wildcard.

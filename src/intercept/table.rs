@@ -4,9 +4,12 @@ use std::collections::BTreeSet;
 use std::ffi::{CStr, CString};
 use std::io;
 use std::net::IpAddr;
+use std::ops::Range;
 use std::time::Duration;
 
-use super::rules::{self, DIRECT, HANDOVER, OTHERS, Redirect, SERVED, Set, TCP_ADDRESSES, UPLINKS};
+use super::rules::{
+    self, DIRECT, HANDOVER, OTHERS, Redirect, SERVED, Set, TCP_ADDRESSES, UPLINKS, VACANT,
+};
 use crate::kernel::nftables::{self, Batch, Dynamic, ELEMENTS_PER_MESSAGE, Hook, KeyPart};
 use crate::kernel::routes::LocalRoute;
 use crate::kernel::rule::Nat;
@@ -20,6 +23,9 @@ const CLOSED_PRIORITY: i32 = INPUT_PRIORITY + 10;
 /// This is before both, for the same reason.
 const OUTPUT_PRIORITY: i32 = -350;
 
+/// This is after the firewall.
+const LATE_OUTPUT_PRIORITY: i32 = 300;
+
 /// This is the first priority that a NAT chain may have.
 const NAT_PRIORITY: i32 = -199;
 
@@ -30,8 +36,11 @@ const DIRECT_BOUNDS: Dynamic = Dynamic { size: 65_535, timeout: Duration::from_s
 pub(super) struct Instance(u32);
 
 impl Instance {
+    const COUNT: u32 = 8;
+    pub(super) const ROUTING_TABLES: Range<u32> = 53_530..53_530 + Self::COUNT;
+
     pub(super) fn all() -> impl Iterator<Item = Self> {
-        (0..8).map(Self)
+        (0..Self::COUNT).map(Self)
     }
 
     pub(super) fn table(self) -> CString {
@@ -48,7 +57,7 @@ impl Instance {
     }
 
     pub(super) fn route(self, family: Family) -> LocalRoute {
-        LocalRoute { family, mark: self.mark(), table: 53_530 + self.0 }
+        LocalRoute { family, mark: self.mark(), table: Self::ROUTING_TABLES.start + self.0 }
     }
 }
 
@@ -59,7 +68,9 @@ pub(super) struct Table {
     name: CString,
     pub(super) instance: Instance,
     pub(super) served: BTreeSet<Endpoint>,
+    pub(super) vacant: BTreeSet<Endpoint>,
     tcp_addresses: BTreeSet<IpAddr>,
+    marks_again: bool,
 }
 
 impl Table {
@@ -71,6 +82,7 @@ impl Table {
         for family in Family::BOTH {
             batch.add_set(SERVED.of(family), &rules::endpoint_type(family), None);
             batch.add_set(TCP_ADDRESSES.of(family), &[rules::address_type(family)], None);
+            batch.add_set(VACANT.of(family), &rules::endpoint_type(family), None);
             batch.add_set(HANDOVER.of(family), &rules::endpoint_type(family), None);
             batch.add_set(DIRECT.of(family), &rules::connection_type(family), Some(DIRECT_BOUNDS));
         }
@@ -80,7 +92,9 @@ impl Table {
             name,
             instance,
             served: BTreeSet::new(),
+            vacant: BTreeSet::new(),
             tcp_addresses: BTreeSet::new(),
+            marks_again: false,
         })
     }
 
@@ -106,7 +120,7 @@ impl Table {
     }
 
     /// Adds the chains against NAT. They turn on connection tracking, so only a host with NAT gets them.
-    pub(super) fn keep_addresses(&mut self) -> io::Result<()> {
+    pub(super) fn keep_addresses(&mut self, test_port: u16) -> io::Result<()> {
         let uid = rustix::process::geteuid().as_raw();
         let mut batch = Batch::new(&mut self.netlink, &self.name);
         for (chain, hook, nat) in [
@@ -114,9 +128,33 @@ impl Table {
             (c"keep_source", Hook::PostroutingNat, Nat::Source),
         ] {
             batch.add_chain(chain, hook, NAT_PRIORITY);
-            batch.add_rules(chain, &rules::keep_addresses(nat, uid));
+            batch.add_rules(chain, &rules::keep_addresses(nat, uid, test_port));
         }
         batch.commit()
+    }
+
+    /// Adds the chain that marks replies a second time, unless it is there. Every packet from this
+    /// host then passes it, so only a host that needs it gets it.
+    pub(super) fn mark_again(&mut self) -> io::Result<()> {
+        if !std::mem::replace(&mut self.marks_again, true) {
+            let mut batch = Batch::new(&mut self.netlink, &self.name);
+            batch.add_chain(c"mark_again", Hook::Output, LATE_OUTPUT_PRIORITY);
+            batch.add_rules(c"mark_again", &[rules::mark_again(self.instance.mark())]);
+            batch.commit()?;
+        }
+        Ok(())
+    }
+
+    /// Makes `wanted` the endpoints that answer as closed ports, where we do not serve them.
+    pub(super) fn set_vacant(&mut self, wanted: BTreeSet<Endpoint>) -> io::Result<()> {
+        for (endpoints, add) in [(&wanted - &self.vacant, true), (&self.vacant - &wanted, false)] {
+            let endpoints = Vec::from_iter(endpoints);
+            endpoints
+                .chunks(ELEMENTS_PER_MESSAGE)
+                .try_for_each(|chunk| self.change(chunk, &[(VACANT, add)]))?;
+        }
+        self.vacant = wanted;
+        Ok(())
     }
 
     /// Starts to redirect `endpoints`, but not the connections that the server has there already.

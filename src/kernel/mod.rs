@@ -1,6 +1,6 @@
 //! Linux's firewall, routes and socket tables, over netlink. Every call here blocks briefly.
 //!
-//! This module knows nothing of DNS. [`crate::intercept`] decides what to put in the kernel.
+//! This module knows nothing of DNS. The module `intercept` decides what to put in the kernel.
 
 pub mod nftables;
 mod process;

@@ -2,6 +2,7 @@
 
 use std::io;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+use std::ops::Range;
 
 use netlink_bindings::rt_route::Rtmsg;
 use netlink_bindings::rt_rule::FibRuleHdr;
@@ -9,11 +10,14 @@ use netlink_bindings::{rt_addr, rt_route, rt_rule};
 
 use super::{Family, LOOPBACK, Netlink, os_error, tolerate};
 
-/// This comes before the rules of VPNs, and leaves numbers for rules that are added later.
+/// The priority of our rule, unless another rule has a lower one.
 const RULE_PRIORITY: u32 = 100;
 
 /// The action of a routing rule that looks in a table.
 const TO_TABLE: u8 = 1;
+
+/// The errors which say that there was nothing to remove.
+const ABSENT: &[i32] = &[libc::ENOENT, libc::ESRCH, libc::EAFNOSUPPORT, libc::EOPNOTSUPP];
 
 /// A routing rule and a table that bring every packet with one mark to the loopback device.
 #[derive(Clone, Copy)]
@@ -24,30 +28,65 @@ pub struct LocalRoute {
 }
 
 impl LocalRoute {
-    /// Adds whichever of the two is missing.
-    pub fn add(self, netlink: &mut Netlink) -> io::Result<()> {
+    /// Adds whichever of the two is missing, and moves the rule ahead of all others but those of
+    /// `siblings`, which are tables too. Returns whether it changed anything.
+    pub fn ensure(self, netlink: &mut Netlink, siblings: Range<u32>) -> io::Result<bool> {
+        let rules = self.rules(netlink)?;
+        let others =
+            rules.iter().filter(|(priority, table)| *priority > 0 && !siblings.contains(table));
+        // No fixed priority would do, as a rule that is added without one always goes first.
+        let ahead = others.map(|(priority, _)| priority - 1).fold(RULE_PRIORITY, u32::min).max(1);
+        let own = rules.iter().filter(|(_, table)| *table == self.table);
+        let own = Vec::from_iter(own.map(|(priority, _)| *priority));
+        let is_ahead = own.iter().any(|&priority| priority <= ahead);
+        if !is_ahead {
+            let mut rule =
+                rt_rule::Request::new().set_create().set_excl().op_newrule_do(&self.rule());
+            rule.encode().push_priority(ahead).push_fwmark(self.mark).push_table(self.table);
+            netlink.request(&rule)?.recv_ack().map_err(os_error)?;
+            own.into_iter().try_for_each(|priority| self.remove_rule(netlink, priority))?;
+        }
         let mut route =
-            rt_route::Request::new().set_create().set_replace().op_newroute_do(&self.route());
+            rt_route::Request::new().set_create().set_excl().op_newroute_do(&self.route());
         route.encode().push_table(self.table).push_oif(LOOPBACK);
-        netlink.request(&route)?.recv_ack().map_err(os_error)?;
-        let mut rule = rt_rule::Request::new().set_create().set_excl().op_newrule_do(&self.rule());
-        rule.encode().push_priority(RULE_PRIORITY).push_fwmark(self.mark).push_table(self.table);
-        tolerate(netlink.request(&rule)?.recv_ack().map_err(os_error), &[libc::EEXIST])
+        match netlink.request(&route)?.recv_ack().map_err(os_error) {
+            Err(error) if error.kind() == io::ErrorKind::AlreadyExists => Ok(!is_ahead),
+            added => added.map(|()| true),
+        }
     }
 
     pub fn remove(self, netlink: &mut Netlink) -> io::Result<()> {
-        const ABSENT: &[i32] = &[libc::ENOENT, libc::ESRCH, libc::EAFNOSUPPORT, libc::EOPNOTSUPP];
-        let mut rule = rt_rule::Request::new().op_delrule_do(&self.rule());
-        rule.encode().push_priority(RULE_PRIORITY).push_fwmark(self.mark).push_table(self.table);
-        tolerate(netlink.request(&rule)?.recv_ack().map_err(os_error), ABSENT)?;
+        for (priority, table) in self.rules(netlink).unwrap_or_default() {
+            if table == self.table {
+                self.remove_rule(netlink, priority)?;
+            }
+        }
         let mut route = rt_route::Request::new().op_delroute_do(&self.route());
         route.encode().push_table(self.table).push_oif(LOOPBACK);
         tolerate(netlink.request(&route)?.recv_ack().map_err(os_error), ABSENT)
     }
 
-    /// Asks the kernel where it would send a marked packet for another host.
-    pub fn works(self, netlink: &mut Netlink) -> bool {
-        is_delivered_here(netlink, None, elsewhere(self.family), self.mark)
+    /// Asks the kernel where it would send a marked packet from `source` to another host.
+    pub fn works(self, netlink: &mut Netlink, source: IpAddr) -> bool {
+        is_delivered_here(netlink, Some(source), elsewhere(self.family), self.mark)
+    }
+
+    /// The priority and the table of each rule of the family.
+    fn rules(self, netlink: &mut Netlink) -> io::Result<Vec<(u32, u32)>> {
+        let header = FibRuleHdr { family: self.family.number(), ..FibRuleHdr::default() };
+        let request = rt_rule::Request::new().op_getrule_dump(&header);
+        let (mut replies, mut rules) = (netlink.request(&request)?, Vec::new());
+        while let Some(reply) = replies.recv() {
+            let (_, rule) = reply.map_err(os_error)?;
+            rules.push((rule.get_priority().unwrap_or(0), rule.get_table().unwrap_or(0)));
+        }
+        Ok(rules)
+    }
+
+    fn remove_rule(self, netlink: &mut Netlink, priority: u32) -> io::Result<()> {
+        let mut rule = rt_rule::Request::new().op_delrule_do(&self.rule());
+        rule.encode().push_priority(priority).push_fwmark(self.mark).push_table(self.table);
+        tolerate(netlink.request(&rule)?.recv_ack().map_err(os_error), ABSENT)
     }
 
     fn route(self) -> Rtmsg {

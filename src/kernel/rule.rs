@@ -22,6 +22,8 @@ pub enum Field {
     OutputInterface,
     /// The user whose socket sent it.
     User,
+    /// Its class for traffic control.
+    Priority,
     /// The octets at this offset in the IP header, and their number.
     Network(usize, usize),
     /// The octets at this offset from the start of the transport header, and their number.
@@ -32,7 +34,7 @@ impl Field {
     fn len(self) -> usize {
         match self {
             Self::Family | Self::Protocol => 1,
-            Self::InputInterface | Self::OutputInterface | Self::User => 4,
+            Self::InputInterface | Self::OutputInterface | Self::User | Self::Priority => 4,
             Self::Network(_, len) | Self::Transport(_, len) => len,
         }
     }
@@ -43,6 +45,13 @@ impl Field {
 pub enum Nat {
     Source = 0,
     Destination = 1,
+}
+
+/// How a closed port answers.
+#[derive(Clone, Copy)]
+pub enum Refusal {
+    TcpReset = 1,
+    PortUnreachable = 2,
 }
 
 /// A rule ends at its first test that fails.
@@ -59,7 +68,8 @@ enum Expression {
     Lookup { set: &'static CStr, flags: u32 },
     ChangeSet { set: &'static CStr, operation: u32 },
     Store { offset: usize, len: usize, checksum: Option<usize> },
-    StoreMark,
+    StoreMeta(MetaKeys),
+    Reject(Refusal),
     Translate(Nat, Family),
     Verdict(VerdictCode),
 }
@@ -112,7 +122,20 @@ impl Rule {
     }
 
     pub fn set_mark(self, mark: u32) -> Self {
-        self.then(Expression::Constant(mark.to_ne_bytes().into())).then(Expression::StoreMark)
+        self.set_meta(MetaKeys::Mark, mark)
+    }
+
+    pub fn set_priority(self, priority: u32) -> Self {
+        self.set_meta(MetaKeys::Priority, priority)
+    }
+
+    fn set_meta(self, key: MetaKeys, value: u32) -> Self {
+        self.then(Expression::Constant(value.to_ne_bytes().into())).then(Expression::StoreMeta(key))
+    }
+
+    /// Drops the packet, and answers as a closed port does.
+    pub fn reject(self, refusal: Refusal) -> Self {
+        self.then(Expression::Reject(refusal))
     }
 
     /// Translates one end of the connection to `address`. Later NAT chains then leave it alone.
@@ -160,6 +183,7 @@ impl Expression {
                     Field::InputInterface => Err(MetaKeys::Iif),
                     Field::OutputInterface => Err(MetaKeys::Oif),
                     Field::User => Err(MetaKeys::Skuid),
+                    Field::Priority => Err(MetaKeys::Priority),
                     Field::Network(offset, _) => Ok((PayloadBase::NetworkHeader, offset)),
                     Field::Transport(offset, _) => Ok((PayloadBase::TransportHeader, offset)),
                 };
@@ -212,17 +236,20 @@ impl Expression {
                 let payload = payload.push_csum_type(checksum.is_some().into());
                 payload.push_csum_offset(checksum.unwrap_or(0) as u32).end_nested()
             }
-            Self::StoreMark => element
-                .nested_data_meta()
-                .push_key(MetaKeys::Mark as u32)
-                .push_sreg(REGISTER)
-                .end_nested(),
+            Self::StoreMeta(key) => {
+                element.nested_data_meta().push_key(key as u32).push_sreg(REGISTER).end_nested()
+            }
             Self::Translate(nat, family) => element
                 .nested_data_nat()
                 .push_type(nat as u32)
                 .push_family(family.number().into())
                 .push_reg_addr_min(REGISTER)
                 .end_nested(),
+            Self::Reject(refusal) => {
+                const PORT_UNREACHABLE: u8 = 1;
+                let reject = element.nested_data_reject().push_type(refusal as u32);
+                reject.push_icmp_code(PORT_UNREACHABLE).end_nested()
+            }
             Self::Verdict(code) => {
                 let immediate =
                     element.nested_data_immediate().push_dreg(Registers::RegVerdict as u32);

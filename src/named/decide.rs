@@ -150,7 +150,7 @@ impl NamedConf {
                 if check.setting.is_none() {
                     check.position = &scopes[0].position;
                 }
-                vec![Check { primaries: zone.map(|zone| &zone.primaries), ..check }]
+                vec![Check { primaries: zone.map(|zone| &*zone.primaries), ..check }]
             }
             (Action::Notify, _) => Vec::new(),
         }

@@ -124,20 +124,23 @@ pub struct View {
     pub zones: Vec<Zone>,
 }
 
+#[derive(Clone)]
 pub struct Zone {
     pub name: Name,
     pub kind: ZoneKind,
     pub options: Options,
     /// The addresses from which a secondary takes its data, and NOTIFY.
-    pub primaries: Acl,
-    pub update_policy: Option<UpdatePolicy>,
+    pub primaries: Arc<Acl>,
+    pub update_policy: Option<Arc<UpdatePolicy>>,
+    /// The view that has the zone, if the statement only refers to that.
+    in_view: Option<String>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum ZoneKind {
     Primary,
     Secondary,
-    /// A zone that the server is no authority for, such as `hint` or `forward`, or an `in-view`.
+    /// A zone that the server is no authority for, such as `hint` or `forward`.
     Other,
 }
 
@@ -168,6 +171,7 @@ impl UpdateRule {
 }
 
 /// The statements of `options`, a view or a zone that depend on who asks.
+#[derive(Clone)]
 pub struct Options {
     /// Where the block begins.
     pub position: Position,
@@ -184,12 +188,13 @@ impl Options {
     }
 }
 
+#[derive(Clone)]
 pub struct Setting {
     pub position: Position,
     /// The list of a statement that takes one. It is empty for any other.
     pub acl: Arc<Acl>,
     /// The `acl` statements that the list names, each with its line.
-    pub named_acls: Vec<(String, Position)>,
+    pub named_acls: Arc<[(String, Position)]>,
     /// False if the statement says `no`, or has an empty block.
     pub enabled: bool,
 }
@@ -217,4 +222,19 @@ pub enum Clause {
     Recursion,
     RequireServerCookie,
     Sortlist,
+}
+
+impl Clause {
+    fn is_inherited_by_zones(self) -> bool {
+        use Clause::*;
+        matches!(
+            self,
+            AllowNotify
+                | AllowQuery
+                | AllowQueryOn
+                | AllowTransfer
+                | AllowUpdate
+                | AllowUpdateForwarding
+        )
+    }
 }

@@ -45,13 +45,14 @@ pub(super) fn configuration(top: &[Statement], start: Position) -> Result<NamedC
         conf.keys.extend(all(block, "key").map(key).collect::<Result<Vec<_>, _>>()?);
         let (options, zones) = (reader.options(block, position)?, reader.zones(block)?);
         if is_internet(statement) {
-            conf.views.push(View { name: Some(name.escape_debug().to_string()), options, zones });
+            conf.views.push(View { name: Some(view_name(name)), options, zones });
         }
     }
     if all(top, "view").next().is_none() {
         let options = reader.options(&[], &position)?;
         conf.views.push(View { name: None, options, zones: reader.zones(top)? });
     }
+    share_zones(&mut conf);
     for statement in top {
         // These take one block or two words, so anything more is a statement that ran on.
         if ["controls", "logging", "server", "statistics-channels"]
@@ -67,6 +68,34 @@ pub(super) fn configuration(top: &[Statement], start: Position) -> Result<NamedC
     Ok(conf)
 }
 
+/// Makes each `in-view` zone a copy of the zone that it names, with the lists that this inherits.
+fn share_zones(conf: &mut NamedConf) {
+    let defined = conf.zones().filter(|(_, zone)| zone.in_view.is_none());
+    let defined: HashMap<_, _> =
+        defined.map(|(view, zone)| ((&view.name, &zone.name), (view, zone))).collect();
+    let copy = |zone: &Zone| {
+        zone.in_view.as_ref()?;
+        let &(view, original) = defined.get(&(&zone.in_view, &zone.name))?;
+        let mut copy = original.clone();
+        for (clause, setting) in view.options.iter().chain(conf.options.iter()) {
+            if clause.is_inherited_by_zones() {
+                copy.options.settings.entry(clause).or_insert_with(|| setting.clone());
+            }
+        }
+        Some(copy)
+    };
+    let copies: Vec<_> = conf.zones().map(|(_, zone)| copy(zone)).collect();
+    for (zone, copy) in conf.views.iter_mut().flat_map(|view| &mut view.zones).zip(copies) {
+        if let Some(copy) = copy {
+            *zone = copy;
+        }
+    }
+}
+
+fn view_name(word: &str) -> String {
+    word.escape_debug().to_string()
+}
+
 struct Reader<'a> {
     acls: Definitions<'a>,
     server_lists: HashMap<String, &'a Statement>,
@@ -78,20 +107,29 @@ impl Reader<'_> {
         options: &[Statement],
         position: &Position,
     ) -> Result<Vec<Listener>, Error> {
-        let default_port =
-            all(options, "port").next().map(|statement| port(statement.value()?, statement));
-        let default_port = default_port.transpose()?.unwrap_or(53);
+        let port_of = |keyword, default| {
+            let statement = all(options, keyword).next();
+            statement.map_or(Ok(default), |statement| port(statement.value()?, statement))
+        };
+        let default_port = port_of("port", 53)?;
         let mut listeners = Vec::new();
         for (keyword, ipv6) in [("listen-on", false), ("listen-on-v6", true)] {
             for statement in all(options, keyword) {
                 let tls =
                     statement.after("tls").is_some_and(|name| !name.eq_ignore_ascii_case("none"));
-                let port = statement.after("port").map(|text| port(text, statement));
+                let http = statement.after("http").is_some();
+                let port = match (statement.after("port"), tls, http) {
+                    (Some(text), ..) => port(text, statement)?,
+                    (None, true, true) => port_of("https-port", 443)?,
+                    (None, true, false) => port_of("tls-port", 853)?,
+                    (None, false, true) => port_of("http-port", 80)?,
+                    (None, false, false) => default_port,
+                };
                 listeners.push(Listener {
                     ipv6,
-                    port: port.transpose()?.unwrap_or(default_port),
+                    port,
                     addresses: Some(Arc::new(self.acls.list_in(statement)?)),
-                    plain: !tls && statement.after("http").or(statement.after("proxy")).is_none(),
+                    plain: !tls && !http && statement.after("proxy").is_none(),
                     position: statement.position.clone(),
                 });
             }
@@ -123,7 +161,7 @@ impl Reader<'_> {
                 _ => (self.acls.list_in(statement)?, !statement.block()?.is_empty()),
             };
             let (position, named_acls) =
-                (statement.position.clone(), self.acls.named_in(statement));
+                (statement.position.clone(), self.acls.named_in(statement).into());
             settings.insert(clause, Setting { position, acl: acl.into(), named_acls, enabled });
         }
         Ok(Options { position: position.clone(), settings })
@@ -142,8 +180,13 @@ impl Reader<'_> {
                     _ => ZoneKind::Other,
                 },
                 options: self.options(block, position)?,
-                primaries: Acl::of(self.primaries(block)),
-                update_policy: all(block, "update-policy").next().map(update_policy).transpose()?,
+                primaries: Acl::of(self.primaries(block)).into(),
+                update_policy: all(block, "update-policy")
+                    .next()
+                    .map(update_policy)
+                    .transpose()?
+                    .map(Arc::new),
+                in_view: all(block, "in-view").next().and_then(|it| it.word(1)).map(view_name),
             };
             // A file's name is one word, so more than that is a statement that ran on.
             all(block, "file").try_for_each(|file| file.value().map(drop))?;

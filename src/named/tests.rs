@@ -146,7 +146,7 @@ fn a_key_is_for_rndc_if_nothing_else_names_it() {
 
 #[test]
 fn listeners_have_the_default_port_and_every_address_unless_told() {
-    let text = "options { port 5353; listen-on { !10.0.0.1; 10/8; }; listen-on port 853 tls t { any; }; };";
+    let text = "options { port 5353; listen-on { !10.0.0.1; 10/8; }; listen-on tls t { any; }; };";
     let conf = load(&[("main", text)]).unwrap();
     let covers = |listener: &Listener| {
         ["10.0.0.1", "10.0.0.2", "::1"].map(|address| listener.covers(address.parse().unwrap()))
@@ -160,4 +160,16 @@ fn listeners_have_the_default_port_and_every_address_unless_told() {
             (5353, true, [false, false, true])
         ]
     );
+}
+
+#[test]
+fn each_transport_has_a_default_port_of_its_own() {
+    let listeners = "listen-on tls t { any; }; listen-on tls t http h { any; };
+        listen-on tls none http h { any; }; listen-on tls none { any; }; listen-on-v6 { none; };";
+    for (options, expected) in
+        [("", [853, 443, 80, 53]), ("tls-port 1; https-port 2; http-port 3; port 4;", [1, 2, 3, 4])]
+    {
+        let conf = load(&[("main", &format!("options {{ {listeners} {options} }};"))]).unwrap();
+        assert_eq!(Vec::from_iter(conf.listeners[..4].iter().map(|it| it.port)), expected);
+    }
 }

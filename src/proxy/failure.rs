@@ -54,7 +54,7 @@ pub enum Failure {
     NoUpstreamKey,
     #[error("upstream {0}, so the client got no answer either")]
     Unanswered(Fault),
-    #[error("the client is in the server's blackhole list, so it got no answer")]
+    #[error("the server ignores this client's address or port, so it got no answer")]
     Blackholed,
     #[error("the change was not saved: {0}")]
     Store(Box<str>),

@@ -3,15 +3,18 @@
 use std::sync::Arc;
 
 use super::request::{Credential, Foreign};
-use super::{Case, Exchange, Failure, Proxy, Request, Route, Verdict};
+use super::{Case, Exchange, Failure, Peer, Proxy, Request, Route, Transport, Verdict};
 use crate::key::{Holder, Identity, Key};
-use crate::policy::Operation;
+use crate::policy::{Operation, Server};
 use crate::time::Timestamp;
 use crate::tsig::{Rejection, RequestError, Tsig};
 use crate::wire::{self, Frames, Mode, Opcode};
 
 /// A request from the future may become valid while it waits at the server, for up to so many seconds.
 const DELAY: u16 = 60;
+
+/// The UDP ports of services that answer anything. BIND drops requests from them.
+const ECHOING_PORTS: [u16; 4] = [7, 13, 19, 37];
 
 impl Case<'_> {
     /// The key of the server's that `holder` has, or that its negotiated key descends from.
@@ -79,6 +82,16 @@ impl Case<'_> {
             }
             Credential::Sig0(_) | Credential::Rejected(_) => false,
         }
+    }
+}
+
+impl Request {
+    /// Whether we must drop it because the server would, and either cannot tell or may not get it.
+    pub(super) fn would_be_ignored(&self, server: &Server) -> bool {
+        let Peer { address, transport } = self.peer;
+        // The server drops a query by itself, but we might answer anything else.
+        transport == Transport::Udp && ECHOING_PORTS.contains(&address.port())
+            || self.operation != Operation::Query && server.ignores(address.ip())
     }
 }
 

@@ -126,11 +126,7 @@ impl Proxy {
             Err(_) => Request::unreadable(peer, outbound, header),
         };
         request.in_place = in_place;
-        // The server drops a query by itself, but we might answer anything else.
-        if in_place
-            && request.operation != Operation::Query
-            && rules.policy.server.ignores(peer.address.ip())
-        {
+        if in_place && request.would_be_ignored(&rules.policy.server) {
             return request.conclude(Err(Failure::Blackholed));
         }
         let message = match head.and_then(|head| Message::scan_after(head, bytes)) {

@@ -151,7 +151,9 @@ def test_the_steps_of_the_manual_serve_a_key_and_a_secondary_without_one(start):
     rules = re.search(r'zone "example.com" { …;(.*)};', page)[1]
     bind = start(Bind, keys=[UPSTREAM], zones=f'zone "{ZONE}" {{ type primary; file "zone"; {rules} }};')
     unsigned = re.search(r"\[unsigned]\n.*", page)[0].replace("192.0.2.1", "127.0.0.2")
-    proxy = start(Proxy, bind, unsigned, resign=True)
+    proxy = start(
+        Proxy, bind, f'{unsigned}\n[[grant]]\nidentity = "{CLIENT.name}"\nallow = ["update"]', resign=True
+    )
     assert nsupdate(proxy, f"update add www.{ZONE} 60 A 192.0.2.1", key=CLIENT).returncode == 0
     assert ["www" in dig(proxy, "-b", f"127.0.0.{n}", ZONE, "AXFR") for n in (2, 3)] == [True, False]
     named_conf = ["--named-conf", bind.folder / "named.conf"]

@@ -5,6 +5,7 @@ import re
 import shutil
 import signal
 import socket
+import struct
 import tempfile
 from concurrent.futures import ThreadPoolExecutor
 
@@ -201,6 +202,30 @@ def test_a_server_cookie_from_before_the_start_still_counts(site, start):
     is_answered, cookie = ask(b"8 octets")
     start(Interceptor, named)
     assert [is_answered, ask(cookie)[0], ask(cookie, OFFICE)[0]] == [False, True, False]
+
+
+@pytest.mark.parametrize("port", [0, 7, 19, 4000])
+def test_no_source_port_gets_around_a_grant(site, start, port):
+    named = start(Named, simple())
+    proxy = start(Interceptor, named, f'[[grant]]\nidentity = "{CLIENT.name}"\nallow = ["notify"]')
+    update = wire.Chain(CLIENT).sign(addition("www").to_wire())
+    with site.clients(), socket.socket(socket.AF_INET, socket.SOCK_RAW, socket.IPPROTO_UDP) as raw:
+        raw.sendto(struct.pack(">4H", port, 53, 8 + len(update), 0) + update, (SERVER, 0))
+    proxy.explains("unanswered" if port in (7, 19) else "no_grant")
+    assert not named.changes()
+
+
+def test_the_limits_and_timeouts_of_the_server_apply_to_tcp_clients(site, start):
+    proxy = start(Interceptor, start(Named, simple("tcp-clients 5; tcp-idle-timeout 5;")))
+    assert all(soa_is_served(site, source=source, tcp=True) for source in [STRANGER, OFFICE] * 15)
+    assert "TIME-WAIT" not in run("ss", "-Htan", f"src {OFFICE}").stdout
+    with site.connect() as connection:
+        connection.send(wire.message([wire.question(ZONE)]))
+        assert connection.receive() and connection.receive() is None
+    with site.connect() as connection:
+        connection.send(b"runt")
+        assert connection.receive() is None
+    assert proxy.metric("upstream_connects_total") == 31
 
 
 def test_requests_that_share_an_id_all_get_their_own_signed_replies(site, start):

@@ -334,6 +334,43 @@ def test_it_may_start_before_the_server_and_follows_its_restart(site, start, tmp
             named.kill()
 
 
+def test_the_ports_of_a_server_that_has_ended_are_closed(site, named, proxy):
+    named.kill()
+    eventually(lambda: proxy.metric("intercept_endpoints") == 0, "the proxy to notice")
+    for path in PATHS:
+        with site.socket(socket.SOCK_STREAM if path["tcp"] else socket.SOCK_DGRAM, path["source"]) as sock:
+            with pytest.raises(ConnectionRefusedError):
+                sock.connect((path["to"], 53))
+                sock.send(QUERY)
+                sock.recv(512)
+    proxy.freeze()
+    named.start()
+    assert answered_by(site) == {None}, "nothing gets around the proxy while it has yet to look"
+    proxy.thaw()
+    proxy.await_ready()
+    assert answered_by(site) == {"proxy"}
+
+
+def test_a_listener_for_tls_is_left_alone_and_does_not_hide_the_plain_one(site, start):
+    named = start(Named, simple("listen-on tls ephemeral { any; }; listen-on { any; };"))
+    proxy = start(Interceptor, named)
+    with site.clients():
+        assert "hostmaster" in dig(Server(None, 853), "+tls", ZONE, "SOA", host=SERVER)
+    assert proxy.requests() == 0 and answered_by(site) == {"proxy"}
+    proxy.await_log("are not intercepted")
+
+
+def test_large_replies_over_ipv6_fit_any_path(site, start):
+    records = "".join(f'big TXT "{number:0200}"\n' for number in range(6))
+    start(Interceptor, start(Named, simple("max-udp-size 4096;", records=records)))
+    with site.clients():
+        nft(
+            "table ip6 path { chain in { type filter hook prerouting priority -500; meta length > 1280 drop; }; }"
+        )
+    query = wire.message([wire.question(f"big.{ZONE}", 16)], additional=[wire.opt(4096)])
+    assert 1280 < len(site.ask(query, STRANGER6, SERVER6)) < 1450
+
+
 def test_a_server_on_several_ports(site, start):
     named = start(Named, simple(f"listen-on {{ any; }}; listen-on port 5300 {{ {SERVER}; }};"))
     start(Interceptor, named)
@@ -356,14 +393,47 @@ def test_lost_routes_come_back(site, proxy, removal):
     assert answered_by(site) == {"proxy"} and is_served(site)
 
 
-def test_it_is_not_ready_and_steps_aside_while_another_rule_takes_the_replies(site, proxy):
-    ip("rule add priority 50 table main")
+@pytest.mark.parametrize("selector", [f"from {SERVER}", f"to {STRANGER}", "not fwmark 51820", "priority 5"])
+def test_its_routing_rule_moves_ahead_of_one_that_is_added(site, start, named, selector):
+    ip(f"route add default via {CLIENT_HOST} table 100")
+    before, proxy = run("ip", "rule").stdout, start(Interceptor, named)
+    ip(f"rule add {selector} table 100")
+    eventually(lambda: proxy.metric("intercept_restored_total") == 1, "the count")
+    assert answered_by(site) == {"proxy"} and is_served(site)
+    proxy.stop()
+    ip("rule del table 100")
+    assert run("ip", "rule").stdout == before
+
+
+def test_it_is_not_ready_and_steps_aside_while_a_rule_cannot_be_passed(site, proxy):
+    ip(f"rule add priority 1 from {SECOND_ADDRESS} table main")
     proxy.await_ready(503)
     assert "routing rule" in proxy.http("/readyz")[1]
     assert who_answers(site) == "server" and is_served(site)
-    ip("rule del priority 50")
+    ip("rule del table main priority 1")
     proxy.await_ready()
     assert answered_by(site) == {"proxy"} and is_served(site)
+
+
+@pytest.mark.parametrize("marking", ["meta mark set ct mark", "meta mark set 7"])
+def test_behind_a_firewall_that_overwrites_marks(site, proxy, marking):
+    nft(f"table inet wan {{ chain out {{ type route hook output priority mangle; {marking}; }}; }}")
+    eventually(lambda: "mark_again" in nft("list ruleset"), "the second mark")
+    assert answered_by(site) == {"proxy"} and is_served(site) and proxy.http("/readyz")[0] == 200
+
+
+def test_it_steps_aside_while_the_firewall_drops_its_loopback_traffic(site, named, proxy):
+    strict = FIREWALL.replace("iif lo accept", "ip saddr 127.0.0.0/8 accept")
+    nft(strict.replace("meta l4proto", "iif eth0 meta l4proto"))
+    proxy.await_ready(503)
+    eventually(lambda: "the firewall drops" in proxy.http("/readyz")[1], "the reason")
+    assert answered_by(site) == {"server"} and is_served(site)
+    nft("flush ruleset")
+    proxy.await_ready()
+    assert answered_by(site) == {"proxy"}
+    proxy.stop()
+    nft(strict.replace("meta l4proto", "iif eth0 meta l4proto"))
+    assert "iif lo accept" in fails_to_start(BINARY)
 
 
 def test_two_proxies_serve_two_servers_but_never_the_same(site, start):

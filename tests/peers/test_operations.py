@@ -198,7 +198,7 @@ def doctor(tmp_path, port, key=None):
 def test_doctor_on_healthy_servers(start, tmp_path):
     for server in (start(Bind, keys=[UPSTREAM], acl=f"key {UPSTREAM.name}"), start(Knot, UPSTREAM)):
         result = doctor(tmp_path, server.port, UPSTREAM)
-        assert result.returncode == 0 and re.findall(r"^\w+", result.stdout, re.M) == ["ok"] * 6, (
+        assert result.returncode == 0 and re.findall(r"^\w+", result.stdout, re.M) == ["ok"] * 6 + ["skip"], (
             result.stdout
         )
         assert server.records(ZONE, "SOA")[0].split()[2] == "1"

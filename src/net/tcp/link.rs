@@ -37,7 +37,10 @@ pub(super) struct Link {
     request_bytes: usize,
     /// While the client is not reading, neither do we, and the upstream is not to blame.
     paused: bool,
-    /// Set once the server has left a request unanswered, and the client is to see the same.
+    /// Whether the connection to the server lasts as long as the client's, and ends it. The
+    /// server's own limits and timeouts then apply to the client.
+    is_paired: bool,
+    /// Set once the server has closed, or left a request unanswered. The client is to see the same.
     pub(super) hung_up: bool,
 }
 
@@ -64,6 +67,7 @@ impl Link {
     pub(super) fn new(server: Arc<Server>, origin: Option<Origin>) -> Self {
         Self {
             detours: Detours::new(server.service.clone()),
+            is_paired: server.service.upstream.authorizes,
             server,
             origin,
             connection: None,
@@ -104,8 +108,11 @@ impl Link {
     ) {
         match verdict {
             Verdict::Done(report) => {
-                self.hung_up |=
-                    matches!(report.result, Err(Failure::Unanswered(_) | Failure::Blackholed));
+                self.hung_up |= match report.result {
+                    Err(Failure::Unanswered(_) | Failure::Blackholed) => true,
+                    Err(Failure::NotARequest) => self.is_paired,
+                    _ => false,
+                };
                 self.server.service.record(&report);
             }
             Verdict::Forward(exchange) => self.forward(exchange, request, now, replies),
@@ -141,6 +148,7 @@ impl Link {
         let resumed = self.resume(cx, now, &mut client.outgoing);
         let in_flight = self.pending.len();
         let moved = self.transfer(cx, now, client).unwrap_or_else(|fault| {
+            self.hung_up |= self.is_paired && self.pending.is_empty();
             self.reconnect(fault, now, &mut client.outgoing);
             true
         });
@@ -153,7 +161,9 @@ impl Link {
             let deadline = now.instant + self.server.service.upstream.timeout;
             self.send(Pending { deadline, ..blocked }, now, &mut client.outgoing);
         }
-        if let Some(mut connection) = self.connection.take_if(|_| self.pending.is_empty())
+        if self.is_paired && self.pending.is_empty() {
+            self.connection.iter_mut().for_each(|connection| connection.stream.shrink());
+        } else if let Some(mut connection) = self.connection.take_if(|_| self.pending.is_empty())
             && connection.clean
             && connection.stream.incoming.is_empty()
             && !connection.stream.has_unsent()
@@ -233,8 +243,10 @@ impl Link {
         client: &mut Stream,
     ) -> Result<bool, Fault> {
         let mut progressed = false;
-        while let Some(connection) =
-            self.connection.as_mut().filter(|_| !client.is_congested() && !self.pending.is_empty())
+        while let Some(connection) = self
+            .connection
+            .as_mut()
+            .filter(|_| !client.is_congested() && (self.is_paired || !self.pending.is_empty()))
         {
             if connection.stream.incoming.has_next() {
                 self.receive(now, &mut client.outgoing);
@@ -372,6 +384,10 @@ impl Drop for Link {
     fn drop(&mut self) {
         for pending in self.pending.drain().map(|(_, pending)| pending).chain(self.blocked.take()) {
             self.server.service.record(&pending.exchange.abandon());
+        }
+        // In TIME_WAIT, the connections of one busy client would use up the ports for its address.
+        if let Some(connection) = self.connection.as_ref().filter(|_| self.is_paired) {
+            connection.stream.abort();
         }
     }
 }

@@ -46,6 +46,9 @@ enum Order {
 
 pub(super) fn prepare_listener(socket: &Socket, address: SocketAddr) -> io::Result<()> {
     enlarge(socket);
+    // A sandbox may lack these options, and replies of the usual sizes do without them.
+    #[cfg(target_os = "linux")]
+    let _ = linux::fragment_early(socket, address.is_ipv6());
     match address.ip().is_unspecified() {
         true => sys::report_destination(socket, address.is_ipv6()),
         false => Ok(()),
