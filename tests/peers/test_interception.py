@@ -360,15 +360,15 @@ def test_a_listener_for_tls_is_left_alone_and_does_not_hide_the_plain_one(site, 
     proxy.await_log("are not intercepted")
 
 
-def test_large_replies_over_ipv6_fit_any_path(site, start):
-    records = "".join(f'big TXT "{number:0200}"\n' for number in range(6))
+def test_fragments_over_ipv6_fit_any_path(site, start):
+    records = "".join(f'big TXT "{number:0200}"\n' for number in range(10))
     start(Interceptor, start(Named, simple("max-udp-size 4096;", records=records)))
     with site.clients():
         nft(
             "table ip6 path { chain in { type filter hook prerouting priority -500; meta length > 1280 drop; }; }"
         )
     query = wire.message([wire.question(f"big.{ZONE}", 16)], additional=[wire.opt(4096)])
-    assert 1280 < len(site.ask(query, STRANGER6, SERVER6)) < 1450
+    assert len(site.ask(query, STRANGER6, SERVER6)) > 2000
 
 
 def test_a_server_on_several_ports(site, start):

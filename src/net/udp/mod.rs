@@ -48,7 +48,7 @@ pub(super) fn prepare_listener(socket: &Socket, address: SocketAddr) -> io::Resu
     enlarge(socket);
     // A sandbox may lack these options, and replies of the usual sizes do without them.
     #[cfg(target_os = "linux")]
-    let _ = linux::fragment_early(socket, address.is_ipv6());
+    let _ = linux::fragment_like_bind(socket, address.is_ipv6());
     match address.ip().is_unspecified() {
         true => sys::report_destination(socket, address.is_ipv6()),
         false => Ok(()),

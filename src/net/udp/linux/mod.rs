@@ -28,9 +28,9 @@ pub(super) fn never_fragment(socket: &Socket) -> io::Result<()> {
     set_option(socket, libc::IPPROTO_IP, libc::IP_MTU_DISCOVER, libc::IP_PMTUDISC_DO)
 }
 
-/// Has large replies fragmented so that they arrive on any path, as BIND's do. Reports of a
-/// smaller path could be forged, and those about an intercepted reply do not reach us.
-pub(super) fn fragment_early(socket: &Socket, ipv6: bool) -> io::Result<()> {
+/// Fragments large replies as BIND does: by routers for IPv4, and to the smallest size for IPv6.
+/// A report of a smaller path could be forged, and one about an intercepted reply does not reach us.
+pub(super) fn fragment_like_bind(socket: &Socket, ipv6: bool) -> io::Result<()> {
     const MIN_IPV6_MTU: i32 = 1280;
     if ipv6 {
         set_option(socket, libc::IPPROTO_IPV6, libc::IPV6_MTU, MIN_IPV6_MTU)?;
