@@ -132,16 +132,22 @@ pub(super) fn name(word: &str) -> Result<Name, &'static str> {
 }
 
 pub(super) fn parse(main: PathBuf, files: &mut dyn Files) -> Result<Vec<Statement>, Error> {
+    let start = Position { file: main.as_path().into(), line: 1 };
     let mut parser = Parser {
         files,
-        position: Position { file: main.as_path().into(), line: 1 },
+        position: start.clone(),
         stack: vec![Input::Waiting { path: main, included_at: None }],
         directory: None,
         bytes: 0,
         opened: 0,
         parts: 0,
     };
-    parser.block(None, 0, false)
+    let statements = parser.block(None, 0, false)?;
+    // To load such a file would revoke every key.
+    match parser.parts {
+        0 => Err(start.error("the file has no statement, as if it were half written")),
+        _ => Ok(statements),
+    }
 }
 
 struct Parser<'a> {

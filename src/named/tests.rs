@@ -107,6 +107,14 @@ fn a_broken_file_gives_its_path_and_line() {
 }
 
 #[test]
+fn an_include_may_be_empty_but_not_the_main_file() {
+    assert!(load(&[("main", "include \"inc\";"), ("inc", "")]).is_ok());
+    assert!(
+        load(&[("main", "\n")]).err().unwrap().starts_with("main:1: the file has no statement")
+    );
+}
+
+#[test]
 fn lists_that_double_at_each_step_are_refused() {
     let step = |n| format!("acl a{} {{ a{n}; a{n}; }};", n + 1);
     let text = format!("acl a0 {{ any; }}; {}", (0..40).map(step).collect::<String>());
