@@ -48,6 +48,10 @@ impl Case<'_> {
                 server.verifies_alike && (skew.0 < 0 || skew.exceeds(allowed.saturating_add(DELAY)))
             }
             RequestError::Truncated { .. } if is_update => server.verifies_alike,
+            // Old servers have been fooled by an empty or oversized MAC, but not by a short one.
+            RequestError::MacSize { algorithm, len } if is_update => {
+                server.verifies_alike && (1..algorithm.hash.len()).contains(&len)
+            }
             _ => !is_update,
         };
         request.in_place && leaves && server.shares(rejection.key_name())
