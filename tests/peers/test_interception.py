@@ -364,9 +364,8 @@ def test_fragments_over_ipv6_fit_any_path(site, start):
     records = "".join(f'big TXT "{number:0200}"\n' for number in range(10))
     start(Interceptor, start(Named, simple("max-udp-size 4096;", records=records)))
     with site.clients():
-        nft(
-            "table ip6 path { chain in { type filter hook prerouting priority -500; meta length > 1280 drop; }; }"
-        )
+        hook = "type filter hook prerouting priority -500"
+        nft(f"table ip6 path {{ chain in {{ {hook}; meta length > 1280 drop; }}; }}")
     query = wire.message([wire.question(f"big.{ZONE}", 16)], additional=[wire.opt(4096)])
     assert len(site.ask(query, STRANGER6, SERVER6)) > 2000
 
