@@ -14,7 +14,7 @@ case ${1:-} in
   *)
     echo "Usage: $0 [--keep | --in-place]" >&2
     echo "  --keep      leave both servers running" >&2
-    echo "  --in-place  intercept a BIND on port 53, in network namespaces of the demo's own" >&2
+    echo "  --in-place  intercept a BIND on port 53, in network namespaces of its own, as root" >&2
     exit 2
     ;;
 esac
@@ -28,8 +28,8 @@ proxy=$(realpath "$DEMO_BINARY") part=$PWD/deploy/demo-$way.sh
 
 if [[ $way == in-place && -z ${DEMO_IS_IN_NAMESPACE:-} ]]; then
   as_root=()
-  ((EUID == 0)) || as_root=(--map-root-user)
-  DEMO_IS_IN_NAMESPACE=1 DEMO_BINARY=$proxy exec unshare "${as_root[@]}" --net deploy/demo.sh --in-place
+  ((EUID == 0)) || as_root=(sudo)
+  exec "${as_root[@]}" env DEMO_IS_IN_NAMESPACE=1 DEMO_BINARY="$proxy" unshare --net deploy/demo.sh --in-place
 fi
 
 work=$(mktemp -d)

@@ -33,6 +33,11 @@ pub enum Error {
     #[error("upstream.intercept needs the capability CAP_NET_ADMIN; run as root, or grant that")]
     NoCapability,
     #[error(
+        "upstream.intercept has CAP_NET_ADMIN, but the kernel refuses its rules, as it may in a \
+         user namespace such as a rootless container's; run it outside one"
+    )]
+    Forbidden,
+    #[error(
         "upstream.intercept cannot {action}: {source}; it needs Linux 5.12 or later, with {feature}"
     )]
     Kernel { action: &'static str, feature: &'static str, source: io::Error },
@@ -66,7 +71,10 @@ fn failed(action: &'static str, feature: &'static str) -> impl FnOnce(io::Error)
 }
 
 fn firewall_failed(source: io::Error) -> Error {
-    failed("set its rules", "nf_tables, its inet family and nft_reject")(source)
+    match source.kind() {
+        io::ErrorKind::PermissionDenied => Error::Forbidden,
+        _ => failed("set its rules", "nf_tables, its inet family and nft_reject")(source),
+    }
 }
 
 /// Our sockets for one port of the server's.

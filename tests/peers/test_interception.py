@@ -480,6 +480,14 @@ def test_net_admin_is_the_one_capability_that_it_needs(site, start, named):
     assert answered_by(site) == {"proxy"} and is_served(site)
 
 
+def test_a_kernel_that_refuses_its_rules_in_a_user_namespace_is_named():
+    namespaces = ["unshare", "--map-root-user", "--net"]
+    rewrite = "table inet t { chain c { type filter hook input priority 0; udp dport set 5; }; }"
+    is_refused = "not permitted" in run(*namespaces, "nft", rewrite).stdout
+    result = run(*namespaces, "timeout", "3", BINARY, "run", "--intercept", "--http", "0.0.0.0:0")
+    assert ("user namespace" if is_refused else "listening") in result.stdout, result.stdout
+
+
 @pytest.mark.parametrize("kind", [Knot, Nsd, PowerDns])
 def test_other_servers_with_keys_from_a_file(site, start, kind):
     options = {"port": 53, "server": f"listen: [{SERVER}@53, {SERVER6}@53]"} if kind is Knot else {}
