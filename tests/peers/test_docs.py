@@ -14,8 +14,9 @@ from lab.servers import TOKEN, Bind, Proxy, cli
 
 DOCS = Path(__file__).parents[2] / "docs"
 PAGES = {page.name: page.read_text() for page in DOCS.glob("*.md")}
+EVERY_PAGE = [*sorted(DOCS.glob("*.md")), *sorted(DOCS.parent.glob("*.md"))]
 EXAMPLES = [
-    example for page in sorted(PAGES) for example in re.findall(r"```toml\n(.*?)```", PAGES[page], re.S)
+    example for page in EVERY_PAGE for example in re.findall(r"```toml\n(.*?)```", page.read_text(), re.S)
 ]
 
 
@@ -23,6 +24,8 @@ EXAMPLES = [
 def test_every_configuration_example_is_valid(tmp_path, example):
     (tmp_path / "keys").write_text(UPSTREAM.statement + Key("site-a").statement)
     (tmp_path / "anchor.key").write_text("example.com. IN DNSKEY 257 3 15 " + ENCRYPTION_KEY)
+    (tmp_path / "signers").mkdir()
+    (tmp_path / "signers/host.key").write_text("host.example.com. IN KEY 512 3 15 " + ENCRYPTION_KEY)
     (tmp_path / "token").write_text(TOKEN)
     (tmp_path / "kek").write_text(ENCRYPTION_KEY)
     entry = f"addent -password -p DNS/ns1@R -k 1 -e aes256-cts\nsecret\nwkt {tmp_path}/dns.keytab\n"
@@ -32,9 +35,7 @@ def test_every_configuration_example_is_valid(tmp_path, example):
     assert result.returncode == 0 and "warning" not in result.stdout, result.stdout
 
 
-@pytest.mark.parametrize(
-    "page", [*sorted(DOCS.glob("*.md")), DOCS.parent / "README.md"], ids=lambda page: page.name
-)
+@pytest.mark.parametrize("page", EVERY_PAGE, ids=lambda page: page.name)
 def test_links_lead_somewhere_and_yaml_parses(page):
     for path, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text()):
         headings = re.findall(r"(?m)^#+ (.*)", (page.parent / (path or page.name)).read_text())
@@ -44,6 +45,18 @@ def test_links_lead_somewhere_and_yaml_parses(page):
     assert all(
         yaml.safe_load(example) for example in re.findall(r"```yaml\n(.*?)```", page.read_text(), re.S)
     )
+
+
+def test_the_readme_lists_every_page():
+    listing = (DOCS.parent / "README.md").read_text().split("## Documentation")[1]
+    assert sorted(re.findall(r"\]\(docs/(.*?)\)", listing)) == sorted(PAGES)
+
+
+def test_every_page_that_another_file_names_exists():
+    files = [file for folder in ("src", "deploy", "helm") for file in (DOCS.parent / folder).rglob("*")]
+    text = "".join(file.read_text(errors="replace") for file in files if file.is_file())
+    named = set(re.findall(r"docs/([\w-]+\.md)", text))
+    assert named and named <= set(PAGES)
 
 
 def test_a_module_imports_only_from_the_rows_above_it():
