@@ -56,17 +56,17 @@ pub fn matching(pattern: &str) -> io::Result<Vec<PathBuf>> {
 /// Comparing these works where change notification does not: across the kubelet's swap of a
 /// link, on bind mounts and on network file systems.
 #[derive(Clone, Debug, Default, PartialEq)]
-pub struct Snapshot(Vec<(Watched, u64)>);
+pub struct FileSnapshot(Vec<(WatchedPath, u64)>);
 
-impl Snapshot {
+impl FileSnapshot {
     /// To be called before the path is read, so that no change falls in between.
     pub fn add(&mut self, path: &Path) {
-        self.0.push(Watched::Path(path.into()).with_state());
+        self.0.push(WatchedPath::Path(path.into()).with_state());
     }
 
     /// Watches which paths match `pattern`, but not what is in them.
     pub fn add_pattern(&mut self, pattern: &str) {
-        self.0.push(Watched::Pattern(pattern.into()).with_state());
+        self.0.push(WatchedPath::Pattern(pattern.into()).with_state());
     }
 
     /// The same paths, as they are now.
@@ -76,12 +76,12 @@ impl Snapshot {
 }
 
 #[derive(Clone, Debug, PartialEq)]
-enum Watched {
+enum WatchedPath {
     Path(PathBuf),
     Pattern(String),
 }
 
-impl Watched {
+impl WatchedPath {
     fn with_state(self) -> (Self, u64) {
         let mut hasher = DefaultHasher::new();
         match &self {

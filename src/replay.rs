@@ -10,7 +10,7 @@ use std::time::Duration;
 
 use crate::digest;
 use crate::key::Key;
-use crate::sig0::Sig;
+use crate::sig0::Sig0;
 use crate::sync::lock;
 use crate::time::Timestamp;
 use crate::tsig::Tsig;
@@ -22,17 +22,17 @@ const MARGIN: Duration = Duration::from_secs(5);
 /// Names one signed request by what its signature covers, never by the signature: a MAC can be
 /// shortened and an ECDSA signature negated, and both still verify.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Claim {
+pub struct ReplayKey {
     /// After this, the signature's own time check turns a replay away.
     pub until: Timestamp,
     pub id: [u8; 16],
 }
 
-impl Claim {
+impl ReplayKey {
     pub fn of_tsig(message: &Message<'_>, tsig: &Tsig<'_>, key: &Key, max_fudge: u16) -> Self {
-        let (time, fudge) = (tsig.stamp.time, tsig.stamp.fudge);
+        let (time, fudge) = (tsig.variables.time, tsig.variables.fudge);
         let header = Header { id: tsig.original_id, ..message.unsigned_header() }.to_bytes();
-        let root = &key.holder.root.fingerprint;
+        let root = &key.owner.root.fingerprint;
         Self {
             until: time + Duration::from_secs(fudge.min(max_fudge).into()) + MARGIN,
             id: digest::of(&[
@@ -46,7 +46,7 @@ impl Claim {
         }
     }
 
-    pub fn of_sig0(message: &Message<'_>, sig: &Sig<'_>, max_fudge: u16, now: Timestamp) -> Self {
+    pub fn of_sig0(message: &Message<'_>, sig: &Sig0<'_>, max_fudge: u16, now: Timestamp) -> Self {
         Self {
             until: sig.valid_until(max_fudge, now) + MARGIN,
             id: digest::of(&[&sig.covered(&[], message)]),
@@ -56,9 +56,9 @@ impl Claim {
 
 /// What is known of a request.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Seen {
+pub enum ReplayStatus {
     /// Nothing. It is now the caller's to forward, and to [settle](Guard::settle).
-    Never,
+    New,
     /// It awaits the upstream.
     Pending,
     Answered(Flags),
@@ -66,41 +66,41 @@ pub enum Seen {
     Full,
 }
 
-pub struct Guard {
+pub struct ReplayCache {
     /// In order of their ends, each with the flags of its answer.
-    claims: Mutex<BTreeMap<Claim, Option<Flags>>>,
+    claims: Mutex<BTreeMap<ReplayKey, Option<Flags>>>,
     capacity: usize,
 }
 
-impl Guard {
+impl ReplayCache {
     pub fn new(capacity: usize) -> Self {
         Self { claims: Mutex::default(), capacity }
     }
 
-    pub fn claim(&self, claim: Claim, now: Timestamp) -> Seen {
+    pub fn claim(&self, claim: ReplayKey, now: Timestamp) -> ReplayStatus {
         let mut claims = lock(&self.claims);
         // Two out for each one in: room is made when it is needed, with no long pause.
         Self::expire(&mut claims, 2, now);
         match claims.get(&claim) {
-            Some(answer) => answer.map_or(Seen::Pending, Seen::Answered),
-            None if claims.len() >= self.capacity => Seen::Full,
+            Some(answer) => answer.map_or(ReplayStatus::Pending, ReplayStatus::Answered),
+            None if claims.len() >= self.capacity => ReplayStatus::Full,
             None => {
                 claims.insert(claim, None);
-                Seen::Never
+                ReplayStatus::New
             }
         }
     }
 
     /// The claim of an unsigned datagram between `ends`, which its copies share for a minute or two.
-    pub fn name_datagram(&self, ends: [SocketAddr; 2], bytes: &[u8], now: Timestamp) -> Claim {
+    pub fn name_datagram(&self, ends: [SocketAddr; 2], bytes: &[u8], now: Timestamp) -> ReplayKey {
         let id = digest::of(&[format!("{ends:?}").as_bytes(), bytes]);
         let [earlier, current] =
-            [1, 2].map(|minutes| Claim { until: Timestamp((now.0 / 60 + minutes) * 60), id });
+            [1, 2].map(|minutes| ReplayKey { until: Timestamp((now.0 / 60 + minutes) * 60), id });
         if lock(&self.claims).contains_key(&earlier) { earlier } else { current }
     }
 
     /// Without an answer, the request may be tried again.
-    pub fn settle(&self, claim: Claim, answer: Option<Flags>) {
+    pub fn record_answer(&self, claim: ReplayKey, answer: Option<Flags>) {
         match answer {
             Some(_) => lock(&self.claims).insert(claim, answer),
             None => lock(&self.claims).remove(&claim),
@@ -116,7 +116,11 @@ impl Guard {
     }
 
     /// Returns whether more may be left to expire.
-    fn expire(claims: &mut BTreeMap<Claim, Option<Flags>>, count: usize, now: Timestamp) -> bool {
+    fn expire(
+        claims: &mut BTreeMap<ReplayKey, Option<Flags>>,
+        count: usize,
+        now: Timestamp,
+    ) -> bool {
         (0..count).all(|_| {
             claims
                 .first_entry()
@@ -133,15 +137,15 @@ mod tests {
 
     #[test]
     fn a_full_guard_refuses_until_a_window_has_closed() {
-        let (guard, claim) =
-            (Guard::new(2), |until| Claim { until: Timestamp(until), id: [0; 16] });
+        let (replay_cache, claim) =
+            (ReplayCache::new(2), |until| ReplayKey { until: Timestamp(until), id: [0; 16] });
         assert_eq!(
-            [20, 10, 30, 10].map(|until| guard.claim(claim(until), Timestamp(10))),
-            [Seen::Never, Seen::Never, Seen::Full, Seen::Pending]
+            [20, 10, 30, 10].map(|until| replay_cache.claim(claim(until), Timestamp(10))),
+            [ReplayStatus::New, ReplayStatus::New, ReplayStatus::Full, ReplayStatus::Pending]
         );
         assert_eq!(
-            [30, 20].map(|until| guard.claim(claim(until), Timestamp(11))),
-            [Seen::Never, Seen::Pending]
+            [30, 20].map(|until| replay_cache.claim(claim(until), Timestamp(11))),
+            [ReplayStatus::New, ReplayStatus::Pending]
         );
     }
 }

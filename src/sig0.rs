@@ -3,17 +3,17 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use crate::key::{PrivateKey, Scheme, Signer};
+use crate::key::{DnssecAlgorithm, PrivateKey, Sig0Signer};
 use crate::time::{Serial, Skew, Timestamp};
-use crate::wire::{self, Class, Draft, Header, Message, Name, Record, Section, Type};
+use crate::wire::{self, Class, Header, Message, MessageBuilder, Name, Record, Section, Type};
 
 /// How far to each side of our clock our own signatures are valid (section 3.3).
 const BRACKET: Duration = Duration::from_secs(300);
 
 /// A SIG record that covers a whole message.
-pub struct Sig<'a> {
+pub struct Sig0<'a> {
     pub signer: Name,
-    pub scheme: Scheme,
+    pub scheme: DnssecAlgorithm,
     pub tag: u16,
     inception: Serial,
     expiration: Serial,
@@ -22,7 +22,7 @@ pub struct Sig<'a> {
     signature: &'a [u8],
 }
 
-impl<'a> Sig<'a> {
+impl<'a> Sig0<'a> {
     /// The SIG(0) that ends `message`, if one does.
     pub fn of(message: &Message<'a>) -> Result<Option<Self>, wire::Error> {
         let record = message.signature.filter(|record| record.rtype == Type::SIG);
@@ -36,7 +36,7 @@ impl<'a> Sig<'a> {
         let mut rdata = record.rdata();
         let [_, _, scheme, ..] = rdata.array::<8>()?;
         Ok(Self {
-            scheme: Scheme(scheme),
+            scheme: DnssecAlgorithm(scheme),
             expiration: Serial(rdata.u32()?),
             inception: Serial(rdata.u32()?),
             tag: rdata.u16()?,
@@ -46,7 +46,7 @@ impl<'a> Sig<'a> {
         })
     }
 
-    pub fn is_by(&self, signer: &Signer) -> bool {
+    pub fn is_by(&self, signer: &Sig0Signer) -> bool {
         (self.scheme, self.tag) == (signer.scheme, signer.tag) && self.signer == signer.name
     }
 
@@ -70,7 +70,7 @@ impl<'a> Sig<'a> {
     /// Checks the signature of a request or, given all of its `query`, of a reply.
     pub fn verify(
         &self,
-        signer: &Signer,
+        signer: &Sig0Signer,
         query: &[u8],
         message: &Message<'_>,
     ) -> Result<(), Error> {
@@ -87,19 +87,19 @@ impl<'a> Sig<'a> {
     }
 }
 
-pub fn sign_request(draft: &mut Draft<'_>, key: &PrivateKey, now: Timestamp) {
-    sign(draft, key, [&[], &[]], now);
+pub fn sign_request(builder: &mut MessageBuilder<'_>, key: &PrivateKey, now: Timestamp) {
+    sign(builder, key, [&[], &[]], now);
 }
 
 /// Signs the replies to one verified request, in order.
-pub struct ReplySigner {
+pub struct Sig0ReplySigner {
     key: Arc<PrivateKey>,
     /// The query, and after that the reply before.
     previous: Vec<u8>,
     first: bool,
 }
 
-impl ReplySigner {
+impl Sig0ReplySigner {
     pub fn new(key: Arc<PrivateKey>, query: &[u8]) -> Self {
         Self { key, previous: query.to_vec(), first: true }
     }
@@ -111,19 +111,24 @@ impl ReplySigner {
         1 + Record::FIXED_LEN + rdata
     }
 
-    pub fn sign(&mut self, draft: &mut Draft<'_>, now: Timestamp) {
+    pub fn sign(&mut self, builder: &mut MessageBuilder<'_>, now: Timestamp) {
         let around: [&[u8]; 2] = match std::mem::take(&mut self.first) {
             true => [&self.previous, &[]],
             false => [&[], &self.previous],
         };
-        sign(draft, &self.key, around, now);
-        self.previous = Vec::with_capacity(Header::LEN + draft.body().len());
-        self.previous.extend(draft.header.to_bytes().iter().chain(draft.body()));
+        sign(builder, &self.key, around, now);
+        self.previous = Vec::with_capacity(Header::LEN + builder.body().len());
+        self.previous.extend(builder.header.to_bytes().iter().chain(builder.body()));
     }
 }
 
-fn sign(draft: &mut Draft<'_>, key: &PrivateKey, [before, after]: [&[u8]; 2], now: Timestamp) {
-    let Signer { name, scheme, tag, .. } = &key.signer;
+fn sign(
+    builder: &mut MessageBuilder<'_>,
+    key: &PrivateKey,
+    [before, after]: [&[u8]; 2],
+    now: Timestamp,
+) {
+    let Sig0Signer { name, scheme, tag, .. } = &key.signer;
     let rdata = [
         // Type covered, algorithm, labels and original TTL.
         &[0, 0, scheme.0, 0, 0, 0, 0, 0][..],
@@ -134,8 +139,8 @@ fn sign(draft: &mut Draft<'_>, key: &PrivateKey, [before, after]: [&[u8]; 2], no
     ]
     .concat();
     let signature =
-        key.sign(&[&rdata, before, &draft.header.to_bytes(), draft.body(), after].concat());
-    draft.record(
+        key.sign(&[&rdata, before, &builder.header.to_bytes(), builder.body(), after].concat());
+    builder.record(
         Section::Additional,
         &Name::root(),
         (Type::SIG, Class::ANY, 0),

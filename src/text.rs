@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 
 use zeroize::Zeroizing;
 
-use crate::files::Snapshot;
+use crate::files::FileSnapshot;
 
 /// The limit for a token, a password, a single key or certificates. A bundle of every CA fits.
 pub const SMALL_FILE: u64 = 4 << 20;
@@ -83,14 +83,14 @@ impl fmt::Display for Place {
 /// What is wrong with a set of files, gathered so that one run reports all of it.
 #[derive(Debug, Default, thiserror::Error)]
 #[error("{}", errors.join("\nerror: "))]
-pub struct Findings {
+pub struct Diagnostics {
     pub errors: Vec<String>,
     pub warnings: Vec<String>,
     /// What was read, or could not be.
-    pub files: Snapshot,
+    pub files: FileSnapshot,
 }
 
-impl Findings {
+impl Diagnostics {
     /// Of each kind. A file that is wrong throughout must not bury the terminal.
     const LIMIT: usize = 100;
 

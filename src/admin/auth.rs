@@ -12,25 +12,25 @@ use axum::middleware::Next;
 use axum::response::{IntoResponse, Response};
 
 use super::Problem;
-use crate::config::http::Access;
+use crate::config::http::HttpCredentials;
 use crate::digest;
 use crate::key::Secret;
-use crate::metrics::Throttle;
+use crate::metrics::LogLimiter;
 
-pub(super) struct Gate {
-    access: Arc<ArcSwap<Access>>,
-    throttle: Throttle,
+pub(super) struct TokenCheck {
+    access: Arc<ArcSwap<HttpCredentials>>,
+    throttle: LogLimiter,
 }
 
-impl Gate {
-    pub(super) fn new(access: Arc<ArcSwap<Access>>) -> Arc<Self> {
-        Arc::new(Self { access, throttle: Throttle::default() })
+impl TokenCheck {
+    pub(super) fn new(access: Arc<ArcSwap<HttpCredentials>>) -> Arc<Self> {
+        Arc::new(Self { access, throttle: LogLimiter::default() })
     }
 }
 
 /// Goes by the path and not the route, so that no new route can be left open.
 pub(super) async fn check(
-    State(gate): State<Arc<Gate>>,
+    State(gate): State<Arc<TokenCheck>>,
     Extension(client): Extension<SocketAddr>,
     request: Request,
     next: Next,

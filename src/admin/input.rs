@@ -54,12 +54,12 @@ pub(super) fn name(field: &str, text: &str) -> Result<Name, Problem> {
 #[derive(Deserialize, utoipa::ToSchema)]
 #[serde(untagged, expecting = "expected a whole number of seconds, or a duration such as \"1h\"")]
 #[schema(as = Duration)]
-pub(super) enum Span {
+pub(super) enum DurationInput {
     Seconds(u64),
     Text(String),
 }
 
-impl Span {
+impl DurationInput {
     pub(super) fn parse(
         &self,
         field: &str,

@@ -13,14 +13,14 @@ use utoipa::ToSchema;
 use zeroize::Zeroizing;
 
 use super::Admin;
-use super::input::{self, NamePath, Span};
-use super::listing::{KeyView, Row};
+use super::input::{self, DurationInput, NamePath};
+use super::listing::{KeyView, ListedKey};
 use super::problem::{PROBLEM, Problem};
-use crate::key::{Algorithm, Hash, Holder, Key, Material, Removal, Secret};
+use crate::key::{Algorithm, Hash, Key, KeyMaterial, KeyOwner, RemovalReason, Secret};
 use crate::metrics::audit;
 use crate::policy::{Grant, GrantSpec};
 use crate::proxy::Rules;
-use crate::table::{Change, Conflict, Entry, Origin};
+use crate::table::{Conflict, KeyEntry, KeyOrigin, TableChange};
 use crate::time::Timestamp;
 use crate::wire::Name;
 
@@ -35,7 +35,7 @@ pub(super) struct NewKey {
     /// In base64, of 16 octets or more. The default is a random one.
     #[schema(value_type = Option<String>)]
     secret: Option<Zeroizing<String>>,
-    expires_in: Option<Span>,
+    expires_in: Option<DurationInput>,
     /// Without any, the key has only what the configuration grants to its name.
     grants: Option<Vec<GrantSpec>>,
 }
@@ -44,7 +44,7 @@ pub(super) struct NewKey {
 #[serde(deny_unknown_fields)]
 pub(super) struct Rotation {
     /// How long the old secret still works. The default is an hour.
-    overlap: Option<Span>,
+    overlap: Option<DurationInput>,
 }
 
 #[derive(Serialize, ToSchema)]
@@ -57,9 +57,9 @@ pub(super) struct KeyWithSecret {
 }
 
 impl KeyWithSecret {
-    fn of(entry: &Entry) -> Json<Self> {
+    fn of(entry: &KeyEntry) -> Json<Self> {
         Json(Self {
-            key: Row::Table(entry).view(Timestamp::now()),
+            key: ListedKey::Table(entry).view(Timestamp::now()),
             secret: entry.key.material.to_base64(),
         })
     }
@@ -83,7 +83,7 @@ pub(super) async fn create(
             "there is no store, so the key would be lost at a restart; set state_dir or [store]";
         return Err(Problem::new(StatusCode::SERVICE_UNAVAILABLE, why));
     }
-    admin.change("create", Change::Insert(entry.clone()), client).await?;
+    admin.change("create", TableChange::Insert(entry.clone()), client).await?;
     Ok((StatusCode::CREATED, KeyWithSecret::of(&entry)))
 }
 
@@ -98,8 +98,8 @@ pub(super) async fn show(
 ) -> Result<Json<KeyView>, Problem> {
     let (name, rules) = (input::path_name(name)?, admin.service.proxy.rules());
     Ok(Json(match rules.keyring.key(&name) {
-        Some(key) => Row::File(key, rules.keyring.retiring(&name)).view(Timestamp::now()),
-        None => Row::Table(&*admin.find(&name).await?).view(Timestamp::now()),
+        Some(key) => ListedKey::File(key, rules.keyring.old_secrets(&name)).view(Timestamp::now()),
+        None => ListedKey::Table(&*admin.find(&name).await?).view(Timestamp::now()),
     }))
 }
 
@@ -129,7 +129,7 @@ pub(super) async fn delete(
             return Err(Problem::invalid("hidden", "it is the only parameter, and true or false"));
         }
     };
-    admin.change("delete", Change::Remove(entry, Removal::Revoked), client).await?;
+    admin.change("delete", TableChange::Remove(entry, RemovalReason::Revoked), client).await?;
     Ok(StatusCode::NO_CONTENT)
 }
 
@@ -155,12 +155,12 @@ pub(super) async fn rotate(
     let new = old.rotate(overlap, Timestamp::now());
     let new =
         new.ok_or_else(|| conflict("the key was negotiated; its holder negotiates the next"))?;
-    admin.change("rotate", Change::Replace(old, new.clone()), client).await?;
+    admin.change("rotate", TableChange::Replace(old, new.clone()), client).await?;
     Ok(KeyWithSecret::of(&new))
 }
 
 impl NewKey {
-    fn build(self, rules: &Rules, now: Timestamp) -> Result<Arc<Entry>, Problem> {
+    fn build(self, rules: &Rules, now: Timestamp) -> Result<Arc<KeyEntry>, Problem> {
         let name = input::name("name", &self.name)?;
         if name.is_root() || self.name.ends_with('=') {
             return Err(Problem::invalid("name", "it is the root, or looks like a secret"));
@@ -182,16 +182,19 @@ impl NewKey {
             self.expires_in.map(|span| span.parse("expires_in", "1s", "20000d")).transpose()?;
         let grants =
             self.grants.iter().flatten().enumerate().map(|(index, spec)| grant(index, spec, rules));
-        let origin =
-            Origin::Issued { grants: grants.collect::<Result<_, _>>()?, retiring: Vec::new() };
+        let origin = KeyOrigin::Issued {
+            grants: grants.collect::<Result<_, _>>()?,
+            old_secrets: Vec::new(),
+        };
         owned_by_no_file(&name, rules)?;
         if rules.policy.passes_through(&name) {
             return Err(conflict(
                 "it is in keys.passthrough or in named.conf, so the upstream owns it",
             ));
         }
-        let key = Key::held_by(Holder::issued(&name), &name, Material::hmac(algorithm, secret));
-        Ok(Entry::new(
+        let key =
+            Key::with_owner(KeyOwner::issued(&name), &name, KeyMaterial::hmac(algorithm, secret));
+        Ok(KeyEntry::new(
             key,
             [now, lifetime.map_or(Timestamp::NEVER, |lifetime| now + lifetime)],
             origin,
@@ -211,12 +214,12 @@ fn grant(index: usize, spec: &GrantSpec, rules: &Rules) -> Result<Grant, Problem
 
 impl Admin {
     /// The valid key of this name, unless a file owns it.
-    async fn find(&self, name: &Name) -> Result<Arc<Entry>, Problem> {
+    async fn find(&self, name: &Name) -> Result<Arc<KeyEntry>, Problem> {
         owned_by_no_file(name, &self.service.proxy.rules())?;
         self.find_stored(name).await
     }
 
-    async fn find_stored(&self, name: &Name) -> Result<Arc<Entry>, Problem> {
+    async fn find_stored(&self, name: &Name) -> Result<Arc<KeyEntry>, Problem> {
         self.service.store.refresh().await;
         let (table, rules) = (&self.service.proxy.table, self.service.proxy.rules());
         table.find(name, &rules.keyring, Timestamp::now()).map_err(|removal| {
@@ -234,7 +237,7 @@ impl Admin {
     async fn change(
         &self,
         action: &str,
-        change: Change,
+        change: TableChange,
         client: SocketAddr,
     ) -> Result<(), Problem> {
         let entry = change.entry().clone();

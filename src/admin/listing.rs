@@ -14,7 +14,7 @@ use crate::config::values;
 use crate::key::Key;
 use crate::policy::{Glob, GrantSpec};
 use crate::proxy::Proxy;
-use crate::table::{Entry, Origin, Retiring};
+use crate::table::{KeyEntry, KeyOrigin, OldSecret};
 use crate::time::Timestamp;
 use crate::wire::Name;
 
@@ -78,22 +78,22 @@ enum KeyState {
 
 /// A key, wherever it is from.
 #[derive(Clone, Copy)]
-pub(super) enum Row<'a> {
-    File(&'a Key, &'a [Retiring]),
-    Table(&'a Entry),
+pub(super) enum ListedKey<'a> {
+    File(&'a Key, &'a [OldSecret]),
+    Table(&'a KeyEntry),
 }
 
-impl<'a> Row<'a> {
+impl<'a> ListedKey<'a> {
     pub(super) fn view(self, now: Timestamp) -> KeyView {
         let entry = match self {
             Self::File(..) => None,
             Self::Table(entry) => Some(entry),
         };
-        let (key, agreement) = (self.key(), entry.and_then(Entry::agreement));
+        let (key, agreement) = (self.key(), entry.and_then(KeyEntry::agreement));
         let time = |time: Option<Timestamp>| {
             time.filter(|&time| time != Timestamp::NEVER).map(|time| time.to_string())
         };
-        let overlap = |old: &Retiring| Overlap {
+        let overlap = |old: &OldSecret| Overlap {
             until: old.until.to_string(),
             last_used: time(old.key.last_used()),
             clients: old.clients().iter().map(ToString::to_string).collect(),
@@ -102,7 +102,7 @@ impl<'a> Row<'a> {
             name: key.name.to_string(),
             algorithm: key.material.to_string(),
             source: self.source(),
-            identity: key.holder.identity.to_string(),
+            identity: key.owner.identity.to_string(),
             state: self.state(now),
             remote_address: agreement.map(|agreement| agreement.remote.to_string()),
             inception: time(entry.map(|entry| entry.inception)),
@@ -116,7 +116,7 @@ impl<'a> Row<'a> {
             grants: entry
                 .filter(|_| agreement.is_none())
                 .map(|entry| entry.grants().iter().map(GrantSpec::from).collect()),
-            overlaps: self.retiring(now).map(overlap).collect(),
+            overlaps: self.old_secrets(now).map(overlap).collect(),
         }
     }
 
@@ -130,20 +130,20 @@ impl<'a> Row<'a> {
     fn source(self) -> Source {
         match self {
             Self::File(..) => Source::File,
-            Self::Table(Entry { origin: Origin::Issued { .. }, .. }) => Source::Api,
+            Self::Table(KeyEntry { origin: KeyOrigin::Issued { .. }, .. }) => Source::Api,
             Self::Table(entry) if entry.is_context() => Source::Gss,
             Self::Table(_) => Source::Tkey,
         }
     }
 
     fn state(self, now: Timestamp) -> KeyState {
-        self.retiring(now).next().map_or(KeyState::Active, |_| KeyState::Rotating)
+        self.old_secrets(now).next().map_or(KeyState::Active, |_| KeyState::Rotating)
     }
 
-    fn retiring(self, now: Timestamp) -> impl Iterator<Item = &'a Retiring> {
+    fn old_secrets(self, now: Timestamp) -> impl Iterator<Item = &'a OldSecret> {
         let all = match self {
-            Self::File(_, retiring) => retiring,
-            Self::Table(entry) => entry.retiring(),
+            Self::File(_, old_secrets) => old_secrets,
+            Self::Table(entry) => entry.old_secrets(),
         };
         all.iter().filter(move |old| old.is_valid(now))
     }
@@ -174,12 +174,13 @@ pub(super) async fn list(
     State(admin): State<Arc<Admin>>,
     RawQuery(query): RawQuery,
 ) -> Result<Json<Page>, Problem> {
-    let (filter, proxy) = (Filter::parse(&query.unwrap_or_default())?, admin.service.proxy.clone());
+    let (filter, proxy) =
+        (KeyFilter::parse(&query.unwrap_or_default())?, admin.service.proxy.clone());
     admin.service.store.refresh().await;
-    Ok(Json(admin.service.lane.compute(move || filter.page(&proxy, Timestamp::now())).await))
+    Ok(Json(admin.service.queue.compute(move || filter.page(&proxy, Timestamp::now())).await))
 }
 
-struct Filter {
+struct KeyFilter {
     limit: usize,
     after: Option<Name>,
     source: Option<Source>,
@@ -187,7 +188,7 @@ struct Filter {
     identity: Option<Glob>,
 }
 
-impl Filter {
+impl KeyFilter {
     fn parse(query: &str) -> Result<Self, Problem> {
         let mut filter =
             Self { limit: 100, after: None, source: None, state: None, identity: None };
@@ -216,15 +217,16 @@ impl Filter {
     fn page(&self, proxy: &Proxy, now: Timestamp) -> Page {
         let (rules, entries) = (proxy.rules(), proxy.table.entries());
         let keyring = &rules.keyring;
-        let files = keyring.keys().map(|key| Row::File(key, keyring.retiring(&key.name)));
-        let visible = |entry: &&Arc<Entry>| {
+        let files = keyring.keys().map(|key| ListedKey::File(key, keyring.old_secrets(&key.name)));
+        let visible = |entry: &&Arc<KeyEntry>| {
             keyring.key(&entry.key.name).is_none()
-                && proxy.table.lapse(entry, keyring, now).is_none()
+                && proxy.table.invalid_reason(entry, keyring, now).is_none()
         };
-        let rows = files.chain(entries.iter().filter(visible).map(|entry| Row::Table(entry)));
+        let rows = files.chain(entries.iter().filter(visible).map(|entry| ListedKey::Table(entry)));
         let mut rows: Vec<_> = rows.filter(|&row| self.admits(row, now)).collect();
 
-        let by_name = |a: &Row<'_>, b: &Row<'_>| a.key().name.labels().cmp(b.key().name.labels());
+        let by_name =
+            |a: &ListedKey<'_>, b: &ListedKey<'_>| a.key().name.labels().cmp(b.key().name.labels());
         let more = rows.len() > self.limit;
         if more {
             rows.select_nth_unstable_by(self.limit, by_name);
@@ -237,10 +239,10 @@ impl Filter {
         }
     }
 
-    fn admits(&self, row: Row<'_>, now: Timestamp) -> bool {
+    fn admits(&self, row: ListedKey<'_>, now: Timestamp) -> bool {
         self.after.as_ref().is_none_or(|after| row.key().name.labels().gt(after.labels()))
             && self.source.is_none_or(|source| source == row.source())
             && self.state.is_none_or(|state| state == row.state(now))
-            && self.identity.as_ref().is_none_or(|glob| glob.matches(&row.key().holder.identity))
+            && self.identity.as_ref().is_none_or(|glob| glob.matches(&row.key().owner.identity))
     }
 }

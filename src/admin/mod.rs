@@ -26,22 +26,22 @@ use utoipa_axum::router::OpenApiRouter;
 use utoipa_axum::routes;
 
 use self::problem::{PROBLEM, Problem};
-use crate::config::Http;
-use crate::config::http::Access;
+use crate::config::HttpSettings;
+use crate::config::http::HttpCredentials;
 use crate::metrics::FailureLine;
 use crate::net::Service;
-use crate::proxy::Fault;
+use crate::proxy::UpstreamError;
 
 pub struct Admin {
     pub service: Arc<Service>,
-    pub access: Arc<ArcSwap<Access>>,
+    pub access: Arc<ArcSwap<HttpCredentials>>,
     pub readiness: watch::Receiver<Readiness>,
-    pub interception: watch::Receiver<Interception>,
+    pub interception: watch::Receiver<InterceptionStatus>,
     pub draining: CancellationToken,
 }
 
 /// What interception has found. Without `upstream.intercept`, it never changes.
-pub struct Interception {
+pub struct InterceptionStatus {
     /// Where probes reach the server.
     pub server: SocketAddr,
     /// Why the server's traffic does not all pass through us.
@@ -52,17 +52,17 @@ pub struct Interception {
 pub enum Readiness {
     Starting,
     Ready,
-    UpstreamDown(Fault),
+    UpstreamDown(UpstreamError),
 }
 
 #[derive(OpenApi)]
 #[openapi(info(title = "tsig-proxy", description = "Health, metrics and the key table."))]
-struct Document;
+struct ApiDocument;
 
 impl Admin {
     /// Serves for as long as the runtime lives, so that a drain can be watched.
-    pub async fn spawn(self, http: &Http) -> io::Result<SocketAddr> {
-        let (router, mut document) = OpenApiRouter::with_openapi(Document::openapi())
+    pub async fn spawn(self, http: &HttpSettings) -> io::Result<SocketAddr> {
+        let (router, mut document) = OpenApiRouter::with_openapi(ApiDocument::openapi())
             .routes(routes!(health))
             .routes(routes!(ready))
             .routes(routes!(metrics))
@@ -76,7 +76,7 @@ impl Admin {
             SecurityScheme::Http(utoipa::openapi::security::Http::new(HttpAuthScheme::Bearer));
         document.components.get_or_insert_default().add_security_scheme("token", bearer);
 
-        let (access, gate) = (self.access.clone(), auth::Gate::new(self.access.clone()));
+        let (access, gate) = (self.access.clone(), auth::TokenCheck::new(self.access.clone()));
         let router = router
             .route("/openapi.json", get(async move || Json(document)))
             .fallback(async || Problem::new(StatusCode::NOT_FOUND, "there is no such route"))

@@ -18,8 +18,8 @@ use tokio::time::{sleep, timeout};
 use tokio_rustls::TlsAcceptor;
 use tokio_rustls::rustls::ServerConfig;
 
-use crate::config::Http;
-use crate::config::http::Access;
+use crate::config::HttpSettings;
+use crate::config::http::HttpCredentials;
 use crate::net::without_ipv6;
 
 /// Past this the oldest is closed, so that idle connections cannot fail a liveness probe.
@@ -31,8 +31,8 @@ const CONNECTION_TIME: Duration = Duration::from_secs(10);
 const MAX_HEADERS: usize = 16 << 10;
 
 pub(super) async fn spawn(
-    http: &Http,
-    access: Arc<ArcSwap<Access>>,
+    http: &HttpSettings,
+    access: Arc<ArcSwap<HttpCredentials>>,
     router: Router,
 ) -> io::Result<SocketAddr> {
     let listener = match TcpListener::bind(http.listen).await {

@@ -18,7 +18,7 @@ use tokio_rustls::rustls::crypto::aws_lc_rs;
 use tokio_rustls::rustls::{ClientConfig, RootCertStore};
 
 use super::Result;
-use crate::config::{Sources, http};
+use crate::config::{SettingsSources, http};
 use crate::key::Secret;
 use crate::text;
 
@@ -28,7 +28,7 @@ const TIMEOUT: Duration = Duration::from_secs(15);
 const MAX_REPLY: usize = 128 << 20;
 
 #[derive(clap::Args)]
-pub(super) struct Endpoint {
+pub(super) struct ApiArgs {
     /// The proxy's configuration, to take the address and the token from
     #[arg(long, short, global = true, value_name = "FILE", env = "TSIG_PROXY_CONFIG")]
     config: Option<PathBuf>,
@@ -43,15 +43,16 @@ pub(super) struct Endpoint {
     ca_file: Option<PathBuf>,
 }
 
-pub(super) struct Api {
+pub(super) struct ApiClient {
     base: Uri,
     token: Secret,
     tls: Option<TlsConnector>,
 }
 
-impl Endpoint {
-    pub(super) fn open(self) -> Result<Api> {
-        let (listen, token_file, tls) = Sources::new(self.config, Vec::new()).side_port()?;
+impl ApiArgs {
+    pub(super) fn open(self) -> Result<ApiClient> {
+        let (listen, token_file, tls) =
+            SettingsSources::new(self.config, Vec::new()).side_port()?;
         let url = self.url.unwrap_or_else(|| reachable(listen).to_string());
         let url = if url.contains("://") {
             url
@@ -68,11 +69,11 @@ impl Endpoint {
         let tls = (base.scheme_str() == Some("https"))
             .then(|| connector(self.ca_file.as_deref()))
             .transpose()?;
-        Ok(Api { base, token: read(&token_file, http::token)?, tls })
+        Ok(ApiClient { base, token: read(&token_file, http::token)?, tls })
     }
 }
 
-impl Api {
+impl ApiClient {
     /// The reply's JSON, or null if it has none. A problem becomes the error.
     pub(super) async fn call(
         &self,

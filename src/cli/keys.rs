@@ -8,23 +8,23 @@ use comfy_table::{Table, presets};
 use serde_json::{Value, json};
 
 use super::Result;
-use super::api::{self, Api, Endpoint};
+use super::api::{self, ApiArgs, ApiClient};
 use crate::key::{self, Key, Secret};
 use crate::policy::GrantSpec;
 
 #[derive(clap::Args)]
-pub(super) struct Args {
+pub(super) struct KeysArgs {
     #[command(flatten)]
-    endpoint: Endpoint,
+    endpoint: ApiArgs,
     /// Print the API's JSON
     #[arg(long, global = true)]
     json: bool,
     #[command(subcommand)]
-    command: Command,
+    command: KeysCommand,
 }
 
 #[derive(clap::Subcommand)]
-enum Command {
+enum KeysCommand {
     /// List the keys, without their secrets
     List {
         /// Only those from here: file, api, tkey or gss
@@ -40,7 +40,7 @@ enum Command {
     /// Show one key, and who still uses an old secret
     Show { name: String },
     /// Make a key, and print it in BIND's format
-    Add(Box<Add>),
+    Add(Box<AddKeyArgs>),
     /// Give a key a new secret, and print it in BIND's format
     Rotate {
         name: String,
@@ -58,7 +58,7 @@ enum Command {
 }
 
 #[derive(clap::Args)]
-struct Add {
+struct AddKeyArgs {
     name: String,
     /// [default: hmac-sha256]
     #[arg(long, short, value_name = "ALG")]
@@ -95,24 +95,26 @@ struct Add {
 /// Turns a reply into text for people.
 type Render = fn(&Value) -> Result<String>;
 
-impl Args {
+impl KeysArgs {
     pub(super) async fn run(self) -> Result {
         let api = self.endpoint.open()?;
         let path = |name: &str| format!("/keys/{}", encode(name));
         let (reply, render): (_, Render) = match self.command {
-            Command::List { source, state, identity } => (
+            KeysCommand::List { source, state, identity } => (
                 list(&api, [("source", source), ("state", state), ("identity", identity)]).await?,
                 table,
             ),
-            Command::Show { name } => (api.call(Method::GET, &path(&name), None).await?, fields),
-            Command::Add(add) => {
+            KeysCommand::Show { name } => {
+                (api.call(Method::GET, &path(&name), None).await?, fields)
+            }
+            KeysCommand::Add(add) => {
                 (api.call(Method::POST, "/keys", Some(add.body()?)).await?, statement)
             }
-            Command::Rotate { name, overlap } => {
+            KeysCommand::Rotate { name, overlap } => {
                 let body = Some(json!({ "overlap": overlap }));
                 (api.call(Method::POST, &(path(&name) + "/rotate"), body).await?, statement)
             }
-            Command::Delete { name, hidden } => {
+            KeysCommand::Delete { name, hidden } => {
                 api.call(Method::DELETE, &format!("{}?hidden={hidden}", path(&name)), None).await?;
                 (json!({ "deleted": name }), |reply| {
                     Ok(format!("key {} is revoked", cell(&reply["deleted"])))
@@ -132,7 +134,7 @@ impl Args {
     }
 }
 
-impl Add {
+impl AddKeyArgs {
     fn body(self) -> Result<Value> {
         let Self { name, algorithm, expires_in, zones, names, types, from, upstream_key, .. } =
             self;
@@ -157,7 +159,7 @@ impl Add {
 }
 
 /// Every page, as one.
-async fn list(api: &Api, filters: [(&str, Option<String>); 3]) -> Result<Value> {
+async fn list(api: &ApiClient, filters: [(&str, Option<String>); 3]) -> Result<Value> {
     let filters = filters
         .iter()
         .filter_map(|(field, value)| Some(format!("&{field}={}", encode(value.as_ref()?))));

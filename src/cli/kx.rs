@@ -5,20 +5,20 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use super::Result;
-use crate::config::{Flag, Sources};
-use crate::net::kx::Finder;
-use crate::tkey::kx::{Exchangers, Trust};
+use crate::config::{SettingFlag, SettingsSources};
+use crate::net::kx::KxResolver;
+use crate::tkey::kx::{Exchangers, KxTrust};
 use crate::wire::Name;
 
 #[derive(clap::Args)]
-pub(super) struct Args {
+pub(super) struct KxArgs {
     host: Name,
     #[command(flatten)]
-    validation: Validation,
+    validation: TrustArgs,
 }
 
 #[derive(clap::Args)]
-pub(super) struct Validation {
+pub(super) struct TrustArgs {
     /// The configuration file, to take [kx] from
     #[arg(long, short, value_name = "FILE", env = "TSIG_PROXY_CONFIG")]
     config: Option<PathBuf>,
@@ -30,30 +30,30 @@ pub(super) struct Validation {
     trust_anchor: Option<String>,
 }
 
-impl Validation {
-    pub(super) fn trust(self) -> Result<Arc<Trust>> {
+impl TrustArgs {
+    pub(super) fn trust(self) -> Result<Arc<KxTrust>> {
         let flags = vec![
-            Flag {
+            SettingFlag {
                 name: "--resolver",
                 setting: "kx.resolver",
                 values: Vec::from_iter(self.resolver),
             },
-            Flag {
+            SettingFlag {
                 name: "--trust-anchor",
                 setting: "kx.trust_anchor_file",
                 values: Vec::from_iter(self.trust_anchor),
             },
         ];
-        let trust = Sources::new(self.config, flags).trust()?;
+        let trust = SettingsSources::new(self.config, flags).trust()?;
         Ok(trust.ok_or("give --resolver and --trust-anchor, or a --config with [kx]")?)
     }
 }
 
-impl Args {
+impl KxArgs {
     pub(super) async fn run(self) -> Result {
-        let (trust, finder, host, mut out) =
-            (self.validation.trust()?, Finder::default(), self.host, io::stdout());
-        let found = finder.exchangers(Some(&trust), &host).await;
+        let (trust, kx_resolver, host, mut out) =
+            (self.validation.trust()?, KxResolver::default(), self.host, io::stdout());
+        let found = kx_resolver.exchangers(Some(&trust), &host).await;
         let Exchangers { hosts, signed_until } =
             found.map_err(|error| format!("the KX of {host} {error}"))?;
         match hosts.is_empty() {
@@ -61,7 +61,7 @@ impl Args {
             false => writeln!(out, "secure: the KX of {host} is signed until {signed_until}")?,
         }
         for (preference, exchanger) in hosts {
-            let addresses = match finder.addresses(Some(&trust), &exchanger).await {
+            let addresses = match kx_resolver.addresses(Some(&trust), &exchanger).await {
                 Ok(found) => found.iter().map(ToString::to_string).collect::<Vec<_>>().join(" "),
                 Err(error) => format!("(its address {error})"),
             };

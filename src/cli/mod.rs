@@ -13,7 +13,7 @@ use std::process::ExitCode;
 
 use clap::{CommandFactory, Parser, Subcommand};
 
-use self::settings::Settings;
+use self::settings::SettingsArgs;
 use crate::key::{self, Algorithm, Key, Secret};
 use crate::wire::Name;
 use crate::{config, daemon, gate};
@@ -42,11 +42,11 @@ struct Cli {
 #[derive(Subcommand)]
 enum Command {
     /// Serve until SIGTERM; the flags alone suffice
-    Run(Settings),
+    Run(SettingsArgs),
     /// Validate the settings and key files, offline
-    Check(Settings),
+    Check(SettingsArgs),
     /// Ask the live upstream whether it fits the settings, changing nothing
-    Doctor(doctor::Args),
+    Doctor(doctor::DoctorArgs),
     /// Print a new key in BIND's format
     Keygen {
         /// The key's name, which has the form of a domain name
@@ -56,12 +56,12 @@ enum Command {
         algorithm: Algorithm,
     },
     /// List, add, rotate and delete the keys of a running proxy
-    Keys(keys::Args),
+    Keys(keys::KeysArgs),
     /// Negotiate or delete a key with TKEY, or ping a server
     #[command(subcommand)]
-    Tkey(Box<tkey::Command>),
+    Tkey(Box<tkey::TkeyCommand>),
     /// Print a host's key exchangers, and whether they validate
-    Kx(kx::Args),
+    Kx(kx::KxArgs),
     /// Print completions for a shell
     Completions { shell: clap_complete::Shell },
 }
@@ -82,12 +82,12 @@ impl Command {
         let mut out = io::stdout();
         match self {
             Self::Run(settings) => {
-                let (sources, loaded, findings) = settings.load()?;
-                daemon::run(sources, loaded, findings)?;
+                let (sources, loaded, diagnostics) = settings.load()?;
+                daemon::run(sources, loaded, diagnostics)?;
             }
             Self::Check(settings) => {
-                let (_, loaded, findings) = settings.load()?;
-                settings::print("warning", &findings.warnings)?;
+                let (_, loaded, diagnostics) = settings.load()?;
+                settings::print("warning", &diagnostics.warnings)?;
                 let differences = gate::differences(&loaded);
                 settings::print("warning", &differences.warnings)?;
                 if !differences.errors.is_empty() {

@@ -4,11 +4,11 @@ use std::io::{self, Write};
 use std::path::PathBuf;
 
 use super::Result;
-use crate::config::{Flag, Loaded, Sources};
-use crate::text::Findings;
+use crate::config::{LoadedSettings, SettingFlag, SettingsSources};
+use crate::text::Diagnostics;
 
 #[derive(clap::Args)]
-pub(super) struct Settings {
+pub(super) struct SettingsArgs {
     /// The configuration file, in TOML
     #[arg(long, short, value_name = "FILE", env = "TSIG_PROXY_CONFIG")]
     config: Option<PathBuf>,
@@ -41,11 +41,14 @@ pub(super) struct Settings {
     log_format: Option<String>,
 }
 
-impl Settings {
+impl SettingsArgs {
     /// Prints every error before it fails.
-    pub(super) fn load(self) -> Result<(Sources, Loaded, Findings)> {
-        let flag =
-            |name, setting, values: &[String]| Flag { name, setting, values: values.to_vec() };
+    pub(super) fn load(self) -> Result<(SettingsSources, LoadedSettings, Diagnostics)> {
+        let flag = |name, setting, values: &[String]| SettingFlag {
+            name,
+            setting,
+            values: values.to_vec(),
+        };
         let flags = vec![
             flag("--listen", "listen", &self.listen),
             flag("--upstream", "upstream.address", self.upstream.as_slice()),
@@ -61,12 +64,12 @@ impl Settings {
             flag("--http", "http.listen", self.http.as_slice()),
             flag("--log-format", "log.format", self.log_format.as_slice()),
         ];
-        let sources = Sources::new(self.config, flags);
+        let sources = SettingsSources::new(self.config, flags);
         match sources.load() {
-            (Some(loaded), findings) => Ok((sources, loaded, findings)),
-            (None, findings) => {
-                print("warning", &findings.warnings)?;
-                Err(findings.into())
+            (Some(loaded), diagnostics) => Ok((sources, loaded, diagnostics)),
+            (None, diagnostics) => {
+                print("warning", &diagnostics.warnings)?;
+                Err(diagnostics.into())
             }
         }
     }

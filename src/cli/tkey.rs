@@ -7,28 +7,28 @@ use std::time::Duration;
 use tempfile::NamedTempFile;
 
 use super::Result;
-use super::kx::Validation;
+use super::kx::TrustArgs;
 use crate::config::values;
 use crate::key::file::{self, pair};
 use crate::key::{Algorithm, PublicKey};
-use crate::net::client::Client;
-use crate::net::kx::Finder;
-use crate::net::negotiate::{self, Resolver};
-use crate::net::remote::{self, Candidate};
-use crate::proxy::{Remote, Transport};
-use crate::text::Findings;
-use crate::tkey::resolver::{Agreed, Plan, Proposal};
-use crate::tkey::{self, Bootstrap, Credential, Curve, Method, Wrap};
+use crate::net::client::DnsClient;
+use crate::net::kx::KxResolver;
+use crate::net::negotiate::{self, TkeyClient};
+use crate::net::remote::{self, ServerCandidate};
+use crate::proxy::{RemoteServer, Transport};
+use crate::text::Diagnostics;
+use crate::tkey::resolver::{MethodParameters, NegotiatedKey, Proposal};
+use crate::tkey::{self, ClientCredential, Curve, KeyWrap, NegotiationSettings, TkeyMethod};
 use crate::wire::Name;
 
 #[derive(clap::Subcommand)]
-pub(super) enum Command {
+pub(super) enum TkeyCommand {
     /// Agree on a new key with a server
     Negotiate {
         #[command(flatten)]
-        target: Target,
+        target: ServerArgs,
         #[command(flatten)]
-        wish: Wish,
+        args: NegotiateArgs,
         /// Write the key here, with mode 0600, for `nsupdate -k` [default: standard output]
         #[arg(long, short, value_name = "FILE")]
         out: Option<PathBuf>,
@@ -36,7 +36,7 @@ pub(super) enum Command {
     /// Have a server forget a negotiated key
     Delete {
         #[command(flatten)]
-        target: Target,
+        target: ServerArgs,
         /// The key to delete [default: the one in --key]
         #[arg(long)]
         name: Option<Name>,
@@ -47,20 +47,20 @@ pub(super) enum Command {
     /// Print the round trip to a server, and the offset of its clock
     Ping {
         #[command(flatten)]
-        target: Target,
+        target: ServerArgs,
     },
 }
 
 #[derive(clap::Args)]
-pub(super) struct Target {
+pub(super) struct ServerArgs {
     /// The server, by address or name, with a port unless it is 53
     #[arg(long, short, value_name = "ADDR", value_parser = values::remote, required_unless_present = "via_kx")]
-    server: Option<Remote>,
+    server: Option<RemoteServer>,
     /// In place of --server: the validated key exchangers of this host, by preference
     #[arg(long, value_name = "HOST[:PORT]", value_parser = values::kx_host, conflicts_with = "server")]
-    via_kx: Option<Remote>,
+    via_kx: Option<RemoteServer>,
     #[command(flatten)]
-    validation: Validation,
+    validation: TrustArgs,
     /// Signs the query: a file with one TSIG key, or dnssec-keygen's .private file for SIG(0).
     /// Only --mode gss needs none
     #[arg(long, short, value_name = "FILE")]
@@ -78,10 +78,10 @@ pub(super) struct Target {
 }
 
 #[derive(clap::Args)]
-pub(super) struct Wish {
+pub(super) struct NegotiateArgs {
     /// ecdh, server-assigned, resolver-assigned, dh, or gss to try a server with your Kerberos ticket
-    #[arg(long, short, default_value = "ecdh", value_parser = values::one_of::<Method>)]
-    mode: Method,
+    #[arg(long, short, default_value = "ecdh", value_parser = values::one_of::<TkeyMethod>)]
+    mode: TkeyMethod,
     /// The name to ask for, which the server may add to [default: a random one]
     #[arg(long)]
     name: Option<Name>,
@@ -95,8 +95,8 @@ pub(super) struct Wish {
     #[arg(long, default_value = "p256", value_parser = values::one_of::<Curve>)]
     curve: Curve,
     /// For the assigned modes: wrap the secret with that of --key, with aes or 3des, in place of RSA
-    #[arg(long, value_name = "CIPHER", value_parser = values::one_of::<Wrap>)]
-    wrap: Option<Wrap>,
+    #[arg(long, value_name = "CIPHER", value_parser = values::one_of::<KeyWrap>)]
+    wrap: Option<KeyWrap>,
     /// For gss: the server's principal [default: DNS/ and the name in --server]
     #[arg(long, value_name = "PRINCIPAL")]
     service: Option<String>,
@@ -112,26 +112,31 @@ fn duration(
     move |text| values::duration(min, max)(text)
 }
 
-impl Command {
+impl TkeyCommand {
     pub(super) async fn run(self) -> Result {
         let mut out = io::stdout();
         match self {
-            Self::Negotiate { target, wish, out: path } if wish.mode == Method::Gss => {
-                if path.is_some() || target.key.is_some() || wish.on_behalf_of.is_some() {
+            Self::Negotiate { target, args, out: path } if args.mode == TkeyMethod::Gss => {
+                if path.is_some() || target.key.is_some() || args.on_behalf_of.is_some() {
                     return Err("--mode gss takes no --key, --out or --on-behalf-of".into());
                 }
-                let Wish { service, name, lifetime, .. } = wish;
-                let (client, Agreed { key, expiration, .. }) = target
-                    .negotiate(&Bootstrap::Kerberos { service, keytab: None, name, lifetime })
+                let NegotiateArgs { service, name, lifetime, .. } = args;
+                let (client, NegotiatedKey { key, expiration, .. }) = target
+                    .negotiate(&NegotiationSettings::Kerberos {
+                        service,
+                        keytab: None,
+                        name,
+                        lifetime,
+                    })
                     .await?;
                 writeln!(
                     out,
                     "context {} of {} is valid until {expiration}",
-                    key.name, key.holder.identity
+                    key.name, key.owner.identity
                 )?;
                 // Nothing could use it once we exit. This also tries a signed request.
                 let (name, algorithm) = (key.name.clone(), key.material.wire_name());
-                match (Resolver { client, credential: Credential::Tsig(key) })
+                match (TkeyClient { client, credential: ClientCredential::Tsig(key) })
                     .delete(name, algorithm)
                     .await
                 {
@@ -145,28 +150,28 @@ impl Command {
                     Err(error) => return Err(error.into()),
                 }
             }
-            Self::Negotiate { target, wish, out: path } => {
+            Self::Negotiate { target, args, out: path } => {
                 let (credential, server_keys) = target.credential()?;
-                let Wish { name, algorithm, lifetime, on_behalf_of, .. } = wish;
-                let plan = Plan::new(wish.mode, wish.curve, wish.wrap, &server_keys)?;
-                let bootstrap = Bootstrap::Signed(
+                let NegotiateArgs { name, algorithm, lifetime, on_behalf_of, .. } = args;
+                let plan = MethodParameters::new(args.mode, args.curve, args.wrap, &server_keys)?;
+                let negotiation = NegotiationSettings::Signed(
                     credential,
                     Proposal { name, algorithm, lifetime, plan, on_behalf_of },
                 );
                 // First, so that a path that cannot be written costs the server no key.
-                let draft = path.as_deref().map(beside).transpose()?;
-                let (Client { server, .. }, Agreed { key, inception, expiration }) =
-                    target.negotiate(&bootstrap).await?;
+                let staging = path.as_deref().map(beside).transpose()?;
+                let (DnsClient { server, .. }, NegotiatedKey { key, inception, expiration }) =
+                    target.negotiate(&negotiation).await?;
                 let write = |to: &mut dyn Write| {
                     writeln!(to, "# Valid at {server} from {inception} until {expiration}")?;
                     to.write_all(file::format(&key).as_bytes())
                 };
-                let Some((mut draft, path)) = draft.zip(path) else {
+                let Some((mut staging, path)) = staging.zip(path) else {
                     return Ok(write(&mut out)?);
                 };
-                write(&mut draft)
-                    .and_then(|()| draft.as_file().sync_all())
-                    .and_then(|()| Ok(draft.persist(&path)?))
+                write(&mut staging)
+                    .and_then(|()| staging.as_file().sync_all())
+                    .and_then(|()| Ok(staging.persist(&path)?))
                     .map_err(|error| format!("cannot write {}: {error}", path.display()))?;
                 writeln!(
                     out,
@@ -177,8 +182,8 @@ impl Command {
             Self::Delete { target, name, algorithm } => {
                 let resolver = target.resolver().await?;
                 let own = match &resolver.credential {
-                    Credential::Tsig(key) => Some(key),
-                    Credential::Sig0(..) => None,
+                    ClientCredential::Tsig(key) => Some(key),
+                    ClientCredential::Sig0(..) => None,
                 };
                 let name = name
                     .or(own.map(|key| key.name.clone()))
@@ -200,51 +205,54 @@ impl Command {
     }
 }
 
-impl Target {
-    async fn negotiate(self, bootstrap: &Bootstrap) -> Result<(Client, Agreed)> {
+impl ServerArgs {
+    async fn negotiate(
+        self,
+        negotiation: &NegotiationSettings,
+    ) -> Result<(DnsClient, NegotiatedKey)> {
         let (client, candidates) = self.locate().await?;
         let (server, agreed) =
-            remote::negotiate(bootstrap, candidates, client.transport, client.timeout).await?;
-        Ok((Client { server: server.address, ..client }, agreed))
+            remote::negotiate(negotiation, candidates, client.transport, client.timeout).await?;
+        Ok((DnsClient { server: server.address, ..client }, agreed))
     }
 
-    async fn resolver(self) -> Result<Resolver> {
-        Ok(Resolver { credential: self.credential()?.0, client: self.locate().await?.0 })
+    async fn resolver(self) -> Result<TkeyClient> {
+        Ok(TkeyClient { credential: self.credential()?.0, client: self.locate().await?.0 })
     }
 
     /// The client is for the first of the candidates.
-    async fn locate(self) -> Result<(Client, Vec<Candidate>)> {
+    async fn locate(self) -> Result<(DnsClient, Vec<ServerCandidate>)> {
         let trust = self.via_kx.is_some().then(|| self.validation.trust()).transpose()?;
         let remote = self.server.or(self.via_kx).ok_or("--server is required")?;
-        let candidates = remote::locate(&remote, &Finder::default(), trust.as_ref()).await?;
+        let candidates = remote::locate(&remote, &KxResolver::default(), trust.as_ref()).await?;
         let transport = if self.tcp { Transport::Tcp } else { Transport::Udp };
-        Ok((Client::new(candidates[0].address, transport, self.timeout), candidates))
+        Ok((DnsClient::new(candidates[0].address, transport, self.timeout), candidates))
     }
 
-    fn credential(&self) -> Result<(Credential, Vec<PublicKey>)> {
-        let (path, mut findings) =
-            (self.key.as_ref().ok_or("--key is required")?, Findings::default());
+    fn credential(&self) -> Result<(ClientCredential, Vec<PublicKey>)> {
+        let (path, mut diagnostics) =
+            (self.key.as_ref().ok_or("--key is required")?, Diagnostics::default());
         let server_keys: Vec<_> = self
             .server_key
             .iter()
-            .flat_map(|path| tkey::public_keys(path, &mut findings))
+            .flat_map(|path| tkey::public_keys(path, &mut diagnostics))
             .collect();
         let credential = match pair::is_pair(path) {
-            true => pair::private_key(path, &mut findings)
-                .and_then(|key| Credential::sig0(key, &server_keys))
+            true => pair::private_key(path, &mut diagnostics)
+                .and_then(|key| ClientCredential::sig0(key, &server_keys))
                 .ok_or("under SIG(0), --server-key must give the key that the server signs with"),
             false => {
                 let mut keys =
-                    file::load(std::slice::from_ref(path), true, &mut findings).into_values();
+                    file::load(std::slice::from_ref(path), true, &mut diagnostics).into_values();
                 keys.next()
                     .filter(|_| keys.len() == 0)
-                    .map(Credential::Tsig)
+                    .map(ClientCredential::Tsig)
                     .ok_or("--key must hold exactly one key")
             }
         };
-        match findings.errors.is_empty() {
+        match diagnostics.errors.is_empty() {
             true => Ok((credential?, server_keys)),
-            false => Err(findings.into()),
+            false => Err(diagnostics.into()),
         }
     }
 }

@@ -1,12 +1,12 @@
 //! The settings in words.
 
-use super::{Loaded, Upstream};
+use super::{LoadedSettings, Upstream};
 use crate::named::NamedConf;
-use crate::proxy::{Keying, Rules};
-use crate::store::Settings as Store;
+use crate::proxy::{KeySource, Rules};
+use crate::store::StoreSettings as Store;
 
 /// What the settings amount to, for `check` and the start-up log.
-pub fn describe(Loaded { config, rules, named, .. }: &Loaded) -> Vec<String> {
+pub fn describe(LoadedSettings { config, rules, named, .. }: &LoadedSettings) -> Vec<String> {
     let mut lines = Vec::from_iter(named.as_ref().map(named_conf));
     lines.extend(match config.upstream.authorizes {
         true => in_place(&config.upstream, rules),
@@ -30,12 +30,15 @@ pub fn describe(Loaded { config, rules, named, .. }: &Loaded) -> Vec<String> {
     if rules.policy.gss_passthrough {
         lines.push("GSS-TSIG is left to the upstream, and no grant applies to it".into());
     }
-    lines.extend(rules.outlets.iter().map(|outlet| {
-        let key = match &outlet.keying {
-            Keying::Fixed(key) => format!("key {}", key.name),
-            Keying::Negotiated(_) => "negotiated keys".into(),
+    lines.extend(rules.egress_configs.iter().map(|egress_config| {
+        let key = match &egress_config.key_source {
+            KeySource::Fixed(key) => format!("key {}", key.name),
+            KeySource::Negotiated(_) => "negotiated keys".into(),
         };
-        format!("requests to {} go to {} signed with {key}", outlet.listen, outlet.remote)
+        format!(
+            "requests to {} go to {} signed with {key}",
+            egress_config.listen, egress_config.remote
+        )
     }));
     lines.push(match &config.store {
         Store::Memory => {

@@ -8,27 +8,27 @@ use rustls_pki_types::{CertificateDer, PrivateKeyDer};
 use tokio_rustls::rustls::ServerConfig;
 use tokio_rustls::rustls::crypto::aws_lc_rs;
 
-use super::section::Section;
+use super::section::SettingsTable;
 use super::{localhost, values};
 use crate::key::Secret;
 
 /// The part that a reload renews.
 #[derive(Default)]
-pub struct Access {
+pub struct HttpCredentials {
     pub token: Option<Secret>,
     pub tls: Option<Arc<ServerConfig>>,
 }
 
-pub(super) fn listen(section: &mut Section<'_>) -> SocketAddr {
+pub(super) fn listen(section: &mut SettingsTable<'_>) -> SocketAddr {
     section.get("listen", values::address).unwrap_or(localhost(9530))
 }
 
-pub(super) fn access(mut section: Section<'_>) -> Access {
+pub(super) fn access(mut section: SettingsTable<'_>) -> HttpCredentials {
     let token = section.file("token_file", token);
     if token.as_ref().is_some_and(|token| token.expose().len() < Secret::MIN_LEN) {
         section.warn("token_file", "the token is short enough to guess; use 32 random characters");
     }
-    Access { token, tls: tls(&mut section) }
+    HttpCredentials { token, tls: tls(&mut section) }
 }
 
 pub fn token(text: &str) -> Result<Secret, &'static str> {
@@ -46,10 +46,10 @@ pub fn certificates(text: &str) -> Result<Vec<CertificateDer<'static>>, &'static
     chain.ok().filter(|chain| !chain.is_empty()).ok_or("expected certificates in PEM")
 }
 
-fn tls(section: &mut Section<'_>) -> Option<Arc<ServerConfig>> {
+fn tls(section: &mut SettingsTable<'_>) -> Option<Arc<ServerConfig>> {
     if section.has("tls_cert_file") || section.has("tls_key_file") {
-        section.insist("tls_cert_file");
-        section.insist("tls_key_file");
+        section.require_present("tls_cert_file");
+        section.require_present("tls_key_file");
     }
     let chain = section.file("tls_cert_file", certificates);
     let key = section.file("tls_key_file", |text| {

@@ -24,18 +24,18 @@ use std::thread;
 use std::time::Duration;
 
 pub use self::describe::describe;
-use self::section::Section;
-pub use self::sources::{Flag, Sources};
+use self::section::SettingsTable;
+pub use self::sources::{SettingFlag, SettingsSources};
 pub use self::upstream::{ClientAddress, Upstream};
 use crate::named::NamedConf;
-use crate::proxy::{Rates, Rules};
-use crate::store::Settings as Store;
-use crate::table::Bounds;
+use crate::proxy::{RateLimits, Rules};
+use crate::store::StoreSettings as Store;
+use crate::table::TableLimits;
 
-pub struct Loaded {
+pub struct LoadedSettings {
     pub config: Config,
     pub rules: Rules,
-    pub access: http::Access,
+    pub access: http::HttpCredentials,
     /// The server's configuration, if `upstream.named_conf` names it.
     pub named: Option<NamedConf>,
 }
@@ -46,15 +46,15 @@ pub struct Config {
     pub listen: Vec<SocketAddr>,
     pub workers: usize,
     pub upstream: Upstream,
-    pub egress: Vec<egress::Listener>,
-    pub http: Http,
+    pub egress: Vec<egress::EgressListener>,
+    pub http: HttpSettings,
     pub store: Store,
     pub limits: Limits,
-    pub log: Log,
+    pub log: LogSettings,
 }
 
 #[derive(Clone, Debug, PartialEq)]
-pub struct Http {
+pub struct HttpSettings {
     pub listen: SocketAddr,
 }
 
@@ -66,13 +66,13 @@ pub struct Limits {
     pub transfers: usize,
     pub transfer_idle: Duration,
     pub drain: Duration,
-    pub table: Bounds,
-    pub rates: Rates,
+    pub table: TableLimits,
+    pub rates: RateLimits,
     pub replay_entries: usize,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Log {
+pub struct LogSettings {
     pub format: LogFormat,
     pub level: tracing::Level,
     pub audit: bool,
@@ -85,7 +85,7 @@ pub enum LogFormat {
     Json,
 }
 
-fn read(mut root: Section<'_>) -> Loaded {
+fn read(mut root: SettingsTable<'_>) -> LoadedSettings {
     let listen = root.filled_list("listen", values::address);
     let cpus = || thread::available_parallelism().map_or(1, usize::from);
     let workers = root.get("workers", values::number(1..=256)).unwrap_or_else(cpus);
@@ -104,7 +104,7 @@ fn read(mut root: Section<'_>) -> Loaded {
     let authorizes = upstream.authorizes;
     let (rules, egress) = rules::read(&mut root, &mut section, named.as_ref(), &upstream);
     if let (Some(named), Some(_)) = (&named, upstream.intercept) {
-        server::warn_of_other_listeners(named, &mut root.findings.borrow_mut());
+        server::warn_of_other_listeners(named, &mut root.diagnostics.borrow_mut());
     }
     let mut http = root.section("http");
     let config = Config {
@@ -112,15 +112,15 @@ fn read(mut root: Section<'_>) -> Loaded {
         workers,
         upstream,
         egress,
-        http: Http { listen: http::listen(&mut http) },
+        http: HttpSettings { listen: http::listen(&mut http) },
         store: store::read(&mut root),
         limits: limits(root.section("limits"), authorizes),
         log: log(root.section("log")),
     };
-    Loaded { config, rules, access: http::access(http), named }
+    LoadedSettings { config, rules, access: http::access(http), named }
 }
 
-fn limits(mut section: Section<'_>, authorizes: bool) -> Limits {
+fn limits(mut section: SettingsTable<'_>, authorizes: bool) -> Limits {
     // A server that authorizes has limits of its own, which are to apply first.
     let (transfers, tcp_idle) = if authorizes { (1024, 120) } else { (64, 30) };
     let mut count =
@@ -128,13 +128,13 @@ fn limits(mut section: Section<'_>, authorizes: bool) -> Limits {
     let udp_in_flight = count("udp_in_flight", 200_000, 8192);
     let tcp_connections = count("tcp_connections", 1_000_000, 1024);
     let transfers = count("transfers", 10_000, transfers);
-    let table = Bounds {
+    let table = TableLimits {
         issued: count("api_keys", 10_000_000, 100_000),
         negotiated: count("negotiated_keys", 10_000_000, 100_000),
         contexts: count("gss_contexts", 1_000_000, 10_000),
         per_identity: count("keys_per_identity", 10_000_000, 1000),
     };
-    let rates = Rates {
+    let rates = RateLimits {
         negotiations: count("negotiation_rate", 1_000_000, 2000) as u32,
         tokens: count("gss_rate", 1_000_000, 2000) as u32,
         signatures: count("signature_rate", 1_000_000, 1000) as u32,
@@ -156,12 +156,12 @@ fn limits(mut section: Section<'_>, authorizes: bool) -> Limits {
     }
 }
 
-fn log(mut section: Section<'_>) -> Log {
+fn log(mut section: SettingsTable<'_>) -> LogSettings {
     let level = |text: &str| {
         let level = text.parse().ok().filter(|&level| level <= tracing::Level::INFO);
         level.ok_or("expected one of error, warn, info")
     };
-    Log {
+    LogSettings {
         format: section.get("format", values::one_of).unwrap_or(LogFormat::Text),
         audit: section.get("audit", values::boolean).unwrap_or(true),
         level: section.get("level", level).unwrap_or(tracing::Level::INFO),

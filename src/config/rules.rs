@@ -3,53 +3,53 @@
 use std::str::FromStr;
 use std::sync::Arc;
 
-use super::known::Known;
-use super::section::Section;
+use super::known::KnownKeys;
+use super::section::SettingsTable;
 use super::{ClientAddress, Upstream, egress, server, values};
 use crate::key;
 use crate::key::file::pair;
 use crate::named::NamedConf;
-use crate::policy::{Glob, Grant, Networks, Policy, Server, Unsigned, data_type};
+use crate::policy::{Glob, Grant, Networks, Policy, ServerProfile, UnsignedAccess, data_type};
 use crate::proxy::Rules;
 use crate::table::Keyring;
-use crate::tsig::Window;
+use crate::tsig::TimeWindow;
 
 pub(super) fn read(
-    root: &mut Section<'_>,
-    upstream: &mut Section<'_>,
+    root: &mut SettingsTable<'_>,
+    upstream: &mut SettingsTable<'_>,
     named: Option<&NamedConf>,
     &Upstream { authorizes, client_address, .. }: &Upstream,
-) -> (Rules, Vec<egress::Listener>) {
+) -> (Rules, Vec<egress::EgressListener>) {
     let mut section = root.section("keys");
     let allow_md5 = section.get("allow_md5", values::boolean).unwrap_or(false);
     let files = section.paths("files");
-    let errors = root.findings.borrow().errors.len();
+    let errors = root.diagnostics.borrow().errors.len();
     let (mut keys, control_keys) =
-        key::file::load_with_controls(&files, allow_md5, &mut root.findings.borrow_mut());
+        key::file::load_with_controls(&files, allow_md5, &mut root.diagnostics.borrow_mut());
     let server = match named {
         Some(named) => {
-            let findings = &mut root.findings.borrow_mut();
+            let diagnostics = &mut root.diagnostics.borrow_mut();
             let verifies_alike = client_address == ClientAddress::Transparent;
-            Server {
+            ServerProfile {
                 verifies_alike,
-                ..server::described(named, &mut keys, authorizes, allow_md5, findings)
+                ..server::described(named, &mut keys, authorizes, allow_md5, diagnostics)
             }
         }
         None => server::assumed(&keys, authorizes),
     };
-    let complete = root.findings.borrow().errors.len() == errors
+    let complete = root.diagnostics.borrow().errors.len() == errors
         && (named.is_some() || !upstream.was_set("named_conf"));
-    let known = Known { keys: &keys, complete };
+    let known = KnownKeys { keys: &keys, complete };
 
     let public_files = section.paths("public_files");
-    let signers = pair::signers(&public_files, &mut root.findings.borrow_mut());
+    let signers = pair::signers(&public_files, &mut root.diagnostics.borrow_mut());
     let server_key = root.section("sig0").path("key_file");
     let server_key =
-        server_key.and_then(|path| pair::private_key(&path, &mut root.findings.borrow_mut()));
+        server_key.and_then(|path| pair::private_key(&path, &mut root.diagnostics.borrow_mut()));
 
     let passthrough = section.list("passthrough", Glob::from_str).unwrap_or_default();
     if let Some(key) =
-        keys.values().find(|key| passthrough.iter().any(|glob| glob.matches(&key.holder.identity)))
+        keys.values().find(|key| passthrough.iter().any(|glob| glob.matches(&key.owner.identity)))
     {
         section.warn(
             "passthrough",
@@ -59,7 +59,7 @@ pub(super) fn read(
     let mut tkey_section = root.section("tkey");
     let mut tkey = super::tkey::read(&mut tkey_section, allow_md5);
     tkey.trust = egress::trust(root.section("kx"));
-    let (listeners, outlets) = egress::read(root, &known, tkey.trust.is_some());
+    let (listeners, egress_configs) = egress::read(root, &known, tkey.trust.is_some());
     let gss_passthrough = tkey_section.get("gss_passthrough", values::boolean).unwrap_or(false);
     if gss_passthrough && tkey.acceptor.is_some() {
         tkey_section
@@ -95,7 +95,7 @@ pub(super) fn read(
         server_key: server_key.map(Arc::new),
         tkey,
         policy,
-        outlets,
+        egress_configs,
     };
     if rules.tkey.acceptor.is_some() {
         rules.keyring.add_keytab();
@@ -103,28 +103,28 @@ pub(super) fn read(
     (rules, listeners)
 }
 
-fn window(mut section: Section<'_>, authorizes: bool) -> Window {
+fn window(mut section: SettingsTable<'_>, authorizes: bool) -> TimeWindow {
     // A server accepts whatever fudge its client chooses.
     let default = if authorizes {
-        Window { max_fudge: u16::MAX, monotonic: false }
+        TimeWindow { max_fudge: u16::MAX, monotonic: false }
     } else {
-        Window::default()
+        TimeWindow::default()
     };
     let max_fudge = section.get("max_fudge", values::duration("1s", "18h"));
-    Window {
+    TimeWindow {
         max_fudge: max_fudge.map_or(default.max_fudge, |fudge| fudge.as_secs() as u16),
         monotonic: section.get("monotonic_time", values::boolean).unwrap_or(default.monotonic),
     }
 }
 
-fn unsigned(mut section: Section<'_>, authorizes: bool) -> Unsigned {
-    let default = if authorizes { Unsigned::open() } else { Unsigned::default() };
+fn unsigned(mut section: SettingsTable<'_>, authorizes: bool) -> UnsignedAccess {
+    let default = if authorizes { UnsignedAccess::open() } else { UnsignedAccess::default() };
     let mut stated = Vec::new();
     let mut networks = |key, default| {
         let list = section.list(key, Networks::from_str).inspect(|_| stated.push(key));
         list.map_or(default, Networks::from_iter)
     };
-    Unsigned {
+    UnsignedAccess {
         query: networks("query", default.query),
         recursion: networks("recursion", default.recursion),
         transfer: networks("transfer", default.transfer),
@@ -135,9 +135,9 @@ fn unsigned(mut section: Section<'_>, authorizes: bool) -> Unsigned {
 }
 
 /// The twin of `GrantSpec::parse`, with every error and its line.
-fn grant(mut section: Section<'_>, known: &Known<'_>) -> Option<(Glob, Grant)> {
+fn grant(mut section: SettingsTable<'_>, known: &KnownKeys<'_>) -> Option<(Glob, Grant)> {
     let identity = section.require("identity", str::parse);
-    section.insist("allow");
+    section.require_present("allow");
     let allow = section.list("allow", values::one_of);
     let zones = section.filled_list("zones", str::parse);
     let names = section.filled_list("names", str::parse);

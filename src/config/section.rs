@@ -5,21 +5,21 @@ use std::fmt::Display;
 use std::path::{Path, PathBuf};
 
 use super::tree::{Node, Table, Value};
-use crate::text::{self, Findings, Place};
+use crate::text::{self, Diagnostics, Place};
 
 /// One table of settings. What is left unread when it is dropped is reported as unknown.
-pub(super) struct Section<'a> {
+pub(super) struct SettingsTable<'a> {
     table: Table,
     /// The dotted path that leads here, with its final dot.
     prefix: String,
     place: Place,
     known: Vec<(&'static str, Option<Place>)>,
-    pub(super) findings: &'a RefCell<Findings>,
+    pub(super) diagnostics: &'a RefCell<Diagnostics>,
 }
 
-impl<'a> Section<'a> {
-    pub(super) fn root(table: Table, place: Place, findings: &'a RefCell<Findings>) -> Self {
-        Self { table, prefix: String::new(), place, known: Vec::new(), findings }
+impl<'a> SettingsTable<'a> {
+    pub(super) fn root(table: Table, place: Place, diagnostics: &'a RefCell<Diagnostics>) -> Self {
+        Self { table, prefix: String::new(), place, known: Vec::new(), diagnostics }
     }
 
     pub(super) fn get<T, E: Display>(
@@ -37,11 +37,11 @@ impl<'a> Section<'a> {
         key: &'static str,
         parse: impl Fn(&str) -> Result<T, E>,
     ) -> Option<T> {
-        self.insist(key);
+        self.require_present(key);
         self.get(key, parse)
     }
 
-    pub(super) fn insist(&self, key: &'static str) {
+    pub(super) fn require_present(&self, key: &'static str) {
         if !self.has(key) {
             self.error(key, "this setting is required");
         }
@@ -72,9 +72,9 @@ impl<'a> Section<'a> {
         key: &'static str,
         parse: impl Fn(&str) -> Result<T, E>,
     ) -> Option<Vec<T>> {
-        let errors = self.findings.borrow().errors.len();
+        let errors = self.diagnostics.borrow().errors.len();
         let list = self.list(key, parse)?;
-        if list.is_empty() && self.findings.borrow().errors.len() == errors {
+        if list.is_empty() && self.diagnostics.borrow().errors.len() == errors {
             self.error(key, "the list is empty; fill it or leave it out");
         }
         Some(list)
@@ -105,7 +105,9 @@ impl<'a> Section<'a> {
         open: impl FnOnce(&Path) -> Result<T, E>,
     ) -> Option<T> {
         let path = self.path(key)?;
-        open(&path).map_err(|what| self.findings.borrow_mut().error(&Place::File(path), what)).ok()
+        open(&path)
+            .map_err(|what| self.diagnostics.borrow_mut().error(&Place::File(path), what))
+            .ok()
     }
 
     pub(super) fn path(&mut self, key: &'static str) -> Option<PathBuf> {
@@ -145,17 +147,17 @@ impl<'a> Section<'a> {
     }
 
     pub(super) fn warn(&self, key: &str, what: impl Display) {
-        self.findings
+        self.diagnostics
             .borrow_mut()
             .warn(self.place_of(key), format_args!("{}{key}: {what}", self.prefix));
     }
 
     fn error_at(&self, place: &Place, key: &str, what: impl Display) {
-        self.findings.borrow_mut().error(place, format_args!("{}{key}: {what}", self.prefix));
+        self.diagnostics.borrow_mut().error(place, format_args!("{}{key}: {what}", self.prefix));
     }
 
     fn watch(&self, path: &Path) {
-        self.findings.borrow_mut().files.add(path);
+        self.diagnostics.borrow_mut().files.add(path);
     }
 
     fn place_of(&self, key: &str) -> &Place {
@@ -221,12 +223,12 @@ impl<'a> Section<'a> {
             prefix: format!("{}{key}.", self.prefix),
             place,
             known: Vec::new(),
-            findings: self.findings,
+            diagnostics: self.diagnostics,
         }
     }
 }
 
-impl Drop for Section<'_> {
+impl Drop for SettingsTable<'_> {
     fn drop(&mut self) {
         for (key, node) in &self.table {
             let distance = |known: &&str| strsim::damerau_levenshtein(&key.to_lowercase(), known);

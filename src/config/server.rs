@@ -2,27 +2,27 @@
 
 use std::sync::Arc;
 
-use super::section::Section;
+use super::section::SettingsTable;
 use crate::key::{Algorithm, Hash, Key, Keys, Secret};
 use crate::named::{KeyStatement, NamedConf, ZoneKind};
-use crate::policy::Server;
-use crate::text::Findings;
+use crate::policy::ServerProfile;
+use crate::text::Diagnostics;
 use crate::wire::Name;
 
-pub(super) fn named_conf(upstream: &mut Section<'_>) -> Option<NamedConf> {
+pub(super) fn named_conf(upstream: &mut SettingsTable<'_>) -> Option<NamedConf> {
     let (path, chroot) = (upstream.location("named_conf"), upstream.location("named_chroot"));
     if chroot.is_some() && path.is_none() {
         upstream.error("named_chroot", "this needs upstream.named_conf");
     }
-    let findings = &mut *upstream.findings.borrow_mut();
-    let loaded = NamedConf::load(&path?, chroot.as_deref(), &mut findings.files);
-    loaded.map_err(|error| findings.error(&error.place, error.what)).ok()
+    let diagnostics = &mut *upstream.diagnostics.borrow_mut();
+    let loaded = NamedConf::load(&path?, chroot.as_deref(), &mut diagnostics.files);
+    loaded.map_err(|error| diagnostics.error(&error.place, error.what)).ok()
 }
 
 /// Warns of each listener whose traffic we cannot read, and so do not intercept.
-pub(super) fn warn_of_other_listeners(named: &NamedConf, findings: &mut Findings) {
+pub(super) fn warn_of_other_listeners(named: &NamedConf, diagnostics: &mut Diagnostics) {
     for listener in named.listeners.iter().filter(|listener| !listener.plain) {
-        findings.warn(
+        diagnostics.warn(
             &listener.position.place(),
             "TLS, HTTP and PROXYv2 are not intercepted, so no grant, replay guard or audit log covers this listener",
         );
@@ -30,10 +30,10 @@ pub(super) fn warn_of_other_listeners(named: &NamedConf, findings: &mut Findings
 }
 
 /// Describes a server whose files we do not have. If it authorizes, it holds all of `keys`.
-pub(super) fn assumed(keys: &Keys, authorizes: bool) -> Server {
+pub(super) fn assumed(keys: &Keys, authorizes: bool) -> ServerProfile {
     let shared = keys.values().filter(|_| authorizes);
-    let shared_keys = shared.map(|key| (key.holder.identity.clone(), key.name.clone())).collect();
-    Server { authorizes, shared_keys, ..Server::default() }
+    let shared_keys = shared.map(|key| (key.owner.identity.clone(), key.name.clone())).collect();
+    ServerProfile { authorizes, shared_keys, ..ServerProfile::default() }
 }
 
 /// Describes the server of `named`, and adds to `keys` those of its keys that we can use.
@@ -42,11 +42,11 @@ pub(super) fn described(
     keys: &mut Keys,
     authorizes: bool,
     allow_md5: bool,
-    findings: &mut Findings,
-) -> Server {
+    diagnostics: &mut Diagnostics,
+) -> ServerProfile {
     let zones_of =
         |kind| named.zones().filter(move |(_, zone)| zone.kind == kind).map(|(_, zone)| &zone.name);
-    let mut server = Server {
+    let mut server = ServerProfile {
         authorizes,
         secondary_zones: zones_of(ZoneKind::Secondary).cloned().collect(),
         probe_zone: zones_of(ZoneKind::Primary).next().cloned(),
@@ -56,7 +56,7 @@ pub(super) fn described(
             .setting
             .map(|setting| setting.acl.clone())
             .filter(|acl| !acl.is_opaque()),
-        ..Server::default()
+        ..ServerProfile::default()
     };
     for zone in zones_of(ZoneKind::Primary) {
         server.secondary_zones.remove(zone);
@@ -67,10 +67,10 @@ pub(super) fn described(
         let usable = usable_key(&statements, allow_md5);
         match (usable, keys.get(name)) {
             (Ok(key), Some(ours)) if key.material != ours.material => {
-                findings
+                diagnostics
                     .error(&place, format_args!("key {name} is defined differently in keys.files"));
             }
-            (Err(why), Some(_)) if authorizes => findings.error(
+            (Err(why), Some(_)) if authorizes => diagnostics.error(
                 &place,
                 format_args!(
                     "key {name} must be left to the server, so take it out of keys.files: {why}"
@@ -80,7 +80,7 @@ pub(super) fn described(
                 server.own_keys.extend(authorizes.then(|| name.clone()))
             }
             (Ok(key), _) => {
-                server.shared_keys.insert(key.holder.identity.clone(), name.clone());
+                server.shared_keys.insert(key.owner.identity.clone(), name.clone());
                 keys.entry(name.clone()).or_insert(Arc::new(key));
             }
             (Err(why), _) => {
@@ -88,7 +88,8 @@ pub(super) fn described(
                     true => "",
                     false => ", where keys.passthrough lists it",
                 };
-                findings.warn(&place, format_args!("key {name} is left to the server{how}: {why}"));
+                diagnostics
+                    .warn(&place, format_args!("key {name} is left to the server{how}: {why}"));
                 server.own_keys.extend(authorizes.then(|| name.clone()));
             }
         }

@@ -6,56 +6,56 @@ use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use super::section::Section;
+use super::section::SettingsTable;
 use super::tree::{self, ENV_PREFIX, Node, Table, Value};
-use super::{Loaded, egress, http, read};
-use crate::text::{Findings, Place};
-use crate::tkey::kx::Trust;
+use super::{LoadedSettings, egress, http, read};
+use crate::text::{Diagnostics, Place};
+use crate::tkey::kx::KxTrust;
 
 #[derive(Clone, Default)]
-pub struct Sources {
+pub struct SettingsSources {
     pub file: Option<PathBuf>,
     pub env: Vec<(String, String)>,
-    pub flags: Vec<Flag>,
+    pub flags: Vec<SettingFlag>,
 }
 
 /// A command-line flag that stands for a setting. It is absent if it has no values.
 #[derive(Clone)]
-pub struct Flag {
+pub struct SettingFlag {
     pub name: &'static str,
     pub setting: &'static str,
     pub values: Vec<String>,
 }
 
-impl Sources {
-    pub fn new(file: Option<PathBuf>, flags: Vec<Flag>) -> Self {
+impl SettingsSources {
+    pub fn new(file: Option<PathBuf>, flags: Vec<SettingFlag>) -> Self {
         let text = |text: std::ffi::OsString| text.to_string_lossy().into_owned();
         let env = env::vars_os().map(|(name, value)| (text(name), text(value)));
         Self { file, env: env.filter(|(name, _)| name.starts_with(ENV_PREFIX)).collect(), flags }
     }
 
     /// Reads the settings and every file that they name. There is no result if there are errors.
-    pub fn load(&self) -> (Option<Loaded>, Findings) {
-        let mut findings = Findings::default();
-        let Some(table) = self.merge(&mut findings) else {
-            return (None, findings);
+    pub fn load(&self) -> (Option<LoadedSettings>, Diagnostics) {
+        let mut diagnostics = Diagnostics::default();
+        let Some(table) = self.merge(&mut diagnostics) else {
+            return (None, diagnostics);
         };
-        let findings = RefCell::new(findings);
+        let diagnostics = RefCell::new(diagnostics);
         let place = self.file.clone().map_or(Place::Named("settings".into()), Place::File);
-        let loaded = read(Section::root(table, place, &findings));
-        let findings = findings.into_inner();
-        (findings.errors.is_empty().then_some(loaded), findings)
+        let loaded = read(SettingsTable::root(table, place, &diagnostics));
+        let diagnostics = diagnostics.into_inner();
+        (diagnostics.errors.is_empty().then_some(loaded), diagnostics)
     }
 
     /// The side port's address, token file and whether it has TLS, whatever else may be wrong.
-    pub fn side_port(&self) -> Result<(SocketAddr, Option<PathBuf>, bool), Findings> {
-        let mut findings = Findings::default();
-        let Some(table) = self.merge(&mut findings) else {
-            return Err(findings);
+    pub fn side_port(&self) -> Result<(SocketAddr, Option<PathBuf>, bool), Diagnostics> {
+        let mut diagnostics = Diagnostics::default();
+        let Some(table) = self.merge(&mut diagnostics) else {
+            return Err(diagnostics);
         };
         let ignored = RefCell::default();
         let mut section =
-            Section::root(table, Place::Named("settings".into()), &ignored).section("http");
+            SettingsTable::root(table, Place::Named("settings".into()), &ignored).section("http");
         Ok((
             http::listen(&mut section),
             section.location("token_file"),
@@ -64,25 +64,25 @@ impl Sources {
     }
 
     /// `[kx]`, whatever else may be wrong.
-    pub fn trust(&self) -> Result<Option<Arc<Trust>>, Findings> {
-        let mut findings = Findings::default();
-        let Some(mut table) = self.merge(&mut findings) else {
-            return Err(findings);
+    pub fn trust(&self) -> Result<Option<Arc<KxTrust>>, Diagnostics> {
+        let mut diagnostics = Diagnostics::default();
+        let Some(mut table) = self.merge(&mut diagnostics) else {
+            return Err(diagnostics);
         };
         table.retain(|key, _| key == "kx");
-        let findings = RefCell::default();
+        let diagnostics = RefCell::default();
         let trust = egress::trust(
-            Section::root(table, Place::Named("settings".into()), &findings).section("kx"),
+            SettingsTable::root(table, Place::Named("settings".into()), &diagnostics).section("kx"),
         );
-        let findings = findings.into_inner();
-        if findings.errors.is_empty() { Ok(trust) } else { Err(findings) }
+        let diagnostics = diagnostics.into_inner();
+        if diagnostics.errors.is_empty() { Ok(trust) } else { Err(diagnostics) }
     }
 
-    fn merge(&self, findings: &mut Findings) -> Option<Table> {
+    fn merge(&self, diagnostics: &mut Diagnostics) -> Option<Table> {
         let mut table = match &self.file {
             Some(path) => {
-                findings.files.add(path);
-                tree::read_file(path, findings)?
+                diagnostics.files.add(path);
+                tree::read_file(path, diagnostics)?
             }
             None => Table::new(),
         };
@@ -98,7 +98,7 @@ impl Sources {
                 && !setting.contains("service_")
             {
                 let what = "ignored: not a setting; sections end in two underscores, as in TSIG_PROXY_UPSTREAM__ADDRESS";
-                findings.warn(&Place::Named(variable.clone()), what);
+                diagnostics.warn(&Place::Named(variable.clone()), what);
             }
         }
         for flag in &self.flags {

@@ -2,11 +2,11 @@
 
 use std::convert::Infallible;
 
-use super::section::Section;
+use super::section::SettingsTable;
 use crate::key::Secret;
-use crate::store::{FILE, Settings, Shared};
+use crate::store::{FILE, RedisSettings, StoreSettings};
 
-pub(super) fn read(root: &mut Section<'_>) -> Settings {
+pub(super) fn read(root: &mut SettingsTable<'_>) -> StoreSettings {
     let (folder, wanted) = (root.location("state_dir"), root.has("store"));
     let section = root.section("store");
     match (wanted.then(|| shared(section)).flatten(), folder) {
@@ -17,24 +17,24 @@ pub(super) fn read(root: &mut Section<'_>) -> Settings {
                     "with [store], the keys that were stored here are not in use",
                 );
             }
-            Settings::Shared(Box::new(shared))
+            StoreSettings::Shared(Box::new(shared))
         }
         (None, Some(folder)) => {
             if folder.exists() && !folder.is_dir() {
                 root.error("state_dir", "it is not a folder");
             }
-            Settings::Embedded(folder)
+            StoreSettings::Embedded(folder)
         }
-        (None, None) => Settings::Memory,
+        (None, None) => StoreSettings::Memory,
     }
 }
 
-fn shared(mut section: Section<'_>) -> Option<Shared> {
-    section.insist("url");
-    section.insist("encryption_key_file");
+fn shared(mut section: SettingsTable<'_>) -> Option<RedisSettings> {
+    section.require_present("url");
+    section.require_present("encryption_key_file");
     if section.has("cert_file") || section.has("key_file") {
-        section.insist("cert_file");
-        section.insist("key_file");
+        section.require_present("cert_file");
+        section.require_present("key_file");
     }
     let urls = section.list("url", |url| Ok::<_, Infallible>(Secret::new(url.as_bytes())));
     let encryption_key = section.file("encryption_key_file", |text| {
@@ -46,7 +46,7 @@ fn shared(mut section: Section<'_>) -> Option<Shared> {
     let [password_file, sentinel_password_file, ca_file, cert_file, key_file] =
         ["password_file", "sentinel_password_file", "ca_file", "cert_file", "key_file"]
             .map(|key| section.location(key));
-    let shared = Shared {
+    let shared = RedisSettings {
         urls: urls?,
         sentinel_master,
         password_file,

@@ -1,16 +1,20 @@
 use std::fs;
 
 use super::*;
-use crate::text::Findings;
+use crate::text::Diagnostics;
 
 const KEY: &str = "hmac-sha256:k:3q2+7//erb7v3q2+796tvu/erb7v3q2+796tvu/erb4=";
 
-pub fn load_with(text: &str, env: &[(&str, &str)], flags: Vec<Flag>) -> (Option<Loaded>, Findings) {
+pub fn load_with(
+    text: &str,
+    env: &[(&str, &str)],
+    flags: Vec<SettingFlag>,
+) -> (Option<LoadedSettings>, Diagnostics) {
     let folder = tempfile::tempdir().unwrap();
     fs::write(folder.path().join("keys"), KEY).unwrap();
     fs::write(folder.path().join("c.toml"), text).unwrap();
     let env = env.iter().map(|&(name, value)| (name.into(), value.into())).collect();
-    Sources { file: Some(folder.path().join("c.toml")), env, flags }.load()
+    SettingsSources { file: Some(folder.path().join("c.toml")), env, flags }.load()
 }
 
 #[test]
@@ -20,8 +24,11 @@ fn flags_beat_the_environment_which_beats_the_file() {
         ("TSIG_PROXY_LISTEN", "[::1]:3, 127.0.0.1:3"),
         ("TSIG_PROXY_UPSTREAM__ADDRESS", "127.0.0.1:4"),
     ];
-    let flags =
-        vec![Flag { name: "--upstream", setting: "upstream.address", values: vec!["::1".into()] }];
+    let flags = vec![SettingFlag {
+        name: "--upstream",
+        setting: "upstream.address",
+        values: vec!["::1".into()],
+    }];
     let config = load_with(file, &env, flags).0.unwrap().config;
     assert_eq!(config.workers, 3);
     assert_eq!(config.listen, ["[::1]:3".parse().unwrap(), localhost(3)]);
@@ -36,17 +43,17 @@ fn what_kubernetes_injects_is_no_setting() {
         ("TSIG_PROXY_PORT_53_UDP_ADDR", "10.0.0.1"),
         ("TSIG_PROXY_HTTP_SERVICE_PORT", "9530"),
     ];
-    let (loaded, findings) = load_with("", &env, Vec::new());
-    assert!(loaded.is_some() && findings.warnings.is_empty(), "{findings:?}");
+    let (loaded, diagnostics) = load_with("", &env, Vec::new());
+    assert!(loaded.is_some() && diagnostics.warnings.is_empty(), "{diagnostics:?}");
 }
 
 #[test]
 fn a_misspelled_variable_is_noticed() {
     let env = [("TSIG_PROXY_UPSTREAM_ADDRESS", "::1"), ("TSIG_PROXY_UPSTREAM__ADRESS", "::1")];
-    let (_, findings) = load_with("", &env, Vec::new());
-    assert!(findings.warnings[0].starts_with("TSIG_PROXY_UPSTREAM_ADDRESS: ignored"));
+    let (_, diagnostics) = load_with("", &env, Vec::new());
+    assert!(diagnostics.warnings[0].starts_with("TSIG_PROXY_UPSTREAM_ADDRESS: ignored"));
     assert_eq!(
-        findings.errors,
+        diagnostics.errors,
         ["TSIG_PROXY_UPSTREAM__ADRESS: upstream.adress: unknown setting; did you mean address?"]
     );
 }
@@ -69,7 +76,7 @@ fn every_error_is_reported_with_its_line() {
         types = ['ANY']
         zones = []
         form = ['private']";
-    let (loaded, findings) = load_with(file, &[], Vec::new());
+    let (loaded, diagnostics) = load_with(file, &[], Vec::new());
     assert!(loaded.is_none());
     let expected = [
         ":1: workers: expected a whole number",
@@ -85,26 +92,27 @@ fn every_error_is_reported_with_its_line() {
     ];
     for expected in expected {
         assert!(
-            findings.errors.iter().any(|error| error.contains(expected)),
-            "{expected}: {findings:#?}"
+            diagnostics.errors.iter().any(|error| error.contains(expected)),
+            "{expected}: {diagnostics:#?}"
         );
     }
-    assert_eq!(findings.errors.len(), expected.len());
+    assert_eq!(diagnostics.errors.len(), expected.len());
 }
 
 #[test]
 fn an_upstream_that_is_the_proxy_itself_is_refused() {
     for listen in ["127.0.0.1:53", "0.0.0.0:53", "[::]:53"] {
-        let (_, findings) = load_with(&format!("listen = ['{listen}']"), &[], Vec::new());
-        assert!(findings.errors[0].contains("requests would loop"), "{listen}");
+        let (_, diagnostics) = load_with(&format!("listen = ['{listen}']"), &[], Vec::new());
+        assert!(diagnostics.errors[0].contains("requests would loop"), "{listen}");
     }
 }
 
 #[test]
 fn a_key_file_given_as_the_configuration_is_not_quoted() {
-    let (_, findings) = load_with(KEY, &[], Vec::new());
+    let (_, diagnostics) = load_with(KEY, &[], Vec::new());
     assert!(
-        findings.errors[0].contains(":1: not valid TOML") && !findings.errors[0].contains("erb7"),
-        "{findings:?}"
+        diagnostics.errors[0].contains(":1: not valid TOML")
+            && !diagnostics.errors[0].contains("erb7"),
+        "{diagnostics:?}"
     );
 }

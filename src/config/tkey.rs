@@ -1,16 +1,16 @@
 //! `[tkey]`: which key agreements the proxy offers.
 
-use super::section::Section;
+use super::section::SettingsTable;
 use super::values;
 use crate::gss::Acceptor;
-use crate::tkey::{Decrypter, MAX_DOMAIN_LEN, Method, Settings};
+use crate::tkey::{Decrypter, MAX_DOMAIN_LEN, TkeyMethod, TkeySettings};
 use crate::wire::Name;
 
-pub(super) fn read(section: &mut Section<'_>, allow_md5: bool) -> Settings {
-    let default = Settings::default();
+pub(super) fn read(section: &mut SettingsTable<'_>, allow_md5: bool) -> TkeySettings {
+    let default = TkeySettings::default();
     let has_rsa_key = section.has("rsa_key_file");
     let has_keytab = section.has("keytab");
-    let mut settings = Settings {
+    let mut settings = TkeySettings {
         domain: section.get("domain", domain).unwrap_or_else(host_name),
         methods: section.list("modes", values::one_of).unwrap_or(default.methods),
         max_lifetime: section
@@ -25,15 +25,15 @@ pub(super) fn read(section: &mut Section<'_>, allow_md5: bool) -> Settings {
             .get("announce_deletions", values::boolean)
             .unwrap_or(default.announce_deletions),
     };
-    if settings.methods.contains(&Method::ResolverAssigned)
+    if settings.methods.contains(&TkeyMethod::ResolverAssigned)
         && !has_rsa_key
         && settings.key_wrap.is_empty()
     {
         section.error("modes", "resolver-assigned needs tkey.rsa_key_file or tkey.key_wrap");
     }
-    match (settings.methods.contains(&Method::Gss), has_keytab) {
+    match (settings.methods.contains(&TkeyMethod::Gss), has_keytab) {
         (true, false) => section.error("modes", "gss needs tkey.keytab"),
-        (false, true) => settings.methods.push(Method::Gss),
+        (false, true) => settings.methods.push(TkeyMethod::Gss),
         _ => {}
     }
     settings

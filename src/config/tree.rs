@@ -6,7 +6,7 @@ use std::path::Path;
 use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 
-use crate::text::{self, Findings, Place};
+use crate::text::{self, Diagnostics, Place};
 
 /// Ten thousand grants take about 2 MB.
 const MAX_FILE: u64 = 16 << 20;
@@ -27,9 +27,9 @@ pub(super) enum Value {
     Table(Table),
 }
 
-pub(super) fn read_file(path: &Path, findings: &mut Findings) -> Option<Table> {
+pub(super) fn read_file(path: &Path, diagnostics: &mut Diagnostics) -> Option<Table> {
     let text = text::read(path, MAX_FILE)
-        .map_err(|error| findings.error(&Place::File(path.into()), error))
+        .map_err(|error| diagnostics.error(&Place::File(path.into()), error))
         .ok()?;
     let line_ends: Vec<_> = text.match_indices('\n').map(|(offset, _)| offset).collect();
     let place =
@@ -39,7 +39,7 @@ pub(super) fn read_file(path: &Path, findings: &mut Findings) -> Option<Table> {
         // The error's own rendering quotes the line, which could hold a password.
         Err(error) => {
             let place = error.span().map_or(Place::File(path.into()), |span| place(span.start));
-            findings.error(&place, format_args!("not valid TOML: {}", error.message()));
+            diagnostics.error(&place, format_args!("not valid TOML: {}", error.message()));
             None
         }
     }

@@ -3,7 +3,7 @@
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::time::Duration;
 
-use super::section::Section;
+use super::section::SettingsTable;
 use super::values;
 use crate::named::NamedConf;
 use crate::proxy::Transport;
@@ -23,12 +23,12 @@ pub struct Upstream {
     pub client_address: ClientAddress,
     /// Whether the server decides who may do what.
     pub authorizes: bool,
-    pub intercept: Option<Intercept>,
+    pub intercept: Option<InterceptSettings>,
 }
 
 /// How we take over the traffic to the server's own addresses and ports.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Intercept {
+pub struct InterceptSettings {
     /// Whether those ports stay closed while we are not running.
     pub fail_closed: bool,
     /// Whether `upstream.address` was given. The program that listens there is then the server.
@@ -71,7 +71,7 @@ impl Upstream {
     }
 }
 
-pub(super) fn read(section: &mut Section<'_>, named: Option<&NamedConf>) -> Upstream {
+pub(super) fn read(section: &mut SettingsTable<'_>, named: Option<&NamedConf>) -> Upstream {
     let intercepts = section.get("intercept", values::boolean).unwrap_or(false);
     let fail_closed = section.get("fail_closed", values::boolean).unwrap_or(false);
     let authorizes = section.get("authorizes", values::boolean).unwrap_or(intercepts);
@@ -87,8 +87,10 @@ pub(super) fn read(section: &mut Section<'_>, named: Option<&NamedConf>) -> Upst
                 if intercepts { ClientAddress::Transparent } else { ClientAddress::None },
             ),
             authorizes,
-            intercept: intercepts
-                .then_some(Intercept { fail_closed, is_address_set: section.was_set("address") }),
+            intercept: intercepts.then_some(InterceptSettings {
+                fail_closed,
+                is_address_set: section.was_set("address"),
+            }),
         };
     let transparent = upstream.client_address == ClientAddress::Transparent;
     if intercepts && !cfg!(target_os = "linux") {

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use strum::VariantNames;
 
-use crate::proxy::Remote;
+use crate::proxy::RemoteServer;
 use crate::wire::Name;
 
 const DNS_PORT: u16 = 53;
@@ -30,15 +30,15 @@ pub fn server(text: &str) -> Result<SocketAddr, &'static str> {
 }
 
 /// A server by address or by name.
-pub fn remote(text: &str) -> Result<Remote, &'static str> {
+pub fn remote(text: &str) -> Result<RemoteServer, &'static str> {
     match text.parse::<IpAddr>().is_ok() || address(text).is_ok() {
-        true => server(text).map(Remote::Address),
-        false => host(text).map(|(host, port)| Remote::Host(host, port)),
+        true => server(text).map(RemoteServer::Address),
+        false => host(text).map(|(host, port)| RemoteServer::Host(host, port)),
     }
 }
 
-pub fn kx_host(text: &str) -> Result<Remote, &'static str> {
-    host(text).map(|(host, port)| Remote::Kx(host, port))
+pub fn kx_host(text: &str) -> Result<RemoteServer, &'static str> {
+    host(text).map(|(host, port)| RemoteServer::Kx(host, port))
 }
 
 fn host(text: &str) -> Result<(Name, u16), &'static str> {

@@ -9,9 +9,9 @@ use tokio::sync::watch;
 use tokio::task::spawn_blocking;
 use tokio::time::sleep;
 
-use super::serving::Serving;
-use crate::admin::Interception;
-use crate::intercept::{Error, Interceptor, Ports, Progress};
+use super::listeners::ListenerTasks;
+use crate::admin::InterceptionStatus;
+use crate::intercept::{Error, InterceptUpdate, Interceptor, ProxyPorts};
 use crate::metrics::InterceptMetrics;
 use crate::net::{Listeners, Service};
 use crate::sync::lock;
@@ -30,34 +30,41 @@ const BIND_ATTEMPTS: usize = 8;
 const MAX_LISTED: usize = 32;
 
 /// Interception lasts until this is dropped.
-pub(super) struct Intercepting(Arc<Mutex<Option<State>>>);
+pub(super) struct RunningInterception(Arc<Mutex<Option<InterceptionState>>>);
 
-struct State {
+struct InterceptionState {
     interceptor: Interceptor,
     service: Arc<Service>,
-    serving: Serving,
+    serving: ListenerTasks,
     workers: usize,
     metrics: InterceptMetrics,
-    status: watch::Sender<Interception>,
+    status: watch::Sender<InterceptionStatus>,
     stopping: bool,
 }
 
-impl Intercepting {
+impl RunningInterception {
     /// `uplinks` are the ports from which the workers of the `listen` addresses ask the server.
     pub(super) fn start(
         service: Arc<Service>,
-        serving: Serving,
+        serving: ListenerTasks,
         workers: usize,
-        uplinks: &[u16],
-        status: watch::Sender<Interception>,
+        upstream_ports: &[u16],
+        status: watch::Sender<InterceptionStatus>,
     ) -> io::Result<Self> {
         let rules = service.proxy.rules();
         let mut interceptor = Interceptor::new(&service.upstream, &rules.policy.server.listeners)
             .map_err(io::Error::other)?;
-        interceptor.add_uplinks(uplinks).map_err(io::Error::other)?;
+        interceptor.add_upstream_ports(upstream_ports).map_err(io::Error::other)?;
         let metrics = service.metrics.add_interception().map_err(io::Error::other)?;
-        let mut state =
-            State { interceptor, service, serving, workers, metrics, status, stopping: false };
+        let mut state = InterceptionState {
+            interceptor,
+            service,
+            serving,
+            workers,
+            metrics,
+            status,
+            stopping: false,
+        };
         match state.update() {
             // The server may well start after us.
             result @ (Ok(()) | Err(Error::NoServer(_) | Error::OnlyLoopback(_))) => {
@@ -90,13 +97,13 @@ impl Intercepting {
     }
 }
 
-impl Drop for Intercepting {
+impl Drop for RunningInterception {
     fn drop(&mut self) {
         lock(&self.0).take();
     }
 }
 
-async fn keep_updating(state: Arc<Mutex<Option<State>>>) {
+async fn keep_updating(state: Arc<Mutex<Option<InterceptionState>>>) {
     let update = move || {
         let mut state = lock(&state);
         let state = state.as_mut().filter(|state| !state.stopping)?;
@@ -110,9 +117,9 @@ async fn keep_updating(state: Arc<Mutex<Option<State>>>) {
     }
 }
 
-impl State {
+impl InterceptionState {
     fn update(&mut self) -> Result<(), Error> {
-        let (rules, mut progress) = (self.service.proxy.rules(), Progress::default());
+        let (rules, mut progress) = (self.service.proxy.rules(), InterceptUpdate::default());
         let listen = |port| listen(&self.service, &self.serving, self.workers, port);
         let result = self.interceptor.update(&rules.policy.server.listeners, listen, &mut progress);
         for what in progress.restored {
@@ -150,7 +157,12 @@ impl State {
 }
 
 /// Serves on a port that the kernel picks, and forwards to `port` at the address that was asked.
-fn listen(main: &Service, serving: &Serving, workers: usize, port: u16) -> io::Result<Ports> {
+fn listen(
+    main: &Service,
+    serving: &ListenerTasks,
+    workers: usize,
+    port: u16,
+) -> io::Result<ProxyPorts> {
     // A socket for IPv4 alone takes less CPU than one for both families.
     let mut wildcards = vec![IpAddr::from(Ipv4Addr::UNSPECIFIED), Ipv6Addr::UNSPECIFIED.into()];
     wildcards.retain(|&any| any.is_ipv4() || TcpListener::bind((any, 0)).is_ok());
@@ -167,7 +179,7 @@ fn listen(main: &Service, serving: &Serving, workers: usize, port: u16) -> io::R
     let mut upstream = main.upstream.clone();
     upstream.address.set_port(port);
     let listener = listeners.addresses[0].port();
-    let uplinks =
-        serving.serve(Arc::new(main.toward(upstream, main.leg.clone(), None)), listeners)?;
-    Ok(Ports { listener, uplinks })
+    let upstream_ports = serving
+        .serve(Arc::new(main.toward(upstream, main.upstream_metrics.clone(), None)), listeners)?;
+    Ok(ProxyPorts { listener, upstream_ports })
 }

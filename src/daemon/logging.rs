@@ -7,7 +7,7 @@ use tracing_appender::non_blocking::{ErrorCounter, NonBlockingBuilder, WorkerGua
 use tracing_subscriber::filter::Targets;
 use tracing_subscriber::prelude::*;
 
-use crate::config::{Log, LogFormat};
+use crate::config::{LogFormat, LogSettings};
 use crate::metrics::audit;
 
 /// Lines wait here for standard error. Past this they are dropped: a stalled log reader must
@@ -15,7 +15,7 @@ use crate::metrics::audit;
 const QUEUE: usize = 4096;
 
 /// Queued lines are written when the guard is dropped.
-pub(super) fn start(log: Log) -> (WorkerGuard, ErrorCounter) {
+pub(super) fn start(log: LogSettings) -> (WorkerGuard, ErrorCounter) {
     let (writer, guard) = NonBlockingBuilder::default()
         .buffered_lines_limit(QUEUE)
         .thread_name("log")

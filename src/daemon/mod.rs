@@ -2,10 +2,10 @@
 
 #[cfg_attr(not(target_os = "linux"), path = "no_intercept.rs")]
 mod intercept;
+mod listeners;
 mod logging;
+mod monitor;
 mod reload;
-mod serving;
-mod watch;
 
 use std::io;
 use std::net::SocketAddr;
@@ -20,28 +20,32 @@ use tokio::signal::unix::{SignalKind, signal};
 use tokio::task::spawn_blocking;
 use tracing_appender::non_blocking::ErrorCounter;
 
-use self::intercept::Intercepting;
+use self::intercept::RunningInterception;
+use self::listeners::ListenerTasks;
 use self::reload::Reloader;
-use self::serving::Serving;
-use crate::admin::{Admin, Interception, Readiness};
-use crate::config::{Config, Loaded, Sources, Upstream};
-use crate::files::Snapshot;
+use crate::admin::{Admin, InterceptionStatus, Readiness};
+use crate::config::{Config, LoadedSettings, SettingsSources, Upstream};
+use crate::files::FileSnapshot;
 use crate::gate;
 use crate::metrics::Metrics;
-use crate::net::egress::Egress;
-use crate::net::{Lane, Listeners, Service, pace};
+use crate::net::egress::EgressSessions;
+use crate::net::{Listeners, Service, TaskQueue, pace};
 use crate::proxy::{Proxy, Rules};
-use crate::replay::Guard;
+use crate::replay::ReplayCache;
 use crate::store::{self, Store};
-use crate::table::{Backing, Table};
-use crate::text::Findings;
+use crate::table::{KeyTable, StoreKind};
+use crate::text::Diagnostics;
 use crate::time::Timestamp;
 
 /// Serves until SIGTERM or SIGINT.
-pub fn run(sources: Sources, loaded: Loaded, findings: Findings) -> io::Result<()> {
+pub fn run(
+    sources: SettingsSources,
+    loaded: LoadedSettings,
+    diagnostics: Diagnostics,
+) -> io::Result<()> {
     let config = &loaded.config;
     let (_flush, dropped) = logging::start(config.log);
-    log_warnings(Some(&loaded), &findings);
+    log_warnings(Some(&loaded), &diagnostics);
     // The usual soft limit of 1,024 is less than the default connections need.
     let files = rustix::process::getrlimit(Resource::Nofile);
     let _ =
@@ -57,20 +61,20 @@ pub fn run(sources: Sources, loaded: Loaded, findings: Findings) -> io::Result<(
         .on_thread_park(pace::pause)
         .enable_all()
         .build()?;
-    let result = runtime.block_on(serve(sources, loaded, findings.files, dropped));
+    let result = runtime.block_on(serve(sources, loaded, diagnostics.files, dropped));
     // A plain drop would wait for a disk that hangs.
     runtime.shutdown_timeout(Duration::from_secs(1));
     result
 }
 
 async fn serve(
-    sources: Sources,
-    loaded: Loaded,
-    files: Snapshot,
+    sources: SettingsSources,
+    loaded: LoadedSettings,
+    files: FileSnapshot,
     dropped: ErrorCounter,
 ) -> io::Result<()> {
     let summary = crate::config::describe(&loaded);
-    let Loaded { config, rules, access, .. } = loaded;
+    let LoadedSettings { config, rules, access, .. } = loaded;
     let hangup = signal(SignalKind::hangup())?;
     // Past a limit on file size, a write should fail as on a full disk, not end the process.
     let _ = signal(SignalKind::from_raw(libc::SIGXFSZ))?;
@@ -82,9 +86,9 @@ async fn serve(
     let (service, access) =
         (assemble(&config, rules).await?, Arc::new(ArcSwap::from_pointee(access)));
     let listeners = Listeners::bind(&config.listen, config.workers)?;
-    let (serving, mut failure) = Serving::new();
+    let (serving, mut failure) = ListenerTasks::new();
     let (readiness, ready) = tokio::sync::watch::channel(Readiness::Starting);
-    let (status, interception) = tokio::sync::watch::channel(Interception {
+    let (status, interception) = tokio::sync::watch::channel(InterceptionStatus {
         server: config.upstream.address,
         obstacle: config.upstream.intercept.map(|_| "interception has not begun".into()),
     });
@@ -105,18 +109,25 @@ async fn serve(
             Listeners::bind(&[entry.listen], 1)?,
         ));
     }
-    let uplinks = serving.serve(service.clone(), listeners)?;
+    let upstream_ports = serving.serve(service.clone(), listeners)?;
     for (service, listeners) in egress {
         serving.serve(service, listeners)?;
     }
-    let start =
-        |_| Intercepting::start(service.clone(), serving.clone(), config.workers, &uplinks, status);
+    let start = |_| {
+        RunningInterception::start(
+            service.clone(),
+            serving.clone(),
+            config.workers,
+            &upstream_ports,
+            status,
+        )
+    };
     let intercepting = config.upstream.intercept.map(start).transpose()?;
-    tokio::spawn(tidy(service.clone(), dropped));
+    tokio::spawn(sweep_each_second(service.clone(), dropped));
     tokio::spawn(
         Reloader::new(sources, config.clone(), service.clone(), access).run(files, hangup),
     );
-    tokio::spawn(watch::run(service, readiness, interception));
+    tokio::spawn(monitor::run(service, readiness, interception));
     summary.iter().for_each(|line| tracing::info!("{line}"));
     tracing::info!(dns = %dns.join(","), %http, workers = config.workers, version = %env!("CARGO_PKG_VERSION"), "listening");
     notify_systemd(NotifyState::Ready);
@@ -147,10 +158,10 @@ async fn serve(
 }
 
 /// Logs what `check` would say. A difference that a gate makes does not stop us from serving.
-fn log_warnings(loaded: Option<&Loaded>, findings: &Findings) {
+fn log_warnings(loaded: Option<&LoadedSettings>, diagnostics: &Diagnostics) {
     let differences = loaded.map(gate::differences).unwrap_or_default();
     for warning in
-        [&findings.warnings, &differences.warnings, &differences.errors].into_iter().flatten()
+        [&diagnostics.warnings, &differences.warnings, &differences.errors].into_iter().flatten()
     {
         tracing::warn!("{warning}");
     }
@@ -165,23 +176,24 @@ fn notify_systemd(state: NotifyState<'_>) {
 
 async fn assemble(config: &Config, rules: Rules) -> io::Result<Arc<Service>> {
     let (limits, metrics) = (config.limits, Metrics::new().map_err(io::Error::other)?);
-    let backing = match config.store {
-        store::Settings::Memory => Backing::None,
-        store::Settings::Embedded(_) => Backing::Own,
-        store::Settings::Shared(_) => Backing::Shared,
+    let store_kind = match config.store {
+        store::StoreSettings::Memory => StoreKind::None,
+        store::StoreSettings::Embedded(_) => StoreKind::Own,
+        store::StoreSettings::Shared(_) => StoreKind::Shared,
     };
-    let (table, guard) = (Table::new(limits.table, backing), Guard::new(limits.replay_entries));
-    let proxy = Arc::new(Proxy::new(rules, table, guard, limits.rates));
+    let (table, replay_cache) =
+        (KeyTable::new(limits.table, store_kind), ReplayCache::new(limits.replay_entries));
+    let proxy = Arc::new(Proxy::new(rules, table, replay_cache, limits.rates));
     let store =
         Store::open(&config.store, proxy.clone(), &metrics).await.map_err(io::Error::other)?;
-    let lane = Lane::new(config.workers.div_ceil(2))?;
+    let queue = TaskQueue::new(config.workers.div_ceil(2))?;
     Ok(Arc::new(Service {
         proxy,
-        leg: metrics.add_upstream().map_err(io::Error::other)?,
+        upstream_metrics: metrics.add_upstream().map_err(io::Error::other)?,
         store: store.into(),
         metrics: metrics.into(),
-        lane: lane.into(),
-        finder: Arc::default(),
+        queue: queue.into(),
+        kx_resolver: Arc::default(),
         limits,
         upstream: config.upstream.clone(),
         egress: None,
@@ -189,10 +201,14 @@ async fn assemble(config: &Config, rules: Rules) -> io::Result<Arc<Service>> {
 }
 
 fn add_egress(main: &Service, listen: SocketAddr, timeout: Duration) -> io::Result<Arc<Service>> {
-    let (leg, metrics) = main.metrics.add_egress(listen).map_err(io::Error::other)?;
+    let (upstream_metrics, metrics) = main.metrics.add_egress(listen).map_err(io::Error::other)?;
     // Each request brings its own address.
     let upstream = Upstream::at(main.upstream.address, timeout);
-    let service = Arc::new(main.toward(upstream, leg, Some(Egress::new(listen, metrics))));
+    let service = Arc::new(main.toward(
+        upstream,
+        upstream_metrics,
+        Some(EgressSessions::new(listen, metrics)),
+    ));
     let maintained = service.clone();
     tokio::spawn(async move {
         if let Some(egress) = &maintained.egress {
@@ -203,7 +219,7 @@ fn add_egress(main: &Service, listen: SocketAddr, timeout: Duration) -> io::Resu
 }
 
 /// The chores of each second.
-async fn tidy(service: Arc<Service>, dropped: ErrorCounter) {
+async fn sweep_each_second(service: Arc<Service>, dropped: ErrorCounter) {
     loop {
         let proxy = service.proxy.clone();
         let _ = spawn_blocking(move || proxy.sweep(Timestamp::now())).await;

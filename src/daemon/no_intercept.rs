@@ -5,19 +5,19 @@ use std::sync::Arc;
 
 use tokio::sync::watch;
 
-use super::serving::Serving;
-use crate::admin::Interception;
+use super::listeners::ListenerTasks;
+use crate::admin::InterceptionStatus;
 use crate::net::Service;
 
-pub(super) enum Intercepting {}
+pub(super) enum RunningInterception {}
 
-impl Intercepting {
+impl RunningInterception {
     pub(super) fn start(
         _: Arc<Service>,
-        _: Serving,
+        _: ListenerTasks,
         _: usize,
         _: &[u16],
-        _: watch::Sender<Interception>,
+        _: watch::Sender<InterceptionStatus>,
     ) -> io::Result<Self> {
         Err(io::ErrorKind::Unsupported.into())
     }

@@ -9,9 +9,9 @@ use tokio::signal::unix::Signal;
 use tokio::task::spawn_blocking;
 use tokio::time::sleep;
 
-use crate::config::http::Access;
-use crate::config::{Config, Loaded, Sources};
-use crate::files::Snapshot;
+use crate::config::http::HttpCredentials;
+use crate::config::{Config, LoadedSettings, SettingsSources};
+use crate::files::FileSnapshot;
 use crate::net::Service;
 use crate::text;
 use crate::time::Timestamp;
@@ -22,26 +22,26 @@ const POLL: Duration = Duration::from_millis(400);
 const QUIET: Duration = Duration::from_millis(300);
 
 pub(super) struct Reloader {
-    sources: Sources,
+    sources: SettingsSources,
     config: Config,
     service: Arc<Service>,
-    access: Arc<ArcSwap<Access>>,
+    access: Arc<ArcSwap<HttpCredentials>>,
     /// Whether the configuration file in force is empty.
     blank: AtomicBool,
 }
 
 impl Reloader {
     pub(super) fn new(
-        sources: Sources,
+        sources: SettingsSources,
         config: Config,
         service: Arc<Service>,
-        access: Arc<ArcSwap<Access>>,
+        access: Arc<ArcSwap<HttpCredentials>>,
     ) -> Self {
         Self { blank: is_blank(&sources).into(), sources, config, service, access }
     }
 
     /// `read` is the state of the files as they were last read, with success or without.
-    pub(super) async fn run(self, mut read: Snapshot, mut hangup: Signal) {
+    pub(super) async fn run(self, mut read: FileSnapshot, mut hangup: Signal) {
         let this = Arc::new(self);
         let [succeeded, failed] = ["success", "failure"]
             .map(|result| this.service.metrics.reloads.with_label_values(&[result]));
@@ -72,9 +72,9 @@ impl Reloader {
     /// Does nothing if no file has changed, or one is changing still.
     fn attempt(
         &self,
-        known: &Snapshot,
+        known: &FileSnapshot,
         asked: bool,
-    ) -> Option<(Snapshot, Result<(), Vec<String>>)> {
+    ) -> Option<(FileSnapshot, Result<(), Vec<String>>)> {
         let seen = known.again();
         if seen != *known {
             std::thread::sleep(QUIET);
@@ -84,20 +84,20 @@ impl Reloader {
         if seen.again() != seen {
             return None;
         }
-        let (loaded, findings) = self.sources.load();
-        if seen.again() != seen || findings.files.again() != findings.files {
+        let (loaded, diagnostics) = self.sources.load();
+        if seen.again() != seen || diagnostics.files.again() != diagnostics.files {
             return None;
         }
-        super::log_warnings(loaded.as_ref(), &findings);
+        super::log_warnings(loaded.as_ref(), &diagnostics);
         let result = loaded
-            .ok_or(findings.errors)
+            .ok_or(diagnostics.errors)
             .and_then(|loaded| self.adopt(loaded).map_err(|error| vec![error.into()]));
-        Some((findings.files, result))
+        Some((diagnostics.files, result))
     }
 
     fn adopt(
         &self,
-        Loaded { mut config, mut rules, access, .. }: Loaded,
+        LoadedSettings { mut config, mut rules, access, .. }: LoadedSettings,
     ) -> Result<(), &'static str> {
         let (proxy, old) = (&self.service.proxy, self.service.proxy.rules());
         // A configuration that is cut short is still valid, so these are more likely accidents.
@@ -141,7 +141,7 @@ impl Reloader {
     }
 }
 
-fn is_blank(sources: &Sources) -> bool {
+fn is_blank(sources: &SettingsSources) -> bool {
     let text = sources.file.as_deref().and_then(|path| text::read(path, 4096).ok());
     text.is_some_and(|text| text.trim().is_empty())
 }

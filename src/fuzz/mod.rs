@@ -8,18 +8,18 @@ mod parsers;
 mod proxy;
 mod seeds;
 
-pub struct Target {
+pub struct FuzzTarget {
     pub check: fn(&[u8]),
     pub seeds: fn() -> Vec<Vec<u8>>,
 }
 
-pub const MESSAGE: Target = Target { check: parsers::message, seeds: seeds::messages };
-pub const RECORDS: Target = Target { check: parsers::records, seeds: seeds::messages };
-pub const KEY_FILES: Target = Target { check: parsers::key_files, seeds: seeds::key_files };
-pub const NAMED_CONF: Target = Target { check: named::check, seeds: named::seeds };
-pub const PROXY: Target = Target { check: proxy::check, seeds: seeds::exchanges };
+pub const MESSAGE: FuzzTarget = FuzzTarget { check: parsers::message, seeds: seeds::messages };
+pub const RECORDS: FuzzTarget = FuzzTarget { check: parsers::records, seeds: seeds::messages };
+pub const KEY_FILES: FuzzTarget = FuzzTarget { check: parsers::key_files, seeds: seeds::key_files };
+pub const NAMED_CONF: FuzzTarget = FuzzTarget { check: named::check, seeds: named::seeds };
+pub const PROXY: FuzzTarget = FuzzTarget { check: proxy::check, seeds: seeds::exchanges };
 
-impl Target {
+impl FuzzTarget {
     /// Into the folder that `SEEDS` names, if it is set.
     pub fn write_seeds(&self) {
         let Some(folder) = std::env::var_os("SEEDS") else { return };
@@ -39,7 +39,7 @@ mod tests {
     use super::*;
     use crate::testing::seeded;
 
-    fn damaged(target: &Target) -> impl Strategy<Value = Vec<u8>> + use<> {
+    fn damaged(target: &FuzzTarget) -> impl Strategy<Value = Vec<u8>> + use<> {
         let edits = prop::collection::vec(any::<(Index, u8)>(), 0..4);
         (select((target.seeds)()), edits).prop_map(|(mut input, edits)| {
             edits.iter().for_each(|(index, octet)| *index.get_mut(&mut input) = *octet);

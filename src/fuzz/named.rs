@@ -5,15 +5,15 @@ use std::path::{Path, PathBuf};
 
 use zeroize::Zeroizing;
 
-use crate::named::{Distance, File, Files, NamedConf, Requester};
+use crate::named::{ConfFile, ConfFiles, Locality, NamedConf, Requester};
 use crate::text::Place;
 
 const SECRET: &str = "c2VjcmV0IG9mIHRoZSBzZWVk";
 
 /// Form feeds part the input into files, which are called 0, 1 and so on.
-struct Parts<'a>(Vec<&'a str>);
+struct FuzzFiles<'a>(Vec<&'a str>);
 
-impl Files for Parts<'_> {
+impl ConfFiles for FuzzFiles<'_> {
     /// A star matches every file but the first.
     fn find(&mut self, pattern: &str, _: Option<&Path>) -> io::Result<Vec<PathBuf>> {
         let indices = match pattern.parse::<usize>() {
@@ -24,9 +24,9 @@ impl Files for Parts<'_> {
         Ok(indices.map(|index| index.to_string().into()).collect())
     }
 
-    fn read(&mut self, path: &Path, _: u64) -> io::Result<File> {
+    fn read(&mut self, path: &Path, _: u64) -> io::Result<ConfFile> {
         let index = index_of(path);
-        Ok(File { id: (0, index as u64), text: Zeroizing::new(self.0[index].into()) })
+        Ok(ConfFile { id: (0, index as u64), text: Zeroizing::new(self.0[index].into()) })
     }
 }
 
@@ -36,7 +36,7 @@ fn index_of(path: &Path) -> usize {
 
 pub(super) fn check(input: &[u8]) {
     let text = String::from_utf8_lossy(input);
-    let mut parts = Parts(text.split('\x0c').collect());
+    let mut parts = FuzzFiles(text.split('\x0c').collect());
     let conf = match NamedConf::parse("0".into(), &mut parts) {
         Ok(conf) => conf,
         Err(error) => {
@@ -52,7 +52,7 @@ pub(super) fn check(input: &[u8]) {
         let unnamed = "unnamed".parse().ok().filter(|key| !acl.keys().contains(key));
         for network in acl.networks().into_iter().take(4) {
             let unsigned =
-                Requester { address: network.addr(), distance: Distance::Remote, key: None };
+                Requester { address: network.addr(), distance: Locality::Remote, key: None };
             assert_eq!(
                 acl.admits(&unsigned),
                 acl.admits(&Requester { key: unnamed.clone(), ..unsigned })

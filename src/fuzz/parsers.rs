@@ -3,11 +3,11 @@
 use hickory_proto::op;
 
 use crate::key::file::{self, pair};
-use crate::key::{PublicKey, Signer};
-use crate::sig0::Sig;
-use crate::text::Findings;
+use crate::key::{PublicKey, Sig0Signer};
+use crate::sig0::Sig0;
+use crate::text::Diagnostics;
 use crate::time::Timestamp;
-use crate::tkey::Group;
+use crate::tkey::DhGroup;
 use crate::tsig::Tsig;
 use crate::wire::{Frames, Header, Message, Name, Record, Section, Tkey, Type};
 
@@ -17,10 +17,10 @@ pub(super) fn message(input: &[u8]) {
 
     // Moving records to another message changes none of them.
     let mut moved = Frames::default();
-    let mut draft = moved.draft(Header::default());
+    let mut builder = moved.builder(Header::default());
     let first = ours.records().next().map(|record| record.start());
-    if draft.select(&ours, |record| Some(record.start()) != first).is_ok() {
-        draft.commit();
+    if builder.select(&ours, |record| Some(record.start()) != first).is_ok() {
+        builder.commit();
         if moved.count() > 0 {
             let moved = Message::scan(moved.first()).unwrap();
             assert!(moved.records().map(summary).eq(ours.records().skip(1).map(summary)));
@@ -54,21 +54,21 @@ pub(super) fn records(input: &[u8]) {
     let Ok(message) = Message::scan(input) else { return };
     if let Ok(Some(tsig)) = Tsig::of(&message) {
         let _ = (tsig.is_plausible_request(), tsig.sender_time().to_string());
-        assert!(tsig.mac.len() + tsig.stamp.other.len() < input.len());
+        assert!(tsig.mac.len() + tsig.variables.other.len() < input.len());
     }
     if let Some((tkey, _)) = Tkey::of(&message) {
         let record = message.records().find(|record| record.rtype == Type::TKEY).unwrap();
         assert_eq!(tkey.rdata(), record.rdata().rest());
     }
-    let sig = Sig::of(&message).ok().flatten();
+    let sig = Sig0::of(&message).ok().flatten();
     let _ = sig.as_ref().map(|sig| sig.check_time(600, Timestamp(1 << 31)));
     for key in PublicKey::all(&message, Section::Additional).take(2) {
         assert_eq!(
             PublicKey::from_rdata(key.owner.clone(), &key.rdata()).unwrap().material,
             key.material
         );
-        let _ = (key.tag(), key.rsa(), Group::of(&key));
-        if let (Ok(signer), Some(sig)) = (Signer::new(&key), &sig) {
+        let _ = (key.tag(), key.rsa(), DhGroup::of(&key));
+        if let (Ok(signer), Some(sig)) = (Sig0Signer::new(&key), &sig) {
             let _ = sig.verify(&signer, &[], &message);
         }
     }
@@ -80,31 +80,31 @@ pub(super) fn key_files(input: &[u8]) {
     }
     let [public, private] =
         FOLDER.with(|folder| ["k.key", "k.private"].map(|name| folder.path().join(name)));
-    let mut findings = Findings::default();
+    let mut diagnostics = Diagnostics::default();
 
     // A form feed parts the two files of a pair.
     let mut parts = input.splitn(2, |&octet| octet == b'\x0c');
     std::fs::write(&public, parts.next().unwrap()).unwrap();
     if let Some(second) = parts.next() {
         std::fs::write(&private, second).unwrap();
-        let key = pair::private_key(&public, &mut findings);
-        return assert!(key.is_some() || !findings.errors.is_empty());
+        let key = pair::private_key(&public, &mut diagnostics);
+        return assert!(key.is_some() || !diagnostics.errors.is_empty());
     }
 
     let paths = [public];
-    pair::public_keys(&paths[0], Type::DNSKEY, &mut Findings::default());
-    pair::signers(&paths, &mut Findings::default());
-    let keys = file::load(&paths, true, &mut findings);
-    assert!(!keys.is_empty() || !findings.errors.is_empty() || !findings.warnings.is_empty());
+    pair::public_keys(&paths[0], Type::DNSKEY, &mut Diagnostics::default());
+    pair::signers(&paths, &mut Diagnostics::default());
+    let keys = file::load(&paths, true, &mut diagnostics);
+    assert!(!keys.is_empty() || !diagnostics.errors.is_empty() || !diagnostics.warnings.is_empty());
     assert!(
-        !findings
+        !diagnostics
             .errors
             .iter()
-            .chain(&findings.warnings)
+            .chain(&diagnostics.warnings)
             .any(|line| line.contains(char::is_control))
     );
     if let Some(key) = keys.values().next() {
         std::fs::write(&paths[0], file::format(key).as_bytes()).unwrap();
-        assert!(file::load(&paths, true, &mut findings)[&key.name].material == key.material);
+        assert!(file::load(&paths, true, &mut diagnostics)[&key.name].material == key.material);
     }
 }

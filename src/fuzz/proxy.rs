@@ -11,13 +11,14 @@ use hickory_proto::rr::RecordType;
 use super::seeds::{NOW, key, name, signer};
 use crate::policy::{GrantSpec, Networks, Policy};
 use crate::proxy::{
-    Cause, Exchange, Fault, Keying, Lease, Outlet, Outputs, Passage, Peer, Progress, Proxy, Rates,
-    Remote, Rules, Task, Transport, Verdict,
+    Cause, EgressConfig, EgressListenerState, EgressSession, Exchange, ExchangeOutputs,
+    ExchangeProgress, KeySource, Peer, Proxy, RateLimits, RemoteServer, Rules, Task, Transport,
+    UpstreamError, Verdict,
 };
-use crate::replay::{Guard, Seen};
-use crate::table::{Backing, Bounds, Keyring, Table};
-use crate::tkey::{self, Method, Wrap, kx};
-use crate::tsig::{self, Tsig, Window};
+use crate::replay::{ReplayCache, ReplayStatus};
+use crate::table::{KeyTable, Keyring, StoreKind, TableLimits};
+use crate::tkey::{self, KeyWrap, TkeyMethod, kx};
+use crate::tsig::{self, TimeWindow, Tsig};
 use crate::wire::{Flags, Frames, Header, Message, Reader, Type};
 
 pub(super) const TCP: u8 = 1;
@@ -32,25 +33,29 @@ pub(super) fn check(input: &[u8]) {
     let request = reader.sized().unwrap_or(rest);
     let replies: Vec<_> = std::iter::from_fn(|| reader.sized().ok()).collect();
 
-    let decision = Run::new(switches).through(request, &replies);
+    let decision = ProxyRun::new(switches).through(request, &replies);
     if input.len() < 1000 {
-        assert_eq!(decision, Run::new(switches ^ TCP).through(request, &[]), "UDP and TCP differ");
+        assert_eq!(
+            decision,
+            ProxyRun::new(switches ^ TCP).through(request, &[]),
+            "UDP and TCP differ"
+        );
         // What is malformed is so at every door.
-        let unsigned = [0, EGRESS].map(|door| Run::new(door).through(request, &[]));
+        let unsigned = [0, EGRESS].map(|door| ProxyRun::new(door).through(request, &[]));
         if Message::scan(request).is_err() || unsigned[1] == Err(Cause::Malformed) {
             assert_eq!(unsigned[0], unsigned[1], "egress differs");
         }
     }
 }
 
-struct Run {
+struct ProxyRun {
     switches: u8,
     proxy: Proxy,
-    lease: Arc<Lease>,
+    session: Arc<EgressSession>,
     client: Frames,
 }
 
-impl Run {
+impl ProxyRun {
     fn new(switches: u8) -> Self {
         let list = |items: &[&str]| items.iter().map(ToString::to_string).collect::<Vec<_>>();
         let grant = GrantSpec {
@@ -72,38 +77,38 @@ impl Run {
             },
             upstream_key: (switches & RESIGN != 0).then(|| key("upstream", 2)),
             replay_guard: true,
-            tkey: tkey::Settings {
+            tkey: tkey::TkeySettings {
                 methods: vec![
-                    Method::Ecdh,
-                    Method::Dh,
-                    Method::ServerAssigned,
-                    Method::ResolverAssigned,
+                    TkeyMethod::Ecdh,
+                    TkeyMethod::Dh,
+                    TkeyMethod::ServerAssigned,
+                    TkeyMethod::ResolverAssigned,
                 ],
-                key_wrap: vec![Wrap::Aes, Wrap::TripleDes],
-                ..tkey::Settings::default()
+                key_wrap: vec![KeyWrap::Aes, KeyWrap::TripleDes],
+                ..tkey::TkeySettings::default()
             },
-            outlets: vec![Arc::new(Outlet {
+            egress_configs: vec![Arc::new(EgressConfig {
                 listen: address,
                 from: Networks::any(),
-                remote: Remote::Address(address),
-                keying: Keying::Fixed(key("upstream", 2)),
+                remote: RemoteServer::Address(address),
+                key_source: KeySource::Fixed(key("upstream", 2)),
             })],
             ..Rules::default()
         };
-        let table = Table::new(
-            Bounds { negotiated: 9, per_identity: 9, issued: 9, contexts: 9 },
-            Backing::None,
+        let table = KeyTable::new(
+            TableLimits { negotiated: 9, per_identity: 9, issued: 9, contexts: 9 },
+            StoreKind::None,
         );
         let proxy = Proxy::new(
             rules,
             table,
-            Guard::new(9),
-            Rates { negotiations: 9, signatures: 9, tokens: 9 },
+            ReplayCache::new(9),
+            RateLimits { negotiations: 9, signatures: 9, tokens: 9 },
         );
         Self {
             switches,
             proxy,
-            lease: Arc::new(Lease::new(address, key("upstream", 2), true)),
+            session: Arc::new(EgressSession::new(address, key("upstream", 2), true)),
             client: Frames::default(),
         }
     }
@@ -119,18 +124,20 @@ impl Run {
             .ok()
             .filter(|header| header.records[2] < u16::MAX && self.has(SIGN_REQUEST))
         {
-            let mut draft = signed.draft(header);
-            draft.put(&request[Header::LEN..]);
-            tsig::sign_request(&mut draft, &key("client", 1), NOW);
-            draft.commit();
+            let mut builder = signed.builder(header);
+            builder.put(&request[Header::LEN..]);
+            tsig::sign_request(&mut builder, &key("client", 1), NOW);
+            builder.commit();
         }
         let request = signed.iter().next().unwrap_or(request);
         let transport = if self.has(TCP) { Transport::Tcp } else { Transport::Udp };
-        let passage = self.has(EGRESS).then(|| Passage { listen: self.lease.address, lease: None });
+        let listener_state = self
+            .has(EGRESS)
+            .then(|| EgressListenerState { listen: self.session.address, session: None });
         let peer = Peer { address: ([198, 51, 100, 1], 4000).into(), transport };
 
         let (mut verdict, mut forwarded) =
-            (self.proxy.admit(request, peer, passage, NOW, &mut self.client), false);
+            (self.proxy.admit(request, peer, listener_state, NOW, &mut self.client), false);
         let report = loop {
             verdict = match verdict {
                 Verdict::Done(report) => break report,
@@ -183,13 +190,13 @@ impl Run {
                 task.resume(result, NOW, client)
             }
             Task::Refresh(task) => task.resume(proxy, request, NOW, client),
-            Task::Claim(task) => task.resume(Seen::Never, NOW, client),
-            Task::Vouch(task) => task.resume(
+            Task::CheckReplay(task) => task.resume(ReplayStatus::New, NOW, client),
+            Task::CheckKx(task) => task.resume(
                 Ok(kx::Exchangers { hosts: vec![(1, name("client"))], signed_until: NOW }),
                 NOW,
                 client,
             ),
-            Task::Lease(task) => task.resume(Ok(self.lease.clone()), NOW, client),
+            Task::AwaitSession(task) => task.resume(Ok(self.session.clone()), NOW, client),
         }
     }
 
@@ -203,7 +210,7 @@ impl Run {
         exchange.send(request, 7, NOW, &mut upstream);
         let sent = Message::scan(upstream.first()).unwrap();
         let mut signer = Tsig::of(&sent).unwrap().and_then(|tsig| {
-            tsig::verify_request(&sent, &tsig, key("upstream", 2), Window::default(), NOW).ok()
+            tsig::verify_request(&sent, &tsig, key("upstream", 2), TimeWindow::default(), NOW).ok()
         });
         assert_eq!(
             signer.is_some(),
@@ -219,21 +226,23 @@ impl Run {
 
         for reply in replies.iter().filter(|reply| reply.len() >= Header::LEN) {
             let mut frames = Frames::default();
-            let mut draft = frames.draft(Header::read(reply).unwrap());
-            draft.put(&reply[Header::LEN..]);
+            let mut builder = frames.builder(Header::read(reply).unwrap());
+            builder.put(&reply[Header::LEN..]);
             if let Some(signer) = signer
                 .as_mut()
-                .filter(|_| self.has(SIGN_REPLIES) && draft.header.records[2] < u16::MAX)
+                .filter(|_| self.has(SIGN_REPLIES) && builder.header.records[2] < u16::MAX)
             {
-                signer.sign(&mut draft, NOW);
+                signer.sign(&mut builder, NOW);
             }
-            draft.commit();
-            let outputs = Outputs { client: &mut self.client, upstream: &mut Frames::default() };
-            if let Progress::Ended(ending) = exchange.receive(frames.first(), NOW, outputs) {
+            builder.commit();
+            let outputs =
+                ExchangeOutputs { client: &mut self.client, upstream: &mut Frames::default() };
+            if let ExchangeProgress::Ended(ending) = exchange.receive(frames.first(), NOW, outputs)
+            {
                 return exchange.finish(ending, NOW, &mut self.client);
             }
         }
-        exchange.fail(Fault::Timeout.into(), NOW, &mut self.client)
+        exchange.fail(UpstreamError::Timeout.into(), NOW, &mut self.client)
     }
 
     /// As hickory reads it, since the upstream will not read it with our code either.

@@ -7,12 +7,14 @@ use aws_lc_rs::signature::{Ed25519KeyPair, KeyPair};
 use data_encoding::BASE64;
 
 use super::proxy::{EGRESS, RESIGN, SIGN_REPLIES, SIGN_REQUEST, TCP};
-use crate::key::{Algorithm, Key, PublicKey, Scheme, Secret, Signer};
+use crate::key::{Algorithm, DnssecAlgorithm, Key, PublicKey, Secret, Sig0Signer};
 use crate::time::Timestamp;
-use crate::tkey::resolver::{Negotiation, Plan, Proposal, Query};
-use crate::tkey::{Credential, Curve, Group, Wrap};
+use crate::tkey::resolver::{MethodParameters, Negotiation, Proposal, TkeyQuery};
+use crate::tkey::{ClientCredential, Curve, DhGroup, KeyWrap};
 use crate::tsig;
-use crate::wire::{Class, Draft, Edns, Flags, Frames, Header, Name, Question, Section, Type};
+use crate::wire::{
+    Class, Edns, Flags, Frames, Header, MessageBuilder, Name, Question, Section, Type,
+};
 
 pub(super) const NOW: Timestamp = Timestamp(1_800_000_000);
 const SEED: [u8; 32] = [3; 32];
@@ -27,8 +29,8 @@ pub(super) fn key(text: &str, octet: u8) -> Arc<Key> {
     Arc::new(Key::new(&name(text), Algorithm::DEFAULT, Secret::new(&[octet; 32])))
 }
 
-pub(super) fn signer() -> Signer {
-    Signer::new(&public_key()).unwrap()
+pub(super) fn signer() -> Sig0Signer {
+    Sig0Signer::new(&public_key()).unwrap()
 }
 
 pub(super) fn messages() -> Vec<Vec<u8>> {
@@ -70,73 +72,77 @@ pub(super) fn key_files() -> Vec<Vec<u8>> {
 
 fn public_key() -> PublicKey {
     let pair = Ed25519KeyPair::from_seed_unchecked(&SEED).unwrap();
-    PublicKey::host(name("signer"), Scheme::ED25519, pair.public_key().as_ref().to_vec())
+    PublicKey::host(name("signer"), DnssecAlgorithm::ED25519, pair.public_key().as_ref().to_vec())
 }
 
 /// Each a request, and its replies.
 fn dialogues() -> Vec<Vec<Vec<u8>>> {
-    let soa = |draft: &mut Draft<'_>, section, serial: u32| {
+    let soa = |builder: &mut MessageBuilder<'_>, section, serial: u32| {
         record(
-            draft,
+            builder,
             section,
             "example.test",
             Type::SOA,
             &[POINTER, POINTER, &serial.to_be_bytes(), &[0; 16]],
         );
     };
-    let txt = |draft: &mut Draft<'_>, section| {
-        record(draft, section, "a.apps.example.test", Type::TXT, &[b"\x02hi"])
+    let txt = |builder: &mut MessageBuilder<'_>, section| {
+        record(builder, section, "a.apps.example.test", Type::TXT, &[b"\x02hi"])
     };
-    let query = |finish: &dyn Fn(&mut Draft<'_>)| about(0, Type::A, finish);
+    let query = |finish: &dyn Fn(&mut MessageBuilder<'_>)| about(0, Type::A, finish);
     let mut all = vec![
         vec![
-            about(0x0100, Type::A, |draft| {
-                draft.opt(Edns { udp_size: 0, dnssec_ok: true }, b"\0\x0a\0\0")
+            about(0x0100, Type::A, |builder| {
+                builder.opt(Edns { udp_size: 0, dnssec_ok: true }, b"\0\x0a\0\0")
             }),
-            about(0x8480, Type::A, |draft| {
-                record(draft, Section::Answer, "example.test", Type::CNAME, &[b"\x01w", POINTER]);
-                record(draft, Section::Answer, "w.example.test", Type::A, &[&[1; 4]]);
-                record(draft, Section::Authority, "example.test", Type::NS, &[POINTER]);
-                record(draft, Section::Additional, "other", Type::NAPTR, &[&[0; 7], POINTER]);
+            about(0x8480, Type::A, |builder| {
+                record(builder, Section::Answer, "example.test", Type::CNAME, &[b"\x01w", POINTER]);
+                record(builder, Section::Answer, "w.example.test", Type::A, &[&[1; 4]]);
+                record(builder, Section::Authority, "example.test", Type::NS, &[POINTER]);
+                record(builder, Section::Additional, "other", Type::NAPTR, &[&[0; 7], POINTER]);
             }),
-            build(0x8480, |draft| {
-                draft.question(&Question::new(name("w.example.test"), Type::CNAME))
+            build(0x8480, |builder| {
+                builder.question(&Question::new(name("w.example.test"), Type::CNAME))
             }),
         ],
         vec![
-            about(0x2800, Type::SOA, |draft| txt(draft, Section::Authority)),
+            about(0x2800, Type::SOA, |builder| txt(builder, Section::Authority)),
             about(0xa800, Type::SOA, |_| ()),
         ],
-        vec![about(0x2000, Type::SOA, |draft| soa(draft, Section::Answer, 1))],
-        vec![query(&|draft| drop(tsig::sign_request(draft, &key("client", 9), NOW)))],
+        vec![about(0x2000, Type::SOA, |builder| soa(builder, Section::Answer, 1))],
+        vec![query(&|builder| drop(tsig::sign_request(builder, &key("client", 9), NOW)))],
         vec![
-            query(&|draft| drop(tsig::sign_request(draft, &key("foreign", 9), NOW))),
+            query(&|builder| drop(tsig::sign_request(builder, &key("foreign", 9), NOW))),
             about(0x8400, Type::A, |_| ()),
         ],
-        vec![query(&|draft| {
-            public_key().write(draft, Section::Additional);
+        vec![query(&|builder| {
+            public_key().write(builder, Section::Additional);
             let (time, tag) = (NOW.serial().0.to_be_bytes(), signer().tag.to_be_bytes());
             let rdata =
                 [&[0, 0, 15, 0, 0, 0, 0, 0][..], &time, &time, &tag, b"\x06signer\0", &[1; 64]];
-            record(draft, Section::Additional, ".", Type::SIG, &rdata);
+            record(builder, Section::Additional, ".", Type::SIG, &rdata);
         })],
     ];
     for form in [Type::AXFR, Type::IXFR] {
         let part = |serial| {
-            about(0x8400, form, |draft| {
-                soa(draft, Section::Answer, serial);
-                txt(draft, Section::Answer);
+            about(0x8400, form, |builder| {
+                soa(builder, Section::Answer, serial);
+                txt(builder, Section::Answer);
             })
         };
-        all.push(vec![about(0, form, |draft| soa(draft, Section::Authority, 1)), part(2), part(2)]);
+        all.push(vec![
+            about(0, form, |builder| soa(builder, Section::Authority, 1)),
+            part(2),
+            part(2),
+        ]);
     }
 
     let plans = [
-        Plan::Ecdh(Curve::P256),
-        Plan::Dh(Group::well_known().unwrap()),
-        Plan::ServerAssigned { wrapped: true },
-        Plan::Wrap(Wrap::Aes),
-        Plan::Wrap(Wrap::TripleDes),
+        MethodParameters::Ecdh(Curve::P256),
+        MethodParameters::Dh(DhGroup::well_known().unwrap()),
+        MethodParameters::ServerAssigned { wrapped: true },
+        MethodParameters::Wrap(KeyWrap::Aes),
+        MethodParameters::Wrap(KeyWrap::TripleDes),
     ];
     let agreements = plans.into_iter().enumerate().map(|(index, plan)| {
         let on_behalf_of = (index == 2).then(|| name("h.apps.example.test"));
@@ -147,32 +153,40 @@ fn dialogues() -> Vec<Vec<Vec<u8>>> {
             plan,
             on_behalf_of,
         };
-        Negotiation::new(&proposal, &Credential::Tsig(key("client", 1)), NOW).unwrap().query
+        Negotiation::new(&proposal, &ClientCredential::Tsig(key("client", 1)), NOW).unwrap().query
     });
     let others = [
-        Query::ping(NOW),
-        Query::delete(name("k"), Name::root(), [NOW; 2]),
-        Query::gss(name("k"), vec![0x60], [NOW; 2]),
+        TkeyQuery::ping(NOW),
+        TkeyQuery::delete(name("k"), Name::root(), [NOW; 2]),
+        TkeyQuery::gss(name("k"), vec![0x60], [NOW; 2]),
     ];
-    all.extend(agreements.chain(others).map(|query| vec![build(0, |draft| query.write(draft))]));
+    all.extend(
+        agreements.chain(others).map(|query| vec![build(0, |builder| query.write(builder))]),
+    );
     all
 }
 
-fn about(flags: u16, qtype: Type, finish: impl FnOnce(&mut Draft<'_>)) -> Vec<u8> {
-    build(flags, |draft| {
-        draft.question(&Question::new(name("example.test"), qtype));
-        finish(draft);
+fn about(flags: u16, qtype: Type, finish: impl FnOnce(&mut MessageBuilder<'_>)) -> Vec<u8> {
+    build(flags, |builder| {
+        builder.question(&Question::new(name("example.test"), qtype));
+        finish(builder);
     })
 }
 
-fn build(flags: u16, write: impl FnOnce(&mut Draft<'_>)) -> Vec<u8> {
+fn build(flags: u16, write: impl FnOnce(&mut MessageBuilder<'_>)) -> Vec<u8> {
     let mut frames = Frames::default();
-    let mut draft = frames.draft(Header::new(7, Flags(flags)));
-    write(&mut draft);
-    draft.commit();
+    let mut builder = frames.builder(Header::new(7, Flags(flags)));
+    write(&mut builder);
+    builder.commit();
     frames.first().to_vec()
 }
 
-fn record(draft: &mut Draft<'_>, section: Section, owner: &str, rtype: Type, rdata: &[&[u8]]) {
-    draft.record(section, &name(owner), (rtype, Class::IN, 60), rdata);
+fn record(
+    builder: &mut MessageBuilder<'_>,
+    section: Section,
+    owner: &str,
+    rtype: Type,
+    rdata: &[&[u8]],
+) {
+    builder.record(section, &name(owner), (rtype, Class::IN, 60), rdata);
 }

@@ -2,27 +2,27 @@
 
 use std::net::IpAddr;
 
-use super::samples::Sample;
+use super::samples::SampleRequest;
 use crate::config::{ClientAddress, Upstream};
 use crate::key::{Algorithm, Identity, Key, Secret};
-use crate::named::{Action, Arrival, Distance, Requester};
+use crate::named::{Action, Locality, ReceivedAs, Requester};
 use crate::policy::{Operation, Permit};
 use crate::proxy::Rules;
 use crate::wire::{Flags, Frames, Header, Message, Name, Question, Type};
 
-pub(super) struct Gate<'a> {
+pub(super) struct GateModel<'a> {
     pub(super) upstream: &'a Upstream,
     pub(super) rules: &'a Rules,
 }
 
 /// A request that we let through.
-pub(super) struct Forwarded {
-    pub(super) arrival: Arrival,
+pub(super) struct ForwardedRequest {
+    pub(super) arrival: ReceivedAs,
     /// Whether a grant names the key that it goes under, and so picks its view on purpose.
     pub(super) has_chosen_key: bool,
 }
 
-impl<'a> Gate<'a> {
+impl<'a> GateModel<'a> {
     pub(super) fn new(upstream: &'a Upstream, rules: &'a Rules) -> Self {
         Self { upstream, rules }
     }
@@ -41,7 +41,7 @@ impl<'a> Gate<'a> {
     }
 
     /// Whether the operator has said in our settings who may do this.
-    pub(super) fn has_rule_for(&self, sample: &Sample, action: Action) -> bool {
+    pub(super) fn has_rule_for(&self, sample: &SampleRequest, action: Action) -> bool {
         let policy = &self.rules.policy;
         let is_stated = policy.unsigned.stated.contains(&unsigned_list(action));
         match (&sample.arrival.client.key, action) {
@@ -60,10 +60,10 @@ impl<'a> Gate<'a> {
     /// Returns `None` if we would refuse the request.
     pub(super) fn forward(
         &self,
-        sample: &Sample,
+        sample: &SampleRequest,
         action: Action,
         zone: &Name,
-    ) -> Option<Forwarded> {
+    ) -> Option<ForwardedRequest> {
         let (policy, client) = (&self.rules.policy, &sample.arrival.client);
         let operation = operation(action);
         let (permit, key) = match &client.key {
@@ -81,7 +81,7 @@ impl<'a> Gate<'a> {
             key => (policy.permit_unsigned(operation, client.address).ok()?, key.as_ref()),
         };
         (permit.recursion || !matches!(action, Action::Recursion | Action::ReadCache)).then(|| {
-            Forwarded {
+            ForwardedRequest {
                 arrival: self.arrival(&sample.arrival, key.cloned()),
                 has_chosen_key: permit.upstream_key.is_some(),
             }
@@ -95,28 +95,31 @@ impl<'a> Gate<'a> {
         zone: &Name,
         client: IpAddr,
     ) -> Option<Permit<'a>> {
-        let holder = match self.rules.keyring.key(key) {
-            Some(key) => key.holder.clone(),
-            None => Key::new(key, Algorithm::DEFAULT, Secret::random(32)).holder,
+        let owner = match self.rules.keyring.key(key) {
+            Some(key) => key.owner.clone(),
+            None => Key::new(key, Algorithm::DEFAULT, Secret::random(32)).owner,
         };
         // The policy reads only the question, and the records of an update.
         let mut frames = Frames::default();
-        let mut draft = frames.draft(Header::new(0, Flags::NONE));
-        draft.question(&Question::new(zone.clone(), Type::SOA));
-        draft.commit();
+        let mut builder = frames.builder(Header::new(0, Flags::NONE));
+        builder.question(&Question::new(zone.clone(), Type::SOA));
+        builder.commit();
         let message = Message::scan(frames.iter().next()?).ok()?;
-        self.rules.policy.permit_signed(&holder, &[], operation, &message, client).ok()
+        self.rules.policy.permit_signed(&owner, &[], operation, &message, client).ok()
     }
 
-    fn arrival(&self, sent: &Arrival, key: Option<Name>) -> Arrival {
+    fn arrival(&self, sent: &ReceivedAs, key: Option<Name>) -> ReceivedAs {
         let server = self.upstream.address.ip();
         let client = match self.passes_address() {
             true => Requester { key, ..sent.client },
-            false => Requester { address: server, distance: Distance::SameHost, key },
+            false => Requester { address: server, distance: Locality::SameHost, key },
         };
         let passes_destination = self.upstream.intercept.is_some()
             || self.upstream.client_address == ClientAddress::ProxyV2;
-        Arrival { client, destination: if passes_destination { sent.destination } else { server } }
+        ReceivedAs {
+            client,
+            destination: if passes_destination { sent.destination } else { server },
+        }
     }
 }
 

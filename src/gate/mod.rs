@@ -11,14 +11,15 @@ mod tests;
 
 use std::ptr;
 
-use self::forward::{Forwarded, Gate};
-use self::report::{Change, Report, Subject};
-use self::samples::{Sample, Sampler};
-use crate::config::Loaded;
+use self::forward::{ForwardedRequest, GateModel};
+use self::report::{Difference, GateReport, StatementScope};
+use self::samples::{SampleRequest, Sampler};
+use crate::config::LoadedSettings;
 use crate::named::{
-    Action, Arrival, Check, Clause, NamedConf, Options, UpdatePolicy, UpdateRule, View, Zone,
+    AccessCheck, Action, Clause, NamedConf, Options, ReceivedAs, UpdatePolicy, UpdateRule, View,
+    Zone,
 };
-use crate::text::Findings;
+use crate::text::Diagnostics;
 use crate::wire::Name;
 
 /// How many requests are compared in all. This is enough for some ten thousand zones.
@@ -28,15 +29,15 @@ const MAX_COMPARISONS: usize = 4_000_000;
 ///
 /// An error is a difference that the settings do not ask for. There are none if the server
 /// authorizes, or if we do not have its files.
-pub fn differences(loaded: &Loaded) -> Findings {
+pub fn differences(loaded: &LoadedSettings) -> Diagnostics {
     let (Some(named), false) = (&loaded.named, loaded.config.upstream.authorizes) else {
-        return Findings::default();
+        return Diagnostics::default();
     };
-    let gate = Gate::new(&loaded.config.upstream, &loaded.rules);
+    let gate = GateModel::new(&loaded.config.upstream, &loaded.rules);
     let mut comparison = Comparison {
         named,
         sampler: Sampler::new(named, &loaded.rules),
-        report: Report::new(&gate),
+        report: GateReport::new(&gate),
         gate: &gate,
         count: 0,
     };
@@ -46,9 +47,9 @@ pub fn differences(loaded: &Loaded) -> Findings {
 
 struct Comparison<'a> {
     named: &'a NamedConf,
-    gate: &'a Gate<'a>,
+    gate: &'a GateModel<'a>,
     sampler: Sampler<'a>,
-    report: Report<'a>,
+    report: GateReport<'a>,
     count: usize,
 }
 
@@ -56,10 +57,10 @@ impl<'a> Comparison<'a> {
     fn run(&mut self) {
         let named = self.named;
         self.compare_views();
-        self.find_address_rules(&named.options, Subject::Server);
+        self.find_address_rules(&named.options, StatementScope::Server);
         self.compare(&[named.blackhole()], None, None, Action::Query);
         for view in &named.views {
-            self.find_address_rules(&view.options, Subject::of(view, None));
+            self.find_address_rules(&view.options, StatementScope::of(view, None));
             for action in [Action::Recursion, Action::ReadCache] {
                 self.compare(&named.checks(view, None, action), Some(view), None, action);
             }
@@ -68,7 +69,7 @@ impl<'a> Comparison<'a> {
             if self.count > MAX_COMPARISONS {
                 return self.report.gave_up(&zone.options.position);
             }
-            self.find_address_rules(&zone.options, Subject::of(view, Some(zone)));
+            self.find_address_rules(&zone.options, StatementScope::of(view, Some(zone)));
             for action in [Action::Query, Action::Transfer, Action::Update, Action::Notify] {
                 self.compare(
                     &named.checks(view, Some(zone), action),
@@ -85,7 +86,7 @@ impl<'a> Comparison<'a> {
 
     fn compare_views(&mut self) {
         for sample in self.sampler.samples(&[], None, Action::Query) {
-            let Some(Forwarded { arrival, has_chosen_key: false }) =
+            let Some(ForwardedRequest { arrival, has_chosen_key: false }) =
                 self.gate.forward(&sample, Action::Query, &Name::root())
             else {
                 continue;
@@ -101,7 +102,7 @@ impl<'a> Comparison<'a> {
     }
 
     /// Notes the statements that work by the client's address in a way that no sample shows.
-    fn find_address_rules(&mut self, options: &'a Options, subject: Subject<'a>) {
+    fn find_address_rules(&mut self, options: &'a Options, subject: StatementScope<'a>) {
         for (clause, setting) in options.iter().filter(|_| !self.gate.passes_address()) {
             let is_by_address = matches!(
                 clause,
@@ -115,15 +116,15 @@ impl<'a> Comparison<'a> {
 
     fn compare(
         &mut self,
-        checks: &[Check<'a>],
+        checks: &[AccessCheck<'a>],
         view: Option<&'a View>,
         zone: Option<&'a Zone>,
         action: Action,
     ) {
         let Some(first) = checks.first() else { return };
-        let subject = view.map_or(Subject::Server, |view| Subject::of(view, zone));
+        let subject = view.map_or(StatementScope::Server, |view| StatementScope::of(view, zone));
         let samples = self.sampler.samples(checks, None, action);
-        let failed = |arrival: &Arrival| checks.iter().find(|check| !check.passes(arrival));
+        let failed = |arrival: &ReceivedAs| checks.iter().find(|check| !check.passes(arrival));
         // A list that admits no other host has been written for a proxy, or as a default.
         let admits_hosts =
             samples.iter().any(|sample| sample.is_remote() && failed(&sample.arrival).is_none());
@@ -131,9 +132,9 @@ impl<'a> Comparison<'a> {
             let Some(behind) = self.follow(sample, view, zone, action) else { continue };
             let is_asked_for = self.gate.has_rule_for(sample, action);
             let (check, change) = match (failed(&sample.arrival), behind) {
-                (None, None) if !is_asked_for && view.is_some() => (first, Change::RefusedByUs),
+                (None, None) if !is_asked_for && view.is_some() => (first, Difference::RefusedByUs),
                 (None, Some(behind)) => match failed(&behind) {
-                    Some(check) => (check, Change::RefusedByServer(behind)),
+                    Some(check) => (check, Difference::RefusedByServer(behind)),
                     None => continue,
                 },
                 (Some(check), Some(behind)) if failed(&behind).is_none() => {
@@ -141,17 +142,17 @@ impl<'a> Comparison<'a> {
                     match is_asked_for {
                         true if is_signed && view.is_some() => continue,
                         true if !admits_hosts && view.is_some() => {
-                            (check, Change::OpenedBySettings)
+                            (check, Difference::OpenedBySettings)
                         }
-                        _ => (check, Change::Opened(behind)),
+                        _ => (check, Difference::Opened(behind)),
                     }
                 }
                 _ => continue,
             };
             // The operator gave the upstream key its rights in order to lend them to our keys.
-            let is_lent = |behind: &Arrival| failed(&behind.without_key()).is_some();
+            let is_lent = |behind: &ReceivedAs| failed(&behind.without_key()).is_some();
             let is_news = match &change {
-                Change::Opened(behind) => !sample.is_our_key || !is_lent(behind),
+                Difference::Opened(behind) => !sample.is_our_key || !is_lent(behind),
                 _ => !sample.is_our_key,
             };
             if is_news {
@@ -161,7 +162,7 @@ impl<'a> Comparison<'a> {
     }
 
     fn compare_update_policy(&mut self, policy: &'a UpdatePolicy, view: &'a View, zone: &'a Zone) {
-        let subject = Subject::of(view, Some(zone));
+        let subject = StatementScope::of(view, Some(zone));
         if policy.rules.contains(&UpdateRule::Address) && !self.gate.takes_updates_by_address() {
             self.report.policy_by_address(policy, subject);
         }
@@ -169,7 +170,7 @@ impl<'a> Comparison<'a> {
             self.report.policy_by_principal(policy, subject);
         }
         let is_named =
-            |arrival: &Arrival| arrival.client.key.as_ref().is_some_and(|key| policy.names(key));
+            |arrival: &ReceivedAs| arrival.client.key.as_ref().is_some_and(|key| policy.names(key));
         for sample in self.sampler.samples(&[], Some(policy), Action::Update) {
             let Some(behind) = self.follow(&sample, Some(view), Some(zone), Action::Update) else {
                 continue;
@@ -177,11 +178,11 @@ impl<'a> Comparison<'a> {
             let is_asked_for = self.gate.has_rule_for(&sample, Action::Update);
             let change = match behind {
                 _ if sample.is_our_key => continue,
-                None if is_named(&sample.arrival) && !is_asked_for => Change::RefusedByUs,
+                None if is_named(&sample.arrival) && !is_asked_for => Difference::RefusedByUs,
                 Some(behind) if behind.client.key == sample.arrival.client.key => continue,
-                Some(behind) if is_named(&behind) && !is_asked_for => Change::Opened(behind),
+                Some(behind) if is_named(&behind) && !is_asked_for => Difference::Opened(behind),
                 Some(behind) if is_named(&sample.arrival) && !is_named(&behind) => {
-                    Change::RefusedByServer(behind)
+                    Difference::RefusedByServer(behind)
                 }
                 _ => continue,
             };
@@ -193,13 +194,13 @@ impl<'a> Comparison<'a> {
     /// `None` if the sample does not come to `view`, or if a grant sends it to another.
     fn follow(
         &mut self,
-        sample: &Sample,
+        sample: &SampleRequest,
         view: Option<&View>,
         zone: Option<&Zone>,
         action: Action,
-    ) -> Option<Option<Arrival>> {
+    ) -> Option<Option<ReceivedAs>> {
         self.count += 1;
-        let reaches = |arrival: &Arrival| {
+        let reaches = |arrival: &ReceivedAs| {
             let is_chosen = |view, recursive| {
                 self.named.view_for(arrival, recursive).is_some_and(|chosen| ptr::eq(chosen, view))
             };
@@ -211,7 +212,7 @@ impl<'a> Comparison<'a> {
             return None;
         }
         match self.gate.forward(sample, action, zone.map_or(&Name::root(), |zone| &zone.name)) {
-            Some(Forwarded { arrival, has_chosen_key: true }) if !reaches(&arrival) => None,
+            Some(ForwardedRequest { arrival, has_chosen_key: true }) if !reaches(&arrival) => None,
             forwarded => Some(forwarded.map(|forwarded| forwarded.arrival)),
         }
     }

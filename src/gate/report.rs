@@ -3,9 +3,11 @@
 use std::collections::BTreeMap;
 use std::{fmt, ptr};
 
-use super::forward::{Gate, unsigned_list};
-use crate::named::{Action, Arrival, Check, Clause, Distance, Position, UpdatePolicy, View, Zone};
-use crate::text::Findings;
+use super::forward::{GateModel, unsigned_list};
+use crate::named::{
+    AccessCheck, Action, Clause, Locality, Position, ReceivedAs, UpdatePolicy, View, Zone,
+};
+use crate::text::Diagnostics;
 
 /// How many of the zones or views that share a statement its line names.
 const MAX_SUBJECTS: usize = 20;
@@ -14,13 +16,13 @@ const PASS_ADDRESS: &str = "pass the client's address with upstream.client_addre
 
 /// What a statement applies to.
 #[derive(Clone, Copy)]
-pub(super) enum Subject<'a> {
+pub(super) enum StatementScope<'a> {
     Server,
     View(&'a str),
     Zone(&'a Zone, Option<&'a str>),
 }
 
-impl<'a> Subject<'a> {
+impl<'a> StatementScope<'a> {
     pub(super) fn of(view: &'a View, zone: Option<&'a Zone>) -> Self {
         match (zone, view.name.as_deref()) {
             (Some(zone), view) => Self::Zone(zone, view),
@@ -30,7 +32,7 @@ impl<'a> Subject<'a> {
     }
 }
 
-impl fmt::Display for Subject<'_> {
+impl fmt::Display for StatementScope<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Server => f.write_str("the server"),
@@ -42,22 +44,22 @@ impl fmt::Display for Subject<'_> {
 }
 
 /// What becomes of a request behind the gate. The arrival is what the server sees then.
-pub(super) enum Change {
-    Opened(Arrival),
+pub(super) enum Difference {
+    Opened(ReceivedAs),
     /// `[unsigned]` lists the client, and the server's list admits only its own host.
     OpenedBySettings,
     RefusedByUs,
-    RefusedByServer(Arrival),
+    RefusedByServer(ReceivedAs),
 }
 
-pub(super) struct Report<'a> {
-    gate: &'a Gate<'a>,
+pub(super) struct GateReport<'a> {
+    gate: &'a GateModel<'a>,
     /// The key is the statement's line and what happens to it, as in "allow-query would open".
-    lines: BTreeMap<(&'a Position, String), Line>,
-    findings: Findings,
+    lines: BTreeMap<(&'a Position, String), ReportLine>,
+    diagnostics: Diagnostics,
 }
 
-struct Line {
+struct ReportLine {
     subjects: Vec<String>,
     last_subject: String,
     more_subjects: usize,
@@ -76,18 +78,18 @@ impl Explanation {
     }
 }
 
-impl<'a> Report<'a> {
-    pub(super) fn new(gate: &'a Gate<'a>) -> Self {
-        Self { gate, lines: BTreeMap::new(), findings: Findings::default() }
+impl<'a> GateReport<'a> {
+    pub(super) fn new(gate: &'a GateModel<'a>) -> Self {
+        Self { gate, lines: BTreeMap::new(), diagnostics: Diagnostics::default() }
     }
 
     pub(super) fn check(
         &mut self,
-        check: &Check<'a>,
-        subject: Subject<'_>,
+        check: &AccessCheck<'a>,
+        subject: StatementScope<'_>,
         action: Action,
-        sent: &Arrival,
-        change: Change,
+        sent: &ReceivedAs,
+        change: Difference,
     ) {
         let name = match check.setting {
             None => format!("the default {}", check.clause),
@@ -99,11 +101,11 @@ impl<'a> Report<'a> {
             }
         };
         // A default that hands every zone to everyone is seldom meant.
-        let is_minor = matches!(change, Change::OpenedBySettings)
+        let is_minor = matches!(change, Difference::OpenedBySettings)
             || check.setting.is_none() && action == Action::Transfer;
         let passes_address = self.gate.passes_address();
         self.add(check.position, format!("{name} {}", change.verb()), subject, || {
-            let statement = Statement {
+            let statement = StatementKind {
                 clause: Some(check.clause),
                 shows_destination: check.is_on_destination(),
             };
@@ -117,17 +119,21 @@ impl<'a> Report<'a> {
     pub(super) fn policy(
         &mut self,
         policy: &'a UpdatePolicy,
-        subject: Subject<'_>,
-        sent: &Arrival,
-        change: Change,
+        subject: StatementScope<'_>,
+        sent: &ReceivedAs,
+        change: Difference,
     ) {
-        let statement = Statement { clause: None, shows_destination: false };
+        let statement = StatementKind { clause: None, shows_destination: false };
         self.add(&policy.position, format!("update-policy {}", change.verb()), subject, || {
             change.explain(statement, Action::Update, sent, false)
         });
     }
 
-    pub(super) fn policy_by_address(&mut self, policy: &'a UpdatePolicy, subject: Subject<'_>) {
+    pub(super) fn policy_by_address(
+        &mut self,
+        policy: &'a UpdatePolicy,
+        subject: StatementScope<'_>,
+    ) {
         self.add(&policy.position, "update-policy by address would close".into(), subject, || {
             Explanation::error(
                 "its rules need an unsigned update that comes from the client's own address",
@@ -136,7 +142,11 @@ impl<'a> Report<'a> {
         });
     }
 
-    pub(super) fn policy_by_principal(&mut self, policy: &'a UpdatePolicy, subject: Subject<'_>) {
+    pub(super) fn policy_by_principal(
+        &mut self,
+        policy: &'a UpdatePolicy,
+        subject: StatementScope<'_>,
+    ) {
         self.add(
             &policy.position,
             "update-policy by principal would close".into(),
@@ -149,7 +159,7 @@ impl<'a> Report<'a> {
         &mut self,
         clause: Clause,
         position: &'a Position,
-        subject: Subject<'_>,
+        subject: StatementScope<'_>,
     ) {
         let example = match clause {
             Clause::RateLimit => "all clients would share one limit, or all be exempt from it",
@@ -170,8 +180,8 @@ impl<'a> Report<'a> {
         &mut self,
         alone: Option<&'a View>,
         behind: Option<&'a View>,
-        sent: &Arrival,
-        seen: &Arrival,
+        sent: &ReceivedAs,
+        seen: &ReceivedAs,
     ) {
         // Views are tried in order, so it is the earlier of the two whose list makes the difference.
         let earlier = [alone, behind].into_iter().flatten().min_by_key(|&view| ptr::from_ref(view));
@@ -181,7 +191,7 @@ impl<'a> Report<'a> {
         let shows_destination = [alone, behind].iter().flatten().any(is_by_destination);
         let name = |view: Option<&View>| match view {
             Some(view) => {
-                format!("{} ({})", Subject::of(view, None), view.options.position.place())
+                format!("{} ({})", StatementScope::of(view, None), view.options.position.place())
             }
             None => "no view".into(),
         };
@@ -200,20 +210,20 @@ impl<'a> Report<'a> {
             name(behind),
             check.clause
         );
-        self.add(check.position, heading, Subject::Server, || {
+        self.add(check.position, heading, StatementScope::Server, || {
             let [sent, seen] = [sent, seen].map(|arrival| describe(arrival, shows_destination));
             Explanation::error(format_args!("a request {sent} would arrive {seen}"), cure)
         });
     }
 
     pub(super) fn gave_up(&mut self, position: &Position) {
-        self.findings.warn(
+        self.diagnostics.warn(
             &position.place(),
             "there are too many zones, so those from here on were not compared",
         );
     }
 
-    pub(super) fn finish(mut self) -> Findings {
+    pub(super) fn finish(mut self) -> Diagnostics {
         let in_place = match self.gate.upstream.intercept {
             Some(_) => "set upstream.authorizes",
             None => "use --intercept",
@@ -229,11 +239,11 @@ impl<'a> Report<'a> {
                 "behind the proxy, {heading}{subjects}: {example}; {in_place}, or {cure}"
             );
             match is_error {
-                true => self.findings.error(&position.place(), what),
-                false => self.findings.warn(&position.place(), what),
+                true => self.diagnostics.error(&position.place(), what),
+                false => self.diagnostics.warn(&position.place(), what),
             }
         }
-        self.findings
+        self.diagnostics
     }
 
     /// Adds `subject` to the line for a statement. The first example of a line is the one it keeps.
@@ -241,12 +251,12 @@ impl<'a> Report<'a> {
         &mut self,
         position: &'a Position,
         heading: String,
-        subject: Subject<'_>,
+        subject: StatementScope<'_>,
         explain: impl FnOnce() -> Explanation,
     ) {
-        let line = self.lines.entry((position, heading)).or_insert_with(|| Line {
+        let line = self.lines.entry((position, heading)).or_insert_with(|| ReportLine {
             subjects: Vec::new(),
-            last_subject: Subject::Server.to_string(),
+            last_subject: StatementScope::Server.to_string(),
             more_subjects: 0,
             explanation: explain(),
         });
@@ -263,12 +273,12 @@ impl<'a> Report<'a> {
 
 /// The kind of statement that a change is about. It has no clause if it is an `update-policy`.
 #[derive(Clone, Copy)]
-struct Statement {
+struct StatementKind {
     clause: Option<Clause>,
     shows_destination: bool,
 }
 
-impl Change {
+impl Difference {
     fn verb(&self) -> &'static str {
         match self {
             Self::Opened(_) => "would open",
@@ -280,9 +290,9 @@ impl Change {
 
     fn explain(
         &self,
-        statement: Statement,
+        statement: StatementKind,
         action: Action,
-        sent: &Arrival,
+        sent: &ReceivedAs,
         passes_address: bool,
     ) -> Explanation {
         let describe = |arrival| describe(arrival, statement.shows_destination);
@@ -336,11 +346,11 @@ impl Change {
     }
 }
 
-fn describe(arrival: &Arrival, shows_destination: bool) -> String {
+fn describe(arrival: &ReceivedAs, shows_destination: bool) -> String {
     let client = &arrival.client;
     let from = match client.distance {
-        Distance::SameNetwork => "its own network".into(),
-        Distance::SameHost | Distance::Remote => client.address.to_string(),
+        Locality::SameNetwork => "its own network".into(),
+        Locality::SameHost | Locality::Remote => client.address.to_string(),
     };
     let to = if shows_destination { format!(" to {}", arrival.destination) } else { String::new() };
     match &client.key {

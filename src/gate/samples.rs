@@ -7,7 +7,7 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use ipnet::IpNet;
 
 use crate::named::{
-    Action, Arrival, Check, Distance, NamedConf, Requester, UpdatePolicy, UpdateRule,
+    AccessCheck, Action, Locality, NamedConf, ReceivedAs, Requester, UpdatePolicy, UpdateRule,
 };
 use crate::policy::Networks;
 use crate::proxy::Rules;
@@ -23,15 +23,15 @@ const OUTSIDE: [&str; 4] =
     ["203.0.113.0/24", "198.51.100.0/24", "2001:db8:ffff::/112", "172.31.255.0/24"];
 
 /// A request from another host.
-pub(super) struct Sample {
-    pub(super) arrival: Arrival,
+pub(super) struct SampleRequest {
+    pub(super) arrival: ReceivedAs,
     /// Whether its key stands for those of `keys.files`, which the server does not hold.
     pub(super) is_our_key: bool,
 }
 
-impl Sample {
+impl SampleRequest {
     pub(super) fn is_remote(&self) -> bool {
-        self.arrival.client.distance == Distance::Remote
+        self.arrival.client.distance == Locality::Remote
     }
 }
 
@@ -41,19 +41,19 @@ pub(super) struct Sampler<'a> {
     keys: Vec<&'a Name>,
     key_set: HashSet<&'a Name>,
     /// What the views and our own settings name. Every comparison depends on these.
-    common: Named,
+    common: AclMembers,
 }
 
 /// What some lists name.
 #[derive(Clone, Default)]
-struct Named {
+struct AclMembers {
     clients: Vec<IpNet>,
     destinations: Vec<IpNet>,
     keys: Vec<Name>,
 }
 
-impl Named {
-    fn add(&mut self, check: &Check<'_>) {
+impl AclMembers {
+    fn add(&mut self, check: &AccessCheck<'_>) {
         let networks =
             if check.is_on_destination() { &mut self.destinations } else { &mut self.clients };
         for acl in check.acls() {
@@ -69,7 +69,7 @@ impl<'a> Sampler<'a> {
         let is_clients =
             |name: &&Name| !named.is_control_key(name) && ours.iter().all(|key| key.name != **name);
         let keys = distinct(named.keys.iter().map(|key| &key.name).filter(is_clients));
-        let mut common = Named::default();
+        let mut common = AclMembers::default();
         named
             .views
             .iter()
@@ -90,11 +90,11 @@ impl<'a> Sampler<'a> {
     /// Unsigned samples come first, so that a report takes its example from them.
     pub(super) fn samples(
         &self,
-        checks: &[Check<'_>],
+        checks: &[AccessCheck<'_>],
         policy: Option<&UpdatePolicy>,
         action: Action,
-    ) -> Vec<Sample> {
-        let mut named = Named::default();
+    ) -> Vec<SampleRequest> {
+        let mut named = AclMembers::default();
         checks.iter().for_each(|check| named.add(check));
         let rules = policy.iter().flat_map(|policy| &policy.rules);
         named.keys.extend(rules.take(MAX_KEYS).filter_map(|rule| self.key_for(rule)));
@@ -108,7 +108,7 @@ impl<'a> Sampler<'a> {
             for &(address, distance) in &clients {
                 samples.extend(destinations.iter().map(|&destination| {
                     let client = Requester { address, distance, key: key.clone() };
-                    Sample { arrival: Arrival { client, destination }, is_our_key }
+                    SampleRequest { arrival: ReceivedAs { client, destination }, is_our_key }
                 }));
             }
         }
@@ -140,15 +140,15 @@ impl<'a> Sampler<'a> {
 }
 
 /// An address in each network, a few in none, and one on the server's own link.
-fn clients(networks: &[IpNet]) -> Vec<(IpAddr, Distance)> {
+fn clients(networks: &[IpNet]) -> Vec<(IpAddr, Locality)> {
     let outside = OUTSIDE.iter().filter_map(|network| address_in(&network.parse().ok()?, networks));
     let outside = Vec::from_iter(outside);
     let inside =
         networks.iter().take(3 * MAX_NETWORKS).filter_map(|network| address_in(network, networks));
     let remote = distinct(inside.chain(outside.iter().copied()))
         .into_iter()
-        .map(|address| (address, Distance::Remote));
-    remote.chain(outside.first().map(|&address| (address, Distance::SameNetwork))).collect()
+        .map(|address| (address, Locality::Remote));
+    remote.chain(outside.first().map(|&address| (address, Locality::SameNetwork))).collect()
 }
 
 /// An address in each network, and one in none.

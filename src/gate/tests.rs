@@ -1,7 +1,7 @@
 use std::fs;
 
 use super::*;
-use crate::config::Sources;
+use crate::config::SettingsSources;
 
 const KEY: &str =
     "{ algorithm hmac-sha256; secret \"3q2+7//erb7v3q2+796tvu/erb7v3q2+796tvu/erb4=\"; };";
@@ -12,8 +12,8 @@ fn errors(named_conf: &str, settings: &str) -> Vec<String> {
     fs::write(folder.path().join("named.conf"), named_conf.replace("KEY", KEY)).unwrap();
     let file = folder.path().join("settings.toml");
     fs::write(&file, format!("upstream.named_conf = 'named.conf'\n{settings}")).unwrap();
-    let (loaded, findings) = Sources::new(Some(file), Vec::new()).load();
-    let loaded = loaded.unwrap_or_else(|| panic!("{findings:?}"));
+    let (loaded, diagnostics) = SettingsSources::new(Some(file), Vec::new()).load();
+    let loaded = loaded.unwrap_or_else(|| panic!("{diagnostics:?}"));
     let prefix = format!("{}/", folder.path().display());
     differences(&loaded).errors.iter().map(|line| line.replace(&prefix, "")).collect()
 }

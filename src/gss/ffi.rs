@@ -31,47 +31,47 @@ const CONTINUE_NEEDED: u32 = 1;
 /// The rest of a status only remarks on the order of tokens.
 const ERRORS: u32 = 0xffff_0000;
 
-type Handle = *mut c_void;
-const NONE: Handle = ptr::null_mut();
+type RawHandle = *mut c_void;
+const NONE: RawHandle = ptr::null_mut();
 
 /// Declares the functions. Each also takes a pointer to its minor status, and returns the major.
 macro_rules! api {
     ($($function:ident($($argument:ty),*);)*) => {
-        struct Api {
+        struct GssLibrary {
             $($function: unsafe extern "C" fn(&mut u32, $($argument),*) -> u32,)*
             library: Library,
         }
 
-        fn load() -> Result<Api, libloading::Error> {
+        fn load() -> Result<GssLibrary, libloading::Error> {
             // SAFETY: the library's initializers ask nothing of us, the types are those of its
             // headers, and the pointers are kept beside it.
             unsafe {
                 let library = Library::new(LIBRARY)?;
-                Ok(Api { $($function: *library.get(stringify!($function))?,)* library })
+                Ok(GssLibrary { $($function: *library.get(stringify!($function))?,)* library })
             }
         }
     };
 }
 
 api! {
-    gss_acquire_cred_from(Handle, u32, &Set<'_, usize, Oid>, c_int, Option<&Set<'_, u32, Setting<'_>>>, &mut Handle, Handle, Handle);
-    gss_set_neg_mechs(Handle, &Set<'_, usize, Oid>);
-    gss_release_cred(&mut Handle);
-    gss_import_name(&Input<'_>, &Oid, &mut Handle);
-    gss_display_name(Handle, &mut Output, Handle);
-    gss_release_name(&mut Handle);
-    gss_accept_sec_context(&mut Handle, Handle, &Input<'_>, Handle, Handle, Handle, &mut Output, &mut u32, &mut u32, Handle);
-    gss_init_sec_context(Handle, &mut Handle, Handle, &Oid, u32, u32, Handle, &Input<'_>, Handle, &mut Output, &mut u32, &mut u32);
-    gss_inquire_context(Handle, &mut Handle, Handle, Handle, Handle, Handle, Handle, Handle);
-    gss_delete_sec_context(&mut Handle, Handle);
-    gss_get_mic(Handle, u32, &Input<'_>, &mut Output);
-    gss_verify_mic(Handle, &Input<'_>, &Input<'_>, Handle);
-    gss_display_status(u32, c_int, Handle, &mut u32, &mut Output);
-    gss_release_buffer(&mut Output);
+    gss_acquire_cred_from(RawHandle, u32, &GssSet<'_, usize, Oid>, c_int, Option<&GssSet<'_, u32, StoreElement<'_>>>, &mut RawHandle, RawHandle, RawHandle);
+    gss_set_neg_mechs(RawHandle, &GssSet<'_, usize, Oid>);
+    gss_release_cred(&mut RawHandle);
+    gss_import_name(&InputBuffer<'_>, &Oid, &mut RawHandle);
+    gss_display_name(RawHandle, &mut OutputBuffer, RawHandle);
+    gss_release_name(&mut RawHandle);
+    gss_accept_sec_context(&mut RawHandle, RawHandle, &InputBuffer<'_>, RawHandle, RawHandle, RawHandle, &mut OutputBuffer, &mut u32, &mut u32, RawHandle);
+    gss_init_sec_context(RawHandle, &mut RawHandle, RawHandle, &Oid, u32, u32, RawHandle, &InputBuffer<'_>, RawHandle, &mut OutputBuffer, &mut u32, &mut u32);
+    gss_inquire_context(RawHandle, &mut RawHandle, RawHandle, RawHandle, RawHandle, RawHandle, RawHandle, RawHandle);
+    gss_delete_sec_context(&mut RawHandle, RawHandle);
+    gss_get_mic(RawHandle, u32, &InputBuffer<'_>, &mut OutputBuffer);
+    gss_verify_mic(RawHandle, &InputBuffer<'_>, &InputBuffer<'_>, RawHandle);
+    gss_display_status(u32, c_int, RawHandle, &mut u32, &mut OutputBuffer);
+    gss_release_buffer(&mut OutputBuffer);
 }
 
-fn api() -> Result<&'static Api, Error> {
-    static API: OnceLock<Result<Api, Error>> = OnceLock::new();
+fn api() -> Result<&'static GssLibrary, Error> {
+    static API: OnceLock<Result<GssLibrary, Error>> = OnceLock::new();
     let missing = |error: libloading::Error| {
         let why = std::error::Error::source(&error).unwrap_or(&error);
         Error::new(format!(
@@ -81,7 +81,7 @@ fn api() -> Result<&'static Api, Error> {
     API.get_or_init(|| load().map_err(missing)).as_ref().map_err(Clone::clone)
 }
 
-impl Api {
+impl GssLibrary {
     fn check(&self, call: impl FnOnce(&mut u32) -> u32) -> Result<u32, Error> {
         let mut minor = 0;
         match call(&mut minor) {
@@ -93,21 +93,21 @@ impl Api {
     /// The mechanism's words are the specific ones. They are kept for the thread that failed.
     fn explain(&self, major: u32, minor: u32) -> Error {
         let words = |status, kind| {
-            let mut text = Output::EMPTY;
+            let mut text = OutputBuffer::EMPTY;
             // SAFETY: the mechanism may be null, and the rest are valid references.
             unsafe { (self.gss_display_status)(&mut 0, status, kind, NONE, &mut 0, &mut text) };
             String::from_utf8_lossy(&self.take(text)).into_owned()
         };
         let specific = (minor != 0).then(|| words(minor, 2));
-        let telling = |text: &String| !["", "Success", "Unknown error"].contains(&&**text);
-        Error::new(specific.filter(telling).unwrap_or_else(|| words(major, 1)))
+        let client_address = |text: &String| !["", "Success", "Unknown error"].contains(&&**text);
+        Error::new(specific.filter(client_address).unwrap_or_else(|| words(major, 1)))
     }
 
-    fn take(&self, mut buffer: Output) -> Vec<u8> {
+    fn take(&self, mut buffer: OutputBuffer) -> Vec<u8> {
         if buffer.data.is_null() {
             return Vec::new();
         }
-        // SAFETY: only the library fills an `Output`, with `len` octets that are ours to release.
+        // SAFETY: only the library fills an `OutputBuffer`, with `len` octets that are ours to release.
         unsafe {
             let bytes = slice::from_raw_parts(buffer.data, buffer.len).to_vec();
             (self.gss_release_buffer)(&mut 0, &mut buffer);
@@ -117,22 +117,22 @@ impl Api {
 }
 
 #[derive(Clone, Copy)]
-pub(super) enum Usage {
+pub(super) enum CredentialUsage {
     Initiate = 1,
     Accept = 2,
 }
 
-pub(super) struct Credential(Handle, &'static Api);
+pub(super) struct GssCredential(RawHandle, &'static GssLibrary);
 
 // SAFETY: the library locks a credential while it uses it.
-unsafe impl Send for Credential {}
+unsafe impl Send for GssCredential {}
 // SAFETY: as above.
-unsafe impl Sync for Credential {}
+unsafe impl Sync for GssCredential {}
 
-impl Credential {
+impl GssCredential {
     /// For `mechanisms` alone, and inside SPNEGO for Kerberos alone. `store` replaces defaults.
     pub(super) fn acquire(
-        usage: Usage,
+        usage: CredentialUsage,
         mechanisms: &[&'static [u8]],
         store: &[(&CStr, &CStr)],
     ) -> Result<Self, Error> {
@@ -140,9 +140,9 @@ impl Credential {
         let mechanisms: Vec<_> = mechanisms.iter().copied().map(Oid::new).collect();
         let settings: Vec<_> = store
             .iter()
-            .map(|(key, value)| Setting(key.as_ptr(), value.as_ptr(), PhantomData))
+            .map(|(key, value)| StoreElement(key.as_ptr(), value.as_ptr(), PhantomData))
             .collect();
-        let (mut this, store) = (Self(NONE, api), Set::new(&settings));
+        let (mut this, store) = (Self(NONE, api), GssSet::new(&settings));
         let store = (!settings.is_empty()).then_some(&store);
         // SAFETY: the sets point into vectors that outlive the call. The nulls are optional.
         api.check(|minor| unsafe {
@@ -150,7 +150,7 @@ impl Credential {
                 minor,
                 NONE,
                 u32::MAX,
-                &Set::new(&mechanisms),
+                &GssSet::new(&mechanisms),
                 usage as c_int,
                 store,
                 &mut this.0,
@@ -160,12 +160,14 @@ impl Credential {
         })?;
         let kerberos = [Oid::new(KERBEROS)];
         // SAFETY: the credential is live, and the library copies the set.
-        api.check(|minor| unsafe { (api.gss_set_neg_mechs)(minor, this.0, &Set::new(&kerberos)) })?;
+        api.check(|minor| unsafe {
+            (api.gss_set_neg_mechs)(minor, this.0, &GssSet::new(&kerberos))
+        })?;
         Ok(this)
     }
 }
 
-impl Drop for Credential {
+impl Drop for GssCredential {
     fn drop(&mut self) {
         // SAFETY: the handle is ours, or null.
         unsafe { (self.1.gss_release_cred)(&mut 0, &mut self.0) };
@@ -177,13 +179,15 @@ pub(super) fn destroy_cache(name: &CStr) -> Option<()> {
     let library = &api().ok()?.library;
     // SAFETY: the types are those of krb5.h, and each handle is used only if its call succeeded.
     unsafe {
-        let init: Symbol<'_, unsafe extern "C" fn(&mut Handle) -> i32> =
+        let init: Symbol<'_, unsafe extern "C" fn(&mut RawHandle) -> i32> =
             library.get("krb5_init_context").ok()?;
-        let resolve: Symbol<'_, unsafe extern "C" fn(Handle, *const c_char, &mut Handle) -> i32> =
-            library.get("krb5_cc_resolve").ok()?;
-        let destroy: Symbol<'_, unsafe extern "C" fn(Handle, Handle) -> i32> =
+        let resolve: Symbol<
+            '_,
+            unsafe extern "C" fn(RawHandle, *const c_char, &mut RawHandle) -> i32,
+        > = library.get("krb5_cc_resolve").ok()?;
+        let destroy: Symbol<'_, unsafe extern "C" fn(RawHandle, RawHandle) -> i32> =
             library.get("krb5_cc_destroy").ok()?;
-        let free: Symbol<'_, unsafe extern "C" fn(Handle)> =
+        let free: Symbol<'_, unsafe extern "C" fn(RawHandle)> =
             library.get("krb5_free_context").ok()?;
         let (mut context, mut cache) = (NONE, NONE);
         (init(&mut context) == 0).then(|| {
@@ -195,35 +199,39 @@ pub(super) fn destroy_cache(name: &CStr) -> Option<()> {
     }
 }
 
-struct Name(Handle, &'static Api);
+struct GssName(RawHandle, &'static GssLibrary);
 
-impl Drop for Name {
+impl Drop for GssName {
     fn drop(&mut self) {
         // SAFETY: the handle is ours, or null.
         unsafe { (self.1.gss_release_name)(&mut 0, &mut self.0) };
     }
 }
 
-pub(super) struct Context(Handle, &'static Api);
+pub(super) struct RawContext(RawHandle, &'static GssLibrary);
 
 // SAFETY: a context may move between threads. Every use of it takes `&mut self`.
-unsafe impl Send for Context {}
+unsafe impl Send for RawContext {}
 
 /// The result of one round.
-pub(super) struct Round {
+pub(super) struct RoundResult {
     pub(super) token: Vec<u8>,
     pub(super) complete: bool,
     pub(super) flags: u32,
     pub(super) lifetime: Duration,
 }
 
-impl Context {
+impl RawContext {
     pub(super) fn new() -> Result<Self, Error> {
         Ok(Self(NONE, api()?))
     }
 
-    pub(super) fn accept(&mut self, credential: &Credential, token: &[u8]) -> Result<Round, Error> {
-        let (Self(context, api), token) = (self, Input::new(token));
+    pub(super) fn accept(
+        &mut self,
+        credential: &GssCredential,
+        token: &[u8],
+    ) -> Result<RoundResult, Error> {
+        let (Self(context, api), token) = (self, InputBuffer::new(token));
         // SAFETY: both handles are live or, for a new context, null. The other nulls are optional.
         round(api, |minor, reply, flags, seconds| unsafe {
             (api.gss_accept_sec_context)(
@@ -244,18 +252,18 @@ impl Context {
 
     pub(super) fn initiate(
         &mut self,
-        credential: &Credential,
+        credential: &GssCredential,
         service: &str,
         wanted: u32,
         token: &[u8],
-    ) -> Result<Round, Error> {
-        let (Self(context, api), token) = (self, Input::new(token));
-        let mut name = Name(NONE, api);
+    ) -> Result<RoundResult, Error> {
+        let (Self(context, api), token) = (self, InputBuffer::new(token));
+        let mut name = GssName(NONE, api);
         // SAFETY: all arguments are valid references.
         api.check(|minor| unsafe {
             (api.gss_import_name)(
                 minor,
-                &Input::new(service.as_bytes()),
+                &InputBuffer::new(service.as_bytes()),
                 &Oid::new(PRINCIPAL_NAME),
                 &mut name.0,
             )
@@ -283,7 +291,7 @@ impl Context {
     /// The initiator's principal, as Kerberos spells it.
     pub(super) fn initiator(&mut self) -> Result<Vec<u8>, Error> {
         let api = self.1;
-        let (mut name, mut text) = (Name(NONE, api), Output::EMPTY);
+        let (mut name, mut text) = (GssName(NONE, api), OutputBuffer::EMPTY);
         // SAFETY: the library checks the handle for null. The other nulls are optional.
         api.check(|minor| unsafe {
             (api.gss_inquire_context)(
@@ -304,10 +312,10 @@ impl Context {
     }
 
     pub(super) fn sign(&mut self, message: &[u8]) -> Result<Vec<u8>, Error> {
-        let (api, mut mic) = (self.1, Output::EMPTY);
+        let (api, mut mic) = (self.1, OutputBuffer::EMPTY);
         // SAFETY: the library checks the handle for null, and the rest are valid references.
         api.check(|minor| unsafe {
-            (api.gss_get_mic)(minor, self.0, 0, &Input::new(message), &mut mic)
+            (api.gss_get_mic)(minor, self.0, 0, &InputBuffer::new(message), &mut mic)
         })?;
         Ok(api.take(mic))
     }
@@ -315,13 +323,19 @@ impl Context {
     pub(super) fn verify(&mut self, message: &[u8], mic: &[u8]) -> bool {
         // SAFETY: as for `sign`. The last argument is optional.
         let major = unsafe {
-            (self.1.gss_verify_mic)(&mut 0, self.0, &Input::new(message), &Input::new(mic), NONE)
+            (self.1.gss_verify_mic)(
+                &mut 0,
+                self.0,
+                &InputBuffer::new(message),
+                &InputBuffer::new(mic),
+                NONE,
+            )
         };
         major & ERRORS == 0
     }
 }
 
-impl Drop for Context {
+impl Drop for RawContext {
     fn drop(&mut self) {
         // SAFETY: the handle is ours, or null.
         unsafe { (self.1.gss_delete_sec_context)(&mut 0, &mut self.0, NONE) };
@@ -329,14 +343,14 @@ impl Drop for Context {
 }
 
 fn round(
-    api: &Api,
-    call: impl FnOnce(&mut u32, &mut Output, &mut u32, &mut u32) -> u32,
-) -> Result<Round, Error> {
-    let (mut reply, mut flags, mut seconds) = (Output::EMPTY, 0, 0);
+    api: &GssLibrary,
+    call: impl FnOnce(&mut u32, &mut OutputBuffer, &mut u32, &mut u32) -> u32,
+) -> Result<RoundResult, Error> {
+    let (mut reply, mut flags, mut seconds) = (OutputBuffer::EMPTY, 0, 0);
     let status = api.check(|minor| call(minor, &mut reply, &mut flags, &mut seconds));
     // A failure can come with a token too.
     let token = api.take(reply);
-    Ok(Round {
+    Ok(RoundResult {
         token,
         complete: status? & CONTINUE_NEEDED == 0,
         flags,
@@ -346,9 +360,9 @@ fn round(
 
 /// A `gss_buffer_desc` that the library only reads.
 #[repr(C)]
-struct Input<'a>(usize, *const u8, PhantomData<&'a [u8]>);
+struct InputBuffer<'a>(usize, *const u8, PhantomData<&'a [u8]>);
 
-impl<'a> Input<'a> {
+impl<'a> InputBuffer<'a> {
     fn new(bytes: &'a [u8]) -> Self {
         Self(bytes.len(), bytes.as_ptr(), PhantomData)
     }
@@ -356,12 +370,12 @@ impl<'a> Input<'a> {
 
 /// A `gss_buffer_desc` that the library fills.
 #[repr(C)]
-struct Output {
+struct OutputBuffer {
     len: usize,
     data: *mut u8,
 }
 
-impl Output {
+impl OutputBuffer {
     const EMPTY: Self = Self { len: 0, data: ptr::null_mut() };
 }
 
@@ -376,12 +390,12 @@ impl Oid {
 
 /// A key of a credential store, and its value.
 #[repr(C)]
-struct Setting<'a>(*const c_char, *const c_char, PhantomData<&'a CStr>);
+struct StoreElement<'a>(*const c_char, *const c_char, PhantomData<&'a CStr>);
 
 #[repr(C)]
-struct Set<'a, Count, T>(Count, *const T, PhantomData<&'a [T]>);
+struct GssSet<'a, Count, T>(Count, *const T, PhantomData<&'a [T]>);
 
-impl<'a, Count: From<u8>, T> Set<'a, Count, T> {
+impl<'a, Count: From<u8>, T> GssSet<'a, Count, T> {
     fn new(items: &'a [T]) -> Self {
         Self((items.len() as u8).into(), items.as_ptr(), PhantomData)
     }

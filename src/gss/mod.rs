@@ -15,7 +15,7 @@ use std::time::Duration;
 use data_encoding::HEXLOWER;
 use zeroize::Zeroizing;
 
-use self::ffi::{Credential, Usage};
+use self::ffi::{CredentialUsage, GssCredential};
 use crate::digest;
 use crate::sync::lock;
 
@@ -24,7 +24,7 @@ const MAX_ROUNDS: u8 = 10;
 const MAX_KEYTAB: u64 = 16 << 20;
 
 /// The server's role.
-pub struct Acceptor(Credential);
+pub struct Acceptor(GssCredential);
 
 impl Acceptor {
     /// Accepts tickets for any principal in `keytab`, which is read again for each.
@@ -32,10 +32,11 @@ impl Acceptor {
         let (name, _) = inspect(keytab)?;
         // The default would include IAKERB, by which a stranger could have us talk to a KDC.
         let mechanisms = [ffi::KERBEROS, ffi::KERBEROS_MS, ffi::SPNEGO];
-        Credential::acquire(Usage::Accept, &mechanisms, &[(c"keytab", &name)]).map(Self)
+        GssCredential::acquire(CredentialUsage::Accept, &mechanisms, &[(c"keytab", &name)])
+            .map(Self)
     }
 
-    pub fn step(&self, handshake: Option<Handshake>, token: &[u8]) -> Result<Step, Error> {
+    pub fn step(&self, handshake: Option<Handshake>, token: &[u8]) -> Result<HandshakeStep, Error> {
         let mut handshake = handshake.map_or_else(Handshake::new, Ok)?;
         let round = handshake.context.accept(&self.0, token)?;
         handshake.after(round, ffi::INTEGRITY)
@@ -58,7 +59,7 @@ impl Initiator {
     }
 
     /// May wait for a KDC.
-    pub fn step(&self, handshake: Option<Handshake>, token: &[u8]) -> Result<Step, Error> {
+    pub fn step(&self, handshake: Option<Handshake>, token: &[u8]) -> Result<HandshakeStep, Error> {
         // No delegation, though RFC 3645 asks for it: the server has no use for our ticket.
         const FLAGS: u32 = ffi::MUTUAL | ffi::REPLAY | ffi::INTEGRITY;
         let mut handshake = handshake.map_or_else(Handshake::new, Ok)?;
@@ -66,9 +67,9 @@ impl Initiator {
         handshake.after(round, FLAGS)
     }
 
-    fn credential(&self) -> Result<Credential, Error> {
+    fn credential(&self) -> Result<GssCredential, Error> {
         let acquire = |store: &[_]| {
-            Credential::acquire(Usage::Initiate, &[ffi::KERBEROS, ffi::SPNEGO], store)
+            GssCredential::acquire(CredentialUsage::Initiate, &[ffi::KERBEROS, ffi::SPNEGO], store)
         };
         let Some(keytab) = &self.keytab else { return acquire(&[]) };
         let (name, cache) = inspect(keytab)?;
@@ -111,23 +112,23 @@ fn c_string(parts: [&[u8]; 2]) -> Result<CString, Error> {
 
 /// A context that needs more rounds.
 pub struct Handshake {
-    context: ffi::Context,
+    context: ffi::RawContext,
     rounds: u8,
 }
 
-pub struct Step {
+pub struct HandshakeStep {
     /// For the peer, unless it is empty.
     pub token: Vec<u8>,
-    pub state: State,
+    pub state: HandshakeState,
 }
 
-pub enum State {
+pub enum HandshakeState {
     Unfinished(Handshake),
-    Established(Established),
+    Established(EstablishedContext),
 }
 
-pub struct Established {
-    pub context: Context,
+pub struct EstablishedContext {
+    pub context: SecurityContext,
     /// The initiator's, as Kerberos spells it.
     pub principal: Vec<u8>,
     /// What is left of the ticket's.
@@ -136,36 +137,36 @@ pub struct Established {
 
 impl Handshake {
     fn new() -> Result<Self, Error> {
-        Ok(Self { context: ffi::Context::new()?, rounds: 0 })
+        Ok(Self { context: ffi::RawContext::new()?, rounds: 0 })
     }
 
-    fn after(mut self, round: ffi::Round, required: u32) -> Result<Step, Error> {
+    fn after(mut self, round: ffi::RoundResult, required: u32) -> Result<HandshakeStep, Error> {
         self.rounds += 1;
         let state = match round.complete {
             false if self.rounds == MAX_ROUNDS => {
                 return Err(Error::new("no agreement after ten rounds"));
             }
-            false => State::Unfinished(self),
+            false => HandshakeState::Unfinished(self),
             true if round.flags & (required | ffi::ANONYMOUS) != required => {
                 return Err(Error::new(
                     "the context is anonymous, or lacks a protection that we need",
                 ));
             }
-            true => State::Established(Established {
+            true => HandshakeState::Established(EstablishedContext {
                 principal: self.context.initiator()?,
-                context: Context(Arc::new(Mutex::new(self.context))),
+                context: SecurityContext(Arc::new(Mutex::new(self.context))),
                 lifetime: round.lifetime,
             }),
         };
-        Ok(Step { token: round.token, state })
+        Ok(HandshakeStep { token: round.token, state })
     }
 }
 
 /// An established context.
 #[derive(Clone)]
-pub struct Context(Arc<Mutex<ffi::Context>>);
+pub struct SecurityContext(Arc<Mutex<ffi::RawContext>>);
 
-impl Context {
+impl SecurityContext {
     /// The longest of any encryption type has 49 octets.
     pub const MAX_MIC: usize = 64;
 
@@ -180,7 +181,7 @@ impl Context {
     }
 }
 
-impl PartialEq for Context {
+impl PartialEq for SecurityContext {
     fn eq(&self, other: &Self) -> bool {
         Arc::ptr_eq(&self.0, &other.0)
     }
@@ -191,7 +192,7 @@ impl PartialEq for Context {
 pub struct Error(Box<str>);
 
 #[derive(Clone, Copy)]
-pub enum Reason {
+pub enum GssErrorKind {
     Service,
     KeyVersion,
     Clock,
@@ -207,18 +208,18 @@ impl Error {
     }
 
     /// By the words, since SPNEGO renumbers the codes. We set no locale, so they are English.
-    pub fn reason(&self) -> Reason {
+    pub fn reason(&self) -> GssErrorKind {
         let reasons = [
-            ("not found in keytab (ticket kvno", Reason::Service),
-            ("does not match server principal", Reason::Service),
-            ("kvno", Reason::KeyVersion),
-            ("Clock skew", Reason::Clock),
-            ("not yet valid", Reason::Clock),
-            ("expired", Reason::Expired),
+            ("not found in keytab (ticket kvno", GssErrorKind::Service),
+            ("does not match server principal", GssErrorKind::Service),
+            ("kvno", GssErrorKind::KeyVersion),
+            ("Clock skew", GssErrorKind::Clock),
+            ("not yet valid", GssErrorKind::Clock),
+            ("expired", GssErrorKind::Expired),
         ];
         reasons
             .iter()
             .find(|(words, _)| self.0.contains(words))
-            .map_or(Reason::Other, |&(_, reason)| reason)
+            .map_or(GssErrorKind::Other, |&(_, reason)| reason)
     }
 }

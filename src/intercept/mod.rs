@@ -14,13 +14,13 @@ use std::net::{IpAddr, SocketAddr};
 
 use self::rules::{OTHERS, Redirect, SERVED};
 use self::self_test::SelfTest;
-pub use self::survey::{Survey, Surveyor};
-use self::table::{Closure, Instance, Table};
+pub use self::survey::{ServerFinder, SocketSurvey};
+use self::table::{FailClosedTable, InstanceNumber, RedirectTable};
 use crate::config::Upstream;
 use crate::kernel::routes::LocalRoute;
 use crate::kernel::sockets::{self, Endpoint};
 use crate::kernel::{Family, Netlink, nftables};
-use crate::named::Listener;
+use crate::named::ListenStatement;
 
 /// For how many of the server's addresses in each family the routing is checked.
 const MAX_CHECKED: usize = 16;
@@ -78,16 +78,16 @@ fn firewall_failed(source: io::Error) -> Error {
 }
 
 /// Our sockets for one port of the server's.
-pub struct Ports {
+pub struct ProxyPorts {
     pub listener: u16,
     /// The UDP ports from which we ask the server.
-    pub uplinks: Vec<u16>,
+    pub upstream_ports: Vec<u16>,
 }
 
 /// What one [`Interceptor::update`] found and did.
 #[derive(Default)]
-pub struct Progress {
-    pub survey: Survey,
+pub struct InterceptUpdate {
+    pub survey: SocketSurvey,
     /// Whether the endpoints that we serve are other than before.
     pub changed: bool,
     /// What somebody had removed or overridden, and we have put back.
@@ -97,13 +97,13 @@ pub struct Progress {
 /// Keeps the kernel's rules in step with the server's sockets. Dropping it ends interception.
 pub struct Interceptor {
     /// This is dropped first, so that no packet is marked once its route is gone.
-    table: Table,
-    routes: Routes,
+    table: RedirectTable,
+    routes: ReplyRoutes,
     netlink: Netlink,
-    surveyor: Surveyor,
+    finder: ServerFinder,
     self_test: SelfTest,
     fail_closed: bool,
-    closure: Option<Closure>,
+    closure: Option<FailClosedTable>,
     redirects: Vec<Redirect>,
     /// The server's endpoints in the survey before this one.
     seen_before: BTreeSet<Endpoint>,
@@ -124,18 +124,18 @@ impl Interceptor {
     }
 
     /// Makes our table, which redirects nothing yet.
-    pub fn new(upstream: &Upstream, listeners: &[Listener]) -> Result<Self, Error> {
-        let (mut netlink, mut surveyor) = (Netlink::new(), Surveyor::new(upstream));
+    pub fn new(upstream: &Upstream, listeners: &[ListenStatement]) -> Result<Self, Error> {
+        let (mut netlink, mut finder) = (Netlink::new(), ServerFinder::new(upstream));
         Self::check_support(&mut netlink)?;
-        let endpoints = Vec::from_iter(surveyor.survey(&mut netlink, listeners)?.endpoints);
+        let endpoints = Vec::from_iter(finder.survey(&mut netlink, listeners)?.endpoints);
         let mut table = first_free_table(&mut netlink, &endpoints)?;
         let self_test = SelfTest::new().map_err(Error::Listen)?;
-        table.add_uplinks(&[self_test.port]).map_err(firewall_failed)?;
+        table.add_upstream_ports(&[self_test.port]).map_err(firewall_failed)?;
         Ok(Self {
-            routes: Routes { instance: table.instance, added: Vec::new() },
+            routes: ReplyRoutes { instance: table.instance, added: Vec::new() },
             table,
             netlink,
-            surveyor,
+            finder,
             self_test,
             fail_closed: upstream.intercept.is_some_and(|intercept| intercept.fail_closed),
             closure: None,
@@ -150,19 +150,19 @@ impl Interceptor {
     }
 
     /// Has the server's replies to these UDP ports of ours come back to us.
-    pub fn add_uplinks(&mut self, ports: &[u16]) -> Result<(), Error> {
-        self.table.add_uplinks(ports).map_err(firewall_failed)
+    pub fn add_upstream_ports(&mut self, ports: &[u16]) -> Result<(), Error> {
+        self.table.add_upstream_ports(ports).map_err(firewall_failed)
     }
 
     /// Looks at the host again, and mends what differs. `listen` opens our sockets for a port of
     /// the server's. It is an error if any of the server's traffic does not pass through us then.
     pub fn update(
         &mut self,
-        listeners: &[Listener],
-        mut listen: impl FnMut(u16) -> io::Result<Ports>,
-        progress: &mut Progress,
+        listeners: &[ListenStatement],
+        mut listen: impl FnMut(u16) -> io::Result<ProxyPorts>,
+        progress: &mut InterceptUpdate,
     ) -> Result<(), Error> {
-        progress.survey = self.surveyor.survey(&mut self.netlink, listeners)?;
+        progress.survey = self.finder.survey(&mut self.netlink, listeners)?;
         let mut wanted = self.wanted(&progress.survey);
         self.guard_against_nat()?;
         let ports = wanted.iter().map(|endpoint| endpoint.address.port());
@@ -193,10 +193,10 @@ impl Interceptor {
         sockets::has_unsent_data(&mut self.netlink, &ports).unwrap_or(false)
     }
 
-    fn add_redirect(&mut self, server: u16, ports: Ports) -> Result<(), Error> {
+    fn add_redirect(&mut self, server: u16, ports: ProxyPorts) -> Result<(), Error> {
         let test = self.redirects.is_empty().then_some(self.self_test.port);
         let redirect = Redirect { server, ours: ports.listener, test };
-        self.add_uplinks(&ports.uplinks)?;
+        self.add_upstream_ports(&ports.upstream_ports)?;
         self.table.add_redirect(redirect).map_err(firewall_failed)?;
         self.redirects.push(redirect);
         Ok(())
@@ -204,7 +204,7 @@ impl Interceptor {
 
     /// The server's endpoints, and those at an address that has gone. If that comes back, no
     /// request reaches the server before we have looked again.
-    fn wanted(&mut self, survey: &Survey) -> BTreeSet<Endpoint> {
+    fn wanted(&mut self, survey: &SocketSurvey) -> BTreeSet<Endpoint> {
         // The kernel may skip a socket while it lists others that come and go.
         let seen_before = std::mem::replace(&mut self.seen_before, survey.endpoints.clone());
         let may_return = |endpoint: &&Endpoint| {
@@ -218,7 +218,7 @@ impl Interceptor {
     }
 
     /// Serves just `wanted`. While there is no server, what we served last is kept vacant.
-    fn serve(&mut self, wanted: &BTreeSet<Endpoint>, survey: &Survey) -> io::Result<()> {
+    fn serve(&mut self, wanted: &BTreeSet<Endpoint>, survey: &SocketSurvey) -> io::Result<()> {
         let table = &mut self.table;
         if survey.server.is_none() {
             table.set_vacant(&(&table.vacant | &table.served) - &survey.others)?;
@@ -236,7 +236,7 @@ impl Interceptor {
         let (new, mut result) =
             (Vec::from_iter(wanted.difference(&self.table.served).copied()), Ok(()));
         for other in
-            Instance::all().filter(|&other| other != self.table.instance && !new.is_empty())
+            InstanceNumber::all().filter(|&other| other != self.table.instance && !new.is_empty())
         {
             for endpoint in table::found_in(&mut self.netlink, &other.table(), SERVED, &new)
                 .map_err(firewall_failed)?
@@ -253,7 +253,7 @@ impl Interceptor {
     fn drop_unreachable(
         &mut self,
         wanted: &mut BTreeSet<Endpoint>,
-        progress: &mut Progress,
+        progress: &mut InterceptUpdate,
     ) -> Result<(), Error> {
         let mut result = Ok(());
         for family in Family::BOTH {
@@ -275,7 +275,7 @@ impl Interceptor {
         &mut self,
         family: Family,
         mut addresses: Vec<IpAddr>,
-        progress: &mut Progress,
+        progress: &mut InterceptUpdate,
     ) -> Result<(), Error> {
         let route = self.routes.ensure(&mut self.netlink, family, progress)?;
         addresses.retain(|address| progress.survey.local_addresses.contains(address));
@@ -309,18 +309,18 @@ impl Interceptor {
         Ok(())
     }
 
-    fn update_closure(&mut self, progress: &mut Progress) -> io::Result<()> {
+    fn update_closure(&mut self, progress: &mut InterceptUpdate) -> io::Result<()> {
         let (table, survey) = (self.table.instance.closed_table(), &progress.survey);
         if !self.fail_closed {
             // An earlier run with the setting on has left its table.
             return match nftables::count_rules(&mut self.netlink, &table)? {
                 0 => Ok(()),
-                _ => Closure::remove(&mut self.netlink, &table),
+                _ => FailClosedTable::remove(&mut self.netlink, &table),
             };
         }
         let exceptions =
             survey.others.iter().take(nftables::ELEMENTS_PER_MESSAGE).copied().collect();
-        let closure = Closure { ports: survey.ports.clone(), exceptions };
+        let closure = FailClosedTable { ports: survey.ports.clone(), exceptions };
         if self.closure.as_ref() == Some(&closure) {
             if closure.is_installed(&mut self.netlink, &table)? {
                 return Ok(());
@@ -334,8 +334,8 @@ impl Interceptor {
 }
 
 /// Makes the table of the first instance that is not running, and that keeps no other server closed.
-fn first_free_table(netlink: &mut Netlink, endpoints: &[Endpoint]) -> Result<Table, Error> {
-    for instance in Instance::all() {
+fn first_free_table(netlink: &mut Netlink, endpoints: &[Endpoint]) -> Result<RedirectTable, Error> {
+    for instance in InstanceNumber::all() {
         let is_running = |netlink: &mut Netlink| {
             Ok(nftables::tables(netlink).map_err(firewall_failed)?.contains(&instance.table()))
         };
@@ -344,7 +344,7 @@ fn first_free_table(netlink: &mut Netlink, endpoints: &[Endpoint]) -> Result<Tab
         if !excepted.is_empty() || is_running(netlink)? {
             continue;
         }
-        match Table::create(instance) {
+        match RedirectTable::create(instance) {
             Err(_) if is_running(netlink)? => {}
             created => return created.map_err(firewall_failed),
         }
@@ -354,20 +354,20 @@ fn first_free_table(netlink: &mut Netlink, endpoints: &[Endpoint]) -> Result<Tab
 
 /// The routes that bring the server's replies back to us. After SIGKILL they stay, do nothing
 /// without the table, and are taken over by the next start.
-struct Routes {
-    instance: Instance,
+struct ReplyRoutes {
+    instance: InstanceNumber,
     added: Vec<Family>,
 }
 
-impl Routes {
+impl ReplyRoutes {
     fn ensure(
         &mut self,
         netlink: &mut Netlink,
         family: Family,
-        progress: &mut Progress,
+        progress: &mut InterceptUpdate,
     ) -> Result<LocalRoute, Error> {
         let route = self.instance.route(family);
-        let changed = route.ensure(netlink, Instance::ROUTING_TABLES);
+        let changed = route.ensure(netlink, InstanceNumber::ROUTING_TABLES);
         let changed = changed.map_err(failed("add its routes", "policy routing"))?;
         match self.added.contains(&family) {
             true => {
@@ -379,7 +379,7 @@ impl Routes {
     }
 }
 
-impl Drop for Routes {
+impl Drop for ReplyRoutes {
     fn drop(&mut self) {
         // A second proxy that is starting may have our instance by now, and then restores them.
         let mut netlink = Netlink::new();

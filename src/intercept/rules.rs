@@ -4,42 +4,42 @@ use std::ffi::CStr;
 use std::net::{IpAddr, SocketAddr};
 
 use crate::kernel::nftables::KeyPart;
-use crate::kernel::rule::{Field, Nat, Refusal, Rule};
-use crate::kernel::sockets::{Connection, Endpoint, Protocol};
+use crate::kernel::rule::{Nat, NftRule, PacketField, RejectKind};
+use crate::kernel::sockets::{Endpoint, Protocol, TcpConnection};
 use crate::kernel::{Family, LOOPBACK};
 
 /// The endpoints whose traffic comes to us.
-pub(super) const SERVED: Set = Set([c"served4", c"served6"]);
+pub(super) const SERVED: SetNames = SetNames([c"served4", c"served6"]);
 
 /// The addresses of the TCP endpoints among those.
-pub(super) const TCP_ADDRESSES: Set = Set([c"tcp_addresses4", c"tcp_addresses6"]);
+pub(super) const TCP_ADDRESSES: SetNames = SetNames([c"tcp_addresses4", c"tcp_addresses6"]);
 
 /// The endpoints whose new requests and connections go to the server, while we start or stop.
-pub(super) const HANDOVER: Set = Set([c"handover4", c"handover6"]);
+pub(super) const HANDOVER: SetNames = SetNames([c"handover4", c"handover6"]);
 
 /// The TCP connections that are between a client and the server itself.
-pub(super) const DIRECT: Set = Set([c"direct4", c"direct6"]);
+pub(super) const DIRECT: SetNames = SetNames([c"direct4", c"direct6"]);
 
 /// The endpoints that the server had until it ended. They are closed, and stay so until we serve them.
-pub(super) const VACANT: Set = Set([c"vacant4", c"vacant6"]);
+pub(super) const VACANT: SetNames = SetNames([c"vacant4", c"vacant6"]);
 
 /// The endpoints of other programs, which `upstream.fail_closed` leaves open.
-pub(super) const OTHERS: Set = Set([c"others4", c"others6"]);
+pub(super) const OTHERS: SetNames = SetNames([c"others4", c"others6"]);
 
 /// The UDP ports from which we ask the server.
 pub(super) const UPLINKS: &CStr = c"uplinks";
 
-const SOURCE_PORT: Field = Field::Transport(0, 2);
-const DESTINATION_PORT: Field = Field::Transport(2, 2);
+const SOURCE_PORT: PacketField = PacketField::Transport(0, 2);
+const DESTINATION_PORT: PacketField = PacketField::Transport(2, 2);
 const UDP_CHECKSUM: usize = 6;
 const TCP_CHECKSUM: usize = 16;
 const ICMP_CHECKSUM: usize = 2;
 
 /// The names of a set for each family.
 #[derive(Clone, Copy)]
-pub(super) struct Set([&'static CStr; 2]);
+pub(super) struct SetNames([&'static CStr; 2]);
 
-impl Set {
+impl SetNames {
     pub(super) fn of(self, family: Family) -> &'static CStr {
         self.0[family as usize]
     }
@@ -55,11 +55,11 @@ pub(super) struct Redirect {
 }
 
 /// The rules for packets that have passed the host's firewall. The first verdict ends them.
-pub(super) fn input(redirect: Redirect) -> Vec<Rule> {
+pub(super) fn input(redirect: Redirect) -> Vec<NftRule> {
     let Redirect { server, ours, test } = redirect;
     let test_request = test.map(|test| {
-        let rule = Rule::new().if_equal(SOURCE_PORT, test.to_be_bytes());
-        let rule = from_loopback(rule).if_equal(Field::Protocol, [Protocol::Udp as u8]);
+        let rule = NftRule::new().if_equal(SOURCE_PORT, test.to_be_bytes());
+        let rule = from_loopback(rule).if_equal(PacketField::Protocol, [Protocol::Udp as u8]);
         rule.if_equal(DESTINATION_PORT, server.to_be_bytes()).set_port(2, test, Some(UDP_CHECKSUM))
     });
     let mut rules = Vec::from_iter(test_request);
@@ -67,10 +67,11 @@ pub(super) fn input(redirect: Redirect) -> Vec<Rule> {
     rules.push(from_loopback(over(Protocol::Udp)).accept());
     rules.extend(Family::BOTH.map(|family| too_big(family, redirect)));
     rules.extend(guard_own_ports(ours));
-    rules.push(Rule::new().if_not(DESTINATION_PORT, server.to_be_bytes()).accept());
+    rules.push(NftRule::new().if_not(DESTINATION_PORT, server.to_be_bytes()).accept());
     // An earlier connection between the same ports is over when a new one opens.
     rules.extend(Family::BOTH.map(|family| {
-        opening(family).remove_from(DIRECT.of(family), &Ends::inbound(family).connection())
+        opening(family)
+            .remove_from(DIRECT.of(family), &EndpointFields::inbound(family).connection())
     }));
     rules.extend(left_to_server());
     rules.extend(Family::BOTH.into_iter().flat_map(|family| take_over(family, ours)));
@@ -79,29 +80,36 @@ pub(super) fn input(redirect: Redirect) -> Vec<Rule> {
 }
 
 /// A packet that names a port of ours has not passed the firewall as one for the server.
-fn guard_own_ports(listener: u16) -> [Rule; 3] {
+fn guard_own_ports(listener: u16) -> [NftRule; 3] {
     let to_listener = |protocol| over(protocol).if_equal(DESTINATION_PORT, listener.to_be_bytes());
     [
         to_listener(Protocol::Udp).drop(),
-        to_listener(Protocol::Tcp).if_not(Field::InputInterface, LOOPBACK.to_ne_bytes()).drop(),
+        to_listener(Protocol::Tcp)
+            .if_not(PacketField::InputInterface, LOOPBACK.to_ne_bytes())
+            .drop(),
         over(Protocol::Udp).if_in(UPLINKS, &[DESTINATION_PORT]).drop(),
     ]
 }
 
 /// What these accept meets no grant and no replay guard. They are for local clients, link-local
 /// clients, and the responses to what the server has sent from its own port.
-fn left_to_server() -> [Rule; 3] {
-    [from_loopback(Rule::new()), link_local(Ends::inbound(Family::V6).client), datagram(true)]
-        .map(Rule::accept)
+fn left_to_server() -> [NftRule; 3] {
+    [
+        from_loopback(NftRule::new()),
+        link_local(EndpointFields::inbound(Family::V6).client),
+        datagram(true),
+    ]
+    .map(NftRule::accept)
 }
 
-fn take_over(family: Family, ours: u16) -> [Rule; 4] {
+fn take_over(family: Family, ours: u16) -> [NftRule; 4] {
     let (endpoint, connection) =
-        (Ends::inbound(family).endpoint(), Ends::inbound(family).connection());
+        (EndpointFields::inbound(family).endpoint(), EndpointFields::inbound(family).connection());
     let (served, handover, direct) = (SERVED.of(family), HANDOVER.of(family), DIRECT.of(family));
-    let is_ours = |udp: Rule| udp.if_in(served, &endpoint).if_not_in(handover, &endpoint);
+    let is_ours = |udp: NftRule| udp.if_in(served, &endpoint).if_not_in(handover, &endpoint);
     // A checksum of zero means that there is none, and must stay so.
-    let unchecked = of(family, Protocol::Udp).if_equal(Field::Transport(UDP_CHECKSUM, 2), [0, 0]);
+    let unchecked =
+        of(family, Protocol::Udp).if_equal(PacketField::Transport(UDP_CHECKSUM, 2), [0, 0]);
     let tcp = of(family, Protocol::Tcp).if_in(served, &endpoint).if_not_in(direct, &connection);
     [
         is_ours(unchecked).set_port(2, ours, None),
@@ -109,25 +117,26 @@ fn take_over(family: Family, ours: u16) -> [Rule; 4] {
         opening(family).if_in(handover, &endpoint).add_to(direct, &connection),
         tcp.set_port(2, ours, Some(TCP_CHECKSUM)),
     ]
-    .map(Rule::accept)
+    .map(NftRule::accept)
 }
 
 /// Clients then try another server at once, and none reaches this one before we have seen it return.
-fn refuse_vacant(family: Family) -> [Rule; 2] {
-    [(Protocol::Udp, Refusal::PortUnreachable), (Protocol::Tcp, Refusal::TcpReset)].map(
+fn refuse_vacant(family: Family) -> [NftRule; 2] {
+    [(Protocol::Udp, RejectKind::PortUnreachable), (Protocol::Tcp, RejectKind::TcpReset)].map(
         |(protocol, refusal)| {
             of(family, protocol)
-                .if_in(VACANT.of(family), &Ends::inbound(family).endpoint())
+                .if_in(VACANT.of(family), &EndpointFields::inbound(family).endpoint())
                 .reject(refusal)
         },
     )
 }
 
 /// The rules for packets from this host, before its connection tracking and firewall see them.
-pub(super) fn output(Redirect { server, ours, test }: Redirect, mark: u32) -> Vec<Rule> {
-    let bring_back = |rule: Rule| rule.set_mark(mark).set_priority(priority(mark)).accept();
-    let mut rules =
-        vec![Rule::new().if_equal(Field::OutputInterface, LOOPBACK.to_ne_bytes()).accept()];
+pub(super) fn output(Redirect { server, ours, test }: Redirect, mark: u32) -> Vec<NftRule> {
+    let bring_back = |rule: NftRule| rule.set_mark(mark).set_priority(priority(mark)).accept();
+    let mut rules = vec![
+        NftRule::new().if_equal(PacketField::OutputInterface, LOOPBACK.to_ne_bytes()).accept(),
+    ];
     for (protocol, checksum) in [(Protocol::Udp, UDP_CHECKSUM), (Protocol::Tcp, TCP_CHECKSUM)] {
         let reply = over(protocol).if_equal(SOURCE_PORT, ours.to_be_bytes());
         rules.push(reply.set_port(0, server, Some(checksum)).accept());
@@ -137,11 +146,12 @@ pub(super) fn output(Redirect { server, ours, test }: Redirect, mark: u32) -> Ve
         let reply = reply.if_equal(DESTINATION_PORT, test.to_be_bytes());
         bring_back(reply.set_port(0, server, Some(UDP_CHECKSUM)))
     }));
-    rules.push(Rule::new().if_not(SOURCE_PORT, server.to_be_bytes()).accept());
-    rules.push(link_local(Ends::outbound(Family::V6).client).accept());
+    rules.push(NftRule::new().if_not(SOURCE_PORT, server.to_be_bytes()).accept());
+    rules.push(link_local(EndpointFields::egress(Family::V6).client).accept());
     for family in Family::BOTH {
-        let (ends, served, direct) = (Ends::outbound(family), SERVED.of(family), DIRECT.of(family));
-        let reply = datagram(true).if_equal(Field::Family, [family.number()]);
+        let (ends, served, direct) =
+            (EndpointFields::egress(family), SERVED.of(family), DIRECT.of(family));
+        let reply = datagram(true).if_equal(PacketField::Family, [family.number()]);
         rules.push(bring_back(
             reply.if_in(UPLINKS, &[DESTINATION_PORT]).if_in(served, &ends.endpoint()),
         ));
@@ -154,8 +164,8 @@ pub(super) fn output(Redirect { server, ours, test }: Redirect, mark: u32) -> Ve
 }
 
 /// The rule that marks the server's replies again, after a firewall that overwrites marks.
-pub(super) fn mark_again(mark: u32) -> Rule {
-    Rule::new().if_equal(Field::Priority, priority(mark).to_ne_bytes()).set_mark(mark)
+pub(super) fn mark_again(mark: u32) -> NftRule {
+    NftRule::new().if_equal(PacketField::Priority, priority(mark).to_ne_bytes()).set_mark(mark)
 }
 
 /// The class by which [`mark_again`] knows a reply. It has no effect on the loopback device.
@@ -165,13 +175,14 @@ fn priority(mark: u32) -> u32 {
 
 /// The rules that keep the host's NAT off our requests to the server. A rule that masquerades a
 /// container's network would otherwise make its clients look like the host itself.
-pub(super) fn keep_addresses(nat: Nat, uid: u32, test_port: u16) -> Vec<Rule> {
+pub(super) fn keep_addresses(nat: Nat, uid: u32, test_port: u16) -> Vec<NftRule> {
     let ours = |family: Family| {
-        let ends = Ends::inbound(family);
+        let ends = EndpointFields::inbound(family);
         let address = if matches!(nat, Nat::Source) { ends.client } else { ends.server };
-        let any = Rule::new().if_equal(Field::Family, [family.number()]);
-        let request =
-            any.if_equal(Field::User, uid.to_ne_bytes()).if_in(SERVED.of(family), &ends.endpoint());
+        let any = NftRule::new().if_equal(PacketField::Family, [family.number()]);
+        let request = any
+            .if_equal(PacketField::User, uid.to_ne_bytes())
+            .if_in(SERVED.of(family), &ends.endpoint());
         let test = of(family, Protocol::Udp).if_equal(SOURCE_PORT, test_port.to_be_bytes());
         [request, test].map(|rule| rule.translate(nat, family, address))
     };
@@ -179,11 +190,13 @@ pub(super) fn keep_addresses(nat: Nat, uid: u32, test_port: u16) -> Vec<Rule> {
 }
 
 /// The rules that drop requests which are still bound for one of `ports` after [`input`].
-pub(super) fn closed(ports: &[u16]) -> Vec<Rule> {
-    let mut rules = vec![from_loopback(Rule::new()).accept()];
+pub(super) fn closed(ports: &[u16]) -> Vec<NftRule> {
+    let mut rules = vec![from_loopback(NftRule::new()).accept()];
     for family in Family::BOTH {
-        let rule = Rule::new().if_equal(Field::Family, [family.number()]);
-        rules.push(rule.if_in(OTHERS.of(family), &Ends::inbound(family).endpoint()).accept());
+        let rule = NftRule::new().if_equal(PacketField::Family, [family.number()]);
+        rules.push(
+            rule.if_in(OTHERS.of(family), &EndpointFields::inbound(family).endpoint()).accept(),
+        );
     }
     for port in ports {
         let kinds = [datagram(false), syn(over(Protocol::Tcp))];
@@ -196,54 +209,54 @@ pub(super) fn closed(ports: &[u16]) -> Vec<Rule> {
 /// kernel would otherwise not find our connection, and a transfer would stall.
 ///
 /// No quoted field is looked up in a set, as `nft` could then not load a ruleset that it had saved.
-fn too_big(family: Family, Redirect { server, ours, .. }: Redirect) -> Rule {
+fn too_big(family: Family, Redirect { server, ours, .. }: Redirect) -> NftRule {
     const QUOTE: usize = 8;
     let (icmp, kind, protocol_at, header_len): (u8, &[u8], _, _) = match family {
         Family::V4 => (1, &[3, 4], 9, 20),
         Family::V6 => (58, &[2, 0], 6, 40),
     };
     let port_at = QUOTE + header_len;
-    Rule::new()
-        .if_equal(Field::Protocol, [icmp])
-        .if_equal(Field::Family, [family.number()])
-        .if_equal(Field::Transport(0, 2), kind)
-        .if_equal(Field::Transport(QUOTE + protocol_at, 1), [Protocol::Tcp as u8])
-        .if_equal(Field::Transport(port_at, 2), server.to_be_bytes())
-        .if_in(TCP_ADDRESSES.of(family), &[Ends::inbound(family).server])
+    NftRule::new()
+        .if_equal(PacketField::Protocol, [icmp])
+        .if_equal(PacketField::Family, [family.number()])
+        .if_equal(PacketField::Transport(0, 2), kind)
+        .if_equal(PacketField::Transport(QUOTE + protocol_at, 1), [Protocol::Tcp as u8])
+        .if_equal(PacketField::Transport(port_at, 2), server.to_be_bytes())
+        .if_in(TCP_ADDRESSES.of(family), &[EndpointFields::inbound(family).server])
         .set_port(port_at, ours, Some(ICMP_CHECKSUM))
 }
 
-fn from_loopback(rule: Rule) -> Rule {
-    rule.if_equal(Field::InputInterface, LOOPBACK.to_ne_bytes())
+fn from_loopback(rule: NftRule) -> NftRule {
+    rule.if_equal(PacketField::InputInterface, LOOPBACK.to_ne_bytes())
 }
 
-fn over(protocol: Protocol) -> Rule {
-    Rule::new().if_equal(Field::Protocol, [protocol as u8])
+fn over(protocol: Protocol) -> NftRule {
+    NftRule::new().if_equal(PacketField::Protocol, [protocol as u8])
 }
 
-fn of(family: Family, protocol: Protocol) -> Rule {
-    over(protocol).if_equal(Field::Family, [family.number()])
+fn of(family: Family, protocol: Protocol) -> NftRule {
+    over(protocol).if_equal(PacketField::Family, [family.number()])
 }
 
 /// Matches a DNS message over UDP by whether it is a response.
-fn datagram(is_response: bool) -> Rule {
-    over(Protocol::Udp).if_bits(Field::Transport(10, 1), [0x80], [u8::from(is_response) << 7])
+fn datagram(is_response: bool) -> NftRule {
+    over(Protocol::Udp).if_bits(PacketField::Transport(10, 1), [0x80], [u8::from(is_response) << 7])
 }
 
 /// Matches the first segment of a TCP connection.
-fn opening(family: Family) -> Rule {
+fn opening(family: Family) -> NftRule {
     syn(of(family, Protocol::Tcp))
 }
 
-fn syn(tcp: Rule) -> Rule {
+fn syn(tcp: NftRule) -> NftRule {
     const SYN: u8 = 0x02;
     const ACK: u8 = 0x10;
-    tcp.if_bits(Field::Transport(13, 1), [SYN | ACK], [SYN])
+    tcp.if_bits(PacketField::Transport(13, 1), [SYN | ACK], [SYN])
 }
 
-fn link_local(address: Field) -> Rule {
+fn link_local(address: PacketField) -> NftRule {
     let prefix = |bits: u16| (u128::from(bits) << 112).to_be_bytes();
-    Rule::new().if_equal(Field::Family, [Family::V6.number()]).if_bits(
+    NftRule::new().if_equal(PacketField::Family, [Family::V6.number()]).if_bits(
         address,
         prefix(0xffc0),
         prefix(0xfe80),
@@ -251,34 +264,34 @@ fn link_local(address: Field) -> Rule {
 }
 
 /// Where a packet has the addresses and ports of its client and its server.
-struct Ends {
-    client: Field,
-    client_port: Field,
-    server: Field,
-    server_port: Field,
+struct EndpointFields {
+    client: PacketField,
+    client_port: PacketField,
+    server: PacketField,
+    server_port: PacketField,
 }
 
-impl Ends {
+impl EndpointFields {
     fn inbound(family: Family) -> Self {
         let (len, source) = (family.address_len(), if family == Family::V4 { 12 } else { 8 });
         Self {
-            client: Field::Network(source, len),
+            client: PacketField::Network(source, len),
             client_port: SOURCE_PORT,
-            server: Field::Network(source + len, len),
+            server: PacketField::Network(source + len, len),
             server_port: DESTINATION_PORT,
         }
     }
 
-    fn outbound(family: Family) -> Self {
+    fn egress(family: Family) -> Self {
         let Self { client, client_port, server, server_port } = Self::inbound(family);
         Self { client: server, client_port: server_port, server: client, server_port: client_port }
     }
 
-    fn endpoint(&self) -> [Field; 3] {
-        [self.server, self.server_port, Field::Protocol]
+    fn endpoint(&self) -> [PacketField; 3] {
+        [self.server, self.server_port, PacketField::Protocol]
     }
 
-    fn connection(&self) -> [Field; 4] {
+    fn connection(&self) -> [PacketField; 4] {
         [self.server, self.server_port, self.client, self.client_port]
     }
 }
@@ -299,7 +312,7 @@ pub(super) fn endpoint_key(endpoint: &Endpoint) -> Vec<u8> {
     [address_key(endpoint.address), vec![endpoint.protocol as u8, 0, 0, 0]].concat()
 }
 
-pub(super) fn connection_key(connection: &Connection) -> Vec<u8> {
+pub(super) fn connection_key(connection: &TcpConnection) -> Vec<u8> {
     [address_key(connection.local), address_key(connection.remote)].concat()
 }
 

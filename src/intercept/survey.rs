@@ -7,8 +7,8 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use super::{Error, failed};
 use crate::config::Upstream;
 use crate::kernel::sockets::{self, BoundSocket, Endpoint, Protocol};
-use crate::kernel::{Netlink, Owner, Owners, routes};
-use crate::named::Listener;
+use crate::kernel::{Netlink, SocketOwner, SocketOwners, routes};
+use crate::named::ListenStatement;
 
 /// The most ports that are intercepted. Each has listeners and workers of its own.
 const MAX_PORTS: usize = 16;
@@ -18,10 +18,10 @@ const LOCAL_RESOLVERS: [&str; 5] = ["systemd-resolve", "dnsmasq", "libvirt", "aa
 
 /// Who holds the server's ports at one time.
 #[derive(Debug, Default)]
-pub struct Survey {
+pub struct SocketSurvey {
     pub ports: Vec<u16>,
     /// The server, if it runs.
-    pub server: Option<Owner>,
+    pub server: Option<SocketOwner>,
     /// Where it takes plain DNS from other hosts.
     pub endpoints: BTreeSet<Endpoint>,
     /// Where other programs listen on the same ports, and where the server wants TLS or PROXYv2.
@@ -31,9 +31,9 @@ pub struct Survey {
     pub local_addresses: Vec<IpAddr>,
 }
 
-impl Survey {
+impl SocketSurvey {
     /// The server, if it runs and other hosts can reach it.
-    pub fn reachable_server(&self) -> Result<&Owner, Error> {
+    pub fn reachable_server(&self) -> Result<&SocketOwner, Error> {
         match &self.server {
             None => Err(Error::NoServer(self.ports[0])),
             Some(server) if self.endpoints.is_empty() => {
@@ -45,33 +45,37 @@ impl Survey {
 }
 
 /// Takes surveys, and remembers from one to the next which program the server is.
-pub struct Surveyor {
+pub struct ServerFinder {
     /// `upstream.address`, which may be only a default.
     address: SocketAddr,
     is_address_set: bool,
-    owners: Owners,
+    owners: SocketOwners,
     ports: Vec<u16>,
-    last_server: Option<Owner>,
+    last_server: Option<SocketOwner>,
 }
 
-impl Surveyor {
+impl ServerFinder {
     pub fn new(upstream: &Upstream) -> Self {
         let is_address_set = upstream.intercept.is_some_and(|intercept| intercept.is_address_set);
         let (address, ports) = (upstream.address, vec![upstream.address.port()]);
-        Self { address, is_address_set, owners: Owners::default(), ports, last_server: None }
+        Self { address, is_address_set, owners: SocketOwners::default(), ports, last_server: None }
     }
 
     /// `listeners` are those of `named.conf`. There are none if we do not have that file.
     pub fn survey(
         &mut self,
         netlink: &mut Netlink,
-        listeners: &[Listener],
-    ) -> Result<Survey, Error> {
+        listeners: &[ListenStatement],
+    ) -> Result<SocketSurvey, Error> {
         let surveyed = self.try_survey(netlink, listeners);
         surveyed.map_err(failed("list the server's sockets", "tcp_diag and udp_diag"))
     }
 
-    fn try_survey(&mut self, netlink: &mut Netlink, listeners: &[Listener]) -> io::Result<Survey> {
+    fn try_survey(
+        &mut self,
+        netlink: &mut Netlink,
+        listeners: &[ListenStatement],
+    ) -> io::Result<SocketSurvey> {
         // A port stays, because the server may not have read the file that drops it.
         for listener in listeners.iter().filter(|listener| listener.plain) {
             if !self.ports.contains(&listener.port) && self.ports.len() < MAX_PORTS {
@@ -90,13 +94,16 @@ impl Surveyor {
 
     fn interpret(
         &self,
-        sockets: &[(BoundSocket, &Owner)],
-        listeners: &[Listener],
+        sockets: &[(BoundSocket, &SocketOwner)],
+        listeners: &[ListenStatement],
         local_addresses: Vec<IpAddr>,
-    ) -> Survey {
+    ) -> SocketSurvey {
         let server = self.identify(sockets, listeners);
-        let mut survey =
-            Survey { ports: self.ports.clone(), server: server.cloned(), ..Survey::default() };
+        let mut survey = SocketSurvey {
+            ports: self.ports.clone(),
+            server: server.cloned(),
+            ..SocketSurvey::default()
+        };
         let is_plain = |address: SocketAddr| {
             let covering =
                 listeners.iter().filter(|it| it.port == address.port() && it.covers(address.ip()));
@@ -131,22 +138,22 @@ impl Surveyor {
         survey.probe_address = reachable
             .into_iter()
             .min_by_key(|&address| (address != self.address, !address.ip().is_loopback()));
-        Survey { local_addresses, ..survey }
+        SocketSurvey { local_addresses, ..survey }
     }
 
     fn identify<'a>(
         &self,
-        sockets: &[(BoundSocket, &'a Owner)],
-        listeners: &[Listener],
-    ) -> Option<&'a Owner> {
-        let holder = |address| {
+        sockets: &[(BoundSocket, &'a SocketOwner)],
+        listeners: &[ListenStatement],
+    ) -> Option<&'a SocketOwner> {
+        let owner_at = |address| {
             let on = |protocol| receiver(sockets, Endpoint { address, protocol });
             Some(on(Protocol::Udp).or_else(|| on(Protocol::Tcp))?.1)
         };
         if self.is_address_set {
-            return holder(self.address);
+            return owner_at(self.address);
         }
-        let is_candidate = |(socket, owner): &&(BoundSocket, &Owner)| {
+        let is_candidate = |(socket, owner): &&(BoundSocket, &SocketOwner)| {
             let address = socket.endpoint.address;
             let fits = match listeners {
                 // While the server restarts, no other program may be taken for it.
@@ -157,8 +164,9 @@ impl Surveyor {
                         })
                 }
                 _ => {
-                    let covers =
-                        |it: &Listener| address.ip().is_unspecified() || it.covers(address.ip());
+                    let covers = |it: &ListenStatement| {
+                        address.ip().is_unspecified() || it.covers(address.ip())
+                    };
                     listeners.iter().any(covers)
                         && (owner.pid.is_none() || resemblance_to_bind(owner) > 0)
                 }
@@ -168,13 +176,13 @@ impl Surveyor {
         let candidates: Vec<_> =
             sockets.iter().filter(is_candidate).map(|&(_, owner)| owner).collect();
         let loopbacks = [IpAddr::from(Ipv4Addr::LOCALHOST), Ipv6Addr::LOCALHOST.into()];
-        let expected = loopbacks.map(|address| holder((address, self.address.port()).into()));
+        let expected = loopbacks.map(|address| owner_at((address, self.address.port()).into()));
         candidates.iter().copied().max_by_key(|&owner| {
             let count = candidates.iter().filter(|&&other| other == owner).count();
             let resemblance = resemblance_to_bind(owner);
-            Likelihood {
+            ServerEvidence {
                 may_own_named_conf: !listeners.is_empty() && resemblance > 0,
-                holds_upstream_address: holder(self.address) == Some(owner),
+                holds_upstream_address: owner_at(self.address) == Some(owner),
                 holds_loopback: expected.contains(&Some(owner)),
                 resemblance,
                 sockets: count,
@@ -185,7 +193,7 @@ impl Surveyor {
 
 /// The signs that a program is the server, the strongest first.
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
-struct Likelihood {
+struct ServerEvidence {
     may_own_named_conf: bool,
     holds_upstream_address: bool,
     holds_loopback: bool,
@@ -195,10 +203,10 @@ struct Likelihood {
 
 /// The socket that gets what is sent to `endpoint`. One on that very address beats a wildcard.
 fn receiver<'a>(
-    sockets: &[(BoundSocket, &'a Owner)],
+    sockets: &[(BoundSocket, &'a SocketOwner)],
     endpoint: Endpoint,
-) -> Option<(BoundSocket, &'a Owner)> {
-    let receives = |(socket, _): &&(BoundSocket, &Owner)| {
+) -> Option<(BoundSocket, &'a SocketOwner)> {
+    let receives = |(socket, _): &&(BoundSocket, &SocketOwner)| {
         socket.endpoint.protocol == endpoint.protocol && socket.receives(endpoint.address)
     };
     sockets
@@ -210,7 +218,7 @@ fn receiver<'a>(
 
 /// This is 2 for a process, service or user with BIND's name, 1 if only a path in the command
 /// has that name, and 0 otherwise.
-fn resemblance_to_bind(owner: &Owner) -> u8 {
+fn resemblance_to_bind(owner: &SocketOwner) -> u8 {
     let is_binds = |name: &String| name.starts_with("named") || name.starts_with("bind");
     match owner.name.iter().chain([&owner.user]).any(is_binds) {
         true => 2,
@@ -218,7 +226,7 @@ fn resemblance_to_bind(owner: &Owner) -> u8 {
     }
 }
 
-fn is_local_resolver(owner: &Owner) -> bool {
+fn is_local_resolver(owner: &SocketOwner) -> bool {
     let mut names = owner.name.iter().chain([&owner.user]);
     names.any(|name| LOCAL_RESOLVERS.iter().any(|resolver| name.starts_with(resolver)))
 }

@@ -8,9 +8,11 @@ use std::ops::Range;
 use std::time::Duration;
 
 use super::rules::{
-    self, DIRECT, HANDOVER, OTHERS, Redirect, SERVED, Set, TCP_ADDRESSES, UPLINKS, VACANT,
+    self, DIRECT, HANDOVER, OTHERS, Redirect, SERVED, SetNames, TCP_ADDRESSES, UPLINKS, VACANT,
 };
-use crate::kernel::nftables::{self, Batch, Dynamic, ELEMENTS_PER_MESSAGE, Hook, KeyPart};
+use crate::kernel::nftables::{
+    self, DynamicSetLimits, ELEMENTS_PER_MESSAGE, Hook, KeyPart, NftBatch,
+};
 use crate::kernel::routes::LocalRoute;
 use crate::kernel::rule::Nat;
 use crate::kernel::sockets::{self, Endpoint, Protocol};
@@ -29,13 +31,14 @@ const LATE_OUTPUT_PRIORITY: i32 = 300;
 /// This is the first priority that a NAT chain may have.
 const NAT_PRIORITY: i32 = -199;
 
-const DIRECT_BOUNDS: Dynamic = Dynamic { size: 65_535, timeout: Duration::from_secs(24 * 3600) };
+const DIRECT_BOUNDS: DynamicSetLimits =
+    DynamicSetLimits { size: 65_535, timeout: Duration::from_secs(24 * 3600) };
 
 /// The number of a proxy among those on its host. It picks the names and numbers that it uses.
 #[derive(Clone, Copy, PartialEq)]
-pub(super) struct Instance(u32);
+pub(super) struct InstanceNumber(u32);
 
-impl Instance {
+impl InstanceNumber {
     const COUNT: u32 = 8;
     pub(super) const ROUTING_TABLES: Range<u32> = 53_530..53_530 + Self::COUNT;
 
@@ -62,21 +65,21 @@ impl Instance {
 }
 
 /// The table that redirects. The kernel deletes it when we end, however we do.
-pub(super) struct Table {
+pub(super) struct RedirectTable {
     /// This socket owns the table.
     netlink: Netlink,
     name: CString,
-    pub(super) instance: Instance,
+    pub(super) instance: InstanceNumber,
     pub(super) served: BTreeSet<Endpoint>,
     pub(super) vacant: BTreeSet<Endpoint>,
     tcp_addresses: BTreeSet<IpAddr>,
     marks_again: bool,
 }
 
-impl Table {
-    pub(super) fn create(instance: Instance) -> io::Result<Self> {
+impl RedirectTable {
+    pub(super) fn create(instance: InstanceNumber) -> io::Result<Self> {
         let (mut netlink, name) = (Netlink::new(), instance.table());
-        let mut batch = Batch::new(&mut netlink, &name);
+        let mut batch = NftBatch::new(&mut netlink, &name);
         batch.add_owned_table();
         batch.add_set(UPLINKS, &[KeyPart::Port], None);
         for family in Family::BOTH {
@@ -98,7 +101,7 @@ impl Table {
         })
     }
 
-    pub(super) fn add_uplinks(&mut self, ports: &[u16]) -> io::Result<()> {
+    pub(super) fn add_upstream_ports(&mut self, ports: &[u16]) -> io::Result<()> {
         let keys: Vec<_> = ports.iter().map(|port| port.to_be_bytes().to_vec()).collect();
         self.add_keys(UPLINKS, &keys)
     }
@@ -107,7 +110,7 @@ impl Table {
     pub(super) fn add_redirect(&mut self, redirect: Redirect) -> io::Result<()> {
         let (input, output) =
             (rules::input(redirect), rules::output(redirect, self.instance.mark()));
-        let mut batch = Batch::new(&mut self.netlink, &self.name);
+        let mut batch = NftBatch::new(&mut self.netlink, &self.name);
         for (prefix, hook, priority, rules) in [
             ("input", Hook::Input, INPUT_PRIORITY, input),
             ("output", Hook::Output, OUTPUT_PRIORITY, output),
@@ -122,7 +125,7 @@ impl Table {
     /// Adds the chains against NAT. They turn on connection tracking, so only a host with NAT gets them.
     pub(super) fn keep_addresses(&mut self, test_port: u16) -> io::Result<()> {
         let uid = rustix::process::geteuid().as_raw();
-        let mut batch = Batch::new(&mut self.netlink, &self.name);
+        let mut batch = NftBatch::new(&mut self.netlink, &self.name);
         for (chain, hook, nat) in [
             (c"keep_destination", Hook::OutputNat, Nat::Destination),
             (c"keep_source", Hook::PostroutingNat, Nat::Source),
@@ -137,7 +140,7 @@ impl Table {
     /// host then passes it, so only a host that needs it gets it.
     pub(super) fn mark_again(&mut self) -> io::Result<()> {
         if !std::mem::replace(&mut self.marks_again, true) {
-            let mut batch = Batch::new(&mut self.netlink, &self.name);
+            let mut batch = NftBatch::new(&mut self.netlink, &self.name);
             batch.add_chain(c"mark_again", Hook::Output, LATE_OUTPUT_PRIORITY);
             batch.add_rules(c"mark_again", &[rules::mark_again(self.instance.mark())]);
             batch.commit()?;
@@ -191,7 +194,7 @@ impl Table {
         let wanted = BTreeSet::from_iter(over_tcp.map(|endpoint| endpoint.address.ip()));
         for address in &wanted ^ &self.tcp_addresses {
             let (set, add) = (TCP_ADDRESSES.of(Family::of(address)), wanted.contains(&address));
-            let mut batch = Batch::new(&mut self.netlink, &self.name);
+            let mut batch = NftBatch::new(&mut self.netlink, &self.name);
             batch.change_elements(set, &[rules::octets(address)], add);
             batch.commit()?;
             match add {
@@ -211,8 +214,8 @@ impl Table {
     }
 
     /// Adds `endpoints` to each set that is paired with `true`, and deletes them from the others.
-    fn change(&mut self, endpoints: &[Endpoint], sets: &[(Set, bool)]) -> io::Result<()> {
-        let mut batch = Batch::new(&mut self.netlink, &self.name);
+    fn change(&mut self, endpoints: &[Endpoint], sets: &[(SetNames, bool)]) -> io::Result<()> {
+        let mut batch = NftBatch::new(&mut self.netlink, &self.name);
         for family in Family::BOTH {
             let keys = keys(endpoints, family);
             sets.iter().for_each(|&(set, add)| batch.change_elements(set.of(family), &keys, add));
@@ -222,7 +225,7 @@ impl Table {
 
     fn add_keys(&mut self, set: &CStr, keys: &[Vec<u8>]) -> io::Result<()> {
         keys.chunks(ELEMENTS_PER_MESSAGE).try_for_each(|keys| {
-            let mut batch = Batch::new(&mut self.netlink, &self.name);
+            let mut batch = NftBatch::new(&mut self.netlink, &self.name);
             batch.change_elements(set, keys, true);
             batch.commit()
         })
@@ -231,15 +234,15 @@ impl Table {
 
 /// What `upstream.fail_closed` keeps closed, in a table that stays when we end.
 #[derive(PartialEq)]
-pub(super) struct Closure {
+pub(super) struct FailClosedTable {
     pub(super) ports: Vec<u16>,
     pub(super) exceptions: Vec<Endpoint>,
 }
 
-impl Closure {
+impl FailClosedTable {
     /// Replaces the table in one step.
     pub(super) fn install(&self, netlink: &mut Netlink, table: &CStr) -> io::Result<()> {
-        let mut batch = Batch::new(netlink, table);
+        let mut batch = NftBatch::new(netlink, table);
         batch.delete_table();
         batch.add_table();
         for family in Family::BOTH {
@@ -256,7 +259,7 @@ impl Closure {
     }
 
     pub(super) fn remove(netlink: &mut Netlink, table: &CStr) -> io::Result<()> {
-        let mut batch = Batch::new(netlink, table);
+        let mut batch = NftBatch::new(netlink, table);
         batch.delete_table();
         batch.commit()
     }
@@ -266,7 +269,7 @@ impl Closure {
 pub(super) fn found_in(
     netlink: &mut Netlink,
     table: &CStr,
-    set: Set,
+    set: SetNames,
     endpoints: &[Endpoint],
 ) -> io::Result<Vec<Endpoint>> {
     let mut keys = BTreeSet::new();

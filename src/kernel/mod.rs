@@ -14,7 +14,7 @@ use std::net::IpAddr;
 pub use netlink_socket2::NetlinkSocket as Netlink;
 use netlink_socket2::ReplyError;
 
-pub use self::process::{Owner, Owners};
+pub use self::process::{SocketOwner, SocketOwners};
 
 /// A version of IP.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, strum::Display)]

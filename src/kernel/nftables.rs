@@ -7,7 +7,7 @@ use std::{fs, io};
 
 use netlink_bindings::nftables::{Chained, Nfgenmsg, Request, SetFlags, TableFlags};
 
-use super::rule::Rule;
+use super::rule::NftRule;
 use super::{Netlink, os_error};
 
 const INET: Nfgenmsg =
@@ -37,7 +37,7 @@ pub enum KeyPart {
 
 /// The bounds of a set that rules add to.
 #[derive(Clone, Copy)]
-pub struct Dynamic {
+pub struct DynamicSetLimits {
     pub size: u32,
     pub timeout: Duration,
 }
@@ -45,14 +45,14 @@ pub struct Dynamic {
 /// Changes to one table that take effect together or not at all.
 ///
 /// The netlink crate can follow the answers to 60 of them.
-pub struct Batch<'a> {
+pub struct NftBatch<'a> {
     netlink: &'a mut Netlink,
     table: &'a CStr,
     messages: Chained<'static>,
     sets: u32,
 }
 
-impl<'a> Batch<'a> {
+impl<'a> NftBatch<'a> {
     pub fn new(netlink: &'a mut Netlink, table: &'a CStr) -> Self {
         let mut messages = Chained::new(netlink.reserve_seq(64));
         messages.request().op_batch_begin_do(&frame());
@@ -75,7 +75,7 @@ impl<'a> Batch<'a> {
         self.messages.request().op_deltable_do(&INET).encode().push_name(self.table);
     }
 
-    pub fn add_set(&mut self, name: &CStr, key: &[KeyPart], dynamic: Option<Dynamic>) {
+    pub fn add_set(&mut self, name: &CStr, key: &[KeyPart], dynamic: Option<DynamicSetLimits>) {
         let kind = key.iter().fold(0, |kind, &part| kind << 6 | part as u32);
         let len = match key {
             [KeyPart::Port] => 2,
@@ -85,7 +85,7 @@ impl<'a> Batch<'a> {
         let mut request = self.messages.request().set_create().op_newset_do(&INET);
         let set = request.encode().push_table(self.table).push_name(name).push_id(self.sets);
         let set = set.push_key_type(kind).push_key_len(len);
-        if let Some(Dynamic { size, timeout }) = dynamic {
+        if let Some(DynamicSetLimits { size, timeout }) = dynamic {
             let set = set.push_flags(SetFlags::Eval as u32 | SetFlags::Timeout as u32);
             // The bindings write this attribute in the host's byte order, which is wrong.
             set.push_timeout((timeout.as_millis() as u64).to_be()).nested_desc().push_size(size);
@@ -104,7 +104,7 @@ impl<'a> Batch<'a> {
         chain.nested_hook().push_num(number as u32).push_priority(priority);
     }
 
-    pub fn add_rules(&mut self, chain: &CStr, rules: &[Rule]) {
+    pub fn add_rules(&mut self, chain: &CStr, rules: &[NftRule]) {
         for rule in rules {
             let mut request =
                 self.messages.request().set_create().set_append().op_newrule_do(&INET);

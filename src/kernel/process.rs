@@ -12,7 +12,7 @@ const MAX_CGROUPS: usize = 5000;
 
 /// The program that holds a socket. All its sockets have an equal owner.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Owner {
+pub struct SocketOwner {
     /// The process is known only if we may look at its descriptors.
     pub pid: Option<u32>,
     /// The name of the process or, failing that, of its control group, such as `named.service`.
@@ -24,7 +24,7 @@ pub struct Owner {
     cgroup: Option<u64>,
 }
 
-impl fmt::Display for Owner {
+impl fmt::Display for SocketOwner {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let (name, user) = (self.name.as_deref().map(str::escape_debug), &self.user);
         match (name, self.pid) {
@@ -37,23 +37,23 @@ impl fmt::Display for Owner {
 
 /// The owners of sockets by inode. Searching `/proc` is slow, so each is looked up once.
 #[derive(Default)]
-pub struct Owners(HashMap<u32, Owner>);
+pub struct SocketOwners(HashMap<u32, SocketOwner>);
 
-impl Owners {
+impl SocketOwners {
     /// Pairs each socket with its owner, and forgets all other sockets.
-    pub fn of(&mut self, sockets: &[BoundSocket]) -> Vec<(BoundSocket, &Owner)> {
+    pub fn of(&mut self, sockets: &[BoundSocket]) -> Vec<(BoundSocket, &SocketOwner)> {
         let (mut known, mut pids) = (std::mem::take(&mut self.0), None);
         let mut cgroups = HashMap::new();
         for socket in sockets {
             let owner = known.remove(&socket.inode).unwrap_or_else(|| {
                 let pid = pids.get_or_insert_with(|| pids_by_inode(sockets)).get(&socket.inode);
-                pid.and_then(|&pid| process(pid)).unwrap_or_else(|| Owner {
+                pid.and_then(|&pid| process(pid)).unwrap_or_else(|| SocketOwner {
                     name: socket.cgroup.and_then(|id| {
                         cgroups.entry(id).or_insert_with(|| cgroup_name(id)).clone()
                     }),
                     user: user_name(socket.uid),
                     cgroup: socket.cgroup,
-                    ..Owner::default()
+                    ..SocketOwner::default()
                 })
             });
             self.0.insert(socket.inode, owner);
@@ -87,13 +87,13 @@ fn pids_by_inode(sockets: &[BoundSocket]) -> HashMap<u32, u32> {
     pids
 }
 
-fn process(pid: u32) -> Option<Owner> {
+fn process(pid: u32) -> Option<SocketOwner> {
     let read = |file| {
         fs::read(format!("/proc/{pid}/{file}"))
             .map(|text| String::from_utf8_lossy(&text).into_owned())
     };
     let last_part = |argument: &str| argument.rsplit('/').next().unwrap_or_default().to_owned();
-    Some(Owner {
+    Some(SocketOwner {
         pid: Some(pid),
         name: Some(read("comm").ok()?.trim_end().into()),
         arguments: read("cmdline")
@@ -102,7 +102,7 @@ fn process(pid: u32) -> Option<Owner> {
             .filter(|argument| argument.contains('/'))
             .map(last_part)
             .collect(),
-        ..Owner::default()
+        ..SocketOwner::default()
     })
 }
 

@@ -15,7 +15,7 @@ const REGISTER: u32 = Registers::Reg3200 as u32;
 
 /// Something that a rule can read about a packet.
 #[derive(Clone, Copy)]
-pub enum Field {
+pub enum PacketField {
     Family,
     Protocol,
     InputInterface,
@@ -30,7 +30,7 @@ pub enum Field {
     Transport(usize, usize),
 }
 
-impl Field {
+impl PacketField {
     fn len(self) -> usize {
         match self {
             Self::Family | Self::Protocol => 1,
@@ -49,19 +49,19 @@ pub enum Nat {
 
 /// How a closed port answers.
 #[derive(Clone, Copy)]
-pub enum Refusal {
+pub enum RejectKind {
     TcpReset = 1,
     PortUnreachable = 2,
 }
 
 /// A rule ends at its first test that fails.
 #[derive(Clone, Default)]
-pub struct Rule(Vec<Expression>);
+pub struct NftRule(Vec<Expression>);
 
 /// One instruction for the kernel. All but `Load` work on the first register.
 #[derive(Clone)]
 enum Expression {
-    Load { field: Field, register: u32 },
+    Load { field: PacketField, register: u32 },
     Constant(Vec<u8>),
     Mask(Vec<u8>),
     Compare(CmpOps, Vec<u8>),
@@ -69,45 +69,50 @@ enum Expression {
     ChangeSet { set: &'static CStr, operation: u32 },
     Store { offset: usize, len: usize, checksum: Option<usize> },
     StoreMeta(MetaKeys),
-    Reject(Refusal),
+    Reject(RejectKind),
     Translate(Nat, Family),
     Verdict(VerdictCode),
 }
 
-impl Rule {
+impl NftRule {
     pub fn new() -> Self {
         Self::default()
     }
 
-    pub fn if_equal(self, field: Field, value: impl AsRef<[u8]>) -> Self {
+    pub fn if_equal(self, field: PacketField, value: impl AsRef<[u8]>) -> Self {
         self.load(&[field]).then(Expression::Compare(CmpOps::Eq, value.as_ref().into()))
     }
 
-    pub fn if_not(self, field: Field, value: impl AsRef<[u8]>) -> Self {
+    pub fn if_not(self, field: PacketField, value: impl AsRef<[u8]>) -> Self {
         self.load(&[field]).then(Expression::Compare(CmpOps::Neq, value.as_ref().into()))
     }
 
     /// Tests only the bits of `field` that `mask` has.
-    pub fn if_bits<const N: usize>(self, field: Field, mask: [u8; N], value: [u8; N]) -> Self {
+    pub fn if_bits<const N: usize>(
+        self,
+        field: PacketField,
+        mask: [u8; N],
+        value: [u8; N],
+    ) -> Self {
         self.load(&[field])
             .then(Expression::Mask(mask.into()))
             .then(Expression::Compare(CmpOps::Eq, value.into()))
     }
 
-    pub fn if_in(self, set: &'static CStr, key: &[Field]) -> Self {
+    pub fn if_in(self, set: &'static CStr, key: &[PacketField]) -> Self {
         self.load(key).then(Expression::Lookup { set, flags: 0 })
     }
 
-    pub fn if_not_in(self, set: &'static CStr, key: &[Field]) -> Self {
+    pub fn if_not_in(self, set: &'static CStr, key: &[PacketField]) -> Self {
         self.load(key).then(Expression::Lookup { set, flags: LookupFlags::Invert as u32 })
     }
 
-    pub fn add_to(self, set: &'static CStr, key: &[Field]) -> Self {
+    pub fn add_to(self, set: &'static CStr, key: &[PacketField]) -> Self {
         const UPDATE: u32 = 1;
         self.load(key).then(Expression::ChangeSet { set, operation: UPDATE })
     }
 
-    pub fn remove_from(self, set: &'static CStr, key: &[Field]) -> Self {
+    pub fn remove_from(self, set: &'static CStr, key: &[PacketField]) -> Self {
         const DELETE: u32 = 2;
         self.load(key).then(Expression::ChangeSet { set, operation: DELETE })
     }
@@ -134,12 +139,12 @@ impl Rule {
     }
 
     /// Drops the packet, and answers as a closed port does.
-    pub fn reject(self, refusal: Refusal) -> Self {
+    pub fn reject(self, refusal: RejectKind) -> Self {
         self.then(Expression::Reject(refusal))
     }
 
     /// Translates one end of the connection to `address`. Later NAT chains then leave it alone.
-    pub fn translate(self, nat: Nat, family: Family, address: Field) -> Self {
+    pub fn translate(self, nat: Nat, family: Family, address: PacketField) -> Self {
         self.load(&[address]).then(Expression::Translate(nat, family))
     }
 
@@ -153,7 +158,7 @@ impl Rule {
     }
 
     /// Loads `fields` side by side, each padded to whole registers.
-    fn load(mut self, fields: &[Field]) -> Self {
+    fn load(mut self, fields: &[PacketField]) -> Self {
         let mut register = REGISTER;
         for &field in fields {
             self.0.push(Expression::Load { field, register });
@@ -178,14 +183,14 @@ impl Expression {
         let element = match *self {
             Self::Load { field, register } => {
                 let source = match field {
-                    Field::Family => Err(MetaKeys::Nfproto),
-                    Field::Protocol => Err(MetaKeys::L4Proto),
-                    Field::InputInterface => Err(MetaKeys::Iif),
-                    Field::OutputInterface => Err(MetaKeys::Oif),
-                    Field::User => Err(MetaKeys::Skuid),
-                    Field::Priority => Err(MetaKeys::Priority),
-                    Field::Network(offset, _) => Ok((PayloadBase::NetworkHeader, offset)),
-                    Field::Transport(offset, _) => Ok((PayloadBase::TransportHeader, offset)),
+                    PacketField::Family => Err(MetaKeys::Nfproto),
+                    PacketField::Protocol => Err(MetaKeys::L4Proto),
+                    PacketField::InputInterface => Err(MetaKeys::Iif),
+                    PacketField::OutputInterface => Err(MetaKeys::Oif),
+                    PacketField::User => Err(MetaKeys::Skuid),
+                    PacketField::Priority => Err(MetaKeys::Priority),
+                    PacketField::Network(offset, _) => Ok((PayloadBase::NetworkHeader, offset)),
+                    PacketField::Transport(offset, _) => Ok((PayloadBase::TransportHeader, offset)),
                 };
                 match source {
                     Err(key) => element

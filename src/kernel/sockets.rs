@@ -58,7 +58,7 @@ impl BoundSocket {
 
 /// The two ends of a TCP connection.
 #[derive(Clone, Copy, Debug)]
-pub struct Connection {
+pub struct TcpConnection {
     pub local: SocketAddr,
     pub remote: SocketAddr,
 }
@@ -84,8 +84,8 @@ pub fn bound(netlink: &mut Netlink, ports: &[u16]) -> io::Result<Vec<BoundSocket
 /// Lists the TCP connections that `keep` picks, from those being opened to those being closed.
 pub fn connections(
     netlink: &mut Netlink,
-    keep: impl Fn(&Connection) -> bool,
-) -> io::Result<Vec<Connection>> {
+    keep: impl Fn(&TcpConnection) -> bool,
+) -> io::Result<Vec<TcpConnection>> {
     let idle = [TcpState::Listen, TcpState::Close, TcpState::TimeWait, TcpState::BoundInactive];
     let states = idle.into_iter().fold(u32::MAX, |states, state| states & !(1 << state as u32));
     let mut connections = Vec::new();
@@ -109,7 +109,7 @@ fn dump(
     netlink: &mut Netlink,
     protocol: Protocol,
     states: u32,
-    mut found: impl FnMut(Connection, &Msg, IterableReplyAttrs<'_>),
+    mut found: impl FnMut(TcpConnection, &Msg, IterableReplyAttrs<'_>),
 ) -> io::Result<()> {
     for family in Family::BOTH {
         let header =
@@ -126,7 +126,7 @@ fn dump(
             if let (Some(local), Some(remote)) =
                 (end(&id.src, id.sport()), end(&id.dst, id.dport()))
             {
-                found(Connection { local, remote }, &message, attributes);
+                found(TcpConnection { local, remote }, &message, attributes);
             }
         }
     }

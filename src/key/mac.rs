@@ -16,7 +16,7 @@ pub struct Hmac {
     pub algorithm: Algorithm,
     pub(super) secret: Secret,
     /// Saves two hash blocks a MAC. A key that is never used does not pay for it.
-    keyed: OnceLock<Box<dyn Keyed>>,
+    keyed: OnceLock<Box<dyn KeyedHmac>>,
 }
 
 impl Hmac {
@@ -36,7 +36,7 @@ impl Hmac {
         keyed.sign(parts)
     }
 
-    fn key<M: Keyed + KeyInit + 'static>(&self) -> Box<dyn Keyed> {
+    fn key<M: KeyedHmac + KeyInit + 'static>(&self) -> Box<dyn KeyedHmac> {
         Box::new(M::new_from_slice(self.secret.expose()).expect("HMAC takes a key of any length"))
     }
 }
@@ -53,11 +53,11 @@ impl PartialEq for Hmac {
     }
 }
 
-trait Keyed: Send + Sync {
+trait KeyedHmac: Send + Sync {
     fn sign(&self, parts: &[&[u8]]) -> Mac;
 }
 
-impl<M: hmac::Mac + Clone + Send + Sync> Keyed for M {
+impl<M: hmac::Mac + Clone + Send + Sync> KeyedHmac for M {
     fn sign(&self, parts: &[&[u8]]) -> Mac {
         let mut state = self.clone();
         parts.iter().filter(|part| !part.is_empty()).for_each(|part| state.update(part));

@@ -14,12 +14,12 @@ use crate::wire::{Name, Reader};
 const GSS_NAMES: [&[u8]; 2] = [b"\x08gss-tsig\0", b"\x03gss\x09microsoft\x03com\0"];
 
 #[derive(Clone, PartialEq)]
-pub enum Material {
+pub enum KeyMaterial {
     Hmac(Hmac),
-    Gss(gss::Context),
+    Gss(gss::SecurityContext),
 }
 
-impl Material {
+impl KeyMaterial {
     pub fn hmac(algorithm: Algorithm, secret: Secret) -> Self {
         Self::Hmac(Hmac::new(algorithm, secret))
     }
@@ -77,7 +77,7 @@ impl Material {
     pub fn mac_lengths(&self) -> RangeInclusive<usize> {
         match self {
             Self::Hmac(hmac) => hmac.algorithm.min_mac()..=hmac.algorithm.hash.len(),
-            Self::Gss(_) => 1..=gss::Context::MAX_MIC,
+            Self::Gss(_) => 1..=gss::SecurityContext::MAX_MIC,
         }
     }
 
@@ -104,7 +104,7 @@ impl Material {
 }
 
 /// The algorithm, as key files spell it.
-impl fmt::Display for Material {
+impl fmt::Display for KeyMaterial {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Hmac(hmac) => hmac.algorithm.fmt(f),

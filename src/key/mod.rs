@@ -2,10 +2,10 @@
 
 mod algorithm;
 pub mod file;
-mod holder;
 mod identity;
 mod mac;
 mod material;
+mod owner;
 mod public;
 mod secret;
 mod signature;
@@ -15,13 +15,13 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 pub use algorithm::{Algorithm, Hash};
-pub use holder::{Holder, Removal, Root, RootKind};
 pub use identity::Identity;
 pub use mac::Mac;
-pub use material::Material;
-pub use public::{PublicKey, Scheme};
+pub use material::KeyMaterial;
+pub use owner::{KeyOwner, RemovalReason, RootCredential, RootKind};
+pub use public::{DnssecAlgorithm, PublicKey};
 pub use secret::Secret;
-pub use signature::{PrivateKey, Signer};
+pub use signature::{PrivateKey, Sig0Signer};
 
 use crate::time::Timestamp;
 use crate::wire::Name;
@@ -32,8 +32,8 @@ pub type Keys = foldhash::HashMap<Name, Arc<Key>>;
 /// A TSIG key.
 pub struct Key {
     pub name: Name,
-    pub material: Material,
-    pub holder: Holder,
+    pub material: KeyMaterial,
+    pub owner: KeyOwner,
     /// The file that defines it, if one does.
     pub file: Option<Arc<Path>>,
 
@@ -44,15 +44,15 @@ pub struct Key {
 impl Key {
     /// A key that is its own identity.
     pub fn new(name: &Name, algorithm: Algorithm, secret: Secret) -> Self {
-        let holder = Holder::original(RootKind::File, name, secret.expose());
-        Self::held_by(holder, name, Material::hmac(algorithm, secret))
+        let owner = KeyOwner::original(RootKind::File, name, secret.expose());
+        Self::with_owner(owner, name, KeyMaterial::hmac(algorithm, secret))
     }
 
-    pub fn held_by(holder: Holder, name: &Name, material: Material) -> Self {
+    pub fn with_owner(owner: KeyOwner, name: &Name, material: KeyMaterial) -> Self {
         Self {
             name: name.to_lowercase(),
             material,
-            holder,
+            owner,
             file: None,
             last_used: AtomicU64::new(0),
         }

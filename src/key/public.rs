@@ -2,7 +2,7 @@
 
 use aws_lc_rs::rsa::PublicKeyComponents;
 
-use crate::wire::{Class, Draft, Message, Name, Reader, Section, Type};
+use crate::wire::{Class, Message, MessageBuilder, Name, Reader, Section, Type};
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct PublicKey {
@@ -11,13 +11,13 @@ pub struct PublicKey {
     pub ttl: u32,
     pub flags: u16,
     pub protocol: u8,
-    pub scheme: Scheme,
+    pub scheme: DnssecAlgorithm,
     pub material: Vec<u8>,
 }
 
 impl PublicKey {
     /// The key of a host, for DNSSEC's protocol number, as `dnssec-keygen -n HOST` makes it.
-    pub fn host(owner: Name, scheme: Scheme, material: Vec<u8>) -> Self {
+    pub fn host(owner: Name, scheme: DnssecAlgorithm, material: Vec<u8>) -> Self {
         Self { owner, class: Class::ANY, ttl: 0, flags: 0x0200, protocol: 3, scheme, material }
     }
 
@@ -34,7 +34,7 @@ impl PublicKey {
 
     pub fn from_rdata(owner: Name, rdata: &[u8]) -> Option<Self> {
         let (&[high, low, protocol, scheme], material) = rdata.split_first_chunk()?;
-        let key = Self::host(owner, Scheme(scheme), material.to_vec());
+        let key = Self::host(owner, DnssecAlgorithm(scheme), material.to_vec());
         Some(Self { flags: u16::from_be_bytes([high, low]), protocol, ..key })
     }
 
@@ -42,8 +42,8 @@ impl PublicKey {
         [&self.flags.to_be_bytes()[..], &[self.protocol, self.scheme.0], &self.material].concat()
     }
 
-    pub fn write(&self, draft: &mut Draft<'_>, section: Section) {
-        draft.record(section, &self.owner, (Type::KEY, self.class, self.ttl), &[&self.rdata()]);
+    pub fn write(&self, builder: &mut MessageBuilder<'_>, section: Section) {
+        builder.record(section, &self.owner, (Type::KEY, self.class, self.ttl), &[&self.rdata()]);
     }
 
     /// RFC 4034 appendix B.
@@ -70,15 +70,15 @@ impl PublicKey {
 
     pub fn from_rsa(owner: Name, key: &aws_lc_rs::rsa::PublicKey) -> Self {
         let PublicKeyComponents { n, e } = PublicKeyComponents::<Vec<u8>>::from(key);
-        Self::host(owner, Scheme::RSA_SHA256, [vec![e.len() as u8], e, n].concat())
+        Self::host(owner, DnssecAlgorithm::RSA_SHA256, [vec![e.len() as u8], e, n].concat())
     }
 }
 
 /// A DNSSEC algorithm number.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Scheme(pub u8);
+pub struct DnssecAlgorithm(pub u8);
 
-impl Scheme {
+impl DnssecAlgorithm {
     pub const DH: Self = Self(2);
     pub const RSA_SHA256: Self = Self(8);
     pub const RSA_SHA512: Self = Self(10);

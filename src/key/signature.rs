@@ -4,22 +4,22 @@ use aws_lc_rs::rand::SystemRandom;
 use aws_lc_rs::rsa::{self, KeyPairComponents};
 use aws_lc_rs::signature::{self as lc, EcdsaKeyPair, Ed25519KeyPair, ParsedPublicKey};
 
-use super::{Holder, PublicKey, RootKind, Scheme, Secret};
+use super::{DnssecAlgorithm, KeyOwner, PublicKey, RootKind, Secret};
 use crate::wire::Name;
 
 const UNSUPPORTED: &str =
     "SIG(0) needs Ed25519, ECDSA P-256 or P-384, or RSA with SHA-256 or SHA-512";
 
 /// Someone whose signatures we can check.
-pub struct Signer {
+pub struct Sig0Signer {
     pub name: Name,
-    pub scheme: Scheme,
+    pub scheme: DnssecAlgorithm,
     pub tag: u16,
-    pub holder: Holder,
+    pub owner: KeyOwner,
     key: ParsedPublicKey,
 }
 
-impl Signer {
+impl Sig0Signer {
     pub fn new(public: &PublicKey) -> Result<Self, &'static str> {
         /// RFC 2535 section 3.1.2.
         const NO_AUTHENTICATION: u16 = 0x8000;
@@ -33,18 +33,22 @@ impl Signer {
             _ if public.flags & NO_AUTHENTICATION != 0 => {
                 return Err("the key's flags forbid its use for authentication");
             }
-            Scheme::ED25519 => ParsedPublicKey::new(&lc::ED25519, &public.material),
-            Scheme::P256 => ParsedPublicKey::new(&lc::ECDSA_P256_SHA256_FIXED, public.point()),
-            Scheme::P384 => ParsedPublicKey::new(&lc::ECDSA_P384_SHA384_FIXED, public.point()),
-            Scheme::RSA_SHA256 => rsa(&lc::RSA_PKCS1_2048_8192_SHA256)?,
-            Scheme::RSA_SHA512 => rsa(&lc::RSA_PKCS1_2048_8192_SHA512)?,
+            DnssecAlgorithm::ED25519 => ParsedPublicKey::new(&lc::ED25519, &public.material),
+            DnssecAlgorithm::P256 => {
+                ParsedPublicKey::new(&lc::ECDSA_P256_SHA256_FIXED, public.point())
+            }
+            DnssecAlgorithm::P384 => {
+                ParsedPublicKey::new(&lc::ECDSA_P384_SHA384_FIXED, public.point())
+            }
+            DnssecAlgorithm::RSA_SHA256 => rsa(&lc::RSA_PKCS1_2048_8192_SHA256)?,
+            DnssecAlgorithm::RSA_SHA512 => rsa(&lc::RSA_PKCS1_2048_8192_SHA512)?,
             _ => return Err(UNSUPPORTED),
         };
         Ok(Self {
             name: public.owner.to_lowercase(),
             scheme: public.scheme,
             tag: public.tag(),
-            holder: Holder::original(RootKind::Signer, &public.owner, &public.rdata()),
+            owner: KeyOwner::original(RootKind::Signer, &public.owner, &public.rdata()),
             key: key.map_err(|_| "the public key is not valid for its algorithm")?,
         })
     }
@@ -56,11 +60,11 @@ impl Signer {
 
 /// A key that we sign with.
 pub struct PrivateKey {
-    pub signer: Signer,
-    pair: Pair,
+    pub signer: Sig0Signer,
+    pair: SigningKeyPair,
 }
 
-enum Pair {
+enum SigningKeyPair {
     Ed25519(Ed25519KeyPair),
     Ecdsa(EcdsaKeyPair),
     Rsa(rsa::KeyPair, &'static dyn lc::RsaEncoding),
@@ -72,7 +76,7 @@ impl PrivateKey {
         public: &PublicKey,
         field: impl Fn(&'static str) -> Result<Secret, String>,
     ) -> Result<Self, String> {
-        let signer = Signer::new(public)?;
+        let signer = Sig0Signer::new(public)?;
         let ecdsa = |algorithm| {
             // BIND writes the scalar as a number, so now and then it is an octet short.
             let (scalar, len) = (field("PrivateKey")?, public.material.len() / 2);
@@ -83,7 +87,7 @@ impl PrivateKey {
                 scalar.expose(),
                 &public.point(),
             );
-            Ok::<_, String>(pair.map(Pair::Ecdsa))
+            Ok::<_, String>(pair.map(SigningKeyPair::Ecdsa))
         };
         let rsa = |encoding| {
             let pair = rsa::KeyPair::from_components(&KeyPairComponents {
@@ -95,18 +99,18 @@ impl PrivateKey {
                 dQ: field("Exponent2")?.expose(),
                 qInv: field("Coefficient")?.expose(),
             });
-            Ok::<_, String>(pair.map(|pair| Pair::Rsa(pair, encoding)))
+            Ok::<_, String>(pair.map(|pair| SigningKeyPair::Rsa(pair, encoding)))
         };
         let pair = match public.scheme {
-            Scheme::P256 => ecdsa(&lc::ECDSA_P256_SHA256_FIXED_SIGNING)?,
-            Scheme::P384 => ecdsa(&lc::ECDSA_P384_SHA384_FIXED_SIGNING)?,
-            Scheme::RSA_SHA256 => rsa(&lc::RSA_PKCS1_SHA256)?,
-            Scheme::RSA_SHA512 => rsa(&lc::RSA_PKCS1_SHA512)?,
+            DnssecAlgorithm::P256 => ecdsa(&lc::ECDSA_P256_SHA256_FIXED_SIGNING)?,
+            DnssecAlgorithm::P384 => ecdsa(&lc::ECDSA_P384_SHA384_FIXED_SIGNING)?,
+            DnssecAlgorithm::RSA_SHA256 => rsa(&lc::RSA_PKCS1_SHA256)?,
+            DnssecAlgorithm::RSA_SHA512 => rsa(&lc::RSA_PKCS1_SHA512)?,
             _ => Ed25519KeyPair::from_seed_and_public_key(
                 field("PrivateKey")?.expose(),
                 &public.material,
             )
-            .map(Pair::Ed25519),
+            .map(SigningKeyPair::Ed25519),
         };
         Ok(Self {
             signer,
@@ -116,8 +120,8 @@ impl PrivateKey {
 
     pub fn signature_len(&self) -> usize {
         match &self.pair {
-            Pair::Rsa(pair, _) => pair.public_modulus_len(),
-            _ if self.signer.scheme == Scheme::P384 => 96,
+            SigningKeyPair::Rsa(pair, _) => pair.public_modulus_len(),
+            _ if self.signer.scheme == DnssecAlgorithm::P384 => 96,
             _ => 64,
         }
     }
@@ -126,9 +130,9 @@ impl PrivateKey {
     pub fn sign(&self, data: &[u8]) -> Vec<u8> {
         let (random, mut blank) = (SystemRandom::new(), vec![0; self.signature_len()]);
         let signature = match &self.pair {
-            Pair::Ed25519(pair) => pair.try_sign(data),
-            Pair::Ecdsa(pair) => pair.sign(&random, data),
-            Pair::Rsa(pair, encoding) => {
+            SigningKeyPair::Ed25519(pair) => pair.try_sign(data),
+            SigningKeyPair::Ecdsa(pair) => pair.sign(&random, data),
+            SigningKeyPair::Rsa(pair, encoding) => {
                 let _ = pair.sign(*encoding, &random, data, &mut blank);
                 return blank;
             }

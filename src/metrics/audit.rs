@@ -2,9 +2,9 @@
 
 use std::time::{Duration, Instant};
 
-use super::Throttle;
+use super::LogLimiter;
 use crate::policy::Operation;
-use crate::proxy::{Changes, Failure, Report};
+use crate::proxy::{Failure, Report, UpdateSummary};
 use crate::wire::{Flags, Mode, Rcode};
 
 /// The tracing target, which `log.audit` turns on whatever `log.level` is.
@@ -12,14 +12,14 @@ pub const TARGET: &str = "audit";
 
 /// Captured requests can be sent again without end, so even these lines have a bound. Updates
 /// that reached the upstream have an allowance to themselves, as only they cannot be replayed.
-pub(super) struct Audit {
-    updates: Throttle,
-    others: Throttle,
+pub(super) struct AuditLog {
+    updates: LogLimiter,
+    others: LogLimiter,
 }
 
-impl Audit {
+impl AuditLog {
     pub(super) fn new() -> Self {
-        let each_second = |lines: u32| Throttle::new(2 * lines, Duration::from_secs(1) / lines);
+        let each_second = |lines: u32| LogLimiter::new(2 * lines, Duration::from_secs(1) / lines);
         Self { updates: each_second(10_000), others: each_second(2000) }
     }
 
@@ -61,11 +61,11 @@ impl Audit {
             identity = request.identity().map(display),
             key = request.key_name().map(display),
             client = %request.peer,
-            egress = request.outbound.as_ref().map(|outbound| display(outbound.listen)),
+            egress = request.egress.as_ref().map(|egress| display(egress.listen)),
             on_behalf_of = request.on_behalf_of.as_ref().map(display),
             zone = zone.map(|zone| display(&zone.name)),
             form = zone.filter(|_| request.operation == Operation::Transfer).map(|zone| display(zone.qtype)),
-            changes = request.changes.as_ref().map(Changes::as_str),
+            changes = request.changes.as_ref().map(UpdateSummary::as_str),
             mode = tkey.map(|tkey| display(tkey.mode.label())),
             name = tkey.map(|tkey| display(&tkey.name)),
             result = %match result {

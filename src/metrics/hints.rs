@@ -2,21 +2,21 @@
 
 use std::time::{Duration, Instant};
 
-use super::throttle::Throttle;
+use super::throttle::LogLimiter;
 use crate::policy::Operation;
 use crate::proxy::Report;
 use crate::wire::{Flags, Rcode};
 
-pub(super) struct Hints(Throttle);
+pub(super) struct SetupHints(LogLimiter);
 
-impl Hints {
+impl SetupHints {
     pub(super) fn new() -> Self {
-        Self(Throttle::new(2, Duration::from_secs(60)))
+        Self(LogLimiter::new(2, Duration::from_secs(60)))
     }
 
     pub(super) fn write(&self, Report { request, result }: &Report) {
         let hint = match (request.operation, request.upstream_flags.map(Flags::rcode)) {
-            _ if request.in_place || request.outbound.is_some() || result.is_err() => return,
+            _ if request.in_place || request.egress.is_some() || result.is_err() => return,
             (Operation::Notify, Some(Rcode::REFUSED)) => {
                 "the server refused a NOTIFY; unless it gets the client's address, its \
                  allow-notify must list the proxy's address or upstream key"

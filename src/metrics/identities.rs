@@ -15,7 +15,7 @@ const MAX_LABELS: usize = 256;
 /// The rest share this one. No identity prints with parentheses.
 const OVERFLOW: &str = "(other)";
 
-pub(super) struct Identities {
+pub(super) struct IdentityCounters {
     family: IntCounterVec,
     labelled: ArcSwap<foldhash::HashMap<Identity, Vec<IntCounter>>>,
     overflow: Vec<IntCounter>,
@@ -23,7 +23,7 @@ pub(super) struct Identities {
     old_secret_labels: Mutex<foldhash::HashSet<Identity>>,
 }
 
-impl Identities {
+impl IdentityCounters {
     pub(super) fn new(family: IntCounterVec, old_secrets: IntCounterVec) -> Self {
         Self {
             overflow: by_outcome(&family, OVERFLOW),

@@ -2,7 +2,7 @@
 
 use prometheus::{IntCounter, IntGauge};
 
-use super::{Builder, Metrics};
+use super::{MetricBuilder, Metrics};
 
 pub struct InterceptMetrics {
     pub active: IntGauge,
@@ -12,7 +12,8 @@ pub struct InterceptMetrics {
 
 impl Metrics {
     pub fn add_interception(&self) -> prometheus::Result<InterceptMetrics> {
-        let new = Builder { registry: self.registry.clone(), subsystem: "intercept", egress: None };
+        let new =
+            MetricBuilder { registry: self.registry.clone(), subsystem: "intercept", egress: None };
         Ok(InterceptMetrics {
             active: new
                 .gauge("active", "Whether the server's traffic passes through the proxy.")?,

@@ -7,7 +7,7 @@ use std::time::Instant;
 use serde::Serialize;
 use strum::VariantArray;
 
-use super::Throttle;
+use super::LogLimiter;
 use crate::proxy::{Cause, Failure, Request};
 use crate::sync::lock;
 use crate::time::Timestamp;
@@ -17,7 +17,7 @@ const RECENT: usize = 256;
 
 /// Each cause has its own allowance, so that a flood of one cannot hide another.
 pub(super) struct FailureLog {
-    throttles: Vec<Throttle>,
+    throttles: Vec<LogLimiter>,
     recent: Mutex<VecDeque<FailureLine>>,
 }
 
@@ -46,7 +46,7 @@ pub struct FailureLine {
 impl FailureLog {
     pub(super) fn new() -> Self {
         Self {
-            throttles: Cause::VARIANTS.iter().map(|_| Throttle::default()).collect(),
+            throttles: Cause::VARIANTS.iter().map(|_| LogLimiter::default()).collect(),
             recent: Mutex::default(),
         }
     }
@@ -59,7 +59,7 @@ impl FailureLog {
         let line = FailureLine {
             time: Timestamp::now().to_string(),
             client: request.peer.to_string(),
-            egress: request.outbound.as_ref().map(|outbound| outbound.listen.to_string()),
+            egress: request.egress.as_ref().map(|egress| egress.listen.to_string()),
             transport: request.peer.transport.into(),
             operation: request.operation.into(),
             question: request.question.as_ref().map(ToString::to_string),

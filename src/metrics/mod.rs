@@ -5,9 +5,9 @@ mod hints;
 mod identities;
 #[cfg(target_os = "linux")]
 mod intercept;
-mod leg;
 mod log;
 mod throttle;
+mod upstream;
 
 use std::net::SocketAddr;
 
@@ -17,10 +17,10 @@ use strum::VariantArray;
 
 #[cfg(target_os = "linux")]
 pub use self::intercept::InterceptMetrics;
-pub use self::leg::{EgressMetrics, Leg};
 pub use self::log::FailureLine;
-pub use self::throttle::Throttle;
-use crate::key::Removal;
+pub use self::throttle::LogLimiter;
+pub use self::upstream::{EgressMetrics, UpstreamMetrics};
+use crate::key::RemovalReason;
 use crate::policy::Operation;
 use crate::proxy::{Cause, Failure, Outcome, Proxy, Report, Transport};
 use crate::time::Timestamp;
@@ -33,10 +33,10 @@ pub struct Metrics {
     requests: Vec<IntCounter>,
     failures: Vec<IntCounter>,
     transfers: Vec<IntCounter>,
-    identities: identities::Identities,
+    identities: identities::IdentityCounters,
     log: log::FailureLog,
-    audit: audit::Audit,
-    hints: hints::Hints,
+    audit: audit::AuditLog,
+    hints: hints::SetupHints,
     pub upstream_key_accepted: IntGaugeVec,
     pub passthrough_active: IntGauge,
     pub transfers_active: IntGauge,
@@ -63,7 +63,7 @@ const OPCODES: [&str; 4] = ["query", "update", "notify", "other"];
 
 impl Metrics {
     pub fn new() -> prometheus::Result<Self> {
-        let new = Builder { registry: Registry::new(), subsystem: "", egress: None };
+        let new = MetricBuilder { registry: Registry::new(), subsystem: "", egress: None };
         #[cfg(target_os = "linux")]
         new.registry
             .register(Box::new(prometheus::process_collector::ProcessCollector::for_self()))?;
@@ -103,7 +103,7 @@ impl Metrics {
             transfers: labels::<Outcome>()
                 .map(|outcome| transfers.with_label_values(&[outcome]))
                 .collect(),
-            identities: identities::Identities::new(
+            identities: identities::IdentityCounters::new(
                 identities,
                 new.counters(
                     "old_secret_requests_total",
@@ -111,8 +111,8 @@ impl Metrics {
                     &["key"],
                 )?,
             ),
-            audit: audit::Audit::new(),
-            hints: hints::Hints::new(),
+            audit: audit::AuditLog::new(),
+            hints: hints::SetupHints::new(),
             store_up: new.gauge("store_up", "Whether changes to keys can be made.")?,
             store_errors: new.counter(
                 "store_errors_total",
@@ -186,7 +186,7 @@ impl Metrics {
             self.transfers[outcome as usize].inc();
         }
         if request.operation == Operation::Tkey
-            && request.outbound.is_none()
+            && request.egress.is_none()
             && outcome != Outcome::Forwarded
         {
             let mode = request.tkey.as_ref().map_or("other", |tkey| tkey.mode.label());
@@ -217,32 +217,42 @@ impl Metrics {
         self.log.recent().iter().cloned().collect()
     }
 
-    pub fn add_upstream(&self) -> prometheus::Result<Leg> {
-        Leg::new(&Builder { registry: self.registry.clone(), subsystem: "upstream", egress: None })
+    pub fn add_upstream(&self) -> prometheus::Result<UpstreamMetrics> {
+        UpstreamMetrics::new(&MetricBuilder {
+            registry: self.registry.clone(),
+            subsystem: "upstream",
+            egress: None,
+        })
     }
 
-    pub fn add_egress(&self, listen: SocketAddr) -> prometheus::Result<(Leg, EgressMetrics)> {
-        let new =
-            Builder { registry: self.registry.clone(), subsystem: "egress", egress: Some(listen) };
-        Ok((Leg::new(&new)?, EgressMetrics::new(&new)?))
+    pub fn add_egress(
+        &self,
+        listen: SocketAddr,
+    ) -> prometheus::Result<(UpstreamMetrics, EgressMetrics)> {
+        let new = MetricBuilder {
+            registry: self.registry.clone(),
+            subsystem: "egress",
+            egress: Some(listen),
+        };
+        Ok((UpstreamMetrics::new(&new)?, EgressMetrics::new(&new)?))
     }
 
     /// Prometheus' text format.
     pub fn render(&self, proxy: &Proxy) -> prometheus::Result<String> {
         let rules = proxy.rules();
-        let census = proxy.table.edit(&rules.keyring, Timestamp::now()).take_census();
-        self.replay_entries.set(proxy.guard.len() as i64);
+        let counts = proxy.table.edit(&rules.keyring, Timestamp::now()).take_counts();
+        self.replay_entries.set(proxy.replay_cache.len() as i64);
         let sources = [
             ("file", rules.keyring.keys().len()),
             ("sig0", rules.keyring.signers().count()),
-            ("api", census.issued),
-            ("tkey", census.negotiated),
-            ("gss", census.contexts),
+            ("api", counts.issued),
+            ("tkey", counts.negotiated),
+            ("gss", counts.contexts),
         ];
         for (source, count) in sources {
             self.keys.with_label_values(&[source]).set(count as i64);
         }
-        for (reason, count) in labels::<Removal>().zip(census.removed) {
+        for (reason, count) in labels::<RemovalReason>().zip(counts.removed) {
             self.keys_removed.with_label_values(&[reason]).inc_by(count);
         }
         self.key_expirations.reset();
@@ -259,13 +269,13 @@ fn labels<T: VariantArray + Copy + Into<&'static str>>() -> impl Iterator<Item =
     T::VARIANTS.iter().map(|&variant| variant.into())
 }
 
-struct Builder {
+struct MetricBuilder {
     registry: Registry,
     subsystem: &'static str,
     egress: Option<SocketAddr>,
 }
 
-impl Builder {
+impl MetricBuilder {
     fn opts(&self, name: &str, help: &str) -> Opts {
         let labels = self.egress.iter().map(|listen| ("egress".into(), listen.to_string()));
         Opts::new(name, help)

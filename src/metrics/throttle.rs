@@ -6,13 +6,13 @@ use std::time::{Duration, Instant};
 use crate::sync::lock;
 
 /// Lets through a burst of lines, and then one each interval.
-pub struct Throttle {
+pub struct LogLimiter {
     burst: u32,
     interval: Duration,
     state: Mutex<State>,
 }
 
-impl Default for Throttle {
+impl Default for LogLimiter {
     fn default() -> Self {
         Self::new(20, Duration::from_secs(1))
     }
@@ -25,7 +25,7 @@ struct State {
     suppressed: u64,
 }
 
-impl Throttle {
+impl LogLimiter {
     pub(super) fn new(burst: u32, interval: Duration) -> Self {
         Self { burst, interval, state: Mutex::default() }
     }
@@ -49,7 +49,7 @@ mod tests {
 
     #[test]
     fn a_burst_passes_and_the_next_line_counts_the_rest() {
-        let (throttle, start) = (Throttle::default(), Instant::now());
+        let (throttle, start) = (LogLimiter::default(), Instant::now());
         assert_eq!((0..100).filter_map(|_| throttle.admit(start)).count(), 20);
         assert_eq!(throttle.admit(start + Duration::from_secs(1)), Some(80));
         assert_eq!(throttle.admit(start + Duration::from_secs(1)), None);

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use ipnet::IpNet;
 
 use super::Error;
-use super::syntax::{self, MAX_DEPTH, Part, Position, Statement};
+use super::syntax::{self, MAX_DEPTH, Position, Statement, StatementPart};
 use crate::wire::Name;
 
 /// The most elements of one list, with those of the lists that it names.
@@ -17,38 +17,38 @@ const MAX_ELEMENTS: usize = 1_000_000;
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Requester {
     pub address: IpAddr,
-    pub distance: Distance,
+    pub distance: Locality,
     pub key: Option<Name>,
 }
 
 /// Where an address is, seen from the server's host. This decides `localhost` and `localnets`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub enum Distance {
+pub enum Locality {
     SameHost,
     SameNetwork,
     Remote,
 }
 
-impl Distance {
+impl Locality {
     pub const ALL: [Self; 3] = [Self::SameHost, Self::SameNetwork, Self::Remote];
 }
 
 #[derive(Debug, Default, PartialEq)]
 pub struct Acl {
-    elements: Vec<Element>,
+    elements: Vec<AclElement>,
     /// The number of elements, with those of nested lists.
     size: usize,
     depth: usize,
 }
 
 #[derive(Debug, PartialEq)]
-struct Element {
+struct AclElement {
     negated: bool,
-    test: Test,
+    test: AclTest,
 }
 
 #[derive(Debug, PartialEq)]
-enum Test {
+enum AclTest {
     Any,
     Localhost,
     Localnets,
@@ -63,21 +63,21 @@ impl Acl {
     /// A list that admits just these addresses.
     pub(super) fn of(addresses: impl IntoIterator<Item = IpAddr>) -> Self {
         let element =
-            |address: IpAddr| Element { negated: false, test: Test::Network(address.into()) };
+            |address: IpAddr| AclElement { negated: false, test: AclTest::Network(address.into()) };
         let elements: Vec<_> = addresses.into_iter().map(element).collect();
         Self { size: elements.len(), depth: 0, elements }
     }
 
     /// The first element that matches decides. What a nested list refuses does not match it.
     pub fn admits(&self, requester: &Requester) -> bool {
-        let matches = |element: &&Element| match &element.test {
-            Test::Any => true,
-            Test::Localhost => requester.distance == Distance::SameHost,
-            Test::Localnets => requester.distance != Distance::Remote,
-            Test::Network(network) => network.contains(&requester.address),
-            Test::Key(name) => requester.key.as_ref() == Some(name),
-            Test::Nested(acl) => acl.admits(requester),
-            Test::Opaque => false,
+        let matches = |element: &&AclElement| match &element.test {
+            AclTest::Any => true,
+            AclTest::Localhost => requester.distance == Locality::SameHost,
+            AclTest::Localnets => requester.distance != Locality::Remote,
+            AclTest::Network(network) => network.contains(&requester.address),
+            AclTest::Key(name) => requester.key.as_ref() == Some(name),
+            AclTest::Nested(acl) => acl.admits(requester),
+            AclTest::Opaque => false,
         };
         self.elements.iter().find(matches).is_some_and(|element| !element.negated)
     }
@@ -86,7 +86,7 @@ impl Acl {
     pub fn networks(&self) -> Vec<IpNet> {
         let mut networks = Vec::new();
         self.visit(&mut |test| {
-            if let Test::Network(network) = test {
+            if let AclTest::Network(network) = test {
                 networks.push(*network);
             }
         });
@@ -97,7 +97,7 @@ impl Acl {
     pub fn keys(&self) -> Vec<Name> {
         let mut keys = Vec::new();
         self.visit(&mut |test| {
-            if let Test::Key(name) = test {
+            if let AclTest::Key(name) = test {
                 keys.push(name.clone());
             }
         });
@@ -107,14 +107,14 @@ impl Acl {
     /// Whether it has an element that [`Self::admits`] cannot evaluate.
     pub fn is_opaque(&self) -> bool {
         let mut opaque = false;
-        self.visit(&mut |test| opaque |= *test == Test::Opaque);
+        self.visit(&mut |test| opaque |= *test == AclTest::Opaque);
         opaque
     }
 
-    fn visit(&self, visitor: &mut dyn FnMut(&Test)) {
+    fn visit(&self, visitor: &mut dyn FnMut(&AclTest)) {
         for element in &self.elements {
             match &element.test {
-                Test::Nested(acl) => acl.visit(visitor),
+                AclTest::Nested(acl) => acl.visit(visitor),
                 test => visitor(test),
             }
         }
@@ -122,13 +122,13 @@ impl Acl {
 }
 
 /// The `acl` statements, which any list may name, before or after they stand.
-pub(super) struct Definitions<'a> {
+pub(super) struct AclDefinitions<'a> {
     statements: HashMap<String, &'a Statement>,
     /// A list that is being read is `None`.
     read: HashMap<String, Option<Arc<Acl>>>,
 }
 
-impl<'a> Definitions<'a> {
+impl<'a> AclDefinitions<'a> {
     pub(super) fn read(top: &'a [Statement]) -> Result<Self, Error> {
         let mut all = Self { statements: HashMap::new(), read: HashMap::new() };
         let mut names = Vec::new();
@@ -175,7 +175,7 @@ impl<'a> Definitions<'a> {
                 return Err(too_deep());
             }
             let element = self.element(statement, depth)?;
-            if let Test::Nested(nested) = &element.test {
+            if let AclTest::Nested(nested) = &element.test {
                 acl.size += nested.size;
                 acl.depth = acl.depth.max(nested.depth + 1);
             }
@@ -191,43 +191,52 @@ impl<'a> Definitions<'a> {
         Ok(acl)
     }
 
-    fn element(&mut self, statement: &Statement, depth: usize) -> Result<Element, Error> {
+    fn element(&mut self, statement: &Statement, depth: usize) -> Result<AclElement, Error> {
         let position = &statement.position;
-        let marks = statement.parts.iter().take_while(|part| matches!(part, Part::Not)).count();
+        let marks =
+            statement.parts.iter().take_while(|part| matches!(part, StatementPart::Not)).count();
         let mut negated = marks > 0;
         let test = match &statement.parts[marks..] {
-            [Part::Block(block)] => Test::Nested(Arc::new(self.list(block, depth + 1)?)),
-            [Part::Word(keyword), Part::Word(name)] if keyword.eq_ignore_ascii_case("key") => {
-                Test::Key(syntax::name(name).map_err(|what| position.error(what))?)
+            [StatementPart::Block(block)] => {
+                AclTest::Nested(Arc::new(self.list(block, depth + 1)?))
             }
-            [Part::Word(keyword), ..] if keyword.eq_ignore_ascii_case("geoip") => Test::Opaque,
-            [Part::Word(word)] => match &*word.to_ascii_lowercase() {
-                "any" => Test::Any,
-                "localhost" => Test::Localhost,
-                "localnets" => Test::Localnets,
+            [StatementPart::Word(keyword), StatementPart::Word(name)]
+                if keyword.eq_ignore_ascii_case("key") =>
+            {
+                AclTest::Key(syntax::name(name).map_err(|what| position.error(what))?)
+            }
+            [StatementPart::Word(keyword), ..] if keyword.eq_ignore_ascii_case("geoip") => {
+                AclTest::Opaque
+            }
+            [StatementPart::Word(word)] => match &*word.to_ascii_lowercase() {
+                "any" => AclTest::Any,
+                "localhost" => AclTest::Localhost,
+                "localnets" => AclTest::Localnets,
                 "none" => {
                     negated = !negated;
-                    Test::Any
+                    AclTest::Any
                 }
                 word => match network(word) {
-                    Some(network) if !self.statements.contains_key(word) => Test::Network(network),
-                    _ => Test::Nested(self.named(word, position, depth + 1)?),
+                    Some(network) if !self.statements.contains_key(word) => {
+                        AclTest::Network(network)
+                    }
+                    _ => AclTest::Nested(self.named(word, position, depth + 1)?),
                 },
             },
             // The slash of a prefix may have spaces around it.
             parts => {
-                let joined = parts.iter().map(Part::word).collect::<Option<String>>();
-                let spaced = |part: &Part| {
+                let joined = parts.iter().map(StatementPart::word).collect::<Option<String>>();
+                let spaced = |part: &StatementPart| {
                     part.word().is_some_and(|word| word.starts_with('/') || word.ends_with('/'))
                 };
                 let network =
                     joined.filter(|_| parts.iter().any(spaced)).and_then(|text| network(&text));
-                Test::Network(network.ok_or_else(|| {
+                AclTest::Network(network.ok_or_else(|| {
                     position.error("expected an address, a key or an ACL's name, and then \";\"")
                 })?)
             }
         };
-        Ok(Element { negated, test })
+        Ok(AclElement { negated, test })
     }
 
     fn named(&mut self, name: &str, used: &Position, depth: usize) -> Result<Arc<Acl>, Error> {

@@ -3,7 +3,7 @@
 use std::net::IpAddr;
 
 use super::{
-    Acl, Clause, Distance, NamedConf, Options, Position, Requester, Setting, UpdatePolicy, View,
+    Acl, AclSetting, Clause, Locality, NamedConf, Options, Position, Requester, UpdatePolicy, View,
     Zone, ZoneKind,
 };
 use crate::wire::Name;
@@ -27,13 +27,13 @@ pub enum Action {
 
 /// Both ends of a request, as the server sees them.
 #[derive(Clone, Debug, PartialEq)]
-pub struct Arrival {
+pub struct ReceivedAs {
     pub client: Requester,
     /// The address that was asked.
     pub destination: IpAddr,
 }
 
-impl Arrival {
+impl ReceivedAs {
     pub fn without_key(&self) -> Self {
         Self { client: Requester { key: None, ..self.client }, ..*self }
     }
@@ -42,7 +42,7 @@ impl Arrival {
     fn asked(&self) -> Requester {
         Requester {
             address: self.destination,
-            distance: Distance::SameHost,
+            distance: Locality::SameHost,
             key: self.client.key.clone(),
         }
     }
@@ -50,19 +50,19 @@ impl Arrival {
 
 /// One of the tests that a request must pass. A zone's `update-policy` is not among them.
 #[derive(Clone, Copy)]
-pub struct Check<'a> {
+pub struct AccessCheck<'a> {
     /// The statement that holds the list, which may be one that another falls back to.
     pub clause: Clause,
     /// This is `None` if the server goes by its default.
-    pub setting: Option<&'a Setting>,
+    pub setting: Option<&'a AclSetting>,
     /// The line of the statement, or of the block where it would stand.
     pub position: &'a Position,
     /// The primaries of a secondary zone, which may send NOTIFY whatever the list says.
     primaries: Option<&'a Acl>,
 }
 
-impl Check<'_> {
-    pub fn passes(&self, arrival: &Arrival) -> bool {
+impl AccessCheck<'_> {
+    pub fn passes(&self, arrival: &ReceivedAs) -> bool {
         let client = &arrival.client;
         let listed = match (self.setting, self.clause) {
             (Some(setting), Clause::Blackhole) => {
@@ -71,7 +71,7 @@ impl Check<'_> {
             (Some(setting), _) if self.is_on_destination() => setting.acl.admits(&arrival.asked()),
             (Some(setting), _) => setting.acl.admits(client),
             (None, Clause::AllowRecursion | Clause::AllowQueryCache) => {
-                client.distance != Distance::Remote
+                client.distance != Locality::Remote
             }
             (None, Clause::AllowUpdate | Clause::AllowUpdateForwarding | Clause::AllowNotify) => {
                 false
@@ -99,12 +99,12 @@ impl Check<'_> {
 
 impl NamedConf {
     /// The test by which the server ignores a client altogether.
-    pub fn blackhole(&self) -> Check<'_> {
+    pub fn blackhole(&self) -> AccessCheck<'_> {
         first(&[&self.options], &[Clause::Blackhole])
     }
 
     /// The first view that matches, if one does. `recursive` is the request's RD flag.
-    pub fn view_for(&self, arrival: &Arrival, recursive: bool) -> Option<&View> {
+    pub fn view_for(&self, arrival: &ReceivedAs, recursive: bool) -> Option<&View> {
         self.views.iter().find(|view| {
             let only_recursive = view.options.get(Clause::MatchRecursiveOnly);
             view.matches().iter().all(|check| check.passes(arrival))
@@ -119,7 +119,7 @@ impl NamedConf {
         view: &'a View,
         zone: Option<&'a Zone>,
         action: Action,
-    ) -> Vec<Check<'a>> {
+    ) -> Vec<AccessCheck<'a>> {
         use Clause::*;
         let scopes = Vec::from_iter(
             zone.map(|zone| &zone.options).into_iter().chain([&view.options, &self.options]),
@@ -150,7 +150,7 @@ impl NamedConf {
                 if check.setting.is_none() {
                     check.position = &scopes[0].position;
                 }
-                vec![Check { primaries: zone.map(|zone| &*zone.primaries), ..check }]
+                vec![AccessCheck { primaries: zone.map(|zone| &*zone.primaries), ..check }]
             }
             (Action::Notify, _) => Vec::new(),
         }
@@ -159,7 +159,7 @@ impl NamedConf {
 
 impl View {
     /// The tests that pick this view.
-    pub fn matches(&self) -> [Check<'_>; 2] {
+    pub fn matches(&self) -> [AccessCheck<'_>; 2] {
         [Clause::MatchClients, Clause::MatchDestinations]
             .map(|clause| first(&[&self.options], &[clause]))
     }
@@ -173,14 +173,17 @@ impl UpdatePolicy {
 }
 
 /// The first of `clauses` that any of `scopes` has, in the innermost scope that has it.
-fn first<'a>(scopes: &[&'a Options], clauses: &[Clause]) -> Check<'a> {
+fn first<'a>(scopes: &[&'a Options], clauses: &[Clause]) -> AccessCheck<'a> {
     let find =
         |&clause: &Clause| Some((clause, scopes.iter().find_map(|scope| scope.get(clause))?));
     match clauses.iter().find_map(find) {
-        Some((clause, setting)) => {
-            Check { clause, setting: Some(setting), position: &setting.position, primaries: None }
-        }
-        None => Check {
+        Some((clause, setting)) => AccessCheck {
+            clause,
+            setting: Some(setting),
+            position: &setting.position,
+            primaries: None,
+        },
+        None => AccessCheck {
             clause: clauses[0],
             setting: None,
             position: &scopes[scopes.len() - 1].position,

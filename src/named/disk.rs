@@ -7,27 +7,27 @@ use std::{fs, io};
 
 use zeroize::Zeroizing;
 
-use super::syntax::{File, Files};
-use crate::files::{self, Snapshot};
+use super::syntax::{ConfFile, ConfFiles};
+use crate::files::{self, FileSnapshot};
 use crate::text;
 
 /// Linux gives up on a path after this many symbolic links.
 const MAX_LINKS: usize = 40;
 
 /// The file system. Every path that is looked at is added to a snapshot, for reloading.
-pub struct Disk<'a> {
+pub struct DiskFiles<'a> {
     chroot: Option<&'a Path>,
     /// The folder of the main file, as the server spells it.
     folder: PathBuf,
-    watched: &'a mut Snapshot,
+    watched: &'a mut FileSnapshot,
 }
 
-impl<'a> Disk<'a> {
+impl<'a> DiskFiles<'a> {
     /// Also returns where the `main` file is. Its path may count from the chroot or from our root.
     pub fn new(
         main: &Path,
         chroot: Option<&'a Path>,
-        watched: &'a mut Snapshot,
+        watched: &'a mut FileSnapshot,
     ) -> io::Result<(Self, PathBuf)> {
         let main = match chroot {
             Some(root) => Path::new("/").join(main.strip_prefix(root).unwrap_or(main)),
@@ -97,7 +97,7 @@ impl<'a> Disk<'a> {
     }
 }
 
-impl Files for Disk<'_> {
+impl ConfFiles for DiskFiles<'_> {
     /// Until `directory` is read, a relative path counts from wherever the server was started.
     /// We cannot know that, so we try the main file's folder and then our own.
     fn find(&mut self, pattern: &str, directory: Option<&Path>) -> io::Result<Vec<PathBuf>> {
@@ -110,7 +110,7 @@ impl Files for Disk<'_> {
         })
     }
 
-    fn read(&mut self, path: &Path, limit: u64) -> io::Result<File> {
+    fn read(&mut self, path: &Path, limit: u64) -> io::Result<ConfFile> {
         let meta = fs::metadata(path)?;
         // Opening a pipe would wait for ever. The null device is how people switch a file off.
         let text = match meta.is_file() {
@@ -118,6 +118,6 @@ impl Files for Disk<'_> {
             false if path.canonicalize()?.ends_with("dev/null") => Zeroizing::default(),
             false => return Err(io::Error::other("it is not a regular file")),
         };
-        Ok(File { id: (meta.dev(), meta.ino()), text })
+        Ok(ConfFile { id: (meta.dev(), meta.ino()), text })
     }
 }

@@ -19,13 +19,13 @@ use std::sync::Arc;
 
 use zeroize::Zeroizing;
 
-pub use self::acl::{Acl, Distance, Requester};
-pub use self::decide::{Action, Arrival, Check};
-use self::disk::Disk;
+pub use self::acl::{Acl, Locality, Requester};
+pub use self::decide::{AccessCheck, Action, ReceivedAs};
+use self::disk::DiskFiles;
 #[cfg(any(test, fuzzing))]
-pub use self::syntax::File;
-pub use self::syntax::{Files, Position};
-use crate::files::Snapshot;
+pub use self::syntax::ConfFile;
+pub use self::syntax::{ConfFiles, Position};
+use crate::files::FileSnapshot;
 use crate::text::Place;
 use crate::wire::Name;
 
@@ -37,7 +37,7 @@ pub struct NamedConf {
     control_keys: HashSet<Name>,
     /// The keys that any other statement names.
     used_keys: HashSet<Name>,
-    pub listeners: Vec<Listener>,
+    pub listeners: Vec<ListenStatement>,
     pub options: Options,
     /// A configuration without views has one here, with no name.
     pub views: Vec<View>,
@@ -47,13 +47,17 @@ pub struct NamedConf {
 
 impl NamedConf {
     /// Reads `main` and all that it includes, and adds their paths to `watched`.
-    pub fn load(main: &Path, chroot: Option<&Path>, watched: &mut Snapshot) -> Result<Self, Error> {
-        let (mut disk, main) = Disk::new(main, chroot, watched)
+    pub fn load(
+        main: &Path,
+        chroot: Option<&Path>,
+        watched: &mut FileSnapshot,
+    ) -> Result<Self, Error> {
+        let (mut disk, main) = DiskFiles::new(main, chroot, watched)
             .map_err(|error| Error { place: Place::File(main.into()), what: error.to_string() })?;
         Self::parse(main, &mut disk)
     }
 
-    pub fn parse(main: PathBuf, files: &mut dyn Files) -> Result<Self, Error> {
+    pub fn parse(main: PathBuf, files: &mut dyn ConfFiles) -> Result<Self, Error> {
         let start = Position { file: main.as_path().into(), line: 1 };
         read::configuration(&syntax::parse(main, files)?, start)
     }
@@ -92,7 +96,7 @@ pub struct KeyStatement {
 
 /// A `listen-on` or `listen-on-v6` statement, or the default for one.
 #[derive(Clone, Debug)]
-pub struct Listener {
+pub struct ListenStatement {
     pub ipv6: bool,
     pub port: u16,
     /// `None` stands for every address.
@@ -102,10 +106,10 @@ pub struct Listener {
     pub position: Position,
 }
 
-impl Listener {
+impl ListenStatement {
     /// Whether the server listens on `address`, if its host has that address.
     pub fn covers(&self, address: IpAddr) -> bool {
-        let own = Requester { address, distance: Distance::SameHost, key: None };
+        let own = Requester { address, distance: Locality::SameHost, key: None };
         address.is_ipv6() == self.ipv6 && self.addresses.as_ref().is_none_or(|acl| acl.admits(&own))
     }
 
@@ -175,21 +179,21 @@ impl UpdateRule {
 pub struct Options {
     /// Where the block begins.
     pub position: Position,
-    settings: HashMap<Clause, Setting>,
+    settings: HashMap<Clause, AclSetting>,
 }
 
 impl Options {
-    pub fn get(&self, clause: Clause) -> Option<&Setting> {
+    pub fn get(&self, clause: Clause) -> Option<&AclSetting> {
         self.settings.get(&clause)
     }
 
-    pub fn iter(&self) -> impl Iterator<Item = (Clause, &Setting)> {
+    pub fn iter(&self) -> impl Iterator<Item = (Clause, &AclSetting)> {
         self.settings.iter().map(|(&clause, setting)| (clause, setting))
     }
 }
 
 #[derive(Clone)]
-pub struct Setting {
+pub struct AclSetting {
     pub position: Position,
     /// The list of a statement that takes one. It is empty for any other.
     pub acl: Arc<Acl>,

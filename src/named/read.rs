@@ -6,11 +6,11 @@ use std::sync::Arc;
 
 use zeroize::Zeroizing;
 
-use super::acl::{self, Acl, Definitions};
-use super::syntax::{self, Part, Position, Statement};
+use super::acl::{self, Acl, AclDefinitions};
+use super::syntax::{self, Position, Statement, StatementPart};
 use super::{
-    Clause, Error, KeyStatement, Listener, NamedConf, Options, Setting, UpdatePolicy, UpdateRule,
-    View, Zone, ZoneKind,
+    AclSetting, Clause, Error, KeyStatement, ListenStatement, NamedConf, Options, UpdatePolicy,
+    UpdateRule, View, Zone, ZoneKind,
 };
 use crate::wire::Name;
 
@@ -25,7 +25,7 @@ pub(super) fn configuration(top: &[Statement], start: Position) -> Result<NamedC
     let lists = top.iter().filter(|statement| is_server_list(statement));
     let server_lists =
         lists.filter_map(|list| Some((list.word(1)?.to_lowercase(), list))).collect();
-    let mut reader = Reader { acls: Definitions::read(top)?, server_lists };
+    let mut reader = ConfReader { acls: AclDefinitions::read(top)?, server_lists };
     let (position, options) = match all(top, "options").next() {
         Some(statement) => (statement.position.clone(), statement.block()?),
         None => (start, &[][..]),
@@ -96,17 +96,17 @@ fn view_name(word: &str) -> String {
     word.escape_debug().to_string()
 }
 
-struct Reader<'a> {
-    acls: Definitions<'a>,
+struct ConfReader<'a> {
+    acls: AclDefinitions<'a>,
     server_lists: HashMap<String, &'a Statement>,
 }
 
-impl Reader<'_> {
+impl ConfReader<'_> {
     fn listeners(
         &mut self,
         options: &[Statement],
         position: &Position,
-    ) -> Result<Vec<Listener>, Error> {
+    ) -> Result<Vec<ListenStatement>, Error> {
         let port_of = |keyword, default| {
             let statement = all(options, keyword).next();
             statement.map_or(Ok(default), |statement| port(statement.value()?, statement))
@@ -125,7 +125,7 @@ impl Reader<'_> {
                     (None, false, true) => port_of("http-port", 80)?,
                     (None, false, false) => default_port,
                 };
-                listeners.push(Listener {
+                listeners.push(ListenStatement {
                     ipv6,
                     port,
                     addresses: Some(Arc::new(self.acls.list_in(statement)?)),
@@ -135,7 +135,7 @@ impl Reader<'_> {
             }
             if all(options, keyword).next().is_none() {
                 let position = position.clone();
-                listeners.push(Listener {
+                listeners.push(ListenStatement {
                     ipv6,
                     port: default_port,
                     addresses: None,
@@ -162,7 +162,7 @@ impl Reader<'_> {
             };
             let (position, named_acls) =
                 (statement.position.clone(), self.acls.named_in(statement).into());
-            settings.insert(clause, Setting { position, acl: acl.into(), named_acls, enabled });
+            settings.insert(clause, AclSetting { position, acl: acl.into(), named_acls, enabled });
         }
         Ok(Options { position: position.clone(), settings })
     }
@@ -288,8 +288,10 @@ fn key_references(statement: &Statement, names: &mut HashSet<Name>) {
     }
     for pair in statement.parts.windows(2) {
         match (pair[0].word().map(str::to_ascii_lowercase).as_deref(), &pair[1]) {
-            (Some("key" | "keys" | "grant"), Part::Word(name)) => add(Some(name)),
-            (Some("keys"), Part::Block(list)) => list.iter().for_each(|entry| add(entry.word(0))),
+            (Some("key" | "keys" | "grant"), StatementPart::Word(name)) => add(Some(name)),
+            (Some("keys"), StatementPart::Block(list)) => {
+                list.iter().for_each(|entry| add(entry.word(0)))
+            }
             _ => {}
         }
     }

@@ -22,14 +22,14 @@ const MAX_PARTS: usize = 2_000_000;
 pub(super) const MAX_DEPTH: usize = 64;
 
 /// Where the text of a configuration comes from.
-pub trait Files {
+pub trait ConfFiles {
     /// Returns the files that an `include` names, in order of name.
     fn find(&mut self, pattern: &str, directory: Option<&Path>) -> io::Result<Vec<PathBuf>>;
 
-    fn read(&mut self, path: &Path, limit: u64) -> io::Result<File>;
+    fn read(&mut self, path: &Path, limit: u64) -> io::Result<ConfFile>;
 }
 
-pub struct File {
+pub struct ConfFile {
     /// The device and the inode, which tell a cycle whatever path leads into it.
     pub id: (u64, u64),
     pub text: Zeroizing<String>,
@@ -55,16 +55,16 @@ impl Position {
 /// Everything up to a semicolon. It has at least one part.
 pub(super) struct Statement {
     pub(super) position: Position,
-    pub(super) parts: Box<[Part]>,
+    pub(super) parts: Box<[StatementPart]>,
 }
 
-pub(super) enum Part {
+pub(super) enum StatementPart {
     Word(Zeroizing<String>),
     Not,
     Block(Vec<Statement>),
 }
 
-impl Part {
+impl StatementPart {
     pub(super) fn word(&self) -> Option<&str> {
         match self {
             Self::Word(word) => Some(word),
@@ -84,15 +84,16 @@ impl Statement {
 
     /// The word that follows `keyword`, such as the number after `port`.
     pub(super) fn after(&self, keyword: &str) -> Option<&str> {
-        let is_keyword =
-            |part: &Part| part.word().is_some_and(|word| word.eq_ignore_ascii_case(keyword));
+        let is_keyword = |part: &StatementPart| {
+            part.word().is_some_and(|word| word.eq_ignore_ascii_case(keyword))
+        };
         self.word(self.parts.iter().position(is_keyword)? + 1)
     }
 
     /// The word after the keyword, in a statement that takes just one.
     pub(super) fn value(&self) -> Result<&str, Error> {
         match &*self.parts {
-            [_, Part::Word(value)] => Ok(value),
+            [_, StatementPart::Word(value)] => Ok(value),
             _ => Err(self.position.error("expected one value and then \";\"")),
         }
     }
@@ -100,8 +101,8 @@ impl Statement {
     /// The block at the end, in a statement that takes just one.
     pub(super) fn block(&self) -> Result<&[Statement], Error> {
         match self.parts.iter().position(|part| part.word().is_none()).map(|at| &self.parts[at..]) {
-            Some([Part::Block(block)]) => Ok(block),
-            Some([Part::Block(_), ..]) => {
+            Some([StatementPart::Block(block)]) => Ok(block),
+            Some([StatementPart::Block(_), ..]) => {
                 Err(self.position.error("expected \";\" after the \"}\" of this statement"))
             }
             _ => Err(self.position.error("expected \"{\" in this statement")),
@@ -111,7 +112,7 @@ impl Statement {
     /// The statements in all of its blocks.
     pub(super) fn children(&self) -> impl Iterator<Item = &Statement> {
         self.parts.iter().flat_map(|part| match part {
-            Part::Block(block) => &block[..],
+            StatementPart::Block(block) => &block[..],
             _ => &[],
         })
     }
@@ -131,12 +132,12 @@ pub(super) fn name(word: &str) -> Result<Name, &'static str> {
     text.parse::<Name>().map(|name| name.to_lowercase())
 }
 
-pub(super) fn parse(main: PathBuf, files: &mut dyn Files) -> Result<Vec<Statement>, Error> {
+pub(super) fn parse(main: PathBuf, files: &mut dyn ConfFiles) -> Result<Vec<Statement>, Error> {
     let start = Position { file: main.as_path().into(), line: 1 };
-    let mut parser = Parser {
+    let mut parser = StatementParser {
         files,
         position: start.clone(),
-        stack: vec![Input::Waiting { path: main, included_at: None }],
+        stack: vec![ParserInput::Waiting { path: main, included_at: None }],
         directory: None,
         bytes: 0,
         opened: 0,
@@ -150,10 +151,10 @@ pub(super) fn parse(main: PathBuf, files: &mut dyn Files) -> Result<Vec<Statemen
     }
 }
 
-struct Parser<'a> {
-    files: &'a mut dyn Files,
+struct StatementParser<'a> {
+    files: &'a mut dyn ConfFiles,
     /// Tokens come from the top. As in `named`, the last match of a glob is therefore read first.
-    stack: Vec<Input>,
+    stack: Vec<ParserInput>,
     /// The position of the last token.
     position: Position,
     directory: Option<PathBuf>,
@@ -162,21 +163,21 @@ struct Parser<'a> {
     parts: usize,
 }
 
-enum Input {
+enum ParserInput {
     Waiting { path: PathBuf, included_at: Option<Position> },
-    Open { file: File, offset: usize, position: Position },
+    Open { file: ConfFile, offset: usize, position: Position },
 }
 
 /// A token that owns its text, since its file may be closed before its statement ends.
-enum Item {
-    Part(Part),
+enum OwnedToken {
+    Part(StatementPart),
     Open,
     Close,
     Semicolon,
     End,
 }
 
-impl Parser<'_> {
+impl StatementParser<'_> {
     /// Reads statements up to the brace that closes the one at `opened`, or to the very end.
     fn block(
         &mut self,
@@ -191,9 +192,11 @@ impl Parser<'_> {
         loop {
             let first = self.next()?;
             let statement = match (&first, &opened) {
-                (Item::End, None) | (Item::Close, Some(_)) => return Ok(statements),
-                (Item::End, Some(opened)) => return Err(opened.error("this \"{\" is never closed")),
-                (Item::Close, None) => {
+                (OwnedToken::End, None) | (OwnedToken::Close, Some(_)) => return Ok(statements),
+                (OwnedToken::End, Some(opened)) => {
+                    return Err(opened.error("this \"{\" is never closed"));
+                }
+                (OwnedToken::Close, None) => {
                     return Err(self.position.error("this \"}\" closes nothing"));
                 }
                 _ => self.statement(first, depth)?,
@@ -209,22 +212,26 @@ impl Parser<'_> {
         }
     }
 
-    fn statement(&mut self, mut item: Item, depth: usize) -> Result<Statement, Error> {
-        let (position, mut parts) = (self.position.clone(), Vec::<Part>::new());
+    fn statement(&mut self, mut item: OwnedToken, depth: usize) -> Result<Statement, Error> {
+        let (position, mut parts) = (self.position.clone(), Vec::<StatementPart>::new());
         loop {
             let part = match item {
-                Item::Semicolon if parts.is_empty() => {
+                OwnedToken::Semicolon if parts.is_empty() => {
                     return Err(position.error("this \";\" ends no statement"));
                 }
-                Item::Semicolon => return Ok(Statement { position, parts: parts.into() }),
-                Item::Close | Item::End => {
+                OwnedToken::Semicolon => return Ok(Statement { position, parts: parts.into() }),
+                OwnedToken::Close | OwnedToken::End => {
                     return Err(position.error("expected \";\" at the end of this statement"));
                 }
-                Item::Part(part) => part,
-                Item::Open => {
-                    let keyword = parts.first().and_then(Part::word).unwrap_or_default();
+                OwnedToken::Part(part) => part,
+                OwnedToken::Open => {
+                    let keyword = parts.first().and_then(StatementPart::word).unwrap_or_default();
                     let in_options = depth == 0 && keyword.eq_ignore_ascii_case("options");
-                    Part::Block(self.block(Some(self.position.clone()), depth + 1, in_options)?)
+                    StatementPart::Block(self.block(
+                        Some(self.position.clone()),
+                        depth + 1,
+                        in_options,
+                    )?)
                 }
             };
             self.parts += 1;
@@ -245,16 +252,16 @@ impl Parser<'_> {
         if self.opened > MAX_FILES {
             return Err(position.error(format_args!("over {MAX_FILES} files are included")));
         }
-        let waiting = |path| Input::Waiting { path, included_at: Some(position.clone()) };
+        let waiting = |path| ParserInput::Waiting { path, included_at: Some(position.clone()) };
         self.stack.extend(found.into_iter().map(waiting));
         Ok(())
     }
 
-    fn next(&mut self) -> Result<Item, Error> {
+    fn next(&mut self) -> Result<OwnedToken, Error> {
         while let Some(input) = self.stack.pop() {
             let (file, offset, mut position) = match input {
-                Input::Open { file, offset, position } => (file, offset, position),
-                Input::Waiting { path, included_at } => {
+                ParserInput::Open { file, offset, position } => (file, offset, position),
+                ParserInput::Waiting { path, included_at } => {
                     let file = self.open(&path).map_err(|what| match included_at {
                         Some(at) => {
                             at.error(format_args!("cannot include {}: {what}", path.display()))
@@ -271,25 +278,27 @@ impl Parser<'_> {
             let (token, line) = next.map_err(|what| position.error(what))?;
             let item = match token {
                 Token::End => continue,
-                Token::Word(word) => Item::Part(Part::Word(Zeroizing::new(word.into()))),
-                Token::Not => Item::Part(Part::Not),
-                Token::Open => Item::Open,
-                Token::Close => Item::Close,
-                Token::Semicolon => Item::Semicolon,
+                Token::Word(word) => {
+                    OwnedToken::Part(StatementPart::Word(Zeroizing::new(word.into())))
+                }
+                Token::Not => OwnedToken::Part(StatementPart::Not),
+                Token::Open => OwnedToken::Open,
+                Token::Close => OwnedToken::Close,
+                Token::Semicolon => OwnedToken::Semicolon,
             };
             self.position = Position { file: position.file.clone(), line };
             let offset = file.text.len() - lexer.rest.len();
-            self.stack.push(Input::Open { file, offset, position });
+            self.stack.push(ParserInput::Open { file, offset, position });
             return Ok(item);
         }
-        Ok(Item::End)
+        Ok(OwnedToken::End)
     }
 
-    fn open(&mut self, path: &Path) -> Result<File, String> {
+    fn open(&mut self, path: &Path) -> Result<ConfFile, String> {
         let file = self.files.read(path, MAX_BYTES).map_err(|error| error.to_string())?;
         let including = self.stack.iter().filter_map(|input| match input {
-            Input::Open { file, .. } => Some(file.id),
-            Input::Waiting { .. } => None,
+            ParserInput::Open { file, .. } => Some(file.id),
+            ParserInput::Waiting { .. } => None,
         });
         self.bytes += file.text.len() as u64;
         if including.clone().any(|id| id == file.id) {

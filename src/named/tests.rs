@@ -20,7 +20,7 @@ fn folder(files: &[(&str, &str)]) -> tempfile::TempDir {
 
 fn load(files: &[(&str, &str)]) -> Result<NamedConf, String> {
     let folder = folder(files);
-    NamedConf::load(&folder.path().join(files[0].0), None, &mut Snapshot::default()).map_err(
+    NamedConf::load(&folder.path().join(files[0].0), None, &mut FileSnapshot::default()).map_err(
         |error| {
             format!("{}: {}", error.place, error.what)
                 .replace(&format!("{}/", folder.path().display()), "")
@@ -65,7 +65,7 @@ fn no_path_or_link_leads_out_of_a_chroot() {
     let root = folder.path().join("jail");
     symlink("/real", root.join("etc/link")).unwrap();
     for main in ["/etc/named.conf".into(), root.join("etc/named.conf")] {
-        let conf = NamedConf::load(&main, Some(&root), &mut Snapshot::default()).unwrap();
+        let conf = NamedConf::load(&main, Some(&root), &mut FileSnapshot::default()).unwrap();
         assert_eq!(key_names(&conf), ["linked", "inside", "matched"]);
     }
 }
@@ -76,7 +76,7 @@ fn a_change_to_any_file_or_to_what_a_glob_matches_is_noticed() {
         folder(&[("n", r#"include "a"; include "d/*.conf";"#), ("a", ""), ("d/1.conf", "")]);
     for (path, noticed) in [("a", true), ("d/1.conf", true), ("d/2.conf", true), ("d/z.jnl", false)]
     {
-        let mut watched = Snapshot::default();
+        let mut watched = FileSnapshot::default();
         NamedConf::load(&folder.path().join("n"), None, &mut watched).unwrap();
         fs::write(folder.path().join(path), "# changed").unwrap();
         assert_eq!(watched.again() != watched, noticed, "{path}");
@@ -135,7 +135,7 @@ fn the_first_match_decides_and_a_nested_refusal_is_no_match() {
     ] {
         let requester = Requester {
             address: address.parse().unwrap(),
-            distance: Distance::Remote,
+            distance: Locality::Remote,
             key: key.map(name),
         };
         assert_eq!(acl.admits(&requester), admitted, "{requester:?}");
@@ -156,7 +156,7 @@ fn a_key_is_for_rndc_if_nothing_else_names_it() {
 fn listeners_have_the_default_port_and_every_address_unless_told() {
     let text = "options { port 5353; listen-on { !10.0.0.1; 10/8; }; listen-on tls t { any; }; };";
     let conf = load(&[("main", text)]).unwrap();
-    let covers = |listener: &Listener| {
+    let covers = |listener: &ListenStatement| {
         ["10.0.0.1", "10.0.0.2", "::1"].map(|address| listener.covers(address.parse().unwrap()))
     };
     let found: Vec<_> = conf.listeners.iter().map(|it| (it.port, it.plain, covers(it))).collect();

@@ -9,15 +9,15 @@ use tokio::net::{TcpStream, UdpSocket};
 use tokio::time::timeout;
 
 use super::ephemeral;
-use super::origin::Origin;
-use crate::proxy::{Fault, Transport};
+use super::origin::RequestEndpoints;
+use crate::proxy::{Transport, UpstreamError};
 use crate::wire::{Flags, Frames, Head, MAX_MESSAGE, Message};
 
 /// The silence after which a datagram is sent again.
 const RESEND: Duration = Duration::from_secs(1);
 
 #[derive(Clone, Copy)]
-pub struct Client {
+pub struct DnsClient {
     pub server: SocketAddr,
     pub transport: Transport,
     pub timeout: Duration,
@@ -25,19 +25,19 @@ pub struct Client {
     pub proxy_v2: bool,
 }
 
-impl Client {
+impl DnsClient {
     pub fn new(server: SocketAddr, transport: Transport, timeout: Duration) -> Self {
         Self { server, transport, timeout, proxy_v2: false }
     }
 
     /// Sends the message in `request`, and returns what `accept` makes of the first reply that
     /// it takes. If it takes none in time, its last objection is the error.
-    pub async fn ask<T, E: From<Fault>>(
+    pub async fn ask<T, E: From<UpstreamError>>(
         &self,
         request: &Frames,
         mut accept: impl FnMut(&Message<'_>) -> Result<T, E>,
     ) -> Result<T, E> {
-        let asked = Head::read(request.first()).map_err(Fault::from)?;
+        let asked = Head::read(request.first()).map_err(UpstreamError::from)?;
         let mut objection = None;
         let exchange = async {
             let mut socket = self.send(request).await?;
@@ -46,8 +46,8 @@ impl Client {
                 socket.receive(&mut buffer).await?;
                 let verdict = match Message::scan(&buffer) {
                     Ok(reply) if answers(&reply.head, &asked) => accept(&reply),
-                    Ok(_) => Err(Fault::Unexpected.into()),
-                    Err(error) => Err(Fault::from(error).into()),
+                    Ok(_) => Err(UpstreamError::Unexpected.into()),
+                    Err(error) => Err(UpstreamError::from(error).into()),
                 };
                 match verdict {
                     Ok(accepted) => return io::Result::Ok(accepted),
@@ -57,18 +57,19 @@ impl Client {
         };
         let fault = match timeout(self.timeout, exchange).await {
             Ok(Ok(accepted)) => return Ok(accepted),
-            Ok(Err(error)) if error.kind() == io::ErrorKind::UnexpectedEof => Fault::Closed,
-            Ok(Err(error)) => Fault::Unreachable(error.kind()),
-            Err(_) => Fault::Timeout,
+            Ok(Err(error)) if error.kind() == io::ErrorKind::UnexpectedEof => UpstreamError::Closed,
+            Ok(Err(error)) => UpstreamError::Unreachable(error.kind()),
+            Err(_) => UpstreamError::Timeout,
         };
         Err(objection.unwrap_or(fault.into()))
     }
 
-    async fn send(&self, request: &Frames) -> io::Result<Socket> {
+    async fn send(&self, request: &Frames) -> io::Result<ClientSocket> {
         let introduced = |client, message: &[u8]| {
             let mut bytes = Vec::new();
             if self.proxy_v2 {
-                Origin { client, local: self.server }.write_proxy_v2(self.transport, &mut bytes);
+                RequestEndpoints { client, local: self.server }
+                    .write_proxy_v2(self.transport, &mut bytes);
             }
             bytes.extend(message);
             bytes
@@ -79,12 +80,12 @@ impl Client {
                 socket.connect(self.server).await?;
                 let datagram = introduced(socket.local_addr()?, request.first());
                 socket.send(&datagram).await?;
-                Ok(Socket::Udp(socket, datagram))
+                Ok(ClientSocket::Udp(socket, datagram))
             }
             Transport::Tcp => {
                 let mut stream = TcpStream::connect(self.server).await?;
                 stream.write_all(&introduced(stream.local_addr()?, request.as_stream())).await?;
-                Ok(Socket::Tcp(stream))
+                Ok(ClientSocket::Tcp(stream))
             }
         }
     }
@@ -96,12 +97,12 @@ fn answers(reply: &Head, asked: &Head) -> bool {
         && (reply.question.is_none() || reply.question == asked.question)
 }
 
-enum Socket {
+enum ClientSocket {
     Udp(UdpSocket, Vec<u8>),
     Tcp(TcpStream),
 }
 
-impl Socket {
+impl ClientSocket {
     async fn receive(&mut self, buffer: &mut Vec<u8>) -> io::Result<usize> {
         buffer.clear();
         match self {

@@ -33,7 +33,7 @@ impl Listeners {
             added.map_err(|error| {
                 io::Error::new(
                     error.kind(),
-                    format!("cannot listen on {address}: {error}{}", holders(address, &error)),
+                    format!("cannot listen on {address}: {error}{}", port_owners(address, &error)),
                 )
             })?;
         }
@@ -73,8 +73,8 @@ impl Listeners {
 
 /// Names the programs that hold the port, if that is what `error` is about.
 #[cfg(target_os = "linux")]
-fn holders(address: SocketAddr, error: &io::Error) -> String {
-    use crate::kernel::{Netlink, Owners, sockets};
+fn port_owners(address: SocketAddr, error: &io::Error) -> String {
+    use crate::kernel::{Netlink, SocketOwners, sockets};
 
     let mut sockets = match error.kind() {
         io::ErrorKind::AddrInUse => {
@@ -83,7 +83,7 @@ fn holders(address: SocketAddr, error: &io::Error) -> String {
         _ => Vec::new(),
     };
     sockets.retain(|socket| address.ip().is_unspecified() || socket.receives(address));
-    let mut owners = Owners::default();
+    let mut owners = SocketOwners::default();
     let held = owners
         .of(&sockets)
         .into_iter()
@@ -98,7 +98,7 @@ fn holders(address: SocketAddr, error: &io::Error) -> String {
 }
 
 #[cfg(not(target_os = "linux"))]
-fn holders(_: SocketAddr, _: &io::Error) -> String {
+fn port_owners(_: SocketAddr, _: &io::Error) -> String {
     String::new()
 }
 

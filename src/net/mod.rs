@@ -4,12 +4,12 @@
 pub mod client;
 pub mod egress;
 pub mod kx;
-mod lane;
 mod listen;
 pub mod negotiate;
 mod origin;
 pub mod pace;
 pub mod probe;
+mod queue;
 pub mod remote;
 pub mod tcp;
 pub mod udp;
@@ -18,11 +18,11 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Instant;
 
-pub use lane::Lane;
 pub use listen::{Listeners, without_ipv6};
+pub use queue::TaskQueue;
 
 use crate::config::{Limits, Upstream};
-use crate::metrics::{Leg, Metrics};
+use crate::metrics::{Metrics, UpstreamMetrics};
 use crate::proxy::{Exchange, Peer, Proxy, Report, Verdict};
 use crate::store::Store;
 use crate::time::Timestamp;
@@ -34,41 +34,47 @@ pub struct Service {
     pub proxy: Arc<Proxy>,
     pub store: Arc<Store>,
     pub metrics: Arc<Metrics>,
-    pub lane: Arc<Lane>,
-    pub finder: Arc<kx::Finder>,
+    pub queue: Arc<TaskQueue>,
+    pub kx_resolver: Arc<kx::KxResolver>,
     pub limits: Limits,
     pub upstream: Upstream,
-    pub leg: Leg,
-    pub egress: Option<egress::Egress>,
+    pub upstream_metrics: UpstreamMetrics,
+    pub egress: Option<egress::EgressSessions>,
 }
 
 impl Service {
     /// A service that shares this one's state, and forwards somewhere else.
-    pub fn toward(&self, upstream: Upstream, leg: Leg, egress: Option<egress::Egress>) -> Self {
+    pub fn toward(
+        &self,
+        upstream: Upstream,
+        upstream_metrics: UpstreamMetrics,
+        egress: Option<egress::EgressSessions>,
+    ) -> Self {
         Self {
             proxy: self.proxy.clone(),
             store: self.store.clone(),
             metrics: self.metrics.clone(),
-            lane: self.lane.clone(),
-            finder: self.finder.clone(),
+            queue: self.queue.clone(),
+            kx_resolver: self.kx_resolver.clone(),
             limits: self.limits,
             upstream,
-            leg,
+            upstream_metrics,
             egress,
         }
     }
 
     fn admit(&self, request: &[u8], peer: Peer, now: Now, replies: &mut Frames) -> Verdict {
-        let passage = self.egress.as_ref().map(|egress| egress.passage(&self.proxy.rules()));
-        self.proxy.admit(request, peer, passage, now.wall, replies)
+        let listener_state =
+            self.egress.as_ref().map(|egress| egress.listener_state(&self.proxy.rules()));
+        self.proxy.admit(request, peer, listener_state, now.wall, replies)
     }
 
     /// Takes note of a request that has ended.
     fn record(&self, report: &Report) {
-        if let Some((claim, answer)) = report.settlement() {
-            self.proxy.guard.settle(claim, answer);
-            if let Some(shared) = self.store.claims() {
-                self.lane.spawn(shared.settle(claim, answer));
+        if let Some((claim, answer)) = report.replay_answer() {
+            self.proxy.replay_cache.record_answer(claim, answer);
+            if let Some(shared) = self.store.shared_replay_cache() {
+                self.queue.spawn(shared.record_answer(claim, answer));
             }
         }
         self.metrics.record(report);

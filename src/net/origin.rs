@@ -10,16 +10,16 @@ use crate::proxy::Transport;
 
 /// Both ends of a client's request.
 #[derive(Clone, Copy, PartialEq)]
-pub(super) struct Origin {
+pub(super) struct RequestEndpoints {
     pub(super) client: SocketAddr,
     pub(super) local: SocketAddr,
 }
 
-impl Origin {
+impl RequestEndpoints {
     /// Leaves out the client's port where the server does not learn it, so that one connection
     /// to the server can serve the client's next connection too.
-    pub(super) fn as_told(mut self, telling: ClientAddress) -> Self {
-        if telling == ClientAddress::Transparent {
+    pub(super) fn as_told(mut self, client_address: ClientAddress) -> Self {
+        if client_address == ClientAddress::Transparent {
             self.client.set_port(0);
         }
         self

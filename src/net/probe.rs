@@ -3,15 +3,16 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::client::Client;
+use super::client::DnsClient;
 use crate::config::Upstream;
 use crate::key::{Algorithm, Key, Secret};
-use crate::proxy::{Fault, Rules, Transport};
+use crate::proxy::{Rules, Transport, UpstreamError};
 use crate::random;
 use crate::time::{Skew, Timestamp};
 use crate::tsig::{self, ReplyError, Tsig};
 use crate::wire::{
-    Class, Draft, Edns, Flags, Frames, Header, Message, Name, Question, Rcode, Section, Type,
+    Class, Edns, Flags, Frames, Header, Message, MessageBuilder, Name, Question, Rcode, Section,
+    Type,
 };
 
 /// In place, `upstream.timeout` leaves time for recursion, which no probe needs.
@@ -41,50 +42,52 @@ impl<'a> Probe<'a> {
     }
 
     /// Any reply will do, REFUSED too. `options` are for EDNS.
-    pub async fn is_alive(&self, options: &[u8]) -> Result<(), Fault> {
+    pub async fn is_alive(&self, options: &[u8]) -> Result<(), UpstreamError> {
         self.ask(&self.greeting(options), |_| Ok(())).await
     }
 
     /// The greeting may be lost to a rate limit (see [`Self::ask`]), so there is a second question.
-    pub async fn answers(&self, transport: Transport) -> Result<(), Fault> {
+    pub async fn answers(&self, transport: Transport) -> Result<(), UpstreamError> {
         let client = self.client(transport);
         match client.ask(&self.greeting(&[]), |_| Ok(())).await {
-            Err(Fault::Timeout) => client.ask(&query(&self.soa(), |_| ()).0, |_| Ok(())).await,
+            Err(UpstreamError::Timeout) => {
+                client.ask(&query(&self.soa(), |_| ()).0, |_| Ok(())).await
+            }
             answered => answered,
         }
     }
 
     /// Whether a request signed with `key` gets a reply signed with it, and the upstream's clock.
-    pub async fn accepts(&self, key: &Arc<Key>) -> Result<Skew, Fault> {
+    pub async fn accepts(&self, key: &Arc<Key>) -> Result<Skew, UpstreamError> {
         let (request, mut verifier) =
-            query(&self.soa(), |draft| tsig::sign_request(draft, key, Timestamp::now()));
+            query(&self.soa(), |builder| tsig::sign_request(builder, key, Timestamp::now()));
         let verdict = self.ask(&request, |reply| {
             let now = Timestamp::now();
             let clock = Tsig::of(reply)?.map_or(now, |tsig| tsig.sender_time());
-            Ok::<_, Fault>(verifier.verify(reply, now).map(|_| clock.skew(now)))
+            Ok::<_, UpstreamError>(verifier.verify(reply, now).map(|_| clock.skew(now)))
         });
         Ok(verdict.await??)
     }
 
     /// Whether `fault` could just mean that we did not know which zone to ask about.
-    pub fn is_inconclusive(&self, fault: Fault) -> bool {
+    pub fn is_inconclusive(&self, fault: UpstreamError) -> bool {
         self.zone.is_none() && fault == ReplyError::Unsigned(Rcode::REFUSED).into()
     }
 
     /// Sends a wrong MAC under `name`, or under a name of our own.
-    pub async fn bad_signature(&self, name: Option<Name>) -> Result<BadSignature, Fault> {
+    pub async fn bad_signature(&self, name: Option<Name>) -> Result<BadSignature, UpstreamError> {
         let name = name.unwrap_or_else(|| own_name("tsig-proxy-probe.invalid"));
         let key = Arc::new(Key::new(&name, Algorithm::DEFAULT, Secret::random(32)));
         // Some servers echo the time in such an error. An odd one tells echo from clock.
         let sent = Timestamp(Timestamp::now().0.saturating_sub(u64::from(tsig::FUDGE) / 3));
-        let (request, _) = query(&self.soa(), |draft| tsig::sign_request(draft, &key, sent));
+        let (request, _) = query(&self.soa(), |builder| tsig::sign_request(builder, &key, sent));
         let verdict = self.ask(&request, |reply| {
             Ok(match (reply.header().flags.rcode(), Tsig::of(reply)?) {
                 // BIND says REFUSED if it has no view for us.
                 (Rcode::NOTAUTH | Rcode::REFUSED, Some(tsig))
-                    if matches!(tsig.stamp.error, Rcode::BADKEY | Rcode::BADSIG) =>
+                    if matches!(tsig.variables.error, Rcode::BADKEY | Rcode::BADSIG) =>
                 {
-                    let clock = Some(tsig.stamp.time).filter(|&time| time != sent);
+                    let clock = Some(tsig.variables.time).filter(|&time| time != sent);
                     BadSignature::Rejected { clock: clock.map(|time| time.skew(Timestamp::now())) }
                 }
                 (rcode, _) => BadSignature::Overlooked(rcode),
@@ -94,7 +97,7 @@ impl<'a> Probe<'a> {
     }
 
     /// Whether an unsigned AXFR of `zone` begins, or else the result. We hang up on the rest.
-    pub async fn transfers(&self, zone: &Name) -> Result<Result<(), Rcode>, Fault> {
+    pub async fn transfers(&self, zone: &Name) -> Result<Result<(), Rcode>, UpstreamError> {
         let (request, ()) = query(&Question::new(zone.clone(), Type::AXFR), |_| ());
         let client = self.client(Transport::Tcp);
         let verdict = client.ask(&request, |reply| {
@@ -109,10 +112,10 @@ impl<'a> Probe<'a> {
     async fn ask<T>(
         &self,
         request: &Frames,
-        mut accept: impl FnMut(&Message<'_>) -> Result<T, Fault>,
-    ) -> Result<T, Fault> {
+        mut accept: impl FnMut(&Message<'_>) -> Result<T, UpstreamError>,
+    ) -> Result<T, UpstreamError> {
         match self.client(Transport::Udp).ask(request, &mut accept).await {
-            Err(Fault::Timeout) => self.client(Transport::Tcp).ask(request, accept).await,
+            Err(UpstreamError::Timeout) => self.client(Transport::Tcp).ask(request, accept).await,
             answered => answered,
         }
     }
@@ -122,9 +125,9 @@ impl<'a> Probe<'a> {
         let version =
             || Question { class: Class::CH, ..Question::new(own_name("version.bind"), Type::TXT) };
         let question = self.upstream.probe_zone.as_ref().map_or_else(version, |_| self.soa());
-        query(&question, |draft| {
+        query(&question, |builder| {
             if !options.is_empty() {
-                draft.opt(Edns { udp_size: 0, dnssec_ok: false }, options)
+                builder.opt(Edns { udp_size: 0, dnssec_ok: false }, options)
             }
         })
         .0
@@ -135,11 +138,11 @@ impl<'a> Probe<'a> {
         Question::new(self.zone.clone().unwrap_or_else(|| own_name("localhost")), Type::SOA)
     }
 
-    fn client(&self, transport: Transport) -> Client {
+    fn client(&self, transport: Transport) -> DnsClient {
         let Upstream { address, timeout, client_address, authorizes, .. } = *self.upstream;
-        Client {
+        DnsClient {
             proxy_v2: client_address.has_header(transport),
-            ..Client::new(
+            ..DnsClient::new(
                 address,
                 transport,
                 if authorizes { timeout.min(IN_PLACE_TIMEOUT) } else { timeout },
@@ -148,12 +151,12 @@ impl<'a> Probe<'a> {
     }
 }
 
-fn query<T>(question: &Question, finish: impl FnOnce(&mut Draft<'_>) -> T) -> (Frames, T) {
+fn query<T>(question: &Question, finish: impl FnOnce(&mut MessageBuilder<'_>) -> T) -> (Frames, T) {
     let mut request = Frames::default();
-    let mut draft = request.draft(Header::new(random::id(), Flags::NONE));
-    draft.question(question);
-    let finished = finish(&mut draft);
-    draft.commit();
+    let mut builder = request.builder(Header::new(random::id(), Flags::NONE));
+    builder.question(question);
+    let finished = finish(&mut builder);
+    builder.commit();
     (request, finished)
 }
 

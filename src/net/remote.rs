@@ -5,25 +5,25 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::client::Client;
-use super::kx::Finder;
-use super::negotiate::{Resolver, establish};
+use super::client::DnsClient;
+use super::kx::KxResolver;
+use super::negotiate::{TkeyClient, establish};
 use crate::gss::Initiator;
-use crate::proxy::{Remote, Transport};
-use crate::tkey::Bootstrap;
-use crate::tkey::kx::Trust;
-use crate::tkey::resolver::Agreed;
+use crate::proxy::{RemoteServer, Transport};
+use crate::tkey::NegotiationSettings;
+use crate::tkey::kx::KxTrust;
+use crate::tkey::resolver::NegotiatedKey;
 use crate::wire::Name;
 
 const MAX_CANDIDATES: usize = 16;
 
 #[derive(Clone)]
-pub struct Candidate {
+pub struct ServerCandidate {
     pub host: Option<Name>,
     pub address: SocketAddr,
 }
 
-impl fmt::Display for Candidate {
+impl fmt::Display for ServerCandidate {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match &self.host {
             Some(host) => write!(f, "{host} ({})", self.address),
@@ -34,27 +34,28 @@ impl fmt::Display for Candidate {
 
 /// The addresses to try, in order. There is at least one.
 pub async fn locate(
-    remote: &Remote,
-    finder: &Finder,
-    trust: Option<&Arc<Trust>>,
-) -> Result<Vec<Candidate>, String> {
+    remote: &RemoteServer,
+    kx_resolver: &KxResolver,
+    trust: Option<&Arc<KxTrust>>,
+) -> Result<Vec<ServerCandidate>, String> {
     let (mut candidates, mut errors) = (Vec::new(), Vec::new());
     match remote {
-        &Remote::Address(address) => candidates.push(Candidate { host: None, address }),
-        Remote::Host(host, port) => {
+        &RemoteServer::Address(address) => candidates.push(ServerCandidate { host: None, address }),
+        RemoteServer::Host(host, port) => {
             let found = tokio::net::lookup_host((host.to_string(), *port)).await;
             let found = found.map_err(|error| format!("cannot find server {host}: {error}"))?;
-            candidates.extend(found.map(|address| Candidate { host: Some(host.clone()), address }));
+            candidates
+                .extend(found.map(|address| ServerCandidate { host: Some(host.clone()), address }));
         }
-        Remote::Kx(host, port) => {
-            let found = finder.exchangers(trust, host).await;
+        RemoteServer::Kx(host, port) => {
+            let found = kx_resolver.exchangers(trust, host).await;
             let mut hosts = found.map_err(|error| format!("the KX of {host} {error}"))?.hosts;
             if hosts.is_empty() {
                 hosts.push((0, host.clone()));
             }
             for (_, host) in hosts {
-                match finder.addresses(trust, &host).await {
-                    Ok(found) => candidates.extend(found.into_iter().map(|ip| Candidate {
+                match kx_resolver.addresses(trust, &host).await {
+                    Ok(found) => candidates.extend(found.into_iter().map(|ip| ServerCandidate {
                         host: Some(host.clone()),
                         address: (ip, *port).into(),
                     })),
@@ -72,19 +73,19 @@ pub async fn locate(
 }
 
 pub async fn negotiate(
-    bootstrap: &Bootstrap,
-    candidates: Vec<Candidate>,
+    negotiation: &NegotiationSettings,
+    candidates: Vec<ServerCandidate>,
     transport: Transport,
     timeout: Duration,
-) -> Result<(Candidate, Agreed), String> {
+) -> Result<(ServerCandidate, NegotiatedKey), String> {
     let mut errors = Vec::new();
     for candidate in candidates {
-        let client = Client::new(candidate.address, transport, timeout);
-        let agreed = match bootstrap {
-            Bootstrap::Signed(credential, proposal) => {
-                Resolver { client, credential: credential.clone() }.negotiate(proposal).await
+        let client = DnsClient::new(candidate.address, transport, timeout);
+        let agreed = match negotiation {
+            NegotiationSettings::Signed(credential, proposal) => {
+                TkeyClient { client, credential: credential.clone() }.negotiate(proposal).await
             }
-            Bootstrap::Kerberos { service, keytab, name, lifetime } => {
+            NegotiationSettings::Kerberos { service, keytab, name, lifetime } => {
                 // RFC 3645 section 3.1.1.
                 let by_name =
                     candidate.host.as_ref().map(|host| format!("DNS/{}", host.to_lowercase()));

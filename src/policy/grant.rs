@@ -139,7 +139,7 @@ impl Grants {
         self.permit(identity, own, operation, message, client)
     }
 
-    fn of<'a>(&'a self, identity: &Identity, own: &'a [Grant]) -> Candidates<'a> {
+    fn of<'a>(&'a self, identity: &Identity, own: &'a [Grant]) -> CandidateGrants<'a> {
         let literal = self.literal.get(identity.as_str()).into_iter().flatten();
         let globs =
             self.globs.iter().filter(|(glob, _)| glob.matches(identity)).map(|(_, grant)| grant);
@@ -190,9 +190,9 @@ impl FromIterator<(Glob, Grant)> for Grants {
     }
 }
 
-type Candidates<'a> = SmallVec<[&'a Grant; 8]>;
+type CandidateGrants<'a> = SmallVec<[&'a Grant; 8]>;
 
-fn narrow(grants: &mut Candidates<'_>, keep: impl Fn(&Grant) -> bool) -> Option<()> {
+fn narrow(grants: &mut CandidateGrants<'_>, keep: impl Fn(&Grant) -> bool) -> Option<()> {
     grants.retain(|grant| keep(grant));
     (!grants.is_empty()).then_some(())
 }
@@ -218,7 +218,7 @@ fn grant_for_update<'a>(
     zone: &Name,
     message: &Message<'_>,
 ) -> Result<&'a Grant, Denial> {
-    let mut viable = Candidates::from_slice(grants);
+    let mut viable = CandidateGrants::from_slice(grants);
     // Prerequisites change nothing and reveal no more than a query. Additional records count,
     // since a server may take glue from them (RFC 2136 section 2.6).
     let changes = message
@@ -226,7 +226,7 @@ fn grant_for_update<'a>(
         .filter(|record| record.section != Section::Answer && record.rtype != Type::OPT);
     for record in changes {
         let owner = record.owner().map_err(|_| Denial::Name(Name::root()))?;
-        let mut covering = Candidates::from_slice(grants);
+        let mut covering = CandidateGrants::from_slice(grants);
         let unlimited = |grant: &Grant| grant.zones.is_none() && grant.names.is_none();
         narrow(&mut covering, |grant| {
             unlimited(grant)

@@ -12,21 +12,21 @@ use std::net::IpAddr;
 pub use grant::{Grant, Grants};
 pub use networks::Networks;
 pub use pattern::{Glob, NamePattern};
-pub use server::Server;
+pub use server::ServerProfile;
 pub use spec::{GrantSpec, data_type};
 
-use crate::key::{Holder, Identity, RootKind};
+use crate::key::{Identity, KeyOwner, RootKind};
 use crate::wire::{Head, Message, Name, Opcode, Type};
 
 #[derive(Default)]
 pub struct Policy {
-    pub unsigned: Unsigned,
+    pub unsigned: UnsignedAccess,
     pub grants: Grants,
     /// Keys that the upstream verifies itself.
     pub passthrough: Vec<Glob>,
     /// So are GSS contexts.
     pub gss_passthrough: bool,
-    pub server: Server,
+    pub server: ServerProfile,
 }
 
 impl Policy {
@@ -35,7 +35,7 @@ impl Policy {
         operation: Operation,
         client: IpAddr,
     ) -> Result<Permit<'_>, Denial> {
-        let Unsigned { query, recursion, transfer, update, notify, .. } = &self.unsigned;
+        let UnsignedAccess { query, recursion, transfer, update, notify, .. } = &self.unsigned;
         let lists: &[&Networks] = match operation {
             Operation::Query => &[query],
             Operation::Transfer => &[transfer],
@@ -54,19 +54,19 @@ impl Policy {
     /// `own` are the grants that came with the holder's key.
     pub fn permit_signed<'a>(
         &'a self,
-        holder: &Holder,
+        owner: &KeyOwner,
         own: &'a [Grant],
         operation: Operation,
         message: &Message<'_>,
         client: IpAddr,
     ) -> Result<Permit<'a>, Denial> {
         if self.server.authorizes {
-            return self.grants.permit_strictly(&holder.identity, own, operation, message, client);
+            return self.grants.permit_strictly(&owner.identity, own, operation, message, client);
         }
-        if self.grants.is_empty() && holder.root.kind == RootKind::File {
+        if self.grants.is_empty() && owner.root.kind == RootKind::File {
             return Ok(Permit { recursion: true, upstream_key: None });
         }
-        let mut permit = self.grants.permit(&holder.identity, own, operation, message, client)?;
+        let mut permit = self.grants.permit(&owner.identity, own, operation, message, client)?;
         permit.recursion |= self.unsigned.recursion.contains(client);
         Ok(permit)
     }
@@ -116,7 +116,7 @@ impl Policy {
 }
 
 /// The networks that may do each thing with no key.
-pub struct Unsigned {
+pub struct UnsignedAccess {
     pub query: Networks,
     pub recursion: Networks,
     pub transfer: Networks,
@@ -126,7 +126,7 @@ pub struct Unsigned {
     pub stated: Vec<&'static str>,
 }
 
-impl Unsigned {
+impl UnsignedAccess {
     /// The lists that refuse nobody, and so leave every decision to the server.
     pub fn open() -> Self {
         let any = Networks::any;
@@ -142,7 +142,7 @@ impl Unsigned {
     }
 }
 
-impl Default for Unsigned {
+impl Default for UnsignedAccess {
     fn default() -> Self {
         Self {
             query: Networks::any(),

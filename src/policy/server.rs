@@ -5,12 +5,12 @@ use std::sync::Arc;
 
 use super::Operation;
 use crate::key::Identity;
-use crate::named::{Acl, Distance, Listener, Requester};
+use crate::named::{Acl, ListenStatement, Locality, Requester};
 use crate::wire::Name;
 
 /// The part of the server's configuration that bears on how requests are forwarded.
 #[derive(Default)]
-pub struct Server {
+pub struct ServerProfile {
     /// Whether the server decides who may do what. Our own rules then only narrow that.
     pub authorizes: bool,
     /// Whether it has our clock, and we have its own definition of each key. A signature that is
@@ -25,12 +25,12 @@ pub struct Server {
     /// A zone that it serves, to ask about in probes.
     pub probe_zone: Option<Name>,
     /// Where `named.conf` has it listen. This is empty if we do not have that file.
-    pub listeners: Vec<Listener>,
+    pub listeners: Vec<ListenStatement>,
     /// The clients that it does not answer at all.
     pub blackhole: Option<Arc<Acl>>,
 }
 
-impl Server {
+impl ServerProfile {
     /// Whether a request goes through a gate under its client's key, because it is between that
     /// client and the primary of a secondary zone. The primary does not know our key.
     pub fn keeps_client_key(&self, operation: Operation, zone: &Name) -> bool {
@@ -43,7 +43,7 @@ impl Server {
         let at = |distance| Requester { address: client.to_canonical(), distance, key: None };
         self.blackhole
             .as_ref()
-            .is_some_and(|acl| Distance::ALL.into_iter().all(|distance| acl.admits(&at(distance))))
+            .is_some_and(|acl| Locality::ALL.into_iter().all(|distance| acl.admits(&at(distance))))
     }
 
     /// Whether both the server and we hold a key of this name.

@@ -33,10 +33,10 @@ pub struct GrantSpec {
 }
 
 /// A field, and what is wrong with it.
-type Invalid = (String, String);
+type FieldError = (String, String);
 
 impl GrantSpec {
-    pub fn parse(&self) -> Result<Grant, Invalid> {
+    pub fn parse(&self) -> Result<Grant, FieldError> {
         let right = |text: &str| {
             text.parse().map_err(|_| format!("expected one of {}", Right::VARIANTS.join(", ")))
         };
@@ -79,7 +79,7 @@ fn filter<T, E: Display>(
     field: &str,
     items: &Option<Vec<String>>,
     parse: impl Fn(&str) -> Result<T, E>,
-) -> Result<Option<Vec<T>>, Invalid> {
+) -> Result<Option<Vec<T>>, FieldError> {
     match items.as_deref() {
         Some([]) => Err((field.into(), "the list is empty; fill it or leave it out".into())),
         items => items.map(|items| list(field, items, parse)).transpose(),
@@ -90,7 +90,7 @@ fn list<T, E: Display>(
     field: &str,
     items: &[String],
     parse: impl Fn(&str) -> Result<T, E>,
-) -> Result<Vec<T>, Invalid> {
+) -> Result<Vec<T>, FieldError> {
     let item = |(index, text): (usize, &String)| {
         parse(text.trim()).map_err(|what| (format!("{field}[{index}]"), what.to_string()))
     };

@@ -2,19 +2,19 @@
 
 use std::sync::Arc;
 
-use super::request::{Credential, Foreign, Signed};
-use super::task::{Job, Refresh};
-use super::{Case, Failure, Request, Task, Verdict};
-use crate::key::{Key, Material, Signer};
+use super::request::{Authentication, UnverifiedSignature, VerifiedSig0};
+use super::task::{ComputeJob, TableRefresh};
+use super::{Failure, Request, RequestContext, Task, Verdict};
+use crate::key::{Key, KeyMaterial, Sig0Signer};
 use crate::policy::Operation;
-use crate::sig0::{self, Sig};
-use crate::table::Retiring;
+use crate::sig0::{self, Sig0};
+use crate::table::OldSecret;
 use crate::tkey;
 use crate::tsig::{self, Rejection, RequestError, Tsig};
 
-impl Case<'_> {
+impl RequestContext<'_> {
     pub(super) fn open(self, mut request: Request) -> Verdict {
-        let (tsig, sig) = match (Tsig::of(&self.message), Sig::of(&self.message)) {
+        let (tsig, sig) = match (Tsig::of(&self.message), Sig0::of(&self.message)) {
             (Ok(tsig), Ok(sig)) => (tsig, sig),
             (Err(error), _) | (_, Err(error)) => {
                 let Self { proxy, message, now, replies, .. } = self;
@@ -26,12 +26,12 @@ impl Case<'_> {
             request.tkey = tkey::server::read_query(&self.message).map(Box::new);
         }
         if let Some(sig) = sig {
-            return self.screen_sig0(request, &sig);
+            return self.begin_sig0(request, &sig);
         }
         if let Some(tsig) = tsig {
             self.verify_tsig(&mut request, &tsig);
-            if self.may_be_behind(&request) && !Material::is_gss_name(&tsig.names.algorithm) {
-                return Verdict::Defer(Task::Refresh(Box::new(Refresh { request })));
+            if self.may_be_behind(&request) && !KeyMaterial::is_gss_name(&tsig.names.algorithm) {
+                return Verdict::Defer(Task::Refresh(Box::new(TableRefresh { request })));
             }
         }
         self.decide(request)
@@ -40,7 +40,7 @@ impl Case<'_> {
     fn verify_tsig(&self, request: &mut Request, tsig: &Tsig<'_>) {
         let (Self { proxy, rules, now, .. }, name) = (self, &tsig.names.key);
         if let Some(key) = rules.keyring.key(name) {
-            return self.try_secrets(request, tsig, key, || rules.keyring.retiring(name));
+            return self.try_secrets(request, tsig, key, || rules.keyring.old_secrets(name));
         }
         let found = match rules.policy.server.own_keys.contains(name) {
             true => Err(None),
@@ -48,28 +48,31 @@ impl Case<'_> {
         };
         match found {
             Ok(entry) => {
-                self.try_secrets(request, tsig, &entry.key, || entry.retiring());
+                self.try_secrets(request, tsig, &entry.key, || entry.old_secrets());
                 if request.is_verified() {
                     proxy.table.touch(&entry);
                 }
             }
             Err(Some(removal)) if !rules.policy.passes_through(name) => {
-                request.credential =
-                    Credential::Rejected(Rejection::unsigned(tsig, RequestError::Removed(removal)));
+                request.authentication = Authentication::Rejected(Rejection::unsigned(
+                    tsig,
+                    RequestError::Removed(removal),
+                ));
             }
             // An upstream that cannot read the TSIG might answer, and the client would never start again.
             Err(_)
                 if rules.tkey.acceptor.is_some()
-                    && Material::is_gss_name(&tsig.names.algorithm) =>
+                    && KeyMaterial::is_gss_name(&tsig.names.algorithm) =>
             {
-                request.credential =
-                    Credential::Rejected(Rejection::unsigned(tsig, RequestError::UnknownContext));
+                request.authentication = Authentication::Rejected(Rejection::unsigned(
+                    tsig,
+                    RequestError::UnknownContext,
+                ));
             }
             Err(_) => {
-                request.credential = Credential::Foreign(Foreign::Tsig(Rejection::unsigned(
-                    tsig,
-                    RequestError::UnknownKey,
-                )));
+                request.authentication = Authentication::Unverified(UnverifiedSignature::Tsig(
+                    Rejection::unsigned(tsig, RequestError::UnknownKey),
+                ));
             }
         }
     }
@@ -80,7 +83,7 @@ impl Case<'_> {
         request: &mut Request,
         tsig: &Tsig<'_>,
         key: &Arc<Key>,
-        retiring: impl FnOnce() -> &'a [Retiring],
+        old_secrets: impl FnOnce() -> &'a [OldSecret],
     ) {
         let verify = |key: &Arc<Key>| {
             // A stored key or an old secret can date from when the setting was on.
@@ -94,7 +97,7 @@ impl Case<'_> {
         };
         let mut result = verify(key);
         if !matches(&result) {
-            let valid = retiring().iter().filter(|old| old.is_valid(self.now));
+            let valid = old_secrets().iter().filter(|old| old.is_valid(self.now));
             if let Some((old, better)) =
                 valid.map(|old| (old, verify(&old.key))).find(|(_, result)| matches(result))
             {
@@ -102,21 +105,20 @@ impl Case<'_> {
                 (result, request.old_secret) = (better, true);
             }
         }
-        request.credential = match result {
-            Ok(signer) => Credential::Tsig(signer),
+        request.authentication = match result {
+            Ok(signer) => Authentication::Tsig(signer),
             Err(rejection) if self.leaves_rejection(request, tsig, &rejection) => {
-                Credential::Foreign(Foreign::Tsig(rejection))
+                Authentication::Unverified(UnverifiedSignature::Tsig(rejection))
             }
-            Err(rejection) => Credential::Rejected(rejection),
+            Err(rejection) => Authentication::Rejected(rejection),
         };
     }
 
     /// Whether another replica may have made or rotated the key a moment ago.
     fn may_be_behind(&self, request: &Request) -> bool {
-        let rejection = match &request.credential {
-            Credential::Rejected(rejection) | Credential::Foreign(Foreign::Tsig(rejection)) => {
-                rejection
-            }
+        let rejection = match &request.authentication {
+            Authentication::Rejected(rejection)
+            | Authentication::Unverified(UnverifiedSignature::Tsig(rejection)) => rejection,
             _ => return false,
         };
         self.can_refresh(request)
@@ -130,26 +132,29 @@ impl Case<'_> {
     }
 
     /// The checks that cost nothing come first, and then the quota, as anyone can get this far.
-    fn screen_sig0(self, mut request: Request, sig: &Sig<'_>) -> Verdict {
-        let foreign =
-            Foreign::Sig0 { signer: sig.signer.clone(), scheme: sig.scheme.0, tag: sig.tag };
-        request.credential = Credential::Foreign(foreign);
+    fn begin_sig0(self, mut request: Request, sig: &Sig0<'_>) -> Verdict {
+        let unverified = UnverifiedSignature::Sig0 {
+            signer: sig.signer.clone(),
+            scheme: sig.scheme.0,
+            tag: sig.tag,
+        };
+        request.authentication = Authentication::Unverified(unverified);
         let Some(signer) = self.rules.keyring.signer(sig) else {
             return self.decide(request);
         };
         let screened = sig.check_time(self.rules.window.max_fudge, self.now).map_err(Failure::Sig0);
         match screened.and_then(|()| self.proxy.quotas.check_signature(request.peer, self.now)) {
-            Ok(()) => Job::Verify(signer.clone()).defer(request),
+            Ok(()) => ComputeJob::Verify(signer.clone()).defer(request),
             Err(failure) => self.refuse(request, failure),
         }
     }
 
-    pub(super) fn verify_sig0(self, mut request: Request, signer: Arc<Signer>) -> Verdict {
+    pub(super) fn verify_sig0(self, mut request: Request, signer: Arc<Sig0Signer>) -> Verdict {
         // The rules may have changed while the request waited.
-        let current = |sig: &Sig<'_>| {
-            self.rules.keyring.signer(sig).is_some_and(|now| now.holder == signer.holder)
+        let current = |sig: &Sig0<'_>| {
+            self.rules.keyring.signer(sig).is_some_and(|now| now.owner == signer.owner)
         };
-        let Some(sig) = Sig::of(&self.message).ok().flatten().filter(current) else {
+        let Some(sig) = Sig0::of(&self.message).ok().flatten().filter(current) else {
             return self.decide(request);
         };
         if let Err(error) = sig.verify(&signer, &[], &self.message) {
@@ -159,8 +164,8 @@ impl Case<'_> {
             .rules
             .server_key
             .clone()
-            .map(|key| sig0::ReplySigner::new(key, self.message.as_bytes()));
-        request.credential = Credential::Sig0(Box::new(Signed::new(signer, replies)));
+            .map(|key| sig0::Sig0ReplySigner::new(key, self.message.as_bytes()));
+        request.authentication = Authentication::Sig0(Box::new(VerifiedSig0::new(signer, replies)));
         self.decide(request)
     }
 }

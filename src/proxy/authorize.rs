@@ -4,39 +4,39 @@ use std::net::IpAddr;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
-use super::{Case, Failure, Request, Rules, Transport, transfer};
-use crate::key::{Holder, Key, Material};
+use super::{Failure, Request, RequestContext, Rules, Transport, transfer};
+use crate::key::{Key, KeyMaterial, KeyOwner};
 use crate::policy::Operation;
-use crate::table::Entry;
+use crate::table::KeyEntry;
 use crate::tsig::{self, Tsig};
 use crate::wire::{self, Class, Flags, Head, Header, Message, Name, Opcode};
 
-impl Case<'_> {
+impl RequestContext<'_> {
     pub(super) fn authorize(&self, request: &Request) -> Result<Route, Failure> {
         let Self { rules, message, .. } = self;
         let (policy, operation, client) =
             (&rules.policy, request.operation, request.peer.address.ip());
         check_zone_class(&message.head)?;
-        if let Some(holder) = request.holder() {
-            return self.route_verified(request, holder);
+        if let Some(owner) = request.owner() {
+            return self.route_verified(request, owner);
         }
         let route = |recursion| Route::new(request, message, recursion, None);
-        let Some(foreign) = request.foreign() else {
+        let Some(unverified) = request.unverified() else {
             if operation == Operation::Tkey && !request.in_place {
                 return route(true);
             }
             return route(policy.permit_unsigned(operation, client)?.recursion);
         };
-        let granted_recursion = !request.in_place || self.narrow_foreign(request, foreign)?;
+        let granted_recursion = !request.in_place || self.narrow_unverified(request, unverified)?;
         // Old servers have been fooled by an empty or oversized MAC, whatever the probe says.
         let listed = match Tsig::of(message)? {
             Some(tsig) => {
-                let gss = policy.gss_passthrough && Material::is_gss_name(&tsig.names.algorithm);
-                (request.in_place || gss || policy.passes_through(foreign.name()))
+                let gss = policy.gss_passthrough && KeyMaterial::is_gss_name(&tsig.names.algorithm);
+                (request.in_place || gss || policy.passes_through(unverified.name()))
                     && tsig.is_plausible_request()
             }
             // Many servers take a SIG(0) for no signature at all, and no probe shows that.
-            None => request.in_place && policy.passes_through(foreign.name()),
+            None => request.in_place && policy.passes_through(unverified.name()),
         };
         // We cannot clear RD without breaking the signature.
         let recurses = operation == Operation::Query && request.header.flags.has(Flags::RD);
@@ -49,15 +49,15 @@ impl Case<'_> {
         match policy.permit_unsigned(operation, client) {
             Ok(permit) if permit.recursion || !recurses => route(permit.recursion),
             _ if listed => Err(Failure::PassthroughSuspended),
-            _ => Err(foreign.unknown()),
+            _ => Err(unverified.unknown()),
         }
     }
 
-    fn route_verified(&self, request: &Request, holder: &Holder) -> Result<Route, Failure> {
+    fn route_verified(&self, request: &Request, owner: &KeyOwner) -> Result<Route, Failure> {
         let (message, operation) = (&self.message, request.operation);
-        let (recursion, key) = self.permit(holder, operation, request.peer.address.ip())?;
+        let (recursion, key) = self.permit(owner, operation, request.peer.address.ip())?;
         if !request.in_place {
-            let key = self.key_for_primary(request, holder).or(key);
+            let key = self.key_for_primary(request, owner).or(key);
             return Route::new(request, message, recursion, key.cloned());
         }
         // Without a key, the server would judge the request by the client's address alone.
@@ -72,34 +72,34 @@ impl Case<'_> {
     }
 
     /// The client's own key, for an update that the server will forward as it is signed, or a NOTIFY.
-    fn key_for_primary(&self, request: &Request, holder: &Holder) -> Option<&Arc<Key>> {
+    fn key_for_primary(&self, request: &Request, owner: &KeyOwner) -> Option<&Arc<Key>> {
         let zone = &request.question.as_ref()?.name;
         self.rules
             .policy
             .server
             .keeps_client_key(request.operation, zone)
-            .then(|| self.shared_key(holder))?
+            .then(|| self.shared_key(owner))?
     }
 
     /// Whether the holder may recurse, and the key that its request goes upstream under.
     pub(super) fn permit(
         &self,
-        holder: &Holder,
+        owner: &KeyOwner,
         operation: Operation,
         client: IpAddr,
     ) -> Result<(bool, Option<&Arc<Key>>), Failure> {
         let Rules { policy, keyring, upstream_key, .. } = self.rules;
         if policy.server.authorizes
-            && let Some(key) = self.shared_key(holder)
+            && let Some(key) = self.shared_key(owner)
         {
             return Ok((
-                policy.narrow(&holder.identity, operation, &self.message, client)?,
+                policy.narrow(&owner.identity, operation, &self.message, client)?,
                 Some(key),
             ));
         }
-        let issuer = self.proxy.table.issuer_of(holder);
-        let own = issuer.as_deref().map_or(&[][..], Entry::grants);
-        let permit = policy.permit_signed(holder, own, operation, &self.message, client)?;
+        let issuer = self.proxy.table.issuer_of(owner);
+        let own = issuer.as_deref().map_or(&[][..], KeyEntry::grants);
+        let permit = policy.permit_signed(owner, own, operation, &self.message, client)?;
         let key = match permit.upstream_key {
             // The default key may well be allowed more, so it never stands in.
             Some(name) => {
@@ -112,13 +112,13 @@ impl Case<'_> {
 
     pub(super) fn permit_delegation(
         &self,
-        holder: &Holder,
+        owner: &KeyOwner,
         host: &Name,
         client: IpAddr,
     ) -> Result<(), Failure> {
-        let issuer = self.proxy.table.issuer_of(holder);
-        let own = issuer.as_deref().map_or(&[][..], Entry::grants);
-        Ok(self.rules.policy.grants.permit_delegation(&holder.identity, own, host, client)?)
+        let issuer = self.proxy.table.issuer_of(owner);
+        let own = issuer.as_deref().map_or(&[][..], KeyEntry::grants);
+        Ok(self.rules.policy.grants.permit_delegation(&owner.identity, own, host, client)?)
     }
 }
 
@@ -128,11 +128,11 @@ pub(super) struct Route {
     /// Set when the request and its replies pass unchanged, though we may have verified it.
     pub(super) verbatim: bool,
     /// Keep the client from the upstream's resolver and cache.
-    pub(super) screened: bool,
+    pub(super) filters_recursion: bool,
     /// The header and the length of the body that go upstream.
     pub(super) header: Header,
     pub(super) body_len: usize,
-    pub(super) transfer: Option<transfer::Tracker>,
+    pub(super) transfer: Option<transfer::TransferTracker>,
 }
 
 impl Route {
@@ -150,14 +150,14 @@ impl Route {
         if Header::LEN + body_len + signature_len > request.peer.transport.max_message() {
             return Err(Failure::RequestTooLarge);
         }
-        let screened = request.operation == Operation::Query && !recursion;
-        if screened {
+        let filters_recursion = request.operation == Operation::Query && !recursion;
+        if filters_recursion {
             header.flags = header.flags.without(Flags::RD);
         }
         Ok(Self {
             key,
             verbatim: false,
-            screened,
+            filters_recursion,
             header,
             body_len,
             transfer: tracker(request, message),
@@ -168,17 +168,17 @@ impl Route {
     pub(super) fn verbatim(
         header: Header,
         bytes: &[u8],
-        transfer: Option<transfer::Tracker>,
+        transfer: Option<transfer::TransferTracker>,
     ) -> Self {
         let body_len = bytes.len() - Header::LEN;
-        Self { key: None, verbatim: true, screened: false, header, body_len, transfer }
+        Self { key: None, verbatim: true, filters_recursion: false, header, body_len, transfer }
     }
 }
 
-fn tracker(request: &Request, message: &Message<'_>) -> Option<transfer::Tracker> {
+fn tracker(request: &Request, message: &Message<'_>) -> Option<transfer::TransferTracker> {
     let streams =
         request.operation == Operation::Transfer && request.peer.transport == Transport::Tcp;
-    streams.then(|| transfer::Tracker::new(message))
+    streams.then(|| transfer::TransferTracker::new(message))
 }
 
 /// In UPDATE, these classes mean "delete". Servers have crashed on a zone that claims one.

@@ -6,32 +6,32 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 
 use super::authorize::check_zone_class;
-use super::guard::Claiming;
-use super::{Case, Exchange, Failure, Request, Route, Task, Transport, Verdict};
+use super::replay_check::ReplayCheck;
+use super::{Exchange, Failure, Request, RequestContext, Route, Task, Transport, Verdict};
 use crate::key::Key;
 use crate::policy::{Networks, Operation};
-use crate::replay::Claim;
+use crate::replay::ReplayKey;
 use crate::time::Timestamp;
-use crate::tkey::Bootstrap;
+use crate::tkey::NegotiationSettings;
 use crate::wire::{Frames, Message, Name};
 
 /// An `[[egress]]` entry.
-pub struct Outlet {
+pub struct EgressConfig {
     pub listen: SocketAddr,
     pub from: Networks,
-    pub remote: Remote,
-    pub keying: Keying,
+    pub remote: RemoteServer,
+    pub key_source: KeySource,
 }
 
-impl Outlet {
+impl EgressConfig {
     /// Whether a lease of `other` is good for this entry too.
     pub fn continues(&self, other: &Self) -> bool {
         self.remote == other.remote
-            && match (&self.keying, &other.keying) {
-                (Keying::Fixed(ours), Keying::Fixed(theirs)) => {
+            && match (&self.key_source, &other.key_source) {
+                (KeySource::Fixed(ours), KeySource::Fixed(theirs)) => {
                     ours.name == theirs.name && ours.material == theirs.material
                 }
-                (Keying::Negotiated(ours), Keying::Negotiated(theirs)) => {
+                (KeySource::Negotiated(ours), KeySource::Negotiated(theirs)) => {
                     ours.is_same_party(theirs)
                 }
                 _ => false,
@@ -39,21 +39,21 @@ impl Outlet {
     }
 }
 
-pub enum Keying {
+pub enum KeySource {
     Fixed(Arc<Key>),
-    Negotiated(Box<Bootstrap>),
+    Negotiated(Box<NegotiationSettings>),
 }
 
 /// A server, and how to find it.
 #[derive(Clone, PartialEq)]
-pub enum Remote {
+pub enum RemoteServer {
     Address(SocketAddr),
     Host(Name, u16),
     /// Whichever key exchanger of the host answers.
     Kx(Name, u16),
 }
 
-impl fmt::Display for Remote {
+impl fmt::Display for RemoteServer {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Address(address) => address.fmt(f),
@@ -64,7 +64,7 @@ impl fmt::Display for Remote {
 }
 
 /// A key, and the server that knows it. Each request holds its lease until it ends.
-pub struct Lease {
+pub struct EgressSession {
     pub address: SocketAddr,
     pub key: Arc<Key>,
     /// Whether another can be had, should the server have forgotten this one.
@@ -73,35 +73,35 @@ pub struct Lease {
     pub rejected: AtomicBool,
 }
 
-impl Lease {
+impl EgressSession {
     pub fn new(address: SocketAddr, key: Arc<Key>, renewable: bool) -> Self {
         Self { address, key, renewable, rejected: false.into() }
     }
 }
 
 /// What an egress listener knows as a request arrives.
-pub struct Passage {
+pub struct EgressListenerState {
     pub listen: SocketAddr,
-    pub lease: Option<Arc<Lease>>,
+    pub session: Option<Arc<EgressSession>>,
 }
 
 /// What we remember of a request that came to an egress listener.
-pub struct Outbound {
+pub struct EgressRequest {
     pub listen: SocketAddr,
-    pub lease: Option<Arc<Lease>>,
+    pub session: Option<Arc<EgressSession>>,
     /// A key that the server's signed reply said it has deleted.
     pub deleted: Option<Name>,
     /// The request, which may have to go again under another key.
     pub(super) bytes: Box<[u8]>,
     retried: bool,
-    claim: Option<Claim>,
+    claim: Option<ReplayKey>,
 }
 
-impl Outbound {
-    pub(super) fn new(Passage { listen, lease }: Passage) -> Box<Self> {
+impl EgressRequest {
+    pub(super) fn new(EgressListenerState { listen, session }: EgressListenerState) -> Box<Self> {
         Box::new(Self {
             listen,
-            lease,
+            session,
             deleted: None,
             bytes: Box::default(),
             retried: false,
@@ -111,43 +111,47 @@ impl Outbound {
 
     /// Whether the request gets its one more try, now that the server has answered BADKEY.
     pub(super) fn earns_retry(&mut self) -> bool {
-        self.lease.as_ref().is_some_and(|lease| lease.renewable)
+        self.session.as_ref().is_some_and(|session| session.renewable)
             && !std::mem::replace(&mut self.retried, true)
     }
 }
 
-impl Case<'_> {
-    pub(super) fn lend(self, mut request: Request) -> Verdict {
+impl RequestContext<'_> {
+    pub(super) fn handle_egress(self, mut request: Request) -> Verdict {
         request.edns = self.message.edns();
         if let Err(failure) = self.screen_outbound(&request) {
             return self.refuse(request, failure);
         }
         if request.operation == Operation::Update {
-            request.changes = Some(super::Changes::of(&self.message));
+            request.changes = Some(super::UpdateSummary::of(&self.message));
         }
         // Each copy of a datagram would get a signature of its own, so only we can tell them for one.
         let (peer, bytes) = (request.peer, self.message.as_bytes());
         let guarded = request.operation == Operation::Update && peer.transport == Transport::Udp;
-        let lease = request.outbound.as_mut().and_then(|outbound| {
-            outbound.claim = guarded.then(|| {
-                self.proxy.guard.name_datagram([outbound.listen, peer.address], bytes, self.now)
+        let session = request.egress.as_mut().and_then(|egress| {
+            egress.claim = guarded.then(|| {
+                self.proxy.replay_cache.name_datagram(
+                    [egress.listen, peer.address],
+                    bytes,
+                    self.now,
+                )
             });
-            outbound.bytes = bytes.into();
-            outbound.lease.take()
+            egress.bytes = bytes.into();
+            egress.session.take()
         });
-        let leasing = Leasing { request };
-        match lease {
-            Some(lease) => leasing.resume(Ok(lease), self.now, self.replies),
-            None => Verdict::Defer(Task::Lease(Box::new(leasing))),
+        let waiting = AwaitingSession { request };
+        match session {
+            Some(session) => waiting.resume(Ok(session), self.now, self.replies),
+            None => Verdict::Defer(Task::AwaitSession(Box::new(waiting))),
         }
     }
 
     fn screen_outbound(&self, request: &Request) -> Result<(), Failure> {
-        let outlet =
-            request.outbound.as_ref().and_then(|outbound| self.rules.outlet(outbound.listen));
-        let why = match outlet {
+        let egress_config =
+            request.egress.as_ref().and_then(|egress| self.rules.egress_config(egress.listen));
+        let why = match egress_config {
             None => "its entry has left the configuration",
-            Some(outlet) if !outlet.from.contains(request.peer.address.ip()) => {
+            Some(egress_config) if !egress_config.from.contains(request.peer.address.ip()) => {
                 "egress.from does not list this address"
             }
             Some(_) if self.message.signature.is_some() => "the request is signed already",
@@ -160,14 +164,14 @@ impl Case<'_> {
 }
 
 /// A request that waits for a lease.
-pub struct Leasing {
+pub struct AwaitingSession {
     pub(super) request: Request,
 }
 
-impl Leasing {
+impl AwaitingSession {
     /// The lease under which the server answered BADKEY, if that is why we wait.
-    pub fn take_rejected(&mut self) -> Option<Arc<Lease>> {
-        self.request.outbound.as_mut()?.lease.take()
+    pub fn take_rejected(&mut self) -> Option<Arc<EgressSession>> {
+        self.request.egress.as_mut()?.session.take()
     }
 
     /// Whether it does no harm if the server has acted on the request already.
@@ -177,17 +181,18 @@ impl Leasing {
 
     pub fn resume(
         self,
-        lease: Result<Arc<Lease>, Failure>,
+        session: Result<Arc<EgressSession>, Failure>,
         now: Timestamp,
         replies: &mut Frames,
     ) -> Verdict {
         let mut request = self.request;
-        match lease.and_then(|lease| route(&mut request, lease)) {
-            Ok(route) => match request.outbound.as_mut().and_then(|outbound| outbound.claim.take())
-            {
-                Some(claim) => {
-                    Verdict::Defer(Task::Claim(Box::new(Claiming { claim, request, route })))
-                }
+        match session.and_then(|session| route(&mut request, session)) {
+            Ok(route) => match request.egress.as_mut().and_then(|egress| egress.claim.take()) {
+                Some(claim) => Verdict::Defer(Task::CheckReplay(Box::new(ReplayCheck {
+                    claim,
+                    request,
+                    route,
+                }))),
                 None => Verdict::Forward(Exchange::new(request, route)),
             },
             Err(failure) => request.refuse(failure, now, replies),
@@ -195,11 +200,11 @@ impl Leasing {
     }
 }
 
-fn route(request: &mut Request, lease: Arc<Lease>) -> Result<Route, Failure> {
-    let bytes = request.outbound.as_ref().map_or(&[][..], |outbound| &outbound.bytes);
-    let route = Route::new(request, &Message::scan(bytes)?, true, Some(lease.key.clone()))?;
-    if let Some(outbound) = &mut request.outbound {
-        outbound.lease = Some(lease);
+fn route(request: &mut Request, session: Arc<EgressSession>) -> Result<Route, Failure> {
+    let bytes = request.egress.as_ref().map_or(&[][..], |egress| &egress.bytes);
+    let route = Route::new(request, &Message::scan(bytes)?, true, Some(session.key.clone()))?;
+    if let Some(egress) = &mut request.egress {
+        egress.session = Some(session);
     }
     Ok(route)
 }

@@ -2,13 +2,16 @@
 
 use std::net::SocketAddr;
 
-use super::screen::{self, Finding, Inquiry};
-use super::{Failure, Fault, Leasing, Report, Request, Route, Task, Transport, Verdict, transfer};
+use super::recursion_filter::{self, FilterAction, HeldReply};
+use super::{
+    AwaitingSession, Failure, Report, Request, Route, Task, Transport, UpstreamError, Verdict,
+    transfer,
+};
 use crate::policy::Operation;
 use crate::time::Timestamp;
-use crate::tsig::{self, ReplyVerifier, Tsig, Verified};
+use crate::tsig::{self, ReplyVerification, ReplyVerifier, Tsig};
 use crate::wire::{
-    Draft, Flags, Frames, Head, Header, Message, Mode, Opcode, Rcode, Record, Tkey, Type,
+    Flags, Frames, Head, Header, Message, MessageBuilder, Mode, Opcode, Rcode, Record, Tkey, Type,
 };
 
 pub struct Exchange {
@@ -17,29 +20,29 @@ pub struct Exchange {
     /// Present once the request has gone out under an upstream key.
     verifier: Option<ReplyVerifier>,
     /// Present while a reply waits on questions of our own.
-    inquiry: Option<Box<Inquiry>>,
+    held_reply: Option<Box<HeldReply>>,
     /// Why the last reply was ignored: the best explanation if no good one comes.
-    doubt: Option<Fault>,
+    doubt: Option<UpstreamError>,
     started: bool,
 }
 
 /// Where [`Exchange::receive`] writes.
-pub struct Outputs<'a> {
+pub struct ExchangeOutputs<'a> {
     pub client: &'a mut Frames,
     /// For the socket that the reply came in on.
     pub upstream: &'a mut Frames,
 }
 
-pub enum Progress {
+pub enum ExchangeProgress {
     /// Not a reply that we can accept. The wait goes on.
-    Ignored(Fault),
+    Ignored(UpstreamError),
     /// More replies are to come.
     Continuing,
     /// Call [`Exchange::finish`] with this.
-    Ended(Ending),
+    Ended(ExchangeEnd),
 }
 
-pub enum Ending {
+pub enum ExchangeEnd {
     /// The client has the upstream's last word, which may itself report a failure.
     Relayed(Result<(), Failure>),
     /// The client is still to be told.
@@ -52,7 +55,7 @@ impl Exchange {
             request,
             route,
             verifier: None,
-            inquiry: None,
+            held_reply: None,
             doubt: None,
             started: false,
         })
@@ -62,13 +65,15 @@ impl Exchange {
     pub fn fixed_id(&self) -> Option<u16> {
         let Request { operation, in_place, .. } = self.request;
         // Anyone could use up an ID with such requests. TSIG carries its own copy of the ID.
-        let signed = self.request.foreign().is_some_and(|foreign| !in_place || !foreign.is_tsig());
+        let signed =
+            self.request.unverified().is_some_and(|unverified| !in_place || !unverified.is_tsig());
         (signed || operation == Operation::Tkey).then_some(self.request.header.id)
     }
 
     /// The ID that the request keeps if it is free, so that the reply's TSIG names the client's.
     pub fn preferred_id(&self) -> Option<u16> {
-        (self.route.verbatim || self.request.foreign().is_some()).then_some(self.request.header.id)
+        (self.route.verbatim || self.request.unverified().is_some())
+            .then_some(self.request.header.id)
     }
 
     /// Whether it may be given up when there is no room, as a server under load would drop it.
@@ -83,7 +88,7 @@ impl Exchange {
 
     /// Where it goes, if not to the upstream.
     pub fn destination(&self) -> Option<SocketAddr> {
-        Some(self.request.outbound.as_ref()?.lease.as_ref()?.address)
+        Some(self.request.egress.as_ref()?.session.as_ref()?.address)
     }
 
     pub fn operation(&self) -> Operation {
@@ -102,45 +107,51 @@ impl Exchange {
 
     /// Writes the request for the upstream. `request` is what [`super::Proxy::admit`] was given.
     pub fn send(&mut self, request: &[u8], id: u16, now: Timestamp, upstream: &mut Frames) {
-        self.inquiry = None;
-        let request = self.request.outbound.as_ref().map_or(request, |outbound| &outbound.bytes);
-        let mut draft = upstream.draft(Header { id, ..self.route.header });
-        draft.put(&request[Header::LEN..][..self.route.body_len]);
-        self.sign_upstream(draft, now);
+        self.held_reply = None;
+        let request = self.request.egress.as_ref().map_or(request, |egress| &egress.bytes);
+        let mut builder = upstream.builder(Header { id, ..self.route.header });
+        builder.put(&request[Header::LEN..][..self.route.body_len]);
+        self.sign_upstream(builder, now);
     }
 
-    fn sign_upstream(&mut self, mut draft: Draft<'_>, now: Timestamp) {
-        self.verifier = self.route.key.as_ref().map(|key| tsig::sign_request(&mut draft, key, now));
-        draft.commit();
+    fn sign_upstream(&mut self, mut builder: MessageBuilder<'_>, now: Timestamp) {
+        self.verifier =
+            self.route.key.as_ref().map(|key| tsig::sign_request(&mut builder, key, now));
+        builder.commit();
     }
 
     /// Takes a message that arrived on this exchange's socket with its ID.
-    pub fn receive(&mut self, reply: &[u8], now: Timestamp, out: Outputs<'_>) -> Progress {
+    pub fn receive(
+        &mut self,
+        reply: &[u8],
+        now: Timestamp,
+        out: ExchangeOutputs<'_>,
+    ) -> ExchangeProgress {
         let fault = match self.accept(reply, now, out) {
             Ok(progress) => return progress,
             Err(fault) => fault,
         };
         // An error without a MAC could be forged, but only over UDP by someone off the path.
         let is_final = match fault {
-            Fault::Signature(error) if error.is_genuine() => true,
-            Fault::Signature(tsig::ReplyError::Rejected { .. }) => {
+            UpstreamError::Signature(error) if error.is_genuine() => true,
+            UpstreamError::Signature(tsig::ReplyError::Rejected { .. }) => {
                 self.request.peer.transport == Transport::Tcp
             }
             _ => false,
         };
         if is_final || self.started {
-            return Progress::Ended(Ending::Failed(fault.into()));
+            return ExchangeProgress::Ended(ExchangeEnd::Failed(fault.into()));
         }
-        if fault != Fault::Unexpected {
+        if fault != UpstreamError::Unexpected {
             self.doubt = Some(fault);
         }
-        Progress::Ignored(fault)
+        ExchangeProgress::Ignored(fault)
     }
 
-    pub fn finish(self, ending: Ending, now: Timestamp, client: &mut Frames) -> Verdict {
+    pub fn finish(self, ending: ExchangeEnd, now: Timestamp, client: &mut Frames) -> Verdict {
         match ending {
-            Ending::Relayed(result) => self.request.conclude(result),
-            Ending::Failed(failure) => self.fail(failure, now, client),
+            ExchangeEnd::Relayed(result) => self.request.conclude(result),
+            ExchangeEnd::Failed(failure) => self.fail(failure, now, client),
         }
     }
 
@@ -148,25 +159,32 @@ impl Exchange {
     /// discard what it has.
     pub fn fail(mut self, failure: Failure, now: Timestamp, client: &mut Frames) -> Verdict {
         let failure = match (failure, self.doubt) {
-            (Failure::Upstream(Fault::Timeout | Fault::Closed), Some(doubt)) => doubt.into(),
+            (Failure::Upstream(UpstreamError::Timeout | UpstreamError::Closed), Some(doubt)) => {
+                doubt.into()
+            }
             (failure, _) => failure,
         };
         // The server's silence is an answer too: it may be its `blackhole` or its `rate-limit`.
-        if let Failure::Upstream(fault @ (Fault::Timeout | Fault::Closed | Fault::Unreachable(_))) =
-            failure
+        if let Failure::Upstream(
+            fault
+            @ (UpstreamError::Timeout | UpstreamError::Closed | UpstreamError::Unreachable(_)),
+        ) = failure
             && self.request.in_place
             && self.route.key.is_none()
         {
             return self.request.conclude(Err(Failure::Unanswered(fault)));
         }
-        let failure = match (failure, &mut self.request.outbound) {
-            (Failure::Upstream(fault), Some(outbound)) => {
+        let failure = match (failure, &mut self.request.egress) {
+            (Failure::Upstream(fault), Some(egress)) => {
                 let forgotten = matches!(
                     fault,
-                    Fault::Signature(tsig::ReplyError::Rejected { error: Rcode::BADKEY, .. })
+                    UpstreamError::Signature(tsig::ReplyError::Rejected {
+                        error: Rcode::BADKEY,
+                        ..
+                    })
                 );
-                if forgotten && !self.started && outbound.earns_retry() {
-                    return Verdict::Defer(Task::Lease(Box::new(Leasing {
+                if forgotten && !self.started && egress.earns_retry() {
+                    return Verdict::Defer(Task::AwaitSession(Box::new(AwaitingSession {
                         request: self.request,
                     })));
                 }
@@ -186,22 +204,22 @@ impl Exchange {
         &mut self,
         reply: &[u8],
         now: Timestamp,
-        out: Outputs<'_>,
-    ) -> Result<Progress, Fault> {
-        const RELAYED: Progress = Progress::Ended(Ending::Relayed(Ok(())));
+        out: ExchangeOutputs<'_>,
+    ) -> Result<ExchangeProgress, UpstreamError> {
+        const RELAYED: ExchangeProgress = ExchangeProgress::Ended(ExchangeEnd::Relayed(Ok(())));
 
         let head = Head::read(reply)?;
         let flags = head.header.flags;
         if !self.expects(&head) {
-            return Err(Fault::Unexpected);
+            return Err(UpstreamError::Unexpected);
         }
-        let needs_review =
-            self.inquiry.is_some() || (self.route.screened && screen::needs_review(flags));
+        let needs_filtering = self.held_reply.is_some()
+            || (self.route.filters_recursion && recursion_filter::needs_filtering(flags));
         let unsigned = self.request.key_name().is_none() && self.verifier.is_none();
         let accepted_query = self.route.verbatim
             && self.operation() == Operation::Query
             && flags.rcode() != Rcode::NOTAUTH;
-        if (unsigned || accepted_query) && self.route.transfer.is_none() && !needs_review {
+        if (unsigned || accepted_query) && self.route.transfer.is_none() && !needs_filtering {
             self.request.upstream_flags = Some(flags);
             out.client.copy(self.relayed(head.header), reply);
             return Ok(RELAYED);
@@ -222,7 +240,7 @@ impl Exchange {
         };
         let verified = match &mut self.verifier {
             Some(verifier) => verifier.verify(&message, now)?,
-            None => Verified::Signed { earlier: Frames::default() },
+            None => ReplyVerification::Signed { earlier: Frames::default() },
         };
         self.doubt = None;
         // The header holds only a part of an extended result, such as BADCOOKIE.
@@ -230,18 +248,18 @@ impl Exchange {
         self.request.upstream_flags = (!extended).then(|| self.relayed(message.header()).flags);
         let result = if self.route.transfer.is_some() {
             self.stream(&message, verified, now, out.client)
-        } else if needs_review {
-            self.review(&message, now, out)
+        } else if needs_filtering {
+            self.filter(&message, now, out)
         } else {
             self.relay(&message, now, out.client)
         };
-        Ok(result.unwrap_or_else(|failure| Progress::Ended(Ending::Failed(failure))))
+        Ok(result.unwrap_or_else(|failure| ExchangeProgress::Ended(ExchangeEnd::Failed(failure))))
     }
 
     fn expects(&self, reply: &Head) -> bool {
         let flags = reply.header.flags;
-        let asked = match &self.inquiry {
-            Some(inquiry) => Some(&inquiry.question),
+        let asked = match &self.held_reply {
+            Some(held_reply) => Some(&held_reply.question),
             None => self.request.question.as_ref(),
         };
         // A server may leave the question out of an error, of a reply to an UPDATE (RFC 2136
@@ -258,7 +276,7 @@ impl Exchange {
     /// The header that the client sees in place of the upstream's.
     fn relayed(&self, header: Header) -> Header {
         let mut flags = header.flags;
-        if self.route.screened && self.request.foreign().is_none() {
+        if self.route.filters_recursion && self.request.unverified().is_none() {
             flags = flags.without(Flags::RA) | self.request.header.flags.only(Flags::RD);
         }
         // RFC 8945 section 5.5: our signature must not vouch for an AD bit that nothing protected.
@@ -274,46 +292,47 @@ impl Exchange {
         message: &Message<'_>,
         now: Timestamp,
         client: &mut Frames,
-    ) -> Result<Progress, Failure> {
+    ) -> Result<ExchangeProgress, Failure> {
         if !self.signs() && self.verifier.is_none() {
             client.copy(self.relayed(message.header()), message.as_bytes());
-            return Ok(Progress::Ended(Ending::Relayed(self.foreign_result(message))));
+            return Ok(ExchangeProgress::Ended(ExchangeEnd::Relayed(
+                self.passed_on_result(message),
+            )));
         }
         let header = self.relayed(message.unsigned_header());
-        let mut draft = client.draft(header);
+        let mut builder = client.builder(header);
         // A spontaneous deletion is for us, and BIND takes a reply with one as malformed.
-        match self
-            .request
-            .outbound
-            .as_mut()
-            .and_then(|outbound| Some((outbound, Tkey::of(message)?.0)))
-        {
-            Some((outbound, tkey)) => {
-                outbound.deleted = (tkey.mode == Mode::DELETE).then_some(tkey.name);
-                draft.header = Header::new(header.id, header.flags);
-                draft.select(message, |record| record.rtype != Type::TKEY).map_err(Fault::from)?;
+        match self.request.egress.as_mut().and_then(|egress| Some((egress, Tkey::of(message)?.0))) {
+            Some((egress, tkey)) => {
+                egress.deleted = (tkey.mode == Mode::DELETE).then_some(tkey.name);
+                builder.header = Header::new(header.id, header.flags);
+                builder
+                    .select(message, |record| record.rtype != Type::TKEY)
+                    .map_err(UpstreamError::from)?;
             }
-            None => draft.put(message.body()),
+            None => builder.put(message.body()),
         }
-        if draft.len() <= self.request.room() {
-            self.request.send(draft, now);
+        if builder.len() <= self.request.room() {
+            self.request.send(builder, now);
         } else {
-            let flags = draft.header.flags;
-            drop(draft);
+            let flags = builder.header.flags;
+            drop(builder);
             let options = message.opt.map_or(&[][..], |opt| opt.rdata().rest());
             self.request.truncate(flags, options, now, client);
         }
-        Ok(Progress::Ended(Ending::Relayed(Ok(()))))
+        Ok(ExchangeProgress::Ended(ExchangeEnd::Relayed(Ok(()))))
     }
 
     /// What the upstream made of a signature that we passed on, so that the log says why.
-    fn foreign_result(&self, reply: &Message<'_>) -> Result<(), Failure> {
-        let error = Tsig::of(reply).ok().flatten().map(|tsig| tsig.stamp.error);
-        match (self.request.foreign(), error) {
+    fn passed_on_result(&self, reply: &Message<'_>) -> Result<(), Failure> {
+        let error = Tsig::of(reply).ok().flatten().map(|tsig| tsig.variables.error);
+        match (self.request.unverified(), error) {
             (_, None | Some(Rcode::NOERROR)) => Ok(()),
             (None, _) if !self.route.verbatim => Ok(()),
-            (Some(foreign), Some(error)) if error == Rcode::BADKEY || foreign.has_failed_here() => {
-                Err(foreign.unknown())
+            (Some(unverified), Some(error))
+                if error == Rcode::BADKEY || unverified.has_failed_here() =>
+            {
+                Err(unverified.unknown())
             }
             (_, Some(error)) => Err(Failure::PassedOnRejected(error)),
         }
@@ -323,28 +342,29 @@ impl Exchange {
     fn stream(
         &mut self,
         message: &Message<'_>,
-        verified: Verified,
+        verified: ReplyVerification,
         now: Timestamp,
         client: &mut Frames,
-    ) -> Result<Progress, Failure> {
+    ) -> Result<ExchangeProgress, Failure> {
         self.started = true;
         let tracker = self.route.transfer.as_mut();
-        let last =
-            tracker.map_or(Ok(true), |tracker| tracker.is_last(message)).map_err(Fault::from)?;
+        let last = tracker
+            .map_or(Ok(true), |tracker| tracker.is_last(message))
+            .map_err(UpstreamError::from)?;
         let earlier = match verified {
-            Verified::Signed { earlier } => earlier,
-            Verified::Held if last => return Err(Fault::UnsignedEnd.into()),
-            Verified::Held => return Ok(Progress::Continuing),
+            ReplyVerification::Signed { earlier } => earlier,
+            ReplyVerification::Held if last => return Err(UpstreamError::UnsignedEnd.into()),
+            ReplyVerification::Held => return Ok(ExchangeProgress::Continuing),
         };
         for held in earlier.iter() {
-            self.relay_part(&Message::scan(held).map_err(Fault::from)?, now, client)?;
+            self.relay_part(&Message::scan(held).map_err(UpstreamError::from)?, now, client)?;
         }
         self.relay_part(message, now, client)?;
         // A stream cannot wait its turn for each SIG(0). `limits.transfers` bounds this work.
         self.request.release(now, client);
         Ok(match last {
-            true => Progress::Ended(Ending::Relayed(self.foreign_result(message))),
-            false => Progress::Continuing,
+            true => ExchangeProgress::Ended(ExchangeEnd::Relayed(self.passed_on_result(message))),
+            false => ExchangeProgress::Continuing,
         })
     }
 
@@ -360,50 +380,57 @@ impl Exchange {
         }
         let header = self.relayed(message.header());
         for part in transfer::split(message, Header::new(header.id, header.flags), room)?.iter() {
-            let mut draft = client.draft(Header::read(part)?);
-            draft.put(&part[Header::LEN..]);
-            self.request.send(draft, now);
+            let mut builder = client.builder(Header::read(part)?);
+            builder.put(&part[Header::LEN..]);
+            self.request.send(builder, now);
         }
         Ok(())
     }
 
     /// Passes on as much of a reply as comes from the upstream's own zones.
-    fn review(
+    fn filter(
         &mut self,
         message: &Message<'_>,
         now: Timestamp,
-        out: Outputs<'_>,
-    ) -> Result<Progress, Failure> {
-        let (held, proofs) = match self.inquiry.take() {
-            Some(inquiry) => inquiry.conclude(message),
+        out: ExchangeOutputs<'_>,
+    ) -> Result<ExchangeProgress, Failure> {
+        let (held, proofs) = match self.held_reply.take() {
+            Some(held_reply) => held_reply.conclude(message),
             None => (message.as_bytes().to_vec(), Vec::new()),
         };
-        let reply = Message::scan(&held).map_err(Fault::from)?;
-        match (screen::review(&reply, &proofs).map_err(Fault::from)?, self.request.foreign()) {
-            (Finding::Pass, _) => self.relay(&reply, now, out.client),
-            (Finding::Ask(question), _) => {
-                let mut draft = out.upstream.draft(Header::new(reply.header().id, Flags::NONE));
-                draft.question(&question);
-                self.sign_upstream(draft, now);
-                self.inquiry = Some(Box::new(Inquiry { question, held, proofs }));
-                Ok(Progress::Continuing)
+        let reply = Message::scan(&held).map_err(UpstreamError::from)?;
+        match (
+            recursion_filter::filter(&reply, &proofs).map_err(UpstreamError::from)?,
+            self.request.unverified(),
+        ) {
+            (FilterAction::Pass, _) => self.relay(&reply, now, out.client),
+            (FilterAction::Ask(question), _) => {
+                let mut builder = out.upstream.builder(Header::new(reply.header().id, Flags::NONE));
+                builder.question(&question);
+                self.sign_upstream(builder, now);
+                self.held_reply = Some(Box::new(HeldReply { question, held, proofs }));
+                Ok(ExchangeProgress::Continuing)
             }
             // Any change would break the upstream's signature.
-            (_, Some(foreign)) => Err(foreign.unknown()),
-            (Finding::Refuse, None) => Err(Failure::Recursion),
-            (Finding::Trim { rcode, drop }, None) => {
+            (_, Some(unverified)) => Err(unverified.unknown()),
+            (FilterAction::Refuse, None) => Err(Failure::Recursion),
+            (FilterAction::Trim { rcode, drop }, None) => {
                 let mut trimmed = Frames::default();
-                let mut draft =
-                    trimmed.draft(Header::new(0, reply.header().flags.with_rcode(rcode)));
+                let mut builder =
+                    trimmed.builder(Header::new(0, reply.header().flags.with_rcode(rcode)));
                 let keep = |record: &Record<'_>| drop.binary_search(&record.start()).is_err();
-                draft.select(&reply, keep).map_err(Fault::from)?;
-                if draft.len() > self.request.room() {
-                    let flags = self.relayed(draft.header).flags;
+                builder.select(&reply, keep).map_err(UpstreamError::from)?;
+                if builder.len() > self.request.room() {
+                    let flags = self.relayed(builder.header).flags;
                     self.request.truncate(flags, &[], now, out.client);
-                    return Ok(Progress::Ended(Ending::Relayed(Ok(()))));
+                    return Ok(ExchangeProgress::Ended(ExchangeEnd::Relayed(Ok(()))));
                 }
-                draft.commit();
-                self.relay(&Message::scan(trimmed.first()).map_err(Fault::from)?, now, out.client)
+                builder.commit();
+                self.relay(
+                    &Message::scan(trimmed.first()).map_err(UpstreamError::from)?,
+                    now,
+                    out.client,
+                )
             }
         }
     }

@@ -2,8 +2,8 @@
 
 use std::io;
 
-use crate::gss::Reason;
-use crate::key::Removal;
+use crate::gss::GssErrorKind;
+use crate::key::RemovalReason;
 use crate::policy::Denial;
 use crate::tkey::kx;
 use crate::tsig::{ReplyError, RequestError};
@@ -53,7 +53,7 @@ pub enum Failure {
     )]
     NoUpstreamKey,
     #[error("upstream {0}, so the client got no answer either")]
-    Unanswered(Fault),
+    Unanswered(UpstreamError),
     #[error("the server ignores this client's address or port, so it got no answer")]
     Blackholed,
     #[error("the change was not saved: {0}")]
@@ -63,13 +63,13 @@ pub enum Failure {
     #[error("the client's connection ended before the reply did")]
     ClientGone,
     #[error("upstream {0}")]
-    Upstream(#[from] Fault),
+    Upstream(#[from] UpstreamError),
     #[error("the egress listener refuses: {0}")]
     EgressRefused(&'static str),
     #[error("no key for the remote server: {0}")]
     EgressNoKey(Box<str>),
     #[error("the remote server {0}")]
-    Remote(Fault),
+    Remote(UpstreamError),
 }
 
 impl Failure {
@@ -79,7 +79,7 @@ impl Failure {
             Self::Malformed(_) => Cause::Malformed,
             Self::Signature(error) => match error {
                 RequestError::UnknownKey => Cause::UnknownKey,
-                RequestError::Removed(Removal::Expired) => Cause::ExpiredKey,
+                RequestError::Removed(RemovalReason::Expired) => Cause::ExpiredKey,
                 RequestError::Removed(_) => Cause::RemovedKey,
                 RequestError::WrongAlgorithm { .. } | RequestError::Md5Off => Cause::WrongAlgorithm,
                 RequestError::MacSize { .. } => Cause::BadMacSize,
@@ -97,11 +97,11 @@ impl Failure {
                 tkey::Error::NoServerKey => Cause::NoServerKey,
                 tkey::Error::Mode(_) | tkey::Error::NoKeytab => Cause::TkeyMode,
                 tkey::Error::Gss(error) => match error.reason() {
-                    Reason::Service => Cause::GssService,
-                    Reason::KeyVersion => Cause::GssKeyVersion,
-                    Reason::Clock => Cause::ClockSkew,
-                    Reason::Expired => Cause::GssTicketExpired,
-                    Reason::Other => Cause::GssToken,
+                    GssErrorKind::Service => Cause::GssService,
+                    GssErrorKind::KeyVersion => Cause::GssKeyVersion,
+                    GssErrorKind::Clock => Cause::ClockSkew,
+                    GssErrorKind::Expired => Cause::GssTicketExpired,
+                    GssErrorKind::Other => Cause::GssToken,
                 },
                 tkey::Error::Algorithm(_) => Cause::TkeyAlgorithm,
                 tkey::Error::Time(_) => Cause::TkeyTime,
@@ -132,7 +132,7 @@ impl Failure {
             Self::Replayed(_) | Self::ReplayPending => Cause::Replay,
             Self::UpstreamKeyGone(_) => Cause::UpstreamKeyGone,
             Self::NoUpstreamKey => Cause::NoUpstreamKey,
-            Self::Unanswered(Fault::Unreachable(_)) => Cause::UpstreamUnreachable,
+            Self::Unanswered(UpstreamError::Unreachable(_)) => Cause::UpstreamUnreachable,
             Self::Unanswered(_) | Self::Blackholed => Cause::Unanswered,
             Self::Store(_) => Cause::Store,
             Self::Overloaded(_) => Cause::Overloaded,
@@ -208,7 +208,7 @@ impl Failure {
 
 /// What the upstream did wrong. Each reads on from its name.
 #[derive(Clone, Copy, Debug, PartialEq, thiserror::Error)]
-pub enum Fault {
+pub enum UpstreamError {
     #[error("did not answer in time")]
     Timeout,
     #[error("cannot be reached: {0}")]
@@ -227,7 +227,7 @@ pub enum Fault {
     Signature(#[from] ReplyError),
 }
 
-impl Fault {
+impl UpstreamError {
     pub fn cause(&self) -> Cause {
         match self {
             Self::Timeout => Cause::UpstreamTimeout,

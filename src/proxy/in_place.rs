@@ -2,10 +2,10 @@
 
 use std::sync::Arc;
 
-use super::request::{Credential, Foreign};
-use super::{Case, Exchange, Failure, Peer, Proxy, Request, Route, Transport, Verdict};
-use crate::key::{Holder, Identity, Key};
-use crate::policy::{Operation, Server};
+use super::request::{Authentication, UnverifiedSignature};
+use super::{Exchange, Failure, Peer, Proxy, Request, RequestContext, Route, Transport, Verdict};
+use crate::key::{Identity, Key, KeyOwner};
+use crate::policy::{Operation, ServerProfile};
 use crate::time::Timestamp;
 use crate::tsig::{Rejection, RequestError, Tsig};
 use crate::wire::{self, Frames, Mode, Opcode};
@@ -16,14 +16,14 @@ const DELAY: u16 = 60;
 /// The UDP ports of services that answer anything. BIND drops requests from them.
 const ECHOING_PORTS: [u16; 4] = [7, 13, 19, 37];
 
-impl Case<'_> {
+impl RequestContext<'_> {
     /// The key of the server's that `holder` has, or that its negotiated key descends from.
-    pub(super) fn shared_key(&self, holder: &Holder) -> Option<&Arc<Key>> {
+    pub(super) fn shared_key(&self, owner: &KeyOwner) -> Option<&Arc<Key>> {
         let keyring = &self.rules.keyring;
-        let key = keyring.key(self.rules.policy.server.shared_keys.get(&holder.identity)?)?;
+        let key = keyring.key(self.rules.policy.server.shared_keys.get(&owner.identity)?)?;
         // A delegation gives a key any host's name as its identity, so the root must match too.
-        let mut roots = keyring.retiring(&key.name).iter().map(|old| old.key.holder.root);
-        (key.holder.root == holder.root || roots.any(|root| root == holder.root)).then_some(key)
+        let mut roots = keyring.old_secrets(&key.name).iter().map(|old| old.key.owner.root);
+        (key.owner.root == owner.root || roots.any(|root| root == owner.root)).then_some(key)
     }
 
     /// Whether the server is to judge a signature that failed here. It may drop the request, find
@@ -42,7 +42,7 @@ impl Case<'_> {
             }
             // These two come from settings that the server does not have.
             RequestError::Earlier(_) => false,
-            RequestError::Clock { allowed, .. } if allowed < tsig.stamp.fudge => false,
+            RequestError::Clock { allowed, .. } if allowed < tsig.variables.fudge => false,
             // If the server took such an update, a replay could pass the guard that way.
             RequestError::Clock { skew, allowed } if is_update => {
                 server.verifies_alike && (skew.0 < 0 || skew.exceeds(allowed.saturating_add(DELAY)))
@@ -59,16 +59,16 @@ impl Case<'_> {
 
     /// Applies the grants that name a key which only the server can verify. Returns whether it
     /// may recurse.
-    pub(super) fn narrow_foreign(
+    pub(super) fn narrow_unverified(
         &self,
         request: &Request,
-        foreign: &Foreign,
+        unverified: &UnverifiedSignature,
     ) -> Result<bool, Failure> {
-        let (policy, name) = (&self.rules.policy, foreign.name());
+        let (policy, name) = (&self.rules.policy, unverified.name());
         let client = request.peer.address.ip();
         policy.narrow(&Identity::named(name), request.operation, &self.message, client).map_err(
             |denial| {
-                if policy.passes_through(name) { denial.into() } else { foreign.unknown() }
+                if policy.passes_through(name) { denial.into() } else { unverified.unknown() }
             },
         )
     }
@@ -77,21 +77,21 @@ impl Case<'_> {
     pub(super) fn is_servers_tkey(&self, request: &Request) -> bool {
         let offered = |mode| self.rules.tkey.methods.iter().any(|method| method.mode() == mode);
         let mode = request.tkey.as_ref().map(|query| query.mode);
-        match &request.credential {
-            Credential::None => mode != Some(Mode::GSS) || !offered(Mode::GSS),
-            Credential::Foreign(_) => true,
-            Credential::Tsig(signer) => {
+        match &request.authentication {
+            Authentication::None => mode != Some(Mode::GSS) || !offered(Mode::GSS),
+            Authentication::Unverified(_) => true,
+            Authentication::Tsig(signer) => {
                 let is_ours = |mode| matches!(mode, Mode::PING | Mode::DELETE) || offered(mode);
                 !mode.is_some_and(is_ours) && self.rules.policy.server.shares(&signer.key().name)
             }
-            Credential::Sig0(_) | Credential::Rejected(_) => false,
+            Authentication::Sig0(_) | Authentication::Rejected(_) => false,
         }
     }
 }
 
 impl Request {
     /// Whether we must drop it because the server would, and either cannot tell or may not get it.
-    pub(super) fn would_be_ignored(&self, server: &Server) -> bool {
+    pub(super) fn would_be_ignored(&self, server: &ServerProfile) -> bool {
         let Peer { address, transport } = self.peer;
         // The server drops a query by itself, but we might answer anything else.
         transport == Transport::Udp && ECHOING_PORTS.contains(&address.port())

@@ -5,22 +5,22 @@
 
 mod authenticate;
 mod authorize;
-mod changes;
-mod echo;
 mod egress;
 mod exchange;
 mod failure;
-mod guard;
 mod in_place;
+mod loop_detector;
 mod negotiate;
 mod quota;
+mod recursion_filter;
+mod replay_check;
 mod request;
 mod rules;
-mod screen;
 mod task;
 #[cfg(test)]
 mod tests;
 mod transfer;
+mod update_summary;
 
 use std::fmt;
 use std::net::SocketAddr;
@@ -30,43 +30,51 @@ use std::sync::{Arc, Mutex};
 use arc_swap::ArcSwap;
 
 use authorize::Route;
-pub use changes::Changes;
-pub use egress::{Keying, Lease, Leasing, Outbound, Outlet, Passage, Remote};
-pub use exchange::{Exchange, Outputs, Progress};
-pub use failure::{Cause, Failure, Fault, Outcome};
+pub use egress::{
+    AwaitingSession, EgressConfig, EgressListenerState, EgressRequest, EgressSession, KeySource,
+    RemoteServer,
+};
+pub use exchange::{Exchange, ExchangeOutputs, ExchangeProgress};
+pub use failure::{Cause, Failure, Outcome, UpstreamError};
 use quota::Quotas;
-pub use quota::Rates;
-use request::Credential;
+pub use quota::RateLimits;
+use request::Authentication;
 pub use request::Request;
 pub use rules::Rules;
 pub use task::Task;
+pub use update_summary::UpdateSummary;
 
 use crate::policy::Operation;
-use crate::replay::Guard;
+use crate::replay::ReplayCache;
 use crate::sync::lock;
-use crate::table::Table;
+use crate::table::KeyTable;
 use crate::time::Timestamp;
 use crate::tkey;
 use crate::wire::{self, Flags, Frames, Head, Header, Message};
 
 pub struct Proxy {
-    pub table: Table,
-    pub guard: Guard,
-    pub echo: echo::Echo,
+    pub table: KeyTable,
+    pub replay_cache: ReplayCache,
+    pub loop_detector: loop_detector::LoopDetector,
     rules: ArcSwap<Rules>,
     /// A sweep by rules that have been replaced would revoke the keys of the new.
     editing: Mutex<()>,
     quotas: Quotas,
-    handshakes: tkey::gss::Handshakes,
+    handshakes: tkey::gss::PendingHandshakes,
     upstream_verifies: AtomicBool,
 }
 
 impl Proxy {
-    pub fn new(rules: Rules, table: Table, guard: Guard, rates: Rates) -> Self {
+    pub fn new(
+        rules: Rules,
+        table: KeyTable,
+        replay_cache: ReplayCache,
+        rates: RateLimits,
+    ) -> Self {
         Self {
             table,
-            guard,
-            echo: Default::default(),
+            replay_cache,
+            loop_detector: Default::default(),
             rules: ArcSwap::from_pointee(rules),
             editing: Mutex::default(),
             quotas: Quotas::new(rates),
@@ -82,7 +90,7 @@ impl Proxy {
     /// Puts `rules` in force in one step. Requests that are under way finish by the old.
     pub fn replace_rules(&self, mut rules: Rules, now: Timestamp) {
         let _sweeps_wait = lock(&self.editing);
-        let ended = rules.keyring.succeed(&self.rules().keyring, rules.overlap, now);
+        let ended = rules.keyring.take_over_from(&self.rules().keyring, rules.overlap, now);
         self.rules.store(Arc::new(rules));
         self.table.edit(&self.rules().keyring, now).end_roots(ended);
     }
@@ -91,7 +99,7 @@ impl Proxy {
     pub fn sweep(&self, now: Timestamp) {
         let _reloads_wait = lock(&self.editing);
         self.table.sweep(&self.rules().keyring, now);
-        self.guard.sweep(now);
+        self.replay_cache.sweep(now);
     }
 
     /// Records whether the upstream rejects a bad TSIG. Passthrough holds only while it does.
@@ -105,25 +113,25 @@ impl Proxy {
         &self,
         bytes: &[u8],
         peer: Peer,
-        passage: Option<Passage>,
+        listener_state: Option<EgressListenerState>,
         now: Timestamp,
         replies: &mut Frames,
     ) -> Verdict {
-        let outbound = passage.map(Outbound::new);
+        let egress = listener_state.map(EgressRequest::new);
         // Answering a response would let two servers bounce one packet for ever.
         let header = match Header::read(bytes) {
             Ok(header) if !header.flags.has(Flags::QR) => header,
             _ => {
-                return Request::unreadable(peer, outbound, Header::default())
+                return Request::unreadable(peer, egress, Header::default())
                     .conclude(Err(Failure::NotARequest));
             }
         };
         let rules = self.rules.load();
-        let in_place = rules.policy.server.authorizes && outbound.is_none();
+        let in_place = rules.policy.server.authorizes && egress.is_none();
         let head = Head::read(bytes);
         let mut request = match &head {
-            Ok(head) => Request::new(peer, outbound, head, bytes.len()),
-            Err(_) => Request::unreadable(peer, outbound, header),
+            Ok(head) => Request::new(peer, egress, head, bytes.len()),
+            Err(_) => Request::unreadable(peer, egress, header),
         };
         request.in_place = in_place;
         if in_place && request.would_be_ignored(&rules.policy.server) {
@@ -133,16 +141,16 @@ impl Proxy {
             Ok(message) => message,
             Err(error) => return self.unreadable(request, bytes, error, now, replies),
         };
-        let case = Case { proxy: self, rules: &rules, message, now, replies };
-        match request.outbound {
-            Some(_) => case.lend(request),
+        let case = RequestContext { proxy: self, rules: &rules, message, now, replies };
+        match request.egress {
+            Some(_) => case.handle_egress(request),
             None => case.open(request),
         }
     }
 }
 
 /// What each step of a decision works with.
-struct Case<'a> {
+struct RequestContext<'a> {
     proxy: &'a Proxy,
     rules: &'a Rules,
     message: Message<'a>,
@@ -150,10 +158,10 @@ struct Case<'a> {
     replies: &'a mut Frames,
 }
 
-impl Case<'_> {
+impl RequestContext<'_> {
     /// Takes a request whose credential is settled.
     fn decide(self, mut request: Request) -> Verdict {
-        if let Credential::Rejected(rejection) = &request.credential {
+        if let Authentication::Rejected(rejection) = &request.authentication {
             let failure = Failure::Signature(rejection.error.clone());
             return self.refuse(request, failure);
         }
@@ -163,12 +171,12 @@ impl Case<'_> {
             }
             request.tkey = None;
         }
-        if self.proxy.echo.stops(&self.message) {
-            return self.refuse(request, Fault::Loop);
+        if self.proxy.loop_detector.stops(&self.message) {
+            return self.refuse(request, UpstreamError::Loop);
         }
         let route = self.authorize(&request);
         if request.operation == Operation::Update && (route.is_ok() || request.is_verified()) {
-            request.changes = Some(Changes::of(&self.message));
+            request.changes = Some(UpdateSummary::of(&self.message));
         }
         match route {
             Ok(route) => {

@@ -1,52 +1,52 @@
 //! TKEY queries, which end here unless they are the upstream's to answer.
 
-use super::task::{Commit, Job, Refresh, Vouching};
-use super::{Case, Credential, Failure, Request, Task, Verdict};
-use crate::key::Material;
+use super::task::{ComputeJob, KxCheck, TableCommit, TableRefresh};
+use super::{Authentication, Failure, Request, RequestContext, Task, Verdict};
+use crate::key::KeyMaterial;
 use crate::policy::Operation;
-use crate::tkey::server::{Ruling, Server, Terms};
-use crate::tkey::{self, Answer, Error, gss, kx};
+use crate::tkey::server::{KeyTerms, TkeyDecision, TkeyServer};
+use crate::tkey::{self, Error, TkeyAnswer, gss, kx};
 use crate::tsig::{ReplySigner, Tsig};
 use crate::wire::{self, Flags, Mode, Name, Rcode, Type};
 
-enum Next {
-    Ruled(Box<Ruling>),
-    Agree(Terms, Option<Name>),
+enum TkeyStep {
+    Decided(Box<TkeyDecision>),
+    Agree(KeyTerms, Option<Name>),
 }
 
-impl Case<'_> {
+impl RequestContext<'_> {
     pub(super) fn negotiate(self, mut request: Request) -> Verdict {
         if let Some(query) = request
             .tkey
             .as_deref()
-            .filter(|query| query.mode == Mode::GSS && request.foreign().is_none())
+            .filter(|query| query.mode == Mode::GSS && request.unverified().is_none())
         {
-            let screened = gss::screen(&self.rules.tkey, query).map_err(Failure::from);
+            let screened = gss::check_query(&self.rules.tkey, query).map_err(Failure::from);
             return match screened
                 .and_then(|_| self.proxy.quotas.accept_token(request.peer, self.now))
             {
-                Ok(()) => Job::Accept.defer(request),
+                Ok(()) => ComputeJob::Accept.defer(request),
                 Err(failure) => self.refuse(request, failure),
             };
         }
-        match self.screen_tkey(&request) {
-            Ok(Next::Ruled(ruling)) => self.enact(request, *ruling),
-            Ok(Next::Agree(terms, None)) => Job::Agree(terms).defer(request),
-            Ok(Next::Agree(terms, Some(host))) => {
+        match self.plan_tkey(&request) {
+            Ok(TkeyStep::Decided(decision)) => self.apply_decision(request, *decision),
+            Ok(TkeyStep::Agree(terms, None)) => ComputeJob::Agree(terms).defer(request),
+            Ok(TkeyStep::Agree(terms, Some(host))) => {
                 request.on_behalf_of = Some(Box::new(host.clone()));
-                Verdict::Defer(Task::Vouch(Box::new(Vouching { host, request, terms })))
+                Verdict::Defer(Task::CheckKx(Box::new(KxCheck { host, request, terms })))
             }
             // The key to delete may be one that another replica has just made.
             Err(Failure::Tkey(Error::Name(..))) if self.can_refresh(&request) => {
-                Verdict::Defer(Task::Refresh(Box::new(Refresh { request })))
+                Verdict::Defer(Task::Refresh(Box::new(TableRefresh { request })))
             }
             Err(failure) => self.refuse(request, failure),
         }
     }
 
-    pub(super) fn agree(self, request: Request, terms: Terms) -> Verdict {
+    pub(super) fn agree(self, request: Request, terms: KeyTerms) -> Verdict {
         match self.server(&request).and_then(|server| Ok(server.agree(terms, &self.message)?)) {
-            Ok(ruling) => self.enact(request, ruling),
+            Ok(decision) => self.apply_decision(request, decision),
             Err(failure) => self.refuse(request, failure),
         }
     }
@@ -59,7 +59,7 @@ impl Case<'_> {
         if let Err(failure) = proxy.quotas.check_overdraft(request.peer, now) {
             return self.refuse(request, failure);
         }
-        let round = gss::Round {
+        let round = gss::GssRound {
             settings: &rules.tkey,
             policy: &rules.policy,
             keyring: &rules.keyring,
@@ -73,8 +73,8 @@ impl Case<'_> {
                 // A client that signed its query expects the reply under that key.
                 if let Some(key) = context.filter(|_| !request.is_verified()) {
                     let names = [query.name.clone(), query.algorithm.clone()];
-                    request.credential =
-                        Credential::Tsig(ReplySigner::for_new_context(key, names, now));
+                    request.authentication =
+                        Authentication::Tsig(ReplySigner::for_new_context(key, names, now));
                 }
                 request.answer(&answer, now, self.replies)
             }
@@ -87,20 +87,20 @@ impl Case<'_> {
         if request.in_place {
             return self.is_servers_tkey(request);
         }
-        if request.foreign().is_some_and(|foreign| {
-            foreign.is_tsig() && self.rules.policy.passes_through(foreign.name())
+        if request.unverified().is_some_and(|unverified| {
+            unverified.is_tsig() && self.rules.policy.passes_through(unverified.name())
         }) {
             return true;
         }
         let by_context = || {
             Tsig::of(&self.message).is_ok_and(|tsig| {
-                tsig.is_some_and(|tsig| Material::is_gss_name(&tsig.names.algorithm))
+                tsig.is_some_and(|tsig| KeyMaterial::is_gss_name(&tsig.names.algorithm))
             })
         };
         self.rules.policy.gss_passthrough
-            && match (request.tkey.as_ref().map(|query| query.mode), &request.credential) {
-                (Some(Mode::GSS), Credential::None) => true,
-                (Some(Mode::GSS | Mode::DELETE), Credential::Foreign(_)) => by_context(),
+            && match (request.tkey.as_ref().map(|query| query.mode), &request.authentication) {
+                (Some(Mode::GSS), Authentication::None) => true,
+                (Some(Mode::GSS | Mode::DELETE), Authentication::Unverified(_)) => by_context(),
                 _ => false,
             }
     }
@@ -114,12 +114,12 @@ impl Case<'_> {
             && request.question.as_ref().is_some_and(|question| question.qtype == Type::SOA);
         if request.operation == Operation::Query
             && !finds_zone
-            && key.holder.heir
+            && key.owner.is_derived
             && key.material.secret().is_some()
             && self.rules.tkey.announce_deletions
         {
-            let gone = self.proxy.table.take_untold(
-                &key.holder.identity,
+            let gone = self.proxy.table.take_unannounced(
+                &key.owner.identity,
                 request.peer.address.ip(),
                 self.now,
             );
@@ -127,58 +127,62 @@ impl Case<'_> {
         }
     }
 
-    fn screen_tkey(&self, request: &Request) -> Result<Next, Failure> {
+    fn plan_tkey(&self, request: &Request) -> Result<TkeyStep, Failure> {
         let server = self.server(request)?;
         // Neither of these gains the client anything, so they need no grant.
-        let ruling = match server.query.mode {
-            Mode::PING => Ruling {
-                answer: Answer::status(server.query, Rcode::NOERROR, self.now),
+        let decision = match server.query.mode {
+            Mode::PING => TkeyDecision {
+                answer: TkeyAnswer::status(server.query, Rcode::NOERROR, self.now),
                 change: None,
             },
             Mode::DELETE => server.delete()?,
             _ => {
                 let host = kx::client_host(&self.message);
                 match &host {
-                    Some(host) => self.permit_delegation(server.holder, host, server.remote)?,
-                    None => drop(self.permit(server.holder, Operation::Tkey, server.remote)?),
+                    Some(host) => self.permit_delegation(server.owner, host, server.remote)?,
+                    None => drop(self.permit(server.owner, Operation::Tkey, server.remote)?),
                 }
                 let terms = server.terms()?;
-                self.proxy.quotas.negotiate(&server.holder.identity, self.now)?;
-                return Ok(Next::Agree(terms, host));
+                self.proxy.quotas.negotiate(&server.owner.identity, self.now)?;
+                return Ok(TkeyStep::Agree(terms, host));
             }
         };
-        Ok(Next::Ruled(Box::new(ruling)))
+        Ok(TkeyStep::Decided(Box::new(decision)))
     }
 
-    fn server<'a>(&'a self, request: &'a Request) -> Result<Server<'a>, Failure> {
+    fn server<'a>(&'a self, request: &'a Request) -> Result<TkeyServer<'a>, Failure> {
         // An unknown TSIG key gets its BADKEY, so that the client knows to start again.
-        if let Some(foreign) =
-            request.foreign().filter(|foreign| foreign.is_tsig() || request.tkey.is_some())
+        if let Some(unverified) =
+            request.unverified().filter(|unverified| unverified.is_tsig() || request.tkey.is_some())
         {
-            return Err(foreign.unknown());
+            return Err(unverified.unknown());
         }
         let query = request.tkey.as_deref().ok_or(wire::Error::TkeyQuery)?;
-        let holder = request.holder().ok_or(Error::Unauthenticated)?;
+        let owner = request.owner().ok_or(Error::Unauthenticated)?;
         if !request.signs_replies() {
             return Err(tkey::Error::NoServerKey.into());
         }
-        Ok(Server {
+        Ok(TkeyServer {
             settings: &self.rules.tkey,
             policy: &self.rules.policy,
             keyring: &self.rules.keyring,
             table: &self.proxy.table,
             query,
-            holder,
+            owner,
             signing_key: request.signing_key(),
             remote: request.peer.address.ip(),
             now: self.now,
         })
     }
 
-    fn enact(self, request: Request, Ruling { answer, change }: Ruling) -> Verdict {
+    fn apply_decision(
+        self,
+        request: Request,
+        TkeyDecision { answer, change }: TkeyDecision,
+    ) -> Verdict {
         match change {
             Some(change) => {
-                Verdict::Defer(Task::Commit(Box::new(Commit { request, answer, change })))
+                Verdict::Defer(Task::Commit(Box::new(TableCommit { request, answer, change })))
             }
             None => request.answer(&answer, self.now, self.replies),
         }

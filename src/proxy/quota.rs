@@ -18,7 +18,7 @@ const SLOW_TOKEN: Duration = Duration::from_millis(2);
 
 /// Each a second.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Rates {
+pub struct RateLimits {
     pub negotiations: u32,
     pub signatures: u32,
     pub tokens: u32,
@@ -32,7 +32,7 @@ pub(super) struct Quotas {
 }
 
 impl Quotas {
-    pub(super) fn new(rates: Rates) -> Self {
+    pub(super) fn new(rates: RateLimits) -> Self {
         Self {
             negotiations: Quota::new(rates.negotiations),
             signatures: [rates.signatures; 2].map(Quota::new),

@@ -2,17 +2,18 @@
 
 use std::sync::Arc;
 
-use super::task::Job;
-use super::{Changes, Failure, Outbound, Peer, Report, Transport, Verdict};
-use crate::key::{Holder, Identity, Key, Signer};
+use super::task::ComputeJob;
+use super::{EgressRequest, Failure, Peer, Report, Transport, UpdateSummary, Verdict};
+use crate::key::{Identity, Key, KeyOwner, Sig0Signer};
 use crate::policy::Operation;
-use crate::replay::Claim;
+use crate::replay::ReplayKey;
 use crate::sig0;
 use crate::time::Timestamp;
-use crate::tkey::Answer;
+use crate::tkey::TkeyAnswer;
 use crate::tsig::{self, Rejection, RequestError};
 use crate::wire::{
-    Draft, Edns, Flags, Frames, Head, Header, Mode, Name, Opcode, Question, Rcode, Section, Tkey,
+    Edns, Flags, Frames, Head, Header, MessageBuilder, Mode, Name, Opcode, Question, Rcode,
+    Section, Tkey,
 };
 
 /// RFC 1035's limit for a client without EDNS, and the least that one with it can ask for.
@@ -30,9 +31,9 @@ pub struct Request {
     /// The TKEY of a query that is ours to answer, and once it succeeds, of the answer.
     pub tkey: Option<Box<Tkey>>,
     pub on_behalf_of: Option<Box<Name>>,
-    pub changes: Option<Changes>,
+    pub changes: Option<UpdateSummary>,
     /// Present if it came to an egress listener.
-    pub outbound: Option<Box<Outbound>>,
+    pub egress: Option<Box<EgressRequest>>,
     /// Those of the upstream's last reply that we accepted.
     pub upstream_flags: Option<Flags>,
     /// Whether it verified with a secret that a rotation has replaced.
@@ -41,39 +42,39 @@ pub struct Request {
     pub in_place: bool,
     /// Whether our copy of a shared table is known to be as new as the request.
     pub(super) refreshed: bool,
-    pub(super) claim: Option<Claim>,
+    pub(super) claim: Option<ReplayKey>,
     pub(super) edns: Option<Edns>,
-    pub(super) credential: Credential,
+    pub(super) authentication: Authentication,
     /// A deletion to report in the reply, if there is room.
     pub(super) announcement: Option<Box<Tkey>>,
     len: usize,
 }
 
-pub(super) enum Credential {
+pub(super) enum Authentication {
     None,
     Tsig(tsig::ReplySigner),
-    Sig0(Box<Signed>),
+    Sig0(Box<VerifiedSig0>),
     /// Signed with one of our keys, but not acceptably.
     Rejected(Box<Rejection>),
     /// The signature is the upstream's to judge, so the request is forwarded untouched or not at all.
-    Foreign(Foreign),
+    Unverified(UnverifiedSignature),
 }
 
 /// A SIG(0) that verified.
-pub(super) struct Signed {
-    signer: Arc<Signer>,
-    replies: Option<sig0::ReplySigner>,
+pub(super) struct VerifiedSig0 {
+    signer: Arc<Sig0Signer>,
+    replies: Option<sig0::Sig0ReplySigner>,
     /// Replies that await their signature, which is slow work.
     held: Frames,
 }
 
-impl Signed {
-    pub(super) fn new(signer: Arc<Signer>, replies: Option<sig0::ReplySigner>) -> Self {
+impl VerifiedSig0 {
+    pub(super) fn new(signer: Arc<Sig0Signer>, replies: Option<sig0::Sig0ReplySigner>) -> Self {
         Self { signer, replies, held: Frames::default() }
     }
 }
 
-pub(super) enum Foreign {
+pub(super) enum UnverifiedSignature {
     /// With the error to send if the request cannot go on.
     Tsig(Box<Rejection>),
     Sig0 {
@@ -83,7 +84,7 @@ pub(super) enum Foreign {
     },
 }
 
-impl Foreign {
+impl UnverifiedSignature {
     pub(super) fn name(&self) -> &Name {
         match self {
             Self::Tsig(rejection) => rejection.key_name(),
@@ -112,7 +113,7 @@ impl Foreign {
 impl Request {
     pub(super) fn new(
         peer: Peer,
-        outbound: Option<Box<Outbound>>,
+        egress: Option<Box<EgressRequest>>,
         head: &Head,
         len: usize,
     ) -> Self {
@@ -124,62 +125,66 @@ impl Request {
             tkey: None,
             on_behalf_of: None,
             changes: None,
-            outbound,
+            egress,
             upstream_flags: None,
             old_secret: false,
             in_place: false,
             refreshed: false,
             claim: None,
             edns: None,
-            credential: Credential::None,
+            authentication: Authentication::None,
             announcement: None,
             len,
         }
     }
 
-    pub(super) fn unreadable(peer: Peer, outbound: Option<Box<Outbound>>, header: Header) -> Self {
-        Self { header, ..Self::new(peer, outbound, &Head::default(), Header::LEN) }
+    pub(super) fn unreadable(
+        peer: Peer,
+        egress: Option<Box<EgressRequest>>,
+        header: Header,
+    ) -> Self {
+        Self { header, ..Self::new(peer, egress, &Head::default(), Header::LEN) }
     }
 
     /// The key that the request claims, verified or not.
     pub fn key_name(&self) -> Option<&Name> {
-        match &self.credential {
-            Credential::None => None,
-            Credential::Tsig(signer) => Some(&signer.key().name),
-            Credential::Sig0(signed) => Some(&signed.signer.name),
-            Credential::Rejected(rejection) => Some(rejection.key_name()),
-            Credential::Foreign(foreign) => Some(foreign.name()),
+        match &self.authentication {
+            Authentication::None => None,
+            Authentication::Tsig(signer) => Some(&signer.key().name),
+            Authentication::Sig0(signed) => Some(&signed.signer.name),
+            Authentication::Rejected(rejection) => Some(rejection.key_name()),
+            Authentication::Unverified(unverified) => Some(unverified.name()),
         }
     }
 
     pub fn identity(&self) -> Option<&Identity> {
-        self.holder().map(|holder| &holder.identity)
+        self.owner().map(|owner| &owner.identity)
     }
 
-    pub(super) fn holder(&self) -> Option<&Holder> {
-        match &self.credential {
-            Credential::Sig0(signed) => Some(&signed.signer.holder),
-            _ => self.signing_key().map(|key| &key.holder),
+    pub(super) fn owner(&self) -> Option<&KeyOwner> {
+        match &self.authentication {
+            Authentication::Sig0(signed) => Some(&signed.signer.owner),
+            _ => self.signing_key().map(|key| &key.owner),
         }
     }
 
     /// The TSIG key that verified.
     pub(super) fn signing_key(&self) -> Option<&Key> {
-        match &self.credential {
-            Credential::Tsig(signer) => Some(signer.key()),
+        match &self.authentication {
+            Authentication::Tsig(signer) => Some(signer.key()),
             _ => None,
         }
     }
 
-    pub(super) fn foreign(&self) -> Option<&Foreign> {
-        match &self.credential {
-            Credential::Foreign(foreign) => Some(foreign),
+    pub(super) fn unverified(&self) -> Option<&UnverifiedSignature> {
+        match &self.authentication {
+            Authentication::Unverified(unverified) => Some(unverified),
             _ => None,
         }
     }
 
     pub(super) fn is_verified(&self) -> bool {
-        self.holder().is_some()
+        self.owner().is_some()
     }
 
     pub(super) fn signs_replies(&self) -> bool {
@@ -199,45 +204,45 @@ impl Request {
     }
 
     fn signature_len(&self) -> usize {
-        match &self.credential {
-            Credential::Tsig(signer) => signer.overhead(),
-            Credential::Sig0(signed) => {
-                signed.replies.as_ref().map_or(0, sig0::ReplySigner::overhead)
+        match &self.authentication {
+            Authentication::Tsig(signer) => signer.overhead(),
+            Authentication::Sig0(signed) => {
+                signed.replies.as_ref().map_or(0, sig0::Sig0ReplySigner::overhead)
             }
             _ => 0,
         }
     }
 
     /// Sends `draft`, signed if the request verified. Under SIG(0) it waits for [`Self::release`].
-    pub(super) fn send(&mut self, mut draft: Draft<'_>, now: Timestamp) {
+    pub(super) fn send(&mut self, mut builder: MessageBuilder<'_>, now: Timestamp) {
         if let Some(tkey) = self.announcement.take()
-            && draft.len() + tkey.len() <= self.room()
+            && builder.len() + tkey.len() <= self.room()
         {
-            tkey.write(&mut draft, Section::Additional);
+            tkey.write(&mut builder, Section::Additional);
         }
-        let fits = draft.len() <= self.room();
-        match &mut self.credential {
-            Credential::Tsig(signer) => signer.sign(&mut draft, now),
+        let fits = builder.len() <= self.room();
+        match &mut self.authentication {
+            Authentication::Tsig(signer) => signer.sign(&mut builder, now),
             // An RSA signature alone can fill a datagram, and then TC has to go without one.
-            Credential::Sig0(signed) if signed.replies.is_some() && fits => {
-                let mut held = signed.held.draft(draft.header);
-                held.put(draft.body());
+            Authentication::Sig0(signed) if signed.replies.is_some() && fits => {
+                let mut held = signed.held.builder(builder.header);
+                held.put(builder.body());
                 return held.commit();
             }
             _ => {}
         }
-        draft.commit();
+        builder.commit();
     }
 
     /// Signs and sends the replies that were held.
     pub(super) fn release(&mut self, now: Timestamp, replies: &mut Frames) {
-        let Credential::Sig0(signed) = &mut self.credential else { return };
+        let Authentication::Sig0(signed) = &mut self.authentication else { return };
         let Some(signer) = &mut signed.replies else { return };
         for held in std::mem::take(&mut signed.held).iter() {
-            let mut draft = replies.draft(Header::read(held).unwrap_or_default());
-            draft.put(&held[Header::LEN..]);
-            signer.sign(&mut draft, now);
-            draft.commit();
+            let mut builder = replies.builder(Header::read(held).unwrap_or_default());
+            builder.put(&held[Header::LEN..]);
+            signer.sign(&mut builder, now);
+            builder.commit();
         }
     }
 
@@ -253,18 +258,18 @@ impl Request {
         // An update has been acted on by now, and nsupdate takes the result as it stands.
         let rcode = if flags.opcode() == Opcode::QUERY { Rcode::NOERROR } else { flags.rcode() };
         let flags = (flags | Flags::TC).with_rcode(rcode);
-        let mut draft = self.reply(flags, None, options, replies);
-        if draft.len() > self.room() {
-            drop(draft);
-            draft = self.reply(flags, None, &[], replies);
+        let mut builder = self.reply(flags, None, options, replies);
+        if builder.len() > self.room() {
+            drop(builder);
+            builder = self.reply(flags, None, &[], replies);
         }
-        self.send(draft, now);
+        self.send(builder, now);
     }
 
     /// Sends our answer to a TKEY query that succeeded.
     pub(super) fn answer(
         mut self,
-        answer: &Answer,
+        answer: &TkeyAnswer,
         now: Timestamp,
         replies: &mut Frames,
     ) -> Verdict {
@@ -286,7 +291,7 @@ impl Request {
             _ => Flags::NONE,
         };
         if let (Some(query), Some(error)) = (&self.tkey, failure.tkey_error()) {
-            self.send_answer(&Answer::status(query, error, now), retry, now, replies);
+            self.send_answer(&TkeyAnswer::status(query, error, now), retry, now, replies);
             return self.conclude(Err(failure));
         }
         let flags = match failure {
@@ -296,24 +301,26 @@ impl Request {
         // A ping is there to compare clocks, so it gets ours even now (draft section 5.2.2).
         let late = matches!(failure, Failure::Signature(RequestError::Clock { .. }));
         let ping = self.tkey.as_ref().filter(|query| late && query.mode == Mode::PING);
-        let pong = ping.map(|query| Answer::status(query, Rcode::BADTIME, now));
-        let mut draft = self.reply(flags, pong.as_ref(), &[], replies);
-        let rejection = match &mut self.credential {
-            Credential::Rejected(rejection) => Some(rejection),
-            Credential::Foreign(Foreign::Tsig(rejection)) if flags.rcode() == Rcode::NOTAUTH => {
+        let pong = ping.map(|query| TkeyAnswer::status(query, Rcode::BADTIME, now));
+        let mut builder = self.reply(flags, pong.as_ref(), &[], replies);
+        let rejection = match &mut self.authentication {
+            Authentication::Rejected(rejection) => Some(rejection),
+            Authentication::Unverified(UnverifiedSignature::Tsig(rejection))
+                if flags.rcode() == Rcode::NOTAUTH =>
+            {
                 Some(rejection)
             }
             _ => None,
         };
         match rejection {
-            None => self.send(draft, now),
+            None => self.send(builder, now),
             Some(rejection) => {
-                rejection.append(&mut draft, now);
-                if self.amplifies(&draft) {
-                    drop(draft);
-                    draft = self.reply(flags | Flags::TC, None, &[], replies);
+                rejection.append(&mut builder, now);
+                if self.amplifies(&builder) {
+                    drop(builder);
+                    builder = self.reply(flags | Flags::TC, None, &[], replies);
                 }
-                draft.commit();
+                builder.commit();
             }
         }
         self.conclude(Err(failure))
@@ -321,23 +328,31 @@ impl Request {
 
     /// Ends the request, once its replies are signed.
     pub(super) fn conclude(self, result: Result<(), Failure>) -> Verdict {
-        match &self.credential {
-            Credential::Sig0(signed) if signed.held.count() > 0 => Job::Sign(result).defer(self),
+        match &self.authentication {
+            Authentication::Sig0(signed) if signed.held.count() > 0 => {
+                ComputeJob::Sign(result).defer(self)
+            }
             _ => Verdict::Done(Box::new(Report { request: self, result })),
         }
     }
 
-    fn send_answer(&mut self, answer: &Answer, flags: Flags, now: Timestamp, replies: &mut Frames) {
+    fn send_answer(
+        &mut self,
+        answer: &TkeyAnswer,
+        flags: Flags,
+        now: Timestamp,
+        replies: &mut Frames,
+    ) {
         let flags = self.header.flags.reply(Rcode::NOERROR) | Flags::AA | flags;
-        let draft = self.reply(flags, Some(answer), &[], replies);
-        if draft.len() <= self.room() && !self.amplifies(&draft) {
-            return self.send(draft, now);
+        let builder = self.reply(flags, Some(answer), &[], replies);
+        if builder.len() <= self.room() && !self.amplifies(&builder) {
+            return self.send(builder, now);
         }
-        drop(draft);
+        drop(builder);
         self.truncate(flags, &[], now, replies);
     }
 
-    fn amplifies(&self, reply: &Draft<'_>) -> bool {
+    fn amplifies(&self, reply: &MessageBuilder<'_>) -> bool {
         self.peer.transport == Transport::Udp
             && !self.is_verified()
             && reply.len() > self.len + MAX_AMPLIFICATION
@@ -347,20 +362,20 @@ impl Request {
     fn reply<'a>(
         &self,
         flags: Flags,
-        answer: Option<&Answer>,
+        answer: Option<&TkeyAnswer>,
         options: &[u8],
         replies: &'a mut Frames,
-    ) -> Draft<'a> {
-        let mut draft = replies.draft(Header::new(self.header.id, flags));
+    ) -> MessageBuilder<'a> {
+        let mut builder = replies.builder(Header::new(self.header.id, flags));
         if let Some(question) = &self.question {
-            draft.question(question);
+            builder.question(question);
         }
         if let Some(answer) = answer {
-            answer.write(&mut draft);
+            answer.write(&mut builder);
         }
         if let Some(edns) = self.edns {
-            draft.opt(edns, options);
+            builder.opt(edns, options);
         }
-        draft
+        builder
     }
 }

@@ -4,12 +4,12 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::Outlet;
+use super::EgressConfig;
 use crate::key::{Key, PrivateKey};
 use crate::policy::Policy;
 use crate::table::Keyring;
 use crate::tkey;
-use crate::tsig::Window;
+use crate::tsig::TimeWindow;
 
 #[derive(Default)]
 pub struct Rules {
@@ -17,19 +17,19 @@ pub struct Rules {
     pub policy: Policy,
     /// How long a secret still works once its file has another.
     pub overlap: Duration,
-    pub window: Window,
+    pub window: TimeWindow,
     pub replay_guard: bool,
     /// Signs verified requests toward the upstream, unless a grant names another.
     pub upstream_key: Option<Arc<Key>>,
     /// Signs our replies to SIG(0) requests.
     pub server_key: Option<Arc<PrivateKey>>,
-    pub tkey: tkey::Settings,
-    pub outlets: Vec<Arc<Outlet>>,
+    pub tkey: tkey::TkeySettings,
+    pub egress_configs: Vec<Arc<EgressConfig>>,
 }
 
 impl Rules {
-    pub fn outlet(&self, listen: SocketAddr) -> Option<&Arc<Outlet>> {
-        self.outlets.iter().find(|outlet| outlet.listen == listen)
+    pub fn egress_config(&self, listen: SocketAddr) -> Option<&Arc<EgressConfig>> {
+        self.egress_configs.iter().find(|egress_config| egress_config.listen == listen)
     }
 
     /// The default upstream key and those of the grants, each once.

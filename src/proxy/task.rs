@@ -2,28 +2,28 @@
 
 use std::sync::Arc;
 
-use super::guard::Claiming;
-use super::{Case, Failure, Leasing, Peer, Proxy, Request, Verdict};
-use crate::key::Signer;
-use crate::table::{Change, Conflict};
+use super::replay_check::ReplayCheck;
+use super::{AwaitingSession, Failure, Peer, Proxy, Request, RequestContext, Verdict};
+use crate::key::Sig0Signer;
+use crate::table::{Conflict, TableChange};
 use crate::time::Timestamp;
-use crate::tkey::server::Terms;
-use crate::tkey::{Answer, kx};
+use crate::tkey::server::KeyTerms;
+use crate::tkey::{TkeyAnswer, kx};
 use crate::wire::{Frames, Message, Name};
 
 pub enum Task {
     /// Public-key operations, to be kept off the threads that forward.
     Compute(Box<Computation>),
     /// A change to the key table, to be made before the client hears of it.
-    Commit(Box<Commit>),
+    Commit(Box<TableCommit>),
     /// Catching up with the other replicas, before a key is called unknown.
-    Refresh(Box<Refresh>),
+    Refresh(Box<TableRefresh>),
     /// Learning whether an UPDATE has been seen, or how its first copy ended.
-    Claim(Box<Claiming>),
+    CheckReplay(Box<ReplayCheck>),
     /// Looking up the exchangers of the host that a gateway would act for.
-    Vouch(Box<Vouching>),
+    CheckKx(Box<KxCheck>),
     /// Finding the remote server of an egress entry, and agreeing on a key with it.
-    Lease(Box<Leasing>),
+    AwaitSession(Box<AwaitingSession>),
 }
 
 impl Task {
@@ -32,9 +32,9 @@ impl Task {
             Self::Compute(task) => &task.request,
             Self::Commit(task) => &task.request,
             Self::Refresh(task) => &task.request,
-            Self::Claim(task) => &task.request,
-            Self::Vouch(task) => &task.request,
-            Self::Lease(task) => &task.request,
+            Self::CheckReplay(task) => &task.request,
+            Self::CheckKx(task) => &task.request,
+            Self::AwaitSession(task) => &task.request,
         }
     }
 
@@ -49,12 +49,12 @@ impl Task {
         let request = match self {
             Self::Refresh(task) => return task.resume(proxy, bytes, now, replies),
             Self::Commit(task) => task.request,
-            Self::Claim(task) => task.request,
-            Self::Vouch(task) => task.request,
-            Self::Lease(task) => task.request,
+            Self::CheckReplay(task) => task.request,
+            Self::CheckKx(task) => task.request,
+            Self::AwaitSession(task) => task.request,
             Self::Compute(task) => match *task {
                 // The upstream may have acted already, so the client must have its answer.
-                Computation { request, job: Job::Sign(result) } => {
+                Computation { request, job: ComputeJob::Sign(result) } => {
                     return sign(request, result, now, replies);
                 }
                 Computation { request, .. } => request,
@@ -66,19 +66,19 @@ impl Task {
 
 pub struct Computation {
     request: Request,
-    job: Job,
+    job: ComputeJob,
 }
 
-pub(super) enum Job {
-    Verify(Arc<Signer>),
-    Agree(Terms),
+pub(super) enum ComputeJob {
+    Verify(Arc<Sig0Signer>),
+    Agree(KeyTerms),
     /// Takes a GSS token.
     Accept,
     /// Puts a SIG(0) on the reply to a request that ended so.
     Sign(Result<(), Failure>),
 }
 
-impl Job {
+impl ComputeJob {
     pub(super) fn defer(self, request: Request) -> Verdict {
         Verdict::Defer(Task::Compute(Box::new(Computation { request, job: self })))
     }
@@ -87,22 +87,22 @@ impl Job {
 impl Computation {
     /// Whom to [charge](Proxy::charge_token) for the time that this takes.
     pub fn token_sender(&self) -> Option<Peer> {
-        matches!(self.job, Job::Accept).then_some(self.request.peer)
+        matches!(self.job, ComputeJob::Accept).then_some(self.request.peer)
     }
 
     /// `bytes` are what [`Proxy::admit`] was given. They are not needed once it was forwarded.
     pub fn run(self, proxy: &Proxy, bytes: &[u8], now: Timestamp, replies: &mut Frames) -> Verdict {
         let (Self { request, job }, rules) = (self, &proxy.rules());
         match (job, Message::scan(bytes)) {
-            (Job::Sign(result), _) => sign(request, result, now, replies),
-            (Job::Verify(signer), Ok(message)) => {
-                Case { proxy, rules, message, now, replies }.verify_sig0(request, signer)
+            (ComputeJob::Sign(result), _) => sign(request, result, now, replies),
+            (ComputeJob::Verify(signer), Ok(message)) => {
+                RequestContext { proxy, rules, message, now, replies }.verify_sig0(request, signer)
             }
-            (Job::Agree(terms), Ok(message)) => {
-                Case { proxy, rules, message, now, replies }.agree(request, terms)
+            (ComputeJob::Agree(terms), Ok(message)) => {
+                RequestContext { proxy, rules, message, now, replies }.agree(request, terms)
             }
-            (Job::Accept, Ok(message)) => {
-                Case { proxy, rules, message, now, replies }.accept_token(request)
+            (ComputeJob::Accept, Ok(message)) => {
+                RequestContext { proxy, rules, message, now, replies }.accept_token(request)
             }
             (_, Err(error)) => request.refuse(error.into(), now, replies),
         }
@@ -119,13 +119,13 @@ fn sign(
     request.conclude(result)
 }
 
-pub struct Commit {
-    pub change: Change,
+pub struct TableCommit {
+    pub change: TableChange,
     pub(super) request: Request,
-    pub(super) answer: Answer,
+    pub(super) answer: TkeyAnswer,
 }
 
-impl Commit {
+impl TableCommit {
     pub fn resume(
         self,
         result: Result<(), Conflict>,
@@ -147,11 +147,11 @@ impl Commit {
     }
 }
 
-pub struct Refresh {
+pub struct TableRefresh {
     pub(super) request: Request,
 }
 
-impl Refresh {
+impl TableRefresh {
     /// Decides again from the start.
     pub fn resume(
         self,
@@ -164,20 +164,20 @@ impl Refresh {
         request.refreshed = true;
         match Message::scan(bytes) {
             Ok(message) => {
-                Case { proxy, rules: &proxy.rules(), message, now, replies }.open(request)
+                RequestContext { proxy, rules: &proxy.rules(), message, now, replies }.open(request)
             }
             Err(error) => request.refuse(error.into(), now, replies),
         }
     }
 }
 
-pub struct Vouching {
+pub struct KxCheck {
     pub host: Name,
     pub(super) request: Request,
-    pub(super) terms: Terms,
+    pub(super) terms: KeyTerms,
 }
 
-impl Vouching {
+impl KxCheck {
     pub fn resume(
         self,
         exchangers: Result<kx::Exchangers, kx::Error>,
@@ -185,7 +185,7 @@ impl Vouching {
         replies: &mut Frames,
     ) -> Verdict {
         match self.terms.on_behalf_of(self.host, exchangers) {
-            Ok(terms) => Job::Agree(terms).defer(self.request),
+            Ok(terms) => ComputeJob::Agree(terms).defer(self.request),
             Err(error) => self.request.refuse(error.into(), now, replies),
         }
     }

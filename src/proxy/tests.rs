@@ -5,7 +5,7 @@ use proptest::sample::Index;
 
 use super::*;
 use crate::key::{Algorithm, Key, Secret};
-use crate::table::{Backing, Bounds, Keyring};
+use crate::table::{Keyring, StoreKind, TableLimits};
 use crate::testing::{name, seeded};
 use crate::tsig;
 use crate::wire::{Class, Question, Rcode, Section, Type};
@@ -23,27 +23,33 @@ fn proxy() -> Proxy {
 }
 
 fn with(rules: Rules) -> Proxy {
-    let table = Table::new(
-        Bounds { contexts: 1, negotiated: 10, per_identity: 10, issued: 10 },
-        Backing::None,
+    let table = KeyTable::new(
+        TableLimits { contexts: 1, negotiated: 10, per_identity: 10, issued: 10 },
+        StoreKind::None,
     );
-    Proxy::new(rules, table, Guard::new(10), Rates { tokens: 1, negotiations: 10, signatures: 10 })
+    Proxy::new(
+        rules,
+        table,
+        ReplayCache::new(10),
+        RateLimits { tokens: 1, negotiations: 10, signatures: 10 },
+    )
 }
 
 fn message(flags: [u8; 2], qtype: Type, rdata: &[u8], signed_at: Option<Timestamp>) -> Vec<u8> {
     let mut frames = Frames::default();
-    let mut draft = frames.draft(Header::read(&[&[0, 1][..], &flags, &[0; 8]].concat()).unwrap());
-    draft.question(&Question::new(name("Example.test"), qtype));
-    draft.record(
+    let mut builder =
+        frames.builder(Header::read(&[&[0, 1][..], &flags, &[0; 8]].concat()).unwrap());
+    builder.question(&Question::new(name("Example.test"), qtype));
+    builder.record(
         Section::Authority,
         &name("a.example.test"),
         (Type(65280), Class::IN, 60),
         &[rdata],
     );
     if let Some(time) = signed_at {
-        tsig::sign_request(&mut draft, &key(), time);
+        tsig::sign_request(&mut builder, &key(), time);
     }
-    draft.commit();
+    builder.commit();
     frames.first().to_vec()
 }
 
@@ -182,9 +188,9 @@ proptest! {
             flags[0] |= 0x84;
             flags[1] |= 0x80;
         }
-        let progress = exchange.receive(&reply, NOW, Outputs { client: &mut client, upstream: &mut upstream });
-        prop_assert!(!matches!(progress, Progress::Ignored(_)) || client.count() == 0);
-        exchange.fail(Fault::Timeout.into(), NOW, &mut client);
+        let progress = exchange.receive(&reply, NOW, ExchangeOutputs { client: &mut client, upstream: &mut upstream });
+        prop_assert!(!matches!(progress, ExchangeProgress::Ignored(_)) || client.count() == 0);
+        exchange.fail(UpstreamError::Timeout.into(), NOW, &mut client);
         prop_assert!(client.iter().all(|reply| Header::read(reply).unwrap().id == 1));
         prop_assert_eq!(Header::read(client.iter().last().unwrap()).unwrap().flags.rcode(), Rcode::SERVFAIL);
     }

@@ -1,12 +1,12 @@
 //! Zone transfers: finding a stream's end, and splitting a message to make room for a signature.
 
-use super::{Failure, Fault};
+use super::{Failure, UpstreamError};
 use crate::time::Serial;
 use crate::wire::{Error, Frames, Header, Message, Rcode, Record, Section, Type};
 
 /// Only its SOA records tell where a transfer ends (RFC 5936 section 2.2, RFC 1995 section 4).
 #[derive(Clone, Copy)]
-pub(super) enum Tracker {
+pub(super) enum TransferTracker {
     /// Before the first record, with the serial that an IXFR client has.
     Start {
         client: Option<Serial>,
@@ -28,7 +28,7 @@ pub(super) enum Tracker {
     Ended,
 }
 
-impl Tracker {
+impl TransferTracker {
     pub(super) fn new(request: &Message<'_>) -> Self {
         let incremental =
             request.head.question.as_ref().is_some_and(|question| question.qtype == Type::IXFR);
@@ -78,21 +78,21 @@ pub(super) fn split(message: &Message<'_>, header: Header, room: usize) -> Resul
     let opt_len = message.opt.map_or(0, |opt| opt.as_bytes().len());
     let stays = |record: &Record<'_>| record.rtype == Type::OPT || record.end() + opt_len <= room;
     let mut parts = Frames::default();
-    let mut draft = parts.draft(header);
-    draft.select(message, stays).map_err(Fault::from)?;
-    if draft.len() > room {
+    let mut builder = parts.builder(header);
+    builder.select(message, stays).map_err(UpstreamError::from)?;
+    if builder.len() > room {
         return Err(Failure::RecordTooLarge);
     }
-    draft.commit();
+    builder.commit();
 
     // Few records are left over, unless they are large: one message each is simple and enough.
     for record in message.records().filter(|record| !stays(record)) {
-        let mut draft = parts.draft(header);
-        draft.adopt(&record).map_err(Fault::from)?;
-        if draft.len() > room {
+        let mut builder = parts.builder(header);
+        builder.adopt(&record).map_err(UpstreamError::from)?;
+        if builder.len() > room {
             return Err(Failure::RecordTooLarge);
         }
-        draft.commit();
+        builder.commit();
     }
     Ok(parts)
 }

@@ -22,7 +22,7 @@ const TIMEOUT: Duration = Duration::from_secs(1);
 
 /// The files are read again for each connection, so that they can be renewed.
 #[derive(Clone, Debug, PartialEq)]
-pub struct Shared {
+pub struct RedisSettings {
     /// The server, or with `sentinel_master` the sentinels. A URL can hold a password.
     pub urls: Vec<Secret>,
     pub sentinel_master: Option<String>,
@@ -35,12 +35,12 @@ pub struct Shared {
     pub encryption_key: Secret,
 }
 
-enum Dialer {
+enum RedisClient {
     Direct(Box<Client>),
     Sentinel(Box<SentinelClient>),
 }
 
-impl Shared {
+impl RedisSettings {
     /// All that can be checked without a connection.
     pub fn check(&self) -> Result<(), Error> {
         self.dialer().map(drop)
@@ -59,16 +59,16 @@ impl Shared {
                 Ok::<_, ()>(())
             });
         Ok(match self.dialer()? {
-            Dialer::Direct(client) => {
+            RedisClient::Direct(client) => {
                 client.get_multiplexed_async_connection_with_config(&config).await?
             }
-            Dialer::Sentinel(mut client) => {
+            RedisClient::Sentinel(mut client) => {
                 client.get_async_connection_with_config(&config).await?
             }
         })
     }
 
-    fn dialer(&self) -> Result<Dialer, Error> {
+    fn dialer(&self) -> Result<RedisClient, Error> {
         let parse = |url: &Secret| {
             String::from_utf8_lossy(url.expose()).as_ref().into_connection_info().ok()
         };
@@ -93,7 +93,7 @@ impl Shared {
         }
         let Some(master) = &self.sentinel_master else {
             let server = first.clone().set_redis_settings(login);
-            return Ok(Dialer::Direct(Box::new(match (servers.len(), tls) {
+            return Ok(RedisClient::Direct(Box::new(match (servers.len(), tls) {
                 (1, Some(tls)) => Client::build_with_tls(server, tls)?,
                 (1, None) => Client::open(server)?,
                 _ => return Err(Error::lasting("several URLs need store.sentinel_master")),
@@ -121,7 +121,7 @@ impl Shared {
                 .set_client_to_redis_certificates(tls.clone())
                 .set_client_to_sentinel_certificates(tls);
         }
-        Ok(Dialer::Sentinel(Box::new(builder.build()?)))
+        Ok(RedisClient::Sentinel(Box::new(builder.build()?)))
     }
 
     fn certificates(&self) -> Result<TlsCertificates, Error> {

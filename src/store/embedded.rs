@@ -14,8 +14,8 @@ use redb::{
 use tokio::task::spawn_blocking;
 
 use super::record::{self, FORMAT};
-use super::{Error, News, Write};
-use crate::table::Entry;
+use super::{Error, StoreChanges, StoreWrite};
+use crate::table::KeyEntry;
 
 pub const FILE: &str = "keys.redb";
 const META: TableDefinition<&str, u64> = TableDefinition::new("meta");
@@ -26,18 +26,18 @@ const CACHE: usize = 1 << 20;
 
 type Fallible<T> = Result<T, Box<dyn StdError + Send + Sync>>;
 
-pub(super) struct Embedded {
+pub(super) struct EmbeddedStore {
     path: PathBuf,
     /// Closed by any error, since redb takes no more writes after one.
-    open: Option<Open>,
+    open: Option<OpenDatabase>,
 }
 
-struct Open {
+struct OpenDatabase {
     database: Database,
     inode: u64,
 }
 
-impl Embedded {
+impl EmbeddedStore {
     /// Makes the folder and the file if there is none. A file that is there is never replaced.
     pub(super) fn create(folder: &Path) -> Result<Self, Error> {
         let path = folder.join(FILE);
@@ -55,16 +55,16 @@ impl Embedded {
         Ok(Self { path, open: None })
     }
 
-    pub(super) async fn pull(&mut self) -> Result<News, Error> {
+    pub(super) async fn pull(&mut self) -> Result<StoreChanges, Error> {
         if self.open.is_some() {
-            return Ok(News::default());
+            return Ok(StoreChanges::default());
         }
         let (open, entries) = self.blocking("open", load).await?;
         self.open = Some(open);
-        Ok(News { entries, complete: true, ..News::default() })
+        Ok(StoreChanges { entries, complete: true, ..StoreChanges::default() })
     }
 
-    pub(super) async fn push(&mut self, writes: Vec<Write>) -> Result<(), Error> {
+    pub(super) async fn push(&mut self, writes: Vec<StoreWrite>) -> Result<(), Error> {
         let open = self.open.take();
         let save = move |path: &Path| {
             let open = open.ok_or("it is closed")?;
@@ -96,24 +96,24 @@ impl Embedded {
 
 /// Builds the file under another name, so that a crash never leaves half of one.
 fn initialize(path: &Path) -> Fallible<()> {
-    let draft = path.with_extension("new");
+    let staging = path.with_extension("new");
     let file = OpenOptions::new()
         .read(true)
         .write(true)
         .create(true)
         .truncate(true)
         .mode(0o600)
-        .open(&draft)?;
+        .open(&staging)?;
     let database = Builder::new().create_with_backend(FileBackend::new(file))?;
     let transaction = begin(&database)?;
     transaction.open_table(META)?.insert("format", FORMAT)?;
     transaction.open_table(KEYS)?;
     transaction.commit()?;
     database.close()?;
-    Ok(fs::rename(draft, path)?)
+    Ok(fs::rename(staging, path)?)
 }
 
-fn load(path: &Path) -> Fallible<(Open, Vec<Arc<Entry>>)> {
+fn load(path: &Path) -> Fallible<(OpenDatabase, Vec<Arc<KeyEntry>>)> {
     let metadata = fs::metadata(path)?;
     // A restored copy has the mode that its tool gave it. If the file is another's, so be it.
     let _ = fs::set_permissions(path, Permissions::from_mode(0o600));
@@ -145,18 +145,18 @@ fn load(path: &Path) -> Fallible<(Open, Vec<Arc<Entry>>)> {
         );
     }
     drop(transaction);
-    Ok((Open { database, inode: metadata.ino() }, entries))
+    Ok((OpenDatabase { database, inode: metadata.ino() }, entries))
 }
 
-fn save(database: &Database, writes: &[Write]) -> Fallible<()> {
+fn save(database: &Database, writes: &[StoreWrite]) -> Fallible<()> {
     let transaction = begin(database)?;
     let mut keys = transaction.open_table(KEYS)?;
     for write in writes {
         match write {
-            Write::Put(entry) => {
+            StoreWrite::Put(entry) => {
                 keys.insert(&*entry.key.name.to_string(), &record::encode(entry)[..])?
             }
-            Write::Delete(name, _) => keys.remove(&*name.to_string())?,
+            StoreWrite::Delete(name, _) => keys.remove(&*name.to_string())?,
         };
     }
     drop(keys);

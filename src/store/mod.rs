@@ -1,12 +1,12 @@
 //! Where the keys that are made while we run are kept. Every change to them comes through here.
 
-mod claims;
 mod connect;
 mod embedded;
-mod keeper;
 mod record;
+mod replay;
 mod replicated;
 mod seal;
+mod writer;
 
 use std::fmt::Display;
 use std::path::PathBuf;
@@ -17,15 +17,15 @@ use arc_swap::ArcSwapOption;
 use tokio::sync::{Mutex, Notify, mpsc, oneshot};
 use tokio::time::{Instant, sleep_until};
 
-pub use self::connect::Shared;
-use self::embedded::Embedded;
+pub use self::connect::RedisSettings;
+use self::embedded::EmbeddedStore;
 pub use self::embedded::FILE;
-use self::keeper::{Backend, Job, Keeper, edit};
-use self::replicated::{Link, Replicated};
-use crate::key::Removal;
+use self::replicated::{RedisConnection, ReplicatedStore};
+use self::writer::{Backend, StoreWriter, WriteRequest, edit};
+use crate::key::RemovalReason;
 use crate::metrics::Metrics;
 use crate::proxy::Proxy;
-use crate::table::{Change, Conflict, Entry};
+use crate::table::{Conflict, KeyEntry, TableChange};
 use crate::wire::Name;
 
 /// Senders wait for room, and are bounded in number themselves.
@@ -36,26 +36,26 @@ const REFRESH_INTERVAL: Duration = Duration::from_millis(20);
 const REFRESH_BURST: u32 = 32;
 
 #[derive(Clone, Debug, PartialEq)]
-pub enum Settings {
+pub enum StoreSettings {
     /// Negotiated keys last as long as the process, and none can be issued.
     Memory,
     Embedded(PathBuf),
-    Shared(Box<Shared>),
+    Shared(Box<RedisSettings>),
 }
 
 /// Whether the store took a change, and whether the table could.
-pub type Committed = Result<Result<(), Conflict>, Error>;
+pub type CommitResult = Result<Result<(), Conflict>, Error>;
 
 pub struct Store {
     proxy: Arc<Proxy>,
     /// Absent if nothing is stored.
-    jobs: Option<mpsc::Sender<Job>>,
+    jobs: Option<mpsc::Sender<WriteRequest>>,
     outage: Arc<ArcSwapOption<Error>>,
-    link: Arc<ArcSwapOption<Link>>,
-    refreshes: Mutex<Refreshes>,
+    link: Arc<ArcSwapOption<RedisConnection>>,
+    refreshes: Mutex<RefreshState>,
 }
 
-struct Refreshes {
+struct RefreshState {
     last_began: Instant,
     /// When those so far would have been made at the steady rate.
     paid_until: Instant,
@@ -64,42 +64,42 @@ struct Refreshes {
 impl Store {
     /// Fills the table. A Redis that cannot be reached yet is no reason to serve nothing.
     pub async fn open(
-        settings: &Settings,
+        settings: &StoreSettings,
         proxy: Arc<Proxy>,
         metrics: &Metrics,
     ) -> Result<Self, Error> {
         let refreshes =
-            Mutex::new(Refreshes { last_began: Instant::now(), paid_until: Instant::now() });
+            Mutex::new(RefreshState { last_began: Instant::now(), paid_until: Instant::now() });
         let mut store =
             Self { proxy, jobs: None, outage: Arc::default(), link: Arc::default(), refreshes };
         let pushed = Arc::new(Notify::new());
         let backend = match settings {
-            Settings::Memory => {
+            StoreSettings::Memory => {
                 metrics.store_up.set(1);
                 return Ok(store);
             }
-            Settings::Embedded(folder) => Backend::Embedded(Embedded::create(folder)?),
-            Settings::Shared(shared) => Backend::Replicated(Box::new(Replicated::new(
+            StoreSettings::Embedded(folder) => Backend::Embedded(EmbeddedStore::create(folder)?),
+            StoreSettings::Shared(shared) => Backend::Replicated(Box::new(ReplicatedStore::new(
                 shared,
                 store.link.clone(),
                 pushed.clone(),
                 metrics,
             )?)),
         };
-        let mut keeper = Keeper {
+        let mut writer = StoreWriter {
             proxy: store.proxy.clone(),
             backend,
             outage: store.outage.clone(),
             up: metrics.store_up.clone(),
             errors: metrics.store_errors.clone(),
         };
-        match keeper.catch_up().await {
+        match writer.catch_up().await {
             Err(error) if error.lasting => return Err(error),
-            result => keeper.report(result.err()),
+            result => writer.report(result.err()),
         }
         let (jobs, queue) = mpsc::channel(QUEUE);
         store.jobs = Some(jobs);
-        tokio::spawn(keeper.run(queue, pushed));
+        tokio::spawn(writer.run(queue, pushed));
         Ok(store)
     }
 
@@ -112,7 +112,7 @@ impl Store {
     }
 
     /// Makes `change`, and returns once it would survive a crash. GSS contexts never do.
-    pub async fn commit(&self, change: Change) -> Committed {
+    pub async fn commit(&self, change: TableChange) -> CommitResult {
         match self.jobs.as_ref().filter(|_| !change.entry().is_context()) {
             Some(jobs) => self.submit(jobs, Some(change)).await,
             None => Ok(edit(&self.proxy, |editor| editor.make(&change))),
@@ -144,16 +144,20 @@ impl Store {
     }
 
     /// The replay guard that replicas share, while it can be reached.
-    pub fn claims(&self) -> Option<Arc<Link>> {
+    pub fn shared_replay_cache(&self) -> Option<Arc<RedisConnection>> {
         self.link.load_full()
     }
 
-    async fn submit(&self, jobs: &mpsc::Sender<Job>, change: Option<Change>) -> Committed {
+    async fn submit(
+        &self,
+        jobs: &mpsc::Sender<WriteRequest>,
+        change: Option<TableChange>,
+    ) -> CommitResult {
         if let Some(error) = self.outage() {
             return Err(error);
         }
         let (done, result) = oneshot::channel();
-        let _ = jobs.send(Job { change, done }).await;
+        let _ = jobs.send(WriteRequest { change, done }).await;
         result.await.unwrap_or_else(|_| Err(Error::lasting("the store has stopped")))
     }
 }
@@ -174,21 +178,21 @@ impl Error {
 
 /// What a store has that the table may lack.
 #[derive(Default)]
-struct News {
-    entries: Vec<Arc<Entry>>,
-    removed: Vec<(Name, Removal)>,
+struct StoreChanges {
+    entries: Vec<Arc<KeyEntry>>,
+    removed: Vec<(Name, RemovalReason)>,
     /// `entries` is all that it has.
     complete: bool,
     /// It has lost everything since we last read it.
     wiped: bool,
 }
 
-enum Write {
-    Put(Arc<Entry>),
-    Delete(Name, Removal),
+enum StoreWrite {
+    Put(Arc<KeyEntry>),
+    Delete(Name, RemovalReason),
 }
 
-impl Write {
+impl StoreWrite {
     fn name(&self) -> &Name {
         match self {
             Self::Put(entry) => &entry.key.name,

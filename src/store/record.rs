@@ -9,16 +9,16 @@ use data_encoding::BASE64;
 use serde::{Deserialize, Serialize};
 use zeroize::Zeroizing;
 
-use crate::key::{Holder, Identity, Key, Material, Root, RootKind, Secret};
+use crate::key::{Identity, Key, KeyMaterial, KeyOwner, RootCredential, RootKind, Secret};
 use crate::policy::GrantSpec;
-use crate::table::{Agreement, Entry, Origin, Retiring, Version};
+use crate::table::{Agreement, KeyEntry, KeyOrigin, KeyVersion, OldSecret};
 use crate::time::Timestamp;
 use crate::wire::{Mode, Name};
 
 pub(super) const FORMAT: u64 = 1;
 
 #[derive(Serialize, Deserialize)]
-struct Record {
+struct StoredKey {
     id: u64,
     rotations: u32,
     algorithm: String,
@@ -47,37 +47,37 @@ enum StoredOrigin {
     },
     Api {
         grants: Vec<GrantSpec>,
-        old_secrets: Vec<OldSecret>,
+        old_secrets: Vec<StoredOldSecret>,
     },
 }
 
 #[derive(Serialize, Deserialize)]
-struct OldSecret {
+struct StoredOldSecret {
     secret: Zeroizing<String>,
     root: String,
     until: u64,
 }
 
-pub(super) fn encode(entry: &Entry) -> Zeroizing<Vec<u8>> {
-    let Key { material, holder, .. } = &*entry.key;
-    let old_secret = |old: &Retiring| OldSecret {
+pub(super) fn encode(entry: &KeyEntry) -> Zeroizing<Vec<u8>> {
+    let Key { material, owner, .. } = &*entry.key;
+    let old_secret = |old: &OldSecret| StoredOldSecret {
         secret: old.key.material.to_base64(),
-        root: BASE64.encode(&old.key.holder.root.fingerprint),
+        root: BASE64.encode(&old.key.owner.root.fingerprint),
         until: old.until.0,
     };
-    let record = Record {
+    let record = StoredKey {
         id: entry.version.id,
         rotations: entry.version.rotations,
         algorithm: material.to_string(),
         secret: material.to_base64(),
-        identity: holder.identity.to_string(),
-        root_kind: holder.root.kind,
-        root: BASE64.encode(&holder.root.fingerprint),
-        line_ends: (holder.until != Timestamp::NEVER).then_some(holder.until.0),
+        identity: owner.identity.to_string(),
+        root_kind: owner.root.kind,
+        root: BASE64.encode(&owner.root.fingerprint),
+        line_ends: (owner.until != Timestamp::NEVER).then_some(owner.until.0),
         inception: entry.inception.0,
         expiration: (entry.expiration != Timestamp::NEVER).then_some(entry.expiration.0),
         origin: match &entry.origin {
-            Origin::Negotiated(agreement) => StoredOrigin::Tkey {
+            KeyOrigin::Negotiated(agreement) => StoredOrigin::Tkey {
                 mode: agreement.mode.0,
                 remote: agreement.remote,
                 gateway: agreement.gateway.as_ref().map(ToString::to_string),
@@ -85,33 +85,33 @@ pub(super) fn encode(entry: &Entry) -> Zeroizing<Vec<u8>> {
                 data: BASE64.encode(&agreement.data),
                 server_key: BASE64.encode(&agreement.server_key),
             },
-            Origin::Issued { grants, retiring } => StoredOrigin::Api {
+            KeyOrigin::Issued { grants, old_secrets } => StoredOrigin::Api {
                 grants: grants.iter().map(GrantSpec::from).collect(),
-                old_secrets: retiring.iter().map(old_secret).collect(),
+                old_secrets: old_secrets.iter().map(old_secret).collect(),
             },
         },
     };
     Zeroizing::new(serde_json::to_vec(&record).expect("strings and numbers serialize"))
 }
 
-pub(super) fn decode(name: &Name, bytes: &[u8]) -> Option<Arc<Entry>> {
-    let record: Record = serde_json::from_slice(bytes).ok()?;
-    let heir = matches!(record.origin, StoredOrigin::Tkey { .. });
+pub(super) fn decode(name: &Name, bytes: &[u8]) -> Option<Arc<KeyEntry>> {
+    let record: StoredKey = serde_json::from_slice(bytes).ok()?;
+    let is_derived = matches!(record.origin, StoredOrigin::Tkey { .. });
     let (algorithm, identity) =
         (record.algorithm.parse().ok()?, Identity::restore(&record.identity));
     let key = |secret: &str, root: &str| {
-        let root = Root { kind: record.root_kind, fingerprint: octets(root)? };
+        let root = RootCredential { kind: record.root_kind, fingerprint: octets(root)? };
         let until = record.line_ends.map_or(Timestamp::NEVER, Timestamp);
-        let holder = Holder { identity: identity.clone(), root, heir, until };
-        Some(Key::held_by(
-            holder,
+        let owner = KeyOwner { identity: identity.clone(), root, is_derived, until };
+        Some(Key::with_owner(
+            owner,
             name,
-            Material::hmac(algorithm, Secret::from_base64(secret).ok()?),
+            KeyMaterial::hmac(algorithm, Secret::from_base64(secret).ok()?),
         ))
     };
     let origin = match &record.origin {
         StoredOrigin::Tkey { mode, remote, request, data, server_key, gateway } => {
-            Origin::Negotiated(Agreement {
+            KeyOrigin::Negotiated(Agreement {
                 mode: Mode(*mode),
                 remote: *remote,
                 gateway: gateway.as_deref().map(Identity::restore),
@@ -121,19 +121,19 @@ pub(super) fn decode(name: &Name, bytes: &[u8]) -> Option<Arc<Entry>> {
             })
         }
         StoredOrigin::Api { grants, old_secrets } => {
-            let old = |old: &OldSecret| {
-                Some(Retiring::new(Arc::new(key(&old.secret, &old.root)?), Timestamp(old.until)))
+            let old = |old: &StoredOldSecret| {
+                Some(OldSecret::new(Arc::new(key(&old.secret, &old.root)?), Timestamp(old.until)))
             };
-            Origin::Issued {
+            KeyOrigin::Issued {
                 grants: grants.iter().map(|grant| grant.parse().ok()).collect::<Option<_>>()?,
-                retiring: old_secrets.iter().map(old).collect::<Option<_>>()?,
+                old_secrets: old_secrets.iter().map(old).collect::<Option<_>>()?,
             }
         }
     };
     let times =
         [Timestamp(record.inception), record.expiration.map_or(Timestamp::NEVER, Timestamp)];
-    let version = Version { id: record.id, rotations: record.rotations };
-    Some(Entry::restore(key(&record.secret, &record.root)?, times, origin, version))
+    let version = KeyVersion { id: record.id, rotations: record.rotations };
+    Some(KeyEntry::restore(key(&record.secret, &record.root)?, times, origin, version))
 }
 
 fn octets<T: TryFrom<Vec<u8>>>(text: &str) -> Option<T> {

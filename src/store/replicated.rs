@@ -16,9 +16,9 @@ use tokio::sync::Notify;
 
 use super::record::{self, FORMAT};
 use super::seal::Sealer;
-use super::{Error, News, Shared, Write};
-use crate::key::Removal;
-use crate::metrics::{Metrics, Throttle};
+use super::{Error, RedisSettings, StoreChanges, StoreWrite};
+use crate::key::RemovalReason;
+use crate::metrics::{LogLimiter, Metrics};
 use crate::random;
 use crate::wire::Name;
 
@@ -62,37 +62,37 @@ static WRITE: LazyLock<Script> = LazyLock::new(|| {
     )
 });
 
-pub(super) struct Replicated {
-    settings: Shared,
+pub(super) struct ReplicatedStore {
+    settings: RedisSettings,
     sealer: Arc<Sealer>,
     /// Absent while we are not connected.
-    link: Arc<ArcSwapOption<Link>>,
+    link: Arc<ArcSwapOption<RedisConnection>>,
     pushed: Arc<Notify>,
     epoch: Option<Vec<u8>>,
     /// The last log entry that our table reflects.
     cursor: Option<String>,
     rejected: IntCounter,
     errors: IntCounter,
-    throttle: Throttle,
+    throttle: LogLimiter,
 }
 
 /// A connection to a store that has our format and our encryption key.
-pub struct Link {
+pub struct RedisConnection {
     pub(super) connection: MultiplexedConnection,
     pub(super) sealer: Arc<Sealer>,
     pub(super) errors: IntCounter,
     prefix: String,
 }
 
-impl Replicated {
+impl ReplicatedStore {
     pub(super) fn new(
-        settings: &Shared,
-        link: Arc<ArcSwapOption<Link>>,
+        settings: &RedisSettings,
+        link: Arc<ArcSwapOption<RedisConnection>>,
         pushed: Arc<Notify>,
         metrics: &Metrics,
     ) -> Result<Self, Error> {
         let (sealer, throttle) =
-            (Arc::new(Sealer::new(&settings.encryption_key)?), Throttle::default());
+            (Arc::new(Sealer::new(&settings.encryption_key)?), LogLimiter::default());
         Ok(Self {
             settings: settings.clone(),
             sealer,
@@ -110,21 +110,21 @@ impl Replicated {
         self.link.store(None);
     }
 
-    pub(super) async fn pull(&mut self) -> Result<News, Error> {
+    pub(super) async fn pull(&mut self) -> Result<StoreChanges, Error> {
         let link = match self.link.load_full() {
             Some(link) => link,
             None => self.connect().await?,
         };
-        let news = match self.follow(&link).await? {
-            Some(news) => news,
+        let changes = match self.follow(&link).await? {
+            Some(changes) => changes,
             None => self.read_all(&link).await?,
         };
         self.link.store(Some(link));
-        Ok(news)
+        Ok(changes)
     }
 
     /// Returns false, having written nothing, if there is news to pull first.
-    pub(super) async fn push(&mut self, writes: Vec<Write>) -> Result<bool, Error> {
+    pub(super) async fn push(&mut self, writes: Vec<StoreWrite>) -> Result<bool, Error> {
         let (Some(link), Some(cursor)) = (self.link.load_full(), &self.cursor) else {
             return Ok(false);
         };
@@ -133,11 +133,13 @@ impl Replicated {
         for write in &writes {
             let name = write.name().to_string();
             match write {
-                Write::Put(entry) => script
+                StoreWrite::Put(entry) => script
                     .arg(&name)
                     .arg(self.sealer.seal(("key", &name), &record::encode(entry)))
                     .arg(""),
-                Write::Delete(_, removal) => script.arg(&name).arg("").arg(<&str>::from(removal)),
+                StoreWrite::Delete(_, removal) => {
+                    script.arg(&name).arg("").arg(<&str>::from(removal))
+                }
             };
         }
         let Some(id) = script.invoke_async(&mut link.connection.clone()).await? else {
@@ -147,9 +149,9 @@ impl Replicated {
         Ok(true)
     }
 
-    async fn connect(&self) -> Result<Arc<Link>, Error> {
+    async fn connect(&self) -> Result<Arc<RedisConnection>, Error> {
         let connection = self.settings.connect(self.pushed.clone()).await?;
-        let mut link = Link {
+        let mut link = RedisConnection {
             connection,
             sealer: self.sealer.clone(),
             prefix: self.settings.prefix.clone(),
@@ -161,9 +163,9 @@ impl Replicated {
     }
 
     /// What has changed since our cursor, unless the log no longer holds that.
-    async fn follow(&mut self, link: &Link) -> Result<Option<News>, Error> {
+    async fn follow(&mut self, link: &RedisConnection) -> Result<Option<StoreChanges>, Error> {
         let Some(mut cursor) = self.cursor.clone() else { return Ok(None) };
-        let (mut connection, mut news) = (link.connection.clone(), News::default());
+        let (mut connection, mut changes) = (link.connection.clone(), StoreChanges::default());
         let mut changed = HashMap::new();
         loop {
             let mut range = cmd("XRANGE");
@@ -193,19 +195,19 @@ impl Replicated {
                 cmd("HMGET").arg(link.key("keys")).arg(names).query_async(&mut connection).await?;
             for ((name, removal), value) in chunk.iter().zip(values) {
                 match value {
-                    Some(sealed) => self.unseal(name, &sealed, &mut news),
-                    None => news.removed.extend(
-                        parse(name).map(|name| (name, removal.unwrap_or(Removal::Revoked))),
+                    Some(sealed) => self.unseal(name, &sealed, &mut changes),
+                    None => changes.removed.extend(
+                        parse(name).map(|name| (name, removal.unwrap_or(RemovalReason::Revoked))),
                     ),
                 }
             }
         }
         self.cursor = Some(cursor);
-        Ok(Some(news))
+        Ok(Some(changes))
     }
 
     /// What changes during the scan is in the log after the cursor, which is taken first.
-    async fn read_all(&mut self, link: &Link) -> Result<News, Error> {
+    async fn read_all(&mut self, link: &RedisConnection) -> Result<StoreChanges, Error> {
         let mut connection = link.connection.clone();
         let mut open = OPEN.key(link.key("meta"));
         open.key(link.key("log"))
@@ -223,7 +225,8 @@ impl Replicated {
             return Err(Error::lasting("Redis holds keys under another store.encryption_key_file"));
         }
         let wiped = self.epoch.as_ref().is_some_and(|known| *known != epoch);
-        let (mut news, mut position) = (News { complete: true, wiped, ..News::default() }, 0);
+        let (mut changes, mut position) =
+            (StoreChanges { complete: true, wiped, ..StoreChanges::default() }, 0);
         loop {
             let mut scan = cmd("HSCAN");
             scan.arg(link.key("keys")).arg(position).arg("COUNT").arg(512);
@@ -232,31 +235,31 @@ impl Replicated {
                 .as_chunks()
                 .0
                 .iter()
-                .for_each(|[name, sealed]| self.unseal(name, sealed, &mut news));
+                .for_each(|[name, sealed]| self.unseal(name, sealed, &mut changes));
             position = next;
             if position == 0 {
                 (self.epoch, self.cursor) = (Some(epoch), Some(cursor));
-                return Ok(news);
+                return Ok(changes);
             }
         }
     }
 
     /// A value that is not ours counts as absent.
-    fn unseal(&self, name: &[u8], sealed: &[u8], news: &mut News) {
+    fn unseal(&self, name: &[u8], sealed: &[u8], changes: &mut StoreChanges) {
         let Some(name) = parse::<Name>(name) else { return self.rejected.inc() };
         let plain = self.sealer.open(("key", &name.to_string()), sealed);
         if let Some(entry) = plain.and_then(|plain| record::decode(&name, &plain)) {
-            return news.entries.push(entry);
+            return changes.entries.push(entry);
         }
         self.rejected.inc();
         if let Some(suppressed) = self.throttle.admit(Instant::now()) {
             tracing::error!(key = %name, suppressed, "ignoring an entry in Redis that no replica wrote under this name");
         }
-        news.removed.push((name, Removal::Revoked));
+        changes.removed.push((name, RemovalReason::Revoked));
     }
 }
 
-impl Link {
+impl RedisConnection {
     pub(super) fn key(&self, name: &str) -> String {
         format!("{}{name}", self.prefix)
     }

@@ -13,7 +13,7 @@ const FORMAT: u8 = 1;
 pub(super) struct Sealer(LessSafeKey);
 
 /// What a value is and whose, so that it opens nowhere else.
-pub(super) type Place<'a> = (&'static str, &'a str);
+pub(super) type SealContext<'a> = (&'static str, &'a str);
 
 impl Sealer {
     pub(super) fn new(key: &Secret) -> Result<Self, Error> {
@@ -23,7 +23,7 @@ impl Sealer {
         )))
     }
 
-    pub(super) fn seal(&self, place: Place<'_>, plain: &[u8]) -> Vec<u8> {
+    pub(super) fn seal(&self, place: SealContext<'_>, plain: &[u8]) -> Vec<u8> {
         let (nonce, mut data) = (random::bytes(), plain.to_vec());
         let tag = self.0.seal_in_place_separate_tag(
             Nonce::assume_unique_for_key(nonce),
@@ -33,7 +33,7 @@ impl Sealer {
         [&[FORMAT][..], &nonce, &data, tag.expect("GCM takes up to 64 GiB").as_ref()].concat()
     }
 
-    pub(super) fn open(&self, place: Place<'_>, sealed: &[u8]) -> Option<Zeroizing<Vec<u8>>> {
+    pub(super) fn open(&self, place: SealContext<'_>, sealed: &[u8]) -> Option<Zeroizing<Vec<u8>>> {
         let (nonce, data) = sealed.strip_prefix(&[FORMAT])?.split_first_chunk::<NONCE_LEN>()?;
         let mut data = Zeroizing::new(data.to_vec());
         let len = self
@@ -46,6 +46,6 @@ impl Sealer {
     }
 }
 
-fn aad((kind, name): Place<'_>) -> Aad<String> {
+fn aad((kind, name): SealContext<'_>) -> Aad<String> {
     Aad::from(format!("tsig-proxy {kind} {name}"))
 }

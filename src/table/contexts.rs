@@ -5,34 +5,34 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
-use super::Entry;
+use super::KeyEntry;
 
 #[derive(Default)]
-pub(super) struct Contexts {
+pub(super) struct ContextLru {
     /// By the rank that each had when it was put here, and its ID.
-    queue: BTreeMap<(u64, u64), Arc<Entry>>,
+    queue: BTreeMap<(u64, u64), Arc<KeyEntry>>,
     ranks: foldhash::HashMap<u64, u64>,
 }
 
-impl Contexts {
+impl ContextLru {
     pub(super) fn len(&self) -> usize {
         self.queue.len()
     }
 
-    pub(super) fn add(&mut self, entry: Arc<Entry>) {
+    pub(super) fn add(&mut self, entry: Arc<KeyEntry>) {
         let (rank, id) = (entry.rank.load(Ordering::Relaxed), entry.version.id);
         self.ranks.insert(id, rank);
         self.queue.insert((rank, id), entry);
     }
 
-    pub(super) fn remove(&mut self, Entry { version, .. }: &Entry) {
+    pub(super) fn remove(&mut self, KeyEntry { version, .. }: &KeyEntry) {
         if let Some(rank) = self.ranks.remove(&version.id) {
             self.queue.remove(&(rank, version.id));
         }
     }
 
     /// Using a context takes no lock, so it is here that those used since move back.
-    pub(super) fn least_used(&mut self) -> Option<Arc<Entry>> {
+    pub(super) fn least_used(&mut self) -> Option<Arc<KeyEntry>> {
         for _ in 0..self.len() {
             let first = self.queue.first_entry()?;
             if first.key().0 == first.get().rank.load(Ordering::Relaxed) {

@@ -5,51 +5,51 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::time::Duration;
 
-use super::Retiring;
-use crate::key::{Holder, Identity, Key, Material, Root};
+use super::OldSecret;
+use crate::key::{Identity, Key, KeyMaterial, KeyOwner, RootCredential};
 use crate::policy::Grant;
 use crate::random;
 use crate::time::Timestamp;
 use crate::wire::Mode;
 
-pub struct Entry {
+pub struct KeyEntry {
     /// Its name, algorithm, secret, holder and last use.
     pub key: Arc<Key>,
     pub inception: Timestamp,
     pub expiration: Timestamp,
-    pub origin: Origin,
-    pub version: Version,
+    pub origin: KeyOrigin,
+    pub version: KeyVersion,
     /// Its place in the order of use. Seconds are too coarse for that.
     pub(super) rank: AtomicU64,
 }
 
-pub enum Origin {
+pub enum KeyOrigin {
     Negotiated(Agreement),
     /// Made through the admin API.
     Issued {
         grants: Arc<[Grant]>,
-        retiring: Vec<Retiring>,
+        old_secrets: Vec<OldSecret>,
     },
 }
 
 /// Tells an entry from others of its name, in every process.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub struct Version {
+pub struct KeyVersion {
     pub id: u64,
     pub rotations: u32,
 }
 
-impl Entry {
-    pub fn new(key: Key, [inception, expiration]: [Timestamp; 2], origin: Origin) -> Arc<Self> {
-        let version = Version { id: u64::from_ne_bytes(random::bytes()), rotations: 0 };
+impl KeyEntry {
+    pub fn new(key: Key, [inception, expiration]: [Timestamp; 2], origin: KeyOrigin) -> Arc<Self> {
+        let version = KeyVersion { id: u64::from_ne_bytes(random::bytes()), rotations: 0 };
         Self::restore(key, [inception, expiration], origin, version)
     }
 
     pub fn restore(
         key: Key,
         [inception, expiration]: [Timestamp; 2],
-        origin: Origin,
-        version: Version,
+        origin: KeyOrigin,
+        version: KeyVersion,
     ) -> Arc<Self> {
         Arc::new(Self {
             key: Arc::new(key),
@@ -63,48 +63,50 @@ impl Entry {
 
     /// The same key with a new secret. Only an issued key has one to rotate.
     pub fn rotate(&self, overlap: Duration, now: Timestamp) -> Option<Arc<Self>> {
-        let Origin::Issued { grants, retiring } = &self.origin else { return None };
+        let KeyOrigin::Issued { grants, old_secrets } = &self.origin else { return None };
         let Key { name, material, .. } = &*self.key;
-        let retiring = Retiring::after_rotation(&self.key, retiring, overlap, now);
+        let old_secrets = OldSecret::after_rotation(&self.key, old_secrets, overlap, now);
         Some(Self::restore(
-            Key::held_by(Holder::issued(name), name, material.renewed()?),
+            Key::with_owner(KeyOwner::issued(name), name, material.renewed()?),
             [self.inception, self.expiration],
-            Origin::Issued { grants: grants.clone(), retiring },
-            Version { rotations: self.version.rotations.saturating_add(1), ..self.version },
+            KeyOrigin::Issued { grants: grants.clone(), old_secrets },
+            KeyVersion { rotations: self.version.rotations.saturating_add(1), ..self.version },
         ))
     }
 
     /// A GSS context, which cannot leave this process and so is never stored.
     pub fn is_context(&self) -> bool {
-        matches!(self.key.material, Material::Gss(_))
+        matches!(self.key.material, KeyMaterial::Gss(_))
     }
 
     pub fn agreement(&self) -> Option<&Agreement> {
         match &self.origin {
-            Origin::Negotiated(agreement) => Some(agreement),
-            Origin::Issued { .. } => None,
+            KeyOrigin::Negotiated(agreement) => Some(agreement),
+            KeyOrigin::Issued { .. } => None,
         }
     }
 
     pub fn grants(&self) -> &[Grant] {
         match &self.origin {
-            Origin::Issued { grants, .. } => grants,
-            Origin::Negotiated(_) => &[],
+            KeyOrigin::Issued { grants, .. } => grants,
+            KeyOrigin::Negotiated(_) => &[],
         }
     }
 
-    pub fn retiring(&self) -> &[Retiring] {
+    pub fn old_secrets(&self) -> &[OldSecret] {
         match &self.origin {
-            Origin::Issued { retiring, .. } => retiring,
-            Origin::Negotiated(_) => &[],
+            KeyOrigin::Issued { old_secrets, .. } => old_secrets,
+            KeyOrigin::Negotiated(_) => &[],
         }
     }
 
     /// The roots that other keys can descend from, each with its end.
-    pub(super) fn roots(&self) -> impl Iterator<Item = (Root, Timestamp)> {
-        let own = self.agreement().is_none().then_some((self.key.holder.root, self.expiration));
-        let old =
-            self.retiring().iter().map(|old| (old.key.holder.root, old.until.min(self.expiration)));
+    pub(super) fn roots(&self) -> impl Iterator<Item = (RootCredential, Timestamp)> {
+        let own = self.agreement().is_none().then_some((self.key.owner.root, self.expiration));
+        let old = self
+            .old_secrets()
+            .iter()
+            .map(|old| (old.key.owner.root, old.until.min(self.expiration)));
         own.into_iter().chain(old)
     }
 }

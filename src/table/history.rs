@@ -6,8 +6,8 @@ use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::Entry;
-use crate::key::{Identity, Removal};
+use super::KeyEntry;
+use crate::key::{Identity, RemovalReason};
 use crate::time::Timestamp;
 use crate::wire::{Mode, Name};
 
@@ -16,42 +16,43 @@ const CAPACITY: usize = 10_000;
 const MEMORY: Duration = Duration::from_secs(24 * 3600);
 
 /// What is left of a key: all but its secret.
-pub struct Gone {
+pub struct RemovedKey {
     pub name: Name,
     pub algorithm: Name,
     pub inception: Timestamp,
     pub expiration: Timestamp,
     /// The digest of the query, if that held the secret: its replay would bring the key back.
     spent: Option<[u8; 20]>,
-    pub removal: Removal,
+    pub removal: RemovalReason,
     pub(super) id: u64,
-    unaware: Option<Client>,
+    unaware: Option<KeyClient>,
     removed: Timestamp,
 }
 
 /// Hosts may share an identity, and only the one that made a key should hear of its end.
-pub(super) type Client = (Identity, IpAddr);
+pub(super) type KeyClient = (Identity, IpAddr);
 
 #[derive(Default)]
-pub(super) struct History {
-    order: VecDeque<Arc<Gone>>,
-    by_name: foldhash::HashMap<Name, Arc<Gone>>,
+pub(super) struct RemovalHistory {
+    order: VecDeque<Arc<RemovedKey>>,
+    by_name: foldhash::HashMap<Name, Arc<RemovedKey>>,
     spent: foldhash::HashSet<[u8; 20]>,
     /// The part of `order` that each client has yet to hear of.
-    untold: foldhash::HashMap<Client, VecDeque<Arc<Gone>>>,
+    unannounced: foldhash::HashMap<KeyClient, VecDeque<Arc<RemovedKey>>>,
 }
 
-impl History {
-    pub(super) fn add(&mut self, entry: &Entry, removal: Removal, now: Timestamp) {
+impl RemovalHistory {
+    pub(super) fn add(&mut self, entry: &KeyEntry, removal: RemovalReason, now: Timestamp) {
         if self.order.len() == CAPACITY {
             self.forget_oldest();
         }
         let agreement = entry.agreement();
         // A client knows what it deleted, and when its keys expire.
         let unaware = agreement.filter(|_| {
-            !entry.is_context() && matches!(removal, Removal::Evicted | Removal::Revoked)
+            !entry.is_context()
+                && matches!(removal, RemovalReason::Evicted | RemovalReason::Revoked)
         });
-        let gone = Arc::new(Gone {
+        let gone = Arc::new(RemovedKey {
             name: entry.key.name.clone(),
             algorithm: entry.key.material.wire_name(),
             inception: entry.inception,
@@ -61,18 +62,18 @@ impl History {
                 .filter(|agreed| agreed.mode == Mode::RESOLVER_ASSIGNED)
                 .map(|agreed| agreed.request),
             removal,
-            unaware: unaware.map(|agreed| (entry.key.holder.identity.clone(), agreed.remote)),
+            unaware: unaware.map(|agreed| (entry.key.owner.identity.clone(), agreed.remote)),
             removed: now,
         });
         if let Some(client) = &gone.unaware {
-            self.untold.entry(client.clone()).or_default().push_back(gone.clone());
+            self.unannounced.entry(client.clone()).or_default().push_back(gone.clone());
         }
         self.spent.extend(gone.spent);
         self.by_name.insert(gone.name.clone(), gone.clone());
         self.order.push_back(gone);
     }
 
-    pub(super) fn get(&self, name: &Name) -> Option<Arc<Gone>> {
+    pub(super) fn get(&self, name: &Name) -> Option<Arc<RemovedKey>> {
         self.by_name.get(name).cloned()
     }
 
@@ -91,11 +92,11 @@ impl History {
         self.by_name.remove(name);
     }
 
-    pub(super) fn has_untold(&self) -> bool {
-        !self.untold.is_empty()
+    pub(super) fn has_unannounced(&self) -> bool {
+        !self.unannounced.is_empty()
     }
 
-    pub(super) fn tell(&mut self, client: &Client, now: Timestamp) -> Option<Arc<Gone>> {
+    pub(super) fn tell(&mut self, client: &KeyClient, now: Timestamp) -> Option<Arc<RemovedKey>> {
         loop {
             let gone = self.pop_untold(client, |_| true)?;
             if now <= gone.expiration && self.is_current(&gone) {
@@ -119,10 +120,10 @@ impl History {
 
     fn pop_untold(
         &mut self,
-        client: &Client,
-        wanted: impl FnOnce(&mut Arc<Gone>) -> bool,
-    ) -> Option<Arc<Gone>> {
-        let Slot::Occupied(mut queue) = self.untold.entry(client.clone()) else { return None };
+        client: &KeyClient,
+        wanted: impl FnOnce(&mut Arc<RemovedKey>) -> bool,
+    ) -> Option<Arc<RemovedKey>> {
+        let Slot::Occupied(mut queue) = self.unannounced.entry(client.clone()) else { return None };
         let gone = queue.get_mut().pop_front_if(wanted);
         if queue.get().is_empty() {
             queue.remove();
@@ -130,7 +131,7 @@ impl History {
         gone
     }
 
-    fn is_current(&self, gone: &Arc<Gone>) -> bool {
+    fn is_current(&self, gone: &Arc<RemovedKey>) -> bool {
         self.by_name.get(&gone.name).is_some_and(|current| Arc::ptr_eq(current, gone))
     }
 }

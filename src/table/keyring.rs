@@ -3,26 +3,26 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::Retiring;
-use crate::key::{Key, Keys, Root, Signer};
-use crate::sig0::Sig;
+use super::OldSecret;
+use crate::key::{Key, Keys, RootCredential, Sig0Signer};
+use crate::sig0::Sig0;
 use crate::time::Timestamp;
 use crate::wire::Name;
 
 #[derive(Default)]
 pub struct Keyring {
     keys: Keys,
-    signers: foldhash::HashMap<Name, Vec<Arc<Signer>>>,
-    retiring: foldhash::HashMap<Name, Vec<Retiring>>,
+    signers: foldhash::HashMap<Name, Vec<Arc<Sig0Signer>>>,
+    old_secrets: foldhash::HashMap<Name, Vec<OldSecret>>,
     /// When each stops being valid.
-    roots: foldhash::HashMap<Root, Timestamp>,
+    roots: foldhash::HashMap<RootCredential, Timestamp>,
 }
 
 impl Keyring {
-    pub fn new(keys: Keys, signers: Vec<Arc<Signer>>) -> Self {
-        let holders =
-            keys.values().map(|key| &key.holder).chain(signers.iter().map(|signer| &signer.holder));
-        let roots = holders.map(|holder| (holder.root, Timestamp::NEVER)).collect();
+    pub fn new(keys: Keys, signers: Vec<Arc<Sig0Signer>>) -> Self {
+        let owners =
+            keys.values().map(|key| &key.owner).chain(signers.iter().map(|signer| &signer.owner));
+        let roots = owners.map(|owner| (owner.root, Timestamp::NEVER)).collect();
         let mut keyring = Self { keys, roots, ..Self::default() };
         for signer in signers {
             keyring.signers.entry(signer.name.clone()).or_default().push(signer);
@@ -32,37 +32,42 @@ impl Keyring {
 
     /// Upholds Kerberos principals too.
     pub fn add_keytab(&mut self) {
-        self.roots.insert(Root::KEYTAB, Timestamp::NEVER);
+        self.roots.insert(RootCredential::KEYTAB, Timestamp::NEVER);
     }
 
     /// Takes over from `old`, whose secrets overlap with those that replace them. Returns the
     /// roots that have ended.
-    pub fn succeed(&mut self, old: &Self, overlap: Duration, now: Timestamp) -> Vec<Root> {
+    pub fn take_over_from(
+        &mut self,
+        old: &Self,
+        overlap: Duration,
+        now: Timestamp,
+    ) -> Vec<RootCredential> {
         for (name, key) in &mut self.keys {
             let Some(before) = old.key(name) else { continue };
-            let same = before.holder == key.holder && before.material == key.material;
-            let retiring: Vec<_> = match same {
+            let same = before.owner == key.owner && before.material == key.material;
+            let old_secrets: Vec<_> = match same {
                 true => {
-                    old.retiring(name).iter().filter(|old| old.is_valid(now)).cloned().collect()
+                    old.old_secrets(name).iter().filter(|old| old.is_valid(now)).cloned().collect()
                 }
-                false => Retiring::after_rotation(before, old.retiring(name), overlap, now),
+                false => OldSecret::after_rotation(before, old.old_secrets(name), overlap, now),
             };
             if same && before.file == key.file {
                 // It knows when it was last used.
                 *key = before.clone();
             }
-            for old in &retiring {
-                self.roots.entry(old.key.holder.root).or_insert(old.until);
+            for old in &old_secrets {
+                self.roots.entry(old.key.owner.root).or_insert(old.until);
             }
-            if !retiring.is_empty() {
-                self.retiring.insert(name.clone(), retiring);
+            if !old_secrets.is_empty() {
+                self.old_secrets.insert(name.clone(), old_secrets);
             }
         }
         old.roots.keys().filter(|root| !self.roots.contains_key(root)).copied().collect()
     }
 
-    pub fn retiring(&self, name: &Name) -> &[Retiring] {
-        self.retiring.get(name).map_or(&[], Vec::as_slice)
+    pub fn old_secrets(&self, name: &Name) -> &[OldSecret] {
+        self.old_secrets.get(name).map_or(&[], Vec::as_slice)
     }
 
     pub fn key(&self, name: &Name) -> Option<&Arc<Key>> {
@@ -73,15 +78,15 @@ impl Keyring {
         self.keys.values()
     }
 
-    pub fn signer(&self, sig: &Sig<'_>) -> Option<&Arc<Signer>> {
+    pub fn signer(&self, sig: &Sig0<'_>) -> Option<&Arc<Sig0Signer>> {
         self.signers.get(&sig.signer)?.iter().find(|signer| sig.is_by(signer))
     }
 
-    pub fn signers(&self) -> impl Iterator<Item = &Arc<Signer>> {
+    pub fn signers(&self) -> impl Iterator<Item = &Arc<Sig0Signer>> {
         self.signers.values().flatten()
     }
 
-    pub(super) fn end_of(&self, root: Root) -> Option<Timestamp> {
+    pub(super) fn end_of(&self, root: RootCredential) -> Option<Timestamp> {
         self.roots.get(&root).copied()
     }
 }

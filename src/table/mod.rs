@@ -1,14 +1,14 @@
 //! The key table: a [`Keyring`] from files, and the keys made while we run.
 //!
 //! Finding a valid key takes no lock. Validity is checked at each use, so nothing depends on
-//! when [`Table::sweep`] gets round to a key.
+//! when [`KeyTable::sweep`] gets round to a key.
 
 mod contexts;
 mod editor;
 mod entry;
 mod history;
 mod keyring;
-mod retiring;
+mod old_secrets;
 #[cfg(test)]
 mod tests;
 
@@ -18,35 +18,35 @@ use std::sync::{Arc, Mutex};
 
 use foldhash::fast::RandomState;
 
-use self::editor::Ledger;
-pub use self::editor::{Change, Conflict, Editor};
-pub use self::entry::{Agreement, Entry, Origin, Version};
-pub use self::history::Gone;
-use self::history::History;
+use self::editor::EditorState;
+pub use self::editor::{Conflict, TableChange, TableEditor};
+pub use self::entry::{Agreement, KeyEntry, KeyOrigin, KeyVersion};
+use self::history::RemovalHistory;
+pub use self::history::RemovedKey;
 pub use self::keyring::Keyring;
-pub use self::retiring::Retiring;
-use crate::key::{Holder, Identity, Removal, Root, RootKind};
+pub use self::old_secrets::OldSecret;
+use crate::key::{Identity, KeyOwner, RemovalReason, RootCredential, RootKind};
 use crate::sync::lock;
 use crate::time::Timestamp;
 use crate::wire::Name;
 
-pub struct Table {
-    entries: papaya::HashMap<Name, Arc<Entry>, RandomState>,
+pub struct KeyTable {
+    entries: papaya::HashMap<Name, Arc<KeyEntry>, RandomState>,
     /// The issued keys again, under each of their roots.
-    issued: papaya::HashMap<Root, Arc<Entry>, RandomState>,
+    issued: papaya::HashMap<RootCredential, Arc<KeyEntry>, RandomState>,
     /// Held for every change to the two maps.
-    ledger: Mutex<Ledger>,
-    history: Mutex<History>,
+    state: Mutex<EditorState>,
+    history: Mutex<RemovalHistory>,
     /// Apart, since they come and go fast enough to flush out all else.
-    context_history: Mutex<History>,
-    has_untold: AtomicBool,
+    context_history: Mutex<RemovalHistory>,
+    has_unannounced: AtomicBool,
     next_rank: AtomicU64,
-    bounds: Bounds,
-    backing: Backing,
+    limits: TableLimits,
+    store_kind: StoreKind,
 }
 
 #[derive(Clone, Copy, PartialEq)]
-pub enum Backing {
+pub enum StoreKind {
     None,
     Own,
     /// The table is one replica's copy of a store that several write to.
@@ -54,30 +54,30 @@ pub enum Backing {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Bounds {
+pub struct TableLimits {
     pub negotiated: usize,
     pub per_identity: usize,
     pub issued: usize,
     pub contexts: usize,
 }
 
-impl Table {
-    pub fn new(bounds: Bounds, backing: Backing) -> Self {
+impl KeyTable {
+    pub fn new(limits: TableLimits, store_kind: StoreKind) -> Self {
         Self {
             entries: papaya::HashMap::default(),
             issued: papaya::HashMap::default(),
-            ledger: Mutex::default(),
+            state: Mutex::default(),
             history: Mutex::default(),
             context_history: Mutex::default(),
-            has_untold: AtomicBool::new(false),
+            has_unannounced: AtomicBool::new(false),
             next_rank: AtomicU64::new(0),
-            bounds,
-            backing,
+            limits,
+            store_kind,
         }
     }
 
     pub fn is_shared(&self) -> bool {
-        self.backing == Backing::Shared
+        self.store_kind == StoreKind::Shared
     }
 
     /// The valid entry of this name, or why there no longer is one, if we know.
@@ -86,11 +86,11 @@ impl Table {
         name: &Name,
         keyring: &Keyring,
         now: Timestamp,
-    ) -> Result<Arc<Entry>, Option<Removal>> {
+    ) -> Result<Arc<KeyEntry>, Option<RemovalReason>> {
         match self.get(name) {
-            Some(entry) => {
-                self.lapse(&entry, keyring, now).map_or(Ok(entry), |removal| Err(Some(removal)))
-            }
+            Some(entry) => self
+                .invalid_reason(&entry, keyring, now)
+                .map_or(Ok(entry), |removal| Err(Some(removal))),
             None => {
                 let gone = self.gone(name).or_else(|| lock(&self.context_history).get(name));
                 Err(gone.map(|gone| gone.removal))
@@ -99,20 +99,20 @@ impl Table {
     }
 
     /// The entry of this name, valid or not.
-    pub fn get(&self, name: &Name) -> Option<Arc<Entry>> {
+    pub fn get(&self, name: &Name) -> Option<Arc<KeyEntry>> {
         self.entries.pin().get(name).cloned()
     }
 
     /// Every entry, valid or not, in no order.
-    pub fn entries(&self) -> Vec<Arc<Entry>> {
+    pub fn entries(&self) -> Vec<Arc<KeyEntry>> {
         self.entries.pin().values().cloned().collect()
     }
 
     /// The issued keys that expire first.
-    pub fn expiring(&self, count: usize) -> Vec<Arc<Entry>> {
+    pub fn expiring(&self, count: usize) -> Vec<Arc<KeyEntry>> {
         let issued = self.issued.pin();
         let current = issued.iter().filter(|(root, entry)| {
-            **root == entry.key.holder.root && entry.expiration != Timestamp::NEVER
+            **root == entry.key.owner.root && entry.expiration != Timestamp::NEVER
         });
         let mut entries: Vec<_> = current.map(|(_, entry)| entry).collect();
         if entries.len() > count {
@@ -122,17 +122,17 @@ impl Table {
     }
 
     /// The issued key that `root` is, or was before a rotation.
-    fn issuer(&self, root: Root) -> Option<Arc<Entry>> {
+    fn issuer(&self, root: RootCredential) -> Option<Arc<KeyEntry>> {
         (root.kind == RootKind::Api).then(|| self.issued.pin().get(&root).cloned())?
     }
 
     /// The issued key whose grants `holder` has. A gateway's do not go with a host's identity.
-    pub fn issuer_of(&self, holder: &Holder) -> Option<Arc<Entry>> {
-        self.issuer(holder.root).filter(|issuer| issuer.key.holder.identity == holder.identity)
+    pub fn issuer_of(&self, owner: &KeyOwner) -> Option<Arc<KeyEntry>> {
+        self.issuer(owner.root).filter(|issuer| issuer.key.owner.identity == owner.identity)
     }
 
     /// When `root` and all that descends from it stop being valid, if we know it at all.
-    pub fn end_of(&self, root: Root, keyring: &Keyring) -> Option<Timestamp> {
+    pub fn end_of(&self, root: RootCredential, keyring: &Keyring) -> Option<Timestamp> {
         match root.kind {
             RootKind::File | RootKind::Signer | RootKind::Keytab => keyring.end_of(root),
             RootKind::Api => {
@@ -142,12 +142,17 @@ impl Table {
     }
 
     /// Why `entry` is no longer valid.
-    pub fn lapse(&self, entry: &Entry, keyring: &Keyring, now: Timestamp) -> Option<Removal> {
-        let holder = &entry.key.holder;
-        let orphaned = || holder.heir && self.end_of(holder.root, keyring) < Some(now);
+    pub fn invalid_reason(
+        &self,
+        entry: &KeyEntry,
+        keyring: &Keyring,
+        now: Timestamp,
+    ) -> Option<RemovalReason> {
+        let owner = &entry.key.owner;
+        let orphaned = || owner.is_derived && self.end_of(owner.root, keyring) < Some(now);
         match now > entry.expiration {
-            true => Some(Removal::Expired),
-            false => orphaned().then_some(Removal::Revoked),
+            true => Some(RemovalReason::Expired),
+            false => orphaned().then_some(RemovalReason::Revoked),
         }
     }
 
@@ -157,26 +162,26 @@ impl Table {
     }
 
     /// Makes `entry` the most recently used.
-    pub fn touch(&self, entry: &Entry) {
+    pub fn touch(&self, entry: &KeyEntry) {
         entry.rank.store(self.next_rank.fetch_add(1, Ordering::Relaxed), Ordering::Relaxed);
     }
 
     /// A key that we took from this client, and have not told it of yet.
-    pub fn take_untold(
+    pub fn take_unannounced(
         &self,
         identity: &Identity,
         address: IpAddr,
         now: Timestamp,
-    ) -> Option<Arc<Gone>> {
-        if !self.has_untold.load(Ordering::Relaxed) {
+    ) -> Option<Arc<RemovedKey>> {
+        if !self.has_unannounced.load(Ordering::Relaxed) {
             return None;
         }
         self.edit_history(|history| history.tell(&(identity.clone(), address.to_canonical()), now))
     }
 
     /// Other editors wait until this one is dropped. Readers never do.
-    pub fn edit<'a>(&'a self, keyring: &'a Keyring, now: Timestamp) -> Editor<'a> {
-        Editor { table: self, ledger: lock(&self.ledger), keyring, now }
+    pub fn edit<'a>(&'a self, keyring: &'a Keyring, now: Timestamp) -> TableEditor<'a> {
+        TableEditor { table: self, state: lock(&self.state), keyring, now }
     }
 
     /// Removes the keys that have expired or lost their root, if any may have.
@@ -189,14 +194,14 @@ impl Table {
         }
     }
 
-    fn gone(&self, name: &Name) -> Option<Arc<Gone>> {
+    fn gone(&self, name: &Name) -> Option<Arc<RemovedKey>> {
         lock(&self.history).get(name)
     }
 
-    fn edit_history<T>(&self, edit: impl FnOnce(&mut History) -> T) -> T {
+    fn edit_history<T>(&self, edit: impl FnOnce(&mut RemovalHistory) -> T) -> T {
         let mut history = lock(&self.history);
         let result = edit(&mut history);
-        self.has_untold.store(history.has_untold(), Ordering::Relaxed);
+        self.has_unannounced.store(history.has_unannounced(), Ordering::Relaxed);
         result
     }
 }

@@ -1,7 +1,7 @@
 use std::net::Ipv4Addr;
 
 use super::*;
-use crate::key::{Algorithm, Key, Material, Secret};
+use crate::key::{Algorithm, Key, KeyMaterial, Secret};
 use crate::testing::name;
 use crate::wire::Mode;
 
@@ -16,15 +16,15 @@ fn keyring(roots: &[&Arc<Key>]) -> Keyring {
     Keyring::new(roots.iter().map(|&key| (key.name.clone(), key.clone())).collect(), Vec::new())
 }
 
-fn table(per_identity: usize, backing: Backing) -> Table {
-    Table::new(Bounds { contexts: 1, negotiated: 9, per_identity, issued: 9 }, backing)
+fn table(per_identity: usize, store_kind: StoreKind) -> KeyTable {
+    KeyTable::new(TableLimits { contexts: 1, negotiated: 9, per_identity, issued: 9 }, store_kind)
 }
 
-fn child(parent: &Key, label: &str) -> Change {
-    let key = Key::held_by(
-        parent.holder.bequeath(),
+fn child(parent: &Key, label: &str) -> TableChange {
+    let key = Key::with_owner(
+        parent.owner.derive_owner(),
         &name(label),
-        Material::hmac(Algorithm::DEFAULT, Secret::random(32)),
+        KeyMaterial::hmac(Algorithm::DEFAULT, Secret::random(32)),
     );
     let agreement = Agreement {
         gateway: None,
@@ -34,23 +34,27 @@ fn child(parent: &Key, label: &str) -> Change {
         data: [].into(),
         server_key: [].into(),
     };
-    Change::Insert(Entry::new(key, [NOW, Timestamp(2000)], Origin::Negotiated(agreement)))
+    TableChange::Insert(KeyEntry::new(
+        key,
+        [NOW, Timestamp(2000)],
+        KeyOrigin::Negotiated(agreement),
+    ))
 }
 
 #[test]
 fn a_key_lasts_until_it_expires_or_its_root_gets_another_secret() {
-    let (parent, table) = (root("a", 1), table(9, Backing::None));
+    let (parent, table) = (root("a", 1), table(9, StoreKind::None));
     let (before, after) = (keyring(&[&parent]), keyring(&[&root("a", 2)]));
     table.edit(&before, NOW).apply(&child(&parent, "k"));
     let lapse = |keyring, time| table.find(&name("K"), keyring, Timestamp(time)).err();
     assert_eq!(lapse(&before, 2000), None);
-    assert_eq!(lapse(&before, 2001), Some(Some(Removal::Expired)));
-    assert_eq!(lapse(&after, 1000), Some(Some(Removal::Revoked)));
+    assert_eq!(lapse(&before, 2001), Some(Some(RemovalReason::Expired)));
+    assert_eq!(lapse(&after, 1000), Some(Some(RemovalReason::Revoked)));
     table.edit(&after, NOW).end_roots([]);
     table.sweep(&after, NOW);
     assert_eq!(
         lapse(&before, 1000),
-        Some(Some(Removal::Revoked)),
+        Some(Some(RemovalReason::Revoked)),
         "the old secret's return revives nothing"
     );
     assert_eq!(table.entries().len(), 0);
@@ -58,34 +62,36 @@ fn a_key_lasts_until_it_expires_or_its_root_gets_another_secret() {
 
 #[test]
 fn endless_negotiation_leaves_the_table_and_its_history_bounded() {
-    let (parent, table) = (root("a", 1), table(2, Backing::None));
+    let (parent, table) = (root("a", 1), table(2, StoreKind::None));
     let keyring = keyring(&[&parent]);
     for index in 0..10_100 {
         table.edit(&keyring, NOW).apply(&child(&parent, &format!("k{index}")));
     }
     assert_eq!(table.entries().len(), 2);
     assert_eq!(table.find(&name("k97"), &keyring, NOW).err(), Some(None));
-    assert_eq!(table.find(&name("k98"), &keyring, NOW).err(), Some(Some(Removal::Evicted)));
-    let untold = std::iter::from_fn(|| table.take_untold(&parent.holder.identity, CLIENT, NOW));
-    assert_eq!(untold.count(), 10_000);
+    assert_eq!(table.find(&name("k98"), &keyring, NOW).err(), Some(Some(RemovalReason::Evicted)));
+    let unannounced =
+        std::iter::from_fn(|| table.take_unannounced(&parent.owner.identity, CLIENT, NOW));
+    assert_eq!(unannounced.count(), 10_000);
 }
 
 #[test]
 fn a_name_that_is_in_use_again_is_not_announced_as_deleted() {
-    let (parent, table) = (root("a", 1), table(1, Backing::None));
+    let (parent, table) = (root("a", 1), table(1, StoreKind::None));
     for label in ["k", "other", "k"] {
         table.edit(&keyring(&[&parent]), NOW).apply(&child(&parent, label));
     }
-    let untold = std::iter::from_fn(|| table.take_untold(&parent.holder.identity, CLIENT, NOW));
-    assert_eq!(untold.map(|gone| gone.name.clone()).collect::<Vec<_>>(), [name("other")]);
+    let unannounced =
+        std::iter::from_fn(|| table.take_unannounced(&parent.owner.identity, CLIENT, NOW));
+    assert_eq!(unannounced.map(|gone| gone.name.clone()).collect::<Vec<_>>(), [name("other")]);
 }
 
 #[test]
 fn a_replica_keeps_a_key_whose_root_it_has_yet_to_load_but_not_one_whose_root_it_saw_end() {
-    let (parent, table) = (root("a", 1), table(9, Backing::Shared));
+    let (parent, table) = (root("a", 1), table(9, StoreKind::Shared));
     let (with, without) = (keyring(&[&parent]), keyring(&[]));
     table.edit(&without, NOW).adopt(child(&parent, "k").entry());
-    for (ended, survives) in [(None, true), (Some(parent.holder.root), false)] {
+    for (ended, survives) in [(None, true), (Some(parent.owner.root), false)] {
         table.edit(&without, NOW).end_roots(ended);
         table.sweep(&without, NOW);
         assert!(table.find(&name("k"), &without, NOW).is_err());

@@ -2,19 +2,19 @@
 
 use super::{Error, kx, naming};
 use crate::key::PublicKey;
-use crate::table::{Change, Conflict, Entry, Gone};
+use crate::table::{Conflict, KeyEntry, RemovedKey, TableChange};
 use crate::time::Timestamp;
-use crate::wire::{Draft, Mode, Name, Rcode, Section, Tkey};
+use crate::wire::{MessageBuilder, Mode, Name, Rcode, Section, Tkey};
 
 /// The records of a reply to a TKEY query.
-pub struct Answer {
+pub struct TkeyAnswer {
     pub tkey: Tkey,
     pub(super) server_key: Option<PublicKey>,
-    pub(super) echo: Option<PublicKey>,
+    pub(super) client_key: Option<PublicKey>,
     pub(super) host: Option<Name>,
 }
 
-impl Answer {
+impl TkeyAnswer {
     /// The answer that only reports `error`: to a ping, to a deletion, or to any query that failed.
     pub fn status(query: &Tkey, error: Rcode, now: Timestamp) -> Self {
         let Tkey { inception, expiration, .. } = *query;
@@ -31,10 +31,10 @@ impl Answer {
     }
 
     /// The answer to give when the table did not take `change`.
-    pub fn after(self, change: &Change, conflict: Conflict) -> Result<Self, Error> {
+    pub fn after(self, change: &TableChange, conflict: Conflict) -> Result<Self, Error> {
         match (change, conflict) {
             // A retransmission got there first.
-            (Change::Insert(ours), Conflict::Taken(theirs)) => {
+            (TableChange::Insert(ours), Conflict::Taken(theirs)) => {
                 let domain =
                     self.server_key.as_ref().map_or_else(Name::root, |key| key.owner.clone());
                 let request =
@@ -46,14 +46,14 @@ impl Answer {
         }
     }
 
-    pub fn write(&self, draft: &mut Draft<'_>) {
-        self.tkey.write(draft, Section::Answer);
-        self.server_key.iter().for_each(|key| key.write(draft, Section::Answer));
-        self.echo.iter().for_each(|key| key.write(draft, Section::Additional));
-        self.host.iter().for_each(|host| kx::write_client_host(draft, host));
+    pub fn write(&self, builder: &mut MessageBuilder<'_>) {
+        self.tkey.write(builder, Section::Answer);
+        self.server_key.iter().for_each(|key| key.write(builder, Section::Answer));
+        self.client_key.iter().for_each(|key| key.write(builder, Section::Additional));
+        self.host.iter().for_each(|host| kx::write_client_host(builder, host));
     }
 
-    pub(super) fn with(mut self, entry: &Entry, domain: &Name) -> Self {
+    pub(super) fn with(mut self, entry: &KeyEntry, domain: &Name) -> Self {
         self.tkey.inception = entry.inception.serial();
         self.tkey.expiration = entry.expiration.serial();
         if let Some(agreement) = entry.agreement() {
@@ -64,7 +64,7 @@ impl Answer {
     }
 
     /// Only the request that made `entry` gets its answer again (draft section 4.1).
-    pub(super) fn checked(self, entry: &Entry, request: &[u8; 20]) -> Result<Self, Error> {
+    pub(super) fn checked(self, entry: &KeyEntry, request: &[u8; 20]) -> Result<Self, Error> {
         match entry.agreement().is_some_and(|agreement| agreement.request == *request) {
             true => Ok(self),
             false => Err(Error::Name(entry.key.name.clone(), naming::TAKEN)),
@@ -72,14 +72,14 @@ impl Answer {
     }
 }
 
-impl From<Tkey> for Answer {
+impl From<Tkey> for TkeyAnswer {
     fn from(tkey: Tkey) -> Self {
-        Self { tkey, server_key: None, echo: None, host: None }
+        Self { tkey, server_key: None, client_key: None, host: None }
     }
 }
 
 /// The record that tells a client of a key that we removed (draft section 5.3).
-pub fn announcement(gone: &Gone) -> Tkey {
+pub fn announcement(gone: &RemovedKey) -> Tkey {
     let tkey = Tkey::new(Mode::DELETE, gone.name.clone(), gone.algorithm.clone());
     Tkey { inception: gone.inception.serial(), expiration: gone.expiration.serial(), ..tkey }
 }

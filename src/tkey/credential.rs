@@ -2,31 +2,31 @@
 
 use std::sync::Arc;
 
-use crate::key::{Holder, Key, PrivateKey, PublicKey, Secret, Signer};
-use crate::sig0::{self, Sig};
+use crate::key::{Key, KeyOwner, PrivateKey, PublicKey, Secret, Sig0Signer};
+use crate::sig0::{self, Sig0};
 use crate::time::Timestamp;
 use crate::tsig::{self, ReplyError, ReplyVerifier};
-use crate::wire::{Draft, Message, Rcode, Tkey};
+use crate::wire::{Message, MessageBuilder, Rcode, Tkey};
 
 #[derive(Clone)]
-pub enum Credential {
+pub enum ClientCredential {
     Tsig(Arc<Key>),
     /// Our key, and those that the server may sign with.
-    Sig0(Arc<PrivateKey>, Arc<[Signer]>),
+    Sig0(Arc<PrivateKey>, Arc<[Sig0Signer]>),
 }
 
-impl Credential {
-    pub(super) fn holder(&self) -> &Holder {
+impl ClientCredential {
+    pub(super) fn owner(&self) -> &KeyOwner {
         match self {
-            Self::Tsig(key) => &key.holder,
-            Self::Sig0(key, _) => &key.signer.holder,
+            Self::Tsig(key) => &key.owner,
+            Self::Sig0(key, _) => &key.signer.owner,
         }
     }
 
     /// `server_keys` may hold others than those to check replies with.
     pub fn sig0(key: PrivateKey, server_keys: &[PublicKey]) -> Option<Self> {
         let servers: Arc<[_]> =
-            server_keys.iter().filter_map(|key| Signer::new(key).ok()).collect();
+            server_keys.iter().filter_map(|key| Sig0Signer::new(key).ok()).collect();
         (!servers.is_empty()).then(|| Self::Sig0(Arc::new(key), servers))
     }
 
@@ -37,37 +37,39 @@ impl Credential {
         }
     }
 
-    pub fn sign(&self, draft: &mut Draft<'_>, now: Timestamp) -> Verifier {
+    pub fn sign(&self, builder: &mut MessageBuilder<'_>, now: Timestamp) -> ReplyAuthenticator {
         match self {
-            Self::Tsig(key) => Verifier::Tsig(Box::new(tsig::sign_request(draft, key, now))),
+            Self::Tsig(key) => {
+                ReplyAuthenticator::Tsig(Box::new(tsig::sign_request(builder, key, now)))
+            }
             Self::Sig0(key, servers) => {
-                sig0::sign_request(draft, key, now);
-                let query = [&draft.header.to_bytes(), draft.body()].concat();
-                Verifier::Sig0 { query, servers: servers.clone() }
+                sig0::sign_request(builder, key, now);
+                let query = [&builder.header.to_bytes(), builder.body()].concat();
+                ReplyAuthenticator::Sig0 { query, servers: servers.clone() }
             }
         }
     }
 }
 
-pub enum Verifier {
+pub enum ReplyAuthenticator {
     Tsig(Box<ReplyVerifier>),
-    Sig0 { query: Vec<u8>, servers: Arc<[Signer]> },
+    Sig0 { query: Vec<u8>, servers: Arc<[Sig0Signer]> },
 }
 
-impl Verifier {
-    pub fn verify(&mut self, reply: &Message<'_>, now: Timestamp) -> Result<(), Objection> {
+impl ReplyAuthenticator {
+    pub fn verify(&mut self, reply: &Message<'_>, now: Timestamp) -> Result<(), ReplyAuthError> {
         if reply.signature.is_none() {
             let error = Tkey::of(reply)
                 .map(|(tkey, _)| tkey.error)
                 .filter(|&error| error != Rcode::NOERROR);
-            return Err(Objection::Unsigned(error.unwrap_or(reply.header().flags.rcode())));
+            return Err(ReplyAuthError::Unsigned(error.unwrap_or(reply.header().flags.rcode())));
         }
         match self {
             Self::Tsig(verifier) => Ok(verifier.verify(reply, now).map(drop)?),
             Self::Sig0 { query, servers } => {
-                let sig = Sig::of(reply).ok().flatten().ok_or(Objection::UnknownSigner)?;
+                let sig = Sig0::of(reply).ok().flatten().ok_or(ReplyAuthError::UnknownSigner)?;
                 let server = servers.iter().find(|server| sig.is_by(server));
-                sig.verify(server.ok_or(Objection::UnknownSigner)?, query, reply)?;
+                sig.verify(server.ok_or(ReplyAuthError::UnknownSigner)?, query, reply)?;
                 Ok(sig.check_time(tsig::FUDGE, now)?)
             }
         }
@@ -76,7 +78,7 @@ impl Verifier {
 
 /// Why a reply is not taken as the server's. Each reads on from its name.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
-pub enum Objection {
+pub enum ReplyAuthError {
     #[error("answers {0} without a signature; it may not know our key, or have none to sign with")]
     Unsigned(Rcode),
     #[error(transparent)]

@@ -8,7 +8,7 @@ use md5::{Digest, Md5};
 use zeroize::Zeroizing;
 
 use super::Error;
-use crate::key::{PublicKey, Scheme, Secret};
+use crate::key::{DnssecAlgorithm, PublicKey, Secret};
 use crate::wire::{Name, Reader};
 
 /// Well-known group 2 of RFC 2539. Group 1 has 768 bits, which is too few.
@@ -45,13 +45,13 @@ const MALFORMED: Error = Error::Key("the Diffie-Hellman KEY is malformed");
 
 /// A safe prime, with generator 2.
 #[derive(Clone)]
-pub struct Group {
+pub struct DhGroup {
     prime: Odd<BoxedUint>,
     /// The prime and generator fields, as the peer wrote them.
     fields: Vec<u8>,
 }
 
-impl Group {
+impl DhGroup {
     pub fn well_known() -> Result<Self, Error> {
         Self::read(&mut Reader::new(&[0, 1, 2, 0, 0]))
     }
@@ -105,13 +105,13 @@ impl Group {
 }
 
 /// One side's key, made for one exchange.
-pub(super) struct Share {
-    pub(super) group: Group,
+pub(super) struct DhKeyPair {
+    pub(super) group: DhGroup,
     pub(super) exponent: Secret,
 }
 
-impl Share {
-    pub(super) fn generate(group: Group) -> Self {
+impl DhKeyPair {
+    pub(super) fn generate(group: DhGroup) -> Self {
         Self { group, exponent: Secret::random(EXPONENT_LEN) }
     }
 
@@ -120,7 +120,7 @@ impl Share {
         let len = (value.expose().len() as u16).to_be_bytes();
         Ok(PublicKey::host(
             owner,
-            Scheme::DH,
+            DnssecAlgorithm::DH,
             [&self.group.fields, &len[..], value.expose()].concat(),
         ))
     }
@@ -128,7 +128,7 @@ impl Share {
     /// `nonces` are the resolver's Key Data and the server's.
     pub(super) fn agree(&self, theirs: &PublicKey, nonces: [&[u8]; 2]) -> Result<Secret, Error> {
         let mut reader = Reader::new(&theirs.material);
-        if Group::read(&mut reader)?.prime != self.group.prime {
+        if DhGroup::read(&mut reader)?.prime != self.group.prime {
             return Err(Error::Key("the two Diffie-Hellman groups differ"));
         }
         let public = reader.sized().ok().filter(|_| reader.rest().is_empty()).ok_or(MALFORMED)?;

@@ -4,7 +4,7 @@ use aws_lc_rs::agreement::{self, PrivateKey, UnparsedPublicKey};
 use aws_lc_rs::hkdf;
 
 use super::{Error, LIBRARY};
-use crate::key::{PublicKey, Scheme, Secret};
+use crate::key::{DnssecAlgorithm, PublicKey, Secret};
 use crate::wire::Name;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, strum::EnumString, strum::VariantNames)]
@@ -19,10 +19,10 @@ impl Curve {
         [Self::P256, Self::P384].into_iter().find(|curve| curve.scheme() == key.scheme)
     }
 
-    fn scheme(self) -> Scheme {
+    fn scheme(self) -> DnssecAlgorithm {
         match self {
-            Self::P256 => Scheme::P256,
-            Self::P384 => Scheme::P384,
+            Self::P256 => DnssecAlgorithm::P256,
+            Self::P384 => DnssecAlgorithm::P384,
         }
     }
 
@@ -35,12 +35,12 @@ impl Curve {
 }
 
 /// One side's key, made for one exchange.
-pub(super) struct Share {
+pub(super) struct EcdhKeyPair {
     pub(super) curve: Curve,
     pub(super) private: PrivateKey,
 }
 
-impl Share {
+impl EcdhKeyPair {
     pub(super) fn generate(curve: Curve) -> Result<Self, Error> {
         Ok(Self { curve, private: PrivateKey::generate(curve.algorithm()).map_err(|_| LIBRARY)? })
     }

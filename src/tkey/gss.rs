@@ -7,13 +7,13 @@ use std::net::IpAddr;
 use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::Duration;
 
-use super::{Answer, Error, Settings, naming};
+use super::{Error, TkeyAnswer, TkeySettings, naming};
 use crate::digest;
-use crate::gss::{Acceptor, Established, Handshake, State, Step};
-use crate::key::{Holder, Key, Material};
+use crate::gss::{Acceptor, EstablishedContext, Handshake, HandshakeState, HandshakeStep};
+use crate::key::{Key, KeyMaterial, KeyOwner};
 use crate::policy::Policy;
 use crate::sync::lock;
-use crate::table::{Agreement, Change, Entry, Keyring, Origin, Table};
+use crate::table::{Agreement, KeyEntry, KeyOrigin, KeyTable, Keyring, TableChange};
 use crate::time::Timestamp;
 use crate::wire::{Mode, Name, Tkey};
 
@@ -23,10 +23,10 @@ const SHARD_LEN: usize = 64;
 const PATIENCE: Duration = Duration::from_secs(30);
 
 /// The cheap checks of a query.
-pub fn screen<'a>(settings: &'a Settings, query: &Tkey) -> Result<&'a Acceptor, Error> {
+pub fn check_query<'a>(settings: &'a TkeySettings, query: &Tkey) -> Result<&'a Acceptor, Error> {
     match &settings.acceptor {
         None => Err(Error::NoKeytab),
-        Some(_) if !Material::is_gss_name(&query.algorithm) => {
+        Some(_) if !KeyMaterial::is_gss_name(&query.algorithm) => {
             Err(Error::Algorithm(query.algorithm.clone()))
         }
         Some(_) if query.data.is_empty() => Err(Error::Missing("GSS token")),
@@ -35,21 +35,24 @@ pub fn screen<'a>(settings: &'a Settings, query: &Tkey) -> Result<&'a Acceptor, 
 }
 
 /// One query, and all that its answer depends on.
-pub struct Round<'a> {
-    pub settings: &'a Settings,
+pub struct GssRound<'a> {
+    pub settings: &'a TkeySettings,
     pub policy: &'a Policy,
     pub keyring: &'a Keyring,
-    pub table: &'a Table,
+    pub table: &'a KeyTable,
     pub query: &'a Tkey,
     pub remote: IpAddr,
     pub now: Timestamp,
 }
 
-impl Round<'_> {
+impl GssRound<'_> {
     /// The answer and, after the last round, the context's key, which is in the table by then.
-    pub fn run(&self, handshakes: &Handshakes) -> Result<(Answer, Option<Arc<Key>>), Error> {
+    pub fn run(
+        &self,
+        handshakes: &PendingHandshakes,
+    ) -> Result<(TkeyAnswer, Option<Arc<Key>>), Error> {
         let Self { query, now, .. } = *self;
-        let (acceptor, name) = (screen(self.settings, query)?, &query.name);
+        let (acceptor, name) = (check_query(self.settings, query)?, &query.name);
         naming::check_free(name, self.keyring, self.policy)?;
         let request = digest::of(&[&query.data]);
 
@@ -70,16 +73,16 @@ impl Round<'_> {
         }
 
         let handshake = own.and_then(|index| shard.remove(index)).map(|own| own.handshake);
-        let Step { token, state } = acceptor.step(handshake, &query.data)?;
+        let HandshakeStep { token, state } = acceptor.step(handshake, &query.data)?;
         match state {
-            State::Established(established) => {
+            HandshakeState::Established(established) => {
                 Ok(self.last_answer(&*self.admit(established, request, &token)?, &token))
             }
-            State::Unfinished(handshake) => {
+            HandshakeState::Unfinished(handshake) => {
                 let (remote, until) = (self.remote, now + PATIENCE);
                 let answer = self.answer(&token, [now, until]);
                 shard.truncate(SHARD_LEN - 1);
-                shard.push_front(Unfinished {
+                shard.push_front(PendingHandshake {
                     name: name.clone(),
                     remote,
                     until,
@@ -95,16 +98,16 @@ impl Round<'_> {
     /// The client's times are not asked: most send none.
     fn admit(
         &self,
-        established: Established,
+        established: EstablishedContext,
         request: [u8; 20],
         token: &[u8],
-    ) -> Result<Arc<Entry>, Error> {
+    ) -> Result<Arc<KeyEntry>, Error> {
         let Self { query, now, .. } = *self;
-        let Established { context, principal, lifetime } = established;
-        let key = Key::held_by(
-            Holder::principal(&principal, now + lifetime),
+        let EstablishedContext { context, principal, lifetime } = established;
+        let key = Key::with_owner(
+            KeyOwner::principal(&principal, now + lifetime),
             &query.name,
-            Material::Gss(context),
+            KeyMaterial::Gss(context),
         );
         let agreement = Agreement {
             mode: Mode::GSS,
@@ -115,15 +118,15 @@ impl Round<'_> {
             gateway: None,
         };
         let expiration = now + lifetime.min(self.settings.max_lifetime);
-        let entry = Entry::new(key, [now, expiration], Origin::Negotiated(agreement));
-        match self.table.edit(self.keyring, now).make(&Change::Insert(entry.clone())) {
+        let entry = KeyEntry::new(key, [now, expiration], KeyOrigin::Negotiated(agreement));
+        match self.table.edit(self.keyring, now).make(&TableChange::Insert(entry.clone())) {
             Ok(()) => Ok(entry),
             Err(_) => Err(Error::Name(query.name.clone(), naming::TAKEN)),
         }
     }
 
     /// With no token left to send, the client's record goes back as it came (section 4.1.3).
-    fn last_answer(&self, entry: &Entry, token: &[u8]) -> (Answer, Option<Arc<Key>>) {
+    fn last_answer(&self, entry: &KeyEntry, token: &[u8]) -> (TkeyAnswer, Option<Arc<Key>>) {
         let answer = match token {
             [] => self.query.clone().into(),
             _ => self.answer(token, [entry.inception, entry.expiration]),
@@ -131,7 +134,7 @@ impl Round<'_> {
         (answer, Some(entry.key.clone()))
     }
 
-    fn answer(&self, token: &[u8], times: [Timestamp; 2]) -> Answer {
+    fn answer(&self, token: &[u8], times: [Timestamp; 2]) -> TkeyAnswer {
         let [inception, expiration] = times.map(Timestamp::serial);
         let tkey = Tkey::new(Mode::GSS, self.query.name.clone(), self.query.algorithm.clone());
         Tkey { inception, expiration, data: token.into(), ..tkey }.into()
@@ -140,18 +143,18 @@ impl Round<'_> {
 
 /// The contexts that need more rounds.
 #[derive(Default)]
-pub struct Handshakes {
-    shards: [Mutex<VecDeque<Unfinished>>; SHARDS],
+pub struct PendingHandshakes {
+    shards: [Mutex<VecDeque<PendingHandshake>>; SHARDS],
     hasher: foldhash::quality::RandomState,
 }
 
-impl Handshakes {
-    fn shard(&self, name: &Name) -> MutexGuard<'_, VecDeque<Unfinished>> {
+impl PendingHandshakes {
+    fn shard(&self, name: &Name) -> MutexGuard<'_, VecDeque<PendingHandshake>> {
         lock(&self.shards[self.hasher.hash_one(name) as usize % SHARDS])
     }
 }
 
-struct Unfinished {
+struct PendingHandshake {
     name: Name,
     remote: IpAddr,
     until: Timestamp,

@@ -3,11 +3,11 @@
 
 use crate::key::PublicKey;
 use crate::time::Timestamp;
-use crate::wire::{Class, Draft, Message, Name, Section, Type};
+use crate::wire::{Class, Message, MessageBuilder, Name, Section, Type};
 
 /// Whom we ask, and whom we believe.
 #[derive(PartialEq)]
-pub struct Trust {
+pub struct KxTrust {
     pub resolver: std::net::SocketAddr,
     pub anchors: Vec<PublicKey>,
 }
@@ -42,8 +42,8 @@ pub fn client_host(message: &Message<'_>) -> Option<Name> {
 }
 
 /// The data is not read: the gateway is whoever signed.
-pub(super) fn write_client_host(draft: &mut Draft<'_>, host: &Name) {
-    draft.record(
+pub(super) fn write_client_host(builder: &mut MessageBuilder<'_>, host: &Name) {
+    builder.record(
         Section::Additional,
         host,
         (Type::KX, Class::IN, 0),

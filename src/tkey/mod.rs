@@ -4,13 +4,13 @@
 //! a query into an answer and a change to the key table; [`resolver`] is the other side.
 
 mod answer;
-mod bootstrap;
 mod credential;
 mod dh;
 mod ecdh;
 pub mod gss;
 pub mod kx;
 mod naming;
+mod negotiation;
 pub mod resolver;
 mod rsa;
 pub mod server;
@@ -21,14 +21,14 @@ mod wrap;
 use std::sync::Arc;
 use std::time::Duration;
 
-pub use answer::{Answer, announcement};
-pub use bootstrap::Bootstrap;
-pub use credential::{Credential, Objection};
-pub use dh::Group;
+pub use answer::{TkeyAnswer, announcement};
+pub use credential::{ClientCredential, ReplyAuthError};
+pub use dh::DhGroup;
 pub use ecdh::Curve;
 pub use naming::MAX_DOMAIN_LEN;
+pub use negotiation::NegotiationSettings;
 pub use rsa::{Decrypter, public_keys};
-pub use wrap::Wrap;
+pub use wrap::KeyWrap;
 
 use crate::gss::Acceptor;
 use crate::key::{Algorithm, Hash};
@@ -38,25 +38,25 @@ use crate::wire::{Mode, Name, Rcode};
 const NONCE_LEN: usize = 16;
 
 /// What the server offers. Deletion and ping are always on.
-pub struct Settings {
+pub struct TkeySettings {
     /// Ends the names that we make.
     pub domain: Name,
-    pub methods: Vec<Method>,
+    pub methods: Vec<TkeyMethod>,
     pub max_lifetime: Duration,
     /// We wrap with the first, and unwrap with any.
-    pub key_wrap: Vec<Wrap>,
+    pub key_wrap: Vec<KeyWrap>,
     pub rsa_key: Option<Decrypter>,
     pub acceptor: Option<Acceptor>,
-    pub trust: Option<Arc<kx::Trust>>,
+    pub trust: Option<Arc<kx::KxTrust>>,
     pub allow_md5: bool,
     pub announce_deletions: bool,
 }
 
-impl Default for Settings {
+impl Default for TkeySettings {
     fn default() -> Self {
         Self {
             domain: Name::root(),
-            methods: vec![Method::Ecdh, Method::ServerAssigned],
+            methods: vec![TkeyMethod::Ecdh, TkeyMethod::ServerAssigned],
             max_lifetime: Duration::from_secs(24 * 3600),
             key_wrap: Vec::new(),
             rsa_key: None,
@@ -71,7 +71,7 @@ impl Default for Settings {
 /// A mode that ends in a key.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, strum::EnumString, strum::VariantNames)]
 #[strum(serialize_all = "kebab-case", ascii_case_insensitive)]
-pub enum Method {
+pub enum TkeyMethod {
     Ecdh,
     ServerAssigned,
     ResolverAssigned,
@@ -79,7 +79,7 @@ pub enum Method {
     Gss,
 }
 
-impl Method {
+impl TkeyMethod {
     pub fn mode(self) -> Mode {
         match self {
             Self::Ecdh => Mode::ECDH,

@@ -4,21 +4,24 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::{
-    Credential, Curve, Decrypter, Group, Method, NONCE_LEN, Wrap, assigned_len, dh, ecdh, kx, rsa,
+    ClientCredential, Curve, Decrypter, DhGroup, KeyWrap, NONCE_LEN, TkeyMethod, assigned_len, dh,
+    ecdh, kx, rsa,
 };
-use crate::key::{Algorithm, Key, Material, PublicKey, Scheme, Secret};
+use crate::key::{Algorithm, DnssecAlgorithm, Key, KeyMaterial, PublicKey, Secret};
 use crate::random;
 use crate::time::Timestamp;
-use crate::tsig::{self, Tsig, Window};
-use crate::wire::{Class, Draft, Message, Mode, Name, Question, Rcode, Section, Tkey, Type};
+use crate::tsig::{self, TimeWindow, Tsig};
+use crate::wire::{
+    Class, Message, MessageBuilder, Mode, Name, Question, Rcode, Section, Tkey, Type,
+};
 
-pub struct Query {
+pub struct TkeyQuery {
     pub tkey: Tkey,
     key: Option<PublicKey>,
     on_behalf_of: Option<Name>,
 }
 
-impl Query {
+impl TkeyQuery {
     pub fn ping(now: Timestamp) -> Self {
         let tkey = Tkey::new(Mode::PING, Name::root(), Name::root());
         Self { tkey: Tkey { inception: now.serial(), ..tkey }, key: None, on_behalf_of: None }
@@ -35,7 +38,7 @@ impl Query {
     }
 
     pub fn gss(name: Name, token: Vec<u8>, [from, until]: [Timestamp; 2]) -> Self {
-        let tkey = Tkey::new(Mode::GSS, name, Material::gss_name());
+        let tkey = Tkey::new(Mode::GSS, name, KeyMaterial::gss_name());
         Self {
             tkey: Tkey {
                 inception: from.serial(),
@@ -48,15 +51,15 @@ impl Query {
         }
     }
 
-    pub fn write(&self, draft: &mut Draft<'_>) {
-        draft.question(&Question {
+    pub fn write(&self, builder: &mut MessageBuilder<'_>) {
+        builder.question(&Question {
             name: self.tkey.name.clone(),
             qtype: Type::TKEY,
             class: Class::ANY,
         });
-        self.tkey.write(draft, Section::Additional);
-        self.key.iter().for_each(|key| key.write(draft, Section::Additional));
-        self.on_behalf_of.iter().for_each(|host| kx::write_client_host(draft, host));
+        self.tkey.write(builder, Section::Additional);
+        self.key.iter().for_each(|key| key.write(builder, Section::Additional));
+        self.on_behalf_of.iter().for_each(|host| kx::write_client_host(builder, host));
     }
 
     /// The TKEY of `reply`, if it reports success.
@@ -80,44 +83,46 @@ pub struct Proposal {
     pub name: Option<Name>,
     pub algorithm: Algorithm,
     pub lifetime: Duration,
-    pub plan: Plan,
+    pub plan: MethodParameters,
     /// A host whose KX names us, and whose identity the key is to have.
     pub on_behalf_of: Option<Name>,
 }
 
 /// A method, with what the resolver must choose for it.
 #[derive(Clone)]
-pub enum Plan {
+pub enum MethodParameters {
     Ecdh(Curve),
-    Dh(Group),
+    Dh(DhGroup),
     /// Encrypted to an RSA key made for the purpose, unless `wrapped`.
     ServerAssigned {
         wrapped: bool,
     },
     EncryptTo(PublicKey),
-    Wrap(Wrap),
+    Wrap(KeyWrap),
 }
 
-impl Plan {
+impl MethodParameters {
     pub fn new(
-        method: Method,
+        method: TkeyMethod,
         curve: Curve,
-        wrap: Option<Wrap>,
+        wrap: Option<KeyWrap>,
         server_keys: &[PublicKey],
     ) -> Result<Self, Error> {
         Ok(match (method, wrap) {
-            (Method::Gss, _) => return Err(Error::Proposal("GSS is not signed with another key")),
-            (Method::Ecdh | Method::Dh, Some(_)) => {
+            (TkeyMethod::Gss, _) => {
+                return Err(Error::Proposal("GSS is not signed with another key"));
+            }
+            (TkeyMethod::Ecdh | TkeyMethod::Dh, Some(_)) => {
                 return Err(Error::Proposal("wrapping is only for the assigned modes"));
             }
-            (Method::Ecdh, None) => Self::Ecdh(curve),
-            (Method::Dh, None) => {
-                let theirs = server_keys.iter().find(|key| key.scheme == Scheme::DH);
-                Self::Dh(theirs.map_or_else(Group::well_known, Group::of)?)
+            (TkeyMethod::Ecdh, None) => Self::Ecdh(curve),
+            (TkeyMethod::Dh, None) => {
+                let theirs = server_keys.iter().find(|key| key.scheme == DnssecAlgorithm::DH);
+                Self::Dh(theirs.map_or_else(DhGroup::well_known, DhGroup::of)?)
             }
-            (Method::ServerAssigned, wrap) => Self::ServerAssigned { wrapped: wrap.is_some() },
-            (Method::ResolverAssigned, Some(wrap)) => Self::Wrap(wrap),
-            (Method::ResolverAssigned, None) => {
+            (TkeyMethod::ServerAssigned, wrap) => Self::ServerAssigned { wrapped: wrap.is_some() },
+            (TkeyMethod::ResolverAssigned, Some(wrap)) => Self::Wrap(wrap),
+            (TkeyMethod::ResolverAssigned, None) => {
                 // The last, since the first may be there to check SIG(0) replies.
                 let theirs = server_keys.iter().rfind(|key| key.scheme.is_rsa());
                 Self::EncryptTo(
@@ -134,21 +139,21 @@ impl Plan {
 
 /// A key agreement that awaits its reply.
 pub struct Negotiation {
-    pub query: Query,
+    pub query: TkeyQuery,
     algorithm: Algorithm,
-    kept: Kept,
+    kept: PrivateState,
 }
 
 /// What we hold back from the query.
-enum Kept {
-    Ecdh(ecdh::Share),
-    Dh(dh::Share),
+enum PrivateState {
+    Ecdh(ecdh::EcdhKeyPair),
+    Dh(dh::DhKeyPair),
     Rsa(Decrypter),
     Kek(Secret),
     Secret(Secret),
 }
 
-pub struct Agreed {
+pub struct NegotiatedKey {
     pub key: Arc<Key>,
     pub inception: Timestamp,
     pub expiration: Timestamp,
@@ -157,7 +162,7 @@ pub struct Agreed {
 impl Negotiation {
     pub fn new(
         proposal: &Proposal,
-        credential: &Credential,
+        credential: &ClientCredential,
         now: Timestamp,
     ) -> Result<Self, Error> {
         let Proposal { algorithm, lifetime, .. } = *proposal;
@@ -167,31 +172,34 @@ impl Negotiation {
         let (nonce, secret) =
             (random::bytes::<NONCE_LEN>().to_vec(), Secret::random(assigned_len(algorithm)));
         let (mode, data, key, kept) = match &proposal.plan {
-            Plan::Ecdh(curve) => {
-                let share = ecdh::Share::generate(*curve)?;
-                (Mode::ECDH, nonce, Some(share.public(name.clone())?), Kept::Ecdh(share))
+            MethodParameters::Ecdh(curve) => {
+                let share = ecdh::EcdhKeyPair::generate(*curve)?;
+                (Mode::ECDH, nonce, Some(share.public(name.clone())?), PrivateState::Ecdh(share))
             }
-            Plan::Dh(group) => {
-                let share = dh::Share::generate(group.clone());
-                (Mode::DH, nonce, Some(share.public(name.clone())?), Kept::Dh(share))
+            MethodParameters::Dh(group) => {
+                let share = dh::DhKeyPair::generate(group.clone());
+                (Mode::DH, nonce, Some(share.public(name.clone())?), PrivateState::Dh(share))
             }
-            Plan::ServerAssigned { wrapped: true } => {
-                (Mode::SERVER_ASSIGNED, nonce, None, Kept::Kek(kek()?.clone()))
+            MethodParameters::ServerAssigned { wrapped: true } => {
+                (Mode::SERVER_ASSIGNED, nonce, None, PrivateState::Kek(kek()?.clone()))
             }
-            Plan::ServerAssigned { wrapped: false } => {
+            MethodParameters::ServerAssigned { wrapped: false } => {
                 let ours = Decrypter::generate()?;
                 let public = PublicKey { owner: name.clone(), ..ours.public.clone() };
-                (Mode::SERVER_ASSIGNED, nonce, Some(public), Kept::Rsa(ours))
+                (Mode::SERVER_ASSIGNED, nonce, Some(public), PrivateState::Rsa(ours))
             }
-            Plan::EncryptTo(theirs) => (
+            MethodParameters::EncryptTo(theirs) => (
                 Mode::RESOLVER_ASSIGNED,
                 rsa::encrypt(theirs, &secret)?,
                 Some(theirs.clone()),
-                Kept::Secret(secret),
+                PrivateState::Secret(secret),
             ),
-            Plan::Wrap(wrap) => {
-                (Mode::RESOLVER_ASSIGNED, wrap.wrap(kek()?, &secret)?, None, Kept::Secret(secret))
-            }
+            MethodParameters::Wrap(wrap) => (
+                Mode::RESOLVER_ASSIGNED,
+                wrap.wrap(kek()?, &secret)?,
+                None,
+                PrivateState::Secret(secret),
+            ),
         };
         let wire_name = algorithm
             .exact_wire_name()
@@ -203,13 +211,13 @@ impl Negotiation {
             ..Tkey::new(mode, name, wire_name)
         };
         Ok(Self {
-            query: Query { tkey, key, on_behalf_of: proposal.on_behalf_of.clone() },
+            query: TkeyQuery { tkey, key, on_behalf_of: proposal.on_behalf_of.clone() },
             algorithm,
             kept,
         })
     }
 
-    pub fn conclude(&self, reply: &Message<'_>, now: Timestamp) -> Result<Agreed, Error> {
+    pub fn conclude(&self, reply: &Message<'_>, now: Timestamp) -> Result<NegotiatedKey, Error> {
         let tkey = self.query.answer(reply)?;
         if tkey.algorithm != self.query.tkey.algorithm || tkey.name.is_root() {
             return Err(Error::Reply("it names another algorithm, or no key"));
@@ -221,17 +229,17 @@ impl Negotiation {
         }
         let nonces = [&self.query.tkey.data[..], &tkey.data];
         let secret = match &self.kept {
-            Kept::Ecdh(share) => {
+            PrivateState::Ecdh(share) => {
                 share.agree(&self.server_key(reply)?, nonces, self.algorithm.hash.len())?
             }
-            Kept::Dh(share) => share.agree(&self.server_key(reply)?, nonces)?,
-            Kept::Rsa(ours) => {
+            PrivateState::Dh(share) => share.agree(&self.server_key(reply)?, nonces)?,
+            PrivateState::Rsa(ours) => {
                 ours.decrypt(&tkey.data)?.ok_or(Error::Reply("its secret does not decrypt"))?
             }
-            Kept::Kek(kek) => Wrap::unwrap(&Wrap::ALL, kek, &tkey.data)?,
-            Kept::Secret(secret) => secret.clone(),
+            PrivateState::Kek(kek) => KeyWrap::unwrap(&KeyWrap::ALL, kek, &tkey.data)?,
+            PrivateState::Secret(secret) => secret.clone(),
         };
-        Ok(Agreed {
+        Ok(NegotiatedKey {
             key: Arc::new(Key::new(&tkey.name, self.algorithm, secret)),
             inception: tkey.inception.near(now),
             expiration: tkey.expiration.near(now),
@@ -257,7 +265,7 @@ impl Negotiation {
 pub fn confirm_context(key: &Arc<Key>, reply: &[u8], now: Timestamp) -> Result<(), Error> {
     let verified = Message::scan(reply).ok().and_then(|reply| {
         let tsig = Tsig::of(&reply).ok()?.filter(|tsig| tsig.names.key == key.name)?;
-        tsig::verify_request(&reply, &tsig, key.clone(), Window::default(), now).ok()
+        tsig::verify_request(&reply, &tsig, key.clone(), TimeWindow::default(), now).ok()
     });
     verified
         .map(drop)

@@ -15,7 +15,7 @@ use zeroize::Zeroizing;
 use super::{Error, LIBRARY};
 use crate::key::file::pair;
 use crate::key::{PublicKey, Secret};
-use crate::text::{self, Findings};
+use crate::text::{self, Diagnostics};
 use crate::wire::{Name, Type};
 
 /// Enough for the longest secret under the shortest modulus.
@@ -33,12 +33,13 @@ pub(super) fn encrypt(key: &PublicKey, secret: &Secret) -> Result<Vec<u8>, Error
 }
 
 /// Reads KEY records, or a `PUBLIC KEY` in PEM as `openssl pkey -pubout` writes it.
-pub fn public_keys(path: &Path, findings: &mut Findings) -> Vec<PublicKey> {
+pub fn public_keys(path: &Path, diagnostics: &mut Diagnostics) -> Vec<PublicKey> {
     match text::read(path, text::SMALL_FILE).ok().and_then(|text| from_pem(&text)) {
         Some(key) => vec![key],
-        None => {
-            pair::public_keys(path, Type::KEY, findings).into_iter().map(|(_, key)| key).collect()
-        }
+        None => pair::public_keys(path, Type::KEY, diagnostics)
+            .into_iter()
+            .map(|(_, key)| key)
+            .collect(),
     }
 }
 

@@ -4,14 +4,15 @@
 use std::net::IpAddr;
 
 use super::{
-    Answer, Curve, Error, Group, Method, NONCE_LEN, Settings, Wrap, assigned_len, dh, ecdh, kx,
-    naming, rsa,
+    Curve, DhGroup, Error, KeyWrap, NONCE_LEN, TkeyAnswer, TkeyMethod, TkeySettings, assigned_len,
+    dh, ecdh, kx, naming, rsa,
 };
 use crate::key::{
-    self, Algorithm, Hash, Holder, Identity, Key, PublicKey, Removal, Scheme, Secret,
+    self, Algorithm, DnssecAlgorithm, Hash, Identity, Key, KeyOwner, PublicKey, RemovalReason,
+    Secret,
 };
 use crate::policy::Policy;
-use crate::table::{Agreement, Change, Entry, Keyring, Origin, Table};
+use crate::table::{Agreement, KeyEntry, KeyOrigin, KeyTable, Keyring, TableChange};
 use crate::time::{Serial, Timestamp};
 use crate::wire::{Message, Mode, Name, Rcode, Section, Tkey};
 use crate::{digest, random, tsig};
@@ -26,13 +27,13 @@ pub fn read_query(message: &Message<'_>) -> Option<Tkey> {
 }
 
 /// One authenticated query, and all that its answer depends on.
-pub struct Server<'a> {
-    pub settings: &'a Settings,
+pub struct TkeyServer<'a> {
+    pub settings: &'a TkeySettings,
     pub policy: &'a Policy,
     pub keyring: &'a Keyring,
-    pub table: &'a Table,
+    pub table: &'a KeyTable,
     pub query: &'a Tkey,
-    pub holder: &'a Holder,
+    pub owner: &'a KeyOwner,
     /// The key that signed the query, unless that was a SIG(0).
     pub signing_key: Option<&'a Key>,
     pub remote: IpAddr,
@@ -40,19 +41,19 @@ pub struct Server<'a> {
 }
 
 /// An answer, to be sent once the change is made.
-pub struct Ruling {
-    pub answer: Answer,
-    pub change: Option<Change>,
+pub struct TkeyDecision {
+    pub answer: TkeyAnswer,
+    pub change: Option<TableChange>,
 }
 
-impl Server<'_> {
+impl TkeyServer<'_> {
     /// The cheap checks of a key agreement.
-    pub fn terms(&self) -> Result<Terms, Error> {
+    pub fn terms(&self) -> Result<KeyTerms, Error> {
         let Self { settings, query, now, .. } = *self;
         let method = settings.methods.iter().find(|method| method.mode() == query.mode);
         let method = *method.ok_or(Error::Mode(query.mode))?;
         let algorithm = match method {
-            Method::ServerAssigned if query.algorithm.is_root() => Some(Algorithm::DEFAULT),
+            TkeyMethod::ServerAssigned if query.algorithm.is_root() => Some(Algorithm::DEFAULT),
             _ => Algorithm::from_wire(&query.algorithm),
         };
         let algorithm = algorithm
@@ -73,30 +74,30 @@ impl Server<'_> {
         if inception > now && inception.skew(now).exceeds(tsig::FUDGE) {
             return Err(Error::Time("the key's inception is in the future"));
         }
-        let root_end = self.table.end_of(self.holder.root, self.keyring).unwrap_or(now);
+        let root_end = self.table.end_of(self.owner.root, self.keyring).unwrap_or(now);
         let expiration =
-            expiration.min(now + settings.max_lifetime).min(root_end).min(self.holder.until);
+            expiration.min(now + settings.max_lifetime).min(root_end).min(self.owner.until);
         let inception = inception.clamp(expiration - settings.max_lifetime, expiration);
-        Ok(Terms {
+        Ok(KeyTerms {
             method,
             algorithm,
             inception,
             expiration,
-            holder: self.holder.bequeath(),
+            owner: self.owner.derive_owner(),
             host: None,
         })
     }
 
     /// Agrees on a key, which takes public-key operations.
-    pub fn agree(&self, terms: Terms, message: &Message<'_>) -> Result<Ruling, Error> {
+    pub fn agree(&self, terms: KeyTerms, message: &Message<'_>) -> Result<TkeyDecision, Error> {
         let theirs = self.their_key(terms.method, message)?;
         // With no KEY and no nonce, two hosts of one identity can send the very same query.
         let anonymous = theirs.is_none() && self.query.data.is_empty();
         let request = digest::of(&[
             if anonymous { self.remote.to_canonical().to_string() } else { String::new() }
                 .as_bytes(),
-            terms.holder.identity.as_str().as_bytes(),
-            &self.holder.root.fingerprint,
+            terms.owner.identity.as_str().as_bytes(),
+            &self.owner.root.fingerprint,
             self.query.name.to_lowercase().as_wire(),
             &Tkey { error: Rcode::NOERROR, ..self.query.clone() }.rdata(),
             &theirs.as_ref().map(PublicKey::rdata).unwrap_or_default(),
@@ -106,13 +107,15 @@ impl Server<'_> {
         let name = self.name(terms.method, &request)?;
         if let Ok(entry) = self.table.find(&name, self.keyring, self.now) {
             let answer = self.answer(theirs, terms.host, &entry).checked(&entry, &request)?;
-            return Ok(Ruling { answer, change: None });
+            return Ok(TkeyDecision { answer, change: None });
         }
 
-        let Yield { secret, data, server_key } = match (terms.method, &theirs) {
-            (Method::Ecdh, Some(theirs)) => self.ecdh(theirs, terms.algorithm)?,
-            (Method::Dh, Some(theirs)) => self.dh(theirs)?,
-            (Method::ResolverAssigned, theirs) => self.accept(theirs.as_ref(), terms.algorithm)?,
+        let NewSecret { secret, data, server_key } = match (terms.method, &theirs) {
+            (TkeyMethod::Ecdh, Some(theirs)) => self.ecdh(theirs, terms.algorithm)?,
+            (TkeyMethod::Dh, Some(theirs)) => self.dh(theirs)?,
+            (TkeyMethod::ResolverAssigned, theirs) => {
+                self.accept(theirs.as_ref(), terms.algorithm)?
+            }
             (_, theirs) => self.assign(theirs.as_ref(), terms.algorithm)?,
         };
         let agreement = Agreement {
@@ -120,20 +123,24 @@ impl Server<'_> {
             remote: self.remote.to_canonical(),
             request,
             data: data.into(),
-            gateway: terms.host.is_some().then(|| self.holder.identity.clone()),
+            gateway: terms.host.is_some().then(|| self.owner.identity.clone()),
             server_key: server_key.map(|key| key.rdata()).unwrap_or_default().into(),
         };
-        let key = Key::held_by(terms.holder, &name, key::Material::hmac(terms.algorithm, secret));
-        let entry =
-            Entry::new(key, [terms.inception, terms.expiration], Origin::Negotiated(agreement));
-        Ok(Ruling {
+        let key =
+            Key::with_owner(terms.owner, &name, key::KeyMaterial::hmac(terms.algorithm, secret));
+        let entry = KeyEntry::new(
+            key,
+            [terms.inception, terms.expiration],
+            KeyOrigin::Negotiated(agreement),
+        );
+        Ok(TkeyDecision {
             answer: self.answer(theirs, terms.host, &entry),
-            change: Some(Change::Insert(entry)),
+            change: Some(TableChange::Insert(entry)),
         })
     }
 
     /// Draft section 5.2.1.
-    pub fn delete(&self) -> Result<Ruling, Error> {
+    pub fn delete(&self) -> Result<TkeyDecision, Error> {
         let Self { query, now, .. } = *self;
         let name = || query.name.clone();
         let entry = self.table.find(&query.name, self.keyring, now).ok();
@@ -144,8 +151,7 @@ impl Server<'_> {
         }
         let entry = entry.ok_or_else(|| Error::Name(name(), naming::UNKNOWN))?;
         let gateway = entry.agreement().and_then(|agreement| agreement.gateway.as_ref());
-        if entry.key.holder.identity != self.holder.identity
-            && gateway != Some(&self.holder.identity)
+        if entry.key.owner.identity != self.owner.identity && gateway != Some(&self.owner.identity)
         {
             return Err(Error::Undeletable(name(), "belongs to another identity"));
         }
@@ -158,41 +164,48 @@ impl Server<'_> {
         if !legacy && !covers {
             return Err(Error::Time("the times of a deletion must cover those of the key"));
         }
-        let answer = Answer::status(query, Rcode::NOERROR, now);
-        Ok(Ruling { answer, change: Some(Change::Remove(entry, Removal::Deleted)) })
+        let answer = TkeyAnswer::status(query, Rcode::NOERROR, now);
+        Ok(TkeyDecision {
+            answer,
+            change: Some(TableChange::Remove(entry, RemovalReason::Deleted)),
+        })
     }
 
     /// The KEY that the method works with. There is none if the secret is wrapped.
-    fn their_key(&self, method: Method, message: &Message<'_>) -> Result<Option<PublicKey>, Error> {
+    fn their_key(
+        &self,
+        method: TkeyMethod,
+        message: &Message<'_>,
+    ) -> Result<Option<PublicKey>, Error> {
         let keys = || PublicKey::all(message, Section::Additional);
         let ours =
             |key: &PublicKey| self.settings.rsa_key.as_ref().is_some_and(|ours| ours.has(key));
         let can_wrap = self.kek().is_some() && !self.settings.key_wrap.is_empty();
         let key = match method {
-            Method::Gss => Err(Error::NoKeytab),
-            Method::Ecdh if !keys().any(|key| key.scheme.is_elliptic()) => {
+            TkeyMethod::Gss => Err(Error::NoKeytab),
+            TkeyMethod::Ecdh if !keys().any(|key| key.scheme.is_elliptic()) => {
                 Err(Error::Missing("elliptic-curve KEY"))
             }
-            Method::Ecdh => keys().find(|key| Curve::of(key).is_some()).ok_or(CURVE),
-            Method::Dh => keys()
-                .find(|key| key.scheme == Scheme::DH)
+            TkeyMethod::Ecdh => keys().find(|key| Curve::of(key).is_some()).ok_or(CURVE),
+            TkeyMethod::Dh => keys()
+                .find(|key| key.scheme == DnssecAlgorithm::DH)
                 .ok_or(Error::Missing("Diffie-Hellman KEY")),
             _ if keys().next().is_none() && can_wrap => return Ok(None),
             _ if keys().next().is_none() => Err(NO_RSA_KEY),
-            Method::ServerAssigned => keys()
+            TkeyMethod::ServerAssigned => keys()
                 .find(|key| key.scheme.is_rsa())
                 .ok_or(Error::Key("the KEY is not an RSA key")),
-            Method::ResolverAssigned => {
+            TkeyMethod::ResolverAssigned => {
                 keys().find(ours).ok_or(Error::Key("the KEY is not that of tkey.rsa_key_file"))
             }
         };
         key.map(Some)
     }
 
-    fn name(&self, method: Method, request: &[u8; 20]) -> Result<Name, Error> {
+    fn name(&self, method: TkeyMethod, request: &[u8; 20]) -> Result<Name, Error> {
         let asked = &self.query.name;
         let name = match method {
-            Method::ResolverAssigned => Some(asked.clone()),
+            TkeyMethod::ResolverAssigned => Some(asked.clone()),
             _ => naming::server_name(asked, &self.settings.domain, request),
         };
         let name = name.ok_or_else(|| Error::Name(asked.clone(), "cannot name a key"))?;
@@ -208,23 +221,25 @@ impl Server<'_> {
         self.signing_key?.material.secret()
     }
 
-    fn ecdh(&self, theirs: &PublicKey, algorithm: Algorithm) -> Result<Yield, Error> {
-        let (share, nonce) =
-            (ecdh::Share::generate(Curve::of(theirs).ok_or(CURVE)?)?, random::bytes::<NONCE_LEN>());
+    fn ecdh(&self, theirs: &PublicKey, algorithm: Algorithm) -> Result<NewSecret, Error> {
+        let (share, nonce) = (
+            ecdh::EcdhKeyPair::generate(Curve::of(theirs).ok_or(CURVE)?)?,
+            random::bytes::<NONCE_LEN>(),
+        );
         let secret = share.agree(theirs, [&self.query.data, &nonce], algorithm.hash.len())?;
-        Ok(Yield { secret, data: nonce.into(), server_key: Some(share.public(Name::root())?) })
+        Ok(NewSecret { secret, data: nonce.into(), server_key: Some(share.public(Name::root())?) })
     }
 
-    fn dh(&self, theirs: &PublicKey) -> Result<Yield, Error> {
+    fn dh(&self, theirs: &PublicKey) -> Result<NewSecret, Error> {
         let (share, nonce) =
-            (dh::Share::generate(Group::of(theirs)?), random::bytes::<NONCE_LEN>());
+            (dh::DhKeyPair::generate(DhGroup::of(theirs)?), random::bytes::<NONCE_LEN>());
         let secret = share.agree(theirs, [&self.query.data, &nonce])?;
-        Ok(Yield { secret, data: nonce.into(), server_key: Some(share.public(Name::root())?) })
+        Ok(NewSecret { secret, data: nonce.into(), server_key: Some(share.public(Name::root())?) })
     }
 
     /// Mode 1. The resolver's Key Data is mixed in, as the draft's section 5.1.2 recommends.
-    fn assign(&self, theirs: Option<&PublicKey>, algorithm: Algorithm) -> Result<Yield, Error> {
-        let mixer = key::Material::hmac(Algorithm::full(Hash::Sha512), Secret::random(64));
+    fn assign(&self, theirs: Option<&PublicKey>, algorithm: Algorithm) -> Result<NewSecret, Error> {
+        let mixer = key::KeyMaterial::hmac(Algorithm::full(Hash::Sha512), Secret::random(64));
         let mixed = Secret::from(mixer.sign(&[&self.query.data]).into_vec());
         let secret = Secret::new(&mixed.expose()[..assigned_len(algorithm)]);
         let data = match (theirs, self.settings.key_wrap.first(), self.kek()) {
@@ -232,24 +247,29 @@ impl Server<'_> {
             (None, Some(wrap), Some(kek)) => wrap.wrap(kek, &secret)?,
             _ => return Err(NO_RSA_KEY),
         };
-        Ok(Yield { secret, data, server_key: None })
+        Ok(NewSecret { secret, data, server_key: None })
     }
 
     /// Mode 4.
-    fn accept(&self, ours: Option<&PublicKey>, algorithm: Algorithm) -> Result<Yield, Error> {
+    fn accept(&self, ours: Option<&PublicKey>, algorithm: Algorithm) -> Result<NewSecret, Error> {
         let secret = match (ours.and(self.settings.rsa_key.as_ref()), self.kek()) {
             (Some(rsa_key), _) => {
                 // Bad padding must look like success, or we decrypt for whoever asks often enough.
                 let decoy = Secret::random(assigned_len(algorithm));
                 rsa_key.decrypt(&self.query.data)?.unwrap_or(decoy)
             }
-            (None, Some(kek)) => Wrap::unwrap(&self.settings.key_wrap, kek, &self.query.data)?,
+            (None, Some(kek)) => KeyWrap::unwrap(&self.settings.key_wrap, kek, &self.query.data)?,
             (None, None) => return Err(NO_RSA_KEY),
         };
-        Ok(Yield { secret, data: Vec::new(), server_key: None })
+        Ok(NewSecret { secret, data: Vec::new(), server_key: None })
     }
 
-    fn answer(&self, echo: Option<PublicKey>, host: Option<Name>, entry: &Entry) -> Answer {
+    fn answer(
+        &self,
+        client_key: Option<PublicKey>,
+        host: Option<Name>,
+        entry: &KeyEntry,
+    ) -> TkeyAnswer {
         let Self { query, settings, .. } = *self;
         let name = if query.name == entry.key.name { &query.name } else { &entry.key.name };
         let algorithm = match query.algorithm.is_root() {
@@ -257,7 +277,7 @@ impl Server<'_> {
             false => query.algorithm.clone(),
         };
         let tkey = Tkey::new(query.mode, name.clone(), algorithm);
-        Answer { tkey, server_key: None, echo, host }.with(entry, &settings.domain)
+        TkeyAnswer { tkey, server_key: None, client_key, host }.with(entry, &settings.domain)
     }
 }
 
@@ -266,16 +286,16 @@ const NO_RSA_KEY: Error =
     Error::Missing("RSA KEY, and wrapping needs an HMAC key and tkey.key_wrap");
 
 /// What we accept of a resolver's proposal.
-pub struct Terms {
-    method: Method,
+pub struct KeyTerms {
+    method: TkeyMethod,
     algorithm: Algorithm,
     inception: Timestamp,
     expiration: Timestamp,
-    holder: Holder,
+    owner: KeyOwner,
     host: Option<Name>,
 }
 
-impl Terms {
+impl KeyTerms {
     /// Gives the key the identity of `host`, if its exchangers include the requester. The key
     /// still ends with the requester's own.
     pub fn on_behalf_of(
@@ -285,16 +305,16 @@ impl Terms {
     ) -> Result<Self, Error> {
         let kx::Exchangers { hosts, signed_until } =
             exchangers.map_err(|error| Error::Kx(host.clone(), error))?;
-        let gateway = self.holder.identity.own_name().filter(|name| !name.is_root());
+        let gateway = self.owner.identity.own_name().filter(|name| !name.is_root());
         if !hosts.iter().any(|(_, exchanger)| Some(exchanger) == gateway.as_ref()) {
             return Err(Error::NotExchanger(host));
         }
-        let until = self.holder.until.min(signed_until);
-        let holder = Holder { identity: Identity::named(&host), until, ..self.holder };
+        let until = self.owner.until.min(signed_until);
+        let owner = KeyOwner { identity: Identity::named(&host), until, ..self.owner };
         Ok(Self {
             inception: self.inception.min(until),
             expiration: self.expiration.min(until),
-            holder,
+            owner,
             host: Some(host),
             ..self
         })
@@ -302,7 +322,7 @@ impl Terms {
 }
 
 /// A new secret, and what the resolver needs to arrive at it.
-struct Yield {
+struct NewSecret {
     secret: Secret,
     data: Vec<u8>,
     server_key: Option<PublicKey>,

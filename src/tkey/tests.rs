@@ -58,7 +58,7 @@ fn ecdh_known_answers() {
     ] {
         let curve = Curve::of(&public(ours)).unwrap();
         let private = PrivateKey::from_private_key(curve.algorithm(), &hex(private)).unwrap();
-        let (share, [first, second]) = (ecdh::Share { curve, private }, nonces());
+        let (share, [first, second]) = (ecdh::EcdhKeyPair { curve, private }, nonces());
         assert_eq!(share.public(Name::root()).unwrap().rdata(), hex(ours));
         let len = algorithm.parse::<Algorithm>().unwrap().hash.len();
         assert_eq!(
@@ -104,7 +104,7 @@ fn dh_known_answers() {
         ],
     ] {
         let share =
-            dh::Share { group: Group::well_known().unwrap(), exponent: hex(private).into() };
+            dh::DhKeyPair { group: DhGroup::well_known().unwrap(), exponent: hex(private).into() };
         let [first, second] = nonces();
         assert_eq!(share.public(Name::root()).unwrap().rdata(), hex(ours));
         assert_eq!(share.agree(&public(theirs), [&first, &second]).unwrap().expose(), hex(secret));
@@ -144,8 +144,8 @@ fn aes_wrap_known_answers() {
         ],
     ] {
         let signing = Secret::from(hex(signing));
-        assert_eq!(Wrap::Aes.wrap(&signing, &secret), Ok(hex(data)));
-        assert_eq!(Wrap::unwrap(&Wrap::ALL, &signing, &hex(data)), Ok(secret.clone()));
+        assert_eq!(KeyWrap::Aes.wrap(&signing, &secret), Ok(hex(data)));
+        assert_eq!(KeyWrap::unwrap(&KeyWrap::ALL, &signing, &hex(data)), Ok(secret.clone()));
     }
 }
 
@@ -154,17 +154,17 @@ proptest! {
 
     #[test]
     fn a_wrapped_secret_comes_back_only_unchanged(
-        wrap in prop::sample::select(&Wrap::ALL),
+        wrap in prop::sample::select(&KeyWrap::ALL),
         signing in prop::collection::vec(any::<u8>(), 1..70),
         secret in prop::collection::vec(any::<[u8; 8]>(), 2..9),
         (index, flip) in (any::<prop::sample::Index>(), 1..=255_u8),
     ) {
         let (signing, secret) = (Secret::from(signing), Secret::from(secret.concat()));
         let mut data = wrap.wrap(&signing, &secret).unwrap();
-        prop_assert_eq!(Wrap::unwrap(&Wrap::ALL, &signing, &data), Ok(secret));
-        prop_assert!(Wrap::unwrap(&Wrap::ALL, &signing, &data[..index.index(data.len())]).is_err());
+        prop_assert_eq!(KeyWrap::unwrap(&KeyWrap::ALL, &signing, &data), Ok(secret));
+        prop_assert!(KeyWrap::unwrap(&KeyWrap::ALL, &signing, &data[..index.index(data.len())]).is_err());
         *index.get_mut(&mut data) ^= flip;
-        prop_assert!(Wrap::unwrap(&Wrap::ALL, &signing, &data).is_err());
+        prop_assert!(KeyWrap::unwrap(&KeyWrap::ALL, &signing, &data).is_err());
     }
 
     #[test]

@@ -14,7 +14,7 @@ use crate::random;
 /// The number is the first octet of the Key Data.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, strum::EnumString, strum::VariantNames)]
 #[strum(ascii_case_insensitive)]
-pub enum Wrap {
+pub enum KeyWrap {
     /// RFC 5649.
     #[strum(serialize = "aes")]
     Aes = 2,
@@ -48,7 +48,7 @@ macro_rules! with_aes {
     };
 }
 
-impl Wrap {
+impl KeyWrap {
     pub(super) const ALL: [Self; 2] = [Self::Aes, Self::TripleDes];
 
     pub(super) fn wrap(self, signing: &Secret, secret: &Secret) -> Result<Vec<u8>, Error> {

@@ -2,41 +2,47 @@
 
 use std::sync::Arc;
 
-use super::record::{Names, Stamp, Tsig};
+use super::record::{Tsig, TsigNames, TsigVariables};
 use crate::key::{Key, Mac};
-use crate::wire::{Draft, Frames, Header, Message};
+use crate::wire::{Frames, Header, Message, MessageBuilder};
 
 /// The MACs of one transaction, each of which covers the one before.
-pub(super) struct Chain {
+pub(super) struct MacChain {
     pub(super) key: Arc<Key>,
-    pub(super) names: Names,
-    next: Link,
+    pub(super) names: TsigNames,
+    next: ChainPosition,
     prior: Mac,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Link {
+enum ChainPosition {
     Request,
     FirstReply,
     LaterReply,
 }
 
-impl Chain {
-    pub(super) fn new(key: Arc<Key>, names: Names) -> Self {
-        Self { key, names, next: Link::Request, prior: Mac::new() }
+impl MacChain {
+    pub(super) fn new(key: Arc<Key>, names: TsigNames) -> Self {
+        Self { key, names, next: ChainPosition::Request, prior: Mac::new() }
     }
 
     pub(super) fn has_reply(&self) -> bool {
-        self.next == Link::LaterReply
+        self.next == ChainPosition::LaterReply
     }
 
     /// Appends a TSIG with at most `mac_len` octets of the MAC.
-    pub(super) fn sign(&mut self, draft: &mut Draft<'_>, stamp: Stamp<'_>, mac_len: usize) {
-        let header = draft.header.to_bytes();
-        let mac =
-            self.cover([&[], &header, draft.body()], stamp, |parts| self.key.material.sign(parts));
+    pub(super) fn sign(
+        &mut self,
+        builder: &mut MessageBuilder<'_>,
+        variables: TsigVariables<'_>,
+        mac_len: usize,
+    ) {
+        let header = builder.header.to_bytes();
+        let mac = self.cover([&[], &header, builder.body()], variables, |parts| {
+            self.key.material.sign(parts)
+        });
         let mac = mac.get(..mac_len).unwrap_or(&mac);
-        self.names.write_record(draft, stamp, mac);
+        self.names.write_record(builder, variables, mac);
         self.advance(mac);
     }
 
@@ -50,7 +56,7 @@ impl Chain {
     ) -> bool {
         let header = Header { id: tsig.original_id, ..message.unsigned_header() }.to_bytes();
         let valid =
-            self.cover([&unsigned.concat(), &header, message.body()], tsig.stamp, |parts| {
+            self.cover([&unsigned.concat(), &header, message.body()], tsig.variables, |parts| {
                 self.key.material.verify(parts, tsig.mac)
             });
         if valid {
@@ -62,8 +68,8 @@ impl Chain {
     fn advance(&mut self, mac: &[u8]) {
         self.prior = Mac::from_slice(mac);
         self.next = match self.next {
-            Link::Request => Link::FirstReply,
-            Link::FirstReply | Link::LaterReply => Link::LaterReply,
+            ChainPosition::Request => ChainPosition::FirstReply,
+            ChainPosition::FirstReply | ChainPosition::LaterReply => ChainPosition::LaterReply,
         };
     }
 
@@ -71,15 +77,15 @@ impl Chain {
     fn cover<T>(
         &self,
         [earlier, header, body]: [&[u8]; 3],
-        stamp: Stamp<'_>,
+        variables: TsigVariables<'_>,
         mac: impl FnOnce(&[&[u8]]) -> T,
     ) -> T {
         const CLASS_ANY_TTL_ZERO: &[u8] = &[0, 255, 0, 0, 0, 0];
-        let (prior_len, timers) = ((self.prior.len() as u16).to_be_bytes(), stamp.timers());
-        if self.next == Link::LaterReply {
+        let (prior_len, timers) = ((self.prior.len() as u16).to_be_bytes(), variables.timers());
+        if self.next == ChainPosition::LaterReply {
             return mac(&[&prior_len, &self.prior, earlier, header, body, &timers]);
         }
-        let (algorithm, status) = (self.names.algorithm.to_lowercase(), stamp.status());
+        let (algorithm, status) = (self.names.algorithm.to_lowercase(), variables.status());
         let parts = [
             &prior_len[..],
             &self.prior,
@@ -90,8 +96,8 @@ impl Chain {
             algorithm.as_wire(),
             &timers,
             &status,
-            stamp.other,
+            variables.other,
         ];
-        mac(if self.next == Link::Request { &parts[2..] } else { &parts })
+        mac(if self.next == ChainPosition::Request { &parts[2..] } else { &parts })
     }
 }

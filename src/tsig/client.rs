@@ -4,18 +4,22 @@ use std::mem;
 use std::sync::Arc;
 
 use super::FUDGE;
-use super::chain::Chain;
-use super::record::{Names, Stamp, Tsig};
+use super::chain::MacChain;
+use super::record::{Tsig, TsigNames, TsigVariables};
 use crate::key::Key;
 use crate::time::{Skew, Timestamp};
-use crate::wire::{Draft, Frames, Message, Rcode};
+use crate::wire::{Frames, Message, MessageBuilder, Rcode};
 
 /// RFC 8945 section 5.3.1.
 const MAX_UNSIGNED: usize = 99;
 
-pub fn sign_request(draft: &mut Draft<'_>, key: &Arc<Key>, now: Timestamp) -> ReplyVerifier {
-    let mut chain = Chain::new(key.clone(), names(key));
-    chain.sign(draft, Stamp::new(now, FUDGE), *key.material.mac_lengths().end());
+pub fn sign_request(
+    builder: &mut MessageBuilder<'_>,
+    key: &Arc<Key>,
+    now: Timestamp,
+) -> ReplyVerifier {
+    let mut chain = MacChain::new(key.clone(), names(key));
+    chain.sign(builder, TsigVariables::new(now, FUDGE), *key.material.mac_lengths().end());
     ReplyVerifier { chain, held: Frames::default() }
 }
 
@@ -24,17 +28,17 @@ pub fn request_overhead(key: &Key) -> usize {
     names(key).record_len(*key.material.mac_lengths().end())
 }
 
-fn names(key: &Key) -> Names {
-    Names { key: key.name.clone(), algorithm: key.material.wire_name() }
+fn names(key: &Key) -> TsigNames {
+    TsigNames { key: key.name.clone(), algorithm: key.material.wire_name() }
 }
 
 /// Verifies the replies to one request, in order. A forged reply leaves it as it was.
 pub struct ReplyVerifier {
-    chain: Chain,
+    chain: MacChain,
     held: Frames,
 }
 
-pub enum Verified {
+pub enum ReplyVerification {
     /// The message is genuine, and so are these unsigned ones that came before it.
     Signed { earlier: Frames },
     /// The message is unsigned, and kept until a later MAC covers it.
@@ -47,7 +51,7 @@ impl ReplyVerifier {
         &mut self,
         message: &Message<'_>,
         now: Timestamp,
-    ) -> Result<Verified, ReplyError> {
+    ) -> Result<ReplyVerification, ReplyError> {
         let Some(tsig) = Tsig::of(message).map_err(|_| ReplyError::WrongMac)? else {
             return self.hold(message);
         };
@@ -55,18 +59,18 @@ impl ReplyVerifier {
             && self.chain.key.material.mac_lengths().contains(&tsig.mac.len())
             && self.chain.verify(&self.held, message, &tsig);
         let skew = tsig.sender_time().skew(now);
-        match tsig.stamp.error {
+        match tsig.variables.error {
             Rcode::NOERROR if !genuine => Err(ReplyError::WrongMac),
-            Rcode::NOERROR if tsig.stamp.time.skew(now).exceeds(tsig.stamp.fudge) => {
+            Rcode::NOERROR if tsig.variables.time.skew(now).exceeds(tsig.variables.fudge) => {
                 Err(ReplyError::Clock(skew))
             }
-            Rcode::NOERROR => Ok(Verified::Signed { earlier: mem::take(&mut self.held) }),
+            Rcode::NOERROR => Ok(ReplyVerification::Signed { earlier: mem::take(&mut self.held) }),
             Rcode::BADTIME if genuine => Err(ReplyError::Clock(skew)),
             error => Err(ReplyError::Rejected { error, genuine }),
         }
     }
 
-    fn hold(&mut self, message: &Message<'_>) -> Result<Verified, ReplyError> {
+    fn hold(&mut self, message: &Message<'_>) -> Result<ReplyVerification, ReplyError> {
         if !self.chain.has_reply() {
             return Err(ReplyError::Unsigned(message.header().flags.rcode()));
         }
@@ -74,7 +78,7 @@ impl ReplyVerifier {
             return Err(ReplyError::Sparse);
         }
         self.held.copy(message.header(), message.as_bytes());
-        Ok(Verified::Held)
+        Ok(ReplyVerification::Held)
     }
 }
 

@@ -8,9 +8,9 @@ mod client;
 mod record;
 mod server;
 
-pub use client::{ReplyError, ReplyVerifier, Verified, request_overhead, sign_request};
+pub use client::{ReplyError, ReplyVerification, ReplyVerifier, request_overhead, sign_request};
 pub use record::Tsig;
-pub use server::{Rejection, ReplySigner, RequestError, Window, verify_request};
+pub use server::{Rejection, ReplySigner, RequestError, TimeWindow, verify_request};
 
 /// The clock difference that we ask a peer to allow (RFC 8945 section 10).
 pub const FUDGE: u16 = 300;

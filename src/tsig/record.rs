@@ -2,11 +2,11 @@
 
 use crate::key::Algorithm;
 use crate::time::Timestamp;
-use crate::wire::{self, Class, Draft, Message, Name, Rcode, Record, Section, Type};
+use crate::wire::{self, Class, Message, MessageBuilder, Name, Rcode, Record, Section, Type};
 
 pub struct Tsig<'a> {
-    pub names: Names,
-    pub stamp: Stamp<'a>,
+    pub names: TsigNames,
+    pub variables: TsigVariables<'a>,
     pub mac: &'a [u8],
     pub original_id: u16,
 }
@@ -22,37 +22,38 @@ impl<'a> Tsig<'a> {
 
     fn read(record: &Record<'a>) -> Result<Self, wire::Error> {
         let mut rdata = record.rdata();
-        let names = Names { key: record.owner()?, algorithm: rdata.plain_name()? };
+        let names = TsigNames { key: record.owner()?, algorithm: rdata.plain_name()? };
         let (time, fudge) = (Timestamp::from_be_bytes(rdata.array()?), rdata.u16()?);
         let (mac, original_id) = (rdata.sized()?, rdata.u16()?);
-        let stamp = Stamp { time, fudge, error: Rcode(rdata.u16()?), other: rdata.sized()? };
+        let variables =
+            TsigVariables { time, fudge, error: Rcode(rdata.u16()?), other: rdata.sized()? };
         if record.class != Class::ANY || record.ttl != 0 || !rdata.rest().is_empty() {
             return Err(wire::Error::BadRecord(Type::TSIG));
         }
-        Ok(Self { names, stamp, mac, original_id })
+        Ok(Self { names, variables, mac, original_id })
     }
 
     /// Whether a holder of the key, whatever it is, could have made this for a request.
     pub fn is_plausible_request(&self) -> bool {
         let legal = |known: Algorithm| known.hash.mac_lengths().contains(&self.mac.len());
-        self.stamp.error == Rcode::NOERROR
+        self.variables.error == Rcode::NOERROR
             && Algorithm::from_wire(&self.names.algorithm).map_or(!self.mac.is_empty(), legal)
     }
 
     /// The sender's clock, which a BADTIME reply carries in Other Data.
     pub fn sender_time(&self) -> Timestamp {
-        self.stamp.other.try_into().map_or(self.stamp.time, Timestamp::from_be_bytes)
+        self.variables.other.try_into().map_or(self.variables.time, Timestamp::from_be_bytes)
     }
 }
 
 /// The key's and the algorithm's name, as the client spelled them.
 #[derive(Clone, PartialEq, Eq)]
-pub struct Names {
+pub struct TsigNames {
     pub key: Name,
     pub algorithm: Name,
 }
 
-impl Names {
+impl TsigNames {
     /// The length of a record with no Other Data.
     pub(super) fn record_len(&self, mac_len: usize) -> usize {
         /// Time, fudge, MAC size, original ID, error and other length.
@@ -64,30 +65,35 @@ impl Names {
             + mac_len
     }
 
-    pub(super) fn write_record(&self, draft: &mut Draft<'_>, stamp: Stamp<'_>, mac: &[u8]) {
+    pub(super) fn write_record(
+        &self,
+        builder: &mut MessageBuilder<'_>,
+        variables: TsigVariables<'_>,
+        mac: &[u8],
+    ) {
         let rdata = [
             self.algorithm.as_wire(),
-            &stamp.timers(),
+            &variables.timers(),
             &(mac.len() as u16).to_be_bytes(),
             mac,
-            &draft.header.id.to_be_bytes(),
-            &stamp.status(),
-            stamp.other,
+            &builder.header.id.to_be_bytes(),
+            &variables.status(),
+            variables.other,
         ];
-        draft.record(Section::Additional, &self.key, (Type::TSIG, Class::ANY, 0), &rdata);
+        builder.record(Section::Additional, &self.key, (Type::TSIG, Class::ANY, 0), &rdata);
     }
 }
 
 /// The signed fields that change from message to message.
 #[derive(Clone, Copy)]
-pub struct Stamp<'a> {
+pub struct TsigVariables<'a> {
     pub time: Timestamp,
     pub fudge: u16,
     pub error: Rcode,
     pub other: &'a [u8],
 }
 
-impl Stamp<'_> {
+impl TsigVariables<'_> {
     pub(super) fn new(time: Timestamp, fudge: u16) -> Self {
         Self { time, fudge, error: Rcode::NOERROR, other: &[] }
     }

@@ -3,18 +3,18 @@
 use std::sync::Arc;
 
 use super::FUDGE;
-use super::chain::Chain;
-use super::record::{Names, Stamp, Tsig};
-use crate::key::{Algorithm, Key, Material, Removal};
+use super::chain::MacChain;
+use super::record::{Tsig, TsigNames, TsigVariables};
+use crate::key::{Algorithm, Key, KeyMaterial, RemovalReason};
 use crate::time::{Skew, Timestamp};
-use crate::wire::{Draft, Frames, Message, Name, Rcode};
+use crate::wire::{Frames, Message, MessageBuilder, Name, Rcode};
 
 /// Runs the checks of RFC 8945 section 5.2, in its order.
 pub fn verify_request(
     message: &Message<'_>,
     tsig: &Tsig<'_>,
     key: Arc<Key>,
-    window: Window,
+    window: TimeWindow,
     now: Timestamp,
 ) -> Result<ReplySigner, Box<Rejection>> {
     let (len, accepted) = (tsig.mac.len(), key.material.mac_lengths());
@@ -28,23 +28,23 @@ pub fn verify_request(
 
     // Section 5.2.2.1
     let (mac_len, mismatch) = match &key.material {
-        Material::Hmac(hmac) if !hmac.algorithm.hash.mac_lengths().contains(&len) => {
+        KeyMaterial::Hmac(hmac) if !hmac.algorithm.hash.mac_lengths().contains(&len) => {
             return Err(Rejection::unsigned(
                 tsig,
                 RequestError::MacSize { algorithm: hmac.algorithm, len },
             ));
         }
-        Material::Hmac(_) => (len.max(min), RequestError::WrongSecret),
-        Material::Gss(_) => (*accepted.end(), RequestError::WrongMic),
+        KeyMaterial::Hmac(_) => (len.max(min), RequestError::WrongSecret),
+        KeyMaterial::Gss(_) => (*accepted.end(), RequestError::WrongMic),
     };
 
     // Section 5.2.2
-    let mut chain = Chain::new(key, tsig.names.clone());
+    let mut chain = MacChain::new(key, tsig.names.clone());
     if !chain.verify(&Frames::default(), message, tsig) {
         return Err(Rejection::unsigned(tsig, mismatch));
     }
 
-    let Stamp { time, fudge, .. } = tsig.stamp;
+    let TsigVariables { time, fudge, .. } = tsig.variables;
     let signer = ReplySigner { chain, mac_len, time: now, fudge };
     let error = match window.check(time, fudge, signer.key(), now) {
         // Section 5.2.3
@@ -61,20 +61,20 @@ pub fn verify_request(
 
 /// Which values of Time Signed are accepted.
 #[derive(Clone, Copy, PartialEq)]
-pub struct Window {
+pub struct TimeWindow {
     /// Caps the client's fudge, which is also how long a captured request stays valid.
     pub max_fudge: u16,
     /// Refuse a time earlier than the last one that the key signed.
     pub monotonic: bool,
 }
 
-impl Default for Window {
+impl Default for TimeWindow {
     fn default() -> Self {
         Self { max_fudge: 600, monotonic: false }
     }
 }
 
-impl Window {
+impl TimeWindow {
     fn check(
         self,
         time: Timestamp,
@@ -97,7 +97,7 @@ impl Window {
 
 /// Signs the replies to one verified request, in order.
 pub struct ReplySigner {
-    chain: Chain,
+    chain: MacChain,
     /// As long as the request's, as BIND does: some clients accept no other length.
     mac_len: usize,
     time: Timestamp,
@@ -110,7 +110,7 @@ impl ReplySigner {
     pub fn for_new_context(key: Arc<Key>, [name, algorithm]: [Name; 2], now: Timestamp) -> Self {
         let mac_len = *key.material.mac_lengths().end();
         Self {
-            chain: Chain::new(key, Names { key: name, algorithm }),
+            chain: MacChain::new(key, TsigNames { key: name, algorithm }),
             mac_len,
             time: now,
             fudge: FUDGE,
@@ -126,10 +126,14 @@ impl ReplySigner {
         self.chain.names.record_len(self.mac_len)
     }
 
-    pub fn sign(&mut self, draft: &mut Draft<'_>, now: Timestamp) {
+    pub fn sign(&mut self, builder: &mut MessageBuilder<'_>, now: Timestamp) {
         // Section 5.3.1: times never decrease within a stream, even if our clock steps back.
         self.time = self.time.max(now);
-        self.chain.sign(draft, Stamp::new(self.time, self.fudge.max(FUDGE)), self.mac_len);
+        self.chain.sign(
+            builder,
+            TsigVariables::new(self.time, self.fudge.max(FUDGE)),
+            self.mac_len,
+        );
     }
 }
 
@@ -140,7 +144,7 @@ pub struct Rejection {
 }
 
 enum ErrorReply {
-    Unsigned(Names),
+    Unsigned(TsigNames),
     Signed { signer: ReplySigner, client_time: Timestamp },
 }
 
@@ -157,18 +161,23 @@ impl Rejection {
     }
 
     /// Appends the TSIG that reports the error.
-    pub fn append(&mut self, draft: &mut Draft<'_>, now: Timestamp) {
+    pub fn append(&mut self, builder: &mut MessageBuilder<'_>, now: Timestamp) {
         let clock = now.to_be_bytes();
-        let mut stamp = Stamp { error: self.error.code(), ..Stamp::new(now, FUDGE) };
+        let mut variables =
+            TsigVariables { error: self.error.code(), ..TsigVariables::new(now, FUDGE) };
         match &mut self.reply {
-            ErrorReply::Unsigned(names) => names.write_record(draft, stamp, &[]),
+            ErrorReply::Unsigned(names) => names.write_record(builder, variables, &[]),
             ErrorReply::Signed { signer, client_time } => {
-                if stamp.error == Rcode::BADTIME {
+                if variables.error == Rcode::BADTIME {
                     // The client's own time, or it could not verify this reply either.
-                    stamp =
-                        Stamp { time: *client_time, fudge: signer.fudge, other: &clock, ..stamp };
+                    variables = TsigVariables {
+                        time: *client_time,
+                        fudge: signer.fudge,
+                        other: &clock,
+                        ..variables
+                    };
                 }
-                signer.chain.sign(draft, stamp, signer.mac_len);
+                signer.chain.sign(builder, variables, signer.mac_len);
             }
         }
     }
@@ -179,7 +188,7 @@ pub enum RequestError {
     #[error("unknown key")]
     UnknownKey,
     #[error("the key {0}")]
-    Removed(Removal),
+    Removed(RemovalReason),
     #[error("key is {algorithm} but the client used {}", spell(used))]
     WrongAlgorithm { algorithm: String, used: Name },
     #[error("key is hmac-md5, and keys.allow_md5 is off")]

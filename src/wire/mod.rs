@@ -1,10 +1,10 @@
 //! DNS messages as bytes.
 //!
 //! A relayed message is never decoded and encoded again, since that changes compression and
-//! case. [`Message`] finds offsets in borrowed bytes, and [`Draft`] copies ranges of them.
+//! case. [`Message`] finds offsets in borrowed bytes, and [`MessageBuilder`] copies ranges of them.
 
+mod builder;
 mod codes;
-mod draft;
 mod header;
 mod message;
 mod name;
@@ -12,8 +12,8 @@ mod reader;
 mod record;
 mod tkey;
 
+pub use builder::{Frames, MessageBuilder};
 pub use codes::{Class, Opcode, Rcode, Type};
-pub use draft::{Draft, Frames};
 pub use header::{Flags, Header, Section};
 pub use message::{Edns, Head, Message, Question};
 pub use name::Name;

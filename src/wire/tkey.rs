@@ -1,6 +1,6 @@
 //! The TKEY record (RFC 2930 section 2).
 
-use super::{Class, Draft, Error, Message, Name, Rcode, Record, Section, Type};
+use super::{Class, Error, Message, MessageBuilder, Name, Rcode, Record, Section, Type};
 use crate::time::Serial;
 
 #[derive(Clone, Debug, PartialEq)]
@@ -75,8 +75,8 @@ impl Tkey {
         self.name.as_wire().len() + Record::FIXED_LEN + self.rdata().len()
     }
 
-    pub fn write(&self, draft: &mut Draft<'_>, section: Section) {
-        draft.record(section, &self.name, (Type::TKEY, Class::ANY, 0), &[&self.rdata()]);
+    pub fn write(&self, builder: &mut MessageBuilder<'_>, section: Section) {
+        builder.record(section, &self.name, (Type::TKEY, Class::ANY, 0), &[&self.rdata()]);
     }
 }
 

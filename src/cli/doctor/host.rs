@@ -3,27 +3,27 @@
 use std::collections::BTreeSet;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 
-use super::Grade;
-use crate::config::{ClientAddress, Loaded, Upstream};
-use crate::intercept::{self, Interceptor, Surveyor};
+use super::CheckStatus;
+use crate::config::{ClientAddress, LoadedSettings, Upstream};
+use crate::intercept::{self, Interceptor, ServerFinder};
 use crate::kernel::sockets::Endpoint;
 use crate::kernel::{Family, Netlink, routes};
 
 /// How many endpoints a line names.
 const MAX_LISTED: usize = 16;
 
-pub(super) struct Examination {
-    pub(super) lines: Vec<(Grade, String)>,
+pub(super) struct HostChecks {
+    pub(super) lines: Vec<(CheckStatus, String)>,
     /// The upstream of the settings, at an address where the server was found.
     pub(super) upstream: Upstream,
 }
 
-pub(super) fn examine(loaded: &Loaded) -> Examination {
+pub(super) fn examine(loaded: &LoadedSettings) -> HostChecks {
     let upstream = &loaded.config.upstream;
-    let mut examination = Examination { lines: Vec::new(), upstream: upstream.clone() };
+    let mut examination = HostChecks { lines: Vec::new(), upstream: upstream.clone() };
     if upstream.intercept.is_some() {
         if let Err(error) = examination.interception(loaded) {
-            examination.lines.push((Grade::Fail, error.to_string()));
+            examination.lines.push((CheckStatus::Fail, error.to_string()));
         }
     } else if upstream.client_address == ClientAddress::Transparent {
         examination.reply_routes(&loaded.config.listen);
@@ -31,23 +31,26 @@ pub(super) fn examine(loaded: &Loaded) -> Examination {
     examination
 }
 
-impl Examination {
-    fn interception(&mut self, loaded: &Loaded) -> Result<(), intercept::Error> {
+impl HostChecks {
+    fn interception(&mut self, loaded: &LoadedSettings) -> Result<(), intercept::Error> {
         let (mut netlink, listeners) = (Netlink::new(), &loaded.rules.policy.server.listeners);
         self.lines.push(match Interceptor::check_support(&mut netlink) {
-            Ok(()) => {
-                (Grade::Ok, "this user may set firewall rules, and the kernel has nftables".into())
-            }
-            Err(error) => (Grade::Fail, error.to_string()),
+            Ok(()) => (
+                CheckStatus::Ok,
+                "this user may set firewall rules, and the kernel has nftables".into(),
+            ),
+            Err(error) => (CheckStatus::Fail, error.to_string()),
         });
-        let survey = Surveyor::new(&self.upstream).survey(&mut netlink, listeners)?;
+        let survey = ServerFinder::new(&self.upstream).survey(&mut netlink, listeners)?;
         self.upstream.address = survey.probe_address.unwrap_or(self.upstream.address);
         let server = survey.reachable_server()?;
         let (served, others) = (list(&survey.endpoints), list(&survey.others));
-        self.lines
-            .push((Grade::Ok, format!("the server is {server}, to be intercepted at {served}")));
+        self.lines.push((
+            CheckStatus::Ok,
+            format!("the server is {server}, to be intercepted at {served}"),
+        ));
         if !survey.others.is_empty() {
-            self.lines.push((Grade::Ok, format!("these are left as they are: {others}")));
+            self.lines.push((CheckStatus::Ok, format!("these are left as they are: {others}")));
         }
         Ok(())
     }
@@ -75,9 +78,9 @@ impl Examination {
             let works =
                 routes::is_delivered_here(&mut netlink, Some(from), routes::elsewhere(family), 0);
             self.lines.push(match works {
-                true => (Grade::Ok, format!("a route brings the server's {family} replies to the proxy")),
+                true => (CheckStatus::Ok, format!("a route brings the server's {family} replies to the proxy")),
                 false => (
-                    Grade::Fail,
+                    CheckStatus::Fail,
                     format!(
                         "no route brings the server's {family} replies to the proxy, as transparent \
                          mode needs; run `{ip} rule add from {from} iif lo table 53` and \

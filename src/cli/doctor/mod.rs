@@ -9,13 +9,13 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::Result;
-use super::settings::{self, Settings};
-use crate::config::{Loaded, Upstream};
+use super::settings::{self, SettingsArgs};
+use crate::config::{LoadedSettings, Upstream};
 use crate::gate;
-use crate::net::egress::Tenure;
-use crate::net::kx::Finder;
+use crate::net::egress::SessionLifetime;
+use crate::net::kx::KxResolver;
 use crate::net::probe::{BadSignature, Probe};
-use crate::proxy::{Fault, Lease, Outlet, Rules, Transport};
+use crate::proxy::{EgressConfig, EgressSession, Rules, Transport, UpstreamError};
 use crate::time::Skew;
 
 use crate::tsig::{self, ReplyError};
@@ -31,22 +31,22 @@ const MAX_ZONES: usize = 10;
 const MAX_KEYS: usize = 10;
 
 #[derive(clap::Args)]
-pub(super) struct Args {
+pub(super) struct DoctorArgs {
     #[command(flatten)]
-    settings: Settings,
+    settings: SettingsArgs,
     /// A zone that the upstream serves, to ask about; may be repeated [default: those in the settings]
     #[arg(long, value_name = "NAME")]
     zone: Vec<Name>,
 }
 
-impl Args {
+impl DoctorArgs {
     pub(super) async fn run(self) -> Result {
-        let (_, loaded, findings) = self.settings.load()?;
-        settings::print("warning", &findings.warnings)?;
+        let (_, loaded, diagnostics) = self.settings.load()?;
+        settings::print("warning", &diagnostics.warnings)?;
         #[cfg(target_os = "linux")]
-        let host::Examination { lines, upstream } = &host::examine(&loaded);
+        let host::HostChecks { lines, upstream } = &host::examine(&loaded);
         #[cfg(not(target_os = "linux"))]
-        let (lines, upstream): (&[(Grade, String)], _) = (&[], &loaded.config.upstream);
+        let (lines, upstream): (&[(CheckStatus, String)], _) = (&[], &loaded.config.upstream);
         let rules = &loaded.rules;
         let mut zones = self.zone;
         if zones.is_empty() {
@@ -75,8 +75,8 @@ impl Args {
         }
         doctor.decisions(&loaded)?;
         for entry in &loaded.config.egress {
-            if let Some(outlet) = rules.outlet(entry.listen) {
-                doctor.egress(outlet, entry.timeout).await?;
+            if let Some(egress_config) = rules.egress_config(entry.listen) {
+                doctor.egress(egress_config, entry.timeout).await?;
             }
         }
         match doctor.failures {
@@ -88,7 +88,7 @@ impl Args {
 
 #[derive(Clone, Copy, PartialEq, strum::Display)]
 #[strum(serialize_all = "lowercase")]
-enum Grade {
+enum CheckStatus {
     Ok,
     Skip,
     Warn,
@@ -107,12 +107,12 @@ impl Doctor<'_> {
         let (address, earlier_failures) = (self.probe.upstream.address, self.failures);
         for (transport, name) in [(Transport::Udp, "UDP"), (Transport::Tcp, "TCP")] {
             match self.probe.answers(transport).await {
-                Ok(_) => {
-                    self.say(Grade::Ok, format_args!("upstream {address} answers over {name}"))?
-                }
-                Err(fault) => {
-                    self.say(Grade::Fail, format_args!("over {name}, upstream {address} {fault}"))?
-                }
+                Ok(_) => self
+                    .say(CheckStatus::Ok, format_args!("upstream {address} answers over {name}"))?,
+                Err(fault) => self.say(
+                    CheckStatus::Fail,
+                    format_args!("over {name}, upstream {address} {fault}"),
+                )?,
             }
         }
         Ok(self.failures - earlier_failures < 2)
@@ -122,7 +122,7 @@ impl Doctor<'_> {
         let policy = &self.rules.policy;
         let what = match self.probe.bad_signature(policy.passthrough_sample()).await {
             Ok(BadSignature::Rejected { clock }) => {
-                return self.say(Grade::Ok, "upstream rejects a bad TSIG").map(|()| clock);
+                return self.say(CheckStatus::Ok, "upstream rejects a bad TSIG").map(|()| clock);
             }
             Ok(BadSignature::Overlooked(rcode)) => {
                 format!("upstream does not verify TSIG: it answers a bad one with {rcode}")
@@ -130,31 +130,34 @@ impl Doctor<'_> {
             Err(fault) => format!("sent a bad TSIG, upstream {fault}"),
         };
         match !policy.has_passthrough() {
-            true => self.say(Grade::Warn, format_args!("{what}; let only the proxy reach it"))?,
-            false => {
-                self.say(Grade::Fail, format_args!("{what}; passthrough will stay suspended"))?
+            true => {
+                self.say(CheckStatus::Warn, format_args!("{what}; let only the proxy reach it"))?
             }
+            false => self
+                .say(CheckStatus::Fail, format_args!("{what}; passthrough will stay suspended"))?,
         }
         Ok(None)
     }
 
     /// Says whether the server decides behind us as it does alone, as far as we can know.
-    fn decisions(&mut self, loaded: &Loaded) -> io::Result<()> {
+    fn decisions(&mut self, loaded: &LoadedSettings) -> io::Result<()> {
         if self.probe.upstream.authorizes {
-            return self.say(Grade::Ok, "the server sees each client as it did, and decides");
+            return self.say(CheckStatus::Ok, "the server sees each client as it did, and decides");
         }
         if loaded.named.is_none() {
             return self.say(
-                Grade::Skip,
+                CheckStatus::Skip,
                 "without --named-conf, it is not known whether the server has views, ACLs, an \
                  update-policy or a rate-limit that would decide differently behind the proxy",
             );
         }
         let differences = gate::differences(loaded);
-        differences.warnings.iter().try_for_each(|line| self.say(Grade::Warn, line))?;
-        differences.errors.iter().try_for_each(|line| self.say(Grade::Fail, line))?;
+        differences.warnings.iter().try_for_each(|line| self.say(CheckStatus::Warn, line))?;
+        differences.errors.iter().try_for_each(|line| self.say(CheckStatus::Fail, line))?;
         match differences.errors.is_empty() {
-            true => self.say(Grade::Ok, "named.conf opens and closes only what the settings say"),
+            true => {
+                self.say(CheckStatus::Ok, "named.conf opens and closes only what the settings say")
+            }
             false => Ok(()),
         }
     }
@@ -169,24 +172,26 @@ impl Doctor<'_> {
             keys.extend(held.take(MAX_KEYS).cloned());
         }
         if keys.is_empty() && !server.authorizes {
-            self.say(Grade::Skip, "no upstream key is set, so signatures are only stripped")?;
+            self.say(CheckStatus::Skip, "no upstream key is set, so signatures are only stripped")?;
         }
         let mut clock = None;
         for key in keys {
             let result = self.probe.accepts(&key).await;
-            if let Ok(skew) | Err(Fault::Signature(ReplyError::Clock(skew))) = result {
+            if let Ok(skew) | Err(UpstreamError::Signature(ReplyError::Clock(skew))) = result {
                 clock = Some(skew);
             }
             match result {
-                Ok(_) => self.say(Grade::Ok, format_args!("upstream accepts key {}", key.name))?,
+                Ok(_) => {
+                    self.say(CheckStatus::Ok, format_args!("upstream accepts key {}", key.name))?
+                }
                 Err(fault) if self.probe.is_inconclusive(fault) => {
                     self.say(
-                        Grade::Warn,
+                        CheckStatus::Warn,
                         format_args!("key {}: upstream {fault}, or need --zone", key.name),
                     )?;
                 }
                 Err(fault) => {
-                    self.say(Grade::Fail, format_args!("key {}: upstream {fault}", key.name))?
+                    self.say(CheckStatus::Fail, format_args!("key {}: upstream {fault}", key.name))?
                 }
             }
         }
@@ -195,12 +200,13 @@ impl Doctor<'_> {
 
     fn clock(&mut self, skew: Option<Skew>) -> io::Result<()> {
         match skew {
-            None => self.say(Grade::Skip, "upstream does not show its clock"),
+            None => self.say(CheckStatus::Skip, "upstream does not show its clock"),
             Some(skew) if !skew.exceeds(NOTABLE_SKEW) => {
-                self.say(Grade::Ok, "upstream agrees on the time")
+                self.say(CheckStatus::Ok, "upstream agrees on the time")
             }
             Some(skew) => {
-                let grade = if skew.exceeds(tsig::FUDGE) { Grade::Fail } else { Grade::Warn };
+                let grade =
+                    if skew.exceeds(tsig::FUDGE) { CheckStatus::Fail } else { CheckStatus::Warn };
                 self.say(
                     grade,
                     format_args!(
@@ -214,30 +220,35 @@ impl Doctor<'_> {
 
     async fn transfers(&mut self, zones: &[Name]) -> io::Result<()> {
         if zones.is_empty() {
-            self.say(Grade::Skip, "no zone is known to try a transfer of; name one with --zone")?;
+            self.say(
+                CheckStatus::Skip,
+                "no zone is known to try a transfer of; name one with --zone",
+            )?;
         }
         let strips = self.rules.upstream_keys().is_empty();
         for zone in zones {
             let (grade, what) = match (self.probe.transfers(zone).await, strips) {
                 (Ok(Ok(())), true) => (
-                    Grade::Ok,
+                    CheckStatus::Ok,
                     "allows this address an unsigned transfer, as stripping needs".into(),
                 ),
                 (Ok(Ok(())), false) => (
-                    Grade::Warn,
+                    CheckStatus::Warn,
                     "allows this address an unsigned transfer; it could demand the upstream key"
                         .into(),
                 ),
                 (Ok(Err(rcode)), true) => (
-                    Grade::Warn,
+                    CheckStatus::Warn,
                     format!(
                         "answers an unsigned transfer with {rcode}, so none works without an upstream key"
                     ),
                 ),
                 (Ok(Err(rcode)), false) => {
-                    (Grade::Ok, format!("answers an unsigned transfer with {rcode}"))
+                    (CheckStatus::Ok, format!("answers an unsigned transfer with {rcode}"))
                 }
-                (Err(fault), _) => (Grade::Warn, format!("{fault}, when asked for a transfer")),
+                (Err(fault), _) => {
+                    (CheckStatus::Warn, format!("{fault}, when asked for a transfer"))
+                }
             };
             self.say(grade, format_args!("zone {zone}: upstream {what}"))?;
         }
@@ -245,31 +256,44 @@ impl Doctor<'_> {
     }
 
     /// A key that this negotiates is deleted again.
-    async fn egress(&mut self, outlet: &Arc<Outlet>, timeout: Duration) -> io::Result<()> {
-        let listen = outlet.listen;
-        let tenure = match Tenure::begin(outlet, self.rules, &Finder::default(), timeout).await {
-            Ok(tenure) => tenure,
-            Err(why) => return self.say(Grade::Fail, format_args!("egress {listen}: {why}")),
+    async fn egress(
+        &mut self,
+        egress_config: &Arc<EgressConfig>,
+        timeout: Duration,
+    ) -> io::Result<()> {
+        let listen = egress_config.listen;
+        let lifetime = match SessionLifetime::begin(
+            egress_config,
+            self.rules,
+            &KxResolver::default(),
+            timeout,
+        )
+        .await
+        {
+            Ok(lifetime) => lifetime,
+            Err(why) => return self.say(CheckStatus::Fail, format_args!("egress {listen}: {why}")),
         };
-        let Lease { address, key, renewable, .. } = &*tenure.lease;
+        let EgressSession { address, key, renewable, .. } = &*lifetime.session;
         let probe =
             Probe { upstream: &Upstream::at(*address, timeout), zone: self.probe.zone.clone() };
         let (grade, what) = match probe.accepts(key).await {
-            Ok(skew) if skew.exceeds(NOTABLE_SKEW) => (Grade::Warn, format!("has a clock {skew}")),
-            Ok(_) => (Grade::Ok, format!("accepts key {}", key.name)),
-            Err(fault @ Fault::Signature(ReplyError::Unsigned(Rcode::REFUSED))) => {
-                (Grade::Warn, format!("{fault}, or need a --zone that it serves"))
+            Ok(skew) if skew.exceeds(NOTABLE_SKEW) => {
+                (CheckStatus::Warn, format!("has a clock {skew}"))
             }
-            Err(fault) => (Grade::Fail, fault.to_string()),
+            Ok(_) => (CheckStatus::Ok, format!("accepts key {}", key.name)),
+            Err(fault @ UpstreamError::Signature(ReplyError::Unsigned(Rcode::REFUSED))) => {
+                (CheckStatus::Warn, format!("{fault}, or need a --zone that it serves"))
+            }
+            Err(fault) => (CheckStatus::Fail, fault.to_string()),
         };
         if *renewable {
-            tenure.delete(key.clone(), timeout).await;
+            lifetime.delete(key.clone(), timeout).await;
         }
         self.say(grade, format_args!("egress {listen}: {address} {what}"))
     }
 
-    fn say(&mut self, grade: Grade, what: impl Display) -> io::Result<()> {
-        self.failures += usize::from(grade == Grade::Fail);
+    fn say(&mut self, grade: CheckStatus, what: impl Display) -> io::Result<()> {
+        self.failures += usize::from(grade == CheckStatus::Fail);
         writeln!(io::stdout(), "{grade:<4}  {what}")
     }
 }

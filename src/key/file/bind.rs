@@ -1,16 +1,16 @@
 //! BIND's `key` statement, alone or among the other statements of a `named.conf`.
 
-use super::{Fault, Item, Word};
+use super::{KeyFileItem, LineError, Word};
 use crate::named::lexer::{self, Dialect, Lexer};
 
-pub(super) fn parse<'a>(text: &'a str, found: &mut impl FnMut(Item<'a>)) {
+pub(super) fn parse<'a>(text: &'a str, found: &mut impl FnMut(KeyFileItem<'a>)) {
     let lexer = Lexer { rest: text, line: 1, dialect: Dialect::KeyFile };
-    if let Err(fault) = (Parser { lexer }).statements(false, found) {
-        found(Item::Error(fault));
+    if let Err(error) = (KeyFileParser { lexer }).statements(false, found) {
+        found(KeyFileItem::Error(error));
     }
 }
 
-enum Token<'a> {
+enum KeyFileToken<'a> {
     Word(Word<'a>),
     Open,
     Close,
@@ -18,61 +18,69 @@ enum Token<'a> {
     End,
 }
 
-struct Parser<'a> {
+struct KeyFileParser<'a> {
     lexer: Lexer<'a>,
 }
 
-impl<'a> Parser<'a> {
+impl<'a> KeyFileParser<'a> {
     /// Keys are defined only at the top and in views. Elsewhere, `key` refers to one.
-    fn statements(&mut self, in_view: bool, found: &mut impl FnMut(Item<'a>)) -> Result<(), Fault> {
+    fn statements(
+        &mut self,
+        in_view: bool,
+        found: &mut impl FnMut(KeyFileItem<'a>),
+    ) -> Result<(), LineError> {
         loop {
             let keyword = match self.next()? {
-                Token::Word(keyword) => keyword,
-                Token::Semicolon => continue,
-                Token::End if !in_view => return Ok(()),
-                Token::Close if in_view => return Ok(()),
-                Token::End => return Err(self.fault("the file ends inside a view")),
-                Token::Open | Token::Close => {
-                    return Err(self.fault("a brace stands where a statement should"));
+                KeyFileToken::Word(keyword) => keyword,
+                KeyFileToken::Semicolon => continue,
+                KeyFileToken::End if !in_view => return Ok(()),
+                KeyFileToken::Close if in_view => return Ok(()),
+                KeyFileToken::End => return Err(self.error("the file ends inside a view")),
+                KeyFileToken::Open | KeyFileToken::Close => {
+                    return Err(self.error("a brace stands where a statement should"));
                 }
             };
             match &*keyword.text.to_ascii_lowercase() {
                 "key" => found(self.key()?),
                 "view" if !in_view => {
-                    while let Token::Word(_) = self.next()? {}
+                    while let KeyFileToken::Word(_) = self.next()? {}
                     self.statements(true, found)?;
                 }
                 "include" => {
                     self.skip_statement(keyword, |_| ())?;
-                    found(Item::Include { line: keyword.line });
+                    found(KeyFileItem::Include { line: keyword.line });
                 }
-                "controls" => self.skip_statement(keyword, |word| found(Item::Control(word)))?,
+                "controls" => {
+                    self.skip_statement(keyword, |word| found(KeyFileItem::Control(word)))?
+                }
                 _ => self.skip_statement(keyword, |_| ())?,
             }
         }
     }
 
-    fn key(&mut self) -> Result<Item<'a>, Fault> {
-        let (Token::Word(name), Token::Open) = (self.next()?, self.next()?) else {
-            return Err(self.fault("expected a name and \"{\" after \"key\""));
+    fn key(&mut self) -> Result<KeyFileItem<'a>, LineError> {
+        let (KeyFileToken::Word(name), KeyFileToken::Open) = (self.next()?, self.next()?) else {
+            return Err(self.error("expected a name and \"{\" after \"key\""));
         };
         let (mut algorithm, mut secret) = (None, None);
         loop {
             let slot = match self.next()? {
-                Token::Close => return Ok(Item::Key { name, algorithm, secret }),
-                Token::Word(word) if word.text.eq_ignore_ascii_case("algorithm") => &mut algorithm,
-                Token::Word(word) if word.text.eq_ignore_ascii_case("secret") => &mut secret,
-                Token::End => return Err(name.fault("the file ends inside this key")),
-                _ => return Err(self.fault("expected \"algorithm\", \"secret\" or \"}\"")),
+                KeyFileToken::Close => return Ok(KeyFileItem::Key { name, algorithm, secret }),
+                KeyFileToken::Word(word) if word.text.eq_ignore_ascii_case("algorithm") => {
+                    &mut algorithm
+                }
+                KeyFileToken::Word(word) if word.text.eq_ignore_ascii_case("secret") => &mut secret,
+                KeyFileToken::End => return Err(name.error("the file ends inside this key")),
+                _ => return Err(self.error("expected \"algorithm\", \"secret\" or \"}\"")),
             };
-            let Token::Word(value) = self.next()? else {
-                return Err(self.fault("expected a value"));
+            let KeyFileToken::Word(value) = self.next()? else {
+                return Err(self.error("expected a value"));
             };
             if slot.replace(value).is_some() {
-                return Err(value.fault("the key has this field twice"));
+                return Err(value.error("the key has this field twice"));
             }
-            if !matches!(self.next()?, Token::Semicolon) {
-                return Err(value.fault("expected \";\" after the value"));
+            if !matches!(self.next()?, KeyFileToken::Semicolon) {
+                return Err(value.error("expected \";\" after the value"));
             }
         }
     }
@@ -82,45 +90,45 @@ impl<'a> Parser<'a> {
         &mut self,
         keyword: Word<'a>,
         mut skipped: impl FnMut(Word<'a>),
-    ) -> Result<(), Fault> {
+    ) -> Result<(), LineError> {
         let mut depth = 0_usize;
         loop {
             match self.next()? {
-                Token::Semicolon if depth == 0 => return Ok(()),
-                Token::Open => depth += 1,
-                Token::Close if depth > 0 => depth -= 1,
+                KeyFileToken::Semicolon if depth == 0 => return Ok(()),
+                KeyFileToken::Open => depth += 1,
+                KeyFileToken::Close if depth > 0 => depth -= 1,
                 // Skipping this would lose a key to a typing error without a word.
-                Token::Word(word)
+                KeyFileToken::Word(word)
                     if word.text.eq_ignore_ascii_case("secret")
                         && self.lexer.rest.trim_start().starts_with('"') =>
                 {
                     return Err(keyword
-                        .fault("this statement has a secret but does not begin with \"key\""));
+                        .error("this statement has a secret but does not begin with \"key\""));
                 }
-                Token::Close | Token::End => {
-                    return Err(keyword.fault(
+                KeyFileToken::Close | KeyFileToken::End => {
+                    return Err(keyword.error(
                         "expected a BIND statement ending in \";\", Knot's \"key:\" section, or algorithm:name:secret",
                     ));
                 }
-                Token::Word(word) => skipped(word),
-                Token::Semicolon => {}
+                KeyFileToken::Word(word) => skipped(word),
+                KeyFileToken::Semicolon => {}
             }
         }
     }
 
-    fn next(&mut self) -> Result<Token<'a>, Fault> {
-        let (token, line) = self.lexer.next().map_err(|what| self.fault(what))?;
+    fn next(&mut self) -> Result<KeyFileToken<'a>, LineError> {
+        let (token, line) = self.lexer.next().map_err(|what| self.error(what))?;
         Ok(match token {
-            lexer::Token::Word(text) => Token::Word(Word { text, line }),
-            lexer::Token::Not => Token::Word(Word { text: "!", line }),
-            lexer::Token::Open => Token::Open,
-            lexer::Token::Close => Token::Close,
-            lexer::Token::Semicolon => Token::Semicolon,
-            lexer::Token::End => Token::End,
+            lexer::Token::Word(text) => KeyFileToken::Word(Word { text, line }),
+            lexer::Token::Not => KeyFileToken::Word(Word { text: "!", line }),
+            lexer::Token::Open => KeyFileToken::Open,
+            lexer::Token::Close => KeyFileToken::Close,
+            lexer::Token::Semicolon => KeyFileToken::Semicolon,
+            lexer::Token::End => KeyFileToken::End,
         })
     }
 
-    fn fault(&self, what: &str) -> Fault {
-        Fault(self.lexer.line, what.into())
+    fn error(&self, what: &str) -> LineError {
+        LineError(self.lexer.line, what.into())
     }
 }

@@ -3,7 +3,7 @@
 //! Knot reads its own subset of YAML, in which a section may repeat, so a YAML parser would
 //! refuse two keys appended to one file.
 
-use super::{Item, Word, content_lines, unquote};
+use super::{KeyFileItem, Word, content_lines, unquote};
 
 pub(super) fn recognizes(first_line: &str) -> bool {
     let section = first_line.trim().strip_suffix(':');
@@ -11,7 +11,7 @@ pub(super) fn recognizes(first_line: &str) -> bool {
         || section.is_some_and(|name| name.bytes().all(|c| c.is_ascii_alphabetic() || c == b'-'))
 }
 
-pub(super) fn parse<'a>(text: &'a str, found: &mut impl FnMut(Item<'a>)) {
+pub(super) fn parse<'a>(text: &'a str, found: &mut impl FnMut(KeyFileItem<'a>)) {
     let mut in_keys = false;
     let mut open = None;
     for line in content_lines(text) {
@@ -25,15 +25,17 @@ pub(super) fn parse<'a>(text: &'a str, found: &mut impl FnMut(Item<'a>)) {
             open.take().map(&mut *found);
         }
         match (&*field, &mut open) {
-            ("include", _) => found(Item::Include { line: line.line }),
+            ("include", _) => found(KeyFileItem::Include { line: line.line }),
             _ if starts_section => in_keys = field == "key",
             _ if !in_keys => {}
-            ("id", None) => open = Some(Item::Key { name: value, algorithm: None, secret: None }),
-            ("algorithm", Some(Item::Key { algorithm: slot @ None, .. }))
-            | ("secret", Some(Item::Key { secret: slot @ None, .. })) => *slot = Some(value),
+            ("id", None) => {
+                open = Some(KeyFileItem::Key { name: value, algorithm: None, secret: None })
+            }
+            ("algorithm", Some(KeyFileItem::Key { algorithm: slot @ None, .. }))
+            | ("secret", Some(KeyFileItem::Key { secret: slot @ None, .. })) => *slot = Some(value),
             ("comment", Some(_)) => {}
-            _ => found(Item::Error(
-                line.fault("expected \"- id:\", then one \"algorithm:\" and one \"secret:\""),
+            _ => found(KeyFileItem::Error(
+                line.error("expected \"- id:\", then one \"algorithm:\" and one \"secret:\""),
             )),
         }
     }

@@ -17,7 +17,7 @@ use std::sync::Arc;
 use zeroize::Zeroizing;
 
 use super::{Algorithm, Hash, Key, Keys, Secret};
-use crate::text::{self, Findings, Place};
+use crate::text::{self, Diagnostics, Place};
 use crate::wire::Name;
 use crate::{files, named};
 
@@ -25,30 +25,30 @@ use crate::{files, named};
 const MAX_FILE: u64 = 64 << 20;
 
 /// Loads the keys in `paths`, each a file or a folder of them.
-pub fn load(paths: &[PathBuf], allow_md5: bool, findings: &mut Findings) -> Keys {
-    load_with_controls(paths, allow_md5, findings).0
+pub fn load(paths: &[PathBuf], allow_md5: bool, diagnostics: &mut Diagnostics) -> Keys {
+    load_with_controls(paths, allow_md5, diagnostics).0
 }
 
 /// Like [`load`], and also returns the names of those keys that are meant for `rndc`.
 pub fn load_with_controls(
     paths: &[PathBuf],
     allow_md5: bool,
-    findings: &mut Findings,
+    diagnostics: &mut Diagnostics,
 ) -> (Keys, Vec<Name>) {
-    let mut loader = Loader {
+    let mut loader = KeyLoader {
         keys: Keys::default(),
         lines: Default::default(),
         controls: Default::default(),
         allow_md5,
-        findings,
+        diagnostics,
     };
-    for path in list(paths, loader.findings) {
+    for path in list(paths, loader.diagnostics) {
         match text::read(&path, MAX_FILE) {
             Ok(text) => loader.file(path.into(), &text),
-            Err(error) => loader.findings.error(&Place::File(path), error),
+            Err(error) => loader.diagnostics.error(&Place::File(path), error),
         }
     }
-    let Loader { keys, controls, .. } = loader;
+    let KeyLoader { keys, controls, .. } = loader;
     let for_rndc = keys.keys().filter(|name| controls.contains(name) || named::is_rndc_key(name));
     let for_rndc = for_rndc.cloned().collect();
     (keys, for_rndc)
@@ -65,16 +65,16 @@ pub fn format(key: &Key) -> Zeroizing<String> {
 }
 
 /// Expands folders into their files, in order of name.
-pub fn list(paths: &[PathBuf], findings: &mut Findings) -> Vec<PathBuf> {
+pub fn list(paths: &[PathBuf], diagnostics: &mut Diagnostics) -> Vec<PathBuf> {
     let mut files = Vec::new();
     for path in paths {
         let before = files.len();
         match files::walk(path, &mut files) {
             Ok(()) if files.len() == before => {
-                findings.warn(&Place::File(path.clone()), "the folder has no files")
+                diagnostics.warn(&Place::File(path.clone()), "the folder has no files")
             }
             Ok(()) => {}
-            Err(error) => findings.error(&Place::File(path.clone()), error),
+            Err(error) => diagnostics.error(&Place::File(path.clone()), error),
         }
     }
     files
@@ -88,7 +88,7 @@ struct Word<'a> {
 }
 
 /// What a parser found.
-enum Item<'a> {
+enum KeyFileItem<'a> {
     Key {
         name: Word<'a>,
         algorithm: Option<Word<'a>>,
@@ -99,40 +99,40 @@ enum Item<'a> {
     },
     /// A word of a `controls` statement, which may be the name of a key.
     Control(Word<'a>),
-    Error(Fault),
+    Error(LineError),
 }
 
 /// A line number, and what is wrong there.
-struct Fault(usize, String);
+struct LineError(usize, String);
 
 impl Word<'_> {
-    fn fault(self, what: impl Into<String>) -> Fault {
-        Fault(self.line, what.into())
+    fn error(self, what: impl Into<String>) -> LineError {
+        LineError(self.line, what.into())
     }
 }
 
-struct Loader<'a> {
+struct KeyLoader<'a> {
     keys: Keys,
     lines: foldhash::HashMap<Name, usize>,
     controls: foldhash::HashSet<Name>,
     allow_md5: bool,
-    findings: &'a mut Findings,
+    diagnostics: &'a mut Diagnostics,
 }
 
-impl Loader<'_> {
+impl KeyLoader<'_> {
     fn file(&mut self, path: Arc<Path>, text: &str) {
         let whole = Place::File(path.to_path_buf());
         // An editor that truncates and then writes must not be caught revoking every key.
         if text.trim().is_empty() {
             return self
-                .findings
+                .diagnostics
                 .error(&whole, "the file is empty; to hold no keys, give it a comment");
         }
         let mut items = 0;
         let mut take = |item| {
-            items += usize::from(!matches!(item, Item::Control(_)));
-            if let Err(Fault(line, what)) = self.item(&path, item) {
-                self.findings.error(&Place::Line(path.to_path_buf(), line), what);
+            items += usize::from(!matches!(item, KeyFileItem::Control(_)));
+            if let Err(LineError(line, what)) = self.item(&path, item) {
+                self.diagnostics.error(&Place::Line(path.to_path_buf(), line), what);
             }
         };
         match content_lines(text).next() {
@@ -141,32 +141,32 @@ impl Loader<'_> {
             _ => bind::parse(text, &mut take),
         }
         if items == 0 {
-            self.findings.warn(&whole, "the file defines no key");
+            self.diagnostics.warn(&whole, "the file defines no key");
         }
     }
 
-    fn item(&mut self, path: &Arc<Path>, item: Item<'_>) -> Result<(), Fault> {
+    fn item(&mut self, path: &Arc<Path>, item: KeyFileItem<'_>) -> Result<(), LineError> {
         let place = |line| Place::Line(path.to_path_buf(), line);
         let (name, algorithm, secret) = match item {
-            Item::Key { name, algorithm, secret } => (
+            KeyFileItem::Key { name, algorithm, secret } => (
                 name,
-                algorithm.ok_or_else(|| name.fault("the key has no algorithm"))?,
-                secret.ok_or_else(|| name.fault("the key has no secret"))?,
+                algorithm.ok_or_else(|| name.error("the key has no algorithm"))?,
+                secret.ok_or_else(|| name.error("the key has no secret"))?,
             ),
-            Item::Include { line } => {
-                self.findings.warn(&place(line), "include is not followed; list that file too");
+            KeyFileItem::Include { line } => {
+                self.diagnostics.warn(&place(line), "include is not followed; list that file too");
                 return Ok(());
             }
-            Item::Control(word) => {
+            KeyFileItem::Control(word) => {
                 self.controls.extend(word.text.parse::<Name>());
                 return Ok(());
             }
-            Item::Error(fault) => return Err(fault),
+            KeyFileItem::Error(error) => return Err(error),
         };
         let mut key = self.key(name, algorithm, secret)?;
         key.file = Some(path.clone());
         if let Some(doubt) = key.material.secret().and_then(doubt) {
-            self.findings
+            self.diagnostics
                 .warn(&place(secret.line), format_args!("the secret of key {} {doubt}", key.name));
         }
         match self.keys.entry(key.name.clone()) {
@@ -179,27 +179,27 @@ impl Loader<'_> {
                 let path = first.get().file.as_ref().unwrap_or(path);
                 let first = Place::Line(path.to_path_buf(), self.lines[&key.name]);
                 return Err(
-                    name.fault(format!("key {} is defined differently at {first}", key.name))
+                    name.error(format!("key {} is defined differently at {first}", key.name))
                 );
             }
         }
         Ok(())
     }
 
-    fn key(&self, name: Word<'_>, algorithm: Word<'_>, secret: Word<'_>) -> Result<Key, Fault> {
+    fn key(&self, name: Word<'_>, algorithm: Word<'_>, secret: Word<'_>) -> Result<Key, LineError> {
         if name.text.ends_with('=') {
-            return Err(name.fault("the key's name looks like a secret; are the two swapped?"));
+            return Err(name.error("the key's name looks like a secret; are the two swapped?"));
         }
         let parsed: Algorithm =
-            algorithm.text.parse().map_err(|what: String| algorithm.fault(what))?;
+            algorithm.text.parse().map_err(|what: String| algorithm.error(what))?;
         if parsed.hash == Hash::Md5 && !self.allow_md5 {
             return Err(algorithm
-                .fault("hmac-md5 is off; set keys.allow_md5 if a client has nothing better"));
+                .error("hmac-md5 is off; set keys.allow_md5 if a client has nothing better"));
         }
         Ok(Key::new(
-            &name.text.parse().map_err(|what: &str| name.fault(what))?,
+            &name.text.parse().map_err(|what: &str| name.error(what))?,
             parsed,
-            Secret::from_base64(secret.text).map_err(|what| secret.fault(what))?,
+            Secret::from_base64(secret.text).map_err(|what| secret.error(what))?,
         ))
     }
 }

@@ -5,34 +5,33 @@ use std::sync::Arc;
 
 use data_encoding::BASE64;
 
-use super::{Fault, MAX_FILE, Word, list};
-use crate::key::{PrivateKey, PublicKey, Scheme, Secret, Signer};
-use crate::text::{self, Findings, Place};
+use super::{LineError, MAX_FILE, Word, list};
+use crate::key::{DnssecAlgorithm, PrivateKey, PublicKey, Secret, Sig0Signer};
+use crate::text::{self, Diagnostics, Place};
 use crate::wire::Type;
 
 /// Loads the SIG(0) signers in `paths`, each a file or a folder of them.
-pub fn signers(paths: &[PathBuf], findings: &mut Findings) -> Vec<Arc<Signer>> {
+pub fn signers(paths: &[PathBuf], diagnostics: &mut Diagnostics) -> Vec<Arc<Sig0Signer>> {
     let mut signers = Vec::new();
     let mut seen = foldhash::HashMap::default();
-    for path in list(paths, findings) {
+    for path in list(paths, diagnostics) {
         // dnssec-keygen leaves both halves in one folder.
         if is_private(&path) && !paths.contains(&path) {
             continue;
         }
-        for (place, public) in public_keys(&path, Type::KEY, findings) {
-            let signer = match Signer::new(&public) {
+        for (place, public) in public_keys(&path, Type::KEY, diagnostics) {
+            let signer = match Sig0Signer::new(&public) {
                 Ok(signer) => signer,
                 Err(what) => {
-                    findings.error(&place, what);
+                    diagnostics.error(&place, what);
                     continue;
                 }
             };
-            match seen
-                .insert((signer.name.clone(), signer.scheme.0, signer.tag), signer.holder.root)
+            match seen.insert((signer.name.clone(), signer.scheme.0, signer.tag), signer.owner.root)
             {
                 None => signers.push(Arc::new(signer)),
-                Some(root) if root == signer.holder.root => {}
-                Some(_) => findings
+                Some(root) if root == signer.owner.root => {}
+                Some(_) => diagnostics
                     .error(&place, "another key has this name, algorithm and tag; make a new one"),
             }
         }
@@ -41,7 +40,11 @@ pub fn signers(paths: &[PathBuf], findings: &mut Findings) -> Vec<Arc<Signer>> {
 }
 
 /// Reads KEY or DNSKEY records in zone-file syntax.
-pub fn public_keys(path: &Path, rtype: Type, findings: &mut Findings) -> Vec<(Place, PublicKey)> {
+pub fn public_keys(
+    path: &Path,
+    rtype: Type,
+    diagnostics: &mut Diagnostics,
+) -> Vec<(Place, PublicKey)> {
     let whole = Place::File(path.into());
     let text = match text::read(path, MAX_FILE) {
         Ok(text) if text.trim().is_empty() => {
@@ -52,33 +55,33 @@ pub fn public_keys(path: &Path, rtype: Type, findings: &mut Findings) -> Vec<(Pl
         }
         read => read.map_err(|error| error.to_string()),
     };
-    let Ok(text) = text.map_err(|what| findings.error(&whole, what)) else {
+    let Ok(text) = text.map_err(|what| diagnostics.error(&whole, what)) else {
         return Vec::new();
     };
     let mut keys = Vec::new();
     for words in records(&text) {
         match record(words[0], &words[1..], rtype) {
             Ok(key) => keys.push((Place::Line(path.into(), words[0].line), key)),
-            Err(Fault(line, what)) => findings.error(&Place::Line(path.into(), line), what),
+            Err(LineError(line, what)) => diagnostics.error(&Place::Line(path.into(), line), what),
         }
     }
     keys
 }
 
 /// Loads a key pair, given either of its files.
-pub fn private_key(path: &Path, findings: &mut Findings) -> Option<PrivateKey> {
+pub fn private_key(path: &Path, diagnostics: &mut Diagnostics) -> Option<PrivateKey> {
     let private = path.with_extension("private");
     let whole = Place::File(private.clone());
-    findings.files.add(&private);
-    findings.files.add(&path.with_extension("key"));
+    diagnostics.files.add(&private);
+    diagnostics.files.add(&path.with_extension("key"));
     let text = text::read(&private, text::SMALL_FILE)
-        .map_err(|error| findings.error(&whole, error))
+        .map_err(|error| diagnostics.error(&whole, error))
         .ok()?;
-    let errors = findings.errors.len();
-    let Some((_, public)) = public_keys(&path.with_extension("key"), Type::KEY, findings).pop()
+    let errors = diagnostics.errors.len();
+    let Some((_, public)) = public_keys(&path.with_extension("key"), Type::KEY, diagnostics).pop()
     else {
-        if findings.errors.len() == errors {
-            findings.error(&whole, "its .key file has no KEY record");
+        if diagnostics.errors.len() == errors {
+            diagnostics.error(&whole, "its .key file has no KEY record");
         }
         return None;
     };
@@ -88,7 +91,7 @@ pub fn private_key(path: &Path, findings: &mut Findings) -> Option<PrivateKey> {
         let (_, value) = found.ok_or_else(|| format!("the file has no {name} line"))?;
         Secret::from_base64(value).map_err(|what| format!("{name}: {what}"))
     };
-    PrivateKey::new(&public, field).map_err(|what| findings.error(&whole, what)).ok()
+    PrivateKey::new(&public, field).map_err(|what| diagnostics.error(&whole, what)).ok()
 }
 
 /// Whether `path` names either half of a key pair, rather than a file of TSIG keys.
@@ -116,7 +119,7 @@ fn records(text: &str) -> Vec<Vec<Word<'_>>> {
     records
 }
 
-fn record(owner: Word<'_>, words: &[Word<'_>], rtype: Type) -> Result<PublicKey, Fault> {
+fn record(owner: Word<'_>, words: &[Word<'_>], rtype: Type) -> Result<PublicKey, LineError> {
     // A TTL and a class may come first.
     let find = |rtype| words.iter().take(3).position(|word| word.text.eq_ignore_ascii_case(rtype));
     let rdata = match (find("KEY"), find("DNSKEY")) {
@@ -124,27 +127,27 @@ fn record(owner: Word<'_>, words: &[Word<'_>], rtype: Type) -> Result<PublicKey,
         (_, Some(index)) if rtype == Type::DNSKEY => &words[index + 1..],
         (_, Some(_)) => {
             return Err(
-                owner.fault("this is a zone's DNSKEY; make the key with dnssec-keygen -T KEY")
+                owner.error("this is a zone's DNSKEY; make the key with dnssec-keygen -T KEY")
             );
         }
         _ => {
             return Err(
-                owner.fault(format!("expected a {rtype} record, as in dnssec-keygen's .key file"))
+                owner.error(format!("expected a {rtype} record, as in dnssec-keygen's .key file"))
             );
         }
     };
     let [flags, protocol, scheme, material @ ..] = rdata else {
-        return Err(owner.fault("the KEY record is cut short"));
+        return Err(owner.error("the KEY record is cut short"));
     };
     let (Ok(flags), Ok(protocol), Ok(scheme)) =
         (flags.text.parse(), protocol.text.parse(), scheme.text.parse())
     else {
-        return Err(owner.fault("expected flags, protocol and algorithm as numbers"));
+        return Err(owner.error("expected flags, protocol and algorithm as numbers"));
     };
     let material: String = material.iter().map(|word| word.text).collect();
     let material = BASE64
         .decode(material.as_bytes())
-        .map_err(|_| owner.fault("the public key is not base64"))?;
-    let name = owner.text.parse().map_err(|what: &str| owner.fault(what))?;
-    Ok(PublicKey { flags, protocol, ..PublicKey::host(name, Scheme(scheme), material) })
+        .map_err(|_| owner.error("the public key is not base64"))?;
+    let name = owner.text.parse().map_err(|what: &str| owner.error(what))?;
+    Ok(PublicKey { flags, protocol, ..PublicKey::host(name, DnssecAlgorithm(scheme), material) })
 }

@@ -10,11 +10,11 @@ use crate::testing::{name, seeded};
 /// Has the two slashes that open a comment outside quotes.
 const SECRET: &str = "3q2+7//erb7v3q2+796tvu/erb7v3q2+796tvu/erb4=";
 
-fn load_text(content: impl AsRef<[u8]>) -> (Keys, Findings) {
+fn load_text(content: impl AsRef<[u8]>) -> (Keys, Diagnostics) {
     let folder = tempfile::tempdir().unwrap();
     fs::write(folder.path().join("keys"), content).unwrap();
-    let mut findings = Findings::default();
-    (load(&[folder.path().into()], false, &mut findings), findings)
+    let mut diagnostics = Diagnostics::default();
+    (load(&[folder.path().into()], false, &mut diagnostics), diagnostics)
 }
 
 #[test]
@@ -39,8 +39,11 @@ fn every_format_yields_the_same_key() {
         ),
         format!("# comment\n\n hmac-sha256:A.TEST.:{SECRET} \r\n"),
     ] {
-        let (keys, findings) = load_text(&text);
-        assert!(findings.errors.is_empty() && findings.warnings.is_empty(), "{text}: {findings:?}");
+        let (keys, diagnostics) = load_text(&text);
+        assert!(
+            diagnostics.errors.is_empty() && diagnostics.warnings.is_empty(),
+            "{text}: {diagnostics:?}"
+        );
         assert_eq!(keys.len(), 1, "{text}");
         assert_eq!(keys[&name("a.test")].material.to_string(), "hmac-sha256");
         assert_eq!(*keys[&name("a.test")].material.secret().unwrap().to_base64(), SECRET);
@@ -71,22 +74,25 @@ fn errors_give_line_and_cause_but_never_the_secret() {
         ("$", ":1: expected a BIND statement"),
         (" \n", "the file is empty"),
     ] {
-        let (_, findings) = load_text(text.replace('$', SECRET));
-        assert!(findings.errors[0].contains(expected), "{text}: {findings:?}");
-        assert!(!format!("{findings:?}").to_lowercase().contains("erb7v3q2"), "{findings:?}");
+        let (_, diagnostics) = load_text(text.replace('$', SECRET));
+        assert!(diagnostics.errors[0].contains(expected), "{text}: {diagnostics:?}");
+        assert!(!format!("{diagnostics:?}").to_lowercase().contains("erb7v3q2"), "{diagnostics:?}");
     }
 }
 
 #[test]
 fn doubtful_secrets_load_with_a_warning() {
     let twice = Secret::new(format!("{SECRET}\n").as_bytes()).to_base64();
-    let (keys, findings) = load_text(format!("hmac-sha256:a:c2hvcnQ=\nhmac-sha256:b:{}", *twice));
+    let (keys, diagnostics) =
+        load_text(format!("hmac-sha256:a:c2hvcnQ=\nhmac-sha256:b:{}", *twice));
     assert_eq!(keys.len(), 2);
     assert!(
-        findings.warnings[0]
+        diagnostics.warnings[0]
             .ends_with(":1: the secret of key a is short: 5 octets, where 32 are advised")
     );
-    assert!(findings.warnings[1].ends_with(":2: the secret of key b looks base64-encoded twice"));
+    assert!(
+        diagnostics.warnings[1].ends_with(":2: the secret of key b looks base64-encoded twice")
+    );
 }
 
 #[test]
@@ -99,7 +105,7 @@ fn a_mounted_secret_is_read_through_its_links_only() {
     }
     symlink("..2026_new", mount.path().join("..data")).unwrap();
     symlink("..data/k", mount.path().join("k")).unwrap();
-    let keys = load(&[mount.path().into()], false, &mut Findings::default());
+    let keys = load(&[mount.path().into()], false, &mut Diagnostics::default());
     assert_eq!(keys.keys().collect::<Vec<_>>(), [&name("current")]);
 }
 

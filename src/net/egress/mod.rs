@@ -1,6 +1,6 @@
 //! Keeping an egress entry supplied with a server and a key.
 
-mod tenure;
+mod lifetime;
 
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -11,26 +11,29 @@ use arc_swap::ArcSwapOption;
 use tokio::sync::{Mutex, Notify, watch};
 use tokio::time::{Instant, sleep, sleep_until, timeout, timeout_at};
 
-pub use self::tenure::Tenure;
+pub use self::lifetime::SessionLifetime;
 use super::Service;
-use crate::metrics::{EgressMetrics, Throttle};
-use crate::proxy::{Cause, Failure, Lease, Leasing, Passage, Remote, Report, Rules};
+use crate::metrics::{EgressMetrics, LogLimiter};
+use crate::proxy::{
+    AwaitingSession, Cause, EgressListenerState, EgressSession, Failure, RemoteServer, Report,
+    Rules,
+};
 use crate::wire::Name;
 
 /// Between two attempts, whatever prompts them. It is all that forged BADKEYs can cause.
 const SPACING: Duration = Duration::from_millis(500);
 
-pub struct Egress {
+pub struct EgressSessions {
     listen: SocketAddr,
     metrics: EgressMetrics,
-    current: ArcSwapOption<Tenure>,
+    current: ArcSwapOption<SessionLifetime>,
     /// Held for the length of an attempt, so that all who wait share it.
     attempts: Mutex<LastAttempt>,
     /// Wakes [`Self::maintain`].
     changed: Notify,
     /// The last key that the server has said, under its signature, that it did not have.
     forgotten: watch::Sender<Option<Name>>,
-    throttle: Throttle,
+    throttle: LogLimiter,
 }
 
 #[derive(Default)]
@@ -39,7 +42,7 @@ struct LastAttempt {
     failure: Option<Failure>,
 }
 
-impl Egress {
+impl EgressSessions {
     pub fn new(listen: SocketAddr, metrics: EgressMetrics) -> Self {
         Self {
             listen,
@@ -48,31 +51,31 @@ impl Egress {
             attempts: Mutex::default(),
             changed: Notify::new(),
             forgotten: watch::Sender::new(None),
-            throttle: Throttle::default(),
+            throttle: LogLimiter::default(),
         }
     }
 
-    pub(super) fn passage(&self, rules: &Rules) -> Passage {
-        Passage {
+    pub(super) fn listener_state(&self, rules: &Rules) -> EgressListenerState {
+        EgressListenerState {
             listen: self.listen,
-            lease: self.usable(rules).map(|tenure| tenure.lease.clone()),
+            session: self.usable(rules).map(|lifetime| lifetime.session.clone()),
         }
     }
 
     /// The lease for a request that found none, or whose own was answered with BADKEY.
-    pub(super) async fn lease(
+    pub(super) async fn session(
         &self,
         service: &Arc<Service>,
-        leasing: &mut Leasing,
-    ) -> Result<Arc<Lease>, Failure> {
-        let rejected = leasing.take_rejected().map(|lease| {
-            lease.rejected.store(true, Ordering::Relaxed);
-            lease.key.name.clone()
+        waiting: &mut AwaitingSession,
+    ) -> Result<Arc<EgressSession>, Failure> {
+        let rejected = waiting.take_rejected().map(|session| {
+            session.rejected.store(true, Ordering::Relaxed);
+            session.key.name.clone()
         });
-        let lease = self.renew(service, None).await?;
+        let session = self.renew(service, None).await?;
 
         // Anyone can forge a BADKEY, and then the update may well have been applied.
-        if rejected.is_some() && !leasing.can_repeat() {
+        if rejected.is_some() && !waiting.can_repeat() {
             let mut forgotten = self.forgotten.subscribe();
             if timeout(service.upstream.timeout, forgotten.wait_for(|name| *name == rejected))
                 .await
@@ -82,25 +85,28 @@ impl Egress {
                 return Err(Failure::EgressNoKey(why.into()));
             }
         }
-        Ok(lease)
+        Ok(session)
     }
 
     pub(super) fn observe(&self, service: &Service, report: &Report) {
         self.metrics.requests[report.outcome() as usize].inc();
-        let Some(outbound) = &report.request.outbound else { return };
-        outbound.deleted.iter().for_each(|name| self.reject(name));
+        let Some(egress) = &report.request.egress else { return };
+        egress.deleted.iter().for_each(|name| self.reject(name));
         match &report.result {
-            Ok(()) => service.leg.up.set(1),
+            Ok(()) => service.upstream_metrics.up.set(1),
             Err(failure @ Failure::Remote(_)) => {
-                service.leg.up.set(0);
-                let same = |tenure: &Arc<Tenure>| {
-                    outbound.lease.as_ref().is_some_and(|lease| Arc::ptr_eq(lease, &tenure.lease))
+                service.upstream_metrics.up.set(0);
+                let same = |lifetime: &Arc<SessionLifetime>| {
+                    egress
+                        .session
+                        .as_ref()
+                        .is_some_and(|session| Arc::ptr_eq(session, &lifetime.session))
                 };
-                if let Some(tenure) = self.current.load_full().filter(same)
+                if let Some(lifetime) = self.current.load_full().filter(same)
                     && failure.cause() == Cause::EgressUnreachable
-                    && !matches!(tenure.outlet.remote, Remote::Address(_))
+                    && !matches!(lifetime.egress_config.remote, RemoteServer::Address(_))
                 {
-                    tenure.doubted.store(true, Ordering::Relaxed);
+                    lifetime.doubted.store(true, Ordering::Relaxed);
                     self.changed.notify_one();
                 }
             }
@@ -111,17 +117,17 @@ impl Egress {
     /// Replaces a lease that is half spent or in doubt, while requests go on using it.
     pub async fn maintain(&self, service: &Arc<Service>) {
         // No news is good news until the first request.
-        service.leg.up.set(1);
+        service.upstream_metrics.up.set(1);
         loop {
-            let tenure = self.usable(&service.proxy.rules());
-            let due = tenure.as_ref().and_then(|tenure| tenure.times).map(|[due, _]| due);
-            match (tenure, due) {
-                (Some(tenure), _) if due.is_some_and(|due| due <= Instant::now()) => {
-                    drop(self.renew(service, Some(&tenure)).await)
+            let lifetime = self.usable(&service.proxy.rules());
+            let due = lifetime.as_ref().and_then(|lifetime| lifetime.times).map(|[due, _]| due);
+            match (lifetime, due) {
+                (Some(lifetime), _) if due.is_some_and(|due| due <= Instant::now()) => {
+                    drop(self.renew(service, Some(&lifetime)).await)
                 }
-                (Some(tenure), _) if tenure.doubted.swap(false, Ordering::Relaxed) => {
-                    if !tenure.is_sound(service).await {
-                        let _ = self.renew(service, Some(&tenure)).await;
+                (Some(lifetime), _) if lifetime.doubted.swap(false, Ordering::Relaxed) => {
+                    if !lifetime.is_sound(service).await {
+                        let _ = self.renew(service, Some(&lifetime)).await;
                     }
                     sleep(SPACING).await;
                 }
@@ -131,22 +137,24 @@ impl Egress {
         }
     }
 
-    fn usable(&self, rules: &Rules) -> Option<Arc<Tenure>> {
-        self.current.load_full().filter(|tenure| {
-            !tenure.lease.rejected.load(Ordering::Relaxed)
-                && tenure.is_in_time()
-                && rules.outlet(self.listen).is_some_and(|outlet| outlet.continues(&tenure.outlet))
+    fn usable(&self, rules: &Rules) -> Option<Arc<SessionLifetime>> {
+        self.current.load_full().filter(|lifetime| {
+            !lifetime.session.rejected.load(Ordering::Relaxed)
+                && lifetime.is_in_time()
+                && rules
+                    .egress_config(self.listen)
+                    .is_some_and(|egress_config| egress_config.continues(&lifetime.egress_config))
         })
     }
 
     fn reject(&self, key: &Name) {
-        if let Some(tenure) = self
+        if let Some(lifetime) = self
             .current
             .load()
             .as_ref()
-            .filter(|tenure| tenure.lease.renewable && tenure.lease.key.name == *key)
+            .filter(|lifetime| lifetime.session.renewable && lifetime.session.key.name == *key)
         {
-            tenure.lease.rejected.store(true, Ordering::Relaxed);
+            lifetime.session.rejected.store(true, Ordering::Relaxed);
         }
     }
 
@@ -154,14 +162,14 @@ impl Egress {
     async fn renew(
         &self,
         service: &Arc<Service>,
-        stale: Option<&Arc<Tenure>>,
-    ) -> Result<Arc<Lease>, Failure> {
+        stale: Option<&Arc<SessionLifetime>>,
+    ) -> Result<Arc<EgressSession>, Failure> {
         let (asked, mut last) = (Instant::now(), self.attempts.lock().await);
-        if let Some(tenure) = self
+        if let Some(lifetime) = self
             .usable(&service.proxy.rules())
-            .filter(|tenure| stale.is_none_or(|stale| !Arc::ptr_eq(stale, tenure)))
+            .filter(|lifetime| stale.is_none_or(|stale| !Arc::ptr_eq(stale, lifetime)))
         {
-            return Ok(tenure.lease.clone());
+            return Ok(lifetime.session.clone());
         }
         match (last.began, &last.failure) {
             (Some(began), Some(failure)) if began > asked => return Err(failure.clone()),
@@ -171,14 +179,21 @@ impl Egress {
 
         *last = LastAttempt { began: Some(Instant::now()), failure: None };
         let rules = service.proxy.rules();
-        let outlet = rules
-            .outlet(self.listen)
+        let egress_config = rules
+            .egress_config(self.listen)
             .ok_or(Failure::EgressRefused("its entry has left the configuration"))?;
-        match Tenure::begin(outlet, &rules, &service.finder, service.upstream.timeout).await {
-            Ok(tenure) => Ok(self.install(service, tenure)),
+        match SessionLifetime::begin(
+            egress_config,
+            &rules,
+            &service.kx_resolver,
+            service.upstream.timeout,
+        )
+        .await
+        {
+            Ok(lifetime) => Ok(self.install(service, lifetime)),
             Err(why) => {
                 self.metrics.failed_renewals.inc();
-                service.leg.up.set(0);
+                service.upstream_metrics.up.set(0);
                 if let Some(suppressed) =
                     stale.and_then(|_| self.throttle.admit(Instant::now().into()))
                 {
@@ -189,31 +204,33 @@ impl Egress {
         }
     }
 
-    fn install(&self, service: &Service, tenure: Tenure) -> Arc<Lease> {
-        let lease = tenure.lease.clone();
-        tracing::info!(egress = %self.listen, server = %lease.address, key = %lease.key.name, "signing with a new key or toward a new address");
+    fn install(&self, service: &Service, lifetime: SessionLifetime) -> Arc<EgressSession> {
+        let session = lifetime.session.clone();
+        tracing::info!(egress = %self.listen, server = %session.address, key = %session.key.name, "signing with a new key or toward a new address");
         self.metrics.renewals.inc();
-        service.leg.up.set(1);
+        service.upstream_metrics.up.set(1);
         if let Some(old) =
-            self.current.swap(Some(Arc::new(tenure))).filter(|old| old.lease.renewable)
+            self.current.swap(Some(Arc::new(lifetime))).filter(|old| old.session.renewable)
         {
             let signer =
-                if old.lease.address == lease.address { &lease } else { &old.lease }.key.clone();
+                if old.session.address == session.address { &session } else { &old.session }
+                    .key
+                    .clone();
             let (forgotten, patience) = (self.forgotten.clone(), service.upstream.timeout);
             tokio::spawn(async move {
-                while Arc::strong_count(&old.lease) > 1 && old.is_in_time() {
+                while Arc::strong_count(&old.session) > 1 && old.is_in_time() {
                     sleep(Duration::from_millis(20)).await;
                 }
-                if old.lease.rejected.load(Ordering::Relaxed)
+                if old.session.rejected.load(Ordering::Relaxed)
                     && old.is_forgotten(signer.clone(), patience).await
                 {
-                    forgotten.send_replace(Some(old.lease.key.name.clone()));
+                    forgotten.send_replace(Some(old.session.key.name.clone()));
                 } else {
                     old.delete(signer, patience).await;
                 }
             });
         }
         self.changed.notify_one();
-        lease
+        session
     }
 }

@@ -11,10 +11,10 @@ use hickory_proto::rr::RData;
 use tokio::sync::Semaphore;
 use tokio::time::timeout;
 
-use self::validate::Found;
+use self::validate::ValidatedRecords;
 use crate::sync::lock;
 use crate::time::Timestamp;
-use crate::tkey::kx::{Error, Exchangers, Trust};
+use crate::tkey::kx::{Error, Exchangers, KxTrust};
 use crate::wire::{Name, Reader, Type};
 
 /// When the cache is full, it starts again.
@@ -26,33 +26,33 @@ const MAX_LOOKUPS: usize = 16;
 /// For one look-up, with its wait for a turn.
 const TIMEOUT: Duration = Duration::from_secs(5);
 
-type Cache = foldhash::HashMap<(Name, Type), Cached>;
+type Cache = foldhash::HashMap<(Name, Type), CachedLookup>;
 
-pub struct Finder {
+pub struct KxResolver {
     cache: Mutex<Cache>,
     turns: Semaphore,
 }
 
-struct Cached {
-    found: Result<Found, Error>,
+struct CachedLookup {
+    found: Result<ValidatedRecords, Error>,
     until: Instant,
     /// A reload may have withdrawn the anchor.
-    trust: Arc<Trust>,
+    trust: Arc<KxTrust>,
 }
 
-impl Default for Finder {
+impl Default for KxResolver {
     fn default() -> Self {
         Self { cache: Mutex::default(), turns: Semaphore::new(MAX_LOOKUPS) }
     }
 }
 
-impl Finder {
+impl KxResolver {
     pub async fn exchangers(
         &self,
-        trust: Option<&Arc<Trust>>,
+        trust: Option<&Arc<KxTrust>>,
         host: &Name,
     ) -> Result<Exchangers, Error> {
-        let Found { data, signed_until, .. } = self.find(trust, host, Type::KX).await?;
+        let ValidatedRecords { data, signed_until, .. } = self.find(trust, host, Type::KX).await?;
         let read = |data: &RData| {
             let RData::Unknown { rdata, .. } = data else { return None };
             let mut reader = Reader::new(&rdata.anything);
@@ -66,7 +66,7 @@ impl Finder {
 
     pub async fn addresses(
         &self,
-        trust: Option<&Arc<Trust>>,
+        trust: Option<&Arc<KxTrust>>,
         host: &Name,
     ) -> Result<Vec<IpAddr>, Error> {
         let (v4, v6) =
@@ -80,10 +80,10 @@ impl Finder {
 
     async fn find(
         &self,
-        trust: Option<&Arc<Trust>>,
+        trust: Option<&Arc<KxTrust>>,
         name: &Name,
         rtype: Type,
-    ) -> Result<Found, Error> {
+    ) -> Result<ValidatedRecords, Error> {
         let (trust, key) = (trust.ok_or(Error::Off)?, (name.clone(), rtype));
         if let Some(cached) = lock(&self.cache)
             .get(&key)
@@ -114,7 +114,11 @@ impl Finder {
         }
         cache.insert(
             key,
-            Cached { found: found.clone(), until: Instant::now() + ttl, trust: trust.clone() },
+            CachedLookup {
+                found: found.clone(),
+                until: Instant::now() + ttl,
+                trust: trust.clone(),
+            },
         );
         found
     }

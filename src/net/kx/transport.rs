@@ -9,14 +9,14 @@ use hickory_net::xfer::DnsHandle;
 use hickory_proto::op::{DnsRequest, DnsResponse, Edns, Message, Query, ResponseCode};
 use hickory_proto::rr::{DNSClass, RData};
 
-use crate::net::client::Client;
-use crate::proxy::Fault;
+use crate::net::client::DnsClient;
+use crate::proxy::UpstreamError;
 use crate::wire::{Frames, Header, Type};
 
 #[derive(Clone)]
-pub(super) struct Transport(pub(super) Client);
+pub(super) struct ResolverHandle(pub(super) DnsClient);
 
-impl Transport {
+impl ResolverHandle {
     pub(super) async fn ask(&self, query: Query) -> Result<DnsResponse, NetError> {
         let mut request = Message::query();
         request.add_query(query);
@@ -26,8 +26,10 @@ impl Transport {
         let (bytes, mut frames) = (request.to_vec()?, Frames::default());
         frames.copy(Header::read(&bytes).unwrap_or_default(), &bytes);
 
-        let reply =
-            self.0.ask(&frames, |reply| Ok::<_, Fault>(Message::from_vec(reply.as_bytes()))).await;
+        let reply = self
+            .0
+            .ask(&frames, |reply| Ok::<_, UpstreamError>(Message::from_vec(reply.as_bytes())))
+            .await;
         let mut reply = reply.map_err(|fault| format!("the resolver {fault}"))??;
         if !matches!(reply.response_code, ResponseCode::NoError | ResponseCode::NXDomain) {
             return Err(format!("the resolver answers {}", reply.response_code).into());
@@ -50,7 +52,7 @@ impl Transport {
     }
 }
 
-impl DnsHandle for Transport {
+impl DnsHandle for ResolverHandle {
     type Response = Pin<Box<dyn Stream<Item = Result<DnsResponse, NetError>> + Send>>;
     type Runtime = TokioRuntimeProvider;
 

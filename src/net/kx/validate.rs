@@ -11,11 +11,11 @@ use hickory_proto::dnssec::{Proof, PublicKey as _, TrustAnchors, Verifier};
 use hickory_proto::op::{DnsRequestOptions, DnsResponse, Query};
 use hickory_proto::rr::{self, DNSClass, RData, Record, RecordType};
 
-use super::transport::Transport;
-use crate::net::client::Client;
+use super::transport::ResolverHandle;
+use crate::net::client::DnsClient;
 use crate::proxy;
 use crate::time::{Serial, Timestamp};
-use crate::tkey::kx::{Error, Trust};
+use crate::tkey::kx::{Error, KxTrust};
 use crate::wire::{Name, Type};
 
 const TIMEOUT: Duration = Duration::from_secs(2);
@@ -23,14 +23,18 @@ const MAX_ALIASES: usize = 8;
 
 /// Records that validated or, if there are none, a denial that did.
 #[derive(Clone)]
-pub(super) struct Found {
+pub(super) struct ValidatedRecords {
     pub(super) data: Vec<RData>,
     /// Both hold for every alias on the way too.
     pub(super) ttl: Duration,
     pub(super) signed_until: Timestamp,
 }
 
-pub(super) async fn look_up(trust: &Trust, name: &Name, rtype: Type) -> Result<Found, Error> {
+pub(super) async fn look_up(
+    trust: &KxTrust,
+    name: &Name,
+    rtype: Type,
+) -> Result<ValidatedRecords, Error> {
     let (mut name, mut ttl, mut signed_until) = (theirs(name)?, Duration::MAX, Timestamp::NEVER);
     for _ in 0..=MAX_ALIASES {
         // One step at a time: hickory cannot validate a denial at the end of an alias.
@@ -45,17 +49,17 @@ pub(super) async fn look_up(trust: &Trust, name: &Name, rtype: Type) -> Result<F
         (ttl, signed_until) = (ttl.min(found.ttl), signed_until.min(found.signed_until));
         match found.data.first() {
             Some(RData::CNAME(target)) => name = target.0.clone(),
-            _ => return Ok(Found { ttl, signed_until, ..found }),
+            _ => return Ok(ValidatedRecords { ttl, signed_until, ..found }),
         }
     }
     Err(Error::Lookup("it leads through more than 8 aliases".into()))
 }
 
 async fn step(
-    validator: &DnssecDnsHandle<Transport>,
+    validator: &DnssecDnsHandle<ResolverHandle>,
     name: &rr::Name,
     rtype: RecordType,
-) -> Result<Found, Error> {
+) -> Result<ValidatedRecords, Error> {
     const INSECURE: Error = Error::Unsigned("no chain of trust leads to its zone");
     let asked = validator.lookup(Query::query(name.clone(), rtype), DnsRequestOptions::default());
     let reply = match asked.first_answer().await {
@@ -95,7 +99,7 @@ async fn step(
         .filter(|(record, _)| record.proof == Proof::Secure)
         .map(|(_, signature)| span(signature, now)[1]);
     match ends.min() {
-        Some(signed_until) if proven => Ok(Found {
+        Some(signed_until) if proven => Ok(ValidatedRecords {
             data: records.iter().filter(|_| !denied).map(|record| record.data.clone()).collect(),
             ttl: Duration::from_secs(
                 records.iter().map(|record| record.ttl).min().unwrap_or(0).into(),
@@ -115,7 +119,10 @@ async fn step(
 
 /// Below the root, hickory trusts a zone's keys only if all of them are anchors. So we check
 /// the set against the nearest anchor here, and hand it all over.
-async fn validator(trust: &Trust, name: &rr::Name) -> Result<DnssecDnsHandle<Transport>, Error> {
+async fn validator(
+    trust: &KxTrust,
+    name: &rr::Name,
+) -> Result<DnssecDnsHandle<ResolverHandle>, Error> {
     let zones = trust
         .anchors
         .iter()
@@ -123,7 +130,7 @@ async fn validator(trust: &Trust, name: &rr::Name) -> Result<DnssecDnsHandle<Tra
     let nearest =
         zones.filter(|(zone, _)| zone.zone_of(name)).max_by_key(|(zone, _)| zone.num_labels());
     let (zone, owner) = nearest.ok_or(Error::Unsigned("no trust anchor covers it"))?;
-    let transport = Transport(Client::new(trust.resolver, proxy::Transport::Tcp, TIMEOUT));
+    let transport = ResolverHandle(DnsClient::new(trust.resolver, proxy::Transport::Tcp, TIMEOUT));
     let reply: DnsResponse =
         transport.ask(Query::query(zone.clone(), RecordType::DNSKEY)).await.map_err(failed)?;
 

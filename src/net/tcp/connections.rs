@@ -9,56 +9,56 @@ use tokio_util::sync::CancellationToken;
 
 use crate::sync::lock;
 
-pub(super) struct Connections {
-    seats: Mutex<Vec<Arc<Seat>>>,
+pub(super) struct ConnectionTable {
+    slots: Mutex<Vec<Arc<ConnectionSlot>>>,
     limit: usize,
     epoch: Instant,
 }
 
-impl Connections {
+impl ConnectionTable {
     pub(super) fn new(limit: usize) -> Self {
-        Self { seats: Mutex::default(), limit, epoch: Instant::now() }
+        Self { slots: Mutex::default(), limit, epoch: Instant::now() }
     }
 
     pub(super) fn is_full(&self) -> bool {
-        lock(&self.seats).len() >= self.limit
+        lock(&self.slots).len() >= self.limit
     }
 
-    pub(super) fn seat(&self) -> Arc<Seat> {
-        let seat = Arc::new(Seat {
+    pub(super) fn slot(&self) -> Arc<ConnectionSlot> {
+        let slot = Arc::new(ConnectionSlot {
             rank: AtomicU64::new(0),
             evicted: CancellationToken::new(),
             epoch: self.epoch,
         });
-        seat.touch(Instant::now(), false);
-        lock(&self.seats).push(seat.clone());
-        seat
+        slot.touch(Instant::now(), false);
+        lock(&self.slots).push(slot.clone());
+        slot
     }
 
-    pub(super) fn leave(&self, seat: &Arc<Seat>) {
-        let mut seats = lock(&self.seats);
-        if let Some(index) = seats.iter().rposition(|other| Arc::ptr_eq(other, seat)) {
-            seats.swap_remove(index);
+    pub(super) fn leave(&self, slot: &Arc<ConnectionSlot>) {
+        let mut slots = lock(&self.slots);
+        if let Some(index) = slots.iter().rposition(|other| Arc::ptr_eq(other, slot)) {
+            slots.swap_remove(index);
         }
     }
 
     /// Closes the connection that has been idle longest or, if all are busy, stalled longest.
     pub(super) fn evict(&self) -> bool {
-        let mut seats = lock(&self.seats);
+        let mut slots = lock(&self.slots);
         let lowest =
-            (0..seats.len()).min_by_key(|&index| seats[index].rank.load(Ordering::Relaxed));
-        lowest.map(|index| seats.swap_remove(index).evicted.cancel()).is_some()
+            (0..slots.len()).min_by_key(|&index| slots[index].rank.load(Ordering::Relaxed));
+        lowest.map(|index| slots.swap_remove(index).evicted.cancel()).is_some()
     }
 }
 
-pub(super) struct Seat {
+pub(super) struct ConnectionSlot {
     /// Whether the upstream is working for it, in the top bit, and when it last made progress.
     rank: AtomicU64,
     pub(super) evicted: CancellationToken,
     epoch: Instant,
 }
 
-impl Seat {
+impl ConnectionSlot {
     pub(super) fn touch(&self, progress: Instant, busy: bool) {
         let micros = (progress - self.epoch).as_micros() as u64;
         self.rank.store(u64::from(busy) << 63 | micros, Ordering::Relaxed);

@@ -4,11 +4,11 @@
 //! Clients never share an upstream connection at the same time, so one that reads slowly holds
 //! up no one else, and back-pressure is just not reading.
 
+mod client;
 mod connections;
-mod detours;
-mod link;
+mod deferred;
+mod forwarder;
 mod pool;
-mod session;
 mod stream;
 
 use std::io;
@@ -20,24 +20,24 @@ use tokio::sync::Semaphore;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
-use self::connections::Connections;
-use self::pool::Pool;
-use self::session::Session;
+use self::client::ClientConnection;
+use self::connections::ConnectionTable;
+use self::pool::ConnectionPool;
 use super::Service;
-use crate::metrics::Throttle;
+use crate::metrics::LogLimiter;
 
 /// Time for an evicted connection to give up its descriptor.
 const ACCEPT_BACKOFF: Duration = Duration::from_millis(5);
 
-pub struct Server {
+pub struct TcpServer {
     service: Arc<Service>,
-    pool: Pool,
-    connections: Connections,
+    pool: ConnectionPool,
+    connections: ConnectionTable,
     transfers: Arc<Semaphore>,
     draining: CancellationToken,
 }
 
-impl Server {
+impl TcpServer {
     /// Serves on `tasks`, which end once `draining` is cancelled and every reply is out.
     pub fn spawn(
         service: Arc<Service>,
@@ -46,8 +46,8 @@ impl Server {
         draining: CancellationToken,
     ) -> io::Result<()> {
         let server = Arc::new(Self {
-            pool: Pool::default(),
-            connections: Connections::new(service.limits.tcp_connections),
+            pool: ConnectionPool::default(),
+            connections: ConnectionTable::new(service.limits.tcp_connections),
             transfers: Arc::new(Semaphore::new(service.limits.transfers)),
             service,
             draining,
@@ -60,7 +60,7 @@ impl Server {
     }
 
     async fn accept(self: Arc<Self>, listener: TcpListener, tasks: TaskTracker) {
-        let throttle = Throttle::default();
+        let throttle = LogLimiter::default();
         loop {
             let accepted = tokio::select! {
                 // First, so that a drain still serves the connections that are already queued.
@@ -73,8 +73,8 @@ impl Server {
                     if self.connections.is_full() {
                         self.evict();
                     }
-                    let seat = self.connections.seat();
-                    tasks.spawn(Session::new(self.clone(), socket, address, seat).run());
+                    let slot = self.connections.slot();
+                    tasks.spawn(ClientConnection::new(self.clone(), socket, address, slot).run());
                 }
                 Err(error) => {
                     if matches!(error.raw_os_error(), Some(libc::EMFILE | libc::ENFILE)) {

@@ -8,9 +8,9 @@ use std::time::{Duration, Instant};
 use socket2::{Domain, Type};
 use tokio::net::TcpStream;
 
-use super::stream::Stream;
+use super::stream::MessageStream;
 use crate::config::{ClientAddress, Upstream};
-use crate::net::origin::{Origin, transparent_socket};
+use crate::net::origin::{RequestEndpoints, transparent_socket};
 use crate::proxy::Transport;
 use crate::sync::lock;
 use crate::wire::Frames;
@@ -24,17 +24,21 @@ const IDLE_TIME: Duration = Duration::from_secs(3);
 
 /// Where a connection leads, and whom it speaks for if the upstream is told.
 #[derive(Clone, Copy, PartialEq)]
-pub(super) struct Way {
+pub(super) struct PoolKey {
     pub(super) address: SocketAddr,
-    pub(super) origin: Option<Origin>,
+    pub(super) origin: Option<RequestEndpoints>,
 }
 
-impl Way {
+impl PoolKey {
     /// Starts to connect. A failure after that shows in the first read or write.
     /// `client_port` is the port of the client's own connection.
-    pub(super) fn connect(self, upstream: &Upstream, client_port: u16) -> io::Result<Stream> {
-        let telling = upstream.client_address;
-        let socket = match self.origin.filter(|_| telling == ClientAddress::Transparent) {
+    pub(super) fn connect(
+        self,
+        upstream: &Upstream,
+        client_port: u16,
+    ) -> io::Result<MessageStream> {
+        let client_address = upstream.client_address;
+        let socket = match self.origin.filter(|_| client_address == ClientAddress::Transparent) {
             Some(origin) => {
                 let address = origin.server(self.address, upstream.intercept.is_some());
                 let bind = || {
@@ -56,8 +60,8 @@ impl Way {
             }
             None => mio::net::TcpStream::connect(self.address)?.into(),
         };
-        let mut stream = Stream::new(TcpStream::from_std(socket)?);
-        if let Some(origin) = self.origin.filter(|_| telling.has_header(Transport::Tcp)) {
+        let mut stream = MessageStream::new(TcpStream::from_std(socket)?);
+        if let Some(origin) = self.origin.filter(|_| client_address.has_header(Transport::Tcp)) {
             stream.outgoing =
                 Frames::after(|preface| origin.write_proxy_v2(Transport::Tcp, preface));
         }
@@ -66,25 +70,28 @@ impl Way {
 }
 
 #[derive(Default)]
-pub(super) struct Pool {
-    idle: Mutex<Vec<(Way, Stream, Instant)>>,
+pub(super) struct ConnectionPool {
+    idle: Mutex<Vec<(PoolKey, MessageStream, Instant)>>,
 }
 
-impl Pool {
+impl ConnectionPool {
     /// The connection that was used last, if the server has not closed it.
-    pub(super) fn take(&self, way: Way) -> Option<Stream> {
+    pub(super) fn take(&self, pool_key: PoolKey) -> Option<MessageStream> {
         let mut idle = lock(&self.idle);
-        let mut next =
-            || idle.iter().rposition(|(other, ..)| *other == way).map(|index| idle.remove(index).1);
-        std::iter::from_fn(&mut next).find(Stream::is_quiet)
+        let mut next = || {
+            idle.iter()
+                .rposition(|(other, ..)| *other == pool_key)
+                .map(|index| idle.remove(index).1)
+        };
+        std::iter::from_fn(&mut next).find(MessageStream::is_quiet)
     }
 
-    pub(super) fn put(&self, way: Way, stream: Stream, now: Instant) {
+    pub(super) fn put(&self, pool_key: PoolKey, stream: MessageStream, now: Instant) {
         let mut idle = lock(&self.idle);
         if idle.len() == MAX_IDLE {
             idle.remove(0);
         }
-        idle.push((way, stream, now));
+        idle.push((pool_key, stream, now));
     }
 
     pub(super) async fn close_idle(&self) {

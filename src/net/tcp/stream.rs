@@ -16,23 +16,23 @@ const SMALL: usize = 2 << 10;
 /// The most that one read takes.
 const LARGE: usize = 64 << 10;
 
-pub(super) struct Stream {
+pub(super) struct MessageStream {
     socket: TcpStream,
-    pub(super) incoming: Incoming,
+    pub(super) incoming: ReadBuffer,
     pub(super) outgoing: Frames,
     written: usize,
 }
 
-impl Stream {
+impl MessageStream {
     pub(super) fn new(socket: TcpStream) -> Self {
         // We gather writes ourselves. If this fails, so will the first read.
         let _ = socket.set_nodelay(true);
-        Self { socket, incoming: Incoming::default(), outgoing: Frames::default(), written: 0 }
+        Self { socket, incoming: ReadBuffer::default(), outgoing: Frames::default(), written: 0 }
     }
 
     /// Reads what has arrived. Zero octets is the end of the stream.
     pub(super) fn poll_fill(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<usize>> {
-        let Incoming { bytes, taken, eager } = &mut self.incoming;
+        let ReadBuffer { bytes, taken, eager } = &mut self.incoming;
         bytes.drain(..std::mem::take(taken));
         // Tokio's own read skips the extra system call that would only say "would block".
         std::task::ready!(self.socket.poll_read_ready(cx))?;
@@ -108,14 +108,14 @@ impl Stream {
 }
 
 #[derive(Default)]
-pub(super) struct Incoming {
+pub(super) struct ReadBuffer {
     bytes: Vec<u8>,
     taken: usize,
     /// The last read filled the buffer, so the next should be large.
     eager: bool,
 }
 
-impl Incoming {
+impl ReadBuffer {
     /// Takes the next message, if all of it has arrived.
     pub(super) fn next(&mut self) -> Option<&[u8]> {
         let message = Reader::new(&self.bytes[self.taken..]).sized().ok()?;

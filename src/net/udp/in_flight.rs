@@ -5,8 +5,8 @@ use std::iter;
 use std::net::SocketAddr;
 use std::time::Instant;
 
-use super::Path;
-use crate::net::origin::Origin;
+use super::DatagramAddresses;
+use crate::net::origin::RequestEndpoints;
 use crate::proxy::Exchange;
 use crate::random;
 
@@ -15,35 +15,35 @@ pub(super) const UPSTREAM_SOCKETS: usize = 8;
 
 /// Where a reply will arrive.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
-pub(super) struct Slot {
+pub(super) struct UpstreamSlot {
     pub(super) socket: usize,
     pub(super) id: u16,
 }
 
 /// Where a reply must go.
 #[derive(Clone, Copy)]
-pub(super) struct Client {
+pub(super) struct UdpClient {
     pub(super) listener: usize,
-    pub(super) path: Path,
+    pub(super) path: DatagramAddresses,
 }
 
-impl Client {
-    pub(super) fn origin(&self, listeners: &[SocketAddr]) -> Origin {
+impl UdpClient {
+    pub(super) fn origin(&self, listeners: &[SocketAddr]) -> RequestEndpoints {
         let listener = listeners[self.listener];
         let local = (self.path.local.unwrap_or(listener.ip()), listener.port()).into();
-        Origin { client: self.path.remote, local }
+        RequestEndpoints { client: self.path.remote, local }
     }
 }
 
-pub(super) struct Pending {
+pub(super) struct UdpRequest {
     pub(super) exchange: Box<Exchange>,
-    pub(super) client: Client,
+    pub(super) client: UdpClient,
     pub(super) sent: Instant,
     pub(super) deadline: Instant,
 }
 
 pub(super) struct InFlight {
-    pending: foldhash::HashMap<Slot, Pending>,
+    pending: foldhash::HashMap<UpstreamSlot, UdpRequest>,
     limit: usize,
     /// Set until the next sweep, once a full table had too little to give up.
     exhausted: bool,
@@ -60,7 +60,7 @@ impl InFlight {
 
     /// If the table is full, takes out the oldest quarter of the requests that are expendable.
     /// Those that a server has dropped on purpose would otherwise crowd out all others.
-    pub(super) fn make_room(&mut self) -> Vec<Pending> {
+    pub(super) fn make_room(&mut self) -> Vec<UdpRequest> {
         if self.pending.len() < self.limit || self.exhausted {
             return Vec::new();
         }
@@ -79,7 +79,7 @@ impl InFlight {
         &self,
         preferred: usize,
         exchange: &Exchange,
-    ) -> Result<Slot, &'static str> {
+    ) -> Result<UpstreamSlot, &'static str> {
         /// At the highest limit, under half of all slots are taken.
         const TRIES: usize = 4 * UPSTREAM_SOCKETS;
 
@@ -91,23 +91,26 @@ impl InFlight {
         let ids = first.chain(iter::repeat_with(|| fixed_id.unwrap_or_else(random::id)));
         let slots = (preferred..)
             .zip(ids)
-            .map(|(socket, id)| Slot { socket: socket % UPSTREAM_SOCKETS, id });
+            .map(|(socket, id)| UpstreamSlot { socket: socket % UPSTREAM_SOCKETS, id });
         let free = slots.take(TRIES).find(|slot| !self.pending.contains_key(slot));
         free.ok_or("other requests that must keep this ID await the upstream")
     }
 
-    pub(super) fn insert(&mut self, slot: Slot, pending: Pending) {
+    pub(super) fn insert(&mut self, slot: UpstreamSlot, pending: UdpRequest) {
         self.pending.insert(slot, pending);
     }
 
-    pub(super) fn get(&mut self, slot: Slot) -> Option<OccupiedEntry<'_, Slot, Pending>> {
+    pub(super) fn get(
+        &mut self,
+        slot: UpstreamSlot,
+    ) -> Option<OccupiedEntry<'_, UpstreamSlot, UdpRequest>> {
         match self.pending.entry(slot) {
             Entry::Occupied(entry) => Some(entry),
             Entry::Vacant(_) => None,
         }
     }
 
-    pub(super) fn expired(&mut self, now: Instant) -> impl Iterator<Item = Pending> {
+    pub(super) fn expired(&mut self, now: Instant) -> impl Iterator<Item = UdpRequest> {
         self.exhausted = false;
         self.pending
             .extract_if(move |_, pending| pending.deadline <= now)

@@ -1,12 +1,12 @@
 //! UDP: one thread a worker, moving datagrams in batches with no task, timer or lock per query.
 
+mod forwarder;
 mod in_flight;
 #[cfg(target_os = "linux")]
 mod linux;
 #[cfg(any(test, not(target_os = "linux")))]
 mod portable;
-mod relay;
-mod uplink;
+mod upstream_sockets;
 mod worker;
 
 use std::io;
@@ -17,7 +17,7 @@ use linux as sys;
 #[cfg(not(target_os = "linux"))]
 use portable as sys;
 use socket2::Socket;
-pub use worker::Worker;
+pub use worker::UdpWorker;
 
 /// Datagrams moved by one system call.
 const BATCH: usize = 64;
@@ -31,7 +31,7 @@ const SOCKET_BUFFER: usize = 4 << 20;
 
 /// Both ends of a client's datagram.
 #[derive(Clone, Copy, Debug, PartialEq)]
-struct Path {
+struct DatagramAddresses {
     remote: SocketAddr,
     /// The address that was asked, on a wildcard socket. The reply must come from it.
     local: Option<IpAddr>,
@@ -39,7 +39,7 @@ struct Path {
 
 /// Whether a batch may be sorted, which puts more datagrams of one length together.
 #[derive(Clone, Copy, PartialEq)]
-enum Order {
+enum BatchOrder {
     Any,
     Kept,
 }
@@ -73,18 +73,21 @@ mod tests {
             fn $sys() {
                 let [sender, receiver] = [(); 2].map(|()| UdpSocket::bind("127.0.0.1:0").unwrap());
                 $sys::report_destination(&socket2::SockRef::from(&sender), false).unwrap();
-                let to = |remote| Some(Path { remote, local: None });
+                let to = |remote| Some(DatagramAddresses { remote, local: None });
                 let (good, bad) =
                     (to(receiver.local_addr().unwrap()), to(([127, 0, 0, 1], 0).into()));
                 let large = [7; 9000];
                 let mut datagrams = vec![(&b"small"[..], good); BATCH];
                 datagrams.extend([(&b"unsendable"[..], bad), (b"unsendable", bad), (&large, good)]);
-                let failed =
-                    $sys::Sender::new(&sender).send(&sender, Order::Any, datagrams.into_iter());
+                let failed = $sys::BatchSender::new(&sender).send(
+                    &sender,
+                    BatchOrder::Any,
+                    datagrams.into_iter(),
+                );
                 assert_eq!(failed, 2);
 
                 receiver.set_nonblocking(true).unwrap();
-                let (mut inbox, mut lengths) = ($sys::Inbox::new(), Vec::new());
+                let (mut inbox, mut lengths) = ($sys::BatchReceiver::new(), Vec::new());
                 while lengths.len() <= BATCH {
                     for (datagram, path) in inbox.receive(&receiver).into_iter().flatten() {
                         assert_eq!(path.remote, sender.local_addr().unwrap());
@@ -107,10 +110,11 @@ mod tests {
         let [sender, receiver] = [(); 2].map(|()| UdpSocket::bind("127.0.0.1:0").unwrap());
         linux::set_option(&sender, libc::SOL_SOCKET, libc::SO_NO_CHECK, 1).unwrap();
         let source = IpAddr::from([127, 0, 0, 7]);
-        let path = Some(Path { remote: receiver.local_addr().unwrap(), local: Some(source) });
+        let path =
+            Some(DatagramAddresses { remote: receiver.local_addr().unwrap(), local: Some(source) });
         let datagrams = [(&b"one"[..], path), (b"two", path)];
         assert_eq!(
-            linux::Sender::new(&sender).send(&sender, Order::Kept, datagrams.into_iter()),
+            linux::BatchSender::new(&sender).send(&sender, BatchOrder::Kept, datagrams.into_iter()),
             0
         );
         for (expected, _) in datagrams {

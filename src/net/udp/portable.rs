@@ -8,15 +8,15 @@ use std::net::UdpSocket;
 
 use socket2::Socket;
 
-use super::{BATCH, Order, Path, SLOT};
+use super::{BATCH, BatchOrder, DatagramAddresses, SLOT};
 
 pub(super) fn report_destination(_: &Socket, _ipv6: bool) -> io::Result<()> {
     Ok(())
 }
 
-pub(super) struct Inbox(Vec<u8>);
+pub(super) struct BatchReceiver(Vec<u8>);
 
-impl Inbox {
+impl BatchReceiver {
     pub(super) fn new() -> Self {
         Self(vec![0; BATCH * SLOT])
     }
@@ -24,11 +24,13 @@ impl Inbox {
     pub(super) fn receive(
         &mut self,
         socket: &UdpSocket,
-    ) -> io::Result<impl ExactSizeIterator<Item = (&[u8], Path)>> {
+    ) -> io::Result<impl ExactSizeIterator<Item = (&[u8], DatagramAddresses)>> {
         let mut received = Vec::new();
         for slot in self.0.chunks_mut(SLOT) {
             match socket.recv_from(slot) {
-                Ok((len, remote)) => received.push((&slot[..len], Path { remote, local: None })),
+                Ok((len, remote)) => {
+                    received.push((&slot[..len], DatagramAddresses { remote, local: None }))
+                }
                 Err(error) if error.kind() == io::ErrorKind::WouldBlock && !received.is_empty() => {
                     break;
                 }
@@ -41,9 +43,9 @@ impl Inbox {
     }
 }
 
-pub(super) struct Sender;
+pub(super) struct BatchSender;
 
-impl Sender {
+impl BatchSender {
     pub(super) fn new(_: &UdpSocket) -> Self {
         Self
     }
@@ -52,10 +54,10 @@ impl Sender {
     pub(super) fn send<'a>(
         &mut self,
         socket: &UdpSocket,
-        _: Order,
-        datagrams: impl Iterator<Item = (&'a [u8], Option<Path>)>,
+        _: BatchOrder,
+        datagrams: impl Iterator<Item = (&'a [u8], Option<DatagramAddresses>)>,
     ) -> u64 {
-        let send = |(datagram, path): (&[u8], Option<Path>)| match path {
+        let send = |(datagram, path): (&[u8], Option<DatagramAddresses>)| match path {
             Some(path) => socket.send_to(datagram, path.remote),
             None => socket.send(datagram),
         };

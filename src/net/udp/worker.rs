@@ -10,12 +10,12 @@ use std::time::{Duration, Instant};
 use mio::unix::SourceFd;
 use mio::{Events, Interest, Poll, Token, Waker};
 
-use super::in_flight::{Client, UPSTREAM_SOCKETS};
-use super::relay::Relay;
-use super::uplink::Uplink;
+use super::forwarder::UdpForwarder;
+use super::in_flight::{UPSTREAM_SOCKETS, UdpClient};
+use super::upstream_sockets::UpstreamSockets;
 use super::{BATCH, sys};
 use crate::config::Upstream;
-use crate::net::lane::Settled;
+use crate::net::queue::FinishedRequest;
 use crate::net::{Now, Service, pace};
 
 /// How often deadlines are checked while anything is in flight.
@@ -23,29 +23,29 @@ const SWEEP: Duration = Duration::from_millis(100);
 
 const WAKER: Token = Token(usize::MAX);
 
-pub struct Worker {
+pub struct UdpWorker {
     poll: Poll,
-    inbox: sys::Inbox,
-    sender: sys::Sender,
+    inbox: sys::BatchReceiver,
+    sender: sys::BatchSender,
     /// A socket's token is its index among the uplink's sockets and then these.
     listeners: Vec<UdpSocket>,
-    uplink: Uplink,
+    upstream_sockets: UpstreamSockets,
     /// Polling is edge-triggered, so a socket stays ready until a read comes up short.
     ready: Vec<bool>,
-    relay: Relay,
+    relay: UdpForwarder,
     /// Requests back from the slow lane, which bounds their number.
-    settled: mpsc::Receiver<(Client, Settled)>,
-    handle: Handle,
+    finished: mpsc::Receiver<(UdpClient, FinishedRequest)>,
+    handle: WorkerHandle,
 }
 
 /// Controls a worker from another thread.
 #[derive(Clone)]
-pub struct Handle {
+pub struct WorkerHandle {
     waker: Arc<Waker>,
     draining: Arc<AtomicBool>,
 }
 
-impl Handle {
+impl WorkerHandle {
     /// Has the worker answer what it has received, and then return.
     pub fn drain(&self) {
         self.draining.store(true, Ordering::Relaxed);
@@ -53,33 +53,33 @@ impl Handle {
     }
 }
 
-impl Worker {
+impl UdpWorker {
     pub fn new(service: Arc<Service>, listeners: Vec<UdpSocket>) -> io::Result<Self> {
-        let uplink = Uplink::open(&service.upstream)?;
+        let upstream_sockets = UpstreamSockets::open(&service.upstream)?;
         let poll = Poll::new()?;
-        register(&poll, uplink.sockets.iter().chain(&listeners))?;
+        register(&poll, upstream_sockets.sockets.iter().chain(&listeners))?;
         let addresses = listeners.iter().map(UdpSocket::local_addr).collect::<io::Result<_>>()?;
         let waker = Arc::new(Waker::new(poll.registry(), WAKER)?);
-        let (sender, settled) = mpsc::channel();
+        let (sender, finished) = mpsc::channel();
         Ok(Self {
-            handle: Handle { waker: waker.clone(), draining: Arc::default() },
-            settled,
+            handle: WorkerHandle { waker: waker.clone(), draining: Arc::default() },
+            finished,
             poll,
-            inbox: sys::Inbox::new(),
-            sender: sys::Sender::new(&uplink.sockets[0]),
+            inbox: sys::BatchReceiver::new(),
+            sender: sys::BatchSender::new(&upstream_sockets.sockets[0]),
             ready: vec![false; UPSTREAM_SOCKETS + listeners.len()],
-            relay: Relay::new(service, addresses, (sender, waker)),
+            relay: UdpForwarder::new(service, addresses, (sender, waker)),
             listeners,
-            uplink,
+            upstream_sockets,
         })
     }
 
     /// The ports on which it hears from the server.
-    pub fn uplink_ports(&self) -> io::Result<Vec<u16>> {
-        self.uplink.sockets.iter().map(|socket| Ok(socket.local_addr()?.port())).collect()
+    pub fn upstream_ports(&self) -> io::Result<Vec<u16>> {
+        self.upstream_sockets.sockets.iter().map(|socket| Ok(socket.local_addr()?.port())).collect()
     }
 
-    pub fn handle(&self) -> Handle {
+    pub fn handle(&self) -> WorkerHandle {
         self.handle.clone()
     }
 
@@ -120,33 +120,36 @@ impl Worker {
                 }
             }
             while self.relay.deferred > 0
-                && let Ok((client, settled)) = self.settled.try_recv()
+                && let Ok((client, finished)) = self.finished.try_recv()
             {
-                self.relay.resume(settled, client, now);
+                self.relay.resume(finished, client, now);
             }
             if now.instant >= next_sweep {
                 next_sweep = now.instant + SWEEP;
                 self.relay.expire(now);
             }
-            if self.uplink.address != self.relay.destination {
+            if self.upstream_sockets.address != self.relay.destination {
                 self.reconnect();
             }
-            self.relay.flush(&mut self.sender, &self.uplink, &self.listeners);
+            self.relay.flush(&mut self.sender, &self.upstream_sockets, &self.listeners);
         }
     }
 
     fn reconnect(&mut self) {
-        let uplink = Uplink::open(&Upstream::at(self.relay.destination, Duration::ZERO));
-        match uplink.and_then(|uplink| register(&self.poll, &uplink.sockets).map(|()| uplink)) {
-            Ok(uplink) => self.uplink = uplink,
-            Err(_) => self.relay.fall_back(self.uplink.address),
+        let upstream_sockets =
+            UpstreamSockets::open(&Upstream::at(self.relay.destination, Duration::ZERO));
+        match upstream_sockets.and_then(|upstream_sockets| {
+            register(&self.poll, &upstream_sockets.sockets).map(|()| upstream_sockets)
+        }) {
+            Ok(upstream_sockets) => self.upstream_sockets = upstream_sockets,
+            Err(_) => self.relay.fall_back(self.upstream_sockets.address),
         }
     }
 
     /// Handles one batch, so that no socket starves another. Returns whether more may wait.
     fn read(&mut self, index: usize, now: Now) -> bool {
         let socket = self
-            .uplink
+            .upstream_sockets
             .sockets
             .get(index)
             .unwrap_or_else(|| &self.listeners[index - UPSTREAM_SOCKETS]);
@@ -158,11 +161,11 @@ impl Worker {
         let full = datagrams.len() == BATCH;
         for (datagram, path) in datagrams {
             match index.checked_sub(UPSTREAM_SOCKETS) {
-                Some(listener) => self.relay.request(datagram, Client { listener, path }, now),
+                Some(listener) => self.relay.request(datagram, UdpClient { listener, path }, now),
                 None => self.relay.reply(
                     datagram,
                     index,
-                    |origin| self.uplink.is_reply(path, origin),
+                    |origin| self.upstream_sockets.is_reply(path, origin),
                     now,
                 ),
             }

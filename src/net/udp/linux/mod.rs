@@ -2,8 +2,8 @@
 
 #![allow(unsafe_code)]
 
-mod envelope;
-mod inbox;
+mod buffers;
+mod receiver;
 mod sender;
 
 use std::io;
@@ -11,8 +11,8 @@ use std::os::fd::AsRawFd;
 
 use socket2::Socket;
 
-pub(super) use self::inbox::Inbox;
-pub(super) use self::sender::Sender;
+pub(super) use self::receiver::BatchReceiver;
+pub(super) use self::sender::BatchSender;
 
 /// Has the kernel say which of our addresses each datagram was sent to.
 pub(super) fn report_destination(socket: &Socket, ipv6: bool) -> io::Result<()> {

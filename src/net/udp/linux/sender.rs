@@ -4,24 +4,24 @@ use std::net::UdpSocket;
 use std::os::fd::AsRawFd;
 use std::{io, mem};
 
-use super::envelope::{Envelope, Segment};
+use super::buffers::{MessageBuffers, SegmentMessage};
 use super::set_option;
-use crate::net::udp::{Order, Path};
+use crate::net::udp::{BatchOrder, DatagramAddresses};
 
 /// Datagrams of one length and path go through the network stack as one, and are
 /// cut apart at its end (`UDP_SEGMENT`).
-pub(in crate::net::udp) struct Sender {
+pub(in crate::net::udp) struct BatchSender {
     segments: bool,
-    batch: Vec<(usize, Option<Path>, *const u8)>,
+    batch: Vec<(usize, Option<DatagramAddresses>, *const u8)>,
     data: Vec<libc::iovec>,
-    envelopes: Vec<Envelope>,
+    envelopes: Vec<MessageBuffers>,
     headers: Vec<libc::mmsghdr>,
 }
 
 // SAFETY: its raw pointers are used only within the call that set them.
-unsafe impl Send for Sender {}
+unsafe impl Send for BatchSender {}
 
-impl Sender {
+impl BatchSender {
     /// What fits the smallest IPv6 packet. A segment cannot be fragmented.
     const MAX_SEGMENT: usize = 1232;
     /// Of those, this many fit one datagram. The kernel takes 64.
@@ -43,13 +43,13 @@ impl Sender {
     pub(in crate::net::udp) fn send<'a>(
         &mut self,
         socket: &UdpSocket,
-        order: Order,
-        datagrams: impl Iterator<Item = (&'a [u8], Option<Path>)>,
+        order: BatchOrder,
+        datagrams: impl Iterator<Item = (&'a [u8], Option<DatagramAddresses>)>,
     ) -> u64 {
         self.batch.clear();
         self.batch
             .extend(datagrams.map(|(datagram, path)| (datagram.len(), path, datagram.as_ptr())));
-        if order == Order::Any {
+        if order == BatchOrder::Any {
             self.batch.sort_by_key(|&(len, path, _)| (len, path.map(|path| path.remote.port())));
         }
         self.gather();
@@ -81,7 +81,7 @@ impl Sender {
                 iov_len,
             }),
         );
-        self.envelopes.resize(self.envelopes.len().max(self.batch.len()), Envelope::EMPTY);
+        self.envelopes.resize(self.envelopes.len().max(self.batch.len()), MessageBuffers::EMPTY);
         self.headers.clear();
 
         let alike = self.batch.chunk_by(|a, b| {
@@ -97,11 +97,11 @@ impl Sender {
                 path.and_then(|path| path.local).map_or(0, |local| envelope.control.set(local));
             let mut header = envelope.header(address_len, source_len);
             if run.len() > 1 {
-                envelope.segment = Segment::of(len);
+                envelope.segment = SegmentMessage::of(len);
                 header.msg_control = (&raw mut *envelope)
-                    .wrapping_byte_add(mem::offset_of!(Envelope, segment))
+                    .wrapping_byte_add(mem::offset_of!(MessageBuffers, segment))
                     .cast();
-                header.msg_controllen = (size_of::<Segment>() + source_len) as _;
+                header.msg_controllen = (size_of::<SegmentMessage>() + source_len) as _;
             }
             (header.msg_iov, header.msg_iovlen, data) =
                 (data, run.len() as _, data.wrapping_add(run.len()));
@@ -110,7 +110,7 @@ impl Sender {
     }
 }
 
-/// `headers` are those of [`Sender::gather`], within the same call of [`Sender::send`].
+/// `headers` are those of [`BatchSender::gather`], within the same call of [`BatchSender::send`].
 fn send_all(socket: &UdpSocket, headers: &mut [libc::mmsghdr]) -> io::Result<usize> {
     // SAFETY: the headers point into the sender and the borrowed datagrams, which the kernel only reads.
     let sent =
@@ -125,9 +125,9 @@ fn send_apart(socket: &UdpSocket, mut run: libc::mmsghdr) -> u64 {
     if count == 1 {
         return 1;
     }
-    header.msg_control = header.msg_control.wrapping_byte_add(size_of::<Segment>());
+    header.msg_control = header.msg_control.wrapping_byte_add(size_of::<SegmentMessage>());
     let len: usize = header.msg_controllen as _;
-    header.msg_controllen = (len - size_of::<Segment>()) as _;
+    header.msg_controllen = (len - size_of::<SegmentMessage>()) as _;
     let fails = |&index: &usize| {
         let mut one = run;
         one.msg_hdr.msg_iov = run.msg_hdr.msg_iov.wrapping_add(index);

@@ -6,26 +6,26 @@ use std::{io, iter};
 use socket2::{Domain, SockRef, Type};
 
 use super::in_flight::UPSTREAM_SOCKETS;
-use super::{Order, Path, sys};
+use super::{BatchOrder, DatagramAddresses, sys};
 use crate::config::{ClientAddress, Upstream};
 use crate::net::ephemeral;
-use crate::net::origin::{Origin, mapped, transparent_socket};
+use crate::net::origin::{RequestEndpoints, mapped, transparent_socket};
 use crate::proxy::Transport;
 use crate::wire::{Frames, Header, Opcode};
 
-pub(super) struct Uplink {
+pub(super) struct UpstreamSockets {
     pub(super) address: SocketAddr,
     pub(super) sockets: Vec<UdpSocket>,
-    telling: ClientAddress,
+    client_address: ClientAddress,
     intercepted: bool,
     dual_stack: bool,
 }
 
-impl Uplink {
+impl UpstreamSockets {
     pub(super) fn open(upstream: &Upstream) -> io::Result<Self> {
-        let (address, telling) = (upstream.address, upstream.client_address);
+        let (address, client_address) = (upstream.address, upstream.client_address);
         let open = || {
-            let socket = match telling {
+            let socket = match client_address {
                 ClientAddress::Transparent => {
                     let socket = transparent(Ipv6Addr::UNSPECIFIED.into())
                         .or_else(|_| transparent(Ipv4Addr::UNSPECIFIED.into()))?;
@@ -54,15 +54,15 @@ impl Uplink {
             address,
             dual_stack: sockets[0].local_addr()?.is_ipv6(),
             sockets,
-            telling,
+            client_address,
             intercepted: upstream.intercept.is_some(),
         })
     }
 
     /// Whether a datagram that came by `path` went from the server to the sender of a request.
     /// Only a transparent socket is not connected, and so hears from anyone.
-    pub(super) fn is_reply(&self, path: Path, origin: Origin) -> bool {
-        if self.telling != ClientAddress::Transparent {
+    pub(super) fn is_reply(&self, path: DatagramAddresses, origin: RequestEndpoints) -> bool {
+        if self.client_address != ClientAddress::Transparent {
             return true;
         }
         let from_loopback = || path.remote.ip().to_canonical().is_loopback();
@@ -77,14 +77,14 @@ impl Uplink {
     /// Returns how many could not be sent.
     pub(super) fn send(
         &self,
-        sender: &mut sys::Sender,
+        sender: &mut sys::BatchSender,
         socket: usize,
         frames: &Frames,
-        origins: impl Iterator<Item = Origin>,
+        origins: impl Iterator<Item = RequestEndpoints>,
     ) -> u64 {
         let (socket, requests) = (&self.sockets[socket], frames.iter().zip(origins));
-        let order = if frames.iter().any(is_update) { Order::Kept } else { Order::Any };
-        match self.telling {
+        let order = if frames.iter().any(is_update) { BatchOrder::Kept } else { BatchOrder::Any };
+        match self.client_address {
             ClientAddress::None => {
                 sender.send(socket, order, frames.iter().zip(iter::repeat(None)))
             }
@@ -97,7 +97,7 @@ impl Uplink {
                 let (mut bytes, mut ends) = (Vec::new(), vec![0]);
                 for (request, origin) in requests {
                     // Knot sends its answer to an UPDATE straight to the address in the header.
-                    if self.telling == ClientAddress::ProxyV2 || !is_update(request) {
+                    if self.client_address == ClientAddress::ProxyV2 || !is_update(request) {
                         origin.write_proxy_v2(Transport::Udp, &mut bytes);
                     }
                     bytes.extend(request);
@@ -112,11 +112,11 @@ impl Uplink {
         }
     }
 
-    fn path(&self, origin: Origin) -> Path {
+    fn path(&self, origin: RequestEndpoints) -> DatagramAddresses {
         let spell =
             |address: IpAddr| if self.dual_stack { mapped(address).into() } else { address };
         let server = origin.server(self.address, self.intercepted);
-        Path {
+        DatagramAddresses {
             remote: (spell(server.ip()), server.port()).into(),
             local: Some(spell(origin.client.ip())),
         }

@@ -4,25 +4,25 @@ use std::net::UdpSocket;
 use std::os::fd::AsRawFd;
 use std::{io, mem, ptr};
 
-use super::envelope::{Address, Control, EMPTY_HEADER, Envelope};
-use crate::net::udp::{BATCH, Path, SLOT};
+use super::buffers::{Address, ControlMessage, EMPTY_HEADER, MessageBuffers};
+use crate::net::udp::{BATCH, DatagramAddresses, SLOT};
 
-pub(in crate::net::udp) struct Inbox {
+pub(in crate::net::udp) struct BatchReceiver {
     data: Vec<u8>,
-    envelopes: Vec<Envelope>,
+    envelopes: Vec<MessageBuffers>,
     headers: Vec<libc::mmsghdr>,
     /// How many headers must be set again.
     used: usize,
 }
 
 // SAFETY: the raw pointers in it lead only into its own buffers, which do not move with it.
-unsafe impl Send for Inbox {}
+unsafe impl Send for BatchReceiver {}
 
-impl Inbox {
+impl BatchReceiver {
     pub(in crate::net::udp) fn new() -> Self {
         Self {
             data: vec![0; BATCH * SLOT],
-            envelopes: vec![Envelope::EMPTY; BATCH],
+            envelopes: vec![MessageBuffers::EMPTY; BATCH],
             headers: vec![EMPTY_HEADER; BATCH],
             used: BATCH,
         }
@@ -32,12 +32,12 @@ impl Inbox {
     pub(in crate::net::udp) fn receive(
         &mut self,
         socket: &UdpSocket,
-    ) -> io::Result<impl ExactSizeIterator<Item = (&[u8], Path)>> {
+    ) -> io::Result<impl ExactSizeIterator<Item = (&[u8], DatagramAddresses)>> {
         // The kernel changes only the headers that it fills.
         let slots = self.data.chunks_mut(SLOT).zip(&mut *self.envelopes).zip(&mut *self.headers);
         for ((slot, envelope), header) in slots.take(mem::take(&mut self.used)) {
             envelope.data = libc::iovec { iov_base: slot.as_mut_ptr().cast(), iov_len: SLOT };
-            header.msg_hdr = envelope.header(size_of::<Address>(), size_of::<Control>());
+            header.msg_hdr = envelope.header(size_of::<Address>(), size_of::<ControlMessage>());
         }
         // SAFETY: each of the BATCH headers points to buffers of the stated sizes that `self` owns.
         let count = unsafe {
@@ -55,7 +55,10 @@ impl Inbox {
         Ok(filled.map(|((slot, envelope), header)| {
             let local =
                 (header.msg_hdr.msg_controllen > 0).then(|| envelope.control.local()).flatten();
-            (&slot[..header.msg_len as usize], Path { remote: envelope.address.get(), local })
+            (
+                &slot[..header.msg_len as usize],
+                DatagramAddresses { remote: envelope.address.get(), local },
+            )
         }))
     }
 }

@@ -22,17 +22,17 @@ impl Frames {
     }
 
     /// Starts a message, which is discarded unless it is [committed](Draft::commit).
-    pub fn draft(&mut self, header: Header) -> Draft<'_> {
+    pub fn builder(&mut self, header: Header) -> MessageBuilder<'_> {
         let start = self.bytes.len();
         self.bytes.extend_from_slice(&[0; PREFIX + Header::LEN]);
-        Draft { header, frames: self, start }
+        MessageBuilder { header, frames: self, start }
     }
 
     /// Adds a message that was received whole, under `header`.
     pub fn copy(&mut self, header: Header, message: &[u8]) {
-        let mut draft = self.draft(header);
-        draft.put(&message[Header::LEN..]);
-        draft.commit();
+        let mut builder = self.builder(header);
+        builder.put(&message[Header::LEN..]);
+        builder.commit();
     }
 
     pub fn append(&mut self, other: &Self) {
@@ -77,14 +77,14 @@ impl Frames {
 const PREFIX: usize = 2;
 
 /// A message being written. Sections are added in order.
-pub struct Draft<'a> {
+pub struct MessageBuilder<'a> {
     /// Written out by [`Self::commit`].
     pub header: Header,
     frames: &'a mut Frames,
     start: usize,
 }
 
-impl Draft<'_> {
+impl MessageBuilder<'_> {
     /// The UDP size that we advertise: what fits the smallest IPv6 packet.
     const UDP_SIZE: u16 = 1232;
 
@@ -183,7 +183,7 @@ impl Draft<'_> {
     }
 }
 
-impl Drop for Draft<'_> {
+impl Drop for MessageBuilder<'_> {
     fn drop(&mut self) {
         self.frames.bytes.truncate(self.start);
     }

@@ -4,15 +4,15 @@ use std::time::Duration;
 
 use prometheus::{Histogram, HistogramOpts, HistogramVec, IntCounter, IntCounterVec, IntGauge};
 
-use super::{Builder, labels};
-use crate::proxy::{Fault, Outcome, Transport};
+use super::{MetricBuilder, labels};
+use crate::proxy::{Outcome, Transport, UpstreamError};
 
 /// Seconds, from a loopback round trip to the timeout.
 const LATENCY_BUCKETS: &[f64] =
     &[0.0001, 0.00025, 0.0005, 0.001, 0.0025, 0.01, 0.05, 0.25, 1.0, 2.5];
 
 #[derive(Clone)]
-pub struct Leg {
+pub struct UpstreamMetrics {
     pub up: IntGauge,
     pub connects: IntCounter,
     pub timeouts: IntCounter,
@@ -21,8 +21,8 @@ pub struct Leg {
     in_flight: Vec<IntGauge>,
 }
 
-impl Leg {
-    pub(super) fn new(new: &Builder) -> prometheus::Result<Self> {
+impl UpstreamMetrics {
+    pub(super) fn new(new: &MetricBuilder) -> prometheus::Result<Self> {
         let in_flight =
             new.gauges("in_flight", "Requests that await the server.", &["transport"])?;
         let latency =
@@ -49,7 +49,7 @@ impl Leg {
         })
     }
 
-    pub fn ignored_reply(&self, fault: Fault) {
+    pub fn ignored_reply(&self, fault: UpstreamError) {
         self.ignored_replies.with_label_values(&[<&str>::from(fault.cause())]).inc();
     }
 
@@ -62,7 +62,7 @@ impl Leg {
     }
 }
 
-/// What an egress entry has beside its [`Leg`].
+/// What an egress entry has beside its [`UpstreamMetrics`].
 pub struct EgressMetrics {
     /// By outcome.
     pub requests: Vec<IntCounter>,
@@ -71,7 +71,7 @@ pub struct EgressMetrics {
 }
 
 impl EgressMetrics {
-    pub(super) fn new(new: &Builder) -> prometheus::Result<Self> {
+    pub(super) fn new(new: &MetricBuilder) -> prometheus::Result<Self> {
         let requests = new.counters("requests_total", "Requests that have ended.", &["outcome"])?;
         let renewals = new.counters(
             "renewals_total",

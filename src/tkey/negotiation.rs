@@ -3,13 +3,13 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
-use super::Credential;
+use super::ClientCredential;
 use super::resolver::Proposal;
 use crate::wire::Name;
 
 #[derive(Clone)]
-pub enum Bootstrap {
-    Signed(Credential, Proposal),
+pub enum NegotiationSettings {
+    Signed(ClientCredential, Proposal),
     Kerberos {
         /// The default is `DNS/` and the server's name.
         service: Option<String>,
@@ -19,10 +19,10 @@ pub enum Bootstrap {
     },
 }
 
-impl Bootstrap {
+impl NegotiationSettings {
     pub fn is_same_party(&self, other: &Self) -> bool {
         match (self, other) {
-            (Self::Signed(ours, _), Self::Signed(theirs, _)) => ours.holder() == theirs.holder(),
+            (Self::Signed(ours, _), Self::Signed(theirs, _)) => ours.owner() == theirs.owner(),
             (
                 Self::Kerberos { service, keytab, .. },
                 Self::Kerberos { service: other, keytab: theirs, .. },

@@ -12,13 +12,13 @@ use crate::wire::Message;
 const OPTION: [u8; 4] = [0xfd, 0xf1, 0, 8];
 
 #[derive(Default)]
-pub struct Echo {
+pub struct LoopDetector {
     mark: AtomicU64,
     heard: AtomicBool,
     loops: AtomicBool,
 }
 
-impl Echo {
+impl LoopDetector {
     /// The EDNS option for the next probe.
     pub fn call(&self) -> Vec<u8> {
         let mark = random::bytes();

@@ -10,14 +10,16 @@ use std::{io, iter, mem};
 use prometheus::IntGauge;
 use tokio::sync::OwnedSemaphorePermit;
 
-use super::Server;
-use super::detours::Detours;
-use super::pool::Way;
-use super::stream::Stream;
-use crate::net::origin::Origin;
+use super::TcpServer;
+use super::deferred::DeferredRequests;
+use super::pool::PoolKey;
+use super::stream::MessageStream;
+use crate::net::origin::RequestEndpoints;
 use crate::net::{Now, pace};
 use crate::policy::Operation;
-use crate::proxy::{Exchange, Failure, Fault, Outputs, Progress, Transport, Verdict};
+use crate::proxy::{
+    Exchange, ExchangeOutputs, ExchangeProgress, Failure, Transport, UpstreamError, Verdict,
+};
 use crate::random;
 use crate::wire::{Frames, Header};
 
@@ -25,15 +27,15 @@ use crate::wire::{Frames, Header};
 const MAX_REQUESTS: usize = 128;
 const MAX_REQUEST_BYTES: usize = 64 << 10;
 
-pub(super) struct Link {
-    server: Arc<Server>,
+pub(super) struct TcpForwarder {
+    server: Arc<TcpServer>,
     /// Present if the upstream is told of it.
-    origin: Option<Origin>,
-    connection: Option<Connection>,
-    detours: Detours,
-    pending: foldhash::HashMap<u16, Pending>,
+    origin: Option<RequestEndpoints>,
+    connection: Option<UpstreamConnection>,
+    deferred: DeferredRequests,
+    pending: foldhash::HashMap<u16, TcpRequest>,
     /// A request that must keep an ID which is still in use, or is for another server.
-    blocked: Option<Pending>,
+    blocked: Option<TcpRequest>,
     request_bytes: usize,
     /// While the client is not reading, neither do we, and the upstream is not to blame.
     paused: bool,
@@ -44,9 +46,9 @@ pub(super) struct Link {
     pub(super) hung_up: bool,
 }
 
-struct Connection {
-    way: Way,
-    stream: Stream,
+struct UpstreamConnection {
+    pool_key: PoolKey,
+    stream: MessageStream,
     /// It has carried a reply, so its closing says nothing about the requests still on it.
     proven: bool,
     /// Nothing more can arrive for a request that has ended, so another client may have it.
@@ -54,19 +56,19 @@ struct Connection {
     write_error: Option<io::ErrorKind>,
 }
 
-struct Pending {
+struct TcpRequest {
     exchange: Box<Exchange>,
     request: Box<[u8]>,
     sent: Instant,
     deadline: Instant,
-    _in_flight: Counted,
-    _transfer: Option<(OwnedSemaphorePermit, Counted)>,
+    _in_flight: GaugeGuard,
+    _transfer: Option<(OwnedSemaphorePermit, GaugeGuard)>,
 }
 
-impl Link {
-    pub(super) fn new(server: Arc<Server>, origin: Option<Origin>) -> Self {
+impl TcpForwarder {
+    pub(super) fn new(server: Arc<TcpServer>, origin: Option<RequestEndpoints>) -> Self {
         Self {
-            detours: Detours::new(server.service.clone()),
+            deferred: DeferredRequests::new(server.service.clone()),
             is_paired: server.service.upstream.authorizes,
             server,
             origin,
@@ -80,7 +82,7 @@ impl Link {
     }
 
     pub(super) fn is_busy(&self) -> bool {
-        !self.pending.is_empty() || self.blocked.is_some() || self.detours.count() > 0
+        !self.pending.is_empty() || self.blocked.is_some() || self.deferred.count() > 0
     }
 
     pub(super) fn is_streaming(&self) -> bool {
@@ -89,7 +91,7 @@ impl Link {
 
     pub(super) fn has_room(&self) -> bool {
         self.blocked.is_none()
-            && self.pending.len() + self.detours.count() < MAX_REQUESTS
+            && self.pending.len() + self.deferred.count() < MAX_REQUESTS
             && self.request_bytes < MAX_REQUEST_BYTES
             && !self.connection.as_ref().is_some_and(|connection| connection.stream.is_congested())
     }
@@ -99,7 +101,7 @@ impl Link {
     }
 
     /// `request` is what the client sent, until it has been forwarded.
-    pub(super) fn follow(
+    pub(super) fn handle_verdict(
         &mut self,
         verdict: Verdict,
         request: &[u8],
@@ -116,7 +118,7 @@ impl Link {
                 self.server.service.record(&report);
             }
             Verdict::Forward(exchange) => self.forward(exchange, request, now, replies),
-            Verdict::Defer(task) => self.detours.start(task, request),
+            Verdict::Defer(task) => self.deferred.start(task, request),
         }
     }
 
@@ -127,21 +129,31 @@ impl Link {
             .then(|| self.server.transfers.clone().try_acquire_owned());
         let Ok(permit) = transfer.transpose() else {
             let failure = Failure::Overloaded("limits.transfers transfers are under way");
-            return self.follow(exchange.fail(failure, now.wall, replies), &[], now, replies);
+            return self.handle_verdict(
+                exchange.fail(failure, now.wall, replies),
+                &[],
+                now,
+                replies,
+            );
         };
-        let pending = Pending {
+        let pending = TcpRequest {
             exchange,
             request: request.into(),
             sent: now.instant,
             deadline: now.instant + service.upstream.timeout,
-            _in_flight: Counted::new(service.leg.in_flight(Transport::Tcp)),
-            _transfer: permit.map(|permit| (permit, Counted::new(&metrics.transfers_active))),
+            _in_flight: GaugeGuard::new(service.upstream_metrics.in_flight(Transport::Tcp)),
+            _transfer: permit.map(|permit| (permit, GaugeGuard::new(&metrics.transfers_active))),
         };
         self.send(pending, now, replies);
     }
 
     /// Writes requests and relays replies. Returns whether anything happened.
-    pub(super) fn turn(&mut self, cx: &mut Context<'_>, now: Now, client: &mut Stream) -> bool {
+    pub(super) fn turn(
+        &mut self,
+        cx: &mut Context<'_>,
+        now: Now,
+        client: &mut MessageStream,
+    ) -> bool {
         if mem::replace(&mut self.paused, false) {
             self.extend_deadlines(now);
         }
@@ -159,7 +171,7 @@ impl Link {
         let progressed = resumed || moved || self.pending.len() != in_flight;
         if let Some(blocked) = self.blocked.take_if(|_| progressed) {
             let deadline = now.instant + self.server.service.upstream.timeout;
-            self.send(Pending { deadline, ..blocked }, now, &mut client.outgoing);
+            self.send(TcpRequest { deadline, ..blocked }, now, &mut client.outgoing);
         }
         if self.is_paired && self.pending.is_empty() {
             self.connection.iter_mut().for_each(|connection| connection.stream.shrink());
@@ -169,7 +181,7 @@ impl Link {
             && !connection.stream.has_unsent()
         {
             connection.stream.shrink();
-            self.server.pool.put(connection.way, connection.stream, now.instant);
+            self.server.pool.put(connection.pool_key, connection.stream, now.instant);
         }
         progressed
     }
@@ -179,16 +191,16 @@ impl Link {
         let mut resumed = false;
         // There is only one place for a blocked request.
         while self.blocked.is_none()
-            && let Some(settled) = self.detours.next(cx)
+            && let Some(finished) = self.deferred.next(cx)
         {
-            replies.append(&settled.replies);
-            self.follow(settled.verdict, &settled.request, now, replies);
+            replies.append(&finished.replies);
+            self.handle_verdict(finished.verdict, &finished.request, now, replies);
             resumed = true;
         }
         resumed
     }
 
-    fn send(&mut self, mut pending: Pending, now: Now, replies: &mut Frames) {
+    fn send(&mut self, mut pending: TcpRequest, now: Now, replies: &mut Frames) {
         let free = |id: &u16| !self.pending.contains_key(id);
         let id = match pending.exchange.fixed_id() {
             Some(id) => Some(id).filter(free),
@@ -199,24 +211,29 @@ impl Link {
                 .chain(iter::repeat_with(random::id))
                 .find(free),
         };
-        let way = Way {
+        let pool_key = PoolKey {
             address: self.server.service.destination(&pending.exchange),
             origin: self
                 .origin
                 .map(|origin| origin.as_told(self.server.service.upstream.client_address)),
         };
-        let moved = self.connection.as_ref().is_some_and(|connection| connection.way != way);
+        let moved =
+            self.connection.as_ref().is_some_and(|connection| connection.pool_key != pool_key);
         let Some(id) = id.filter(|_| !moved || self.pending.is_empty()) else {
             self.blocked = Some(pending);
             return;
         };
-        let connection =
-            match self.connection.take().filter(|_| !moved).map_or_else(|| self.open(way), Ok) {
-                Ok(connection) => self.connection.insert(connection),
-                Err(error) => {
-                    return self.fail(pending, Fault::Unreachable(error.kind()), now, replies);
-                }
-            };
+        let connection = match self
+            .connection
+            .take()
+            .filter(|_| !moved)
+            .map_or_else(|| self.open(pool_key), Ok)
+        {
+            Ok(connection) => self.connection.insert(connection),
+            Err(error) => {
+                return self.fail(pending, UpstreamError::Unreachable(error.kind()), now, replies);
+            }
+        };
         // Only for these can we be wrong about which reply is the last.
         connection.clean &=
             !matches!(pending.exchange.operation(), Operation::Transfer | Operation::Other);
@@ -225,14 +242,14 @@ impl Link {
         self.pending.insert(id, pending);
     }
 
-    fn open(&self, way: Way) -> io::Result<Connection> {
-        let pooled = self.server.pool.take(way);
+    fn open(&self, pool_key: PoolKey) -> io::Result<UpstreamConnection> {
+        let pooled = self.server.pool.take(pool_key);
         let proven = pooled.is_some();
         let client_port = self.origin.map_or(0, |origin| origin.client.port());
-        let stream =
-            pooled.map_or_else(|| way.connect(&self.server.service.upstream, client_port), Ok)?;
-        self.server.service.leg.connects.inc_by(u64::from(!proven));
-        Ok(Connection { way, stream, proven, clean: true, write_error: None })
+        let stream = pooled
+            .map_or_else(|| pool_key.connect(&self.server.service.upstream, client_port), Ok)?;
+        self.server.service.upstream_metrics.connects.inc_by(u64::from(!proven));
+        Ok(UpstreamConnection { pool_key, stream, proven, clean: true, write_error: None })
     }
 
     /// Fails when the connection does.
@@ -240,8 +257,8 @@ impl Link {
         &mut self,
         cx: &mut Context<'_>,
         now: Now,
-        client: &mut Stream,
-    ) -> Result<bool, Fault> {
+        client: &mut MessageStream,
+    ) -> Result<bool, UpstreamError> {
         let mut progressed = false;
         while let Some(connection) = self
             .connection
@@ -275,9 +292,9 @@ impl Link {
             };
             return Err(match error {
                 None | Some(io::ErrorKind::ConnectionReset | io::ErrorKind::BrokenPipe) => {
-                    Fault::Closed
+                    UpstreamError::Closed
                 }
-                Some(kind) => Fault::Unreachable(kind),
+                Some(kind) => UpstreamError::Unreachable(kind),
             });
         }
         Ok(progressed)
@@ -287,7 +304,7 @@ impl Link {
     fn receive(&mut self, now: Now, client: &mut Frames) {
         let service = &self.server.service;
         let metrics = &service.metrics;
-        let Some(Connection { stream, proven, clean, .. }) = &mut self.connection else {
+        let Some(UpstreamConnection { stream, proven, clean, .. }) = &mut self.connection else {
             return;
         };
         let reply = stream.incoming.next().unwrap_or_default();
@@ -295,37 +312,42 @@ impl Link {
             Header::read(reply).map(|header| self.pending.entry(header.id))
         else {
             *clean = false;
-            return service.leg.ignored_reply(Fault::Unexpected);
+            return service.upstream_metrics.ignored_reply(UpstreamError::Unexpected);
         };
         let pending = entry.get_mut();
         let first = !pending.exchange.is_streaming();
         let progress = pending.exchange.receive(
             reply,
             now.wall,
-            Outputs { client, upstream: &mut stream.outgoing },
+            ExchangeOutputs { client, upstream: &mut stream.outgoing },
         );
         let streaming = pending.exchange.is_streaming();
         if streaming {
             metrics.transfer_bytes.inc_by(reply.len() as u64);
         }
-        if first && (streaming || matches!(progress, Progress::Ended(_))) {
+        if first && (streaming || matches!(progress, ExchangeProgress::Ended(_))) {
             *proven = true;
             pace::answered(
                 now.instant - pending.sent,
-                service.leg.in_flight(Transport::Tcp).get() as usize,
+                service.upstream_metrics.in_flight(Transport::Tcp).get() as usize,
             );
-            service.leg.answered(Transport::Tcp, now.instant - pending.sent);
+            service.upstream_metrics.answered(Transport::Tcp, now.instant - pending.sent);
         }
         match progress {
-            Progress::Ignored(fault) => {
+            ExchangeProgress::Ignored(fault) => {
                 *clean = false;
-                service.leg.ignored_reply(fault);
+                service.upstream_metrics.ignored_reply(fault);
             }
-            Progress::Continuing => {}
-            Progress::Ended(ending) => {
+            ExchangeProgress::Continuing => {}
+            ExchangeProgress::Ended(ending) => {
                 let pending = entry.remove();
                 self.request_bytes -= pending.request.len();
-                self.follow(pending.exchange.finish(ending, now.wall, client), &[], now, client);
+                self.handle_verdict(
+                    pending.exchange.finish(ending, now.wall, client),
+                    &[],
+                    now,
+                    client,
+                );
             }
         }
         // A server may finish a transfer before it looks at the requests behind it.
@@ -336,7 +358,7 @@ impl Link {
 
     /// Servers close connections when idle or after so many queries, so what can safely be sent
     /// again is. Each attempt needs a reply on the one before, which bounds them.
-    fn reconnect(&mut self, fault: Fault, now: Now, replies: &mut Frames) {
+    fn reconnect(&mut self, fault: UpstreamError, now: Now, replies: &mut Frames) {
         let proven = self.connection.take().is_some_and(|connection| connection.proven);
         self.request_bytes = 0;
         // Fixed IDs go first, so that no random one takes their place.
@@ -358,8 +380,8 @@ impl Link {
                 connection.clean = false;
             }
             self.request_bytes -= pending.request.len();
-            self.server.service.leg.timeouts.inc();
-            self.fail(pending, Fault::Timeout, now, replies);
+            self.server.service.upstream_metrics.timeouts.inc();
+            self.fail(pending, UpstreamError::Timeout, now, replies);
         }
     }
 
@@ -375,12 +397,17 @@ impl Link {
         }
     }
 
-    fn fail(&mut self, pending: Pending, fault: Fault, now: Now, replies: &mut Frames) {
-        self.follow(pending.exchange.fail(fault.into(), now.wall, replies), &[], now, replies);
+    fn fail(&mut self, pending: TcpRequest, fault: UpstreamError, now: Now, replies: &mut Frames) {
+        self.handle_verdict(
+            pending.exchange.fail(fault.into(), now.wall, replies),
+            &[],
+            now,
+            replies,
+        );
     }
 }
 
-impl Drop for Link {
+impl Drop for TcpForwarder {
     fn drop(&mut self) {
         for pending in self.pending.drain().map(|(_, pending)| pending).chain(self.blocked.take()) {
             self.server.service.record(&pending.exchange.abandon());
@@ -393,16 +420,16 @@ impl Drop for Link {
 }
 
 /// Holds a gauge up by one.
-struct Counted(IntGauge);
+struct GaugeGuard(IntGauge);
 
-impl Counted {
+impl GaugeGuard {
     fn new(gauge: &IntGauge) -> Self {
         gauge.inc();
         Self(gauge.clone())
     }
 }
 
-impl Drop for Counted {
+impl Drop for GaugeGuard {
     fn drop(&mut self) {
         self.0.dec();
     }

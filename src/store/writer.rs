@@ -10,13 +10,13 @@ use tokio::sync::{Notify, mpsc, oneshot};
 use tokio::task::spawn_blocking;
 use tokio::time::sleep;
 
-use super::embedded::Embedded;
-use super::replicated::Replicated;
-use super::{Committed, Error, News, Write};
-use crate::key::Removal;
+use super::embedded::EmbeddedStore;
+use super::replicated::ReplicatedStore;
+use super::{CommitResult, Error, StoreChanges, StoreWrite};
+use crate::key::RemovalReason;
 use crate::proxy::Proxy;
 use crate::random;
-use crate::table::{Change, Editor};
+use crate::table::{TableChange, TableEditor};
 use crate::time::Timestamp;
 
 /// Changes that share one write.
@@ -29,17 +29,17 @@ const POLL: Duration = Duration::from_millis(250);
 const ATTEMPTS: usize = 32;
 
 pub(super) enum Backend {
-    Embedded(Embedded),
-    Replicated(Box<Replicated>),
+    Embedded(EmbeddedStore),
+    Replicated(Box<ReplicatedStore>),
 }
 
 /// Without a change, it asks only that we catch up.
-pub(super) struct Job {
-    pub(super) change: Option<Change>,
-    pub(super) done: oneshot::Sender<Committed>,
+pub(super) struct WriteRequest {
+    pub(super) change: Option<TableChange>,
+    pub(super) done: oneshot::Sender<CommitResult>,
 }
 
-pub(super) struct Keeper {
+pub(super) struct StoreWriter {
     pub(super) proxy: Arc<Proxy>,
     pub(super) backend: Backend,
     pub(super) outage: Arc<ArcSwapOption<Error>>,
@@ -47,8 +47,8 @@ pub(super) struct Keeper {
     pub(super) errors: IntCounter,
 }
 
-impl Keeper {
-    pub(super) async fn run(mut self, mut jobs: mpsc::Receiver<Job>, pushed: Arc<Notify>) {
+impl StoreWriter {
+    pub(super) async fn run(mut self, mut jobs: mpsc::Receiver<WriteRequest>, pushed: Arc<Notify>) {
         let (mut waiting, mut busy) = (VecDeque::new(), false);
         loop {
             if waiting.is_empty() && !busy {
@@ -77,19 +77,21 @@ impl Keeper {
     }
 
     pub(super) async fn catch_up(&mut self) -> Result<(), Error> {
-        let news = match &mut self.backend {
+        let changes = match &mut self.backend {
             Backend::Embedded(store) => store.pull().await?,
             Backend::Replicated(store) => store.pull().await?,
         };
-        if news.wiped {
+        if changes.wiped {
             tracing::error!(
                 "Redis has lost its data; writing back the keys that this replica holds"
             );
         }
         let proxy = self.proxy.clone();
-        match news.complete || news.entries.len() + news.removed.len() > BATCH {
-            true => spawn_blocking(move || absorb(&proxy, news)).await.map_err(Error::lasting)?,
-            false => absorb(&proxy, news),
+        match changes.complete || changes.entries.len() + changes.removed.len() > BATCH {
+            true => spawn_blocking(move || apply_changes(&proxy, changes))
+                .await
+                .map_err(Error::lasting)?,
+            false => apply_changes(&proxy, changes),
         }
         Ok(())
     }
@@ -111,16 +113,16 @@ impl Keeper {
     }
 
     /// Answers and takes every job of `batch`, unless it fails. Returns whether it wrote.
-    async fn round(&mut self, batch: &mut Vec<Job>) -> Result<bool, Error> {
+    async fn round(&mut self, batch: &mut Vec<WriteRequest>) -> Result<bool, Error> {
         for attempt in 0..ATTEMPTS {
             self.catch_up().await?;
-            let mut writes = self.vet(batch);
+            let mut writes = self.check(batch);
             let mut unsaved = edit(&self.proxy, |editor| editor.take_unsaved(BATCH));
             unsaved.retain(|(name, _)| writes.iter().all(|write| write.name() != name));
             writes.extend(unsaved.iter().map(|(name, removal)| {
                 match self.proxy.table.get(name).filter(|entry| !entry.is_context()) {
-                    Some(entry) => Write::Put(entry),
-                    None => Write::Delete(name.clone(), *removal),
+                    Some(entry) => StoreWrite::Put(entry),
+                    None => StoreWrite::Delete(name.clone(), *removal),
                 }
             }));
             if writes.is_empty() {
@@ -131,7 +133,7 @@ impl Keeper {
                 Backend::Replicated(store) => store.push(writes).await,
             };
             if written == Ok(true) {
-                for Job { change, done } in batch.drain(..) {
+                for WriteRequest { change, done } in batch.drain(..) {
                     change.inspect(|change| edit(&self.proxy, |editor| editor.apply(change)));
                     let _ = done.send(Ok(Ok(())));
                 }
@@ -147,21 +149,25 @@ impl Keeper {
     }
 
     /// Answers the jobs that need no write, and returns the writes of the rest.
-    fn vet(&self, batch: &mut Vec<Job>) -> Vec<Write> {
+    fn check(&self, batch: &mut Vec<WriteRequest>) -> Vec<StoreWrite> {
         let (mut writes, mut inserts) = (Vec::new(), 0);
         for job in std::mem::take(batch) {
             let vetted = job
                 .change
                 .as_ref()
-                .map(|change| edit(&self.proxy, |editor| editor.vet(change, inserts)));
+                .map(|change| edit(&self.proxy, |editor| editor.check(change, inserts)));
             let (Some(change), Some(Ok(()))) = (&job.change, &vetted) else {
                 let _ = job.done.send(Ok(vetted.unwrap_or(Ok(()))));
                 continue;
             };
-            inserts += usize::from(matches!(change, Change::Insert(_)));
+            inserts += usize::from(matches!(change, TableChange::Insert(_)));
             writes.push(match change {
-                Change::Insert(entry) | Change::Replace(_, entry) => Write::Put(entry.clone()),
-                Change::Remove(entry, removal) => Write::Delete(entry.key.name.clone(), *removal),
+                TableChange::Insert(entry) | TableChange::Replace(_, entry) => {
+                    StoreWrite::Put(entry.clone())
+                }
+                TableChange::Remove(entry, removal) => {
+                    StoreWrite::Delete(entry.key.name.clone(), *removal)
+                }
             });
             batch.push(job);
         }
@@ -170,9 +176,9 @@ impl Keeper {
 }
 
 /// Takes the jobs that can share a write: no two of them are about the same name.
-fn take_distinct(waiting: &mut VecDeque<Job>) -> Vec<Job> {
+fn take_distinct(waiting: &mut VecDeque<WriteRequest>) -> Vec<WriteRequest> {
     let mut names = foldhash::HashSet::default();
-    let first = |job: &Job| {
+    let first = |job: &WriteRequest| {
         job.change.as_ref().is_none_or(|change| names.insert(change.entry().key.name.clone()))
     };
     let (batch, rest): (Vec<_>, Vec<_>) = waiting.drain(..).partition(first);
@@ -180,35 +186,35 @@ fn take_distinct(waiting: &mut VecDeque<Job>) -> Vec<Job> {
     batch
 }
 
-fn absorb(proxy: &Proxy, mut news: News) {
-    if news.complete {
+fn apply_changes(proxy: &Proxy, mut changes: StoreChanges) {
+    if changes.complete {
         let stored: foldhash::HashSet<_> =
-            news.entries.iter().map(|entry| &entry.key.name).collect();
+            changes.entries.iter().map(|entry| &entry.key.name).collect();
         for entry in proxy
             .table
             .entries()
             .iter()
             .filter(|entry| !entry.is_context() && !stored.contains(&entry.key.name))
         {
-            edit(proxy, |editor| match news.wiped || editor.is_unsaved(&entry.key.name) {
-                true => editor.mark_unsaved(&entry.key.name, Removal::Revoked),
-                false => editor.forget(&entry.key.name, Removal::Revoked),
+            edit(proxy, |editor| match changes.wiped || editor.is_unsaved(&entry.key.name) {
+                true => editor.mark_unsaved(&entry.key.name, RemovalReason::Revoked),
+                false => editor.forget(&entry.key.name, RemovalReason::Revoked),
             });
         }
     }
-    for (name, removal) in &news.removed {
+    for (name, removal) in &changes.removed {
         edit(proxy, |editor| editor.forget(name, *removal));
     }
     // Roots before what descends from them.
-    news.entries.sort_by_key(|entry| entry.key.holder.heir);
-    for entry in &news.entries {
+    changes.entries.sort_by_key(|entry| entry.key.owner.is_derived);
+    for entry in &changes.entries {
         edit(proxy, |editor| editor.adopt(entry));
     }
-    if news.complete {
+    if changes.complete {
         edit(proxy, |editor| editor.end_roots([]));
     }
 }
 
-pub(super) fn edit<T>(proxy: &Proxy, edit: impl FnOnce(&mut Editor<'_>) -> T) -> T {
+pub(super) fn edit<T>(proxy: &Proxy, edit: impl FnOnce(&mut TableEditor<'_>) -> T) -> T {
     edit(&mut proxy.table.edit(&proxy.rules().keyring, Timestamp::now()))
 }

@@ -9,15 +9,15 @@ pub(super) const EMPTY_HEADER: libc::mmsghdr = unsafe { mem::zeroed() };
 /// What a message header points to.
 #[derive(Clone, Copy)]
 #[repr(C)]
-pub(super) struct Envelope {
+pub(super) struct MessageBuffers {
     pub(super) data: libc::iovec,
     pub(super) address: Address,
     /// These two can be passed as one list of control messages.
-    pub(super) segment: Segment,
-    pub(super) control: Control,
+    pub(super) segment: SegmentMessage,
+    pub(super) control: ControlMessage,
 }
 
-impl Envelope {
+impl MessageBuffers {
     // SAFETY: C structs of integers and pointers, for which all zeroes is valid.
     pub(super) const EMPTY: Self = unsafe { mem::zeroed() };
 
@@ -87,21 +87,21 @@ impl Address {
 
 #[derive(Clone, Copy)]
 #[repr(C)]
-pub(super) struct Segment {
+pub(super) struct SegmentMessage {
     header: libc::cmsghdr,
     len: u16,
 }
 
 // SAFETY: CMSG_SPACE is arithmetic.
 const _: () = assert!(
-    mem::offset_of!(Envelope, control) - mem::offset_of!(Envelope, segment)
+    mem::offset_of!(MessageBuffers, control) - mem::offset_of!(MessageBuffers, segment)
         == unsafe { libc::CMSG_SPACE(2) } as usize
-        && size_of::<Segment>() == unsafe { libc::CMSG_SPACE(2) } as usize
+        && size_of::<SegmentMessage>() == unsafe { libc::CMSG_SPACE(2) } as usize
 );
 
-impl Segment {
+impl SegmentMessage {
     pub(super) fn of(len: usize) -> Self {
-        let mut header = Envelope::EMPTY.segment.header;
+        let mut header = MessageBuffers::EMPTY.segment.header;
         (header.cmsg_level, header.cmsg_type, header.cmsg_len) =
             (libc::SOL_UDP, libc::UDP_SEGMENT, (mem::offset_of!(Self, len) + 2) as _);
         Self { header, len: len as u16 }
@@ -111,7 +111,7 @@ impl Segment {
 /// The control message with the local address. We ask to receive no other kind.
 #[derive(Clone, Copy)]
 #[repr(C)]
-pub(super) struct Control {
+pub(super) struct ControlMessage {
     header: libc::cmsghdr,
     info: PacketInfo,
 }
@@ -124,9 +124,10 @@ union PacketInfo {
 }
 
 // SAFETY: CMSG_LEN is arithmetic.
-const _: () = assert!(mem::offset_of!(Control, info) == unsafe { libc::CMSG_LEN(0) } as usize);
+const _: () =
+    assert!(mem::offset_of!(ControlMessage, info) == unsafe { libc::CMSG_LEN(0) } as usize);
 
-impl Control {
+impl ControlMessage {
     pub(super) fn local(&self) -> Option<IpAddr> {
         // SAFETY: both forms are plain integers, and the union began as all zeroes.
         let (v4, v6) = unsafe { (self.info.v4, self.info.v6) };

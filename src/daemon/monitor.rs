@@ -7,11 +7,11 @@ use std::time::{Duration, Instant};
 use tokio::sync::watch;
 use tokio::time::sleep;
 
-use crate::admin::{Interception, Readiness};
+use crate::admin::{InterceptionStatus, Readiness};
 use crate::config::Upstream;
 use crate::net::Service;
 use crate::net::probe::{BadSignature, Probe};
-use crate::proxy::Fault;
+use crate::proxy::UpstreamError;
 use crate::wire::Name;
 
 const INTERVAL: Duration = Duration::from_secs(1);
@@ -25,9 +25,9 @@ const TSIG_INTERVAL: Duration = Duration::from_secs(15);
 pub(super) async fn run(
     service: Arc<Service>,
     readiness: watch::Sender<Readiness>,
-    interception: watch::Receiver<Interception>,
+    interception: watch::Receiver<InterceptionStatus>,
 ) {
-    let mut watcher = Watcher {
+    let mut watcher = UpstreamMonitor {
         service: &service,
         upstream: service.upstream.clone(),
         keys: Vec::new(),
@@ -44,9 +44,10 @@ pub(super) async fn run(
         }
         watcher.upstream.address = interception.borrow().server;
         let probe = Probe { upstream: &watcher.upstream, zone: None };
-        let state = probe.is_alive(&service.proxy.echo.call()).await;
-        let state = if service.proxy.echo.conclude() { Err(Fault::Loop) } else { state };
-        service.leg.up.set(state.is_ok().into());
+        let state = probe.is_alive(&service.proxy.loop_detector.call()).await;
+        let state =
+            if service.proxy.loop_detector.conclude() { Err(UpstreamError::Loop) } else { state };
+        service.upstream_metrics.up.set(state.is_ok().into());
         let was_up = *readiness.borrow() == Readiness::Ready;
         if state.is_err() {
             // What comes back up may be another server.
@@ -72,16 +73,16 @@ pub(super) async fn run(
 }
 
 /// Remembers the last results, so that only changes are logged.
-struct Watcher<'a> {
+struct UpstreamMonitor<'a> {
     service: &'a Service,
     /// The service's own, but with the address at which interception has found the server.
     upstream: Upstream,
     keys: Vec<Name>,
-    key_faults: HashMap<Name, Fault>,
+    key_faults: HashMap<Name, UpstreamError>,
     passthrough: Option<bool>,
 }
 
-impl Watcher<'_> {
+impl UpstreamMonitor<'_> {
     async fn check_keys(&mut self) {
         let rules = self.service.proxy.rules();
         let probe = Probe::new(&self.upstream, &rules);
@@ -113,7 +114,7 @@ impl Watcher<'_> {
                 .service
                 .metrics
                 .upstream_key_accepted
-                .with_label_values(&[key.holder.identity.as_str()]);
+                .with_label_values(&[key.owner.identity.as_str()]);
             accepted.set(result.is_ok().into());
             match result {
                 Ok(_) if self.key_faults.remove(&key.name).is_some() => {

@@ -5,26 +5,28 @@ use std::sync::Arc;
 use data_encoding::HEXLOWER;
 use redis::{Cmd, cmd, pipe};
 
-use super::replicated::Link;
-use crate::replay::{Claim, Seen};
+use super::replicated::RedisConnection;
+use crate::replay::{ReplayKey, ReplayStatus};
 use crate::time::Timestamp;
 use crate::wire::Flags;
 
-impl Link {
-    pub async fn claim(&self, claim: Claim) -> Seen {
+impl RedisConnection {
+    pub async fn claim(&self, claim: ReplayKey) -> ReplayStatus {
         let (id, mut set) = self.set(claim, &[]);
         let mut both = pipe();
         both.atomic().get(self.replay_key(&id)).add_command(set.arg("NX").clone()).ignore();
         let earlier = both.query_async::<(Option<Vec<u8>>,)>(&mut self.connection.clone()).await;
         let Ok((Some(sealed),)) = earlier.inspect_err(|_| self.errors.inc()) else {
-            return Seen::Never;
+            return ReplayStatus::New;
         };
         let answer =
             self.sealer.open(("replay", &id), &sealed).and_then(|plain| plain[..].try_into().ok());
-        answer.map_or(Seen::Pending, |flags| Seen::Answered(Flags(u16::from_be_bytes(flags))))
+        answer.map_or(ReplayStatus::Pending, |flags| {
+            ReplayStatus::Answered(Flags(u16::from_be_bytes(flags)))
+        })
     }
 
-    pub async fn settle(self: Arc<Self>, claim: Claim, answer: Option<Flags>) {
+    pub async fn record_answer(self: Arc<Self>, claim: ReplayKey, answer: Option<Flags>) {
         let (id, mut command) = self.set(claim, &answer.unwrap_or_default().0.to_be_bytes());
         if answer.is_none() {
             command = cmd("DEL").arg(self.replay_key(&id)).clone();
@@ -35,7 +37,7 @@ impl Link {
     }
 
     /// The claim's ID as text, and the command that files `value` under it.
-    fn set(&self, claim: Claim, value: &[u8]) -> (String, Cmd) {
+    fn set(&self, claim: ReplayKey, value: &[u8]) -> (String, Cmd) {
         let (id, mut set) = (HEXLOWER.encode(&claim.id), cmd("SET"));
         let seconds = claim.until.0.saturating_sub(Timestamp::now().0) + 1;
         set.arg(self.replay_key(&id))

@@ -7,24 +7,24 @@ use crate::{digest, random};
 
 /// A negotiated key has the holder of the key that signed the exchange. Its name gives it nothing.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Holder {
+pub struct KeyOwner {
     /// Whose grants apply.
     pub identity: Identity,
-    pub root: Root,
+    pub root: RootCredential,
     /// Whether the key descends from the root, rather than being it.
-    pub heir: bool,
+    pub is_derived: bool,
     /// No key of this line outlives the ticket or the delegation that it began with.
     pub until: Timestamp,
 }
 
-impl Holder {
+impl KeyOwner {
     /// The holder of a credential that the operator gave us.
     pub fn original(kind: RootKind, name: &Name, material: &[u8]) -> Self {
         let fingerprint = digest::of(&[name.to_lowercase().as_wire(), material]);
         Self {
             identity: Identity::named(name),
-            root: Root { kind, fingerprint },
-            heir: false,
+            root: RootCredential { kind, fingerprint },
+            is_derived: false,
             until: Timestamp::NEVER,
         }
     }
@@ -37,23 +37,28 @@ impl Holder {
 
     /// The holder of a GSS context.
     pub fn principal(principal: &[u8], until: Timestamp) -> Self {
-        Self { identity: Identity::principal(principal), root: Root::KEYTAB, heir: true, until }
+        Self {
+            identity: Identity::principal(principal),
+            root: RootCredential::KEYTAB,
+            is_derived: true,
+            until,
+        }
     }
 
-    pub fn bequeath(&self) -> Self {
-        Self { heir: true, ..self.clone() }
+    pub fn derive_owner(&self) -> Self {
+        Self { is_derived: true, ..self.clone() }
     }
 }
 
 /// The credential that a line of negotiated keys began with. They are valid only while it is.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub struct Root {
+pub struct RootCredential {
     pub kind: RootKind,
     /// Of its name and secret, so that a new secret is a new root.
     pub fingerprint: [u8; 16],
 }
 
-impl Root {
+impl RootCredential {
     /// Vouches for every principal, whichever keys it holds.
     pub const KEYTAB: Self = Self { kind: RootKind::Keytab, fingerprint: [0; 16] };
 }
@@ -81,7 +86,7 @@ pub enum RootKind {
     strum::VariantArray,
 )]
 #[strum(serialize_all = "lowercase")]
-pub enum Removal {
+pub enum RemovalReason {
     #[error("has expired")]
     Expired,
     #[error("was deleted by its holder")]

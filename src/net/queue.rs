@@ -12,11 +12,11 @@ use tokio::time::sleep;
 
 use super::Service;
 use crate::proxy::{Failure, Task, Verdict};
-use crate::replay::{Claim, Seen};
+use crate::replay::{ReplayKey, ReplayStatus};
 use crate::time::Timestamp;
 use crate::wire::Frames;
 
-/// Requests in each [`Queue`] at once. A large one takes a place for each [`PLACE_LEN`] octets.
+/// Requests in each [`QueueSlots`] at once. A large one takes a place for each [`PLACE_LEN`] octets.
 const PLACES: usize = 1024;
 const PLACE_LEN: usize = 4096;
 
@@ -26,26 +26,26 @@ const GROUPS: usize = 64;
 /// The scheduler gives such a thread about a tenth of a core that a forwarding thread wants.
 const NICENESS: i32 = 10;
 
-pub struct Lane {
+pub struct TaskQueue {
     io: Handle,
     /// Present until we are dropped.
     compute: Option<Runtime>,
     /// Anyone can fill the first two, so each kind of task has its own.
-    computations: Queue,
-    refreshes: Queue,
-    writes: Queue,
-    lookups: Queue,
+    computations: QueueSlots,
+    refreshes: QueueSlots,
+    writes: QueueSlots,
+    lookups: QueueSlots,
     /// Only listed clients get here, and usually all from one address.
-    outbound: Queue,
+    egress: QueueSlots,
 }
 
-struct Queue {
+struct QueueSlots {
     places: Arc<Semaphore>,
     groups: Vec<Arc<Semaphore>>,
     hasher: foldhash::quality::RandomState,
 }
 
-impl Queue {
+impl QueueSlots {
     /// One group can fill one `part` of it.
     fn new(places: usize, part: usize) -> Self {
         Self {
@@ -57,7 +57,7 @@ impl Queue {
 }
 
 /// A request that is back from the lane.
-pub(super) struct Settled {
+pub(super) struct FinishedRequest {
     /// Never to defer again.
     pub(super) verdict: Verdict,
     pub(super) request: Arc<[u8]>,
@@ -65,7 +65,7 @@ pub(super) struct Settled {
     _places: Option<[OwnedSemaphorePermit; 2]>,
 }
 
-impl Lane {
+impl TaskQueue {
     /// Waiting is done on the current runtime, and computing on `threads` of our own.
     pub fn new(threads: usize) -> io::Result<Self> {
         let compute = runtime::Builder::new_multi_thread()
@@ -81,11 +81,11 @@ impl Lane {
         Ok(Self {
             io: Handle::current(),
             compute: Some(compute),
-            computations: Queue::new(PLACES, 4),
-            refreshes: Queue::new(PLACES, 4),
-            writes: Queue::new(PLACES, 4),
-            lookups: Queue::new(PLACES, 4),
-            outbound: Queue::new(8 * PLACES, 1),
+            computations: QueueSlots::new(PLACES, 4),
+            refreshes: QueueSlots::new(PLACES, 4),
+            writes: QueueSlots::new(PLACES, 4),
+            lookups: QueueSlots::new(PLACES, 4),
+            egress: QueueSlots::new(8 * PLACES, 1),
         })
     }
 
@@ -105,12 +105,12 @@ impl Lane {
 
     fn enter(&self, task: &Task, len: usize) -> Option<[OwnedSemaphorePermit; 2]> {
         let queue = match task {
-            _ if task.request().outbound.is_some() => &self.outbound,
-            Task::Lease(_) => &self.outbound,
+            _ if task.request().egress.is_some() => &self.egress,
+            Task::AwaitSession(_) => &self.egress,
             Task::Compute(_) => &self.computations,
             Task::Refresh(_) => &self.refreshes,
-            Task::Commit(_) | Task::Claim(_) => &self.writes,
-            Task::Vouch(_) => &self.lookups,
+            Task::Commit(_) | Task::CheckReplay(_) => &self.writes,
+            Task::CheckKx(_) => &self.lookups,
         };
         let group =
             &queue.groups[queue.hasher.hash_one(task.request().peer.network()) as usize % GROUPS];
@@ -121,7 +121,7 @@ impl Lane {
     }
 }
 
-impl Drop for Lane {
+impl Drop for TaskQueue {
     fn drop(&mut self) {
         // A plain drop would block, which the other runtime's threads may not.
         if let Some(runtime) = self.compute.take() {
@@ -136,22 +136,23 @@ impl Service {
         self: &Arc<Self>,
         task: Task,
         request: &[u8],
-        deliver: impl FnOnce(Settled) + Send + 'static,
+        deliver: impl FnOnce(FinishedRequest) + Send + 'static,
     ) {
-        let (places, request) = (self.lane.enter(&task, request.len()), Arc::<[u8]>::from(request));
+        let (places, request) =
+            (self.queue.enter(&task, request.len()), Arc::<[u8]>::from(request));
         let (mut verdict, mut replies) = (Verdict::Defer(task), Frames::default());
         if places.is_none() {
             while let Verdict::Defer(task) = verdict {
                 verdict = task.shed(&self.proxy, &request, Timestamp::now(), &mut replies);
             }
-            return deliver(Settled { verdict, request, replies, _places: None });
+            return deliver(FinishedRequest { verdict, request, replies, _places: None });
         }
         let service = self.clone();
-        self.lane.spawn(async move {
+        self.queue.spawn(async move {
             while let Verdict::Defer(task) = verdict {
                 (verdict, replies) = service.perform(task, &request).await;
             }
-            deliver(Settled { verdict, request, replies, _places: places });
+            deliver(FinishedRequest { verdict, request, replies, _places: places });
         });
     }
 
@@ -170,7 +171,7 @@ impl Service {
                     });
                     (verdict, replies)
                 };
-                return self.lane.compute(run).await;
+                return self.queue.compute(run).await;
             }
             Task::Commit(commit) => match self.store.commit(commit.change.clone()).await {
                 Ok(result) => commit.resume(result, Timestamp::now(), &mut replies),
@@ -180,43 +181,47 @@ impl Service {
                 self.store.refresh().await;
                 refresh.resume(&self.proxy, request, Timestamp::now(), &mut replies)
             }
-            Task::Vouch(vouching) => {
+            Task::CheckKx(check) => {
                 let found = self
-                    .finder
-                    .exchangers(self.proxy.rules().tkey.trust.as_ref(), &vouching.host)
+                    .kx_resolver
+                    .exchangers(self.proxy.rules().tkey.trust.as_ref(), &check.host)
                     .await;
-                vouching.resume(found, Timestamp::now(), &mut replies)
+                check.resume(found, Timestamp::now(), &mut replies)
             }
-            Task::Lease(mut leasing) => {
-                let lease = match &self.egress {
-                    Some(egress) => egress.lease(self, &mut leasing).await,
+            Task::AwaitSession(mut waiting) => {
+                let session = match &self.egress {
+                    Some(egress) => egress.session(self, &mut waiting).await,
                     None => Err(Failure::EgressRefused("this is no egress listener")),
                 };
-                leasing.resume(lease, Timestamp::now(), &mut replies)
+                waiting.resume(session, Timestamp::now(), &mut replies)
             }
-            Task::Claim(claiming) => {
-                let seen = self.claim(claiming.claim).await;
-                claiming.resume(seen, Timestamp::now(), &mut replies)
+            Task::CheckReplay(check) => {
+                let seen = self.claim(check.claim).await;
+                check.resume(seen, Timestamp::now(), &mut replies)
             }
         };
         (verdict, replies)
     }
 
     /// Waits for as long as an earlier copy of the request can take.
-    async fn claim(&self, claim: Claim) -> Seen {
+    async fn claim(&self, claim: ReplayKey) -> ReplayStatus {
         let deadline = Instant::now() + self.upstream.timeout + Duration::from_millis(500);
         let mut pause = Duration::from_millis(2);
         loop {
-            let mut seen = self.proxy.guard.claim(claim, Timestamp::now());
-            if let (Seen::Never, Some(shared)) = (seen, self.store.claims()) {
+            let mut seen = self.proxy.replay_cache.claim(claim, Timestamp::now());
+            if let (ReplayStatus::New, Some(shared)) = (seen, self.store.shared_replay_cache()) {
                 seen = shared.claim(claim).await;
                 match seen {
-                    Seen::Never => {}
-                    Seen::Answered(flags) => self.proxy.guard.settle(claim, Some(flags)),
-                    Seen::Pending | Seen::Full => self.proxy.guard.settle(claim, None),
+                    ReplayStatus::New => {}
+                    ReplayStatus::Answered(flags) => {
+                        self.proxy.replay_cache.record_answer(claim, Some(flags))
+                    }
+                    ReplayStatus::Pending | ReplayStatus::Full => {
+                        self.proxy.replay_cache.record_answer(claim, None)
+                    }
                 }
             }
-            if seen != Seen::Pending || Instant::now() > deadline {
+            if seen != ReplayStatus::Pending || Instant::now() > deadline {
                 return seen;
             }
             sleep(pause).await;

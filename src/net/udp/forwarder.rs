@@ -7,13 +7,16 @@ use std::time::Duration;
 
 use mio::Waker;
 
-use super::in_flight::{Client, InFlight, Pending, Slot, UPSTREAM_SOCKETS};
-use super::uplink::Uplink;
-use super::{Order, Path, sys};
-use crate::net::lane::Settled;
-use crate::net::origin::Origin;
+use super::in_flight::{InFlight, UPSTREAM_SOCKETS, UdpClient, UdpRequest, UpstreamSlot};
+use super::upstream_sockets::UpstreamSockets;
+use super::{BatchOrder, DatagramAddresses, sys};
+use crate::net::origin::RequestEndpoints;
+use crate::net::queue::FinishedRequest;
 use crate::net::{Now, Service, pace};
-use crate::proxy::{Cause, Exchange, Failure, Fault, Outputs, Peer, Progress, Transport, Verdict};
+use crate::proxy::{
+    Cause, Exchange, ExchangeOutputs, ExchangeProgress, Failure, Peer, Transport, UpstreamError,
+    Verdict,
+};
 use crate::wire::{Frames, Header};
 
 /// How long a genuine reply still has after a TSIG error that anyone could have forged. Without
@@ -24,12 +27,12 @@ const GRACE: Duration = Duration::from_millis(500);
 const KEEP: usize = 64 << 10;
 
 /// The worker's state between its sockets.
-pub(super) struct Relay {
+pub(super) struct UdpForwarder {
     service: Arc<Service>,
     pub(super) in_flight: InFlight,
     /// What is to leave on each upstream socket, and on each listener.
-    upstream: Vec<Outbox<Client>>,
-    replies: Vec<Outbox<Path>>,
+    upstream: Vec<SendQueue<UdpClient>>,
+    replies: Vec<SendQueue<DatagramAddresses>>,
     listeners: Vec<SocketAddr>,
     /// A whole batch leaves on one socket, in one system call; the next takes another.
     preferred: usize,
@@ -39,67 +42,73 @@ pub(super) struct Relay {
     reported: i64,
     /// How many of our requests are in the slow lane.
     pub(super) deferred: usize,
-    way_back: (mpsc::Sender<(Client, Settled)>, Arc<Waker>),
+    finished_channel: (mpsc::Sender<(UdpClient, FinishedRequest)>, Arc<Waker>),
 }
 
-impl Relay {
+impl UdpForwarder {
     pub(super) fn new(
         service: Arc<Service>,
         listeners: Vec<SocketAddr>,
-        way_back: (mpsc::Sender<(Client, Settled)>, Arc<Waker>),
+        finished_channel: (mpsc::Sender<(UdpClient, FinishedRequest)>, Arc<Waker>),
     ) -> Self {
         Self {
             in_flight: InFlight::new(service.limits.udp_in_flight),
-            upstream: iter::repeat_with(Outbox::new).take(UPSTREAM_SOCKETS).collect(),
-            replies: iter::repeat_with(Outbox::new).take(listeners.len()).collect(),
+            upstream: iter::repeat_with(SendQueue::new).take(UPSTREAM_SOCKETS).collect(),
+            replies: iter::repeat_with(SendQueue::new).take(listeners.len()).collect(),
             listeners,
             preferred: 0,
             destination: service.upstream.address,
             reported: 0,
             deferred: 0,
-            way_back,
+            finished_channel,
             service,
         }
     }
 
     /// Drops what was to leave for [`Self::destination`], so that it times out.
     pub(super) fn fall_back(&mut self, destination: SocketAddr) {
-        self.upstream.iter_mut().for_each(Outbox::reset);
+        self.upstream.iter_mut().for_each(SendQueue::reset);
         self.destination = destination;
     }
 
-    pub(super) fn request(&mut self, datagram: &[u8], client: Client, now: Now) {
+    pub(super) fn request(&mut self, datagram: &[u8], client: UdpClient, now: Now) {
         let peer = Peer { address: client.path.remote, transport: Transport::Udp };
         let admit = |frames: &mut _| self.service.admit(datagram, peer, now, frames);
         let verdict = self.replies[client.listener].write(client.path, admit);
-        self.follow(verdict, datagram, client, now);
+        self.handle_verdict(verdict, datagram, client, now);
     }
 
-    pub(super) fn resume(&mut self, settled: Settled, client: Client, now: Now) {
+    pub(super) fn resume(&mut self, finished: FinishedRequest, client: UdpClient, now: Now) {
         self.deferred -= 1;
-        self.replies[client.listener].write(client.path, |frames| frames.append(&settled.replies));
-        self.follow(settled.verdict, &settled.request, client, now);
+        self.replies[client.listener].write(client.path, |frames| frames.append(&finished.replies));
+        self.handle_verdict(finished.verdict, &finished.request, client, now);
     }
 
     /// `datagram` is the request, until it has been forwarded.
-    fn follow(&mut self, verdict: Verdict, datagram: &[u8], client: Client, now: Now) {
+    fn handle_verdict(&mut self, verdict: Verdict, datagram: &[u8], client: UdpClient, now: Now) {
         match verdict {
             Verdict::Done(report) => self.service.record(&report),
             Verdict::Forward(exchange) => self.forward(exchange, datagram, client, now),
             Verdict::Defer(task) => {
                 self.deferred += 1;
-                let (sender, waker) = self.way_back.clone();
-                self.service.defer(task, datagram, move |settled| {
+                let (sender, waker) = self.finished_channel.clone();
+                self.service.defer(task, datagram, move |finished| {
                     // These fail only once the worker is gone, and the process with it.
-                    let _ = (sender.send((client, settled)), waker.wake());
+                    let _ = (sender.send((client, finished)), waker.wake());
                 });
             }
         }
     }
 
-    fn forward(&mut self, mut exchange: Box<Exchange>, datagram: &[u8], client: Client, now: Now) {
-        for Pending { exchange, client, .. } in self.in_flight.make_room() {
-            self.fail(*exchange, Fault::Timeout.into(), client, now);
+    fn forward(
+        &mut self,
+        mut exchange: Box<Exchange>,
+        datagram: &[u8],
+        client: UdpClient,
+        now: Now,
+    ) {
+        for UdpRequest { exchange, client, .. } in self.in_flight.make_room() {
+            self.fail(*exchange, UpstreamError::Timeout.into(), client, now);
         }
         match self.in_flight.vacancy(self.preferred, &exchange) {
             Ok(slot) => {
@@ -108,7 +117,7 @@ impl Relay {
                     .write(client, |frames| exchange.send(datagram, slot.id, now.wall, frames));
                 let deadline = now.instant + self.service.upstream.timeout;
                 self.in_flight
-                    .insert(slot, Pending { exchange, client, sent: now.instant, deadline });
+                    .insert(slot, UdpRequest { exchange, client, sent: now.instant, deadline });
             }
             Err(limit) => self.fail(*exchange, Failure::Overloaded(limit), client, now),
         }
@@ -119,16 +128,16 @@ impl Relay {
         &mut self,
         datagram: &[u8],
         socket: usize,
-        is_for: impl FnOnce(Origin) -> bool,
+        is_for: impl FnOnce(RequestEndpoints) -> bool,
         now: Now,
     ) {
-        let (leg, in_flight) = (&self.service.leg, self.in_flight.len());
-        let slot = Header::read(datagram).map(|header| Slot { socket, id: header.id });
+        let (upstream_metrics, in_flight) = (&self.service.upstream_metrics, self.in_flight.len());
+        let slot = Header::read(datagram).map(|header| UpstreamSlot { socket, id: header.id });
         let entry = slot.ok().and_then(|slot| self.in_flight.get(slot));
         let Some(mut entry) =
             entry.filter(|entry| is_for(entry.get().client.origin(&self.listeners)))
         else {
-            return leg.ignored_reply(Fault::Unexpected);
+            return upstream_metrics.ignored_reply(UpstreamError::Unexpected);
         };
         let client = entry.get().client;
         let requests = &mut self.upstream[socket];
@@ -137,55 +146,55 @@ impl Relay {
             match pending.exchange.receive(
                 datagram,
                 now.wall,
-                Outputs { client, upstream: &mut requests.frames },
+                ExchangeOutputs { client, upstream: &mut requests.frames },
             ) {
-                Progress::Ignored(fault) => {
-                    leg.ignored_reply(fault);
+                ExchangeProgress::Ignored(fault) => {
+                    upstream_metrics.ignored_reply(fault);
                     if fault.cause() == Cause::UpstreamRejectsKey {
                         pending.deadline = pending.deadline.min(now.instant + GRACE);
                     }
                     None
                 }
-                Progress::Continuing => None,
-                Progress::Ended(ending) => {
+                ExchangeProgress::Continuing => None,
+                ExchangeProgress::Ended(ending) => {
                     let latency = now.instant - pending.sent;
                     pace::answered(latency, in_flight);
-                    leg.answered(Transport::Udp, latency);
+                    upstream_metrics.answered(Transport::Udp, latency);
                     Some(entry.remove().exchange.finish(ending, now.wall, client))
                 }
             }
         });
         requests.write(client, |_| ());
         if let Some(verdict) = ended {
-            self.follow(verdict, &[], client, now);
+            self.handle_verdict(verdict, &[], client, now);
         }
     }
 
     pub(super) fn expire(&mut self, now: Now) {
-        for Pending { exchange, client, .. } in
+        for UdpRequest { exchange, client, .. } in
             self.in_flight.expired(now.instant).collect::<Vec<_>>()
         {
-            self.service.leg.timeouts.inc();
-            self.fail(*exchange, Fault::Timeout.into(), client, now);
+            self.service.upstream_metrics.timeouts.inc();
+            self.fail(*exchange, UpstreamError::Timeout.into(), client, now);
         }
     }
 
-    fn fail(&mut self, exchange: Exchange, failure: Failure, client: Client, now: Now) {
+    fn fail(&mut self, exchange: Exchange, failure: Failure, client: UdpClient, now: Now) {
         let fail = |frames: &mut _| exchange.fail(failure, now.wall, frames);
         let verdict = self.replies[client.listener].write(client.path, fail);
-        self.follow(verdict, &[], client, now);
+        self.handle_verdict(verdict, &[], client, now);
     }
 
     pub(super) fn flush(
         &mut self,
-        sender: &mut sys::Sender,
-        uplink: &Uplink,
+        sender: &mut sys::BatchSender,
+        upstream_sockets: &UpstreamSockets,
         listeners: &[UdpSocket],
     ) {
         let metrics = &self.service.metrics;
         let in_flight = self.in_flight.len() as i64;
         self.service
-            .leg
+            .upstream_metrics
             .in_flight(Transport::Udp)
             .add(in_flight - std::mem::replace(&mut self.reported, in_flight));
 
@@ -193,12 +202,16 @@ impl Relay {
         if !self.upstream[self.preferred].ends.is_empty() {
             self.preferred = (self.preferred + 1) % UPSTREAM_SOCKETS;
         }
-        let origin = |client: &Client| client.origin(&self.listeners);
+        let origin = |client: &UdpClient| client.origin(&self.listeners);
         for (socket, requests) in
             self.upstream.iter_mut().enumerate().filter(|(_, requests)| !requests.ends.is_empty())
         {
-            failed +=
-                uplink.send(sender, socket, &requests.frames, requests.ends.iter().map(origin));
+            failed += upstream_sockets.send(
+                sender,
+                socket,
+                &requests.frames,
+                requests.ends.iter().map(origin),
+            );
             requests.reset();
         }
         for (socket, replies) in
@@ -206,7 +219,7 @@ impl Relay {
         {
             failed += sender.send(
                 socket,
-                Order::Any,
+                BatchOrder::Any,
                 replies.frames.iter().zip(replies.ends.iter().copied().map(Some)),
             );
             replies.reset();
@@ -218,12 +231,12 @@ impl Relay {
 }
 
 /// Datagrams, each with the client that it is for or from.
-struct Outbox<End> {
+struct SendQueue<End> {
     frames: Frames,
     ends: Vec<End>,
 }
 
-impl<End: Copy> Outbox<End> {
+impl<End: Copy> SendQueue<End> {
     fn new() -> Self {
         Self { frames: Frames::default(), ends: Vec::new() }
     }

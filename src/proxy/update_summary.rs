@@ -5,9 +5,9 @@ use crate::wire::{Class, Message, Section};
 /// Keeps a line under about 64 kB, even if every octet of every name is escaped.
 const MAX_LISTED: usize = 64;
 
-pub struct Changes(Box<str>);
+pub struct UpdateSummary(Box<str>);
 
-impl Changes {
+impl UpdateSummary {
     pub(super) fn of(update: &Message<'_>) -> Self {
         let listed = update.section(Section::Authority).take(MAX_LISTED).map(|record| {
             let verb =

@@ -11,13 +11,13 @@ use crate::net::{Listeners, Service, tcp, udp};
 
 /// What the tasks and threads of all listeners share, so that they end together.
 #[derive(Clone)]
-pub(super) struct Serving {
+pub(super) struct ListenerTasks {
     pub(super) tasks: TaskTracker,
     pub(super) draining: CancellationToken,
     failed: mpsc::Sender<io::Error>,
 }
 
-impl Serving {
+impl ListenerTasks {
     /// Also returns where the failure of a UDP worker is reported.
     pub(super) fn new() -> (Self, mpsc::Receiver<io::Error>) {
         let (failed, failure) = mpsc::channel(1);
@@ -30,17 +30,17 @@ impl Serving {
         service: Arc<Service>,
         listeners: Listeners,
     ) -> io::Result<Vec<u16>> {
-        tcp::Server::spawn(service.clone(), listeners.tcp, &self.tasks, self.draining.clone())?;
-        let mut uplinks = Vec::new();
+        tcp::TcpServer::spawn(service.clone(), listeners.tcp, &self.tasks, self.draining.clone())?;
+        let mut upstream_ports = Vec::new();
         for sockets in listeners.udp.into_iter().filter(|sockets| !sockets.is_empty()) {
-            let worker = udp::Worker::new(service.clone(), sockets)?;
-            uplinks.extend(worker.uplink_ports()?);
+            let worker = udp::UdpWorker::new(service.clone(), sockets)?;
+            upstream_ports.extend(worker.upstream_ports()?);
             self.spawn_worker(worker)?;
         }
-        Ok(uplinks)
+        Ok(upstream_ports)
     }
 
-    fn spawn_worker(&self, worker: udp::Worker) -> io::Result<()> {
+    fn spawn_worker(&self, worker: udp::UdpWorker) -> io::Result<()> {
         let (handle, Self { draining, failed, .. }) = (worker.handle(), self.clone());
         let (done, mut result) = oneshot::channel();
         thread::Builder::new().name("udp".into()).spawn(move || done.send(worker.run()))?;

@@ -16,14 +16,14 @@ const MAX_SECRETS: usize = 4;
 const MAX_CLIENTS: usize = 16;
 
 #[derive(Clone)]
-pub struct Retiring {
+pub struct OldSecret {
     pub key: Arc<Key>,
     pub until: Timestamp,
     /// Who has used it, the latest first.
     clients: Arc<Mutex<VecDeque<IpAddr>>>,
 }
 
-impl Retiring {
+impl OldSecret {
     pub fn new(key: Arc<Key>, until: Timestamp) -> Self {
         Self { key, until, clients: Arc::default() }
     }
@@ -37,7 +37,7 @@ impl Retiring {
         now: Timestamp,
     ) -> Vec<Self> {
         // A copy, so that its last use is one after the rotation.
-        let key = Key::held_by(current.holder.clone(), &current.name, current.material.clone());
+        let key = Key::with_owner(current.owner.clone(), &current.name, current.material.clone());
         let all =
             [Self::new(Arc::new(key), Timestamp::NEVER)].into_iter().chain(earlier.iter().cloned());
         let valid = all.filter(|old| old.is_valid(now) && !overlap.is_zero());

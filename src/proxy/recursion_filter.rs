@@ -10,11 +10,11 @@ use crate::wire::{Error, Flags, Message, Name, Question, Rcode, Record, Section,
 /// Bounds our questions about one reply. Resolvers give up on CNAME chains at about this length.
 const MAX_PROOFS: usize = 12;
 
-pub(super) fn needs_review(flags: Flags) -> bool {
+pub(super) fn needs_filtering(flags: Flags) -> bool {
     flags.has(Flags::RA) || !flags.has(Flags::AA)
 }
 
-pub(super) enum Finding {
+pub(super) enum FilterAction {
     Pass,
     Refuse,
     /// Leave out the records at these offsets, which are in order.
@@ -27,62 +27,62 @@ pub(super) enum Finding {
 }
 
 /// A reply held back until the upstream answers `question`.
-pub(super) struct Inquiry {
+pub(super) struct HeldReply {
     pub(super) question: Question,
     pub(super) held: Vec<u8>,
-    pub(super) proofs: Vec<Proof>,
+    pub(super) proofs: Vec<ZoneProof>,
 }
 
-impl Inquiry {
-    pub(super) fn conclude(mut self, answer: &Message<'_>) -> (Vec<u8>, Vec<Proof>) {
+impl HeldReply {
+    pub(super) fn conclude(mut self, answer: &Message<'_>) -> (Vec<u8>, Vec<ZoneProof>) {
         let name = self.question.name;
         let zone = answer.header().flags.has(Flags::AA).then(|| zone_of(&name, answer));
-        self.proofs.push(Proof { name, zone });
+        self.proofs.push(ZoneProof { name, zone });
         (self.held, self.proofs)
     }
 }
 
-pub(super) struct Proof {
+pub(super) struct ZoneProof {
     name: Name,
     /// The upstream's zone that holds the name, if one does.
     zone: Option<Name>,
 }
 
-pub(super) fn review(reply: &Message<'_>, proofs: &[Proof]) -> Result<Finding, Error> {
+pub(super) fn filter(reply: &Message<'_>, proofs: &[ZoneProof]) -> Result<FilterAction, Error> {
     let flags = reply.header().flags;
-    let review = Review { reply, proofs };
+    let filter = ReplyFilter { reply, proofs };
     let has = |rtype| reply.section(Section::Authority).find(|record| record.rtype == rtype);
     let answered = reply.header().count(Section::Answer) > 0
         || flags.rcode() == Rcode::NXDOMAIN
         || has(Type::SOA).is_some();
     match (&reply.head.question, has(Type::NS)) {
-        (Some(question), _) if flags.has(Flags::AA) => review.authoritative(question),
-        _ if answered => Ok(Finding::Refuse),
-        (_, Some(delegation)) if flags.has(Flags::RA) => review.referral(&delegation.owner()?),
-        _ => Ok(Finding::Pass),
+        (Some(question), _) if flags.has(Flags::AA) => filter.authoritative(question),
+        _ if answered => Ok(FilterAction::Refuse),
+        (_, Some(delegation)) if flags.has(Flags::RA) => filter.referral(&delegation.owner()?),
+        _ => Ok(FilterAction::Pass),
     }
 }
 
-struct Review<'a> {
+struct ReplyFilter<'a> {
     reply: &'a Message<'a>,
-    proofs: &'a [Proof],
+    proofs: &'a [ZoneProof],
 }
 
-impl Review<'_> {
+impl ReplyFilter<'_> {
     /// A referral is the upstream's own if the name above the cut is.
-    fn referral(&self, cut: &Name) -> Result<Finding, Error> {
+    fn referral(&self, cut: &Name) -> Result<FilterAction, Error> {
         let Some(parent) = cut.parent() else {
-            return Ok(Finding::Refuse);
+            return Ok(FilterAction::Refuse);
         };
         match self.zone_holding(&parent) {
             Ok(Some(zone)) => self.trim(Rcode::NOERROR, |record| within(record, zone)),
-            Ok(None) => Ok(Finding::Refuse),
-            Err(ask) => Ok(Finding::Ask(ask)),
+            Ok(None) => Ok(FilterAction::Refuse),
+            Err(ask) => Ok(FilterAction::Ask(ask)),
         }
     }
 
     /// Follows the chain of CNAMEs, and cuts it where it leaves the upstream's zones.
-    fn authoritative(&self, question: &Question) -> Result<Finding, Error> {
+    fn authoritative(&self, question: &Question) -> Result<FilterAction, Error> {
         let rcode = self.reply.header().flags.rcode();
         let mut name = question.name.clone();
         let mut target = None;
@@ -92,7 +92,7 @@ impl Review<'_> {
                 match self.zone_holding(&next) {
                     Ok(Some(_)) => name = next,
                     Ok(None) => return self.cut_at(record.start()),
-                    Err(ask) => return Ok(Finding::Ask(ask)),
+                    Err(ask) => return Ok(FilterAction::Ask(ask)),
                 }
             }
             let follows = !matches!(question.qtype, Type::CNAME | Type::ANY);
@@ -107,7 +107,7 @@ impl Review<'_> {
     }
 
     /// Drops all from `offset` on, but for the DNSSEC proof that a wildcard answer needs.
-    fn cut_at(&self, offset: usize) -> Result<Finding, Error> {
+    fn cut_at(&self, offset: usize) -> Result<FilterAction, Error> {
         let kept = self.reply.records().take_while(|record| record.start() < offset);
         let signature = kept.filter(|record| record.rtype == Type::RRSIG).last();
         let zone = signature.map(|signature| signature.signer()).transpose()?;
@@ -129,14 +129,14 @@ impl Review<'_> {
         &self,
         rcode: Rcode,
         keep: impl Fn(&Record<'_>) -> Result<bool, Error>,
-    ) -> Result<Finding, Error> {
+    ) -> Result<FilterAction, Error> {
         let mut drop = Vec::new();
         for record in self.reply.records() {
             if record.rtype != Type::OPT && !keep(&record)? {
                 drop.push(record.start());
             }
         }
-        Ok(if drop.is_empty() { Finding::Pass } else { Finding::Trim { rcode, drop } })
+        Ok(if drop.is_empty() { FilterAction::Pass } else { FilterAction::Trim { rcode, drop } })
     }
 
     /// The proof for `name`, or the question that would yield it. We ask for a CNAME because

@@ -11,13 +11,13 @@ use std::time::{Duration, Instant};
 use tokio::net::TcpStream;
 use tokio::time::{sleep_until, timeout};
 
-use super::Server;
-use super::connections::Seat;
-use super::link::Link;
-use super::stream::Stream;
+use super::TcpServer;
+use super::connections::ConnectionSlot;
+use super::forwarder::TcpForwarder;
+use super::stream::MessageStream;
 use crate::config::ClientAddress;
 use crate::net::Now;
-use crate::net::origin::Origin;
+use crate::net::origin::RequestEndpoints;
 use crate::proxy::{Peer, Transport};
 
 /// How long into a drain requests are still read, so that those on their way are answered.
@@ -26,12 +26,12 @@ const LAST_CALL: Duration = Duration::from_millis(100);
 /// How long we wait for the client's FIN after ours.
 const LINGER: Duration = Duration::from_millis(500);
 
-pub(super) struct Session {
-    server: Arc<Server>,
-    seat: Arc<Seat>,
+pub(super) struct ClientConnection {
+    server: Arc<TcpServer>,
+    slot: Arc<ConnectionSlot>,
     peer: Peer,
-    client: Stream,
-    link: Link,
+    client: MessageStream,
+    link: TcpForwarder,
     /// Until the client half-closes, or a drain stops us.
     reading: bool,
     last_call: Option<Instant>,
@@ -40,25 +40,27 @@ pub(super) struct Session {
     progress: Instant,
 }
 
-impl Session {
+impl ClientConnection {
     pub(super) fn new(
-        server: Arc<Server>,
+        server: Arc<TcpServer>,
         socket: TcpStream,
         address: SocketAddr,
-        seat: Arc<Seat>,
+        slot: Arc<ConnectionSlot>,
     ) -> Self {
         server.service.metrics.tcp_connections.inc();
         let told = !matches!(
             server.service.upstream.client_address,
             ClientAddress::None | ClientAddress::ProxyV2Udp
         );
-        let origin =
-            told.then(|| Origin { client: address, local: socket.local_addr().unwrap_or(address) });
+        let origin = told.then(|| RequestEndpoints {
+            client: address,
+            local: socket.local_addr().unwrap_or(address),
+        });
         Self {
-            seat,
+            slot,
             peer: Peer { address, transport: Transport::Tcp },
-            client: Stream::new(socket),
-            link: Link::new(server.clone(), origin),
+            client: MessageStream::new(socket),
+            link: TcpForwarder::new(server.clone(), origin),
             reading: true,
             last_call: None,
             progress: Instant::now(),
@@ -67,7 +69,7 @@ impl Session {
     }
 
     pub(super) async fn run(mut self) {
-        let evicted = self.seat.evicted.clone();
+        let evicted = self.slot.evicted.clone();
         if evicted.run_until_cancelled(self.serve()).await.is_none_or(|served| served.is_err())
             && !self.is_idle()
         {
@@ -94,7 +96,7 @@ impl Session {
                 if self.client_deadline().is_some_and(|deadline| deadline <= now.instant) {
                     return Poll::Ready(Err(io::ErrorKind::TimedOut.into()));
                 }
-                self.seat.touch(self.progress, self.link.is_busy());
+                self.slot.touch(self.progress, self.link.is_busy());
                 // A timer that fires early costs less than one moved for every request.
                 let deadline = self.deadline().into();
                 if timer.is_elapsed() || deadline < timer.deadline() {
@@ -142,7 +144,7 @@ impl Session {
             (self.progress, progressed) = (now.instant, true);
             let replies = &mut self.client.outgoing;
             let verdict = service.admit(request, self.peer, now, replies);
-            self.link.follow(verdict, request, now, replies);
+            self.link.handle_verdict(verdict, request, now, replies);
         }
         Ok(progressed)
     }
@@ -172,9 +174,9 @@ impl Session {
     }
 }
 
-impl Drop for Session {
+impl Drop for ClientConnection {
     fn drop(&mut self) {
-        self.server.connections.leave(&self.seat);
+        self.server.connections.leave(&self.slot);
         self.server.service.metrics.tcp_connections.dec();
     }
 }

@@ -1,0 +1,64 @@
+//! One client's requests in the slow lane.
+
+use std::sync::Arc;
+use std::task::{Context, Poll};
+
+use tokio::sync::mpsc::{self, UnboundedReceiver, UnboundedSender};
+
+use crate::net::Service;
+use crate::net::queue::FinishedRequest;
+use crate::proxy::{Task, Verdict};
+
+pub(super) struct DeferredRequests {
+    service: Arc<Service>,
+    /// Made on first use, as most connections never need it. The link bounds what is in it.
+    finished_channel:
+        Option<(UnboundedSender<FinishedRequest>, UnboundedReceiver<FinishedRequest>)>,
+    count: usize,
+}
+
+impl DeferredRequests {
+    pub(super) fn new(service: Arc<Service>) -> Self {
+        Self { service, finished_channel: None, count: 0 }
+    }
+
+    pub(super) fn count(&self) -> usize {
+        self.count
+    }
+
+    pub(super) fn start(&mut self, task: Task, request: &[u8]) {
+        let sender = self.finished_channel.get_or_insert_with(mpsc::unbounded_channel).0.clone();
+        let service = self.service.clone();
+        self.count += 1;
+        self.service.defer(task, request, move |finished| {
+            if let Err(unsent) = sender.send(finished) {
+                abandon(&service, unsent.0);
+            }
+        });
+    }
+
+    pub(super) fn next(&mut self, cx: &mut Context<'_>) -> Option<FinishedRequest> {
+        let (_, receiver) = self.finished_channel.as_mut().filter(|_| self.count > 0)?;
+        let Poll::Ready(finished) = receiver.poll_recv(cx) else { return None };
+        self.count -= 1;
+        finished
+    }
+}
+
+impl Drop for DeferredRequests {
+    fn drop(&mut self) {
+        let Some((_, receiver)) = &mut self.finished_channel else { return };
+        receiver.close();
+        while let Ok(finished) = receiver.try_recv() {
+            abandon(&self.service, finished);
+        }
+    }
+}
+
+fn abandon(service: &Service, finished: FinishedRequest) {
+    match finished.verdict {
+        Verdict::Done(report) => service.record(&report),
+        Verdict::Forward(exchange) => service.record(&exchange.abandon()),
+        Verdict::Defer(_) => {}
+    }
+}
