@@ -13,6 +13,7 @@ mod sync;
 mod time;
 
 mod gss;
+mod rate;
 mod text;
 mod wire;
 
@@ -37,13 +38,27 @@ mod store;
 
 mod config;
 
+mod client_address;
 mod gate;
 
 #[cfg(target_os = "linux")]
 mod kernel;
 
+mod dns_client;
 #[cfg(target_os = "linux")]
 mod intercept;
+
+mod kx;
+mod probe;
+
+mod negotiation;
+
+mod egress;
+
+mod deferred;
+
+mod service;
+
 mod net;
 
 mod admin;

@@ -1,7 +1,7 @@
 //! Applying each signed UPDATE once. TSIG itself lets a captured one through for minutes.
 //!
 //! This is one replica's memory. `proxy::guard` acts on it, `net::lane` waits for a first copy to
-//! end, and `store::claims` shares it between replicas.
+//! end, and `store::entries` shares it between replicas.
 
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
@@ -68,61 +68,61 @@ pub enum ReplayStatus {
 
 pub struct ReplayCache {
     /// In order of their ends, each with the flags of its answer.
-    claims: Mutex<BTreeMap<ReplayKey, Option<Flags>>>,
+    entries: Mutex<BTreeMap<ReplayKey, Option<Flags>>>,
     capacity: usize,
 }
 
 impl ReplayCache {
     pub fn new(capacity: usize) -> Self {
-        Self { claims: Mutex::default(), capacity }
+        Self { entries: Mutex::default(), capacity }
     }
 
-    pub fn claim(&self, claim: ReplayKey, now: Timestamp) -> ReplayStatus {
-        let mut claims = lock(&self.claims);
+    pub fn check(&self, key: ReplayKey, now: Timestamp) -> ReplayStatus {
+        let mut entries = lock(&self.entries);
         // Two out for each one in: room is made when it is needed, with no long pause.
-        Self::expire(&mut claims, 2, now);
-        match claims.get(&claim) {
+        Self::expire(&mut entries, 2, now);
+        match entries.get(&key) {
             Some(answer) => answer.map_or(ReplayStatus::Pending, ReplayStatus::Answered),
-            None if claims.len() >= self.capacity => ReplayStatus::Full,
+            None if entries.len() >= self.capacity => ReplayStatus::Full,
             None => {
-                claims.insert(claim, None);
+                entries.insert(key, None);
                 ReplayStatus::New
             }
         }
     }
 
     /// The claim of an unsigned datagram between `ends`, which its copies share for a minute or two.
-    pub fn name_datagram(&self, ends: [SocketAddr; 2], bytes: &[u8], now: Timestamp) -> ReplayKey {
+    pub fn datagram_key(&self, ends: [SocketAddr; 2], bytes: &[u8], now: Timestamp) -> ReplayKey {
         let id = digest::of(&[format!("{ends:?}").as_bytes(), bytes]);
         let [earlier, current] =
             [1, 2].map(|minutes| ReplayKey { until: Timestamp((now.0 / 60 + minutes) * 60), id });
-        if lock(&self.claims).contains_key(&earlier) { earlier } else { current }
+        if lock(&self.entries).contains_key(&earlier) { earlier } else { current }
     }
 
     /// Without an answer, the request may be tried again.
-    pub fn record_answer(&self, claim: ReplayKey, answer: Option<Flags>) {
+    pub fn record_answer(&self, key: ReplayKey, answer: Option<Flags>) {
         match answer {
-            Some(_) => lock(&self.claims).insert(claim, answer),
-            None => lock(&self.claims).remove(&claim),
+            Some(_) => lock(&self.entries).insert(key, answer),
+            None => lock(&self.entries).remove(&key),
         };
     }
 
     pub fn sweep(&self, now: Timestamp) {
-        while Self::expire(&mut lock(&self.claims), 256, now) {}
+        while Self::expire(&mut lock(&self.entries), 256, now) {}
     }
 
     pub fn len(&self) -> usize {
-        lock(&self.claims).len()
+        lock(&self.entries).len()
     }
 
     /// Returns whether more may be left to expire.
     fn expire(
-        claims: &mut BTreeMap<ReplayKey, Option<Flags>>,
+        entries: &mut BTreeMap<ReplayKey, Option<Flags>>,
         count: usize,
         now: Timestamp,
     ) -> bool {
         (0..count).all(|_| {
-            claims
+            entries
                 .first_entry()
                 .filter(|first| now > first.key().until)
                 .map(|first| first.remove())
@@ -137,14 +137,14 @@ mod tests {
 
     #[test]
     fn a_full_guard_refuses_until_a_window_has_closed() {
-        let (replay_cache, claim) =
+        let (replay_cache, key) =
             (ReplayCache::new(2), |until| ReplayKey { until: Timestamp(until), id: [0; 16] });
         assert_eq!(
-            [20, 10, 30, 10].map(|until| replay_cache.claim(claim(until), Timestamp(10))),
+            [20, 10, 30, 10].map(|until| replay_cache.check(key(until), Timestamp(10))),
             [ReplayStatus::New, ReplayStatus::New, ReplayStatus::Full, ReplayStatus::Pending]
         );
         assert_eq!(
-            [30, 20].map(|until| replay_cache.claim(claim(until), Timestamp(11))),
+            [30, 20].map(|until| replay_cache.check(key(until), Timestamp(11))),
             [ReplayStatus::New, ReplayStatus::Pending]
         );
     }

@@ -61,6 +61,14 @@ fn decode(bytes: &[u8]) -> Zeroizing<String> {
     text
 }
 
+/// The error for a list that some would read as "nothing" and others as "anything".
+pub const EMPTY_LIST: &str = "the list is empty; fill it or leave it out";
+
+/// Parses the name of one of an enum's variants. The error lists them all.
+pub fn one_of<T: std::str::FromStr + strum::VariantNames>(text: &str) -> Result<T, String> {
+    text.parse().map_err(|_| format!("expected one of {}", T::VARIANTS.join(", ")))
+}
+
 /// Where something was written.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Place {

@@ -15,16 +15,16 @@ use super::Problem;
 use crate::config::http::HttpCredentials;
 use crate::digest;
 use crate::key::Secret;
-use crate::metrics::LogLimiter;
+use crate::rate::LogLimiter;
 
 pub(super) struct TokenCheck {
     access: Arc<ArcSwap<HttpCredentials>>,
-    throttle: LogLimiter,
+    log_limiter: LogLimiter,
 }
 
 impl TokenCheck {
     pub(super) fn new(access: Arc<ArcSwap<HttpCredentials>>) -> Arc<Self> {
-        Arc::new(Self { access, throttle: LogLimiter::default() })
+        Arc::new(Self { access, log_limiter: LogLimiter::default() })
     }
 }
 
@@ -51,7 +51,7 @@ pub(super) async fn check(
         };
         return ([(header::CACHE_CONTROL, "no-store")], response).into_response();
     }
-    if let Some(suppressed) = gate.throttle.admit(Instant::now()) {
+    if let Some(suppressed) = gate.log_limiter.admit(Instant::now()) {
         tracing::warn!(%client, suppressed, "an admin request has no token, or a wrong one");
     }
     let problem = Problem::new(

@@ -16,7 +16,7 @@ use super::Admin;
 use super::input::{self, DurationInput, NamePath};
 use super::listing::{KeyView, ListedKey};
 use super::problem::{PROBLEM, Problem};
-use crate::key::{Algorithm, Hash, Key, KeyMaterial, KeyOwner, RemovalReason, Secret};
+use crate::key::{Algorithm, Key, KeyMaterial, KeyOwner, RemovalReason, Secret};
 use crate::metrics::audit;
 use crate::policy::{Grant, GrantSpec};
 use crate::proxy::Rules;
@@ -167,7 +167,7 @@ impl NewKey {
         }
         let algorithm = self.algorithm.map_or(Ok(Algorithm::DEFAULT), |text| text.parse());
         let algorithm = algorithm.map_err(|what| Problem::invalid("algorithm", what))?;
-        if algorithm.hash == Hash::Md5 && !rules.tkey.allow_md5 {
+        if !rules.policy.algorithms.contains(algorithm) {
             return Err(Problem::invalid("algorithm", "hmac-md5 needs keys.allow_md5"));
         }
         let secret = self.secret.map_or_else(

@@ -177,7 +177,7 @@ pub(super) async fn list(
     let (filter, proxy) =
         (KeyFilter::parse(&query.unwrap_or_default())?, admin.service.proxy.clone());
     admin.service.store.refresh().await;
-    Ok(Json(admin.service.queue.compute(move || filter.page(&proxy, Timestamp::now())).await))
+    Ok(Json(admin.service.tasks.queue.compute(move || filter.page(&proxy, Timestamp::now())).await))
 }
 
 struct KeyFilter {

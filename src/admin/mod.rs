@@ -29,8 +29,8 @@ use self::problem::{PROBLEM, Problem};
 use crate::config::HttpSettings;
 use crate::config::http::HttpCredentials;
 use crate::metrics::FailureLine;
-use crate::net::Service;
 use crate::proxy::UpstreamError;
+use crate::service::Service;
 
 pub struct Admin {
     pub service: Arc<Service>,

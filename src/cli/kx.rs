@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use super::Result;
 use crate::config::{SettingFlag, SettingsSources};
-use crate::net::kx::KxResolver;
+use crate::kx::KxResolver;
 use crate::tkey::kx::{Exchangers, KxTrust};
 use crate::wire::Name;
 

@@ -9,12 +9,12 @@ use tempfile::NamedTempFile;
 use super::Result;
 use super::kx::TrustArgs;
 use crate::config::values;
+use crate::dns_client::DnsClient;
 use crate::key::file::{self, pair};
-use crate::key::{Algorithm, PublicKey};
-use crate::net::client::DnsClient;
-use crate::net::kx::KxResolver;
-use crate::net::negotiate::{self, TkeyClient};
-use crate::net::remote::{self, ServerCandidate};
+use crate::key::{Algorithm, AllowedAlgorithms, PublicKey};
+use crate::kx::KxResolver;
+use crate::negotiation::remote::{self, ServerCandidate};
+use crate::negotiation::{self, TkeyClient};
 use crate::proxy::{RemoteServer, Transport};
 use crate::text::Diagnostics;
 use crate::tkey::resolver::{MethodParameters, NegotiatedKey, Proposal};
@@ -143,7 +143,7 @@ impl TkeyCommand {
                     Ok(()) => {
                         writeln!(out, "the server verified our signature, and deleted the context")?
                     }
-                    Err(negotiate::Error::Tkey(why)) => writeln!(
+                    Err(negotiation::Error::Tkey(why)) => writeln!(
                         out,
                         "the server verified our signature, but keeps the context: {why}"
                     )?,
@@ -242,8 +242,12 @@ impl ServerArgs {
                 .and_then(|key| ClientCredential::sig0(key, &server_keys))
                 .ok_or("under SIG(0), --server-key must give the key that the server signs with"),
             false => {
-                let mut keys =
-                    file::load(std::slice::from_ref(path), true, &mut diagnostics).into_values();
+                let mut keys = file::load(
+                    std::slice::from_ref(path),
+                    AllowedAlgorithms::ALL,
+                    &mut diagnostics,
+                )
+                .into_values();
                 keys.next()
                     .filter(|_| keys.len() == 0)
                     .map(ClientCredential::Tsig)

@@ -21,7 +21,7 @@ use crate::wire::Type;
 const MAX_ENTRIES: usize = 256;
 
 /// The part of an entry that needs a restart.
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Copy, Debug, PartialEq)]
 pub struct EgressListener {
     pub listen: SocketAddr,
     pub timeout: Duration,

@@ -24,6 +24,7 @@ use std::thread;
 use std::time::Duration;
 
 pub use self::describe::describe;
+pub use self::egress::EgressListener;
 use self::section::SettingsTable;
 pub use self::sources::{SettingFlag, SettingsSources};
 pub use self::upstream::{ClientAddress, Upstream};
@@ -46,7 +47,7 @@ pub struct Config {
     pub listen: Vec<SocketAddr>,
     pub workers: usize,
     pub upstream: Upstream,
-    pub egress: Vec<egress::EgressListener>,
+    pub egress: Vec<EgressListener>,
     pub http: HttpSettings,
     pub store: Store,
     pub limits: Limits,

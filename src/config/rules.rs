@@ -1,18 +1,20 @@
 //! The settings that decide what becomes of a request: keys, `[unsigned]` and grants.
 
+use std::fmt::Display;
 use std::str::FromStr;
 use std::sync::Arc;
 
 use super::known::KnownKeys;
 use super::section::SettingsTable;
 use super::{ClientAddress, Upstream, egress, server, values};
-use crate::key;
 use crate::key::file::pair;
+use crate::key::{self, AllowedAlgorithms};
 use crate::named::NamedConf;
-use crate::policy::{Glob, Grant, Networks, Policy, ServerProfile, UnsignedAccess, data_type};
+use crate::policy::{Glob, Grant, GrantFields, Networks, Policy, ServerProfile, UnsignedAccess};
 use crate::proxy::Rules;
 use crate::table::Keyring;
 use crate::tsig::TimeWindow;
+use crate::wire::Name;
 
 pub(super) fn read(
     root: &mut SettingsTable<'_>,
@@ -21,18 +23,19 @@ pub(super) fn read(
     &Upstream { authorizes, client_address, .. }: &Upstream,
 ) -> (Rules, Vec<egress::EgressListener>) {
     let mut section = root.section("keys");
-    let allow_md5 = section.get("allow_md5", values::boolean).unwrap_or(false);
+    let md5 = section.get("allow_md5", values::boolean).unwrap_or(false);
+    let algorithms = AllowedAlgorithms { md5 };
     let files = section.paths("files");
     let errors = root.diagnostics.borrow().errors.len();
     let (mut keys, control_keys) =
-        key::file::load_with_controls(&files, allow_md5, &mut root.diagnostics.borrow_mut());
+        key::file::load_with_controls(&files, algorithms, &mut root.diagnostics.borrow_mut());
     let server = match named {
         Some(named) => {
             let diagnostics = &mut root.diagnostics.borrow_mut();
             let verifies_alike = client_address == ClientAddress::Transparent;
             ServerProfile {
                 verifies_alike,
-                ..server::described(named, &mut keys, authorizes, allow_md5, diagnostics)
+                ..server::described(named, &mut keys, authorizes, algorithms, diagnostics)
             }
         }
         None => server::assumed(&keys, authorizes),
@@ -57,7 +60,7 @@ pub(super) fn read(
         );
     }
     let mut tkey_section = root.section("tkey");
-    let mut tkey = super::tkey::read(&mut tkey_section, allow_md5);
+    let mut tkey = super::tkey::read(&mut tkey_section);
     tkey.trust = egress::trust(root.section("kx"));
     let (listeners, egress_configs) = egress::read(root, &known, tkey.trust.is_some());
     let gss_passthrough = tkey_section.get("gss_passthrough", values::boolean).unwrap_or(false);
@@ -75,6 +78,7 @@ pub(super) fn read(
             .collect(),
         passthrough,
         gss_passthrough,
+        algorithms,
         server,
     };
     if policy.grants.is_empty() && !authorizes {
@@ -134,15 +138,37 @@ fn unsigned(mut section: SettingsTable<'_>, authorizes: bool) -> UnsignedAccess 
     }
 }
 
-/// The twin of `GrantSpec::parse`, with every error and its line.
 fn grant(mut section: SettingsTable<'_>, known: &KnownKeys<'_>) -> Option<(Glob, Grant)> {
     let identity = section.require("identity", str::parse);
     section.require_present("allow");
-    let allow = section.list("allow", values::one_of);
-    let zones = section.filled_list("zones", str::parse);
-    let names = section.filled_list("names", str::parse);
-    let types = section.filled_list("types", data_type);
-    let from = section.filled_list("from", Networks::from_str).map(Networks::from_iter);
-    let upstream_key = known.get(&mut section, "upstream_key").map(|key| key.name.clone());
-    Some((identity?, Grant { allow: allow?, zones, names, types, from, upstream_key }))
+    let grant = Grant::read(&mut GrantTable { section: &mut section, known });
+    Some((identity?, grant))
+}
+
+/// A `[[grant]]`, whose errors are reported with their lines.
+struct GrantTable<'a, 'b> {
+    section: &'a mut SettingsTable<'b>,
+    known: &'a KnownKeys<'a>,
+}
+
+impl GrantFields for GrantTable<'_, '_> {
+    fn list<T, E: Display>(
+        &mut self,
+        field: &'static str,
+        parse: impl Fn(&str) -> Result<T, E>,
+    ) -> Option<Vec<T>> {
+        self.section.list(field, parse)
+    }
+
+    fn filter<T, E: Display>(
+        &mut self,
+        field: &'static str,
+        parse: impl Fn(&str) -> Result<T, E>,
+    ) -> Option<Vec<T>> {
+        self.section.filled_list(field, parse)
+    }
+
+    fn key_name(&mut self, field: &'static str) -> Option<Name> {
+        self.known.get(self.section, field).map(|key| key.name.clone())
+    }
 }

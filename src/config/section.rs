@@ -75,7 +75,7 @@ impl<'a> SettingsTable<'a> {
         let errors = self.diagnostics.borrow().errors.len();
         let list = self.list(key, parse)?;
         if list.is_empty() && self.diagnostics.borrow().errors.len() == errors {
-            self.error(key, "the list is empty; fill it or leave it out");
+            self.error(key, text::EMPTY_LIST);
         }
         Some(list)
     }

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::section::SettingsTable;
-use crate::key::{Algorithm, Hash, Key, Keys, Secret};
+use crate::key::{Algorithm, AllowedAlgorithms, Key, Keys, Secret};
 use crate::named::{KeyStatement, NamedConf, ZoneKind};
 use crate::policy::ServerProfile;
 use crate::text::Diagnostics;
@@ -41,7 +41,7 @@ pub(super) fn described(
     named: &NamedConf,
     keys: &mut Keys,
     authorizes: bool,
-    allow_md5: bool,
+    allowed: AllowedAlgorithms,
     diagnostics: &mut Diagnostics,
 ) -> ServerProfile {
     let zones_of =
@@ -64,7 +64,7 @@ pub(super) fn described(
     for statements in by_name(&named.keys) {
         let KeyStatement { name, position, .. } = statements[0];
         let place = position.place();
-        let usable = usable_key(&statements, allow_md5);
+        let usable = usable_key(&statements, allowed);
         match (usable, keys.get(name)) {
             (Ok(key), Some(ours)) if key.material != ours.material => {
                 diagnostics
@@ -109,10 +109,10 @@ fn by_name(statements: &[KeyStatement]) -> Vec<Vec<&KeyStatement>> {
 }
 
 /// The one key that all of `statements` define, or why we cannot verify with it.
-fn usable_key(statements: &[&KeyStatement], allow_md5: bool) -> Result<Key, String> {
+fn usable_key(statements: &[&KeyStatement], allowed: AllowedAlgorithms) -> Result<Key, String> {
     let parse = |statement: &KeyStatement| {
         let algorithm: Algorithm = statement.algorithm.parse()?;
-        if algorithm.hash == Hash::Md5 && !allow_md5 {
+        if !allowed.contains(algorithm) {
             return Err("it is hmac-md5, and keys.allow_md5 is off".to_owned());
         }
         let mut key = Key::new(&statement.name, algorithm, Secret::from_base64(&statement.secret)?);

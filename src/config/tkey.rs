@@ -6,7 +6,7 @@ use crate::gss::Acceptor;
 use crate::tkey::{Decrypter, MAX_DOMAIN_LEN, TkeyMethod, TkeySettings};
 use crate::wire::Name;
 
-pub(super) fn read(section: &mut SettingsTable<'_>, allow_md5: bool) -> TkeySettings {
+pub(super) fn read(section: &mut SettingsTable<'_>) -> TkeySettings {
     let default = TkeySettings::default();
     let has_rsa_key = section.has("rsa_key_file");
     let has_keytab = section.has("keytab");
@@ -20,7 +20,7 @@ pub(super) fn read(section: &mut SettingsTable<'_>, allow_md5: bool) -> TkeySett
         rsa_key: section.file("rsa_key_file", Decrypter::from_pem),
         acceptor: section.opened("keytab", Acceptor::new),
         trust: None,
-        allow_md5,
+
         announce_deletions: section
             .get("announce_deletions", values::boolean)
             .unwrap_or(default.announce_deletions),

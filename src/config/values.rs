@@ -2,12 +2,10 @@
 
 use std::net::{IpAddr, SocketAddr};
 use std::ops::RangeInclusive;
-use std::str::FromStr;
 use std::time::Duration;
 
-use strum::VariantNames;
-
 use crate::proxy::RemoteServer;
+pub use crate::text::one_of;
 use crate::wire::Name;
 
 const DNS_PORT: u16 = 53;
@@ -71,8 +69,4 @@ pub fn duration(min: &'static str, max: &'static str) -> impl Fn(&str) -> Result
         [Ok(min), Ok(value), Ok(max)] if (min..=max).contains(&value) => Ok(value),
         _ => Err(format!("expected a duration from {min} to {max}, with its unit")),
     }
-}
-
-pub fn one_of<T: FromStr + VariantNames>(text: &str) -> Result<T, String> {
-    text.parse().map_err(|_| format!("expected one of {}", T::VARIANTS.join(", ")))
 }

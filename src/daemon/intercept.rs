@@ -13,7 +13,8 @@ use super::listeners::ListenerTasks;
 use crate::admin::InterceptionStatus;
 use crate::intercept::{Error, InterceptUpdate, Interceptor, ProxyPorts};
 use crate::metrics::InterceptMetrics;
-use crate::net::{Listeners, Service};
+use crate::net::Listeners;
+use crate::service::Service;
 use crate::sync::lock;
 
 const INTERVAL: Duration = Duration::from_millis(500);
@@ -179,7 +180,7 @@ fn listen(
     let mut upstream = main.upstream.clone();
     upstream.address.set_port(port);
     let listener = listeners.addresses[0].port();
-    let upstream_ports = serving
-        .serve(Arc::new(main.toward(upstream, main.upstream_metrics.clone(), None)), listeners)?;
+    let upstream_ports =
+        serving.serve(Arc::new(Service { upstream, ..main.clone() }), listeners)?;
     Ok(ProxyPorts { listener, upstream_ports })
 }

@@ -7,7 +7,8 @@ use tokio::sync::{mpsc, oneshot};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
-use crate::net::{Listeners, Service, tcp, udp};
+use crate::net::{Listeners, tcp, udp};
+use crate::service::Service;
 
 /// What the tasks and threads of all listeners share, so that they end together.
 #[derive(Clone)]

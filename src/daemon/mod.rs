@@ -8,7 +8,6 @@ mod monitor;
 mod reload;
 
 use std::io;
-use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -24,14 +23,16 @@ use self::intercept::RunningInterception;
 use self::listeners::ListenerTasks;
 use self::reload::Reloader;
 use crate::admin::{Admin, InterceptionStatus, Readiness};
-use crate::config::{Config, LoadedSettings, SettingsSources, Upstream};
+use crate::config::{Config, EgressListener, LoadedSettings, SettingsSources};
+use crate::deferred::{TaskQueue, TaskRunner};
+use crate::egress::EgressSessions;
 use crate::files::FileSnapshot;
 use crate::gate;
 use crate::metrics::Metrics;
-use crate::net::egress::EgressSessions;
-use crate::net::{Listeners, Service, TaskQueue, pace};
+use crate::net::{Listeners, wakeups};
 use crate::proxy::{Proxy, Rules};
 use crate::replay::ReplayCache;
+use crate::service::Service;
 use crate::store::{self, Store};
 use crate::table::{KeyTable, StoreKind};
 use crate::text::Diagnostics;
@@ -58,7 +59,7 @@ pub fn run(
     let runtime = builder
         .worker_threads(config.workers)
         .thread_name("tcp")
-        .on_thread_park(pace::pause)
+        .on_thread_park(wakeups::pause)
         .enable_all()
         .build()?;
     let result = runtime.block_on(serve(sources, loaded, diagnostics.files, dropped));
@@ -104,10 +105,7 @@ async fn serve(
     let dns: Vec<_> = listeners.addresses.iter().map(ToString::to_string).collect();
     let mut egress = Vec::new();
     for entry in &config.egress {
-        egress.push((
-            add_egress(&service, entry.listen, entry.timeout)?,
-            Listeners::bind(&[entry.listen], 1)?,
-        ));
+        egress.push((add_egress(&service, *entry)?, Listeners::bind(&[entry.listen], 1)?));
     }
     let upstream_ports = serving.serve(service.clone(), listeners)?;
     for (service, listeners) in egress {
@@ -186,35 +184,32 @@ async fn assemble(config: &Config, rules: Rules) -> io::Result<Arc<Service>> {
     let proxy = Arc::new(Proxy::new(rules, table, replay_cache, limits.rates));
     let store =
         Store::open(&config.store, proxy.clone(), &metrics).await.map_err(io::Error::other)?;
-    let queue = TaskQueue::new(config.workers.div_ceil(2))?;
+    let store = Arc::new(store);
+    let tasks = TaskRunner {
+        proxy: proxy.clone(),
+        store: store.clone(),
+        queue: Arc::new(TaskQueue::new(config.workers.div_ceil(2))?),
+        kx_resolver: Arc::default(),
+        egress: None,
+        timeout: config.upstream.timeout,
+    };
     Ok(Arc::new(Service {
         proxy,
-        upstream_metrics: metrics.add_upstream().map_err(io::Error::other)?,
-        store: store.into(),
-        metrics: metrics.into(),
-        queue: queue.into(),
-        kx_resolver: Arc::default(),
+        store,
+        tasks: tasks.into(),
         limits,
         upstream: config.upstream.clone(),
-        egress: None,
+        upstream_metrics: metrics.add_upstream().map_err(io::Error::other)?,
+        metrics: metrics.into(),
     }))
 }
 
-fn add_egress(main: &Service, listen: SocketAddr, timeout: Duration) -> io::Result<Arc<Service>> {
-    let (upstream_metrics, metrics) = main.metrics.add_egress(listen).map_err(io::Error::other)?;
-    // Each request brings its own address.
-    let upstream = Upstream::at(main.upstream.address, timeout);
-    let service = Arc::new(main.toward(
-        upstream,
-        upstream_metrics,
-        Some(EgressSessions::new(listen, metrics)),
-    ));
-    let maintained = service.clone();
-    tokio::spawn(async move {
-        if let Some(egress) = &maintained.egress {
-            egress.maintain(&maintained).await;
-        }
-    });
+fn add_egress(main: &Service, listener: EgressListener) -> io::Result<Arc<Service>> {
+    let metrics = main.metrics.add_egress(listener.listen).map_err(io::Error::other)?;
+    let kx_resolver = main.tasks.kx_resolver.clone();
+    let egress = Arc::new(EgressSessions::new(listener, main.proxy.clone(), kx_resolver, metrics));
+    let service = Arc::new(main.for_egress(egress.clone()));
+    tokio::spawn(async move { egress.maintain().await });
     Ok(service)
 }
 

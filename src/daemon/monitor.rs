@@ -9,9 +9,9 @@ use tokio::time::sleep;
 
 use crate::admin::{InterceptionStatus, Readiness};
 use crate::config::Upstream;
-use crate::net::Service;
-use crate::net::probe::{BadSignature, Probe};
+use crate::probe::{BadSignature, Probe};
 use crate::proxy::UpstreamError;
+use crate::service::Service;
 use crate::wire::Name;
 
 const INTERVAL: Duration = Duration::from_secs(1);
@@ -44,9 +44,12 @@ pub(super) async fn run(
         }
         watcher.upstream.address = interception.borrow().server;
         let probe = Probe { upstream: &watcher.upstream, zone: None };
-        let state = probe.is_alive(&service.proxy.loop_detector.call()).await;
-        let state =
-            if service.proxy.loop_detector.conclude() { Err(UpstreamError::Loop) } else { state };
+        let state = probe.is_alive(&service.proxy.loop_detector.next_probe_option()).await;
+        let state = if service.proxy.loop_detector.finish_probe() {
+            Err(UpstreamError::Loop)
+        } else {
+            state
+        };
         service.upstream_metrics.up.set(state.is_ok().into());
         let was_up = *readiness.borrow() == Readiness::Ready;
         if state.is_err() {

@@ -7,7 +7,7 @@ use tokio::sync::watch;
 
 use super::listeners::ListenerTasks;
 use crate::admin::InterceptionStatus;
-use crate::net::Service;
+use crate::service::Service;
 
 pub(super) enum RunningInterception {}
 

@@ -12,7 +12,7 @@ use tokio::time::sleep;
 use crate::config::http::HttpCredentials;
 use crate::config::{Config, LoadedSettings, SettingsSources};
 use crate::files::FileSnapshot;
-use crate::net::Service;
+use crate::service::Service;
 use crate::text;
 use crate::time::Timestamp;
 

@@ -94,7 +94,7 @@ pub(super) fn key_files(input: &[u8]) {
     let paths = [public];
     pair::public_keys(&paths[0], Type::DNSKEY, &mut Diagnostics::default());
     pair::signers(&paths, &mut Diagnostics::default());
-    let keys = file::load(&paths, true, &mut diagnostics);
+    let keys = file::load(&paths, crate::key::AllowedAlgorithms::ALL, &mut diagnostics);
     assert!(!keys.is_empty() || !diagnostics.errors.is_empty() || !diagnostics.warnings.is_empty());
     assert!(
         !diagnostics
@@ -105,6 +105,10 @@ pub(super) fn key_files(input: &[u8]) {
     );
     if let Some(key) = keys.values().next() {
         std::fs::write(&paths[0], file::format(key).as_bytes()).unwrap();
-        assert!(file::load(&paths, true, &mut diagnostics)[&key.name].material == key.material);
+        assert!(
+            file::load(&paths, crate::key::AllowedAlgorithms::ALL, &mut diagnostics)[&key.name]
+                .material
+                == key.material
+        );
     }
 }

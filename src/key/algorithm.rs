@@ -59,6 +59,21 @@ impl Algorithm {
     }
 }
 
+/// The algorithms that keys may have, wherever the keys come from.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct AllowedAlgorithms {
+    /// The value of `keys.allow_md5`. Every other algorithm is always allowed.
+    pub md5: bool,
+}
+
+impl AllowedAlgorithms {
+    pub const ALL: Self = Self { md5: true };
+
+    pub fn contains(self, algorithm: Algorithm) -> bool {
+        self.md5 || algorithm.hash != Hash::Md5
+    }
+}
+
 impl fmt::Display for Algorithm {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "hmac-{}", self.hash)?;

@@ -6,7 +6,7 @@ use std::ops::RangeInclusive;
 use zeroize::Zeroizing;
 
 use super::mac::{Hmac, Mac};
-use super::{Algorithm, Hash, Secret, secret};
+use super::{Algorithm, Secret, secret};
 use crate::gss;
 use crate::wire::{Name, Reader};
 
@@ -24,8 +24,12 @@ impl KeyMaterial {
         Self::Hmac(Hmac::new(algorithm, secret))
     }
 
-    pub fn is_md5(&self) -> bool {
-        matches!(self, Self::Hmac(hmac) if hmac.algorithm.hash == Hash::Md5)
+    /// The HMAC algorithm. A GSS context has none.
+    pub fn algorithm(&self) -> Option<Algorithm> {
+        match self {
+            Self::Hmac(hmac) => Some(hmac.algorithm),
+            Self::Gss(_) => None,
+        }
     }
 
     pub fn gss_name() -> Name {

@@ -14,7 +14,7 @@ use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
-pub use algorithm::{Algorithm, Hash};
+pub use algorithm::{Algorithm, AllowedAlgorithms, Hash};
 pub use identity::Identity;
 pub use mac::Mac;
 pub use material::KeyMaterial;

@@ -2,9 +2,9 @@
 
 use std::time::{Duration, Instant};
 
-use super::LogLimiter;
 use crate::policy::Operation;
 use crate::proxy::{Failure, Report, UpdateSummary};
+use crate::rate::LogLimiter;
 use crate::wire::{Flags, Mode, Rcode};
 
 /// The tracing target, which `log.audit` turns on whatever `log.level` is.
@@ -25,10 +25,8 @@ impl AuditLog {
 
     pub(super) fn write(&self, Report { request, result }: &Report) {
         // A GSS round that is not the last has settled nothing.
-        let tkey = request
-            .tkey
-            .as_deref()
-            .filter(|tkey| tkey.mode != Mode::PING && request.identity().is_some());
+        let tkey =
+            request.tkey().filter(|tkey| tkey.mode != Mode::PING && request.identity().is_some());
         let kind = match request.operation {
             Operation::Update => "update",
             Operation::Transfer => "transfer",
@@ -36,23 +34,24 @@ impl AuditLog {
             _ => return,
         };
         // What strangers try, and replays, are in the failure log.
-        let permitted =
-            request.changes.is_some() || request.upstream_flags.is_some() || result.is_ok();
+        let permitted = request.details.changes.is_some()
+            || request.details.upstream_flags.is_some()
+            || result.is_ok();
         if !permitted && request.identity().is_none() || matches!(result, Err(Failure::Replayed(_)))
         {
             return;
         }
-        let throttle = if request.operation == Operation::Update && result.is_ok() {
+        let log_limiter = if request.operation == Operation::Update && result.is_ok() {
             &self.updates
         } else {
             &self.others
         };
-        let Some(suppressed) = throttle.admit(Instant::now()) else { return };
+        let Some(suppressed) = log_limiter.admit(Instant::now()) else { return };
         let rcode = match result {
             Err(failure) if tkey.is_some() => Some(failure.tkey_result()),
             Err(failure) => Some(failure.rcode()),
             Ok(()) if tkey.is_some() => Some(Rcode::NOERROR),
-            Ok(()) => request.upstream_flags.map(Flags::rcode),
+            Ok(()) => request.details.upstream_flags.map(Flags::rcode),
         };
         let zone = request.question.as_ref().filter(|_| tkey.is_none());
         tracing::info!(
@@ -62,10 +61,10 @@ impl AuditLog {
             key = request.key_name().map(display),
             client = %request.peer,
             egress = request.egress.as_ref().map(|egress| display(egress.listen)),
-            on_behalf_of = request.on_behalf_of.as_ref().map(display),
+            on_behalf_of = request.details.on_behalf_of.as_ref().map(display),
             zone = zone.map(|zone| display(&zone.name)),
             form = zone.filter(|_| request.operation == Operation::Transfer).map(|zone| display(zone.qtype)),
-            changes = request.changes.as_ref().map(UpdateSummary::as_str),
+            changes = request.details.changes.as_ref().map(UpdateSummary::as_str),
             mode = tkey.map(|tkey| display(tkey.mode.label())),
             name = tkey.map(|tkey| display(&tkey.name)),
             result = %match result {

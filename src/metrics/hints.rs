@@ -2,9 +2,9 @@
 
 use std::time::{Duration, Instant};
 
-use super::throttle::LogLimiter;
 use crate::policy::Operation;
 use crate::proxy::Report;
+use crate::rate::LogLimiter;
 use crate::wire::{Flags, Rcode};
 
 pub(super) struct SetupHints(LogLimiter);
@@ -15,7 +15,7 @@ impl SetupHints {
     }
 
     pub(super) fn write(&self, Report { request, result }: &Report) {
-        let hint = match (request.operation, request.upstream_flags.map(Flags::rcode)) {
+        let hint = match (request.operation, request.details.upstream_flags.map(Flags::rcode)) {
             _ if request.in_place || request.egress.is_some() || result.is_err() => return,
             (Operation::Notify, Some(Rcode::REFUSED)) => {
                 "the server refused a NOTIFY; unless it gets the client's address, its \

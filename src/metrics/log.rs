@@ -7,8 +7,8 @@ use std::time::Instant;
 use serde::Serialize;
 use strum::VariantArray;
 
-use super::LogLimiter;
 use crate::proxy::{Cause, Failure, Request};
+use crate::rate::LogLimiter;
 use crate::sync::lock;
 use crate::time::Timestamp;
 
@@ -17,7 +17,7 @@ const RECENT: usize = 256;
 
 /// Each cause has its own allowance, so that a flood of one cannot hide another.
 pub(super) struct FailureLog {
-    throttles: Vec<LogLimiter>,
+    log_limiters: Vec<LogLimiter>,
     recent: Mutex<VecDeque<FailureLine>>,
 }
 
@@ -46,13 +46,13 @@ pub struct FailureLine {
 impl FailureLog {
     pub(super) fn new() -> Self {
         Self {
-            throttles: Cause::VARIANTS.iter().map(|_| LogLimiter::default()).collect(),
+            log_limiters: Cause::VARIANTS.iter().map(|_| LogLimiter::default()).collect(),
             recent: Mutex::default(),
         }
     }
 
     pub(super) fn write(&self, request: &Request, failure: &Failure) {
-        let Some(suppressed) = self.throttles[failure.cause() as usize].admit(Instant::now())
+        let Some(suppressed) = self.log_limiters[failure.cause() as usize].admit(Instant::now())
         else {
             return;
         };

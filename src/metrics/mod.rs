@@ -6,7 +6,6 @@ mod identities;
 #[cfg(target_os = "linux")]
 mod intercept;
 mod log;
-mod throttle;
 mod upstream;
 
 use std::net::SocketAddr;
@@ -18,7 +17,6 @@ use strum::VariantArray;
 #[cfg(target_os = "linux")]
 pub use self::intercept::InterceptMetrics;
 pub use self::log::FailureLine;
-pub use self::throttle::LogLimiter;
 pub use self::upstream::{EgressMetrics, UpstreamMetrics};
 use crate::key::RemovalReason;
 use crate::policy::Operation;
@@ -189,7 +187,7 @@ impl Metrics {
             && request.egress.is_none()
             && outcome != Outcome::Forwarded
         {
-            let mode = request.tkey.as_ref().map_or("other", |tkey| tkey.mode.label());
+            let mode = request.tkey().map_or("other", |tkey| tkey.mode.label());
             let result =
                 report.result.as_ref().map_or_else(Failure::tkey_result, |()| Rcode::NOERROR);
             self.tkey_requests
@@ -198,7 +196,7 @@ impl Metrics {
         }
         if let Some(identity) = request.identity() {
             self.identities.count(identity, outcome);
-            if request.old_secret {
+            if request.details.old_secret {
                 self.identities.count_old_secret(identity);
             }
         }
@@ -225,16 +223,13 @@ impl Metrics {
         })
     }
 
-    pub fn add_egress(
-        &self,
-        listen: SocketAddr,
-    ) -> prometheus::Result<(UpstreamMetrics, EgressMetrics)> {
+    pub fn add_egress(&self, listen: SocketAddr) -> prometheus::Result<EgressMetrics> {
         let new = MetricBuilder {
             registry: self.registry.clone(),
             subsystem: "egress",
             egress: Some(listen),
         };
-        Ok((UpstreamMetrics::new(&new)?, EgressMetrics::new(&new)?))
+        EgressMetrics::new(&new)
     }
 
     /// Prometheus' text format.

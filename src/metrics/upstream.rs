@@ -64,6 +64,8 @@ impl UpstreamMetrics {
 
 /// What an egress entry has beside its [`UpstreamMetrics`].
 pub struct EgressMetrics {
+    pub remote: UpstreamMetrics,
+
     /// By outcome.
     pub requests: Vec<IntCounter>,
     pub renewals: IntCounter,
@@ -79,6 +81,7 @@ impl EgressMetrics {
             &["result"],
         )?;
         Ok(Self {
+            remote: UpstreamMetrics::new(new)?,
             requests: labels::<Outcome>()
                 .map(|outcome| requests.with_label_values(&[outcome]))
                 .collect(),

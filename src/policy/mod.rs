@@ -13,9 +13,9 @@ pub use grant::{Grant, Grants};
 pub use networks::Networks;
 pub use pattern::{Glob, NamePattern};
 pub use server::ServerProfile;
-pub use spec::{GrantSpec, data_type};
+pub use spec::{GrantFields, GrantSpec};
 
-use crate::key::{Identity, KeyOwner, RootKind};
+use crate::key::{AllowedAlgorithms, Identity, KeyOwner, RootKind};
 use crate::wire::{Head, Message, Name, Opcode, Type};
 
 #[derive(Default)]
@@ -26,6 +26,7 @@ pub struct Policy {
     pub passthrough: Vec<Glob>,
     /// So are GSS contexts.
     pub gss_passthrough: bool,
+    pub algorithms: AllowedAlgorithms,
     pub server: ServerProfile,
 }
 

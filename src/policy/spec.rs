@@ -1,14 +1,14 @@
-//! A grant as JSON, for the admin API and the store.
+//! Reading a grant from text. The settings file, the admin API and the store all go through
+//! [`Grant::read`], so a grant means the same wherever it is written.
 
 use std::fmt::Display;
 use std::str::FromStr;
 
 use serde::{Deserialize, Serialize};
-use strum::VariantNames;
 
-use super::grant::Right;
 use super::{Grant, Networks};
-use crate::wire::Type;
+use crate::text;
+use crate::wire::{Name, Type};
 
 /// What a key may do. A filter that is left out lets anything through.
 #[derive(Clone, Default, Serialize, Deserialize, utoipa::ToSchema)]
@@ -32,24 +32,95 @@ pub struct GrantSpec {
     pub upstream_key: Option<String>,
 }
 
-/// A field, and what is wrong with it.
+/// A source of one grant's fields, which also takes note of what is wrong with them.
+pub trait GrantFields {
+    /// The items of a list that parse, or `None` if the list is absent.
+    fn list<T, E: Display>(
+        &mut self,
+        field: &'static str,
+        parse: impl Fn(&str) -> Result<T, E>,
+    ) -> Option<Vec<T>>;
+
+    /// Like [`Self::list`], for a list that must not be empty.
+    fn filter<T, E: Display>(
+        &mut self,
+        field: &'static str,
+        parse: impl Fn(&str) -> Result<T, E>,
+    ) -> Option<Vec<T>>;
+
+    fn key_name(&mut self, field: &'static str) -> Option<Name>;
+}
+
+impl Grant {
+    /// Reads every field. The result is only valid if `fields` has noted no error.
+    pub fn read(fields: &mut impl GrantFields) -> Self {
+        Self {
+            allow: fields.list("allow", text::one_of).unwrap_or_default(),
+            zones: fields.filter("zones", str::parse),
+            names: fields.filter("names", str::parse),
+            types: fields.filter("types", data_type),
+            from: fields.filter("from", Networks::from_str).map(Networks::from_iter),
+            upstream_key: fields.key_name("upstream_key"),
+        }
+    }
+}
+
+fn data_type(text: &str) -> Result<Type, &'static str> {
+    match text.parse::<Type>()? {
+        rtype if rtype.is_meta() => {
+            Err("not a type that a zone can hold; to allow every type, leave types out")
+        }
+        rtype => Ok(rtype),
+    }
+}
+
+/// The path of a field, and what is wrong with it.
 type FieldError = (String, String);
 
 impl GrantSpec {
+    /// The grant, or the first of its errors.
     pub fn parse(&self) -> Result<Grant, FieldError> {
-        let right = |text: &str| {
-            text.parse().map_err(|_| format!("expected one of {}", Right::VARIANTS.join(", ")))
-        };
-        let upstream_key = self.upstream_key.as_deref().map(str::parse).transpose();
-        Ok(Grant {
-            allow: list("allow", &self.allow, right)?,
-            zones: filter("zones", &self.zones, str::parse)?,
-            names: filter("names", &self.names, str::parse)?,
-            types: filter("types", &self.types, data_type)?,
-            from: filter("from", &self.from, Networks::from_str)?.map(Networks::from_iter),
-            upstream_key: upstream_key
-                .map_err(|what: &str| ("upstream_key".into(), what.into()))?,
-        })
+        let mut fields = JsonFields { json: serde_json::json!(self), errors: Vec::new() };
+        let grant = Grant::read(&mut fields);
+        fields.errors.into_iter().next().map_or(Ok(grant), Err)
+    }
+}
+
+/// The fields of a [`GrantSpec`], by name.
+struct JsonFields {
+    json: serde_json::Value,
+    errors: Vec<FieldError>,
+}
+
+impl GrantFields for JsonFields {
+    fn list<T, E: Display>(
+        &mut self,
+        field: &'static str,
+        parse: impl Fn(&str) -> Result<T, E>,
+    ) -> Option<Vec<T>> {
+        let items = self.json[field].as_array()?.iter().enumerate();
+        let parsed = items.filter_map(|(index, item)| {
+            parse(item.as_str()?.trim())
+                .map_err(|what| self.errors.push((format!("{field}[{index}]"), what.to_string())))
+                .ok()
+        });
+        Some(parsed.collect())
+    }
+
+    fn filter<T, E: Display>(
+        &mut self,
+        field: &'static str,
+        parse: impl Fn(&str) -> Result<T, E>,
+    ) -> Option<Vec<T>> {
+        if self.json[field].as_array()?.is_empty() {
+            self.errors.push((field.into(), text::EMPTY_LIST.into()));
+        }
+        self.list(field, parse)
+    }
+
+    fn key_name(&mut self, field: &'static str) -> Option<Name> {
+        let name = self.json[field].as_str()?.parse();
+        name.map_err(|what: &str| self.errors.push((field.into(), what.into()))).ok()
     }
 }
 
@@ -64,37 +135,6 @@ impl From<&Grant> for GrantSpec {
             upstream_key: grant.upstream_key.as_ref().map(ToString::to_string),
         }
     }
-}
-
-pub fn data_type(text: &str) -> Result<Type, &'static str> {
-    match text.parse::<Type>()? {
-        rtype if rtype.is_meta() => {
-            Err("not a type that a zone can hold; to allow every type, leave types out")
-        }
-        rtype => Ok(rtype),
-    }
-}
-
-fn filter<T, E: Display>(
-    field: &str,
-    items: &Option<Vec<String>>,
-    parse: impl Fn(&str) -> Result<T, E>,
-) -> Result<Option<Vec<T>>, FieldError> {
-    match items.as_deref() {
-        Some([]) => Err((field.into(), "the list is empty; fill it or leave it out".into())),
-        items => items.map(|items| list(field, items, parse)).transpose(),
-    }
-}
-
-fn list<T, E: Display>(
-    field: &str,
-    items: &[String],
-    parse: impl Fn(&str) -> Result<T, E>,
-) -> Result<Vec<T>, FieldError> {
-    let item = |(index, text): (usize, &String)| {
-        parse(text.trim()).map_err(|what| (format!("{field}[{index}]"), what.to_string()))
-    };
-    items.iter().enumerate().map(item).collect()
 }
 
 fn texts(items: impl IntoIterator<Item: Display>) -> Vec<String> {

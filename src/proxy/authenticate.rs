@@ -1,29 +1,34 @@
-//! Who sent a request.
+//! Checking a request's TSIG or SIG(0). Start at [`RequestContext::handle_inbound`].
 
 use std::sync::Arc;
 
-use super::request::{Authentication, UnverifiedSignature, VerifiedSig0};
-use super::task::{ComputeJob, TableRefresh};
-use super::{Failure, Request, RequestContext, Task, Verdict};
+use super::authentication::{Authentication, UnverifiedSignature, VerifiedSig0};
+use super::context::RequestContext;
+use super::failure::Failure;
+use super::request::Request;
+use super::task::{ComputeJob, TableRefresh, Task};
+use super::verdict::Verdict;
 use crate::key::{Key, KeyMaterial, Sig0Signer};
 use crate::policy::Operation;
 use crate::sig0::{self, Sig0};
 use crate::table::OldSecret;
 use crate::tkey;
 use crate::tsig::{self, Rejection, RequestError, Tsig};
+use crate::wire::Frames;
 
 impl RequestContext<'_> {
-    pub(super) fn open(self, mut request: Request) -> Verdict {
+    /// Authenticates a request from a client, and then decides on it.
+    pub(super) fn handle_inbound(self, mut request: Request) -> Verdict {
         let (tsig, sig) = match (Tsig::of(&self.message), Sig0::of(&self.message)) {
             (Ok(tsig), Ok(sig)) => (tsig, sig),
             (Err(error), _) | (_, Err(error)) => {
                 let Self { proxy, message, now, replies, .. } = self;
-                return proxy.unreadable(request, message.as_bytes(), error, now, replies);
+                return proxy.handle_unreadable(request, message.as_bytes(), error, now, replies);
             }
         };
-        request.edns = self.message.edns();
+        request.responder.edns = self.message.edns();
         if request.operation == Operation::Tkey {
-            request.tkey = tkey::server::read_query(&self.message).map(Box::new);
+            request.responder.tkey_query = tkey::server::read_query(&self.message).map(Box::new);
         }
         if let Some(sig) = sig {
             return self.begin_sig0(request, &sig);
@@ -54,7 +59,7 @@ impl RequestContext<'_> {
                 }
             }
             Err(Some(removal)) if !rules.policy.passes_through(name) => {
-                request.authentication = Authentication::Rejected(Rejection::unsigned(
+                request.responder.authentication = Authentication::Rejected(Rejection::unsigned(
                     tsig,
                     RequestError::Removed(removal),
                 ));
@@ -64,15 +69,15 @@ impl RequestContext<'_> {
                 if rules.tkey.acceptor.is_some()
                     && KeyMaterial::is_gss_name(&tsig.names.algorithm) =>
             {
-                request.authentication = Authentication::Rejected(Rejection::unsigned(
+                request.responder.authentication = Authentication::Rejected(Rejection::unsigned(
                     tsig,
                     RequestError::UnknownContext,
                 ));
             }
             Err(_) => {
-                request.authentication = Authentication::Unverified(UnverifiedSignature::Tsig(
-                    Rejection::unsigned(tsig, RequestError::UnknownKey),
-                ));
+                request.responder.authentication = Authentication::Unverified(
+                    UnverifiedSignature::Tsig(Rejection::unsigned(tsig, RequestError::UnknownKey)),
+                );
             }
         }
     }
@@ -87,7 +92,8 @@ impl RequestContext<'_> {
     ) {
         let verify = |key: &Arc<Key>| {
             // A stored key or an old secret can date from when the setting was on.
-            if key.material.is_md5() && !self.rules.tkey.allow_md5 {
+            let allowed = self.rules.policy.algorithms;
+            if key.material.algorithm().is_some_and(|algorithm| !allowed.contains(algorithm)) {
                 return Err(Rejection::unsigned(tsig, RequestError::Md5Off));
             }
             tsig::verify_request(&self.message, tsig, key.clone(), self.rules.window, self.now)
@@ -102,10 +108,10 @@ impl RequestContext<'_> {
                 valid.map(|old| (old, verify(&old.key))).find(|(_, result)| matches(result))
             {
                 old.note_use(request.peer.address.ip());
-                (result, request.old_secret) = (better, true);
+                (result, request.details.old_secret) = (better, true);
             }
         }
-        request.authentication = match result {
+        request.responder.authentication = match result {
             Ok(signer) => Authentication::Tsig(signer),
             Err(rejection) if self.leaves_rejection(request, tsig, &rejection) => {
                 Authentication::Unverified(UnverifiedSignature::Tsig(rejection))
@@ -116,7 +122,7 @@ impl RequestContext<'_> {
 
     /// Whether another replica may have made or rotated the key a moment ago.
     fn may_be_behind(&self, request: &Request) -> bool {
-        let rejection = match &request.authentication {
+        let rejection = match &request.responder.authentication {
             Authentication::Rejected(rejection)
             | Authentication::Unverified(UnverifiedSignature::Tsig(rejection)) => rejection,
             _ => return false,
@@ -127,10 +133,6 @@ impl RequestContext<'_> {
             && !self.rules.policy.passes_through(rejection.key_name())
     }
 
-    pub(super) fn can_refresh(&self, request: &Request) -> bool {
-        self.proxy.table.is_shared() && !request.refreshed
-    }
-
     /// The checks that cost nothing come first, and then the quota, as anyone can get this far.
     fn begin_sig0(self, mut request: Request, sig: &Sig0<'_>) -> Verdict {
         let unverified = UnverifiedSignature::Sig0 {
@@ -138,13 +140,13 @@ impl RequestContext<'_> {
             scheme: sig.scheme.0,
             tag: sig.tag,
         };
-        request.authentication = Authentication::Unverified(unverified);
+        request.responder.authentication = Authentication::Unverified(unverified);
         let Some(signer) = self.rules.keyring.signer(sig) else {
             return self.decide(request);
         };
         let screened = sig.check_time(self.rules.window.max_fudge, self.now).map_err(Failure::Sig0);
         match screened.and_then(|()| self.proxy.quotas.check_signature(request.peer, self.now)) {
-            Ok(()) => ComputeJob::Verify(signer.clone()).defer(request),
+            Ok(()) => request.defer(ComputeJob::VerifySig0(signer.clone())),
             Err(failure) => self.refuse(request, failure),
         }
     }
@@ -160,12 +162,16 @@ impl RequestContext<'_> {
         if let Err(error) = sig.verify(&signer, &[], &self.message) {
             return self.refuse(request, Failure::Sig0(error));
         }
-        let replies = self
+        let reply_signer = self
             .rules
             .server_key
             .clone()
             .map(|key| sig0::Sig0ReplySigner::new(key, self.message.as_bytes()));
-        request.authentication = Authentication::Sig0(Box::new(VerifiedSig0::new(signer, replies)));
+        request.responder.authentication = Authentication::Sig0(Box::new(VerifiedSig0 {
+            signer,
+            reply_signer,
+            unsigned_replies: Frames::default(),
+        }));
         self.decide(request)
     }
 }

@@ -1,22 +1,28 @@
-//! Whether a request may go upstream, and how.
+//! Whether a request may go to the server, and under which key.
+//!
+//! Start at [`RequestContext::authorize`].
 
 use std::net::IpAddr;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
-use super::{Failure, Request, RequestContext, Rules, Transport, transfer};
+use super::context::RequestContext;
+use super::failure::Failure;
+use super::request::Request;
+use super::route::{Route, tracker};
+use super::rules::Rules;
 use crate::key::{Key, KeyMaterial, KeyOwner};
 use crate::policy::Operation;
 use crate::table::KeyEntry;
-use crate::tsig::{self, Tsig};
-use crate::wire::{self, Class, Flags, Head, Header, Message, Name, Opcode};
+use crate::tsig::Tsig;
+use crate::wire::{Flags, Name};
 
 impl RequestContext<'_> {
     pub(super) fn authorize(&self, request: &Request) -> Result<Route, Failure> {
         let Self { rules, message, .. } = self;
         let (policy, operation, client) =
             (&rules.policy, request.operation, request.peer.address.ip());
-        check_zone_class(&message.head)?;
+        message.head.check_zone_class()?;
         if let Some(owner) = request.owner() {
             return self.route_verified(request, owner);
         }
@@ -49,7 +55,7 @@ impl RequestContext<'_> {
         match policy.permit_unsigned(operation, client) {
             Ok(permit) if permit.recursion || !recurses => route(permit.recursion),
             _ if listed => Err(Failure::PassthroughSuspended),
-            _ => Err(unverified.unknown()),
+            _ => Err(unverified.failure()),
         }
     }
 
@@ -119,75 +125,5 @@ impl RequestContext<'_> {
         let issuer = self.proxy.table.issuer_of(owner);
         let own = issuer.as_deref().map_or(&[][..], KeyEntry::grants);
         Ok(self.rules.policy.grants.permit_delegation(&owner.identity, own, host, client)?)
-    }
-}
-
-/// How a permitted request travels.
-pub(super) struct Route {
-    pub(super) key: Option<Arc<Key>>,
-    /// Set when the request and its replies pass unchanged, though we may have verified it.
-    pub(super) verbatim: bool,
-    /// Keep the client from the upstream's resolver and cache.
-    pub(super) filters_recursion: bool,
-    /// The header and the length of the body that go upstream.
-    pub(super) header: Header,
-    pub(super) body_len: usize,
-    pub(super) transfer: Option<transfer::TransferTracker>,
-}
-
-impl Route {
-    pub(super) fn new(
-        request: &Request,
-        message: &Message<'_>,
-        recursion: bool,
-        key: Option<Arc<Key>>,
-    ) -> Result<Self, Failure> {
-        let (mut header, body_len) = match request.is_verified() || key.is_some() {
-            true => (message.unsigned_header(), message.body().len()),
-            false => (message.header(), message.as_bytes().len() - Header::LEN),
-        };
-        let signature_len = key.as_deref().map_or(0, tsig::request_overhead);
-        if Header::LEN + body_len + signature_len > request.peer.transport.max_message() {
-            return Err(Failure::RequestTooLarge);
-        }
-        let filters_recursion = request.operation == Operation::Query && !recursion;
-        if filters_recursion {
-            header.flags = header.flags.without(Flags::RD);
-        }
-        Ok(Self {
-            key,
-            verbatim: false,
-            filters_recursion,
-            header,
-            body_len,
-            transfer: tracker(request, message),
-        })
-    }
-
-    /// The route of a request that keeps its signature, and gets its reply as the server signs it.
-    pub(super) fn verbatim(
-        header: Header,
-        bytes: &[u8],
-        transfer: Option<transfer::TransferTracker>,
-    ) -> Self {
-        let body_len = bytes.len() - Header::LEN;
-        Self { key: None, verbatim: true, filters_recursion: false, header, body_len, transfer }
-    }
-}
-
-fn tracker(request: &Request, message: &Message<'_>) -> Option<transfer::TransferTracker> {
-    let streams =
-        request.operation == Operation::Transfer && request.peer.transport == Transport::Tcp;
-    streams.then(|| transfer::TransferTracker::new(message))
-}
-
-/// In UPDATE, these classes mean "delete". Servers have crashed on a zone that claims one.
-pub(super) fn check_zone_class(head: &Head) -> Result<(), wire::Error> {
-    let class = head.question.as_ref().map(|question| question.class);
-    match (head.header.flags.opcode(), class) {
-        (Opcode::UPDATE | Opcode::NOTIFY, Some(Class::ANY | Class::NONE)) => {
-            Err(wire::Error::MetaClass)
-        }
-        _ => Ok(()),
     }
 }

@@ -1,31 +1,37 @@
-//! Requests on their way out: taken unsigned, and signed toward one remote server.
+//! The decisions about egress: requests that arrive unsigned from the local server, and leave
+//! signed toward one remote server.
+//!
+//! Start at [`EgressRequest::admit`]. The `egress` module does the I/O: it finds the remote
+//! server and negotiates keys.
 
 use std::fmt;
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 
-use super::authorize::check_zone_class;
-use super::replay_check::ReplayCheck;
-use super::{Exchange, Failure, Request, RequestContext, Route, Task, Transport, Verdict};
+use super::failure::{Failure, UpstreamError};
+use super::peer::Transport;
+use super::received::Received;
 use crate::key::Key;
 use crate::policy::{Networks, Operation};
-use crate::replay::ReplayKey;
+use crate::replay::{ReplayCache, ReplayKey};
 use crate::time::Timestamp;
 use crate::tkey::NegotiationSettings;
-use crate::wire::{Frames, Message, Name};
+use crate::tsig::ReplyError;
+use crate::wire::{Message, Mode, Name, Rcode, Tkey};
 
 /// An `[[egress]]` entry.
 pub struct EgressConfig {
     pub listen: SocketAddr,
+    /// The clients that may use the listener.
     pub from: Networks,
     pub remote: RemoteServer,
     pub key_source: KeySource,
 }
 
 impl EgressConfig {
-    /// Whether a lease of `other` is good for this entry too.
-    pub fn continues(&self, other: &Self) -> bool {
+    /// Whether a session that was made for `other` is good for this entry too.
+    pub fn can_reuse_session_of(&self, other: &Self) -> bool {
         self.remote == other.remote
             && match (&self.key_source, &other.key_source) {
                 (KeySource::Fixed(ours), KeySource::Fixed(theirs)) => {
@@ -39,17 +45,19 @@ impl EgressConfig {
     }
 }
 
+/// Where an egress entry gets the key that it signs with.
 pub enum KeySource {
     Fixed(Arc<Key>),
     Negotiated(Box<NegotiationSettings>),
 }
 
-/// A server, and how to find it.
+/// A remote server, in one of the ways that it can be named.
 #[derive(Clone, PartialEq)]
 pub enum RemoteServer {
     Address(SocketAddr),
+    /// A host name and a port.
     Host(Name, u16),
-    /// Whichever key exchanger of the host answers.
+    /// A host and a port. The server is whichever key exchanger of the host answers.
     Kx(Name, u16),
 }
 
@@ -63,13 +71,14 @@ impl fmt::Display for RemoteServer {
     }
 }
 
-/// A key, and the server that knows it. Each request holds its lease until it ends.
+/// A key, and the address of the remote server that knows it. A request holds its session until it
+/// ends.
 pub struct EgressSession {
     pub address: SocketAddr,
     pub key: Arc<Key>,
-    /// Whether another can be had, should the server have forgotten this one.
+    /// Whether another key can be negotiated if the server forgets this one.
     pub renewable: bool,
-    /// The server is said to have.
+    /// Set when the server has answered BADKEY for this key, or has announced its deletion.
     pub rejected: AtomicBool,
 }
 
@@ -79,132 +88,76 @@ impl EgressSession {
     }
 }
 
-/// What an egress listener knows as a request arrives.
+/// What an egress listener knows when a request arrives.
 pub struct EgressListenerState {
     pub listen: SocketAddr,
+    /// The current session, unless one has yet to be made.
     pub session: Option<Arc<EgressSession>>,
 }
 
-/// What we remember of a request that came to an egress listener.
+/// The state of a request that came to an egress listener.
 pub struct EgressRequest {
     pub listen: SocketAddr,
     pub session: Option<Arc<EgressSession>>,
-    /// A key that the server's signed reply said it has deleted.
+    /// A key that the remote server has deleted, according to its signed reply.
     pub deleted: Option<Name>,
-    /// The request, which may have to go again under another key.
+    /// A copy of the request, which may have to be sent again under another key.
     pub(super) bytes: Box<[u8]>,
+    /// The key to look up in the replay cache before the request is first sent.
+    pub(super) replay_key: Option<ReplayKey>,
     retried: bool,
-    claim: Option<ReplayKey>,
 }
 
 impl EgressRequest {
     pub(super) fn new(EgressListenerState { listen, session }: EgressListenerState) -> Box<Self> {
-        Box::new(Self {
-            listen,
-            session,
-            deleted: None,
-            bytes: Box::default(),
-            retried: false,
-            claim: None,
-        })
+        let bytes = Box::default();
+        Box::new(Self { listen, session, deleted: None, bytes, replay_key: None, retried: false })
     }
 
-    /// Whether the request gets its one more try, now that the server has answered BADKEY.
-    pub(super) fn earns_retry(&mut self) -> bool {
-        self.session.as_ref().is_some_and(|session| session.renewable)
+    /// Checks that the request may be signed under `config`, and keeps what is needed to send it.
+    pub(super) fn admit(
+        &mut self,
+        config: Option<&EgressConfig>,
+        request: &Received,
+        message: &Message<'_>,
+        replay_cache: &ReplayCache,
+        now: Timestamp,
+    ) -> Result<(), Failure> {
+        let refuse = |why| Err(Failure::EgressRefused(why));
+        let Some(config) = config else { return refuse("its entry has left the configuration") };
+        if !config.from.contains(request.peer.address.ip()) {
+            return refuse("egress.from does not list this address");
+        }
+        if message.signature.is_some() {
+            return refuse("the request is signed already");
+        }
+        // A client could otherwise negotiate a key of our identity, and keep it after losing access.
+        if request.operation == Operation::Tkey {
+            return refuse("it lends its key to no TKEY query");
+        }
+        message.head.check_zone_class()?;
+
+        self.bytes = message.as_bytes().into();
+        // Each copy of a datagram gets a new signature, so only the proxy can recognize the copies.
+        if request.operation == Operation::Update && request.peer.transport == Transport::Udp {
+            let ends = [self.listen, request.peer.address];
+            self.replay_key = Some(replay_cache.datagram_key(ends, &self.bytes, now));
+        }
+        Ok(())
+    }
+
+    /// Whether to send the request again under a new key after `error`. This is true at most once.
+    pub(super) fn take_retry(&mut self, error: UpstreamError) -> bool {
+        matches!(error, UpstreamError::Signature(ReplyError::Rejected { error: Rcode::BADKEY, .. }))
+            && self.session.as_ref().is_some_and(|session| session.renewable)
             && !std::mem::replace(&mut self.retried, true)
     }
-}
 
-impl RequestContext<'_> {
-    pub(super) fn handle_egress(self, mut request: Request) -> Verdict {
-        request.edns = self.message.edns();
-        if let Err(failure) = self.screen_outbound(&request) {
-            return self.refuse(request, failure);
-        }
-        if request.operation == Operation::Update {
-            request.changes = Some(super::UpdateSummary::of(&self.message));
-        }
-        // Each copy of a datagram would get a signature of its own, so only we can tell them for one.
-        let (peer, bytes) = (request.peer, self.message.as_bytes());
-        let guarded = request.operation == Operation::Update && peer.transport == Transport::Udp;
-        let session = request.egress.as_mut().and_then(|egress| {
-            egress.claim = guarded.then(|| {
-                self.proxy.replay_cache.name_datagram(
-                    [egress.listen, peer.address],
-                    bytes,
-                    self.now,
-                )
-            });
-            egress.bytes = bytes.into();
-            egress.session.take()
-        });
-        let waiting = AwaitingSession { request };
-        match session {
-            Some(session) => waiting.resume(Ok(session), self.now, self.replies),
-            None => Verdict::Defer(Task::AwaitSession(Box::new(waiting))),
-        }
+    /// Takes note of a deletion that `reply` announces, and returns whether it has a TKEY record.
+    /// The caller must remove that record, or BIND would take the reply as malformed.
+    pub(super) fn note_tkey(&mut self, reply: &Message<'_>) -> bool {
+        let Some((tkey, _)) = Tkey::of(reply) else { return false };
+        self.deleted = (tkey.mode == Mode::DELETE).then_some(tkey.name);
+        true
     }
-
-    fn screen_outbound(&self, request: &Request) -> Result<(), Failure> {
-        let egress_config =
-            request.egress.as_ref().and_then(|egress| self.rules.egress_config(egress.listen));
-        let why = match egress_config {
-            None => "its entry has left the configuration",
-            Some(egress_config) if !egress_config.from.contains(request.peer.address.ip()) => {
-                "egress.from does not list this address"
-            }
-            Some(_) if self.message.signature.is_some() => "the request is signed already",
-            // Or a client could keep a key of our identity after it has lost its access.
-            Some(_) if request.operation == Operation::Tkey => "it lends its key to no TKEY query",
-            Some(_) => return Ok(check_zone_class(&self.message.head)?),
-        };
-        Err(Failure::EgressRefused(why))
-    }
-}
-
-/// A request that waits for a lease.
-pub struct AwaitingSession {
-    pub(super) request: Request,
-}
-
-impl AwaitingSession {
-    /// The lease under which the server answered BADKEY, if that is why we wait.
-    pub fn take_rejected(&mut self) -> Option<Arc<EgressSession>> {
-        self.request.egress.as_mut()?.session.take()
-    }
-
-    /// Whether it does no harm if the server has acted on the request already.
-    pub fn can_repeat(&self) -> bool {
-        self.request.operation.can_repeat()
-    }
-
-    pub fn resume(
-        self,
-        session: Result<Arc<EgressSession>, Failure>,
-        now: Timestamp,
-        replies: &mut Frames,
-    ) -> Verdict {
-        let mut request = self.request;
-        match session.and_then(|session| route(&mut request, session)) {
-            Ok(route) => match request.egress.as_mut().and_then(|egress| egress.claim.take()) {
-                Some(claim) => Verdict::Defer(Task::CheckReplay(Box::new(ReplayCheck {
-                    claim,
-                    request,
-                    route,
-                }))),
-                None => Verdict::Forward(Exchange::new(request, route)),
-            },
-            Err(failure) => request.refuse(failure, now, replies),
-        }
-    }
-}
-
-fn route(request: &mut Request, session: Arc<EgressSession>) -> Result<Route, Failure> {
-    let bytes = request.egress.as_ref().map_or(&[][..], |egress| &egress.bytes);
-    let route = Route::new(request, &Message::scan(bytes)?, true, Some(session.key.clone()))?;
-    if let Some(egress) = &mut request.egress {
-        egress.session = Some(session);
-    }
-    Ok(route)
 }

@@ -1,28 +1,33 @@
-//! A permitted request, from its leaving for the upstream to its last reply.
+//! A permitted request, from when it leaves for the server until its last reply.
+//!
+//! A transport calls [`Exchange::send`] once, and [`Exchange::receive`] for each reply.
 
 use std::net::SocketAddr;
 
+use super::failure::{Failure, UpstreamError};
+use super::peer::Transport;
 use super::recursion_filter::{self, FilterAction, HeldReply};
-use super::{
-    AwaitingSession, Failure, Report, Request, Route, Task, Transport, UpstreamError, Verdict,
-    transfer,
-};
+use super::request::Request;
+use super::route::Route;
+use super::transfer;
 use crate::policy::Operation;
 use crate::time::Timestamp;
 use crate::tsig::{self, ReplyVerification, ReplyVerifier, Tsig};
 use crate::wire::{
-    Flags, Frames, Head, Header, Message, MessageBuilder, Mode, Opcode, Rcode, Record, Tkey, Type,
+    Flags, Frames, Head, Header, Message, MessageBuilder, Opcode, Rcode, Record, Type,
 };
 
+/// The state of one forwarded request: it strips and signs the request, and verifies, filters and
+/// signs the replies.
 pub struct Exchange {
-    request: Request,
-    route: Route,
+    pub(super) request: Request,
+    pub(super) route: Route,
     /// Present once the request has gone out under an upstream key.
     verifier: Option<ReplyVerifier>,
     /// Present while a reply waits on questions of our own.
     held_reply: Option<Box<HeldReply>>,
     /// Why the last reply was ignored: the best explanation if no good one comes.
-    doubt: Option<UpstreamError>,
+    last_ignored: Option<UpstreamError>,
     started: bool,
 }
 
@@ -56,14 +61,14 @@ impl Exchange {
             route,
             verifier: None,
             held_reply: None,
-            doubt: None,
+            last_ignored: None,
             started: false,
         })
     }
 
     /// The ID that the request must keep, because a signature that is not ours covers it.
     pub fn fixed_id(&self) -> Option<u16> {
-        let Request { operation, in_place, .. } = self.request;
+        let (operation, in_place) = (self.request.operation, self.request.in_place);
         // Anyone could use up an ID with such requests. TSIG carries its own copy of the ID.
         let signed =
             self.request.unverified().is_some_and(|unverified| !in_place || !unverified.is_tsig());
@@ -143,61 +148,33 @@ impl Exchange {
             return ExchangeProgress::Ended(ExchangeEnd::Failed(fault.into()));
         }
         if fault != UpstreamError::Unexpected {
-            self.doubt = Some(fault);
+            self.last_ignored = Some(fault);
         }
         ExchangeProgress::Ignored(fault)
     }
 
-    pub fn finish(self, ending: ExchangeEnd, now: Timestamp, client: &mut Frames) -> Verdict {
-        match ending {
-            ExchangeEnd::Relayed(result) => self.request.conclude(result),
-            ExchangeEnd::Failed(failure) => self.fail(failure, now, client),
+    /// Blames silence on the last reply that was ignored, if there was one.
+    pub(super) fn explain(&self, error: UpstreamError) -> UpstreamError {
+        match error {
+            UpstreamError::Timeout | UpstreamError::Closed => self.last_ignored.unwrap_or(error),
+            _ => error,
         }
     }
 
-    /// Ends the exchange with an error reply. Within a transfer, that tells the client to
-    /// discard what it has.
-    pub fn fail(mut self, failure: Failure, now: Timestamp, client: &mut Frames) -> Verdict {
-        let failure = match (failure, self.doubt) {
-            (Failure::Upstream(UpstreamError::Timeout | UpstreamError::Closed), Some(doubt)) => {
-                doubt.into()
-            }
-            (failure, _) => failure,
-        };
-        // The server's silence is an answer too: it may be its `blackhole` or its `rate-limit`.
-        if let Failure::Upstream(
-            fault
-            @ (UpstreamError::Timeout | UpstreamError::Closed | UpstreamError::Unreachable(_)),
-        ) = failure
-            && self.request.in_place
-            && self.route.key.is_none()
-        {
-            return self.request.conclude(Err(Failure::Unanswered(fault)));
-        }
-        let failure = match (failure, &mut self.request.egress) {
-            (Failure::Upstream(fault), Some(egress)) => {
-                let forgotten = matches!(
-                    fault,
-                    UpstreamError::Signature(tsig::ReplyError::Rejected {
-                        error: Rcode::BADKEY,
-                        ..
-                    })
-                );
-                if forgotten && !self.started && egress.earns_retry() {
-                    return Verdict::Defer(Task::AwaitSession(Box::new(AwaitingSession {
-                        request: self.request,
-                    })));
-                }
-                Failure::Remote(fault)
-            }
-            (failure, _) => failure,
-        };
-        self.request.refuse(failure, now, client)
+    fn send_to_client(&mut self, reply: MessageBuilder<'_>, now: Timestamp) {
+        let (responder, received) = self.request.respond();
+        responder.send(received, reply, now);
     }
 
-    /// Ends the exchange when there is no one left to reply to.
-    pub fn abandon(self) -> Report {
-        Report { request: self.request, result: Err(Failure::ClientGone) }
+    fn send_truncated(
+        &mut self,
+        flags: Flags,
+        options: &[u8],
+        now: Timestamp,
+        client: &mut Frames,
+    ) {
+        let (responder, received) = self.request.respond();
+        responder.send_truncated(received, flags, options, now, client);
     }
 
     fn accept(
@@ -220,7 +197,7 @@ impl Exchange {
             && self.operation() == Operation::Query
             && flags.rcode() != Rcode::NOTAUTH;
         if (unsigned || accepted_query) && self.route.transfer.is_none() && !needs_filtering {
-            self.request.upstream_flags = Some(flags);
+            self.request.details.upstream_flags = Some(flags);
             out.client.copy(self.relayed(head.header), reply);
             return Ok(RELAYED);
         }
@@ -228,7 +205,7 @@ impl Exchange {
         let message = match Message::scan_after(head, reply) {
             // Old servers truncate in the middle of a record.
             Err(_) if flags.has(Flags::TC) && self.verifier.is_none() && !self.started => {
-                self.request.truncate(
+                self.send_truncated(
                     self.relayed(Header::new(0, flags)).flags,
                     &[],
                     now,
@@ -242,10 +219,11 @@ impl Exchange {
             Some(verifier) => verifier.verify(&message, now)?,
             None => ReplyVerification::Signed { earlier: Frames::default() },
         };
-        self.doubt = None;
+        self.last_ignored = None;
         // The header holds only a part of an extended result, such as BADCOOKIE.
         let extended = message.opt.is_some_and(|opt| opt.ttl >> 24 != 0);
-        self.request.upstream_flags = (!extended).then(|| self.relayed(message.header()).flags);
+        self.request.details.upstream_flags =
+            (!extended).then(|| self.relayed(message.header()).flags);
         let result = if self.route.transfer.is_some() {
             self.stream(&message, verified, now, out.client)
         } else if needs_filtering {
@@ -301,24 +279,21 @@ impl Exchange {
         }
         let header = self.relayed(message.unsigned_header());
         let mut builder = client.builder(header);
-        // A spontaneous deletion is for us, and BIND takes a reply with one as malformed.
-        match self.request.egress.as_mut().and_then(|egress| Some((egress, Tkey::of(message)?.0))) {
-            Some((egress, tkey)) => {
-                egress.deleted = (tkey.mode == Mode::DELETE).then_some(tkey.name);
-                builder.header = Header::new(header.id, header.flags);
-                builder
-                    .select(message, |record| record.rtype != Type::TKEY)
-                    .map_err(UpstreamError::from)?;
-            }
-            None => builder.put(message.body()),
+        if self.request.egress.as_mut().is_some_and(|egress| egress.note_tkey(message)) {
+            builder.header = Header::new(header.id, header.flags);
+            builder
+                .select(message, |record| record.rtype != Type::TKEY)
+                .map_err(UpstreamError::from)?;
+        } else {
+            builder.put(message.body());
         }
         if builder.len() <= self.request.room() {
-            self.request.send(builder, now);
+            self.send_to_client(builder, now);
         } else {
             let flags = builder.header.flags;
             drop(builder);
             let options = message.opt.map_or(&[][..], |opt| opt.rdata().rest());
-            self.request.truncate(flags, options, now, client);
+            self.send_truncated(flags, options, now, client);
         }
         Ok(ExchangeProgress::Ended(ExchangeEnd::Relayed(Ok(()))))
     }
@@ -332,7 +307,7 @@ impl Exchange {
             (Some(unverified), Some(error))
                 if error == Rcode::BADKEY || unverified.has_failed_here() =>
             {
-                Err(unverified.unknown())
+                Err(unverified.failure())
             }
             (_, Some(error)) => Err(Failure::PassedOnRejected(error)),
         }
@@ -361,7 +336,7 @@ impl Exchange {
         }
         self.relay_part(message, now, client)?;
         // A stream cannot wait its turn for each SIG(0). `limits.transfers` bounds this work.
-        self.request.release(now, client);
+        self.request.responder.sign_waiting_replies(now, client);
         Ok(match last {
             true => ExchangeProgress::Ended(ExchangeEnd::Relayed(self.passed_on_result(message))),
             false => ExchangeProgress::Continuing,
@@ -382,7 +357,7 @@ impl Exchange {
         for part in transfer::split(message, Header::new(header.id, header.flags), room)?.iter() {
             let mut builder = client.builder(Header::read(part)?);
             builder.put(&part[Header::LEN..]);
-            self.request.send(builder, now);
+            self.send_to_client(builder, now);
         }
         Ok(())
     }
@@ -412,7 +387,7 @@ impl Exchange {
                 Ok(ExchangeProgress::Continuing)
             }
             // Any change would break the upstream's signature.
-            (_, Some(unverified)) => Err(unverified.unknown()),
+            (_, Some(unverified)) => Err(unverified.failure()),
             (FilterAction::Refuse, None) => Err(Failure::Recursion),
             (FilterAction::Trim { rcode, drop }, None) => {
                 let mut trimmed = Frames::default();
@@ -422,7 +397,7 @@ impl Exchange {
                 builder.select(&reply, keep).map_err(UpstreamError::from)?;
                 if builder.len() > self.request.room() {
                     let flags = self.relayed(builder.header).flags;
-                    self.request.truncate(flags, &[], now, out.client);
+                    self.send_truncated(flags, &[], now, out.client);
                     return Ok(ExchangeProgress::Ended(ExchangeEnd::Relayed(Ok(()))));
                 }
                 builder.commit();

@@ -1,9 +1,17 @@
-//! What differs when the server authorizes, and so must see what it would have seen alone.
+//! What differs when the server authorizes, and so must see what it would see without the proxy.
 
 use std::sync::Arc;
 
-use super::request::{Authentication, UnverifiedSignature};
-use super::{Exchange, Failure, Peer, Proxy, Request, RequestContext, Route, Transport, Verdict};
+use super::Proxy;
+use super::authentication::{Authentication, UnverifiedSignature};
+use super::context::RequestContext;
+use super::exchange::Exchange;
+use super::failure::Failure;
+use super::peer::{Peer, Transport};
+use super::received::Received;
+use super::request::Request;
+use super::route::Route;
+use super::verdict::Verdict;
 use crate::key::{Identity, Key, KeyOwner};
 use crate::policy::{Operation, ServerProfile};
 use crate::time::Timestamp;
@@ -68,7 +76,7 @@ impl RequestContext<'_> {
         let client = request.peer.address.ip();
         policy.narrow(&Identity::named(name), request.operation, &self.message, client).map_err(
             |denial| {
-                if policy.passes_through(name) { denial.into() } else { unverified.unknown() }
+                if policy.passes_through(name) { denial.into() } else { unverified.failure() }
             },
         )
     }
@@ -76,8 +84,8 @@ impl RequestContext<'_> {
     /// Whether a TKEY query is one that we cannot answer, and that the server might.
     pub(super) fn is_servers_tkey(&self, request: &Request) -> bool {
         let offered = |mode| self.rules.tkey.methods.iter().any(|method| method.mode() == mode);
-        let mode = request.tkey.as_ref().map(|query| query.mode);
-        match &request.authentication {
+        let mode = request.tkey().map(|query| query.mode);
+        match &request.responder.authentication {
             Authentication::None => mode != Some(Mode::GSS) || !offered(Mode::GSS),
             Authentication::Unverified(_) => true,
             Authentication::Tsig(signer) => {
@@ -89,7 +97,7 @@ impl RequestContext<'_> {
     }
 }
 
-impl Request {
+impl Received {
     /// Whether we must drop it because the server would, and either cannot tell or may not get it.
     pub(super) fn would_be_ignored(&self, server: &ServerProfile) -> bool {
         let Peer { address, transport } = self.peer;
@@ -102,9 +110,9 @@ impl Request {
 impl Proxy {
     /// Answers a request that we cannot read. The server gets it instead if it could hide
     /// nothing from a grant, from `[unsigned]` or from the replay guard.
-    pub(super) fn unreadable(
+    pub(super) fn handle_unreadable(
         &self,
-        mut request: Request,
+        request: Request,
         bytes: &[u8],
         error: wire::Error,
         now: Timestamp,
@@ -117,8 +125,8 @@ impl Proxy {
         {
             return request.refuse(error.into(), now, replies);
         }
-        request.operation = Operation::Other;
+
         let route = Route::verbatim(request.header, bytes, None);
-        Verdict::Forward(Exchange::new(request, route))
+        Verdict::Forward(Exchange::new(request.into_opaque(), route))
     }
 }

@@ -20,20 +20,20 @@ pub struct LoopDetector {
 
 impl LoopDetector {
     /// The EDNS option for the next probe.
-    pub fn call(&self) -> Vec<u8> {
+    pub fn next_probe_option(&self) -> Vec<u8> {
         let mark = random::bytes();
         self.mark.store(u64::from_be_bytes(mark), Ordering::Relaxed);
         [&OPTION[..], &mark].concat()
     }
 
     /// Whether that probe came back, once it has ended.
-    pub fn conclude(&self) -> bool {
+    pub fn finish_probe(&self) -> bool {
         let heard = self.heard.swap(false, Ordering::Relaxed);
         self.loops.store(heard, Ordering::Relaxed);
         heard
     }
 
-    pub(super) fn stops(&self, request: &Message<'_>) -> bool {
+    pub(super) fn is_looping(&self, request: &Message<'_>) -> bool {
         let mark =
             request.opt.and_then(|opt| opt.rdata().rest().strip_prefix(&OPTION)?.try_into().ok());
         let is_probe = mark

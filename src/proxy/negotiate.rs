@@ -1,7 +1,13 @@
-//! TKEY queries, which end here unless they are the upstream's to answer.
+//! TKEY queries, which the proxy answers itself unless they are the server's to answer.
+//!
+//! Start at [`RequestContext::negotiate`]. The `tkey` module has the rules of each mode.
 
-use super::task::{ComputeJob, KxCheck, TableCommit, TableRefresh};
-use super::{Authentication, Failure, Request, RequestContext, Task, Verdict};
+use super::authentication::Authentication;
+use super::context::RequestContext;
+use super::failure::Failure;
+use super::request::Request;
+use super::task::{ComputeJob, KxCheck, TableCommit, TableRefresh, Task};
+use super::verdict::Verdict;
 use crate::key::KeyMaterial;
 use crate::policy::Operation;
 use crate::tkey::server::{KeyTerms, TkeyDecision, TkeyServer};
@@ -16,24 +22,22 @@ enum TkeyStep {
 
 impl RequestContext<'_> {
     pub(super) fn negotiate(self, mut request: Request) -> Verdict {
-        if let Some(query) = request
-            .tkey
-            .as_deref()
-            .filter(|query| query.mode == Mode::GSS && request.unverified().is_none())
+        if let Some(query) =
+            request.tkey().filter(|query| query.mode == Mode::GSS && request.unverified().is_none())
         {
             let screened = gss::check_query(&self.rules.tkey, query).map_err(Failure::from);
             return match screened
                 .and_then(|_| self.proxy.quotas.accept_token(request.peer, self.now))
             {
-                Ok(()) => ComputeJob::Accept.defer(request),
+                Ok(()) => request.defer(ComputeJob::AcceptGssToken),
                 Err(failure) => self.refuse(request, failure),
             };
         }
         match self.plan_tkey(&request) {
             Ok(TkeyStep::Decided(decision)) => self.apply_decision(request, *decision),
-            Ok(TkeyStep::Agree(terms, None)) => ComputeJob::Agree(terms).defer(request),
+            Ok(TkeyStep::Agree(terms, None)) => request.defer(ComputeJob::AgreeOnKey(terms)),
             Ok(TkeyStep::Agree(terms, Some(host))) => {
-                request.on_behalf_of = Some(Box::new(host.clone()));
+                request.details.on_behalf_of = Some(Box::new(host.clone()));
                 Verdict::Defer(Task::CheckKx(Box::new(KxCheck { host, request, terms })))
             }
             // The key to delete may be one that another replica has just made.
@@ -53,7 +57,7 @@ impl RequestContext<'_> {
 
     pub(super) fn accept_token(self, mut request: Request) -> Verdict {
         let Self { proxy, rules, now, .. } = self;
-        let Some(query) = request.tkey.as_deref() else {
+        let Some(query) = request.tkey() else {
             return self.refuse(request, wire::Error::TkeyQuery);
         };
         if let Err(failure) = proxy.quotas.check_overdraft(request.peer, now) {
@@ -73,7 +77,7 @@ impl RequestContext<'_> {
                 // A client that signed its query expects the reply under that key.
                 if let Some(key) = context.filter(|_| !request.is_verified()) {
                     let names = [query.name.clone(), query.algorithm.clone()];
-                    request.authentication =
+                    request.responder.authentication =
                         Authentication::Tsig(ReplySigner::for_new_context(key, names, now));
                 }
                 request.answer(&answer, now, self.replies)
@@ -98,7 +102,7 @@ impl RequestContext<'_> {
             })
         };
         self.rules.policy.gss_passthrough
-            && match (request.tkey.as_ref().map(|query| query.mode), &request.authentication) {
+            && match (request.tkey().map(|query| query.mode), &request.responder.authentication) {
                 (Some(Mode::GSS), Authentication::None) => true,
                 (Some(Mode::GSS | Mode::DELETE), Authentication::Unverified(_)) => by_context(),
                 _ => false,
@@ -123,7 +127,7 @@ impl RequestContext<'_> {
                 request.peer.address.ip(),
                 self.now,
             );
-            request.announcement = gone.map(|gone| Box::new(tkey::announcement(&gone)));
+            request.responder.announcement = gone.map(|gone| Box::new(tkey::announcement(&gone)));
         }
     }
 
@@ -152,14 +156,15 @@ impl RequestContext<'_> {
 
     fn server<'a>(&'a self, request: &'a Request) -> Result<TkeyServer<'a>, Failure> {
         // An unknown TSIG key gets its BADKEY, so that the client knows to start again.
-        if let Some(unverified) =
-            request.unverified().filter(|unverified| unverified.is_tsig() || request.tkey.is_some())
+        if let Some(unverified) = request
+            .unverified()
+            .filter(|unverified| unverified.is_tsig() || request.tkey().is_some())
         {
-            return Err(unverified.unknown());
+            return Err(unverified.failure());
         }
-        let query = request.tkey.as_deref().ok_or(wire::Error::TkeyQuery)?;
+        let query = request.tkey().ok_or(wire::Error::TkeyQuery)?;
         let owner = request.owner().ok_or(Error::Unauthenticated)?;
-        if !request.signs_replies() {
+        if request.responder.authentication.reply_signature_len() == 0 {
             return Err(tkey::Error::NoServerKey.into());
         }
         Ok(TkeyServer {

@@ -1,11 +1,11 @@
 //! How much public-key work clients can ask for in a second.
 
 use std::hash::{BuildHasher, Hash};
-use std::net::IpAddr;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
-use super::{Failure, Peer, Proxy};
+use super::failure::Failure;
+use super::peer::Peer;
 use crate::key::Identity;
 use crate::time::Timestamp;
 
@@ -24,7 +24,7 @@ pub struct RateLimits {
     pub tokens: u32,
 }
 
-pub(super) struct Quotas {
+pub struct Quotas {
     negotiations: Quota,
     /// By transport, so that a flood from forged addresses leaves TCP open.
     signatures: [Quota; 2],
@@ -65,25 +65,14 @@ impl Quotas {
     }
 }
 
-impl Proxy {
+impl Quotas {
     /// A token can be made to cost the library half a second, where an honest one of any size takes
     /// under a millisecond. So one that took long counts as many.
     pub fn charge_token(&self, peer: Peer, took: Duration, now: Timestamp) {
         if took > SLOW_TOKEN {
-            for (counter, _) in self.quotas.tokens[peer.transport as usize].counters(peer.network())
-            {
+            for (counter, _) in self.tokens[peer.transport as usize].counters(peer.network()) {
                 counter.add(4 * took.as_millis().min(10_000) as u32, u32::MAX / 2, now);
             }
-        }
-    }
-}
-
-impl Peer {
-    /// The address, less the part of it that an IPv6 host can pick at will.
-    pub fn network(self) -> IpAddr {
-        match self.address.ip().to_canonical() {
-            IpAddr::V6(address) => IpAddr::V6((address.to_bits() >> 64 << 64).into()),
-            address => address,
         }
     }
 }

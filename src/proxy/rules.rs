@@ -4,7 +4,7 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::EgressConfig;
+use super::egress::EgressConfig;
 use crate::key::{Key, PrivateKey};
 use crate::policy::Policy;
 use crate::table::Keyring;

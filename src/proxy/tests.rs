@@ -8,7 +8,7 @@ use crate::key::{Algorithm, Key, Secret};
 use crate::table::{Keyring, StoreKind, TableLimits};
 use crate::testing::{name, seeded};
 use crate::tsig;
-use crate::wire::{Class, Question, Rcode, Section, Type};
+use crate::wire::{Class, Flags, Frames, Header, Question, Rcode, Section, Type};
 
 const NOW: Timestamp = Timestamp(1_800_000_000);
 const STRANGER: &str = "192.0.2.1:4000";

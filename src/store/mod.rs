@@ -25,6 +25,7 @@ use self::writer::{Backend, StoreWriter, WriteRequest, edit};
 use crate::key::RemovalReason;
 use crate::metrics::Metrics;
 use crate::proxy::Proxy;
+use crate::rate::TokenBucket;
 use crate::table::{Conflict, KeyEntry, TableChange};
 use crate::wire::Name;
 
@@ -55,10 +56,10 @@ pub struct Store {
     refreshes: Mutex<RefreshState>,
 }
 
+/// Limits how often requests can make us read the store.
 struct RefreshState {
     last_began: Instant,
-    /// When those so far would have been made at the steady rate.
-    paid_until: Instant,
+    rate: TokenBucket,
 }
 
 impl Store {
@@ -68,8 +69,10 @@ impl Store {
         proxy: Arc<Proxy>,
         metrics: &Metrics,
     ) -> Result<Self, Error> {
-        let refreshes =
-            Mutex::new(RefreshState { last_began: Instant::now(), paid_until: Instant::now() });
+        let refreshes = Mutex::new(RefreshState {
+            last_began: Instant::now(),
+            rate: TokenBucket::new(REFRESH_BURST, REFRESH_INTERVAL),
+        });
         let mut store =
             Self { proxy, jobs: None, outage: Arc::default(), link: Arc::default(), refreshes };
         let pushed = Arc::new(Notify::new());
@@ -134,9 +137,9 @@ impl Store {
         if refreshes.last_began > asked {
             return;
         }
-        refreshes.paid_until = refreshes.paid_until.max(asked) + REFRESH_INTERVAL;
-        if refreshes.paid_until > asked + REFRESH_INTERVAL * REFRESH_BURST {
-            sleep_until(refreshes.paid_until - REFRESH_INTERVAL * REFRESH_BURST).await;
+        let wait = refreshes.rate.take(asked.into());
+        if !wait.is_zero() {
+            sleep_until(asked + wait).await;
         }
         let began = Instant::now();
         let _ = self.submit(jobs, None).await;

@@ -11,8 +11,8 @@ use crate::time::Timestamp;
 use crate::wire::Flags;
 
 impl RedisConnection {
-    pub async fn claim(&self, claim: ReplayKey) -> ReplayStatus {
-        let (id, mut set) = self.set(claim, &[]);
+    pub async fn check(&self, key: ReplayKey) -> ReplayStatus {
+        let (id, mut set) = self.set(key, &[]);
         let mut both = pipe();
         both.atomic().get(self.replay_key(&id)).add_command(set.arg("NX").clone()).ignore();
         let earlier = both.query_async::<(Option<Vec<u8>>,)>(&mut self.connection.clone()).await;
@@ -26,8 +26,8 @@ impl RedisConnection {
         })
     }
 
-    pub async fn record_answer(self: Arc<Self>, claim: ReplayKey, answer: Option<Flags>) {
-        let (id, mut command) = self.set(claim, &answer.unwrap_or_default().0.to_be_bytes());
+    pub async fn record_answer(self: Arc<Self>, key: ReplayKey, answer: Option<Flags>) {
+        let (id, mut command) = self.set(key, &answer.unwrap_or_default().0.to_be_bytes());
         if answer.is_none() {
             command = cmd("DEL").arg(self.replay_key(&id)).clone();
         }
@@ -37,9 +37,9 @@ impl RedisConnection {
     }
 
     /// The claim's ID as text, and the command that files `value` under it.
-    fn set(&self, claim: ReplayKey, value: &[u8]) -> (String, Cmd) {
-        let (id, mut set) = (HEXLOWER.encode(&claim.id), cmd("SET"));
-        let seconds = claim.until.0.saturating_sub(Timestamp::now().0) + 1;
+    fn set(&self, key: ReplayKey, value: &[u8]) -> (String, Cmd) {
+        let (id, mut set) = (HEXLOWER.encode(&key.id), cmd("SET"));
+        let seconds = key.until.0.saturating_sub(Timestamp::now().0) + 1;
         set.arg(self.replay_key(&id))
             .arg(self.sealer.seal(("replay", &id), value))
             .arg("EX")

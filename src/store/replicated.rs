@@ -18,8 +18,9 @@ use super::record::{self, FORMAT};
 use super::seal::Sealer;
 use super::{Error, RedisSettings, StoreChanges, StoreWrite};
 use crate::key::RemovalReason;
-use crate::metrics::{LogLimiter, Metrics};
+use crate::metrics::Metrics;
 use crate::random;
+use crate::rate::LogLimiter;
 use crate::wire::Name;
 
 /// The log entries that one reply carries. A replica that falls off the log reads everything.
@@ -73,7 +74,7 @@ pub(super) struct ReplicatedStore {
     cursor: Option<String>,
     rejected: IntCounter,
     errors: IntCounter,
-    throttle: LogLimiter,
+    log_limiter: LogLimiter,
 }
 
 /// A connection to a store that has our format and our encryption key.
@@ -91,7 +92,7 @@ impl ReplicatedStore {
         pushed: Arc<Notify>,
         metrics: &Metrics,
     ) -> Result<Self, Error> {
-        let (sealer, throttle) =
+        let (sealer, log_limiter) =
             (Arc::new(Sealer::new(&settings.encryption_key)?), LogLimiter::default());
         Ok(Self {
             settings: settings.clone(),
@@ -102,7 +103,7 @@ impl ReplicatedStore {
             cursor: None,
             rejected: metrics.store_rejected.clone(),
             errors: metrics.store_errors.clone(),
-            throttle,
+            log_limiter,
         })
     }
 
@@ -252,7 +253,7 @@ impl ReplicatedStore {
             return changes.entries.push(entry);
         }
         self.rejected.inc();
-        if let Some(suppressed) = self.throttle.admit(Instant::now()) {
+        if let Some(suppressed) = self.log_limiter.admit(Instant::now()) {
             tracing::error!(key = %name, suppressed, "ignoring an entry in Redis that no replica wrote under this name");
         }
         changes.removed.push((name, RemovalReason::Revoked));

@@ -4,13 +4,13 @@
 //! a query into an answer and a change to the key table; [`resolver`] is the other side.
 
 mod answer;
+mod client_settings;
 mod credential;
 mod dh;
 mod ecdh;
 pub mod gss;
 pub mod kx;
 mod naming;
-mod negotiation;
 pub mod resolver;
 mod rsa;
 pub mod server;
@@ -22,11 +22,11 @@ use std::sync::Arc;
 use std::time::Duration;
 
 pub use answer::{TkeyAnswer, announcement};
+pub use client_settings::NegotiationSettings;
 pub use credential::{ClientCredential, ReplyAuthError};
 pub use dh::DhGroup;
 pub use ecdh::Curve;
 pub use naming::MAX_DOMAIN_LEN;
-pub use negotiation::NegotiationSettings;
 pub use rsa::{Decrypter, public_keys};
 pub use wrap::KeyWrap;
 
@@ -48,7 +48,7 @@ pub struct TkeySettings {
     pub rsa_key: Option<Decrypter>,
     pub acceptor: Option<Acceptor>,
     pub trust: Option<Arc<kx::KxTrust>>,
-    pub allow_md5: bool,
+
     pub announce_deletions: bool,
 }
 
@@ -62,7 +62,7 @@ impl Default for TkeySettings {
             rsa_key: None,
             acceptor: None,
             trust: None,
-            allow_md5: false,
+
             announce_deletions: true,
         }
     }

@@ -57,7 +57,7 @@ impl TkeyServer<'_> {
             _ => Algorithm::from_wire(&query.algorithm),
         };
         let algorithm = algorithm
-            .filter(|algorithm| algorithm.hash != Hash::Md5 || settings.allow_md5)
+            .filter(|&algorithm| self.policy.algorithms.contains(algorithm))
             .ok_or_else(|| Error::Algorithm(query.algorithm.clone()))?;
 
         let signer = self.signing_key.and_then(|key| self.table.get(&key.name));

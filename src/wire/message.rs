@@ -2,7 +2,7 @@
 
 use std::{fmt, iter};
 
-use super::{Class, Error, Header, Name, Reader, Record, Section, Type};
+use super::{Class, Error, Header, Name, Opcode, Reader, Record, Section, Type};
 
 /// A message whose records have all been located.
 pub struct Message<'a> {
@@ -109,6 +109,17 @@ impl Head {
             reader.take(4)?;
         }
         Ok(Self { header, question, end: reader.position() })
+    }
+
+    /// Refuses an UPDATE or NOTIFY whose zone has class ANY or NONE, on which servers have crashed.
+    pub fn check_zone_class(&self) -> Result<(), Error> {
+        let class = self.question.as_ref().map(|question| question.class);
+        match (self.header.flags.opcode(), class) {
+            (Opcode::UPDATE | Opcode::NOTIFY, Some(Class::ANY | Class::NONE)) => {
+                Err(Error::MetaClass)
+            }
+            _ => Ok(()),
+        }
     }
 
     fn records<'a>(

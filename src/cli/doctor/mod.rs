@@ -11,10 +11,10 @@ use std::time::Duration;
 use super::Result;
 use super::settings::{self, SettingsArgs};
 use crate::config::{LoadedSettings, Upstream};
+use crate::egress::SessionLifetime;
 use crate::gate;
-use crate::net::egress::SessionLifetime;
-use crate::net::kx::KxResolver;
-use crate::net::probe::{BadSignature, Probe};
+use crate::kx::KxResolver;
+use crate::probe::{BadSignature, Probe};
 use crate::proxy::{EgressConfig, EgressSession, Rules, Transport, UpstreamError};
 use crate::time::Skew;
 

@@ -16,7 +16,7 @@ use std::sync::Arc;
 
 use zeroize::Zeroizing;
 
-use super::{Algorithm, Hash, Key, Keys, Secret};
+use super::{Algorithm, AllowedAlgorithms, Key, Keys, Secret};
 use crate::text::{self, Diagnostics, Place};
 use crate::wire::Name;
 use crate::{files, named};
@@ -25,21 +25,21 @@ use crate::{files, named};
 const MAX_FILE: u64 = 64 << 20;
 
 /// Loads the keys in `paths`, each a file or a folder of them.
-pub fn load(paths: &[PathBuf], allow_md5: bool, diagnostics: &mut Diagnostics) -> Keys {
-    load_with_controls(paths, allow_md5, diagnostics).0
+pub fn load(paths: &[PathBuf], allowed: AllowedAlgorithms, diagnostics: &mut Diagnostics) -> Keys {
+    load_with_controls(paths, allowed, diagnostics).0
 }
 
 /// Like [`load`], and also returns the names of those keys that are meant for `rndc`.
 pub fn load_with_controls(
     paths: &[PathBuf],
-    allow_md5: bool,
+    allowed: AllowedAlgorithms,
     diagnostics: &mut Diagnostics,
 ) -> (Keys, Vec<Name>) {
     let mut loader = KeyLoader {
         keys: Keys::default(),
         lines: Default::default(),
         controls: Default::default(),
-        allow_md5,
+        allowed,
         diagnostics,
     };
     for path in list(paths, loader.diagnostics) {
@@ -115,7 +115,7 @@ struct KeyLoader<'a> {
     keys: Keys,
     lines: foldhash::HashMap<Name, usize>,
     controls: foldhash::HashSet<Name>,
-    allow_md5: bool,
+    allowed: AllowedAlgorithms,
     diagnostics: &'a mut Diagnostics,
 }
 
@@ -192,7 +192,7 @@ impl KeyLoader<'_> {
         }
         let parsed: Algorithm =
             algorithm.text.parse().map_err(|what: String| algorithm.error(what))?;
-        if parsed.hash == Hash::Md5 && !self.allow_md5 {
+        if !self.allowed.contains(parsed) {
             return Err(algorithm
                 .error("hmac-md5 is off; set keys.allow_md5 if a client has nothing better"));
         }

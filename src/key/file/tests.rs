@@ -14,7 +14,7 @@ fn load_text(content: impl AsRef<[u8]>) -> (Keys, Diagnostics) {
     let folder = tempfile::tempdir().unwrap();
     fs::write(folder.path().join("keys"), content).unwrap();
     let mut diagnostics = Diagnostics::default();
-    (load(&[folder.path().into()], false, &mut diagnostics), diagnostics)
+    (load(&[folder.path().into()], AllowedAlgorithms::default(), &mut diagnostics), diagnostics)
 }
 
 #[test]
@@ -105,7 +105,8 @@ fn a_mounted_secret_is_read_through_its_links_only() {
     }
     symlink("..2026_new", mount.path().join("..data")).unwrap();
     symlink("..data/k", mount.path().join("k")).unwrap();
-    let keys = load(&[mount.path().into()], false, &mut Diagnostics::default());
+    let keys =
+        load(&[mount.path().into()], AllowedAlgorithms::default(), &mut Diagnostics::default());
     assert_eq!(keys.keys().collect::<Vec<_>>(), [&name("current")]);
 }
 

@@ -15,10 +15,10 @@ use super::TcpServer;
 use super::connections::ConnectionSlot;
 use super::forwarder::TcpForwarder;
 use super::stream::MessageStream;
+use crate::client_address::RequestEndpoints;
 use crate::config::ClientAddress;
-use crate::net::Now;
-use crate::net::origin::RequestEndpoints;
 use crate::proxy::{Peer, Transport};
+use crate::service::Now;
 
 /// How long into a drain requests are still read, so that those on their way are answered.
 const LAST_CALL: Duration = Duration::from_millis(100);

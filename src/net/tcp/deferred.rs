@@ -5,9 +5,9 @@ use std::task::{Context, Poll};
 
 use tokio::sync::mpsc::{self, UnboundedReceiver, UnboundedSender};
 
-use crate::net::Service;
-use crate::net::queue::FinishedRequest;
+use crate::deferred::FinishedRequest;
 use crate::proxy::{Task, Verdict};
+use crate::service::Service;
 
 pub(super) struct DeferredRequests {
     service: Arc<Service>,
@@ -30,7 +30,7 @@ impl DeferredRequests {
         let sender = self.finished_channel.get_or_insert_with(mpsc::unbounded_channel).0.clone();
         let service = self.service.clone();
         self.count += 1;
-        self.service.defer(task, request, move |finished| {
+        self.service.tasks.defer(task, request, move |finished| {
             if let Err(unsent) = sender.send(finished) {
                 abandon(&service, unsent.0);
             }

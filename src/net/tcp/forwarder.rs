@@ -14,13 +14,14 @@ use super::TcpServer;
 use super::deferred::DeferredRequests;
 use super::pool::PoolKey;
 use super::stream::MessageStream;
-use crate::net::origin::RequestEndpoints;
-use crate::net::{Now, pace};
+use crate::client_address::RequestEndpoints;
+use crate::net::wakeups;
 use crate::policy::Operation;
 use crate::proxy::{
     Exchange, ExchangeOutputs, ExchangeProgress, Failure, Transport, UpstreamError, Verdict,
 };
 use crate::random;
+use crate::service::Now;
 use crate::wire::{Frames, Header};
 
 /// Past either bound we stop reading from the client until replies make room.
@@ -327,7 +328,7 @@ impl TcpForwarder {
         }
         if first && (streaming || matches!(progress, ExchangeProgress::Ended(_))) {
             *proven = true;
-            pace::answered(
+            wakeups::answered(
                 now.instant - pending.sent,
                 service.upstream_metrics.in_flight(Transport::Tcp).get() as usize,
             );

@@ -23,8 +23,8 @@ use tokio_util::task::TaskTracker;
 use self::client::ClientConnection;
 use self::connections::ConnectionTable;
 use self::pool::ConnectionPool;
-use super::Service;
-use crate::metrics::LogLimiter;
+use crate::rate::LogLimiter;
+use crate::service::Service;
 
 /// Time for an evicted connection to give up its descriptor.
 const ACCEPT_BACKOFF: Duration = Duration::from_millis(5);
@@ -60,7 +60,7 @@ impl TcpServer {
     }
 
     async fn accept(self: Arc<Self>, listener: TcpListener, tasks: TaskTracker) {
-        let throttle = LogLimiter::default();
+        let log_limiter = LogLimiter::default();
         loop {
             let accepted = tokio::select! {
                 // First, so that a drain still serves the connections that are already queued.
@@ -80,7 +80,7 @@ impl TcpServer {
                     if matches!(error.raw_os_error(), Some(libc::EMFILE | libc::ENFILE)) {
                         self.evict();
                     }
-                    if let Some(suppressed) = throttle.admit(Instant::now()) {
+                    if let Some(suppressed) = log_limiter.admit(Instant::now()) {
                         tracing::warn!(suppressed, "cannot accept a connection: {error}");
                     }
                     tokio::time::sleep(ACCEPT_BACKOFF).await;

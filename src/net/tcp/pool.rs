@@ -9,8 +9,8 @@ use socket2::{Domain, Type};
 use tokio::net::TcpStream;
 
 use super::stream::MessageStream;
+use crate::client_address::{RequestEndpoints, transparent_socket};
 use crate::config::{ClientAddress, Upstream};
-use crate::net::origin::{RequestEndpoints, transparent_socket};
 use crate::proxy::Transport;
 use crate::sync::lock;
 use crate::wire::Frames;

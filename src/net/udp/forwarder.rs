@@ -10,13 +10,14 @@ use mio::Waker;
 use super::in_flight::{InFlight, UPSTREAM_SOCKETS, UdpClient, UdpRequest, UpstreamSlot};
 use super::upstream_sockets::UpstreamSockets;
 use super::{BatchOrder, DatagramAddresses, sys};
-use crate::net::origin::RequestEndpoints;
-use crate::net::queue::FinishedRequest;
-use crate::net::{Now, Service, pace};
+use crate::client_address::RequestEndpoints;
+use crate::deferred::FinishedRequest;
+use crate::net::wakeups;
 use crate::proxy::{
     Cause, Exchange, ExchangeOutputs, ExchangeProgress, Failure, Peer, Transport, UpstreamError,
     Verdict,
 };
+use crate::service::{Now, Service};
 use crate::wire::{Frames, Header};
 
 /// How long a genuine reply still has after a TSIG error that anyone could have forged. Without
@@ -92,7 +93,7 @@ impl UdpForwarder {
             Verdict::Defer(task) => {
                 self.deferred += 1;
                 let (sender, waker) = self.finished_channel.clone();
-                self.service.defer(task, datagram, move |finished| {
+                self.service.tasks.defer(task, datagram, move |finished| {
                     // These fail only once the worker is gone, and the process with it.
                     let _ = (sender.send((client, finished)), waker.wake());
                 });
@@ -158,7 +159,7 @@ impl UdpForwarder {
                 ExchangeProgress::Continuing => None,
                 ExchangeProgress::Ended(ending) => {
                     let latency = now.instant - pending.sent;
-                    pace::answered(latency, in_flight);
+                    wakeups::answered(latency, in_flight);
                     upstream_metrics.answered(Transport::Udp, latency);
                     Some(entry.remove().exchange.finish(ending, now.wall, client))
                 }

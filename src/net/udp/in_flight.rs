@@ -6,7 +6,7 @@ use std::net::SocketAddr;
 use std::time::Instant;
 
 use super::DatagramAddresses;
-use crate::net::origin::RequestEndpoints;
+use crate::client_address::RequestEndpoints;
 use crate::proxy::Exchange;
 use crate::random;
 

@@ -7,9 +7,9 @@ use socket2::{Domain, SockRef, Type};
 
 use super::in_flight::UPSTREAM_SOCKETS;
 use super::{BatchOrder, DatagramAddresses, sys};
+use crate::client_address::{RequestEndpoints, mapped, transparent_socket};
 use crate::config::{ClientAddress, Upstream};
-use crate::net::ephemeral;
-use crate::net::origin::{RequestEndpoints, mapped, transparent_socket};
+use crate::dns_client::ephemeral;
 use crate::proxy::Transport;
 use crate::wire::{Frames, Header, Opcode};
 

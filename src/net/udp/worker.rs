@@ -15,8 +15,9 @@ use super::in_flight::{UPSTREAM_SOCKETS, UdpClient};
 use super::upstream_sockets::UpstreamSockets;
 use super::{BATCH, sys};
 use crate::config::Upstream;
-use crate::net::queue::FinishedRequest;
-use crate::net::{Now, Service, pace};
+use crate::deferred::FinishedRequest;
+use crate::net::wakeups;
+use crate::service::{Now, Service};
 
 /// How often deadlines are checked while anything is in flight.
 const SWEEP: Duration = Duration::from_millis(100);
@@ -90,7 +91,7 @@ impl UdpWorker {
         let mut listen_until = None;
         loop {
             if !self.ready.contains(&true) {
-                pace::pause();
+                wakeups::pause();
             }
             let timeout = match self.ready.contains(&true) {
                 true => Some(Duration::ZERO),

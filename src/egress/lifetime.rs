@@ -8,13 +8,12 @@ use std::time::Duration;
 use tokio::time::Instant;
 
 use crate::config::Upstream;
+use crate::dns_client::DnsClient;
 use crate::key::Key;
-use crate::net::Service;
-use crate::net::client::DnsClient;
-use crate::net::kx::KxResolver;
-use crate::net::negotiate::TkeyClient;
-use crate::net::probe::Probe;
-use crate::net::remote::{self, ServerCandidate};
+use crate::kx::KxResolver;
+use crate::negotiation::TkeyClient;
+use crate::negotiation::remote::{self, ServerCandidate};
+use crate::probe::Probe;
 use crate::proxy::{EgressConfig, EgressSession, KeySource, Rules, Transport};
 use crate::tkey::ClientCredential;
 
@@ -87,19 +86,20 @@ impl SessionLifetime {
     }
 
     /// Whether the server is still at this address, as far as we can tell.
-    pub(super) async fn is_sound(&self, service: &Service) -> bool {
-        let rules = service.proxy.rules();
-        let Ok(candidates) = remote::locate(
-            &self.egress_config.remote,
-            &service.kx_resolver,
-            rules.tkey.trust.as_ref(),
-        )
-        .await
+    pub(super) async fn is_server_reachable(
+        &self,
+        rules: &Rules,
+        kx_resolver: &KxResolver,
+        timeout: Duration,
+    ) -> bool {
+        let Ok(candidates) =
+            remote::locate(&self.egress_config.remote, kx_resolver, rules.tkey.trust.as_ref())
+                .await
         else {
             return true;
         };
         candidates.iter().any(|candidate| candidate.address == self.session.address)
-            && is_alive(self.session.address, service.upstream.timeout).await
+            && is_alive(self.session.address, timeout).await
     }
 }
 

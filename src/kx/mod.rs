@@ -1,6 +1,6 @@
 //! Finding a host's key exchangers and their addresses, validated by DNSSEC.
 
-mod transport;
+mod resolver_handle;
 mod validate;
 
 use std::net::IpAddr;

@@ -12,12 +12,14 @@ use tokio::sync::{Mutex, Notify, watch};
 use tokio::time::{Instant, sleep, sleep_until, timeout, timeout_at};
 
 pub use self::lifetime::SessionLifetime;
-use super::Service;
-use crate::metrics::{EgressMetrics, LogLimiter};
+use crate::config::EgressListener;
+use crate::kx::KxResolver;
+use crate::metrics::EgressMetrics;
 use crate::proxy::{
-    AwaitingSession, Cause, EgressListenerState, EgressSession, Failure, RemoteServer, Report,
-    Rules,
+    AwaitingSession, Cause, EgressListenerState, EgressSession, Failure, Proxy, RemoteServer,
+    Report, Rules,
 };
+use crate::rate::LogLimiter;
 use crate::wire::Name;
 
 /// Between two attempts, whatever prompts them. It is all that forged BADKEYs can cause.
@@ -25,7 +27,11 @@ const SPACING: Duration = Duration::from_millis(500);
 
 pub struct EgressSessions {
     listen: SocketAddr,
-    metrics: EgressMetrics,
+    /// How long a request waits for the remote server.
+    pub timeout: Duration,
+    pub metrics: EgressMetrics,
+    proxy: Arc<Proxy>,
+    kx_resolver: Arc<KxResolver>,
     current: ArcSwapOption<SessionLifetime>,
     /// Held for the length of an attempt, so that all who wait share it.
     attempts: Mutex<LastAttempt>,
@@ -33,7 +39,7 @@ pub struct EgressSessions {
     changed: Notify,
     /// The last key that the server has said, under its signature, that it did not have.
     forgotten: watch::Sender<Option<Name>>,
-    throttle: LogLimiter,
+    log_limiter: LogLimiter,
 }
 
 #[derive(Default)]
@@ -43,44 +49,48 @@ struct LastAttempt {
 }
 
 impl EgressSessions {
-    pub fn new(listen: SocketAddr, metrics: EgressMetrics) -> Self {
+    pub fn new(
+        EgressListener { listen, timeout }: EgressListener,
+        proxy: Arc<Proxy>,
+        kx_resolver: Arc<KxResolver>,
+        metrics: EgressMetrics,
+    ) -> Self {
         Self {
             listen,
+            timeout,
             metrics,
+            proxy,
+            kx_resolver,
             current: ArcSwapOption::empty(),
             attempts: Mutex::default(),
             changed: Notify::new(),
             forgotten: watch::Sender::new(None),
-            throttle: LogLimiter::default(),
+            log_limiter: LogLimiter::default(),
         }
     }
 
-    pub(super) fn listener_state(&self, rules: &Rules) -> EgressListenerState {
+    pub fn listener_state(&self) -> EgressListenerState {
         EgressListenerState {
             listen: self.listen,
-            session: self.usable(rules).map(|lifetime| lifetime.session.clone()),
+            session: self.usable(&self.proxy.rules()).map(|lifetime| lifetime.session.clone()),
         }
     }
 
     /// The lease for a request that found none, or whose own was answered with BADKEY.
-    pub(super) async fn session(
+    pub async fn session_for(
         &self,
-        service: &Arc<Service>,
         waiting: &mut AwaitingSession,
     ) -> Result<Arc<EgressSession>, Failure> {
         let rejected = waiting.take_rejected().map(|session| {
             session.rejected.store(true, Ordering::Relaxed);
             session.key.name.clone()
         });
-        let session = self.renew(service, None).await?;
+        let session = self.renew(None).await?;
 
         // Anyone can forge a BADKEY, and then the update may well have been applied.
         if rejected.is_some() && !waiting.can_repeat() {
             let mut forgotten = self.forgotten.subscribe();
-            if timeout(service.upstream.timeout, forgotten.wait_for(|name| *name == rejected))
-                .await
-                .is_err()
-            {
+            if timeout(self.timeout, forgotten.wait_for(|name| *name == rejected)).await.is_err() {
                 let why = "a BADKEY that the server does not confirm; the update is not sent again";
                 return Err(Failure::EgressNoKey(why.into()));
             }
@@ -88,14 +98,14 @@ impl EgressSessions {
         Ok(session)
     }
 
-    pub(super) fn observe(&self, service: &Service, report: &Report) {
+    pub fn observe(&self, report: &Report) {
         self.metrics.requests[report.outcome() as usize].inc();
         let Some(egress) = &report.request.egress else { return };
         egress.deleted.iter().for_each(|name| self.reject(name));
         match &report.result {
-            Ok(()) => service.upstream_metrics.up.set(1),
+            Ok(()) => self.metrics.remote.up.set(1),
             Err(failure @ Failure::Remote(_)) => {
-                service.upstream_metrics.up.set(0);
+                self.metrics.remote.up.set(0);
                 let same = |lifetime: &Arc<SessionLifetime>| {
                     egress
                         .session
@@ -115,19 +125,22 @@ impl EgressSessions {
     }
 
     /// Replaces a lease that is half spent or in doubt, while requests go on using it.
-    pub async fn maintain(&self, service: &Arc<Service>) {
+    pub async fn maintain(&self) {
         // No news is good news until the first request.
-        service.upstream_metrics.up.set(1);
+        self.metrics.remote.up.set(1);
         loop {
-            let lifetime = self.usable(&service.proxy.rules());
+            let lifetime = self.usable(&self.proxy.rules());
             let due = lifetime.as_ref().and_then(|lifetime| lifetime.times).map(|[due, _]| due);
             match (lifetime, due) {
                 (Some(lifetime), _) if due.is_some_and(|due| due <= Instant::now()) => {
-                    drop(self.renew(service, Some(&lifetime)).await)
+                    drop(self.renew(Some(&lifetime)).await)
                 }
                 (Some(lifetime), _) if lifetime.doubted.swap(false, Ordering::Relaxed) => {
-                    if !lifetime.is_sound(service).await {
-                        let _ = self.renew(service, Some(&lifetime)).await;
+                    if !lifetime
+                        .is_server_reachable(&self.proxy.rules(), &self.kx_resolver, self.timeout)
+                        .await
+                    {
+                        let _ = self.renew(Some(&lifetime)).await;
                     }
                     sleep(SPACING).await;
                 }
@@ -141,9 +154,9 @@ impl EgressSessions {
         self.current.load_full().filter(|lifetime| {
             !lifetime.session.rejected.load(Ordering::Relaxed)
                 && lifetime.is_in_time()
-                && rules
-                    .egress_config(self.listen)
-                    .is_some_and(|egress_config| egress_config.continues(&lifetime.egress_config))
+                && rules.egress_config(self.listen).is_some_and(|egress_config| {
+                    egress_config.can_reuse_session_of(&lifetime.egress_config)
+                })
         })
     }
 
@@ -161,12 +174,11 @@ impl EgressSessions {
     /// A usable lease other than `stale`, from an attempt that began after this call if need be.
     async fn renew(
         &self,
-        service: &Arc<Service>,
         stale: Option<&Arc<SessionLifetime>>,
     ) -> Result<Arc<EgressSession>, Failure> {
         let (asked, mut last) = (Instant::now(), self.attempts.lock().await);
         if let Some(lifetime) = self
-            .usable(&service.proxy.rules())
+            .usable(&self.proxy.rules())
             .filter(|lifetime| stale.is_none_or(|stale| !Arc::ptr_eq(stale, lifetime)))
         {
             return Ok(lifetime.session.clone());
@@ -178,24 +190,17 @@ impl EgressSessions {
         }
 
         *last = LastAttempt { began: Some(Instant::now()), failure: None };
-        let rules = service.proxy.rules();
+        let rules = self.proxy.rules();
         let egress_config = rules
             .egress_config(self.listen)
             .ok_or(Failure::EgressRefused("its entry has left the configuration"))?;
-        match SessionLifetime::begin(
-            egress_config,
-            &rules,
-            &service.kx_resolver,
-            service.upstream.timeout,
-        )
-        .await
-        {
-            Ok(lifetime) => Ok(self.install(service, lifetime)),
+        match SessionLifetime::begin(egress_config, &rules, &self.kx_resolver, self.timeout).await {
+            Ok(lifetime) => Ok(self.install(lifetime)),
             Err(why) => {
                 self.metrics.failed_renewals.inc();
-                service.upstream_metrics.up.set(0);
+                self.metrics.remote.up.set(0);
                 if let Some(suppressed) =
-                    stale.and_then(|_| self.throttle.admit(Instant::now().into()))
+                    stale.and_then(|_| self.log_limiter.admit(Instant::now().into()))
                 {
                     tracing::warn!(egress = %self.listen, suppressed, "cannot renew the key or the address: {why}");
                 }
@@ -204,11 +209,11 @@ impl EgressSessions {
         }
     }
 
-    fn install(&self, service: &Service, lifetime: SessionLifetime) -> Arc<EgressSession> {
+    fn install(&self, lifetime: SessionLifetime) -> Arc<EgressSession> {
         let session = lifetime.session.clone();
         tracing::info!(egress = %self.listen, server = %session.address, key = %session.key.name, "signing with a new key or toward a new address");
         self.metrics.renewals.inc();
-        service.upstream_metrics.up.set(1);
+        self.metrics.remote.up.set(1);
         if let Some(old) =
             self.current.swap(Some(Arc::new(lifetime))).filter(|old| old.session.renewable)
         {
@@ -216,7 +221,7 @@ impl EgressSessions {
                 if old.session.address == session.address { &session } else { &old.session }
                     .key
                     .clone();
-            let (forgotten, patience) = (self.forgotten.clone(), service.upstream.timeout);
+            let (forgotten, patience) = (self.forgotten.clone(), self.timeout);
             tokio::spawn(async move {
                 while Arc::strong_count(&old.session) > 1 && old.is_in_time() {
                     sleep(Duration::from_millis(20)).await;

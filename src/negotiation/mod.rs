@@ -1,11 +1,13 @@
 //! TKEY exchanges of our own.
 
+pub mod remote;
+
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use tokio::task::spawn_blocking;
 
-use super::client::DnsClient;
+use crate::dns_client::DnsClient;
 use crate::gss::{self, HandshakeState, HandshakeStep, Initiator};
 use crate::key::{Key, KeyMaterial, KeyOwner};
 use crate::proxy::{Transport, UpstreamError};

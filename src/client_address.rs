@@ -10,15 +10,15 @@ use crate::proxy::Transport;
 
 /// Both ends of a client's request.
 #[derive(Clone, Copy, PartialEq)]
-pub(super) struct RequestEndpoints {
-    pub(super) client: SocketAddr,
-    pub(super) local: SocketAddr,
+pub struct RequestEndpoints {
+    pub client: SocketAddr,
+    pub local: SocketAddr,
 }
 
 impl RequestEndpoints {
     /// Leaves out the client's port where the server does not learn it, so that one connection
     /// to the server can serve the client's next connection too.
-    pub(super) fn as_told(mut self, client_address: ClientAddress) -> Self {
+    pub fn as_told(mut self, client_address: ClientAddress) -> Self {
         if client_address == ClientAddress::Transparent {
             self.client.set_port(0);
         }
@@ -26,7 +26,7 @@ impl RequestEndpoints {
     }
 
     /// Section 2.2 of HAProxy's "The PROXY protocol".
-    pub(super) fn write_proxy_v2(self, transport: Transport, out: &mut Vec<u8>) {
+    pub fn write_proxy_v2(self, transport: Transport, out: &mut Vec<u8>) {
         const SIGNATURE_AND_PROXY: &[u8] = b"\r\n\r\n\0\r\nQUIT\n\x21";
         let protocol = match transport {
             Transport::Tcp => 1,
@@ -48,7 +48,7 @@ impl RequestEndpoints {
 
     /// Where to send from the client's address. A server that we intercept gets the request at
     /// the address that was asked. Any other is on loopback, which must be of the client's family.
-    pub(super) fn server(self, upstream: SocketAddr, intercepted: bool) -> SocketAddr {
+    pub fn server(self, upstream: SocketAddr, intercepted: bool) -> SocketAddr {
         let asked = self.local.ip().to_canonical();
         if intercepted && !asked.is_loopback() {
             return (asked, upstream.port()).into();
@@ -62,7 +62,7 @@ impl RequestEndpoints {
 }
 
 /// As a dual-stack socket spells it.
-pub(super) fn mapped(address: IpAddr) -> Ipv6Addr {
+pub fn mapped(address: IpAddr) -> Ipv6Addr {
     match address {
         IpAddr::V4(address) => address.to_ipv6_mapped(),
         IpAddr::V6(address) => address,
@@ -70,7 +70,7 @@ pub(super) fn mapped(address: IpAddr) -> Ipv6Addr {
 }
 
 /// A socket that may send from any address.
-pub(super) fn transparent_socket(domain: Domain, kind: Type) -> io::Result<Socket> {
+pub fn transparent_socket(domain: Domain, kind: Type) -> io::Result<Socket> {
     let socket = Socket::new(domain, kind, None)?;
     socket.set_nonblocking(true)?;
     // The option is one flag for both families.

@@ -8,8 +8,7 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpStream, UdpSocket};
 use tokio::time::timeout;
 
-use super::ephemeral;
-use super::origin::RequestEndpoints;
+use crate::client_address::RequestEndpoints;
 use crate::proxy::{Transport, UpstreamError};
 use crate::wire::{Flags, Frames, Head, MAX_MESSAGE, Message};
 
@@ -117,5 +116,13 @@ impl ClientSocket {
                 stream.read_exact(buffer).await
             }
         }
+    }
+}
+
+/// The wildcard address of `peer`'s family, with a port for the kernel to choose.
+pub fn ephemeral(peer: SocketAddr) -> SocketAddr {
+    match peer.is_ipv4() {
+        true => (std::net::Ipv4Addr::UNSPECIFIED, 0).into(),
+        false => (std::net::Ipv6Addr::UNSPECIFIED, 0).into(),
     }
 }

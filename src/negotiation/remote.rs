@@ -5,10 +5,10 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::client::DnsClient;
-use super::kx::KxResolver;
-use super::negotiate::{TkeyClient, establish};
+use super::{TkeyClient, establish};
+use crate::dns_client::DnsClient;
 use crate::gss::Initiator;
+use crate::kx::KxResolver;
 use crate::proxy::{RemoteServer, Transport};
 use crate::tkey::NegotiationSettings;
 use crate::tkey::kx::KxTrust;

@@ -9,7 +9,7 @@ use hickory_net::xfer::DnsHandle;
 use hickory_proto::op::{DnsRequest, DnsResponse, Edns, Message, Query, ResponseCode};
 use hickory_proto::rr::{DNSClass, RData};
 
-use crate::net::client::DnsClient;
+use crate::dns_client::DnsClient;
 use crate::proxy::UpstreamError;
 use crate::wire::{Frames, Header, Type};
 

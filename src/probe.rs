@@ -3,8 +3,8 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::client::DnsClient;
 use crate::config::Upstream;
+use crate::dns_client::DnsClient;
 use crate::key::{Algorithm, Key, Secret};
 use crate::proxy::{Rules, Transport, UpstreamError};
 use crate::random;

@@ -11,8 +11,8 @@ use hickory_proto::dnssec::{Proof, PublicKey as _, TrustAnchors, Verifier};
 use hickory_proto::op::{DnsRequestOptions, DnsResponse, Query};
 use hickory_proto::rr::{self, DNSClass, RData, Record, RecordType};
 
-use super::transport::ResolverHandle;
-use crate::net::client::DnsClient;
+use super::resolver_handle::ResolverHandle;
+use crate::dns_client::DnsClient;
 use crate::proxy;
 use crate::time::{Serial, Timestamp};
 use crate::tkey::kx::{Error, KxTrust};

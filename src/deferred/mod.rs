@@ -1,0 +1,161 @@
+//! Runs the slow steps of requests, so that the threads that forward never wait for one.
+//!
+//! The core describes each such step as a [`Task`]. Start at [`TaskRunner::defer`].
+
+mod queue;
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use tokio::time::sleep;
+
+use self::queue::QueuePermit;
+pub use self::queue::TaskQueue;
+use crate::egress::EgressSessions;
+use crate::kx::KxResolver;
+use crate::proxy::{Computation, Failure, Proxy, Task, Verdict};
+use crate::replay::{ReplayKey, ReplayStatus};
+use crate::store::Store;
+use crate::time::Timestamp;
+use crate::wire::{Flags, Frames};
+
+/// Does the I/O and the computing that tasks ask for.
+#[derive(Clone)]
+pub struct TaskRunner {
+    pub proxy: Arc<Proxy>,
+    pub store: Arc<Store>,
+    pub queue: Arc<TaskQueue>,
+    pub kx_resolver: Arc<KxResolver>,
+    /// The source of sessions, if the tasks come from an egress listener.
+    pub egress: Option<Arc<EgressSessions>>,
+    /// How long a forwarded request waits for its server.
+    pub timeout: Duration,
+}
+
+/// A request whose deferred work has finished.
+pub struct FinishedRequest {
+    /// What the transport is to do next. This is never [`Verdict::Defer`].
+    pub verdict: Verdict,
+    /// The request as the client sent it.
+    pub request: Arc<[u8]>,
+    /// The replies that the transport is to send to the client.
+    pub replies: Frames,
+    _permit: Option<QueuePermit>,
+}
+
+impl TaskRunner {
+    /// A runner for the tasks of an egress listener, which shares this runner's queue.
+    pub fn for_egress(&self, egress: Arc<EgressSessions>) -> Self {
+        Self { timeout: egress.timeout, egress: Some(egress), ..self.clone() }
+    }
+
+    /// Runs `task` and those that follow from it, and then calls `deliver`.
+    ///
+    /// If the queue is full, the request goes on without the task and `deliver` is called at once.
+    pub fn defer(
+        self: &Arc<Self>,
+        task: Task,
+        request: &[u8],
+        deliver: impl FnOnce(FinishedRequest) + Send + 'static,
+    ) {
+        let permit = self.queue.try_enter(&task, request.len());
+        let request = Arc::<[u8]>::from(request);
+        let (mut verdict, mut replies) = (Verdict::Defer(task), Frames::default());
+        if permit.is_none() {
+            while let Verdict::Defer(task) = verdict {
+                verdict = task.skip(&self.proxy, &request, Timestamp::now(), &mut replies);
+            }
+            return deliver(FinishedRequest { verdict, request, replies, _permit: None });
+        }
+        let runner = self.clone();
+        self.queue.spawn(async move {
+            // Only the last task of a request writes a reply.
+            while let Verdict::Defer(task) = verdict {
+                (verdict, replies) = runner.run(task, &request).await;
+            }
+            deliver(FinishedRequest { verdict, request, replies, _permit: permit });
+        });
+    }
+
+    /// Gives an update's answer to the replay cache, on this replica and on all others.
+    pub fn record_answer(&self, key: ReplayKey, answer: Option<Flags>) {
+        self.proxy.replay_cache.record_answer(key, answer);
+        if let Some(shared) = self.store.shared_replay_cache() {
+            self.queue.spawn(shared.record_answer(key, answer));
+        }
+    }
+
+    async fn run(&self, task: Task, request: &Arc<[u8]>) -> (Verdict, Frames) {
+        let mut replies = Frames::default();
+        let verdict = match task {
+            Task::Compute(computation) => return self.compute(computation, request.clone()).await,
+            Task::Commit(commit) => match self.store.commit(commit.change.clone()).await {
+                Ok(result) => commit.resume(result, Timestamp::now(), &mut replies),
+                Err(error) => commit.fail(error, Timestamp::now(), &mut replies),
+            },
+            Task::Refresh(refresh) => {
+                self.store.refresh().await;
+                refresh.resume(&self.proxy, request, Timestamp::now(), &mut replies)
+            }
+            Task::CheckKx(check) => {
+                let trust = self.proxy.rules().tkey.trust.clone();
+                let exchangers = self.kx_resolver.exchangers(trust.as_ref(), &check.host).await;
+                check.resume(exchangers, Timestamp::now(), &mut replies)
+            }
+            Task::AwaitSession(mut waiting) => {
+                let session = match &self.egress {
+                    Some(egress) => egress.session_for(&mut waiting).await,
+                    None => Err(Failure::EgressRefused("this is no egress listener")),
+                };
+                waiting.resume(session, Timestamp::now(), &mut replies)
+            }
+            Task::CheckReplay(check) => {
+                let status = self.check_replay(check.key).await;
+                check.resume(status, Timestamp::now(), &mut replies)
+            }
+        };
+        (verdict, replies)
+    }
+
+    async fn compute(
+        &self,
+        computation: Box<Computation>,
+        request: Arc<[u8]>,
+    ) -> (Verdict, Frames) {
+        let proxy = self.proxy.clone();
+        let run = move || {
+            let (sender, began) = (computation.token_sender(), Instant::now());
+            let mut replies = Frames::default();
+            let verdict = computation.run(&proxy, &request, Timestamp::now(), &mut replies);
+            if let Some(peer) = sender {
+                proxy.quotas.charge_token(peer, began.elapsed(), Timestamp::now());
+            }
+            (verdict, replies)
+        };
+        self.queue.compute(run).await
+    }
+
+    /// Finds out whether an update is new. If an earlier copy is still at the server, this waits
+    /// for as long as that copy can take.
+    async fn check_replay(&self, key: ReplayKey) -> ReplayStatus {
+        let cache = &self.proxy.replay_cache;
+        let deadline = Instant::now() + self.timeout + Duration::from_millis(500);
+        let mut pause = Duration::from_millis(2);
+        loop {
+            let mut status = cache.check(key, Timestamp::now());
+            if let (ReplayStatus::New, Some(shared)) = (status, self.store.shared_replay_cache()) {
+                status = shared.check(key).await;
+                match status {
+                    ReplayStatus::New => {}
+                    ReplayStatus::Answered(flags) => cache.record_answer(key, Some(flags)),
+                    ReplayStatus::Pending | ReplayStatus::Full => cache.record_answer(key, None),
+                }
+            }
+            if status != ReplayStatus::Pending || Instant::now() > deadline {
+                return status;
+            }
+            sleep(pause).await;
+            pause = (2 * pause).min(Duration::from_millis(200));
+        }
+    }
+}

@@ -1,0 +1,32 @@
+//! What each step of a decision works with.
+
+use super::Proxy;
+use super::failure::Failure;
+use super::request::Request;
+use super::rules::Rules;
+use super::verdict::Verdict;
+use crate::time::Timestamp;
+use crate::wire::{Frames, Message};
+
+/// The message, the rules and the time for one uninterrupted run of steps. Each step is a method.
+///
+/// A context borrows what it holds, so a request that is deferred gets a new one afterwards.
+pub(super) struct RequestContext<'a> {
+    pub(super) proxy: &'a Proxy,
+    pub(super) rules: &'a Rules,
+    pub(super) message: Message<'a>,
+    pub(super) now: Timestamp,
+    /// Where the proxy's own replies are written.
+    pub(super) replies: &'a mut Frames,
+}
+
+impl RequestContext<'_> {
+    pub(super) fn refuse(self, request: Request, failure: impl Into<Failure>) -> Verdict {
+        request.refuse(failure.into(), self.now, self.replies)
+    }
+
+    /// Whether the key table may be behind another replica's, as far as this request knows.
+    pub(super) fn can_refresh(&self, request: &Request) -> bool {
+        self.proxy.table.is_shared() && !request.table_refreshed
+    }
+}

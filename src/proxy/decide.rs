@@ -1,0 +1,39 @@
+//! The steps that follow authentication, in order.
+
+use super::authentication::Authentication;
+use super::context::RequestContext;
+use super::failure::{Failure, UpstreamError};
+use super::request::Request;
+use super::update_summary::UpdateSummary;
+use super::verdict::Verdict;
+use crate::policy::Operation;
+
+impl RequestContext<'_> {
+    /// Refuses, answers or forwards a request whose signature has been checked.
+    pub(super) fn decide(self, mut request: Request) -> Verdict {
+        if let Authentication::Rejected(rejection) = &request.responder.authentication {
+            let failure = Failure::Signature(rejection.error.clone());
+            return self.refuse(request, failure);
+        }
+        if request.operation == Operation::Tkey {
+            if !self.leaves_to_upstream(&request) {
+                return self.negotiate(request);
+            }
+            request.responder.tkey_query = None;
+        }
+        if self.proxy.loop_detector.is_looping(&self.message) {
+            return self.refuse(request, UpstreamError::Loop);
+        }
+        let route = self.authorize(&request);
+        if request.operation == Operation::Update && (route.is_ok() || request.is_verified()) {
+            request.details.changes = Some(UpdateSummary::of(&self.message));
+        }
+        match route {
+            Ok(route) => {
+                self.announce_deletion(&mut request);
+                self.forward_once(request, route)
+            }
+            Err(failure) => self.refuse(request, failure),
+        }
+    }
+}

@@ -1,0 +1,47 @@
+//! The sender of a request, and the transport that it came by.
+
+use std::fmt;
+use std::net::{IpAddr, SocketAddr};
+
+use crate::wire;
+
+/// The client at the other end of a request.
+#[derive(Clone, Copy, Debug)]
+pub struct Peer {
+    pub address: SocketAddr,
+    pub transport: Transport,
+}
+
+impl Peer {
+    /// The address, less the part of it that an IPv6 host can pick at will.
+    pub fn network(self) -> IpAddr {
+        match self.address.ip().to_canonical() {
+            IpAddr::V6(address) => IpAddr::V6((address.to_bits() >> 64 << 64).into()),
+            address => address,
+        }
+    }
+}
+
+/// An IPv4 client of a dual-stack socket prints as IPv4.
+impl fmt::Display for Peer {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        SocketAddr::new(self.address.ip().to_canonical(), self.address.port()).fmt(f)
+    }
+}
+
+/// How a request reached the proxy, and how it goes on to the server.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, strum::IntoStaticStr, strum::VariantArray)]
+#[strum(serialize_all = "lowercase")]
+pub enum Transport {
+    Udp,
+    Tcp,
+}
+
+impl Transport {
+    pub(super) fn max_message(self) -> usize {
+        match self {
+            Self::Udp => wire::MAX_DATAGRAM,
+            Self::Tcp => wire::MAX_MESSAGE,
+        }
+    }
+}

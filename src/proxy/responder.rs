@@ -1,0 +1,201 @@
+//! How to answer a request. Every reply that the proxy writes or signs goes through [`Responder`].
+
+use super::authentication::{Authentication, UnverifiedSignature};
+use super::failure::Failure;
+use super::peer::Transport;
+use super::received::Received;
+use crate::time::Timestamp;
+use crate::tkey::TkeyAnswer;
+use crate::tsig::RequestError;
+use crate::wire::{
+    Edns, Flags, Frames, Header, MessageBuilder, Mode, Opcode, Rcode, Section, Tkey,
+};
+
+/// RFC 1035's limit for a client without EDNS, which is also the least that EDNS can ask for.
+const MIN_UDP_SIZE: usize = 512;
+/// By how many octets an error reply to an unverified UDP source may outgrow the request.
+/// Only a request with a long, compressed key name needs more.
+const MAX_AMPLIFICATION: usize = 48;
+
+/// Writes replies in the form that one client expects, and signs them if its request verified.
+#[derive(Default)]
+pub(super) struct Responder {
+    pub(super) authentication: Authentication,
+    /// The client's EDNS parameters, if it sent any.
+    pub(super) edns: Option<Edns>,
+    /// The TKEY record of a query that the proxy answers itself.
+    pub(super) tkey_query: Option<Box<Tkey>>,
+    /// The deletion of a key, to be announced in the reply if there is room.
+    pub(super) announcement: Option<Box<Tkey>>,
+}
+
+impl Responder {
+    /// The longest reply that the client can take, less the length of our signature.
+    pub(super) fn room(&self, request: &Received) -> usize {
+        let transport = request.peer.transport;
+        let limit = match (transport, self.edns) {
+            (Transport::Udp, None) => MIN_UDP_SIZE,
+            (Transport::Udp, Some(edns)) => {
+                usize::from(edns.udp_size).clamp(MIN_UDP_SIZE, transport.max_message())
+            }
+            (Transport::Tcp, _) => transport.max_message(),
+        };
+        limit.saturating_sub(self.authentication.reply_signature_len())
+    }
+
+    /// Signs and commits `reply`. Under SIG(0), it waits for [`Self::sign_waiting_replies`].
+    pub(super) fn send(
+        &mut self,
+        request: &Received,
+        mut reply: MessageBuilder<'_>,
+        now: Timestamp,
+    ) {
+        let room = self.room(request);
+        if let Some(tkey) = self.announcement.take()
+            && reply.len() + tkey.len() <= room
+        {
+            tkey.write(&mut reply, Section::Additional);
+        }
+        match &mut self.authentication {
+            Authentication::Tsig(signer) => signer.sign(&mut reply, now),
+            // An RSA signature alone can fill a datagram, and then the TC reply goes unsigned.
+            Authentication::Sig0(sig0) if sig0.reply_signer.is_some() && reply.len() <= room => {
+                let mut waiting = sig0.unsigned_replies.builder(reply.header);
+                waiting.put(reply.body());
+                return waiting.commit();
+            }
+            _ => {}
+        }
+        reply.commit();
+    }
+
+    /// Whether any reply waits for a SIG(0).
+    pub(super) fn has_waiting_replies(&self) -> bool {
+        matches!(&self.authentication, Authentication::Sig0(sig0) if sig0.unsigned_replies.count() > 0)
+    }
+
+    /// Puts a SIG(0) on each reply that waits for one, and adds it to `replies`.
+    pub(super) fn sign_waiting_replies(&mut self, now: Timestamp, replies: &mut Frames) {
+        let Authentication::Sig0(sig0) = &mut self.authentication else { return };
+        let Some(signer) = &mut sig0.reply_signer else { return };
+        for unsigned in std::mem::take(&mut sig0.unsigned_replies).iter() {
+            let mut reply = replies.builder(Header::read(unsigned).unwrap_or_default());
+            reply.put(&unsigned[Header::LEN..]);
+            signer.sign(&mut reply, now);
+            reply.commit();
+        }
+    }
+
+    /// Sends a TC reply in place of one with these flags and EDNS options (RFC 8945 section 5.3).
+    pub(super) fn send_truncated(
+        &mut self,
+        request: &Received,
+        flags: Flags,
+        options: &[u8],
+        now: Timestamp,
+        replies: &mut Frames,
+    ) {
+        // The server has acted on an update by now, and nsupdate takes the result as it stands.
+        let rcode = if flags.opcode() == Opcode::QUERY { Rcode::NOERROR } else { flags.rcode() };
+        let flags = (flags | Flags::TC).with_rcode(rcode);
+        let mut reply = self.build(request, flags, None, options, replies);
+        if reply.len() > self.room(request) {
+            drop(reply);
+            reply = self.build(request, flags, None, &[], replies);
+        }
+        self.send(request, reply, now);
+    }
+
+    /// Sends the answer to a TKEY query, with `flags` added to its header.
+    pub(super) fn send_tkey_answer(
+        &mut self,
+        request: &Received,
+        answer: &TkeyAnswer,
+        flags: Flags,
+        now: Timestamp,
+        replies: &mut Frames,
+    ) {
+        let flags = request.header.flags.reply(Rcode::NOERROR) | Flags::AA | flags;
+        let reply = self.build(request, flags, Some(answer), &[], replies);
+        if reply.len() <= self.room(request) && !self.amplifies(request, &reply) {
+            return self.send(request, reply, now);
+        }
+        drop(reply);
+        self.send_truncated(request, flags, &[], now, replies);
+    }
+
+    /// Sends the error reply that `failure` calls for.
+    pub(super) fn send_error(
+        &mut self,
+        request: &Received,
+        failure: &Failure,
+        now: Timestamp,
+        replies: &mut Frames,
+    ) {
+        // TC sends an honest client to TCP, whose quota no forged address can spend.
+        let retry = match failure {
+            Failure::RateLimited(_) if self.may_be_forged(request) => Flags::TC,
+            _ => Flags::NONE,
+        };
+        if let (Some(query), Some(error)) = (&self.tkey_query, failure.tkey_error()) {
+            let answer = TkeyAnswer::status(query, error, now);
+            return self.send_tkey_answer(request, &answer, retry, now, replies);
+        }
+        let flags = match failure {
+            Failure::Replayed(first) => *first,
+            _ => request.header.flags.reply(failure.rcode()) | retry,
+        };
+        // A ping compares clocks, so it gets ours even with BADTIME (TKEY draft section 5.2.2).
+        let is_late = matches!(failure, Failure::Signature(RequestError::Clock { .. }));
+        let ping = self.tkey_query.as_ref().filter(|query| is_late && query.mode == Mode::PING);
+        let answer = ping.map(|query| TkeyAnswer::status(query, Rcode::BADTIME, now));
+
+        let mut reply = self.build(request, flags, answer.as_ref(), &[], replies);
+        let rejection = match &mut self.authentication {
+            Authentication::Rejected(rejection) => rejection,
+            Authentication::Unverified(UnverifiedSignature::Tsig(rejection))
+                if flags.rcode() == Rcode::NOTAUTH =>
+            {
+                rejection
+            }
+            _ => return self.send(request, reply, now),
+        };
+        rejection.append(&mut reply, now);
+        if self.amplifies(request, &reply) {
+            drop(reply);
+            reply = self.build(request, flags | Flags::TC, None, &[], replies);
+        }
+        reply.commit();
+    }
+
+    /// Whether nothing shows that the request came from the address that it names.
+    fn may_be_forged(&self, request: &Received) -> bool {
+        request.peer.transport == Transport::Udp && self.authentication.owner().is_none()
+    }
+
+    fn amplifies(&self, request: &Received, reply: &MessageBuilder<'_>) -> bool {
+        self.may_be_forged(request) && reply.len() > request.len + MAX_AMPLIFICATION
+    }
+
+    /// Starts a reply with the question, any TKEY answer, and an OPT record if the client sent one.
+    fn build<'a>(
+        &self,
+        request: &Received,
+        flags: Flags,
+        answer: Option<&TkeyAnswer>,
+        options: &[u8],
+        replies: &'a mut Frames,
+    ) -> MessageBuilder<'a> {
+        let mut reply = replies.builder(Header::new(request.header.id, flags));
+        if let Some(question) = &request.question {
+            reply.question(question);
+        }
+        if let Some(answer) = answer {
+            answer.write(&mut reply);
+        }
+        if let Some(edns) = self.edns {
+            reply.opt(edns, options);
+        }
+        reply
+    }
+}

@@ -1,0 +1,193 @@
+//! How a request goes on once its [`Task`] is done. Each method returns the next [`Verdict`].
+//!
+//! Where a method takes `bytes`, they are the request as [`Proxy::admit`] got it.
+
+use std::sync::Arc;
+
+use super::Proxy;
+use super::context::RequestContext;
+use super::egress::EgressSession;
+use super::exchange::Exchange;
+use super::failure::Failure;
+use super::peer::Peer;
+use super::request::Request;
+use super::route::Route;
+use super::task::{
+    AwaitingSession, Computation, ComputeJob, KxCheck, ReplayCheck, TableCommit, TableRefresh, Task,
+};
+use super::verdict::Verdict;
+use crate::table::Conflict;
+use crate::time::Timestamp;
+use crate::tkey::kx;
+use crate::wire::{Frames, Message};
+
+impl Task {
+    /// Goes on without the task, because its queue is full.
+    pub fn skip(
+        self,
+        proxy: &Proxy,
+        bytes: &[u8],
+        now: Timestamp,
+        replies: &mut Frames,
+    ) -> Verdict {
+        let request = match self {
+            Self::Refresh(task) => return task.resume(proxy, bytes, now, replies),
+            // The server may have acted already, so the client must get its answer.
+            Self::Compute(task) if matches!(task.job, ComputeJob::SignReplies(_)) => {
+                return task.run(proxy, bytes, now, replies);
+            }
+            Self::Compute(task) => task.request,
+            Self::Commit(task) => task.request,
+            Self::CheckReplay(task) => task.request,
+            Self::CheckKx(task) => task.request,
+            Self::AwaitSession(task) => task.request,
+        };
+        request.refuse(Failure::Overloaded("too many requests wait for slow work"), now, replies)
+    }
+}
+
+impl Computation {
+    /// The sender of a GSS token, who is charged for the time that it takes.
+    pub fn token_sender(&self) -> Option<Peer> {
+        matches!(self.job, ComputeJob::AcceptGssToken).then_some(self.request.peer)
+    }
+
+    /// Does the work. `bytes` may be empty once the request has been forwarded.
+    pub fn run(self, proxy: &Proxy, bytes: &[u8], now: Timestamp, replies: &mut Frames) -> Verdict {
+        let Self { mut request, job } = self;
+        match job {
+            ComputeJob::VerifySig0(signer) => {
+                proxy.reenter(request, bytes, now, replies, |context, request| {
+                    context.verify_sig0(request, signer)
+                })
+            }
+            ComputeJob::AgreeOnKey(terms) => {
+                proxy.reenter(request, bytes, now, replies, |context, request| {
+                    context.agree(request, terms)
+                })
+            }
+            ComputeJob::AcceptGssToken => {
+                proxy.reenter(request, bytes, now, replies, |context, request| {
+                    context.accept_token(request)
+                })
+            }
+            ComputeJob::SignReplies(result) => {
+                request.responder.sign_waiting_replies(now, replies);
+                request.conclude(result)
+            }
+        }
+    }
+}
+
+impl TableCommit {
+    /// Answers the query. `result` says whether the table took the change.
+    pub fn resume(
+        self,
+        result: Result<(), Conflict>,
+        now: Timestamp,
+        replies: &mut Frames,
+    ) -> Verdict {
+        let answer = match result {
+            Ok(()) => Ok(self.answer),
+            Err(conflict) => self.answer.after(&self.change, conflict),
+        };
+        match answer {
+            Ok(answer) => self.request.answer(&answer, now, replies),
+            Err(error) => self.request.refuse(error.into(), now, replies),
+        }
+    }
+
+    /// Tells the client that the store has failed.
+    pub fn fail(self, why: impl ToString, now: Timestamp, replies: &mut Frames) -> Verdict {
+        self.request.refuse(Failure::Store(why.to_string().into()), now, replies)
+    }
+}
+
+impl TableRefresh {
+    /// Handles the request again from the start, with the keys that the table has now.
+    pub fn resume(
+        mut self,
+        proxy: &Proxy,
+        bytes: &[u8],
+        now: Timestamp,
+        replies: &mut Frames,
+    ) -> Verdict {
+        self.request.table_refreshed = true;
+        proxy.reenter(self.request, bytes, now, replies, |context, request| {
+            context.handle_inbound(request)
+        })
+    }
+}
+
+impl KxCheck {
+    pub fn resume(
+        self,
+        exchangers: Result<kx::Exchangers, kx::Error>,
+        now: Timestamp,
+        replies: &mut Frames,
+    ) -> Verdict {
+        match self.terms.on_behalf_of(self.host, exchangers) {
+            Ok(terms) => self.request.defer(ComputeJob::AgreeOnKey(terms)),
+            Err(error) => self.request.refuse(error.into(), now, replies),
+        }
+    }
+}
+
+impl AwaitingSession {
+    /// The session under which the server answered BADKEY, if that is why the request waits.
+    pub fn take_rejected(&mut self) -> Option<Arc<EgressSession>> {
+        self.request.egress.as_mut()?.session.take()
+    }
+
+    /// Whether sending the request again does no harm if the server has already acted on it.
+    pub fn can_repeat(&self) -> bool {
+        self.request.operation.can_repeat()
+    }
+
+    pub fn resume(
+        mut self,
+        session: Result<Arc<EgressSession>, Failure>,
+        now: Timestamp,
+        replies: &mut Frames,
+    ) -> Verdict {
+        let route = session.and_then(|session| self.route(session));
+        let mut request = self.request;
+        match (route, request.egress.as_mut().and_then(|egress| egress.replay_key.take())) {
+            (Ok(route), Some(key)) => {
+                Verdict::Defer(Task::CheckReplay(Box::new(ReplayCheck { key, request, route })))
+            }
+            (Ok(route), None) => Verdict::Forward(Exchange::new(request, route)),
+            (Err(failure), _) => request.refuse(failure, now, replies),
+        }
+    }
+
+    fn route(&mut self, session: Arc<EgressSession>) -> Result<Route, Failure> {
+        let bytes = self.request.egress.as_ref().map_or(&[][..], |egress| &egress.bytes);
+        let route =
+            Route::new(&self.request, &Message::scan(bytes)?, true, Some(session.key.clone()))?;
+        if let Some(egress) = &mut self.request.egress {
+            egress.session = Some(session);
+        }
+        Ok(route)
+    }
+}
+
+impl Proxy {
+    /// Runs `step` with a new context, under the rules that are in force now.
+    fn reenter(
+        &self,
+        request: Request,
+        bytes: &[u8],
+        now: Timestamp,
+        replies: &mut Frames,
+        step: impl FnOnce(RequestContext<'_>, Request) -> Verdict,
+    ) -> Verdict {
+        match Message::scan(bytes) {
+            Ok(message) => step(
+                RequestContext { proxy: self, rules: &self.rules(), message, now, replies },
+                request,
+            ),
+            Err(error) => request.refuse(error.into(), now, replies),
+        }
+    }
+}

@@ -1,0 +1,100 @@
+//! What the core tells a transport to do next, and the ways in which a request can end.
+
+use super::exchange::{Exchange, ExchangeEnd};
+use super::failure::{Failure, UpstreamError};
+use super::report::Report;
+use super::request::Request;
+use super::task::{AwaitingSession, Computation, ComputeJob, Task};
+use crate::time::Timestamp;
+use crate::tkey::TkeyAnswer;
+use crate::wire::{Flags, Frames};
+
+/// The next thing to do with a request.
+pub enum Verdict {
+    /// The request has ended, and any reply has been written.
+    Done(Box<Report>),
+    /// The request is to go to the server. There is no other way to forward one.
+    Forward(Box<Exchange>),
+    /// The request waits for slow work, which yields the next verdict.
+    Defer(Task),
+}
+
+impl Request {
+    /// Ends a TKEY query that succeeded.
+    pub(super) fn answer(
+        mut self,
+        answer: &TkeyAnswer,
+        now: Timestamp,
+        replies: &mut Frames,
+    ) -> Verdict {
+        let (responder, received) = self.respond();
+        responder.send_tkey_answer(received, answer, Flags::NONE, now, replies);
+        self.details.tkey_answer = Some(Box::new(answer.tkey.clone()));
+        self.conclude(Ok(()))
+    }
+
+    /// Ends the request with the error reply that `failure` calls for.
+    pub(super) fn refuse(
+        mut self,
+        failure: Failure,
+        now: Timestamp,
+        replies: &mut Frames,
+    ) -> Verdict {
+        let (responder, received) = self.respond();
+        responder.send_error(received, &failure, now, replies);
+        self.conclude(Err(failure))
+    }
+
+    /// Ends the request, as soon as the replies that have been written are signed.
+    pub(super) fn conclude(self, result: Result<(), Failure>) -> Verdict {
+        match self.responder.has_waiting_replies() {
+            true => self.defer(ComputeJob::SignReplies(result)),
+            false => Verdict::Done(Box::new(Report { request: self, result })),
+        }
+    }
+
+    pub(super) fn defer(self, job: ComputeJob) -> Verdict {
+        Verdict::Defer(Task::Compute(Box::new(Computation { request: self, job })))
+    }
+}
+
+impl Exchange {
+    /// Ends an exchange for which [`Self::receive`] has returned `end`.
+    pub fn finish(self, end: ExchangeEnd, now: Timestamp, client: &mut Frames) -> Verdict {
+        match end {
+            ExchangeEnd::Relayed(result) => self.request.conclude(result),
+            ExchangeEnd::Failed(failure) => self.fail(failure, now, client),
+        }
+    }
+
+    /// Ends the exchange with an error reply. In the middle of a transfer, that reply tells the
+    /// client to discard what it has.
+    pub fn fail(self, failure: Failure, now: Timestamp, client: &mut Frames) -> Verdict {
+        let Failure::Upstream(error) = failure else {
+            return self.request.refuse(failure, now, client);
+        };
+        let error = self.explain(error);
+        let (is_streaming, is_signed_by_us) = (self.is_streaming(), self.route.key.is_some());
+        let mut request = self.request;
+        if let Some(egress) = &mut request.egress {
+            return match !is_streaming && egress.take_retry(error) {
+                true => Verdict::Defer(Task::AwaitSession(Box::new(AwaitingSession { request }))),
+                false => request.refuse(Failure::Remote(error), now, client),
+            };
+        }
+        match error {
+            // In place, the server's silence may be a decision of its `blackhole` or `rate-limit`.
+            UpstreamError::Timeout | UpstreamError::Closed | UpstreamError::Unreachable(_)
+                if request.in_place && !is_signed_by_us =>
+            {
+                request.conclude(Err(Failure::Unanswered(error)))
+            }
+            _ => request.refuse(error.into(), now, client),
+        }
+    }
+
+    /// Ends an exchange whose client has gone.
+    pub fn abandon(self) -> Report {
+        Report { request: self.request, result: Err(Failure::ClientGone) }
+    }
+}

@@ -1,0 +1,79 @@
+//! Everything that a transport needs to serve requests. Start at [`Service::admit`].
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Instant;
+
+use crate::config::{Limits, Upstream};
+use crate::deferred::TaskRunner;
+use crate::egress::EgressSessions;
+use crate::metrics::{Metrics, UpstreamMetrics};
+use crate::proxy::{Exchange, Peer, Proxy, Report, Verdict};
+use crate::store::Store;
+use crate::time::Timestamp;
+use crate::wire::Frames;
+
+/// The state that the workers and connections of one set of listeners share.
+///
+/// There is one service for the `listen` addresses, one for each intercepted port and one for each
+/// egress entry.
+#[derive(Clone)]
+pub struct Service {
+    pub proxy: Arc<Proxy>,
+    pub store: Arc<Store>,
+    pub metrics: Arc<Metrics>,
+    pub tasks: Arc<TaskRunner>,
+    pub limits: Limits,
+    pub upstream: Upstream,
+    pub upstream_metrics: UpstreamMetrics,
+}
+
+impl Service {
+    /// A service for an egress entry, which shares this service's keys, store and queues.
+    pub fn for_egress(&self, egress: Arc<EgressSessions>) -> Self {
+        Self {
+            // Each request has the address of its session, so this address is never used.
+            upstream: Upstream::at(self.upstream.address, egress.timeout),
+            upstream_metrics: egress.metrics.remote.clone(),
+            tasks: Arc::new(self.tasks.for_egress(egress)),
+            ..self.clone()
+        }
+    }
+
+    /// Decides what becomes of a request. The proxy's own reply, if any, is added to `replies`.
+    pub fn admit(&self, request: &[u8], peer: Peer, now: Now, replies: &mut Frames) -> Verdict {
+        let egress = self.tasks.egress.as_ref().map(|egress| egress.listener_state());
+        self.proxy.admit(request, peer, egress, now.wall, replies)
+    }
+
+    /// Tells the replay cache, the metrics and the logs of a request that has ended.
+    pub fn record(&self, report: &Report) {
+        if let Some((key, answer)) = report.replay_answer() {
+            self.tasks.record_answer(key, answer);
+        }
+        self.metrics.record(report);
+        if let Some(egress) = &self.tasks.egress {
+            egress.observe(report);
+        }
+    }
+
+    /// The server that `exchange` goes to.
+    pub fn destination(&self, exchange: &Exchange) -> SocketAddr {
+        exchange.destination().unwrap_or(self.upstream.address)
+    }
+}
+
+/// A reading of both clocks, taken once for a batch of work.
+#[derive(Clone, Copy)]
+pub struct Now {
+    /// The wall clock, for signatures.
+    pub wall: Timestamp,
+    /// The monotonic clock, for deadlines.
+    pub instant: Instant,
+}
+
+impl Now {
+    pub fn read() -> Self {
+        Self { wall: Timestamp::now(), instant: Instant::now() }
+    }
+}
