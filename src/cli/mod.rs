@@ -9,6 +9,7 @@ mod tkey;
 
 use std::error::Error;
 use std::io::{self, Write};
+use std::path::PathBuf;
 use std::process::ExitCode;
 
 use clap::{CommandFactory, Parser, Subcommand};
@@ -64,6 +65,11 @@ enum Command {
     Kx(kx::KxArgs),
     /// Print completions for a shell
     Completions { shell: clap_complete::Shell },
+    /// Write a man page for each command
+    Man {
+        /// The folder to write to, which is made if it does not exist
+        dir: PathBuf,
+    },
 }
 
 /// Runs the `tsig-proxy` command with this process's arguments.
@@ -107,6 +113,9 @@ impl Command {
                 clap_complete::generate(shell, &mut Cli::command(), "tsig-proxy", &mut script);
                 out.write_all(&script)?;
             }
+            Self::Man { dir } => std::fs::create_dir_all(&dir)
+                .and_then(|()| clap_mangen::generate_to(Cli::command(), &dir))
+                .map_err(|error| format!("cannot write to {}: {error}", dir.display()))?,
             Self::Keygen { name, algorithm } => {
                 let key = Key::new(&name, algorithm, Secret::random(algorithm.hash.len()));
                 out.write_all(key::file::format(&key).as_bytes())?;

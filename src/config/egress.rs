@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::known::KnownKeys;
-use super::section::SettingsTable;
+use super::table::SettingsTable;
 use super::{receives, values};
 use crate::gss::Initiator;
 use crate::key::Algorithm;

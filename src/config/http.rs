@@ -8,7 +8,7 @@ use rustls_pki_types::{CertificateDer, PrivateKeyDer};
 use tokio_rustls::rustls::ServerConfig;
 use tokio_rustls::rustls::crypto::aws_lc_rs;
 
-use super::section::SettingsTable;
+use super::table::SettingsTable;
 use super::{localhost, values};
 use crate::key::Secret;
 

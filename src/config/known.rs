@@ -3,7 +3,7 @@
 use std::str::FromStr;
 use std::sync::Arc;
 
-use super::section::SettingsTable;
+use super::table::SettingsTable;
 use crate::key::{Key, Keys};
 use crate::wire::Name;
 

@@ -1,21 +1,21 @@
-//! Settings. Flags beat the environment, which beats the file.
+//! The settings. Flags beat the environment, which beats the file.
 //!
-//! Loading reports every error at once, each with its line or variable. Serde would stop at the
-//! first and lose the line once sources are merged, so settings are read from a small tree.
+//! Start at [`SettingsSources::load`]. It reports every error at once, each with its line or its
+//! variable. Serde would stop at the first error, so each setting is read by a call of its own.
 
 mod describe;
 mod egress;
 pub mod http;
 mod known;
+mod layers;
 mod rules;
-mod section;
 mod server;
 mod sources;
 mod store;
+mod table;
 #[cfg(test)]
 mod tests;
 mod tkey;
-mod tree;
 mod upstream;
 pub mod values;
 
@@ -25,8 +25,8 @@ use std::time::Duration;
 
 pub use self::describe::describe;
 pub use self::egress::EgressListener;
-use self::section::SettingsTable;
 pub use self::sources::{SettingFlag, SettingsSources};
+use self::table::SettingsTable;
 pub use self::upstream::{ClientAddress, Upstream};
 use crate::named::NamedConf;
 use crate::proxy::{RateLimits, Rules};
@@ -39,6 +39,8 @@ pub struct LoadedSettings {
     pub access: http::HttpCredentials,
     /// The server's configuration, if `upstream.named_conf` names it.
     pub named: Option<NamedConf>,
+    /// Whether there is a settings file, and it holds nothing but white space.
+    pub is_file_empty: bool,
 }
 
 /// The settings that are fixed for the life of the process.
@@ -86,7 +88,7 @@ pub enum LogFormat {
     Json,
 }
 
-fn read(mut root: SettingsTable<'_>) -> LoadedSettings {
+fn read(mut root: SettingsTable<'_>, is_file_empty: bool) -> LoadedSettings {
     let listen = root.filled_list("listen", values::address);
     let cpus = || thread::available_parallelism().map_or(1, usize::from);
     let workers = root.get("workers", values::number(1..=256)).unwrap_or_else(cpus);
@@ -118,7 +120,7 @@ fn read(mut root: SettingsTable<'_>) -> LoadedSettings {
         limits: limits(root.section("limits"), authorizes),
         log: log(root.section("log")),
     };
-    LoadedSettings { config, rules, access: http::access(http), named }
+    LoadedSettings { config, rules, access: http::access(http), named, is_file_empty }
 }
 
 fn limits(mut section: SettingsTable<'_>, authorizes: bool) -> Limits {

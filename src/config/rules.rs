@@ -5,7 +5,7 @@ use std::str::FromStr;
 use std::sync::Arc;
 
 use super::known::KnownKeys;
-use super::section::SettingsTable;
+use super::table::SettingsTable;
 use super::{ClientAddress, Upstream, egress, server, values};
 use crate::key::file::pair;
 use crate::key::{self, AllowedAlgorithms};

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::section::SettingsTable;
+use super::table::SettingsTable;
 use crate::key::{Algorithm, AllowedAlgorithms, Key, Keys, Secret};
 use crate::named::{KeyStatement, NamedConf, ZoneKind};
 use crate::policy::ServerProfile;

@@ -6,12 +6,15 @@ use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use super::section::SettingsTable;
-use super::tree::{self, ENV_PREFIX, Node, Table, Value};
+use super::layers::Layers;
+use super::table::SettingsTable;
 use super::{LoadedSettings, egress, http, read};
 use crate::text::{Diagnostics, Place};
 use crate::tkey::kx::KxTrust;
 
+const ENV_PREFIX: &str = "TSIG_PROXY_";
+
+/// The file, variables and flags that a process takes its settings from, at start and at each reload.
 #[derive(Clone, Default)]
 pub struct SettingsSources {
     pub file: Option<PathBuf>,
@@ -37,25 +40,24 @@ impl SettingsSources {
     /// Reads the settings and every file that they name. There is no result if there are errors.
     pub fn load(&self) -> (Option<LoadedSettings>, Diagnostics) {
         let mut diagnostics = Diagnostics::default();
-        let Some(table) = self.merge(&mut diagnostics) else {
-            return (None, diagnostics);
-        };
+        let Some(layers) = self.layers(&mut diagnostics) else { return (None, diagnostics) };
+        let is_file_empty = layers.is_file_empty();
+        if let Some(path) = self.file.clone().filter(|_| is_file_empty) {
+            let what = "the file is empty, and may be half written; if it is meant to be, give it a comment";
+            diagnostics.warn(&Place::File(path), what);
+        }
         let diagnostics = RefCell::new(diagnostics);
-        let place = self.file.clone().map_or(Place::Named("settings".into()), Place::File);
-        let loaded = read(SettingsTable::root(table, place, &diagnostics));
+        let loaded = read(SettingsTable::root(&layers, &diagnostics), is_file_empty);
         let diagnostics = diagnostics.into_inner();
         (diagnostics.errors.is_empty().then_some(loaded), diagnostics)
     }
 
-    /// The side port's address, token file and whether it has TLS, whatever else may be wrong.
+    /// The side port's address, its token file and whether it has TLS. Other settings may be wrong.
     pub fn side_port(&self) -> Result<(SocketAddr, Option<PathBuf>, bool), Diagnostics> {
         let mut diagnostics = Diagnostics::default();
-        let Some(table) = self.merge(&mut diagnostics) else {
-            return Err(diagnostics);
-        };
+        let Some(layers) = self.layers(&mut diagnostics) else { return Err(diagnostics) };
         let ignored = RefCell::default();
-        let mut section =
-            SettingsTable::root(table, Place::Named("settings".into()), &ignored).section("http");
+        let mut section = SettingsTable::root(&layers, &ignored).section("http");
         Ok((
             http::listen(&mut section),
             section.location("token_file"),
@@ -63,56 +65,41 @@ impl SettingsSources {
         ))
     }
 
-    /// `[kx]`, whatever else may be wrong.
+    /// The settings of `[kx]`. Other settings may be wrong.
     pub fn trust(&self) -> Result<Option<Arc<KxTrust>>, Diagnostics> {
         let mut diagnostics = Diagnostics::default();
-        let Some(mut table) = self.merge(&mut diagnostics) else {
-            return Err(diagnostics);
-        };
-        table.retain(|key, _| key == "kx");
+        let Some(layers) = self.layers(&mut diagnostics) else { return Err(diagnostics) };
         let diagnostics = RefCell::default();
-        let trust = egress::trust(
-            SettingsTable::root(table, Place::Named("settings".into()), &diagnostics).section("kx"),
-        );
-        let diagnostics = diagnostics.into_inner();
+        let mut root = SettingsTable::root(&layers, &diagnostics);
+        let trust = egress::trust(root.section("kx"));
+        root.ignore_rest();
+        let diagnostics = diagnostics.take();
         if diagnostics.errors.is_empty() { Ok(trust) } else { Err(diagnostics) }
     }
 
-    fn merge(&self, diagnostics: &mut Diagnostics) -> Option<Table> {
-        let mut table = match &self.file {
-            Some(path) => {
-                diagnostics.files.add(path);
-                tree::read_file(path, diagnostics)?
-            }
-            None => Table::new(),
+    /// Lays the environment over the file, and the flags over both.
+    fn layers(&self, diagnostics: &mut Diagnostics) -> Option<Layers> {
+        let mut layers = match &self.file {
+            Some(path) => Layers::from_file(path, diagnostics)?,
+            None => Layers::default(),
         };
         for (variable, text) in &self.env {
             let setting =
                 variable.trim_start_matches(ENV_PREFIX).to_ascii_lowercase().replace("__", ".");
             // Kubernetes adds TSIG_PROXY_PORT, TSIG_PROXY_SERVICE_HOST and the like for each
-            // Service with our name in front. None has two underscores in a row.
+            // Service whose name begins with ours. None has two underscores in a row.
+            let is_from_kubernetes = setting.contains("port") || setting.contains("service_");
             if setting.contains('.') || TOP_LEVEL.contains(&&*setting) {
-                tree::set(&mut table, &setting, tree::from_env(variable, text));
-            } else if !["config", "url"].contains(&&*setting)
-                && !setting.contains("port")
-                && !setting.contains("service_")
-            {
+                layers = layers.with_variable(variable, &setting, text);
+            } else if !["config", "url"].contains(&&*setting) && !is_from_kubernetes {
                 let what = "ignored: not a setting; sections end in two underscores, as in TSIG_PROXY_UPSTREAM__ADDRESS";
                 diagnostics.warn(&Place::Named(variable.clone()), what);
             }
         }
-        for flag in &self.flags {
-            let node = |value| Node { value, place: Place::Named(flag.name.into()) };
-            let value = match &flag.values[..] {
-                [] => continue,
-                [one] => Value::Text(one.clone()),
-                many => {
-                    Value::List(many.iter().map(|text| node(Value::Text(text.clone()))).collect())
-                }
-            };
-            tree::set(&mut table, flag.setting, node(value));
-        }
-        Some(table)
+        let add = |layers: Layers, flag: &SettingFlag| {
+            layers.with_flag(flag.name, flag.setting, &flag.values)
+        };
+        Some(self.flags.iter().fold(layers, add))
     }
 }
 

@@ -2,7 +2,7 @@
 
 use std::convert::Infallible;
 
-use super::section::SettingsTable;
+use super::table::SettingsTable;
 use crate::key::Secret;
 use crate::store::{FILE, RedisSettings, StoreSettings};
 

@@ -1,3 +1,4 @@
+use std::collections::BTreeSet;
 use std::fs;
 
 use super::*;
@@ -43,14 +44,14 @@ fn what_kubernetes_injects_is_no_setting() {
         ("TSIG_PROXY_PORT_53_UDP_ADDR", "10.0.0.1"),
         ("TSIG_PROXY_HTTP_SERVICE_PORT", "9530"),
     ];
-    let (loaded, diagnostics) = load_with("", &env, Vec::new());
+    let (loaded, diagnostics) = load_with("# No settings.", &env, Vec::new());
     assert!(loaded.is_some() && diagnostics.warnings.is_empty(), "{diagnostics:?}");
 }
 
 #[test]
 fn a_misspelled_variable_is_noticed() {
     let env = [("TSIG_PROXY_UPSTREAM_ADDRESS", "::1"), ("TSIG_PROXY_UPSTREAM__ADRESS", "::1")];
-    let (_, diagnostics) = load_with("", &env, Vec::new());
+    let (_, diagnostics) = load_with("# No settings.", &env, Vec::new());
     assert!(diagnostics.warnings[0].starts_with("TSIG_PROXY_UPSTREAM_ADDRESS: ignored"));
     assert_eq!(
         diagnostics.errors,
@@ -115,4 +116,80 @@ fn a_key_file_given_as_the_configuration_is_not_quoted() {
             && !diagnostics.errors[0].contains("erb7"),
         "{diagnostics:?}"
     );
+}
+
+#[test]
+fn an_empty_file_loads_with_a_warning() {
+    let (loaded, diagnostics) = load_with(" \n", &[], Vec::new());
+    assert!(loaded.unwrap().is_file_empty);
+    assert!(diagnostics.warnings[0].contains("c.toml: the file is empty"), "{diagnostics:?}");
+}
+
+#[test]
+fn an_error_names_the_layer_that_gave_the_value() {
+    let file = "[limits]\ntransfers = 0\ndrain = 0\n[store]\n[[grant]]\nidentity = 'a'";
+    let env = [
+        ("TSIG_PROXY_LIMITS__DRAIN", "soon"),
+        ("TSIG_PROXY_STORE__URL", "redis://a"),
+        ("TSIG_PROXY_GRANT", "[{ identity = 'b' }]"),
+    ];
+    let flags =
+        vec![SettingFlag { name: "--http", setting: "http.listen", values: vec!["x".into()] }];
+    let (_, diagnostics) = load_with(file, &env, flags);
+    let places = diagnostics.errors.iter().map(|error| {
+        let (place, rest) = error.split_once(": ").unwrap();
+        (place.rsplit('/').next().unwrap(), rest.split(':').next().unwrap())
+    });
+    let expected = [
+        ("TSIG_PROXY_GRANT", "grant.allow"),
+        ("--http", "http.listen"),
+        ("c.toml:4", "store.encryption_key_file"),
+        ("c.toml:2", "limits.transfers"),
+        ("TSIG_PROXY_LIMITS__DRAIN", "limits.drain"),
+    ];
+    assert_eq!(Vec::from_iter(places), expected);
+}
+
+/// The names that the loader offers in place of an unknown one at the end of `toml`.
+fn known_after(toml: &str) -> Vec<String> {
+    let (_, diagnostics) = load_with(&format!("{toml}\nno_such_name = 1"), &[], Vec::new());
+    let hint = diagnostics
+        .errors
+        .iter()
+        .find_map(|error| error.split_once("no_such_name: unknown setting; known here: "));
+    hint.map_or(Vec::new(), |(_, names)| names.split(", ").map(String::from).collect())
+}
+
+/// The dotted name of every setting below the table `prefix`.
+pub fn all_settings(prefix: &str) -> BTreeSet<String> {
+    // Which settings an egress entry reads depends on how it gets its key.
+    let modes = ["", "negotiate = 'ecdh'", "negotiate = 'gss'"];
+    let headers = match prefix {
+        "" => vec![String::new()],
+        "egress" => modes.map(|mode| format!("[[egress]]\n{mode}")).into(),
+        _ => vec![format!("[{prefix}]"), format!("[[{prefix}]]")],
+    };
+    let names = BTreeSet::from_iter(headers.iter().flat_map(|header| known_after(header)));
+    let with_children = names.into_iter().flat_map(|name| {
+        let name = if prefix.is_empty() { name } else { format!("{prefix}.{name}") };
+        Some(all_settings(&name)).filter(|below| !below.is_empty()).unwrap_or([name].into())
+    });
+    with_children.collect()
+}
+
+#[test]
+fn the_reference_lists_exactly_the_settings_that_are_read() {
+    let mut documented = BTreeSet::new();
+    for section in include_str!("../../docs/settings.md").split("\n## ").skip(1) {
+        let prefix = match section.lines().next().unwrap() {
+            "Top level" => String::new(),
+            table if table.starts_with("`[") => format!("{}.", table.trim_matches(['`', '[', ']'])),
+            _ => continue,
+        };
+        let names = section.lines().filter_map(|row| row.strip_prefix("| `")?.split_once("` |"));
+        documented.extend(names.map(|(name, _)| format!("{prefix}{name}")));
+    }
+    let read = all_settings("");
+    assert!(read.len() > 60);
+    assert_eq!(Vec::from_iter(read.symmetric_difference(&documented)), Vec::<&String>::new());
 }

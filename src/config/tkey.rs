@@ -1,6 +1,6 @@
 //! `[tkey]`: which key agreements the proxy offers.
 
-use super::section::SettingsTable;
+use super::table::SettingsTable;
 use super::values;
 use crate::gss::Acceptor;
 use crate::tkey::{Decrypter, MAX_DOMAIN_LEN, TkeyMethod, TkeySettings};

@@ -3,7 +3,7 @@
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::time::Duration;
 
-use super::section::SettingsTable;
+use super::table::SettingsTable;
 use super::values;
 use crate::named::NamedConf;
 use crate::proxy::Transport;

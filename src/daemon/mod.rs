@@ -75,7 +75,7 @@ async fn serve(
     dropped: ErrorCounter,
 ) -> io::Result<()> {
     let summary = crate::config::describe(&loaded);
-    let LoadedSettings { config, rules, access, .. } = loaded;
+    let LoadedSettings { config, rules, access, is_file_empty, .. } = loaded;
     let hangup = signal(SignalKind::hangup())?;
     // Past a limit on file size, a write should fail as on a full disk, not end the process.
     let _ = signal(SignalKind::from_raw(libc::SIGXFSZ))?;
@@ -123,7 +123,8 @@ async fn serve(
     let intercepting = config.upstream.intercept.map(start).transpose()?;
     tokio::spawn(sweep_each_second(service.clone(), dropped));
     tokio::spawn(
-        Reloader::new(sources, config.clone(), service.clone(), access).run(files, hangup),
+        Reloader::new(sources, config.clone(), service.clone(), access, is_file_empty)
+            .run(files, hangup),
     );
     tokio::spawn(monitor::run(service, readiness, interception));
     summary.iter().for_each(|line| tracing::info!("{line}"));

@@ -13,7 +13,6 @@ use crate::config::http::HttpCredentials;
 use crate::config::{Config, LoadedSettings, SettingsSources};
 use crate::files::FileSnapshot;
 use crate::service::Service;
-use crate::text;
 use crate::time::Timestamp;
 
 const POLL: Duration = Duration::from_millis(400);
@@ -27,7 +26,7 @@ pub(super) struct Reloader {
     service: Arc<Service>,
     access: Arc<ArcSwap<HttpCredentials>>,
     /// Whether the configuration file in force is empty.
-    blank: AtomicBool,
+    was_file_empty: AtomicBool,
 }
 
 impl Reloader {
@@ -36,8 +35,9 @@ impl Reloader {
         config: Config,
         service: Arc<Service>,
         access: Arc<ArcSwap<HttpCredentials>>,
+        is_file_empty: bool,
     ) -> Self {
-        Self { blank: is_blank(&sources).into(), sources, config, service, access }
+        Self { was_file_empty: is_file_empty.into(), sources, config, service, access }
     }
 
     /// `read` is the state of the files as they were last read, with success or without.
@@ -97,7 +97,7 @@ impl Reloader {
 
     fn adopt(
         &self,
-        LoadedSettings { mut config, mut rules, access, .. }: LoadedSettings,
+        LoadedSettings { mut config, mut rules, access, is_file_empty, .. }: LoadedSettings,
     ) -> Result<(), &'static str> {
         let (proxy, old) = (&self.service.proxy, self.service.proxy.rules());
         // A configuration that is cut short is still valid, so these are more likely accidents.
@@ -113,11 +113,11 @@ impl Reloader {
         if config.upstream.intercept.is_some_and(|intercept| !intercept.is_address_set) {
             config.upstream.address = self.config.upstream.address;
         }
-        let blank = is_blank(&self.sources);
-        if blank && !self.blank.load(Ordering::Relaxed) {
+
+        if is_file_empty && !self.was_file_empty.load(Ordering::Relaxed) {
             return Err("the configuration file is empty; restart if you mean that");
         }
-        self.blank.store(blank, Ordering::Relaxed);
+        self.was_file_empty.store(is_file_empty, Ordering::Relaxed);
         // The replay guard forgets an update when the window closes on it.
         let max_fudge = std::mem::replace(&mut rules.window.max_fudge, old.window.max_fudge);
         if config != self.config || max_fudge != old.window.max_fudge {
@@ -139,9 +139,4 @@ impl Reloader {
             tracing::warn!(key = %key.name, "a key file hides a stored key of this name, whose negotiated keys still work; `keys delete --hidden` revokes it");
         }
     }
-}
-
-fn is_blank(sources: &SettingsSources) -> bool {
-    let text = sources.file.as_deref().and_then(|path| text::read(path, 4096).ok());
-    text.is_some_and(|text| text.trim().is_empty())
 }

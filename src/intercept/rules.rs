@@ -1,4 +1,4 @@
-//! The nftables rules and sets, as data. `docs/in-place.md` follows a packet through them.
+//! The nftables rules and sets, as data. `docs/interception.md` follows a packet through them.
 
 use std::ffi::CStr;
 use std::net::{IpAddr, SocketAddr};

@@ -4,21 +4,22 @@ mod resolver_handle;
 mod validate;
 
 use std::net::IpAddr;
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use hickory_proto::rr::RData;
+use moka::Expiry;
+use moka::sync::Cache;
 use tokio::sync::Semaphore;
 use tokio::time::timeout;
 
 use self::validate::ValidatedRecords;
-use crate::sync::lock;
 use crate::time::Timestamp;
 use crate::tkey::kx::{Error, Exchangers, KxTrust};
 use crate::wire::{Name, Reader, Type};
 
-/// When the cache is full, it starts again.
-const CACHE_LEN: usize = 4096;
+/// How many look-ups are cached. A full cache keeps those that are used most.
+const CACHE_LEN: u64 = 4096;
 const MAX_RECORDS: usize = 16;
 const MAX_TTL: Duration = Duration::from_secs(3600);
 const FAILURE_TTL: Duration = Duration::from_secs(1);
@@ -26,23 +27,43 @@ const MAX_LOOKUPS: usize = 16;
 /// For one look-up, with its wait for a turn.
 const TIMEOUT: Duration = Duration::from_secs(5);
 
-type Cache = foldhash::HashMap<(Name, Type), CachedLookup>;
-
 pub struct KxResolver {
-    cache: Mutex<Cache>,
+    cache: Cache<(Name, Type), CachedLookup>,
     turns: Semaphore,
 }
 
+/// The result of one look-up, which may be a failure.
+#[derive(Clone)]
 struct CachedLookup {
     found: Result<ValidatedRecords, Error>,
-    until: Instant,
-    /// A reload may have withdrawn the anchor.
+    ttl: Duration,
+    /// The anchors that validated the result. A reload may withdraw them.
     trust: Arc<KxTrust>,
+}
+
+/// Expires each cached look-up after its own TTL.
+struct ExpireByTtl;
+
+impl<K> Expiry<K, CachedLookup> for ExpireByTtl {
+    fn expire_after_create(&self, _: &K, lookup: &CachedLookup, _: Instant) -> Option<Duration> {
+        Some(lookup.ttl)
+    }
+
+    fn expire_after_update(
+        &self,
+        _: &K,
+        lookup: &CachedLookup,
+        _: Instant,
+        _: Option<Duration>,
+    ) -> Option<Duration> {
+        Some(lookup.ttl)
+    }
 }
 
 impl Default for KxResolver {
     fn default() -> Self {
-        Self { cache: Mutex::default(), turns: Semaphore::new(MAX_LOOKUPS) }
+        let cache = Cache::builder().max_capacity(CACHE_LEN).expire_after(ExpireByTtl).build();
+        Self { cache, turns: Semaphore::new(MAX_LOOKUPS) }
     }
 }
 
@@ -85,11 +106,8 @@ impl KxResolver {
         rtype: Type,
     ) -> Result<ValidatedRecords, Error> {
         let (trust, key) = (trust.ok_or(Error::Off)?, (name.clone(), rtype));
-        if let Some(cached) = lock(&self.cache)
-            .get(&key)
-            .filter(|cached| Instant::now() < cached.until && cached.trust == *trust)
-        {
-            return cached.found.clone();
+        if let Some(cached) = self.cache.get(&key).filter(|cached| cached.trust == *trust) {
+            return cached.found;
         }
         let look_up = async {
             let _turn = self.turns.acquire().await;
@@ -108,18 +126,7 @@ impl KxResolver {
             found.ttl.min(signed).min(MAX_TTL)
         });
 
-        let mut cache = lock(&self.cache);
-        if cache.len() == CACHE_LEN {
-            cache.clear();
-        }
-        cache.insert(
-            key,
-            CachedLookup {
-                found: found.clone(),
-                until: Instant::now() + ttl,
-                trust: trust.clone(),
-            },
-        );
+        self.cache.insert(key, CachedLookup { found: found.clone(), ttl, trust: trust.clone() });
         found
     }
 }

@@ -114,6 +114,7 @@ impl Proxy {
         let _reloads_wait = lock(&self.editing);
         self.table.sweep(&self.rules().keyring, now);
         self.replay_cache.sweep(now);
+        self.handshakes.sweep();
     }
 
     /// Records whether the upstream rejects a bad TSIG. Passthrough holds only while it does.

@@ -9,7 +9,6 @@ use strum::VariantArray;
 use super::contexts::ContextLru;
 use super::{KeyEntry, KeyTable, Keyring, StoreKind};
 use crate::key::{Identity, RemovalReason, RootCredential};
-use crate::sync::lock;
 use crate::time::Timestamp;
 use crate::wire::Name;
 
@@ -127,7 +126,7 @@ impl TableEditor<'_> {
         let (name, theirs) = (&entry.key.name, entry.version);
         let ours =
             self.table.get(name).map(|ours| ours.version).filter(|ours| ours.id == theirs.id);
-        match (ours, self.table.gone(name).filter(|gone| gone.id == theirs.id)) {
+        match (ours, self.table.history.get(name).filter(|gone| gone.id == theirs.id)) {
             (_, Some(gone)) => self.mark_unsaved(name, gone.removal),
             (Some(ours), _) if ours.rotations > theirs.rotations => {
                 self.mark_unsaved(name, RemovalReason::Revoked)
@@ -218,7 +217,7 @@ impl TableEditor<'_> {
         self.table.entries.pin().insert(name.clone(), entry.clone());
         self.expect_lapse(entry.expiration);
         if !entry.is_context() {
-            self.table.edit_history(|history| history.revive(name));
+            self.table.history.forget(name);
             self.state.unsaved.remove(name);
         }
         match old.filter(|old| old.version.id == entry.version.id) {
@@ -259,12 +258,9 @@ impl TableEditor<'_> {
         if self.table.get(name).is_none_or(|present| present.version.id != entry.version.id) {
             return;
         }
-        match entry.is_context() {
-            true => lock(&self.table.context_history).add(entry, removal, self.now),
-            false => {
-                self.table.edit_history(|history| history.add(entry, removal, self.now));
-                self.mark_unsaved(name, removal);
-            }
+        self.table.history.add(entry, removal, self.now);
+        if !entry.is_context() {
+            self.mark_unsaved(name, removal);
         }
         let Some(entry) = self.table.entries.pin().remove(name).cloned() else { return };
         self.state.counts.removed[removal as usize] += 1;

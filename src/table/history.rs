@@ -1,137 +1,197 @@
-//! The keys that were removed last: to say why one fails, and to tell its holder.
+//! The keys that were removed lately, kept to say why a key fails and to tell its client.
 
 use std::collections::VecDeque;
-use std::collections::hash_map::Entry as Slot;
 use std::net::IpAddr;
-use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
+
+use moka::policy::EvictionPolicy;
+use moka::sync::{Cache, CacheBuilder};
 
 use super::KeyEntry;
 use crate::key::{Identity, RemovalReason};
+use crate::sync::lock;
 use crate::time::Timestamp;
 use crate::wire::{Mode, Name};
 
-/// Past either, a removed key is just unknown.
+/// How many removed keys are remembered. One that has been forgotten is just unknown.
 const CAPACITY: usize = 10_000;
-const MEMORY: Duration = Duration::from_secs(24 * 3600);
+/// How long a removed key is remembered.
+const RETENTION: Duration = Duration::from_secs(24 * 3600);
 
-/// What is left of a key: all but its secret.
+/// What is left of a removed key, which is all but its secret.
 pub struct RemovedKey {
     pub name: Name,
     pub algorithm: Name,
     pub inception: Timestamp,
     pub expiration: Timestamp,
-    /// The digest of the query, if that held the secret: its replay would bring the key back.
-    spent: Option<[u8; 20]>,
     pub removal: RemovalReason,
+    /// The ID in the key's [`KeyVersion`](super::KeyVersion).
     pub(super) id: u64,
-    unaware: Option<KeyClient>,
-    removed: Timestamp,
 }
 
-/// Hosts may share an identity, and only the one that made a key should hear of its end.
-pub(super) type KeyClient = (Identity, IpAddr);
+/// The client that negotiated a key. Hosts may share an identity, so the address counts too.
+type KeyClient = (Identity, IpAddr);
+/// The removals that one client has yet to hear of, the oldest first.
+type Announcements = Arc<Mutex<VecDeque<Arc<RemovedKey>>>>;
 
-#[derive(Default)]
+/// A bounded memory of removed keys.
 pub(super) struct RemovalHistory {
-    order: VecDeque<Arc<RemovedKey>>,
-    by_name: foldhash::HashMap<Name, Arc<RemovedKey>>,
-    spent: foldhash::HashSet<[u8; 20]>,
-    /// The part of `order` that each client has yet to hear of.
-    unannounced: foldhash::HashMap<KeyClient, VecDeque<Arc<RemovedKey>>>,
+    keys: Cache<Name, Arc<RemovedKey>>,
+    /// GSS contexts come and go fast enough to push out all other keys, so they are kept apart.
+    contexts: Cache<Name, RemovalReason>,
+    unannounced: Cache<KeyClient, Announcements>,
+    /// Spares most queries a look-up in `unannounced`. It is true whenever that has an entry.
+    has_unannounced: AtomicBool,
+    /// Held while `unannounced` gains an entry or `has_unannounced` is cleared.
+    announcing: Mutex<()>,
+    spent: Mutex<SpentQueries>,
 }
 
 impl RemovalHistory {
-    pub(super) fn add(&mut self, entry: &KeyEntry, removal: RemovalReason, now: Timestamp) {
-        if self.order.len() == CAPACITY {
-            self.forget_oldest();
+    pub(super) fn new() -> Self {
+        let queue_len = |_: &KeyClient, queue: &Announcements| lock(queue).len() as u32;
+        Self {
+            keys: bounded_cache().build(),
+            contexts: bounded_cache().build(),
+            unannounced: bounded_cache().weigher(queue_len).build(),
+            has_unannounced: AtomicBool::new(false),
+            announcing: Mutex::default(),
+            spent: Mutex::default(),
         }
-        let agreement = entry.agreement();
-        // A client knows what it deleted, and when its keys expire.
-        let unaware = agreement.filter(|_| {
-            !entry.is_context()
-                && matches!(removal, RemovalReason::Evicted | RemovalReason::Revoked)
-        });
-        let gone = Arc::new(RemovedKey {
+    }
+
+    pub(super) fn add(&self, entry: &KeyEntry, removal: RemovalReason, now: Timestamp) {
+        if entry.is_context() {
+            return self.contexts.insert(entry.key.name.clone(), removal);
+        }
+        let removed = Arc::new(RemovedKey {
             name: entry.key.name.clone(),
             algorithm: entry.key.material.wire_name(),
             inception: entry.inception,
             expiration: entry.expiration,
-            id: entry.version.id,
-            spent: agreement
-                .filter(|agreed| agreed.mode == Mode::RESOLVER_ASSIGNED)
-                .map(|agreed| agreed.request),
             removal,
-            unaware: unaware.map(|agreed| (entry.key.owner.identity.clone(), agreed.remote)),
-            removed: now,
+            id: entry.version.id,
         });
-        if let Some(client) = &gone.unaware {
-            self.unannounced.entry(client.clone()).or_default().push_back(gone.clone());
+        self.keys.insert(removed.name.clone(), removed.clone());
+
+        let Some(agreement) = entry.agreement() else { return };
+        if agreement.mode == Mode::RESOLVER_ASSIGNED {
+            lock(&self.spent).add(agreement.request, now);
         }
-        self.spent.extend(gone.spent);
-        self.by_name.insert(gone.name.clone(), gone.clone());
-        self.order.push_back(gone);
+        // A client knows what it has deleted, and when its keys expire.
+        if matches!(removal, RemovalReason::Evicted | RemovalReason::Revoked) {
+            self.announce((entry.key.owner.identity.clone(), agreement.remote), removed);
+        }
     }
 
+    /// The removed key of this name, unless it was a GSS context.
     pub(super) fn get(&self, name: &Name) -> Option<Arc<RemovedKey>> {
-        self.by_name.get(name).cloned()
+        self.keys.get(name)
+    }
+
+    /// Why the key or GSS context of this name was removed.
+    pub(super) fn reason(&self, name: &Name) -> Option<RemovalReason> {
+        self.get(name).map(|removed| removed.removal).or_else(|| self.contexts.get(name))
+    }
+
+    /// Forgets the removal of a key whose name is in use again.
+    pub(super) fn forget(&self, name: &Name) {
+        if self.keys.contains_key(name) {
+            self.keys.invalidate(name);
+        }
     }
 
     pub(super) fn is_spent(&self, request: &[u8; 20]) -> bool {
-        self.spent.contains(request)
+        lock(&self.spent).digests.contains(request)
     }
 
-    pub(super) fn sweep(&mut self, now: Timestamp) {
-        while self.order.front().is_some_and(|oldest| now > oldest.removed + MEMORY) {
-            self.forget_oldest();
-        }
-    }
-
-    /// The name is in use again.
-    pub(super) fn revive(&mut self, name: &Name) {
-        self.by_name.remove(name);
-    }
-
-    pub(super) fn has_unannounced(&self) -> bool {
-        !self.unannounced.is_empty()
-    }
-
-    pub(super) fn tell(&mut self, client: &KeyClient, now: Timestamp) -> Option<Arc<RemovedKey>> {
-        loop {
-            let gone = self.pop_untold(client, |_| true)?;
-            if now <= gone.expiration && self.is_current(&gone) {
-                return Some(gone);
-            }
-        }
-    }
-
-    fn forget_oldest(&mut self) {
-        let Some(oldest) = self.order.pop_front() else { return };
-        if let Some(request) = &oldest.spent {
-            self.spent.remove(request);
-        }
-        if let Some(client) = &oldest.unaware {
-            self.pop_untold(client, |first| Arc::ptr_eq(first, &oldest));
-        }
-        if self.is_current(&oldest) {
-            self.by_name.remove(&oldest.name);
-        }
-    }
-
-    fn pop_untold(
-        &mut self,
-        client: &KeyClient,
-        wanted: impl FnOnce(&mut Arc<RemovedKey>) -> bool,
+    /// Takes the oldest removal that a client has not heard of, and that still matters to it.
+    pub(super) fn take_unannounced(
+        &self,
+        identity: &Identity,
+        address: IpAddr,
+        now: Timestamp,
     ) -> Option<Arc<RemovedKey>> {
-        let Slot::Occupied(mut queue) = self.unannounced.entry(client.clone()) else { return None };
-        let gone = queue.get_mut().pop_front_if(wanted);
-        if queue.get().is_empty() {
-            queue.remove();
+        if !self.has_unannounced.load(Ordering::Relaxed) {
+            return None;
         }
-        gone
+        let client = (identity.clone(), address.to_canonical());
+        let _announcing = self.unannounced.contains_key(&client).then(|| lock(&self.announcing))?;
+        let queue = self.unannounced.get(&client)?;
+        let matters = |removed: &Arc<RemovedKey>| {
+            now <= removed.expiration
+                && self.get(&removed.name).is_some_and(|last| Arc::ptr_eq(&last, removed))
+        };
+        let removed = std::iter::from_fn(|| lock(&queue).pop_front()).find(matters);
+        if lock(&queue).is_empty() {
+            self.unannounced.invalidate(&client);
+        }
+        removed
     }
 
-    fn is_current(&self, gone: &Arc<RemovedKey>) -> bool {
-        self.by_name.get(&gone.name).is_some_and(|current| Arc::ptr_eq(current, gone))
+    /// Frees what is too old or over the bound. The caches only do that while they are in use.
+    pub(super) fn sweep(&self, now: Timestamp) {
+        self.keys.run_pending_tasks();
+        self.contexts.run_pending_tasks();
+        lock(&self.spent).sweep(now);
+
+        let _announcing = lock(&self.announcing);
+        self.unannounced.run_pending_tasks();
+        self.has_unannounced.store(self.unannounced.entry_count() > 0, Ordering::Relaxed);
+    }
+
+    fn announce(&self, client: KeyClient, removed: Arc<RemovedKey>) {
+        let _announcing = lock(&self.announcing);
+        let queue = self.unannounced.get(&client).unwrap_or_default();
+        {
+            let mut queue = lock(&queue);
+            if queue.len() == CAPACITY {
+                queue.pop_front();
+            }
+            queue.push_back(removed);
+        }
+        // Inserting the queue again has the cache weigh it again.
+        self.unannounced.insert(client, queue);
+        self.has_unannounced.store(true, Ordering::Relaxed);
+    }
+}
+
+/// A cache that always takes a new entry, and makes room by dropping the least recently used one.
+fn bounded_cache<K, V>() -> CacheBuilder<K, V, Cache<K, V>>
+where
+    K: Eq + std::hash::Hash + Send + Sync + 'static,
+    V: Clone + Send + Sync + 'static,
+{
+    CacheBuilder::new(CAPACITY as u64)
+        .eviction_policy(EvictionPolicy::lru())
+        .time_to_live(RETENTION)
+}
+
+/// The digests of TKEY queries that carried the secret of a key that has been removed since.
+///
+/// A replay of such a query would bring the key back, so a cache is not trusted with these.
+#[derive(Default)]
+struct SpentQueries {
+    digests: foldhash::HashSet<[u8; 20]>,
+    /// The same digests with the times of their removal, the oldest first.
+    order: VecDeque<([u8; 20], Timestamp)>,
+}
+
+impl SpentQueries {
+    fn add(&mut self, digest: [u8; 20], now: Timestamp) {
+        self.digests.insert(digest);
+        self.order.push_back((digest, now));
+        self.sweep(now);
+    }
+
+    fn sweep(&mut self, now: Timestamp) {
+        while let Some(&(digest, removed)) = self.order.front()
+            && (self.order.len() > CAPACITY || now > removed + RETENTION)
+        {
+            self.order.pop_front();
+            self.digests.remove(&digest);
+        }
     }
 }

@@ -13,7 +13,7 @@ mod old_secrets;
 mod tests;
 
 use std::net::IpAddr;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Mutex};
 
 use foldhash::fast::RandomState;
@@ -36,10 +36,7 @@ pub struct KeyTable {
     issued: papaya::HashMap<RootCredential, Arc<KeyEntry>, RandomState>,
     /// Held for every change to the two maps.
     state: Mutex<EditorState>,
-    history: Mutex<RemovalHistory>,
-    /// Apart, since they come and go fast enough to flush out all else.
-    context_history: Mutex<RemovalHistory>,
-    has_unannounced: AtomicBool,
+    history: RemovalHistory,
     next_rank: AtomicU64,
     limits: TableLimits,
     store_kind: StoreKind,
@@ -67,9 +64,7 @@ impl KeyTable {
             entries: papaya::HashMap::default(),
             issued: papaya::HashMap::default(),
             state: Mutex::default(),
-            history: Mutex::default(),
-            context_history: Mutex::default(),
-            has_unannounced: AtomicBool::new(false),
+            history: RemovalHistory::new(),
             next_rank: AtomicU64::new(0),
             limits,
             store_kind,
@@ -91,10 +86,7 @@ impl KeyTable {
             Some(entry) => self
                 .invalid_reason(&entry, keyring, now)
                 .map_or(Ok(entry), |removal| Err(Some(removal))),
-            None => {
-                let gone = self.gone(name).or_else(|| lock(&self.context_history).get(name));
-                Err(gone.map(|gone| gone.removal))
-            }
+            None => Err(self.history.reason(name)),
         }
     }
 
@@ -158,7 +150,7 @@ impl KeyTable {
 
     /// Whether the TKEY query with this digest has set a secret that was removed since.
     pub fn is_spent(&self, request: &[u8; 20]) -> bool {
-        lock(&self.history).is_spent(request)
+        self.history.is_spent(request)
     }
 
     /// Makes `entry` the most recently used.
@@ -173,10 +165,7 @@ impl KeyTable {
         address: IpAddr,
         now: Timestamp,
     ) -> Option<Arc<RemovedKey>> {
-        if !self.has_unannounced.load(Ordering::Relaxed) {
-            return None;
-        }
-        self.edit_history(|history| history.tell(&(identity.clone(), address.to_canonical()), now))
+        self.history.take_unannounced(identity, address, now)
     }
 
     /// Other editors wait until this one is dropped. Readers never do.
@@ -186,22 +175,10 @@ impl KeyTable {
 
     /// Removes the keys that have expired or lost their root, if any may have.
     pub fn sweep(&self, keyring: &Keyring, now: Timestamp) {
-        self.edit_history(|history| history.sweep(now));
-        lock(&self.context_history).sweep(now);
+        self.history.sweep(now);
         let Some(ended) = self.edit(keyring, now).begin_sweep() else { return };
         for entries in self.entries().chunks(256) {
             self.edit(keyring, now).sweep(entries, &ended);
         }
-    }
-
-    fn gone(&self, name: &Name) -> Option<Arc<RemovedKey>> {
-        lock(&self.history).get(name)
-    }
-
-    fn edit_history<T>(&self, edit: impl FnOnce(&mut RemovalHistory) -> T) -> T {
-        let mut history = lock(&self.history);
-        let result = edit(&mut history);
-        self.has_unannounced.store(history.has_unannounced(), Ordering::Relaxed);
-        result
     }
 }

@@ -67,6 +67,7 @@ fn endless_negotiation_leaves_the_table_and_its_history_bounded() {
     for index in 0..10_100 {
         table.edit(&keyring, NOW).apply(&child(&parent, &format!("k{index}")));
     }
+    table.sweep(&keyring, NOW);
     assert_eq!(table.entries().len(), 2);
     assert_eq!(table.find(&name("k97"), &keyring, NOW).err(), Some(None));
     assert_eq!(table.find(&name("k98"), &keyring, NOW).err(), Some(Some(RemovalReason::Evicted)));

@@ -1,11 +1,13 @@
 //! Mode 3, the server's role (RFC 3645 section 4). The query is not signed: its token says who
 //! the client is.
 
-use std::collections::VecDeque;
 use std::hash::BuildHasher;
 use std::net::IpAddr;
 use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::Duration;
+
+use moka::policy::EvictionPolicy;
+use moka::sync::Cache;
 
 use super::{Error, TkeyAnswer, TkeySettings, naming};
 use crate::digest;
@@ -17,10 +19,11 @@ use crate::table::{Agreement, KeyEntry, KeyOrigin, KeyTable, Keyring, TableChang
 use crate::time::Timestamp;
 use crate::wire::{Mode, Name, Tkey};
 
-/// Anyone can leave a context unfinished, so the oldest in a shard makes way.
-const SHARDS: usize = 16;
-const SHARD_LEN: usize = 64;
-const PATIENCE: Duration = Duration::from_secs(30);
+/// Anyone can leave a handshake unfinished, so past this number the oldest one is dropped.
+const MAX_PENDING: u64 = 1024;
+/// How long a handshake waits for the client's next token.
+const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(30);
+const NAME_LOCKS: usize = 16;
 
 /// The cheap checks of a query.
 pub fn check_query<'a>(settings: &'a TkeySettings, query: &Tkey) -> Result<&'a Acceptor, Error> {
@@ -57,39 +60,33 @@ impl GssRound<'_> {
         let request = digest::of(&[&query.data]);
 
         // Kerberos takes a token only once, so a retransmission must find the first's answer.
-        let mut shard = handshakes.shard(name);
+        let _one_round_at_a_time = handshakes.lock_name(name);
         if let Ok(entry) = self.table.find(name, self.keyring, now) {
             return match entry.agreement().filter(|agreed| agreed.request == request) {
                 Some(agreed) => Ok(self.last_answer(&entry, &agreed.data)),
                 None => Err(Error::Name(name.clone(), naming::TAKEN)),
             };
         }
-        shard.retain(|unfinished| now <= unfinished.until);
-        let own = shard.iter().position(|other| other.name == *name && other.remote == self.remote);
-        if let Some(unfinished) =
-            own.map(|index| &shard[index]).filter(|own| own.request == request)
-        {
-            return Ok((self.answer(&unfinished.token, [now, unfinished.until]), None));
+        let id = (name.clone(), self.remote);
+        let pending = handshakes.pending.get(&id).filter(|pending| now <= pending.until);
+        if let Some(pending) = pending.as_ref().filter(|pending| pending.request == request) {
+            return Ok((self.answer(&pending.token, [now, pending.until]), None));
         }
+        handshakes.pending.invalidate(&id);
 
-        let handshake = own.and_then(|index| shard.remove(index)).map(|own| own.handshake);
+        let handshake = pending.and_then(|pending| lock(&pending.handshake).take());
         let HandshakeStep { token, state } = acceptor.step(handshake, &query.data)?;
         match state {
             HandshakeState::Established(established) => {
                 Ok(self.last_answer(&*self.admit(established, request, &token)?, &token))
             }
             HandshakeState::Unfinished(handshake) => {
-                let (remote, until) = (self.remote, now + PATIENCE);
+                let until = now + HANDSHAKE_TIMEOUT;
                 let answer = self.answer(&token, [now, until]);
-                shard.truncate(SHARD_LEN - 1);
-                shard.push_front(PendingHandshake {
-                    name: name.clone(),
-                    remote,
-                    until,
-                    handshake,
-                    request,
-                    token,
-                });
+                let handshake = Mutex::new(Some(handshake));
+                handshakes
+                    .pending
+                    .insert(id, Arc::new(PendingHandshake { until, handshake, request, token }));
                 Ok((answer, None))
             }
         }
@@ -141,25 +138,44 @@ impl GssRound<'_> {
     }
 }
 
-/// The contexts that need more rounds.
-#[derive(Default)]
+/// The GSS handshakes that need more rounds.
 pub struct PendingHandshakes {
-    shards: [Mutex<VecDeque<PendingHandshake>>; SHARDS],
+    /// Each handshake is filed under its key name and its client's address.
+    pending: Cache<(Name, IpAddr), Arc<PendingHandshake>>,
+    name_locks: [Mutex<()>; NAME_LOCKS],
     hasher: foldhash::quality::RandomState,
 }
 
 impl PendingHandshakes {
-    fn shard(&self, name: &Name) -> MutexGuard<'_, VecDeque<PendingHandshake>> {
-        lock(&self.shards[self.hasher.hash_one(name) as usize % SHARDS])
+    /// Frees the handshakes that have timed out.
+    pub fn sweep(&self) {
+        self.pending.run_pending_tasks();
+    }
+
+    /// Holds up other rounds for the key `name` until the guard is dropped.
+    fn lock_name(&self, name: &Name) -> MutexGuard<'_, ()> {
+        lock(&self.name_locks[self.hasher.hash_one(name) as usize % NAME_LOCKS])
+    }
+}
+
+impl Default for PendingHandshakes {
+    fn default() -> Self {
+        // The default policy would turn a new handshake away from a full cache.
+        let cache = Cache::builder().eviction_policy(EvictionPolicy::lru());
+        Self {
+            pending: cache.max_capacity(MAX_PENDING).time_to_live(HANDSHAKE_TIMEOUT).build(),
+            name_locks: Default::default(),
+            hasher: Default::default(),
+        }
     }
 }
 
 struct PendingHandshake {
-    name: Name,
-    remote: IpAddr,
     until: Timestamp,
-    handshake: Handshake,
-    /// A digest of the client's last token, and ours in reply.
+    /// The library's state, which the next round takes out.
+    handshake: Mutex<Option<Handshake>>,
+    /// A digest of the client's last token.
     request: [u8; 20],
+    /// The token that the proxy sent in reply.
     token: Vec<u8>,
 }

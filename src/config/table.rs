@@ -1,25 +1,39 @@
-//! Reading typed settings out of the tree, without stopping at the first bad one.
+//! Reads typed settings out of the merged layers, without stopping at the first bad one.
 
 use std::cell::RefCell;
 use std::fmt::Display;
 use std::path::{Path, PathBuf};
 
-use super::tree::{Node, Table, Value};
+use figment::value::{Dict, Tag, Value};
+
+use super::layers::{Layers, PathSegment};
 use crate::text::{self, Diagnostics, Place};
 
-/// One table of settings. What is left unread when it is dropped is reported as unknown.
+/// One table of settings, such as `[upstream]`. A method that finds a bad value reports it and
+/// returns `None`. What is left unread when the table is dropped is reported as unknown.
 pub(super) struct SettingsTable<'a> {
-    table: Table,
-    /// The dotted path that leads here, with its final dot.
-    prefix: String,
-    place: Place,
-    known: Vec<(&'static str, Option<Place>)>,
+    unread: Dict,
+    /// The settings that have been asked for, each with its tag if it was given.
+    known: Vec<(&'static str, Option<Tag>)>,
+    path: Vec<PathSegment>,
+    tag: Tag,
+    layers: &'a Layers,
     pub(super) diagnostics: &'a RefCell<Diagnostics>,
 }
 
+/// A value, and its index if it is an item of a list.
+type IndexedValue = (Value, Option<usize>);
+
 impl<'a> SettingsTable<'a> {
-    pub(super) fn root(table: Table, place: Place, diagnostics: &'a RefCell<Diagnostics>) -> Self {
-        Self { table, prefix: String::new(), place, known: Vec::new(), diagnostics }
+    /// The settings outside any table.
+    pub(super) fn root(layers: &'a Layers, diagnostics: &'a RefCell<Diagnostics>) -> Self {
+        let (unread, tag) = (layers.merged(), Tag::Default);
+        Self { unread, known: Vec::new(), path: Vec::new(), tag, layers, diagnostics }
+    }
+
+    /// Drops the settings that are unread, so that none is reported as unknown.
+    pub(super) fn ignore_rest(&mut self) {
+        self.unread.clear();
     }
 
     pub(super) fn get<T, E: Display>(
@@ -27,8 +41,8 @@ impl<'a> SettingsTable<'a> {
         key: &'static str,
         parse: impl Fn(&str) -> Result<T, E>,
     ) -> Option<T> {
-        let node = self.take(key)?;
-        self.scalar(key, &node, |text| parse(text))
+        let value = self.take(key)?;
+        self.scalar(key, &value, |text| parse(text))
     }
 
     /// Like [`Self::get`], for a setting that has no default.
@@ -48,12 +62,12 @@ impl<'a> SettingsTable<'a> {
     }
 
     pub(super) fn has(&self, key: &str) -> bool {
-        self.table.contains_key(key)
+        self.unread.contains_key(key)
     }
 
     /// Whether a setting that has been read was given.
     pub(super) fn was_set(&self, key: &str) -> bool {
-        self.known.iter().any(|(known, place)| *known == key && place.is_some())
+        self.known.iter().any(|(known, tag)| *known == key && tag.is_some())
     }
 
     /// A list, which may also be written as one text with commas.
@@ -82,8 +96,8 @@ impl<'a> SettingsTable<'a> {
 
     /// A place that we write to, which is therefore not watched.
     pub(super) fn location(&mut self, key: &'static str) -> Option<PathBuf> {
-        let node = self.take(key)?;
-        self.resolve(key, &node)
+        let value = self.take(key)?;
+        self.resolve(key, &value)
     }
 
     /// What `parse` makes of the file that a setting names.
@@ -123,18 +137,20 @@ impl<'a> SettingsTable<'a> {
             .collect()
     }
 
+    /// The table `[key]`, which is empty if it was not given.
     pub(super) fn section(&mut self, key: &'static str) -> Self {
-        let node = self.take(key);
-        self.child(key, node)
+        let value = self.take(key);
+        self.child(key, value)
     }
 
     /// The entries of `[[key]]`.
     pub(super) fn sections(&mut self, key: &'static str) -> Vec<Self> {
-        match self.take(key).map(|node| node.value) {
+        match self.take(key) {
             None => Vec::new(),
-            Some(Value::List(items)) => {
-                items.into_iter().map(|item| self.child(key, Some(item))).collect()
-            }
+            Some((Value::Array(_, items), _)) => (0..)
+                .zip(items)
+                .map(|(index, item)| self.child(key, Some((item, Some(index)))))
+                .collect(),
             Some(_) => {
                 self.error(key, format_args!("write each entry as [[{key}]], with two brackets"));
                 Vec::new()
@@ -143,86 +159,102 @@ impl<'a> SettingsTable<'a> {
     }
 
     pub(super) fn error(&self, key: &str, what: impl Display) {
-        self.error_at(self.place_of(key), key, what);
+        self.error_at(&self.place_of(key), key, what);
     }
 
     pub(super) fn warn(&self, key: &str, what: impl Display) {
-        self.diagnostics
-            .borrow_mut()
-            .warn(self.place_of(key), format_args!("{}{key}: {what}", self.prefix));
+        let what = format!("{}: {what}", self.full_name(key));
+        self.diagnostics.borrow_mut().warn(&self.place_of(key), what);
     }
 
     fn error_at(&self, place: &Place, key: &str, what: impl Display) {
-        self.diagnostics.borrow_mut().error(place, format_args!("{}{key}: {what}", self.prefix));
+        self.diagnostics.borrow_mut().error(place, format_args!("{}: {what}", self.full_name(key)));
+    }
+
+    /// The dotted name of a setting, such as `upstream.key`.
+    fn full_name(&self, key: &str) -> String {
+        let tables = self.path.iter().filter_map(|segment| match segment {
+            PathSegment::Key(table) => Some(table.as_str()),
+            PathSegment::Index(_) => None,
+        });
+        Vec::from_iter(tables.chain([key])).join(".")
     }
 
     fn watch(&self, path: &Path) {
         self.diagnostics.borrow_mut().files.add(path);
     }
 
-    fn place_of(&self, key: &str) -> &Place {
-        let read = self.known.iter().find(|(known, _)| *known == key);
-        read.and_then(|(_, place)| place.as_ref()).unwrap_or(&self.place)
+    fn path_to(&self, key: &str, index: Option<usize>) -> Vec<PathSegment> {
+        let below = [PathSegment::Key(key.into())].into_iter().chain(index.map(PathSegment::Index));
+        self.path.iter().cloned().chain(below).collect()
     }
 
-    fn take(&mut self, key: &'static str) -> Option<Node> {
-        let node = self.table.remove(key);
-        self.known.push((key, node.as_ref().map(|node| node.place.clone())));
-        node
+    /// Where a setting that has been read was written or, if it was not, where this table begins.
+    fn place_of(&self, key: &str) -> Place {
+        match self.known.iter().find(|(known, _)| *known == key) {
+            Some(&(_, Some(tag))) => self.layers.place(tag, &self.path_to(key, None)),
+            _ => self.layers.place_of_table(self.tag, &self.path),
+        }
     }
 
-    fn items(&mut self, key: &'static str) -> Option<Vec<Node>> {
-        let node = self.take(key)?;
-        Some(match node.value {
-            Value::List(items) => items,
-            Value::Text(text) => {
+    fn take(&mut self, key: &'static str) -> Option<IndexedValue> {
+        let value = self.unread.remove(key);
+        self.known.push((key, value.as_ref().map(Value::tag)));
+        value.map(|value| (value, None))
+    }
+
+    fn items(&mut self, key: &'static str) -> Option<Vec<IndexedValue>> {
+        Some(match self.take(key)?.0 {
+            Value::Array(_, items) => items.into_iter().zip((0..).map(Some)).collect(),
+            Value::String(tag, text) => {
                 let parts = text.split(',').filter(|part| !part.trim().is_empty());
-                parts
-                    .map(|part| Node { value: Value::Text(part.into()), place: node.place.clone() })
-                    .collect()
+                parts.map(|part| (Value::String(tag, part.into()), None)).collect()
             }
-            Value::Table(_) => vec![node],
+            table => vec![(table, None)],
         })
     }
 
-    /// Errors do not quote the value, in case a secret was pasted where its name belongs.
+    /// Parses one value. An error does not quote it, in case a secret was pasted for its name.
     fn scalar<T, E: Display>(
         &self,
         key: &str,
-        node: &Node,
+        (value, index): &IndexedValue,
         parse: impl FnOnce(&str) -> Result<T, E>,
     ) -> Option<T> {
-        let parsed = match &node.value {
-            Value::Text(text) => parse(text.trim()).map_err(|error| error.to_string()),
-            Value::List(_) => Err("expected one value, not a list".into()),
-            Value::Table(_) => Err("expected a value, not a section".into()),
+        let parsed = match value {
+            Value::String(_, text) => parse(text.trim()).map_err(|error| error.to_string()),
+            Value::Array(..) => Err("expected one value, not a list".into()),
+            _ => Err("expected a value, not a section".into()),
         };
-        parsed.map_err(|error| self.error_at(&node.place, key, error)).ok()
+        let place = || self.layers.place(value.tag(), &self.path_to(key, *index));
+        parsed.map_err(|error| self.error_at(&place(), key, error)).ok()
     }
 
-    /// A relative path in a file counts from that file, not from where we were started.
-    fn resolve(&self, key: &str, node: &Node) -> Option<PathBuf> {
-        self.scalar(key, node, |text| match &node.place {
+    /// Parses a path. One that is relative and stands in the settings file counts from that file.
+    fn resolve(&self, key: &str, value: &IndexedValue) -> Option<PathBuf> {
+        self.scalar(key, value, |text| match self.layers.file_of(value.0.tag()) {
             _ if text.is_empty() => Err("the path is empty"),
-            Place::Line(file, _) => Ok(file.with_file_name("").join(text)),
-            _ => Ok(text.into()),
+            Some(file) => Ok(file.with_file_name("").join(text)),
+            None => Ok(text.into()),
         })
     }
 
-    fn child(&self, key: &str, node: Option<Node>) -> Self {
-        let (table, place) = match node {
-            Some(Node { value: Value::Table(table), place }) => (table, place),
-            Some(Node { place, .. }) => {
-                self.error_at(&place, key, "expected a section");
-                (Table::new(), place)
+    fn child(&self, key: &str, value: Option<IndexedValue>) -> Self {
+        let path = self.path_to(key, value.as_ref().and_then(|(_, index)| *index));
+        let (unread, tag) = match value {
+            Some((Value::Dict(tag, table), _)) => (table, tag),
+            Some((other, _)) => {
+                self.error_at(&self.layers.place(other.tag(), &path), key, "expected a section");
+                (Dict::new(), other.tag())
             }
-            None => (Table::new(), self.place.clone()),
+            None => (Dict::new(), self.tag),
         };
         Self {
-            table,
-            prefix: format!("{}{key}.", self.prefix),
-            place,
+            unread,
             known: Vec::new(),
+            path,
+            tag,
+            layers: self.layers,
             diagnostics: self.diagnostics,
         }
     }
@@ -230,7 +262,7 @@ impl<'a> SettingsTable<'a> {
 
 impl Drop for SettingsTable<'_> {
     fn drop(&mut self) {
-        for (key, node) in &self.table {
+        for (key, value) in &self.unread {
             let distance = |known: &&str| strsim::damerau_levenshtein(&key.to_lowercase(), known);
             let known = self.known.iter().map(|(known, _)| *known);
             let hint =
@@ -238,8 +270,9 @@ impl Drop for SettingsTable<'_> {
                     Some(nearest) => format!("did you mean {nearest}?"),
                     None => format!("known here: {}", known.collect::<Vec<_>>().join(", ")),
                 };
+            let place = self.layers.place(value.tag(), &self.path_to(key, None));
             self.error_at(
-                &node.place,
+                &place,
                 &key.escape_debug().to_string(),
                 format_args!("unknown setting; {hint}"),
             );
