@@ -8,7 +8,7 @@ use std::sync::Arc;
 use hickory_proto::op::{self, OpCode};
 use hickory_proto::rr::RecordType;
 
-use super::seeds::{NOW, key, name, signer};
+use super::seeds::{EGRESS, NOW, RESIGN, SIGN_REPLIES, SIGN_REQUEST, TCP, key, name, signer};
 use crate::policy::{GrantSpec, Networks, Policy};
 use crate::proxy::{
     Cause, EgressConfig, EgressListenerState, EgressSession, Exchange, ExchangeOutputs,
@@ -20,12 +20,6 @@ use crate::table::{KeyTable, Keyring, StoreKind, TableLimits};
 use crate::tkey::{self, KeyWrap, TkeyMethod, kx};
 use crate::tsig::{self, TimeWindow, Tsig};
 use crate::wire::{Flags, Frames, Header, Message, Reader, Type};
-
-pub(super) const TCP: u8 = 1;
-pub(super) const SIGN_REQUEST: u8 = 2;
-pub(super) const RESIGN: u8 = 4;
-pub(super) const SIGN_REPLIES: u8 = 8;
-pub(super) const EGRESS: u8 = 16;
 
 pub(super) fn check(input: &[u8]) {
     let Some((&switches, rest)) = input.split_first() else { return };

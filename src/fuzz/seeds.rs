@@ -6,7 +6,6 @@ use std::time::Duration;
 use aws_lc_rs::signature::{Ed25519KeyPair, KeyPair};
 use data_encoding::BASE64;
 
-use super::proxy::{EGRESS, RESIGN, SIGN_REPLIES, SIGN_REQUEST, TCP};
 use crate::key::{Algorithm, DnssecAlgorithm, Key, PublicKey, Secret, Sig0Signer};
 use crate::time::Timestamp;
 use crate::tkey::resolver::{MethodParameters, Negotiation, Proposal, TkeyQuery};
@@ -15,6 +14,13 @@ use crate::tsig;
 use crate::wire::{
     Class, Edns, Flags, Frames, Header, MessageBuilder, Name, Question, Section, Type,
 };
+
+// These are the switches in the first octet of an input for the core.
+pub(super) const TCP: u8 = 1;
+pub(super) const SIGN_REQUEST: u8 = 2;
+pub(super) const RESIGN: u8 = 4;
+pub(super) const SIGN_REPLIES: u8 = 8;
+pub(super) const EGRESS: u8 = 16;
 
 pub(super) const NOW: Timestamp = Timestamp(1_800_000_000);
 const SEED: [u8; 32] = [3; 32];

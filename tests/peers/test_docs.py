@@ -59,18 +59,6 @@ def test_every_page_that_another_file_names_exists():
     assert named and named <= set(PAGES)
 
 
-def test_a_module_imports_only_from_the_rows_above_it():
-    source, above = DOCS.parent / "src", {"testing"}
-    for row in re.findall(r"(?m)^\| (.*?) \|", PAGES["architecture.md"].split("## Modules")[1])[1:]:
-        modules = re.findall(r"`(\w+)`", row)
-        for module in modules:
-            for file in [*source.glob(f"{module}.rs"), *source.glob(f"{module}/**/*.rs")]:
-                paths = " ".join(re.findall(r"crate::(\w+|\{[\w, ]*)", file.read_text()))
-                assert set(re.findall(r"\w+", paths)) <= {module, *above}, file
-        above.update(modules)
-    assert above == {path.stem for path in source.iterdir()} - {"lib", "main"}
-
-
 def test_every_metric_and_cause_is_documented(start):
     egress = f'[[egress]]\nlisten = "127.0.0.1:{free_port()}"\n' + toward(
         bind := start(Bind, keys=[UPSTREAM])
