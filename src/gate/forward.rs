@@ -1,4 +1,5 @@
-//! How a request would reach the server through a gate, by the policy that decides on the wire.
+//! How a request would reach the server through a gate. Start at [`GateModel::forward`], which asks
+//! the same policy that decides real requests.
 
 use std::net::IpAddr;
 
@@ -10,15 +11,16 @@ use crate::policy::{Operation, Permit};
 use crate::proxy::Rules;
 use crate::wire::{Flags, Frames, Header, Message, Name, Question, Type};
 
+/// Predicts what the proxy would do with a sample request.
 pub(super) struct GateModel<'a> {
     pub(super) upstream: &'a Upstream,
     pub(super) rules: &'a Rules,
 }
 
-/// A request that we let through.
+/// A request that the proxy would forward, as the server would receive it.
 pub(super) struct ForwardedRequest {
-    pub(super) arrival: ReceivedAs,
-    /// Whether a grant names the key that it goes under, and so picks its view on purpose.
+    pub(super) received: ReceivedAs,
+    /// Whether a grant names the upstream key, and so picks the request's view on purpose.
     pub(super) has_chosen_key: bool,
 }
 
@@ -27,6 +29,7 @@ impl<'a> GateModel<'a> {
         Self { upstream, rules }
     }
 
+    /// Whether the server learns the client's address.
     pub(super) fn passes_address(&self) -> bool {
         self.upstream.client_address.is_passed()
     }
@@ -40,13 +43,14 @@ impl<'a> GateModel<'a> {
         self.rules.policy.gss_passthrough || self.rules.tkey.acceptor.is_some()
     }
 
-    /// Whether the operator has said in our settings who may do this.
+    /// Whether the proxy's settings say explicitly who may do `action` with a request like
+    /// `sample`.
     pub(super) fn has_rule_for(&self, sample: &SampleRequest, action: Action) -> bool {
         let policy = &self.rules.policy;
         let is_stated = policy.unsigned.stated.contains(&unsigned_list(action));
-        match (&sample.arrival.client.key, action) {
+        match (&sample.received.client.key, action) {
             (Some(key), _) if self.rules.keyring.key(key).is_none() => {
-                is_stated && !sample.is_our_key
+                is_stated && !sample.is_proxy_key
             }
             (Some(key), Action::Query) => policy.grants.any_for(&Identity::named(key)),
             (Some(_), Action::Recursion | Action::ReadCache) => {
@@ -57,20 +61,20 @@ impl<'a> GateModel<'a> {
         }
     }
 
-    /// Returns `None` if we would refuse the request.
+    /// Returns the request as the proxy would forward it, or `None` if the proxy would refuse it.
     pub(super) fn forward(
         &self,
         sample: &SampleRequest,
         action: Action,
         zone: &Name,
     ) -> Option<ForwardedRequest> {
-        let (policy, client) = (&self.rules.policy, &sample.arrival.client);
+        let (policy, client) = (&self.rules.policy, &sample.received.client);
         let operation = operation(action);
         let (permit, key) = match &client.key {
-            Some(name) if sample.is_our_key || self.rules.keyring.key(name).is_some() => {
+            Some(name) if sample.is_proxy_key || self.rules.keyring.key(name).is_some() => {
                 let permit = self.permit_signed(name, operation, zone, client.address)?;
                 let is_for_primary =
-                    policy.server.keeps_client_key(operation, zone) && !sample.is_our_key;
+                    policy.server.keeps_client_key(operation, zone) && !sample.is_proxy_key;
                 let default = self.rules.upstream_key.as_ref().map(|key| &key.name);
                 let key = if is_for_primary { Some(name) } else { permit.upstream_key.or(default) };
                 (permit, key)
@@ -82,7 +86,7 @@ impl<'a> GateModel<'a> {
         };
         (permit.recursion || !matches!(action, Action::Recursion | Action::ReadCache)).then(|| {
             ForwardedRequest {
-                arrival: self.arrival(&sample.arrival, key.cloned()),
+                received: self.as_forwarded(&sample.received, key.cloned()),
                 has_chosen_key: permit.upstream_key.is_some(),
             }
         })
@@ -108,7 +112,8 @@ impl<'a> GateModel<'a> {
         self.rules.policy.permit_signed(&owner, &[], operation, &message, client).ok()
     }
 
-    fn arrival(&self, sent: &ReceivedAs, key: Option<Name>) -> ReceivedAs {
+    /// How the server would see `sent` if the proxy forwarded it signed with `key`.
+    fn as_forwarded(&self, sent: &ReceivedAs, key: Option<Name>) -> ReceivedAs {
         let server = self.upstream.address.ip();
         let client = match self.passes_address() {
             true => Requester { key, ..sent.client },

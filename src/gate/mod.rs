@@ -1,7 +1,8 @@
 //! What the server would decide differently behind a gate. Start at [`differences`].
 //!
 //! `samples` picks requests that tell a list's elements apart, `forward` says how each would reach
-//! the server through us, and `report` words what changes. This file compares the two decisions.
+//! the server through the proxy, and `report` puts the changes in words. This file compares the two
+//! decisions.
 
 mod forward;
 mod report;
@@ -25,10 +26,10 @@ use crate::wire::Name;
 /// How many requests are compared in all. This is enough for some ten thousand zones.
 const MAX_COMPARISONS: usize = 4_000_000;
 
-/// Compares the server of `upstream.named_conf` alone with the same server behind us.
+/// Compares the server of `upstream.named_conf` alone with the same server behind the proxy.
 ///
 /// An error is a difference that the settings do not ask for. There are none if the server
-/// authorizes, or if we do not have its files.
+/// authorizes, or if the proxy does not have the server's files.
 pub fn differences(loaded: &LoadedSettings) -> Diagnostics {
     let (Some(named), false) = (&loaded.named, loaded.config.upstream.authorizes) else {
         return Diagnostics::default();
@@ -45,11 +46,13 @@ pub fn differences(loaded: &LoadedSettings) -> Diagnostics {
     comparison.report.finish()
 }
 
+/// One pass over a configuration, which tries samples with and without the proxy.
 struct Comparison<'a> {
     named: &'a NamedConf,
     gate: &'a GateModel<'a>,
     sampler: Sampler<'a>,
     report: GateReport<'a>,
+    /// How many samples have been compared so far.
     count: usize,
 }
 
@@ -84,36 +87,38 @@ impl<'a> Comparison<'a> {
         }
     }
 
+    /// Reports the clients that would get another view behind the proxy.
     fn compare_views(&mut self) {
         for sample in self.sampler.samples(&[], None, Action::Query) {
-            let Some(ForwardedRequest { arrival, has_chosen_key: false }) =
+            let Some(ForwardedRequest { received, has_chosen_key: false }) =
                 self.gate.forward(&sample, Action::Query, &Name::root())
             else {
                 continue;
             };
             for recursive in [true, false] {
-                let [alone, behind] = [&sample.arrival, &arrival]
-                    .map(|arrival| self.named.view_for(arrival, recursive));
+                let [alone, behind] = [&sample.received, &received]
+                    .map(|received| self.named.view_for(received, recursive));
                 if alone.map(ptr::from_ref) != behind.map(ptr::from_ref) {
-                    self.report.view(alone, behind, &sample.arrival, &arrival);
+                    self.report.view(alone, behind, &sample.received, &received);
                 }
             }
         }
     }
 
     /// Notes the statements that work by the client's address in a way that no sample shows.
-    fn find_address_rules(&mut self, options: &'a Options, subject: StatementScope<'a>) {
+    fn find_address_rules(&mut self, options: &'a Options, scope: StatementScope<'a>) {
         for (clause, setting) in options.iter().filter(|_| !self.gate.passes_address()) {
             let is_by_address = matches!(
                 clause,
                 Clause::RateLimit | Clause::RequireServerCookie | Clause::Sortlist
             );
             if is_by_address && setting.enabled || setting.acl.is_opaque() {
-                self.report.address_rule(clause, &setting.position, subject);
+                self.report.address_rule(clause, &setting.position, scope);
             }
         }
     }
 
+    /// Reports the samples that `checks` would decide differently behind the proxy.
     fn compare(
         &mut self,
         checks: &[AccessCheck<'a>],
@@ -122,23 +127,25 @@ impl<'a> Comparison<'a> {
         action: Action,
     ) {
         let Some(first) = checks.first() else { return };
-        let subject = view.map_or(StatementScope::Server, |view| StatementScope::of(view, zone));
+        let scope = view.map_or(StatementScope::Server, |view| StatementScope::of(view, zone));
         let samples = self.sampler.samples(checks, None, action);
-        let failed = |arrival: &ReceivedAs| checks.iter().find(|check| !check.passes(arrival));
+        let failed = |received: &ReceivedAs| checks.iter().find(|check| !check.passes(received));
         // A list that admits no other host has been written for a proxy, or as a default.
         let admits_hosts =
-            samples.iter().any(|sample| sample.is_remote() && failed(&sample.arrival).is_none());
+            samples.iter().any(|sample| sample.is_remote() && failed(&sample.received).is_none());
         for sample in &samples {
-            let Some(behind) = self.follow(sample, view, zone, action) else { continue };
+            let Some(behind) = self.forward_in_view(sample, view, zone, action) else { continue };
             let is_asked_for = self.gate.has_rule_for(sample, action);
-            let (check, change) = match (failed(&sample.arrival), behind) {
-                (None, None) if !is_asked_for && view.is_some() => (first, Difference::RefusedByUs),
+            let (check, difference) = match (failed(&sample.received), behind) {
+                (None, None) if !is_asked_for && view.is_some() => {
+                    (first, Difference::RefusedByProxy)
+                }
                 (None, Some(behind)) => match failed(&behind) {
                     Some(check) => (check, Difference::RefusedByServer(behind)),
                     None => continue,
                 },
                 (Some(check), Some(behind)) if failed(&behind).is_none() => {
-                    let is_signed = sample.arrival.client.key.is_some();
+                    let is_signed = sample.received.client.key.is_some();
                     match is_asked_for {
                         true if is_signed && view.is_some() => continue,
                         true if !admits_hosts && view.is_some() => {
@@ -149,50 +156,55 @@ impl<'a> Comparison<'a> {
                 }
                 _ => continue,
             };
-            // The operator gave the upstream key its rights in order to lend them to our keys.
-            let is_lent = |behind: &ReceivedAs| failed(&behind.without_key()).is_some();
-            let is_news = match &change {
-                Difference::Opened(behind) => !sample.is_our_key || !is_lent(behind),
-                _ => !sample.is_our_key,
+            // The operator gave the upstream key its rights so that the proxy's own keys can use
+            // them.
+            let needs_upstream_key = |behind: &ReceivedAs| failed(&behind.without_key()).is_some();
+            let should_report = match &difference {
+                Difference::Opened(behind) => !sample.is_proxy_key || !needs_upstream_key(behind),
+                _ => !sample.is_proxy_key,
             };
-            if is_news {
-                self.report.check(check, subject, action, &sample.arrival, change);
+            if should_report {
+                self.report.check(check, scope, action, &sample.received, difference);
             }
         }
     }
 
     fn compare_update_policy(&mut self, policy: &'a UpdatePolicy, view: &'a View, zone: &'a Zone) {
-        let subject = StatementScope::of(view, Some(zone));
+        let scope = StatementScope::of(view, Some(zone));
         if policy.rules.contains(&UpdateRule::Address) && !self.gate.takes_updates_by_address() {
-            self.report.policy_by_address(policy, subject);
+            self.report.policy_by_address(policy, scope);
         }
         if policy.rules.contains(&UpdateRule::Principal) && !self.gate.takes_kerberos() {
-            self.report.policy_by_principal(policy, subject);
+            self.report.policy_by_principal(policy, scope);
         }
-        let is_named =
-            |arrival: &ReceivedAs| arrival.client.key.as_ref().is_some_and(|key| policy.names(key));
+        let is_named = |received: &ReceivedAs| {
+            received.client.key.as_ref().is_some_and(|key| policy.has_rule_for(key))
+        };
         for sample in self.sampler.samples(&[], Some(policy), Action::Update) {
-            let Some(behind) = self.follow(&sample, Some(view), Some(zone), Action::Update) else {
+            let Some(behind) =
+                self.forward_in_view(&sample, Some(view), Some(zone), Action::Update)
+            else {
                 continue;
             };
             let is_asked_for = self.gate.has_rule_for(&sample, Action::Update);
-            let change = match behind {
-                _ if sample.is_our_key => continue,
-                None if is_named(&sample.arrival) && !is_asked_for => Difference::RefusedByUs,
-                Some(behind) if behind.client.key == sample.arrival.client.key => continue,
+            let difference = match behind {
+                _ if sample.is_proxy_key => continue,
+                None if is_named(&sample.received) && !is_asked_for => Difference::RefusedByProxy,
+                Some(behind) if behind.client.key == sample.received.client.key => continue,
                 Some(behind) if is_named(&behind) && !is_asked_for => Difference::Opened(behind),
-                Some(behind) if is_named(&sample.arrival) && !is_named(&behind) => {
+                Some(behind) if is_named(&sample.received) && !is_named(&behind) => {
                     Difference::RefusedByServer(behind)
                 }
                 _ => continue,
             };
-            self.report.policy(policy, subject, &sample.arrival, change);
+            self.report.policy(policy, scope, &sample.received, difference);
         }
     }
 
-    /// How `sample` would arrive through us, or `Some(None)` if we would refuse it. The result is
-    /// `None` if the sample does not come to `view`, or if a grant sends it to another.
-    fn follow(
+    /// How `sample` would arrive through the proxy, or `Some(None)` if the proxy would refuse it.
+    /// The result is `None` if the sample does not come to `view`, or if a grant sends it to
+    /// another view.
+    fn forward_in_view(
         &mut self,
         sample: &SampleRequest,
         view: Option<&View>,
@@ -200,20 +212,22 @@ impl<'a> Comparison<'a> {
         action: Action,
     ) -> Option<Option<ReceivedAs>> {
         self.count += 1;
-        let reaches = |arrival: &ReceivedAs| {
+        let reaches = |received: &ReceivedAs| {
             let is_chosen = |view, recursive| {
-                self.named.view_for(arrival, recursive).is_some_and(|chosen| ptr::eq(chosen, view))
+                self.named.view_for(received, recursive).is_some_and(|chosen| ptr::eq(chosen, view))
             };
             view.is_none_or(|view| is_chosen(view, true) || is_chosen(view, false))
         };
         if view.is_some()
-            && !(reaches(&sample.arrival) && self.named.blackhole().passes(&sample.arrival))
+            && !(reaches(&sample.received) && self.named.blackhole().passes(&sample.received))
         {
             return None;
         }
         match self.gate.forward(sample, action, zone.map_or(&Name::root(), |zone| &zone.name)) {
-            Some(ForwardedRequest { arrival, has_chosen_key: true }) if !reaches(&arrival) => None,
-            forwarded => Some(forwarded.map(|forwarded| forwarded.arrival)),
+            Some(ForwardedRequest { received, has_chosen_key: true }) if !reaches(&received) => {
+                None
+            }
+            forwarded => Some(forwarded.map(|forwarded| forwarded.received)),
         }
     }
 }

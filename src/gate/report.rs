@@ -1,4 +1,5 @@
-//! The differences in words: one line for each statement and kind of change, with its cure.
+//! The differences in words: one line for each statement and kind of change, with its remedy. Start
+//! at [`GateReport`].
 
 use std::collections::BTreeMap;
 use std::{fmt, ptr};
@@ -9,8 +10,8 @@ use crate::named::{
 };
 use crate::text::Diagnostics;
 
-/// How many of the zones or views that share a statement its line names.
-const MAX_SUBJECTS: usize = 20;
+/// The most zones, views or ACLs that one line of the report names.
+const MAX_LISTED: usize = 20;
 
 const PASS_ADDRESS: &str = "pass the client's address with upstream.client_address";
 
@@ -43,38 +44,43 @@ impl fmt::Display for StatementScope<'_> {
     }
 }
 
-/// What becomes of a request behind the gate. The arrival is what the server sees then.
+/// What becomes of a request behind the gate. A [`ReceivedAs`] is what the server sees then.
 pub(super) enum Difference {
+    /// The server alone refuses the request, but would allow it behind the proxy.
     Opened(ReceivedAs),
     /// `[unsigned]` lists the client, and the server's list admits only its own host.
     OpenedBySettings,
-    RefusedByUs,
+    /// The server alone allows the request, but the proxy would refuse it.
+    RefusedByProxy,
+    /// The server alone allows the request, but would refuse it as the proxy forwards it.
     RefusedByServer(ReceivedAs),
 }
 
+/// Collects differences, and merges those that concern the same statement.
 pub(super) struct GateReport<'a> {
     gate: &'a GateModel<'a>,
-    /// The key is the statement's line and what happens to it, as in "allow-query would open".
+    /// The report's lines, by the statement's position and a heading such as "allow-query would
+    /// open".
     lines: BTreeMap<(&'a Position, String), ReportLine>,
     diagnostics: Diagnostics,
 }
 
 struct ReportLine {
-    subjects: Vec<String>,
-    last_subject: String,
-    more_subjects: usize,
+    scopes: Vec<String>,
+    last_scope: String,
+    more_scopes: usize,
     explanation: Explanation,
 }
 
 struct Explanation {
     example: String,
-    cure: String,
+    remedy: String,
     is_error: bool,
 }
 
 impl Explanation {
-    fn error(example: impl fmt::Display, cure: impl fmt::Display) -> Self {
-        Self { example: example.to_string(), cure: cure.to_string(), is_error: true }
+    fn error(example: impl fmt::Display, remedy: impl fmt::Display) -> Self {
+        Self { example: example.to_string(), remedy: remedy.to_string(), is_error: true }
     }
 }
 
@@ -83,58 +89,60 @@ impl<'a> GateReport<'a> {
         Self { gate, lines: BTreeMap::new(), diagnostics: Diagnostics::default() }
     }
 
+    /// Reports that an access check would decide differently about `sent`.
     pub(super) fn check(
         &mut self,
         check: &AccessCheck<'a>,
-        subject: StatementScope<'_>,
+        scope: StatementScope<'_>,
         action: Action,
         sent: &ReceivedAs,
-        change: Difference,
+        difference: Difference,
     ) {
         let name = match check.setting {
             None => format!("the default {}", check.clause),
             Some(setting) => {
-                let acls = setting.named_acls.iter().take(MAX_SUBJECTS);
+                let acls = setting.named_acls.iter().take(MAX_LISTED);
                 let acls =
                     acls.map(|(name, position)| format!(" (ACL \"{name}\", {})", position.place()));
                 format!("{}{}", check.clause, String::from_iter(acls))
             }
         };
         // A default that hands every zone to everyone is seldom meant.
-        let is_minor = matches!(change, Difference::OpenedBySettings)
+        let is_minor = matches!(difference, Difference::OpenedBySettings)
             || check.setting.is_none() && action == Action::Transfer;
         let passes_address = self.gate.passes_address();
-        self.add(check.position, format!("{name} {}", change.verb()), subject, || {
+        self.add(check.position, format!("{name} {}", difference.verb()), scope, || {
             let statement = StatementKind {
                 clause: Some(check.clause),
                 shows_destination: check.is_on_destination(),
             };
             Explanation {
                 is_error: !is_minor,
-                ..change.explain(statement, action, sent, passes_address)
+                ..difference.explain(statement, action, sent, passes_address)
             }
         });
     }
 
+    /// Reports that an `update-policy` would decide differently about `sent`.
     pub(super) fn policy(
         &mut self,
         policy: &'a UpdatePolicy,
-        subject: StatementScope<'_>,
+        scope: StatementScope<'_>,
         sent: &ReceivedAs,
-        change: Difference,
+        difference: Difference,
     ) {
         let statement = StatementKind { clause: None, shows_destination: false };
-        self.add(&policy.position, format!("update-policy {}", change.verb()), subject, || {
-            change.explain(statement, Action::Update, sent, false)
+        self.add(&policy.position, format!("update-policy {}", difference.verb()), scope, || {
+            difference.explain(statement, Action::Update, sent, false)
         });
     }
 
     pub(super) fn policy_by_address(
         &mut self,
         policy: &'a UpdatePolicy,
-        subject: StatementScope<'_>,
+        scope: StatementScope<'_>,
     ) {
-        self.add(&policy.position, "update-policy by address would close".into(), subject, || {
+        self.add(&policy.position, "update-policy by address would close".into(), scope, || {
             Explanation::error(
                 "its rules need an unsigned update that comes from the client's own address",
                 format_args!("{PASS_ADDRESS} and list the clients in unsigned.update"),
@@ -145,21 +153,19 @@ impl<'a> GateReport<'a> {
     pub(super) fn policy_by_principal(
         &mut self,
         policy: &'a UpdatePolicy,
-        subject: StatementScope<'_>,
+        scope: StatementScope<'_>,
     ) {
-        self.add(
-            &policy.position,
-            "update-policy by principal would close".into(),
-            subject,
-            || Explanation::error("the proxy would refuse Kerberos", "set tkey.gss_passthrough"),
-        );
+        self.add(&policy.position, "update-policy by principal would close".into(), scope, || {
+            Explanation::error("the proxy would refuse Kerberos", "set tkey.gss_passthrough")
+        });
     }
 
+    /// Reports a statement that depends on the client's address, which the server would not learn.
     pub(super) fn address_rule(
         &mut self,
         clause: Clause,
         position: &'a Position,
-        subject: StatementScope<'_>,
+        scope: StatementScope<'_>,
     ) {
         let example = match clause {
             Clause::RateLimit => "all clients would share one limit, or all be exempt from it",
@@ -171,11 +177,12 @@ impl<'a> GateReport<'a> {
             }
             _ => "it would look up where the proxy is, and not the client",
         };
-        self.add(position, format!("{clause} would change"), subject, || {
+        self.add(position, format!("{clause} would change"), scope, || {
             Explanation::error(example, PASS_ADDRESS)
         });
     }
 
+    /// Reports that a request would get the view `behind` instead of the view `alone`.
     pub(super) fn view(
         &mut self,
         alone: Option<&'a View>,
@@ -183,7 +190,7 @@ impl<'a> GateReport<'a> {
         sent: &ReceivedAs,
         seen: &ReceivedAs,
     ) {
-        // Views are tried in order, so it is the earlier of the two whose list makes the difference.
+        // Views are tried in order, so the list of the earlier view makes the difference.
         let earlier = [alone, behind].into_iter().flatten().min_by_key(|&view| ptr::from_ref(view));
         let Some(view) = earlier else { return };
         let is_by_destination =
@@ -195,11 +202,11 @@ impl<'a> GateReport<'a> {
             }
             None => "no view".into(),
         };
-        let checks = view.matches();
+        let checks = view.match_checks();
         let check = checks.iter().find(|check| check.passes(sent) != check.passes(seen));
         let check =
             check.or(checks.iter().find(|check| check.setting.is_some())).unwrap_or(&checks[0]);
-        let cure = match sent.client.key == seen.client.key || sent.client.key.is_none() {
+        let remedy = match sent.client.key == seen.client.key || sent.client.key.is_none() {
             true if shows_destination => "set upstream.client_address to proxy-v2",
             true => PASS_ADDRESS,
             false => "give each key a [[grant]] whose upstream_key picks its view",
@@ -211,11 +218,12 @@ impl<'a> GateReport<'a> {
             check.clause
         );
         self.add(check.position, heading, StatementScope::Server, || {
-            let [sent, seen] = [sent, seen].map(|arrival| describe(arrival, shows_destination));
-            Explanation::error(format_args!("a request {sent} would arrive {seen}"), cure)
+            let [sent, seen] = [sent, seen].map(|received| describe(received, shows_destination));
+            Explanation::error(format_args!("a request {sent} would arrive {seen}"), remedy)
         });
     }
 
+    /// Warns that the zones from `position` on were not compared.
     pub(super) fn gave_up(&mut self, position: &Position) {
         self.diagnostics.warn(
             &position.place(),
@@ -229,14 +237,14 @@ impl<'a> GateReport<'a> {
             None => "use --intercept",
         };
         for ((position, heading), line) in self.lines {
-            let Explanation { example, cure, is_error } = line.explanation;
-            let subjects = match (line.subjects.join(", "), line.more_subjects) {
-                (subjects, _) if subjects.is_empty() => subjects,
-                (subjects, 0) => format!(" for {subjects}"),
-                (subjects, more) => format!(" for {subjects} and {more} more"),
+            let Explanation { example, remedy, is_error } = line.explanation;
+            let scopes = match (line.scopes.join(", "), line.more_scopes) {
+                (scopes, _) if scopes.is_empty() => scopes,
+                (scopes, 0) => format!(" for {scopes}"),
+                (scopes, more) => format!(" for {scopes} and {more} more"),
             };
             let what = format_args!(
-                "behind the proxy, {heading}{subjects}: {example}; {in_place}, or {cure}"
+                "behind the proxy, {heading}{scopes}: {example}; {in_place}, or {remedy}"
             );
             match is_error {
                 true => self.diagnostics.error(&position.place(), what),
@@ -246,32 +254,32 @@ impl<'a> GateReport<'a> {
         self.diagnostics
     }
 
-    /// Adds `subject` to the line for a statement. The first example of a line is the one it keeps.
+    /// Adds `scope` to the line for a statement. A line keeps its first explanation.
     fn add(
         &mut self,
         position: &'a Position,
         heading: String,
-        subject: StatementScope<'_>,
+        scope: StatementScope<'_>,
         explain: impl FnOnce() -> Explanation,
     ) {
         let line = self.lines.entry((position, heading)).or_insert_with(|| ReportLine {
-            subjects: Vec::new(),
-            last_subject: StatementScope::Server.to_string(),
-            more_subjects: 0,
+            scopes: Vec::new(),
+            last_scope: StatementScope::Server.to_string(),
+            more_scopes: 0,
             explanation: explain(),
         });
-        let subject = subject.to_string();
-        if subject != line.last_subject {
-            match line.subjects.len() < MAX_SUBJECTS {
-                true => line.subjects.push(subject.clone()),
-                false => line.more_subjects += 1,
+        let scope = scope.to_string();
+        if scope != line.last_scope {
+            match line.scopes.len() < MAX_LISTED {
+                true => line.scopes.push(scope.clone()),
+                false => line.more_scopes += 1,
             }
-            line.last_subject = subject;
+            line.last_scope = scope;
         }
     }
 }
 
-/// The kind of statement that a change is about. It has no clause if it is an `update-policy`.
+/// The kind of statement that a difference is about. It has no clause if it is an `update-policy`.
 #[derive(Clone, Copy)]
 struct StatementKind {
     clause: Option<Clause>,
@@ -283,7 +291,7 @@ impl Difference {
         match self {
             Self::Opened(_) => "would open",
             Self::OpenedBySettings => "would open as [unsigned] says",
-            Self::RefusedByUs => "would close",
+            Self::RefusedByProxy => "would close",
             Self::RefusedByServer(_) => "would close at the server",
         }
     }
@@ -295,7 +303,7 @@ impl Difference {
         sent: &ReceivedAs,
         passes_address: bool,
     ) -> Explanation {
-        let describe = |arrival| describe(arrival, statement.shows_destination);
+        let describe = |received| describe(received, statement.shows_destination);
         let (request, list) = (format!("{action} {}", describe(sent)), unsigned_list(action));
         let is_signed = sent.client.key.is_some();
         match self {
@@ -314,7 +322,7 @@ impl Difference {
                 format_args!("the server refuses {request}, which unsigned.{list} allows"),
                 "ignore this if it is meant",
             ),
-            Self::RefusedByUs => Explanation::error(
+            Self::RefusedByProxy => Explanation::error(
                 format_args!("the server allows {request}, but the proxy would refuse it"),
                 match is_signed {
                     true => "add the key to keys.passthrough, or give it a [[grant]]".into(),
@@ -346,13 +354,14 @@ impl Difference {
     }
 }
 
-fn describe(arrival: &ReceivedAs, shows_destination: bool) -> String {
-    let client = &arrival.client;
+fn describe(received: &ReceivedAs, shows_destination: bool) -> String {
+    let client = &received.client;
     let from = match client.distance {
         Locality::SameNetwork => "its own network".into(),
         Locality::SameHost | Locality::Remote => client.address.to_string(),
     };
-    let to = if shows_destination { format!(" to {}", arrival.destination) } else { String::new() };
+    let to =
+        if shows_destination { format!(" to {}", received.destination) } else { String::new() };
     match &client.key {
         Some(key) if key.is_root() => format!("from {from}{to} with any key of keys.files"),
         Some(key) => format!("from {from}{to} with key {key}"),

@@ -1,4 +1,5 @@
-//! Requests that between them meet each element of a list, and miss them all.
+//! Sample requests that between them match each element of an ACL, and some that match none. Start
+//! at [`Sampler::samples`].
 
 use std::collections::HashSet;
 use std::hash::Hash;
@@ -13,38 +14,40 @@ use crate::policy::Networks;
 use crate::proxy::Rules;
 use crate::wire::Name;
 
-/// How many networks, keys and server addresses are taken from each source.
+/// How many networks are sampled from one list. The next two limits do the same for keys and for
+/// the server's addresses.
 const MAX_NETWORKS: usize = 24;
 const MAX_KEYS: usize = 12;
 const MAX_DESTINATIONS: usize = 4;
 
-/// Networks from which clients are taken that no list names. The last is private.
+/// Networks that supply the sample clients that no list names. The last is private.
 const OUTSIDE: [&str; 4] =
     ["203.0.113.0/24", "198.51.100.0/24", "2001:db8:ffff::/112", "172.31.255.0/24"];
 
 /// A request from another host.
 pub(super) struct SampleRequest {
-    pub(super) arrival: ReceivedAs,
-    /// Whether its key stands for those of `keys.files`, which the server does not hold.
-    pub(super) is_our_key: bool,
+    pub(super) received: ReceivedAs,
+    /// Whether the request's key stands for any key of `keys.files` that the server does not hold.
+    pub(super) is_proxy_key: bool,
 }
 
 impl SampleRequest {
     pub(super) fn is_remote(&self) -> bool {
-        self.arrival.client.distance == Locality::Remote
+        self.received.client.distance == Locality::Remote
     }
 }
 
+/// Makes the sample requests for one configuration.
 pub(super) struct Sampler<'a> {
     rules: &'a Rules,
-    /// The keys of the server's that a client may hold, in the order of its files.
+    /// The server's keys that a client may hold, in the order of the server's files.
     keys: Vec<&'a Name>,
     key_set: HashSet<&'a Name>,
-    /// What the views and our own settings name. Every comparison depends on these.
+    /// What the views and the proxy's own settings name. Every comparison depends on these.
     common: AclMembers,
 }
 
-/// What some lists name.
+/// The networks and keys that some ACLs name.
 #[derive(Clone, Default)]
 struct AclMembers {
     clients: Vec<IpNet>,
@@ -65,16 +68,17 @@ impl AclMembers {
 
 impl<'a> Sampler<'a> {
     pub(super) fn new(named: &'a NamedConf, rules: &'a Rules) -> Self {
-        let ours = rules.upstream_keys();
-        let is_clients =
-            |name: &&Name| !named.is_control_key(name) && ours.iter().all(|key| key.name != **name);
-        let keys = distinct(named.keys.iter().map(|key| &key.name).filter(is_clients));
+        let upstream_keys = rules.upstream_keys();
+        let is_client_key = |name: &&Name| {
+            !named.is_control_key(name) && upstream_keys.iter().all(|key| key.name != **name)
+        };
+        let keys = distinct(named.keys.iter().map(|key| &key.name).filter(is_client_key));
         let mut common = AclMembers::default();
         named
             .views
             .iter()
             .take(MAX_NETWORKS)
-            .flat_map(|view| view.matches())
+            .flat_map(|view| view.match_checks())
             .for_each(|check| common.add(&check));
         let listening = named.listeners.iter().flat_map(|listener| listener.named_addresses());
         common.destinations.extend(listening.map(IpNet::from).filter(is_usable));
@@ -87,7 +91,8 @@ impl<'a> Sampler<'a> {
         Self { rules, key_set: keys.iter().copied().collect(), keys, common }
     }
 
-    /// Unsigned samples come first, so that a report takes its example from them.
+    /// Returns the requests with which to try `checks` or `policy`. Unsigned ones come first, so
+    /// that a report takes its example from them.
     pub(super) fn samples(
         &self,
         checks: &[AccessCheck<'_>],
@@ -104,11 +109,11 @@ impl<'a> Sampler<'a> {
 
         let (clients, destinations) = (clients(&named.clients), destinations(&named.destinations));
         let mut samples = Vec::new();
-        for (key, is_our_key) in self.signers(&named.keys, action) {
+        for (key, is_proxy_key) in self.signers(&named.keys, action) {
             for &(address, distance) in &clients {
                 samples.extend(destinations.iter().map(|&destination| {
                     let client = Requester { address, distance, key: key.clone() };
-                    SampleRequest { arrival: ReceivedAs { client, destination }, is_our_key }
+                    SampleRequest { received: ReceivedAs { client, destination }, is_proxy_key }
                 }));
             }
         }
@@ -122,14 +127,16 @@ impl<'a> Sampler<'a> {
         }
     }
 
-    /// No key, the keys in `named`, another of the server's, and one that only we hold.
+    /// The keys to sign samples with: none, those in `named`, another of the server's, and one that
+    /// only the proxy holds. The flag is true for that last one.
     fn signers(&self, named: &[Name], action: Action) -> Vec<(Option<Name>, bool)> {
         let mut keys = distinct(named.iter().filter(|key| self.key_set.contains(key)));
         keys.truncate(2 * MAX_KEYS);
         keys.extend(self.keys.iter().find(|key| !keys.contains(key)));
         let mut signers = vec![(None, false)];
         signers.extend(keys.into_iter().map(|key| (Some(key.clone()), false)));
-        // Once there are grants, such a key has only the rights that the operator gave it.
+        // Once there are grants, a key that only the proxy holds has just the rights that the
+        // operator gave it.
         if self.rules.policy.grants.is_empty()
             && matches!(action, Action::Transfer | Action::Update)
         {
@@ -139,7 +146,7 @@ impl<'a> Sampler<'a> {
     }
 }
 
-/// An address in each network, a few in none, and one on the server's own link.
+/// Client addresses: one in each network, a few in none, and one on the server's own link.
 fn clients(networks: &[IpNet]) -> Vec<(IpAddr, Locality)> {
     let outside = OUTSIDE.iter().filter_map(|network| address_in(&network.parse().ok()?, networks));
     let outside = Vec::from_iter(outside);
@@ -151,7 +158,7 @@ fn clients(networks: &[IpNet]) -> Vec<(IpAddr, Locality)> {
     remote.chain(outside.first().map(|&address| (address, Locality::SameNetwork))).collect()
 }
 
-/// An address in each network, and one in none.
+/// Server addresses: one in each network, and one in none.
 fn destinations(networks: &[IpNet]) -> Vec<IpAddr> {
     let other = "192.0.2.0/24".parse().ok().and_then(|network| address_in(&network, networks));
     let named =
@@ -159,7 +166,7 @@ fn destinations(networks: &[IpNet]) -> Vec<IpAddr> {
     distinct(named.chain(other))
 }
 
-/// An address in `network`, if possible one that is in none of the smaller of `others`.
+/// An address in `network` that is, if possible, outside every smaller network of `others`.
 fn address_in(network: &IpNet, others: &[IpNet]) -> Option<IpAddr> {
     let smaller = || others.iter().filter(|other| *other != network && network.contains(*other));
     let after = |address: IpAddr| match address {
@@ -176,7 +183,8 @@ fn address_in(network: &IpNet, others: &[IpNet]) -> Option<IpAddr> {
         .or(candidates.next())
 }
 
-/// Whether another host can have an address in `network`, which is not all of its family.
+/// Whether `network` is worth a sample: it is not all of its family, and another host can have an
+/// address in it.
 fn is_usable(network: &IpNet) -> bool {
     network.prefix_len() > 0 && !network.addr().is_loopback() && !network.addr().is_unspecified()
 }

@@ -1,3 +1,5 @@
+//! Tests of the differences that are reported for a `named.conf` behind a gate.
+
 use std::fs;
 
 use super::*;
@@ -18,7 +20,7 @@ fn errors(named_conf: &str, settings: &str) -> Vec<String> {
     differences(&loaded).errors.iter().map(|line| line.replace(&prefix, "")).collect()
 }
 
-/// A server that does not recurse, with `statement` on line 2.
+/// The `named.conf` of a server that does not recurse, with `statement` on line 2.
 fn server(options: &str, statement: &str) -> String {
     format!(
         "key k KEY options {{ recursion no; allow-transfer {{ none; }}; {options} }};\n{statement}"
@@ -71,9 +73,9 @@ fn a_view_that_is_picked_by_address_or_key_would_be_another() {
     for list in ["localhost; 10/8;", "key k;"] {
         let views = format!("view inside {{ match-clients {{ {list} }}; }};\nview outside {{ }};");
         let found = errors(&server("", &views), "");
-        let is_it =
+        let reports_view =
             |line: &String| line.starts_with("named.conf:2: ") && line.contains("would get view");
-        assert!(found.iter().any(is_it), "{list}: {found:#?}");
+        assert!(found.iter().any(reports_view), "{list}: {found:#?}");
     }
 }
 

@@ -1,4 +1,4 @@
-//! Address match lists: reading them, and asking whom they admit.
+//! Address match lists. [`AclDefinitions`] reads them, and [`Acl::admits`] evaluates one.
 
 use std::collections::HashMap;
 use std::net::{IpAddr, Ipv4Addr};
@@ -10,7 +10,7 @@ use super::Error;
 use super::syntax::{self, MAX_DEPTH, Position, Statement, StatementPart};
 use crate::wire::Name;
 
-/// The most elements of one list, with those of the lists that it names.
+/// The most elements that one list may have, counting those of the lists that it names.
 const MAX_ELEMENTS: usize = 1_000_000;
 
 /// An address and a key, as the server sees them in a request.
@@ -33,10 +33,11 @@ impl Locality {
     pub const ALL: [Self; 3] = [Self::SameHost, Self::SameNetwork, Self::Remote];
 }
 
+/// An address match list, with the ACLs that it names resolved.
 #[derive(Debug, Default, PartialEq)]
 pub struct Acl {
     elements: Vec<AclElement>,
-    /// The number of elements, with those of nested lists.
+    /// The number of elements, counting those of nested lists.
     size: usize,
     depth: usize,
 }
@@ -55,7 +56,7 @@ enum AclTest {
     Network(IpNet),
     Key(Name),
     Nested(Arc<Acl>),
-    /// An element that we cannot evaluate, such as `geoip`. It is taken to match nobody.
+    /// An element that the proxy cannot evaluate, such as `geoip`. It is taken to match nobody.
     Opaque,
 }
 
@@ -68,7 +69,8 @@ impl Acl {
         Self { size: elements.len(), depth: 0, elements }
     }
 
-    /// The first element that matches decides. What a nested list refuses does not match it.
+    /// Whether the list admits `requester`. The first element that matches decides, and a nested
+    /// list matches only those whom it admits.
     pub fn admits(&self, requester: &Requester) -> bool {
         let matches = |element: &&AclElement| match &element.test {
             AclTest::Any => true,
@@ -82,7 +84,7 @@ impl Acl {
         self.elements.iter().find(matches).is_some_and(|element| !element.negated)
     }
 
-    /// The networks that it names, at any depth.
+    /// The networks that the list names, at any depth.
     pub fn networks(&self) -> Vec<IpNet> {
         let mut networks = Vec::new();
         self.visit(&mut |test| {
@@ -93,7 +95,7 @@ impl Acl {
         networks
     }
 
-    /// The keys that it names, at any depth.
+    /// The keys that the list names, at any depth.
     pub fn keys(&self) -> Vec<Name> {
         let mut keys = Vec::new();
         self.visit(&mut |test| {
@@ -104,7 +106,7 @@ impl Acl {
         keys
     }
 
-    /// Whether it has an element that [`Self::admits`] cannot evaluate.
+    /// Whether the list has an element that [`Self::admits`] cannot evaluate.
     pub fn is_opaque(&self) -> bool {
         let mut opaque = false;
         self.visit(&mut |test| opaque |= *test == AclTest::Opaque);
@@ -121,10 +123,11 @@ impl Acl {
     }
 }
 
-/// The `acl` statements, which any list may name, before or after they stand.
+/// The `acl` statements. A list may name one that is defined before it or after it.
 pub(super) struct AclDefinitions<'a> {
     statements: HashMap<String, &'a Statement>,
-    /// A list that is being read is `None`.
+    /// The lists that have been read, by name. An entry is `None` while its list is being read,
+    /// which reveals a cycle.
     read: HashMap<String, Option<Arc<Acl>>>,
 }
 
@@ -156,7 +159,7 @@ impl<'a> AclDefinitions<'a> {
         self.list(statement.block()?, 0)
     }
 
-    /// The `acl` statements that the list of `statement` names outright.
+    /// The name and position of each `acl` statement that the list of `statement` names directly.
     pub(super) fn named_in(&self, statement: &Statement) -> Vec<(String, Position)> {
         let named = |element: &Statement| {
             let name = element.parts.last()?.word()?.to_lowercase();
@@ -193,10 +196,10 @@ impl<'a> AclDefinitions<'a> {
 
     fn element(&mut self, statement: &Statement, depth: usize) -> Result<AclElement, Error> {
         let position = &statement.position;
-        let marks =
+        let negations =
             statement.parts.iter().take_while(|part| matches!(part, StatementPart::Not)).count();
-        let mut negated = marks > 0;
-        let test = match &statement.parts[marks..] {
+        let mut negated = negations > 0;
+        let test = match &statement.parts[negations..] {
             [StatementPart::Block(block)] => {
                 AclTest::Nested(Arc::new(self.list(block, depth + 1)?))
             }
@@ -239,6 +242,7 @@ impl<'a> AclDefinitions<'a> {
         Ok(AclElement { negated, test })
     }
 
+    /// Returns the ACL called `name`, and reads it on first use. Errors are reported at `used`.
     fn named(&mut self, name: &str, used: &Position, depth: usize) -> Result<Arc<Acl>, Error> {
         let name = name.to_lowercase();
         if let Some(read) = self.read.get(&name) {

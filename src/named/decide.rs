@@ -1,4 +1,5 @@
-//! What the server would decide about a request, as far as that depends on who asks.
+//! What the server would decide about a request, as far as that depends on who asks. Start at
+//! [`NamedConf::checks`].
 
 use std::net::IpAddr;
 
@@ -38,8 +39,8 @@ impl ReceivedAs {
         Self { client: Requester { key: None, ..self.client }, ..*self }
     }
 
-    /// What a list such as `allow-query-on` is tested against.
-    fn asked(&self) -> Requester {
+    /// The destination as a requester, against which a list such as `allow-query-on` is tested.
+    fn destination_as_requester(&self) -> Requester {
         Requester {
             address: self.destination,
             distance: Locality::SameHost,
@@ -51,9 +52,10 @@ impl ReceivedAs {
 /// One of the tests that a request must pass. A zone's `update-policy` is not among them.
 #[derive(Clone, Copy)]
 pub struct AccessCheck<'a> {
-    /// The statement that holds the list, which may be one that another falls back to.
+    /// The statement that holds the list. It may be a fallback, as `allow-query` is for
+    /// `allow-recursion`.
     pub clause: Clause,
-    /// This is `None` if the server goes by its default.
+    /// The statement's value, or `None` if the server uses its default.
     pub setting: Option<&'a AclSetting>,
     /// The line of the statement, or of the block where it would stand.
     pub position: &'a Position,
@@ -62,13 +64,15 @@ pub struct AccessCheck<'a> {
 }
 
 impl AccessCheck<'_> {
-    pub fn passes(&self, arrival: &ReceivedAs) -> bool {
-        let client = &arrival.client;
+    pub fn passes(&self, request: &ReceivedAs) -> bool {
+        let client = &request.client;
         let listed = match (self.setting, self.clause) {
             (Some(setting), Clause::Blackhole) => {
-                !setting.acl.admits(&arrival.without_key().client)
+                !setting.acl.admits(&request.without_key().client)
             }
-            (Some(setting), _) if self.is_on_destination() => setting.acl.admits(&arrival.asked()),
+            (Some(setting), _) if self.is_on_destination() => {
+                setting.acl.admits(&request.destination_as_requester())
+            }
             (Some(setting), _) => setting.acl.admits(client),
             (None, Clause::AllowRecursion | Clause::AllowQueryCache) => {
                 client.distance != Locality::Remote
@@ -82,7 +86,7 @@ impl AccessCheck<'_> {
         listed || self.primaries.is_some_and(|primaries| primaries.admits(client))
     }
 
-    /// Whether it tests the address that was asked, and not the client's.
+    /// Whether the check tests the address that was asked, and not the client's.
     pub fn is_on_destination(&self) -> bool {
         use Clause::{AllowQueryCacheOn, AllowQueryOn, AllowRecursionOn, MatchDestinations};
         matches!(
@@ -91,7 +95,7 @@ impl AccessCheck<'_> {
         )
     }
 
-    /// The lists that it consults.
+    /// The lists that the check consults.
     pub fn acls(&self) -> impl Iterator<Item = &Acl> {
         self.setting.map(|setting| &*setting.acl).into_iter().chain(self.primaries)
     }
@@ -100,20 +104,20 @@ impl AccessCheck<'_> {
 impl NamedConf {
     /// The test by which the server ignores a client altogether.
     pub fn blackhole(&self) -> AccessCheck<'_> {
-        first(&[&self.options], &[Clause::Blackhole])
+        effective_check(&[&self.options], &[Clause::Blackhole])
     }
 
-    /// The first view that matches, if one does. `recursive` is the request's RD flag.
-    pub fn view_for(&self, arrival: &ReceivedAs, recursive: bool) -> Option<&View> {
+    /// The first view that matches a request, if one does. `recursive` is the request's RD flag.
+    pub fn view_for(&self, request: &ReceivedAs, recursive: bool) -> Option<&View> {
         self.views.iter().find(|view| {
             let only_recursive = view.options.get(Clause::MatchRecursiveOnly);
-            view.matches().iter().all(|check| check.passes(arrival))
+            view.match_checks().iter().all(|check| check.passes(request))
                 && (recursive || !only_recursive.is_some_and(|setting| setting.enabled))
         })
     }
 
     /// The tests for `action` in `view`, and in `zone` if it concerns one. There are none if the
-    /// server refuses it to everyone, or decides by an `update-policy`.
+    /// server refuses the action to everyone, or decides by an `update-policy`.
     pub fn checks<'a>(
         &'a self,
         view: &'a View,
@@ -124,7 +128,7 @@ impl NamedConf {
         let scopes = Vec::from_iter(
             zone.map(|zone| &zone.options).into_iter().chain([&view.options, &self.options]),
         );
-        let check = |clauses: &[Clause]| first(&scopes, clauses);
+        let check = |clauses: &[Clause]| effective_check(&scopes, clauses);
         let recurses = check(&[Recursion]).setting.is_none_or(|setting| setting.enabled);
         match (action, zone.map(|zone| zone.kind)) {
             (Action::Recursion, None) if recurses => vec![
@@ -159,21 +163,22 @@ impl NamedConf {
 
 impl View {
     /// The tests that pick this view.
-    pub fn matches(&self) -> [AccessCheck<'_>; 2] {
+    pub fn match_checks(&self) -> [AccessCheck<'_>; 2] {
         [Clause::MatchClients, Clause::MatchDestinations]
-            .map(|clause| first(&[&self.options], &[clause]))
+            .map(|clause| effective_check(&[&self.options], &[clause]))
     }
 }
 
 impl UpdatePolicy {
     /// Whether any rule grants something to `key`.
-    pub fn names(&self, key: &Name) -> bool {
+    pub fn has_rule_for(&self, key: &Name) -> bool {
         self.rules.iter().any(|rule| rule.is_for(key))
     }
 }
 
-/// The first of `clauses` that any of `scopes` has, in the innermost scope that has it.
-fn first<'a>(scopes: &[&'a Options], clauses: &[Clause]) -> AccessCheck<'a> {
+/// The check for the first of `clauses` that any of `scopes` has, taken from the innermost scope
+/// that has it. `scopes` are ordered innermost first.
+fn effective_check<'a>(scopes: &[&'a Options], clauses: &[Clause]) -> AccessCheck<'a> {
     let find =
         |&clause: &Clause| Some((clause, scopes.iter().find_map(|scope| scope.get(clause))?));
     match clauses.iter().find_map(find) {

@@ -1,4 +1,5 @@
-//! Finding and reading the files of a configuration, as `named` would find them.
+//! Finding and reading the files of a configuration, as `named` would find them. Start at
+//! [`DiskFiles`].
 
 use std::ffi::OsString;
 use std::os::unix::fs::MetadataExt;
@@ -14,7 +15,8 @@ use crate::text;
 /// Linux gives up on a path after this many symbolic links.
 const MAX_LINKS: usize = 40;
 
-/// The file system. Every path that is looked at is added to a snapshot, for reloading.
+/// Configuration files on disk. Every path that is looked at is added to a snapshot, so that a
+/// change to it causes a reload.
 pub struct DiskFiles<'a> {
     chroot: Option<&'a Path>,
     /// The folder of the main file, as the server spells it.
@@ -23,7 +25,8 @@ pub struct DiskFiles<'a> {
 }
 
 impl<'a> DiskFiles<'a> {
-    /// Also returns where the `main` file is. Its path may count from the chroot or from our root.
+    /// Returns the reader and the real path of the `main` file. `main` may be given as the server
+    /// sees it inside the chroot, or as the proxy sees it.
     pub fn new(
         main: &Path,
         chroot: Option<&'a Path>,
@@ -39,7 +42,8 @@ impl<'a> DiskFiles<'a> {
         Ok((disk, main))
     }
 
-    /// Translates a path of the server's into one of ours. No link leads out of the chroot.
+    /// Translates a path that the server uses into one that the proxy can open. No symbolic link
+    /// leads out of the chroot.
     fn locate(&self, path: &Path) -> io::Result<PathBuf> {
         let Some(root) = self.chroot else { return Ok(path.into()) };
         let reversed = |path: &Path| -> Vec<OsString> {
@@ -65,6 +69,8 @@ impl<'a> DiskFiles<'a> {
         Ok(root.join(inside))
     }
 
+    /// Returns the files that `pattern` names, relative to `base`. It is an error if there are
+    /// none.
     fn find_under(&mut self, base: &Path, pattern: &str) -> io::Result<Vec<PathBuf>> {
         if !pattern.contains(['*', '?', '[']) {
             let path = self.locate(&base.join(pattern))?;
@@ -98,8 +104,8 @@ impl<'a> DiskFiles<'a> {
 }
 
 impl ConfFiles for DiskFiles<'_> {
-    /// Until `directory` is read, a relative path counts from wherever the server was started.
-    /// We cannot know that, so we try the main file's folder and then our own.
+    /// Until `directory` is read, a relative path counts from wherever the server was started. The
+    /// proxy cannot know that, so it tries the main file's folder and then its working directory.
     fn find(&mut self, pattern: &str, directory: Option<&Path>) -> io::Result<Vec<PathBuf>> {
         let relative = directory.unwrap_or(Path::new(""));
         self.find_under(&self.folder.join(relative), pattern).or_else(|error| {

@@ -1,17 +1,18 @@
 //! The tokens of BIND's configuration language.
 
-/// Which reader's rules split a word that has no quotes.
+/// The rules that say where an unquoted word ends.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Dialect {
-    /// As `named` reads it: `!` is a token, and `//` ends a word.
+    /// The rules of `named`: `!` is a token, and `//` ends a word.
     Server,
-    /// Both are part of the word, so that a secret needs no quotes.
+    /// The rules for key files: `!` and `//` are part of a word, so that a secret needs no quotes.
     KeyFile,
 }
 
+/// A word or a punctuation mark of the configuration language.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Token<'a> {
-    /// The text has no quotes, and keeps its backslashes.
+    /// A word or a quoted string. The quotes are removed, and backslashes are kept.
     Word(&'a str),
     Not,
     Open,
@@ -20,6 +21,7 @@ pub enum Token<'a> {
     End,
 }
 
+/// Splits text into tokens, and skips white space and comments.
 pub struct Lexer<'a> {
     /// The text that has not been read.
     pub rest: &'a str,
@@ -29,7 +31,7 @@ pub struct Lexer<'a> {
 }
 
 impl<'a> Lexer<'a> {
-    /// Returns a token and its line. After an error, [`Self::line`] is where the fault begins.
+    /// Returns a token and its line. After an error, [`Self::line`] is where the bad text begins.
     pub fn next(&mut self) -> Result<(Token<'a>, usize), &'static str> {
         self.skip_blanks()?;
         let (line, server) = (self.line, self.dialect == Dialect::Server);

@@ -1,7 +1,7 @@
 //! BIND's configuration: its keys, listeners, views, zones and ACLs. Start at [`NamedConf::load`].
 //!
 //! `syntax` turns files into a tree of statements, and `read` picks from that tree what bears on
-//! who may do what. All other statements are skipped. `decide` applies what was picked to a request.
+//! who may do what. All other statements are skipped. `decide` applies the result to a request.
 
 mod acl;
 mod decide;
@@ -35,11 +35,11 @@ pub struct NamedConf {
     pub keys: Vec<KeyStatement>,
     /// The keys that `controls` names.
     control_keys: HashSet<Name>,
-    /// The keys that any other statement names.
+    /// The keys that any statement but `controls` names.
     used_keys: HashSet<Name>,
     pub listeners: Vec<ListenStatement>,
     pub options: Options,
-    /// A configuration without views has one here, with no name.
+    /// The views of class IN. A configuration without views has one here, with no name.
     pub views: Vec<View>,
     /// How many `acl` statements there are.
     pub acls: usize,
@@ -57,6 +57,7 @@ impl NamedConf {
         Self::parse(main, &mut disk)
     }
 
+    /// Reads `main` and all that it includes from `files`.
     pub fn parse(main: PathBuf, files: &mut dyn ConfFiles) -> Result<Self, Error> {
         let start = Position { file: main.as_path().into(), line: 1 };
         read::configuration(&syntax::parse(main, files)?, start)
@@ -99,9 +100,9 @@ pub struct KeyStatement {
 pub struct ListenStatement {
     pub ipv6: bool,
     pub port: u16,
-    /// `None` stands for every address.
+    /// The addresses to listen on. `None` stands for every address.
     addresses: Option<Arc<Acl>>,
-    /// False for TLS, HTTP and PROXYv2, which we leave to the server.
+    /// Whether the listener takes plain DNS. TLS, HTTP and PROXYv2 are left to the server.
     pub plain: bool,
     pub position: Position,
 }
@@ -128,6 +129,7 @@ pub struct View {
     pub zones: Vec<Zone>,
 }
 
+/// A `zone` statement of class IN.
 #[derive(Clone)]
 pub struct Zone {
     pub name: Name,
@@ -136,10 +138,11 @@ pub struct Zone {
     /// The addresses from which a secondary takes its data, and NOTIFY.
     pub primaries: Arc<Acl>,
     pub update_policy: Option<Arc<UpdatePolicy>>,
-    /// The view that has the zone, if the statement only refers to that.
+    /// The view that defines the zone, if this statement only refers to it with `in-view`.
     in_view: Option<String>,
 }
 
+/// The server's role for a zone. A mirror zone counts as a secondary.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum ZoneKind {
     Primary,
@@ -148,6 +151,7 @@ pub enum ZoneKind {
     Other,
 }
 
+/// A zone's `update-policy`. Only its `grant` rules are kept.
 pub struct UpdatePolicy {
     pub position: Position,
     pub rules: Vec<UpdateRule>,
@@ -165,6 +169,7 @@ pub enum UpdateRule {
 }
 
 impl UpdateRule {
+    /// Whether the rule names `key`, exactly or by a wildcard.
     pub fn is_for(&self, key: &Name) -> bool {
         let Self::Key(pattern) = self else { return false };
         match pattern.parent().filter(|_| pattern.labels().next() == Some(b"*")) {
@@ -192,6 +197,7 @@ impl Options {
     }
 }
 
+/// The value of one [`Clause`] in an `options`, `view` or `zone` block.
 #[derive(Clone)]
 pub struct AclSetting {
     pub position: Position,
@@ -199,10 +205,12 @@ pub struct AclSetting {
     pub acl: Arc<Acl>,
     /// The `acl` statements that the list names, each with its line.
     pub named_acls: Arc<[(String, Position)]>,
-    /// False if the statement says `no`, or has an empty block.
+    /// Whether the statement has an effect. It has none if it says `no`, has an empty block, or
+    /// limits no rate.
     pub enabled: bool,
 }
 
+/// The keyword of a statement whose effect depends on who asks.
 #[derive(
     Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, strum::Display, strum::EnumString,
 )]

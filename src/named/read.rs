@@ -1,4 +1,4 @@
-//! Picking what we need out of the tree of statements.
+//! Builds a [`NamedConf`] from the tree of statements. Start at [`configuration`].
 
 use std::collections::{HashMap, HashSet};
 use std::net::IpAddr;
@@ -17,10 +17,11 @@ use crate::wire::Name;
 /// The names that BIND has had for a list of servers.
 const SERVER_LISTS: [&str; 3] = ["primaries", "masters", "remote-servers"];
 
-/// How many entries of such lists are read for one zone.
+/// How many entries of server lists are read for one zone. This also ends a list that names itself.
 const MAX_PRIMARIES: usize = 256;
 
-/// `start` is the first line of the main file, which stands for any statement that is left out.
+/// Reads the top-level statements. `start` is the first line of the main file, which is the
+/// position given to defaults when there is no `options` statement.
 pub(super) fn configuration(top: &[Statement], start: Position) -> Result<NamedConf, Error> {
     let lists = top.iter().filter(|statement| is_server_list(statement));
     let server_lists =
@@ -44,7 +45,7 @@ pub(super) fn configuration(top: &[Statement], start: Position) -> Result<NamedC
         let name = statement.word(1).ok_or_else(|| position.error("the view has no name"))?;
         conf.keys.extend(all(block, "key").map(key).collect::<Result<Vec<_>, _>>()?);
         let (options, zones) = (reader.options(block, position)?, reader.zones(block)?);
-        if is_internet(statement) {
+        if is_class_in(statement) {
             conf.views.push(View { name: Some(view_name(name)), options, zones });
         }
     }
@@ -52,9 +53,10 @@ pub(super) fn configuration(top: &[Statement], start: Position) -> Result<NamedC
         let options = reader.options(&[], &position)?;
         conf.views.push(View { name: None, options, zones: reader.zones(top)? });
     }
-    share_zones(&mut conf);
+    resolve_in_view_zones(&mut conf);
     for statement in top {
-        // These take one block or two words, so anything more is a statement that ran on.
+        // These statements end with their one block, so anything after it means that a semicolon is
+        // missing.
         if ["controls", "logging", "server", "statistics-channels"]
             .iter()
             .any(|keyword| statement.is(keyword))
@@ -68,8 +70,9 @@ pub(super) fn configuration(top: &[Statement], start: Position) -> Result<NamedC
     Ok(conf)
 }
 
-/// Makes each `in-view` zone a copy of the zone that it names, with the lists that this inherits.
-fn share_zones(conf: &mut NamedConf) {
+/// Replaces each `in-view` zone with a copy of the zone that it names, including the lists that the
+/// original inherits.
+fn resolve_in_view_zones(conf: &mut NamedConf) {
     let defined = conf.zones().filter(|(_, zone)| zone.in_view.is_none());
     let defined: HashMap<_, _> =
         defined.map(|(view, zone)| ((&view.name, &zone.name), (view, zone))).collect();
@@ -92,10 +95,12 @@ fn share_zones(conf: &mut NamedConf) {
     }
 }
 
+/// Escapes the name of a view, so that it is safe to print.
 fn view_name(word: &str) -> String {
     word.escape_debug().to_string()
 }
 
+/// Reads blocks, and resolves the names of ACLs and server lists in them.
 struct ConfReader<'a> {
     acls: AclDefinitions<'a>,
     server_lists: HashMap<String, &'a Statement>,
@@ -188,13 +193,14 @@ impl ConfReader<'_> {
                     .map(Arc::new),
                 in_view: all(block, "in-view").next().and_then(|it| it.word(1)).map(view_name),
             };
-            // A file's name is one word, so more than that is a statement that ran on.
+            // A file's name is one word, so anything after it means that a semicolon is missing.
             all(block, "file").try_for_each(|file| file.value().map(drop))?;
-            zones.extend(is_internet(statement).then_some(zone));
+            zones.extend(is_class_in(statement).then_some(zone));
         }
         Ok(zones)
     }
 
+    /// The addresses of a zone's primaries, with named server lists expanded.
     fn primaries(&self, zone: &[Statement]) -> Vec<IpAddr> {
         let mut lists: Vec<_> = zone.iter().filter(|statement| is_server_list(statement)).collect();
         let (mut addresses, mut budget) = (Vec::new(), 0..MAX_PRIMARIES);
@@ -210,6 +216,7 @@ impl ConfReader<'_> {
     }
 }
 
+/// The statements of `block` that begin with `keyword`.
 fn all<'a>(block: &'a [Statement], keyword: &'a str) -> impl Iterator<Item = &'a Statement> {
     block.iter().filter(move |statement| statement.is(keyword))
 }
@@ -219,7 +226,7 @@ fn is_server_list(statement: &Statement) -> bool {
 }
 
 /// Whether a view or a zone is of class IN, as it is when it names none.
-fn is_internet(statement: &Statement) -> bool {
+fn is_class_in(statement: &Statement) -> bool {
     statement.word(2).is_none_or(|class| class.eq_ignore_ascii_case("in"))
 }
 
@@ -261,7 +268,7 @@ fn key(statement: &Statement) -> Result<KeyStatement, Error> {
 
 fn update_policy(statement: &Statement) -> Result<UpdatePolicy, Error> {
     let position = statement.position.clone();
-    // `local` lets in the server's own session key, and only from its own host.
+    // `update-policy local` admits only the server's session key, from the server's own host.
     if statement.value().is_ok() {
         return Ok(UpdatePolicy { position, rules: Vec::new() });
     }
@@ -280,7 +287,7 @@ fn update_policy(statement: &Statement) -> Result<UpdatePolicy, Error> {
     Ok(UpdatePolicy { position, rules: all(statement.block()?, "grant").map(rule).collect() })
 }
 
-/// Adds the keys that `statement` names, without those that it defines.
+/// Adds to `names` the keys that `statement` refers to. Defining a key is not a reference.
 fn key_references(statement: &Statement, names: &mut HashSet<Name>) {
     let mut add = |word: Option<&str>| names.extend(word.and_then(|word| syntax::name(word).ok()));
     if statement.is("key") && statement.block().is_ok() {

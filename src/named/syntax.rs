@@ -1,4 +1,4 @@
-//! The statements of a configuration as a tree, with every `include` followed.
+//! The statements of a configuration as a tree, with every `include` followed. Start at [`parse`].
 //!
 //! No error here repeats a word of a file, because any word of a broken file could be a secret.
 
@@ -13,7 +13,8 @@ use super::lexer::{Dialect, Lexer, Token};
 use crate::text::Place;
 use crate::wire::Name;
 
-/// The limits count over all files, and a file counts each time that it is included.
+/// The most text that is read. This limit and the next two count over all files, and a file counts
+/// each time that it is included.
 const MAX_BYTES: u64 = 64 << 20;
 const MAX_FILES: usize = 100_000;
 const MAX_PARTS: usize = 2_000_000;
@@ -23,14 +24,17 @@ pub(super) const MAX_DEPTH: usize = 64;
 
 /// Where the text of a configuration comes from.
 pub trait ConfFiles {
-    /// Returns the files that an `include` names, in order of name.
+    /// Returns the files that an `include` names, in order of name. `directory` is the value of the
+    /// `directory` option, if that has been read.
     fn find(&mut self, pattern: &str, directory: Option<&Path>) -> io::Result<Vec<PathBuf>>;
 
+    /// Reads a file of at most `limit` octets.
     fn read(&mut self, path: &Path, limit: u64) -> io::Result<ConfFile>;
 }
 
+/// One file of a configuration. Its text is wiped when dropped, since it may hold secrets.
 pub struct ConfFile {
-    /// The device and the inode, which tell a cycle whatever path leads into it.
+    /// The device and the inode, which reveal an include cycle whatever path leads into it.
     pub id: (u64, u64),
     pub text: Zeroizing<String>,
 }
@@ -52,12 +56,13 @@ impl Position {
     }
 }
 
-/// Everything up to a semicolon. It has at least one part.
+/// The words and blocks up to a semicolon. A statement has at least one part.
 pub(super) struct Statement {
     pub(super) position: Position,
     pub(super) parts: Box<[StatementPart]>,
 }
 
+/// A word, a `!`, or a block in braces.
 pub(super) enum StatementPart {
     Word(Zeroizing<String>),
     Not,
@@ -78,6 +83,7 @@ impl Statement {
         self.parts.get(index)?.word()
     }
 
+    /// Whether the statement begins with `keyword`, in any case.
     pub(super) fn is(&self, keyword: &str) -> bool {
         self.word(0).is_some_and(|word| word.eq_ignore_ascii_case(keyword))
     }
@@ -109,7 +115,7 @@ impl Statement {
         }
     }
 
-    /// The statements in all of its blocks.
+    /// The statements in all of this statement's blocks.
     pub(super) fn children(&self) -> impl Iterator<Item = &Statement> {
         self.parts.iter().flat_map(|part| match part {
             StatementPart::Block(block) => &block[..],
@@ -118,7 +124,7 @@ impl Statement {
     }
 }
 
-/// Reads a domain name, in which `named` takes a space or any other octet as it stands.
+/// Reads a domain name into lower case. As in `named`, a space or any other octet needs no escape.
 pub(super) fn name(word: &str) -> Result<Name, &'static str> {
     let (mut text, mut escaped) = (String::new(), false);
     for octet in word.bytes() {
@@ -132,6 +138,7 @@ pub(super) fn name(word: &str) -> Result<Name, &'static str> {
     text.parse::<Name>().map(|name| name.to_lowercase())
 }
 
+/// Reads the top-level statements of `main`, with each `include` replaced by what it names.
 pub(super) fn parse(main: PathBuf, files: &mut dyn ConfFiles) -> Result<Vec<Statement>, Error> {
     let start = Position { file: main.as_path().into(), line: 1 };
     let mut parser = StatementParser {
@@ -139,13 +146,13 @@ pub(super) fn parse(main: PathBuf, files: &mut dyn ConfFiles) -> Result<Vec<Stat
         position: start.clone(),
         stack: vec![ParserInput::Waiting { path: main, included_at: None }],
         directory: None,
-        bytes: 0,
-        opened: 0,
-        parts: 0,
+        bytes_read: 0,
+        files_included: 0,
+        parts_read: 0,
     };
     let statements = parser.block(None, 0, false)?;
-    // To load such a file would revoke every key.
-    match parser.parts {
+    // Loading a file with no statement would revoke every key.
+    match parser.parts_read {
         0 => Err(start.error("the file has no statement, as if it were half written")),
         _ => Ok(statements),
     }
@@ -153,16 +160,19 @@ pub(super) fn parse(main: PathBuf, files: &mut dyn ConfFiles) -> Result<Vec<Stat
 
 struct StatementParser<'a> {
     files: &'a mut dyn ConfFiles,
-    /// Tokens come from the top. As in `named`, the last match of a glob is therefore read first.
+    /// The files being read or still to be read. Tokens come from the top, so the last match of a
+    /// glob is read first, as in `named`.
     stack: Vec<ParserInput>,
     /// The position of the last token.
     position: Position,
+    /// The value of the `directory` option, once it has been read.
     directory: Option<PathBuf>,
-    bytes: u64,
-    opened: usize,
-    parts: usize,
+    bytes_read: u64,
+    files_included: usize,
+    parts_read: usize,
 }
 
+/// A file on the parser's stack. It is opened when it reaches the top.
 enum ParserInput {
     Waiting { path: PathBuf, included_at: Option<Position> },
     Open { file: ConfFile, offset: usize, position: Position },
@@ -234,8 +244,8 @@ impl StatementParser<'_> {
                     )?)
                 }
             };
-            self.parts += 1;
-            if self.parts > MAX_PARTS {
+            self.parts_read += 1;
+            if self.parts_read > MAX_PARTS {
                 return Err(position.error(format_args!("the files have over {MAX_PARTS} words")));
             }
             parts.push(part);
@@ -248,8 +258,8 @@ impl StatementParser<'_> {
         let found = self.files.find(statement.value()?, self.directory.as_deref());
         let found =
             found.map_err(|error| position.error(format_args!("cannot include {error}")))?;
-        self.opened += found.len();
-        if self.opened > MAX_FILES {
+        self.files_included += found.len();
+        if self.files_included > MAX_FILES {
             return Err(position.error(format_args!("over {MAX_FILES} files are included")));
         }
         let waiting = |path| ParserInput::Waiting { path, included_at: Some(position.clone()) };
@@ -300,12 +310,12 @@ impl StatementParser<'_> {
             ParserInput::Open { file, .. } => Some(file.id),
             ParserInput::Waiting { .. } => None,
         });
-        self.bytes += file.text.len() as u64;
+        self.bytes_read += file.text.len() as u64;
         if including.clone().any(|id| id == file.id) {
             Err("it is being read already, so the includes form a cycle".into())
         } else if including.count() >= MAX_DEPTH {
             Err(format!("includes nest over {MAX_DEPTH} deep"))
-        } else if self.bytes > MAX_BYTES {
+        } else if self.bytes_read > MAX_BYTES {
             Err(format!("the files are over the limit of {} MiB in all", MAX_BYTES >> 20))
         } else {
             Ok(file)

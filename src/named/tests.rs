@@ -1,3 +1,5 @@
+//! Tests of reading `named.conf` and its includes from disk.
+
 use std::fs;
 use std::os::unix::fs::symlink;
 
