@@ -1,4 +1,4 @@
-//! A client of the admin API.
+//! A client of the admin API. Start at [`ApiClient::call`].
 
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::path::{Path, PathBuf};
@@ -24,7 +24,7 @@ use crate::text;
 
 const TIMEOUT: Duration = Duration::from_secs(15);
 
-/// A full page of keys, each with the largest grants.
+/// The largest reply that is read. It fits a full page of keys, each with the largest grants.
 const MAX_REPLY: usize = 128 << 20;
 
 #[derive(clap::Args)]
@@ -43,6 +43,7 @@ pub(super) struct ApiArgs {
     ca_file: Option<PathBuf>,
 }
 
+/// The address of an admin API, and the credentials to call it with.
 pub(super) struct ApiClient {
     base: Uri,
     token: Secret,
@@ -50,6 +51,7 @@ pub(super) struct ApiClient {
 }
 
 impl ApiArgs {
+    /// Makes a client from the flags, and takes what they leave out from the settings.
     pub(super) fn open(self) -> Result<ApiClient> {
         let (listen, token_file, tls) =
             SettingsSources::new(self.config, Vec::new()).side_port()?;
@@ -74,7 +76,8 @@ impl ApiArgs {
 }
 
 impl ApiClient {
-    /// The reply's JSON, or null if it has none. A problem becomes the error.
+    /// Calls `path` under `/v1`. Returns the reply's JSON, or null if it has none. The detail of a
+    /// problem document becomes the error.
     pub(super) async fn call(
         &self,
         method: Method,
@@ -141,6 +144,7 @@ fn connector(ca_file: Option<&Path>) -> Result<TlsConnector> {
     Ok(Arc::new(builder.with_root_certificates(roots).with_no_client_auth()).into())
 }
 
+/// Reads and parses a small file. An error names the file.
 pub(super) fn read<T, E: std::fmt::Display>(
     path: &Path,
     parse: impl FnOnce(&str) -> std::result::Result<T, E>,
@@ -150,7 +154,7 @@ pub(super) fn read<T, E: std::fmt::Display>(
     Ok(parse(&text).map_err(|error| format!("{}: {error}", path.display()))?)
 }
 
-/// A wildcard listener is reached on loopback.
+/// The address at which to reach `listen`. A wildcard listener is reached on loopback.
 fn reachable(listen: SocketAddr) -> SocketAddr {
     match listen {
         _ if !listen.ip().is_unspecified() => listen,

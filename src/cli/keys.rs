@@ -1,4 +1,4 @@
-//! `keys`: the admin API from a shell.
+//! The `keys` command, which calls the admin API from a shell. Start at [`KeysArgs::run`].
 
 use std::io::{self, Write};
 use std::path::PathBuf;
@@ -123,7 +123,8 @@ impl KeysArgs {
         };
         let text = if self.json { format!("{reply:#}") } else { render(&reply)? };
         match writeln!(io::stdout(), "{}", text.trim_end()) {
-            // A listing is often cut short by `head`. A lost secret is an error.
+            // A closed pipe is fine, as `head` often cuts a listing short, unless a secret was
+            // lost.
             Err(error)
                 if error.kind() == io::ErrorKind::BrokenPipe && reply.get("secret").is_none() =>
             {
@@ -158,7 +159,7 @@ impl AddKeyArgs {
     }
 }
 
-/// Every page, as one.
+/// Fetches every page of the listing, and joins them into one.
 async fn list(api: &ApiClient, filters: [(&str, Option<String>); 3]) -> Result<Value> {
     let filters = filters
         .iter()
@@ -195,6 +196,7 @@ fn fields(key: &Value) -> Result<String> {
     ))
 }
 
+/// Renders a key with its secret as a `key` statement for BIND.
 fn statement(key: &Value) -> Result<String> {
     let text = |field: &str| key[field].as_str().unwrap_or_default();
     let key = Key::new(
@@ -222,7 +224,8 @@ fn cell(value: &Value) -> String {
     }
 }
 
-/// For a path or a query. Form encoding would make a space `+`, which a path takes literally.
+/// Percent-encodes text for a path or a query. Form encoding would make a space `+`, which a path
+/// takes literally.
 fn encode(text: &str) -> String {
     form_urlencoded::byte_serialize(text.as_bytes()).collect::<String>().replace('+', "%20")
 }

@@ -1,4 +1,4 @@
-//! `kx`: a host's key exchangers, and whether they validate.
+//! The `kx` command, which prints a host's key exchangers and whether they validate.
 
 use std::io::{self, Write};
 use std::path::PathBuf;

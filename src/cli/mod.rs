@@ -1,4 +1,4 @@
-//! The command line.
+//! The command line. Start at [`main`]. Each of the larger commands has a file of its own.
 
 mod api;
 mod doctor;
@@ -108,7 +108,7 @@ impl Command {
             Self::Keys(args) => block_on(args.run())?,
             Self::Tkey(command) => block_on(command.run())?,
             Self::Completions { shell } => {
-                // clap would panic on a closed pipe.
+                // The script is buffered, because clap would panic on a closed pipe.
                 let mut script = Vec::new();
                 clap_complete::generate(shell, &mut Cli::command(), "tsig-proxy", &mut script);
                 out.write_all(&script)?;

@@ -42,7 +42,7 @@ pub(super) struct SettingsArgs {
 }
 
 impl SettingsArgs {
-    /// Prints every error before it fails.
+    /// Loads the settings. If that fails, it prints the warnings and returns all errors as one.
     pub(super) fn load(self) -> Result<(SettingsSources, LoadedSettings, Diagnostics)> {
         let flag = |name, setting, values: &[String]| SettingFlag {
             name,
@@ -75,6 +75,7 @@ impl SettingsArgs {
     }
 }
 
+/// Writes each line to standard error, after `kind`.
 pub(super) fn print(kind: &str, lines: &[String]) -> io::Result<()> {
     lines.iter().try_for_each(|line| writeln!(io::stderr(), "{kind}: {line}"))
 }

@@ -1,4 +1,5 @@
-//! `tkey`: the resolver's side of TKEY, from a shell.
+//! The `tkey` command, which is the client's side of TKEY from a shell. Start at
+//! [`TkeyCommand::run`].
 
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
@@ -134,7 +135,8 @@ impl TkeyCommand {
                     "context {} of {} is valid until {expiration}",
                     key.name, key.owner.identity
                 )?;
-                // Nothing could use it once we exit. This also tries a signed request.
+                // The context is useless once this process exits. Deleting it also tests a signed
+                // request.
                 let (name, algorithm) = (key.name.clone(), key.material.wire_name());
                 match (TkeyClient { client, credential: ClientCredential::Tsig(key) })
                     .delete(name, algorithm)
@@ -158,8 +160,9 @@ impl TkeyCommand {
                     credential,
                     Proposal { name, algorithm, lifetime, plan, on_behalf_of },
                 );
-                // First, so that a path that cannot be written costs the server no key.
-                let staging = path.as_deref().map(beside).transpose()?;
+                // The file is made first, so that a path that cannot be written leaves no unused
+                // key on the server.
+                let staging = path.as_deref().map(temp_file_beside).transpose()?;
                 let (DnsClient { server, .. }, NegotiatedKey { key, inception, expiration }) =
                     target.negotiate(&negotiation).await?;
                 let write = |to: &mut dyn Write| {
@@ -180,8 +183,8 @@ impl TkeyCommand {
                 )?;
             }
             Self::Delete { target, name, algorithm } => {
-                let resolver = target.resolver().await?;
-                let own = match &resolver.credential {
+                let client = target.tkey_client().await?;
+                let own = match &client.credential {
                     ClientCredential::Tsig(key) => Some(key),
                     ClientCredential::Sig0(..) => None,
                 };
@@ -192,11 +195,11 @@ impl TkeyCommand {
                     (None, Some(key)) => key.material.wire_name(),
                     _ => algorithm.unwrap_or(Algorithm::DEFAULT).wire_name(),
                 };
-                resolver.delete(name.clone(), algorithm).await?;
+                client.delete(name.clone(), algorithm).await?;
                 writeln!(out, "key {name} is deleted")?;
             }
             Self::Ping { target } => {
-                let pong = target.resolver().await?.ping().await?;
+                let pong = target.tkey_client().await?.ping().await?;
                 let millis = pong.round_trip.as_secs_f64() * 1000.0;
                 writeln!(out, "round trip {millis:.1} ms, clock offset {:+} s", pong.clock.0)?;
             }
@@ -216,11 +219,11 @@ impl ServerArgs {
         Ok((DnsClient { server: server.address, ..client }, agreed))
     }
 
-    async fn resolver(self) -> Result<TkeyClient> {
+    async fn tkey_client(self) -> Result<TkeyClient> {
         Ok(TkeyClient { credential: self.credential()?.0, client: self.locate().await?.0 })
     }
 
-    /// The client is for the first of the candidates.
+    /// Finds the candidate servers, and returns them with a client for the first.
     async fn locate(self) -> Result<(DnsClient, Vec<ServerCandidate>)> {
         let trust = self.via_kx.is_some().then(|| self.validation.trust()).transpose()?;
         let remote = self.server.or(self.via_kx).ok_or("--server is required")?;
@@ -229,6 +232,7 @@ impl ServerArgs {
         Ok((DnsClient::new(candidates[0].address, transport, self.timeout), candidates))
     }
 
+    /// Reads the credential of `--key`, and the public keys of `--server-key`.
     fn credential(&self) -> Result<(ClientCredential, Vec<PublicKey>)> {
         let (path, mut diagnostics) =
             (self.key.as_ref().ok_or("--key is required")?, Diagnostics::default());
@@ -261,8 +265,8 @@ impl ServerArgs {
     }
 }
 
-/// A private file that can take the place of `path` in one step.
-fn beside(path: &Path) -> Result<NamedTempFile> {
+/// Makes a private temporary file that can take the place of `path` in one step.
+fn temp_file_beside(path: &Path) -> Result<NamedTempFile> {
     if path.exists() && !path.is_file() {
         return Err(format!("cannot write {}: it is not a regular file", path.display()).into());
     }

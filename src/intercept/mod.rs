@@ -1,7 +1,8 @@
-//! Bringing the traffic for the server's own addresses to us. Start at [`Interceptor::update`].
+//! Bringing the traffic for the server's own addresses to the proxy. Start at
+//! [`Interceptor::update`].
 //!
-//! `survey` finds the server's sockets, `rules` says what happens to a packet, and `table` puts
-//! that in the kernel. `self_test` shows whether the host's own rules let it work.
+//! `survey` finds the server's sockets, `rules` says what happens to a packet, and `table` puts the
+//! rules in the kernel. `self_test` shows whether the host's own rules let interception work.
 
 mod rules;
 mod self_test;
@@ -22,12 +23,13 @@ use crate::kernel::sockets::{self, Endpoint};
 use crate::kernel::{Family, Netlink, nftables};
 use crate::named::ListenStatement;
 
-/// For how many of the server's addresses in each family the routing is checked.
+/// How many of the server's addresses in each family have their routing checked.
 const MAX_CHECKED: usize = 16;
 
 /// Past this many endpoints, those of an address that has gone are forgotten at once.
 const MAX_REMEMBERED: usize = 4096;
 
+/// Why some or all of the server's traffic cannot be intercepted.
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
     #[error("upstream.intercept needs the capability CAP_NET_ADMIN; run as root, or grant that")]
@@ -77,10 +79,10 @@ fn firewall_failed(source: io::Error) -> Error {
     }
 }
 
-/// Our sockets for one port of the server's.
+/// The proxy's ports that serve one port of the server's.
 pub struct ProxyPorts {
     pub listener: u16,
-    /// The UDP ports from which we ask the server.
+    /// The UDP ports from which the proxy sends to the server.
     pub upstream_ports: Vec<u16>,
 }
 
@@ -88,31 +90,33 @@ pub struct ProxyPorts {
 #[derive(Default)]
 pub struct InterceptUpdate {
     pub survey: SocketSurvey,
-    /// Whether the endpoints that we serve are other than before.
+    /// Whether the set of intercepted endpoints has changed.
     pub changed: bool,
-    /// What somebody had removed or overridden, and we have put back.
+    /// What another program had removed or overridden, and the update has put back.
     pub restored: Vec<&'static str>,
 }
 
 /// Keeps the kernel's rules in step with the server's sockets. Dropping it ends interception.
 pub struct Interceptor {
-    /// This is dropped first, so that no packet is marked once its route is gone.
+    /// The table is dropped first, so that no packet is marked once its route is gone.
     table: RedirectTable,
     routes: ReplyRoutes,
     netlink: Netlink,
     finder: ServerFinder,
     self_test: SelfTest,
     fail_closed: bool,
-    closure: Option<FailClosedTable>,
+    /// The table of `upstream.fail_closed`, as it was last installed.
+    closed_table: Option<FailClosedTable>,
     redirects: Vec<Redirect>,
     /// The server's endpoints in the survey before this one.
     seen_before: BTreeSet<Endpoint>,
-    /// The generation of the ruleset in which we last saw no NAT. It is `None` once we have.
+    /// The last generation of the ruleset that had no NAT. It is `None` once NAT has been seen.
     without_nat: Option<u32>,
 }
 
 impl Interceptor {
-    /// Checks that we may and can change the firewall, without changing it.
+    /// Checks that the proxy has the privilege and the kernel support to change the firewall.
+    /// Nothing is changed.
     pub fn check_support(netlink: &mut Netlink) -> Result<(), Error> {
         let capabilities = rustix::thread::capabilities(None).map(|sets| sets.effective);
         if capabilities.is_ok_and(|set| !set.contains(rustix::thread::CapabilitySet::NET_ADMIN)) {
@@ -123,7 +127,7 @@ impl Interceptor {
             .map_err(failed("open a netlink socket", "nf_tables, and AF_NETLINK allowed"))
     }
 
-    /// Makes our table, which redirects nothing yet.
+    /// Makes the proxy's nftables table, which redirects nothing yet.
     pub fn new(upstream: &Upstream, listeners: &[ListenStatement]) -> Result<Self, Error> {
         let (mut netlink, mut finder) = (Netlink::new(), ServerFinder::new(upstream));
         Self::check_support(&mut netlink)?;
@@ -138,24 +142,26 @@ impl Interceptor {
             finder,
             self_test,
             fail_closed: upstream.intercept.is_some_and(|intercept| intercept.fail_closed),
-            closure: None,
+            closed_table: None,
             redirects: Vec::new(),
             seen_before: BTreeSet::new(),
             without_nat: Some(0),
         })
     }
 
+    /// The endpoints that are being intercepted.
     pub fn served(&self) -> &BTreeSet<Endpoint> {
         &self.table.served
     }
 
-    /// Has the server's replies to these UDP ports of ours come back to us.
+    /// Routes the server's replies to these UDP ports back to the proxy.
     pub fn add_upstream_ports(&mut self, ports: &[u16]) -> Result<(), Error> {
         self.table.add_upstream_ports(ports).map_err(firewall_failed)
     }
 
-    /// Looks at the host again, and mends what differs. `listen` opens our sockets for a port of
-    /// the server's. It is an error if any of the server's traffic does not pass through us then.
+    /// Surveys the host again, and brings the rules up to date. `listen` opens the proxy's sockets
+    /// for a port of the server's. It is an error if any of the server's traffic then bypasses the
+    /// proxy. `progress` is filled in even after an error.
     pub fn update(
         &mut self,
         listeners: &[ListenStatement],
@@ -164,46 +170,47 @@ impl Interceptor {
     ) -> Result<(), Error> {
         progress.survey = self.finder.survey(&mut self.netlink, listeners)?;
         let mut wanted = self.wanted(&progress.survey);
-        self.guard_against_nat()?;
+        self.exempt_from_nat()?;
         let ports = wanted.iter().map(|endpoint| endpoint.address.port());
         for server in ports.chain([progress.survey.ports[0]]) {
             if self.redirects.iter().all(|redirect| redirect.server != server) {
                 self.add_redirect(server, listen(server).map_err(Error::Listen)?)?;
             }
         }
-        // These two fail for some endpoints, and the others are served all the same.
+        // These two steps may fail for some endpoints. The other endpoints are still served.
         let taken = self.drop_taken(&mut wanted);
         let reachable = self.drop_unreachable(&mut wanted, progress);
         progress.changed = wanted != self.table.served;
         self.serve(&wanted, &progress.survey).map_err(firewall_failed)?;
         taken?;
-        self.update_closure(progress).map_err(firewall_failed)?;
+        self.update_fail_closed_table(progress).map_err(firewall_failed)?;
         reachable?;
         progress.survey.reachable_server().map(drop)
     }
 
-    /// Leaves new requests and connections to the server, so that we can finish ours and end.
+    /// Leaves new requests and connections to the server, so that the proxy can drain and exit.
     pub fn hand_over(&mut self) -> Result<(), Error> {
         self.table.hand_over().map_err(firewall_failed)
     }
 
-    /// Whether a client is still to get data from us, which it could not without our rules.
+    /// Whether the kernel still has data to send to a client, which needs the proxy's rules to
+    /// arrive.
     pub fn is_sending(&mut self) -> bool {
-        let ports = Vec::from_iter(self.redirects.iter().map(|redirect| redirect.ours));
+        let ports = Vec::from_iter(self.redirects.iter().map(|redirect| redirect.proxy));
         sockets::has_unsent_data(&mut self.netlink, &ports).unwrap_or(false)
     }
 
     fn add_redirect(&mut self, server: u16, ports: ProxyPorts) -> Result<(), Error> {
         let test = self.redirects.is_empty().then_some(self.self_test.port);
-        let redirect = Redirect { server, ours: ports.listener, test };
+        let redirect = Redirect { server, proxy: ports.listener, test };
         self.add_upstream_ports(&ports.upstream_ports)?;
         self.table.add_redirect(redirect).map_err(firewall_failed)?;
         self.redirects.push(redirect);
         Ok(())
     }
 
-    /// The server's endpoints, and those at an address that has gone. If that comes back, no
-    /// request reaches the server before we have looked again.
+    /// The endpoints to intercept: the server's, and those at an address that the host has lost. If
+    /// that address returns, no request bypasses the proxy before the next survey.
     fn wanted(&mut self, survey: &SocketSurvey) -> BTreeSet<Endpoint> {
         // The kernel may skip a socket while it lists others that come and go.
         let seen_before = std::mem::replace(&mut self.seen_before, survey.endpoints.clone());
@@ -217,7 +224,8 @@ impl Interceptor {
         self.table.served.iter().filter(may_return).chain(&survey.endpoints).copied().collect()
     }
 
-    /// Serves just `wanted`. While there is no server, what we served last is kept vacant.
+    /// Intercepts exactly `wanted`. While there is no server, its last endpoints answer as closed
+    /// ports.
     fn serve(&mut self, wanted: &BTreeSet<Endpoint>, survey: &SocketSurvey) -> io::Result<()> {
         let table = &mut self.table;
         if survey.server.is_none() {
@@ -248,8 +256,8 @@ impl Interceptor {
         result
     }
 
-    /// Takes out of `wanted` each family in which we cannot talk to the server as its clients. The
-    /// server then answers there by itself.
+    /// Takes out of `wanted` each family in which the proxy cannot reach the server from a client's
+    /// address. The server then answers directly in that family.
     fn drop_unreachable(
         &mut self,
         wanted: &mut BTreeSet<Endpoint>,
@@ -270,7 +278,7 @@ impl Interceptor {
         result
     }
 
-    /// Sets up the way back from the server's `addresses`, and tries it.
+    /// Sets up the route for replies from the server's `addresses`, and tests it.
     fn ensure_path(
         &mut self,
         family: Family,
@@ -293,7 +301,8 @@ impl Interceptor {
         Ok(())
     }
 
-    fn guard_against_nat(&mut self) -> Result<(), Error> {
+    /// Adds the chains that exempt the proxy's requests from NAT, once the host has any NAT.
+    fn exempt_from_nat(&mut self) -> Result<(), Error> {
         let Some(seen) = self.without_nat else { return Ok(()) };
         let generation = nftables::generation(&mut self.netlink).map_err(firewall_failed)?;
         let has_nat =
@@ -309,7 +318,8 @@ impl Interceptor {
         Ok(())
     }
 
-    fn update_closure(&mut self, progress: &mut InterceptUpdate) -> io::Result<()> {
+    /// Installs, repairs or removes the table of `upstream.fail_closed`.
+    fn update_fail_closed_table(&mut self, progress: &mut InterceptUpdate) -> io::Result<()> {
         let (table, survey) = (self.table.instance.closed_table(), &progress.survey);
         if !self.fail_closed {
             // An earlier run with the setting on has left its table.
@@ -320,20 +330,21 @@ impl Interceptor {
         }
         let exceptions =
             survey.others.iter().take(nftables::ELEMENTS_PER_MESSAGE).copied().collect();
-        let closure = FailClosedTable { ports: survey.ports.clone(), exceptions };
-        if self.closure.as_ref() == Some(&closure) {
-            if closure.is_installed(&mut self.netlink, &table)? {
+        let closed_table = FailClosedTable { ports: survey.ports.clone(), exceptions };
+        if self.closed_table.as_ref() == Some(&closed_table) {
+            if closed_table.is_installed(&mut self.netlink, &table)? {
                 return Ok(());
             }
             progress.restored.push("the table of upstream.fail_closed");
         }
-        closure.install(&mut self.netlink, &table)?;
-        self.closure = Some(closure);
+        closed_table.install(&mut self.netlink, &table)?;
+        self.closed_table = Some(closed_table);
         Ok(())
     }
 }
 
-/// Makes the table of the first instance that is not running, and that keeps no other server closed.
+/// Makes the table of the first instance that is not running, and whose fail-closed table does not
+/// belong to another server.
 fn first_free_table(netlink: &mut Netlink, endpoints: &[Endpoint]) -> Result<RedirectTable, Error> {
     for instance in InstanceNumber::all() {
         let is_running = |netlink: &mut Netlink| {
@@ -352,8 +363,8 @@ fn first_free_table(netlink: &mut Netlink, endpoints: &[Endpoint]) -> Result<Red
     Err(Error::TooMany)
 }
 
-/// The routes that bring the server's replies back to us. After SIGKILL they stay, do nothing
-/// without the table, and are taken over by the next start.
+/// The routes that bring the server's replies back to the proxy. After SIGKILL they stay, do
+/// nothing without the table, and are taken over by the next start.
 struct ReplyRoutes {
     instance: InstanceNumber,
     added: Vec<Family>,
@@ -381,7 +392,8 @@ impl ReplyRoutes {
 
 impl Drop for ReplyRoutes {
     fn drop(&mut self) {
-        // A second proxy that is starting may have our instance by now, and then restores them.
+        // A proxy that is starting may have this instance number by now. It then restores the
+        // routes.
         let mut netlink = Netlink::new();
         for family in Family::BOTH {
             if let Err(error) = self.instance.route(family).remove(&mut netlink) {

@@ -1,7 +1,8 @@
-//! A datagram and its reply, sent along the path of an intercepted request. The server gets neither.
+//! A test that sends a datagram and its reply along the path of an intercepted request. The server
+//! gets neither.
 //!
-//! The host's firewall and routing see them as a client's request and the server's reply. Our own
-//! rules, which come before and after those, hand both to the sockets of this test.
+//! The host's firewall and routing see them as a client's request and the server's reply. The
+//! proxy's own rules, which come before and after those, hand both to the sockets of this test.
 
 use std::io;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
@@ -11,19 +12,22 @@ use socket2::{Domain, Socket, Type};
 
 use crate::kernel::{Family, routes};
 
-/// Loopback delivers at once unless the host is very busy, and may drop a datagram if it is.
+/// How long to wait for each datagram. Loopback delivers at once unless the host is very busy, when
+/// it may also drop one, so the test is repeated.
 const WAIT: Duration = Duration::from_millis(50);
 const ATTEMPTS: usize = 3;
 
+/// The test of the path to the server, with the UDP port that is reserved for it.
 pub(super) struct SelfTest {
-    /// This keeps other programs from taking the port between tests.
+    /// This socket keeps other programs from taking the port between tests.
     _reservation: UdpSocket,
     pub(super) port: u16,
 }
 
 impl SelfTest {
     pub(super) fn new() -> io::Result<Self> {
-        // A socket that shares its port could be given one that is in use, so it shares it later.
+        // A socket that shares its port could be given one that is in use, so sharing is turned on
+        // only after the bind.
         let reservation = UdpSocket::bind((Ipv6Addr::UNSPECIFIED, 0))
             .or_else(|_| UdpSocket::bind((Ipv4Addr::UNSPECIFIED, 0)))?;
         socket2::SockRef::from(&reservation).set_reuse_address(true)?;
@@ -39,7 +43,7 @@ impl SelfTest {
             Family::V4 => IpAddr::from(Ipv4Addr::new(10, 255, 255, 251)),
             Family::V6 => Ipv6Addr::new(0xfdff, 0xffff, 0xffff, 0, 0, 0, 0, 0xfb).into(),
         };
-        let mut clients = [routes::elsewhere(family), private].repeat(ATTEMPTS).into_iter();
+        let mut clients = [routes::remote_example(family), private].repeat(ATTEMPTS).into_iter();
         clients.all(|client| {
             self.exchange(client, server).is_err_and(|error| {
                 matches!(error.kind(), io::ErrorKind::WouldBlock | io::ErrorKind::PermissionDenied)
@@ -49,7 +53,7 @@ impl SelfTest {
 
     fn exchange(&self, client: IpAddr, server: SocketAddr) -> io::Result<()> {
         let (as_client, as_server) = (self.socket(client)?, self.socket(server.ip())?);
-        // Such a header is not a request, in case a server does get it.
+        // This header marks a response, so a server that does get it will ignore it.
         let mut message = [0xff; 12];
         as_client.send_to(&message, server)?;
         as_server.recv(&mut message)?;

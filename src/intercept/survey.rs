@@ -1,4 +1,5 @@
 //! Which addresses and ports are the server's, going by the sockets that are open on the host.
+//! Start at [`ServerFinder::survey`].
 
 use std::collections::BTreeSet;
 use std::io;
@@ -13,20 +14,22 @@ use crate::named::ListenStatement;
 /// The most ports that are intercepted. Each has listeners and workers of its own.
 const MAX_PORTS: usize = 16;
 
-/// These often hold port 53 beside a server. One is the server only if `upstream.address` says so.
+/// Programs that often hold port 53 beside a server. Such a program is taken for the server only if
+/// `upstream.address` says so.
 const LOCAL_RESOLVERS: [&str; 5] = ["systemd-resolve", "dnsmasq", "libvirt", "aardvark", "unbound"];
 
 /// Who holds the server's ports at one time.
 #[derive(Debug, Default)]
 pub struct SocketSurvey {
+    /// The ports that were surveyed. The first is that of `upstream.address`.
     pub ports: Vec<u16>,
     /// The server, if it runs.
     pub server: Option<SocketOwner>,
-    /// Where it takes plain DNS from other hosts.
+    /// Where the server takes plain DNS from other hosts.
     pub endpoints: BTreeSet<Endpoint>,
     /// Where other programs listen on the same ports, and where the server wants TLS or PROXYv2.
     pub others: BTreeSet<Endpoint>,
-    /// Where we can reach it ourselves.
+    /// An address at which the proxy itself can reach the server.
     pub probe_address: Option<SocketAddr>,
     pub local_addresses: Vec<IpAddr>,
 }
@@ -46,7 +49,7 @@ impl SocketSurvey {
 
 /// Takes surveys, and remembers from one to the next which program the server is.
 pub struct ServerFinder {
-    /// `upstream.address`, which may be only a default.
+    /// The value of `upstream.address`, which may be only a default.
     address: SocketAddr,
     is_address_set: bool,
     owners: SocketOwners,
@@ -61,7 +64,8 @@ impl ServerFinder {
         Self { address, is_address_set, owners: SocketOwners::default(), ports, last_server: None }
     }
 
-    /// `listeners` are those of `named.conf`. There are none if we do not have that file.
+    /// Lists the sockets on the server's ports, and finds which are the server's. `listeners` are
+    /// those of `named.conf`, and are empty if the proxy does not have that file.
     pub fn survey(
         &mut self,
         netlink: &mut Netlink,
@@ -76,7 +80,7 @@ impl ServerFinder {
         netlink: &mut Netlink,
         listeners: &[ListenStatement],
     ) -> io::Result<SocketSurvey> {
-        // A port stays, because the server may not have read the file that drops it.
+        // A port is never forgotten, because the server may not have read the file that drops it.
         for listener in listeners.iter().filter(|listener| listener.plain) {
             if !self.ports.contains(&listener.port) && self.ports.len() < MAX_PORTS {
                 self.ports.push(listener.port);
@@ -126,7 +130,7 @@ impl ServerFinder {
                 if is_servers && routes::is_link_local(address.ip()) {
                     continue;
                 }
-                // We send over loopback, which a socket on another device would not hear.
+                // The proxy sends over loopback, which a socket on another device does not receive.
                 let is_reachable = is_servers && !socket.on_device && is_plain(address);
                 reachable.extend((is_reachable && protocol == Protocol::Udp).then_some(address));
                 if !address.ip().is_loopback() {
@@ -141,6 +145,7 @@ impl ServerFinder {
         SocketSurvey { local_addresses, ..survey }
     }
 
+    /// Picks the program that is the server, if any is.
     fn identify<'a>(
         &self,
         sockets: &[(BoundSocket, &'a SocketOwner)],
@@ -216,8 +221,8 @@ fn receiver<'a>(
         .copied()
 }
 
-/// This is 2 for a process, service or user with BIND's name, 1 if only a path in the command
-/// has that name, and 0 otherwise.
+/// How much `owner` looks like BIND: 2 for a process, service or user with BIND's name, 1 if only a
+/// path in the command has that name, and 0 otherwise.
 fn resemblance_to_bind(owner: &SocketOwner) -> u8 {
     let is_binds = |name: &String| name.starts_with("named") || name.starts_with("bind");
     match owner.name.iter().chain([&owner.user]).any(is_binds) {

@@ -1,4 +1,5 @@
-//! Our nftables tables: one that lives as long as we do, and one that may outlive us.
+//! The proxy's nftables tables. Start at [`RedirectTable`], which lives as long as the process.
+//! [`FailClosedTable`] may outlive it.
 
 use std::collections::BTreeSet;
 use std::ffi::{CStr, CString};
@@ -8,7 +9,8 @@ use std::ops::Range;
 use std::time::Duration;
 
 use super::rules::{
-    self, DIRECT, HANDOVER, OTHERS, Redirect, SERVED, SetNames, TCP_ADDRESSES, UPLINKS, VACANT,
+    self, DIRECT, HANDOVER, OTHERS, Redirect, SERVED, SetNames, TCP_ADDRESSES, UPSTREAM_PORTS,
+    VACANT,
 };
 use crate::kernel::nftables::{
     self, DynamicSetLimits, ELEMENTS_PER_MESSAGE, Hook, KeyPart, NftBatch,
@@ -18,23 +20,26 @@ use crate::kernel::rule::Nat;
 use crate::kernel::sockets::{self, Endpoint, Protocol};
 use crate::kernel::{Family, Netlink};
 
-/// This is after the host's firewall and connection tracking, which see what they always saw.
+/// The input chain runs after the host's firewall and connection tracking, so that they see packets
+/// unchanged.
 const INPUT_PRIORITY: i32 = 300;
 const CLOSED_PRIORITY: i32 = INPUT_PRIORITY + 10;
 
-/// This is before both, for the same reason.
+/// The output chain runs before the host's firewall and connection tracking, so that they see
+/// replies as coming from the server's port.
 const OUTPUT_PRIORITY: i32 = -350;
 
-/// This is after the firewall.
+/// The chain that marks replies again runs after the host's firewall.
 const LATE_OUTPUT_PRIORITY: i32 = 300;
 
-/// This is the first priority that a NAT chain may have.
+/// The earliest priority that a NAT chain may have.
 const NAT_PRIORITY: i32 = -199;
 
-const DIRECT_BOUNDS: DynamicSetLimits =
+const DIRECT_LIMITS: DynamicSetLimits =
     DynamicSetLimits { size: 65_535, timeout: Duration::from_secs(24 * 3600) };
 
-/// The number of a proxy among those on its host. It picks the names and numbers that it uses.
+/// The number of a proxy among those on its host. It determines the proxy's table names, packet
+/// mark and routing table.
 #[derive(Clone, Copy, PartialEq)]
 pub(super) struct InstanceNumber(u32);
 
@@ -54,7 +59,8 @@ impl InstanceNumber {
         name(format!("tsig_proxy_{}_closed", self.0))
     }
 
-    /// The mark keeps to the lowest octet, since container networks give meaning to higher bits.
+    /// The packet mark, which keeps to the lowest octet since container networks give meaning to
+    /// higher bits.
     fn mark(self) -> u32 {
         53 + self.0
     }
@@ -64,7 +70,8 @@ impl InstanceNumber {
     }
 }
 
-/// The table that redirects. The kernel deletes it when we end, however we do.
+/// The table that redirects traffic to the proxy. The kernel deletes it when the process ends, even
+/// by a crash.
 pub(super) struct RedirectTable {
     /// This socket owns the table.
     netlink: Netlink,
@@ -73,6 +80,7 @@ pub(super) struct RedirectTable {
     pub(super) served: BTreeSet<Endpoint>,
     pub(super) vacant: BTreeSet<Endpoint>,
     tcp_addresses: BTreeSet<IpAddr>,
+    /// Whether [`Self::mark_again`] has added its chain.
     marks_again: bool,
 }
 
@@ -81,13 +89,13 @@ impl RedirectTable {
         let (mut netlink, name) = (Netlink::new(), instance.table());
         let mut batch = NftBatch::new(&mut netlink, &name);
         batch.add_owned_table();
-        batch.add_set(UPLINKS, &[KeyPart::Port], None);
+        batch.add_set(UPSTREAM_PORTS, &[KeyPart::Port], None);
         for family in Family::BOTH {
             batch.add_set(SERVED.of(family), &rules::endpoint_type(family), None);
             batch.add_set(TCP_ADDRESSES.of(family), &[rules::address_type(family)], None);
             batch.add_set(VACANT.of(family), &rules::endpoint_type(family), None);
             batch.add_set(HANDOVER.of(family), &rules::endpoint_type(family), None);
-            batch.add_set(DIRECT.of(family), &rules::connection_type(family), Some(DIRECT_BOUNDS));
+            batch.add_set(DIRECT.of(family), &rules::connection_type(family), Some(DIRECT_LIMITS));
         }
         batch.commit()?;
         Ok(Self {
@@ -103,7 +111,7 @@ impl RedirectTable {
 
     pub(super) fn add_upstream_ports(&mut self, ports: &[u16]) -> io::Result<()> {
         let keys: Vec<_> = ports.iter().map(|port| port.to_be_bytes().to_vec()).collect();
-        self.add_keys(UPLINKS, &keys)
+        self.add_keys(UPSTREAM_PORTS, &keys)
     }
 
     /// Adds the chains for one port. They redirect nothing until its endpoints are served.
@@ -122,7 +130,8 @@ impl RedirectTable {
         batch.commit()
     }
 
-    /// Adds the chains against NAT. They turn on connection tracking, so only a host with NAT gets them.
+    /// Adds the chains that exempt the proxy's requests from NAT. They turn on connection tracking,
+    /// so only a host with NAT gets them.
     pub(super) fn keep_addresses(&mut self, test_port: u16) -> io::Result<()> {
         let uid = rustix::process::geteuid().as_raw();
         let mut batch = NftBatch::new(&mut self.netlink, &self.name);
@@ -148,7 +157,7 @@ impl RedirectTable {
         Ok(())
     }
 
-    /// Makes `wanted` the endpoints that answer as closed ports, where we do not serve them.
+    /// Makes `wanted` the endpoints that answer as closed ports, unless the proxy serves them.
     pub(super) fn set_vacant(&mut self, wanted: BTreeSet<Endpoint>) -> io::Result<()> {
         for (endpoints, add) in [(&wanted - &self.vacant, true), (&self.vacant - &wanted, false)] {
             let endpoints = Vec::from_iter(endpoints);
@@ -172,7 +181,7 @@ impl RedirectTable {
                 let open =
                     open.iter().filter(|connection| Family::of(connection.local.ip()) == family);
                 let keys: Vec<_> =
-                    open.take(DIRECT_BOUNDS.size as usize / 2).map(rules::connection_key).collect();
+                    open.take(DIRECT_LIMITS.size as usize / 2).map(rules::connection_key).collect();
                 self.add_keys(DIRECT.of(family), &keys)?;
             }
             self.change(endpoints, &[(SERVED, true), (HANDOVER, false)])?;
@@ -181,6 +190,7 @@ impl RedirectTable {
         self.update_tcp_addresses()
     }
 
+    /// Stops redirecting `endpoints`.
     pub(super) fn release(&mut self, endpoints: &[Endpoint]) -> io::Result<()> {
         for endpoints in endpoints.chunks(ELEMENTS_PER_MESSAGE) {
             self.change(endpoints, &[(SERVED, false)])?;
@@ -205,7 +215,7 @@ impl RedirectTable {
         Ok(())
     }
 
-    /// Leaves new requests and connections to the server. Those that we have stay with us.
+    /// Leaves new requests and connections to the server. Open connections stay with the proxy.
     pub(super) fn hand_over(&mut self) -> io::Result<()> {
         let served = Vec::from_iter(self.served.iter().copied());
         served
@@ -232,10 +242,11 @@ impl RedirectTable {
     }
 }
 
-/// What `upstream.fail_closed` keeps closed, in a table that stays when we end.
+/// What `upstream.fail_closed` keeps closed, in a table that stays when the proxy exits.
 #[derive(PartialEq)]
 pub(super) struct FailClosedTable {
     pub(super) ports: Vec<u16>,
+    /// The endpoints on those ports that stay open, such as those of other programs.
     pub(super) exceptions: Vec<Endpoint>,
 }
 
@@ -265,7 +276,7 @@ impl FailClosedTable {
     }
 }
 
-/// Those of `endpoints` that are in a set of another table.
+/// Returns the `endpoints` that are in a set of another table.
 pub(super) fn found_in(
     netlink: &mut Netlink,
     table: &CStr,

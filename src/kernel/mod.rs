@@ -1,6 +1,8 @@
 //! Linux's firewall, routes and socket tables, over netlink. Every call here blocks briefly.
 //!
-//! This module knows nothing of DNS. The module `intercept` decides what to put in the kernel.
+//! Start at [`nftables::NftBatch`] for the firewall, [`routes::LocalRoute`] for routing, or
+//! [`sockets::bound`] for sockets. This module knows nothing of DNS. The module `intercept` decides
+//! what to put in the kernel.
 
 pub mod nftables;
 mod process;
@@ -32,7 +34,7 @@ impl Family {
         if address.is_ipv4() { Self::V4 } else { Self::V6 }
     }
 
-    /// Its number in the socket API, which netfilter uses too.
+    /// The family's number in the socket API, which netfilter uses too.
     pub fn number(self) -> u8 {
         match self {
             Self::V4 => libc::AF_INET as u8,

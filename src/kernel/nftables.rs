@@ -1,4 +1,5 @@
-//! Tables, chains and sets of nftables, all in the `inet` family.
+//! Tables, chains and sets of nftables, all in the `inet` family. Start at [`NftBatch`], which
+//! makes changes. The free functions only read.
 
 use std::ffi::{CStr, CString};
 use std::path::Path;
@@ -13,14 +14,14 @@ use super::{Netlink, os_error};
 const INET: Nfgenmsg =
     Nfgenmsg { nfgen_family: libc::NFPROTO_INET as u8, version: 0, _res_id_be: 0 };
 
-/// So many elements of a set fit in one netlink attribute.
+/// How many elements of a set fit in one netlink attribute.
 pub const ELEMENTS_PER_MESSAGE: usize = 1000;
 
-/// A place on a packet's way, and the kind of chain that is hooked there.
+/// A netfilter hook, and the kind of chain that is attached there.
 #[derive(Clone, Copy)]
 pub enum Hook {
     Input,
-    /// A packet whose mark changes here is routed again.
+    /// The output hook, with a chain that routes a packet again if its mark changes.
     Output,
     OutputNat,
     PostroutingNat,
@@ -44,22 +45,24 @@ pub struct DynamicSetLimits {
 
 /// Changes to one table that take effect together or not at all.
 ///
-/// The netlink crate can follow the answers to 60 of them.
+/// A batch may hold 60 changes, since the netlink crate can track the answers to no more.
 pub struct NftBatch<'a> {
     netlink: &'a mut Netlink,
     table: &'a CStr,
     messages: Chained<'static>,
+    /// How many sets have been added. Each needs an ID that is unique in the batch.
     sets: u32,
 }
 
 impl<'a> NftBatch<'a> {
     pub fn new(netlink: &'a mut Netlink, table: &'a CStr) -> Self {
         let mut messages = Chained::new(netlink.reserve_seq(64));
-        messages.request().op_batch_begin_do(&frame());
+        messages.request().op_batch_begin_do(&batch_header());
         Self { netlink, table, messages, sets: 0 }
     }
 
-    /// Makes a table that only this socket can change, and that goes when the socket closes.
+    /// Makes a table that only this netlink socket can change. The kernel deletes the table when
+    /// the socket closes.
     pub fn add_owned_table(&mut self) {
         let mut request = self.messages.request().set_create().set_excl().op_newtable_do(&INET);
         request.encode().push_name(self.table).push_flags(TableFlags::Owner as u32);
@@ -75,6 +78,7 @@ impl<'a> NftBatch<'a> {
         self.messages.request().op_deltable_do(&INET).encode().push_name(self.table);
     }
 
+    /// Adds a set. It needs `dynamic` limits if rules are to add elements to it.
     pub fn add_set(&mut self, name: &CStr, key: &[KeyPart], dynamic: Option<DynamicSetLimits>) {
         let kind = key.iter().fold(0, |kind, &part| kind << 6 | part as u32);
         let len = match key {
@@ -114,7 +118,7 @@ impl<'a> NftBatch<'a> {
         }
     }
 
-    /// Adds `keys` to a set, or else deletes them from it.
+    /// Adds `keys` to a set if `add` is true, and otherwise deletes them from it.
     pub fn change_elements(&mut self, set: &CStr, keys: &[Vec<u8>], add: bool) {
         for keys in keys.chunks(ELEMENTS_PER_MESSAGE) {
             let (mut adding, mut deleting);
@@ -133,12 +137,13 @@ impl<'a> NftBatch<'a> {
     }
 
     pub fn commit(mut self) -> io::Result<()> {
-        self.messages.request().op_batch_end_do(&frame());
+        self.messages.request().op_batch_end_do(&batch_header());
         self.netlink.request_chained(&self.messages.finalize())?.recv_all().map_err(os_error)
     }
 }
 
-fn frame() -> Nfgenmsg {
+/// The header of the messages that begin and end a batch.
+fn batch_header() -> Nfgenmsg {
     let mut header = Nfgenmsg::new();
     header.set_res_id(libc::NFNL_SUBSYS_NFTABLES as u16);
     header

@@ -1,4 +1,5 @@
-//! Finding out whose a socket is, as far as our privileges let us.
+//! Finding the program that holds a socket, as far as the proxy's privileges allow. Start at
+//! [`SocketOwners::of`].
 
 use std::collections::HashMap;
 use std::os::unix::fs::MetadataExt;
@@ -13,7 +14,7 @@ const MAX_CGROUPS: usize = 5000;
 /// The program that holds a socket. All its sockets have an equal owner.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct SocketOwner {
-    /// The process is known only if we may look at its descriptors.
+    /// The process ID, which is known only if the proxy may look at the process's descriptors.
     pub pid: Option<u32>,
     /// The name of the process or, failing that, of its control group, such as `named.service`.
     pub name: Option<String>,
@@ -106,13 +107,14 @@ fn process(pid: u32) -> Option<SocketOwner> {
     })
 }
 
-/// The number of a control group is the inode of its folder.
+/// The name of the control group with this ID. The ID is the inode of the group's folder.
 fn cgroup_name(id: u64) -> Option<String> {
     let mut folders = vec![PathBuf::from("/sys/fs/cgroup")];
     for index in 0..MAX_CGROUPS {
         let inside: Vec<_> = entries(folders.get(index)?).filter(|path| path.is_dir()).collect();
-        let is_it = |path: &&PathBuf| id != 1 && path.metadata().is_ok_and(|meta| meta.ino() == id);
-        if let Some(found) = inside.iter().find(is_it) {
+        let has_id =
+            |path: &&PathBuf| id != 1 && path.metadata().is_ok_and(|meta| meta.ino() == id);
+        if let Some(found) = inside.iter().find(has_id) {
             return Some(found.file_name()?.to_string_lossy().into());
         }
         folders.extend(inside);

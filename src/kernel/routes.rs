@@ -1,4 +1,5 @@
-//! The host's addresses, and the routing that delivers marked packets to the host itself.
+//! The host's addresses, and the routing that delivers marked packets to the host itself. Start at
+//! [`LocalRoute`].
 
 use std::io;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
@@ -10,7 +11,7 @@ use netlink_bindings::{rt_addr, rt_route, rt_rule};
 
 use super::{Family, LOOPBACK, Netlink, os_error, tolerate};
 
-/// The priority of our rule, unless another rule has a lower one.
+/// The priority of the proxy's routing rule, unless it must be lower to come before another rule.
 const RULE_PRIORITY: u32 = 100;
 
 /// The action of a routing rule that looks in a table.
@@ -28,8 +29,8 @@ pub struct LocalRoute {
 }
 
 impl LocalRoute {
-    /// Adds whichever of the two is missing, and moves the rule ahead of all others but those of
-    /// `siblings`, which are tables too. Returns whether it changed anything.
+    /// Adds the rule and the route if they are missing, and moves the rule ahead of all others but
+    /// those for the tables in `siblings`. Returns whether it changed anything.
     pub fn ensure(self, netlink: &mut Netlink, siblings: Range<u32>) -> io::Result<bool> {
         let rules = self.rules(netlink)?;
         let others =
@@ -66,9 +67,9 @@ impl LocalRoute {
         tolerate(netlink.request(&route)?.recv_ack().map_err(os_error), ABSENT)
     }
 
-    /// Asks the kernel where it would send a marked packet from `source` to another host.
+    /// Whether the kernel would keep on this host a marked packet from `source` to another host.
     pub fn works(self, netlink: &mut Netlink, source: IpAddr) -> bool {
-        is_delivered_here(netlink, Some(source), elsewhere(self.family), self.mark)
+        is_delivered_here(netlink, Some(source), remote_example(self.family), self.mark)
     }
 
     /// The priority and the table of each rule of the family.
@@ -105,7 +106,7 @@ impl LocalRoute {
 }
 
 /// An address for documentation, to stand for a host that is not this one. Nothing is sent to it.
-pub fn elsewhere(family: Family) -> IpAddr {
+pub fn remote_example(family: Family) -> IpAddr {
     match family {
         Family::V4 => Ipv4Addr::new(203, 0, 113, 251).into(),
         Family::V6 => Ipv6Addr::new(0x2001, 0xdb8, 0xffff, 0, 0, 0, 0, 0xfb).into(),
@@ -145,7 +146,7 @@ pub fn local_addresses(netlink: &mut Netlink) -> io::Result<Vec<IpAddr>> {
     Ok(addresses)
 }
 
-/// Whether `address` is one of IPv6 that means something only together with an interface.
+/// Whether `address` is an IPv6 link-local one, which means something only with an interface.
 pub fn is_link_local(address: IpAddr) -> bool {
     matches!(address, IpAddr::V6(address) if address.is_unicast_link_local())
 }

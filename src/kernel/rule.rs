@@ -1,4 +1,5 @@
-//! An nftables rule, built from tests and actions in the order in which they run.
+//! An nftables rule, built from tests and actions in the order in which they run. Start at
+//! [`NftRule`].
 
 use std::ffi::CStr;
 
@@ -20,13 +21,13 @@ pub enum PacketField {
     Protocol,
     InputInterface,
     OutputInterface,
-    /// The user whose socket sent it.
+    /// The user whose socket sent the packet.
     User,
-    /// Its class for traffic control.
+    /// The packet's class for traffic control.
     Priority,
-    /// The octets at this offset in the IP header, and their number.
+    /// Octets of the IP header, given by offset and length.
     Network(usize, usize),
-    /// The octets at this offset from the start of the transport header, and their number.
+    /// Octets from the transport header on, given by offset and length.
     Transport(usize, usize),
 }
 
@@ -54,7 +55,7 @@ pub enum RejectKind {
     PortUnreachable = 2,
 }
 
-/// A rule ends at its first test that fails.
+/// A sequence of tests and actions. The kernel leaves a rule at the first test that fails.
 #[derive(Clone, Default)]
 pub struct NftRule(Vec<Expression>);
 
@@ -117,7 +118,7 @@ impl NftRule {
         self.load(key).then(Expression::ChangeSet { set, operation: DELETE })
     }
 
-    /// Writes a port, and mends the checksum. Both offsets count from the transport header.
+    /// Writes a port, and updates the checksum. Both offsets count from the transport header.
     pub fn set_port(self, offset: usize, port: u16, checksum: Option<usize>) -> Self {
         self.then(Expression::Constant(port.to_be_bytes().into())).then(Expression::Store {
             offset,
@@ -139,8 +140,8 @@ impl NftRule {
     }
 
     /// Drops the packet, and answers as a closed port does.
-    pub fn reject(self, refusal: RejectKind) -> Self {
-        self.then(Expression::Reject(refusal))
+    pub fn reject(self, kind: RejectKind) -> Self {
+        self.then(Expression::Reject(kind))
     }
 
     /// Translates one end of the connection to `address`. Later NAT chains then leave it alone.
@@ -148,7 +149,7 @@ impl NftRule {
         self.load(&[address]).then(Expression::Translate(nat, family))
     }
 
-    /// Ends this chain. The packet still passes all others.
+    /// Ends this chain. The packet still goes through all other chains.
     pub fn accept(self) -> Self {
         self.then(Expression::Verdict(VerdictCode::Accept))
     }
@@ -250,9 +251,9 @@ impl Expression {
                 .push_family(family.number().into())
                 .push_reg_addr_min(REGISTER)
                 .end_nested(),
-            Self::Reject(refusal) => {
+            Self::Reject(kind) => {
                 const PORT_UNREACHABLE: u8 = 1;
-                let reject = element.nested_data_reject().push_type(refusal as u32);
+                let reject = element.nested_data_reject().push_type(kind as u32);
                 reject.push_icmp_code(PORT_UNREACHABLE).end_nested()
             }
             Self::Verdict(code) => {

@@ -1,4 +1,5 @@
-//! The sockets of all processes in our network namespace, as `ss` lists them.
+//! The sockets of all processes in the proxy's network namespace, as `ss` lists them. Start at
+//! [`bound`].
 
 use std::net::SocketAddr;
 use std::{fmt, io};
@@ -37,17 +38,19 @@ impl fmt::Display for Endpoint {
 #[derive(Clone, Copy, Debug)]
 pub struct BoundSocket {
     pub endpoint: Endpoint,
-    /// Whether it is an IPv6 socket that takes IPv4 too.
+    /// Whether the socket is an IPv6 one that takes IPv4 too.
     pub dual_stack: bool,
-    /// Whether it takes only what arrives on one interface.
+    /// Whether the socket takes only what arrives on one interface.
     pub on_device: bool,
     pub inode: u32,
     pub uid: u32,
+    /// The ID of the control group that the socket was made in, if the kernel reports it.
     pub cgroup: Option<u64>,
 }
 
 impl BoundSocket {
-    /// Whether it takes what is sent to `target`, unless another socket is bound more closely.
+    /// Whether the socket takes what is sent to `target`, unless another has a more specific
+    /// address.
     pub fn receives(&self, target: SocketAddr) -> bool {
         let bound = self.endpoint.address;
         let wildcard =
@@ -105,6 +108,7 @@ pub fn has_unsent_data(netlink: &mut Netlink, ports: &[u16]) -> io::Result<bool>
     Ok(found)
 }
 
+/// Calls `found` for each socket whose state has its bit set in `states`.
 fn dump(
     netlink: &mut Netlink,
     protocol: Protocol,
@@ -114,7 +118,7 @@ fn dump(
     for family in Family::BOTH {
         let header =
             ReqV2 { family: family.number(), protocol: protocol as u8, states, ..ReqV2::default() };
-        // The protocol in the header decides, so this one request serves for both.
+        // The protocol in the header decides, so the request for TCP serves for UDP too.
         let mut request = inet_diag::Request::new().op_tcp_diag_dump(&header);
         request.header_mut().protocol = protocol as u8;
         let mut replies = netlink.request(&request)?;

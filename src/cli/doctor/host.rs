@@ -1,4 +1,5 @@
-//! The checks of this host: whether its kernel will bring us the traffic that the settings count on.
+//! The checks of this host: whether its kernel will bring the proxy the traffic that the settings
+//! count on.
 
 use std::collections::BTreeSet;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
@@ -12,23 +13,24 @@ use crate::kernel::{Family, Netlink, routes};
 /// How many endpoints a line names.
 const MAX_LISTED: usize = 16;
 
+/// The results of checking this host.
 pub(super) struct HostChecks {
     pub(super) lines: Vec<(CheckStatus, String)>,
     /// The upstream of the settings, at an address where the server was found.
     pub(super) upstream: Upstream,
 }
 
-pub(super) fn examine(loaded: &LoadedSettings) -> HostChecks {
+pub(super) fn check(loaded: &LoadedSettings) -> HostChecks {
     let upstream = &loaded.config.upstream;
-    let mut examination = HostChecks { lines: Vec::new(), upstream: upstream.clone() };
+    let mut checks = HostChecks { lines: Vec::new(), upstream: upstream.clone() };
     if upstream.intercept.is_some() {
-        if let Err(error) = examination.interception(loaded) {
-            examination.lines.push((CheckStatus::Fail, error.to_string()));
+        if let Err(error) = checks.interception(loaded) {
+            checks.lines.push((CheckStatus::Fail, error.to_string()));
         }
     } else if upstream.client_address == ClientAddress::Transparent {
-        examination.reply_routes(&loaded.config.listen);
+        checks.reply_routes(&loaded.config.listen);
     }
-    examination
+    checks
 }
 
 impl HostChecks {
@@ -55,7 +57,8 @@ impl HostChecks {
         Ok(())
     }
 
-    /// In transparent mode the server replies to the client's address, and a route brings that to us.
+    /// Checks the routes of transparent mode. The server replies to the client's address, and a
+    /// route must bring that reply to the proxy.
     fn reply_routes(&mut self, listen: &[SocketAddr]) {
         let (mut netlink, server) = (Netlink::new(), self.upstream.address.ip());
         let takes_clients = |address: &IpAddr| {
@@ -75,8 +78,12 @@ impl HostChecks {
                 Family::V6 => (Ipv6Addr::LOCALHOST.into(), "ip -6", "::/0"),
             };
             let from = if Family::of(server) == family { server } else { loopback };
-            let works =
-                routes::is_delivered_here(&mut netlink, Some(from), routes::elsewhere(family), 0);
+            let works = routes::is_delivered_here(
+                &mut netlink,
+                Some(from),
+                routes::remote_example(family),
+                0,
+            );
             self.lines.push(match works {
                 true => (CheckStatus::Ok, format!("a route brings the server's {family} replies to the proxy")),
                 false => (

@@ -1,4 +1,5 @@
-//! `doctor`: does the live upstream fit the settings?
+//! The `doctor` command, which checks that the running server fits the settings. Start at
+//! [`DoctorArgs::run`].
 
 #[cfg(target_os = "linux")]
 mod host;
@@ -21,7 +22,8 @@ use crate::time::Skew;
 use crate::tsig::{self, ReplyError};
 use crate::wire::{Name, Rcode};
 
-/// Well inside the usual fudge of 300 s, and well outside what NTP leaves.
+/// The clock difference, in seconds, above which `doctor` warns. It is well inside the usual fudge
+/// of 300 s, and well outside what NTP leaves.
 const NOTABLE_SKEW: u16 = 30;
 
 /// How many of the zones in grants are tried.
@@ -44,7 +46,7 @@ impl DoctorArgs {
         let (_, loaded, diagnostics) = self.settings.load()?;
         settings::print("warning", &diagnostics.warnings)?;
         #[cfg(target_os = "linux")]
-        let host::HostChecks { lines, upstream } = &host::examine(&loaded);
+        let host::HostChecks { lines, upstream } = &host::check(&loaded);
         #[cfg(not(target_os = "linux"))]
         let (lines, upstream): (&[(CheckStatus, String)], _) = (&[], &loaded.config.upstream);
         let rules = &loaded.rules;
@@ -64,7 +66,7 @@ impl DoctorArgs {
         }
         let probe = Probe { upstream, zone: zones.first().cloned() };
         let mut doctor = Doctor { probe, rules, failures: 0 };
-        lines.iter().try_for_each(|(grade, what)| doctor.say(*grade, what))?;
+        lines.iter().try_for_each(|(status, what)| doctor.report(*status, what))?;
         if doctor.reachability().await? {
             let clock = doctor.verification().await?;
             let clock = doctor.keys(loaded.named.is_some()).await?.or(clock);
@@ -86,6 +88,7 @@ impl DoctorArgs {
     }
 }
 
+/// The result of one check, which begins its line.
 #[derive(Clone, Copy, PartialEq, strum::Display)]
 #[strum(serialize_all = "lowercase")]
 enum CheckStatus {
@@ -95,6 +98,7 @@ enum CheckStatus {
     Fail,
 }
 
+/// Runs the checks that ask a server, prints a line for each, and counts the failures.
 struct Doctor<'a> {
     probe: Probe<'a>,
     rules: &'a Rules,
@@ -102,66 +106,76 @@ struct Doctor<'a> {
 }
 
 impl Doctor<'_> {
-    /// Returns whether the other checks are worth running.
+    /// Checks that the server answers over UDP and TCP. Returns whether it answers over either, so
+    /// that the other checks are worth running.
     async fn reachability(&mut self) -> io::Result<bool> {
         let (address, earlier_failures) = (self.probe.upstream.address, self.failures);
         for (transport, name) in [(Transport::Udp, "UDP"), (Transport::Tcp, "TCP")] {
             match self.probe.answers(transport).await {
-                Ok(_) => self
-                    .say(CheckStatus::Ok, format_args!("upstream {address} answers over {name}"))?,
-                Err(fault) => self.say(
+                Ok(_) => self.report(
+                    CheckStatus::Ok,
+                    format_args!("upstream {address} answers over {name}"),
+                )?,
+                Err(error) => self.report(
                     CheckStatus::Fail,
-                    format_args!("over {name}, upstream {address} {fault}"),
+                    format_args!("over {name}, upstream {address} {error}"),
                 )?,
             }
         }
         Ok(self.failures - earlier_failures < 2)
     }
 
+    /// Checks that the server rejects a bad TSIG. Returns the clock difference, if the reply shows
+    /// it.
     async fn verification(&mut self) -> io::Result<Option<Skew>> {
         let policy = &self.rules.policy;
         let what = match self.probe.bad_signature(policy.passthrough_sample()).await {
             Ok(BadSignature::Rejected { clock }) => {
-                return self.say(CheckStatus::Ok, "upstream rejects a bad TSIG").map(|()| clock);
+                return self.report(CheckStatus::Ok, "upstream rejects a bad TSIG").map(|()| clock);
             }
             Ok(BadSignature::Overlooked(rcode)) => {
                 format!("upstream does not verify TSIG: it answers a bad one with {rcode}")
             }
-            Err(fault) => format!("sent a bad TSIG, upstream {fault}"),
+            Err(error) => format!("sent a bad TSIG, upstream {error}"),
         };
         match !policy.has_passthrough() {
             true => {
-                self.say(CheckStatus::Warn, format_args!("{what}; let only the proxy reach it"))?
+                self.report(CheckStatus::Warn, format_args!("{what}; let only the proxy reach it"))?
             }
-            false => self
-                .say(CheckStatus::Fail, format_args!("{what}; passthrough will stay suspended"))?,
+            false => self.report(
+                CheckStatus::Fail,
+                format_args!("{what}; passthrough will stay suspended"),
+            )?,
         }
         Ok(None)
     }
 
-    /// Says whether the server decides behind us as it does alone, as far as we can know.
+    /// Checks that the server decides behind the proxy as it does alone, as far as that can be
+    /// known.
     fn decisions(&mut self, loaded: &LoadedSettings) -> io::Result<()> {
         if self.probe.upstream.authorizes {
-            return self.say(CheckStatus::Ok, "the server sees each client as it did, and decides");
+            return self
+                .report(CheckStatus::Ok, "the server sees each client as it did, and decides");
         }
         if loaded.named.is_none() {
-            return self.say(
+            return self.report(
                 CheckStatus::Skip,
                 "without --named-conf, it is not known whether the server has views, ACLs, an \
                  update-policy or a rate-limit that would decide differently behind the proxy",
             );
         }
         let differences = gate::differences(loaded);
-        differences.warnings.iter().try_for_each(|line| self.say(CheckStatus::Warn, line))?;
-        differences.errors.iter().try_for_each(|line| self.say(CheckStatus::Fail, line))?;
+        differences.warnings.iter().try_for_each(|line| self.report(CheckStatus::Warn, line))?;
+        differences.errors.iter().try_for_each(|line| self.report(CheckStatus::Fail, line))?;
         match differences.errors.is_empty() {
-            true => {
-                self.say(CheckStatus::Ok, "named.conf opens and closes only what the settings say")
-            }
+            true => self
+                .report(CheckStatus::Ok, "named.conf opens and closes only what the settings say"),
             false => Ok(()),
         }
     }
 
+    /// Checks that the server accepts the keys that the proxy signs with. Returns the clock
+    /// difference, if a reply shows it.
     async fn keys(&mut self, has_named_conf: bool) -> io::Result<Option<Skew>> {
         let (mut keys, server) = (self.rules.upstream_keys(), &self.rules.policy.server);
         if !has_named_conf {
@@ -172,7 +186,10 @@ impl Doctor<'_> {
             keys.extend(held.take(MAX_KEYS).cloned());
         }
         if keys.is_empty() && !server.authorizes {
-            self.say(CheckStatus::Skip, "no upstream key is set, so signatures are only stripped")?;
+            self.report(
+                CheckStatus::Skip,
+                "no upstream key is set, so signatures are only stripped",
+            )?;
         }
         let mut clock = None;
         for key in keys {
@@ -182,17 +199,18 @@ impl Doctor<'_> {
             }
             match result {
                 Ok(_) => {
-                    self.say(CheckStatus::Ok, format_args!("upstream accepts key {}", key.name))?
+                    self.report(CheckStatus::Ok, format_args!("upstream accepts key {}", key.name))?
                 }
-                Err(fault) if self.probe.is_inconclusive(fault) => {
-                    self.say(
+                Err(error) if self.probe.is_inconclusive(error) => {
+                    self.report(
                         CheckStatus::Warn,
-                        format_args!("key {}: upstream {fault}, or need --zone", key.name),
+                        format_args!("key {}: upstream {error}, or need --zone", key.name),
                     )?;
                 }
-                Err(fault) => {
-                    self.say(CheckStatus::Fail, format_args!("key {}: upstream {fault}", key.name))?
-                }
+                Err(error) => self.report(
+                    CheckStatus::Fail,
+                    format_args!("key {}: upstream {error}", key.name),
+                )?,
             }
         }
         Ok(clock)
@@ -200,15 +218,15 @@ impl Doctor<'_> {
 
     fn clock(&mut self, skew: Option<Skew>) -> io::Result<()> {
         match skew {
-            None => self.say(CheckStatus::Skip, "upstream does not show its clock"),
+            None => self.report(CheckStatus::Skip, "upstream does not show its clock"),
             Some(skew) if !skew.exceeds(NOTABLE_SKEW) => {
-                self.say(CheckStatus::Ok, "upstream agrees on the time")
+                self.report(CheckStatus::Ok, "upstream agrees on the time")
             }
             Some(skew) => {
-                let grade =
+                let status =
                     if skew.exceeds(tsig::FUDGE) { CheckStatus::Fail } else { CheckStatus::Warn };
-                self.say(
-                    grade,
+                self.report(
+                    status,
                     format_args!(
                         "upstream's clock is {skew}; signatures fail past {} s",
                         tsig::FUDGE
@@ -218,16 +236,17 @@ impl Doctor<'_> {
         }
     }
 
+    /// Checks whether the server allows the proxy's address an unsigned transfer of each zone.
     async fn transfers(&mut self, zones: &[Name]) -> io::Result<()> {
         if zones.is_empty() {
-            self.say(
+            self.report(
                 CheckStatus::Skip,
                 "no zone is known to try a transfer of; name one with --zone",
             )?;
         }
         let strips = self.rules.upstream_keys().is_empty();
         for zone in zones {
-            let (grade, what) = match (self.probe.transfers(zone).await, strips) {
+            let (status, what) = match (self.probe.transfers(zone).await, strips) {
                 (Ok(Ok(())), true) => (
                     CheckStatus::Ok,
                     "allows this address an unsigned transfer, as stripping needs".into(),
@@ -246,16 +265,17 @@ impl Doctor<'_> {
                 (Ok(Err(rcode)), false) => {
                     (CheckStatus::Ok, format!("answers an unsigned transfer with {rcode}"))
                 }
-                (Err(fault), _) => {
-                    (CheckStatus::Warn, format!("{fault}, when asked for a transfer"))
+                (Err(error), _) => {
+                    (CheckStatus::Warn, format!("{error}, when asked for a transfer"))
                 }
             };
-            self.say(grade, format_args!("zone {zone}: upstream {what}"))?;
+            self.report(status, format_args!("zone {zone}: upstream {what}"))?;
         }
         Ok(())
     }
 
-    /// A key that this negotiates is deleted again.
+    /// Checks that the remote server of an egress entry accepts its key. A key that is negotiated
+    /// for the check is deleted again.
     async fn egress(
         &mut self,
         egress_config: &Arc<EgressConfig>,
@@ -271,29 +291,31 @@ impl Doctor<'_> {
         .await
         {
             Ok(lifetime) => lifetime,
-            Err(why) => return self.say(CheckStatus::Fail, format_args!("egress {listen}: {why}")),
+            Err(why) => {
+                return self.report(CheckStatus::Fail, format_args!("egress {listen}: {why}"));
+            }
         };
         let EgressSession { address, key, renewable, .. } = &*lifetime.session;
         let probe =
             Probe { upstream: &Upstream::at(*address, timeout), zone: self.probe.zone.clone() };
-        let (grade, what) = match probe.accepts(key).await {
+        let (status, what) = match probe.accepts(key).await {
             Ok(skew) if skew.exceeds(NOTABLE_SKEW) => {
                 (CheckStatus::Warn, format!("has a clock {skew}"))
             }
             Ok(_) => (CheckStatus::Ok, format!("accepts key {}", key.name)),
-            Err(fault @ UpstreamError::Signature(ReplyError::Unsigned(Rcode::REFUSED))) => {
-                (CheckStatus::Warn, format!("{fault}, or need a --zone that it serves"))
+            Err(error @ UpstreamError::Signature(ReplyError::Unsigned(Rcode::REFUSED))) => {
+                (CheckStatus::Warn, format!("{error}, or need a --zone that it serves"))
             }
-            Err(fault) => (CheckStatus::Fail, fault.to_string()),
+            Err(error) => (CheckStatus::Fail, error.to_string()),
         };
         if *renewable {
             lifetime.delete(key.clone(), timeout).await;
         }
-        self.say(grade, format_args!("egress {listen}: {address} {what}"))
+        self.report(status, format_args!("egress {listen}: {address} {what}"))
     }
 
-    fn say(&mut self, grade: CheckStatus, what: impl Display) -> io::Result<()> {
-        self.failures += usize::from(grade == CheckStatus::Fail);
-        writeln!(io::stdout(), "{grade:<4}  {what}")
+    fn report(&mut self, status: CheckStatus, what: impl Display) -> io::Result<()> {
+        self.failures += usize::from(status == CheckStatus::Fail);
+        writeln!(io::stdout(), "{status:<4}  {what}")
     }
 }
