@@ -1,4 +1,4 @@
-//! The token that guards `/v1`.
+//! The check of the bearer token that every request under `/v1` needs.
 
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -17,20 +17,22 @@ use crate::digest;
 use crate::key::Secret;
 use crate::rate::LogLimiter;
 
+/// The state of the [`check`] middleware.
 pub(super) struct TokenCheck {
-    access: Arc<ArcSwap<HttpCredentials>>,
+    credentials: Arc<ArcSwap<HttpCredentials>>,
     log_limiter: LogLimiter,
 }
 
 impl TokenCheck {
-    pub(super) fn new(access: Arc<ArcSwap<HttpCredentials>>) -> Arc<Self> {
-        Arc::new(Self { access, log_limiter: LogLimiter::default() })
+    pub(super) fn new(credentials: Arc<ArcSwap<HttpCredentials>>) -> Arc<Self> {
+        Arc::new(Self { credentials, log_limiter: LogLimiter::default() })
     }
 }
 
-/// Goes by the path and not the route, so that no new route can be left open.
+/// Refuses a request under `/v1` that lacks the token. The check goes by the path and not the
+/// route, so that no new route can be left open.
 pub(super) async fn check(
-    State(gate): State<Arc<TokenCheck>>,
+    State(state): State<Arc<TokenCheck>>,
     Extension(client): Extension<SocketAddr>,
     request: Request,
     next: Next,
@@ -38,20 +40,20 @@ pub(super) async fn check(
     if !request.uri().path().starts_with("/v1") {
         return next.run(request).await;
     }
-    let Some(token) = gate.access.load().token.clone() else {
+    let Some(token) = state.credentials.load().token.clone() else {
         return Problem::new(StatusCode::FORBIDDEN, "the admin API is off; set http.token_file")
             .into_response();
     };
     if bearer(&request).is_some_and(|offered| hashed(offered) == hashed(token.expose())) {
-        // The rest runs by itself, so that a client that hangs up cannot part a change from
-        // its audit line.
+        // The handler runs in its own task, so that a client that hangs up cannot cancel it between
+        // a change and its audit line.
         let Ok(response) = tokio::spawn(next.run(request)).await else {
             return Problem::new(StatusCode::INTERNAL_SERVER_ERROR, "the request failed")
                 .into_response();
         };
         return ([(header::CACHE_CONTROL, "no-store")], response).into_response();
     }
-    if let Some(suppressed) = gate.log_limiter.admit(Instant::now()) {
+    if let Some(suppressed) = state.log_limiter.admit(Instant::now()) {
         tracing::warn!(%client, suppressed, "an admin request has no token, or a wrong one");
     }
     let problem = Problem::new(
@@ -67,7 +69,7 @@ fn bearer(request: &Request) -> Option<&[u8]> {
     scheme.eq_ignore_ascii_case("bearer").then_some(token.trim().as_bytes())
 }
 
-/// Secrets compare in constant time, but only those of one length.
+/// Hashes a token for comparison. Secrets compare in constant time only if their lengths are equal.
 fn hashed(token: &[u8]) -> Secret {
     Secret::new(&digest::of::<32>(&[token]))
 }

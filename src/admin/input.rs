@@ -1,4 +1,4 @@
-//! Reading a request, with errors that name the field.
+//! Reading the parts of an API request, with errors that name the field.
 
 use std::time::Duration;
 
@@ -15,7 +15,8 @@ use crate::wire::Name;
 
 const MAX_BODY: usize = 64 << 10;
 
-/// An empty body is an empty object. The content type is not looked at, as `curl -d` gets it wrong.
+/// Reads a JSON object from a request's body. An empty body counts as an empty object. The content
+/// type is ignored, as `curl -d` gets it wrong.
 pub(super) async fn json<T: DeserializeOwned>(body: Body) -> Result<T, Problem> {
     let too_large = |_| {
         Problem::new(StatusCode::PAYLOAD_TOO_LARGE, "the body is over 64 KiB, or was cut short")
@@ -40,6 +41,7 @@ pub(super) async fn json<T: DeserializeOwned>(body: Body) -> Result<T, Problem> 
     parser.end().map_err(not_json).map(|()| value)
 }
 
+/// The `{name}` of a route. A rejection is kept, so that it can be reported as a [`Problem`].
 pub(super) type NamePath = Result<Path<String>, PathRejection>;
 
 pub(super) fn path_name(path: NamePath) -> Result<Name, Problem> {
@@ -70,7 +72,8 @@ impl DurationInput {
             Self::Seconds(seconds) => &format!("{seconds}s"),
             Self::Text(text) => text,
         };
-        // Times are kept in whole seconds, and a part of one must not become none.
+        // Times are kept in whole seconds, and are rounded up so that a fraction does not become
+        // zero.
         let whole = |span: Duration| {
             Duration::from_secs(span.as_secs() + u64::from(span.subsec_nanos() > 0))
         };

@@ -1,4 +1,5 @@
-//! The routes that act on one key.
+//! The routes that act on one key. Start at [`create`]. Every change goes through
+//! [`Admin::change`].
 
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -160,6 +161,7 @@ pub(super) async fn rotate(
 }
 
 impl NewKey {
+    /// Validates the request, and makes the key's entry for the table.
     fn build(self, rules: &Rules, now: Timestamp) -> Result<Arc<KeyEntry>, Problem> {
         let name = input::name("name", &self.name)?;
         if name.is_root() || self.name.ends_with('=') {
@@ -186,7 +188,7 @@ impl NewKey {
             grants: grants.collect::<Result<_, _>>()?,
             old_secrets: Vec::new(),
         };
-        owned_by_no_file(&name, rules)?;
+        ensure_not_from_file(&name, rules)?;
         if rules.policy.passes_through(&name) {
             return Err(conflict(
                 "it is in keys.passthrough or in named.conf, so the upstream owns it",
@@ -213,18 +215,19 @@ fn grant(index: usize, spec: &GrantSpec, rules: &Rules) -> Result<Grant, Problem
 }
 
 impl Admin {
-    /// The valid key of this name, unless a file owns it.
+    /// Finds the valid key of this name in the table. It is an error if a file owns the name.
     async fn find(&self, name: &Name) -> Result<Arc<KeyEntry>, Problem> {
-        owned_by_no_file(name, &self.service.proxy.rules())?;
+        ensure_not_from_file(name, &self.service.proxy.rules())?;
         self.find_stored(name).await
     }
 
+    /// Finds the valid key of this name in the table, even if a file's key hides it.
     async fn find_stored(&self, name: &Name) -> Result<Arc<KeyEntry>, Problem> {
         self.service.store.refresh().await;
         let (table, rules) = (&self.service.proxy.table, self.service.proxy.rules());
         table.find(name, &rules.keyring, Timestamp::now()).map_err(|removal| {
             match (removal, self.service.store.outage()) {
-                // Another replica may have it, and 404 would read as "already revoked".
+                // Another replica may have the key, and 404 would read as "already revoked".
                 (None, Some(error)) => unavailable(error),
                 (None, None) => Problem::new(StatusCode::NOT_FOUND, "there is no key of this name"),
                 (Some(removal), _) => {
@@ -234,6 +237,7 @@ impl Admin {
         })
     }
 
+    /// Commits a change to the store, and writes its audit line whether or not it succeeds.
     async fn change(
         &self,
         action: &str,
@@ -268,7 +272,7 @@ impl Admin {
     }
 }
 
-fn owned_by_no_file(name: &Name, rules: &Rules) -> Result<(), Problem> {
+fn ensure_not_from_file(name: &Name, rules: &Rules) -> Result<(), Problem> {
     match rules.keyring.key(name).and_then(|key| key.file.as_ref()) {
         Some(file) => {
             Err(conflict(&format!("the key belongs to {}; change it there", file.display())))
@@ -278,7 +282,7 @@ fn owned_by_no_file(name: &Name, rules: &Rules) -> Result<(), Problem> {
 }
 
 fn conflict(why: &str) -> Problem {
-    Problem::about(StatusCode::CONFLICT, "name", why)
+    Problem::for_field(StatusCode::CONFLICT, "name", why)
 }
 
 fn unavailable(error: crate::store::Error) -> Problem {

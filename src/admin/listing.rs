@@ -1,4 +1,4 @@
-//! Keys as the API shows them, and pages of them. No secret passes through here.
+//! Keys as the API shows them, and pages of them. Start at [`list`]. No secret passes through here.
 
 use std::sync::Arc;
 
@@ -76,7 +76,7 @@ enum KeyState {
     Rotating,
 }
 
-/// A key, wherever it is from.
+/// A key to show, which is from a file or from the key table.
 #[derive(Clone, Copy)]
 pub(super) enum ListedKey<'a> {
     File(&'a Key, &'a [OldSecret]),
@@ -180,6 +180,7 @@ pub(super) async fn list(
     Ok(Json(admin.service.tasks.queue.compute(move || filter.page(&proxy, Timestamp::now())).await))
 }
 
+/// The query parameters of a listing.
 struct KeyFilter {
     limit: usize,
     after: Option<Name>,
@@ -213,7 +214,8 @@ impl KeyFilter {
         Ok(filter)
     }
 
-    /// One pass over the table with no lock held, so there is no index to keep in order.
+    /// Selects one page. This takes one pass over the table with no lock held, so no sorted index
+    /// has to be kept.
     fn page(&self, proxy: &Proxy, now: Timestamp) -> Page {
         let (rules, entries) = (proxy.rules(), proxy.table.entries());
         let keyring = &rules.keyring;

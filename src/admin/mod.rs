@@ -1,4 +1,4 @@
-//! The HTTP side port.
+//! The HTTP side port: health checks, metrics and the admin API. Start at [`Admin::spawn`].
 
 mod auth;
 mod input;
@@ -32,11 +32,14 @@ use crate::metrics::FailureLine;
 use crate::proxy::UpstreamError;
 use crate::service::Service;
 
+/// The state that the side port's handlers share.
 pub struct Admin {
     pub service: Arc<Service>,
+    /// The token and the TLS configuration, which a reload replaces.
     pub access: Arc<ArcSwap<HttpCredentials>>,
     pub readiness: watch::Receiver<Readiness>,
     pub interception: watch::Receiver<InterceptionStatus>,
+    /// Cancelled when the proxy begins to shut down.
     pub draining: CancellationToken,
 }
 
@@ -44,10 +47,11 @@ pub struct Admin {
 pub struct InterceptionStatus {
     /// Where probes reach the server.
     pub server: SocketAddr,
-    /// Why the server's traffic does not all pass through us.
+    /// Why the server's traffic does not all pass through the proxy, if it does not.
     pub obstacle: Option<String>,
 }
 
+/// What the probes have found out about the server, for `/readyz`.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Readiness {
     Starting,
@@ -60,7 +64,8 @@ pub enum Readiness {
 struct ApiDocument;
 
 impl Admin {
-    /// Serves for as long as the runtime lives, so that a drain can be watched.
+    /// Starts the side port, and returns its address. It serves for as long as the runtime lives,
+    /// so that a drain can be watched.
     pub async fn spawn(self, http: &HttpSettings) -> io::Result<SocketAddr> {
         let (router, mut document) = OpenApiRouter::with_openapi(ApiDocument::openapi())
             .routes(routes!(health))
@@ -76,16 +81,17 @@ impl Admin {
             SecurityScheme::Http(utoipa::openapi::security::Http::new(HttpAuthScheme::Bearer));
         document.components.get_or_insert_default().add_security_scheme("token", bearer);
 
-        let (access, gate) = (self.access.clone(), auth::TokenCheck::new(self.access.clone()));
+        let (credentials, token_check) =
+            (self.access.clone(), auth::TokenCheck::new(self.access.clone()));
         let router = router
             .route("/openapi.json", get(async move || Json(document)))
             .fallback(async || Problem::new(StatusCode::NOT_FOUND, "there is no such route"))
             .method_not_allowed_fallback(async || {
                 Problem::new(StatusCode::METHOD_NOT_ALLOWED, "the route does not take this method")
             })
-            .layer(middleware::from_fn_with_state(gate, auth::check))
+            .layer(middleware::from_fn_with_state(token_check, auth::check))
             .with_state(Arc::new(self));
-        server::spawn(http, access, router).await
+        server::spawn(http, credentials, router).await
     }
 }
 
@@ -107,7 +113,7 @@ async fn ready(State(admin): State<Arc<Admin>>) -> Result<&'static str, Problem>
         _ if obstacle.is_some() => obstacle.unwrap_or_default(),
         Readiness::Ready => return Ok("ready\n"),
         Readiness::Starting => "the upstream has not answered yet".into(),
-        Readiness::UpstreamDown(fault) => format!("upstream {fault}"),
+        Readiness::UpstreamDown(error) => format!("upstream {error}"),
     };
     Err(Problem::new(StatusCode::SERVICE_UNAVAILABLE, why))
 }

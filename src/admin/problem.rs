@@ -29,11 +29,13 @@ impl Problem {
         }
     }
 
+    /// A problem with status 400 that names a field of the request.
     pub(super) fn invalid(field: impl Display, what: impl Display) -> Self {
-        Self::about(StatusCode::BAD_REQUEST, field, what)
+        Self::for_field(StatusCode::BAD_REQUEST, field, what)
     }
 
-    pub(super) fn about(status: StatusCode, field: impl Display, what: impl Display) -> Self {
+    /// A problem that names a field of the request.
+    pub(super) fn for_field(status: StatusCode, field: impl Display, what: impl Display) -> Self {
         Self {
             field: Some(field.to_string()),
             ..Self::new(status, format_args!("{field}: {what}"))

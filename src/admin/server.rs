@@ -1,4 +1,4 @@
-//! HTTP connections, bounded in number, size and time.
+//! The side port's HTTP connections, which are bounded in number, size and time.
 
 use std::collections::VecDeque;
 use std::io;
@@ -22,17 +22,19 @@ use crate::config::HttpSettings;
 use crate::config::http::HttpCredentials;
 use crate::net::without_ipv6;
 
-/// Past this the oldest is closed, so that idle connections cannot fail a liveness probe.
+/// The most open connections. Past this the oldest is closed, so that idle connections cannot fail
+/// a liveness probe.
 const MAX_CONNECTIONS: usize = 128;
 
-/// For the one request of a connection, from its first octet to the reply's last.
-const CONNECTION_TIME: Duration = Duration::from_secs(10);
+/// How long a connection may last. It carries one request and its reply.
+const CONNECTION_TIMEOUT: Duration = Duration::from_secs(10);
 
 const MAX_HEADERS: usize = 16 << 10;
 
+/// Binds the side port and serves `router` in a new task. Returns the bound address.
 pub(super) async fn spawn(
     http: &HttpSettings,
-    access: Arc<ArcSwap<HttpCredentials>>,
+    credentials: Arc<ArcSwap<HttpCredentials>>,
     router: Router,
 ) -> io::Result<SocketAddr> {
     let listener = match TcpListener::bind(http.listen).await {
@@ -55,8 +57,8 @@ pub(super) async fn spawn(
                 connections.pop_front().inspect(JoinHandle::abort);
             }
             let router = router.clone().layer(Extension(client));
-            let connection = accept(socket, access.load().tls.clone(), router);
-            connections.push_back(tokio::spawn(timeout(CONNECTION_TIME, connection)));
+            let connection = accept(socket, credentials.load().tls.clone(), router);
+            connections.push_back(tokio::spawn(timeout(CONNECTION_TIMEOUT, connection)));
         }
     });
     Ok(address)

@@ -1,4 +1,4 @@
-//! The settings in words.
+//! A summary of the settings in words. Start at [`describe`].
 
 use super::{LoadedSettings, Upstream};
 use crate::named::NamedConf;
@@ -103,7 +103,7 @@ fn in_place(upstream: &Upstream, rules: &Rules) -> Vec<String> {
     ]
 }
 
-/// What happens while we are not running.
+/// The line that says what happens to intercepted traffic while the proxy is not running.
 fn interception(upstream: &Upstream, rules: &Rules) -> Option<String> {
     let narrows = !upstream.authorizes || rules.policy.narrows();
     let line = match upstream.intercept?.fail_closed {

@@ -1,4 +1,4 @@
-//! `[[egress]]` and `[kx]`.
+//! Reads the `[[egress]]` entries and the `[kx]` table. Start at [`read`].
 
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -17,16 +17,18 @@ use crate::tkey::resolver::{MethodParameters, Proposal};
 use crate::tkey::{self, ClientCredential, Curve, NegotiationSettings, TkeyMethod};
 use crate::wire::Type;
 
-/// Each has a thread and nine sockets.
+/// The most egress entries. Each entry takes a thread and nine sockets.
 const MAX_ENTRIES: usize = 256;
 
-/// The part of an entry that needs a restart.
+/// The part of an egress entry that only a restart can change.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct EgressListener {
     pub listen: SocketAddr,
     pub timeout: Duration,
 }
 
+/// Reads every entry, as the part that needs a restart and the part that a reload replaces.
+/// `has_trust` is whether `[kx]` is set.
 pub(super) fn read(
     root: &mut SettingsTable<'_>,
     known: &KnownKeys<'_>,
@@ -65,7 +67,7 @@ pub(super) fn read(
 
 fn egress_config(section: &mut SettingsTable<'_>, known: &KnownKeys<'_>) -> Option<EgressConfig> {
     let listen = section.require("listen", values::address);
-    let from = section.filled_list("from", str::parse::<Networks>).map(Networks::from_iter);
+    let from = section.non_empty_list("from", str::parse::<Networks>).map(Networks::from_iter);
     if from.is_none() && listen.is_some_and(|listen| !listen.ip().is_loopback()) {
         section.warn("listen", "without from, only loopback clients are served");
     }
@@ -82,7 +84,7 @@ fn egress_config(section: &mut SettingsTable<'_>, known: &KnownKeys<'_>) -> Opti
     })
 }
 
-/// A setting that the mode does not read is reported as unknown.
+/// Reads how an entry gets its key. A setting that its mode does not read is reported as unknown.
 fn key_source(
     section: &mut SettingsTable<'_>,
     known: &KnownKeys<'_>,
@@ -104,7 +106,7 @@ fn key_source(
                 section.require_present("service");
             }
             let keytab =
-                section.opened("keytab", |path| Initiator::check(path).map(|()| path.into()));
+                section.open_file("keytab", |path| Initiator::check(path).map(|()| path.into()));
             NegotiationSettings::Kerberos {
                 service: section.get("service", str::parse),
                 keytab,
@@ -117,6 +119,7 @@ fn key_source(
     Some(KeySource::Negotiated(Box::new(negotiation)))
 }
 
+/// Reads the settings of a negotiation whose queries are signed with TSIG or SIG(0).
 fn signed(
     section: &mut SettingsTable<'_>,
     known: &KnownKeys<'_>,
@@ -153,6 +156,7 @@ fn signed(
     ))
 }
 
+/// Reads `[kx]`. There is no result if it is not set.
 pub(super) fn trust(mut section: SettingsTable<'_>) -> Option<Arc<KxTrust>> {
     if section.has("resolver") || section.has("trust_anchor_file") {
         section.require_present("resolver");

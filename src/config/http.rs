@@ -1,4 +1,4 @@
-//! `[http]`: the side port, and who may use it.
+//! Reads `[http]`: the side port, and who may use it.
 
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -12,7 +12,7 @@ use super::table::SettingsTable;
 use super::{localhost, values};
 use crate::key::Secret;
 
-/// The part that a reload renews.
+/// The side port's token and TLS configuration, which a reload replaces.
 #[derive(Default)]
 pub struct HttpCredentials {
     pub token: Option<Secret>,
@@ -23,7 +23,7 @@ pub(super) fn listen(section: &mut SettingsTable<'_>) -> SocketAddr {
     section.get("listen", values::address).unwrap_or(localhost(9530))
 }
 
-pub(super) fn access(mut section: SettingsTable<'_>) -> HttpCredentials {
+pub(super) fn credentials(mut section: SettingsTable<'_>) -> HttpCredentials {
     let token = section.file("token_file", token);
     if token.as_ref().is_some_and(|token| token.expose().len() < Secret::MIN_LEN) {
         section.warn("token_file", "the token is short enough to guess; use 32 random characters");
@@ -31,6 +31,7 @@ pub(super) fn access(mut section: SettingsTable<'_>) -> HttpCredentials {
     HttpCredentials { token, tls: tls(&mut section) }
 }
 
+/// Parses the text of a token file.
 pub fn token(text: &str) -> Result<Secret, &'static str> {
     match text.trim().as_bytes() {
         [] => Err("the token is empty"),
@@ -41,6 +42,7 @@ pub fn token(text: &str) -> Result<Secret, &'static str> {
     }
 }
 
+/// Parses one or more certificates in PEM.
 pub fn certificates(text: &str) -> Result<Vec<CertificateDer<'static>>, &'static str> {
     let chain: Result<Vec<_>, _> = CertificateDer::pem_slice_iter(text.as_bytes()).collect();
     chain.ok().filter(|chain| !chain.is_empty()).ok_or("expected certificates in PEM")

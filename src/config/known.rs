@@ -7,13 +7,16 @@ use super::table::SettingsTable;
 use crate::key::{Key, Keys};
 use crate::wire::Name;
 
+/// The keys that have been loaded from files, for settings that name a key.
 pub(super) struct KnownKeys<'a> {
     pub(super) keys: &'a Keys,
-    /// False after a broken key file, when a missing key is no news.
+    /// Whether every key file loaded. If one did not, a missing key is not reported as a second
+    /// error.
     pub(super) complete: bool,
 }
 
 impl KnownKeys<'_> {
+    /// Returns the key that `setting` names, and reports an error if there is no such key.
     pub(super) fn get(
         &self,
         section: &mut SettingsTable<'_>,

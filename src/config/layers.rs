@@ -1,4 +1,5 @@
-//! The settings file, the environment and the flags as figment layers, and where each value is from.
+//! The settings file, the environment and the flags as figment layers, and where each value is
+//! from. Start at [`Layers`].
 //!
 //! Figment merges the layers and tags each value with its layer. It knows no line numbers, so
 //! [`Layers::place`] looks those up in the TOML when a message needs one.
@@ -14,7 +15,7 @@ use zeroize::Zeroizing;
 
 use crate::text::{self, Diagnostics, Place};
 
-/// Ten thousand grants take about 2 MB.
+/// The size limit of the settings file. Ten thousand grants take about 2 MB.
 const MAX_FILE: u64 = 16 << 20;
 
 /// One step of the path from the top of the settings to a value.

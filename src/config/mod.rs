@@ -33,6 +33,7 @@ use crate::proxy::{RateLimits, Rules};
 use crate::store::StoreSettings as Store;
 use crate::table::TableLimits;
 
+/// Everything that one reading of the settings yields.
 pub struct LoadedSettings {
     pub config: Config,
     pub rules: Rules,
@@ -56,11 +57,13 @@ pub struct Config {
     pub log: LogSettings,
 }
 
+/// The part of `[http]` that only a restart can change.
 #[derive(Clone, Debug, PartialEq)]
 pub struct HttpSettings {
     pub listen: SocketAddr,
 }
 
+/// The settings of `[limits]`, which `docs/settings.md` explains.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Limits {
     pub udp_in_flight: usize,
@@ -74,6 +77,7 @@ pub struct Limits {
     pub replay_entries: usize,
 }
 
+/// The settings of `[log]`.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct LogSettings {
     pub format: LogFormat,
@@ -81,6 +85,7 @@ pub struct LogSettings {
     pub audit: bool,
 }
 
+/// The value of `log.format`.
 #[derive(Clone, Copy, Debug, PartialEq, strum::EnumString, strum::VariantNames)]
 #[strum(serialize_all = "lowercase", ascii_case_insensitive)]
 pub enum LogFormat {
@@ -89,7 +94,7 @@ pub enum LogFormat {
 }
 
 fn read(mut root: SettingsTable<'_>, is_file_empty: bool) -> LoadedSettings {
-    let listen = root.filled_list("listen", values::address);
+    let listen = root.non_empty_list("listen", values::address);
     let cpus = || thread::available_parallelism().map_or(1, usize::from);
     let workers = root.get("workers", values::number(1..=256)).unwrap_or_else(cpus);
     let mut section = root.section("upstream");
@@ -120,7 +125,7 @@ fn read(mut root: SettingsTable<'_>, is_file_empty: bool) -> LoadedSettings {
         limits: limits(root.section("limits"), authorizes),
         log: log(root.section("log")),
     };
-    LoadedSettings { config, rules, access: http::access(http), named, is_file_empty }
+    LoadedSettings { config, rules, access: http::credentials(http), named, is_file_empty }
 }
 
 fn limits(mut section: SettingsTable<'_>, authorizes: bool) -> Limits {

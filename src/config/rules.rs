@@ -1,4 +1,5 @@
-//! The settings that decide what becomes of a request: keys, `[unsigned]` and grants.
+//! The settings that decide what becomes of a request: keys, `[unsigned]` and grants. Start at
+//! [`read`].
 
 use std::fmt::Display;
 use std::str::FromStr;
@@ -16,6 +17,7 @@ use crate::table::Keyring;
 use crate::tsig::TimeWindow;
 use crate::wire::Name;
 
+/// Reads the rules that a reload replaces, and the listeners of the egress entries.
 pub(super) fn read(
     root: &mut SettingsTable<'_>,
     upstream: &mut SettingsTable<'_>,
@@ -35,10 +37,16 @@ pub(super) fn read(
             let verifies_alike = client_address == ClientAddress::Transparent;
             ServerProfile {
                 verifies_alike,
-                ..server::described(named, &mut keys, authorizes, algorithms, diagnostics)
+                ..server::profile_from_named_conf(
+                    named,
+                    &mut keys,
+                    authorizes,
+                    algorithms,
+                    diagnostics,
+                )
             }
         }
-        None => server::assumed(&keys, authorizes),
+        None => server::assumed_profile(&keys, authorizes),
     };
     let complete = root.diagnostics.borrow().errors.len() == errors
         && (named.is_some() || !upstream.was_set("named_conf"));
@@ -108,7 +116,8 @@ pub(super) fn read(
 }
 
 fn window(mut section: SettingsTable<'_>, authorizes: bool) -> TimeWindow {
-    // A server accepts whatever fudge its client chooses.
+    // A server accepts whatever fudge its client chooses, so the proxy does too when the server
+    // authorizes.
     let default = if authorizes {
         TimeWindow { max_fudge: u16::MAX, monotonic: false }
     } else {
@@ -165,7 +174,7 @@ impl GrantFields for GrantTable<'_, '_> {
         field: &'static str,
         parse: impl Fn(&str) -> Result<T, E>,
     ) -> Option<Vec<T>> {
-        self.section.filled_list(field, parse)
+        self.section.non_empty_list(field, parse)
     }
 
     fn key_name(&mut self, field: &'static str) -> Option<Name> {

@@ -1,4 +1,5 @@
-//! `upstream.named_conf`: the keys and zones that we take from the server's own files.
+//! Reads `upstream.named_conf`, for the keys and zones that the proxy takes from the server's own
+//! files. Start at [`profile_from_named_conf`].
 
 use std::sync::Arc;
 
@@ -9,8 +10,10 @@ use crate::policy::ServerProfile;
 use crate::text::Diagnostics;
 use crate::wire::Name;
 
+/// Loads the server's configuration. There is no result if it is not set or has an error.
 pub(super) fn named_conf(upstream: &mut SettingsTable<'_>) -> Option<NamedConf> {
-    let (path, chroot) = (upstream.location("named_conf"), upstream.location("named_chroot"));
+    let (path, chroot) =
+        (upstream.unwatched_path("named_conf"), upstream.unwatched_path("named_chroot"));
     if chroot.is_some() && path.is_none() {
         upstream.error("named_chroot", "this needs upstream.named_conf");
     }
@@ -19,7 +22,7 @@ pub(super) fn named_conf(upstream: &mut SettingsTable<'_>) -> Option<NamedConf> 
     loaded.map_err(|error| diagnostics.error(&error.place, error.what)).ok()
 }
 
-/// Warns of each listener whose traffic we cannot read, and so do not intercept.
+/// Warns of each listener whose traffic the proxy cannot read, and so does not intercept.
 pub(super) fn warn_of_other_listeners(named: &NamedConf, diagnostics: &mut Diagnostics) {
     for listener in named.listeners.iter().filter(|listener| !listener.plain) {
         diagnostics.warn(
@@ -29,15 +32,16 @@ pub(super) fn warn_of_other_listeners(named: &NamedConf, diagnostics: &mut Diagn
     }
 }
 
-/// Describes a server whose files we do not have. If it authorizes, it holds all of `keys`.
-pub(super) fn assumed(keys: &Keys, authorizes: bool) -> ServerProfile {
+/// Describes a server whose files the proxy does not have. If the server authorizes, it is assumed
+/// to hold all of `keys`.
+pub(super) fn assumed_profile(keys: &Keys, authorizes: bool) -> ServerProfile {
     let shared = keys.values().filter(|_| authorizes);
     let shared_keys = shared.map(|key| (key.owner.identity.clone(), key.name.clone())).collect();
     ServerProfile { authorizes, shared_keys, ..ServerProfile::default() }
 }
 
-/// Describes the server of `named`, and adds to `keys` those of its keys that we can use.
-pub(super) fn described(
+/// Describes the server of `named`, and adds to `keys` those of its keys that the proxy can use.
+pub(super) fn profile_from_named_conf(
     named: &NamedConf,
     keys: &mut Keys,
     authorizes: bool,
@@ -108,7 +112,7 @@ fn by_name(statements: &[KeyStatement]) -> Vec<Vec<&KeyStatement>> {
     groups
 }
 
-/// The one key that all of `statements` define, or why we cannot verify with it.
+/// The one key that all of `statements` define, or why the proxy cannot verify with it.
 fn usable_key(statements: &[&KeyStatement], allowed: AllowedAlgorithms) -> Result<Key, String> {
     let parse = |statement: &KeyStatement| {
         let algorithm: Algorithm = statement.algorithm.parse()?;

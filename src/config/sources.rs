@@ -1,4 +1,4 @@
-//! Where settings come from, and which source wins.
+//! Where settings come from, and which source wins. Start at [`SettingsSources::load`].
 
 use std::cell::RefCell;
 use std::env;
@@ -14,7 +14,8 @@ use crate::tkey::kx::KxTrust;
 
 const ENV_PREFIX: &str = "TSIG_PROXY_";
 
-/// The file, variables and flags that a process takes its settings from, at start and at each reload.
+/// The file, variables and flags that a process takes its settings from, at start and at each
+/// reload.
 #[derive(Clone, Default)]
 pub struct SettingsSources {
     pub file: Option<PathBuf>,
@@ -31,6 +32,7 @@ pub struct SettingFlag {
 }
 
 impl SettingsSources {
+    /// Combines `file` and `flags` with this process's `TSIG_PROXY_` variables.
     pub fn new(file: Option<PathBuf>, flags: Vec<SettingFlag>) -> Self {
         let text = |text: std::ffi::OsString| text.to_string_lossy().into_owned();
         let env = env::vars_os().map(|(name, value)| (text(name), text(value)));
@@ -52,7 +54,8 @@ impl SettingsSources {
         (diagnostics.errors.is_empty().then_some(loaded), diagnostics)
     }
 
-    /// The side port's address, its token file and whether it has TLS. Other settings may be wrong.
+    /// Reads only the side port's address, its token file and whether it has TLS. Errors in
+    /// settings are ignored.
     pub fn side_port(&self) -> Result<(SocketAddr, Option<PathBuf>, bool), Diagnostics> {
         let mut diagnostics = Diagnostics::default();
         let Some(layers) = self.layers(&mut diagnostics) else { return Err(diagnostics) };
@@ -60,12 +63,12 @@ impl SettingsSources {
         let mut section = SettingsTable::root(&layers, &ignored).section("http");
         Ok((
             http::listen(&mut section),
-            section.location("token_file"),
+            section.unwatched_path("token_file"),
             section.has("tls_cert_file"),
         ))
     }
 
-    /// The settings of `[kx]`. Other settings may be wrong.
+    /// Reads only the settings of `[kx]`. Errors in other settings are ignored.
     pub fn trust(&self) -> Result<Option<Arc<KxTrust>>, Diagnostics> {
         let mut diagnostics = Diagnostics::default();
         let Some(layers) = self.layers(&mut diagnostics) else { return Err(diagnostics) };
@@ -87,7 +90,7 @@ impl SettingsSources {
             let setting =
                 variable.trim_start_matches(ENV_PREFIX).to_ascii_lowercase().replace("__", ".");
             // Kubernetes adds TSIG_PROXY_PORT, TSIG_PROXY_SERVICE_HOST and the like for each
-            // Service whose name begins with ours. None has two underscores in a row.
+            // Service whose name begins with tsig-proxy. None has two underscores in a row.
             let is_from_kubernetes = setting.contains("port") || setting.contains("service_");
             if setting.contains('.') || TOP_LEVEL.contains(&&*setting) {
                 layers = layers.with_variable(variable, &setting, text);

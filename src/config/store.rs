@@ -1,4 +1,4 @@
-//! `state_dir` and `[store]`: where the keys that are made while we run are kept.
+//! Reads `state_dir` and `[store]`, which say where API keys and negotiated keys are kept.
 
 use std::convert::Infallible;
 
@@ -7,9 +7,9 @@ use crate::key::Secret;
 use crate::store::{FILE, RedisSettings, StoreSettings};
 
 pub(super) fn read(root: &mut SettingsTable<'_>) -> StoreSettings {
-    let (folder, wanted) = (root.location("state_dir"), root.has("store"));
+    let (folder, has_store) = (root.unwatched_path("state_dir"), root.has("store"));
     let section = root.section("store");
-    match (wanted.then(|| shared(section)).flatten(), folder) {
+    match (has_store.then(|| redis(section)).flatten(), folder) {
         (Some(shared), folder) => {
             if folder.is_some_and(|folder| folder.join(FILE).exists()) {
                 root.warn(
@@ -29,7 +29,7 @@ pub(super) fn read(root: &mut SettingsTable<'_>) -> StoreSettings {
     }
 }
 
-fn shared(mut section: SettingsTable<'_>) -> Option<RedisSettings> {
+fn redis(mut section: SettingsTable<'_>) -> Option<RedisSettings> {
     section.require_present("url");
     section.require_present("encryption_key_file");
     if section.has("cert_file") || section.has("key_file") {
@@ -45,7 +45,7 @@ fn shared(mut section: SettingsTable<'_>) -> Option<RedisSettings> {
         (section.get("sentinel_master", str::parse), section.get("prefix", str::parse));
     let [password_file, sentinel_password_file, ca_file, cert_file, key_file] =
         ["password_file", "sentinel_password_file", "ca_file", "cert_file", "key_file"]
-            .map(|key| section.location(key));
+            .map(|key| section.unwatched_path(key));
     let shared = RedisSettings {
         urls: urls?,
         sentinel_master,

@@ -1,4 +1,5 @@
-//! Reads typed settings out of the merged layers, without stopping at the first bad one.
+//! Reads typed settings out of the merged layers, without stopping at the first bad one. Start at
+//! [`SettingsTable`].
 
 use std::cell::RefCell;
 use std::fmt::Display;
@@ -36,6 +37,7 @@ impl<'a> SettingsTable<'a> {
         self.unread.clear();
     }
 
+    /// Reads one value. There is no result if it is missing or bad.
     pub(super) fn get<T, E: Display>(
         &mut self,
         key: &'static str,
@@ -61,6 +63,7 @@ impl<'a> SettingsTable<'a> {
         }
     }
 
+    /// Whether a setting was given and has not been read yet.
     pub(super) fn has(&self, key: &str) -> bool {
         self.unread.contains_key(key)
     }
@@ -70,7 +73,7 @@ impl<'a> SettingsTable<'a> {
         self.known.iter().any(|(known, tag)| *known == key && tag.is_some())
     }
 
-    /// A list, which may also be written as one text with commas.
+    /// Reads a list, which may also be written as one text with commas.
     pub(super) fn list<T, E: Display>(
         &mut self,
         key: &'static str,
@@ -80,8 +83,9 @@ impl<'a> SettingsTable<'a> {
         Some(items.iter().filter_map(|item| self.scalar(key, item, |text| parse(text))).collect())
     }
 
-    /// A list for which "empty" would be read by some as "nothing" and by others as "anything".
-    pub(super) fn filled_list<T, E: Display>(
+    /// Reads a list that must not be empty, because some would take that for "nothing" and others
+    /// for "anything".
+    pub(super) fn non_empty_list<T, E: Display>(
         &mut self,
         key: &'static str,
         parse: impl Fn(&str) -> Result<T, E>,
@@ -94,26 +98,26 @@ impl<'a> SettingsTable<'a> {
         Some(list)
     }
 
-    /// A place that we write to, which is therefore not watched.
-    pub(super) fn location(&mut self, key: &'static str) -> Option<PathBuf> {
+    /// Reads a path without watching it for changes, as for a folder that the proxy writes to.
+    pub(super) fn unwatched_path(&mut self, key: &'static str) -> Option<PathBuf> {
         let value = self.take(key)?;
         self.resolve(key, &value)
     }
 
-    /// What `parse` makes of the file that a setting names.
+    /// Reads and parses the text file that a setting names.
     pub(super) fn file<T, E: Display>(
         &mut self,
         key: &'static str,
         parse: impl FnOnce(&str) -> Result<T, E>,
     ) -> Option<T> {
-        self.opened(key, |path| {
+        self.open_file(key, |path| {
             let text = text::read(path, text::SMALL_FILE).map_err(|error| error.to_string())?;
             parse(&text).map_err(|error| error.to_string())
         })
     }
 
-    /// Like [`Self::file`], for one that is not text.
-    pub(super) fn opened<T, E: Display>(
+    /// Like [`Self::file`], for a file that is not text. `open` is given its path.
+    pub(super) fn open_file<T, E: Display>(
         &mut self,
         key: &'static str,
         open: impl FnOnce(&Path) -> Result<T, E>,
@@ -124,10 +128,12 @@ impl<'a> SettingsTable<'a> {
             .ok()
     }
 
+    /// Reads a path, and watches it so that a change causes a reload.
     pub(super) fn path(&mut self, key: &'static str) -> Option<PathBuf> {
-        self.location(key).inspect(|path| self.watch(path))
+        self.unwatched_path(key).inspect(|path| self.watch(path))
     }
 
+    /// Like [`Self::path`], for a list.
     pub(super) fn paths(&mut self, key: &'static str) -> Vec<PathBuf> {
         let items = self.items(key).unwrap_or_default();
         items

@@ -1,3 +1,5 @@
+//! Tests of how settings are layered and how their errors are reported.
+
 use std::collections::BTreeSet;
 use std::fs;
 
@@ -6,6 +8,7 @@ use crate::text::Diagnostics;
 
 const KEY: &str = "hmac-sha256:k:3q2+7//erb7v3q2+796tvu/erb7v3q2+796tvu/erb4=";
 
+/// Loads a settings file with this `text`, beside a key file called `keys`.
 pub fn load_with(
     text: &str,
     env: &[(&str, &str)],

@@ -1,4 +1,4 @@
-//! `[tkey]`: which key agreements the proxy offers.
+//! Reads `[tkey]`, which says which key agreements the proxy offers.
 
 use super::table::SettingsTable;
 use super::values;
@@ -18,7 +18,7 @@ pub(super) fn read(section: &mut SettingsTable<'_>) -> TkeySettings {
             .unwrap_or(default.max_lifetime),
         key_wrap: section.list("key_wrap", values::one_of).unwrap_or_default(),
         rsa_key: section.file("rsa_key_file", Decrypter::from_pem),
-        acceptor: section.opened("keytab", Acceptor::new),
+        acceptor: section.open_file("keytab", Acceptor::new),
         trust: None,
 
         announce_deletions: section
@@ -47,6 +47,7 @@ fn domain(text: &str) -> Result<Name, &'static str> {
     }
 }
 
+/// The default of `tkey.domain`: the host's name, or `tsig-proxy` if that is not usable.
 fn host_name() -> Name {
     let host = domain(&rustix::system::uname().nodename().to_string_lossy());
     host.or_else(|_| domain("tsig-proxy")).unwrap_or_else(|_| Name::root())

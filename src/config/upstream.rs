@@ -1,4 +1,4 @@
-//! `[upstream]`: where the server is, and how we stand in front of it.
+//! Reads `[upstream]`: where the server is, and how the proxy stands in front of it.
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::time::Duration;
@@ -9,11 +9,14 @@ use crate::named::NamedConf;
 use crate::proxy::Transport;
 use crate::wire::Name;
 
+/// The default timeout when the proxy authorizes.
 const GATE_TIMEOUT: Duration = Duration::from_secs(2);
 
-/// This is longer than the 30 s for which BIND can be told to work on a recursive query.
+/// The default timeout when the server authorizes. It is longer than the 30 s for which BIND can be
+/// told to work on a recursive query.
 const IN_PLACE_TIMEOUT: Duration = Duration::from_secs(35);
 
+/// The settings of `[upstream]` that only a restart can change.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Upstream {
     pub address: SocketAddr,
@@ -26,28 +29,31 @@ pub struct Upstream {
     pub intercept: Option<InterceptSettings>,
 }
 
-/// How we take over the traffic to the server's own addresses and ports.
+/// How the proxy intercepts the traffic to the server's own addresses and ports.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct InterceptSettings {
-    /// Whether those ports stay closed while we are not running.
+    /// Whether the server's ports stay closed while the proxy is not running.
     pub fail_closed: bool,
     /// Whether `upstream.address` was given. The program that listens there is then the server.
     pub is_address_set: bool,
 }
 
+/// How the proxy tells the server the client's address.
 #[derive(Clone, Copy, Debug, PartialEq, strum::EnumString, strum::VariantNames)]
 #[strum(serialize_all = "kebab-case", ascii_case_insensitive)]
 pub enum ClientAddress {
     None,
     #[strum(serialize = "proxy-v2")]
     ProxyV2,
-    /// For Knot, which takes the header only in datagrams, and not well in an UPDATE.
+    /// PROXYv2 over UDP only. This is for Knot, which takes the header only in datagrams, and not
+    /// well in an UPDATE.
     #[strum(serialize = "proxy-v2-udp")]
     ProxyV2Udp,
     Transparent,
 }
 
 impl ClientAddress {
+    /// Whether requests over `transport` get a PROXYv2 header.
     pub fn has_header(self, transport: Transport) -> bool {
         self == Self::ProxyV2 || (self, transport) == (Self::ProxyV2Udp, Transport::Udp)
     }
@@ -59,6 +65,7 @@ impl ClientAddress {
 }
 
 impl Upstream {
+    /// The settings for a plain server at `address`, with every option off.
     pub fn at(address: SocketAddr, timeout: Duration) -> Self {
         Self {
             address,

@@ -15,7 +15,7 @@ pub fn address(text: &str) -> Result<SocketAddr, &'static str> {
         .map_err(|_| "expected an IP address and port, such as 127.0.0.1:5300 or [::1]:5300")
 }
 
-/// Like [`address`], where the port may be left out.
+/// Parses the address of one server. The port is 53 if it is left out.
 pub fn server(text: &str) -> Result<SocketAddr, &'static str> {
     let address = text
         .parse::<IpAddr>()
@@ -27,7 +27,7 @@ pub fn server(text: &str) -> Result<SocketAddr, &'static str> {
     }
 }
 
-/// A server by address or by name.
+/// Parses a server that is given by address or by name.
 pub fn remote(text: &str) -> Result<RemoteServer, &'static str> {
     match text.parse::<IpAddr>().is_ok() || address(text).is_ok() {
         true => server(text).map(RemoteServer::Address),
@@ -35,6 +35,7 @@ pub fn remote(text: &str) -> Result<RemoteServer, &'static str> {
     }
 }
 
+/// Parses `host` or `host:port` as a host whose key exchangers are to be asked.
 pub fn kx_host(text: &str) -> Result<RemoteServer, &'static str> {
     host(text).map(|(host, port)| RemoteServer::Kx(host, port))
 }
@@ -63,7 +64,8 @@ pub fn number(range: RangeInclusive<usize>) -> impl Fn(&str) -> Result<usize, St
     }
 }
 
-/// A duration with its unit, between `min` and `max`, which are written the same way.
+/// Returns a parser for a duration with its unit, between `min` and `max`, which are written the
+/// same way.
 pub fn duration(min: &'static str, max: &'static str) -> impl Fn(&str) -> Result<Duration, String> {
     move |text| match [min, text, max].map(humantime::parse_duration) {
         [Ok(min), Ok(value), Ok(max)] if (min..=max).contains(&value) => Ok(value),

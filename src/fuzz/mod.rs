@@ -1,5 +1,5 @@
-//! What must hold for any input. `fuzz/run.sh` searches for one that breaks it, and the tests
-//! below try a few thousand on every run.
+//! Properties that must hold for any input. `fuzz/run.sh` searches for an input that breaks one,
+//! and the tests below try a few thousand on every run. Start at [`FuzzTarget`].
 
 #![allow(clippy::unwrap_used)]
 
@@ -8,7 +8,9 @@ mod parsers;
 mod proxy;
 mod seeds;
 
+/// A property to fuzz, with the inputs to start from.
 pub struct FuzzTarget {
+    /// Panics if the input breaks the property.
     pub check: fn(&[u8]),
     pub seeds: fn() -> Vec<Vec<u8>>,
 }
@@ -20,7 +22,7 @@ pub const NAMED_CONF: FuzzTarget = FuzzTarget { check: named::check, seeds: name
 pub const PROXY: FuzzTarget = FuzzTarget { check: proxy::check, seeds: seeds::exchanges };
 
 impl FuzzTarget {
-    /// Into the folder that `SEEDS` names, if it is set.
+    /// Writes the seeds into the folder that the variable `SEEDS` names, if it is set.
     pub fn write_seeds(&self) {
         let Some(folder) = std::env::var_os("SEEDS") else { return };
         for (index, seed) in (self.seeds)().iter().enumerate() {
@@ -71,7 +73,7 @@ mod tests {
         }
 
         #[test]
-        fn nothing_ungranted_is_forwarded_and_all_doors_decide_alike(input in damaged(&PROXY)) {
+        fn nothing_ungranted_is_forwarded_and_all_listeners_decide_alike(input in damaged(&PROXY)) {
             (PROXY.check)(&input);
         }
     }

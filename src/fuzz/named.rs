@@ -1,4 +1,4 @@
-//! The reader of `named.conf`, on files in memory.
+//! The fuzz target for the reader of `named.conf`, on files in memory.
 
 use std::io;
 use std::path::{Path, PathBuf};
@@ -10,7 +10,7 @@ use crate::text::Place;
 
 const SECRET: &str = "c2VjcmV0IG9mIHRoZSBzZWVk";
 
-/// Form feeds part the input into files, which are called 0, 1 and so on.
+/// The files of one input, which is split at form feeds. They are called 0, 1 and so on.
 struct FuzzFiles<'a>(Vec<&'a str>);
 
 impl ConfFiles for FuzzFiles<'_> {
@@ -34,6 +34,8 @@ fn index_of(path: &Path) -> usize {
     path.to_str().unwrap().parse().unwrap()
 }
 
+/// Checks that an error has a real line and quotes no secret, and that the ACLs and listeners of a
+/// file that loads are consistent.
 pub(super) fn check(input: &[u8]) {
     let text = String::from_utf8_lossy(input);
     let mut parts = FuzzFiles(text.split('\x0c').collect());

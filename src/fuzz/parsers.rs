@@ -1,4 +1,4 @@
-//! The parsers, each alone.
+//! The fuzz targets for single parsers: messages, signature and key records, and key files.
 
 use hickory_proto::op;
 
@@ -11,6 +11,8 @@ use crate::tkey::DhGroup;
 use crate::tsig::Tsig;
 use crate::wire::{Frames, Header, Message, Name, Record, Section, Tkey, Type};
 
+/// Checks that the proxy's scanner reads a message as hickory does, and that copying records keeps
+/// them intact.
 pub(super) fn message(input: &[u8]) {
     let Ok(ours) = Message::scan(input) else { return };
     let summary = |record: Record<'_>| (record.section, record.rtype, record.owner().ok());
@@ -49,7 +51,8 @@ pub(super) fn message(input: &[u8]) {
     }
 }
 
-/// TSIG, TKEY, KEY and SIG.
+/// Checks that TSIG, TKEY, KEY and SIG records are read without a panic, and that TKEY and KEY
+/// encode back to what was read.
 pub(super) fn records(input: &[u8]) {
     let Ok(message) = Message::scan(input) else { return };
     if let Ok(Some(tsig)) = Tsig::of(&message) {
@@ -74,6 +77,8 @@ pub(super) fn records(input: &[u8]) {
     }
 }
 
+/// Checks that a key file either loads or is reported, and that a loaded key can be written and
+/// read back.
 pub(super) fn key_files(input: &[u8]) {
     thread_local! {
         static FOLDER: tempfile::TempDir = tempfile::tempdir().unwrap();
@@ -82,7 +87,7 @@ pub(super) fn key_files(input: &[u8]) {
         FOLDER.with(|folder| ["k.key", "k.private"].map(|name| folder.path().join(name)));
     let mut diagnostics = Diagnostics::default();
 
-    // A form feed parts the two files of a pair.
+    // A form feed separates the two files of a pair.
     let mut parts = input.splitn(2, |&octet| octet == b'\x0c');
     std::fs::write(&public, parts.next().unwrap()).unwrap();
     if let Some(second) = parts.next() {

@@ -1,7 +1,7 @@
-//! The core, from a request to its last reply.
+//! The fuzz target for the core, from a request to its last reply. Start at [`check`].
 //!
 //! An input is one octet of switches, and then the request and the replies, each after its length.
-//! The switches can have either signed, so that the fuzzer gets past the MAC.
+//! Switches can have the request or the replies signed, so that the fuzzer gets past the MAC.
 
 use std::sync::Arc;
 
@@ -21,31 +21,34 @@ use crate::tkey::{self, KeyWrap, TkeyMethod, kx};
 use crate::tsig::{self, TimeWindow, Tsig};
 use crate::wire::{Flags, Frames, Header, Message, Reader, Type};
 
+/// Runs one input, and checks that UDP, TCP and egress listeners agree about it.
 pub(super) fn check(input: &[u8]) {
     let Some((&switches, rest)) = input.split_first() else { return };
     let mut reader = Reader::new(rest);
     let request = reader.sized().unwrap_or(rest);
     let replies: Vec<_> = std::iter::from_fn(|| reader.sized().ok()).collect();
 
-    let decision = ProxyRun::new(switches).through(request, &replies);
+    let decision = ProxyRun::new(switches).handle(request, &replies);
     if input.len() < 1000 {
         assert_eq!(
             decision,
-            ProxyRun::new(switches ^ TCP).through(request, &[]),
+            ProxyRun::new(switches ^ TCP).handle(request, &[]),
             "UDP and TCP differ"
         );
-        // What is malformed is so at every door.
-        let unsigned = [0, EGRESS].map(|door| ProxyRun::new(door).through(request, &[]));
+        // A malformed request is malformed at an egress listener and at an ordinary one alike.
+        let unsigned = [0, EGRESS].map(|listener| ProxyRun::new(listener).handle(request, &[]));
         if Message::scan(request).is_err() || unsigned[1] == Err(Cause::Malformed) {
             assert_eq!(unsigned[0], unsigned[1], "egress differs");
         }
     }
 }
 
+/// A fresh proxy that handles one request.
 struct ProxyRun {
     switches: u8,
     proxy: Proxy,
     session: Arc<EgressSession>,
+    /// The replies that the client has been sent.
     client: Frames,
 }
 
@@ -111,8 +114,8 @@ impl ProxyRun {
         self.switches & switch != 0
     }
 
-    /// Whether the request was forwarded, or why it failed before that.
-    fn through(mut self, request: &[u8], replies: &[&[u8]]) -> Result<bool, Cause> {
+    /// Handles `request`, and returns whether it was forwarded, or why it failed before that.
+    fn handle(mut self, request: &[u8], replies: &[&[u8]]) -> Result<bool, Cause> {
         let mut signed = Frames::default();
         if let Some(header) = Header::read(request)
             .ok()
@@ -175,6 +178,7 @@ impl ProxyRun {
         }
     }
 
+    /// Does a deferred task at once.
     fn perform(&mut self, task: Task, request: &[u8]) -> Verdict {
         let Self { proxy, client, .. } = self;
         match task {
@@ -194,6 +198,7 @@ impl ProxyRun {
         }
     }
 
+    /// Acts as the server: checks the forwarded request, and answers it with `replies`.
     fn forward(
         &mut self,
         mut exchange: Box<Exchange>,
@@ -239,7 +244,8 @@ impl ProxyRun {
         exchange.fail(UpstreamError::Timeout.into(), NOW, &mut self.client)
     }
 
-    /// As hickory reads it, since the upstream will not read it with our code either.
+    /// Asserts that the grant covers a forwarded request. Hickory parses it, since the server will
+    /// not use the proxy's parser either.
     fn assert_granted(&self, sent: &[u8]) {
         let Ok(sent) = op::Message::from_vec(sent) else { return };
         let asks =

@@ -1,4 +1,4 @@
-//! Well-formed inputs to start from.
+//! Well-formed inputs for the fuzzer to start from. Most are built from [`dialogues`].
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -15,7 +15,7 @@ use crate::wire::{
     Class, Edns, Flags, Frames, Header, MessageBuilder, Name, Question, Section, Type,
 };
 
-// These are the switches in the first octet of an input for the core.
+// The first octet of an input for the proxy target holds these switches.
 pub(super) const TCP: u8 = 1;
 pub(super) const SIGN_REQUEST: u8 = 2;
 pub(super) const RESIGN: u8 = 4;
@@ -24,13 +24,14 @@ pub(super) const EGRESS: u8 = 16;
 
 pub(super) const NOW: Timestamp = Timestamp(1_800_000_000);
 const SEED: [u8; 32] = [3; 32];
-/// To the name in the question.
+/// A compression pointer to the name in the question.
 const POINTER: &[u8] = b"\xc0\x0c";
 
 pub(super) fn name(text: &str) -> Name {
     text.parse().unwrap()
 }
 
+/// A key called `text` whose secret is `octet`, repeated.
 pub(super) fn key(text: &str, octet: u8) -> Arc<Key> {
     Arc::new(Key::new(&name(text), Algorithm::DEFAULT, Secret::new(&[octet; 32])))
 }
@@ -43,6 +44,7 @@ pub(super) fn messages() -> Vec<Vec<u8>> {
     dialogues().into_iter().flatten().collect()
 }
 
+/// The seeds of the proxy target: each dialogue under several sets of switches.
 pub(super) fn exchanges() -> Vec<Vec<u8>> {
     let switches =
         [0, SIGN_REQUEST, SIGN_REQUEST | TCP | RESIGN | SIGN_REPLIES, EGRESS | SIGN_REPLIES];
@@ -81,7 +83,7 @@ fn public_key() -> PublicKey {
     PublicKey::host(name("signer"), DnssecAlgorithm::ED25519, pair.public_key().as_ref().to_vec())
 }
 
-/// Each a request, and its replies.
+/// Sample dialogues, each of which is a request followed by its replies.
 fn dialogues() -> Vec<Vec<Vec<u8>>> {
     let soa = |builder: &mut MessageBuilder<'_>, section, serial: u32| {
         record(
@@ -95,13 +97,13 @@ fn dialogues() -> Vec<Vec<Vec<u8>>> {
     let txt = |builder: &mut MessageBuilder<'_>, section| {
         record(builder, section, "a.apps.example.test", Type::TXT, &[b"\x02hi"])
     };
-    let query = |finish: &dyn Fn(&mut MessageBuilder<'_>)| about(0, Type::A, finish);
+    let query = |finish: &dyn Fn(&mut MessageBuilder<'_>)| with_question(0, Type::A, finish);
     let mut all = vec![
         vec![
-            about(0x0100, Type::A, |builder| {
+            with_question(0x0100, Type::A, |builder| {
                 builder.opt(Edns { udp_size: 0, dnssec_ok: true }, b"\0\x0a\0\0")
             }),
-            about(0x8480, Type::A, |builder| {
+            with_question(0x8480, Type::A, |builder| {
                 record(builder, Section::Answer, "example.test", Type::CNAME, &[b"\x01w", POINTER]);
                 record(builder, Section::Answer, "w.example.test", Type::A, &[&[1; 4]]);
                 record(builder, Section::Authority, "example.test", Type::NS, &[POINTER]);
@@ -112,14 +114,14 @@ fn dialogues() -> Vec<Vec<Vec<u8>>> {
             }),
         ],
         vec![
-            about(0x2800, Type::SOA, |builder| txt(builder, Section::Authority)),
-            about(0xa800, Type::SOA, |_| ()),
+            with_question(0x2800, Type::SOA, |builder| txt(builder, Section::Authority)),
+            with_question(0xa800, Type::SOA, |_| ()),
         ],
-        vec![about(0x2000, Type::SOA, |builder| soa(builder, Section::Answer, 1))],
+        vec![with_question(0x2000, Type::SOA, |builder| soa(builder, Section::Answer, 1))],
         vec![query(&|builder| drop(tsig::sign_request(builder, &key("client", 9), NOW)))],
         vec![
             query(&|builder| drop(tsig::sign_request(builder, &key("foreign", 9), NOW))),
-            about(0x8400, Type::A, |_| ()),
+            with_question(0x8400, Type::A, |_| ()),
         ],
         vec![query(&|builder| {
             public_key().write(builder, Section::Additional);
@@ -131,26 +133,26 @@ fn dialogues() -> Vec<Vec<Vec<u8>>> {
     ];
     for form in [Type::AXFR, Type::IXFR] {
         let part = |serial| {
-            about(0x8400, form, |builder| {
+            with_question(0x8400, form, |builder| {
                 soa(builder, Section::Answer, serial);
                 txt(builder, Section::Answer);
             })
         };
         all.push(vec![
-            about(0, form, |builder| soa(builder, Section::Authority, 1)),
+            with_question(0, form, |builder| soa(builder, Section::Authority, 1)),
             part(2),
             part(2),
         ]);
     }
 
-    let plans = [
+    let methods = [
         MethodParameters::Ecdh(Curve::P256),
         MethodParameters::Dh(DhGroup::well_known().unwrap()),
         MethodParameters::ServerAssigned { wrapped: true },
         MethodParameters::Wrap(KeyWrap::Aes),
         MethodParameters::Wrap(KeyWrap::TripleDes),
     ];
-    let agreements = plans.into_iter().enumerate().map(|(index, plan)| {
+    let agreements = methods.into_iter().enumerate().map(|(index, plan)| {
         let on_behalf_of = (index == 2).then(|| name("h.apps.example.test"));
         let proposal = Proposal {
             name: Some(name("k")),
@@ -172,7 +174,8 @@ fn dialogues() -> Vec<Vec<Vec<u8>>> {
     all
 }
 
-fn about(flags: u16, qtype: Type, finish: impl FnOnce(&mut MessageBuilder<'_>)) -> Vec<u8> {
+/// Builds a message with a question about `example.test`. `finish` adds the records.
+fn with_question(flags: u16, qtype: Type, finish: impl FnOnce(&mut MessageBuilder<'_>)) -> Vec<u8> {
     build(flags, |builder| {
         builder.question(&Question::new(name("example.test"), qtype));
         finish(builder);
