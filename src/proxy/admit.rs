@@ -1,4 +1,4 @@
-//! Where every request enters the core.
+//! Where every request enters the core. Start at [`Proxy::admit`].
 
 use super::Proxy;
 use super::context::RequestContext;

@@ -42,6 +42,7 @@ impl RequestContext<'_> {
         self.decide(request)
     }
 
+    /// Finds the key that `tsig` names, and records the result in the request's responder.
     fn verify_tsig(&self, request: &mut Request, tsig: &Tsig<'_>) {
         let (Self { proxy, rules, now, .. }, name) = (self, &tsig.names.key);
         if let Some(key) = rules.keyring.key(name) {
@@ -64,7 +65,8 @@ impl RequestContext<'_> {
                     RequestError::Removed(removal),
                 ));
             }
-            // An upstream that cannot read the TSIG might answer, and the client would never start again.
+            // A server that cannot read the TSIG might answer, and the client would then never
+            // negotiate a new context.
             Err(_)
                 if rules.tkey.acceptor.is_some()
                     && KeyMaterial::is_gss_name(&tsig.names.algorithm) =>
@@ -82,7 +84,7 @@ impl RequestContext<'_> {
         }
     }
 
-    /// The secret that verifies is the one that signs the reply.
+    /// Verifies with `key`, and then with its old secrets. The one that verifies signs the reply.
     fn try_secrets<'a>(
         &self,
         request: &mut Request,
@@ -91,7 +93,7 @@ impl RequestContext<'_> {
         old_secrets: impl FnOnce() -> &'a [OldSecret],
     ) {
         let verify = |key: &Arc<Key>| {
-            // A stored key or an old secret can date from when the setting was on.
+            // A stored key or an old secret can date from when HMAC-MD5 was allowed.
             let allowed = self.rules.policy.algorithms;
             if key.material.algorithm().is_some_and(|algorithm| !allowed.contains(algorithm)) {
                 return Err(Rejection::unsigned(tsig, RequestError::Md5Off));
@@ -113,7 +115,7 @@ impl RequestContext<'_> {
         }
         request.responder.authentication = match result {
             Ok(signer) => Authentication::Tsig(signer),
-            Err(rejection) if self.leaves_rejection(request, tsig, &rejection) => {
+            Err(rejection) if self.leaves_rejection_to_server(request, tsig, &rejection) => {
                 Authentication::Unverified(UnverifiedSignature::Tsig(rejection))
             }
             Err(rejection) => Authentication::Rejected(rejection),
@@ -133,7 +135,8 @@ impl RequestContext<'_> {
             && !self.rules.policy.passes_through(rejection.key_name())
     }
 
-    /// The checks that cost nothing come first, and then the quota, as anyone can get this far.
+    /// Defers the verification of a SIG(0). Anyone can get this far, so the checks that cost
+    /// nothing come first, and then the quota.
     fn begin_sig0(self, mut request: Request, sig: &Sig0<'_>) -> Verdict {
         let unverified = UnverifiedSignature::Sig0 {
             signer: sig.signer.clone(),
@@ -144,13 +147,14 @@ impl RequestContext<'_> {
         let Some(signer) = self.rules.keyring.signer(sig) else {
             return self.decide(request);
         };
-        let screened = sig.check_time(self.rules.window.max_fudge, self.now).map_err(Failure::Sig0);
-        match screened.and_then(|()| self.proxy.quotas.check_signature(request.peer, self.now)) {
+        let checked = sig.check_time(self.rules.window.max_fudge, self.now).map_err(Failure::Sig0);
+        match checked.and_then(|()| self.proxy.quotas.check_signature(request.peer, self.now)) {
             Ok(()) => request.defer(ComputeJob::VerifySig0(signer.clone())),
             Err(failure) => self.refuse(request, failure),
         }
     }
 
+    /// Does the public-key work for a SIG(0), and then decides on the request.
     pub(super) fn verify_sig0(self, mut request: Request, signer: Arc<Sig0Signer>) -> Verdict {
         // The rules may have changed while the request waited.
         let current = |sig: &Sig0<'_>| {

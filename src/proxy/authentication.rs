@@ -16,9 +16,9 @@ pub(super) enum Authentication {
     None,
     Tsig(ReplySigner),
     Sig0(Box<VerifiedSig0>),
-    /// The request names one of our keys, but its TSIG is not acceptable.
+    /// The request names one of the proxy's keys, but its TSIG is not acceptable.
     Rejected(Box<Rejection>),
-    /// Only the server can judge the signature, so the request is forwarded unchanged or not at all.
+    /// Only the server can judge the signature. The request is forwarded unchanged or not at all.
     Unverified(UnverifiedSignature),
 }
 
@@ -50,7 +50,7 @@ impl Authentication {
         }
     }
 
-    /// How many octets our signature adds to a reply.
+    /// How many octets the proxy's signature adds to a reply.
     pub(super) fn reply_signature_len(&self) -> usize {
         match self {
             Self::Tsig(signer) => signer.overhead(),

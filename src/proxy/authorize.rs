@@ -18,6 +18,7 @@ use crate::tsig::Tsig;
 use crate::wire::{Flags, Name};
 
 impl RequestContext<'_> {
+    /// Checks the request against the policy, and returns how it is to be forwarded.
     pub(super) fn authorize(&self, request: &Request) -> Result<Route, Failure> {
         let Self { rules, message, .. } = self;
         let (policy, operation, client) =
@@ -44,7 +45,7 @@ impl RequestContext<'_> {
             // Many servers take a SIG(0) for no signature at all, and no probe shows that.
             None => request.in_place && policy.passes_through(unverified.name()),
         };
-        // We cannot clear RD without breaking the signature.
+        // The proxy cannot clear RD without breaking the signature.
         let recurses = operation == Operation::Query && request.header.flags.has(Flags::RD);
         if listed && self.proxy.upstream_verifies.load(Ordering::Relaxed) {
             return match granted_recursion || !recurses {
@@ -77,7 +78,8 @@ impl RequestContext<'_> {
         }
     }
 
-    /// The client's own key, for an update that the server will forward as it is signed, or a NOTIFY.
+    /// The client's own key, for a NOTIFY or an update that the server will forward as it is
+    /// signed.
     fn key_for_primary(&self, request: &Request, owner: &KeyOwner) -> Option<&Arc<Key>> {
         let zone = &request.question.as_ref()?.name;
         self.rules
@@ -87,7 +89,8 @@ impl RequestContext<'_> {
             .then(|| self.shared_key(owner))?
     }
 
-    /// Whether the holder may recurse, and the key that its request goes upstream under.
+    /// Checks the grants of `owner`. Returns whether it may use recursion, and the key to sign its
+    /// request with toward the server.
     pub(super) fn permit(
         &self,
         owner: &KeyOwner,
@@ -107,7 +110,7 @@ impl RequestContext<'_> {
         let own = issuer.as_deref().map_or(&[][..], KeyEntry::grants);
         let permit = policy.permit_signed(owner, own, operation, &self.message, client)?;
         let key = match permit.upstream_key {
-            // The default key may well be allowed more, so it never stands in.
+            // The default key may well have more rights, so it never replaces a missing one.
             Some(name) => {
                 Some(keyring.key(name).ok_or_else(|| Failure::UpstreamKeyGone(name.clone()))?)
             }
@@ -116,6 +119,7 @@ impl RequestContext<'_> {
         Ok((permit.recursion, key))
     }
 
+    /// Checks that a grant lets `owner` ask for a key on behalf of `host`.
     pub(super) fn permit_delegation(
         &self,
         owner: &KeyOwner,

@@ -131,7 +131,8 @@ impl EgressRequest {
         if message.signature.is_some() {
             return refuse("the request is signed already");
         }
-        // A client could otherwise negotiate a key of our identity, and keep it after losing access.
+        // A client could otherwise negotiate a key with the proxy's identity, and keep it after
+        // losing access.
         if request.operation == Operation::Tkey {
             return refuse("it lends its key to no TKEY query");
         }

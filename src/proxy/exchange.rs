@@ -24,33 +24,36 @@ pub struct Exchange {
     pub(super) route: Route,
     /// Present once the request has gone out under an upstream key.
     verifier: Option<ReplyVerifier>,
-    /// Present while a reply waits on questions of our own.
+    /// Present while a reply waits for the answers to the recursion filter's questions.
     held_reply: Option<Box<HeldReply>>,
-    /// Why the last reply was ignored: the best explanation if no good one comes.
+    /// Why the last reply was ignored, which is the best explanation if no good reply comes.
     last_ignored: Option<UpstreamError>,
-    started: bool,
+    /// Set once the first message of a transfer has been accepted.
+    streaming: bool,
 }
 
-/// Where [`Exchange::receive`] writes.
+/// The buffers that [`Exchange::receive`] writes to.
 pub struct ExchangeOutputs<'a> {
     pub client: &'a mut Frames,
-    /// For the socket that the reply came in on.
+    /// Further questions for the server, to be sent on the socket that the reply came in on.
     pub upstream: &'a mut Frames,
 }
 
+/// The state of an exchange after one message from the server.
 pub enum ExchangeProgress {
-    /// Not a reply that we can accept. The wait goes on.
+    /// The message is not an acceptable reply, so the exchange goes on waiting.
     Ignored(UpstreamError),
     /// More replies are to come.
     Continuing,
-    /// Call [`Exchange::finish`] with this.
+    /// The exchange is over, and the transport must call [`Exchange::finish`] with this value.
     Ended(ExchangeEnd),
 }
 
+/// How an exchange ended.
 pub enum ExchangeEnd {
-    /// The client has the upstream's last word, which may itself report a failure.
+    /// The server's last reply has been relayed. That reply may itself report a failure.
     Relayed(Result<(), Failure>),
-    /// The client is still to be told.
+    /// The exchange has failed, and the error reply has yet to be written.
     Failed(Failure),
 }
 
@@ -62,14 +65,15 @@ impl Exchange {
             verifier: None,
             held_reply: None,
             last_ignored: None,
-            started: false,
+            streaming: false,
         })
     }
 
-    /// The ID that the request must keep, because a signature that is not ours covers it.
+    /// The ID that the request must keep, because a signature that is not the proxy's covers it.
     pub fn fixed_id(&self) -> Option<u16> {
         let (operation, in_place) = (self.request.operation, self.request.in_place);
-        // Anyone could use up an ID with such requests. TSIG carries its own copy of the ID.
+        // In place, anyone could use up an ID with unverified TSIG requests. They need no fixed ID,
+        // because a TSIG carries its own copy.
         let signed =
             self.request.unverified().is_some_and(|unverified| !in_place || !unverified.is_tsig());
         (signed || operation == Operation::Tkey).then_some(self.request.header.id)
@@ -81,17 +85,17 @@ impl Exchange {
             .then_some(self.request.header.id)
     }
 
-    /// Whether it may be given up when there is no room, as a server under load would drop it.
+    /// Whether the request may be dropped to make room, as a server under load would drop it.
     pub fn is_expendable(&self) -> bool {
         self.request.in_place && !self.request.is_verified()
     }
 
-    /// Whether the replies get our signature.
+    /// Whether the proxy signs the replies.
     fn signs(&self) -> bool {
         self.request.is_verified() && !self.route.verbatim
     }
 
-    /// Where it goes, if not to the upstream.
+    /// The remote server of an egress request. Any other request goes to the upstream.
     pub fn destination(&self) -> Option<SocketAddr> {
         Some(self.request.egress.as_ref()?.session.as_ref()?.address)
     }
@@ -102,12 +106,12 @@ impl Exchange {
 
     /// Whether part of a transfer has gone to the client.
     pub fn is_streaming(&self) -> bool {
-        self.started
+        self.streaming
     }
 
-    /// Whether the request may be sent again when we cannot know that it arrived.
+    /// Whether the request may be sent again when the proxy cannot know if it arrived.
     pub fn can_repeat(&self) -> bool {
-        !self.started && self.request.operation.can_repeat()
+        !self.streaming && self.request.operation.can_repeat()
     }
 
     /// Writes the request for the upstream. `request` is what [`super::Proxy::admit`] was given.
@@ -132,28 +136,28 @@ impl Exchange {
         now: Timestamp,
         out: ExchangeOutputs<'_>,
     ) -> ExchangeProgress {
-        let fault = match self.accept(reply, now, out) {
+        let error = match self.accept(reply, now, out) {
             Ok(progress) => return progress,
-            Err(fault) => fault,
+            Err(error) => error,
         };
         // An error without a MAC could be forged, but only over UDP by someone off the path.
-        let is_final = match fault {
+        let is_final = match error {
             UpstreamError::Signature(error) if error.is_genuine() => true,
             UpstreamError::Signature(tsig::ReplyError::Rejected { .. }) => {
                 self.request.peer.transport == Transport::Tcp
             }
             _ => false,
         };
-        if is_final || self.started {
-            return ExchangeProgress::Ended(ExchangeEnd::Failed(fault.into()));
+        if is_final || self.streaming {
+            return ExchangeProgress::Ended(ExchangeEnd::Failed(error.into()));
         }
-        if fault != UpstreamError::Unexpected {
-            self.last_ignored = Some(fault);
+        if error != UpstreamError::Unexpected {
+            self.last_ignored = Some(error);
         }
-        ExchangeProgress::Ignored(fault)
+        ExchangeProgress::Ignored(error)
     }
 
-    /// Blames silence on the last reply that was ignored, if there was one.
+    /// Replaces a timeout or a close with the reason why the last reply was ignored, if one was.
     pub(super) fn explain(&self, error: UpstreamError) -> UpstreamError {
         match error {
             UpstreamError::Timeout | UpstreamError::Closed => self.last_ignored.unwrap_or(error),
@@ -177,6 +181,7 @@ impl Exchange {
         responder.send_truncated(received, flags, options, now, client);
     }
 
+    /// Verifies and relays one reply. After an error, nothing has been written for it.
     fn accept(
         &mut self,
         reply: &[u8],
@@ -204,7 +209,7 @@ impl Exchange {
 
         let message = match Message::scan_after(head, reply) {
             // Old servers truncate in the middle of a record.
-            Err(_) if flags.has(Flags::TC) && self.verifier.is_none() && !self.started => {
+            Err(_) if flags.has(Flags::TC) && self.verifier.is_none() && !self.streaming => {
                 self.send_truncated(
                     self.relayed(Header::new(0, flags)).flags,
                     &[],
@@ -234,6 +239,7 @@ impl Exchange {
         Ok(result.unwrap_or_else(|failure| ExchangeProgress::Ended(ExchangeEnd::Failed(failure))))
     }
 
+    /// Whether `reply` has the opcode and the question that this exchange waits for.
     fn expects(&self, reply: &Head) -> bool {
         let flags = reply.header.flags;
         let asked = match &self.held_reply {
@@ -242,7 +248,7 @@ impl Exchange {
         };
         // A server may leave the question out of an error, of a reply to an UPDATE (RFC 2136
         // section 3.8), and of a transfer's later messages (RFC 5936 section 2.2.1).
-        let may_omit = self.started
+        let may_omit = self.streaming
             || flags.has(Flags::TC)
             || flags.opcode() != Opcode::QUERY
             || !matches!(flags.rcode(), Rcode::NOERROR | Rcode::NXDOMAIN);
@@ -257,14 +263,14 @@ impl Exchange {
         if self.route.filters_recursion && self.request.unverified().is_none() {
             flags = flags.without(Flags::RA) | self.request.header.flags.only(Flags::RD);
         }
-        // RFC 8945 section 5.5: our signature must not vouch for an AD bit that nothing protected.
+        // The proxy must not sign an AD bit that nothing protected (RFC 8945 section 5.5).
         if self.signs() && self.route.key.is_none() {
             flags = flags.without(Flags::AD);
         }
         Header { id: self.request.header.id, flags, ..header }
     }
 
-    /// Passes on a reply that stands alone.
+    /// Relays one message, or a TC reply if the message leaves no room for the signature.
     fn relay(
         &mut self,
         message: &Message<'_>,
@@ -298,7 +304,7 @@ impl Exchange {
         Ok(ExchangeProgress::Ended(ExchangeEnd::Relayed(Ok(()))))
     }
 
-    /// What the upstream made of a signature that we passed on, so that the log says why.
+    /// The failure that the server reports for a signature that was passed on to it, for the log.
     fn passed_on_result(&self, reply: &Message<'_>) -> Result<(), Failure> {
         let error = Tsig::of(reply).ok().flatten().map(|tsig| tsig.variables.error);
         match (self.request.unverified(), error) {
@@ -321,7 +327,7 @@ impl Exchange {
         now: Timestamp,
         client: &mut Frames,
     ) -> Result<ExchangeProgress, Failure> {
-        self.started = true;
+        self.streaming = true;
         let tracker = self.route.transfer.as_mut();
         let last = tracker
             .map_or(Ok(true), |tracker| tracker.is_last(message))
@@ -335,7 +341,7 @@ impl Exchange {
             self.relay_part(&Message::scan(held).map_err(UpstreamError::from)?, now, client)?;
         }
         self.relay_part(message, now, client)?;
-        // A stream cannot wait its turn for each SIG(0). `limits.transfers` bounds this work.
+        // A transfer cannot be deferred for each SIG(0). `limits.transfers` bounds this work.
         self.request.responder.sign_waiting_replies(now, client);
         Ok(match last {
             true => ExchangeProgress::Ended(ExchangeEnd::Relayed(self.passed_on_result(message))),
@@ -343,6 +349,7 @@ impl Exchange {
         })
     }
 
+    /// Relays one message of a transfer, split up if it leaves no room for the signature.
     fn relay_part(
         &mut self,
         message: &Message<'_>,

@@ -1,4 +1,6 @@
-//! Everything that can go wrong with a request: in words for the log, and as a label to count.
+//! Everything that can go wrong with a request, in words for the log and as a label to count.
+//!
+//! Start at [`Failure`]. Its methods give the [`Cause`], the [`Outcome`] and the result code.
 
 use std::io;
 
@@ -10,6 +12,7 @@ use crate::tsig::{ReplyError, RequestError};
 use crate::wire::{self, Flags, Name, Rcode};
 use crate::{sig0, tkey};
 
+/// Why a request was refused, failed or was dropped. Its `Display` text goes in the log.
 #[derive(Clone, Debug, PartialEq, thiserror::Error)]
 pub enum Failure {
     #[error("not a request: a response, or shorter than a header")]
@@ -137,10 +140,10 @@ impl Failure {
             Self::Store(_) => Cause::Store,
             Self::Overloaded(_) => Cause::Overloaded,
             Self::ClientGone => Cause::ClientGone,
-            Self::Upstream(fault) => fault.cause(),
+            Self::Upstream(error) => error.cause(),
             Self::EgressRefused(_) => Cause::EgressRefused,
             Self::EgressNoKey(_) => Cause::EgressNoKey,
-            Self::Remote(fault) => match fault.cause() {
+            Self::Remote(error) => match error.cause() {
                 Cause::UpstreamTimeout | Cause::UpstreamUnreachable => Cause::EgressUnreachable,
                 Cause::UpstreamRejectsKey => Cause::EgressRejectsKey,
                 Cause::UpstreamClockSkew => Cause::EgressClockSkew,
@@ -149,6 +152,7 @@ impl Failure {
         }
     }
 
+    /// The result code that reports this failure to the client.
     pub fn rcode(&self) -> Rcode {
         match self {
             Self::NotARequest | Self::Malformed(_) => Rcode::FORMERR,
@@ -179,7 +183,7 @@ impl Failure {
         }
     }
 
-    /// The Error field of the TKEY that reports this, unless the header or the TSIG does.
+    /// The Error field of the TKEY that reports this failure, unless the header or the TSIG does.
     pub(super) fn tkey_error(&self) -> Option<Rcode> {
         match self {
             Self::Malformed(_) | Self::Signature(_) => None,
@@ -189,7 +193,7 @@ impl Failure {
         }
     }
 
-    /// The error that the client of a TKEY query sees, wherever it stands.
+    /// The error that the client of a TKEY query sees, in the TKEY record or in the header.
     pub fn tkey_result(&self) -> Rcode {
         self.tkey_error().unwrap_or(self.rcode())
     }
@@ -206,7 +210,7 @@ impl Failure {
     }
 }
 
-/// What the upstream did wrong. Each reads on from its name.
+/// What a server did wrong. Each message is worded to follow the server's name.
 #[derive(Clone, Copy, Debug, PartialEq, thiserror::Error)]
 pub enum UpstreamError {
     #[error("did not answer in time")]
@@ -244,7 +248,7 @@ impl UpstreamError {
     }
 }
 
-/// The `cause` of a log line and of a counter. These names are public.
+/// The `cause` of a log line and of a counter. Users rely on these names.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, strum::IntoStaticStr, strum::VariantArray)]
 #[strum(serialize_all = "snake_case")]
 pub enum Cause {
@@ -315,14 +319,14 @@ pub enum Cause {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, strum::IntoStaticStr, strum::VariantArray)]
 #[strum(serialize_all = "lowercase")]
 pub enum Outcome {
-    /// The upstream's reply, whatever its result.
+    /// The client got the server's reply, whatever its result.
     Forwarded,
-    /// Our own answer, to a TKEY query or to an update that came again.
+    /// The proxy itself answered a TKEY query or a repeated update.
     Answered,
-    /// An error that is the client's to mend.
+    /// The client got an error that is its own to mend.
     Refused,
-    /// SERVFAIL: an error that is ours, or the upstream's.
+    /// The client got SERVFAIL, for an error of the proxy's or the server's.
     Failed,
-    /// Nothing.
+    /// The client got no reply.
     Dropped,
 }

@@ -1,4 +1,6 @@
 //! What differs when the server authorizes, and so must see what it would see without the proxy.
+//!
+//! The other steps call these methods. Start at [`RequestContext::shared_key`].
 
 use std::sync::Arc;
 
@@ -18,14 +20,14 @@ use crate::time::Timestamp;
 use crate::tsig::{Rejection, RequestError, Tsig};
 use crate::wire::{self, Frames, Mode, Opcode};
 
-/// A request from the future may become valid while it waits at the server, for up to so many seconds.
-const DELAY: u16 = 60;
+/// How many seconds a request may wait at the server. One from the future may become valid then.
+const MAX_SERVER_DELAY: u16 = 60;
 
 /// The UDP ports of services that answer anything. BIND drops requests from them.
 const ECHOING_PORTS: [u16; 4] = [7, 13, 19, 37];
 
 impl RequestContext<'_> {
-    /// The key of the server's that `holder` has, or that its negotiated key descends from.
+    /// The server's key that `owner` signs with, or that its negotiated key descends from.
     pub(super) fn shared_key(&self, owner: &KeyOwner) -> Option<&Arc<Key>> {
         let keyring = &self.rules.keyring;
         let key = keyring.key(self.rules.policy.server.shared_keys.get(&owner.identity)?)?;
@@ -34,9 +36,9 @@ impl RequestContext<'_> {
         (key.owner.root == owner.root || roots.any(|root| root == owner.root)).then_some(key)
     }
 
-    /// Whether the server is to judge a signature that failed here. It may drop the request, find
-    /// no view for it, or still hold a secret that its files no longer have.
-    pub(super) fn leaves_rejection(
+    /// Whether the server is to judge a signature that failed at the proxy. The server may drop the
+    /// request, find no view for it, or still hold a secret that its files no longer have.
+    pub(super) fn leaves_rejection_to_server(
         &self,
         request: &Request,
         tsig: &Tsig<'_>,
@@ -48,12 +50,13 @@ impl RequestContext<'_> {
             RequestError::WrongSecret | RequestError::WrongAlgorithm { .. } => {
                 !is_update || tsig.is_plausible_request()
             }
-            // These two come from settings that the server does not have.
+            // The next two errors come from settings that the server does not have.
             RequestError::Earlier(_) => false,
             RequestError::Clock { allowed, .. } if allowed < tsig.variables.fudge => false,
-            // If the server took such an update, a replay could pass the guard that way.
+            // If the server accepted such an update, a replay could bypass the replay guard.
             RequestError::Clock { skew, allowed } if is_update => {
-                server.verifies_alike && (skew.0 < 0 || skew.exceeds(allowed.saturating_add(DELAY)))
+                server.verifies_alike
+                    && (skew.0 < 0 || skew.exceeds(allowed.saturating_add(MAX_SERVER_DELAY)))
             }
             RequestError::Truncated { .. } if is_update => server.verifies_alike,
             // Old servers have been fooled by an empty or oversized MAC, but not by a short one.
@@ -65,8 +68,8 @@ impl RequestContext<'_> {
         request.in_place && leaves && server.shares(rejection.key_name())
     }
 
-    /// Applies the grants that name a key which only the server can verify. Returns whether it
-    /// may recurse.
+    /// Applies the grants that name a key which only the server can verify. Returns whether the
+    /// client may use recursion.
     pub(super) fn narrow_unverified(
         &self,
         request: &Request,
@@ -81,7 +84,7 @@ impl RequestContext<'_> {
         )
     }
 
-    /// Whether a TKEY query is one that we cannot answer, and that the server might.
+    /// Whether a TKEY query is one that the proxy cannot answer, and that the server might.
     pub(super) fn is_servers_tkey(&self, request: &Request) -> bool {
         let offered = |mode| self.rules.tkey.methods.iter().any(|method| method.mode() == mode);
         let mode = request.tkey().map(|query| query.mode);
@@ -98,18 +101,19 @@ impl RequestContext<'_> {
 }
 
 impl Received {
-    /// Whether we must drop it because the server would, and either cannot tell or may not get it.
+    /// Whether the proxy must drop the request because the server would. The server either cannot
+    /// tell that it should, or may not get the request.
     pub(super) fn would_be_ignored(&self, server: &ServerProfile) -> bool {
         let Peer { address, transport } = self.peer;
-        // The server drops a query by itself, but we might answer anything else.
+        // The server drops a query by itself, but the proxy might answer anything else.
         transport == Transport::Udp && ECHOING_PORTS.contains(&address.port())
             || self.operation != Operation::Query && server.ignores(address.ip())
     }
 }
 
 impl Proxy {
-    /// Answers a request that we cannot read. The server gets it instead if it could hide
-    /// nothing from a grant, from `[unsigned]` or from the replay guard.
+    /// Answers a request that the proxy cannot read. In place, the server gets the request instead
+    /// if it could hide nothing from a grant, from `[unsigned]` or from the replay guard.
     pub(super) fn handle_unreadable(
         &self,
         request: Request,

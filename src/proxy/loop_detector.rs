@@ -1,20 +1,24 @@
-//! Noticing an upstream address that leads back to us, by whatever way.
+//! Detects an upstream address that leads back to the proxy, directly or not.
 //!
-//! Each request would go round until a bound stopped it. So our probes carry a mark, and while
-//! they come back we forward nothing.
+//! Each request would go round such a loop until a limit stopped it. So the proxy's probes carry a
+//! random mark, and while they come back the proxy forwards nothing.
 
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
 use crate::random;
 use crate::wire::Message;
 
-/// An EDNS option for local use (RFC 6891 section 9), and its length.
+/// The code of an EDNS option for local use (RFC 6891 section 9), and the option's length.
 const OPTION: [u8; 4] = [0xfd, 0xf1, 0, 8];
 
+/// Marks the proxy's probes, and recognizes one that arrives as a request.
 #[derive(Default)]
 pub struct LoopDetector {
+    /// The random value in the latest probe, or zero before the first.
     mark: AtomicU64,
-    heard: AtomicBool,
+    /// Set when the current probe has arrived as a request.
+    probe_returned: AtomicBool,
+    /// Set if the last finished probe came back.
     loops: AtomicBool,
 }
 
@@ -26,13 +30,14 @@ impl LoopDetector {
         [&OPTION[..], &mark].concat()
     }
 
-    /// Whether that probe came back, once it has ended.
+    /// Ends the current probe, and returns whether it came back to the proxy.
     pub fn finish_probe(&self) -> bool {
-        let heard = self.heard.swap(false, Ordering::Relaxed);
-        self.loops.store(heard, Ordering::Relaxed);
-        heard
+        let probe_returned = self.probe_returned.swap(false, Ordering::Relaxed);
+        self.loops.store(probe_returned, Ordering::Relaxed);
+        probe_returned
     }
 
+    /// Whether `request` is the current probe, or the last probe has found a loop.
     pub(super) fn is_looping(&self, request: &Message<'_>) -> bool {
         let mark =
             request.opt.and_then(|opt| opt.rdata().rest().strip_prefix(&OPTION)?.try_into().ok());
@@ -40,7 +45,7 @@ impl LoopDetector {
             .map(u64::from_be_bytes)
             .is_some_and(|mark| mark != 0 && mark == self.mark.load(Ordering::Relaxed));
         if is_probe {
-            self.heard.store(true, Ordering::Relaxed);
+            self.probe_returned.store(true, Ordering::Relaxed);
         }
         is_probe || self.loops.load(Ordering::Relaxed)
     }

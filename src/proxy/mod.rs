@@ -66,15 +66,18 @@ use crate::table::KeyTable;
 use crate::time::Timestamp;
 use crate::tkey;
 
+/// The state that all requests share: the rules, the keys, the replay cache and the quotas.
 pub struct Proxy {
     pub table: KeyTable,
     pub replay_cache: ReplayCache,
     pub loop_detector: LoopDetector,
     rules: ArcSwap<Rules>,
-    /// A sweep by rules that have been replaced would revoke the keys of the new.
+    /// Keeps sweeps and reloads apart. A sweep under replaced rules would revoke the keys that
+    /// descend from the new rules.
     editing: Mutex<()>,
     pub quotas: Quotas,
     handshakes: tkey::gss::PendingHandshakes,
+    /// Whether the last probe showed that the server rejects a bad TSIG.
     upstream_verifies: AtomicBool,
 }
 
@@ -101,7 +104,7 @@ impl Proxy {
         self.rules.load_full()
     }
 
-    /// Puts `rules` in force in one step. Requests that are under way finish by the old.
+    /// Puts `rules` in force in one step. Requests that are under way finish under the old rules.
     pub fn replace_rules(&self, mut rules: Rules, now: Timestamp) {
         let _sweeps_wait = lock(&self.editing);
         let ended = rules.keyring.take_over_from(&self.rules().keyring, rules.overlap, now);
@@ -109,7 +112,7 @@ impl Proxy {
         self.table.edit(&self.rules().keyring, now).end_roots(ended);
     }
 
-    /// Frees what is no longer valid. It has stopped working by then.
+    /// Frees expired keys, replay entries and handshakes. They have stopped working already.
     pub fn sweep(&self, now: Timestamp) {
         let _reloads_wait = lock(&self.editing);
         self.table.sweep(&self.rules().keyring, now);

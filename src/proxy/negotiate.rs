@@ -15,18 +15,22 @@ use crate::tkey::{self, Error, TkeyAnswer, gss, kx};
 use crate::tsig::{ReplySigner, Tsig};
 use crate::wire::{self, Flags, Mode, Name, Rcode, Type};
 
+/// What follows the cheap checks of a TKEY query.
 enum TkeyStep {
+    /// The answer is known without public-key work.
     Decided(Box<TkeyDecision>),
+    /// A key is to be agreed on these terms, on behalf of the host if one is named.
     Agree(KeyTerms, Option<Name>),
 }
 
 impl RequestContext<'_> {
+    /// Answers, refuses or defers a TKEY query that is addressed to the proxy.
     pub(super) fn negotiate(self, mut request: Request) -> Verdict {
         if let Some(query) =
             request.tkey().filter(|query| query.mode == Mode::GSS && request.unverified().is_none())
         {
-            let screened = gss::check_query(&self.rules.tkey, query).map_err(Failure::from);
-            return match screened
+            let checked = gss::check_query(&self.rules.tkey, query).map_err(Failure::from);
+            return match checked
                 .and_then(|_| self.proxy.quotas.accept_token(request.peer, self.now))
             {
                 Ok(()) => request.defer(ComputeJob::AcceptGssToken),
@@ -48,6 +52,7 @@ impl RequestContext<'_> {
         }
     }
 
+    /// Does the public-key work of a TKEY query whose terms have been accepted.
     pub(super) fn agree(self, request: Request, terms: KeyTerms) -> Verdict {
         match self.server(&request).and_then(|server| Ok(server.agree(terms, &self.message)?)) {
             Ok(decision) => self.apply_decision(request, decision),
@@ -55,12 +60,13 @@ impl RequestContext<'_> {
         }
     }
 
+    /// Runs one round of a GSS handshake, and answers the query.
     pub(super) fn accept_token(self, mut request: Request) -> Verdict {
         let Self { proxy, rules, now, .. } = self;
         let Some(query) = request.tkey() else {
             return self.refuse(request, wire::Error::TkeyQuery);
         };
-        if let Err(failure) = proxy.quotas.check_overdraft(request.peer, now) {
+        if let Err(failure) = proxy.quotas.recheck_token_quota(request.peer, now) {
             return self.refuse(request, failure);
         }
         let round = gss::GssRound {
@@ -109,11 +115,12 @@ impl RequestContext<'_> {
             }
     }
 
-    /// Has the reply tell a client of a key that we took from it, if it is one that negotiates.
+    /// Has the reply announce one removed key of the client's, if the client signs with a
+    /// negotiated key.
     pub(super) fn announce_deletion(&self, request: &mut Request) {
         let Some(key) = request.signing_key() else { return };
-        // This is how nsupdate finds a zone and a secondary refreshes it, and BIND's code rejects a
-        // reply with a TKEY in the additional section.
+        // An SOA query without RD is how nsupdate finds a zone and a secondary refreshes it. BIND's
+        // code rejects a reply to it that has a TKEY in the additional section.
         let finds_zone = !request.header.flags.has(Flags::RD)
             && request.question.as_ref().is_some_and(|question| question.qtype == Type::SOA);
         if request.operation == Operation::Query
@@ -122,18 +129,20 @@ impl RequestContext<'_> {
             && key.material.secret().is_some()
             && self.rules.tkey.announce_deletions
         {
-            let gone = self.proxy.table.take_unannounced(
+            let removed = self.proxy.table.take_unannounced(
                 &key.owner.identity,
                 request.peer.address.ip(),
                 self.now,
             );
-            request.responder.announcement = gone.map(|gone| Box::new(tkey::announcement(&gone)));
+            request.responder.announcement =
+                removed.map(|removed| Box::new(tkey::announcement(&removed)));
         }
     }
 
+    /// Makes the cheap checks of a TKEY query: the grant, the terms and the rate limit.
     fn plan_tkey(&self, request: &Request) -> Result<TkeyStep, Failure> {
         let server = self.server(request)?;
-        // Neither of these gains the client anything, so they need no grant.
+        // Neither a ping nor a deletion gains the client anything, so they need no grant.
         let decision = match server.query.mode {
             Mode::PING => TkeyDecision {
                 answer: TkeyAnswer::status(server.query, Rcode::NOERROR, self.now),
@@ -154,6 +163,7 @@ impl RequestContext<'_> {
         Ok(TkeyStep::Decided(Box::new(decision)))
     }
 
+    /// Prepares to answer a TKEY query, if it has verified and the reply can be signed.
     fn server<'a>(&'a self, request: &'a Request) -> Result<TkeyServer<'a>, Failure> {
         // An unknown TSIG key gets its BADKEY, so that the client knows to start again.
         if let Some(unverified) = request
@@ -180,6 +190,7 @@ impl RequestContext<'_> {
         })
     }
 
+    /// Sends the answer, after any change to the key table has been committed.
     fn apply_decision(
         self,
         request: Request,

@@ -1,4 +1,4 @@
-//! How much public-key work clients can ask for in a second.
+//! Limits how much public-key work clients can ask for in a second. Start at [`Quotas`].
 
 use std::hash::{BuildHasher, Hash};
 use std::sync::atomic::{AtomicU64, Ordering};
@@ -12,21 +12,26 @@ use crate::time::Timestamp;
 /// Clients are counted in this many buckets, so that a forged address takes no memory.
 const BUCKETS: usize = 1024;
 
-/// One client gets at most this part of a quota.
+/// One client gets at most a quota divided by this number.
 const CLIENT_SHARE: u32 = 4;
+/// A GSS token that takes longer than this is charged by its time.
 const SLOW_TOKEN: Duration = Duration::from_millis(2);
 
-/// Each a second.
+/// How many of each costly operation clients may ask for per second.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct RateLimits {
+    /// TKEY key agreements.
     pub negotiations: u32,
+    /// SIG(0) verifications.
     pub signatures: u32,
+    /// GSS tokens.
     pub tokens: u32,
 }
 
+/// Counts the costly operations of the current second against the [`RateLimits`].
 pub struct Quotas {
     negotiations: Quota,
-    /// By transport, so that a flood from forged addresses leaves TCP open.
+    /// Each transport has its own quota, so that a flood from forged addresses leaves TCP open.
     signatures: [Quota; 2],
     tokens: [Quota; 2],
 }
@@ -40,17 +45,19 @@ impl Quotas {
         }
     }
 
+    /// Counts one key agreement, unless the quota is used up.
     pub(super) fn negotiate(&self, identity: &Identity, now: Timestamp) -> Result<(), Failure> {
         self.negotiations.take(identity, now).ok_or(Failure::RateLimited("limits.negotiation_rate"))
     }
 
+    /// Counts one GSS token, unless the quota is used up.
     pub(super) fn accept_token(&self, peer: Peer, now: Timestamp) -> Result<(), Failure> {
         let quota = &self.tokens[peer.transport as usize];
         quota.take(peer.network(), now).ok_or(Failure::RateLimited("limits.gss_rate"))
     }
 
-    /// Whether the tokens ahead of one that was admitted have used the quota up.
-    pub(super) fn check_overdraft(&self, peer: Peer, now: Timestamp) -> Result<(), Failure> {
+    /// Fails if slow tokens have used up the quota while an admitted token waited in the queue.
+    pub(super) fn recheck_token_quota(&self, peer: Peer, now: Timestamp) -> Result<(), Failure> {
         let mut counters =
             self.tokens[peer.transport as usize].counters(peer.network()).into_iter();
         counters
@@ -59,6 +66,7 @@ impl Quotas {
             .ok_or(Failure::RateLimited("limits.gss_rate"))
     }
 
+    /// Counts one SIG(0) verification, unless the quota is used up.
     pub(super) fn check_signature(&self, peer: Peer, now: Timestamp) -> Result<(), Failure> {
         let quota = &self.signatures[peer.transport as usize];
         quota.take(peer.network(), now).ok_or(Failure::RateLimited("limits.signature_rate"))
@@ -66,8 +74,8 @@ impl Quotas {
 }
 
 impl Quotas {
-    /// A token can be made to cost the library half a second, where an honest one of any size takes
-    /// under a millisecond. So one that took long counts as many.
+    /// Counts a slow GSS token as many tokens. A token can be made to cost the library half a
+    /// second, while an honest one of any size takes under a millisecond.
     pub fn charge_token(&self, peer: Peer, took: Duration, now: Timestamp) {
         if took > SLOW_TOKEN {
             for (counter, _) in self.tokens[peer.transport as usize].counters(peer.network()) {
@@ -96,14 +104,14 @@ impl Quota {
             .try_for_each(|(counter, limit)| counter.add(1, limit, now))
     }
 
-    /// The client's and the total, each with its limit.
+    /// The client's counter and the total counter, each with its limit.
     fn counters(&self, client: impl Hash) -> [(&Counter, u32); 2] {
         let bucket = &self.clients[self.hasher.hash_one(client) as usize % BUCKETS];
         [(bucket, self.rate.div_ceil(CLIENT_SHARE)), (&self.total, self.rate)]
     }
 }
 
-/// A second in the high half, and how much was taken in it in the low half.
+/// A count for one second. The high 32 bits hold the second, and the low 32 bits the count.
 #[derive(Default)]
 struct Counter(AtomicU64);
 
@@ -113,6 +121,7 @@ impl Counter {
         if (state >> 32) as u32 == now.serial().0 { state as u32 } else { 0 }
     }
 
+    /// Adds `count`, or returns `None` if this second's count has reached `limit` already.
     fn add(&self, count: u32, limit: u32, now: Timestamp) -> Option<()> {
         let next = |state: u64| match (state >> 32) as u32 == now.serial().0 {
             true => ((state as u32) < limit).then_some(state + u64::from(count)),

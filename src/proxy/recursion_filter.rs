@@ -1,19 +1,21 @@
-//! Keeping the upstream's cache from clients that may not use recursion.
+//! Keeps the server's cache from clients that may not use recursion. Start at [`filter`].
 //!
-//! The upstream sees us, not the client. Even with RD cleared it answers from its cache, gives
-//! cached referrals, follows a CNAME into the cache and adds cached addresses. AA speaks only
-//! for the first name in a reply, so for any other we ask the upstream whether that name is in
-//! a zone of its own. A server that offers us no recursion needs none of this.
+//! The server sees the proxy, not the client. Even with RD cleared it answers from its cache, gives
+//! cached referrals, follows a CNAME into the cache and adds cached addresses. AA covers only the
+//! first name in a reply, so for any other name the proxy asks the server whether that is in one of
+//! its own zones. A server that offers the proxy no recursion needs none of this.
 
 use crate::wire::{Error, Flags, Message, Name, Question, Rcode, Record, Section, Type};
 
-/// Bounds our questions about one reply. Resolvers give up on CNAME chains at about this length.
+/// Bounds the questions about one reply. Resolvers give up on CNAME chains at about this length.
 const MAX_PROOFS: usize = 12;
 
+/// Whether a reply with these flags could hold data from the server's cache.
 pub(super) fn needs_filtering(flags: Flags) -> bool {
     flags.has(Flags::RA) || !flags.has(Flags::AA)
 }
 
+/// What to do with a reply for a client that may not use recursion.
 pub(super) enum FilterAction {
     Pass,
     Refuse,
@@ -22,7 +24,7 @@ pub(super) enum FilterAction {
         rcode: Rcode,
         drop: Vec<usize>,
     },
-    /// Review it again with the answer to this.
+    /// Ask the server this question, and then filter the reply again.
     Ask(Question),
 }
 
@@ -34,6 +36,7 @@ pub(super) struct HeldReply {
 }
 
 impl HeldReply {
+    /// Adds the proof that `answer` gives, and returns the held reply with all its proofs.
     pub(super) fn conclude(mut self, answer: &Message<'_>) -> (Vec<u8>, Vec<ZoneProof>) {
         let name = self.question.name;
         let zone = answer.header().flags.has(Flags::AA).then(|| zone_of(&name, answer));
@@ -42,12 +45,14 @@ impl HeldReply {
     }
 }
 
+/// The server's word on whether a name is in one of its own zones.
 pub(super) struct ZoneProof {
     name: Name,
     /// The upstream's zone that holds the name, if one does.
     zone: Option<Name>,
 }
 
+/// Decides how much of `reply` the client may see, given the `proofs` gathered so far.
 pub(super) fn filter(reply: &Message<'_>, proofs: &[ZoneProof]) -> Result<FilterAction, Error> {
     let flags = reply.header().flags;
     let filter = ReplyFilter { reply, proofs };
@@ -106,7 +111,7 @@ impl ReplyFilter<'_> {
         })
     }
 
-    /// Drops all from `offset` on, but for the DNSSEC proof that a wildcard answer needs.
+    /// Drops the records from `offset` on, except the DNSSEC proof that a wildcard answer needs.
     fn cut_at(&self, offset: usize) -> Result<FilterAction, Error> {
         let kept = self.reply.records().take_while(|record| record.start() < offset);
         let signature = kept.filter(|record| record.rtype == Type::RRSIG).last();
@@ -139,8 +144,8 @@ impl ReplyFilter<'_> {
         Ok(if drop.is_empty() { FilterAction::Pass } else { FilterAction::Trim { rcode, drop } })
     }
 
-    /// The proof for `name`, or the question that would yield it. We ask for a CNAME because
-    /// the server follows none to answer that.
+    /// The server's zone that holds `name`, or the question that would find it out. The question is
+    /// for a CNAME, because the server follows no alias to answer that.
     fn zone_holding(&self, name: &Name) -> Result<Option<&Name>, Question> {
         match self.proofs.iter().find(|proof| proof.name == *name) {
             Some(proof) => Ok(proof.zone.as_ref()),

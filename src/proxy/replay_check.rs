@@ -15,12 +15,13 @@ use crate::tsig::Tsig;
 use crate::wire::Frames;
 
 impl RequestContext<'_> {
+    /// Forwards a permitted request, unless it is a copy of an earlier update.
     pub(super) fn forward_once(self, request: Request, route: Route) -> Verdict {
         let Some(key) = self.replay_key(&request) else {
             return Verdict::Forward(Exchange::new(request, route));
         };
         let check = ReplayCheck { key, request, route };
-        // Where there are replicas, we alone cannot say that a request is new.
+        // Where there are replicas, one replica alone cannot say that a request is new.
         match (!self.proxy.table.is_shared()).then(|| self.proxy.replay_cache.check(key, self.now))
         {
             None | Some(ReplayStatus::Pending) => {
@@ -30,6 +31,7 @@ impl RequestContext<'_> {
         }
     }
 
+    /// The request's key in the replay cache, if the replay guard applies to the request.
     fn replay_key(&self, request: &Request) -> Option<ReplayKey> {
         if request.operation != Operation::Update
             || !self.rules.replay_guard
@@ -46,6 +48,7 @@ impl RequestContext<'_> {
 }
 
 impl ReplayCheck {
+    /// Forwards a new update. A copy gets the first answer, or an error if there is none yet.
     pub fn resume(self, status: ReplayStatus, now: Timestamp, replies: &mut Frames) -> Verdict {
         let Self { key, mut request, route } = self;
         let failure = match status {

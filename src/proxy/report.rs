@@ -29,9 +29,11 @@ impl Report {
         let answer = match (&self.result, request.details.upstream_flags) {
             // Otherwise, anyone who hangs up at the right moment could replay an update.
             (Err(Failure::ClientGone), _) => Some(servfail),
-            // A retry would get a new signature from us, so the server could not recognize it.
+            // A retry would get a new signature from the proxy, so the server could not recognize
+            // it.
             (_, flags) if request.egress.is_some() => flags.or(Some(servfail)),
-            // The server also refuses by address, so a stranger's copy must not decide for the client.
+            // The server also refuses by address, so a stranger's copy must not decide for the
+            // client.
             (_, Some(flags))
                 if request.in_place && matches!(flags.rcode(), Rcode::REFUSED | Rcode::NOTAUTH) =>
             {

@@ -57,7 +57,7 @@ impl Request {
         (&mut self.responder, &self.received)
     }
 
-    /// The longest reply that the client can take, less the length of our signature.
+    /// The longest reply that the client can take, less the length of the proxy's signature.
     pub(super) fn room(&self) -> usize {
         self.responder.room(&self.received)
     }

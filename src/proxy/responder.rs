@@ -30,7 +30,7 @@ pub(super) struct Responder {
 }
 
 impl Responder {
-    /// The longest reply that the client can take, less the length of our signature.
+    /// The longest reply that the client can take, less the length of the proxy's signature.
     pub(super) fn room(&self, request: &Received) -> usize {
         let transport = request.peer.transport;
         let limit = match (transport, self.edns) {
@@ -145,7 +145,7 @@ impl Responder {
             Failure::Replayed(first) => *first,
             _ => request.header.flags.reply(failure.rcode()) | retry,
         };
-        // A ping compares clocks, so it gets ours even with BADTIME (TKEY draft section 5.2.2).
+        // A ping compares clocks, so it gets the time even with BADTIME (TKEY draft section 5.2.2).
         let is_late = matches!(failure, Failure::Signature(RequestError::Clock { .. }));
         let ping = self.tkey_query.as_ref().filter(|query| is_late && query.mode == Mode::PING);
         let answer = ping.map(|query| TkeyAnswer::status(query, Rcode::BADTIME, now));

@@ -120,6 +120,7 @@ impl TableRefresh {
 }
 
 impl KxCheck {
+    /// Goes on to the key agreement if `exchangers` name the gateway, and refuses otherwise.
     pub fn resume(
         self,
         exchangers: Result<kx::Exchangers, kx::Error>,
@@ -144,6 +145,7 @@ impl AwaitingSession {
         self.request.operation.can_repeat()
     }
 
+    /// Signs the request under `session`, after a replay check if the request needs one.
     pub fn resume(
         mut self,
         session: Result<Arc<EgressSession>, Failure>,

@@ -11,7 +11,7 @@ use crate::policy::Operation;
 use crate::tsig;
 use crate::wire::{Flags, Header, Message};
 
-/// How a permitted request travels.
+/// How a permitted request is sent to the server, and how its replies are treated.
 pub(super) struct Route {
     /// The key that the proxy signs the request with, if any.
     pub(super) key: Option<Arc<Key>>,
@@ -27,8 +27,8 @@ pub(super) struct Route {
 }
 
 impl Route {
-    /// The route of a request that loses any verified signature, and is signed with `key` if there is
-    /// one. `recursion` says whether the client may use the resolver.
+    /// The route of a request that loses any verified signature, and is signed with `key` if there
+    /// is one. `recursion` says whether the client may use the resolver.
     pub(super) fn new(
         request: &Request,
         message: &Message<'_>,

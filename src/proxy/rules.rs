@@ -11,17 +11,18 @@ use crate::table::Keyring;
 use crate::tkey;
 use crate::tsig::TimeWindow;
 
+/// The keys and settings that decide on requests. A reload replaces them in one step.
 #[derive(Default)]
 pub struct Rules {
     pub keyring: Keyring,
     pub policy: Policy,
-    /// How long a secret still works once its file has another.
+    /// How long a key's old secret still works after its file has got a new one.
     pub overlap: Duration,
     pub window: TimeWindow,
     pub replay_guard: bool,
-    /// Signs verified requests toward the upstream, unless a grant names another.
+    /// The key that signs verified requests toward the server, unless a grant names another.
     pub upstream_key: Option<Arc<Key>>,
-    /// Signs our replies to SIG(0) requests.
+    /// The key that signs the proxy's replies to SIG(0) requests.
     pub server_key: Option<Arc<PrivateKey>>,
     pub tkey: tkey::TkeySettings,
     pub egress_configs: Vec<Arc<EgressConfig>>,

@@ -4,24 +4,27 @@ use super::failure::{Failure, UpstreamError};
 use crate::time::Serial;
 use crate::wire::{Error, Frames, Header, Message, Rcode, Record, Section, Type};
 
-/// Only its SOA records tell where a transfer ends (RFC 5936 section 2.2, RFC 1995 section 4).
+/// Finds the last message of a transfer. Only the SOA records tell where a transfer ends (RFC 5936
+/// section 2.2, RFC 1995 section 4).
 #[derive(Clone, Copy)]
 pub(super) enum TransferTracker {
-    /// Before the first record, with the serial that an IXFR client has.
+    /// No record has arrived yet. `client` is the serial that an IXFR client has.
     Start {
         client: Option<Serial>,
     },
-    /// After the first SOA of an IXFR. The next record decides the form.
+    /// The first SOA of an IXFR has arrived. The next record decides the transfer's form.
     Undecided {
         newest: Serial,
         client: Serial,
     },
-    /// In a whole zone, which the next SOA closes.
+    /// The transfer is of a whole zone, which the next SOA closes.
     Whole,
+    /// The records are the deletions of one difference. The next SOA opens its additions.
     Deleting {
         newest: Serial,
     },
-    /// The next SOA opens another difference or, if it is the newest, closes the stream.
+    /// The records are additions. The next SOA opens another difference or, if it is the newest,
+    /// closes the stream.
     Adding {
         newest: Serial,
     },
@@ -38,7 +41,7 @@ impl TransferTracker {
         Self::Start { client: soa.and_then(|soa| soa.serial().ok()) }
     }
 
-    /// Takes the next message of the stream.
+    /// Takes the next message of the stream, and returns whether that ends the transfer.
     pub(super) fn is_last(&mut self, message: &Message<'_>) -> Result<bool, Error> {
         for record in message.section(Section::Answer) {
             *self = self.after((record.rtype == Type::SOA).then(|| record.serial()).transpose()?);
@@ -52,6 +55,7 @@ impl TransferTracker {
         })
     }
 
+    /// The state after one more record. `soa` is the record's serial, if it is an SOA.
     fn after(self, soa: Option<Serial>) -> Self {
         match (self, soa) {
             (Self::Start { client: Some(client) }, Some(newest)) => {
@@ -73,7 +77,7 @@ impl TransferTracker {
 
 /// Spreads `message` over unsigned messages of at most `room` octets, each under `header`.
 ///
-/// The first keeps the question, the OPT record and its octets as they were.
+/// The first part keeps the question, the OPT record and its octets as they were.
 pub(super) fn split(message: &Message<'_>, header: Header, room: usize) -> Result<Frames, Failure> {
     let opt_len = message.opt.map_or(0, |opt| opt.as_bytes().len());
     let stays = |record: &Record<'_>| record.rtype == Type::OPT || record.end() + opt_len <= room;

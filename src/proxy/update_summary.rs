@@ -2,9 +2,10 @@
 
 use crate::wire::{Class, Message, Section};
 
-/// Keeps a line under about 64 kB, even if every octet of every name is escaped.
+/// Listing at most this many records keeps a line under about 64 kB, even with every octet escaped.
 const MAX_LISTED: usize = 64;
 
+/// The names and types that an update adds and deletes, as one line of text.
 pub struct UpdateSummary(Box<str>);
 
 impl UpdateSummary {
