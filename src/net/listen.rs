@@ -1,4 +1,4 @@
-//! Binding the DNS listeners.
+//! Binds the DNS listeners. Start at [`Listeners::bind`].
 
 use std::io;
 use std::net::{Ipv4Addr, SocketAddr, TcpListener, UdpSocket};
@@ -9,14 +9,17 @@ use super::udp;
 
 const BACKLOG: i32 = 1024;
 
+/// The bound TCP and UDP sockets of a set of addresses.
 pub struct Listeners {
+    /// The addresses as bound, with any port that the kernel chose.
     pub addresses: Vec<SocketAddr>,
     pub tcp: Vec<TcpListener>,
-    /// For each worker, one socket an address.
+    /// For each worker, one socket for each address.
     pub udp: Vec<Vec<UdpSocket>>,
 }
 
 impl Listeners {
+    /// Binds each address for TCP, and for UDP once for each of the `workers`.
     pub fn bind(addresses: &[SocketAddr], workers: usize) -> io::Result<Self> {
         let mut all = Self {
             addresses: Vec::new(),
@@ -102,7 +105,8 @@ fn port_owners(_: SocketAddr, _: &io::Error) -> String {
     String::new()
 }
 
-/// What to try after `error`. `[::]` means every address, on a kernel without IPv6 too.
+/// The IPv4 wildcard to try if `error` says that the kernel lacks IPv6, and otherwise `error`.
+/// `[::]` means every address on such a kernel too.
 pub fn without_ipv6(address: SocketAddr, error: io::Error) -> io::Result<SocketAddr> {
     match error.raw_os_error() == Some(libc::EAFNOSUPPORT) && address.ip().is_unspecified() {
         true => Ok((Ipv4Addr::UNSPECIFIED, address.port()).into()),

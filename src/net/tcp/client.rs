@@ -1,4 +1,4 @@
-//! One client connection.
+//! Serves one client's TCP connection. Start at [`ClientConnection::run`].
 
 use std::future::poll_fn;
 use std::io;
@@ -21,20 +21,22 @@ use crate::proxy::{Peer, Transport};
 use crate::service::Now;
 
 /// How long into a drain requests are still read, so that those on their way are answered.
-const LAST_CALL: Duration = Duration::from_millis(100);
+const DRAIN_READ_TIME: Duration = Duration::from_millis(100);
 
-/// How long we wait for the client's FIN after ours.
+/// How long the proxy waits for the client's FIN after sending its own.
 const LINGER: Duration = Duration::from_millis(500);
 
+/// Reads one client's requests, writes its replies, and enforces its timeouts.
 pub(super) struct ClientConnection {
     server: Arc<TcpServer>,
     slot: Arc<ConnectionSlot>,
     peer: Peer,
     client: MessageStream,
-    link: TcpForwarder,
-    /// Until the client half-closes, or a drain stops us.
+    forwarder: TcpForwarder,
+    /// True until the client half-closes, the server hangs up, or a drain stops the reading.
     reading: bool,
-    last_call: Option<Instant>,
+    /// When to stop reading requests. This is set once a drain has begun.
+    read_until: Option<Instant>,
     /// When a whole request last came in or part of a reply went out. A trickle of request
     /// octets does not count.
     progress: Instant,
@@ -60,14 +62,15 @@ impl ClientConnection {
             slot,
             peer: Peer { address, transport: Transport::Tcp },
             client: MessageStream::new(socket),
-            link: TcpForwarder::new(server.clone(), origin),
+            forwarder: TcpForwarder::new(server.clone(), origin),
             reading: true,
-            last_call: None,
+            read_until: None,
             progress: Instant::now(),
             server,
         }
     }
 
+    /// Serves until the connection ends or is evicted. It is reset if replies are outstanding then.
     pub(super) async fn run(mut self) {
         let evicted = self.slot.evicted.clone();
         if evicted.run_until_cancelled(self.serve()).await.is_none_or(|served| served.is_err())
@@ -83,10 +86,10 @@ impl ClientConnection {
         poll_fn(|cx| {
             loop {
                 let now = Now::read();
-                if self.last_call.is_none() && draining.as_mut().poll(cx).is_ready() {
-                    self.last_call = Some(now.instant + LAST_CALL);
+                if self.read_until.is_none() && draining.as_mut().poll(cx).is_ready() {
+                    self.read_until = Some(now.instant + DRAIN_READ_TIME);
                 }
-                if self.turn(cx, now)? {
+                if self.advance(cx, now)? {
                     continue;
                 }
                 if self.is_idle() && (!self.reading || self.client_deadline() <= Some(now.instant))
@@ -96,7 +99,7 @@ impl ClientConnection {
                 if self.client_deadline().is_some_and(|deadline| deadline <= now.instant) {
                     return Poll::Ready(Err(io::ErrorKind::TimedOut.into()));
                 }
-                self.slot.touch(self.progress, self.link.is_busy());
+                self.slot.touch(self.progress, self.forwarder.is_busy());
                 // A timer that fires early costs less than one moved for every request.
                 let deadline = self.deadline().into();
                 if timer.is_elapsed() || deadline < timer.deadline() {
@@ -110,13 +113,13 @@ impl ClientConnection {
     }
 
     /// Moves what can be moved in each direction, and returns whether anything did.
-    fn turn(&mut self, cx: &mut Context<'_>, now: Now) -> io::Result<bool> {
-        if self.last_call.is_some_and(|last_call| last_call <= now.instant) {
+    fn advance(&mut self, cx: &mut Context<'_>, now: Now) -> io::Result<bool> {
+        if self.read_until.is_some_and(|read_until| read_until <= now.instant) {
             self.reading = false;
         }
         let read = self.read_requests(cx, now)?;
-        let relayed = self.link.turn(cx, now, &mut self.client);
-        self.reading &= !self.link.hung_up;
+        let relayed = self.forwarder.advance(cx, now, &mut self.client);
+        self.reading &= !self.forwarder.hung_up;
         let written = self.client.flush(cx)?;
         if written {
             self.progress = now.instant;
@@ -130,7 +133,7 @@ impl ClientConnection {
     fn read_requests(&mut self, cx: &mut Context<'_>, now: Now) -> io::Result<bool> {
         let service = &self.server.service;
         let mut progressed = false;
-        while self.link.has_room() && !self.client.is_congested() {
+        while self.forwarder.has_room() && !self.client.is_congested() {
             let Some(request) = self.client.incoming.next() else {
                 if progressed || !self.reading {
                     break;
@@ -144,28 +147,33 @@ impl ClientConnection {
             (self.progress, progressed) = (now.instant, true);
             let replies = &mut self.client.outgoing;
             let verdict = service.admit(request, self.peer, now, replies);
-            self.link.handle_verdict(verdict, request, now, replies);
+            self.forwarder.handle_verdict(verdict, request, now, replies);
         }
         Ok(progressed)
     }
 
     fn is_idle(&self) -> bool {
-        !self.link.is_busy() && !self.client.has_unsent()
+        !self.forwarder.is_busy() && !self.client.has_unsent()
     }
 
-    /// When we stop waiting for the client, if it is the client that we wait for.
+    /// When the client times out. There is no such deadline while only the server is awaited.
     fn client_deadline(&self) -> Option<Instant> {
         let limits = &self.server.service.limits;
-        match (self.link.is_busy(), self.client.has_unsent()) {
+        match (self.forwarder.is_busy(), self.client.has_unsent()) {
             (true, false) => None,
-            (_, true) if self.link.is_streaming() => Some(self.progress + limits.transfer_idle),
+            (_, true) if self.forwarder.is_streaming() => {
+                Some(self.progress + limits.transfer_idle)
+            }
             _ => Some(self.progress + limits.tcp_idle),
         }
     }
 
     fn deadline(&self) -> Instant {
-        let deadlines =
-            [self.client_deadline(), self.link.deadline(), self.last_call.filter(|_| self.reading)];
+        let deadlines = [
+            self.client_deadline(),
+            self.forwarder.deadline(),
+            self.read_until.filter(|_| self.reading),
+        ];
         deadlines
             .into_iter()
             .flatten()
@@ -176,7 +184,7 @@ impl ClientConnection {
 
 impl Drop for ClientConnection {
     fn drop(&mut self) {
-        self.server.connections.leave(&self.slot);
+        self.server.connections.remove(&self.slot);
         self.server.service.metrics.tcp_connections.dec();
     }
 }

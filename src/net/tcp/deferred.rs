@@ -1,4 +1,4 @@
-//! One client's requests in the slow lane.
+//! The requests of one TCP client that wait for deferred work.
 
 use std::sync::Arc;
 use std::task::{Context, Poll};
@@ -9,9 +9,11 @@ use crate::deferred::FinishedRequest;
 use crate::proxy::{Task, Verdict};
 use crate::service::Service;
 
+/// Hands tasks to the task runner, and collects the requests that have finished.
 pub(super) struct DeferredRequests {
     service: Arc<Service>,
-    /// Made on first use, as most connections never need it. The link bounds what is in it.
+    /// The channel is made on first use, as most connections never need it. The forwarder's limit
+    /// on requests bounds what is in it.
     finished_channel:
         Option<(UnboundedSender<FinishedRequest>, UnboundedReceiver<FinishedRequest>)>,
     count: usize,
@@ -37,6 +39,7 @@ impl DeferredRequests {
         });
     }
 
+    /// Takes a finished request. If none has finished yet, `cx` is woken when one does.
     pub(super) fn next(&mut self, cx: &mut Context<'_>) -> Option<FinishedRequest> {
         let (_, receiver) = self.finished_channel.as_mut().filter(|_| self.count > 0)?;
         let Poll::Ready(finished) = receiver.poll_recv(cx) else { return None };
@@ -55,6 +58,7 @@ impl Drop for DeferredRequests {
     }
 }
 
+/// Records a finished request whose client has gone.
 fn abandon(service: &Service, finished: FinishedRequest) {
     match finished.verdict {
         Verdict::Done(report) => service.record(&report),

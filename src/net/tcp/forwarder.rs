@@ -1,4 +1,6 @@
 //! One client's requests in flight, and the upstream connection that carries them.
+//!
+//! Start at [`TcpForwarder::handle_verdict`] and [`TcpForwarder::advance`].
 
 use std::collections::hash_map::Entry;
 
@@ -24,13 +26,15 @@ use crate::random;
 use crate::service::Now;
 use crate::wire::{Frames, Header};
 
-/// Past either bound we stop reading from the client until replies make room.
+/// With this many requests in flight, the proxy stops reading from the client until one ends.
 const MAX_REQUESTS: usize = 128;
+/// The proxy also stops reading while the requests in flight have this many bytes.
 const MAX_REQUEST_BYTES: usize = 64 << 10;
 
+/// Sends one client's requests to the server, and relays the replies.
 pub(super) struct TcpForwarder {
     server: Arc<TcpServer>,
-    /// Present if the upstream is told of it.
+    /// The ends of the client's connection, if the server is told of them.
     origin: Option<RequestEndpoints>,
     connection: Option<UpstreamConnection>,
     deferred: DeferredRequests,
@@ -38,7 +42,8 @@ pub(super) struct TcpForwarder {
     /// A request that must keep an ID which is still in use, or is for another server.
     blocked: Option<TcpRequest>,
     request_bytes: usize,
-    /// While the client is not reading, neither do we, and the upstream is not to blame.
+    /// Set while the client is not reading. The proxy then reads no replies either, so the server's
+    /// deadlines do not run.
     paused: bool,
     /// Whether the connection to the server lasts as long as the client's, and ends it. The
     /// server's own limits and timeouts then apply to the client.
@@ -50,10 +55,12 @@ pub(super) struct TcpForwarder {
 struct UpstreamConnection {
     pool_key: PoolKey,
     stream: MessageStream,
-    /// It has carried a reply, so its closing says nothing about the requests still on it.
-    proven: bool,
-    /// Nothing more can arrive for a request that has ended, so another client may have it.
-    clean: bool,
+    /// Set once the connection has carried a reply. Its closing then says nothing about the
+    /// requests that are still on it.
+    has_replied: bool,
+    /// Whether another client may have the connection, because nothing more can arrive for a
+    /// request that has ended.
+    reusable: bool,
     write_error: Option<io::ErrorKind>,
 }
 
@@ -82,6 +89,7 @@ impl TcpForwarder {
         }
     }
 
+    /// Whether any request is in flight, blocked or deferred.
     pub(super) fn is_busy(&self) -> bool {
         !self.pending.is_empty() || self.blocked.is_some() || self.deferred.count() > 0
     }
@@ -90,6 +98,7 @@ impl TcpForwarder {
         self.pending.values().any(|pending| pending.exchange.is_streaming())
     }
 
+    /// Whether another request may be read from the client.
     pub(super) fn has_room(&self) -> bool {
         self.blocked.is_none()
             && self.pending.len() + self.deferred.count() < MAX_REQUESTS
@@ -97,11 +106,13 @@ impl TcpForwarder {
             && !self.connection.as_ref().is_some_and(|connection| connection.stream.is_congested())
     }
 
+    /// When the next request times out, unless the deadlines are paused.
     pub(super) fn deadline(&self) -> Option<Instant> {
         self.pending.values().map(|pending| pending.deadline).min().filter(|_| !self.paused)
     }
 
-    /// `request` is what the client sent, until it has been forwarded.
+    /// Does what `verdict` says. `request` is what the client sent, and may be empty once that has
+    /// been forwarded.
     pub(super) fn handle_verdict(
         &mut self,
         verdict: Verdict,
@@ -149,7 +160,7 @@ impl TcpForwarder {
     }
 
     /// Writes requests and relays replies. Returns whether anything happened.
-    pub(super) fn turn(
+    pub(super) fn advance(
         &mut self,
         cx: &mut Context<'_>,
         now: Now,
@@ -160,9 +171,9 @@ impl TcpForwarder {
         }
         let resumed = self.resume(cx, now, &mut client.outgoing);
         let in_flight = self.pending.len();
-        let moved = self.transfer(cx, now, client).unwrap_or_else(|fault| {
+        let moved = self.poll_upstream(cx, now, client).unwrap_or_else(|error| {
             self.hung_up |= self.is_paired && self.pending.is_empty();
-            self.reconnect(fault, now, &mut client.outgoing);
+            self.reconnect(error, now, &mut client.outgoing);
             true
         });
         self.paused = client.is_congested();
@@ -177,7 +188,7 @@ impl TcpForwarder {
         if self.is_paired && self.pending.is_empty() {
             self.connection.iter_mut().for_each(|connection| connection.stream.shrink());
         } else if let Some(mut connection) = self.connection.take_if(|_| self.pending.is_empty())
-            && connection.clean
+            && connection.reusable
             && connection.stream.incoming.is_empty()
             && !connection.stream.has_unsent()
         {
@@ -187,7 +198,7 @@ impl TcpForwarder {
         progressed
     }
 
-    /// Takes back what the slow lane is done with, and returns whether that was anything.
+    /// Handles the deferred requests that have finished, and returns whether there were any.
     fn resume(&mut self, cx: &mut Context<'_>, now: Now, replies: &mut Frames) -> bool {
         let mut resumed = false;
         // There is only one place for a blocked request.
@@ -201,6 +212,7 @@ impl TcpForwarder {
         resumed
     }
 
+    /// Queues a request for the server, or holds it as the blocked request if it cannot go yet.
     fn send(&mut self, mut pending: TcpRequest, now: Now, replies: &mut Frames) {
         let free = |id: &u16| !self.pending.contains_key(id);
         let id = match pending.exchange.fixed_id() {
@@ -235,8 +247,8 @@ impl TcpForwarder {
                 return self.fail(pending, UpstreamError::Unreachable(error.kind()), now, replies);
             }
         };
-        // Only for these can we be wrong about which reply is the last.
-        connection.clean &=
+        // Only for these operations can the proxy be wrong about which reply is the last.
+        connection.reusable &=
             !matches!(pending.exchange.operation(), Operation::Transfer | Operation::Other);
         pending.exchange.send(&pending.request, id, now.wall, &mut connection.stream.outgoing);
         self.request_bytes += pending.request.len();
@@ -245,16 +257,17 @@ impl TcpForwarder {
 
     fn open(&self, pool_key: PoolKey) -> io::Result<UpstreamConnection> {
         let pooled = self.server.pool.take(pool_key);
-        let proven = pooled.is_some();
+        let has_replied = pooled.is_some();
         let client_port = self.origin.map_or(0, |origin| origin.client.port());
         let stream = pooled
             .map_or_else(|| pool_key.connect(&self.server.service.upstream, client_port), Ok)?;
-        self.server.service.upstream_metrics.connects.inc_by(u64::from(!proven));
-        Ok(UpstreamConnection { pool_key, stream, proven, clean: true, write_error: None })
+        self.server.service.upstream_metrics.connects.inc_by(u64::from(!has_replied));
+        Ok(UpstreamConnection { pool_key, stream, has_replied, reusable: true, write_error: None })
     }
 
-    /// Fails when the connection does.
-    fn transfer(
+    /// Writes to and reads from the server, and returns whether anything moved. An error means that
+    /// the connection has failed.
+    fn poll_upstream(
         &mut self,
         cx: &mut Context<'_>,
         now: Now,
@@ -305,14 +318,15 @@ impl TcpForwarder {
     fn receive(&mut self, now: Now, client: &mut Frames) {
         let service = &self.server.service;
         let metrics = &service.metrics;
-        let Some(UpstreamConnection { stream, proven, clean, .. }) = &mut self.connection else {
+        let Some(UpstreamConnection { stream, has_replied, reusable, .. }) = &mut self.connection
+        else {
             return;
         };
         let reply = stream.incoming.next().unwrap_or_default();
         let Ok(Entry::Occupied(mut entry)) =
             Header::read(reply).map(|header| self.pending.entry(header.id))
         else {
-            *clean = false;
+            *reusable = false;
             return service.upstream_metrics.ignored_reply(UpstreamError::Unexpected);
         };
         let pending = entry.get_mut();
@@ -327,7 +341,7 @@ impl TcpForwarder {
             metrics.transfer_bytes.inc_by(reply.len() as u64);
         }
         if first && (streaming || matches!(progress, ExchangeProgress::Ended(_))) {
-            *proven = true;
+            *has_replied = true;
             wakeups::answered(
                 now.instant - pending.sent,
                 service.upstream_metrics.in_flight(Transport::Tcp).get() as usize,
@@ -335,16 +349,16 @@ impl TcpForwarder {
             service.upstream_metrics.answered(Transport::Tcp, now.instant - pending.sent);
         }
         match progress {
-            ExchangeProgress::Ignored(fault) => {
-                *clean = false;
-                service.upstream_metrics.ignored_reply(fault);
+            ExchangeProgress::Ignored(error) => {
+                *reusable = false;
+                service.upstream_metrics.ignored_reply(error);
             }
             ExchangeProgress::Continuing => {}
-            ExchangeProgress::Ended(ending) => {
+            ExchangeProgress::Ended(end) => {
                 let pending = entry.remove();
                 self.request_bytes -= pending.request.len();
                 self.handle_verdict(
-                    pending.exchange.finish(ending, now.wall, client),
+                    pending.exchange.finish(end, now.wall, client),
                     &[],
                     now,
                     client,
@@ -357,18 +371,19 @@ impl TcpForwarder {
         }
     }
 
-    /// Servers close connections when idle or after so many queries, so what can safely be sent
-    /// again is. Each attempt needs a reply on the one before, which bounds them.
-    fn reconnect(&mut self, fault: UpstreamError, now: Now, replies: &mut Frames) {
-        let proven = self.connection.take().is_some_and(|connection| connection.proven);
+    /// Drops a failed connection, and sends again the requests that can safely be repeated, since
+    /// servers close connections when idle or after so many queries. Each attempt needs a reply on
+    /// the connection before it, which bounds the attempts.
+    fn reconnect(&mut self, error: UpstreamError, now: Now, replies: &mut Frames) {
+        let has_replied = self.connection.take().is_some_and(|connection| connection.has_replied);
         self.request_bytes = 0;
         // Fixed IDs go first, so that no random one takes their place.
-        let mut orphans: Vec<_> = self.pending.drain().map(|(_, pending)| pending).collect();
-        orphans.sort_by_key(|pending| pending.exchange.fixed_id().is_none());
-        for pending in orphans {
-            match proven && pending.exchange.can_repeat() && now.instant < pending.deadline {
+        let mut unanswered: Vec<_> = self.pending.drain().map(|(_, pending)| pending).collect();
+        unanswered.sort_by_key(|pending| pending.exchange.fixed_id().is_none());
+        for pending in unanswered {
+            match has_replied && pending.exchange.can_repeat() && now.instant < pending.deadline {
                 true => self.send(pending, now, replies),
-                false => self.fail(pending, fault, now, replies),
+                false => self.fail(pending, error, now, replies),
             }
         }
     }
@@ -378,7 +393,7 @@ impl TcpForwarder {
             self.pending.extract_if(|_, pending| pending.deadline <= now.instant).collect();
         for (_, pending) in expired {
             if let Some(connection) = &mut self.connection {
-                connection.clean = false;
+                connection.reusable = false;
             }
             self.request_bytes -= pending.request.len();
             self.server.service.upstream_metrics.timeouts.inc();
@@ -398,9 +413,9 @@ impl TcpForwarder {
         }
     }
 
-    fn fail(&mut self, pending: TcpRequest, fault: UpstreamError, now: Now, replies: &mut Frames) {
+    fn fail(&mut self, pending: TcpRequest, error: UpstreamError, now: Now, replies: &mut Frames) {
         self.handle_verdict(
-            pending.exchange.fail(fault.into(), now.wall, replies),
+            pending.exchange.fail(error.into(), now.wall, replies),
             &[],
             now,
             replies,
@@ -420,7 +435,7 @@ impl Drop for TcpForwarder {
     }
 }
 
-/// Holds a gauge up by one.
+/// Adds one to a gauge until it is dropped.
 struct GaugeGuard(IntGauge);
 
 impl GaugeGuard {

@@ -1,8 +1,8 @@
-//! TCP: one task a client connection, which borrows one upstream connection while it has
-//! requests in flight.
+//! The TCP transport. Each client connection is a task, which borrows one upstream connection while
+//! it has requests in flight. Start at [`TcpServer::spawn`].
 //!
-//! Clients never share an upstream connection at the same time, so one that reads slowly holds
-//! up no one else, and back-pressure is just not reading.
+//! Clients never share an upstream connection at the same time. So a client that reads slowly holds
+//! up no one else, and the proxy applies back-pressure just by not reading.
 
 mod client;
 mod connections;
@@ -26,9 +26,10 @@ use self::pool::ConnectionPool;
 use crate::rate::LogLimiter;
 use crate::service::Service;
 
-/// Time for an evicted connection to give up its descriptor.
+/// The pause after a failed accept, in which an evicted connection can give up its descriptor.
 const ACCEPT_BACKOFF: Duration = Duration::from_millis(5);
 
+/// The state that the TCP connections of one service share.
 pub struct TcpServer {
     service: Arc<Service>,
     pool: ConnectionPool,
@@ -63,7 +64,7 @@ impl TcpServer {
         let log_limiter = LogLimiter::default();
         loop {
             let accepted = tokio::select! {
-                // First, so that a drain still serves the connections that are already queued.
+                // Accepting comes first, so that a drain still serves the queued connections.
                 biased;
                 accepted = listener.accept() => accepted,
                 () = self.draining.cancelled() => return,
@@ -73,7 +74,7 @@ impl TcpServer {
                     if self.connections.is_full() {
                         self.evict();
                     }
-                    let slot = self.connections.slot();
+                    let slot = self.connections.add();
                     tasks.spawn(ClientConnection::new(self.clone(), socket, address, slot).run());
                 }
                 Err(error) => {

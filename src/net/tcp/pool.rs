@@ -15,14 +15,14 @@ use crate::proxy::Transport;
 use crate::sync::lock;
 use crate::wire::Frames;
 
-/// Each takes one of the upstream's connection slots, of which BIND has 150.
+/// How many idle connections are kept. Each counts toward the server's limit, which is 150 in BIND.
 const MAX_IDLE: usize = 16;
 
-/// Well under any server's own idle timeout, since an UPDATE that crosses the server's close
-/// cannot be sent again.
+/// How long an idle connection is kept. This is well under any server's own idle timeout, since an
+/// UPDATE that crosses the server's close cannot be sent again.
 const IDLE_TIME: Duration = Duration::from_secs(3);
 
-/// Where a connection leads, and whom it speaks for if the upstream is told.
+/// The server that a connection leads to, and its client if the server is told of that.
 #[derive(Clone, Copy, PartialEq)]
 pub(super) struct PoolKey {
     pub(super) address: SocketAddr,
@@ -47,7 +47,7 @@ impl PoolKey {
                     io::Result::Ok(socket)
                 };
                 let mut socket = bind()?;
-                // From the client's own port, the two connections would be one to a firewall.
+                // With the client's own port, a firewall would take the two connections for one.
                 if socket.local_addr()?.as_socket().is_some_and(|ours| ours.port() == client_port) {
                     socket = bind()?;
                 }
@@ -69,6 +69,7 @@ impl PoolKey {
     }
 }
 
+/// Keeps idle upstream connections for the next client that needs one.
 #[derive(Default)]
 pub(super) struct ConnectionPool {
     idle: Mutex<Vec<(PoolKey, MessageStream, Instant)>>,
@@ -94,6 +95,7 @@ impl ConnectionPool {
         idle.push((pool_key, stream, now));
     }
 
+    /// Closes connections as they reach [`IDLE_TIME`]. This never returns.
     pub(super) async fn close_idle(&self) {
         loop {
             tokio::time::sleep(IDLE_TIME / 3).await;

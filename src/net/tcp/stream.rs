@@ -16,21 +16,23 @@ const SMALL: usize = 2 << 10;
 /// The most that one read takes.
 const LARGE: usize = 64 << 10;
 
+/// A TCP socket with a buffer of DNS messages for each direction.
 pub(super) struct MessageStream {
     socket: TcpStream,
     pub(super) incoming: ReadBuffer,
     pub(super) outgoing: Frames,
+    /// How many octets of `outgoing` the socket has taken.
     written: usize,
 }
 
 impl MessageStream {
     pub(super) fn new(socket: TcpStream) -> Self {
-        // We gather writes ourselves. If this fails, so will the first read.
+        // The proxy gathers writes itself. If setting the option fails, so will the first read.
         let _ = socket.set_nodelay(true);
         Self { socket, incoming: ReadBuffer::default(), outgoing: Frames::default(), written: 0 }
     }
 
-    /// Reads what has arrived. Zero octets is the end of the stream.
+    /// Reads what has arrived, and returns its length. Zero means the end of the stream.
     pub(super) fn poll_fill(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<usize>> {
         let ReadBuffer { bytes, taken, eager } = &mut self.incoming;
         bytes.drain(..std::mem::take(taken));
@@ -91,13 +93,13 @@ impl MessageStream {
         peeked.is_err_and(|error| error.kind() == io::ErrorKind::WouldBlock)
     }
 
-    /// Closes with a reset, which no peer mistakes for the end of a transfer.
+    /// Makes the socket close with a reset, which no peer mistakes for the end of a transfer.
     pub(super) fn abort(&self) {
         let _ = SockRef::from(&self.socket).set_linger(Some(Duration::ZERO));
     }
 
-    /// Sends our FIN and waits for the peer's. Closing over unread requests would send a reset,
-    /// and take with it the replies that the peer has not read yet.
+    /// Sends a FIN and waits for the peer's. Closing over unread requests would send a reset, which
+    /// would discard the replies that the peer has not read yet.
     pub(super) async fn close(&mut self) {
         use tokio::io::AsyncWriteExt;
 
@@ -107,11 +109,12 @@ impl MessageStream {
     }
 }
 
+/// The octets that have been read from a stream, to be taken one message at a time.
 #[derive(Default)]
 pub(super) struct ReadBuffer {
     bytes: Vec<u8>,
     taken: usize,
-    /// The last read filled the buffer, so the next should be large.
+    /// Set when the last read filled the buffer, so that the next one is large.
     eager: bool,
 }
 

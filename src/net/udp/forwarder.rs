@@ -1,4 +1,6 @@
 //! What a worker does with each datagram.
+//!
+//! Start at [`UdpForwarder::request`] and [`UdpForwarder::reply`].
 
 use std::iter;
 use std::net::{SocketAddr, UdpSocket};
@@ -21,27 +23,29 @@ use crate::service::{Now, Service};
 use crate::wire::{Frames, Header};
 
 /// How long a genuine reply still has after a TSIG error that anyone could have forged. Without
-/// this, a wrong upstream key would look like a timeout to every impatient client.
-const GRACE: Duration = Duration::from_millis(500);
+/// this limit, a wrong upstream key would look like a timeout to every impatient client.
+const WAIT_AFTER_TSIG_ERROR: Duration = Duration::from_millis(500);
 
-/// What an idle outbox keeps of its buffer: a batch of full-sized EDNS replies.
-const KEEP: usize = 64 << 10;
+/// How many bytes an idle send queue keeps of its buffer: a batch of full-sized EDNS replies.
+const IDLE_CAPACITY: usize = 64 << 10;
 
-/// The worker's state between its sockets.
+/// Passes a worker's datagrams through the core, and queues what is to be sent.
 pub(super) struct UdpForwarder {
     service: Arc<Service>,
     pub(super) in_flight: InFlight,
-    /// What is to leave on each upstream socket, and on each listener.
+    /// The datagrams that are to leave on each upstream socket.
     upstream: Vec<SendQueue<UdpClient>>,
+    /// The datagrams that are to leave on each listener.
     replies: Vec<SendQueue<DatagramAddresses>>,
     listeners: Vec<SocketAddr>,
-    /// A whole batch leaves on one socket, in one system call; the next takes another.
+    /// The upstream socket for the current batch. A whole batch leaves on one socket in one system
+    /// call, and the next batch takes another socket.
     preferred: usize,
-    /// Of the last request. Only that of an egress entry changes, and only after a failure.
+    /// The server of the last request. It changes only for an egress entry, after a failure.
     pub(super) destination: SocketAddr,
-    /// Our share of the in-flight gauge.
+    /// This worker's share of the in-flight gauge.
     reported: i64,
-    /// How many of our requests are in the slow lane.
+    /// How many of this worker's requests wait for deferred work.
     pub(super) deferred: usize,
     finished_channel: (mpsc::Sender<(UdpClient, FinishedRequest)>, Arc<Waker>),
 }
@@ -66,12 +70,14 @@ impl UdpForwarder {
         }
     }
 
-    /// Drops what was to leave for [`Self::destination`], so that it times out.
+    /// Returns to `destination`, and drops the requests queued for the new one, so that they time
+    /// out.
     pub(super) fn fall_back(&mut self, destination: SocketAddr) {
         self.upstream.iter_mut().for_each(SendQueue::reset);
         self.destination = destination;
     }
 
+    /// Handles a datagram from a client.
     pub(super) fn request(&mut self, datagram: &[u8], client: UdpClient, now: Now) {
         let peer = Peer { address: client.path.remote, transport: Transport::Udp };
         let admit = |frames: &mut _| self.service.admit(datagram, peer, now, frames);
@@ -79,13 +85,14 @@ impl UdpForwarder {
         self.handle_verdict(verdict, datagram, client, now);
     }
 
+    /// Goes on with a request whose deferred work has finished.
     pub(super) fn resume(&mut self, finished: FinishedRequest, client: UdpClient, now: Now) {
         self.deferred -= 1;
         self.replies[client.listener].write(client.path, |frames| frames.append(&finished.replies));
         self.handle_verdict(finished.verdict, &finished.request, client, now);
     }
 
-    /// `datagram` is the request, until it has been forwarded.
+    /// Does what `verdict` says. `datagram` is the request, and may be empty once it is forwarded.
     fn handle_verdict(&mut self, verdict: Verdict, datagram: &[u8], client: UdpClient, now: Now) {
         match verdict {
             Verdict::Done(report) => self.service.record(&report),
@@ -94,7 +101,8 @@ impl UdpForwarder {
                 self.deferred += 1;
                 let (sender, waker) = self.finished_channel.clone();
                 self.service.tasks.defer(task, datagram, move |finished| {
-                    // These fail only once the worker is gone, and the process with it.
+                    // Sending and waking fail only once the worker is gone, and the process with
+                    // it.
                     let _ = (sender.send((client, finished)), waker.wake());
                 });
             }
@@ -111,7 +119,7 @@ impl UdpForwarder {
         for UdpRequest { exchange, client, .. } in self.in_flight.make_room() {
             self.fail(*exchange, UpstreamError::Timeout.into(), client, now);
         }
-        match self.in_flight.vacancy(self.preferred, &exchange) {
+        match self.in_flight.free_slot(self.preferred, &exchange) {
             Ok(slot) => {
                 self.destination = self.service.destination(&exchange);
                 self.upstream[slot.socket]
@@ -124,7 +132,8 @@ impl UdpForwarder {
         }
     }
 
-    /// `is_for` says whether the datagram came the way that a reply to a client's request would.
+    /// Handles a datagram that arrived on the upstream socket with the index `socket`. `is_for`
+    /// says whether its addresses fit a reply to a request with the given ends.
     pub(super) fn reply(
         &mut self,
         datagram: &[u8],
@@ -149,19 +158,20 @@ impl UdpForwarder {
                 now.wall,
                 ExchangeOutputs { client, upstream: &mut requests.frames },
             ) {
-                ExchangeProgress::Ignored(fault) => {
-                    upstream_metrics.ignored_reply(fault);
-                    if fault.cause() == Cause::UpstreamRejectsKey {
-                        pending.deadline = pending.deadline.min(now.instant + GRACE);
+                ExchangeProgress::Ignored(error) => {
+                    upstream_metrics.ignored_reply(error);
+                    if error.cause() == Cause::UpstreamRejectsKey {
+                        pending.deadline =
+                            pending.deadline.min(now.instant + WAIT_AFTER_TSIG_ERROR);
                     }
                     None
                 }
                 ExchangeProgress::Continuing => None,
-                ExchangeProgress::Ended(ending) => {
+                ExchangeProgress::Ended(end) => {
                     let latency = now.instant - pending.sent;
                     wakeups::answered(latency, in_flight);
                     upstream_metrics.answered(Transport::Udp, latency);
-                    Some(entry.remove().exchange.finish(ending, now.wall, client))
+                    Some(entry.remove().exchange.finish(end, now.wall, client))
                 }
             }
         });
@@ -171,6 +181,7 @@ impl UdpForwarder {
         }
     }
 
+    /// Fails the requests whose deadline has passed.
     pub(super) fn expire(&mut self, now: Now) {
         for UdpRequest { exchange, client, .. } in
             self.in_flight.expired(now.instant).collect::<Vec<_>>()
@@ -186,6 +197,7 @@ impl UdpForwarder {
         self.handle_verdict(verdict, &[], client, now);
     }
 
+    /// Sends all queued requests and replies, and updates the in-flight gauge.
     pub(super) fn flush(
         &mut self,
         sender: &mut sys::BatchSender,
@@ -242,7 +254,7 @@ impl<End: Copy> SendQueue<End> {
         Self { frames: Frames::default(), ends: Vec::new() }
     }
 
-    /// Gives `end` to whatever `write` adds, and to any before that lack one.
+    /// Runs `write`, and assigns `end` to the datagrams that it adds and to any that lack one.
     fn write<T>(&mut self, end: End, write: impl FnOnce(&mut Frames) -> T) -> T {
         let result = write(&mut self.frames);
         self.ends.resize(self.frames.count(), end);
@@ -250,7 +262,7 @@ impl<End: Copy> SendQueue<End> {
     }
 
     fn reset(&mut self) {
-        self.frames.reset(KEEP);
+        self.frames.reset(IDLE_CAPACITY);
         self.ends.clear();
     }
 }

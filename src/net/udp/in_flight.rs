@@ -1,4 +1,4 @@
-//! The requests that one worker has sent upstream.
+//! The requests that one worker has sent upstream. Start at [`InFlight`].
 
 use std::collections::hash_map::{Entry, OccupiedEntry};
 use std::iter;
@@ -10,17 +10,18 @@ use crate::client_address::RequestEndpoints;
 use crate::proxy::Exchange;
 use crate::random;
 
-/// BIND spreads its load by source port, so one socket would reach only one of its threads.
+/// How many sockets a worker has toward the server. BIND spreads its load by source port, so one
+/// socket would reach only one of its threads.
 pub(super) const UPSTREAM_SOCKETS: usize = 8;
 
-/// Where a reply will arrive.
+/// The upstream socket and the message ID with which a reply will arrive.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub(super) struct UpstreamSlot {
     pub(super) socket: usize,
     pub(super) id: u16,
 }
 
-/// Where a reply must go.
+/// The listener and the addresses by which a reply goes back to its client.
 #[derive(Clone, Copy)]
 pub(super) struct UdpClient {
     pub(super) listener: usize,
@@ -28,6 +29,7 @@ pub(super) struct UdpClient {
 }
 
 impl UdpClient {
+    /// Both ends of the client's request. `listeners` are the addresses of the worker's listeners.
     pub(super) fn origin(&self, listeners: &[SocketAddr]) -> RequestEndpoints {
         let listener = listeners[self.listener];
         let local = (self.path.local.unwrap_or(listener.ip()), listener.port()).into();
@@ -35,6 +37,7 @@ impl UdpClient {
     }
 }
 
+/// A request that awaits the server's reply.
 pub(super) struct UdpRequest {
     pub(super) exchange: Box<Exchange>,
     pub(super) client: UdpClient,
@@ -42,10 +45,11 @@ pub(super) struct UdpRequest {
     pub(super) deadline: Instant,
 }
 
+/// A bounded table of the requests that await the server.
 pub(super) struct InFlight {
     pending: foldhash::HashMap<UpstreamSlot, UdpRequest>,
     limit: usize,
-    /// Set until the next sweep, once a full table had too little to give up.
+    /// Set when a full table had too few expendable requests. The next sweep clears it.
     exhausted: bool,
 }
 
@@ -74,13 +78,14 @@ impl InFlight {
         slots.iter().filter_map(|(_, slot)| self.pending.remove(slot)).collect()
     }
 
-    /// A free slot on the `preferred` socket if possible, under an ID that suits `exchange`.
-    pub(super) fn vacancy(
+    /// A free slot, on the `preferred` socket if possible, under an ID that suits `exchange`. The
+    /// error says which limit has been reached.
+    pub(super) fn free_slot(
         &self,
         preferred: usize,
         exchange: &Exchange,
     ) -> Result<UpstreamSlot, &'static str> {
-        /// At the highest limit, under half of all slots are taken.
+        /// How many slots to try. Even at the highest limit, under half of all slots are taken.
         const TRIES: usize = 4 * UPSTREAM_SOCKETS;
 
         if self.pending.len() >= self.limit {
@@ -110,6 +115,7 @@ impl InFlight {
         }
     }
 
+    /// Takes out the requests whose deadline has passed.
     pub(super) fn expired(&mut self, now: Instant) -> impl Iterator<Item = UdpRequest> {
         self.exhausted = false;
         self.pending

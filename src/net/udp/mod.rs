@@ -1,4 +1,5 @@
-//! UDP: one thread a worker, moving datagrams in batches with no task, timer or lock per query.
+//! The UDP transport. Each worker is a thread that moves datagrams in batches, with no task, timer
+//! or lock per query. Start at [`UdpWorker::run`].
 
 mod forwarder;
 mod in_flight;
@@ -19,14 +20,15 @@ use portable as sys;
 use socket2::Socket;
 pub use worker::UdpWorker;
 
-/// Datagrams moved by one system call.
+/// How many datagrams one system call moves.
 const BATCH: usize = 64;
 
-/// Room for any datagram. Pages that no datagram reaches are never resident. The rest keeps the
-/// slots from all falling on one set of the processor's cache.
+/// The size of one receive buffer, which fits any datagram. Pages that no datagram reaches are
+/// never resident. The extra 320 bytes keep the buffers from all falling on one set of the CPU's
+/// cache.
 const SLOT: usize = (1 << 16) + 320;
 
-/// Holds a burst of a few thousand queries. The kernel cuts it down to its own limit.
+/// The socket buffer size, for a burst of a few thousand queries. The kernel applies its own limit.
 const SOCKET_BUFFER: usize = 4 << 20;
 
 /// Both ends of a client's datagram.
@@ -44,6 +46,7 @@ enum BatchOrder {
     Kept,
 }
 
+/// Sets the options of a socket that is about to be bound to `address`.
 pub(super) fn prepare_listener(socket: &Socket, address: SocketAddr) -> io::Result<()> {
     enlarge(socket);
     // A sandbox may lack these options, and replies of the usual sizes do without them.
@@ -87,9 +90,10 @@ mod tests {
                 assert_eq!(failed, 2);
 
                 receiver.set_nonblocking(true).unwrap();
-                let (mut inbox, mut lengths) = ($sys::BatchReceiver::new(), Vec::new());
+                let (mut batch_receiver, mut lengths) = ($sys::BatchReceiver::new(), Vec::new());
                 while lengths.len() <= BATCH {
-                    for (datagram, path) in inbox.receive(&receiver).into_iter().flatten() {
+                    for (datagram, path) in batch_receiver.receive(&receiver).into_iter().flatten()
+                    {
                         assert_eq!(path.remote, sender.local_addr().unwrap());
                         lengths.push(datagram.len());
                     }

@@ -1,4 +1,4 @@
-//! One datagram a system call, for systems without `recvmmsg`.
+//! Moves one datagram per system call, for systems without `recvmmsg`.
 //!
 //! On a wildcard socket the kernel picks the reply's source here, so a host with several
 //! addresses should list them.
@@ -10,10 +10,12 @@ use socket2::Socket;
 
 use super::{BATCH, BatchOrder, DatagramAddresses, SLOT};
 
+/// Does nothing, as this implementation cannot learn a datagram's destination.
 pub(super) fn report_destination(_: &Socket, _ipv6: bool) -> io::Result<()> {
     Ok(())
 }
 
+/// Receives up to [`BATCH`] datagrams, one at a time.
 pub(super) struct BatchReceiver(Vec<u8>);
 
 impl BatchReceiver {
@@ -43,6 +45,7 @@ impl BatchReceiver {
     }
 }
 
+/// Sends a batch of datagrams, one at a time.
 pub(super) struct BatchSender;
 
 impl BatchSender {
@@ -50,7 +53,7 @@ impl BatchSender {
         Self
     }
 
-    /// Returns how many could not be sent.
+    /// Sends each datagram, and returns how many could not be sent.
     pub(super) fn send<'a>(
         &mut self,
         socket: &UdpSocket,

@@ -1,4 +1,6 @@
-//! A worker's sockets toward the server, and what differs when that is told who the client is.
+//! A worker's sockets toward the server, and how they tell the server who the client is.
+//!
+//! Start at [`UpstreamSockets::send`].
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
 use std::{io, iter};
@@ -13,6 +15,7 @@ use crate::dns_client::ephemeral;
 use crate::proxy::Transport;
 use crate::wire::{Frames, Header, Opcode};
 
+/// The sockets from which one worker sends requests to the server at `address`.
 pub(super) struct UpstreamSockets {
     pub(super) address: SocketAddr,
     pub(super) sockets: Vec<UdpSocket>,
@@ -74,6 +77,7 @@ impl UpstreamSockets {
             }
     }
 
+    /// Sends `frames` on the socket with the index `socket`, each for the client in `origins`.
     /// Returns how many could not be sent.
     pub(super) fn send(
         &self,
@@ -112,6 +116,7 @@ impl UpstreamSockets {
         }
     }
 
+    /// The addresses of a transparent request, which goes from the client's address to the server.
     fn path(&self, origin: RequestEndpoints) -> DatagramAddresses {
         let spell =
             |address: IpAddr| if self.dual_stack { mapped(address).into() } else { address };

@@ -1,4 +1,4 @@
-//! A worker's event loop.
+//! A UDP worker's event loop. Start at [`UdpWorker::run`].
 
 use std::io;
 use std::net::UdpSocket;
@@ -24,17 +24,19 @@ const SWEEP: Duration = Duration::from_millis(100);
 
 const WAKER: Token = Token(usize::MAX);
 
+/// Serves one socket of each listening address, on a thread of its own.
 pub struct UdpWorker {
     poll: Poll,
-    inbox: sys::BatchReceiver,
+    receiver: sys::BatchReceiver,
     sender: sys::BatchSender,
-    /// A socket's token is its index among the uplink's sockets and then these.
+    /// The sockets that clients send to. Their poll tokens follow those of the upstream sockets.
     listeners: Vec<UdpSocket>,
     upstream_sockets: UpstreamSockets,
-    /// Polling is edge-triggered, so a socket stays ready until a read comes up short.
+    /// Whether each socket may have more to read, by token. Polling is edge-triggered, so a socket
+    /// stays ready until a read comes up short.
     ready: Vec<bool>,
-    relay: UdpForwarder,
-    /// Requests back from the slow lane, which bounds their number.
+    forwarder: UdpForwarder,
+    /// The requests whose deferred work has finished. The task queue bounds their number.
     finished: mpsc::Receiver<(UdpClient, FinishedRequest)>,
     handle: WorkerHandle,
 }
@@ -66,16 +68,16 @@ impl UdpWorker {
             handle: WorkerHandle { waker: waker.clone(), draining: Arc::default() },
             finished,
             poll,
-            inbox: sys::BatchReceiver::new(),
+            receiver: sys::BatchReceiver::new(),
             sender: sys::BatchSender::new(&upstream_sockets.sockets[0]),
             ready: vec![false; UPSTREAM_SOCKETS + listeners.len()],
-            relay: UdpForwarder::new(service, addresses, (sender, waker)),
+            forwarder: UdpForwarder::new(service, addresses, (sender, waker)),
             listeners,
             upstream_sockets,
         })
     }
 
-    /// The ports on which it hears from the server.
+    /// The ports on which the worker hears from the server.
     pub fn upstream_ports(&self) -> io::Result<Vec<u16>> {
         self.upstream_sockets.sockets.iter().map(|socket| Ok(socket.local_addr()?.port())).collect()
     }
@@ -84,6 +86,7 @@ impl UdpWorker {
         self.handle.clone()
     }
 
+    /// Serves until a drain has finished.
     pub fn run(mut self) -> io::Result<()> {
         let mut events = Events::with_capacity(self.ready.len() + 1);
         let mut next_sweep = Instant::now();
@@ -96,7 +99,7 @@ impl UdpWorker {
             let timeout = match self.ready.contains(&true) {
                 true => Some(Duration::ZERO),
                 false => {
-                    (self.relay.in_flight.len() > 0 || listen_until.is_some()).then_some(SWEEP)
+                    (self.forwarder.in_flight.len() > 0 || listen_until.is_some()).then_some(SWEEP)
                 }
             };
             match self.poll.poll(&mut events, timeout) {
@@ -111,7 +114,7 @@ impl UdpWorker {
                 && *listen_until.get_or_insert(now.instant + SWEEP) <= now.instant
             {
                 self.ready[UPSTREAM_SOCKETS..].fill(false);
-                if self.relay.in_flight.len() + self.relay.deferred == 0 {
+                if self.forwarder.in_flight.len() + self.forwarder.deferred == 0 {
                     return Ok(());
                 }
             }
@@ -120,30 +123,31 @@ impl UdpWorker {
                     self.ready[index] = self.read(index, now);
                 }
             }
-            while self.relay.deferred > 0
+            while self.forwarder.deferred > 0
                 && let Ok((client, finished)) = self.finished.try_recv()
             {
-                self.relay.resume(finished, client, now);
+                self.forwarder.resume(finished, client, now);
             }
             if now.instant >= next_sweep {
                 next_sweep = now.instant + SWEEP;
-                self.relay.expire(now);
+                self.forwarder.expire(now);
             }
-            if self.upstream_sockets.address != self.relay.destination {
+            if self.upstream_sockets.address != self.forwarder.destination {
                 self.reconnect();
             }
-            self.relay.flush(&mut self.sender, &self.upstream_sockets, &self.listeners);
+            self.forwarder.flush(&mut self.sender, &self.upstream_sockets, &self.listeners);
         }
     }
 
+    /// Opens sockets toward an egress entry's new address. If that fails, the old ones stay.
     fn reconnect(&mut self) {
         let upstream_sockets =
-            UpstreamSockets::open(&Upstream::at(self.relay.destination, Duration::ZERO));
+            UpstreamSockets::open(&Upstream::at(self.forwarder.destination, Duration::ZERO));
         match upstream_sockets.and_then(|upstream_sockets| {
             register(&self.poll, &upstream_sockets.sockets).map(|()| upstream_sockets)
         }) {
             Ok(upstream_sockets) => self.upstream_sockets = upstream_sockets,
-            Err(_) => self.relay.fall_back(self.upstream_sockets.address),
+            Err(_) => self.forwarder.fall_back(self.upstream_sockets.address),
         }
     }
 
@@ -154,7 +158,7 @@ impl UdpWorker {
             .sockets
             .get(index)
             .unwrap_or_else(|| &self.listeners[index - UPSTREAM_SOCKETS]);
-        let datagrams = match self.inbox.receive(socket) {
+        let datagrams = match self.receiver.receive(socket) {
             Ok(datagrams) => datagrams,
             // An ICMP error does not say which request it is about, so the deadline decides.
             Err(error) => return error.kind() != io::ErrorKind::WouldBlock,
@@ -162,8 +166,10 @@ impl UdpWorker {
         let full = datagrams.len() == BATCH;
         for (datagram, path) in datagrams {
             match index.checked_sub(UPSTREAM_SOCKETS) {
-                Some(listener) => self.relay.request(datagram, UdpClient { listener, path }, now),
-                None => self.relay.reply(
+                Some(listener) => {
+                    self.forwarder.request(datagram, UdpClient { listener, path }, now)
+                }
+                None => self.forwarder.reply(
                     datagram,
                     index,
                     |origin| self.upstream_sockets.is_reply(path, origin),

@@ -1,4 +1,6 @@
-//! What goes with a datagram, as the kernel spells it.
+//! The address and control messages of a datagram, in the kernel's layout.
+//!
+//! Start at [`MessageBuffers`].
 
 use std::mem;
 use std::net::{IpAddr, Ipv4Addr, SocketAddr, SocketAddrV6};
@@ -6,13 +8,13 @@ use std::net::{IpAddr, Ipv4Addr, SocketAddr, SocketAddrV6};
 // SAFETY: a C struct of integers and pointers, for which all zeroes is valid.
 pub(super) const EMPTY_HEADER: libc::mmsghdr = unsafe { mem::zeroed() };
 
-/// What a message header points to.
+/// The buffers that one `msghdr` points to.
 #[derive(Clone, Copy)]
 #[repr(C)]
 pub(super) struct MessageBuffers {
     pub(super) data: libc::iovec,
     pub(super) address: Address,
-    /// These two can be passed as one list of control messages.
+    /// `segment` and `control` are adjacent, so they can be passed as one list of control messages.
     pub(super) segment: SegmentMessage,
     pub(super) control: ControlMessage,
 }
@@ -21,6 +23,7 @@ impl MessageBuffers {
     // SAFETY: C structs of integers and pointers, for which all zeroes is valid.
     pub(super) const EMPTY: Self = unsafe { mem::zeroed() };
 
+    /// A header that points into these buffers. A length of zero leaves that part out.
     pub(super) fn header(&mut self, address_len: usize, control_len: usize) -> libc::msghdr {
         let mut header = EMPTY_HEADER.msg_hdr;
         (header.msg_iov, header.msg_iovlen) = (&raw mut self.data, 1);
@@ -36,6 +39,7 @@ impl MessageBuffers {
     }
 }
 
+/// A socket address of either family.
 #[derive(Clone, Copy)]
 #[repr(C)]
 pub(super) union Address {
@@ -59,7 +63,7 @@ impl Address {
         }
     }
 
-    /// Returns the length in use.
+    /// Stores `address`, and returns its length in the kernel's layout.
     pub(super) fn set(&mut self, address: SocketAddr) -> usize {
         match address {
             SocketAddr::V4(address) => {
@@ -85,6 +89,7 @@ impl Address {
     }
 }
 
+/// The `UDP_SEGMENT` control message, which gives the length of each segment.
 #[derive(Clone, Copy)]
 #[repr(C)]
 pub(super) struct SegmentMessage {
@@ -108,7 +113,7 @@ impl SegmentMessage {
     }
 }
 
-/// The control message with the local address. We ask to receive no other kind.
+/// The control message with the local address. The proxy asks to receive no other kind.
 #[derive(Clone, Copy)]
 #[repr(C)]
 pub(super) struct ControlMessage {

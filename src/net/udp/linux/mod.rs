@@ -1,4 +1,6 @@
-//! `recvmmsg` and `sendmmsg`, with the local address of each datagram.
+//! Batched UDP on Linux: `recvmmsg` and `sendmmsg`, with the local address of each datagram.
+//!
+//! Start at [`BatchReceiver`] and [`BatchSender`].
 
 #![allow(unsafe_code)]
 
@@ -14,7 +16,7 @@ use socket2::Socket;
 pub(super) use self::receiver::BatchReceiver;
 pub(super) use self::sender::BatchSender;
 
-/// Has the kernel say which of our addresses each datagram was sent to.
+/// Has the kernel say which local address each datagram was sent to.
 pub(super) fn report_destination(socket: &Socket, ipv6: bool) -> io::Result<()> {
     let (level, option) = match ipv6 {
         true => (libc::IPPROTO_IPV6, libc::IPV6_RECVPKTINFO),
@@ -28,8 +30,9 @@ pub(super) fn never_fragment(socket: &Socket) -> io::Result<()> {
     set_option(socket, libc::IPPROTO_IP, libc::IP_MTU_DISCOVER, libc::IP_PMTUDISC_DO)
 }
 
-/// Fragments large replies as BIND does: by routers for IPv4, and to the smallest size for IPv6.
-/// A report of a smaller path could be forged, and one about an intercepted reply does not reach us.
+/// Fragments large replies as BIND does: by routers for IPv4, and to the smallest size for IPv6. A
+/// report of a smaller path MTU could be forged, and one about an intercepted reply does not reach
+/// the proxy.
 pub(super) fn fragment_like_bind(socket: &Socket, ipv6: bool) -> io::Result<()> {
     const MIN_IPV6_MTU: i32 = 1280;
     if ipv6 {

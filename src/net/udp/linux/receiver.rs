@@ -1,4 +1,4 @@
-//! Receiving a batch.
+//! Receives a batch of datagrams with `recvmmsg`.
 
 use std::net::UdpSocket;
 use std::os::fd::AsRawFd;
@@ -7,22 +7,23 @@ use std::{io, mem, ptr};
 use super::buffers::{Address, ControlMessage, EMPTY_HEADER, MessageBuffers};
 use crate::net::udp::{BATCH, DatagramAddresses, SLOT};
 
+/// The buffers for one batch of datagrams, which each call fills anew.
 pub(in crate::net::udp) struct BatchReceiver {
     data: Vec<u8>,
-    envelopes: Vec<MessageBuffers>,
+    buffers: Vec<MessageBuffers>,
     headers: Vec<libc::mmsghdr>,
     /// How many headers must be set again.
     used: usize,
 }
 
-// SAFETY: the raw pointers in it lead only into its own buffers, which do not move with it.
+// SAFETY: the receiver's raw pointers lead only into its own buffers, which do not move with it.
 unsafe impl Send for BatchReceiver {}
 
 impl BatchReceiver {
     pub(in crate::net::udp) fn new() -> Self {
         Self {
             data: vec![0; BATCH * SLOT],
-            envelopes: vec![MessageBuffers::EMPTY; BATCH],
+            buffers: vec![MessageBuffers::EMPTY; BATCH],
             headers: vec![EMPTY_HEADER; BATCH],
             used: BATCH,
         }
@@ -34,10 +35,10 @@ impl BatchReceiver {
         socket: &UdpSocket,
     ) -> io::Result<impl ExactSizeIterator<Item = (&[u8], DatagramAddresses)>> {
         // The kernel changes only the headers that it fills.
-        let slots = self.data.chunks_mut(SLOT).zip(&mut *self.envelopes).zip(&mut *self.headers);
-        for ((slot, envelope), header) in slots.take(mem::take(&mut self.used)) {
-            envelope.data = libc::iovec { iov_base: slot.as_mut_ptr().cast(), iov_len: SLOT };
-            header.msg_hdr = envelope.header(size_of::<Address>(), size_of::<ControlMessage>());
+        let slots = self.data.chunks_mut(SLOT).zip(&mut *self.buffers).zip(&mut *self.headers);
+        for ((slot, buffer), header) in slots.take(mem::take(&mut self.used)) {
+            buffer.data = libc::iovec { iov_base: slot.as_mut_ptr().cast(), iov_len: SLOT };
+            header.msg_hdr = buffer.header(size_of::<Address>(), size_of::<ControlMessage>());
         }
         // SAFETY: each of the BATCH headers points to buffers of the stated sizes that `self` owns.
         let count = unsafe {
@@ -51,13 +52,13 @@ impl BatchReceiver {
         };
         let count = usize::try_from(count).map_err(|_| io::Error::last_os_error())?;
         self.used = count;
-        let filled = self.data.chunks(SLOT).zip(&*self.envelopes).zip(&self.headers[..count]);
-        Ok(filled.map(|((slot, envelope), header)| {
+        let filled = self.data.chunks(SLOT).zip(&*self.buffers).zip(&self.headers[..count]);
+        Ok(filled.map(|((slot, buffer), header)| {
             let local =
-                (header.msg_hdr.msg_controllen > 0).then(|| envelope.control.local()).flatten();
+                (header.msg_hdr.msg_controllen > 0).then(|| buffer.control.local()).flatten();
             (
                 &slot[..header.msg_len as usize],
-                DatagramAddresses { remote: envelope.address.get(), local },
+                DatagramAddresses { remote: buffer.address.get(), local },
             )
         }))
     }

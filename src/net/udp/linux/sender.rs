@@ -1,4 +1,4 @@
-//! Sending a batch.
+//! Sends a batch of datagrams with `sendmmsg`. Start at [`BatchSender::send`].
 
 use std::net::UdpSocket;
 use std::os::fd::AsRawFd;
@@ -8,23 +8,25 @@ use super::buffers::{MessageBuffers, SegmentMessage};
 use super::set_option;
 use crate::net::udp::{BatchOrder, DatagramAddresses};
 
-/// Datagrams of one length and path go through the network stack as one, and are
-/// cut apart at its end (`UDP_SEGMENT`).
+/// Sends datagrams in batches. Those of one length and path go through the network stack as one,
+/// and are cut apart at its end (`UDP_SEGMENT`).
 pub(in crate::net::udp) struct BatchSender {
+    /// Whether `UDP_SEGMENT` works on this host.
     segments: bool,
+    /// The length, the addresses and the first octet of each datagram.
     batch: Vec<(usize, Option<DatagramAddresses>, *const u8)>,
     data: Vec<libc::iovec>,
-    envelopes: Vec<MessageBuffers>,
+    buffers: Vec<MessageBuffers>,
     headers: Vec<libc::mmsghdr>,
 }
 
-// SAFETY: its raw pointers are used only within the call that set them.
+// SAFETY: the sender's raw pointers are used only within the call that set them.
 unsafe impl Send for BatchSender {}
 
 impl BatchSender {
-    /// What fits the smallest IPv6 packet. A segment cannot be fragmented.
+    /// The longest segment, which fits the smallest IPv6 packet. A segment cannot be fragmented.
     const MAX_SEGMENT: usize = 1232;
-    /// Of those, this many fit one datagram. The kernel takes 64.
+    /// How many of the longest segments fit one datagram. The kernel's own limit is 64.
     const MAX_SEGMENTS: usize = 48;
 
     pub(in crate::net::udp) fn new(socket: &UdpSocket) -> Self {
@@ -34,7 +36,7 @@ impl BatchSender {
             segments,
             batch: Vec::new(),
             data: Vec::new(),
-            envelopes: Vec::new(),
+            buffers: Vec::new(),
             headers: Vec::new(),
         }
     }
@@ -61,7 +63,7 @@ impl BatchSender {
                 // The first failure may only report an ICMP error that an earlier datagram caused.
                 Err(_) if !retried => 0,
                 Err(error) => {
-                    // IPsec, or a device that computes no checksums.
+                    // EIO means that IPsec, or a device without checksums, prevents segmenting.
                     self.segments &= error.raw_os_error() != Some(libc::EIO);
                     failed += send_apart(socket, rest[0]);
                     1
@@ -81,24 +83,24 @@ impl BatchSender {
                 iov_len,
             }),
         );
-        self.envelopes.resize(self.envelopes.len().max(self.batch.len()), MessageBuffers::EMPTY);
+        self.buffers.resize(self.buffers.len().max(self.batch.len()), MessageBuffers::EMPTY);
         self.headers.clear();
 
         let alike = self.batch.chunk_by(|a, b| {
             self.segments && (a.0, a.1) == (b.0, b.1) && (1..=Self::MAX_SEGMENT).contains(&a.0)
         });
         let mut data = self.data.as_mut_ptr();
-        for (run, envelope) in
-            alike.flat_map(|alike| alike.chunks(Self::MAX_SEGMENTS)).zip(&mut self.envelopes)
+        for (run, buffer) in
+            alike.flat_map(|alike| alike.chunks(Self::MAX_SEGMENTS)).zip(&mut self.buffers)
         {
             let (len, path, _) = run[0];
-            let address_len = path.map_or(0, |path| envelope.address.set(path.remote));
+            let address_len = path.map_or(0, |path| buffer.address.set(path.remote));
             let source_len =
-                path.and_then(|path| path.local).map_or(0, |local| envelope.control.set(local));
-            let mut header = envelope.header(address_len, source_len);
+                path.and_then(|path| path.local).map_or(0, |local| buffer.control.set(local));
+            let mut header = buffer.header(address_len, source_len);
             if run.len() > 1 {
-                envelope.segment = SegmentMessage::of(len);
-                header.msg_control = (&raw mut *envelope)
+                buffer.segment = SegmentMessage::of(len);
+                header.msg_control = (&raw mut *buffer)
                     .wrapping_byte_add(mem::offset_of!(MessageBuffers, segment))
                     .cast();
                 header.msg_controllen = (size_of::<SegmentMessage>() + source_len) as _;
@@ -110,9 +112,11 @@ impl BatchSender {
     }
 }
 
-/// `headers` are those of [`BatchSender::gather`], within the same call of [`BatchSender::send`].
+/// Calls `sendmmsg`, and returns how many headers it sent. `headers` must be those of
+/// [`BatchSender::gather`], within the same call of [`BatchSender::send`].
 fn send_all(socket: &UdpSocket, headers: &mut [libc::mmsghdr]) -> io::Result<usize> {
-    // SAFETY: the headers point into the sender and the borrowed datagrams, which the kernel only reads.
+    // SAFETY: the headers point into the sender and the borrowed datagrams, which the kernel only
+    // reads.
     let sent =
         unsafe { libc::sendmmsg(socket.as_raw_fd(), headers.as_mut_ptr(), headers.len() as _, 0) };
     usize::try_from(sent).map_err(|_| io::Error::last_os_error())
