@@ -1,4 +1,4 @@
-//! Telling the upstream who the client is: in a PROXYv2 header, or as the source address.
+//! Tells the server who the client is, in a PROXYv2 header or as the source address.
 
 use std::io;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
@@ -12,6 +12,7 @@ use crate::proxy::Transport;
 #[derive(Clone, Copy, PartialEq)]
 pub struct RequestEndpoints {
     pub client: SocketAddr,
+    /// The address that the client asked.
     pub local: SocketAddr,
 }
 
@@ -25,7 +26,7 @@ impl RequestEndpoints {
         self
     }
 
-    /// Section 2.2 of HAProxy's "The PROXY protocol".
+    /// Appends a PROXYv2 header to `out` (section 2.2 of HAProxy's "The PROXY protocol").
     pub fn write_proxy_v2(self, transport: Transport, out: &mut Vec<u8>) {
         const SIGNATURE_AND_PROXY: &[u8] = b"\r\n\r\n\0\r\nQUIT\n\x21";
         let protocol = match transport {
@@ -46,8 +47,9 @@ impl RequestEndpoints {
         out.extend([self.client, self.local].iter().flat_map(|end| end.port().to_be_bytes()));
     }
 
-    /// Where to send from the client's address. A server that we intercept gets the request at
-    /// the address that was asked. Any other is on loopback, which must be of the client's family.
+    /// The server's address for a request that is sent from the client's address. An intercepted
+    /// server gets the request at the address that was asked. Any other server is on loopback,
+    /// whose address must be of the client's family.
     pub fn server(self, upstream: SocketAddr, intercepted: bool) -> SocketAddr {
         let asked = self.local.ip().to_canonical();
         if intercepted && !asked.is_loopback() {
@@ -61,7 +63,7 @@ impl RequestEndpoints {
     }
 }
 
-/// As a dual-stack socket spells it.
+/// Returns `address` as a dual-stack socket spells it, with IPv4 mapped into IPv6.
 pub fn mapped(address: IpAddr) -> Ipv6Addr {
     match address {
         IpAddr::V4(address) => address.to_ipv6_mapped(),

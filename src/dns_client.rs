@@ -1,4 +1,4 @@
-//! Single questions of our own, for probes and the command line.
+//! Single questions of the proxy's own, as for probes and commands. Start at [`DnsClient::ask`].
 
 use std::io;
 use std::net::SocketAddr;
@@ -15,6 +15,7 @@ use crate::wire::{Flags, Frames, Head, MAX_MESSAGE, Message};
 /// The silence after which a datagram is sent again.
 const RESEND: Duration = Duration::from_secs(1);
 
+/// Asks one server one question at a time, each on a new socket.
 #[derive(Clone, Copy)]
 pub struct DnsClient {
     pub server: SocketAddr,
@@ -29,42 +30,42 @@ impl DnsClient {
         Self { server, transport, timeout, proxy_v2: false }
     }
 
-    /// Sends the message in `request`, and returns what `accept` makes of the first reply that
-    /// it takes. If it takes none in time, its last objection is the error.
+    /// Sends the message in `request`, and returns what `accept` makes of the first reply that it
+    /// takes. If it takes none in time, the error says why the last reply was rejected.
     pub async fn ask<T, E: From<UpstreamError>>(
         &self,
         request: &Frames,
         mut accept: impl FnMut(&Message<'_>) -> Result<T, E>,
     ) -> Result<T, E> {
         let asked = Head::read(request.first()).map_err(UpstreamError::from)?;
-        let mut objection = None;
+        let mut last_rejection = None;
         let exchange = async {
             let mut socket = self.send(request).await?;
             let mut buffer = Vec::with_capacity(MAX_MESSAGE);
             loop {
                 socket.receive(&mut buffer).await?;
-                let verdict = match Message::scan(&buffer) {
+                let result = match Message::scan(&buffer) {
                     Ok(reply) if answers(&reply.head, &asked) => accept(&reply),
                     Ok(_) => Err(UpstreamError::Unexpected.into()),
                     Err(error) => Err(UpstreamError::from(error).into()),
                 };
-                match verdict {
+                match result {
                     Ok(accepted) => return io::Result::Ok(accepted),
-                    Err(error) => objection = Some(error),
+                    Err(error) => last_rejection = Some(error),
                 }
             }
         };
-        let fault = match timeout(self.timeout, exchange).await {
+        let error = match timeout(self.timeout, exchange).await {
             Ok(Ok(accepted)) => return Ok(accepted),
             Ok(Err(error)) if error.kind() == io::ErrorKind::UnexpectedEof => UpstreamError::Closed,
             Ok(Err(error)) => UpstreamError::Unreachable(error.kind()),
             Err(_) => UpstreamError::Timeout,
         };
-        Err(objection.unwrap_or(fault.into()))
+        Err(last_rejection.unwrap_or(error.into()))
     }
 
     async fn send(&self, request: &Frames) -> io::Result<ClientSocket> {
-        let introduced = |client, message: &[u8]| {
+        let with_proxy_header = |client, message: &[u8]| {
             let mut bytes = Vec::new();
             if self.proxy_v2 {
                 RequestEndpoints { client, local: self.server }
@@ -77,13 +78,15 @@ impl DnsClient {
             Transport::Udp => {
                 let socket = UdpSocket::bind(ephemeral(self.server)).await?;
                 socket.connect(self.server).await?;
-                let datagram = introduced(socket.local_addr()?, request.first());
+                let datagram = with_proxy_header(socket.local_addr()?, request.first());
                 socket.send(&datagram).await?;
                 Ok(ClientSocket::Udp(socket, datagram))
             }
             Transport::Tcp => {
                 let mut stream = TcpStream::connect(self.server).await?;
-                stream.write_all(&introduced(stream.local_addr()?, request.as_stream())).await?;
+                stream
+                    .write_all(&with_proxy_header(stream.local_addr()?, request.as_stream()))
+                    .await?;
                 Ok(ClientSocket::Tcp(stream))
             }
         }
@@ -97,6 +100,7 @@ fn answers(reply: &Head, asked: &Head) -> bool {
 }
 
 enum ClientSocket {
+    /// A connected socket, and the datagram to send again after a silence.
     Udp(UdpSocket, Vec<u8>),
     Tcp(TcpStream),
 }

@@ -1,4 +1,4 @@
-//! Questions about the upstream itself. None of them changes anything there.
+//! Questions about the upstream itself. None of them changes anything there. Start at [`Probe`].
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -15,9 +15,10 @@ use crate::wire::{
     Type,
 };
 
-/// In place, `upstream.timeout` leaves time for recursion, which no probe needs.
+/// The longest wait in place. There, `upstream.timeout` allows for recursion, which no probe needs.
 const IN_PLACE_TIMEOUT: Duration = Duration::from_secs(2);
 
+/// Asks the server questions that show its health and how it treats signatures.
 pub struct Probe<'a> {
     pub upstream: &'a Upstream,
     /// A zone that the upstream serves. Knot looks at a TSIG only for a name in one.
@@ -26,14 +27,14 @@ pub struct Probe<'a> {
 
 /// What the upstream did with a signature that cannot be right.
 pub enum BadSignature {
-    Rejected {
-        clock: Option<Skew>,
-    },
-    /// It answered as if there were none, or without saying what was wrong.
+    /// The server answered BADKEY or BADSIG. `clock` is its skew, if the reply shows that.
+    Rejected { clock: Option<Skew> },
+    /// The server answered as if there were no signature, or without saying what was wrong.
     Overlooked(Rcode),
 }
 
 impl<'a> Probe<'a> {
+    /// Picks the zone to ask about from `upstream.probe_zone`, the grants or `named.conf`.
     pub fn new(upstream: &'a Upstream, rules: &Rules) -> Self {
         let zone =
             upstream.probe_zone.clone().or_else(|| rules.policy.grants.zones().into_iter().next());
@@ -41,15 +42,17 @@ impl<'a> Probe<'a> {
         Self { upstream, zone }
     }
 
-    /// Any reply will do, REFUSED too. `options` are for EDNS.
+    /// Checks that the server replies at all, even with REFUSED. `options` are EDNS options to
+    /// send.
     pub async fn is_alive(&self, options: &[u8]) -> Result<(), UpstreamError> {
-        self.ask(&self.greeting(options), |_| Ok(())).await
+        self.ask(&self.liveness_query(options), |_| Ok(())).await
     }
 
-    /// The greeting may be lost to a rate limit (see [`Self::ask`]), so there is a second question.
+    /// Checks that the server replies over `transport`. The first question may be lost to a rate
+    /// limit (see [`Self::ask`]), so a second one follows a timeout.
     pub async fn answers(&self, transport: Transport) -> Result<(), UpstreamError> {
         let client = self.client(transport);
-        match client.ask(&self.greeting(&[]), |_| Ok(())).await {
+        match client.ask(&self.liveness_query(&[]), |_| Ok(())).await {
             Err(UpstreamError::Timeout) => {
                 client.ask(&query(&self.soa(), |_| ()).0, |_| Ok(())).await
             }
@@ -57,31 +60,31 @@ impl<'a> Probe<'a> {
         }
     }
 
-    /// Whether a request signed with `key` gets a reply signed with it, and the upstream's clock.
+    /// Checks that a request signed with `key` gets a reply signed with it. Returns the clock skew.
     pub async fn accepts(&self, key: &Arc<Key>) -> Result<Skew, UpstreamError> {
         let (request, mut verifier) =
             query(&self.soa(), |builder| tsig::sign_request(builder, key, Timestamp::now()));
-        let verdict = self.ask(&request, |reply| {
+        let result = self.ask(&request, |reply| {
             let now = Timestamp::now();
             let clock = Tsig::of(reply)?.map_or(now, |tsig| tsig.sender_time());
             Ok::<_, UpstreamError>(verifier.verify(reply, now).map(|_| clock.skew(now)))
         });
-        Ok(verdict.await??)
+        Ok(result.await??)
     }
 
-    /// Whether `fault` could just mean that we did not know which zone to ask about.
-    pub fn is_inconclusive(&self, fault: UpstreamError) -> bool {
-        self.zone.is_none() && fault == ReplyError::Unsigned(Rcode::REFUSED).into()
+    /// Whether `error` could just mean that the probe did not know which zone to ask about.
+    pub fn is_inconclusive(&self, error: UpstreamError) -> bool {
+        self.zone.is_none() && error == ReplyError::Unsigned(Rcode::REFUSED).into()
     }
 
-    /// Sends a wrong MAC under `name`, or under a name of our own.
+    /// Sends a wrong MAC under the key name `name`, or under a made-up name.
     pub async fn bad_signature(&self, name: Option<Name>) -> Result<BadSignature, UpstreamError> {
         let name = name.unwrap_or_else(|| own_name("tsig-proxy-probe.invalid"));
         let key = Arc::new(Key::new(&name, Algorithm::DEFAULT, Secret::random(32)));
-        // Some servers echo the time in such an error. An odd one tells echo from clock.
+        // Some servers copy the request's time into the error. An odd time tells that from a clock.
         let sent = Timestamp(Timestamp::now().0.saturating_sub(u64::from(tsig::FUDGE) / 3));
         let (request, _) = query(&self.soa(), |builder| tsig::sign_request(builder, &key, sent));
-        let verdict = self.ask(&request, |reply| {
+        let result = self.ask(&request, |reply| {
             Ok(match (reply.header().flags.rcode(), Tsig::of(reply)?) {
                 // BIND says REFUSED if it has no view for us.
                 (Rcode::NOTAUTH | Rcode::REFUSED, Some(tsig))
@@ -93,22 +96,24 @@ impl<'a> Probe<'a> {
                 (rcode, _) => BadSignature::Overlooked(rcode),
             })
         });
-        verdict.await
+        result.await
     }
 
-    /// Whether an unsigned AXFR of `zone` begins, or else the result. We hang up on the rest.
+    /// Asks for an unsigned AXFR of `zone`, and hangs up after the first message. The inner error
+    /// is the result code of a transfer that does not begin.
     pub async fn transfers(&self, zone: &Name) -> Result<Result<(), Rcode>, UpstreamError> {
         let (request, ()) = query(&Question::new(zone.clone(), Type::AXFR), |_| ());
         let client = self.client(Transport::Tcp);
-        let verdict = client.ask(&request, |reply| {
+        let result = client.ask(&request, |reply| {
             let begun = reply.section(Section::Answer).any(|record| record.rtype == Type::SOA);
             Ok(if begun { Ok(()) } else { Err(reply.header().flags.rcode()) })
         });
-        verdict.await
+        result.await
     }
 
-    /// Our probes share the upstream's rate limits with all our clients, so anyone could have
-    /// them dropped: BIND answers only three `version.bind` a second. TCP has no such limits.
+    /// Asks over UDP, and after a timeout over TCP, which has no rate limits. Probes share the
+    /// server's UDP limits with all clients, so anyone could have them dropped: BIND answers only
+    /// three `version.bind` a second.
     async fn ask<T>(
         &self,
         request: &Frames,
@@ -120,8 +125,8 @@ impl<'a> Probe<'a> {
         }
     }
 
-    fn greeting(&self, options: &[u8]) -> Frames {
-        // Servers answer this one by themselves, without a line in their log.
+    fn liveness_query(&self, options: &[u8]) -> Frames {
+        // Servers answer `version.bind` by themselves, without a line in their log.
         let version =
             || Question { class: Class::CH, ..Question::new(own_name("version.bind"), Type::TXT) };
         let question = self.upstream.probe_zone.as_ref().map_or_else(version, |_| self.soa());
@@ -133,7 +138,7 @@ impl<'a> Probe<'a> {
         .0
     }
 
-    /// Of class IN, so that it reaches a view where the server's keys are defined.
+    /// An SOA question. Its class is IN, so that it reaches a view that has the server's keys.
     fn soa(&self) -> Question {
         Question::new(self.zone.clone().unwrap_or_else(|| own_name("localhost")), Type::SOA)
     }
@@ -151,6 +156,7 @@ impl<'a> Probe<'a> {
     }
 }
 
+/// Builds a query, to which `finish` can add records. Returns it with the result of `finish`.
 fn query<T>(question: &Question, finish: impl FnOnce(&mut MessageBuilder<'_>) -> T) -> (Frames, T) {
     let mut request = Frames::default();
     let mut builder = request.builder(Header::new(random::id(), Flags::NONE));

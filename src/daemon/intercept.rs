@@ -1,4 +1,5 @@
-//! Running interception: a listener for each port of the server's, and a look at the host twice a second.
+//! Runs interception: opens a listener for each of the server's ports, and checks the host twice a
+//! second. Start at [`RunningInterception::start`].
 
 use std::io;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, TcpListener};
@@ -19,10 +20,11 @@ use crate::sync::lock;
 
 const INTERVAL: Duration = Duration::from_millis(500);
 
-/// A server that has restarted serves nobody until we have seen it, so we look more often then.
+/// The interval while no server is found. It is shorter, because a server that has restarted serves
+/// nobody until the proxy has seen it.
 const INTERVAL_WITHOUT_SERVER: Duration = Duration::from_millis(100);
 
-/// This lets a handshake that has begun with us finish before our listeners close.
+/// The time for a TCP handshake with the proxy to finish before the proxy's listeners close.
 const HANDOVER: Duration = Duration::from_millis(100);
 
 const BIND_ATTEMPTS: usize = 8;
@@ -30,7 +32,7 @@ const BIND_ATTEMPTS: usize = 8;
 /// How many endpoints a log line names.
 const MAX_LISTED: usize = 32;
 
-/// Interception lasts until this is dropped.
+/// The handle of the task that keeps interception up. Interception lasts until this is dropped.
 pub(super) struct RunningInterception(Arc<Mutex<Option<InterceptionState>>>);
 
 struct InterceptionState {
@@ -44,7 +46,8 @@ struct InterceptionState {
 }
 
 impl RunningInterception {
-    /// `uplinks` are the ports from which the workers of the `listen` addresses ask the server.
+    /// Begins to intercept. `upstream_ports` are the ports from which the workers of the `listen`
+    /// addresses ask the server.
     pub(super) fn start(
         service: Arc<Service>,
         serving: ListenerTasks,
@@ -67,7 +70,7 @@ impl RunningInterception {
             stopping: false,
         };
         match state.update() {
-            // The server may well start after us.
+            // The server may well start after the proxy.
             result @ (Ok(()) | Err(Error::NoServer(_) | Error::OnlyLoopback(_))) => {
                 state.report(result)
             }
@@ -90,7 +93,7 @@ impl RunningInterception {
         sleep(HANDOVER).await;
     }
 
-    /// Waits until the kernel has delivered what we wrote to our clients.
+    /// Waits until the kernel has delivered what the proxy wrote to its clients.
     pub(super) async fn flush(&self) {
         while lock(&self.0).as_mut().is_some_and(|state| state.interceptor.is_sending()) {
             sleep(HANDOVER).await;
@@ -140,7 +143,7 @@ impl InterceptionState {
         result
     }
 
-    /// Logs a change in whether all the server's traffic passes through us.
+    /// Logs a change in whether all the server's traffic passes through the proxy.
     fn report(&self, result: Result<(), Error>) {
         let obstacle = result.err().map(|error| format!("not intercepting: {error}"));
         match &obstacle {
@@ -171,7 +174,7 @@ fn listen(
         let port = TcpListener::bind((wildcards[0], 0))?.local_addr()?.port();
         Listeners::bind(&Vec::from_iter(wildcards.iter().map(|&any| (any, port).into())), workers)
     };
-    // The kernel picks a port that is free for TCP over IPv4, and it may be taken otherwise.
+    // The kernel picks a port that is free for TCP over IPv4, but it may be taken for UDP or IPv6.
     let mut bound = bind();
     for _ in 1..BIND_ATTEMPTS {
         bound = bound.or_else(|_| bind());

@@ -1,4 +1,4 @@
-//! Starting the tasks and threads that serve a set of listeners.
+//! Starts the tasks and threads that serve a set of listeners.
 
 use std::sync::Arc;
 use std::{io, thread};
@@ -19,13 +19,13 @@ pub(super) struct ListenerTasks {
 }
 
 impl ListenerTasks {
-    /// Also returns where the failure of a UDP worker is reported.
+    /// Returns an empty set of tasks, and the channel on which a UDP worker's failure is reported.
     pub(super) fn new() -> (Self, mpsc::Receiver<io::Error>) {
         let (failed, failure) = mpsc::channel(1);
         (Self { tasks: TaskTracker::new(), draining: CancellationToken::new(), failed }, failure)
     }
 
-    /// Returns the ports from which the UDP workers ask the server.
+    /// Starts to serve `listeners`. Returns the ports from which the UDP workers ask the server.
     pub(super) fn serve(
         &self,
         service: Arc<Service>,

@@ -1,4 +1,4 @@
-//! Where log lines go.
+//! Sets up the log, which a thread of its own writes to standard error.
 
 use std::io;
 
@@ -10,11 +10,12 @@ use tracing_subscriber::prelude::*;
 use crate::config::{LogFormat, LogSettings};
 use crate::metrics::audit;
 
-/// Lines wait here for standard error. Past this they are dropped: a stalled log reader must
-/// not stall DNS.
+/// How many lines can wait for standard error. Further lines are dropped, because a stalled log
+/// reader must not stall DNS.
 const QUEUE: usize = 4096;
 
-/// Queued lines are written when the guard is dropped.
+/// Starts the log. Returns a guard that writes the queued lines when it is dropped, and the count
+/// of dropped lines.
 pub(super) fn start(log: LogSettings) -> (WorkerGuard, ErrorCounter) {
     let (writer, guard) = NonBlockingBuilder::default()
         .buffered_lines_limit(QUEUE)
@@ -28,7 +29,7 @@ pub(super) fn start(log: LogSettings) -> (WorkerGuard, ErrorCounter) {
     let (registry, layer) =
         (tracing_subscriber::registry().with(targets), tracing_subscriber::fmt::layer());
     let layer = layer.with_writer(writer).with_target(false);
-    // A program that embeds us may have its own subscriber already.
+    // A program that embeds the proxy may have its own subscriber already.
     let _ = match log.format {
         LogFormat::Text => registry.with(layer).try_init(),
         LogFormat::Json => registry.with(layer.json().flatten_event(true)).try_init(),

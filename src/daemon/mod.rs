@@ -1,4 +1,4 @@
-//! The running process: start, serve, drain.
+//! The running process, which starts, serves, reloads and drains. Start at [`run`].
 
 #[cfg_attr(not(target_os = "linux"), path = "no_intercept.rs")]
 mod intercept;
@@ -133,7 +133,7 @@ async fn serve(
 
     tokio::select! {
         () = stop() => tracing::info!("draining"),
-        // Without one worker, its share of the clients would go unanswered. Better to restart.
+        // Without one worker, its share of the clients would go unanswered, so a restart is better.
         Some(error) = failure.recv() => return Err(error),
     }
     notify_systemd(NotifyState::Stopping);
@@ -156,7 +156,7 @@ async fn serve(
     Ok(())
 }
 
-/// Logs what `check` would say. A difference that a gate makes does not stop us from serving.
+/// Logs what `check` would say. A difference that a gate makes does not stop the proxy.
 fn log_warnings(loaded: Option<&LoadedSettings>, diagnostics: &Diagnostics) {
     let differences = loaded.map(gate::differences).unwrap_or_default();
     for warning in
@@ -166,13 +166,14 @@ fn log_warnings(loaded: Option<&LoadedSettings>, diagnostics: &Diagnostics) {
     }
 }
 
-/// Tells systemd how we are, if it started us as a unit of `Type=notify`.
+/// Tells systemd the proxy's state, if the proxy runs as a unit of `Type=notify`.
 fn notify_systemd(state: NotifyState<'_>) {
     if let Err(error) = sd_notify::notify(&[state]) {
         tracing::warn!("cannot notify systemd: {error}");
     }
 }
 
+/// Builds the service of the `listen` addresses, with the core, the store and the task runner.
 async fn assemble(config: &Config, rules: Rules) -> io::Result<Arc<Service>> {
     let (limits, metrics) = (config.limits, Metrics::new().map_err(io::Error::other)?);
     let store_kind = match config.store {
@@ -205,6 +206,7 @@ async fn assemble(config: &Config, rules: Rules) -> io::Result<Arc<Service>> {
     }))
 }
 
+/// Builds the service of one egress entry, and starts the task that renews its session.
 fn add_egress(main: &Service, listener: EgressListener) -> io::Result<Arc<Service>> {
     let metrics = main.metrics.add_egress(listener.listen).map_err(io::Error::other)?;
     let kx_resolver = main.tasks.kx_resolver.clone();
@@ -214,7 +216,7 @@ fn add_egress(main: &Service, listener: EgressListener) -> io::Result<Arc<Servic
     Ok(service)
 }
 
-/// The chores of each second.
+/// Once a second, frees what has expired and counts the log lines that were dropped.
 async fn sweep_each_second(service: Arc<Service>, dropped: ErrorCounter) {
     loop {
         let proxy = service.proxy.clone();

@@ -1,4 +1,6 @@
-//! Watching the upstream: for readiness, for our keys, and for whether passthrough is safe.
+//! Probes the server for readiness, for the upstream keys, and for whether passthrough is safe.
+//!
+//! Start at [`run`].
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -16,22 +18,25 @@ use crate::wire::Name;
 
 const INTERVAL: Duration = Duration::from_secs(1);
 
-/// Shorter, so that a pod is ready soon after its server is.
+/// The interval while the server is down. It is short, so that a pod is ready soon after its
+/// server.
 const INTERVAL_WHILE_DOWN: Duration = Duration::from_millis(200);
 
-/// The probes that involve TSIG leave a line in the upstream's log, so they are rarer.
+/// The interval of the probes with a TSIG. They are rarer, as they leave a line in the server's
+/// log.
 const TSIG_INTERVAL: Duration = Duration::from_secs(15);
 
+/// Probes the server for ever, and publishes the result in `readiness`.
 pub(super) async fn run(
     service: Arc<Service>,
     readiness: watch::Sender<Readiness>,
     interception: watch::Receiver<InterceptionStatus>,
 ) {
-    let mut watcher = UpstreamMonitor {
+    let mut monitor = UpstreamMonitor {
         service: &service,
         upstream: service.upstream.clone(),
         keys: Vec::new(),
-        key_faults: HashMap::new(),
+        key_errors: HashMap::new(),
         passthrough: None,
     };
     let mut next_tsig_probe = Instant::now();
@@ -42,8 +47,8 @@ pub(super) async fn run(
         if !std::mem::replace(&mut probed, rules).ptr_eq(&probed) {
             next_tsig_probe = Instant::now();
         }
-        watcher.upstream.address = interception.borrow().server;
-        let probe = Probe { upstream: &watcher.upstream, zone: None };
+        monitor.upstream.address = interception.borrow().server;
+        let probe = Probe { upstream: &monitor.upstream, zone: None };
         let state = probe.is_alive(&service.proxy.loop_detector.next_probe_option()).await;
         let state = if service.proxy.loop_detector.finish_probe() {
             Err(UpstreamError::Loop)
@@ -54,10 +59,10 @@ pub(super) async fn run(
         let was_up = *readiness.borrow() == Readiness::Ready;
         if state.is_err() {
             // What comes back up may be another server.
-            watcher.set_passthrough(false);
+            monitor.set_passthrough(false);
             next_tsig_probe = Instant::now();
         } else if Instant::now() >= next_tsig_probe {
-            watcher.check_passthrough().await;
+            monitor.check_passthrough().await;
         }
         let state = state.map_or_else(Readiness::UpstreamDown, |_| Readiness::Ready);
         if readiness.send_replace(state) != state {
@@ -68,7 +73,7 @@ pub(super) async fn run(
             }
         }
         if state == Readiness::Ready && Instant::now() >= next_tsig_probe {
-            watcher.check_keys().await;
+            monitor.check_keys().await;
             next_tsig_probe = Instant::now() + TSIG_INTERVAL;
         }
         sleep(if state == Readiness::Ready { INTERVAL } else { INTERVAL_WHILE_DOWN }).await;
@@ -78,10 +83,10 @@ pub(super) async fn run(
 /// Remembers the last results, so that only changes are logged.
 struct UpstreamMonitor<'a> {
     service: &'a Service,
-    /// The service's own, but with the address at which interception has found the server.
+    /// The service's upstream, with the address at which interception has found the server.
     upstream: Upstream,
     keys: Vec<Name>,
-    key_faults: HashMap<Name, UpstreamError>,
+    key_errors: HashMap<Name, UpstreamError>,
     passthrough: Option<bool>,
 }
 
@@ -95,7 +100,7 @@ impl UpstreamMonitor<'_> {
             std::mem::replace(&mut self.keys, keys.iter().map(|key| key.name.clone()).collect())
         {
             if !self.keys.contains(&old) {
-                self.key_faults.remove(&old);
+                self.key_errors.remove(&old);
                 let _ = self
                     .service
                     .metrics
@@ -108,7 +113,7 @@ impl UpstreamMonitor<'_> {
             if let Err(fault) = result
                 && probe.is_inconclusive(fault)
             {
-                if self.key_faults.insert(key.name.clone(), fault).is_none() {
+                if self.key_errors.insert(key.name.clone(), fault).is_none() {
                     tracing::warn!(key = %key.name, "upstream {fault}, or need upstream.probe_zone");
                 }
                 continue;
@@ -120,10 +125,10 @@ impl UpstreamMonitor<'_> {
                 .with_label_values(&[key.owner.identity.as_str()]);
             accepted.set(result.is_ok().into());
             match result {
-                Ok(_) if self.key_faults.remove(&key.name).is_some() => {
+                Ok(_) if self.key_errors.remove(&key.name).is_some() => {
                     tracing::info!(key = %key.name, "upstream accepts our key")
                 }
-                Err(fault) if self.key_faults.insert(key.name.clone(), fault) != Some(fault) => {
+                Err(fault) if self.key_errors.insert(key.name.clone(), fault) != Some(fault) => {
                     tracing::error!(key = %key.name, "upstream {fault}");
                 }
                 _ => {}

@@ -1,4 +1,4 @@
-//! What stands for interception on systems other than Linux, where the settings refuse it.
+//! A stub for interception on systems other than Linux, where the settings refuse it.
 
 use std::io;
 use std::sync::Arc;
@@ -9,6 +9,7 @@ use super::listeners::ListenerTasks;
 use crate::admin::InterceptionStatus;
 use crate::service::Service;
 
+/// A type without values, as interception cannot start on this system.
 pub(super) enum RunningInterception {}
 
 impl RunningInterception {

@@ -1,4 +1,4 @@
-//! Taking up changed files, all of them or none.
+//! Reloads changed files, all of them or none. Start at [`Reloader::run`].
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -17,9 +17,10 @@ use crate::time::Timestamp;
 
 const POLL: Duration = Duration::from_millis(400);
 
-/// Files are read only once they have stood still for this long, so not in mid-write.
+/// Files are read only once they have been unchanged for this long, and so not in mid-write.
 const QUIET: Duration = Duration::from_millis(300);
 
+/// Watches the settings and key files, and puts their changes in force.
 pub(super) struct Reloader {
     sources: SettingsSources,
     config: Config,
@@ -40,13 +41,14 @@ impl Reloader {
         Self { was_file_empty: is_file_empty.into(), sources, config, service, access }
     }
 
-    /// `read` is the state of the files as they were last read, with success or without.
+    /// Reloads on SIGHUP and whenever a file changes. `read` is the state of the files as they were
+    /// last read, with success or without.
     pub(super) async fn run(self, mut read: FileSnapshot, mut hangup: Signal) {
         let this = Arc::new(self);
         let [succeeded, failed] = ["success", "failure"]
             .map(|result| this.service.metrics.reloads.with_label_values(&[result]));
         this.service.metrics.reload_ok.set(1);
-        this.warn_of_shadows();
+        this.warn_of_hidden_keys();
         loop {
             let asked = tokio::select! { _ = hangup.recv() => true, () = sleep(POLL) => false };
             let (reloader, known) = (this.clone(), read.clone());
@@ -69,7 +71,8 @@ impl Reloader {
         }
     }
 
-    /// Does nothing if no file has changed, or one is changing still.
+    /// Reloads, and returns the files that were read and the result. Returns `None` if a file is
+    /// still changing, or if none has changed and no reload was `asked` for.
     fn attempt(
         &self,
         known: &FileSnapshot,
@@ -91,16 +94,18 @@ impl Reloader {
         super::log_warnings(loaded.as_ref(), &diagnostics);
         let result = loaded
             .ok_or(diagnostics.errors)
-            .and_then(|loaded| self.adopt(loaded).map_err(|error| vec![error.into()]));
+            .and_then(|loaded| self.apply(loaded).map_err(|error| vec![error.into()]));
         Some((diagnostics.files, result))
     }
 
-    fn adopt(
+    /// Puts the settings in force, unless the change looks like an accident or is unsafe.
+    fn apply(
         &self,
         LoadedSettings { mut config, mut rules, access, is_file_empty, .. }: LoadedSettings,
     ) -> Result<(), &'static str> {
         let (proxy, old) = (&self.service.proxy, self.service.proxy.rules());
-        // A configuration that is cut short is still valid, so these are more likely accidents.
+        // A configuration that is cut short is still valid, so losing all grants is likely an
+        // accident.
         if rules.policy.grants.is_empty() && !old.policy.grants.is_empty() {
             return Err(
                 "without any [[grant]] every key could do everything; restart if you mean that",
@@ -118,7 +123,8 @@ impl Reloader {
             return Err("the configuration file is empty; restart if you mean that");
         }
         self.was_file_empty.store(is_file_empty, Ordering::Relaxed);
-        // The replay guard forgets an update when the window closes on it.
+        // The replay guard forgets an update when its window closes, so `max_fudge` must not
+        // change.
         let max_fudge = std::mem::replace(&mut rules.window.max_fudge, old.window.max_fudge);
         if config != self.config || max_fudge != old.window.max_fudge {
             tracing::warn!(
@@ -129,11 +135,11 @@ impl Reloader {
         proxy.replace_rules(rules, Timestamp::now());
         self.access.store(Arc::new(access));
         tracing::info!(keys, grants, "reloaded");
-        self.warn_of_shadows();
+        self.warn_of_hidden_keys();
         Ok(())
     }
 
-    fn warn_of_shadows(&self) {
+    fn warn_of_hidden_keys(&self) {
         let (table, rules) = (&self.service.proxy.table, self.service.proxy.rules());
         for key in rules.keyring.keys().filter(|key| table.get(&key.name).is_some()).take(20) {
             tracing::warn!(key = %key.name, "a key file hides a stored key of this name, whose negotiated keys still work; `keys delete --hidden` revokes it");

@@ -1,4 +1,4 @@
-//! The bounds on deferred requests, and the threads that compute for them.
+//! The bounds on deferred requests, and the threads that compute for them. Start at [`TaskQueue`].
 
 use std::hash::BuildHasher;
 use std::io;

@@ -1,4 +1,6 @@
-//! One lease, from finding its server to deleting its key.
+//! The life of one egress session, from finding its server to deleting its key.
+//!
+//! Start at [`SessionLifetime::begin`].
 
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -17,7 +19,7 @@ use crate::probe::Probe;
 use crate::proxy::{EgressConfig, EgressSession, KeySource, Rules, Transport};
 use crate::tkey::ClientCredential;
 
-/// A lease, and what decides its end.
+/// An egress session, and what decides when it is replaced.
 pub struct SessionLifetime {
     pub session: Arc<EgressSession>,
 
@@ -25,11 +27,12 @@ pub struct SessionLifetime {
     /// When to replace a negotiated key, and when to stop using it.
     pub(super) times: Option<[Instant; 2]>,
 
-    /// The server has failed to answer, and may have moved.
-    pub(super) doubted: AtomicBool,
+    /// Set when the server has failed to answer, and so may have another address now.
+    pub(super) may_have_moved: AtomicBool,
 }
 
 impl SessionLifetime {
+    /// Finds the entry's remote server, and negotiates a key with it unless the key is fixed.
     pub async fn begin(
         egress_config: &Arc<EgressConfig>,
         rules: &Rules,
@@ -46,7 +49,7 @@ impl SessionLifetime {
             KeySource::Negotiated(negotiation) => {
                 let (server, agreed) =
                     remote::negotiate(negotiation, candidates, Transport::Tcp, timeout).await?;
-                // By its length and not its end, which is on the server's clock.
+                // The key's times are on the server's clock, so only their difference is used.
                 let life = Duration::from_secs(
                     agreed.expiration.0.saturating_sub(agreed.inception.0).max(1),
                 );
@@ -58,34 +61,39 @@ impl SessionLifetime {
             session: Arc::new(session),
             egress_config: egress_config.clone(),
             times,
-            doubted: false.into(),
+            may_have_moved: false.into(),
         })
     }
 
+    /// Asks the server to delete the session's key, in a query that `signer` signs.
     pub async fn delete(&self, signer: Arc<Key>, timeout: Duration) {
         let key = &self.session.key;
-        // If this fails, the key expires.
-        let _ =
-            self.resolver(signer, timeout).delete(key.name.clone(), key.material.wire_name()).await;
+        // If the deletion fails, the key still expires.
+        let _ = self
+            .tkey_client(signer, timeout)
+            .delete(key.name.clone(), key.material.wire_name())
+            .await;
     }
 
-    /// Past its time a key is unknown in any case, which says nothing of earlier requests.
+    /// Whether the server confirms that it lacks the session's key. An expired key does not count:
+    /// the server lacks it in any case, which says nothing about earlier requests.
     pub(super) async fn is_forgotten(&self, signer: Arc<Key>, timeout: Duration) -> bool {
-        self.resolver(signer, timeout).lacks(&self.session.key).await && self.is_in_time()
+        self.tkey_client(signer, timeout).lacks(&self.session.key).await && self.is_in_time()
     }
 
-    fn resolver(&self, signer: Arc<Key>, timeout: Duration) -> TkeyClient {
+    fn tkey_client(&self, signer: Arc<Key>, timeout: Duration) -> TkeyClient {
         TkeyClient {
             client: DnsClient::new(self.session.address, Transport::Tcp, timeout),
             credential: ClientCredential::Tsig(signer),
         }
     }
 
+    /// Whether the session's key may still be used. A fixed key always may.
     pub(super) fn is_in_time(&self) -> bool {
         self.times.is_none_or(|[_, end]| Instant::now() < end)
     }
 
-    /// Whether the server is still at this address, as far as we can tell.
+    /// Whether the server is still at the session's address, as far as the proxy can tell.
     pub(super) async fn is_server_reachable(
         &self,
         rules: &Rules,
@@ -103,7 +111,7 @@ impl SessionLifetime {
     }
 }
 
-/// If none is, the first will do as well as any.
+/// The address of the first candidate that answers or, if none does, of the first candidate.
 async fn first_alive(candidates: &[ServerCandidate], timeout: Duration) -> SocketAddr {
     for candidate in candidates {
         if candidates.len() == 1 || is_alive(candidate.address, timeout).await {

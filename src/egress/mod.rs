@@ -1,4 +1,6 @@
-//! Keeping an egress entry supplied with a server and a key.
+//! Keeps an egress entry supplied with a remote server's address and a key.
+//!
+//! Start at [`EgressSessions::session_for`] and [`EgressSessions::maintain`].
 
 mod lifetime;
 
@@ -22,9 +24,10 @@ use crate::proxy::{
 use crate::rate::LogLimiter;
 use crate::wire::Name;
 
-/// Between two attempts, whatever prompts them. It is all that forged BADKEYs can cause.
-const SPACING: Duration = Duration::from_millis(500);
+/// The least time between two attempts to make a session. It bounds the work of forged BADKEYs.
+const ATTEMPT_INTERVAL: Duration = Duration::from_millis(500);
 
+/// Holds the current session of one egress entry, and replaces it when need be.
 pub struct EgressSessions {
     listen: SocketAddr,
     /// How long a request waits for the remote server.
@@ -33,7 +36,7 @@ pub struct EgressSessions {
     proxy: Arc<Proxy>,
     kx_resolver: Arc<KxResolver>,
     current: ArcSwapOption<SessionLifetime>,
-    /// Held for the length of an attempt, so that all who wait share it.
+    /// This lock is held for the length of an attempt, so that all who wait share its result.
     attempts: Mutex<LastAttempt>,
     /// Wakes [`Self::maintain`].
     changed: Notify,
@@ -76,7 +79,7 @@ impl EgressSessions {
         }
     }
 
-    /// The lease for a request that found none, or whose own was answered with BADKEY.
+    /// Returns a session for a request that found none, or whose own was answered with BADKEY.
     pub async fn session_for(
         &self,
         waiting: &mut AwaitingSession,
@@ -98,6 +101,7 @@ impl EgressSessions {
         Ok(session)
     }
 
+    /// Counts a request that has ended, and takes note of what it shows about the session.
     pub fn observe(&self, report: &Report) {
         self.metrics.requests[report.outcome() as usize].inc();
         let Some(egress) = &report.request.egress else { return };
@@ -116,7 +120,7 @@ impl EgressSessions {
                     && failure.cause() == Cause::EgressUnreachable
                     && !matches!(lifetime.egress_config.remote, RemoteServer::Address(_))
                 {
-                    lifetime.doubted.store(true, Ordering::Relaxed);
+                    lifetime.may_have_moved.store(true, Ordering::Relaxed);
                     self.changed.notify_one();
                 }
             }
@@ -124,9 +128,10 @@ impl EgressSessions {
         }
     }
 
-    /// Replaces a lease that is half spent or in doubt, while requests go on using it.
+    /// Replaces a session whose key is half spent or whose server has moved, while requests go on
+    /// using it. This never returns.
     pub async fn maintain(&self) {
-        // No news is good news until the first request.
+        // The server counts as up until a request shows otherwise.
         self.metrics.remote.up.set(1);
         loop {
             let lifetime = self.usable(&self.proxy.rules());
@@ -135,14 +140,14 @@ impl EgressSessions {
                 (Some(lifetime), _) if due.is_some_and(|due| due <= Instant::now()) => {
                     drop(self.renew(Some(&lifetime)).await)
                 }
-                (Some(lifetime), _) if lifetime.doubted.swap(false, Ordering::Relaxed) => {
+                (Some(lifetime), _) if lifetime.may_have_moved.swap(false, Ordering::Relaxed) => {
                     if !lifetime
                         .is_server_reachable(&self.proxy.rules(), &self.kx_resolver, self.timeout)
                         .await
                     {
                         let _ = self.renew(Some(&lifetime)).await;
                     }
-                    sleep(SPACING).await;
+                    sleep(ATTEMPT_INTERVAL).await;
                 }
                 (_, Some(due)) => drop(timeout_at(due, self.changed.notified()).await),
                 (_, None) => self.changed.notified().await,
@@ -150,6 +155,7 @@ impl EgressSessions {
         }
     }
 
+    /// The current session, unless it is rejected, too old, or made for other settings.
     fn usable(&self, rules: &Rules) -> Option<Arc<SessionLifetime>> {
         self.current.load_full().filter(|lifetime| {
             !lifetime.session.rejected.load(Ordering::Relaxed)
@@ -160,6 +166,7 @@ impl EgressSessions {
         })
     }
 
+    /// Marks the current session as rejected, if `key` is its negotiated key.
     fn reject(&self, key: &Name) {
         if let Some(lifetime) = self
             .current
@@ -171,7 +178,8 @@ impl EgressSessions {
         }
     }
 
-    /// A usable lease other than `stale`, from an attempt that began after this call if need be.
+    /// Returns a usable session other than `stale`, and makes one if need be. An error comes only
+    /// from an attempt that began after this call.
     async fn renew(
         &self,
         stale: Option<&Arc<SessionLifetime>>,
@@ -185,7 +193,7 @@ impl EgressSessions {
         }
         match (last.began, &last.failure) {
             (Some(began), Some(failure)) if began > asked => return Err(failure.clone()),
-            (Some(began), _) => sleep_until(began + SPACING).await,
+            (Some(began), _) => sleep_until(began + ATTEMPT_INTERVAL).await,
             (None, _) => {}
         }
 
@@ -209,6 +217,7 @@ impl EgressSessions {
         }
     }
 
+    /// Makes `lifetime` current. An old negotiated key is deleted once no request uses it.
     fn install(&self, lifetime: SessionLifetime) -> Arc<EgressSession> {
         let session = lifetime.session.clone();
         tracing::info!(egress = %self.listen, server = %session.address, key = %session.key.name, "signing with a new key or toward a new address");
@@ -221,17 +230,17 @@ impl EgressSessions {
                 if old.session.address == session.address { &session } else { &old.session }
                     .key
                     .clone();
-            let (forgotten, patience) = (self.forgotten.clone(), self.timeout);
+            let (forgotten, timeout) = (self.forgotten.clone(), self.timeout);
             tokio::spawn(async move {
                 while Arc::strong_count(&old.session) > 1 && old.is_in_time() {
                     sleep(Duration::from_millis(20)).await;
                 }
                 if old.session.rejected.load(Ordering::Relaxed)
-                    && old.is_forgotten(signer.clone(), patience).await
+                    && old.is_forgotten(signer.clone(), timeout).await
                 {
                     forgotten.send_replace(Some(old.session.key.name.clone()));
                 } else {
-                    old.delete(signer, patience).await;
+                    old.delete(signer, timeout).await;
                 }
             });
         }

@@ -1,4 +1,6 @@
-//! Finding a host's key exchangers and their addresses, validated by DNSSEC.
+//! Finds a host's key exchangers and their addresses, validated by DNSSEC.
+//!
+//! Start at [`KxResolver::exchangers`].
 
 mod resolver_handle;
 mod validate;
@@ -23,13 +25,15 @@ const CACHE_LEN: u64 = 4096;
 const MAX_RECORDS: usize = 16;
 const MAX_TTL: Duration = Duration::from_secs(3600);
 const FAILURE_TTL: Duration = Duration::from_secs(1);
+/// How many look-ups can run at once.
 const MAX_LOOKUPS: usize = 16;
-/// For one look-up, with its wait for a turn.
+/// The time limit of one look-up, including its wait for a permit.
 const TIMEOUT: Duration = Duration::from_secs(5);
 
+/// Makes validated look-ups, and caches their results.
 pub struct KxResolver {
     cache: Cache<(Name, Type), CachedLookup>,
-    turns: Semaphore,
+    lookup_permits: Semaphore,
 }
 
 /// The result of one look-up, which may be a failure.
@@ -63,11 +67,12 @@ impl<K> Expiry<K, CachedLookup> for ExpireByTtl {
 impl Default for KxResolver {
     fn default() -> Self {
         let cache = Cache::builder().max_capacity(CACHE_LEN).expire_after(ExpireByTtl).build();
-        Self { cache, turns: Semaphore::new(MAX_LOOKUPS) }
+        Self { cache, lookup_permits: Semaphore::new(MAX_LOOKUPS) }
     }
 }
 
 impl KxResolver {
+    /// The KX records of `host`, with the most preferred first. This fails without `trust`.
     pub async fn exchangers(
         &self,
         trust: Option<&Arc<KxTrust>>,
@@ -85,6 +90,7 @@ impl KxResolver {
         Ok(Exchangers { hosts, signed_until })
     }
 
+    /// The IPv4 and IPv6 addresses of `host`. There is at least one.
     pub async fn addresses(
         &self,
         trust: Option<&Arc<KxTrust>>,
@@ -110,7 +116,7 @@ impl KxResolver {
             return cached.found;
         }
         let look_up = async {
-            let _turn = self.turns.acquire().await;
+            let _permit = self.lookup_permits.acquire().await;
             validate::look_up(trust, name, rtype).await
         };
         let found = timeout(TIMEOUT, look_up)

@@ -1,4 +1,4 @@
-//! How hickory's validator reaches our resolver.
+//! Connects hickory's validator to the configured resolver.
 
 use std::pin::Pin;
 
@@ -13,15 +13,18 @@ use crate::dns_client::DnsClient;
 use crate::proxy::UpstreamError;
 use crate::wire::{Frames, Header, Type};
 
+/// Sends hickory's questions through a [`DnsClient`].
 #[derive(Clone)]
 pub(super) struct ResolverHandle(pub(super) DnsClient);
 
 impl ResolverHandle {
+    /// Asks for records with their signatures, and prepares the reply for validation.
     pub(super) async fn ask(&self, query: Query) -> Result<DnsResponse, NetError> {
         let mut request = Message::query();
         request.add_query(query);
         request.edns.get_or_insert_with(Edns::new).enable_dnssec();
-        // We want what the resolver holds to be bogus too, so that we can say what is wrong.
+        // CD gets even the records that the resolver finds bogus, so the proxy can say what is
+        // wrong.
         (request.metadata.recursion_desired, request.metadata.checking_disabled) = (true, true);
         let (bytes, mut frames) = (request.to_vec()?, Frames::default());
         frames.copy(Header::read(&bytes).unwrap_or_default(), &bytes);

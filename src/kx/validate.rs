@@ -1,4 +1,6 @@
-//! One look-up, validated from our own trust anchors. The resolver's AD bit counts for nothing.
+//! One look-up, validated from the proxy's own trust anchors. The resolver's AD bit is ignored.
+//!
+//! Start at [`look_up`].
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -21,23 +23,27 @@ use crate::wire::{Name, Type};
 const TIMEOUT: Duration = Duration::from_secs(2);
 const MAX_ALIASES: usize = 8;
 
-/// Records that validated or, if there are none, a denial that did.
+/// Records that validated. If there are none, their denial has validated.
 #[derive(Clone)]
 pub(super) struct ValidatedRecords {
     pub(super) data: Vec<RData>,
-    /// Both hold for every alias on the way too.
+    /// The lowest TTL of the records and of every alias that led to them.
     pub(super) ttl: Duration,
+    /// When the first signature over the records or those aliases expires.
     pub(super) signed_until: Timestamp,
 }
 
+/// Looks up and validates the records of `name`, following aliases.
 pub(super) async fn look_up(
     trust: &KxTrust,
     name: &Name,
     rtype: Type,
 ) -> Result<ValidatedRecords, Error> {
-    let (mut name, mut ttl, mut signed_until) = (theirs(name)?, Duration::MAX, Timestamp::NEVER);
+    let (mut name, mut ttl, mut signed_until) =
+        (hickory_name(name)?, Duration::MAX, Timestamp::NEVER);
     for _ in 0..=MAX_ALIASES {
-        // One step at a time: hickory cannot validate a denial at the end of an alias.
+        // Aliases are followed one at a time, as hickory cannot validate a denial at the end of
+        // one.
         let validator = validator(trust, &name).await?;
         let found = match step(&validator, &name, rtype.0.into()).await {
             Ok(found) if !found.data.is_empty() => found,
@@ -55,6 +61,7 @@ pub(super) async fn look_up(
     Err(Error::Lookup("it leads through more than 8 aliases".into()))
 }
 
+/// Asks one question, and accepts only a secure answer or a secure denial.
 async fn step(
     validator: &DnssecDnsHandle<ResolverHandle>,
     name: &rr::Name,
@@ -117,8 +124,9 @@ async fn step(
     }
 }
 
-/// Below the root, hickory trusts a zone's keys only if all of them are anchors. So we check
-/// the set against the nearest anchor here, and hand it all over.
+/// Makes a validator for `name`. Below the root, hickory trusts a zone's keys only if all of them
+/// are anchors. So this checks the key set against the nearest anchor, and hands over the whole
+/// set.
 async fn validator(
     trust: &KxTrust,
     name: &rr::Name,
@@ -126,7 +134,7 @@ async fn validator(
     let zones = trust
         .anchors
         .iter()
-        .filter_map(|anchor| Some((theirs(&anchor.owner).ok()?, &anchor.owner)));
+        .filter_map(|anchor| Some((hickory_name(&anchor.owner).ok()?, &anchor.owner)));
     let nearest =
         zones.filter(|(zone, _)| zone.zone_of(name)).max_by_key(|(zone, _)| zone.num_labels());
     let (zone, owner) = nearest.ok_or(Error::Unsigned("no trust anchor covers it"))?;
@@ -143,13 +151,13 @@ async fn validator(
         })
         .collect();
     let anchored = |key: &DNSKEY| {
-        let claimed =
+        let candidate =
             (owner, u8::from(key.public_key().algorithm()), key.public_key().public_bytes());
         !key.revoke()
             && trust
                 .anchors
                 .iter()
-                .any(|anchor| (&anchor.owner, anchor.scheme.0, &anchor.material[..]) == claimed)
+                .any(|anchor| (&anchor.owner, anchor.scheme.0, &anchor.material[..]) == candidate)
     };
     let signs_set = |key: &DNSKEY| {
         let records = || set.iter().map(|&(record, _)| record);
@@ -182,6 +190,7 @@ fn signatures(records: &[Record]) -> impl Iterator<Item = (&Record, &RRSIG)> {
     })
 }
 
+/// The inception and the expiration of `signature`.
 fn span(signature: &RRSIG, now: Timestamp) -> [Timestamp; 2] {
     [signature.input().sig_inception, signature.input().sig_expiration]
         .map(|time| Serial(time.get()).near(now))
@@ -192,11 +201,11 @@ fn is_current(signature: &RRSIG, now: Timestamp) -> bool {
     (from..=until).contains(&now)
 }
 
-fn theirs(name: &Name) -> Result<rr::Name, Error> {
+fn hickory_name(name: &Name) -> Result<rr::Name, Error> {
     rr::Name::from_labels(name.labels()).map_err(|error| failed(error.into()))
 }
 
-/// hickory's words can quote the wire.
+/// Converts a hickory error to short, printable text, because hickory's words can quote the wire.
 fn failed(error: NetError) -> Error {
     Error::Lookup(error.to_string().chars().take(200).filter(|c| matches!(c, ' '..='~')).collect())
 }

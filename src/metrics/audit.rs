@@ -1,4 +1,4 @@
-//! The audit log: who changed or took what.
+//! The audit log, which says who changed a zone, transferred one or negotiated a key.
 
 use std::time::{Duration, Instant};
 
@@ -10,8 +10,9 @@ use crate::wire::{Flags, Mode, Rcode};
 /// The tracing target, which `log.audit` turns on whatever `log.level` is.
 pub const TARGET: &str = "audit";
 
-/// Captured requests can be sent again without end, so even these lines have a bound. Updates
-/// that reached the upstream have an allowance to themselves, as only they cannot be replayed.
+/// Writes the audit lines. Their rate is bounded, because captured requests can be sent again
+/// without end. Updates that reached the server have a limit of their own, as only they cannot be
+/// replayed.
 pub(super) struct AuditLog {
     updates: LogLimiter,
     others: LogLimiter,
@@ -33,7 +34,7 @@ impl AuditLog {
             Operation::Tkey if tkey.is_some() => "negotiation",
             _ => return,
         };
-        // What strangers try, and replays, are in the failure log.
+        // Refused requests of unverified clients, and replays, go only to the failure log.
         let permitted = request.details.changes.is_some()
             || request.details.upstream_flags.is_some()
             || result.is_ok();

@@ -1,4 +1,4 @@
-//! Log lines for answers of the server's that usually mean it is not set up for a gate.
+//! Log lines for those answers of the server's that usually mean it is not set up for a gate.
 
 use std::time::{Duration, Instant};
 
@@ -7,6 +7,7 @@ use crate::proxy::Report;
 use crate::rate::LogLimiter;
 use crate::wire::{Flags, Rcode};
 
+/// Logs hints about the server's set-up, at a bounded rate.
 pub(super) struct SetupHints(LogLimiter);
 
 impl SetupHints {

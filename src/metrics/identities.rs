@@ -9,12 +9,13 @@ use crate::key::Identity;
 use crate::proxy::Outcome;
 use crate::sync::lock;
 
-/// The first identities seen get a label of their own.
+/// How many identities get a label of their own. The first ones seen get them.
 const MAX_LABELS: usize = 256;
 
-/// The rest share this one. No identity prints with parentheses.
+/// The label that all further identities share. No identity prints with parentheses.
 const OVERFLOW: &str = "(other)";
 
+/// Counts verified requests by identity and outcome, and the uses of old secrets.
 pub(super) struct IdentityCounters {
     family: IntCounterVec,
     labelled: ArcSwap<foldhash::HashMap<Identity, Vec<IntCounter>>>,

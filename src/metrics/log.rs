@@ -1,4 +1,4 @@
-//! One line for each failure, at a bounded rate.
+//! The failure log, which has one line for each failure, at a bounded rate.
 
 use std::collections::VecDeque;
 use std::sync::{Mutex, MutexGuard};
@@ -15,7 +15,8 @@ use crate::time::Timestamp;
 /// How many of the latest lines the admin API can show.
 const RECENT: usize = 256;
 
-/// Each cause has its own allowance, so that a flood of one cannot hide another.
+/// Logs failures, and keeps the latest for the admin API. Each cause has its own rate limit, so
+/// that a flood of one cause cannot hide another.
 pub(super) struct FailureLog {
     log_limiters: Vec<LogLimiter>,
     recent: Mutex<VecDeque<FailureLine>>,
@@ -86,7 +87,7 @@ impl FailureLog {
         recent.push_front(line);
     }
 
-    /// The latest first.
+    /// The recent lines, with the latest first.
     pub(super) fn recent(&self) -> MutexGuard<'_, VecDeque<FailureLine>> {
         lock(&self.recent)
     }

@@ -1,4 +1,6 @@
 //! What the proxy tells its operator: a count of every request, and a log line for each failure.
+//!
+//! Start at [`Metrics::record`].
 
 pub mod audit;
 mod hints;
@@ -24,10 +26,11 @@ use crate::proxy::{Cause, Failure, Outcome, Proxy, Report, Transport};
 use crate::time::Timestamp;
 use crate::wire::{Opcode, Rcode};
 
-/// Label handles are resolved here, once, so that counting a request takes no lock.
+/// The proxy's counters and logs. Label handles are resolved once, so that counting a request takes
+/// no lock.
 pub struct Metrics {
     registry: Registry,
-    /// By transport, opcode and outcome.
+    /// The request counters, indexed by transport, then opcode, then outcome.
     requests: Vec<IntCounter>,
     failures: Vec<IntCounter>,
     transfers: Vec<IntCounter>,
@@ -56,19 +59,21 @@ pub struct Metrics {
     tkey_requests: IntCounterVec,
 }
 
+/// How many of the API keys that expire first get a series of their own.
 const EXPIRING_KEYS: usize = 32;
 const OPCODES: [&str; 4] = ["query", "update", "notify", "other"];
 
 impl Metrics {
     pub fn new() -> prometheus::Result<Self> {
-        let new = MetricBuilder { registry: Registry::new(), subsystem: "", egress: None };
+        let builder = MetricBuilder { registry: Registry::new(), subsystem: "", egress: None };
         #[cfg(target_os = "linux")]
-        new.registry
+        builder
+            .registry
             .register(Box::new(prometheus::process_collector::ProcessCollector::for_self()))?;
-        let build = new.gauges("build_info", "The running version.", &["version"])?;
+        let build = builder.gauges("build_info", "The running version.", &["version"])?;
         build.with_label_values(&[env!("CARGO_PKG_VERSION")]).set(1);
 
-        let by_kind = new.counters(
+        let by_kind = builder.counters(
             "requests_total",
             "Requests that have ended.",
             &["transport", "opcode", "outcome"],
@@ -82,14 +87,17 @@ impl Metrics {
                 );
             }
         }
-        let failures =
-            new.counters("failures_total", "Requests refused, failed or dropped.", &["cause"])?;
-        let transfers = new.counters(
+        let failures = builder.counters(
+            "failures_total",
+            "Requests refused, failed or dropped.",
+            &["cause"],
+        )?;
+        let transfers = builder.counters(
             "transfers_total",
             "AXFR and IXFR requests that have ended.",
             &["outcome"],
         )?;
-        let identities = new.counters(
+        let identities = builder.counters(
             "identity_requests_total",
             "Requests whose signature verified.",
             &["identity", "outcome"],
@@ -103,7 +111,7 @@ impl Metrics {
                 .collect(),
             identities: identities::IdentityCounters::new(
                 identities,
-                new.counters(
+                builder.counters(
                     "old_secret_requests_total",
                     "Requests signed with a secret that a rotation has replaced.",
                     &["key"],
@@ -111,61 +119,61 @@ impl Metrics {
             ),
             audit: audit::AuditLog::new(),
             hints: hints::SetupHints::new(),
-            store_up: new.gauge("store_up", "Whether changes to keys can be made.")?,
-            store_errors: new.counter(
+            store_up: builder.gauge("store_up", "Whether changes to keys can be made.")?,
+            store_errors: builder.counter(
                 "store_errors_total",
                 "Reads, writes and replay claims that the store failed.",
             )?,
-            store_rejected: new.counter(
+            store_rejected: builder.counter(
                 "store_rejected_entries_total",
                 "Entries in Redis that did not decrypt.",
             )?,
-            reloads: new.counters(
+            reloads: builder.counters(
                 "reloads_total",
                 "Attempts to reload the settings and key files.",
                 &["result"],
             )?,
-            reload_ok: new.gauge(
+            reload_ok: builder.gauge(
                 "last_reload_successful",
                 "Whether the files on disk are the ones in force.",
             )?,
-            log_lines_dropped: new
+            log_lines_dropped: builder
                 .counter("log_lines_dropped_total", "Lines lost to a slow reader of the log.")?,
-            replay_entries: new
+            replay_entries: builder
                 .gauge("replay_entries", "Updates that the replay guard remembers.")?,
             log: log::FailureLog::new(),
-            upstream_key_accepted: new.gauges(
+            upstream_key_accepted: builder.gauges(
                 "upstream_key_accepted",
                 "Whether the upstream accepts a probe signed with the key.",
                 &["key"],
             )?,
-            passthrough_active: new
+            passthrough_active: builder
                 .gauge("passthrough_active", "Whether passthrough is in force.")?,
-            transfers_active: new.gauge("transfers_active", "Transfers under way over TCP.")?,
-            transfer_bytes: new
+            transfers_active: builder.gauge("transfers_active", "Transfers under way over TCP.")?,
+            transfer_bytes: builder
                 .counter("transfer_bytes_total", "Octets of transfers received over TCP.")?,
-            tcp_connections: new.gauge("tcp_connections", "Open client connections.")?,
-            tcp_evictions: new
+            tcp_connections: builder.gauge("tcp_connections", "Open client connections.")?,
+            tcp_evictions: builder
                 .counter("tcp_evictions_total", "Client connections closed to make room.")?,
-            send_errors: new
+            send_errors: builder
                 .counter("udp_send_errors_total", "Datagrams that the kernel would not send.")?,
-            keys: new.gauges("keys", "Keys in the table.", &["source"])?,
-            key_expirations: new.gauges(
+            keys: builder.gauges("keys", "Keys in the table.", &["source"])?,
+            key_expirations: builder.gauges(
                 "key_expiration_timestamp_seconds",
                 "When the API keys that expire first do.",
                 &["key"],
             )?,
-            keys_removed: new.counters(
+            keys_removed: builder.counters(
                 "keys_removed_total",
                 "Keys that have left the table.",
                 &["reason"],
             )?,
-            tkey_requests: new.counters(
+            tkey_requests: builder.counters(
                 "tkey_requests_total",
                 "TKEY queries that have ended.",
                 &["mode", "result"],
             )?,
-            registry: new.registry,
+            registry: builder.registry,
         })
     }
 
@@ -210,11 +218,12 @@ impl Metrics {
         }
     }
 
-    /// The latest first.
+    /// The recent lines of the failure log, with the latest first.
     pub fn recent_failures(&self) -> Vec<FailureLine> {
         self.log.recent().iter().cloned().collect()
     }
 
+    /// Registers the metrics of the upstream.
     pub fn add_upstream(&self) -> prometheus::Result<UpstreamMetrics> {
         UpstreamMetrics::new(&MetricBuilder {
             registry: self.registry.clone(),
@@ -223,16 +232,18 @@ impl Metrics {
         })
     }
 
+    /// Registers the metrics of the egress entry that listens on `listen`.
     pub fn add_egress(&self, listen: SocketAddr) -> prometheus::Result<EgressMetrics> {
-        let new = MetricBuilder {
+        let builder = MetricBuilder {
             registry: self.registry.clone(),
             subsystem: "egress",
             egress: Some(listen),
         };
-        EgressMetrics::new(&new)
+        EgressMetrics::new(&builder)
     }
 
-    /// Prometheus' text format.
+    /// Returns all metrics in Prometheus' text format, after reading the current counts from
+    /// `proxy`.
     pub fn render(&self, proxy: &Proxy) -> prometheus::Result<String> {
         let rules = proxy.rules();
         let counts = proxy.table.edit(&rules.keyring, Timestamp::now()).take_counts();
@@ -260,10 +271,12 @@ impl Metrics {
     }
 }
 
+/// The label values of an enum, in the order of its variants.
 fn labels<T: VariantArray + Copy + Into<&'static str>>() -> impl Iterator<Item = &'static str> {
     T::VARIANTS.iter().map(|&variant| variant.into())
 }
 
+/// Makes and registers metrics under one subsystem, with an `egress` label if there is one.
 struct MetricBuilder {
     registry: Registry,
     subsystem: &'static str,
@@ -280,7 +293,7 @@ impl MetricBuilder {
     }
 
     fn counter(&self, name: &str, help: &str) -> prometheus::Result<IntCounter> {
-        self.keep(IntCounter::with_opts(self.opts(name, help)))
+        self.register(IntCounter::with_opts(self.opts(name, help)))
     }
 
     fn counters(
@@ -289,18 +302,18 @@ impl MetricBuilder {
         help: &str,
         labels: &[&str],
     ) -> prometheus::Result<IntCounterVec> {
-        self.keep(IntCounterVec::new(self.opts(name, help), labels))
+        self.register(IntCounterVec::new(self.opts(name, help), labels))
     }
 
     fn gauge(&self, name: &str, help: &str) -> prometheus::Result<IntGauge> {
-        self.keep(IntGauge::with_opts(self.opts(name, help)))
+        self.register(IntGauge::with_opts(self.opts(name, help)))
     }
 
     fn gauges(&self, name: &str, help: &str, labels: &[&str]) -> prometheus::Result<IntGaugeVec> {
-        self.keep(IntGaugeVec::new(self.opts(name, help), labels))
+        self.register(IntGaugeVec::new(self.opts(name, help), labels))
     }
 
-    fn keep<C: Collector + Clone + 'static>(
+    fn register<C: Collector + Clone + 'static>(
         &self,
         collector: prometheus::Result<C>,
     ) -> prometheus::Result<C> {

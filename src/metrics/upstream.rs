@@ -1,4 +1,4 @@
-//! The way to one server: the upstream, or the remote of an egress entry.
+//! The metrics of the traffic to one server: the upstream, or the remote server of an egress entry.
 
 use std::time::Duration;
 
@@ -7,10 +7,11 @@ use prometheus::{Histogram, HistogramOpts, HistogramVec, IntCounter, IntCounterV
 use super::{MetricBuilder, labels};
 use crate::proxy::{Outcome, Transport, UpstreamError};
 
-/// Seconds, from a loopback round trip to the timeout.
+/// The bounds of the latency buckets in seconds, from a loopback round trip to the timeout.
 const LATENCY_BUCKETS: &[f64] =
     &[0.0001, 0.00025, 0.0005, 0.001, 0.0025, 0.01, 0.05, 0.25, 1.0, 2.5];
 
+/// The health, latency and load of one server that the proxy forwards to.
 #[derive(Clone)]
 pub struct UpstreamMetrics {
     pub up: IntGauge,
@@ -22,20 +23,23 @@ pub struct UpstreamMetrics {
 }
 
 impl UpstreamMetrics {
-    pub(super) fn new(new: &MetricBuilder) -> prometheus::Result<Self> {
+    pub(super) fn new(builder: &MetricBuilder) -> prometheus::Result<Self> {
         let in_flight =
-            new.gauges("in_flight", "Requests that await the server.", &["transport"])?;
-        let latency =
-            HistogramOpts::from(new.opts("latency_seconds", "Time to the server's first reply."));
-        let latency =
-            new.keep(HistogramVec::new(latency.buckets(LATENCY_BUCKETS.to_vec()), &["transport"]))?;
+            builder.gauges("in_flight", "Requests that await the server.", &["transport"])?;
+        let latency = HistogramOpts::from(
+            builder.opts("latency_seconds", "Time to the server's first reply."),
+        );
+        let latency = builder.register(HistogramVec::new(
+            latency.buckets(LATENCY_BUCKETS.to_vec()),
+            &["transport"],
+        ))?;
         Ok(Self {
-            up: new.gauge("up", "Whether the server answers.")?,
-            connects: new
+            up: builder.gauge("up", "Whether the server answers.")?,
+            connects: builder
                 .counter("connects_total", "TCP connections opened to forward requests.")?,
-            timeouts: new
+            timeouts: builder
                 .counter("timeouts_total", "Requests that got no acceptable reply in time.")?,
-            ignored_replies: new.counters(
+            ignored_replies: builder.counters(
                 "ignored_replies_total",
                 "Replies dropped as late, forged or damaged.",
                 &["cause"],
@@ -49,8 +53,8 @@ impl UpstreamMetrics {
         })
     }
 
-    pub fn ignored_reply(&self, fault: UpstreamError) {
-        self.ignored_replies.with_label_values(&[<&str>::from(fault.cause())]).inc();
+    pub fn ignored_reply(&self, error: UpstreamError) {
+        self.ignored_replies.with_label_values(&[<&str>::from(error.cause())]).inc();
     }
 
     pub fn answered(&self, transport: Transport, latency: Duration) {
@@ -62,26 +66,27 @@ impl UpstreamMetrics {
     }
 }
 
-/// What an egress entry has beside its [`UpstreamMetrics`].
+/// The metrics of one egress entry.
 pub struct EgressMetrics {
     pub remote: UpstreamMetrics,
 
-    /// By outcome.
+    /// The request counters, indexed by [`Outcome`].
     pub requests: Vec<IntCounter>,
     pub renewals: IntCounter,
     pub failed_renewals: IntCounter,
 }
 
 impl EgressMetrics {
-    pub(super) fn new(new: &MetricBuilder) -> prometheus::Result<Self> {
-        let requests = new.counters("requests_total", "Requests that have ended.", &["outcome"])?;
-        let renewals = new.counters(
+    pub(super) fn new(builder: &MetricBuilder) -> prometheus::Result<Self> {
+        let requests =
+            builder.counters("requests_total", "Requests that have ended.", &["outcome"])?;
+        let renewals = builder.counters(
             "renewals_total",
             "Attempts to find the server and a key for it.",
             &["result"],
         )?;
         Ok(Self {
-            remote: UpstreamMetrics::new(new)?,
+            remote: UpstreamMetrics::new(builder)?,
             requests: labels::<Outcome>()
                 .map(|outcome| requests.with_label_values(&[outcome]))
                 .collect(),

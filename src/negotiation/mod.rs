@@ -1,4 +1,6 @@
-//! TKEY exchanges of our own.
+//! TKEY exchanges in which the proxy is the client.
+//!
+//! Start at [`TkeyClient::negotiate`], or at [`establish`] for Kerberos.
 
 pub mod remote;
 
@@ -17,16 +19,20 @@ use crate::tkey::resolver::{self, NegotiatedKey, Negotiation, Proposal, TkeyQuer
 use crate::tkey::{ClientCredential, ReplyAuthError};
 use crate::wire::{Edns, Flags, Frames, Header, Message, MessageBuilder, Mode, Name, Rcode};
 
-/// We do not keep a key's times, so a deletion names a span that covers any.
+/// The proxy does not keep a key's times, so a deletion names this span on each side of the
+/// present.
 const ALL_TIME: Duration = Duration::from_secs(1 << 29);
 
+/// Sends TKEY queries to one server, signed with one credential.
 pub struct TkeyClient {
     pub client: DnsClient,
     pub credential: ClientCredential,
 }
 
+/// What a TKEY ping has measured.
 pub struct PingResult {
     pub round_trip: Duration,
+    /// How far the server's clock is from the local one.
     pub clock: Skew,
 }
 
@@ -36,7 +42,8 @@ impl TkeyClient {
         let query = &negotiation.query;
         let agreed =
             self.exchange(query, |reply| negotiation.conclude(reply, Timestamp::now())).await?;
-        // A server that cannot decrypt our secret must not say so, and keeps another instead.
+        // A server that cannot decrypt the proxy's secret must not say so, and keeps another
+        // instead.
         if query.tkey.mode == Mode::RESOLVER_ASSIGNED {
             self.confirm(&agreed.key).await?;
         }
@@ -49,8 +56,9 @@ impl TkeyClient {
         self.exchange(&query, |reply| query.answer(reply).map(drop)).await
     }
 
-    /// Whether the server says that it has no such key. The times cover no key's, so a server that
-    /// checks them deletes nothing, and a copy of this query cannot bring that answer about.
+    /// Whether the server says that it has no such key. The query is a deletion whose times cover
+    /// no key's, so a server that checks them deletes nothing, and a copy of the query cannot bring
+    /// that answer about.
     pub async fn lacks(&self, key: &Key) -> bool {
         let query = TkeyQuery::delete(
             key.name.clone(),
@@ -68,14 +76,14 @@ impl TkeyClient {
         Ok(PingResult { round_trip, clock: tkey.expiration.near(now).skew(now) })
     }
 
-    /// Any reply that `key` signs will do.
+    /// Checks that the server has `key`. Any reply that is signed with it will do.
     async fn confirm(&self, key: &Arc<Key>) -> Result<(), Error> {
         let resolver =
             Self { client: self.client, credential: ClientCredential::Tsig(key.clone()) };
         resolver.exchange(&TkeyQuery::ping(Timestamp::now()), |_| Ok(())).await
     }
 
-    /// Hands `read` the first authenticated reply. Others are ignored.
+    /// Sends `query`, and hands `read` the first authenticated reply. Other replies are ignored.
     async fn exchange<T>(
         &self,
         query: &TkeyQuery,
@@ -89,14 +97,14 @@ impl TkeyClient {
                 Err(ReplyAuthError::Tsig(error)) if error.is_genuine() => {
                     Ok(Err(ReplyAuthError::Tsig(error).into()))
                 }
-                Err(objection) => Err(objection.into()),
+                Err(error) => Err(error.into()),
             }
         })
         .await?
     }
 }
 
-/// Makes a GSS context (RFC 3645 section 3), whose key has our principal as its identity.
+/// Makes a GSS context (RFC 3645 section 3), whose key has the proxy's principal as its identity.
 pub async fn establish(
     client: DnsClient,
     initiator: &Initiator,
@@ -135,7 +143,7 @@ pub async fn establish(
     let owner = KeyOwner::principal(&established.principal, now + established.lifetime);
     let key = Arc::new(Key::with_owner(owner, &name, KeyMaterial::Gss(established.context)));
     resolver::confirm_context(&key, &reply, now)?;
-    // A server with no token left to send gives our own times back, and some send none.
+    // A server with no token left to send returns the query's times, and some servers send none.
     let theirs =
         Some(tkey.expiration.near(now)).filter(|&end| end >= now && tkey.expiration.0 != 0);
     Ok(NegotiatedKey {
@@ -163,7 +171,7 @@ async fn exchange<S, T>(
         let udp = client.transport == Transport::Udp;
         let settled =
             client.ask(&request, |reply| match udp && reply.header().flags.has(Flags::TC) {
-                // Forged or not, this can only move us to TCP.
+                // Forged or not, a TC reply can only move the exchange to TCP.
                 true => Ok(None),
                 false => accept(&mut signed, reply).map(Some),
             });
@@ -174,6 +182,7 @@ async fn exchange<S, T>(
     }
 }
 
+/// Why a TKEY exchange with a server failed.
 #[derive(Clone, Debug, PartialEq, thiserror::Error)]
 pub enum Error {
     #[error("the server {0}")]

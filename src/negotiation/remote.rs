@@ -1,4 +1,6 @@
-//! Finding a remote server, and agreeing on a key with the first of its addresses that will.
+//! Finds a remote server, and agrees on a key with the first of its addresses that will.
+//!
+//! Start at [`locate`] and [`negotiate`].
 
 use std::fmt;
 use std::net::SocketAddr;
@@ -17,6 +19,7 @@ use crate::wire::Name;
 
 const MAX_CANDIDATES: usize = 16;
 
+/// One address of a remote server, with the host name that led to it.
 #[derive(Clone)]
 pub struct ServerCandidate {
     pub host: Option<Name>,
@@ -32,7 +35,7 @@ impl fmt::Display for ServerCandidate {
     }
 }
 
-/// The addresses to try, in order. There is at least one.
+/// Returns the addresses to try, in order. There is at least one.
 pub async fn locate(
     remote: &RemoteServer,
     kx_resolver: &KxResolver,
@@ -72,6 +75,7 @@ pub async fn locate(
     }
 }
 
+/// Tries each candidate in turn, and returns the first that agrees on a key, with that key.
 pub async fn negotiate(
     negotiation: &NegotiationSettings,
     candidates: Vec<ServerCandidate>,
@@ -86,7 +90,8 @@ pub async fn negotiate(
                 TkeyClient { client, credential: credential.clone() }.negotiate(proposal).await
             }
             NegotiationSettings::Kerberos { service, keytab, name, lifetime } => {
-                // RFC 3645 section 3.1.1.
+                // The default service name comes from the server's host name (RFC 3645 section
+                // 3.1.1).
                 let by_name =
                     candidate.host.as_ref().map(|host| format!("DNS/{}", host.to_lowercase()));
                 let service = service

@@ -1,4 +1,4 @@
-//! Reaching Redis or Valkey.
+//! Connects to Redis or Valkey, directly or through sentinels. Start at [`RedisSettings`].
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -17,10 +17,11 @@ use super::Error;
 use crate::key::Secret;
 use crate::text;
 
-/// For connecting, and for each reply.
+/// How long to wait for a connection, and for each reply.
 const TIMEOUT: Duration = Duration::from_secs(1);
 
-/// The files are read again for each connection, so that they can be renewed.
+/// How to reach the shared store. The files are read again for each connection, so that they can be
+/// renewed.
 #[derive(Clone, Debug, PartialEq)]
 pub struct RedisSettings {
     /// The server, or with `sentinel_master` the sentinels. A URL can hold a password.
@@ -29,8 +30,9 @@ pub struct RedisSettings {
     pub password_file: Option<PathBuf>,
     pub sentinel_password_file: Option<PathBuf>,
     pub ca_file: Option<PathBuf>,
-    /// Our certificate and its key.
+    /// The proxy's client certificate and its key.
     pub identity_files: Option<[PathBuf; 2]>,
+    /// The text that begins the name of each of the proxy's Redis keys.
     pub prefix: String,
     pub encryption_key: Secret,
 }
@@ -41,12 +43,13 @@ enum RedisClient {
 }
 
 impl RedisSettings {
-    /// All that can be checked without a connection.
+    /// Checks all that can be checked without a connection.
     pub fn check(&self) -> Result<(), Error> {
-        self.dialer().map(drop)
+        self.client().map(drop)
     }
 
-    /// `pushed` is notified when a subscription delivers, and when the connection ends.
+    /// Opens a connection. `pushed` is notified when a subscription delivers, and when the
+    /// connection ends.
     pub(super) async fn connect(
         &self,
         pushed: Arc<Notify>,
@@ -58,7 +61,7 @@ impl RedisSettings {
                 pushed.notify_one();
                 Ok::<_, ()>(())
             });
-        Ok(match self.dialer()? {
+        Ok(match self.client()? {
             RedisClient::Direct(client) => {
                 client.get_multiplexed_async_connection_with_config(&config).await?
             }
@@ -68,17 +71,17 @@ impl RedisSettings {
         })
     }
 
-    fn dialer(&self) -> Result<RedisClient, Error> {
+    fn client(&self) -> Result<RedisClient, Error> {
         let parse = |url: &Secret| {
             String::from_utf8_lossy(url.expose()).as_ref().into_connection_info().ok()
         };
         let servers: Option<Vec<ConnectionInfo>> = self.urls.iter().map(parse).collect();
         let Some(servers @ [first, ..]) = servers.as_deref() else {
-            return Err(Error::lasting(
+            return Err(Error::permanent(
                 "expected a URL such as redis://valkey:6379 or rediss://valkey:6379/0",
             ));
         };
-        // Version 3 carries a subscription on the same connection.
+        // RESP3 carries a subscription on the same connection as the commands.
         let mut login = first.redis_settings().clone().set_protocol(ProtocolVersion::RESP3);
         if let Some(password) = password(&self.password_file)? {
             login = login.set_password(&*password);
@@ -87,7 +90,7 @@ impl RedisSettings {
             .then(|| self.certificates())
             .transpose()?;
         if tls.is_none() && (self.ca_file.is_some() || self.identity_files.is_some()) {
-            return Err(Error::lasting(
+            return Err(Error::permanent(
                 "there are certificates but no TLS; begin the URL with rediss://",
             ));
         }
@@ -96,7 +99,7 @@ impl RedisSettings {
             return Ok(RedisClient::Direct(Box::new(match (servers.len(), tls) {
                 (1, Some(tls)) => Client::build_with_tls(server, tls)?,
                 (1, None) => Client::open(server)?,
-                _ => return Err(Error::lasting("several URLs need store.sentinel_master")),
+                _ => return Err(Error::permanent("several URLs need store.sentinel_master")),
             })));
         };
 
@@ -128,7 +131,7 @@ impl RedisSettings {
         let pem = |path: &PathBuf| match read(path)? {
             text if text.contains("-----BEGIN ") => Ok(text.as_bytes().to_vec()),
             // The client would take this for a list of no certificates, and trust nobody.
-            _ => Err(Error::lasting(format_args!("{}: expected PEM", path.display()))),
+            _ => Err(Error::permanent(format_args!("{}: expected PEM", path.display()))),
         };
         let identity = |[cert, key]: &[PathBuf; 2]| {
             Ok::<_, Error>(ClientTlsConfig { client_cert: pem(cert)?, client_key: pem(key)? })
@@ -147,7 +150,7 @@ fn password(path: &Option<PathBuf>) -> Result<Option<Zeroizing<String>>, Error> 
 
 fn read(path: &Path) -> Result<Zeroizing<String>, Error> {
     text::read(path, text::SMALL_FILE)
-        .map_err(|error| Error::lasting(format_args!("{}: {error}", path.display())))
+        .map_err(|error| Error::permanent(format_args!("{}: {error}", path.display())))
 }
 
 impl From<RedisError> for Error {
@@ -156,8 +159,8 @@ impl From<RedisError> for Error {
             error.kind(),
             ErrorKind::AuthenticationFailed | ErrorKind::InvalidClientConfig
         ) || matches!(error.code(), Some("NOAUTH" | "WRONGPASS"));
-        // It holds the server's own words, which must stay on one line.
+        // The error holds Redis's own words, which must stay on one line.
         let why = format!("Redis: {}", error.to_string().replace(char::is_control, " "));
-        Self { why: why.into(), lasting: refused }
+        Self { why: why.into(), permanent: refused }
     }
 }

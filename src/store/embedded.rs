@@ -1,4 +1,4 @@
-//! The store of a single replica: one redb file.
+//! The store of a single replica, which is one redb file. Start at [`EmbeddedStore`].
 
 use std::error::Error as StdError;
 use std::fs::{self, DirBuilder, File, OpenOptions, Permissions};
@@ -17,23 +17,27 @@ use super::record::{self, FORMAT};
 use super::{Error, StoreChanges, StoreWrite};
 use crate::table::KeyEntry;
 
+/// The name of the store's file within its folder.
 pub const FILE: &str = "keys.redb";
 const META: TableDefinition<&str, u64> = TableDefinition::new("meta");
 const KEYS: TableDefinition<&str, &[u8]> = TableDefinition::new("keys");
 
-/// Reads are served from the table, so this need hold only the upper pages of the tree.
+/// The size of redb's cache in bytes. Reads are served from the key table, so the cache need hold
+/// only the upper pages of the tree.
 const CACHE: usize = 1 << 20;
 
 type Fallible<T> = Result<T, Box<dyn StdError + Send + Sync>>;
 
+/// The redb file, which is opened on the first read and again after each error.
 pub(super) struct EmbeddedStore {
     path: PathBuf,
-    /// Closed by any error, since redb takes no more writes after one.
+    /// The open database. Any error closes it, since redb takes no more writes after one.
     open: Option<OpenDatabase>,
 }
 
 struct OpenDatabase {
     database: Database,
+    /// The file's inode at opening, which shows whether the file has been replaced since.
     inode: u64,
 }
 
@@ -50,11 +54,12 @@ impl EmbeddedStore {
             Fallible::Ok(())
         };
         create().map_err(|error| {
-            Error::lasting(format_args!("cannot create {}: {error}", path.display()))
+            Error::permanent(format_args!("cannot create {}: {error}", path.display()))
         })?;
         Ok(Self { path, open: None })
     }
 
+    /// Opens the file and returns all its keys. An open file has no changes to report.
     pub(super) async fn pull(&mut self) -> Result<StoreChanges, Error> {
         if self.open.is_some() {
             return Ok(StoreChanges::default());
@@ -64,6 +69,7 @@ impl EmbeddedStore {
         Ok(StoreChanges { entries, complete: true, ..StoreChanges::default() })
     }
 
+    /// Saves `writes` in one transaction.
     pub(super) async fn push(&mut self, writes: Vec<StoreWrite>) -> Result<(), Error> {
         let open = self.open.take();
         let save = move |path: &Path| {
@@ -78,6 +84,7 @@ impl EmbeddedStore {
         Ok(())
     }
 
+    /// Runs `work` on a thread that may block. `verb` names the work in an error message.
     async fn blocking<T: Send + 'static>(
         &self,
         verb: &str,
@@ -89,7 +96,7 @@ impl EmbeddedStore {
             .await
             .unwrap_or_else(|_| Err(damaged("redb gave up")));
         result.map_err(|error| {
-            Error::lasting(format_args!("cannot {verb} {}: {error}", self.path.display()))
+            Error::permanent(format_args!("cannot {verb} {}: {error}", self.path.display()))
         })
     }
 }
@@ -115,7 +122,7 @@ fn initialize(path: &Path) -> Fallible<()> {
 
 fn load(path: &Path) -> Fallible<(OpenDatabase, Vec<Arc<KeyEntry>>)> {
     let metadata = fs::metadata(path)?;
-    // A restored copy has the mode that its tool gave it. If the file is another's, so be it.
+    // A restored copy has the mode that its tool gave it. Another user's file keeps its mode.
     let _ = fs::set_permissions(path, Permissions::from_mode(0o600));
     let opened = Builder::new().set_cache_size(CACHE).set_check_integrity_on_open(true).open(path);
     let database = opened.map_err(|error| match error {
@@ -165,7 +172,7 @@ fn save(database: &Database, writes: &[StoreWrite]) -> Fallible<()> {
 
 fn begin(database: &Database) -> Fallible<WriteTransaction> {
     let mut transaction = database.begin_write()?;
-    // Without this, damage to the last commit looks like a crash before it, and is rolled back.
+    // Without two phases, damage to the last commit looks like a crash, and is rolled back.
     transaction.set_two_phase_commit(true);
     Ok(transaction)
 }

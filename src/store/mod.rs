@@ -1,4 +1,6 @@
-//! Where the keys that are made while we run are kept. Every change to them comes through here.
+//! Keeps the keys that are made at run time. Every change to such a key comes through here.
+//!
+//! Start at [`Store::open`] and [`Store::commit`].
 
 mod connect;
 mod embedded;
@@ -29,41 +31,47 @@ use crate::rate::TokenBucket;
 use crate::table::{Conflict, KeyEntry, TableChange};
 use crate::wire::Name;
 
-/// Senders wait for room, and are bounded in number themselves.
+/// How many requests the writer's queue holds. Senders wait for room, and their number is bounded.
 const QUEUE: usize = 256;
 
-/// After a burst, requests can make us ask the store for news only this often.
+/// After a burst, requests can make the proxy read the store's changes only this often.
 const REFRESH_INTERVAL: Duration = Duration::from_millis(20);
 const REFRESH_BURST: u32 = 32;
 
+/// Which store keeps the keys, if any.
 #[derive(Clone, Debug, PartialEq)]
 pub enum StoreSettings {
     /// Negotiated keys last as long as the process, and none can be issued.
     Memory,
+    /// The keys are in a redb file in this folder.
     Embedded(PathBuf),
+    /// The keys are in Redis or Valkey, which several replicas share.
     Shared(Box<RedisSettings>),
 }
 
-/// Whether the store took a change, and whether the table could.
+/// The result of a commit. The outer error is the store's, and the inner one is the key table's.
 pub type CommitResult = Result<Result<(), Conflict>, Error>;
 
+/// The handle through which keys are changed. A background task does the reading and writing.
 pub struct Store {
     proxy: Arc<Proxy>,
-    /// Absent if nothing is stored.
+    /// The queue of the [`StoreWriter`]. There is none if nothing is stored.
     jobs: Option<mpsc::Sender<WriteRequest>>,
     outage: Arc<ArcSwapOption<Error>>,
-    link: Arc<ArcSwapOption<RedisConnection>>,
+    /// The connection to a shared store, while there is one.
+    redis: Arc<ArcSwapOption<RedisConnection>>,
     refreshes: Mutex<RefreshState>,
 }
 
-/// Limits how often requests can make us read the store.
+/// Limits how often requests can make the proxy read the store.
 struct RefreshState {
     last_began: Instant,
     rate: TokenBucket,
 }
 
 impl Store {
-    /// Fills the table. A Redis that cannot be reached yet is no reason to serve nothing.
+    /// Opens the store, and fills the key table from it. A Redis that cannot be reached yet is not
+    /// an error, so that the proxy can serve the other keys meanwhile.
     pub async fn open(
         settings: &StoreSettings,
         proxy: Arc<Proxy>,
@@ -74,7 +82,7 @@ impl Store {
             rate: TokenBucket::new(REFRESH_BURST, REFRESH_INTERVAL),
         });
         let mut store =
-            Self { proxy, jobs: None, outage: Arc::default(), link: Arc::default(), refreshes };
+            Self { proxy, jobs: None, outage: Arc::default(), redis: Arc::default(), refreshes };
         let pushed = Arc::new(Notify::new());
         let backend = match settings {
             StoreSettings::Memory => {
@@ -84,7 +92,7 @@ impl Store {
             StoreSettings::Embedded(folder) => Backend::Embedded(EmbeddedStore::create(folder)?),
             StoreSettings::Shared(shared) => Backend::Replicated(Box::new(ReplicatedStore::new(
                 shared,
-                store.link.clone(),
+                store.redis.clone(),
                 pushed.clone(),
                 metrics,
             )?)),
@@ -97,7 +105,7 @@ impl Store {
             errors: metrics.store_errors.clone(),
         };
         match writer.catch_up().await {
-            Err(error) if error.lasting => return Err(error),
+            Err(error) if error.permanent => return Err(error),
             result => writer.report(result.err()),
         }
         let (jobs, queue) = mpsc::channel(QUEUE);
@@ -106,15 +114,17 @@ impl Store {
         Ok(store)
     }
 
+    /// Whether keys survive a restart.
     pub fn is_durable(&self) -> bool {
         self.jobs.is_some()
     }
 
+    /// The error that keeps the store down, if it is down.
     pub fn outage(&self) -> Option<Error> {
         self.outage.load().as_deref().cloned()
     }
 
-    /// Makes `change`, and returns once it would survive a crash. GSS contexts never do.
+    /// Makes `change`, and returns once it would survive a crash. GSS contexts are never stored.
     pub async fn commit(&self, change: TableChange) -> CommitResult {
         match self.jobs.as_ref().filter(|_| !change.entry().is_context()) {
             Some(jobs) => self.submit(jobs, Some(change)).await,
@@ -133,7 +143,7 @@ impl Store {
         };
         let asked = Instant::now();
         let mut refreshes = self.refreshes.lock().await;
-        // All who wait here share one question.
+        // All callers that wait here share one read of the store.
         if refreshes.last_began > asked {
             return;
         }
@@ -146,9 +156,9 @@ impl Store {
         refreshes.last_began = began;
     }
 
-    /// The replay guard that replicas share, while it can be reached.
+    /// The replay cache that replicas share, while it can be reached.
     pub fn shared_replay_cache(&self) -> Option<Arc<RedisConnection>> {
-        self.link.load_full()
+        self.redis.load_full()
     }
 
     async fn submit(
@@ -161,21 +171,22 @@ impl Store {
         }
         let (done, result) = oneshot::channel();
         let _ = jobs.send(WriteRequest { change, done }).await;
-        result.await.unwrap_or_else(|_| Err(Error::lasting("the store has stopped")))
+        result.await.unwrap_or_else(|_| Err(Error::permanent("the store has stopped")))
     }
 }
 
+/// Why the store could not be read or written.
 #[derive(Clone, Debug, PartialEq, thiserror::Error)]
 #[error("{why}")]
 pub struct Error {
     why: Arc<str>,
-    /// Waiting will not mend it, so it stops the start.
-    lasting: bool,
+    /// Whether waiting will not mend the error. Such an error stops the proxy from starting.
+    permanent: bool,
 }
 
 impl Error {
-    fn lasting(why: impl Display) -> Self {
-        Self { why: why.to_string().into(), lasting: true }
+    fn permanent(why: impl Display) -> Self {
+        Self { why: why.to_string().into(), permanent: true }
     }
 }
 
@@ -184,9 +195,9 @@ impl Error {
 struct StoreChanges {
     entries: Vec<Arc<KeyEntry>>,
     removed: Vec<(Name, RemovalReason)>,
-    /// `entries` is all that it has.
+    /// Set if `entries` is all that the store has.
     complete: bool,
-    /// It has lost everything since we last read it.
+    /// Set if the store has lost everything since it was last read.
     wiped: bool,
 }
 

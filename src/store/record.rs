@@ -1,6 +1,7 @@
 //! Format 1 of a stored key: a JSON object, filed under the key's name.
 //!
-//! Users have these on disk. A later format must be able to read every one.
+//! Users have these records on disk, so any later version must be able to read every one. Start at
+//! [`encode`] and [`decode`].
 
 use std::net::IpAddr;
 use std::sync::Arc;
@@ -26,6 +27,7 @@ struct StoredKey {
     identity: String,
     root_kind: RootKind,
     root: String,
+    /// When the key's owner expires, in Unix seconds. This is absent if the owner never does.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     line_ends: Option<u64>,
     inception: u64,
@@ -94,6 +96,7 @@ pub(super) fn encode(entry: &KeyEntry) -> Zeroizing<Vec<u8>> {
     Zeroizing::new(serde_json::to_vec(&record).expect("strings and numbers serialize"))
 }
 
+/// Reads the record that was filed under `name`. Returns `None` if it is malformed.
 pub(super) fn decode(name: &Name, bytes: &[u8]) -> Option<Arc<KeyEntry>> {
     let record: StoredKey = serde_json::from_slice(bytes).ok()?;
     let is_derived = matches!(record.origin, StoredOrigin::Tkey { .. });

@@ -1,4 +1,4 @@
-//! The replay guard's part in Redis. If that fails, each replica still has its own guard.
+//! The replay cache that replicas share in Redis. If Redis fails, each replica still has its own.
 
 use std::sync::Arc;
 
@@ -11,6 +11,8 @@ use crate::time::Timestamp;
 use crate::wire::Flags;
 
 impl RedisConnection {
+    /// Enters `key` as pending unless it is known, and returns its earlier status. An update counts
+    /// as new if Redis fails.
     pub async fn check(&self, key: ReplayKey) -> ReplayStatus {
         let (id, mut set) = self.set(key, &[]);
         let mut both = pipe();
@@ -26,6 +28,7 @@ impl RedisConnection {
         })
     }
 
+    /// Saves the answer that copies of the update are to get. Without one, `key` is forgotten.
     pub async fn record_answer(self: Arc<Self>, key: ReplayKey, answer: Option<Flags>) {
         let (id, mut command) = self.set(key, &answer.unwrap_or_default().0.to_be_bytes());
         if answer.is_none() {
@@ -36,7 +39,7 @@ impl RedisConnection {
         }
     }
 
-    /// The claim's ID as text, and the command that files `value` under it.
+    /// Returns the ID of `key` as text, and the command that files `value` under it.
     fn set(&self, key: ReplayKey, value: &[u8]) -> (String, Cmd) {
         let (id, mut set) = (HEXLOWER.encode(&key.id), cmd("SET"));
         let seconds = key.until.0.saturating_sub(Timestamp::now().0) + 1;

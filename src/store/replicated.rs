@@ -1,7 +1,7 @@
-//! The store of several replicas: Redis or Valkey.
+//! The store of several replicas, which is Redis or Valkey. Start at [`ReplicatedStore::pull`].
 //!
-//! Every replica holds all keys in memory, and follows a log of the names that have changed. So
-//! no lookup asks Redis for a name, and a flood of unknown ones has nothing to multiply.
+//! Every replica holds all keys in memory, and follows a log of the names that have changed. No
+//! look-up asks Redis for a name, so a flood of unknown names does not become a flood of commands.
 
 use std::collections::HashMap;
 use std::sync::{Arc, LazyLock};
@@ -23,11 +23,11 @@ use crate::random;
 use crate::rate::LogLimiter;
 use crate::wire::Name;
 
-/// The log entries that one reply carries. A replica that falls off the log reads everything.
+/// How many log entries one reply carries.
 const LOG_PAGE: usize = 32;
 
-/// Sets a store up if it is empty. Returns its format, its proof of the encryption key, its
-/// epoch, which is new each time it was found empty, and the end of its log.
+/// The script that sets a store up if it is empty. It returns the store's format, its proof of the
+/// encryption key, its epoch, which is new each time it was found empty, and the end of its log.
 static OPEN: LazyLock<Script> = LazyLock::new(|| {
     Script::new(
         "if redis.call('EXISTS', KEYS[1]) == 0 then
@@ -39,8 +39,9 @@ static OPEN: LazyLock<Script> = LazyLock::new(|| {
     )
 });
 
-/// Takes the end of the log as we know it, and then each name, value and reason for removal.
-/// Writes only if no other replica has since, so what we checked in memory still holds.
+/// The script that writes changes. It takes the end of the log as this replica knows it, and then
+/// each name, value and reason for removal. It writes only if no other replica has written since,
+/// so that what was checked in memory still holds.
 static WRITE: LazyLock<Script> = LazyLock::new(|| {
     Script::new(
         "local last = redis.call('XREVRANGE', KEYS[2], '+', '-', 'COUNT', 1)[1]
@@ -63,21 +64,23 @@ static WRITE: LazyLock<Script> = LazyLock::new(|| {
     )
 });
 
+/// One replica's view of the shared store: its connection, and its place in the log.
 pub(super) struct ReplicatedStore {
     settings: RedisSettings,
     sealer: Arc<Sealer>,
-    /// Absent while we are not connected.
-    link: Arc<ArcSwapOption<RedisConnection>>,
+    /// The connection to Redis, while there is one.
+    redis: Arc<ArcSwapOption<RedisConnection>>,
     pushed: Arc<Notify>,
+    /// The store's epoch at the last full read. Another epoch means that Redis has lost its data.
     epoch: Option<Vec<u8>>,
-    /// The last log entry that our table reflects.
+    /// The last log entry that the key table reflects.
     cursor: Option<String>,
     rejected: IntCounter,
     errors: IntCounter,
     log_limiter: LogLimiter,
 }
 
-/// A connection to a store that has our format and our encryption key.
+/// A connection to a store that has this replica's format and encryption key.
 pub struct RedisConnection {
     pub(super) connection: MultiplexedConnection,
     pub(super) sealer: Arc<Sealer>,
@@ -88,7 +91,7 @@ pub struct RedisConnection {
 impl ReplicatedStore {
     pub(super) fn new(
         settings: &RedisSettings,
-        link: Arc<ArcSwapOption<RedisConnection>>,
+        redis: Arc<ArcSwapOption<RedisConnection>>,
         pushed: Arc<Notify>,
         metrics: &Metrics,
     ) -> Result<Self, Error> {
@@ -97,7 +100,7 @@ impl ReplicatedStore {
         Ok(Self {
             settings: settings.clone(),
             sealer,
-            link,
+            redis,
             pushed,
             epoch: None,
             cursor: None,
@@ -108,29 +111,31 @@ impl ReplicatedStore {
     }
 
     pub(super) fn disconnect(&mut self) {
-        self.link.store(None);
+        self.redis.store(None);
     }
 
+    /// Returns the changes since the last pull, connecting first if need be. A replica whose place
+    /// is no longer in the log reads everything.
     pub(super) async fn pull(&mut self) -> Result<StoreChanges, Error> {
-        let link = match self.link.load_full() {
-            Some(link) => link,
+        let redis = match self.redis.load_full() {
+            Some(redis) => redis,
             None => self.connect().await?,
         };
-        let changes = match self.follow(&link).await? {
+        let changes = match self.follow(&redis).await? {
             Some(changes) => changes,
-            None => self.read_all(&link).await?,
+            None => self.read_all(&redis).await?,
         };
-        self.link.store(Some(link));
+        self.redis.store(Some(redis));
         Ok(changes)
     }
 
-    /// Returns false, having written nothing, if there is news to pull first.
+    /// Saves `writes`. Returns false, having written nothing, if there are changes to pull first.
     pub(super) async fn push(&mut self, writes: Vec<StoreWrite>) -> Result<bool, Error> {
-        let (Some(link), Some(cursor)) = (self.link.load_full(), &self.cursor) else {
+        let (Some(redis), Some(cursor)) = (self.redis.load_full(), &self.cursor) else {
             return Ok(false);
         };
-        let mut script = WRITE.key(link.key("keys"));
-        script.key(link.key("log")).arg(cursor);
+        let mut script = WRITE.key(redis.key("keys"));
+        script.key(redis.key("log")).arg(cursor);
         for write in &writes {
             let name = write.name().to_string();
             match write {
@@ -143,7 +148,7 @@ impl ReplicatedStore {
                 }
             };
         }
-        let Some(id) = script.invoke_async(&mut link.connection.clone()).await? else {
+        let Some(id) = script.invoke_async(&mut redis.connection.clone()).await? else {
             return Ok(false);
         };
         self.cursor = Some(id);
@@ -152,25 +157,25 @@ impl ReplicatedStore {
 
     async fn connect(&self) -> Result<Arc<RedisConnection>, Error> {
         let connection = self.settings.connect(self.pushed.clone()).await?;
-        let mut link = RedisConnection {
+        let mut redis = RedisConnection {
             connection,
             sealer: self.sealer.clone(),
             prefix: self.settings.prefix.clone(),
             errors: self.errors.clone(),
         };
-        // Where an ACL forbids this, polling alone is still soon enough.
-        let _ = link.connection.subscribe(link.key("log")).await;
-        Ok(Arc::new(link))
+        // If a Redis ACL forbids the subscription, polling alone is still soon enough.
+        let _ = redis.connection.subscribe(redis.key("log")).await;
+        Ok(Arc::new(redis))
     }
 
-    /// What has changed since our cursor, unless the log no longer holds that.
-    async fn follow(&mut self, link: &RedisConnection) -> Result<Option<StoreChanges>, Error> {
+    /// Returns what has changed since the cursor, or `None` if the log no longer holds the cursor.
+    async fn follow(&mut self, redis: &RedisConnection) -> Result<Option<StoreChanges>, Error> {
         let Some(mut cursor) = self.cursor.clone() else { return Ok(None) };
-        let (mut connection, mut changes) = (link.connection.clone(), StoreChanges::default());
+        let (mut connection, mut changes) = (redis.connection.clone(), StoreChanges::default());
         let mut changed = HashMap::new();
         loop {
             let mut range = cmd("XRANGE");
-            range.arg(link.key("log")).arg(&cursor).arg("+").arg("COUNT").arg(LOG_PAGE);
+            range.arg(redis.key("log")).arg(&cursor).arg("+").arg("COUNT").arg(LOG_PAGE);
             let page: Vec<(String, Vec<Vec<u8>>)> = range.query_async(&mut connection).await?;
             let Some((_, rest)) = page.split_first().filter(|((first, _), _)| *first == cursor)
             else {
@@ -193,7 +198,7 @@ impl ReplicatedStore {
         for chunk in changed.into_iter().collect::<Vec<_>>().chunks(512) {
             let names: Vec<_> = chunk.iter().map(|(name, _)| name).collect();
             let values: Vec<Option<Vec<u8>>> =
-                cmd("HMGET").arg(link.key("keys")).arg(names).query_async(&mut connection).await?;
+                cmd("HMGET").arg(redis.key("keys")).arg(names).query_async(&mut connection).await?;
             for ((name, removal), value) in chunk.iter().zip(values) {
                 match value {
                     Some(sealed) => self.unseal(name, &sealed, &mut changes),
@@ -207,30 +212,33 @@ impl ReplicatedStore {
         Ok(Some(changes))
     }
 
-    /// What changes during the scan is in the log after the cursor, which is taken first.
-    async fn read_all(&mut self, link: &RedisConnection) -> Result<StoreChanges, Error> {
-        let mut connection = link.connection.clone();
-        let mut open = OPEN.key(link.key("meta"));
-        open.key(link.key("log"))
+    /// Reads every key. The cursor is taken first, so what changes during the scan follows it in
+    /// the log.
+    async fn read_all(&mut self, redis: &RedisConnection) -> Result<StoreChanges, Error> {
+        let mut connection = redis.connection.clone();
+        let mut open = OPEN.key(redis.key("meta"));
+        open.key(redis.key("log"))
             .arg(FORMAT)
             .arg(self.sealer.seal(("proof", ""), &[]))
             .arg(HEXLOWER.encode(&random::bytes::<16>()));
         let (format, proof, epoch, cursor): (u64, Vec<u8>, Vec<u8>, String) =
             open.invoke_async(&mut connection).await?;
         if format != FORMAT {
-            return Err(Error::lasting(format_args!(
+            return Err(Error::permanent(format_args!(
                 "Redis holds format {format}, and this version reads {FORMAT}"
             )));
         }
         if self.sealer.open(("proof", ""), &proof).is_none() {
-            return Err(Error::lasting("Redis holds keys under another store.encryption_key_file"));
+            return Err(Error::permanent(
+                "Redis holds keys under another store.encryption_key_file",
+            ));
         }
         let wiped = self.epoch.as_ref().is_some_and(|known| *known != epoch);
         let (mut changes, mut position) =
             (StoreChanges { complete: true, wiped, ..StoreChanges::default() }, 0);
         loop {
             let mut scan = cmd("HSCAN");
-            scan.arg(link.key("keys")).arg(position).arg("COUNT").arg(512);
+            scan.arg(redis.key("keys")).arg(position).arg("COUNT").arg(512);
             let (next, fields): (u64, Vec<Vec<u8>>) = scan.query_async(&mut connection).await?;
             fields
                 .as_chunks()
@@ -245,7 +253,7 @@ impl ReplicatedStore {
         }
     }
 
-    /// A value that is not ours counts as absent.
+    /// Decrypts a stored key into `changes`. A value that no replica wrote counts as absent.
     fn unseal(&self, name: &[u8], sealed: &[u8], changes: &mut StoreChanges) {
         let Some(name) = parse::<Name>(name) else { return self.rejected.inc() };
         let plain = self.sealer.open(("key", &name.to_string()), sealed);
@@ -261,6 +269,7 @@ impl ReplicatedStore {
 }
 
 impl RedisConnection {
+    /// The Redis key for `name`, with the configured prefix.
     pub(super) fn key(&self, name: &str) -> String {
         format!("{}{name}", self.prefix)
     }

@@ -1,4 +1,5 @@
-//! The one task that talks to the store: it writes changes in batches, and only then makes them.
+//! The one task that talks to the store. It saves changes in batches, and only then applies them to
+//! the key table. Start at [`StoreWriter::run`].
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -19,26 +20,28 @@ use crate::random;
 use crate::table::{TableChange, TableEditor};
 use crate::time::Timestamp;
 
-/// Changes that share one write.
+/// How many changes can share one write.
 const BATCH: usize = 128;
 
-/// How often we look for news that was not pushed to us, or try a failed store again.
+/// How often the writer looks for changes that were not pushed to it, or retries a failed store.
 const POLL: Duration = Duration::from_millis(250);
 
-/// Each is lost only to another replica's success.
+/// How often to try a write that another replica's write gets ahead of.
 const ATTEMPTS: usize = 32;
 
+/// The kind of store that the writer talks to.
 pub(super) enum Backend {
     Embedded(EmbeddedStore),
     Replicated(Box<ReplicatedStore>),
 }
 
-/// Without a change, it asks only that we catch up.
+/// A job for the writer. One without a change asks only that the key table catch up with the store.
 pub(super) struct WriteRequest {
     pub(super) change: Option<TableChange>,
     pub(super) done: oneshot::Sender<CommitResult>,
 }
 
+/// Owns the store, and keeps the key table in step with it.
 pub(super) struct StoreWriter {
     pub(super) proxy: Arc<Proxy>,
     pub(super) backend: Backend,
@@ -48,6 +51,7 @@ pub(super) struct StoreWriter {
 }
 
 impl StoreWriter {
+    /// Handles jobs until their channel closes. `pushed` signals another replica's write.
     pub(super) async fn run(mut self, mut jobs: mpsc::Receiver<WriteRequest>, pushed: Arc<Notify>) {
         let (mut waiting, mut busy) = (VecDeque::new(), false);
         loop {
@@ -63,10 +67,10 @@ impl StoreWriter {
             }
             waiting.extend(std::iter::from_fn(|| jobs.try_recv().ok()).take(BATCH - waiting.len()));
             let mut batch = take_distinct(&mut waiting);
-            let result = self.round(&mut batch).await;
+            let result = self.write_batch(&mut batch).await;
             busy = result == Ok(true);
             if let Err(error) = &result {
-                // Those behind have waited for this failure too.
+                // The jobs behind this batch have waited for the failure too, so they share it.
                 let queued = std::iter::from_fn(|| jobs.try_recv().ok());
                 for job in batch.into_iter().chain(waiting.drain(..)).chain(queued) {
                     let _ = job.done.send(Err(error.clone()));
@@ -76,6 +80,7 @@ impl StoreWriter {
         }
     }
 
+    /// Applies to the key table what has changed in the store.
     pub(super) async fn catch_up(&mut self) -> Result<(), Error> {
         let changes = match &mut self.backend {
             Backend::Embedded(store) => store.pull().await?,
@@ -90,13 +95,13 @@ impl StoreWriter {
         match changes.complete || changes.entries.len() + changes.removed.len() > BATCH {
             true => spawn_blocking(move || apply_changes(&proxy, changes))
                 .await
-                .map_err(Error::lasting)?,
+                .map_err(Error::permanent)?,
             false => apply_changes(&proxy, changes),
         }
         Ok(())
     }
 
-    /// Logs each change of state once.
+    /// Publishes whether the store is up, and logs each change of that state once.
     pub(super) fn report(&mut self, error: Option<Error>) {
         if let (Some(_), Backend::Replicated(store)) = (&error, &mut self.backend) {
             store.disconnect();
@@ -112,8 +117,9 @@ impl StoreWriter {
         }
     }
 
-    /// Answers and takes every job of `batch`, unless it fails. Returns whether it wrote.
-    async fn round(&mut self, batch: &mut Vec<WriteRequest>) -> Result<bool, Error> {
+    /// Saves, answers and removes every job of `batch`, unless the store fails. Returns whether
+    /// anything was written.
+    async fn write_batch(&mut self, batch: &mut Vec<WriteRequest>) -> Result<bool, Error> {
         for attempt in 0..ATTEMPTS {
             self.catch_up().await?;
             let mut writes = self.check(batch);
@@ -145,19 +151,19 @@ impl StoreWriter {
             written?;
             sleep(Duration::from_micros(u64::from(random::id()) * attempt as u64 / 64)).await;
         }
-        Err(Error::lasting("other replicas keep writing first"))
+        Err(Error::permanent("other replicas keep writing first"))
     }
 
     /// Answers the jobs that need no write, and returns the writes of the rest.
     fn check(&self, batch: &mut Vec<WriteRequest>) -> Vec<StoreWrite> {
         let (mut writes, mut inserts) = (Vec::new(), 0);
         for job in std::mem::take(batch) {
-            let vetted = job
+            let checked = job
                 .change
                 .as_ref()
                 .map(|change| edit(&self.proxy, |editor| editor.check(change, inserts)));
-            let (Some(change), Some(Ok(()))) = (&job.change, &vetted) else {
-                let _ = job.done.send(Ok(vetted.unwrap_or(Ok(()))));
+            let (Some(change), Some(Ok(()))) = (&job.change, &checked) else {
+                let _ = job.done.send(Ok(checked.unwrap_or(Ok(()))));
                 continue;
             };
             inserts += usize::from(matches!(change, TableChange::Insert(_)));
@@ -186,6 +192,7 @@ fn take_distinct(waiting: &mut VecDeque<WriteRequest>) -> Vec<WriteRequest> {
     batch
 }
 
+/// Makes the key table match the store. Keys that the store has lost are marked to be written back.
 fn apply_changes(proxy: &Proxy, mut changes: StoreChanges) {
     if changes.complete {
         let stored: foldhash::HashSet<_> =
@@ -205,7 +212,7 @@ fn apply_changes(proxy: &Proxy, mut changes: StoreChanges) {
     for (name, removal) in &changes.removed {
         edit(proxy, |editor| editor.forget(name, *removal));
     }
-    // Roots before what descends from them.
+    // Root keys must enter the table before the keys that descend from them.
     changes.entries.sort_by_key(|entry| entry.key.owner.is_derived);
     for entry in &changes.entries {
         edit(proxy, |editor| editor.adopt(entry));
@@ -215,6 +222,7 @@ fn apply_changes(proxy: &Proxy, mut changes: StoreChanges) {
     }
 }
 
+/// Runs `edit` with the key table locked, under the current rules and time.
 pub(super) fn edit<T>(proxy: &Proxy, edit: impl FnOnce(&mut TableEditor<'_>) -> T) -> T {
     edit(&mut proxy.table.edit(&proxy.rules().keyring, Timestamp::now()))
 }
