@@ -86,7 +86,7 @@ impl<'a> Probe<'a> {
         let (request, _) = query(&self.soa(), |builder| tsig::sign_request(builder, &key, sent));
         let result = self.ask(&request, |reply| {
             Ok(match (reply.header().flags.rcode(), Tsig::of(reply)?) {
-                // BIND says REFUSED if it has no view for us.
+                // BIND says REFUSED if it has no view for the proxy.
                 (Rcode::NOTAUTH | Rcode::REFUSED, Some(tsig))
                     if matches!(tsig.variables.error, Rcode::BADKEY | Rcode::BADSIG) =>
                 {
