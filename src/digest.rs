@@ -1,9 +1,9 @@
-//! Names for things that are too long, or too secret, to keep.
+//! Short digests that identify data which is too long, or too secret, to keep.
 
 use aws_lc_rs::digest::{Context, SHA256};
 
-/// The first `N` octets of the SHA-256 of `fields`, each after its length, so that no two lists
-/// of fields run together.
+/// The first `N` octets of the SHA-256 of `fields`. Each field is hashed after its length, so that
+/// two different lists of fields never give the same input.
 pub fn of<const N: usize>(fields: &[&[u8]]) -> [u8; N] {
     const { assert!(N <= 32) };
     let mut context = Context::new(&SHA256);

@@ -5,7 +5,8 @@ use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::{fs, io};
 
-/// A Secret's `items` can make subfolders; a link to a parent must not make us loop.
+/// How deep folders may nest. A Kubernetes Secret's `items` can make subfolders, but a link to a
+/// parent folder must not cause an endless walk.
 const MAX_DEPTH: usize = 4;
 
 /// Adds `path` to `files` or, if it is a folder, the files in it, in order of name.
@@ -22,8 +23,8 @@ fn descend(path: &Path, depth: usize, files: &mut Vec<PathBuf>) -> io::Result<()
         depth.checked_sub(1).ok_or_else(|| io::Error::other("its folders nest too deeply"))?;
     let names = fs::read_dir(path)?.map(|entry| Ok(entry?.file_name()));
     let mut names = names.collect::<io::Result<Vec<_>>>()?;
-    // The kubelet's `..data` and its dated folders hold the same keys again, or older ones.
-    // So do the swap and backup files of editors.
+    // The kubelet's `..data` and dated folders, and the swap and backup files of editors, hold the
+    // same keys again or older ones.
     names.retain(|name| {
         let name = name.to_string_lossy();
         !name.starts_with(['.', '#']) && !name.ends_with('~') && name != "lost+found"
@@ -51,15 +52,16 @@ pub fn matching(pattern: &str) -> io::Result<Vec<PathBuf>> {
     paths.map(|path| path.map_err(unreadable)).collect()
 }
 
-/// Paths, and the state of their files at one time.
+/// A list of paths, each with a hash of its files' metadata at one time.
 ///
-/// Comparing these works where change notification does not: across the kubelet's swap of a
+/// Comparing snapshots works where change notification does not: across the kubelet's swap of a
 /// link, on bind mounts and on network file systems.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct FileSnapshot(Vec<(WatchedPath, u64)>);
 
 impl FileSnapshot {
-    /// To be called before the path is read, so that no change falls in between.
+    /// Watches the file or folder at `path`. Call this before reading it, so that no change is
+    /// missed.
     pub fn add(&mut self, path: &Path) {
         self.0.push(WatchedPath::Path(path.into()).with_state());
     }
@@ -69,7 +71,7 @@ impl FileSnapshot {
         self.0.push(WatchedPath::Pattern(pattern.into()).with_state());
     }
 
-    /// The same paths, as they are now.
+    /// Takes a new snapshot of the same paths.
     pub fn again(&self) -> Self {
         Self(self.0.iter().map(|(watched, _)| watched.clone().with_state()).collect())
     }
@@ -82,6 +84,7 @@ enum WatchedPath {
 }
 
 impl WatchedPath {
+    /// Pairs the path with a hash of its present state.
     fn with_state(self) -> (Self, u64) {
         let mut hasher = DefaultHasher::new();
         match &self {

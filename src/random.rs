@@ -12,7 +12,8 @@ pub fn bytes<const N: usize>() -> [u8; N] {
     bytes
 }
 
-/// A message ID. They are drawn in bulk, since one call to the generator costs more than a MAC.
+/// Returns a random message ID. IDs are drawn in bulk, since one call to the generator costs more
+/// than a MAC.
 pub fn id() -> u16 {
     use std::cell::RefCell;
 

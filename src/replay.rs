@@ -1,7 +1,9 @@
-//! Applying each signed UPDATE once. TSIG itself lets a captured one through for minutes.
+//! The replay guard's table, by which each signed UPDATE is applied only once. TSIG itself lets a
+//! captured update through for minutes.
 //!
-//! This is one replica's memory. `proxy::guard` acts on it, `net::lane` waits for a first copy to
-//! end, and `store::entries` shares it between replicas.
+//! The table is one replica's memory. `proxy::replay_check` acts on it, `deferred` waits for the
+//! answer to a first copy, and `store::replay` shares entries between replicas. Start at
+//! [`ReplayCache::check`].
 
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
@@ -16,15 +18,17 @@ use crate::time::Timestamp;
 use crate::tsig::Tsig;
 use crate::wire::{Flags, Header, Message};
 
-/// Kept this long past the window, for a request that was admitted just inside it.
+/// How long an entry outlasts its signature's time window, for the sake of a request that was
+/// admitted just inside that window.
 const MARGIN: Duration = Duration::from_secs(5);
 
-/// Names one signed request by what its signature covers, never by the signature: a MAC can be
+/// Identifies one signed request by what its signature covers, never by the signature: a MAC can be
 /// shortened and an ECDSA signature negated, and both still verify.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct ReplayKey {
-    /// After this, the signature's own time check turns a replay away.
+    /// When the entry expires. After that, the signature's own time check refuses a replay.
     pub until: Timestamp,
+    /// A digest of the request.
     pub id: [u8; 16],
 }
 
@@ -54,20 +58,24 @@ impl ReplayKey {
     }
 }
 
-/// What is known of a request.
+/// What the replay cache knows of a request.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum ReplayStatus {
-    /// Nothing. It is now the caller's to forward, and to [settle](Guard::settle).
+    /// The request is new, and has now been entered. The caller must forward it and then call
+    /// [`ReplayCache::record_answer`].
     New,
-    /// It awaits the upstream.
+    /// An earlier copy of the request is waiting for the server's answer.
     Pending,
+    /// An earlier copy of the request was answered with these flags.
     Answered(Flags),
-    /// Nothing, and there is no room to remember it.
+    /// The request is new, but there is no room to remember it.
     Full,
 }
 
+/// The updates that were seen lately, and their answers. A full cache refuses new updates rather
+/// than forget one that could still be replayed.
 pub struct ReplayCache {
-    /// In order of their ends, each with the flags of its answer.
+    /// The requests in order of expiry, each with the flags of its answer once it has one.
     entries: Mutex<BTreeMap<ReplayKey, Option<Flags>>>,
     capacity: usize,
 }
@@ -77,9 +85,10 @@ impl ReplayCache {
         Self { entries: Mutex::default(), capacity }
     }
 
+    /// Looks a request up, and enters it as pending if it is new and there is room.
     pub fn check(&self, key: ReplayKey, now: Timestamp) -> ReplayStatus {
         let mut entries = lock(&self.entries);
-        // Two out for each one in: room is made when it is needed, with no long pause.
+        // Expiring two entries for each one added makes room when it is needed, with no long pause.
         Self::expire(&mut entries, 2, now);
         match entries.get(&key) {
             Some(answer) => answer.map_or(ReplayStatus::Pending, ReplayStatus::Answered),
@@ -91,7 +100,8 @@ impl ReplayCache {
         }
     }
 
-    /// The claim of an unsigned datagram between `ends`, which its copies share for a minute or two.
+    /// The replay key of an unsigned datagram between the addresses `ends`. Copies of the datagram
+    /// get the same key for one to two minutes.
     pub fn datagram_key(&self, ends: [SocketAddr; 2], bytes: &[u8], now: Timestamp) -> ReplayKey {
         let id = digest::of(&[format!("{ends:?}").as_bytes(), bytes]);
         let [earlier, current] =
@@ -99,7 +109,7 @@ impl ReplayCache {
         if lock(&self.entries).contains_key(&earlier) { earlier } else { current }
     }
 
-    /// Without an answer, the request may be tried again.
+    /// Records the answer to a request. `None` forgets the request, so that it may be tried again.
     pub fn record_answer(&self, key: ReplayKey, answer: Option<Flags>) {
         match answer {
             Some(_) => lock(&self.entries).insert(key, answer),
@@ -107,6 +117,7 @@ impl ReplayCache {
         };
     }
 
+    /// Removes all expired entries, in batches so that the lock is never held for long.
     pub fn sweep(&self, now: Timestamp) {
         while Self::expire(&mut lock(&self.entries), 256, now) {}
     }
@@ -115,7 +126,7 @@ impl ReplayCache {
         lock(&self.entries).len()
     }
 
-    /// Returns whether more may be left to expire.
+    /// Removes up to `count` expired entries, and returns whether more may be left.
     fn expire(
         entries: &mut BTreeMap<ReplayKey, Option<Flags>>,
         count: usize,
@@ -136,7 +147,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_full_guard_refuses_until_a_window_has_closed() {
+    fn a_full_cache_refuses_until_a_window_has_closed() {
         let (replay_cache, key) =
             (ReplayCache::new(2), |until| ReplayKey { until: Timestamp(until), id: [0; 16] });
         assert_eq!(

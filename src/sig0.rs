@@ -1,4 +1,6 @@
-//! Messages signed with a public key (RFC 2931).
+//! SIG(0): messages that are signed with a private key and verified with its public key (RFC 2931).
+//!
+//! Start at [`Sig0`] for verifying, and at [`sign_request`] and [`Sig0ReplySigner`] for signing.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -7,17 +9,18 @@ use crate::key::{DnssecAlgorithm, PrivateKey, Sig0Signer};
 use crate::time::{Serial, Skew, Timestamp};
 use crate::wire::{self, Class, Header, Message, MessageBuilder, Name, Record, Section, Type};
 
-/// How far to each side of our clock our own signatures are valid (section 3.3).
-const BRACKET: Duration = Duration::from_secs(300);
+/// How long before and after the time of signing the proxy's signatures are valid (section 3.3).
+const VALIDITY_MARGIN: Duration = Duration::from_secs(300);
 
 /// A SIG record that covers a whole message.
 pub struct Sig0<'a> {
     pub signer: Name,
     pub scheme: DnssecAlgorithm,
+    /// The key tag, which tells a signer's keys apart.
     pub tag: u16,
     inception: Serial,
     expiration: Serial,
-    /// The data before the signer's name.
+    /// The record's data before the signer's name.
     fixed: &'a [u8],
     signature: &'a [u8],
 }
@@ -46,6 +49,7 @@ impl<'a> Sig0<'a> {
         })
     }
 
+    /// Whether the record names `signer`'s key. This does not verify the signature.
     pub fn is_by(&self, signer: &Sig0Signer) -> bool {
         (self.scheme, self.tag) == (signer.scheme, signer.tag) && self.signer == signer.name
     }
@@ -55,7 +59,7 @@ impl<'a> Sig0<'a> {
     /// That is also how long a captured request stays valid, so the signer's own choice is cut
     /// to the width that `max_fudge` gives a TSIG.
     pub fn valid_until(&self, max_fudge: u16, now: Timestamp) -> Timestamp {
-        let longest = 2 * Duration::from_secs(max_fudge.into()).max(BRACKET);
+        let longest = 2 * Duration::from_secs(max_fudge.into()).max(VALIDITY_MARGIN);
         self.expiration.near(now).min(self.inception.near(now) + longest)
     }
 
@@ -80,13 +84,14 @@ impl<'a> Sig0<'a> {
         }
     }
 
-    /// Section 3.1.
+    /// Returns the octets that the signature covers (section 3.1). For a request, `query` is empty.
     pub fn covered(&self, query: &[u8], message: &Message<'_>) -> Vec<u8> {
         let header = message.unsigned_header().to_bytes();
         [self.fixed, self.signer.as_wire(), query, &header, message.body()].concat()
     }
 }
 
+/// Appends a SIG(0) record to the request.
 pub fn sign_request(builder: &mut MessageBuilder<'_>, key: &PrivateKey, now: Timestamp) {
     sign(builder, key, [&[], &[]], now);
 }
@@ -94,8 +99,9 @@ pub fn sign_request(builder: &mut MessageBuilder<'_>, key: &PrivateKey, now: Tim
 /// Signs the replies to one verified request, in order.
 pub struct Sig0ReplySigner {
     key: Arc<PrivateKey>,
-    /// The query, and after that the reply before.
+    /// The query until the first reply is signed, and from then on the last reply.
     previous: Vec<u8>,
+    /// Whether the next reply is the first.
     first: bool,
 }
 
@@ -104,13 +110,14 @@ impl Sig0ReplySigner {
         Self { key, previous: query.to_vec(), first: true }
     }
 
-    /// The octets that [`Self::sign`] adds.
+    /// The number of octets that [`Self::sign`] adds.
     pub fn overhead(&self) -> usize {
         let rdata =
             Record::SIG_FIXED_LEN + self.key.signer.name.as_wire().len() + self.key.signature_len();
         1 + Record::FIXED_LEN + rdata
     }
 
+    /// Appends a SIG(0) record to the next reply.
     pub fn sign(&mut self, builder: &mut MessageBuilder<'_>, now: Timestamp) {
         let around: [&[u8]; 2] = match std::mem::take(&mut self.first) {
             true => [&self.previous, &[]],
@@ -130,10 +137,10 @@ fn sign(
 ) {
     let Sig0Signer { name, scheme, tag, .. } = &key.signer;
     let rdata = [
-        // Type covered, algorithm, labels and original TTL.
+        // These are the type covered, the algorithm, the labels and the original TTL.
         &[0, 0, scheme.0, 0, 0, 0, 0, 0][..],
-        &(now + BRACKET).serial().0.to_be_bytes(),
-        &(now - BRACKET).serial().0.to_be_bytes(),
+        &(now + VALIDITY_MARGIN).serial().0.to_be_bytes(),
+        &(now - VALIDITY_MARGIN).serial().0.to_be_bytes(),
         &tag.to_be_bytes(),
         name.as_wire(),
     ]
@@ -148,6 +155,7 @@ fn sign(
     );
 }
 
+/// Why a SIG(0) is not accepted.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Error {
     #[error("the SIG(0) is not valid yet: its inception is {0} of our clock")]

@@ -1,4 +1,6 @@
-//! Reading the text files that people hand us, however their editor saved them.
+//! Reading text files in whatever encoding an editor saved them, and reporting their errors.
+//!
+//! Start at [`read`] for the files, and at [`Diagnostics`] for the errors.
 
 use std::fmt;
 use std::fs::{self, File};
@@ -9,13 +11,14 @@ use zeroize::Zeroizing;
 
 use crate::files::FileSnapshot;
 
-/// The limit for a token, a password, a single key or certificates. A bundle of every CA fits.
+/// The size limit, in octets, for a file with a token, a password, a single key or certificates. A
+/// bundle of every CA fits.
 pub const SMALL_FILE: u64 = 4 << 20;
 
-/// Reads at most `limit` octets of UTF-8 or UTF-16, with or without a byte-order mark, and
-/// returns them with Unix line ends.
+/// Reads at most `limit` octets of UTF-8 or UTF-16, with or without a byte-order mark, and returns
+/// them with Unix line ends.
 ///
-/// Every format that we read is ASCII outside its comments, so octets of a legacy code page
+/// Every format that the proxy reads is ASCII outside its comments, so octets of a legacy code page
 /// become U+FFFD: harmless in a comment, and an error anywhere else.
 pub fn read(path: &Path, limit: u64) -> io::Result<Zeroizing<String>> {
     let too_large =
@@ -50,7 +53,8 @@ fn decode(bytes: &[u8]) -> Zeroizing<String> {
     let mut chars = raw.chars().peekable();
     while let Some(c) = chars.next() {
         match c {
-            // Files joined with `cat` have marks in the middle; DOS ends a file with ^Z.
+            // Files joined with `cat` have byte-order marks in the middle, and DOS ends a file with
+            // ^Z.
             '\u{feff}' | '\u{1a}' => {}
             '\r' if chars.peek() == Some(&'\n') => {}
             '\r' => text.push('\n'),
@@ -69,7 +73,7 @@ pub fn one_of<T: std::str::FromStr + strum::VariantNames>(text: &str) -> Result<
     text.parse().map_err(|_| format!("expected one of {}", T::VARIANTS.join(", ")))
 }
 
-/// Where something was written.
+/// Where a setting or a key was written, for use in an error message.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Place {
     File(PathBuf),
@@ -94,12 +98,13 @@ impl fmt::Display for Place {
 pub struct Diagnostics {
     pub errors: Vec<String>,
     pub warnings: Vec<String>,
-    /// What was read, or could not be.
+    /// The files that were read or could not be read, for noticing when they change.
     pub files: FileSnapshot,
 }
 
 impl Diagnostics {
-    /// Of each kind. A file that is wrong throughout must not bury the terminal.
+    /// How many errors, and how many warnings, are kept. A file that is wrong throughout must not
+    /// flood the terminal.
     const LIMIT: usize = 100;
 
     pub fn error(&mut self, place: &Place, what: impl fmt::Display) {

@@ -1,4 +1,6 @@
 //! Wall-clock time as DNS carries it.
+//!
+//! [`Timestamp`] is a full time, and [`Serial`] is the 32-bit form that wraps.
 
 use std::fmt;
 use std::ops::{Add, Sub};
@@ -9,7 +11,7 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 pub struct Timestamp(pub u64);
 
 impl Timestamp {
-    /// The end of what does not expire.
+    /// The expiration time of something that does not expire.
     pub const NEVER: Self = Self(u64::MAX);
 
     /// Reads the system clock. Protocol code never calls this: it is handed the time.
@@ -27,7 +29,7 @@ impl Timestamp {
         low
     }
 
-    /// The low 32 bits, as TKEY and SIG carry it.
+    /// The low 32 bits of the time, which is what TKEY and SIG records carry.
     pub fn serial(self) -> Serial {
         Serial(self.0 as u32)
     }
@@ -63,11 +65,13 @@ impl fmt::Display for Timestamp {
     }
 }
 
-/// Seconds by which another clock is ahead of ours.
+/// The seconds by which another clock is ahead of the proxy's. It is negative for a clock that is
+/// behind.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Skew(pub i64);
 
 impl Skew {
+    /// Whether the clocks differ by more than `seconds`, in either direction.
     pub fn exceeds(self, seconds: u16) -> bool {
         self.0.unsigned_abs() > seconds.into()
     }

@@ -1,4 +1,6 @@
 //! What a MAC covers (RFC 8945 sections 4.3 and 5.3.1), the same for either role.
+//!
+//! Start at [`MacChain::with_mac_input`], which both signing and verifying use.
 
 use std::sync::Arc;
 
@@ -11,9 +13,11 @@ pub(super) struct MacChain {
     pub(super) key: Arc<Key>,
     pub(super) names: TsigNames,
     next: ChainPosition,
+    /// The MAC of the previous signed message. It is empty before the request.
     prior: Mac,
 }
 
+/// Which message of a transaction is next. That decides which fields its MAC covers.
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum ChainPosition {
     Request,
@@ -26,6 +30,7 @@ impl MacChain {
         Self { key, names, next: ChainPosition::Request, prior: Mac::new() }
     }
 
+    /// Whether a reply has been signed or verified yet.
     pub(super) fn has_reply(&self) -> bool {
         self.next == ChainPosition::LaterReply
     }
@@ -38,7 +43,7 @@ impl MacChain {
         mac_len: usize,
     ) {
         let header = builder.header.to_bytes();
-        let mac = self.cover([&[], &header, builder.body()], variables, |parts| {
+        let mac = self.with_mac_input([&[], &header, builder.body()], variables, |parts| {
             self.key.material.sign(parts)
         });
         let mac = mac.get(..mac_len).unwrap_or(&mac);
@@ -46,8 +51,8 @@ impl MacChain {
         self.advance(mac);
     }
 
-    /// Checks a MAC over the `unsigned` messages since the last one, and `message`. The chain
-    /// moves on only if it is right.
+    /// Whether the MAC in `tsig` is right for `message` and the `unsigned` messages since the last
+    /// MAC. The chain advances only if it is.
     pub(super) fn verify(
         &mut self,
         unsigned: &Frames,
@@ -55,10 +60,11 @@ impl MacChain {
         tsig: &Tsig<'_>,
     ) -> bool {
         let header = Header { id: tsig.original_id, ..message.unsigned_header() }.to_bytes();
-        let valid =
-            self.cover([&unsigned.concat(), &header, message.body()], tsig.variables, |parts| {
-                self.key.material.verify(parts, tsig.mac)
-            });
+        let valid = self.with_mac_input(
+            [&unsigned.concat(), &header, message.body()],
+            tsig.variables,
+            |parts| self.key.material.verify(parts, tsig.mac),
+        );
         if valid {
             self.advance(tsig.mac);
         }
@@ -73,8 +79,8 @@ impl MacChain {
         };
     }
 
-    /// Hands `mac` all that the next MAC covers.
-    fn cover<T>(
+    /// Calls `mac` with all the octets that the next MAC covers, in order.
+    fn with_mac_input<T>(
         &self,
         [earlier, header, body]: [&[u8]; 3],
         variables: TsigVariables<'_>,

@@ -1,4 +1,6 @@
-//! The client's role: sign a request, verify its replies.
+//! The client's role in TSIG: signing a request and verifying its replies.
+//!
+//! Start at [`sign_request`].
 
 use std::mem;
 use std::sync::Arc;
@@ -10,9 +12,10 @@ use crate::key::Key;
 use crate::time::{Skew, Timestamp};
 use crate::wire::{Frames, Message, MessageBuilder, Rcode};
 
-/// RFC 8945 section 5.3.1.
+/// How many unsigned messages in a row a client must accept (RFC 8945 section 5.3.1).
 const MAX_UNSIGNED: usize = 99;
 
+/// Appends a TSIG to the request, and returns the verifier for its replies.
 pub fn sign_request(
     builder: &mut MessageBuilder<'_>,
     key: &Arc<Key>,
@@ -23,7 +26,7 @@ pub fn sign_request(
     ReplyVerifier { chain, held: Frames::default() }
 }
 
-/// The octets that [`sign_request`] adds.
+/// The number of octets that [`sign_request`] adds.
 pub fn request_overhead(key: &Key) -> usize {
     names(key).record_len(*key.material.mac_lengths().end())
 }
@@ -32,21 +35,23 @@ fn names(key: &Key) -> TsigNames {
     TsigNames { key: key.name.clone(), algorithm: key.material.wire_name() }
 }
 
-/// Verifies the replies to one request, in order. A forged reply leaves it as it was.
+/// Verifies the replies to one request, in order. A forged reply does not change its state.
 pub struct ReplyVerifier {
     chain: MacChain,
+    /// The unsigned messages since the last MAC, which the next MAC must cover.
     held: Frames,
 }
 
+/// The outcome for a reply message that did not fail verification.
 pub enum ReplyVerification {
-    /// The message is genuine, and so are these unsigned ones that came before it.
+    /// The message's MAC has verified. It also covers `earlier`, the unsigned messages before it.
     Signed { earlier: Frames },
     /// The message is unsigned, and kept until a later MAC covers it.
     Held,
 }
 
 impl ReplyVerifier {
-    /// RFC 8945 section 5.4.
+    /// Verifies the next message of the reply (RFC 8945 section 5.4).
     pub fn verify(
         &mut self,
         message: &Message<'_>,
@@ -82,7 +87,7 @@ impl ReplyVerifier {
     }
 }
 
-/// Each reads on from the name of the server.
+/// Why a reply is not accepted. Each message is worded to follow the name of the server.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum ReplyError {
     #[error("answers {0} without a signature; it may not support TSIG")]
@@ -93,12 +98,13 @@ pub enum ReplyError {
     Sparse,
     #[error("has a clock {0}")]
     Clock(Skew),
+    /// The server's TSIG reports `error`. `genuine` says whether that TSIG's MAC verified.
     #[error("rejects our key with {error}{}", hint(*error))]
     Rejected { error: Rcode, genuine: bool },
 }
 
 impl ReplyError {
-    /// Whether the server's own MAC vouches for the error, so that no better reply will come.
+    /// Whether the error came with a valid MAC from the server, so that no better reply will come.
     pub fn is_genuine(self) -> bool {
         matches!(self, Self::Clock(_) | Self::Rejected { genuine: true, .. })
     }

@@ -2,6 +2,8 @@
 //!
 //! Only [`verify_request`] puts a request's MAC in a [`ReplySigner`], and only [`sign_request`]
 //! makes a [`ReplyVerifier`]. So no unverified MAC can enter a digest.
+//!
+//! Start at [`verify_request`] for the server's role, and at [`sign_request`] for the client's.
 
 mod chain;
 mod client;
@@ -12,5 +14,5 @@ pub use client::{ReplyError, ReplyVerification, ReplyVerifier, request_overhead,
 pub use record::Tsig;
 pub use server::{Rejection, ReplySigner, RequestError, TimeWindow, verify_request};
 
-/// The clock difference that we ask a peer to allow (RFC 8945 section 10).
+/// The clock difference, in seconds, that the proxy asks a peer to allow (RFC 8945 section 10).
 pub const FUDGE: u16 = 300;

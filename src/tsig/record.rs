@@ -1,13 +1,17 @@
 //! The TSIG record (RFC 8945 section 4.2).
+//!
+//! Start at [`Tsig::of`].
 
 use crate::key::Algorithm;
 use crate::time::Timestamp;
 use crate::wire::{self, Class, Message, MessageBuilder, Name, Rcode, Record, Section, Type};
 
+/// A TSIG record that has been read from a message, but not verified.
 pub struct Tsig<'a> {
     pub names: TsigNames,
     pub variables: TsigVariables<'a>,
     pub mac: &'a [u8],
+    /// The message's ID when it was signed. A forwarder may have changed the ID since.
     pub original_id: u16,
 }
 
@@ -33,7 +37,8 @@ impl<'a> Tsig<'a> {
         Ok(Self { names, variables, mac, original_id })
     }
 
-    /// Whether a holder of the key, whatever it is, could have made this for a request.
+    /// Whether a client that has the key could have made this record for a request. The check does
+    /// not need the key.
     pub fn is_plausible_request(&self) -> bool {
         let legal = |known: Algorithm| known.hash.mac_lengths().contains(&self.mac.len());
         self.variables.error == Rcode::NOERROR
@@ -46,7 +51,7 @@ impl<'a> Tsig<'a> {
     }
 }
 
-/// The key's and the algorithm's name, as the client spelled them.
+/// The names of the key and the algorithm, as the client spelled them.
 #[derive(Clone, PartialEq, Eq)]
 pub struct TsigNames {
     pub key: Name,
@@ -56,12 +61,12 @@ pub struct TsigNames {
 impl TsigNames {
     /// The length of a record with no Other Data.
     pub(super) fn record_len(&self, mac_len: usize) -> usize {
-        /// Time, fudge, MAC size, original ID, error and other length.
-        const NUMBERS: usize = 16;
+        /// The length of the time, fudge, MAC size, original ID, error and other length fields.
+        const FIXED_FIELDS_LEN: usize = 16;
         self.key.as_wire().len()
             + Record::FIXED_LEN
             + self.algorithm.as_wire().len()
-            + NUMBERS
+            + FIXED_FIELDS_LEN
             + mac_len
     }
 
@@ -98,11 +103,12 @@ impl TsigVariables<'_> {
         Self { time, fudge, error: Rcode::NOERROR, other: &[] }
     }
 
+    /// The Time Signed and Fudge fields in wire form.
     pub(super) fn timers(self) -> [u8; 8] {
         (self.time.0 << 16 | u64::from(self.fudge)).to_be_bytes()
     }
 
-    /// Error and Other Len.
+    /// The Error and Other Len fields in wire form.
     pub(super) fn status(self) -> [u8; 4] {
         (u32::from(self.error.0) << 16 | self.other.len() as u32).to_be_bytes()
     }

@@ -1,4 +1,6 @@
-//! The server's role: verify a request, sign its replies.
+//! The server's role in TSIG: verifying a request and signing its replies.
+//!
+//! Start at [`verify_request`].
 
 use std::sync::Arc;
 
@@ -9,7 +11,8 @@ use crate::key::{Algorithm, Key, KeyMaterial, RemovalReason};
 use crate::time::{Skew, Timestamp};
 use crate::wire::{Frames, Message, MessageBuilder, Name, Rcode};
 
-/// Runs the checks of RFC 8945 section 5.2, in its order.
+/// Verifies a request by the checks of RFC 8945 section 5.2, in the RFC's order. Returns the signer
+/// for the request's replies.
 pub fn verify_request(
     message: &Message<'_>,
     tsig: &Tsig<'_>,
@@ -20,13 +23,13 @@ pub fn verify_request(
     let (len, accepted) = (tsig.mac.len(), key.material.mac_lengths());
     let min = *accepted.start();
 
-    // Section 5.2.1
+    // The key must have the algorithm that the client used (section 5.2.1).
     if !key.material.answers_to(&tsig.names.algorithm) {
         let (algorithm, used) = (key.material.to_string(), tsig.names.algorithm.clone());
         return Err(Rejection::unsigned(tsig, RequestError::WrongAlgorithm { algorithm, used }));
     }
 
-    // Section 5.2.2.1
+    // The MAC must have a length that the algorithm allows (section 5.2.2.1).
     let (mac_len, mismatch) = match &key.material {
         KeyMaterial::Hmac(hmac) if !hmac.algorithm.hash.mac_lengths().contains(&len) => {
             return Err(Rejection::unsigned(
@@ -38,7 +41,7 @@ pub fn verify_request(
         KeyMaterial::Gss(_) => (*accepted.end(), RequestError::WrongMic),
     };
 
-    // Section 5.2.2
+    // The MAC must be right (section 5.2.2).
     let mut chain = MacChain::new(key, tsig.names.clone());
     if !chain.verify(&Frames::default(), message, tsig) {
         return Err(Rejection::unsigned(tsig, mismatch));
@@ -47,9 +50,9 @@ pub fn verify_request(
     let TsigVariables { time, fudge, .. } = tsig.variables;
     let signer = ReplySigner { chain, mac_len, time: now, fudge };
     let error = match window.check(time, fudge, signer.key(), now) {
-        // Section 5.2.3
+        // The time must be within the window (section 5.2.3).
         Err(error) => error,
-        // Section 5.2.4
+        // The MAC must not be shorter than this key accepts (section 5.2.4).
         Ok(()) if len < min => RequestError::Truncated { len, min },
         Ok(()) => {
             signer.key().mark_used(time);
@@ -62,9 +65,10 @@ pub fn verify_request(
 /// Which values of Time Signed are accepted.
 #[derive(Clone, Copy, PartialEq)]
 pub struct TimeWindow {
-    /// Caps the client's fudge, which is also how long a captured request stays valid.
+    /// The most seconds of fudge that a client gets. The fudge is also how long a captured request
+    /// stays valid.
     pub max_fudge: u16,
-    /// Refuse a time earlier than the last one that the key signed.
+    /// Whether to refuse a time that is earlier than the last one signed with the same key.
     pub monotonic: bool,
 }
 
@@ -98,15 +102,16 @@ impl TimeWindow {
 /// Signs the replies to one verified request, in order.
 pub struct ReplySigner {
     chain: MacChain,
-    /// As long as the request's, as BIND does: some clients accept no other length.
+    /// The length of each reply's MAC. As in BIND, it follows the length of the request's MAC,
+    /// since some clients accept no other length.
     mac_len: usize,
     time: Timestamp,
     fudge: u16,
 }
 
 impl ReplySigner {
-    /// For the unsigned request that made a GSS context, whose MAC the digest therefore lacks
-    /// (RFC 3645 section 2.2).
+    /// Makes the signer for the reply that completes a GSS context. The request was unsigned, so
+    /// the reply's digest has no request MAC (RFC 3645 section 2.2).
     pub fn for_new_context(key: Arc<Key>, [name, algorithm]: [Name; 2], now: Timestamp) -> Self {
         let mac_len = *key.material.mac_lengths().end();
         Self {
@@ -121,13 +126,13 @@ impl ReplySigner {
         &self.chain.key
     }
 
-    /// The most that [`Self::sign`] adds.
+    /// The most octets that [`Self::sign`] adds.
     pub fn overhead(&self) -> usize {
         self.chain.names.record_len(self.mac_len)
     }
 
     pub fn sign(&mut self, builder: &mut MessageBuilder<'_>, now: Timestamp) {
-        // Section 5.3.1: times never decrease within a stream, even if our clock steps back.
+        // Times never decrease within a stream (section 5.3.1), even if the clock steps back.
         self.time = self.time.max(now);
         self.chain.sign(
             builder,
@@ -143,12 +148,14 @@ pub struct Rejection {
     reply: ErrorReply,
 }
 
+/// How the TSIG of an error reply is written. It is signed only if the request's MAC verified.
 enum ErrorReply {
     Unsigned(TsigNames),
     Signed { signer: ReplySigner, client_time: Timestamp },
 }
 
 impl Rejection {
+    /// Makes a rejection whose reply has a TSIG with no MAC.
     pub fn unsigned(tsig: &Tsig<'_>, error: RequestError) -> Box<Self> {
         Box::new(Self { error, reply: ErrorReply::Unsigned(tsig.names.clone()) })
     }
@@ -169,7 +176,8 @@ impl Rejection {
             ErrorReply::Unsigned(names) => names.write_record(builder, variables, &[]),
             ErrorReply::Signed { signer, client_time } => {
                 if variables.error == Rcode::BADTIME {
-                    // The client's own time, or it could not verify this reply either.
+                    // The reply carries the client's own time. With the proxy's time, it would fail
+                    // the client's time check.
                     variables = TsigVariables {
                         time: *client_time,
                         fudge: signer.fudge,
@@ -183,6 +191,7 @@ impl Rejection {
     }
 }
 
+/// Why a request's TSIG is not accepted.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum RequestError {
     #[error("unknown key")]
@@ -229,7 +238,7 @@ impl RequestError {
             Self::UnknownKey | Self::Removed(_) | Self::WrongAlgorithm { .. } | Self::Md5Off => {
                 Rcode::BADKEY
             }
-            // RFC 3645 section 5.2
+            // A GSS signature that fails gets BADKEY (RFC 3645 section 5.2).
             Self::WrongMic | Self::UnknownContext => Rcode::BADKEY,
             Self::MacSize { .. } | Self::WrongSecret => Rcode::BADSIG,
             Self::Clock { .. } | Self::Earlier(_) => Rcode::BADTIME,
@@ -238,7 +247,7 @@ impl RequestError {
     }
 }
 
-/// An algorithm as key files spell it.
+/// Returns an algorithm's name as key files spell it.
 fn spell(name: &Name) -> String {
     Algorithm::from_wire(name).map_or_else(|| name.to_string(), |known| known.to_string())
 }

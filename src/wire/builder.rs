@@ -1,4 +1,6 @@
 //! Writing messages straight into the buffer that a socket will send from.
+//!
+//! Start at [`Frames::builder`], which returns a [`MessageBuilder`].
 
 use std::iter;
 
@@ -14,21 +16,22 @@ pub struct Frames {
 }
 
 impl Frames {
-    /// A stream that opens with something other than a message. Only [`Self::as_stream`] reads it.
+    /// Makes a stream that opens with the octets that `preface` writes, which are not a message.
+    /// Only [`Self::as_stream`] can read such a stream.
     pub fn after(preface: impl FnOnce(&mut Vec<u8>)) -> Self {
         let mut frames = Self::default();
         preface(&mut frames.bytes);
         frames
     }
 
-    /// Starts a message, which is discarded unless it is [committed](Draft::commit).
+    /// Starts a message, which is discarded unless it is [committed](MessageBuilder::commit).
     pub fn builder(&mut self, header: Header) -> MessageBuilder<'_> {
         let start = self.bytes.len();
         self.bytes.extend_from_slice(&[0; PREFIX + Header::LEN]);
         MessageBuilder { header, frames: self, start }
     }
 
-    /// Adds a message that was received whole, under `header`.
+    /// Adds a copy of a whole `message`, with `header` in place of its own.
     pub fn copy(&mut self, header: Header, message: &[u8]) {
         let mut builder = self.builder(header);
         builder.put(&message[Header::LEN..]);
@@ -45,12 +48,12 @@ impl Frames {
         iter::from_fn(move || reader.sized().ok())
     }
 
-    /// The first message, or nothing.
+    /// The first message, or an empty slice if there is none.
     pub fn first(&self) -> &[u8] {
         self.iter().next().unwrap_or_default()
     }
 
-    /// The messages without their lengths.
+    /// All messages end to end, without their length prefixes.
     pub fn concat(&self) -> Vec<u8> {
         self.iter().fold(Vec::new(), |mut all, message| {
             all.extend_from_slice(message);
@@ -62,6 +65,7 @@ impl Frames {
         self.count
     }
 
+    /// All messages with their length prefixes, as TCP carries them.
     pub fn as_stream(&self) -> &[u8] {
         &self.bytes
     }
@@ -74,25 +78,28 @@ impl Frames {
     }
 }
 
+/// The size of the length prefix before each message.
 const PREFIX: usize = 2;
 
-/// A message being written. Sections are added in order.
+/// A message that is being written. The caller must add its sections in order.
 pub struct MessageBuilder<'a> {
-    /// Written out by [`Self::commit`].
+    /// The header, which can change until [`Self::commit`] writes it out.
     pub header: Header,
     frames: &'a mut Frames,
+    /// The offset of this message's length prefix in `frames`.
     start: usize,
 }
 
 impl MessageBuilder<'_> {
-    /// The UDP size that we advertise: what fits the smallest IPv6 packet.
+    /// The UDP size that the proxy advertises, which fits IPv6's minimum MTU.
     const UDP_SIZE: u16 = 1232;
 
+    /// The length of the message so far, with its header and without the length prefix.
     pub fn len(&self) -> usize {
         self.frames.bytes.len() - self.start - PREFIX
     }
 
-    /// All that follows the header.
+    /// The octets written so far after the header.
     pub fn body(&self) -> &[u8] {
         &self.frames.bytes[self.start + PREFIX + Header::LEN..]
     }
@@ -129,7 +136,7 @@ impl MessageBuilder<'_> {
         self.header.records[section as usize] += 1;
     }
 
-    /// Appends our OPT record, in answer to one that said `theirs`.
+    /// Appends the proxy's OPT record, in answer to a request whose EDNS parameters are `theirs`.
     pub fn opt(&mut self, theirs: Edns, options: &[u8]) {
         let flags = if theirs.dnssec_ok { Edns::DO } else { 0 };
         let kind = (Type::OPT, Class(Self::UDP_SIZE), flags);
@@ -143,10 +150,10 @@ impl MessageBuilder<'_> {
         Ok(())
     }
 
-    /// Fills an empty draft with the questions of `message` and the records that `keep` picks.
+    /// Fills an empty message with the questions of `message` and the records that `keep` picks.
     ///
-    /// Octets stay as they were up to the first record left out. Later pointers could lead into
-    /// the gap, so later records are written out in full.
+    /// Octets stay as they were up to the first record left out. Later pointers could lead into the
+    /// gap, so later records are written out in full.
     pub fn select(
         &mut self,
         message: &Message<'_>,
@@ -168,8 +175,8 @@ impl MessageBuilder<'_> {
         Ok(())
     }
 
-    /// Adds the message to its [`Frames`]. One too long for any transport is discarded instead,
-    /// so callers that can come near the limit compare [`Self::len`] first.
+    /// Adds the message to its [`Frames`]. A message that is too long for any transport is
+    /// discarded instead, so callers that can come near the limit check [`Self::len`] first.
     pub fn commit(mut self) {
         let len = self.len();
         if len > MAX_MESSAGE {

@@ -38,7 +38,7 @@ registry! {
 }
 
 registry! {
-    /// A result. Values over 15 fit only the Error field of TSIG and TKEY.
+    /// A result code. Values over 15 fit only the Error field of TSIG and TKEY.
     Rcode(u16), "RCODE" {
         NOERROR = 0, FORMERR = 1, SERVFAIL = 2, NXDOMAIN = 3, NOTIMP = 4, REFUSED = 5,
         YXDOMAIN = 6, YXRRSET = 7, NXRRSET = 8, NOTAUTH = 9, NOTZONE = 10, BADSIG = 16,

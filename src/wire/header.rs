@@ -4,10 +4,12 @@ use std::ops::BitOr;
 
 use super::{Error, Opcode, Rcode};
 
+/// A message's ID, flags and section counts (RFC 1035 section 4.1.1).
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Header {
     pub id: u16,
     pub flags: Flags,
+    /// The number of questions.
     pub questions: u16,
     /// Record counts, indexed by [`Section`].
     pub records: [u16; 3],
@@ -40,7 +42,7 @@ impl Header {
     }
 }
 
-/// Where a record stands. UPDATE calls the first two "prerequisite" and "update".
+/// The section that a record is in. UPDATE calls the first two "prerequisite" and "update".
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Section {
     Answer,
@@ -88,13 +90,13 @@ impl Flags {
         self.without(Self::RCODE) | Self(rcode.0).only(Self::RCODE)
     }
 
-    /// The flags of a reply to a request that has these.
+    /// Returns the flags for a reply, given that `self` holds the flags of the request.
     pub fn reply(self, rcode: Rcode) -> Self {
-        let echoed = match self.opcode() {
+        let copied = match self.opcode() {
             Opcode::QUERY => Self::RD | Self::CD,
             _ => Self::OPCODE,
         };
-        (self.only(echoed) | Self::QR).with_rcode(rcode)
+        (self.only(copied) | Self::QR).with_rcode(rcode)
     }
 }
 

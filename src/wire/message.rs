@@ -1,4 +1,6 @@
 //! Finding the parts of a borrowed message.
+//!
+//! Start at [`Message::scan`].
 
 use std::{fmt, iter};
 
@@ -8,14 +10,15 @@ use super::{Class, Error, Header, Name, Opcode, Reader, Record, Section, Type};
 pub struct Message<'a> {
     pub head: Head,
     pub opt: Option<Record<'a>>,
-    /// The TSIG or SIG(0), known to be the last thing in the message.
+    /// The TSIG or SIG(0) record, which the scan has checked to be the last thing in the message.
     pub signature: Option<Record<'a>>,
     bytes: &'a [u8],
-    /// Where the last record before the signature ends.
+    /// The offset at which the last record before the signature ends.
     body_end: usize,
 }
 
 impl<'a> Message<'a> {
+    /// Locates every record of `bytes`, and checks where the OPT record and the signature stand.
     pub fn scan(bytes: &'a [u8]) -> Result<Self, Error> {
         Self::scan_after(Head::read(bytes)?, bytes)
     }
@@ -62,12 +65,12 @@ impl<'a> Message<'a> {
         header
     }
 
-    /// All between the header and the signature.
+    /// The octets between the header and the signature.
     pub fn body(&self) -> &'a [u8] {
         &self.bytes[Header::LEN..self.body_end]
     }
 
-    /// The question section.
+    /// The octets of the question section.
     pub fn questions(&self) -> &'a [u8] {
         &self.bytes[Header::LEN..self.head.end]
     }
@@ -86,12 +89,14 @@ impl<'a> Message<'a> {
     }
 }
 
-/// The header and question: enough to match a reply, or to answer a damaged request.
+/// A message's header and question, which are enough to match a reply or to answer a damaged
+/// request.
 #[derive(Clone, Default)]
 pub struct Head {
     pub header: Header,
     /// The first question, which UPDATE calls the zone.
     pub question: Option<Question>,
+    /// The offset at which the question section ends.
     end: usize,
 }
 
@@ -163,5 +168,6 @@ pub struct Edns {
 }
 
 impl Edns {
+    /// The "DNSSEC OK" bit in the TTL field of an OPT record.
     pub(super) const DO: u32 = 0x8000;
 }

@@ -2,6 +2,8 @@
 //!
 //! A relayed message is never decoded and encoded again, since that changes compression and
 //! case. [`Message`] finds offsets in borrowed bytes, and [`MessageBuilder`] copies ranges of them.
+//!
+//! Start at [`Message::scan`] for reading, and at [`Frames::builder`] for writing.
 
 mod builder;
 mod codes;
@@ -21,10 +23,10 @@ pub use reader::Reader;
 pub use record::Record;
 pub use tkey::{Mode, Tkey};
 
-/// The most that TCP's length prefix can announce.
+/// The longest message, in octets, that TCP's length prefix can announce.
 pub const MAX_MESSAGE: usize = 65_535;
 
-/// The most that a UDP datagram carries over IPv4.
+/// The longest message, in octets, that a UDP datagram carries over IPv4.
 pub const MAX_DATAGRAM: usize = 65_507;
 
 /// Why bytes are not a DNS message.

@@ -1,4 +1,4 @@
-//! Domain names.
+//! Domain names, in wire form and as text. Start at [`Name`].
 
 use std::fmt::{self, Write};
 use std::hash::{Hash, Hasher};
@@ -21,7 +21,7 @@ impl Name {
         Self(SmallVec::from_slice(&[0]))
     }
 
-    /// `labels` are well formed and lack the root label.
+    /// Makes a name from `labels`, which must be well formed and lack the root label.
     pub(super) fn from_labels(labels: &[u8]) -> Result<Self, Error> {
         let mut name = Self(SmallVec::from_slice(labels));
         name.0.push(0);
@@ -40,7 +40,7 @@ impl Name {
         &self.0
     }
 
-    /// Our labels followed by those of `suffix`, unless that is too long.
+    /// Returns this name's labels followed by those of `suffix`, unless the result is too long.
     pub fn under(&self, suffix: &Self) -> Option<Self> {
         let mut name = self.clone();
         name.append_labels(&suffix.0[..suffix.0.len() - 1]).ok().map(|()| name)
@@ -87,7 +87,7 @@ impl Name {
     }
 }
 
-/// The derived one would copy an octet at a time.
+/// A derived `Clone` would copy one octet at a time.
 impl Clone for Name {
     fn clone(&self) -> Self {
         Self(SmallVec::from_slice(&self.0))
@@ -172,6 +172,7 @@ fn append_label(name: &mut Name, label: &[u8]) -> Result<(), &'static str> {
     }
 }
 
+/// Reads what follows a backslash: one character, or three decimal digits.
 fn unescape(octets: &mut impl Iterator<Item = u8>) -> Option<u8> {
     let first = octets.next()?;
     if !first.is_ascii_digit() {

@@ -1,10 +1,11 @@
-//! A cursor that cannot read out of bounds.
+//! Reading the fields of a message, compressed names included.
 
 use super::{Error, Header, Name};
 
-/// A name has at most 127 labels, so no honest one needs more pointers than that.
+/// A name has at most 127 labels, so a well-formed name needs no more pointers than that.
 const MAX_POINTERS: usize = 127;
 
+/// A cursor over a message that cannot read out of bounds.
 #[derive(Clone, Copy)]
 pub struct Reader<'a> {
     /// The message from its start, where pointers count from, to the end of what may be read.
@@ -25,6 +26,7 @@ impl<'a> Reader<'a> {
         self.position
     }
 
+    /// The octets that have not been read yet.
     pub fn rest(&self) -> &'a [u8] {
         self.bytes.get(self.position..).unwrap_or_default()
     }
@@ -57,10 +59,10 @@ impl<'a> Reader<'a> {
         self.take(len.into())
     }
 
-    /// Reads a name, following pointers.
+    /// Reads a name, following compression pointers.
     ///
-    /// What a pointer leads to must lie wholly between the header and that pointer. That rules
-    /// out loops, and names that would change when we replace the ID or the signature.
+    /// What a pointer leads to must lie wholly between the header and that pointer. That rules out
+    /// loops, and names that would change when the proxy replaces the ID or the signature.
     pub fn name(&mut self) -> Result<Name, Error> {
         let (labels, mut pointer) = self.labels()?;
         let mut name = Name::from_labels(labels)?;

@@ -1,8 +1,11 @@
 //! One resource record, in place in its message.
+//!
+//! Only the fixed fields are read at once. The owner name and the data are read on demand.
 
 use super::{Class, Error, Name, Reader, Section, Type};
 use crate::time::Serial;
 
+/// A resource record that borrows its message, so that its compression pointers can be followed.
 #[derive(Clone, Copy)]
 pub struct Record<'a> {
     pub section: Section,
@@ -11,14 +14,16 @@ pub struct Record<'a> {
     pub ttl: u32,
     /// The message up to the end of this record.
     message: &'a [u8],
+    /// The offset of the owner name in the message.
     start: usize,
+    /// The offset of the record's data in the message.
     rdata: usize,
 }
 
 impl<'a> Record<'a> {
-    /// Type, class, TTL and data length.
+    /// The length of the type, class, TTL and data length fields together.
     pub const FIXED_LEN: usize = 10;
-    /// What precedes the signer's name in SIG and RRSIG data.
+    /// The length of the fields before the signer's name in SIG and RRSIG data.
     pub const SIG_FIXED_LEN: usize = 18;
 
     pub(super) fn read(message: &'a [u8], start: usize, section: Section) -> Result<Self, Error> {
@@ -30,10 +35,12 @@ impl<'a> Record<'a> {
         Ok(Self { section, rtype, class, ttl, message: &message[..end], start, rdata: end - len })
     }
 
+    /// The offset in the message at which the record starts.
     pub fn start(&self) -> usize {
         self.start
     }
 
+    /// The offset in the message just after the record.
     pub fn end(&self) -> usize {
         self.message.len()
     }

@@ -3,15 +3,20 @@
 use super::{Class, Error, Message, MessageBuilder, Name, Rcode, Record, Section, Type};
 use crate::time::Serial;
 
+/// The owner name and data of a TKEY record.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Tkey {
+    /// The key's name, which is the record's owner.
     pub name: Name,
     pub algorithm: Name,
     pub inception: Serial,
     pub expiration: Serial,
     pub mode: Mode,
     pub error: Rcode,
+    /// The Key Data field. Depending on the mode, it is a nonce, an encrypted secret or a GSS
+    /// token.
     pub data: Vec<u8>,
+    /// The Other Data field.
     pub other: Vec<u8>,
 }
 
@@ -93,7 +98,7 @@ impl Mode {
     pub const ECDH: Self = Self(6);
     pub const PING: Self = Self(8);
 
-    /// The name in settings, logs and metrics.
+    /// The mode's name in settings, logs and metrics.
     pub fn label(self) -> &'static str {
         match self {
             Self::SERVER_ASSIGNED => "server-assigned",
