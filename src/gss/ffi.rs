@@ -1,6 +1,8 @@
 //! The C interface of RFC 2744, with MIT's extensions, behind safe functions.
 //!
 //! The library is opened at first use, so that nobody needs Kerberos to build or run without it.
+//!
+//! Start at [`GssCredential::acquire`] and [`RawContext`]. The C structures are at the end.
 
 #![allow(unsafe_code)]
 
@@ -16,10 +18,12 @@ use super::Error;
 
 const LIBRARY: &str = "libgssapi_krb5.so.2";
 
+/// The object identifier (OID) of the Kerberos mechanism.
 pub(super) const KERBEROS: &[u8] = b"\x2a\x86\x48\x86\xf7\x12\x01\x02\x02";
-/// The same, as Windows 2000 got it wrong and its successors still may.
+/// The mistaken Kerberos OID that Windows 2000 sent, and that its successors still may.
 pub(super) const KERBEROS_MS: &[u8] = b"\x2a\x86\x48\x82\xf7\x12\x01\x02\x02";
 pub(super) const SPNEGO: &[u8] = b"\x2b\x06\x01\x05\x05\x02";
+/// The OID of the name type for Kerberos principals.
 const PRINCIPAL_NAME: &[u8] = b"\x2a\x86\x48\x86\xf7\x12\x01\x02\x02\x01";
 
 pub(super) const MUTUAL: u32 = 2;
@@ -28,13 +32,15 @@ pub(super) const INTEGRITY: u32 = 32;
 pub(super) const ANONYMOUS: u32 = 64;
 
 const CONTINUE_NEEDED: u32 = 1;
-/// The rest of a status only remarks on the order of tokens.
+/// The bits of a major status that mean failure. The others only ask for another round, or remark
+/// on the order of tokens.
 const ERRORS: u32 = 0xffff_0000;
 
 type RawHandle = *mut c_void;
 const NONE: RawHandle = ptr::null_mut();
 
-/// Declares the functions. Each also takes a pointer to its minor status, and returns the major.
+/// Declares the library's functions. Each also takes a pointer to its minor status, and returns the
+/// major status.
 macro_rules! api {
     ($($function:ident($($argument:ty),*);)*) => {
         struct GssLibrary {
@@ -70,6 +76,7 @@ api! {
     gss_release_buffer(&mut OutputBuffer);
 }
 
+/// Returns the library, which the first call loads.
 fn api() -> Result<&'static GssLibrary, Error> {
     static API: OnceLock<Result<GssLibrary, Error>> = OnceLock::new();
     let missing = |error: libloading::Error| {
@@ -82,6 +89,8 @@ fn api() -> Result<&'static GssLibrary, Error> {
 }
 
 impl GssLibrary {
+    /// Runs `call` with a place for its minor status. Returns the major status, unless it is an
+    /// error.
     fn check(&self, call: impl FnOnce(&mut u32) -> u32) -> Result<u32, Error> {
         let mut minor = 0;
         match call(&mut minor) {
@@ -90,7 +99,8 @@ impl GssLibrary {
         }
     }
 
-    /// The mechanism's words are the specific ones. They are kept for the thread that failed.
+    /// Turns a status into an error, preferring the mechanism's text as the more specific. The
+    /// library keeps that text per thread, so this must run on the thread that failed.
     fn explain(&self, major: u32, minor: u32) -> Error {
         let words = |status, kind| {
             let mut text = OutputBuffer::EMPTY;
@@ -99,15 +109,17 @@ impl GssLibrary {
             String::from_utf8_lossy(&self.take(text)).into_owned()
         };
         let specific = (minor != 0).then(|| words(minor, 2));
-        let client_address = |text: &String| !["", "Success", "Unknown error"].contains(&&**text);
-        Error::new(specific.filter(client_address).unwrap_or_else(|| words(major, 1)))
+        let is_informative = |text: &String| !["", "Success", "Unknown error"].contains(&&**text);
+        Error::new(specific.filter(is_informative).unwrap_or_else(|| words(major, 1)))
     }
 
+    /// Copies the contents of `buffer`, and releases it.
     fn take(&self, mut buffer: OutputBuffer) -> Vec<u8> {
         if buffer.data.is_null() {
             return Vec::new();
         }
-        // SAFETY: only the library fills an `OutputBuffer`, with `len` octets that are ours to release.
+        // SAFETY: only the library fills an `OutputBuffer`, with `len` octets that are ours to
+        // release.
         unsafe {
             let bytes = slice::from_raw_parts(buffer.data, buffer.len).to_vec();
             (self.gss_release_buffer)(&mut 0, &mut buffer);
@@ -116,21 +128,24 @@ impl GssLibrary {
     }
 }
 
+/// The role that a credential is for, as a `gss_cred_usage_t`.
 #[derive(Clone, Copy)]
 pub(super) enum CredentialUsage {
     Initiate = 1,
     Accept = 2,
 }
 
+/// An owned `gss_cred_id_t`.
 pub(super) struct GssCredential(RawHandle, &'static GssLibrary);
 
 // SAFETY: the library locks a credential while it uses it.
 unsafe impl Send for GssCredential {}
-// SAFETY: as above.
+// SAFETY: the library locks a credential while it uses it, so threads may share one.
 unsafe impl Sync for GssCredential {}
 
 impl GssCredential {
-    /// For `mechanisms` alone, and inside SPNEGO for Kerberos alone. `store` replaces defaults.
+    /// Acquires a credential for `mechanisms` only, and limits SPNEGO to Kerberos. The pairs in
+    /// `store` replace the library's defaults, such as its keytab.
     pub(super) fn acquire(
         usage: CredentialUsage,
         mechanisms: &[&'static [u8]],
@@ -174,7 +189,8 @@ impl Drop for GssCredential {
     }
 }
 
-/// GSS-API has no call for this, but its library brings Kerberos' own with it.
+/// Destroys the ticket cache `name`. GSS-API has no call for this, so this uses the Kerberos
+/// functions that are loaded with its library.
 pub(super) fn destroy_cache(name: &CStr) -> Option<()> {
     let library = &api().ok()?.library;
     // SAFETY: the types are those of krb5.h, and each handle is used only if its call succeeded.
@@ -199,6 +215,7 @@ pub(super) fn destroy_cache(name: &CStr) -> Option<()> {
     }
 }
 
+/// An owned `gss_name_t`.
 struct GssName(RawHandle, &'static GssLibrary);
 
 impl Drop for GssName {
@@ -208,15 +225,17 @@ impl Drop for GssName {
     }
 }
 
+/// An owned `gss_ctx_id_t`. It is null until the first round.
 pub(super) struct RawContext(RawHandle, &'static GssLibrary);
 
 // SAFETY: a context may move between threads. Every use of it takes `&mut self`.
 unsafe impl Send for RawContext {}
 
-/// The result of one round.
+/// The result of one round of a handshake.
 pub(super) struct RoundResult {
     pub(super) token: Vec<u8>,
     pub(super) complete: bool,
+    /// The context's properties, such as [`MUTUAL`] and [`INTEGRITY`].
     pub(super) flags: u32,
     pub(super) lifetime: Duration,
 }
@@ -250,6 +269,7 @@ impl RawContext {
         })
     }
 
+    /// Runs one round as the client of the principal `service`, asking for the flags `wanted`.
     pub(super) fn initiate(
         &mut self,
         credential: &GssCredential,
@@ -306,7 +326,7 @@ impl RawContext {
                 NONE,
             )
         })?;
-        // SAFETY: as above.
+        // SAFETY: the library checks the handle for null, and the last argument is optional.
         api.check(|minor| unsafe { (api.gss_display_name)(minor, name.0, &mut text, NONE) })?;
         Ok(api.take(text))
     }
@@ -321,7 +341,8 @@ impl RawContext {
     }
 
     pub(super) fn verify(&mut self, message: &[u8], mic: &[u8]) -> bool {
-        // SAFETY: as for `sign`. The last argument is optional.
+        // SAFETY: the library checks the handle for null, the buffers are valid references, and the
+        // last argument is optional.
         let major = unsafe {
             (self.1.gss_verify_mic)(
                 &mut 0,
@@ -379,6 +400,7 @@ impl OutputBuffer {
     const EMPTY: Self = Self { len: 0, data: ptr::null_mut() };
 }
 
+/// A `gss_OID_desc`.
 #[repr(C)]
 struct Oid(u32, *const u8);
 
@@ -392,6 +414,7 @@ impl Oid {
 #[repr(C)]
 struct StoreElement<'a>(*const c_char, *const c_char, PhantomData<&'a CStr>);
 
+/// A count and a pointer to that many items: a `gss_OID_set_desc` or `gss_key_value_set_desc`.
 #[repr(C)]
 struct GssSet<'a, Count, T>(Count, *const T, PhantomData<&'a [T]>);
 

@@ -1,6 +1,9 @@
-//! Kerberos, through the system's GSS-API library. Tokens are opaque to us.
+//! Kerberos, through the system's GSS-API library. The proxy does not look inside tokens.
 //!
 //! The library reads the clock, the keytab and its replay cache by itself.
+//!
+//! Start at [`Acceptor::step`] for the server's role, and at [`Initiator::step`] for the client's.
+//! Both end in a [`SecurityContext`].
 
 mod ffi;
 
@@ -19,52 +22,54 @@ use self::ffi::{CredentialUsage, GssCredential};
 use crate::digest;
 use crate::sync::lock;
 
-/// RFC 3645 sections 3.1.3.2 and 4.1.3.
+/// The most rounds that a handshake may take (RFC 3645 sections 3.1.3.2 and 4.1.3).
 const MAX_ROUNDS: u8 = 10;
 const MAX_KEYTAB: u64 = 16 << 20;
 
-/// The server's role.
+/// The server's role in a GSS handshake.
 pub struct Acceptor(GssCredential);
 
 impl Acceptor {
-    /// Accepts tickets for any principal in `keytab`, which is read again for each.
+    /// Makes an acceptor for any principal in `keytab`. The file is read again for each ticket.
     pub fn new(keytab: &Path) -> Result<Self, Error> {
-        let (name, _) = inspect(keytab)?;
-        // The default would include IAKERB, by which a stranger could have us talk to a KDC.
+        let (name, _) = inspect_keytab(keytab)?;
+        // The default would include IAKERB, by which any client could make the proxy contact a KDC.
         let mechanisms = [ffi::KERBEROS, ffi::KERBEROS_MS, ffi::SPNEGO];
         GssCredential::acquire(CredentialUsage::Accept, &mechanisms, &[(c"keytab", &name)])
             .map(Self)
     }
 
+    /// Runs one round with the client's `token`. In the first round, `handshake` is `None`.
     pub fn step(&self, handshake: Option<Handshake>, token: &[u8]) -> Result<HandshakeStep, Error> {
         let mut handshake = handshake.map_or_else(Handshake::new, Ok)?;
         let round = handshake.context.accept(&self.0, token)?;
-        handshake.after(round, ffi::INTEGRITY)
+        handshake.finish_round(round, ffi::INTEGRITY)
     }
 }
 
-/// The client's role.
+/// The client's role in a GSS handshake.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Initiator {
     /// The server's principal, such as `DNS/ns1.example.com`.
     pub service: String,
-    /// Without one, the caller's ticket is used.
+    /// The keytab to get tickets with. Without one, the user's existing ticket is used.
     pub keytab: Option<PathBuf>,
 }
 
 impl Initiator {
-    /// All that can be checked without a KDC.
+    /// Checks that `keytab` is a keytab and that the library loads. Any more would need a KDC.
     pub fn check(keytab: &Path) -> Result<(), Error> {
-        inspect(keytab).and_then(|_| Handshake::new()).map(drop)
+        inspect_keytab(keytab).and_then(|_| Handshake::new()).map(drop)
     }
 
-    /// May wait for a KDC.
+    /// Runs one round with the server's `token`. This may block while it waits for a KDC.
     pub fn step(&self, handshake: Option<Handshake>, token: &[u8]) -> Result<HandshakeStep, Error> {
-        // No delegation, though RFC 3645 asks for it: the server has no use for our ticket.
+        // Delegation is left out, though RFC 3645 asks for it: the server has no use for the
+        // ticket.
         const FLAGS: u32 = ffi::MUTUAL | ffi::REPLAY | ffi::INTEGRITY;
         let mut handshake = handshake.map_or_else(Handshake::new, Ok)?;
         let round = handshake.context.initiate(&self.credential()?, &self.service, FLAGS, token)?;
-        handshake.after(round, FLAGS)
+        handshake.finish_round(round, FLAGS)
     }
 
     fn credential(&self) -> Result<GssCredential, Error> {
@@ -72,28 +77,30 @@ impl Initiator {
             GssCredential::acquire(CredentialUsage::Initiate, &[ffi::KERBEROS, ffi::SPNEGO], store)
         };
         let Some(keytab) = &self.keytab else { return acquire(&[]) };
-        let (name, cache) = inspect(keytab)?;
+        let (name, cache) = inspect_keytab(keytab)?;
         acquire(&[(c"client_keytab", &name), (c"ccache", &cache)])
     }
 
-    /// A ticket that the server refused may be for a key that it no longer has.
+    /// Discards the tickets that were got with the keytab. A ticket that the server refused may be
+    /// for a key that the server no longer has.
     pub fn forget_tickets(&self) {
-        if let Some(Ok((_, cache))) = self.keytab.as_deref().map(inspect) {
+        if let Some(Ok((_, cache))) = self.keytab.as_deref().map(inspect_keytab) {
             ffi::destroy_cache(&cache);
         }
     }
 }
 
-/// The library's name for a keytab, and for its tickets. The library's own errors would not say
-/// why a file cannot be read.
-fn inspect(keytab: &Path) -> Result<(CString, CString), Error> {
+/// Checks a keytab, and returns the library's names for it and for its ticket cache. The library's
+/// own errors would not say why a file cannot be read.
+fn inspect_keytab(keytab: &Path) -> Result<(CString, CString), Error> {
     let mut bytes = Zeroizing::new(Vec::new());
     File::open(keytab)
         .and_then(|file| file.take(MAX_KEYTAB).read_to_end(&mut bytes))
         .map_err(Error::new)?;
     match bytes[..] {
         [5, 1 | 2, _, ..] if bytes.len() < MAX_KEYTAB as usize => {
-            // By content, so that another keytab does not find these tickets.
+            // The cache is named by the keytab's content, so that another keytab does not find
+            // these tickets.
             let cache = HEXLOWER.encode(&digest::of::<16>(&[&bytes]));
             Ok((
                 c_string([b"FILE:", keytab.as_os_str().as_bytes()])?,
@@ -110,28 +117,31 @@ fn c_string(parts: [&[u8]; 2]) -> Result<CString, Error> {
     CString::new(parts.concat()).map_err(Error::new)
 }
 
-/// A context that needs more rounds.
+/// A GSS context that needs more rounds.
 pub struct Handshake {
     context: ffi::RawContext,
     rounds: u8,
 }
 
+/// The outcome of one round of a handshake.
 pub struct HandshakeStep {
-    /// For the peer, unless it is empty.
+    /// The token to send to the peer. It is empty if there is nothing to send.
     pub token: Vec<u8>,
     pub state: HandshakeState,
 }
 
+/// Whether a handshake needs another round.
 pub enum HandshakeState {
     Unfinished(Handshake),
     Established(EstablishedContext),
 }
 
+/// The result of a finished handshake.
 pub struct EstablishedContext {
     pub context: SecurityContext,
-    /// The initiator's, as Kerberos spells it.
+    /// The initiator's principal, as Kerberos spells it.
     pub principal: Vec<u8>,
-    /// What is left of the ticket's.
+    /// The remaining lifetime of the ticket.
     pub lifetime: Duration,
 }
 
@@ -140,7 +150,12 @@ impl Handshake {
         Ok(Self { context: ffi::RawContext::new()?, rounds: 0 })
     }
 
-    fn after(mut self, round: ffi::RoundResult, required: u32) -> Result<HandshakeStep, Error> {
+    /// Counts `round`. If it completed the context, checks that the `required` flags are set.
+    fn finish_round(
+        mut self,
+        round: ffi::RoundResult,
+        required: u32,
+    ) -> Result<HandshakeStep, Error> {
         self.rounds += 1;
         let state = match round.complete {
             false if self.rounds == MAX_ROUNDS => {
@@ -162,20 +177,22 @@ impl Handshake {
     }
 }
 
-/// An established context.
+/// An established GSS context, which signs and verifies messages.
 #[derive(Clone)]
 pub struct SecurityContext(Arc<Mutex<ffi::RawContext>>);
 
 impl SecurityContext {
-    /// The longest of any encryption type has 49 octets.
+    /// An upper bound on the length of a MIC, GSS-API's MAC. The longest MIC of any encryption type
+    /// has 49 octets.
     pub const MAX_MIC: usize = 64;
 
-    /// If the library fails, the MIC is empty, which no peer accepts.
+    /// Returns the MIC of `message`. If the library fails, the MIC is empty, which no peer accepts.
     pub fn sign(&self, message: &[u8]) -> Vec<u8> {
         lock(&self.0).sign(message).unwrap_or_default()
     }
 
-    /// A MIC may come out of order or twice, as datagrams do. Updates have the replay guard.
+    /// Whether `mic` is right for `message`. A MIC may come out of order or twice, as datagrams do.
+    /// It is the replay guard that stops repeated updates.
     pub fn verify(&self, message: &[u8], mic: &[u8]) -> bool {
         lock(&self.0).verify(message, mic)
     }
@@ -187,13 +204,17 @@ impl PartialEq for SecurityContext {
     }
 }
 
+/// A Kerberos failure, as one line of text that is safe to log.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[error("{0}")]
 pub struct Error(Box<str>);
 
+/// The likely cause of a Kerberos failure.
 #[derive(Clone, Copy)]
 pub enum GssErrorKind {
+    /// The ticket is for a principal that the keytab does not have.
     Service,
+    /// The ticket is for another version (kvno) of the service's key.
     KeyVersion,
     Clock,
     Expired,
@@ -201,13 +222,15 @@ pub enum GssErrorKind {
 }
 
 impl Error {
-    /// The library quotes names from the token, so its words are bounded and kept to one line.
+    /// Makes an error of one line and bounded length, since the library quotes names from the
+    /// token.
     fn new(why: impl ToString) -> Self {
         let plain = |c: char| if c.is_ascii_graphic() || c.is_alphanumeric() { c } else { ' ' };
         Self(why.to_string().chars().take(400).map(plain).collect())
     }
 
-    /// By the words, since SPNEGO renumbers the codes. We set no locale, so they are English.
+    /// Classifies the error by its text, since SPNEGO renumbers the codes. The proxy sets no
+    /// locale, so the text is English.
     pub fn reason(&self) -> GssErrorKind {
         let reasons = [
             ("not found in keytab (ticket kvno", GssErrorKind::Service),

@@ -1,4 +1,6 @@
 //! HMAC algorithms and their names.
+//!
+//! Start at [`Algorithm`].
 
 use std::fmt;
 use std::ops::RangeInclusive;
@@ -21,6 +23,7 @@ pub struct Algorithm {
 impl Algorithm {
     pub const DEFAULT: Self = Self::full(Hash::Sha256);
 
+    /// The algorithm that accepts only untruncated MACs of `hash`.
     pub const fn full(hash: Hash) -> Self {
         Self { hash, min_mac: hash.len() as u8 }
     }
@@ -34,13 +37,15 @@ impl Algorithm {
         })
     }
 
-    /// The name that we sign requests under. It is the plain one, which every server knows.
+    /// The algorithm name in requests that the proxy signs. It has no length suffix, so that every
+    /// server knows it.
     pub fn wire_name(self) -> Name {
         let name = Reader::new(self.hash.wire_names().0).plain_name();
         name.expect("algorithm names are well formed")
     }
 
-    /// The name that says all of this algorithm in a TKEY, if it has one.
+    /// The name that gives both the hash and the shortest MAC, for use in a TKEY record. Not every
+    /// algorithm has such a name.
     pub fn exact_wire_name(self) -> Option<Name> {
         let (full, half) = self.hash.wire_names();
         let mut names =
@@ -54,6 +59,7 @@ impl Algorithm {
             || Self::from_wire(name) == Some(self)
     }
 
+    /// The length in octets of the shortest MAC that is accepted.
     pub fn min_mac(self) -> usize {
         self.min_mac.into()
     }
@@ -114,6 +120,7 @@ impl FromStr for Algorithm {
     }
 }
 
+/// The hash function of an HMAC algorithm.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, strum::Display, strum::EnumString, VariantArray)]
 #[strum(serialize_all = "lowercase")]
 pub enum Hash {
@@ -126,6 +133,7 @@ pub enum Hash {
 }
 
 impl Hash {
+    /// The length of the hash's output in octets.
     pub const fn len(self) -> usize {
         match self {
             Self::Md5 => 16,
@@ -137,12 +145,13 @@ impl Hash {
         }
     }
 
-    /// RFC 8945 section 5.2.2.1.
+    /// The lengths in octets that a MAC may have, truncated or not (RFC 8945 section 5.2.2.1).
     pub fn mac_lengths(self) -> RangeInclusive<usize> {
         (self.len() / 2).max(10)..=self.len()
     }
 
-    /// The plain name, and the one that RFC 8945 section 6 gives to half a MAC.
+    /// The algorithm's plain name in wire form, and the name that RFC 8945 section 6 gives to it
+    /// with MACs of half the length.
     fn wire_names(self) -> (&'static [u8], Option<&'static [u8]>) {
         match self {
             Self::Md5 => (b"\x08hmac-md5\x07sig-alg\x03reg\x03int\0", None),

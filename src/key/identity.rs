@@ -11,10 +11,13 @@ use crate::wire::Name;
 pub struct Identity(Arc<str>);
 
 impl Identity {
+    /// The identity of the key, SIG(0) signer or host that has this name.
     pub fn named(name: &Name) -> Self {
         Self(name.to_lowercase().to_string().into())
     }
 
+    /// The identity of a Kerberos principal.
+    ///
     /// What Kerberos escapes, and what is not safe to print, becomes `\xHH`. That leaves the one
     /// `@` before the realm, and a `/` only between components.
     pub fn principal(spelled: &[u8]) -> Self {
@@ -33,7 +36,7 @@ impl Identity {
         self.0.contains('@')
     }
 
-    /// Takes back what [`Self::as_str`] gave.
+    /// Makes an identity from text that [`Self::as_str`] returned earlier.
     pub fn restore(text: &str) -> Self {
         Self(text.into())
     }
@@ -42,8 +45,8 @@ impl Identity {
         &self.0
     }
 
-    /// The name that `self` stands for in a grant. For principals, as in BIND's `krb5-self` and
-    /// `ms-self`.
+    /// The DNS name that `self` stands for in a grant. A principal maps to a name as in BIND's
+    /// `krb5-self` and `ms-self` rules.
     pub fn own_name(&self) -> Option<Name> {
         let Some((principal, realm)) = self.0.split_once('@') else { return self.0.parse().ok() };
         let host = match (principal.strip_prefix("host/"), principal.strip_suffix('$')) {

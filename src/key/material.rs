@@ -1,4 +1,6 @@
-//! What a key makes its MACs with.
+//! Making and checking MACs, with either an HMAC secret or a GSS context.
+//!
+//! Start at [`KeyMaterial::sign`] and [`KeyMaterial::verify`].
 
 use std::fmt;
 use std::ops::RangeInclusive;
@@ -10,9 +12,10 @@ use super::{Algorithm, Secret, secret};
 use crate::gss;
 use crate::wire::{Name, Reader};
 
-/// RFC 3645's name, and that of Windows 2000.
+/// The algorithm names of GSS-TSIG: that of RFC 3645, and that of Windows 2000.
 const GSS_NAMES: [&[u8]; 2] = [b"\x08gss-tsig\0", b"\x03gss\x09microsoft\x03com\0"];
 
+/// What a key makes its MACs with.
 #[derive(Clone, PartialEq)]
 pub enum KeyMaterial {
     Hmac(Hmac),
@@ -32,6 +35,7 @@ impl KeyMaterial {
         }
     }
 
+    /// The algorithm name `gss-tsig`.
     pub fn gss_name() -> Name {
         Reader::new(GSS_NAMES[0]).plain_name().expect("algorithm names are well formed")
     }
@@ -40,7 +44,7 @@ impl KeyMaterial {
         GSS_NAMES.iter().any(|known| name.as_wire().eq_ignore_ascii_case(known))
     }
 
-    /// The same algorithm with a random secret.
+    /// Returns the same algorithm with a new random secret, or `None` for a GSS context.
     pub fn renewed(&self) -> Option<Self> {
         match self {
             Self::Hmac(Hmac { algorithm, .. }) => {
@@ -57,12 +61,12 @@ impl KeyMaterial {
         }
     }
 
-    /// Empty for a context, whose secret never leaves the library.
+    /// The secret in base64. It is empty for a GSS context, whose secret never leaves the library.
     pub fn to_base64(&self) -> Zeroizing<String> {
         self.secret().map(Secret::to_base64).unwrap_or_default()
     }
 
-    /// The algorithm that we sign requests under.
+    /// The algorithm name in requests that the proxy signs.
     pub fn wire_name(&self) -> Name {
         match self {
             Self::Hmac(hmac) => hmac.algorithm.wire_name(),
@@ -70,6 +74,7 @@ impl KeyMaterial {
         }
     }
 
+    /// Whether the key may be used under the algorithm name `algorithm`.
     pub fn answers_to(&self, algorithm: &Name) -> bool {
         match self {
             Self::Hmac(hmac) => hmac.algorithm.answers_to(algorithm),
@@ -77,7 +82,7 @@ impl KeyMaterial {
         }
     }
 
-    /// The lengths of MAC that we accept.
+    /// The MAC lengths, in octets, that this key accepts.
     pub fn mac_lengths(&self) -> RangeInclusive<usize> {
         match self {
             Self::Hmac(hmac) => hmac.algorithm.min_mac()..=hmac.algorithm.hash.len(),
@@ -107,7 +112,7 @@ impl KeyMaterial {
     }
 }
 
-/// The algorithm, as key files spell it.
+/// Prints the algorithm as key files spell it, and never the secret.
 impl fmt::Display for KeyMaterial {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {

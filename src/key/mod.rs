@@ -1,4 +1,7 @@
 //! Keys: what they are, whose they are, and the files they come from.
+//!
+//! Start at [`Key`], which joins a name, its [`KeyMaterial`] and its [`KeyOwner`]. The `file`
+//! module reads key files.
 
 mod algorithm;
 pub mod file;
@@ -34,15 +37,15 @@ pub struct Key {
     pub name: Name,
     pub material: KeyMaterial,
     pub owner: KeyOwner,
-    /// The file that defines it, if one does.
+    /// The file that defines the key, if one does.
     pub file: Option<Arc<Path>>,
 
-    /// The latest Time Signed that verified.
+    /// The latest Time Signed of a request that verified, or 0 if there was none.
     last_used: AtomicU64,
 }
 
 impl Key {
-    /// A key that is its own identity.
+    /// Makes a key whose identity is its own name, as for a key from a file.
     pub fn new(name: &Name, algorithm: Algorithm, secret: Secret) -> Self {
         let owner = KeyOwner::original(RootKind::File, name, secret.expose());
         Self::with_owner(owner, name, KeyMaterial::hmac(algorithm, secret))
@@ -58,6 +61,7 @@ impl Key {
         }
     }
 
+    /// The latest Time Signed of a request that verified with this key.
     pub fn last_used(&self) -> Option<Timestamp> {
         Some(self.last_used.load(Ordering::Relaxed)).filter(|&time| time != 0).map(Timestamp)
     }

@@ -1,24 +1,26 @@
-//! Whose a key is, and on whose authority.
+//! Who owns a key, and which credential its validity depends on.
 
 use super::Identity;
 use crate::time::Timestamp;
 use crate::wire::Name;
 use crate::{digest, random};
 
-/// A negotiated key has the holder of the key that signed the exchange. Its name gives it nothing.
+/// The owner of a key. A negotiated key inherits the owner of the key that signed the exchange, so
+/// its own name gives it no rights.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct KeyOwner {
-    /// Whose grants apply.
+    /// The identity whose grants apply.
     pub identity: Identity,
     pub root: RootCredential,
     /// Whether the key descends from the root, rather than being it.
     pub is_derived: bool,
-    /// No key of this line outlives the ticket or the delegation that it began with.
+    /// The end of the Kerberos ticket or KX delegation that the key came from. Neither the key nor
+    /// any key negotiated with it is valid for longer.
     pub until: Timestamp,
 }
 
 impl KeyOwner {
-    /// The holder of a credential that the operator gave us.
+    /// The owner of a credential that the operator gave to the proxy.
     pub fn original(kind: RootKind, name: &Name, material: &[u8]) -> Self {
         let fingerprint = digest::of(&[name.to_lowercase().as_wire(), material]);
         Self {
@@ -29,13 +31,13 @@ impl KeyOwner {
         }
     }
 
-    /// The holder of a key from the admin API. Its root is new even if its secret is not, so a
-    /// key that is made again does not bring back the old one's descendants.
+    /// The owner of a key from the admin API. Its root is new even if its secret is not, so a key
+    /// that is made again does not bring back the old one's descendants.
     pub fn issued(name: &Name) -> Self {
         Self::original(RootKind::Api, name, &random::bytes::<16>())
     }
 
-    /// The holder of a GSS context.
+    /// The owner of a GSS context, whose ticket ends at `until`.
     pub fn principal(principal: &[u8], until: Timestamp) -> Self {
         Self {
             identity: Identity::principal(principal),
@@ -45,25 +47,27 @@ impl KeyOwner {
         }
     }
 
+    /// The owner of a key that is negotiated with this owner's key.
     pub fn derive_owner(&self) -> Self {
         Self { is_derived: true, ..self.clone() }
     }
 }
 
-/// The credential that a line of negotiated keys began with. They are valid only while it is.
+/// The credential that a chain of negotiated keys began with. Those keys are valid only while the
+/// credential is.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct RootCredential {
     pub kind: RootKind,
-    /// Of its name and secret, so that a new secret is a new root.
+    /// A digest of the credential's name and secret, so that a new secret is a new root.
     pub fingerprint: [u8; 16],
 }
 
 impl RootCredential {
-    /// Vouches for every principal, whichever keys it holds.
+    /// The root of every Kerberos principal. It stays the same when the keytab's keys change.
     pub const KEYTAB: Self = Self { kind: RootKind::Keytab, fingerprint: [0; 16] };
 }
 
-/// The names are stored.
+/// Where a root credential comes from. The store holds these names, so they must not change.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, serde::Serialize, serde::Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum RootKind {
@@ -73,7 +77,7 @@ pub enum RootKind {
     Keytab,
 }
 
-/// Why a key is no longer valid. Each reads on from "the key".
+/// Why a key is no longer valid. Each message is worded to follow "the key".
 #[derive(
     Clone,
     Copy,

@@ -4,6 +4,7 @@ use aws_lc_rs::rsa::PublicKeyComponents;
 
 use crate::wire::{Class, Message, MessageBuilder, Name, Reader, Section, Type};
 
+/// A public key, as a KEY or DNSKEY record holds it.
 #[derive(Clone, Debug, PartialEq)]
 pub struct PublicKey {
     pub owner: Name,
@@ -12,11 +13,12 @@ pub struct PublicKey {
     pub flags: u16,
     pub protocol: u8,
     pub scheme: DnssecAlgorithm,
+    /// The Public Key field, whose format depends on the algorithm.
     pub material: Vec<u8>,
 }
 
 impl PublicKey {
-    /// The key of a host, for DNSSEC's protocol number, as `dnssec-keygen -n HOST` makes it.
+    /// Makes a host's key with DNSSEC's protocol number, as `dnssec-keygen -n HOST` does.
     pub fn host(owner: Name, scheme: DnssecAlgorithm, material: Vec<u8>) -> Self {
         Self { owner, class: Class::ANY, ttl: 0, flags: 0x0200, protocol: 3, scheme, material }
     }
@@ -46,19 +48,20 @@ impl PublicKey {
         builder.record(section, &self.owner, (Type::KEY, self.class, self.ttl), &[&self.rdata()]);
     }
 
-    /// RFC 4034 appendix B.
+    /// The key tag, by which a signature names its key (RFC 4034 appendix B).
     pub fn tag(&self) -> u16 {
         let weighted = self.rdata().into_iter().zip([256, 1].into_iter().cycle());
         let sum: u64 = weighted.map(|(octet, weight)| u64::from(octet) * weight).sum();
         (sum + (sum >> 16)) as u16
     }
 
-    /// An elliptic point in SEC 1's form, which is RFC 6605's with one octet in front.
+    /// The key as an elliptic-curve point in SEC 1's form, which is RFC 6605's with one octet in
+    /// front.
     pub fn point(&self) -> Vec<u8> {
         [&[4], &self.material[..]].concat()
     }
 
-    /// RFC 3110 section 2.
+    /// The exponent and modulus, if this is an RSA key (RFC 3110 section 2).
     pub fn rsa(&self) -> Option<PublicKeyComponents<&[u8]>> {
         let mut reader = Reader::new(&self.material);
         let e = match reader.u8().ok()? {

@@ -7,14 +7,17 @@ use zeroize::Zeroizing;
 
 use crate::random;
 
+/// Secret octets. They are wiped on drop, compared in constant time, and hidden from `Debug`.
 #[derive(Clone)]
 pub struct Secret(Zeroizing<Box<[u8]>>);
 
 impl Secret {
-    /// Far above any real key: HMAC hashes down whatever exceeds 128 octets.
+    /// The longest secret in octets. It is far above any real key, since HMAC hashes down a secret
+    /// of over 128 octets.
     pub const MAX_LEN: usize = 1024;
 
-    /// Under 128 bits, one captured message may be enough to guess a secret offline.
+    /// The shortest safe secret in octets. Under 128 bits, one captured message may be enough to
+    /// guess a secret offline.
     pub const MIN_LEN: usize = 16;
 
     pub fn new(bytes: &[u8]) -> Self {
@@ -78,7 +81,7 @@ impl fmt::Debug for Secret {
     }
 }
 
-/// Compares in a time that depends only on the lengths.
+/// Whether `a` and `b` are equal. The time taken depends only on their lengths.
 pub(super) fn equal(a: &[u8], b: &[u8]) -> bool {
     aws_lc_rs::constant_time::verify_slices_are_equal(a, b).is_ok()
 }

@@ -1,4 +1,6 @@
 //! Making and checking public-key signatures.
+//!
+//! [`Sig0Signer`] checks signatures, and [`PrivateKey`] makes them.
 
 use aws_lc_rs::rand::SystemRandom;
 use aws_lc_rs::rsa::{self, KeyPairComponents};
@@ -10,7 +12,7 @@ use crate::wire::Name;
 const UNSUPPORTED: &str =
     "SIG(0) needs Ed25519, ECDSA P-256 or P-384, or RSA with SHA-256 or SHA-512";
 
-/// Someone whose signatures we can check.
+/// The public key of a client or server whose SIG(0) signatures the proxy can check.
 pub struct Sig0Signer {
     pub name: Name,
     pub scheme: DnssecAlgorithm,
@@ -21,7 +23,7 @@ pub struct Sig0Signer {
 
 impl Sig0Signer {
     pub fn new(public: &PublicKey) -> Result<Self, &'static str> {
-        /// RFC 2535 section 3.1.2.
+        /// The KEY flag that forbids use for authentication (RFC 2535 section 3.1.2).
         const NO_AUTHENTICATION: u16 = 0x8000;
 
         let rsa = |parameters| {
@@ -58,8 +60,9 @@ impl Sig0Signer {
     }
 }
 
-/// A key that we sign with.
+/// A key pair with which the proxy makes SIG(0) signatures.
 pub struct PrivateKey {
+    /// The public half of the pair.
     pub signer: Sig0Signer,
     pair: SigningKeyPair,
 }
@@ -126,7 +129,7 @@ impl PrivateKey {
         }
     }
 
-    /// If the library fails, the signature is all zeros, which no peer accepts.
+    /// Signs `data`. If the library fails, the signature is all zeros, which no peer accepts.
     pub fn sign(&self, data: &[u8]) -> Vec<u8> {
         let (random, mut blank) = (SystemRandom::new(), vec![0; self.signature_len()]);
         let signature = match &self.pair {

@@ -1,4 +1,4 @@
-//! What the server says to a TKEY query, and unasked.
+//! The records that the proxy sends as a TKEY server: answers, and announcements of removed keys.
 
 use super::{Error, kx, naming};
 use crate::key::PublicKey;
@@ -11,6 +11,7 @@ pub struct TkeyAnswer {
     pub tkey: Tkey,
     pub(super) server_key: Option<PublicKey>,
     pub(super) client_key: Option<PublicKey>,
+    /// The host that the key is on behalf of. The answer repeats it in a KX record.
     pub(super) host: Option<Name>,
 }
 
@@ -33,13 +34,13 @@ impl TkeyAnswer {
     /// The answer to give when the table did not take `change`.
     pub fn after(self, change: &TableChange, conflict: Conflict) -> Result<Self, Error> {
         match (change, conflict) {
-            // A retransmission got there first.
+            // The name may have been taken by a retransmission of the same query.
             (TableChange::Insert(ours), Conflict::Taken(theirs)) => {
                 let domain =
                     self.server_key.as_ref().map_or_else(Name::root, |key| key.owner.clone());
                 let request =
                     ours.agreement().map(|agreement| agreement.request).unwrap_or_default();
-                self.with(&theirs, &domain).checked(&theirs, &request)
+                self.with_entry(&theirs, &domain).check_same_request(&theirs, &request)
             }
             (_, Conflict::Full) => Err(Error::Full),
             _ => Err(Error::Name(self.tkey.name, naming::UNKNOWN)),
@@ -53,7 +54,8 @@ impl TkeyAnswer {
         self.host.iter().for_each(|host| kx::write_client_host(builder, host));
     }
 
-    pub(super) fn with(mut self, entry: &KeyEntry, domain: &Name) -> Self {
+    /// Fills in the times, Key Data and server's KEY from `entry`. That KEY is named `domain`.
+    pub(super) fn with_entry(mut self, entry: &KeyEntry, domain: &Name) -> Self {
         self.tkey.inception = entry.inception.serial();
         self.tkey.expiration = entry.expiration.serial();
         if let Some(agreement) = entry.agreement() {
@@ -63,8 +65,13 @@ impl TkeyAnswer {
         self
     }
 
-    /// Only the request that made `entry` gets its answer again (draft section 4.1).
-    pub(super) fn checked(self, entry: &KeyEntry, request: &[u8; 20]) -> Result<Self, Error> {
+    /// Fails unless `request` is the digest of the query that made `entry`. Only that query gets
+    /// its answer again (draft section 4.1).
+    pub(super) fn check_same_request(
+        self,
+        entry: &KeyEntry,
+        request: &[u8; 20],
+    ) -> Result<Self, Error> {
         match entry.agreement().is_some_and(|agreement| agreement.request == *request) {
             true => Ok(self),
             false => Err(Error::Name(entry.key.name.clone(), naming::TAKEN)),
@@ -78,8 +85,8 @@ impl From<Tkey> for TkeyAnswer {
     }
 }
 
-/// The record that tells a client of a key that we removed (draft section 5.3).
-pub fn announcement(gone: &RemovedKey) -> Tkey {
-    let tkey = Tkey::new(Mode::DELETE, gone.name.clone(), gone.algorithm.clone());
-    Tkey { inception: gone.inception.serial(), expiration: gone.expiration.serial(), ..tkey }
+/// The record that tells a client of a key that the proxy has removed (draft section 5.3).
+pub fn announcement(removed: &RemovedKey) -> Tkey {
+    let tkey = Tkey::new(Mode::DELETE, removed.name.clone(), removed.algorithm.clone());
+    Tkey { inception: removed.inception.serial(), expiration: removed.expiration.serial(), ..tkey }
 }

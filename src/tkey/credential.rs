@@ -8,10 +8,11 @@ use crate::time::Timestamp;
 use crate::tsig::{self, ReplyError, ReplyVerifier};
 use crate::wire::{Message, MessageBuilder, Rcode, Tkey};
 
+/// The credential that signs the proxy's TKEY queries.
 #[derive(Clone)]
 pub enum ClientCredential {
     Tsig(Arc<Key>),
-    /// Our key, and those that the server may sign with.
+    /// The proxy's private key, and the public keys that the server may sign with.
     Sig0(Arc<PrivateKey>, Arc<[Sig0Signer]>),
 }
 
@@ -23,7 +24,8 @@ impl ClientCredential {
         }
     }
 
-    /// `server_keys` may hold others than those to check replies with.
+    /// Makes a SIG(0) credential, or returns `None` if none of `server_keys` can verify a reply.
+    /// Keys that serve other purposes are skipped.
     pub fn sig0(key: PrivateKey, server_keys: &[PublicKey]) -> Option<Self> {
         let servers: Arc<[_]> =
             server_keys.iter().filter_map(|key| Sig0Signer::new(key).ok()).collect();
@@ -37,6 +39,7 @@ impl ClientCredential {
         }
     }
 
+    /// Signs a query, and returns the authenticator for its reply.
     pub fn sign(&self, builder: &mut MessageBuilder<'_>, now: Timestamp) -> ReplyAuthenticator {
         match self {
             Self::Tsig(key) => {
@@ -51,6 +54,7 @@ impl ClientCredential {
     }
 }
 
+/// Checks that the reply to one signed TKEY query comes from the server.
 pub enum ReplyAuthenticator {
     Tsig(Box<ReplyVerifier>),
     Sig0 { query: Vec<u8>, servers: Arc<[Sig0Signer]> },
@@ -76,7 +80,7 @@ impl ReplyAuthenticator {
     }
 }
 
-/// Why a reply is not taken as the server's. Each reads on from its name.
+/// Why a reply is not accepted as the server's. Each message is worded to follow the server's name.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum ReplyAuthError {
     #[error("answers {0} without a signature; it may not know our key, or have none to sign with")]

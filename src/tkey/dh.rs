@@ -1,4 +1,6 @@
 //! Mode 2: Diffie-Hellman (RFC 2930 section 4.1), with the KEY records of RFC 2539.
+//!
+//! Start at [`DhKeyPair::agree`].
 
 use aws_lc_rs::digest::{SHA256, digest};
 use crypto_bigint::modular::{BoxedMontyForm, BoxedMontyParams};
@@ -18,7 +20,7 @@ const PRIME_1024: &str = "\
     4FE1356D6D51C245E485B576625E7EC6F44C42E9A637ED6B0BFF5CB6F406B7ED\
     EE386BFB5A899FA5AE9F24117C4B1FE649286651ECE65381FFFFFFFFFFFFFFFF";
 
-/// From RFC 3526. BIND calls it well-known group 3.
+/// The 1536-bit prime of RFC 3526. BIND calls it well-known group 3.
 const PRIME_1536: &str = "\
     FFFFFFFFFFFFFFFFC90FDAA22168C234C4C6628B80DC1CD129024E088A67CC74\
     020BBEA63B139B22514A08798E3404DDEF9519B3CD3A431B302B0A6DF25F1437\
@@ -27,7 +29,7 @@ const PRIME_1536: &str = "\
     98DA48361C55D39A69163FA8FD24CF5F83655D23DCA3AD961C62F356208552BB\
     9ED529077096966D670C354E4ABC9804F1746C08CA237327FFFFFFFFFFFFFFFF";
 
-/// The SHA-256 of the other primes that we take, from RFC 3526 and RFC 7919. Proving a stranger's
+/// The SHA-256 of each other prime that is accepted, from RFC 3526 and RFC 7919. Proving an unknown
 /// prime safe would cost seconds.
 const STANDARD_PRIMES: [&str; 6] = [
     "d66436f79bbd6b2e38c0ffbd079be904d2641415e2e67140e09448be9a60890e", // modp_2048
@@ -38,12 +40,13 @@ const STANDARD_PRIMES: [&str; 6] = [
     "4648414224ac881b3d0dc59b466f96d06a558278776807797ecf1f66ff397b3e", // ffdhe4096
 ];
 
-/// Twice the strength of the largest group, and then some (RFC 7919 section 5.2).
+/// The length in octets of a private exponent. It is more than twice the strength of the largest
+/// group (RFC 7919 section 5.2).
 const EXPONENT_LEN: usize = 48;
 
 const MALFORMED: Error = Error::Key("the Diffie-Hellman KEY is malformed");
 
-/// A safe prime, with generator 2.
+/// A Diffie-Hellman group: a safe prime, with generator 2.
 #[derive(Clone)]
 pub struct DhGroup {
     prime: Odd<BoxedUint>,
@@ -52,10 +55,12 @@ pub struct DhGroup {
 }
 
 impl DhGroup {
+    /// Well-known group 2 of RFC 2539, which has 1024 bits.
     pub fn well_known() -> Result<Self, Error> {
         Self::read(&mut Reader::new(&[0, 1, 2, 0, 0]))
     }
 
+    /// The group that `key` uses, if it is one of the accepted groups.
     pub fn of(key: &PublicKey) -> Result<Self, Error> {
         Self::read(&mut Reader::new(&key.material))
     }
@@ -86,7 +91,7 @@ impl DhGroup {
         Ok(Self { prime, fields: all[..all.len() - reader.rest().len()].to_vec() })
     }
 
-    /// `base` to the power `exponent`, without leading zeros, as BIND has it.
+    /// Returns `base` to the power `exponent` modulo the prime, without leading zeros as in BIND.
     fn power(&self, base: &[u8], exponent: &Secret) -> Result<Secret, Error> {
         const RANGE: Error = Error::Key("the Diffie-Hellman public value is out of range");
 
@@ -104,7 +109,7 @@ impl DhGroup {
     }
 }
 
-/// One side's key, made for one exchange.
+/// One side's Diffie-Hellman key pair, made for one exchange.
 pub(super) struct DhKeyPair {
     pub(super) group: DhGroup,
     pub(super) exponent: Secret,
@@ -125,7 +130,7 @@ impl DhKeyPair {
         ))
     }
 
-    /// `nonces` are the resolver's Key Data and the server's.
+    /// Derives the shared secret. `nonces` are the resolver's Key Data and then the server's.
     pub(super) fn agree(&self, theirs: &PublicKey, nonces: [&[u8]; 2]) -> Result<Secret, Error> {
         let mut reader = Reader::new(&theirs.material);
         if DhGroup::read(&mut reader)?.prime != self.group.prime {

@@ -7,6 +7,7 @@ use super::{Error, LIBRARY};
 use crate::key::{DnssecAlgorithm, PublicKey, Secret};
 use crate::wire::Name;
 
+/// An elliptic curve that the ECDH mode can use.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, strum::EnumString, strum::VariantNames)]
 #[strum(serialize_all = "lowercase", ascii_case_insensitive)]
 pub enum Curve {
@@ -34,7 +35,7 @@ impl Curve {
     }
 }
 
-/// One side's key, made for one exchange.
+/// One side's ECDH key pair, made for one exchange.
 pub(super) struct EcdhKeyPair {
     pub(super) curve: Curve,
     pub(super) private: PrivateKey,
@@ -50,7 +51,8 @@ impl EcdhKeyPair {
         Ok(PublicKey::host(owner, self.curve.scheme(), point.as_ref()[1..].to_vec()))
     }
 
-    /// `nonces` are the resolver's Key Data and the server's.
+    /// Derives a shared secret of `len` octets. `nonces` are the resolver's Key Data and then the
+    /// server's.
     pub(super) fn agree(
         &self,
         theirs: &PublicKey,

@@ -1,5 +1,7 @@
 //! Mode 3, the server's role (RFC 3645 section 4). The query is not signed: its token says who
 //! the client is.
+//!
+//! Start at [`GssRound::run`].
 
 use std::hash::BuildHasher;
 use std::net::IpAddr;
@@ -19,13 +21,14 @@ use crate::table::{Agreement, KeyEntry, KeyOrigin, KeyTable, Keyring, TableChang
 use crate::time::Timestamp;
 use crate::wire::{Mode, Name, Tkey};
 
-/// Anyone can leave a handshake unfinished, so past this number the oldest one is dropped.
+/// The most unfinished handshakes. Anyone can leave one, so past this number the oldest is dropped.
 const MAX_PENDING: u64 = 1024;
 /// How long a handshake waits for the client's next token.
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(30);
+/// How many locks the key names are hashed over.
 const NAME_LOCKS: usize = 16;
 
-/// The cheap checks of a query.
+/// Makes the cheap checks of a GSS query, and returns the acceptor for its token.
 pub fn check_query<'a>(settings: &'a TkeySettings, query: &Tkey) -> Result<&'a Acceptor, Error> {
     match &settings.acceptor {
         None => Err(Error::NoKeytab),
@@ -37,7 +40,7 @@ pub fn check_query<'a>(settings: &'a TkeySettings, query: &Tkey) -> Result<&'a A
     }
 }
 
-/// One query, and all that its answer depends on.
+/// One GSS query, and all that its answer depends on.
 pub struct GssRound<'a> {
     pub settings: &'a TkeySettings,
     pub policy: &'a Policy,
@@ -49,7 +52,8 @@ pub struct GssRound<'a> {
 }
 
 impl GssRound<'_> {
-    /// The answer and, after the last round, the context's key, which is in the table by then.
+    /// Runs the round. Returns the answer and, after the last round, the context's key, which is in
+    /// the table by then.
     pub fn run(
         &self,
         handshakes: &PendingHandshakes,
@@ -59,7 +63,7 @@ impl GssRound<'_> {
         naming::check_free(name, self.keyring, self.policy)?;
         let request = digest::of(&[&query.data]);
 
-        // Kerberos takes a token only once, so a retransmission must find the first's answer.
+        // Kerberos accepts a token only once, so a retransmission must get the first copy's answer.
         let _one_round_at_a_time = handshakes.lock_name(name);
         if let Ok(entry) = self.table.find(name, self.keyring, now) {
             return match entry.agreement().filter(|agreed| agreed.request == request) {
@@ -78,7 +82,7 @@ impl GssRound<'_> {
         let HandshakeStep { token, state } = acceptor.step(handshake, &query.data)?;
         match state {
             HandshakeState::Established(established) => {
-                Ok(self.last_answer(&*self.admit(established, request, &token)?, &token))
+                Ok(self.last_answer(&*self.insert_context(established, request, &token)?, &token))
             }
             HandshakeState::Unfinished(handshake) => {
                 let until = now + HANDSHAKE_TIMEOUT;
@@ -92,8 +96,9 @@ impl GssRound<'_> {
         }
     }
 
-    /// The client's times are not asked: most send none.
-    fn admit(
+    /// Adds an established context to the key table. The times in the query are ignored, since most
+    /// clients send none.
+    fn insert_context(
         &self,
         established: EstablishedContext,
         request: [u8; 20],
@@ -122,7 +127,8 @@ impl GssRound<'_> {
         }
     }
 
-    /// With no token left to send, the client's record goes back as it came (section 4.1.3).
+    /// The answer of the last round, and the context's key. With no token left to send, the
+    /// client's record goes back as it came (section 4.1.3).
     fn last_answer(&self, entry: &KeyEntry, token: &[u8]) -> (TkeyAnswer, Option<Arc<Key>>) {
         let answer = match token {
             [] => self.query.clone().into(),

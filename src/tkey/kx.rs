@@ -5,22 +5,23 @@ use crate::key::PublicKey;
 use crate::time::Timestamp;
 use crate::wire::{Class, Message, MessageBuilder, Name, Section, Type};
 
-/// Whom we ask, and whom we believe.
+/// The resolver to ask for KX records, and the trust anchors to validate its answers with.
 #[derive(PartialEq)]
 pub struct KxTrust {
     pub resolver: std::net::SocketAddr,
     pub anchors: Vec<PublicKey>,
 }
 
-/// A host's KX records, validated. There are none only if their absence was.
+/// A host's validated KX records. The list is empty only if their absence was validated.
 #[derive(Clone)]
 pub struct Exchangers {
-    /// In order of preference.
+    /// Each exchanger's preference value and name, in order of preference.
     pub hosts: Vec<(u16, Name)>,
+    /// When the first of the signatures that validated the records expires.
     pub signed_until: Timestamp,
 }
 
-/// Each reads on from what was looked up.
+/// Why a look-up has no validated result. Each message is worded to follow what was looked up.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Error {
     #[error("cannot be validated without kx.resolver and kx.trust_anchor_file")]
@@ -41,7 +42,8 @@ pub fn client_host(message: &Message<'_>) -> Option<Name> {
     message.section(Section::Additional).find(|record| record.rtype == Type::KX)?.owner().ok()
 }
 
-/// The data is not read: the gateway is whoever signed.
+/// Appends the KX record that [`client_host`] reads. Its data is a placeholder, since the gateway
+/// is whoever signed the query.
 pub(super) fn write_client_host(builder: &mut MessageBuilder<'_>, host: &Name) {
     builder.record(
         Section::Additional,

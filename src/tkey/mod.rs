@@ -1,7 +1,8 @@
 //! Agreeing on TSIG keys in band (RFC 2930 and draft-rfc2930bis-tkey-02, "the draft").
 //!
-//! Each mode has a file with its mathematics, which is the same for both roles. [`server`] turns
-//! a query into an answer and a change to the key table; [`resolver`] is the other side.
+//! Each mode has a file with its mathematics, which is the same for both roles. Start at
+//! [`server`], which turns a query into an answer and a change to the key table. [`resolver`] is
+//! the client's side.
 
 mod answer;
 mod client_settings;
@@ -34,21 +35,25 @@ use crate::gss::Acceptor;
 use crate::key::{Algorithm, Hash};
 use crate::wire::{Mode, Name, Rcode};
 
-/// The length of our nonces.
+/// The length in octets of the nonces that the proxy sends.
 const NONCE_LEN: usize = 16;
 
-/// What the server offers. Deletion and ping are always on.
+/// What the proxy offers as a TKEY server. Deletion and ping are always on.
 pub struct TkeySettings {
-    /// Ends the names that we make.
+    /// The suffix of the key names that the proxy makes.
     pub domain: Name,
     pub methods: Vec<TkeyMethod>,
     pub max_lifetime: Duration,
-    /// We wrap with the first, and unwrap with any.
+    /// The key wrap ciphers. The proxy wraps with the first, and unwraps with any.
     pub key_wrap: Vec<KeyWrap>,
+    /// The key to which clients encrypt a resolver-assigned secret.
     pub rsa_key: Option<Decrypter>,
+    /// The Kerberos credential for GSS mode, if there is a keytab.
     pub acceptor: Option<Acceptor>,
+    /// How KX records are looked up and validated, if that is set up.
     pub trust: Option<Arc<kx::KxTrust>>,
 
+    /// Whether replies tell a client of its keys that the proxy has removed.
     pub announce_deletions: bool,
 }
 
@@ -68,7 +73,7 @@ impl Default for TkeySettings {
     }
 }
 
-/// A mode that ends in a key.
+/// A TKEY mode that makes a key, unlike deletion and ping.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, strum::EnumString, strum::VariantNames)]
 #[strum(serialize_all = "kebab-case", ascii_case_insensitive)]
 pub enum TkeyMethod {
@@ -154,5 +159,5 @@ impl Error {
     }
 }
 
-/// AWS-LC does not say why it fails, and with good input it does not.
+/// The error for any failure of AWS-LC, which gives no reason and does not fail on good input.
 const LIBRARY: Error = Error::Key("the cryptographic library failed");

@@ -8,13 +8,15 @@ use crate::policy::Policy;
 use crate::table::Keyring;
 use crate::wire::Name;
 
-/// Leaves room for a label that is the hash of the rest.
+/// The longest domain for key names, in octets. It leaves room for one label that holds a hash.
 pub const MAX_DOMAIN_LEN: usize = 206;
 
+/// The reason in an [`Error::Name`] when another key has the name.
 pub(super) const TAKEN: &str = "is taken";
+/// The reason in an [`Error::Name`] when no key has the name.
 pub(super) const UNKNOWN: &str = "is not in the table";
 
-/// Whether the settings leave `name` for a negotiated key.
+/// Checks that the settings leave `name` free for a negotiated key.
 pub(super) fn check_free(name: &Name, keyring: &Keyring, policy: &Policy) -> Result<(), Error> {
     let why = if name.is_root() {
         "cannot name a key"
@@ -28,11 +30,11 @@ pub(super) fn check_free(name: &Name, keyring: &Keyring, policy: &Policy) -> Res
     Err(Error::Name(name.clone(), why))
 }
 
-/// The name for a key that was asked for as `asked`. `domain` is no longer than
+/// Returns the name for a key that the client asked for as `asked`. `domain` must be no longer than
 /// [`MAX_DOMAIN_LEN`].
 ///
-/// Where the draft suggests a random label we take the digest of the request. A retransmission
-/// then arrives at the same name, and so at the same key, with no cache.
+/// Where the draft suggests a random label, the proxy takes the digest of the request. A
+/// retransmission then arrives at the same name, and so at the same key, with no cache.
 pub(super) fn server_name(asked: &Name, domain: &Name, request: &[u8; 20]) -> Option<Name> {
     let asked = asked.to_lowercase();
     if asked.is_root() {
@@ -47,7 +49,7 @@ pub(super) fn server_name(asked: &Name, domain: &Name, request: &[u8; 20]) -> Op
     })
 }
 
-/// In base 32, since base 64 loses a part of its entropy where letter case does not count.
+/// Encodes `octets` as one label in base 32. Base 64 would lose entropy, as names ignore case.
 fn label(octets: &[u8]) -> Option<Name> {
     BASE32_NOPAD.encode(octets).to_ascii_lowercase().parse().ok()
 }

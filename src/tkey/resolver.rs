@@ -1,4 +1,7 @@
-//! The resolver's role: the queries, and what to make of their authenticated replies.
+//! The resolver's (client's) role in TKEY: writing queries, and reading their authenticated
+//! replies.
+//!
+//! Start at [`Negotiation::new`] and [`Negotiation::conclude`].
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -15,6 +18,7 @@ use crate::wire::{
     Class, Message, MessageBuilder, Mode, Name, Question, Rcode, Section, Tkey, Type,
 };
 
+/// The records of a TKEY query, before it is signed.
 pub struct TkeyQuery {
     pub tkey: Tkey,
     key: Option<PublicKey>,
@@ -27,7 +31,7 @@ impl TkeyQuery {
         Self { tkey: Tkey { inception: now.serial(), ..tkey }, key: None, on_behalf_of: None }
     }
 
-    /// The times must cover those of the key.
+    /// Makes a query that deletes a key. The two times must cover those of the key.
     pub fn delete(name: Name, algorithm: Name, [from, until]: [Timestamp; 2]) -> Self {
         let tkey = Tkey::new(Mode::DELETE, name, algorithm);
         Self {
@@ -76,15 +80,15 @@ impl TkeyQuery {
     }
 }
 
-/// The key that we ask for.
+/// The key that the proxy asks a server for.
 #[derive(Clone)]
 pub struct Proposal {
-    /// A random one is made if there is none.
+    /// The name to ask for. Without one, a random name is made.
     pub name: Option<Name>,
     pub algorithm: Algorithm,
     pub lifetime: Duration,
     pub plan: MethodParameters,
-    /// A host whose KX names us, and whose identity the key is to have.
+    /// A host whose KX record names the proxy, and whose identity the key is to have.
     pub on_behalf_of: Option<Name>,
 }
 
@@ -93,11 +97,14 @@ pub struct Proposal {
 pub enum MethodParameters {
     Ecdh(Curve),
     Dh(DhGroup),
-    /// Encrypted to an RSA key made for the purpose, unless `wrapped`.
+    /// The server picks the secret. It is wrapped with the signing key if `wrapped`, and otherwise
+    /// encrypted to an RSA key made for this exchange.
     ServerAssigned {
         wrapped: bool,
     },
+    /// The resolver picks the secret, and encrypts it to this RSA key of the server.
     EncryptTo(PublicKey),
+    /// The resolver picks the secret, and wraps it with the signing key.
     Wrap(KeyWrap),
 }
 
@@ -123,7 +130,7 @@ impl MethodParameters {
             (TkeyMethod::ServerAssigned, wrap) => Self::ServerAssigned { wrapped: wrap.is_some() },
             (TkeyMethod::ResolverAssigned, Some(wrap)) => Self::Wrap(wrap),
             (TkeyMethod::ResolverAssigned, None) => {
-                // The last, since the first may be there to check SIG(0) replies.
+                // The last RSA key is taken, since the first may be there to check SIG(0) replies.
                 let theirs = server_keys.iter().rfind(|key| key.scheme.is_rsa());
                 Self::EncryptTo(
                     theirs
@@ -141,10 +148,10 @@ impl MethodParameters {
 pub struct Negotiation {
     pub query: TkeyQuery,
     algorithm: Algorithm,
-    kept: PrivateState,
+    private_state: PrivateState,
 }
 
-/// What we hold back from the query.
+/// The secret that the resolver keeps while it waits for the reply.
 enum PrivateState {
     Ecdh(ecdh::EcdhKeyPair),
     Dh(dh::DhKeyPair),
@@ -153,6 +160,7 @@ enum PrivateState {
     Secret(Secret),
 }
 
+/// A key that a server has agreed to, with the times that the server gave it.
 pub struct NegotiatedKey {
     pub key: Arc<Key>,
     pub inception: Timestamp,
@@ -171,14 +179,19 @@ impl Negotiation {
             || credential.secret().ok_or(Error::Proposal("wrapping needs a TSIG key, not SIG(0)"));
         let (nonce, secret) =
             (random::bytes::<NONCE_LEN>().to_vec(), Secret::random(assigned_len(algorithm)));
-        let (mode, data, key, kept) = match &proposal.plan {
+        let (mode, data, key, private_state) = match &proposal.plan {
             MethodParameters::Ecdh(curve) => {
-                let share = ecdh::EcdhKeyPair::generate(*curve)?;
-                (Mode::ECDH, nonce, Some(share.public(name.clone())?), PrivateState::Ecdh(share))
+                let key_pair = ecdh::EcdhKeyPair::generate(*curve)?;
+                (
+                    Mode::ECDH,
+                    nonce,
+                    Some(key_pair.public(name.clone())?),
+                    PrivateState::Ecdh(key_pair),
+                )
             }
             MethodParameters::Dh(group) => {
-                let share = dh::DhKeyPair::generate(group.clone());
-                (Mode::DH, nonce, Some(share.public(name.clone())?), PrivateState::Dh(share))
+                let key_pair = dh::DhKeyPair::generate(group.clone());
+                (Mode::DH, nonce, Some(key_pair.public(name.clone())?), PrivateState::Dh(key_pair))
             }
             MethodParameters::ServerAssigned { wrapped: true } => {
                 (Mode::SERVER_ASSIGNED, nonce, None, PrivateState::Kek(kek()?.clone()))
@@ -213,10 +226,11 @@ impl Negotiation {
         Ok(Self {
             query: TkeyQuery { tkey, key, on_behalf_of: proposal.on_behalf_of.clone() },
             algorithm,
-            kept,
+            private_state,
         })
     }
 
+    /// Derives the key from `reply`, which the caller must have authenticated.
     pub fn conclude(&self, reply: &Message<'_>, now: Timestamp) -> Result<NegotiatedKey, Error> {
         let tkey = self.query.answer(reply)?;
         if tkey.algorithm != self.query.tkey.algorithm || tkey.name.is_root() {
@@ -228,11 +242,11 @@ impl Negotiation {
             ));
         }
         let nonces = [&self.query.tkey.data[..], &tkey.data];
-        let secret = match &self.kept {
-            PrivateState::Ecdh(share) => {
-                share.agree(&self.server_key(reply)?, nonces, self.algorithm.hash.len())?
+        let secret = match &self.private_state {
+            PrivateState::Ecdh(key_pair) => {
+                key_pair.agree(&self.server_key(reply)?, nonces, self.algorithm.hash.len())?
             }
-            PrivateState::Dh(share) => share.agree(&self.server_key(reply)?, nonces)?,
+            PrivateState::Dh(key_pair) => key_pair.agree(&self.server_key(reply)?, nonces)?,
             PrivateState::Rsa(ours) => {
                 ours.decrypt(&tkey.data)?.ok_or(Error::Reply("its secret does not decrypt"))?
             }
@@ -246,7 +260,7 @@ impl Negotiation {
         })
     }
 
-    /// BIND echoes our own KEY in the answer section, beside its own.
+    /// Finds the server's KEY in the answer section, where BIND also repeats the resolver's KEY.
     fn server_key(&self, reply: &Message<'_>) -> Result<PublicKey, Error> {
         let is_theirs = |key: &PublicKey| {
             self.query
@@ -272,12 +286,14 @@ pub fn confirm_context(key: &Arc<Key>, reply: &[u8], now: Timestamp) -> Result<(
         .ok_or(Error::Reply("it is not signed with the new context, at about our time"))
 }
 
-/// Unique without help from the server, which in some modes adds nothing to it.
+/// Makes a key name that is unique without help from the server, which in some modes adds nothing
+/// to it.
 pub fn random_name() -> Name {
     let label = data_encoding::HEXLOWER.encode(&random::bytes::<16>());
     label.parse().expect("32 digits are a label")
 }
 
+/// Why the proxy did not get what it asked of a TKEY server.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Error {
     #[error("{0}")]
@@ -290,6 +306,7 @@ pub enum Error {
     Material(#[from] super::Error),
 }
 
+/// Explains to the operator what a server is likely to mean by `error` in this mode.
 fn meaning(error: Rcode, mode: Mode) -> &'static str {
     match (error, mode) {
         (Rcode::BADMODE, _) => "it does not offer this mode",

@@ -1,4 +1,6 @@
 //! Modes 1 and 4: a secret encrypted to an RSA key (RFC 2930 section 6).
+//!
+//! Start at [`encrypt`] and [`Decrypter::decrypt`].
 
 use std::path::Path;
 
@@ -18,9 +20,10 @@ use crate::key::{PublicKey, Secret};
 use crate::text::{self, Diagnostics};
 use crate::wire::{Name, Type};
 
-/// Enough for the longest secret under the shortest modulus.
+/// The most RSA blocks in the Key Data. They hold the longest secret under the shortest modulus.
 const MAX_BLOCKS: usize = 5;
 
+/// Encrypts `secret` to `key`, in as many PKCS #1 v1.5 blocks as it needs.
 pub(super) fn encrypt(key: &PublicKey, secret: &Secret) -> Result<Vec<u8>, Error> {
     let key = key.rsa().and_then(|key| Pkcs1PublicEncryptingKey::new(key.try_into().ok()?).ok());
     let key = key.ok_or(Error::Key("the KEY is not an RSA key of 2048 to 8192 bits"))?;
@@ -48,6 +51,7 @@ fn from_pem(text: &str) -> Option<PublicKey> {
     Some(PublicKey::from_rsa(Name::root(), &rsa::PublicKey::from_der(&der).ok()?))
 }
 
+/// An RSA key pair that decrypts assigned secrets.
 pub struct Decrypter {
     private: Pkcs1PrivateDecryptingKey,
     pub(super) public: PublicKey,
@@ -82,12 +86,15 @@ impl Decrypter {
         Some(Self { private, public: PublicKey::from_rsa(Name::root(), pair.public_key()) })
     }
 
+    /// Whether `key` is the public half of this pair.
     pub(super) fn has(&self, key: &PublicKey) -> bool {
         key.rsa().map(|key| (key.n, key.e)) == self.public.rsa().map(|key| (key.n, key.e))
     }
 
-    /// The error depends only on the length of `data`. `None`, for bad padding or a secret of an
-    /// unusable length, depends on the plaintext: a server that lets it show is an oracle.
+    /// Decrypts a secret. The error depends only on the length of `data`.
+    ///
+    /// `None` stands for bad padding or a secret of an unusable length. It depends on the
+    /// plaintext, so a server that lets the client see it is a padding oracle.
     pub(super) fn decrypt(&self, data: &[u8]) -> Result<Option<Secret>, Error> {
         let blocks = data.chunks_exact(self.private.key_size_bytes());
         if !blocks.remainder().is_empty() || !(1..=MAX_BLOCKS).contains(&blocks.len()) {
@@ -97,7 +104,8 @@ impl Decrypter {
         let mut buffer = Zeroizing::new(vec![0; self.private.min_output_size()]);
         for block in blocks {
             let part = self.private.decrypt(block, &mut buffer);
-            // A block with little in it could be guessed, beside one that the sender knows.
+            // A block with few octets of the secret could be guessed, if the sender knows the
+            // others.
             valid &= part.as_ref().is_ok_and(|part| part.len() >= Secret::MIN_LEN);
             secret.extend_from_slice(part.unwrap_or_default());
         }

@@ -1,5 +1,7 @@
-//! The server's role. Nothing here changes the table: a change is returned, for the caller to
-//! make before it sends the answer.
+//! The server's role in TKEY. Nothing here changes the key table: a change is returned, for the
+//! caller to make before it sends the answer.
+//!
+//! Start at [`TkeyServer::terms`], whose result goes to [`TkeyServer::agree`].
 
 use std::net::IpAddr;
 
@@ -33,21 +35,22 @@ pub struct TkeyServer<'a> {
     pub keyring: &'a Keyring,
     pub table: &'a KeyTable,
     pub query: &'a Tkey,
+    /// The owner of the credential that signed the query.
     pub owner: &'a KeyOwner,
-    /// The key that signed the query, unless that was a SIG(0).
+    /// The TSIG key that signed the query. It is `None` under SIG(0).
     pub signing_key: Option<&'a Key>,
     pub remote: IpAddr,
     pub now: Timestamp,
 }
 
-/// An answer, to be sent once the change is made.
+/// The answer to a TKEY query, and the table change to make before the answer is sent.
 pub struct TkeyDecision {
     pub answer: TkeyAnswer,
     pub change: Option<TableChange>,
 }
 
 impl TkeyServer<'_> {
-    /// The cheap checks of a key agreement.
+    /// Makes the cheap checks of a key agreement, and settles the key's algorithm, times and owner.
     pub fn terms(&self) -> Result<KeyTerms, Error> {
         let Self { settings, query, now, .. } = *self;
         let method = settings.methods.iter().find(|method| method.mode() == query.mode);
@@ -88,7 +91,8 @@ impl TkeyServer<'_> {
         })
     }
 
-    /// Agrees on a key, which takes public-key operations.
+    /// Agrees on a key, which takes public-key operations. A retransmitted query gets its first
+    /// answer again, with no change to the table.
     pub fn agree(&self, terms: KeyTerms, message: &Message<'_>) -> Result<TkeyDecision, Error> {
         let theirs = self.their_key(terms.method, message)?;
         // With no KEY and no nonce, two hosts of one identity can send the very same query.
@@ -101,12 +105,13 @@ impl TkeyServer<'_> {
             self.query.name.to_lowercase().as_wire(),
             &Tkey { error: Rcode::NOERROR, ..self.query.clone() }.rdata(),
             &theirs.as_ref().map(PublicKey::rdata).unwrap_or_default(),
-            // Only this key can unwrap the answer.
+            // A wrapped answer is of use only with the signing key, so that key's name counts too.
             self.signing_key.filter(|_| theirs.is_none()).map_or(&[], |key| key.name.as_wire()),
         ]);
         let name = self.name(terms.method, &request)?;
         if let Ok(entry) = self.table.find(&name, self.keyring, self.now) {
-            let answer = self.answer(theirs, terms.host, &entry).checked(&entry, &request)?;
+            let answer =
+                self.answer(theirs, terms.host, &entry).check_same_request(&entry, &request)?;
             return Ok(TkeyDecision { answer, change: None });
         }
 
@@ -139,7 +144,7 @@ impl TkeyServer<'_> {
         })
     }
 
-    /// Draft section 5.2.1.
+    /// Decides a query that asks to delete a key (draft section 5.2.1).
     pub fn delete(&self) -> Result<TkeyDecision, Error> {
         let Self { query, now, .. } = *self;
         let name = || query.name.clone();
@@ -155,7 +160,8 @@ impl TkeyServer<'_> {
         {
             return Err(Error::Undeletable(name(), "belongs to another identity"));
         }
-        // RFCs 2930 and 3645 have no window. A replay signed by the key itself dies with the key.
+        // RFCs 2930 and 3645 do not ask a deletion to cover the key's times. That is safe if the
+        // key signed its own deletion, as a replay fails once the key is gone.
         let legacy = (entry.is_context()
             || (query.inception, query.expiration) == (Serial(0), Serial(0)))
             && self.signing_key.is_some_and(|key| key.name == query.name);
@@ -171,7 +177,7 @@ impl TkeyServer<'_> {
         })
     }
 
-    /// The KEY that the method works with. There is none if the secret is wrapped.
+    /// The query's KEY record that the method works with. There is none if the secret is wrapped.
     fn their_key(
         &self,
         method: TkeyMethod,
@@ -186,7 +192,9 @@ impl TkeyServer<'_> {
             TkeyMethod::Ecdh if !keys().any(|key| key.scheme.is_elliptic()) => {
                 Err(Error::Missing("elliptic-curve KEY"))
             }
-            TkeyMethod::Ecdh => keys().find(|key| Curve::of(key).is_some()).ok_or(CURVE),
+            TkeyMethod::Ecdh => {
+                keys().find(|key| Curve::of(key).is_some()).ok_or(UNSUPPORTED_CURVE)
+            }
             TkeyMethod::Dh => keys()
                 .find(|key| key.scheme == DnssecAlgorithm::DH)
                 .ok_or(Error::Missing("Diffie-Hellman KEY")),
@@ -202,6 +210,7 @@ impl TkeyServer<'_> {
         key.map(Some)
     }
 
+    /// Picks the new key's name, and checks that it may be used. `request` is the query's digest.
     fn name(&self, method: TkeyMethod, request: &[u8; 20]) -> Result<Name, Error> {
         let asked = &self.query.name;
         let name = match method {
@@ -216,28 +225,37 @@ impl TkeyServer<'_> {
         }
     }
 
-    /// The secret that wraps another.
+    /// The key-encryption key that wraps a new secret, which is the signing key's secret.
     fn kek(&self) -> Option<&Secret> {
         self.signing_key?.material.secret()
     }
 
     fn ecdh(&self, theirs: &PublicKey, algorithm: Algorithm) -> Result<NewSecret, Error> {
-        let (share, nonce) = (
-            ecdh::EcdhKeyPair::generate(Curve::of(theirs).ok_or(CURVE)?)?,
+        let (key_pair, nonce) = (
+            ecdh::EcdhKeyPair::generate(Curve::of(theirs).ok_or(UNSUPPORTED_CURVE)?)?,
             random::bytes::<NONCE_LEN>(),
         );
-        let secret = share.agree(theirs, [&self.query.data, &nonce], algorithm.hash.len())?;
-        Ok(NewSecret { secret, data: nonce.into(), server_key: Some(share.public(Name::root())?) })
+        let secret = key_pair.agree(theirs, [&self.query.data, &nonce], algorithm.hash.len())?;
+        Ok(NewSecret {
+            secret,
+            data: nonce.into(),
+            server_key: Some(key_pair.public(Name::root())?),
+        })
     }
 
     fn dh(&self, theirs: &PublicKey) -> Result<NewSecret, Error> {
-        let (share, nonce) =
+        let (key_pair, nonce) =
             (dh::DhKeyPair::generate(DhGroup::of(theirs)?), random::bytes::<NONCE_LEN>());
-        let secret = share.agree(theirs, [&self.query.data, &nonce])?;
-        Ok(NewSecret { secret, data: nonce.into(), server_key: Some(share.public(Name::root())?) })
+        let secret = key_pair.agree(theirs, [&self.query.data, &nonce])?;
+        Ok(NewSecret {
+            secret,
+            data: nonce.into(),
+            server_key: Some(key_pair.public(Name::root())?),
+        })
     }
 
-    /// Mode 1. The resolver's Key Data is mixed in, as the draft's section 5.1.2 recommends.
+    /// Picks a secret and encrypts it for the resolver (mode 1). The resolver's Key Data is mixed
+    /// in, as the draft's section 5.1.2 recommends.
     fn assign(&self, theirs: Option<&PublicKey>, algorithm: Algorithm) -> Result<NewSecret, Error> {
         let mixer = key::KeyMaterial::hmac(Algorithm::full(Hash::Sha512), Secret::random(64));
         let mixed = Secret::from(mixer.sign(&[&self.query.data]).into_vec());
@@ -250,11 +268,11 @@ impl TkeyServer<'_> {
         Ok(NewSecret { secret, data, server_key: None })
     }
 
-    /// Mode 4.
+    /// Decrypts or unwraps the secret that the resolver picked (mode 4).
     fn accept(&self, ours: Option<&PublicKey>, algorithm: Algorithm) -> Result<NewSecret, Error> {
         let secret = match (ours.and(self.settings.rsa_key.as_ref()), self.kek()) {
             (Some(rsa_key), _) => {
-                // Bad padding must look like success, or we decrypt for whoever asks often enough.
+                // Bad padding must look like success, or the proxy would be a padding oracle.
                 let decoy = Secret::random(assigned_len(algorithm));
                 rsa_key.decrypt(&self.query.data)?.unwrap_or(decoy)
             }
@@ -277,15 +295,15 @@ impl TkeyServer<'_> {
             false => query.algorithm.clone(),
         };
         let tkey = Tkey::new(query.mode, name.clone(), algorithm);
-        TkeyAnswer { tkey, server_key: None, client_key, host }.with(entry, &settings.domain)
+        TkeyAnswer { tkey, server_key: None, client_key, host }.with_entry(entry, &settings.domain)
     }
 }
 
-const CURVE: Error = Error::Key("the KEY is on neither P-256 nor P-384");
+const UNSUPPORTED_CURVE: Error = Error::Key("the KEY is on neither P-256 nor P-384");
 const NO_RSA_KEY: Error =
     Error::Missing("RSA KEY, and wrapping needs an HMAC key and tkey.key_wrap");
 
-/// What we accept of a resolver's proposal.
+/// The terms on which the proxy accepts a resolver's proposal.
 pub struct KeyTerms {
     method: TkeyMethod,
     algorithm: Algorithm,
@@ -296,8 +314,8 @@ pub struct KeyTerms {
 }
 
 impl KeyTerms {
-    /// Gives the key the identity of `host`, if its exchangers include the requester. The key
-    /// still ends with the requester's own.
+    /// Gives the key the identity of `host`, if its exchangers include the requester. The key still
+    /// ends no later than the requester's own credential.
     pub fn on_behalf_of(
         self,
         host: Name,

@@ -58,17 +58,17 @@ fn ecdh_known_answers() {
     ] {
         let curve = Curve::of(&public(ours)).unwrap();
         let private = PrivateKey::from_private_key(curve.algorithm(), &hex(private)).unwrap();
-        let (share, [first, second]) = (ecdh::EcdhKeyPair { curve, private }, nonces());
-        assert_eq!(share.public(Name::root()).unwrap().rdata(), hex(ours));
+        let (key_pair, [first, second]) = (ecdh::EcdhKeyPair { curve, private }, nonces());
+        assert_eq!(key_pair.public(Name::root()).unwrap().rdata(), hex(ours));
         let len = algorithm.parse::<Algorithm>().unwrap().hash.len();
         assert_eq!(
-            share.agree(&public(theirs), [&first, &second], len).unwrap().expose(),
+            key_pair.agree(&public(theirs), [&first, &second], len).unwrap().expose(),
             hex(secret)
         );
     }
 }
 
-/// In the second, the shared value has a leading zero octet.
+/// In the second case, the shared value has a leading zero octet.
 #[test]
 fn dh_known_answers() {
     for [private, ours, theirs, secret] in [
@@ -103,11 +103,14 @@ fn dh_known_answers() {
              83fd7d5f37a407",
         ],
     ] {
-        let share =
+        let key_pair =
             dh::DhKeyPair { group: DhGroup::well_known().unwrap(), exponent: hex(private).into() };
         let [first, second] = nonces();
-        assert_eq!(share.public(Name::root()).unwrap().rdata(), hex(ours));
-        assert_eq!(share.agree(&public(theirs), [&first, &second]).unwrap().expose(), hex(secret));
+        assert_eq!(key_pair.public(Name::root()).unwrap().rdata(), hex(ours));
+        assert_eq!(
+            key_pair.agree(&public(theirs), [&first, &second]).unwrap().expose(),
+            hex(secret)
+        );
     }
 }
 

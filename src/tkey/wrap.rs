@@ -1,4 +1,6 @@
 //! Modes 1 and 4: a secret wrapped with the one that signs the exchange (draft section 7.1).
+//!
+//! Start at [`KeyWrap::wrap`] and [`KeyWrap::unwrap`].
 
 use aes_kw::{KeyInit, KwpAes128, KwpAes192, KwpAes256};
 use aws_lc_rs::constant_time::verify_slices_are_equal;
@@ -11,21 +13,22 @@ use super::{Error, LIBRARY};
 use crate::key::Secret;
 use crate::random;
 
-/// The number is the first octet of the Key Data.
+/// A cipher that wraps a secret. Its number is the first octet of the Key Data.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, strum::EnumString, strum::VariantNames)]
 #[strum(ascii_case_insensitive)]
 pub enum KeyWrap {
-    /// RFC 5649.
+    /// AES key wrap with padding (RFC 5649).
     #[strum(serialize = "aes")]
     Aes = 2,
-    /// RFC 3217, for a secret of any whole number of blocks.
+    /// Triple-DES key wrap (RFC 3217), for a secret of any whole number of blocks.
     #[strum(serialize = "3des")]
     TripleDes = 1,
 }
 
+/// The size in octets of the blocks that both wraps work on.
 const BLOCK: usize = 8;
 
-/// RFC 3217 section 3.1.
+/// The fixed IV of the second Triple-DES pass (RFC 3217 section 3.1).
 const OUTER_IV: [u8; BLOCK] = 0x4add_a22c_79e8_2105_u64.to_be_bytes();
 
 /// Runs `$body` with the shortest AES key that holds `$signing`.
@@ -51,6 +54,7 @@ macro_rules! with_aes {
 impl KeyWrap {
     pub(super) const ALL: [Self; 2] = [Self::Aes, Self::TripleDes];
 
+    /// Returns the Key Data that carries `secret`, wrapped with the `signing` secret.
     pub(super) fn wrap(self, signing: &Secret, secret: &Secret) -> Result<Vec<u8>, Error> {
         let secret = secret.expose();
         let wrapped = match self {
@@ -87,7 +91,7 @@ impl KeyWrap {
     }
 }
 
-/// The signing secret, cut or repeated to length (draft section 7).
+/// The key-encryption key: the signing secret, cut or repeated to `N` octets (draft section 7).
 fn kek<const N: usize>(signing: &Secret) -> Zeroizing<[u8; N]> {
     let mut octets = signing.expose().iter().cycle();
     Zeroizing::new(std::array::from_fn(|_| octets.next().copied().unwrap_or_default()))
@@ -126,7 +130,7 @@ fn unwrap_3des(kek: &[u8; 24], wrapped: &[u8]) -> Option<Secret> {
     verify_slices_are_equal(sum, &checksum(secret)).ok().map(|()| Secret::new(secret))
 }
 
-/// RFC 3217 section 2.
+/// The key checksum of RFC 3217 section 2.
 fn checksum(secret: &[u8]) -> [u8; BLOCK] {
     let digest = digest(&SHA1_FOR_LEGACY_USE_ONLY, secret);
     std::array::from_fn(|index| digest.as_ref()[index])

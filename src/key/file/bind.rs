@@ -3,6 +3,7 @@
 use super::{KeyFileItem, LineError, Word};
 use crate::named::lexer::{self, Dialect, Lexer};
 
+/// Passes each item of `text` to `found`. Parsing stops at the first syntax error.
 pub(super) fn parse<'a>(text: &'a str, found: &mut impl FnMut(KeyFileItem<'a>)) {
     let lexer = Lexer { rest: text, line: 1, dialect: Dialect::KeyFile };
     if let Err(error) = (KeyFileParser { lexer }).statements(false, found) {
@@ -23,7 +24,8 @@ struct KeyFileParser<'a> {
 }
 
 impl<'a> KeyFileParser<'a> {
-    /// Keys are defined only at the top and in views. Elsewhere, `key` refers to one.
+    /// Reads statements up to the end of the file or the view. Keys are defined only at the top
+    /// level and in views; elsewhere, `key` refers to one.
     fn statements(
         &mut self,
         in_view: bool,
@@ -85,7 +87,7 @@ impl<'a> KeyFileParser<'a> {
         }
     }
 
-    /// Shows each word of the statement to `skipped`.
+    /// Skips to the end of a statement, and passes each of its words to `skipped`.
     fn skip_statement(
         &mut self,
         keyword: Word<'a>,
@@ -97,7 +99,7 @@ impl<'a> KeyFileParser<'a> {
                 KeyFileToken::Semicolon if depth == 0 => return Ok(()),
                 KeyFileToken::Open => depth += 1,
                 KeyFileToken::Close if depth > 0 => depth -= 1,
-                // Skipping this would lose a key to a typing error without a word.
+                // This looks like a key with a mistyped keyword, which must not be lost silently.
                 KeyFileToken::Word(word)
                     if word.text.eq_ignore_ascii_case("secret")
                         && self.lexer.rest.trim_start().starts_with('"') =>

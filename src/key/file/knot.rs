@@ -5,15 +5,17 @@
 
 use super::{KeyFileItem, Word, content_lines, unquote};
 
+/// Whether `first_line` opens a YAML document or a section, and so marks a file as Knot's.
 pub(super) fn recognizes(first_line: &str) -> bool {
     let section = first_line.trim().strip_suffix(':');
     first_line == "---"
         || section.is_some_and(|name| name.bytes().all(|c| c.is_ascii_alphabetic() || c == b'-'))
 }
 
+/// Passes each item of `text` to `found`.
 pub(super) fn parse<'a>(text: &'a str, found: &mut impl FnMut(KeyFileItem<'a>)) {
     let mut in_keys = false;
-    let mut open = None;
+    let mut current_key = None;
     for line in content_lines(text) {
         let entry = line.text.trim_start();
         let (field, value) = entry.split_once(':').unwrap_or((entry, ""));
@@ -22,14 +24,14 @@ pub(super) fn parse<'a>(text: &'a str, found: &mut impl FnMut(KeyFileItem<'a>)) 
         let starts_section =
             recognizes(line.text) && !matches!(&*field, "id" | "algorithm" | "secret" | "comment");
         if starts_section || field == "include" || entry.starts_with('-') {
-            open.take().map(&mut *found);
+            current_key.take().map(&mut *found);
         }
-        match (&*field, &mut open) {
+        match (&*field, &mut current_key) {
             ("include", _) => found(KeyFileItem::Include { line: line.line }),
             _ if starts_section => in_keys = field == "key",
             _ if !in_keys => {}
             ("id", None) => {
-                open = Some(KeyFileItem::Key { name: value, algorithm: None, secret: None })
+                current_key = Some(KeyFileItem::Key { name: value, algorithm: None, secret: None })
             }
             ("algorithm", Some(KeyFileItem::Key { algorithm: slot @ None, .. }))
             | ("secret", Some(KeyFileItem::Key { secret: slot @ None, .. })) => *slot = Some(value),
@@ -39,5 +41,5 @@ pub(super) fn parse<'a>(text: &'a str, found: &mut impl FnMut(KeyFileItem<'a>)) 
             )),
         }
     }
-    open.map(found);
+    current_key.map(found);
 }

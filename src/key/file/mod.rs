@@ -1,7 +1,9 @@
 //! Key files, in the formats that people already have.
 //!
-//! No message here repeats text from a file until the whole key has parsed: in a broken file,
+//! No error message here repeats text from a file until the whole key has parsed: in a broken file,
 //! any word could be the secret.
+//!
+//! Start at [`load`]. `KeyLoader::file` picks the parser for each file: `bind`, `knot` or `lines`.
 
 mod bind;
 mod knot;
@@ -21,7 +23,8 @@ use crate::text::{self, Diagnostics, Place};
 use crate::wire::Name;
 use crate::{files, named};
 
-/// Room for 100,000 keys of any size in use, several times over.
+/// The size limit of a key file. It has room for 100,000 keys of any size in use, several times
+/// over.
 const MAX_FILE: u64 = 64 << 20;
 
 /// Loads the keys in `paths`, each a file or a folder of them.
@@ -54,7 +57,7 @@ pub fn load_with_controls(
     (keys, for_rndc)
 }
 
-/// A key as a BIND `key` statement, which `nsupdate -k`, `dig -k` and `named` all read.
+/// Writes a key as a BIND `key` statement, which `nsupdate -k`, `dig -k` and `named` all read.
 pub fn format(key: &Key) -> Zeroizing<String> {
     Zeroizing::new(format!(
         "key \"{}\" {{\n\talgorithm {};\n\tsecret \"{}\";\n}};\n",
@@ -87,7 +90,7 @@ struct Word<'a> {
     line: usize,
 }
 
-/// What a parser found.
+/// One thing that a parser found in a key file.
 enum KeyFileItem<'a> {
     Key {
         name: Word<'a>,
@@ -111,9 +114,12 @@ impl Word<'_> {
     }
 }
 
+/// Checks the items that the parsers find, and collects the keys of all files.
 struct KeyLoader<'a> {
     keys: Keys,
+    /// The line on which each key was first defined.
     lines: foldhash::HashMap<Name, usize>,
+    /// The words of `controls` statements, among which are the names of `rndc` keys.
     controls: foldhash::HashSet<Name>,
     allowed: AllowedAlgorithms,
     diagnostics: &'a mut Diagnostics,
@@ -122,7 +128,8 @@ struct KeyLoader<'a> {
 impl KeyLoader<'_> {
     fn file(&mut self, path: Arc<Path>, text: &str) {
         let whole = Place::File(path.to_path_buf());
-        // An editor that truncates and then writes must not be caught revoking every key.
+        // An editor may truncate a file before it writes. A reload at that moment must not revoke
+        // every key.
         if text.trim().is_empty() {
             return self
                 .diagnostics
@@ -165,9 +172,11 @@ impl KeyLoader<'_> {
         };
         let mut key = self.key(name, algorithm, secret)?;
         key.file = Some(path.clone());
-        if let Some(doubt) = key.material.secret().and_then(doubt) {
-            self.diagnostics
-                .warn(&place(secret.line), format_args!("the secret of key {} {doubt}", key.name));
+        if let Some(warning) = key.material.secret().and_then(secret_warning) {
+            self.diagnostics.warn(
+                &place(secret.line),
+                format_args!("the secret of key {} {warning}", key.name),
+            );
         }
         match self.keys.entry(key.name.clone()) {
             Entry::Vacant(entry) => {
@@ -204,7 +213,8 @@ impl KeyLoader<'_> {
     }
 }
 
-fn doubt(secret: &Secret) -> Option<String> {
+/// Says what is suspect about `secret`, in words that follow "the secret of key NAME".
+fn secret_warning(secret: &Secret) -> Option<String> {
     match secret.expose().len() {
         len @ ..Secret::MIN_LEN => Some(format!("is short: {len} octets, where 32 are advised")),
         _ if secret.looks_encoded_twice() => Some("looks base64-encoded twice".into()),

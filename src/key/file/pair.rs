@@ -1,4 +1,6 @@
 //! The `.key` and `.private` files of `dnssec-keygen -T KEY`.
+//!
+//! Start at [`signers`] for public keys, and at [`private_key`] for a pair.
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -103,7 +105,8 @@ fn is_private(path: &Path) -> bool {
     path.extension().is_some_and(|extension| extension == "private")
 }
 
-/// The words of each record, which parentheses can spread over several lines. None is empty.
+/// Splits `text` into the words of each record, which parentheses can spread over several lines.
+/// Every record has at least one word.
 fn records(text: &str) -> Vec<Vec<Word<'_>>> {
     let (mut records, mut words, mut open) = (Vec::new(), Vec::new(), false);
     for (line, text) in (1..).zip(text.lines()) {
@@ -119,6 +122,7 @@ fn records(text: &str) -> Vec<Vec<Word<'_>>> {
     records
 }
 
+/// Parses a record of type `rtype` from its owner and the `words` after that.
 fn record(owner: Word<'_>, words: &[Word<'_>], rtype: Type) -> Result<PublicKey, LineError> {
     // A TTL and a class may come first.
     let find = |rtype| words.iter().take(3).position(|word| word.text.eq_ignore_ascii_case(rtype));

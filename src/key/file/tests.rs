@@ -1,3 +1,5 @@
+//! Tests of reading and writing key files.
+
 use std::os::unix::fs::symlink;
 
 use proptest::prelude::*;
@@ -7,7 +9,7 @@ use std::fs;
 use super::*;
 use crate::testing::{name, seeded};
 
-/// Has the two slashes that open a comment outside quotes.
+/// A secret with two slashes in it, which outside quotes could be taken for a comment.
 const SECRET: &str = "3q2+7//erb7v3q2+796tvu/erb7v3q2+796tvu/erb4=";
 
 fn load_text(content: impl AsRef<[u8]>) -> (Keys, Diagnostics) {
@@ -114,7 +116,7 @@ proptest! {
     #![proptest_config(seeded())]
 
     #[test]
-    fn what_we_write_we_read(label in prop::collection::vec(any::<u8>(), 1..20), secret in prop::collection::vec(any::<u8>(), 1..80)) {
+    fn a_formatted_key_loads_with_the_same_secret(label in prop::collection::vec(any::<u8>(), 1..20), secret in prop::collection::vec(any::<u8>(), 1..80)) {
         let name = name(&label.iter().map(|octet| format!("\\{octet:03}")).collect::<String>());
         let key = Key::new(&name, Algorithm::DEFAULT, Secret::new(&secret));
         let (keys, _) = load_text(format(&key).as_bytes());
