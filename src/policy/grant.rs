@@ -1,4 +1,6 @@
-//! What each identity may do.
+//! Grants, which say what each identity may do.
+//!
+//! Start at `Grants::permit`.
 
 use std::net::IpAddr;
 
@@ -8,17 +10,21 @@ use super::{Denial, Glob, NamePattern, Networks, Operation, Permit};
 use crate::key::Identity;
 use crate::wire::{Message, Name, Question, Section, Type};
 
-/// An absent filter lets anything through.
+/// A set of rights, and the filters that limit them. A filter that is `None` lets anything through.
 pub struct Grant {
     pub allow: Vec<Right>,
     pub zones: Option<Vec<NamePattern>>,
-    /// Filters updates, like `types`, and the hosts of a delegation.
+    /// The names that an update may change, and the hosts that a delegation may be for.
     pub names: Option<Vec<NamePattern>>,
+    /// The record types that an update may change.
     pub types: Option<Vec<Type>>,
+    /// The networks that the client must be in.
     pub from: Option<Networks>,
+    /// The key to sign with toward the server, in place of the default upstream key.
     pub upstream_key: Option<Name>,
 }
 
+/// Something that a grant's `allow` list can permit.
 #[derive(
     Clone, Copy, Debug, PartialEq, Eq, strum::Display, strum::EnumString, strum::VariantNames,
 )]
@@ -57,11 +63,13 @@ impl Grant {
     }
 }
 
+/// Whether `filter` is absent, or has an entry that passes `test`.
 fn passes<T>(filter: &Option<Vec<T>>, test: impl Fn(&T) -> bool) -> bool {
     filter.as_ref().is_none_or(|entries| entries.iter().any(test))
 }
 
-/// All grants, indexed so that a request looks only at globs and at its own identity's.
+/// All grants of the settings. They are indexed so that a request is checked only against its own
+/// identity's grants and those with a wildcard.
 #[derive(Default)]
 pub struct Grants {
     literal: foldhash::HashMap<Box<str>, Vec<Grant>>,
@@ -77,7 +85,7 @@ impl Grants {
         self.literal.values().flatten().chain(self.globs.iter().map(|(_, grant)| grant))
     }
 
-    /// The zones that grants name outright, in order and each once.
+    /// The zones that grants name without a wildcard, sorted and without duplicates.
     pub fn zones(&self) -> Vec<Name> {
         let patterns = self.iter().flat_map(|grant| grant.zones.iter().flatten());
         let exact = patterns.filter_map(|pattern| match pattern {
@@ -90,7 +98,7 @@ impl Grants {
         zones
     }
 
-    /// Whether `identity` may ask for a key on behalf of `host`.
+    /// Checks that `identity` may ask for a key on behalf of `host`.
     pub fn permit_delegation(
         &self,
         identity: &Identity,
@@ -139,6 +147,7 @@ impl Grants {
         self.permit(identity, own, operation, message, client)
     }
 
+    /// The grants that apply to `identity`: first `own`, then those that name it, then wildcards.
     fn of<'a>(&'a self, identity: &Identity, own: &'a [Grant]) -> CandidateGrants<'a> {
         let literal = self.literal.get(identity.as_str()).into_iter().flatten();
         let globs =
@@ -146,7 +155,8 @@ impl Grants {
         own.iter().chain(literal).chain(globs).collect()
     }
 
-    /// Narrows the grants filter by filter, so that a denial names the one that left none.
+    /// Decides a signed request. The grants are narrowed filter by filter, so that a denial names
+    /// the filter that left none.
     pub(super) fn permit<'a>(
         &'a self,
         identity: &Identity,
@@ -192,13 +202,14 @@ impl FromIterator<(Glob, Grant)> for Grants {
 
 type CandidateGrants<'a> = SmallVec<[&'a Grant; 8]>;
 
+/// Keeps the grants that pass `keep`, and returns `None` if none is left.
 fn narrow(grants: &mut CandidateGrants<'_>, keep: impl Fn(&Grant) -> bool) -> Option<()> {
     grants.retain(|grant| keep(grant));
     (!grants.is_empty()).then_some(())
 }
 
-/// A query needs no grant, but goes upstream under the key that an update of the same name
-/// would, so that both land in the same view.
+/// Makes the permit for a query. A query needs no grant, but it goes to the server under the key
+/// that an update of the same name would, so that both land in the same view.
 fn permit_query<'a>(grants: &[&'a Grant], identity: &Identity, name: &Name) -> Permit<'a> {
     let encloses = |grant: &&&Grant| passes(&grant.zones, |zone| zone.encloses(name, identity));
     let nearest = grants.iter().find(encloses).or(grants.first());
@@ -211,7 +222,9 @@ fn permit_query<'a>(grants: &[&'a Grant], identity: &Identity, name: &Name) -> P
     }
 }
 
-/// Grants add up, but a message goes upstream under one key: so only grants that share it do.
+/// Checks that grants cover every record of an update, and returns one with the upstream key to
+/// use. Grants add up only if they have the same upstream key, since a message is signed with one
+/// key.
 fn grant_for_update<'a>(
     grants: &[&'a Grant],
     identity: &Identity,

@@ -1,4 +1,7 @@
-//! Who may do what. As a gate, these rules decide. In place, the server does, and they only narrow.
+//! Who may do what. When the proxy is a gate, these rules decide. In place, the server decides, and
+//! these rules can only refuse more.
+//!
+//! Start at [`Policy::permit_unsigned`] and [`Policy::permit_signed`].
 
 mod grant;
 mod networks;
@@ -18,19 +21,21 @@ pub use spec::{GrantFields, GrantSpec};
 use crate::key::{AllowedAlgorithms, Identity, KeyOwner, RootKind};
 use crate::wire::{Head, Message, Name, Opcode, Type};
 
+/// The access rules of one configuration.
 #[derive(Default)]
 pub struct Policy {
     pub unsigned: UnsignedAccess,
     pub grants: Grants,
-    /// Keys that the upstream verifies itself.
+    /// The names of the keys that the server verifies itself.
     pub passthrough: Vec<Glob>,
-    /// So are GSS contexts.
+    /// Whether GSS contexts are left for the server to negotiate and verify.
     pub gss_passthrough: bool,
     pub algorithms: AllowedAlgorithms,
     pub server: ServerProfile,
 }
 
 impl Policy {
+    /// Decides a request that has no signature, by its client's address.
     pub fn permit_unsigned(
         &self,
         operation: Operation,
@@ -52,7 +57,8 @@ impl Policy {
         }
     }
 
-    /// `own` are the grants that came with the holder's key.
+    /// Decides a request whose signature has verified. `own` are the grants that came with the
+    /// owner's API key.
     pub fn permit_signed<'a>(
         &'a self,
         owner: &KeyOwner,
@@ -72,8 +78,8 @@ impl Policy {
         Ok(permit)
     }
 
-    /// Applies the grants, if there are any, that name an identity whose rights the server decides.
-    /// Returns whether it may recurse.
+    /// Applies any grants that name `identity`, for a request that the server authorizes. Returns
+    /// whether the request may use recursion.
     pub fn narrow(
         &self,
         identity: &Identity,
@@ -88,12 +94,14 @@ impl Policy {
         Ok(permit.recursion || self.unsigned.recursion.contains(client))
     }
 
-    /// Whether we may refuse a request that the server, which authorizes, would allow.
+    /// Whether the proxy may refuse a request that the server would allow, when the server
+    /// authorizes.
     pub fn narrows(&self) -> bool {
         !self.grants.is_empty() || !self.unsigned.is_open()
     }
 
-    /// Whether a signature that we cannot verify may gain a request more than none would.
+    /// Whether a signature that the proxy cannot verify may get a request further than no signature
+    /// would.
     pub fn has_passthrough(&self) -> bool {
         match self.server.authorizes {
             true => !self.unsigned.is_open(),
@@ -101,12 +109,12 @@ impl Policy {
         }
     }
 
-    /// A passthrough key that is named outright, to probe the upstream with.
+    /// The name of a passthrough key that is listed without a wildcard, to probe the server with.
     pub fn passthrough_sample(&self) -> Option<Name> {
         self.passthrough.iter().find_map(|glob| glob.literal()?.parse().ok())
     }
 
-    /// Whether the key of this name is the upstream's to verify.
+    /// Whether the key of this name is left for the server to verify.
     pub fn passes_through(&self, key: &Name) -> bool {
         self.server.own_keys.contains(key)
             || !self.passthrough.is_empty() && {
@@ -128,12 +136,13 @@ pub struct UnsignedAccess {
 }
 
 impl UnsignedAccess {
-    /// The lists that refuse nobody, and so leave every decision to the server.
+    /// Returns lists that refuse nobody, and so leave every decision to the server.
     pub fn open() -> Self {
         let any = Networks::any;
         Self { recursion: any(), transfer: any(), update: any(), notify: any(), ..Self::default() }
     }
 
+    /// Whether every list allows every address.
     pub fn is_open(&self) -> bool {
         self.lists().into_iter().all(Networks::is_any)
     }
@@ -160,7 +169,7 @@ impl Default for UnsignedAccess {
 pub struct Permit<'a> {
     /// Whether a query may reach the upstream's resolver and cache.
     pub recursion: bool,
-    /// Replaces the default upstream key.
+    /// The key to sign with toward the server, in place of the default upstream key.
     pub upstream_key: Option<&'a Name>,
 }
 
@@ -173,7 +182,8 @@ pub enum Operation {
     Update,
     Notify,
     Tkey,
-    /// An unknown opcode or several questions. It could be anything, so it needs every right.
+    /// A request with an unknown opcode or several questions. It could do anything, so it needs
+    /// every right.
     Other,
 }
 
@@ -191,7 +201,7 @@ impl Operation {
         }
     }
 
-    /// Whether it may be sent again when we cannot know that it arrived.
+    /// Whether the request may be sent again when the proxy cannot know that it arrived.
     pub fn can_repeat(self) -> bool {
         !matches!(self, Self::Update | Self::Tkey | Self::Other)
     }
@@ -206,6 +216,7 @@ impl fmt::Display for Operation {
     }
 }
 
+/// Why the policy refuses a request.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Denial {
     #[error("[unsigned] does not allow {0} from this address")]

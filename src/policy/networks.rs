@@ -5,6 +5,7 @@ use std::str::FromStr;
 
 use ipnet::IpNet;
 
+/// A set of IPv4 and IPv6 networks. The default set is empty.
 #[derive(Clone, Debug, Default)]
 pub struct Networks(Vec<IpNet>);
 
@@ -40,7 +41,7 @@ impl Networks {
         self.0.iter()
     }
 
-    /// Whether it has all addresses of both families.
+    /// Whether the set has all addresses of both families.
     pub fn is_any(&self) -> bool {
         let has_all =
             |ipv6| self.0.iter().any(|all| all.prefix_len() == 0 && all.addr().is_ipv6() == ipv6);

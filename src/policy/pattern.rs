@@ -1,4 +1,6 @@
 //! How grants name identities and DNS names.
+//!
+//! [`Glob`] matches identities, and [`NamePattern`] matches zones and record names.
 
 use std::fmt;
 use std::str::FromStr;
@@ -6,9 +8,10 @@ use std::str::FromStr;
 use crate::key::Identity;
 use crate::wire::Name;
 
-/// An identity, in which `*` stands for any run of characters, dots included.
+/// A pattern for identities, in which `*` stands for any run of characters, dots included.
 ///
-/// One with an `@` matches only principals, by letter case too. One without matches none.
+/// A pattern with an `@` matches only Kerberos principals, and is case-sensitive. A pattern without
+/// one matches no principal.
 #[derive(Clone, Debug)]
 pub struct Glob(String);
 
@@ -59,6 +62,7 @@ impl FromStr for Glob {
     }
 }
 
+/// One entry of a grant's `zones` or `names`.
 #[derive(Clone, Debug)]
 pub enum NamePattern {
     Exact(Name),
@@ -87,7 +91,7 @@ impl NamePattern {
     }
 }
 
-/// Reads back as the same pattern.
+/// Prints text that parses back to the same pattern.
 impl fmt::Display for NamePattern {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let literal = |name: &Name| name.to_string().replace('*', "\\042");

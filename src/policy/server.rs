@@ -1,4 +1,4 @@
-//! What we know of the server's own keys and zones.
+//! What the proxy knows of the server's own keys and zones.
 
 use std::net::IpAddr;
 use std::sync::Arc;
@@ -11,34 +11,36 @@ use crate::wire::Name;
 /// The part of the server's configuration that bears on how requests are forwarded.
 #[derive(Default)]
 pub struct ServerProfile {
-    /// Whether the server decides who may do what. Our own rules then only narrow that.
+    /// Whether the server decides who may do what. The proxy's rules can then only refuse more.
     pub authorizes: bool,
-    /// Whether it has our clock, and we have its own definition of each key. A signature that is
-    /// too old or too short for us is then so for the server.
+    /// Whether the server has the proxy's clock, and the proxy has the server's own definition of
+    /// each key. A signature that is too old or too short for the proxy is then so for the server.
     pub verifies_alike: bool,
-    /// The keys that both the server and we hold, by the identity that each gives.
+    /// The keys that both the server and the proxy hold, by the identity that each gives.
     pub shared_keys: foldhash::HashMap<Identity, Name>,
-    /// The keys that the server holds and that we leave to it.
+    /// The keys that the server holds, and that the proxy leaves for it to verify.
     pub own_keys: foldhash::HashSet<Name>,
-    /// The zones that it transfers from a primary, and is the primary of in no view.
+    /// The zones that the server transfers from a primary, and is the primary of in no view.
     pub secondary_zones: foldhash::HashSet<Name>,
-    /// A zone that it serves, to ask about in probes.
+    /// A zone that the server serves, to ask about in probes.
     pub probe_zone: Option<Name>,
-    /// Where `named.conf` has it listen. This is empty if we do not have that file.
+    /// Where `named.conf` has the server listen. This is empty if the proxy does not have that
+    /// file.
     pub listeners: Vec<ListenStatement>,
-    /// The clients that it does not answer at all.
+    /// The clients that the server does not answer at all.
     pub blackhole: Option<Arc<Acl>>,
 }
 
 impl ServerProfile {
     /// Whether a request goes through a gate under its client's key, because it is between that
-    /// client and the primary of a secondary zone. The primary does not know our key.
+    /// client and the primary of a secondary zone. The primary does not know the upstream key.
     pub fn keeps_client_key(&self, operation: Operation, zone: &Name) -> bool {
         matches!(operation, Operation::Update | Operation::Notify)
             && self.secondary_zones.contains(zone)
     }
 
-    /// Whether it would drop any request from `client`, whatever networks its host is on.
+    /// Whether the server would drop every request from `client`, whatever networks the server's
+    /// host is on.
     pub fn ignores(&self, client: IpAddr) -> bool {
         let at = |distance| Requester { address: client.to_canonical(), distance, key: None };
         self.blackhole
@@ -46,7 +48,7 @@ impl ServerProfile {
             .is_some_and(|acl| Locality::ALL.into_iter().all(|distance| acl.admits(&at(distance))))
     }
 
-    /// Whether both the server and we hold a key of this name.
+    /// Whether both the server and the proxy hold a key of this name.
     pub fn shares(&self, key: &Name) -> bool {
         self.shared_keys.contains_key(&Identity::named(key))
     }

@@ -48,6 +48,7 @@ pub trait GrantFields {
         parse: impl Fn(&str) -> Result<T, E>,
     ) -> Option<Vec<T>>;
 
+    /// The key name in `field`, or `None` if the field is absent or does not parse.
     fn key_name(&mut self, field: &'static str) -> Option<Name>;
 }
 
@@ -65,6 +66,7 @@ impl Grant {
     }
 }
 
+/// Parses a record type that a zone can hold.
 fn data_type(text: &str) -> Result<Type, &'static str> {
     match text.parse::<Type>()? {
         rtype if rtype.is_meta() => {
@@ -78,7 +80,7 @@ fn data_type(text: &str) -> Result<Type, &'static str> {
 type FieldError = (String, String);
 
 impl GrantSpec {
-    /// The grant, or the first of its errors.
+    /// Returns the grant, or the first of its errors.
     pub fn parse(&self) -> Result<Grant, FieldError> {
         let mut fields = JsonFields { json: serde_json::json!(self), errors: Vec::new() };
         let grant = Grant::read(&mut fields);

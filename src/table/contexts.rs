@@ -1,5 +1,7 @@
-//! The order in which GSS contexts make way. Many clients use one once and never delete it, and
-//! all can make another, so at the bound the least recently used goes and no client is refused.
+//! The order in which GSS contexts are evicted.
+//!
+//! Many clients use a context once and never delete it, and every client can make another. So at
+//! the limit, the least recently used context is evicted and no client is refused.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -7,10 +9,12 @@ use std::sync::atomic::Ordering;
 
 use super::KeyEntry;
 
+/// The GSS contexts, in order of last use.
 #[derive(Default)]
 pub(super) struct ContextLru {
-    /// By the rank that each had when it was put here, and its ID.
+    /// The contexts, by the rank that each had when it was queued and then by its ID.
     queue: BTreeMap<(u64, u64), Arc<KeyEntry>>,
+    /// The rank under which each context is queued, by its ID.
     ranks: foldhash::HashMap<u64, u64>,
 }
 
@@ -31,7 +35,8 @@ impl ContextLru {
         }
     }
 
-    /// Using a context takes no lock, so it is here that those used since move back.
+    /// Returns the least recently used context. Using a context takes no lock and so cannot reorder
+    /// the queue. Contexts that were used since they were queued are moved back here instead.
     pub(super) fn least_used(&mut self) -> Option<Arc<KeyEntry>> {
         for _ in 0..self.len() {
             let first = self.queue.first_entry()?;

@@ -1,4 +1,7 @@
-//! Changing the table.
+//! Changing the key table, and keeping it within its limits.
+//!
+//! Start at [`TableEditor::check`] and [`TableEditor::apply`]. A store saves a change between the
+//! two.
 
 use std::mem;
 use std::sync::atomic::Ordering;
@@ -12,15 +15,17 @@ use crate::key::{Identity, RemovalReason, RootCredential};
 use crate::time::Timestamp;
 use crate::wire::Name;
 
+/// A change to one entry of the key table.
 #[derive(Clone)]
 pub enum TableChange {
     Insert(Arc<KeyEntry>),
-    /// The old entry and the new.
+    /// Replaces the first entry with the second, as in a rotation.
     Replace(Arc<KeyEntry>, Arc<KeyEntry>),
     Remove(Arc<KeyEntry>, RemovalReason),
 }
 
 impl TableChange {
+    /// The entry that is added or removed. For a replacement, this is the new one.
     pub fn entry(&self) -> &Arc<KeyEntry> {
         match self {
             Self::Insert(entry) | Self::Replace(_, entry) | Self::Remove(entry, _) => entry,
@@ -30,35 +35,41 @@ impl TableChange {
 
 /// Why the table does not take a change.
 pub enum Conflict {
+    /// This entry already has the name.
     Taken(Arc<KeyEntry>),
     /// The entry to change has gone, or changed, since it was read.
     Missing,
+    /// The table is at its limit for this kind of key.
     Full,
 }
 
+/// How many keys the table holds and has removed, for the metrics.
 #[derive(Clone, Copy, Default)]
 pub struct KeyCounts {
     pub negotiated: usize,
     pub issued: usize,
     pub contexts: usize,
-    /// By [`RemovalReason`], since the last census.
+    /// The removals since the last [`TableEditor::take_counts`], indexed by [`RemovalReason`].
     pub removed: [u64; RemovalReason::VARIANTS.len()],
 }
 
+/// The bookkeeping that only editors need, which the table's lock protects.
 #[derive(Default)]
 pub(super) struct EditorState {
-    /// Each identity's negotiated keys, by ID.
-    shares: foldhash::HashMap<Identity, foldhash::HashMap<u64, Arc<KeyEntry>>>,
+    /// Each identity's negotiated keys and GSS contexts, by ID.
+    by_identity: foldhash::HashMap<Identity, foldhash::HashMap<u64, Arc<KeyEntry>>>,
     contexts: ContextLru,
     counts: KeyCounts,
-    /// No key lapses before this.
-    next_lapse: Option<Timestamp>,
-    /// Roots that have ended since the last sweep.
+    /// The time before which no key becomes invalid, so that no sweep is needed.
+    next_sweep: Option<Timestamp>,
+    /// The root credentials that have ended since the last sweep.
     ended: foldhash::HashSet<RootCredential>,
-    /// The names for which a store is behind us, and why if we have no such key.
+    /// The names for which the store is behind the table. The reason applies if the table has no
+    /// such key.
     unsaved: foldhash::HashMap<Name, RemovalReason>,
 }
 
+/// Exclusive access for changing a [`KeyTable`], from [`KeyTable::edit`].
 pub struct TableEditor<'a> {
     pub(super) table: &'a KeyTable,
     pub(super) state: MutexGuard<'a, EditorState>,
@@ -67,7 +78,7 @@ pub struct TableEditor<'a> {
 }
 
 impl TableEditor<'_> {
-    /// Whether `change` can be made, once `ahead` other keys have been added.
+    /// Checks that `change` can be made once `ahead` other keys have been added.
     pub fn check(&self, change: &TableChange, ahead: usize) -> Result<(), Conflict> {
         let present = self.table.find(&change.entry().key.name, self.keyring, self.now).ok();
         match (change, present) {
@@ -83,7 +94,7 @@ impl TableEditor<'_> {
                     None => counts.issued + ahead < limits.issued,
                     Some(_) => {
                         counts.negotiated + ahead < limits.negotiated
-                            || self.share(entry) >= limits.per_identity
+                            || self.identity_key_count(entry) >= limits.per_identity
                     }
                 };
                 fits.then_some(()).ok_or(Conflict::Full)
@@ -101,12 +112,12 @@ impl TableEditor<'_> {
         }
     }
 
-    /// Makes a change that no store needs to have.
+    /// Checks and applies a change that no store needs to have.
     pub fn make(&mut self, change: &TableChange) -> Result<(), Conflict> {
         self.check(change, 0).map(|()| self.apply(change))
     }
 
-    /// Makes a change that passed [`Self::vet`], and that any store has by now.
+    /// Makes a change that has passed [`Self::check`], and that the store, if any, has saved.
     pub fn apply(&mut self, change: &TableChange) {
         match change {
             TableChange::Remove(entry, removal) if entry.is_context() => {
@@ -115,19 +126,19 @@ impl TableEditor<'_> {
             TableChange::Remove(entry, removal) => self.forget(&entry.key.name, *removal),
             TableChange::Insert(entry) | TableChange::Replace(_, entry) => {
                 self.put(entry);
-                self.trim(entry);
+                self.evict_over_limits(entry);
             }
         }
     }
 
-    /// Takes an entry from a store, unless we know better: a store can lose its latest writes,
-    /// and a revocation or rotation must not be among them.
+    /// Takes an entry from a store, unless the table has since removed or rotated that key. A store
+    /// can lose its latest writes, and that must not undo a revocation or a rotation.
     pub fn adopt(&mut self, entry: &Arc<KeyEntry>) {
         let (name, theirs) = (&entry.key.name, entry.version);
         let ours =
             self.table.get(name).map(|ours| ours.version).filter(|ours| ours.id == theirs.id);
-        match (ours, self.table.history.get(name).filter(|gone| gone.id == theirs.id)) {
-            (_, Some(gone)) => self.mark_unsaved(name, gone.removal),
+        match (ours, self.table.history.get(name).filter(|removed| removed.id == theirs.id)) {
+            (_, Some(removed)) => self.mark_unsaved(name, removed.removal),
             (Some(ours), _) if ours.rotations > theirs.rotations => {
                 self.mark_unsaved(name, RemovalReason::Revoked)
             }
@@ -147,9 +158,10 @@ impl TableEditor<'_> {
     /// Has the next sweep remove what descends from `roots`, and look at every other key again.
     pub fn end_roots(&mut self, roots: impl IntoIterator<Item = RootCredential>) {
         self.state.ended.extend(roots);
-        self.expect_lapse(Timestamp::default());
+        self.schedule_sweep(Timestamp::default());
     }
 
+    /// Notes that the store is behind the table for `name`. Without a store, this does nothing.
     pub fn mark_unsaved(&mut self, name: &Name, removal: RemovalReason) {
         if self.table.store_kind != StoreKind::None {
             self.state.unsaved.insert(name.clone(), removal);
@@ -160,6 +172,7 @@ impl TableEditor<'_> {
         self.state.unsaved.contains_key(name)
     }
 
+    /// Takes up to `count` of the names for which the store is behind the table.
     pub fn take_unsaved(&mut self, count: usize) -> Vec<(Name, RemovalReason)> {
         let unsaved = self.state.unsaved.extract_if(|_, _| true).take(count).collect();
         if self.state.unsaved.is_empty() {
@@ -168,6 +181,7 @@ impl TableEditor<'_> {
         unsaved
     }
 
+    /// Returns the counts, and sets those of removals back to zero.
     pub fn take_counts(&mut self) -> KeyCounts {
         KeyCounts {
             contexts: self.state.contexts.len(),
@@ -176,12 +190,13 @@ impl TableEditor<'_> {
         }
     }
 
-    /// The roots that have ended, if a sweep is due.
+    /// If a sweep is due, takes the roots that have ended since the last one.
     pub(super) fn begin_sweep(&mut self) -> Option<foldhash::HashSet<RootCredential>> {
-        self.state.next_lapse.take_if(|lapse| self.now > *lapse)?;
+        self.state.next_sweep.take_if(|due| self.now > *due)?;
         Some(mem::take(&mut self.state.ended))
     }
 
+    /// Removes those of `entries` that are no longer valid, and schedules a sweep for the rest.
     pub(super) fn sweep(
         &mut self,
         entries: &[Arc<KeyEntry>],
@@ -190,18 +205,22 @@ impl TableEditor<'_> {
         for entry in entries {
             let root = entry.key.owner.root;
             let root_end = self.table.end_of(root, self.keyring);
-            // Another replica may have a newer key file than ours, and we may get it soon.
-            let dormant = self.table.is_shared() && root_end.is_none() && !ended.contains(&root);
+            // Another replica may have a newer key file, which this one may get soon.
+            let root_may_arrive =
+                self.table.is_shared() && root_end.is_none() && !ended.contains(&root);
             match self.table.invalid_reason(entry, self.keyring, self.now) {
-                Some(RemovalReason::Revoked) if dormant => self.expect_lapse(entry.expiration),
+                Some(RemovalReason::Revoked) if root_may_arrive => {
+                    self.schedule_sweep(entry.expiration)
+                }
                 Some(removal) => self.remove(entry, removal),
-                None => self.expect_lapse(
+                None => self.schedule_sweep(
                     root_end.map_or(entry.expiration, |end| end.min(entry.expiration)),
                 ),
             }
         }
     }
 
+    /// Adds `entry` in place of any entry of its name, without checking the limits.
     fn put(&mut self, entry: &Arc<KeyEntry>) {
         let name = &entry.key.name;
         let old = self.table.get(name);
@@ -209,13 +228,13 @@ impl TableEditor<'_> {
             let removal = self.table.invalid_reason(old, self.keyring, self.now);
             self.remove(old, removal.unwrap_or(RemovalReason::Revoked));
         }
-        // In a rotation, the new goes in before the old comes out: readers never see a gap.
+        // In a rotation, the new entry goes in before the old one comes out, so readers see no gap.
         self.table.touch(entry);
         for (root, _) in entry.roots() {
             self.table.issued.pin().insert(root, entry.clone());
         }
         self.table.entries.pin().insert(name.clone(), entry.clone());
-        self.expect_lapse(entry.expiration);
+        self.schedule_sweep(entry.expiration);
         if !entry.is_context() {
             self.table.history.forget(name);
             self.state.unsaved.remove(name);
@@ -224,8 +243,9 @@ impl TableEditor<'_> {
             Some(old) => self.drop_roots(&old),
             None if entry.agreement().is_none() => self.state.counts.issued += 1,
             None => {
-                let share = self.state.shares.entry(entry.key.owner.identity.clone()).or_default();
-                share.insert(entry.version.id, entry.clone());
+                let keys =
+                    self.state.by_identity.entry(entry.key.owner.identity.clone()).or_default();
+                keys.insert(entry.version.id, entry.clone());
                 match entry.is_context() {
                     true => self.state.contexts.add(entry.clone()),
                     false => self.state.counts.negotiated += 1,
@@ -234,11 +254,12 @@ impl TableEditor<'_> {
         }
     }
 
-    /// An identity over its share loses its own least recently used keys, and never another's.
-    fn trim(&mut self, newest: &KeyEntry) {
+    /// Evicts the least recently used keys of `newest`'s identity while it is over its limit, and
+    /// never another identity's for that. Then evicts GSS contexts that are over the table's limit.
+    fn evict_over_limits(&mut self, newest: &KeyEntry) {
         let identity = &newest.key.owner.identity;
-        while self.share(newest) > self.table.limits.per_identity
-            && let Some(oldest) = self.state.shares[identity]
+        while self.identity_key_count(newest) > self.table.limits.per_identity
+            && let Some(oldest) = self.state.by_identity[identity]
                 .values()
                 .min_by_key(|entry| entry.rank.load(Ordering::Relaxed))
                 .cloned()
@@ -252,7 +273,7 @@ impl TableEditor<'_> {
         }
     }
 
-    /// Does nothing if another entry has taken the name.
+    /// Removes `entry` and records why, unless another entry has taken its name.
     fn remove(&mut self, entry: &Arc<KeyEntry>, removal: RemovalReason) {
         let (name, identity) = (&entry.key.name, &entry.key.owner.identity);
         if self.table.get(name).is_none_or(|present| present.version.id != entry.version.id) {
@@ -272,10 +293,10 @@ impl TableEditor<'_> {
             true => self.state.contexts.remove(&entry),
             false => self.state.counts.negotiated -= 1,
         }
-        if let Some(share) = self.state.shares.get_mut(identity) {
-            share.remove(&entry.version.id);
-            if share.is_empty() {
-                self.state.shares.remove(identity);
+        if let Some(keys) = self.state.by_identity.get_mut(identity) {
+            keys.remove(&entry.version.id);
+            if keys.is_empty() {
+                self.state.by_identity.remove(identity);
             }
         }
     }
@@ -289,11 +310,13 @@ impl TableEditor<'_> {
         self.end_roots(old.roots().map(|(root, _)| root).filter(dropped));
     }
 
-    fn share(&self, entry: &KeyEntry) -> usize {
-        self.state.shares.get(&entry.key.owner.identity).map_or(0, |share| share.len())
+    /// How many negotiated keys and GSS contexts the identity of `entry` has.
+    fn identity_key_count(&self, entry: &KeyEntry) -> usize {
+        self.state.by_identity.get(&entry.key.owner.identity).map_or(0, |keys| keys.len())
     }
 
-    fn expect_lapse(&mut self, time: Timestamp) {
-        self.state.next_lapse = Some(self.state.next_lapse.map_or(time, |next| next.min(time)));
+    /// Makes a sweep due once `time` has passed, unless one is due earlier.
+    fn schedule_sweep(&mut self, time: Timestamp) {
+        self.state.next_sweep = Some(self.state.next_sweep.map_or(time, |next| next.min(time)));
     }
 }

@@ -1,4 +1,6 @@
 //! One row of the key table (draft-rfc2930bis-tkey-02 section 4).
+//!
+//! Start at [`KeyEntry`].
 
 use std::net::IpAddr;
 use std::sync::Arc;
@@ -12,29 +14,31 @@ use crate::random;
 use crate::time::Timestamp;
 use crate::wire::Mode;
 
+/// A key that was made at run time, with its times and its origin.
 pub struct KeyEntry {
-    /// Its name, algorithm, secret, holder and last use.
+    /// The key's name, algorithm, secret, owner and last use.
     pub key: Arc<Key>,
     pub inception: Timestamp,
     pub expiration: Timestamp,
     pub origin: KeyOrigin,
     pub version: KeyVersion,
-    /// Its place in the order of use. Seconds are too coarse for that.
+    /// The entry's place in the order of use, where higher is more recent. A time in seconds would
+    /// be too coarse for that.
     pub(super) rank: AtomicU64,
 }
 
+/// How a key in the table was made.
 pub enum KeyOrigin {
+    /// The key was negotiated by TKEY.
     Negotiated(Agreement),
-    /// Made through the admin API.
-    Issued {
-        grants: Arc<[Grant]>,
-        old_secrets: Vec<OldSecret>,
-    },
+    /// The key was made through the admin API.
+    Issued { grants: Arc<[Grant]>, old_secrets: Vec<OldSecret> },
 }
 
 /// Tells an entry from others of its name, in every process.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub struct KeyVersion {
+    /// A random number that stays the same across rotations.
     pub id: u64,
     pub rotations: u32,
 }
@@ -45,6 +49,7 @@ impl KeyEntry {
         Self::restore(key, [inception, expiration], origin, version)
     }
 
+    /// Makes an entry with a given version, such as one that was read from a store.
     pub fn restore(
         key: Key,
         [inception, expiration]: [Timestamp; 2],
@@ -61,7 +66,8 @@ impl KeyEntry {
         })
     }
 
-    /// The same key with a new secret. Only an issued key has one to rotate.
+    /// Returns the same key with a new secret, or `None` unless it is an API key. The old secret
+    /// still works for `overlap`.
     pub fn rotate(&self, overlap: Duration, now: Timestamp) -> Option<Arc<Self>> {
         let KeyOrigin::Issued { grants, old_secrets } = &self.origin else { return None };
         let Key { name, material, .. } = &*self.key;
@@ -74,7 +80,7 @@ impl KeyEntry {
         ))
     }
 
-    /// A GSS context, which cannot leave this process and so is never stored.
+    /// Whether the key is a GSS context, which cannot leave this process and so is never stored.
     pub fn is_context(&self) -> bool {
         matches!(self.key.material, KeyMaterial::Gss(_))
     }
@@ -100,7 +106,7 @@ impl KeyEntry {
         }
     }
 
-    /// The roots that other keys can descend from, each with its end.
+    /// The entry's root credentials, from which other keys can descend, each with its end time.
     pub(super) fn roots(&self) -> impl Iterator<Item = (RootCredential, Timestamp)> {
         let own = self.agreement().is_none().then_some((self.key.owner.root, self.expiration));
         let old = self
@@ -113,16 +119,18 @@ impl KeyEntry {
 
 /// How a key was negotiated.
 ///
-/// Our answer stays with the key, so a retransmission gets it again for as long as the key lives.
+/// The proxy's answer stays with the key, so a retransmission gets it again for as long as the key
+/// lives.
 pub struct Agreement {
     pub mode: Mode,
+    /// The address of the client that negotiated the key.
     pub remote: IpAddr,
-    /// Who asked, if the key has the identity of a host whose KX names them.
+    /// The gateway that asked, if the key has the identity of a host whose KX record names it.
     pub gateway: Option<Identity>,
     /// A digest of who asked and for what.
     pub request: [u8; 20],
-    /// The Key Data of our TKEY.
+    /// The Key Data of the TKEY record in the proxy's answer.
     pub data: Box<[u8]>,
-    /// The data of our KEY record, in the modes that have one.
+    /// The data of the proxy's KEY record, in the modes that have one.
     pub server_key: Box<[u8]>,
 }

@@ -1,4 +1,6 @@
 //! The keys that were removed lately, kept to say why a key fails and to tell its client.
+//!
+//! Start at [`RemovalHistory::add`].
 
 use std::collections::VecDeque;
 use std::net::IpAddr;
@@ -15,7 +17,7 @@ use crate::sync::lock;
 use crate::time::Timestamp;
 use crate::wire::{Mode, Name};
 
-/// How many removed keys are remembered. One that has been forgotten is just unknown.
+/// How many removed keys are remembered. A key that has been forgotten is reported as unknown.
 const CAPACITY: usize = 10_000;
 /// How long a removed key is remembered.
 const RETENTION: Duration = Duration::from_secs(24 * 3600);
@@ -39,12 +41,13 @@ type Announcements = Arc<Mutex<VecDeque<Arc<RemovedKey>>>>;
 /// A bounded memory of removed keys.
 pub(super) struct RemovalHistory {
     keys: Cache<Name, Arc<RemovedKey>>,
-    /// GSS contexts come and go fast enough to push out all other keys, so they are kept apart.
+    /// Why each GSS context was removed. Contexts come and go fast enough to push out all other
+    /// keys, so they are kept apart.
     contexts: Cache<Name, RemovalReason>,
     unannounced: Cache<KeyClient, Announcements>,
-    /// Spares most queries a look-up in `unannounced`. It is true whenever that has an entry.
+    /// True whenever `unannounced` has an entry. This spares most queries a look-up there.
     has_unannounced: AtomicBool,
-    /// Held while `unannounced` gains an entry or `has_unannounced` is cleared.
+    /// A lock that is held while `unannounced` gains an entry or `has_unannounced` is cleared.
     announcing: Mutex<()>,
     spent: Mutex<SpentQueries>,
 }

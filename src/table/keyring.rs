@@ -9,12 +9,13 @@ use crate::sig0::Sig0;
 use crate::time::Timestamp;
 use crate::wire::Name;
 
+/// The TSIG keys and SIG(0) signers from files. A reload builds a new keyring.
 #[derive(Default)]
 pub struct Keyring {
     keys: Keys,
     signers: foldhash::HashMap<Name, Vec<Arc<Sig0Signer>>>,
     old_secrets: foldhash::HashMap<Name, Vec<OldSecret>>,
-    /// When each stops being valid.
+    /// When each root credential stops being valid.
     roots: foldhash::HashMap<RootCredential, Timestamp>,
 }
 
@@ -30,13 +31,13 @@ impl Keyring {
         keyring
     }
 
-    /// Upholds Kerberos principals too.
+    /// Adds the keytab as a root credential, so that GSS contexts and their descendants are valid.
     pub fn add_keytab(&mut self) {
         self.roots.insert(RootCredential::KEYTAB, Timestamp::NEVER);
     }
 
-    /// Takes over from `old`, whose secrets overlap with those that replace them. Returns the
-    /// roots that have ended.
+    /// Carries state over from `old`, the keyring before a reload. A secret that has been replaced
+    /// still works for `overlap`. Returns the roots that have ended.
     pub fn take_over_from(
         &mut self,
         old: &Self,
@@ -53,7 +54,7 @@ impl Keyring {
                 false => OldSecret::after_rotation(before, old.old_secrets(name), overlap, now),
             };
             if same && before.file == key.file {
-                // It knows when it was last used.
+                // The old `Key` is kept because it has the time of last use.
                 *key = before.clone();
             }
             for old in &old_secrets {
@@ -78,6 +79,7 @@ impl Keyring {
         self.keys.values()
     }
 
+    /// The signer that `sig` names. This does not verify the signature.
     pub fn signer(&self, sig: &Sig0<'_>) -> Option<&Arc<Sig0Signer>> {
         self.signers.get(&sig.signer)?.iter().find(|signer| sig.is_by(signer))
     }
@@ -86,6 +88,7 @@ impl Keyring {
         self.signers.values().flatten()
     }
 
+    /// When `root` stops being valid, or `None` if the keyring does not have it.
     pub(super) fn end_of(&self, root: RootCredential) -> Option<Timestamp> {
         self.roots.get(&root).copied()
     }

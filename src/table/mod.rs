@@ -1,7 +1,9 @@
-//! The key table: a [`Keyring`] from files, and the keys made while we run.
+//! The key table: a [`Keyring`] from files, and a [`KeyTable`] of the keys made at run time.
 //!
-//! Finding a valid key takes no lock. Validity is checked at each use, so nothing depends on
-//! when [`KeyTable::sweep`] gets round to a key.
+//! Finding a valid key takes no lock. Validity is checked at each use, so nothing depends on when
+//! [`KeyTable::sweep`] reaches a key.
+//!
+//! Start at [`KeyTable::find`] for reading, and at [`TableEditor`] for changes.
 
 mod contexts;
 mod editor;
@@ -30,29 +32,35 @@ use crate::sync::lock;
 use crate::time::Timestamp;
 use crate::wire::Name;
 
+/// The keys made at run time: negotiated keys, GSS contexts, and keys issued by the admin API.
 pub struct KeyTable {
     entries: papaya::HashMap<Name, Arc<KeyEntry>, RandomState>,
-    /// The issued keys again, under each of their roots.
+    /// An index of the API keys by root credential, with one root for each current or old secret.
     issued: papaya::HashMap<RootCredential, Arc<KeyEntry>, RandomState>,
-    /// Held for every change to the two maps.
+    /// The editors' bookkeeping. Its lock is held for every change to the two maps.
     state: Mutex<EditorState>,
     history: RemovalHistory,
+    /// The rank that the next key to be used gets.
     next_rank: AtomicU64,
     limits: TableLimits,
     store_kind: StoreKind,
 }
 
+/// Which kind of store, if any, keeps the table's keys.
 #[derive(Clone, Copy, PartialEq)]
 pub enum StoreKind {
     None,
+    /// The store is a file that only this process writes to.
     Own,
     /// The table is one replica's copy of a store that several write to.
     Shared,
 }
 
+/// How many keys of each kind the table may hold.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct TableLimits {
     pub negotiated: usize,
+    /// The limit for one identity's negotiated keys and GSS contexts together.
     pub per_identity: usize,
     pub issued: usize,
     pub contexts: usize,
@@ -75,7 +83,8 @@ impl KeyTable {
         self.store_kind == StoreKind::Shared
     }
 
-    /// The valid entry of this name, or why there no longer is one, if we know.
+    /// Returns the valid entry of this name. The error says why the key was removed, if that is
+    /// known.
     pub fn find(
         &self,
         name: &Name,
@@ -100,7 +109,7 @@ impl KeyTable {
         self.entries.pin().values().cloned().collect()
     }
 
-    /// The issued keys that expire first.
+    /// Returns up to `count` API keys that expire first, in no order.
     pub fn expiring(&self, count: usize) -> Vec<Arc<KeyEntry>> {
         let issued = self.issued.pin();
         let current = issued.iter().filter(|(root, entry)| {
@@ -113,17 +122,18 @@ impl KeyTable {
         entries.into_iter().take(count).cloned().collect()
     }
 
-    /// The issued key that `root` is, or was before a rotation.
+    /// The API key whose current or old secret is `root`.
     fn issuer(&self, root: RootCredential) -> Option<Arc<KeyEntry>> {
         (root.kind == RootKind::Api).then(|| self.issued.pin().get(&root).cloned())?
     }
 
-    /// The issued key whose grants `holder` has. A gateway's do not go with a host's identity.
+    /// The API key whose grants `owner` has. A key that a gateway got with a host's identity does
+    /// not have the gateway's grants.
     pub fn issuer_of(&self, owner: &KeyOwner) -> Option<Arc<KeyEntry>> {
         self.issuer(owner.root).filter(|issuer| issuer.key.owner.identity == owner.identity)
     }
 
-    /// When `root` and all that descends from it stop being valid, if we know it at all.
+    /// When `root` and all keys that descend from it stop being valid, or `None` if it is unknown.
     pub fn end_of(&self, root: RootCredential, keyring: &Keyring) -> Option<Timestamp> {
         match root.kind {
             RootKind::File | RootKind::Signer | RootKind::Keytab => keyring.end_of(root),
@@ -133,7 +143,7 @@ impl KeyTable {
         }
     }
 
-    /// Why `entry` is no longer valid.
+    /// Why `entry` is no longer valid, or `None` if it still is.
     pub fn invalid_reason(
         &self,
         entry: &KeyEntry,
@@ -158,7 +168,7 @@ impl KeyTable {
         entry.rank.store(self.next_rank.fetch_add(1, Ordering::Relaxed), Ordering::Relaxed);
     }
 
-    /// A key that we took from this client, and have not told it of yet.
+    /// Takes one evicted or revoked key of this client that the client has not been told of yet.
     pub fn take_unannounced(
         &self,
         identity: &Identity,
@@ -168,7 +178,8 @@ impl KeyTable {
         self.history.take_unannounced(identity, address, now)
     }
 
-    /// Other editors wait until this one is dropped. Readers never do.
+    /// Locks the table for changes. Other editors wait until this one is dropped, but readers never
+    /// do.
     pub fn edit<'a>(&'a self, keyring: &'a Keyring, now: Timestamp) -> TableEditor<'a> {
         TableEditor { table: self, state: lock(&self.state), keyring, now }
     }

@@ -9,17 +9,20 @@ use crate::key::Key;
 use crate::sync::lock;
 use crate::time::Timestamp;
 
-/// Each costs a wrong MAC one more check. More than one lets a rotation be repeated, when its
-/// answer was lost, without cutting off the clients of the secret before.
+/// How many old secrets a key keeps. Each adds one check for a request with a wrong MAC. Keeping
+/// several lets a rotation whose answer was lost be repeated without cutting off the clients of the
+/// secret before.
 const MAX_SECRETS: usize = 4;
 
+/// How many client addresses are remembered for each old secret.
 const MAX_CLIENTS: usize = 16;
 
+/// A secret that a rotation has replaced, and that still works up to the time `until`.
 #[derive(Clone)]
 pub struct OldSecret {
     pub key: Arc<Key>,
     pub until: Timestamp,
-    /// Who has used it, the latest first.
+    /// The addresses of the clients that have used the secret, the latest first.
     clients: Arc<Mutex<VecDeque<IpAddr>>>,
 }
 
@@ -28,15 +31,15 @@ impl OldSecret {
         Self { key, until, clients: Arc::default() }
     }
 
-    /// The old secrets once `current` has joined `earlier`. None outlasts this overlap, so a
-    /// rotation without one ends them all.
+    /// Returns a key's old secrets after a rotation: `current`, and those of `earlier` that are
+    /// still valid. None outlasts `overlap`, so a rotation with no overlap ends them all.
     pub fn after_rotation(
         current: &Key,
         earlier: &[Self],
         overlap: Duration,
         now: Timestamp,
     ) -> Vec<Self> {
-        // A copy, so that its last use is one after the rotation.
+        // The key is copied so that its time of last use counts only uses after the rotation.
         let key = Key::with_owner(current.owner.clone(), &current.name, current.material.clone());
         let all =
             [Self::new(Arc::new(key), Timestamp::NEVER)].into_iter().chain(earlier.iter().cloned());

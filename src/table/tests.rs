@@ -1,3 +1,5 @@
+//! Tests of how keys in the table expire, are revoked and are evicted.
+
 use std::net::Ipv4Addr;
 
 use super::*;
@@ -46,14 +48,14 @@ fn a_key_lasts_until_it_expires_or_its_root_gets_another_secret() {
     let (parent, table) = (root("a", 1), table(9, StoreKind::None));
     let (before, after) = (keyring(&[&parent]), keyring(&[&root("a", 2)]));
     table.edit(&before, NOW).apply(&child(&parent, "k"));
-    let lapse = |keyring, time| table.find(&name("K"), keyring, Timestamp(time)).err();
-    assert_eq!(lapse(&before, 2000), None);
-    assert_eq!(lapse(&before, 2001), Some(Some(RemovalReason::Expired)));
-    assert_eq!(lapse(&after, 1000), Some(Some(RemovalReason::Revoked)));
+    let find_error = |keyring, time| table.find(&name("K"), keyring, Timestamp(time)).err();
+    assert_eq!(find_error(&before, 2000), None);
+    assert_eq!(find_error(&before, 2001), Some(Some(RemovalReason::Expired)));
+    assert_eq!(find_error(&after, 1000), Some(Some(RemovalReason::Revoked)));
     table.edit(&after, NOW).end_roots([]);
     table.sweep(&after, NOW);
     assert_eq!(
-        lapse(&before, 1000),
+        find_error(&before, 1000),
         Some(Some(RemovalReason::Revoked)),
         "the old secret's return revives nothing"
     );
@@ -84,7 +86,10 @@ fn a_name_that_is_in_use_again_is_not_announced_as_deleted() {
     }
     let unannounced =
         std::iter::from_fn(|| table.take_unannounced(&parent.owner.identity, CLIENT, NOW));
-    assert_eq!(unannounced.map(|gone| gone.name.clone()).collect::<Vec<_>>(), [name("other")]);
+    assert_eq!(
+        unannounced.map(|removed| removed.name.clone()).collect::<Vec<_>>(),
+        [name("other")]
+    );
 }
 
 #[test]
