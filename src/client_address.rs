@@ -19,7 +19,7 @@ pub struct RequestEndpoints {
 impl RequestEndpoints {
     /// Leaves out the client's port where the server does not learn it, so that one connection
     /// to the server can serve the client's next connection too.
-    pub fn as_told(mut self, client_address: ClientAddress) -> Self {
+    pub fn as_seen_by_server(mut self, client_address: ClientAddress) -> Self {
         if client_address == ClientAddress::Transparent {
             self.client.set_port(0);
         }

@@ -72,7 +72,7 @@ impl FileSnapshot {
     }
 
     /// Takes a new snapshot of the same paths.
-    pub fn again(&self) -> Self {
+    pub fn retake(&self) -> Self {
         Self(self.0.iter().map(|(watched, _)| watched.clone().with_state()).collect())
     }
 }

@@ -184,18 +184,19 @@ impl NewKey {
             self.expires_in.map(|span| span.parse("expires_in", "1s", "20000d")).transpose()?;
         let grants =
             self.grants.iter().flatten().enumerate().map(|(index, spec)| grant(index, spec, rules));
-        let origin = KeyOrigin::Issued {
-            grants: grants.collect::<Result<_, _>>()?,
-            old_secrets: Vec::new(),
-        };
+        let origin =
+            KeyOrigin::Api { grants: grants.collect::<Result<_, _>>()?, old_secrets: Vec::new() };
         ensure_not_from_file(&name, rules)?;
         if rules.policy.passes_through(&name) {
             return Err(conflict(
                 "it is in keys.passthrough or in named.conf, so the upstream owns it",
             ));
         }
-        let key =
-            Key::with_owner(KeyOwner::issued(&name), &name, KeyMaterial::hmac(algorithm, secret));
+        let key = Key::with_owner(
+            KeyOwner::for_api_key(&name),
+            &name,
+            KeyMaterial::hmac(algorithm, secret),
+        );
         Ok(KeyEntry::new(
             key,
             [now, lifetime.map_or(Timestamp::NEVER, |lifetime| now + lifetime)],

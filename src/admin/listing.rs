@@ -130,7 +130,7 @@ impl<'a> ListedKey<'a> {
     fn source(self) -> Source {
         match self {
             Self::File(..) => Source::File,
-            Self::Table(KeyEntry { origin: KeyOrigin::Issued { .. }, .. }) => Source::Api,
+            Self::Table(KeyEntry { origin: KeyOrigin::Api { .. }, .. }) => Source::Api,
             Self::Table(entry) if entry.is_context() => Source::Gss,
             Self::Table(_) => Source::Tkey,
         }

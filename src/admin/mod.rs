@@ -36,7 +36,7 @@ use crate::service::Service;
 pub struct Admin {
     pub service: Arc<Service>,
     /// The token and the TLS configuration, which a reload replaces.
-    pub access: Arc<ArcSwap<HttpCredentials>>,
+    pub credentials: Arc<ArcSwap<HttpCredentials>>,
     pub readiness: watch::Receiver<Readiness>,
     pub interception: watch::Receiver<InterceptionStatus>,
     /// Cancelled when the proxy begins to shut down.
@@ -48,7 +48,7 @@ pub struct InterceptionStatus {
     /// Where probes reach the server.
     pub server: SocketAddr,
     /// Why the server's traffic does not all pass through the proxy, if it does not.
-    pub obstacle: Option<String>,
+    pub inactive_reason: Option<String>,
 }
 
 /// What the probes have found out about the server, for `/readyz`.
@@ -82,7 +82,7 @@ impl Admin {
         document.components.get_or_insert_default().add_security_scheme("token", bearer);
 
         let (credentials, token_check) =
-            (self.access.clone(), auth::TokenCheck::new(self.access.clone()));
+            (self.credentials.clone(), auth::TokenCheck::new(self.credentials.clone()));
         let router = router
             .route("/openapi.json", get(async move || Json(document)))
             .fallback(async || Problem::new(StatusCode::NOT_FOUND, "there is no such route"))
@@ -107,10 +107,10 @@ async fn health() -> &'static str {
     (status = SERVICE_UNAVAILABLE, description = "Why not", body = Problem, content_type = PROBLEM),
 ))]
 async fn ready(State(admin): State<Arc<Admin>>) -> Result<&'static str, Problem> {
-    let obstacle = admin.interception.borrow().obstacle.clone();
+    let inactive_reason = admin.interception.borrow().inactive_reason.clone();
     let why = match *admin.readiness.borrow() {
         _ if admin.draining.is_cancelled() => "shutting down".into(),
-        _ if obstacle.is_some() => obstacle.unwrap_or_default(),
+        _ if inactive_reason.is_some() => inactive_reason.unwrap_or_default(),
         Readiness::Ready => return Ok("ready\n"),
         Readiness::Starting => "the upstream has not answered yet".into(),
         Readiness::UpstreamDown(error) => format!("upstream {error}"),

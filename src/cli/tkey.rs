@@ -155,10 +155,10 @@ impl TkeyCommand {
             Self::Negotiate { target, args, out: path } => {
                 let (credential, server_keys) = target.credential()?;
                 let NegotiateArgs { name, algorithm, lifetime, on_behalf_of, .. } = args;
-                let plan = MethodParameters::new(args.mode, args.curve, args.wrap, &server_keys)?;
+                let method = MethodParameters::new(args.mode, args.curve, args.wrap, &server_keys)?;
                 let negotiation = NegotiationSettings::Signed(
                     credential,
-                    Proposal { name, algorithm, lifetime, plan, on_behalf_of },
+                    Proposal { name, algorithm, lifetime, method, on_behalf_of },
                 );
                 // The file is made first, so that a path that cannot be written leaves no unused
                 // key on the server.

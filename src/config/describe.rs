@@ -105,13 +105,13 @@ fn in_place(upstream: &Upstream, rules: &Rules) -> Vec<String> {
 
 /// The line that says what happens to intercepted traffic while the proxy is not running.
 fn interception(upstream: &Upstream, rules: &Rules) -> Option<String> {
-    let narrows = !upstream.authorizes || rules.policy.narrows();
+    let restricts = !upstream.authorizes || rules.policy.restricts();
     let line = match upstream.intercept?.fail_closed {
         true => {
             "upstream.fail_closed keeps the server's ports closed to other hosts while the proxy is \
              down, and to IPv6 link-local clients always"
         }
-        false if narrows => {
+        false if restricts => {
             "while the proxy is down, the server answers directly, which opens again what grants and \
              [unsigned] close, as it always does for IPv6 link-local clients; upstream.fail_closed \
              keeps its ports closed instead"

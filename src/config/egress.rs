@@ -148,11 +148,11 @@ fn signed(
     let credential = known.get(section, "key").map(ClientCredential::Tsig).or(sig0.flatten());
     let algorithm = section.get("algorithm", str::parse).unwrap_or(Algorithm::DEFAULT);
     let wrap = section.get("wrap", values::one_of);
-    let plan = MethodParameters::new(method?, Curve::P256, wrap, &server_keys)
+    let method = MethodParameters::new(method?, Curve::P256, wrap, &server_keys)
         .map_err(|error| section.error("negotiate", error));
     Some(NegotiationSettings::Signed(
         credential?,
-        Proposal { name: None, algorithm, lifetime, plan: plan.ok()?, on_behalf_of: None },
+        Proposal { name: None, algorithm, lifetime, method: method.ok()?, on_behalf_of: None },
     ))
 }
 

@@ -37,7 +37,7 @@ use crate::table::TableLimits;
 pub struct LoadedSettings {
     pub config: Config,
     pub rules: Rules,
-    pub access: http::HttpCredentials,
+    pub credentials: http::HttpCredentials,
     /// The server's configuration, if `upstream.named_conf` names it.
     pub named: Option<NamedConf>,
     /// Whether there is a settings file, and it holds nothing but white space.
@@ -125,7 +125,7 @@ fn read(mut root: SettingsTable<'_>, is_file_empty: bool) -> LoadedSettings {
         limits: limits(root.section("limits"), authorizes),
         log: log(root.section("log")),
     };
-    LoadedSettings { config, rules, access: http::credentials(http), named, is_file_empty }
+    LoadedSettings { config, rules, credentials: http::credentials(http), named, is_file_empty }
 }
 
 fn limits(mut section: SettingsTable<'_>, authorizes: bool) -> Limits {
@@ -137,7 +137,7 @@ fn limits(mut section: SettingsTable<'_>, authorizes: bool) -> Limits {
     let tcp_connections = count("tcp_connections", 1_000_000, 1024);
     let transfers = count("transfers", 10_000, transfers);
     let table = TableLimits {
-        issued: count("api_keys", 10_000_000, 100_000),
+        api_keys: count("api_keys", 10_000_000, 100_000),
         negotiated: count("negotiated_keys", 10_000_000, 100_000),
         contexts: count("gss_contexts", 1_000_000, 10_000),
         per_identity: count("keys_per_identity", 10_000_000, 1000),

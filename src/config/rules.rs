@@ -132,9 +132,9 @@ fn window(mut section: SettingsTable<'_>, authorizes: bool) -> TimeWindow {
 
 fn unsigned(mut section: SettingsTable<'_>, authorizes: bool) -> UnsignedAccess {
     let default = if authorizes { UnsignedAccess::open() } else { UnsignedAccess::default() };
-    let mut stated = Vec::new();
+    let mut configured = Vec::new();
     let mut networks = |key, default| {
-        let list = section.list(key, Networks::from_str).inspect(|_| stated.push(key));
+        let list = section.list(key, Networks::from_str).inspect(|_| configured.push(key));
         list.map_or(default, Networks::from_iter)
     };
     UnsignedAccess {
@@ -143,7 +143,7 @@ fn unsigned(mut section: SettingsTable<'_>, authorizes: bool) -> UnsignedAccess 
         transfer: networks("transfer", default.transfer),
         update: networks("update", default.update),
         notify: networks("notify", default.notify),
-        stated,
+        configured,
     }
 }
 

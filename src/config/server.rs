@@ -81,7 +81,7 @@ pub(super) fn profile_from_named_conf(
                 ),
             ),
             (Ok(_), None) if named.is_control_key(name) => {
-                server.own_keys.extend(authorizes.then(|| name.clone()))
+                server.server_only_keys.extend(authorizes.then(|| name.clone()))
             }
             (Ok(key), _) => {
                 server.shared_keys.insert(key.owner.identity.clone(), name.clone());
@@ -94,7 +94,7 @@ pub(super) fn profile_from_named_conf(
                 };
                 diagnostics
                     .warn(&place, format_args!("key {name} is left to the server{how}: {why}"));
-                server.own_keys.extend(authorizes.then(|| name.clone()));
+                server.server_only_keys.extend(authorizes.then(|| name.clone()));
             }
         }
     }

@@ -145,18 +145,18 @@ impl InterceptionState {
 
     /// Logs a change in whether all the server's traffic passes through the proxy.
     fn report(&self, result: Result<(), Error>) {
-        let obstacle = result.err().map(|error| format!("not intercepting: {error}"));
-        match &obstacle {
-            _ if self.status.borrow().obstacle == obstacle => {}
-            Some(obstacle) => tracing::error!("{obstacle}"),
+        let inactive_reason = result.err().map(|error| format!("not intercepting: {error}"));
+        match &inactive_reason {
+            _ if self.status.borrow().inactive_reason == inactive_reason => {}
+            Some(inactive_reason) => tracing::error!("{inactive_reason}"),
             None => tracing::info!("the server's traffic passes through us"),
         }
-        self.publish(obstacle);
+        self.publish(inactive_reason);
     }
 
-    fn publish(&self, obstacle: Option<String>) {
-        self.metrics.active.set(obstacle.is_none().into());
-        self.status.send_modify(|status| status.obstacle = obstacle);
+    fn publish(&self, inactive_reason: Option<String>) {
+        self.metrics.active.set(inactive_reason.is_none().into());
+        self.status.send_modify(|status| status.inactive_reason = inactive_reason);
     }
 }
 

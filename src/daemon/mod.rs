@@ -75,7 +75,7 @@ async fn serve(
     dropped: ErrorCounter,
 ) -> io::Result<()> {
     let summary = crate::config::describe(&loaded);
-    let LoadedSettings { config, rules, access, is_file_empty, .. } = loaded;
+    let LoadedSettings { config, rules, credentials, is_file_empty, .. } = loaded;
     let hangup = signal(SignalKind::hangup())?;
     // Past a limit on file size, a write should fail as on a full disk, not end the process.
     let _ = signal(SignalKind::from_raw(libc::SIGXFSZ))?;
@@ -84,19 +84,19 @@ async fn serve(
     let mut stop =
         async || tokio::select! { _ = terminate.recv() => {}, _ = interrupt.recv() => {} };
 
-    let (service, access) =
-        (assemble(&config, rules).await?, Arc::new(ArcSwap::from_pointee(access)));
+    let (service, credentials) =
+        (assemble(&config, rules).await?, Arc::new(ArcSwap::from_pointee(credentials)));
     let listeners = Listeners::bind(&config.listen, config.workers)?;
     let (serving, mut failure) = ListenerTasks::new();
     let (readiness, ready) = tokio::sync::watch::channel(Readiness::Starting);
     let (status, interception) = tokio::sync::watch::channel(InterceptionStatus {
         server: config.upstream.address,
-        obstacle: config.upstream.intercept.map(|_| "interception has not begun".into()),
+        inactive_reason: config.upstream.intercept.map(|_| "interception has not begun".into()),
     });
 
     let admin = Admin {
         service: service.clone(),
-        access: access.clone(),
+        credentials: credentials.clone(),
         readiness: ready,
         interception: interception.clone(),
         draining: serving.draining.clone(),
@@ -123,7 +123,7 @@ async fn serve(
     let intercepting = config.upstream.intercept.map(start).transpose()?;
     tokio::spawn(sweep_each_second(service.clone(), dropped));
     tokio::spawn(
-        Reloader::new(sources, config.clone(), service.clone(), access, is_file_empty)
+        Reloader::new(sources, config.clone(), service.clone(), credentials, is_file_empty)
             .run(files, hangup),
     );
     tokio::spawn(monitor::run(service, readiness, interception));
@@ -178,7 +178,7 @@ async fn assemble(config: &Config, rules: Rules) -> io::Result<Arc<Service>> {
     let (limits, metrics) = (config.limits, Metrics::new().map_err(io::Error::other)?);
     let store_kind = match config.store {
         store::StoreSettings::Memory => StoreKind::None,
-        store::StoreSettings::Embedded(_) => StoreKind::Own,
+        store::StoreSettings::Embedded(_) => StoreKind::Embedded,
         store::StoreSettings::Shared(_) => StoreKind::Shared,
     };
     let (table, replay_cache) =

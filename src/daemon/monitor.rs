@@ -67,8 +67,8 @@ pub(super) async fn run(
         let state = state.map_or_else(Readiness::UpstreamDown, |_| Readiness::Ready);
         if readiness.send_replace(state) != state {
             match state {
-                Readiness::UpstreamDown(fault) if was_up => tracing::error!("upstream {fault}"),
-                Readiness::UpstreamDown(fault) => tracing::warn!("waiting: upstream {fault}"),
+                Readiness::UpstreamDown(error) if was_up => tracing::error!("upstream {error}"),
+                Readiness::UpstreamDown(error) => tracing::warn!("waiting: upstream {error}"),
                 _ => tracing::info!("upstream answers"),
             }
         }
@@ -110,11 +110,11 @@ impl UpstreamMonitor<'_> {
         }
         for key in keys {
             let result = probe.accepts(&key).await;
-            if let Err(fault) = result
-                && probe.is_inconclusive(fault)
+            if let Err(error) = result
+                && probe.is_inconclusive(error)
             {
-                if self.key_errors.insert(key.name.clone(), fault).is_none() {
-                    tracing::warn!(key = %key.name, "upstream {fault}, or need upstream.probe_zone");
+                if self.key_errors.insert(key.name.clone(), error).is_none() {
+                    tracing::warn!(key = %key.name, "upstream {error}, or need upstream.probe_zone");
                 }
                 continue;
             }
@@ -128,8 +128,8 @@ impl UpstreamMonitor<'_> {
                 Ok(_) if self.key_errors.remove(&key.name).is_some() => {
                     tracing::info!(key = %key.name, "upstream accepts our key")
                 }
-                Err(fault) if self.key_errors.insert(key.name.clone(), fault) != Some(fault) => {
-                    tracing::error!(key = %key.name, "upstream {fault}");
+                Err(error) if self.key_errors.insert(key.name.clone(), error) != Some(error) => {
+                    tracing::error!(key = %key.name, "upstream {error}");
                 }
                 _ => {}
             }

@@ -25,7 +25,7 @@ pub(super) struct Reloader {
     sources: SettingsSources,
     config: Config,
     service: Arc<Service>,
-    access: Arc<ArcSwap<HttpCredentials>>,
+    credentials: Arc<ArcSwap<HttpCredentials>>,
     /// Whether the configuration file in force is empty.
     was_file_empty: AtomicBool,
 }
@@ -35,10 +35,10 @@ impl Reloader {
         sources: SettingsSources,
         config: Config,
         service: Arc<Service>,
-        access: Arc<ArcSwap<HttpCredentials>>,
+        credentials: Arc<ArcSwap<HttpCredentials>>,
         is_file_empty: bool,
     ) -> Self {
-        Self { was_file_empty: is_file_empty.into(), sources, config, service, access }
+        Self { was_file_empty: is_file_empty.into(), sources, config, service, credentials }
     }
 
     /// Reloads on SIGHUP and whenever a file changes. `read` is the state of the files as they were
@@ -78,17 +78,17 @@ impl Reloader {
         known: &FileSnapshot,
         asked: bool,
     ) -> Option<(FileSnapshot, Result<(), Vec<String>>)> {
-        let seen = known.again();
+        let seen = known.retake();
         if seen != *known {
             std::thread::sleep(QUIET);
         } else if !asked {
             return None;
         }
-        if seen.again() != seen {
+        if seen.retake() != seen {
             return None;
         }
         let (loaded, diagnostics) = self.sources.load();
-        if seen.again() != seen || diagnostics.files.again() != diagnostics.files {
+        if seen.retake() != seen || diagnostics.files.retake() != diagnostics.files {
             return None;
         }
         super::log_warnings(loaded.as_ref(), &diagnostics);
@@ -101,7 +101,7 @@ impl Reloader {
     /// Puts the settings in force, unless the change looks like an accident or is unsafe.
     fn apply(
         &self,
-        LoadedSettings { mut config, mut rules, access, is_file_empty, .. }: LoadedSettings,
+        LoadedSettings { mut config, mut rules, credentials, is_file_empty, .. }: LoadedSettings,
     ) -> Result<(), &'static str> {
         let (proxy, old) = (&self.service.proxy, self.service.proxy.rules());
         // A configuration that is cut short is still valid, so losing all grants is likely an
@@ -133,7 +133,7 @@ impl Reloader {
         }
         let (keys, grants) = (rules.keyring.keys().len(), rules.policy.grants.iter().count());
         proxy.replace_rules(rules, Timestamp::now());
-        self.access.store(Arc::new(access));
+        self.credentials.store(Arc::new(credentials));
         tracing::info!(keys, grants, "reloaded");
         self.warn_of_hidden_keys();
         Ok(())

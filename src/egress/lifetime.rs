@@ -24,8 +24,10 @@ pub struct SessionLifetime {
     pub session: Arc<EgressSession>,
 
     pub(super) egress_config: Arc<EgressConfig>,
-    /// When to replace a negotiated key, and when to stop using it.
-    pub(super) times: Option<[Instant; 2]>,
+    /// When to replace a negotiated key.
+    pub(super) renew_at: Option<Instant>,
+    /// When to stop using a negotiated key.
+    use_until: Option<Instant>,
 
     /// Set when the server has failed to answer, and so may have another address now.
     pub(super) may_have_moved: AtomicBool,
@@ -41,7 +43,7 @@ impl SessionLifetime {
     ) -> Result<Self, String> {
         let candidates =
             remote::locate(&egress_config.remote, kx_resolver, rules.tkey.trust.as_ref()).await?;
-        let (session, times) = match &egress_config.key_source {
+        let (session, life) = match &egress_config.key_source {
             KeySource::Fixed(key) => (
                 EgressSession::new(first_alive(&candidates, timeout).await, key.clone(), false),
                 None,
@@ -53,14 +55,15 @@ impl SessionLifetime {
                 let life = Duration::from_secs(
                     agreed.expiration.0.saturating_sub(agreed.inception.0).max(1),
                 );
-                let times = [life / 2, life * 9 / 10].map(|span| Instant::now() + span);
-                (EgressSession::new(server.address, agreed.key, true), Some(times))
+
+                (EgressSession::new(server.address, agreed.key, true), Some(life))
             }
         };
         Ok(Self {
             session: Arc::new(session),
             egress_config: egress_config.clone(),
-            times,
+            renew_at: life.map(|life| Instant::now() + life / 2),
+            use_until: life.map(|life| Instant::now() + life * 9 / 10),
             may_have_moved: false.into(),
         })
     }
@@ -78,7 +81,8 @@ impl SessionLifetime {
     /// Whether the server confirms that it lacks the session's key. An expired key does not count:
     /// the server lacks it in any case, which says nothing about earlier requests.
     pub(super) async fn is_forgotten(&self, signer: Arc<Key>, timeout: Duration) -> bool {
-        self.tkey_client(signer, timeout).lacks(&self.session.key).await && self.is_in_time()
+        self.tkey_client(signer, timeout).server_lacks_key(&self.session.key).await
+            && self.is_in_time()
     }
 
     fn tkey_client(&self, signer: Arc<Key>, timeout: Duration) -> TkeyClient {
@@ -90,7 +94,7 @@ impl SessionLifetime {
 
     /// Whether the session's key may still be used. A fixed key always may.
     pub(super) fn is_in_time(&self) -> bool {
-        self.times.is_none_or(|[_, end]| Instant::now() < end)
+        self.use_until.is_none_or(|end| Instant::now() < end)
     }
 
     /// Whether the server is still at the session's address, as far as the proxy can tell.

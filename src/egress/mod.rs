@@ -135,7 +135,7 @@ impl EgressSessions {
         self.metrics.remote.up.set(1);
         loop {
             let lifetime = self.usable(&self.proxy.rules());
-            let due = lifetime.as_ref().and_then(|lifetime| lifetime.times).map(|[due, _]| due);
+            let due = lifetime.as_ref().and_then(|lifetime| lifetime.renew_at);
             match (lifetime, due) {
                 (Some(lifetime), _) if due.is_some_and(|due| due <= Instant::now()) => {
                     drop(self.renew(Some(&lifetime)).await)

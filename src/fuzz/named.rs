@@ -54,7 +54,7 @@ pub(super) fn check(input: &[u8]) {
         let unnamed = "unnamed".parse().ok().filter(|key| !acl.keys().contains(key));
         for network in acl.networks().into_iter().take(4) {
             let unsigned =
-                Requester { address: network.addr(), distance: Locality::Remote, key: None };
+                Requester { address: network.addr(), locality: Locality::Remote, key: None };
             assert_eq!(
                 acl.admits(&unsigned),
                 acl.admits(&Requester { key: unnamed.clone(), ..unsigned })

@@ -21,7 +21,7 @@ pub(super) fn message(input: &[u8]) {
     let mut moved = Frames::default();
     let mut builder = moved.builder(Header::default());
     let first = ours.records().next().map(|record| record.start());
-    if builder.select(&ours, |record| Some(record.start()) != first).is_ok() {
+    if builder.copy_filtered(&ours, |record| Some(record.start()) != first).is_ok() {
         builder.commit();
         if moved.count() > 0 {
             let moved = Message::scan(moved.first()).unwrap();

@@ -93,7 +93,7 @@ impl ProxyRun {
             ..Rules::default()
         };
         let table = KeyTable::new(
-            TableLimits { negotiated: 9, per_identity: 9, issued: 9, contexts: 9 },
+            TableLimits { negotiated: 9, per_identity: 9, api_keys: 9, contexts: 9 },
             StoreKind::None,
         );
         let proxy = Proxy::new(
@@ -184,7 +184,8 @@ impl ProxyRun {
         match task {
             Task::Compute(task) => task.run(proxy, request, NOW, client),
             Task::Commit(task) => {
-                let result = proxy.table.edit(&proxy.rules().keyring, NOW).make(&task.change);
+                let result =
+                    proxy.table.edit(&proxy.rules().keyring, NOW).check_and_apply(&task.change);
                 task.resume(result, NOW, client)
             }
             Task::Refresh(task) => task.resume(proxy, request, NOW, client),

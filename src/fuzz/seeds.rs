@@ -152,13 +152,13 @@ fn dialogues() -> Vec<Vec<Vec<u8>>> {
         MethodParameters::Wrap(KeyWrap::Aes),
         MethodParameters::Wrap(KeyWrap::TripleDes),
     ];
-    let agreements = methods.into_iter().enumerate().map(|(index, plan)| {
+    let agreements = methods.into_iter().enumerate().map(|(index, method)| {
         let on_behalf_of = (index == 2).then(|| name("h.apps.example.test"));
         let proposal = Proposal {
             name: Some(name("k")),
             algorithm: Algorithm::DEFAULT,
             lifetime: Duration::from_secs(60),
-            plan,
+            method,
             on_behalf_of,
         };
         Negotiation::new(&proposal, &ClientCredential::Tsig(key("client", 1)), NOW).unwrap().query

@@ -36,7 +36,7 @@ impl<'a> GateModel<'a> {
 
     /// Whether an unsigned update can reach the server from its client's address.
     pub(super) fn takes_updates_by_address(&self) -> bool {
-        self.passes_address() && self.rules.policy.unsigned.stated.contains(&"update")
+        self.passes_address() && self.rules.policy.unsigned.configured.contains(&"update")
     }
 
     pub(super) fn takes_kerberos(&self) -> bool {
@@ -47,7 +47,7 @@ impl<'a> GateModel<'a> {
     /// `sample`.
     pub(super) fn has_rule_for(&self, sample: &SampleRequest, action: Action) -> bool {
         let policy = &self.rules.policy;
-        let is_stated = policy.unsigned.stated.contains(&unsigned_list(action));
+        let is_stated = policy.unsigned.configured.contains(&unsigned_list(action));
         match (&sample.received.client.key, action) {
             (Some(key), _) if self.rules.keyring.key(key).is_none() => {
                 is_stated && !sample.is_proxy_key
@@ -117,7 +117,7 @@ impl<'a> GateModel<'a> {
         let server = self.upstream.address.ip();
         let client = match self.passes_address() {
             true => Requester { key, ..sent.client },
-            false => Requester { address: server, distance: Locality::SameHost, key },
+            false => Requester { address: server, locality: Locality::SameHost, key },
         };
         let passes_destination = self.upstream.intercept.is_some()
             || self.upstream.client_address == ClientAddress::ProxyV2;

@@ -356,7 +356,7 @@ impl Difference {
 
 fn describe(received: &ReceivedAs, shows_destination: bool) -> String {
     let client = &received.client;
-    let from = match client.distance {
+    let from = match client.locality {
         Locality::SameNetwork => "its own network".into(),
         Locality::SameHost | Locality::Remote => client.address.to_string(),
     };

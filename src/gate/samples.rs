@@ -33,7 +33,7 @@ pub(super) struct SampleRequest {
 
 impl SampleRequest {
     pub(super) fn is_remote(&self) -> bool {
-        self.received.client.distance == Locality::Remote
+        self.received.client.locality == Locality::Remote
     }
 }
 
@@ -84,9 +84,9 @@ impl<'a> Sampler<'a> {
         common.destinations.extend(listening.map(IpNet::from).filter(is_usable));
         let policy = &rules.policy;
         let granted = policy.grants.iter().filter_map(|grant| grant.from.as_ref());
-        let stated =
-            policy.unsigned.lists().into_iter().filter(|_| !policy.unsigned.stated.is_empty());
-        let own = stated.chain(granted).flat_map(Networks::iter).copied().filter(is_usable);
+        let configured =
+            policy.unsigned.lists().into_iter().filter(|_| !policy.unsigned.configured.is_empty());
+        let own = configured.chain(granted).flat_map(Networks::iter).copied().filter(is_usable);
         common.clients.extend(distinct(own).into_iter().take(MAX_NETWORKS));
         Self { rules, key_set: keys.iter().copied().collect(), keys, common }
     }
@@ -110,9 +110,9 @@ impl<'a> Sampler<'a> {
         let (clients, destinations) = (clients(&named.clients), destinations(&named.destinations));
         let mut samples = Vec::new();
         for (key, is_proxy_key) in self.signers(&named.keys, action) {
-            for &(address, distance) in &clients {
+            for &(address, locality) in &clients {
                 samples.extend(destinations.iter().map(|&destination| {
-                    let client = Requester { address, distance, key: key.clone() };
+                    let client = Requester { address, locality, key: key.clone() };
                     SampleRequest { received: ReceivedAs { client, destination }, is_proxy_key }
                 }));
             }

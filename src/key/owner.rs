@@ -33,7 +33,7 @@ impl KeyOwner {
 
     /// The owner of a key from the admin API. Its root is new even if its secret is not, so a key
     /// that is made again does not bring back the old one's descendants.
-    pub fn issued(name: &Name) -> Self {
+    pub fn for_api_key(name: &Name) -> Self {
         Self::original(RootKind::Api, name, &random::bytes::<16>())
     }
 

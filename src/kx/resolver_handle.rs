@@ -33,7 +33,7 @@ impl ResolverHandle {
             .0
             .ask(&frames, |reply| Ok::<_, UpstreamError>(Message::from_vec(reply.as_bytes())))
             .await;
-        let mut reply = reply.map_err(|fault| format!("the resolver {fault}"))??;
+        let mut reply = reply.map_err(|error| format!("the resolver {error}"))??;
         if !matches!(reply.response_code, ResponseCode::NoError | ResponseCode::NXDomain) {
             return Err(format!("the resolver answers {}", reply.response_code).into());
         }

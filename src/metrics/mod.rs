@@ -251,7 +251,7 @@ impl Metrics {
         let sources = [
             ("file", rules.keyring.keys().len()),
             ("sig0", rules.keyring.signers().count()),
-            ("api", counts.issued),
+            ("api", counts.api_keys),
             ("tkey", counts.negotiated),
             ("gss", counts.contexts),
         ];

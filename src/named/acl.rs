@@ -17,7 +17,7 @@ const MAX_ELEMENTS: usize = 1_000_000;
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Requester {
     pub address: IpAddr,
-    pub distance: Locality,
+    pub locality: Locality,
     pub key: Option<Name>,
 }
 
@@ -74,8 +74,8 @@ impl Acl {
     pub fn admits(&self, requester: &Requester) -> bool {
         let matches = |element: &&AclElement| match &element.test {
             AclTest::Any => true,
-            AclTest::Localhost => requester.distance == Locality::SameHost,
-            AclTest::Localnets => requester.distance != Locality::Remote,
+            AclTest::Localhost => requester.locality == Locality::SameHost,
+            AclTest::Localnets => requester.locality != Locality::Remote,
             AclTest::Network(network) => network.contains(&requester.address),
             AclTest::Key(name) => requester.key.as_ref() == Some(name),
             AclTest::Nested(acl) => acl.admits(requester),

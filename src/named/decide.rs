@@ -43,7 +43,7 @@ impl ReceivedAs {
     fn destination_as_requester(&self) -> Requester {
         Requester {
             address: self.destination,
-            distance: Locality::SameHost,
+            locality: Locality::SameHost,
             key: self.client.key.clone(),
         }
     }
@@ -75,7 +75,7 @@ impl AccessCheck<'_> {
             }
             (Some(setting), _) => setting.acl.admits(client),
             (None, Clause::AllowRecursion | Clause::AllowQueryCache) => {
-                client.distance != Locality::Remote
+                client.locality != Locality::Remote
             }
             (None, Clause::AllowUpdate | Clause::AllowUpdateForwarding | Clause::AllowNotify) => {
                 false

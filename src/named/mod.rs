@@ -110,7 +110,7 @@ pub struct ListenStatement {
 impl ListenStatement {
     /// Whether the server listens on `address`, if its host has that address.
     pub fn covers(&self, address: IpAddr) -> bool {
-        let own = Requester { address, distance: Locality::SameHost, key: None };
+        let own = Requester { address, locality: Locality::SameHost, key: None };
         address.is_ipv6() == self.ipv6 && self.addresses.as_ref().is_none_or(|acl| acl.admits(&own))
     }
 

@@ -81,7 +81,7 @@ fn a_change_to_any_file_or_to_what_a_glob_matches_is_noticed() {
         let mut watched = FileSnapshot::default();
         NamedConf::load(&folder.path().join("n"), None, &mut watched).unwrap();
         fs::write(folder.path().join(path), "# changed").unwrap();
-        assert_eq!(watched.again() != watched, noticed, "{path}");
+        assert_eq!(watched.retake() != watched, noticed, "{path}");
     }
 }
 
@@ -137,7 +137,7 @@ fn the_first_match_decides_and_a_nested_refusal_is_no_match() {
     ] {
         let requester = Requester {
             address: address.parse().unwrap(),
-            distance: Locality::Remote,
+            locality: Locality::Remote,
             key: key.map(name),
         };
         assert_eq!(acl.admits(&requester), admitted, "{requester:?}");

@@ -1,6 +1,6 @@
 //! TKEY exchanges in which the proxy is the client.
 //!
-//! Start at [`TkeyClient::negotiate`], or at [`establish`] for Kerberos.
+//! Start at [`TkeyClient::negotiate`], or at [`establish_gss_context`] for Kerberos.
 
 pub mod remote;
 
@@ -59,7 +59,7 @@ impl TkeyClient {
     /// Whether the server says that it has no such key. The query is a deletion whose times cover
     /// no key's, so a server that checks them deletes nothing, and a copy of the query cannot bring
     /// that answer about.
-    pub async fn lacks(&self, key: &Key) -> bool {
+    pub async fn server_lacks_key(&self, key: &Key) -> bool {
         let query = TkeyQuery::delete(
             key.name.clone(),
             key.material.wire_name(),
@@ -94,7 +94,7 @@ impl TkeyClient {
         exchange(self.client, query, sign, |verifier, reply| {
             match verifier.verify(reply, Timestamp::now()) {
                 Ok(()) => Ok(read(reply).map_err(Error::from)),
-                Err(ReplyAuthError::Tsig(error)) if error.is_genuine() => {
+                Err(ReplyAuthError::Tsig(error)) if error.is_authenticated() => {
                     Ok(Err(ReplyAuthError::Tsig(error).into()))
                 }
                 Err(error) => Err(error.into()),
@@ -105,7 +105,7 @@ impl TkeyClient {
 }
 
 /// Makes a GSS context (RFC 3645 section 3), whose key has the proxy's principal as its identity.
-pub async fn establish(
+pub async fn establish_gss_context(
     client: DnsClient,
     initiator: &Initiator,
     name: Option<Name>,

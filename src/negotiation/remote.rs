@@ -7,7 +7,7 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::{TkeyClient, establish};
+use super::{TkeyClient, establish_gss_context};
 use crate::dns_client::DnsClient;
 use crate::gss::Initiator;
 use crate::kx::KxResolver;
@@ -98,7 +98,7 @@ pub async fn negotiate(
                     .clone()
                     .or(by_name)
                     .ok_or("give the server by name, or its --service")?;
-                establish(
+                establish_gss_context(
                     client,
                     &Initiator { service, keytab: keytab.clone() },
                     name.clone(),

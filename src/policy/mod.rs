@@ -80,7 +80,7 @@ impl Policy {
 
     /// Applies any grants that name `identity`, for a request that the server authorizes. Returns
     /// whether the request may use recursion.
-    pub fn narrow(
+    pub fn restrict(
         &self,
         identity: &Identity,
         operation: Operation,
@@ -96,7 +96,7 @@ impl Policy {
 
     /// Whether the proxy may refuse a request that the server would allow, when the server
     /// authorizes.
-    pub fn narrows(&self) -> bool {
+    pub fn restricts(&self) -> bool {
         !self.grants.is_empty() || !self.unsigned.is_open()
     }
 
@@ -116,7 +116,7 @@ impl Policy {
 
     /// Whether the key of this name is left for the server to verify.
     pub fn passes_through(&self, key: &Name) -> bool {
-        self.server.own_keys.contains(key)
+        self.server.server_only_keys.contains(key)
             || !self.passthrough.is_empty() && {
                 let key = Identity::named(key);
                 self.passthrough.iter().any(|glob| glob.matches(&key))
@@ -132,7 +132,7 @@ pub struct UnsignedAccess {
     pub update: Networks,
     pub notify: Networks,
     /// The names of the lists that the settings give. The others have their defaults.
-    pub stated: Vec<&'static str>,
+    pub configured: Vec<&'static str>,
 }
 
 impl UnsignedAccess {
@@ -160,7 +160,7 @@ impl Default for UnsignedAccess {
             transfer: Networks::default(),
             update: Networks::default(),
             notify: Networks::default(),
-            stated: Vec::new(),
+            configured: Vec::new(),
         }
     }
 }

@@ -19,7 +19,7 @@ pub struct ServerProfile {
     /// The keys that both the server and the proxy hold, by the identity that each gives.
     pub shared_keys: foldhash::HashMap<Identity, Name>,
     /// The keys that the server holds, and that the proxy leaves for it to verify.
-    pub own_keys: foldhash::HashSet<Name>,
+    pub server_only_keys: foldhash::HashSet<Name>,
     /// The zones that the server transfers from a primary, and is the primary of in no view.
     pub secondary_zones: foldhash::HashSet<Name>,
     /// A zone that the server serves, to ask about in probes.
@@ -42,10 +42,10 @@ impl ServerProfile {
     /// Whether the server would drop every request from `client`, whatever networks the server's
     /// host is on.
     pub fn ignores(&self, client: IpAddr) -> bool {
-        let at = |distance| Requester { address: client.to_canonical(), distance, key: None };
+        let at = |locality| Requester { address: client.to_canonical(), locality, key: None };
         self.blackhole
             .as_ref()
-            .is_some_and(|acl| Locality::ALL.into_iter().all(|distance| acl.admits(&at(distance))))
+            .is_some_and(|acl| Locality::ALL.into_iter().all(|locality| acl.admits(&at(locality))))
     }
 
     /// Whether both the server and the proxy hold a key of this name.

@@ -48,7 +48,7 @@ impl RequestContext<'_> {
         if let Some(key) = rules.keyring.key(name) {
             return self.try_secrets(request, tsig, key, || rules.keyring.old_secrets(name));
         }
-        let found = match rules.policy.server.own_keys.contains(name) {
+        let found = match rules.policy.server.server_only_keys.contains(name) {
             true => Err(None),
             false => proxy.table.find(name, &rules.keyring, *now),
         };

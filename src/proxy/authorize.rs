@@ -34,7 +34,8 @@ impl RequestContext<'_> {
             }
             return route(policy.permit_unsigned(operation, client)?.recursion);
         };
-        let granted_recursion = !request.in_place || self.narrow_unverified(request, unverified)?;
+        let granted_recursion =
+            !request.in_place || self.restrict_unverified(request, unverified)?;
         // Old servers have been fooled by an empty or oversized MAC, whatever the probe says.
         let listed = match Tsig::of(message)? {
             Some(tsig) => {
@@ -102,12 +103,12 @@ impl RequestContext<'_> {
             && let Some(key) = self.shared_key(owner)
         {
             return Ok((
-                policy.narrow(&owner.identity, operation, &self.message, client)?,
+                policy.restrict(&owner.identity, operation, &self.message, client)?,
                 Some(key),
             ));
         }
-        let issuer = self.proxy.table.issuer_of(owner);
-        let own = issuer.as_deref().map_or(&[][..], KeyEntry::grants);
+        let api_key = self.proxy.table.api_key_of(owner);
+        let own = api_key.as_deref().map_or(&[][..], KeyEntry::grants);
         let permit = policy.permit_signed(owner, own, operation, &self.message, client)?;
         let key = match permit.upstream_key {
             // The default key may well have more rights, so it never replaces a missing one.
@@ -126,8 +127,8 @@ impl RequestContext<'_> {
         host: &Name,
         client: IpAddr,
     ) -> Result<(), Failure> {
-        let issuer = self.proxy.table.issuer_of(owner);
-        let own = issuer.as_deref().map_or(&[][..], KeyEntry::grants);
+        let api_key = self.proxy.table.api_key_of(owner);
+        let own = api_key.as_deref().map_or(&[][..], KeyEntry::grants);
         Ok(self.rules.policy.grants.permit_delegation(&owner.identity, own, host, client)?)
     }
 }

@@ -38,7 +38,7 @@ impl EgressConfig {
                     ours.name == theirs.name && ours.material == theirs.material
                 }
                 (KeySource::Negotiated(ours), KeySource::Negotiated(theirs)) => {
-                    ours.is_same_party(theirs)
+                    ours.has_same_credential(theirs)
                 }
                 _ => false,
             }

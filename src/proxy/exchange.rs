@@ -142,7 +142,7 @@ impl Exchange {
         };
         // An error without a MAC could be forged, but only over UDP by someone off the path.
         let is_final = match error {
-            UpstreamError::Signature(error) if error.is_genuine() => true,
+            UpstreamError::Signature(error) if error.is_authenticated() => true,
             UpstreamError::Signature(tsig::ReplyError::Rejected { .. }) => {
                 self.request.peer.transport == Transport::Tcp
             }
@@ -288,7 +288,7 @@ impl Exchange {
         if self.request.egress.as_mut().is_some_and(|egress| egress.note_tkey(message)) {
             builder.header = Header::new(header.id, header.flags);
             builder
-                .select(message, |record| record.rtype != Type::TKEY)
+                .copy_filtered(message, |record| record.rtype != Type::TKEY)
                 .map_err(UpstreamError::from)?;
         } else {
             builder.put(message.body());
@@ -401,7 +401,7 @@ impl Exchange {
                 let mut builder =
                     trimmed.builder(Header::new(0, reply.header().flags.with_rcode(rcode)));
                 let keep = |record: &Record<'_>| drop.binary_search(&record.start()).is_err();
-                builder.select(&reply, keep).map_err(UpstreamError::from)?;
+                builder.copy_filtered(&reply, keep).map_err(UpstreamError::from)?;
                 if builder.len() > self.request.room() {
                     let flags = self.relayed(builder.header).flags;
                     self.send_truncated(flags, &[], now, out.client);

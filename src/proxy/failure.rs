@@ -241,9 +241,8 @@ impl UpstreamError {
             Self::Signature(ReplyError::Rejected { .. }) => Cause::UpstreamRejectsKey,
             Self::Signature(ReplyError::Clock(_)) => Cause::UpstreamClockSkew,
             Self::Signature(ReplyError::WrongMac) => Cause::UpstreamBadSignature,
-            Self::Signature(ReplyError::Unsigned(_) | ReplyError::Sparse) | Self::UnsignedEnd => {
-                Cause::UpstreamUnsigned
-            }
+            Self::Signature(ReplyError::Unsigned(_) | ReplyError::TooManyUnsigned)
+            | Self::UnsignedEnd => Cause::UpstreamUnsigned,
         }
     }
 }

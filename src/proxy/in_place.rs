@@ -70,14 +70,14 @@ impl RequestContext<'_> {
 
     /// Applies the grants that name a key which only the server can verify. Returns whether the
     /// client may use recursion.
-    pub(super) fn narrow_unverified(
+    pub(super) fn restrict_unverified(
         &self,
         request: &Request,
         unverified: &UnverifiedSignature,
     ) -> Result<bool, Failure> {
         let (policy, name) = (&self.rules.policy, unverified.name());
         let client = request.peer.address.ip();
-        policy.narrow(&Identity::named(name), request.operation, &self.message, client).map_err(
+        policy.restrict(&Identity::named(name), request.operation, &self.message, client).map_err(
             |denial| {
                 if policy.passes_through(name) { denial.into() } else { unverified.failure() }
             },
@@ -125,7 +125,7 @@ impl Proxy {
         if !request.in_place
             || request.header.flags.opcode() == Opcode::UPDATE
             || request.operation == Operation::Transfer
-            || self.rules.load().policy.narrows()
+            || self.rules.load().policy.restricts()
         {
             return request.refuse(error.into(), now, replies);
         }

@@ -89,7 +89,7 @@ impl TableCommit {
     ) -> Verdict {
         let answer = match result {
             Ok(()) => Ok(self.answer),
-            Err(conflict) => self.answer.after(&self.change, conflict),
+            Err(conflict) => self.answer.after_conflict(&self.change, conflict),
         };
         match answer {
             Ok(answer) => self.request.answer(&answer, now, replies),

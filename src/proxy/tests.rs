@@ -24,7 +24,7 @@ fn proxy() -> Proxy {
 
 fn with(rules: Rules) -> Proxy {
     let table = KeyTable::new(
-        TableLimits { contexts: 1, negotiated: 10, per_identity: 10, issued: 10 },
+        TableLimits { contexts: 1, negotiated: 10, per_identity: 10, api_keys: 10 },
         StoreKind::None,
     );
     Proxy::new(

@@ -83,7 +83,7 @@ pub(super) fn split(message: &Message<'_>, header: Header, room: usize) -> Resul
     let stays = |record: &Record<'_>| record.rtype == Type::OPT || record.end() + opt_len <= room;
     let mut parts = Frames::default();
     let mut builder = parts.builder(header);
-    builder.select(message, stays).map_err(UpstreamError::from)?;
+    builder.copy_filtered(message, stays).map_err(UpstreamError::from)?;
     if builder.len() > room {
         return Err(Failure::RecordTooLarge);
     }
@@ -92,7 +92,7 @@ pub(super) fn split(message: &Message<'_>, header: Header, room: usize) -> Resul
     // Few records are left over, unless they are large: one message each is simple and enough.
     for record in message.records().filter(|record| !stays(record)) {
         let mut builder = parts.builder(header);
-        builder.adopt(&record).map_err(UpstreamError::from)?;
+        builder.copy_record(&record).map_err(UpstreamError::from)?;
         if builder.len() > room {
             return Err(Failure::RecordTooLarge);
         }

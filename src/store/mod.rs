@@ -128,7 +128,7 @@ impl Store {
     pub async fn commit(&self, change: TableChange) -> CommitResult {
         match self.jobs.as_ref().filter(|_| !change.entry().is_context()) {
             Some(jobs) => self.submit(jobs, Some(change)).await,
-            None => Ok(edit(&self.proxy, |editor| editor.make(&change))),
+            None => Ok(edit(&self.proxy, |editor| editor.check_and_apply(&change))),
         }
     }
 

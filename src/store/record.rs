@@ -87,7 +87,7 @@ pub(super) fn encode(entry: &KeyEntry) -> Zeroizing<Vec<u8>> {
                 data: BASE64.encode(&agreement.data),
                 server_key: BASE64.encode(&agreement.server_key),
             },
-            KeyOrigin::Issued { grants, old_secrets } => StoredOrigin::Api {
+            KeyOrigin::Api { grants, old_secrets } => StoredOrigin::Api {
                 grants: grants.iter().map(GrantSpec::from).collect(),
                 old_secrets: old_secrets.iter().map(old_secret).collect(),
             },
@@ -127,7 +127,7 @@ pub(super) fn decode(name: &Name, bytes: &[u8]) -> Option<Arc<KeyEntry>> {
             let old = |old: &StoredOldSecret| {
                 Some(OldSecret::new(Arc::new(key(&old.secret, &old.root)?), Timestamp(old.until)))
             };
-            KeyOrigin::Issued {
+            KeyOrigin::Api {
                 grants: grants.iter().map(|grant| grant.parse().ok()).collect::<Option<_>>()?,
                 old_secrets: old_secrets.iter().map(old).collect::<Option<_>>()?,
             }

@@ -215,7 +215,7 @@ fn apply_changes(proxy: &Proxy, mut changes: StoreChanges) {
     // Root keys must enter the table before the keys that descend from them.
     changes.entries.sort_by_key(|entry| entry.key.owner.is_derived);
     for entry in &changes.entries {
-        edit(proxy, |editor| editor.adopt(entry));
+        edit(proxy, |editor| editor.insert_from_store(entry));
     }
     if changes.complete {
         edit(proxy, |editor| editor.end_roots([]));

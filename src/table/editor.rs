@@ -47,7 +47,7 @@ pub enum Conflict {
 #[derive(Clone, Copy, Default)]
 pub struct KeyCounts {
     pub negotiated: usize,
-    pub issued: usize,
+    pub api_keys: usize,
     pub contexts: usize,
     /// The removals since the last [`TableEditor::take_counts`], indexed by [`RemovalReason`].
     pub removed: [u64; RemovalReason::VARIANTS.len()],
@@ -91,7 +91,7 @@ impl TableEditor<'_> {
             (TableChange::Insert(entry), None) => {
                 let (limits, counts) = (self.table.limits, self.state.counts);
                 let fits = match entry.agreement() {
-                    None => counts.issued + ahead < limits.issued,
+                    None => counts.api_keys + ahead < limits.api_keys,
                     Some(_) => {
                         counts.negotiated + ahead < limits.negotiated
                             || self.identity_key_count(entry) >= limits.per_identity
@@ -113,7 +113,7 @@ impl TableEditor<'_> {
     }
 
     /// Checks and applies a change that no store needs to have.
-    pub fn make(&mut self, change: &TableChange) -> Result<(), Conflict> {
+    pub fn check_and_apply(&mut self, change: &TableChange) -> Result<(), Conflict> {
         self.check(change, 0).map(|()| self.apply(change))
     }
 
@@ -133,7 +133,7 @@ impl TableEditor<'_> {
 
     /// Takes an entry from a store, unless the table has since removed or rotated that key. A store
     /// can lose its latest writes, and that must not undo a revocation or a rotation.
-    pub fn adopt(&mut self, entry: &Arc<KeyEntry>) {
+    pub fn insert_from_store(&mut self, entry: &Arc<KeyEntry>) {
         let (name, theirs) = (&entry.key.name, entry.version);
         let ours =
             self.table.get(name).map(|ours| ours.version).filter(|ours| ours.id == theirs.id);
@@ -204,7 +204,7 @@ impl TableEditor<'_> {
     ) {
         for entry in entries {
             let root = entry.key.owner.root;
-            let root_end = self.table.end_of(root, self.keyring);
+            let root_end = self.table.root_expiration(root, self.keyring);
             // Another replica may have a newer key file, which this one may get soon.
             let root_may_arrive =
                 self.table.is_shared() && root_end.is_none() && !ended.contains(&root);
@@ -231,7 +231,7 @@ impl TableEditor<'_> {
         // In a rotation, the new entry goes in before the old one comes out, so readers see no gap.
         self.table.touch(entry);
         for (root, _) in entry.roots() {
-            self.table.issued.pin().insert(root, entry.clone());
+            self.table.api_keys.pin().insert(root, entry.clone());
         }
         self.table.entries.pin().insert(name.clone(), entry.clone());
         self.schedule_sweep(entry.expiration);
@@ -241,7 +241,7 @@ impl TableEditor<'_> {
         }
         match old.filter(|old| old.version.id == entry.version.id) {
             Some(old) => self.drop_roots(&old),
-            None if entry.agreement().is_none() => self.state.counts.issued += 1,
+            None if entry.agreement().is_none() => self.state.counts.api_keys += 1,
             None => {
                 let keys =
                     self.state.by_identity.entry(entry.key.owner.identity.clone()).or_default();
@@ -286,7 +286,7 @@ impl TableEditor<'_> {
         let Some(entry) = self.table.entries.pin().remove(name).cloned() else { return };
         self.state.counts.removed[removal as usize] += 1;
         if entry.agreement().is_none() {
-            self.state.counts.issued -= 1;
+            self.state.counts.api_keys -= 1;
             return self.drop_roots(&entry);
         }
         match entry.is_context() {
@@ -303,9 +303,9 @@ impl TableEditor<'_> {
 
     /// Ends those roots of `old` that no newer entry has taken over.
     fn drop_roots(&mut self, old: &Arc<KeyEntry>) {
-        let issued = self.table.issued.pin();
+        let api_keys = self.table.api_keys.pin();
         let dropped = |root: &RootCredential| {
-            matches!(issued.remove_if(root, |_, entry| Arc::ptr_eq(entry, old)), Ok(Some(_)))
+            matches!(api_keys.remove_if(root, |_, entry| Arc::ptr_eq(entry, old)), Ok(Some(_)))
         };
         self.end_roots(old.roots().map(|(root, _)| root).filter(dropped));
     }

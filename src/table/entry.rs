@@ -32,7 +32,7 @@ pub enum KeyOrigin {
     /// The key was negotiated by TKEY.
     Negotiated(Agreement),
     /// The key was made through the admin API.
-    Issued { grants: Arc<[Grant]>, old_secrets: Vec<OldSecret> },
+    Api { grants: Arc<[Grant]>, old_secrets: Vec<OldSecret> },
 }
 
 /// Tells an entry from others of its name, in every process.
@@ -69,13 +69,13 @@ impl KeyEntry {
     /// Returns the same key with a new secret, or `None` unless it is an API key. The old secret
     /// still works for `overlap`.
     pub fn rotate(&self, overlap: Duration, now: Timestamp) -> Option<Arc<Self>> {
-        let KeyOrigin::Issued { grants, old_secrets } = &self.origin else { return None };
+        let KeyOrigin::Api { grants, old_secrets } = &self.origin else { return None };
         let Key { name, material, .. } = &*self.key;
         let old_secrets = OldSecret::after_rotation(&self.key, old_secrets, overlap, now);
         Some(Self::restore(
-            Key::with_owner(KeyOwner::issued(name), name, material.renewed()?),
+            Key::with_owner(KeyOwner::for_api_key(name), name, material.renewed()?),
             [self.inception, self.expiration],
-            KeyOrigin::Issued { grants: grants.clone(), old_secrets },
+            KeyOrigin::Api { grants: grants.clone(), old_secrets },
             KeyVersion { rotations: self.version.rotations.saturating_add(1), ..self.version },
         ))
     }
@@ -88,20 +88,20 @@ impl KeyEntry {
     pub fn agreement(&self) -> Option<&Agreement> {
         match &self.origin {
             KeyOrigin::Negotiated(agreement) => Some(agreement),
-            KeyOrigin::Issued { .. } => None,
+            KeyOrigin::Api { .. } => None,
         }
     }
 
     pub fn grants(&self) -> &[Grant] {
         match &self.origin {
-            KeyOrigin::Issued { grants, .. } => grants,
+            KeyOrigin::Api { grants, .. } => grants,
             KeyOrigin::Negotiated(_) => &[],
         }
     }
 
     pub fn old_secrets(&self) -> &[OldSecret] {
         match &self.origin {
-            KeyOrigin::Issued { old_secrets, .. } => old_secrets,
+            KeyOrigin::Api { old_secrets, .. } => old_secrets,
             KeyOrigin::Negotiated(_) => &[],
         }
     }

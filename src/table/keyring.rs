@@ -89,7 +89,7 @@ impl Keyring {
     }
 
     /// When `root` stops being valid, or `None` if the keyring does not have it.
-    pub(super) fn end_of(&self, root: RootCredential) -> Option<Timestamp> {
+    pub(super) fn root_expiration(&self, root: RootCredential) -> Option<Timestamp> {
         self.roots.get(&root).copied()
     }
 }

@@ -36,7 +36,7 @@ use crate::wire::Name;
 pub struct KeyTable {
     entries: papaya::HashMap<Name, Arc<KeyEntry>, RandomState>,
     /// An index of the API keys by root credential, with one root for each current or old secret.
-    issued: papaya::HashMap<RootCredential, Arc<KeyEntry>, RandomState>,
+    api_keys: papaya::HashMap<RootCredential, Arc<KeyEntry>, RandomState>,
     /// The editors' bookkeeping. Its lock is held for every change to the two maps.
     state: Mutex<EditorState>,
     history: RemovalHistory,
@@ -51,7 +51,7 @@ pub struct KeyTable {
 pub enum StoreKind {
     None,
     /// The store is a file that only this process writes to.
-    Own,
+    Embedded,
     /// The table is one replica's copy of a store that several write to.
     Shared,
 }
@@ -62,7 +62,7 @@ pub struct TableLimits {
     pub negotiated: usize,
     /// The limit for one identity's negotiated keys and GSS contexts together.
     pub per_identity: usize,
-    pub issued: usize,
+    pub api_keys: usize,
     pub contexts: usize,
 }
 
@@ -70,7 +70,7 @@ impl KeyTable {
     pub fn new(limits: TableLimits, store_kind: StoreKind) -> Self {
         Self {
             entries: papaya::HashMap::default(),
-            issued: papaya::HashMap::default(),
+            api_keys: papaya::HashMap::default(),
             state: Mutex::default(),
             history: RemovalHistory::new(),
             next_rank: AtomicU64::new(0),
@@ -111,8 +111,8 @@ impl KeyTable {
 
     /// Returns up to `count` API keys that expire first, in no order.
     pub fn expiring(&self, count: usize) -> Vec<Arc<KeyEntry>> {
-        let issued = self.issued.pin();
-        let current = issued.iter().filter(|(root, entry)| {
+        let api_keys = self.api_keys.pin();
+        let current = api_keys.iter().filter(|(root, entry)| {
             **root == entry.key.owner.root && entry.expiration != Timestamp::NEVER
         });
         let mut entries: Vec<_> = current.map(|(_, entry)| entry).collect();
@@ -123,22 +123,22 @@ impl KeyTable {
     }
 
     /// The API key whose current or old secret is `root`.
-    fn issuer(&self, root: RootCredential) -> Option<Arc<KeyEntry>> {
-        (root.kind == RootKind::Api).then(|| self.issued.pin().get(&root).cloned())?
+    fn api_key(&self, root: RootCredential) -> Option<Arc<KeyEntry>> {
+        (root.kind == RootKind::Api).then(|| self.api_keys.pin().get(&root).cloned())?
     }
 
     /// The API key whose grants `owner` has. A key that a gateway got with a host's identity does
     /// not have the gateway's grants.
-    pub fn issuer_of(&self, owner: &KeyOwner) -> Option<Arc<KeyEntry>> {
-        self.issuer(owner.root).filter(|issuer| issuer.key.owner.identity == owner.identity)
+    pub fn api_key_of(&self, owner: &KeyOwner) -> Option<Arc<KeyEntry>> {
+        self.api_key(owner.root).filter(|api_key| api_key.key.owner.identity == owner.identity)
     }
 
     /// When `root` and all keys that descend from it stop being valid, or `None` if it is unknown.
-    pub fn end_of(&self, root: RootCredential, keyring: &Keyring) -> Option<Timestamp> {
+    pub fn root_expiration(&self, root: RootCredential, keyring: &Keyring) -> Option<Timestamp> {
         match root.kind {
-            RootKind::File | RootKind::Signer | RootKind::Keytab => keyring.end_of(root),
+            RootKind::File | RootKind::Signer | RootKind::Keytab => keyring.root_expiration(root),
             RootKind::Api => {
-                self.issuer(root)?.roots().find(|(own, _)| *own == root).map(|(_, end)| end)
+                self.api_key(root)?.roots().find(|(own, _)| *own == root).map(|(_, end)| end)
             }
         }
     }
@@ -151,7 +151,7 @@ impl KeyTable {
         now: Timestamp,
     ) -> Option<RemovalReason> {
         let owner = &entry.key.owner;
-        let orphaned = || owner.is_derived && self.end_of(owner.root, keyring) < Some(now);
+        let orphaned = || owner.is_derived && self.root_expiration(owner.root, keyring) < Some(now);
         match now > entry.expiration {
             true => Some(RemovalReason::Expired),
             false => orphaned().then_some(RemovalReason::Revoked),

@@ -19,7 +19,7 @@ fn keyring(roots: &[&Arc<Key>]) -> Keyring {
 }
 
 fn table(per_identity: usize, store_kind: StoreKind) -> KeyTable {
-    KeyTable::new(TableLimits { contexts: 1, negotiated: 9, per_identity, issued: 9 }, store_kind)
+    KeyTable::new(TableLimits { contexts: 1, negotiated: 9, per_identity, api_keys: 9 }, store_kind)
 }
 
 fn child(parent: &Key, label: &str) -> TableChange {
@@ -96,7 +96,7 @@ fn a_name_that_is_in_use_again_is_not_announced_as_deleted() {
 fn a_replica_keeps_a_key_whose_root_it_has_yet_to_load_but_not_one_whose_root_it_saw_end() {
     let (parent, table) = (root("a", 1), table(9, StoreKind::Shared));
     let (with, without) = (keyring(&[&parent]), keyring(&[]));
-    table.edit(&without, NOW).adopt(child(&parent, "k").entry());
+    table.edit(&without, NOW).insert_from_store(child(&parent, "k").entry());
     for (ended, survives) in [(None, true), (Some(parent.owner.root), false)] {
         table.edit(&without, NOW).end_roots(ended);
         table.sweep(&without, NOW);

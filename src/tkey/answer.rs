@@ -32,7 +32,7 @@ impl TkeyAnswer {
     }
 
     /// The answer to give when the table did not take `change`.
-    pub fn after(self, change: &TableChange, conflict: Conflict) -> Result<Self, Error> {
+    pub fn after_conflict(self, change: &TableChange, conflict: Conflict) -> Result<Self, Error> {
         match (change, conflict) {
             // The name may have been taken by a retransmission of the same query.
             (TableChange::Insert(ours), Conflict::Taken(theirs)) => {

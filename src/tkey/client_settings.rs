@@ -24,7 +24,7 @@ pub enum NegotiationSettings {
 
 impl NegotiationSettings {
     /// Whether both settings have the same credential and, for Kerberos, the same service.
-    pub fn is_same_party(&self, other: &Self) -> bool {
+    pub fn has_same_credential(&self, other: &Self) -> bool {
         match (self, other) {
             (Self::Signed(ours, _), Self::Signed(theirs, _)) => ours.owner() == theirs.owner(),
             (

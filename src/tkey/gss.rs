@@ -121,7 +121,11 @@ impl GssRound<'_> {
         };
         let expiration = now + lifetime.min(self.settings.max_lifetime);
         let entry = KeyEntry::new(key, [now, expiration], KeyOrigin::Negotiated(agreement));
-        match self.table.edit(self.keyring, now).make(&TableChange::Insert(entry.clone())) {
+        match self
+            .table
+            .edit(self.keyring, now)
+            .check_and_apply(&TableChange::Insert(entry.clone()))
+        {
             Ok(()) => Ok(entry),
             Err(_) => Err(Error::Name(query.name.clone(), naming::TAKEN)),
         }

@@ -20,7 +20,7 @@ pub(super) const UNKNOWN: &str = "is not in the table";
 pub(super) fn check_free(name: &Name, keyring: &Keyring, policy: &Policy) -> Result<(), Error> {
     let why = if name.is_root() {
         "cannot name a key"
-    } else if keyring.key(name).is_some() || policy.server.own_keys.contains(name) {
+    } else if keyring.key(name).is_some() || policy.server.server_only_keys.contains(name) {
         TAKEN
     } else if policy.passes_through(name) {
         "is in keys.passthrough"

@@ -87,7 +87,7 @@ pub struct Proposal {
     pub name: Option<Name>,
     pub algorithm: Algorithm,
     pub lifetime: Duration,
-    pub plan: MethodParameters,
+    pub method: MethodParameters,
     /// A host whose KX record names the proxy, and whose identity the key is to have.
     pub on_behalf_of: Option<Name>,
 }
@@ -179,7 +179,7 @@ impl Negotiation {
             || credential.secret().ok_or(Error::Proposal("wrapping needs a TSIG key, not SIG(0)"));
         let (nonce, secret) =
             (random::bytes::<NONCE_LEN>().to_vec(), Secret::random(assigned_len(algorithm)));
-        let (mode, data, key, private_state) = match &proposal.plan {
+        let (mode, data, key, private_state) = match &proposal.method {
             MethodParameters::Ecdh(curve) => {
                 let key_pair = ecdh::EcdhKeyPair::generate(*curve)?;
                 (

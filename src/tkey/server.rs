@@ -77,7 +77,7 @@ impl TkeyServer<'_> {
         if inception > now && inception.skew(now).exceeds(tsig::FUDGE) {
             return Err(Error::Time("the key's inception is in the future"));
         }
-        let root_end = self.table.end_of(self.owner.root, self.keyring).unwrap_or(now);
+        let root_end = self.table.root_expiration(self.owner.root, self.keyring).unwrap_or(now);
         let expiration =
             expiration.min(now + settings.max_lifetime).min(root_end).min(self.owner.until);
         let inception = inception.clamp(expiration - settings.max_lifetime, expiration);

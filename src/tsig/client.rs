@@ -80,7 +80,7 @@ impl ReplyVerifier {
             return Err(ReplyError::Unsigned(message.header().flags.rcode()));
         }
         if self.held.count() == MAX_UNSIGNED {
-            return Err(ReplyError::Sparse);
+            return Err(ReplyError::TooManyUnsigned);
         }
         self.held.copy(message.header(), message.as_bytes());
         Ok(ReplyVerification::Held)
@@ -95,7 +95,7 @@ pub enum ReplyError {
     #[error("sent a signature that does not verify")]
     WrongMac,
     #[error("sent 100 unsigned messages in a row")]
-    Sparse,
+    TooManyUnsigned,
     #[error("has a clock {0}")]
     Clock(Skew),
     /// The server's TSIG reports `error`. `genuine` says whether that TSIG's MAC verified.
@@ -105,7 +105,7 @@ pub enum ReplyError {
 
 impl ReplyError {
     /// Whether the error came with a valid MAC from the server, so that no better reply will come.
-    pub fn is_genuine(self) -> bool {
+    pub fn is_authenticated(self) -> bool {
         matches!(self, Self::Clock(_) | Self::Rejected { genuine: true, .. })
     }
 }

@@ -18,7 +18,7 @@ pub struct Frames {
 impl Frames {
     /// Makes a stream that opens with the octets that `preface` writes, which are not a message.
     /// Only [`Self::as_stream`] can read such a stream.
-    pub fn after(preface: impl FnOnce(&mut Vec<u8>)) -> Self {
+    pub fn with_preface(preface: impl FnOnce(&mut Vec<u8>)) -> Self {
         let mut frames = Self::default();
         preface(&mut frames.bytes);
         frames
@@ -144,7 +144,7 @@ impl MessageBuilder<'_> {
     }
 
     /// Appends a record of another message, free of pointers into that message.
-    pub fn adopt(&mut self, record: &Record<'_>) -> Result<(), Error> {
+    pub fn copy_record(&mut self, record: &Record<'_>) -> Result<(), Error> {
         let kind = (record.rtype, record.class, record.ttl);
         self.record(record.section, &record.owner()?, kind, &[&record.expanded_rdata()?]);
         Ok(())
@@ -154,7 +154,7 @@ impl MessageBuilder<'_> {
     ///
     /// Octets stay as they were up to the first record left out. Later pointers could lead into the
     /// gap, so later records are written out in full.
-    pub fn select(
+    pub fn copy_filtered(
         &mut self,
         message: &Message<'_>,
         mut keep: impl FnMut(&Record<'_>) -> bool,
@@ -169,7 +169,7 @@ impl MessageBuilder<'_> {
                 self.put(record.as_bytes());
                 self.header.records[record.section as usize] += 1;
             } else {
-                self.adopt(&record)?;
+                self.copy_record(&record)?;
             }
         }
         Ok(())

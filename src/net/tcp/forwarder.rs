@@ -226,9 +226,9 @@ impl TcpForwarder {
         };
         let pool_key = PoolKey {
             address: self.server.service.destination(&pending.exchange),
-            origin: self
-                .origin
-                .map(|origin| origin.as_told(self.server.service.upstream.client_address)),
+            origin: self.origin.map(|origin| {
+                origin.as_seen_by_server(self.server.service.upstream.client_address)
+            }),
         };
         let moved =
             self.connection.as_ref().is_some_and(|connection| connection.pool_key != pool_key);

@@ -63,7 +63,7 @@ impl PoolKey {
         let mut stream = MessageStream::new(TcpStream::from_std(socket)?);
         if let Some(origin) = self.origin.filter(|_| client_address.has_header(Transport::Tcp)) {
             stream.outgoing =
-                Frames::after(|preface| origin.write_proxy_v2(Transport::Tcp, preface));
+                Frames::with_preface(|preface| origin.write_proxy_v2(Transport::Tcp, preface));
         }
         Ok(stream)
     }
