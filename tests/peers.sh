@@ -10,7 +10,7 @@ deploy/install-packages.sh cc=build-essential curl=curl openssl=openssl shellche
   /usr/share/keyrings/debian-archive-keyring.gpg=debian-archive-keyring \
   ip=iproute2 busybox=busybox kubectl=kubernetes-client systemd-analyze=systemd \
   '/usr/lib/*/libnss_wrapper.so=libnss-wrapper' '/usr/include/python3*/Python.h=python3-dev' \
-  '/usr/lib/python3*/ensurepip=python3-venv'
+  '/usr/lib/python3*/ensurepip=python3-venv' '/usr/lib/*/faketime/libfaketime.so.1=libfaketime'
 
 target=$(realpath -m "${CARGO_TARGET_DIR:-target}")
 venv=$target/venv
@@ -29,3 +29,16 @@ if [[ ! -d $BIND_9_20 ]]; then
     --include=bind9,bind9-utils trixie "$BIND_9_20.part"
   mv "$BIND_9_20.part" "$BIND_9_20"
 fi
+
+# Puts cargo-deny on PATH, and actionlint where micromamba can supply it. Debian 12 has neither.
+install_linters() {
+  local version=0.19.0
+  local folder=$target/linters-$version
+  PATH=$folder/bin:$PATH
+  [[ ! -x $folder/bin/cargo-deny ]] || return 0
+  if command -v micromamba >/dev/null; then
+    micromamba create --quiet --yes --prefix "$folder" --override-channels --channel conda-forge \
+      "cargo-deny=$version" actionlint && return 0
+  fi
+  cargo install --locked --debug --root "$folder" "cargo-deny@$version"
+}

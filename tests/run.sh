@@ -12,10 +12,17 @@ if (($#)); then
   PROXY_BINARY=$target/debug/tsig-proxy exec env -C tests pytest "$@"
 fi
 
+install_linters
 cargo fmt --check
+cargo deny --locked check licenses bans sources
 cargo check --locked
 cargo clippy --locked --all-targets -- -D warnings
 shellcheck .ci/run ./*/*.sh
+if command -v actionlint >/dev/null; then
+  actionlint .github/workflows/*.yml
+else
+  echo "warning: actionlint is not installed, so the workflow is not checked" >&2
+fi
 ruff check --config tests/ruff.toml tests benches
 ruff format --check --config tests/ruff.toml tests benches
 MYPYPATH=tests/peers mypy --cache-dir "$target/mypy" --disallow-untyped-defs --follow-imports=skip benches
