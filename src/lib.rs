@@ -70,6 +70,8 @@ mod cli;
 #[cfg(any(test, fuzzing))]
 pub mod fuzz;
 #[cfg(test)]
+mod harness;
+#[cfg(test)]
 mod testing;
 
 pub use cli::main;

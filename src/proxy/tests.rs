@@ -1,4 +1,4 @@
-//! The core on simulated time. Agreement with real servers and clients is tested in `tests/`.
+//! Properties that hold for any message. The examples are in the `harness` module.
 
 use proptest::prelude::*;
 use proptest::sample::Index;
@@ -8,7 +8,7 @@ use crate::key::{Algorithm, Key, Secret};
 use crate::table::{Keyring, StoreKind, TableLimits};
 use crate::testing::{name, seeded};
 use crate::tsig;
-use crate::wire::{Class, Flags, Frames, Header, Question, Rcode, Section, Type};
+use crate::wire::{Class, Frames, Header, Question, Rcode, Section, Type};
 
 const NOW: Timestamp = Timestamp(1_800_000_000);
 const STRANGER: &str = "192.0.2.1:4000";
@@ -83,39 +83,6 @@ fn admit(
 
 fn from_stranger(request: &[u8]) -> Result<Vec<u8>, Cause> {
     admit(&proxy(), request, STRANGER, Transport::Udp)
-}
-
-#[test]
-fn the_window_includes_its_edges() {
-    for (offset, accepted) in [(-301, false), (-300, true), (300, true), (301, false)] {
-        let request = update(b"", Some(Timestamp(NOW.0.saturating_add_signed(offset))));
-        assert_eq!(
-            from_stranger(&request).err(),
-            (!accepted).then_some(Cause::ClockSkew),
-            "{offset}"
-        );
-    }
-}
-
-#[test]
-fn by_default_only_private_addresses_keep_rd() {
-    let query = message([0x01, 0], Type::A, b"", None);
-    for (client, recursive) in
-        [(STRANGER, false), ("[2001:db8::1]:1", false), ("[::ffff:10.0.0.1]:1", true)]
-    {
-        let sent = admit(&proxy(), &query, client, Transport::Udp).unwrap();
-        assert_eq!(Header::read(&sent).unwrap().flags.has(Flags::RD), recursive, "{client}");
-    }
-}
-
-#[test]
-fn a_response_is_never_answered() {
-    let mut replies = Frames::default();
-    let peer = Peer { address: STRANGER.parse().unwrap(), transport: Transport::Udp };
-    let verdict =
-        proxy().admit(&message([0x80, 0], Type::A, b"", Some(NOW)), peer, None, NOW, &mut replies);
-    assert!(matches!(verdict, Verdict::Done(report) if report.outcome() == Outcome::Dropped));
-    assert_eq!(replies.count(), 0);
 }
 
 #[test]
