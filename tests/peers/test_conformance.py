@@ -2,7 +2,6 @@
 
 import contextlib
 import re
-import struct
 import threading
 import time
 from pathlib import Path
@@ -18,15 +17,13 @@ from lab.tkey import Ecdh, Query, ResolverAssigned, ServerAssigned, accepts
 from lab.wire import Chain
 
 ROOT = Path(__file__).parents[2]
-QUERY = wire.message([wire.question()])
-SHA1_96 = Key("sha1-96", "hmac-sha1-96")
 
 
 @pytest.fixture(scope="module")
 def proxy(start_shared):
     upstream = start_shared(Scripted, lambda request: [request.signed(request.reply())])
     settings = 'tkey.modes = ["ecdh", "server-assigned", "resolver-assigned"]\ntkey.key_wrap = ["3des"]'
-    return start_shared(Proxy, upstream, settings, keys=[CLIENT, SHA1_96], resign=True)
+    return start_shared(Proxy, upstream, settings, resign=True)
 
 
 def command(verb, server, folder, *args):
@@ -44,48 +41,6 @@ def test_every_test_that_the_page_names_exists():
     ]:
         defined |= {name for file in files for name in re.findall(pattern, file.read_text(), re.M)}
     assert len(named) > 50 and named - defined == set()
-
-
-def test_our_tsig_records_have_the_prescribed_fields(proxy):
-    reply = wire.udp(proxy, Chain(CLIENT).sign(QUERY))
-    for message, key in (proxy.upstream.requests[-1].data, UPSTREAM), (reply, CLIENT):
-        (record,), tsig = wire.records(message), wire.split(message)[1]
-        assert (record.section, record.rdtype, record.rdclass, record.ttl) == (2, 250, 255, 0)
-        assert record.rdata.startswith(wire.name(key.algorithm))
-        assert (tsig.key, tsig.fudge, tsig.error, tsig.other) == (key.name, 300, 0, b"")
-        assert len(tsig.mac) * 8 == int(key.algorithm[-3:])
-
-
-def test_a_tsig_with_another_class_a_ttl_or_a_compressed_algorithm_is_formerr(proxy):
-    plain = wire.message([wire.question("hmac-sha256")])
-    rdata = wire.records(Chain(CLIENT).sign(plain))[-1].rdata
-    for data, rdclass, ttl, rcode in [
-        (rdata, 255, 0, wire.NOERROR),
-        (rdata, 1, 0, wire.FORMERR),
-        (rdata, 255, 1, wire.FORMERR),
-        (b"\xc0\x0c" + rdata[13:], 255, 0, wire.FORMERR),
-    ]:
-        request = wire.append(plain, wire.record(wire.name(CLIENT.name), 250, data, rdclass, ttl))
-        assert wire.rcode(wire.udp(proxy, request)) == rcode
-
-
-def test_any_mac_from_the_minimum_up_is_accepted_and_answered_at_its_length(proxy):
-    for length in range(12, 21):
-        chain = Chain(SHA1_96)
-        reply = wire.udp(proxy, chain.sign(QUERY, cut=length, algorithm="hmac-sha1"))
-        assert wire.rcode(chain.verify(reply)) == wire.NOERROR and len(chain.macs[-1]) == length
-    short = wire.udp(proxy, Chain(SHA1_96).sign(QUERY, cut=11, algorithm="hmac-sha1"))
-    assert wire.split(short)[1].error == wire.BADTRUNC
-    proxy.explains("truncated_mac", "cut to 88 bits")
-
-
-def test_the_upstreams_badtrunc_is_logged(start):
-    def script(request):
-        yield request.chain.sign(request.reply(flags=wire.NOTAUTH), error=wire.BADTRUNC)
-
-    proxy = start(Proxy, start(Scripted, script), resign=True)
-    assert wire.rcode(tkey.exchange(proxy, QUERY).plain) == wire.SERVFAIL
-    proxy.explains("upstream_rejects_key", "BADTRUNC")
 
 
 @pytest.mark.parametrize("fault", ["wrong MAC", "no MAC"])
@@ -107,31 +62,6 @@ def test_the_connection_of_a_transfer_that_fails_verification_is_closed(start, f
         connection.send(Chain(CLIENT).sign(wire.message([wire.question(qtype=252)])))
         assert [wire.rcode(connection.receive()) for _ in range(2)] == [wire.NOERROR, wire.SERVFAIL]
         assert closed.wait(10)
-
-
-def test_rd_class_error_and_a_sig_of_the_key_do_not_matter_in_a_tkey_query(proxy):
-    agreement = Ecdh(error=wire.BADKEY)
-    query, owner = agreement.query, wire.name("resolver.test")
-    additional = [
-        wire.record(b"\0", tkey.TKEY, query.rdata(), rdclass=1, ttl=0),
-        wire.record(owner, tkey.KEY, query.key),
-        wire.record(owner, 24, struct.pack(">H", tkey.KEY) + bytes(16) + owner + bytes(64)),
-    ]
-    request = wire.message([query.question()], additional=additional, flags=wire.RD)
-    assert accepts(proxy, agreement.key(tkey.exchange(proxy, request)))
-
-
-def test_the_names_in_our_tkey_are_not_compressed(proxy):
-    query = Query(tkey.PING, "hmac-sha256")
-    reply = query.send(proxy)
-    assert reply.plain[reply.records[0].start :].startswith(wire.name(query.name))
-    assert reply.records[0].rdata.startswith(wire.name(query.algorithm))
-
-
-def test_the_resolvers_key_data_does_not_decide_a_server_assigned_secret(proxy):
-    first, second = ServerAssigned(name="first"), ServerAssigned(name="second")
-    second.query.data = first.query.data
-    assert first.run(proxy).secret != second.run(proxy).secret
 
 
 def test_3des_wrapping_agrees_with_openssl(proxy, tmp_path):

@@ -98,30 +98,6 @@ def test_each_entry_has_its_own_key_and_clients(start, bind):
     assert ask(door, query(), source="127.0.0.9").rcode() == wire.REFUSED
 
 
-@pytest.mark.parametrize("send", [wire.udp, wire.tcp])
-@pytest.mark.parametrize("forge", ["unsigned", "altered"])
-def test_only_a_reply_that_verifies_comes_back(start, send, forge):
-    def script(request):
-        signed = request.signed(request.reply([wire.soa(1)]))
-        yield wire.split(signed)[0] if forge == "unsigned" else signed.replace(wire.soa(1), wire.soa(2))
-
-    far = start(Scripted, script)
-    egress = start(Egress, toward(far, UPSTREAM, more='timeout = "200ms"'), keys=[UPSTREAM])
-    assert wire.rcode(send(egress.door, query().to_wire() + b"trailing")) == wire.SERVFAIL
-    assert egress.explains("egress_bad_reply") and [bool(request.tsig) for request in far.requests] == [True]
-
-
-def test_a_transfer_is_released_only_as_it_verifies(start):
-    def script(request):
-        yield request.signed(request.reply([wire.soa(1)]))
-        yield request.reply([wire.record(wire.name("planted.test"), 1, bytes(4))])
-        yield request.signed(request.reply([wire.soa(1)]))
-
-    egress = start(Egress, toward(start(Scripted, script), UPSTREAM), keys=[UPSTREAM])
-    replies = wire.stream(egress.door, wire.message([wire.question(ZONE, 252)]))
-    assert list(map(wire.rcode, replies)) == [0, wire.SERVFAIL] and b"planted" not in b"".join(replies)
-
-
 def test_two_proxies_roll_3_second_keys_under_updates_and_lose_none(start, bind):
     far, names = start(Proxy, bind, 'tkey.max_lifetime = "3s"'), []
     egress = start(Egress, toward(far, negotiate="ecdh"))

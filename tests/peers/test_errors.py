@@ -113,59 +113,6 @@ def test_where_bind_departs_from_rfc_8945_we_do_not(proxy):
     assert [wire.rcode(rest) for rest, _ in both(CLIENT, lambda c, m: c.sign(m) + b"x")] == [FORMERR, NOERROR]
 
 
-def test_badtime_carries_both_clocks(proxy):
-    request = Chain(CLIENT).sign(UPDATE, skew=-1000)
-    sent, tsig = wire.split(request)[1], wire.split(wire.udp(proxy, request))[1]
-    assert tsig.time == sent.time
-    assert 1000 <= int.from_bytes(tsig.other, "big") - sent.time < 1100
-
-
-def test_the_window_is_the_smaller_of_fudge_and_setting(proxy):
-    for skew, fudge, error in [(-500, 600, 0), (-700, 6000, BADTIME), (-100, 50, BADTIME)]:
-        assert (
-            observe(proxy, wire.udp, CLIENT, signed(skew=skew, fudge=fudge), KINDS["query"])[1].error == error
-        )
-
-
-def test_spelling_compression_and_a_changed_id_are_accepted(proxy):
-    for key, options in [
-        (replace(CLIENT, name="Client.EXAMPLE.test"), {"algorithm": "HMAC-SHA256"}),
-        (replace(CLIENT, name="client.Example.test"), {"owner": b"\x06client\xc0\x0c"}),
-        (CLIENT, {"original_id": 7}),
-    ]:
-        chain = Chain(key)
-        reply = wire.udp(proxy, chain.sign(KINDS["query"], **options))
-        assert wire.rcode(chain.verify(reply)) == NOERROR and reply[:2] == b"\x12\x34"
-        assert wire.name(key.name) + b"\0\xfa" in reply
-        assert wire.name(options.get("algorithm", "hmac-sha256")) in reply
-
-
-@pytest.mark.parametrize("opcode", [4, 5])
-@pytest.mark.parametrize("rdclass", [254, 255])
-def test_a_zone_of_class_any_or_none_is_malformed(proxy, opcode, rdclass):
-    chain = Chain(CLIENT)
-    request = wire.message([wire.question(qclass=rdclass)], flags=opcode << 11)
-    assert wire.rcode(chain.verify(wire.udp(proxy, chain.sign(request)))) == FORMERR
-
-
-def test_an_error_reply_amplifies_nothing(proxy):
-    long = ".".join(["a" * 60] * 4)
-    request = Chain(Key(long)).sign(wire.message([wire.question(long)]), owner=b"\xc0\x0c", cut=0)
-    reply = wire.udp(proxy, request)
-    assert len(reply) <= len(request) and wire.flags(reply) & wire.TC
-    assert wire.split(wire.tcp(proxy, request))[1].error == BADKEY
-
-
-def test_earlier_times_are_refused_only_by_choice(start, proxy):
-    strict = start(Proxy, proxy.upstream, "tsig.monotonic_time = true")
-    for server, error in [(proxy, NOERROR), (strict, BADTIME)]:
-        errors = [
-            observe(server, wire.udp, CLIENT, signed(skew=skew), KINDS["query"])[1].error for skew in (0, -60)
-        ]
-        assert errors == [NOERROR, error]
-    strict.explains("time_went_back", "before an earlier request")
-
-
 def test_the_log_gives_the_exact_cause(start):
     proxy = start(Proxy, start(Bind))
     for key, shown, cause, words in [

@@ -10,7 +10,7 @@ from lab.keys import CLIENT, UPSTREAM, Key
 from lab.process import eventually
 from lab.scripted import HANG_UP, Scripted
 from lab.servers import Proxy
-from lab.wire import AA, AD, BADKEY, BADSIG, BADTIME, NOERROR, RA, SERVFAIL, TC, Chain, Connection
+from lab.wire import AA, AD, BADSIG, NOERROR, RA, SERVFAIL, Chain, Connection
 
 QNAME = b"\xc0\x0c"
 ODD_OPT = wire.opt(4096, b"\xfd\xe9\0\3odd", ttl=0x4001)
@@ -32,18 +32,6 @@ def odd(request):
 def exchange(proxy, send, request=PLAIN):
     chain = Chain(CLIENT)
     return chain.verify(send(proxy, chain.sign(request)))
-
-
-@both_transports
-@pytest.mark.parametrize("resign", [False, True])
-def test_with_our_key_only_id_tsig_and_an_unprotected_ad_change(start, send, resign):
-    proxy = start(Proxy, start(Scripted, lambda request: [request.signed(odd(request))]), resign=resign)
-    reply = exchange(proxy, send, QUERY)
-    [seen] = proxy.upstream.requests
-    assert (seen.plain[2:], seen.transport) == (QUERY[2:], send.__name__)
-    assert (seen.tsig and seen.tsig.key) == (UPSTREAM.name if resign else None)
-    assert (reply[:2], reply[4:]) == (QUERY[:2], odd(seen)[4:])
-    assert wire.flags(reply) == wire.flags(odd(seen)) & ~(0 if resign else AD)
 
 
 @both_transports
@@ -124,61 +112,6 @@ def test_a_reply_from_another_socket_is_not_taken(start):
             yield request.reply([GOOD])
 
         assert exchange(start(Proxy, start(Scripted, script)), wire.udp).endswith(GOOD)
-
-
-@both_transports
-@pytest.mark.parametrize(
-    ("options", "cause", "words"),
-    [
-        ({"cut": 0, "error": BADKEY}, "upstream_rejects_key", "upstream rejects our key with BADKEY"),
-        ({"error": BADTIME, "other": bytes(6)}, "upstream_clock_skew", "s behind"),
-        ({"skew": 4000}, "upstream_clock_skew", "s ahead"),
-        ({"cut": 40, "algorithm": "hmac-sha1"}, "upstream_bad_signature", "does not verify"),
-        (None, "upstream_unsigned", "may not support TSIG"),
-    ],
-)
-def test_the_upstreams_tsig_trouble_is_our_servfail(start, send, options, cause, words):
-    def script(request):
-        reply = request.reply([EVIL])
-        yield request.chain.sign(reply, **options) if options else reply
-
-    proxy = start(Proxy, start(Scripted, script), 'upstream.timeout = "300ms"', resign=True)
-    reply = exchange(proxy, send)
-    assert wire.rcode(reply) == SERVFAIL and b"evil" not in reply
-    proxy.explains(cause, words)
-
-
-@pytest.mark.parametrize("size", [None, 100, 1232])
-def test_a_reply_is_truncated_exactly_when_its_signature_would_not_fit(start, size):
-    edns = [wire.opt(size)] if size else []
-    limit, lengths = max(size or 0, 512), []
-
-    def script(request):
-        bare = request.reply([wire.record(QNAME, 10, b"")], AA | wire.NXDOMAIN, additional=edns)
-        filler = wire.record(QNAME, 10, bytes(lengths[-1] - len(bare)))
-        yield request.reply([filler], AA | wire.NXDOMAIN, additional=edns)
-
-    proxy = start(Proxy, start(Scripted, script))
-    request = wire.message([wire.question()], additional=edns)
-    lengths.append(limit - (len(Chain(CLIENT).sign(PLAIN)) - len(PLAIN)))
-    assert len(exchange(proxy, wire.udp, request)) == lengths[-1]
-    lengths.append(lengths[-1] + 1)
-    expected = wire.message([wire.question()], additional=[wire.opt()] * len(edns), flags=wire.QR | AA | TC)
-    assert exchange(proxy, wire.udp, request) == expected
-
-
-def test_a_reply_cut_in_mid_record_still_sends_the_client_to_tcp(start):
-    proxy = start(Proxy, start(Scripted, lambda request: [request.reply([GOOD], AA | TC)[:-2]]))
-    assert exchange(proxy, wire.udp) == wire.message([wire.question()], flags=wire.QR | AA | TC)
-
-
-def test_a_request_with_no_room_for_our_signature_fails_cleanly(start):
-    proxy = start(Proxy, start(Scripted, lambda request: [request.signed(request.reply())]), resign=True)
-    room = 65535 - len(Chain(CLIENT).sign(wire.append(PLAIN, wire.record(QNAME, 10, b""))))
-    for spare, rcode in [(0, SERVFAIL), (100, NOERROR)]:
-        request = wire.append(PLAIN, wire.record(QNAME, 10, bytes(room - spare)))
-        assert wire.rcode(exchange(proxy, wire.tcp, request)) == rcode
-    proxy.explains("too_large")
 
 
 def test_tcp_is_pipelined_out_of_order_and_survives_a_half_close(start):

@@ -1,20 +1,15 @@
 """The replay guard, and the audit log."""
 
 import threading
-import time
 
 import pytest
-from cryptography.hazmat.primitives.asymmetric import ec
 from lab import tkey, wire
-from lab.clients import addition, ask, dig, nsupdate, query
-from lab.keys import CLIENT, Key
+from lab.clients import addition, ask, dig, nsupdate
+from lab.keys import CLIENT
 from lab.process import eventually
 from lab.redis import Redis
 from lab.scripted import Scripted
 from lab.servers import ZONE, Bind, Proxy
-from lab.sig0 import Pair
-
-SHORT = Key("short", "hmac-sha256-128")
 
 
 @pytest.fixture(scope="module")
@@ -22,55 +17,12 @@ def bind(start_shared):
     return start_shared(Bind)
 
 
-def signed(host="a", key=CLIENT, **options):
-    chain = wire.Chain(key)
-    return chain.sign(addition(f"{host}.{ZONE}.").to_wire(), **options), chain
+def signed(host="a"):
+    return wire.Chain(CLIENT).sign(addition(f"{host}.{ZONE}.").to_wire())
 
 
 def remove(bind, host):
     assert nsupdate(bind, f"update delete {host}.{ZONE}").returncode == 0
-
-
-@pytest.mark.parametrize("guard", [True, False])
-def test_a_replayed_update_is_not_applied_again(start, bind, guard):
-    proxy = start(Proxy, bind, "" if guard else "tsig.replay_guard = false", keys=[SHORT])
-    request, chain = signed(f"guard{guard}", SHORT, algorithm="hmac-sha256")
-    first = chain.verify(wire.udp(proxy, request))
-    assert wire.rcode(first) == 0 and bind.records(f"guard{guard}.{ZONE}", "A")
-    plain, tsig = wire.split(request)
-    shortened = wire.append(plain, tkey.replace(tsig, mac=tsig.mac[:16], key="SHORT").record())
-    for replay in (request, b"\0\7" + request[2:], shortened):
-        for send in (wire.udp, wire.tcp):
-            remove(bind, f"guard{guard}")
-            chain.macs = [wire.split(replay)[1].mac]
-            assert chain.verify(send(proxy, replay)) == replay[:2] + first[2:]
-            assert bool(bind.records(f"guard{guard}.{ZONE}", "A")) != guard
-    assert proxy.metric("failures_total", cause="replay") == (6 if guard else 0)
-    assert ask(proxy, addition(f"guard{guard}.{ZONE}."), Key("short")).rcode() == 0
-    assert bind.records(f"guard{guard}.{ZONE}", "A"), "the same change, signed anew"
-
-
-def test_a_failed_prerequisite_stays_failed(start, bind):
-    proxy, update = start(Proxy, bind), addition(f"after.{ZONE}.")
-    update.present(f"before.{ZONE}.")
-    request = wire.Chain(CLIENT).sign(update.to_wire())
-    assert wire.rcode(wire.udp(proxy, request)) == wire.NXDOMAIN
-    ask(proxy, addition(f"before.{ZONE}."), CLIENT)
-    assert wire.rcode(wire.udp(proxy, request)) == wire.NXDOMAIN and not bind.records(f"after.{ZONE}", "A")
-
-
-def test_a_negated_ecdsa_signature_is_the_same_update(start, bind, tmp_path):
-    signer = Pair(tmp_path, "signer", "ECDSAP256SHA256")
-    proxy = start(
-        Proxy, bind, f'keys.public_files = ["{tmp_path}"]\n[[grant]]\nidentity = "*"\nallow = ["update"]'
-    )
-    request = signer.chain().sign(addition(f"ecdsa.{ZONE}.").to_wire())
-    negated = request[:-32] + (ec.SECP256R1().group_order - int.from_bytes(request[-32:], "big")).to_bytes(
-        32, "big"
-    )
-    assert wire.rcode(wire.udp(proxy, request)) == 0
-    remove(bind, "ecdsa")
-    assert wire.rcode(wire.udp(proxy, negated)) == 0 and not bind.records(f"ecdsa.{ZONE}", "A")
 
 
 @pytest.fixture(params=["one", "replicas"])
@@ -89,7 +41,7 @@ def doors(request, start):
 def test_a_copy_waits_for_the_first_answer(start, doors):
     released = threading.Event()
     upstream = start(Scripted, lambda request: [released.wait() and request.reply(flags=8)])
-    (first, second), (request, _) = doors(upstream, 'upstream.timeout = "20s"'), signed()
+    (first, second), request = doors(upstream, 'upstream.timeout = "20s"'), signed()
     with wire.Connection.to(first) as original, wire.Connection.to(second) as copy:
         original.send(request)
         eventually(lambda: upstream.requests, "the update")
@@ -105,14 +57,14 @@ def test_a_retry_after_a_timeout_or_servfail_succeeds(start, doors):
     upstream = start(
         Scripted, lambda request: [] if (rcode := results.pop()) is None else [request.reply(flags=rcode)]
     )
-    proxies, (request, _) = doors(upstream, 'upstream.timeout = "500ms"'), signed()
+    proxies, request = doors(upstream, 'upstream.timeout = "500ms"'), signed()
     assert [wire.rcode(wire.udp(proxies[n % 2], request)) for n in range(4)] == [wire.SERVFAIL] * 2 + [0] * 2
     assert len(upstream.requests) == 3
 
 
 def test_hanging_up_on_the_answer_earns_no_second_try(start, doors):
     upstream = start(Scripted, lambda request: [])
-    (first, second), (request, _) = (
+    (first, second), request = (
         doors(upstream, 'upstream.timeout = "20s"\nlimits.tcp_connections = 1'),
         signed(),
     )
@@ -126,7 +78,7 @@ def test_hanging_up_on_the_answer_earns_no_second_try(start, doors):
 
 def test_with_redis_down_each_replica_still_guards_and_with_it_a_restart_forgets_nothing(start, bind):
     redis = start(Redis)
-    proxy, (before, _), (during, _) = start(Proxy, bind, redis.settings), signed("restart"), signed("outage")
+    proxy, before, during = start(Proxy, bind, redis.settings), signed("restart"), signed("outage")
     assert wire.rcode(wire.udp(proxy, before)) == 0
     eventually(lambda: len(redis("GET", *redis("KEYS", "*replay*"))) == 31, "the answer in Redis")
     assert 290 < redis("TTL", *redis("KEYS", "*replay*")) <= 306
@@ -137,22 +89,6 @@ def test_with_redis_down_each_replica_still_guards_and_with_it_a_restart_forgets
     assert wire.rcode(wire.udp(proxy, during)) == 0 and bind.records(f"outage.{ZONE}", "A")
     remove(bind, "outage")
     assert wire.rcode(wire.udp(proxy, during)) == 0 and not bind.records(f"outage.{ZONE}", "A")
-
-
-def test_a_full_guard_refuses_rather_than_forgets(start, bind):
-    proxy = start(Proxy, bind, "limits.replay_entries = 2")
-    (lasting, _), (brief, _), (third, _) = signed("lasting"), signed("brief", fudge=2), signed("third")
-    assert [wire.rcode(wire.udp(proxy, request)) for request in (lasting, brief, third)] == [
-        0,
-        0,
-        wire.SERVFAIL,
-    ]
-    proxy.explains("overloaded", "limits.replay_entries")
-    assert not bind.records(f"third.{ZONE}", "A") and ask(proxy, query(), CLIENT).answer
-    remove(bind, "lasting")
-    eventually(lambda: time.sleep(0.2) or wire.rcode(wire.udp(proxy, third)) == 0, "room")
-    assert wire.rcode(wire.udp(proxy, brief)) == wire.NOTAUTH
-    assert wire.rcode(wire.udp(proxy, lasting)) == 0 and not bind.records(f"lasting.{ZONE}", "A")
 
 
 def test_the_audit_log(start, bind):

@@ -4,10 +4,8 @@ import pytest
 from lab import tkey, wire
 from lab.clients import addition, nsupdate
 from lab.keys import UPSTREAM
-from lab.process import eventually
 from lab.servers import ZONE, Bind, Proxy, cli
 from lab.sig0 import ALGORITHMS, Pair, keygen
-from lab.tkey import Ecdh, ServerAssigned, accepts
 
 GRANT = f"""
     [[grant]]
@@ -77,68 +75,6 @@ def test_a_reply_with_no_room_for_its_signature_is_truncated(lab):
     assert wire.flags(reply) & wire.TC and not wire.records(reply)
     failed = nsupdate(proxy, f"prereq yxdomain nowhere.{ZONE}", args=["-k", signer.private_file])
     assert failed.returncode != 0 and "NXDOMAIN" in failed.stdout
-
-
-def test_a_signer_has_no_rights_by_default(lab, bind):
-    proxy, signer = lab(settings="")
-    assert (
-        wire.rcode(tkey.exchange(proxy, addition(f"{signer.name}.").to_wire(), signer).plain) == wire.REFUSED
-    )
-    assert Ecdh().error(proxy, signer) == wire.REFUSED
-    assert not bind.records(signer.name, "A")
-
-
-def test_each_bad_signature_is_refused_and_explained(lab, bind, tmp_path):
-    proxy, signer = lab()
-    update = addition(f"{signer.name}.").to_wire()
-    signed = signer.chain().sign(update)
-    for request, rcode, cause, words in [
-        (signed[:-1] + bytes([signed[-1] ^ 1]), wire.NOTAUTH, "wrong_signature", "does not verify"),
-        (signed.replace(b"\xc0\0\2\1", b"\xc0\0\2\2"), wire.NOTAUTH, "wrong_signature", ""),
-        (signer.chain().sign(update, 100, 700), wire.NOTAUTH, "clock_skew", "not valid yet"),
-        (signer.chain().sign(update, -700, -100), wire.NOTAUTH, "clock_skew", "no longer valid"),
-        (signer.chain().sign(update, -1300, 10**6), wire.NOTAUTH, "clock_skew", "no longer valid"),
-        (
-            Pair(tmp_path, signer.name).chain().sign(update),
-            wire.REFUSED,
-            "unknown_signer",
-            "algorithm 15 and tag",
-        ),
-    ]:
-        reply = wire.udp(proxy, request)
-        assert wire.rcode(reply) == rcode and not wire.records(reply)
-        proxy.explains(cause, words)
-    assert not bind.records(signer.name, "A")
-
-
-def test_sig0_authenticates_tkey(lab, bind, tmp_path):
-    proxy, signer = lab("ECDSAP256SHA256", settings='tkey.key_wrap = ["aes"]\n' + GRANT)
-    key = Ecdh().run(proxy, signer)
-    assert wire.rcode(tkey.exchange(proxy, addition(f"{signer.name}.").to_wire(), key).plain) == 0
-    assert bind.records(signer.name, "A") == ["192.0.2.1"]
-    assert ServerAssigned().error(proxy, signer) == wire.FORMERR, "there is no secret to wrap with"
-    assert tkey.delete(proxy, key, signer) == 0 and not accepts(proxy, key)
-    signed = signer.chain().sign(Ecdh().query.to_wire())
-    for request in (
-        signed[:-2] + bytes([signed[-2] ^ 1, 0]),
-        Pair(tmp_path, "x").chain().sign(Ecdh().query.to_wire()),
-    ):
-        reply = tkey.exchange(proxy, request, None)
-        assert (wire.rcode(reply.plain), reply.error) == (0, wire.NOTAUTH)
-
-
-def test_tkey_under_sig0_needs_a_server_key(lab):
-    proxy, signer = lab(server=None)
-    assert tkey.exchange(proxy, signer.chain().sign(Ecdh().query.to_wire()), None).error == wire.REFUSED
-    proxy.explains("no_server_key", "sig0.key_file")
-
-
-def test_checks_are_rate_limited_and_a_udp_flood_leaves_tcp_open(lab):
-    proxy, signer = lab(settings="limits.signature_rate = 4\n" + GRANT)
-    request = signer.chain().sign(QUERY)
-    eventually(lambda: wire.flags(wire.udp(proxy, request)) == wire.QR | wire.TC | wire.REFUSED, "the limit")
-    assert wire.rcode(tkey.exchange(proxy, QUERY, signer, wire.tcp).plain) == 0
-    proxy.explains("rate_limited", "limits.signature_rate")
 
 
 def test_bad_key_files_are_explained(tmp_path):

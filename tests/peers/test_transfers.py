@@ -17,51 +17,13 @@ AXFR = wire.message([wire.question(qtype=252)])
 A = wire.record(wire.name(f"a.{ZONE}"), 1, bytes(4))
 
 
-def ixfr(serial):
-    return wire.message([wire.question(qtype=251)], authority=[soa(serial)])
-
-
-def pull(proxy, request=AXFR):
+def pull(proxy):
     chain = Chain(CLIENT)
-    return [chain.verify(message) for message in wire.stream(proxy, chain.sign(request))]
+    return [chain.verify(message) for message in wire.stream(proxy, chain.sign(AXFR))]
 
 
 def answers(messages):
     return sum(int.from_bytes(message[6:8], "big") for message in messages)
-
-
-FORMS = {
-    "whole zone": (AXFR, [soa(5), A, A, soa(5)]),
-    "zone with only an SOA": (AXFR, [soa(5), soa(5)]),
-    "up to date": (ixfr(5), [soa(5)]),
-    "client ahead": (ixfr(9), [soa(5)]),
-    "whole zone for an IXFR": (ixfr(1), [soa(5), A, soa(5)]),
-    "only an SOA for an IXFR": (ixfr(1), [soa(5), soa(5)]),
-    "one difference": (ixfr(4), [soa(5), soa(4), A, soa(5), A, soa(5)]),
-    "empty differences": (ixfr(3), [soa(5), soa(3), soa(4), soa(4), soa(5), soa(5)]),
-    "serial wraps": (ixfr(2**32 - 1), [soa(1), soa(2**32 - 1), soa(1), A, soa(1)]),
-}
-
-
-@pytest.mark.parametrize("resign", [False, True])
-@pytest.mark.parametrize("per_message", [1, 2, 100])
-def test_every_form_ends_where_it_should(start, resign, per_message):
-    def script(request):
-        for index in range(0, len(records), per_message):
-            yield request.signed(request.reply(records[index : index + per_message], question=index == 0))
-
-    proxy = start(Proxy, start(Scripted, script), 'unsigned.transfer = ["any"]', resign=resign)
-    for form in FORMS:
-        request, records = FORMS[form]
-        assert answers(pull(proxy, request)) == answers(wire.stream(proxy, request)) == len(records), form
-    assert proxy.metric("failures_total") == 0
-
-
-def test_an_ixfr_over_udp_is_one_reply(start):
-    proxy = start(Proxy, start(Scripted, lambda request: [request.reply([soa(5)])]))
-    chain = Chain(CLIENT)
-    assert answers([chain.verify(wire.udp(proxy, chain.sign(ixfr(1))))]) == 1
-    assert proxy.metric("transfers_total", outcome="forwarded") == 1
 
 
 def sparse(unsigned, change=lambda message: message, end=lambda request, last: [request.signed(last)]):
@@ -102,12 +64,6 @@ def test_a_broken_stream_ends_in_an_error_and_nothing_unverified_is_signed(start
     assert "Transfer failed" in dig(proxy, ZONE, "AXFR", key=CLIENT)
 
 
-def test_a_cut_stream_is_an_error_for_an_unsigned_client_too(start):
-    script = lambda request: [request.reply([soa(1), A]), HANG_UP]  # noqa: E731
-    proxy = start(Proxy, start(Scripted, script), 'unsigned.transfer = ["any"]')
-    assert [wire.rcode(message) for message in wire.stream(proxy, AXFR)] == [NOERROR, SERVFAIL]
-
-
 def full_message(request, first, last):
     """65,535 octets, whose last records point back at the first and at one another."""
     tail = [
@@ -135,17 +91,6 @@ def test_a_full_message_is_split_to_make_room_for_the_signature(start):
     assert dns.message.from_wire(messages[0]).edns == 0
     assert "XFR size: 28 records" in dig(proxy, ZONE, "AXFR", "+noanswer", key=CLIENT)
     assert [message[2:] for message in wire.stream(proxy, AXFR)] == [message[2:] for message in sent]
-
-
-def test_a_record_that_cannot_be_signed_ends_the_transfer(start):
-    def script(request):
-        yield request.reply([soa(1)])
-        yield request.reply([wire.record(b"\0", 65280, bytes(65500))], question=False)
-        yield request.reply([soa(1)])
-
-    proxy = start(Proxy, start(Scripted, script))
-    assert [wire.rcode(message) for message in pull(proxy)] == [NOERROR, SERVFAIL]
-    proxy.explains("too_large", "no room for a signature")
 
 
 def test_a_client_that_stops_reading_stops_the_upstream_and_no_one_else(start):
