@@ -8,7 +8,7 @@ use super::clock::Clock;
 use super::packet::Packet;
 use super::replica::{ConfigFolder, Replica};
 use super::server::TestServer;
-use super::store::{MemoryStore, issuance};
+use super::store::{MemoryStore, new_api_key};
 use super::tsig::TestKey;
 use crate::policy::GrantSpec;
 use crate::proxy::{
@@ -110,8 +110,8 @@ impl Harness {
     }
 
     /// Stores an hmac-sha256 key with one grant, as the admin API does.
-    pub fn issue(&mut self, key: &TestKey, grant: &GrantSpec) {
-        let change = issuance(key, grant, self.clock.now());
+    pub fn create_api_key(&mut self, key: &TestKey, grant: &GrantSpec) {
+        let change = new_api_key(key, grant, self.clock.now());
         let result = self.store.commit(&mut self.replicas[self.replica], &change, self.clock.now());
         assert!(matches!(result, Ok(Ok(()))));
     }

@@ -88,12 +88,12 @@ impl MemoryStore {
     }
 }
 
-/// The change that adds `key` as an issued key that never expires.
-pub fn issuance(key: &TestKey, grant: &GrantSpec, now: Timestamp) -> TableChange {
+/// The change that adds `key` as an API key that never expires.
+pub fn new_api_key(key: &TestKey, grant: &GrantSpec, now: Timestamp) -> TableChange {
     let name = key.name.parse().unwrap();
     let material = KeyMaterial::hmac(Algorithm::DEFAULT, Secret::new(&key.secret));
-    let key = Key::with_owner(KeyOwner::issued(&name), &name, material);
+    let key = Key::with_owner(KeyOwner::for_api_key(&name), &name, material);
     let grants = [grant.parse().unwrap()].into();
-    let origin = KeyOrigin::Issued { grants, old_secrets: Vec::new() };
+    let origin = KeyOrigin::Api { grants, old_secrets: Vec::new() };
     TableChange::Insert(KeyEntry::new(key, [now, Timestamp::NEVER], origin))
 }

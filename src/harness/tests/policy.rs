@@ -226,7 +226,7 @@ fn a_stored_grant_whose_upstream_key_is_gone_borrows_no_other() {
         upstream_key: Some("inner".into()),
         ..GrantSpec::default()
     };
-    h.issue(&issued, &grant);
+    h.create_api_key(&issued, &grant);
     assert_eq!(h.ask(&addition("a"), &issued).rcode(), NOERROR);
     assert_eq!(h.server.last_request().tsig().key, "inner");
     h.folder.keys(&[]);
