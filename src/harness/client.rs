@@ -3,8 +3,8 @@
 use super::driver::Harness;
 use super::packet::codes::*;
 use super::packet::{Packet, record, soa};
-use super::tkey::{PING, TkeyQuery};
-use super::tsig::{MacChain, TestKey, TsigFields};
+use super::tkey::{PING, TkeyRequest};
+use super::tsig::{TestChain, TestKey, TsigFields};
 
 /// The zone's name, in mixed case so that any change of case shows.
 const ZONE: &str = "Example.test";
@@ -37,8 +37,8 @@ impl Harness {
         self.client.address.set_ip(address.parse().unwrap());
     }
 
-    pub fn chain(&self, key: &TestKey) -> MacChain {
-        MacChain::new(key, &self.clock)
+    pub fn chain(&self, key: &TestKey) -> TestChain {
+        TestChain::new(key, &self.clock)
     }
 
     /// Sends a request as it is, and returns every reply.
@@ -93,13 +93,13 @@ impl Harness {
     }
 
     #[track_caller]
-    pub fn negotiate(&mut self, query: &TkeyQuery, signer: &TestKey) -> TestKey {
+    pub fn negotiate(&mut self, query: &TkeyRequest, signer: &TestKey) -> TestKey {
         query.key(&self.ask(&query.packet(), signer), Some(signer))
     }
 
     /// The Error field of the TKEY that answers `query`.
     #[track_caller]
-    pub fn tkey_error(&mut self, query: &TkeyQuery, signer: Option<&TestKey>) -> u16 {
+    pub fn tkey_error(&mut self, query: &TkeyRequest, signer: Option<&TestKey>) -> u16 {
         let reply = self.ask_as(&query.packet(), signer);
         let tkey = reply.tkey(ANSWER).expect("the reply has no TKEY");
         assert_eq!(reply.rcode(), NOERROR);
@@ -110,7 +110,7 @@ impl Harness {
     /// Whether a ping under `key` works. If not, the reply must be a TSIG error without a MAC.
     pub fn accepts(&mut self, key: &TestKey) -> bool {
         let mut chain = self.chain(key);
-        let reply = self.send(&chain.sign(&TkeyQuery::new(PING).packet()));
+        let reply = self.send(&chain.sign(&TkeyRequest::new(PING).packet()));
         if reply.rcode() == NOTAUTH {
             assert!(matches!(reply.tsig().error, BADKEY | BADSIG) && reply.tsig().mac.is_empty());
             return false;

@@ -3,7 +3,7 @@
 use super::clock::Clock;
 use super::packet::codes::*;
 use super::packet::{Packet, TestRecord, name, soa};
-use super::tsig::{MacChain, TestKey, TsigFields, upstream_key};
+use super::tsig::{TestChain, TestKey, TsigFields, upstream_key};
 use crate::proxy::{Transport, UpstreamError};
 
 /// A request as the server got it.
@@ -12,7 +12,7 @@ pub struct ServerRequest {
     pub packet: Packet,
     pub transport: Transport,
     /// Present if the request verified under one of the server's keys.
-    pub chain: Option<MacChain>,
+    pub chain: Option<TestChain>,
 }
 
 impl ServerRequest {
@@ -98,7 +98,7 @@ impl TestServer {
         let tsig = packet.contains(&[0, 250, 0, 255]).then(|| packet.split_tsig().1).flatten();
         let named = |key: &&TestKey| tsig.as_ref().is_some_and(|tsig| tsig.key == key.name);
         let key = self.keys.iter().find(named);
-        let mut chain = key.map(|key| MacChain::new(key, &self.clock));
+        let mut chain = key.map(|key| TestChain::new(key, &self.clock));
         chain.take_if(|chain| chain.try_verify(&packet).is_none());
         let error = if key.is_some() { BADSIG } else { BADKEY };
         let mut request = ServerRequest { packet, transport, chain };

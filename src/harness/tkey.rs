@@ -1,4 +1,4 @@
-//! TKEY for the client, written from RFC 2930 and draft-rfc2930bis-tkey-02. Start at [`TkeyQuery`].
+//! TKEY for the client, written from RFC 2930 and draft-rfc2930bis-tkey-02. Start at [`TkeyRequest`].
 //!
 //! It has ECDH and AES wrapping. The Python tests check the mathematics of every mode.
 
@@ -71,14 +71,14 @@ impl Packet {
 
 /// A TKEY query, and the means to derive a key from its answer.
 #[derive(Clone)]
-pub struct TkeyQuery {
+pub struct TkeyRequest {
     pub tkey: TkeyFields,
     /// The data of the KEY record.
     pub public_key: Option<Vec<u8>>,
     private_key: Option<Rc<PrivateKey>>,
 }
 
-impl TkeyQuery {
+impl TkeyRequest {
     /// A query for the first hour of the test, with no key material.
     pub fn new(mode: u16) -> Self {
         let (name, algorithm, inception) = (".".into(), "hmac-sha256".into(), START as u32);

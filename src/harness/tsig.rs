@@ -1,4 +1,4 @@
-//! TSIG for the client and the server, written from RFC 8945. Start at [`MacChain`].
+//! TSIG for the client and the server, written from RFC 8945. Start at [`TestChain`].
 
 use aws_lc_rs::digest::{SHA256, digest};
 use aws_lc_rs::hmac as aws;
@@ -130,7 +130,7 @@ impl Packet {
 
 /// The MACs of one request and its replies, from either side.
 #[derive(Clone)]
-pub struct MacChain {
+pub struct TestChain {
     key: TestKey,
     clock: Clock,
     pub macs: Vec<Vec<u8>>,
@@ -138,7 +138,7 @@ pub struct MacChain {
     skipped: Vec<u8>,
 }
 
-impl MacChain {
+impl TestChain {
     pub fn new(key: &TestKey, clock: &Clock) -> Self {
         Self { key: key.clone(), clock: clock.clone(), macs: Vec::new(), skipped: Vec::new() }
     }

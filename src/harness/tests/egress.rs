@@ -18,7 +18,7 @@ fn the_key_is_lent_only_to_plain_requests_of_listed_clients_of_a_present_entry()
     for (source, request, words) in [
         ("192.0.2.1", query(), "egress.from"),
         ("127.0.0.1", h.chain(&client_key()).sign(&query()), "signed already"),
-        ("127.0.0.1", TkeyQuery::ecdh().packet(), "no TKEY query"),
+        ("127.0.0.1", TkeyRequest::ecdh().packet(), "no TKEY query"),
     ] {
         h.move_client(source);
         assert_eq!(h.send(&request).rcode(), REFUSED);

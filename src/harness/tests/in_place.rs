@@ -37,7 +37,7 @@ fn the_server_gets_each_request_as_the_client_signed_it() {
 #[test]
 fn a_negotiated_key_reaches_the_server_as_its_maker() {
     let mut h = in_place("");
-    let key = h.negotiate(&TkeyQuery::ecdh(), &client_key());
+    let key = h.negotiate(&TkeyRequest::ecdh(), &client_key());
     assert!(h.ask(&addition("a"), &key).rcode() == NOERROR && h.server.has("a"));
     assert_eq!(h.server.last_request().tsig().key, client_key().name);
 }

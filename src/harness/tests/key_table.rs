@@ -21,8 +21,8 @@ fn a_key_has_the_grants_of_its_maker_and_none_from_its_name() {
         allow = ["update"]
         "#,
     );
-    let key = h.negotiate(&TkeyQuery::assigning("admin.example.test", &client), &client);
-    let successor = h.negotiate(&TkeyQuery::ecdh(), &key);
+    let key = h.negotiate(&TkeyRequest::assigning("admin.example.test", &client), &client);
+    let successor = h.negotiate(&TkeyRequest::ecdh(), &key);
     for signer in [key, successor] {
         assert_eq!(h.ask(&addition("admin"), &signer).rcode(), REFUSED);
         h.assert_failed(Cause::NameNotGranted, "admin");
@@ -30,7 +30,7 @@ fn a_key_has_the_grants_of_its_maker_and_none_from_its_name() {
         assert_eq!(h.ask(&addition("client"), &signer).rcode(), NOERROR);
     }
     assert!(h.server.has("client") && !h.server.has("admin"));
-    assert_eq!(h.tkey_error(&TkeyQuery::ecdh(), Some(&admin)), REFUSED);
+    assert_eq!(h.tkey_error(&TkeyRequest::ecdh(), Some(&admin)), REFUSED);
     h.assert_failed(Cause::NoGrant, "tkey");
     assert!(h.accepts(&admin), "a ping needs no grant");
 }
@@ -38,10 +38,10 @@ fn a_key_has_the_grants_of_its_maker_and_none_from_its_name() {
 #[test]
 fn a_key_expires_and_its_successor_lives_on() {
     let mut h = Harness::new("");
-    let first = h.negotiate(&TkeyQuery::ecdh().times(0, 2), &client_key());
-    let second = h.negotiate(&TkeyQuery::ecdh(), &first);
-    let third = h.negotiate(&TkeyQuery::ecdh(), &second);
-    assert_eq!(h.tkey_error(&TkeyQuery::deleting(&second), Some(&third)), NOERROR);
+    let first = h.negotiate(&TkeyRequest::ecdh().times(0, 2), &client_key());
+    let second = h.negotiate(&TkeyRequest::ecdh(), &first);
+    let third = h.negotiate(&TkeyRequest::ecdh(), &second);
+    assert_eq!(h.tkey_error(&TkeyRequest::deleting(&second), Some(&third)), NOERROR);
     h.advance(3);
     assert_eq!(h.metric("keys", &[("source", "tkey")]), 1);
     assert_eq!([&third, &second, &first].map(|key| h.accepts(key)), [true, false, false]);
@@ -57,7 +57,7 @@ fn a_key_expires_and_its_successor_lives_on() {
 #[test]
 fn a_key_ends_when_its_maker_leaves_the_key_file() {
     let (mut h, _, admin) = with_admin("");
-    let key = h.negotiate(&TkeyQuery::ecdh(), &admin);
+    let key = h.negotiate(&TkeyRequest::ecdh(), &admin);
     h.folder.keys(&[]);
     h.reload();
     assert!(!h.accepts(&admin) && !h.accepts(&key));
@@ -69,15 +69,15 @@ fn an_identity_over_its_share_loses_its_own_least_recently_used_key() {
     let (mut h, client, admin) =
         with_admin("limits.keys_per_identity = 3\nlimits.negotiated_keys = 4");
     let [others, first, second, third] =
-        [&admin, &client, &client, &client].map(|signer| h.negotiate(&TkeyQuery::ecdh(), signer));
+        [&admin, &client, &client, &client].map(|signer| h.negotiate(&TkeyRequest::ecdh(), signer));
     assert!(h.accepts(&first));
-    let fourth = h.negotiate(&TkeyQuery::ecdh(), &client);
+    let fourth = h.negotiate(&TkeyRequest::ecdh(), &client);
     assert_eq!(
         [others, first, third, fourth, second].map(|key| h.accepts(&key)),
         [true, true, true, true, false]
     );
     h.assert_failed(Cause::RemovedKey, "limits.keys_per_identity");
-    assert_eq!(h.tkey_error(&TkeyQuery::ecdh(), Some(&admin)), REFUSED);
+    assert_eq!(h.tkey_error(&TkeyRequest::ecdh(), Some(&admin)), REFUSED);
     h.assert_failed(Cause::TableFull, "limits.negotiated_keys");
 }
 
@@ -88,7 +88,7 @@ fn a_removed_key_is_announced_once_to_the_client_that_made_it() {
             "limits.keys_per_identity = 1\ntkey.announce_deletions = {announce}"
         ));
         let [lost, kept, others] =
-            [&client, &client, &admin].map(|signer| h.negotiate(&TkeyQuery::ecdh(), signer));
+            [&client, &client, &admin].map(|signer| h.negotiate(&TkeyRequest::ecdh(), signer));
         for (source, request, signer) in [
             ("127.0.0.2", request(RD), Some(&kept)),
             ("127.0.0.1", request(RD), Some(&client)),
@@ -113,21 +113,21 @@ fn negotiations_are_rate_limited_by_identity() {
     let others = ["a", "b", "c"].map(key);
     let (mut h, client) =
         (Harness::with_keys("limits.negotiation_rate = 8", &others.each_ref()), client_key());
-    let errors = [(); 3].map(|()| h.tkey_error(&TkeyQuery::ecdh(), Some(&client)));
+    let errors = [(); 3].map(|()| h.tkey_error(&TkeyRequest::ecdh(), Some(&client)));
     assert_eq!(errors, [NOERROR, NOERROR, REFUSED]);
     h.assert_failed(Cause::RateLimited, "limits.negotiation_rate");
     // Identities are hashed into buckets at random, so any one may share the client's.
-    assert!(others.iter().any(|other| h.tkey_error(&TkeyQuery::ecdh(), Some(other)) == NOERROR));
+    assert!(others.iter().any(|other| h.tkey_error(&TkeyRequest::ecdh(), Some(other)) == NOERROR));
     assert!(h.accepts(&client));
     h.advance(1);
-    assert_eq!(h.tkey_error(&TkeyQuery::ecdh(), Some(&client)), NOERROR);
+    assert_eq!(h.tkey_error(&TkeyRequest::ecdh(), Some(&client)), NOERROR);
 }
 
 #[test]
 fn a_full_task_queue_fails_negotiations_but_no_other_request() {
     let mut h = Harness::new("");
     h.is_queue_full = true;
-    assert_eq!(h.tkey_error(&TkeyQuery::ecdh(), Some(&client_key())), SERVFAIL);
+    assert_eq!(h.tkey_error(&TkeyRequest::ecdh(), Some(&client_key())), SERVFAIL);
     h.assert_failed(Cause::Overloaded, "slow work");
     assert!(h.ask(&addition("a"), &client_key()).rcode() == NOERROR && h.server.has("a"));
 }

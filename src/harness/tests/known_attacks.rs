@@ -124,7 +124,7 @@ fn a_signed_tkey_of_every_mode_gets_an_answer() {
             PING => NOERROR,
             _ => BADMODE,
         };
-        let query = TkeyQuery::new(mode);
+        let query = TkeyRequest::new(mode);
         let reply = h.send_signed(&query.head().additional(query.tkey.record()), &key, |_| ());
         // The mode follows the header, the question, and the TKEY's algorithm and times.
         let mut fields = FieldReader::new(&reply[12 + 5 + 11 + 13 + 8..]);

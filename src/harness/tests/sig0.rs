@@ -44,7 +44,7 @@ fn a_signer_has_no_rights_by_default() {
     let signer = TestPair::ed25519(SIGNER, 2);
     let mut h = knowing(&signer, &[SERVER_KEY]);
     assert!(ask(&mut h, &addition("pc"), &signer).rcode() == REFUSED && !h.server.has("pc"));
-    assert_eq!(tkey_error(ask(&mut h, &TkeyQuery::ecdh().packet(), &signer)), REFUSED);
+    assert_eq!(tkey_error(ask(&mut h, &TkeyRequest::ecdh().packet(), &signer)), REFUSED);
 }
 
 #[test]
@@ -81,13 +81,13 @@ fn each_bad_signature_is_refused_and_explained() {
 
 #[test]
 fn sig0_authenticates_tkey() {
-    let (signer, ecdh) = (TestPair::p256(SIGNER), TkeyQuery::ecdh());
+    let (signer, ecdh) = (TestPair::p256(SIGNER), TkeyRequest::ecdh());
     let mut h = knowing(&signer, &[SERVER_KEY, RESIGN, "tkey.key_wrap = ['aes']", GRANT]);
     let key = ecdh.key(&ask(&mut h, &ecdh.packet(), &signer), None);
     assert!(h.ask(&addition("pc"), &key).rcode() == NOERROR && h.server.has("pc"));
-    let wrapped = ask(&mut h, &TkeyQuery::new(SERVER_ASSIGNED).packet(), &signer);
+    let wrapped = ask(&mut h, &TkeyRequest::new(SERVER_ASSIGNED).packet(), &signer);
     assert_eq!(tkey_error(wrapped), FORMERR, "there is no secret to wrap with");
-    assert_eq!(tkey_error(ask(&mut h, &TkeyQuery::deleting(&key).packet(), &signer)), NOERROR);
+    assert_eq!(tkey_error(ask(&mut h, &TkeyRequest::deleting(&key).packet(), &signer)), NOERROR);
     assert!(!h.accepts(&key));
     let forged = signed(&signer, &ecdh.packet()).flipped(2);
     for request in [forged, signed(&TestPair::ed25519("x", 3), &ecdh.packet())] {
@@ -99,7 +99,10 @@ fn sig0_authenticates_tkey() {
 fn tkey_under_sig0_needs_a_server_key() {
     let signer = TestPair::ed25519(SIGNER, 2);
     let mut h = knowing(&signer, &[GRANT]);
-    assert_eq!(tkey_error(h.ask_as(&signed(&signer, &TkeyQuery::ecdh().packet()), None)), REFUSED);
+    assert_eq!(
+        tkey_error(h.ask_as(&signed(&signer, &TkeyRequest::ecdh().packet()), None)),
+        REFUSED
+    );
     h.assert_failed(Cause::NoServerKey, "sig0.key_file");
 }
 

@@ -25,13 +25,13 @@ fn every_mode() -> (Harness, TestKey) {
 #[test]
 fn the_upstream_never_learns_of_tkey_or_of_the_key() {
     let (mut h, client) = (Harness::new(RESIGN), client_key());
-    let key = h.negotiate(&TkeyQuery::ecdh(), &client);
+    let key = h.negotiate(&TkeyRequest::ecdh(), &client);
     for mode in 0..10 {
-        h.tkey_error(&TkeyQuery::new(mode), None);
-        h.tkey_error(&TkeyQuery::new(mode), Some(&client));
+        h.tkey_error(&TkeyRequest::new(mode), None);
+        h.tkey_error(&TkeyRequest::new(mode), Some(&client));
     }
     h.ask(&query(), &key);
-    h.tkey_error(&TkeyQuery::deleting(&key), Some(&key));
+    h.tkey_error(&TkeyRequest::deleting(&key), Some(&key));
     assert_eq!(h.send_signed(&query(), &key, |_| ()).tsig().error, BADKEY);
     h.assert_failed(Cause::RemovedKey, "deleted by its holder");
     assert_eq!(h.server.received.len(), 1);
@@ -42,7 +42,7 @@ fn the_upstream_never_learns_of_tkey_or_of_the_key() {
 #[test]
 fn the_server_names_keys_under_its_domain() {
     let (mut h, client) = every_mode();
-    let mut negotiate = |name: &str| h.negotiate(&TkeyQuery::ecdh().named(name), &client);
+    let mut negotiate = |name: &str| h.negotiate(&TkeyRequest::ecdh().named(name), &client);
     assert_eq!(negotiate("789.Resolv.example").name, format!("789.resolv.example.{DOMAIN}"));
     let made_up = [negotiate(".").name, negotiate(".").name];
     assert_ne!(made_up[0], made_up[1]);
@@ -60,27 +60,27 @@ fn the_server_names_keys_under_its_domain() {
 
 #[test]
 fn a_taken_name_is_badname_and_the_first_key_stands() {
-    let ((mut h, client), first) = (every_mode(), TkeyQuery::ecdh().named("clash"));
+    let ((mut h, client), first) = (every_mode(), TkeyRequest::ecdh().named("clash"));
     let made = h.negotiate(&first, &client);
-    assert_eq!(h.tkey_error(&TkeyQuery::ecdh().named("CLASH"), Some(&client)), BADNAME);
+    assert_eq!(h.tkey_error(&TkeyRequest::ecdh().named("CLASH"), Some(&client)), BADNAME);
     assert_eq!(h.tkey_error(&first, Some(&key("other"))), BADNAME);
     for name in [&made.name, &client.name, &upstream_key().name, ".", "a.theirs.test"] {
         assert_eq!(
-            h.tkey_error(&TkeyQuery::assigning(name, &client), Some(&client)),
+            h.tkey_error(&TkeyRequest::assigning(name, &client), Some(&client)),
             BADNAME,
             "{name}"
         );
     }
     h.assert_failed(Cause::TkeyName, "is in keys.passthrough");
     assert!(h.accepts(&made) && h.accepts(&client));
-    assert_eq!(h.tkey_error(&TkeyQuery::deleting(&made), Some(&made)), NOERROR);
-    let namesake = h.negotiate(&TkeyQuery::ecdh().named("clash"), &client);
+    assert_eq!(h.tkey_error(&TkeyRequest::deleting(&made), Some(&made)), NOERROR);
+    let namesake = h.negotiate(&TkeyRequest::ecdh().named("clash"), &client);
     assert!(h.accepts(&namesake) && !h.accepts(&made));
 }
 
 #[test]
 fn two_hosts_that_send_the_same_bare_query_get_two_keys() {
-    let ((mut h, client), bare) = (every_mode(), TkeyQuery::new(SERVER_ASSIGNED));
+    let ((mut h, client), bare) = (every_mode(), TkeyRequest::new(SERVER_ASSIGNED));
     let first = h.negotiate(&bare, &client);
     assert_eq!(h.negotiate(&bare, &client), first);
     h.move_client("127.0.0.2");
@@ -90,7 +90,7 @@ fn two_hosts_that_send_the_same_bare_query_get_two_keys() {
 #[test]
 fn the_resolvers_key_data_does_not_decide_a_server_assigned_secret() {
     let (mut h, client) = every_mode();
-    let query = TkeyQuery::new(SERVER_ASSIGNED).with(|tkey| tkey.data = vec![1; 16]);
+    let query = TkeyRequest::new(SERVER_ASSIGNED).with(|tkey| tkey.data = vec![1; 16]);
     let [first, second] =
         ["first", "second"].map(|name| h.negotiate(&query.clone().named(name), &client));
     assert_ne!(first.secret, second.secret);
@@ -100,7 +100,7 @@ fn the_resolvers_key_data_does_not_decide_a_server_assigned_secret() {
 fn unknown_and_disabled_modes_are_badmode() {
     let mut h = Harness::new("");
     for mode in [0, 2, 3, 4, 7, 9, 0xfff0, 0xffff] {
-        let query = TkeyQuery::ecdh().with(|tkey| tkey.mode = mode);
+        let query = TkeyRequest::ecdh().with(|tkey| tkey.mode = mode);
         assert_eq!(h.tkey_error(&query, Some(&client_key())), BADMODE);
         h.assert_failed(Cause::TkeyMode, &format!("mode {mode} "));
     }
@@ -110,7 +110,7 @@ fn unknown_and_disabled_modes_are_badmode() {
 fn an_unsigned_query_is_notauth() {
     let mut h = Harness::new("");
     for mode in 0..10 {
-        let error = h.tkey_error(&TkeyQuery::ecdh().with(|tkey| tkey.mode = mode), None);
+        let error = h.tkey_error(&TkeyRequest::ecdh().with(|tkey| tkey.mode = mode), None);
         assert_eq!(error, if mode == GSS { BADMODE } else { NOTAUTH }, "{mode}");
     }
 }
@@ -119,7 +119,7 @@ fn an_unsigned_query_is_notauth() {
 fn a_bad_tsig_is_reported_as_for_any_request() {
     let mut h = Harness::new("");
     for (key, error) in [(key("stranger"), BADKEY), (client_key().with_wrong_secret(), BADSIG)] {
-        let reply = h.send_signed(&TkeyQuery::ecdh().packet(), &key, |_| ());
+        let reply = h.send_signed(&TkeyRequest::ecdh().packet(), &key, |_| ());
         assert_eq!((reply.rcode(), reply.tsig().error, reply.tkey(ANSWER)), (NOTAUTH, error, None));
     }
 }
@@ -127,7 +127,7 @@ fn a_bad_tsig_is_reported_as_for_any_request() {
 #[test]
 fn an_unsigned_query_amplifies_nothing() {
     let (mut h, ping) =
-        (Harness::new(""), TkeyQuery::new(PING).named(&vec!["x".repeat(60); 3].join(".")));
+        (Harness::new(""), TkeyRequest::new(PING).named(&vec!["x".repeat(60); 3].join(".")));
     let request = ping.head().additional(TestRecord { owner: QNAME.into(), ..ping.tkey.record() });
     let reply = h.send(&request);
     assert!(reply.len() <= request.len() && reply.flags() & TC != 0);
@@ -137,7 +137,7 @@ fn an_unsigned_query_amplifies_nothing() {
 
 #[test]
 fn a_malformed_query_is_formerr_in_the_header() {
-    let (mut h, ping) = (Harness::new(""), TkeyQuery::new(PING));
+    let (mut h, ping) = (Harness::new(""), TkeyRequest::new(PING));
     let (head, tkey, data) = (|| ping.head(), || ping.tkey.record(), ping.tkey.record().data);
     let with_data = |data| head().additional(TestRecord { data, ..tkey() });
     for (case, request) in [
@@ -161,7 +161,7 @@ fn a_malformed_query_is_formerr_in_the_header() {
 #[test]
 fn rd_class_error_and_a_sig_of_the_key_do_not_matter_in_a_tkey_query() {
     let ((mut h, client), query) =
-        (every_mode(), TkeyQuery::ecdh().with(|tkey| tkey.error = BADKEY));
+        (every_mode(), TkeyRequest::ecdh().with(|tkey| tkey.error = BADKEY));
     let sig = [KEY.to_be_bytes().into(), vec![0; 16], name("resolver.test"), vec![0; 64]].concat();
     let request = (query.head().with_flags(RD))
         .additional(TestRecord { class: IN, ..query.tkey.record() })
@@ -173,7 +173,7 @@ fn rd_class_error_and_a_sig_of_the_key_do_not_matter_in_a_tkey_query() {
 
 #[test]
 fn the_names_in_our_tkey_are_not_compressed() {
-    let ping = TkeyQuery::new(PING).named("hmac-sha256");
+    let ping = TkeyRequest::new(PING).named("hmac-sha256");
     let reply = Harness::new("").ask(&ping.packet(), &client_key());
     assert!(reply[ping.head().len()..].starts_with(&name("hmac-sha256")));
     assert!(reply.records()[0].data.starts_with(&name("hmac-sha256")));
@@ -183,9 +183,9 @@ fn the_names_in_our_tkey_are_not_compressed() {
 fn unusable_algorithms_are_badalg() {
     let (mut h, client) = every_mode();
     let ecdh = ["hmac-sha3", "hmac-md5.sig-alg.reg.int", "gss-tsig", "."]
-        .map(|name| (TkeyQuery::ecdh(), name));
+        .map(|name| (TkeyRequest::ecdh(), name));
     for (query, algorithm) in
-        ecdh.into_iter().chain([(TkeyQuery::new(SERVER_ASSIGNED), "hmac-sha3")])
+        ecdh.into_iter().chain([(TkeyRequest::new(SERVER_ASSIGNED), "hmac-sha3")])
     {
         assert_eq!(
             h.tkey_error(&query.with(|tkey| tkey.algorithm = algorithm.into()), Some(&client)),
@@ -197,7 +197,7 @@ fn unusable_algorithms_are_badalg() {
 
 #[test]
 fn a_point_off_its_curve_is_badkey() {
-    let (mut h, mut query) = (Harness::new(""), TkeyQuery::ecdh());
+    let (mut h, mut query) = (Harness::new(""), TkeyRequest::ecdh());
     query.public_key.as_mut().unwrap()[67] ^= 1;
     assert_eq!(h.tkey_error(&query, Some(&client_key())), BADKEY);
     h.assert_failed(Cause::TkeyMaterial, "not a point on its curve");
@@ -208,7 +208,7 @@ fn a_keys_times_are_checked_and_cut_to_the_longest_lifetime() {
     let (mut h, client) = every_mode();
     for (inception, expiration) in [(0, -1), (-100, -50), (1000, 4600)] {
         assert_eq!(
-            h.tkey_error(&TkeyQuery::ecdh().times(inception, expiration), Some(&client)),
+            h.tkey_error(&TkeyRequest::ecdh().times(inception, expiration), Some(&client)),
             BADTIME
         );
     }
@@ -219,7 +219,7 @@ fn a_keys_times_are_checked_and_cut_to_the_longest_lifetime() {
         ((0, (1 << 31) - 1000), (0, 7200)),
         ((1000 - (1 << 31), 1_001_000), (0, 7200)),
     ] {
-        let query = TkeyQuery::ecdh().times(asked.0, asked.1);
+        let query = TkeyRequest::ecdh().times(asked.0, asked.1);
         let reply = h.ask(&query.packet(), &client);
         let (tkey, offset) = (reply.tkey(ANSWER).unwrap(), |time| i64::from(time) - START as i64);
         assert_eq!((offset(tkey.inception), offset(tkey.expiration)), granted);
@@ -229,7 +229,7 @@ fn a_keys_times_are_checked_and_cut_to_the_longest_lifetime() {
 
 #[test]
 fn a_ping_is_copied_with_our_clock() {
-    let ping = TkeyQuery::new(PING).named("Any.name").with(|tkey| {
+    let ping = TkeyRequest::new(PING).named("Any.name").with(|tkey| {
         (tkey.algorithm, tkey.data) = ("any.algorithm".into(), b"sequence 7".into());
         (tkey.inception, tkey.expiration, tkey.error) = (12345, 0, 5);
     });
@@ -244,7 +244,7 @@ fn a_ping_is_copied_with_our_clock() {
 fn a_ping_from_a_wrong_clock_still_gets_ours() {
     let mut h = Harness::new("");
     let mut chain = h.chain(&client_key());
-    let request = chain.sign_with(&TkeyQuery::new(PING).packet(), |tsig| tsig.time += 1000);
+    let request = chain.sign_with(&TkeyRequest::new(PING).packet(), |tsig| tsig.time += 1000);
     let reply = chain.verify(&h.send(&request));
     let tkey = reply.tkey(ANSWER).unwrap();
     assert_eq!((reply.rcode(), tkey.error, tkey.expiration), (NOTAUTH, BADTIME, START as u32));
@@ -253,8 +253,8 @@ fn a_ping_from_a_wrong_clock_still_gets_ours() {
 #[test]
 fn deletion_needs_the_right_identity_and_times() {
     let ((mut h, client), other) = (every_mode(), key("other"));
-    let [made, sibling] = [(); 2].map(|()| h.negotiate(&TkeyQuery::ecdh(), &client));
-    let delete = TkeyQuery::deleting;
+    let [made, sibling] = [(); 2].map(|()| h.negotiate(&TkeyRequest::ecdh(), &client));
+    let delete = TkeyRequest::deleting;
     let timeless = |key| delete(key).with(|tkey| (tkey.inception, tkey.expiration) = (0, 0));
     for (query, signer, error) in [
         (delete(&made), None, NOTAUTH),
@@ -283,7 +283,7 @@ fn a_gateway_gets_a_hosts_key_only_if_a_valid_kx_names_it() {
             signed_until: Timestamp(START + 60),
         })
     };
-    let query = TkeyQuery::ecdh();
+    let query = TkeyRequest::ecdh();
     let request = query.packet().additional(record("host.test", KX, &[0; 3]));
     for (exchangers, cause) in [
         (Err(kx::Error::Unsigned("no DS")), Cause::KxUnsigned),
