@@ -14,6 +14,7 @@ mod time;
 
 mod gss;
 mod rate;
+mod share;
 mod text;
 mod wire;
 
@@ -40,6 +41,7 @@ mod config;
 
 mod client_address;
 mod gate;
+mod health;
 
 #[cfg(target_os = "linux")]
 mod kernel;

@@ -1,7 +1,11 @@
 //! Questions about the upstream itself. None of them changes anything there. Start at [`Probe`].
 
+use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
+
+use futures_util::future::{self, Either};
+use tokio::time::sleep;
 
 use crate::config::Upstream;
 use crate::dns_client::DnsClient;
@@ -15,8 +19,10 @@ use crate::wire::{
     Type,
 };
 
-/// The longest wait in place. There, `upstream.timeout` allows for recursion, which no probe needs.
-const IN_PLACE_TIMEOUT: Duration = Duration::from_secs(2);
+/// The longest wait for a reply. `upstream.timeout` allows for recursion, which no probe needs.
+const MAX_TIMEOUT: Duration = Duration::from_secs(2);
+/// How long the first liveness question has before the others are asked.
+const HEAD_START: Duration = Duration::from_millis(250);
 
 /// Asks the server questions that show its health and how it treats signatures.
 pub struct Probe<'a> {
@@ -42,17 +48,33 @@ impl<'a> Probe<'a> {
         Self { upstream, zone }
     }
 
-    /// Checks that the server replies at all, even with REFUSED. `options` are EDNS options to
-    /// send.
+    /// Checks that the server replies at all, even with REFUSED. `options` are EDNS options to send.
+    ///
+    /// Clients can use up the server's rate limit for one question, or its TCP connections. So if
+    /// the first question is slow, another goes over UDP and a third over TCP, and any reply will do.
     pub async fn is_alive(&self, options: &[u8]) -> Result<(), UpstreamError> {
-        self.ask(&self.liveness_query(options), |_| Ok(())).await
+        let ask = async |transport, question: Question, delay| {
+            sleep(delay).await;
+            self.client(transport).ask(&query_with_options(&question, options), |_| Ok(())).await
+        };
+        let others = future::select_ok([
+            Box::pin(ask(Transport::Udp, self.soa(), HEAD_START)),
+            Box::pin(ask(Transport::Tcp, self.liveness_question(), HEAD_START)),
+        ]);
+        let first = pin!(ask(Transport::Udp, self.liveness_question(), Duration::ZERO));
+        match future::select(first, others).await {
+            Either::Left((Err(UpstreamError::Timeout), others)) => others.await.map(drop),
+            Either::Left((result, _)) => result,
+            Either::Right((Ok(_), _)) => Ok(()),
+            Either::Right((Err(_), first)) => first.await,
+        }
     }
 
     /// Checks that the server replies over `transport`. The first question may be lost to a rate
     /// limit (see [`Self::ask`]), so a second one follows a timeout.
     pub async fn answers(&self, transport: Transport) -> Result<(), UpstreamError> {
         let client = self.client(transport);
-        match client.ask(&self.liveness_query(&[]), |_| Ok(())).await {
+        match client.ask(&query_with_options(&self.liveness_question(), &[]), |_| Ok(())).await {
             Err(UpstreamError::Timeout) => {
                 client.ask(&query(&self.soa(), |_| ()).0, |_| Ok(())).await
             }
@@ -125,17 +147,11 @@ impl<'a> Probe<'a> {
         }
     }
 
-    fn liveness_query(&self, options: &[u8]) -> Frames {
+    fn liveness_question(&self) -> Question {
         // Servers answer `version.bind` by themselves, without a line in their log.
         let version =
             || Question { class: Class::CH, ..Question::new(own_name("version.bind"), Type::TXT) };
-        let question = self.upstream.probe_zone.as_ref().map_or_else(version, |_| self.soa());
-        query(&question, |builder| {
-            if !options.is_empty() {
-                builder.opt(Edns { udp_size: 0, dnssec_ok: false }, options)
-            }
-        })
-        .0
+        self.upstream.probe_zone.as_ref().map_or_else(version, |_| self.soa())
     }
 
     /// An SOA question. Its class is IN, so that it reaches a view that has the server's keys.
@@ -144,14 +160,10 @@ impl<'a> Probe<'a> {
     }
 
     fn client(&self, transport: Transport) -> DnsClient {
-        let Upstream { address, timeout, client_address, authorizes, .. } = *self.upstream;
+        let Upstream { address, timeout, client_address, .. } = *self.upstream;
         DnsClient {
             proxy_v2: client_address.has_header(transport),
-            ..DnsClient::new(
-                address,
-                transport,
-                if authorizes { timeout.min(IN_PLACE_TIMEOUT) } else { timeout },
-            )
+            ..DnsClient::new(address, transport, timeout.min(MAX_TIMEOUT))
         }
     }
 }
@@ -164,6 +176,15 @@ fn query<T>(question: &Question, finish: impl FnOnce(&mut MessageBuilder<'_>) ->
     let finished = finish(&mut builder);
     builder.commit();
     (request, finished)
+}
+
+fn query_with_options(question: &Question, options: &[u8]) -> Frames {
+    let finish = |builder: &mut MessageBuilder<'_>| {
+        if !options.is_empty() {
+            builder.opt(Edns::default(), options);
+        }
+    };
+    query(question, finish).0
 }
 
 fn own_name(text: &'static str) -> Name {

@@ -1,4 +1,4 @@
-//! Limits on how often something may happen. [`TokenBucket`] is the one algorithm behind them.
+//! Limits on how often something may happen, whoever causes it. Start at [`TokenBucket`].
 
 use std::sync::Mutex;
 use std::time::{Duration, Instant};
@@ -53,8 +53,13 @@ impl LogLimiter {
 
     /// If a line may be written, returns how many lines were held back since the last one.
     pub fn admit(&self, now: Instant) -> Option<u64> {
+        self.admit_or(now, || false)
+    }
+
+    /// Like [`Self::admit`], where `is_exempt` can let a line through that is over the rate.
+    pub fn admit_or(&self, now: Instant, is_exempt: impl FnOnce() -> bool) -> Option<u64> {
         let (bucket, suppressed) = &mut *lock(&self.0);
-        if bucket.try_take(now) {
+        if bucket.try_take(now) || is_exempt() {
             return Some(std::mem::take(suppressed));
         }
         *suppressed += 1;

@@ -12,6 +12,7 @@ use std::time::Duration;
 
 use crate::digest;
 use crate::key::Key;
+use crate::share::{Party, Shares};
 use crate::sig0::Sig0;
 use crate::sync::lock;
 use crate::time::Timestamp;
@@ -72,73 +73,91 @@ pub enum ReplayStatus {
     Full,
 }
 
-/// The updates that were seen lately, and their answers. A full cache refuses new updates rather
-/// than forget one that could still be replayed.
-pub struct ReplayCache {
-    /// The requests in order of expiry, each with the flags of its answer once it has one.
-    entries: Mutex<BTreeMap<ReplayKey, Option<Flags>>>,
-    capacity: usize,
+/// The updates that could still be replayed, each with its answer.
+#[derive(Default)]
+pub struct ReplayCache(Mutex<ReplayEntries>);
+
+#[derive(Default)]
+struct ReplayEntries {
+    /// The entries in the order in which they expire.
+    by_key: BTreeMap<ReplayKey, ReplayEntry>,
+    shares: Shares,
+}
+
+struct ReplayEntry {
+    party: Party,
+    /// The flags of the answer, once there is one.
+    answer: Option<Flags>,
 }
 
 impl ReplayCache {
-    pub fn new(capacity: usize) -> Self {
-        Self { entries: Mutex::default(), capacity }
-    }
-
-    /// Looks a request up, and enters it as pending if it is new and there is room.
-    pub fn check(&self, key: ReplayKey, now: Timestamp) -> ReplayStatus {
-        let mut entries = lock(&self.entries);
-        // Expiring two entries for each one added makes room when it is needed, with no long pause.
-        Self::expire(&mut entries, 2, now);
-        match entries.get(&key) {
-            Some(answer) => answer.map_or(ReplayStatus::Pending, ReplayStatus::Answered),
-            None if entries.len() >= self.capacity => ReplayStatus::Full,
-            None => {
-                entries.insert(key, None);
-                ReplayStatus::New
-            }
+    /// Looks an update up. A new one is entered as pending, if `party` is within its share of
+    /// `capacity` entries.
+    pub fn check(
+        &self,
+        key: ReplayKey,
+        party: Party,
+        capacity: usize,
+        now: Timestamp,
+    ) -> ReplayStatus {
+        let mut entries = lock(&self.0);
+        // Expiring two entries for each new one makes room as it is needed, with no long pause.
+        entries.expire(2, now);
+        if let Some(entry) = entries.by_key.get(&key) {
+            return entry.answer.map_or(ReplayStatus::Pending, ReplayStatus::Answered);
         }
+        let party = party.without_connection();
+        if entries.shares.try_take(party, 1, capacity).is_err() {
+            return ReplayStatus::Full;
+        }
+        entries.by_key.insert(key, ReplayEntry { party, answer: None });
+        ReplayStatus::New
     }
 
-    /// The replay key of an unsigned datagram between the addresses `ends`. Copies of the datagram
-    /// get the same key for one to two minutes.
+    pub fn contains(&self, key: ReplayKey) -> bool {
+        lock(&self.0).by_key.contains_key(&key)
+    }
+
+    /// The key of an unsigned datagram between `ends`, which its copies share for a minute or two.
     pub fn datagram_key(&self, ends: [SocketAddr; 2], bytes: &[u8], now: Timestamp) -> ReplayKey {
         let id = digest::of(&[format!("{ends:?}").as_bytes(), bytes]);
         let [earlier, current] =
             [1, 2].map(|minutes| ReplayKey { until: Timestamp((now.0 / 60 + minutes) * 60), id });
-        if lock(&self.entries).contains_key(&earlier) { earlier } else { current }
+        if self.contains(earlier) { earlier } else { current }
     }
 
-    /// Records the answer to a request. `None` forgets the request, so that it may be tried again.
+    /// Sets the answer that copies of an update get. Without an answer, the next copy is forwarded.
     pub fn record_answer(&self, key: ReplayKey, answer: Option<Flags>) {
-        match answer {
-            Some(_) => lock(&self.entries).insert(key, answer),
-            None => lock(&self.entries).remove(&key),
-        };
+        let mut entries = lock(&self.0);
+        match entries.by_key.get_mut(&key) {
+            Some(entry) if answer.is_some() => entry.answer = answer,
+            _ => entries.remove(key),
+        }
     }
 
-    /// Removes all expired entries, in batches so that the lock is never held for long.
+    /// Frees the entries that have expired, a few at a time so that no update waits long.
     pub fn sweep(&self, now: Timestamp) {
-        while Self::expire(&mut lock(&self.entries), 256, now) {}
+        while lock(&self.0).expire(256, now) {}
     }
 
     pub fn len(&self) -> usize {
-        lock(&self.entries).len()
+        lock(&self.0).by_key.len()
+    }
+}
+
+impl ReplayEntries {
+    /// Removes up to `count` expired entries, and returns whether more may be left.
+    fn expire(&mut self, count: usize, now: Timestamp) -> bool {
+        (0..count).all(|_| {
+            let first = self.by_key.keys().next().copied();
+            first.filter(|key| now > key.until).map(|key| self.remove(key)).is_some()
+        })
     }
 
-    /// Removes up to `count` expired entries, and returns whether more may be left.
-    fn expire(
-        entries: &mut BTreeMap<ReplayKey, Option<Flags>>,
-        count: usize,
-        now: Timestamp,
-    ) -> bool {
-        (0..count).all(|_| {
-            entries
-                .first_entry()
-                .filter(|first| now > first.key().until)
-                .map(|first| first.remove())
-                .is_some()
-        })
+    fn remove(&mut self, key: ReplayKey) {
+        if let Some(entry) = self.by_key.remove(&key) {
+            self.shares.release(entry.party, 1);
+        }
     }
 }
 
@@ -148,15 +167,14 @@ mod tests {
 
     #[test]
     fn a_full_cache_refuses_until_a_window_has_closed() {
-        let (replay_cache, key) =
-            (ReplayCache::new(2), |until| ReplayKey { until: Timestamp(until), id: [0; 16] });
-        assert_eq!(
-            [20, 10, 30, 10].map(|until| replay_cache.check(key(until), Timestamp(10))),
-            [ReplayStatus::New, ReplayStatus::New, ReplayStatus::Full, ReplayStatus::Pending]
-        );
-        assert_eq!(
-            [30, 20].map(|until| replay_cache.check(key(until), Timestamp(11))),
-            [ReplayStatus::New, ReplayStatus::Pending]
-        );
+        use ReplayStatus::{Full, New, Pending};
+
+        let cache = ReplayCache::default();
+        let check = |until, now| {
+            let key = ReplayKey { until: Timestamp(until), id: [0; 16] };
+            cache.check(key, Party::verified(until), 2, Timestamp(now))
+        };
+        assert_eq!([20, 10, 30, 10].map(|until| check(until, 10)), [New, New, Full, Pending]);
+        assert_eq!([30, 20].map(|until| check(until, 11)), [New, Pending]);
     }
 }

@@ -4,11 +4,14 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Instant;
 
-use crate::config::{Limits, Upstream};
+use arc_swap::ArcSwap;
+
+use crate::config::{Config, Limits, Upstream};
 use crate::deferred::TaskRunner;
 use crate::egress::EgressSessions;
+use crate::health::{Outage, ServerHealth};
 use crate::metrics::{Metrics, UpstreamMetrics};
-use crate::proxy::{Exchange, Peer, Proxy, Report, Verdict};
+use crate::proxy::{Exchange, Peer, Proxy, Report, UpstreamError, Verdict};
 use crate::store::Store;
 use crate::time::Timestamp;
 use crate::wire::Frames;
@@ -23,8 +26,12 @@ pub struct Service {
     pub store: Arc<Store>,
     pub metrics: Arc<Metrics>,
     pub tasks: Arc<TaskRunner>,
-    pub limits: Limits,
+    /// The settings in force, which a reload replaces.
+    pub config: Arc<ArcSwap<Config>>,
+    /// How this service reaches its server. Each request brings its own timeout and, without
+    /// interception, its own address.
     pub upstream: Upstream,
+    pub health: Arc<ServerHealth>,
     pub upstream_metrics: UpstreamMetrics,
 }
 
@@ -32,8 +39,8 @@ impl Service {
     /// A service for an egress entry, which shares this service's keys, store and queues.
     pub fn for_egress(&self, egress: Arc<EgressSessions>) -> Self {
         Self {
-            // Each request has the address of its session, so this address is never used.
-            upstream: Upstream::at(self.upstream.address, egress.timeout),
+            upstream: Upstream::at(self.upstream.address, self.upstream.timeout),
+            health: egress.health.clone(),
             upstream_metrics: egress.metrics.remote.clone(),
             tasks: Arc::new(self.tasks.for_egress(egress)),
             ..self.clone()
@@ -43,13 +50,21 @@ impl Service {
     /// Decides what becomes of a request. The proxy's own reply, if any, is added to `replies`.
     pub fn admit(&self, request: &[u8], peer: Peer, now: Now, replies: &mut Frames) -> Verdict {
         let egress = self.tasks.egress.as_ref().map(|egress| egress.listener_state());
-        self.proxy.admit(request, peer, egress, now.wall, replies)
+        self.tasks
+            .hold_if_down(self.proxy.admit(request, peer, egress, now.wall, replies), now.instant)
     }
 
     /// Tells the replay cache, the metrics and the logs of a request that has ended.
     pub fn record(&self, report: &Report) {
+        let is_late = report.request.details.is_late;
+        if is_late && report.result.is_err() {
+            return;
+        }
         if let Some((key, answer)) = report.replay_answer() {
             self.tasks.record_answer(key, answer);
+        }
+        if is_late {
+            return self.metrics.record_late_reply(report);
         }
         self.metrics.record(report);
         if let Some(egress) = &self.tasks.egress {
@@ -59,7 +74,19 @@ impl Service {
 
     /// The server that `exchange` goes to.
     pub fn destination(&self, exchange: &Exchange) -> SocketAddr {
-        exchange.destination().unwrap_or(self.upstream.address)
+        exchange.destination().address.unwrap_or(self.upstream.address)
+    }
+
+    pub fn limits(&self) -> Limits {
+        self.config.load().limits
+    }
+
+    /// Takes note of a sign that the server is down. Only an egress entry needs that, as the upstream is
+    /// probed.
+    pub fn note_outage(&self, error: UpstreamError, sent: Instant, now: Instant) {
+        if self.tasks.egress.is_some() && !self.health.has_replied_since(sent) {
+            self.health.note_outage(Outage { error, seen: now, holds_updates: false });
+        }
     }
 }
 

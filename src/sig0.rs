@@ -97,6 +97,7 @@ pub fn sign_request(builder: &mut MessageBuilder<'_>, key: &PrivateKey, now: Tim
 }
 
 /// Signs the replies to one verified request, in order.
+#[derive(Clone)]
 pub struct Sig0ReplySigner {
     key: Arc<PrivateKey>,
     /// The query until the first reply is signed, and from then on the last reply.

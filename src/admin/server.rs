@@ -1,6 +1,6 @@
 //! The side port's HTTP connections, which are bounded in number, size and time.
 
-use std::collections::VecDeque;
+use std::cmp::Reverse;
 use std::io;
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -21,9 +21,10 @@ use tokio_rustls::rustls::ServerConfig;
 use crate::config::HttpSettings;
 use crate::config::http::HttpCredentials;
 use crate::net::without_ipv6;
+use crate::share::{Party, Shares};
 
-/// The most open connections. Past this the oldest is closed, so that idle connections cannot fail
-/// a liveness probe.
+/// At this many connections, the oldest one of the address that has most is closed. So idle
+/// connections cannot fail a liveness probe.
 const MAX_CONNECTIONS: usize = 128;
 
 /// How long a connection may last. It carries one request and its reply.
@@ -46,19 +47,25 @@ pub(super) async fn spawn(
     })?;
     let address = listener.local_addr()?;
     tokio::spawn(async move {
-        let mut connections = VecDeque::<JoinHandle<_>>::new();
+        let mut connections = Vec::<(Party, JoinHandle<_>)>::new();
         loop {
             let Ok((socket, client)) = listener.accept().await else {
                 sleep(Duration::from_millis(50)).await;
                 continue;
             };
-            connections.retain(|connection| !connection.is_finished());
+            connections.retain(|(_, connection)| !connection.is_finished());
             if connections.len() == MAX_CONNECTIONS {
-                connections.pop_front().inspect(JoinHandle::abort);
+                let shares = Shares::from_iter(connections.iter().map(|&(party, _)| party));
+                let rank = |&index: &usize| {
+                    (shares.eviction_rank(connections[index].0, MAX_CONNECTIONS), Reverse(index))
+                };
+                let evicted = (0..connections.len()).max_by_key(rank).unwrap_or_default();
+                connections.remove(evicted).1.abort();
             }
             let router = router.clone().layer(Extension(client));
             let connection = accept(socket, credentials.load().tls.clone(), router);
-            connections.push_back(tokio::spawn(timeout(CONNECTION_TIMEOUT, connection)));
+            let task = tokio::spawn(timeout(CONNECTION_TIMEOUT, connection));
+            connections.push((Party::unverified_tcp(client), task));
         }
     });
     Ok(address)

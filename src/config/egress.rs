@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use super::known::KnownKeys;
 use super::table::SettingsTable;
+use super::upstream::GATE_TIMEOUT;
 use super::{receives, values};
 use crate::gss::Initiator;
 use crate::key::Algorithm;
@@ -20,12 +21,8 @@ use crate::wire::Type;
 /// The most egress entries. Each entry takes a thread and nine sockets.
 const MAX_ENTRIES: usize = 256;
 
-/// The part of an egress entry that only a restart can change.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub struct EgressListener {
-    pub listen: SocketAddr,
-    pub timeout: Duration,
-}
+/// The default time for each step of finding a remote server and a key for it.
+const SETUP_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// Reads every entry, as the part that needs a restart and the part that a reload replaces.
 /// `has_trust` is whether `[kx]` is set.
@@ -33,17 +30,16 @@ pub(super) fn read(
     root: &mut SettingsTable<'_>,
     known: &KnownKeys<'_>,
     has_trust: bool,
-) -> (Vec<EgressListener>, Vec<Arc<EgressConfig>>) {
+) -> (Vec<SocketAddr>, Vec<Arc<EgressConfig>>) {
     let sections = root.sections("egress");
     if sections.len() > MAX_ENTRIES {
         root.error("egress", "there are over 256 entries");
     }
-    let (mut listeners, mut egress_configs) = (Vec::<EgressListener>::new(), Vec::new());
+    let (mut listeners, mut egress_configs) = (Vec::new(), Vec::new());
     for mut section in sections {
-        let timeout = section.get("timeout", values::duration("50ms", "1m"));
         let Some(egress_config) = egress_config(&mut section, known) else { continue };
         let listen = egress_config.listen;
-        if listen.port() == 0 || listeners.iter().any(|other| other.listen == listen) {
+        if listen.port() == 0 || listeners.contains(&listen) {
             section.error("listen", "each entry needs a port of its own");
         }
         match &egress_config.remote {
@@ -58,14 +54,14 @@ pub(super) fn read(
             }
             _ => {}
         }
-        listeners
-            .push(EgressListener { listen, timeout: timeout.unwrap_or(Duration::from_secs(2)) });
+        listeners.push(listen);
         egress_configs.push(Arc::new(egress_config));
     }
     (listeners, egress_configs)
 }
 
 fn egress_config(section: &mut SettingsTable<'_>, known: &KnownKeys<'_>) -> Option<EgressConfig> {
+    let timeout = section.get("timeout", values::duration("50ms", "1m"));
     let listen = section.require("listen", values::address);
     let from = section.non_empty_list("from", str::parse::<Networks>).map(Networks::from_iter);
     if from.is_none() && listen.is_some_and(|listen| !listen.ip().is_loopback()) {
@@ -81,6 +77,8 @@ fn egress_config(section: &mut SettingsTable<'_>, known: &KnownKeys<'_>) -> Opti
         from: from.unwrap_or_else(Networks::loopback),
         remote: remote?,
         key_source: key_source?,
+        timeout: timeout.unwrap_or(GATE_TIMEOUT),
+        setup_timeout: timeout.unwrap_or(SETUP_TIMEOUT),
     })
 }
 

@@ -20,16 +20,16 @@ mod upstream;
 pub mod values;
 
 use std::net::{Ipv4Addr, SocketAddr};
+use std::sync::LazyLock;
 use std::thread;
 use std::time::Duration;
 
 pub use self::describe::describe;
-pub use self::egress::EgressListener;
 pub use self::sources::{SettingFlag, SettingsSources};
 use self::table::SettingsTable;
 pub use self::upstream::{ClientAddress, Upstream};
-use crate::named::NamedConf;
-use crate::proxy::{RateLimits, Rules};
+use crate::named::{NamedConf, ServerLimits};
+use crate::proxy::{CoreLimits, Destination, RateLimits, Rules};
 use crate::store::StoreSettings as Store;
 use crate::table::TableLimits;
 
@@ -44,13 +44,16 @@ pub struct LoadedSettings {
     pub is_file_empty: bool,
 }
 
-/// The settings that are fixed for the life of the process.
+/// The settings that the core does not apply. Those that it does are in [`Rules`].
 #[derive(Clone, Debug, PartialEq)]
 pub struct Config {
     pub listen: Vec<SocketAddr>,
     pub workers: usize,
+    /// Whether datagrams may be sent with `UDP_SEGMENT`.
+    pub udp_segment: bool,
     pub upstream: Upstream,
-    pub egress: Vec<EgressListener>,
+    /// The address of each egress listener.
+    pub egress: Vec<SocketAddr>,
     pub http: HttpSettings,
     pub store: Store,
     pub limits: Limits,
@@ -63,18 +66,18 @@ pub struct HttpSettings {
     pub listen: SocketAddr,
 }
 
-/// The settings of `[limits]`, which `docs/settings.md` explains.
+/// The part of `[limits]` that the transports apply.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Limits {
     pub udp_in_flight: usize,
     pub tcp_connections: usize,
+    pub upstream_connections: usize,
     pub tcp_idle: Duration,
     pub transfers: usize,
+    /// How many transfers the server itself allows at once, as far as the proxy knows.
+    pub server_transfers: usize,
     pub transfer_idle: Duration,
     pub drain: Duration,
-    pub table: TableLimits,
-    pub rates: RateLimits,
-    pub replay_entries: usize,
 }
 
 /// The settings of `[log]`.
@@ -93,10 +96,14 @@ pub enum LogFormat {
     Json,
 }
 
+/// The default for `workers`. It is read once, so that a changed CPU limit does not stop reloads.
+static CPUS: LazyLock<usize> =
+    LazyLock::new(|| thread::available_parallelism().map_or(1, usize::from));
+
 fn read(mut root: SettingsTable<'_>, is_file_empty: bool) -> LoadedSettings {
     let listen = root.non_empty_list("listen", values::address);
-    let cpus = || thread::available_parallelism().map_or(1, usize::from);
-    let workers = root.get("workers", values::number(1..=256)).unwrap_or_else(cpus);
+    let workers = root.get("workers", values::number(1..=256)).unwrap_or(*CPUS);
+    let udp_segment = root.get("udp_segment", values::boolean).unwrap_or(true);
     let mut section = root.section("upstream");
     let named = server::named_conf(&mut section);
     let upstream = upstream::read(&mut section, named.as_ref());
@@ -110,10 +117,17 @@ fn read(mut root: SettingsTable<'_>, is_file_empty: bool) -> LoadedSettings {
         );
     }
     let authorizes = upstream.authorizes;
-    let (rules, egress) = rules::read(&mut root, &mut section, named.as_ref(), &upstream);
+    let (mut rules, egress) = rules::read(&mut root, &mut section, named.as_ref(), &upstream);
     if let (Some(named), Some(_)) = (&named, upstream.intercept) {
         server::warn_of_other_listeners(named, &mut root.diagnostics.borrow_mut());
     }
+    let server_limits = named.as_ref().map_or(ServerLimits::DEFAULT, |named| named.limits);
+    let limits;
+    (limits, rules.limits) = self::limits(root.section("limits"), authorizes, server_limits);
+    rules.destination = Destination {
+        address: upstream.intercept.is_none().then_some(upstream.address),
+        timeout: upstream.timeout,
+    };
     let mut http = root.section("http");
     let config = Config {
         listen,
@@ -122,46 +136,55 @@ fn read(mut root: SettingsTable<'_>, is_file_empty: bool) -> LoadedSettings {
         egress,
         http: HttpSettings { listen: http::listen(&mut http) },
         store: store::read(&mut root),
-        limits: limits(root.section("limits"), authorizes),
+        limits,
+        udp_segment,
         log: log(root.section("log")),
     };
     LoadedSettings { config, rules, credentials: http::credentials(http), named, is_file_empty }
 }
 
-fn limits(mut section: SettingsTable<'_>, authorizes: bool) -> Limits {
+fn limits(
+    mut section: SettingsTable<'_>,
+    authorizes: bool,
+    server: ServerLimits,
+) -> (Limits, CoreLimits) {
     // A server that authorizes has limits of its own, which are to apply first.
     let (transfers, tcp_idle) = if authorizes { (1024, 120) } else { (64, 30) };
+    let default = CoreLimits::default();
     let mut count =
         |key, max, default| section.get(key, values::number(1..=max)).unwrap_or(default);
     let udp_in_flight = count("udp_in_flight", 200_000, 8192);
     let tcp_connections = count("tcp_connections", 1_000_000, 1024);
+    // The rest of the server's connections are for the idle pool, the probes and local clients.
+    let upstream_connections =
+        count("upstream_connections", 1_000_000, (server.tcp_clients / 6 * 5).max(1));
     let transfers = count("transfers", 10_000, transfers);
     let table = TableLimits {
-        api_keys: count("api_keys", 10_000_000, 100_000),
-        negotiated: count("negotiated_keys", 10_000_000, 100_000),
-        contexts: count("gss_contexts", 1_000_000, 10_000),
-        per_identity: count("keys_per_identity", 10_000_000, 1000),
+        api_keys: count("api_keys", 10_000_000, default.table.api_keys),
+        negotiated: count("negotiated_keys", 10_000_000, default.table.negotiated),
+        contexts: count("gss_contexts", 1_000_000, default.table.contexts),
+        per_identity: count("keys_per_identity", 10_000_000, default.table.per_identity),
     };
     let rates = RateLimits {
-        negotiations: count("negotiation_rate", 1_000_000, 2000) as u32,
-        tokens: count("gss_rate", 1_000_000, 2000) as u32,
-        signatures: count("signature_rate", 1_000_000, 1000) as u32,
+        negotiations: count("negotiation_rate", 1_000_000, default.rates.negotiations),
+        tokens: count("gss_rate", 1_000_000, default.rates.tokens),
+        signatures: count("signature_rate", 1_000_000, default.rates.signatures),
     };
-    let replay_entries = count("replay_entries", 100_000_000, 1_000_000);
+    let replay_entries = count("replay_entries", 100_000_000, default.replay_entries);
     let mut time = |key, default| {
         section.get(key, values::duration("100ms", "1h")).unwrap_or(Duration::from_secs(default))
     };
-    Limits {
+    let limits = Limits {
         udp_in_flight,
         tcp_connections,
+        upstream_connections,
         transfers,
-        table,
-        rates,
-        replay_entries,
+        server_transfers: server.transfers,
         tcp_idle: time("tcp_idle", tcp_idle),
         transfer_idle: time("transfer_idle", 60),
         drain: time("drain", 20),
-    }
+    };
+    (limits, CoreLimits { table, rates, replay_entries, tcp_idle: limits.tcp_idle })
 }
 
 fn log(mut section: SettingsTable<'_>) -> LogSettings {

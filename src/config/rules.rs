@@ -2,6 +2,7 @@
 //! [`read`].
 
 use std::fmt::Display;
+use std::net::SocketAddr;
 use std::str::FromStr;
 use std::sync::Arc;
 
@@ -23,7 +24,7 @@ pub(super) fn read(
     upstream: &mut SettingsTable<'_>,
     named: Option<&NamedConf>,
     &Upstream { authorizes, client_address, .. }: &Upstream,
-) -> (Rules, Vec<egress::EgressListener>) {
+) -> (Rules, Vec<SocketAddr>) {
     let mut section = root.section("keys");
     let md5 = section.get("allow_md5", values::boolean).unwrap_or(false);
     let algorithms = AllowedAlgorithms { md5 };
@@ -54,9 +55,9 @@ pub(super) fn read(
 
     let public_files = section.paths("public_files");
     let signers = pair::signers(&public_files, &mut root.diagnostics.borrow_mut());
-    let server_key = root.section("sig0").path("key_file");
-    let server_key =
-        server_key.and_then(|path| pair::private_key(&path, &mut root.diagnostics.borrow_mut()));
+    let sig0_reply_key = root.section("sig0").path("key_file");
+    let sig0_reply_key = sig0_reply_key
+        .and_then(|path| pair::private_key(&path, &mut root.diagnostics.borrow_mut()));
 
     let passthrough = section.list("passthrough", Glob::from_str).unwrap_or_default();
     if let Some(key) =
@@ -104,10 +105,11 @@ pub(super) fn read(
         upstream_key: known.get(upstream, "key"),
         window: window(tsig, authorizes),
         keyring: Keyring::new(keys, signers),
-        server_key: server_key.map(Arc::new),
+        sig0_reply_key: sig0_reply_key.map(Arc::new),
         tkey,
         policy,
         egress_configs,
+        ..Rules::default()
     };
     if rules.tkey.acceptor.is_some() {
         rules.keyring.add_keytab();

@@ -55,6 +55,7 @@ pub(super) fn profile_from_named_conf(
         secondary_zones: zones_of(ZoneKind::Secondary).cloned().collect(),
         probe_zone: zones_of(ZoneKind::Primary).next().cloned(),
         listeners: named.listeners.clone(),
+        max_udp_size: Some(named.limits.max_udp_size),
         blackhole: named
             .blackhole()
             .setting

@@ -107,4 +107,4 @@ impl SettingsSources {
 }
 
 /// The settings outside any section.
-const TOP_LEVEL: &[&str] = &["listen", "workers", "state_dir", "grant", "egress"];
+const TOP_LEVEL: &[&str] = &["listen", "workers", "udp_segment", "state_dir", "grant", "egress"];

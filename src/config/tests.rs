@@ -145,10 +145,10 @@ fn an_error_names_the_layer_that_gave_the_value() {
     });
     let expected = [
         ("TSIG_PROXY_GRANT", "grant.allow"),
-        ("--http", "http.listen"),
-        ("c.toml:4", "store.encryption_key_file"),
         ("c.toml:2", "limits.transfers"),
         ("TSIG_PROXY_LIMITS__DRAIN", "limits.drain"),
+        ("--http", "http.listen"),
+        ("c.toml:4", "store.encryption_key_file"),
     ];
     assert_eq!(Vec::from_iter(places), expected);
 }

@@ -9,8 +9,9 @@ use crate::named::NamedConf;
 use crate::proxy::Transport;
 use crate::wire::Name;
 
-/// The default timeout when the proxy authorizes.
-const GATE_TIMEOUT: Duration = Duration::from_secs(2);
+/// The default timeout when the proxy authorizes. BIND works this long on a recursive query, and
+/// `nsupdate` retransmits for a little longer.
+pub(super) const GATE_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// The default timeout when the server authorizes. It is longer than the 30 s for which BIND can be
 /// told to work on a recursive query.

@@ -16,13 +16,15 @@ pub(super) struct ListenerTasks {
     pub(super) tasks: TaskTracker,
     pub(super) draining: CancellationToken,
     failed: mpsc::Sender<io::Error>,
+    server_slots: Arc<tcp::ServerSlots>,
 }
 
 impl ListenerTasks {
     /// Returns an empty set of tasks, and the channel on which a UDP worker's failure is reported.
     pub(super) fn new() -> (Self, mpsc::Receiver<io::Error>) {
         let (failed, failure) = mpsc::channel(1);
-        (Self { tasks: TaskTracker::new(), draining: CancellationToken::new(), failed }, failure)
+        let (tasks, draining, server_slots) = Default::default();
+        (Self { tasks, draining, failed, server_slots }, failure)
     }
 
     /// Starts to serve `listeners`. Returns the ports from which the UDP workers ask the server.
@@ -31,7 +33,18 @@ impl ListenerTasks {
         service: Arc<Service>,
         listeners: Listeners,
     ) -> io::Result<Vec<u16>> {
-        tcp::TcpServer::spawn(service.clone(), listeners.tcp, &self.tasks, self.draining.clone())?;
+        // Every listener but an egress entry's draws on the limits of the same server.
+        let slots = match service.tasks.egress {
+            Some(_) => Arc::default(),
+            None => self.server_slots.clone(),
+        };
+        tcp::TcpServer::spawn(
+            service.clone(),
+            slots,
+            listeners.tcp,
+            &self.tasks,
+            self.draining.clone(),
+        )?;
         let mut upstream_ports = Vec::new();
         for sockets in listeners.udp.into_iter().filter(|sockets| !sockets.is_empty()) {
             let worker = udp::UdpWorker::new(service.clone(), sockets)?;

@@ -1,5 +1,6 @@
 //! The running process, which starts, serves, reloads and drains. Start at [`run`].
 
+mod egress;
 #[cfg_attr(not(target_os = "linux"), path = "no_intercept.rs")]
 mod intercept;
 mod listeners;
@@ -17,24 +18,23 @@ use sd_notify::NotifyState;
 use tokio::runtime;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::task::spawn_blocking;
-use tracing_appender::non_blocking::ErrorCounter;
 
+use self::egress::EgressListeners;
 use self::intercept::RunningInterception;
 use self::listeners::ListenerTasks;
+use self::logging::LogHandle;
 use self::reload::Reloader;
 use crate::admin::{Admin, InterceptionStatus, Readiness};
-use crate::config::{Config, EgressListener, LoadedSettings, SettingsSources};
+use crate::config::{Config, LoadedSettings, SettingsSources};
 use crate::deferred::{TaskQueue, TaskRunner};
-use crate::egress::EgressSessions;
 use crate::files::FileSnapshot;
 use crate::gate;
 use crate::metrics::Metrics;
 use crate::net::{Listeners, wakeups};
 use crate::proxy::{Proxy, Rules};
-use crate::replay::ReplayCache;
 use crate::service::Service;
 use crate::store::{self, Store};
-use crate::table::{KeyTable, StoreKind};
+use crate::table::StoreKind;
 use crate::text::Diagnostics;
 use crate::time::Timestamp;
 
@@ -45,7 +45,8 @@ pub fn run(
     diagnostics: Diagnostics,
 ) -> io::Result<()> {
     let config = &loaded.config;
-    let (_flush, dropped) = logging::start(config.log);
+    let metrics = Metrics::new().map_err(io::Error::other)?;
+    let (log, _flush) = LogHandle::start(config.log, metrics.log_queue.clone());
     log_warnings(Some(&loaded), &diagnostics);
     // The usual soft limit of 1,024 is less than the default connections need.
     let files = rustix::process::getrlimit(Resource::Nofile);
@@ -62,7 +63,7 @@ pub fn run(
         .on_thread_park(wakeups::pause)
         .enable_all()
         .build()?;
-    let result = runtime.block_on(serve(sources, loaded, diagnostics.files, dropped));
+    let result = runtime.block_on(serve(sources, loaded, diagnostics.files, metrics, log));
     // A plain drop would wait for a disk that hangs.
     runtime.shutdown_timeout(Duration::from_secs(1));
     result
@@ -72,7 +73,8 @@ async fn serve(
     sources: SettingsSources,
     loaded: LoadedSettings,
     files: FileSnapshot,
-    dropped: ErrorCounter,
+    metrics: Metrics,
+    log: LogHandle,
 ) -> io::Result<()> {
     let summary = crate::config::describe(&loaded);
     let LoadedSettings { config, rules, credentials, is_file_empty, .. } = loaded;
@@ -85,7 +87,7 @@ async fn serve(
         async || tokio::select! { _ = terminate.recv() => {}, _ = interrupt.recv() => {} };
 
     let (service, credentials) =
-        (assemble(&config, rules).await?, Arc::new(ArcSwap::from_pointee(credentials)));
+        (assemble(&config, rules, metrics).await?, Arc::new(ArcSwap::from_pointee(credentials)));
     let listeners = Listeners::bind(&config.listen, config.workers)?;
     let (serving, mut failure) = ListenerTasks::new();
     let (readiness, ready) = tokio::sync::watch::channel(Readiness::Starting);
@@ -103,14 +105,10 @@ async fn serve(
     };
     let http = admin.spawn(&config.http).await?;
     let dns: Vec<_> = listeners.addresses.iter().map(ToString::to_string).collect();
-    let mut egress = Vec::new();
-    for entry in &config.egress {
-        egress.push((add_egress(&service, *entry)?, Listeners::bind(&[entry.listen], 1)?));
-    }
+    let mut egress = EgressListeners::new(service.clone(), serving.clone());
+    let bound = egress.bind(&config.egress)?;
     let upstream_ports = serving.serve(service.clone(), listeners)?;
-    for (service, listeners) in egress {
-        serving.serve(service, listeners)?;
-    }
+    egress.serve(bound)?;
     let start = |_| {
         RunningInterception::start(
             service.clone(),
@@ -121,12 +119,17 @@ async fn serve(
         )
     };
     let intercepting = config.upstream.intercept.map(start).transpose()?;
-    tokio::spawn(sweep_each_second(service.clone(), dropped));
-    tokio::spawn(
-        Reloader::new(sources, config.clone(), service.clone(), credentials, is_file_empty)
-            .run(files, hangup),
-    );
-    tokio::spawn(monitor::run(service, readiness, interception));
+    tokio::spawn(sweep_each_second(service.proxy.clone()));
+    let reloader = Reloader {
+        sources,
+        service: service.clone(),
+        credentials,
+        egress,
+        log,
+        was_file_empty: is_file_empty,
+    };
+    tokio::spawn(reloader.run(files, hangup));
+    tokio::spawn(monitor::run(service.clone(), readiness, interception));
     summary.iter().for_each(|line| tracing::info!("{line}"));
     tracing::info!(dns = %dns.join(","), %http, workers = config.workers, version = %env!("CARGO_PKG_VERSION"), "listening");
     notify_systemd(NotifyState::Ready);
@@ -150,7 +153,7 @@ async fn serve(
     };
     tokio::select! {
         () = finished => tracing::info!("stopped"),
-        () = tokio::time::sleep(config.limits.drain) => tracing::warn!("stopped with requests unfinished: limits.drain has passed"),
+        () = tokio::time::sleep(service.limits().drain) => tracing::warn!("stopped with requests unfinished: limits.drain has passed"),
         () = stop() => tracing::warn!("stopped at once by a second signal"),
     }
     Ok(())
@@ -174,55 +177,40 @@ fn notify_systemd(state: NotifyState<'_>) {
 }
 
 /// Builds the service of the `listen` addresses, with the core, the store and the task runner.
-async fn assemble(config: &Config, rules: Rules) -> io::Result<Arc<Service>> {
-    let (limits, metrics) = (config.limits, Metrics::new().map_err(io::Error::other)?);
+async fn assemble(config: &Config, rules: Rules, metrics: Metrics) -> io::Result<Arc<Service>> {
     let store_kind = match config.store {
         store::StoreSettings::Memory => StoreKind::None,
         store::StoreSettings::Embedded(_) => StoreKind::Embedded,
         store::StoreSettings::Shared(_) => StoreKind::Shared,
     };
-    let (table, replay_cache) =
-        (KeyTable::new(limits.table, store_kind), ReplayCache::new(limits.replay_entries));
-    let proxy = Arc::new(Proxy::new(rules, table, replay_cache, limits.rates));
+    let proxy = Arc::new(Proxy::new(rules, store_kind));
     let store =
         Store::open(&config.store, proxy.clone(), &metrics).await.map_err(io::Error::other)?;
-    let store = Arc::new(store);
     let tasks = TaskRunner {
         proxy: proxy.clone(),
-        store: store.clone(),
+        store: Arc::new(store),
         queue: Arc::new(TaskQueue::new(config.workers.div_ceil(2))?),
         kx_resolver: Arc::default(),
         egress: None,
-        timeout: config.upstream.timeout,
+        health: Arc::default(),
     };
     Ok(Arc::new(Service {
         proxy,
-        store,
+        store: tasks.store.clone(),
+        health: tasks.health.clone(),
         tasks: tasks.into(),
-        limits,
+        config: Arc::new(ArcSwap::from_pointee(config.clone())),
         upstream: config.upstream.clone(),
         upstream_metrics: metrics.add_upstream().map_err(io::Error::other)?,
         metrics: metrics.into(),
     }))
 }
 
-/// Builds the service of one egress entry, and starts the task that renews its session.
-fn add_egress(main: &Service, listener: EgressListener) -> io::Result<Arc<Service>> {
-    let metrics = main.metrics.add_egress(listener.listen).map_err(io::Error::other)?;
-    let kx_resolver = main.tasks.kx_resolver.clone();
-    let egress = Arc::new(EgressSessions::new(listener, main.proxy.clone(), kx_resolver, metrics));
-    let service = Arc::new(main.for_egress(egress.clone()));
-    tokio::spawn(async move { egress.maintain().await });
-    Ok(service)
-}
-
-/// Once a second, frees what has expired and counts the log lines that were dropped.
-async fn sweep_each_second(service: Arc<Service>, dropped: ErrorCounter) {
+/// Frees expired keys and replay entries.
+async fn sweep_each_second(proxy: Arc<Proxy>) {
     loop {
-        let proxy = service.proxy.clone();
+        let proxy = proxy.clone();
         let _ = spawn_blocking(move || proxy.sweep(Timestamp::now())).await;
-        let counted = &service.metrics.log_lines_dropped;
-        counted.inc_by((dropped.dropped_lines() as u64).saturating_sub(counted.get()));
         tokio::time::sleep(Duration::from_secs(1)).await;
     }
 }

@@ -3,6 +3,7 @@
 //! Start at [`run`].
 
 use std::collections::HashMap;
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -11,6 +12,7 @@ use tokio::time::sleep;
 
 use crate::admin::{InterceptionStatus, Readiness};
 use crate::config::Upstream;
+use crate::health::Outage;
 use crate::probe::{BadSignature, Probe};
 use crate::proxy::UpstreamError;
 use crate::service::Service;
@@ -38,6 +40,7 @@ pub(super) async fn run(
         keys: Vec::new(),
         key_errors: HashMap::new(),
         passthrough: None,
+        has_answered: false,
     };
     let mut next_tsig_probe = Instant::now();
     let mut probed = Arc::downgrade(&service.proxy.rules());
@@ -47,14 +50,8 @@ pub(super) async fn run(
         if !std::mem::replace(&mut probed, rules).ptr_eq(&probed) {
             next_tsig_probe = Instant::now();
         }
-        monitor.upstream.address = interception.borrow().server;
-        let probe = Probe { upstream: &monitor.upstream, zone: None };
-        let state = probe.is_alive(&service.proxy.loop_detector.next_probe_option()).await;
-        let state = if service.proxy.loop_detector.finish_probe() {
-            Err(UpstreamError::Loop)
-        } else {
-            state
-        };
+        monitor.follow_settings(interception.borrow().server);
+        let state = monitor.check_liveness().await;
         service.upstream_metrics.up.set(state.is_ok().into());
         let was_up = *readiness.borrow() == Readiness::Ready;
         if state.is_err() {
@@ -88,9 +85,47 @@ struct UpstreamMonitor<'a> {
     keys: Vec<Name>,
     key_errors: HashMap<Name, UpstreamError>,
     passthrough: Option<bool>,
+    /// Whether the server at this address has ever answered a probe.
+    has_answered: bool,
 }
 
 impl UpstreamMonitor<'_> {
+    /// Takes up a reload, and the address at which interception has found the server.
+    fn follow_settings(&mut self, intercepted: SocketAddr) {
+        let mut upstream = self.service.config.load().upstream.clone();
+        if upstream.intercept.is_some() {
+            upstream.address = intercepted;
+        }
+        self.has_answered &= upstream.address == self.upstream.address;
+        self.upstream = upstream;
+    }
+
+    /// Probes the server, and tells the transports the result. A reply to a client counts too, so
+    /// clients who keep the probes from the server cannot make it look down.
+    async fn check_liveness(&mut self) -> Result<(), UpstreamError> {
+        let (loop_detector, health) = (&self.service.proxy.loop_detector, &self.service.health);
+        let (probe, began) = (Probe { upstream: &self.upstream, zone: None }, Instant::now());
+        let result = probe.is_alive(&loop_detector.next_probe_option()).await;
+        if loop_detector.finish_probe() {
+            return Err(UpstreamError::Loop);
+        }
+        match result {
+            Ok(()) => {
+                self.has_answered = true;
+                health.note_reply(Instant::now());
+            }
+            Err(_) if health.has_replied_since(began) => {}
+            Err(error) => {
+                // A server that has never answered a probe may just ignore its question.
+                let is_sure = self.has_answered || matches!(error, UpstreamError::Unreachable(_));
+                let holds_updates = is_sure && !self.upstream.authorizes;
+                health.note_outage(Outage { error, seen: Instant::now(), holds_updates });
+                return Err(error);
+            }
+        }
+        Ok(())
+    }
+
     async fn check_keys(&mut self) {
         let rules = self.service.proxy.rules();
         let probe = Probe::new(&self.upstream, &rules);

@@ -1,7 +1,6 @@
 //! Reloads changed files, all of them or none. Start at [`Reloader::run`].
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use arc_swap::ArcSwap;
@@ -9,134 +8,133 @@ use tokio::signal::unix::Signal;
 use tokio::task::spawn_blocking;
 use tokio::time::sleep;
 
+use super::egress::EgressListeners;
+use super::logging::LogHandle;
 use crate::config::http::HttpCredentials;
-use crate::config::{Config, LoadedSettings, SettingsSources};
+use crate::config::{Config, LoadedSettings, SettingsSources, Upstream};
 use crate::files::FileSnapshot;
+use crate::proxy::Rules;
 use crate::service::Service;
+use crate::store::StoreSettings;
+use crate::text::Diagnostics;
 use crate::time::Timestamp;
 
 const POLL: Duration = Duration::from_millis(400);
-
 /// Files are read only once they have been unchanged for this long, and so not in mid-write.
 const QUIET: Duration = Duration::from_millis(300);
 
 /// Watches the settings and key files, and puts their changes in force.
 pub(super) struct Reloader {
-    sources: SettingsSources,
-    config: Config,
-    service: Arc<Service>,
-    credentials: Arc<ArcSwap<HttpCredentials>>,
-    /// Whether the configuration file in force is empty.
-    was_file_empty: AtomicBool,
+    pub(super) sources: SettingsSources,
+    pub(super) service: Arc<Service>,
+    pub(super) credentials: Arc<ArcSwap<HttpCredentials>>,
+    pub(super) egress: EgressListeners,
+    pub(super) log: LogHandle,
+    /// Whether the settings file in force is empty.
+    pub(super) was_file_empty: bool,
+}
+
+/// Why nothing was reloaded.
+struct ReloadError {
+    /// The label of the metric, which is the name of a setting if one is to blame.
+    reason: &'static str,
+    messages: Vec<String>,
+}
+
+impl ReloadError {
+    fn needs_restart(reason: &'static str, what: impl std::fmt::Display) -> Self {
+        Self { reason, messages: vec![format!("{what}; restart if you mean that")] }
+    }
 }
 
 impl Reloader {
-    pub(super) fn new(
-        sources: SettingsSources,
-        config: Config,
-        service: Arc<Service>,
-        credentials: Arc<ArcSwap<HttpCredentials>>,
-        is_file_empty: bool,
-    ) -> Self {
-        Self { was_file_empty: is_file_empty.into(), sources, config, service, credentials }
-    }
-
     /// Reloads on SIGHUP and whenever a file changes. `read` is the state of the files as they were
     /// last read, with success or without.
-    pub(super) async fn run(self, mut read: FileSnapshot, mut hangup: Signal) {
-        let this = Arc::new(self);
-        let [succeeded, failed] = ["success", "failure"]
-            .map(|result| this.service.metrics.reloads.with_label_values(&[result]));
-        this.service.metrics.reload_ok.set(1);
-        this.warn_of_hidden_keys();
+    pub(super) async fn run(mut self, mut read: FileSnapshot, mut hangup: Signal) {
+        let metrics = self.service.metrics.clone();
+        let [succeeded, failed] =
+            ["success", "failure"].map(|result| metrics.reloads.with_label_values(&[result]));
+        metrics.reload_ok.set(1);
+        self.warn_of_hidden_keys();
         loop {
             let asked = tokio::select! { _ = hangup.recv() => true, () = sleep(POLL) => false };
-            let (reloader, known) = (this.clone(), read.clone());
-            let Ok(Some((files, result))) =
-                spawn_blocking(move || reloader.attempt(&known, asked)).await
+            let (sources, known) = (self.sources.clone(), read.clone());
+            let Ok(Some((loaded, diagnostics))) =
+                spawn_blocking(move || load_if_changed(&sources, &known, asked)).await
             else {
                 continue;
             };
-            read = files;
-            this.service.metrics.reload_ok.set(result.is_ok().into());
+            read = diagnostics.files;
+            let result = match loaded {
+                Some(loaded) => self.apply(loaded).await,
+                None => Err(ReloadError { reason: "invalid", messages: diagnostics.errors }),
+            };
+            metrics.reload_ok.set(result.is_ok().into());
+            metrics.reload_refused.reset();
             match result {
                 Ok(()) => succeeded.inc(),
-                Err(errors) => {
-                    errors.iter().for_each(|error| {
-                        tracing::error!("not reloaded, the last good settings stay: {error}")
-                    });
+                Err(ReloadError { reason, messages }) => {
+                    for message in messages {
+                        tracing::error!(%reason, "not reloaded, the last good settings stay: {message}");
+                    }
+                    metrics.reload_refused.with_label_values(&[reason]).set(1);
                     failed.inc();
                 }
             }
         }
     }
 
-    /// Reloads, and returns the files that were read and the result. Returns `None` if a file is
-    /// still changing, or if none has changed and no reload was `asked` for.
-    fn attempt(
-        &self,
-        known: &FileSnapshot,
-        asked: bool,
-    ) -> Option<(FileSnapshot, Result<(), Vec<String>>)> {
-        let seen = known.retake();
-        if seen != *known {
-            std::thread::sleep(QUIET);
-        } else if !asked {
-            return None;
-        }
-        if seen.retake() != seen {
-            return None;
-        }
-        let (loaded, diagnostics) = self.sources.load();
-        if seen.retake() != seen || diagnostics.files.retake() != diagnostics.files {
-            return None;
-        }
-        super::log_warnings(loaded.as_ref(), &diagnostics);
-        let result = loaded
-            .ok_or(diagnostics.errors)
-            .and_then(|loaded| self.apply(loaded).map_err(|error| vec![error.into()]));
-        Some((diagnostics.files, result))
-    }
+    /// Puts all of the settings in force, or none.
+    async fn apply(&mut self, loaded: LoadedSettings) -> Result<(), ReloadError> {
+        self.check(&loaded)?;
+        let LoadedSettings { config, rules, credentials, is_file_empty, .. } = loaded;
+        let cannot_listen = |error: std::io::Error| ReloadError {
+            reason: "egress.listen",
+            messages: vec![error.to_string()],
+        };
+        let bound = self.egress.bind(&config.egress).map_err(cannot_listen)?;
+        self.egress.serve(bound).map_err(cannot_listen)?;
 
-    /// Puts the settings in force, unless the change looks like an accident or is unsafe.
-    fn apply(
-        &self,
-        LoadedSettings { mut config, mut rules, credentials, is_file_empty, .. }: LoadedSettings,
-    ) -> Result<(), &'static str> {
-        let (proxy, old) = (&self.service.proxy, self.service.proxy.rules());
-        // A configuration that is cut short is still valid, so losing all grants is likely an
-        // accident.
-        if rules.policy.grants.is_empty() && !old.policy.grants.is_empty() {
-            return Err(
-                "without any [[grant]] every key could do everything; restart if you mean that",
-            );
-        }
-        // The rules of one mode would open too much on the sockets of the other.
-        if config.upstream.authorizes != self.config.upstream.authorizes {
-            return Err("upstream.authorizes has changed; restart if you mean that");
-        }
-        if config.upstream.intercept.is_some_and(|intercept| !intercept.is_address_set) {
-            config.upstream.address = self.config.upstream.address;
-        }
-
-        if is_file_empty && !self.was_file_empty.load(Ordering::Relaxed) {
-            return Err("the configuration file is empty; restart if you mean that");
-        }
-        self.was_file_empty.store(is_file_empty, Ordering::Relaxed);
-        // The replay guard forgets an update when its window closes, so `max_fudge` must not
-        // change.
-        let max_fudge = std::mem::replace(&mut rules.window.max_fudge, old.window.max_fudge);
-        if config != self.config || max_fudge != old.window.max_fudge {
-            tracing::warn!(
-                "a changed setting takes effect only at a restart; keys, grants and the like are reloaded"
-            );
-        }
         let (keys, grants) = (rules.keyring.keys().len(), rules.policy.grants.iter().count());
-        proxy.replace_rules(rules, Timestamp::now());
+        let has_moved = rules.destination.address != self.service.proxy.rules().destination.address;
+        // Comparing a large keyring with the old one would hold up the TCP clients.
+        let proxy = self.service.proxy.clone();
+        let _ = spawn_blocking(move || proxy.replace_rules(rules, Timestamp::now())).await;
+        if has_moved {
+            // What the probes have shown of the old server says nothing of the new one.
+            self.service.health.clear_outage();
+            self.service.proxy.set_upstream_verifies(false);
+        }
+        self.log.apply(config.log);
+        self.service.config.store(Arc::new(config));
         self.credentials.store(Arc::new(credentials));
+        self.was_file_empty = is_file_empty;
         tracing::info!(keys, grants, "reloaded");
         self.warn_of_hidden_keys();
         Ok(())
+    }
+
+    /// Refuses a change that looks like an accident, or that a running process cannot make.
+    fn check(&self, new: &LoadedSettings) -> Result<(), ReloadError> {
+        let (config, rules) = (self.service.config.load(), self.service.proxy.rules());
+        // A file that is cut short is still valid, so losing all grants is likely an accident.
+        if new.rules.policy.grants.is_empty() && !rules.policy.grants.is_empty() {
+            return Err(ReloadError::needs_restart(
+                "grant",
+                "without any [[grant]] every key could do everything",
+            ));
+        }
+        if new.is_file_empty && !self.was_file_empty {
+            return Err(ReloadError::needs_restart("empty", "the configuration file is empty"));
+        }
+        let changed = changed_fixed_settings((&config, &rules), (&new.config, &new.rules));
+        match changed[..] {
+            [] => Ok(()),
+            [first, ..] => Err(ReloadError::needs_restart(
+                first,
+                format_args!("{} has changed", changed.join(" and ")),
+            )),
+        }
     }
 
     fn warn_of_hidden_keys(&self) {
@@ -145,4 +143,76 @@ impl Reloader {
             tracing::warn!(key = %key.name, "a key file hides a stored key of this name, whose negotiated keys still work; `keys delete --hidden` revokes it");
         }
     }
+}
+
+/// Reads the settings. Returns `None` if a file is still changing, or if none has changed and no
+/// reload was `asked` for.
+fn load_if_changed(
+    sources: &SettingsSources,
+    known: &FileSnapshot,
+    asked: bool,
+) -> Option<(Option<LoadedSettings>, Diagnostics)> {
+    let seen = known.retake();
+    if seen != *known {
+        std::thread::sleep(QUIET);
+    } else if !asked {
+        return None;
+    }
+    if seen.retake() != seen {
+        return None;
+    }
+    let (loaded, diagnostics) = sources.load();
+    if seen.retake() != seen || diagnostics.files.retake() != diagnostics.files {
+        return None;
+    }
+    super::log_warnings(loaded.as_ref(), &diagnostics);
+    Some((loaded, diagnostics))
+}
+
+/// The settings that differ, of those that only a restart applies.
+fn changed_fixed_settings(
+    (old, old_rules): (&Config, &Rules),
+    (new, new_rules): (&Config, &Rules),
+) -> Vec<&'static str> {
+    // These patterns name every field, so that a new setting must be declared live or fixed here.
+    let Config {
+        listen,
+        workers,
+        upstream,
+        http,
+        store,
+        udp_segment: _,
+        egress: _,
+        limits: _,
+        log: _,
+    } = new;
+    let Upstream { address, client_address, authorizes, intercept, timeout: _, probe_zone: _ } =
+        upstream;
+    let before = &old.upstream;
+    let fails_closed = |upstream: &Upstream| upstream.intercept.is_some_and(|it| it.fail_closed);
+    // With interception, a given address says which program is the server.
+    let names_server = |upstream: &Upstream| upstream.intercept.is_some_and(|it| it.is_address_set);
+    let is_shared = |store: &StoreSettings| matches!(store, StoreSettings::Shared(_));
+    let settings = [
+        // The rules of one mode would open too much on the sockets of the other.
+        ("upstream.authorizes", *authorizes != before.authorizes),
+        ("upstream.intercept", intercept.is_some() != before.intercept.is_some()),
+        ("upstream.fail_closed", fails_closed(upstream) != fails_closed(before)),
+        ("upstream.client_address", *client_address != before.client_address),
+        (
+            "upstream.address",
+            names_server(upstream).then_some(*address)
+                != names_server(before).then_some(before.address),
+        ),
+        ("listen", *listen != old.listen),
+        ("workers", *workers != old.workers),
+        ("http.listen", *http != old.http),
+        (
+            if is_shared(store) || is_shared(&old.store) { "store" } else { "state_dir" },
+            *store != old.store,
+        ),
+        // The replay cache forgets an update when the window that it arrived under has closed.
+        ("tsig.max_fudge", new_rules.window.max_fudge != old_rules.window.max_fudge),
+    ];
+    settings.into_iter().filter_map(|(name, has_changed)| has_changed.then_some(name)).collect()
 }

@@ -7,17 +7,22 @@ mod queue;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use rustix::time::{ClockId, clock_gettime};
 use tokio::time::sleep;
 
-use self::queue::QueuePermit;
 pub use self::queue::TaskQueue;
 use crate::egress::EgressSessions;
+use crate::health::ServerHealth;
 use crate::kx::KxResolver;
-use crate::proxy::{Computation, Failure, Proxy, Task, Verdict};
+use crate::proxy::{Computation, Failure, Proxy, ReplayCheck, Task, Verdict};
 use crate::replay::{ReplayKey, ReplayStatus};
+use crate::share::SharePermit;
 use crate::store::Store;
 use crate::time::Timestamp;
 use crate::wire::{Flags, Frames};
+
+/// How long an update waits for a server that is down. Two probes fit in this time.
+const WAIT_FOR_SERVER: Duration = Duration::from_millis(500);
 
 /// Does the I/O and the computing that tasks ask for.
 #[derive(Clone)]
@@ -28,8 +33,8 @@ pub struct TaskRunner {
     pub kx_resolver: Arc<KxResolver>,
     /// The source of sessions, if the tasks come from an egress listener.
     pub egress: Option<Arc<EgressSessions>>,
-    /// How long a forwarded request waits for its server.
-    pub timeout: Duration,
+    /// The health of the server that the requests go to.
+    pub health: Arc<ServerHealth>,
 }
 
 /// A request whose deferred work has finished.
@@ -40,13 +45,13 @@ pub struct FinishedRequest {
     pub request: Arc<[u8]>,
     /// The replies that the transport is to send to the client.
     pub replies: Frames,
-    _permit: Option<QueuePermit>,
+    _permit: Option<SharePermit>,
 }
 
 impl TaskRunner {
     /// A runner for the tasks of an egress listener, which shares this runner's queue.
     pub fn for_egress(&self, egress: Arc<EgressSessions>) -> Self {
-        Self { timeout: egress.timeout, egress: Some(egress), ..self.clone() }
+        Self { health: egress.health.clone(), egress: Some(egress), ..self.clone() }
     }
 
     /// Runs `task` and those that follow from it, and then calls `deliver`.
@@ -58,7 +63,14 @@ impl TaskRunner {
         request: &[u8],
         deliver: impl FnOnce(FinishedRequest) + Send + 'static,
     ) {
-        let permit = self.queue.try_enter(&task, request.len());
+        let party = match &task {
+            // Anyone who has captured an update can send copies, so those are not charged to its signer.
+            Task::CheckReplay(check) if self.proxy.replay_cache.contains(check.key) => {
+                task.request().peer.party()
+            }
+            _ => task.request().party(),
+        };
+        let permit = self.queue.try_enter(&task, party, request.len());
         let request = Arc::<[u8]>::from(request);
         let (mut verdict, mut replies) = (Verdict::Defer(task), Frames::default());
         if permit.is_none() {
@@ -72,9 +84,22 @@ impl TaskRunner {
             // Only the last task of a request writes a reply.
             while let Verdict::Defer(task) = verdict {
                 (verdict, replies) = runner.run(task, &request).await;
+                verdict = runner.hold_if_down(verdict, Instant::now());
             }
             deliver(FinishedRequest { verdict, request, replies, _permit: permit });
         });
+    }
+
+    /// Holds back an update for a server that is down. If it were sent, its client could only be told
+    /// that the result is unknown, and could not send it again.
+    pub fn hold_if_down(&self, verdict: Verdict, now: Instant) -> Verdict {
+        let is_down = || self.health.outage(now).is_some_and(|outage| outage.holds_updates);
+        match verdict {
+            Verdict::Forward(exchange) if !exchange.can_repeat() && is_down() => {
+                Verdict::Defer(Task::AwaitServer(exchange))
+            }
+            verdict => verdict,
+        }
     }
 
     /// Gives an update's answer to the replay cache, on this replica and on all others.
@@ -99,7 +124,10 @@ impl TaskRunner {
             }
             Task::CheckKx(check) => {
                 let trust = self.proxy.rules().tkey.trust.clone();
-                let exchangers = self.kx_resolver.exchangers(trust.as_ref(), &check.host).await;
+                let exchangers = self
+                    .kx_resolver
+                    .exchangers_for(check.party(), trust.as_ref(), &check.host)
+                    .await;
                 check.resume(exchangers, Timestamp::now(), &mut replies)
             }
             Task::AwaitSession(mut waiting) => {
@@ -109,8 +137,12 @@ impl TaskRunner {
                 };
                 waiting.resume(session, Timestamp::now(), &mut replies)
             }
+            Task::AwaitServer(exchange) => match self.health.wait_until_up(WAIT_FOR_SERVER).await {
+                Ok(()) => Verdict::Forward(exchange),
+                Err(error) => exchange.fail(error.into(), Timestamp::now(), &mut replies),
+            },
             Task::CheckReplay(check) => {
-                let status = self.check_replay(check.key).await;
+                let status = self.check_replay(&check).await;
                 check.resume(status, Timestamp::now(), &mut replies)
             }
         };
@@ -123,26 +155,27 @@ impl TaskRunner {
         request: Arc<[u8]>,
     ) -> (Verdict, Frames) {
         let proxy = self.proxy.clone();
+        let party = computation.party();
         let run = move || {
-            let (sender, began) = (computation.token_sender(), Instant::now());
+            let (sender, began) = (computation.token_sender(), thread_cpu_time());
             let mut replies = Frames::default();
             let verdict = computation.run(&proxy, &request, Timestamp::now(), &mut replies);
             if let Some(peer) = sender {
-                proxy.quotas.charge_token(peer, began.elapsed(), Timestamp::now());
+                proxy.charge_token(peer, thread_cpu_time() - began, Timestamp::now());
             }
             (verdict, replies)
         };
-        self.queue.compute(run).await
+        self.queue.compute_for(party, run).await
     }
 
     /// Finds out whether an update is new. If an earlier copy is still at the server, this waits
     /// for as long as that copy can take.
-    async fn check_replay(&self, key: ReplayKey) -> ReplayStatus {
-        let cache = &self.proxy.replay_cache;
-        let deadline = Instant::now() + self.timeout + Duration::from_millis(500);
+    async fn check_replay(&self, check: &ReplayCheck) -> ReplayStatus {
+        let (cache, key) = (&self.proxy.replay_cache, check.key);
+        let deadline = Instant::now() + check.timeout() + Duration::from_millis(500);
         let mut pause = Duration::from_millis(2);
         loop {
-            let mut status = cache.check(key, Timestamp::now());
+            let mut status = check.look_up(&self.proxy, Timestamp::now());
             if let (ReplayStatus::New, Some(shared)) = (status, self.store.shared_replay_cache()) {
                 status = shared.check(key).await;
                 match status {
@@ -158,4 +191,9 @@ impl TaskRunner {
             pause = (2 * pause).min(Duration::from_millis(200));
         }
     }
+}
+
+/// The CPU time that this thread has used. Unlike wall time, it leaves out waits for a core.
+fn thread_cpu_time() -> Duration {
+    clock_gettime(ClockId::ThreadCPUTime).try_into().unwrap_or_default()
 }

@@ -1,37 +1,37 @@
 //! The bounds on deferred requests, and the threads that compute for them. Start at [`TaskQueue`].
 
-use std::hash::BuildHasher;
 use std::io;
-use std::sync::Arc;
 
 use tokio::runtime::{self, Handle, Runtime};
-use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+use tokio::sync::Semaphore;
 
 use crate::proxy::Task;
+use crate::share::{Party, SharePermit, SharePool};
 
 /// How many slots each kind of task has.
 const SLOTS: usize = 1024;
+/// Egress requests usually all come from one address, whose share is half of this.
+const EGRESS_SLOTS: usize = 16 * SLOTS;
 /// A request takes one slot, and one more for each this many octets.
 const SLOT_LEN: usize = 4096;
-/// Clients are hashed into this many groups, none of which can take all slots.
-const GROUPS: usize = 64;
+/// Credentials are hashed into this many buckets, which take turns on the computing threads.
+const BUCKETS: usize = 64;
 /// With this niceness, a thread gets about a tenth of a core that a forwarding thread also wants.
 const NICENESS: i32 = 10;
-
-/// Holds a request's slots, in its client's group and in the total, until it is dropped.
-pub(super) type QueuePermit = [OwnedSemaphorePermit; 2];
 
 /// Admits deferred requests up to a bound, and runs their work. All services share one queue.
 pub struct TaskQueue {
     io: Handle,
     /// The low-priority threads. This is `None` only while the queue is dropped.
     compute: Option<Runtime>,
-    // Anyone can cause computations and refreshes, so each kind of task has slots of its own.
-    computations: QueueSlots,
-    refreshes: QueueSlots,
-    writes: QueueSlots,
-    lookups: QueueSlots,
-    egress: QueueSlots,
+    /// Bounds how many computations of each bucket are ahead of another bucket's next one.
+    turns: Vec<Semaphore>,
+    // Each kind of task has slots of its own, so that a slow store holds up no computation.
+    computations: SharePool,
+    refreshes: SharePool,
+    writes: SharePool,
+    lookups: SharePool,
+    egress: SharePool,
 }
 
 impl TaskQueue {
@@ -47,16 +47,29 @@ impl TaskQueue {
                 }
             })
             .build()?;
+        let (computations, refreshes, writes, lookups, egress) = Default::default();
+        // One more than there are threads keeps them busy while a result is handed back.
+        let turns = (0..BUCKETS).map(|_| Semaphore::new(threads + 1)).collect();
         Ok(Self {
             io: Handle::current(),
             compute: Some(compute),
-            computations: QueueSlots::new(SLOTS, SLOTS / 4),
-            refreshes: QueueSlots::new(SLOTS, SLOTS / 4),
-            writes: QueueSlots::new(SLOTS, SLOTS / 4),
-            lookups: QueueSlots::new(SLOTS, SLOTS / 4),
-            // Only listed clients reach an egress listener, and they usually share one address.
-            egress: QueueSlots::new(8 * SLOTS, 8 * SLOTS),
+            turns,
+            computations,
+            refreshes,
+            writes,
+            lookups,
+            egress,
         })
+    }
+
+    /// Like [`Self::compute`], where `party` takes turns with the others, however much it asks for.
+    pub(super) async fn compute_for<T: Send + 'static>(
+        &self,
+        party: Party,
+        work: impl FnOnce() -> T + Send + 'static,
+    ) -> T {
+        let _turn = self.turns[party.bucket(BUCKETS)].acquire().await;
+        self.compute(work).await
     }
 
     /// Runs `work` on a thread that gives way to forwarding.
@@ -73,21 +86,17 @@ impl TaskQueue {
         self.io.spawn(work);
     }
 
-    /// Takes the slots for `task`, whose request has `len` octets, if they are free.
-    pub(super) fn try_enter(&self, task: &Task, len: usize) -> Option<QueuePermit> {
-        let slots = match task {
-            _ if task.request().egress.is_some() => &self.egress,
-            Task::AwaitSession(_) => &self.egress,
-            Task::Compute(_) => &self.computations,
-            Task::Refresh(_) => &self.refreshes,
-            Task::Commit(_) | Task::CheckReplay(_) => &self.writes,
-            Task::CheckKx(_) => &self.lookups,
+    /// Takes the slots for `task`, whose request has `len` octets, if `party` is within its share.
+    pub(super) fn try_enter(&self, task: &Task, party: Party, len: usize) -> Option<SharePermit> {
+        let (pool, capacity) = match task {
+            _ if task.request().egress.is_some() => (&self.egress, EGRESS_SLOTS),
+            Task::AwaitSession(_) => (&self.egress, EGRESS_SLOTS),
+            Task::Compute(_) => (&self.computations, SLOTS),
+            Task::Refresh(_) => (&self.refreshes, SLOTS),
+            Task::Commit(_) | Task::CheckReplay(_) | Task::AwaitServer(_) => (&self.writes, SLOTS),
+            Task::CheckKx(_) => (&self.lookups, SLOTS),
         };
-        let group = slots.hasher.hash_one(task.request().peer.network()) as usize % GROUPS;
-        let take = |free: &Arc<Semaphore>| {
-            free.clone().try_acquire_many_owned(1 + (len / SLOT_LEN) as u32).ok()
-        };
-        Some([take(&slots.groups[group])?, take(&slots.total)?])
+        pool.try_take(party, 1 + len / SLOT_LEN, capacity)
     }
 }
 
@@ -96,23 +105,6 @@ impl Drop for TaskQueue {
         // A plain drop would block, which is not allowed on the main runtime's threads.
         if let Some(runtime) = self.compute.take() {
             runtime.shutdown_background();
-        }
-    }
-}
-
-/// The free slots for one kind of task.
-struct QueueSlots {
-    total: Arc<Semaphore>,
-    groups: Vec<Arc<Semaphore>>,
-    hasher: foldhash::quality::RandomState,
-}
-
-impl QueueSlots {
-    fn new(total: usize, per_group: usize) -> Self {
-        Self {
-            total: Arc::new(Semaphore::new(total)),
-            groups: (0..GROUPS).map(|_| Arc::new(Semaphore::new(per_group))).collect(),
-            hasher: Default::default(),
         }
     }
 }

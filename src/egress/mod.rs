@@ -14,7 +14,7 @@ use tokio::sync::{Mutex, Notify, watch};
 use tokio::time::{Instant, sleep, sleep_until, timeout, timeout_at};
 
 pub use self::lifetime::SessionLifetime;
-use crate::config::EgressListener;
+use crate::health::ServerHealth;
 use crate::kx::KxResolver;
 use crate::metrics::EgressMetrics;
 use crate::proxy::{
@@ -30,8 +30,7 @@ const ATTEMPT_INTERVAL: Duration = Duration::from_millis(500);
 /// Holds the current session of one egress entry, and replaces it when need be.
 pub struct EgressSessions {
     listen: SocketAddr,
-    /// How long a request waits for the remote server.
-    pub timeout: Duration,
+    pub health: Arc<ServerHealth>,
     pub metrics: EgressMetrics,
     proxy: Arc<Proxy>,
     kx_resolver: Arc<KxResolver>,
@@ -53,14 +52,14 @@ struct LastAttempt {
 
 impl EgressSessions {
     pub fn new(
-        EgressListener { listen, timeout }: EgressListener,
+        listen: SocketAddr,
         proxy: Arc<Proxy>,
         kx_resolver: Arc<KxResolver>,
         metrics: EgressMetrics,
     ) -> Self {
         Self {
             listen,
-            timeout,
+            health: Arc::default(),
             metrics,
             proxy,
             kx_resolver,
@@ -70,6 +69,12 @@ impl EgressSessions {
             forgotten: watch::Sender::new(None),
             log_limiter: LogLimiter::default(),
         }
+    }
+
+    /// How long each step of finding the server and a key waits.
+    fn setup_timeout(&self) -> Duration {
+        let rules = self.proxy.rules();
+        rules.egress_config(self.listen).map_or(ATTEMPT_INTERVAL, |config| config.setup_timeout)
     }
 
     pub fn listener_state(&self) -> EgressListenerState {
@@ -93,7 +98,10 @@ impl EgressSessions {
         // Anyone can forge a BADKEY, and then the update may well have been applied.
         if rejected.is_some() && !waiting.can_repeat() {
             let mut forgotten = self.forgotten.subscribe();
-            if timeout(self.timeout, forgotten.wait_for(|name| *name == rejected)).await.is_err() {
+            if timeout(self.setup_timeout(), forgotten.wait_for(|name| *name == rejected))
+                .await
+                .is_err()
+            {
                 let why = "a BADKEY that the server does not confirm; the update is not sent again";
                 return Err(Failure::EgressNoKey(why.into()));
             }
@@ -142,7 +150,11 @@ impl EgressSessions {
                 }
                 (Some(lifetime), _) if lifetime.may_have_moved.swap(false, Ordering::Relaxed) => {
                     if !lifetime
-                        .is_server_reachable(&self.proxy.rules(), &self.kx_resolver, self.timeout)
+                        .is_server_reachable(
+                            &self.proxy.rules(),
+                            &self.kx_resolver,
+                            self.setup_timeout(),
+                        )
                         .await
                     {
                         let _ = self.renew(Some(&lifetime)).await;
@@ -202,7 +214,9 @@ impl EgressSessions {
         let egress_config = rules
             .egress_config(self.listen)
             .ok_or(Failure::EgressRefused("its entry has left the configuration"))?;
-        match SessionLifetime::begin(egress_config, &rules, &self.kx_resolver, self.timeout).await {
+        match SessionLifetime::begin(egress_config, &rules, &self.kx_resolver, self.setup_timeout())
+            .await
+        {
             Ok(lifetime) => Ok(self.install(lifetime)),
             Err(why) => {
                 self.metrics.failed_renewals.inc();
@@ -222,6 +236,7 @@ impl EgressSessions {
         let session = lifetime.session.clone();
         tracing::info!(egress = %self.listen, server = %session.address, key = %session.key.name, "signing with a new key or toward a new address");
         self.metrics.renewals.inc();
+        self.health.clear_outage();
         self.metrics.remote.up.set(1);
         if let Some(old) =
             self.current.swap(Some(Arc::new(lifetime))).filter(|old| old.session.renewable)
@@ -230,7 +245,7 @@ impl EgressSessions {
                 if old.session.address == session.address { &session } else { &old.session }
                     .key
                     .clone();
-            let (forgotten, timeout) = (self.forgotten.clone(), self.timeout);
+            let (forgotten, timeout) = (self.forgotten.clone(), self.setup_timeout());
             tokio::spawn(async move {
                 while Arc::strong_count(&old.session) > 1 && old.is_in_time() {
                     sleep(Duration::from_millis(20)).await;

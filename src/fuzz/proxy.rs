@@ -12,11 +12,11 @@ use super::seeds::{EGRESS, NOW, RESIGN, SIGN_REPLIES, SIGN_REQUEST, TCP, key, na
 use crate::policy::{GrantSpec, Networks, Policy};
 use crate::proxy::{
     Cause, EgressConfig, EgressListenerState, EgressSession, Exchange, ExchangeOutputs,
-    ExchangeProgress, KeySource, Peer, Proxy, RateLimits, RemoteServer, Rules, Task, Transport,
-    UpstreamError, Verdict,
+    ExchangeProgress, KeySource, Peer, Proxy, RemoteServer, Rules, Task, Transport, UpstreamError,
+    Verdict,
 };
-use crate::replay::{ReplayCache, ReplayStatus};
-use crate::table::{KeyTable, Keyring, StoreKind, TableLimits};
+use crate::replay::ReplayStatus;
+use crate::table::{Keyring, StoreKind};
 use crate::tkey::{self, KeyWrap, TkeyMethod, kx};
 use crate::tsig::{self, TimeWindow, Tsig};
 use crate::wire::{Flags, Frames, Header, Message, Reader, Type};
@@ -89,19 +89,12 @@ impl ProxyRun {
                 from: Networks::any(),
                 remote: RemoteServer::Address(address),
                 key_source: KeySource::Fixed(key("upstream", 2)),
+                timeout: Default::default(),
+                setup_timeout: Default::default(),
             })],
             ..Rules::default()
         };
-        let table = KeyTable::new(
-            TableLimits { negotiated: 9, per_identity: 9, api_keys: 9, contexts: 9 },
-            StoreKind::None,
-        );
-        let proxy = Proxy::new(
-            rules,
-            table,
-            ReplayCache::new(9),
-            RateLimits { negotiations: 9, signatures: 9, tokens: 9 },
-        );
+        let proxy = Proxy::new(rules, StoreKind::None);
         Self {
             switches,
             proxy,
@@ -195,6 +188,7 @@ impl ProxyRun {
                 NOW,
                 client,
             ),
+            Task::AwaitServer(exchange) => Verdict::Forward(exchange),
             Task::AwaitSession(task) => task.resume(Ok(self.session.clone()), NOW, client),
         }
     }

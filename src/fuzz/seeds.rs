@@ -101,7 +101,7 @@ fn dialogues() -> Vec<Vec<Vec<u8>>> {
     let mut all = vec![
         vec![
             with_question(0x0100, Type::A, |builder| {
-                builder.opt(Edns { udp_size: 0, dnssec_ok: true }, b"\0\x0a\0\0")
+                builder.opt(Edns { version: 0, udp_size: 0, dnssec_ok: true }, b"\0\x0a\0\0")
             }),
             with_question(0x8480, Type::A, |builder| {
                 record(builder, Section::Answer, "example.test", Type::CNAME, &[b"\x01w", POINTER]);

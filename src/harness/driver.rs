@@ -13,7 +13,7 @@ use super::tsig::TestKey;
 use crate::policy::GrantSpec;
 use crate::proxy::{
     Cause, EgressListenerState, EgressSession, Exchange, ExchangeOutputs, ExchangeProgress,
-    Failure, KeySource, Peer, Proxy, Report, Task, Transport, Verdict,
+    Failure, KeySource, Peer, Proxy, Report, Task, Transport, UpstreamError, Verdict,
 };
 use crate::replay::ReplayStatus;
 use crate::table::StoreKind;
@@ -54,6 +54,13 @@ pub struct PendingRequest {
     transport: Transport,
     replica: usize,
     replies: Frames,
+}
+
+/// The server's reply to an update whose client has been told of a timeout.
+pub struct LateReply {
+    exchange: Box<Exchange>,
+    replies: Vec<Packet>,
+    replica: usize,
 }
 
 impl Harness {
@@ -145,7 +152,7 @@ impl Harness {
         loop {
             verdict = match verdict {
                 Verdict::Defer(Task::CheckReplay(check)) if !self.is_queue_full => {
-                    match self.store.check_replay(&self.replicas[replica], check.key, now) {
+                    match self.store.check_replay(&self.replicas[replica], &check, now) {
                         ReplayStatus::Pending => {
                             return (pending, Verdict::Defer(Task::CheckReplay(check)));
                         }
@@ -181,11 +188,46 @@ impl Harness {
         self.record(exchange.abandon(), pending.replica);
     }
 
+    /// Has the server's reply to an update come after the timeout. Returns what the client got then,
+    /// and the rest of the exchange for [`Self::reply_late`].
+    pub fn time_out(
+        &mut self,
+        (mut pending, verdict): (PendingRequest, Verdict),
+    ) -> (Vec<Packet>, LateReply) {
+        let Verdict::Forward(mut exchange) = verdict else { panic!("nothing was forwarded") };
+        let (mut upstream, now) = (Frames::default(), self.clock.now());
+        exchange.send(&pending.request, UPSTREAM_ID, now, &mut upstream);
+        let replies = self.server.handle(Packet(upstream.first().into()), pending.transport);
+        let late = LateReply {
+            exchange: exchange.split_off_late_wait().unwrap(),
+            replies,
+            replica: pending.replica,
+        };
+        let verdict = exchange.fail(UpstreamError::Timeout.into(), now, &mut pending.replies);
+        (self.finish((pending, verdict)), late)
+    }
+
+    pub fn reply_late(&mut self, LateReply { mut exchange, replies, replica }: LateReply) {
+        let (mut client, now) = (Frames::default(), self.clock.now());
+        let outputs = ExchangeOutputs { client: &mut client, upstream: &mut Frames::default() };
+        let ExchangeProgress::Ended(end) = exchange.receive(&replies[0], now, outputs) else {
+            panic!("the reply was ignored")
+        };
+        let Verdict::Done(report) = exchange.finish(end, now, &mut client) else {
+            panic!("the exchange goes on")
+        };
+        assert_eq!(client.count(), 0, "the client got a second reply");
+        self.record(*report, replica);
+    }
+
     fn record(&mut self, report: Report, replica: usize) {
         if let Some((key, answer)) = report.replay_answer() {
             self.store.record_answer(&self.replicas[replica], key, answer);
         }
-        self.replicas[replica].metrics.record(&report);
+        match report.request.details.is_late {
+            true => self.replicas[replica].metrics.record_late_reply(&report),
+            false => self.replicas[replica].metrics.record(&report),
+        }
         self.reports.push(report);
     }
 
@@ -224,10 +266,11 @@ impl Harness {
                 task.resume(&replica.proxy, request, now, replies)
             }
             Task::CheckReplay(task) => {
-                let status = self.store.check_replay(replica, task.key, now);
+                let status = self.store.check_replay(replica, &task, now);
                 task.resume(status, now, replies)
             }
             Task::CheckKx(task) => task.resume(self.exchangers.clone(), now, replies),
+            Task::AwaitServer(exchange) => Verdict::Forward(exchange),
             Task::AwaitSession(task) => task.resume(self.egress_session(), now, replies),
         }
     }

@@ -8,8 +8,7 @@ use super::tsig::{TestKey, client_key, upstream_key};
 use crate::config::{LoadedSettings, SettingsSources};
 use crate::metrics::Metrics;
 use crate::proxy::Proxy;
-use crate::replay::ReplayCache;
-use crate::table::{KeyTable, StoreKind};
+use crate::table::StoreKind;
 
 /// A settings file and the files that it names.
 pub struct ConfigFolder(TempDir);
@@ -55,10 +54,7 @@ pub struct Replica {
 
 impl Replica {
     pub fn start(folder: &ConfigFolder, store_kind: StoreKind) -> Self {
-        let LoadedSettings { config, rules, .. } = folder.load();
-        let table = KeyTable::new(config.limits.table, store_kind);
-        let replay_cache = ReplayCache::new(config.limits.replay_entries);
-        let proxy = Proxy::new(rules, table, replay_cache, config.limits.rates);
+        let proxy = Proxy::new(folder.load().rules, store_kind);
         Self { proxy, metrics: Metrics::new().unwrap(), changes_seen: 0 }
     }
 

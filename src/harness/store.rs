@@ -6,6 +6,7 @@ use super::replica::Replica;
 use super::tsig::TestKey;
 use crate::key::{Algorithm, Key, KeyMaterial, KeyOwner, Secret};
 use crate::policy::GrantSpec;
+use crate::proxy::ReplayCheck;
 use crate::replay::{ReplayKey, ReplayStatus};
 use crate::table::{Conflict, KeyEntry, KeyOrigin, TableChange};
 use crate::time::Timestamp;
@@ -59,10 +60,10 @@ impl MemoryStore {
     pub fn check_replay(
         &mut self,
         replica: &Replica,
-        key: ReplayKey,
+        check: &ReplayCheck,
         now: Timestamp,
     ) -> ReplayStatus {
-        let status = replica.proxy.replay_cache.check(key, now);
+        let (key, status) = (check.key, check.look_up(&replica.proxy, now));
         if status != ReplayStatus::New || !self.is_reached_by(replica) {
             return status;
         }

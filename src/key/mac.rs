@@ -1,7 +1,8 @@
-//! Computing HMACs.
+//! Computes the HMACs of TSIG.
 //!
-//! These are RustCrypto's. AWS-LC copies and wipes 1.2 kB for each MAC, which on a DNS message
-//! costs more than the hashing, and it has no MD5.
+//! These are RustCrypto's, not those of aws-lc-rs, with which a verified and re-signed query takes
+//! 12 to 14% more CPU (docs/performance.md). AWS-LC copies and wipes 1.2 kB for each MAC, which on
+//! a DNS message costs more than the hashing. It also has no MD5.
 
 use std::sync::OnceLock;
 
@@ -10,12 +11,14 @@ use smallvec::SmallVec;
 
 use super::{Algorithm, Hash, Secret};
 
+/// The octets of a MAC, which stay off the heap for every HMAC.
 pub type Mac = SmallVec<[u8; 64]>;
 
+/// An HMAC secret with its algorithm.
 pub struct Hmac {
     pub algorithm: Algorithm,
     pub(super) secret: Secret,
-    /// Saves two hash blocks a MAC. A key that is never used does not pay for it.
+    /// The hash state after the secret, which saves two blocks for each MAC. It is made on first use.
     keyed: OnceLock<Box<dyn KeyedHmac>>,
 }
 
@@ -53,6 +56,7 @@ impl PartialEq for Hmac {
     }
 }
 
+/// An HMAC of any hash that has taken its secret.
 trait KeyedHmac: Send + Sync {
     fn sign(&self, parts: &[&[u8]]) -> Mac;
 }

@@ -1,6 +1,7 @@
 //! Who owns a key, and which credential its validity depends on.
 
 use super::Identity;
+use crate::share::Party;
 use crate::time::Timestamp;
 use crate::wire::Name;
 use crate::{digest, random};
@@ -20,6 +21,15 @@ pub struct KeyOwner {
 }
 
 impl KeyOwner {
+    /// Who is charged for what this owner's requests take. Keys count against their root credential,
+    /// so a gateway gains no shares by acting for many hosts. Each Kerberos principal has its own.
+    pub fn party(&self) -> Party {
+        match self.root.kind {
+            RootKind::Keytab => Party::verified(&self.identity),
+            _ => Party::verified(self.root),
+        }
+    }
+
     /// The owner of a credential that the operator gave to the proxy.
     pub fn original(kind: RootKind, name: &Name, material: &[u8]) -> Self {
         let fingerprint = digest::of(&[name.to_lowercase().as_wire(), material]);

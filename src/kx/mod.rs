@@ -13,9 +13,10 @@ use hickory_proto::rr::RData;
 use moka::Expiry;
 use moka::sync::Cache;
 use tokio::sync::Semaphore;
-use tokio::time::timeout;
+use tokio::time::{sleep, timeout};
 
 use self::validate::ValidatedRecords;
+use crate::share::{Party, SharePool};
 use crate::time::Timestamp;
 use crate::tkey::kx::{Error, Exchangers, KxTrust};
 use crate::wire::{Name, Reader, Type};
@@ -27,6 +28,8 @@ const MAX_TTL: Duration = Duration::from_secs(3600);
 const FAILURE_TTL: Duration = Duration::from_secs(1);
 /// How many look-ups can run at once.
 const MAX_LOOKUPS: usize = 16;
+/// How often a look-up that waits for its client's share tries again.
+const RETRY_INTERVAL: Duration = Duration::from_millis(20);
 /// The time limit of one look-up, including its wait for a permit.
 const TIMEOUT: Duration = Duration::from_secs(5);
 
@@ -34,6 +37,8 @@ const TIMEOUT: Duration = Duration::from_secs(5);
 pub struct KxResolver {
     cache: Cache<(Name, Type), CachedLookup>,
     lookup_permits: Semaphore,
+    /// The look-ups under way for gateways.
+    gateway_shares: SharePool,
 }
 
 /// The result of one look-up, which may be a failure.
@@ -67,11 +72,32 @@ impl<K> Expiry<K, CachedLookup> for ExpireByTtl {
 impl Default for KxResolver {
     fn default() -> Self {
         let cache = Cache::builder().max_capacity(CACHE_LEN).expire_after(ExpireByTtl).build();
-        Self { cache, lookup_permits: Semaphore::new(MAX_LOOKUPS) }
+        Self {
+            cache,
+            lookup_permits: Semaphore::new(MAX_LOOKUPS),
+            gateway_shares: SharePool::default(),
+        }
     }
 }
 
 impl KxResolver {
+    /// Like [`Self::exchangers`], for a client, who waits while it has its share of the look-ups.
+    pub async fn exchangers_for(
+        &self,
+        party: Party,
+        trust: Option<&Arc<KxTrust>>,
+        host: &Name,
+    ) -> Result<Exchangers, Error> {
+        let deadline = Instant::now() + TIMEOUT;
+        while Instant::now() < deadline {
+            if let Some(_share) = self.gateway_shares.try_take(party, 1, MAX_LOOKUPS) {
+                return self.exchangers(trust, host).await;
+            }
+            sleep(RETRY_INTERVAL).await;
+        }
+        Err(Error::Lookup("this client's other look-ups take too long".into()))
+    }
+
     /// The KX records of `host`, with the most preferred first. This fails without `trust`.
     pub async fn exchangers(
         &self,

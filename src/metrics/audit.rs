@@ -1,27 +1,55 @@
 //! The audit log, which says who changed a zone, transferred one or negotiated a key.
 
-use std::time::{Duration, Instant};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 
+use super::log_queue::LogQueue;
 use crate::policy::Operation;
 use crate::proxy::{Failure, Report, UpdateSummary};
-use crate::rate::LogLimiter;
+use crate::share::{Party, SharedRate};
+use crate::time::Timestamp;
 use crate::wire::{Flags, Mode, Rcode};
 
 /// The tracing target, which `log.audit` turns on whatever `log.level` is.
 pub const TARGET: &str = "audit";
 
+/// How many lines a second there can be for updates that the server has answered.
+const UPDATE_LINES: usize = 20_000;
+/// How many other lines a second there can be.
+const OTHER_LINES: usize = 4000;
+
 /// Writes the audit lines. Their rate is bounded, because captured requests can be sent again
 /// without end. Updates that reached the server have a limit of their own, as only they cannot be
 /// replayed.
 pub(super) struct AuditLog {
-    updates: LogLimiter,
-    others: LogLimiter,
+    updates: SharedRate,
+    others: SharedRate,
+    /// Shares out the room in `queue` while the reader of the log is behind.
+    rationed: SharedRate,
+    queue: Arc<LogQueue>,
+    suppressed: AtomicU64,
 }
 
 impl AuditLog {
-    pub(super) fn new() -> Self {
-        let each_second = |lines: u32| LogLimiter::new(2 * lines, Duration::from_secs(1) / lines);
-        Self { updates: each_second(10_000), others: each_second(2000) }
+    pub(super) fn new(queue: Arc<LogQueue>) -> Self {
+        let (updates, others, rationed, suppressed) = Default::default();
+        Self { updates, others, rationed, queue, suppressed }
+    }
+
+    /// If a line may be written for `party`, returns how many were held back since the last one.
+    fn admit(&self, party: Party, is_answered_update: bool) -> Option<u64> {
+        let now = Timestamp::now();
+        let (rate, lines) = match is_answered_update {
+            true => (&self.updates, UPDATE_LINES),
+            false => (&self.others, OTHER_LINES),
+        };
+        // The party is told of a quarter of the room, as it can ask again each second.
+        let fits = |free: usize| self.rationed.try_take_of_free(party, free.div_ceil(4), now);
+        if rate.try_take(party, lines, now) && self.queue.scarce_room().is_none_or(fits) {
+            return Some(self.suppressed.swap(0, Ordering::Relaxed));
+        }
+        self.suppressed.fetch_add(1, Ordering::Relaxed);
+        None
     }
 
     pub(super) fn write(&self, Report { request, result }: &Report) {
@@ -42,12 +70,11 @@ impl AuditLog {
         {
             return;
         }
-        let log_limiter = if request.operation == Operation::Update && result.is_ok() {
-            &self.updates
-        } else {
-            &self.others
+        let is_answered_update = request.operation == Operation::Update && result.is_ok();
+        let Some(suppressed) = self.admit(request.party().without_connection(), is_answered_update)
+        else {
+            return;
         };
-        let Some(suppressed) = log_limiter.admit(Instant::now()) else { return };
         let rcode = match result {
             Err(failure) if tkey.is_some() => Some(failure.tkey_result()),
             Err(failure) => Some(failure.rcode()),
@@ -70,8 +97,10 @@ impl AuditLog {
             name = tkey.map(|tkey| display(&tkey.name)),
             result = %match result {
                 Err(Failure::Unanswered(_)) => "UNANSWERED".into(),
+                Err(_) if request.has_unknown_edns_version() => "BADVERS".into(),
                 _ => rcode.map_or("EXTENDED".into(), |rcode| rcode.to_string()),
             },
+            late = request.details.is_late.then_some(true),
             error = result.as_ref().err().map(ToString::to_string),
             suppressed = (suppressed > 0).then_some(suppressed),
             "{kind}"

@@ -5,8 +5,9 @@ use std::sync::Mutex;
 use arc_swap::ArcSwap;
 use prometheus::{IntCounter, IntCounterVec};
 
-use crate::key::Identity;
+use crate::key::{Identity, KeyOwner};
 use crate::proxy::Outcome;
+use crate::share::Shares;
 use crate::sync::lock;
 
 /// How many identities get a label of their own. The first ones seen get them.
@@ -18,6 +19,7 @@ const OVERFLOW: &str = "(other)";
 /// Counts verified requests by identity and outcome, and the uses of old secrets.
 pub(super) struct IdentityCounters {
     family: IntCounterVec,
+    label_shares: Mutex<Shares>,
     labelled: ArcSwap<foldhash::HashMap<Identity, Vec<IntCounter>>>,
     overflow: Vec<IntCounter>,
     old_secrets: IntCounterVec,
@@ -29,6 +31,7 @@ impl IdentityCounters {
         Self {
             overflow: by_outcome(&family, OVERFLOW),
             labelled: ArcSwap::default(),
+            label_shares: Mutex::default(),
             family,
             old_secrets,
             old_secret_labels: Mutex::default(),
@@ -44,19 +47,25 @@ impl IdentityCounters {
         self.old_secrets.with_label_values(&[label]).inc();
     }
 
-    pub(super) fn count(&self, identity: &Identity, outcome: Outcome) {
+    pub(super) fn count(&self, owner: &KeyOwner, outcome: Outcome) {
         let mut labelled = self.labelled.load();
-        if labelled.len() < MAX_LABELS && !labelled.contains_key(identity) {
-            self.labelled.rcu(|current| {
-                let mut next = foldhash::HashMap::clone(current);
-                if next.len() < MAX_LABELS {
-                    next.insert(identity.clone(), by_outcome(&self.family, identity.as_str()));
-                }
-                next
-            });
+        if labelled.len() < MAX_LABELS && !labelled.contains_key(&owner.identity) {
+            self.add_label(owner);
             labelled = self.labelled.load();
         }
-        labelled.get(identity).unwrap_or(&self.overflow)[outcome as usize].inc();
+        labelled.get(&owner.identity).unwrap_or(&self.overflow)[outcome as usize].inc();
+    }
+
+    /// Gives an identity a label, unless the hosts of its gateway have their share of the labels.
+    fn add_label(&self, owner: &KeyOwner) {
+        let (mut shares, identity) = (lock(&self.label_shares), &owner.identity);
+        let labelled = self.labelled.load();
+        if !labelled.contains_key(identity) && shares.try_take(owner.party(), 1, MAX_LABELS).is_ok()
+        {
+            let mut next = foldhash::HashMap::clone(&labelled);
+            next.insert(identity.clone(), by_outcome(&self.family, identity.as_str()));
+            self.labelled.store(next.into());
+        }
     }
 }
 

@@ -1,7 +1,6 @@
 //! The failure log, which has one line for each failure, at a bounded rate.
 
-use std::collections::VecDeque;
-use std::sync::{Mutex, MutexGuard};
+use std::sync::Mutex;
 use std::time::Instant;
 
 use serde::Serialize;
@@ -9,17 +8,22 @@ use strum::VariantArray;
 
 use crate::proxy::{Cause, Failure, Request};
 use crate::rate::LogLimiter;
+use crate::share::{FairQueue, SharedRate};
 use crate::sync::lock;
 use crate::time::Timestamp;
 
 /// How many of the latest lines the admin API can show.
 const RECENT: usize = 256;
+/// How many lines a second verified clients share, beyond the limit of each cause.
+const RESERVE_LINES: usize = 4;
 
 /// Logs failures, and keeps the latest for the admin API. Each cause has its own rate limit, so
 /// that a flood of one cause cannot hide another.
 pub(super) struct FailureLog {
     log_limiters: Vec<LogLimiter>,
-    recent: Mutex<VecDeque<FailureLine>>,
+    /// Further lines for verified clients, which a flood of the same cause cannot hide.
+    reserve: SharedRate,
+    recent: Mutex<FairQueue<FailureLine>>,
 }
 
 /// A request that was refused, failed or was dropped.
@@ -48,12 +52,17 @@ impl FailureLog {
     pub(super) fn new() -> Self {
         Self {
             log_limiters: Cause::VARIANTS.iter().map(|_| LogLimiter::default()).collect(),
-            recent: Mutex::default(),
+            reserve: SharedRate::default(),
+            recent: Mutex::new(FairQueue::new(RECENT)),
         }
     }
 
     pub(super) fn write(&self, request: &Request, failure: &Failure) {
-        let Some(suppressed) = self.log_limiters[failure.cause() as usize].admit(Instant::now())
+        let party = request.party().without_connection();
+        let from_reserve =
+            || party.is_verified() && self.reserve.try_take(party, RESERVE_LINES, Timestamp::now());
+        let Some(suppressed) =
+            self.log_limiters[failure.cause() as usize].admit_or(Instant::now(), from_reserve)
         else {
             return;
         };
@@ -82,13 +91,11 @@ impl FailureLog {
             suppressed = (suppressed > 0).then_some(suppressed),
             "{failure}"
         );
-        let mut recent = self.recent();
-        recent.truncate(RECENT - 1);
-        recent.push_front(line);
+        lock(&self.recent).push(party, line);
     }
 
-    /// The recent lines, with the latest first.
-    pub(super) fn recent(&self) -> MutexGuard<'_, VecDeque<FailureLine>> {
-        lock(&self.recent)
+    /// The latest failures, the newest first.
+    pub(super) fn recent(&self) -> Vec<FailureLine> {
+        lock(&self.recent).iter().rev().cloned().collect()
     }
 }

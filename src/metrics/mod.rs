@@ -8,9 +8,11 @@ mod identities;
 #[cfg(target_os = "linux")]
 mod intercept;
 mod log;
+mod log_queue;
 mod upstream;
 
 use std::net::SocketAddr;
+use std::sync::Arc;
 
 use prometheus::core::Collector;
 use prometheus::{IntCounter, IntCounterVec, IntGauge, IntGaugeVec, Opts, Registry, TextEncoder};
@@ -19,6 +21,7 @@ use strum::VariantArray;
 #[cfg(target_os = "linux")]
 pub use self::intercept::InterceptMetrics;
 pub use self::log::FailureLine;
+pub use self::log_queue::LogQueue;
 pub use self::upstream::{EgressMetrics, UpstreamMetrics};
 use crate::key::RemovalReason;
 use crate::policy::Operation;
@@ -51,7 +54,9 @@ pub struct Metrics {
     pub store_rejected: IntCounter,
     pub reloads: IntCounterVec,
     pub reload_ok: IntGauge,
-    pub log_lines_dropped: IntCounter,
+    /// Is 1 for the reason why the last reload was refused.
+    pub reload_refused: IntGaugeVec,
+    pub log_queue: Arc<LogQueue>,
     replay_entries: IntGauge,
     keys: IntGaugeVec,
     key_expirations: IntGaugeVec,
@@ -103,6 +108,9 @@ impl Metrics {
             &["identity", "outcome"],
         )?;
 
+        let dropped = builder
+            .counter("log_lines_dropped_total", "Lines lost to a slow reader of the log.")?;
+        let log_queue = Arc::new(LogQueue::new(dropped));
         Ok(Self {
             requests,
             failures: labels::<Cause>().map(|cause| failures.with_label_values(&[cause])).collect(),
@@ -117,7 +125,7 @@ impl Metrics {
                     &["key"],
                 )?,
             ),
-            audit: audit::AuditLog::new(),
+            audit: audit::AuditLog::new(log_queue.clone()),
             hints: hints::SetupHints::new(),
             store_up: builder.gauge("store_up", "Whether changes to keys can be made.")?,
             store_errors: builder.counter(
@@ -137,8 +145,12 @@ impl Metrics {
                 "last_reload_successful",
                 "Whether the files on disk are the ones in force.",
             )?,
-            log_lines_dropped: builder
-                .counter("log_lines_dropped_total", "Lines lost to a slow reader of the log.")?,
+            reload_refused: builder.gauges(
+                "last_reload_refused",
+                "Why the files on disk are not the ones in force.",
+                &["reason"],
+            )?,
+            log_queue,
             replay_entries: builder
                 .gauge("replay_entries", "Updates that the replay guard remembers.")?,
             log: log::FailureLog::new(),
@@ -202,10 +214,10 @@ impl Metrics {
                 .with_label_values(&[mode, &result.to_string().to_ascii_lowercase()])
                 .inc();
         }
-        if let Some(identity) = request.identity() {
-            self.identities.count(identity, outcome);
+        if let Some(owner) = request.owner() {
+            self.identities.count(owner, outcome);
             if request.details.old_secret {
-                self.identities.count_old_secret(identity);
+                self.identities.count_old_secret(&owner.identity);
             }
         }
         if request.operation != Operation::Query {
@@ -220,7 +232,12 @@ impl Metrics {
 
     /// The recent lines of the failure log, with the latest first.
     pub fn recent_failures(&self) -> Vec<FailureLine> {
-        self.log.recent().iter().cloned().collect()
+        self.log.recent()
+    }
+
+    /// Logs what the server did with an update whose client had been told of a timeout.
+    pub fn record_late_reply(&self, report: &Report) {
+        self.audit.write(report);
     }
 
     /// Registers the metrics of the upstream.

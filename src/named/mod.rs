@@ -43,6 +43,23 @@ pub struct NamedConf {
     pub views: Vec<View>,
     /// How many `acl` statements there are.
     pub acls: usize,
+    pub limits: ServerLimits,
+}
+
+/// The limits of BIND that the proxy keeps within.
+#[derive(Clone, Copy)]
+pub struct ServerLimits {
+    /// The value of `tcp-clients`.
+    pub tcp_clients: usize,
+    /// The value of `transfers-out`.
+    pub transfers: usize,
+    /// The smallest `max-udp-size` of any view.
+    pub max_udp_size: u16,
+}
+
+impl ServerLimits {
+    /// What BIND does unless it is told otherwise.
+    pub const DEFAULT: Self = Self { tcp_clients: 150, transfers: 10, max_udp_size: 1232 };
 }
 
 impl NamedConf {

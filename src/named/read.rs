@@ -9,8 +9,8 @@ use zeroize::Zeroizing;
 use super::acl::{self, Acl, AclDefinitions};
 use super::syntax::{self, Position, Statement, StatementPart};
 use super::{
-    AclSetting, Clause, Error, KeyStatement, ListenStatement, NamedConf, Options, UpdatePolicy,
-    UpdateRule, View, Zone, ZoneKind,
+    AclSetting, Clause, Error, KeyStatement, ListenStatement, NamedConf, Options, ServerLimits,
+    UpdatePolicy, UpdateRule, View, Zone, ZoneKind,
 };
 use crate::wire::Name;
 
@@ -39,6 +39,7 @@ pub(super) fn configuration(top: &[Statement], start: Position) -> Result<NamedC
         options: reader.options(options, &position)?,
         views: Vec::new(),
         acls: reader.acls.len(),
+        limits: limits(top, options),
     };
     for statement in all(top, "view") {
         let (position, block) = (&statement.position, statement.block()?);
@@ -68,6 +69,21 @@ pub(super) fn configuration(top: &[Statement], start: Position) -> Result<NamedC
         statement.children().for_each(|child| key_references(child, names));
     }
     Ok(conf)
+}
+
+/// Reads the limits. BIND refuses a value that is no number, so such a value is passed over here.
+fn limits(top: &[Statement], options: &[Statement]) -> ServerLimits {
+    let number = |block, keyword| all(block, keyword).next()?.word(1)?.parse::<usize>().ok();
+    let default = ServerLimits::DEFAULT;
+    let global = number(options, "max-udp-size").unwrap_or(default.max_udp_size.into());
+    let views =
+        all(top, "view").filter(|view| is_class_in(view)).filter_map(|view| view.block().ok());
+    let smallest = views.map(|view| number(view, "max-udp-size").unwrap_or(global)).min();
+    ServerLimits {
+        tcp_clients: number(options, "tcp-clients").unwrap_or(default.tcp_clients),
+        transfers: number(options, "transfers-out").unwrap_or(default.transfers),
+        max_udp_size: smallest.unwrap_or(global).clamp(512, 4096) as u16,
+    }
 }
 
 /// Replaces each `in-view` zone with a copy of the zone that it names, including the lists that the

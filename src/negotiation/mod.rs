@@ -164,7 +164,7 @@ async fn exchange<S, T>(
         let mut request = Frames::default();
         let mut builder = request.builder(Header::new(random::id(), Flags::NONE));
         query.write(&mut builder);
-        builder.opt(Edns { udp_size: 0, dnssec_ok: false }, &[]);
+        builder.opt(Edns::default(), &[]);
         let mut signed = sign(&mut builder);
         builder.commit();
 

@@ -8,3 +8,7 @@ pub mod udp;
 pub mod wakeups;
 
 pub use listen::{Listeners, without_ipv6};
+
+/// How long the server's reply to an update is still awaited, after its client has been told of a
+/// timeout.
+const LATE_REPLY_TIME: std::time::Duration = std::time::Duration::from_secs(60);

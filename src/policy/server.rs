@@ -29,6 +29,8 @@ pub struct ServerProfile {
     pub listeners: Vec<ListenStatement>,
     /// The clients that the server does not answer at all.
     pub blackhole: Option<Arc<Acl>>,
+    /// The longest UDP reply that the server sends, if `named.conf` is known.
+    pub max_udp_size: Option<u16>,
 }
 
 impl ServerProfile {

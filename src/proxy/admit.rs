@@ -33,14 +33,14 @@ impl Proxy {
             return Request::new(received, egress).conclude(Err(Failure::NotARequest));
         };
         let rules = self.rules.load();
-        let in_place = rules.policy.server.authorizes && egress.is_none();
+        let server_authorizes = rules.policy.server.authorizes && egress.is_none();
         let head = Head::read(bytes);
         let received = match &head {
-            Ok(head) => Received::new(peer, head, bytes.len(), in_place),
-            Err(_) => Received::unreadable(peer, header, in_place),
+            Ok(head) => Received::new(peer, head, bytes.len(), server_authorizes),
+            Err(_) => Received::unreadable(peer, header, server_authorizes),
         };
         let mut request = Request::new(received, egress);
-        if in_place && request.would_be_ignored(&rules.policy.server) {
+        if server_authorizes && request.would_be_ignored(&rules.policy.server) {
             return request.conclude(Err(Failure::Blackholed));
         }
         let message = match head.and_then(|head| Message::scan_after(head, bytes)) {
@@ -59,7 +59,7 @@ impl RequestContext<'_> {
     /// Forwards a request from an egress listener, as soon as there is a session to sign it with.
     fn handle_egress(self, mut request: Request, mut egress: Box<EgressRequest>) -> Verdict {
         let Self { proxy, rules, ref message, now, .. } = self;
-        request.responder.edns = message.edns();
+        request.responder.read_edns(message, request.peer.transport, rules);
         let config = rules.egress_config(egress.listen).map(AsRef::as_ref);
         let admitted = egress.admit(config, &request, message, &proxy.replay_cache, now);
         let session = egress.session.take();

@@ -26,7 +26,10 @@ impl RequestContext<'_> {
                 return proxy.handle_unreadable(request, message.as_bytes(), error, now, replies);
             }
         };
-        request.responder.edns = self.message.edns();
+        request.responder.read_edns(&self.message, request.peer.transport, self.rules);
+        if let Some(size) = self.rules.policy.server.max_udp_size {
+            request.responder.limit_udp_size(size);
+        }
         if request.operation == Operation::Tkey {
             request.responder.tkey_query = tkey::server::read_query(&self.message).map(Box::new);
         }
@@ -48,6 +51,7 @@ impl RequestContext<'_> {
         if let Some(key) = rules.keyring.key(name) {
             return self.try_secrets(request, tsig, key, || rules.keyring.old_secrets(name));
         }
+        // An error says why the key was removed, or is `None` if the key is unknown.
         let found = match rules.policy.server.server_only_keys.contains(name) {
             true => Err(None),
             false => proxy.table.find(name, &rules.keyring, *now),
@@ -148,7 +152,9 @@ impl RequestContext<'_> {
             return self.decide(request);
         };
         let checked = sig.check_time(self.rules.window.max_fudge, self.now).map_err(Failure::Sig0);
-        match checked.and_then(|()| self.proxy.quotas.check_signature(request.peer, self.now)) {
+        match checked.and_then(|()| {
+            self.proxy.quotas.check_signature(request.peer, self.rules.limits.rates, self.now)
+        }) {
             Ok(()) => request.defer(ComputeJob::VerifySig0(signer.clone())),
             Err(failure) => self.refuse(request, failure),
         }
@@ -168,7 +174,7 @@ impl RequestContext<'_> {
         }
         let reply_signer = self
             .rules
-            .server_key
+            .sig0_reply_key
             .clone()
             .map(|key| sig0::Sig0ReplySigner::new(key, self.message.as_bytes()));
         request.responder.authentication = Authentication::Sig0(Box::new(VerifiedSig0 {

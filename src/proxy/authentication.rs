@@ -9,7 +9,7 @@ use crate::tsig::{Rejection, ReplySigner, RequestError};
 use crate::wire::{Frames, Name};
 
 /// The result of checking a request's signature, with the means to sign the replies.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub(super) enum Authentication {
     /// The request is not signed.
     #[default]
@@ -63,6 +63,7 @@ impl Authentication {
 }
 
 /// The state of a request whose SIG(0) has verified.
+#[derive(Clone)]
 pub(super) struct VerifiedSig0 {
     pub(super) signer: Arc<Sig0Signer>,
     /// Signs the replies. There is none without `sig0.key_file`.
@@ -72,6 +73,7 @@ pub(super) struct VerifiedSig0 {
 }
 
 /// A signature that the proxy has not verified, and may leave to the server.
+#[derive(Clone)]
 pub(super) enum UnverifiedSignature {
     /// A TSIG, with the error to send if the request cannot be forwarded.
     Tsig(Box<Rejection>),

@@ -27,24 +27,25 @@ impl RequestContext<'_> {
         if let Some(owner) = request.owner() {
             return self.route_verified(request, owner);
         }
-        let route = |recursion| Route::new(request, message, recursion, None);
+        let route =
+            |recursion| Route::new(request, message, self.rules.destination, recursion, None);
         let Some(unverified) = request.unverified() else {
-            if operation == Operation::Tkey && !request.in_place {
+            if operation == Operation::Tkey && !request.server_authorizes {
                 return route(true);
             }
             return route(policy.permit_unsigned(operation, client)?.recursion);
         };
         let granted_recursion =
-            !request.in_place || self.restrict_unverified(request, unverified)?;
+            !request.server_authorizes || self.restrict_unverified(request, unverified)?;
         // Old servers have been fooled by an empty or oversized MAC, whatever the probe says.
         let listed = match Tsig::of(message)? {
             Some(tsig) => {
                 let gss = policy.gss_passthrough && KeyMaterial::is_gss_name(&tsig.names.algorithm);
-                (request.in_place || gss || policy.passes_through(unverified.name()))
+                (request.server_authorizes || gss || policy.passes_through(unverified.name()))
                     && tsig.is_plausible_request()
             }
             // Many servers take a SIG(0) for no signature at all, and no probe shows that.
-            None => request.in_place && policy.passes_through(unverified.name()),
+            None => request.server_authorizes && policy.passes_through(unverified.name()),
         };
         // The proxy cannot clear RD without breaking the signature.
         let recurses = operation == Operation::Query && request.header.flags.has(Flags::RD);
@@ -63,19 +64,24 @@ impl RequestContext<'_> {
 
     fn route_verified(&self, request: &Request, owner: &KeyOwner) -> Result<Route, Failure> {
         let (message, operation) = (&self.message, request.operation);
-        let (recursion, key) = self.permit(owner, operation, request.peer.address.ip())?;
-        if !request.in_place {
+        let (recursion, key) = self.check_grants(owner, operation, request.peer.address.ip())?;
+        if !request.server_authorizes {
             let key = self.key_for_primary(request, owner).or(key);
-            return Route::new(request, message, recursion, key.cloned());
+            return Route::new(request, message, self.rules.destination, recursion, key.cloned());
         }
         // Without a key, the server would judge the request by the client's address alone.
         let key = key.ok_or(Failure::NoUpstreamKey)?;
-        let is_own = request.signing_key().is_some_and(|used| std::ptr::eq(used, &**key));
+        let is_own = request.client_tsig_key().is_some_and(|used| std::ptr::eq(used, &**key));
         match is_own && (recursion || operation != Operation::Query) {
-            true => {
-                Ok(Route::verbatim(request.header, message.as_bytes(), tracker(request, message)))
+            true => Ok(Route::verbatim(
+                request.header,
+                message.as_bytes(),
+                self.rules.destination,
+                tracker(request, message),
+            )),
+            false => {
+                Route::new(request, message, self.rules.destination, recursion, Some(key.clone()))
             }
-            false => Route::new(request, message, recursion, Some(key.clone())),
         }
     }
 
@@ -92,7 +98,7 @@ impl RequestContext<'_> {
 
     /// Checks the grants of `owner`. Returns whether it may use recursion, and the key to sign its
     /// request with toward the server.
-    pub(super) fn permit(
+    pub(super) fn check_grants(
         &self,
         owner: &KeyOwner,
         operation: Operation,

@@ -17,7 +17,10 @@ impl RequestContext<'_> {
         }
         if request.operation == Operation::Tkey {
             if !self.leaves_to_upstream(&request) {
-                return self.negotiate(request);
+                return match request.responder.unknown_edns_version() {
+                    Some(version) => self.refuse(request, Failure::EdnsVersion(version)),
+                    None => self.negotiate(request),
+                };
             }
             request.responder.tkey_query = None;
         }

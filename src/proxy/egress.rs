@@ -8,6 +8,7 @@ use std::fmt;
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
+use std::time::Duration;
 
 use super::failure::{Failure, UpstreamError};
 use super::peer::Transport;
@@ -27,6 +28,11 @@ pub struct EgressConfig {
     pub from: Networks,
     pub remote: RemoteServer,
     pub key_source: KeySource,
+    /// How long a request waits for the remote server.
+    pub timeout: Duration,
+    /// How long each step of finding the server and a key waits. By default it is shorter, so that the
+    /// next address is soon tried.
+    pub setup_timeout: Duration,
 }
 
 impl EgressConfig {
@@ -105,13 +111,27 @@ pub struct EgressRequest {
     pub(super) bytes: Box<[u8]>,
     /// The key to look up in the replay cache before the request is first sent.
     pub(super) replay_key: Option<ReplayKey>,
+    pub(super) timeout: Duration,
     retried: bool,
 }
 
 impl EgressRequest {
     pub(super) fn new(EgressListenerState { listen, session }: EgressListenerState) -> Box<Self> {
         let bytes = Box::default();
-        Box::new(Self { listen, session, deleted: None, bytes, replay_key: None, retried: false })
+        Box::new(Self {
+            listen,
+            session,
+            deleted: None,
+            bytes,
+            replay_key: None,
+            timeout: Duration::ZERO,
+            retried: false,
+        })
+    }
+
+    /// The state of a request that has ended, which no longer keeps its session's key in use.
+    pub(super) fn without_session(&self) -> Box<Self> {
+        Self::new(EgressListenerState { listen: self.listen, session: None })
     }
 
     /// Checks that the request may be signed under `config`, and keeps what is needed to send it.
@@ -138,7 +158,7 @@ impl EgressRequest {
         }
         message.head.check_zone_class()?;
 
-        self.bytes = message.as_bytes().into();
+        (self.bytes, self.timeout) = (message.as_bytes().into(), config.timeout);
         // Each copy of a datagram gets a new signature, so only the proxy can recognize the copies.
         if request.operation == Operation::Update && request.peer.transport == Transport::Udp {
             let ends = [self.listen, request.peer.address];

@@ -2,8 +2,7 @@
 //!
 //! A transport calls [`Exchange::send`] once, and [`Exchange::receive`] for each reply.
 
-use std::net::SocketAddr;
-
+use super::destination::Destination;
 use super::failure::{Failure, UpstreamError};
 use super::peer::Transport;
 use super::recursion_filter::{self, FilterAction, HeldReply};
@@ -11,10 +10,11 @@ use super::request::Request;
 use super::route::Route;
 use super::transfer;
 use crate::policy::Operation;
+use crate::share::Party;
 use crate::time::Timestamp;
 use crate::tsig::{self, ReplyVerification, ReplyVerifier, Tsig};
 use crate::wire::{
-    Flags, Frames, Head, Header, Message, MessageBuilder, Opcode, Rcode, Record, Type,
+    self, Flags, Frames, Head, Header, Message, MessageBuilder, Opcode, Rcode, Record, Type,
 };
 
 /// The state of one forwarded request: it strips and signs the request, and verifies, filters and
@@ -71,12 +71,16 @@ impl Exchange {
 
     /// The ID that the request must keep, because a signature that is not the proxy's covers it.
     pub fn fixed_id(&self) -> Option<u16> {
-        let (operation, in_place) = (self.request.operation, self.request.in_place);
+        let (operation, server_authorizes) =
+            (self.request.operation, self.request.server_authorizes);
         // In place, anyone could use up an ID with unverified TSIG requests. They need no fixed ID,
         // because a TSIG carries its own copy.
-        let signed =
-            self.request.unverified().is_some_and(|unverified| !in_place || !unverified.is_tsig());
-        (signed || operation == Operation::Tkey).then_some(self.request.header.id)
+        let signed = self
+            .request
+            .unverified()
+            .is_some_and(|unverified| !server_authorizes || !unverified.is_tsig());
+        let is_tkey = operation == Operation::Tkey && self.request.client_tsig_key().is_none();
+        (signed || is_tkey).then_some(self.request.header.id)
     }
 
     /// The ID that the request keeps if it is free, so that the reply's TSIG names the client's.
@@ -85,9 +89,37 @@ impl Exchange {
             .then_some(self.request.header.id)
     }
 
-    /// Whether the request may be dropped to make room, as a server under load would drop it.
+    /// Whether the proxy may stop waiting for the reply to make room, as no harm is done by that.
     pub fn is_expendable(&self) -> bool {
-        self.request.in_place && !self.request.is_verified()
+        self.can_repeat() || self.is_late() || !self.party().is_verified()
+    }
+
+    /// Whether the client has had its error, and only the server's late reply is awaited.
+    pub fn is_late(&self) -> bool {
+        self.request.details.is_late
+    }
+
+    pub fn party(&self) -> Party {
+        self.request.party()
+    }
+
+    /// Takes back [`Self::send`], for a request of which no octet has left.
+    pub fn mark_unsent(&mut self) {
+        self.request.details.was_sent = false;
+    }
+
+    /// Splits off the wait for a late reply, before an update that was sent is failed for a timeout.
+    /// The transport keeps the result under the same ID, so that the replay cache and the audit log
+    /// learn what the server did.
+    pub fn split_off_late_wait(&mut self) -> Option<Box<Self>> {
+        let details = &self.request.details;
+        if self.operation() != Operation::Update || !details.was_sent || details.is_late {
+            return None;
+        }
+        let route = Route { key: self.route.key.clone(), rewritten: None, ..self.route };
+        let mut late = Self::new(self.request.late_copy(), route);
+        late.verifier = self.verifier.take();
+        Some(late)
     }
 
     /// Whether the proxy signs the replies.
@@ -95,9 +127,8 @@ impl Exchange {
         self.request.is_verified() && !self.route.verbatim
     }
 
-    /// The remote server of an egress request. Any other request goes to the upstream.
-    pub fn destination(&self) -> Option<SocketAddr> {
-        Some(self.request.egress.as_ref()?.session.as_ref()?.address)
+    pub fn destination(&self) -> Destination {
+        self.route.destination
     }
 
     pub fn operation(&self) -> Operation {
@@ -118,6 +149,8 @@ impl Exchange {
     pub fn send(&mut self, request: &[u8], id: u16, now: Timestamp, upstream: &mut Frames) {
         self.held_reply = None;
         let request = self.request.egress.as_ref().map_or(request, |egress| &egress.bytes);
+        let request = self.route.rewritten.as_deref().unwrap_or(request);
+        self.request.details.was_sent = true;
         let mut builder = upstream.builder(Header { id, ..self.route.header });
         builder.put(&request[Header::LEN..][..self.route.body_len]);
         self.sign_upstream(builder, now);
@@ -201,7 +234,12 @@ impl Exchange {
         let accepted_query = self.route.verbatim
             && self.operation() == Operation::Query
             && flags.rcode() != Rcode::NOTAUTH;
-        if (unsigned || accepted_query) && self.route.transfer.is_none() && !needs_filtering {
+        // Over UDP, a server only sends hop-by-hop options in answer to those of the request.
+        let may_have_hop_options = self.request.peer.transport == Transport::Tcp
+            && self.request.responder.has_edns()
+            && self.request.ends_hop_options();
+        let is_plain = self.route.transfer.is_none() && !needs_filtering && !may_have_hop_options;
+        if (unsigned || accepted_query) && is_plain && !self.is_late() {
             self.request.details.upstream_flags = Some(flags);
             out.client.copy(self.relayed(head.header), reply);
             return Ok(RELAYED);
@@ -209,7 +247,12 @@ impl Exchange {
 
         let message = match Message::scan_after(head, reply) {
             // Old servers truncate in the middle of a record.
-            Err(_) if flags.has(Flags::TC) && self.verifier.is_none() && !self.streaming => {
+            Err(_)
+                if flags.has(Flags::TC)
+                    && self.verifier.is_none()
+                    && !self.streaming
+                    && !self.is_late() =>
+            {
                 self.send_truncated(
                     self.relayed(Header::new(0, flags)).flags,
                     &[],
@@ -229,6 +272,14 @@ impl Exchange {
         let extended = message.opt.is_some_and(|opt| opt.ttl >> 24 != 0);
         self.request.details.upstream_flags =
             (!extended).then(|| self.relayed(message.header()).flags);
+        if self.is_late() {
+            return Ok(RELAYED);
+        }
+        // A signature must not take a reply past the size that the server keeps to.
+        if let Some(edns) = message.edns().filter(|_| self.signs()) {
+            self.request.responder.limit_udp_size(edns.udp_size);
+        }
+
         let result = if self.route.transfer.is_some() {
             self.stream(&message, verified, now, out.client)
         } else if needs_filtering {
@@ -277,6 +328,13 @@ impl Exchange {
         now: Timestamp,
         client: &mut Frames,
     ) -> Result<ExchangeProgress, Failure> {
+        let rewritten = self.with_own_hop_options(message).map_err(UpstreamError::from)?;
+        let rewritten = rewritten
+            .as_ref()
+            .map(|frames| Message::scan(frames.first()))
+            .transpose()
+            .map_err(UpstreamError::from)?;
+        let message = rewritten.as_ref().unwrap_or(message);
         if !self.signs() && self.verifier.is_none() {
             client.copy(self.relayed(message.header()), message.as_bytes());
             return Ok(ExchangeProgress::Ended(ExchangeEnd::Relayed(
@@ -302,6 +360,20 @@ impl Exchange {
             self.send_truncated(flags, options, now, client);
         }
         Ok(ExchangeProgress::Ended(ExchangeEnd::Relayed(Ok(()))))
+    }
+
+    /// A copy of `reply` whose hop-by-hop options describe the proxy's hop, unless they already do.
+    fn with_own_hop_options(&self, reply: &Message<'_>) -> Result<Option<Frames>, wire::Error> {
+        if reply.opt.is_none() || !self.request.ends_hop_options() {
+            return Ok(None);
+        }
+        let fits = |option: &[u8; 6]| {
+            Header::LEN + reply.body().len() + option.len() <= self.request.room()
+        };
+        match self.request.responder.keepalive.filter(fits) {
+            Some(option) => reply.with_hop_options(&option).map(Some),
+            None => reply.has_hop_options().then(|| reply.with_hop_options(&[])).transpose(),
+        }
     }
 
     /// The failure that the server reports for a signature that was passed on to it, for the log.

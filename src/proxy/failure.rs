@@ -29,7 +29,7 @@ pub enum Failure {
     Sig0(sig0::Error),
     #[error(transparent)]
     Tkey(#[from] tkey::Error),
-    #[error("over {0}, or over one client's quarter of it")]
+    #[error("over {0}, or over this client's share of it")]
     RateLimited(&'static str),
     #[error(transparent)]
     Denied(#[from] Denial),
@@ -63,6 +63,10 @@ pub enum Failure {
     Store(Box<str>),
     #[error("too busy: {0}")]
     Overloaded(&'static str),
+    #[error("too busy, so the request got no answer: {0}")]
+    Shed(&'static str),
+    #[error("the query is of EDNS version {0}, and only version 0 is known")]
+    EdnsVersion(u8),
     #[error("the client's connection ended before the reply did")]
     ClientGone,
     #[error("upstream {0}")]
@@ -138,7 +142,8 @@ impl Failure {
             Self::Unanswered(UpstreamError::Unreachable(_)) => Cause::UpstreamUnreachable,
             Self::Unanswered(_) | Self::Blackholed => Cause::Unanswered,
             Self::Store(_) => Cause::Store,
-            Self::Overloaded(_) => Cause::Overloaded,
+            Self::Overloaded(_) | Self::Shed(_) => Cause::Overloaded,
+            Self::EdnsVersion(_) => Cause::EdnsVersion,
             Self::ClientGone => Cause::ClientGone,
             Self::Upstream(error) => error.cause(),
             Self::EgressRefused(_) => Cause::EgressRefused,
@@ -155,7 +160,7 @@ impl Failure {
     /// The result code that reports this failure to the client.
     pub fn rcode(&self) -> Rcode {
         match self {
-            Self::NotARequest | Self::Malformed(_) => Rcode::FORMERR,
+            Self::NotARequest | Self::Malformed(_) | Self::EdnsVersion(_) => Rcode::FORMERR,
             Self::Signature(error) => error.rcode(),
             Self::Sig0(_) | Self::PassthroughSuspended | Self::PassedOnRejected(_) => {
                 Rcode::NOTAUTH
@@ -174,6 +179,7 @@ impl Failure {
             | Self::UpstreamKeyGone(_)
             | Self::Store(_)
             | Self::Overloaded(_)
+            | Self::Shed(_)
             | Self::ClientGone
             | Self::Unanswered(_)
             | Self::Blackholed
@@ -200,9 +206,11 @@ impl Failure {
 
     pub(super) fn outcome(&self) -> Outcome {
         match self {
-            Self::NotARequest | Self::ClientGone | Self::Unanswered(_) | Self::Blackholed => {
-                Outcome::Dropped
-            }
+            Self::NotARequest
+            | Self::Shed(_)
+            | Self::ClientGone
+            | Self::Unanswered(_)
+            | Self::Blackholed => Outcome::Dropped,
             Self::Replayed(_) => Outcome::Answered,
             _ if self.rcode() == Rcode::SERVFAIL => Outcome::Failed,
             _ => Outcome::Refused,
@@ -253,6 +261,7 @@ impl UpstreamError {
 pub enum Cause {
     NotARequest,
     Malformed,
+    EdnsVersion,
     UnknownKey,
     ExpiredKey,
     RemovedKey,

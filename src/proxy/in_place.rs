@@ -65,7 +65,7 @@ impl RequestContext<'_> {
             }
             _ => !is_update,
         };
-        request.in_place && leaves && server.shares(rejection.key_name())
+        request.server_authorizes && leaves && server.shares(rejection.key_name())
     }
 
     /// Applies the grants that name a key which only the server can verify. Returns whether the
@@ -122,7 +122,7 @@ impl Proxy {
         now: Timestamp,
         replies: &mut Frames,
     ) -> Verdict {
-        if !request.in_place
+        if !request.server_authorizes
             || request.header.flags.opcode() == Opcode::UPDATE
             || request.operation == Operation::Transfer
             || self.rules.load().policy.restricts()
@@ -130,7 +130,7 @@ impl Proxy {
             return request.refuse(error.into(), now, replies);
         }
 
-        let route = Route::verbatim(request.header, bytes, None);
+        let route = Route::verbatim(request.header, bytes, self.rules.load().destination, None);
         Verdict::Forward(Exchange::new(request.into_opaque(), route))
     }
 }

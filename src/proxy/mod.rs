@@ -6,6 +6,7 @@
 
 // The parts of a request.
 mod authentication;
+mod destination;
 mod egress;
 mod failure;
 mod peer;
@@ -44,9 +45,11 @@ mod tests;
 
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex};
+use std::time::Duration;
 
 use arc_swap::ArcSwap;
 
+pub use self::destination::Destination;
 pub use self::egress::{EgressConfig, EgressListenerState, EgressSession, KeySource, RemoteServer};
 pub use self::exchange::{Exchange, ExchangeOutputs, ExchangeProgress};
 pub use self::failure::{Cause, Failure, Outcome, UpstreamError};
@@ -56,13 +59,13 @@ use self::quota::Quotas;
 pub use self::quota::RateLimits;
 pub use self::report::Report;
 pub use self::request::Request;
-pub use self::rules::Rules;
-pub use self::task::{AwaitingSession, Computation, Task};
+pub use self::rules::{CoreLimits, Rules};
+pub use self::task::{AwaitingSession, Computation, ReplayCheck, Task};
 pub use self::update_summary::UpdateSummary;
 pub use self::verdict::Verdict;
 use crate::replay::ReplayCache;
 use crate::sync::lock;
-use crate::table::KeyTable;
+use crate::table::{KeyTable, StoreKind};
 use crate::time::Timestamp;
 use crate::tkey;
 
@@ -75,39 +78,41 @@ pub struct Proxy {
     /// Keeps sweeps and reloads apart. A sweep under replaced rules would revoke the keys that
     /// descend from the new rules.
     editing: Mutex<()>,
-    pub quotas: Quotas,
+    quotas: Quotas,
     handshakes: tkey::gss::PendingHandshakes,
     /// Whether the last probe showed that the server rejects a bad TSIG.
     upstream_verifies: AtomicBool,
 }
 
 impl Proxy {
-    pub fn new(
-        rules: Rules,
-        table: KeyTable,
-        replay_cache: ReplayCache,
-        rates: RateLimits,
-    ) -> Self {
+    pub fn new(rules: Rules, store_kind: StoreKind) -> Self {
         Self {
-            table,
-            replay_cache,
-            loop_detector: Default::default(),
+            table: KeyTable::new(rules.limits.table, store_kind),
+            replay_cache: ReplayCache::default(),
+            loop_detector: LoopDetector::default(),
             rules: ArcSwap::from_pointee(rules),
             editing: Mutex::default(),
-            quotas: Quotas::new(rates),
+            quotas: Quotas::default(),
             handshakes: Default::default(),
             upstream_verifies: AtomicBool::new(false),
         }
+    }
+
+    /// Charges the sender of a GSS token for the CPU time that it took.
+    pub fn charge_token(&self, sender: Peer, cpu_time: Duration, now: Timestamp) {
+        self.quotas.charge_token(sender, cpu_time, self.rules.load().limits.rates, now);
     }
 
     pub fn rules(&self) -> Arc<Rules> {
         self.rules.load_full()
     }
 
-    /// Puts `rules` in force in one step. Requests that are under way finish under the old rules.
+    /// Puts `rules` in force in one step. A request that has been forwarded keeps its route. One that
+    /// is deferred resumes under the new rules, without repeating the checks that it has passed.
     pub fn replace_rules(&self, mut rules: Rules, now: Timestamp) {
         let _sweeps_wait = lock(&self.editing);
         let ended = rules.keyring.take_over_from(&self.rules().keyring, rules.overlap, now);
+        self.table.set_limits(rules.limits.table);
         self.rules.store(Arc::new(rules));
         self.table.edit(&self.rules().keyring, now).end_roots(ended);
     }

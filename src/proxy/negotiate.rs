@@ -30,9 +30,9 @@ impl RequestContext<'_> {
             request.tkey().filter(|query| query.mode == Mode::GSS && request.unverified().is_none())
         {
             let checked = gss::check_query(&self.rules.tkey, query).map_err(Failure::from);
-            return match checked
-                .and_then(|_| self.proxy.quotas.accept_token(request.peer, self.now))
-            {
+            return match checked.and_then(|_| {
+                self.proxy.quotas.accept_token(request.peer, self.rules.limits.rates, self.now)
+            }) {
                 Ok(()) => request.defer(ComputeJob::AcceptGssToken),
                 Err(failure) => self.refuse(request, failure),
             };
@@ -54,7 +54,8 @@ impl RequestContext<'_> {
 
     /// Does the public-key work of a TKEY query whose terms have been accepted.
     pub(super) fn agree(self, request: Request, terms: KeyTerms) -> Verdict {
-        match self.server(&request).and_then(|server| Ok(server.agree(terms, &self.message)?)) {
+        match self.tkey_server(&request).and_then(|server| Ok(server.agree(terms, &self.message)?))
+        {
             Ok(decision) => self.apply_decision(request, decision),
             Err(failure) => self.refuse(request, failure),
         }
@@ -66,7 +67,7 @@ impl RequestContext<'_> {
         let Some(query) = request.tkey() else {
             return self.refuse(request, wire::Error::TkeyQuery);
         };
-        if let Err(failure) = proxy.quotas.recheck_token_quota(request.peer, now) {
+        if let Err(failure) = proxy.quotas.recheck_token(request.peer, rules.limits.rates, now) {
             return self.refuse(request, failure);
         }
         let round = gss::GssRound {
@@ -76,6 +77,7 @@ impl RequestContext<'_> {
             table: &proxy.table,
             query,
             remote: request.peer.address.ip(),
+            party: request.party(),
             now,
         };
         match round.run(&proxy.handshakes) {
@@ -94,7 +96,7 @@ impl RequestContext<'_> {
 
     /// Whether a TKEY query makes or deletes a key or a context of the upstream's.
     pub(super) fn leaves_to_upstream(&self, request: &Request) -> bool {
-        if request.in_place {
+        if request.server_authorizes {
             return self.is_servers_tkey(request);
         }
         if request.unverified().is_some_and(|unverified| {
@@ -118,7 +120,7 @@ impl RequestContext<'_> {
     /// Has the reply announce one removed key of the client's, if the client signs with a
     /// negotiated key.
     pub(super) fn announce_deletion(&self, request: &mut Request) {
-        let Some(key) = request.signing_key() else { return };
+        let Some(key) = request.client_tsig_key() else { return };
         // An SOA query without RD is how nsupdate finds a zone and a secondary refreshes it. BIND's
         // code rejects a reply to it that has a TKEY in the additional section.
         let finds_zone = !request.header.flags.has(Flags::RD)
@@ -141,7 +143,7 @@ impl RequestContext<'_> {
 
     /// Makes the cheap checks of a TKEY query: the grant, the terms and the rate limit.
     fn plan_tkey(&self, request: &Request) -> Result<TkeyStep, Failure> {
-        let server = self.server(request)?;
+        let server = self.tkey_server(request)?;
         // Neither a ping nor a deletion gains the client anything, so they need no grant.
         let decision = match server.query.mode {
             Mode::PING => TkeyDecision {
@@ -153,10 +155,14 @@ impl RequestContext<'_> {
                 let host = kx::client_host(&self.message);
                 match &host {
                     Some(host) => self.permit_delegation(server.owner, host, server.remote)?,
-                    None => drop(self.permit(server.owner, Operation::Tkey, server.remote)?),
+                    None => _ = self.check_grants(server.owner, Operation::Tkey, server.remote)?,
                 }
                 let terms = server.terms()?;
-                self.proxy.quotas.negotiate(&server.owner.identity, self.now)?;
+                self.proxy.quotas.charge_negotiation(
+                    request.party().without_connection(),
+                    self.rules.limits.rates,
+                    self.now,
+                )?;
                 return Ok(TkeyStep::Agree(terms, host));
             }
         };
@@ -164,7 +170,7 @@ impl RequestContext<'_> {
     }
 
     /// Prepares to answer a TKEY query, if it has verified and the reply can be signed.
-    fn server<'a>(&'a self, request: &'a Request) -> Result<TkeyServer<'a>, Failure> {
+    fn tkey_server<'a>(&'a self, request: &'a Request) -> Result<TkeyServer<'a>, Failure> {
         // An unknown TSIG key gets its BADKEY, so that the client knows to start again.
         if let Some(unverified) = request
             .unverified()
@@ -184,7 +190,7 @@ impl RequestContext<'_> {
             table: &self.proxy.table,
             query,
             owner,
-            signing_key: request.signing_key(),
+            client_tsig_key: request.client_tsig_key(),
             remote: request.peer.address.ip(),
             now: self.now,
         })

@@ -1,8 +1,9 @@
 //! The sender of a request, and the transport that it came by.
 
 use std::fmt;
-use std::net::{IpAddr, SocketAddr};
+use std::net::SocketAddr;
 
+use crate::share::Party;
 use crate::wire;
 
 /// The client at the other end of a request.
@@ -13,11 +14,11 @@ pub struct Peer {
 }
 
 impl Peer {
-    /// The address, less the part of it that an IPv6 host can pick at will.
-    pub fn network(self) -> IpAddr {
-        match self.address.ip().to_canonical() {
-            IpAddr::V6(address) => IpAddr::V6((address.to_bits() >> 64 << 64).into()),
-            address => address,
+    /// Who is charged for this peer's requests while they are unverified.
+    pub fn party(self) -> Party {
+        match self.transport {
+            Transport::Udp => Party::unverified_udp(self.address),
+            Transport::Tcp => Party::unverified_tcp(self.address),
         }
     }
 }

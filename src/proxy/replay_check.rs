@@ -1,5 +1,8 @@
 //! Forwards each signed update only once, by asking the replay cache first.
 
+use std::time::Duration;
+
+use super::Proxy;
 use super::context::RequestContext;
 use super::exchange::Exchange;
 use super::failure::Failure;
@@ -22,8 +25,7 @@ impl RequestContext<'_> {
         };
         let check = ReplayCheck { key, request, route };
         // Where there are replicas, one replica alone cannot say that a request is new.
-        match (!self.proxy.table.is_shared()).then(|| self.proxy.replay_cache.check(key, self.now))
-        {
+        match (!self.proxy.table.is_shared()).then(|| check.look_up(self.proxy, self.now)) {
             None | Some(ReplayStatus::Pending) => {
                 Verdict::Defer(Task::CheckReplay(Box::new(check)))
             }
@@ -40,7 +42,7 @@ impl RequestContext<'_> {
             return None;
         }
         let (message, max_fudge) = (&self.message, self.rules.window.max_fudge);
-        Some(match request.signing_key() {
+        Some(match request.client_tsig_key() {
             Some(key) => ReplayKey::of_tsig(message, &Tsig::of(message).ok()??, key, max_fudge),
             None => ReplayKey::of_sig0(message, &Sig0::of(message).ok()??, max_fudge, self.now),
         })
@@ -48,6 +50,17 @@ impl RequestContext<'_> {
 }
 
 impl ReplayCheck {
+    /// How long an earlier copy of the update can be waiting for the server.
+    pub fn timeout(&self) -> Duration {
+        self.route.destination.timeout
+    }
+
+    /// Asks this replica's cache, which enters the update if it is new.
+    pub fn look_up(&self, proxy: &Proxy, now: Timestamp) -> ReplayStatus {
+        let capacity = proxy.rules.load().limits.replay_entries;
+        proxy.replay_cache.check(self.key, self.request.party(), capacity, now)
+    }
+
     /// Forwards a new update. A copy gets the first answer, or an error if there is none yet.
     pub fn resume(self, status: ReplayStatus, now: Timestamp, replies: &mut Frames) -> Verdict {
         let Self { key, mut request, route } = self;
@@ -56,11 +69,12 @@ impl ReplayCheck {
                 request.details.replay_key = Some(key);
                 return Verdict::Forward(Exchange::new(request, route));
             }
+            // The reply has the first answer's flags, even if that was NOERROR.
             ReplayStatus::Answered(flags) => Failure::Replayed(flags),
             ReplayStatus::Pending => Failure::ReplayPending,
-            ReplayStatus::Full => {
-                Failure::Overloaded("the replay guard holds limits.replay_entries updates")
-            }
+            ReplayStatus::Full => Failure::Overloaded(
+                "the replay guard holds this client's share of limits.replay_entries",
+            ),
         };
         request.refuse(failure, now, replies)
     }

@@ -25,24 +25,20 @@ impl Report {
     pub fn replay_answer(&self) -> Option<(ReplayKey, Option<Flags>)> {
         let request = &self.request;
         let key = request.details.replay_key?;
-        let servfail = request.header.flags.reply(Rcode::SERVFAIL);
-        let answer = match (&self.result, request.details.upstream_flags) {
-            // Otherwise, anyone who hangs up at the right moment could replay an update.
-            (Err(Failure::ClientGone), _) => Some(servfail),
-            // A retry would get a new signature from the proxy, so the server could not recognize
-            // it.
-            (_, flags) if request.egress.is_some() => flags.or(Some(servfail)),
-            // The server also refuses by address, so a stranger's copy must not decide for the
-            // client.
-            (_, Some(flags))
-                if request.in_place && matches!(flags.rcode(), Rcode::REFUSED | Rcode::NOTAUTH) =>
+        let answer = match request.details.upstream_flags {
+            _ if !request.details.was_sent => None,
+            // The server also refuses by address, so a stranger's copy must not decide for the client.
+            Some(flags)
+                if request.server_authorizes
+                    && matches!(flags.rcode(), Rcode::REFUSED | Rcode::NOTAUTH) =>
             {
                 None
             }
-            // TC and SERVFAIL ask the client to try again.
-            (_, flags) => {
-                flags.filter(|flags| !flags.has(Flags::TC) && flags.rcode() != Rcode::SERVFAIL)
-            }
+            // TC asks for the same bytes over TCP. An egress request would get a new signature then.
+            Some(flags) if flags.has(Flags::TC) && request.egress.is_none() => None,
+            Some(flags) => Some(flags),
+            // The server may have applied the update, so no copy is sent. A late reply mends this.
+            None => Some(request.header.flags.reply(Rcode::SERVFAIL)),
         };
         Some((key, answer))
     }

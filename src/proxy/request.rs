@@ -4,12 +4,14 @@ use std::ops::Deref;
 
 use super::authentication::{Authentication, UnverifiedSignature};
 use super::egress::EgressRequest;
+use super::peer::Transport;
 use super::received::Received;
 use super::responder::Responder;
 use super::update_summary::UpdateSummary;
 use crate::key::{Identity, Key, KeyOwner};
 use crate::policy::Operation;
 use crate::replay::ReplayKey;
+use crate::share::Party;
 use crate::wire::{Flags, Name, Tkey};
 
 /// The state that goes with a request from step to step. It dereferences to what was [`Received`],
@@ -25,7 +27,7 @@ pub struct Request {
 }
 
 /// What the steps find out for the metrics, the logs and the replay cache.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct ReportDetails {
     /// The TKEY record of the proxy's own answer, if the query succeeded.
     pub(super) tkey_answer: Option<Box<Tkey>>,
@@ -39,6 +41,11 @@ pub struct ReportDetails {
     pub old_secret: bool,
     /// The entry in the replay cache that waits for this request's answer.
     pub(super) replay_key: Option<ReplayKey>,
+    /// Whether the request may have reached the server.
+    pub(super) was_sent: bool,
+    /// Whether the client has already been told that the request failed, so that this is only the
+    /// wait for what the server did after all.
+    pub is_late: bool,
 }
 
 impl Request {
@@ -50,6 +57,42 @@ impl Request {
     /// The same request, treated as one that could do anything because it cannot be read.
     pub(super) fn into_opaque(self) -> Self {
         Self { received: Received { operation: Operation::Other, ..self.received }, ..self }
+    }
+
+    /// A copy that waits for the server's late reply, after the client has been told of a failure.
+    pub(super) fn late_copy(&self) -> Self {
+        Self {
+            received: self.received.clone(),
+            responder: self.responder.for_report(),
+            details: ReportDetails { is_late: true, ..self.details.clone() },
+            egress: self.egress.as_ref().map(|egress| egress.without_session()),
+            table_refreshed: true,
+        }
+    }
+
+    /// Who is charged for what the request takes. An egress listener only serves listed clients, so
+    /// its requests count as verified.
+    pub fn party(&self) -> Party {
+        let party = match (&self.egress, self.owner()) {
+            (Some(egress), _) => Party::verified(egress.listen),
+            (None, Some(owner)) => owner.party(),
+            (None, None) => return self.peer.party(),
+        };
+        match self.peer.transport {
+            Transport::Udp => party.at(self.peer.address.ip()),
+            Transport::Tcp => party.on_connection(self.peer.address),
+        }
+    }
+
+    /// Whether the proxy's own reply is BADVERS, whatever else is wrong with the request.
+    pub fn has_unknown_edns_version(&self) -> bool {
+        self.responder.unknown_edns_version().is_some()
+    }
+
+    /// Whether hop-by-hop EDNS options end at the proxy. In place they do not, because the server's
+    /// connection is the client's. Nor can they where a signature that is passed on covers them.
+    pub(super) fn ends_hop_options(&self) -> bool {
+        !self.server_authorizes && self.unverified().is_none()
     }
 
     /// The responder, and the facts that its methods need.
@@ -77,12 +120,13 @@ impl Request {
         self.details.tkey_answer.as_deref().or(self.responder.tkey_query.as_deref())
     }
 
-    pub(super) fn owner(&self) -> Option<&KeyOwner> {
+    /// The owner of the key that verified.
+    pub fn owner(&self) -> Option<&KeyOwner> {
         self.responder.authentication.owner()
     }
 
     /// The TSIG key that verified.
-    pub(super) fn signing_key(&self) -> Option<&Key> {
+    pub(super) fn client_tsig_key(&self) -> Option<&Key> {
         self.responder.authentication.tsig_key()
     }
 

@@ -4,11 +4,13 @@ use super::authentication::{Authentication, UnverifiedSignature};
 use super::failure::Failure;
 use super::peer::Transport;
 use super::received::Received;
+use super::rules::Rules;
 use crate::time::Timestamp;
 use crate::tkey::TkeyAnswer;
 use crate::tsig::RequestError;
 use crate::wire::{
-    Edns, Flags, Frames, Header, MessageBuilder, Mode, Opcode, Rcode, Section, Tkey,
+    Edns, Flags, Frames, Header, Message, MessageBuilder, Mode, Opcode, Rcode, Section, Tkey,
+    keepalive_option,
 };
 
 /// RFC 1035's limit for a client without EDNS, which is also the least that EDNS can ask for.
@@ -22,7 +24,9 @@ const MAX_AMPLIFICATION: usize = 48;
 pub(super) struct Responder {
     pub(super) authentication: Authentication,
     /// The client's EDNS parameters, if it sent any.
-    pub(super) edns: Option<Edns>,
+    edns: Option<Edns>,
+    /// The option that tells the client the proxy's idle timeout, if it asked for that over TCP.
+    pub(super) keepalive: Option<[u8; 6]>,
     /// The TKEY record of a query that the proxy answers itself.
     pub(super) tkey_query: Option<Box<Tkey>>,
     /// The deletion of a key, to be announced in the reply if there is room.
@@ -30,6 +34,35 @@ pub(super) struct Responder {
 }
 
 impl Responder {
+    /// Takes note of what the OPT record of `request` asks of the replies.
+    pub(super) fn read_edns(&mut self, request: &Message<'_>, transport: Transport, rules: &Rules) {
+        self.edns = request.edns();
+        if transport == Transport::Tcp && request.has_keepalive_option() {
+            self.keepalive = Some(keepalive_option(rules.limits.tcp_idle));
+        }
+    }
+
+    pub(super) fn has_edns(&self) -> bool {
+        self.edns.is_some()
+    }
+
+    /// The request's EDNS version, unless that is 0.
+    pub(super) fn unknown_edns_version(&self) -> Option<u8> {
+        self.edns.map(|edns| edns.version).filter(|&version| version != 0)
+    }
+
+    /// Keeps UDP replies within `size` too, whatever size the client can take.
+    pub(super) fn limit_udp_size(&mut self, size: u16) {
+        if let Some(edns) = &mut self.edns {
+            edns.udp_size = edns.udp_size.min(size);
+        }
+    }
+
+    /// A responder for the reports of a request that has had its reply.
+    pub(super) fn for_report(&self) -> Self {
+        Self { authentication: self.authentication.clone(), ..Self::default() }
+    }
+
     /// The longest reply that the client can take, less the length of the proxy's signature.
     pub(super) fn room(&self, request: &Received) -> usize {
         let transport = request.peer.transport;
@@ -132,9 +165,20 @@ impl Responder {
         now: Timestamp,
         replies: &mut Frames,
     ) {
+        if let Some(edns) = self.edns.filter(|edns| edns.version != 0) {
+            let mut reply = replies.builder(Header::new(
+                request.header.id,
+                request.header.flags.reply(Rcode::NOERROR),
+            ));
+            request.question.iter().for_each(|question| reply.question(question));
+            reply.bad_version_opt(edns);
+            return self.send(request, reply, now);
+        }
         // TC sends an honest client to TCP, whose quota no forged address can spend.
         let retry = match failure {
-            Failure::RateLimited(_) if self.may_be_forged(request) => Flags::TC,
+            Failure::RateLimited(_) | Failure::Overloaded(_) if self.may_be_forged(request) => {
+                Flags::TC
+            }
             _ => Flags::NONE,
         };
         if let (Some(query), Some(error)) = (&self.tkey_query, failure.tkey_error()) {
@@ -194,7 +238,9 @@ impl Responder {
             answer.write(&mut reply);
         }
         if let Some(edns) = self.edns {
-            reply.opt(edns, options);
+            // The options of a server's reply have the keepalive option among them already.
+            let keepalive = self.keepalive.as_ref().filter(|_| options.is_empty());
+            reply.opt(edns, keepalive.map_or(options, |option| option));
         }
         reply
     }

@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use super::Proxy;
 use super::context::RequestContext;
+use super::destination::Destination;
 use super::egress::EgressSession;
 use super::exchange::Exchange;
 use super::failure::Failure;
@@ -16,6 +17,7 @@ use super::task::{
     AwaitingSession, Computation, ComputeJob, KxCheck, ReplayCheck, TableCommit, TableRefresh, Task,
 };
 use super::verdict::Verdict;
+use crate::share::Party;
 use crate::table::Conflict;
 use crate::time::Timestamp;
 use crate::tkey::kx;
@@ -41,12 +43,17 @@ impl Task {
             Self::CheckReplay(task) => task.request,
             Self::CheckKx(task) => task.request,
             Self::AwaitSession(task) => task.request,
+            Self::AwaitServer(exchange) => exchange.request,
         };
         request.refuse(Failure::Overloaded("too many requests wait for slow work"), now, replies)
     }
 }
 
 impl Computation {
+    pub fn party(&self) -> Party {
+        self.request.party()
+    }
+
     /// The sender of a GSS token, who is charged for the time that it takes.
     pub fn token_sender(&self) -> Option<Peer> {
         matches!(self.job, ComputeJob::AcceptGssToken).then_some(self.request.peer)
@@ -120,6 +127,10 @@ impl TableRefresh {
 }
 
 impl KxCheck {
+    pub fn party(&self) -> Party {
+        self.request.party()
+    }
+
     /// Goes on to the key agreement if `exchangers` name the gateway, and refuses otherwise.
     pub fn resume(
         self,
@@ -164,9 +175,17 @@ impl AwaitingSession {
     }
 
     fn route(&mut self, session: Arc<EgressSession>) -> Result<Route, Failure> {
-        let bytes = self.request.egress.as_ref().map_or(&[][..], |egress| &egress.bytes);
-        let route =
-            Route::new(&self.request, &Message::scan(bytes)?, true, Some(session.key.clone()))?;
+        let egress = self.request.egress.as_deref();
+        let (bytes, timeout) =
+            egress.map_or(Default::default(), |egress| (&*egress.bytes, egress.timeout));
+        let destination = Destination { address: Some(session.address), timeout };
+        let route = Route::new(
+            &self.request,
+            &Message::scan(bytes)?,
+            destination,
+            true,
+            Some(session.key.clone()),
+        )?;
         if let Some(egress) = &mut self.request.egress {
             egress.session = Some(session);
         }

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use super::destination::Destination;
 use super::failure::Failure;
 use super::peer::Transport;
 use super::request::Request;
@@ -13,6 +14,7 @@ use crate::wire::{Flags, Header, Message};
 
 /// How a permitted request is sent to the server, and how its replies are treated.
 pub(super) struct Route {
+    pub(super) destination: Destination,
     /// The key that the proxy signs the request with, if any.
     pub(super) key: Option<Arc<Key>>,
     /// Whether the request and its replies pass unchanged, even if the proxy has verified it.
@@ -22,6 +24,8 @@ pub(super) struct Route {
     /// The header and the length of the body that go upstream.
     pub(super) header: Header,
     pub(super) body_len: usize,
+    /// The message to take the body from, if the client's has EDNS options that end at the proxy.
+    pub(super) rewritten: Option<Box<[u8]>>,
     /// Finds the last reply, if the request is a transfer over TCP.
     pub(super) transfer: Option<TransferTracker>,
 }
@@ -32,6 +36,7 @@ impl Route {
     pub(super) fn new(
         request: &Request,
         message: &Message<'_>,
+        destination: Destination,
         recursion: bool,
         key: Option<Arc<Key>>,
     ) -> Result<Self, Failure> {
@@ -39,6 +44,14 @@ impl Route {
             true => (message.unsigned_header(), message.body().len()),
             false => (message.header(), message.as_bytes().len() - Header::LEN),
         };
+        let rewrites = message.has_hop_options() && request.ends_hop_options();
+        let rewritten = rewrites.then(|| message.with_hop_options(&[])).transpose()?;
+        let rewritten = rewritten.map(|frames| Box::<[u8]>::from(frames.first()));
+        // A rewritten message that has outgrown every transport is empty.
+        let body_len = rewritten
+            .as_ref()
+            .map_or(Some(body_len), |bytes| bytes.len().checked_sub(Header::LEN))
+            .ok_or(Failure::RequestTooLarge)?;
         let signature_len = key.as_deref().map_or(0, tsig::request_overhead);
         if Header::LEN + body_len + signature_len > request.peer.transport.max_message() {
             return Err(Failure::RequestTooLarge);
@@ -48,6 +61,8 @@ impl Route {
             header.flags = header.flags.without(Flags::RD);
         }
         Ok(Self {
+            destination,
+            rewritten,
             key,
             verbatim: false,
             filters_recursion,
@@ -61,10 +76,20 @@ impl Route {
     pub(super) fn verbatim(
         header: Header,
         bytes: &[u8],
+        destination: Destination,
         transfer: Option<TransferTracker>,
     ) -> Self {
         let body_len = bytes.len() - Header::LEN;
-        Self { key: None, verbatim: true, filters_recursion: false, header, body_len, transfer }
+        Self {
+            destination,
+            rewritten: None,
+            key: None,
+            verbatim: true,
+            filters_recursion: false,
+            header,
+            body_len,
+            transfer,
+        }
     }
 }
 

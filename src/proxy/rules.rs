@@ -4,16 +4,20 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::destination::Destination;
 use super::egress::EgressConfig;
+use super::quota::RateLimits;
 use crate::key::{Key, PrivateKey};
 use crate::policy::Policy;
-use crate::table::Keyring;
+use crate::table::{Keyring, TableLimits};
 use crate::tkey;
 use crate::tsig::TimeWindow;
 
 /// The keys and settings that decide on requests. A reload replaces them in one step.
 #[derive(Default)]
 pub struct Rules {
+    pub destination: Destination,
+    pub limits: CoreLimits,
     pub keyring: Keyring,
     pub policy: Policy,
     /// How long a key's old secret still works after its file has got a new one.
@@ -23,9 +27,26 @@ pub struct Rules {
     /// The key that signs verified requests toward the server, unless a grant names another.
     pub upstream_key: Option<Arc<Key>>,
     /// The key that signs the proxy's replies to SIG(0) requests.
-    pub server_key: Option<Arc<PrivateKey>>,
+    pub sig0_reply_key: Option<Arc<PrivateKey>>,
     pub tkey: tkey::TkeySettings,
     pub egress_configs: Vec<Arc<EgressConfig>>,
+}
+
+/// The part of `[limits]` that the core applies.
+#[derive(Clone, Copy)]
+pub struct CoreLimits {
+    pub table: TableLimits,
+    pub rates: RateLimits,
+    pub replay_entries: usize,
+    /// The idle timeout that the keepalive option announces.
+    pub tcp_idle: Duration,
+}
+
+impl Default for CoreLimits {
+    fn default() -> Self {
+        let (table, rates) = Default::default();
+        Self { table, rates, replay_entries: 1_000_000, tcp_idle: Duration::from_secs(30) }
+    }
 }
 
 impl Rules {

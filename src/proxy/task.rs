@@ -5,6 +5,7 @@
 
 use std::sync::Arc;
 
+use super::exchange::Exchange;
 use super::failure::Failure;
 use super::request::Request;
 use super::route::Route;
@@ -23,6 +24,8 @@ pub enum Task {
     CheckReplay(Box<ReplayCheck>),
     CheckKx(Box<KxCheck>),
     AwaitSession(Box<AwaitingSession>),
+    /// An update waits briefly for a server that is down, so that it is not sent in vain.
+    AwaitServer(Box<Exchange>),
 }
 
 impl Task {
@@ -34,6 +37,7 @@ impl Task {
             Self::CheckReplay(task) => &task.request,
             Self::CheckKx(task) => &task.request,
             Self::AwaitSession(task) => &task.request,
+            Self::AwaitServer(exchange) => &exchange.request,
         }
     }
 }

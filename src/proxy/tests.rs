@@ -5,7 +5,7 @@ use proptest::sample::Index;
 
 use super::*;
 use crate::key::{Algorithm, Key, Secret};
-use crate::table::{Keyring, StoreKind, TableLimits};
+use crate::table::Keyring;
 use crate::testing::{name, seeded};
 use crate::tsig;
 use crate::wire::{Class, Frames, Header, Question, Rcode, Section, Type};
@@ -23,16 +23,7 @@ fn proxy() -> Proxy {
 }
 
 fn with(rules: Rules) -> Proxy {
-    let table = KeyTable::new(
-        TableLimits { contexts: 1, negotiated: 10, per_identity: 10, api_keys: 10 },
-        StoreKind::None,
-    );
-    Proxy::new(
-        rules,
-        table,
-        ReplayCache::new(10),
-        RateLimits { tokens: 1, negotiations: 10, signatures: 10 },
-    )
+    Proxy::new(rules, StoreKind::None)
 }
 
 fn message(flags: [u8; 2], qtype: Type, rdata: &[u8], signed_at: Option<Timestamp>) -> Vec<u8> {

@@ -6,6 +6,7 @@ use crate::wire::{Class, Message, Section};
 const MAX_LISTED: usize = 64;
 
 /// The names and types that an update adds and deletes, as one line of text.
+#[derive(Clone)]
 pub struct UpdateSummary(Box<str>);
 
 impl UpdateSummary {

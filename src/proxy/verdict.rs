@@ -2,6 +2,7 @@
 
 use super::exchange::{Exchange, ExchangeEnd};
 use super::failure::{Failure, UpstreamError};
+use super::peer::Transport;
 use super::report::Report;
 use super::request::Request;
 use super::task::{AwaitingSession, Computation, ComputeJob, Task};
@@ -17,6 +18,16 @@ pub enum Verdict {
     Forward(Box<Exchange>),
     /// The request waits for slow work, which yields the next verdict.
     Defer(Task),
+}
+
+impl Verdict {
+    pub fn request(&self) -> &Request {
+        match self {
+            Self::Done(report) => &report.request,
+            Self::Forward(exchange) => &exchange.request,
+            Self::Defer(task) => task.request(),
+        }
+    }
 }
 
 impl Request {
@@ -70,6 +81,9 @@ impl Exchange {
     /// Ends the exchange with an error reply. In the middle of a transfer, that reply tells the
     /// client to discard what it has.
     pub fn fail(self, failure: Failure, now: Timestamp, client: &mut Frames) -> Verdict {
+        if self.is_late() {
+            return self.request.conclude(Err(failure));
+        }
         let Failure::Upstream(error) = failure else {
             return self.request.refuse(failure, now, client);
         };
@@ -85,12 +99,25 @@ impl Exchange {
         match error {
             // In place, the server's silence may be a decision of its `blackhole` or `rate-limit`.
             UpstreamError::Timeout | UpstreamError::Closed | UpstreamError::Unreachable(_)
-                if request.in_place && !is_signed_by_us =>
+                if request.server_authorizes && !is_signed_by_us =>
             {
                 request.conclude(Err(Failure::Unanswered(error)))
             }
             _ => request.refuse(error.into(), now, client),
         }
+    }
+
+    /// Whether silence is the right answer when a live server leaves this request unanswered. An error
+    /// would go to an address that may be forged, and undo the server's `rate-limit` and `blackhole`.
+    pub fn prefers_silence(&self) -> bool {
+        self.request.peer.transport == Transport::Udp
+            && !self.party().is_verified()
+            && self.explain(UpstreamError::Timeout) == UpstreamError::Timeout
+    }
+
+    /// Ends the exchange without a reply.
+    pub fn discard(self, failure: Failure) -> Verdict {
+        self.request.conclude(Err(failure))
     }
 
     /// Ends an exchange whose client has gone.

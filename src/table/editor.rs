@@ -10,8 +10,9 @@ use std::sync::{Arc, MutexGuard};
 use strum::VariantArray;
 
 use super::contexts::ContextLru;
-use super::{KeyEntry, KeyTable, Keyring, StoreKind};
+use super::{KeyEntry, KeyTable, Keyring, StoreKind, TableLimits};
 use crate::key::{Identity, RemovalReason, RootCredential};
+use crate::share::Shares;
 use crate::time::Timestamp;
 use crate::wire::Name;
 
@@ -56,6 +57,12 @@ pub struct KeyCounts {
 /// The bookkeeping that only editors need, which the table's lock protects.
 #[derive(Default)]
 pub(super) struct EditorState {
+    pub(super) limits: TableLimits,
+    /// How many negotiated keys each credential has.
+    key_shares: Shares,
+    /// How many GSS contexts each principal has.
+    context_shares: Shares,
+
     /// Each identity's negotiated keys and GSS contexts, by ID.
     by_identity: foldhash::HashMap<Identity, foldhash::HashMap<u64, Arc<KeyEntry>>>,
     contexts: ContextLru,
@@ -89,11 +96,12 @@ impl TableEditor<'_> {
                 stored.map_or(Ok(()), |stored| Err(Conflict::Taken(stored)))
             }
             (TableChange::Insert(entry), None) => {
-                let (limits, counts) = (self.table.limits, self.state.counts);
+                let (limits, counts) = (self.state.limits, self.state.counts);
                 let fits = match entry.agreement() {
                     None => counts.api_keys + ahead < limits.api_keys,
                     Some(_) => {
-                        counts.negotiated + ahead < limits.negotiated
+                        let capacity = limits.negotiated.saturating_sub(ahead);
+                        self.state.key_shares.check(entry.key.owner.party(), 1, capacity).is_ok()
                             || self.identity_key_count(entry) >= limits.per_identity
                     }
                 };
@@ -250,6 +258,7 @@ impl TableEditor<'_> {
                     true => self.state.contexts.add(entry.clone()),
                     false => self.state.counts.negotiated += 1,
                 }
+                self.shares_for(entry).add(entry.key.owner.party(), 1);
             }
         }
     }
@@ -258,7 +267,7 @@ impl TableEditor<'_> {
     /// never another identity's for that. Then evicts GSS contexts that are over the table's limit.
     fn evict_over_limits(&mut self, newest: &KeyEntry) {
         let identity = &newest.key.owner.identity;
-        while self.identity_key_count(newest) > self.table.limits.per_identity
+        while self.is_over_own_limit(newest)
             && let Some(oldest) = self.state.by_identity[identity]
                 .values()
                 .min_by_key(|entry| entry.rank.load(Ordering::Relaxed))
@@ -266,7 +275,7 @@ impl TableEditor<'_> {
         {
             self.remove(&oldest, RemovalReason::Evicted);
         }
-        while self.state.contexts.len() > self.table.limits.contexts
+        while self.state.contexts.len() > self.state.limits.contexts
             && let Some(oldest) = self.state.contexts.least_used()
         {
             self.remove(&oldest, RemovalReason::Evicted);
@@ -293,6 +302,7 @@ impl TableEditor<'_> {
             true => self.state.contexts.remove(&entry),
             false => self.state.counts.negotiated -= 1,
         }
+        self.shares_for(&entry).release(entry.key.owner.party(), 1);
         if let Some(keys) = self.state.by_identity.get_mut(identity) {
             keys.remove(&entry.version.id);
             if keys.is_empty() {
@@ -308,6 +318,21 @@ impl TableEditor<'_> {
             matches!(api_keys.remove_if(root, |_, entry| Arc::ptr_eq(entry, old)), Ok(Some(_)))
         };
         self.end_roots(old.roots().map(|(root, _)| root).filter(dropped));
+    }
+
+    /// Whether the identity of `entry` has too many keys, or too many of a full table's contexts.
+    fn is_over_own_limit(&self, entry: &KeyEntry) -> bool {
+        let EditorState { limits, contexts, context_shares, .. } = &*self.state;
+        self.identity_key_count(entry) > limits.per_identity
+            || contexts.len() > limits.contexts
+                && context_shares.over_share(entry.key.owner.party(), limits.contexts).is_some()
+    }
+
+    fn shares_for(&mut self, entry: &KeyEntry) -> &mut Shares {
+        match entry.is_context() {
+            true => &mut self.state.context_shares,
+            false => &mut self.state.key_shares,
+        }
     }
 
     /// How many negotiated keys and GSS contexts the identity of `entry` has.

@@ -13,6 +13,7 @@ use moka::sync::{Cache, CacheBuilder};
 
 use super::KeyEntry;
 use crate::key::{Identity, RemovalReason};
+use crate::share::FairQueue;
 use crate::sync::lock;
 use crate::time::Timestamp;
 use crate::wire::{Mode, Name};
@@ -31,6 +32,11 @@ pub struct RemovedKey {
     pub removal: RemovalReason,
     /// The ID in the key's [`KeyVersion`](super::KeyVersion).
     pub(super) id: u64,
+    /// The client that has to be told of the removal.
+    unaware: Option<KeyClient>,
+    /// The digest of the TKEY query, if that carried the key's secret.
+    query: Option<[u8; 20]>,
+    removed_at: Timestamp,
 }
 
 /// The client that negotiated a key. Hosts may share an identity, so the address counts too.
@@ -49,19 +55,23 @@ pub(super) struct RemovalHistory {
     has_unannounced: AtomicBool,
     /// A lock that is held while `unannounced` gains an entry or `has_unannounced` is cleared.
     announcing: Mutex<()>,
-    spent: Mutex<SpentQueries>,
+    order: Mutex<RemovalOrder>,
 }
 
 impl RemovalHistory {
     pub(super) fn new() -> Self {
-        let queue_len = |_: &KeyClient, queue: &Announcements| lock(queue).len() as u32;
         Self {
-            keys: bounded_cache().build(),
-            contexts: bounded_cache().build(),
-            unannounced: bounded_cache().weigher(queue_len).build(),
+            // `order` keeps these two within `CAPACITY`, but a cache learns of a removal late.
+            keys: bounded_cache(2 * CAPACITY).build(),
+            unannounced: bounded_cache(2 * CAPACITY).build(),
+            contexts: bounded_cache(CAPACITY).build(),
+
             has_unannounced: AtomicBool::new(false),
             announcing: Mutex::default(),
-            spent: Mutex::default(),
+            order: Mutex::new(RemovalOrder {
+                keys: FairQueue::new(CAPACITY),
+                spent: Default::default(),
+            }),
         }
     }
 
@@ -69,6 +79,9 @@ impl RemovalHistory {
         if entry.is_context() {
             return self.contexts.insert(entry.key.name.clone(), removal);
         }
+        let (agreement, owner) = (entry.agreement(), &entry.key.owner);
+        // A client knows what it has deleted, and when its keys expire.
+        let is_news = matches!(removal, RemovalReason::Evicted | RemovalReason::Revoked);
         let removed = Arc::new(RemovedKey {
             name: entry.key.name.clone(),
             algorithm: entry.key.material.wire_name(),
@@ -76,16 +89,25 @@ impl RemovalHistory {
             expiration: entry.expiration,
             removal,
             id: entry.version.id,
+            unaware: agreement
+                .filter(|_| is_news)
+                .map(|agreed| (owner.identity.clone(), agreed.remote)),
+            query: agreement
+                .filter(|agreed| agreed.mode == Mode::RESOLVER_ASSIGNED)
+                .map(|agreed| agreed.request),
+            removed_at: now,
         });
-        self.keys.insert(removed.name.clone(), removed.clone());
 
-        let Some(agreement) = entry.agreement() else { return };
-        if agreement.mode == Mode::RESOLVER_ASSIGNED {
-            lock(&self.spent).add(agreement.request, now);
+        let mut order = lock(&self.order);
+        if let Some(oldest) = order.keys.push(owner.party(), removed.clone()) {
+            self.drop_removal(&oldest, &mut order);
         }
-        // A client knows what it has deleted, and when its keys expire.
-        if matches!(removal, RemovalReason::Evicted | RemovalReason::Revoked) {
-            self.announce((entry.key.owner.identity.clone(), agreement.remote), removed);
+        order.spent.extend(removed.query);
+        self.keys.insert(removed.name.clone(), removed.clone());
+        if let Some(client) = removed.unaware.clone() {
+            let _announcing = lock(&self.announcing);
+            lock(&self.unannounced.get_with(client, Announcements::default)).push_back(removed);
+            self.has_unannounced.store(true, Ordering::Relaxed);
         }
     }
 
@@ -107,7 +129,7 @@ impl RemovalHistory {
     }
 
     pub(super) fn is_spent(&self, request: &[u8; 20]) -> bool {
-        lock(&self.spent).digests.contains(request)
+        lock(&self.order).spent.contains(request)
     }
 
     /// Takes the oldest removal that a client has not heard of, and that still matters to it.
@@ -123,10 +145,8 @@ impl RemovalHistory {
         let client = (identity.clone(), address.to_canonical());
         let _announcing = self.unannounced.contains_key(&client).then(|| lock(&self.announcing))?;
         let queue = self.unannounced.get(&client)?;
-        let matters = |removed: &Arc<RemovedKey>| {
-            now <= removed.expiration
-                && self.get(&removed.name).is_some_and(|last| Arc::ptr_eq(&last, removed))
-        };
+        let matters =
+            |removed: &Arc<RemovedKey>| now <= removed.expiration && self.is_latest(removed);
         let removed = std::iter::from_fn(|| lock(&queue).pop_front()).find(matters);
         if lock(&queue).is_empty() {
             self.unannounced.invalidate(&client);
@@ -138,63 +158,58 @@ impl RemovalHistory {
     pub(super) fn sweep(&self, now: Timestamp) {
         self.keys.run_pending_tasks();
         self.contexts.run_pending_tasks();
-        lock(&self.spent).sweep(now);
+        let mut order = lock(&self.order);
+        while let Some(old) = order.keys.pop_expired(|old| now > old.removed_at + RETENTION) {
+            self.drop_removal(&old, &mut order);
+        }
+        drop(order);
 
         let _announcing = lock(&self.announcing);
         self.unannounced.run_pending_tasks();
         self.has_unannounced.store(self.unannounced.entry_count() > 0, Ordering::Relaxed);
     }
 
-    fn announce(&self, client: KeyClient, removed: Arc<RemovedKey>) {
-        let _announcing = lock(&self.announcing);
-        let queue = self.unannounced.get(&client).unwrap_or_default();
-        {
-            let mut queue = lock(&queue);
-            if queue.len() == CAPACITY {
-                queue.pop_front();
-            }
-            queue.push_back(removed);
+    /// Forgets a removal that has left `order`.
+    fn drop_removal(&self, removed: &Arc<RemovedKey>, order: &mut RemovalOrder) {
+        if let Some(query) = &removed.query {
+            order.spent.remove(query);
         }
-        // Inserting the queue again has the cache weigh it again.
-        self.unannounced.insert(client, queue);
-        self.has_unannounced.store(true, Ordering::Relaxed);
+        if self.is_latest(removed) {
+            self.keys.invalidate(&removed.name);
+        }
+        let Some(client) = &removed.unaware else { return };
+        let _announcing = lock(&self.announcing);
+        let Some(queue) = self.unannounced.get(client) else { return };
+        let mut queue = lock(&queue);
+        if let Some(index) = queue.iter().position(|other| Arc::ptr_eq(other, removed)) {
+            queue.remove(index);
+        }
+        if queue.is_empty() {
+            self.unannounced.invalidate(client);
+        }
+    }
+
+    /// Whether `removed` is the last thing that has happened to a key of its name.
+    fn is_latest(&self, removed: &Arc<RemovedKey>) -> bool {
+        self.get(&removed.name).is_some_and(|last| Arc::ptr_eq(&last, removed))
     }
 }
 
 /// A cache that always takes a new entry, and makes room by dropping the least recently used one.
-fn bounded_cache<K, V>() -> CacheBuilder<K, V, Cache<K, V>>
+fn bounded_cache<K, V>(capacity: usize) -> CacheBuilder<K, V, Cache<K, V>>
 where
     K: Eq + std::hash::Hash + Send + Sync + 'static,
     V: Clone + Send + Sync + 'static,
 {
-    CacheBuilder::new(CAPACITY as u64)
+    CacheBuilder::new(capacity as u64)
         .eviction_policy(EvictionPolicy::lru())
         .time_to_live(RETENTION)
 }
 
-/// The digests of TKEY queries that carried the secret of a key that has been removed since.
-///
-/// A replay of such a query would bring the key back, so a cache is not trusted with these.
-#[derive(Default)]
-struct SpentQueries {
-    digests: foldhash::HashSet<[u8; 20]>,
-    /// The same digests with the times of their removal, the oldest first.
-    order: VecDeque<([u8; 20], Timestamp)>,
-}
-
-impl SpentQueries {
-    fn add(&mut self, digest: [u8; 20], now: Timestamp) {
-        self.digests.insert(digest);
-        self.order.push_back((digest, now));
-        self.sweep(now);
-    }
-
-    fn sweep(&mut self, now: Timestamp) {
-        while let Some(&(digest, removed)) = self.order.front()
-            && (self.order.len() > CAPACITY || now > removed + RETENTION)
-        {
-            self.order.pop_front();
-            self.digests.remove(&digest);
-        }
-    }
+/// Decides which removals are forgotten first, so that one client's keys do not push out all others.
+struct RemovalOrder {
+    keys: FairQueue<Arc<RemovedKey>>,
+    /// The digests of the queries that carried the secrets of those keys. A replay of such a query
+    /// would bring its key back, so a cache is not trusted with them.
+    spent: foldhash::HashSet<[u8; 20]>,
 }

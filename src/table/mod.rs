@@ -42,7 +42,6 @@ pub struct KeyTable {
     history: RemovalHistory,
     /// The rank that the next key to be used gets.
     next_rank: AtomicU64,
-    limits: TableLimits,
     store_kind: StoreKind,
 }
 
@@ -66,21 +65,33 @@ pub struct TableLimits {
     pub contexts: usize,
 }
 
+impl Default for TableLimits {
+    fn default() -> Self {
+        Self { negotiated: 100_000, per_identity: 1000, api_keys: 100_000, contexts: 10_000 }
+    }
+}
+
 impl KeyTable {
     pub fn new(limits: TableLimits, store_kind: StoreKind) -> Self {
+        let mut state = EditorState::default();
+        state.limits = limits;
         Self {
             entries: papaya::HashMap::default(),
             api_keys: papaya::HashMap::default(),
-            state: Mutex::default(),
+            state: Mutex::new(state),
             history: RemovalHistory::new(),
             next_rank: AtomicU64::new(0),
-            limits,
             store_kind,
         }
     }
 
     pub fn is_shared(&self) -> bool {
         self.store_kind == StoreKind::Shared
+    }
+
+    /// Puts new limits in force. A table that is over one shrinks as keys are added or expire.
+    pub fn set_limits(&self, limits: TableLimits) {
+        lock(&self.state).limits = limits;
     }
 
     /// Returns the valid entry of this name. The error says why the key was removed, if that is

@@ -65,17 +65,22 @@ fn a_key_lasts_until_it_expires_or_its_root_gets_another_secret() {
 #[test]
 fn endless_negotiation_leaves_the_table_and_its_history_bounded() {
     let (parent, table) = (root("a", 1), table(2, StoreKind::None));
-    let keyring = keyring(&[&parent]);
+    let quiet = root("quiet", 2);
+    let keyring = keyring(&[&parent, &quiet]);
+    for label in ["q1", "q2", "q3"] {
+        table.edit(&keyring, NOW).apply(&child(&quiet, label));
+    }
     for index in 0..10_100 {
         table.edit(&keyring, NOW).apply(&child(&parent, &format!("k{index}")));
     }
     table.sweep(&keyring, NOW);
-    assert_eq!(table.entries().len(), 2);
-    assert_eq!(table.find(&name("k97"), &keyring, NOW).err(), Some(None));
-    assert_eq!(table.find(&name("k98"), &keyring, NOW).err(), Some(Some(RemovalReason::Evicted)));
+    assert_eq!(table.entries().len(), 4);
+    assert_eq!(table.find(&name("q1"), &keyring, NOW).err(), Some(Some(RemovalReason::Evicted)));
+    assert_eq!(table.find(&name("k2597"), &keyring, NOW).err(), Some(None));
+    assert_eq!(table.find(&name("k2598"), &keyring, NOW).err(), Some(Some(RemovalReason::Evicted)));
     let unannounced =
         std::iter::from_fn(|| table.take_unannounced(&parent.owner.identity, CLIENT, NOW));
-    assert_eq!(unannounced.count(), 10_000);
+    assert_eq!(unannounced.count(), 7500);
 }
 
 #[test]

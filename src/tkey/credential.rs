@@ -1,4 +1,4 @@
-//! How a resolver authenticates its TKEY queries, and their replies (draft section 6).
+//! How a resolver authenticates its TKEY queries, and their replies (TKEY draft section 6).
 
 use std::sync::Arc;
 

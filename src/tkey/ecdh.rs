@@ -1,4 +1,4 @@
-//! Mode 6: elliptic-curve Diffie-Hellman (draft section 5.1.1).
+//! Mode 6: elliptic-curve Diffie-Hellman (TKEY draft section 5.1.1).
 
 use aws_lc_rs::agreement::{self, PrivateKey, UnparsedPublicKey};
 use aws_lc_rs::hkdf;

@@ -5,7 +5,7 @@
 
 use std::hash::BuildHasher;
 use std::net::IpAddr;
-use std::sync::{Arc, Mutex, MutexGuard};
+use std::sync::{Arc, Mutex, MutexGuard, Weak};
 use std::time::Duration;
 
 use moka::policy::EvictionPolicy;
@@ -16,13 +16,14 @@ use crate::digest;
 use crate::gss::{Acceptor, EstablishedContext, Handshake, HandshakeState, HandshakeStep};
 use crate::key::{Key, KeyMaterial, KeyOwner};
 use crate::policy::Policy;
+use crate::share::{FairQueue, Party};
 use crate::sync::lock;
 use crate::table::{Agreement, KeyEntry, KeyOrigin, KeyTable, Keyring, TableChange};
 use crate::time::Timestamp;
 use crate::wire::{Mode, Name, Tkey};
 
-/// The most unfinished handshakes. Anyone can leave one, so past this number the oldest is dropped.
-const MAX_PENDING: u64 = 1024;
+/// How many handshakes may be unfinished. Anyone can leave one so, and then loses their own oldest.
+const MAX_PENDING: usize = 1024;
 /// How long a handshake waits for the client's next token.
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(30);
 /// How many locks the key names are hashed over.
@@ -48,6 +49,8 @@ pub struct GssRound<'a> {
     pub table: &'a KeyTable,
     pub query: &'a Tkey,
     pub remote: IpAddr,
+    /// Who is charged for an unfinished handshake.
+    pub party: Party,
     pub now: Timestamp,
 }
 
@@ -88,9 +91,11 @@ impl GssRound<'_> {
                 let until = now + HANDSHAKE_TIMEOUT;
                 let answer = self.answer(&token, [now, until]);
                 let handshake = Mutex::new(Some(handshake));
-                handshakes
-                    .pending
-                    .insert(id, Arc::new(PendingHandshake { until, handshake, request, token }));
+                handshakes.insert(
+                    id,
+                    self.party,
+                    PendingHandshake { until, handshake, request, token },
+                );
                 Ok((answer, None))
             }
         }
@@ -150,13 +155,28 @@ impl GssRound<'_> {
 
 /// The GSS handshakes that need more rounds.
 pub struct PendingHandshakes {
-    /// Each handshake is filed under its key name and its client's address.
-    pending: Cache<(Name, IpAddr), Arc<PendingHandshake>>,
+    pending: Cache<HandshakeId, Arc<PendingHandshake>>,
+    /// Decides which handshake makes room for a new one.
+    order: Mutex<FairQueue<(HandshakeId, Weak<PendingHandshake>)>>,
     name_locks: [Mutex<()>; NAME_LOCKS],
     hasher: foldhash::quality::RandomState,
 }
 
+/// The key name and the client's address of a handshake.
+type HandshakeId = (Name, IpAddr);
+
 impl PendingHandshakes {
+    fn insert(&self, id: HandshakeId, party: Party, handshake: PendingHandshake) {
+        let handshake = Arc::new(handshake);
+        let oldest = lock(&self.order).push(party, (id.clone(), Arc::downgrade(&handshake)));
+        if let Some((id, oldest)) = oldest
+            && self.pending.get(&id).is_some_and(|now| Arc::as_ptr(&now) == oldest.as_ptr())
+        {
+            self.pending.invalidate(&id);
+        }
+        self.pending.insert(id, handshake);
+    }
+
     /// Frees the handshakes that have timed out.
     pub fn sweep(&self) {
         self.pending.run_pending_tasks();
@@ -173,7 +193,8 @@ impl Default for PendingHandshakes {
         // The default policy would turn a new handshake away from a full cache.
         let cache = Cache::builder().eviction_policy(EvictionPolicy::lru());
         Self {
-            pending: cache.max_capacity(MAX_PENDING).time_to_live(HANDSHAKE_TIMEOUT).build(),
+            pending: cache.max_capacity(MAX_PENDING as u64).time_to_live(HANDSHAKE_TIMEOUT).build(),
+            order: Mutex::new(FairQueue::new(MAX_PENDING)),
             name_locks: Default::default(),
             hasher: Default::default(),
         }

@@ -1,4 +1,4 @@
-//! The names that a server gives to keys (draft section 4.1.2).
+//! The names that a server gives to keys (TKEY draft section 4.1.2).
 
 use aws_lc_rs::digest::{SHA256, digest};
 use data_encoding::BASE32_NOPAD;

@@ -38,7 +38,7 @@ pub struct TkeyServer<'a> {
     /// The owner of the credential that signed the query.
     pub owner: &'a KeyOwner,
     /// The TSIG key that signed the query. It is `None` under SIG(0).
-    pub signing_key: Option<&'a Key>,
+    pub client_tsig_key: Option<&'a Key>,
     pub remote: IpAddr,
     pub now: Timestamp,
 }
@@ -63,7 +63,8 @@ impl TkeyServer<'_> {
             .filter(|&algorithm| self.policy.algorithms.contains(algorithm))
             .ok_or_else(|| Error::Algorithm(query.algorithm.clone()))?;
 
-        let signer = self.signing_key.and_then(|key| self.table.get(&key.name));
+        // A key that was made on behalf of a host may not negotiate further keys.
+        let signer = self.client_tsig_key.and_then(|key| self.table.get(&key.name));
         if signer
             .is_some_and(|entry| entry.agreement().is_some_and(|agreed| agreed.gateway.is_some()))
         {
@@ -106,7 +107,7 @@ impl TkeyServer<'_> {
             &Tkey { error: Rcode::NOERROR, ..self.query.clone() }.rdata(),
             &theirs.as_ref().map(PublicKey::rdata).unwrap_or_default(),
             // A wrapped answer is of use only with the signing key, so that key's name counts too.
-            self.signing_key.filter(|_| theirs.is_none()).map_or(&[], |key| key.name.as_wire()),
+            self.client_tsig_key.filter(|_| theirs.is_none()).map_or(&[], |key| key.name.as_wire()),
         ]);
         let name = self.name(terms.method, &request)?;
         if let Ok(entry) = self.table.find(&name, self.keyring, self.now) {
@@ -164,7 +165,7 @@ impl TkeyServer<'_> {
         // key signed its own deletion, as a replay fails once the key is gone.
         let legacy = (entry.is_context()
             || (query.inception, query.expiration) == (Serial(0), Serial(0)))
-            && self.signing_key.is_some_and(|key| key.name == query.name);
+            && self.client_tsig_key.is_some_and(|key| key.name == query.name);
         let covers = query.inception.near(now) <= entry.inception
             && query.expiration.near(now) >= entry.expiration;
         if !legacy && !covers {
@@ -227,7 +228,7 @@ impl TkeyServer<'_> {
 
     /// The key-encryption key that wraps a new secret, which is the signing key's secret.
     fn kek(&self) -> Option<&Secret> {
-        self.signing_key?.material.secret()
+        self.client_tsig_key?.material.secret()
     }
 
     fn ecdh(&self, theirs: &PublicKey, algorithm: Algorithm) -> Result<NewSecret, Error> {

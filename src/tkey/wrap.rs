@@ -1,4 +1,4 @@
-//! Modes 1 and 4: a secret wrapped with the one that signs the exchange (draft section 7.1).
+//! Modes 1 and 4: a secret wrapped with the one that signs the exchange (TKEY draft section 7.1).
 //!
 //! Start at [`KeyWrap::wrap`] and [`KeyWrap::unwrap`].
 

@@ -9,6 +9,7 @@ use crate::key::{Key, Mac};
 use crate::wire::{Frames, Header, Message, MessageBuilder};
 
 /// The MACs of one transaction, each of which covers the one before.
+#[derive(Clone)]
 pub(super) struct MacChain {
     pub(super) key: Arc<Key>,
     pub(super) names: TsigNames,

@@ -100,6 +100,7 @@ impl TimeWindow {
 }
 
 /// Signs the replies to one verified request, in order.
+#[derive(Clone)]
 pub struct ReplySigner {
     chain: MacChain,
     /// The length of each reply's MAC. As in BIND, it follows the length of the request's MAC,
@@ -143,12 +144,14 @@ impl ReplySigner {
 }
 
 /// A request that failed, and the means to tell its sender (RFC 8945 section 5.3.2).
+#[derive(Clone)]
 pub struct Rejection {
     pub error: RequestError,
     reply: ErrorReply,
 }
 
 /// How the TSIG of an error reply is written. It is signed only if the request's MAC verified.
+#[derive(Clone)]
 enum ErrorReply {
     Unsigned(TsigNames),
     Signed { signer: ReplySigner, client_time: Timestamp },

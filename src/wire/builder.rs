@@ -9,7 +9,7 @@ use super::{
 };
 
 /// Messages end to end, each after its 16-bit length: a TCP stream, or a batch of datagrams.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Frames {
     bytes: Vec<u8>,
     count: usize,
@@ -91,9 +91,6 @@ pub struct MessageBuilder<'a> {
 }
 
 impl MessageBuilder<'_> {
-    /// The UDP size that the proxy advertises, which fits IPv6's minimum MTU.
-    const UDP_SIZE: u16 = 1232;
-
     /// The length of the message so far, with its header and without the length prefix.
     pub fn len(&self) -> usize {
         self.frames.bytes.len() - self.start - PREFIX
@@ -136,10 +133,20 @@ impl MessageBuilder<'_> {
         self.header.records[section as usize] += 1;
     }
 
-    /// Appends the proxy's OPT record, in answer to a request whose EDNS parameters are `theirs`.
+    /// Appends the proxy's OPT record, in answer to one that said `theirs`.
     pub fn opt(&mut self, theirs: Edns, options: &[u8]) {
+        self.opt_with_rcode(theirs, 0, options);
+    }
+
+    /// Appends the OPT record that makes a reply with NOERROR in its header a BADVERS (RFC 6891
+    /// section 6.1.3).
+    pub fn bad_version_opt(&mut self, theirs: Edns) {
+        self.opt_with_rcode(theirs, 1, &[]);
+    }
+
+    fn opt_with_rcode(&mut self, theirs: Edns, upper_rcode: u32, options: &[u8]) {
         let flags = if theirs.dnssec_ok { Edns::DO } else { 0 };
-        let kind = (Type::OPT, Class(Self::UDP_SIZE), flags);
+        let kind = (Type::OPT, Class(Edns::OWN_UDP_SIZE), upper_rcode << 24 | flags);
         self.record(Section::Additional, &Name::root(), kind, &[options]);
     }
 

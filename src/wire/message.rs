@@ -85,7 +85,11 @@ impl<'a> Message<'a> {
     }
 
     pub fn edns(&self) -> Option<Edns> {
-        self.opt.map(|opt| Edns { udp_size: opt.class.0, dnssec_ok: opt.ttl & Edns::DO != 0 })
+        self.opt.map(|opt| Edns {
+            udp_size: opt.class.0,
+            version: (opt.ttl >> 16) as u8,
+            dnssec_ok: opt.ttl & Edns::DO != 0,
+        })
     }
 }
 
@@ -161,13 +165,16 @@ impl fmt::Display for Question {
 }
 
 /// What an OPT record says of its sender (RFC 6891).
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Default)]
 pub struct Edns {
     pub udp_size: u16,
+    pub version: u8,
     pub dnssec_ok: bool,
 }
 
 impl Edns {
+    /// The UDP size that the proxy advertises, which fits the smallest IPv6 packet.
+    pub(super) const OWN_UDP_SIZE: u16 = 1232;
     /// The "DNSSEC OK" bit in the TTL field of an OPT record.
     pub(super) const DO: u32 = 0x8000;
 }

@@ -7,6 +7,7 @@
 
 mod builder;
 mod codes;
+mod edns;
 mod header;
 mod message;
 mod name;
@@ -16,6 +17,7 @@ mod tkey;
 
 pub use builder::{Frames, MessageBuilder};
 pub use codes::{Class, Opcode, Rcode, Type};
+pub use edns::keepalive_option;
 pub use header::{Flags, Header, Section};
 pub use message::{Edns, Head, Message, Question};
 pub use name::Name;

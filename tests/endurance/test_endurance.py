@@ -76,7 +76,8 @@ def watched(start, request):
     (proxy,) = proxies
     served(proxy)
     lines = proxy.events(level="WARN")
-    allowance = 21 + time.monotonic() - proxy.began
+    # Each cause has one line a second, and a verified client two more.
+    allowance = 23 + 3 * (time.monotonic() - proxy.began)
     assert all(
         sum(line.get("cause") == cause for line in lines) <= allowance
         for cause in {line.get("cause") for line in lines}

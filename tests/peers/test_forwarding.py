@@ -175,11 +175,14 @@ def test_idle_connections_give_way_and_time_out(start):
     eventually(lambda: proxy.metric("tcp_connections") == 0, "the connections to close")
 
 
-def test_a_full_udp_table_answers_servfail(start):
-    proxy = start(Proxy, start(Scripted, lambda _: []), 'limits.udp_in_flight = 3\nupstream.timeout = "30s"')
+def test_a_full_udp_table_gives_up_old_queries_but_never_an_update(start):
+    proxy = start(Proxy, start(Scripted, lambda _: []), 'limits.udp_in_flight = 4\nupstream.timeout = "30s"')
     with socket.socket(type=socket.SOCK_DGRAM) as sock:
-        for _ in range(3):
-            sock.sendto(PLAIN, ("127.0.0.1", proxy.port))
-    assert wire.rcode(exchange(proxy, wire.udp)) == SERVFAIL
+        sock.settimeout(10)
+        for ident, opcode in enumerate([0, 5, 5, 5]):
+            request = wire.message([wire.question()], flags=opcode << 11, ident=ident)
+            sock.sendto(wire.Chain(CLIENT).sign(request), ("127.0.0.1", proxy.port))
+        failed = [sock.recv(999) for _ in range(2)]
+    assert [(reply[1], wire.rcode(reply)) for reply in failed] == [(0, SERVFAIL), (3, SERVFAIL)]
     proxy.explains("overloaded", "limits.udp_in_flight")
-    assert proxy.metric("upstream_in_flight") == 3
+    assert proxy.metric("upstream_in_flight") == 2

@@ -1,15 +1,21 @@
 """Files that change under a running proxy."""
 
+import itertools
 import os
 import signal
+import socket
 from dataclasses import replace
+from types import SimpleNamespace
 
 import pytest
 from lab import wire
-from lab.clients import addition, ask, query
+from lab.clients import addition, ask, nsupdate, query
+from lab.egress import toward
 from lab.keys import CLIENT, UPSTREAM, Key
 from lab.load import meanwhile
-from lab.process import eventually
+from lab.process import eventually, free_port
+from lab.redis import ENCRYPTION_KEY
+from lab.scripted import Scripted
 from lab.servers import TOKEN, ZONE, Bind, Proxy, cli
 from lab.sig0 import Pair
 from lab.tkey import Ecdh, accepts
@@ -107,9 +113,8 @@ def test_grants_unsigned_signers_and_the_token_reload(start, bind, tmp_path):
 
     assert results() == [0, wire.REFUSED, wire.REFUSED, wire.REFUSED]
     with proxy.reloading():
-        proxy.configure(f'keys.public_files = ["{tmp_path}"]\nworkers = 2\n' + grant("b"))
+        proxy.configure(f'keys.public_files = ["{tmp_path}"]\n' + grant("b"))
     assert results() == [wire.REFUSED, 0, wire.REFUSED, 0]
-    proxy.await_log("only at a restart")
     with proxy.reloading():
         proxy.configure('unsigned.update = ["127.0.0.1"]\n' + grant("b"))
     assert results()[:3] == [wire.REFUSED, 0, 0]
@@ -167,3 +172,91 @@ def test_a_stored_key_that_a_file_hides_can_be_revoked(start, bind):
     assert [accepts(proxy, key) for key in (OTHER, leaked, child)] == [True, False, False]
     write_keys(proxy, CLIENT)
     assert not accepts(proxy, leaked)
+
+
+def test_the_address_and_the_key_of_the_upstream_change_together_and_no_update_fails(start):
+    other_key, names = Key("proxy-to-other"), itertools.count()
+    old, new = (start(Bind, keys=[key], acl=f"key {key.name}") for key in (UPSTREAM, other_key))
+    proxy = start(Proxy, old, keys=[CLIENT, other_key], resign=True)
+
+    def update(tcp):
+        assert ask(proxy, addition(f"h{next(names)}.{ZONE}."), CLIENT, tcp).rcode() == 0
+
+    with meanwhile(lambda: update(False), lambda: update(False), lambda: update(True)) as counts:
+        for server, key in [(new, other_key), (old, UPSTREAM), (new, other_key)]:
+            with proxy.reloading():
+                proxy.configure(f'upstream.address = "127.0.0.1:{server.port}"\nupstream.key = "{key.name}"')
+    serials = [int(server.records(ZONE, "SOA")[0].split()[2]) - 1 for server in (old, new)]
+    assert min(serials) > 0 and sum(serials) == sum(counts), "each update went to exactly one server"
+    old.kill()
+    assert nsupdate(proxy, f"update add last.{ZONE} 60 A 192.0.2.1", key=CLIENT).returncode == 0
+    assert new.records(f"last.{ZONE}", "A") and proxy.http("/readyz")[0] == 200
+
+
+@pytest.mark.parametrize(
+    "reason, settings",
+    [
+        ("listen", 'listen = ["127.0.0.1:1"]'),
+        ("workers", "workers = 2"),
+        ("http.listen", 'http.listen = "127.0.0.1:1"'),
+        ("state_dir", 'state_dir = "state"'),
+        ("store", 'store.url = "redis://127.0.0.1:1"\nstore.encryption_key_file = "kek"'),
+        ("upstream.client_address", 'upstream.client_address = "proxy-v2"'),
+        ("upstream.authorizes", 'upstream.client_address = "proxy-v2"\nupstream.authorizes = true'),
+        ("upstream.intercept", "upstream.intercept = true\nupstream.authorizes = false"),
+        ("tsig.max_fudge", 'tsig.max_fudge = "1h"'),
+        ("egress.listen", f'[[egress]]\nlisten = "127.0.0.1:TAKEN"\nserver = "::1"\nkey = "{CLIENT.name}"'),
+        ("invalid", "workers = 0"),
+    ],
+)
+def test_a_change_that_needs_a_restart_refuses_the_whole_reload(start, bind, reason, settings):
+    proxy = start(Proxy, bind)
+    (proxy.folder / "kek").write_text(ENCRYPTION_KEY)
+    with proxy.reloading("failure"):
+        proxy.configure("unsigned.query = []\n" + settings.replace("TAKEN", str(bind.port)))
+    assert ask(proxy, query()).answer, "the rest of the change was not applied either"
+    assert proxy.metric("last_reload_refused", reason=reason) == 1 and not proxy.metric(
+        "last_reload_successful"
+    )
+    eventually(lambda: proxy.events(level="ERROR", reason=reason), "the reason in the log")
+    with proxy.reloading():
+        proxy.configure("unsigned.query = []")
+    assert (
+        ask(proxy, query()).rcode() == wire.REFUSED and "last_reload_refused" not in proxy.http("/metrics")[1]
+    )
+
+
+def test_timeouts_limits_the_log_and_new_egress_entries_are_applied_live(start, bind):
+    proxy, door = (
+        start(Proxy, start(Scripted, lambda request: []), resign=True),
+        SimpleNamespace(port=free_port()),
+    )
+    entry = f'[[egress]]\nlisten = "127.0.0.1:{door.port}"\n' + toward(bind, UPSTREAM)
+    with proxy.reloading():
+        proxy.configure(
+            'upstream.timeout = "100ms"\nlimits.tcp_idle = "200ms"\nlog.format = "text"\n' + entry
+        )
+    assert wire.rcode(wire.udp(proxy, wire.Chain(CLIENT).sign(query().to_wire()), timeout=5)) == wire.SERVFAIL
+    with wire.Connection.to(proxy) as idle:
+        assert idle.receive() is None
+    proxy.await_log(" WARN upstream did not answer in time cause=upstream_timeout")
+    assert ask(door, query()).answer
+
+
+@pytest.mark.parametrize("setting", ["true", "false"])
+def test_udp_segment_can_be_turned_off(start, bind, setting):
+    """A socket that asks for UDP_GRO gets a segmented datagram as it was sent, in one piece."""
+    udp_gro, proxy = 104, start(Proxy, bind)
+    with proxy.reloading():
+        proxy.configure(f"udp_segment = {setting}")
+    with socket.socket(type=socket.SOCK_DGRAM) as sock:
+        sock.setsockopt(socket.SOL_UDP, udp_gro, 1)
+        sock.settimeout(10)
+        sock.connect(("127.0.0.1", proxy.port))
+        refused = addition(f"a.{ZONE}.").to_wire()
+        length = len(wire.udp(proxy, refused))
+        proxy.freeze()
+        for _ in range(10):
+            sock.send(refused)
+        proxy.thaw()
+        assert len(sock.recv(9999)) == (10 * length if setting == "true" else length)

@@ -52,14 +52,12 @@ def test_a_copy_waits_for_the_first_answer(start, doors):
     assert wire.rcode(wire.udp(second, request)) == 8 and len(upstream.requests) == 1
 
 
-def test_a_retry_after_a_timeout_or_servfail_succeeds(start, doors):
-    results = [0, wire.SERVFAIL, None]
-    upstream = start(
-        Scripted, lambda request: [] if (rcode := results.pop()) is None else [request.reply(flags=rcode)]
-    )
+@pytest.mark.parametrize("answers", [False, True], ids=["timeout", "servfail"])
+def test_an_update_that_may_have_been_applied_is_not_sent_again(start, doors, answers):
+    upstream = start(Scripted, lambda request: [request.reply(flags=wire.SERVFAIL)] * answers)
     proxies, request = doors(upstream, 'upstream.timeout = "500ms"'), signed()
-    assert [wire.rcode(wire.udp(proxies[n % 2], request)) for n in range(4)] == [wire.SERVFAIL] * 2 + [0] * 2
-    assert len(upstream.requests) == 3
+    assert [wire.rcode(wire.udp(proxies[n % 2], request)) for n in range(4)] == [wire.SERVFAIL] * 4
+    assert len(upstream.requests) == 1
 
 
 def test_hanging_up_on_the_answer_earns_no_second_try(start, doors):

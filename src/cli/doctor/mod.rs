@@ -76,10 +76,8 @@ impl DoctorArgs {
             }
         }
         doctor.decisions(&loaded)?;
-        for entry in &loaded.config.egress {
-            if let Some(egress_config) = rules.egress_config(entry.listen) {
-                doctor.egress(egress_config, entry.timeout).await?;
-            }
+        for entry in &rules.egress_configs {
+            doctor.egress(entry, entry.setup_timeout).await?;
         }
         match doctor.failures {
             0 => Ok(()),

@@ -67,7 +67,7 @@ fn a_key_ends_when_its_maker_leaves_the_key_file() {
 #[test]
 fn an_identity_over_its_share_loses_its_own_least_recently_used_key() {
     let (mut h, client, admin) =
-        with_admin("limits.keys_per_identity = 3\nlimits.negotiated_keys = 4");
+        with_admin("limits.keys_per_identity = 3\nlimits.negotiated_keys = 5");
     let [others, first, second, third] =
         [&admin, &client, &client, &client].map(|signer| h.negotiate(&TkeyRequest::ecdh(), signer));
     assert!(h.accepts(&first));
@@ -110,14 +110,13 @@ fn a_removed_key_is_announced_once_to_the_client_that_made_it() {
 
 #[test]
 fn negotiations_are_rate_limited_by_identity() {
-    let others = ["a", "b", "c"].map(key);
+    let other = key("other");
     let (mut h, client) =
-        (Harness::with_keys("limits.negotiation_rate = 8", &others.each_ref()), client_key());
+        (Harness::with_keys("limits.negotiation_rate = 4", &[&other]), client_key());
     let errors = [(); 3].map(|()| h.tkey_error(&TkeyRequest::ecdh(), Some(&client)));
     assert_eq!(errors, [NOERROR, NOERROR, REFUSED]);
     h.assert_failed(Cause::RateLimited, "limits.negotiation_rate");
-    // Identities are hashed into buckets at random, so any one may share the client's.
-    assert!(others.iter().any(|other| h.tkey_error(&TkeyRequest::ecdh(), Some(other)) == NOERROR));
+    assert_eq!(h.tkey_error(&TkeyRequest::ecdh(), Some(&other)), NOERROR);
     assert!(h.accepts(&client));
     h.advance(1);
     assert_eq!(h.tkey_error(&TkeyRequest::ecdh(), Some(&client)), NOERROR);

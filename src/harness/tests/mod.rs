@@ -1,6 +1,8 @@
 //! The core's decisions, by topic. Agreement with real servers and clients is tested in Python.
 
+mod edns;
 mod egress;
+mod fairness;
 mod forwarding;
 mod in_place;
 mod key_table;

@@ -3,6 +3,7 @@
 use crypto_bigint::U256;
 
 use super::*;
+use crate::proxy::Verdict;
 
 #[test]
 fn a_replayed_update_is_not_applied_again() {
@@ -68,7 +69,7 @@ fn a_negated_ecdsa_signature_is_the_same_update() {
 
 #[test]
 fn a_full_guard_refuses_rather_than_forgets() {
-    let mut h = Harness::new("limits.replay_entries = 2");
+    let mut h = Harness::new("limits.replay_entries = 4");
     let [lasting, brief, third] =
         [("lasting", 300), ("brief", 2), ("third", 300)].map(|(label, fudge)| {
             h.chain(&client_key()).sign_with(&addition(label), |tsig| tsig.fudge = fudge)
@@ -112,18 +113,51 @@ fn a_copy_waits_for_the_first_answer_and_fails_if_that_does_not_come() {
 }
 
 #[test]
-fn an_update_may_be_retried_after_silence_or_servfail() {
-    alone_and_replicated(|mut h, update, other| {
-        let mut results = [None, Some(SERVFAIL), Some(NOERROR)].into_iter();
-        h.server.script(move |request| {
-            Vec::from_iter(results.next().unwrap().map(|rcode| request.reply(rcode)))
+fn an_update_that_may_have_reached_the_server_is_never_sent_again() {
+    let scripts: [fn(&mut ServerRequest) -> Vec<Packet>; 3] = [
+        |_| Vec::new(),
+        |request| vec![request.reply(SERVFAIL)],
+        |request| vec![request.reply(NOERROR).cut(3)],
+    ];
+    for script in scripts {
+        alone_and_replicated(|mut h, update, other| {
+            h.server.script(script);
+            for replica in [0, other, 0] {
+                h.replica = replica;
+                assert_eq!(h.send(&update).rcode(), SERVFAIL);
+            }
+            assert_eq!(h.server.received.len(), 1);
         });
-        for (replica, rcode) in [(0, SERVFAIL), (other, SERVFAIL), (0, NOERROR), (other, NOERROR)] {
-            h.replica = replica;
-            assert_eq!(h.send(&update).rcode(), rcode);
-        }
-        assert_eq!(h.server.received.len(), 3);
+    }
+}
+
+#[test]
+fn an_update_that_never_left_may_be_sent_again() {
+    alone_and_replicated(|mut h, update, other| {
+        let (pending, Verdict::Forward(exchange)) = h.begin(&update) else { panic!("refused") };
+        h.finish((pending, exchange.discard(UpstreamError::Closed.into())));
+        h.replica = other;
+        assert!(h.send(&update).rcode() == NOERROR && h.server.has("a"));
     });
+}
+
+#[test]
+fn a_late_reply_gives_copies_the_true_answer() {
+    for settings in ["", RESIGN] {
+        for count in [1, 2] {
+            let mut h = Harness::start(ConfigFolder::new(settings), count);
+            let update = h.chain(&client_key()).sign(&addition("a"));
+            let pending = h.begin(&update);
+            let (replies, late) = h.time_out(pending);
+            assert_eq!([replies[0].rcode(), h.send(&update).rcode()], [SERVFAIL; 2]);
+
+            h.reply_late(late);
+            assert_eq!(identity(&h), Some(client_key().name));
+            h.server.clear_zone();
+            h.replica = count - 1;
+            assert!(h.send(&update).rcode() == NOERROR && !h.server.has("a"));
+        }
+    }
 }
 
 #[test]

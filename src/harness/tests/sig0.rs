@@ -109,7 +109,7 @@ fn tkey_under_sig0_needs_a_server_key() {
 #[test]
 fn checks_are_rate_limited_and_a_udp_flood_leaves_tcp_open() {
     let signer = TestPair::ed25519(SIGNER, 2);
-    let mut h = knowing(&signer, &[SERVER_KEY, "limits.signature_rate = 4", GRANT]);
+    let mut h = knowing(&signer, &[SERVER_KEY, "limits.signature_rate = 2", GRANT]);
     assert_eq!(ask(&mut h, &query(), &signer).rcode(), NOERROR);
     assert_eq!(h.send(&signed(&signer, &query())).flags(), QR | TC | REFUSED);
     h.assert_failed(Cause::RateLimited, "limits.signature_rate");

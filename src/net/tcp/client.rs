@@ -12,13 +12,15 @@ use tokio::net::TcpStream;
 use tokio::time::{sleep_until, timeout};
 
 use super::TcpServer;
-use super::connections::ConnectionSlot;
 use super::forwarder::TcpForwarder;
+use super::pipeline::GaugeGuard;
+use super::slots::{Activity, ConnectionState, SlotGuard};
 use super::stream::MessageStream;
 use crate::client_address::RequestEndpoints;
 use crate::config::ClientAddress;
 use crate::proxy::{Peer, Transport};
 use crate::service::Now;
+use crate::wire::Frames;
 
 /// How long into a drain requests are still read, so that those on their way are answered.
 const DRAIN_READ_TIME: Duration = Duration::from_millis(100);
@@ -29,7 +31,9 @@ const LINGER: Duration = Duration::from_millis(500);
 /// Reads one client's requests, writes its replies, and enforces its timeouts.
 pub(super) struct ClientConnection {
     server: Arc<TcpServer>,
-    slot: Arc<ConnectionSlot>,
+    state: Arc<ConnectionState>,
+    /// The connection's place under `limits.tcp_connections`, and in the gauge.
+    slot: (SlotGuard, GaugeGuard),
     peer: Peer,
     client: MessageStream,
     forwarder: TcpForwarder,
@@ -47,9 +51,9 @@ impl ClientConnection {
         server: Arc<TcpServer>,
         socket: TcpStream,
         address: SocketAddr,
-        slot: Arc<ConnectionSlot>,
+        state: Arc<ConnectionState>,
     ) -> Self {
-        server.service.metrics.tcp_connections.inc();
+        let gauge = GaugeGuard::new(&server.service.metrics.tcp_connections);
         let told = !matches!(
             server.service.upstream.client_address,
             ClientAddress::None | ClientAddress::ProxyV2Udp
@@ -59,10 +63,11 @@ impl ClientConnection {
             local: socket.local_addr().unwrap_or(address),
         });
         Self {
-            slot,
+            slot: (server.connections.enter(&state, Instant::now()), gauge),
             peer: Peer { address, transport: Transport::Tcp },
             client: MessageStream::new(socket),
-            forwarder: TcpForwarder::new(server.clone(), origin),
+            forwarder: TcpForwarder::new(server.clone(), state.clone(), origin),
+            state,
             reading: true,
             read_until: None,
             progress: Instant::now(),
@@ -72,11 +77,18 @@ impl ClientConnection {
 
     /// Serves until the connection ends or is evicted. It is reset if replies are outstanding then.
     pub(super) async fn run(mut self) {
-        let evicted = self.slot.evicted.clone();
+        let evicted = self.state.evicted.clone();
         if evicted.run_until_cancelled(self.serve()).await.is_none_or(|served| served.is_err())
             && !self.is_idle()
         {
             self.client.abort();
+        }
+        let Self { server, state, client, slot, mut forwarder, .. } = self;
+        drop((client, slot));
+        if forwarder.has_updates() {
+            state.set_activity(Activity::Idle, Instant::now());
+            let finished = server.draining.run_until_cancelled(finish_updates(&mut forwarder));
+            evicted.run_until_cancelled(finished).await;
         }
     }
 
@@ -90,7 +102,12 @@ impl ClientConnection {
                     self.read_until = Some(now.instant + DRAIN_READ_TIME);
                 }
                 if self.advance(cx, now)? {
-                    continue;
+                    if !self.forwarder.is_paused() {
+                        continue;
+                    }
+                    // A connection that moves whole buffers takes turns with the others.
+                    cx.waker().wake_by_ref();
+                    return Poll::Pending;
                 }
                 if self.is_idle() && (!self.reading || self.client_deadline() <= Some(now.instant))
                 {
@@ -99,7 +116,7 @@ impl ClientConnection {
                 if self.client_deadline().is_some_and(|deadline| deadline <= now.instant) {
                     return Poll::Ready(Err(io::ErrorKind::TimedOut.into()));
                 }
-                self.slot.touch(self.progress, self.forwarder.is_busy());
+                self.state.set_activity(self.activity(), self.progress);
                 // A timer that fires early costs less than one moved for every request.
                 let deadline = self.deadline().into();
                 if timer.is_elapsed() || deadline < timer.deadline() {
@@ -118,7 +135,7 @@ impl ClientConnection {
             self.reading = false;
         }
         let read = self.read_requests(cx, now)?;
-        let relayed = self.forwarder.advance(cx, now, &mut self.client);
+        let relayed = self.forwarder.advance(cx, now, &mut self.client.outgoing);
         self.reading &= !self.forwarder.hung_up;
         let written = self.client.flush(cx)?;
         if written {
@@ -152,13 +169,21 @@ impl ClientConnection {
         Ok(progressed)
     }
 
+    fn activity(&self) -> Activity {
+        match (self.client.has_unsent(), self.forwarder.is_busy()) {
+            (true, _) => Activity::Stalled,
+            (false, true) => Activity::AwaitingServer,
+            (false, false) => Activity::Idle,
+        }
+    }
+
     fn is_idle(&self) -> bool {
         !self.forwarder.is_busy() && !self.client.has_unsent()
     }
 
     /// When the client times out. There is no such deadline while only the server is awaited.
     fn client_deadline(&self) -> Option<Instant> {
-        let limits = &self.server.service.limits;
+        let limits = self.server.service.limits();
         match (self.forwarder.is_busy(), self.client.has_unsent()) {
             (true, false) => None,
             (_, true) if self.forwarder.is_streaming() => {
@@ -178,13 +203,24 @@ impl ClientConnection {
             .into_iter()
             .flatten()
             .min()
-            .unwrap_or(self.progress + self.server.service.limits.tcp_idle)
+            .unwrap_or_else(|| self.progress + self.server.service.limits().tcp_idle)
     }
 }
 
-impl Drop for ClientConnection {
-    fn drop(&mut self) {
-        self.server.connections.remove(&self.slot);
-        self.server.service.metrics.tcp_connections.dec();
-    }
+/// Waits for the server's replies to the updates of a client that has gone. A client that sends one
+/// again then hears what the server did.
+async fn finish_updates(forwarder: &mut TcpForwarder) {
+    forwarder.abandon_all_but_updates();
+    let mut timer = pin!(sleep_until(Instant::now().into()));
+    poll_fn(|cx| {
+        loop {
+            while forwarder.advance(cx, Now::read(), &mut Frames::default()) {}
+            let Some(deadline) = forwarder.deadline().filter(|_| forwarder.has_updates()) else {
+                return Poll::Ready(());
+            };
+            timer.as_mut().reset(deadline.into());
+            std::task::ready!(timer.as_mut().poll(cx));
+        }
+    })
+    .await;
 }

@@ -1,28 +1,26 @@
-//! One client's requests in flight, and the upstream connection that carries them.
+//! Takes one client's requests to the server, and brings back the replies.
 //!
 //! Start at [`TcpForwarder::handle_verdict`] and [`TcpForwarder::advance`].
 
-use std::collections::hash_map::Entry;
-
+use std::collections::VecDeque;
+use std::mem;
 use std::sync::Arc;
-use std::task::{Context, Poll};
-use std::time::Instant;
-use std::{io, iter, mem};
-
-use prometheus::IntGauge;
-use tokio::sync::OwnedSemaphorePermit;
+use std::task::Context;
+use std::time::{Duration, Instant};
 
 use super::TcpServer;
 use super::deferred::DeferredRequests;
+use super::pipeline::{GaugeGuard, Pipeline, TcpRequest};
 use super::pool::PoolKey;
-use super::stream::MessageStream;
+use super::server_slots::TransferTurn;
+use super::slots::{ConnectionState, SlotGuard};
+use super::stream::is_congested;
+use super::upstream::UpstreamConnection;
 use crate::client_address::RequestEndpoints;
-use crate::net::wakeups;
+use crate::health::TIMEOUT_WHILE_DOWN;
+use crate::net::{LATE_REPLY_TIME, wakeups};
 use crate::policy::Operation;
-use crate::proxy::{
-    Exchange, ExchangeOutputs, ExchangeProgress, Failure, Transport, UpstreamError, Verdict,
-};
-use crate::random;
+use crate::proxy::{ExchangeOutputs, ExchangeProgress, Failure, Transport, UpstreamError, Verdict};
 use crate::service::Now;
 use crate::wire::{Frames, Header};
 
@@ -30,18 +28,30 @@ use crate::wire::{Frames, Header};
 const MAX_REQUESTS: usize = 128;
 /// The proxy also stops reading while the requests in flight have this many bytes.
 const MAX_REQUEST_BYTES: usize = 64 << 10;
+/// A request that waits for another client's slot tries again after half of the time that it has
+/// waited, but within these bounds.
+const MIN_RETRY: Duration = Duration::from_millis(2);
+const MAX_RETRY: Duration = Duration::from_millis(100);
 
 /// Sends one client's requests to the server, and relays the replies.
 pub(super) struct TcpForwarder {
     server: Arc<TcpServer>,
+    client: Arc<ConnectionState>,
+    /// Whether any request of this client has verified.
+    has_verified: bool,
     /// The ends of the client's connection, if the server is told of them.
     origin: Option<RequestEndpoints>,
     connection: Option<UpstreamConnection>,
+    /// The right to have a connection to the server.
+    connection_slot: Option<SlotGuard>,
     deferred: DeferredRequests,
-    pending: foldhash::HashMap<u16, TcpRequest>,
-    /// A request that must keep an ID which is still in use, or is for another server.
-    blocked: Option<TcpRequest>,
-    request_bytes: usize,
+    pipeline: Pipeline,
+    /// The requests that cannot be sent yet, in order. Nothing more is read while there is one.
+    blocked: VecDeque<TcpRequest>,
+    /// When the first blocked request tries again, unless it waits for this client's own requests.
+    retry_at: Option<Instant>,
+    /// When to look again whether the server is known to be down.
+    next_health_check: Instant,
     /// Set while the client is not reading. The proxy then reads no replies either, so the server's
     /// deadlines do not run.
     paused: bool,
@@ -52,74 +62,81 @@ pub(super) struct TcpForwarder {
     pub(super) hung_up: bool,
 }
 
-struct UpstreamConnection {
-    pool_key: PoolKey,
-    stream: MessageStream,
-    /// Set once the connection has carried a reply. Its closing then says nothing about the
-    /// requests that are still on it.
-    has_replied: bool,
-    /// Whether another client may have the connection, because nothing more can arrive for a
-    /// request that has ended.
-    reusable: bool,
-    write_error: Option<io::ErrorKind>,
-}
-
-struct TcpRequest {
-    exchange: Box<Exchange>,
-    request: Box<[u8]>,
-    sent: Instant,
-    deadline: Instant,
-    _in_flight: GaugeGuard,
-    _transfer: Option<(OwnedSemaphorePermit, GaugeGuard)>,
+/// Why a request has not been sent.
+enum NotSent {
+    /// It waits for one of the same client's requests to end.
+    OwnRequests,
+    /// It waits for what other clients hold.
+    OtherClients,
+    Failed(Failure),
 }
 
 impl TcpForwarder {
-    pub(super) fn new(server: Arc<TcpServer>, origin: Option<RequestEndpoints>) -> Self {
+    pub(super) fn new(
+        server: Arc<TcpServer>,
+        client: Arc<ConnectionState>,
+        origin: Option<RequestEndpoints>,
+    ) -> Self {
         Self {
             deferred: DeferredRequests::new(server.service.clone()),
             is_paired: server.service.upstream.authorizes,
+            next_health_check: client.status().progress,
             server,
+            client,
+            has_verified: false,
             origin,
             connection: None,
-            pending: foldhash::HashMap::default(),
-            blocked: None,
-            request_bytes: 0,
+            connection_slot: None,
+            pipeline: Pipeline::default(),
+            blocked: VecDeque::new(),
+            retry_at: None,
             paused: false,
             hung_up: false,
         }
     }
 
-    /// Whether any request is in flight, blocked or deferred.
+    /// Whether the client waits for any request, be it in flight, blocked or deferred.
     pub(super) fn is_busy(&self) -> bool {
-        !self.pending.is_empty() || self.blocked.is_some() || self.deferred.count() > 0
+        self.pipeline.has_waiting_client() || !self.blocked.is_empty() || self.deferred.count() > 0
+    }
+
+    /// Whether the last call of [`Self::advance`] filled the client's buffer.
+    pub(super) fn is_paused(&self) -> bool {
+        self.paused
     }
 
     pub(super) fn is_streaming(&self) -> bool {
-        self.pending.values().any(|pending| pending.exchange.is_streaming())
+        self.pipeline.iter().any(|request| request.exchange.is_streaming())
     }
 
     /// Whether another request may be read from the client.
     pub(super) fn has_room(&self) -> bool {
-        self.blocked.is_none()
-            && self.pending.len() + self.deferred.count() < MAX_REQUESTS
-            && self.request_bytes < MAX_REQUEST_BYTES
+        self.blocked.is_empty()
+            && self.pipeline.len() + self.deferred.count() < MAX_REQUESTS
+            && self.pipeline.bytes() < MAX_REQUEST_BYTES
             && !self.connection.as_ref().is_some_and(|connection| connection.stream.is_congested())
     }
 
-    /// When the next request times out, unless the deadlines are paused.
+    /// When [`Self::advance`] has to be called, even if no socket is ready.
     pub(super) fn deadline(&self) -> Option<Instant> {
-        self.pending.values().map(|pending| pending.deadline).min().filter(|_| !self.paused)
+        let earliest = self.pipeline.iter().map(|request| request.deadline).min();
+        let expiry = earliest.filter(|_| !self.paused).map(|time| time.min(self.next_health_check));
+        expiry.into_iter().chain(self.retry_at).min()
     }
 
-    /// Does what `verdict` says. `request` is what the client sent, and may be empty once that has
+    /// Does what `verdict` says. `bytes` are what the client sent, and may be empty once they have
     /// been forwarded.
     pub(super) fn handle_verdict(
         &mut self,
         verdict: Verdict,
-        request: &[u8],
+        bytes: &[u8],
         now: Now,
         replies: &mut Frames,
     ) {
+        if !self.has_verified && verdict.request().party().is_verified() {
+            self.client.set_party(verdict.request().party());
+            self.has_verified = true;
+        }
         match verdict {
             Verdict::Done(report) => {
                 self.hung_up |= match report.result {
@@ -129,82 +146,58 @@ impl TcpForwarder {
                 };
                 self.server.service.record(&report);
             }
-            Verdict::Forward(exchange) => self.forward(exchange, request, now, replies),
-            Verdict::Defer(task) => self.deferred.start(task, request),
+            Verdict::Forward(exchange) => {
+                let in_flight = self.server.service.upstream_metrics.in_flight(Transport::Tcp);
+                self.blocked.push_back(TcpRequest::new(exchange, bytes, in_flight, now.instant));
+                self.send_blocked(now, replies);
+            }
+            Verdict::Defer(task) => self.deferred.start(task, bytes),
         }
-    }
-
-    fn forward(&mut self, exchange: Box<Exchange>, request: &[u8], now: Now, replies: &mut Frames) {
-        let service = &self.server.service;
-        let metrics = &service.metrics;
-        let transfer = (exchange.operation() == Operation::Transfer)
-            .then(|| self.server.transfers.clone().try_acquire_owned());
-        let Ok(permit) = transfer.transpose() else {
-            let failure = Failure::Overloaded("limits.transfers transfers are under way");
-            return self.handle_verdict(
-                exchange.fail(failure, now.wall, replies),
-                &[],
-                now,
-                replies,
-            );
-        };
-        let pending = TcpRequest {
-            exchange,
-            request: request.into(),
-            sent: now.instant,
-            deadline: now.instant + service.upstream.timeout,
-            _in_flight: GaugeGuard::new(service.upstream_metrics.in_flight(Transport::Tcp)),
-            _transfer: permit.map(|permit| (permit, GaugeGuard::new(&metrics.transfers_active))),
-        };
-        self.send(pending, now, replies);
     }
 
     /// Writes requests and relays replies. Returns whether anything happened.
-    pub(super) fn advance(
-        &mut self,
-        cx: &mut Context<'_>,
-        now: Now,
-        client: &mut MessageStream,
-    ) -> bool {
+    pub(super) fn advance(&mut self, cx: &mut Context<'_>, now: Now, replies: &mut Frames) -> bool {
         if mem::replace(&mut self.paused, false) {
-            self.extend_deadlines(now);
+            self.restart_clocks(now);
         }
-        let resumed = self.resume(cx, now, &mut client.outgoing);
-        let in_flight = self.pending.len();
-        let moved = self.poll_upstream(cx, now, client).unwrap_or_else(|error| {
-            self.hung_up |= self.is_paired && self.pending.is_empty();
-            self.reconnect(error, now, &mut client.outgoing);
+        let resumed = self.resume(cx, now, replies);
+        let moved = self.poll_upstream(cx, now, replies).unwrap_or_else(|error| {
+            self.hung_up |= self.is_paired && !self.pipeline.has_waiting_client();
+            self.reconnect(error, now, replies);
             true
         });
-        self.paused = client.is_congested();
-        if !self.paused {
-            self.expire(now, &mut client.outgoing);
+        self.paused = is_congested(replies);
+        let expired = !self.paused && self.expire(now, replies);
+        let sent = self.send_blocked(now, replies);
+        if self.pipeline.is_empty() {
+            self.release_connection(now);
         }
-        let progressed = resumed || moved || self.pending.len() != in_flight;
-        if let Some(blocked) = self.blocked.take_if(|_| progressed) {
-            let deadline = now.instant + self.server.service.upstream.timeout;
-            self.send(TcpRequest { deadline, ..blocked }, now, &mut client.outgoing);
+        resumed || moved || expired || sent
+    }
+
+    /// Gives up all but the updates that the server may have, because the client has gone.
+    pub(super) fn abandon_all_but_updates(&mut self) {
+        let others = self.pipeline.extract(|request| request.exchange.operation().can_repeat());
+        if let Some(connection) = self.connection.as_mut().filter(|_| !others.is_empty()) {
+            connection.reusable = false;
         }
-        if self.is_paired && self.pending.is_empty() {
-            self.connection.iter_mut().for_each(|connection| connection.stream.shrink());
-        } else if let Some(mut connection) = self.connection.take_if(|_| self.pending.is_empty())
-            && connection.reusable
-            && connection.stream.incoming.is_empty()
-            && !connection.stream.has_unsent()
+        for request in others.into_iter().map(|(_, request)| request).chain(self.blocked.drain(..))
         {
-            connection.stream.shrink();
-            self.server.pool.put(connection.pool_key, connection.stream, now.instant);
+            self.server.service.record(&request.exchange.abandon());
         }
-        progressed
+        self.deferred = DeferredRequests::new(self.server.service.clone());
+        self.retry_at = None;
+    }
+
+    /// Whether the server has yet to say what it did with an update.
+    pub(super) fn has_updates(&self) -> bool {
+        self.pipeline.has_updates()
     }
 
     /// Handles the deferred requests that have finished, and returns whether there were any.
     fn resume(&mut self, cx: &mut Context<'_>, now: Now, replies: &mut Frames) -> bool {
         let mut resumed = false;
-        // There is only one place for a blocked request.
-        while self.blocked.is_none()
-            && let Some(finished) = self.deferred.next(cx)
-        {
+        while let Some(finished) = self.deferred.next(cx) {
             replies.append(&finished.replies);
             self.handle_verdict(finished.verdict, &finished.request, now, replies);
             resumed = true;
@@ -212,57 +205,120 @@ impl TcpForwarder {
         resumed
     }
 
-    /// Queues a request for the server, or holds it as the blocked request if it cannot go yet.
-    fn send(&mut self, mut pending: TcpRequest, now: Now, replies: &mut Frames) {
-        let free = |id: &u16| !self.pending.contains_key(id);
-        let id = match pending.exchange.fixed_id() {
-            Some(id) => Some(id).filter(free),
-            None => pending
-                .exchange
-                .preferred_id()
-                .into_iter()
-                .chain(iter::repeat_with(random::id))
-                .find(free),
-        };
-        let pool_key = PoolKey {
-            address: self.server.service.destination(&pending.exchange),
-            origin: self.origin.map(|origin| {
-                origin.as_seen_by_server(self.server.service.upstream.client_address)
-            }),
-        };
-        let moved =
-            self.connection.as_ref().is_some_and(|connection| connection.pool_key != pool_key);
-        let Some(id) = id.filter(|_| !moved || self.pending.is_empty()) else {
-            self.blocked = Some(pending);
-            return;
-        };
-        let connection = match self
-            .connection
-            .take()
-            .filter(|_| !moved)
-            .map_or_else(|| self.open(pool_key), Ok)
-        {
-            Ok(connection) => self.connection.insert(connection),
-            Err(error) => {
-                return self.fail(pending, UpstreamError::Unreachable(error.kind()), now, replies);
-            }
-        };
-        // Only for these operations can the proxy be wrong about which reply is the last.
-        connection.reusable &=
-            !matches!(pending.exchange.operation(), Operation::Transfer | Operation::Other);
-        pending.exchange.send(&pending.request, id, now.wall, &mut connection.stream.outgoing);
-        self.request_bytes += pending.request.len();
-        self.pending.insert(id, pending);
+    /// Sends or fails the blocked requests in order, until one has to wait. Returns whether any went.
+    fn send_blocked(&mut self, now: Now, replies: &mut Frames) -> bool {
+        if self.retry_at.is_some_and(|time| now.instant < time) {
+            return false;
+        }
+        self.retry_at = None;
+        let mut progressed = false;
+        while let Some(mut request) = self.blocked.pop_front() {
+            let failure = match self.prepare(&mut request, now) {
+                Ok(id) => {
+                    self.send(id, request, now);
+                    progressed = true;
+                    continue;
+                }
+                Err(NotSent::OwnRequests) => {
+                    request.deadline = now.instant + request.exchange.destination().timeout;
+                    self.blocked.push_front(request);
+                    break;
+                }
+                Err(NotSent::OtherClients) if now.instant < request.deadline => {
+                    let pause = ((now.instant - request.since) / 2).clamp(MIN_RETRY, MAX_RETRY);
+                    self.retry_at = Some(request.not_before.max(now.instant + pause));
+                    self.blocked.push_front(request);
+                    break;
+                }
+                Err(NotSent::OtherClients) => {
+                    Failure::Overloaded("others hold the server's connections or transfers")
+                }
+                Err(NotSent::Failed(failure)) => failure,
+            };
+            self.fail(request, failure, now, replies);
+            progressed = true;
+        }
+        progressed
     }
 
-    fn open(&self, pool_key: PoolKey) -> io::Result<UpstreamConnection> {
-        let pooled = self.server.pool.take(pool_key);
-        let has_replied = pooled.is_some();
-        let client_port = self.origin.map_or(0, |origin| origin.client.port());
-        let stream = pooled
-            .map_or_else(|| pool_key.connect(&self.server.service.upstream, client_port), Ok)?;
-        self.server.service.upstream_metrics.connects.inc_by(u64::from(!has_replied));
-        Ok(UpstreamConnection { pool_key, stream, has_replied, reusable: true, write_error: None })
+    /// Gets all that `request` needs: an ID, a slot if it is a transfer, and a connection.
+    fn prepare(&mut self, request: &mut TcpRequest, now: Now) -> Result<u16, NotSent> {
+        let service = &self.server.service;
+        let pool_key = PoolKey {
+            address: service.destination(&request.exchange),
+            origin: self
+                .origin
+                .map(|origin| origin.as_seen_by_server(service.upstream.client_address)),
+        };
+        if self.connection.as_ref().is_some_and(|connection| connection.pool_key != pool_key) {
+            if self.pipeline.has_waiting_client() {
+                return Err(NotSent::OwnRequests);
+            }
+            (self.connection, self.pipeline) = (None, Pipeline::default());
+        }
+        let Some(id) = self.pipeline.id_for(&request.exchange) else {
+            return Err(match self.pipeline.has_waiting_client() {
+                true => NotSent::OwnRequests,
+                // The server is still stuck on updates that have timed out.
+                false => NotSent::Failed(UpstreamError::Timeout.into()),
+            });
+        };
+        if request.exchange.operation() == Operation::Transfer && request.transfer.is_none() {
+            self.take_transfer_slot(request, now)?;
+        }
+        if self.connection_slot.is_none() {
+            let slot = self.server.slots.take_connection(service, &self.client, now.instant);
+            self.connection_slot = Some(slot.ok_or(NotSent::OtherClients)?);
+        }
+        if self.connection.is_none() {
+            let client_port = self.origin.map_or(0, |origin| origin.client.port());
+            let opened =
+                UpstreamConnection::open(service, &self.server.pool, pool_key, client_port);
+            let unreachable = |error: std::io::Error| {
+                NotSent::Failed(UpstreamError::Unreachable(error.kind()).into())
+            };
+            self.connection = Some(opened.map_err(unreachable)?);
+        }
+        Ok(id)
+    }
+
+    fn take_transfer_slot(&self, request: &mut TcpRequest, now: Now) -> Result<(), NotSent> {
+        let TcpServer { service, slots, .. } = &*self.server;
+        // A transfer that has had another one ended for it does not look for a second.
+        if request.not_before == request.since {
+            let waited = now.instant - request.since;
+            let turn = slots.make_room_for_transfer(service, &self.client, waited, now.instant);
+            if let TransferTurn::GoAt(time) = turn {
+                request.not_before = time;
+            }
+            if !matches!(turn, TransferTurn::Go) && now.instant < request.deadline {
+                return Err(NotSent::OtherClients);
+            }
+        }
+        match slots.take_transfer(service, &self.client, request.exchange.party(), now.instant) {
+            Some(slot) => {
+                request.transfer = Some((slot, GaugeGuard::new(&service.metrics.transfers_active)))
+            }
+            None if self.pipeline.has_transfers() => return Err(NotSent::OwnRequests),
+            None => {
+                return Err(NotSent::Failed(Failure::Overloaded(
+                    "this client's share of limits.transfers is under way",
+                )));
+            }
+        }
+        Ok(())
+    }
+
+    /// Queues a request that has been prepared on the connection.
+    fn send(&mut self, id: u16, mut request: TcpRequest, now: Now) {
+        let Some(connection) = &mut self.connection else { return };
+        // Only for these operations can the proxy be wrong about which reply is the last.
+        connection.reusable &=
+            !matches!(request.exchange.operation(), Operation::Transfer | Operation::Other);
+        request.exchange.send(&request.bytes, id, now.wall, &mut connection.stream.outgoing);
+        request.since = now.instant;
+        request.deadline = now.instant + request.exchange.destination().timeout;
+        self.pipeline.insert(id, request);
     }
 
     /// Writes to and reads from the server, and returns whether anything moved. An error means that
@@ -271,82 +327,52 @@ impl TcpForwarder {
         &mut self,
         cx: &mut Context<'_>,
         now: Now,
-        client: &mut MessageStream,
+        replies: &mut Frames,
     ) -> Result<bool, UpstreamError> {
-        let mut progressed = false;
+        let (mut progressed, mut has_polled) = (false, false);
         while let Some(connection) = self
             .connection
             .as_mut()
-            .filter(|_| !client.is_congested() && (self.is_paired || !self.pending.is_empty()))
+            .filter(|_| !is_congested(replies) && (self.is_paired || !self.pipeline.is_empty()))
         {
             if connection.stream.incoming.has_next() {
-                self.receive(now, &mut client.outgoing);
+                self.receive(now, replies);
                 progressed = true;
-                continue;
-            }
-            if progressed {
+            } else if !progressed && !has_polled {
+                (progressed, has_polled) = (connection.poll(cx)?, true);
+            } else {
                 break;
             }
-            // After a failed write, replies that were already sent can still be read.
-            if connection.write_error.is_none() {
-                match connection.stream.flush(cx) {
-                    Ok(written) => progressed = written,
-                    Err(error) => connection.write_error = Some(error.kind()),
-                }
-            }
-            let error = match connection.stream.poll_fill(cx) {
-                Poll::Pending => break,
-                Poll::Ready(Ok(1..)) => {
-                    progressed = true;
-                    continue;
-                }
-                Poll::Ready(ended) => {
-                    connection.write_error.or(ended.err().map(|error| error.kind()))
-                }
-            };
-            return Err(match error {
-                None | Some(io::ErrorKind::ConnectionReset | io::ErrorKind::BrokenPipe) => {
-                    UpstreamError::Closed
-                }
-                Some(kind) => UpstreamError::Unreachable(kind),
-            });
         }
         Ok(progressed)
     }
 
     /// Takes one reply from the connection's buffer.
-    fn receive(&mut self, now: Now, client: &mut Frames) {
+    fn receive(&mut self, now: Now, replies: &mut Frames) {
         let service = &self.server.service;
-        let metrics = &service.metrics;
         let Some(UpstreamConnection { stream, has_replied, reusable, .. }) = &mut self.connection
         else {
             return;
         };
         let reply = stream.incoming.next().unwrap_or_default();
-        let Ok(Entry::Occupied(mut entry)) =
-            Header::read(reply).map(|header| self.pending.entry(header.id))
-        else {
+        let id = Header::read(reply).ok().map(|header| header.id);
+        let Some(request) = id.and_then(|id| self.pipeline.replied(id, now.instant)) else {
             *reusable = false;
             return service.upstream_metrics.ignored_reply(UpstreamError::Unexpected);
         };
-        let pending = entry.get_mut();
-        let first = !pending.exchange.is_streaming();
-        let progress = pending.exchange.receive(
-            reply,
-            now.wall,
-            ExchangeOutputs { client, upstream: &mut stream.outgoing },
-        );
-        let streaming = pending.exchange.is_streaming();
-        if streaming {
-            metrics.transfer_bytes.inc_by(reply.len() as u64);
+        service.health.note_reply(now.instant);
+        let is_first = !request.exchange.is_streaming();
+        let outputs = ExchangeOutputs { client: replies, upstream: &mut stream.outgoing };
+        let progress = request.exchange.receive(reply, now.wall, outputs);
+        let is_streaming = request.exchange.is_streaming();
+        if is_streaming {
+            service.metrics.transfer_bytes.inc_by(reply.len() as u64);
         }
-        if first && (streaming || matches!(progress, ExchangeProgress::Ended(_))) {
+        if is_first && (is_streaming || matches!(progress, ExchangeProgress::Ended(_))) {
             *has_replied = true;
-            wakeups::answered(
-                now.instant - pending.sent,
-                service.upstream_metrics.in_flight(Transport::Tcp).get() as usize,
-            );
-            service.upstream_metrics.answered(Transport::Tcp, now.instant - pending.sent);
+            let (metrics, latency) = (&service.upstream_metrics, now.instant - request.since);
+            wakeups::answered(latency, metrics.in_flight(Transport::Tcp).get() as usize);
+            metrics.answered(Transport::Tcp, latency);
         }
         match progress {
             ExchangeProgress::Ignored(error) => {
@@ -355,19 +381,18 @@ impl TcpForwarder {
             }
             ExchangeProgress::Continuing => {}
             ExchangeProgress::Ended(end) => {
-                let pending = entry.remove();
-                self.request_bytes -= pending.request.len();
+                let Some(request) = id.and_then(|id| self.pipeline.remove(id)) else { return };
                 self.handle_verdict(
-                    pending.exchange.finish(end, now.wall, client),
+                    request.exchange.finish(end, now.wall, replies),
                     &[],
                     now,
-                    client,
+                    replies,
                 );
             }
         }
         // A server may finish a transfer before it looks at the requests behind it.
-        if streaming {
-            self.extend_deadlines(now);
+        if is_streaming {
+            self.restart_clocks(now);
         }
     }
 
@@ -375,78 +400,98 @@ impl TcpForwarder {
     /// servers close connections when idle or after so many queries. Each attempt needs a reply on
     /// the connection before it, which bounds the attempts.
     fn reconnect(&mut self, error: UpstreamError, now: Now, replies: &mut Frames) {
-        let has_replied = self.connection.take().is_some_and(|connection| connection.has_replied);
-        self.request_bytes = 0;
-        // Fixed IDs go first, so that no random one takes their place.
-        let mut unanswered: Vec<_> = self.pending.drain().map(|(_, pending)| pending).collect();
-        unanswered.sort_by_key(|pending| pending.exchange.fixed_id().is_none());
-        for pending in unanswered {
-            match has_replied && pending.exchange.can_repeat() && now.instant < pending.deadline {
-                true => self.send(pending, now, replies),
-                false => self.fail(pending, error, now, replies),
+        let Some(UpstreamConnection { has_replied, has_written, .. }) = self.connection.take()
+        else {
+            return;
+        };
+        for (_, mut request) in self.pipeline.extract(|_| true) {
+            if has_replied && request.exchange.can_repeat() && now.instant < request.deadline {
+                self.blocked.push_front(request);
+                continue;
             }
+            if !has_written {
+                request.exchange.mark_unsent();
+            }
+            self.fail(request, error.into(), now, replies);
         }
     }
 
-    fn expire(&mut self, now: Now, replies: &mut Frames) {
-        let expired: Vec<_> =
-            self.pending.extract_if(|_, pending| pending.deadline <= now.instant).collect();
-        for (_, pending) in expired {
-            if let Some(connection) = &mut self.connection {
-                connection.reusable = false;
-            }
-            self.request_bytes -= pending.request.len();
-            self.server.service.upstream_metrics.timeouts.inc();
-            self.fail(pending, UpstreamError::Timeout, now, replies);
+    /// Ends the requests whose deadline has passed, or whose server is known to be down. Returns
+    /// whether there were any.
+    fn expire(&mut self, now: Now, replies: &mut Frames) -> bool {
+        let mut outage = None;
+        if self.next_health_check <= now.instant {
+            self.next_health_check = now.instant + TIMEOUT_WHILE_DOWN / 4;
+            outage = self.server.service.health.outage(now.instant);
+        } else if self.pipeline.iter().all(|request| now.instant < request.deadline) {
+            return false;
         }
+        self.pipeline.extend_queued(now.instant);
+        let is_over = |TcpRequest { exchange, since, deadline, .. }: &TcpRequest| {
+            // A server that has exited closes its connections, so an update is never cut short here.
+            let is_hopeless = outage.is_some()
+                && exchange.can_repeat()
+                && *since + TIMEOUT_WHILE_DOWN <= now.instant;
+            *deadline <= now.instant || is_hopeless
+        };
+        let expired = self.pipeline.extract(is_over);
+        let any = !expired.is_empty();
+        expired.into_iter().for_each(|(id, request)| self.time_out(id, request, now, replies));
+        any
     }
 
-    fn extend_deadlines(&mut self, now: Now) {
+    fn time_out(&mut self, id: u16, mut request: TcpRequest, now: Now, replies: &mut Frames) {
         let service = &self.server.service;
-        for pending in self.pending.values_mut() {
-            let wait = if pending.exchange.is_streaming() {
-                service.limits.transfer_idle
-            } else {
-                service.upstream.timeout
-            };
-            pending.deadline = now.instant + wait;
+        let Some(connection) = &mut self.connection else { return };
+        connection.reusable = false;
+        if request.exchange.is_late() {
+            return;
         }
+        service.upstream_metrics.timeouts.inc();
+        if request.deadline <= now.instant {
+            service.note_outage(UpstreamError::Timeout, request.since, now.instant);
+        }
+        if let Some(late) = request.exchange.split_off_late_wait() {
+            let in_flight = service.upstream_metrics.in_flight(Transport::Tcp);
+            let mut late = TcpRequest::new(late, &[], in_flight, request.since);
+            late.deadline = now.instant + LATE_REPLY_TIME;
+            self.pipeline.insert(id, late);
+        }
+        self.fail(request, UpstreamError::Timeout.into(), now, replies);
     }
 
-    fn fail(&mut self, pending: TcpRequest, error: UpstreamError, now: Now, replies: &mut Frames) {
-        self.handle_verdict(
-            pending.exchange.fail(error.into(), now.wall, replies),
-            &[],
-            now,
-            replies,
-        );
+    /// Lets go of the connection to the server, which has nothing in flight, unless it is paired.
+    fn release_connection(&mut self, now: Now) {
+        if let Some(connection) = &mut self.connection {
+            connection.stream.shrink();
+            if self.is_paired {
+                return;
+            }
+        }
+        if let Some(connection) = self.connection.take().filter(UpstreamConnection::is_clean) {
+            self.server.pool.put(connection.pool_key, connection.stream, now.instant);
+        }
+        self.connection_slot = None;
+    }
+
+    fn restart_clocks(&mut self, now: Now) {
+        self.pipeline.restart_clocks(self.server.service.limits().transfer_idle, now.instant);
+    }
+
+    fn fail(&mut self, request: TcpRequest, failure: Failure, now: Now, replies: &mut Frames) {
+        self.handle_verdict(request.exchange.fail(failure, now.wall, replies), &[], now, replies);
     }
 }
 
 impl Drop for TcpForwarder {
     fn drop(&mut self) {
-        for pending in self.pending.drain().map(|(_, pending)| pending).chain(self.blocked.take()) {
-            self.server.service.record(&pending.exchange.abandon());
+        let in_flight = self.pipeline.extract(|_| true).into_iter().map(|(_, request)| request);
+        for request in in_flight.chain(self.blocked.drain(..)) {
+            self.server.service.record(&request.exchange.abandon());
         }
         // In TIME_WAIT, the connections of one busy client would use up the ports for its address.
         if let Some(connection) = self.connection.as_ref().filter(|_| self.is_paired) {
             connection.stream.abort();
         }
-    }
-}
-
-/// Adds one to a gauge until it is dropped.
-struct GaugeGuard(IntGauge);
-
-impl GaugeGuard {
-    fn new(gauge: &IntGauge) -> Self {
-        gauge.inc();
-        Self(gauge.clone())
-    }
-}
-
-impl Drop for GaugeGuard {
-    fn drop(&mut self) {
-        self.0.dec();
     }
 }

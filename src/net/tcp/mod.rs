@@ -5,26 +5,30 @@
 //! up no one else, and the proxy applies back-pressure just by not reading.
 
 mod client;
-mod connections;
 mod deferred;
 mod forwarder;
+mod pipeline;
 mod pool;
+mod server_slots;
+mod slots;
 mod stream;
+mod upstream;
 
 use std::io;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use tokio::net::TcpListener;
-use tokio::sync::Semaphore;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
 use self::client::ClientConnection;
-use self::connections::ConnectionTable;
 use self::pool::ConnectionPool;
+pub use self::server_slots::ServerSlots;
+use self::slots::{ConnectionState, SlotTable};
 use crate::rate::LogLimiter;
 use crate::service::Service;
+use crate::share::Party;
 
 /// The pause after a failed accept, in which an evicted connection can give up its descriptor.
 const ACCEPT_BACKOFF: Duration = Duration::from_millis(5);
@@ -33,8 +37,8 @@ const ACCEPT_BACKOFF: Duration = Duration::from_millis(5);
 pub struct TcpServer {
     service: Arc<Service>,
     pool: ConnectionPool,
-    connections: ConnectionTable,
-    transfers: Arc<Semaphore>,
+    connections: SlotTable,
+    slots: Arc<ServerSlots>,
     draining: CancellationToken,
 }
 
@@ -42,14 +46,15 @@ impl TcpServer {
     /// Serves on `tasks`, which end once `draining` is cancelled and every reply is out.
     pub fn spawn(
         service: Arc<Service>,
+        slots: Arc<ServerSlots>,
         listeners: Vec<std::net::TcpListener>,
         tasks: &TaskTracker,
         draining: CancellationToken,
     ) -> io::Result<()> {
         let server = Arc::new(Self {
             pool: ConnectionPool::default(),
-            connections: ConnectionTable::new(service.limits.tcp_connections),
-            transfers: Arc::new(Semaphore::new(service.limits.transfers)),
+            connections: SlotTable::default(),
+            slots,
             service,
             draining,
         });
@@ -71,15 +76,21 @@ impl TcpServer {
             };
             match accepted {
                 Ok((socket, address)) => {
-                    if self.connections.is_full() {
-                        self.evict();
+                    let state =
+                        ConnectionState::new(Party::unverified_tcp(address), Instant::now());
+                    let limit = self.service.limits().tcp_connections;
+                    if self.connections.len() >= limit {
+                        self.evict(limit, &state);
                     }
-                    let slot = self.connections.add();
-                    tasks.spawn(ClientConnection::new(self.clone(), socket, address, slot).run());
+                    tasks.spawn(ClientConnection::new(self.clone(), socket, address, state).run());
                 }
                 Err(error) => {
                     if matches!(error.raw_os_error(), Some(libc::EMFILE | libc::ENFILE)) {
-                        self.evict();
+                        let stranger = ConnectionState::new(
+                            Party::unverified_tcp(([0; 4], 0).into()),
+                            Instant::now(),
+                        );
+                        self.evict(self.connections.len(), &stranger);
                     }
                     if let Some(suppressed) = log_limiter.admit(Instant::now()) {
                         tracing::warn!(suppressed, "cannot accept a connection: {error}");
@@ -90,9 +101,11 @@ impl TcpServer {
         }
     }
 
-    fn evict(&self) {
-        if self.connections.evict() {
-            self.service.metrics.tcp_evictions.inc();
-        }
+    /// Closes connections to make room for `newcomer`. Picking them takes a pass over all, so a large
+    /// table gives up several at once.
+    fn evict(&self, limit: usize, newcomer: &Arc<ConnectionState>) {
+        let count = self.connections.len().saturating_sub(limit) + 1 + limit / 128;
+        let evicted = self.connections.evict(limit, count, newcomer, Instant::now(), |_| true);
+        self.service.metrics.tcp_evictions.inc_by(evicted as u64);
     }
 }

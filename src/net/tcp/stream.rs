@@ -66,13 +66,18 @@ impl MessageStream {
         Ok(progressed)
     }
 
+    /// Whether a part of what is queued has been written.
+    pub(super) fn has_partly_written(&self) -> bool {
+        self.written > 0
+    }
+
     pub(super) fn has_unsent(&self) -> bool {
         self.written < self.outgoing.as_stream().len()
     }
 
     /// Whether to stop producing for this stream until it has been flushed.
     pub(super) fn is_congested(&self) -> bool {
-        self.outgoing.as_stream().len() >= LARGE
+        is_congested(&self.outgoing)
     }
 
     /// Gives back the memory that a burst or a transfer needed.
@@ -133,4 +138,9 @@ impl ReadBuffer {
     pub(super) fn is_empty(&self) -> bool {
         self.taken == self.bytes.len()
     }
+}
+
+/// Whether so much is queued in `outgoing` that nothing should be added until it has been flushed.
+pub(super) fn is_congested(outgoing: &Frames) -> bool {
+    outgoing.as_stream().len() >= LARGE
 }

@@ -2,19 +2,20 @@
 //!
 //! Start at [`UdpForwarder::request`] and [`UdpForwarder::reply`].
 
-use std::iter;
 use std::net::{SocketAddr, UdpSocket};
 use std::sync::{Arc, mpsc};
 use std::time::Duration;
+use std::{io, iter};
 
 use mio::Waker;
 
-use super::in_flight::{InFlight, UPSTREAM_SOCKETS, UdpClient, UdpRequest, UpstreamSlot};
+use super::in_flight::{InFlight, SERVERS, UPSTREAM_SOCKETS, UdpClient, UdpRequest, UpstreamSlot};
 use super::upstream_sockets::UpstreamSockets;
 use super::{BatchOrder, DatagramAddresses, sys};
 use crate::client_address::RequestEndpoints;
 use crate::deferred::FinishedRequest;
-use crate::net::wakeups;
+use crate::health::TIMEOUT_WHILE_DOWN;
+use crate::net::{LATE_REPLY_TIME, wakeups};
 use crate::proxy::{
     Cause, Exchange, ExchangeOutputs, ExchangeProgress, Failure, Peer, Transport, UpstreamError,
     Verdict,
@@ -25,6 +26,8 @@ use crate::wire::{Frames, Header};
 /// How long a genuine reply still has after a TSIG error that anyone could have forged. Without
 /// this limit, a wrong upstream key would look like a timeout to every impatient client.
 const WAIT_AFTER_TSIG_ERROR: Duration = Duration::from_millis(500);
+/// How long past its deadline a request may wait for a probe to show whether the server is up.
+const WAIT_FOR_PROBE: Duration = Duration::from_secs(4);
 
 /// How many bytes an idle send queue keeps of its buffer: a batch of full-sized EDNS replies.
 const IDLE_CAPACITY: usize = 64 << 10;
@@ -41,8 +44,13 @@ pub(super) struct UdpForwarder {
     /// The upstream socket for the current batch. A whole batch leaves on one socket in one system
     /// call, and the next batch takes another socket.
     preferred: usize,
-    /// The server of the last request. It changes only for an egress entry, after a failure.
-    pub(super) destination: SocketAddr,
+    /// The address that each server's sockets are to lead to. The second is only set once a reload or
+    /// an egress entry has changed the address.
+    pub(super) servers: [Option<SocketAddr>; SERVERS],
+    /// The index in `servers` of the last request's server.
+    current: usize,
+    /// The value of `limits.udp_in_flight`.
+    pub(super) limit: usize,
     /// This worker's share of the in-flight gauge.
     reported: i64,
     /// How many of this worker's requests wait for deferred work.
@@ -57,24 +65,19 @@ impl UdpForwarder {
         finished_channel: (mpsc::Sender<(UdpClient, FinishedRequest)>, Arc<Waker>),
     ) -> Self {
         Self {
-            in_flight: InFlight::new(service.limits.udp_in_flight),
-            upstream: iter::repeat_with(SendQueue::new).take(UPSTREAM_SOCKETS).collect(),
+            in_flight: InFlight::default(),
+            upstream: iter::repeat_with(SendQueue::new).take(SERVERS * UPSTREAM_SOCKETS).collect(),
             replies: iter::repeat_with(SendQueue::new).take(listeners.len()).collect(),
             listeners,
             preferred: 0,
-            destination: service.upstream.address,
+            servers: [Some(service.upstream.address), None],
+            current: 0,
+            limit: service.limits().udp_in_flight,
             reported: 0,
             deferred: 0,
             finished_channel,
             service,
         }
-    }
-
-    /// Returns to `destination`, and drops the requests queued for the new one, so that they time
-    /// out.
-    pub(super) fn fall_back(&mut self, destination: SocketAddr) {
-        self.upstream.iter_mut().for_each(SendQueue::reset);
-        self.destination = destination;
     }
 
     /// Handles a datagram from a client.
@@ -101,8 +104,7 @@ impl UdpForwarder {
                 self.deferred += 1;
                 let (sender, waker) = self.finished_channel.clone();
                 self.service.tasks.defer(task, datagram, move |finished| {
-                    // Sending and waking fail only once the worker is gone, and the process with
-                    // it.
+                    // These fail only once the worker is gone, and the process with it.
                     let _ = (sender.send((client, finished)), waker.wake());
                 });
             }
@@ -116,19 +118,45 @@ impl UdpForwarder {
         client: UdpClient,
         now: Now,
     ) {
-        for UdpRequest { exchange, client, .. } in self.in_flight.make_room() {
-            self.fail(*exchange, UpstreamError::Timeout.into(), client, now);
-        }
-        match self.in_flight.free_slot(self.preferred, &exchange) {
-            Ok(slot) => {
-                self.destination = self.service.destination(&exchange);
-                self.upstream[slot.socket]
-                    .write(client, |frames| exchange.send(datagram, slot.id, now.wall, frames));
-                let deadline = now.instant + self.service.upstream.timeout;
-                self.in_flight
-                    .insert(slot, UdpRequest { exchange, client, sent: now.instant, deadline });
+        const FULL: &str = "this client's share of limits.udp_in_flight awaits the upstream";
+        let admitted = self.in_flight.admit(&exchange, self.limit).or_else(|exhausted| {
+            for request in self.in_flight.make_room(exhausted) {
+                self.shed(*request.exchange, FULL, request.client, now);
             }
-            Err(limit) => self.fail(*exchange, Failure::Overloaded(limit), client, now),
+            self.in_flight.admit(&exchange, self.limit)
+        });
+        let Ok(charged) = admitted else { return self.shed(*exchange, FULL, client, now) };
+        let server = self.server_index(self.service.destination(&exchange));
+        let Some(slot) = self.in_flight.free_slot(server, self.preferred, &exchange) else {
+            let failure =
+                Failure::Overloaded("other requests that must keep this ID await the upstream");
+            return self.fail(*exchange, failure, client, now);
+        };
+        self.upstream[slot.socket]
+            .write(client, |frames| exchange.send(datagram, slot.id, now.wall, frames));
+        let (sent, deadline) = (now.instant, now.instant + exchange.destination().timeout);
+        self.in_flight.insert(slot, UdpRequest { exchange, client, sent, deadline, charged });
+    }
+
+    /// The index of the sockets toward `address`. A third address takes over those of the older
+    /// server, whose requests then time out.
+    fn server_index(&mut self, address: SocketAddr) -> usize {
+        if self.servers[self.current] != Some(address) {
+            self.current = (self.current + 1) % SERVERS;
+            if self.servers[self.current].replace(address) != Some(address) {
+                let queues =
+                    &mut self.upstream[self.current * UPSTREAM_SOCKETS..][..UPSTREAM_SOCKETS];
+                queues.iter_mut().for_each(SendQueue::reset);
+            }
+        }
+        self.current
+    }
+
+    /// Gives up a request for want of room.
+    fn shed(&mut self, exchange: Exchange, why: &'static str, client: UdpClient, now: Now) {
+        match exchange.prefers_silence() {
+            true => self.handle_verdict(exchange.discard(Failure::Shed(why)), &[], client, now),
+            false => self.fail(exchange, Failure::Overloaded(why), client, now),
         }
     }
 
@@ -141,54 +169,92 @@ impl UdpForwarder {
         is_for: impl FnOnce(RequestEndpoints) -> bool,
         now: Now,
     ) {
-        let (upstream_metrics, in_flight) = (&self.service.upstream_metrics, self.in_flight.len());
-        let slot = Header::read(datagram).map(|header| UpstreamSlot { socket, id: header.id });
-        let entry = slot.ok().and_then(|slot| self.in_flight.get(slot));
-        let Some(mut entry) =
-            entry.filter(|entry| is_for(entry.get().client.origin(&self.listeners)))
+        let (service, in_flight) = (&*self.service, self.in_flight.len());
+        let slot = Header::read(datagram).ok().map(|header| UpstreamSlot { socket, id: header.id });
+        let request = slot.and_then(|slot| self.in_flight.get_mut(slot));
+        let Some(request) =
+            request.filter(|request| is_for(request.client.origin(&self.listeners)))
         else {
-            return upstream_metrics.ignored_reply(UpstreamError::Unexpected);
+            return service.upstream_metrics.ignored_reply(UpstreamError::Unexpected);
         };
-        let client = entry.get().client;
-        let requests = &mut self.upstream[socket];
-        let ended = self.replies[client.listener].write(client.path, |client| {
-            let pending = entry.get_mut();
-            match pending.exchange.receive(
-                datagram,
-                now.wall,
-                ExchangeOutputs { client, upstream: &mut requests.frames },
-            ) {
-                ExchangeProgress::Ignored(error) => {
-                    upstream_metrics.ignored_reply(error);
-                    if error.cause() == Cause::UpstreamRejectsKey {
-                        pending.deadline =
-                            pending.deadline.min(now.instant + WAIT_AFTER_TSIG_ERROR);
-                    }
-                    None
-                }
-                ExchangeProgress::Continuing => None,
-                ExchangeProgress::Ended(end) => {
-                    let latency = now.instant - pending.sent;
-                    wakeups::answered(latency, in_flight);
-                    upstream_metrics.answered(Transport::Udp, latency);
-                    Some(entry.remove().exchange.finish(end, now.wall, client))
+        service.health.note_reply(now.instant);
+        let client = request.client;
+        // The recursion filter may add a question of its own for the server.
+        let progress = self.upstream[socket].write(client, |upstream| {
+            self.replies[client.listener].write(client.path, |replies| {
+                request.exchange.receive(
+                    datagram,
+                    now.wall,
+                    ExchangeOutputs { client: replies, upstream },
+                )
+            })
+        });
+        match progress {
+            ExchangeProgress::Ignored(error) => {
+                service.upstream_metrics.ignored_reply(error);
+                if error.cause() == Cause::UpstreamRejectsKey {
+                    request.deadline = request.deadline.min(now.instant + WAIT_AFTER_TSIG_ERROR);
                 }
             }
-        });
-        requests.write(client, |_| ());
-        if let Some(verdict) = ended {
-            self.handle_verdict(verdict, &[], client, now);
+            ExchangeProgress::Continuing => {}
+            ExchangeProgress::Ended(end) => {
+                let latency = now.instant - request.sent;
+                wakeups::answered(latency, in_flight);
+                service.upstream_metrics.answered(Transport::Udp, latency);
+                let Some(request) = slot.and_then(|slot| self.in_flight.remove(slot)) else {
+                    return;
+                };
+                let finish = |replies: &mut _| request.exchange.finish(end, now.wall, replies);
+                let verdict = self.replies[client.listener].write(client.path, finish);
+                self.handle_verdict(verdict, &[], client, now);
+            }
         }
     }
 
-    /// Fails the requests whose deadline has passed.
+    /// Takes note of an ICMP error, which does not say which request it is about.
+    pub(super) fn note_unreachable(&self, kind: io::ErrorKind, now: Now) {
+        self.service.note_outage(UpstreamError::Unreachable(kind), now.instant, now.instant);
+    }
+
+    /// Ends the requests whose deadline has passed, or whose server is known to be down.
     pub(super) fn expire(&mut self, now: Now) {
-        for UdpRequest { exchange, client, .. } in
-            self.in_flight.expired(now.instant).collect::<Vec<_>>()
-        {
-            self.service.upstream_metrics.timeouts.inc();
-            self.fail(*exchange, UpstreamError::Timeout.into(), client, now);
+        let health = &self.service.health;
+        let outage = health.outage(now.instant);
+        let is_over = |UdpRequest { exchange, sent, deadline, .. }: &UdpRequest| match outage {
+            Some(outage) => {
+                *deadline <= now.instant
+                    || *sent + TIMEOUT_WHILE_DOWN <= now.instant
+                        && outage.ends_wait_for(exchange, *sent)
+            }
+            // Silence is only right if the server is alive, which the next probe will show.
+            None if *deadline <= now.instant && exchange.prefers_silence() => {
+                health.has_replied_since(*sent) || *deadline + WAIT_FOR_PROBE <= now.instant
+            }
+            None => *deadline <= now.instant,
+        };
+        for (slot, request) in self.in_flight.sweep(is_over) {
+            self.time_out(slot, request, outage.is_none(), now);
         }
+    }
+
+    fn time_out(&mut self, slot: UpstreamSlot, request: UdpRequest, is_server_up: bool, now: Now) {
+        let UdpRequest { mut exchange, client, sent, deadline, .. } = request;
+        if exchange.is_late() {
+            return;
+        }
+        self.service.upstream_metrics.timeouts.inc();
+        if deadline <= now.instant {
+            self.service.note_outage(UpstreamError::Timeout, sent, now.instant);
+        }
+        if let Some(late) = exchange.split_off_late_wait() {
+            let deadline = now.instant + LATE_REPLY_TIME;
+            self.in_flight.insert(slot, UdpRequest { exchange: late, deadline, ..request });
+        }
+        if is_server_up && exchange.prefers_silence() {
+            let verdict = exchange.discard(Failure::Unanswered(UpstreamError::Timeout));
+            return self.handle_verdict(verdict, &[], client, now);
+        }
+        self.fail(*exchange, UpstreamError::Timeout.into(), client, now);
     }
 
     fn fail(&mut self, exchange: Exchange, failure: Failure, client: UdpClient, now: Now) {
@@ -201,7 +267,7 @@ impl UdpForwarder {
     pub(super) fn flush(
         &mut self,
         sender: &mut sys::BatchSender,
-        upstream_sockets: &UpstreamSockets,
+        servers: &[Option<UpstreamSockets>; SERVERS],
         listeners: &[UdpSocket],
     ) {
         let metrics = &self.service.metrics;
@@ -212,19 +278,20 @@ impl UdpForwarder {
             .add(in_flight - std::mem::replace(&mut self.reported, in_flight));
 
         let mut failed = 0;
-        if !self.upstream[self.preferred].ends.is_empty() {
+        if !self.upstream[self.current * UPSTREAM_SOCKETS + self.preferred].ends.is_empty() {
             self.preferred = (self.preferred + 1) % UPSTREAM_SOCKETS;
         }
         let origin = |client: &UdpClient| client.origin(&self.listeners);
-        for (socket, requests) in
+        for (index, requests) in
             self.upstream.iter_mut().enumerate().filter(|(_, requests)| !requests.ends.is_empty())
         {
-            failed += upstream_sockets.send(
-                sender,
-                socket,
-                &requests.frames,
-                requests.ends.iter().map(origin),
-            );
+            let origins = requests.ends.iter().map(origin);
+            failed += match &servers[index / UPSTREAM_SOCKETS] {
+                Some(server) => {
+                    server.send(sender, index % UPSTREAM_SOCKETS, &requests.frames, origins)
+                }
+                None => requests.ends.len() as u64,
+            };
             requests.reset();
         }
         for (socket, replies) in

@@ -1,6 +1,5 @@
 //! The requests that one worker has sent upstream. Start at [`InFlight`].
 
-use std::collections::hash_map::{Entry, OccupiedEntry};
 use std::iter;
 use std::net::SocketAddr;
 use std::time::Instant;
@@ -9,14 +8,19 @@ use super::DatagramAddresses;
 use crate::client_address::RequestEndpoints;
 use crate::proxy::Exchange;
 use crate::random;
+use crate::share::{Exhausted, Party, Shares};
 
 /// How many sockets a worker has toward the server. BIND spreads its load by source port, so one
 /// socket would reach only one of its threads.
 pub(super) const UPSTREAM_SOCKETS: usize = 8;
+/// How many servers a worker has sockets for: the current one, and the one before it, whose replies
+/// may still come.
+pub(super) const SERVERS: usize = 2;
 
 /// The upstream socket and the message ID with which a reply will arrive.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub(super) struct UpstreamSlot {
+    /// The index among the sockets of all servers.
     pub(super) socket: usize,
     pub(super) id: u16,
 }
@@ -43,83 +47,121 @@ pub(super) struct UdpRequest {
     pub(super) client: UdpClient,
     pub(super) sent: Instant,
     pub(super) deadline: Instant,
+    /// The party that the request is charged to, as [`InFlight::admit`] returned it.
+    pub(super) charged: Option<Party>,
 }
 
 /// A bounded table of the requests that await the server.
+#[derive(Default)]
 pub(super) struct InFlight {
     pending: foldhash::HashMap<UpstreamSlot, UdpRequest>,
-    limit: usize,
-    /// Set when a full table had too few expendable requests. The next sweep clears it.
-    exhausted: bool,
+    shares: Shares,
+    /// How many requests are charged to nobody.
+    uncharged: usize,
+    /// The shares that had too few expendable requests to give up. The next sweep clears these.
+    searched: Vec<Exhausted>,
 }
 
 impl InFlight {
-    pub(super) fn new(limit: usize) -> Self {
-        Self { pending: foldhash::HashMap::default(), limit, exhausted: false }
-    }
-
     pub(super) fn len(&self) -> usize {
         self.pending.len()
     }
 
-    /// If the table is full, takes out the oldest quarter of the requests that are expendable.
-    /// Those that a server has dropped on purpose would otherwise crowd out all others.
-    pub(super) fn make_room(&mut self) -> Vec<UdpRequest> {
-        if self.pending.len() < self.limit || self.exhausted {
-            return Vec::new();
+    /// Checks that a table of `limit` requests has room for `exchange`, and returns whom to charge.
+    ///
+    /// An eighth of the table is not shared out, so that no query pays for the counting until
+    /// requests pile up.
+    pub(super) fn admit(
+        &self,
+        exchange: &Exchange,
+        limit: usize,
+    ) -> Result<Option<Party>, Exhausted> {
+        if self.uncharged < limit / 8 && self.pending.len() < limit {
+            return Ok(None);
         }
-        let expendable =
-            self.pending.iter().filter(|(_, pending)| pending.exchange.is_expendable());
-        let mut slots: Vec<_> = expendable.map(|(slot, pending)| (pending.sent, *slot)).collect();
-        slots.sort_unstable_by_key(|(sent, _)| *sent);
-        // Searching the whole table for a few slots at a time would cost too much.
-        self.exhausted = slots.len() <= self.limit / 16;
-        slots.truncate(slots.len().div_ceil(4));
-        slots.iter().filter_map(|(_, slot)| self.pending.remove(slot)).collect()
+        let party = exchange.party();
+        self.shares.check(party, 1, limit.saturating_sub(self.uncharged)).map(|()| Some(party))
     }
 
-    /// A free slot, on the `preferred` socket if possible, under an ID that suits `exchange`. The
-    /// error says which limit has been reached.
+    /// Takes out the oldest quarter of the expendable requests of whoever has used up a share or, if
+    /// the whole table is full, of unverified clients. Those requests are most likely ones that the
+    /// server has dropped.
+    pub(super) fn make_room(&mut self, exhausted: Exhausted) -> Vec<UdpRequest> {
+        /// Searching the whole table for fewer than this part of it, again and again, costs too much.
+        const WORTHWHILE: usize = 64;
+        if self.searched.contains(&exhausted) || self.searched.len() == WORTHWHILE {
+            return Vec::new();
+        }
+        let pays = |party: Party| match exhausted {
+            Exhausted::Share(account) => account.includes(party),
+            Exhausted::Capacity => !party.is_verified(),
+        };
+        let expendable = self.pending.iter().filter(|(_, request)| {
+            request.charged.is_some_and(pays) && request.exchange.is_expendable()
+        });
+        let mut slots: Vec<_> = expendable.map(|(slot, request)| (request.sent, *slot)).collect();
+        if slots.len() <= self.pending.len() / WORTHWHILE {
+            self.searched.push(exhausted);
+        }
+        slots.sort_unstable_by_key(|(sent, _)| *sent);
+        slots.truncate(slots.len().div_ceil(4));
+        slots.iter().filter_map(|&(_, slot)| self.remove(slot)).collect()
+    }
+
+    /// A free slot on one of the sockets toward `server`, under an ID that suits `exchange`. The
+    /// `preferred` socket is tried first.
     pub(super) fn free_slot(
         &self,
+        server: usize,
         preferred: usize,
         exchange: &Exchange,
-    ) -> Result<UpstreamSlot, &'static str> {
+    ) -> Option<UpstreamSlot> {
         /// How many slots to try. Even at the highest limit, under half of all slots are taken.
         const TRIES: usize = 4 * UPSTREAM_SOCKETS;
-
-        if self.pending.len() >= self.limit {
-            return Err("limits.udp_in_flight requests await the upstream");
-        }
         let fixed_id = exchange.fixed_id();
         let first = exchange.preferred_id().into_iter().cycle().take(UPSTREAM_SOCKETS);
         let ids = first.chain(iter::repeat_with(|| fixed_id.unwrap_or_else(random::id)));
-        let slots = (preferred..)
-            .zip(ids)
-            .map(|(socket, id)| UpstreamSlot { socket: socket % UPSTREAM_SOCKETS, id });
-        let free = slots.take(TRIES).find(|slot| !self.pending.contains_key(slot));
-        free.ok_or("other requests that must keep this ID await the upstream")
+        let slots = (preferred..).zip(ids).map(|(socket, id)| UpstreamSlot {
+            socket: server * UPSTREAM_SOCKETS + socket % UPSTREAM_SOCKETS,
+            id,
+        });
+        slots.take(TRIES).find(|slot| !self.pending.contains_key(slot))
     }
 
-    pub(super) fn insert(&mut self, slot: UpstreamSlot, pending: UdpRequest) {
-        self.pending.insert(slot, pending);
-    }
-
-    pub(super) fn get(
-        &mut self,
-        slot: UpstreamSlot,
-    ) -> Option<OccupiedEntry<'_, UpstreamSlot, UdpRequest>> {
-        match self.pending.entry(slot) {
-            Entry::Occupied(entry) => Some(entry),
-            Entry::Vacant(_) => None,
+    pub(super) fn insert(&mut self, slot: UpstreamSlot, request: UdpRequest) {
+        match request.charged {
+            Some(party) => self.shares.add(party, 1),
+            None => self.uncharged += 1,
         }
+        self.pending.insert(slot, request);
     }
 
-    /// Takes out the requests whose deadline has passed.
-    pub(super) fn expired(&mut self, now: Instant) -> impl Iterator<Item = UdpRequest> {
-        self.exhausted = false;
-        self.pending
-            .extract_if(move |_, pending| pending.deadline <= now)
-            .map(|(_, pending)| pending)
+    pub(super) fn get_mut(&mut self, slot: UpstreamSlot) -> Option<&mut UdpRequest> {
+        self.pending.get_mut(&slot)
+    }
+
+    pub(super) fn remove(&mut self, slot: UpstreamSlot) -> Option<UdpRequest> {
+        let request = self.pending.remove(&slot)?;
+        match request.charged {
+            Some(party) => self.shares.release(party, 1),
+            None => self.uncharged -= 1,
+        }
+        Some(request)
+    }
+
+    /// Takes out the requests that `is_over` picks, each with its slot.
+    pub(super) fn sweep(
+        &mut self,
+        is_over: impl Fn(&UdpRequest) -> bool,
+    ) -> Vec<(UpstreamSlot, UdpRequest)> {
+        self.searched.clear();
+        let over = self.pending.iter().filter(|(_, request)| is_over(request));
+        let slots: Vec<_> = over.map(|(slot, _)| *slot).collect();
+        slots.into_iter().filter_map(|slot| Some((slot, self.remove(slot)?))).collect()
+    }
+
+    /// Whether any client still waits for a reply.
+    pub(super) fn has_waiting_client(&self) -> bool {
+        self.pending.values().any(|request| !request.exchange.is_late())
     }
 }

@@ -82,11 +82,9 @@ mod tests {
                 let large = [7; 9000];
                 let mut datagrams = vec![(&b"small"[..], good); BATCH];
                 datagrams.extend([(&b"unsendable"[..], bad), (b"unsendable", bad), (&large, good)]);
-                let failed = $sys::BatchSender::new(&sender).send(
-                    &sender,
-                    BatchOrder::Any,
-                    datagrams.into_iter(),
-                );
+                let mut batches = $sys::BatchSender::new(&sender);
+                batches.allow_segments(true);
+                let failed = batches.send(&sender, BatchOrder::Any, datagrams.into_iter());
                 assert_eq!(failed, 2);
 
                 receiver.set_nonblocking(true).unwrap();

@@ -53,6 +53,8 @@ impl BatchSender {
         Self
     }
 
+    pub(super) fn allow_segments(&mut self, _: bool) {}
+
     /// Sends each datagram, and returns how many could not be sent.
     pub(super) fn send<'a>(
         &mut self,

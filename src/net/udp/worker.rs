@@ -11,7 +11,7 @@ use mio::unix::SourceFd;
 use mio::{Events, Interest, Poll, Token, Waker};
 
 use super::forwarder::UdpForwarder;
-use super::in_flight::{UPSTREAM_SOCKETS, UdpClient};
+use super::in_flight::{SERVERS, UPSTREAM_SOCKETS, UdpClient};
 use super::upstream_sockets::UpstreamSockets;
 use super::{BATCH, sys};
 use crate::config::Upstream;
@@ -22,16 +22,19 @@ use crate::service::{Now, Service};
 /// How often deadlines are checked while anything is in flight.
 const SWEEP: Duration = Duration::from_millis(100);
 
+/// The poll token of the first listener. The tokens below it are those of the upstream sockets.
+const FIRST_LISTENER: usize = SERVERS * UPSTREAM_SOCKETS;
 const WAKER: Token = Token(usize::MAX);
 
 /// Serves one socket of each listening address, on a thread of its own.
 pub struct UdpWorker {
+    service: Arc<Service>,
     poll: Poll,
     receiver: sys::BatchReceiver,
     sender: sys::BatchSender,
-    /// The sockets that clients send to. Their poll tokens follow those of the upstream sockets.
+    /// The sockets that clients send to.
     listeners: Vec<UdpSocket>,
-    upstream_sockets: UpstreamSockets,
+    servers: [Option<UpstreamSockets>; SERVERS],
     /// Whether each socket may have more to read, by token. Polling is edge-triggered, so a socket
     /// stays ready until a read comes up short.
     ready: Vec<bool>,
@@ -60,7 +63,8 @@ impl UdpWorker {
     pub fn new(service: Arc<Service>, listeners: Vec<UdpSocket>) -> io::Result<Self> {
         let upstream_sockets = UpstreamSockets::open(&service.upstream)?;
         let poll = Poll::new()?;
-        register(&poll, upstream_sockets.sockets.iter().chain(&listeners))?;
+        register(&poll, 0, &upstream_sockets.sockets)?;
+        register(&poll, FIRST_LISTENER, &listeners)?;
         let addresses = listeners.iter().map(UdpSocket::local_addr).collect::<io::Result<_>>()?;
         let waker = Arc::new(Waker::new(poll.registry(), WAKER)?);
         let (sender, finished) = mpsc::channel();
@@ -70,16 +74,22 @@ impl UdpWorker {
             poll,
             receiver: sys::BatchReceiver::new(),
             sender: sys::BatchSender::new(&upstream_sockets.sockets[0]),
-            ready: vec![false; UPSTREAM_SOCKETS + listeners.len()],
-            forwarder: UdpForwarder::new(service, addresses, (sender, waker)),
+            ready: vec![false; FIRST_LISTENER + listeners.len()],
+            forwarder: UdpForwarder::new(service.clone(), addresses, (sender, waker)),
+            service,
             listeners,
-            upstream_sockets,
+            servers: [Some(upstream_sockets), None],
         })
     }
 
     /// The ports on which the worker hears from the server.
     pub fn upstream_ports(&self) -> io::Result<Vec<u16>> {
-        self.upstream_sockets.sockets.iter().map(|socket| Ok(socket.local_addr()?.port())).collect()
+        self.servers
+            .iter()
+            .flatten()
+            .flat_map(|server| &server.sockets)
+            .map(|socket| Ok(socket.local_addr()?.port()))
+            .collect()
     }
 
     pub fn handle(&self) -> WorkerHandle {
@@ -113,10 +123,15 @@ impl UdpWorker {
             if self.handle.draining.load(Ordering::Relaxed)
                 && *listen_until.get_or_insert(now.instant + SWEEP) <= now.instant
             {
-                self.ready[UPSTREAM_SOCKETS..].fill(false);
-                if self.forwarder.in_flight.len() + self.forwarder.deferred == 0 {
+                self.ready[FIRST_LISTENER..].fill(false);
+                if !self.forwarder.in_flight.has_waiting_client() && self.forwarder.deferred == 0 {
                     return Ok(());
                 }
+            }
+            let is_sweep_due = now.instant >= next_sweep;
+            if is_sweep_due {
+                next_sweep = now.instant + SWEEP;
+                self.follow_settings();
             }
             for index in 0..self.ready.len() {
                 if self.ready[index] {
@@ -128,51 +143,67 @@ impl UdpWorker {
             {
                 self.forwarder.resume(finished, client, now);
             }
-            if now.instant >= next_sweep {
-                next_sweep = now.instant + SWEEP;
+            if is_sweep_due {
                 self.forwarder.expire(now);
             }
-            if self.upstream_sockets.address != self.forwarder.destination {
-                self.reconnect();
-            }
-            self.forwarder.flush(&mut self.sender, &self.upstream_sockets, &self.listeners);
+            self.follow_servers();
+            self.forwarder.flush(&mut self.sender, &self.servers, &self.listeners);
         }
     }
 
-    /// Opens sockets toward an egress entry's new address. If that fails, the old ones stay.
-    fn reconnect(&mut self) {
-        let upstream_sockets =
-            UpstreamSockets::open(&Upstream::at(self.forwarder.destination, Duration::ZERO));
-        match upstream_sockets.and_then(|upstream_sockets| {
-            register(&self.poll, &upstream_sockets.sockets).map(|()| upstream_sockets)
-        }) {
-            Ok(upstream_sockets) => self.upstream_sockets = upstream_sockets,
-            Err(_) => self.forwarder.fall_back(self.upstream_sockets.address),
+    /// Opens sockets toward each address that the forwarder has turned to. If that fails, the
+    /// requests for that address time out, and the next turn tries again.
+    fn follow_servers(&mut self) {
+        for (index, (open, wanted)) in
+            self.servers.iter_mut().zip(self.forwarder.servers).enumerate()
+        {
+            let Some(address) = wanted.filter(|_| wanted != open.as_ref().map(|open| open.address))
+            else {
+                continue;
+            };
+            *open = UpstreamSockets::open(&Upstream { address, ..self.service.upstream.clone() })
+                .ok()
+                .filter(|new| register(&self.poll, index * UPSTREAM_SOCKETS, &new.sockets).is_ok());
         }
+    }
+
+    /// Takes up what a reload has changed.
+    fn follow_settings(&mut self) {
+        let config = self.service.config.load();
+        self.forwarder.limit = config.limits.udp_in_flight;
+        self.sender.allow_segments(config.udp_segment);
     }
 
     /// Handles one batch, so that no socket starves another. Returns whether more may wait.
-    fn read(&mut self, index: usize, now: Now) -> bool {
-        let socket = self
-            .upstream_sockets
-            .sockets
-            .get(index)
-            .unwrap_or_else(|| &self.listeners[index - UPSTREAM_SOCKETS]);
+    fn read(&mut self, token: usize, now: Now) -> bool {
+        let server = self.servers.get(token / UPSTREAM_SOCKETS).map(Option::as_ref);
+        let socket = match server {
+            None => &self.listeners[token - FIRST_LISTENER],
+            Some(Some(server)) => &server.sockets[token % UPSTREAM_SOCKETS],
+            Some(None) => return false,
+        };
         let datagrams = match self.receiver.receive(socket) {
             Ok(datagrams) => datagrams,
-            // An ICMP error does not say which request it is about, so the deadline decides.
-            Err(error) => return error.kind() != io::ErrorKind::WouldBlock,
+            Err(error) if error.kind() == io::ErrorKind::WouldBlock => return false,
+            Err(error) => {
+                if server.is_some() {
+                    self.forwarder.note_unreachable(error.kind(), now);
+                }
+                return true;
+            }
         };
         let full = datagrams.len() == BATCH;
         for (datagram, path) in datagrams {
-            match index.checked_sub(UPSTREAM_SOCKETS) {
-                Some(listener) => {
-                    self.forwarder.request(datagram, UdpClient { listener, path }, now)
-                }
-                None => self.forwarder.reply(
+            match server.flatten() {
+                Some(server) => self.forwarder.reply(
                     datagram,
-                    index,
-                    |origin| self.upstream_sockets.is_reply(path, origin),
+                    token,
+                    |origin| server.is_reply(path, origin),
+                    now,
+                ),
+                None => self.forwarder.request(
+                    datagram,
+                    UdpClient { listener: token - FIRST_LISTENER, path },
                     now,
                 ),
             }
@@ -181,11 +212,11 @@ impl UdpWorker {
     }
 }
 
-fn register<'a>(poll: &Poll, sockets: impl IntoIterator<Item = &'a UdpSocket>) -> io::Result<()> {
-    sockets.into_iter().enumerate().try_for_each(|(index, socket)| {
+fn register(poll: &Poll, first_token: usize, sockets: &[UdpSocket]) -> io::Result<()> {
+    (first_token..).zip(sockets).try_for_each(|(token, socket)| {
         poll.registry().register(
             &mut SourceFd(&socket.as_raw_fd()),
-            Token(index),
+            Token(token),
             Interest::READABLE,
         )
     })

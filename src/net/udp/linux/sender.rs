@@ -13,6 +13,8 @@ use crate::net::udp::{BatchOrder, DatagramAddresses};
 pub(in crate::net::udp) struct BatchSender {
     /// Whether `UDP_SEGMENT` works on this host.
     segments: bool,
+    /// The value of `udp_segment`.
+    segments_allowed: bool,
     /// The length, the addresses and the first octet of each datagram.
     batch: Vec<(usize, Option<DatagramAddresses>, *const u8)>,
     data: Vec<libc::iovec>,
@@ -34,11 +36,16 @@ impl BatchSender {
         let segments = set_option(socket, libc::SOL_UDP, libc::UDP_SEGMENT, 0).is_ok();
         Self {
             segments,
+            segments_allowed: true,
             batch: Vec::new(),
             data: Vec::new(),
             buffers: Vec::new(),
             headers: Vec::new(),
         }
+    }
+
+    pub(in crate::net::udp) fn allow_segments(&mut self, allowed: bool) {
+        self.segments_allowed = allowed;
     }
 
     /// Sends each datagram along its path, or to the connected peer. Returns how many failed.
@@ -87,7 +94,10 @@ impl BatchSender {
         self.headers.clear();
 
         let alike = self.batch.chunk_by(|a, b| {
-            self.segments && (a.0, a.1) == (b.0, b.1) && (1..=Self::MAX_SEGMENT).contains(&a.0)
+            self.segments
+                && self.segments_allowed
+                && (a.0, a.1) == (b.0, b.1)
+                && (1..=Self::MAX_SEGMENT).contains(&a.0)
         });
         let mut data = self.data.as_mut_ptr();
         for (run, buffer) in

@@ -1,0 +1,96 @@
+//! Whether a server answers, as far as the probes and the clients' own requests show.
+
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::time::{Duration, Instant};
+
+use tokio::sync::watch;
+
+use crate::proxy::{Exchange, UpstreamError};
+
+/// How long a request waits for a server that is known to be down.
+pub const TIMEOUT_WHILE_DOWN: Duration = Duration::from_secs(1);
+/// How long one sign that the server is down counts, unless another follows.
+const OUTAGE_MEMORY: Duration = Duration::from_secs(10);
+
+/// What is known of one server's health. Any reply to anyone shows that it is up.
+pub struct ServerHealth {
+    epoch: Instant,
+    /// When the server last replied, in milliseconds since `epoch`.
+    last_reply: AtomicU64,
+    /// Whether `outage` holds one, which spares each reply a lock.
+    is_down: AtomicBool,
+    outage: watch::Sender<Option<Outage>>,
+}
+
+/// The latest sign that a server is down.
+#[derive(Clone, Copy)]
+pub struct Outage {
+    pub error: UpstreamError,
+    pub seen: Instant,
+    /// Whether the sign is sure enough that updates are not sent at all.
+    pub holds_updates: bool,
+}
+
+impl Outage {
+    /// Whether there is no point in waiting longer than [`TIMEOUT_WHILE_DOWN`] for `exchange`.
+    ///
+    /// A server that is merely silent may still apply an update, so its client has to wait.
+    pub fn ends_wait_for(&self, exchange: &Exchange, sent: Instant) -> bool {
+        let has_exited = matches!(self.error, UpstreamError::Unreachable(_)) && self.seen >= sent;
+        has_exited || exchange.can_repeat()
+    }
+}
+
+impl ServerHealth {
+    pub fn note_reply(&self, now: Instant) {
+        // Reading first keeps the cache line shared between workers.
+        if self.last_reply.load(Ordering::Relaxed) < self.millis(now) {
+            self.last_reply.fetch_max(self.millis(now), Ordering::Relaxed);
+        }
+        if self.is_down.load(Ordering::Relaxed) {
+            self.clear_outage();
+        }
+    }
+
+    pub fn has_replied_since(&self, time: Instant) -> bool {
+        self.last_reply.load(Ordering::Relaxed) > self.millis(time)
+    }
+
+    pub fn note_outage(&self, outage: Outage) {
+        self.set_outage(Some(outage));
+    }
+
+    pub fn clear_outage(&self) {
+        self.set_outage(None);
+    }
+
+    pub fn outage(&self, now: Instant) -> Option<Outage> {
+        let outage = self.is_down.load(Ordering::Relaxed).then(|| *self.outage.borrow())?;
+        outage.filter(|outage| now < outage.seen + OUTAGE_MEMORY)
+    }
+
+    /// Waits up to `limit` for the server to be up, or returns why it is still down.
+    pub async fn wait_until_up(&self, limit: Duration) -> Result<(), UpstreamError> {
+        let mut outage = self.outage.subscribe();
+        let _ = tokio::time::timeout(limit, outage.wait_for(Option::is_none)).await;
+        self.outage(Instant::now()).map_or(Ok(()), |outage| Err(outage.error))
+    }
+
+    fn set_outage(&self, outage: Option<Outage>) {
+        self.outage.send_modify(|current| {
+            *current = outage;
+            self.is_down.store(outage.is_some(), Ordering::Relaxed);
+        });
+    }
+
+    fn millis(&self, time: Instant) -> u64 {
+        time.saturating_duration_since(self.epoch).as_millis() as u64
+    }
+}
+
+impl Default for ServerHealth {
+    fn default() -> Self {
+        let (last_reply, is_down, outage) = Default::default();
+        Self { epoch: Instant::now(), last_reply, is_down, outage }
+    }
+}

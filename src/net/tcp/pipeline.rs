@@ -1,0 +1,187 @@
+//! The requests that are on one connection to the server, and their deadlines.
+
+use std::iter;
+use std::time::{Duration, Instant};
+
+use prometheus::IntGauge;
+
+use super::server_slots::TransferSlot;
+use crate::policy::Operation;
+use crate::proxy::Exchange;
+use crate::random;
+
+/// BIND 9.20 reads this many requests of a connection at a time. An update that waited behind them
+/// could be applied long after its client had been told of a timeout.
+const SERVER_WINDOW: usize = 23;
+/// How many transfers one connection has at once, as many as a BIND secondary asks of one primary.
+const MAX_TRANSFERS: usize = 2;
+
+/// A request on its way to the server, or waiting for its reply.
+pub(super) struct TcpRequest {
+    pub(super) exchange: Box<Exchange>,
+    pub(super) bytes: Box<[u8]>,
+    /// When the request was sent or, until then, when it began to wait.
+    pub(super) since: Instant,
+    pub(super) deadline: Instant,
+    /// The request is not sent before this time.
+    pub(super) not_before: Instant,
+    /// How often a reply to another request can still put the deadline off.
+    extensions: usize,
+    pub(super) transfer: Option<(TransferSlot, GaugeGuard)>,
+    _in_flight: GaugeGuard,
+}
+
+impl TcpRequest {
+    pub(super) fn new(
+        exchange: Box<Exchange>,
+        bytes: &[u8],
+        in_flight: &IntGauge,
+        now: Instant,
+    ) -> Self {
+        Self {
+            deadline: now + exchange.destination().timeout,
+            exchange,
+            bytes: bytes.into(),
+            since: now,
+            not_before: now,
+            extensions: 0,
+            transfer: None,
+            _in_flight: GaugeGuard::new(in_flight),
+        }
+    }
+}
+
+/// The requests that have been written to one upstream connection, by ID.
+#[derive(Default)]
+pub(super) struct Pipeline {
+    requests: foldhash::HashMap<u16, TcpRequest>,
+    bytes: usize,
+    /// How many of the requests must not be sent twice.
+    updates: usize,
+    transfers: usize,
+    /// How many of the requests only wait for a late reply.
+    late: usize,
+    last_reply: Option<Instant>,
+}
+
+impl Pipeline {
+    pub(super) fn len(&self) -> usize {
+        self.requests.len()
+    }
+
+    pub(super) fn is_empty(&self) -> bool {
+        self.requests.is_empty()
+    }
+
+    /// The length of all the requests together.
+    pub(super) fn bytes(&self) -> usize {
+        self.bytes
+    }
+
+    /// Whether the client still waits for any of the requests.
+    pub(super) fn has_waiting_client(&self) -> bool {
+        self.len() > self.late
+    }
+
+    pub(super) fn has_updates(&self) -> bool {
+        self.updates > 0
+    }
+
+    pub(super) fn has_transfers(&self) -> bool {
+        self.transfers > 0
+    }
+
+    pub(super) fn iter(&self) -> impl Iterator<Item = &TcpRequest> {
+        self.requests.values()
+    }
+
+    /// An ID under which `exchange` can be sent now. There is none until another request has ended,
+    /// if the server would not get to it or if it must keep an ID that is in use.
+    pub(super) fn id_for(&self, exchange: &Exchange) -> Option<u16> {
+        let is_full = match exchange.operation() {
+            Operation::Transfer => self.transfers >= MAX_TRANSFERS,
+            operation => !operation.can_repeat() && self.len() >= SERVER_WINDOW,
+        };
+        let is_free = |id: &u16| !self.requests.contains_key(id);
+        match exchange.fixed_id() {
+            _ if is_full => None,
+            Some(id) => Some(id).filter(is_free),
+            None => exchange
+                .preferred_id()
+                .into_iter()
+                .chain(iter::repeat_with(random::id))
+                .find(is_free),
+        }
+    }
+
+    pub(super) fn insert(&mut self, id: u16, mut request: TcpRequest) {
+        // The server applies updates one at a time, and reads only so many requests ahead.
+        let is_queued = self.updates > 0 || self.len() >= SERVER_WINDOW;
+        request.extensions = if is_queued { self.len() } else { 0 };
+        self.count(&request, usize::saturating_add);
+        self.requests.insert(id, request);
+    }
+
+    /// The request that a reply with `id` is for. The reply shows that the server is making progress.
+    pub(super) fn replied(&mut self, id: u16, now: Instant) -> Option<&mut TcpRequest> {
+        self.requests.get_mut(&id).inspect(|_| self.last_reply = Some(now))
+    }
+
+    pub(super) fn remove(&mut self, id: u16) -> Option<TcpRequest> {
+        self.requests.remove(&id).inspect(|request| self.count(request, usize::saturating_sub))
+    }
+
+    /// Takes out the requests that `pick` is true of, each with its ID.
+    pub(super) fn extract(&mut self, pick: impl Fn(&TcpRequest) -> bool) -> Vec<(u16, TcpRequest)> {
+        let picked: Vec<_> = self.requests.extract_if(|_, request| pick(request)).collect();
+        picked.iter().for_each(|(_, request)| self.count(request, usize::saturating_sub));
+        picked
+    }
+
+    /// Starts the clock again for each request that has run out of time while it was queued at the
+    /// server. Its time counts from the last reply, when the server could first have turned to it.
+    pub(super) fn extend_queued(&mut self, now: Instant) {
+        let Some(last_reply) = self.last_reply else { return };
+        for request in self.requests.values_mut() {
+            if request.deadline <= now && request.extensions > 0 {
+                request.extensions -= 1;
+                request.deadline = last_reply + request.exchange.destination().timeout;
+            }
+        }
+    }
+
+    /// Gives every request its full time again, after a wait that was not the server's fault.
+    pub(super) fn restart_clocks(&mut self, transfer_idle: Duration, now: Instant) {
+        for request in self.requests.values_mut().filter(|request| !request.exchange.is_late()) {
+            let wait = match request.exchange.is_streaming() {
+                true => transfer_idle,
+                false => request.exchange.destination().timeout,
+            };
+            request.deadline = now + wait;
+        }
+    }
+
+    fn count(&mut self, request: &TcpRequest, change: fn(usize, usize) -> usize) {
+        let operation = request.exchange.operation();
+        self.bytes = change(self.bytes, request.bytes.len());
+        self.updates = change(self.updates, (!operation.can_repeat()).into());
+        self.transfers = change(self.transfers, (operation == Operation::Transfer).into());
+        self.late = change(self.late, request.exchange.is_late().into());
+    }
+}
+
+/// Adds one to a gauge until it is dropped.
+pub(super) struct GaugeGuard(IntGauge);
+
+impl GaugeGuard {
+    pub(super) fn new(gauge: &IntGauge) -> Self {
+        gauge.inc();
+        Self(gauge.clone())
+    }
+}
+
+impl Drop for GaugeGuard {
+    fn drop(&mut self) {
+        self.0.dec();
+    }
+}

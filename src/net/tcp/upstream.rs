@@ -1,0 +1,77 @@
+//! One client's connection to the server.
+
+use std::io;
+use std::task::{Context, Poll};
+
+use super::pool::{ConnectionPool, PoolKey};
+use super::stream::MessageStream;
+use crate::proxy::UpstreamError;
+use crate::service::Service;
+
+/// A connection to the server, and what is known of its state.
+pub(super) struct UpstreamConnection {
+    pub(super) pool_key: PoolKey,
+    pub(super) stream: MessageStream,
+    /// Set once the connection has carried a reply. Its closing then says nothing about the
+    /// requests that are still on it.
+    pub(super) has_replied: bool,
+    /// Set once an octet has left. Until then, no request can have reached the server.
+    pub(super) has_written: bool,
+    /// Whether another client may have the connection, because nothing more can arrive for a
+    /// request that has ended.
+    pub(super) reusable: bool,
+    write_error: Option<io::ErrorKind>,
+}
+
+impl UpstreamConnection {
+    /// Takes an idle connection from `pool`, or starts a new one. `client_port` is the port of the
+    /// client's own connection.
+    pub(super) fn open(
+        service: &Service,
+        pool: &ConnectionPool,
+        pool_key: PoolKey,
+        client_port: u16,
+    ) -> io::Result<Self> {
+        let pooled = pool.take(pool_key);
+        let has_replied = pooled.is_some();
+        let stream = pooled.map_or_else(|| pool_key.connect(&service.upstream, client_port), Ok)?;
+        service.upstream_metrics.connects.inc_by(u64::from(!has_replied));
+        Ok(Self {
+            pool_key,
+            stream,
+            has_replied,
+            has_written: false,
+            reusable: true,
+            write_error: None,
+        })
+    }
+
+    /// Writes and reads what the socket allows, and returns whether anything moved.
+    pub(super) fn poll(&mut self, cx: &mut Context<'_>) -> Result<bool, UpstreamError> {
+        let mut written = false;
+        // After a failed write, replies that were already sent can still be read.
+        if self.write_error.is_none() {
+            match self.stream.flush(cx) {
+                Ok(progressed) => written = progressed,
+                Err(error) => self.write_error = Some(error.kind()),
+            }
+            self.has_written |= written || self.stream.has_partly_written();
+        }
+        let error = match self.stream.poll_fill(cx) {
+            Poll::Pending => return Ok(written),
+            Poll::Ready(Ok(1..)) => return Ok(true),
+            Poll::Ready(ended) => self.write_error.or(ended.err().map(|error| error.kind())),
+        };
+        Err(match error {
+            None | Some(io::ErrorKind::ConnectionReset | io::ErrorKind::BrokenPipe) => {
+                UpstreamError::Closed
+            }
+            Some(kind) => UpstreamError::Unreachable(kind),
+        })
+    }
+
+    /// Whether the connection can go back to the pool.
+    pub(super) fn is_clean(&self) -> bool {
+        self.reusable && self.stream.incoming.is_empty() && !self.stream.has_unsent()
+    }
+}
