@@ -2,6 +2,10 @@
 
 /// Fills `bytes` from the system's generator.
 pub fn fill(bytes: &mut [u8]) {
+    #[cfg(test)]
+    if Seeded::fill(bytes) {
+        return;
+    }
     // AWS-LC aborts the process rather than report a failure here.
     aws_lc_rs::rand::fill(bytes).expect("the random generator is infallible");
 }
@@ -17,8 +21,11 @@ pub fn bytes<const N: usize>() -> [u8; N] {
 pub fn id() -> u16 {
     use std::cell::RefCell;
 
-    thread_local! {
-        static POOL: RefCell<Vec<[u8; 2]>> = const { RefCell::new(Vec::new()) };
+    #[cfg(test)]
+    if SEEDED.get().is_some() {
+        return u16::from_le_bytes(bytes());
+    }
+    thread_local! { static POOL: RefCell<Vec<[u8; 2]>> = const { RefCell::new(Vec::new()) };
     }
     POOL.with_borrow_mut(|pool| {
         if pool.is_empty() {
@@ -26,4 +33,40 @@ pub fn id() -> u16 {
         }
         u16::from_ne_bytes(pool.pop().unwrap_or_else(bytes))
     })
+}
+
+#[cfg(test)]
+thread_local! {
+    static SEEDED: std::cell::Cell<Option<u64>> = const { std::cell::Cell::new(None) };
+}
+
+/// Makes this thread's numbers follow from a seed, until it is dropped. Only tests have it.
+#[cfg(test)]
+pub struct Seeded;
+
+#[cfg(test)]
+impl Seeded {
+    pub fn new(seed: u64) -> Self {
+        SEEDED.set(Some(seed << 32));
+        Self
+    }
+
+    /// Returns false if the thread has no seed.
+    fn fill(bytes: &mut [u8]) -> bool {
+        bytes.chunks_mut(32).all(|chunk| {
+            let Some(counter) = SEEDED.get() else { return false };
+            SEEDED.set(Some(counter + 1));
+            chunk.copy_from_slice(
+                &crate::digest::of::<32>(&[&counter.to_le_bytes()])[..chunk.len()],
+            );
+            true
+        })
+    }
+}
+
+#[cfg(test)]
+impl Drop for Seeded {
+    fn drop(&mut self) {
+        SEEDED.set(None);
+    }
 }

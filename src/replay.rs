@@ -88,6 +88,8 @@ struct ReplayEntry {
     party: Party,
     /// The flags of the answer, once there is one.
     answer: Option<Flags>,
+    /// Whether this replica has won the update from the others, and sends it to the server.
+    is_forwarded: bool,
 }
 
 impl ReplayCache {
@@ -110,12 +112,36 @@ impl ReplayCache {
         if entries.shares.try_take(party, 1, capacity).is_err() {
             return ReplayStatus::Full;
         }
-        entries.by_key.insert(key, ReplayEntry { party, answer: None });
+        entries.by_key.insert(key, ReplayEntry { party, answer: None, is_forwarded: false });
         ReplayStatus::New
     }
 
     pub fn contains(&self, key: ReplayKey) -> bool {
         lock(&self.0).by_key.contains_key(&key)
+    }
+
+    pub fn answer(&self, key: ReplayKey) -> Option<Flags> {
+        lock(&self.0).by_key.get(&key)?.answer
+    }
+
+    /// Who is charged for the entry.
+    pub fn party(&self, key: ReplayKey) -> Option<Party> {
+        Some(lock(&self.0).by_key.get(&key)?.party)
+    }
+
+    /// Notes that no other replica has seen a pending update, so that it goes to the server.
+    pub fn mark_forwarded(&self, key: ReplayKey) {
+        if let Some(entry) = lock(&self.0).by_key.get_mut(&key) {
+            entry.is_forwarded = true;
+        }
+    }
+
+    /// The updates that are known to have gone to the server, each with its answer if it has one.
+    pub fn forwarded(&self) -> Vec<(ReplayKey, Option<Flags>)> {
+        let entries = lock(&self.0);
+        let sent =
+            entries.by_key.iter().filter(|(_, entry)| entry.is_forwarded || entry.answer.is_some());
+        sent.map(|(key, entry)| (*key, entry.answer)).collect()
     }
 
     /// The key of an unsigned datagram between `ends`, which its copies share for a minute or two.

@@ -79,11 +79,7 @@ pub(super) async fn create(
 ) -> Result<(StatusCode, Json<KeyWithSecret>), Problem> {
     let entry =
         input::json::<NewKey>(body).await?.build(&admin.service.proxy.rules(), Timestamp::now())?;
-    if !admin.service.store.is_durable() {
-        let why =
-            "there is no store, so the key would be lost at a restart; set state_dir or [store]";
-        return Err(Problem::new(StatusCode::SERVICE_UNAVAILABLE, why));
-    }
+    admin.require_store()?;
     admin.change("create", TableChange::Insert(entry.clone()), client).await?;
     Ok((StatusCode::CREATED, KeyWithSecret::of(&entry)))
 }
@@ -104,7 +100,7 @@ pub(super) async fn show(
     }))
 }
 
-/// Revoke a key, and every key that descends from one made here.
+/// Revoke a key, and every key that descends from it.
 #[utoipa::path(delete, path = "/v1/keys/{name}", security(("token" = [])),
     params(
         ("name" = String, Path),
@@ -123,14 +119,25 @@ pub(super) async fn delete(
     RawQuery(query): RawQuery,
 ) -> Result<StatusCode, Problem> {
     let name = input::path_name(name)?;
-    let entry = match query.as_deref() {
-        None | Some("" | "hidden=false") => admin.find(&name).await?,
-        Some("hidden=true") => admin.find_stored(&name).await?,
+    let (proxy, rules) = (&admin.service.proxy, admin.service.proxy.rules());
+    match query.as_deref() {
+        None | Some("" | "hidden=false") => ensure_not_from_file(&name, &rules)?,
+        Some("hidden=true") => {}
         Some(_) => {
             return Err(Problem::invalid("hidden", "it is the only parameter, and true or false"));
         }
     };
-    admin.change("delete", TableChange::Remove(entry, RemovalReason::Revoked), client).await?;
+    let change = match admin.find_stored(&name).await {
+        Ok(entry) => TableChange::Remove(entry, RemovalReason::Revoked),
+        // A thief can delete a stolen key after negotiating another with it.
+        Err(problem) => TableChange::Revoke(
+            proxy
+                .table
+                .revocation_of_successors(&name, &rules.keyring, Timestamp::now())
+                .ok_or(problem)?,
+        ),
+    };
+    admin.change("delete", change, client).await?;
     Ok(StatusCode::NO_CONTENT)
 }
 
@@ -216,6 +223,13 @@ fn grant(index: usize, spec: &GrantSpec, rules: &Rules) -> Result<Grant, Problem
 }
 
 impl Admin {
+    pub(super) fn require_store(&self) -> Result<(), Problem> {
+        let why =
+            "there is no store, so the key would be lost at a restart; set state_dir or [store]";
+        let is_durable = self.service.store.is_durable();
+        is_durable.then_some(()).ok_or_else(|| Problem::new(StatusCode::SERVICE_UNAVAILABLE, why))
+    }
+
     /// Finds the valid key of this name in the table. It is an error if a file owns the name.
     async fn find(&self, name: &Name) -> Result<Arc<KeyEntry>, Problem> {
         ensure_not_from_file(name, &self.service.proxy.rules())?;
@@ -224,7 +238,7 @@ impl Admin {
 
     /// Finds the valid key of this name in the table, even if a file's key hides it.
     async fn find_stored(&self, name: &Name) -> Result<Arc<KeyEntry>, Problem> {
-        self.service.store.refresh().await;
+        let _ = self.service.store.refresh().await;
         let (table, rules) = (&self.service.proxy.table, self.service.proxy.rules());
         table.find(name, &rules.keyring, Timestamp::now()).map_err(|removal| {
             match (removal, self.service.store.outage()) {
@@ -245,26 +259,34 @@ impl Admin {
         change: TableChange,
         client: SocketAddr,
     ) -> Result<(), Problem> {
-        let entry = change.entry().clone();
+        let name = change.name().clone();
+        let grants = match &change {
+            TableChange::Insert(entry) => {
+                serde_json::to_string(&Vec::from_iter(entry.grants().iter().map(GrantSpec::from)))
+                    .ok()
+            }
+            _ => None,
+        };
         let result =
             self.service.store.commit(change).await.map_err(unavailable).and_then(|result| {
                 result.map_err(|refusal| match refusal {
                     Conflict::Taken(_) => conflict("a key of this name exists"),
-                    Conflict::Missing => conflict("the key was deleted or rotated a moment ago"),
+                    Conflict::Missing | Conflict::Revoked => {
+                        conflict("the key was deleted or rotated a moment ago")
+                    }
                     Conflict::Full => Problem::new(
                         StatusCode::INSUFFICIENT_STORAGE,
                         "the table holds limits.api_keys keys",
                     ),
                 })
             });
-        let grants = entry.grants().iter().map(GrantSpec::from).collect::<Vec<_>>();
         tracing::info!(
             target: audit::TARGET,
             audit = %"admin",
             %action,
-            name = %entry.key.name,
+            %name,
             %client,
-            grants = serde_json::to_string(&grants).ok().filter(|_| action == "create"),
+            grants,
             result = %if result.is_ok() { "ok" } else { "failed" },
             error = result.as_ref().err().map(|problem| &problem.detail),
             "admin"
@@ -286,6 +308,6 @@ fn conflict(why: &str) -> Problem {
     Problem::for_field(StatusCode::CONFLICT, "name", why)
 }
 
-fn unavailable(error: crate::store::Error) -> Problem {
+pub(super) fn unavailable(error: crate::store::Error) -> Problem {
     Problem::new(StatusCode::SERVICE_UNAVAILABLE, format_args!("the store is down: {error}"))
 }

@@ -176,7 +176,7 @@ pub(super) async fn list(
 ) -> Result<Json<Page>, Problem> {
     let (filter, proxy) =
         (KeyFilter::parse(&query.unwrap_or_default())?, admin.service.proxy.clone());
-    admin.service.store.refresh().await;
+    let _ = admin.service.store.refresh().await;
     Ok(Json(admin.service.tasks.queue.compute(move || filter.page(&proxy, Timestamp::now())).await))
 }
 

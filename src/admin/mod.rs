@@ -1,6 +1,7 @@
 //! The HTTP side port: health checks, metrics and the admin API. Start at [`Admin::spawn`].
 
 mod auth;
+mod backup;
 mod input;
 mod keys;
 mod listing;
@@ -18,14 +19,16 @@ use axum::response::IntoResponse;
 use axum::routing::get;
 use axum::{Json, middleware};
 use serde::Serialize;
-use tokio::sync::watch;
+use tokio::sync::{Mutex, watch};
 use tokio_util::sync::CancellationToken;
 use utoipa::openapi::security::{HttpAuthScheme, SecurityScheme};
 use utoipa::{OpenApi, ToSchema};
 use utoipa_axum::router::OpenApiRouter;
 use utoipa_axum::routes;
 
+pub use self::backup::MAX_BACKUP;
 use self::problem::{PROBLEM, Problem};
+pub use self::server::LONG_TIMEOUT;
 use crate::config::HttpSettings;
 use crate::config::http::HttpCredentials;
 use crate::metrics::FailureLine;
@@ -41,6 +44,8 @@ pub struct Admin {
     pub interception: watch::Receiver<InterceptionStatus>,
     /// Cancelled when the proxy begins to shut down.
     pub draining: CancellationToken,
+    /// Held during an export or an import.
+    pub backup_lock: Mutex<()>,
 }
 
 /// What interception has found. Without `upstream.intercept`, it never changes.
@@ -74,6 +79,7 @@ impl Admin {
             .routes(routes!(listing::list, keys::create))
             .routes(routes!(keys::show, keys::delete))
             .routes(routes!(keys::rotate))
+            .routes(routes!(backup::export, backup::import))
             .routes(routes!(failures))
             .split_for_parts();
         document.info.license = None;

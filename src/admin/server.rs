@@ -3,7 +3,9 @@
 use std::cmp::Reverse;
 use std::io;
 use std::net::SocketAddr;
+use std::pin::pin;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use arc_swap::ArcSwap;
@@ -30,7 +32,30 @@ const MAX_CONNECTIONS: usize = 128;
 /// How long a connection may last. It carries one request and its reply.
 const CONNECTION_TIMEOUT: Duration = Duration::from_secs(10);
 
+/// How much longer a connection may last once its deadline is extended.
+pub const LONG_TIMEOUT: Duration = Duration::from_secs(600);
+
 const MAX_HEADERS: usize = 16 << 10;
+
+/// When a connection is closed. A handler that moves a whole backup can put that off.
+#[derive(Clone, Default)]
+pub(super) struct ConnectionDeadline(Arc<AtomicBool>);
+
+impl ConnectionDeadline {
+    pub(super) fn extend(&self) {
+        self.0.store(true, Ordering::Relaxed);
+    }
+
+    /// Runs `connection` until it ends or the deadline has passed.
+    async fn limit(self, connection: impl Future) {
+        let mut connection = pin!(connection);
+        if timeout(CONNECTION_TIMEOUT, &mut connection).await.is_err()
+            && self.0.load(Ordering::Relaxed)
+        {
+            let _ = timeout(LONG_TIMEOUT, connection).await;
+        }
+    }
+}
 
 /// Binds the side port and serves `router` in a new task. Returns the bound address.
 pub(super) async fn spawn(
@@ -62,9 +87,10 @@ pub(super) async fn spawn(
                 let evicted = (0..connections.len()).max_by_key(rank).unwrap_or_default();
                 connections.remove(evicted).1.abort();
             }
-            let router = router.clone().layer(Extension(client));
+            let deadline = ConnectionDeadline::default();
+            let router = router.clone().layer(Extension(client)).layer(Extension(deadline.clone()));
             let connection = accept(socket, credentials.load().tls.clone(), router);
-            let task = tokio::spawn(timeout(CONNECTION_TIMEOUT, connection));
+            let task = tokio::spawn(deadline.limit(connection));
             connections.push((Party::unverified_tcp(client), task));
         }
     });

@@ -5,8 +5,8 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
-use axum::body::{self, Body};
-use axum::http::{Method, Request, Response, Uri, header};
+use axum::body::{self, Body, Bytes};
+use axum::http::{Method, Request, Response, StatusCode, Uri, header};
 use hyper::body::Incoming;
 use hyper_util::rt::TokioIo;
 use rustls_pki_types::ServerName;
@@ -18,14 +18,30 @@ use tokio_rustls::rustls::crypto::aws_lc_rs;
 use tokio_rustls::rustls::{ClientConfig, RootCertStore};
 
 use super::Result;
+use crate::admin::{LONG_TIMEOUT, MAX_BACKUP};
 use crate::config::{SettingsSources, http};
 use crate::key::Secret;
 use crate::text;
 
-const TIMEOUT: Duration = Duration::from_secs(15);
+/// The content type and the bounds of a call.
+struct CallKind {
+    content_type: &'static str,
+    timeout: Duration,
+    max_reply: usize,
+}
 
-/// The largest reply that is read. It fits a full page of keys, each with the largest grants.
-const MAX_REPLY: usize = 128 << 20;
+/// The largest reply fits a full page of keys, each with the largest grants.
+const JSON: CallKind = CallKind {
+    content_type: "application/json",
+    timeout: Duration::from_secs(15),
+    max_reply: 128 << 20,
+};
+
+const BACKUP: CallKind = CallKind {
+    content_type: "application/octet-stream",
+    timeout: LONG_TIMEOUT,
+    max_reply: MAX_BACKUP,
+};
 
 #[derive(clap::Args)]
 pub(super) struct ApiArgs {
@@ -76,40 +92,70 @@ impl ApiArgs {
 }
 
 impl ApiClient {
-    /// Calls `path` under `/v1`. Returns the reply's JSON, or null if it has none. The detail of a
-    /// problem document becomes the error.
+    /// Calls `path` under `/v1`. Returns the reply's JSON, or null if it has none.
     pub(super) async fn call(
         &self,
         method: Method,
         path: &str,
         body: Option<Value>,
     ) -> Result<Value> {
+        let body = body.map(|body| body.to_string()).unwrap_or_default();
+        let reply = self.exchange(method, path, body.into(), &JSON).await?;
+        self.parse(&reply)
+    }
+
+    /// Sends and receives a backup, or the reply to one, which is larger and slower than all else.
+    pub(super) async fn call_for_backup(&self, method: Method, body: Vec<u8>) -> Result<Bytes> {
+        self.exchange(method, "/backup", body, &BACKUP).await
+    }
+
+    /// Reads a reply that is a JSON object, or empty.
+    pub(super) fn parse(&self, bytes: &[u8]) -> Result<Value> {
+        let reply: Value = serde_json::from_slice(bytes).unwrap_or_default();
+        match reply.is_object() || bytes.is_empty() {
+            true => Ok(reply),
+            false => Err(self.foreign(StatusCode::OK)),
+        }
+    }
+
+    /// Returns the body of a successful reply. The detail of a problem document becomes the error.
+    async fn exchange(
+        &self,
+        method: Method,
+        path: &str,
+        body: Vec<u8>,
+        kind: &CallKind,
+    ) -> Result<Bytes> {
         let request = Request::builder()
             .method(method)
             .uri(format!("{}/v1{path}", self.base.path().trim_end_matches('/')))
             .header(header::HOST, self.base.authority().map_or("", |authority| authority.as_str()))
             .header(header::AUTHORIZATION, [b"Bearer ", self.token.expose()].concat())
-            .header(header::CONTENT_TYPE, "application/json")
-            .body(body.map(|body| body.to_string()).unwrap_or_default())?;
+            .header(header::CONTENT_TYPE, kind.content_type)
+            .body(body.into())?;
         let exchange = async {
             let (head, body) = self.send(request).await?.into_parts();
-            Result::Ok((head.status, body::to_bytes(Body::new(body), MAX_REPLY).await?))
+            Result::Ok((head.status, body::to_bytes(Body::new(body), kind.max_reply).await?))
         };
-        let result = tokio::time::timeout(TIMEOUT, exchange)
+        let result = tokio::time::timeout(kind.timeout, exchange)
             .await
             .unwrap_or_else(|_| Err("no answer in time".into()));
         let (status, bytes) = result.map_err(|error| format!("{}: {error}", self.base))?;
-        let reply: Value = serde_json::from_slice(&bytes).unwrap_or_default();
-        match reply["detail"].as_str() {
-            _ if status.is_success() && (reply.is_object() || bytes.is_empty()) => Ok(reply),
-            Some(detail) => {
-                Err(format!("{} ({status})", detail.replace(char::is_control, " ")).into())
-            }
-            None => Err(format!("{} answers {status}, and is not the admin API", self.base).into()),
+        if status.is_success() {
+            return Ok(bytes);
         }
+        Err(match serde_json::from_slice::<Value>(&bytes).unwrap_or_default()["detail"].as_str() {
+            Some(detail) => format!("{} ({status})", detail.replace(char::is_control, " ")).into(),
+            None => self.foreign(status),
+        })
     }
 
-    async fn send(&self, request: Request<String>) -> Result<Response<Incoming>> {
+    /// The error for a reply that the admin API would not give.
+    pub(super) fn foreign(&self, status: StatusCode) -> Box<dyn std::error::Error> {
+        format!("{} answers {status}, and is not the admin API", self.base).into()
+    }
+
+    async fn send(&self, request: Request<Body>) -> Result<Response<Incoming>> {
         let host = self.base.host().unwrap_or_default().trim_matches(['[', ']']);
         let port = self.base.port_u16().unwrap_or(if self.tls.is_some() { 443 } else { 80 });
         let socket = TcpStream::connect((host, port)).await?;
@@ -125,7 +171,7 @@ impl ApiClient {
 
 async fn send(
     socket: impl AsyncRead + AsyncWrite + Send + Unpin + 'static,
-    request: Request<String>,
+    request: Request<Body>,
 ) -> Result<Response<Incoming>> {
     let (mut sender, connection) =
         hyper::client::conn::http1::handshake(TokioIo::new(socket)).await?;

@@ -7,8 +7,8 @@ use axum::http::Method;
 use comfy_table::{Table, presets};
 use serde_json::{Value, json};
 
-use super::Result;
 use super::api::{self, ApiArgs, ApiClient};
+use super::{Result, backup};
 use crate::key::{self, Key, Secret};
 use crate::policy::GrantSpec;
 
@@ -54,6 +54,16 @@ enum KeysCommand {
         /// The stored key that a file's key of this name hides
         #[arg(long)]
         hidden: bool,
+    },
+    /// Write a backup of all stored keys, sealed under keys.backup_key_file
+    Export {
+        /// [default: standard output]
+        file: Option<PathBuf>,
+    },
+    /// Add the keys of a backup, apart from those that are known to be revoked
+    Import {
+        /// [default: standard input]
+        file: Option<PathBuf>,
     },
 }
 
@@ -120,6 +130,17 @@ impl KeysArgs {
                     Ok(format!("key {} is revoked", cell(&reply["deleted"])))
                 })
             }
+            KeysCommand::Export { file } => {
+                let file = file.filter(|path| path != "-");
+                let bytes = backup::export(&api, file.as_deref()).await?;
+                let Some(file) = file else { return Ok(()) };
+                (json!({ "file": file.to_string_lossy(), "bytes": bytes }), |reply| {
+                    Ok(format!("the backup is in {}", cell(&reply["file"])))
+                })
+            }
+            KeysCommand::Import { file } => {
+                (backup::import(&api, file.filter(|path| path != "-").as_deref()).await?, fields)
+            }
         };
         let text = if self.json { format!("{reply:#}") } else { render(&reply)? };
         match writeln!(io::stdout(), "{}", text.trim_end()) {
@@ -130,8 +151,9 @@ impl KeysArgs {
             {
                 Ok(())
             }
-            written => Ok(written?),
-        }
+            written => written,
+        }?;
+        backup::check_report(&reply)
     }
 }
 

@@ -1,6 +1,7 @@
 //! The command line. Start at [`main`]. Each of the larger commands has a file of its own.
 
 mod api;
+mod backup;
 mod doctor;
 mod keys;
 mod kx;

@@ -101,6 +101,7 @@ pub(super) fn read(
     let mut tsig = root.section("tsig");
     let mut rules = Rules {
         overlap: section.get("overlap", values::duration("0s", "365d")).unwrap_or_default(),
+        backup_key: section.file("backup_key_file", super::store::sealing_key),
         replay_guard: tsig.get("replay_guard", values::boolean).unwrap_or(true),
         upstream_key: known.get(upstream, "key"),
         window: window(tsig, authorizes),

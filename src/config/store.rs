@@ -29,6 +29,12 @@ pub(super) fn read(root: &mut SettingsTable<'_>) -> StoreSettings {
     }
 }
 
+/// Parses the text of a file with a key for AES-256.
+pub(super) fn sealing_key(text: &str) -> Result<Secret, &'static str> {
+    let key = Secret::from_base64(text).ok().filter(|key| key.expose().len() == 32);
+    key.ok_or("expected 32 octets in base64, as from `openssl rand -base64 32`")
+}
+
 fn redis(mut section: SettingsTable<'_>) -> Option<RedisSettings> {
     section.require_present("url");
     section.require_present("encryption_key_file");
@@ -37,18 +43,16 @@ fn redis(mut section: SettingsTable<'_>) -> Option<RedisSettings> {
         section.require_present("key_file");
     }
     let urls = section.list("url", |url| Ok::<_, Infallible>(Secret::new(url.as_bytes())));
-    let encryption_key = section.file("encryption_key_file", |text| {
-        let key = Secret::from_base64(text).ok().filter(|key| key.expose().len() == 32);
-        key.ok_or("expected 32 octets in base64, as from `openssl rand -base64 32`")
-    });
-    let (sentinel_master, prefix) =
-        (section.get("sentinel_master", str::parse), section.get("prefix", str::parse));
+    let encryption_key = section.file("encryption_key_file", sealing_key);
+    let [sentinel_master, sentinel_username, prefix] =
+        ["sentinel_master", "sentinel_username", "prefix"].map(|key| section.get(key, str::parse));
     let [password_file, sentinel_password_file, ca_file, cert_file, key_file] =
         ["password_file", "sentinel_password_file", "ca_file", "cert_file", "key_file"]
             .map(|key| section.unwatched_path(key));
     let shared = RedisSettings {
         urls: urls?,
         sentinel_master,
+        sentinel_username,
         password_file,
         sentinel_password_file,
         ca_file,

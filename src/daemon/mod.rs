@@ -36,7 +36,6 @@ use crate::service::Service;
 use crate::store::{self, Store};
 use crate::table::StoreKind;
 use crate::text::Diagnostics;
-use crate::time::Timestamp;
 
 /// Serves until SIGTERM or SIGINT.
 pub fn run(
@@ -102,6 +101,7 @@ async fn serve(
         readiness: ready,
         interception: interception.clone(),
         draining: serving.draining.clone(),
+        backup_lock: Default::default(),
     };
     let http = admin.spawn(&config.http).await?;
     let dns: Vec<_> = listeners.addresses.iter().map(ToString::to_string).collect();
@@ -119,7 +119,7 @@ async fn serve(
         )
     };
     let intercepting = config.upstream.intercept.map(start).transpose()?;
-    tokio::spawn(sweep_each_second(service.proxy.clone()));
+    tokio::spawn(sweep_each_second(service.store.clone()));
     let reloader = Reloader {
         sources,
         service: service.clone(),
@@ -184,8 +184,9 @@ async fn assemble(config: &Config, rules: Rules, metrics: Metrics) -> io::Result
         store::StoreSettings::Shared(_) => StoreKind::Shared,
     };
     let proxy = Arc::new(Proxy::new(rules, store_kind));
-    let store =
-        Store::open(&config.store, proxy.clone(), &metrics).await.map_err(io::Error::other)?;
+    let store = Store::open(&config.store, proxy.clone(), &metrics.store)
+        .await
+        .map_err(io::Error::other)?;
     let tasks = TaskRunner {
         proxy: proxy.clone(),
         store: Arc::new(store),
@@ -207,10 +208,10 @@ async fn assemble(config: &Config, rules: Rules, metrics: Metrics) -> io::Result
 }
 
 /// Frees expired keys and replay entries.
-async fn sweep_each_second(proxy: Arc<Proxy>) {
+async fn sweep_each_second(store: Arc<Store>) {
     loop {
-        let proxy = proxy.clone();
-        let _ = spawn_blocking(move || proxy.sweep(Timestamp::now())).await;
+        let store = store.clone();
+        let _ = spawn_blocking(move || store.sweep()).await;
         tokio::time::sleep(Duration::from_secs(1)).await;
     }
 }

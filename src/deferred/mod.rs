@@ -104,9 +104,8 @@ impl TaskRunner {
 
     /// Gives an update's answer to the replay cache, on this replica and on all others.
     pub fn record_answer(&self, key: ReplayKey, answer: Option<Flags>) {
-        self.proxy.replay_cache.record_answer(key, answer);
-        if let Some(shared) = self.store.shared_replay_cache() {
-            self.queue.spawn(shared.record_answer(key, answer));
+        if let Some(share) = self.store.record_answer(key, answer) {
+            self.queue.spawn(share);
         }
     }
 
@@ -119,8 +118,13 @@ impl TaskRunner {
                 Err(error) => commit.fail(error, Timestamp::now(), &mut replies),
             },
             Task::Refresh(refresh) => {
-                self.store.refresh().await;
-                refresh.resume(&self.proxy, request, Timestamp::now(), &mut replies)
+                let failure = self
+                    .store
+                    .refresh()
+                    .await
+                    .err()
+                    .map(|error| Failure::StoreUnread(error.to_string().into()));
+                refresh.resume(failure, &self.proxy, request, Timestamp::now(), &mut replies)
             }
             Task::CheckKx(check) => {
                 let trust = self.proxy.rules().tkey.trust.clone();
@@ -171,18 +175,12 @@ impl TaskRunner {
     /// Finds out whether an update is new. If an earlier copy is still at the server, this waits
     /// for as long as that copy can take.
     async fn check_replay(&self, check: &ReplayCheck) -> ReplayStatus {
-        let (cache, key) = (&self.proxy.replay_cache, check.key);
         let deadline = Instant::now() + check.timeout() + Duration::from_millis(500);
         let mut pause = Duration::from_millis(2);
         loop {
             let mut status = check.look_up(&self.proxy, Timestamp::now());
-            if let (ReplayStatus::New, Some(shared)) = (status, self.store.shared_replay_cache()) {
-                status = shared.check(key).await;
-                match status {
-                    ReplayStatus::New => {}
-                    ReplayStatus::Answered(flags) => cache.record_answer(key, Some(flags)),
-                    ReplayStatus::Pending | ReplayStatus::Full => cache.record_answer(key, None),
-                }
+            if status == ReplayStatus::New {
+                status = self.store.claim_update(check.key).await;
             }
             if status != ReplayStatus::Pending || Instant::now() > deadline {
                 return status;

@@ -181,7 +181,7 @@ impl ProxyRun {
                     proxy.table.edit(&proxy.rules().keyring, NOW).check_and_apply(&task.change);
                 task.resume(result, NOW, client)
             }
-            Task::Refresh(task) => task.resume(proxy, request, NOW, client),
+            Task::Refresh(task) => task.resume(None, proxy, request, NOW, client),
             Task::CheckReplay(task) => task.resume(ReplayStatus::New, NOW, client),
             Task::CheckKx(task) => task.resume(
                 Ok(kx::Exchangers { hosts: vec![(1, name("client"))], signed_until: NOW }),

@@ -263,7 +263,11 @@ impl Harness {
             },
             Task::Refresh(task) => {
                 self.store.refresh(replica, now);
-                task.resume(&replica.proxy, request, now, replies)
+                let failure = self
+                    .store
+                    .is_down
+                    .then(|| crate::proxy::Failure::StoreUnread("it is down".into()));
+                task.resume(failure, &replica.proxy, request, now, replies)
             }
             Task::CheckReplay(task) => {
                 let status = self.store.check_replay(replica, &task, now);

@@ -8,7 +8,7 @@ use crate::key::{Algorithm, Key, KeyMaterial, KeyOwner, Secret};
 use crate::policy::GrantSpec;
 use crate::proxy::ReplayCheck;
 use crate::replay::{ReplayKey, ReplayStatus};
-use crate::table::{Conflict, KeyEntry, KeyOrigin, TableChange};
+use crate::table::{Conflict, KeyEntry, KeyOrigin, StoreWrites, TableChange};
 use crate::time::Timestamp;
 use crate::wire::Flags;
 
@@ -30,10 +30,13 @@ impl MemoryStore {
         let rules = replica.proxy.rules();
         let mut editor = replica.proxy.table.edit(&rules.keyring, now);
         for change in &self.changes[replica.changes_seen..] {
-            match change {
-                TableChange::Remove(entry, reason) => editor.forget(&entry.key.name, *reason),
-                _ => editor.insert_from_store(change.entry()),
-            }
+            let mut writes = StoreWrites::default();
+            writes.add(change, now);
+            writes
+                .revocations
+                .into_iter()
+                .for_each(|revocation| editor.merge_stored_revocation(revocation));
+            writes.keys.values().flatten().for_each(|entry| editor.merge_stored(entry));
         }
         replica.changes_seen = self.changes.len();
     }

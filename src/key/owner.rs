@@ -30,6 +30,14 @@ impl KeyOwner {
         }
     }
 
+    /// Tells parties apart as [`Self::party`] does, with a number that is the same in every process.
+    pub fn account_number(&self) -> u64 {
+        u64::from_be_bytes(match self.root.kind {
+            RootKind::Keytab => digest::of(&[self.identity.as_str().as_bytes()]),
+            _ => digest::of(&[&self.root.fingerprint]),
+        })
+    }
+
     /// The owner of a credential that the operator gave to the proxy.
     pub fn original(kind: RootKind, name: &Name, material: &[u8]) -> Self {
         let fingerprint = digest::of(&[name.to_lowercase().as_wire(), material]);

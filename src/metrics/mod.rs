@@ -49,9 +49,7 @@ pub struct Metrics {
     pub tcp_evictions: IntCounter,
 
     pub send_errors: IntCounter,
-    pub store_up: IntGauge,
-    pub store_errors: IntCounter,
-    pub store_rejected: IntCounter,
+    pub store: StoreMetrics,
     pub reloads: IntCounterVec,
     pub reload_ok: IntGauge,
     /// Is 1 for the reason why the last reload was refused.
@@ -67,6 +65,14 @@ pub struct Metrics {
 /// How many of the API keys that expire first get a series of their own.
 const EXPIRING_KEYS: usize = 32;
 const OPCODES: [&str; 4] = ["query", "update", "notify", "other"];
+
+/// The metrics that the store keeps.
+#[derive(Clone)]
+pub struct StoreMetrics {
+    pub up: IntGauge,
+    pub errors: IntCounter,
+    pub rejected: IntCounter,
+}
 
 impl Metrics {
     pub fn new() -> prometheus::Result<Self> {
@@ -127,15 +133,17 @@ impl Metrics {
             ),
             audit: audit::AuditLog::new(log_queue.clone()),
             hints: hints::SetupHints::new(),
-            store_up: builder.gauge("store_up", "Whether changes to keys can be made.")?,
-            store_errors: builder.counter(
-                "store_errors_total",
-                "Reads, writes and replay claims that the store failed.",
-            )?,
-            store_rejected: builder.counter(
-                "store_rejected_entries_total",
-                "Entries in Redis that did not decrypt.",
-            )?,
+            store: StoreMetrics {
+                up: builder.gauge("store_up", "Whether changes to keys can be made.")?,
+                errors: builder.counter(
+                    "store_errors_total",
+                    "Reads, writes and replay claims that the store failed.",
+                )?,
+                rejected: builder.counter(
+                    "store_rejected_entries_total",
+                    "Entries in Redis that did not decrypt.",
+                )?,
+            },
             reloads: builder.counters(
                 "reloads_total",
                 "Attempts to reload the settings and key files.",

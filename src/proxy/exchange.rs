@@ -275,6 +275,13 @@ impl Exchange {
         if self.is_late() {
             return Ok(RELAYED);
         }
+        // The server lacks the key too, but another replica may have it.
+        if self.request.refresh_failure.is_some()
+            && let Err(failure) = self.passed_on_result(&message)
+            && failure.denies_key()
+        {
+            return Ok(ExchangeProgress::Ended(ExchangeEnd::Failed(failure)));
+        }
         // A signature must not take a reply past the size that the server keeps to.
         if let Some(edns) = message.edns().filter(|_| self.signs()) {
             self.request.responder.limit_udp_size(edns.udp_size);

@@ -61,6 +61,8 @@ pub enum Failure {
     Blackholed,
     #[error("the change was not saved: {0}")]
     Store(Box<str>),
+    #[error("this replica does not know the key, and cannot ask the store for it: {0}")]
+    StoreUnread(Box<str>),
     #[error("too busy: {0}")]
     Overloaded(&'static str),
     #[error("too busy, so the request got no answer: {0}")]
@@ -141,7 +143,7 @@ impl Failure {
             Self::NoUpstreamKey => Cause::NoUpstreamKey,
             Self::Unanswered(UpstreamError::Unreachable(_)) => Cause::UpstreamUnreachable,
             Self::Unanswered(_) | Self::Blackholed => Cause::Unanswered,
-            Self::Store(_) => Cause::Store,
+            Self::Store(_) | Self::StoreUnread(_) => Cause::Store,
             Self::Overloaded(_) | Self::Shed(_) => Cause::Overloaded,
             Self::EdnsVersion(_) => Cause::EdnsVersion,
             Self::ClientGone => Cause::ClientGone,
@@ -155,6 +157,15 @@ impl Failure {
                 _ => Cause::EgressBadReply,
             },
         }
+    }
+
+    /// Whether the failure tells a client that there is no key of a name.
+    pub(super) fn denies_key(&self) -> bool {
+        matches!(
+            self,
+            Self::Signature(RequestError::UnknownKey)
+                | Self::Tkey(tkey::Error::Name(_, tkey::UNKNOWN))
+        )
     }
 
     /// The result code that reports this failure to the client.
@@ -178,6 +189,7 @@ impl Failure {
             | Self::ReplayPending
             | Self::UpstreamKeyGone(_)
             | Self::Store(_)
+            | Self::StoreUnread(_)
             | Self::Overloaded(_)
             | Self::Shed(_)
             | Self::ClientGone

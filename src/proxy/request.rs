@@ -4,6 +4,7 @@ use std::ops::Deref;
 
 use super::authentication::{Authentication, UnverifiedSignature};
 use super::egress::EgressRequest;
+use super::failure::Failure;
 use super::peer::Transport;
 use super::received::Received;
 use super::responder::Responder;
@@ -22,8 +23,11 @@ pub struct Request {
     pub details: ReportDetails,
     /// The state of a request that came to an egress listener.
     pub egress: Option<Box<EgressRequest>>,
-    /// Whether the key table has caught up with the other replicas since the request arrived.
+    /// Whether the request has had its one attempt to catch the key table up with other replicas.
     pub(super) table_refreshed: bool,
+    /// Why that attempt failed. A client that is told that its key is unknown throws it away, so it
+    /// gets this failure instead.
+    pub(super) refresh_failure: Option<Box<Failure>>,
 }
 
 /// What the steps find out for the metrics, the logs and the replay cache.
@@ -51,7 +55,7 @@ pub struct ReportDetails {
 impl Request {
     pub(super) fn new(received: Received, egress: Option<Box<EgressRequest>>) -> Self {
         let (responder, details) = Default::default();
-        Self { received, responder, details, egress, table_refreshed: false }
+        Self { received, responder, details, egress, table_refreshed: false, refresh_failure: None }
     }
 
     /// The same request, treated as one that could do anything because it cannot be read.
@@ -67,6 +71,7 @@ impl Request {
             details: ReportDetails { is_late: true, ..self.details.clone() },
             egress: self.egress.as_ref().map(|egress| egress.without_session()),
             table_refreshed: true,
+            refresh_failure: None,
         }
     }
 

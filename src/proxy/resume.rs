@@ -32,8 +32,9 @@ impl Task {
         now: Timestamp,
         replies: &mut Frames,
     ) -> Verdict {
+        let failure = Failure::Overloaded("too many requests wait for slow work");
         let request = match self {
-            Self::Refresh(task) => return task.resume(proxy, bytes, now, replies),
+            Self::Refresh(task) => return task.resume(Some(failure), proxy, bytes, now, replies),
             // The server may have acted already, so the client must get its answer.
             Self::Compute(task) if matches!(task.job, ComputeJob::SignReplies(_)) => {
                 return task.run(proxy, bytes, now, replies);
@@ -45,7 +46,7 @@ impl Task {
             Self::AwaitSession(task) => task.request,
             Self::AwaitServer(exchange) => exchange.request,
         };
-        request.refuse(Failure::Overloaded("too many requests wait for slow work"), now, replies)
+        request.refuse(failure, now, replies)
     }
 }
 
@@ -111,15 +112,18 @@ impl TableCommit {
 }
 
 impl TableRefresh {
-    /// Handles the request again from the start, with the keys that the table has now.
+    /// Handles the request again from the start, with the keys that the table has now. `failure`
+    /// says why those may not be all.
     pub fn resume(
         mut self,
+        failure: Option<Failure>,
         proxy: &Proxy,
         bytes: &[u8],
         now: Timestamp,
         replies: &mut Frames,
     ) -> Verdict {
         self.request.table_refreshed = true;
+        self.request.refresh_failure = failure.map(Box::new);
         proxy.reenter(self.request, bytes, now, replies, |context, request| {
             context.handle_inbound(request)
         })

@@ -7,7 +7,7 @@ use std::time::Duration;
 use super::destination::Destination;
 use super::egress::EgressConfig;
 use super::quota::RateLimits;
-use crate::key::{Key, PrivateKey};
+use crate::key::{Key, PrivateKey, Secret};
 use crate::policy::Policy;
 use crate::table::{Keyring, TableLimits};
 use crate::tkey;
@@ -28,6 +28,8 @@ pub struct Rules {
     pub upstream_key: Option<Arc<Key>>,
     /// The key that signs the proxy's replies to SIG(0) requests.
     pub sig0_reply_key: Option<Arc<PrivateKey>>,
+    /// The key that seals backups of the key table.
+    pub backup_key: Option<Secret>,
     pub tkey: tkey::TkeySettings,
     pub egress_configs: Vec<Arc<EgressConfig>>,
 }

@@ -51,6 +51,8 @@ impl Request {
         now: Timestamp,
         replies: &mut Frames,
     ) -> Verdict {
+        let instead = self.refresh_failure.take_if(|_| failure.denies_key());
+        let failure = instead.map_or(failure, |instead| *instead);
         let (responder, received) = self.respond();
         responder.send_error(received, &failure, now, replies);
         self.conclude(Err(failure))

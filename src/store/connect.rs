@@ -5,15 +5,15 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use redis::aio::MultiplexedConnection;
-use redis::sentinel::{SentinelClient, SentinelClientBuilder, SentinelServerType};
 use redis::{
     AsyncConnectionConfig, Client, ClientTlsConfig, ConnectionAddr, ConnectionInfo, ErrorKind,
-    IntoConnectionInfo, ProtocolVersion, RedisError, TlsCertificates, TlsMode,
+    IntoConnectionInfo, ProtocolVersion, PushInfo, RedisConnectionInfo, RedisError, Role,
+    TlsCertificates, cmd,
 };
-use tokio::sync::Notify;
 use zeroize::Zeroizing;
 
 use super::Error;
+use super::eviction::Eviction;
 use crate::key::Secret;
 use crate::text;
 
@@ -28,6 +28,7 @@ pub struct RedisSettings {
     pub urls: Vec<Secret>,
     pub sentinel_master: Option<String>,
     pub password_file: Option<PathBuf>,
+    pub sentinel_username: Option<String>,
     pub sentinel_password_file: Option<PathBuf>,
     pub ca_file: Option<PathBuf>,
     /// The proxy's client certificate and its key.
@@ -37,54 +38,95 @@ pub struct RedisSettings {
     pub encryption_key: Secret,
 }
 
-enum RedisClient {
-    Direct(Box<Client>),
-    Sentinel(Box<SentinelClient>),
+type PushHandler = Arc<dyn Fn(PushInfo) + Send + Sync>;
+
+/// A connection to the server that was the primary when the connection was made.
+pub(super) struct Primary {
+    pub(super) connection: MultiplexedConnection,
+    /// The sentinel that led to the server, and the address that it gave.
+    sentinel: Option<(MultiplexedConnection, HostAndPort)>,
+}
+
+type HostAndPort = (String, u16);
+
+/// The settings with their files read.
+struct Endpoints {
+    /// The server, or the sentinels. There is at least one.
+    servers: Vec<ConnectionInfo>,
+    login: RedisConnectionInfo,
+    /// The ways to log in to a sentinel, in the order in which they are tried.
+    sentinel_logins: Vec<RedisConnectionInfo>,
+    tls: Option<TlsCertificates>,
 }
 
 impl RedisSettings {
     /// Checks all that can be checked without a connection.
     pub fn check(&self) -> Result<(), Error> {
-        self.client().map(drop)
+        let endpoints = self.endpoints()?;
+        endpoints.client(None, &endpoints.login).map(drop)
     }
 
-    /// Opens a connection. `pushed` is notified when a subscription delivers, and when the
-    /// connection ends.
-    pub(super) async fn connect(
-        &self,
-        pushed: Arc<Notify>,
-    ) -> Result<MultiplexedConnection, Error> {
-        let config = AsyncConnectionConfig::new()
-            .set_connection_timeout(Some(TIMEOUT))
-            .set_response_timeout(Some(TIMEOUT))
-            .set_push_sender(move |_| {
-                pushed.notify_one();
-                Ok::<_, ()>(())
-            });
-        Ok(match self.client()? {
-            RedisClient::Direct(client) => {
-                client.get_multiplexed_async_connection_with_config(&config).await?
-            }
-            RedisClient::Sentinel(mut client) => {
-                client.get_async_connection_with_config(&config).await?
-            }
-        })
+    /// Connects, and asks whether the server evicts. The outer error is that of connecting.
+    pub async fn eviction(&self) -> Result<Result<Eviction, Error>, Error> {
+        Ok(Eviction::ask(&mut self.connect(Arc::new(drop)).await?.connection).await)
     }
 
-    fn client(&self) -> Result<RedisClient, Error> {
+    /// Connects to the primary. `on_push` gets what subscriptions deliver, and the connection's end.
+    pub(super) async fn connect(&self, on_push: PushHandler) -> Result<Primary, Error> {
+        let endpoints = self.endpoints()?;
+        let sentinel = match &self.sentinel_master {
+            Some(master) => Some(endpoints.ask_sentinels(master).await?),
+            None => None,
+        };
+        let config = timeouts().set_push_sender(move |push| {
+            on_push(push);
+            Ok::<_, ()>(())
+        });
+        let open = async |address: Option<&HostAndPort>| {
+            let client = endpoints.client(address, &endpoints.login)?;
+            Ok::<_, Error>(client.get_multiplexed_async_connection_with_config(&config).await?)
+        };
+        let mut connection = open(sentinel.as_ref().map(|(_, address)| address)).await?;
+        // After `FAILOVER`, the former primary knows of its successor before anyone else does. If
+        // that one is out of reach, the keys can at least be read here.
+        if let Some(successor) = primary_of(&mut connection).await {
+            connection = open(Some(&successor)).await.unwrap_or(connection);
+        }
+        Ok(Primary { connection, sentinel })
+    }
+
+    /// Whether the server or its sentinel now names another primary.
+    pub(super) async fn has_moved(&self, primary: &mut Primary) -> bool {
+        if let (Some(master), Some((sentinel, address))) =
+            (&self.sentinel_master, &mut primary.sentinel)
+        {
+            let mut current = master_address(sentinel, master).await;
+            if current.is_err()
+                && let Ok(endpoints) = self.endpoints()
+                && let Ok((other, named)) = endpoints.ask_sentinels(master).await
+            {
+                (*sentinel, current) = (other, Ok(named));
+            }
+            if current.is_ok_and(|current| current != *address) {
+                return true;
+            }
+        }
+        primary_of(&mut primary.connection).await.is_some()
+    }
+
+    fn endpoints(&self) -> Result<Endpoints, Error> {
         let parse = |url: &Secret| {
             String::from_utf8_lossy(url.expose()).as_ref().into_connection_info().ok()
         };
-        let servers: Option<Vec<ConnectionInfo>> = self.urls.iter().map(parse).collect();
-        let Some(servers @ [first, ..]) = servers.as_deref() else {
+        let servers: Vec<ConnectionInfo> =
+            self.urls.iter().map(parse).collect::<Option<_>>().unwrap_or_default();
+        let Some(first) = servers.first() else {
             return Err(Error::permanent(
                 "expected a URL such as redis://valkey:6379 or rediss://valkey:6379/0",
             ));
         };
-        // RESP3 carries a subscription on the same connection as the commands.
-        let mut login = first.redis_settings().clone().set_protocol(ProtocolVersion::RESP3);
-        if let Some(password) = password(&self.password_file)? {
-            login = login.set_password(&*password);
+        if servers.len() > 1 && self.sentinel_master.is_none() {
+            return Err(Error::permanent("several URLs need store.sentinel_master"));
         }
         let tls = matches!(first.addr(), ConnectionAddr::TcpTls { .. })
             .then(|| self.certificates())
@@ -94,37 +136,34 @@ impl RedisSettings {
                 "there are certificates but no TLS; begin the URL with rediss://",
             ));
         }
-        let Some(master) = &self.sentinel_master else {
-            let server = first.clone().set_redis_settings(login);
-            return Ok(RedisClient::Direct(Box::new(match (servers.len(), tls) {
-                (1, Some(tls)) => Client::build_with_tls(server, tls)?,
-                (1, None) => Client::open(server)?,
-                _ => return Err(Error::permanent("several URLs need store.sentinel_master")),
-            })));
-        };
+        // RESP3 carries a subscription on the same connection as the commands.
+        let mut login = first.redis_settings().clone().set_protocol(ProtocolVersion::RESP3);
+        if let Some(password) = password(&self.password_file)? {
+            login = login.set_password(&*password);
+        }
+        let sentinel_logins = self.sentinel_logins(&login)?;
+        Ok(Endpoints { servers, login, sentinel_logins, tls })
+    }
 
-        let sentinels = servers.iter().map(|server| server.addr().clone());
-        let mut builder =
-            SentinelClientBuilder::new(sentinels, master, SentinelServerType::Master)?
-                .set_client_to_redis_db(login.db())
-                .set_client_to_redis_protocol(login.protocol());
-        if let Some(username) = login.username() {
-            builder = builder.set_client_to_redis_username(username);
-        }
-        if let Some(password) = login.password() {
-            builder = builder.set_client_to_redis_password(password);
-        }
-        if let Some(password) = password(&self.sentinel_password_file)? {
-            builder = builder.set_client_to_sentinel_password(&*password);
-        }
-        if let Some(tls) = tls {
-            builder = builder
-                .set_client_to_redis_tls_mode(TlsMode::Secure)
-                .set_client_to_sentinel_tls_mode(TlsMode::Secure)
-                .set_client_to_redis_certificates(tls.clone())
-                .set_client_to_sentinel_certificates(tls);
-        }
-        Ok(RedisClient::Sentinel(Box::new(builder.build()?)))
+    /// A sentinel gets its own user and password. Without those it gets none, and then the server's.
+    fn sentinel_logins(
+        &self,
+        server: &RedisConnectionInfo,
+    ) -> Result<Vec<RedisConnectionInfo>, Error> {
+        let login = |user: Option<&str>, password: &str| {
+            let login = RedisConnectionInfo::default().set_password(password);
+            user.into_iter().fold(login, RedisConnectionInfo::set_username)
+        };
+        let (user, own) =
+            (self.sentinel_username.as_deref(), password(&self.sentinel_password_file)?);
+        let password = own.as_deref().map(String::as_str).or(server.password());
+        let mut logins = match (user, &own) {
+            (Some(_), _) => return Ok(vec![login(user, password.unwrap_or_default())]),
+            (None, Some(own)) => vec![login(None, own)],
+            (None, None) => vec![RedisConnectionInfo::default()],
+        };
+        logins.extend(password.map(|password| login(server.username(), password)));
+        Ok(logins)
     }
 
     fn certificates(&self) -> Result<TlsCertificates, Error> {
@@ -140,6 +179,93 @@ impl RedisSettings {
             client_tls: self.identity_files.as_ref().map(identity).transpose()?,
             root_cert: self.ca_file.as_ref().map(pem).transpose()?,
         })
+    }
+}
+
+impl Endpoints {
+    /// A client of the server at `address`, or else at the first URL.
+    fn client(
+        &self,
+        address: Option<&HostAndPort>,
+        login: &RedisConnectionInfo,
+    ) -> Result<Client, Error> {
+        let first = self.servers[0].clone();
+        let address = match (address.cloned(), first.addr().clone()) {
+            (None, first) => first,
+            (Some((host, port)), ConnectionAddr::TcpTls { tls_params, .. }) => {
+                ConnectionAddr::TcpTls { host, port, insecure: false, tls_params }
+            }
+            (Some((host, port)), _) => ConnectionAddr::Tcp(host, port),
+        };
+        self.client_of(first.set_addr(address), login)
+    }
+
+    fn client_of(
+        &self,
+        server: ConnectionInfo,
+        login: &RedisConnectionInfo,
+    ) -> Result<Client, Error> {
+        let server = server.set_redis_settings(login.clone());
+        Ok(match self.tls.clone() {
+            Some(tls) => Client::build_with_tls(server, tls)?,
+            None => Client::open(server)?,
+        })
+    }
+
+    /// Returns the first sentinel that knows `master`, with the address that it gives.
+    async fn ask_sentinels(
+        &self,
+        master: &str,
+    ) -> Result<(MultiplexedConnection, HostAndPort), Error> {
+        let ask = async |server: &ConnectionInfo, login| {
+            let client = self.client_of(server.clone(), login)?;
+            let mut sentinel =
+                client.get_multiplexed_async_connection_with_config(&timeouts()).await?;
+            let address = master_address(&mut sentinel, master).await?;
+            Ok::<_, Error>((sentinel, address))
+        };
+        let mut last = Error::transient("there is no sentinel");
+        for server in &self.servers {
+            for login in &self.sentinel_logins {
+                match ask(server, login).await {
+                    Ok(found) => return Ok(found),
+                    Err(error) => last = error,
+                }
+                // Only a refused login is a reason to offer another.
+                if !last.permanent {
+                    break;
+                }
+            }
+        }
+        Err(Error {
+            why: format!("Sentinel: {}", last.why.trim_start_matches("Redis: ")).into(),
+            ..last
+        })
+    }
+}
+
+fn timeouts() -> AsyncConnectionConfig {
+    AsyncConnectionConfig::new()
+        .set_connection_timeout(Some(TIMEOUT))
+        .set_response_timeout(Some(TIMEOUT))
+}
+
+async fn master_address(
+    sentinel: &mut MultiplexedConnection,
+    master: &str,
+) -> Result<HostAndPort, Error> {
+    let mut command = cmd("SENTINEL");
+    let address: Option<_> =
+        command.arg("GET-MASTER-ADDR-BY-NAME").arg(master).query_async(sentinel).await?;
+    address
+        .ok_or_else(|| Error::transient("it knows no master of the name in store.sentinel_master"))
+}
+
+/// The primary that a server replicates, if it is a replica and may be asked.
+async fn primary_of(connection: &mut MultiplexedConnection) -> Option<HostAndPort> {
+    match cmd("ROLE").query_async(connection).await {
+        Ok(Role::Replica { primary_ip, primary_port, .. }) => Some((primary_ip, primary_port)),
+        _ => None,
     }
 }
 

@@ -2,25 +2,36 @@
 
 use std::error::Error as StdError;
 use std::fs::{self, DirBuilder, File, OpenOptions, Permissions};
-use std::os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt, PermissionsExt};
+use std::os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt, PermissionsExt, fchown};
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use redb::backends::FileBackend;
 use redb::{
-    Builder, Database, DatabaseError, ReadableDatabase, ReadableTable, TableDefinition,
-    WriteTransaction,
+    Builder, Database, DatabaseError, ReadableDatabase, ReadableTable, TableDefinition, TableError,
+    TableHandle, WriteTransaction,
 };
 use tokio::task::spawn_blocking;
 
+use super::Error;
+use super::local::{ReadExtent, StoreChanges, StoredName};
 use super::record::{self, FORMAT};
-use super::{Error, StoreChanges, StoreWrite};
-use crate::table::KeyEntry;
+use crate::table::StoreWrites;
 
 /// The name of the store's file within its folder.
 pub const FILE: &str = "keys.redb";
 const META: TableDefinition<&str, u64> = TableDefinition::new("meta");
 const KEYS: TableDefinition<&str, &[u8]> = TableDefinition::new("keys");
+const REVOCATIONS: TableDefinition<&str, &[u8]> = TableDefinition::new("revocations");
+
+/// A file that is rewritten in this time is rewritten before an administrator gets an answer.
+const QUICK_REWRITE: Duration = Duration::from_millis(250);
+
+/// Other rewrites may take one part in this many of the time, after a burst of one second.
+const REWRITE_SHARE: u32 = 100;
+
+/// How long to wait after a rewrite has failed.
+const REWRITE_RETRY: Duration = Duration::from_secs(60);
 
 /// The size of redb's cache in bytes. Reads are served from the key table, so the cache need hold
 /// only the upper pages of the tree.
@@ -33,6 +44,11 @@ pub(super) struct EmbeddedStore {
     path: PathBuf,
     /// The open database. Any error closes it, since redb takes no more writes after one.
     open: Option<OpenDatabase>,
+    /// Whether a secret that has been removed may still be in the file's free pages.
+    has_remains: bool,
+    last_rewrite_took: Duration,
+    /// When the rewrites so far will have had no more than their share of the time.
+    rewrites_paid_at: Instant,
 }
 
 struct OpenDatabase {
@@ -48,40 +64,75 @@ impl EmbeddedStore {
         let create = || {
             DirBuilder::new().recursive(true).mode(0o700).create(folder)?;
             if !path.try_exists()? && !path.is_symlink() {
-                initialize(&path)?;
-                File::open(folder)?.sync_all()?;
+                build(&path, None)?.database.close()?;
+                sync_folder(&path)?;
             }
             Fallible::Ok(())
         };
         create().map_err(|error| {
             Error::permanent(format_args!("cannot create {}: {error}", path.display()))
         })?;
-        Ok(Self { path, open: None })
+        Ok(Self {
+            path,
+            open: None,
+            has_remains: true,
+            last_rewrite_took: Duration::ZERO,
+            rewrites_paid_at: Instant::now(),
+        })
     }
 
-    /// Opens the file and returns all its keys. An open file has no changes to report.
+    /// Opens the file and returns all that it has. An open file has no changes to report.
     pub(super) async fn pull(&mut self) -> Result<StoreChanges, Error> {
-        if self.open.is_some() {
-            return Ok(StoreChanges::default());
+        if self.open.is_none() {
+            let (open, changes) = self.blocking("open", load).await?;
+            (self.open, self.has_remains) = (Some(open), true);
+            return Ok(changes);
         }
-        let (open, entries) = self.blocking("open", load).await?;
-        self.open = Some(open);
-        Ok(StoreChanges { entries, complete: true, ..StoreChanges::default() })
+        let now = Instant::now();
+        if self.has_remains
+            && self.rewrites_paid_at < now + Duration::from_secs(REWRITE_SHARE.into())
+        {
+            let cost = self.erase_remains().await;
+            self.rewrites_paid_at = self.rewrites_paid_at.max(now) + cost;
+        }
+        Ok(StoreChanges::default())
     }
 
     /// Saves `writes` in one transaction.
-    pub(super) async fn push(&mut self, writes: Vec<StoreWrite>) -> Result<(), Error> {
-        let open = self.open.take();
+    pub(super) async fn push(&mut self, writes: StoreWrites) -> Result<(), Error> {
+        let (open, ends_secret) = (self.open.take(), writes.ends_secret);
         let save = move |path: &Path| {
             let open = open.ok_or("it is closed")?;
-            save(&open.database, &writes)?;
-            match fs::metadata(path)?.ino() == open.inode {
-                true => Ok(open),
-                false => Err("the file was replaced while in use".into()),
-            }
+            let has_replaced = save(&open.database, &writes)?;
+            open.check_in_place(path).map(|()| (open, has_replaced))
         };
-        self.open = Some(self.blocking("write to", save).await?);
+        let (open, has_replaced) = self.blocking("write to", save).await?;
+        self.open = Some(open);
+        self.has_remains |= has_replaced;
+        if ends_secret && self.last_rewrite_took < QUICK_REWRITE {
+            self.erase_remains().await;
+        }
         Ok(())
+    }
+
+    /// Replaces the file with one that has only its live data, since redb never clears a page that
+    /// it frees. Returns how long other rewrites should pause for this one.
+    async fn erase_remains(&mut self) -> Duration {
+        let (Some(open), began) = (self.open.take(), Instant::now()) else { return Duration::ZERO };
+        let (open, result) = match self.blocking("rewrite", |path| Ok(open.rewrite(path))).await {
+            Ok((open, result)) => (Some(open), result.map_err(|error| error.to_string())),
+            Err(error) => (None, Err(error.to_string())),
+        };
+        (self.open, self.has_remains, self.last_rewrite_took) =
+            (open, result.is_err(), began.elapsed());
+        let Err(error) = result else { return self.last_rewrite_took * REWRITE_SHARE };
+        tracing::warn!(
+            "removed secrets stay readable in {}, which cannot be rewritten: {error}",
+            self.path.display()
+        );
+        self.rewrites_paid_at =
+            Instant::now() + Duration::from_secs(REWRITE_SHARE.into()) + REWRITE_RETRY;
+        Duration::ZERO
     }
 
     /// Runs `work` on a thread that may block. `verb` names the work in an error message.
@@ -101,26 +152,85 @@ impl EmbeddedStore {
     }
 }
 
-/// Builds the file under another name, so that a crash never leaves half of one.
-fn initialize(path: &Path) -> Fallible<()> {
-    let staging = path.with_extension("new");
-    let file = OpenOptions::new()
-        .read(true)
-        .write(true)
-        .create(true)
-        .truncate(true)
-        .mode(0o600)
-        .open(&staging)?;
-    let database = Builder::new().create_with_backend(FileBackend::new(file))?;
-    let transaction = begin(&database)?;
-    transaction.open_table(META)?.insert("format", FORMAT)?;
-    transaction.open_table(KEYS)?;
-    transaction.commit()?;
-    database.close()?;
-    Ok(fs::rename(staging, path)?)
+impl OpenDatabase {
+    fn check_in_place(&self, path: &Path) -> Fallible<()> {
+        match fs::metadata(path)?.ino() == self.inode {
+            true => Ok(()),
+            false => Err("the file was replaced while in use".into()),
+        }
+    }
+
+    /// Copies the data to a new file in the place of this one. Returns the one that is now at `path`.
+    fn rewrite(self, path: &Path) -> (Self, Fallible<()>) {
+        let copy = || {
+            self.check_in_place(path)?;
+            let path = path.canonicalize()?;
+            build(&path, Some(&self.database)).map(|new| (new, path))
+        };
+        match copy() {
+            Ok((new, path)) => (new, sync_folder(&path)),
+            Err(error) => (self, Err(error)),
+        }
+    }
 }
 
-fn load(path: &Path) -> Fallible<(OpenDatabase, Vec<Arc<KeyEntry>>)> {
+/// Makes the file at `path`, with the data of `source` if there is one. The file is built under
+/// another name, so that a crash never leaves half of one.
+fn build(path: &Path, source: Option<&Database>) -> Fallible<OpenDatabase> {
+    let staging = path.with_extension("new");
+    let build = || {
+        let file = OpenOptions::new()
+            .read(true)
+            .write(true)
+            .create(true)
+            .truncate(true)
+            .mode(0o600)
+            .open(&staging)?;
+        if let Ok(old) = fs::metadata(path) {
+            let _ = fchown(&file, Some(old.uid()), Some(old.gid()));
+        }
+        let inode = file.metadata()?.ino();
+        let database =
+            Builder::new().set_cache_size(CACHE).create_with_backend(FileBackend::new(file))?;
+        let transaction = begin(&database)?;
+        transaction.open_table(META)?.insert("format", FORMAT)?;
+        for table in [KEYS, REVOCATIONS] {
+            let mut copy = transaction.open_table(table)?;
+            if let Some(source) = source {
+                for_each_row(source, table, |name, value| {
+                    Ok(copy.insert(name, value).map(drop)?)
+                })?;
+            }
+        }
+        transaction.commit()?;
+        fs::rename(&staging, path)?;
+        Ok(OpenDatabase { database, inode })
+    };
+    build().inspect_err(|_| drop(fs::remove_file(&staging)))
+}
+
+fn sync_folder(path: &Path) -> Fallible<()> {
+    Ok(File::open(path.parent().ok_or("it has no folder")?)?.sync_all()?)
+}
+
+fn for_each_row(
+    database: &Database,
+    table: TableDefinition<&str, &[u8]>,
+    mut visit: impl FnMut(&str, &[u8]) -> Fallible<()>,
+) -> Fallible<()> {
+    let rows = match database.begin_read()?.open_table(table) {
+        // Release 0.1 did not make this table.
+        Err(TableError::TableDoesNotExist(name)) if name == REVOCATIONS.name() => return Ok(()),
+        rows => rows.map_err(damaged)?,
+    };
+    for row in rows.iter()? {
+        let (name, value) = row?;
+        visit(name.value(), value.value())?;
+    }
+    Ok(())
+}
+
+fn load(path: &Path) -> Fallible<(OpenDatabase, StoreChanges)> {
     let metadata = fs::metadata(path)?;
     // A restored copy has the mode that its tool gave it. Another user's file keeps its mode.
     let _ = fs::set_permissions(path, Permissions::from_mode(0o600));
@@ -143,31 +253,47 @@ fn load(path: &Path) -> Fallible<(OpenDatabase, Vec<Arc<KeyEntry>>)> {
         }
         None => return Err(damaged("it names no format")),
     }
-    let mut entries = Vec::new();
-    for row in transaction.open_table(KEYS).map_err(damaged)?.iter()? {
-        let (name, bytes) = row?;
-        let entry = name.value().parse().ok().and_then(|name| record::decode(&name, bytes.value()));
-        entries.push(
-            entry.ok_or_else(|| damaged(format_args!("key {:?} is unreadable", name.value())))?,
-        );
-    }
     drop(transaction);
-    Ok((OpenDatabase { database, inode: metadata.ino() }, entries))
+    let mut changes = StoreChanges { extent: ReadExtent::Whole, ..StoreChanges::default() };
+    for_each_row(&database, KEYS, |name, bytes| {
+        let entry = name.parse().ok().and_then(|name| record::decode(&name, bytes));
+        let entry = entry.ok_or_else(|| damaged(format_args!("key {name:?} is unreadable")))?;
+        changes
+            .names
+            .insert(entry.key.name.clone(), StoredName { entry: Some(entry), removal: None });
+        Ok(())
+    })?;
+    for_each_row(&database, REVOCATIONS, |_, bytes| {
+        let revocation = record::decode_revocation(bytes)
+            .ok_or_else(|| damaged("a revocation is unreadable"))?;
+        changes.revocations.insert(revocation.id(), revocation);
+        Ok(())
+    })?;
+    Ok((OpenDatabase { database, inode: metadata.ino() }, changes))
 }
 
-fn save(database: &Database, writes: &[StoreWrite]) -> Fallible<()> {
-    let transaction = begin(database)?;
-    let mut keys = transaction.open_table(KEYS)?;
-    for write in writes {
-        match write {
-            StoreWrite::Put(entry) => {
-                keys.insert(&*entry.key.name.to_string(), &record::encode(entry)[..])?
-            }
-            StoreWrite::Delete(name, _) => keys.remove(&*name.to_string())?,
+/// Returns whether the record of any key was replaced or removed.
+fn save(database: &Database, writes: &StoreWrites) -> Fallible<bool> {
+    let (transaction, mut has_replaced) = (begin(database)?, false);
+    let (mut keys, mut revocations) =
+        (transaction.open_table(KEYS)?, transaction.open_table(REVOCATIONS)?);
+    for (name, state) in &writes.keys {
+        let earlier = match state {
+            Ok(entry) => keys.insert(&*name.to_string(), &record::encode(entry)[..])?,
+            Err(_) => keys.remove(&*name.to_string())?,
         };
+        has_replaced |= earlier.is_some();
     }
-    drop(keys);
-    Ok(transaction.commit()?)
+    for revocation in &writes.revocations {
+        revocations
+            .insert(&*revocation.id().to_string(), &record::encode_revocation(revocation)[..])?;
+    }
+    for id in &writes.dropped {
+        revocations.remove(&*id.to_string())?;
+    }
+    drop((keys, revocations));
+    transaction.commit()?;
+    Ok(has_replaced)
 }
 
 fn begin(database: &Database) -> Fallible<WriteTransaction> {

@@ -2,34 +2,52 @@
 //!
 //! Start at [`Store::open`] and [`Store::commit`].
 
+mod backup;
+mod commands;
 mod connect;
+mod connection;
 mod embedded;
+mod eviction;
+mod local;
+mod reading;
 mod record;
 mod replay;
 mod replicated;
 mod seal;
+#[cfg(test)]
+mod simulation;
 mod writer;
 
 use std::fmt::Display;
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use arc_swap::ArcSwapOption;
-use tokio::sync::{Mutex, Notify, mpsc, oneshot};
+use tokio::sync::{Mutex, mpsc, oneshot};
 use tokio::time::{Instant, sleep_until};
 
+pub use self::backup::{Backup, ImportReport};
+use self::commands::RedisConnector;
 pub use self::connect::RedisSettings;
+use self::connection::StoreConnector;
 use self::embedded::EmbeddedStore;
 pub use self::embedded::FILE;
-use self::replicated::{RedisConnection, ReplicatedStore};
-use self::writer::{Backend, StoreWriter, WriteRequest, edit};
-use crate::key::RemovalReason;
-use crate::metrics::Metrics;
+pub use self::eviction::Eviction;
+use self::local::LocalState;
+use self::replay::SharedReplayCache;
+use self::replicated::ReplicatedStore;
+use self::seal::Sealer;
+use self::writer::{Backend, StoreWriter, WriteRequest, WriterSignals};
+use crate::key::Secret;
+use crate::metrics::StoreMetrics;
 use crate::proxy::Proxy;
 use crate::rate::TokenBucket;
-use crate::table::{Conflict, KeyEntry, TableChange};
-use crate::wire::Name;
+use crate::replay::{ReplayKey, ReplayStatus};
+use crate::table::{Conflict, TableChange};
+use crate::time::Timestamp;
+use crate::wire::Flags;
 
 /// How many requests the writer's queue holds. Senders wait for room, and their number is bounded.
 const QUEUE: usize = 256;
@@ -54,13 +72,19 @@ pub type CommitResult = Result<Result<(), Conflict>, Error>;
 
 /// The handle through which keys are changed. A background task does the reading and writing.
 pub struct Store {
-    proxy: Arc<Proxy>,
+    local: LocalState,
     /// The queue of the [`StoreWriter`]. There is none if nothing is stored.
     jobs: Option<mpsc::Sender<WriteRequest>>,
-    outage: Arc<ArcSwapOption<Error>>,
-    /// The connection to a shared store, while there is one.
-    redis: Arc<ArcSwapOption<RedisConnection>>,
+    status: Arc<StoreStatus>,
+    replay_cache: Option<Arc<SharedReplayCache>>,
     refreshes: Mutex<RefreshState>,
+}
+
+/// What the writer has found out about the store.
+#[derive(Default)]
+struct StoreStatus {
+    outage: ArcSwapOption<Error>,
+    has_been_read: AtomicBool,
 }
 
 /// Limits how often requests can make the proxy read the store.
@@ -75,43 +99,72 @@ impl Store {
     pub async fn open(
         settings: &StoreSettings,
         proxy: Arc<Proxy>,
-        metrics: &Metrics,
+        metrics: &StoreMetrics,
     ) -> Result<Self, Error> {
-        let refreshes = Mutex::new(RefreshState {
-            last_began: Instant::now(),
-            rate: TokenBucket::new(REFRESH_BURST, REFRESH_INTERVAL),
-        });
-        let mut store =
-            Self { proxy, jobs: None, outage: Arc::default(), redis: Arc::default(), refreshes };
-        let pushed = Arc::new(Notify::new());
-        let backend = match settings {
+        let local = LocalState { proxy, clock: Arc::new(Timestamp::now) };
+        match settings {
             StoreSettings::Memory => {
-                metrics.store_up.set(1);
-                return Ok(store);
+                metrics.up.set(1);
+                Ok(Self::in_memory(local))
             }
-            StoreSettings::Embedded(folder) => Backend::Embedded(EmbeddedStore::create(folder)?),
-            StoreSettings::Shared(shared) => Backend::Replicated(Box::new(ReplicatedStore::new(
-                shared,
-                store.redis.clone(),
-                pushed.clone(),
-                metrics,
-            )?)),
-        };
-        let mut writer = StoreWriter {
-            proxy: store.proxy.clone(),
-            backend,
-            outage: store.outage.clone(),
-            up: metrics.store_up.clone(),
-            errors: metrics.store_errors.clone(),
-        };
+            StoreSettings::Embedded(folder) => {
+                let backend = Backend::Embedded(EmbeddedStore::create(folder)?);
+                Self::in_memory(local).start(backend, WriterSignals::default(), metrics).await
+            }
+            StoreSettings::Shared(redis) => {
+                let connector = Box::new(RedisConnector::new(redis));
+                Self::open_shared(connector, &redis.encryption_key, local, metrics).await
+            }
+        }
+    }
+
+    fn in_memory(local: LocalState) -> Self {
+        let rate = TokenBucket::new(REFRESH_BURST, REFRESH_INTERVAL);
+        let refreshes = Mutex::new(RefreshState { last_began: Instant::now(), rate });
+        Self { local, jobs: None, status: Arc::default(), replay_cache: None, refreshes }
+    }
+
+    async fn open_shared(
+        connector: Box<dyn StoreConnector>,
+        encryption_key: &Secret,
+        local: LocalState,
+        metrics: &StoreMetrics,
+    ) -> Result<Self, Error> {
+        let (sealer, signals) = (Arc::new(Sealer::new(encryption_key)?), WriterSignals::default());
+        let (pushed, reconnect) = (signals.pushed.clone(), signals.reconnect.clone());
+        let cache = Arc::new(SharedReplayCache::new(
+            local.clone(),
+            sealer.clone(),
+            reconnect,
+            metrics.errors.clone(),
+        ));
+        let replicated = ReplicatedStore::new(
+            connector,
+            sealer,
+            cache.clone(),
+            pushed,
+            metrics.rejected.clone(),
+        );
+        let store = Self { replay_cache: Some(cache), ..Self::in_memory(local) };
+        store.start(Backend::Replicated(replicated.into()), signals, metrics).await
+    }
+
+    async fn start(
+        mut self,
+        backend: Backend,
+        signals: WriterSignals,
+        metrics: &StoreMetrics,
+    ) -> Result<Self, Error> {
+        let mut writer =
+            StoreWriter::new(self.local.clone(), backend, self.status.clone(), metrics.clone());
         match writer.catch_up().await {
             Err(error) if error.permanent => return Err(error),
             result => writer.report(result.err()),
-        }
+        };
         let (jobs, queue) = mpsc::channel(QUEUE);
-        store.jobs = Some(jobs);
-        tokio::spawn(writer.run(queue, pushed));
-        Ok(store)
+        self.jobs = Some(jobs);
+        tokio::spawn(writer.run(queue, signals));
+        Ok(self)
     }
 
     /// Whether keys survive a restart.
@@ -119,56 +172,85 @@ impl Store {
         self.jobs.is_some()
     }
 
-    /// The error that keeps the store down, if it is down.
-    pub fn outage(&self) -> Option<Error> {
-        self.outage.load().as_deref().cloned()
+    /// Whether the key table has had the store's keys at any time.
+    pub fn has_been_read(&self) -> bool {
+        !self.is_durable() || self.status.has_been_read.load(Ordering::Relaxed)
     }
 
-    /// Makes `change`, and returns once it would survive a crash. GSS contexts are never stored.
+    /// The error that keeps the store down, if it is down.
+    pub fn outage(&self) -> Option<Error> {
+        self.status.outage.load().as_deref().cloned()
+    }
+
+    /// Makes `change`, and returns once it would survive a crash.
     pub async fn commit(&self, change: TableChange) -> CommitResult {
-        match self.jobs.as_ref().filter(|_| !change.entry().is_context()) {
-            Some(jobs) => self.submit(jobs, Some(change)).await,
-            None => Ok(edit(&self.proxy, |editor| editor.check_and_apply(&change))),
+        let is_of_context = matches!(&change, TableChange::Remove(entry, _) if entry.is_context());
+        if self.is_durable() && !is_of_context {
+            return self.submit(Some(change)).await;
         }
+        let result = self.local.edit(|editor| editor.check_and_apply(&change));
+        // A GSS context is never stored, but its revocation is, for the keys that descend from it.
+        // If the store is down, the writer saves that later.
+        if let Some(revocation) = change.revocation(self.local.now()).filter(|_| result.is_ok()) {
+            let _ = self.submit(Some(TableChange::Revoke(revocation))).await;
+        }
+        Ok(result)
     }
 
     /// Returns once the table has all that other replicas wrote before the call, or cannot get it.
-    pub async fn refresh(&self) {
-        let Some(jobs) = self
-            .jobs
-            .as_ref()
-            .filter(|_| self.proxy.table.is_shared() && self.outage.load().is_none())
-        else {
-            return;
-        };
+    pub async fn refresh(&self) -> Result<(), Error> {
+        if !self.local.proxy.table.is_shared() {
+            return Ok(());
+        }
+        self.check_up()?;
         let asked = Instant::now();
         let mut refreshes = self.refreshes.lock().await;
         // All callers that wait here share one read of the store.
         if refreshes.last_began > asked {
-            return;
+            return self.check_up();
         }
         let wait = refreshes.rate.take(asked.into());
         if !wait.is_zero() {
             sleep_until(asked + wait).await;
         }
         let began = Instant::now();
-        let _ = self.submit(jobs, None).await;
+        let result = self.submit(None).await;
         refreshes.last_began = began;
+        result.map(drop)
     }
 
-    /// The replay cache that replicas share, while it can be reached.
-    pub fn shared_replay_cache(&self) -> Option<Arc<RedisConnection>> {
-        self.redis.load_full()
-    }
-
-    async fn submit(
-        &self,
-        jobs: &mpsc::Sender<WriteRequest>,
-        change: Option<TableChange>,
-    ) -> CommitResult {
-        if let Some(error) = self.outage() {
-            return Err(error);
+    /// Asks whether an update that is new to this replica is new to the others too.
+    pub async fn claim_update(&self, key: ReplayKey) -> ReplayStatus {
+        match &self.replay_cache {
+            Some(shared) => shared.claim(key).await,
+            None => ReplayStatus::New,
         }
+    }
+
+    /// Gives an update's answer to this replica's replay cache. The future, if there is one, gives
+    /// it to the other replicas.
+    pub fn record_answer(
+        &self,
+        key: ReplayKey,
+        answer: Option<Flags>,
+    ) -> Option<impl Future<Output = ()> + use<>> {
+        self.local.proxy.replay_cache.record_answer(key, answer);
+        Some(self.replay_cache.clone()?.record_answer(key, answer))
+    }
+
+    /// Frees the keys and the replay entries that have expired. This can take long.
+    pub fn sweep(&self) {
+        self.local.proxy.sweep(self.local.now());
+        self.replay_cache.iter().for_each(|shared| shared.sweep());
+    }
+
+    fn check_up(&self) -> Result<(), Error> {
+        self.outage().map_or(Ok(()), Err)
+    }
+
+    async fn submit(&self, change: Option<TableChange>) -> CommitResult {
+        let Some(jobs) = &self.jobs else { return Ok(Ok(())) };
+        self.check_up()?;
         let (done, result) = oneshot::channel();
         let _ = jobs.send(WriteRequest { change, done }).await;
         result.await.unwrap_or_else(|_| Err(Error::permanent("the store has stopped")))
@@ -188,29 +270,8 @@ impl Error {
     fn permanent(why: impl Display) -> Self {
         Self { why: why.to_string().into(), permanent: true }
     }
-}
 
-/// What a store has that the table may lack.
-#[derive(Default)]
-struct StoreChanges {
-    entries: Vec<Arc<KeyEntry>>,
-    removed: Vec<(Name, RemovalReason)>,
-    /// Set if `entries` is all that the store has.
-    complete: bool,
-    /// Set if the store has lost everything since it was last read.
-    wiped: bool,
-}
-
-enum StoreWrite {
-    Put(Arc<KeyEntry>),
-    Delete(Name, RemovalReason),
-}
-
-impl StoreWrite {
-    fn name(&self) -> &Name {
-        match self {
-            Self::Put(entry) => &entry.key.name,
-            Self::Delete(name, _) => name,
-        }
+    fn transient(why: impl Display) -> Self {
+        Self { why: why.to_string().into(), permanent: false }
     }
 }

@@ -1,4 +1,4 @@
-//! Format 1 of a stored key: a JSON object, filed under the key's name.
+//! Format 1 of a stored key and of a stored revocation, each a JSON object.
 //!
 //! Users have these records on disk, so any later version must be able to read every one. Start at
 //! [`encode`] and [`decode`].
@@ -12,7 +12,10 @@ use zeroize::Zeroizing;
 
 use crate::key::{Identity, Key, KeyMaterial, KeyOwner, RootCredential, RootKind, Secret};
 use crate::policy::GrantSpec;
-use crate::table::{Agreement, KeyEntry, KeyOrigin, KeyVersion, OldSecret};
+use crate::table::{
+    Agreement, KeyEntry, KeyOrigin, KeyVersion, Lineage, OldSecret, Revocation, RevocationScope,
+    Successors,
+};
 use crate::time::Timestamp;
 use crate::wire::{Mode, Name};
 
@@ -22,6 +25,8 @@ pub(super) const FORMAT: u64 = 1;
 struct StoredKey {
     id: u64,
     rotations: u32,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    rotated_at: Option<u64>,
     algorithm: String,
     secret: Zeroizing<String>,
     identity: String,
@@ -46,6 +51,8 @@ enum StoredOrigin {
         server_key: String,
         #[serde(default, skip_serializing_if = "Option::is_none")]
         gateway: Option<String>,
+        #[serde(default, skip_serializing_if = "Lineage::is_empty")]
+        lineage: Lineage,
     },
     Api {
         grants: Vec<GrantSpec>,
@@ -60,6 +67,23 @@ struct StoredOldSecret {
     until: u64,
 }
 
+#[derive(Serialize, Deserialize)]
+struct StoredRevocation {
+    name: String,
+    id: u64,
+    at: u64,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    query: Option<String>,
+    scope: StoredScope,
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+enum StoredScope {
+    Permanent { successors: Option<Successors> },
+    Temporary { reason: String, until: u64, holder: u64 },
+}
+
 pub(super) fn encode(entry: &KeyEntry) -> Zeroizing<Vec<u8>> {
     let Key { material, owner, .. } = &*entry.key;
     let old_secret = |old: &OldSecret| StoredOldSecret {
@@ -70,6 +94,7 @@ pub(super) fn encode(entry: &KeyEntry) -> Zeroizing<Vec<u8>> {
     let record = StoredKey {
         id: entry.version.id,
         rotations: entry.version.rotations,
+        rotated_at: Some(entry.version.rotated_at.0).filter(|&time| time != 0),
         algorithm: material.to_string(),
         secret: material.to_base64(),
         identity: owner.identity.to_string(),
@@ -83,6 +108,7 @@ pub(super) fn encode(entry: &KeyEntry) -> Zeroizing<Vec<u8>> {
                 mode: agreement.mode.0,
                 remote: agreement.remote,
                 gateway: agreement.gateway.as_ref().map(ToString::to_string),
+                lineage: agreement.lineage.clone(),
                 request: BASE64.encode(&agreement.request),
                 data: BASE64.encode(&agreement.data),
                 server_key: BASE64.encode(&agreement.server_key),
@@ -113,11 +139,12 @@ pub(super) fn decode(name: &Name, bytes: &[u8]) -> Option<Arc<KeyEntry>> {
         ))
     };
     let origin = match &record.origin {
-        StoredOrigin::Tkey { mode, remote, request, data, server_key, gateway } => {
+        StoredOrigin::Tkey { mode, remote, request, data, server_key, gateway, lineage } => {
             KeyOrigin::Negotiated(Agreement {
                 mode: Mode(*mode),
                 remote: *remote,
                 gateway: gateway.as_deref().map(Identity::restore),
+                lineage: lineage.clone(),
                 request: octets(request)?,
                 data: octets(data)?,
                 server_key: octets(server_key)?,
@@ -135,8 +162,49 @@ pub(super) fn decode(name: &Name, bytes: &[u8]) -> Option<Arc<KeyEntry>> {
     };
     let times =
         [Timestamp(record.inception), record.expiration.map_or(Timestamp::NEVER, Timestamp)];
-    let version = KeyVersion { id: record.id, rotations: record.rotations };
+    let rotated_at = Timestamp(record.rotated_at.unwrap_or_default());
+    let version = KeyVersion { id: record.id, rotations: record.rotations, rotated_at };
     Some(KeyEntry::restore(key(&record.secret, &record.root)?, times, origin, version))
+}
+
+pub(super) fn encode_revocation(revocation: &Revocation) -> Vec<u8> {
+    let record = StoredRevocation {
+        name: revocation.name.to_string(),
+        id: revocation.key_id,
+        at: revocation.at.0,
+        query: revocation.query.map(|query| BASE64.encode(&query)),
+        scope: match revocation.scope {
+            RevocationScope::Permanent { successors } => StoredScope::Permanent { successors },
+            RevocationScope::Temporary { reason, until, holder } => StoredScope::Temporary {
+                reason: <&str>::from(reason).into(),
+                until: until.0,
+                holder,
+            },
+        },
+    };
+    serde_json::to_vec(&record).expect("strings and numbers serialize")
+}
+
+/// Reads the record of a revocation. Returns `None` if it is malformed.
+pub(super) fn decode_revocation(bytes: &[u8]) -> Option<Arc<Revocation>> {
+    let record: StoredRevocation = serde_json::from_slice(bytes).ok()?;
+    Some(Arc::new(Revocation {
+        name: record.name.parse().ok()?,
+        key_id: record.id,
+        at: Timestamp(record.at),
+        query: match record.query {
+            Some(query) => Some(octets(&query)?),
+            None => None,
+        },
+        scope: match record.scope {
+            StoredScope::Permanent { successors } => RevocationScope::Permanent { successors },
+            StoredScope::Temporary { reason, until, holder } => RevocationScope::Temporary {
+                reason: reason.parse().ok()?,
+                until: Timestamp(until),
+                holder,
+            },
+        },
+    }))
 }
 
 fn octets<T: TryFrom<Vec<u8>>>(text: &str) -> Option<T> {

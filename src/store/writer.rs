@@ -3,28 +3,31 @@
 
 use std::collections::VecDeque;
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 use std::time::Duration;
 
-use arc_swap::ArcSwapOption;
-use prometheus::{IntCounter, IntGauge};
 use tokio::sync::{Notify, mpsc, oneshot};
 use tokio::task::spawn_blocking;
-use tokio::time::sleep;
+use tokio::time::{Instant, sleep};
 
+use super::connection::WriteOutcome;
 use super::embedded::EmbeddedStore;
+use super::local::LocalState;
 use super::replicated::ReplicatedStore;
-use super::{CommitResult, Error, StoreChanges, StoreWrite};
-use crate::key::RemovalReason;
-use crate::proxy::Proxy;
+use super::{CommitResult, Error, StoreStatus};
+use crate::metrics::StoreMetrics;
 use crate::random;
-use crate::table::{TableChange, TableEditor};
-use crate::time::Timestamp;
+use crate::rate::LogLimiter;
+use crate::table::{StoreWrites, TableChange};
 
 /// How many changes can share one write.
-const BATCH: usize = 128;
+pub(super) const BATCH: usize = 128;
 
 /// How often the writer looks for changes that were not pushed to it, or retries a failed store.
 const POLL: Duration = Duration::from_millis(250);
+
+/// The least time between attempts to reach a store that is down, however many updates wait for it.
+const RETRY_PAUSE: Duration = Duration::from_millis(20);
 
 /// How often to try a write that another replica's write gets ahead of.
 const ATTEMPTS: usize = 32;
@@ -41,27 +44,54 @@ pub(super) struct WriteRequest {
     pub(super) done: oneshot::Sender<CommitResult>,
 }
 
+/// What wakes the writer when it has no job.
+#[derive(Default)]
+pub(super) struct WriterSignals {
+    /// Another replica has written.
+    pub(super) pushed: Arc<Notify>,
+    /// An update is waiting for a new connection.
+    pub(super) reconnect: Arc<Notify>,
+}
+
 /// Owns the store, and keeps the key table in step with it.
 pub(super) struct StoreWriter {
-    pub(super) proxy: Arc<Proxy>,
-    pub(super) backend: Backend,
-    pub(super) outage: Arc<ArcSwapOption<Error>>,
-    pub(super) up: IntGauge,
-    pub(super) errors: IntCounter,
+    local: LocalState,
+    backend: Backend,
+    status: Arc<StoreStatus>,
+    metrics: StoreMetrics,
+    log_limiter: LogLimiter,
+    full_log_limiter: LogLimiter,
 }
 
 impl StoreWriter {
-    /// Handles jobs until their channel closes. `pushed` signals another replica's write.
-    pub(super) async fn run(mut self, mut jobs: mpsc::Receiver<WriteRequest>, pushed: Arc<Notify>) {
+    pub(super) fn new(
+        local: LocalState,
+        backend: Backend,
+        status: Arc<StoreStatus>,
+        metrics: StoreMetrics,
+    ) -> Self {
+        let (log_limiter, full_log_limiter) =
+            (LogLimiter::default(), LogLimiter::new(1, Duration::from_secs(10)));
+        Self { local, backend, status, metrics, log_limiter, full_log_limiter }
+    }
+
+    /// Handles jobs until their channel closes.
+    pub(super) async fn run(
+        mut self,
+        mut jobs: mpsc::Receiver<WriteRequest>,
+        signals: WriterSignals,
+    ) {
         let (mut waiting, mut busy) = (VecDeque::new(), false);
         loop {
             if waiting.is_empty() && !busy {
                 tokio::select! {
+                    biased;
                     job = jobs.recv() => match job {
                         Some(job) => waiting.push_back(job),
                         None => return,
                     },
-                    () = pushed.notified(), if self.outage.load().is_none() => {}
+                    () = signals.reconnect.notified() => {}
+                    () = signals.pushed.notified(), if self.status.outage.load().is_none() => {}
                     () = sleep(POLL) => {}
                 }
             }
@@ -69,14 +99,15 @@ impl StoreWriter {
             let mut batch = take_distinct(&mut waiting);
             let result = self.write_batch(&mut batch).await;
             busy = result == Ok(true);
-            if let Err(error) = &result {
+            let is_new_outage = self.report(result.clone().err());
+            if let Err(error) = result {
                 // The jobs behind this batch have waited for the failure too, so they share it.
                 let queued = std::iter::from_fn(|| jobs.try_recv().ok());
-                for job in batch.into_iter().chain(waiting.drain(..)).chain(queued) {
-                    let _ = job.done.send(Err(error.clone()));
-                }
+                fail(batch.into_iter().chain(waiting.drain(..)).chain(queued), &error);
+                // After a restart or a failover, the very next connection works.
+                busy = is_new_outage && matches!(self.backend, Backend::Replicated(_));
+                sleep(RETRY_PAUSE).await;
             }
-            self.report(result.err());
         }
     }
 
@@ -86,98 +117,137 @@ impl StoreWriter {
             Backend::Embedded(store) => store.pull().await?,
             Backend::Replicated(store) => store.pull().await?,
         };
-        if changes.wiped {
-            tracing::error!(
-                "Redis has lost its data; writing back the keys that this replica holds"
-            );
+        let local = self.local.clone();
+        match changes.names.len() + changes.revocations.len() > BATCH {
+            true => spawn_blocking(move || local.apply(changes)).await.map_err(Error::permanent)?,
+            false => local.apply(changes),
         }
-        let proxy = self.proxy.clone();
-        match changes.complete || changes.entries.len() + changes.removed.len() > BATCH {
-            true => spawn_blocking(move || apply_changes(&proxy, changes))
-                .await
-                .map_err(Error::permanent)?,
-            false => apply_changes(&proxy, changes),
+        self.status.has_been_read.store(true, Ordering::Relaxed);
+        match &self.backend {
+            Backend::Embedded(_) => Ok(()),
+            Backend::Replicated(store) => store.check_writable(),
         }
-        Ok(())
     }
 
-    /// Publishes whether the store is up, and logs each change of that state once.
-    pub(super) fn report(&mut self, error: Option<Error>) {
+    /// Publishes whether the store is up, and logs each change of that state once. Returns whether
+    /// the store has just gone down.
+    pub(super) fn report(&mut self, error: Option<Error>) -> bool {
         if let (Some(_), Backend::Replicated(store)) = (&error, &mut self.backend) {
             store.disconnect();
         }
-        self.up.set(error.is_none().into());
-        self.errors.inc_by(error.is_some().into());
-        match (self.outage.swap(error.clone().map(Arc::new)), error) {
-            (None, Some(error)) => {
-                tracing::error!("the store is down, so keys cannot change: {error}")
+        self.metrics.up.set(error.is_none().into());
+        self.metrics.errors.inc_by(error.is_some().into());
+        let earlier = self.status.outage.swap(error.clone().map(Arc::new));
+        if earlier.is_some() != error.is_some()
+            && let Some(suppressed) = self.log_limiter.admit(Instant::now().into())
+        {
+            let suppressed = Some(suppressed).filter(|&count| count > 0);
+            match &error {
+                Some(error) => {
+                    tracing::error!(suppressed, "the store is down, so keys cannot change: {error}")
+                }
+                None => tracing::info!(suppressed, "the store is up"),
             }
-            (Some(_), None) => tracing::info!("the store is up"),
-            _ => {}
         }
+        earlier.is_none() && error.is_some()
     }
 
-    /// Saves, answers and removes every job of `batch`, unless the store fails. Returns whether
-    /// anything was written.
+    /// Answers and removes every job of `batch`, unless the store fails. Returns whether there may
+    /// be more to write.
     async fn write_batch(&mut self, batch: &mut Vec<WriteRequest>) -> Result<bool, Error> {
         for attempt in 0..ATTEMPTS {
             self.catch_up().await?;
             let mut writes = self.check(batch);
-            let mut unsaved = edit(&self.proxy, |editor| editor.take_unsaved(BATCH));
-            unsaved.retain(|(name, _)| writes.iter().all(|write| write.name() != name));
-            writes.extend(unsaved.iter().map(|(name, removal)| {
-                match self.proxy.table.get(name).filter(|entry| !entry.is_context()) {
-                    Some(entry) => StoreWrite::Put(entry),
-                    None => StoreWrite::Delete(name.clone(), *removal),
-                }
-            }));
+            self.local.edit(|editor| editor.add_unsaved(&mut writes, BATCH));
             if writes.is_empty() {
                 return Ok(false);
             }
-            let written = match &mut self.backend {
-                Backend::Embedded(store) => store.push(writes).await.map(|()| true),
-                Backend::Replicated(store) => store.push(writes).await,
-            };
-            if written == Ok(true) {
-                for WriteRequest { change, done } in batch.drain(..) {
-                    change.inspect(|change| edit(&self.proxy, |editor| editor.apply(change)));
-                    let _ = done.send(Ok(Ok(())));
+            let outcome = match &mut self.backend {
+                Backend::Embedded(store) => {
+                    WriteOutcome::Written(store.push(writes.clone()).await?)
                 }
-                return written;
+                Backend::Replicated(store) => store.push(&writes).await?,
+            };
+            match outcome {
+                WriteOutcome::Written(()) => {
+                    self.finish(batch.drain(..), &writes);
+                    return Ok(true);
+                }
+                WriteOutcome::Full => self.refuse_new_keys(batch),
+                WriteOutcome::Behind => {
+                    self.push_revocations(batch, writes).await?;
+                    sleep(Duration::from_micros(u64::from(random::id()) * attempt as u64 / 64))
+                        .await;
+                }
             }
-            edit(&self.proxy, |editor| {
-                unsaved.iter().for_each(|(name, removal)| editor.mark_unsaved(name, *removal))
-            });
-            written?;
-            sleep(Duration::from_micros(u64::from(random::id()) * attempt as u64 / 64)).await;
         }
-        Err(Error::permanent("other replicas keep writing first"))
+        self.metrics.errors.inc();
+        fail(batch.drain(..), &Error::transient("other replicas keep writing first"));
+        Ok(true)
     }
 
     /// Answers the jobs that need no write, and returns the writes of the rest.
-    fn check(&self, batch: &mut Vec<WriteRequest>) -> Vec<StoreWrite> {
-        let (mut writes, mut inserts) = (Vec::new(), 0);
+    fn check(&self, batch: &mut Vec<WriteRequest>) -> StoreWrites {
+        let (mut writes, mut added) = (StoreWrites::default(), 0);
         for job in std::mem::take(batch) {
-            let checked = job
-                .change
-                .as_ref()
-                .map(|change| edit(&self.proxy, |editor| editor.check(change, inserts)));
+            let check = |change| self.local.edit(|editor| editor.check(change, added));
+            let checked = job.change.as_ref().map(check);
             let (Some(change), Some(Ok(()))) = (&job.change, &checked) else {
                 let _ = job.done.send(Ok(checked.unwrap_or(Ok(()))));
                 continue;
             };
-            inserts += usize::from(matches!(change, TableChange::Insert(_)));
-            writes.push(match change {
-                TableChange::Insert(entry) | TableChange::Replace(_, entry) => {
-                    StoreWrite::Put(entry.clone())
-                }
-                TableChange::Remove(entry, removal) => {
-                    StoreWrite::Delete(entry.key.name.clone(), *removal)
-                }
-            });
+            added += usize::from(change.adds_key());
+            writes.add(change, self.local.now());
             batch.push(job);
         }
         writes
+    }
+
+    /// Applies the changes of `jobs`, which the store has taken with `writes`, and answers them.
+    fn finish(&self, jobs: impl Iterator<Item = WriteRequest>, writes: &StoreWrites) {
+        for WriteRequest { change, done } in jobs {
+            change.inspect(|change| self.local.edit(|editor| editor.apply(change)));
+            let _ = done.send(Ok(Ok(())));
+        }
+        self.local.edit(|editor| editor.mark_saved(writes));
+    }
+
+    /// Fails the jobs that add a key, so that a full store takes the others.
+    fn refuse_new_keys(&self, batch: &mut Vec<WriteRequest>) {
+        let error = Error::transient("Redis is at its maxmemory (OOM), so it takes no new key");
+        self.metrics.errors.inc();
+        if let Some(suppressed) = self.full_log_limiter.admit(Instant::now().into()) {
+            tracing::error!(suppressed, "{error}");
+        }
+        let adds_key =
+            |job: &mut WriteRequest| job.change.as_ref().is_some_and(TableChange::adds_key);
+        fail(batch.extract_if(.., adds_key), &error);
+    }
+
+    /// Finishes the jobs that revoke a key, so that other replicas' writes cannot hold them up. The
+    /// keys themselves leave the store with a later write.
+    async fn push_revocations(
+        &self,
+        batch: &mut Vec<WriteRequest>,
+        writes: StoreWrites,
+    ) -> Result<(), Error> {
+        let now = self.local.now();
+        let revokes = |job: &WriteRequest| {
+            job.change.as_ref().is_some_and(|change| change.revocation(now).is_some())
+        };
+        if let Backend::Replicated(store) = &self.backend
+            && batch.iter().any(revokes)
+            && store.push_revocations(writes).await?
+        {
+            self.finish(batch.extract_if(.., |job| revokes(job)), &StoreWrites::default());
+        }
+        Ok(())
+    }
+}
+
+fn fail(jobs: impl Iterator<Item = WriteRequest>, error: &Error) {
+    for job in jobs {
+        let _ = job.done.send(Err(error.clone()));
     }
 }
 
@@ -185,44 +255,9 @@ impl StoreWriter {
 fn take_distinct(waiting: &mut VecDeque<WriteRequest>) -> Vec<WriteRequest> {
     let mut names = foldhash::HashSet::default();
     let first = |job: &WriteRequest| {
-        job.change.as_ref().is_none_or(|change| names.insert(change.entry().key.name.clone()))
+        job.change.as_ref().is_none_or(|change| names.insert(change.name().clone()))
     };
     let (batch, rest): (Vec<_>, Vec<_>) = waiting.drain(..).partition(first);
     waiting.extend(rest);
     batch
-}
-
-/// Makes the key table match the store. Keys that the store has lost are marked to be written back.
-fn apply_changes(proxy: &Proxy, mut changes: StoreChanges) {
-    if changes.complete {
-        let stored: foldhash::HashSet<_> =
-            changes.entries.iter().map(|entry| &entry.key.name).collect();
-        for entry in proxy
-            .table
-            .entries()
-            .iter()
-            .filter(|entry| !entry.is_context() && !stored.contains(&entry.key.name))
-        {
-            edit(proxy, |editor| match changes.wiped || editor.is_unsaved(&entry.key.name) {
-                true => editor.mark_unsaved(&entry.key.name, RemovalReason::Revoked),
-                false => editor.forget(&entry.key.name, RemovalReason::Revoked),
-            });
-        }
-    }
-    for (name, removal) in &changes.removed {
-        edit(proxy, |editor| editor.forget(name, *removal));
-    }
-    // Root keys must enter the table before the keys that descend from them.
-    changes.entries.sort_by_key(|entry| entry.key.owner.is_derived);
-    for entry in &changes.entries {
-        edit(proxy, |editor| editor.insert_from_store(entry));
-    }
-    if changes.complete {
-        edit(proxy, |editor| editor.end_roots([]));
-    }
-}
-
-/// Runs `edit` with the key table locked, under the current rules and time.
-pub(super) fn edit<T>(proxy: &Proxy, edit: impl FnOnce(&mut TableEditor<'_>) -> T) -> T {
-    edit(&mut proxy.table.edit(&proxy.rules().keyring, Timestamp::now()))
 }

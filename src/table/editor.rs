@@ -10,8 +10,10 @@ use std::sync::{Arc, MutexGuard};
 use strum::VariantArray;
 
 use super::contexts::ContextLru;
-use super::{KeyEntry, KeyTable, Keyring, StoreKind, TableLimits};
-use crate::key::{Identity, RemovalReason, RootCredential};
+use super::revocations::RevocationSet;
+use super::stored::Unsaved;
+use super::{KeyEntry, KeyTable, Keyring, Revocation, Successors, TableLimits};
+use crate::key::{Identity, RemovalReason, RootCredential, RootKind};
 use crate::share::Shares;
 use crate::time::Timestamp;
 use crate::wire::Name;
@@ -23,13 +25,34 @@ pub enum TableChange {
     /// Replaces the first entry with the second, as in a rotation.
     Replace(Arc<KeyEntry>, Arc<KeyEntry>),
     Remove(Arc<KeyEntry>, RemovalReason),
+    /// Adds a key from a backup, or puts it in place of an earlier version of itself.
+    Restore(Arc<KeyEntry>),
+    /// Revokes a key that the table need not have.
+    Revoke(Arc<Revocation>),
 }
 
 impl TableChange {
-    /// The entry that is added or removed. For a replacement, this is the new one.
-    pub fn entry(&self) -> &Arc<KeyEntry> {
+    pub fn name(&self) -> &Name {
         match self {
-            Self::Insert(entry) | Self::Replace(_, entry) | Self::Remove(entry, _) => entry,
+            Self::Insert(entry)
+            | Self::Restore(entry)
+            | Self::Replace(_, entry)
+            | Self::Remove(entry, _) => &entry.key.name,
+            Self::Revoke(revocation) => &revocation.name,
+        }
+    }
+
+    /// Whether the change makes the table larger.
+    pub fn adds_key(&self) -> bool {
+        matches!(self, Self::Insert(_) | Self::Restore(_))
+    }
+
+    /// The revocation that the change makes, if any.
+    pub fn revocation(&self, now: Timestamp) -> Option<Arc<Revocation>> {
+        match self {
+            Self::Remove(entry, reason) => Revocation::new(entry, *reason, now),
+            Self::Revoke(revocation) => Some(revocation.clone()),
+            _ => None,
         }
     }
 }
@@ -42,6 +65,8 @@ pub enum Conflict {
     Missing,
     /// The table is at its limit for this kind of key.
     Full,
+    /// The key to add has been revoked, or one that it descends from has.
+    Revoked,
 }
 
 /// How many keys the table holds and has removed, for the metrics.
@@ -71,9 +96,8 @@ pub(super) struct EditorState {
     next_sweep: Option<Timestamp>,
     /// The root credentials that have ended since the last sweep.
     ended: foldhash::HashSet<RootCredential>,
-    /// The names for which the store is behind the table. The reason applies if the table has no
-    /// such key.
-    unsaved: foldhash::HashMap<Name, RemovalReason>,
+    pub(super) revocations: RevocationSet,
+    pub(super) unsaved: Unsaved,
 }
 
 /// Exclusive access for changing a [`KeyTable`], from [`KeyTable::edit`].
@@ -87,29 +111,32 @@ pub struct TableEditor<'a> {
 impl TableEditor<'_> {
     /// Checks that `change` can be made once `ahead` other keys have been added.
     pub fn check(&self, change: &TableChange, ahead: usize) -> Result<(), Conflict> {
-        let present = self.table.find(&change.entry().key.name, self.keyring, self.now).ok();
+        let present = self.table.find(change.name(), self.keyring, self.now).ok();
         match (change, present) {
-            (TableChange::Insert(_), Some(present)) => Err(Conflict::Taken(present)),
-            // A key that is not valid here may be on another replica.
-            (TableChange::Insert(entry), None) if entry.is_context() => {
-                let stored = self.table.get(&entry.key.name).filter(|other| !other.is_context());
-                stored.map_or(Ok(()), |stored| Err(Conflict::Taken(stored)))
-            }
-            (TableChange::Insert(entry), None) => {
-                let (limits, counts) = (self.state.limits, self.state.counts);
-                let fits = match entry.agreement() {
-                    None => counts.api_keys + ahead < limits.api_keys,
-                    Some(_) => {
-                        let capacity = limits.negotiated.saturating_sub(ahead);
-                        self.state.key_shares.check(entry.key.owner.party(), 1, capacity).is_ok()
-                            || self.identity_key_count(entry) >= limits.per_identity
-                    }
-                };
-                fits.then_some(()).ok_or(Conflict::Full)
-            }
-            (TableChange::Replace(old, _), Some(present)) if present.version == old.version => {
+            (TableChange::Revoke(_), _) => Ok(()),
+            (TableChange::Restore(entry), Some(present))
+                if present.version.id == entry.version.id
+                    && present.merge(entry).is_same(entry)
+                    && !present.is_same(entry) =>
+            {
                 Ok(())
             }
+            (TableChange::Insert(entry) | TableChange::Restore(entry), _)
+                if self.is_revoked(entry) =>
+            {
+                Err(Conflict::Revoked)
+            }
+            (TableChange::Insert(_) | TableChange::Restore(_), Some(present)) => {
+                Err(Conflict::Taken(present))
+            }
+            // A key that is not valid here may be on another replica.
+            (TableChange::Insert(entry), None) if entry.is_context() => {
+                self.table.get_storable(&entry.key.name).map(Conflict::Taken).map_or(Ok(()), Err)
+            }
+            (TableChange::Insert(entry) | TableChange::Restore(entry), None) => {
+                self.has_room_for(entry, ahead).then_some(()).ok_or(Conflict::Full)
+            }
+            (TableChange::Replace(old, _), Some(present)) if present.is_same(old) => Ok(()),
             // A rotation does not save a key from its deletion.
             (TableChange::Remove(old, _), Some(present))
                 if present.version.id == old.version.id =>
@@ -120,6 +147,21 @@ impl TableEditor<'_> {
         }
     }
 
+    fn is_revoked(&self, entry: &KeyEntry) -> bool {
+        self.state.revocations.reason_against(entry).is_some()
+            || self.table.has_revoked_ancestor(entry)
+    }
+
+    fn has_room_for(&self, entry: &KeyEntry, ahead: usize) -> bool {
+        let (limits, counts) = (self.state.limits, self.state.counts);
+        if entry.agreement().is_none() {
+            return counts.api_keys + ahead < limits.api_keys;
+        }
+        let capacity = limits.negotiated.saturating_sub(ahead);
+        self.state.key_shares.check(entry.key.owner.party(), 1, capacity).is_ok()
+            || self.identity_key_count(entry) >= limits.per_identity
+    }
+
     /// Checks and applies a change that no store needs to have.
     pub fn check_and_apply(&mut self, change: &TableChange) -> Result<(), Conflict> {
         self.check(change, 0).map(|()| self.apply(change))
@@ -127,66 +169,53 @@ impl TableEditor<'_> {
 
     /// Makes a change that has passed [`Self::check`], and that the store, if any, has saved.
     pub fn apply(&mut self, change: &TableChange) {
+        if let Some(revocation) = change.revocation(self.now) {
+            self.revoke(revocation);
+        }
         match change {
-            TableChange::Remove(entry, removal) if entry.is_context() => {
-                self.remove(entry, *removal)
-            }
-            TableChange::Remove(entry, removal) => self.forget(&entry.key.name, *removal),
-            TableChange::Insert(entry) | TableChange::Replace(_, entry) => {
+            TableChange::Revoke(_) => {}
+            TableChange::Remove(entry, removal) => self.remove(entry, *removal),
+            TableChange::Insert(entry)
+            | TableChange::Restore(entry)
+            | TableChange::Replace(_, entry) => {
                 self.put(entry);
                 self.evict_over_limits(entry);
             }
         }
     }
 
-    /// Takes an entry from a store, unless the table has since removed or rotated that key. A store
-    /// can lose its latest writes, and that must not undo a revocation or a rotation.
-    pub fn insert_from_store(&mut self, entry: &Arc<KeyEntry>) {
-        let (name, theirs) = (&entry.key.name, entry.version);
-        let ours =
-            self.table.get(name).map(|ours| ours.version).filter(|ours| ours.id == theirs.id);
-        match (ours, self.table.history.get(name).filter(|removed| removed.id == theirs.id)) {
-            (_, Some(removed)) => self.mark_unsaved(name, removed.removal),
-            (Some(ours), _) if ours.rotations > theirs.rotations => {
-                self.mark_unsaved(name, RemovalReason::Revoked)
-            }
-            (Some(ours), _) if ours == theirs => drop(self.state.unsaved.remove(name)),
-            _ => self.put(entry),
+    /// Ends a key for good, whether or not the table has it yet.
+    pub(super) fn revoke(&mut self, revocation: Arc<Revocation>) {
+        if self.state.revocations.get(revocation.id()).is_some() {
+            return;
         }
+        if let Some(Successors { ancestor, depth }) = revocation.successors() {
+            self.table.revoked_lines.pin().update_or_insert(ancestor, |&old| old.min(depth), depth);
+            self.end_roots([]);
+        }
+        let entry = self.table.get(&revocation.name);
+        if let Some(entry) = entry.filter(|entry| entry.version.id == revocation.key_id) {
+            self.remove(&entry, revocation.reason());
+        }
+        let id = revocation.id();
+        if let Some(oldest) = self.state.revocations.add(revocation) {
+            self.drop_revocation(&oldest);
+        }
+        self.mark_revocation_changed(id);
     }
 
-    /// Removes a key that a store no longer has.
-    pub fn forget(&mut self, name: &Name, removal: RemovalReason) {
-        if let Some(entry) = self.table.get(name).filter(|entry| !entry.is_context()) {
-            self.remove(&entry, removal);
+    /// Forgets what is left of a revocation that is no longer kept.
+    fn drop_revocation(&mut self, revocation: &Revocation) {
+        if let Some(successors) = revocation.successors() {
+            self.table.revoked_lines.pin().remove(&successors.ancestor);
         }
-        self.state.unsaved.remove(name);
+        self.mark_revocation_changed(revocation.id());
     }
 
     /// Has the next sweep remove what descends from `roots`, and look at every other key again.
     pub fn end_roots(&mut self, roots: impl IntoIterator<Item = RootCredential>) {
         self.state.ended.extend(roots);
         self.schedule_sweep(Timestamp::default());
-    }
-
-    /// Notes that the store is behind the table for `name`. Without a store, this does nothing.
-    pub fn mark_unsaved(&mut self, name: &Name, removal: RemovalReason) {
-        if self.table.store_kind != StoreKind::None {
-            self.state.unsaved.insert(name.clone(), removal);
-        }
-    }
-
-    pub fn is_unsaved(&self, name: &Name) -> bool {
-        self.state.unsaved.contains_key(name)
-    }
-
-    /// Takes up to `count` of the names for which the store is behind the table.
-    pub fn take_unsaved(&mut self, count: usize) -> Vec<(Name, RemovalReason)> {
-        let unsaved = self.state.unsaved.extract_if(|_, _| true).take(count).collect();
-        if self.state.unsaved.is_empty() {
-            self.state.unsaved.shrink_to_fit();
-        }
-        unsaved
     }
 
     /// Returns the counts, and sets those of removals back to zero.
@@ -200,6 +229,9 @@ impl TableEditor<'_> {
 
     /// If a sweep is due, takes the roots that have ended since the last one.
     pub(super) fn begin_sweep(&mut self) -> Option<foldhash::HashSet<RootCredential>> {
+        while let Some(expired) = self.state.revocations.pop_expired(self.now) {
+            self.drop_revocation(&expired);
+        }
         self.state.next_sweep.take_if(|due| self.now > *due)?;
         Some(mem::take(&mut self.state.ended))
     }
@@ -220,16 +252,39 @@ impl TableEditor<'_> {
                 Some(RemovalReason::Revoked) if root_may_arrive => {
                     self.schedule_sweep(entry.expiration)
                 }
+                // A file's key can return, and that must not bring back what descended from it.
+                Some(RemovalReason::Revoked)
+                    if root.kind != RootKind::Api
+                        && !entry.is_context()
+                        && !self.is_revoked(entry) =>
+                {
+                    self.revoke(Revocation::of_key_alone(entry, self.now))
+                }
                 Some(removal) => self.remove(entry, removal),
-                None => self.schedule_sweep(
-                    root_end.map_or(entry.expiration, |end| end.min(entry.expiration)),
-                ),
+                None => {
+                    self.drop_ended_secrets(entry);
+                    self.schedule_sweep(
+                        root_end.map_or(entry.expiration, |end| end.min(entry.expiration)),
+                    );
+                }
             }
         }
     }
 
+    /// Takes the old secrets whose overlap is over out of `entry`, and so out of the store.
+    fn drop_ended_secrets(&mut self, entry: &Arc<KeyEntry>) {
+        let Some(oldest) = entry.old_secrets().last() else { return };
+        let is_present =
+            self.table.get(&entry.key.name).is_some_and(|now| Arc::ptr_eq(&now, entry));
+        if oldest.is_valid(self.now) || !is_present {
+            return self.schedule_sweep(oldest.until);
+        }
+        let valid = entry.old_secrets().iter().filter(|old| old.is_valid(self.now));
+        self.put(&entry.with_old_secrets(valid.cloned().collect()));
+    }
+
     /// Adds `entry` in place of any entry of its name, without checking the limits.
-    fn put(&mut self, entry: &Arc<KeyEntry>) {
+    pub(super) fn put(&mut self, entry: &Arc<KeyEntry>) {
         let name = &entry.key.name;
         let old = self.table.get(name);
         if let Some(old) = old.as_ref().filter(|old| old.version.id != entry.version.id) {
@@ -242,10 +297,13 @@ impl TableEditor<'_> {
             self.table.api_keys.pin().insert(root, entry.clone());
         }
         self.table.entries.pin().insert(name.clone(), entry.clone());
-        self.schedule_sweep(entry.expiration);
+        self.schedule_sweep(entry.roots().map(|(_, end)| end).min().unwrap_or(entry.expiration));
+        if self.table.has_revoked_ancestor(entry) {
+            self.end_roots([]);
+        }
         if !entry.is_context() {
             self.table.history.forget(name);
-            self.state.unsaved.remove(name);
+            self.mark_unsaved(name, RemovalReason::Revoked);
         }
         match old.filter(|old| old.version.id == entry.version.id) {
             Some(old) => self.drop_roots(&old),
@@ -283,7 +341,7 @@ impl TableEditor<'_> {
     }
 
     /// Removes `entry` and records why, unless another entry has taken its name.
-    fn remove(&mut self, entry: &Arc<KeyEntry>, removal: RemovalReason) {
+    pub(super) fn remove(&mut self, entry: &Arc<KeyEntry>, removal: RemovalReason) {
         let (name, identity) = (&entry.key.name, &entry.key.owner.identity);
         if self.table.get(name).is_none_or(|present| present.version.id != entry.version.id) {
             return;

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::time::Duration;
 
-use super::OldSecret;
+use super::{Lineage, OldSecret, Successors};
 use crate::key::{Identity, Key, KeyMaterial, KeyOwner, RootCredential};
 use crate::policy::Grant;
 use crate::random;
@@ -36,16 +36,19 @@ pub enum KeyOrigin {
 }
 
 /// Tells an entry from others of its name, in every process.
-#[derive(Clone, Copy, PartialEq, Eq)]
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
 pub struct KeyVersion {
     /// A random number that stays the same across rotations.
     pub id: u64,
     pub rotations: u32,
+    /// When the last rotation was made, or zero if that is not known.
+    pub rotated_at: Timestamp,
 }
 
 impl KeyEntry {
     pub fn new(key: Key, [inception, expiration]: [Timestamp; 2], origin: KeyOrigin) -> Arc<Self> {
-        let version = KeyVersion { id: u64::from_ne_bytes(random::bytes()), rotations: 0 };
+        let version =
+            KeyVersion { id: u64::from_ne_bytes(random::bytes()), ..KeyVersion::default() };
         Self::restore(key, [inception, expiration], origin, version)
     }
 
@@ -76,8 +79,42 @@ impl KeyEntry {
             Key::with_owner(KeyOwner::for_api_key(name), name, material.renewed()?),
             [self.inception, self.expiration],
             KeyOrigin::Api { grants: grants.clone(), old_secrets },
-            KeyVersion { rotations: self.version.rotations.saturating_add(1), ..self.version },
+            KeyVersion {
+                rotations: self.version.rotations.saturating_add(1),
+                rotated_at: now,
+                ..self.version
+            },
         ))
+    }
+
+    /// Returns the same key with these old secrets.
+    pub(super) fn with_old_secrets(self: &Arc<Self>, old_secrets: Vec<OldSecret>) -> Arc<Self> {
+        match &self.origin {
+            KeyOrigin::Api { grants, .. }
+                if !OldSecret::are_same(self.old_secrets(), &old_secrets) =>
+            {
+                let origin = KeyOrigin::Api { grants: grants.clone(), old_secrets };
+                Arc::new(Self { key: self.key.clone(), origin, rank: AtomicU64::new(0), ..**self })
+            }
+            _ => self.clone(),
+        }
+    }
+
+    /// The lineage of a key that is negotiated with this one.
+    pub fn lineage_of_successor(&self) -> Lineage {
+        let lineage = |agreed: &Agreement| agreed.lineage.of_successor(self.version.id);
+        self.agreement().map(lineage).unwrap_or_default()
+    }
+
+    /// The keys that descend from a negotiated key. Those of an API key depend on its roots instead.
+    pub(super) fn successors(&self) -> Option<Successors> {
+        Some(self.agreement()?.lineage.successors(self.version.id))
+    }
+
+    /// The digest of the TKEY query, if that carried the secret and so could set it again.
+    pub(super) fn query_with_secret(&self) -> Option<[u8; 20]> {
+        let agreed = self.agreement()?;
+        (agreed.mode == Mode::RESOLVER_ASSIGNED).then_some(agreed.request)
     }
 
     /// Whether the key is a GSS context, which cannot leave this process and so is never stored.
@@ -127,6 +164,7 @@ pub struct Agreement {
     pub remote: IpAddr,
     /// The gateway that asked, if the key has the identity of a host whose KX record names it.
     pub gateway: Option<Identity>,
+    pub lineage: Lineage,
     /// A digest of who asked and for what.
     pub request: [u8; 20],
     /// The Key Data of the TKEY record in the proxy's answer.

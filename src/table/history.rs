@@ -11,12 +11,12 @@ use std::time::Duration;
 use moka::policy::EvictionPolicy;
 use moka::sync::{Cache, CacheBuilder};
 
-use super::KeyEntry;
+use super::{KeyEntry, Successors};
 use crate::key::{Identity, RemovalReason};
 use crate::share::FairQueue;
 use crate::sync::lock;
 use crate::time::Timestamp;
-use crate::wire::{Mode, Name};
+use crate::wire::Name;
 
 /// How many removed keys are remembered. A key that has been forgotten is reported as unknown.
 const CAPACITY: usize = 10_000;
@@ -32,6 +32,7 @@ pub struct RemovedKey {
     pub removal: RemovalReason,
     /// The ID in the key's [`KeyVersion`](super::KeyVersion).
     pub(super) id: u64,
+    pub(super) successors: Option<Successors>,
     /// The client that has to be told of the removal.
     unaware: Option<KeyClient>,
     /// The digest of the TKEY query, if that carried the key's secret.
@@ -89,12 +90,11 @@ impl RemovalHistory {
             expiration: entry.expiration,
             removal,
             id: entry.version.id,
+            successors: entry.successors(),
             unaware: agreement
                 .filter(|_| is_news)
                 .map(|agreed| (owner.identity.clone(), agreed.remote)),
-            query: agreement
-                .filter(|agreed| agreed.mode == Mode::RESOLVER_ASSIGNED)
-                .map(|agreed| agreed.request),
+            query: entry.query_with_secret(),
             removed_at: now,
         });
 

@@ -10,7 +10,11 @@ mod editor;
 mod entry;
 mod history;
 mod keyring;
+mod lineage;
 mod old_secrets;
+mod order;
+mod revocations;
+mod stored;
 #[cfg(test)]
 mod tests;
 
@@ -26,8 +30,12 @@ pub use self::entry::{Agreement, KeyEntry, KeyOrigin, KeyVersion};
 use self::history::RemovalHistory;
 pub use self::history::RemovedKey;
 pub use self::keyring::Keyring;
+pub use self::lineage::{Lineage, Successors};
 pub use self::old_secrets::OldSecret;
+pub use self::revocations::{Revocation, RevocationId, RevocationScope};
+pub use self::stored::StoreWrites;
 use crate::key::{Identity, KeyOwner, RemovalReason, RootCredential, RootKind};
+use crate::rate::LogLimiter;
 use crate::sync::lock;
 use crate::time::Timestamp;
 use crate::wire::Name;
@@ -37,12 +45,15 @@ pub struct KeyTable {
     entries: papaya::HashMap<Name, Arc<KeyEntry>, RandomState>,
     /// An index of the API keys by root credential, with one root for each current or old secret.
     api_keys: papaya::HashMap<RootCredential, Arc<KeyEntry>, RandomState>,
-    /// The editors' bookkeeping. Its lock is held for every change to the two maps.
+    /// The successors of revoked keys, as the depth below which they begin for each ancestor.
+    revoked_lines: papaya::HashMap<u64, u32, RandomState>,
+    /// The editors' bookkeeping. Its lock is held for every change to the maps.
     state: Mutex<EditorState>,
     history: RemovalHistory,
     /// The rank that the next key to be used gets.
     next_rank: AtomicU64,
     store_kind: StoreKind,
+    conflict_log: LogLimiter,
 }
 
 /// Which kind of store, if any, keeps the table's keys.
@@ -78,10 +89,12 @@ impl KeyTable {
         Self {
             entries: papaya::HashMap::default(),
             api_keys: papaya::HashMap::default(),
+            revoked_lines: papaya::HashMap::default(),
             state: Mutex::new(state),
             history: RemovalHistory::new(),
             next_rank: AtomicU64::new(0),
             store_kind,
+            conflict_log: LogLimiter::default(),
         }
     }
 
@@ -113,6 +126,36 @@ impl KeyTable {
     /// The entry of this name, valid or not.
     pub fn get(&self, name: &Name) -> Option<Arc<KeyEntry>> {
         self.entries.pin().get(name).cloned()
+    }
+
+    /// The entry of this name, unless it is a GSS context.
+    fn get_storable(&self, name: &Name) -> Option<Arc<KeyEntry>> {
+        self.get(name).filter(|entry| !entry.is_context())
+    }
+
+    /// Every revocation that is kept.
+    pub fn revocations(&self) -> Vec<Arc<Revocation>> {
+        lock(&self.state).revocations.iter().cloned().collect()
+    }
+
+    /// The revocation that ends the successors of a key that has gone, if any of them is valid.
+    pub fn revocation_of_successors(
+        &self,
+        name: &Name,
+        keyring: &Keyring,
+        now: Timestamp,
+    ) -> Option<Arc<Revocation>> {
+        let (key_id, successors) = match self.get(name) {
+            Some(entry) => (entry.version.id, entry.successors()?),
+            None => self.history.get(name).and_then(|old| Some((old.id, old.successors?)))?,
+        };
+        let is_valid_successor = |entry: &Arc<KeyEntry>| {
+            entry.agreement().is_some_and(|agreed| successors.includes(&agreed.lineage))
+                && self.invalid_reason(entry, keyring, now).is_none()
+        };
+        let scope = RevocationScope::Permanent { successors: Some(successors) };
+        let revocation = Revocation { name: name.clone(), key_id, at: now, query: None, scope };
+        self.entries.pin().values().any(is_valid_successor).then(|| revocation.into())
     }
 
     /// Every entry, valid or not, in no order.
@@ -165,8 +208,15 @@ impl KeyTable {
         let orphaned = || owner.is_derived && self.root_expiration(owner.root, keyring) < Some(now);
         match now > entry.expiration {
             true => Some(RemovalReason::Expired),
-            false => orphaned().then_some(RemovalReason::Revoked),
+            false => {
+                (orphaned() || self.has_revoked_ancestor(entry)).then_some(RemovalReason::Revoked)
+            }
         }
+    }
+
+    fn has_revoked_ancestor(&self, entry: &KeyEntry) -> bool {
+        let depth_for = |ancestor| self.revoked_lines.pin().get(&ancestor).copied();
+        entry.agreement().is_some_and(|agreed| agreed.lineage.is_among(depth_for))
     }
 
     /// Whether the TKEY query with this digest has set a secret that was removed since.

@@ -44,10 +44,18 @@ impl OldSecret {
         let all =
             [Self::new(Arc::new(key), Timestamp::NEVER)].into_iter().chain(earlier.iter().cloned());
         let valid = all.filter(|old| old.is_valid(now) && !overlap.is_zero());
-        valid
-            .map(|old| Self { until: old.until.min(now + overlap), ..old })
-            .take(MAX_SECRETS)
-            .collect()
+        valid.map(|old| old.ending_by(now + overlap)).take(MAX_SECRETS).collect()
+    }
+
+    /// The same secret, made to end no later than `time`.
+    pub(super) fn ending_by(&self, time: Timestamp) -> Self {
+        Self { until: self.until.min(time), ..self.clone() }
+    }
+
+    /// Whether two lists have the same secrets, with the same ends.
+    pub(super) fn are_same(ours: &[Self], theirs: &[Self]) -> bool {
+        let summary = |old: &Self| (old.key.owner.root, old.until);
+        ours.iter().map(summary).eq(theirs.iter().map(summary))
     }
 
     pub fn is_valid(&self, now: Timestamp) -> bool {

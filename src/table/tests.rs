@@ -30,6 +30,7 @@ fn child(parent: &Key, label: &str) -> TableChange {
     );
     let agreement = Agreement {
         gateway: None,
+        lineage: Lineage::default(),
         mode: Mode::ECDH,
         remote: CLIENT,
         request: [0; 20],
@@ -101,7 +102,7 @@ fn a_name_that_is_in_use_again_is_not_announced_as_deleted() {
 fn a_replica_keeps_a_key_whose_root_it_has_yet_to_load_but_not_one_whose_root_it_saw_end() {
     let (parent, table) = (root("a", 1), table(9, StoreKind::Shared));
     let (with, without) = (keyring(&[&parent]), keyring(&[]));
-    table.edit(&without, NOW).insert_from_store(child(&parent, "k").entry());
+    table.edit(&without, NOW).apply(&child(&parent, "k"));
     for (ended, survives) in [(None, true), (Some(parent.owner.root), false)] {
         table.edit(&without, NOW).end_roots(ended);
         table.sweep(&without, NOW);

@@ -43,6 +43,10 @@ impl TkeyAnswer {
                 self.with_entry(&theirs, &domain).check_same_request(&theirs, &request)
             }
             (_, Conflict::Full) => Err(Error::Full),
+            (_, Conflict::Revoked) => Err(Error::Name(
+                self.tkey.name,
+                "was set by this same query and removed since, or descends from a revoked key",
+            )),
             _ => Err(Error::Name(self.tkey.name, naming::UNKNOWN)),
         }
     }

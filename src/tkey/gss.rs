@@ -18,7 +18,7 @@ use crate::key::{Key, KeyMaterial, KeyOwner};
 use crate::policy::Policy;
 use crate::share::{FairQueue, Party};
 use crate::sync::lock;
-use crate::table::{Agreement, KeyEntry, KeyOrigin, KeyTable, Keyring, TableChange};
+use crate::table::{Agreement, KeyEntry, KeyOrigin, KeyTable, Keyring, Lineage, TableChange};
 use crate::time::Timestamp;
 use crate::wire::{Mode, Name, Tkey};
 
@@ -123,6 +123,7 @@ impl GssRound<'_> {
             data: token.into(),
             server_key: Box::default(),
             gateway: None,
+            lineage: Lineage::default(),
         };
         let expiration = now + lifetime.min(self.settings.max_lifetime);
         let entry = KeyEntry::new(key, [now, expiration], KeyOrigin::Negotiated(agreement));

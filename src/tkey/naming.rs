@@ -14,7 +14,7 @@ pub const MAX_DOMAIN_LEN: usize = 206;
 /// The reason in an [`Error::Name`] when another key has the name.
 pub(super) const TAKEN: &str = "is taken";
 /// The reason in an [`Error::Name`] when no key has the name.
-pub(super) const UNKNOWN: &str = "is not in the table";
+pub const UNKNOWN: &str = "is not in the table";
 
 /// Checks that the settings leave `name` free for a negotiated key.
 pub(super) fn check_free(name: &Name, keyring: &Keyring, policy: &Policy) -> Result<(), Error> {

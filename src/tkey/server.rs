@@ -14,7 +14,7 @@ use crate::key::{
     Secret,
 };
 use crate::policy::Policy;
-use crate::table::{Agreement, KeyEntry, KeyOrigin, KeyTable, Keyring, TableChange};
+use crate::table::{Agreement, KeyEntry, KeyOrigin, KeyTable, Keyring, Lineage, TableChange};
 use crate::time::{Serial, Timestamp};
 use crate::wire::{Message, Mode, Name, Rcode, Section, Tkey};
 use crate::{digest, random, tsig};
@@ -63,13 +63,7 @@ impl TkeyServer<'_> {
             .filter(|&algorithm| self.policy.algorithms.contains(algorithm))
             .ok_or_else(|| Error::Algorithm(query.algorithm.clone()))?;
 
-        // A key that was made on behalf of a host may not negotiate further keys.
-        let signer = self.client_tsig_key.and_then(|key| self.table.get(&key.name));
-        if signer
-            .is_some_and(|entry| entry.agreement().is_some_and(|agreed| agreed.gateway.is_some()))
-        {
-            return Err(Error::Delegated);
-        }
+        let lineage = self.lineage()?;
 
         let (inception, expiration) = (query.inception.near(now), query.expiration.near(now));
         if expiration < now.max(inception) {
@@ -88,8 +82,23 @@ impl TkeyServer<'_> {
             inception,
             expiration,
             owner: self.owner.derive_owner(),
+            lineage,
             host: None,
         })
+    }
+
+    /// The lineage of a key that is negotiated with the key that signed the query.
+    fn lineage(&self) -> Result<Lineage, Error> {
+        let Some(key) = self.client_tsig_key.filter(|key| key.owner.is_derived) else {
+            return Ok(Lineage::default());
+        };
+        let signer = self.table.get(&key.name).filter(|entry| std::ptr::eq(&*entry.key, key));
+        let signer = signer.ok_or(Error::Key("the key that signed was removed a moment ago"))?;
+        // A key that was made on behalf of a host may not negotiate further keys.
+        match signer.agreement().is_some_and(|agreed| agreed.gateway.is_some()) {
+            true => Err(Error::Delegated),
+            false => Ok(signer.lineage_of_successor()),
+        }
     }
 
     /// Agrees on a key, which takes public-key operations. A retransmitted query gets its first
@@ -129,6 +138,7 @@ impl TkeyServer<'_> {
             remote: self.remote.to_canonical(),
             request,
             data: data.into(),
+            lineage: terms.lineage,
             gateway: terms.host.is_some().then(|| self.owner.identity.clone()),
             server_key: server_key.map(|key| key.rdata()).unwrap_or_default().into(),
         };
@@ -311,6 +321,7 @@ pub struct KeyTerms {
     inception: Timestamp,
     expiration: Timestamp,
     owner: KeyOwner,
+    lineage: Lineage,
     host: Option<Name>,
 }
 

@@ -102,6 +102,20 @@ impl PartialEq for Name {
 
 impl Eq for Name {}
 
+/// An order for sorted collections. It is not the canonical order of DNSSEC.
+impl Ord for Name {
+    fn cmp(&self, other: &Self) -> std::cmp::Ordering {
+        let fold = u8::to_ascii_lowercase;
+        self.0.iter().map(fold).cmp(other.0.iter().map(fold))
+    }
+}
+
+impl PartialOrd for Name {
+    fn partial_cmp(&self, other: &Self) -> Option<std::cmp::Ordering> {
+        Some(self.cmp(other))
+    }
+}
+
 impl Hash for Name {
     fn hash<H: Hasher>(&self, state: &mut H) {
         state.write(&self.to_lowercase().0);

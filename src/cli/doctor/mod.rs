@@ -17,8 +17,8 @@ use crate::gate;
 use crate::kx::KxResolver;
 use crate::probe::{BadSignature, Probe};
 use crate::proxy::{EgressConfig, EgressSession, Rules, Transport, UpstreamError};
+use crate::store::{Eviction, RedisSettings, StoreSettings};
 use crate::time::Skew;
-
 use crate::tsig::{self, ReplyError};
 use crate::wire::{Name, Rcode};
 
@@ -76,6 +76,9 @@ impl DoctorArgs {
             }
         }
         doctor.decisions(&loaded)?;
+        if let StoreSettings::Shared(redis) = &loaded.config.store {
+            doctor.store(redis).await?;
+        }
         for entry in &rules.egress_configs {
             doctor.egress(entry, entry.setup_timeout).await?;
         }
@@ -121,6 +124,21 @@ impl Doctor<'_> {
             }
         }
         Ok(self.failures - earlier_failures < 2)
+    }
+
+    /// Checks that Redis can be reached, and that it keeps what it is given.
+    async fn store(&mut self, redis: &RedisSettings) -> io::Result<()> {
+        match redis.eviction().await {
+            Ok(Ok(never @ Eviction::Never)) => self.report(CheckStatus::Ok, never),
+            Ok(Ok(possible)) => self.report(CheckStatus::Fail, possible),
+            Ok(Err(error)) => self.report(
+                CheckStatus::Warn,
+                format_args!("the store's eviction policy is not known: {error}"),
+            ),
+            Err(error) => {
+                self.report(CheckStatus::Fail, format_args!("the store cannot be reached: {error}"))
+            }
+        }
     }
 
     /// Checks that the server rejects a bad TSIG. Returns the clock difference, if the reply shows
