@@ -51,14 +51,15 @@ impl Seeded {
         Self
     }
 
-    /// Returns false if the thread has no seed.
+    /// Uses the SplitMix64 generator. Returns false if the thread has no seed.
     fn fill(bytes: &mut [u8]) -> bool {
-        bytes.chunks_mut(32).all(|chunk| {
+        bytes.chunks_mut(8).all(|chunk| {
             let Some(counter) = SEEDED.get() else { return false };
             SEEDED.set(Some(counter + 1));
-            chunk.copy_from_slice(
-                &crate::digest::of::<32>(&[&counter.to_le_bytes()])[..chunk.len()],
-            );
+            let mut mixed = counter.wrapping_mul(0x9e37_79b9_7f4a_7c15);
+            mixed = (mixed ^ (mixed >> 30)).wrapping_mul(0xbf58_476d_1ce4_e5b9);
+            mixed = (mixed ^ (mixed >> 27)).wrapping_mul(0x94d0_49bb_1331_11eb);
+            chunk.copy_from_slice(&(mixed ^ (mixed >> 31)).to_le_bytes()[..chunk.len()]);
             true
         })
     }

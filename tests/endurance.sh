@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# The long runs, against a release build on loopback: about 15 minutes. Arguments go to pytest.
+# The long runs, against a release build on loopback: about 45 minutes. Arguments go to pytest.
 set -euo pipefail
 cd "$(dirname "$0")/.."
 
@@ -7,4 +7,14 @@ cd "$(dirname "$0")/.."
 source tests/peers.sh
 deploy/install-packages.sh faketime=faketime
 cargo build --release --locked
+
+# The last release is built from the repository's history, to serve beside this version.
+released=1d0c5f6d96a9c59596cb59e3e7762cde85106973
+export RELEASED_BINARY=${RELEASED_BINARY:-$target/$released/target/debug/tsig-proxy}
+if [[ ! -x $RELEASED_BINARY ]]; then
+  mkdir -p "$target/$released"
+  git archive "$released" | tar -x -C "$target/$released"
+  env -C "$target/$released" cargo build --locked --target-dir target
+fi
+
 PROXY_BINARY=$target/release/tsig-proxy exec env -C tests pytest endurance peers/test_fairness.py -n 0 -s --timeout 1200 "$@"

@@ -21,14 +21,18 @@ if ! cmp -s tests/requirements.txt "$venv/requirements.txt"; then
 fi
 PATH=$venv/bin:$PATH
 
-# BIND 9.20 is Debian 13's. It is unpacked with its libraries, beside the system's own.
-export BIND_9_20=$target/bind-9.20
-if [[ ! -d $BIND_9_20 ]]; then
-  rm -rf "$BIND_9_20.part"
+# Unpacks packages of Debian 13 with their libraries, beside the system's own.
+unpack_from_debian_13() {
+  local folder=$1 packages=$2
+  [[ ! -d $folder ]] || return 0
+  rm -rf "$folder.part"
   mmdebstrap --quiet --variant=extract --format=directory --mode=chrootless \
-    --include=bind9,bind9-utils trixie "$BIND_9_20.part"
-  mv "$BIND_9_20.part" "$BIND_9_20"
-fi
+    --include="$packages" trixie "$folder.part"
+  mv "$folder.part" "$folder"
+}
+export BIND_9_20=$target/bind-9.20 VALKEY=$target/valkey
+unpack_from_debian_13 "$BIND_9_20" bind9,bind9-utils
+unpack_from_debian_13 "$VALKEY" valkey-server
 
 # Puts cargo-deny on PATH, and actionlint where micromamba can supply it. Debian 12 has neither.
 install_linters() {

@@ -181,7 +181,15 @@ impl Responder {
             }
             _ => Flags::NONE,
         };
-        if let (Some(query), Some(error)) = (&self.tkey_query, failure.tkey_error()) {
+        // A client believes no TKEY record that is unsigned, so it gets this failure in the header.
+        let is_unsigned_servfail = failure.rcode() == Rcode::SERVFAIL
+            && matches!(
+                self.authentication,
+                Authentication::Unverified(UnverifiedSignature::Tsig(_))
+            );
+        if let (Some(query), Some(error), false) =
+            (&self.tkey_query, failure.tkey_error(), is_unsigned_servfail)
+        {
             let answer = TkeyAnswer::status(query, error, now);
             return self.send_tkey_answer(request, &answer, retry, now, replies);
         }

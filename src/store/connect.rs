@@ -205,7 +205,8 @@ impl Endpoints {
         server: ConnectionInfo,
         login: &RedisConnectionInfo,
     ) -> Result<Client, Error> {
-        let server = server.set_redis_settings(login.clone());
+        // `CLIENT SETINFO` would need one more right in an ACL.
+        let server = server.set_redis_settings(login.clone().set_skip_set_lib_name());
         Ok(match self.tls.clone() {
             Some(tls) => Client::build_with_tls(server, tls)?,
             None => Client::open(server)?,

@@ -79,7 +79,7 @@ def test_with_redis_down_each_replica_still_guards_and_with_it_a_restart_forgets
     proxy, before, during = start(Proxy, bind, redis.settings), signed("restart"), signed("outage")
     assert wire.rcode(wire.udp(proxy, before)) == 0
     eventually(lambda: len(redis("GET", *redis("KEYS", "*replay*"))) == 31, "the answer in Redis")
-    assert 290 < redis("TTL", *redis("KEYS", "*replay*")) <= 306
+    assert 350 < redis("TTL", *redis("KEYS", "*replay*")) <= 366
     proxy.restart()
     remove(bind, "restart")
     assert wire.rcode(wire.udp(proxy, before)) == 0 and not bind.records(f"restart.{ZONE}", "A")

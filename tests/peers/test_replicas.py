@@ -1,4 +1,4 @@
-"""Two replicas and a real Redis."""
+"""Two replicas and a real Redis or Valkey."""
 
 import base64
 import json
@@ -11,7 +11,7 @@ from lab import fixtures, tkey, wire
 from lab.clients import addition, ask, query
 from lab.keys import CLIENT, Key
 from lab.process import eventually, free_port
-from lab.redis import Redis, Sentinel, certificate
+from lab.redis import ENGINES, Redis, Sentinel, certificate, on_engine
 from lab.servers import TOKEN, ZONE, Bind, Proxy, cli
 from lab.tkey import Ecdh, accepts
 
@@ -19,6 +19,11 @@ from lab.tkey import Ecdh, accepts
 @pytest.fixture(scope="module")
 def bind(start_shared):
     return start_shared(Bind)
+
+
+@pytest.fixture(params=ENGINES)
+def start(request, start):
+    return on_engine(start, request.param)
 
 
 @pytest.fixture
@@ -99,7 +104,10 @@ def test_known_keys_outlast_an_outage_and_writes_fail_clearly(start, bind, pair,
     late = start(Proxy, bind, redis.settings)
     for proxy in pair:
         assert ask(proxy, query()).answer and ask(proxy, addition(f"{outage}.{ZONE}."), kept).rcode() == 0
-        assert accepts(proxy, negotiated) and not accepts(proxy, Key("unknown"))
+        assert accepts(proxy, negotiated)
+        assert (
+            wire.rcode(wire.udp(proxy, wire.Chain(Key("unknown")).sign(query().to_wire()))) == wire.SERVFAIL
+        )
         assert proxy.metric("store_up") == 0 and proxy.http("/readyz")[0] == 200
     assert accepts(late, CLIENT) and bind.records(f"{outage}.{ZONE}", "A")
 

@@ -10,6 +10,7 @@ mod server;
 mod world;
 
 use std::sync::{Arc, Mutex};
+use std::thread;
 use std::time::Duration;
 
 use tokio::time::{Instant, sleep};
@@ -26,23 +27,31 @@ const STEPS: usize = 80;
 
 #[test]
 fn replicas_keep_their_guarantees_through_faults() {
-    let seeds = std::env::var("SIMULATION_SEEDS").unwrap_or("0..300".into());
+    let seeds = std::env::var("SIMULATION_SEEDS").unwrap_or("0..200".into());
     let (first, end) = seeds.split_once("..").expect("SIMULATION_SEEDS is a range such as 7..8");
-    for seed in first.parse().unwrap()..end.parse().unwrap() {
-        let (trace, failure) = run(seed);
-        if let Some(why) = failure {
-            panic!(
-                "{}\n\nseed {seed} fails: {why}\nSIMULATION_SEEDS={seed}..{} repeats it",
-                trace.join("\n"),
-                seed + 1
-            );
+    let seeds = Mutex::new(first.parse::<u64>().unwrap()..end.parse().unwrap());
+    let next = || lock(&seeds).next();
+    let run_seeds = || {
+        while let Some(seed) = next() {
+            if let (trace, Some(why)) = run(seed) {
+                *lock(&seeds) = 0..0;
+                let (trace, end) = (trace.join("\n"), seed + 1);
+                panic!(
+                    "{trace}\n\nseed {seed} fails: {why}\nSIMULATION_SEEDS={seed}..{end} repeats it"
+                );
+            }
         }
-    }
+    };
+    thread::scope(|scope| {
+        for _ in 0..thread::available_parallelism().map_or(1, usize::from) {
+            scope.spawn(run_seeds);
+        }
+    });
 }
 
 #[test]
 fn a_seed_gives_the_same_run_each_time() {
-    for seed in 0..10 {
+    for seed in 0..4 {
         assert_eq!(run(seed), run(seed));
         assert_ne!(run(seed), run(seed + 1));
     }

@@ -1,18 +1,24 @@
-"""A real Redis, and its sentinel."""
+"""A real Redis or Valkey, and its sentinel."""
 
 import base64
+import os
 import socket
+from pathlib import Path
 
 from .process import Server, program, run
 
 ENCRYPTION_KEY = base64.b64encode(bytes(range(32))).decode()
 
 
+ENGINES = ["redis", "valkey"]
+
+
 class Redis(Server):
     """It keeps every write across a kill, unless `options` say otherwise."""
 
-    def __init__(self, folder, options="", port=None):
+    def __init__(self, folder, options="", port=None, engine="redis"):
         super().__init__(folder, port)
+        self.command = _command(engine)
         (folder / "kek").write_text(ENCRYPTION_KEY + "\n")
         (folder / "redis.conf").write_text(
             f'bind 127.0.0.1\nport {self.port}\nsave ""\n{self.defaults}\n{options}\n'
@@ -24,7 +30,7 @@ class Redis(Server):
     defaults = "appendonly yes\nappendfsync always"
 
     def start(self):
-        self.spawn(program("redis-server"), "redis.conf")
+        self.spawn(*self.command, "redis.conf")
         self.await_log("Ready to accept connections")
 
     def __call__(self, *words):
@@ -40,8 +46,25 @@ class Sentinel(Redis):
     defaults = ""
 
     def start(self):
-        self.spawn(program("redis-server"), "redis.conf", "--sentinel")
+        self.spawn(*self.command, "redis.conf", "--sentinel")
         self.await_log("+monitor")
+
+
+def on_engine(start, engine):
+    """A `start` that runs every Redis and sentinel as `engine`."""
+
+    def start_on_engine(kind, *args, **options):
+        return start(kind, *args, **options, **({"engine": engine} if issubclass(kind, Redis) else {}))
+
+    return start_on_engine
+
+
+def _command(engine):
+    if engine == "redis":
+        return [program("redis-server")]
+    root = Path(os.environ["VALKEY"])
+    (loader,) = root.glob("usr/lib/*-linux-*/ld-linux*")
+    return [loader, "--library-path", loader.parent, root / "usr/bin/valkey-server"]
 
 
 def _reply(file):

@@ -132,6 +132,8 @@ class Dnsdist(DnsServer):
 class Proxy(DnsServer):
     """`settings` is TOML, in which dotted keys can add to any section."""
 
+    binary = BINARY
+
     def __init__(
         self,
         folder,
@@ -173,7 +175,7 @@ class Proxy(DnsServer):
         self.config.write_text("".join(lines) + settings)
 
     def start(self):
-        self.spawn(BINARY, "run", "--config", self.config)
+        self.spawn(self.binary, "run", "--config", self.config)
         self.await_log("listening")
         if self.ready:
             self.await_ready()

@@ -1,0 +1,95 @@
+"""The last release and this version serve from one store, and each opens what the other wrote."""
+
+import os
+
+import pytest
+from lab import tkey, wire
+from lab.clients import addition
+from lab.keys import CLIENT
+from lab.process import eventually
+from lab.redis import ENGINES, Redis
+from lab.servers import TOKEN, ZONE, Bind, Proxy
+from lab.tkey import Ecdh, accepts
+
+
+class Released(Proxy):
+    binary = os.environ["RELEASED_BINARY"]
+
+
+@pytest.fixture(scope="module")
+def bind(start_shared):
+    return start_shared(Bind)
+
+
+@pytest.fixture(params=ENGINES)
+def redis(start, request):
+    return start(Redis, "appendonly no", engine=request.param)
+
+
+def await_keys(proxies, working, refused):
+    def agree():
+        keys = [(key, True) for key in working] + [(key, False) for key in refused]
+        is_up = all(proxy.metric("store_up") for proxy in proxies)
+        return is_up and all(accepts(proxy, key) == works for proxy in proxies for key, works in keys)
+
+    eventually(agree, "the replicas to agree")
+
+
+def test_each_sees_what_the_other_does(start, bind, redis):
+    old, new = start(Released, bind, redis.settings), start(Proxy, bind, redis.settings)
+    working, refused = [], []
+    for round, (a, b) in enumerate([(old, new), (new, old)] * 5):
+        first, rotated, deleted = a.create(f"remade{round}"), a.create(f"rotated{round}"), Ecdh().run(a)
+        child = Ecdh().run(b, first)
+        a.revoke(first)
+        working += [a.create(first.name), b.rotate(rotated, overlap=0), Ecdh().run(b)]
+        assert tkey.delete(b, deleted, CLIENT) == 0
+        refused += [first, rotated, deleted, child]
+        update = wire.Chain(CLIENT).sign(addition(f"u{round}.{ZONE}.").to_wire())
+        replays = b.metric("failures_total", cause="replay")
+        assert [wire.rcode(wire.tcp(proxy, update)) for proxy in (a, b)] == [0, 0]
+        eventually(lambda: b.metric("failures_total", cause="replay") == replays + 1, "the replay")  # noqa: B023
+    stolen = Ecdh().run(old)
+    refused += [stolen, Ecdh().run(new, stolen)]
+    old.revoke(stolen)
+    fresh = [start(kind, bind, redis.settings) for kind in (Released, Proxy)]
+    await_keys([old, new, *fresh], working, refused)
+    for proxy in (old, new, *fresh):
+        assert proxy.metric("store_errors_total") == proxy.metric("store_rejected_entries_total") == 0
+    assert "only the later one works" not in new.log
+
+
+@pytest.mark.parametrize("is_away", [False, True])
+def test_what_the_release_revokes_stays_revoked_after_the_upgrade(start, bind, redis, is_away):
+    old, new = start(Released, bind, redis.settings), start(Proxy, bind, redis.settings)
+    leaked, kept = old.create("leaked"), old.create("kept")
+    assert accepts(new, kept)
+    redis("SAVE")
+    if is_away:
+        new.freeze()
+        redis.kill()
+        redis.start()
+        await_keys([old], [kept], [])
+    eventually(lambda: old.request("DELETE", "/v1/keys/leaked", None, TOKEN).status == 204, "the store")
+    remade = old.create("leaked")
+    old.kill()
+    new.thaw()
+    await_keys([new], [kept, remade], [leaked])
+    redis.kill()
+    redis.start()
+    eventually(lambda: redis("HLEN", "tsig-proxy:revocations") == 1, "the write-back")
+    await_keys([new, start(Released, bind, redis.settings)], [kept, remade], [leaked])
+
+
+def test_the_release_opens_a_file_of_this_version_and_back(start, bind, tmp_path):
+    settings = f'state_dir = "{tmp_path}"'
+    working, refused = [], []
+    for round, kind in enumerate([Released, Proxy, Released, Proxy]):
+        proxy = start(kind, bind, settings)
+        await_keys([proxy], working, refused)
+        refused += [proxy.create(f"revoked{round}"), proxy.create(f"rotated{round}")]
+        proxy.revoke(refused[-2])
+        working += [proxy.rotate(refused[-1], overlap=0), Ecdh().run(proxy, Ecdh().run(proxy))]
+        proxy.kill()
+    content = (tmp_path / "keys.redb").read_bytes()
+    assert not [key.name for key in refused if key.base64.encode() in content]
