@@ -127,17 +127,17 @@ pub(super) async fn delete(
             return Err(Problem::invalid("hidden", "it is the only parameter, and true or false"));
         }
     };
-    let change = match admin.find_stored(&name).await {
-        Ok(entry) => TableChange::Remove(entry, RemovalReason::Revoked),
-        // A thief can delete a stolen key after negotiating another with it.
-        Err(problem) => TableChange::Revoke(
-            proxy
-                .table
-                .revocation_of_successors(&name, &rules.keyring, Timestamp::now())
-                .ok_or(problem)?,
-        ),
+    let present = admin.find_stored(&name).await;
+    // A thief can negotiate another key with a stolen one, delete that, and even use its name again.
+    let earlier = match &present {
+        Ok(entry) if entry.agreement().is_none() => Vec::new(),
+        _ => proxy.table.revocations_of_earlier(&name, &rules.keyring, Timestamp::now()),
     };
-    admin.change("delete", change, client).await?;
+    let present = if earlier.is_empty() { Some(present?) } else { present.ok() };
+    let removal = present.map(|entry| TableChange::Remove(entry, RemovalReason::Revoked));
+    for change in removal.into_iter().chain(earlier.into_iter().map(TableChange::Revoke)) {
+        admin.change("delete", change, client).await?;
+    }
     Ok(StatusCode::NO_CONTENT)
 }
 

@@ -20,7 +20,7 @@ enum TkeyStep {
     /// The answer is known without public-key work.
     Decided(Box<TkeyDecision>),
     /// A key is to be agreed on these terms, on behalf of the host if one is named.
-    Agree(KeyTerms, Option<Name>),
+    Agree(KeyTerms, Option<Box<Name>>),
 }
 
 impl RequestContext<'_> {
@@ -41,8 +41,8 @@ impl RequestContext<'_> {
             Ok(TkeyStep::Decided(decision)) => self.apply_decision(request, *decision),
             Ok(TkeyStep::Agree(terms, None)) => request.defer(ComputeJob::AgreeOnKey(terms)),
             Ok(TkeyStep::Agree(terms, Some(host))) => {
-                request.details.on_behalf_of = Some(Box::new(host.clone()));
-                Verdict::Defer(Task::CheckKx(Box::new(KxCheck { host, request, terms })))
+                request.details.on_behalf_of = Some(host.clone());
+                Verdict::Defer(Task::CheckKx(Box::new(KxCheck { host: *host, request, terms })))
             }
             // The key to delete may be one that another replica has just made.
             Err(Failure::Tkey(Error::Name(..))) if self.can_refresh(&request) => {
@@ -163,7 +163,7 @@ impl RequestContext<'_> {
                     self.rules.limits.rates,
                     self.now,
                 )?;
-                return Ok(TkeyStep::Agree(terms, host));
+                return Ok(TkeyStep::Agree(terms, host.map(Box::new)));
             }
         };
         Ok(TkeyStep::Decided(Box::new(decision)))

@@ -160,7 +160,12 @@ impl Store {
                 reason.is_none()
             });
             let results = self
-                .commit_all(entries.iter().cloned().map(TableChange::Restore).collect())
+                .commit_all(
+                    entries
+                        .iter()
+                        .map(|entry| TableChange::Restore(proxy.table.merged(entry)))
+                        .collect(),
+                )
                 .await?;
             for (entry, result) in entries.iter().zip(results) {
                 match result {

@@ -45,6 +45,8 @@ pub(super) struct Primary {
     pub(super) connection: MultiplexedConnection,
     /// The sentinel that led to the server, and the address that it gave.
     sentinel: Option<(MultiplexedConnection, HostAndPort)>,
+    /// The replica that was reached first and that led to the server, and the address that it gave.
+    replica: Option<(MultiplexedConnection, HostAndPort)>,
 }
 
 type HostAndPort = (String, u16);
@@ -74,44 +76,53 @@ impl RedisSettings {
     /// Connects to the primary. `on_push` gets what subscriptions deliver, and the connection's end.
     pub(super) async fn connect(&self, on_push: PushHandler) -> Result<Primary, Error> {
         let endpoints = self.endpoints()?;
-        let sentinel = match &self.sentinel_master {
-            Some(master) => Some(endpoints.ask_sentinels(master).await?),
-            None => None,
-        };
         let config = timeouts().set_push_sender(move |push| {
             on_push(push);
             Ok::<_, ()>(())
         });
-        let open = async |address: Option<&HostAndPort>| {
-            let client = endpoints.client(address, &endpoints.login)?;
-            Ok::<_, Error>(client.get_multiplexed_async_connection_with_config(&config).await?)
+        let Some(master) = &self.sentinel_master else {
+            return endpoints.open(None, &config).await;
         };
-        let mut connection = open(sentinel.as_ref().map(|(_, address)| address)).await?;
-        // After `FAILOVER`, the former primary knows of its successor before anyone else does. If
-        // that one is out of reach, the keys can at least be read here.
-        if let Some(successor) = primary_of(&mut connection).await {
-            connection = open(Some(&successor)).await.unwrap_or(connection);
+        // A sentinel that is cut off from the others can name a server that is gone.
+        let mut last = Error::transient("there is no sentinel");
+        for sentinel in &endpoints.servers {
+            let open = async {
+                endpoints.open(Some(endpoints.ask(sentinel, master).await?), &config).await
+            };
+            match open.await {
+                Ok(primary) => return Ok(primary),
+                Err(error) => last = error,
+            }
         }
-        Ok(Primary { connection, sentinel })
+        Err(last)
     }
 
-    /// Whether the server or its sentinel now names another primary.
+    /// Whether the server, or the sentinel or replica that led to it, now names another primary.
     pub(super) async fn has_moved(&self, primary: &mut Primary) -> bool {
         if let (Some(master), Some((sentinel, address))) =
             (&self.sentinel_master, &mut primary.sentinel)
         {
-            let mut current = master_address(sentinel, master).await;
-            if current.is_err()
+            let mut current = master_address(sentinel, master).await.ok();
+            if current.is_none()
                 && let Ok(endpoints) = self.endpoints()
-                && let Ok((other, named)) = endpoints.ask_sentinels(master).await
             {
-                (*sentinel, current) = (other, Ok(named));
+                for other in &endpoints.servers {
+                    if let Ok((other, named)) = endpoints.ask(other, master).await {
+                        (*sentinel, current) = (other, Some(named));
+                        break;
+                    }
+                }
             }
-            if current.is_ok_and(|current| current != *address) {
+            if current.is_some_and(|current| current != *address) {
                 return true;
             }
         }
-        primary_of(&mut primary.connection).await.is_some()
+        if let Some((replica, address)) = &mut primary.replica
+            && primary_of(replica).await.is_ok_and(|current| current.as_ref() != Some(address))
+        {
+            return true;
+        }
+        matches!(primary_of(&mut primary.connection).await, Ok(Some(_)))
     }
 
     fn endpoints(&self) -> Result<Endpoints, Error> {
@@ -213,34 +224,52 @@ impl Endpoints {
         })
     }
 
-    /// Returns the first sentinel that knows `master`, with the address that it gives.
-    async fn ask_sentinels(
+    /// Connects to the server that `sentinel` has named, or else to that of the first URL.
+    async fn open(
         &self,
+        sentinel: Option<(MultiplexedConnection, HostAndPort)>,
+        config: &AsyncConnectionConfig,
+    ) -> Result<Primary, Error> {
+        let open = async |address: Option<&HostAndPort>| {
+            let client = self.client(address, &self.login)?;
+            Ok::<_, Error>(client.get_multiplexed_async_connection_with_config(config).await?)
+        };
+        let mut first = open(sentinel.as_ref().map(|(_, address)| address)).await?;
+        // After `FAILOVER`, the former primary knows of its successor before anyone else does. If
+        // that one is out of reach, the keys can at least be read here. A password that was meant
+        // for a local socket stays off the network.
+        if !matches!(self.servers[0].addr(), ConnectionAddr::Unix(_))
+            && let Ok(Some(successor)) = primary_of(&mut first).await
+            && let Ok(connection) = open(Some(&successor)).await
+        {
+            return Ok(Primary { connection, sentinel, replica: Some((first, successor)) });
+        }
+        Ok(Primary { connection: first, sentinel, replica: None })
+    }
+
+    /// Logs in to a sentinel, and returns the connection with the address that it gives for `master`.
+    async fn ask(
+        &self,
+        sentinel: &ConnectionInfo,
         master: &str,
     ) -> Result<(MultiplexedConnection, HostAndPort), Error> {
-        let ask = async |server: &ConnectionInfo, login| {
-            let client = self.client_of(server.clone(), login)?;
-            let mut sentinel =
+        let ask = async |login| {
+            let client = self.client_of(sentinel.clone(), login)?;
+            let mut connection =
                 client.get_multiplexed_async_connection_with_config(&timeouts()).await?;
-            let address = master_address(&mut sentinel, master).await?;
-            Ok::<_, Error>((sentinel, address))
+            let address = master_address(&mut connection, master).await?;
+            Ok::<_, Error>((connection, address))
         };
-        let mut last = Error::transient("there is no sentinel");
-        for server in &self.servers {
-            for login in &self.sentinel_logins {
-                match ask(server, login).await {
-                    Ok(found) => return Ok(found),
-                    Err(error) => last = error,
-                }
-                // Only a refused login is a reason to offer another.
-                if !last.permanent {
-                    break;
-                }
+        let mut result = Err(Error::permanent("there is no login"));
+        for login in &self.sentinel_logins {
+            // Only a refused login is a reason to offer another.
+            if result.as_ref().is_err_and(|error| error.permanent) {
+                result = ask(login).await;
             }
         }
-        Err(Error {
-            why: format!("Sentinel: {}", last.why.trim_start_matches("Redis: ")).into(),
-            ..last
+        result.map_err(|error| Error {
+            why: format!("Sentinel: {}", error.why.trim_start_matches("Redis: ")).into(),
+            ..error
         })
     }
 }
@@ -262,12 +291,12 @@ async fn master_address(
         .ok_or_else(|| Error::transient("it knows no master of the name in store.sentinel_master"))
 }
 
-/// The primary that a server replicates, if it is a replica and may be asked.
-async fn primary_of(connection: &mut MultiplexedConnection) -> Option<HostAndPort> {
-    match cmd("ROLE").query_async(connection).await {
-        Ok(Role::Replica { primary_ip, primary_port, .. }) => Some((primary_ip, primary_port)),
+/// The primary that a server replicates, if it is a replica.
+async fn primary_of(connection: &mut MultiplexedConnection) -> Result<Option<HostAndPort>, Error> {
+    Ok(match cmd("ROLE").query_async(connection).await? {
+        Role::Replica { primary_ip, primary_port, .. } => Some((primary_ip, primary_port)),
         _ => None,
-    }
+    })
 }
 
 fn password(path: &Option<PathBuf>) -> Result<Option<Zeroizing<String>>, Error> {

@@ -53,6 +53,8 @@ enum StoredOrigin {
         gateway: Option<String>,
         #[serde(default, skip_serializing_if = "Lineage::is_empty")]
         lineage: Lineage,
+        #[serde(default)]
+        made_at: u64,
     },
     Api {
         grants: Vec<GrantSpec>,
@@ -109,6 +111,7 @@ pub(super) fn encode(entry: &KeyEntry) -> Zeroizing<Vec<u8>> {
                 remote: agreement.remote,
                 gateway: agreement.gateway.as_ref().map(ToString::to_string),
                 lineage: agreement.lineage.clone(),
+                made_at: agreement.made_at.0,
                 request: BASE64.encode(&agreement.request),
                 data: BASE64.encode(&agreement.data),
                 server_key: BASE64.encode(&agreement.server_key),
@@ -139,17 +142,25 @@ pub(super) fn decode(name: &Name, bytes: &[u8]) -> Option<Arc<KeyEntry>> {
         ))
     };
     let origin = match &record.origin {
-        StoredOrigin::Tkey { mode, remote, request, data, server_key, gateway, lineage } => {
-            KeyOrigin::Negotiated(Agreement {
-                mode: Mode(*mode),
-                remote: *remote,
-                gateway: gateway.as_deref().map(Identity::restore),
-                lineage: lineage.clone(),
-                request: octets(request)?,
-                data: octets(data)?,
-                server_key: octets(server_key)?,
-            })
-        }
+        StoredOrigin::Tkey {
+            mode,
+            remote,
+            request,
+            data,
+            server_key,
+            gateway,
+            lineage,
+            made_at,
+        } => KeyOrigin::Negotiated(Agreement {
+            mode: Mode(*mode),
+            remote: *remote,
+            gateway: gateway.as_deref().map(Identity::restore),
+            lineage: lineage.clone(),
+            made_at: Timestamp(*made_at),
+            request: octets(request)?,
+            data: octets(data)?,
+            server_key: octets(server_key)?,
+        }),
         StoredOrigin::Api { grants, old_secrets } => {
             let old = |old: &StoredOldSecret| {
                 Some(OldSecret::new(Arc::new(key(&old.secret, &old.root)?), Timestamp(old.until)))

@@ -84,12 +84,11 @@ impl ReplicatedStore {
             let tail = LogTail::read(&*connection, &cursor).await?;
             if tail.is_continuous {
                 let mut reader = self.reader(&*connection, cursor, ReadExtent::Part);
-                if !tail.entries.is_empty() && reader.follow(tail).await? {
+                if tail.entries.is_empty() || reader.follow(tail).await? {
                     let StoreReader { changes, cursor, .. } = reader;
                     self.position = Some((self.epoch.clone(), cursor));
                     return Ok(changes);
                 }
-                return Ok(reader.changes);
             }
         }
         self.read_all(&connection).await
@@ -175,8 +174,10 @@ impl ReplicatedStore {
             reader.pass(LogTail::read(&**connection, cursor).await?);
         }
         let is_settled = reader.read_all().await?;
-        let StoreReader { changes, cursor, .. } = reader;
+        let StoreReader { mut changes, cursor, .. } = reader;
+        // The store has changed too much meanwhile to show what it lacks. The next pull reads it again.
         if !is_settled {
+            changes.names.retain(|_, stored| stored.entry.is_some());
             return Ok(StoreChanges { extent: ReadExtent::Part, ..changes });
         }
         if extent == ReadExtent::WholeAfterLoss {
@@ -220,6 +221,6 @@ impl ReplicatedStore {
         values.extend(
             writes.dropped.iter().map(|id| (Collection::Revocations, id.to_string(), None)),
         );
-        SealedWrite { after: None, may_be_refused: writes.adds_key, log_fields, values }
+        SealedWrite { after: None, may_be_refused: writes.added > 0, log_fields, values }
     }
 }

@@ -188,15 +188,14 @@ impl StoreWriter {
 
     /// Answers the jobs that need no write, and returns the writes of the rest.
     fn check(&self, batch: &mut Vec<WriteRequest>) -> StoreWrites {
-        let (mut writes, mut added) = (StoreWrites::default(), 0);
+        let mut writes = StoreWrites::default();
         for job in std::mem::take(batch) {
-            let check = |change| self.local.edit(|editor| editor.check(change, added));
+            let check = |change| self.local.edit(|editor| editor.check(change, &writes));
             let checked = job.change.as_ref().map(check);
             let (Some(change), Some(Ok(()))) = (&job.change, &checked) else {
                 let _ = job.done.send(Ok(checked.unwrap_or(Ok(()))));
                 continue;
             };
-            added += usize::from(change.adds_key());
             writes.add(change, self.local.now());
             batch.push(job);
         }

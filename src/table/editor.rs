@@ -11,51 +11,11 @@ use strum::VariantArray;
 
 use super::contexts::ContextLru;
 use super::revocations::RevocationSet;
-use super::stored::Unsaved;
+use super::writes::{StoreWrites, TableChange, Unsaved};
 use super::{KeyEntry, KeyTable, Keyring, Revocation, Successors, TableLimits};
 use crate::key::{Identity, RemovalReason, RootCredential, RootKind};
 use crate::share::Shares;
 use crate::time::Timestamp;
-use crate::wire::Name;
-
-/// A change to one entry of the key table.
-#[derive(Clone)]
-pub enum TableChange {
-    Insert(Arc<KeyEntry>),
-    /// Replaces the first entry with the second, as in a rotation.
-    Replace(Arc<KeyEntry>, Arc<KeyEntry>),
-    Remove(Arc<KeyEntry>, RemovalReason),
-    /// Adds a key from a backup, or puts it in place of an earlier version of itself.
-    Restore(Arc<KeyEntry>),
-    /// Revokes a key that the table need not have.
-    Revoke(Arc<Revocation>),
-}
-
-impl TableChange {
-    pub fn name(&self) -> &Name {
-        match self {
-            Self::Insert(entry)
-            | Self::Restore(entry)
-            | Self::Replace(_, entry)
-            | Self::Remove(entry, _) => &entry.key.name,
-            Self::Revoke(revocation) => &revocation.name,
-        }
-    }
-
-    /// Whether the change makes the table larger.
-    pub fn adds_key(&self) -> bool {
-        matches!(self, Self::Insert(_) | Self::Restore(_))
-    }
-
-    /// The revocation that the change makes, if any.
-    pub fn revocation(&self, now: Timestamp) -> Option<Arc<Revocation>> {
-        match self {
-            Self::Remove(entry, reason) => Revocation::new(entry, *reason, now),
-            Self::Revoke(revocation) => Some(revocation.clone()),
-            _ => None,
-        }
-    }
-}
 
 /// Why the table does not take a change.
 pub enum Conflict {
@@ -109,8 +69,8 @@ pub struct TableEditor<'a> {
 }
 
 impl TableEditor<'_> {
-    /// Checks that `change` can be made once `ahead` other keys have been added.
-    pub fn check(&self, change: &TableChange, ahead: usize) -> Result<(), Conflict> {
+    /// Checks that `change` can be made once the keys of `pending` have been added.
+    pub fn check(&self, change: &TableChange, pending: &StoreWrites) -> Result<(), Conflict> {
         let present = self.table.find(change.name(), self.keyring, self.now).ok();
         match (change, present) {
             (TableChange::Revoke(_), _) => Ok(()),
@@ -133,8 +93,16 @@ impl TableEditor<'_> {
             (TableChange::Insert(entry), None) if entry.is_context() => {
                 self.table.get_storable(&entry.key.name).map(Conflict::Taken).map_or(Ok(()), Err)
             }
+            // A key from a backup must not evict one that is in use.
+            (TableChange::Restore(entry), None)
+                if entry.agreement().is_some()
+                    && self.identity_key_count(entry) + pending.of_identity(entry)
+                        >= self.state.limits.per_identity =>
+            {
+                Err(Conflict::Full)
+            }
             (TableChange::Insert(entry) | TableChange::Restore(entry), None) => {
-                self.has_room_for(entry, ahead).then_some(()).ok_or(Conflict::Full)
+                self.has_room_for(entry, pending.added).then_some(()).ok_or(Conflict::Full)
             }
             (TableChange::Replace(old, _), Some(present)) if present.is_same(old) => Ok(()),
             // A rotation does not save a key from its deletion.
@@ -164,7 +132,7 @@ impl TableEditor<'_> {
 
     /// Checks and applies a change that no store needs to have.
     pub fn check_and_apply(&mut self, change: &TableChange) -> Result<(), Conflict> {
-        self.check(change, 0).map(|()| self.apply(change))
+        self.check(change, &StoreWrites::default()).map(|()| self.apply(change))
     }
 
     /// Makes a change that has passed [`Self::check`], and that the store, if any, has saved.
@@ -194,7 +162,7 @@ impl TableEditor<'_> {
             self.end_roots([]);
         }
         let entry = self.table.get(&revocation.name);
-        if let Some(entry) = entry.filter(|entry| entry.version.id == revocation.key_id) {
+        if let Some(entry) = entry.filter(|entry| revocation.covers(entry)) {
             self.remove(&entry, revocation.reason());
         }
         let id = revocation.id();
@@ -258,7 +226,7 @@ impl TableEditor<'_> {
                         && !entry.is_context()
                         && !self.is_revoked(entry) =>
                 {
-                    self.revoke(Revocation::of_key_alone(entry, self.now))
+                    self.revoke(Revocation::of_key_alone(entry, self.now).into())
                 }
                 Some(removal) => self.remove(entry, removal),
                 None => {

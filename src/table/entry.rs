@@ -102,7 +102,8 @@ impl KeyEntry {
 
     /// The lineage of a key that is negotiated with this one.
     pub fn lineage_of_successor(&self) -> Lineage {
-        let lineage = |agreed: &Agreement| agreed.lineage.of_successor(self.version.id);
+        let lineage =
+            |agreed: &Agreement| agreed.lineage.of_successor(self.version.id, &self.key.name);
         self.agreement().map(lineage).unwrap_or_default()
     }
 
@@ -165,6 +166,8 @@ pub struct Agreement {
     /// The gateway that asked, if the key has the identity of a host whose KX record names it.
     pub gateway: Option<Identity>,
     pub lineage: Lineage,
+    /// When the proxy agreed, or zero if that is not known. The client picks the inception.
+    pub made_at: Timestamp,
     /// A digest of who asked and for what.
     pub request: [u8; 20],
     /// The Key Data of the TKEY record in the proxy's answer.

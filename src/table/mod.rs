@@ -17,7 +17,9 @@ mod revocations;
 mod stored;
 #[cfg(test)]
 mod tests;
+mod writes;
 
+use std::collections::BTreeMap;
 use std::net::IpAddr;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Mutex};
@@ -25,7 +27,7 @@ use std::sync::{Arc, Mutex};
 use foldhash::fast::RandomState;
 
 use self::editor::EditorState;
-pub use self::editor::{Conflict, TableChange, TableEditor};
+pub use self::editor::{Conflict, TableEditor};
 pub use self::entry::{Agreement, KeyEntry, KeyOrigin, KeyVersion};
 use self::history::RemovalHistory;
 pub use self::history::RemovedKey;
@@ -33,7 +35,7 @@ pub use self::keyring::Keyring;
 pub use self::lineage::{Lineage, Successors};
 pub use self::old_secrets::OldSecret;
 pub use self::revocations::{Revocation, RevocationId, RevocationScope};
-pub use self::stored::StoreWrites;
+pub use self::writes::{StoreWrites, TableChange};
 use crate::key::{Identity, KeyOwner, RemovalReason, RootCredential, RootKind};
 use crate::rate::LogLimiter;
 use crate::sync::lock;
@@ -138,24 +140,51 @@ impl KeyTable {
         lock(&self.state).revocations.iter().cloned().collect()
     }
 
-    /// The revocation that ends the successors of a key that has gone, if any of them is valid.
-    pub fn revocation_of_successors(
+    /// The revocations that end what is left of earlier negotiated keys of this name: their valid
+    /// successors, and a key that is only waiting for this replica to get its root.
+    pub fn revocations_of_earlier(
         &self,
         name: &Name,
         keyring: &Keyring,
         now: Timestamp,
-    ) -> Option<Arc<Revocation>> {
-        let (key_id, successors) = match self.get(name) {
-            Some(entry) => (entry.version.id, entry.successors()?),
-            None => self.history.get(name).and_then(|old| Some((old.id, old.successors?)))?,
+    ) -> Vec<Arc<Revocation>> {
+        let is_valid = |entry: &KeyEntry| self.invalid_reason(entry, keyring, now).is_none();
+        let present = self.get(name);
+        // No lineage lists a key that is deep in its line, so the history is asked too.
+        let last = match &present {
+            Some(entry) => {
+                entry.successors().filter(|_| !is_valid(entry)).map(|all| (entry.version.id, all))
+            }
+            None => self.history.get(name).and_then(|old| Some((old.id, old.successors?))),
         };
-        let is_valid_successor = |entry: &Arc<KeyEntry>| {
-            entry.agreement().is_some_and(|agreed| successors.includes(&agreed.lineage))
-                && self.invalid_reason(entry, keyring, now).is_none()
+        let (digest, mut ended) = (lineage::name_digest(name), BTreeMap::new());
+        for entry in self.entries.pin().values().filter(|entry| is_valid(entry)) {
+            let Some(Agreement { lineage, .. }) = entry.agreement() else { continue };
+            ended.extend(lineage.successors_by_name(digest).map(|all| (all.ancestor, all)));
+            ended.extend(last.filter(|(_, all)| all.includes(lineage)));
+        }
+        let is_waiting = |entry: &Arc<KeyEntry>| {
+            let root = entry.key.owner.root;
+            self.is_shared()
+                && root.kind != RootKind::Api
+                && now <= entry.expiration
+                && keyring.root_expiration(root).is_none()
         };
-        let scope = RevocationScope::Permanent { successors: Some(successors) };
-        let revocation = Revocation { name: name.clone(), key_id, at: now, query: None, scope };
-        self.entries.pin().values().any(is_valid_successor).then(|| revocation.into())
+        ended.extend(last.filter(|_| present.as_ref().is_some_and(is_waiting)));
+        if let Some(entry) = present.filter(|entry| is_valid(entry)) {
+            ended.remove(&entry.version.id);
+        }
+        let revocation = |(key_id, successors)| {
+            let scope = RevocationScope::Permanent { successors: Some(successors) };
+            Arc::new(Revocation { name: name.clone(), key_id, at: now, query: None, scope })
+        };
+        ended.into_iter().map(revocation).collect()
+    }
+
+    /// Joins `entry` with the table's own version of that key, if it has one.
+    pub fn merged(&self, entry: &Arc<KeyEntry>) -> Arc<KeyEntry> {
+        let ours = self.get(&entry.key.name).filter(|ours| ours.version.id == entry.version.id);
+        ours.map_or_else(|| entry.clone(), |ours| ours.merge(entry))
     }
 
     /// Every entry, valid or not, in no order.

@@ -9,9 +9,14 @@ use super::{KeyEntry, OldSecret};
 use crate::time::Timestamp;
 
 impl KeyEntry {
-    /// Whether this key keeps its name against `other`, a different key. The later one does.
+    /// Whether this key keeps its name against `other`, a different key. An administrator's key does
+    /// against a client's, and otherwise the later one.
     pub(super) fn outranks(&self, other: &Self) -> bool {
-        (self.inception, self.version.id) > (other.inception, other.version.id)
+        let rank = |entry: &Self| {
+            let made_at = entry.agreement().map(|agreed| agreed.made_at);
+            (made_at.is_none(), made_at.unwrap_or(entry.inception), entry.version.id)
+        };
+        rank(self) > rank(other)
     }
 
     /// Joins two versions of one key. The result has the later secret, and an old secret only for
@@ -44,11 +49,11 @@ impl KeyEntry {
             && self.key.owner.root != other.key.owner.root
     }
 
-    /// Orders the versions of one key. Release 0.1 drops a key's lineage when it writes the key
-    /// back, so the version that has one is ahead.
-    fn position(&self) -> (u32, Timestamp, [u8; 16], bool) {
-        let has_lineage = self.agreement().is_some_and(|agreed| !agreed.lineage.is_empty());
+    /// Orders the versions of one key. Release 0.1 drops a key's lineage and its time of making
+    /// when it writes the key back, so the version that has them is ahead.
+    fn position(&self) -> (u32, Timestamp, [u8; 16], Option<Timestamp>) {
+        let made_at = self.agreement().map(|agreed| agreed.made_at);
         let root = self.key.owner.root.fingerprint;
-        (self.version.rotations, self.version.rotated_at, root, has_lineage)
+        (self.version.rotations, self.version.rotated_at, root, made_at)
     }
 }

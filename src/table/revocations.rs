@@ -59,11 +59,11 @@ impl Revocation {
             RemovalReason::Deleted if !entry.is_context() => Self::temporary(entry, reason),
             _ => return None,
         };
-        Some(Self::with_scope(entry, scope, now))
+        Some(Self::with_scope(entry, scope, now).into())
     }
 
     /// The record of removing `entry` for a cause that does not reflect on its successors.
-    pub(super) fn of_key_alone(entry: &KeyEntry, now: Timestamp) -> Arc<Self> {
+    pub(super) fn of_key_alone(entry: &KeyEntry, now: Timestamp) -> Self {
         let scope = match entry.agreement() {
             Some(_) => Self::temporary(entry, RemovalReason::Revoked),
             None => RevocationScope::Permanent { successors: None },
@@ -76,9 +76,15 @@ impl Revocation {
         RevocationScope::Temporary { reason, until, holder }
     }
 
-    fn with_scope(entry: &KeyEntry, scope: RevocationScope, at: Timestamp) -> Arc<Self> {
+    fn with_scope(entry: &KeyEntry, scope: RevocationScope, at: Timestamp) -> Self {
         let (name, query) = (entry.key.name.clone(), entry.query_with_secret());
-        Arc::new(Self { name, key_id: entry.version.id, at, query, scope })
+        Self { name, key_id: entry.version.id, at, query, scope }
+    }
+
+    /// Whether `entry` is the revoked key, or has the same secret from the same query.
+    pub(super) fn covers(&self, entry: &KeyEntry) -> bool {
+        entry.version.id == self.key_id
+            || self.query.is_some() && entry.query_with_secret() == self.query
     }
 
     pub fn id(&self) -> RevocationId {

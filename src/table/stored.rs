@@ -4,63 +4,12 @@
 //! table then has beyond that is unsaved, and is written back. Start at
 //! [`TableEditor::merge_stored`] and [`TableEditor::add_unsaved`].
 
-use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-use super::{KeyEntry, Revocation, RevocationId, StoreKind, TableChange, TableEditor};
+use super::writes::{StoreWrites, Unsaved};
+use super::{KeyEntry, Revocation, RevocationId, StoreKind, TableEditor};
 use crate::key::RemovalReason;
-use crate::time::Timestamp;
 use crate::wire::Name;
-
-/// What a store is to hold under a name: a key, or else the reason why it has none.
-pub type NameState = Result<Arc<KeyEntry>, RemovalReason>;
-
-/// The changes that a store makes in one step.
-#[derive(Clone, Default)]
-pub struct StoreWrites {
-    pub keys: BTreeMap<Name, NameState>,
-    pub revocations: Vec<Arc<Revocation>>,
-    /// The revocations that are no longer kept.
-    pub dropped: Vec<RevocationId>,
-    /// Whether a key is new. Only then may a store that is full refuse the writes.
-    pub adds_key: bool,
-    /// Whether an administrator is ending a secret.
-    pub ends_secret: bool,
-}
-
-impl StoreWrites {
-    /// Adds the writes for a change that has passed [`TableEditor::check`].
-    pub fn add(&mut self, change: &TableChange, now: Timestamp) {
-        let state = match change {
-            TableChange::Insert(entry) | TableChange::Restore(entry) => {
-                self.adds_key = true;
-                Some(Ok(entry.clone()))
-            }
-            TableChange::Replace(_, entry) => Some(Ok(entry.clone())),
-            TableChange::Remove(entry, reason) => (!entry.is_context()).then_some(Err(*reason)),
-            TableChange::Revoke(_) => None,
-        };
-        self.keys.extend(state.map(|state| (change.name().clone(), state)));
-        self.revocations.extend(change.revocation(now));
-        self.ends_secret |= matches!(
-            change,
-            TableChange::Replace(..) | TableChange::Remove(_, RemovalReason::Revoked)
-        );
-    }
-
-    pub fn is_empty(&self) -> bool {
-        self.keys.is_empty() && self.revocations.is_empty() && self.dropped.is_empty()
-    }
-}
-
-/// Where the store is behind the table.
-#[derive(Default)]
-pub(super) struct Unsaved {
-    /// The reason applies if the table has no key of the name.
-    names: BTreeMap<Name, RemovalReason>,
-    revocations: BTreeSet<RevocationId>,
-    dropped: BTreeSet<RevocationId>,
-}
 
 impl TableEditor<'_> {
     /// Takes in a key that the store has, unless the table knows better.
@@ -75,13 +24,22 @@ impl TableEditor<'_> {
                 self.warn_of_conflict(name, ours.competes_with(theirs), "secrets");
                 ours.merge(theirs)
             }
+            Some(ours) if self.table.invalid_reason(&ours, self.keyring, self.now).is_some() => {
+                theirs.clone()
+            }
+            Some(ours)
+                if self.now > theirs.expiration || self.table.has_revoked_ancestor(theirs) =>
+            {
+                ours
+            }
             Some(ours) => {
                 let (winner, loser) =
                     if ours.outranks(theirs) { (&ours, theirs) } else { (theirs, &ours) };
-                if self.now <= loser.expiration {
-                    self.warn_of_conflict(name, true, "keys");
-                    self.revoke(Revocation::of_key_alone(loser, self.now));
-                }
+                self.warn_of_conflict(name, true, "keys");
+                // Both keys can come from one query, which must stay good for the winner.
+                self.revoke(
+                    Revocation { query: None, ..Revocation::of_key_alone(loser, self.now) }.into(),
+                );
                 winner.clone()
             }
         };

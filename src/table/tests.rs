@@ -31,6 +31,7 @@ fn child(parent: &Key, label: &str) -> TableChange {
     let agreement = Agreement {
         gateway: None,
         lineage: Lineage::default(),
+        made_at: NOW,
         mode: Mode::ECDH,
         remote: CLIENT,
         request: [0; 20],
@@ -109,4 +110,70 @@ fn a_replica_keeps_a_key_whose_root_it_has_yet_to_load_but_not_one_whose_root_it
         assert!(table.find(&name("k"), &without, NOW).is_err());
         assert_eq!(table.find(&name("k"), &with, NOW).is_ok(), survives);
     }
+}
+
+/// A key that the query with the digest of ones has set, with the secret in that query.
+fn assigned(parent: &Key, label: &str, made_at: u64) -> Arc<KeyEntry> {
+    let material = KeyMaterial::hmac(Algorithm::DEFAULT, Secret::new(&[1; 32]));
+    let key = Key::with_owner(parent.owner.derive_owner(), &name(label), material);
+    let agreement = Agreement {
+        gateway: None,
+        lineage: Lineage::default(),
+        made_at: Timestamp(made_at),
+        mode: Mode::RESOLVER_ASSIGNED,
+        remote: CLIENT,
+        request: [1; 20],
+        data: [].into(),
+        server_key: [].into(),
+    };
+    KeyEntry::new(key, [NOW, Timestamp(2000)], KeyOrigin::Negotiated(agreement))
+}
+
+#[test]
+fn of_two_keys_from_one_query_the_later_stays_and_is_written_once() {
+    let (parent, table) = (root("a", 1), table(9, StoreKind::Shared));
+    let (keyring, [earlier, later]) =
+        (keyring(&[&parent]), [1, 2].map(|time| assigned(&parent, "k", time)));
+    let mut editor = table.edit(&keyring, NOW);
+    for entry in [&later, &earlier, &later] {
+        editor.merge_stored(entry);
+        assert!(table.get(&name("k")).unwrap().is_same(&later));
+    }
+    let mut writes = StoreWrites::default();
+    editor.add_unsaved(&mut writes, 9);
+    assert_eq!((writes.keys.len(), writes.revocations[0].key_id), (0, earlier.version.id));
+}
+
+#[test]
+fn revoking_a_key_ends_any_other_that_its_query_has_set() {
+    let (parent, table) = (root("a", 1), table(9, StoreKind::Shared));
+    let (keyring, [revoked, twin]) =
+        (keyring(&[&parent]), [1, 2].map(|time| assigned(&parent, "k", time)));
+    let mut editor = table.edit(&keyring, NOW);
+    editor.merge_stored(&twin);
+    editor.merge_stored_revocation(Revocation::new(&revoked, RemovalReason::Revoked, NOW).unwrap());
+    assert!(table.get(&name("k")).is_none());
+    let again = TableChange::Insert(assigned(&parent, "k", 3));
+    assert!(matches!(editor.check_and_apply(&again), Err(Conflict::Revoked)));
+}
+
+#[test]
+fn a_key_from_a_backup_evicts_none() {
+    let (parent, table) = (root("a", 1), table(1, StoreKind::Embedded));
+    let keyring = keyring(&[&parent]);
+    let mut editor = table.edit(&keyring, NOW);
+    editor.apply(&child(&parent, "in-use"));
+    let restore = TableChange::Restore(assigned(&parent, "old", 1));
+    assert!(matches!(editor.check_and_apply(&restore), Err(Conflict::Full)));
+}
+
+#[test]
+fn a_key_that_waits_for_its_root_can_be_revoked() {
+    let (parent, table) = (root("a", 1), table(9, StoreKind::Shared));
+    let (with, without) = (keyring(&[&parent]), keyring(&[]));
+    table.edit(&without, NOW).apply(&child(&parent, "k"));
+    for revocation in table.revocations_of_earlier(&name("k"), &without, NOW) {
+        table.edit(&without, NOW).apply(&TableChange::Revoke(revocation));
+    }
+    assert_eq!(table.find(&name("k"), &with, NOW).err(), Some(Some(RemovalReason::Revoked)));
 }

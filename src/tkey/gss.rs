@@ -124,6 +124,7 @@ impl GssRound<'_> {
             server_key: Box::default(),
             gateway: None,
             lineage: Lineage::default(),
+            made_at: now,
         };
         let expiration = now + lifetime.min(self.settings.max_lifetime);
         let entry = KeyEntry::new(key, [now, expiration], KeyOrigin::Negotiated(agreement));

@@ -139,6 +139,7 @@ impl TkeyServer<'_> {
             request,
             data: data.into(),
             lineage: terms.lineage,
+            made_at: self.now,
             gateway: terms.host.is_some().then(|| self.owner.identity.clone()),
             server_key: server_key.map(|key| key.rdata()).unwrap_or_default().into(),
         };

@@ -32,8 +32,8 @@ FIXES = {
     ),
     "rival rotations have an order": (
         "table/order.rs",
-        "self.version.rotated_at, root, has_lineage",
-        "Timestamp(0), root.map(|_| 0), has_lineage",
+        "self.version.rotated_at, root, made_at",
+        "Timestamp(0), root.map(|_| 0), made_at",
         "the replicas differ",
     ),
     "an overlap lasts only while both rotations allow it": (

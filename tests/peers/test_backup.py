@@ -85,6 +85,17 @@ def test_an_import_undoes_no_revocation_and_no_rotation(start, deployment, tmp_p
     assert listing(stale) == listing(proxy)
 
 
+def test_an_import_takes_a_later_rotation_and_keeps_an_old_secret_ended(deployment, tmp_path):
+    source, target, file = deployment(), deployment(), tmp_path / "b"
+    first = source.create("k")
+    move(source, target, file)
+    beside = target.rotate(first, overlap=0)
+    source.rotate(first)
+    latest = source.rotate(first)
+    assert move(source, target, file)["imported"] == 1
+    assert [accepts(target, key) for key in (latest, first, beside)] == [True, False, False]
+
+
 def test_a_bad_file_or_key_changes_nothing_and_says_why(start, bind, deployment, tmp_path):
     source, target, file = deployment(), deployment(), tmp_path / "keys.backup"
     source.create("k")

@@ -9,10 +9,10 @@ from lab import tkey, wire
 from lab.clients import addition, query
 from lab.keys import CLIENT, Key
 from lab.load import meanwhile
-from lab.process import eventually
+from lab.process import eventually, free_port
 from lab.redis import ENGINES, Redis, Sentinel, on_engine
 from lab.servers import TOKEN, ZONE, Bind, Proxy, cli
-from lab.tkey import Ecdh, accepts
+from lab.tkey import Ecdh, ResolverAssigned, accepts
 
 SNAPSHOTS = "appendonly no\nrepl-diskless-sync-delay 0"
 STORE_MANUAL = Path(__file__).parents[2] / "docs" / "store.md"
@@ -164,6 +164,38 @@ def test_revoking_a_negotiated_key_ends_its_successors_alone(start, bind, pair, 
     a.revoke(line[1])
     crash(redis)
     await_results([a, b, start(Proxy, bind, redis.settings)], [line[0], cousin], line[1:])
+
+
+def test_a_thief_gains_nothing_by_deleting_a_key_and_using_its_name_again(start, bind, redis):
+    settings = redis.settings + 'tkey.modes = ["ecdh", "resolver-assigned"]\ntkey.key_wrap = ["aes"]'
+    proxy = start(Proxy, bind, settings)
+    stolen, honest = ResolverAssigned("aes").run(proxy, CLIENT), Ecdh().run(proxy)
+    successor = Ecdh().run(proxy, stolen)
+    assert tkey.delete(proxy, stolen, stolen) == 0
+    decoy = ResolverAssigned("aes", successor, name=stolen.name).run(proxy, successor)
+    assert decoy.name == stolen.name
+    proxy.restart()
+    proxy.revoke(stolen)
+    await_results([proxy], [honest], [successor, decoy])
+
+
+def test_a_proxy_that_was_led_to_a_primary_comes_back_when_its_own_server_is_promoted(start, bind, redis):
+    standby = standby_of(start, redis)
+    a = start(Proxy, bind, standby.settings)
+    leaked = a.create("leaked")
+    eventually(lambda: standby("HLEN", "tsig-proxy:keys"), "replication")
+    standby("REPLICAOF", "NO", "ONE")
+    start(Proxy, bind, standby.settings).revoke(leaked)
+    await_results([a], [], [leaked])
+
+
+def test_a_sentinel_that_names_a_dead_server_is_passed_over(start, bind, redis):
+    sentinels = [
+        start(Sentinel, f"sentinel monitor keys 127.0.0.1 {port} 1") for port in (free_port(), redis.port)
+    ]
+    urls = json.dumps([f"redis://127.0.0.1:{sentinel.port}" for sentinel in sentinels])
+    proxy = start(Proxy, bind, re.sub('"redis://.*"', urls, through(sentinels[0], redis)))
+    assert accepts(proxy, proxy.create("k"))
 
 
 @pytest.mark.parametrize("loss", ["restart", "flush", "outage"])

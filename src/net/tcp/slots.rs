@@ -58,7 +58,9 @@ impl ConnectionState {
 
 /// The connections that hold one kind of thing, each with the time since when.
 #[derive(Clone, Default)]
-pub(super) struct SlotTable(Arc<Mutex<Vec<(Arc<ConnectionState>, Instant)>>>);
+pub(super) struct SlotTable(Arc<Mutex<Vec<SlotHolder>>>);
+
+type SlotHolder = (Arc<ConnectionState>, Instant);
 
 /// A connection that could be closed for a newcomer's sake.
 pub(super) struct EvictionCandidate {

@@ -83,6 +83,7 @@ impl SimulatedClient {
                 .as_ref()
                 .map(|parent| parent.lineage_of_successor())
                 .unwrap_or_default(),
+            made_at: self.store.local.now(),
             request: [0; 20],
             data: [].into(),
             server_key: [].into(),

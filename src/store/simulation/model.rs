@@ -106,9 +106,10 @@ impl Model {
         let entry = &self.secrets[id].entry;
         let is_negotiated = |id: SecretId| self.secrets[id].entry.agreement().is_some();
         let lasts = |root| self.must_live(root, knowledge) && !self.is_rotated(root);
+        let may_be_evicted = self.evicts && is_negotiated(id);
         knowledge.contains_key(&Fact::Made(id))
             && !self.may_have_missed_loss
-            && !(self.evicts && is_negotiated(id))
+            && !may_be_evicted
             && entry.expiration == Timestamp::NEVER
             && !self.has_rival(id)
             && !self.attempts.contains(&Fact::Deleted(self.key_id(id)))
