@@ -58,6 +58,12 @@ impl Grant {
         }
     }
 
+    /// Whether the grant is only for exchanges that end at the proxy.
+    fn ends_at_proxy(&self) -> bool {
+        !self.allow.is_empty()
+            && self.allow.iter().all(|right| matches!(right, Right::Tkey | Right::Delegate))
+    }
+
     fn admits(&self, client: IpAddr) -> bool {
         self.from.as_ref().is_none_or(|from| from.contains(client))
     }
@@ -144,7 +150,34 @@ impl Grants {
                 .ok_or_else(|| Denial::Zone(operation, name.clone()))?;
             }
         }
-        self.permit(identity, own, operation, message, client)
+        self.permit_with_key(identity, own, operation, message, client)
+    }
+
+    /// Like [`Self::permit`], for a request that goes to the server under the permit's key. The default
+    /// key may see more than an identity's own, so that identity gets it only by a grant for the query.
+    pub(super) fn permit_with_key<'a>(
+        &'a self,
+        identity: &Identity,
+        own: &'a [Grant],
+        operation: Operation,
+        message: &Message<'_>,
+        client: IpAddr,
+    ) -> Result<Permit<'a>, Denial> {
+        if operation != Operation::Query {
+            return self.permit(identity, own, operation, message, client);
+        }
+        let (mut grants, root) = (self.of(identity, own), Name::root());
+        let name = message.head.question.as_ref().map_or(&root, |question| &question.name);
+        let has_own_key = grants.iter().any(|grant| grant.upstream_key.is_some());
+        grants.retain(|grant| grant.admits(client));
+        if has_own_key {
+            let covers = |grant: &Grant| {
+                !grant.ends_at_proxy() && passes(&grant.zones, |zone| zone.encloses(name, identity))
+            };
+            narrow(&mut grants, |grant| grant.upstream_key.is_some() || covers(grant))
+                .ok_or(Denial::Address(operation))?;
+        }
+        Ok(permit_query(&grants, identity, name))
     }
 
     /// The grants that apply to `identity`: first `own`, then those that name it, then wildcards.

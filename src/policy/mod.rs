@@ -73,7 +73,8 @@ impl Policy {
         if self.grants.is_empty() && owner.root.kind == RootKind::File {
             return Ok(Permit { recursion: true, upstream_key: None });
         }
-        let mut permit = self.grants.permit(&owner.identity, own, operation, message, client)?;
+        let mut permit =
+            self.grants.permit_with_key(&owner.identity, own, operation, message, client)?;
         permit.recursion |= self.unsigned.recursion.contains(client);
         Ok(permit)
     }

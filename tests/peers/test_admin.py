@@ -88,11 +88,13 @@ def test_descendants_have_the_keys_grants_and_end_with_it(proxy):
     ]
     assert tkey.delete(proxy, parent, child) == wire.REFUSED
     proxy.api("POST", f"/keys/{child.name}/rotate", expect=409)
+    sibling = Ecdh().run(proxy, parent)
     proxy.revoke(child)
-    assert tkey.exchange(proxy, query().to_wire(), grandchild).name == child.name
+    told = {tkey.exchange(proxy, query().to_wire(), sibling).name for _ in range(2)}
+    assert child.name in told and not accepts(proxy, grandchild)
     proxy.revoke(parent)
     proxy.create("parent", secret=parent.base64)
-    assert [accepts(proxy, key) for key in (parent, child, grandchild)] == [True, False, False]
+    assert [accepts(proxy, key) for key in (parent, child, sibling)] == [True, False, False]
     assert [key["name"] for key in proxy.listing("identity=parent")] == ["parent"]
 
 
@@ -211,7 +213,7 @@ def test_every_v1_route_of_the_document_needs_the_token(proxy):
     document = json.loads(proxy.http("/openapi.json")[1])
     validate(document)
     routes = [(method.upper(), path) for path, methods in document["paths"].items() for method in methods]
-    assert len(routes) == 9
+    assert len(routes) == 11
     for method, path in routes:
         for token in (None, TOKEN[:-1], TOKEN + "x"):
             response = proxy.request(method, path.replace("{name}", "x"), token=token)

@@ -27,7 +27,8 @@ def test_every_configuration_example_is_valid(tmp_path, example):
     (tmp_path / "signers").mkdir()
     (tmp_path / "signers/host.key").write_text("host.example.com. IN KEY 512 3 15 " + ENCRYPTION_KEY)
     (tmp_path / "token").write_text(TOKEN)
-    (tmp_path / "kek").write_text(ENCRYPTION_KEY)
+    for name in ("kek", "backup-key"):
+        (tmp_path / name).write_text(ENCRYPTION_KEY)
     entry = f"addent -password -p DNS/ns1@R -k 1 -e aes256-cts\nsecret\nwkt {tmp_path}/dns.keytab\n"
     assert run("ktutil", stdin=entry).returncode == 0
     (tmp_path / "c.toml").write_text(example)

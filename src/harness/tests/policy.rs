@@ -218,6 +218,29 @@ fn a_grant_can_name_its_own_upstream_key_but_one_update_goes_under_one_key() {
 }
 
 #[test]
+fn an_identity_with_its_own_upstream_key_gets_the_default_only_by_a_grant_for_the_query() {
+    let (here, elsewhere) = ("from = ['0.0.0.0/0']", "from = ['203.0.113.9']");
+    for (first, from, expected) in [
+        ("allow = ['tkey']", elsewhere, None),
+        ("allow = ['tkey']", here, Some("guest")),
+        ("allow = ['update']\nzones = ['other.test']", elsewhere, None),
+        ("allow = ['update']\nzones = ['other.test']", here, Some("guest")),
+        (&format!("allow = ['update']\n{elsewhere}"), elsewhere, None),
+        ("allow = ['update']\nzones = ['example.test']", elsewhere, Some("proxy-to-server")),
+    ] {
+        let grant = "[[grant]]\nidentity = 'client.example.test'";
+        let guest =
+            format!("allow = ['update']\nzones = ['guest.test']\nupstream_key = 'guest'\n{from}");
+        let settings = format!("{RESIGN}\n{grant}\n{first}\n{grant}\n{guest}");
+        let mut h = Harness::with_keys(&settings, &[&key("guest")]);
+        h.server.keys.push(key("guest"));
+        let is_refused = h.ask(&query(), &client_key()).rcode() == REFUSED;
+        let sent_under = (!is_refused).then(|| h.server.last_request().tsig().key);
+        assert_eq!(sent_under.as_deref(), expected, "{settings}");
+    }
+}
+
+#[test]
 fn a_stored_grant_whose_upstream_key_is_gone_borrows_no_other() {
     let (mut h, issued) = (Harness::with_keys(RESIGN, &[&key("inner")]), key("issued"));
     h.server.keys.push(key("inner"));

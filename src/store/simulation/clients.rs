@@ -16,9 +16,8 @@ use crate::share::Party;
 use crate::store::Store;
 use crate::sync::lock;
 use crate::table::{Agreement, KeyEntry, KeyOrigin, TableChange};
-use crate::testing::name;
 use crate::time::Timestamp;
-use crate::wire::{Flags, Mode};
+use crate::wire::{Flags, Mode, Name};
 
 /// A signed update, and each process that has applied it.
 pub(super) struct SignedUpdate {
@@ -52,7 +51,7 @@ impl SimulatedClient {
     }
 
     async fn create(&self) {
-        let name = name(&format!("api{}", below(3)));
+        let name = any_name("api", 3);
         let key = Key::with_owner(KeyOwner::for_api_key(&name), &name, material());
         let origin = KeyOrigin::Api { grants: [].into(), old_secrets: Vec::new() };
         let entry = KeyEntry::new(key, [self.store.local.now(), Timestamp::NEVER], origin);
@@ -70,11 +69,7 @@ impl SimulatedClient {
         let signer = parent
             .as_ref()
             .map_or_else(|| lock(&self.world).file_key.clone(), |parent| parent.key.clone());
-        let key = Key::with_owner(
-            signer.owner.derive_owner(),
-            &name(&format!("n{}", below(24))),
-            material(),
-        );
+        let key = Key::with_owner(signer.owner.derive_owner(), &any_name("n", 24), material());
         let agreement = Agreement {
             mode: Mode::ECDH,
             remote: Ipv4Addr::LOCALHOST.into(),
@@ -246,4 +241,9 @@ impl SimulatedClient {
 
 fn material() -> KeyMaterial {
     KeyMaterial::hmac(Algorithm::DEFAULT, Secret::random(32))
+}
+
+/// One of `count` names. There are few, so that keys often meet under one.
+fn any_name(prefix: &str, count: usize) -> Name {
+    format!("{prefix}{}", below(count)).parse().unwrap()
 }

@@ -18,7 +18,6 @@ use crate::store::Store;
 use crate::store::local::LocalState;
 use crate::sync::lock;
 use crate::table::{KeyEntry, Keyring, StoreKind};
-use crate::testing::name;
 use crate::time::Timestamp;
 use crate::wire::Name;
 
@@ -69,7 +68,11 @@ impl World {
             network: Arc::new(Mutex::new(network)),
             replicas: std::array::from_fn(replica),
             model: Model { evicts: below(4) == 0, ..Model::default() },
-            file_key: Arc::new(Key::new(&name("file"), Algorithm::DEFAULT, Secret::random(32))),
+            file_key: Arc::new(Key::new(
+                &"file".parse().unwrap(),
+                Algorithm::DEFAULT,
+                Secret::random(32),
+            )),
             store_disturbed_at: began,
             snapshots: vec![StoreData::default()],
             began,

@@ -95,7 +95,7 @@ def _routes(proxy):
                 if body:
                     yield f"{route} {part}"
                     for content in body.get("content", {}).values():
-                        fields = _fields(content["schema"], document)
+                        fields = _fields(content.get("schema", {}), document)
                         yield from (f"{route} {part} {field}" for field in fields)
 
 
