@@ -186,10 +186,14 @@ fn build(path: &Path, source: Option<&Database>) -> Fallible<OpenDatabase> {
             .truncate(true)
             .mode(0o600)
             .open(&staging)?;
-        if let Ok(old) = fs::metadata(path) {
+        let new = file.metadata()?;
+        // Only root can keep another user's file theirs. A sandbox may end any other process that tries.
+        if let Ok(old) = fs::metadata(path)
+            && new.uid() == 0
+            && old.uid() != 0
+        {
             let _ = fchown(&file, Some(old.uid()), Some(old.gid()));
         }
-        let inode = file.metadata()?.ino();
         let database =
             Builder::new().set_cache_size(CACHE).create_with_backend(FileBackend::new(file))?;
         let transaction = begin(&database)?;
@@ -204,7 +208,7 @@ fn build(path: &Path, source: Option<&Database>) -> Fallible<OpenDatabase> {
         }
         transaction.commit()?;
         fs::rename(&staging, path)?;
-        Ok(OpenDatabase { database, inode })
+        Ok(OpenDatabase { database, inode: new.ino() })
     };
     build().inspect_err(|_| drop(fs::remove_file(&staging)))
 }

@@ -6,6 +6,7 @@ transfers.
 
 import contextlib
 import itertools
+import json
 import os
 import resource
 import socket
@@ -35,7 +36,7 @@ from lab.saturation import (
     signed,
     unread_connections,
 )
-from lab.servers import BINARY, ZONE
+from lab.servers import BINARY, ZONE, cli
 from lab.sig0 import Pair
 from lab.tkey import Ecdh, accepts
 
@@ -296,3 +297,21 @@ def test_side_port_connections(start, bind):
         bystander_is_served(proxy)
         slow_probe.sendall(b"GET /readyz HTTP/1.0\r\n\r\n")
         assert b" 200 " in slow_probe.recv(100)
+
+
+def test_a_backup_of_a_full_table(start, bind, tmp_path):
+    (tmp_path / "key").write_text(ENCRYPTION_KEY)
+    settings = f'keys.backup_key_file = "{tmp_path}/key"\nlimits.negotiation_rate = 100000\n'
+    settings += "limits.keys_per_identity = 100000\nlimits.negotiated_keys = 134000\n"
+    source = start(Contested, bind, settings)
+    with datagrams(source, negotiations(), 4000):
+        eventually(lambda: source.metric("keys", source="tkey") >= 100_000, "the keys", 300)
+    for store in (start(Redis).settings, 'state_dir = "state"\n'):
+        target, began = start(Contested, bind, store + settings), time.monotonic()
+        assert cli("keys", "--config", source.config, "export", tmp_path / "backup").returncode == 0
+        exported = time.monotonic()
+        result = cli("keys", "--config", target.config, "--json", "import", tmp_path / "backup")
+        print(f"export {exported - began:.1f} s, import {time.monotonic() - exported:.1f} s")
+        assert json.loads(result.stdout)["imported"] == source.metric("keys", source="tkey")
+        target.restart()
+        bystander_is_served(target)
