@@ -36,7 +36,7 @@ static OPEN: LazyLock<Script> = LazyLock::new(|| {
            redis.call('HSET', KEYS[1], 'epoch', ARGV[3])
          end
          if not redis.call('XRANGE', KEYS[2], '-', '+', 'COUNT', 1)[1] then
-           redis.call('XADD', KEYS[2], '*', '', '')
+           redis.call('XADD', KEYS[2], '*', '', ARGV[3])
          end
          local meta = redis.call('HMGET', KEYS[1], 'format', 'proof', 'epoch')
          local first = redis.call('XRANGE', KEYS[2], '-', '+', 'COUNT', 1)[1]

@@ -21,6 +21,7 @@ pub(super) trait StoreConnector: Send + Sync {
 #[async_trait]
 pub(super) trait StoreConnection: Send + Sync {
     /// Returns the store's header and the ends of its log. A store that lacks either gets `fresh`.
+    /// The first entry of a new log holds the epoch, so that it differs from that of any earlier log.
     async fn open(&self, fresh: &StoreHeader) -> Result<OpenedStore, Error>;
 
     /// Returns up to `count` entries of the log, beginning at `from`.

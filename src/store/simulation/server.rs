@@ -147,7 +147,7 @@ impl StoreConnection for SimulatedConnection {
     async fn open(&self, fresh: &StoreHeader) -> Result<OpenedStore, Error> {
         self.send(|network, store| {
             if network.stores[store].log.is_empty() {
-                network.append(store, Vec::new());
+                network.append(store, vec![(Vec::new(), fresh.epoch.clone())]);
             }
             let StoreData { header, log, .. } = &mut network.stores[store];
             let header = header.get_or_insert_with(|| fresh.clone()).clone();
