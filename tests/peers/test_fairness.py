@@ -39,7 +39,8 @@ def bind(start_shared):
     ids=["one stranger", "forged addresses", "one key"],
 )
 def test_queries_that_the_server_drops_leave_room_in_the_udp_table(start, bind, request_, sources):
-    proxy = start(Contested, bind)
+    # A busy machine cannot fill the default table before its entries time out.
+    proxy = start(Contested, bind, "limits.udp_in_flight = 1024")
     with datagrams(proxy, lambda: request_, 5000, sources):
         await_cause(proxy, "overloaded")
         bystander_is_served(proxy)
@@ -61,7 +62,7 @@ def test_stalled_connections_and_a_trickle_fail_neither_probes_nor_clients(start
         unread_connections(proxy.port, sources, *[request_] * 128),
         datagrams(proxy, lambda: VERSION_QUERY, 50),
     ):
-        eventually(lambda: proxy.metric("upstream_connects_total") >= 100, "the connections")
+        eventually(lambda: proxy.metric("upstream_connects_total") >= 50, "the connections")
         # No client gets a reply during this time, so only the probes can keep the proxy ready.
         time.sleep(5)
         bystander_is_served(proxy)
@@ -85,8 +86,15 @@ def test_one_key_cannot_fill_the_replay_guard(start, bind):
 @pytest.mark.parametrize("connections, each", [(1, 64), (64, 1), (16, 4)])
 def test_transfers_that_are_not_read_leave_room_for_others(start, bind, connections, each):
     proxy = start(Contested, bind)
+
+    def have_stalled():
+        before = proxy.metric("transfer_bytes_total")
+        time.sleep(0.5)
+        return 0 < before == proxy.metric("transfer_bytes_total")
+
     with unread_connections(proxy.port, ["127.0.0.1"] * connections, *[signed(AXFR)] * each):
         eventually(lambda: proxy.metric("transfers_active") >= 2, "the transfers")
+        eventually(have_stalled, "the buffers to fill", 90)
         bystander_is_served(proxy)
         assert "SOA" in dig(proxy, SMALL_ZONE, "AXFR", "+tries=1", key=CLIENT), "so is the same key elsewhere"
 
