@@ -88,12 +88,21 @@ struct AddKeyArgs {
     /// Only in these zones
     #[arg(long, value_delimiter = ',', requires = "allow")]
     zones: Option<Vec<String>>,
-    /// Only at these names: exact, *.suffix or self
+    /// Only at these names; * is one or more labels, and a last label self is the key's name
     #[arg(long, value_delimiter = ',', requires = "allow")]
     names: Option<Vec<String>>,
+    /// Not at these names
+    #[arg(long, value_name = "NAMES", value_delimiter = ',', requires = "allow")]
+    except_names: Option<Vec<String>>,
     /// Only for these record types
     #[arg(long, value_delimiter = ',', requires = "allow")]
     types: Option<Vec<String>>,
+    /// Not for these record types
+    #[arg(long, value_name = "TYPES", value_delimiter = ',', requires = "allow")]
+    except_types: Option<Vec<String>>,
+    /// Only for PTR and SRV records that point at these names
+    #[arg(long, value_name = "NAMES", value_delimiter = ',', requires = "allow")]
+    targets: Option<Vec<String>>,
     /// Only from these networks
     #[arg(long, value_name = "NETWORKS", value_delimiter = ',', requires = "allow")]
     from: Option<Vec<String>>,
@@ -159,19 +168,21 @@ impl KeysArgs {
 
 impl AddKeyArgs {
     fn body(self) -> Result<Value> {
-        let Self { name, algorithm, expires_in, zones, names, types, from, upstream_key, .. } =
-            self;
+        let Self { name, algorithm, expires_in, .. } = self;
         let secret =
             self.secret_file.map(|path| api::read(&path, Secret::from_base64)).transpose()?;
         let grants: Vec<GrantSpec> = match self.grants_file {
             Some(path) => api::read(&path, |text| serde_json::from_str(text))?,
             None => Vec::from_iter(self.allow.map(|allow| GrantSpec {
                 allow,
-                zones,
-                names,
-                types,
-                from,
-                upstream_key,
+                zones: self.zones,
+                names: self.names,
+                except_names: self.except_names,
+                types: self.types,
+                except_types: self.except_types,
+                targets: self.targets,
+                from: self.from,
+                upstream_key: self.upstream_key,
             })),
         };
         let secret = secret.as_ref().map(Secret::to_base64);

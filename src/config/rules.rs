@@ -1,6 +1,7 @@
 //! The settings that decide what becomes of a request: keys, `[unsigned]` and grants. Start at
 //! [`read`].
 
+use std::collections::BTreeSet;
 use std::fmt::Display;
 use std::net::SocketAddr;
 use std::str::FromStr;
@@ -12,8 +13,10 @@ use super::{ClientAddress, Upstream, egress, server, values};
 use crate::key::file::pair;
 use crate::key::{self, AllowedAlgorithms};
 use crate::named::NamedConf;
-use crate::policy::{Glob, Grant, GrantFields, Networks, Policy, ServerProfile, UnsignedAccess};
-use crate::proxy::Rules;
+use crate::policy::{
+    Glob, Grant, GrantFields, Grantee, Networks, Policy, ServerProfile, UnsignedAccess,
+};
+use crate::proxy::{EgressConfig, Rules};
 use crate::table::Keyring;
 use crate::tsig::TimeWindow;
 use crate::wire::Name;
@@ -97,6 +100,12 @@ pub(super) fn read(
                 format_args!("key {name} is meant for rndc, but with no [[grant]] it may update and transfer every zone; take it out, or add grants"),
             );
         }
+        for name in egress_keys(&egress_configs) {
+            section.warn(
+                "files",
+                format_args!("key {name} is used for egress, but with no [[grant]] whoever holds it may also update and transfer every zone here; add grants"),
+            );
+        }
     }
     let mut tsig = root.section("tsig");
     let mut rules = Rules {
@@ -150,11 +159,34 @@ fn unsigned(mut section: SettingsTable<'_>, authorizes: bool) -> UnsignedAccess 
     }
 }
 
-fn grant(mut section: SettingsTable<'_>, known: &KnownKeys<'_>) -> Option<(Glob, Grant)> {
-    let identity = section.require("identity", str::parse);
+fn grant(mut section: SettingsTable<'_>, known: &KnownKeys<'_>) -> Option<(Grantee, Grant)> {
+    let is_unsigned = section.get("unsigned", values::boolean).unwrap_or(false);
+    if !is_unsigned {
+        section.require_present("identity");
+    } else if !section.has("from") {
+        section.error("unsigned", "a client without a key is known only by its address; add from");
+    }
+    let identity = section.get("identity", str::parse);
     section.require_present("allow");
     let grant = Grant::read(&mut GrantTable { section: &mut section, known });
-    Some((identity?, grant))
+    if is_unsigned && section.was_set("identity") {
+        section.error("identity", "give either identity or unsigned = true");
+    }
+    if is_unsigned && grant.allow.iter().any(|right| right.ends_at_proxy()) {
+        section.error("allow", "tkey and delegate need a client that signs");
+    }
+    let grantee = if is_unsigned { Grantee::Unsigned } else { Grantee::Identity(identity?) };
+    grant.review(&grantee, |field, what| section.warn(field, what));
+    Some((grantee, grant))
+}
+
+/// The keys that egress entries sign with, each once.
+fn egress_keys(entries: &[Arc<EgressConfig>]) -> BTreeSet<&Name> {
+    entries
+        .iter()
+        .filter_map(|entry| entry.key_source.configured_key())
+        .map(|key| &key.name)
+        .collect()
 }
 
 /// A `[[grant]]`, whose errors are reported with their lines.

@@ -196,3 +196,50 @@ fn the_reference_lists_exactly_the_settings_that_are_read() {
     assert!(read.len() > 60);
     assert_eq!(Vec::from_iter(read.symmetric_difference(&documented)), Vec::<&String>::new());
 }
+
+#[test]
+fn a_part_of_a_grant_that_can_never_match_gets_a_warning() {
+    for (filters, expected) in [
+        ("names = ['*.self', '_a.*.test']\nzones = ['test']\nexcept_names = ['_a.b.test']", ""),
+        ("names = ['www']\nzones = ['a.test']", "www can never match: it is in none"),
+        ("names = ['*.b.test']\nzones = ['a.test']", "*.b.test can never match"),
+        ("names = ['self.a.test']", "only as the last label"),
+        ("names = ['*.a.test']\nexcept_names = ['a.test']", "in none of the grant's names"),
+        ("names = ['_a.*.test']\nexcept_names = ['*.test']", "except_names has all of it"),
+        ("types = ['A']\nexcept_types = ['A']", "A can never match"),
+        ("types = ['A']\ntargets = ['self']", "neither PTR nor SRV"),
+    ] {
+        let file = format!("[[grant]]\nidentity = '*.test'\nallow = ['update']\n{filters}");
+        let (loaded, Diagnostics { warnings, .. }) = load_with(&file, &[], Vec::new());
+        assert_eq!(warnings.len(), usize::from(!expected.is_empty()), "{filters}: {warnings:?}");
+        assert!(loaded.is_some() && warnings.concat().contains(expected), "{warnings:?}");
+    }
+}
+
+#[test]
+fn an_unsigned_grant_needs_addresses_and_has_no_identity() {
+    for (fields, expected) in [
+        ("allow = ['transfer']", "add from"),
+        ("allow = ['transfer']\nfrom = ['::1']\nidentity = 'k'", "either identity or unsigned"),
+        ("allow = ['tkey']\nfrom = ['::1']", "need a client that signs"),
+    ] {
+        let file = format!("[[grant]]\nunsigned = true\n{fields}");
+        let errors = load_with(&file, &[], Vec::new()).1.errors;
+        assert!(errors.len() == 1 && errors[0].contains(expected), "{errors:?}");
+    }
+}
+
+#[test]
+fn an_egress_key_that_has_every_inbound_right_is_named() {
+    let egress =
+        "keys.files = ['keys']\n[[egress]]\nlisten = '127.0.0.1:1'\nserver = '::1'\nkey = 'k'";
+    for (rest, warns) in [
+        ("", true),
+        ("negotiate = 'ecdh'", true),
+        ("[[grant]]\nidentity = 'a'\nallow = ['update']", false),
+    ] {
+        let (loaded, diagnostics) = load_with(&format!("{egress}\n{rest}"), &[], Vec::new());
+        assert!(loaded.is_some());
+        assert_eq!(diagnostics.warnings.concat().contains("key k is used for egress"), warns);
+    }
+}

@@ -6,10 +6,10 @@
 use std::sync::Arc;
 
 use hickory_proto::op::{self, OpCode};
-use hickory_proto::rr::RecordType;
+use hickory_proto::rr::{self, RData, RecordType};
 
 use super::seeds::{EGRESS, NOW, RESIGN, SIGN_REPLIES, SIGN_REQUEST, TCP, key, name, signer};
-use crate::policy::{GrantSpec, Networks, Policy};
+use crate::policy::{GrantSpec, Grantee, Networks, Policy};
 use crate::proxy::{
     Cause, EgressConfig, EgressListenerState, EgressSession, Exchange, ExchangeOutputs,
     ExchangeProgress, KeySource, Peer, Proxy, RemoteServer, Rules, Task, Transport, UpstreamError,
@@ -62,6 +62,18 @@ impl ProxyRun {
             types: Some(list(&["TXT"])),
             ..GrantSpec::default()
         };
+        let narrowing = GrantSpec {
+            allow: list(&["update"]),
+            zones: Some(list(&["example.test"])),
+            names: Some(list(&["*.hosts.example.test"])),
+            except_names: Some(list(&["_a.*.hosts.example.test"])),
+            except_types: Some(list(&["MX"])),
+            targets: Some(list(&["self"])),
+            ..GrantSpec::default()
+        };
+        let for_client = |grant: GrantSpec| {
+            (Grantee::Identity("client".parse().unwrap()), grant.parse().unwrap())
+        };
         let address = ([192, 0, 2, 53], 53).into();
         let rules = Rules {
             keyring: Keyring::new(
@@ -69,7 +81,7 @@ impl ProxyRun {
                 vec![Arc::new(signer())],
             ),
             policy: Policy {
-                grants: [("client".parse().unwrap(), grant.parse().unwrap())].into_iter().collect(),
+                grants: [grant, narrowing].into_iter().map(for_client).collect(),
                 ..Policy::default()
             },
             upstream_key: (switches & RESIGN != 0).then(|| key("upstream", 2)),
@@ -229,12 +241,13 @@ impl ProxyRun {
                 signer.sign(&mut builder, NOW);
             }
             builder.commit();
-            let outputs =
-                ExchangeOutputs { client: &mut self.client, upstream: &mut Frames::default() };
+            let mut upstream = Frames::default();
+            let outputs = ExchangeOutputs { client: &mut self.client, upstream: &mut upstream };
             if let ExchangeProgress::Ended(ending) = exchange.receive(frames.first(), NOW, outputs)
             {
                 return exchange.finish(ending, NOW, &mut self.client);
             }
+            upstream.iter().for_each(|sent| self.assert_granted(sent));
         }
         exchange.fail(UpstreamError::Timeout.into(), NOW, &mut self.client)
     }
@@ -252,18 +265,26 @@ impl ProxyRun {
         assert!(
             sent.queries.len() == 1 && sent.queries[0].name == "example.test.".parse().unwrap()
         );
-        let apps: hickory_proto::rr::Name = "apps.example.test.".parse().unwrap();
-        for record in sent
-            .authorities
-            .iter()
-            .chain(&sent.additionals)
-            .filter(|_| sent.op_code == OpCode::Update)
-        {
-            assert!(
-                record.record_type() == RecordType::TXT
-                    && apps.zone_of(&record.name)
-                    && record.name != apps
-            );
+        let changes = sent.authorities.iter().chain(&sent.additionals);
+        for record in changes.filter(|_| sent.op_code == OpCode::Update) {
+            assert!(is_granted(record), "{record:?}");
         }
+    }
+}
+
+fn is_granted(record: &rr::Record) -> bool {
+    let is_below = |parent: &str| {
+        let parent: rr::Name = parent.parse().unwrap();
+        parent.zone_of(&record.name) && parent != record.name
+    };
+    let is_excepted = record.name.iter().count() > 4
+        && record.name.iter().next().is_some_and(|label| label.eq_ignore_ascii_case(b"_a"));
+    let is_hosts = is_below("hosts.example.test.") && !is_excepted;
+    match (record.record_type(), &record.data) {
+        (RecordType::TXT, _) => is_hosts || is_below("apps.example.test."),
+        (RecordType::MX | RecordType::ANY | RecordType::CNAME | RecordType::NS, _) => false,
+        (_, RData::PTR(target)) => is_hosts && target.0 == "client.".parse().unwrap(),
+        (_, RData::SRV(service)) => is_hosts && service.target == "client.".parse().unwrap(),
+        _ => is_hosts,
     }
 }

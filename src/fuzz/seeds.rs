@@ -27,6 +27,9 @@ const SEED: [u8; 32] = [3; 32];
 /// A compression pointer to the name in the question.
 const POINTER: &[u8] = b"\xc0\x0c";
 
+/// A name whose grant has exceptions and targets.
+const HOST: &str = "pc.hosts.example.test";
+
 pub(super) fn name(text: &str) -> Name {
     text.parse().unwrap()
 }
@@ -97,6 +100,12 @@ fn dialogues() -> Vec<Vec<Vec<u8>>> {
     let txt = |builder: &mut MessageBuilder<'_>, section| {
         record(builder, section, "a.apps.example.test", Type::TXT, &[b"\x02hi"])
     };
+    let about_host = |qtype| {
+        build(0x8400, |builder| {
+            builder.question(&Question::new(name(HOST), qtype));
+            record(builder, Section::Answer, HOST, Type::PTR, &[b"\x06client\0"]);
+        })
+    };
     let query = |finish: &dyn Fn(&mut MessageBuilder<'_>)| with_question(0, Type::A, finish);
     let mut all = vec![
         vec![
@@ -115,6 +124,16 @@ fn dialogues() -> Vec<Vec<Vec<u8>>> {
         ],
         vec![
             with_question(0x2800, Type::SOA, |builder| txt(builder, Section::Authority)),
+            with_question(0xa800, Type::SOA, |_| ()),
+        ],
+        vec![
+            with_question(0x2800, Type::SOA, |builder| {
+                builder.empty_records(Section::Authority, &name(HOST), Class::ANY, &[Type::ANY]);
+                record(builder, Section::Authority, HOST, Type::PTR, &[b"\x06client\0"]);
+            }),
+            about_host(Type::PTR),
+            about_host(Type::SRV),
+            about_host(Type::ANY),
             with_question(0xa800, Type::SOA, |_| ()),
         ],
         vec![with_question(0x2000, Type::SOA, |builder| soa(builder, Section::Answer, 1))],

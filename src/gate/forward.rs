@@ -1,13 +1,11 @@
 //! How a request would reach the server through a gate. Start at [`GateModel::forward`], which asks
 //! the same policy that decides real requests.
 
-use std::net::IpAddr;
-
 use super::samples::SampleRequest;
 use crate::config::{ClientAddress, Upstream};
-use crate::key::{Algorithm, Identity, Key, Secret};
+use crate::key::{Algorithm, Identity, Key, KeyOwner, Secret};
 use crate::named::{Action, Locality, ReceivedAs, Requester};
-use crate::policy::{Operation, Permit};
+use crate::policy::{AccessRequest, Grant, Operation, Permit, VerifiedSigner};
 use crate::proxy::Rules;
 use crate::wire::{Flags, Frames, Header, Message, Name, Question, Type};
 
@@ -36,7 +34,12 @@ impl<'a> GateModel<'a> {
 
     /// Whether an unsigned update can reach the server from its client's address.
     pub(super) fn takes_updates_by_address(&self) -> bool {
-        self.passes_address() && self.rules.policy.unsigned.configured.contains(&"update")
+        let policy = &self.rules.policy;
+        let is_granted =
+            |grant: &Grant| grant.allows(Operation::Update) && grant.upstream_key.is_none();
+        self.passes_address()
+            && (policy.unsigned.configured.contains(&"update")
+                || policy.grants.unsigned().iter().any(is_granted))
     }
 
     pub(super) fn takes_kerberos(&self) -> bool {
@@ -47,7 +50,14 @@ impl<'a> GateModel<'a> {
     /// `sample`.
     pub(super) fn has_rule_for(&self, sample: &SampleRequest, action: Action) -> bool {
         let policy = &self.rules.policy;
-        let is_stated = policy.unsigned.configured.contains(&unsigned_list(action));
+        let is_granted = |grant: &Grant| match action {
+            Action::Query | Action::Recursion | Action::ReadCache => {
+                grant.admits(sample.received.client.address) && grant.upstream_key.is_some()
+            }
+            _ => grant.allows(operation(action)),
+        };
+        let is_stated = policy.unsigned.configured.contains(&unsigned_list(action))
+            || policy.grants.unsigned().iter().any(is_granted);
         match (&sample.received.client.key, action) {
             (Some(key), _) if self.rules.keyring.key(key).is_none() => {
                 is_stated && !sample.is_proxy_key
@@ -70,9 +80,21 @@ impl<'a> GateModel<'a> {
     ) -> Option<ForwardedRequest> {
         let (policy, client) = (&self.rules.policy, &sample.received.client);
         let operation = operation(action);
+        // The policy reads only the question, and the records of an update.
+        let mut frames = Frames::default();
+        let mut builder = frames.builder(Header::new(0, Flags::NONE));
+        builder.question(&Question::new(zone.clone(), Type::SOA));
+        builder.commit();
+        let message = Message::scan(frames.first()).ok()?;
+        let request = AccessRequest { operation, message: &message, client: client.address };
+
+        let owner;
         let (permit, key) = match &client.key {
             Some(name) if sample.is_proxy_key || self.rules.keyring.key(name).is_some() => {
-                let permit = self.permit_signed(name, operation, zone, client.address)?;
+                owner = self.owner_of(name);
+                let signer =
+                    VerifiedSigner { owner: &owner, own_grants: &[], gateway_has_own_key: false };
+                let permit = policy.permit_signed(signer, request).ok()?;
                 let is_for_primary =
                     policy.server.keeps_client_key(operation, zone) && !sample.is_proxy_key;
                 let default = self.rules.upstream_key.as_ref().map(|key| &key.name);
@@ -80,9 +102,14 @@ impl<'a> GateModel<'a> {
                 (permit, key)
             }
             Some(name) if policy.passes_through(name) => {
-                (Permit { recursion: true, upstream_key: None }, Some(name))
+                (Permit { recursion: true, ..Permit::default() }, Some(name))
             }
-            key => (policy.permit_unsigned(operation, client.address).ok()?, key.as_ref()),
+            Some(name) => (policy.permit_unverified(request).ok()?, Some(name)),
+            None => {
+                let permit = policy.permit_unsigned(request).ok()?;
+                let key = permit.upstream_key;
+                (permit, key)
+            }
         };
         (permit.recursion || !matches!(action, Action::Recursion | Action::ReadCache)).then(|| {
             ForwardedRequest {
@@ -92,24 +119,11 @@ impl<'a> GateModel<'a> {
         })
     }
 
-    fn permit_signed(
-        &self,
-        key: &Name,
-        operation: Operation,
-        zone: &Name,
-        client: IpAddr,
-    ) -> Option<Permit<'a>> {
-        let owner = match self.rules.keyring.key(key) {
+    fn owner_of(&self, key: &Name) -> KeyOwner {
+        match self.rules.keyring.key(key) {
             Some(key) => key.owner.clone(),
             None => Key::new(key, Algorithm::DEFAULT, Secret::random(32)).owner,
-        };
-        // The policy reads only the question, and the records of an update.
-        let mut frames = Frames::default();
-        let mut builder = frames.builder(Header::new(0, Flags::NONE));
-        builder.question(&Question::new(zone.clone(), Type::SOA));
-        builder.commit();
-        let message = Message::scan(frames.iter().next()?).ok()?;
-        self.rules.policy.permit_signed(&owner, &[], operation, &message, client).ok()
+        }
     }
 
     /// How the server would see `sent` if the proxy forwarded it signed with `key`.

@@ -30,6 +30,8 @@ pub mod codes {
     pub const NXDOMAIN: u16 = 3;
     pub const REFUSED: u16 = 5;
     pub const YXDOMAIN: u16 = 6;
+    pub const YXRRSET: u16 = 7;
+    pub const NXRRSET: u16 = 8;
     pub const NOTAUTH: u16 = 9;
     pub const BADSIG: u16 = 16;
     pub const BADKEY: u16 = 17;
@@ -40,16 +42,21 @@ pub mod codes {
     pub const BADTRUNC: u16 = 22;
 
     pub const A: u16 = 1;
+    pub const NS: u16 = 2;
     pub const CNAME: u16 = 5;
     pub const SOA: u16 = 6;
     pub const NULL: u16 = 10;
+    pub const PTR: u16 = 12;
     pub const MX: u16 = 15;
     pub const TXT: u16 = 16;
     pub const SIG: u16 = 24;
     pub const KEY: u16 = 25;
     pub const AAAA: u16 = 28;
+    pub const SRV: u16 = 33;
     pub const KX: u16 = 36;
+    pub const DNAME: u16 = 39;
     pub const OPT: u16 = 41;
+    pub const DHCID: u16 = 49;
     pub const TKEY: u16 = 249;
     pub const TSIG: u16 = 250;
     pub const IXFR: u16 = 251;

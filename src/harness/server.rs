@@ -1,5 +1,7 @@
 //! The DNS server behind the proxy: one zone in memory, or a script. Start at [`TestServer`].
 
+use std::collections::BTreeSet;
+
 use super::clock::Clock;
 use super::packet::codes::*;
 use super::packet::{Packet, TestRecord, name, soa};
@@ -55,7 +57,9 @@ pub struct TestServer {
     /// What the proxy finds when it waits for more replies than the server sends.
     pub silence: UpstreamError,
     /// The records other than the SOA, with their owners in lower case.
-    zone: Vec<TestRecord>,
+    pub zone: Vec<TestRecord>,
+    /// Records that another client adds just before the next update arrives.
+    pub added_before_update: Vec<TestRecord>,
     serial: u32,
     script: Option<ServerScript>,
     clock: Clock,
@@ -68,6 +72,7 @@ impl TestServer {
             received: Vec::new(),
             silence: UpstreamError::Timeout,
             zone: Vec::new(),
+            added_before_update: Vec::new(),
             serial: 1,
             script: None,
             clock: clock.clone(),
@@ -123,7 +128,7 @@ impl TestServer {
                 }
                 records.retain(|record| record.owner.eq_ignore_ascii_case(&qname));
                 let rcode = if records.is_empty() { NXDOMAIN } else { NOERROR };
-                records.retain(|record| record.rtype == qtype);
+                records.retain(|record| [record.rtype, ANY].contains(&qtype));
                 request.reply(AA | rcode).answers(&records)
             }
             _ => request.reply(AA),
@@ -131,23 +136,27 @@ impl TestServer {
         vec![request.signed(reply)]
     }
 
-    /// Applies an update whose prerequisites are about names (RFC 2136 sections 3.2 and 3.4).
+    /// Applies an update (RFC 2136 sections 3.2 and 3.4).
     fn update(&mut self, update: &Packet) -> u16 {
-        for required in update.section(ANSWER) {
-            match (required.class, self.is_in_use(&required.owner)) {
-                (ANY, false) => return NXDOMAIN,
-                (NONE, true) => return YXDOMAIN,
+        self.zone.append(&mut self.added_before_update);
+        let prerequisites = update.section(ANSWER);
+        for required in &prerequisites {
+            let present = data_of(&self.zone, required);
+            match (required.class, required.rtype, present.is_empty()) {
+                (ANY, ANY, true) => return NXDOMAIN,
+                (ANY, _, true) => return NXRRSET,
+                (NONE, ANY, false) => return YXDOMAIN,
+                (NONE, _, false) => return YXRRSET,
+                (IN, ..) if present != data_of(&prerequisites, required) => return NXRRSET,
                 _ => {}
             }
         }
         for mut change in update.section(AUTHORITY) {
             change.owner.make_ascii_lowercase();
-            match change.class {
-                IN => self.zone.push(change),
-                _ => self.zone.retain(|record| {
-                    record.owner != change.owner || ![ANY, record.rtype].contains(&change.rtype)
-                }),
-            }
+            self.zone.retain(|record| {
+                !is_in_set(record, &change) || change.class != ANY && record.data != change.data
+            });
+            self.zone.extend((change.class == IN).then_some(change));
         }
         self.serial += 1;
         NOERROR
@@ -156,4 +165,13 @@ impl TestServer {
     fn is_in_use(&self, owner: &[u8]) -> bool {
         self.zone.iter().any(|record| record.owner.eq_ignore_ascii_case(owner))
     }
+}
+
+/// Whether `record` has the owner and the type that `set` names.
+fn is_in_set(record: &TestRecord, set: &TestRecord) -> bool {
+    record.owner.eq_ignore_ascii_case(&set.owner) && [record.rtype, ANY].contains(&set.rtype)
+}
+
+fn data_of<'a>(records: &'a [TestRecord], set: &TestRecord) -> BTreeSet<&'a [u8]> {
+    records.iter().filter(|record| is_in_set(record, set)).map(|record| &*record.data).collect()
 }

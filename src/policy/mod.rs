@@ -3,23 +3,36 @@
 //!
 //! Start at [`Policy::permit_unsigned`] and [`Policy::permit_signed`].
 
+mod access;
+mod glob;
+mod glob_index;
 mod grant;
+mod grants;
+mod narrowing;
 mod networks;
 mod pattern;
+mod review;
 mod server;
 mod spec;
+mod update;
 
 use std::fmt;
 use std::net::IpAddr;
 
-pub use grant::{Grant, Grants};
+pub use access::AccessRequest;
+pub use glob::Glob;
+pub use grant::Grant;
+pub use grants::{Grantee, Grants};
+pub use narrowing::Narrowing;
 pub use networks::Networks;
-pub use pattern::{Glob, NamePattern};
+pub use pattern::NamePattern;
 pub use server::ServerProfile;
 pub use spec::{GrantFields, GrantSpec};
 
+use self::grant::Right;
+use self::grants::GrantList;
 use crate::key::{AllowedAlgorithms, Identity, KeyOwner, RootKind};
-use crate::wire::{Head, Message, Name, Opcode, Type};
+use crate::wire::{Head, Name, Opcode, Type};
 
 /// The access rules of one configuration.
 #[derive(Default)]
@@ -35,64 +48,122 @@ pub struct Policy {
 }
 
 impl Policy {
-    /// Decides a request that has no signature, by its client's address.
-    pub fn permit_unsigned(
-        &self,
-        operation: Operation,
-        client: IpAddr,
-    ) -> Result<Permit<'_>, Denial> {
-        let UnsignedAccess { query, recursion, transfer, update, notify, .. } = &self.unsigned;
-        let lists: &[&Networks] = match operation {
+    /// Decides a request that has no signature, by its client's address. A grant comes before the
+    /// lists of `[unsigned]`, as it may name an upstream key.
+    pub fn permit_unsigned(&self, request: AccessRequest<'_>) -> Result<Permit<'_>, Denial> {
+        let grants = self.grants.unsigned().iter().filter(|grant| grant.admits(request.client));
+        let grants = GrantList::from_iter(grants);
+        if grants.is_empty() {
+            return self.permit_listed(request);
+        }
+        let denial = match request.permit(grants, None) {
+            Ok(permit) => return Ok(self.with_listed_recursion(permit, request)),
+            Err(Denial::Operation(operation)) => Denial::Unsigned(operation),
+            Err(denial) => denial,
+        };
+        // In place the lists are open by default, which must not undo the limits of a grant.
+        let is_narrowed = self.server.authorizes
+            && !matches!(request.operation, Operation::Query | Operation::Tkey)
+            && !self.unsigned.configured.contains(&request.operation.into());
+        self.permit_listed(request).ok().filter(|_| !is_narrowed).ok_or(denial)
+    }
+
+    /// Like [`Self::permit_unsigned`], for a request with a signature that the proxy cannot verify.
+    /// It can be neither changed nor signed, so a grant that needs either does not apply.
+    pub fn permit_unverified(&self, request: AccessRequest<'_>) -> Result<Permit<'_>, Denial> {
+        let permit = self.permit_unsigned(request)?;
+        match (&permit.narrowing, permit.upstream_key) {
+            (None, None) => Ok(permit),
+            (Some(narrowing), _) => Err(narrowing.denial()),
+            (None, Some(_)) => self.permit_listed(request),
+        }
+    }
+
+    /// Decides a request by the lists of `[unsigned]`.
+    fn permit_listed(&self, request: AccessRequest<'_>) -> Result<Permit<'_>, Denial> {
+        let UnsignedAccess { query, transfer, update, notify, .. } = &self.unsigned;
+        let lists: &[&Networks] = match request.operation {
             Operation::Query => &[query],
             Operation::Transfer => &[transfer],
             Operation::Update => &[update],
             Operation::Notify => &[notify],
             Operation::Other => &self.unsigned.lists(),
             Operation::Tkey if self.server.authorizes => &[query],
-            Operation::Tkey => return Err(Denial::Unsigned(operation)),
+            Operation::Tkey => return Err(Denial::Unsigned(request.operation)),
         };
-        match lists.iter().all(|list| list.contains(client)) {
-            true => Ok(Permit { recursion: recursion.contains(client), upstream_key: None }),
-            false => Err(Denial::Unsigned(operation)),
+        match lists.iter().all(|list| list.contains(request.client)) {
+            true => Ok(self.with_listed_recursion(Permit::default(), request)),
+            false => Err(Denial::Unsigned(request.operation)),
         }
     }
 
-    /// Decides a request whose signature has verified. `own` are the grants that came with the
-    /// owner's API key.
+    /// Decides a request whose signature has verified, and that goes to the server under the
+    /// permit's key.
     pub fn permit_signed<'a>(
         &'a self,
-        owner: &KeyOwner,
-        own: &'a [Grant],
-        operation: Operation,
-        message: &Message<'_>,
-        client: IpAddr,
+        signer: VerifiedSigner<'a>,
+        request: AccessRequest<'_>,
     ) -> Result<Permit<'a>, Denial> {
-        if self.server.authorizes {
-            return self.grants.permit_strictly(&owner.identity, own, operation, message, client);
+        let (authorizes, identity) = (self.server.authorizes, Some(&signer.owner.identity));
+        if !authorizes && self.grants.is_empty() && signer.owner.root.kind == RootKind::File {
+            return Ok(Permit { recursion: true, ..Permit::default() });
         }
-        if self.grants.is_empty() && owner.root.kind == RootKind::File {
-            return Ok(Permit { recursion: true, upstream_key: None });
+        let grants = self.grants.of(&signer.owner.identity, signer.own_grants);
+        if request.operation != Operation::Query {
+            return request.permit(grants, identity);
         }
-        let mut permit =
-            self.grants.permit_with_key(&owner.identity, own, operation, message, client)?;
-        permit.recursion |= self.unsigned.recursion.contains(client);
-        Ok(permit)
+        // A server that authorizes does not know this signer, so even a query needs a grant.
+        if authorizes {
+            request.permit(grants.clone(), identity)?;
+        }
+        let has_own_key = grants.iter().any(|grant| grant.upstream_key.is_some());
+        let permit = match has_own_key || signer.gateway_has_own_key {
+            true => request.permit_query_without_default_key(grants, identity)?,
+            false => request.permit_query(&grants, identity),
+        };
+        Ok(if authorizes { permit } else { self.with_listed_recursion(permit, request) })
     }
 
-    /// Applies any grants that name `identity`, for a request that the server authorizes. Returns
-    /// whether the request may use recursion.
+    /// Applies any grants that name `identity`, for a request that the server authorizes under the
+    /// client's own key.
     pub fn restrict(
         &self,
         identity: &Identity,
-        operation: Operation,
-        message: &Message<'_>,
+        request: AccessRequest<'_>,
+    ) -> Result<Permit<'_>, Denial> {
+        let grants = self.grants.of(identity, &[]);
+        let permit = match request.operation {
+            _ if grants.is_empty() => return Ok(Permit { recursion: true, ..Permit::default() }),
+            Operation::Query => request.permit_query(&grants, Some(identity)),
+            _ => request.permit(grants, Some(identity))?,
+        };
+        Ok(self.with_listed_recursion(permit, request))
+    }
+
+    /// Checks that `signer` may ask for a key on behalf of `host`.
+    pub fn permit_delegation(
+        &self,
+        signer: VerifiedSigner<'_>,
+        host: &Name,
         client: IpAddr,
-    ) -> Result<bool, Denial> {
-        if !self.grants.any_for(identity) {
-            return Ok(true);
-        }
-        let permit = self.grants.permit(identity, &[], operation, message, client)?;
-        Ok(permit.recursion || self.unsigned.recursion.contains(client))
+    ) -> Result<(), Denial> {
+        let identity = &signer.owner.identity;
+        let is_allowed = self.grants.of(identity, signer.own_grants).iter().any(|grant| {
+            grant.has(Right::Delegate)
+                && grant.admits(client)
+                && grant.encloses(host, Some(identity))
+                && grant.covers_name(host, Some(identity))
+        });
+        is_allowed.then_some(()).ok_or_else(|| Denial::Delegation(host.clone()))
+    }
+
+    fn with_listed_recursion<'a>(
+        &self,
+        permit: Permit<'a>,
+        request: AccessRequest<'_>,
+    ) -> Permit<'a> {
+        let recursion = permit.recursion || self.unsigned.recursion.contains(request.client);
+        Permit { recursion, ..permit }
     }
 
     /// Whether the proxy may refuse a request that the server would allow, when the server
@@ -105,7 +176,7 @@ impl Policy {
     /// would.
     pub fn has_passthrough(&self) -> bool {
         match self.server.authorizes {
-            true => !self.unsigned.is_open(),
+            true => !self.unsigned.is_open() || !self.grants.unsigned().is_empty(),
             false => self.gss_passthrough || !self.passthrough.is_empty(),
         }
     }
@@ -166,12 +237,25 @@ impl Default for UnsignedAccess {
     }
 }
 
+/// The sender of a request whose signature has verified.
+#[derive(Clone, Copy)]
+pub struct VerifiedSigner<'a> {
+    pub owner: &'a KeyOwner,
+    /// The grants that came with the owner's API key.
+    pub own_grants: &'a [Grant],
+    /// Whether the key was made on behalf of its owner by a gateway that has an `upstream_key`.
+    pub gateway_has_own_key: bool,
+}
+
 /// The terms on which a request goes ahead.
+#[derive(Default)]
 pub struct Permit<'a> {
     /// Whether a query may reach the upstream's resolver and cache.
     pub recursion: bool,
     /// The key to sign with toward the server, in place of the default upstream key.
     pub upstream_key: Option<&'a Name>,
+    /// What must change in an update before it goes to the server.
+    pub narrowing: Option<Box<Narrowing>>,
 }
 
 /// What a request would do, as far as permission goes.
@@ -234,8 +318,21 @@ pub enum Denial {
     Name(Name),
     #[error("no grant covers type {1} at {0}")]
     Type(Name, Type),
-    #[error("deleting every type at {0} needs a grant without types")]
+    #[error(
+        "deleting every type at {0} needs a grant without types, as this request cannot be narrowed to them"
+    )]
     AllTypes(Name),
+    #[error("a {1} record at {0} would hide names that the grant's except_names has")]
+    HidesException(Name, Type),
+    #[error("no grant covers the target of the {1} record at {0}")]
+    Target(Name, Type),
+    #[error("the {1} records at {0} are not known to have only targets that a grant covers")]
+    ForeignTarget(Name, Type),
+    #[error(
+        "the grants need over {} look-ups for this update; send it in parts",
+        narrowing::MAX_LOOK_UPS
+    )]
+    TooManyLookUps,
     #[error("the update needs grants with different upstream keys; send its parts separately")]
     MixedUpstreamKeys,
 }

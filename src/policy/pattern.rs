@@ -1,107 +1,130 @@
-//! How grants name identities and DNS names.
-//!
-//! [`Glob`] matches identities, and [`NamePattern`] matches zones and record names.
+//! How grants name zones, records and targets. Start at [`NamePattern`].
 
 use std::fmt;
 use std::str::FromStr;
 
+use smallvec::SmallVec;
+
 use crate::key::Identity;
 use crate::wire::Name;
 
-/// A pattern for identities, in which `*` stands for any run of characters, dots included.
-///
-/// A pattern with an `@` matches only Kerberos principals, and is case-sensitive. A pattern without
-/// one matches no principal.
-#[derive(Clone, Debug)]
-pub struct Glob(String);
-
-impl Glob {
-    pub fn matches(&self, identity: &Identity) -> bool {
-        if identity.is_principal() && !self.0.contains('@') {
-            return false;
-        }
-        let mut parts = self.0.split('*');
-        let Some(rest) = parts.next().and_then(|first| identity.as_str().strip_prefix(first))
-        else {
-            return false;
-        };
-        let Some(last) = parts.next_back() else {
-            return rest.is_empty();
-        };
-        let rest = parts.try_fold(rest, |rest, part| Some(rest.split_once(part)?.1));
-        rest.is_some_and(|rest| rest.ends_with(last))
-    }
-
-    /// The one identity that matches, if there is no `*`.
-    pub fn literal(&self) -> Option<&str> {
-        (!self.0.contains('*')).then_some(&self.0)
-    }
-}
-
-impl FromStr for Glob {
-    type Err = &'static str;
-
-    fn from_str(text: &str) -> Result<Self, Self::Err> {
-        if text.contains(['?', '[']) {
-            return Err("the only wildcard is *");
-        }
-        match text.split_once('@') {
-            None => Ok(Self(Identity::named(&text.parse()?).to_string())),
-            Some((principal, realm))
-                if !principal.is_empty()
-                    && !realm.is_empty()
-                    && !realm.contains('@')
-                    && text.bytes().all(|c| c.is_ascii_graphic()) =>
-            {
-                Ok(Self(text.into()))
-            }
-            Some(_) => Err(
-                "expected principal@REALM, with \\xHH for a space, another @ or an octet outside ASCII",
-            ),
-        }
-    }
-}
-
-/// One entry of a grant's `zones` or `names`.
-#[derive(Clone, Debug)]
-pub enum NamePattern {
-    Exact(Name),
-    /// `*.suffix`: every name below the suffix, at any depth, but not the suffix itself.
-    Below(Name),
-    /// `self`: the identity's own name.
-    Own,
+/// A name in which a `*` label stands for one or more labels, and a last label `self` for the
+/// identity's own name. A client without an identity has no such name.
+#[derive(Clone, Debug, PartialEq)]
+pub struct NamePattern {
+    /// The labels up to the last `*`, which is `None`. Each of the others is a name of one label.
+    prefix: Box<[Option<Name>]>,
+    /// The labels after the last `*`, without any `self`.
+    suffix: Name,
+    ends_in_self: bool,
 }
 
 impl NamePattern {
-    pub fn matches(&self, name: &Name, identity: &Identity) -> bool {
-        match self {
-            Self::Exact(exact) => name == exact,
-            Self::Below(suffix) => name != suffix && name.is_within(suffix),
-            Self::Own => identity.own_name().as_ref() == Some(name),
-        }
+    pub fn matches(&self, name: &Name, identity: Option<&Identity>) -> bool {
+        self.labels_before_suffix(name, identity)
+            .is_some_and(|labels| matches_labels(&self.prefix, &labels, false))
     }
 
     /// Whether `name` or one of its ancestors matches.
-    pub fn encloses(&self, name: &Name, identity: &Identity) -> bool {
-        match self {
-            Self::Exact(exact) => name.is_within(exact),
-            Self::Below(_) => self.matches(name, identity),
-            Self::Own => identity.own_name().is_some_and(|own| name.is_within(&own)),
+    pub fn encloses(&self, name: &Name, identity: Option<&Identity>) -> bool {
+        if let Some(exact) = self.exact() {
+            return name.is_within(exact);
+        }
+        self.labels_before_suffix(name, identity)
+            .is_some_and(|labels| matches_labels(&self.prefix, &labels, true))
+    }
+
+    /// Whether `ancestor` or a name below it may match.
+    pub(super) fn reaches_into(&self, ancestor: &Name, identity: Option<&Identity>) -> bool {
+        self.full_suffix(identity).is_some_and(|suffix| {
+            suffix.is_within(ancestor) || self.has_wildcard() && ancestor.is_within(&suffix)
+        })
+    }
+
+    /// The one name that matches, whatever the identity.
+    pub fn exact(&self) -> Option<&Name> {
+        (!self.has_wildcard() && !self.ends_in_self).then_some(&self.suffix)
+    }
+
+    pub(super) fn has_wildcard(&self) -> bool {
+        !self.prefix.is_empty()
+    }
+
+    pub(super) fn ends_in_self(&self) -> bool {
+        self.ends_in_self
+    }
+
+    /// Whether the pattern is `*.suffix`, and so matches every name below its suffix.
+    pub(super) fn is_subtree(&self) -> bool {
+        *self.prefix == [None]
+    }
+
+    /// Whether `self` stands in front of other labels, where it is an ordinary label.
+    pub(super) fn has_misplaced_self(&self) -> bool {
+        let prefix = self.prefix.iter().flatten().flat_map(Name::labels);
+        let mut labels = Vec::from_iter(prefix.chain(self.suffix.labels()));
+        labels.pop_if(|_| !self.ends_in_self && !self.suffix.is_root());
+        labels.iter().any(|label| label.eq_ignore_ascii_case(b"self"))
+    }
+
+    /// The name that every match ends in.
+    pub(super) fn full_suffix(&self, identity: Option<&Identity>) -> Option<Name> {
+        match self.ends_in_self {
+            true => self.suffix.under(&identity?.own_name()?),
+            false => Some(self.suffix.clone()),
         }
     }
+
+    fn labels_before_suffix<'a>(
+        &self,
+        name: &'a Name,
+        identity: Option<&Identity>,
+    ) -> Option<SmallVec<[&'a [u8]; 8]>> {
+        let suffix = self.full_suffix(identity).filter(|suffix| name.is_within(suffix))?;
+        Some(name.labels().take(name.labels().count() - suffix.labels().count()).collect())
+    }
+}
+
+/// Whether `labels` match `pattern`. With `may_skip`, any number of the first labels may be left
+/// out.
+fn matches_labels(pattern: &[Option<Name>], labels: &[&[u8]], may_skip: bool) -> bool {
+    // After a mismatch, only the latest `*` needs to take another label.
+    let mut retry = may_skip.then_some((0, 0));
+    let (mut next, mut position) = (0, 0);
+    while let Some(label) = labels.get(position) {
+        match pattern.get(next) {
+            Some(None) => {
+                (next, position) = (next + 1, position + 1);
+                retry = Some((next, position));
+            }
+            Some(Some(literal)) if literal.labels().all(|own| own.eq_ignore_ascii_case(label)) => {
+                (next, position) = (next + 1, position + 1);
+            }
+            _ => {
+                let Some((after_star, taken)) = retry else { return false };
+                (next, position) = (after_star, taken + 1);
+                retry = Some((next, position));
+            }
+        }
+    }
+    next == pattern.len()
 }
 
 /// Prints text that parses back to the same pattern.
 impl fmt::Display for NamePattern {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let literal = |name: &Name| name.to_string().replace('*', "\\042");
-        match self {
-            Self::Own => f.write_str("self"),
-            Self::Below(suffix) if suffix.is_root() => f.write_str("*"),
-            Self::Below(suffix) => write!(f, "*.{}", literal(suffix)),
-            Self::Exact(name) if literal(name).eq_ignore_ascii_case("self") => f.write_str("self."),
-            Self::Exact(name) => f.write_str(&literal(name)),
+        let prefix = self.prefix.iter().map(|label| label.as_ref().map_or("*".into(), literal));
+        let mut parts = Vec::from_iter(prefix);
+        if !self.suffix.is_root() || parts.is_empty() && !self.ends_in_self {
+            parts.push(literal(&self.suffix));
         }
+        if self.ends_in_self {
+            parts.push("self".into());
+        } else if self.suffix.labels().last().is_some_and(|top| top.eq_ignore_ascii_case(b"self")) {
+            parts.push(String::new());
+        }
+        f.write_str(&parts.join("."))
     }
 }
 
@@ -109,43 +132,112 @@ impl FromStr for NamePattern {
     type Err = &'static str;
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {
-        match text.strip_prefix("*.") {
-            _ if text.eq_ignore_ascii_case("self") => Ok(Self::Own),
-            _ if text == "*" || text == "*." => Ok(Self::Below(Name::root())),
-            Some(suffix) if !suffix.contains('*') => suffix.parse().map(Self::Below),
-            None if !text.contains('*') => text.parse().map(Self::Exact),
-            _ => Err("* can only be the whole first label, as in *.example.com"),
+        // The parsed name cannot tell a `*` from a `\042`, so each label's text decides.
+        let name: Name = text.parse()?;
+        let labels = split_labels(text);
+        if labels.iter().any(|label| label.contains('*') && *label != "*") {
+            return Err("* can only be a whole label, as in *.example.com");
         }
+        let ends_in_self = labels.last().is_some_and(|last| last.eq_ignore_ascii_case("self"));
+        let (name, _) = name.split(labels.len() - usize::from(ends_in_self));
+        let prefix_len = labels.iter().rposition(|label| *label == "*").map_or(0, |last| last + 1);
+        let prefix = labels[..prefix_len].iter().map(|label| match *label {
+            "*" => Ok(None),
+            literal => literal.parse().map(Some),
+        });
+        let (_, suffix) = name.split(prefix_len);
+        Ok(Self { prefix: prefix.collect::<Result<_, _>>()?, suffix, ends_in_self })
     }
+}
+
+/// Cuts `text` at each dot that is not escaped. A final dot leaves an empty last part.
+fn split_labels(text: &str) -> Vec<&str> {
+    let mut is_escaped = false;
+    let is_separator = |character| {
+        let was_escaped = is_escaped;
+        is_escaped = !was_escaped && character == '\\';
+        !was_escaped && character == '.'
+    };
+    text.split(is_separator).collect()
 }
 
 #[cfg(test)]
 mod tests {
+    use proptest::collection::vec;
+    use proptest::prelude::*;
+    use proptest::sample::select;
+
     use super::*;
-    use crate::testing::name;
+    use crate::testing::{name, seeded};
+
+    fn pattern(text: &str) -> NamePattern {
+        text.parse().unwrap()
+    }
 
     #[test]
-    fn globs_match_whole_identities() {
-        for (glob, identity, expected) in [
-            ("DHCP.", "dhcp", true),
-            ("dhcp", "dhcp2", false),
-            ("*.hosts", "a.b.hosts", true),
-            ("*.hosts", "hosts", false),
-            ("*.hosts", r"a\.hosts", false),
-            ("a*b*c", "a-b-b-c", true),
-            ("ab*ba", "aba", false),
-            ("*", "anything", true),
+    fn a_star_is_one_or_more_whole_labels_and_self_is_the_identitys_name() {
+        let identity = Identity::named(&name("pc.test"));
+        for (text, matching, others) in [
+            (
+                "*.apps.test",
+                "a.apps.test a.b.APPS.test *.apps.test",
+                "apps.test a.myapps.test test",
+            ),
+            ("_a.*.test", "_a.x.test _A.x.y.test _a._a.test", r"_a.test x._a.y.test _a\.x.y.test"),
+            ("*.*.test", "a.b.test a.b.c.test", "a.test test"),
+            ("a.*.b.*", "a.b.b.b a.x.y.b.z", "a.b.b a.x.b"),
+            ("SELF", "pc.test", "a.pc.test self test"),
+            ("*.self", "a.pc.test a.b.pc.test", "pc.test a.self a.pc2.test"),
+            ("_a.self", "_a.pc.test", "pc.test x._a.pc.test _a.self"),
+            ("_a.*.self", "_a.x.pc.test", "_a.pc.test"),
+            ("*.self.", "a.self", "a.pc.test"),
+            (r"a\.self", r"a\.self", "a.pc.test"),
+            (r"\042.test", "*.test", "a.test"),
+            ("*", "a a.b", "."),
+            (".", ".", "a"),
         ] {
-            let matches = glob.parse::<Glob>().unwrap().matches(&Identity::named(&name(identity)));
-            assert_eq!(matches, expected, "{glob} {identity}");
+            let matches = |other: &str| pattern(text).matches(&name(other), Some(&identity));
+            assert!(matching.split(' ').all(matches), "{text}");
+            assert!(!others.split(' ').any(matches), "{text}");
+            assert_eq!(pattern(&pattern(text).to_string()), pattern(text));
         }
     }
 
     #[test]
-    fn a_subdomain_reaches_neither_sibling_nor_parent() {
-        let pattern: NamePattern = "*.apps.test".parse().unwrap();
-        let matches = |text| pattern.matches(&name(text), &Identity::named(&name("key")));
-        assert!(matches("a.apps.test") && matches("a.b.APPS.test") && matches("*.apps.test"));
-        assert!(!matches("apps.test") && !matches("a.myapps.test") && !matches("test"));
+    fn self_matches_nothing_without_a_name() {
+        let user = Identity::principal(b"alice@TEST");
+        for identity in [None, Some(&user)] {
+            assert!(!pattern("*.self").encloses(&name("a.alice.test"), identity));
+        }
+    }
+
+    #[test]
+    fn a_star_within_a_label_is_an_error() {
+        for text in ["a*.test", "a.**.test", r"\*.test", "*..test", ""] {
+            assert!(text.parse::<NamePattern>().is_err(), "{text}");
+        }
+    }
+
+    fn by_definition(pattern: &[&str], labels: &[&str]) -> bool {
+        match (pattern, labels) {
+            (["*", rest @ ..], _) => (1..=labels.len()).any(|n| by_definition(rest, &labels[n..])),
+            ([own, rest @ ..], [label, others @ ..]) => own == label && by_definition(rest, others),
+            _ => pattern.is_empty() && labels.is_empty(),
+        }
+    }
+
+    proptest! {
+        #![proptest_config(seeded())]
+
+        #[test]
+        fn matching_agrees_with_the_definition(
+            parts in vec(select(&["a", "b", "*"][..]), 1..5),
+            labels in vec(select(&["a", "b"][..]), 1..7),
+        ) {
+            let (pattern, name) = (pattern(&parts.join(".")), name(&labels.join(".")));
+            prop_assert_eq!(pattern.matches(&name, None), by_definition(&parts, &labels));
+            let encloses = (0..labels.len()).any(|skip| by_definition(&parts, &labels[skip..]));
+            prop_assert_eq!(pattern.encloses(&name, None), encloses);
+        }
     }
 }

@@ -19,11 +19,21 @@ pub struct GrantSpec {
     pub allow: Vec<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub zones: Option<Vec<String>>,
-    /// The names that an update may change: exact, `*.suffix` or `self`.
+    /// The names that an update may change: a `*` is one or more labels, and a last label `self`
+    /// is the key's own name.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub names: Option<Vec<String>>,
+    /// The names that an update may not change, even if `names` has them.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub except_names: Option<Vec<String>>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub types: Option<Vec<String>>,
+    /// The record types that an update may not change, even if `types` has them.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub except_types: Option<Vec<String>>,
+    /// The names that a PTR or SRV record must point at for an update to add or delete it.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub targets: Option<Vec<String>>,
     /// The client's networks.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub from: Option<Vec<String>>,
@@ -59,7 +69,10 @@ impl Grant {
             allow: fields.list("allow", text::one_of).unwrap_or_default(),
             zones: fields.filter("zones", str::parse),
             names: fields.filter("names", str::parse),
+            except_names: fields.filter("except_names", str::parse),
             types: fields.filter("types", data_type),
+            except_types: fields.filter("except_types", data_type),
+            targets: fields.filter("targets", str::parse),
             from: fields.filter("from", Networks::from_str).map(Networks::from_iter),
             upstream_key: fields.key_name("upstream_key"),
         }
@@ -132,7 +145,10 @@ impl From<&Grant> for GrantSpec {
             allow: texts(&grant.allow),
             zones: grant.zones.as_ref().map(texts),
             names: grant.names.as_ref().map(texts),
+            except_names: grant.except_names.as_ref().map(texts),
             types: grant.types.as_ref().map(texts),
+            except_types: grant.except_types.as_ref().map(texts),
+            targets: grant.targets.as_ref().map(texts),
             from: grant.from.as_ref().map(|from| texts(from.iter())),
             upstream_key: grant.upstream_key.as_ref().map(ToString::to_string),
         }

@@ -2,17 +2,16 @@
 //!
 //! Start at [`RequestContext::authorize`].
 
-use std::net::IpAddr;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
+use super::authentication::UnverifiedSignature;
 use super::context::RequestContext;
 use super::failure::Failure;
 use super::request::Request;
-use super::route::{Route, tracker};
-use super::rules::Rules;
+use super::route::{Route, RouteTerms, tracker};
 use crate::key::{Key, KeyMaterial, KeyOwner};
-use crate::policy::Operation;
+use crate::policy::{AccessRequest, Operation, Permit, VerifiedSigner};
 use crate::table::KeyEntry;
 use crate::tsig::Tsig;
 use crate::wire::{Flags, Name};
@@ -20,25 +19,40 @@ use crate::wire::{Flags, Name};
 impl RequestContext<'_> {
     /// Checks the request against the policy, and returns how it is to be forwarded.
     pub(super) fn authorize(&self, request: &Request) -> Result<Route, Failure> {
-        let Self { rules, message, .. } = self;
-        let (policy, operation, client) =
-            (&rules.policy, request.operation, request.peer.address.ip());
-        message.head.check_zone_class()?;
-        if let Some(owner) = request.owner() {
-            return self.route_verified(request, owner);
-        }
-        let route =
-            |recursion| Route::new(request, message, self.rules.destination, recursion, None);
-        let Some(unverified) = request.unverified() else {
-            if operation == Operation::Tkey && !request.server_authorizes {
-                return route(true);
+        self.message.head.check_zone_class()?;
+        let terms = match (request.owner(), request.unverified()) {
+            (Some(owner), _) => return self.route_verified(request, owner),
+            (None, Some(unverified)) => {
+                RouteTerms::plain(self.permit_unverified(request, unverified)?)
             }
-            return route(policy.permit_unsigned(operation, client)?.recursion);
+            (None, None) if request.operation == Operation::Tkey && !request.server_authorizes => {
+                RouteTerms::plain(true)
+            }
+            (None, None) => {
+                self.terms(self.rules.policy.permit_unsigned(self.access(request))?, None)?
+            }
         };
+        Route::new(request, &self.message, self.rules.destination, terms)
+    }
+
+    /// What the policy looks at in `request`.
+    pub(super) fn access(&self, request: &Request) -> AccessRequest<'_> {
+        let (operation, client) = (request.operation, request.peer.address.ip());
+        AccessRequest { operation, message: &self.message, client }
+    }
+
+    /// Decides a request that can only go to the server as it is. Returns whether its client may
+    /// use recursion.
+    fn permit_unverified(
+        &self,
+        request: &Request,
+        unverified: &UnverifiedSignature,
+    ) -> Result<bool, Failure> {
+        let policy = &self.rules.policy;
         let granted_recursion =
             !request.server_authorizes || self.restrict_unverified(request, unverified)?;
         // Old servers have been fooled by an empty or oversized MAC, whatever the probe says.
-        let listed = match Tsig::of(message)? {
+        let listed = match Tsig::of(&self.message)? {
             Some(tsig) => {
                 let gss = policy.gss_passthrough && KeyMaterial::is_gss_name(&tsig.names.algorithm);
                 (request.server_authorizes || gss || policy.passes_through(unverified.name()))
@@ -48,40 +62,40 @@ impl RequestContext<'_> {
             None => request.server_authorizes && policy.passes_through(unverified.name()),
         };
         // The proxy cannot clear RD without breaking the signature.
-        let recurses = operation == Operation::Query && request.header.flags.has(Flags::RD);
+        let recurses = request.operation == Operation::Query && request.header.flags.has(Flags::RD);
         if listed && self.proxy.upstream_verifies.load(Ordering::Relaxed) {
             return match granted_recursion || !recurses {
-                true => route(granted_recursion),
+                true => Ok(granted_recursion),
                 false => Err(Failure::Recursion),
             };
         }
-        match policy.permit_unsigned(operation, client) {
-            Ok(permit) if permit.recursion || !recurses => route(permit.recursion),
+        match policy.permit_unverified(self.access(request)) {
+            Ok(permit) if permit.recursion || !recurses => Ok(permit.recursion),
             _ if listed => Err(Failure::PassthroughSuspended),
             _ => Err(unverified.failure()),
         }
     }
 
     fn route_verified(&self, request: &Request, owner: &KeyOwner) -> Result<Route, Failure> {
-        let (message, operation) = (&self.message, request.operation);
-        let (recursion, key) = self.check_grants(owner, operation, request.peer.address.ip())?;
+        let (message, destination) = (&self.message, self.rules.destination);
+        let mut terms = self.check_grants(request, owner)?;
         if !request.server_authorizes {
-            let key = self.key_for_primary(request, owner).or(key);
-            return Route::new(request, message, self.rules.destination, recursion, key.cloned());
+            terms.key = self.key_for_primary(request, owner).cloned().or(terms.key);
+            return Route::new(request, message, destination, terms);
         }
         // Without a key, the server would judge the request by the client's address alone.
-        let key = key.ok_or(Failure::NoUpstreamKey)?;
-        let is_own = request.client_tsig_key().is_some_and(|used| std::ptr::eq(used, &**key));
-        match is_own && (recursion || operation != Operation::Query) {
+        let key = terms.key.as_deref().ok_or(Failure::NoUpstreamKey)?;
+        let is_unchanged = request.client_tsig_key().is_some_and(|used| std::ptr::eq(used, key))
+            && (terms.recursion || request.operation != Operation::Query)
+            && terms.narrowing.is_none();
+        match is_unchanged {
             true => Ok(Route::verbatim(
                 request.header,
                 message.as_bytes(),
-                self.rules.destination,
+                destination,
                 tracker(request, message),
             )),
-            false => {
-                Route::new(request, message, self.rules.destination, recursion, Some(key.clone()))
-            }
+            false => Route::new(request, message, destination, terms),
         }
     }
 
@@ -96,45 +110,70 @@ impl RequestContext<'_> {
             .then(|| self.shared_key(owner))?
     }
 
-    /// Checks the grants of `owner`. Returns whether it may use recursion, and the key to sign its
-    /// request with toward the server.
+    /// Checks the grants of `owner`, whose key has signed `request`.
     pub(super) fn check_grants(
         &self,
+        request: &Request,
         owner: &KeyOwner,
-        operation: Operation,
-        client: IpAddr,
-    ) -> Result<(bool, Option<&Arc<Key>>), Failure> {
-        let Rules { policy, keyring, upstream_key, .. } = self.rules;
+    ) -> Result<RouteTerms, Failure> {
+        let (policy, access) = (&self.rules.policy, self.access(request));
         if policy.server.authorizes
             && let Some(key) = self.shared_key(owner)
         {
-            return Ok((
-                policy.restrict(&owner.identity, operation, &self.message, client)?,
-                Some(key),
-            ));
+            let permit = policy.restrict(&owner.identity, access)?;
+            return self.terms(Permit { upstream_key: None, ..permit }, Some(key));
         }
         let api_key = self.proxy.table.api_key_of(owner);
-        let own = api_key.as_deref().map_or(&[][..], KeyEntry::grants);
-        let permit = policy.permit_signed(owner, own, operation, &self.message, client)?;
-        let key = match permit.upstream_key {
-            // The default key may well have more rights, so it never replaces a missing one.
-            Some(name) => {
-                Some(keyring.key(name).ok_or_else(|| Failure::UpstreamKeyGone(name.clone()))?)
-            }
-            None => upstream_key.as_ref(),
-        };
-        Ok((permit.recursion, key))
+        let permit =
+            policy.permit_signed(self.signer(request, owner, api_key.as_deref()), access)?;
+        self.terms(permit, self.rules.upstream_key.as_ref())
     }
 
     /// Checks that a grant lets `owner` ask for a key on behalf of `host`.
     pub(super) fn permit_delegation(
         &self,
+        request: &Request,
         owner: &KeyOwner,
         host: &Name,
-        client: IpAddr,
     ) -> Result<(), Failure> {
         let api_key = self.proxy.table.api_key_of(owner);
-        let own = api_key.as_deref().map_or(&[][..], KeyEntry::grants);
-        Ok(self.rules.policy.grants.permit_delegation(&owner.identity, own, host, client)?)
+        let signer = self.signer(request, owner, api_key.as_deref());
+        Ok(self.rules.policy.permit_delegation(signer, host, request.peer.address.ip())?)
+    }
+
+    fn signer<'a>(
+        &self,
+        request: &Request,
+        owner: &'a KeyOwner,
+        api_key: Option<&'a KeyEntry>,
+    ) -> VerifiedSigner<'a> {
+        let negotiated = request.client_tsig_key().filter(|_| owner.is_derived);
+        VerifiedSigner {
+            owner,
+            own_grants: api_key.map_or(&[], KeyEntry::grants),
+            gateway_has_own_key: negotiated.is_some_and(|key| self.gateway_has_own_key(key)),
+        }
+    }
+
+    /// Whether `key` was made on behalf of a host, by a gateway that has an `upstream_key`.
+    fn gateway_has_own_key(&self, key: &Key) -> bool {
+        let table = &self.proxy.table;
+        let gateway = table.get(&key.name).and_then(|entry| entry.agreement()?.gateway.clone());
+        gateway.is_some_and(|identity| {
+            let gateway = KeyOwner { identity, ..key.owner };
+            let api_key = table.api_key_of(&gateway);
+            let own = api_key.as_deref().map_or(&[][..], KeyEntry::grants);
+            self.rules.policy.grants.has_own_upstream_key(&gateway.identity, own)
+        })
+    }
+
+    /// Finds the key that `permit` names, or takes `default` if it names none.
+    fn terms(&self, permit: Permit<'_>, default: Option<&Arc<Key>>) -> Result<RouteTerms, Failure> {
+        // The default key may well have more rights, so it never replaces a missing one.
+        let find = |name: &Name| {
+            self.rules.keyring.key(name).ok_or_else(|| Failure::UpstreamKeyGone(name.clone()))
+        };
+        let key = permit.upstream_key.map(find).transpose()?.or(default).cloned();
+        Ok(RouteTerms { recursion: permit.recursion, key, narrowing: permit.narrowing })
     }
 }

@@ -17,7 +17,7 @@ use crate::key::Key;
 use crate::policy::{Networks, Operation};
 use crate::replay::{ReplayCache, ReplayKey};
 use crate::time::Timestamp;
-use crate::tkey::NegotiationSettings;
+use crate::tkey::{ClientCredential, NegotiationSettings};
 use crate::tsig::ReplyError;
 use crate::wire::{Message, Mode, Name, Rcode, Tkey};
 
@@ -55,6 +55,19 @@ impl EgressConfig {
 pub enum KeySource {
     Fixed(Arc<Key>),
     Negotiated(Box<NegotiationSettings>),
+}
+
+impl KeySource {
+    /// The key from the key files that signs the entry's requests or its negotiations.
+    pub fn configured_key(&self) -> Option<&Key> {
+        match self {
+            Self::Fixed(key) => Some(key),
+            Self::Negotiated(settings) => match &**settings {
+                NegotiationSettings::Signed(ClientCredential::Tsig(key), _) => Some(key),
+                _ => None,
+            },
+        }
+    }
 }
 
 /// A remote server, in one of the ways that it can be named.

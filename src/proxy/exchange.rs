@@ -5,7 +5,7 @@
 use super::destination::Destination;
 use super::failure::{Failure, UpstreamError};
 use super::peer::Transport;
-use super::recursion_filter::{self, FilterAction, HeldReply};
+use super::recursion_filter::{self, HeldReply};
 use super::request::Request;
 use super::route::Route;
 use super::transfer;
@@ -14,7 +14,7 @@ use crate::share::Party;
 use crate::time::Timestamp;
 use crate::tsig::{self, ReplyVerification, ReplyVerifier, Tsig};
 use crate::wire::{
-    self, Flags, Frames, Head, Header, Message, MessageBuilder, Opcode, Rcode, Record, Type,
+    self, Flags, Frames, Head, Header, Message, MessageBuilder, Opcode, Rcode, Type,
 };
 
 /// The state of one forwarded request: it strips and signs the request, and verifies, filters and
@@ -25,7 +25,7 @@ pub struct Exchange {
     /// Present once the request has gone out under an upstream key.
     verifier: Option<ReplyVerifier>,
     /// Present while a reply waits for the answers to the recursion filter's questions.
-    held_reply: Option<Box<HeldReply>>,
+    pub(super) held_reply: Option<Box<HeldReply>>,
     /// Why the last reply was ignored, which is the best explanation if no good reply comes.
     last_ignored: Option<UpstreamError>,
     /// Set once the first message of a transfer has been accepted.
@@ -116,7 +116,8 @@ impl Exchange {
         if self.operation() != Operation::Update || !details.was_sent || details.is_late {
             return None;
         }
-        let route = Route { key: self.route.key.clone(), rewritten: None, ..self.route };
+        let (key, narrowed) = (self.route.key.clone(), self.route.narrowed.take());
+        let route = Route { key, narrowed, rewritten: None, ..self.route };
         let mut late = Self::new(self.request.late_copy(), route);
         late.verifier = self.verifier.take();
         Some(late)
@@ -148,6 +149,9 @@ impl Exchange {
     /// Writes the request for the upstream. `request` is what [`super::Proxy::admit`] was given.
     pub fn send(&mut self, request: &[u8], id: u16, now: Timestamp, upstream: &mut Frames) {
         self.held_reply = None;
+        if let Some(question) = self.pending_look_up() {
+            return self.ask(&question, id, now, upstream);
+        }
         let request = self.request.egress.as_ref().map_or(request, |egress| &egress.bytes);
         let request = self.route.rewritten.as_deref().unwrap_or(request);
         self.request.details.was_sent = true;
@@ -156,7 +160,7 @@ impl Exchange {
         self.sign_upstream(builder, now);
     }
 
-    fn sign_upstream(&mut self, mut builder: MessageBuilder<'_>, now: Timestamp) {
+    pub(super) fn sign_upstream(&mut self, mut builder: MessageBuilder<'_>, now: Timestamp) {
         self.verifier =
             self.route.key.as_ref().map(|key| tsig::sign_request(&mut builder, key, now));
         builder.commit();
@@ -182,7 +186,7 @@ impl Exchange {
             _ => false,
         };
         if is_final || self.streaming {
-            return ExchangeProgress::Ended(ExchangeEnd::Failed(error.into()));
+            return failed(error.into());
         }
         if error != UpstreamError::Unexpected {
             self.last_ignored = Some(error);
@@ -203,7 +207,7 @@ impl Exchange {
         responder.send(received, reply, now);
     }
 
-    fn send_truncated(
+    pub(super) fn send_truncated(
         &mut self,
         flags: Flags,
         options: &[u8],
@@ -238,7 +242,10 @@ impl Exchange {
         let may_have_hop_options = self.request.peer.transport == Transport::Tcp
             && self.request.responder.has_edns()
             && self.request.ends_hop_options();
-        let is_plain = self.route.transfer.is_none() && !needs_filtering && !may_have_hop_options;
+        let is_plain = self.route.transfer.is_none()
+            && self.route.narrowed.is_none()
+            && !needs_filtering
+            && !may_have_hop_options;
         if (unsigned || accepted_query) && is_plain && !self.is_late() {
             self.request.details.upstream_flags = Some(flags);
             out.client.copy(self.relayed(head.header), reply);
@@ -251,6 +258,7 @@ impl Exchange {
                 if flags.has(Flags::TC)
                     && self.verifier.is_none()
                     && !self.streaming
+                    && !self.is_looking_up()
                     && !self.is_late() =>
             {
                 self.send_truncated(
@@ -268,19 +276,26 @@ impl Exchange {
             None => ReplyVerification::Signed { earlier: Frames::default() },
         };
         self.last_ignored = None;
+        if self.is_looking_up() {
+            return Ok(self.take_look_up(&message, now, out.upstream).unwrap_or_else(failed));
+        }
         // The header holds only a part of an extended result, such as BADCOOKIE.
         let extended = message.opt.is_some_and(|opt| opt.ttl >> 24 != 0);
         self.request.details.upstream_flags =
             (!extended).then(|| self.relayed(message.header()).flags);
+        let checked = self.check_own_prerequisites(flags);
         if self.is_late() {
             return Ok(RELAYED);
+        }
+        if let Err(refusal) = checked {
+            return Ok(failed(refusal));
         }
         // The server lacks the key too, but another replica may have it.
         if self.request.refresh_failure.is_some()
             && let Err(failure) = self.passed_on_result(&message)
             && failure.denies_key()
         {
-            return Ok(ExchangeProgress::Ended(ExchangeEnd::Failed(failure)));
+            return Ok(failed(failure));
         }
         // A signature must not take a reply past the size that the server keeps to.
         if let Some(edns) = message.edns().filter(|_| self.signs()) {
@@ -294,15 +309,17 @@ impl Exchange {
         } else {
             self.relay(&message, now, out.client)
         };
-        Ok(result.unwrap_or_else(|failure| ExchangeProgress::Ended(ExchangeEnd::Failed(failure))))
+        Ok(result.unwrap_or_else(failed))
     }
 
     /// Whether `reply` has the opcode and the question that this exchange waits for.
     fn expects(&self, reply: &Head) -> bool {
         let flags = reply.header.flags;
-        let asked = match &self.held_reply {
-            Some(held_reply) => Some(&held_reply.question),
-            None => self.request.question.as_ref(),
+        let look_up = self.pending_look_up();
+        let own_question = self.held_reply.as_ref().map(|held| &held.question).or(look_up.as_ref());
+        let (opcode, asked) = match own_question {
+            Some(question) => (Opcode::QUERY, Some(question)),
+            None => (self.request.header.flags.opcode(), self.request.question.as_ref()),
         };
         // A server may leave the question out of an error, of a reply to an UPDATE (RFC 2136
         // section 3.8), and of a transfer's later messages (RFC 5936 section 2.2.1).
@@ -311,12 +328,12 @@ impl Exchange {
             || flags.opcode() != Opcode::QUERY
             || !matches!(flags.rcode(), Rcode::NOERROR | Rcode::NXDOMAIN);
         flags.has(Flags::QR)
-            && flags.opcode() == self.request.header.flags.opcode()
+            && flags.opcode() == opcode
             && (reply.question.as_ref() == asked || (reply.question.is_none() && may_omit))
     }
 
     /// The header that the client sees in place of the upstream's.
-    fn relayed(&self, header: Header) -> Header {
+    pub(super) fn relayed(&self, header: Header) -> Header {
         let mut flags = header.flags;
         if self.route.filters_recursion && self.request.unverified().is_none() {
             flags = flags.without(Flags::RA) | self.request.header.flags.only(Flags::RD);
@@ -329,7 +346,7 @@ impl Exchange {
     }
 
     /// Relays one message, or a TC reply if the message leaves no room for the signature.
-    fn relay(
+    pub(super) fn relay(
         &mut self,
         message: &Message<'_>,
         now: Timestamp,
@@ -447,52 +464,8 @@ impl Exchange {
         }
         Ok(())
     }
+}
 
-    /// Passes on as much of a reply as comes from the upstream's own zones.
-    fn filter(
-        &mut self,
-        message: &Message<'_>,
-        now: Timestamp,
-        out: ExchangeOutputs<'_>,
-    ) -> Result<ExchangeProgress, Failure> {
-        let (held, proofs) = match self.held_reply.take() {
-            Some(held_reply) => held_reply.conclude(message),
-            None => (message.as_bytes().to_vec(), Vec::new()),
-        };
-        let reply = Message::scan(&held).map_err(UpstreamError::from)?;
-        match (
-            recursion_filter::filter(&reply, &proofs).map_err(UpstreamError::from)?,
-            self.request.unverified(),
-        ) {
-            (FilterAction::Pass, _) => self.relay(&reply, now, out.client),
-            (FilterAction::Ask(question), _) => {
-                let mut builder = out.upstream.builder(Header::new(reply.header().id, Flags::NONE));
-                builder.question(&question);
-                self.sign_upstream(builder, now);
-                self.held_reply = Some(Box::new(HeldReply { question, held, proofs }));
-                Ok(ExchangeProgress::Continuing)
-            }
-            // Any change would break the upstream's signature.
-            (_, Some(unverified)) => Err(unverified.failure()),
-            (FilterAction::Refuse, None) => Err(Failure::Recursion),
-            (FilterAction::Trim { rcode, drop }, None) => {
-                let mut trimmed = Frames::default();
-                let mut builder =
-                    trimmed.builder(Header::new(0, reply.header().flags.with_rcode(rcode)));
-                let keep = |record: &Record<'_>| drop.binary_search(&record.start()).is_err();
-                builder.copy_filtered(&reply, keep).map_err(UpstreamError::from)?;
-                if builder.len() > self.request.room() {
-                    let flags = self.relayed(builder.header).flags;
-                    self.send_truncated(flags, &[], now, out.client);
-                    return Ok(ExchangeProgress::Ended(ExchangeEnd::Relayed(Ok(()))));
-                }
-                builder.commit();
-                self.relay(
-                    &Message::scan(trimmed.first()).map_err(UpstreamError::from)?,
-                    now,
-                    out.client,
-                )
-            }
-        }
-    }
+fn failed(failure: Failure) -> ExchangeProgress {
+    ExchangeProgress::Ended(ExchangeEnd::Failed(failure))
 }

@@ -41,7 +41,7 @@ pub enum Failure {
     PassthroughSuspended,
     #[error("upstream answers {0} to a signature that we passed on")]
     PassedOnRejected(Rcode),
-    #[error("the request has no room for the upstream key's signature")]
+    #[error("the request has no room for the upstream key's signature, or for what its grants add")]
     RequestTooLarge,
     #[error("a record of the transfer leaves no room for a signature")]
     RecordTooLarge,
@@ -131,7 +131,9 @@ impl Failure {
                 }
                 Denial::Address(_) => Cause::AddressNotGranted,
                 Denial::Zone(..) => Cause::ZoneNotGranted,
-                Denial::Name(_) => Cause::NameNotGranted,
+                Denial::Name(_) | Denial::HidesException(..) => Cause::NameNotGranted,
+                Denial::Target(..) | Denial::ForeignTarget(..) => Cause::TargetNotGranted,
+                Denial::TooManyLookUps => Cause::TooLarge,
                 Denial::Type(..) | Denial::AllTypes(_) => Cause::TypeNotGranted,
             },
             Self::Recursion => Cause::Recursion,
@@ -291,6 +293,7 @@ pub enum Cause {
     ZoneNotGranted,
     NameNotGranted,
     TypeNotGranted,
+    TargetNotGranted,
     Recursion,
     PassthroughSuspended,
     PassedOnRejected,

@@ -76,12 +76,15 @@ impl RequestContext<'_> {
         unverified: &UnverifiedSignature,
     ) -> Result<bool, Failure> {
         let (policy, name) = (&self.rules.policy, unverified.name());
-        let client = request.peer.address.ip();
-        policy.restrict(&Identity::named(name), request.operation, &self.message, client).map_err(
-            |denial| {
-                if policy.passes_through(name) { denial.into() } else { unverified.failure() }
-            },
-        )
+        let permit = policy.restrict(&Identity::named(name), self.access(request));
+        let recursion = permit.and_then(|permit| match permit.narrowing {
+            // Narrowing the update would break its signature.
+            Some(narrowing) => Err(narrowing.denial()),
+            None => Ok(permit.recursion),
+        });
+        recursion.map_err(|denial| {
+            if policy.passes_through(name) { denial.into() } else { unverified.failure() }
+        })
     }
 
     /// Whether a TKEY query is one that the proxy cannot answer, and that the server might.

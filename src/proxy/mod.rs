@@ -9,6 +9,7 @@ mod authentication;
 mod destination;
 mod egress;
 mod failure;
+mod narrowed_update;
 mod peer;
 mod received;
 mod report;
@@ -19,6 +20,7 @@ mod update_summary;
 
 // What a request can become.
 mod exchange;
+mod own_questions;
 mod recursion_filter;
 mod task;
 mod transfer;

@@ -154,8 +154,8 @@ impl RequestContext<'_> {
             _ => {
                 let host = kx::client_host(&self.message);
                 match &host {
-                    Some(host) => self.permit_delegation(server.owner, host, server.remote)?,
-                    None => _ = self.check_grants(server.owner, Operation::Tkey, server.remote)?,
+                    Some(host) => self.permit_delegation(request, server.owner, host)?,
+                    None => _ = self.check_grants(request, server.owner)?,
                 }
                 let terms = server.terms()?;
                 self.proxy.quotas.charge_negotiation(
@@ -192,6 +192,7 @@ impl RequestContext<'_> {
             owner,
             client_tsig_key: request.client_tsig_key(),
             remote: request.peer.address.ip(),
+            max_fudge: self.rules.window.max_fudge,
             now: self.now,
         })
     }

@@ -12,7 +12,7 @@ use super::exchange::Exchange;
 use super::failure::Failure;
 use super::peer::Peer;
 use super::request::Request;
-use super::route::Route;
+use super::route::{Route, RouteTerms};
 use super::task::{
     AwaitingSession, Computation, ComputeJob, KxCheck, ReplayCheck, TableCommit, TableRefresh, Task,
 };
@@ -183,13 +183,8 @@ impl AwaitingSession {
         let (bytes, timeout) =
             egress.map_or(Default::default(), |egress| (&*egress.bytes, egress.timeout));
         let destination = Destination { address: Some(session.address), timeout };
-        let route = Route::new(
-            &self.request,
-            &Message::scan(bytes)?,
-            destination,
-            true,
-            Some(session.key.clone()),
-        )?;
+        let terms = RouteTerms { key: Some(session.key.clone()), ..RouteTerms::plain(true) };
+        let route = Route::new(&self.request, &Message::scan(bytes)?, destination, terms)?;
         if let Some(egress) = &mut self.request.egress {
             egress.session = Some(session);
         }

@@ -4,13 +4,30 @@ use std::sync::Arc;
 
 use super::destination::Destination;
 use super::failure::Failure;
+use super::narrowed_update::NarrowedUpdate;
 use super::peer::Transport;
 use super::request::Request;
 use super::transfer::TransferTracker;
 use crate::key::Key;
-use crate::policy::Operation;
+use crate::policy::{Narrowing, Operation};
 use crate::tsig;
-use crate::wire::{Flags, Header, Message};
+use crate::wire::{Flags, Frames, Header, Message};
+
+/// The terms on which a request may go to the server.
+pub(super) struct RouteTerms {
+    /// Whether the client may use the resolver.
+    pub(super) recursion: bool,
+    /// The key to sign with toward the server.
+    pub(super) key: Option<Arc<Key>>,
+    pub(super) narrowing: Option<Box<Narrowing>>,
+}
+
+impl RouteTerms {
+    /// The terms of a request that is neither signed nor narrowed.
+    pub(super) fn plain(recursion: bool) -> Self {
+        Self { recursion, key: None, narrowing: None }
+    }
+}
 
 /// How a permitted request is sent to the server, and how its replies are treated.
 pub(super) struct Route {
@@ -24,52 +41,69 @@ pub(super) struct Route {
     /// The header and the length of the body that go upstream.
     pub(super) header: Header,
     pub(super) body_len: usize,
-    /// The message to take the body from, if the client's has EDNS options that end at the proxy.
+    /// The message to take the body from, if the proxy has had to change the client's.
     pub(super) rewritten: Option<Box<[u8]>>,
+    /// Present if the request is an update that its grants narrow.
+    pub(super) narrowed: Option<Box<NarrowedUpdate>>,
     /// Finds the last reply, if the request is a transfer over TCP.
     pub(super) transfer: Option<TransferTracker>,
 }
 
 impl Route {
-    /// The route of a request that loses any verified signature, and is signed with `key` if there
-    /// is one. `recursion` says whether the client may use the resolver.
+    /// The route of a request that loses any verified signature.
     pub(super) fn new(
         request: &Request,
         message: &Message<'_>,
         destination: Destination,
-        recursion: bool,
-        key: Option<Arc<Key>>,
+        RouteTerms { recursion, key, narrowing }: RouteTerms,
     ) -> Result<Self, Failure> {
-        let (mut header, body_len) = match request.is_verified() || key.is_some() {
+        let (header, body_len) = match request.is_verified() || key.is_some() {
             true => (message.unsigned_header(), message.body().len()),
             false => (message.header(), message.as_bytes().len() - Header::LEN),
         };
-        let rewrites = message.has_hop_options() && request.ends_hop_options();
-        let rewritten = rewrites.then(|| message.with_hop_options(&[])).transpose()?;
-        let rewritten = rewritten.map(|frames| Box::<[u8]>::from(frames.first()));
-        // A rewritten message that has outgrown every transport is empty.
-        let body_len = rewritten
-            .as_ref()
-            .map_or(Some(body_len), |bytes| bytes.len().checked_sub(Header::LEN))
-            .ok_or(Failure::RequestTooLarge)?;
-        let signature_len = key.as_deref().map_or(0, tsig::request_overhead);
-        if Header::LEN + body_len + signature_len > request.peer.transport.max_message() {
-            return Err(Failure::RequestTooLarge);
-        }
-        let filters_recursion = request.operation == Operation::Query && !recursion;
-        if filters_recursion {
-            header.flags = header.flags.without(Flags::RD);
-        }
-        Ok(Self {
+        let mut route = Self {
             destination,
-            rewritten,
+            rewritten: None,
+            narrowed: None,
             key,
             verbatim: false,
-            filters_recursion,
+            filters_recursion: request.operation == Operation::Query && !recursion,
             header,
             body_len,
             transfer: tracker(request, message),
-        })
+        };
+        if message.has_hop_options() && request.ends_hop_options() {
+            route.rewrite(&message.with_hop_options(&[])?)?;
+        }
+        if let Some(narrowing) = narrowing {
+            let update = Message::scan(route.rewritten.as_deref().unwrap_or(message.as_bytes()))?;
+            let narrowed = NarrowedUpdate::new(narrowing, &update);
+            route.rewrite(&narrowed.write()?)?;
+            route.narrowed = Some(narrowed);
+        }
+        route.check_size(request.peer.transport)?;
+        if route.filters_recursion {
+            route.header.flags = route.header.flags.without(Flags::RD);
+        }
+        Ok(route)
+    }
+
+    /// Has the message in `frames` go to the server in place of the client's.
+    pub(super) fn rewrite(&mut self, frames: &Frames) -> Result<(), Failure> {
+        // A message that has outgrown every transport is empty.
+        let message = frames.first();
+        self.header = Header::read(message).map_err(|_| Failure::RequestTooLarge)?;
+        self.body_len = message.len() - Header::LEN;
+        self.rewritten = Some(message.into());
+        Ok(())
+    }
+
+    pub(super) fn check_size(&self, transport: Transport) -> Result<(), Failure> {
+        let signature_len = self.key.as_deref().map_or(0, tsig::request_overhead);
+        match Header::LEN + self.body_len + signature_len <= transport.max_message() {
+            true => Ok(()),
+            false => Err(Failure::RequestTooLarge),
+        }
     }
 
     /// The route of a request that keeps its signature, and gets its reply as the server signs it.
@@ -83,6 +117,7 @@ impl Route {
         Self {
             destination,
             rewritten: None,
+            narrowed: None,
             key: None,
             verbatim: true,
             filters_recursion: false,

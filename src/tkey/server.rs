@@ -40,6 +40,8 @@ pub struct TkeyServer<'a> {
     /// The TSIG key that signed the query. It is `None` under SIG(0).
     pub client_tsig_key: Option<&'a Key>,
     pub remote: IpAddr,
+    /// The value of `tsig.max_fudge`, which also bounds how far ahead a key's inception may be.
+    pub max_fudge: u16,
     pub now: Timestamp,
 }
 
@@ -69,7 +71,7 @@ impl TkeyServer<'_> {
         if expiration < now.max(inception) {
             return Err(Error::Time("the key would expire in the past, or before its inception"));
         }
-        if inception > now && inception.skew(now).exceeds(tsig::FUDGE) {
+        if inception > now && inception.skew(now).exceeds(self.max_fudge.min(tsig::FUDGE)) {
             return Err(Error::Time("the key's inception is in the future"));
         }
         let root_end = self.table.root_expiration(self.owner.root, self.keyring).unwrap_or(now);

@@ -80,6 +80,8 @@ impl Frames {
 
 /// The size of the length prefix before each message.
 const PREFIX: usize = 2;
+/// The first offset that a compression pointer cannot reach.
+const MAX_POINTER: u16 = 0x4000;
 
 /// A message that is being written. The caller must add its sections in order.
 pub struct MessageBuilder<'a> {
@@ -118,19 +120,37 @@ impl MessageBuilder<'_> {
         &mut self,
         section: Section,
         owner: &Name,
-        (rtype, class, ttl): (Type, Class, u32),
+        kind: (Type, Class, u32),
         rdata: &[&[u8]],
     ) {
+        self.put(owner.as_wire());
+        self.after_owner(section, kind, rdata);
+    }
+
+    /// Appends a record without data for each of `types`. Their owner is spelled out only once.
+    pub fn empty_records(&mut self, section: Section, owner: &Name, class: Class, types: &[Type]) {
+        let offset = u16::try_from(self.len()).ok().filter(|&offset| offset < MAX_POINTER);
+        for (index, &rtype) in types.iter().enumerate() {
+            match offset.filter(|_| index > 0) {
+                Some(offset) => self.put(&(0xc000 | offset).to_be_bytes()),
+                None => self.put(owner.as_wire()),
+            }
+            self.after_owner(section, (rtype, class, 0), &[]);
+        }
+    }
+
+    fn after_owner(&mut self, section: Section, kind: (Type, Class, u32), rdata: &[&[u8]]) {
+        let (rtype, class, ttl) = kind;
         // Longer data makes the message too long, and then it is never committed.
         let len = rdata.iter().map(|part| part.len()).sum::<usize>() as u16;
-        self.put(owner.as_wire());
         self.put(
             [rtype.0, class.0, (ttl >> 16) as u16, ttl as u16, len]
                 .map(u16::to_be_bytes)
                 .as_flattened(),
         );
         rdata.iter().filter(|part| !part.is_empty()).for_each(|part| self.put(part));
-        self.header.records[section as usize] += 1;
+        let count = &mut self.header.records[section as usize];
+        *count = count.saturating_add(1);
     }
 
     /// Appends the proxy's OPT record, in answer to one that said `theirs`.

@@ -3,6 +3,7 @@
 use std::fmt::{self, Write};
 use std::hash::{Hash, Hasher};
 use std::str::FromStr;
+use std::sync::LazyLock;
 use std::{iter, mem};
 
 use smallvec::SmallVec;
@@ -19,6 +20,12 @@ impl Name {
 
     pub fn root() -> Self {
         Self(SmallVec::from_slice(&[0]))
+    }
+
+    /// The root, for where a name is borrowed.
+    pub fn root_ref() -> &'static Self {
+        static ROOT: LazyLock<Name> = LazyLock::new(Name::root);
+        &ROOT
     }
 
     /// Makes a name from `labels`, which must be well formed and lack the root label.

@@ -77,11 +77,21 @@ impl<'a> Record<'a> {
         rdata.name()
     }
 
+    /// The name that a PTR or SRV record points at.
+    pub fn target(&self) -> Option<Name> {
+        let mut rdata = self.rdata();
+        match self.rtype {
+            Type::PTR => rdata.name().ok(),
+            Type::SRV => rdata.take(6).and_then(|_| rdata.name()).ok(),
+            _ => None,
+        }
+    }
+
     /// The data with its names written out, so that it can move to another message.
     ///
     /// RFC 3597 section 4 lists the only types whose data may be compressed; KX and DNAME are
     /// here because old servers compress them anyway.
-    pub(super) fn expanded_rdata(&self) -> Result<Vec<u8>, Error> {
+    pub fn expanded_rdata(&self) -> Result<Vec<u8>, Error> {
         let mut rdata = self.rdata();
         let (prefix, names) = match self.rtype {
             _ if rdata.rest().is_empty() => (0, 0),

@@ -12,7 +12,7 @@ fn folder(settings: &str) -> ConfigFolder {
     folder
 }
 
-fn in_place(settings: &str) -> Harness {
+pub(super) fn in_place(settings: &str) -> Harness {
     let mut h = Harness::start(folder(settings), 1);
     h.server.keys = vec![client_key()];
     h

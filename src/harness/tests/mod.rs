@@ -7,6 +7,7 @@ mod forwarding;
 mod in_place;
 mod key_table;
 mod known_attacks;
+mod narrowing;
 mod policy;
 mod recursion;
 mod replay;
@@ -15,6 +16,7 @@ mod sig0;
 mod signatures;
 mod tkey;
 mod transfers;
+mod unsigned_grants;
 
 use super::client::*;
 use super::clock::START;

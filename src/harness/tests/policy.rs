@@ -146,21 +146,6 @@ fn an_update_needs_a_grant_that_covers_it() {
 }
 
 #[test]
-fn deleting_every_type_needs_a_grant_without_types() {
-    let mut h = granted("");
-    for (label, rtype, rcode) in
-        [("f.apps", A, NOERROR), ("exact", ANY, NOERROR), ("f.apps", ANY, REFUSED)]
-    {
-        h.ask(&addition(label), &key("apps"));
-        let deletion = meta_record(&format!("{label}.example.test"), rtype, b"");
-        assert_eq!(h.ask(&request(UPDATE).authority(deletion), &key("apps")).rcode(), rcode);
-        assert_eq!(h.server.has(label), rcode == REFUSED);
-        h.advance(1);
-    }
-    h.assert_failed(Cause::TypeNotGranted, "deleting every type");
-}
-
-#[test]
 fn glue_in_the_additional_section_needs_a_grant_too() {
     let mut h = granted("");
     let update = addition("g.apps").additional(record("ns1.example.test", A, &[0; 4]));

@@ -301,3 +301,27 @@ fn a_gateway_gets_a_hosts_key_only_if_a_valid_kx_names_it() {
     h.advance(61);
     assert!(!h.accepts(&key));
 }
+
+#[test]
+fn a_gateway_with_its_own_upstream_key_does_not_get_the_default_by_way_of_a_host() {
+    let grant = "identity = 'client.example.test'\nallow = ['delegate']\nupstream_key = 'guest'";
+    let mut h = Harness::with_keys(&format!("{RESIGN}[[grant]]\n{grant}"), &[&key("guest")]);
+    let hosts = vec![(1, "client.example.test".parse().unwrap())];
+    h.exchangers = Ok(kx::Exchangers { hosts, signed_until: Timestamp(START + 60) });
+    let negotiation = TkeyRequest::ecdh();
+    let request = negotiation.packet().additional(record("host.test", KX, &[0; 3]));
+    let hosts_key = negotiation.key(&h.ask(&request, &client_key()), None);
+    assert_eq!(h.ask(&query(), &hosts_key).rcode(), REFUSED);
+    assert!(h.server.received.is_empty());
+}
+
+#[test]
+fn a_key_may_begin_no_further_ahead_than_the_allowed_clock_difference() {
+    for (settings, allowed) in [("", 300), ("tsig.max_fudge = '10s'", 10)] {
+        let mut h = Harness::new(settings);
+        for (inception, error) in [(allowed, NOERROR), (allowed + 1, BADTIME)] {
+            let query = TkeyRequest::ecdh().times(inception, 3600);
+            assert_eq!(h.tkey_error(&query, Some(&client_key())), error, "{settings}");
+        }
+    }
+}

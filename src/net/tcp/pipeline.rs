@@ -100,7 +100,13 @@ impl Pipeline {
     pub(super) fn id_for(&self, exchange: &Exchange) -> Option<u16> {
         let is_full = match exchange.operation() {
             Operation::Transfer => self.transfers >= MAX_TRANSFERS,
-            operation => !operation.can_repeat() && self.len() >= SERVER_WINDOW,
+            operation if operation.can_repeat() => false,
+            // An update with look-ups must neither be overtaken nor miss the updates before it.
+            _ if exchange.is_looking_up() && self.updates > self.late => true,
+            _ => {
+                self.len() >= SERVER_WINDOW
+                    || self.iter().any(|request| request.exchange.is_looking_up())
+            }
         };
         let is_free = |id: &u16| !self.requests.contains_key(id);
         match exchange.fixed_id() {

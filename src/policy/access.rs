@@ -1,0 +1,83 @@
+//! Decides one request by its sender's grants. Start at [`AccessRequest::permit`].
+
+use std::net::IpAddr;
+
+use super::grant::Right;
+use super::grants::{GrantList, narrow};
+use super::{Denial, Grant, Operation, Permit, update};
+use crate::key::Identity;
+use crate::wire::{Message, Name};
+
+/// What the policy looks at in a request.
+#[derive(Clone, Copy)]
+pub struct AccessRequest<'a> {
+    pub operation: Operation,
+    pub message: &'a Message<'a>,
+    pub client: IpAddr,
+}
+
+impl AccessRequest<'_> {
+    /// The name in the question, which is the zone unless the request is a query.
+    fn name(&self) -> &Name {
+        match &self.message.head.question {
+            Some(question) => &question.name,
+            None => Name::root_ref(),
+        }
+    }
+
+    /// Decides a request that needs a grant. The grants are narrowed filter by filter, so that a
+    /// denial names the filter that left none.
+    pub(super) fn permit<'a>(
+        &self,
+        mut grants: GrantList<'a>,
+        identity: Option<&Identity>,
+    ) -> Result<Permit<'a>, Denial> {
+        let (operation, name) = (self.operation, self.name());
+        narrow(&mut grants, |grant| grant.allows(operation)).ok_or(Denial::Operation(operation))?;
+        narrow(&mut grants, |grant| grant.admits(self.client)).ok_or(Denial::Address(operation))?;
+        narrow(&mut grants, |grant| match operation {
+            Operation::Tkey => true,
+            Operation::Query => grant.encloses(name, identity),
+            _ => grant.covers_zone(name, identity),
+        })
+        .ok_or_else(|| Denial::Zone(operation, name.clone()))?;
+        match operation {
+            Operation::Query => Ok(self.permit_query(&grants, identity)),
+            Operation::Update => update::permit(&grants, identity, name, self.message),
+            _ => Ok(Permit { upstream_key: grants[0].upstream_key.as_ref(), ..Permit::default() }),
+        }
+    }
+
+    /// Makes the permit for a query, which needs no grant. It goes to the server under the key that
+    /// an update of the same name would, so that both land in the same view.
+    pub(super) fn permit_query<'a>(
+        &self,
+        grants: &[&'a Grant],
+        identity: Option<&Identity>,
+    ) -> Permit<'a> {
+        let admitting = || grants.iter().filter(|grant| grant.admits(self.client));
+        let enclosing = || admitting().filter(|grant| grant.encloses(self.name(), identity));
+        let nearest = enclosing().next().or_else(|| admitting().next());
+        Permit {
+            recursion: enclosing().any(|grant| grant.has(Right::Recursion)),
+            upstream_key: nearest.and_then(|grant| grant.upstream_key.as_ref()),
+            narrowing: None,
+        }
+    }
+
+    /// Like [`Self::permit_query`], for a sender that has an upstream key of its own. The default
+    /// key may see more than that one, so the query gets it only by a grant that covers the query.
+    pub(super) fn permit_query_without_default_key<'a>(
+        &self,
+        mut grants: GrantList<'a>,
+        identity: Option<&Identity>,
+    ) -> Result<Permit<'a>, Denial> {
+        let covers =
+            |grant: &Grant| !grant.ends_at_proxy() && grant.encloses(self.name(), identity);
+        narrow(&mut grants, |grant| {
+            grant.admits(self.client) && (grant.upstream_key.is_some() || covers(grant))
+        })
+        .ok_or(Denial::Address(self.operation))?;
+        Ok(self.permit_query(&grants, identity))
+    }
+}

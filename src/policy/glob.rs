@@ -1,0 +1,101 @@
+//! How grants name identities. Start at [`Glob`].
+
+use std::str::{FromStr, Split};
+
+use crate::key::Identity;
+
+/// A pattern for identities, in which `*` stands for any run of characters, dots included.
+///
+/// A pattern with an `@` matches only Kerberos principals, and is case-sensitive. A pattern without
+/// one matches no principal.
+#[derive(Clone, Debug)]
+pub struct Glob(String);
+
+impl Glob {
+    pub fn matches(&self, identity: &Identity) -> bool {
+        if identity.is_principal() && !self.is_for_principals() {
+            return false;
+        }
+        let mut parts = self.fragments();
+        let Some(rest) = parts.next().and_then(|first| identity.as_str().strip_prefix(first))
+        else {
+            return false;
+        };
+        let Some(last) = parts.next_back() else {
+            return rest.is_empty();
+        };
+        let rest = parts.try_fold(rest, |rest, part| Some(rest.split_once(part)?.1));
+        rest.is_some_and(|rest| rest.ends_with(last))
+    }
+
+    /// The one identity that matches, if there is no `*`.
+    pub fn literal(&self) -> Option<&str> {
+        (!self.0.contains('*')).then_some(&self.0)
+    }
+
+    /// Whether any identity that matches could have a name for `self` to stand for.
+    pub(super) fn may_have_own_name(&self) -> bool {
+        match self.0.split_once('*') {
+            None => Identity::restore(&self.0).own_name().is_some(),
+            Some((start, _)) => {
+                !self.is_for_principals() || !start.contains('/') || start.starts_with("host/")
+            }
+        }
+    }
+
+    pub(super) fn is_for_principals(&self) -> bool {
+        self.0.contains('@')
+    }
+
+    /// The texts before, between and after the `*`s.
+    pub(super) fn fragments(&self) -> Split<'_, char> {
+        self.0.split('*')
+    }
+}
+
+impl FromStr for Glob {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        if text.contains(['?', '[']) {
+            return Err("the only wildcard is *");
+        }
+        match text.split_once('@') {
+            None => Ok(Self(Identity::named(&text.parse()?).to_string())),
+            Some((principal, realm))
+                if !principal.is_empty()
+                    && !realm.is_empty()
+                    && !realm.contains('@')
+                    && text.bytes().all(|c| c.is_ascii_graphic()) =>
+            {
+                Ok(Self(text.into()))
+            }
+            Some(_) => Err(
+                "expected principal@REALM, with \\xHH for a space, another @ or an octet outside ASCII",
+            ),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::testing::name;
+
+    #[test]
+    fn globs_match_whole_identities() {
+        for (glob, identity, expected) in [
+            ("DHCP.", "dhcp", true),
+            ("dhcp", "dhcp2", false),
+            ("*.hosts", "a.b.hosts", true),
+            ("*.hosts", "hosts", false),
+            ("*.hosts", r"a\.hosts", false),
+            ("a*b*c", "a-b-b-c", true),
+            ("ab*ba", "aba", false),
+            ("*", "anything", true),
+        ] {
+            let matches = glob.parse::<Glob>().unwrap().matches(&Identity::named(&name(identity)));
+            assert_eq!(matches, expected, "{glob} {identity}");
+        }
+    }
+}

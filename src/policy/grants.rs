@@ -1,0 +1,100 @@
+//! All grants of the settings, indexed by whom they are for. Start at [`Grants::of`].
+
+use smallvec::SmallVec;
+
+use super::glob_index::GlobIndex;
+use super::{Glob, Grant, NamePattern};
+use crate::key::Identity;
+use crate::wire::Name;
+
+/// Whom a grant of the settings is for.
+pub enum Grantee {
+    Identity(Glob),
+    /// Clients that do not sign, and that the grant knows by their address.
+    Unsigned,
+}
+
+/// Some grants, in the order in which they are tried.
+pub(super) type GrantList<'a> = SmallVec<[&'a Grant; 8]>;
+
+/// All grants of the settings. A request is checked only against those for its sender.
+#[derive(Default)]
+pub struct Grants {
+    /// The grants for identities, in the order of the file. The next two fields refer to these.
+    signed: Vec<Grant>,
+    literal: foldhash::HashMap<Box<str>, SmallVec<[usize; 2]>>,
+    globs: GlobIndex,
+    unsigned: Vec<Grant>,
+}
+
+impl Grants {
+    pub fn is_empty(&self) -> bool {
+        self.signed.is_empty() && self.unsigned.is_empty()
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = &Grant> {
+        self.signed.iter().chain(&self.unsigned)
+    }
+
+    /// The grants for clients that do not sign.
+    pub fn unsigned(&self) -> &[Grant] {
+        &self.unsigned
+    }
+
+    /// The zones that grants name without a wildcard, sorted and without duplicates.
+    pub fn zones(&self) -> Vec<Name> {
+        let patterns = self.iter().flat_map(|grant| grant.zones.iter().flatten());
+        let exact = patterns.filter_map(NamePattern::exact).map(Name::to_lowercase);
+        let mut zones = Vec::from_iter(exact);
+        zones.sort();
+        zones.dedup();
+        zones
+    }
+
+    /// Whether any grant in the settings names `identity`.
+    pub fn any_for(&self, identity: &Identity) -> bool {
+        !self.of(identity, &[]).is_empty()
+    }
+
+    /// Whether any grant of `identity` has an `upstream_key`. `own` are its API key's grants.
+    pub fn has_own_upstream_key(&self, identity: &Identity, own: &[Grant]) -> bool {
+        self.of(identity, own).iter().any(|grant| grant.upstream_key.is_some())
+    }
+
+    /// The grants that apply to `identity`: first `own`, then those that name it, then wildcards.
+    pub(super) fn of<'a>(&'a self, identity: &Identity, own: &'a [Grant]) -> GrantList<'a> {
+        let mut grants = GrantList::from_iter(own);
+        if !self.signed.is_empty() {
+            let literal = self.literal.get(identity.as_str()).into_iter().flatten().copied();
+            let numbers = literal.chain(self.globs.matching(identity));
+            grants.extend(numbers.map(|number| &self.signed[number]));
+        }
+        grants
+    }
+}
+
+impl FromIterator<(Grantee, Grant)> for Grants {
+    fn from_iter<I: IntoIterator<Item = (Grantee, Grant)>>(grants: I) -> Self {
+        let mut all = Self::default();
+        for (grantee, grant) in grants {
+            let Grantee::Identity(glob) = grantee else {
+                all.unsigned.push(grant);
+                continue;
+            };
+            let number = all.signed.len();
+            match glob.literal() {
+                Some(identity) => all.literal.entry(identity.into()).or_default().push(number),
+                None => all.globs.insert(&glob, number),
+            }
+            all.signed.push(grant);
+        }
+        all.signed.shrink_to_fit();
+        all
+    }
+}
+
+/// Keeps the grants that pass `keep`, and returns `None` if none is left.
+pub(super) fn narrow(grants: &mut GrantList<'_>, keep: impl Fn(&Grant) -> bool) -> Option<()> {
+    grants.retain(|grant| keep(grant));
+    (!grants.is_empty()).then_some(())
+}
