@@ -9,6 +9,8 @@ deploy/install-packages.sh cc=build-essential curl=curl openssl=openssl shellche
   nft=nftables ethtool=ethtool setpriv=util-linux mmdebstrap=mmdebstrap \
   /usr/share/keyrings/debian-archive-keyring.gpg=debian-archive-keyring \
   ip=iproute2 busybox=busybox kubectl=kubernetes-client systemd-analyze=systemd \
+  lego=lego pebble=pebble kea-dhcp4=kea-dhcp4-server kea-dhcp-ddns=kea-dhcp-ddns-server \
+  dhcpd=isc-dhcp-server dhclient=isc-dhcp-client '/usr/include/dns/tkey.h=bind9-dev' \
   '/usr/lib/*/libnss_wrapper.so=libnss-wrapper' '/usr/include/python3*/Python.h=python3-dev' \
   '/usr/lib/python3*/ensurepip=python3-venv' '/usr/lib/*/faketime/libfaketime.so.1=libfaketime'
 
@@ -30,9 +32,23 @@ unpack_from_debian_13() {
     --include="$packages" trixie "$folder.part"
   mv "$folder.part" "$folder"
 }
-export BIND_9_20=$target/bind-9.20 VALKEY=$target/valkey
+export BIND_9_20=$target/bind-9.20 VALKEY=$target/valkey ACME_SH=$target/acme-sh SSSD=$target/sssd
 unpack_from_debian_13 "$BIND_9_20" bind9,bind9-utils
 unpack_from_debian_13 "$VALKEY" valkey-server
+unpack_from_debian_13 "$ACME_SH" acme.sh
+unpack_from_debian_13 "$SSSD" sssd-ipa,slapd,libsasl2-modules-gssapi-mit,bind9-dnsutils
+
+# Debian has neither Terraform nor its DNS provider.
+export TERRAFORM=$target/terraform
+if [[ ! -x $TERRAFORM/bin/terraform || ! -d $TERRAFORM/plugins ]]; then
+  if command -v micromamba >/dev/null; then
+    micromamba create --quiet --yes --prefix "$TERRAFORM" --override-channels --channel conda-forge \
+      terraform=1.15 terraform-provider-dns=3.5.0
+  else
+    echo "warning: test_terraform will fail. Install micromamba and try again. Or put Terraform at" \
+      "$TERRAFORM/bin/terraform, and a mirror of the provider hashicorp/dns in $TERRAFORM/plugins." >&2
+  fi
+fi
 
 # Puts cargo-deny on PATH, and actionlint where micromamba can supply it. Debian 12 has neither.
 install_linters() {
