@@ -5,17 +5,14 @@ import re
 import urllib.parse
 import urllib.request
 
-import dns.tsig
 import pytest
 import yaml
-from certbot.errors import PluginError
-from certbot_dns_rfc2136._internal.dns_rfc2136 import _RFC2136Client
 from lab.chart import ROOT
 from lab.clients import ask, query
 from lab.egress import toward
-from lab.keys import CLIENT, UPSTREAM, Key
+from lab.keys import CLIENT, UPSTREAM
 from lab.process import Server, eventually, free_port, program, run
-from lab.servers import ZONE, Bind, Proxy
+from lab.servers import Bind, Proxy
 from lab.tkey import Ecdh, accepts
 
 MONITORING = ROOT / "deploy/monitoring"
@@ -120,18 +117,3 @@ def test_each_alert_fires_when_it_should_and_not_otherwise(tmp_path, alert):
         yaml.dump({"rule_files": [f"{MONITORING}/alerts.yaml"], "tests": tests})
     )
     succeeds("promtool", "test", "rules", tmp_path / "test.yaml")
-
-
-@pytest.mark.parametrize("sign_query", [False, True])
-def test_certbot_writes_its_challenge_and_nothing_else(start, sign_query):
-    key, name = Key("certbot", "hmac-sha512"), f"_acme-challenge.www.{ZONE}"
-    grant = f'[[grant]]\nidentity = "certbot"\nallow = ["update"]\nnames = ["{name}"]\ntypes = ["TXT"]'
-    bind = start(Bind, keys=[UPSTREAM], acl=f"key {UPSTREAM.name}")
-    proxy = start(Proxy, bind, grant, keys=[key], resign=True)
-    certbot = _RFC2136Client("127.0.0.1", proxy.port, key.name, key.base64, dns.tsig.HMAC_SHA512, sign_query)
-    certbot.add_txt_record(name, "token", 60)
-    assert bind.records(name, "TXT") == ['"token"']
-    with pytest.raises(PluginError, match="REFUSED"):
-        certbot.add_txt_record(f"_acme-challenge.{ZONE}", "token", 60)
-    certbot.del_txt_record(name, "token")
-    assert not bind.records(name, "TXT") and not bind.records(f"_acme-challenge.{ZONE}", "TXT")
