@@ -154,6 +154,26 @@ def keys(rig: Rig) -> None:
     figure("idle CPU", f"{(cpu(few) - before) * 10:.2f}% of a core")
 
 
+def globs(rig: Rig) -> None:
+    """The client's own grant comes last, and has a glob of the same shape."""
+    bind = rig.bind()
+
+    def granting(identities: list[str]) -> Load:
+        grants = "".join(f'[[grant]]\nidentity = "{glob}"\nallow = ["update"]\n' for glob in identities)
+        return Load(rig.proxy(bind, grants), CLIENT)
+
+    for shape, own in [
+        ("*.team{}.test", "*.example.test"),
+        ("team{}-*", "client*"),
+        ("*-team{}-*", "*.example.*"),
+    ]:
+        many = granting([shape.format(n) for n in range(10_000)] + [own])
+        ours, theirs = rig.micros(many, granting([CLIENT.name]))
+        ratio(
+            f"CPU per signed query with 10,000 identities like {shape.format('N')}", ours, theirs, "one name"
+        )
+
+
 def growth(rig: Rig) -> None:
     """Ten times the work should take at most ten times as much."""
     bind = rig.bind()
@@ -279,6 +299,7 @@ def main() -> None:
             latency,
             transfer,
             keys,
+            globs,
             growth,
             updates,
             negotiations,

@@ -1,15 +1,15 @@
 //! Single questions of the proxy's own, as for probes and commands. Start at [`DnsClient::ask`].
 
 use std::io;
-use std::net::SocketAddr;
 use std::time::Duration;
 
+use socket2::{Domain, Socket, Type};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
-use tokio::net::{TcpStream, UdpSocket};
+use tokio::net::{TcpSocket, TcpStream, UdpSocket};
 use tokio::time::timeout;
 
 use crate::client_address::RequestEndpoints;
-use crate::proxy::{Transport, UpstreamError};
+use crate::proxy::{ServerPath, Transport, UpstreamError};
 use crate::wire::{Flags, Frames, Head, MAX_MESSAGE, Message};
 
 /// The silence after which a datagram is sent again.
@@ -18,7 +18,7 @@ const RESEND: Duration = Duration::from_secs(1);
 /// Asks one server one question at a time, each on a new socket.
 #[derive(Clone, Copy)]
 pub struct DnsClient {
-    pub server: SocketAddr,
+    pub server: ServerPath,
     pub transport: Transport,
     pub timeout: Duration,
     /// Whether the server demands a PROXYv2 header.
@@ -26,8 +26,8 @@ pub struct DnsClient {
 }
 
 impl DnsClient {
-    pub fn new(server: SocketAddr, transport: Transport, timeout: Duration) -> Self {
-        Self { server, transport, timeout, proxy_v2: false }
+    pub fn new(server: impl Into<ServerPath>, transport: Transport, timeout: Duration) -> Self {
+        Self { server: server.into(), transport, timeout, proxy_v2: false }
     }
 
     /// Sends the message in `request`, and returns what `accept` makes of the first reply that it
@@ -68,7 +68,7 @@ impl DnsClient {
         let with_proxy_header = |client, message: &[u8]| {
             let mut bytes = Vec::new();
             if self.proxy_v2 {
-                RequestEndpoints { client, local: self.server }
+                RequestEndpoints { client, local: self.server.address }
                     .write_proxy_v2(self.transport, &mut bytes);
             }
             bytes.extend(message);
@@ -76,14 +76,15 @@ impl DnsClient {
         };
         match self.transport {
             Transport::Udp => {
-                let socket = UdpSocket::bind(ephemeral(self.server)).await?;
-                socket.connect(self.server).await?;
+                let socket = UdpSocket::bind(self.server.local()).await?;
+                socket.connect(self.server.address).await?;
                 let datagram = with_proxy_header(socket.local_addr()?, request.first());
                 socket.send(&datagram).await?;
                 Ok(ClientSocket::Udp(socket, datagram))
             }
             Transport::Tcp => {
-                let mut stream = TcpStream::connect(self.server).await?;
+                let socket = TcpSocket::from_std_stream(tcp_socket(self.server)?.into());
+                let mut stream = socket.connect(self.server.address).await?;
                 stream
                     .write_all(&with_proxy_header(stream.local_addr()?, request.as_stream()))
                     .await?;
@@ -123,10 +124,12 @@ impl ClientSocket {
     }
 }
 
-/// The wildcard address of `peer`'s family, with a port for the kernel to choose.
-pub fn ephemeral(peer: SocketAddr) -> SocketAddr {
-    match peer.is_ipv4() {
-        true => (std::net::Ipv4Addr::UNSPECIFIED, 0).into(),
-        false => (std::net::Ipv6Addr::UNSPECIFIED, 0).into(),
+/// A non-blocking socket that is ready to connect to `server`.
+pub fn tcp_socket(server: ServerPath) -> io::Result<Socket> {
+    let socket = Socket::new(Domain::for_address(server.address), Type::STREAM, None)?;
+    socket.set_nonblocking(true)?;
+    if server.source.is_some() {
+        socket.bind(&server.local().into())?;
     }
+    Ok(socket)
 }

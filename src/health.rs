@@ -3,7 +3,7 @@
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::time::{Duration, Instant};
 
-use tokio::sync::watch;
+use tokio::sync::{Notify, watch};
 
 use crate::proxy::{Exchange, UpstreamError};
 
@@ -20,6 +20,8 @@ pub struct ServerHealth {
     /// Whether `outage` holds one, which spares each reply a lock.
     is_down: AtomicBool,
     outage: watch::Sender<Option<Outage>>,
+    /// Wakes the task that probes the server, when a request suggests that it is down.
+    pub probe_requests: Notify,
 }
 
 /// The latest sign that a server is down.
@@ -76,6 +78,10 @@ impl ServerHealth {
         self.outage(Instant::now()).map_or(Ok(()), |outage| Err(outage.error))
     }
 
+    pub async fn wait_until_down(&self) {
+        let _ = self.outage.subscribe().wait_for(Option::is_some).await;
+    }
+
     fn set_outage(&self, outage: Option<Outage>) {
         self.outage.send_modify(|current| {
             *current = outage;
@@ -90,7 +96,7 @@ impl ServerHealth {
 
 impl Default for ServerHealth {
     fn default() -> Self {
-        let (last_reply, is_down, outage) = Default::default();
-        Self { epoch: Instant::now(), last_reply, is_down, outage }
+        let (last_reply, is_down, outage, probe_requests) = Default::default();
+        Self { epoch: Instant::now(), last_reply, is_down, outage, probe_requests }
     }
 }

@@ -10,7 +10,7 @@ use tokio::time::sleep;
 use crate::config::Upstream;
 use crate::dns_client::DnsClient;
 use crate::key::{Algorithm, Key, Secret};
-use crate::proxy::{Rules, Transport, UpstreamError};
+use crate::proxy::{LoopDetector, Rules, ServerPath, Transport, UpstreamError};
 use crate::random;
 use crate::time::{Skew, Timestamp};
 use crate::tsig::{self, ReplyError, Tsig};
@@ -27,13 +27,14 @@ const HEAD_START: Duration = Duration::from_millis(250);
 /// Asks the server questions that show its health and how it treats signatures.
 pub struct Probe<'a> {
     pub upstream: &'a Upstream,
+    pub server: ServerPath,
     /// A zone that the upstream serves. Knot looks at a TSIG only for a name in one.
     pub zone: Option<Name>,
 }
 
 /// What the upstream did with a signature that cannot be right.
 pub enum BadSignature {
-    /// The server answered BADKEY or BADSIG. `clock` is its skew, if the reply shows that.
+    /// The server rejected the signature. `clock` is its skew, if the reply shows that.
     Rejected { clock: Option<Skew> },
     /// The server answered as if there were no signature, or without saying what was wrong.
     Overlooked(Rcode),
@@ -41,11 +42,18 @@ pub enum BadSignature {
 
 impl<'a> Probe<'a> {
     /// Picks the zone to ask about from `upstream.probe_zone`, the grants or `named.conf`.
-    pub fn new(upstream: &'a Upstream, rules: &Rules) -> Self {
+    pub fn new(upstream: &'a Upstream, server: ServerPath, rules: &Rules) -> Self {
         let zone =
             upstream.probe_zone.clone().or_else(|| rules.policy.grants.zones().into_iter().next());
         let zone = zone.or_else(|| rules.policy.server.probe_zone.clone());
-        Self { upstream, zone }
+        Self { upstream, server, zone }
+    }
+
+    /// Like [`Self::is_alive`], and also checks that the server is not this proxy.
+    pub async fn is_alive_elsewhere(&self, detector: &LoopDetector) -> Result<(), UpstreamError> {
+        let marked = detector.begin_probe();
+        let result = self.is_alive(&marked.option()).await;
+        if marked.has_returned() { Err(UpstreamError::Loop) } else { result }
     }
 
     /// Checks that the server replies at all, even with REFUSED. `options` are EDNS options to send.
@@ -118,7 +126,17 @@ impl<'a> Probe<'a> {
                 (rcode, _) => BadSignature::Overlooked(rcode),
             })
         });
-        result.await
+        let outcome = result.await?;
+        // PowerDNS says only NOTAUTH, which is a rejection if it answers otherwise without the TSIG.
+        if matches!(outcome, BadSignature::Overlooked(Rcode::NOTAUTH)) {
+            let (unsigned, ()) = query(&self.soa(), |_| ());
+            if self.ask(&unsigned, |reply| Ok(reply.header().flags.rcode())).await?
+                != Rcode::NOTAUTH
+            {
+                return Ok(BadSignature::Rejected { clock: None });
+            }
+        }
+        Ok(outcome)
     }
 
     /// Asks for an unsigned AXFR of `zone`, and hangs up after the first message. The inner error
@@ -160,10 +178,10 @@ impl<'a> Probe<'a> {
     }
 
     fn client(&self, transport: Transport) -> DnsClient {
-        let Upstream { address, timeout, client_address, .. } = *self.upstream;
+        let Upstream { timeout, client_address, .. } = *self.upstream;
         DnsClient {
             proxy_v2: client_address.has_header(transport),
-            ..DnsClient::new(address, transport, timeout.min(MAX_TIMEOUT))
+            ..DnsClient::new(self.server, transport, timeout.min(MAX_TIMEOUT))
         }
     }
 }

@@ -1,6 +1,5 @@
 //! Everything that a transport needs to serve requests. Start at [`Service::admit`].
 
-use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Instant;
 
@@ -11,7 +10,7 @@ use crate::deferred::TaskRunner;
 use crate::egress::EgressSessions;
 use crate::health::{Outage, ServerHealth};
 use crate::metrics::{Metrics, UpstreamMetrics};
-use crate::proxy::{Exchange, Peer, Proxy, Report, UpstreamError, Verdict};
+use crate::proxy::{Exchange, Peer, Proxy, Report, ServerPath, UpstreamError, Verdict};
 use crate::store::Store;
 use crate::time::Timestamp;
 use crate::wire::Frames;
@@ -39,7 +38,7 @@ impl Service {
     /// A service for an egress entry, which shares this service's keys, store and queues.
     pub fn for_egress(&self, egress: Arc<EgressSessions>) -> Self {
         Self {
-            upstream: Upstream::at(self.upstream.address, self.upstream.timeout),
+            upstream: Upstream::plain(self.upstream.timeout),
             health: egress.health.clone(),
             upstream_metrics: egress.metrics.remote.clone(),
             tasks: Arc::new(self.tasks.for_egress(egress)),
@@ -73,19 +72,33 @@ impl Service {
     }
 
     /// The server that `exchange` goes to.
-    pub fn destination(&self, exchange: &Exchange) -> SocketAddr {
-        exchange.destination().address.unwrap_or(self.upstream.address)
+    pub fn destination(&self, exchange: &Exchange) -> Result<ServerPath, UpstreamError> {
+        let intercepted = || Some(self.upstream.intercept?.address.into());
+        exchange.destination().server.or_else(intercepted).ok_or(UpstreamError::NoAddress)
+    }
+
+    /// Starts afresh after the upstream's address has changed. What the probes have shown of one
+    /// server says nothing of another.
+    pub fn forget_probe_results(&self) {
+        self.proxy.set_upstream_verifies(false);
+        self.proxy.loop_detector.set_looping(false);
+        self.health.clear_outage();
+        self.health.probe_requests.notify_one();
     }
 
     pub fn limits(&self) -> Limits {
         self.config.load().limits
     }
 
-    /// Takes note of a sign that the server is down. Only an egress entry needs that, as the upstream is
-    /// probed.
+    /// Takes note of a sign that the server is down. The upstream is probed at once, and an egress
+    /// entry's server counts as down.
     pub fn note_outage(&self, error: UpstreamError, sent: Instant, now: Instant) {
-        if self.tasks.egress.is_some() && !self.health.has_replied_since(sent) {
-            self.health.note_outage(Outage { error, seen: now, holds_updates: false });
+        if self.health.has_replied_since(sent) {
+            return;
+        }
+        match self.tasks.egress {
+            Some(_) => self.health.note_outage(Outage { error, seen: now, holds_updates: false }),
+            None => self.health.probe_requests.notify_one(),
         }
     }
 }

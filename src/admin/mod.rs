@@ -51,7 +51,7 @@ pub struct Admin {
 /// What interception has found. Without `upstream.intercept`, it never changes.
 pub struct InterceptionStatus {
     /// Where probes reach the server.
-    pub server: SocketAddr,
+    pub server: Option<SocketAddr>,
     /// Why the server's traffic does not all pass through the proxy, if it does not.
     pub inactive_reason: Option<String>,
 }

@@ -1,6 +1,7 @@
 //! The `kx` command, which prints a host's key exchangers and whether they validate.
 
 use std::io::{self, Write};
+use std::net::IpAddr;
 use std::path::PathBuf;
 use std::sync::Arc;
 
@@ -12,9 +13,21 @@ use crate::wire::Name;
 
 #[derive(clap::Args)]
 pub(super) struct KxArgs {
-    host: Name,
+    /// A host name, or an IP address to find the host by in the reverse tree
+    #[arg(value_parser = host_or_address)]
+    host: HostArg,
     #[command(flatten)]
     validation: TrustArgs,
+}
+
+#[derive(Clone)]
+enum HostArg {
+    Name(Name),
+    Address(IpAddr),
+}
+
+fn host_or_address(text: &str) -> std::result::Result<HostArg, &'static str> {
+    text.parse().map(HostArg::Address).or_else(|_| text.parse().map(HostArg::Name))
 }
 
 #[derive(clap::Args)]
@@ -51,22 +64,34 @@ impl TrustArgs {
 
 impl KxArgs {
     pub(super) async fn run(self) -> Result {
-        let (trust, kx_resolver, host, mut out) =
-            (self.validation.trust()?, KxResolver::default(), self.host, io::stdout());
-        let found = kx_resolver.exchangers(Some(&trust), &host).await;
-        let Exchangers { hosts, signed_until } =
-            found.map_err(|error| format!("the KX of {host} {error}"))?;
-        match hosts.is_empty() {
-            true => writeln!(out, "secure: {host} has no KX, and so is its own key exchanger")?,
-            false => writeln!(out, "secure: the KX of {host} is signed until {signed_until}")?,
-        }
-        for (preference, exchanger) in hosts {
-            let addresses = match kx_resolver.addresses(Some(&trust), &exchanger).await {
-                Ok(found) => found.iter().map(ToString::to_string).collect::<Vec<_>>().join(" "),
-                Err(error) => format!("(its address {error})"),
-            };
-            writeln!(out, "{preference} {exchanger} {addresses}")?;
+        let (trust, kx_resolver) = (self.validation.trust()?, KxResolver::default());
+        let address = match self.host {
+            HostArg::Name(host) => return print_exchangers(&host, &trust, &kx_resolver).await,
+            HostArg::Address(address) => address,
+        };
+        let found = kx_resolver.names_of(Some(&trust), address).await;
+        for host in found.map_err(|error| format!("the PTR of {address} {error}"))? {
+            writeln!(io::stdout(), "secure: {address} is {host}")?;
+            print_exchangers(&host, &trust, &kx_resolver).await?;
         }
         Ok(())
     }
+}
+
+async fn print_exchangers(host: &Name, trust: &Arc<KxTrust>, kx_resolver: &KxResolver) -> Result {
+    let (found, mut out) = (kx_resolver.exchangers(Some(trust), host).await, io::stdout());
+    let Exchangers { hosts, signed_until } =
+        found.map_err(|error| format!("the KX of {host} {error}"))?;
+    match hosts.is_empty() {
+        true => writeln!(out, "secure: {host} has no KX, and so is its own key exchanger")?,
+        false => writeln!(out, "secure: the KX of {host} is signed until {signed_until}")?,
+    }
+    for (preference, exchanger) in hosts {
+        let addresses = match kx_resolver.addresses(Some(trust), &exchanger).await {
+            Ok(found) => found.iter().map(ToString::to_string).collect::<Vec<_>>().join(" "),
+            Err(error) => format!("(its address {error})"),
+        };
+        writeln!(out, "{preference} {exchanger} {addresses}")?;
+    }
+    Ok(())
 }

@@ -15,9 +15,9 @@ pub(super) struct SettingsArgs {
     /// Where to serve DNS over UDP and TCP; may be repeated [default: 127.0.0.1:5300, or none with --intercept]
     #[arg(long, value_name = "ADDR")]
     listen: Vec<String>,
-    /// The DNS server to forward to [default: a listener in --named-conf, or 127.0.0.1:53]
+    /// The DNS server to forward to, by address or name; repeat it for failover [default: a listener in --named-conf, or 127.0.0.1:53]
     #[arg(long, value_name = "ADDR")]
-    upstream: Option<String>,
+    upstream: Vec<String>,
     /// BIND's configuration, to take keys, listeners and zones from
     #[arg(long, value_name = "FILE")]
     named_conf: Option<String>,
@@ -51,7 +51,7 @@ impl SettingsArgs {
         };
         let flags = vec![
             flag("--listen", "listen", &self.listen),
-            flag("--upstream", "upstream.address", self.upstream.as_slice()),
+            flag("--upstream", "upstream.address", &self.upstream),
             flag("--named-conf", "upstream.named_conf", self.named_conf.as_slice()),
             flag("--named-chroot", "upstream.named_chroot", self.named_chroot.as_slice()),
             flag(

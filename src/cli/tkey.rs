@@ -165,6 +165,7 @@ impl TkeyCommand {
                 let staging = path.as_deref().map(temp_file_beside).transpose()?;
                 let (DnsClient { server, .. }, NegotiatedKey { key, inception, expiration }) =
                     target.negotiate(&negotiation).await?;
+                let server = server.address;
                 let write = |to: &mut dyn Write| {
                     writeln!(to, "# Valid at {server} from {inception} until {expiration}")?;
                     to.write_all(file::format(&key).as_bytes())
@@ -216,7 +217,7 @@ impl ServerArgs {
         let (client, candidates) = self.locate().await?;
         let (server, agreed) =
             remote::negotiate(negotiation, candidates, client.transport, client.timeout).await?;
-        Ok((DnsClient { server: server.address, ..client }, agreed))
+        Ok((DnsClient { server: server.path, ..client }, agreed))
     }
 
     async fn tkey_client(self) -> Result<TkeyClient> {
@@ -227,9 +228,10 @@ impl ServerArgs {
     async fn locate(self) -> Result<(DnsClient, Vec<ServerCandidate>)> {
         let trust = self.via_kx.is_some().then(|| self.validation.trust()).transpose()?;
         let remote = self.server.or(self.via_kx).ok_or("--server is required")?;
-        let candidates = remote::locate(&remote, &KxResolver::default(), trust.as_ref()).await?;
+        let candidates =
+            remote::locate(&remote, None, &KxResolver::default(), trust.as_ref()).await?;
         let transport = if self.tcp { Transport::Tcp } else { Transport::Udp };
-        Ok((DnsClient::new(candidates[0].address, transport, self.timeout), candidates))
+        Ok((DnsClient::new(candidates[0].path, transport, self.timeout), candidates))
     }
 
     /// Reads the credential of `--key`, and the public keys of `--server-key`.
@@ -241,7 +243,7 @@ impl ServerArgs {
             .iter()
             .flat_map(|path| tkey::public_keys(path, &mut diagnostics))
             .collect();
-        let credential = match pair::is_pair(path) {
+        let credential = match pair::is_pair(path) && !file::is_hmac_pair(path) {
             true => pair::private_key(path, &mut diagnostics)
                 .and_then(|key| ClientCredential::sig0(key, &server_keys))
                 .ok_or("under SIG(0), --server-key must give the key that the server signs with"),

@@ -60,7 +60,8 @@ fn named_conf(named: &NamedConf) -> String {
 }
 
 fn gate(upstream: &Upstream, rules: &Rules) -> Vec<String> {
-    let address = upstream.address;
+    let servers = Vec::from_iter(upstream.servers.iter().map(ToString::to_string));
+    let address = servers.join(" or else ");
     let (keys, grants) = (rules.keyring.keys().len(), rules.policy.grants.iter().count());
     let files = match rules.policy.server.shared_keys.is_empty() {
         true => "keys.files",

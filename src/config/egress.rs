@@ -71,11 +71,18 @@ fn egress_config(section: &mut SettingsTable<'_>, known: &KnownKeys<'_>) -> Opti
         section.error("server", "give either server or via_kx");
     }
     let remote = section.get("server", values::remote).or(section.get("via_kx", values::kx_host));
+    let source = section.get("source", values::source);
+    if let (Some(source), Some(RemoteServer::Address(server))) = (source, &remote)
+        && source.is_ipv4() != server.is_ipv4()
+    {
+        section.error("source", "source and server must both be IPv4 or both be IPv6");
+    }
     let key_source = key_source(section, known, remote.as_ref());
     Some(EgressConfig {
         listen: listen?,
         from: from.unwrap_or_else(Networks::loopback),
         remote: remote?,
+        source,
         key_source: key_source?,
         timeout: timeout.unwrap_or(GATE_TIMEOUT),
         setup_timeout: timeout.unwrap_or(SETUP_TIMEOUT),

@@ -27,9 +27,9 @@ use std::time::Duration;
 pub use self::describe::describe;
 pub use self::sources::{SettingFlag, SettingsSources};
 use self::table::SettingsTable;
-pub use self::upstream::{ClientAddress, Upstream};
+pub use self::upstream::{ClientAddress, InterceptSettings, Upstream};
 use crate::named::{NamedConf, ServerLimits};
-use crate::proxy::{CoreLimits, Destination, RateLimits, Rules};
+use crate::proxy::{CoreLimits, RateLimits, RemoteServer, Rules, UpstreamChoice};
 use crate::store::StoreSettings as Store;
 use crate::table::TableLimits;
 
@@ -110,7 +110,9 @@ fn read(mut root: SettingsTable<'_>, is_file_empty: bool) -> LoadedSettings {
     // Interception brings its own listeners.
     let listen = listen
         .unwrap_or_else(|| Vec::from_iter(upstream.intercept.is_none().then(|| localhost(5300))));
-    if let Some(listener) = listen.iter().find(|listener| receives(listener, &upstream.address)) {
+    let addresses = || upstream.servers.iter().filter_map(RemoteServer::address);
+    let is_upstream = |listener: &&_| addresses().any(|address| receives(listener, &address));
+    if let Some(listener) = listen.iter().find(is_upstream) {
         section.error(
             "address",
             format_args!("the proxy itself listens there ({listener}), so requests would loop"),
@@ -124,10 +126,10 @@ fn read(mut root: SettingsTable<'_>, is_file_empty: bool) -> LoadedSettings {
     let server_limits = named.as_ref().map_or(ServerLimits::DEFAULT, |named| named.limits);
     let limits;
     (limits, rules.limits) = self::limits(root.section("limits"), authorizes, server_limits);
-    rules.destination = Destination {
-        address: upstream.intercept.is_none().then_some(upstream.address),
-        timeout: upstream.timeout,
-    };
+    rules.timeout = upstream.timeout;
+    if upstream.intercept.is_none() {
+        rules.upstream = UpstreamChoice::among(&upstream.servers);
+    }
     let mut http = root.section("http");
     let config = Config {
         listen,

@@ -97,7 +97,7 @@ pub(super) fn read(
         for name in control_keys {
             section.warn(
                 "files",
-                format_args!("key {name} is meant for rndc, but with no [[grant]] it may update and transfer every zone; take it out, or add grants"),
+                format_args!("key {name} is meant for rndc or OMAPI, but with no [[grant]] it may update and transfer every zone; take it out, or add grants"),
             );
         }
         for name in egress_keys(&egress_configs) {

@@ -36,7 +36,7 @@ fn flags_beat_the_environment_which_beats_the_file() {
     let config = load_with(file, &env, flags).0.unwrap().config;
     assert_eq!(config.workers, 3);
     assert_eq!(config.listen, ["[::1]:3".parse().unwrap(), localhost(3)]);
-    assert_eq!(config.upstream.address, "[::1]:53".parse().unwrap());
+    assert_eq!(config.upstream.only_address(), "[::1]:53".parse().ok());
 }
 
 #[test]

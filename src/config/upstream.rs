@@ -6,7 +6,7 @@ use std::time::Duration;
 use super::table::SettingsTable;
 use super::values;
 use crate::named::NamedConf;
-use crate::proxy::Transport;
+use crate::proxy::{RemoteServer, Transport};
 use crate::wire::Name;
 
 /// The default timeout when the proxy authorizes. BIND works this long on a recursive query, and
@@ -17,10 +17,14 @@ pub(super) const GATE_TIMEOUT: Duration = Duration::from_secs(10);
 /// told to work on a recursive query.
 const IN_PLACE_TIMEOUT: Duration = Duration::from_secs(35);
 
-/// The settings of `[upstream]` that only a restart can change.
+/// The most entries in `upstream.address`.
+const MAX_SERVERS: usize = 16;
+
+/// The settings of `[upstream]`, apart from its key and `named.conf`.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Upstream {
-    pub address: SocketAddr,
+    /// The entries of `upstream.address`, with the most preferred first.
+    pub servers: Vec<RemoteServer>,
     pub timeout: Duration,
     /// A zone to ask about in probes, for a server that is silent on other questions.
     pub probe_zone: Option<Name>,
@@ -35,6 +39,8 @@ pub struct Upstream {
 pub struct InterceptSettings {
     /// Whether the server's ports stay closed while the proxy is not running.
     pub fail_closed: bool,
+    /// The value of `upstream.address`, or its default.
+    pub address: SocketAddr,
     /// Whether `upstream.address` was given. The program that listens there is then the server.
     pub is_address_set: bool,
 }
@@ -66,10 +72,15 @@ impl ClientAddress {
 }
 
 impl Upstream {
-    /// The settings for a plain server at `address`, with every option off.
-    pub fn at(address: SocketAddr, timeout: Duration) -> Self {
+    /// The server's address, if there is one server and it is given by address.
+    pub fn only_address(&self) -> Option<SocketAddr> {
+        self.servers.first().filter(|_| self.servers.len() == 1)?.address()
+    }
+
+    /// The settings for a server other than the upstream, with every option off.
+    pub fn plain(timeout: Duration) -> Self {
         Self {
-            address,
+            servers: Vec::new(),
             timeout,
             probe_zone: None,
             client_address: ClientAddress::None,
@@ -83,10 +94,14 @@ pub(super) fn read(section: &mut SettingsTable<'_>, named: Option<&NamedConf>) -
     let intercepts = section.get("intercept", values::boolean).unwrap_or(false);
     let fail_closed = section.get("fail_closed", values::boolean).unwrap_or(false);
     let authorizes = section.get("authorizes", values::boolean).unwrap_or(intercepts);
-    let address = section.get("address", values::server).or_else(|| listener_of(named?));
+    let default = named.and_then(listener_of).unwrap_or((Ipv4Addr::LOCALHOST, 53).into());
+    let servers = section.non_empty_list("address", values::upstream);
+    let servers = servers.filter(|servers| !servers.is_empty());
+    let servers = servers.unwrap_or_else(|| vec![RemoteServer::Address(default)]);
+    let address = servers[0].address().unwrap_or(default);
     let upstream =
         Upstream {
-            address: address.unwrap_or((Ipv4Addr::LOCALHOST, 53).into()),
+            servers,
             timeout: section
                 .get("timeout", values::duration("50ms", "1m"))
                 .unwrap_or(if authorizes { IN_PLACE_TIMEOUT } else { GATE_TIMEOUT }),
@@ -96,6 +111,7 @@ pub(super) fn read(section: &mut SettingsTable<'_>, named: Option<&NamedConf>) -
             ),
             authorizes,
             intercept: intercepts.then_some(InterceptSettings {
+                address,
                 fail_closed,
                 is_address_set: section.was_set("address"),
             }),
@@ -108,7 +124,9 @@ pub(super) fn read(section: &mut SettingsTable<'_>, named: Option<&NamedConf>) -
             "client_address",
             "upstream.intercept sends from the client's address; leave this out",
         );
-    } else if !intercepts && transparent && !upstream.address.ip().is_loopback() {
+    } else if transparent && upstream.only_address().is_none() {
+        section.error("address", "with intercept or transparent, this must be one IP address");
+    } else if !intercepts && transparent && !address.ip().is_loopback() {
         section.error("client_address", "transparent needs an upstream on loopback");
     } else if authorizes && !upstream.client_address.is_passed() {
         section.error(
@@ -116,6 +134,9 @@ pub(super) fn read(section: &mut SettingsTable<'_>, named: Option<&NamedConf>) -
             "the server would take every client for the proxy; set upstream.intercept, or \
              upstream.client_address to transparent or proxy-v2",
         );
+    }
+    if upstream.servers.len() > MAX_SERVERS {
+        section.error("address", format_args!("the list has over {MAX_SERVERS} entries"));
     }
     if fail_closed && !intercepts {
         section.error("fail_closed", "this needs upstream.intercept");

@@ -35,6 +35,28 @@ pub fn remote(text: &str) -> Result<RemoteServer, &'static str> {
     }
 }
 
+/// Like [`remote`], but a mistyped address is not taken for a host name.
+pub fn upstream(text: &str) -> Result<RemoteServer, &'static str> {
+    const EXPECTED: &str = "expected an IP address or a host name, with an optional port, such as \
+        127.0.0.1:5353, [::1]:5353 or bind:53";
+    if text.parse::<IpAddr>().is_ok() || address(text).is_ok() {
+        return remote(text);
+    }
+    let (host, port) = host(text).map_err(|_| EXPECTED)?;
+    let is_plain = |octet: &u8| octet.is_ascii_alphanumeric() || b"-_".contains(octet);
+    let has_word = host.labels().last().is_some_and(|top| !top.iter().all(u8::is_ascii_digit));
+    let is_host_name = has_word && host.labels().flatten().all(is_plain);
+    is_host_name.then_some(RemoteServer::Host(host, port)).ok_or(EXPECTED)
+}
+
+/// Parses a local address to send from.
+pub fn source(text: &str) -> Result<IpAddr, &'static str> {
+    let address = text.parse().map(|address: IpAddr| address.to_canonical()).ok();
+    address
+        .filter(|address| !address.is_unspecified() && !address.is_multicast())
+        .ok_or("expected an IP address of this host, without a port")
+}
+
 /// Parses `host` or `host:port` as a host whose key exchangers are to be asked.
 pub fn kx_host(text: &str) -> Result<RemoteServer, &'static str> {
     host(text).map(|(host, port)| RemoteServer::Kx(host, port))

@@ -12,6 +12,7 @@ use tokio::time::sleep;
 
 use super::listeners::ListenerTasks;
 use crate::admin::InterceptionStatus;
+use crate::config::InterceptSettings;
 use crate::intercept::{Error, InterceptUpdate, Interceptor, ProxyPorts};
 use crate::metrics::InterceptMetrics;
 use crate::net::Listeners;
@@ -49,6 +50,7 @@ impl RunningInterception {
     /// Begins to intercept. `upstream_ports` are the ports from which the workers of the `listen`
     /// addresses ask the server.
     pub(super) fn start(
+        settings: InterceptSettings,
         service: Arc<Service>,
         serving: ListenerTasks,
         workers: usize,
@@ -56,8 +58,8 @@ impl RunningInterception {
         status: watch::Sender<InterceptionStatus>,
     ) -> io::Result<Self> {
         let rules = service.proxy.rules();
-        let mut interceptor = Interceptor::new(&service.upstream, &rules.policy.server.listeners)
-            .map_err(io::Error::other)?;
+        let mut interceptor =
+            Interceptor::new(settings, &rules.policy.server.listeners).map_err(io::Error::other)?;
         interceptor.add_upstream_ports(upstream_ports).map_err(io::Error::other)?;
         let metrics = service.metrics.add_interception().map_err(io::Error::other)?;
         let mut state = InterceptionState {
@@ -138,7 +140,7 @@ impl InterceptionState {
             tracing::info!(server, count = served.len(), endpoints = %listed.join(","), "intercepting");
         }
         if let Some(address) = progress.survey.probe_address {
-            self.status.send_modify(|status| status.server = address);
+            self.status.send_modify(|status| status.server = Some(address));
         }
         result
     }
@@ -181,7 +183,7 @@ fn listen(
     }
     let listeners = bound?;
     let mut upstream = main.upstream.clone();
-    upstream.address.set_port(port);
+    upstream.intercept.iter_mut().for_each(|intercept| intercept.address.set_port(port));
     let listener = listeners.addresses[0].port();
     let upstream_ports =
         serving.serve(Arc::new(Service { upstream, ..main.clone() }), listeners)?;

@@ -1,12 +1,14 @@
 //! The running process, which starts, serves, reloads and drains. Start at [`run`].
 
 mod egress;
+mod failover;
 #[cfg_attr(not(target_os = "linux"), path = "no_intercept.rs")]
 mod intercept;
 mod listeners;
 mod logging;
 mod monitor;
 mod reload;
+mod server_names;
 
 use std::io;
 use std::sync::Arc;
@@ -20,6 +22,7 @@ use tokio::signal::unix::{SignalKind, signal};
 use tokio::task::spawn_blocking;
 
 use self::egress::EgressListeners;
+use self::failover::Failover;
 use self::intercept::RunningInterception;
 use self::listeners::ListenerTasks;
 use self::logging::LogHandle;
@@ -85,13 +88,15 @@ async fn serve(
     let mut stop =
         async || tokio::select! { _ = terminate.recv() => {}, _ = interrupt.recv() => {} };
 
+    let failover = Arc::new(Failover::default());
+    failover.prepare(&rules, None).await;
     let (service, credentials) =
         (assemble(&config, rules, metrics).await?, Arc::new(ArcSwap::from_pointee(credentials)));
     let listeners = Listeners::bind(&config.listen, config.workers)?;
     let (serving, mut failure) = ListenerTasks::new();
     let (readiness, ready) = tokio::sync::watch::channel(Readiness::Starting);
     let (status, interception) = tokio::sync::watch::channel(InterceptionStatus {
-        server: config.upstream.address,
+        server: config.upstream.intercept.map(|intercept| intercept.address),
         inactive_reason: config.upstream.intercept.map(|_| "interception has not begun".into()),
     });
 
@@ -109,8 +114,9 @@ async fn serve(
     let bound = egress.bind(&config.egress)?;
     let upstream_ports = serving.serve(service.clone(), listeners)?;
     egress.serve(bound)?;
-    let start = |_| {
+    let start = |settings| {
         RunningInterception::start(
+            settings,
             service.clone(),
             serving.clone(),
             config.workers,
@@ -125,11 +131,12 @@ async fn serve(
         service: service.clone(),
         credentials,
         egress,
+        failover: failover.clone(),
         log,
         was_file_empty: is_file_empty,
     };
     tokio::spawn(reloader.run(files, hangup));
-    tokio::spawn(monitor::run(service.clone(), readiness, interception));
+    tokio::spawn(monitor::run(service.clone(), failover, readiness, interception));
     summary.iter().for_each(|line| tracing::info!("{line}"));
     tracing::info!(dns = %dns.join(","), %http, workers = config.workers, version = %env!("CARGO_PKG_VERSION"), "listening");
     notify_systemd(NotifyState::Ready);

@@ -8,13 +8,14 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use tokio::sync::watch;
-use tokio::time::sleep;
+use tokio::time::{sleep, timeout};
 
+use super::failover::Failover;
 use crate::admin::{InterceptionStatus, Readiness};
 use crate::config::Upstream;
 use crate::health::Outage;
 use crate::probe::{BadSignature, Probe};
-use crate::proxy::UpstreamError;
+use crate::proxy::{Rules, UpstreamError};
 use crate::service::Service;
 use crate::wire::Name;
 
@@ -31,104 +32,134 @@ const TSIG_INTERVAL: Duration = Duration::from_secs(15);
 /// Probes the server for ever, and publishes the result in `readiness`.
 pub(super) async fn run(
     service: Arc<Service>,
+    failover: Arc<Failover>,
     readiness: watch::Sender<Readiness>,
     interception: watch::Receiver<InterceptionStatus>,
 ) {
-    let mut monitor = UpstreamMonitor {
+    let monitor = UpstreamMonitor {
         service: &service,
-        upstream: service.upstream.clone(),
+        interception,
+        server: None,
         keys: Vec::new(),
         key_errors: HashMap::new(),
         passthrough: None,
         has_answered: false,
+        next_tsig_probe: Instant::now(),
     };
-    let mut next_tsig_probe = Instant::now();
-    let mut probed = Arc::downgrade(&service.proxy.rules());
-    loop {
-        // A reload may bring other upstream or passthrough keys.
-        let rules = Arc::downgrade(&service.proxy.rules());
-        if !std::mem::replace(&mut probed, rules).ptr_eq(&probed) {
-            next_tsig_probe = Instant::now();
-        }
-        monitor.follow_settings(interception.borrow().server);
-        let state = monitor.check_liveness().await;
-        service.upstream_metrics.up.set(state.is_ok().into());
-        let was_up = *readiness.borrow() == Readiness::Ready;
-        if state.is_err() {
-            // What comes back up may be another server.
-            monitor.set_passthrough(false);
-            next_tsig_probe = Instant::now();
-        } else if Instant::now() >= next_tsig_probe {
-            monitor.check_passthrough().await;
-        }
-        let state = state.map_or_else(Readiness::UpstreamDown, |_| Readiness::Ready);
-        if readiness.send_replace(state) != state {
-            match state {
-                Readiness::UpstreamDown(error) if was_up => tracing::error!("upstream {error}"),
-                Readiness::UpstreamDown(error) => tracing::warn!("waiting: upstream {error}"),
-                _ => tracing::info!("upstream answers"),
-            }
-        }
-        if state == Readiness::Ready && Instant::now() >= next_tsig_probe {
-            monitor.check_keys().await;
-            next_tsig_probe = Instant::now() + TSIG_INTERVAL;
-        }
-        sleep(if state == Readiness::Ready { INTERVAL } else { INTERVAL_WHILE_DOWN }).await;
-    }
+    // In one task, no failover can come between the end of a probe and the use of its result.
+    tokio::join!(monitor.run(readiness), failover.run(&service));
 }
 
 /// Remembers the last results, so that only changes are logged.
 struct UpstreamMonitor<'a> {
     service: &'a Service,
-    /// The service's upstream, with the address at which interception has found the server.
-    upstream: Upstream,
+    interception: watch::Receiver<InterceptionStatus>,
+    /// The address that the results are about.
+    server: Option<SocketAddr>,
     keys: Vec<Name>,
     key_errors: HashMap<Name, UpstreamError>,
     passthrough: Option<bool>,
     /// Whether the server at this address has ever answered a probe.
     has_answered: bool,
+    next_tsig_probe: Instant,
 }
 
 impl UpstreamMonitor<'_> {
-    /// Takes up a reload, and the address at which interception has found the server.
-    fn follow_settings(&mut self, intercepted: SocketAddr) {
-        let mut upstream = self.service.config.load().upstream.clone();
-        if upstream.intercept.is_some() {
-            upstream.address = intercepted;
+    async fn run(mut self, readiness: watch::Sender<Readiness>) {
+        let mut version = 0;
+        loop {
+            let (rules, server) = (self.service.proxy.rules(), self.server_in_use());
+            let has_moved = std::mem::replace(&mut self.server, server) != server;
+            // A reload may bring other upstream or passthrough keys.
+            if std::mem::replace(&mut version, rules.version) != rules.version || has_moved {
+                self.next_tsig_probe = Instant::now();
+            }
+            self.has_answered &= !has_moved;
+            if self.probe(rules, &readiness).await.is_none() {
+                continue;
+            }
+            sleep(INTERVAL_WHILE_DOWN).await;
+            if *readiness.borrow() == Readiness::Ready {
+                let asked = self.service.health.probe_requests.notified();
+                let _ = timeout(INTERVAL - INTERVAL_WHILE_DOWN, asked).await;
+            }
         }
-        self.has_answered &= upstream.address == self.upstream.address;
-        self.upstream = upstream;
+    }
+
+    /// The address at which interception has found the server, or else the one that requests go to.
+    fn server_in_use(&self) -> Option<SocketAddr> {
+        self.interception.borrow().server.or_else(|| self.service.proxy.rules().upstream.address())
+    }
+
+    /// Returns `result`, unless it is about an address that is no longer in use.
+    fn if_current<T>(&self, result: T) -> Option<T> {
+        (self.server_in_use() == self.server).then_some(result)
+    }
+
+    /// Makes the probes that are due. Returns `None` if the address has changed meanwhile.
+    async fn probe(
+        &mut self,
+        rules: Arc<Rules>,
+        readiness: &watch::Sender<Readiness>,
+    ) -> Option<()> {
+        let config = self.service.config.load_full();
+        let probe = self.server.map(|server| Probe::new(&config.upstream, server.into(), &rules));
+        let state = self.check_liveness(&config.upstream).await?;
+        self.service.upstream_metrics.up.set(state.is_ok().into());
+        if state.is_err() {
+            // What comes back up may be another server.
+            self.set_passthrough(false);
+            self.next_tsig_probe = Instant::now();
+        }
+        let due = probe.filter(|_| state.is_ok() && Instant::now() >= self.next_tsig_probe);
+        if let Some(probe) = &due {
+            self.check_passthrough(probe, &rules).await?;
+        }
+        let state = state.map_or_else(Readiness::UpstreamDown, |()| Readiness::Ready);
+        match (readiness.send_replace(state), state) {
+            (before, _) if before == state => {}
+            (Readiness::Ready, Readiness::UpstreamDown(error)) => {
+                tracing::error!("upstream {error}")
+            }
+            (_, Readiness::UpstreamDown(error)) => tracing::warn!("waiting: upstream {error}"),
+            _ => tracing::info!("upstream answers"),
+        }
+        if let Some(probe) = &due {
+            self.check_keys(probe, &rules).await;
+            self.next_tsig_probe = Instant::now() + TSIG_INTERVAL;
+        }
+        Some(())
     }
 
     /// Probes the server, and tells the transports the result. A reply to a client counts too, so
     /// clients who keep the probes from the server cannot make it look down.
-    async fn check_liveness(&mut self) -> Result<(), UpstreamError> {
+    async fn check_liveness(&mut self, upstream: &Upstream) -> Option<Result<(), UpstreamError>> {
         let (loop_detector, health) = (&self.service.proxy.loop_detector, &self.service.health);
-        let (probe, began) = (Probe { upstream: &self.upstream, zone: None }, Instant::now());
-        let result = probe.is_alive(&loop_detector.next_probe_option()).await;
-        if loop_detector.finish_probe() {
-            return Err(UpstreamError::Loop);
-        }
+        let probe = self.server.map(|server| Probe { upstream, server: server.into(), zone: None });
+        let began = Instant::now();
+        let result = match probe {
+            Some(probe) => self.if_current(probe.is_alive_elsewhere(loop_detector).await)?,
+            None => Err(UpstreamError::NoAddress),
+        };
+        loop_detector.set_looping(result == Err(UpstreamError::Loop));
         match result {
             Ok(()) => {
                 self.has_answered = true;
                 health.note_reply(Instant::now());
             }
-            Err(_) if health.has_replied_since(began) => {}
+            Err(error) if error != UpstreamError::Loop && health.has_replied_since(began) => {}
             Err(error) => {
                 // A server that has never answered a probe may just ignore its question.
                 let is_sure = self.has_answered || matches!(error, UpstreamError::Unreachable(_));
-                let holds_updates = is_sure && !self.upstream.authorizes;
+                let holds_updates = is_sure && !upstream.authorizes;
                 health.note_outage(Outage { error, seen: Instant::now(), holds_updates });
-                return Err(error);
+                return Some(Err(error));
             }
         }
-        Ok(())
+        Some(Ok(()))
     }
 
-    async fn check_keys(&mut self) {
-        let rules = self.service.proxy.rules();
-        let probe = Probe::new(&self.upstream, &rules);
+    async fn check_keys(&mut self, probe: &Probe<'_>, rules: &Rules) {
         let keys = rules.upstream_keys();
         // A reload may have dropped a key, whose last result must not stand for ever.
         for old in
@@ -171,14 +202,13 @@ impl UpstreamMonitor<'_> {
         }
     }
 
-    async fn check_passthrough(&mut self) {
-        let rules = self.service.proxy.rules();
-        let probe = Probe::new(&self.upstream, &rules);
+    async fn check_passthrough(&mut self, probe: &Probe<'_>, rules: &Rules) -> Option<()> {
         if !rules.policy.has_passthrough() {
-            return self.set_passthrough(false);
+            self.set_passthrough(false);
+            return Some(());
         }
         let verifies = matches!(
-            probe.bad_signature(rules.policy.passthrough_sample()).await,
+            self.if_current(probe.bad_signature(rules.policy.passthrough_sample()).await)?,
             Ok(BadSignature::Rejected { .. })
         );
         self.set_passthrough(verifies);
@@ -191,6 +221,7 @@ impl UpstreamMonitor<'_> {
             }
             (false, _) => {}
         }
+        Some(())
     }
 
     fn set_passthrough(&self, active: bool) {

@@ -7,6 +7,7 @@ use tokio::sync::watch;
 
 use super::listeners::ListenerTasks;
 use crate::admin::InterceptionStatus;
+use crate::config::InterceptSettings;
 use crate::service::Service;
 
 /// A type without values, as interception cannot start on this system.
@@ -14,6 +15,7 @@ pub(super) enum RunningInterception {}
 
 impl RunningInterception {
     pub(super) fn start(
+        _: InterceptSettings,
         _: Arc<Service>,
         _: ListenerTasks,
         _: usize,

@@ -9,6 +9,7 @@ use tokio::task::spawn_blocking;
 use tokio::time::sleep;
 
 use super::egress::EgressListeners;
+use super::failover::Failover;
 use super::logging::LogHandle;
 use crate::config::http::HttpCredentials;
 use crate::config::{Config, LoadedSettings, SettingsSources, Upstream};
@@ -29,6 +30,7 @@ pub(super) struct Reloader {
     pub(super) service: Arc<Service>,
     pub(super) credentials: Arc<ArcSwap<HttpCredentials>>,
     pub(super) egress: EgressListeners,
+    pub(super) failover: Arc<Failover>,
     pub(super) log: LogHandle,
     /// Whether the settings file in force is empty.
     pub(super) was_file_empty: bool,
@@ -96,14 +98,14 @@ impl Reloader {
         self.egress.serve(bound).map_err(cannot_listen)?;
 
         let (keys, grants) = (rules.keyring.keys().len(), rules.policy.grants.iter().count());
-        let has_moved = rules.destination.address != self.service.proxy.rules().destination.address;
+        let in_use = self.service.proxy.rules().upstream.address();
+        self.failover.prepare(&rules, in_use).await;
+        let has_moved = rules.upstream.address() != self.service.proxy.rules().upstream.address();
         // Comparing a large keyring with the old one would hold up the TCP clients.
         let proxy = self.service.proxy.clone();
         let _ = spawn_blocking(move || proxy.replace_rules(rules, Timestamp::now())).await;
         if has_moved {
-            // What the probes have shown of the old server says nothing of the new one.
-            self.service.health.clear_outage();
-            self.service.proxy.set_upstream_verifies(false);
+            self.service.forget_probe_results();
         }
         self.log.apply(config.log);
         self.service.config.store(Arc::new(config));
@@ -186,12 +188,14 @@ fn changed_fixed_settings(
         limits: _,
         log: _,
     } = new;
-    let Upstream { address, client_address, authorizes, intercept, timeout: _, probe_zone: _ } =
+    let Upstream { servers: _, client_address, authorizes, intercept, timeout: _, probe_zone: _ } =
         upstream;
     let before = &old.upstream;
     let fails_closed = |upstream: &Upstream| upstream.intercept.is_some_and(|it| it.fail_closed);
     // With interception, a given address says which program is the server.
-    let names_server = |upstream: &Upstream| upstream.intercept.is_some_and(|it| it.is_address_set);
+    let named_server = |upstream: &Upstream| {
+        upstream.intercept.filter(|it| it.is_address_set).map(|it| it.address)
+    };
     let is_shared = |store: &StoreSettings| matches!(store, StoreSettings::Shared(_));
     let settings = [
         // The rules of one mode would open too much on the sockets of the other.
@@ -199,11 +203,7 @@ fn changed_fixed_settings(
         ("upstream.intercept", intercept.is_some() != before.intercept.is_some()),
         ("upstream.fail_closed", fails_closed(upstream) != fails_closed(before)),
         ("upstream.client_address", *client_address != before.client_address),
-        (
-            "upstream.address",
-            names_server(upstream).then_some(*address)
-                != names_server(before).then_some(before.address),
-        ),
+        ("upstream.address", named_server(upstream) != named_server(before)),
         ("listen", *listen != old.listen),
         ("workers", *workers != old.workers),
         ("http.listen", *http != old.http),

@@ -86,6 +86,9 @@ impl TaskRunner {
                 (verdict, replies) = runner.run(task, &request).await;
                 verdict = runner.hold_if_down(verdict, Instant::now());
             }
+            if let Verdict::Forward(exchange) = &mut verdict {
+                exchange.follow_failover(&runner.proxy.rules());
+            }
             deliver(FinishedRequest { verdict, request, replies, _permit: permit });
         });
     }

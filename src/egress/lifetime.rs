@@ -2,7 +2,6 @@
 //!
 //! Start at [`SessionLifetime::begin`].
 
-use std::net::SocketAddr;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::time::Duration;
@@ -16,7 +15,7 @@ use crate::kx::KxResolver;
 use crate::negotiation::TkeyClient;
 use crate::negotiation::remote::{self, ServerCandidate};
 use crate::probe::Probe;
-use crate::proxy::{EgressConfig, EgressSession, KeySource, Rules, Transport};
+use crate::proxy::{EgressConfig, EgressSession, KeySource, Rules, ServerPath, Transport};
 use crate::tkey::ClientCredential;
 
 /// An egress session, and what decides when it is replaced.
@@ -41,8 +40,7 @@ impl SessionLifetime {
         kx_resolver: &KxResolver,
         timeout: Duration,
     ) -> Result<Self, String> {
-        let candidates =
-            remote::locate(&egress_config.remote, kx_resolver, rules.tkey.trust.as_ref()).await?;
+        let candidates = locate(egress_config, rules, kx_resolver).await?;
         let (session, life) = match &egress_config.key_source {
             KeySource::Fixed(key) => (
                 EgressSession::new(first_alive(&candidates, timeout).await, key.clone(), false),
@@ -56,7 +54,7 @@ impl SessionLifetime {
                     agreed.expiration.0.saturating_sub(agreed.inception.0).max(1),
                 );
 
-                (EgressSession::new(server.address, agreed.key, true), Some(life))
+                (EgressSession::new(server.path, agreed.key, true), Some(life))
             }
         };
         Ok(Self {
@@ -87,7 +85,7 @@ impl SessionLifetime {
 
     fn tkey_client(&self, signer: Arc<Key>, timeout: Duration) -> TkeyClient {
         TkeyClient {
-            client: DnsClient::new(self.session.address, Transport::Tcp, timeout),
+            client: DnsClient::new(self.session.server, Transport::Tcp, timeout),
             credential: ClientCredential::Tsig(signer),
         }
     }
@@ -104,27 +102,32 @@ impl SessionLifetime {
         kx_resolver: &KxResolver,
         timeout: Duration,
     ) -> bool {
-        let Ok(candidates) =
-            remote::locate(&self.egress_config.remote, kx_resolver, rules.tkey.trust.as_ref())
-                .await
-        else {
+        let Ok(candidates) = locate(&self.egress_config, rules, kx_resolver).await else {
             return true;
         };
-        candidates.iter().any(|candidate| candidate.address == self.session.address)
-            && is_alive(self.session.address, timeout).await
+        candidates.iter().any(|candidate| candidate.path == self.session.server)
+            && is_alive(self.session.server, timeout).await
     }
+}
+
+async fn locate(
+    config: &EgressConfig,
+    rules: &Rules,
+    kx_resolver: &KxResolver,
+) -> Result<Vec<ServerCandidate>, String> {
+    remote::locate(&config.remote, config.source, kx_resolver, rules.tkey.trust.as_ref()).await
 }
 
 /// The address of the first candidate that answers or, if none does, of the first candidate.
-async fn first_alive(candidates: &[ServerCandidate], timeout: Duration) -> SocketAddr {
+async fn first_alive(candidates: &[ServerCandidate], timeout: Duration) -> ServerPath {
     for candidate in candidates {
-        if candidates.len() == 1 || is_alive(candidate.address, timeout).await {
-            return candidate.address;
+        if candidates.len() == 1 || is_alive(candidate.path, timeout).await {
+            return candidate.path;
         }
     }
-    candidates[0].address
+    candidates[0].path
 }
 
-async fn is_alive(address: SocketAddr, timeout: Duration) -> bool {
-    Probe { upstream: &Upstream::at(address, timeout), zone: None }.is_alive(&[]).await.is_ok()
+async fn is_alive(server: ServerPath, timeout: Duration) -> bool {
+    Probe { upstream: &Upstream::plain(timeout), server, zone: None }.is_alive(&[]).await.is_ok()
 }

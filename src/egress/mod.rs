@@ -234,17 +234,16 @@ impl EgressSessions {
     /// Makes `lifetime` current. An old negotiated key is deleted once no request uses it.
     fn install(&self, lifetime: SessionLifetime) -> Arc<EgressSession> {
         let session = lifetime.session.clone();
-        tracing::info!(egress = %self.listen, server = %session.address, key = %session.key.name, "signing with a new key or toward a new address");
+        tracing::info!(egress = %self.listen, server = %session.server.address, key = %session.key.name, "signing with a new key or toward a new address");
         self.metrics.renewals.inc();
         self.health.clear_outage();
         self.metrics.remote.up.set(1);
         if let Some(old) =
             self.current.swap(Some(Arc::new(lifetime))).filter(|old| old.session.renewable)
         {
-            let signer =
-                if old.session.address == session.address { &session } else { &old.session }
-                    .key
-                    .clone();
+            let signer = if old.session.server == session.server { &session } else { &old.session }
+                .key
+                .clone();
             let (forgotten, timeout) = (self.forgotten.clone(), self.setup_timeout());
             tokio::spawn(async move {
                 while Arc::strong_count(&old.session) > 1 && old.is_in_time() {

@@ -3,6 +3,7 @@
 //! An input is one octet of switches, and then the request and the replies, each after its length.
 //! Switches can have the request or the replies signed, so that the fuzzer gets past the MAC.
 
+use std::net::SocketAddr;
 use std::sync::Arc;
 
 use hickory_proto::op::{self, OpCode};
@@ -74,7 +75,7 @@ impl ProxyRun {
         let for_client = |grant: GrantSpec| {
             (Grantee::Identity("client".parse().unwrap()), grant.parse().unwrap())
         };
-        let address = ([192, 0, 2, 53], 53).into();
+        let address: SocketAddr = ([192, 0, 2, 53], 53).into();
         let rules = Rules {
             keyring: Keyring::new(
                 [(name("client"), key("client", 1))].into_iter().collect(),
@@ -100,6 +101,7 @@ impl ProxyRun {
                 listen: address,
                 from: Networks::any(),
                 remote: RemoteServer::Address(address),
+                source: None,
                 key_source: KeySource::Fixed(key("upstream", 2)),
                 timeout: Default::default(),
                 setup_timeout: Default::default(),
@@ -110,7 +112,7 @@ impl ProxyRun {
         Self {
             switches,
             proxy,
-            session: Arc::new(EgressSession::new(address, key("upstream", 2), true)),
+            session: Arc::new(EgressSession::new(address.into(), key("upstream", 2), true)),
             client: Frames::default(),
         }
     }
@@ -135,7 +137,7 @@ impl ProxyRun {
         let transport = if self.has(TCP) { Transport::Tcp } else { Transport::Udp };
         let listener_state = self
             .has(EGRESS)
-            .then(|| EgressListenerState { listen: self.session.address, session: None });
+            .then(|| EgressListenerState { listen: self.session.server.address, session: None });
         let peer = Peer { address: ([198, 51, 100, 1], 4000).into(), transport };
 
         let (mut verdict, mut forwarded) =

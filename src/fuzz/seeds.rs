@@ -72,6 +72,15 @@ pub(super) fn key_files() -> Vec<Vec<u8>> {
             "key:\n  - id: a\n    algorithm: hmac-sha256\n    secret: '{secret}'\nzone:\n  - domain: b"
         ),
         format!("hmac-sha512:a:{secret}\r\n// b\r\n"),
+        format!("key:\n name: \"a\" algorithm: sha1 secret: {secret} # b\ninclude: c"),
+        format!(
+            r#"{{"tsig-keys": [/**/ {{"name": "a", "algorithm": "HMAC-MD5", "digest-bits": 80, "secret": "{secret}"}}, <?b?>]}}"#
+        ),
+        format!(
+            "export RFC2136_TSIG_KEY='a'\nRFC2136_TSIG_SECRET={secret} # b\ndns_rfc2136_name = c"
+        ),
+        format!("a. IN KEY 512 3 163 {secret}"),
+        format!("Private-key-format: v1.3\nAlgorithm: 161 (HMAC_SHA1)\nKey: {secret}\nBits: AFA="),
         format!("a. 60 IN DNSKEY 257 3 15 ( {public}\n ) ; b"),
         format!(
             "a. IN KEY 512 3 15 {public}\n\x0cPrivate-key-format: v1.3\nPrivateKey: {secret}\n"

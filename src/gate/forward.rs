@@ -1,12 +1,14 @@
 //! How a request would reach the server through a gate. Start at [`GateModel::forward`], which asks
 //! the same policy that decides real requests.
 
+use std::net::Ipv4Addr;
+
 use super::samples::SampleRequest;
 use crate::config::{ClientAddress, Upstream};
 use crate::key::{Algorithm, Identity, Key, KeyOwner, Secret};
 use crate::named::{Action, Locality, ReceivedAs, Requester};
 use crate::policy::{AccessRequest, Grant, Operation, Permit, VerifiedSigner};
-use crate::proxy::Rules;
+use crate::proxy::{RemoteServer, Rules};
 use crate::wire::{Flags, Frames, Header, Message, Name, Question, Type};
 
 /// Predicts what the proxy would do with a sample request.
@@ -128,7 +130,9 @@ impl<'a> GateModel<'a> {
 
     /// How the server would see `sent` if the proxy forwarded it signed with `key`.
     fn as_forwarded(&self, sent: &ReceivedAs, key: Option<Name>) -> ReceivedAs {
-        let server = self.upstream.address.ip();
+        // A server that is given by name is taken to be on loopback, which it trusts most.
+        let first = self.upstream.servers.first().and_then(RemoteServer::address);
+        let server = first.map_or(Ipv4Addr::LOCALHOST.into(), |address| address.ip());
         let client = match self.passes_address() {
             true => Requester { key, ..sent.client },
             false => Requester { address: server, locality: Locality::SameHost, key },

@@ -289,6 +289,10 @@ impl Harness {
                 (rules.keyring.key(&name.parse().unwrap()).unwrap(), true)
             }
         };
-        Ok(Arc::new(EgressSession::new(([192, 0, 2, 53], 53).into(), key.clone(), renewable)))
+        Ok(Arc::new(EgressSession::new(
+            SocketAddr::from(([192, 0, 2, 53], 53)).into(),
+            key.clone(),
+            renewable,
+        )))
     }
 }

@@ -17,7 +17,7 @@ use self::rules::{OTHERS, Redirect, SERVED};
 use self::self_test::SelfTest;
 pub use self::survey::{ServerFinder, SocketSurvey};
 use self::table::{FailClosedTable, InstanceNumber, RedirectTable};
-use crate::config::Upstream;
+use crate::config::InterceptSettings;
 use crate::kernel::routes::LocalRoute;
 use crate::kernel::sockets::{self, Endpoint};
 use crate::kernel::{Family, Netlink, nftables};
@@ -128,8 +128,8 @@ impl Interceptor {
     }
 
     /// Makes the proxy's nftables table, which redirects nothing yet.
-    pub fn new(upstream: &Upstream, listeners: &[ListenStatement]) -> Result<Self, Error> {
-        let (mut netlink, mut finder) = (Netlink::new(), ServerFinder::new(upstream));
+    pub fn new(settings: InterceptSettings, listeners: &[ListenStatement]) -> Result<Self, Error> {
+        let (mut netlink, mut finder) = (Netlink::new(), ServerFinder::new(settings));
         Self::check_support(&mut netlink)?;
         let endpoints = Vec::from_iter(finder.survey(&mut netlink, listeners)?.endpoints);
         let mut table = first_free_table(&mut netlink, &endpoints)?;
@@ -141,7 +141,7 @@ impl Interceptor {
             netlink,
             finder,
             self_test,
-            fail_closed: upstream.intercept.is_some_and(|intercept| intercept.fail_closed),
+            fail_closed: settings.fail_closed,
             closed_table: None,
             redirects: Vec::new(),
             seen_before: BTreeSet::new(),

@@ -6,7 +6,7 @@ use std::io;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 
 use super::{Error, failed};
-use crate::config::Upstream;
+use crate::config::InterceptSettings;
 use crate::kernel::sockets::{self, BoundSocket, Endpoint, Protocol};
 use crate::kernel::{Netlink, SocketOwner, SocketOwners, routes};
 use crate::named::ListenStatement;
@@ -58,9 +58,8 @@ pub struct ServerFinder {
 }
 
 impl ServerFinder {
-    pub fn new(upstream: &Upstream) -> Self {
-        let is_address_set = upstream.intercept.is_some_and(|intercept| intercept.is_address_set);
-        let (address, ports) = (upstream.address, vec![upstream.address.port()]);
+    pub fn new(InterceptSettings { address, is_address_set, .. }: InterceptSettings) -> Self {
+        let ports = vec![address.port()];
         Self { address, is_address_set, owners: SocketOwners::default(), ports, last_server: None }
     }
 

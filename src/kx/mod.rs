@@ -9,7 +9,7 @@ use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use hickory_proto::rr::RData;
+use hickory_proto::rr::{self, RData};
 use moka::Expiry;
 use moka::sync::Cache;
 use tokio::sync::Semaphore;
@@ -114,6 +114,32 @@ impl KxResolver {
         let mut hosts = hosts.ok_or(Error::Bogus("a record is malformed"))?;
         hosts.sort_by_key(|&(preference, _)| preference);
         Ok(Exchangers { hosts, signed_until })
+    }
+
+    /// The names that the reverse tree gives `address` (RFC 2230 section 2.1.1). There is at least one.
+    pub async fn names_of(
+        &self,
+        trust: Option<&Arc<KxTrust>>,
+        address: IpAddr,
+    ) -> Result<Vec<Name>, Error> {
+        let own_name = |name: &rr::Name| {
+            let escaped = name
+                .iter()
+                .map(|label| label.iter().map(|octet| format!("\\{octet:03}")).collect::<String>());
+            Vec::from_iter(escaped)
+                .join(".")
+                .parse()
+                .map_err(|_| Error::Lookup("it names no host".into()))
+        };
+        let reverse = own_name(&address.to_canonical().into())?;
+        let found = self.find(trust, &reverse, Type::PTR).await?.data;
+        let targets = found.iter().filter_map(|data| match data {
+            RData::PTR(target) => Some(own_name(&target.0.to_lowercase())),
+            _ => None,
+        });
+        let mut names = targets.collect::<Result<Vec<Name>, _>>()?;
+        names.sort();
+        if names.is_empty() { Err(Error::Lookup("there is none".into())) } else { Ok(names) }
     }
 
     /// The IPv4 and IPv6 addresses of `host`. There is at least one.

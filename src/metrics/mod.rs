@@ -42,6 +42,7 @@ pub struct Metrics {
     audit: audit::AuditLog,
     hints: hints::SetupHints,
     pub upstream_key_accepted: IntGaugeVec,
+    pub upstream_switches: IntCounter,
     pub passthrough_active: IntGauge,
     pub transfers_active: IntGauge,
     pub transfer_bytes: IntCounter,
@@ -166,6 +167,10 @@ impl Metrics {
                 "upstream_key_accepted",
                 "Whether the upstream accepts a probe signed with the key.",
                 &["key"],
+            )?,
+            upstream_switches: builder.counter(
+                "upstream_switches_total",
+                "Changes of the upstream address by failover or look-up.",
             )?,
             passthrough_active: builder
                 .gauge("passthrough_active", "Whether passthrough is in force.")?,

@@ -22,6 +22,7 @@ pub enum Token<'a> {
 }
 
 /// Splits text into tokens, and skips white space and comments.
+#[derive(Clone)]
 pub struct Lexer<'a> {
     /// The text that has not been read.
     pub rest: &'a str,
@@ -42,13 +43,7 @@ impl<'a> Lexer<'a> {
             [b';', ..] => (Token::Semicolon, 1),
             [b'!', ..] if server => (Token::Not, 1),
             [b'"', quoted @ ..] => {
-                let mut escaped = false;
-                let closes = |&octet: &u8| {
-                    let closes = octet == b'"' && !escaped;
-                    escaped = octet == b'\\' && !escaped;
-                    closes
-                };
-                let len = quoted.iter().position(closes).ok_or("a quote is never closed")?;
+                let len = closing_quote(quoted).ok_or("a quote is never closed")?;
                 (Token::Word(&self.rest[1..=len]), len + 2)
             }
             _ => {
@@ -87,4 +82,14 @@ impl<'a> Lexer<'a> {
         self.line += passed.matches('\n').count();
         self.rest = rest;
     }
+}
+
+/// The position of the first quote in `text` that no backslash escapes.
+pub fn closing_quote(text: &[u8]) -> Option<usize> {
+    let mut escaped = false;
+    text.iter().position(|&octet| {
+        let closes = octet == b'"' && !escaped;
+        escaped = octet == b'\\' && !escaped;
+        closes
+    })
 }

@@ -3,7 +3,7 @@
 //! Start at [`locate`] and [`negotiate`].
 
 use std::fmt;
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr, UdpSocket};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -11,7 +11,7 @@ use super::{TkeyClient, establish_gss_context};
 use crate::dns_client::DnsClient;
 use crate::gss::Initiator;
 use crate::kx::KxResolver;
-use crate::proxy::{RemoteServer, Transport};
+use crate::proxy::{RemoteServer, ServerPath, Transport};
 use crate::tkey::NegotiationSettings;
 use crate::tkey::kx::KxTrust;
 use crate::tkey::resolver::NegotiatedKey;
@@ -23,32 +23,46 @@ const MAX_CANDIDATES: usize = 16;
 #[derive(Clone)]
 pub struct ServerCandidate {
     pub host: Option<Name>,
-    pub address: SocketAddr,
+    pub path: ServerPath,
 }
 
 impl fmt::Display for ServerCandidate {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match &self.host {
-            Some(host) => write!(f, "{host} ({})", self.address),
-            None => self.address.fmt(f),
+            Some(host) => write!(f, "{host} ({})", self.path.address),
+            None => self.path.address.fmt(f),
         }
     }
 }
 
-/// Returns the addresses to try, in order. There is at least one.
+/// The addresses that the system's resolver has for `host`. The first is the one to try first.
+pub async fn look_up_host(host: &Name, port: u16) -> Result<Vec<SocketAddr>, String> {
+    let found = tokio::net::lookup_host((host.to_string(), port)).await;
+    let found = found.map_err(|error| format!("cannot find server {host}: {error}"))?;
+    Ok(found.take(MAX_CANDIDATES).collect())
+}
+
+/// Returns the addresses to try from `source`, in order. There is at least one.
 pub async fn locate(
     remote: &RemoteServer,
+    source: Option<IpAddr>,
     kx_resolver: &KxResolver,
     trust: Option<&Arc<KxTrust>>,
 ) -> Result<Vec<ServerCandidate>, String> {
+    if let Some(source) = source {
+        UdpSocket::bind((source, 0))
+            .map_err(|error| format!("cannot send from {source}: {error}"))?;
+    }
+    let candidate = |host: Option<&Name>, address| ServerCandidate {
+        host: host.cloned(),
+        path: ServerPath { address, source },
+    };
     let (mut candidates, mut errors) = (Vec::new(), Vec::new());
     match remote {
-        &RemoteServer::Address(address) => candidates.push(ServerCandidate { host: None, address }),
+        &RemoteServer::Address(address) => candidates.push(candidate(None, address)),
         RemoteServer::Host(host, port) => {
-            let found = tokio::net::lookup_host((host.to_string(), *port)).await;
-            let found = found.map_err(|error| format!("cannot find server {host}: {error}"))?;
-            candidates
-                .extend(found.map(|address| ServerCandidate { host: Some(host.clone()), address }));
+            let found = look_up_host(host, *port).await?;
+            candidates.extend(found.into_iter().map(|address| candidate(Some(host), address)));
         }
         RemoteServer::Kx(host, port) => {
             let found = kx_resolver.exchangers(trust, host).await;
@@ -58,17 +72,21 @@ pub async fn locate(
             }
             for (_, host) in hosts {
                 match kx_resolver.addresses(trust, &host).await {
-                    Ok(found) => candidates.extend(found.into_iter().map(|ip| ServerCandidate {
-                        host: Some(host.clone()),
-                        address: (ip, *port).into(),
-                    })),
+                    Ok(found) => candidates.extend(
+                        found.into_iter().map(|ip| candidate(Some(&host), (ip, *port).into())),
+                    ),
                     Err(error) => errors.push(format!("the address of {host} {error}")),
                 }
             }
         }
     }
+    candidates
+        .retain(|ServerCandidate { path, .. }| path.local().is_ipv4() == path.address.is_ipv4());
     candidates.truncate(MAX_CANDIDATES);
     match (&candidates[..], &errors[..]) {
+        ([], []) if source.is_some() => {
+            Err(format!("{remote} has no address of the source's family"))
+        }
         ([], []) => Err(format!("{remote} has no address")),
         ([], _) => Err(errors.join("; ")),
         _ => Ok(candidates),
@@ -84,7 +102,7 @@ pub async fn negotiate(
 ) -> Result<(ServerCandidate, NegotiatedKey), String> {
     let mut errors = Vec::new();
     for candidate in candidates {
-        let client = DnsClient::new(candidate.address, transport, timeout);
+        let client = DnsClient::new(candidate.path, transport, timeout);
         let agreed = match negotiation {
             NegotiationSettings::Signed(credential, proposal) => {
                 TkeyClient { client, credential: credential.clone() }.negotiate(proposal).await

@@ -32,7 +32,7 @@ impl RequestContext<'_> {
                 self.terms(self.rules.policy.permit_unsigned(self.access(request))?, None)?
             }
         };
-        Route::new(request, &self.message, self.rules.destination, terms)
+        Route::new(request, &self.message, self.rules.destination(), terms)
     }
 
     /// What the policy looks at in `request`.
@@ -77,7 +77,7 @@ impl RequestContext<'_> {
     }
 
     fn route_verified(&self, request: &Request, owner: &KeyOwner) -> Result<Route, Failure> {
-        let (message, destination) = (&self.message, self.rules.destination);
+        let (message, destination) = (&self.message, self.rules.destination());
         let mut terms = self.check_grants(request, owner)?;
         if !request.server_authorizes {
             terms.key = self.key_for_primary(request, owner).cloned().or(terms.key);

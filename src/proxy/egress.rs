@@ -4,12 +4,12 @@
 //! Start at [`EgressRequest::admit`]. The `egress` module does the I/O: it finds the remote
 //! server and negotiates keys.
 
-use std::fmt;
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::time::Duration;
 
+use super::destination::{RemoteServer, ServerPath};
 use super::failure::{Failure, UpstreamError};
 use super::peer::Transport;
 use super::received::Received;
@@ -27,6 +27,8 @@ pub struct EgressConfig {
     /// The clients that may use the listener.
     pub from: Networks,
     pub remote: RemoteServer,
+    /// The local address that everything is sent from.
+    pub source: Option<IpAddr>,
     pub key_source: KeySource,
     /// How long a request waits for the remote server.
     pub timeout: Duration,
@@ -39,6 +41,7 @@ impl EgressConfig {
     /// Whether a session that was made for `other` is good for this entry too.
     pub fn can_reuse_session_of(&self, other: &Self) -> bool {
         self.remote == other.remote
+            && self.source == other.source
             && match (&self.key_source, &other.key_source) {
                 (KeySource::Fixed(ours), KeySource::Fixed(theirs)) => {
                     ours.name == theirs.name && ours.material == theirs.material
@@ -70,30 +73,10 @@ impl KeySource {
     }
 }
 
-/// A remote server, in one of the ways that it can be named.
-#[derive(Clone, PartialEq)]
-pub enum RemoteServer {
-    Address(SocketAddr),
-    /// A host name and a port.
-    Host(Name, u16),
-    /// A host and a port. The server is whichever key exchanger of the host answers.
-    Kx(Name, u16),
-}
-
-impl fmt::Display for RemoteServer {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Self::Address(address) => address.fmt(f),
-            Self::Host(host, port) => write!(f, "{host}:{port}"),
-            Self::Kx(host, port) => write!(f, "the key exchanger of {host}, port {port}"),
-        }
-    }
-}
-
 /// A key, and the address of the remote server that knows it. A request holds its session until it
 /// ends.
 pub struct EgressSession {
-    pub address: SocketAddr,
+    pub server: ServerPath,
     pub key: Arc<Key>,
     /// Whether another key can be negotiated if the server forgets this one.
     pub renewable: bool,
@@ -102,8 +85,8 @@ pub struct EgressSession {
 }
 
 impl EgressSession {
-    pub fn new(address: SocketAddr, key: Arc<Key>, renewable: bool) -> Self {
-        Self { address, key, renewable, rejected: false.into() }
+    pub fn new(server: ServerPath, key: Arc<Key>, renewable: bool) -> Self {
+        Self { server, key, renewable, rejected: false.into() }
     }
 }
 

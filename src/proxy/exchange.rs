@@ -8,6 +8,7 @@ use super::peer::Transport;
 use super::recursion_filter::{self, HeldReply};
 use super::request::Request;
 use super::route::Route;
+use super::rules::Rules;
 use super::transfer;
 use crate::policy::Operation;
 use crate::share::Party;
@@ -132,6 +133,14 @@ impl Exchange {
         self.route.destination
     }
 
+    /// Sends a request that has had to wait to the server that is in use now. After a reload it keeps
+    /// its server, which its key was chosen for.
+    pub fn follow_failover(&mut self, rules: &Rules) {
+        if self.route.destination.failover == Some(rules.version) {
+            self.route.destination = rules.destination();
+        }
+    }
+
     pub fn operation(&self) -> Operation {
         self.request.operation
     }
@@ -180,10 +189,7 @@ impl Exchange {
         // An error without a MAC could be forged, but only over UDP by someone off the path.
         let is_final = match error {
             UpstreamError::Signature(error) if error.is_authenticated() => true,
-            UpstreamError::Signature(tsig::ReplyError::Rejected { .. }) => {
-                self.request.peer.transport == Transport::Tcp
-            }
-            _ => false,
+            _ => error.may_be_rejection() && self.request.peer.transport == Transport::Tcp,
         };
         if is_final || self.streaming {
             return failed(error.into());

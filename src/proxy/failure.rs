@@ -241,6 +241,8 @@ pub enum UpstreamError {
     Unreachable(io::ErrorKind),
     #[error("closed the connection before it had answered in full")]
     Closed,
+    #[error("has no known address")]
+    NoAddress,
     #[error("leads back to this proxy")]
     Loop,
     #[error("sent a reply that matches no request")]
@@ -254,10 +256,20 @@ pub enum UpstreamError {
 }
 
 impl UpstreamError {
+    /// Whether this is how some server turns down the proxy's key.
+    pub fn may_be_rejection(self) -> bool {
+        matches!(
+            self,
+            Self::Signature(
+                ReplyError::Rejected { .. } | ReplyError::Unsigned(wire::Rcode::NOTAUTH)
+            )
+        )
+    }
+
     pub fn cause(&self) -> Cause {
         match self {
             Self::Timeout => Cause::UpstreamTimeout,
-            Self::Unreachable(_) | Self::Closed => Cause::UpstreamUnreachable,
+            Self::Unreachable(_) | Self::NoAddress | Self::Closed => Cause::UpstreamUnreachable,
             Self::Loop => Cause::UpstreamLoop,
             Self::Unexpected | Self::Malformed(_) => Cause::UpstreamBadReply,
             Self::Signature(ReplyError::Rejected { .. }) => Cause::UpstreamRejectsKey,

@@ -133,7 +133,7 @@ impl Proxy {
             return request.refuse(error.into(), now, replies);
         }
 
-        let route = Route::verbatim(request.header, bytes, self.rules.load().destination, None);
+        let route = Route::verbatim(request.header, bytes, self.rules.load().destination(), None);
         Verdict::Forward(Exchange::new(request.into_opaque(), route))
     }
 }

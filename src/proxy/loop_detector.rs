@@ -3,50 +3,67 @@
 //! Each request would go round such a loop until a limit stopped it. So the proxy's probes carry a
 //! random mark, and while they come back the proxy forwards nothing.
 
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::sync::Mutex;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use crate::random;
+use crate::sync::lock;
 use crate::wire::Message;
 
 /// The code of an EDNS option for local use (RFC 6891 section 9), and the option's length.
 const OPTION: [u8; 4] = [0xfd, 0xf1, 0, 8];
 
+type Mark = [u8; 8];
+
 /// Marks the proxy's probes, and recognizes one that arrives as a request.
 #[derive(Default)]
 pub struct LoopDetector {
-    /// The random value in the latest probe, or zero before the first.
-    mark: AtomicU64,
-    /// Set when the current probe has arrived as a request.
-    probe_returned: AtomicBool,
-    /// Set if the last finished probe came back.
+    /// The mark of each probe that is under way, and whether it has arrived as a request.
+    probes: Mutex<foldhash::HashMap<Mark, bool>>,
+    /// Set if the last probe of the server in use came back.
     loops: AtomicBool,
 }
 
 impl LoopDetector {
-    /// The EDNS option for the next probe.
-    pub fn next_probe_option(&self) -> Vec<u8> {
+    pub fn begin_probe(&self) -> MarkedProbe<'_> {
         let mark = random::bytes();
-        self.mark.store(u64::from_be_bytes(mark), Ordering::Relaxed);
-        [&OPTION[..], &mark].concat()
+        lock(&self.probes).insert(mark, false);
+        MarkedProbe { detector: self, mark }
     }
 
-    /// Ends the current probe, and returns whether it came back to the proxy.
-    pub fn finish_probe(&self) -> bool {
-        let probe_returned = self.probe_returned.swap(false, Ordering::Relaxed);
-        self.loops.store(probe_returned, Ordering::Relaxed);
-        probe_returned
+    pub fn set_looping(&self, loops: bool) {
+        self.loops.store(loops, Ordering::Relaxed);
     }
 
-    /// Whether `request` is the current probe, or the last probe has found a loop.
+    /// Whether `request` is one of the proxy's probes, or the last probe has found a loop.
     pub(super) fn is_looping(&self, request: &Message<'_>) -> bool {
-        let mark =
-            request.opt.and_then(|opt| opt.rdata().rest().strip_prefix(&OPTION)?.try_into().ok());
-        let is_probe = mark
-            .map(u64::from_be_bytes)
-            .is_some_and(|mark| mark != 0 && mark == self.mark.load(Ordering::Relaxed));
-        if is_probe {
-            self.probe_returned.store(true, Ordering::Relaxed);
-        }
+        let mark = request.opt.and_then(|opt| opt.rdata().rest().strip_prefix(&OPTION));
+        let is_probe = mark.is_some_and(|mark| {
+            lock(&self.probes).get_mut(mark).map(|has_returned| *has_returned = true).is_some()
+        });
         is_probe || self.loops.load(Ordering::Relaxed)
+    }
+}
+
+/// A probe that the detector looks out for until this is dropped.
+pub struct MarkedProbe<'a> {
+    detector: &'a LoopDetector,
+    mark: Mark,
+}
+
+impl MarkedProbe<'_> {
+    /// The EDNS option that the probe must carry.
+    pub fn option(&self) -> Vec<u8> {
+        [&OPTION[..], &self.mark].concat()
+    }
+
+    pub fn has_returned(&self) -> bool {
+        lock(&self.detector.probes)[&self.mark]
+    }
+}
+
+impl Drop for MarkedProbe<'_> {
+    fn drop(&mut self) {
+        lock(&self.detector.probes).remove(&self.mark);
     }
 }

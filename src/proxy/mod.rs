@@ -51,11 +51,11 @@ use std::time::Duration;
 
 use arc_swap::ArcSwap;
 
-pub use self::destination::Destination;
-pub use self::egress::{EgressConfig, EgressListenerState, EgressSession, KeySource, RemoteServer};
+pub use self::destination::{RemoteServer, ServerPath, UpstreamChoice};
+pub use self::egress::{EgressConfig, EgressListenerState, EgressSession, KeySource};
 pub use self::exchange::{Exchange, ExchangeOutputs, ExchangeProgress};
 pub use self::failure::{Cause, Failure, Outcome, UpstreamError};
-use self::loop_detector::LoopDetector;
+pub use self::loop_detector::LoopDetector;
 pub use self::peer::{Peer, Transport};
 use self::quota::Quotas;
 pub use self::quota::RateLimits;
@@ -75,7 +75,7 @@ use crate::tkey;
 pub struct Proxy {
     pub table: KeyTable,
     pub replay_cache: ReplayCache,
-    pub loop_detector: LoopDetector,
+    pub loop_detector: Arc<LoopDetector>,
     rules: ArcSwap<Rules>,
     /// Keeps sweeps and reloads apart. A sweep under replaced rules would revoke the keys that
     /// descend from the new rules.
@@ -91,7 +91,7 @@ impl Proxy {
         Self {
             table: KeyTable::new(rules.limits.table, store_kind),
             replay_cache: ReplayCache::default(),
-            loop_detector: LoopDetector::default(),
+            loop_detector: Arc::default(),
             rules: ArcSwap::from_pointee(rules),
             editing: Mutex::default(),
             quotas: Quotas::default(),
@@ -115,6 +115,7 @@ impl Proxy {
         let _sweeps_wait = lock(&self.editing);
         let ended = rules.keyring.take_over_from(&self.rules().keyring, rules.overlap, now);
         self.table.set_limits(rules.limits.table);
+        rules.version = self.rules().version.wrapping_add(1);
         self.rules.store(Arc::new(rules));
         self.table.edit(&self.rules().keyring, now).end_roots(ended);
     }

@@ -4,7 +4,7 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::destination::Destination;
+use super::destination::{Destination, UpstreamChoice};
 use super::egress::EgressConfig;
 use super::quota::RateLimits;
 use crate::key::{Key, PrivateKey, Secret};
@@ -16,7 +16,11 @@ use crate::tsig::TimeWindow;
 /// The keys and settings that decide on requests. A reload replaces them in one step.
 #[derive(Default)]
 pub struct Rules {
-    pub destination: Destination,
+    /// How many reloads have come before these rules.
+    pub version: u32,
+    pub upstream: UpstreamChoice,
+    /// How long a request waits for the upstream.
+    pub timeout: Duration,
     pub limits: CoreLimits,
     pub keyring: Keyring,
     pub policy: Policy,
@@ -52,6 +56,12 @@ impl Default for CoreLimits {
 }
 
 impl Rules {
+    /// Where an inbound request goes now.
+    pub(super) fn destination(&self) -> Destination {
+        let server = self.upstream.address().map(Into::into);
+        Destination { server, timeout: self.timeout, failover: Some(self.version) }
+    }
+
     pub fn egress_config(&self, listen: SocketAddr) -> Option<&Arc<EgressConfig>> {
         self.egress_configs.iter().find(|egress_config| egress_config.listen == listen)
     }

@@ -54,6 +54,11 @@ impl TkeyAnswer {
     pub fn write(&self, builder: &mut MessageBuilder<'_>) {
         self.tkey.write(builder, Section::Answer);
         self.server_key.iter().for_each(|key| key.write(builder, Section::Answer));
+        // RFC 2930 section 4.1 has the client's KEY in the additional section, but BIND's client
+        // looks for it in the answer section.
+        if self.tkey.mode == Mode::DH {
+            self.client_key.iter().for_each(|key| key.write(builder, Section::Answer));
+        }
         self.client_key.iter().for_each(|key| key.write(builder, Section::Additional));
         self.host.iter().for_each(|host| kx::write_client_host(builder, host));
     }

@@ -90,7 +90,7 @@ impl ReplyVerifier {
 /// Why a reply is not accepted. Each message is worded to follow the name of the server.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum ReplyError {
-    #[error("answers {0} without a signature; it may not support TSIG")]
+    #[error("answers {0} without a signature; {hint}", hint = unsigned_hint(*.0))]
     Unsigned(Rcode),
     #[error("sent a signature that does not verify")]
     WrongMac,
@@ -107,6 +107,14 @@ impl ReplyError {
     /// Whether the error came with a valid MAC from the server, so that no better reply will come.
     pub fn is_authenticated(self) -> bool {
         matches!(self, Self::Clock(_) | Self::Rejected { genuine: true, .. })
+    }
+}
+
+fn unsigned_hint(rcode: Rcode) -> &'static str {
+    match rcode {
+        // This is all that PowerDNS says of a TSIG that fails.
+        Rcode::NOTAUTH => "it lacks our key or the zone, or has another secret or another time",
+        _ => "it may not support TSIG",
     }
 }
 

@@ -241,6 +241,24 @@ def test_a_host_name_is_looked_up_again_on_failure(start, bind, tmp_path, negoti
     assert add_once(egress.door, tcp=True) and egress.explains("egress_unreachable")
 
 
+@pytest.mark.parametrize("negotiate", [None, "ecdh"])
+def test_everything_leaves_from_the_source_address(start, bind, negotiate):
+    rights = 'allow = ["update", "transfer", "tkey"]\nfrom = ["127.0.0.7"]'
+    far = start(Proxy, bind, f'[[grant]]\nidentity = "{CLIENT.name}"\n{rights}')
+    egress = start(Egress, toward(far, negotiate=negotiate, more='source = "127.0.0.7"'))
+    assert add_once(egress.door) and add_once(egress.door, tcp=True)
+    assert "XFR size" in dig(egress.door, ZONE, "AXFR")
+    assert "ok    egress" in cli("doctor", "--config", egress.config).stdout
+
+    for source, words in (("127.0.0.8", ""), ("192.0.2.99", "cannot send from 192.0.2.99")):
+        with egress.reloading():
+            egress.configure(egress.head + toward(far, negotiate=negotiate, more=f'source = "{source}"'))
+        assert ask(egress.door, addition("elsewhere")).rcode() != wire.NOERROR
+        far.explains("address_not_granted") if not words else egress.explains("egress_no_key", words)
+    egress.configure(egress.head + toward(far, more='source = "::1"'))
+    assert "both be IPv4 or both be IPv6" in cli("check", "--config", egress.config).stdout
+
+
 def test_a_sig0_key_bootstraps(start, bind, tmp_path):
     server = sig0.Pair(tmp_path, "server.test", "ED25519")
     client = sig0.Pair(tmp_path, "site.test", "ED25519")

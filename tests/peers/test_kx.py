@@ -115,6 +115,34 @@ def test_the_command_prints_exchangers_and_their_state(world):
     assert "no trust anchor covers it" in kx("elsewhere.test")[1][0]
 
 
+def test_an_address_leads_to_its_host_through_a_signed_reverse_tree(start, tmp_path):
+    v4, v6, unsigned = "2.0.192.in-addr.arpa", "8.b.d.0.1.0.0.2.ip6.arpa", "100.51.198.in-addr.arpa"
+    pointers = f"1 PTR HoSt.{ZONE}.\n2 CNAME 2.part\n2.part PTR lone.{ZONE}.\n3 PTR lone.{ZONE}.\n"
+    anchors = [
+        sign(tmp_path, ZONE, "host KX 10 first\nfirst A 127.0.0.2\nlone A 127.0.0.4\n"),
+        sign(tmp_path, v4, pointers),
+        sign(tmp_path, v6, f"1{'.0' * 23} PTR host.{ZONE}.\n"),
+    ]
+    (tmp_path / "anchors").write_text("".join(anchor.read_text() for anchor in anchors))
+    (tmp_path / f"{unsigned}.signed").write_text(APEX + pointers)
+    signed = tmp_path / f"{v4}.signed"
+    signed.write_text(re.sub(r"(?m)^(3\.\S+\s.*\sPTR\s+)lone", r"\1host", signed.read_text()))
+    files = list(tmp_path.glob("*.signed"))
+    zones = "".join(f'zone "{file.stem}" {{ type primary; file "{file.name}"; }};' for file in files)
+    flags = ["--resolver", f"127.0.0.1:{start(Bind, zones=zones, files=files).port}"]
+
+    for address, code, expected in [
+        ("192.0.2.1", 0, f"10 first.{ZONE} 127.0.0.2"),
+        ("2001:db8::1", 0, f"secure: 2001:db8::1 is host.{ZONE}"),
+        ("192.0.2.2", 0, f"lone.{ZONE} has no KX"),
+        ("192.0.2.3", 1, "the PTR of 192.0.2.3 is bogus"),
+        ("192.0.2.4", 1, "there is none"),
+        ("198.51.100.1", 1, "is unsigned"),
+    ]:
+        result = cli("kx", address, *flags, "--trust-anchor", tmp_path / "anchors")
+        assert result.returncode == code and expected in result.stdout, result.stdout
+
+
 def test_neither_another_anchor_nor_an_ad_bit_is_enough(start, world, tmp_path):
     def vouch(request):
         reply = wire.tcp(world.bind, request.data)

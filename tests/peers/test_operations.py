@@ -9,7 +9,8 @@ from pathlib import Path
 
 import pytest
 from lab import wire
-from lab.clients import addition, ask, nsupdate, query
+from lab.clients import addition, ask, dig, nsupdate, query
+from lab.in_place import Nsd, PowerDns
 from lab.keys import CLIENT, UPSTREAM, Key
 from lab.process import eventually, free_port, run
 from lab.redis import ENCRYPTION_KEY
@@ -130,7 +131,7 @@ def test_flags_suffice_and_keys_load_as_real_tools_write_them(start, tmp_path):
 @pytest.mark.parametrize("command", ["check", "run"])
 def test_bad_input_stops_the_start_with_file_line_and_cause(tmp_path, command):
     (tmp_path / "keys").write_text(f"{CLIENT.line}\n{UPSTREAM.line[:-2]}\n")
-    (tmp_path / "c.toml").write_text('[keys]\nfiles = ["keys", "absent"]\n[upstream]\naddress = "bind:53"\n')
+    (tmp_path / "c.toml").write_text('[keys]\nfiles = ["keys", "absent"]\n[upstream]\naddress = "bind:x"\n')
     result = cli(command, "--config", tmp_path / "c.toml")
     assert result.returncode == 1
     for expected in [
@@ -202,6 +203,31 @@ def test_doctor_on_healthy_servers(start, tmp_path):
             result.stdout
         )
         assert server.records(ZONE, "SOA")[0].split()[2] == "1"
+
+
+@pytest.mark.parametrize("kind", [Nsd, PowerDns])
+def test_doctor_and_passthrough_with_nsd_and_powerdns(start, tmp_path, kind):
+    server = start(kind, UPSTREAM, loopback=True)
+    eventually(lambda: server.records(ZONE, "SOA"), "the zone")
+    result = doctor(tmp_path, server.port, UPSTREAM)
+    assert result.returncode == 0 and re.findall(r"^\w+", result.stdout, re.M)[:5] == ["ok"] * 5, (
+        result.stdout
+    )
+    for wrong in (CLIENT, replace(UPSTREAM, secret=CLIENT.secret)):
+        result = doctor(tmp_path, server.port, wrong)
+        assert result.returncode == 1 and re.search(
+            r"fail  key .*(no key|lacks our key|another secret)", result.stdout
+        )
+
+    proxy = start(Proxy, server, f'keys.passthrough = ["{UPSTREAM.name}"]')
+    assert "XFR size: 4" in dig(proxy, ZONE, "AXFR", key=UPSTREAM)
+
+
+def test_a_server_that_answers_everything_with_notauth_has_not_shown_that_it_verifies(start, tmp_path):
+    def disown(request):
+        yield request.reply(flags=wire.NOTAUTH)
+
+    assert "does not verify TSIG" in doctor(tmp_path, start(Scripted, disown).port).stdout
 
 
 def test_doctor_finds_each_fault(start, tmp_path):

@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 
 use super::CheckStatus;
-use crate::config::{ClientAddress, LoadedSettings, Upstream};
+use crate::config::{ClientAddress, InterceptSettings, LoadedSettings};
 use crate::intercept::{self, Interceptor, ServerFinder};
 use crate::kernel::sockets::Endpoint;
 use crate::kernel::{Family, Netlink, routes};
@@ -16,25 +16,31 @@ const MAX_LISTED: usize = 16;
 /// The results of checking this host.
 pub(super) struct HostChecks {
     pub(super) lines: Vec<(CheckStatus, String)>,
-    /// The upstream of the settings, at an address where the server was found.
-    pub(super) upstream: Upstream,
+    /// The address at which interception has found the server.
+    pub(super) server: Option<SocketAddr>,
 }
 
 pub(super) fn check(loaded: &LoadedSettings) -> HostChecks {
     let upstream = &loaded.config.upstream;
-    let mut checks = HostChecks { lines: Vec::new(), upstream: upstream.clone() };
-    if upstream.intercept.is_some() {
-        if let Err(error) = checks.interception(loaded) {
+    let mut checks = HostChecks { lines: Vec::new(), server: None };
+    if let Some(settings) = upstream.intercept {
+        if let Err(error) = checks.interception(settings, loaded) {
             checks.lines.push((CheckStatus::Fail, error.to_string()));
         }
-    } else if upstream.client_address == ClientAddress::Transparent {
-        checks.reply_routes(&loaded.config.listen);
+    } else if upstream.client_address == ClientAddress::Transparent
+        && let Some(server) = upstream.only_address()
+    {
+        checks.reply_routes(server.ip(), &loaded.config.listen);
     }
     checks
 }
 
 impl HostChecks {
-    fn interception(&mut self, loaded: &LoadedSettings) -> Result<(), intercept::Error> {
+    fn interception(
+        &mut self,
+        settings: InterceptSettings,
+        loaded: &LoadedSettings,
+    ) -> Result<(), intercept::Error> {
         let (mut netlink, listeners) = (Netlink::new(), &loaded.rules.policy.server.listeners);
         self.lines.push(match Interceptor::check_support(&mut netlink) {
             Ok(()) => (
@@ -43,8 +49,8 @@ impl HostChecks {
             ),
             Err(error) => (CheckStatus::Fail, error.to_string()),
         });
-        let survey = ServerFinder::new(&self.upstream).survey(&mut netlink, listeners)?;
-        self.upstream.address = survey.probe_address.unwrap_or(self.upstream.address);
+        let survey = ServerFinder::new(settings).survey(&mut netlink, listeners)?;
+        self.server = survey.probe_address;
         let server = survey.reachable_server()?;
         let (served, others) = (list(&survey.endpoints), list(&survey.others));
         self.lines.push((
@@ -59,8 +65,8 @@ impl HostChecks {
 
     /// Checks the routes of transparent mode. The server replies to the client's address, and a
     /// route must bring that reply to the proxy.
-    fn reply_routes(&mut self, listen: &[SocketAddr]) {
-        let (mut netlink, server) = (Netlink::new(), self.upstream.address.ip());
+    fn reply_routes(&mut self, server: IpAddr, listen: &[SocketAddr]) {
+        let mut netlink = Netlink::new();
         let takes_clients = |address: &IpAddr| {
             let is_covered = |listen: &SocketAddr| match listen.ip() {
                 IpAddr::V4(Ipv4Addr::UNSPECIFIED) => address.is_ipv4(),

@@ -137,11 +137,14 @@ fn a_signed_tkey_of_every_mode_gets_an_answer() {
 #[test]
 fn nothing_is_forwarded_while_our_own_probes_come_back() {
     let mut h = guarded();
-    let probe = TestRecord { data: h.proxy().loop_detector.next_probe_option(), ..opt(1232) };
-    assert_eq!(h.send(&query().additional(probe)).rcode(), SERVFAIL);
-    assert!(h.proxy().loop_detector.finish_probe());
+    let detector = h.proxy().loop_detector.clone();
+    let (probe, other) = (detector.begin_probe(), detector.begin_probe());
+    let marked = TestRecord { data: probe.option(), ..opt(1232) };
+    assert_eq!(h.send(&query().additional(marked)).rcode(), SERVFAIL);
+    assert!(probe.has_returned() && !other.has_returned());
+    detector.set_looping(true);
     assert_eq!(h.ask(&query(), &client_key()).rcode(), SERVFAIL);
     h.assert_failed(Cause::UpstreamLoop, "leads back");
-    assert!(!h.proxy().loop_detector.finish_probe());
+    detector.set_looping(false);
     assert_serves_on(h);
 }

@@ -210,3 +210,11 @@ fn the_look_ups_of_one_update_are_bounded() {
     assert!(h.server.received.is_empty());
     assert_eq!(update(&mut h, &changes[1..]), NOERROR);
 }
+
+#[test]
+fn a_kx_record_is_moved_and_written_without_compression() {
+    let [mut h, _] = both_modes("types = ['KX']");
+    let exchanger = record(PC, KX, &[vec![0, 1], name(PC)].concat());
+    assert_eq!(update(&mut h, &[deleting_all(ANY), exchanger.clone()]), NOERROR);
+    assert_eq!(h.server.zone, [exchanger]);
+}

@@ -1,133 +1,126 @@
-//! BIND's `key` statement, alone or among the other statements of a `named.conf`.
+//! The `key` statement of BIND and ISC DHCP, alone or in a whole `named.conf` or `dhcpd.conf`.
 
-use super::{KeyFileItem, LineError, Word};
-use crate::named::lexer::{self, Dialect, Lexer};
+use super::item::{ItemSink, KeyFileItem, LineError, SecretSource, Word};
+use crate::named::lexer::{Dialect, Lexer, Token};
+
+const UNKNOWN_FORMAT: &str = "expected a BIND statement ending in \";\", or one of the other formats \
+    of key files, such as algorithm:name:secret";
 
 /// Passes each item of `text` to `found`. Parsing stops at the first syntax error.
-pub(super) fn parse<'a>(text: &'a str, found: &mut impl FnMut(KeyFileItem<'a>)) {
+pub(super) fn parse(text: &str, found: ItemSink<'_>) {
     let lexer = Lexer { rest: text, line: 1, dialect: Dialect::KeyFile };
-    if let Err(error) = (KeyFileParser { lexer }).statements(false, found) {
+    if let Err(error) = (KeyFileParser { lexer }).statements(found) {
         found(KeyFileItem::Error(error));
     }
 }
 
-enum KeyFileToken<'a> {
-    Word(Word<'a>),
-    Open,
-    Close,
-    Semicolon,
-    End,
-}
-
+#[derive(Clone)]
 struct KeyFileParser<'a> {
     lexer: Lexer<'a>,
 }
 
 impl<'a> KeyFileParser<'a> {
-    /// Reads statements up to the end of the file or the view. Keys are defined only at the top
-    /// level and in views; elsewhere, `key` refers to one.
-    fn statements(
-        &mut self,
-        in_view: bool,
-        found: &mut impl FnMut(KeyFileItem<'a>),
-    ) -> Result<(), LineError> {
+    /// Reads the statements at every depth. In a `dhcpd.conf`, a block needs no semicolon after it.
+    fn statements(&mut self, found: ItemSink<'_>) -> Result<(), LineError> {
+        // The first word of the current statement, and of the outermost one around it.
+        let (mut keyword, mut outermost, mut depth) = (None::<Word<'a>>, None, 0_usize);
         loop {
-            let keyword = match self.next()? {
-                KeyFileToken::Word(keyword) => keyword,
-                KeyFileToken::Semicolon => continue,
-                KeyFileToken::End if !in_view => return Ok(()),
-                KeyFileToken::Close if in_view => return Ok(()),
-                KeyFileToken::End => return Err(self.error("the file ends inside a view")),
-                KeyFileToken::Open | KeyFileToken::Close => {
-                    return Err(self.error("a brace stands where a statement should"));
+            let (token, line) = self.next()?;
+            let enclosing = outermost.filter(|_| depth > 0).or(keyword);
+            let error = |what| enclosing.unwrap_or(Word { text: "", line }).error(what);
+            match token {
+                Token::Word(text) if keyword.is_none() && self.defines_key(text, depth) => {
+                    found(self.key()?)
                 }
-            };
-            match &*keyword.text.to_ascii_lowercase() {
-                "key" => found(self.key()?),
-                "view" if !in_view => {
-                    while let KeyFileToken::Word(_) = self.next()? {}
-                    self.statements(true, found)?;
+                Token::Word(text) => {
+                    let word = Word { text, line };
+                    // This looks like a key with a mistyped keyword, which must not be lost silently.
+                    if word.is("secret")
+                        && enclosing.is_some()
+                        && self.lexer.rest.trim_start().starts_with('"')
+                    {
+                        return Err(error(
+                            "this statement has a secret but does not begin with \"key\"",
+                        ));
+                    }
+                    if enclosing.is_some_and(|first| first.is("controls") || first.is("omapi-key"))
+                    {
+                        found(KeyFileItem::Control(word));
+                    } else if keyword.is_none() && word.is("include") {
+                        found(KeyFileItem::include(line));
+                    }
+                    keyword.get_or_insert(word);
+                    continue;
                 }
-                "include" => {
-                    self.skip_statement(keyword, |_| ())?;
-                    found(KeyFileItem::Include { line: keyword.line });
+                Token::Open if enclosing.is_some() => (outermost, depth) = (enclosing, depth + 1),
+                Token::Close if depth > 0 => depth -= 1,
+                Token::Semicolon | Token::Not => {}
+                Token::End if enclosing.is_none() => return Ok(()),
+                _ if enclosing.is_none() => {
+                    return Err(error("a brace stands where a statement should"));
                 }
-                "controls" => {
-                    self.skip_statement(keyword, |word| found(KeyFileItem::Control(word)))?
-                }
-                _ => self.skip_statement(keyword, |_| ())?,
+                _ => return Err(error(UNKNOWN_FORMAT)),
             }
+            keyword = None;
         }
     }
 
+    /// Whether a statement that begins with `keyword` defines a key. Within a block, most only refer
+    /// to one.
+    fn defines_key(&self, keyword: &str, depth: usize) -> bool {
+        let has_block = || {
+            let mut ahead = self.clone();
+            matches!((ahead.next(), ahead.next()), (Ok((Token::Word(_), _)), Ok((Token::Open, _))))
+        };
+        keyword.eq_ignore_ascii_case("key") && (depth == 0 || has_block())
+    }
+
     fn key(&mut self) -> Result<KeyFileItem<'a>, LineError> {
-        let (KeyFileToken::Word(name), KeyFileToken::Open) = (self.next()?, self.next()?) else {
+        let ((Token::Word(text), line), (Token::Open, _)) = (self.next()?, self.next()?) else {
             return Err(self.error("expected a name and \"{\" after \"key\""));
         };
-        let (mut algorithm, mut secret) = (None, None);
+        let (name, mut algorithm, mut secret) = (Word { text, line }, None, None);
         loop {
-            let slot = match self.next()? {
-                KeyFileToken::Close => return Ok(KeyFileItem::Key { name, algorithm, secret }),
-                KeyFileToken::Word(word) if word.text.eq_ignore_ascii_case("algorithm") => {
-                    &mut algorithm
+            let slot = match self.next()?.0 {
+                Token::Close => {
+                    return Ok(KeyFileItem::Key {
+                        name,
+                        algorithm,
+                        secret: secret.map(SecretSource::Inline),
+                    });
                 }
-                KeyFileToken::Word(word) if word.text.eq_ignore_ascii_case("secret") => &mut secret,
-                KeyFileToken::End => return Err(name.error("the file ends inside this key")),
+                Token::Word(word) if word.eq_ignore_ascii_case("algorithm") => &mut algorithm,
+                Token::Word(word) if word.eq_ignore_ascii_case("secret") => &mut secret,
+                Token::End => return Err(name.error("the file ends inside this key")),
                 _ => return Err(self.error("expected \"algorithm\", \"secret\" or \"}\"")),
             };
-            let KeyFileToken::Word(value) = self.next()? else {
-                return Err(self.error("expected a value"));
-            };
+            let value = self.value()?;
             if slot.replace(value).is_some() {
                 return Err(value.error("the key has this field twice"));
             }
-            if !matches!(self.next()?, KeyFileToken::Semicolon) {
+            if self.next()?.0 != Token::Semicolon {
                 return Err(value.error("expected \";\" after the value"));
             }
         }
     }
 
-    /// Skips to the end of a statement, and passes each of its words to `skipped`.
-    fn skip_statement(
-        &mut self,
-        keyword: Word<'a>,
-        mut skipped: impl FnMut(Word<'a>),
-    ) -> Result<(), LineError> {
-        let mut depth = 0_usize;
-        loop {
-            match self.next()? {
-                KeyFileToken::Semicolon if depth == 0 => return Ok(()),
-                KeyFileToken::Open => depth += 1,
-                KeyFileToken::Close if depth > 0 => depth -= 1,
-                // This looks like a key with a mistyped keyword, which must not be lost silently.
-                KeyFileToken::Word(word)
-                    if word.text.eq_ignore_ascii_case("secret")
-                        && self.lexer.rest.trim_start().starts_with('"') =>
-                {
-                    return Err(keyword
-                        .error("this statement has a secret but does not begin with \"key\""));
-                }
-                KeyFileToken::Close | KeyFileToken::End => {
-                    return Err(keyword.error(
-                        "expected a BIND statement ending in \";\", Knot's \"key:\" section, or algorithm:name:secret",
-                    ));
-                }
-                KeyFileToken::Word(word) => skipped(word),
-                KeyFileToken::Semicolon => {}
-            }
+    fn value(&mut self) -> Result<Word<'a>, LineError> {
+        // A secret without quotes may begin like a comment.
+        let rest = self.lexer.rest.trim_start_matches([' ', '\t']);
+        let len = rest.find(|c: char| !c.is_ascii_alphanumeric() && !"+/=".contains(c));
+        let (text, after) = rest.split_at(len.unwrap_or_default());
+        if text.starts_with("//") && after.starts_with(';') {
+            self.lexer.rest = after;
+            return Ok(Word { text, line: self.lexer.line });
+        }
+        match self.next()? {
+            (Token::Word(text), line) => Ok(Word { text, line }),
+            _ => Err(self.error("expected a value")),
         }
     }
 
-    fn next(&mut self) -> Result<KeyFileToken<'a>, LineError> {
-        let (token, line) = self.lexer.next().map_err(|what| self.error(what))?;
-        Ok(match token {
-            lexer::Token::Word(text) => KeyFileToken::Word(Word { text, line }),
-            lexer::Token::Not => KeyFileToken::Word(Word { text: "!", line }),
-            lexer::Token::Open => KeyFileToken::Open,
-            lexer::Token::Close => KeyFileToken::Close,
-            lexer::Token::Semicolon => KeyFileToken::Semicolon,
-            lexer::Token::End => KeyFileToken::End,
-        })
+    fn next(&mut self) -> Result<(Token<'a>, usize), LineError> {
+        self.lexer.next().map_err(|what| self.error(what))
     }
 
     fn error(&self, what: &str) -> LineError {

@@ -3,14 +3,20 @@
 //! No error message here repeats text from a file until the whole key has parsed: in a broken file,
 //! any word could be the secret.
 //!
-//! Start at [`load`]. `KeyLoader::file` picks the parser for each file: `bind`, `knot` or `lines`.
+//! Start at [`load`]. The `format` module picks the parser for each file.
 
 mod bind;
+mod format;
+mod hmac_pair;
+mod item;
+mod kea;
 mod knot;
 mod lines;
+mod nsd;
 pub mod pair;
 #[cfg(test)]
 mod tests;
+mod variables;
 
 use std::collections::hash_map::Entry;
 use std::path::{Path, PathBuf};
@@ -18,6 +24,8 @@ use std::sync::Arc;
 
 use zeroize::Zeroizing;
 
+pub use self::hmac_pair::is_hmac_pair;
+use self::item::{KeyFileItem, LineError, SecretSource, Word};
 use super::{Algorithm, AllowedAlgorithms, Key, Keys, Secret};
 use crate::text::{self, Diagnostics, Place};
 use crate::wire::Name;
@@ -27,12 +35,14 @@ use crate::{files, named};
 /// over.
 const MAX_FILE: u64 = 64 << 20;
 
+const MD5_IS_OFF: &str = "hmac-md5 is off; set keys.allow_md5 if a client has nothing better";
+
 /// Loads the keys in `paths`, each a file or a folder of them.
 pub fn load(paths: &[PathBuf], allowed: AllowedAlgorithms, diagnostics: &mut Diagnostics) -> Keys {
     load_with_controls(paths, allowed, diagnostics).0
 }
 
-/// Like [`load`], and also returns the names of those keys that are meant for `rndc`.
+/// Like [`load`], and also returns the names of those keys that are meant for `rndc` or OMAPI.
 pub fn load_with_controls(
     paths: &[PathBuf],
     allowed: AllowedAlgorithms,
@@ -42,6 +52,7 @@ pub fn load_with_controls(
         keys: Keys::default(),
         lines: Default::default(),
         controls: Default::default(),
+        md5_keys: Vec::new(),
         allowed,
         diagnostics,
     };
@@ -51,10 +62,16 @@ pub fn load_with_controls(
             Err(error) => loader.diagnostics.error(&Place::File(path), error),
         }
     }
-    let KeyLoader { keys, controls, .. } = loader;
-    let for_rndc = keys.keys().filter(|name| controls.contains(name) || named::is_rndc_key(name));
-    let for_rndc = for_rndc.cloned().collect();
-    (keys, for_rndc)
+    let KeyLoader { keys, controls, md5_keys, .. } = loader;
+    let is_control = |name: &&Name| controls.contains(*name) || named::is_rndc_key(name);
+    for (name, place) in &md5_keys {
+        match is_control(&name) {
+            true => diagnostics.warn(place, format_args!("key {name} is skipped: {MD5_IS_OFF}")),
+            false => diagnostics.error(place, MD5_IS_OFF),
+        }
+    }
+    let control_keys = keys.keys().filter(is_control).cloned().collect();
+    (keys, control_keys)
 }
 
 /// Writes a key as a BIND `key` statement, which `nsupdate -k`, `dig -k` and `named` all read.
@@ -83,44 +100,15 @@ pub fn list(paths: &[PathBuf], diagnostics: &mut Diagnostics) -> Vec<PathBuf> {
     files
 }
 
-/// A word of a file, with its line number.
-#[derive(Clone, Copy)]
-struct Word<'a> {
-    text: &'a str,
-    line: usize,
-}
-
-/// One thing that a parser found in a key file.
-enum KeyFileItem<'a> {
-    Key {
-        name: Word<'a>,
-        algorithm: Option<Word<'a>>,
-        secret: Option<Word<'a>>,
-    },
-    Include {
-        line: usize,
-    },
-    /// A word of a `controls` statement, which may be the name of a key.
-    Control(Word<'a>),
-    Error(LineError),
-}
-
-/// A line number, and what is wrong there.
-struct LineError(usize, String);
-
-impl Word<'_> {
-    fn error(self, what: impl Into<String>) -> LineError {
-        LineError(self.line, what.into())
-    }
-}
-
 /// Checks the items that the parsers find, and collects the keys of all files.
 struct KeyLoader<'a> {
     keys: Keys,
     /// The line on which each key was first defined.
     lines: foldhash::HashMap<Name, usize>,
-    /// The words of `controls` statements, among which are the names of `rndc` keys.
+    /// The words of `controls` and `omapi-key` statements, among which are the names of control keys.
     controls: foldhash::HashSet<Name>,
+    /// The keys that were not loaded because hmac-md5 is off.
+    md5_keys: Vec<(Name, Place)>,
     allowed: AllowedAlgorithms,
     diagnostics: &'a mut Diagnostics,
 }
@@ -136,17 +124,12 @@ impl KeyLoader<'_> {
                 .error(&whole, "the file is empty; to hold no keys, give it a comment");
         }
         let mut items = 0;
-        let mut take = |item| {
+        format::parse(&path, text, &mut |item| {
             items += usize::from(!matches!(item, KeyFileItem::Control(_)));
             if let Err(LineError(line, what)) = self.item(&path, item) {
                 self.diagnostics.error(&Place::Line(path.to_path_buf(), line), what);
             }
-        };
-        match content_lines(text).next() {
-            Some(first) if knot::recognizes(first.text) => knot::parse(text, &mut take),
-            Some(first) if lines::recognizes(first.text) => lines::parse(text, &mut take),
-            _ => bind::parse(text, &mut take),
-        }
+        });
         if items == 0 {
             self.diagnostics.warn(&whole, "the file defines no key");
         }
@@ -160,8 +143,8 @@ impl KeyLoader<'_> {
                 algorithm.ok_or_else(|| name.error("the key has no algorithm"))?,
                 secret.ok_or_else(|| name.error("the key has no secret"))?,
             ),
-            KeyFileItem::Include { line } => {
-                self.diagnostics.warn(&place(line), "include is not followed; list that file too");
+            KeyFileItem::Warning(LineError(line, what)) => {
+                self.diagnostics.warn(&place(line), what);
                 return Ok(());
             }
             KeyFileItem::Control(word) => {
@@ -170,7 +153,19 @@ impl KeyLoader<'_> {
             }
             KeyFileItem::Error(error) => return Err(error),
         };
-        let mut key = self.key(name, algorithm, secret)?;
+        let from_file;
+        let secret = match secret {
+            SecretSource::Inline(secret) => secret,
+            SecretSource::File(file) => {
+                from_file = self.secret_file(path, file)?;
+                Word { text: nsd::secret_in(&from_file).unwrap_or(&from_file), ..file }
+            }
+        };
+        let (mut key, parsed) = parse_key(name, algorithm, secret)?;
+        if !self.allowed.contains(parsed) {
+            self.md5_keys.push((key.name.clone(), place(algorithm.line)));
+            return Ok(());
+        }
         key.file = Some(path.clone());
         if let Some(warning) = key.material.secret().and_then(secret_warning) {
             self.diagnostics.warn(
@@ -195,22 +190,34 @@ impl KeyLoader<'_> {
         Ok(())
     }
 
-    fn key(&self, name: Word<'_>, algorithm: Word<'_>, secret: Word<'_>) -> Result<Key, LineError> {
-        if name.text.ends_with('=') {
-            return Err(name.error("the key's name looks like a secret; are the two swapped?"));
+    /// Reads and watches the file that `referrer` names for a secret.
+    fn secret_file(
+        &mut self,
+        referrer: &Path,
+        file: Word<'_>,
+    ) -> Result<Zeroizing<String>, LineError> {
+        let path = referrer.with_file_name("").join(file.text);
+        self.diagnostics.files.add(&path);
+        if path.exists() && !path.is_file() {
+            return Err(file.error("the path of the secret is not that of a plain file"));
         }
-        let parsed: Algorithm =
-            algorithm.text.parse().map_err(|what: String| algorithm.error(what))?;
-        if !self.allowed.contains(parsed) {
-            return Err(algorithm
-                .error("hmac-md5 is off; set keys.allow_md5 if a client has nothing better"));
-        }
-        Ok(Key::new(
-            &name.text.parse().map_err(|what: &str| name.error(what))?,
-            parsed,
-            Secret::from_base64(secret.text).map_err(|what| secret.error(what))?,
-        ))
+        text::read(&path, text::SMALL_FILE)
+            .map_err(|error| file.error(format!("cannot read the file with the secret: {error}")))
     }
+}
+
+fn parse_key(
+    name: Word<'_>,
+    algorithm: Word<'_>,
+    secret: Word<'_>,
+) -> Result<(Key, Algorithm), LineError> {
+    if name.text.ends_with('=') {
+        return Err(name.error("the key's name looks like a secret; are the two swapped?"));
+    }
+    let algorithm = algorithm.text.parse().map_err(|what: String| algorithm.error(what))?;
+    let name = name.text.parse().map_err(|what: &str| name.error(what))?;
+    let secret = Secret::from_base64(secret.text).map_err(|what| secret.error(what))?;
+    Ok((Key::new(&name, algorithm, secret), algorithm))
 }
 
 /// Says what is suspect about `secret`, in words that follow "the secret of key NAME".
@@ -220,17 +227,4 @@ fn secret_warning(secret: &Secret) -> Option<String> {
         _ if secret.looks_encoded_twice() => Some("looks base64-encoded twice".into()),
         _ => None,
     }
-}
-
-/// The lines that are neither blank nor comments, without a `#` comment at their end.
-fn content_lines(text: &str) -> impl Iterator<Item = Word<'_>> {
-    (1..).zip(text.lines()).filter_map(|(line, text)| {
-        let text = text.split('#').next()?.trim_end();
-        (!text.is_empty() && !text.trim_start().starts_with("//")).then_some(Word { text, line })
-    })
-}
-
-/// Drops white space, and the quotes that a shell or YAML would.
-fn unquote(text: &str) -> &str {
-    text.trim().trim_matches(['"', '\''])
 }

@@ -7,7 +7,8 @@ use std::sync::Arc;
 
 use data_encoding::BASE64;
 
-use super::{LineError, MAX_FILE, Word, list};
+use super::item::{LineError, Word};
+use super::{MAX_FILE, list};
 use crate::key::{DnssecAlgorithm, PrivateKey, PublicKey, Secret, Sig0Signer};
 use crate::text::{self, Diagnostics, Place};
 use crate::wire::Type;
@@ -96,7 +97,7 @@ pub fn private_key(path: &Path, diagnostics: &mut Diagnostics) -> Option<Private
     PrivateKey::new(&public, field).map_err(|what| diagnostics.error(&whole, what)).ok()
 }
 
-/// Whether `path` names either half of a key pair, rather than a file of TSIG keys.
+/// Whether `path` names either half of a key pair.
 pub fn is_pair(path: &Path) -> bool {
     is_private(path) || path.with_extension("private").exists()
 }
@@ -107,7 +108,7 @@ fn is_private(path: &Path) -> bool {
 
 /// Splits `text` into the words of each record, which parentheses can spread over several lines.
 /// Every record has at least one word.
-fn records(text: &str) -> Vec<Vec<Word<'_>>> {
+pub(super) fn records(text: &str) -> Vec<Vec<Word<'_>>> {
     let (mut records, mut words, mut open) = (Vec::new(), Vec::new(), false);
     for (line, text) in (1..).zip(text.lines()) {
         let text = text.split([';', '#']).next().unwrap_or_default();

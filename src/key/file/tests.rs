@@ -12,6 +12,39 @@ use crate::testing::{name, seeded};
 /// A secret with two slashes in it, which outside quotes could be taken for a comment.
 const SECRET: &str = "3q2+7//erb7v3q2+796tvu/erb7v3q2+796tvu/erb4=";
 
+/// Files of other programs that all define the key `a.test`, with `$` for its secret.
+const SAMPLES: [&str; 21] = [
+    "hmac-sha256 : a.test : $",
+    "server ::/0 { bogus yes; };\nkey a.test { algorithm hmac-sha256; secret \"$\"; };",
+    "server fe80::/16\n{ bogus yes; };\nzone \"key\" IN { };\nkey a.test { algorithm hmac-sha256; secret $; };",
+    "option x code 9 = { text };\nsubnet 10.0.0.0 netmask 255.0.0.0 { if a = \"}\" { } else { } }\n\
+     key a.test { algorithm HMAC-SHA256; secret $; }\nzone test. { primary ::1; key a.test; }",
+    "authoritative;\ngroup { key \"a.test\" { algorithm hmac-sha256; secret \"$\"; }; }",
+    "server:\n\tip-address: 2001:db8::\nkey:\n\tname: \"a.test.\"\n\talgorithm: hmac-sha256\n\
+     \tsecret: \"$\" # x\nzone:\n\tname: test\n\tprovide-xfr: ::1 a.test",
+    "key: secret:\"$\" name: a.test tls-auth: name: b",
+    "# x\nKEY:\nNAME: 'A.TEST'\nALGORITHM: SHA256\nSECRET:\n  $",
+    "/* a */ { \"DhcpDdns\": { // b\n \"user-context\": { \"tsig-keys\": [ { \"name\": \"old\" } ] },\n\
+     \"tsig-keys\": [ { \"name\": \"a.test.\", \"algorithm\": \"HMAC-SHA256\", \"digest-bits\": 0, # c\n\
+     \"user-context\": { \"name\": \"b\" }, \"secret\": \"$\", }, ],\n\
+     \"forward-ddns\": { \"ddns-domains\": [ { \"name\": \"test.\", \"key-name\": \"a.test.\" } ] } } }",
+    "\"tsig-keys\": [{\"name\":\"a\\u002etest\",\"algorithm\":\"hmac-sha256\",\"secret\":\"$\"}],",
+    "[{\"name\": \"a.test\", \"algorithm\": \"HMAC-SHA256\", \"secret\": \"$\"}]",
+    "{\"name\": \"a.test\", \"algorithm\": \"HMAC-SHA256\", \"secret\": \"$\"}",
+    "# x\ndns_rfc2136_server = ::1\ndns_rfc2136_name = a.test.\ndns_rfc2136_secret = $ # y\n\
+     dns_rfc2136_algorithm = HMAC-SHA256",
+    "; x\n[default]\ndns_rfc2136_name='a.test'\ndns_rfc2136_secret=\"$\"\ndns_rfc2136_algorithm=hmac-sha256",
+    "RFC2136_NAMESERVER=[::1]:53\nRFC2136_TSIG_KEY=a.test\nRFC2136_TSIG_SECRET=$\nRFC2136_TSIG_ALGORITHM=hmac-sha256.",
+    "#!/bin/sh\nset -eu\nexport DNSUPDATE_TSIG_KEY=\"a.test\" # x\nexport  DNSUPDATE_TSIG_SECRET='$';\n\
+     DNSUPDATE_TSIG_ALGORITHM=hmac-sha256 \\\nlego run",
+    "URL=https://x\nEXTERNAL_DNS_RFC2136_TSIG_KEYNAME=a.test\nEXTERNAL_DNS_RFC2136_TSIG_SECRET=$\n\
+     EXTERNAL_DNS_RFC2136_TSIG_SECRET_ALG=hmac-sha256\nRFC2136_TSIG_KEY=",
+    "/*\nRFC2136_TSIG_KEY=b\n*/ key a.test { algorithm hmac-sha256; secret \"$\"; };",
+    "a.test. IN KEY 512 3 163 $",
+    "; x\na.test. 60 in key 0 3 163 (\n $ ) ; y",
+    "a.test. IN DNSKEY 256 3 163 $",
+];
+
 fn load_text(content: impl AsRef<[u8]>) -> (Keys, Diagnostics) {
     let folder = tempfile::tempdir().unwrap();
     fs::write(folder.path().join("keys"), content).unwrap();
@@ -40,7 +73,10 @@ fn every_format_yields_the_same_key() {
             "server:\n  listen: ::1@53\nkey:\n- id: \"a.test.\"\n  secret: \"{SECRET}\" # x\n  algorithm: hmac-sha256\nacl:\n- id: b\n  key: a.test"
         ),
         format!("# comment\n\n hmac-sha256:A.TEST.:{SECRET} \r\n"),
-    ] {
+    ]
+    .into_iter()
+    .chain(SAMPLES.map(|text| text.replace('$', SECRET)))
+    {
         let (keys, diagnostics) = load_text(&text);
         assert!(
             diagnostics.errors.is_empty() && diagnostics.warnings.is_empty(),
@@ -73,13 +109,86 @@ fn errors_give_line_and_cause_but_never_the_secret() {
         ("hmac-md5:a:$", ":1: hmac-md5 is off"),
         ("hmac-sha256:a:$\nhmac-sha512:A.:$", ":2: key a is defined differently at"),
         ("a:$", ":1: expected algorithm:name:secret"),
-        ("$", ":1: expected a BIND statement"),
+        ("$", ":1: this is a secret alone"),
+        ("# x\n\"$\"\n", ":2: this is a secret alone"),
+        ("//$", ":1: this is a secret alone"),
+        ("a b $", ":1: expected a BIND statement"),
+        ("options {\n a { b; };", ":1: expected a BIND statement"),
+        ("key:\n name: a\n secert: $", ":2: the key has no secret"),
+        ("key:\n name: a\n secret: $\n secret: $", ":3: the key has this field twice"),
+        ("key:\n name: a\n include: $", ":3: cannot read the file with the secret"),
+        ("{\"tsig-keys\": [\n{\"secret\": \"$\"}]}", ":2: the key has no name"),
+        ("[{\"name\": \"a\",\n\"secret\": \"$\"}]", ":1: the key has no algorithm"),
+        ("{\"tsig-keys\":\n[{\"secret\": \"$\"", ":2: this bracket is never closed"),
+        ("dns_rfc2136_name = a\ndns_rfc2136_secret = $", "hmac-md5 is off"),
+        ("RFC2136_TSIG_SECRET=$", ":1: the key has no name; set RFC2136_TSIG_KEY"),
+        ("RFC2136_TSIG_SECRET=$\nRFC2136_TSIG_KEY=`id`", ":2: the proxy expands no variable"),
+        ("EXTERNAL_DNS_RFC2136_TSIG_KEYNAME=a", ":1: the key has no algorithm"),
+        ("TSIG_SECRET=$", "no variable here gives the key"),
+        ("a. IN KEY 512 3 15 $", "list its .key file in keys.public_files"),
+        ("Private-key-format: v1.3\nAlgorithm: 15 (ED25519)\nPrivateKey: $", "is no TSIG key"),
+        ("Private-key-format: v1.3\nAlgorithm: 163 (HMAC_SHA256)\nKey: $", "the key has no name"),
         (" \n", "the file is empty"),
     ] {
         let (_, diagnostics) = load_text(text.replace('$', SECRET));
         assert!(diagnostics.errors[0].contains(expected), "{text}: {diagnostics:?}");
-        assert!(!format!("{diagnostics:?}").to_lowercase().contains("erb7v3q2"), "{diagnostics:?}");
+        let said = [diagnostics.errors, diagnostics.warnings].concat().concat();
+        assert!(!said.to_lowercase().contains("erb7v3q2"), "{said}");
     }
+}
+
+/// Loads the first of `files`, in which `$` stands for the secret.
+fn load_first(files: &[(&str, &str)]) -> (Keys, Diagnostics) {
+    let (folder, mut diagnostics) = (tempfile::tempdir().unwrap(), Diagnostics::default());
+    for (file, text) in files {
+        fs::write(folder.path().join(file), text.replace('$', SECRET)).unwrap();
+    }
+    let keys =
+        load(&[folder.path().join(files[0].0)], AllowedAlgorithms::default(), &mut diagnostics);
+    assert_eq!(diagnostics.errors, [""; 0]);
+    (keys, diagnostics)
+}
+
+#[test]
+fn a_key_may_take_its_parts_from_elsewhere() {
+    let private = "Private-key-format: v1.3\nAlgorithm: 165 (HMAC_SHA512)\nKey: $\nBits: AAA=\n";
+    let kea = r#"{"name": "a", "algorithm": "HMAC-SHA1", "digest-bits": 80, "secret-file": "s"}"#;
+    let cases: [(&[_], _); _] = [
+        (&[("Ka.+165+01234.private", private)], "hmac-sha512"),
+        (&[("Ka.+165+01234.private", &private.replace("AAA=", "AQA="))], "hmac-sha512-256"),
+        (&[("x.private", private), ("x.key", "a. IN KEY 512 3 165 $")], "hmac-sha512"),
+        (&[("k", kea), ("s", "$\n")], "hmac-sha1-80"),
+        (&[("k", "key:\n name: a\n include: \"s\""), ("s", "# x\nsecret: \"$\"")], "hmac-sha256"),
+        (&[("k", "RFC2136_TSIG_KEY=a\nRFC2136_TSIG_SECRET_FILE=s"), ("s", "$")], "hmac-sha1"),
+    ];
+    for (files, algorithm) in cases {
+        let material = &load_first(files).0[&name("a")].material;
+        assert_eq!((&*material.to_string(), material.to_base64().as_str()), (algorithm, SECRET));
+    }
+}
+
+#[test]
+fn what_is_left_out_gets_a_warning() {
+    for (text, keys, expected) in [
+        ("{\"tsig-keys\":\n<?include \"x\"?> }", 0, ":2: include is not followed"),
+        ("include: x\nzone:\n name: a", 0, ":1: include is not followed"),
+        ("RFC2136_TSIG_FILE=x", 0, ":1: include is not followed"),
+        ("key o { algorithm hmac-md5; secret $; }\nomapi-key o;", 0, "key o is skipped"),
+        ("RFC2136_TSIG_KEY=a\nRFC2136_TSIG_SECRET=$\nRFC2136_TSIG_KEY=b", 1, ":1: line 3 sets"),
+    ] {
+        let (loaded, diagnostics) = load_first(&[("k", text)]);
+        assert!(
+            loaded.len() == keys && diagnostics.warnings[0].contains(expected),
+            "{diagnostics:?}"
+        );
+    }
+}
+
+#[test]
+fn an_unquoted_secret_may_begin_like_a_comment() {
+    let secret = format!("//{}", &SECRET[2..]);
+    let (keys, _) = load_text(format!("key a {{ algorithm hmac-sha256; secret {secret}; }}"));
+    assert_eq!(*keys[&name("a")].material.to_base64(), secret);
 }
 
 #[test]

@@ -245,7 +245,9 @@ impl TcpForwarder {
     fn prepare(&mut self, request: &mut TcpRequest, now: Now) -> Result<u16, NotSent> {
         let service = &self.server.service;
         let pool_key = PoolKey {
-            address: service.destination(&request.exchange),
+            server: service
+                .destination(&request.exchange)
+                .map_err(|error| NotSent::Failed(error.into()))?,
             origin: self
                 .origin
                 .map(|origin| origin.as_seen_by_server(service.upstream.client_address)),
@@ -404,6 +406,9 @@ impl TcpForwarder {
         else {
             return;
         };
+        if let UpstreamError::Unreachable(_) = error {
+            self.server.service.health.probe_requests.notify_one();
+        }
         for (_, mut request) in self.pipeline.extract(|_| true) {
             if has_replied && request.exchange.can_repeat() && now.instant < request.deadline {
                 self.blocked.push_front(request);

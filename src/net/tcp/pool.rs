@@ -11,7 +11,8 @@ use tokio::net::TcpStream;
 use super::stream::MessageStream;
 use crate::client_address::{RequestEndpoints, transparent_socket};
 use crate::config::{ClientAddress, Upstream};
-use crate::proxy::Transport;
+use crate::dns_client::tcp_socket;
+use crate::proxy::{ServerPath, Transport};
 use crate::sync::lock;
 use crate::wire::Frames;
 
@@ -25,7 +26,7 @@ const IDLE_TIME: Duration = Duration::from_secs(3);
 /// The server that a connection leads to, and its client if the server is told of that.
 #[derive(Clone, Copy, PartialEq)]
 pub(super) struct PoolKey {
-    pub(super) address: SocketAddr,
+    pub(super) server: ServerPath,
     pub(super) origin: Option<RequestEndpoints>,
 }
 
@@ -38,9 +39,10 @@ impl PoolKey {
         client_port: u16,
     ) -> io::Result<MessageStream> {
         let client_address = upstream.client_address;
-        let socket = match self.origin.filter(|_| client_address == ClientAddress::Transparent) {
+        let transparent = self.origin.filter(|_| client_address == ClientAddress::Transparent);
+        let (socket, address) = match transparent {
             Some(origin) => {
-                let address = origin.server(self.address, upstream.intercept.is_some());
+                let address = origin.server(self.server.address, upstream.intercept.is_some());
                 let bind = || {
                     let socket = transparent_socket(Domain::for_address(address), Type::STREAM)?;
                     socket.bind(&SocketAddr::new(origin.client.ip().to_canonical(), 0).into())?;
@@ -51,16 +53,15 @@ impl PoolKey {
                 if socket.local_addr()?.as_socket().is_some_and(|ours| ours.port() == client_port) {
                     socket = bind()?;
                 }
-                match socket.connect(&address.into()) {
-                    Err(error) if error.raw_os_error() != Some(libc::EINPROGRESS) => {
-                        return Err(error);
-                    }
-                    _ => socket.into(),
-                }
+                (socket, address)
             }
-            None => mio::net::TcpStream::connect(self.address)?.into(),
+            None => (tcp_socket(self.server)?, self.server.address),
         };
-        let mut stream = MessageStream::new(TcpStream::from_std(socket)?);
+        match socket.connect(&address.into()) {
+            Err(error) if error.raw_os_error() != Some(libc::EINPROGRESS) => return Err(error),
+            _ => {}
+        }
+        let mut stream = MessageStream::new(TcpStream::from_std(socket.into())?);
         if let Some(origin) = self.origin.filter(|_| client_address.has_header(Transport::Tcp)) {
             stream.outgoing =
                 Frames::with_preface(|preface| origin.write_proxy_v2(Transport::Tcp, preface));

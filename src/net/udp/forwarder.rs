@@ -17,8 +17,8 @@ use crate::deferred::FinishedRequest;
 use crate::health::TIMEOUT_WHILE_DOWN;
 use crate::net::{LATE_REPLY_TIME, wakeups};
 use crate::proxy::{
-    Cause, Exchange, ExchangeOutputs, ExchangeProgress, Failure, Peer, Transport, UpstreamError,
-    Verdict,
+    Exchange, ExchangeOutputs, ExchangeProgress, Failure, Peer, ServerPath, Transport,
+    UpstreamError, Verdict,
 };
 use crate::service::{Now, Service};
 use crate::wire::{Frames, Header};
@@ -44,9 +44,9 @@ pub(super) struct UdpForwarder {
     /// The upstream socket for the current batch. A whole batch leaves on one socket in one system
     /// call, and the next batch takes another socket.
     preferred: usize,
-    /// The address that each server's sockets are to lead to. The second is only set once a reload or
-    /// an egress entry has changed the address.
-    pub(super) servers: [Option<SocketAddr>; SERVERS],
+    /// The address that each server's sockets are to lead to. The second is only set once a reload,
+    /// a failover or an egress entry has changed the address.
+    pub(super) servers: [Option<ServerPath>; SERVERS],
     /// The index in `servers` of the last request's server.
     current: usize,
     /// The value of `limits.udp_in_flight`.
@@ -62,6 +62,7 @@ impl UdpForwarder {
     pub(super) fn new(
         service: Arc<Service>,
         listeners: Vec<SocketAddr>,
+        first_server: Option<ServerPath>,
         finished_channel: (mpsc::Sender<(UdpClient, FinishedRequest)>, Arc<Waker>),
     ) -> Self {
         Self {
@@ -70,7 +71,7 @@ impl UdpForwarder {
             replies: iter::repeat_with(SendQueue::new).take(listeners.len()).collect(),
             listeners,
             preferred: 0,
-            servers: [Some(service.upstream.address), None],
+            servers: [first_server, None],
             current: 0,
             limit: service.limits().udp_in_flight,
             reported: 0,
@@ -126,7 +127,10 @@ impl UdpForwarder {
             self.in_flight.admit(&exchange, self.limit)
         });
         let Ok(charged) = admitted else { return self.shed(*exchange, FULL, client, now) };
-        let server = self.server_index(self.service.destination(&exchange));
+        let server = match self.service.destination(&exchange) {
+            Ok(server) => self.server_index(server),
+            Err(error) => return self.fail(*exchange, error.into(), client, now),
+        };
         let Some(slot) = self.in_flight.free_slot(server, self.preferred, &exchange) else {
             let failure =
                 Failure::Overloaded("other requests that must keep this ID await the upstream");
@@ -140,7 +144,7 @@ impl UdpForwarder {
 
     /// The index of the sockets toward `address`. A third address takes over those of the older
     /// server, whose requests then time out.
-    fn server_index(&mut self, address: SocketAddr) -> usize {
+    fn server_index(&mut self, address: ServerPath) -> usize {
         if self.servers[self.current] != Some(address) {
             self.current = (self.current + 1) % SERVERS;
             if self.servers[self.current].replace(address) != Some(address) {
@@ -192,7 +196,7 @@ impl UdpForwarder {
         match progress {
             ExchangeProgress::Ignored(error) => {
                 service.upstream_metrics.ignored_reply(error);
-                if error.cause() == Cause::UpstreamRejectsKey {
+                if error.may_be_rejection() {
                     request.deadline = request.deadline.min(now.instant + WAIT_AFTER_TSIG_ERROR);
                 }
             }

@@ -11,13 +11,12 @@ use super::in_flight::UPSTREAM_SOCKETS;
 use super::{BatchOrder, DatagramAddresses, sys};
 use crate::client_address::{RequestEndpoints, mapped, transparent_socket};
 use crate::config::{ClientAddress, Upstream};
-use crate::dns_client::ephemeral;
-use crate::proxy::Transport;
+use crate::proxy::{ServerPath, Transport};
 use crate::wire::{Frames, Header, Opcode};
 
-/// The sockets from which one worker sends requests to the server at `address`.
+/// The sockets from which one worker sends requests to `server`.
 pub(super) struct UpstreamSockets {
-    pub(super) address: SocketAddr,
+    pub(super) server: ServerPath,
     pub(super) sockets: Vec<UdpSocket>,
     client_address: ClientAddress,
     intercepted: bool,
@@ -25,8 +24,8 @@ pub(super) struct UpstreamSockets {
 }
 
 impl UpstreamSockets {
-    pub(super) fn open(upstream: &Upstream) -> io::Result<Self> {
-        let (address, client_address) = (upstream.address, upstream.client_address);
+    pub(super) fn open(server: ServerPath, upstream: &Upstream) -> io::Result<Self> {
+        let client_address = upstream.client_address;
         let open = || {
             let socket = match client_address {
                 ClientAddress::Transparent => {
@@ -42,8 +41,8 @@ impl UpstreamSockets {
                     socket
                 }
                 _ => {
-                    let socket = UdpSocket::bind(ephemeral(address))?;
-                    socket.connect(address)?;
+                    let socket = UdpSocket::bind(server.local())?;
+                    socket.connect(server.address)?;
                     socket.set_nonblocking(true)?;
                     socket
                 }
@@ -54,7 +53,7 @@ impl UpstreamSockets {
         let sockets: Vec<_> =
             iter::repeat_with(open).take(UPSTREAM_SOCKETS).collect::<Result<_, _>>()?;
         Ok(Self {
-            address,
+            server,
             dual_stack: sockets[0].local_addr()?.is_ipv6(),
             sockets,
             client_address,
@@ -69,7 +68,7 @@ impl UpstreamSockets {
             return true;
         }
         let from_loopback = || path.remote.ip().to_canonical().is_loopback();
-        path.remote.port() == self.address.port()
+        path.remote.port() == self.server.address.port()
             && if self.intercepted {
                 path.local == self.path(origin).local
             } else {
@@ -120,7 +119,7 @@ impl UpstreamSockets {
     fn path(&self, origin: RequestEndpoints) -> DatagramAddresses {
         let spell =
             |address: IpAddr| if self.dual_stack { mapped(address).into() } else { address };
-        let server = origin.server(self.address, self.intercepted);
+        let server = origin.server(self.server.address, self.intercepted);
         DatagramAddresses {
             remote: (spell(server.ip()), server.port()).into(),
             local: Some(spell(origin.client.ip())),

@@ -14,9 +14,9 @@ use super::forwarder::UdpForwarder;
 use super::in_flight::{SERVERS, UPSTREAM_SOCKETS, UdpClient};
 use super::upstream_sockets::UpstreamSockets;
 use super::{BATCH, sys};
-use crate::config::Upstream;
 use crate::deferred::FinishedRequest;
 use crate::net::wakeups;
+use crate::proxy::ServerPath;
 use crate::service::{Now, Service};
 
 /// How often deadlines are checked while anything is in flight.
@@ -61,9 +61,13 @@ impl WorkerHandle {
 
 impl UdpWorker {
     pub fn new(service: Arc<Service>, listeners: Vec<UdpSocket>) -> io::Result<Self> {
-        let upstream_sockets = UpstreamSockets::open(&service.upstream)?;
-        let poll = Poll::new()?;
-        register(&poll, 0, &upstream_sockets.sockets)?;
+        let (upstream, poll) = (&service.upstream, Poll::new()?);
+        // Where the address is known, sockets that cannot be opened stop the start.
+        let address =
+            upstream.intercept.map(|intercept| intercept.address).or(upstream.only_address());
+        let server = address.map(ServerPath::from);
+        let open = server.map(|server| UpstreamSockets::open(server, upstream)).transpose()?;
+        open.iter().try_for_each(|open| register(&poll, 0, &open.sockets))?;
         register(&poll, FIRST_LISTENER, &listeners)?;
         let addresses = listeners.iter().map(UdpSocket::local_addr).collect::<io::Result<_>>()?;
         let waker = Arc::new(Waker::new(poll.registry(), WAKER)?);
@@ -73,12 +77,12 @@ impl UdpWorker {
             finished,
             poll,
             receiver: sys::BatchReceiver::new(),
-            sender: sys::BatchSender::new(&upstream_sockets.sockets[0]),
+            sender: sys::BatchSender::new(&listeners[0]),
             ready: vec![false; FIRST_LISTENER + listeners.len()],
-            forwarder: UdpForwarder::new(service.clone(), addresses, (sender, waker)),
+            forwarder: UdpForwarder::new(service.clone(), addresses, server, (sender, waker)),
             service,
             listeners,
-            servers: [Some(upstream_sockets), None],
+            servers: [open, None],
         })
     }
 
@@ -157,11 +161,11 @@ impl UdpWorker {
         for (index, (open, wanted)) in
             self.servers.iter_mut().zip(self.forwarder.servers).enumerate()
         {
-            let Some(address) = wanted.filter(|_| wanted != open.as_ref().map(|open| open.address))
+            let Some(server) = wanted.filter(|_| wanted != open.as_ref().map(|open| open.server))
             else {
                 continue;
             };
-            *open = UpstreamSockets::open(&Upstream { address, ..self.service.upstream.clone() })
+            *open = UpstreamSockets::open(server, &self.service.upstream)
                 .ok()
                 .filter(|new| register(&self.poll, index * UPSTREAM_SOCKETS, &new.sockets).is_ok());
         }

@@ -120,13 +120,14 @@ def soa_is_served(site, key=None, **path):
 
 
 class Nsd(DnsServer):
-    """Primary for example.test on every address, which demands `key` for transfers."""
+    """Primary for example.test on port 53 or on loopback, which demands `key` for transfers."""
 
-    def __init__(self, folder, key):
-        super().__init__(folder, 53)
+    def __init__(self, folder, key, loopback=False):
+        super().__init__(folder, None if loopback else 53)
         (folder / "zone").write_text(APEX)
         (folder / "nsd.conf").write_text(f"""
 server:
+  {f"ip-address: 127.0.0.1@{self.port}" if loopback else ""}
   username: ""
   zonesdir: {folder}
   database: ""
@@ -143,7 +144,7 @@ key:
 zone:
   name: {ZONE}
   zonefile: zone
-  provide-xfr: {PARTNER} {key.name}
+  provide-xfr: {"127.0.0.1" if loopback else PARTNER} {key.name}
 """)
 
     def start(self):
@@ -157,15 +158,16 @@ zone:
 
 
 class PowerDns(DnsServer):
-    """Primary for example.test on every address, which lets `key` transfer."""
+    """Primary for example.test on port 53 or on loopback, which lets `key` transfer."""
 
-    def __init__(self, folder, key):
-        super().__init__(folder, 53)
+    def __init__(self, folder, key, loopback=False):
+        super().__init__(folder, None if loopback else 53)
         (folder / "zone").write_text(APEX)
         (folder / "zones.conf").write_text(f'zone "{ZONE}" {{ type master; file "{folder}/zone"; }};')
         (folder / "pdns.conf").write_text(
             f"launch=bind\nbind-config={folder}/zones.conf\nbind-dnssec-db={folder}/keys.db\n"
             f"socket-dir={folder}\nsecurity-poll-suffix=\nguardian=no\ndisable-syslog=yes\n"
+            + (f"local-address=127.0.0.1:{self.port}\n" if loopback else "")
         )
         for command in (
             ["create-bind-db", folder / "keys.db"],

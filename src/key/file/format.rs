@@ -1,0 +1,58 @@
+//! Tells the formats of key files apart by their content. Start at [`parse`].
+
+use std::path::Path;
+
+use super::item::{ItemSink, KeyFileItem, LineError, content_lines, unquote};
+use super::{bind, hmac_pair, kea, knot, lines, nsd, variables};
+use crate::key::Secret;
+
+const BARE_SECRET: &str = "this is a secret alone, without its key's name and algorithm; write the \
+    line as ALGORITHM:NAME:SECRET, such as hmac-sha256:external-dns:SECRET, with the name and \
+    algorithm that the client uses";
+
+/// Passes each item of the file at `path`, which holds `text`, to `found`.
+pub(super) fn parse(path: &Path, text: &str, found: ItemSink<'_>) {
+    let first =
+        content_lines(text).map(|line| line.text.trim_start()).find(|line| !line.starts_with(';'));
+    let first = first.unwrap_or_default();
+    if let Some(line) = bare_secret_line(text) {
+        found(KeyFileItem::Error(LineError(line, BARE_SECRET.into())));
+    } else if kea::recognizes(text) {
+        kea::parse(text, found);
+    } else if hmac_pair::is_private_half(first) {
+        hmac_pair::parse_private(path, text, found);
+    } else if hmac_pair::is_public_half(first) {
+        hmac_pair::parse_public(text, found);
+    } else if first == "---" || starts_with_attribute(first) {
+        if nsd::recognizes(text) { nsd::parse(text, found) } else { knot::parse(text, found) }
+    } else if variables::recognizes(first, text) {
+        variables::parse(text, found);
+    } else if lines::recognizes(first) {
+        lines::parse(text, found);
+    } else {
+        bind::parse(text, found);
+    }
+}
+
+/// Whether `line` begins as the lines of Knot's and NSD's configurations do.
+fn starts_with_attribute(line: &str) -> bool {
+    line.split_once(':').is_some_and(|(name, rest)| {
+        let is_word = name.bytes().all(|octet| octet.is_ascii_alphabetic() || octet == b'-');
+        let has_value = rest.starts_with([' ', '\t', '"']) && !lines::is_algorithm(name);
+        is_word && (rest.is_empty() || has_value)
+    })
+}
+
+/// The line on which `text` begins, if it is nothing but base64. That may begin with two slashes,
+/// like a comment.
+fn bare_secret_line(text: &str) -> Option<usize> {
+    let is_content = |(_, line): &(_, &str)| !line.is_empty() && !line.starts_with('#');
+    let content = || (1..).zip(text.lines().map(unquote)).filter(is_content);
+    let is_base64 = |octet: u8| octet.is_ascii_alphanumeric() || b"+/=".contains(&octet);
+    let is_one_word = content().all(|(_, line)| line.bytes().all(is_base64));
+    let is_comment = content().all(|(_, line)| line.starts_with("//")) && !text.contains('=');
+    let is_assignment = || content().any(|(_, line)| line.trim_end_matches('=').contains('='));
+    let (line, first) = content().next()?;
+    (is_one_word && !is_comment && !is_assignment() && first.len() >= Secret::MIN_LEN)
+        .then_some(line)
+}

@@ -1,0 +1,64 @@
+//! What the parsers of key files find, and the helpers that they share. Start at [`KeyFileItem`].
+
+/// A word of a file, with its line number.
+#[derive(Clone, Copy)]
+pub(super) struct Word<'a> {
+    pub(super) text: &'a str,
+    pub(super) line: usize,
+}
+
+impl Word<'_> {
+    pub(super) fn error(self, what: impl Into<String>) -> LineError {
+        LineError(self.line, what.into())
+    }
+
+    pub(super) fn is(self, keyword: &str) -> bool {
+        self.text.eq_ignore_ascii_case(keyword)
+    }
+}
+
+/// A line number, and what is wrong there.
+pub(super) struct LineError(pub(super) usize, pub(super) String);
+
+/// One thing that a parser found in a key file.
+pub(super) enum KeyFileItem<'a> {
+    Key {
+        name: Word<'a>,
+        algorithm: Option<Word<'a>>,
+        secret: Option<SecretSource<'a>>,
+    },
+    /// A word of a `controls` or `omapi-key` statement, which may be the name of a key.
+    Control(Word<'a>),
+    Warning(LineError),
+    Error(LineError),
+}
+
+impl KeyFileItem<'_> {
+    pub(super) fn include(line: usize) -> Self {
+        Self::Warning(LineError(line, "include is not followed; list that file too".into()))
+    }
+}
+
+/// Where a key's secret is written.
+#[derive(Clone, Copy)]
+pub(super) enum SecretSource<'a> {
+    Inline(Word<'a>),
+    /// The word is the path of a file that holds the secret.
+    File(Word<'a>),
+}
+
+/// Takes each item that a parser finds.
+pub(super) type ItemSink<'a> = &'a mut dyn FnMut(KeyFileItem<'_>);
+
+/// The lines that are neither blank nor comments, without a `#` comment at their end.
+pub(super) fn content_lines(text: &str) -> impl Iterator<Item = Word<'_>> {
+    (1..).zip(text.lines()).filter_map(|(line, text)| {
+        let text = text.split('#').next()?.trim_end();
+        (!text.is_empty() && !text.trim_start().starts_with("//")).then_some(Word { text, line })
+    })
+}
+
+/// Drops white space, and the quotes that a shell or YAML would.
+pub(super) fn unquote(text: &str) -> &str {
+    text.trim().trim_matches(['"', '\''])
+}

@@ -1,0 +1,174 @@
+//! The `tsig-keys` of Kea's DDNS configuration, or of a part of it that Kea would include.
+//!
+//! Kea's JSON has comments, includes and trailing commas, which a JSON parser would refuse. Start
+//! at [`parse`].
+
+use zeroize::Zeroizing;
+
+use super::item::{ItemSink, KeyFileItem, LineError, SecretSource, Word};
+use crate::named::lexer::closing_quote;
+
+/// The members that lead to the keys in a reply to `config-get`. A file may begin at any of them.
+const KEY_PATH: [&str; 3] = ["arguments", "DhcpDdns", "tsig-keys"];
+
+const MAX_DEPTH: usize = 64;
+
+/// Whether `text` begins as JSON does, or as a member of a JSON object.
+pub(super) fn recognizes(text: &str) -> bool {
+    let mut tokens = JsonTokens { rest: text, line: 1 };
+    let mut next = || tokens.next().ok().flatten().map_or("", |token| token.text);
+    match (next(), next()) {
+        ("{", _) | ("[", "{" | "]") => true,
+        (first, second) => first.starts_with("<?") || first.starts_with('"') && second == ":",
+    }
+}
+
+/// Passes each item of `text` to `found`. Parsing stops at the first syntax error.
+pub(super) fn parse(text: &str, found: ItemSink<'_>) {
+    if let Err(error) = walk(JsonTokens { rest: text, line: 1 }, found) {
+        found(KeyFileItem::Error(error));
+    }
+}
+
+/// An object or a list that has not been closed yet.
+struct OpenValue<'a> {
+    bracket: Word<'a>,
+    /// The name of the member that this is the value of.
+    name: Option<Word<'a>>,
+    /// The members so far whose values are neither objects nor lists.
+    members: Vec<(Word<'a>, Word<'a>)>,
+}
+
+fn walk(mut tokens: JsonTokens<'_>, found: ItemSink<'_>) -> Result<(), LineError> {
+    let mut open = Vec::<OpenValue<'_>>::new();
+    let (mut name, mut previous) = (None, None);
+    while let Some(token) = tokens.next()? {
+        match token.text {
+            "{" | "[" if open.len() == MAX_DEPTH => {
+                return Err(token.error("this is nested too deeply"));
+            }
+            "{" | "[" => {
+                open.push(OpenValue { bracket: token, name: name.take(), members: Vec::new() })
+            }
+            "}" | "]" => {
+                let is_key = holds_keys(&open);
+                let opening = if token.text == "}" { "{" } else { "[" };
+                let closed =
+                    open.pop().filter(|value| value.bracket.text == opening && name.is_none());
+                let closed = closed.ok_or_else(|| token.error("this bracket is out of place"))?;
+                if is_key && opening == "{" {
+                    key(&closed, open.iter().any(|outer| outer.name.is_some()), found)?;
+                }
+            }
+            ":" => {
+                let quoted = previous.filter(|word: &Word<'_>| word.text.starts_with('"'));
+                let quoted =
+                    quoted.ok_or_else(|| token.error("expected a name in quotes before \":\""))?;
+                name = Some(Word { text: quoted.text.trim_matches('"'), ..quoted });
+            }
+            "," => name = None,
+            text if text.starts_with("<?") => {
+                name = None;
+                found(KeyFileItem::include(token.line));
+            }
+            _ => {
+                if let Some((object, name)) = open.last_mut().zip(name.take()) {
+                    object.members.push((name, token));
+                }
+            }
+        }
+        previous = Some(token);
+    }
+    open.pop().map_or(Ok(()), |value| Err(value.bracket.error("this bracket is never closed")))
+}
+
+/// Whether the innermost value of `open` is where Kea looks for keys.
+fn holds_keys(open: &[OpenValue<'_>]) -> bool {
+    let mut expected = KEY_PATH.iter().rev();
+    let mut names = open.iter().rev().filter_map(|value| value.name);
+    names.all(|name| expected.next().is_some_and(|expected| name.is(expected)))
+}
+
+/// Passes on the key in `object`. Outside a list of keys, an object may be something else.
+fn key(object: &OpenValue<'_>, is_listed: bool, found: ItemSink<'_>) -> Result<(), LineError> {
+    let member = |wanted| {
+        let value =
+            object.members.iter().rfind(|(name, _)| name.is(wanted)).map(|(_, value)| *value);
+        value.map(|value| Ok((unescape(value)?, value.line))).transpose()
+    };
+    let (name, secret, file) = (member("name")?, member("secret")?, member("secret-file")?);
+    if !is_listed && secret.is_none() && file.is_none() {
+        return Ok(());
+    }
+    let mut algorithm = member("algorithm")?;
+    if let Some(((algorithm, _), (bits, _))) = algorithm.as_mut().zip(member("digest-bits")?)
+        && *bits != "0"
+    {
+        algorithm.extend(["-", &bits]);
+    }
+    let [name, algorithm, secret, file] = [&name, &algorithm, &secret, &file]
+        .map(|value| value.as_ref().map(|(text, line)| Word { text, line: *line }));
+    let name = name.ok_or_else(|| object.bracket.error("the key has no name"))?;
+    let secret = secret.map(SecretSource::Inline).or(file.map(SecretSource::File));
+    found(KeyFileItem::Key { name, algorithm, secret });
+    Ok(())
+}
+
+fn unescape(value: Word<'_>) -> Result<Zeroizing<String>, LineError> {
+    match value.text.starts_with('"') {
+        true => {
+            serde_json::from_str(value.text).map_err(|_| value.error("this is not a JSON string"))
+        }
+        false => Ok(String::from(value.text).into()),
+    }
+}
+
+/// Splits JSON into punctuation, directives, strings with their quotes, and other words.
+struct JsonTokens<'a> {
+    rest: &'a str,
+    line: usize,
+}
+
+impl<'a> JsonTokens<'a> {
+    fn next(&mut self) -> Result<Option<Word<'a>>, LineError> {
+        loop {
+            self.take(self.rest.len() - self.rest.trim_start().len());
+            let (rest, line) = (self.rest, self.line);
+            let through = |end: &str, what: &str| {
+                let len = rest[2..].find(end).map(|len| len + 4);
+                len.ok_or_else(|| LineError(line, format!("{what} is never closed")))
+            };
+            let len = match rest.as_bytes() {
+                [] => return Ok(None),
+                [b'#', ..] | [b'/', b'/', ..] => {
+                    self.take(rest.find('\n').unwrap_or(rest.len()));
+                    continue;
+                }
+                [b'/', b'*', ..] => {
+                    self.take(through("*/", "a comment")?);
+                    continue;
+                }
+                [b'<', b'?', ..] => through("?>", "a directive")?,
+                [b'{' | b'}' | b'[' | b']' | b':' | b',', ..] => 1,
+                [b'"', quoted @ ..] => {
+                    closing_quote(quoted)
+                        .ok_or_else(|| LineError(line, "a quote is never closed".into()))?
+                        + 2
+                }
+                _ => {
+                    let mut ends =
+                        rest.match_indices(|c: char| c.is_whitespace() || "{}[]:,\"#/".contains(c));
+                    ends.find(|(at, _)| *at > 0).map_or(rest.len(), |(at, _)| at)
+                }
+            };
+            return Ok(Some(Word { text: self.take(len), line }));
+        }
+    }
+
+    fn take(&mut self, len: usize) -> &'a str {
+        let taken;
+        (taken, self.rest) = self.rest.split_at(len);
+        self.line += taken.matches('\n').count();
+        taken
+    }
+}
