@@ -145,7 +145,7 @@ impl ReplayCache {
     }
 
     /// The key of an unsigned datagram between `ends`, which its copies share for a minute or two.
-    pub fn datagram_key(&self, ends: [SocketAddr; 2], bytes: &[u8], now: Timestamp) -> ReplayKey {
+    pub fn datagram_key(&self, ends: &[SocketAddr], bytes: &[u8], now: Timestamp) -> ReplayKey {
         let id = digest::of(&[format!("{ends:?}").as_bytes(), bytes]);
         let [earlier, current] =
             [1, 2].map(|minutes| ReplayKey { until: Timestamp((now.0 / 60 + minutes) * 60), id });

@@ -80,7 +80,6 @@ impl Service {
     /// Starts afresh after the upstream's address has changed. What the probes have shown of one
     /// server says nothing of another.
     pub fn forget_probe_results(&self) {
-        self.proxy.set_upstream_verifies(false);
         self.proxy.loop_detector.set_looping(false);
         self.health.clear_outage();
         self.health.probe_requests.notify_one();

@@ -4,7 +4,7 @@ use std::net::{IpAddr, SocketAddr};
 use std::ops::RangeInclusive;
 use std::time::Duration;
 
-use crate::proxy::RemoteServer;
+use crate::proxy::{HostPort, RemoteServer};
 pub use crate::text::one_of;
 use crate::wire::Name;
 
@@ -31,7 +31,8 @@ pub fn server(text: &str) -> Result<SocketAddr, &'static str> {
 pub fn remote(text: &str) -> Result<RemoteServer, &'static str> {
     match text.parse::<IpAddr>().is_ok() || address(text).is_ok() {
         true => server(text).map(RemoteServer::Address),
-        false => host(text).map(|(host, port)| RemoteServer::Host(host, port)),
+        false => host(text)
+            .map(|(name, port)| RemoteServer::Host(HostPort { name, is_absolute: false, port })),
     }
 }
 
@@ -46,7 +47,10 @@ pub fn upstream(text: &str) -> Result<RemoteServer, &'static str> {
     let is_plain = |octet: &u8| octet.is_ascii_alphanumeric() || b"-_".contains(octet);
     let has_word = host.labels().last().is_some_and(|top| !top.iter().all(u8::is_ascii_digit));
     let is_host_name = has_word && host.labels().flatten().all(is_plain);
-    is_host_name.then_some(RemoteServer::Host(host, port)).ok_or(EXPECTED)
+    let is_absolute = text.split(':').next().is_some_and(|name| name.ends_with('.'));
+    is_host_name
+        .then_some(RemoteServer::Host(HostPort { name: host, is_absolute, port }))
+        .ok_or(EXPECTED)
 }
 
 /// Parses a local address to send from.

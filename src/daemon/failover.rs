@@ -50,6 +50,11 @@ impl Failover {
         }
     }
 
+    /// Forgets the host names that `rules` no longer have, once those are in force.
+    pub(super) fn forget_other_names(&self, rules: &Rules) {
+        self.names.retain(rules.upstream.servers());
+    }
+
     /// Keeps the address in use up to date. This never returns.
     pub(super) async fn run(&self, service: &Service) {
         tokio::join!(self.follow_names(service), self.follow_health(service));
@@ -61,7 +66,6 @@ impl Failover {
             let rest = LOOK_UP_INTERVAL - LOOK_UP_INTERVAL_WHILE_DOWN;
             let _ = timeout(rest, service.health.wait_until_down()).await;
             let servers = service.proxy.rules().upstream.servers().to_vec();
-            self.names.retain(&servers);
             self.names.refresh(&servers).await;
         }
     }
@@ -122,7 +126,6 @@ fn switch(service: &Service, rules: &Arc<Rules>, address: SocketAddr) {
     let from = rules.upstream.address().map(tracing::field::display);
     tracing::warn!(from, to = %address, "requests go to another upstream address");
     service.metrics.upstream_switches.inc();
-    service.proxy.set_upstream_verifies(false);
     rules.upstream.switch_to(address);
     service.forget_probe_results();
 }

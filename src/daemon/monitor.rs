@@ -225,7 +225,8 @@ impl UpstreamMonitor<'_> {
     }
 
     fn set_passthrough(&self, active: bool) {
-        self.service.proxy.set_upstream_verifies(active);
+        let address = self.server.filter(|_| self.service.upstream.intercept.is_none());
+        self.service.proxy.set_upstream_verifies(address, active);
         self.service.metrics.passthrough_active.set(active.into());
     }
 }

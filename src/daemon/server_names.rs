@@ -37,8 +37,8 @@ impl ServerNames {
     /// Looks up each host name among `servers`.
     pub(super) async fn refresh(&self, servers: &[RemoteServer]) {
         let look_ups = servers.iter().map(async |server| {
-            if let RemoteServer::Host(host, port) = server {
-                let found = look_up_host(host, *port).await;
+            if let RemoteServer::Host(host) = server {
+                let found = look_up_host(host).await;
                 lock(&self.0).entry(server.clone()).or_default().update(found);
             }
         });

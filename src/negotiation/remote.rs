@@ -11,7 +11,7 @@ use super::{TkeyClient, establish_gss_context};
 use crate::dns_client::DnsClient;
 use crate::gss::Initiator;
 use crate::kx::KxResolver;
-use crate::proxy::{RemoteServer, ServerPath, Transport};
+use crate::proxy::{HostPort, RemoteServer, ServerPath, Transport};
 use crate::tkey::NegotiationSettings;
 use crate::tkey::kx::KxTrust;
 use crate::tkey::resolver::NegotiatedKey;
@@ -36,9 +36,10 @@ impl fmt::Display for ServerCandidate {
 }
 
 /// The addresses that the system's resolver has for `host`. The first is the one to try first.
-pub async fn look_up_host(host: &Name, port: u16) -> Result<Vec<SocketAddr>, String> {
-    let found = tokio::net::lookup_host((host.to_string(), port)).await;
-    let found = found.map_err(|error| format!("cannot find server {host}: {error}"))?;
+pub async fn look_up_host(host: &HostPort) -> Result<Vec<SocketAddr>, String> {
+    let name = format!("{}{}", host.name, if host.is_absolute { "." } else { "" });
+    let found = tokio::net::lookup_host((&*name, host.port)).await;
+    let found = found.map_err(|error| format!("cannot find server {name}: {error}"))?;
     Ok(found.take(MAX_CANDIDATES).collect())
 }
 
@@ -60,9 +61,10 @@ pub async fn locate(
     let (mut candidates, mut errors) = (Vec::new(), Vec::new());
     match remote {
         &RemoteServer::Address(address) => candidates.push(candidate(None, address)),
-        RemoteServer::Host(host, port) => {
-            let found = look_up_host(host, *port).await?;
-            candidates.extend(found.into_iter().map(|address| candidate(Some(host), address)));
+        RemoteServer::Host(host) => {
+            let found = look_up_host(host).await?;
+            candidates
+                .extend(found.into_iter().map(|address| candidate(Some(&host.name), address)));
         }
         RemoteServer::Kx(host, port) => {
             let found = kx_resolver.exchangers(trust, host).await;

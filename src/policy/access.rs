@@ -6,7 +6,7 @@ use super::grant::Right;
 use super::grants::{GrantList, narrow};
 use super::{Denial, Grant, Operation, Permit, update};
 use crate::key::Identity;
-use crate::wire::{Message, Name};
+use crate::wire::{Message, Name, Type};
 
 /// What the policy looks at in a request.
 #[derive(Clone, Copy)]
@@ -72,8 +72,9 @@ impl AccessRequest<'_> {
         mut grants: GrantList<'a>,
         identity: Option<&Identity>,
     ) -> Result<Permit<'a>, Denial> {
-        let covers =
-            |grant: &Grant| !grant.ends_at_proxy() && grant.encloses(self.name(), identity);
+        let asks_for_zone =
+            self.message.head.question.as_ref().is_some_and(|question| question.qtype == Type::SOA);
+        let covers = |grant: &Grant| grant.covers_query(self.name(), asks_for_zone, identity);
         narrow(&mut grants, |grant| {
             grant.admits(self.client) && (grant.upstream_key.is_some() || covers(grant))
         })

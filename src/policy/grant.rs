@@ -72,9 +72,19 @@ impl Grant {
         }
     }
 
-    /// Whether the grant is only for exchanges that end at the proxy.
-    pub(super) fn ends_at_proxy(&self) -> bool {
-        !self.allow.is_empty() && self.allow.iter().all(|right| right.ends_at_proxy())
+    /// Whether the grant's holder has a use for what the server says about `name`. A client finds the
+    /// zone of a name that it may update by asking its ancestors for an SOA.
+    pub(super) fn covers_query(
+        &self,
+        name: &Name,
+        asks_for_zone: bool,
+        identity: Option<&Identity>,
+    ) -> bool {
+        let is_above_names = || passes(&self.names, |pattern| pattern.reaches_into(name, identity));
+        let reads = self.has(Right::Transfer) || self.has(Right::Recursion);
+        let updates = self.has(Right::Update)
+            && (self.covers_name(name, identity) || asks_for_zone && is_above_names());
+        self.encloses(name, identity) && (reads || updates)
     }
 
     pub(super) fn limits_names(&self) -> bool {
@@ -112,6 +122,16 @@ impl Grant {
         !(self.limits_types() && rtype.is_meta())
             && passes(&self.types, |&listed| listed == rtype)
             && !self.excluded_types().any(|excluded| excluded == rtype)
+    }
+
+    /// Whether the grant must not delete a delegation, as the server would delete its DS with it.
+    pub(super) fn keeps_delegations(&self) -> bool {
+        self.except_types.iter().flatten().any(|&rtype| rtype == Type::DS)
+    }
+
+    /// Whether `names` has exactly `name`, and not just a pattern that matches it.
+    pub(super) fn lists_name(&self, name: &Name) -> bool {
+        self.names.iter().flatten().any(|pattern| pattern.exact() == Some(name))
     }
 
     /// The types that the grant leaves out, apart from those that its `types` do not list.

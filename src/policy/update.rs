@@ -83,7 +83,17 @@ impl UpdateCheck<'_> {
                 .ok_or_else(|| Denial::HidesException(owner.clone(), rtype))?;
         }
 
+        if !adds && rtype == Type::NS && owner != *self.zone {
+            narrow(&mut grants, |grant| !grant.keeps_delegations())
+                .ok_or_else(|| Denial::Type(owner.clone(), Type::DS))?;
+        }
+
         let Some(targets) = self.targets(&grants, rtype) else { return Ok(()) };
+        // One wildcard would claim every address that is still free.
+        let is_wildcard = owner.labels().next() == Some(b"*");
+        if adds && is_wildcard && !grants.iter().any(|grant| grant.lists_name(&owner)) {
+            return Err(Denial::Name(owner));
+        }
         if record.class != Class::ANY && !targets.admit(record) {
             return Err(Denial::Target(owner, rtype));
         }
@@ -106,12 +116,19 @@ impl UpdateCheck<'_> {
                 self.guard(GuardedRrset { owner: owner.clone(), rtype, targets })?;
             }
         }
-        let is_covered = |rtype: &Type| grants.iter().any(|grant| grant.covers_type(*rtype));
+        let is_covered = |&rtype: &Type| {
+            let keeps = |grant: &Grant| rtype == Type::NS && grant.keeps_delegations();
+            grants.iter().any(|grant| grant.covers_type(rtype) && !keeps(grant))
+        };
         let types = match grants.iter().find(|grant| grant.types.is_none()) {
-            Some(open) => match Vec::from_iter(open.excluded_types().filter(|t| !is_covered(t))) {
-                excluded if excluded.is_empty() => return Ok(()),
-                excluded => GrantedTypes::AllBut(excluded),
-            },
+            Some(open) => {
+                let mut excluded = Vec::from_iter(open.excluded_types().chain([Type::NS]));
+                excluded.retain(|rtype| !is_covered(rtype));
+                if excluded.is_empty() {
+                    return Ok(());
+                }
+                GrantedTypes::AllBut(excluded)
+            }
             None => {
                 let listed = grants.iter().flat_map(|grant| grant.types.iter().flatten().copied());
                 GrantedTypes::Only(listed.filter(is_covered).collect())

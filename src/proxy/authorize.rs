@@ -3,10 +3,10 @@
 //! Start at [`RequestContext::authorize`].
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering;
 
 use super::authentication::UnverifiedSignature;
 use super::context::RequestContext;
+use super::destination::Destination;
 use super::failure::Failure;
 use super::request::Request;
 use super::route::{Route, RouteTerms, tracker};
@@ -20,10 +20,11 @@ impl RequestContext<'_> {
     /// Checks the request against the policy, and returns how it is to be forwarded.
     pub(super) fn authorize(&self, request: &Request) -> Result<Route, Failure> {
         self.message.head.check_zone_class()?;
+        let destination = self.rules.destination();
         let terms = match (request.owner(), request.unverified()) {
-            (Some(owner), _) => return self.route_verified(request, owner),
+            (Some(owner), _) => return self.route_verified(request, owner, destination),
             (None, Some(unverified)) => {
-                RouteTerms::plain(self.permit_unverified(request, unverified)?)
+                RouteTerms::plain(self.permit_unverified(request, unverified, destination)?)
             }
             (None, None) if request.operation == Operation::Tkey && !request.server_authorizes => {
                 RouteTerms::plain(true)
@@ -32,7 +33,7 @@ impl RequestContext<'_> {
                 self.terms(self.rules.policy.permit_unsigned(self.access(request))?, None)?
             }
         };
-        Route::new(request, &self.message, self.rules.destination(), terms)
+        Route::new(request, &self.message, destination, terms)
     }
 
     /// What the policy looks at in `request`.
@@ -47,6 +48,7 @@ impl RequestContext<'_> {
         &self,
         request: &Request,
         unverified: &UnverifiedSignature,
+        destination: Destination,
     ) -> Result<bool, Failure> {
         let policy = &self.rules.policy;
         let granted_recursion =
@@ -63,7 +65,7 @@ impl RequestContext<'_> {
         };
         // The proxy cannot clear RD without breaking the signature.
         let recurses = request.operation == Operation::Query && request.header.flags.has(Flags::RD);
-        if listed && self.proxy.upstream_verifies.load(Ordering::Relaxed) {
+        if listed && self.proxy.is_known_to_verify(destination) {
             return match granted_recursion || !recurses {
                 true => Ok(granted_recursion),
                 false => Err(Failure::Recursion),
@@ -76,8 +78,13 @@ impl RequestContext<'_> {
         }
     }
 
-    fn route_verified(&self, request: &Request, owner: &KeyOwner) -> Result<Route, Failure> {
-        let (message, destination) = (&self.message, self.rules.destination());
+    fn route_verified(
+        &self,
+        request: &Request,
+        owner: &KeyOwner,
+        destination: Destination,
+    ) -> Result<Route, Failure> {
+        let message = &self.message;
         let mut terms = self.check_grants(request, owner)?;
         if !request.server_authorizes {
             terms.key = self.key_for_primary(request, owner).cloned().or(terms.key);

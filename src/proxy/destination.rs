@@ -97,10 +97,18 @@ impl UpstreamChoice {
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub enum RemoteServer {
     Address(SocketAddr),
-    /// A host name and a port.
-    Host(Name, u16),
+    Host(HostPort),
     /// A host and a port. The server is whichever key exchanger of the host answers.
     Kx(Name, u16),
+}
+
+/// A host name for the system's resolver, and a port.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct HostPort {
+    pub name: Name,
+    /// Whether the name has a final dot, which keeps the resolver from trying its search list.
+    pub is_absolute: bool,
+    pub port: u16,
 }
 
 impl RemoteServer {
@@ -117,7 +125,7 @@ impl fmt::Display for RemoteServer {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Address(address) => address.fmt(f),
-            Self::Host(host, port) => write!(f, "{host}:{port}"),
+            Self::Host(HostPort { name, port, .. }) => write!(f, "{name}:{port}"),
             Self::Kx(host, port) => write!(f, "the key exchanger of {host}, port {port}"),
         }
     }

@@ -158,7 +158,7 @@ impl EgressRequest {
         // Each copy of a datagram gets a new signature, so only the proxy can recognize the copies.
         if request.operation == Operation::Update && request.peer.transport == Transport::Udp {
             let ends = [self.listen, request.peer.address];
-            self.replay_key = Some(replay_cache.datagram_key(ends, &self.bytes, now));
+            self.replay_key = Some(replay_cache.datagram_key(&ends, &self.bytes, now));
         }
         Ok(())
     }

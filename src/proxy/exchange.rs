@@ -285,6 +285,11 @@ impl Exchange {
         if self.is_looking_up() {
             return Ok(self.take_look_up(&message, now, out.upstream).unwrap_or_else(failed));
         }
+        if flags.rcode() == Rcode::NXRRSET && self.may_send_update() {
+            return Ok(self
+                .send_for_absent_sets(message.header().id, now, out.upstream)
+                .unwrap_or_else(failed));
+        }
         // The header holds only a part of an extended result, such as BADCOOKIE.
         let extended = message.opt.is_some_and(|opt| opt.ttl >> 24 != 0);
         self.request.details.upstream_flags =

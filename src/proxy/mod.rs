@@ -45,13 +45,14 @@ mod resume;
 #[cfg(test)]
 mod tests;
 
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::net::SocketAddr;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-use arc_swap::ArcSwap;
+use arc_swap::{ArcSwap, ArcSwapOption};
 
-pub use self::destination::{RemoteServer, ServerPath, UpstreamChoice};
+use self::destination::Destination;
+pub use self::destination::{HostPort, RemoteServer, ServerPath, UpstreamChoice};
 pub use self::egress::{EgressConfig, EgressListenerState, EgressSession, KeySource};
 pub use self::exchange::{Exchange, ExchangeOutputs, ExchangeProgress};
 pub use self::failure::{Cause, Failure, Outcome, UpstreamError};
@@ -82,8 +83,8 @@ pub struct Proxy {
     editing: Mutex<()>,
     quotas: Quotas,
     handshakes: tkey::gss::PendingHandshakes,
-    /// Whether the last probe showed that the server rejects a bad TSIG.
-    upstream_verifies: AtomicBool,
+    /// The server that a probe has shown to reject a bad TSIG.
+    verifying_server: ArcSwapOption<VerifyingServer>,
 }
 
 impl Proxy {
@@ -96,7 +97,7 @@ impl Proxy {
             editing: Mutex::default(),
             quotas: Quotas::default(),
             handshakes: Default::default(),
-            upstream_verifies: AtomicBool::new(false),
+            verifying_server: ArcSwapOption::empty(),
         }
     }
 
@@ -128,8 +129,17 @@ impl Proxy {
         self.handshakes.sweep();
     }
 
-    /// Records whether the upstream rejects a bad TSIG. Passthrough holds only while it does.
-    pub fn set_upstream_verifies(&self, verifies: bool) {
-        self.upstream_verifies.store(verifies, Ordering::Relaxed);
+    /// Records whether the upstream at `address` rejects a bad TSIG. Passthrough holds only while it
+    /// does, and only toward it. With interception there is no address.
+    pub fn set_upstream_verifies(&self, address: Option<SocketAddr>, verifies: bool) {
+        self.verifying_server.store(verifies.then(|| Arc::new(VerifyingServer(address))));
+    }
+
+    fn is_known_to_verify(&self, destination: Destination) -> bool {
+        let address = destination.server.map(|server| server.address);
+        self.verifying_server.load().as_ref().is_some_and(|server| server.0 == address)
     }
 }
+
+/// The address of a server that rejects a bad TSIG, as a [`Destination`] has it.
+struct VerifyingServer(Option<SocketAddr>);

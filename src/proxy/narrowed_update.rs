@@ -18,6 +18,8 @@ pub(super) struct NarrowedUpdate {
     /// The class of the zone.
     class: Class,
     has_own_prerequisites: bool,
+    /// Whether one of those gives the data of a set. The server checks such ones last.
+    has_own_value_prerequisites: bool,
     /// The answer to each look-up so far, in the order of the look-ups.
     answers: Vec<LookUpAnswer>,
 }
@@ -39,6 +41,9 @@ impl NarrowedUpdate {
             original: update.as_bytes().into(),
             class: update.head.question.as_ref().map_or(Class::IN, |zone| zone.class),
             has_own_prerequisites: update.header().count(Section::Answer) > 0,
+            has_own_value_prerequisites: update
+                .section(Section::Answer)
+                .any(|record| !matches!(record.class, Class::ANY | Class::NONE)),
             answers: Vec::new(),
         })
     }
@@ -104,6 +109,22 @@ impl NarrowedUpdate {
                     }
                 }
                 _ => builder.empty_records(Section::Answer, &set.owner, Class::NONE, &[set.rtype]),
+            }
+        }
+    }
+
+    /// Whether NXRRSET could mean that a set which was seen is only what a wildcard answers.
+    pub(super) fn may_have_seen_wildcard(&self) -> bool {
+        let is_seen =
+            |answer: &_| matches!(answer, LookUpAnswer::Granted(seen) if !seen.is_empty());
+        !self.has_own_value_prerequisites && self.answers.iter().any(is_seen)
+    }
+
+    /// Has the update demand from now on that none of the guarded sets exists.
+    pub(super) fn assume_wildcards(&mut self) {
+        for answer in &mut self.answers {
+            if matches!(answer, LookUpAnswer::Granted(seen) if !seen.is_empty()) {
+                *answer = LookUpAnswer::Foreign;
             }
         }
     }

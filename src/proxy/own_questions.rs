@@ -11,8 +11,14 @@ use crate::wire::{Flags, Frames, Header, Message, Question, Rcode, Record};
 
 impl Exchange {
     /// Whether this is an update that waits for the answer to a question before it is sent.
-    pub fn is_looking_up(&self) -> bool {
+    pub(super) fn is_looking_up(&self) -> bool {
         self.pending_look_up().is_some()
+    }
+
+    /// Whether this is an update that may yet be sent in answer to a reply.
+    pub fn may_send_update(&self) -> bool {
+        let narrowed = self.route.narrowed.as_ref().filter(|_| !self.is_late());
+        narrowed.is_some_and(|narrowed| narrowed.may_have_seen_wildcard()) || self.is_looking_up()
     }
 
     pub(super) fn pending_look_up(&self) -> Option<Question> {
@@ -41,6 +47,23 @@ impl Exchange {
             }
         }
         self.send(&[], answer.header().id, now, upstream);
+        Ok(ExchangeProgress::Continuing)
+    }
+
+    /// Sends the update in its other form, after the server has said that a set which a look-up
+    /// showed is not there. The server has then applied nothing.
+    pub(super) fn send_for_absent_sets(
+        &mut self,
+        id: u16,
+        now: Timestamp,
+        upstream: &mut Frames,
+    ) -> Result<ExchangeProgress, Failure> {
+        if let Some(narrowed) = &mut self.route.narrowed {
+            narrowed.assume_wildcards();
+            let update = narrowed.write()?;
+            self.route.rewrite(&update)?;
+        }
+        self.send(&[], id, now, upstream);
         Ok(ExchangeProgress::Continuing)
     }
 

@@ -6,6 +6,7 @@ use super::Proxy;
 use super::context::RequestContext;
 use super::exchange::Exchange;
 use super::failure::Failure;
+use super::peer::{Peer, Transport};
 use super::request::Request;
 use super::route::Route;
 use super::task::{ReplayCheck, Task};
@@ -35,11 +36,16 @@ impl RequestContext<'_> {
 
     /// The request's key in the replay cache, if the replay guard applies to the request.
     fn replay_key(&self, request: &Request) -> Option<ReplayKey> {
-        if request.operation != Operation::Update
-            || !self.rules.replay_guard
-            || !request.is_verified()
-        {
+        if request.operation != Operation::Update {
             return None;
+        }
+        if !self.rules.replay_guard || !request.is_verified() {
+            // A retransmission must not follow a failover to a second server.
+            let Peer { address, transport } = request.peer;
+            let can_move = transport == Transport::Udp && !self.rules.upstream.servers().is_empty();
+            let cache = &self.proxy.replay_cache;
+            return can_move
+                .then(|| cache.datagram_key(&[address], self.message.as_bytes(), self.now));
         }
         let (message, max_fudge) = (&self.message, self.rules.window.max_fudge);
         Some(match request.client_tsig_key() {

@@ -77,9 +77,10 @@ def test_deleting_the_apex_under_exceptions_leaves_the_zone_whole(behind):
 
 
 @pytest.mark.parametrize("args", [[], ["-v"]])
-def test_a_host_writes_its_own_ptr_and_no_other(behind, args):
+@pytest.mark.parametrize("wildcard", ["generic", "pc"])
+def test_a_host_writes_its_own_ptr_and_no_other(behind, args, wildcard):
     filters = f'names = ["*.rev.{ZONE}"]\ntypes = ["PTR"]\ntargets = ["self"]'
-    proxy, server = behind(grant(f"*.{ZONE}", filters), "*.rev PTR generic\n")
+    proxy, server = behind(grant(f"*.{ZONE}", filters), f"*.rev PTR {wildcard}\n")
     address = f"7.rev.{ZONE}"
 
     def point(key, target, *first):

@@ -124,10 +124,10 @@ impl Doctor<'_> {
         server: &RemoteServer,
         upstream: &Upstream,
     ) -> io::Result<Vec<SocketAddr>> {
-        let RemoteServer::Host(host, port) = server else {
+        let RemoteServer::Host(host) = server else {
             return Ok(Vec::from_iter(server.address()));
         };
-        let all = match look_up_host(host, *port).await {
+        let all = match look_up_host(host).await {
             Ok(all) => all,
             Err(error) => {
                 return self.findings.report(CheckStatus::Fail, error).map(|()| Vec::new());
@@ -142,8 +142,10 @@ impl Doctor<'_> {
             return Ok(all);
         }
         for (address, error) in &silent {
-            self.findings
-                .report(CheckStatus::Warn, format_args!("upstream {host} at {address} {error}"))?;
+            self.findings.report(
+                CheckStatus::Warn,
+                format_args!("upstream {} at {address} {error}", host.name),
+            )?;
         }
         Ok(all
             .into_iter()

@@ -156,6 +156,15 @@ fn a_reply_is_truncated_exactly_when_its_signature_would_not_fit() {
 }
 
 #[test]
+fn a_truncated_reply_to_anything_but_a_query_keeps_its_rcode() {
+    let mut h = Harness::new("");
+    h.server.script(|request| vec![request.reply(YXDOMAIN).answers(&[at_qname(NULL, &[0; 460])])]);
+    for opcode in [UPDATE, NOTIFY] {
+        assert_eq!(h.ask(&request(opcode), &client_key()), request(QR | opcode | TC | YXDOMAIN));
+    }
+}
+
+#[test]
 fn a_reply_cut_in_mid_record_still_sends_the_client_to_tcp() {
     let mut h = Harness::new("");
     h.server.script(|request| vec![text_reply(request, b"good").with_flags(QR | AA | TC).cut(2)]);

@@ -218,3 +218,23 @@ fn a_kx_record_is_moved_and_written_without_compression() {
     assert_eq!(update(&mut h, &[deleting_all(ANY), exchanger.clone()]), NOERROR);
     assert_eq!(h.server.zone, [exchanger]);
 }
+
+#[test]
+fn a_delegation_is_not_deleted_from_under_an_excepted_ds() {
+    let [mut h, _] = both_modes("except_types = ['DS']");
+    let delegation = record(PC, NS, &name(OTHER));
+    assert_eq!(update(&mut h, &[delegation.clone(), record(PC, A, &[0; 4])]), NOERROR);
+    for change in [deleting_all(NS), deleting(delegation)] {
+        assert_eq!(update(&mut h, &[change]), REFUSED);
+    }
+    assert_eq!((update(&mut h, &[deleting_all(ANY)]), types_left(&h)), (NOERROR, vec![NS]));
+}
+
+#[test]
+fn a_wildcard_with_a_granted_target_must_be_listed() {
+    let wildcard = [record("*.example.test", PTR, &name(HOST))];
+    for (names, rcode) in [("*.example.test", REFUSED), (r"\042.example.test", NOERROR)] {
+        let [mut h, _] = both_modes(&format!("targets = ['self']\nnames = ['{names}']"));
+        assert_eq!(update(&mut h, &wildcard), rcode);
+    }
+}

@@ -57,7 +57,9 @@ fn passthrough_holds_only_while_the_upstream_rejects_a_bad_tsig() {
     assert_eq!(h.send_signed(&addition("a"), &theirs, |_| ()).tsig().error, BADKEY);
     h.assert_failed(Cause::PassthroughSuspended, "has not shown");
 
-    h.proxy().set_upstream_verifies(true);
+    h.proxy().set_upstream_verifies("127.0.0.2:53".parse().ok(), true);
+    assert_eq!(h.send_signed(&addition("a"), &theirs, |_| ()).tsig().error, BADKEY);
+    h.proxy().set_upstream_verifies(h.proxy().rules().upstream.address(), true);
     let empty_mac = h.send_signed(&addition("a"), &theirs, |tsig| tsig.mac_len = Some(0));
     assert!(empty_mac.tsig().error == BADKEY && h.server.received.is_empty());
     let guess = theirs.clone().with_wrong_secret();
@@ -212,6 +214,10 @@ fn an_identity_with_its_own_upstream_key_gets_the_default_only_by_a_grant_for_th
         ("allow = ['update']\nzones = ['other.test']", here, Some("guest")),
         (&format!("allow = ['update']\n{elsewhere}"), elsewhere, None),
         ("allow = ['update']\nzones = ['example.test']", elsewhere, Some("proxy-to-server")),
+        ("allow = []", elsewhere, None),
+        ("allow = ['notify']", elsewhere, None),
+        ("allow = ['update']\nnames = ['a.other.test']", elsewhere, None),
+        ("allow = ['update']\nnames = ['a.example.test']", elsewhere, Some("proxy-to-server")),
     ] {
         let grant = "[[grant]]\nidentity = 'client.example.test'";
         let guest =
@@ -222,6 +228,10 @@ fn an_identity_with_its_own_upstream_key_gets_the_default_only_by_a_grant_for_th
         let is_refused = h.ask(&query(), &client_key()).rcode() == REFUSED;
         let sent_under = (!is_refused).then(|| h.server.last_request().tsig().key);
         assert_eq!(sent_under.as_deref(), expected, "{settings}");
+        if first.contains("names") {
+            let inside = Packet::new(0).question("inside.example.test", TXT, IN);
+            assert_eq!(h.ask(&inside, &client_key()).rcode(), REFUSED);
+        }
     }
 }
 

@@ -170,3 +170,14 @@ fn a_client_that_hangs_up_earns_no_second_try() {
         assert!(h.send(&update).rcode() == SERVFAIL && h.server.received.len() == 1);
     });
 }
+
+#[test]
+fn with_failover_an_unanswered_datagram_is_not_sent_again_even_if_it_is_unsigned() {
+    for (address, sent) in [("'127.0.0.2'", 2), ("['127.0.0.2', '127.0.0.3']", 1)] {
+        let mut h =
+            Harness::new(&format!("upstream.address = {address}\nunsigned.update = ['any']"));
+        h.server.script(|_| vec![]);
+        assert_eq!(rcodes(&[h.send(&addition("a")), h.send(&addition("a"))]), [SERVFAIL; 2]);
+        assert_eq!(h.server.received.len(), sent);
+    }
+}

@@ -1,6 +1,6 @@
 //! The `key` statement of BIND and ISC DHCP, alone or in a whole `named.conf` or `dhcpd.conf`.
 
-use super::item::{ItemSink, KeyFileItem, LineError, SecretSource, Word};
+use super::item::{ItemSink, KeyFileItem, LineError, Word};
 use crate::named::lexer::{Dialect, Lexer, Token};
 
 const UNKNOWN_FORMAT: &str = "expected a BIND statement ending in \";\", or one of the other formats \
@@ -83,11 +83,7 @@ impl<'a> KeyFileParser<'a> {
         loop {
             let slot = match self.next()?.0 {
                 Token::Close => {
-                    return Ok(KeyFileItem::Key {
-                        name,
-                        algorithm,
-                        secret: secret.map(SecretSource::Inline),
-                    });
+                    return Ok(KeyFileItem::Key { name, algorithm, secret });
                 }
                 Token::Word(word) if word.eq_ignore_ascii_case("algorithm") => &mut algorithm,
                 Token::Word(word) if word.eq_ignore_ascii_case("secret") => &mut secret,
@@ -105,11 +101,11 @@ impl<'a> KeyFileParser<'a> {
     }
 
     fn value(&mut self) -> Result<Word<'a>, LineError> {
-        // A secret without quotes may begin like a comment.
+        // In a `dhcpd.conf`, a secret without quotes may begin like a comment, or have spaces.
         let rest = self.lexer.rest.trim_start_matches([' ', '\t']);
-        let len = rest.find(|c: char| !c.is_ascii_alphanumeric() && !"+/=".contains(c));
+        let len = rest.find(|c: char| !c.is_ascii_alphanumeric() && !"+/= ".contains(c));
         let (text, after) = rest.split_at(len.unwrap_or_default());
-        if text.starts_with("//") && after.starts_with(';') {
+        if !text.is_empty() && !text.starts_with("// ") && after.starts_with(';') {
             self.lexer.rest = after;
             return Ok(Word { text, line: self.lexer.line });
         }

@@ -18,15 +18,15 @@ pub(super) fn parse(path: &Path, text: &str, found: ItemSink<'_>) {
     if let Some(line) = bare_secret_line(text) {
         found(KeyFileItem::Error(LineError(line, BARE_SECRET.into())));
     } else if kea::recognizes(text) {
-        kea::parse(text, found);
+        kea::parse(path, text, found);
     } else if hmac_pair::is_private_half(first) {
         hmac_pair::parse_private(path, text, found);
     } else if hmac_pair::is_public_half(first) {
         hmac_pair::parse_public(text, found);
     } else if first == "---" || starts_with_attribute(first) {
-        if nsd::recognizes(text) { nsd::parse(text, found) } else { knot::parse(text, found) }
+        if nsd::recognizes(text) { nsd::parse(path, text, found) } else { knot::parse(text, found) }
     } else if variables::recognizes(first, text) {
-        variables::parse(text, found);
+        variables::parse(path, text, found);
     } else if lines::recognizes(first) {
         lines::parse(text, found);
     } else {

@@ -7,7 +7,7 @@ use std::path::Path;
 use data_encoding::BASE64;
 use zeroize::Zeroizing;
 
-use super::item::{ItemSink, KeyFileItem, LineError, SecretSource, Word, content_lines};
+use super::item::{ItemSink, KeyFileItem, LineError, Word, content_lines};
 use super::pair::records;
 use crate::text;
 
@@ -45,7 +45,7 @@ pub(super) fn parse_public(text: &str, found: ItemSink<'_>) {
             Some(algorithm) => KeyFileItem::Key {
                 name: words[0],
                 algorithm: Some(algorithm),
-                secret: Some(SecretSource::Inline(Word { text: &secret, ..*number })),
+                secret: Some(Word { text: &secret, ..*number }),
             },
             None => KeyFileItem::Error(number.error(NOT_HMAC)),
         });
@@ -69,7 +69,7 @@ pub(super) fn parse_private(path: &Path, text: &str, found: ItemSink<'_>) {
     found(KeyFileItem::Key {
         name: Word { text: &name, line: 1 },
         algorithm: Some(Word { text: &cut, ..algorithm }),
-        secret: field(text, "Key").map(SecretSource::Inline),
+        secret: field(text, "Key"),
     });
 }
 

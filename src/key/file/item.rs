@@ -1,5 +1,11 @@
 //! What the parsers of key files find, and the helpers that they share. Start at [`KeyFileItem`].
 
+use std::path::{Path, PathBuf};
+
+use zeroize::Zeroizing;
+
+use crate::text;
+
 /// A word of a file, with its line number.
 #[derive(Clone, Copy)]
 pub(super) struct Word<'a> {
@@ -25,30 +31,45 @@ pub(super) enum KeyFileItem<'a> {
     Key {
         name: Word<'a>,
         algorithm: Option<Word<'a>>,
-        secret: Option<SecretSource<'a>>,
+        secret: Option<Word<'a>>,
     },
     /// A word of a `controls` or `omapi-key` statement, which may be the name of a key.
     Control(Word<'a>),
+    /// Another file that has been read, and whose changes must cause a reload.
+    Dependency(PathBuf),
     Warning(LineError),
     Error(LineError),
 }
 
 impl KeyFileItem<'_> {
+    pub(super) fn default_algorithm(line: usize, algorithm: &str) -> Self {
+        let what =
+            format!("no algorithm is set, so the key has its program's default, {algorithm}");
+        Self::Warning(LineError(line, what))
+    }
+
     pub(super) fn include(line: usize) -> Self {
         Self::Warning(LineError(line, "include is not followed; list that file too".into()))
     }
 }
 
-/// Where a key's secret is written.
-#[derive(Clone, Copy)]
-pub(super) enum SecretSource<'a> {
-    Inline(Word<'a>),
-    /// The word is the path of a file that holds the secret.
-    File(Word<'a>),
-}
-
 /// Takes each item that a parser finds.
 pub(super) type ItemSink<'a> = &'a mut dyn FnMut(KeyFileItem<'_>);
+
+/// Reads the file whose path is `file`, which holds a part of a key of the file `referrer`.
+pub(super) fn read_part(
+    referrer: &Path,
+    file: Word<'_>,
+    found: ItemSink<'_>,
+) -> Result<Zeroizing<String>, LineError> {
+    let path = referrer.with_file_name("").join(file.text);
+    found(KeyFileItem::Dependency(path.clone()));
+    if path.exists() && !path.is_file() {
+        return Err(file.error("this is not the path of a plain file"));
+    }
+    text::read(&path, text::SMALL_FILE)
+        .map_err(|error| file.error(format!("cannot read the file that this line names: {error}")))
+}
 
 /// The lines that are neither blank nor comments, without a `#` comment at their end.
 pub(super) fn content_lines(text: &str) -> impl Iterator<Item = Word<'_>> {

@@ -3,9 +3,11 @@
 //! Kea's JSON has comments, includes and trailing commas, which a JSON parser would refuse. Start
 //! at [`parse`].
 
+use std::path::Path;
+
 use zeroize::Zeroizing;
 
-use super::item::{ItemSink, KeyFileItem, LineError, SecretSource, Word};
+use super::item::{ItemSink, KeyFileItem, LineError, Word, read_part};
 use crate::named::lexer::closing_quote;
 
 /// The members that lead to the keys in a reply to `config-get`. A file may begin at any of them.
@@ -24,8 +26,8 @@ pub(super) fn recognizes(text: &str) -> bool {
 }
 
 /// Passes each item of `text` to `found`. Parsing stops at the first syntax error.
-pub(super) fn parse(text: &str, found: ItemSink<'_>) {
-    if let Err(error) = walk(JsonTokens { rest: text, line: 1 }, found) {
+pub(super) fn parse(path: &Path, text: &str, found: ItemSink<'_>) {
+    if let Err(error) = walk(path, JsonTokens { rest: text, line: 1 }, found) {
         found(KeyFileItem::Error(error));
     }
 }
@@ -39,7 +41,7 @@ struct OpenValue<'a> {
     members: Vec<(Word<'a>, Word<'a>)>,
 }
 
-fn walk(mut tokens: JsonTokens<'_>, found: ItemSink<'_>) -> Result<(), LineError> {
+fn walk(path: &Path, mut tokens: JsonTokens<'_>, found: ItemSink<'_>) -> Result<(), LineError> {
     let mut open = Vec::<OpenValue<'_>>::new();
     let (mut name, mut previous) = (None, None);
     while let Some(token) = tokens.next()? {
@@ -57,7 +59,7 @@ fn walk(mut tokens: JsonTokens<'_>, found: ItemSink<'_>) -> Result<(), LineError
                     open.pop().filter(|value| value.bracket.text == opening && name.is_none());
                 let closed = closed.ok_or_else(|| token.error("this bracket is out of place"))?;
                 if is_key && opening == "{" {
-                    key(&closed, open.iter().any(|outer| outer.name.is_some()), found)?;
+                    key(path, &closed, open.iter().any(|outer| outer.name.is_some()), found)?;
                 }
             }
             ":" => {
@@ -90,11 +92,20 @@ fn holds_keys(open: &[OpenValue<'_>]) -> bool {
 }
 
 /// Passes on the key in `object`. Outside a list of keys, an object may be something else.
-fn key(object: &OpenValue<'_>, is_listed: bool, found: ItemSink<'_>) -> Result<(), LineError> {
+fn key(
+    path: &Path,
+    object: &OpenValue<'_>,
+    is_listed: bool,
+    found: ItemSink<'_>,
+) -> Result<(), LineError> {
     let member = |wanted| {
-        let value =
-            object.members.iter().rfind(|(name, _)| name.is(wanted)).map(|(_, value)| *value);
-        value.map(|value| Ok((unescape(value)?, value.line))).transpose()
+        let mut values = object.members.iter().filter(|(name, _)| name.is(wanted));
+        match (values.next(), values.next()) {
+            (_, Some((again, _))) => Err(again.error("the key has this field twice")),
+            (value, None) => {
+                value.map(|&(_, value)| Ok((unescape(value)?, value.line))).transpose()
+            }
+        }
     };
     let (name, secret, file) = (member("name")?, member("secret")?, member("secret-file")?);
     if !is_listed && secret.is_none() && file.is_none() {
@@ -109,7 +120,9 @@ fn key(object: &OpenValue<'_>, is_listed: bool, found: ItemSink<'_>) -> Result<(
     let [name, algorithm, secret, file] = [&name, &algorithm, &secret, &file]
         .map(|value| value.as_ref().map(|(text, line)| Word { text, line: *line }));
     let name = name.ok_or_else(|| object.bracket.error("the key has no name"))?;
-    let secret = secret.map(SecretSource::Inline).or(file.map(SecretSource::File));
+    let file = file.filter(|_| secret.is_none());
+    let in_file = file.map(|file| read_part(path, file, found)).transpose()?;
+    let secret = secret.or(file.zip(in_file.as_ref()).map(|(file, text)| Word { text, ..file }));
     found(KeyFileItem::Key { name, algorithm, secret });
     Ok(())
 }

@@ -3,7 +3,7 @@
 //! Knot reads its own subset of YAML, in which a section may repeat, so a YAML parser would
 //! refuse two keys appended to one file.
 
-use super::item::{ItemSink, KeyFileItem, SecretSource, Word, content_lines, unquote};
+use super::item::{ItemSink, KeyFileItem, Word, content_lines, unquote};
 
 /// Whether `line` opens a YAML document or a section.
 fn opens_section(line: &str) -> bool {
@@ -33,12 +33,8 @@ pub(super) fn parse(text: &str, found: ItemSink<'_>) {
             ("id", None) => {
                 current_key = Some(KeyFileItem::Key { name: value, algorithm: None, secret: None })
             }
-            ("algorithm", Some(KeyFileItem::Key { algorithm: slot @ None, .. })) => {
-                *slot = Some(value)
-            }
-            ("secret", Some(KeyFileItem::Key { secret: slot @ None, .. })) => {
-                *slot = Some(SecretSource::Inline(value))
-            }
+            ("algorithm", Some(KeyFileItem::Key { algorithm: slot @ None, .. }))
+            | ("secret", Some(KeyFileItem::Key { secret: slot @ None, .. })) => *slot = Some(value),
             ("comment", Some(_)) => {}
             _ => found(KeyFileItem::Error(line.error(
                 "expected \"- id:\" or \"name:\", then one \"algorithm:\" and one \"secret:\"",

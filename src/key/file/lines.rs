@@ -1,6 +1,6 @@
 //! `algorithm:name:secret`, one key a line, as `dig -y` and `knsupdate -k` take it.
 
-use super::item::{ItemSink, KeyFileItem, SecretSource, Word, content_lines, unquote};
+use super::item::{ItemSink, KeyFileItem, Word, content_lines, unquote};
 
 /// Whether a file that starts with `first_line` has this format, and not BIND's with an IPv6 address.
 pub(super) fn recognizes(first_line: &str) -> bool {
@@ -18,11 +18,9 @@ pub(super) fn parse(text: &str, found: ItemSink<'_>) {
     for line in content_lines(text) {
         let fields = unquote(line.text).split(':').map(|text| Word { text: text.trim(), ..line });
         found(match fields.collect::<Vec<_>>()[..] {
-            [algorithm, name, secret] => KeyFileItem::Key {
-                name,
-                algorithm: Some(algorithm),
-                secret: Some(SecretSource::Inline(secret)),
-            },
+            [algorithm, name, secret] => {
+                KeyFileItem::Key { name, algorithm: Some(algorithm), secret: Some(secret) }
+            }
             // Tools disagree on the algorithm of `name:secret`, so the proxy does not guess.
             _ => KeyFileItem::Error(line.error("expected algorithm:name:secret")),
         });

@@ -25,7 +25,7 @@ use std::sync::Arc;
 use zeroize::Zeroizing;
 
 pub use self::hmac_pair::is_hmac_pair;
-use self::item::{KeyFileItem, LineError, SecretSource, Word};
+use self::item::{KeyFileItem, LineError, Word};
 use super::{Algorithm, AllowedAlgorithms, Key, Keys, Secret};
 use crate::text::{self, Diagnostics, Place};
 use crate::wire::Name;
@@ -147,19 +147,15 @@ impl KeyLoader<'_> {
                 self.diagnostics.warn(&place(line), what);
                 return Ok(());
             }
+            KeyFileItem::Dependency(file) => {
+                self.diagnostics.files.add(&file);
+                return Ok(());
+            }
             KeyFileItem::Control(word) => {
                 self.controls.extend(word.text.parse::<Name>());
                 return Ok(());
             }
             KeyFileItem::Error(error) => return Err(error),
-        };
-        let from_file;
-        let secret = match secret {
-            SecretSource::Inline(secret) => secret,
-            SecretSource::File(file) => {
-                from_file = self.secret_file(path, file)?;
-                Word { text: nsd::secret_in(&from_file).unwrap_or(&from_file), ..file }
-            }
         };
         let (mut key, parsed) = parse_key(name, algorithm, secret)?;
         if !self.allowed.contains(parsed) {
@@ -188,21 +184,6 @@ impl KeyLoader<'_> {
             }
         }
         Ok(())
-    }
-
-    /// Reads and watches the file that `referrer` names for a secret.
-    fn secret_file(
-        &mut self,
-        referrer: &Path,
-        file: Word<'_>,
-    ) -> Result<Zeroizing<String>, LineError> {
-        let path = referrer.with_file_name("").join(file.text);
-        self.diagnostics.files.add(&path);
-        if path.exists() && !path.is_file() {
-            return Err(file.error("the path of the secret is not that of a plain file"));
-        }
-        text::read(&path, text::SMALL_FILE)
-            .map_err(|error| file.error(format!("cannot read the file with the secret: {error}")))
     }
 }
 

@@ -1,66 +1,93 @@
 //! The `key:` clauses of an `nsd.conf`, in which lines and indentation mean nothing.
 
-use std::iter;
+use std::iter::{self, Peekable};
+use std::path::Path;
 
-use super::item::{ItemSink, KeyFileItem, SecretSource, Word, unquote};
+use super::item::{ItemSink, KeyFileItem, LineError, Word, read_part, unquote};
 
 /// The algorithm of a key that names none.
-const DEFAULT_ALGORITHM: &str = "sha256";
+const DEFAULT_ALGORITHM: &str = "hmac-sha256";
 
 /// Whether a file of `attribute: value` pairs is NSD's, which has `name:` where Knot has `id:`.
 pub(super) fn recognizes(text: &str) -> bool {
     words(text).any(|word| word.is("name:")) && !words(text).any(|word| word.is("id:"))
 }
 
-/// Passes each item of `text` to `found`.
-pub(super) fn parse(text: &str, found: ItemSink<'_>) {
+/// Passes each item of `text`, which is the file at `path`, to `found`.
+pub(super) fn parse(path: &Path, text: &str, found: ItemSink<'_>) {
     let mut words = words(text).peekable();
     while let Some(clause) = words.next() {
         if clause.is("include:") {
             found(KeyFileItem::include(clause.line));
+        } else if clause.is("key:")
+            && let Err(error) = key(path, clause, &mut words, found)
+        {
+            found(KeyFileItem::Error(error));
         }
-        if !clause.is("key:") {
-            continue;
-        }
-        let mut fields =
-            [("name:", None), ("algorithm:", None), ("secret:", None), ("include:", None)];
-        while let Some((_, slot)) = fields.iter_mut().find(|(name, slot)| {
-            (slot.is_none() || *name != "include:") && words.next_if(|word| word.is(name)).is_some()
-        }) {
-            let value = words.next_if(|word| !word.text.ends_with(':'));
-            match value.map(|value| slot.replace(Word { text: unquote(value.text), ..value })) {
-                Some(None) => {}
-                Some(Some(first)) => {
-                    return found(KeyFileItem::Error(first.error("the key has this field twice")));
-                }
-                None => {
-                    return found(KeyFileItem::Error(
-                        clause.error("a field of this key has no value"),
-                    ));
-                }
-            }
-        }
-        let [name, algorithm, secret, include] = fields.map(|(_, value)| value);
-        if let Some((include, _)) = include.zip(secret) {
-            found(KeyFileItem::include(include.line));
-        }
-        let Some(name) = name else {
-            return found(KeyFileItem::Error(clause.error("the key has no name")));
-        };
-        let algorithm = algorithm.unwrap_or(Word { text: DEFAULT_ALGORITHM, ..name });
-        let full =
-            format!("hmac-{}", algorithm.text.to_ascii_lowercase().trim_start_matches("hmac-"));
-        found(KeyFileItem::Key {
-            name,
-            algorithm: Some(Word { text: &full, ..algorithm }),
-            secret: secret.map(SecretSource::Inline).or(include.map(SecretSource::File)),
-        });
     }
 }
 
-/// The value of `secret:` in a file that a `key:` clause includes.
-pub(super) fn secret_in(text: &str) -> Option<&str> {
-    words(text).skip_while(|word| !word.is("secret:")).nth(1).map(|word| unquote(word.text))
+/// The values of a key's `name:`, `algorithm:` and `secret:`.
+type KeyFields<'a> = [Option<Word<'a>>; 3];
+
+fn key<'a>(
+    path: &Path,
+    clause: Word<'a>,
+    rest: &mut Peekable<impl Iterator<Item = Word<'a>>>,
+    found: ItemSink<'_>,
+) -> Result<(), LineError> {
+    let mut fields = read_fields(rest, KeyFields::default())?;
+    // An include after a whole key is taken to hold other clauses.
+    if matches!(fields, [None, ..] | [.., None])
+        && let Some(include) = rest.next_if(|word| word.is("include:"))
+    {
+        let file = value_of(include, rest)?;
+        let included = read_part(path, file, found)?;
+        fields = read_fields(rest, fields)?;
+        let mut inner = words(&included).map(|word| Word { line: file.line, ..word }).peekable();
+        return pass_on(clause, read_fields(&mut inner, fields)?, found);
+    }
+    pass_on(clause, fields, found)
+}
+
+fn pass_on(
+    clause: Word<'_>,
+    [name, algorithm, secret]: KeyFields<'_>,
+    found: ItemSink<'_>,
+) -> Result<(), LineError> {
+    let name = name.ok_or_else(|| clause.error("the key has no name"))?;
+    if algorithm.is_none() {
+        found(KeyFileItem::default_algorithm(name.line, DEFAULT_ALGORITHM));
+    }
+    let algorithm = algorithm.unwrap_or(Word { text: DEFAULT_ALGORITHM, ..name });
+    let full = format!("hmac-{}", algorithm.text.to_ascii_lowercase().trim_start_matches("hmac-"));
+    found(KeyFileItem::Key { name, algorithm: Some(Word { text: &full, ..algorithm }), secret });
+    Ok(())
+}
+
+/// Adds the fields at the start of `rest` to `fields`.
+fn read_fields<'a>(
+    rest: &mut Peekable<impl Iterator<Item = Word<'a>>>,
+    mut fields: KeyFields<'a>,
+) -> Result<KeyFields<'a>, LineError> {
+    let index_of =
+        |word: &Word<'_>| ["name:", "algorithm:", "secret:"].iter().position(|name| word.is(name));
+    while let Some((index, &field)) = rest.peek().and_then(|word| Some((index_of(word)?, word))) {
+        rest.next();
+        if fields[index].replace(value_of(field, rest)?).is_some() {
+            return Err(field.error("the key has this field twice"));
+        }
+    }
+    Ok(fields)
+}
+
+fn value_of<'a>(
+    field: Word<'_>,
+    rest: &mut Peekable<impl Iterator<Item = Word<'a>>>,
+) -> Result<Word<'a>, LineError> {
+    let value = rest.next_if(|word| !word.text.ends_with(':'));
+    let value = value.ok_or_else(|| field.error("this field has no value"))?;
+    Ok(Word { text: unquote(value.text), ..value })
 }
 
 /// The words of `text`, without its comments. A quoted word keeps its quotes.

@@ -13,7 +13,7 @@ use crate::testing::{name, seeded};
 const SECRET: &str = "3q2+7//erb7v3q2+796tvu/erb7v3q2+796tvu/erb4=";
 
 /// Files of other programs that all define the key `a.test`, with `$` for its secret.
-const SAMPLES: [&str; 21] = [
+const SAMPLES: [&str; 23] = [
     "hmac-sha256 : a.test : $",
     "server ::/0 { bogus yes; };\nkey a.test { algorithm hmac-sha256; secret \"$\"; };",
     "server fe80::/16\n{ bogus yes; };\nzone \"key\" IN { };\nkey a.test { algorithm hmac-sha256; secret $; };",
@@ -22,7 +22,9 @@ const SAMPLES: [&str; 21] = [
     "authoritative;\ngroup { key \"a.test\" { algorithm hmac-sha256; secret \"$\"; }; }",
     "server:\n\tip-address: 2001:db8::\nkey:\n\tname: \"a.test.\"\n\talgorithm: hmac-sha256\n\
      \tsecret: \"$\" # x\nzone:\n\tname: test\n\tprovide-xfr: ::1 a.test",
-    "key: secret:\"$\" name: a.test tls-auth: name: b",
+    "key: secret:\"$\" name: a.test algorithm: sha256 tls-auth: name: b",
+    "export\tRFC2136_TSIG_KEY='a.test' RFC2136_TSIG_SECRET=$ RFC2136_TSIG_ALGORITHM=hmac-sha256",
+    "RFC2136_TSIG_KEY: a.test\nRFC2136_TSIG_SECRET: $\nRFC2136_TSIG_ALGORITHM: hmac-sha256",
     "# x\nKEY:\nNAME: 'A.TEST'\nALGORITHM: SHA256\nSECRET:\n  $",
     "/* a */ { \"DhcpDdns\": { // b\n \"user-context\": { \"tsig-keys\": [ { \"name\": \"old\" } ] },\n\
      \"tsig-keys\": [ { \"name\": \"a.test.\", \"algorithm\": \"HMAC-SHA256\", \"digest-bits\": 0, # c\n\
@@ -115,11 +117,15 @@ fn errors_give_line_and_cause_but_never_the_secret() {
         ("a b $", ":1: expected a BIND statement"),
         ("options {\n a { b; };", ":1: expected a BIND statement"),
         ("key:\n name: a\n secert: $", ":2: the key has no secret"),
-        ("key:\n name: a\n secret: $\n secret: $", ":3: the key has this field twice"),
-        ("key:\n name: a\n include: $", ":3: cannot read the file with the secret"),
+        ("key:\n name: a\n secret: $\n secret: $", ":4: the key has this field twice"),
+        ("key:\n name: a\n include: $", ":3: cannot read the file that this line names"),
         ("{\"tsig-keys\": [\n{\"secret\": \"$\"}]}", ":2: the key has no name"),
         ("[{\"name\": \"a\",\n\"secret\": \"$\"}]", ":1: the key has no algorithm"),
         ("{\"tsig-keys\":\n[{\"secret\": \"$\"", ":2: this bracket is never closed"),
+        (
+            "[{\"name\": \"a\", \"secret\": \"$\"\n\"name\": \"b\"}]",
+            ":2: the key has this field twice",
+        ),
         ("dns_rfc2136_name = a\ndns_rfc2136_secret = $", "hmac-md5 is off"),
         ("RFC2136_TSIG_SECRET=$", ":1: the key has no name; set RFC2136_TSIG_KEY"),
         ("RFC2136_TSIG_SECRET=$\nRFC2136_TSIG_KEY=`id`", ":2: the proxy expands no variable"),
@@ -159,6 +165,11 @@ fn a_key_may_take_its_parts_from_elsewhere() {
         (&[("x.private", private), ("x.key", "a. IN KEY 512 3 165 $")], "hmac-sha512"),
         (&[("k", kea), ("s", "$\n")], "hmac-sha1-80"),
         (&[("k", "key:\n name: a\n include: \"s\""), ("s", "# x\nsecret: \"$\"")], "hmac-sha256"),
+        (
+            &[("k", "key:\n name: a\n include: s"), ("s", "algorithm: hmac-sha512 secret: $")],
+            "hmac-sha512",
+        ),
+        (&[("k", "RFC2136_TSIG_KEY_FILE=s\nRFC2136_TSIG_SECRET=$"), ("s", "a\n")], "hmac-sha1"),
         (&[("k", "RFC2136_TSIG_KEY=a\nRFC2136_TSIG_SECRET_FILE=s"), ("s", "$")], "hmac-sha1"),
     ];
     for (files, algorithm) in cases {
@@ -172,6 +183,7 @@ fn what_is_left_out_gets_a_warning() {
     for (text, keys, expected) in [
         ("{\"tsig-keys\":\n<?include \"x\"?> }", 0, ":2: include is not followed"),
         ("include: x\nzone:\n name: a", 0, ":1: include is not followed"),
+        ("key: name: a secret: $ algoritm: hmac-sha512", 1, "no algorithm is set"),
         ("RFC2136_TSIG_FILE=x", 0, ":1: include is not followed"),
         ("key o { algorithm hmac-md5; secret $; }\nomapi-key o;", 0, "key o is skipped"),
         ("RFC2136_TSIG_KEY=a\nRFC2136_TSIG_SECRET=$\nRFC2136_TSIG_KEY=b", 1, ":1: line 3 sets"),
@@ -185,9 +197,10 @@ fn what_is_left_out_gets_a_warning() {
 }
 
 #[test]
-fn an_unquoted_secret_may_begin_like_a_comment() {
+fn an_unquoted_secret_may_begin_like_a_comment_and_have_spaces() {
     let secret = format!("//{}", &SECRET[2..]);
-    let (keys, _) = load_text(format!("key a {{ algorithm hmac-sha256; secret {secret}; }}"));
+    let (head, tail) = secret.split_at(20);
+    let (keys, _) = load_text(format!("key a {{ algorithm hmac-sha256; secret {head} {tail}; }}"));
     assert_eq!(*keys[&name("a")].material.to_base64(), secret);
 }
 

@@ -1,6 +1,11 @@
 //! Files of `name = value` lines: certbot's credentials, and the `.env` of lego or external-dns.
 
-use super::item::{ItemSink, KeyFileItem, LineError, SecretSource, Word};
+use std::iter;
+use std::path::Path;
+
+use zeroize::Zeroizing;
+
+use super::item::{ItemSink, KeyFileItem, LineError, Word, read_part};
 
 /// The variables in which one program takes its key. Letter case does not count.
 struct ClientVariables {
@@ -45,37 +50,15 @@ pub(super) fn recognizes(first_line: &str, text: &str) -> bool {
         || assignments(text).any(is_known) && (!text.contains("/*") || !text.contains("*/"))
 }
 
-/// Passes the key of each program that `text` has variables for to `found`.
-pub(super) fn parse(text: &str, found: ItemSink<'_>) {
-    let all = Vec::from_iter(assignments(text));
+/// Passes on the key of each program that `text`, which is the file at `path`, has variables for.
+pub(super) fn parse(path: &Path, text: &str, found: ItemSink<'_>) {
+    let file = VariableFile { path, assignments: assignments(text).collect() };
     let mut is_any_set = false;
     for client in &CLIENTS {
-        let variables = [client.name, client.algorithm, client.secret, "SECRET_FILE", "FILE"];
-        let values =
-            variables.map(|suffix| value_of(&format!("{}{suffix}", client.prefix), &all, found));
-        let Some(&any) = values.iter().flatten().next() else { continue };
-        is_any_set = true;
-        let [name, algorithm, secret, secret_file, key_file] = values;
-        let secret = secret.map(SecretSource::Inline).or(secret_file.map(SecretSource::File));
-        let default = client.default_algorithm.map(|text| Word { text, ..any });
-        let expanded = values.into_iter().flatten().find(|value| value.text.contains(['$', '`']));
-        found(match (key_file, expanded, name) {
-            (Some(key_file), ..) => KeyFileItem::include(key_file.line),
-            (_, Some(value), _) => KeyFileItem::Error(
-                value.error("the proxy expands no variable or command; write the value itself"),
-            ),
-            (.., Some(name)) => KeyFileItem::Key { name, algorithm: algorithm.or(default), secret },
-            (.., None) => KeyFileItem::Error(
-                any.error(format!("the key has no name; set {}{}", client.prefix, client.name)),
-            ),
+        is_any_set |= file.key_of(client, found).unwrap_or_else(|error| {
+            found(KeyFileItem::Error(error));
+            true
         });
-        if let Some(default) = default.filter(|_| algorithm.is_none() && key_file.is_none()) {
-            let what = format!(
-                "no algorithm is set, so the key has the client's default, {}",
-                default.text
-            );
-            found(KeyFileItem::Warning(default.error(what)));
-        }
     }
     if !is_any_set {
         let what = "no variable here gives the key of certbot, lego or external-dns";
@@ -83,32 +66,99 @@ pub(super) fn parse(text: &str, found: ItemSink<'_>) {
     }
 }
 
-/// The last value of `variable`, unless that is empty.
-fn value_of<'a>(
-    variable: &str,
-    all: &[(String, Word<'a>)],
-    found: ItemSink<'_>,
-) -> Option<Word<'a>> {
-    let mut values = all.iter().filter(|(name, _)| name == variable).map(|(_, value)| *value);
-    let last = values.next_back()?;
-    if let Some(earlier) = values.find(|value| !value.text.is_empty() && value.text != last.text) {
-        let what = format!("line {} sets {variable} again, so this value is not used", last.line);
-        found(KeyFileItem::Warning(earlier.error(what)));
-    }
-    (!last.text.is_empty()).then_some(last)
+struct VariableFile<'a> {
+    path: &'a Path,
+    assignments: Vec<(String, Word<'a>)>,
 }
 
-/// Each variable that a line sets, in upper case, with its value.
+impl<'a> VariableFile<'a> {
+    /// Passes on the key of `client`, and returns whether any of its variables is set.
+    fn key_of(&self, client: &ClientVariables, found: ItemSink<'_>) -> Result<bool, LineError> {
+        if let Some(key_file) = self.value_of(&format!("{}FILE", client.prefix), found)? {
+            found(KeyFileItem::include(key_file.line));
+            return Ok(true);
+        }
+        let mut read = |suffix| self.value_or_file(&format!("{}{suffix}", client.prefix), found);
+        let values = [read(client.name)?, read(client.algorithm)?, read(client.secret)?];
+        let [name, algorithm, secret] = values.each_ref().map(|value| {
+            value.as_ref().map(|(text, line)| Word { text: text.trim(), line: *line })
+        });
+        let Some(any) = name.or(algorithm).or(secret) else { return Ok(false) };
+        let unnamed =
+            || any.error(format!("the key has no name; set {}{}", client.prefix, client.name));
+        let name = name.ok_or_else(unnamed)?;
+        let default = client.default_algorithm.filter(|_| algorithm.is_none());
+        let algorithm = algorithm.or(default.map(|text| Word { text, ..name }));
+        default.into_iter().for_each(|text| found(KeyFileItem::default_algorithm(name.line, text)));
+        found(KeyFileItem::Key { name, algorithm, secret });
+        Ok(true)
+    }
+
+    /// The value of `variable` with its line, or else what the file in `variable_FILE` holds.
+    fn value_or_file(
+        &self,
+        variable: &str,
+        found: ItemSink<'_>,
+    ) -> Result<Option<(Zeroizing<String>, usize)>, LineError> {
+        if let Some(value) = self.value_of(variable, found)? {
+            return Ok(Some((String::from(value.text).into(), value.line)));
+        }
+        let file = self.value_of(&format!("{variable}_FILE"), found)?;
+        file.map(|file| Ok((read_part(self.path, file, found)?, file.line))).transpose()
+    }
+
+    /// The last value of `variable`, unless that is empty.
+    fn value_of(&self, variable: &str, found: ItemSink<'_>) -> Result<Option<Word<'a>>, LineError> {
+        let mut values =
+            self.assignments.iter().filter(|(name, _)| name == variable).map(|(_, value)| *value);
+        let Some(last) = values.next_back() else { return Ok(None) };
+        if let Some(earlier) =
+            values.find(|value| !value.text.is_empty() && value.text != last.text)
+        {
+            let what =
+                format!("line {} sets {variable} again, so this value is not used", last.line);
+            found(KeyFileItem::Warning(earlier.error(what)));
+        }
+        match last.text.contains(['$', '`']) {
+            true => {
+                Err(last.error("the proxy expands no variable or command; write the value itself"))
+            }
+            false => Ok((!last.text.is_empty()).then_some(last)),
+        }
+    }
+}
+
+/// Each variable that `text` sets, in upper case, with its value. A line may set several.
 fn assignments(text: &str) -> impl Iterator<Item = (String, Word<'_>)> {
-    (1..).zip(text.lines()).filter_map(|(line, text)| {
-        let (left, value) = text.split_once('=')?;
-        let (name, value) = (left.trim().trim_start_matches("export ").trim_start(), value.trim());
-        let is_name =
-            !name.is_empty() && name.bytes().all(|c| c.is_ascii_alphanumeric() || c == b'_');
-        let text = match value.chars().next() {
-            Some(quote @ ('"' | '\'')) => value[1..].split(quote).next()?,
-            _ => value.split(['#', ';']).next()?.trim_end().trim_end_matches('\\').trim_end(),
-        };
-        is_name.then(|| (name.to_ascii_uppercase(), Word { text, line }))
+    (1..).zip(text.lines()).flat_map(|(line, mut rest)| {
+        iter::from_fn(move || {
+            let (name, value) = split_name(rest)?;
+            let text;
+            (text, rest) = split_value(value.trim_start())?;
+            Some((name.to_ascii_uppercase(), Word { text, line }))
+        })
     })
+}
+
+/// Splits off the name of the variable that `text` begins to set. Such a name has an underscore,
+/// which base64 has not.
+fn split_name(text: &str) -> Option<(&str, &str)> {
+    let (left, value) = text.split_once(['=', ':'])?;
+    let left = left.trim();
+    let name = left
+        .split_once([' ', '\t'])
+        .map_or(left, |(first, name)| if first == "export" { name.trim() } else { "" });
+    let is_name = name.bytes().all(|octet| octet.is_ascii_alphanumeric() || octet == b'_');
+    (is_name && name.contains('_')).then_some((name, value))
+}
+
+/// Splits off the value that `text` begins with. One without quotes may have spaces.
+fn split_value(text: &str) -> Option<(&str, &str)> {
+    if let Some(quote) = text.chars().next().filter(|first| matches!(first, '"' | '\'')) {
+        return text[1..].split_once(quote).or(Some((&text[1..], "")));
+    }
+    let text = text.split(['#', ';']).next()?;
+    let next = text.match_indices([' ', '\t']).find(|(at, _)| split_name(&text[*at..]).is_some());
+    let (value, rest) = text.split_at(next.map_or(text.len(), |(at, _)| at));
+    Some((value.trim_end().trim_end_matches('\\').trim_end(), rest))
 }
