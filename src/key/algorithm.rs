@@ -55,8 +55,8 @@ impl Algorithm {
 
     /// Whether a key of this algorithm may be used under `name`.
     pub fn answers_to(self, name: &Name) -> bool {
-        name.as_wire().eq_ignore_ascii_case(self.hash.wire_names().0)
-            || Self::from_wire(name) == Some(self)
+        let (given, own) = (name.as_wire(), self.hash.wire_names().0);
+        given == own || given.eq_ignore_ascii_case(own) || Self::from_wire(name) == Some(self)
     }
 
     /// The length in octets of the shortest MAC that is accepted.

@@ -57,7 +57,7 @@ impl Proxy {
 
 impl RequestContext<'_> {
     /// Forwards a request from an egress listener, as soon as there is a session to sign it with.
-    fn handle_egress(self, mut request: Request, mut egress: Box<EgressRequest>) -> Verdict {
+    fn handle_egress(self, mut request: Box<Request>, mut egress: Box<EgressRequest>) -> Verdict {
         let Self { proxy, rules, ref message, now, .. } = self;
         request.responder.read_edns(message, request.peer.transport, rules);
         let config = rules.egress_config(egress.listen).map(AsRef::as_ref);

@@ -18,7 +18,7 @@ use crate::wire::Frames;
 
 impl RequestContext<'_> {
     /// Authenticates a request from a client, and then decides on it.
-    pub(super) fn handle_inbound(self, mut request: Request) -> Verdict {
+    pub(super) fn handle_inbound(self, mut request: Box<Request>) -> Verdict {
         let (tsig, sig) = match (Tsig::of(&self.message), Sig0::of(&self.message)) {
             (Ok(tsig), Ok(sig)) => (tsig, sig),
             (Err(error), _) | (_, Err(error)) => {
@@ -141,7 +141,7 @@ impl RequestContext<'_> {
 
     /// Defers the verification of a SIG(0). Anyone can get this far, so the checks that cost
     /// nothing come first, and then the quota.
-    fn begin_sig0(self, mut request: Request, sig: &Sig0<'_>) -> Verdict {
+    fn begin_sig0(self, mut request: Box<Request>, sig: &Sig0<'_>) -> Verdict {
         let unverified = UnverifiedSignature::Sig0 {
             signer: sig.signer.clone(),
             scheme: sig.scheme.0,
@@ -161,7 +161,7 @@ impl RequestContext<'_> {
     }
 
     /// Does the public-key work for a SIG(0), and then decides on the request.
-    pub(super) fn verify_sig0(self, mut request: Request, signer: Arc<Sig0Signer>) -> Verdict {
+    pub(super) fn verify_sig0(self, mut request: Box<Request>, signer: Arc<Sig0Signer>) -> Verdict {
         // The rules may have changed while the request waited.
         let current = |sig: &Sig0<'_>| {
             self.rules.keyring.signer(sig).is_some_and(|now| now.owner == signer.owner)

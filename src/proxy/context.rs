@@ -21,7 +21,7 @@ pub(super) struct RequestContext<'a> {
 }
 
 impl RequestContext<'_> {
-    pub(super) fn refuse(self, request: Request, failure: impl Into<Failure>) -> Verdict {
+    pub(super) fn refuse(self, request: Box<Request>, failure: impl Into<Failure>) -> Verdict {
         request.refuse(failure.into(), self.now, self.replies)
     }
 

@@ -10,7 +10,7 @@ use crate::policy::Operation;
 
 impl RequestContext<'_> {
     /// Refuses, answers or forwards a request whose signature has been checked.
-    pub(super) fn decide(self, mut request: Request) -> Verdict {
+    pub(super) fn decide(self, mut request: Box<Request>) -> Verdict {
         if let Authentication::Rejected(rejection) = &request.responder.authentication {
             let failure = Failure::Signature(rejection.error.clone());
             return self.refuse(request, failure);

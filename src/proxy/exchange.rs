@@ -21,7 +21,7 @@ use crate::wire::{
 /// The state of one forwarded request: it strips and signs the request, and verifies, filters and
 /// signs the replies.
 pub struct Exchange {
-    pub(super) request: Request,
+    pub(super) request: Box<Request>,
     pub(super) route: Route,
     /// Present once the request has gone out under an upstream key.
     verifier: Option<ReplyVerifier>,
@@ -59,7 +59,7 @@ pub enum ExchangeEnd {
 }
 
 impl Exchange {
-    pub(super) fn new(request: Request, route: Route) -> Box<Self> {
+    pub(super) fn new(request: Box<Request>, route: Route) -> Box<Self> {
         Box::new(Self {
             request,
             route,

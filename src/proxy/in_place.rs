@@ -119,7 +119,7 @@ impl Proxy {
     /// if it could hide nothing from a grant, from `[unsigned]` or from the replay guard.
     pub(super) fn handle_unreadable(
         &self,
-        request: Request,
+        request: Box<Request>,
         bytes: &[u8],
         error: wire::Error,
         now: Timestamp,

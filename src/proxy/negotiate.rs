@@ -25,7 +25,7 @@ enum TkeyStep {
 
 impl RequestContext<'_> {
     /// Answers, refuses or defers a TKEY query that is addressed to the proxy.
-    pub(super) fn negotiate(self, mut request: Request) -> Verdict {
+    pub(super) fn negotiate(self, mut request: Box<Request>) -> Verdict {
         if let Some(query) =
             request.tkey().filter(|query| query.mode == Mode::GSS && request.unverified().is_none())
         {
@@ -53,7 +53,7 @@ impl RequestContext<'_> {
     }
 
     /// Does the public-key work of a TKEY query whose terms have been accepted.
-    pub(super) fn agree(self, request: Request, terms: KeyTerms) -> Verdict {
+    pub(super) fn agree(self, request: Box<Request>, terms: KeyTerms) -> Verdict {
         match self.tkey_server(&request).and_then(|server| Ok(server.agree(terms, &self.message)?))
         {
             Ok(decision) => self.apply_decision(request, decision),
@@ -62,7 +62,7 @@ impl RequestContext<'_> {
     }
 
     /// Runs one round of a GSS handshake, and answers the query.
-    pub(super) fn accept_token(self, mut request: Request) -> Verdict {
+    pub(super) fn accept_token(self, mut request: Box<Request>) -> Verdict {
         let Self { proxy, rules, now, .. } = self;
         let Some(query) = request.tkey() else {
             return self.refuse(request, wire::Error::TkeyQuery);
@@ -200,7 +200,7 @@ impl RequestContext<'_> {
     /// Sends the answer, after any change to the key table has been committed.
     fn apply_decision(
         self,
-        request: Request,
+        request: Box<Request>,
         TkeyDecision { answer, change }: TkeyDecision,
     ) -> Verdict {
         match change {

@@ -20,7 +20,7 @@ use crate::wire::Frames;
 
 impl RequestContext<'_> {
     /// Forwards a permitted request, unless it is a copy of an earlier update.
-    pub(super) fn forward_once(self, request: Request, route: Route) -> Verdict {
+    pub(super) fn forward_once(self, request: Box<Request>, route: Route) -> Verdict {
         let Some(key) = self.replay_key(&request) else {
             return Verdict::Forward(Exchange::new(request, route));
         };

@@ -7,7 +7,7 @@ use crate::wire::{Flags, Rcode};
 
 /// A request that has ended. Every request yields exactly one report.
 pub struct Report {
-    pub request: Request,
+    pub request: Box<Request>,
     pub result: Result<(), Failure>,
 }
 

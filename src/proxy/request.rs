@@ -53,26 +53,35 @@ pub struct ReportDetails {
 }
 
 impl Request {
-    pub(super) fn new(received: Received, egress: Option<Box<EgressRequest>>) -> Self {
+    /// The request is boxed, as it is large and is handed on at every step.
+    pub(super) fn new(received: Received, egress: Option<Box<EgressRequest>>) -> Box<Self> {
         let (responder, details) = Default::default();
-        Self { received, responder, details, egress, table_refreshed: false, refresh_failure: None }
+        Box::new(Self {
+            received,
+            responder,
+            details,
+            egress,
+            table_refreshed: false,
+            refresh_failure: None,
+        })
     }
 
     /// The same request, treated as one that could do anything because it cannot be read.
-    pub(super) fn into_opaque(self) -> Self {
-        Self { received: Received { operation: Operation::Other, ..self.received }, ..self }
+    pub(super) fn into_opaque(mut self: Box<Self>) -> Box<Self> {
+        self.received.operation = Operation::Other;
+        self
     }
 
     /// A copy that waits for the server's late reply, after the client has been told of a failure.
-    pub(super) fn late_copy(&self) -> Self {
-        Self {
+    pub(super) fn late_copy(&self) -> Box<Self> {
+        Box::new(Self {
             received: self.received.clone(),
             responder: self.responder.for_report(),
             details: ReportDetails { is_late: true, ..self.details.clone() },
             egress: self.egress.as_ref().map(|egress| egress.without_session()),
             table_refreshed: true,
             refresh_failure: None,
-        }
+        })
     }
 
     /// Who is charged for what the request takes. An egress listener only serves listed clients, so

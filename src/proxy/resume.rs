@@ -196,11 +196,11 @@ impl Proxy {
     /// Runs `step` with a new context, under the rules that are in force now.
     fn reenter(
         &self,
-        request: Request,
+        request: Box<Request>,
         bytes: &[u8],
         now: Timestamp,
         replies: &mut Frames,
-        step: impl FnOnce(RequestContext<'_>, Request) -> Verdict,
+        step: impl FnOnce(RequestContext<'_>, Box<Request>) -> Verdict,
     ) -> Verdict {
         match Message::scan(bytes) {
             Ok(message) => step(

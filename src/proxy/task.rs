@@ -44,7 +44,7 @@ impl Task {
 
 /// A request that needs a public-key or Kerberos operation.
 pub struct Computation {
-    pub(super) request: Request,
+    pub(super) request: Box<Request>,
     pub(super) job: ComputeJob,
 }
 
@@ -59,30 +59,30 @@ pub(super) enum ComputeJob {
 /// A TKEY query whose change to the key table must be stored before the client hears of it.
 pub struct TableCommit {
     pub change: TableChange,
-    pub(super) request: Request,
+    pub(super) request: Box<Request>,
     pub(super) answer: TkeyAnswer,
 }
 
 /// A request that names an unknown key, which another replica may have made a moment ago.
 pub struct TableRefresh {
-    pub(super) request: Request,
+    pub(super) request: Box<Request>,
 }
 
 /// An update that may go to the server once it is known not to be a replay.
 pub struct ReplayCheck {
     pub key: ReplayKey,
-    pub(super) request: Request,
+    pub(super) request: Box<Request>,
     pub(super) route: Route,
 }
 
 /// A gateway's TKEY query on behalf of `host`, whose KX records must name the gateway.
 pub struct KxCheck {
     pub host: Name,
-    pub(super) request: Request,
+    pub(super) request: Box<Request>,
     pub(super) terms: KeyTerms,
 }
 
 /// An egress request that waits for a remote server's address, and for a key that it knows.
 pub struct AwaitingSession {
-    pub(super) request: Request,
+    pub(super) request: Box<Request>,
 }

@@ -33,7 +33,7 @@ impl Verdict {
 impl Request {
     /// Ends a TKEY query that succeeded.
     pub(super) fn answer(
-        mut self,
+        mut self: Box<Self>,
         answer: &TkeyAnswer,
         now: Timestamp,
         replies: &mut Frames,
@@ -46,7 +46,7 @@ impl Request {
 
     /// Ends the request with the error reply that `failure` calls for.
     pub(super) fn refuse(
-        mut self,
+        mut self: Box<Self>,
         failure: Failure,
         now: Timestamp,
         replies: &mut Frames,
@@ -59,14 +59,14 @@ impl Request {
     }
 
     /// Ends the request, as soon as the replies that have been written are signed.
-    pub(super) fn conclude(self, result: Result<(), Failure>) -> Verdict {
+    pub(super) fn conclude(self: Box<Self>, result: Result<(), Failure>) -> Verdict {
         match self.responder.has_waiting_replies() {
             true => self.defer(ComputeJob::SignReplies(result)),
             false => Verdict::Done(Box::new(Report { request: self, result })),
         }
     }
 
-    pub(super) fn defer(self, job: ComputeJob) -> Verdict {
+    pub(super) fn defer(self: Box<Self>, job: ComputeJob) -> Verdict {
         Verdict::Defer(Task::Compute(Box::new(Computation { request: self, job })))
     }
 }

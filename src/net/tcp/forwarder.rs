@@ -106,7 +106,8 @@ impl TcpForwarder {
     }
 
     pub(super) fn is_streaming(&self) -> bool {
-        self.pipeline.iter().any(|request| request.exchange.is_streaming())
+        self.pipeline.has_transfers()
+            && self.pipeline.iter().any(|request| request.exchange.is_streaming())
     }
 
     /// Whether another request may be read from the client.
@@ -119,7 +120,7 @@ impl TcpForwarder {
 
     /// When [`Self::advance`] has to be called, even if no socket is ready.
     pub(super) fn deadline(&self) -> Option<Instant> {
-        let earliest = self.pipeline.iter().map(|request| request.deadline).min();
+        let earliest = self.pipeline.earliest_deadline();
         let expiry = earliest.filter(|_| !self.paused).map(|time| time.min(self.next_health_check));
         expiry.into_iter().chain(self.retry_at).min()
     }
@@ -428,7 +429,7 @@ impl TcpForwarder {
         if self.next_health_check <= now.instant {
             self.next_health_check = now.instant + TIMEOUT_WHILE_DOWN / 4;
             outage = self.server.service.health.outage(now.instant);
-        } else if self.pipeline.iter().all(|request| now.instant < request.deadline) {
+        } else if self.pipeline.earliest_deadline().is_none_or(|deadline| now.instant < deadline) {
             return false;
         }
         self.pipeline.extend_queued(now.instant);

@@ -62,6 +62,8 @@ pub(super) struct Pipeline {
     /// How many of the requests only wait for a late reply.
     late: usize,
     last_reply: Option<Instant>,
+    /// No deadline is earlier than this. A reply leaves it as it is, which spares a search.
+    earliest_deadline: Option<Instant>,
 }
 
 impl Pipeline {
@@ -125,6 +127,7 @@ impl Pipeline {
         let is_queued = self.updates > 0 || self.len() >= SERVER_WINDOW;
         request.extensions = if is_queued { self.len() } else { 0 };
         self.count(&request, usize::saturating_add);
+        self.earliest_deadline = self.earliest_deadline.into_iter().chain([request.deadline]).min();
         self.requests.insert(id, request);
     }
 
@@ -141,6 +144,7 @@ impl Pipeline {
     pub(super) fn extract(&mut self, pick: impl Fn(&TcpRequest) -> bool) -> Vec<(u16, TcpRequest)> {
         let picked: Vec<_> = self.requests.extract_if(|_, request| pick(request)).collect();
         picked.iter().for_each(|(_, request)| self.count(request, usize::saturating_sub));
+        self.find_earliest_deadline();
         picked
     }
 
@@ -165,6 +169,16 @@ impl Pipeline {
             };
             request.deadline = now + wait;
         }
+        self.find_earliest_deadline();
+    }
+
+    /// A time before which no request runs out of time.
+    pub(super) fn earliest_deadline(&self) -> Option<Instant> {
+        self.earliest_deadline.filter(|_| !self.is_empty())
+    }
+
+    fn find_earliest_deadline(&mut self) {
+        self.earliest_deadline = self.iter().map(|request| request.deadline).min();
     }
 
     fn count(&mut self, request: &TcpRequest, change: fn(usize, usize) -> usize) {
