@@ -172,7 +172,7 @@ impl Harness {
                 Verdict::Defer(task) => self.run(task, &mut pending),
                 Verdict::Forward(exchange) => self.forward(exchange, &mut pending),
                 Verdict::Done(report) => {
-                    self.record(*report, pending.replica);
+                    self.record(report, pending.replica);
                     return pending.replies.iter().map(|reply| Packet(reply.into())).collect();
                 }
             };
@@ -217,7 +217,7 @@ impl Harness {
             panic!("the exchange goes on")
         };
         assert_eq!(client.count(), 0, "the client got a second reply");
-        self.record(*report, replica);
+        self.record(report, replica);
     }
 
     fn record(&mut self, report: Report, replica: usize) {

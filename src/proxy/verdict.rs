@@ -13,7 +13,7 @@ use crate::wire::{Flags, Frames};
 /// The next thing to do with a request.
 pub enum Verdict {
     /// The request has ended, and any reply has been written.
-    Done(Box<Report>),
+    Done(Report),
     /// The request is to go to the server. There is no other way to forward one.
     Forward(Box<Exchange>),
     /// The request waits for slow work, which yields the next verdict.
@@ -62,7 +62,7 @@ impl Request {
     pub(super) fn conclude(self: Box<Self>, result: Result<(), Failure>) -> Verdict {
         match self.responder.has_waiting_replies() {
             true => self.defer(ComputeJob::SignReplies(result)),
-            false => Verdict::Done(Box::new(Report { request: self, result })),
+            false => Verdict::Done(Report { request: self, result }),
         }
     }
 

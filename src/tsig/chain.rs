@@ -4,15 +4,17 @@
 
 use std::sync::Arc;
 
-use super::record::{Tsig, TsigNames, TsigVariables};
+use super::record::{Tsig, TsigNames, TsigVariables, join};
 use crate::key::{Key, Mac};
-use crate::wire::{Frames, Header, Message, MessageBuilder};
+use crate::wire::{Frames, Header, Message, MessageBuilder, Name};
 
 /// The MACs of one transaction, each of which covers the one before.
 #[derive(Clone)]
 pub(super) struct MacChain {
     pub(super) key: Arc<Key>,
     pub(super) names: TsigNames,
+    /// The algorithm name in lower case, if the client has spelled it otherwise.
+    folded_algorithm: Option<Box<Name>>,
     next: ChainPosition,
     /// The MAC of the previous signed message. It is empty before the request.
     prior: Mac,
@@ -28,7 +30,9 @@ enum ChainPosition {
 
 impl MacChain {
     pub(super) fn new(key: Arc<Key>, names: TsigNames) -> Self {
-        Self { key, names, next: ChainPosition::Request, prior: Mac::new() }
+        let has_capitals = names.algorithm.as_wire().iter().any(u8::is_ascii_uppercase);
+        let folded_algorithm = has_capitals.then(|| Box::new(names.algorithm.to_lowercase()));
+        Self { key, names, folded_algorithm, next: ChainPosition::Request, prior: Mac::new() }
     }
 
     /// Whether a reply has been signed or verified yet.
@@ -92,7 +96,8 @@ impl MacChain {
         if self.next == ChainPosition::LaterReply {
             return mac(&[&prior_len, &self.prior, earlier, header, body, &timers]);
         }
-        let (algorithm, status) = (self.names.algorithm.to_lowercase(), variables.status());
+        let algorithm = self.folded_algorithm.as_deref().unwrap_or(&self.names.algorithm);
+        let fixed_fields: [u8; 12] = join(timers, variables.status());
         let parts = [
             &prior_len[..],
             &self.prior,
@@ -101,8 +106,7 @@ impl MacChain {
             self.key.name.as_wire(),
             CLASS_ANY_TTL_ZERO,
             algorithm.as_wire(),
-            &timers,
-            &status,
+            &fixed_fields,
             variables.other,
         ];
         mac(if self.next == ChainPosition::Request { &parts[2..] } else { &parts })

@@ -76,15 +76,9 @@ impl TsigNames {
         variables: TsigVariables<'_>,
         mac: &[u8],
     ) {
-        let rdata = [
-            self.algorithm.as_wire(),
-            &variables.timers(),
-            &(mac.len() as u16).to_be_bytes(),
-            mac,
-            &builder.header.id.to_be_bytes(),
-            &variables.status(),
-            variables.other,
-        ];
+        let before_mac: [u8; 10] = join(variables.timers(), (mac.len() as u16).to_be_bytes());
+        let after_mac: [u8; 6] = join(builder.header.id.to_be_bytes(), variables.status());
+        let rdata = [self.algorithm.as_wire(), &before_mac, mac, &after_mac, variables.other];
         builder.record(Section::Additional, &self.key, (Type::TSIG, Class::ANY, 0), &rdata);
     }
 }
@@ -112,4 +106,13 @@ impl TsigVariables<'_> {
     pub(super) fn status(self) -> [u8; 4] {
         (u32::from(self.error.0) << 16 | self.other.len() as u32).to_be_bytes()
     }
+}
+
+/// Puts two fields together, which is cheaper than writing or hashing each by itself.
+pub(super) fn join<const A: usize, const B: usize, const N: usize>(
+    first: [u8; A],
+    second: [u8; B],
+) -> [u8; N] {
+    const { assert!(A + B == N) };
+    std::array::from_fn(|index| if index < A { first[index] } else { second[index - A] })
 }

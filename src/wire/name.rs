@@ -10,10 +10,13 @@ use smallvec::SmallVec;
 
 use super::Error;
 
+/// The longest name that stays off the heap.
+const INLINE_LEN: usize = 48;
+
 /// An absolute name in uncompressed wire form. It keeps its spelling and compares without case.
 ///
 /// Length octets stay below `b'A'`, so folding the case of the whole encoding is safe.
-pub struct Name(SmallVec<[u8; 48]>);
+pub struct Name(SmallVec<[u8; INLINE_LEN]>);
 
 impl Name {
     pub const MAX_LEN: usize = 255;
@@ -30,8 +33,13 @@ impl Name {
 
     /// Makes a name from `labels`, which must be well formed and lack the root label.
     pub(super) fn from_labels(labels: &[u8]) -> Result<Self, Error> {
-        let mut name = Self(SmallVec::from_slice(labels));
-        name.0.push(0);
+        // The zeroed array already has the root label.
+        let mut inline = [0; INLINE_LEN];
+        if let Some(start) = inline[..INLINE_LEN - 1].get_mut(..labels.len()) {
+            start.copy_from_slice(labels);
+            return Ok(Self(SmallVec::from_buf_and_len(inline, labels.len() + 1)));
+        }
+        let name = Self([labels, &[0]].concat().into());
         if name.0.len() > Self::MAX_LEN { Err(Error::BadName) } else { Ok(name) }
     }
 
