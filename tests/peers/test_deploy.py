@@ -2,6 +2,7 @@
 
 import json
 import re
+import time
 import urllib.parse
 import urllib.request
 
@@ -12,6 +13,7 @@ from lab.clients import ask, query
 from lab.egress import toward
 from lab.keys import CLIENT, UPSTREAM
 from lab.process import Server, eventually, free_port, program, run
+from lab.redis import Redis
 from lab.servers import Bind, Proxy
 from lab.tkey import Ecdh, accepts
 
@@ -81,39 +83,168 @@ def test_prometheus_scrapes_all_that_the_dashboard_and_the_alerts_name(start):
             continue
         series = re.search(r"\b(tsig_proxy_\w+|process_\w+|up)(\{.*?\})?", expression)[0]
         labels = prometheus.query(series)[0]["metric"].keys()
-        assert {label for by in re.findall(r"by \((.*?)\)", expression) for label in by.split(", ")} <= labels
-        for cause in re.findall(r"[\w.*]+", "".join(re.findall(r'cause=~"(.*?)"', expression))):
+        grouped = {label for by in re.findall(r"by \((.*?)\)", expression) for label in by.split(", ")}
+        # The Prometheus Operator adds these two.
+        assert grouped - {"namespace", "service"} <= labels
+        for cause in re.findall(r"[\w.*]+", "|".join(re.findall(r'cause=~"(.*?)"', expression))):
             assert prometheus.query(f'tsig_proxy_failures_total{{cause=~"{cause}"}}'), cause
 
 
-# For each alert: a series, values that are fine, and values that are not.
-SERIES = {
-    "Down": ('up{job="tsig-proxy"}', "1x60", "0x60"),
-    "UpstreamDown": ("tsig_proxy_upstream_up", "1x60", "0x60"),
-    "NotIntercepting": ("tsig_proxy_intercept_active", "1x60", "0x60"),
-    "UpstreamRejectsKey": ('tsig_proxy_upstream_key_accepted{key="k"}', "1x60", "0x60"),
-    "SignatureFailures": ('tsig_proxy_failures_total{cause="wrong_secret"}', "0x30 3x30", "0+1x60"),
-    "ClockSkew": ('tsig_proxy_failures_total{cause="upstream_clock_skew"}', "5x60", "0+1x60"),
-    "KeyNearExpiry": ('tsig_proxy_key_expiration_timestamp_seconds{key="k"}', "999999x60", "86400x60"),
-    "ReloadFailed": ("tsig_proxy_last_reload_successful", "1x60", "0x60"),
-    "StoreDown": ("tsig_proxy_store_up", "1x60", "0x60"),
-    "EgressDown": ('tsig_proxy_egress_up{egress="e"}', "1x60", "0x60"),
+# A history has one value for each 15 s of 90 minutes. Its faults begin after 20 minutes.
+STEPS = range(360)
+UP = 'up{job="tsig-proxy"}'
+
+
+def lasting(seconds):
+    return [0 <= step * 15 - 1200 < seconds for step in STEPS]
+
+
+def recurring(seconds, every):
+    return [step >= 80 and (step - 80) * 15 % every < seconds for step in STEPS]
+
+
+NEVER, ONCE, BRIEF, FOR_GOOD = lasting(0), lasting(15), lasting(90), lasting(9999)
+FLAPPING = recurring(45, every=60)
+
+
+def gauge(faults, good=1, bad=0):
+    return [bad if fault else good for fault in faults]
+
+
+def counter(faults, by=1):
+    return [by * sum(faults[: step + 1]) for step in STEPS]
+
+
+def target(faults):
+    """The `up` of a target that is not there during the faults."""
+    return [("_" if faults[step - 1] else "stale") if faults[step] else 1 for step in STEPS]
+
+
+def outages(series):
+    quiet = [{series: gauge(faults)} for faults in (NEVER, ONCE, BRIEF, recurring(15, every=1800))]
+    return quiet, [{series: gauge(faults)} for faults in (FOR_GOOD, FLAPPING)]
+
+
+def errors(series):
+    quiet = [{series: counter(faults, by=100)} for faults in (NEVER, ONCE, lasting(300))]
+    return quiet, [{series: counter(faults)} for faults in (FOR_GOOD, recurring(15, every=900))]
+
+
+def two_installations(faults):
+    return {
+        'up{job="tsig-proxy", namespace="a"}': target(NEVER),
+        'up{job="tsig-proxy", namespace="b"}': target(faults),
+    }
+
+
+def requests(faults, failed):
+    return {
+        'tsig_proxy_requests_total{outcome="forwarded"}': counter([True for _ in STEPS], by=100),
+        'tsig_proxy_requests_total{outcome="failed"}': counter(faults, by=failed),
+    }
+
+
+STARTED = 'process_start_time_seconds{job="tsig-proxy"}'
+EXPIRY = 'tsig_proxy_key_expiration_timestamp_seconds{key="k"}'
+RELOADED, STORE_ERRORS = "tsig_proxy_last_reload_successful", "tsig_proxy_store_errors_total"
+REPLACED_POD = {
+    'up{job="tsig-proxy", instance="old"}': target(FOR_GOOD),
+    'up{job="tsig-proxy", instance="new"}': ["_"] * 84 + [0] * 4 + [1] * 272,
+}
+# For each alert: the histories in which it never fires, and those in which it fires at the end.
+HISTORIES = {
+    "Absent": (
+        [{UP: target(BRIEF)}, {UP: gauge(FOR_GOOD)}, two_installations(BRIEF), REPLACED_POD],
+        [
+            {'up{job="other"}': gauge(NEVER)},
+            {UP: target(FOR_GOOD)},
+            two_installations([False] * 300 + [True] * 60),
+        ],
+    ),
+    "Down": ([*outages(UP)[0], REPLACED_POD], outages(UP)[1]),
+    "Restarting": ([{STARTED: counter(lasting(30))}], [{STARTED: counter(recurring(15, every=120))}]),
+    "UpstreamDown": outages("tsig_proxy_upstream_up"),
+    "NotIntercepting": outages("tsig_proxy_intercept_active"),
+    "UpstreamRejectsKey": outages('tsig_proxy_upstream_key_accepted{key="k"}'),
+    "RequestsFailing": ([requests(BRIEF, 1000), requests(FOR_GOOD, 1)], [requests(FOR_GOOD, 10)]),
+    "SignatureFailures": errors('tsig_proxy_failures_total{cause="wrong_secret"}'),
+    "ClockSkew": errors('tsig_proxy_failures_total{cause="upstream_clock_skew"}'),
+    "KeyNearExpiry": ([{EXPIRY: gauge(NEVER, good=999999)}], [{EXPIRY: gauge(NEVER, good=86400)}]),
+    "ReloadFailed": ([{RELOADED: gauge(BRIEF)}], [{RELOADED: gauge(FOR_GOOD)}]),
+    "StoreDown": (
+        [*outages("tsig_proxy_store_up")[0], {STORE_ERRORS: counter(ONCE)}, {STORE_ERRORS: counter(BRIEF)}],
+        [*outages("tsig_proxy_store_up")[1], {STORE_ERRORS: counter(FOR_GOOD)}],
+    ),
+    "StoreErrors": errors(STORE_ERRORS),
+    "EgressDown": outages('tsig_proxy_egress_up{egress="e"}'),
 }
 
 
-@pytest.mark.parametrize("alert", [rule["alert"] for rule in ALERTS])
-def test_each_alert_fires_when_it_should_and_not_otherwise(tmp_path, alert):
-    series, *values = SERIES[alert.removeprefix("TsigProxy")]
-    firing = f'count(ALERTS{{alertname="{alert}", alertstate="firing"}}) or vector(0)'
+def check_alerts(folder, selector, quiet=(), firing=()):
+    alerts = f'ALERTS{{{selector}, alertstate="firing"}}'
+    cases = [(history, f"last_over_time({alerts}[2h])", 0) for history in quiet]
+    cases += [(history, alerts, 1) for history in firing]
     tests = [
         {
-            "interval": "1m",
-            "input_series": [{"series": series, "values": points}],
-            "promql_expr_test": [{"expr": firing, "eval_time": "45m", "exp_samples": [{"value": count}]}],
+            "name": f"history {number}",
+            "interval": "15s",
+            "input_series": [
+                {"series": series, "values": " ".join(map(str, values))} for series, values in history.items()
+            ],
+            "promql_expr_test": [
+                {
+                    "expr": f"count({found}) or vector(0)",
+                    "eval_time": "89m",
+                    "exp_samples": [{"value": count}],
+                }
+            ],
         }
-        for count, points in enumerate(values)
+        for number, (history, found, count) in enumerate(cases)
     ]
-    (tmp_path / "test.yaml").write_text(
-        yaml.dump({"rule_files": [f"{MONITORING}/alerts.yaml"], "tests": tests})
+    (folder / "test.yaml").write_text(
+        yaml.dump({"rule_files": [f"{MONITORING}/alerts.yaml"], "evaluation_interval": "15s", "tests": tests})
     )
-    succeeds("promtool", "test", "rules", tmp_path / "test.yaml")
+    succeeds("promtool", "test", "rules", folder / "test.yaml")
+
+
+@pytest.mark.parametrize("alert", [rule["alert"] for rule in ALERTS])
+def test_each_alert_fires_when_it_should_and_not_on_a_blip(tmp_path, alert):
+    check_alerts(tmp_path, f'alertname="{alert}"', *HISTORIES[alert.removeprefix("TsigProxy")])
+
+
+def test_every_alert_links_to_its_own_section():
+    sections = re.findall(r"(?m)^## (TsigProxy\w+)$", (ROOT / "docs/alerts.md").read_text())
+    assert sections == [rule["alert"] for rule in ALERTS] == [f"TsigProxy{name}" for name in HISTORIES]
+    for rule in ALERTS:
+        assert rule["annotations"]["runbook_url"] == f"docs/alerts.md#{rule['alert'].lower()}"
+
+
+def test_a_dropped_redis_connection_fires_nothing_and_a_dead_redis_pages(start, tmp_path):
+    redis = start(Redis)
+    proxy = start(Proxy, start(Bind), redis.settings)
+
+    def scrape():
+        return {name: proxy.metric(name) for name in ("store_up", "store_errors_total")}
+
+    def history(*scrapes):
+        """The first scrape stands for 20 minutes, and the last one until the end."""
+        scrapes = [scrapes[0]] * 80 + list(scrapes) + [scrapes[-1]] * (280 - len(scrapes))
+        return {f"tsig_proxy_{name}": [each[name] for each in scrapes] for name in scrapes[0]}
+
+    eventually(lambda: proxy.metric("store_up"), "the store")
+    before = scrape()
+    assert redis("CLIENT", "KILL", "TYPE", "normal") + redis("CLIENT", "KILL", "TYPE", "pubsub")
+    eventually(lambda: scrape()["store_errors_total"] > before["store_errors_total"], "an error")
+    eventually(lambda: proxy.metric("store_up"), "a new connection")
+    proxy.create("afterwards")
+    time.sleep(1)
+    after = scrape()
+    time.sleep(2)
+    assert scrape() == after
+    # At worst, a scrape falls in the moment before the proxy connects again.
+    blips = [history(before, after), history(before, after | {"store_up": 0}, after)]
+    check_alerts(tmp_path, 'alertname=~"TsigProxyStore.*"', quiet=blips)
+
+    redis.kill()
+    eventually(lambda: not proxy.metric("store_up"), "the outage")
+    check_alerts(tmp_path, 'alertname="TsigProxyStoreDown"', firing=[history(after, scrape())])
