@@ -17,7 +17,7 @@ cargo fmt --check
 cargo deny --locked check licenses bans sources
 cargo check --locked
 cargo clippy --locked --all-targets -- -D warnings
-shellcheck .ci/run ./*/*.sh
+shellcheck .ci/run ./*/*.sh deploy/debian/{*.sh,postinst,prerm,postrm}
 if command -v actionlint >/dev/null; then
   actionlint .github/workflows/*.yml
 else
