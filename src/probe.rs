@@ -90,6 +90,13 @@ impl<'a> Probe<'a> {
         }
     }
 
+    /// Whether the server has loaded `zone`. Until then, it answers SERVFAIL.
+    pub async fn has_loaded(&self, zone: &Name) -> bool {
+        let (request, ()) = query(&Question::new(zone.clone(), Type::SOA), |_| ());
+        let rcode = self.ask(&request, |reply| Ok(reply.header().flags.rcode())).await;
+        rcode.is_ok_and(|rcode| rcode != Rcode::SERVFAIL)
+    }
+
     /// Checks that a request signed with `key` gets a reply signed with it. Returns the clock skew.
     pub async fn accepts(&self, key: &Arc<Key>) -> Result<Skew, UpstreamError> {
         let (request, mut verifier) =

@@ -1,5 +1,15 @@
-# More than one needs zones that take no updates, and a store or no TKEY modes.
+# The primaries. More than one needs zones that take no updates, and a store or no TKEY modes.
 replicas: 1
+
+# Servers that transfer the zones from the primary, and answer at the Service NAME-query.
+# They need a store or no TKEY modes.
+secondaries:
+  replicas: 0
+  # For NAME-query. An empty type is that of `service`, which also gives the port.
+  serviceType: ""
+  serviceAnnotations: {}
+  # Left empty, this prefers a different node for each secondary.
+  affinity: {}
 
 # Built from deploy/Dockerfile. The tag defaults to the chart's appVersion.
 image:
@@ -24,8 +34,10 @@ config:
     format: json
 
 keys:
-  # Made at the first install, and kept by upgrades.
+  # Each is made once, in a Secret NAME-key-KEY that no rollback or uninstall touches.
   generate: [updater]
+  # Also copy every generated secret into NAME-secrets, NAME-keys and NAME-upstream.
+  copies: true
   # Secrets in which every entry is a key file.
   existingSecrets: []
 
@@ -52,8 +64,8 @@ gss:
   keytabSecret: ""
 
 clientAddress:
-  # none, proxy-v2, proxy-v2-udp or transparent. The last runs the proxy as root with NET_ADMIN,
-  # which the restricted Pod Security profile forbids.
+  # none, proxy-v2, proxy-v2-udp, transparent or intercept. The last two run the proxy as root with
+  # NET_ADMIN, which the baseline and restricted Pod Security profiles forbid.
   mode: none
   # Has `ip`, to route the server's replies back in transparent mode.
   routingImage: busybox:1.37
@@ -69,9 +81,9 @@ zones:
       ns1 A   192.0.2.53
 
 server:
-  image: internetsystemsconsortium/bind9:9.18
+  image: internetsystemsconsortium/bind9:9.20
   command: [/usr/sbin/named, -g, -c, /etc/server/named.conf]
-  # It must listen here, on loopback.
+  # It must listen here, on loopback; with intercept, on every address.
   port: 5353
   uid: 53
   # Added to the options of the generated named.conf.
@@ -93,6 +105,7 @@ extraVolumeMounts: []
 extraVolumes: []
 
 # For dynamic zones and for state_dir. Without it, both end with the pod.
+# Kubernetes lets no upgrade change these values.
 persistence:
   enabled: true
   storageClass: ""
@@ -120,13 +133,15 @@ serviceMonitor:
 prometheusRule:
   enabled: false
   labels: {}
+  # Where your copy of this project's files is, for the alerts' links to docs/alerts.md.
+  docsUrl: ""
 
 podDisruptionBudget:
   enabled: true
   maxUnavailable: 1
 
 # Has `dig`, for `helm test`.
-testImage: internetsystemsconsortium/bind9:9.18
+testImage: internetsystemsconsortium/bind9:9.20
 
 podAnnotations: {}
 podLabels: {}

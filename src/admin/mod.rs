@@ -34,6 +34,7 @@ use crate::config::http::HttpCredentials;
 use crate::metrics::FailureLine;
 use crate::proxy::UpstreamError;
 use crate::service::Service;
+use crate::wire::Name;
 
 /// The state that the side port's handlers share.
 pub struct Admin {
@@ -57,11 +58,13 @@ pub struct InterceptionStatus {
 }
 
 /// What the probes have found out about the server, for `/readyz`.
-#[derive(Clone, Copy, PartialEq)]
+#[derive(Clone, PartialEq)]
 pub enum Readiness {
     Starting,
     Ready,
     UpstreamDown(UpstreamError),
+    /// The server answers, but has not loaded this zone of `upstream.ready_zones`.
+    AwaitingZone(Name),
 }
 
 #[derive(OpenApi)]
@@ -114,12 +117,13 @@ async fn health() -> &'static str {
 ))]
 async fn ready(State(admin): State<Arc<Admin>>) -> Result<&'static str, Problem> {
     let inactive_reason = admin.interception.borrow().inactive_reason.clone();
-    let why = match *admin.readiness.borrow() {
+    let why = match &*admin.readiness.borrow() {
         _ if admin.draining.is_cancelled() => "shutting down".into(),
         _ if inactive_reason.is_some() => inactive_reason.unwrap_or_default(),
         Readiness::Ready => return Ok("ready\n"),
         Readiness::Starting => "the upstream has not answered yet".into(),
         Readiness::UpstreamDown(error) => format!("upstream {error}"),
+        Readiness::AwaitingZone(zone) => format!("upstream has not loaded zone {zone}"),
     };
     Err(Problem::new(StatusCode::SERVICE_UNAVAILABLE, why))
 }

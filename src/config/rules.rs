@@ -35,7 +35,7 @@ pub(super) fn read(
     let errors = root.diagnostics.borrow().errors.len();
     let (mut keys, control_keys) =
         key::file::load_with_controls(&files, algorithms, &mut root.diagnostics.borrow_mut());
-    let server = match named {
+    let mut server = match named {
         Some(named) => {
             let diagnostics = &mut root.diagnostics.borrow_mut();
             let verifies_alike = client_address == ClientAddress::Transparent;
@@ -52,6 +52,8 @@ pub(super) fn read(
         }
         None => server::assumed_profile(&keys, authorizes),
     };
+    server.forwards_updates_to_proxy =
+        upstream.get("forwards_updates_to_proxy", values::boolean).unwrap_or(false);
     let complete = root.diagnostics.borrow().errors.len() == errors
         && (named.is_some() || !upstream.was_set("named_conf"));
     let known = KnownKeys { keys: &keys, complete };

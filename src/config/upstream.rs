@@ -28,6 +28,8 @@ pub struct Upstream {
     pub timeout: Duration,
     /// A zone to ask about in probes, for a server that is silent on other questions.
     pub probe_zone: Option<Name>,
+    /// The zones that the server must have loaded for the proxy to become ready.
+    pub ready_zones: Vec<Name>,
     pub client_address: ClientAddress,
     /// Whether the server decides who may do what.
     pub authorizes: bool,
@@ -83,6 +85,7 @@ impl Upstream {
             servers: Vec::new(),
             timeout,
             probe_zone: None,
+            ready_zones: Vec::new(),
             client_address: ClientAddress::None,
             authorizes: false,
             intercept: None,
@@ -106,6 +109,7 @@ pub(super) fn read(section: &mut SettingsTable<'_>, named: Option<&NamedConf>) -
                 .get("timeout", values::duration("50ms", "1m"))
                 .unwrap_or(if authorizes { IN_PLACE_TIMEOUT } else { GATE_TIMEOUT }),
             probe_zone: section.get("probe_zone", str::parse),
+            ready_zones: section.list("ready_zones", str::parse).unwrap_or_default(),
             client_address: section.get("client_address", values::one_of).unwrap_or(
                 if intercepts { ClientAddress::Transparent } else { ClientAddress::None },
             ),

@@ -111,13 +111,22 @@ impl UpstreamMonitor<'_> {
             self.set_passthrough(false);
             self.next_tsig_probe = Instant::now();
         }
-        let due = probe.filter(|_| state.is_ok() && Instant::now() >= self.next_tsig_probe);
+        let due =
+            probe.as_ref().filter(|_| state.is_ok() && Instant::now() >= self.next_tsig_probe);
         if let Some(probe) = &due {
             self.check_passthrough(probe, &rules).await?;
         }
-        let state = state.map_or_else(Readiness::UpstreamDown, |()| Readiness::Ready);
-        match (readiness.send_replace(state), state) {
-            (before, _) if before == state => {}
+        let was_ready = *readiness.borrow() == Readiness::Ready;
+        let state = match (state, &probe) {
+            (Err(error), _) => Readiness::UpstreamDown(error),
+            (Ok(()), Some(probe)) if !was_ready => check_zones(probe).await,
+            (Ok(()), _) => Readiness::Ready,
+        };
+        match (readiness.send_replace(state.clone()), state) {
+            (before, state) if before == state => {}
+            (_, Readiness::AwaitingZone(zone)) => {
+                tracing::warn!(%zone, "waiting: upstream has not loaded a zone")
+            }
             (Readiness::Ready, Readiness::UpstreamDown(error)) => {
                 tracing::error!("upstream {error}")
             }
@@ -229,4 +238,14 @@ impl UpstreamMonitor<'_> {
         self.service.proxy.set_upstream_verifies(address, active);
         self.service.metrics.passthrough_active.set(active.into());
     }
+}
+
+/// Finds the first of `upstream.ready_zones` that the server has not loaded.
+async fn check_zones(probe: &Probe<'_>) -> Readiness {
+    for zone in &probe.upstream.ready_zones {
+        if !probe.has_loaded(zone).await {
+            return Readiness::AwaitingZone(zone.clone());
+        }
+    }
+    Readiness::Ready
 }

@@ -189,8 +189,15 @@ fn changed_fixed_settings(
         limits: _,
         log: _,
     } = new;
-    let Upstream { servers: _, client_address, authorizes, intercept, timeout: _, probe_zone: _ } =
-        upstream;
+    let Upstream {
+        servers: _,
+        client_address,
+        authorizes,
+        intercept,
+        timeout: _,
+        probe_zone: _,
+        ready_zones: _,
+    } = upstream;
     let before = &old.upstream;
     let fails_closed = |upstream: &Upstream| upstream.intercept.is_some_and(|it| it.fail_closed);
     // With interception, a given address says which program is the server.

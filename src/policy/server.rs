@@ -22,6 +22,9 @@ pub struct ServerProfile {
     pub server_only_keys: foldhash::HashSet<Name>,
     /// The zones that the server transfers from a primary, and is the primary of in no view.
     pub secondary_zones: foldhash::HashSet<Name>,
+    /// Whether the server forwards every update to a primary that is behind a proxy with the same
+    /// keys and grants. That proxy narrows updates and guards against replays.
+    pub forwards_updates_to_proxy: bool,
     /// A zone that the server serves, to ask about in probes.
     pub probe_zone: Option<Name>,
     /// Where `named.conf` has the server listen. This is empty if the proxy does not have that

@@ -86,6 +86,9 @@ impl RequestContext<'_> {
     ) -> Result<Route, Failure> {
         let message = &self.message;
         let mut terms = self.check_grants(request, owner)?;
+        if self.is_for_primarys_proxy(request) {
+            return Ok(Route::verbatim(request.header, message.as_bytes(), destination, None));
+        }
         if !request.server_authorizes {
             terms.key = self.key_for_primary(request, owner).cloned().or(terms.key);
             return Route::new(request, message, destination, terms);
@@ -104,6 +107,11 @@ impl RequestContext<'_> {
             )),
             false => Route::new(request, message, destination, terms),
         }
+    }
+
+    /// Whether `request` is an update that another proxy will verify again, at the primary.
+    pub(super) fn is_for_primarys_proxy(&self, request: &Request) -> bool {
+        self.rules.policy.server.forwards_updates_to_proxy && request.operation == Operation::Update
     }
 
     /// The client's own key, for a NOTIFY or an update that the server will forward as it is

@@ -36,7 +36,8 @@ impl RequestContext<'_> {
 
     /// The request's key in the replay cache, if the replay guard applies to the request.
     fn replay_key(&self, request: &Request) -> Option<ReplayKey> {
-        if request.operation != Operation::Update {
+        // With a shared store, the primary's proxy would take an update that is entered here for a copy.
+        if request.operation != Operation::Update || self.is_for_primarys_proxy(request) {
             return None;
         }
         if !self.rules.replay_guard || !request.is_verified() {

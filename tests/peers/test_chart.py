@@ -1,7 +1,7 @@
 """The Helm chart, rendered and validated."""
 
 import re
-import shutil
+import tomllib
 
 import kubernetes_validate
 import pytest
@@ -14,6 +14,7 @@ MONITORED = {
     "serviceMonitor": {"enabled": True, "labels": {"release": "prom"}},
     "prometheusRule": {"enabled": True},
 }
+SECONDARIES = {"secondaries": {"replicas": 2}, "config": {"tkey": {"modes": []}}}
 VARIANTS = {
     "default": {},
     "old cluster": {
@@ -28,6 +29,7 @@ VARIANTS = {
     },
     "kerberos": {"gss": {"keytabSecret": "keytab"}, "nodeSelector": {"a": "b"}, "podLabels": {"c": "d"}}
     | MONITORED,
+    "secondaries": SECONDARIES | {"networkPolicy": {"dnsFrom": [{"ipBlock": {"cidr": "10.0.0.0/8"}}]}},
     "own everything": {
         "keys": {"generate": [], "existingSecrets": ["a", "b"]},
         "upstreamKey": {"existingSecret": "c"},
@@ -40,7 +42,8 @@ VARIANTS = {
 
 
 def pod_specs(objects):
-    return [objects["StatefulSet", NAME]["spec"]["template"]["spec"], objects["Pod", f"{NAME}-test"]["spec"]]
+    workloads = [item["spec"]["template"] for (kind, _), item in objects.items() if kind == "StatefulSet"]
+    return [pod["spec"] for pod in [*workloads, objects["Pod", f"{NAME}-test"]]]
 
 
 def test_lint_and_versions():
@@ -100,27 +103,89 @@ def test_gss_brings_affinity_and_monitoring_finds_the_side_port():
     )
 
 
-def test_an_upgrade_keeps_the_secrets_and_restarts_only_when_it_must(tmp_path):
-    first, copy = render(), shutil.copytree(CHART, tmp_path / "chart")
-    # Without a cluster `lookup` finds nothing, so a file stands in for it.
-    (copy / "live.yaml").write_text(yaml.dump(first["Secret", f"{NAME}-secrets"]))
-    template, lookup = copy / "templates/secrets.yaml", 'lookup "v1" "Secret" .Release.Namespace $name'
-    template.write_text(template.read_text().replace(lookup, '.Files.Get "live.yaml" | fromYaml'))
-    second = render(
-        {
-            "keys": {"generate": ["updater", "new"]},
-            "config": {"grant": [{"identity": "new", "allow": ["update"]}]},
-        },
-        copy,
-    )
-    for name in ("secrets", "keys", "upstream"):
-        key = "Secret", f"{NAME}-{name}"
-        assert first[key]["data"].items() <= second[key]["data"].items() and render()[key] != first[key]
-    assert (
-        first["StatefulSet", NAME]
-        == second["StatefulSet", NAME]
-        != render({"config": {"workers": 2}})["StatefulSet", NAME]
-    )
+def test_with_existing_secrets_every_rendering_is_the_same():
+    values = VARIANTS["own everything"]
+    for store in ({}, {"store": {"url": "redis://r", "existingSecret": "f"}}):
+        assert (objects := render(values | store)) == render(values | store)
+        assert "Secret" not in {kind for kind, _ in objects}
+
+
+def test_only_what_the_proxy_cannot_reload_restarts_the_pod():
+    def pod(**values):
+        return render({"upstreamKey": {"existingSecret": "a"}} | values)["StatefulSet", NAME]
+
+    grant = {"grant": [{"identity": "new", "allow": ["update"]}]}
+    assert pod() == pod(keys={"generate": ["updater", "new"]}, config=grant) != pod(config={"workers": 2})
+
+
+def test_a_clients_secret_holds_its_own_key_and_nothing_else():
+    objects = render({"keys": {"generate": ["updater", "External_DNS."], "copies": False}})
+    secrets = {
+        name.removeprefix(NAME): set(item["data"])
+        for (kind, name), item in objects.items()
+        if kind == "Secret"
+    }
+    entries = {"name", "algorithm", "secret", "tsig.key"}
+    assert secrets == {
+        "-key-updater": entries,
+        "-key-external-dns": entries,
+        "-loaded-keys": {"updater.key", "External_DNS..key"},
+        "-upstream-key": {"secret"},
+        "-admin": {"token"},
+    }
+
+
+def nulls(values):
+    for name, value in values.items():
+        yield {name: None}
+        if isinstance(value, dict):
+            yield from ({name: inner} for inner in nulls(value))
+
+
+def test_a_null_value_is_empty_or_gets_a_message():
+    for values in nulls(yaml.safe_load((CHART / "values.yaml").read_text())):
+        try:
+            objects = render(values)
+        except chart.Refused as refusal:
+            assert re.search("cannot be null|with no config.grant", str(refusal)), values
+            continue
+        assert "<nil>" not in str(objects), values
+        kubernetes_validate.validate(objects["StatefulSet", NAME], "1.35", strict=True)
+
+
+@pytest.mark.parametrize("release", ["1dns", "dns.prod", "9-tsig-proxy", "a" * 51 + "-b"])
+def test_every_service_has_a_valid_name(release):
+    names = [name for kind, name in render(release=release) if kind == "Service"]
+    assert len(names) == 2 and all(re.fullmatch(r"[a-z]([a-z0-9-]{0,61}[a-z0-9])?", name) for name in names)
+
+
+def test_the_secondaries_are_apart_from_the_primary():
+    objects = render(SECONDARIES)
+    pods = {
+        name: objects["StatefulSet", name]["spec"]["template"]["metadata"]["labels"]
+        for name in (NAME, f"{NAME}-secondary")
+    }
+    for service, workload in ((NAME, NAME), (f"{NAME}-query", f"{NAME}-secondary")):
+        selector = objects["Service", service]["spec"]["selector"].items()
+        assert [name for name, labels in pods.items() if selector <= labels.items()] == [workload]
+
+
+def test_settings_keep_their_types_and_beat_the_charts_defaults():
+    config = {"limits": {"replay_entries": 2000000}, "upstream": {"fail_closed": False, "authorizes": True}}
+    objects = render({"config": config, "clientAddress": {"mode": "intercept"}})
+    settings = tomllib.loads(objects["ConfigMap", NAME]["data"]["tsig-proxy.toml"])
+    assert repr(settings["limits"]) == repr(config["limits"])
+    assert settings["upstream"].items() >= config["upstream"].items()
+
+
+def test_alerts_link_to_the_docs_where_they_are():
+    rules = render({"prometheusRule": {"enabled": True, "docsUrl": "https://example.test/tree/"}})[
+        "PrometheusRule", NAME
+    ]
+    links = [
+        rule["annotations"]["runbook_url"] for group in rules["spec"]["groups"] for rule in group["rules"]
+    ]
+    assert links and all(link.startswith("https://example.test/tree/docs/alerts.md#") for link in links)
 
 
 @pytest.mark.parametrize(
@@ -130,7 +195,11 @@ def test_an_upgrade_keeps_the_secrets_and_restarts_only_when_it_must(tmp_path):
         ({"replicas": 2, "zones": STATIC}, "set store.url"),
         ({"store": {"passwordSecret": "a"}}, "no store.url"),
         ({"store": {"url": "redis://:password@r"}}, "url"),
-        ({"clientAddress": {"mode": "proxy-v2"}}, "no PROXYv2"),
+        ({"clientAddress": {"mode": "proxy-v2"}, "server": {"image": "bind9:9.18"}}, "no PROXYv2"),
+        ({"secondaries": {"replicas": 1}}, "set store.url"),
+        (SECONDARIES | {"server": {"existingConfigMap": "a"}}, "generated named.conf"),
+        (SECONDARIES | {"upstreamKey": {"name": ""}}, "upstreamKey.name"),
+        ({"keys": {"generate": ["a.b", "A_b"]}}, "would have one name"),
         ({"keys": {"generate": ["token"]}}, "cannot hold"),
         ({"server": {"port": 5300}}, "server.port"),
         ({"server": {"options": "a;", "files": {"named.conf": ""}}}, "server.options"),

@@ -74,6 +74,7 @@ def test_the_life_of_the_default_pod(outside, start, tmp_path, native):
         test["containers"][0]["env"] = [
             {"name": "SERVER", "value": SERVER},
             {"name": "PORT", "value": "5300"},
+            {"name": "WAIT_SECONDS", "value": "0"},
         ]
         tester = Pod(start, tmp_path / "test", test, pod.objects)
         tester.run(test["containers"][0]).succeeds()
@@ -81,7 +82,9 @@ def test_the_life_of_the_default_pod(outside, start, tmp_path, native):
     sidecar = pod.named["tsig-proxy"][0]
     (made := pod.run(sidecar, "tsig-proxy keys add issued --allow update,transfer".split())).succeeds()
     issued = Key("issued", secret=base64.b64decode(re.search(r'secret "(.*)"', made.log)[1]))
-    pod.objects["Secret", f"{NAME}-keys"] = secret(**{"new.key": (new := Key("updater")).statement.encode()})
+    pod.objects["Secret", f"{NAME}-loaded-keys"] = secret(
+        **{"new.key": (new := Key("updater")).statement.encode()}
+    )
     pod.sync()
     pod.named["tsig-proxy"][1].await_log("reloaded")
     update_and_transfer(outside, new, "swapped")
@@ -96,6 +99,8 @@ def test_the_life_of_the_default_pod(outside, start, tmp_path, native):
     with inside(outside), meanwhile(lambda: served(False), lambda: served(True)) as counts:
         stopping.start()
         stopping.join(1)
+    pod.named["tsig-proxy"][1].succeeds()
+    assert pod.named["server"][1].process.poll() is None, "the server outlasts the proxy"
     stopping.join()
     assert min(counts) > 0 and [process.process.poll() for _, process in pod.named.values()] == [0, 0]
 

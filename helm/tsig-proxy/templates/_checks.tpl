@@ -3,11 +3,26 @@
 {{- if gt (int $values.replicas) 1 }}
   {{- range $values.zones }}
     {{- if .dynamic }}
-      {{- fail (printf "each of the replicas would have its own writable copy of zone %s; run one primary, or set dynamic: false" .name) }}
+      {{- fail (printf "each of the replicas would have its own writable copy of zone %s; run one primary with secondaries.replicas, or set dynamic: false" .name) }}
     {{- end }}
   {{- end }}
-  {{- if and (dig "tkey" "modes" (list "ecdh") $values.config) (not $values.store.url) }}
-    {{- fail "a key negotiated with one of the replicas would be unknown to the others; set store.url, or config.tkey.modes: []" }}
+{{- end }}
+{{- $secondaries := int $values.secondaries.replicas }}
+{{- if and (gt (add $values.replicas $secondaries) 1) (dig "tkey" "modes" (list "ecdh") $values.config) (not $values.store.url) }}
+  {{- fail "a key negotiated with one of the replicas would be unknown to the others; set store.url, or config.tkey.modes: []" }}
+{{- end }}
+{{- if $secondaries }}
+  {{- if not (include "tsig-proxy.writesNamedConf" .) }}
+    {{- fail "secondaries need the generated named.conf, not your own" }}
+  {{- end }}
+  {{- if not (and $values.upstreamKey.name $values.zones) }}
+    {{- fail "secondaries need zones, and upstreamKey.name to sign their transfers with" }}
+  {{- end }}
+  {{- if gt (len (include "tsig-proxy.name" .)) 42 }}
+    {{- fail "the release's name is too long for the secondaries' pods; it may have 31 characters" }}
+  {{- end }}
+  {{- if and (ge (int $values.server.port) 5400) (lt (int $values.server.port) 5500) }}
+    {{- fail "with secondaries, server.port cannot be from 5400 to 5499, where the proxy takes NOTIFY" }}
   {{- end }}
 {{- end }}
 {{- if and (or $values.store.existingSecret $values.store.passwordSecret $values.config.store) (not $values.store.url) }}
@@ -16,7 +31,13 @@
 {{- if and $values.upstreamKey.existingSecret (not $values.upstreamKey.name) }}
   {{- fail "upstreamKey.existingSecret needs upstreamKey.name" }}
 {{- end }}
+{{- $suffixes := dict }}
 {{- range $values.keys.generate }}
+  {{- $suffix := include "tsig-proxy.keySecretSuffix" . }}
+  {{- if hasKey $suffixes $suffix }}
+    {{- fail (printf "keys.generate cannot hold both %s and %s, whose Secrets would have one name" (get $suffixes $suffix) .) }}
+  {{- end }}
+  {{- $_ := set $suffixes $suffix . }}
   {{- if has . (list $values.upstreamKey.name "token" "encryption-key") }}
     {{- fail (printf "keys.generate cannot hold the name %s, which the chart uses" .) }}
   {{- end }}

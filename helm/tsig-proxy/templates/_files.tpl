@@ -1,4 +1,4 @@
-{{/* JSON's scalars and lists are TOML too, and toToml would print 8192 as 8192.0. */}}
+{{/* JSON's scalars and lists are TOML too. Helm's toToml is not exact: it prints 8192 as 8192.0. */}}
 {{- define "tsig-proxy.toml" -}}
 {{- range $key, $value := . }}
   {{- if kindIs "map" $value }}
@@ -21,7 +21,16 @@
 {{- define "tsig-proxy.config" -}}
 {{- $values := .Values }}
 {{- $files := list }}
-{{- $upstream := dict "address" (printf "127.0.0.1:%d" (int $values.server.port)) "client_address" $values.clientAddress.mode }}
+{{- $config := deepCopy $values.config }}
+{{- /* Without a CPU limit, the proxy would start a worker for each core of the node. */}}
+{{- $defaults := dict "workers" 1 "upstream" dict }}
+{{- $upstream := dict "address" (printf "127.0.0.1:%d" (int $values.server.port)) }}
+{{- if eq $values.clientAddress.mode "intercept" }}
+  {{- $_ := set $upstream "intercept" true }}
+  {{- $_ := set $defaults "upstream" (dict "authorizes" false "fail_closed" true) }}
+{{- else }}
+  {{- $_ := set $upstream "client_address" $values.clientAddress.mode }}
+{{- end }}
 {{- if $values.upstreamKey.name }}
   {{- $_ := set $upstream "key" $values.upstreamKey.name }}
   {{- $files = append $files "/etc/upstream-key/upstream.key" }}
@@ -37,9 +46,34 @@
   {{- $_ := set $ours "store" (dict "url" . "encryption_key_file" "/etc/tsig-proxy/secrets/encryption-key") }}
   {{- if $values.store.passwordSecret }}{{ $_ := set $ours.store "password_file" "/etc/tsig-proxy/secrets/password" }}{{ end }}
 {{- end }}
-{{- if $values.gss.keytabSecret }}{{ $_ := set $ours "tkey" (dict "keytab" "/etc/tsig-proxy/secrets/dns.keytab") }}{{ end }}
-{{- /* Without a CPU limit, the proxy would start a worker for each core of the node. */}}
-{{- include "tsig-proxy.toml" (mergeOverwrite (dict "workers" 1) (deepCopy $values.config) $ours) | trim }}
+{{- if and $values.gss.keytabSecret (not .secondary) }}{{ $_ := set $ours "tkey" (dict "keytab" "/etc/tsig-proxy/secrets/dns.keytab") }}{{ end }}
+{{- if int $values.secondaries.replicas }}{{ include "tsig-proxy.addReplication" (list . $config $upstream) }}{{ end }}
+{{- include "tsig-proxy.toml" (mergeOverwrite $defaults $config $ours) | trim }}
+{{- end }}
+
+{{/*
+Takes a role, its settings and their upstream table, and adds what the servers need of each other.
+They sign with the upstream key, which each of them holds anyway.
+*/}}
+{{- define "tsig-proxy.addReplication" -}}
+{{- $role := first . }}
+{{- $config := index . 1 }}
+{{- $values := $role.Values }}
+{{- $zones := list }}
+{{- range $values.zones }}{{ $zones = append $zones .name }}{{ end }}
+{{- $grant := dict "identity" $values.upstreamKey.name "allow" (list (ternary "notify" "transfer" $role.secondary)) "zones" $zones }}
+{{- $_ := set $config "grant" (append $config.grant $grant) }}
+{{- if $role.secondary }}
+  {{- $_ := set (last .) "ready_zones" $zones }}
+  {{- $_ := set (last .) "forwards_updates_to_proxy" true }}
+{{- else }}
+  {{- $name := printf "%s-secondary" (include "tsig-proxy.name" $role) }}
+  {{- range until (int $values.secondaries.replicas) }}
+    {{- $server := printf "%s-%d.%s-http:%s" $name . $name (include "tsig-proxy.dnsPort" $role) }}
+    {{- $entry := dict "listen" (printf "127.0.0.1:%d" (add 5400 .)) "server" $server "key" $values.upstreamKey.name }}
+    {{- $_ := set $config "egress" (append ($config.egress | default list) $entry) }}
+  {{- end }}
+{{- end }}
 {{- end }}
 
 {{- define "tsig-proxy.namedConf" -}}
@@ -48,13 +82,17 @@
 {{- if $values.upstreamKey.name -}}
 include "/etc/upstream-key/upstream.key";
 {{- end }}
+{{- if .secondary }}
+include "/var/cache/bind/primary.conf";
+{{- end }}
 options {
   directory "/var/cache/bind";
   pid-file none;
   session-keyfile none;
   {{- $header := ternary " proxy plain" "" (hasPrefix "proxy-v2" $values.clientAddress.mode) }}
-  listen-on port {{ int $values.server.port }}{{ $header }} { 127.0.0.1; };
-  listen-on-v6 port {{ int $values.server.port }}{{ $header }} { ::1; };
+  {{- $intercepts := eq $values.clientAddress.mode "intercept" }}
+  listen-on port {{ int $values.server.port }}{{ $header }} { {{ ternary "any" "127.0.0.1" $intercepts }}; };
+  listen-on-v6 port {{ int $values.server.port }}{{ $header }} { {{ ternary "any" "::1" $intercepts }}; };
   {{- if $header }}
   allow-proxy { localhost; };
   {{- end }}
@@ -68,13 +106,31 @@ options {
 controls { };
 {{- range $values.zones }}
 zone {{ quote .name }} {
-  type primary;
   allow-transfer { {{ $proxy }} };
+  {{- if $.secondary }}
+  type secondary;
+  file "/var/cache/bind/{{ .name }}.copy";
+  primaries { the-primary; };
+  allow-notify { {{ $proxy }} };
+  {{- if .dynamic }}
+  # Updates keep their client's signature, for the primary's proxy to verify.
+  allow-update-forwarding { any; };
+  {{- end }}
+  # A NOTIFY that is lost while a pod moves delays a change by no more than this.
+  max-refresh-time 60; min-refresh-time 30; max-retry-time 10; min-retry-time 5;
+  {{- else }}
+  type primary;
+  {{- with int $values.secondaries.replicas }}
+  notify explicit;
+  notify-delay 1;
+  also-notify { {{ range until . }}127.0.0.1 port {{ add 5400 . }}; {{ end }}};
+  {{- end }}
   {{- if .dynamic }}
   allow-update { {{ $proxy }} };
   file "/var/cache/bind/{{ .name }}.zone";
   {{- else }}
   file "/etc/zones/{{ .name }}.zone";
+  {{- end }}
   {{- end }}
 };
 {{- end }}

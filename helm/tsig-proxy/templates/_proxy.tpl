@@ -9,14 +9,22 @@
     {{- with $values.extraEnv }}{{ toYaml . | nindent 4 }}{{ end }}
   {{- if $values.nativeSidecar }}
   restartPolicy: Always
+  # A sidecar is told to stop only after the server has gone, and would answer SERVFAIL until then.
+  lifecycle:
+    preStop:
+      exec:
+        command:
+          - sh
+          - -c
+          - sleep {{ int $values.shutdownDelaySeconds }}; [ "$(cat /proc/1/comm)" != tsig-proxy ] || kill 1
   {{- else }}
   lifecycle:
     preStop:
       exec: {command: [sleep, "{{ int $values.shutdownDelaySeconds }}"]}
   {{- end }}
   ports:
-    - {name: dns-udp, containerPort: 5300, protocol: UDP}
-    - {name: dns-tcp, containerPort: 5300, protocol: TCP}
+    - {name: dns-udp, containerPort: {{ include "tsig-proxy.dnsPort" . }}, protocol: UDP}
+    - {name: dns-tcp, containerPort: {{ include "tsig-proxy.dnsPort" . }}, protocol: TCP}
     - {name: http, containerPort: 9530, protocol: TCP}
   # Not /readyz: the server starts only once this has passed.
   startupProbe:
@@ -28,10 +36,11 @@
     timeoutSeconds: 5
   readinessProbe:
     httpGet: {path: /readyz, port: 9530, scheme: {{ $scheme }}}
-    periodSeconds: 2
+    periodSeconds: 1
     timeoutSeconds: 2
+    failureThreshold: 5
   securityContext:
-    {{- include "tsig-proxy.securityContext" (ternary 0 65532 (eq $values.clientAddress.mode "transparent")) | nindent 4 }}
+    {{- include "tsig-proxy.securityContext" (ternary 0 65532 (has $values.clientAddress.mode (list "transparent" "intercept"))) | nindent 4 }}
   resources:
     {{- toYaml $values.resources | nindent 4 }}
   # No subPath, or changes would never arrive.
@@ -46,6 +55,9 @@
     {{- end }}
     {{- range $index, $_ := $values.keys.existingSecrets }}
     - {name: keys-{{ $index }}, mountPath: /etc/tsig-proxy/keys-{{ $index }}, readOnly: true}
+    {{- end }}
+    {{- if eq $values.clientAddress.mode "intercept" }}
+    - {name: server, mountPath: /etc/server, readOnly: true}
     {{- end }}
     - {name: state, mountPath: /var/lib/tsig-proxy}
     - {name: kerberos-replays, mountPath: /var/tmp}

@@ -1,7 +1,10 @@
+{{- define "tsig-proxy.configMaps" }}
+{{- $suffix := ternary "-secondary" "" .secondary }}
+---
 apiVersion: v1
 kind: ConfigMap
 metadata:
-  {{- include "tsig-proxy.metadata" (list . "") | nindent 2 }}
+  {{- include "tsig-proxy.metadata" (list . $suffix) | nindent 2 }}
 data:
   tsig-proxy.toml: |
     {{- include "tsig-proxy.config" . | nindent 4 }}
@@ -10,10 +13,14 @@ data:
 apiVersion: v1
 kind: ConfigMap
 metadata:
-  {{- include "tsig-proxy.metadata" (list . "-server") | nindent 2 }}
+  {{- include "tsig-proxy.metadata" (list . (print $suffix "-server")) | nindent 2 }}
 data:
   {{- merge (deepCopy .Values.server.files) (dict "named.conf" (include "tsig-proxy.namedConf" .)) | toYaml | nindent 2 }}
 {{- end }}
+{{- end }}
+
+{{- include "tsig-proxy.prepare" . }}
+{{- include "tsig-proxy.eachRole" (list . "tsig-proxy.configMaps") }}
 ---
 apiVersion: v1
 kind: ConfigMap

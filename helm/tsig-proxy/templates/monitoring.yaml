@@ -1,3 +1,4 @@
+{{- include "tsig-proxy.prepare" . }}
 {{- if .Values.serviceMonitor.enabled }}
 apiVersion: monitoring.coreos.com/v1
 kind: ServiceMonitor
@@ -24,5 +25,6 @@ kind: PrometheusRule
 metadata:
   {{- include "tsig-proxy.metadata" (list . "" .Values.prometheusRule.labels) | nindent 2 }}
 spec:
-  {{- .Files.Get "files/alerts.yaml" | nindent 2 }}
+  {{- $base := .Values.prometheusRule.docsUrl | trimSuffix "/" }}
+  {{- .Files.Get "files/alerts.yaml" | replace "docs/alerts.md" (trimPrefix "/" (print $base "/docs/alerts.md")) | nindent 2 }}
 {{- end }}

@@ -1,41 +1,26 @@
-{{- define "tsig-proxy.keyFile" -}}
-{{ printf "key %q { algorithm hmac-sha256; secret %q; };\n" (first .) (last . | b64dec) | b64enc }}
+{{- include "tsig-proxy.prepare" . }}
+{{- $secrets := include "tsig-proxy.secrets" . | fromJson }}
+{{- $admin := pick $secrets "token" "encryption-key" }}
+{{- include "tsig-proxy.secret" (list . "-admin" $admin (keys $admin)) }}
+
+{{- $bare := merge dict $admin $secrets.keys }}
+{{- $files := dict }}
+{{- range $key, $secret := $secrets.keys }}
+  {{- $file := include "tsig-proxy.keyFile" (list $key $secret) }}
+  {{- $_ := set $files (print $key ".key") $file }}
+  {{- $entries := dict "name" $key "algorithm" "hmac-sha256" "secret" $secret "tsig.key" $file }}
+  {{- include "tsig-proxy.secret" (list $ (include "tsig-proxy.keySecretSuffix" $key) $entries (list "secret")) }}
+{{- end }}
+{{- /* The pods mount all keys as one Secret, so that a new key restarts nothing. */}}
+{{- if $files }}{{ include "tsig-proxy.secret" (list . "-loaded-keys" $files list) }}{{ end }}
+
+{{- $upstream := dict }}
+{{- with $secrets.upstream }}
+  {{- $_ := set $upstream "upstream.key" (include "tsig-proxy.keyFile" (list $.Values.upstreamKey.name .)) }}
+  {{- $_ := set $bare $.Values.upstreamKey.name . }}
+  {{- include "tsig-proxy.secret" (list $ "-upstream-key" (dict "secret" .) (list "secret")) }}
 {{- end }}
 
-{{- /* The bare secrets are what an upgrade reads back, and what most clients want. */}}
-{{- $name := printf "%s-secrets" (include "tsig-proxy.name" .) }}
-{{- $kept := (lookup "v1" "Secret" .Release.Namespace $name).data | default dict }}
-{{- $upstream := and (not .Values.upstreamKey.existingSecret) .Values.upstreamKey.name }}
-{{- $secrets := dict }}
-{{- range concat .Values.keys.generate (list "token" "encryption-key" $upstream) | compact }}
-  {{- $_ := set $secrets . (get $kept . | default (randBytes 32 | b64enc)) }}
-{{- end }}
-apiVersion: v1
-kind: Secret
-metadata:
-  {{- include "tsig-proxy.metadata" (list . "-secrets") | nindent 2 }}
-  annotations:
-    # Redis outlives the release, and is of no use without its encryption key.
-    helm.sh/resource-policy: keep
-data:
-  {{- toYaml $secrets | nindent 2 }}
-{{- with .Values.keys.generate }}
----
-apiVersion: v1
-kind: Secret
-metadata:
-  {{- include "tsig-proxy.metadata" (list $ "-keys") | nindent 2 }}
-data:
-  {{- range . }}
-  {{ . }}.key: {{ include "tsig-proxy.keyFile" (list . (get $secrets .)) }}
-  {{- end }}
-{{- end }}
-{{- with $upstream }}
----
-apiVersion: v1
-kind: Secret
-metadata:
-  {{- include "tsig-proxy.metadata" (list $ "-upstream") | nindent 2 }}
-data:
-  upstream.key: {{ include "tsig-proxy.keyFile" (list . (get $secrets .)) }}
+{{- range $suffix, $entries := dict "-secrets" $bare "-keys" $files "-upstream" $upstream }}
+  {{- include "tsig-proxy.secret" (list $ $suffix (ternary $entries dict $.Values.keys.copies) list) }}
 {{- end }}

@@ -1,15 +1,27 @@
-{{- include "tsig-proxy.checks" . }}
+{{- define "tsig-proxy.statefulSet" }}
 {{- $values := .Values }}
 {{- $name := include "tsig-proxy.name" . }}
-{{- /* As plain containers both are told to stop at once, and the server must outlast the proxy. */}}
-{{- $delay := add $values.shutdownDelaySeconds (ternary 0 3 $values.nativeSidecar) }}
+{{- $workload := include "tsig-proxy.workload" . }}
+{{- /* The server outlasts the proxy, which has this long to finish its requests. */}}
+{{- $delay := add $values.shutdownDelaySeconds 3 }}
+{{- $secrets := include "tsig-proxy.secrets" . | fromJson }}
+{{- include "tsig-proxy.checkPersistence" . }}
+---
 apiVersion: apps/v1
 kind: StatefulSet
 metadata:
-  {{- include "tsig-proxy.metadata" (list . "") | nindent 2 }}
+  {{- include "tsig-proxy.metadata" (list . (trimPrefix $name $workload)) | nindent 2 }}
+  annotations:
+    tsig-proxy/persistence: {{ include "tsig-proxy.persistence" . | quote }}
 spec:
+  {{- if .secondary }}
+  replicas: {{ int $values.secondaries.replicas }}
+  # The Service learns of a new pod before the next one stops.
+  minReadySeconds: 5
+  {{- else }}
   replicas: {{ int $values.replicas }}
-  serviceName: {{ $name }}-http
+  {{- end }}
+  serviceName: {{ $workload }}-http
   podManagementPolicy: Parallel
   selector:
     matchLabels:
@@ -23,6 +35,12 @@ spec:
         kubectl.kubernetes.io/default-container: tsig-proxy
         {{- /* What the running proxy reloads is left out. */}}
         checksum/config: {{ list (omit $values.config "grant" "unsigned" "keys" "tkey" "sig0" "kx") $values.server $values.zones $values.store $values.clientAddress $values.upstreamKey (include "tsig-proxy.hasState" .) | toJson | sha256sum }}
+        {{- with $secrets.upstream }}
+        checksum/upstream-key: {{ sha256sum . }}
+        {{- end }}
+        {{- if and (not .secondary) (int $values.secondaries.replicas) }}
+        tsig-proxy/secondaries: "{{ int $values.secondaries.replicas }}"
+        {{- end }}
         {{- with $values.podAnnotations }}{{ toYaml . | nindent 8 }}{{ end }}
     spec:
       automountServiceAccountToken: false
@@ -30,7 +48,13 @@ spec:
       terminationGracePeriodSeconds: {{ add $delay 30 }}
       securityContext:
         fsGroup: {{ int $values.server.uid }}
-      {{- range $key, $value := pick $values "imagePullSecrets" "nodeSelector" "tolerations" "affinity" }}
+      {{- $placement := pick $values "imagePullSecrets" "nodeSelector" "tolerations" "affinity" }}
+      {{- if .secondary }}
+        {{- $term := dict "topologyKey" "kubernetes.io/hostname" "labelSelector" (dict "matchLabels" (include "tsig-proxy.selector" . | fromYaml)) }}
+        {{- $apart := dict "preferredDuringSchedulingIgnoredDuringExecution" (list (dict "weight" 100 "podAffinityTerm" $term)) }}
+        {{- $_ := set $placement "affinity" ($values.secondaries.affinity | default (dict "podAntiAffinity" $apart)) }}
+      {{- end }}
+      {{- range $key, $value := $placement }}
       {{- with $value }}
       {{ $key }}:
         {{- toYaml . | nindent 8 }}
@@ -65,8 +89,26 @@ spec:
               for zone; do
                 [ -e "$zone" ] || { cat "/etc/zones/$zone" >seed && mv seed "$zone"; }
               done
+              {{- if .secondary }}
+              # BIND takes no host name for a primary. A Service keeps its address for life.
+              until found=$(getent hosts {{ $name }}); do
+                echo "waiting for the address of the Service {{ $name }}"
+                sleep 1
+              done
+              echo "primaries the-primary { ${found%% *} port {{ int $values.service.port }} key \"{{ $values.upstreamKey.name }}\"; };" >primary.conf
+              {{- end }}
+              {{- if $values.upstreamKey.name }}
+              # BIND reads the key only at its start, so the proxy must not see a newer one.
+              umask 027
+              {{- if $values.upstreamKey.existingSecret }}
+              for file in /etc/upstream-secret/*; do cat "$file" >"/etc/upstream-key/${file##*/}"; done
+              {{- else }}
+              secret=$(cat /etc/upstream-secret/secret)
+              printf '{{ include "tsig-proxy.keyFile" (list $values.upstreamKey.name "%s") | trim }}\n' "$secret" >/etc/upstream-key/upstream.key
+              {{- end }}
+              {{- end }}
             - seed-zones
-            {{- range $values.zones }}{{ if .dynamic }}
+            {{- range $values.zones }}{{ if and .dynamic (not $.secondary) }}
             - {{ .name }}.zone
             {{- end }}{{ end }}
           securityContext:
@@ -76,6 +118,10 @@ spec:
           volumeMounts:
             - {name: zone-files, mountPath: /etc/zones, readOnly: true}
             - {name: zones, mountPath: /var/cache/bind}
+            {{- if $values.upstreamKey.name }}
+            - {name: upstream-secret, mountPath: /etc/upstream-secret, readOnly: true}
+            - {name: upstream-key, mountPath: /etc/upstream-key}
+            {{- end }}
         {{- if $values.nativeSidecar }}
         {{- include "tsig-proxy.container" . | nindent 8 }}
         {{- end }}
@@ -102,23 +148,24 @@ spec:
         {{- include "tsig-proxy.container" . | nindent 8 }}
         {{- end }}
       volumes:
-        - {name: config, configMap: {name: {{ $name }}}}
-        - {name: server, configMap: {name: {{ $values.server.existingConfigMap | default (print $name "-server") }}}}
+        - {name: config, configMap: {name: {{ $workload }}}}
+        - {name: server, configMap: {name: {{ $values.server.existingConfigMap | default (print $workload "-server") }}}}
         - {name: zone-files, configMap: {name: {{ $name }}-zones}}
         - name: secrets
           projected:
             defaultMode: 288 # 0440
             sources:
-              {{- $ours := print $name "-secrets" }}
-              {{- $entries := dict "token" ($values.adminToken.existingSecret | default $ours) "encryption-key" ($values.store.existingSecret | default $ours) "password" $values.store.passwordSecret "dns.keytab" $values.gss.keytabSecret }}
+              {{- $ours := print $name "-admin" }}
+              {{- $entries := dict "token" ($values.adminToken.existingSecret | default $ours) "encryption-key" (and $values.store.url ($values.store.existingSecret | default $ours)) "password" $values.store.passwordSecret "dns.keytab" $values.gss.keytabSecret }}
               {{- range $entry, $secret := $entries }}{{ if $secret }}
               - secret: {name: {{ $secret }}, items: [{key: {{ $entry }}, path: {{ $entry }}}]}
               {{- end }}{{ end }}
         {{- if $values.upstreamKey.name }}
-        - {name: upstream-key, secret: {secretName: {{ $values.upstreamKey.existingSecret | default (print $name "-upstream") }}, defaultMode: 288}}
+        - {name: upstream-secret, secret: {secretName: {{ $values.upstreamKey.existingSecret | default (print $name "-upstream-key") }}, defaultMode: 288}}
+        - {name: upstream-key, emptyDir: {medium: Memory}}
         {{- end }}
         {{- if $values.keys.generate }}
-        - {name: keys, secret: {secretName: {{ $name }}-keys, defaultMode: 288}}
+        - {name: keys, secret: {secretName: {{ $name }}-loaded-keys, defaultMode: 288}}
         {{- end }}
         {{- range $index, $secret := $values.keys.existingSecrets }}
         - {name: keys-{{ $index }}, secret: {secretName: {{ $secret }}, defaultMode: 288}}
@@ -126,13 +173,14 @@ spec:
         - {name: kerberos-replays, emptyDir: {}}
         {{- if not $values.persistence.enabled }}
         - {name: zones, emptyDir: {}}
+        {{- end }}
+        {{- if or .secondary (not $values.persistence.enabled) }}
         - {name: state, emptyDir: {}}
         {{- end }}
         {{- with $values.extraVolumes }}{{ toYaml . | nindent 8 }}{{ end }}
   {{- if $values.persistence.enabled }}
-  # Both always, since Kubernetes lets no upgrade change this list.
   volumeClaimTemplates:
-    {{- range $claim, $size := dict "zones" $values.persistence.zonesSize "state" $values.persistence.stateSize }}
+    {{- range $claim, $size := include "tsig-proxy.claims" . | fromYaml }}
     - metadata: {name: {{ $claim }}}
       spec:
         accessModes: [ReadWriteOnce]
@@ -142,3 +190,34 @@ spec:
         {{- end }}
     {{- end }}
   {{- end }}
+{{- end }}
+
+{{- /* The size of each volume. The primary always has both, since no upgrade can add one. */}}
+{{- define "tsig-proxy.claims" }}
+{{- if .Values.persistence.enabled }}
+zones: {{ quote .Values.persistence.zonesSize }}
+{{- if not .secondary }}
+state: {{ quote .Values.persistence.stateSize }}
+{{- end }}
+{{- end }}
+{{- end }}
+
+{{- /* Kubernetes would refuse the change too, but only after Helm had changed the other objects. */}}
+{{- define "tsig-proxy.checkPersistence" }}
+{{- $workload := include "tsig-proxy.workload" . }}
+{{- with lookup "apps/v1" "StatefulSet" .Release.Namespace $workload }}
+  {{- $before := dig "metadata" "annotations" "tsig-proxy/persistence" "" . }}
+  {{- $now := include "tsig-proxy.persistence" $ }}
+  {{- $hasClaims := not (empty .spec.volumeClaimTemplates) }}
+  {{- if or (ne $hasClaims $.Values.persistence.enabled) (and $before (ne $before $now)) }}
+    {{- fail (printf "the persistence values of StatefulSet %s cannot change; see \"Change the volumes\" in docs/kubernetes.md" $workload) }}
+  {{- end }}
+{{- end }}
+{{- end }}
+
+{{- define "tsig-proxy.persistence" }}
+{{- if .Values.persistence.enabled }}{{ list .Values.persistence.storageClass (include "tsig-proxy.claims" . | fromYaml) | toJson }}{{ end }}
+{{- end }}
+
+{{- include "tsig-proxy.prepare" . }}
+{{- include "tsig-proxy.eachRole" (list . "tsig-proxy.statefulSet") }}

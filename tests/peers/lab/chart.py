@@ -27,11 +27,11 @@ def lint():
     return [message for message in report["messages"] or [] if message["severity"] > 1]
 
 
-def render(values=None, chart=CHART):
-    """The objects of a release named dns, by kind and name."""
+def render(values=None, chart=CHART, release="dns"):
+    """The objects of a release, by kind and name."""
     if shutil.which("helm"):
         result = run(
-            "helm", "template", "dns", chart, "-n", "infra", "-f", "-", stdin=json.dumps(values or {})
+            "helm", "template", release, chart, "-n", "infra", "-f", "-", stdin=json.dumps(values or {})
         )
         if result.returncode:
             raise Refused(result.stdout)
@@ -42,7 +42,7 @@ def render(values=None, chart=CHART):
         try:
             with helm_python.Chart.load(chart) as loaded:
                 loaded.validate_schema(values)
-                files = loaded.render(values, name="dns", namespace="infra")
+                files = loaded.render(values, name=release, namespace="infra")
         except helm_python.HelmError as error:
             raise Refused(str(error)) from None
         texts = [text for path, text in files.items() if path.endswith(".yaml")]

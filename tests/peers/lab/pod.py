@@ -2,6 +2,7 @@
 
 import base64
 import os
+import re
 import shlex
 import signal
 import tempfile
@@ -131,18 +132,27 @@ class Pod:
                 eventually(lambda: probe(container, kind), kind)  # noqa: B023
 
     def stop(self):
-        """The main containers at once, and only then the sidecars."""
+        """Every hook runs at once. The sidecars get their signal after the main containers have ended."""
 
-        def stop_one(pair):
-            container, process = pair
+        def run_hook(container, process):
             if hook := container.get("lifecycle", {}).get("preStop"):
-                assert run(*hook["exec"]["command"]).returncode == 0
+                # In a container of its own, the program would be process 1.
+                command = [
+                    re.sub(r"(?<=/proc/)1|(?<=kill )1", str(process.process.pid), word)
+                    for word in hook["exec"]["command"]
+                ]
+                assert run(*command).returncode == 0
+
+        def stop_one(process):
             process.process.send_signal(signal.SIGTERM)
             process.succeeds()
 
         with ThreadPoolExecutor() as pool:
-            list(pool.map(stop_one, self.main))
-        list(map(stop_one, reversed(self.sidecars)))
+            hooks = [pool.submit(run_hook, *pair) for pair in self.sidecars]
+            list(pool.map(lambda pair: (run_hook(*pair), stop_one(pair[1])), self.main))
+            for hook, (_, process) in reversed(list(zip(hooks, self.sidecars, strict=True))):
+                hook.result()
+                stop_one(process)
 
 
 def probe(container, kind):

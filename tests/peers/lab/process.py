@@ -30,7 +30,7 @@ def program(name):
     return path
 
 
-def run(name, *args, stdin=None, env=None, cwd=None):
+def run(name, *args, stdin=None, env=None, cwd=None, timeout=120):
     """Runs a client to its end. The result's stdout holds both streams."""
     return subprocess.run(
         [program(name), *map(str, args)],
@@ -41,7 +41,7 @@ def run(name, *args, stdin=None, env=None, cwd=None):
         stderr=subprocess.STDOUT,
         text=True,
         errors="replace",
-        timeout=120,
+        timeout=timeout,
     )
 
 

@@ -1,0 +1,37 @@
+# What a value counts as when it is null, or when `helm upgrade --reuse-values` leaves it out.
+# A list or a table that is missing is empty. "required" marks a value that has no such meaning.
+replicas: 1
+secondaries: {replicas: 0, serviceType: "", serviceAnnotations: {}, affinity: {}}
+image: {repository: required, tag: "", pullPolicy: IfNotPresent}
+imagePullSecrets: []
+nativeSidecar: false
+shutdownDelaySeconds: 0
+config: {}
+keys: {generate: [], copies: true, existingSecrets: []}
+upstreamKey: {name: "", existingSecret: ""}
+adminToken: {existingSecret: ""}
+store: {url: "", existingSecret: "", passwordSecret: ""}
+gss: {keytabSecret: ""}
+clientAddress: {mode: none, routingImage: "busybox:1.37"}
+zones: []
+server:
+  image: required
+  command: []
+  port: required
+  uid: required
+  options: ""
+  files: {}
+  existingConfigMap: ""
+  extraVolumeMounts: []
+  resources: {}
+resources: {}
+extraEnv: []
+extraVolumeMounts: []
+extraVolumes: []
+persistence: {enabled: false, storageClass: "", zonesSize: 1Gi, stateSize: 1Gi}
+service: {type: ClusterIP, port: 53, annotations: {}, externalTrafficPolicy: Local}
+networkPolicy: {enabled: false, dnsFrom: [], httpFrom: []}
+serviceMonitor: {enabled: false, labels: {}}
+prometheusRule: {enabled: false, labels: {}, docsUrl: ""}
+podDisruptionBudget: {enabled: false, maxUnavailable: 1}
+testImage: ""

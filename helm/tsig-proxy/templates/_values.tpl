@@ -1,0 +1,35 @@
+{{/* Every template begins with this, since Helm renders them in no useful order. */}}
+{{- define "tsig-proxy.prepare" -}}
+{{- include "tsig-proxy.fillIn" (list .Values (.Files.Get "files/fallbacks.yaml" | fromYaml) "") }}
+{{- include "tsig-proxy.checks" . }}
+{{- end }}
+
+{{/* Takes a table of values, its fallbacks, and its path. */}}
+{{- define "tsig-proxy.fillIn" -}}
+{{- $values := first . }}
+{{- $path := last . }}
+{{- range $key, $fallback := index . 1 }}
+  {{- if kindIs "invalid" (index $values $key) }}
+    {{- if eq (toString $fallback) "required" }}{{ fail (printf "%s%s cannot be null" $path $key) }}{{ end }}
+    {{- $_ := set $values $key (ternary dict $fallback (kindIs "map" $fallback)) }}
+  {{- end }}
+  {{- if kindIs "map" $fallback }}
+    {{- include "tsig-proxy.fillIn" (list (get $values $key) $fallback (printf "%s%s." $path $key)) }}
+  {{- end }}
+{{- end }}
+{{- end }}
+
+{{/* Not empty if the proxy has a state_dir. Pods with one each would disagree. */}}
+{{- define "tsig-proxy.hasState" -}}
+{{- if and (not .Values.store.url) (le (int .Values.replicas) 1) (not .secondary) }}true{{ end }}
+{{- end }}
+
+{{/* The pod's port for DNS. With interception it is the server's own. */}}
+{{- define "tsig-proxy.dnsPort" -}}
+{{- ternary (int .Values.server.port) 5300 (eq .Values.clientAddress.mode "intercept") }}
+{{- end }}
+
+{{/* Not empty if the chart writes named.conf. */}}
+{{- define "tsig-proxy.writesNamedConf" -}}
+{{- if not (or .Values.server.existingConfigMap (hasKey .Values.server.files "named.conf")) }}true{{ end }}
+{{- end }}

@@ -1,0 +1,51 @@
+"""Steady queries, with a count of what became of them."""
+
+import contextlib
+import socket
+import threading
+import time
+from collections import Counter
+
+import dns.exception
+import dns.query
+import dns.rcode
+from lab.clients import query
+
+
+@contextlib.contextmanager
+def steady_queries(endpoint, timeout):
+    """Asks over TCP, from new UDP ports and from one UDP port, and never asks twice.
+
+    The result counts rcodes and errors. Its `gap` is the longest time between two answers.
+    """
+    outcomes, stop, times = Counter(), threading.Event(), []
+    with socket.socket(type=socket.SOCK_DGRAM) as kept:
+        kept.setblocking(False)
+        senders = [
+            lambda: dns.query.tcp(query(), endpoint.host, timeout, endpoint.port),
+            lambda: dns.query.udp(query(), endpoint.host, timeout, endpoint.port),
+            lambda: dns.query.udp(
+                query(), endpoint.host, timeout, endpoint.port, sock=kept, ignore_errors=True
+            ),
+        ]
+
+        def repeat(send):
+            while not stop.wait(0.1):
+                try:
+                    outcomes.update([dns.rcode.to_text(send().rcode())])
+                    times.append(time.monotonic())
+                except (OSError, EOFError, dns.exception.Timeout) as error:
+                    outcomes.update([type(error).__name__])
+
+        threads = [threading.Thread(target=repeat, args=[send]) for send in senders]
+        for thread in threads:
+            thread.start()
+        try:
+            yield outcomes
+        finally:
+            stop.set()
+            for thread in threads:
+                thread.join()
+    times.sort()
+    outcomes.gap = max(later - earlier for earlier, later in zip(times, times[1:], strict=False))
+    print(f"\n{dict(outcomes)}; the longest gap was {outcomes.gap:.1f} s")
