@@ -16,7 +16,7 @@ from lab.clients import query
 def steady_queries(endpoint, timeout):
     """Asks over TCP, from new UDP ports and from one UDP port, and never asks twice.
 
-    The result counts rcodes and errors. Its `gap` is the longest time between two answers.
+    The result counts rcodes and errors. Its `gap` is the longest time without an answer.
     """
     outcomes, stop, times = Counter(), threading.Event(), []
     with socket.socket(type=socket.SOCK_DGRAM) as kept:
@@ -46,6 +46,6 @@ def steady_queries(endpoint, timeout):
             stop.set()
             for thread in threads:
                 thread.join()
-    times.sort()
+    times = [*sorted(times), time.monotonic()]
     outcomes.gap = max(later - earlier for earlier, later in zip(times, times[1:], strict=False))
     print(f"\n{dict(outcomes)}; the longest gap was {outcomes.gap:.1f} s")

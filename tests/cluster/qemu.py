@@ -16,8 +16,10 @@ from lab import netns
 from lab.process import eventually, program
 
 HOST, GUEST, PODS, SERVICES = "10.77.0.1", "10.77.0.2", "10.244.0.0/24", "10.96.0.0/24"
-PACKAGES = "linux-image-cloud-amd64,kmod,mount,iproute2,nftables,containerd,runc,containernetworking-plugins,"
-    "iptables"
+PACKAGES = [
+    *"linux-image-cloud-amd64 kmod mount iproute2 iptables nftables".split(),
+    *"containerd runc containernetworking-plugins".split(),
+]
 VOLUMES = 48
 
 
@@ -30,7 +32,7 @@ def guest_root():
     root = Path(os.environ["GUEST_CACHE"])
     if not root.exists():
         shutil.rmtree(part := root.with_suffix(".part"), ignore_errors=True)
-        check("mmdebstrap", "--quiet", "--variant=essential", f"--include={PACKAGES}", "trixie", part)
+        check("mmdebstrap", "--quiet", "--variant=essential", "--include", ",".join(PACKAGES), "trixie", part)
         part.rename(root)
     return root
 

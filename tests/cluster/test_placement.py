@@ -67,7 +67,9 @@ def plain_bind(listen, target_port, acl):
         ],
     }
     volumes = [{"name": "config", "configMap": metadata}, {"name": "work", "emptyDir": {}}]
-    template = {"metadata": {"labels": labels}, "spec": {"containers": [server], "volumes": volumes}}
+    low_ports = {"sysctls": [{"name": "net.ipv4.ip_unprivileged_port_start", "value": "0"}]}
+    spec = {"containers": [server], "volumes": volumes, "securityContext": low_ports}
+    template = {"metadata": {"labels": labels}, "spec": spec}
     ports = [
         {"name": name.lower(), "protocol": name, "port": 53, "targetPort": target_port}
         for name in ("UDP", "TCP")

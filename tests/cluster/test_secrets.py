@@ -64,6 +64,10 @@ def test_the_life_of_a_release(namespace, helm):
     for persistence in ({"zonesSize": "500Mi"}, {"enabled": False}, {"storageClass": "other"}):
         assert "cannot change" in release.apply(QUICK | {"persistence": persistence}, check=False)
 
+    release.kubectl("delete", "statefulset", release.name, "--cascade=orphan")
+    release.apply(QUICK | TWO_KEYS | {"persistence": {"zonesSize": "500Mi"}})
+    assert dns.has("rotated")
+
     release.helm("uninstall")
     release.apply(QUICK | TWO_KEYS)
     release.service().await_key(rotated)
@@ -101,6 +105,11 @@ def test_an_upgrade_from_the_released_chart_keeps_everything(namespace, helm, fl
     assert release.secret("-upstream-key")["secret"] != secrets["proxy-to-bind"]
     has_kept_everything("rotated")
     assert "upstream_rejects_key" not in release.kubectl("logs", f"{release.name}-0")
+
+    release.kubectl("delete", "secrets", *(release.name + suffix for suffix in ("-secrets", "-keys", "-upstream")))
+    release.apply(QUICK, *flags)
+    release.helm("rollback")
+    assert release.secret("-secrets")["updater"] == key.base64
 
 
 @pytest.mark.parametrize("name", ["1dns", "dns.prod", "a" * 53])
