@@ -78,6 +78,8 @@ pub struct Limits {
     pub server_transfers: usize,
     pub transfer_idle: Duration,
     pub drain: Duration,
+    /// How long the proxy serves as usual after SIGTERM, while it says that it is not ready.
+    pub drain_delay: Duration,
 }
 
 /// The settings of `[log]`.
@@ -173,6 +175,7 @@ fn limits(
         signatures: count("signature_rate", 1_000_000, default.rates.signatures),
     };
     let replay_entries = count("replay_entries", 100_000_000, default.replay_entries);
+    let drain_delay = section.get("drain_delay", values::duration("0s", "1h")).unwrap_or_default();
     let mut time = |key, default| {
         section.get(key, values::duration("100ms", "1h")).unwrap_or(Duration::from_secs(default))
     };
@@ -185,6 +188,7 @@ fn limits(
         tcp_idle: time("tcp_idle", tcp_idle),
         transfer_idle: time("transfer_idle", 60),
         drain: time("drain", 20),
+        drain_delay,
     };
     (limits, CoreLimits { table, rates, replay_entries, tcp_idle: limits.tcp_idle })
 }

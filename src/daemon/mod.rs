@@ -20,6 +20,7 @@ use sd_notify::NotifyState;
 use tokio::runtime;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::task::spawn_blocking;
+use tokio_util::sync::CancellationToken;
 
 use self::egress::EgressListeners;
 use self::failover::Failover;
@@ -100,12 +101,13 @@ async fn serve(
         inactive_reason: config.upstream.intercept.map(|_| "interception has not begun".into()),
     });
 
+    let stopping = CancellationToken::new();
     let admin = Admin {
         service: service.clone(),
         credentials: credentials.clone(),
         readiness: ready,
         interception: interception.clone(),
-        draining: serving.draining.clone(),
+        draining: stopping.clone(),
         backup_lock: Default::default(),
     };
     let http = admin.spawn(&config.http).await?;
@@ -147,6 +149,9 @@ async fn serve(
         Some(error) = failure.recv() => return Err(error),
     }
     notify_systemd(NotifyState::Stopping);
+    stopping.cancel();
+    // A load balancer moves its flows only once it has seen that the proxy is not ready.
+    let _ = tokio::time::timeout(service.limits().drain_delay, stop()).await;
     if let Some(intercepting) = &intercepting {
         intercepting.hand_over().await;
     }

@@ -102,11 +102,20 @@ impl SessionLifetime {
         kx_resolver: &KxResolver,
         timeout: Duration,
     ) -> bool {
-        let Ok(candidates) = locate(&self.egress_config, rules, kx_resolver).await else {
-            return true;
-        };
-        candidates.iter().any(|candidate| candidate.path == self.session.server)
-            && is_alive(self.session.server, timeout).await
+        match self.is_address_current(rules, kx_resolver).await {
+            None => true,
+            Some(is_current) => is_current && is_alive(self.session.server, timeout).await,
+        }
+    }
+
+    /// Whether the server's name still has the session's address, if it can be looked up.
+    pub(super) async fn is_address_current(
+        &self,
+        rules: &Rules,
+        kx_resolver: &KxResolver,
+    ) -> Option<bool> {
+        let candidates = locate(&self.egress_config, rules, kx_resolver).await.ok()?;
+        Some(candidates.iter().any(|candidate| candidate.path == self.session.server))
     }
 }
 

@@ -27,6 +27,9 @@ use crate::wire::Name;
 /// The least time between two attempts to make a session. It bounds the work of forged BADKEYs.
 const ATTEMPT_INTERVAL: Duration = Duration::from_millis(500);
 
+/// How often a host name is looked up again. A request to an address that is gone would be lost.
+const LOOK_UP_INTERVAL: Duration = Duration::from_secs(5);
+
 /// Holds the current session of one egress entry, and replaces it when need be.
 pub struct EgressSessions {
     listen: SocketAddr,
@@ -160,6 +163,19 @@ impl EgressSessions {
                         let _ = self.renew(Some(&lifetime)).await;
                     }
                     sleep(ATTEMPT_INTERVAL).await;
+                }
+                (Some(lifetime), _)
+                    if matches!(lifetime.egress_config.remote, RemoteServer::Host(_)) =>
+                {
+                    let next = Instant::now() + LOOK_UP_INTERVAL;
+                    let woken =
+                        timeout_at(due.map_or(next, |due| due.min(next)), self.changed.notified());
+                    if woken.await.is_err()
+                        && lifetime.is_address_current(&self.proxy.rules(), &self.kx_resolver).await
+                            == Some(false)
+                    {
+                        let _ = self.renew(Some(&lifetime)).await;
+                    }
                 }
                 (_, Some(due)) => drop(timeout_at(due, self.changed.notified()).await),
                 (_, None) => self.changed.notified().await,

@@ -259,6 +259,19 @@ def test_everything_leaves_from_the_source_address(start, bind, negotiate):
     assert "both be IPv4 or both be IPv6" in cli("check", "--config", egress.config).stdout
 
 
+def test_a_host_name_is_followed_before_any_request_is_lost(start, bind, tmp_path):
+    old = start(Proxy, bind, listen=["127.0.0.2"])
+    new = start(Proxy, bind, listen=["127.0.0.3"], port=old.port)
+    (hosts := tmp_path / "hosts").write_text("127.0.0.2 far.test\n")
+    entry = toward(old).replace("127.0.0.1", "far.test")
+    egress = start(Egress, entry, env={"LD_PRELOAD": "libnss_wrapper.so", "NSS_WRAPPER_HOSTS": str(hosts)})
+    assert add_once(egress.door)
+    old.freeze()
+    hosts.write_text("127.0.0.3 far.test\n")
+    egress.await_log("127.0.0.3")
+    assert add_once(egress.door) and new.metric("identity_requests_total") == 1
+
+
 def test_a_sig0_key_bootstraps(start, bind, tmp_path):
     server = sig0.Pair(tmp_path, "server.test", "ED25519")
     client = sig0.Pair(tmp_path, "site.test", "ED25519")

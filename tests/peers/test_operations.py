@@ -4,6 +4,7 @@ import json
 import re
 import socket
 import threading
+import time
 from dataclasses import replace
 from pathlib import Path
 
@@ -186,6 +187,16 @@ def test_a_port_in_use_stops_the_start(start):
     bind = start(Bind)
     result = cli("run", "--listen", f"127.0.0.1:{bind.port}", "--http", "127.0.0.1:0")
     assert result.returncode == 1 and f"cannot listen on 127.0.0.1:{bind.port}" in result.stdout
+
+
+def test_with_a_drain_delay_the_proxy_serves_on_while_it_is_not_ready(start):
+    proxy = start(Proxy, start(Bind), 'limits.drain_delay = "1h"')
+    proxy.process.terminate()
+    proxy.await_ready(503)
+    time.sleep(0.5)
+    assert ask(proxy, query(), CLIENT).answer and ask(proxy, query(), tcp=True).answer
+    proxy.process.terminate()
+    assert proxy.process.wait(20) == 0
 
 
 def doctor(tmp_path, port, key=None):

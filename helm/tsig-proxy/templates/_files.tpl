@@ -24,6 +24,9 @@
 {{- $config := deepCopy $values.config }}
 {{- /* Without a CPU limit, the proxy would start a worker for each core of the node. */}}
 {{- $defaults := dict "workers" 1 "upstream" dict }}
+{{- if include "tsig-proxy.hasPeers" . }}
+  {{- $_ := set $defaults "limits" (dict "drain_delay" (printf "%ds" (int $values.shutdownDelaySeconds))) }}
+{{- end }}
 {{- $upstream := dict "address" (printf "127.0.0.1:%d" (int $values.server.port)) }}
 {{- if eq $values.clientAddress.mode "intercept" }}
   {{- $_ := set $upstream "intercept" true }}

@@ -1,5 +1,6 @@
 {{- define "tsig-proxy.container" -}}
 {{- $values := .Values }}
+{{- $wait := ternary 0 (int $values.shutdownDelaySeconds) (not (empty (include "tsig-proxy.hasPeers" .))) }}
 {{- $scheme := ternary "HTTPS" "HTTP" (not (empty (dig "http" "tls_cert_file" "" $values.config))) -}}
 - name: tsig-proxy
   {{- include "tsig-proxy.image" . | nindent 2 }}
@@ -16,11 +17,11 @@
         command:
           - sh
           - -c
-          - sleep {{ int $values.shutdownDelaySeconds }}; [ "$(cat /proc/1/comm)" != tsig-proxy ] || kill 1
+          - sleep {{ $wait }}; [ "$(cat /proc/1/comm)" != tsig-proxy ] || kill 1
   {{- else }}
   lifecycle:
     preStop:
-      exec: {command: [sleep, "{{ int $values.shutdownDelaySeconds }}"]}
+      exec: {command: [sleep, "{{ $wait }}"]}
   {{- end }}
   ports:
     - {name: dns-udp, containerPort: {{ include "tsig-proxy.dnsPort" . }}, protocol: UDP}
@@ -38,7 +39,7 @@
     httpGet: {path: /readyz, port: 9530, scheme: {{ $scheme }}}
     periodSeconds: 1
     timeoutSeconds: 2
-    failureThreshold: 5
+    failureThreshold: 3
   securityContext:
     {{- include "tsig-proxy.securityContext" (ternary 0 65532 (has $values.clientAddress.mode (list "transparent" "intercept"))) | nindent 4 }}
   resources:

@@ -33,3 +33,11 @@
 {{- define "tsig-proxy.writesNamedConf" -}}
 {{- if not (or .Values.server.existingConfigMap (hasKey .Values.server.files "named.conf")) }}true{{ end }}
 {{- end }}
+
+{{/*
+Not empty if other pods can take over from one that stops. That pod then says that it is not ready while
+it still serves, since Kubernetes moves a UDP flow only then. A lone pod stays ready for as long as it can.
+*/}}
+{{- define "tsig-proxy.hasPeers" -}}
+{{- if gt (int (ternary .Values.secondaries.replicas .Values.replicas .secondary)) 1 }}true{{ end }}
+{{- end }}
