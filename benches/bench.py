@@ -10,6 +10,7 @@ import threading
 import time
 from collections import Counter
 from collections.abc import Callable, Iterator
+from types import SimpleNamespace
 from typing import Any
 
 from lab import wire
@@ -18,9 +19,10 @@ from lab.in_place import Interceptor
 from lab.kerberos import Context, Kdc
 from lab.keys import CLIENT, Key
 from lab.netns import Site
-from lab.process import Server
+from lab.process import Server, free_port
 from lab.servers import ZONE, Bind, Proxy
 from lab.tkey import Ecdh
+from lab.tls import Authority, TlsPort
 from rig import EQUAL, FORWARDER_CORE, MIXED, SERVER_CORE, Floor, Load, Rig, cpu, find, on, peak_megabytes
 
 
@@ -103,6 +105,33 @@ def tcp(rig: Rig) -> None:
         )
     )
     ratio("CPU per signed query over pipelined TCP", ours, theirs, "dnsdist")
+
+
+def tls(rig: Rig) -> None:
+    bind, authority = rig.bind(), Authority(rig.folder)
+    ours, theirs = TlsPort(authority), TlsPort(authority, authority.issue(days=21))
+    listener = (
+        f'addTLSLocal("127.0.0.1:{theirs.port}", "{theirs.cert}", "{theirs.key}", {{maxInFlight=1000}})'
+    )
+    contenders = (rig.proxy(bind, ours.settings), ours), (rig.dnsdist(bind, listener), theirs)
+    micros = rig.micros(
+        *(Load(target, CLIENT, options="-m dot -q 200 -c 4", tls=port) for target, port in contenders)
+    )
+    ratio("CPU per signed query over kept TLS connections", micros[0], micros[1], "dnsdist")
+
+
+def balanced(rig: Rig) -> None:
+    """Each contender stands behind a dnsdist that adds the header, and whose time is not counted."""
+    bind, door = rig.bind(), SimpleNamespace(port=free_port())
+    settings = f'proxy_protocol.listen = ["127.0.0.1:{door.port}"]\nproxy_protocol.from = ["127.0.0.1"]'
+    proxy, dnsdist = rig.proxy(bind, settings), rig.dnsdist(bind, 'setProxyProtocolACL({"127.0.0.1"})')
+    ours, theirs = rig.micros(
+        *(
+            Load(rig.dnsdist(target, sends_header=True, cores=[SERVER_CORE]), CLIENT, billed=[billed])
+            for target, billed in [(door, proxy), (dnsdist, dnsdist)]
+        )
+    )
+    ratio("CPU per signed query with a PROXYv2 header", ours, theirs, "dnsdist")
 
 
 def latency(rig: Rig) -> None:
@@ -296,6 +325,8 @@ def main() -> None:
             intercept,
             strip,
             tcp,
+            tls,
+            balanced,
             latency,
             transfer,
             keys,

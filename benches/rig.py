@@ -13,12 +13,14 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from lab import wire
 from lab.clients import ask, query
 from lab.in_place import Named, simple
 from lab.keys import CLIENT, Key
 from lab.netns import CLIENT_HOST, SERVER, Site, nft
 from lab.process import Server, program
 from lab.servers import ZONE, Bind, Dnsdist, Proxy
+from lab.tls import TlsPort
 
 FORWARDER_CORE, SERVER_CORE = sorted(os.sched_getaffinity(0))[:2]
 MIXED = [f"{'h' * (n % 8 + 1)}{n:04}" for n in range(2000)]
@@ -76,6 +78,8 @@ class Load:
     line: str = "{name}.{zone} A\n"
     # With a site, the load comes from its client host.
     site: Site | None = None
+    # With this, the load goes to the target's port for TLS.
+    tls: TlsPort | None = None
 
 
 @dataclass
@@ -125,17 +129,17 @@ class Rig(contextlib.ExitStack):
         upstream = f'upstream.key = "{UPSTREAM.name}"\n' * resign
         return self.start(Proxy, bind, upstream + settings, [CLIENT, UPSTREAM, *others], **options)
 
-    def dnsdist(self, bind: Bind) -> Dnsdist:
-        backend = f'newServer({{address="127.0.0.1:{bind.port}", maxInFlight=1000}}):setUp()'
-        return self.start(
-            Dnsdist, f"setUDPMultipleMessagesVectorSize(64)\n{backend}", local="{maxInFlight=1000}"
-        )
+    def dnsdist(self, target: Any, rules: str = "", sends_header: bool = False, **options: Any) -> Dnsdist:
+        header = ", useProxyProtocol=true" * sends_header
+        backend = f'newServer({{address="127.0.0.1:{target.port}", maxInFlight=1000{header}}}):setUp()'
+        rules = f"setUDPMultipleMessagesVectorSize(64)\n{backend}\n{rules}"
+        return self.start(Dnsdist, rules, local="{maxInFlight=1000}", **options)
 
     def run(self, load: Load) -> Result:
         data, report = self.folder / "data", self.folder / "report"
         data.write_text("".join(load.line.format(name=name, zone=ZONE) for name in load.names))
         host, client = (SERVER, load.site.clients) if load.site else ("127.0.0.1", contextlib.nullcontext)
-        command = f"-s {host} -p {load.target.port} -d {data} -l {self.seconds} -t 1".split()
+        command = f"-s {host} -p {(load.tls or load.target).port} -d {data} -l {self.seconds} -t 1".split()
         command += f"-O suppress=unexpected {load.options}".split()
         billed = load.billed or [load.target]
         before = cpu(*billed)
@@ -148,7 +152,11 @@ class Rig(contextlib.ExitStack):
             time.sleep(self.seconds / 8)
             with client():
                 sample, tcp = query(f"{name}.{ZONE}", "A"), "tcp" in load.options
-                assert ask(load.target, sample, load.key, tcp, host).answer
+                if load.tls:
+                    chain = wire.Chain(load.key)
+                    assert wire.records(chain.verify(load.tls.ask(chain.sign(sample.to_wire()))))
+                else:
+                    assert ask(load.target, sample, load.key, tcp, host).answer
             self.tally["signatures sampled, all valid"] += 1
         try:
             assert dnsperf.wait(self.seconds + 5) == 0

@@ -30,6 +30,6 @@ for package in "${missing[@]}"; do
     bind9) "${as_root[@]}" systemctl disable --now named ;;
     pdns-server) "${as_root[@]}" systemctl disable --now pdns ;;
     kea-dhcp4-server | kea-dhcp-ddns-server | isc-dhcp-server) "${as_root[@]}" systemctl disable --now "$package" ;;
-    knot | nsd | dnsdist | prometheus | redis-server | krb5-kdc | krb5-admin-server) "${as_root[@]}" systemctl disable --now "$package" ;;
+    knot | nsd | dnsdist | haproxy | prometheus | redis-server | krb5-kdc | krb5-admin-server) "${as_root[@]}" systemctl disable --now "$package" ;;
   esac
 done

@@ -4,7 +4,7 @@
 set -euo pipefail
 cd "$(dirname "$0")/.."
 seconds=${1:-600} targets=("${@:2}")
-((${#targets[@]})) || targets=(message records key_files named_conf proxy)
+((${#targets[@]})) || targets=(message records key_files named_conf proxy proxy_header)
 
 command -v cargo-fuzz >/dev/null || cargo install --locked --debug cargo-fuzz
 # The same versions as the program has.

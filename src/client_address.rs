@@ -7,6 +7,7 @@ use socket2::{Domain, Socket, Type};
 
 use crate::config::ClientAddress;
 use crate::proxy::Transport;
+use crate::wire::ProxyHeader;
 
 /// Both ends of a client's request.
 #[derive(Clone, Copy, PartialEq)]
@@ -26,14 +27,27 @@ impl RequestEndpoints {
         self
     }
 
+    /// The ends of the request that a load balancer has passed on with `header`. Only a header of
+    /// the proxy's own can name an address that is not this host's as the one that was asked.
+    pub fn behind_balancer(self, header: ProxyHeader, client_address: ClientAddress) -> Self {
+        match header.ends {
+            None => self,
+            Some([client, _]) if client_address == ClientAddress::Transparent => {
+                Self { client, ..self }
+            }
+            Some([client, local]) => Self { client, local },
+        }
+    }
+
     /// Appends a PROXYv2 header to `out` (section 2.2 of HAProxy's "The PROXY protocol").
     pub fn write_proxy_v2(self, transport: Transport, out: &mut Vec<u8>) {
-        const SIGNATURE_AND_PROXY: &[u8] = b"\r\n\r\n\0\r\nQUIT\n\x21";
+        const VERSION_2_PROXY: u8 = 0x21;
         let protocol = match transport {
             Transport::Tcp => 1,
             Transport::Udp => 2,
         };
-        out.extend(SIGNATURE_AND_PROXY);
+        out.extend(ProxyHeader::SIGNATURE);
+        out.push(VERSION_2_PROXY);
         match [self.client, self.local].map(|end| end.ip().to_canonical()) {
             [IpAddr::V4(client), IpAddr::V4(local)] => {
                 out.extend([0x10 | protocol, 0, 12]);
@@ -52,7 +66,9 @@ impl RequestEndpoints {
     /// whose address must be of the client's family.
     pub fn server(self, upstream: SocketAddr, intercepted: bool) -> SocketAddr {
         let asked = self.local.ip().to_canonical();
-        if intercepted && !asked.is_loopback() {
+        // Behind a load balancer, the client may be of the other family.
+        let is_same_family = asked.is_ipv4() == self.client.ip().to_canonical().is_ipv4();
+        if intercepted && !asked.is_loopback() && is_same_family {
             return (asked, upstream.port()).into();
         }
         match (self.client.ip().to_canonical(), upstream) {

@@ -4,19 +4,21 @@ use std::io;
 use std::time::Duration;
 
 use socket2::{Domain, Socket, Type};
-use tokio::io::{AsyncReadExt, AsyncWriteExt};
-use tokio::net::{TcpSocket, TcpStream, UdpSocket};
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
+use tokio::net::{TcpSocket, UdpSocket};
 use tokio::time::timeout;
+use tokio_rustls::TlsConnector;
 
 use crate::client_address::RequestEndpoints;
 use crate::proxy::{ServerPath, Transport, UpstreamError};
+use crate::tls;
 use crate::wire::{Flags, Frames, Head, MAX_MESSAGE, Message};
 
 /// The silence after which a datagram is sent again.
 const RESEND: Duration = Duration::from_secs(1);
 
 /// Asks one server one question at a time, each on a new socket.
-#[derive(Clone, Copy)]
+#[derive(Clone)]
 pub struct DnsClient {
     pub server: ServerPath,
     pub transport: Transport,
@@ -58,7 +60,9 @@ impl DnsClient {
         let error = match timeout(self.timeout, exchange).await {
             Ok(Ok(accepted)) => return Ok(accepted),
             Ok(Err(error)) if error.kind() == io::ErrorKind::UnexpectedEof => UpstreamError::Closed,
-            Ok(Err(error)) => UpstreamError::Unreachable(error.kind()),
+            Ok(Err(error)) => {
+                tls::server_error(&error).unwrap_or(UpstreamError::Unreachable(error.kind()))
+            }
             Err(_) => UpstreamError::Timeout,
         };
         Err(last_rejection.unwrap_or(error.into()))
@@ -75,19 +79,28 @@ impl DnsClient {
             bytes
         };
         match self.transport {
-            Transport::Udp => {
+            Transport::Udp if self.server.tls.is_none() => {
                 let socket = UdpSocket::bind(self.server.local()).await?;
                 socket.connect(self.server.address).await?;
                 let datagram = with_proxy_header(socket.local_addr()?, request.first());
                 socket.send(&datagram).await?;
                 Ok(ClientSocket::Udp(socket, datagram))
             }
-            Transport::Tcp => {
-                let socket = TcpSocket::from_std_stream(tcp_socket(self.server)?.into());
-                let mut stream = socket.connect(self.server.address).await?;
-                stream
-                    .write_all(&with_proxy_header(stream.local_addr()?, request.as_stream()))
-                    .await?;
+            _ => {
+                let socket = TcpSocket::from_std_stream(tcp_socket(&self.server)?.into());
+                let plain = socket.connect(self.server.address).await?;
+                let bytes = with_proxy_header(plain.local_addr()?, request.as_stream());
+                let mut stream: Box<dyn Stream> = match &self.server.tls {
+                    Some(peer) => {
+                        let connector = TlsConnector::from(peer.client.config.clone());
+                        let stream = connector.connect(peer.name.clone(), plain).await?;
+                        tls::check_protocol(stream.get_ref().1)?;
+                        Box::new(stream)
+                    }
+                    None => Box::new(plain),
+                };
+                stream.write_all(&bytes).await?;
+                stream.flush().await?;
                 Ok(ClientSocket::Tcp(stream))
             }
         }
@@ -103,8 +116,13 @@ fn answers(reply: &Head, asked: &Head) -> bool {
 enum ClientSocket {
     /// A connected socket, and the datagram to send again after a silence.
     Udp(UdpSocket, Vec<u8>),
-    Tcp(TcpStream),
+    Tcp(Box<dyn Stream>),
 }
+
+/// A TCP connection, with or without TLS.
+trait Stream: AsyncRead + AsyncWrite + Unpin + Send {}
+
+impl<T: AsyncRead + AsyncWrite + Unpin + Send> Stream for T {}
 
 impl ClientSocket {
     async fn receive(&mut self, buffer: &mut Vec<u8>) -> io::Result<usize> {
@@ -125,7 +143,7 @@ impl ClientSocket {
 }
 
 /// A non-blocking socket that is ready to connect to `server`.
-pub fn tcp_socket(server: ServerPath) -> io::Result<Socket> {
+pub fn tcp_socket(server: &ServerPath) -> io::Result<Socket> {
     let socket = Socket::new(Domain::for_address(server.address), Type::STREAM, None)?;
     socket.set_nonblocking(true)?;
     if server.source.is_some() {

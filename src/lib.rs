@@ -42,6 +42,7 @@ mod config;
 mod client_address;
 mod gate;
 mod health;
+mod tls;
 
 #[cfg(target_os = "linux")]
 mod kernel;

@@ -74,7 +74,7 @@ impl Service {
     /// The server that `exchange` goes to.
     pub fn destination(&self, exchange: &Exchange) -> Result<ServerPath, UpstreamError> {
         let intercepted = || Some(self.upstream.intercept?.address.into());
-        exchange.destination().server.or_else(intercepted).ok_or(UpstreamError::NoAddress)
+        exchange.destination().server.clone().or_else(intercepted).ok_or(UpstreamError::NoAddress)
     }
 
     /// Starts afresh after the upstream's address has changed. What the probes have shown of one

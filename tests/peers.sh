@@ -3,7 +3,7 @@
 
 deploy/install-packages.sh cc=build-essential curl=curl openssl=openssl shellcheck=shellcheck \
   named=bind9 dnssec-keygen=bind9-utils dig=bind9-dnsutils knotd=knot kdig=knot-dnsutils \
-  dnsmasq=dnsmasq-base dnsdist=dnsdist redis-server=redis-server promtool=prometheus \
+  dnsmasq=dnsmasq-base dnsdist=dnsdist haproxy=haproxy redis-server=redis-server promtool=prometheus \
   krb5kdc=krb5-kdc kadmin.local=krb5-admin-server kinit=krb5-user krb5-config=libkrb5-dev \
   nsd=nsd pdns_server=pdns-server '/usr/lib/*/pdns/libbindbackend.so=pdns-backend-bind' \
   nft=nftables ethtool=ethtool setpriv=util-linux mmdebstrap=mmdebstrap \
@@ -32,8 +32,10 @@ unpack_from_debian_13() {
     --include="$packages" trixie "$folder.part"
   mv "$folder.part" "$folder"
 }
-export BIND_9_20=$target/bind-9.20 VALKEY=$target/valkey ACME_SH=$target/acme-sh SSSD=$target/sssd
+export BIND_9_20=$target/bind-9.20 KNOT_3_4=$target/knot-3.4 VALKEY=$target/valkey
+export ACME_SH=$target/acme-sh SSSD=$target/sssd
 unpack_from_debian_13 "$BIND_9_20" bind9,bind9-utils
+unpack_from_debian_13 "$KNOT_3_4" knot
 unpack_from_debian_13 "$VALKEY" valkey-server
 unpack_from_debian_13 "$ACME_SH" acme.sh
 unpack_from_debian_13 "$SSSD" sssd-ipa,slapd,libsasl2-modules-gssapi-mit,bind9-dnsutils

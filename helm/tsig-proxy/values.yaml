@@ -63,6 +63,22 @@ gss:
   # With the entry dns.keytab. It turns on GSS-TSIG and client affinity.
   keytabSecret: ""
 
+# DNS over TLS, on each Service that takes DNS.
+tls:
+  # With the entries tls.crt and tls.key, as cert-manager writes them. It turns TLS on.
+  existingSecret: ""
+  # With the entry ca.crt. Clients must then show a certificate from that CA.
+  clientCaSecret: ""
+  port: 853
+
+# Adds a Service NAME-proxied, on whose ports each request must come with a PROXYv2 header.
+proxyProtocol:
+  # The load balancers' networks, as the pod sees them. They turn it on.
+  from: []
+  serviceType: LoadBalancer
+  # Those that make your load balancer send the header.
+  serviceAnnotations: {}
+
 clientAddress:
   # none, proxy-v2, proxy-v2-udp, transparent or intercept. The last two run the proxy as root with
   # NET_ADMIN, which the baseline and restricted Pod Security profiles forbid.

@@ -100,6 +100,9 @@ struct AddKeyArgs {
     /// Not for these record types
     #[arg(long, value_name = "TYPES", value_delimiter = ',', requires = "allow")]
     except_types: Option<Vec<String>>,
+    /// Only over TLS
+    #[arg(long, requires = "allow")]
+    require_tls: bool,
     /// Only for PTR and SRV records that point at these names
     #[arg(long, value_name = "NAMES", value_delimiter = ',', requires = "allow")]
     targets: Option<Vec<String>>,
@@ -181,6 +184,7 @@ impl AddKeyArgs {
                 types: self.types,
                 except_types: self.except_types,
                 targets: self.targets,
+                require_tls: self.require_tls,
                 from: self.from,
                 upstream_key: self.upstream_key,
             })),

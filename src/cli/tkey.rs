@@ -229,9 +229,9 @@ impl ServerArgs {
         let trust = self.via_kx.is_some().then(|| self.validation.trust()).transpose()?;
         let remote = self.server.or(self.via_kx).ok_or("--server is required")?;
         let candidates =
-            remote::locate(&remote, None, &KxResolver::default(), trust.as_ref()).await?;
+            remote::locate(&remote, None, None, &KxResolver::default(), trust.as_ref()).await?;
         let transport = if self.tcp { Transport::Tcp } else { Transport::Udp };
-        Ok((DnsClient::new(candidates[0].path, transport, self.timeout), candidates))
+        Ok((DnsClient::new(candidates[0].path.clone(), transport, self.timeout), candidates))
     }
 
     /// Reads the credential of `--key`, and the public keys of `--server-key`.

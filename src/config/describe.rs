@@ -13,6 +13,12 @@ pub fn describe(LoadedSettings { config, rules, named, .. }: &LoadedSettings) ->
         false => gate(&config.upstream, rules),
     });
     lines.extend(interception(&config.upstream, rules));
+    lines.extend(
+        rules
+            .tls
+            .as_ref()
+            .map(|tls| format!("the TLS certificate is valid until {}", tls.expiration)),
+    );
     match rules.keyring.signers().count() {
         0 => {}
         signers => {
@@ -35,8 +41,9 @@ pub fn describe(LoadedSettings { config, rules, named, .. }: &LoadedSettings) ->
             KeySource::Fixed(key) => format!("key {}", key.name),
             KeySource::Negotiated(_) => "negotiated keys".into(),
         };
+        let over = if egress_config.tls.is_some() { " over TLS" } else { "" };
         format!(
-            "requests to {} go to {} signed with {key}",
+            "requests to {} go to {}{over} signed with {key}",
             egress_config.listen, egress_config.remote
         )
     }));

@@ -7,7 +7,7 @@ use std::time::Duration;
 use super::known::KnownKeys;
 use super::table::SettingsTable;
 use super::upstream::GATE_TIMEOUT;
-use super::{receives, values};
+use super::{receives, tls, values};
 use crate::gss::Initiator;
 use crate::key::Algorithm;
 use crate::key::file::pair;
@@ -70,7 +70,11 @@ fn egress_config(section: &mut SettingsTable<'_>, known: &KnownKeys<'_>) -> Opti
     if section.has("server") == section.has("via_kx") {
         section.error("server", "give either server or via_kx");
     }
-    let remote = section.get("server", values::remote).or(section.get("via_kx", values::kx_host));
+    let uses_tls = section.get("tls", values::boolean).unwrap_or(false);
+    let tls = uses_tls.then(|| tls::client(section)).flatten().map(Arc::new);
+    let with_port = |text: &str| if uses_tls { values::with_tls_port(text) } else { text.into() };
+    let remote = section.get("server", |text| values::remote(&with_port(text)));
+    let remote = remote.or(section.get("via_kx", |text| values::kx_host(&with_port(text))));
     let source = section.get("source", values::source);
     if let (Some(source), Some(RemoteServer::Address(server))) = (source, &remote)
         && source.is_ipv4() != server.is_ipv4()
@@ -83,6 +87,7 @@ fn egress_config(section: &mut SettingsTable<'_>, known: &KnownKeys<'_>) -> Opti
         from: from.unwrap_or_else(Networks::loopback),
         remote: remote?,
         source,
+        tls,
         key_source: key_source?,
         timeout: timeout.unwrap_or(GATE_TIMEOUT),
         setup_timeout: timeout.unwrap_or(SETUP_TIMEOUT),

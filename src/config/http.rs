@@ -3,13 +3,11 @@
 use std::net::SocketAddr;
 use std::sync::Arc;
 
-use rustls_pki_types::pem::PemObject;
-use rustls_pki_types::{CertificateDer, PrivateKeyDer};
 use tokio_rustls::rustls::ServerConfig;
-use tokio_rustls::rustls::crypto::aws_lc_rs;
 
 use super::table::SettingsTable;
-use super::{localhost, values};
+pub use super::tls::certificates;
+use super::{localhost, tls, values};
 use crate::key::Secret;
 
 /// The side port's token and TLS configuration, which a reload replaces.
@@ -42,31 +40,8 @@ pub fn token(text: &str) -> Result<Secret, &'static str> {
     }
 }
 
-/// Parses one or more certificates in PEM.
-pub fn certificates(text: &str) -> Result<Vec<CertificateDer<'static>>, &'static str> {
-    let chain: Result<Vec<_>, _> = CertificateDer::pem_slice_iter(text.as_bytes()).collect();
-    chain.ok().filter(|chain| !chain.is_empty()).ok_or("expected certificates in PEM")
-}
-
 fn tls(section: &mut SettingsTable<'_>) -> Option<Arc<ServerConfig>> {
-    if section.has("tls_cert_file") || section.has("tls_key_file") {
-        section.require_present("tls_cert_file");
-        section.require_present("tls_key_file");
-    }
-    let chain = section.file("tls_cert_file", certificates);
-    let key = section.file("tls_key_file", |text| {
-        PrivateKeyDer::from_pem_slice(text.as_bytes())
-            .map_err(|_| "expected a private key in PEM, without a password")
-    });
-    let (chain, key) = (chain?, key?);
-    let builder = ServerConfig::builder_with_provider(aws_lc_rs::default_provider().into())
-        .with_safe_default_protocol_versions();
-    let config =
-        builder.and_then(|builder| builder.with_no_client_auth().with_single_cert(chain, key));
-    config
-        .map_err(|error| {
-            section.error("tls_key_file", format_args!("it does not fit the certificate: {error}"))
-        })
-        .ok()
-        .map(Arc::new)
+    const PAIR: tls::PairSettings = ["tls_cert_file", "tls_key_file"];
+    let pair = tls::pair(section, PAIR)?;
+    tls::server_config(section, PAIR, pair, None).map(Arc::new)
 }

@@ -8,6 +8,7 @@ mod egress;
 pub mod http;
 mod known;
 mod layers;
+mod listeners;
 mod rules;
 mod server;
 mod sources;
@@ -16,6 +17,7 @@ mod table;
 #[cfg(test)]
 mod tests;
 mod tkey;
+mod tls;
 mod upstream;
 pub mod values;
 
@@ -25,6 +27,7 @@ use std::thread;
 use std::time::Duration;
 
 pub use self::describe::describe;
+pub use self::listeners::{Listener, ListenerKind};
 pub use self::sources::{SettingFlag, SettingsSources};
 use self::table::SettingsTable;
 pub use self::upstream::{ClientAddress, InterceptSettings, Upstream};
@@ -47,7 +50,7 @@ pub struct LoadedSettings {
 /// The settings that the core does not apply. Those that it does are in [`Rules`].
 #[derive(Clone, Debug, PartialEq)]
 pub struct Config {
-    pub listen: Vec<SocketAddr>,
+    pub listen: Vec<Listener>,
     pub workers: usize,
     /// Whether datagrams may be sent with `UDP_SEGMENT`.
     pub udp_segment: bool,
@@ -71,6 +74,7 @@ pub struct HttpSettings {
 pub struct Limits {
     pub udp_in_flight: usize,
     pub tcp_connections: usize,
+    pub tls_handshakes: usize,
     pub upstream_connections: usize,
     pub tcp_idle: Duration,
     pub transfers: usize,
@@ -112,16 +116,18 @@ fn read(mut root: SettingsTable<'_>, is_file_empty: bool) -> LoadedSettings {
     // Interception brings its own listeners.
     let listen = listen
         .unwrap_or_else(|| Vec::from_iter(upstream.intercept.is_none().then(|| localhost(5300))));
+    let authorizes = upstream.authorizes;
+    let (mut rules, egress) = rules::read(&mut root, &mut section, named.as_ref(), &upstream);
+    let listen = listeners::read(&mut root, listen, &mut rules);
     let addresses = || upstream.servers.iter().filter_map(RemoteServer::address);
-    let is_upstream = |listener: &&_| addresses().any(|address| receives(listener, &address));
-    if let Some(listener) = listen.iter().find(is_upstream) {
+    let is_upstream =
+        |listener: &SocketAddr| addresses().any(|address| receives(listener, &address));
+    if let Some(listener) = listen.iter().map(|listener| listener.address).find(is_upstream) {
         section.error(
             "address",
             format_args!("the proxy itself listens there ({listener}), so requests would loop"),
         );
     }
-    let authorizes = upstream.authorizes;
-    let (mut rules, egress) = rules::read(&mut root, &mut section, named.as_ref(), &upstream);
     if let (Some(named), Some(_)) = (&named, upstream.intercept) {
         server::warn_of_other_listeners(named, &mut root.diagnostics.borrow_mut());
     }
@@ -162,6 +168,7 @@ fn limits(
     // The rest of the server's connections are for the idle pool, the probes and local clients.
     let upstream_connections =
         count("upstream_connections", 1_000_000, (server.tcp_clients / 6 * 5).max(1));
+    let tls_handshakes = count("tls_handshakes", 1_000_000, 256);
     let transfers = count("transfers", 10_000, transfers);
     let table = TableLimits {
         api_keys: count("api_keys", 10_000_000, default.table.api_keys),
@@ -172,6 +179,7 @@ fn limits(
     let rates = RateLimits {
         negotiations: count("negotiation_rate", 1_000_000, default.rates.negotiations),
         tokens: count("gss_rate", 1_000_000, default.rates.tokens),
+        handshakes: count("handshake_rate", 1_000_000, default.rates.handshakes),
         signatures: count("signature_rate", 1_000_000, default.rates.signatures),
     };
     let replay_entries = count("replay_entries", 100_000_000, default.replay_entries);
@@ -182,6 +190,7 @@ fn limits(
     let limits = Limits {
         udp_in_flight,
         tcp_connections,
+        tls_handshakes,
         upstream_connections,
         transfers,
         server_transfers: server.transfers,

@@ -217,4 +217,8 @@ impl GrantFields for GrantTable<'_, '_> {
     fn key_name(&mut self, field: &'static str) -> Option<Name> {
         self.known.get(self.section, field).map(|key| key.name.clone())
     }
+
+    fn flag(&mut self, field: &'static str) -> bool {
+        self.section.get(field, values::boolean).unwrap_or(false)
+    }
 }

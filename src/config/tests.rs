@@ -35,7 +35,7 @@ fn flags_beat_the_environment_which_beats_the_file() {
     }];
     let config = load_with(file, &env, flags).0.unwrap().config;
     assert_eq!(config.workers, 3);
-    assert_eq!(config.listen, ["[::1]:3".parse().unwrap(), localhost(3)]);
+    assert_eq!(config.listen, ["[::1]:3".parse().unwrap(), localhost(3)].map(Listener::from));
     assert_eq!(config.upstream.only_address(), "[::1]:53".parse().ok());
 }
 
@@ -166,7 +166,7 @@ fn known_after(toml: &str) -> Vec<String> {
 /// The dotted name of every setting below the table `prefix`.
 pub fn all_settings(prefix: &str) -> BTreeSet<String> {
     // Which settings an egress entry reads depends on how it gets its key.
-    let modes = ["", "negotiate = 'ecdh'", "negotiate = 'gss'"];
+    let modes = ["", "negotiate = 'ecdh'", "negotiate = 'gss'", "tls = true"];
     let headers = match prefix {
         "" => vec![String::new()],
         "egress" => modes.map(|mode| format!("[[egress]]\n{mode}")).into(),

@@ -9,6 +9,7 @@ pub use crate::text::one_of;
 use crate::wire::Name;
 
 const DNS_PORT: u16 = 53;
+const TLS_PORT: u16 = 853;
 
 pub fn address(text: &str) -> Result<SocketAddr, &'static str> {
     text.parse()
@@ -24,6 +25,15 @@ pub fn server(text: &str) -> Result<SocketAddr, &'static str> {
     match address.port() == 0 || address.ip().is_unspecified() {
         true => Err("expected the address of one server, with no wildcard and no port 0"),
         false => Ok(address),
+    }
+}
+
+/// Puts the port of DNS over TLS after a server that is given without a port.
+pub fn with_tls_port(text: &str) -> String {
+    match text.parse() {
+        Ok(address) => SocketAddr::new(address, TLS_PORT).to_string(),
+        Err(_) if text.contains(':') => text.into(),
+        Err(_) => format!("{text}:{TLS_PORT}"),
     }
 }
 

@@ -28,7 +28,7 @@ impl EgressListeners {
         addresses: &[SocketAddr],
     ) -> io::Result<Vec<(SocketAddr, Listeners)>> {
         let new = addresses.iter().filter(|address| !self.open.contains(address));
-        new.map(|&address| Ok((address, Listeners::bind(&[address], 1)?))).collect()
+        new.map(|&address| Ok((address, Listeners::bind(&[address.into()], 1)?))).collect()
     }
 
     /// Serves what [`Self::bind`] has returned, and keeps a session for each entry.

@@ -2,7 +2,7 @@
 //! second. Start at [`RunningInterception::start`].
 
 use std::io;
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, TcpListener};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, TcpListener};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
@@ -174,7 +174,10 @@ fn listen(
     wildcards.retain(|&any| any.is_ipv4() || TcpListener::bind((any, 0)).is_ok());
     let bind = || {
         let port = TcpListener::bind((wildcards[0], 0))?.local_addr()?.port();
-        Listeners::bind(&Vec::from_iter(wildcards.iter().map(|&any| (any, port).into())), workers)
+        Listeners::bind(
+            &Vec::from_iter(wildcards.iter().map(|&any| SocketAddr::new(any, port).into())),
+            workers,
+        )
     };
     // The kernel picks a port that is free for TCP over IPv4, but it may be taken for UDP or IPv6.
     let mut bound = bind();
@@ -184,7 +187,7 @@ fn listen(
     let listeners = bound?;
     let mut upstream = main.upstream.clone();
     upstream.intercept.iter_mut().for_each(|intercept| intercept.address.set_port(port));
-    let listener = listeners.addresses[0].port();
+    let listener = listeners.bound[0].address.port();
     let upstream_ports =
         serving.serve(Arc::new(Service { upstream, ..main.clone() }), listeners)?;
     Ok(ProxyPorts { listener, upstream_ports })

@@ -38,7 +38,7 @@ impl ListenerTasks {
             Some(_) => Arc::default(),
             None => self.server_slots.clone(),
         };
-        tcp::TcpServer::spawn(
+        let relay = tcp::TcpServer::spawn(
             service.clone(),
             slots,
             listeners.tcp,
@@ -47,7 +47,7 @@ impl ListenerTasks {
         )?;
         let mut upstream_ports = Vec::new();
         for sockets in listeners.udp.into_iter().filter(|sockets| !sockets.is_empty()) {
-            let worker = udp::UdpWorker::new(service.clone(), sockets)?;
+            let worker = udp::UdpWorker::new(service.clone(), sockets, relay.clone())?;
             upstream_ports.extend(worker.upstream_ports()?);
             self.spawn_worker(worker)?;
         }

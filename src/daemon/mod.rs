@@ -29,7 +29,7 @@ use self::listeners::ListenerTasks;
 use self::logging::LogHandle;
 use self::reload::Reloader;
 use crate::admin::{Admin, InterceptionStatus, Readiness};
-use crate::config::{Config, LoadedSettings, SettingsSources};
+use crate::config::{Config, ListenerKind, LoadedSettings, SettingsSources};
 use crate::deferred::{TaskQueue, TaskRunner};
 use crate::files::FileSnapshot;
 use crate::gate;
@@ -111,7 +111,13 @@ async fn serve(
         backup_lock: Default::default(),
     };
     let http = admin.spawn(&config.http).await?;
-    let dns: Vec<_> = listeners.addresses.iter().map(ToString::to_string).collect();
+    let listed = |is_meant: fn(ListenerKind) -> bool| {
+        let meant = listeners.bound.iter().filter(|listener| is_meant(listener.kind));
+        Vec::from_iter(meant.map(|listener| listener.address.to_string())).join(",")
+    };
+    let dns = listed(|kind| kind == ListenerKind::default());
+    let [tls, proxy_protocol] = [listed(|kind| kind.is_tls), listed(|kind| kind.has_proxy_header)]
+        .map(|list| (!list.is_empty()).then(|| tracing::field::display(list)));
     let mut egress = EgressListeners::new(service.clone(), serving.clone());
     let bound = egress.bind(&config.egress)?;
     let upstream_ports = serving.serve(service.clone(), listeners)?;
@@ -140,7 +146,7 @@ async fn serve(
     tokio::spawn(reloader.run(files, hangup));
     tokio::spawn(monitor::run(service.clone(), failover, readiness, interception));
     summary.iter().for_each(|line| tracing::info!("{line}"));
-    tracing::info!(dns = %dns.join(","), %http, workers = config.workers, version = %env!("CARGO_PKG_VERSION"), "listening");
+    tracing::info!(%dns, tls, proxy_protocol, %http, workers = config.workers, version = %env!("CARGO_PKG_VERSION"), "listening");
     notify_systemd(NotifyState::Ready);
 
     tokio::select! {

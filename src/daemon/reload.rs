@@ -12,7 +12,7 @@ use super::egress::EgressListeners;
 use super::failover::Failover;
 use super::logging::LogHandle;
 use crate::config::http::HttpCredentials;
-use crate::config::{Config, LoadedSettings, SettingsSources, Upstream};
+use crate::config::{Config, Listener, ListenerKind, LoadedSettings, SettingsSources, Upstream};
 use crate::files::FileSnapshot;
 use crate::proxy::Rules;
 use crate::service::Service;
@@ -205,6 +205,12 @@ fn changed_fixed_settings(
         upstream.intercept.filter(|it| it.is_address_set).map(|it| it.address)
     };
     let is_shared = |store: &StoreSettings| matches!(store, StoreSettings::Shared(_));
+    let has_changed = |is_meant: fn(ListenerKind) -> bool| {
+        let addresses = |all: &[Listener]| {
+            Vec::from_iter(all.iter().filter(|it| is_meant(it.kind)).map(|it| it.address))
+        };
+        addresses(listen) != addresses(&old.listen)
+    };
     let settings = [
         // The rules of one mode would open too much on the sockets of the other.
         ("upstream.authorizes", *authorizes != before.authorizes),
@@ -212,7 +218,9 @@ fn changed_fixed_settings(
         ("upstream.fail_closed", fails_closed(upstream) != fails_closed(before)),
         ("upstream.client_address", *client_address != before.client_address),
         ("upstream.address", named_server(upstream) != named_server(before)),
-        ("listen", *listen != old.listen),
+        ("listen", has_changed(|kind| kind == ListenerKind::default())),
+        ("tls.listen", has_changed(|kind| kind.is_tls)),
+        ("proxy_protocol.listen", has_changed(|kind| kind.has_proxy_header)),
         ("workers", *workers != old.workers),
         ("http.listen", *http != old.http),
         (

@@ -85,7 +85,7 @@ impl SessionLifetime {
 
     fn tkey_client(&self, signer: Arc<Key>, timeout: Duration) -> TkeyClient {
         TkeyClient {
-            client: DnsClient::new(self.session.server, Transport::Tcp, timeout),
+            client: DnsClient::new(self.session.server.clone(), Transport::Tcp, timeout),
             credential: ClientCredential::Tsig(signer),
         }
     }
@@ -104,7 +104,7 @@ impl SessionLifetime {
     ) -> bool {
         match self.is_address_current(rules, kx_resolver).await {
             None => true,
-            Some(is_current) => is_current && is_alive(self.session.server, timeout).await,
+            Some(is_current) => is_current && is_alive(self.session.server.clone(), timeout).await,
         }
     }
 
@@ -124,17 +124,24 @@ async fn locate(
     rules: &Rules,
     kx_resolver: &KxResolver,
 ) -> Result<Vec<ServerCandidate>, String> {
-    remote::locate(&config.remote, config.source, kx_resolver, rules.tkey.trust.as_ref()).await
+    remote::locate(
+        &config.remote,
+        config.source,
+        config.tls.as_ref(),
+        kx_resolver,
+        rules.tkey.trust.as_ref(),
+    )
+    .await
 }
 
 /// The address of the first candidate that answers or, if none does, of the first candidate.
 async fn first_alive(candidates: &[ServerCandidate], timeout: Duration) -> ServerPath {
     for candidate in candidates {
-        if candidates.len() == 1 || is_alive(candidate.path, timeout).await {
-            return candidate.path;
+        if candidates.len() == 1 || is_alive(candidate.path.clone(), timeout).await {
+            return candidate.path.clone();
         }
     }
-    candidates[0].path
+    candidates[0].path.clone()
 }
 
 async fn is_alive(server: ServerPath, timeout: Duration) -> bool {

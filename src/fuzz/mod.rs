@@ -19,6 +19,8 @@ pub const MESSAGE: FuzzTarget = FuzzTarget { check: parsers::message, seeds: see
 pub const RECORDS: FuzzTarget = FuzzTarget { check: parsers::records, seeds: seeds::messages };
 pub const KEY_FILES: FuzzTarget = FuzzTarget { check: parsers::key_files, seeds: seeds::key_files };
 pub const NAMED_CONF: FuzzTarget = FuzzTarget { check: named::check, seeds: named::seeds };
+pub const PROXY_HEADER: FuzzTarget =
+    FuzzTarget { check: parsers::proxy_header, seeds: seeds::proxy_headers };
 pub const PROXY: FuzzTarget = FuzzTarget { check: proxy::check, seeds: seeds::exchanges };
 
 impl FuzzTarget {
@@ -60,6 +62,11 @@ mod tests {
         #[test]
         fn damaged_records_are_read_or_refused(input in damaged(&RECORDS)) {
             (RECORDS.check)(&input);
+        }
+
+        #[test]
+        fn a_damaged_proxy_header_is_read_or_refused(input in damaged(&PROXY_HEADER)) {
+            (PROXY_HEADER.check)(&input);
         }
 
         #[test]

@@ -2,14 +2,16 @@
 
 use hickory_proto::op;
 
+use crate::client_address::RequestEndpoints;
 use crate::key::file::{self, pair};
 use crate::key::{PublicKey, Sig0Signer};
+use crate::proxy::Transport;
 use crate::sig0::Sig0;
 use crate::text::Diagnostics;
 use crate::time::Timestamp;
 use crate::tkey::DhGroup;
 use crate::tsig::Tsig;
-use crate::wire::{Frames, Header, Message, Name, Record, Section, Tkey, Type};
+use crate::wire::{Frames, Header, Message, Name, ProxyHeader, Record, Section, Tkey, Type};
 
 /// Checks that the proxy's scanner reads a message as hickory does, and that copying records keeps
 /// them intact.
@@ -115,5 +117,18 @@ pub(super) fn key_files(input: &[u8]) {
                 .material
                 == key.material
         );
+    }
+}
+
+/// Checks that a PROXYv2 header stays within its input, and that its ends are written back alike.
+pub(super) fn proxy_header(input: &[u8]) {
+    let Ok(header) = ProxyHeader::read(input) else { return };
+    assert!(header.len <= input.len().min(ProxyHeader::MAX_LEN));
+    assert_eq!(ProxyHeader::read(&input[..header.len]), Ok(header));
+    assert!(ProxyHeader::read(&input[..header.len - 1]).is_err());
+    if let Some([client, local]) = header.ends {
+        let mut written = Vec::new();
+        RequestEndpoints { client, local }.write_proxy_v2(Transport::Udp, &mut written);
+        assert_eq!(ProxyHeader::read(&written).unwrap().ends, header.ends);
     }
 }

@@ -102,6 +102,7 @@ impl ProxyRun {
                 from: Networks::any(),
                 remote: RemoteServer::Address(address),
                 source: None,
+                tls: None,
                 key_source: KeySource::Fixed(key("upstream", 2)),
                 timeout: Default::default(),
                 setup_timeout: Default::default(),
@@ -138,7 +139,7 @@ impl ProxyRun {
         let listener_state = self
             .has(EGRESS)
             .then(|| EgressListenerState { listen: self.session.server.address, session: None });
-        let peer = Peer { address: ([198, 51, 100, 1], 4000).into(), transport };
+        let peer = Peer::plain(([198, 51, 100, 1], 4000).into(), transport);
 
         let (mut verdict, mut forwarded) =
             (self.proxy.admit(request, peer, listener_state, NOW, &mut self.client), false);

@@ -12,7 +12,7 @@ use crate::tkey::resolver::{MethodParameters, Negotiation, Proposal, TkeyQuery};
 use crate::tkey::{ClientCredential, Curve, DhGroup, KeyWrap};
 use crate::tsig;
 use crate::wire::{
-    Class, Edns, Flags, Frames, Header, MessageBuilder, Name, Question, Section, Type,
+    Class, Edns, Flags, Frames, Header, MessageBuilder, Name, ProxyHeader, Question, Section, Type,
 };
 
 // The first octet of an input for the proxy target holds these switches.
@@ -57,6 +57,12 @@ pub(super) fn exchanges() -> Vec<Vec<u8>> {
         switches.map(|switches| [&[switches], frames.as_stream()].concat())
     });
     inputs.collect()
+}
+
+pub(super) fn proxy_headers() -> Vec<Vec<u8>> {
+    let header =
+        |kind: [u8; 2], len| [&ProxyHeader::SIGNATURE[..], &kind, &[0, len], &[7; 50]].concat();
+    vec![header([0x20, 0], 0), header([0x21, 0x12], 19), header([0x21, 0x21], 36)]
 }
 
 pub(super) fn key_files() -> Vec<Vec<u8>> {

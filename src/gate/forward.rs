@@ -88,7 +88,9 @@ impl<'a> GateModel<'a> {
         builder.question(&Question::new(zone.clone(), Type::SOA));
         builder.commit();
         let message = Message::scan(frames.first()).ok()?;
-        let request = AccessRequest { operation, message: &message, client: client.address };
+        let is_over_tls = self.rules.tls.is_some();
+        let request =
+            AccessRequest { operation, message: &message, client: client.address, is_over_tls };
 
         let owner;
         let (permit, key) = match &client.key {

@@ -82,7 +82,7 @@ impl Harness {
             replicas: (0..count).map(|_| Replica::start(&folder, store_kind)).collect(),
             server: TestServer::new(&clock),
             store: MemoryStore::default(),
-            client: Peer { address: ([127, 0, 0, 1], 4000).into(), transport: Transport::Udp },
+            client: Peer::plain(([127, 0, 0, 1], 4000).into(), Transport::Udp),
             replica: 0,
             egress: None,
             egress_keys: VecDeque::new(),

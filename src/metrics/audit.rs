@@ -88,6 +88,7 @@ impl AuditLog {
             identity = request.identity().map(display),
             key = request.key_name().map(display),
             client = %request.peer,
+            tls = request.peer.tls.map(|_| true),
             egress = request.egress.as_ref().map(|egress| display(egress.listen)),
             on_behalf_of = request.details.on_behalf_of.as_ref().map(display),
             zone = zone.map(|zone| display(&zone.name)),

@@ -70,7 +70,7 @@ impl FailureLog {
             time: Timestamp::now().to_string(),
             client: request.peer.to_string(),
             egress: request.egress.as_ref().map(|egress| egress.listen.to_string()),
-            transport: request.peer.transport.into(),
+            transport: request.peer.transport_name(),
             operation: request.operation.into(),
             question: request.question.as_ref().map(ToString::to_string),
             key: request.key_name().map(ToString::to_string),

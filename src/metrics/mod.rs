@@ -48,6 +48,8 @@ pub struct Metrics {
     pub transfer_bytes: IntCounter,
     pub tcp_connections: IntGauge,
     pub tcp_evictions: IntCounter,
+    pub tls_handshakes: IntCounter,
+    certificate_expiration: IntGaugeVec,
 
     pub send_errors: IntCounter,
     pub store: StoreMetrics,
@@ -180,6 +182,13 @@ impl Metrics {
             tcp_connections: builder.gauge("tcp_connections", "Open client connections.")?,
             tcp_evictions: builder
                 .counter("tcp_evictions_total", "Client connections closed to make room.")?,
+            tls_handshakes: builder
+                .counter("tls_handshakes_total", "TLS handshakes that clients have completed.")?,
+            certificate_expiration: builder.gauges(
+                "tls_certificate_expiration_timestamp_seconds",
+                "When the certificate for DNS over TLS expires.",
+                &[],
+            )?,
             send_errors: builder
                 .counter("udp_send_errors_total", "Datagrams that the kernel would not send.")?,
             keys: builder.gauges("keys", "Keys in the table.", &["source"])?,
@@ -290,6 +299,9 @@ impl Metrics {
         }
         for (reason, count) in labels::<RemovalReason>().zip(counts.removed) {
             self.keys_removed.with_label_values(&[reason]).inc_by(count);
+        }
+        if let Some(tls) = &rules.tls {
+            self.certificate_expiration.with_label_values::<&str>(&[]).set(tls.expiration.0 as i64);
         }
         self.key_expirations.reset();
         for entry in proxy.table.expiring(EXPIRING_KEYS) {

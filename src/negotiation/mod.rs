@@ -79,7 +79,7 @@ impl TkeyClient {
     /// Checks that the server has `key`. Any reply that is signed with it will do.
     async fn confirm(&self, key: &Arc<Key>) -> Result<(), Error> {
         let resolver =
-            Self { client: self.client, credential: ClientCredential::Tsig(key.clone()) };
+            Self { client: self.client.clone(), credential: ClientCredential::Tsig(key.clone()) };
         resolver.exchange(&TkeyQuery::ping(Timestamp::now()), |_| Ok(())).await
     }
 
@@ -91,7 +91,7 @@ impl TkeyClient {
     ) -> Result<T, Error> {
         let sign =
             |builder: &mut MessageBuilder<'_>| self.credential.sign(builder, Timestamp::now());
-        exchange(self.client, query, sign, |verifier, reply| {
+        exchange(self.client.clone(), query, sign, |verifier, reply| {
             match verifier.verify(reply, Timestamp::now()) {
                 Ok(()) => Ok(read(reply).map_err(Error::from)),
                 Err(ReplyAuthError::Tsig(error)) if error.is_authenticated() => {
@@ -124,7 +124,7 @@ pub async fn establish_gss_context(
         let query = TkeyQuery::gss(name.clone(), ours.token, [now, now + lifetime]);
         let read =
             |(): &mut (), reply: &Message<'_>| Ok((query.answer(reply), reply.as_bytes().to_vec()));
-        let (tkey, reply) = exchange(client, &query, |_| (), read).await?;
+        let (tkey, reply) = exchange(client.clone(), &query, |_| (), read).await?;
         let tkey = tkey.inspect_err(|_| initiator.forget_tickets())?;
         ours = match ours.state {
             HandshakeState::Unfinished(handshake) => {

@@ -7,11 +7,13 @@ use std::net::{IpAddr, SocketAddr, UdpSocket};
 use std::sync::Arc;
 use std::time::Duration;
 
+use rustls_pki_types::ServerName;
+
 use super::{TkeyClient, establish_gss_context};
 use crate::dns_client::DnsClient;
 use crate::gss::Initiator;
 use crate::kx::KxResolver;
-use crate::proxy::{HostPort, RemoteServer, ServerPath, Transport};
+use crate::proxy::{HostPort, RemoteServer, ServerPath, TlsClient, TlsPeer, Transport};
 use crate::tkey::NegotiationSettings;
 use crate::tkey::kx::KxTrust;
 use crate::tkey::resolver::NegotiatedKey;
@@ -47,6 +49,7 @@ pub async fn look_up_host(host: &HostPort) -> Result<Vec<SocketAddr>, String> {
 pub async fn locate(
     remote: &RemoteServer,
     source: Option<IpAddr>,
+    tls: Option<&Arc<TlsClient>>,
     kx_resolver: &KxResolver,
     trust: Option<&Arc<KxTrust>>,
 ) -> Result<Vec<ServerCandidate>, String> {
@@ -56,7 +59,11 @@ pub async fn locate(
     }
     let candidate = |host: Option<&Name>, address| ServerCandidate {
         host: host.cloned(),
-        path: ServerPath { address, source },
+        path: ServerPath {
+            address,
+            source,
+            tls: tls.map(|client| tls_peer(client, host, address)),
+        },
     };
     let (mut candidates, mut errors) = (Vec::new(), Vec::new());
     match remote {
@@ -95,6 +102,14 @@ pub async fn locate(
     }
 }
 
+/// The server's certificate must have `server_name`, or else the name or the address that it was
+/// found by.
+fn tls_peer(client: &Arc<TlsClient>, host: Option<&Name>, address: SocketAddr) -> Arc<TlsPeer> {
+    let by_host = || ServerName::try_from(host?.to_string()).ok();
+    let name = client.server_name.clone().or_else(by_host).unwrap_or(address.ip().into());
+    Arc::new(TlsPeer { client: client.clone(), name })
+}
+
 /// Tries each candidate in turn, and returns the first that agrees on a key, with that key.
 pub async fn negotiate(
     negotiation: &NegotiationSettings,
@@ -104,7 +119,7 @@ pub async fn negotiate(
 ) -> Result<(ServerCandidate, NegotiatedKey), String> {
     let mut errors = Vec::new();
     for candidate in candidates {
-        let client = DnsClient::new(candidate.path, transport, timeout);
+        let client = DnsClient::new(candidate.path.clone(), transport, timeout);
         let agreed = match negotiation {
             NegotiationSettings::Signed(credential, proposal) => {
                 TkeyClient { client, credential: credential.clone() }.negotiate(proposal).await

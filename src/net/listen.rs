@@ -6,33 +6,35 @@ use std::net::{Ipv4Addr, SocketAddr, TcpListener, UdpSocket};
 use socket2::{Domain, Socket, Type};
 
 use super::udp;
+use crate::config::{Listener, ListenerKind};
 
 const BACKLOG: i32 = 1024;
 
 /// The bound TCP and UDP sockets of a set of addresses.
 pub struct Listeners {
     /// The addresses as bound, with any port that the kernel chose.
-    pub addresses: Vec<SocketAddr>,
-    pub tcp: Vec<TcpListener>,
-    /// For each worker, one socket for each address.
-    pub udp: Vec<Vec<UdpSocket>>,
+    pub bound: Vec<Listener>,
+    pub tcp: Vec<(TcpListener, ListenerKind)>,
+    /// For each worker, one socket for each address that is not for TLS.
+    pub udp: Vec<Vec<(UdpSocket, ListenerKind)>>,
 }
 
 impl Listeners {
     /// Binds each address for TCP, and for UDP once for each of the `workers`.
-    pub fn bind(addresses: &[SocketAddr], workers: usize) -> io::Result<Self> {
+    pub fn bind(listeners: &[Listener], workers: usize) -> io::Result<Self> {
         let mut all = Self {
-            addresses: Vec::new(),
+            bound: Vec::new(),
             tcp: Vec::new(),
             udp: (0..workers).map(|_| Vec::new()).collect(),
         };
-        for &address in addresses {
+        for &Listener { address, kind } in listeners {
             // `[::]` serves IPv4 as well, unless IPv4 has a listener of its own on that port.
-            let only_v6 =
-                addresses.iter().any(|other| other.is_ipv4() && other.port() == address.port());
+            let only_v6 = listeners
+                .iter()
+                .any(|other| other.address.is_ipv4() && other.address.port() == address.port());
             let added = all
-                .add(address, only_v6)
-                .or_else(|error| all.add(without_ipv6(address, error)?, false));
+                .add(address, kind, only_v6)
+                .or_else(|error| all.add(without_ipv6(address, error)?, kind, false));
             added.map_err(|error| {
                 io::Error::new(
                     error.kind(),
@@ -43,9 +45,9 @@ impl Listeners {
         Ok(all)
     }
 
-    fn add(&mut self, address: SocketAddr, only_v6: bool) -> io::Result<()> {
-        let open = |kind| {
-            let socket = Socket::new(Domain::for_address(address), kind, None)?;
+    fn add(&mut self, address: SocketAddr, kind: ListenerKind, only_v6: bool) -> io::Result<()> {
+        let open = |transport| {
+            let socket = Socket::new(Domain::for_address(address), transport, None)?;
             socket.set_nonblocking(true)?;
             if address.is_ipv6() {
                 socket.set_only_v6(only_v6)?;
@@ -60,16 +62,18 @@ impl Listeners {
         let address = tcp.local_addr()?;
 
         // A plain bind fails where SO_REUSEPORT would quietly share the port with another server.
-        open(Type::DGRAM)?.bind(&address.into())?;
-        for sockets in &mut self.udp {
+        if !kind.is_tls {
+            open(Type::DGRAM)?.bind(&address.into())?;
+        }
+        for sockets in self.udp.iter_mut().filter(|_| !kind.is_tls) {
             let socket = open(Type::DGRAM)?;
             socket.set_reuse_port(true)?;
             udp::prepare_listener(&socket, address)?;
             socket.bind(&address.into())?;
-            sockets.push(socket.into());
+            sockets.push((socket.into(), kind));
         }
-        self.tcp.push(tcp);
-        self.addresses.push(address);
+        self.tcp.push((tcp, kind));
+        self.bound.push(Listener { address, kind });
         Ok(())
     }
 }

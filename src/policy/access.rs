@@ -14,6 +14,7 @@ pub struct AccessRequest<'a> {
     pub operation: Operation,
     pub message: &'a Message<'a>,
     pub client: IpAddr,
+    pub is_over_tls: bool,
 }
 
 impl AccessRequest<'_> {
@@ -23,6 +24,11 @@ impl AccessRequest<'_> {
             Some(question) => &question.name,
             None => Name::root_ref(),
         }
+    }
+
+    /// Whether `grant` is for this client's address and transport.
+    pub(super) fn may_use(&self, grant: &Grant) -> bool {
+        grant.admits(self.client) && (self.is_over_tls || !grant.require_tls)
     }
 
     /// Decides a request that needs a grant. The grants are narrowed filter by filter, so that a
@@ -35,6 +41,7 @@ impl AccessRequest<'_> {
         let (operation, name) = (self.operation, self.name());
         narrow(&mut grants, |grant| grant.allows(operation)).ok_or(Denial::Operation(operation))?;
         narrow(&mut grants, |grant| grant.admits(self.client)).ok_or(Denial::Address(operation))?;
+        narrow(&mut grants, |grant| self.may_use(grant)).ok_or(Denial::Plaintext(operation))?;
         narrow(&mut grants, |grant| match operation {
             Operation::Tkey => true,
             Operation::Query => grant.encloses(name, identity),
@@ -55,7 +62,7 @@ impl AccessRequest<'_> {
         grants: &[&'a Grant],
         identity: Option<&Identity>,
     ) -> Permit<'a> {
-        let admitting = || grants.iter().filter(|grant| grant.admits(self.client));
+        let admitting = || grants.iter().filter(|grant| self.may_use(grant));
         let enclosing = || admitting().filter(|grant| grant.encloses(self.name(), identity));
         let nearest = enclosing().next().or_else(|| admitting().next());
         Permit {
@@ -76,7 +83,7 @@ impl AccessRequest<'_> {
             self.message.head.question.as_ref().is_some_and(|question| question.qtype == Type::SOA);
         let covers = |grant: &Grant| grant.covers_query(self.name(), asks_for_zone, identity);
         narrow(&mut grants, |grant| {
-            grant.admits(self.client) && (grant.upstream_key.is_some() || covers(grant))
+            self.may_use(grant) && (grant.upstream_key.is_some() || covers(grant))
         })
         .ok_or(Denial::Address(self.operation))?;
         Ok(self.permit_query(&grants, identity))

@@ -26,6 +26,8 @@ pub struct Grant {
     pub targets: Option<Vec<NamePattern>>,
     /// The networks that the client must be in.
     pub from: Option<Networks>,
+    /// Whether the client must come over TLS.
+    pub require_tls: bool,
     /// The key to sign with toward the server, in place of the default upstream key.
     pub upstream_key: Option<Name>,
 }

@@ -17,7 +17,6 @@ mod spec;
 mod update;
 
 use std::fmt;
-use std::net::IpAddr;
 
 pub use access::AccessRequest;
 pub use glob::Glob;
@@ -145,12 +144,12 @@ impl Policy {
         &self,
         signer: VerifiedSigner<'_>,
         host: &Name,
-        client: IpAddr,
+        request: AccessRequest<'_>,
     ) -> Result<(), Denial> {
         let identity = &signer.owner.identity;
         let is_allowed = self.grants.of(identity, signer.own_grants).iter().any(|grant| {
             grant.has(Right::Delegate)
-                && grant.admits(client)
+                && request.may_use(grant)
                 && grant.encloses(host, Some(identity))
                 && grant.covers_name(host, Some(identity))
         });
@@ -310,6 +309,8 @@ pub enum Denial {
     Operation(Operation),
     #[error("no grant allows {0} from this address")]
     Address(Operation),
+    #[error("no grant allows {0} without TLS")]
+    Plaintext(Operation),
     #[error("no grant allows {0} of zone {1}")]
     Zone(Operation, Name),
     #[error("no grant allows delegate for host {0}")]

@@ -37,6 +37,9 @@ pub struct GrantSpec {
     /// The client's networks.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub from: Option<Vec<String>>,
+    /// Whether the client must come over TLS.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub require_tls: bool,
     /// A key from the key files, to sign with toward the upstream.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub upstream_key: Option<String>,
@@ -60,6 +63,9 @@ pub trait GrantFields {
 
     /// The key name in `field`, or `None` if the field is absent or does not parse.
     fn key_name(&mut self, field: &'static str) -> Option<Name>;
+
+    /// Whether `field` is present and true.
+    fn flag(&mut self, field: &'static str) -> bool;
 }
 
 impl Grant {
@@ -74,6 +80,7 @@ impl Grant {
             except_types: fields.filter("except_types", data_type),
             targets: fields.filter("targets", str::parse),
             from: fields.filter("from", Networks::from_str).map(Networks::from_iter),
+            require_tls: fields.flag("require_tls"),
             upstream_key: fields.key_name("upstream_key"),
         }
     }
@@ -137,6 +144,10 @@ impl GrantFields for JsonFields {
         let name = self.json[field].as_str()?.parse();
         name.map_err(|what: &str| self.errors.push((field.into(), what.into()))).ok()
     }
+
+    fn flag(&mut self, field: &'static str) -> bool {
+        self.json[field] == true
+    }
 }
 
 impl From<&Grant> for GrantSpec {
@@ -150,6 +161,7 @@ impl From<&Grant> for GrantSpec {
             except_types: grant.except_types.as_ref().map(texts),
             targets: grant.targets.as_ref().map(texts),
             from: grant.from.as_ref().map(|from| texts(from.iter())),
+            require_tls: grant.require_tls,
             upstream_key: grant.upstream_key.as_ref().map(ToString::to_string),
         }
     }

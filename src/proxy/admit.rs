@@ -12,7 +12,7 @@ use super::update_summary::UpdateSummary;
 use super::verdict::Verdict;
 use crate::policy::Operation;
 use crate::time::Timestamp;
-use crate::wire::{Flags, Frames, Head, Header, Message};
+use crate::wire::{Flags, Frames, Head, Header, Message, ProxyHeaderError};
 
 impl Proxy {
     /// Decides what becomes of the request in `bytes`. `egress` is present if it came to an egress
@@ -53,13 +53,20 @@ impl Proxy {
             None => context.handle_inbound(request),
         }
     }
+
+    /// Checks that `sender` is one of the load balancers that may name their clients.
+    pub fn check_balancer(&self, sender: Peer) -> Result<(), ProxyHeaderError> {
+        let is_listed = self.rules.load().balancers.contains(sender.address.ip());
+        is_listed.then_some(()).ok_or(ProxyHeaderError::Untrusted)
+    }
 }
 
 impl RequestContext<'_> {
     /// Forwards a request from an egress listener, as soon as there is a session to sign it with.
     fn handle_egress(self, mut request: Box<Request>, mut egress: Box<EgressRequest>) -> Verdict {
         let Self { proxy, rules, ref message, now, .. } = self;
-        request.responder.read_edns(message, request.peer.transport, rules);
+        let peer = request.peer;
+        request.responder.read_edns(message, peer, rules);
         let config = rules.egress_config(egress.listen).map(AsRef::as_ref);
         let admitted = egress.admit(config, &request, message, &proxy.replay_cache, now);
         let session = egress.session.take();

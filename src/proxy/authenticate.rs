@@ -26,7 +26,8 @@ impl RequestContext<'_> {
                 return proxy.handle_unreadable(request, message.as_bytes(), error, now, replies);
             }
         };
-        request.responder.read_edns(&self.message, request.peer.transport, self.rules);
+        let peer = request.peer;
+        request.responder.read_edns(&self.message, peer, self.rules);
         if let Some(size) = self.rules.policy.server.max_udp_size {
             request.responder.limit_udp_size(size);
         }

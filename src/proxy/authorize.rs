@@ -8,6 +8,7 @@ use super::authentication::UnverifiedSignature;
 use super::context::RequestContext;
 use super::destination::Destination;
 use super::failure::Failure;
+use super::peer::TlsUse;
 use super::request::Request;
 use super::route::{Route, RouteTerms, tracker};
 use crate::key::{Key, KeyMaterial, KeyOwner};
@@ -20,11 +21,14 @@ impl RequestContext<'_> {
     /// Checks the request against the policy, and returns how it is to be forwarded.
     pub(super) fn authorize(&self, request: &Request) -> Result<Route, Failure> {
         self.message.head.check_zone_class()?;
+        if request.operation == Operation::Transfer && request.peer.tls == Some(TlsUse::Queries) {
+            return Err(Failure::TlsUnfitForTransfer);
+        }
         let destination = self.rules.destination();
         let terms = match (request.owner(), request.unverified()) {
             (Some(owner), _) => return self.route_verified(request, owner, destination),
             (None, Some(unverified)) => {
-                RouteTerms::plain(self.permit_unverified(request, unverified, destination)?)
+                RouteTerms::plain(self.permit_unverified(request, unverified, &destination)?)
             }
             (None, None) if request.operation == Operation::Tkey && !request.server_authorizes => {
                 RouteTerms::plain(true)
@@ -39,7 +43,12 @@ impl RequestContext<'_> {
     /// What the policy looks at in `request`.
     pub(super) fn access(&self, request: &Request) -> AccessRequest<'_> {
         let (operation, client) = (request.operation, request.peer.address.ip());
-        AccessRequest { operation, message: &self.message, client }
+        AccessRequest {
+            operation,
+            message: &self.message,
+            client,
+            is_over_tls: request.peer.tls.is_some(),
+        }
     }
 
     /// Decides a request that can only go to the server as it is. Returns whether its client may
@@ -48,7 +57,7 @@ impl RequestContext<'_> {
         &self,
         request: &Request,
         unverified: &UnverifiedSignature,
-        destination: Destination,
+        destination: &Destination,
     ) -> Result<bool, Failure> {
         let policy = &self.rules.policy;
         let granted_recursion =
@@ -153,7 +162,7 @@ impl RequestContext<'_> {
     ) -> Result<(), Failure> {
         let api_key = self.proxy.table.api_key_of(owner);
         let signer = self.signer(request, owner, api_key.as_deref());
-        Ok(self.rules.policy.permit_delegation(signer, host, request.peer.address.ip())?)
+        Ok(self.rules.policy.permit_delegation(signer, host, self.access(request))?)
     }
 
     fn signer<'a>(

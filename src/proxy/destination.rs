@@ -7,11 +7,12 @@ use std::time::Duration;
 
 use arc_swap::ArcSwapOption;
 
+use super::tls::TlsPeer;
 use crate::wire::Name;
 
 /// The server of one request. It is fixed together with the request's key, so that a reload cannot
 /// pair a new key with an old address.
-#[derive(Clone, Copy)]
+#[derive(Clone)]
 pub struct Destination {
     /// There is no server while none has an address, nor with interception, where each listener has
     /// its own.
@@ -21,17 +22,19 @@ pub struct Destination {
     pub(super) failover: Option<u32>,
 }
 
-/// A server's address, and the local address to send to it from.
-#[derive(Clone, Copy, PartialEq)]
+/// A server's address, and how to reach it.
+#[derive(Clone, PartialEq)]
 pub struct ServerPath {
     pub address: SocketAddr,
     /// Without a source, the kernel picks one.
     pub source: Option<IpAddr>,
+    /// Present if everything goes over TLS, even a request that came by UDP.
+    pub tls: Option<Arc<TlsPeer>>,
 }
 
 impl ServerPath {
     /// The address to bind a socket to. The kernel picks its port.
-    pub fn local(self) -> SocketAddr {
+    pub fn local(&self) -> SocketAddr {
         let any = match self.address {
             SocketAddr::V4(_) => Ipv4Addr::UNSPECIFIED.into(),
             SocketAddr::V6(_) => Ipv6Addr::UNSPECIFIED.into(),
@@ -42,7 +45,7 @@ impl ServerPath {
 
 impl From<SocketAddr> for ServerPath {
     fn from(address: SocketAddr) -> Self {
-        Self { address, source: None }
+        Self { address, source: None, tls: None }
     }
 }
 

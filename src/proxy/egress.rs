@@ -13,6 +13,7 @@ use super::destination::{RemoteServer, ServerPath};
 use super::failure::{Failure, UpstreamError};
 use super::peer::Transport;
 use super::received::Received;
+use super::tls::TlsClient;
 use crate::key::Key;
 use crate::policy::{Networks, Operation};
 use crate::replay::{ReplayCache, ReplayKey};
@@ -29,6 +30,7 @@ pub struct EgressConfig {
     pub remote: RemoteServer,
     /// The local address that everything is sent from.
     pub source: Option<IpAddr>,
+    pub tls: Option<Arc<TlsClient>>,
     pub key_source: KeySource,
     /// How long a request waits for the remote server.
     pub timeout: Duration,
@@ -42,6 +44,7 @@ impl EgressConfig {
     pub fn can_reuse_session_of(&self, other: &Self) -> bool {
         self.remote == other.remote
             && self.source == other.source
+            && self.tls == other.tls
             && match (&self.key_source, &other.key_source) {
                 (KeySource::Fixed(ours), KeySource::Fixed(theirs)) => {
                     ours.name == theirs.name && ours.material == theirs.material

@@ -118,7 +118,8 @@ impl Exchange {
             return None;
         }
         let (key, narrowed) = (self.route.key.clone(), self.route.narrowed.take());
-        let route = Route { key, narrowed, rewritten: None, ..self.route };
+        let destination = self.route.destination.clone();
+        let route = Route { destination, key, narrowed, rewritten: None, ..self.route };
         let mut late = Self::new(self.request.late_copy(), route);
         late.verifier = self.verifier.take();
         Some(late)
@@ -129,8 +130,13 @@ impl Exchange {
         self.request.is_verified() && !self.route.verbatim
     }
 
-    pub fn destination(&self) -> Destination {
-        self.route.destination
+    pub fn destination(&self) -> &Destination {
+        &self.route.destination
+    }
+
+    /// Whether the request goes to its server over TLS.
+    pub fn needs_tls(&self) -> bool {
+        self.destination().server.as_ref().is_some_and(|server| server.tls.is_some())
     }
 
     /// Sends a request that has had to wait to the server that is in use now. After a reload it keeps
@@ -189,7 +195,10 @@ impl Exchange {
         // An error without a MAC could be forged, but only over UDP by someone off the path.
         let is_final = match error {
             UpstreamError::Signature(error) if error.is_authenticated() => true,
-            _ => error.may_be_rejection() && self.request.peer.transport == Transport::Tcp,
+            _ => {
+                error.may_be_rejection()
+                    && (self.request.peer.transport == Transport::Tcp || self.needs_tls())
+            }
         };
         if is_final || self.streaming {
             return failed(error.into());
@@ -313,6 +322,15 @@ impl Exchange {
             self.request.responder.limit_udp_size(edns.udp_size);
         }
 
+        // Over TLS the server sends a whole transfer, of which a datagram could take only the start.
+        if self.operation() == Operation::Transfer
+            && self.route.transfer.is_none()
+            && self.needs_tls()
+        {
+            self.send_truncated(self.relayed(message.header()).flags, &[], now, out.client);
+            return Ok(RELAYED);
+        }
+
         let result = if self.route.transfer.is_some() {
             self.stream(&message, verified, now, out.client)
         } else if needs_filtering {
@@ -402,12 +420,15 @@ impl Exchange {
         if reply.opt.is_none() || !self.request.ends_hop_options() {
             return Ok(None);
         }
-        let fits = |option: &[u8; 6]| {
-            Header::LEN + reply.body().len() + option.len() <= self.request.room()
-        };
-        match self.request.responder.keepalive.filter(fits) {
-            Some(option) => reply.with_hop_options(&option).map(Some),
-            None => reply.has_hop_options().then(|| reply.with_hop_options(&[])).transpose(),
+        let responder = &self.request.responder;
+        if !responder.wants_hop_options() && !reply.has_hop_options() {
+            return Ok(None);
+        }
+        // Writing the message anew can change its length, which the options depend on.
+        let bare = reply.with_hop_options(&[])?;
+        match responder.hop_options(bare.first().len(), self.request.room()) {
+            options if options.is_empty() => Ok(Some(bare)),
+            options => reply.with_hop_options(&options).map(Some),
         }
     }
 

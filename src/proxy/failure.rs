@@ -9,7 +9,7 @@ use crate::key::RemovalReason;
 use crate::policy::Denial;
 use crate::tkey::kx;
 use crate::tsig::{ReplyError, RequestError};
-use crate::wire::{self, Flags, Name, Rcode};
+use crate::wire::{self, Flags, Name, ProxyHeaderError, Rcode};
 use crate::{sig0, tkey};
 
 /// Why a request was refused, failed or was dropped. Its `Display` text goes in the log.
@@ -71,6 +71,14 @@ pub enum Failure {
     EdnsVersion(u8),
     #[error("the client's connection ended before the reply did")]
     ClientGone,
+    #[error(transparent)]
+    ProxyHeader(#[from] ProxyHeaderError),
+    #[error("the TLS handshake failed: {0}")]
+    TlsHandshake(Box<str>),
+    #[error("the TLS handshake failed over a certificate: {0}")]
+    TlsCertificate(Box<str>),
+    #[error("a transfer over TLS needs TLS 1.3 and the ALPN token dot (RFC 9103)")]
+    TlsUnfitForTransfer,
     #[error("upstream {0}")]
     Upstream(#[from] UpstreamError),
     #[error("the egress listener refuses: {0}")]
@@ -129,6 +137,7 @@ impl Failure {
                 Denial::Operation(_) | Denial::Delegation(_) | Denial::MixedUpstreamKeys => {
                     Cause::NoGrant
                 }
+                Denial::Plaintext(_) => Cause::TlsRequired,
                 Denial::Address(_) => Cause::AddressNotGranted,
                 Denial::Zone(..) => Cause::ZoneNotGranted,
                 Denial::Name(_) | Denial::HidesException(..) => Cause::NameNotGranted,
@@ -149,6 +158,12 @@ impl Failure {
             Self::Overloaded(_) | Self::Shed(_) => Cause::Overloaded,
             Self::EdnsVersion(_) => Cause::EdnsVersion,
             Self::ClientGone => Cause::ClientGone,
+            Self::ProxyHeader(ProxyHeaderError::Untrusted) => Cause::ProxyUntrusted,
+            Self::ProxyHeader(_) => Cause::ProxyHeader,
+            Self::TlsHandshake(_) => Cause::TlsHandshake,
+            Self::TlsCertificate(_) => Cause::TlsCertificate,
+            Self::TlsUnfitForTransfer => Cause::TlsTransfer,
+            Self::Remote(UpstreamError::Tls(_)) => Cause::EgressTls,
             Self::Upstream(error) => error.cause(),
             Self::EgressRefused(_) => Cause::EgressRefused,
             Self::EgressNoKey(_) => Cause::EgressNoKey,
@@ -184,6 +199,10 @@ impl Failure {
             | Self::Denied(_)
             | Self::EgressRefused(_)
             | Self::NoUpstreamKey
+            | Self::ProxyHeader(_)
+            | Self::TlsHandshake(_)
+            | Self::TlsCertificate(_)
+            | Self::TlsUnfitForTransfer
             | Self::Recursion => Rcode::REFUSED,
             Self::Replayed(first) => first.rcode(),
             Self::RequestTooLarge
@@ -221,6 +240,9 @@ impl Failure {
     pub(super) fn outcome(&self) -> Outcome {
         match self {
             Self::NotARequest
+            | Self::ProxyHeader(_)
+            | Self::TlsHandshake(_)
+            | Self::TlsCertificate(_)
             | Self::Shed(_)
             | Self::ClientGone
             | Self::Unanswered(_)
@@ -241,6 +263,8 @@ pub enum UpstreamError {
     Unreachable(io::ErrorKind),
     #[error("closed the connection before it had answered in full")]
     Closed,
+    #[error("cannot be reached over TLS: {0}")]
+    Tls(&'static str),
     #[error("has no known address")]
     NoAddress,
     #[error("leads back to this proxy")]
@@ -269,7 +293,9 @@ impl UpstreamError {
     pub fn cause(&self) -> Cause {
         match self {
             Self::Timeout => Cause::UpstreamTimeout,
-            Self::Unreachable(_) | Self::NoAddress | Self::Closed => Cause::UpstreamUnreachable,
+            Self::Unreachable(_) | Self::Tls(_) | Self::NoAddress | Self::Closed => {
+                Cause::UpstreamUnreachable
+            }
             Self::Loop => Cause::UpstreamLoop,
             Self::Unexpected | Self::Malformed(_) => Cause::UpstreamBadReply,
             Self::Signature(ReplyError::Rejected { .. }) => Cause::UpstreamRejectsKey,
@@ -306,6 +332,12 @@ pub enum Cause {
     NameNotGranted,
     TypeNotGranted,
     TargetNotGranted,
+    TlsRequired,
+    TlsHandshake,
+    TlsCertificate,
+    TlsTransfer,
+    ProxyUntrusted,
+    ProxyHeader,
     Recursion,
     PassthroughSuspended,
     PassedOnRejected,
@@ -348,6 +380,7 @@ pub enum Cause {
     EgressRejectsKey,
     EgressClockSkew,
     EgressBadReply,
+    EgressTls,
 }
 
 /// What the client got.

@@ -107,7 +107,7 @@ impl Received {
     /// Whether the proxy must drop the request because the server would. The server either cannot
     /// tell that it should, or may not get the request.
     pub(super) fn would_be_ignored(&self, server: &ServerProfile) -> bool {
-        let Peer { address, transport } = self.peer;
+        let Peer { address, transport, .. } = self.peer;
         // The server drops a query by itself, but the proxy might answer anything else.
         transport == Transport::Udp && ECHOING_PORTS.contains(&address.port())
             || self.operation != Operation::Query && server.ignores(address.ip())

@@ -16,6 +16,7 @@ mod report;
 mod request;
 mod responder;
 mod route;
+mod tls;
 mod update_summary;
 
 // What a request can become.
@@ -57,13 +58,14 @@ pub use self::egress::{EgressConfig, EgressListenerState, EgressSession, KeySour
 pub use self::exchange::{Exchange, ExchangeOutputs, ExchangeProgress};
 pub use self::failure::{Cause, Failure, Outcome, UpstreamError};
 pub use self::loop_detector::LoopDetector;
-pub use self::peer::{Peer, Transport};
+pub use self::peer::{Peer, TlsUse, Transport};
 use self::quota::Quotas;
 pub use self::quota::RateLimits;
 pub use self::report::Report;
 pub use self::request::Request;
 pub use self::rules::{CoreLimits, Rules};
 pub use self::task::{AwaitingSession, Computation, ReplayCheck, Task};
+pub use self::tls::{DOT, TlsClient, TlsPeer, TlsServer};
 pub use self::update_summary::UpdateSummary;
 pub use self::verdict::Verdict;
 use crate::replay::ReplayCache;
@@ -101,6 +103,11 @@ impl Proxy {
         }
     }
 
+    /// Counts a TLS handshake toward `limits.handshake_rate`, or refuses it.
+    pub fn admit_handshake(&self, peer: Peer, now: Timestamp) -> Result<(), Failure> {
+        self.quotas.admit_handshake(peer, self.rules.load().limits.rates, now)
+    }
+
     /// Charges the sender of a GSS token for the CPU time that it took.
     pub fn charge_token(&self, sender: Peer, cpu_time: Duration, now: Timestamp) {
         self.quotas.charge_token(sender, cpu_time, self.rules.load().limits.rates, now);
@@ -135,8 +142,8 @@ impl Proxy {
         self.verifying_server.store(verifies.then(|| Arc::new(VerifyingServer(address))));
     }
 
-    fn is_known_to_verify(&self, destination: Destination) -> bool {
-        let address = destination.server.map(|server| server.address);
+    fn is_known_to_verify(&self, destination: &Destination) -> bool {
+        let address = destination.server.as_ref().map(|server| server.address);
         self.verifying_server.load().as_ref().is_some_and(|server| server.0 == address)
     }
 }

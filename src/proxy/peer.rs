@@ -11,9 +11,29 @@ use crate::wire;
 pub struct Peer {
     pub address: SocketAddr,
     pub transport: Transport,
+    /// Present if the client's TCP connection is encrypted.
+    pub tls: Option<TlsUse>,
+}
+
+/// What a TLS session is fit for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum TlsUse {
+    /// Everything but transfers.
+    Queries,
+    /// Transfers too, as it has TLS 1.3 and the ALPN token `dot` (RFC 9103 sections 7.1 and 7.2).
+    Transfers,
 }
 
 impl Peer {
+    pub fn plain(address: SocketAddr, transport: Transport) -> Self {
+        Self { address, transport, tls: None }
+    }
+
+    /// The transport as logs name it.
+    pub fn transport_name(self) -> &'static str {
+        if self.tls.is_some() { "tls" } else { self.transport.into() }
+    }
+
     /// Who is charged for this peer's requests while they are unverified.
     pub fn party(self) -> Party {
         match self.transport {

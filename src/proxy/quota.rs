@@ -20,11 +20,12 @@ pub struct RateLimits {
     pub signatures: usize,
     /// The GSS tokens on each transport.
     pub tokens: usize,
+    pub handshakes: usize,
 }
 
 impl Default for RateLimits {
     fn default() -> Self {
-        Self { negotiations: 2000, signatures: 1000, tokens: 2000 }
+        Self { negotiations: 2000, signatures: 1000, tokens: 2000, handshakes: 1000 }
     }
 }
 
@@ -35,6 +36,7 @@ pub(super) struct Quotas {
     /// The rates of unverified work have one count for each transport, whose share is half.
     signatures: [SharedRate; 2],
     tokens: [SharedRate; 2],
+    handshakes: SharedRate,
 }
 
 impl Quotas {
@@ -57,6 +59,18 @@ impl Quotas {
         let rate = &self.signatures[peer.transport as usize];
         let is_allowed = rate.try_take(peer.party(), 2 * limits.signatures, now);
         is_allowed.then_some(()).ok_or(Failure::RateLimited("limits.signature_rate"))
+    }
+
+    pub(super) fn admit_handshake(
+        &self,
+        peer: Peer,
+        limits: RateLimits,
+        now: Timestamp,
+    ) -> Result<(), Failure> {
+        let is_allowed = self.handshakes.try_take(peer.party(), 2 * limits.handshakes, now);
+        is_allowed.then_some(()).ok_or(Failure::TlsHandshake(
+            "over limits.handshake_rate, or over this client's share of it".into(),
+        ))
     }
 
     pub(super) fn accept_token(

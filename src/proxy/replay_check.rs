@@ -42,7 +42,7 @@ impl RequestContext<'_> {
         }
         if !self.rules.replay_guard || !request.is_verified() {
             // A retransmission must not follow a failover to a second server.
-            let Peer { address, transport } = request.peer;
+            let Peer { address, transport, .. } = request.peer;
             let can_move = transport == Transport::Udp && !self.rules.upstream.servers().is_empty();
             let cache = &self.proxy.replay_cache;
             return can_move

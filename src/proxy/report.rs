@@ -1,9 +1,11 @@
 //! How a request ended, for the metrics, the logs and the replay cache.
 
 use super::failure::{Failure, Outcome};
+use super::peer::Peer;
+use super::received::Received;
 use super::request::Request;
 use crate::replay::ReplayKey;
-use crate::wire::{Flags, Rcode};
+use crate::wire::{Flags, Header, Rcode};
 
 /// A request that has ended. Every request yields exactly one report.
 pub struct Report {
@@ -12,6 +14,12 @@ pub struct Report {
 }
 
 impl Report {
+    /// The report of a connection or a datagram that has failed before any request could be read.
+    pub fn of_unread(peer: Peer, failure: Failure) -> Self {
+        let request = Request::new(Received::unreadable(peer, Header::default(), false), None);
+        Self { request, result: Err(failure) }
+    }
+
     pub fn outcome(&self) -> Outcome {
         match &self.result {
             Ok(()) if self.request.tkey().is_some() => Outcome::Answered,

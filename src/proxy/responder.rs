@@ -2,7 +2,7 @@
 
 use super::authentication::{Authentication, UnverifiedSignature};
 use super::failure::Failure;
-use super::peer::Transport;
+use super::peer::{Peer, Transport};
 use super::received::Received;
 use super::rules::Rules;
 use crate::time::Timestamp;
@@ -10,7 +10,7 @@ use crate::tkey::TkeyAnswer;
 use crate::tsig::RequestError;
 use crate::wire::{
     Edns, Flags, Frames, Header, Message, MessageBuilder, Mode, Opcode, Rcode, Section, Tkey,
-    keepalive_option,
+    keepalive_option, padding_option,
 };
 
 /// RFC 1035's limit for a client without EDNS, which is also the least that EDNS can ask for.
@@ -19,6 +19,9 @@ const MIN_UDP_SIZE: usize = 512;
 /// Only a request with a long, compressed key name needs more.
 const MAX_AMPLIFICATION: usize = 48;
 
+/// The length of an OPT record without options.
+const EMPTY_OPT_LEN: usize = 11;
+
 /// Writes replies in the form that one client expects, and signs them if its request verified.
 #[derive(Default)]
 pub(super) struct Responder {
@@ -26,7 +29,9 @@ pub(super) struct Responder {
     /// The client's EDNS parameters, if it sent any.
     edns: Option<Edns>,
     /// The option that tells the client the proxy's idle timeout, if it asked for that over TCP.
-    pub(super) keepalive: Option<[u8; 6]>,
+    keepalive: Option<[u8; 6]>,
+    /// Whether the client has padded a request over TLS, and so gets padded replies (RFC 7830).
+    pads: bool,
     /// The TKEY record of a query that the proxy answers itself.
     pub(super) tkey_query: Option<Box<Tkey>>,
     /// The deletion of a key, to be announced in the reply if there is room.
@@ -35,11 +40,30 @@ pub(super) struct Responder {
 
 impl Responder {
     /// Takes note of what the OPT record of `request` asks of the replies.
-    pub(super) fn read_edns(&mut self, request: &Message<'_>, transport: Transport, rules: &Rules) {
+    pub(super) fn read_edns(&mut self, request: &Message<'_>, peer: Peer, rules: &Rules) {
         self.edns = request.edns();
-        if transport == Transport::Tcp && request.has_keepalive_option() {
+        self.pads = peer.tls.is_some() && request.has_padding_option();
+        if peer.transport == Transport::Tcp && request.has_keepalive_option() {
             self.keepalive = Some(keepalive_option(rules.limits.tcp_idle));
         }
+    }
+
+    pub(super) fn wants_hop_options(&self) -> bool {
+        self.keepalive.is_some() || self.pads
+    }
+
+    /// The options about the proxy's own hop, as far as a reply of `len` octets has `room` for them.
+    pub(super) fn hop_options(&self, len: usize, room: usize) -> Vec<u8> {
+        let keepalive = self.keepalive.filter(|option| len + option.len() <= room);
+        let mut options = Vec::from_iter(keepalive.into_iter().flatten());
+        if self.pads {
+            let len = len + options.len();
+            let padding = padding_option(len + self.authentication.reply_signature_len());
+            if len + padding.len() <= room {
+                options.extend(padding);
+            }
+        }
+        options
     }
 
     pub(super) fn has_edns(&self) -> bool {
@@ -246,9 +270,12 @@ impl Responder {
             answer.write(&mut reply);
         }
         if let Some(edns) = self.edns {
-            // The options of a server's reply have the keepalive option among them already.
-            let keepalive = self.keepalive.as_ref().filter(|_| options.is_empty());
-            reply.opt(edns, keepalive.map_or(options, |option| option));
+            // The options of a server's reply have the proxy's own among them already.
+            match options {
+                [] => reply
+                    .opt(edns, &self.hop_options(reply.len() + EMPTY_OPT_LEN, self.room(request))),
+                _ => reply.opt(edns, options),
+            }
         }
         reply
     }

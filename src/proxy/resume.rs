@@ -182,7 +182,8 @@ impl AwaitingSession {
         let egress = self.request.egress.as_deref();
         let (bytes, timeout) =
             egress.map_or(Default::default(), |egress| (&*egress.bytes, egress.timeout));
-        let destination = Destination { server: Some(session.server), timeout, failover: None };
+        let destination =
+            Destination { server: Some(session.server.clone()), timeout, failover: None };
         let terms = RouteTerms { key: Some(session.key.clone()), ..RouteTerms::plain(true) };
         let route = Route::new(&self.request, &Message::scan(bytes)?, destination, terms)?;
         if let Some(egress) = &mut self.request.egress {

@@ -7,8 +7,9 @@ use std::time::Duration;
 use super::destination::{Destination, UpstreamChoice};
 use super::egress::EgressConfig;
 use super::quota::RateLimits;
+use super::tls::TlsServer;
 use crate::key::{Key, PrivateKey, Secret};
-use crate::policy::Policy;
+use crate::policy::{Networks, Policy};
 use crate::table::{Keyring, TableLimits};
 use crate::tkey;
 use crate::tsig::TimeWindow;
@@ -35,6 +36,9 @@ pub struct Rules {
     /// The key that seals backups of the key table.
     pub backup_key: Option<Secret>,
     pub tkey: tkey::TkeySettings,
+    pub tls: Option<TlsServer>,
+    /// The load balancers that may send a PROXYv2 header.
+    pub balancers: Networks,
     pub egress_configs: Vec<Arc<EgressConfig>>,
 }
 

@@ -58,7 +58,7 @@ fn admit(
     let mut frames = Frames::default();
     match proxy.admit(
         request,
-        Peer { address: client.parse().unwrap(), transport },
+        Peer::plain(client.parse().unwrap(), transport),
         None,
         NOW,
         &mut frames,
@@ -139,7 +139,7 @@ proptest! {
     #[test]
     fn a_damaged_reply_ends_well_or_is_ignored(mut reply in damaged(), signed: bool, qtype in prop::sample::select(vec![Type::A, Type::AXFR])) {
         let request = message([1, 0], qtype, b"", (signed || qtype == Type::AXFR).then_some(NOW));
-        let peer = Peer { address: STRANGER.parse().unwrap(), transport: Transport::Tcp };
+        let peer = Peer::plain(STRANGER.parse().unwrap(), Transport::Tcp);
         let (mut client, mut upstream) = (Frames::default(), Frames::default());
         let Verdict::Forward(mut exchange) = proxy().admit(&request, peer, None, NOW, &mut client) else { panic!("refused") };
         if let Some(flags) = reply.get_mut(2..4) {

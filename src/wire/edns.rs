@@ -17,7 +17,19 @@ pub fn keepalive_option(timeout: Duration) -> [u8; 6] {
     [a, b, c, d, e, f]
 }
 
+/// The padding option that brings a reply of `len` other octets to a multiple of the block size that
+/// RFC 8467 section 4.1 recommends.
+pub fn padding_option(len: usize) -> Vec<u8> {
+    const BLOCK: usize = 468;
+    let zeros = (len + 4).next_multiple_of(BLOCK) - (len + 4);
+    [&PADDING.to_be_bytes()[..], &(zeros as u16).to_be_bytes(), &vec![0; zeros]].concat()
+}
+
 impl<'a> Message<'a> {
+    pub fn has_padding_option(&self) -> bool {
+        self.options().any(|(code, _)| code == Some(PADDING))
+    }
+
     pub fn has_keepalive_option(&self) -> bool {
         self.options().any(|(code, _)| code == Some(KEEPALIVE))
     }

@@ -106,7 +106,9 @@ def test_an_upgrade_from_the_released_chart_keeps_everything(namespace, helm, fl
     has_kept_everything("rotated")
     assert "upstream_rejects_key" not in release.kubectl("logs", f"{release.name}-0")
 
-    release.kubectl("delete", "secrets", *(release.name + suffix for suffix in ("-secrets", "-keys", "-upstream")))
+    release.kubectl(
+        "delete", "secrets", *(release.name + suffix for suffix in ("-secrets", "-keys", "-upstream"))
+    )
     release.apply(QUICK, *flags)
     release.helm("rollback")
     assert release.secret("-secrets")["updater"] == key.base64

@@ -146,6 +146,7 @@ def requests(faults, failed):
 
 STARTED = 'process_start_time_seconds{job="tsig-proxy"}'
 EXPIRY = 'tsig_proxy_key_expiration_timestamp_seconds{key="k"}'
+CERTIFICATE = "tsig_proxy_tls_certificate_expiration_timestamp_seconds"
 RELOADED, STORE_ERRORS = "tsig_proxy_last_reload_successful", "tsig_proxy_store_errors_total"
 REPLACED_POD = {
     'up{job="tsig-proxy", instance="old"}': target(FOR_GOOD),
@@ -170,6 +171,10 @@ HISTORIES = {
     "SignatureFailures": errors('tsig_proxy_failures_total{cause="wrong_secret"}'),
     "ClockSkew": errors('tsig_proxy_failures_total{cause="upstream_clock_skew"}'),
     "KeyNearExpiry": ([{EXPIRY: gauge(NEVER, good=999999)}], [{EXPIRY: gauge(NEVER, good=86400)}]),
+    "CertificateNearExpiry": (
+        [{CERTIFICATE: gauge(NEVER, good=999999)}],
+        [{CERTIFICATE: gauge(NEVER, good=86400)}, {CERTIFICATE: gauge(NEVER, good=1)}],
+    ),
     "ReloadFailed": ([{RELOADED: gauge(BRIEF)}], [{RELOADED: gauge(FOR_GOOD)}]),
     "StoreDown": (
         [*outages("tsig_proxy_store_up")[0], {STORE_ERRORS: counter(ONCE)}, {STORE_ERRORS: counter(BRIEF)}],

@@ -11,6 +11,7 @@ from lab.keys import CLIENT, UPSTREAM, Key
 from lab.process import free_port, run
 from lab.redis import ENCRYPTION_KEY
 from lab.servers import TOKEN, Bind, Proxy, cli
+from lab.tls import Authority
 
 DOCS = Path(__file__).parents[2] / "docs"
 PAGES = {page.name: page.read_text() for page in DOCS.glob("*.md")}
@@ -31,6 +32,11 @@ def test_every_configuration_example_is_valid(tmp_path, example):
         (tmp_path / name).write_text(ENCRYPTION_KEY)
     entry = f"addent -password -p DNS/ns1@R -k 1 -e aes256-cts\nsecret\nwkt {tmp_path}/dns.keytab\n"
     assert run("ktutil", stdin=entry).returncode == 0
+    authority = Authority(tmp_path)
+    for path, name in zip(
+        [*authority.issue(), authority.cert], ["tls.crt", "tls.key", "ca.pem"], strict=True
+    ):
+        path.rename(tmp_path / name)
     (tmp_path / "c.toml").write_text(example)
     result = cli("check", "--config", tmp_path / "c.toml")
     assert result.returncode == 0 and "warning" not in result.stdout, result.stdout

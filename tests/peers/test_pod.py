@@ -3,6 +3,7 @@
 import base64
 import re
 import shutil
+import socket
 import threading
 from types import SimpleNamespace
 
@@ -22,6 +23,7 @@ from lab.pod import Container, Pod
 from lab.process import eventually, run
 from lab.redis import Redis
 from lab.servers import APEX, ZONE, Bind
+from lab.tls import Authority, TlsPort
 
 pytestmark = pytest.mark.root
 DNS = SimpleNamespace(port=5300)
@@ -242,3 +244,35 @@ def test_the_compose_file(outside, start, tmp_path):
         secret=base64.b64decode(re.search(r'secret "(.*)"', (tmp_path / "updater.key").read_text())[1]),
     )
     update_and_transfer(outside, key)
+
+
+@pytest.mark.parametrize("mode", ["none", "intercept"])
+def test_the_chart_takes_tls_and_proxy_headers_at_its_services_ports(outside, start, tmp_path, mode):
+    tls = TlsPort(Authority(tmp_path))
+    values = {
+        "tls": {"existingSecret": "certificate"},
+        "proxyProtocol": {"from": [CLIENT_HOST]},
+        "clientAddress": {"mode": mode},
+    }
+    pair = secret(**{"tls.crt": tls.cert.read_bytes(), "tls.key": tls.key.read_bytes()})
+    _, key = install(start, tmp_path / "pod", values, {("Secret", "certificate"): pair})
+    objects = render(values)
+    for item in objects.values():
+        kubernetes_validate.validate(item, "1.34", strict=True)
+    direct, proxied = (
+        {port["name"]: SimpleNamespace(port=port["targetPort"]) for port in service["spec"]["ports"]}
+        for service in (objects["Service", NAME], objects["Service", f"{NAME}-proxied"])
+    )
+    allowed = {port["port"] for port in objects["NetworkPolicy", NAME]["spec"]["ingress"][0]["ports"]}
+    assert allowed == {target.port for target in [*direct.values(), *proxied.values()]}
+
+    header, question = wire.proxy_header("192.0.2.9"), wire.message([wire.question(ZONE)])
+    with inside(outside):
+        assert "ns1." in dig(direct["tls"], *tls.flags, ZONE, "AXFR", key=key, host=SERVER)
+        sock = socket.create_connection((SERVER, proxied["tls"].port), 10)
+        sock.sendall(header)
+        assert wire.records(tls.ask(question, sock=sock))[0].rdtype == 6
+        with socket.socket(type=socket.SOCK_DGRAM) as sock:
+            sock.settimeout(10)
+            sock.sendto(header + question, (SERVER, proxied["dns-udp"].port))
+            assert wire.records(sock.recv(512))[0].rdtype == 6

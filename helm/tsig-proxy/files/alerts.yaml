@@ -99,6 +99,13 @@ groups:
         annotations:
           summary: "Key {{ $labels.key }} expires within a week"
           runbook_url: docs/alerts.md#tsigproxykeynearexpiry
+      - alert: TsigProxyCertificateNearExpiry
+        expr: tsig_proxy_tls_certificate_expiration_timestamp_seconds - time() < 7 * 86400
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "The certificate for DNS over TLS expires within a week"
+          runbook_url: docs/alerts.md#tsigproxycertificatenearexpiry
       - alert: TsigProxyReloadFailed
         expr: tsig_proxy_last_reload_successful == 0
         for: 5m

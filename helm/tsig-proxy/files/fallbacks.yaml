@@ -12,6 +12,8 @@ upstreamKey: {name: "", existingSecret: ""}
 adminToken: {existingSecret: ""}
 store: {url: "", existingSecret: "", passwordSecret: ""}
 gss: {keytabSecret: ""}
+tls: {existingSecret: "", clientCaSecret: "", port: 853}
+proxyProtocol: {from: [], serviceType: LoadBalancer, serviceAnnotations: {}}
 clientAddress: {mode: none, routingImage: "busybox:1.37"}
 zones: []
 server:

@@ -45,6 +45,17 @@
 {{- if has (int $values.server.port) (list 5300 9530) }}
   {{- fail "server.port cannot be 5300 or 9530, where the proxy listens" }}
 {{- end }}
+{{- range include "tsig-proxy.extraPorts" . | fromJsonArray }}
+  {{- if eq (int .port) (int $values.server.port) }}
+    {{- fail (printf "server.port cannot be %d, which is the proxy's port %s" (int .port) .name) }}
+  {{- end }}
+{{- end }}
+{{- if and $values.tls.clientCaSecret (not $values.tls.existingSecret) }}
+  {{- fail "tls.clientCaSecret needs tls.existingSecret" }}
+{{- end }}
+{{- if and $values.tls.existingSecret (eq (int $values.tls.port) (int $values.service.port)) }}
+  {{- fail "tls.port cannot be service.port" }}
+{{- end }}
 {{- if and $values.server.existingConfigMap $values.server.files }}
   {{- fail "give server.files or server.existingConfigMap, not both" }}
 {{- end }}
@@ -65,7 +76,7 @@
 {{- if and $values.gss.keytabSecret (dig "tkey" "gss_passthrough" false $values.config) }}
   {{- fail "gss.keytabSecret and config.tkey.gss_passthrough exclude each other" }}
 {{- end }}
-{{- range list "listen" "state_dir" "upstream.address" "upstream.key" "upstream.client_address" "keys.files" "http.listen" "http.token_file" "store.url" "tkey.keytab" }}
+{{- range list "listen" "state_dir" "upstream.address" "upstream.key" "upstream.client_address" "keys.files" "http.listen" "http.token_file" "store.url" "tkey.keytab" "tls.listen" "proxy_protocol.listen" }}
   {{- $path := splitList "." . }}
   {{- if hasKey (ternary $values.config (get $values.config (first $path) | default dict) (eq (len $path) 1)) (last $path) }}
     {{- fail (printf "config.%s is set by the chart; see values.yaml for the value that does it" .) }}

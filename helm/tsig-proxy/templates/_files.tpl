@@ -50,6 +50,16 @@
   {{- if $values.store.passwordSecret }}{{ $_ := set $ours.store "password_file" "/etc/tsig-proxy/secrets/password" }}{{ end }}
 {{- end }}
 {{- if and $values.gss.keytabSecret (not .secondary) }}{{ $_ := set $ours "tkey" (dict "keytab" "/etc/tsig-proxy/secrets/dns.keytab") }}{{ end }}
+{{- if $values.tls.existingSecret }}
+  {{- $_ := set $ours "tls" (dict "listen" (list "[::]:8530") "cert_file" "/etc/tsig-proxy/secrets/tls.crt" "key_file" "/etc/tsig-proxy/secrets/tls.key") }}
+  {{- if $values.tls.clientCaSecret }}{{ $_ := set $ours.tls "client_ca_file" "/etc/tsig-proxy/secrets/ca.crt" }}{{ end }}
+{{- end }}
+{{- with $values.proxyProtocol.from }}
+  {{- $_ := set $ours "proxy_protocol" (dict "listen" (list "[::]:5301") "from" .) }}
+  {{- if $ours.tls }}
+    {{- range list $ours.tls $ours.proxy_protocol }}{{ $_ := set . "listen" (append .listen "[::]:8531") }}{{ end }}
+  {{- end }}
+{{- end }}
 {{- if int $values.secondaries.replicas }}{{ include "tsig-proxy.addReplication" (list . $config $upstream) }}{{ end }}
 {{- include "tsig-proxy.toml" (mergeOverwrite $defaults $config $ours) | trim }}
 {{- end }}

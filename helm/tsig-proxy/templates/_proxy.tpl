@@ -26,6 +26,9 @@
   ports:
     - {name: dns-udp, containerPort: {{ include "tsig-proxy.dnsPort" . }}, protocol: UDP}
     - {name: dns-tcp, containerPort: {{ include "tsig-proxy.dnsPort" . }}, protocol: TCP}
+    {{- range include "tsig-proxy.extraPorts" . | fromJsonArray }}
+    - {name: {{ .name }}, containerPort: {{ int .port }}, protocol: {{ .protocol }}}
+    {{- end }}
     - {name: http, containerPort: 9530, protocol: TCP}
   # Not /readyz: the server starts only once this has passed.
   startupProbe:

@@ -29,6 +29,22 @@
 {{- ternary (int .Values.server.port) 5300 (eq .Values.clientAddress.mode "intercept") }}
 {{- end }}
 
+{{/* The pod's ports for TLS and PROXYv2, as a JSON list. */}}
+{{- define "tsig-proxy.extraPorts" -}}
+{{- $ports := list }}
+{{- if .Values.tls.existingSecret }}
+  {{- $ports = append $ports (dict "name" "tls" "port" 8530 "protocol" "TCP") }}
+{{- end }}
+{{- if .Values.proxyProtocol.from }}
+  {{- $ports = append $ports (dict "name" "proxied-udp" "port" 5301 "protocol" "UDP") }}
+  {{- $ports = append $ports (dict "name" "proxied-tcp" "port" 5301 "protocol" "TCP") }}
+  {{- if .Values.tls.existingSecret }}
+    {{- $ports = append $ports (dict "name" "proxied-tls" "port" 8531 "protocol" "TCP") }}
+  {{- end }}
+{{- end }}
+{{- toJson $ports }}
+{{- end }}
+
 {{/* Not empty if the chart writes named.conf. */}}
 {{- define "tsig-proxy.writesNamedConf" -}}
 {{- if not (or .Values.server.existingConfigMap (hasKey .Values.server.files "named.conf")) }}true{{ end }}

@@ -20,7 +20,12 @@ spec:
   policyTypes: [Ingress]
   # Only the proxy's ports, wherever the server listens.
   ingress:
-    - ports: [{port: {{ $port }}, protocol: UDP}, {port: {{ $port }}, protocol: TCP}]
+    - ports:
+        - {port: {{ $port }}, protocol: UDP}
+        - {port: {{ $port }}, protocol: TCP}
+        {{- range include "tsig-proxy.extraPorts" . | fromJsonArray }}
+        - {port: {{ int .port }}, protocol: {{ .protocol }}}
+        {{- end }}
       from: {{ toJson $peers }}
     - ports: [{port: 9530, protocol: TCP}]
       from: {{ toJson .Values.networkPolicy.httpFrom }}

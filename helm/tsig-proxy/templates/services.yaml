@@ -1,17 +1,18 @@
-{{- define "tsig-proxy.services" }}
+{{/* Takes a role, and the Service's suffix, type and annotations with the pod's ports for DNS and TLS. */}}
+{{- define "tsig-proxy.dnsService" }}
+{{- $this := last . }}
+{{- with first . }}
 {{- $service := .Values.service }}
-{{- $port := include "tsig-proxy.dnsPort" . }}
 ---
 apiVersion: v1
 kind: Service
 metadata:
-  {{- include "tsig-proxy.metadata" (list . (ternary "-query" "" .secondary)) | nindent 2 }}
+  {{- include "tsig-proxy.metadata" (list . $this.suffix) | nindent 2 }}
   annotations:
-    {{- toYaml (ternary .Values.secondaries.serviceAnnotations $service.annotations .secondary) | nindent 4 }}
+    {{- toYaml $this.annotations | nindent 4 }}
 spec:
-  {{- $type := (and .secondary .Values.secondaries.serviceType) | default $service.type }}
-  type: {{ $type }}
-  {{- if ne $type "ClusterIP" }}
+  type: {{ $this.type }}
+  {{- if ne $this.type "ClusterIP" }}
   externalTrafficPolicy: {{ $service.externalTrafficPolicy }}
   {{- end }}
   {{- if and (not .secondary) (or .Values.gss.keytabSecret (dig "tkey" "gss_passthrough" false .Values.config)) }}
@@ -21,8 +22,23 @@ spec:
     {{- include "tsig-proxy.selector" . | nindent 4 }}
   # By number: some versions of Kubernetes do not look for a port's name in a native sidecar.
   ports:
-    - {name: dns-udp, port: {{ int $service.port }}, targetPort: {{ $port }}, protocol: UDP}
-    - {name: dns-tcp, port: {{ int $service.port }}, targetPort: {{ $port }}, protocol: TCP}
+    - {name: dns-udp, port: {{ int $service.port }}, targetPort: {{ $this.dnsPort }}, protocol: UDP}
+    - {name: dns-tcp, port: {{ int $service.port }}, targetPort: {{ $this.dnsPort }}, protocol: TCP}
+    {{- if .Values.tls.existingSecret }}
+    - {name: tls, port: {{ int .Values.tls.port }}, targetPort: {{ $this.tlsPort }}, protocol: TCP}
+    {{- end }}
+{{- end }}
+{{- end }}
+
+{{- define "tsig-proxy.services" }}
+{{- $suffix := ternary "-query" "" .secondary }}
+{{- $type := (and .secondary .Values.secondaries.serviceType) | default .Values.service.type }}
+{{- $annotations := ternary .Values.secondaries.serviceAnnotations .Values.service.annotations .secondary }}
+{{- include "tsig-proxy.dnsService" (list . (dict "suffix" $suffix "type" $type "annotations" $annotations "dnsPort" (include "tsig-proxy.dnsPort" .) "tlsPort" 8530)) }}
+{{- $proxied := .Values.proxyProtocol }}
+{{- if $proxied.from }}
+{{- include "tsig-proxy.dnsService" (list . (dict "suffix" (print $suffix "-proxied") "type" $proxied.serviceType "annotations" $proxied.serviceAnnotations "dnsPort" 5301 "tlsPort" 8531)) }}
+{{- end }}
 ---
 apiVersion: v1
 kind: Service

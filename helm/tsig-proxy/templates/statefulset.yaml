@@ -156,7 +156,7 @@ spec:
             defaultMode: 288 # 0440
             sources:
               {{- $ours := print $name "-admin" }}
-              {{- $entries := dict "token" ($values.adminToken.existingSecret | default $ours) "encryption-key" (and $values.store.url ($values.store.existingSecret | default $ours)) "password" $values.store.passwordSecret "dns.keytab" $values.gss.keytabSecret }}
+              {{- $entries := dict "token" ($values.adminToken.existingSecret | default $ours) "encryption-key" (and $values.store.url ($values.store.existingSecret | default $ours)) "password" $values.store.passwordSecret "dns.keytab" $values.gss.keytabSecret "tls.crt" $values.tls.existingSecret "tls.key" $values.tls.existingSecret "ca.crt" $values.tls.clientCaSecret }}
               {{- range $entry, $secret := $entries }}{{ if $secret }}
               - secret: {name: {{ $secret }}, items: [{key: {{ $entry }}, path: {{ $entry }}}]}
               {{- end }}{{ end }}

@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 
 use super::CheckStatus;
-use crate::config::{ClientAddress, InterceptSettings, LoadedSettings};
+use crate::config::{ClientAddress, InterceptSettings, Listener, LoadedSettings};
 use crate::intercept::{self, Interceptor, ServerFinder};
 use crate::kernel::sockets::Endpoint;
 use crate::kernel::{Family, Netlink, routes};
@@ -65,10 +65,10 @@ impl HostChecks {
 
     /// Checks the routes of transparent mode. The server replies to the client's address, and a
     /// route must bring that reply to the proxy.
-    fn reply_routes(&mut self, server: IpAddr, listen: &[SocketAddr]) {
+    fn reply_routes(&mut self, server: IpAddr, listen: &[Listener]) {
         let mut netlink = Netlink::new();
         let takes_clients = |address: &IpAddr| {
-            let is_covered = |listen: &SocketAddr| match listen.ip() {
+            let is_covered = |listen: &Listener| match listen.address.ip() {
                 IpAddr::V4(Ipv4Addr::UNSPECIFIED) => address.is_ipv4(),
                 bound => bound.is_unspecified() || bound == *address,
             };

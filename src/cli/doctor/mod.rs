@@ -224,8 +224,11 @@ impl Doctor<'_> {
             }
         };
         let EgressSession { server, key, renewable, .. } = &*lifetime.session;
-        let probe =
-            Probe { upstream: &Upstream::plain(timeout), server: *server, zone: self.zone.clone() };
+        let probe = Probe {
+            upstream: &Upstream::plain(timeout),
+            server: server.clone(),
+            zone: self.zone.clone(),
+        };
         let (status, what) = match probe.accepts(key).await {
             Ok(skew) if skew.exceeds(NOTABLE_SKEW) => {
                 (CheckStatus::Warn, format!("has a clock {skew}"))

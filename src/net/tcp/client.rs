@@ -2,25 +2,22 @@
 
 use std::future::poll_fn;
 use std::io;
-use std::net::SocketAddr;
 use std::pin::pin;
 use std::sync::Arc;
 use std::task::{Context, Poll};
 use std::time::{Duration, Instant};
 
-use tokio::net::TcpStream;
 use tokio::time::{sleep_until, timeout};
 
 use super::TcpServer;
 use super::forwarder::TcpForwarder;
+use super::opening::Opening;
 use super::pipeline::GaugeGuard;
 use super::slots::{Activity, ConnectionState, SlotGuard};
 use super::stream::MessageStream;
-use crate::client_address::RequestEndpoints;
-use crate::config::ClientAddress;
-use crate::proxy::{Peer, Transport};
+use crate::config::{ClientAddress, ListenerKind};
+use crate::proxy::{Failure, Peer, Report};
 use crate::service::Now;
-use crate::wire::Frames;
 
 /// How long into a drain requests are still read, so that those on their way are answered.
 const DRAIN_READ_TIME: Duration = Duration::from_millis(100);
@@ -47,26 +44,41 @@ pub(super) struct ClientConnection {
 }
 
 impl ClientConnection {
-    pub(super) fn new(
+    /// Serves a connection that has just been accepted. It has its slot from this call on.
+    pub(super) fn open(
         server: Arc<TcpServer>,
-        socket: TcpStream,
-        address: SocketAddr,
-        state: Arc<ConnectionState>,
-    ) -> Self {
+        mut opening: Opening,
+        kind: ListenerKind,
+    ) -> impl Future<Output = ()> {
         let gauge = GaugeGuard::new(&server.service.metrics.tcp_connections);
+        let slot = (server.connections.enter(&opening.state, Instant::now()), gauge);
+        async move {
+            let evicted = opening.state.evicted.clone();
+            let opened = evicted.run_until_cancelled(opening.complete(&server, kind)).await;
+            match opened
+                .unwrap_or(Err(Failure::Shed("others need its connection or its handshake")))
+            {
+                Ok(true) => Self::new(server, opening, slot).run().await,
+                Ok(false) => {}
+                Err(failure) => server.service.record(&Report::of_unread(opening.peer, failure)),
+            }
+        }
+    }
+
+    fn new(
+        server: Arc<TcpServer>,
+        Opening { socket, peer, ends, state }: Opening,
+        slot: (SlotGuard, GaugeGuard),
+    ) -> Self {
         let told = !matches!(
             server.service.upstream.client_address,
             ClientAddress::None | ClientAddress::ProxyV2Udp
         );
-        let origin = told.then(|| RequestEndpoints {
-            client: address,
-            local: socket.local_addr().unwrap_or(address),
-        });
         Self {
-            slot: (server.connections.enter(&state, Instant::now()), gauge),
-            peer: Peer { address, transport: Transport::Tcp },
+            slot,
+            peer,
             client: MessageStream::new(socket),
-            forwarder: TcpForwarder::new(server.clone(), state.clone(), origin),
+            forwarder: TcpForwarder::new(server.clone(), state.clone(), told.then_some(ends)),
             state,
             reading: true,
             read_until: None,
@@ -76,7 +88,7 @@ impl ClientConnection {
     }
 
     /// Serves until the connection ends or is evicted. It is reset if replies are outstanding then.
-    pub(super) async fn run(mut self) {
+    async fn run(mut self) {
         let evicted = self.state.evicted.clone();
         if evicted.run_until_cancelled(self.serve()).await.is_none_or(|served| served.is_err())
             && !self.is_idle()
@@ -87,7 +99,7 @@ impl ClientConnection {
         drop((client, slot));
         if forwarder.has_updates() {
             state.set_activity(Activity::Idle, Instant::now());
-            let finished = server.draining.run_until_cancelled(finish_updates(&mut forwarder));
+            let finished = server.draining.run_until_cancelled(forwarder.finish_updates());
             evicted.run_until_cancelled(finished).await;
         }
     }
@@ -205,22 +217,4 @@ impl ClientConnection {
             .min()
             .unwrap_or_else(|| self.progress + self.server.service.limits().tcp_idle)
     }
-}
-
-/// Waits for the server's replies to the updates of a client that has gone. A client that sends one
-/// again then hears what the server did.
-async fn finish_updates(forwarder: &mut TcpForwarder) {
-    forwarder.abandon_all_but_updates();
-    let mut timer = pin!(sleep_until(Instant::now().into()));
-    poll_fn(|cx| {
-        loop {
-            while forwarder.advance(cx, Now::read(), &mut Frames::default()) {}
-            let Some(deadline) = forwarder.deadline().filter(|_| forwarder.has_updates()) else {
-                return Poll::Ready(());
-            };
-            timer.as_mut().reset(deadline.into());
-            std::task::ready!(timer.as_mut().poll(cx));
-        }
-    })
-    .await;
 }

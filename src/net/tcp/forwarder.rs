@@ -3,10 +3,14 @@
 //! Start at [`TcpForwarder::handle_verdict`] and [`TcpForwarder::advance`].
 
 use std::collections::VecDeque;
+use std::future::poll_fn;
 use std::mem;
+use std::pin::pin;
 use std::sync::Arc;
-use std::task::Context;
+use std::task::{Context, Poll};
 use std::time::{Duration, Instant};
+
+use tokio::time::sleep_until;
 
 use super::TcpServer;
 use super::deferred::DeferredRequests;
@@ -176,8 +180,34 @@ impl TcpForwarder {
         resumed || moved || expired || sent
     }
 
+    /// Waits for the server's replies to the updates of a client that has gone. A client that sends one
+    /// again then hears what the server did.
+    pub(super) async fn finish_updates(&mut self) {
+        self.abandon_all_but_updates();
+        while self.has_updates() {
+            self.run_while(Self::has_updates, &mut Frames::default()).await;
+        }
+    }
+
+    /// Goes on forwarding for as long as `is_needed` says and `replies` has room.
+    pub(super) async fn run_while(&mut self, is_needed: fn(&Self) -> bool, replies: &mut Frames) {
+        let mut timer = pin!(sleep_until(Instant::now().into()));
+        poll_fn(|cx| {
+            loop {
+                while self.advance(cx, Now::read(), replies) {}
+                if !is_needed(self) || self.paused {
+                    return Poll::Ready(());
+                }
+                let Some(deadline) = self.deadline() else { return Poll::Pending };
+                timer.as_mut().reset(deadline.into());
+                std::task::ready!(timer.as_mut().poll(cx));
+            }
+        })
+        .await;
+    }
+
     /// Gives up all but the updates that the server may have, because the client has gone.
-    pub(super) fn abandon_all_but_updates(&mut self) {
+    fn abandon_all_but_updates(&mut self) {
         let others = self.pipeline.extract(|request| request.exchange.operation().can_repeat());
         if let Some(connection) = self.connection.as_mut().filter(|_| !others.is_empty()) {
             connection.reusable = false;

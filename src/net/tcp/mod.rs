@@ -7,10 +7,13 @@
 mod client;
 mod deferred;
 mod forwarder;
+mod opening;
 mod pipeline;
 mod pool;
+mod relay;
 mod server_slots;
 mod slots;
+mod socket;
 mod stream;
 mod upstream;
 
@@ -23,9 +26,15 @@ use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
 use self::client::ClientConnection;
+use self::opening::Opening;
 use self::pool::ConnectionPool;
+pub use self::relay::DatagramRelay;
 pub use self::server_slots::ServerSlots;
 use self::slots::{ConnectionState, SlotTable};
+use self::socket::ByteStream;
+use crate::client_address::RequestEndpoints;
+use crate::config::ListenerKind;
+use crate::proxy::{Peer, Transport};
 use crate::rate::LogLimiter;
 use crate::service::Service;
 use crate::share::Party;
@@ -38,6 +47,8 @@ pub struct TcpServer {
     service: Arc<Service>,
     pool: ConnectionPool,
     connections: SlotTable,
+    /// The connections that are in the middle of a TLS handshake.
+    handshakes: SlotTable,
     slots: Arc<ServerSlots>,
     draining: CancellationToken,
 }
@@ -47,25 +58,37 @@ impl TcpServer {
     pub fn spawn(
         service: Arc<Service>,
         slots: Arc<ServerSlots>,
-        listeners: Vec<std::net::TcpListener>,
+        listeners: Vec<(std::net::TcpListener, ListenerKind)>,
         tasks: &TaskTracker,
         draining: CancellationToken,
-    ) -> io::Result<()> {
+    ) -> io::Result<DatagramRelay> {
         let server = Arc::new(Self {
             pool: ConnectionPool::default(),
             connections: SlotTable::default(),
+            handshakes: SlotTable::default(),
             slots,
             service,
             draining,
         });
-        for listener in listeners {
-            tasks.spawn(server.clone().accept(TcpListener::from_std(listener)?, tasks.clone()));
+        for (listener, kind) in listeners {
+            tasks.spawn(server.clone().accept(
+                TcpListener::from_std(listener)?,
+                kind,
+                tasks.clone(),
+            ));
         }
+        let relay =
+            DatagramRelay { server: server.clone(), runtime: tokio::runtime::Handle::current() };
         tokio::spawn(async move { server.pool.close_idle().await });
-        Ok(())
+        Ok(relay)
     }
 
-    async fn accept(self: Arc<Self>, listener: TcpListener, tasks: TaskTracker) {
+    async fn accept(
+        self: Arc<Self>,
+        listener: TcpListener,
+        kind: ListenerKind,
+        tasks: TaskTracker,
+    ) {
         let log_limiter = LogLimiter::default();
         loop {
             let accepted = tokio::select! {
@@ -75,14 +98,20 @@ impl TcpServer {
                 () = self.draining.cancelled() => return,
             };
             match accepted {
-                Ok((socket, address)) => {
-                    let state =
-                        ConnectionState::new(Party::unverified_tcp(address), Instant::now());
+                Ok((tcp, address)) => {
+                    let peer = Peer::plain(address, Transport::Tcp);
+                    let state = ConnectionState::new(peer.party(), Instant::now());
                     let limit = self.service.limits().tcp_connections;
                     if self.connections.len() >= limit {
                         self.evict(limit, &state);
                     }
-                    tasks.spawn(ClientConnection::new(self.clone(), socket, address, state).run());
+                    let ends = RequestEndpoints {
+                        client: address,
+                        local: tcp.local_addr().unwrap_or(address),
+                    };
+                    let opening =
+                        Opening { socket: ByteStream { tcp, tls: None }, peer, ends, state };
+                    tasks.spawn(ClientConnection::open(self.clone(), opening, kind));
                 }
                 Err(error) => {
                     if matches!(error.raw_os_error(), Some(libc::EMFILE | libc::ENFILE)) {

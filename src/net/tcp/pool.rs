@@ -7,7 +7,9 @@ use std::time::{Duration, Instant};
 
 use socket2::{Domain, Type};
 use tokio::net::TcpStream;
+use tokio_rustls::rustls::ClientConnection;
 
+use super::socket::ByteStream;
 use super::stream::MessageStream;
 use crate::client_address::{RequestEndpoints, transparent_socket};
 use crate::config::{ClientAddress, Upstream};
@@ -24,7 +26,7 @@ const MAX_IDLE: usize = 16;
 const IDLE_TIME: Duration = Duration::from_secs(3);
 
 /// The server that a connection leads to, and its client if the server is told of that.
-#[derive(Clone, Copy, PartialEq)]
+#[derive(Clone, PartialEq)]
 pub(super) struct PoolKey {
     pub(super) server: ServerPath,
     pub(super) origin: Option<RequestEndpoints>,
@@ -34,7 +36,7 @@ impl PoolKey {
     /// Starts to connect. A failure after that shows in the first read or write.
     /// `client_port` is the port of the client's own connection.
     pub(super) fn connect(
-        self,
+        &self,
         upstream: &Upstream,
         client_port: u16,
     ) -> io::Result<MessageStream> {
@@ -55,13 +57,21 @@ impl PoolKey {
                 }
                 (socket, address)
             }
-            None => (tcp_socket(self.server)?, self.server.address),
+            None => (tcp_socket(&self.server)?, self.server.address),
         };
         match socket.connect(&address.into()) {
             Err(error) if error.raw_os_error() != Some(libc::EINPROGRESS) => return Err(error),
             _ => {}
         }
-        let mut stream = MessageStream::new(TcpStream::from_std(socket.into())?);
+        let session = self
+            .server
+            .tls
+            .as_ref()
+            .map(|peer| ClientConnection::new(peer.client.config.clone(), peer.name.clone()));
+        let tls =
+            session.transpose().map_err(io::Error::other)?.map(|session| Box::new(session.into()));
+        let mut stream =
+            MessageStream::new(ByteStream { tcp: TcpStream::from_std(socket.into())?, tls });
         if let Some(origin) = self.origin.filter(|_| client_address.has_header(Transport::Tcp)) {
             stream.outgoing =
                 Frames::with_preface(|preface| origin.write_proxy_v2(Transport::Tcp, preface));
@@ -78,12 +88,10 @@ pub(super) struct ConnectionPool {
 
 impl ConnectionPool {
     /// The connection that was used last, if the server has not closed it.
-    pub(super) fn take(&self, pool_key: PoolKey) -> Option<MessageStream> {
+    pub(super) fn take(&self, pool_key: &PoolKey) -> Option<MessageStream> {
         let mut idle = lock(&self.idle);
         let mut next = || {
-            idle.iter()
-                .rposition(|(other, ..)| *other == pool_key)
-                .map(|index| idle.remove(index).1)
+            idle.iter().rposition(|(other, ..)| other == pool_key).map(|index| idle.remove(index).1)
         };
         std::iter::from_fn(&mut next).find(MessageStream::is_quiet)
     }

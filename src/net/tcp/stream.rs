@@ -6,8 +6,8 @@ use std::task::{Context, Poll};
 use std::time::Duration;
 
 use socket2::SockRef;
-use tokio::net::TcpStream;
 
+use super::socket::ByteStream;
 use crate::wire::{Frames, Reader};
 
 /// The first read's size, and what an idle connection keeps of each buffer.
@@ -18,7 +18,7 @@ const LARGE: usize = 64 << 10;
 
 /// A TCP socket with a buffer of DNS messages for each direction.
 pub(super) struct MessageStream {
-    socket: TcpStream,
+    socket: ByteStream,
     pub(super) incoming: ReadBuffer,
     pub(super) outgoing: Frames,
     /// How many octets of `outgoing` the socket has taken.
@@ -26,9 +26,9 @@ pub(super) struct MessageStream {
 }
 
 impl MessageStream {
-    pub(super) fn new(socket: TcpStream) -> Self {
+    pub(super) fn new(socket: ByteStream) -> Self {
         // The proxy gathers writes itself. If setting the option fails, so will the first read.
-        let _ = socket.set_nodelay(true);
+        let _ = socket.tcp.set_nodelay(true);
         Self { socket, incoming: ReadBuffer::default(), outgoing: Frames::default(), written: 0 }
     }
 
@@ -36,15 +36,13 @@ impl MessageStream {
     pub(super) fn poll_fill(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<usize>> {
         let ReadBuffer { bytes, taken, eager } = &mut self.incoming;
         bytes.drain(..std::mem::take(taken));
-        // Tokio's own read skips the extra system call that would only say "would block".
-        std::task::ready!(self.socket.poll_read_ready(cx))?;
+        // An idle connection needs no buffer. TLS may hold text that the socket no longer shows.
+        if self.socket.tls.is_none() {
+            std::task::ready!(self.socket.tcp.poll_read_ready(cx))?;
+        }
         bytes.reserve_exact(if *eager { LARGE } else { SMALL });
         let spare = bytes.capacity() - bytes.len();
-        let read = std::task::ready!(tokio_util::io::poll_read_buf(
-            std::pin::Pin::new(&mut self.socket),
-            cx,
-            bytes
-        ))?;
+        let read = std::task::ready!(self.socket.poll_read(cx, bytes))?;
         *eager = read == spare;
         Poll::Ready(Ok(read))
     }
@@ -52,18 +50,22 @@ impl MessageStream {
     /// Writes what the socket will take, and returns whether that was anything.
     pub(super) fn flush(&mut self, cx: &mut Context<'_>) -> io::Result<bool> {
         let mut progressed = false;
-        while self.has_unsent() && self.socket.poll_write_ready(cx)?.is_ready() {
-            match self.socket.try_write(&self.outgoing.as_stream()[self.written..]) {
-                Ok(written) => (self.written, progressed) = (self.written + written, true),
-                Err(error) if error.kind() == io::ErrorKind::WouldBlock => {}
-                Err(error) => return Err(error),
-            }
+        while self.has_unwritten()
+            && let Poll::Ready(written) =
+                self.socket.poll_write(cx, &self.outgoing.as_stream()[self.written..])?
+        {
+            (self.written, progressed) = (self.written + written, true);
         }
-        if progressed && !self.has_unsent() {
+        if progressed && !self.has_unwritten() {
             self.outgoing.reset(4 * LARGE);
             self.written = 0;
         }
-        Ok(progressed)
+        // Failing to send the last records does not make a request unsent.
+        let had_records = self.socket.has_unsent() && !self.has_unwritten();
+        match self.socket.poll_flush(cx) {
+            Poll::Ready(Err(error)) if !progressed => Err(error),
+            flushed => Ok(progressed || had_records && flushed.is_ready()),
+        }
     }
 
     /// Whether a part of what is queued has been written.
@@ -72,6 +74,10 @@ impl MessageStream {
     }
 
     pub(super) fn has_unsent(&self) -> bool {
+        self.has_unwritten() || self.socket.has_unsent()
+    }
+
+    fn has_unwritten(&self) -> bool {
         self.written < self.outgoing.as_stream().len()
     }
 
@@ -82,7 +88,7 @@ impl MessageStream {
 
     /// Gives back the memory that a burst or a transfer needed.
     pub(super) fn shrink(&mut self) {
-        if !self.has_unsent() {
+        if !self.has_unwritten() {
             self.outgoing.reset(SMALL);
         }
         if self.incoming.is_empty() {
@@ -94,13 +100,13 @@ impl MessageStream {
 
     /// Whether the peer has neither closed nor sent anything, by the kernel's word right now.
     pub(super) fn is_quiet(&self) -> bool {
-        let peeked = SockRef::from(&self.socket).peek(&mut [MaybeUninit::uninit()]);
+        let peeked = SockRef::from(&self.socket.tcp).peek(&mut [MaybeUninit::uninit()]);
         peeked.is_err_and(|error| error.kind() == io::ErrorKind::WouldBlock)
     }
 
     /// Makes the socket close with a reset, which no peer mistakes for the end of a transfer.
     pub(super) fn abort(&self) {
-        let _ = SockRef::from(&self.socket).set_linger(Some(Duration::ZERO));
+        let _ = SockRef::from(&self.socket.tcp).set_linger(Some(Duration::ZERO));
     }
 
     /// Sends a FIN and waits for the peer's. Closing over unread requests would send a reset, which
@@ -108,8 +114,10 @@ impl MessageStream {
     pub(super) async fn close(&mut self) {
         use tokio::io::AsyncWriteExt;
 
-        if self.socket.shutdown().await.is_ok() {
-            let _ = tokio::io::copy(&mut self.socket, &mut tokio::io::sink()).await;
+        self.socket.tls.iter_mut().for_each(|session| session.send_close_notify());
+        let _ = std::future::poll_fn(|cx| self.socket.poll_flush(cx)).await;
+        if self.socket.tcp.shutdown().await.is_ok() {
+            let _ = tokio::io::copy(&mut self.socket.tcp, &mut tokio::io::sink()).await;
         }
     }
 }

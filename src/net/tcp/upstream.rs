@@ -7,6 +7,7 @@ use super::pool::{ConnectionPool, PoolKey};
 use super::stream::MessageStream;
 use crate::proxy::UpstreamError;
 use crate::service::Service;
+use crate::tls;
 
 /// A connection to the server, and what is known of its state.
 pub(super) struct UpstreamConnection {
@@ -32,7 +33,7 @@ impl UpstreamConnection {
         pool_key: PoolKey,
         client_port: u16,
     ) -> io::Result<Self> {
-        let pooled = pool.take(pool_key);
+        let pooled = pool.take(&pool_key);
         let has_replied = pooled.is_some();
         let stream = pooled.map_or_else(|| pool_key.connect(&service.upstream, client_port), Ok)?;
         service.upstream_metrics.connects.inc_by(u64::from(!has_replied));
@@ -60,6 +61,9 @@ impl UpstreamConnection {
         let error = match self.stream.poll_fill(cx) {
             Poll::Pending => return Ok(written),
             Poll::Ready(Ok(1..)) => return Ok(true),
+            Poll::Ready(Err(error)) if let Some(error) = tls::server_error(&error) => {
+                return Err(error);
+            }
             Poll::Ready(ended) => self.write_error.or(ended.err().map(|error| error.kind())),
         };
         Err(match error {

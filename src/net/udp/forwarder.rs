@@ -2,7 +2,7 @@
 //!
 //! Start at [`UdpForwarder::request`] and [`UdpForwarder::reply`].
 
-use std::net::{SocketAddr, UdpSocket};
+use std::net::UdpSocket;
 use std::sync::{Arc, mpsc};
 use std::time::Duration;
 use std::{io, iter};
@@ -13,15 +13,17 @@ use super::in_flight::{InFlight, SERVERS, UPSTREAM_SOCKETS, UdpClient, UdpReques
 use super::upstream_sockets::UpstreamSockets;
 use super::{BatchOrder, DatagramAddresses, sys};
 use crate::client_address::RequestEndpoints;
+use crate::config::Listener;
 use crate::deferred::FinishedRequest;
 use crate::health::TIMEOUT_WHILE_DOWN;
+use crate::net::tcp::DatagramRelay;
 use crate::net::{LATE_REPLY_TIME, wakeups};
 use crate::proxy::{
-    Exchange, ExchangeOutputs, ExchangeProgress, Failure, Peer, ServerPath, Transport,
+    Exchange, ExchangeOutputs, ExchangeProgress, Failure, Peer, Report, ServerPath, Transport,
     UpstreamError, Verdict,
 };
 use crate::service::{Now, Service};
-use crate::wire::{Frames, Header};
+use crate::wire::{Frames, Header, ProxyHeader};
 
 /// How long a genuine reply still has after a TSIG error that anyone could have forged. Without
 /// this limit, a wrong upstream key would look like a timeout to every impatient client.
@@ -40,7 +42,7 @@ pub(super) struct UdpForwarder {
     upstream: Vec<SendQueue<UdpClient>>,
     /// The datagrams that are to leave on each listener.
     replies: Vec<SendQueue<DatagramAddresses>>,
-    listeners: Vec<SocketAddr>,
+    listeners: Vec<Listener>,
     /// The upstream socket for the current batch. A whole batch leaves on one socket in one system
     /// call, and the next batch takes another socket.
     preferred: usize,
@@ -55,15 +57,38 @@ pub(super) struct UdpForwarder {
     reported: i64,
     /// How many of this worker's requests wait for deferred work.
     pub(super) deferred: usize,
-    finished_channel: (mpsc::Sender<(UdpClient, FinishedRequest)>, Arc<Waker>),
+    finished_channel: ReturnChannel,
+    relay: DatagramRelay,
+}
+
+/// A request that has been on another thread.
+pub(super) enum ReturnedRequest {
+    Deferred(FinishedRequest),
+    /// The request has been to its server over TLS, and this is its reply.
+    Relayed(Frames),
+}
+
+/// The way by which a request comes back to its worker.
+#[derive(Clone)]
+pub(super) struct ReturnChannel(
+    pub(super) mpsc::Sender<(UdpClient, ReturnedRequest)>,
+    pub(super) Arc<Waker>,
+);
+
+impl ReturnChannel {
+    fn send(&self, client: UdpClient, request: ReturnedRequest) {
+        // These fail only once the worker is gone, and the process with it.
+        let _ = (self.0.send((client, request)), self.1.wake());
+    }
 }
 
 impl UdpForwarder {
     pub(super) fn new(
         service: Arc<Service>,
-        listeners: Vec<SocketAddr>,
+        listeners: Vec<Listener>,
         first_server: Option<ServerPath>,
-        finished_channel: (mpsc::Sender<(UdpClient, FinishedRequest)>, Arc<Waker>),
+        finished_channel: ReturnChannel,
+        relay: DatagramRelay,
     ) -> Self {
         Self {
             in_flight: InFlight::default(),
@@ -77,39 +102,77 @@ impl UdpForwarder {
             reported: 0,
             deferred: 0,
             finished_channel,
+            relay,
             service,
         }
     }
 
     /// Handles a datagram from a client.
-    pub(super) fn request(&mut self, datagram: &[u8], client: UdpClient, now: Now) {
-        let peer = Peer { address: client.path.remote, transport: Transport::Udp };
+    pub(super) fn request(&mut self, mut datagram: &[u8], mut client: UdpClient, now: Now) {
+        let mut peer = Peer::plain(client.path.remote, Transport::Udp);
+        if self.listeners[client.listener].kind.has_proxy_header {
+            let header =
+                match self.service.proxy.check_balancer(peer).and(ProxyHeader::read(datagram)) {
+                    Ok(header) => header,
+                    Err(error) => {
+                        return self.service.record(&Report::of_unread(peer, error.into()));
+                    }
+                };
+            let ends = client
+                .origin(&self.listeners)
+                .behind_balancer(header, self.service.upstream.client_address);
+            (peer.address, client.proxied, datagram) =
+                (ends.client, Some(ends), &datagram[header.len..]);
+        }
         let admit = |frames: &mut _| self.service.admit(datagram, peer, now, frames);
         let verdict = self.replies[client.listener].write(client.path, admit);
         self.handle_verdict(verdict, datagram, client, now);
     }
 
     /// Goes on with a request whose deferred work has finished.
-    pub(super) fn resume(&mut self, finished: FinishedRequest, client: UdpClient, now: Now) {
+    pub(super) fn resume(&mut self, returned: ReturnedRequest, client: UdpClient, now: Now) {
         self.deferred -= 1;
-        self.replies[client.listener].write(client.path, |frames| frames.append(&finished.replies));
-        self.handle_verdict(finished.verdict, &finished.request, client, now);
+        let (ReturnedRequest::Deferred(FinishedRequest { replies, .. })
+        | ReturnedRequest::Relayed(replies)) = &returned;
+        self.replies[client.listener].write(client.path, |frames| frames.append(replies));
+        if let ReturnedRequest::Deferred(finished) = returned {
+            self.handle_verdict(finished.verdict, &finished.request, client, now);
+        }
     }
 
     /// Does what `verdict` says. `datagram` is the request, and may be empty once it is forwarded.
     fn handle_verdict(&mut self, verdict: Verdict, datagram: &[u8], client: UdpClient, now: Now) {
         match verdict {
             Verdict::Done(report) => self.service.record(&report),
+            Verdict::Forward(exchange) if exchange.needs_tls() => {
+                self.relay(exchange, datagram, client, now)
+            }
             Verdict::Forward(exchange) => self.forward(exchange, datagram, client, now),
             Verdict::Defer(task) => {
                 self.deferred += 1;
-                let (sender, waker) = self.finished_channel.clone();
-                self.service.tasks.defer(task, datagram, move |finished| {
-                    // These fail only once the worker is gone, and the process with it.
-                    let _ = (sender.send((client, finished)), waker.wake());
-                });
+                let channel = self.finished_channel.clone();
+                let deliver =
+                    move |finished| channel.send(client, ReturnedRequest::Deferred(finished));
+                self.service.tasks.defer(task, datagram, deliver);
             }
         }
+    }
+
+    /// Hands a request whose server takes only TLS to the TCP transport.
+    fn relay(&mut self, exchange: Box<Exchange>, datagram: &[u8], client: UdpClient, now: Now) {
+        if self.deferred >= self.limit {
+            return self.shed(
+                *exchange,
+                "limits.udp_in_flight requests await the server",
+                client,
+                now,
+            );
+        }
+        self.deferred += 1;
+        let channel = self.finished_channel.clone();
+        self.relay.forward(exchange, datagram, move |reply| {
+            channel.send(client, ReturnedRequest::Relayed(reply))
+        });
     }
 
     fn forward(
@@ -145,9 +208,9 @@ impl UdpForwarder {
     /// The index of the sockets toward `address`. A third address takes over those of the older
     /// server, whose requests then time out.
     fn server_index(&mut self, address: ServerPath) -> usize {
-        if self.servers[self.current] != Some(address) {
+        if self.servers[self.current].as_ref() != Some(&address) {
             self.current = (self.current + 1) % SERVERS;
-            if self.servers[self.current].replace(address) != Some(address) {
+            if self.servers[self.current].replace(address.clone()) != Some(address) {
                 let queues =
                     &mut self.upstream[self.current * UPSTREAM_SOCKETS..][..UPSTREAM_SOCKETS];
                 queues.iter_mut().for_each(SendQueue::reset);

@@ -1,11 +1,11 @@
 //! The requests that one worker has sent upstream. Start at [`InFlight`].
 
 use std::iter;
-use std::net::SocketAddr;
 use std::time::Instant;
 
 use super::DatagramAddresses;
 use crate::client_address::RequestEndpoints;
+use crate::config::Listener;
 use crate::proxy::Exchange;
 use crate::random;
 use crate::share::{Exhausted, Party, Shares};
@@ -30,14 +30,16 @@ pub(super) struct UpstreamSlot {
 pub(super) struct UdpClient {
     pub(super) listener: usize,
     pub(super) path: DatagramAddresses,
+    /// The ends of the request itself, if `path` leads to a load balancer.
+    pub(super) proxied: Option<RequestEndpoints>,
 }
 
 impl UdpClient {
     /// Both ends of the client's request. `listeners` are the addresses of the worker's listeners.
-    pub(super) fn origin(&self, listeners: &[SocketAddr]) -> RequestEndpoints {
-        let listener = listeners[self.listener];
+    pub(super) fn origin(&self, listeners: &[Listener]) -> RequestEndpoints {
+        let listener = listeners[self.listener].address;
         let local = (self.path.local.unwrap_or(listener.ip()), listener.port()).into();
-        RequestEndpoints { client: self.path.remote, local }
+        self.proxied.unwrap_or(RequestEndpoints { client: self.path.remote, local })
     }
 }
 

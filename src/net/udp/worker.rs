@@ -10,11 +10,12 @@ use std::time::{Duration, Instant};
 use mio::unix::SourceFd;
 use mio::{Events, Interest, Poll, Token, Waker};
 
-use super::forwarder::UdpForwarder;
+use super::forwarder::{ReturnChannel, ReturnedRequest, UdpForwarder};
 use super::in_flight::{SERVERS, UPSTREAM_SOCKETS, UdpClient};
 use super::upstream_sockets::UpstreamSockets;
 use super::{BATCH, sys};
-use crate::deferred::FinishedRequest;
+use crate::config::{Listener, ListenerKind};
+use crate::net::tcp::DatagramRelay;
 use crate::net::wakeups;
 use crate::proxy::ServerPath;
 use crate::service::{Now, Service};
@@ -40,7 +41,7 @@ pub struct UdpWorker {
     ready: Vec<bool>,
     forwarder: UdpForwarder,
     /// The requests whose deferred work has finished. The task queue bounds their number.
-    finished: mpsc::Receiver<(UdpClient, FinishedRequest)>,
+    finished: mpsc::Receiver<(UdpClient, ReturnedRequest)>,
     handle: WorkerHandle,
 }
 
@@ -60,16 +61,26 @@ impl WorkerHandle {
 }
 
 impl UdpWorker {
-    pub fn new(service: Arc<Service>, listeners: Vec<UdpSocket>) -> io::Result<Self> {
+    pub fn new(
+        service: Arc<Service>,
+        listeners: Vec<(UdpSocket, ListenerKind)>,
+        relay: DatagramRelay,
+    ) -> io::Result<Self> {
+        let describe = |(socket, kind): &(UdpSocket, _)| {
+            Ok(Listener { address: socket.local_addr()?, kind: *kind })
+        };
+        let addresses = listeners.iter().map(describe).collect::<io::Result<_>>()?;
+        let listeners = Vec::from_iter(listeners.into_iter().map(|(socket, _)| socket));
         let (upstream, poll) = (&service.upstream, Poll::new()?);
         // Where the address is known, sockets that cannot be opened stop the start.
         let address =
             upstream.intercept.map(|intercept| intercept.address).or(upstream.only_address());
         let server = address.map(ServerPath::from);
-        let open = server.map(|server| UpstreamSockets::open(server, upstream)).transpose()?;
+        let open =
+            server.clone().map(|server| UpstreamSockets::open(server, upstream)).transpose()?;
         open.iter().try_for_each(|open| register(&poll, 0, &open.sockets))?;
         register(&poll, FIRST_LISTENER, &listeners)?;
-        let addresses = listeners.iter().map(UdpSocket::local_addr).collect::<io::Result<_>>()?;
+
         let waker = Arc::new(Waker::new(poll.registry(), WAKER)?);
         let (sender, finished) = mpsc::channel();
         Ok(Self {
@@ -79,7 +90,13 @@ impl UdpWorker {
             receiver: sys::BatchReceiver::new(),
             sender: sys::BatchSender::new(&listeners[0]),
             ready: vec![false; FIRST_LISTENER + listeners.len()],
-            forwarder: UdpForwarder::new(service.clone(), addresses, server, (sender, waker)),
+            forwarder: UdpForwarder::new(
+                service.clone(),
+                addresses,
+                server,
+                ReturnChannel(sender, waker),
+                relay,
+            ),
             service,
             listeners,
             servers: [open, None],
@@ -159,13 +176,15 @@ impl UdpWorker {
     /// requests for that address time out, and the next turn tries again.
     fn follow_servers(&mut self) {
         for (index, (open, wanted)) in
-            self.servers.iter_mut().zip(self.forwarder.servers).enumerate()
+            self.servers.iter_mut().zip(&self.forwarder.servers).enumerate()
         {
-            let Some(server) = wanted.filter(|_| wanted != open.as_ref().map(|open| open.server))
+            let Some(server) = wanted
+                .as_ref()
+                .filter(|&wanted| open.as_ref().is_none_or(|open| open.server != *wanted))
             else {
                 continue;
             };
-            *open = UpstreamSockets::open(server, &self.service.upstream)
+            *open = UpstreamSockets::open(server.clone(), &self.service.upstream)
                 .ok()
                 .filter(|new| register(&self.poll, index * UPSTREAM_SOCKETS, &new.sockets).is_ok());
         }
@@ -207,7 +226,7 @@ impl UdpWorker {
                 ),
                 None => self.forwarder.request(
                     datagram,
-                    UdpClient { listener: token - FIRST_LISTENER, path },
+                    UdpClient { listener: token - FIRST_LISTENER, path, proxied: None },
                     now,
                 ),
             }

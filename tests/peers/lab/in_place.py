@@ -18,10 +18,13 @@ CONTAINED = "pid-file none; session-keyfile none; dnssec-validation no;"
 
 
 def bind_program(name, version):
-    """The command that runs one of BIND's programs. Those of 9.20 bring their own libraries."""
-    if version == "system":
-        return [program(name)]
-    root = Path(os.environ["BIND_9_20"])
+    """The command that runs one of BIND's programs."""
+    return [program(name)] if version == "system" else debian_13_program("BIND_9_20", name)
+
+
+def debian_13_program(variable, name):
+    """The command that runs a program with its own libraries, from the folder that `variable` names."""
+    root = Path(os.environ[variable])
     (path,) = root.glob(f"usr/*bin/{name}")
     (loader,) = root.glob("usr/lib/*-linux-*/ld-linux*")
     return [loader, "--library-path", loader.parent, path]

@@ -48,6 +48,15 @@ def append(wire, additional):
     return wire[:10] + struct.pack(">H", int.from_bytes(wire[10:12], "big") + 1) + wire[12:] + additional
 
 
+def proxy_header(client, fields=b""):
+    """A PROXYv2 header for a request from `client` to loopback."""
+    family, kind, asked = (
+        (socket.AF_INET6, 0x21, "::1") if ":" in client else (socket.AF_INET, 0x11, "127.0.0.1")
+    )
+    ends = socket.inet_pton(family, client) + socket.inet_pton(family, asked) + struct.pack(">HH", 1024, 53)
+    return b"\r\n\r\n\0\r\nQUIT\n" + bytes([0x21, kind]) + sized(ends + fields)
+
+
 def flags(wire):
     return int.from_bytes(wire[2:4], "big")
 

@@ -1,0 +1,76 @@
+//! Reads where the proxy takes DNS: `listen`, `[tls]` and `[proxy_protocol]`. Start at [`read`].
+
+use std::net::SocketAddr;
+
+use super::table::SettingsTable;
+use super::{tls, values};
+use crate::policy::Networks;
+use crate::proxy::Rules;
+
+/// An address on which the proxy takes DNS, and what comes before the DNS messages there.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Listener {
+    pub address: SocketAddr,
+    pub kind: ListenerKind,
+}
+
+/// The default kind takes plain DNS over UDP and TCP.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct ListenerKind {
+    /// Whether each datagram and connection begins with a PROXYv2 header.
+    pub has_proxy_header: bool,
+    /// Whether the listener takes only TLS, which comes after any header.
+    pub is_tls: bool,
+}
+
+impl From<SocketAddr> for Listener {
+    fn from(address: SocketAddr) -> Self {
+        Self { address, kind: ListenerKind::default() }
+    }
+}
+
+/// Returns the `plain` listeners and the others, and puts what a reload can change into `rules`.
+pub(super) fn read(
+    root: &mut SettingsTable<'_>,
+    plain: Vec<SocketAddr>,
+    rules: &mut Rules,
+) -> Vec<Listener> {
+    let addresses = |section: &mut SettingsTable<'_>| {
+        let addresses = section.list("listen", values::address).unwrap_or_default();
+        if let Some(address) =
+            addresses.iter().find(|address| address.port() != 0 && plain.contains(address))
+        {
+            section.error("listen", format_args!("{address} takes plain DNS already, by listen"));
+        }
+        addresses
+    };
+    let mut section = root.section("tls");
+    let (listens, encrypted) = (section.has("listen"), addresses(&mut section));
+    rules.tls = tls::server(&mut section, listens);
+    if !listens && rules.policy.grants.iter().any(|grant| grant.require_tls) {
+        section.warn("listen", "a grant has require_tls, but there is no listener for TLS");
+    }
+
+    let mut section = root.section("proxy_protocol");
+    if section.has("listen") || section.has("from") {
+        section.require_present("listen");
+        section.require_present("from");
+    }
+    let proxied = addresses(&mut section);
+    rules.balancers =
+        section.non_empty_list("from", str::parse::<Networks>).into_iter().flatten().collect();
+    if rules.balancers.is_any() {
+        section.warn("from", "anyone who can reach the port may claim any address");
+    }
+
+    let others =
+        encrypted.iter().chain(proxied.iter().filter(|address| !encrypted.contains(address)));
+    let others = others.map(|address| Listener {
+        address: *address,
+        kind: ListenerKind {
+            has_proxy_header: proxied.contains(address),
+            is_tls: encrypted.contains(address),
+        },
+    });
+    plain.into_iter().map(Listener::from).chain(others).collect()
+}

@@ -1,0 +1,48 @@
+//! Takes requests that came by UDP to a server that is reached only over TLS.
+//!
+//! Start at [`DatagramRelay::forward`].
+
+use std::sync::Arc;
+use std::time::Instant;
+
+use tokio::runtime::Handle;
+
+use super::TcpServer;
+use super::forwarder::TcpForwarder;
+use super::slots::ConnectionState;
+use crate::proxy::{Exchange, Verdict};
+use crate::service::Now;
+use crate::wire::Frames;
+
+/// Lets the UDP workers borrow the connections of a [`TcpServer`].
+#[derive(Clone)]
+pub struct DatagramRelay {
+    pub(super) server: Arc<TcpServer>,
+    pub(super) runtime: Handle,
+}
+
+impl DatagramRelay {
+    /// Runs `exchange` to its end, records that, and calls `deliver` with the client's reply.
+    pub fn forward(
+        &self,
+        exchange: Box<Exchange>,
+        request: &[u8],
+        deliver: impl FnOnce(Frames) + Send + 'static,
+    ) {
+        let (server, request) = (self.server.clone(), request.to_vec());
+        self.runtime.spawn(async move {
+            let state = ConnectionState::new(exchange.party(), Instant::now());
+            let (mut forwarder, mut replies) =
+                (TcpForwarder::new(server, state, None), Frames::default());
+            forwarder.handle_verdict(
+                Verdict::Forward(exchange),
+                &request,
+                Now::read(),
+                &mut replies,
+            );
+            forwarder.run_while(TcpForwarder::is_busy, &mut replies).await;
+            deliver(replies);
+            forwarder.finish_updates().await;
+        });
+    }
+}
