@@ -128,7 +128,7 @@ impl EgressSessions {
                         .is_some_and(|session| Arc::ptr_eq(session, &lifetime.session))
                 };
                 if let Some(lifetime) = self.current.load_full().filter(same)
-                    && failure.cause() == Cause::EgressUnreachable
+                    && matches!(failure.cause(), Cause::EgressUnreachable | Cause::EgressTls)
                     && !matches!(lifetime.egress_config.remote, RemoteServer::Address(_))
                 {
                     lifetime.may_have_moved.store(true, Ordering::Relaxed);
@@ -254,8 +254,11 @@ impl EgressSessions {
         self.metrics.renewals.inc();
         self.health.clear_outage();
         self.metrics.remote.up.set(1);
-        if let Some(old) =
-            self.current.swap(Some(Arc::new(lifetime))).filter(|old| old.session.renewable)
+        // A key from before a change of the TLS settings is left to expire, as its path is no longer trusted.
+        let tls = lifetime.egress_config.tls.clone();
+        if let Some(old) = self.current.swap(Some(Arc::new(lifetime)))
+            && old.session.renewable
+            && old.egress_config.tls == tls
         {
             let signer = if old.session.server == session.server { &session } else { &old.session }
                 .key

@@ -27,7 +27,10 @@ impl RequestContext<'_> {
         if self.proxy.loop_detector.is_looping(&self.message) {
             return self.refuse(request, UpstreamError::Loop);
         }
-        let route = self.authorize(&request);
+        let route = match self.authorize(&request) {
+            Ok(route) => self.check_not_refused_in_plain_text(&request).map(|()| route),
+            Err(failure) => Err(self.blame_plain_text(&mut request, failure)),
+        };
         if request.operation == Operation::Update && (route.is_ok() || request.is_verified()) {
             request.details.changes = Some(UpdateSummary::of(&self.message));
         }

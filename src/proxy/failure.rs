@@ -45,7 +45,7 @@ pub enum Failure {
     RequestTooLarge,
     #[error("a record of the transfer leaves no room for a signature")]
     RecordTooLarge,
-    #[error("a replay or retransmission of an update; it gets the first answer, {}", .0.rcode())]
+    #[error("a replay or retransmission of a request; it gets the first answer, {}", .0.rcode())]
     Replayed(Flags),
     #[error("a replay or retransmission of an update that is still unanswered")]
     ReplayPending,

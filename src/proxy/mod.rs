@@ -11,6 +11,7 @@ mod egress;
 mod failure;
 mod narrowed_update;
 mod peer;
+mod plain_text;
 mod received;
 mod report;
 mod request;

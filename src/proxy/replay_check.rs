@@ -48,6 +48,11 @@ impl RequestContext<'_> {
             return can_move
                 .then(|| cache.datagram_key(&[address], self.message.as_bytes(), self.now));
         }
+        self.signature_key(request)
+    }
+
+    /// The key of a verified request.
+    pub(super) fn signature_key(&self, request: &Request) -> Option<ReplayKey> {
         let (message, max_fudge) = (&self.message, self.rules.window.max_fudge);
         Some(match request.client_tsig_key() {
             Some(key) => ReplayKey::of_tsig(message, &Tsig::of(message).ok()??, key, max_fudge),

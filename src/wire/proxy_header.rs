@@ -31,6 +31,12 @@ impl ProxyHeader {
             (0x21, 0x21 | 0x22) => Some(ends::<16>(body)?),
             _ => return Err(ProxyHeaderError::Unsupported),
         };
+        // In transparent mode, the kernel would replace such a source with an address of this host.
+        if ends
+            .is_some_and(|[client, _]| client.ip().is_unspecified() || client.ip().is_multicast())
+        {
+            return Err(ProxyHeaderError::Unsupported);
+        }
         Ok(Self { ends, len })
     }
 
@@ -73,7 +79,7 @@ pub enum ProxyHeaderError {
     CutShort,
     #[error("the PROXYv2 header is over {} octets", ProxyHeader::MAX_LEN)]
     TooLong,
-    #[error("the PROXYv2 header has an unknown version or command, or addresses that are not IP's")]
+    #[error("the PROXYv2 header has an unknown version or command, or no host's IP address")]
     Unsupported,
 }
 
@@ -110,6 +116,8 @@ mod tests {
             (header([0x21, 0x21], &[1; 35]), ProxyHeaderError::CutShort),
             (header([0x21, 0x11], &[1; 1009]), ProxyHeaderError::TooLong),
             (header([0x21, 0x31], &[1; 216]), ProxyHeaderError::Unsupported),
+            (header([0x21, 0x11], &[0; 12]), ProxyHeaderError::Unsupported),
+            (header([0x21, 0x21], &[0xff; 36]), ProxyHeaderError::Unsupported),
             (header([0x31, 0x11], &[1; 12]), ProxyHeaderError::Unsupported),
         ] {
             assert_eq!(ProxyHeader::read(&bytes), Err(error));

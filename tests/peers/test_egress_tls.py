@@ -1,5 +1,7 @@
 """A legacy server's requests, sent on to a primary that demands TLS."""
 
+import socket
+import time
 from types import SimpleNamespace
 
 import pytest
@@ -96,6 +98,23 @@ def test_there_is_no_fallback_to_plain_text(start, primary, authority):
     for args in [], ["-v"]:
         assert "SERVFAIL" in nsupdate(egress.door, f"update add new.{ZONE} 60 A 192.0.2.7", args=args).stdout
     assert not bind.records(f"new.{ZONE}", "A")
+
+
+def test_datagrams_for_a_stalled_primary_keep_to_the_limit_on_connections(start, primary, authority):
+    bind = primary()
+    egress = start(Egress, over_tls(bind.tls, authority, more="[limits]\nupstream_connections = 4"))
+    assert ask(egress.door, query()).answer
+    before = egress.metric("egress_connects_total")
+    bind.freeze()
+    with socket.socket(type=socket.SOCK_DGRAM) as sock:
+        sock.settimeout(20)
+        for n in range(40):
+            message = wire.message([wire.question(f"h{n}.{ZONE}", 1)], ident=n)
+            sock.sendto(message, ("127.0.0.1", egress.door.port))
+            time.sleep(0.04)
+        assert egress.metric("egress_connects_total") - before <= 4
+        bind.thaw()
+        assert [wire.rcode(sock.recv(512)) for _ in range(40)] == [wire.NOERROR] * 40
 
 
 def test_an_entry_shows_its_own_certificate(start, primary, authority):

@@ -12,6 +12,7 @@ from lab.in_place import Interceptor, Named, simple
 from lab.keys import CLIENT, UPSTREAM, Key
 from lab.netns import PARTNER, SERVER, STRANGER
 from lab.process import eventually, run
+from lab.redis import Redis
 from lab.servers import ZONE, Bind, cli
 from lab.tls import HOST, Authority, Bind920, KnotSecondary, TlsPort, TlsProxy
 
@@ -96,6 +97,20 @@ def test_require_tls_holds_in_settings_and_in_the_api(serve, bind):
     assert "Transfer failed" in dig(proxy, ZONE, "AXFR", key=CLIENT)
     proxy.explains("tls_required")
     assert proxy.metric("failures_total", cause="tls_required") == 5
+
+
+@pytest.mark.parametrize("has_store", [False, True])
+def test_a_request_that_was_refused_in_plain_text_cannot_be_copied_to_tls(start, serve, bind, has_store):
+    store = start(Redis).settings if has_store else ""
+    proxy = serve(f'{store}{GRANT}require_tls = true\n{GRANT}zones = ["other.test"]')
+    for message in TRANSFER, addition("copied").to_wire():
+        signed = wire.Chain(CLIENT).sign(message)
+        refusal, copy = wire.tcp(proxy, signed), proxy.tls.ask(signed)
+        assert wire.rcode(refusal) == wire.REFUSED and wire.split(copy)[0] == wire.split(refusal)[0]
+    for cause in "tls_required", "replay":
+        eventually(lambda cause=cause: proxy.metric("failures_total", cause=cause) == 2, cause)
+    assert not bind.records(f"copied.{ZONE}", "A")
+    assert "h4999" in dig(proxy.tls, *proxy.tls.flags, ZONE, "AXFR", key=CLIENT)
 
 
 @pytest.mark.parametrize("options", [{"alpn": ()}, {"version": ssl.TLSVersion.TLSv1_2}])

@@ -9,7 +9,7 @@ use tokio::runtime::Handle;
 
 use super::TcpServer;
 use super::forwarder::TcpForwarder;
-use super::slots::ConnectionState;
+use super::slots::{Activity, ConnectionState};
 use crate::proxy::{Exchange, Verdict};
 use crate::service::Now;
 use crate::wire::Frames;
@@ -32,17 +32,20 @@ impl DatagramRelay {
         let (server, request) = (self.server.clone(), request.to_vec());
         self.runtime.spawn(async move {
             let state = ConnectionState::new(exchange.party(), Instant::now());
-            let (mut forwarder, mut replies) =
-                (TcpForwarder::new(server, state, None), Frames::default());
+            state.set_activity(Activity::AwaitingServer, Instant::now());
+            let mut forwarder = TcpForwarder::new(server, state.clone(), None);
+            let mut replies = Frames::default();
             forwarder.handle_verdict(
                 Verdict::Forward(exchange),
                 &request,
                 Now::read(),
                 &mut replies,
             );
-            forwarder.run_while(TcpForwarder::is_busy, &mut replies).await;
+            let answered = forwarder.run_while(TcpForwarder::is_busy, &mut replies);
+            state.evicted.run_until_cancelled(answered).await;
             deliver(replies);
-            forwarder.finish_updates().await;
+            state.set_activity(Activity::Idle, Instant::now());
+            state.evicted.run_until_cancelled(forwarder.finish_updates()).await;
         });
     }
 }

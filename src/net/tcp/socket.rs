@@ -97,23 +97,27 @@ fn poll_receive(
 ) -> Poll<io::Result<usize>> {
     // Only in a handshake can reading wait for writing, as both sides may write at any other time.
     let was_handshaking = session.is_handshaking();
-    if poll_send(tcp, session, cx)?.is_pending() && was_handshaking {
+    // A failed write must not hide what has arrived. The next flush reports it.
+    if poll_send(tcp, session, cx).is_pending() && was_handshaking {
         return Poll::Pending;
     }
     let len = match session.read_tls(&mut PolledReader { tcp, cx }) {
-        Err(error) if error.kind() == io::ErrorKind::WouldBlock => return Poll::Pending,
+        Err(error) if error.kind() == io::ErrorKind::WouldBlock => {
+            // An error that came in one read with some text has not been reported yet.
+            session.process_new_packets().map_err(tls::invalid)?;
+            return Poll::Pending;
+        }
         read => read?,
     };
     let processed = session.process_new_packets().map_err(tls::invalid);
     // After an error, this sends the alert that tells the peer why.
-    let sent = poll_send(tcp, session, cx);
+    let _ = poll_send(tcp, session, cx);
     processed?;
     if was_handshaking && !session.is_handshaking() && matches!(session, Connection::Client(_)) {
         tls::check_protocol(session)?;
         // The requests that have waited for the handshake can be written now.
         cx.waker().wake_by_ref();
     }
-    let _ = sent?;
     Poll::Ready(Ok(len))
 }
 
