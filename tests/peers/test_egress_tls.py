@@ -11,7 +11,7 @@ from lab.egress import Egress, toward
 from lab.keys import CLIENT, UPSTREAM
 from lab.process import eventually, free_port
 from lab.scripted import Scripted
-from lab.servers import ZONE, Bind
+from lab.servers import ZONE, Bind, cli
 from lab.tls import HOST, Authority, Bind920, TlsPort, TlsProxy
 
 NAMES = "".join(f"h{n} A 192.0.2.1\n" for n in range(5000))
@@ -143,3 +143,23 @@ def test_an_entry_takes_a_transfer_with_messages_that_are_only_padding(start):
     replies = wire.stream(egress.door, wire.message([wire.question(ZONE, 252)], additional=[wire.opt()]))
     assert {wire.rcode(reply) for reply in replies} == {wire.NOERROR}
     assert [r.rdtype for reply in replies for r in wire.records(reply) if r.section == 0] == [6, 1, 6]
+
+
+@pytest.mark.parametrize("name", [HOST, "other.test"])
+def test_doctor_tries_an_entry_over_tls(start, primary, authority, name):
+    egress = start(Egress, over_tls(primary().tls, authority, name), upstream=start(Bind))
+    result = cli("doctor", "--config", egress.config)
+    assert (result.returncode == 0) == (name == HOST), result.stdout
+    assert ("for another name" in result.stdout) == (name != HOST)
+
+
+def test_a_reload_that_turns_tls_on_ends_plain_text_at_once(start, primary, authority):
+    bind = primary()
+    egress = start(Egress, toward(bind))
+    assert all(ask(egress.door, query(), tcp=tcp).answer for tcp in (False, True))
+    assert wire.rcode(wire.tcp(egress.door, wire.message([wire.question(ZONE, 252)]))) == wire.REFUSED
+    for name, rcode in (HOST, wire.NOERROR), ("other.test", wire.SERVFAIL):
+        with egress.reloading():
+            egress.configure(egress.head + over_tls(bind.tls, authority, name))
+        assert wire.rcode(wire.tcp(egress.door, wire.message([wire.question(ZONE, 252)]))) == rcode
+        assert ask(egress.door, query()).rcode() == rcode

@@ -14,6 +14,7 @@ from lab.netns import PARTNER, SERVER, STRANGER
 from lab.process import eventually, run
 from lab.redis import Redis
 from lab.servers import ZONE, Bind, cli
+from lab.tkey import Ecdh
 from lab.tls import HOST, Authority, Bind920, KnotSecondary, TlsPort, TlsProxy
 
 NAMES = "".join(f"h{n} A 192.0.2.1\n" for n in range(5000))
@@ -97,6 +98,14 @@ def test_require_tls_holds_in_settings_and_in_the_api(serve, bind):
     assert "Transfer failed" in dig(proxy, ZONE, "AXFR", key=CLIENT)
     proxy.explains("tls_required")
     assert proxy.metric("failures_total", cause="tls_required") == 5
+
+
+def test_a_negotiated_key_needs_tls_as_its_maker_does(serve, bind):
+    proxy = serve(f'{GRANT}require_tls = true\n[[grant]]\nidentity = "{CLIENT.name}"\nallow = ["tkey"]')
+    key = Ecdh().run(proxy)
+    assert "REFUSED" in nsupdate(proxy, f"update add negotiated.{ZONE} 60 A 192.0.2.1", key=key).stdout
+    proxy.explains("tls_required")
+    assert update(proxy, "negotiated", key) == wire.NOERROR and bind.records(f"negotiated.{ZONE}", "A")
 
 
 @pytest.mark.parametrize("has_store", [False, True])

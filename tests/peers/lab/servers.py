@@ -69,6 +69,25 @@ class Bind(DnsServer):
         self.await_log(" running\n")
 
 
+def knot_preamble(knot, key, server=""):
+    """The part of knot.conf that a primary and a secondary share."""
+    return f"""
+server:
+  rundir: {knot.folder}
+  listen: 127.0.0.1@{knot.port}
+  {server}
+log:
+  - target: stderr
+    any: info
+database:
+  storage: {knot.folder}
+key:
+  - id: {key.name}
+    algorithm: {key.algorithm}
+    secret: {key.base64}
+"""
+
+
 class Knot(DnsServer):
     """Primary for example.test, which demands `key` for updates and transfers."""
 
@@ -76,19 +95,7 @@ class Knot(DnsServer):
         super().__init__(folder, port)
         (folder / "zone").write_text(APEX + records)
         (folder / "knot.conf").write_text(f"""
-server:
-  rundir: {folder}
-  listen: 127.0.0.1@{self.port}
-  {server}
-log:
-  - target: stderr
-    any: info
-database:
-  storage: {folder}
-key:
-  - id: {key.name}
-    algorithm: {key.algorithm}
-    secret: {key.base64}
+{knot_preamble(self, key, server)}
 acl:
   - id: signed
     key: {key.name}

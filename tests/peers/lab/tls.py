@@ -5,7 +5,7 @@ import ssl
 
 from .in_place import bind_program, debian_13_program
 from .process import free_port, program, run
-from .servers import ZONE, Bind, DnsServer, Proxy
+from .servers import ZONE, Bind, DnsServer, Proxy, knot_preamble
 from .wire import Connection
 
 HOST = f"ns.{ZONE}"
@@ -84,18 +84,7 @@ class KnotSecondary(DnsServer):
         steps = "x509 -pubkey -noout -in $0", "pkey -pubin -outform der", "dgst -sha256 -binary", "base64"
         pin = run("sh", "-c", " | ".join(f"{program('openssl')} {step}" for step in steps), tls.cert).stdout
         (folder / "knot.conf").write_text(f"""
-server:
-  rundir: {folder}
-  listen: 127.0.0.1@{self.port}
-log:
-  - target: stderr
-    any: info
-database:
-  storage: {folder}
-key:
-  - id: {key.name}
-    algorithm: {key.algorithm}
-    secret: {key.base64}
+{knot_preamble(self, key)}
 remote:
   - id: primary
     address: 127.0.0.1@{tls.port}
