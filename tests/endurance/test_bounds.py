@@ -72,14 +72,14 @@ def gss_token(token):
     return tkey.Query(tkey.GSS, "stranger", "gss-tsig", data=token).to_wire()
 
 
-@pytest.mark.parametrize("opening", [[], [QUERY], [signed(QUERY)]], ids=["silent", "unsigned", "one key"])
+@pytest.mark.parametrize("forms", [[], [bytes], [signed]], ids=["silent", "unsigned", "one key"])
 @pytest.mark.parametrize("sources", [["127.0.0.1"] * 1500, many_sources(1500)], ids=["one address", "many"])
-def test_client_connections(start, bind, sources, opening):
+def test_client_connections(start, bind, sources, forms):
     proxy = start(Contested, bind)
     with wire.Connection.to(proxy) as kept:
         kept.send(signed(QUERY, BYSTANDER))
         assert wire.rcode(kept.receive()) == 0
-        with unread_connections(proxy.port, sources, *opening):
+        with unread_connections(proxy.port, sources, *(form(QUERY) for form in forms)):
             eventually(lambda: proxy.metric("tcp_evictions_total") > 400, "the evictions")
             bystander_is_served(proxy)
         kept.send(signed(QUERY, BYSTANDER))

@@ -174,7 +174,7 @@ def grants(**fields):
         ),
         (grants(allow=["root"]), "grants[1].allow[0]: expected one of"),
         (grants(zones=[]), "grants[1].zones: the list is empty"),
-        (grants(names=["a", "b.*"]), "grants[1].names[1]: "),
+        (grants(names=["a", "b..c"]), "grants[1].names[1]: "),
         (grants(types=["ANY"]), "grants[1].types[0]: "),
         (grants(**{"from": ["10.0.0.1/8"]}), "grants[1].from[0]: it has host bits set"),
         (grants(upstream_key="absent"), "grants[1].upstream_key: "),

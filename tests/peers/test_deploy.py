@@ -16,6 +16,7 @@ from lab.process import Server, eventually, free_port, program, run
 from lab.redis import Redis
 from lab.servers import Bind, Proxy
 from lab.tkey import Ecdh, accepts
+from lab.tls import Authority, TlsPort
 
 MONITORING = ROOT / "deploy/monitoring"
 ALERTS = yaml.safe_load((MONITORING / "alerts.yaml").read_text())["groups"][0]["rules"]
@@ -64,10 +65,11 @@ class Prometheus(Server):
         ]
 
 
-def test_prometheus_scrapes_all_that_the_dashboard_and_the_alerts_name(start):
+def test_prometheus_scrapes_all_that_the_dashboard_and_the_alerts_name(start, tmp_path):
     bind = start(Bind, keys=[UPSTREAM])
     egress = f'[[egress]]\nlisten = "127.0.0.1:{free_port()}"\n' + toward(bind)
-    proxy = start(Proxy, bind, 'state_dir = "state"\n' + egress, resign=True)
+    tls = TlsPort(Authority(tmp_path)).settings
+    proxy = start(Proxy, bind, 'state_dir = "state"\n' + tls + egress, resign=True)
     proxy.rotate(old := proxy.create("brief", expires_in="1d"))
     assert accepts(proxy, old) and accepts(proxy, Ecdh().run(proxy)) and ask(proxy, query(), CLIENT).answer
     succeeds("promtool", "check", "metrics", stdin=proxy.http("/metrics")[1])

@@ -1,6 +1,7 @@
 """Unsigned DNS in, signed DNS out."""
 
 import itertools
+import os
 import socket
 import time
 from dataclasses import replace
@@ -268,6 +269,8 @@ def test_a_host_name_is_followed_before_any_request_is_lost(start, bind, tmp_pat
     assert add_once(egress.door)
     old.freeze()
     hosts.write_text("127.0.0.3 far.test\n")
+    # The wrapper reads the file again only if its time differs by a whole second.
+    os.utime(hosts, (1, 1))
     egress.await_log("127.0.0.3")
     assert add_once(egress.door) and new.metric("identity_requests_total") == 1
 

@@ -34,32 +34,33 @@ def bind(start_shared):
 
 
 @pytest.mark.parametrize(
-    "request_, sources",
-    [(VERSION_QUERY, ["127.0.0.1"]), (VERSION_QUERY, many_sources()), (signed(VERSION_QUERY), ["127.0.0.1"])],
+    "prepare, sources",
+    [(bytes, ["127.0.0.1"]), (bytes, many_sources()), (signed, ["127.0.0.1"])],
     ids=["one stranger", "forged addresses", "one key"],
 )
-def test_queries_that_the_server_drops_leave_room_in_the_udp_table(start, bind, request_, sources):
+def test_queries_that_the_server_drops_leave_room_in_the_udp_table(start, bind, prepare, sources):
+    request = prepare(VERSION_QUERY)
     # A busy machine cannot fill the default table before its entries time out.
     proxy = start(Contested, bind, "limits.udp_in_flight = 1024")
-    with datagrams(proxy, lambda: request_, 5000, sources):
+    with datagrams(proxy, lambda: request, 5000, sources):
         await_cause(proxy, "overloaded")
         bystander_is_served(proxy)
         assert all(ask(proxy, query()).answer for _ in range(20)), "unsigned clients are served too"
 
 
 @pytest.mark.parametrize(
-    "request_, sources",
+    "prepare, sources",
     [
-        (LARGE_QUERY, ["127.0.0.1"] * 160),
-        (LARGE_QUERY, many_sources(160)),
-        (signed(LARGE_QUERY), ["127.0.0.1"] * 160),
+        (bytes, ["127.0.0.1"] * 160),
+        (bytes, many_sources(160)),
+        (signed, ["127.0.0.1"] * 160),
     ],
     ids=["one stranger", "many strangers", "one key"],
 )
-def test_stalled_connections_and_a_trickle_fail_neither_probes_nor_clients(start, bind, request_, sources):
+def test_stalled_connections_and_a_trickle_fail_neither_probes_nor_clients(start, bind, prepare, sources):
     proxy = start(Contested, bind)
     with (
-        unread_connections(proxy.port, sources, *[request_] * 128),
+        unread_connections(proxy.port, sources, *[prepare(LARGE_QUERY)] * 128),
         datagrams(proxy, lambda: VERSION_QUERY, 50),
     ):
         eventually(lambda: proxy.metric("upstream_connects_total") >= 50, "the connections")

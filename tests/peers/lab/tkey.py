@@ -167,7 +167,8 @@ class Dh(Agreement):
         self.query = Query(DH, data=os.urandom(16), key=key, **fields)
 
     def secret(self, reply):
-        (theirs,) = reply.keys(0)
+        (theirs,) = set(reply.keys(0)) - {self.query.key}
+        assert self.query.key in reply.keys(0), "BIND looks for its own key here"
         assert theirs[4:].startswith(self.group)
         value = octets(pow(int.from_bytes(theirs[6 + len(self.group) :], "big"), self.private, self.prime))
         mask = b"".join(hashlib.md5(nonce + value).digest() for nonce in (self.query.data, reply.tkey.key))
