@@ -109,7 +109,9 @@ def test_an_upgrade_from_the_released_chart_keeps_everything(namespace, helm, fl
     release.kubectl(
         "delete", "secrets", *(release.name + suffix for suffix in ("-secrets", "-keys", "-upstream"))
     )
-    release.apply(QUICK, *flags)
+    # Helm 3 cannot roll back across the upgrade that takes the copies out of the release.
+    for _ in range(2):
+        release.apply(QUICK, *flags)
     release.helm("rollback")
     assert release.secret("-secrets")["updater"] == key.base64
 
