@@ -228,7 +228,9 @@ def test_a_token_that_is_slow_to_read_counts_as_many(start, bind, kdc):
 
     mechanisms = der(0xA0, der(0x30, b"\6\1\1" * 20000))
     token = der(0x60, bytes.fromhex("06062b0601050502") + der(0xA0, der(0x30, mechanisms)))
-    proxy, query = start(Proxy, bind, kdc.settings), tkey.Query(tkey.GSS, "slow", "gss-tsig", data=token)
+    # Twenty ordinary tokens are far below this rate, and a busy machine still reaches it.
+    proxy = start(Proxy, bind, kdc.settings + "limits.gss_rate = 200")
+    query = tkey.Query(tkey.GSS, "slow", "gss-tsig", data=token)
     assert any(query.send(proxy, None, wire.tcp).error == wire.REFUSED for _ in range(20))
 
 
