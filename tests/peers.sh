@@ -9,7 +9,7 @@ deploy/install-packages.sh cc=build-essential curl=curl openssl=openssl shellche
   nft=nftables ethtool=ethtool setpriv=util-linux mmdebstrap=mmdebstrap \
   /usr/share/keyrings/debian-archive-keyring.gpg=debian-archive-keyring \
   ip=iproute2 busybox=busybox kubectl=kubernetes-client systemd-analyze=systemd \
-  lego=lego pebble=pebble kea-dhcp4=kea-dhcp4-server kea-dhcp-ddns=kea-dhcp-ddns-server \
+  chromium=chromium lego=lego pebble=pebble kea-dhcp4=kea-dhcp4-server kea-dhcp-ddns=kea-dhcp-ddns-server \
   dhcpd=isc-dhcp-server dhclient=isc-dhcp-client '/usr/include/dns/tkey.h=bind9-dev' \
   '/usr/lib/*/libnss_wrapper.so=libnss-wrapper' '/usr/include/python3*/Python.h=python3-dev' \
   '/usr/lib/python3*/ensurepip=python3-venv' '/usr/lib/*/faketime/libfaketime.so.1=libfaketime'

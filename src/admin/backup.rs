@@ -3,7 +3,6 @@
 //! The proxy seals a backup under a key from its own settings, so the token alone reads no secret.
 
 use std::future::ready;
-use std::net::SocketAddr;
 use std::sync::Arc;
 
 use axum::body::{self, Body};
@@ -16,6 +15,7 @@ use tokio::sync::MutexGuard;
 use tokio::task::spawn_blocking;
 
 use super::Admin;
+use super::caller::{Caller, Writer};
 use super::keys::unavailable;
 use super::problem::{PROBLEM, Problem};
 use super::server::ConnectionDeadline;
@@ -31,15 +31,16 @@ pub const MAX_BACKUP: usize = 1 << 30;
 /// Export every API key, negotiated key and revocation, sealed under `keys.backup_key_file`.
 #[utoipa::path(get, path = "/v1/backup", security(("token" = [])), responses(
     (status = OK, description = "The backup", content_type = OCTETS),
-    (status = "4XX", description = "A bad token; 403 without keys.backup_key_file; 409 during another backup", body = Problem, content_type = PROBLEM),
+    (status = "4XX", description = "A bad token; 403 for a token with limits, or without keys.backup_key_file; 409 during another backup", body = Problem, content_type = PROBLEM),
     (status = "5XX", description = "The store has never been read", body = Problem, content_type = PROBLEM),
 ))]
 pub(super) async fn export(
     State(admin): State<Arc<Admin>>,
-    Extension(client): Extension<SocketAddr>,
+    Extension(caller): Extension<Caller>,
     Extension(deadline): Extension<ConnectionDeadline>,
 ) -> Result<impl IntoResponse, Problem> {
-    let (key, _alone) = admin.begin_backup(&deadline)?;
+    let writer = caller.into_unlimited_writer()?;
+    let (key, _alone) = admin.begin_backup(&writer, &deadline)?;
     // When the store is gone for good, the table in memory is the one thing left to save.
     let store = &admin.service.store;
     store
@@ -51,7 +52,7 @@ pub(super) async fn export(
     let keys = backup.keys.len();
     let file =
         spawn_blocking(move || backup.seal(&key)).await.map_err(internal)?.map_err(internal)?;
-    tracing::info!(target: audit::TARGET, audit = %"admin", action = %"export", %client, keys, result = %"ok", "admin");
+    tracing::info!(target: audit::TARGET, audit = %"admin", action = %"export", token = %writer.token.name, client = %writer.client, keys, result = %"ok", "admin");
     Ok(([(header::CONTENT_TYPE, OCTETS)], file))
 }
 
@@ -60,22 +61,27 @@ pub(super) async fn export(
     request_body(description = "A backup", content_type = OCTETS),
     responses(
         (status = OK, description = "What became of the backup's keys", body = ImportReport),
-        (status = "4XX", description = "A bad token or file; 403 without keys.backup_key_file; 409 during another backup", body = Problem, content_type = PROBLEM),
+        (status = "4XX", description = "A bad token or file; 403 for a token with limits, or without keys.backup_key_file; 409 during another backup", body = Problem, content_type = PROBLEM),
         (status = "5XX", description = "No store, or a store that is down", body = Problem, content_type = PROBLEM),
     ),
 )]
 pub(super) async fn import(
     State(admin): State<Arc<Admin>>,
-    Extension(client): Extension<SocketAddr>,
+    Extension(caller): Extension<Caller>,
     Extension(deadline): Extension<ConnectionDeadline>,
     body: Body,
 ) -> Result<Json<ImportReport>, Problem> {
-    let result = admin.import(body, &deadline).await;
+    let writer = match caller.into_unlimited_writer() {
+        Ok(writer) => writer,
+        Err(problem) => return Err(after_reading(body, problem).await),
+    };
+    let result = admin.import(&writer, body, &deadline).await;
     tracing::info!(
         target: audit::TARGET,
         audit = %"admin",
         action = %"import",
-        %client,
+        token = %writer.token.name,
+        client = %writer.client,
         keys = result.as_ref().ok().map(|report| report.imported),
         result = %if result.is_ok() { "ok" } else { "failed" },
         error = result.as_ref().err().map(|problem| &problem.detail),
@@ -87,16 +93,13 @@ pub(super) async fn import(
 impl Admin {
     async fn import(
         &self,
+        writer: &Writer,
         body: Body,
         deadline: &ConnectionDeadline,
     ) -> Result<ImportReport, Problem> {
-        // A client that is still sending would not get to read a refusal.
-        let (key, _alone) = match self.begin_backup(deadline) {
+        let (key, _alone) = match self.begin_backup(writer, deadline) {
             Ok(begun) => begun,
-            Err(problem) => {
-                body.into_data_stream().take_while(|chunk| ready(chunk.is_ok())).count().await;
-                return Err(problem);
-            }
+            Err(problem) => return Err(after_reading(body, problem).await),
         };
         let file = body::to_bytes(body, MAX_BACKUP).await.map_err(|_| {
             Problem::new(StatusCode::PAYLOAD_TOO_LARGE, "the body is over 1 GiB, or was cut short")
@@ -110,6 +113,7 @@ impl Admin {
     /// Returns the sealing key, and a lock that keeps more than one backup out of memory.
     fn begin_backup(
         &self,
+        _: &Writer,
         deadline: &ConnectionDeadline,
     ) -> Result<(Secret, MutexGuard<'_, ()>), Problem> {
         let key = self.service.proxy.rules().backup_key.clone().ok_or_else(|| {
@@ -123,6 +127,12 @@ impl Admin {
         deadline.extend();
         Ok((key, alone))
     }
+}
+
+/// Returns `problem` once the client has sent its body. While it sends, it would not read a refusal.
+async fn after_reading(body: Body, problem: Problem) -> Problem {
+    body.into_data_stream().take_while(|chunk| ready(chunk.is_ok())).count().await;
+    problem
 }
 
 fn internal(error: impl std::fmt::Display) -> Problem {

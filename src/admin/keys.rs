@@ -1,7 +1,7 @@
 //! The routes that act on one key. Start at [`create`]. Every change goes through
 //! [`Admin::change`].
 
-use std::net::SocketAddr;
+use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -14,32 +14,20 @@ use utoipa::ToSchema;
 use zeroize::Zeroizing;
 
 use super::Admin;
+use super::caller::{Caller, Writer};
 use super::input::{self, DurationInput, NamePath};
 use super::listing::{KeyView, ListedKey};
+use super::new_key::NewKey;
 use super::problem::{PROBLEM, Problem};
-use crate::key::{Algorithm, Key, KeyMaterial, KeyOwner, RemovalReason, Secret};
+use crate::key::{Identity, RemovalReason};
 use crate::metrics::audit;
-use crate::policy::{Grant, GrantSpec};
+use crate::policy::GrantSpec;
 use crate::proxy::Rules;
-use crate::table::{Conflict, KeyEntry, KeyOrigin, TableChange};
+use crate::table::{Conflict, KeyEntry, TableChange};
 use crate::time::Timestamp;
 use crate::wire::Name;
 
 const DEFAULT_OVERLAP: Duration = Duration::from_secs(3600);
-
-#[derive(Deserialize, ToSchema)]
-#[serde(deny_unknown_fields)]
-pub(super) struct NewKey {
-    name: String,
-    /// The default is hmac-sha256.
-    algorithm: Option<String>,
-    /// In base64, of 16 octets or more. The default is a random one.
-    #[schema(value_type = Option<String>)]
-    secret: Option<Zeroizing<String>>,
-    expires_in: Option<DurationInput>,
-    /// Without any, the key has only what the configuration grants to its name.
-    grants: Option<Vec<GrantSpec>>,
-}
 
 #[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
@@ -74,13 +62,18 @@ impl KeyWithSecret {
 ))]
 pub(super) async fn create(
     State(admin): State<Arc<Admin>>,
-    Extension(client): Extension<SocketAddr>,
+    Extension(caller): Extension<Caller>,
     body: Body,
 ) -> Result<(StatusCode, Json<KeyWithSecret>), Problem> {
-    let entry =
-        input::json::<NewKey>(body).await?.build(&admin.service.proxy.rules(), Timestamp::now())?;
+    let (request, rules) = (input::json::<NewKey>(body).await, admin.service.proxy.rules());
+    let writer = caller.into_writer()?;
+    let entry = request?.build(&rules, Timestamp::now())?;
+    // The scope comes first, so that no error tells of keys outside it.
+    writer.check_rights(&entry, &rules.policy)?;
+    check_against_files(&entry, &rules)?;
     admin.require_store()?;
-    admin.change("create", TableChange::Insert(entry.clone()), client).await?;
+    admin.check_share(&writer).await?;
+    admin.change("create", TableChange::Insert(entry.clone()), &writer).await?;
     Ok((StatusCode::CREATED, KeyWithSecret::of(&entry)))
 }
 
@@ -91,12 +84,16 @@ pub(super) async fn create(
 ))]
 pub(super) async fn show(
     State(admin): State<Arc<Admin>>,
+    Extension(caller): Extension<Caller>,
     name: NamePath,
 ) -> Result<Json<KeyView>, Problem> {
     let (name, rules) = (input::path_name(name)?, admin.service.proxy.rules());
     Ok(Json(match rules.keyring.key(&name) {
-        Some(key) => ListedKey::File(key, rules.keyring.old_secrets(&name)).view(Timestamp::now()),
-        None => ListedKey::Table(&*admin.find(&name).await?).view(Timestamp::now()),
+        Some(key) => {
+            caller.check_identity("name", &key.owner.identity)?;
+            ListedKey::File(key, rules.keyring.old_secrets(&name)).view(Timestamp::now())
+        }
+        None => ListedKey::Table(&*admin.find_stored(&name, &caller).await?).view(Timestamp::now()),
     }))
 }
 
@@ -114,29 +111,42 @@ pub(super) async fn show(
 )]
 pub(super) async fn delete(
     State(admin): State<Arc<Admin>>,
-    Extension(client): Extension<SocketAddr>,
+    Extension(caller): Extension<Caller>,
     name: NamePath,
     RawQuery(query): RawQuery,
 ) -> Result<StatusCode, Problem> {
-    let name = input::path_name(name)?;
+    let (writer, name) = (caller.into_writer()?, input::path_name(name)?);
     let (proxy, rules) = (&admin.service.proxy, admin.service.proxy.rules());
     match query.as_deref() {
-        None | Some("" | "hidden=false") => ensure_not_from_file(&name, &rules)?,
+        None | Some("" | "hidden=false") => ensure_not_from_file(&name, &rules, &writer)?,
         Some("hidden=true") => {}
         Some(_) => {
             return Err(Problem::invalid("hidden", "it is the only parameter, and true or false"));
         }
     };
-    let present = admin.find_stored(&name).await;
+    // A token without `keys` owns no names, so it revokes only what it could have made.
+    let may_revoke = |entry: &KeyEntry| match writer.scope().keys {
+        Some(_) => writer.check_identity("name", entry.holder()),
+        None if writer.scope().zones.is_none() => Ok(()),
+        None => match proxy.table.api_key_of(&entry.key.owner) {
+            Some(api_key) => writer.check_rights(&api_key, &rules.policy),
+            None => Err(Problem::forbidden("the key does not descend from an API key")),
+        },
+    };
+    let present = admin.find_stored(&name, &writer).await;
+    let present = present.and_then(|entry| may_revoke(&entry).map(|()| entry));
     // A thief can negotiate another key with a stolen one, delete that, and even use its name again.
     let earlier = match &present {
         Ok(entry) if entry.agreement().is_none() => Vec::new(),
-        _ => proxy.table.revocations_of_earlier(&name, &rules.keyring, Timestamp::now()),
+        _ => {
+            let is_meant = |entry: &KeyEntry| may_revoke(entry).is_ok();
+            proxy.table.revocations_of_earlier(&name, is_meant, &rules.keyring, Timestamp::now())
+        }
     };
     let present = if earlier.is_empty() { Some(present?) } else { present.ok() };
     let removal = present.map(|entry| TableChange::Remove(entry, RemovalReason::Revoked));
     for change in removal.into_iter().chain(earlier.into_iter().map(TableChange::Revoke)) {
-        admin.change("delete", change, client).await?;
+        admin.change("delete", change, &writer).await?;
     }
     Ok(StatusCode::NO_CONTENT)
 }
@@ -152,73 +162,43 @@ pub(super) async fn delete(
 )]
 pub(super) async fn rotate(
     State(admin): State<Arc<Admin>>,
-    Extension(client): Extension<SocketAddr>,
+    Extension(caller): Extension<Caller>,
     name: NamePath,
     body: Body,
 ) -> Result<Json<KeyWithSecret>, Problem> {
-    let overlap = input::json::<Rotation>(body).await?.overlap;
+    let (request, rules) = (input::json::<Rotation>(body).await, admin.service.proxy.rules());
+    let writer = caller.into_writer()?;
+    let overlap = request?.overlap;
     let overlap =
         overlap.map_or(Ok(DEFAULT_OVERLAP), |span| span.parse("overlap", "0s", "365d"))?;
-    let old = admin.find(&input::path_name(name)?).await?;
+    let name = input::path_name(name)?;
+    ensure_not_from_file(&name, &rules, &writer)?;
+    let old = admin.find_stored(&name, &writer).await?;
+    writer.check_rights(&old, &rules.policy)?;
     let new = old.rotate(overlap, Timestamp::now());
     let new =
         new.ok_or_else(|| conflict("the key was negotiated; its holder negotiates the next"))?;
-    admin.change("rotate", TableChange::Replace(old, new.clone()), client).await?;
+    admin.change("rotate", TableChange::Replace(old, new.clone()), &writer).await?;
     Ok(KeyWithSecret::of(&new))
 }
 
-impl NewKey {
-    /// Validates the request, and makes the key's entry for the table.
-    fn build(self, rules: &Rules, now: Timestamp) -> Result<Arc<KeyEntry>, Problem> {
-        let name = input::name("name", &self.name)?;
-        if name.is_root() || self.name.ends_with('=') {
-            return Err(Problem::invalid("name", "it is the root, or looks like a secret"));
-        }
-        let algorithm = self.algorithm.map_or(Ok(Algorithm::DEFAULT), |text| text.parse());
-        let algorithm = algorithm.map_err(|what| Problem::invalid("algorithm", what))?;
-        if !rules.policy.algorithms.contains(algorithm) {
-            return Err(Problem::invalid("algorithm", "hmac-md5 needs keys.allow_md5"));
-        }
-        let secret = self.secret.map_or_else(
-            || Ok(Secret::random(algorithm.hash.len())),
-            |text| Secret::from_base64(&text),
-        );
-        let secret = secret.map_err(|what| Problem::invalid("secret", what))?;
-        if secret.expose().len() < Secret::MIN_LEN {
-            return Err(Problem::invalid("secret", "it is under 16 octets"));
-        }
-        let lifetime =
-            self.expires_in.map(|span| span.parse("expires_in", "1s", "20000d")).transpose()?;
-        let grants =
-            self.grants.iter().flatten().enumerate().map(|(index, spec)| grant(index, spec, rules));
-        let origin =
-            KeyOrigin::Api { grants: grants.collect::<Result<_, _>>()?, old_secrets: Vec::new() };
-        ensure_not_from_file(&name, rules)?;
-        if rules.policy.passes_through(&name) {
-            return Err(conflict(
-                "it is in keys.passthrough or in named.conf, so the upstream owns it",
-            ));
-        }
-        let key = Key::with_owner(
-            KeyOwner::for_api_key(&name),
-            &name,
-            KeyMaterial::hmac(algorithm, secret),
-        );
-        Ok(KeyEntry::new(
-            key,
-            [now, lifetime.map_or(Timestamp::NEVER, |lifetime| now + lifetime)],
-            origin,
-        ))
+/// Checks that the files have the upstream keys of a new key, and leave its name free.
+fn check_against_files(entry: &KeyEntry, rules: &Rules) -> Result<(), Problem> {
+    let is_missing = |name| rules.keyring.key(name).is_none();
+    if let Some(index) = entry
+        .grants()
+        .iter()
+        .position(|grant| grant.upstream_key.as_deref().is_some_and(is_missing))
+    {
+        let field = format_args!("grants[{index}].upstream_key");
+        return Err(Problem::invalid(field, "no key of this name is in keys.files"));
     }
-}
-
-fn grant(index: usize, spec: &GrantSpec, rules: &Rules) -> Result<Grant, Problem> {
-    let invalid =
-        |field: &str, what: &str| Problem::invalid(format_args!("grants[{index}].{field}"), what);
-    let grant = spec.parse().map_err(|(field, what)| invalid(&field, &what))?;
-    match grant.upstream_key.as_ref().is_none_or(|name| rules.keyring.key(name).is_some()) {
-        true => Ok(grant),
-        false => Err(invalid("upstream_key", "no key of this name is in keys.files")),
+    match file_of(&entry.key.name, rules) {
+        Some(file) => Err(belongs_to(file)),
+        None if rules.policy.passes_through(&entry.key.name) => {
+            Err(conflict("it is in keys.passthrough or in named.conf, so the upstream owns it"))
+        }
+        None => Ok(()),
     }
 }
 
@@ -230,17 +210,39 @@ impl Admin {
         is_durable.then_some(()).ok_or_else(|| Problem::new(StatusCode::SERVICE_UNAVAILABLE, why))
     }
 
-    /// Finds the valid key of this name in the table. It is an error if a file owns the name.
-    async fn find(&self, name: &Name) -> Result<Arc<KeyEntry>, Problem> {
-        ensure_not_from_file(name, &self.service.proxy.rules())?;
-        self.find_stored(name).await
+    /// Checks that a token with limits leaves room for others. Its keys may take half of the room
+    /// that the other API keys leave.
+    async fn check_share(&self, writer: &Writer) -> Result<(), Problem> {
+        let (proxy, scope) = (self.service.proxy.clone(), writer.scope().clone());
+        let limit = proxy.rules().limits.table.api_keys;
+        // Below a third of the limit, no token can be at its share.
+        if scope.is_unlimited() || proxy.table.api_secrets() < limit / 3 {
+            return Ok(());
+        }
+        let count = move || {
+            let entries = proxy.table.entries();
+            let api_keys = entries.iter().filter(|entry| entry.agreement().is_none());
+            let own = api_keys.clone().filter(|entry| scope.has_keys_of(entry.holder())).count();
+            (own, api_keys.count() - own)
+        };
+        match self.service.tasks.queue.compute(count).await {
+            (own, others) if own < limit.saturating_sub(others).div_ceil(2) => Ok(()),
+            _ => Err(Problem::new(
+                StatusCode::INSUFFICIENT_STORAGE,
+                "the token's keys have taken their share of limits.api_keys",
+            )),
+        }
     }
 
-    /// Finds the valid key of this name in the table, even if a file's key hides it.
-    async fn find_stored(&self, name: &Name) -> Result<Arc<KeyEntry>, Problem> {
+    /// Finds the valid key of this name in the table, even if a file's key hides it. A key outside
+    /// the caller's scope gets the same error whether or not it exists.
+    async fn find_stored(&self, name: &Name, caller: &Caller) -> Result<Arc<KeyEntry>, Problem> {
         let _ = self.service.store.refresh().await;
         let (table, rules) = (&self.service.proxy.table, self.service.proxy.rules());
-        table.find(name, &rules.keyring, Timestamp::now()).map_err(|removal| {
+        let found = table.find(name, &rules.keyring, Timestamp::now());
+        let named = Identity::named(name);
+        caller.check_identity("name", found.as_ref().map_or(&named, |entry| entry.holder()))?;
+        found.map_err(|removal| {
             match (removal, self.service.store.outage()) {
                 // Another replica may have the key, and 404 would read as "already revoked".
                 (None, Some(error)) => unavailable(error),
@@ -257,7 +259,7 @@ impl Admin {
         &self,
         action: &str,
         change: TableChange,
-        client: SocketAddr,
+        writer: &Writer,
     ) -> Result<(), Problem> {
         let name = change.name().clone();
         let grants = match &change {
@@ -285,7 +287,8 @@ impl Admin {
             audit = %"admin",
             %action,
             %name,
-            %client,
+            token = %writer.token.name,
+            client = %writer.client,
             grants,
             result = %if result.is_ok() { "ok" } else { "failed" },
             error = result.as_ref().err().map(|problem| &problem.detail),
@@ -295,13 +298,18 @@ impl Admin {
     }
 }
 
-fn ensure_not_from_file(name: &Name, rules: &Rules) -> Result<(), Problem> {
-    match rules.keyring.key(name).and_then(|key| key.file.as_ref()) {
-        Some(file) => {
-            Err(conflict(&format!("the key belongs to {}; change it there", file.display())))
-        }
-        None => Ok(()),
-    }
+fn ensure_not_from_file(name: &Name, rules: &Rules, caller: &Caller) -> Result<(), Problem> {
+    let Some(file) = file_of(name, rules) else { return Ok(()) };
+    caller.check_identity("name", &Identity::named(name))?;
+    Err(belongs_to(file))
+}
+
+fn file_of<'a>(name: &Name, rules: &'a Rules) -> Option<&'a Path> {
+    rules.keyring.key(name)?.file.as_deref()
+}
+
+fn belongs_to(file: &Path) -> Problem {
+    conflict(&format!("the key belongs to {}; change it there", file.display()))
 }
 
 fn conflict(why: &str) -> Problem {

@@ -2,17 +2,18 @@
 
 use std::sync::Arc;
 
-use axum::Json;
 use axum::extract::{RawQuery, State};
+use axum::{Extension, Json};
 use serde::Serialize;
 use strum::VariantNames;
 use utoipa::ToSchema;
 
+use super::caller::Caller;
 use super::problem::{PROBLEM, Problem};
 use super::{Admin, input};
 use crate::config::values;
-use crate::key::Key;
-use crate::policy::{Glob, GrantSpec};
+use crate::key::{Identity, Key};
+use crate::policy::{Glob, GrantSpec, TokenScope};
 use crate::proxy::Proxy;
 use crate::table::{KeyEntry, KeyOrigin, OldSecret};
 use crate::time::Timestamp;
@@ -127,6 +128,13 @@ impl<'a> ListedKey<'a> {
         }
     }
 
+    fn holder(self) -> &'a Identity {
+        match self {
+            Self::File(key, _) => &key.owner.identity,
+            Self::Table(entry) => entry.holder(),
+        }
+    }
+
     fn source(self) -> Source {
         match self {
             Self::File(..) => Source::File,
@@ -164,6 +172,7 @@ pub(super) struct Page {
         ("source" = Option<Source>, Query),
         ("state" = Option<KeyState>, Query),
         ("identity" = Option<String>, Query, description = "An identity or a glob, as in a grant"),
+        ("search" = Option<String>, Query, description = "A part of the name or of the identity, in either case"),
     ),
     responses(
         (status = OK, description = "A page of keys", body = Page),
@@ -172,27 +181,33 @@ pub(super) struct Page {
 )]
 pub(super) async fn list(
     State(admin): State<Arc<Admin>>,
+    Extension(caller): Extension<Caller>,
     RawQuery(query): RawQuery,
 ) -> Result<Json<Page>, Problem> {
-    let (filter, proxy) =
-        (KeyFilter::parse(&query.unwrap_or_default())?, admin.service.proxy.clone());
+    let (filter, proxy) = (
+        KeyFilter::parse(&query.unwrap_or_default(), caller.scope().clone())?,
+        admin.service.proxy.clone(),
+    );
     let _ = admin.service.store.refresh().await;
     Ok(Json(admin.service.tasks.queue.compute(move || filter.page(&proxy, Timestamp::now())).await))
 }
 
-/// The query parameters of a listing.
+/// The query parameters of a listing, and the scope of its caller.
+#[derive(Default)]
 struct KeyFilter {
+    scope: TokenScope,
     limit: usize,
     after: Option<Name>,
     source: Option<Source>,
     state: Option<KeyState>,
     identity: Option<Glob>,
+    /// In lower case.
+    search: Option<String>,
 }
 
 impl KeyFilter {
-    fn parse(query: &str) -> Result<Self, Problem> {
-        let mut filter =
-            Self { limit: 100, after: None, source: None, state: None, identity: None };
+    fn parse(query: &str, scope: TokenScope) -> Result<Self, Problem> {
+        let mut filter = Self { scope, limit: 100, ..Self::default() };
         for (field, text) in form_urlencoded::parse(query.as_bytes()) {
             let invalid = |what: String| Problem::invalid(&field, what);
             match &*field {
@@ -203,9 +218,10 @@ impl KeyFilter {
                 "identity" => {
                     filter.identity = Some(text.parse().map_err(|what: &str| invalid(what.into()))?)
                 }
+                "search" => filter.search = Some(text.to_ascii_lowercase()),
                 _ => {
                     return Err(invalid(
-                        "unknown parameter; there are limit, after, source, state and identity"
+                        "unknown parameter; there are limit, after, source, state, identity and search"
                             .into(),
                     ));
                 }
@@ -246,5 +262,13 @@ impl KeyFilter {
             && self.source.is_none_or(|source| source == row.source())
             && self.state.is_none_or(|state| state == row.state(now))
             && self.identity.as_ref().is_none_or(|glob| glob.matches(&row.key().owner.identity))
+            && self.scope.has_keys_of(row.holder())
+            && self.search.as_ref().is_none_or(|part| mentions(row.key(), part))
     }
+}
+
+/// Whether the key's identity or name has `part` in it. Only a negotiated key has a name of its own.
+fn mentions(key: &Key, part: &str) -> bool {
+    key.owner.identity.as_str().to_ascii_lowercase().contains(part)
+        || key.owner.is_derived && key.name.to_string().contains(part)
 }

@@ -1,12 +1,19 @@
-//! The HTTP side port: health checks, metrics and the admin API. Start at [`Admin::spawn`].
+//! The HTTP side port: health checks, metrics, the admin API and the status page.
+//!
+//! Start at [`Admin::spawn`].
 
 mod auth;
 mod backup;
+mod caller;
+mod explain;
 mod input;
 mod keys;
 mod listing;
+mod new_key;
+mod page;
 mod problem;
 mod server;
+mod status;
 
 use std::io;
 use std::net::SocketAddr;
@@ -18,11 +25,10 @@ use axum::http::{StatusCode, header};
 use axum::response::IntoResponse;
 use axum::routing::get;
 use axum::{Json, middleware};
-use serde::Serialize;
 use tokio::sync::{Mutex, watch};
 use tokio_util::sync::CancellationToken;
+use utoipa::OpenApi;
 use utoipa::openapi::security::{HttpAuthScheme, SecurityScheme};
-use utoipa::{OpenApi, ToSchema};
 use utoipa_axum::router::OpenApiRouter;
 use utoipa_axum::routes;
 
@@ -31,7 +37,6 @@ use self::problem::{PROBLEM, Problem};
 pub use self::server::LONG_TIMEOUT;
 use crate::config::HttpSettings;
 use crate::config::http::HttpCredentials;
-use crate::metrics::FailureLine;
 use crate::proxy::UpstreamError;
 use crate::service::Service;
 use crate::wire::Name;
@@ -39,7 +44,7 @@ use crate::wire::Name;
 /// The state that the side port's handlers share.
 pub struct Admin {
     pub service: Arc<Service>,
-    /// The token and the TLS configuration, which a reload replaces.
+    /// The tokens and the TLS configuration, which a reload replaces.
     pub credentials: Arc<ArcSwap<HttpCredentials>>,
     pub readiness: watch::Receiver<Readiness>,
     pub interception: watch::Receiver<InterceptionStatus>,
@@ -83,7 +88,10 @@ impl Admin {
             .routes(routes!(keys::show, keys::delete))
             .routes(routes!(keys::rotate))
             .routes(routes!(backup::export, backup::import))
-            .routes(routes!(failures))
+            .routes(routes!(status::failures))
+            .routes(routes!(status::status))
+            .routes(routes!(status::causes))
+            .routes(routes!(explain::explain))
             .split_for_parts();
         document.info.license = None;
         let bearer =
@@ -93,6 +101,7 @@ impl Admin {
         let (credentials, token_check) =
             (self.credentials.clone(), auth::TokenCheck::new(self.credentials.clone()));
         let router = router
+            .merge(page::routes())
             .route("/openapi.json", get(async move || Json(document)))
             .fallback(async || Problem::new(StatusCode::NOT_FOUND, "there is no such route"))
             .method_not_allowed_fallback(async || {
@@ -101,6 +110,18 @@ impl Admin {
             .layer(middleware::from_fn_with_state(token_check, auth::check))
             .with_state(Arc::new(self));
         server::spawn(http, credentials, router).await
+    }
+
+    fn why_not_ready(&self) -> Option<String> {
+        let inactive_reason = self.interception.borrow().inactive_reason.clone();
+        Some(match &*self.readiness.borrow() {
+            _ if self.draining.is_cancelled() => "shutting down".into(),
+            _ if inactive_reason.is_some() => return inactive_reason,
+            Readiness::Ready => return None,
+            Readiness::Starting => "the upstream has not answered yet".into(),
+            Readiness::UpstreamDown(error) => format!("upstream {error}"),
+            Readiness::AwaitingZone(zone) => format!("upstream has not loaded zone {zone}"),
+        })
     }
 }
 
@@ -116,16 +137,8 @@ async fn health() -> &'static str {
     (status = SERVICE_UNAVAILABLE, description = "Why not", body = Problem, content_type = PROBLEM),
 ))]
 async fn ready(State(admin): State<Arc<Admin>>) -> Result<&'static str, Problem> {
-    let inactive_reason = admin.interception.borrow().inactive_reason.clone();
-    let why = match &*admin.readiness.borrow() {
-        _ if admin.draining.is_cancelled() => "shutting down".into(),
-        _ if inactive_reason.is_some() => inactive_reason.unwrap_or_default(),
-        Readiness::Ready => return Ok("ready\n"),
-        Readiness::Starting => "the upstream has not answered yet".into(),
-        Readiness::UpstreamDown(error) => format!("upstream {error}"),
-        Readiness::AwaitingZone(zone) => format!("upstream has not loaded zone {zone}"),
-    };
-    Err(Problem::new(StatusCode::SERVICE_UNAVAILABLE, why))
+    let unready = |why| Err(Problem::new(StatusCode::SERVICE_UNAVAILABLE, why));
+    admin.why_not_ready().map_or(Ok("ready\n"), unready)
 }
 
 /// Metrics in Prometheus' text format.
@@ -134,18 +147,4 @@ async fn metrics(State(admin): State<Arc<Admin>>) -> Result<impl IntoResponse, P
     let text = admin.service.metrics.render(&admin.service.proxy);
     let text = text.map_err(|error| Problem::new(StatusCode::INTERNAL_SERVER_ERROR, error))?;
     Ok(([(header::CONTENT_TYPE, prometheus::TEXT_FORMAT)], text))
-}
-
-#[derive(Serialize, ToSchema)]
-struct Failures {
-    failures: Vec<FailureLine>,
-}
-
-/// The latest failures that were logged, newest first.
-#[utoipa::path(get, path = "/v1/failures", security(("token" = [])), responses(
-    (status = OK, description = "Up to 256 failures", body = Failures),
-    (status = "4XX", description = "No token or a wrong one", body = Problem, content_type = PROBLEM),
-))]
-async fn failures(State(admin): State<Arc<Admin>>) -> Json<Failures> {
-    Json(Failures { failures: admin.service.metrics.recent_failures() })
 }

@@ -2,9 +2,9 @@
 
 use std::fmt::Display;
 
-use axum::Json;
 use axum::http::{StatusCode, header};
 use axum::response::{IntoResponse, Response};
+use axum::{Extension, Json};
 use serde::Serialize;
 
 pub(super) const PROBLEM: &str = "application/problem+json";
@@ -29,6 +29,10 @@ impl Problem {
         }
     }
 
+    pub(super) fn forbidden(detail: impl ToString) -> Self {
+        Self::new(StatusCode::FORBIDDEN, detail)
+    }
+
     /// A problem with status 400 that names a field of the request.
     pub(super) fn invalid(field: impl Display, what: impl Display) -> Self {
         Self::for_field(StatusCode::BAD_REQUEST, field, what)
@@ -43,9 +47,14 @@ impl Problem {
     }
 }
 
+/// The detail of a problem, which goes with its response for the audit log.
+#[derive(Clone)]
+pub(super) struct ProblemDetail(pub(super) String);
+
 impl IntoResponse for Problem {
     fn into_response(self) -> Response {
         let status = StatusCode::from_u16(self.status).unwrap_or(StatusCode::INTERNAL_SERVER_ERROR);
-        (status, [(header::CONTENT_TYPE, PROBLEM)], Json(self)).into_response()
+        let detail = Extension(ProblemDetail(self.detail.clone()));
+        (status, [(header::CONTENT_TYPE, PROBLEM)], detail, Json(self)).into_response()
     }
 }

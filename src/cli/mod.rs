@@ -3,6 +3,7 @@
 mod api;
 mod backup;
 mod doctor;
+mod explain;
 mod keys;
 mod kx;
 mod settings;
@@ -49,6 +50,8 @@ enum Command {
     Check(SettingsArgs),
     /// Ask the live upstream whether it fits the settings, changing nothing
     Doctor(doctor::DoctorArgs),
+    /// Say whether the settings allow a request, and by which grant, offline
+    Explain(Box<explain::ExplainArgs>),
     /// Print a new key in BIND's format
     Keygen {
         /// The key's name, which has the form of a domain name
@@ -75,17 +78,19 @@ enum Command {
 
 /// Runs the `tsig-proxy` command with this process's arguments.
 pub fn main() -> ExitCode {
-    match Cli::parse().command.run() {
-        Ok(()) => ExitCode::SUCCESS,
-        Err(error) => {
-            let _ = writeln!(io::stderr(), "error: {error}");
-            ExitCode::FAILURE
-        }
-    }
+    let command = Cli::parse().command;
+    let after_error = match command {
+        Command::Explain(_) => explain::NO_ANSWER.into(),
+        _ => ExitCode::FAILURE,
+    };
+    command.run().unwrap_or_else(|error| {
+        let _ = writeln!(io::stderr(), "error: {error}");
+        after_error
+    })
 }
 
 impl Command {
-    fn run(self) -> Result {
+    fn run(self) -> Result<ExitCode> {
         let mut out = io::stdout();
         match self {
             Self::Run(settings) => {
@@ -105,6 +110,7 @@ impl Command {
                 }
             }
             Self::Doctor(args) => block_on(args.run())?,
+            Self::Explain(args) => return args.run(),
             Self::Kx(args) => block_on(args.run())?,
             Self::Keys(args) => block_on(args.run())?,
             Self::Tkey(command) => block_on(command.run())?,
@@ -122,7 +128,7 @@ impl Command {
                 out.write_all(key::file::format(&key).as_bytes())?;
             }
         }
-        Ok(())
+        Ok(ExitCode::SUCCESS)
     }
 }
 

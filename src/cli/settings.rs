@@ -1,4 +1,4 @@
-//! The flags that `run`, `check` and `doctor` share.
+//! The flags that `run`, `check`, `doctor` and `explain` share.
 
 use std::io::{self, Write};
 use std::path::PathBuf;

@@ -31,7 +31,7 @@ pub(super) fn read(
     known: &KnownKeys<'_>,
     has_trust: bool,
 ) -> (Vec<SocketAddr>, Vec<Arc<EgressConfig>>) {
-    let sections = root.sections("egress");
+    let sections = Vec::from_iter(root.sections("egress"));
     if sections.len() > MAX_ENTRIES {
         root.error("egress", "there are over 256 entries");
     }

@@ -8,13 +8,45 @@ use tokio_rustls::rustls::ServerConfig;
 use super::table::SettingsTable;
 pub use super::tls::certificates;
 use super::{localhost, tls, values};
+use crate::digest;
 use crate::key::Secret;
+use crate::policy::{NamePattern, TokenScope};
 
-/// The side port's token and TLS configuration, which a reload replaces.
+/// The name of the token in `http.token_file`, as audit lines give it.
+const MAIN_TOKEN: &str = "token_file";
+
+/// The most `[[http.token]]` entries. Each request is compared with all of them.
+const MAX_TOKENS: usize = 1024;
+
+/// The side port's tokens and TLS configuration, which a reload replaces.
 #[derive(Default)]
 pub struct HttpCredentials {
-    pub token: Option<Secret>,
+    pub tokens: Vec<Arc<AdminToken>>,
     pub tls: Option<Arc<ServerConfig>>,
+}
+
+impl HttpCredentials {
+    /// The token that a client has `offered`.
+    pub fn find_token(&self, offered: &[u8]) -> Option<&Arc<AdminToken>> {
+        let offered = hashed(offered);
+        self.tokens.iter().find(|token| token.digest == offered)
+    }
+}
+
+/// A bearer token of the admin API, and what it may do.
+pub struct AdminToken {
+    pub name: String,
+    pub access: TokenAccess,
+    pub scope: TokenScope,
+    digest: Secret,
+}
+
+/// The value of a token's `access`.
+#[derive(Clone, Copy, PartialEq, strum::EnumString, strum::IntoStaticStr, strum::VariantNames)]
+#[strum(serialize_all = "lowercase", ascii_case_insensitive)]
+pub enum TokenAccess {
+    Read,
+    Write,
 }
 
 pub(super) fn listen(section: &mut SettingsTable<'_>) -> SocketAddr {
@@ -22,11 +54,71 @@ pub(super) fn listen(section: &mut SettingsTable<'_>) -> SocketAddr {
 }
 
 pub(super) fn credentials(mut section: SettingsTable<'_>) -> HttpCredentials {
-    let token = section.file("token_file", token);
-    if token.as_ref().is_some_and(|token| token.expose().len() < Secret::MIN_LEN) {
-        section.warn("token_file", "the token is short enough to guess; use 32 random characters");
+    let main = token_digest(&mut section, "token_file").map(|digest| AdminToken {
+        name: MAIN_TOKEN.into(),
+        access: TokenAccess::Write,
+        scope: TokenScope::default(),
+        digest,
+    });
+    let mut tokens = Vec::from_iter(main.map(Arc::new));
+    for (index, mut entry) in section.sections("token").enumerate() {
+        let Some(token) = scoped_token(&mut entry) else { continue };
+        if index == MAX_TOKENS {
+            entry.error("name", format_args!("there are over {MAX_TOKENS} tokens"));
+        } else if token.name == MAIN_TOKEN || tokens.iter().any(|other| other.name == token.name) {
+            entry.error("name", "another token has this name");
+        } else if let Some(other) = tokens.iter().find(|other| other.digest == token.digest) {
+            entry.error("file", format_args!("it holds the same token as {}", other.name));
+        }
+        tokens.extend((index < MAX_TOKENS).then(|| Arc::new(token)));
     }
-    HttpCredentials { token, tls: tls(&mut section) }
+    HttpCredentials { tokens, tls: tls(&mut section) }
+}
+
+fn scoped_token(entry: &mut SettingsTable<'_>) -> Option<AdminToken> {
+    let name = entry.require("name", token_name);
+    entry.require_present("file");
+    let digest = token_digest(entry, "file");
+    let access = entry.get("access", values::one_of).unwrap_or(TokenAccess::Read);
+    let scope = TokenScope {
+        keys: entry.non_empty_list("keys", str::parse),
+        zones: entry.non_empty_list("zones", zone_limit),
+    };
+    if access == TokenAccess::Read && scope.zones.is_some() {
+        entry.warn(
+            "zones",
+            "this limits only the rights that a token hands out, and this one only reads",
+        );
+    }
+    Some(AdminToken { name: name?, access, scope, digest: digest? })
+}
+
+fn token_name(text: &str) -> Result<String, &'static str> {
+    let is_plain =
+        text.bytes().all(|octet| octet.is_ascii_alphanumeric() || b"-_.".contains(&octet));
+    let is_valid = is_plain && (1..=64).contains(&text.len());
+    is_valid
+        .then(|| text.into())
+        .ok_or("expected 1 to 64 letters, digits, dots, hyphens and underscores")
+}
+
+fn zone_limit(text: &str) -> Result<NamePattern, &'static str> {
+    Some(text.parse::<NamePattern>()?)
+        .filter(|zone| !zone.ends_in_self())
+        .ok_or("self would limit nothing, as the token's holder chooses the key's name")
+}
+
+fn token_digest(section: &mut SettingsTable<'_>, setting: &'static str) -> Option<Secret> {
+    let token = section.file(setting, token)?;
+    if token.expose().len() < Secret::MIN_LEN {
+        section.warn(setting, "the token is short enough to guess; use 32 random characters");
+    }
+    Some(hashed(token.expose()))
+}
+
+/// Hashes a token for comparison. Secrets compare in constant time only if their lengths are equal.
+fn hashed(token: &[u8]) -> Secret {
+    Secret::new(&digest::of::<32>(&[token]))
 }
 
 /// Parses the text of a token file.

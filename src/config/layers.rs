@@ -4,26 +4,16 @@
 //! Figment merges the layers and tags each value with its layer. It knows no line numbers, so
 //! [`Layers::place`] looks those up in the TOML when a message needs one.
 
-use std::cell::{Cell, OnceCell};
-use std::path::{Path, PathBuf};
+use std::cell::Cell;
+use std::path::Path;
 
 use figment::value::{Dict, Map, Tag, Value};
 use figment::{Figment, Metadata, Profile, Provider};
 use toml::Spanned;
-use toml::de::{DeTable, DeValue};
-use zeroize::Zeroizing;
+use toml::de::DeValue;
 
-use crate::text::{self, Diagnostics, Place};
-
-/// The size limit of the settings file. Ten thousand grants take about 2 MB.
-const MAX_FILE: u64 = 16 << 20;
-
-/// One step of the path from the top of the settings to a value.
-#[derive(Clone, PartialEq, Eq, Hash)]
-pub(super) enum PathSegment {
-    Key(String),
-    Index(usize),
-}
+use super::file::{GRANT, PathSegment, SettingsFile, to_value};
+use crate::text::{Diagnostics, Place};
 
 /// The sources of settings that have been added so far. A later one beats an earlier one.
 ///
@@ -38,20 +28,7 @@ pub(super) struct Layers {
 impl Layers {
     /// Starts with the settings file. There is no result if that cannot be read or is not TOML.
     pub(super) fn from_file(path: &Path, diagnostics: &mut Diagnostics) -> Option<Self> {
-        diagnostics.files.add(path);
-        let whole = Place::File(path.into());
-        let text =
-            text::read(path, MAX_FILE).map_err(|error| diagnostics.error(&whole, error)).ok()?;
-        let file = SettingsFile::new(path, text);
-        let values = match DeTable::parse(&file.text) {
-            Ok(table) => to_dict(table.into_inner()),
-            // The error's own rendering quotes the line, which could hold a password.
-            Err(error) => {
-                let place = error.span().map_or(whole, |span| file.line_at(span.start));
-                diagnostics.error(&place, format_args!("not valid TOML: {}", error.message()));
-                return None;
-            }
-        };
+        let (file, values) = SettingsFile::read(path, diagnostics)?;
         let layer = Layer { metadata: Metadata::from("file", path), values: values.into() };
         Some(Self { figment: Figment::from(layer), file: Some(file) })
     }
@@ -85,7 +62,18 @@ impl Layers {
     }
 
     pub(super) fn is_file_empty(&self) -> bool {
-        self.file.as_ref().is_some_and(|file| file.text.trim().is_empty())
+        self.file.as_ref().is_some_and(SettingsFile::is_empty)
+    }
+
+    /// The entries that the list with `tag` at `path` leaves out, as the file keeps them as text.
+    pub(super) fn unparsed_entries<'a>(
+        &'a self,
+        tag: Tag,
+        path: &[PathSegment],
+    ) -> impl Iterator<Item = Value> + use<'a> {
+        let is_files_grants =
+            path == [PathSegment::Key(GRANT.into())] && self.file_of(tag).is_some();
+        self.file.iter().filter(move |_| is_files_grants).flat_map(SettingsFile::grants)
     }
 
     /// The settings file, if the value with `tag` is from there.
@@ -124,76 +112,5 @@ impl Provider for Layer {
 
     fn data(&self) -> figment::Result<Map<Profile, Dict>> {
         Ok(Profile::Default.collect(self.values.take()))
-    }
-}
-
-struct SettingsFile {
-    path: PathBuf,
-    text: Zeroizing<String>,
-    line_ends: Vec<usize>,
-    /// Where each value begins. This is large, so it is only built when a message needs it.
-    offsets: OnceCell<foldhash::HashMap<Vec<PathSegment>, usize>>,
-}
-
-impl SettingsFile {
-    fn new(path: &Path, text: Zeroizing<String>) -> Self {
-        let line_ends = text.match_indices('\n').map(|(offset, _)| offset).collect();
-        Self { path: path.into(), text, line_ends, offsets: OnceCell::new() }
-    }
-
-    /// The line of the value at `path`, if the file has one there.
-    fn line_of(&self, path: &[PathSegment]) -> Option<Place> {
-        let offsets = self.offsets.get_or_init(|| value_offsets(&self.text));
-        offsets.get(path).map(|&offset| self.line_at(offset))
-    }
-
-    fn line_at(&self, offset: usize) -> Place {
-        Place::Line(self.path.clone(), 1 + self.line_ends.partition_point(|&end| end < offset))
-    }
-}
-
-/// The offset in `toml` at which each value begins, by its path.
-fn value_offsets(toml: &str) -> foldhash::HashMap<Vec<PathSegment>, usize> {
-    let mut offsets = foldhash::HashMap::default();
-    let root = DeTable::parse(toml).map(|table| (Vec::new(), DeValue::Table(table.into_inner())));
-    let mut unvisited = Vec::from_iter(root);
-    while let Some((path, value)) = unvisited.pop() {
-        let mut visit = |segment, child: Spanned<_>| {
-            let path = [&path[..], &[segment]].concat();
-            offsets.insert(path.clone(), child.span().start);
-            unvisited.push((path, child.into_inner()));
-        };
-        match value {
-            DeValue::Table(table) => {
-                table.into_iter().for_each(|(key, child)| {
-                    visit(PathSegment::Key(key.into_inner().into()), child)
-                });
-            }
-            DeValue::Array(items) => {
-                (0..).zip(items).for_each(|(index, child)| visit(PathSegment::Index(index), child));
-            }
-            _ => {}
-        }
-    }
-    offsets
-}
-
-fn to_dict(table: DeTable<'_>) -> Dict {
-    let entries = table.into_iter();
-    entries.map(|(key, value)| (key.into_inner().into(), to_value(value.into_inner()))).collect()
-}
-
-fn to_value(value: DeValue<'_>) -> Value {
-    match value {
-        DeValue::String(text) => text.into_owned().into(),
-        DeValue::Integer(number) => number.to_string().into(),
-        DeValue::Float(number) => number.to_string().into(),
-        DeValue::Boolean(truth) => truth.to_string().into(),
-        DeValue::Datetime(time) => time.to_string().into(),
-        DeValue::Array(items) => Value::Array(
-            Tag::Default,
-            items.into_iter().map(|item| to_value(item.into_inner())).collect(),
-        ),
-        DeValue::Table(table) => Value::Dict(Tag::Default, to_dict(table)),
     }
 }

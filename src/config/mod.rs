@@ -5,6 +5,7 @@
 
 mod describe;
 mod egress;
+mod file;
 pub mod http;
 mod known;
 mod layers;

@@ -14,7 +14,7 @@ use crate::key::file::pair;
 use crate::key::{self, AllowedAlgorithms};
 use crate::named::NamedConf;
 use crate::policy::{
-    Glob, Grant, GrantFields, Grantee, Networks, Policy, ServerProfile, UnsignedAccess,
+    Glob, Grant, GrantFields, Grantee, Grants, Networks, Policy, ServerProfile, UnsignedAccess,
 };
 use crate::proxy::{EgressConfig, Rules};
 use crate::table::Keyring;
@@ -85,11 +85,7 @@ pub(super) fn read(
 
     let policy = Policy {
         unsigned: unsigned(root.section("unsigned"), authorizes),
-        grants: root
-            .sections("grant")
-            .into_iter()
-            .filter_map(|section| grant(section, &known))
-            .collect(),
+        grants: grants(root, &known),
         passthrough,
         gss_passthrough,
         algorithms,
@@ -159,6 +155,17 @@ fn unsigned(mut section: SettingsTable<'_>, authorizes: bool) -> UnsignedAccess 
         notify: networks("notify", default.notify),
         configured,
     }
+}
+
+fn grants(root: &mut SettingsTable<'_>, known: &KnownKeys<'_>) -> Grants {
+    let mut grants = Grants::default();
+    for section in root.sections("grant") {
+        let place = section.place();
+        if let Some((grantee, grant)) = grant(section, known) {
+            grants.add(grantee, grant, place);
+        }
+    }
+    grants
 }
 
 fn grant(mut section: SettingsTable<'_>, known: &KnownKeys<'_>) -> Option<(Grantee, Grant)> {

@@ -7,7 +7,8 @@ use std::path::{Path, PathBuf};
 
 use figment::value::{Dict, Tag, Value};
 
-use super::layers::{Layers, PathSegment};
+use super::file::PathSegment;
+use super::layers::Layers;
 use crate::text::{self, Diagnostics, Place};
 
 /// One table of settings, such as `[upstream]`. A method that finds a bad value reports it and
@@ -150,18 +151,24 @@ impl<'a> SettingsTable<'a> {
     }
 
     /// The entries of `[[key]]`.
-    pub(super) fn sections(&mut self, key: &'static str) -> Vec<Self> {
-        match self.take(key) {
-            None => Vec::new(),
-            Some((Value::Array(_, items), _)) => (0..)
-                .zip(items)
-                .map(|(index, item)| self.child(key, Some((item, Some(index)))))
-                .collect(),
+    pub(super) fn sections(&mut self, key: &'static str) -> impl Iterator<Item = Self> {
+        let (tag, entries) = match self.take(key) {
+            None => Default::default(),
+            Some((Value::Array(tag, entries), _)) => (tag, entries),
             Some(_) => {
-                self.error(key, format_args!("write each entry as [[{key}]], with two brackets"));
-                Vec::new()
+                let name = self.full_name(key);
+                self.error(key, format_args!("write each entry as [[{name}]], with two brackets"));
+                Default::default()
             }
-        }
+        };
+        let unparsed = self.layers.unparsed_entries(tag, &self.path_to(key, None));
+        let entries = entries.into_iter().chain(unparsed).enumerate();
+        entries.map(move |(index, entry)| self.child(key, Some((entry, Some(index)))))
+    }
+
+    /// Where this table begins.
+    pub(super) fn place(&self) -> Place {
+        self.layers.place_of_table(self.tag, &self.path)
     }
 
     pub(super) fn error(&self, key: &str, what: impl Display) {
@@ -199,7 +206,7 @@ impl<'a> SettingsTable<'a> {
     fn place_of(&self, key: &str) -> Place {
         match self.known.iter().find(|(known, _)| *known == key) {
             Some(&(_, Some(tag))) => self.layers.place(tag, &self.path_to(key, None)),
-            _ => self.layers.place_of_table(self.tag, &self.path),
+            _ => self.place(),
         }
     }
 

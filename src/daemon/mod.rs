@@ -133,7 +133,7 @@ async fn serve(
         )
     };
     let intercepting = config.upstream.intercept.map(start).transpose()?;
-    tokio::spawn(sweep_each_second(service.store.clone()));
+    tokio::spawn(sweep_each_second(service.clone()));
     let reloader = Reloader {
         sources,
         service: service.clone(),
@@ -225,10 +225,11 @@ async fn assemble(config: &Config, rules: Rules, metrics: Metrics) -> io::Result
     }))
 }
 
-/// Frees expired keys and replay entries.
-async fn sweep_each_second(store: Arc<Store>) {
+/// Frees expired keys and replay entries, and keeps the history of the status page.
+async fn sweep_each_second(service: Arc<Service>) {
     loop {
-        let store = store.clone();
+        service.metrics.sample();
+        let store = service.store.clone();
         let _ = spawn_blocking(move || store.sweep()).await;
         tokio::time::sleep(Duration::from_secs(1)).await;
     }

@@ -10,7 +10,7 @@ use hickory_proto::op::{self, OpCode};
 use hickory_proto::rr::{self, RData, RecordType};
 
 use super::seeds::{EGRESS, NOW, RESIGN, SIGN_REPLIES, SIGN_REQUEST, TCP, key, name, signer};
-use crate::policy::{GrantSpec, Grantee, Networks, Policy};
+use crate::policy::{GrantSpec, Grantee, Grants, Networks, Policy};
 use crate::proxy::{
     Cause, EgressConfig, EgressListenerState, EgressSession, Exchange, ExchangeOutputs,
     ExchangeProgress, KeySource, Peer, Proxy, RemoteServer, Rules, Task, Transport, UpstreamError,
@@ -18,6 +18,7 @@ use crate::proxy::{
 };
 use crate::replay::ReplayStatus;
 use crate::table::{Keyring, StoreKind};
+use crate::text::Place;
 use crate::tkey::{self, KeyWrap, TkeyMethod, kx};
 use crate::tsig::{self, TimeWindow, Tsig};
 use crate::wire::{Flags, Frames, Header, Message, Reader, Type};
@@ -72,19 +73,18 @@ impl ProxyRun {
             targets: Some(list(&["self"])),
             ..GrantSpec::default()
         };
-        let for_client = |grant: GrantSpec| {
-            (Grantee::Identity("client".parse().unwrap()), grant.parse().unwrap())
-        };
+        let mut grants = Grants::default();
+        for grant in [grant, narrowing] {
+            let client = Grantee::Identity("client".parse().unwrap());
+            grants.add(client, grant.parse().unwrap(), Place::Named("fuzz".into()));
+        }
         let address: SocketAddr = ([192, 0, 2, 53], 53).into();
         let rules = Rules {
             keyring: Keyring::new(
                 [(name("client"), key("client", 1))].into_iter().collect(),
                 vec![Arc::new(signer())],
             ),
-            policy: Policy {
-                grants: [grant, narrowing].into_iter().map(for_client).collect(),
-                ..Policy::default()
-            },
+            policy: Policy { grants, ..Policy::default() },
             upstream_key: (switches & RESIGN != 0).then(|| key("upstream", 2)),
             replay_guard: true,
             tkey: tkey::TkeySettings {

@@ -1,5 +1,6 @@
 //! Who a request is from, once its signature has verified.
 
+use std::str::FromStr;
 use std::sync::Arc;
 use std::{fmt, mem};
 
@@ -55,6 +56,21 @@ impl Identity {
             _ => return None,
         };
         host.parse().ok().filter(|_| !host.contains(['/', '\\']))
+    }
+}
+
+/// Reads a name, or a principal as the logs or as Kerberos spell it.
+impl FromStr for Identity {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        match text.contains('@') {
+            false => text.parse().map(|name| Self::named(&name)),
+            true if text.contains("\\x") && text.bytes().all(|octet| octet.is_ascii_graphic()) => {
+                Ok(Self::restore(text))
+            }
+            true => Ok(Self::principal(text.as_bytes())),
+        }
     }
 }
 

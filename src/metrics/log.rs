@@ -6,6 +6,7 @@ use std::time::Instant;
 use serde::Serialize;
 use strum::VariantArray;
 
+use crate::key::Identity;
 use crate::proxy::{Cause, Failure, Request};
 use crate::rate::LogLimiter;
 use crate::share::{FairQueue, SharedRate};
@@ -46,6 +47,13 @@ pub struct FailureLine {
     detail: String,
     /// How many with this cause were left out since the last.
     suppressed: u64,
+}
+
+impl FailureLine {
+    /// Whose request it was or, if it did not verify, whose it claimed to be.
+    pub fn sender(&self) -> Option<Identity> {
+        self.identity.as_ref().or(self.key.as_ref())?.parse().ok()
+    }
 }
 
 impl FailureLog {

@@ -4,6 +4,7 @@
 
 pub mod audit;
 mod hints;
+mod history;
 mod identities;
 #[cfg(target_os = "linux")]
 mod intercept;
@@ -12,12 +13,14 @@ mod log_queue;
 mod upstream;
 
 use std::net::SocketAddr;
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
+use std::time::Instant;
 
 use prometheus::core::Collector;
 use prometheus::{IntCounter, IntCounterVec, IntGauge, IntGaugeVec, Opts, Registry, TextEncoder};
 use strum::VariantArray;
 
+pub use self::history::Sample;
 #[cfg(target_os = "linux")]
 pub use self::intercept::InterceptMetrics;
 pub use self::log::FailureLine;
@@ -26,6 +29,7 @@ pub use self::upstream::{EgressMetrics, UpstreamMetrics};
 use crate::key::RemovalReason;
 use crate::policy::Operation;
 use crate::proxy::{Cause, Failure, Outcome, Proxy, Report, Transport};
+use crate::sync::lock;
 use crate::time::Timestamp;
 use crate::wire::{Opcode, Rcode};
 
@@ -41,6 +45,7 @@ pub struct Metrics {
     log: log::FailureLog,
     audit: audit::AuditLog,
     hints: hints::SetupHints,
+    history: Mutex<history::CountHistory>,
     pub upstream_key_accepted: IntGaugeVec,
     pub upstream_switches: IntCounter,
     pub passthrough_active: IntGauge,
@@ -136,6 +141,7 @@ impl Metrics {
             ),
             audit: audit::AuditLog::new(log_queue.clone()),
             hints: hints::SetupHints::new(),
+            history: Mutex::new(history::CountHistory::new(Instant::now())),
             store: StoreMetrics {
                 up: builder.gauge("store_up", "Whether changes to keys can be made.")?,
                 errors: builder.counter(
@@ -255,6 +261,19 @@ impl Metrics {
     /// The recent lines of the failure log, with the latest first.
     pub fn recent_failures(&self) -> Vec<FailureLine> {
         self.log.recent()
+    }
+
+    /// Reads the counts of requests and failures, and adds them to the history if that is due.
+    pub fn sample(&self) -> Sample {
+        let totals =
+            [&self.requests, &self.failures].map(|all| all.iter().map(IntCounter::get).sum());
+        lock(&self.history).sample(totals, Instant::now())
+    }
+
+    /// The counts of the last half hour, ending with the current ones.
+    pub fn history(&self) -> Vec<Sample> {
+        let current = self.sample();
+        lock(&self.history).up_to(current)
     }
 
     /// Logs what the server did with an update whose client had been told of a timeout.

@@ -19,7 +19,7 @@ pub struct AccessRequest<'a> {
 
 impl AccessRequest<'_> {
     /// The name in the question, which is the zone unless the request is a query.
-    fn name(&self) -> &Name {
+    pub(super) fn name(&self) -> &Name {
         match &self.message.head.question {
             Some(question) => &question.name,
             None => Name::root_ref(),
@@ -29,6 +29,19 @@ impl AccessRequest<'_> {
     /// Whether `grant` is for this client's address and transport.
     pub(super) fn may_use(&self, grant: &Grant) -> bool {
         grant.admits(self.client) && (self.is_over_tls || !grant.require_tls)
+    }
+
+    /// Whether `grant` lets this client ask for a key on behalf of `host`.
+    pub(super) fn delegates(
+        &self,
+        grant: &Grant,
+        host: &Name,
+        identity: Option<&Identity>,
+    ) -> bool {
+        grant.has(Right::Delegate)
+            && self.may_use(grant)
+            && grant.encloses(host, identity)
+            && grant.covers_name(host, identity)
     }
 
     /// Decides a request that needs a grant. The grants are narrowed filter by filter, so that a
@@ -51,7 +64,9 @@ impl AccessRequest<'_> {
         match operation {
             Operation::Query => Ok(self.permit_query(&grants, identity)),
             Operation::Update => update::permit(&grants, identity, name, self.message),
-            _ => Ok(Permit { upstream_key: grants[0].upstream_key.as_ref(), ..Permit::default() }),
+            _ => {
+                Ok(Permit { upstream_key: grants[0].upstream_key.as_deref(), ..Permit::default() })
+            }
         }
     }
 
@@ -67,7 +82,7 @@ impl AccessRequest<'_> {
         let nearest = enclosing().next().or_else(|| admitting().next());
         Permit {
             recursion: enclosing().any(|grant| grant.has(Right::Recursion)),
-            upstream_key: nearest.and_then(|grant| grant.upstream_key.as_ref()),
+            upstream_key: nearest.and_then(|grant| grant.upstream_key.as_deref()),
             narrowing: None,
         }
     }

@@ -14,22 +14,24 @@ const REDIRECTING_TYPES: [Type; 3] = [Type::CNAME, Type::DNAME, Type::NS];
 
 /// A set of rights, and the filters that limit them. A filter that is `None` lets anything through.
 pub struct Grant {
-    pub allow: Vec<Right>,
-    pub zones: Option<Vec<NamePattern>>,
+    pub allow: Box<[Right]>,
+    pub zones: Option<Box<[NamePattern]>>,
     /// The names that an update may change, and the hosts that a delegation may be for.
-    pub names: Option<Vec<NamePattern>>,
-    pub except_names: Option<Vec<NamePattern>>,
+    pub names: Option<Box<[NamePattern]>>,
+    pub except_names: Option<Box<[NamePattern]>>,
     /// The record types that an update may change.
-    pub types: Option<Vec<Type>>,
-    pub except_types: Option<Vec<Type>>,
+    pub types: Option<Box<[Type]>>,
+    pub except_types: Option<Box<[Type]>>,
     /// The names that a PTR or SRV record must point at for an update to add or delete it.
-    pub targets: Option<Vec<NamePattern>>,
+    pub targets: Option<Box<[NamePattern]>>,
     /// The networks that the client must be in.
     pub from: Option<Networks>,
     /// Whether the client must come over TLS.
     pub require_tls: bool,
     /// The key to sign with toward the server, in place of the default upstream key.
-    pub upstream_key: Option<Name>,
+    pub upstream_key: Option<Box<Name>>,
+    /// The line at which the grant begins, if it is from the settings file.
+    pub(super) line: u32,
 }
 
 /// Something that a grant's `allow` list can permit.
@@ -145,6 +147,6 @@ impl Grant {
 }
 
 /// Whether `filter` is absent, or has an entry that passes `test`.
-fn passes<T>(filter: &Option<Vec<T>>, test: impl Fn(&T) -> bool) -> bool {
+fn passes<T>(filter: &Option<Box<[T]>>, test: impl Fn(&T) -> bool) -> bool {
     filter.as_ref().is_none_or(|entries| entries.iter().any(test))
 }

@@ -5,6 +5,7 @@ use smallvec::SmallVec;
 use super::glob_index::GlobIndex;
 use super::{Glob, Grant, NamePattern};
 use crate::key::Identity;
+use crate::text::Place;
 use crate::wire::Name;
 
 /// Whom a grant of the settings is for.
@@ -15,7 +16,7 @@ pub enum Grantee {
 }
 
 /// Some grants, in the order in which they are tried.
-pub(super) type GrantList<'a> = SmallVec<[&'a Grant; 8]>;
+pub type GrantList<'a> = SmallVec<[&'a Grant; 8]>;
 
 /// All grants of the settings. A request is checked only against those for its sender.
 #[derive(Default)]
@@ -25,9 +26,34 @@ pub struct Grants {
     literal: foldhash::HashMap<Box<str>, SmallVec<[usize; 2]>>,
     globs: GlobIndex,
     unsigned: Vec<Grant>,
+    /// The file or variable that the grants are from. They are one list, so there is only one.
+    source: Option<Place>,
 }
 
 impl Grants {
+    /// Adds a grant that was written at `place`.
+    pub fn add(&mut self, grantee: Grantee, mut grant: Grant, place: Place) {
+        if let Place::Line(_, line) = place {
+            grant.line = line as u32;
+        }
+        self.source = Some(place);
+        let Grantee::Identity(glob) = grantee else { return self.unsigned.push(grant) };
+        let number = self.signed.len();
+        match glob.literal() {
+            Some(identity) => self.literal.entry(identity.into()).or_default().push(number),
+            None => self.globs.insert(&glob, number),
+        }
+        self.signed.push(grant);
+    }
+
+    /// Where one of these grants was written.
+    pub fn place_of(&self, grant: &Grant) -> Option<Place> {
+        Some(match self.source.clone()? {
+            Place::Line(file, _) => Place::Line(file, grant.line as usize),
+            whole => whole,
+        })
+    }
+
     pub fn is_empty(&self) -> bool {
         self.signed.is_empty() && self.unsigned.is_empty()
     }
@@ -62,7 +88,7 @@ impl Grants {
     }
 
     /// The grants that apply to `identity`: first `own`, then those that name it, then wildcards.
-    pub(super) fn of<'a>(&'a self, identity: &Identity, own: &'a [Grant]) -> GrantList<'a> {
+    pub fn of<'a>(&'a self, identity: &Identity, own: &'a [Grant]) -> GrantList<'a> {
         let mut grants = GrantList::from_iter(own);
         if !self.signed.is_empty() {
             let literal = self.literal.get(identity.as_str()).into_iter().flatten().copied();
@@ -70,26 +96,6 @@ impl Grants {
             grants.extend(numbers.map(|number| &self.signed[number]));
         }
         grants
-    }
-}
-
-impl FromIterator<(Grantee, Grant)> for Grants {
-    fn from_iter<I: IntoIterator<Item = (Grantee, Grant)>>(grants: I) -> Self {
-        let mut all = Self::default();
-        for (grantee, grant) in grants {
-            let Grantee::Identity(glob) = grantee else {
-                all.unsigned.push(grant);
-                continue;
-            };
-            let number = all.signed.len();
-            match glob.literal() {
-                Some(identity) => all.literal.entry(identity.into()).or_default().push(number),
-                None => all.globs.insert(&glob, number),
-            }
-            all.signed.push(grant);
-        }
-        all.signed.shrink_to_fit();
-        all
     }
 }
 

@@ -9,9 +9,11 @@ mod glob_index;
 mod grant;
 mod grants;
 mod narrowing;
+mod nearest;
 mod networks;
 mod pattern;
 mod review;
+mod scope;
 mod server;
 mod spec;
 mod update;
@@ -20,16 +22,16 @@ use std::fmt;
 
 pub use access::AccessRequest;
 pub use glob::Glob;
-pub use grant::Grant;
-pub use grants::{Grantee, Grants};
+pub use grant::{Grant, Right};
+pub use grants::{GrantList, Grantee, Grants};
 pub use narrowing::Narrowing;
+pub use nearest::{GrantPurpose, NearestGrant};
 pub use networks::Networks;
 pub use pattern::NamePattern;
+pub use scope::TokenScope;
 pub use server::ServerProfile;
 pub use spec::{GrantFields, GrantSpec};
 
-use self::grant::Right;
-use self::grants::GrantList;
 use crate::key::{AllowedAlgorithms, Identity, KeyOwner, RootKind};
 use crate::wire::{Head, Name, Opcode, Type};
 
@@ -147,12 +149,8 @@ impl Policy {
         request: AccessRequest<'_>,
     ) -> Result<(), Denial> {
         let identity = &signer.owner.identity;
-        let is_allowed = self.grants.of(identity, signer.own_grants).iter().any(|grant| {
-            grant.has(Right::Delegate)
-                && request.may_use(grant)
-                && grant.encloses(host, Some(identity))
-                && grant.covers_name(host, Some(identity))
-        });
+        let grants = self.grants.of(identity, signer.own_grants);
+        let is_allowed = grants.iter().any(|grant| request.delegates(grant, host, Some(identity)));
         is_allowed.then_some(()).ok_or_else(|| Denial::Delegation(host.clone()))
     }
 
@@ -315,8 +313,8 @@ pub enum Denial {
     Zone(Operation, Name),
     #[error("no grant allows delegate for host {0}")]
     Delegation(Name),
-    #[error("no grant covers name {0}")]
-    Name(Name),
+    #[error("no grant covers name {0} (type {1})")]
+    Name(Name, Type),
     #[error("no grant covers type {1} at {0}")]
     Type(Name, Type),
     #[error(

@@ -41,6 +41,16 @@ impl NamePattern {
         })
     }
 
+    /// Whether every name that matches `inner` is sure to match this pattern.
+    pub(super) fn contains(&self, inner: &Self, identity: Option<&Identity>) -> bool {
+        match (self.full_suffix(identity), inner.full_suffix(identity)) {
+            _ if self == inner => true,
+            (_, Some(name)) if !inner.has_wildcard() => self.matches(&name, identity),
+            (Some(own_suffix), Some(suffix)) => self.is_subtree() && suffix.is_within(&own_suffix),
+            _ => false,
+        }
+    }
+
     /// The one name that matches, whatever the identity.
     pub fn exact(&self) -> Option<&Name> {
         (!self.has_wildcard() && !self.ends_in_self).then_some(&self.suffix)
@@ -50,12 +60,12 @@ impl NamePattern {
         !self.prefix.is_empty()
     }
 
-    pub(super) fn ends_in_self(&self) -> bool {
+    pub fn ends_in_self(&self) -> bool {
         self.ends_in_self
     }
 
     /// Whether the pattern is `*.suffix`, and so matches every name below its suffix.
-    pub(super) fn is_subtree(&self) -> bool {
+    fn is_subtree(&self) -> bool {
         *self.prefix == [None]
     }
 

@@ -54,7 +54,7 @@ impl GrantReview<'_> {
     fn why_never(&self, field: &str, pattern: &NamePattern) -> Option<&'static str> {
         let Grant { zones, names, except_names, .. } = self.grant;
         let is_about_records = matches!(field, "names" | "except_names");
-        let none_of = |filter: &Option<Vec<NamePattern>>, test: &dyn Fn(&NamePattern) -> bool| {
+        let none_of = |filter: &Option<Box<[NamePattern]>>, test: &dyn Fn(&NamePattern) -> bool| {
             filter.as_ref().is_some_and(|patterns| !patterns.iter().any(test))
         };
         if pattern.ends_in_self() && !self.has_own_name {
@@ -64,7 +64,7 @@ impl GrantReview<'_> {
         } else if field == "except_names" && none_of(names, &|name| self.may_meet(pattern, name)) {
             Some("it is in none of the grant's names")
         } else if field == "names"
-            && except_names.iter().flatten().any(|except| self.contains(except, pattern))
+            && except_names.iter().flatten().any(|except| except.contains(pattern, self.identity))
         {
             Some("except_names has all of it")
         } else {
@@ -88,18 +88,6 @@ impl GrantReview<'_> {
             (Some(_), Some(name)) if !other.has_wildcard() => one.matches(&name, self.identity),
             (Some(_), Some(suffix)) => one.reaches_into(&suffix, self.identity),
             _ => true,
-        }
-    }
-
-    /// Whether every name that matches `inner` is sure to match `outer`.
-    fn contains(&self, outer: &NamePattern, inner: &NamePattern) -> bool {
-        match (outer.full_suffix(self.identity), inner.full_suffix(self.identity)) {
-            _ if outer == inner => true,
-            (_, Some(name)) if !inner.has_wildcard() => outer.matches(&name, self.identity),
-            (Some(outer_suffix), Some(suffix)) => {
-                outer.is_subtree() && suffix.is_within(&outer_suffix)
-            }
-            _ => false,
         }
     }
 

@@ -72,18 +72,25 @@ impl Grant {
     /// Reads every field. The result is only valid if `fields` has noted no error.
     pub fn read(fields: &mut impl GrantFields) -> Self {
         Self {
-            allow: fields.list("allow", text::one_of).unwrap_or_default(),
-            zones: fields.filter("zones", str::parse),
-            names: fields.filter("names", str::parse),
-            except_names: fields.filter("except_names", str::parse),
-            types: fields.filter("types", data_type),
-            except_types: fields.filter("except_types", data_type),
-            targets: fields.filter("targets", str::parse),
+            allow: fields.list("allow", text::one_of).map(exact).unwrap_or_default(),
+            zones: fields.filter("zones", str::parse).map(exact),
+            names: fields.filter("names", str::parse).map(exact),
+            except_names: fields.filter("except_names", str::parse).map(exact),
+            types: fields.filter("types", data_type).map(exact),
+            except_types: fields.filter("except_types", data_type).map(exact),
+            targets: fields.filter("targets", str::parse).map(exact),
             from: fields.filter("from", Networks::from_str).map(Networks::from_iter),
             require_tls: fields.flag("require_tls"),
-            upstream_key: fields.key_name("upstream_key"),
+            upstream_key: fields.key_name("upstream_key").map(Box::new),
+            line: 0,
         }
     }
+}
+
+/// Moves `items` to an allocation of their own size. Shrinking in place would leave a hole behind
+/// each list, and there can be very many grants.
+fn exact<T>(mut items: Vec<T>) -> Box<[T]> {
+    items.drain(..).collect()
 }
 
 /// Parses a record type that a zone can hold.
@@ -162,7 +169,7 @@ impl From<&Grant> for GrantSpec {
             targets: grant.targets.as_ref().map(texts),
             from: grant.from.as_ref().map(|from| texts(from.iter())),
             require_tls: grant.require_tls,
-            upstream_key: grant.upstream_key.as_ref().map(ToString::to_string),
+            upstream_key: grant.upstream_key.as_deref().map(ToString::to_string),
         }
     }
 }

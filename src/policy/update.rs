@@ -21,10 +21,10 @@ pub(super) fn permit<'a>(
         UpdateCheck { grants, identity, zone, message, narrowing: Narrowing::default() }.run()
     };
     let (mut rest, mut narrowed) = (GrantList::from_slice(grants), None);
-    while let Some(upstream_key) = rest.first().map(|grant| grant.upstream_key.as_ref()) {
+    while let Some(upstream_key) = rest.first().map(|grant| grant.upstream_key.as_deref()) {
         let group: GrantList<'_>;
         (group, rest) =
-            rest.into_iter().partition(|grant| grant.upstream_key.as_ref() == upstream_key);
+            rest.into_iter().partition(|grant| grant.upstream_key.as_deref() == upstream_key);
         match check(&group) {
             Ok(None) => return Ok(Permit { upstream_key, ..Permit::default() }),
             Ok(narrowing) => {
@@ -62,13 +62,13 @@ impl UpdateCheck<'_> {
 
     fn check(&mut self, index: usize, record: &Record<'_>) -> Result<(), Denial> {
         let (identity, rtype) = (self.identity, record.rtype);
-        let owner = record.owner().map_err(|_| Denial::Name(Name::root()))?;
+        let owner = record.owner().map_err(|_| Denial::Name(Name::root(), rtype))?;
         let mut grants = GrantList::from_slice(self.grants);
         narrow(&mut grants, |grant| {
             !grant.limits_names()
                 || owner.is_within(self.zone) && grant.covers_name(&owner, identity)
         })
-        .ok_or_else(|| Denial::Name(owner.clone()))?;
+        .ok_or_else(|| Denial::Name(owner.clone(), rtype))?;
         if deletes_name(record) {
             return self.check_name_deletion(index, owner, &grants);
         }
@@ -92,7 +92,7 @@ impl UpdateCheck<'_> {
         // One wildcard would claim every address that is still free.
         let is_wildcard = owner.labels().next() == Some(b"*");
         if adds && is_wildcard && !grants.iter().any(|grant| grant.lists_name(&owner)) {
-            return Err(Denial::Name(owner));
+            return Err(Denial::Name(owner, rtype));
         }
         if record.class != Class::ANY && !targets.admit(record) {
             return Err(Denial::Target(owner, rtype));

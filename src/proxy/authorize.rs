@@ -135,11 +135,7 @@ impl RequestContext<'_> {
     }
 
     /// Checks the grants of `owner`, whose key has signed `request`.
-    pub(super) fn check_grants(
-        &self,
-        request: &Request,
-        owner: &KeyOwner,
-    ) -> Result<RouteTerms, Failure> {
+    fn check_grants(&self, request: &Request, owner: &KeyOwner) -> Result<RouteTerms, Failure> {
         let (policy, access) = (&self.rules.policy, self.access(request));
         if policy.server.authorizes
             && let Some(key) = self.shared_key(owner)
@@ -153,13 +149,14 @@ impl RequestContext<'_> {
         self.terms(permit, self.rules.upstream_key.as_ref())
     }
 
-    /// Checks that a grant lets `owner` ask for a key on behalf of `host`.
-    pub(super) fn permit_delegation(
+    /// Checks that a grant lets `owner` ask for a key, for itself or on behalf of `host`.
+    pub(super) fn permit_negotiation(
         &self,
         request: &Request,
         owner: &KeyOwner,
-        host: &Name,
+        host: Option<&Name>,
     ) -> Result<(), Failure> {
+        let Some(host) = host else { return self.check_grants(request, owner).map(drop) };
         let api_key = self.proxy.table.api_key_of(owner);
         let signer = self.signer(request, owner, api_key.as_deref());
         Ok(self.rules.policy.permit_delegation(signer, host, self.access(request))?)

@@ -4,12 +4,13 @@
 
 use std::io;
 
+use super::cause::Cause;
 use crate::gss::GssErrorKind;
 use crate::key::RemovalReason;
 use crate::policy::Denial;
 use crate::tkey::kx;
 use crate::tsig::{ReplyError, RequestError};
-use crate::wire::{self, Flags, Name, ProxyHeaderError, Rcode};
+use crate::wire::{self, ExtendedError, Flags, Name, ProxyHeaderError, Rcode};
 use crate::{sig0, tkey};
 
 /// Why a request was refused, failed or was dropped. Its `Display` text goes in the log.
@@ -140,7 +141,7 @@ impl Failure {
                 Denial::Plaintext(_) => Cause::TlsRequired,
                 Denial::Address(_) => Cause::AddressNotGranted,
                 Denial::Zone(..) => Cause::ZoneNotGranted,
-                Denial::Name(_) | Denial::HidesException(..) => Cause::NameNotGranted,
+                Denial::Name(..) | Denial::HidesException(..) => Cause::NameNotGranted,
                 Denial::Target(..) | Denial::ForeignTarget(..) => Cause::TargetNotGranted,
                 Denial::TooManyLookUps => Cause::TooLarge,
                 Denial::Type(..) | Denial::AllTypes(_) => Cause::TypeNotGranted,
@@ -174,6 +175,37 @@ impl Failure {
                 _ => Cause::EgressBadReply,
             },
         }
+    }
+
+    /// What a verified client is told beside the result code. If the fault is the proxy's or the
+    /// server's, that is only the cause, as the rest may name the operator's hosts, files and keys.
+    pub(super) fn extended_error(&self) -> Option<ExtendedError> {
+        let code = match self {
+            // The client gets the server's own answer again, which the proxy has nothing to add to.
+            Self::Replayed(_) => return None,
+            Self::Denied(_)
+            | Self::Recursion
+            | Self::NoUpstreamKey
+            | Self::TlsUnfitForTransfer
+            | Self::Tkey(
+                tkey::Error::Delegated
+                | tkey::Error::NotExchanger(_)
+                | tkey::Error::Undeletable(..),
+            ) => ExtendedError::PROHIBITED,
+            Self::Tkey(
+                tkey::Error::Mode(_) | tkey::Error::NoKeytab | tkey::Error::Algorithm(_),
+            ) => ExtendedError::NOT_SUPPORTED,
+            Self::Upstream(_) => ExtendedError::NETWORK_ERROR,
+            _ => ExtendedError::OTHER,
+        };
+        let cause: &str = self.cause().into();
+        let is_private = self.outcome() == Outcome::Failed && self.cause() != Cause::TooLarge
+            || matches!(self, Self::Tkey(tkey::Error::Gss(_) | tkey::Error::Kx(..)));
+        let text = match is_private {
+            true => format!("{cause}: the proxy's log has the details"),
+            false => format!("{cause}: {self}"),
+        };
+        Some(ExtendedError { code, text })
     }
 
     /// Whether the failure tells a client that there is no key of a name.
@@ -305,82 +337,6 @@ impl UpstreamError {
             | Self::UnsignedEnd => Cause::UpstreamUnsigned,
         }
     }
-}
-
-/// The `cause` of a log line and of a counter. Users rely on these names.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, strum::IntoStaticStr, strum::VariantArray)]
-#[strum(serialize_all = "snake_case")]
-pub enum Cause {
-    NotARequest,
-    Malformed,
-    EdnsVersion,
-    UnknownKey,
-    ExpiredKey,
-    RemovedKey,
-    WrongAlgorithm,
-    BadMacSize,
-    WrongSecret,
-    ClockSkew,
-    TimeWentBack,
-    TruncatedMac,
-    UnknownSigner,
-    WrongSignature,
-    Unsigned,
-    NoGrant,
-    AddressNotGranted,
-    ZoneNotGranted,
-    NameNotGranted,
-    TypeNotGranted,
-    TargetNotGranted,
-    TlsRequired,
-    TlsHandshake,
-    TlsCertificate,
-    TlsTransfer,
-    ProxyUntrusted,
-    ProxyHeader,
-    Recursion,
-    PassthroughSuspended,
-    PassedOnRejected,
-    NoServerKey,
-    TkeyMode,
-    TkeyAlgorithm,
-    TkeyTime,
-    TkeyMaterial,
-    TkeyName,
-    UnknownContext,
-    GssService,
-    GssKeyVersion,
-    GssTicketExpired,
-    GssToken,
-    KxUnsigned,
-    KxBogus,
-    KxLookup,
-    KxNotNamed,
-    TableFull,
-    RateLimited,
-    Replay,
-    Store,
-    UpstreamKeyGone,
-    NoUpstreamKey,
-    TooLarge,
-    Overloaded,
-    ClientGone,
-    Unanswered,
-    UpstreamTimeout,
-    UpstreamUnreachable,
-    UpstreamLoop,
-    UpstreamBadReply,
-    UpstreamRejectsKey,
-    UpstreamClockSkew,
-    UpstreamBadSignature,
-    UpstreamUnsigned,
-    EgressRefused,
-    EgressNoKey,
-    EgressUnreachable,
-    EgressRejectsKey,
-    EgressClockSkew,
-    EgressBadReply,
-    EgressTls,
 }
 
 /// What the client got.

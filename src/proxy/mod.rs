@@ -6,12 +6,14 @@
 
 // The parts of a request.
 mod authentication;
+mod cause;
 mod destination;
 mod egress;
 mod failure;
 mod narrowed_update;
 mod peer;
 mod plain_text;
+mod question;
 mod received;
 mod report;
 mod request;
@@ -39,6 +41,7 @@ mod authenticate;
 mod authorize;
 mod context;
 mod decide;
+mod explain;
 mod in_place;
 mod negotiate;
 mod replay_check;
@@ -53,13 +56,16 @@ use std::time::Duration;
 
 use arc_swap::{ArcSwap, ArcSwapOption};
 
+pub use self::cause::Cause;
 use self::destination::Destination;
 pub use self::destination::{HostPort, RemoteServer, ServerPath, UpstreamChoice};
 pub use self::egress::{EgressConfig, EgressListenerState, EgressSession, KeySource};
 pub use self::exchange::{Exchange, ExchangeOutputs, ExchangeProgress};
-pub use self::failure::{Cause, Failure, Outcome, UpstreamError};
+pub use self::explain::{CitedGrant, Explanation};
+pub use self::failure::{Failure, Outcome, UpstreamError};
 pub use self::loop_detector::LoopDetector;
 pub use self::peer::{Peer, TlsUse, Transport};
+pub use self::question::{AccessQuestion, Action};
 use self::quota::Quotas;
 pub use self::quota::RateLimits;
 pub use self::report::Report;

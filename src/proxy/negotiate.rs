@@ -8,7 +8,7 @@ use super::failure::Failure;
 use super::request::Request;
 use super::task::{ComputeJob, KxCheck, TableCommit, TableRefresh, Task};
 use super::verdict::Verdict;
-use crate::key::KeyMaterial;
+use crate::key::{KeyMaterial, KeyOwner};
 use crate::policy::Operation;
 use crate::tkey::server::{KeyTerms, TkeyDecision, TkeyServer};
 use crate::tkey::{self, Error, TkeyAnswer, gss, kx};
@@ -153,10 +153,7 @@ impl RequestContext<'_> {
             Mode::DELETE => server.delete()?,
             _ => {
                 let host = kx::client_host(&self.message);
-                match &host {
-                    Some(host) => self.permit_delegation(request, server.owner, host)?,
-                    None => _ = self.check_grants(request, server.owner)?,
-                }
+                self.permit_negotiation(request, server.owner, host.as_ref())?;
                 let terms = server.terms()?;
                 self.proxy.quotas.charge_negotiation(
                     request.party().without_connection(),
@@ -179,10 +176,7 @@ impl RequestContext<'_> {
             return Err(unverified.failure());
         }
         let query = request.tkey().ok_or(wire::Error::TkeyQuery)?;
-        let owner = request.owner().ok_or(Error::Unauthenticated)?;
-        if request.responder.authentication.reply_signature_len() == 0 {
-            return Err(tkey::Error::NoServerKey.into());
-        }
+        let owner = self.negotiating_owner(request)?;
         Ok(TkeyServer {
             settings: &self.rules.tkey,
             policy: &self.rules.policy,
@@ -195,6 +189,16 @@ impl RequestContext<'_> {
             max_fudge: self.rules.window.max_fudge,
             now: self.now,
         })
+    }
+
+    /// The sender of a TKEY query, if it has verified and the reply can be signed.
+    pub(super) fn negotiating_owner<'a>(
+        &self,
+        request: &'a Request,
+    ) -> Result<&'a KeyOwner, Error> {
+        let owner = request.owner().ok_or(Error::Unauthenticated)?;
+        let is_reply_signed = request.responder.authentication.reply_signature_len() > 0;
+        is_reply_signed.then_some(owner).ok_or(Error::NoServerKey)
     }
 
     /// Sends the answer, after any change to the key table has been committed.

@@ -11,11 +11,7 @@ impl RequestContext<'_> {
     /// Names the lack of TLS as the cause of `failure`, if it is. The replay guard then remembers the
     /// refusal, since whoever has seen the request on the wire could send it again over TLS.
     pub(super) fn blame_plain_text(&self, request: &mut Request, failure: Failure) -> Failure {
-        let could_use_tls = request.peer.tls.is_none() && self.rules.tls.is_some();
-        if !could_use_tls || !matches!(failure, Failure::Denied(_)) {
-            return failure;
-        }
-        if request.as_if_over_tls(|request| self.authorize(request)).is_err() {
+        if !self.lacks_only_tls(request, &failure) {
             return failure;
         }
         if let Some(key) = self.refusal_key(request) {
@@ -26,6 +22,14 @@ impl RequestContext<'_> {
             }
         }
         Denial::Plaintext(request.operation).into()
+    }
+
+    /// Whether a request that met `failure` would have been allowed over TLS.
+    pub(super) fn lacks_only_tls(&self, request: &mut Request, failure: &Failure) -> bool {
+        let could_use_tls = request.peer.tls.is_none() && self.rules.tls.is_some();
+        could_use_tls
+            && matches!(failure, Failure::Denied(_))
+            && request.as_if_over_tls(|request| self.authorize(request)).is_ok()
     }
 
     /// Checks that a transfer over TLS is not a copy of a refused one. Updates meet the replay guard anyway.

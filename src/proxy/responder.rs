@@ -9,8 +9,8 @@ use crate::time::Timestamp;
 use crate::tkey::TkeyAnswer;
 use crate::tsig::RequestError;
 use crate::wire::{
-    Edns, Flags, Frames, Header, Message, MessageBuilder, Mode, Opcode, Rcode, Section, Tkey,
-    keepalive_option, padding_option,
+    Edns, ExtendedError, Flags, Frames, Header, Message, MessageBuilder, Mode, Opcode, Rcode,
+    Section, Tkey, keepalive_option, padding_option,
 };
 
 /// RFC 1035's limit for a client without EDNS, which is also the least that EDNS can ask for.
@@ -32,6 +32,8 @@ pub(super) struct Responder {
     keepalive: Option<[u8; 6]>,
     /// Whether the client has padded a request over TLS, and so gets padded replies (RFC 7830).
     pads: bool,
+    /// Why the request failed, if its client is to be told.
+    extended_error: Option<Box<ExtendedError>>,
     /// The TKEY record of a query that the proxy answers itself.
     pub(super) tkey_query: Option<Box<Tkey>>,
     /// The deletion of a key, to be announced in the reply if there is room.
@@ -63,6 +65,15 @@ impl Responder {
                 options.extend(padding);
             }
         }
+        options
+    }
+
+    /// Like [`Self::hop_options`], for a reply of the proxy's own, which may also say why it failed.
+    fn own_options(&self, len: usize, room: usize) -> Vec<u8> {
+        let error = self.extended_error.as_ref();
+        let mut options =
+            error.map(|it| it.to_option(room.saturating_sub(len))).unwrap_or_default();
+        options.extend(self.hop_options(len + options.len(), room));
         options
     }
 
@@ -198,6 +209,9 @@ impl Responder {
             reply.bad_version_opt(edns);
             return self.send(request, reply, now);
         }
+        if self.has_edns() && self.authentication.owner().is_some() {
+            self.extended_error = failure.extended_error().map(Box::new);
+        }
         // TC sends an honest client to TCP, whose quota no forged address can spend.
         let retry = match failure {
             Failure::RateLimited(_) | Failure::Overloaded(_) if self.may_be_forged(request) => {
@@ -273,7 +287,7 @@ impl Responder {
             // The options of a server's reply have the proxy's own among them already.
             match options {
                 [] => reply
-                    .opt(edns, &self.hop_options(reply.len() + EMPTY_OPT_LEN, self.room(request))),
+                    .opt(edns, &self.own_options(reply.len() + EMPTY_OPT_LEN, self.room(request))),
                 _ => reply.opt(edns, options),
             }
         }

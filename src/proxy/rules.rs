@@ -76,7 +76,7 @@ impl Rules {
             .policy
             .grants
             .iter()
-            .filter_map(|grant| self.keyring.key(grant.upstream_key.as_ref()?));
+            .filter_map(|grant| self.keyring.key(grant.upstream_key.as_deref()?));
         let mut keys: Vec<_> = self.upstream_key.iter().chain(granted).cloned().collect();
         keys.sort_by(|a, b| a.name.as_wire().cmp(b.name.as_wire()));
         keys.dedup_by(|a, b| a.name == b.name);

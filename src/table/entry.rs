@@ -130,6 +130,13 @@ impl KeyEntry {
         }
     }
 
+    /// Who has the secret: the key's identity, or the gateway that asked on its behalf. The name of
+    /// a negotiated key says nothing, as its client chooses that.
+    pub fn holder(&self) -> &Identity {
+        let gateway = self.agreement().and_then(|agreement| agreement.gateway.as_ref());
+        gateway.unwrap_or(&self.key.owner.identity)
+    }
+
     pub fn grants(&self) -> &[Grant] {
         match &self.origin {
             KeyOrigin::Api { grants, .. } => grants,

@@ -141,10 +141,12 @@ impl KeyTable {
     }
 
     /// The revocations that end what is left of earlier negotiated keys of this name: their valid
-    /// successors, and a key that is only waiting for this replica to get its root.
+    /// successors, and a key that is only waiting for this replica to get its root. Keys that fail
+    /// `is_meant` are not looked at.
     pub fn revocations_of_earlier(
         &self,
         name: &Name,
+        is_meant: impl Fn(&KeyEntry) -> bool,
         keyring: &Keyring,
         now: Timestamp,
     ) -> Vec<Arc<Revocation>> {
@@ -160,12 +162,16 @@ impl KeyTable {
         let (digest, mut ended) = (lineage::name_digest(name), BTreeMap::new());
         for entry in self.entries.pin().values().filter(|entry| is_valid(entry)) {
             let Some(Agreement { lineage, .. }) = entry.agreement() else { continue };
+            if !is_meant(entry) {
+                continue;
+            }
             ended.extend(lineage.successors_by_name(digest).map(|all| (all.ancestor, all)));
             ended.extend(last.filter(|(_, all)| all.includes(lineage)));
         }
         let is_waiting = |entry: &Arc<KeyEntry>| {
             let root = entry.key.owner.root;
             self.is_shared()
+                && is_meant(entry)
                 && root.kind != RootKind::Api
                 && now <= entry.expiration
                 && keyring.root_expiration(root).is_none()
@@ -190,6 +196,11 @@ impl KeyTable {
     /// Every entry, valid or not, in no order.
     pub fn entries(&self) -> Vec<Arc<KeyEntry>> {
         self.entries.pin().values().cloned().collect()
+    }
+
+    /// How many secrets the API keys have, which is at least one each.
+    pub fn api_secrets(&self) -> usize {
+        self.api_keys.len()
     }
 
     /// Returns up to `count` API keys that expire first, in no order.

@@ -172,7 +172,7 @@ fn a_key_that_waits_for_its_root_can_be_revoked() {
     let (parent, table) = (root("a", 1), table(9, StoreKind::Shared));
     let (with, without) = (keyring(&[&parent]), keyring(&[]));
     table.edit(&without, NOW).apply(&child(&parent, "k"));
-    for revocation in table.revocations_of_earlier(&name("k"), &without, NOW) {
+    for revocation in table.revocations_of_earlier(&name("k"), |_| true, &without, NOW) {
         table.edit(&without, NOW).apply(&TableChange::Revoke(revocation));
     }
     assert_eq!(table.find(&name("k"), &with, NOW).err(), Some(Some(RemovalReason::Revoked)));

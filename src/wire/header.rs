@@ -100,6 +100,12 @@ impl Flags {
     }
 }
 
+impl From<Opcode> for Flags {
+    fn from(opcode: Opcode) -> Self {
+        Self(u16::from(opcode.0) << 11).only(Self::OPCODE)
+    }
+}
+
 impl BitOr for Flags {
     type Output = Self;
 

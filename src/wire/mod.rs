@@ -8,6 +8,7 @@
 mod builder;
 mod codes;
 mod edns;
+mod extended_error;
 mod header;
 mod message;
 mod name;
@@ -19,6 +20,7 @@ mod tkey;
 pub use builder::{Frames, MessageBuilder};
 pub use codes::{Class, Opcode, Rcode, Type};
 pub use edns::{keepalive_option, padding_option};
+pub use extended_error::ExtendedError;
 pub use header::{Flags, Header, Section};
 pub use message::{Edns, Head, Message, Question};
 pub use name::Name;

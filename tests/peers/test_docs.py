@@ -27,7 +27,8 @@ def test_every_configuration_example_is_valid(tmp_path, example):
     (tmp_path / "anchor.key").write_text("example.com. IN DNSKEY 257 3 15 " + ENCRYPTION_KEY)
     (tmp_path / "signers").mkdir()
     (tmp_path / "signers/host.key").write_text("host.example.com. IN KEY 512 3 15 " + ENCRYPTION_KEY)
-    (tmp_path / "token").write_text(TOKEN)
+    for name in ("token", "team-a.token", "on-call.token"):
+        (tmp_path / name).write_text(TOKEN + name)
     for name in ("kek", "backup-key"):
         (tmp_path / name).write_text(ENCRYPTION_KEY)
     entry = f"addent -password -p DNS/ns1@R -k 1 -e aes256-cts\nsecret\nwkt {tmp_path}/dns.keytab\n"
@@ -45,7 +46,8 @@ def test_every_configuration_example_is_valid(tmp_path, example):
 @pytest.mark.parametrize("page", EVERY_PAGE, ids=lambda page: page.name)
 def test_links_lead_somewhere_and_yaml_parses(page):
     for path, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text()):
-        headings = re.findall(r"(?m)^#+ (.*)", (page.parent / (path or page.name)).read_text())
+        text = (page.parent / (path or page.name)).read_text(errors="replace")
+        headings = re.findall(r"(?m)^#+ (.*)", text)
         assert not anchor or anchor in [
             re.sub(r"[^\w -]", "", text.lower()).replace(" ", "-") for text in headings
         ]

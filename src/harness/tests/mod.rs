@@ -2,6 +2,8 @@
 
 mod edns;
 mod egress;
+mod explain;
+mod extended_errors;
 mod fairness;
 mod forwarding;
 mod in_place;

@@ -152,6 +152,7 @@ class Proxy(DnsServer):
         ready=True,
         env=(),
         port=None,
+        files=(),
     ):
         super().__init__(folder, port)
         self.env = dict(env)
@@ -159,6 +160,8 @@ class Proxy(DnsServer):
         self.keys = [*keys, UPSTREAM] if resign else list(keys)
         (folder / "keys").write_text("# keys\n" + "".join(key.statement for key in self.keys))
         (folder / "token").write_text(TOKEN + "\n")
+        for name, text in dict(files).items():
+            (folder / name).write_text(text)
         self.config = folder / "tsig-proxy.toml"
         defaults = {
             "listen": [f"{host}:{self.port}" for host in listen or ["127.0.0.1", "[::1]"]],
@@ -212,17 +215,17 @@ class Proxy(DnsServer):
             response.text = response.read().decode()
             return response
 
-    def api(self, method, path, body=None, expect=200):
+    def api(self, method, path, body=None, expect=200, token=TOKEN):
         """The JSON of a reply with the expected status."""
         body = json.dumps(body) if isinstance(body, dict) else body
-        response = self.request(method, f"/v1{path}", body, TOKEN)
+        response = self.request(method, f"/v1{path}", body, token)
         assert response.status == expect, response.text
         assert expect < 400 or response.getheader("Content-Type") == "application/problem+json"
         return json.loads(response.text or "null")
 
-    def create(self, name, allow=("update", "tkey"), **fields):
+    def create(self, name, allow=("update", "tkey"), token=TOKEN, **fields):
         body = {"name": name, "grants": [{"allow": allow}]} | fields
-        return self._secret(self.api("POST", "/keys", body, expect=201))
+        return self._secret(self.api("POST", "/keys", body, expect=201, token=token))
 
     def rotate(self, key, **fields):
         return self._secret(self.api("POST", f"/keys/{key.name}/rotate", fields))

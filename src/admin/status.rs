@@ -1,0 +1,136 @@
+//! The routes that say how the proxy is doing, and what has gone wrong. Start at [`status`].
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use axum::extract::State;
+use axum::{Extension, Json};
+use prometheus::core::Collector;
+use serde::Serialize;
+use strum::VariantArray;
+use utoipa::ToSchema;
+
+use super::caller::Caller;
+use super::problem::{PROBLEM, Problem};
+use super::{Admin, Readiness};
+use crate::metrics::{FailureLine, Sample};
+use crate::proxy::Cause;
+use crate::time::Timestamp;
+
+#[derive(Serialize, ToSchema)]
+pub(super) struct Status {
+    version: &'static str,
+    /// The proxy's clock.
+    time: String,
+    /// The name of the token that asks.
+    token: String,
+    /// The proxy, the server, the store and the settings.
+    checks: Vec<Check>,
+    /// The counts of the last half hour, the oldest first. The last are the current ones.
+    history: Vec<Sample>,
+}
+
+#[derive(Serialize, ToSchema)]
+struct Check {
+    name: &'static str,
+    ok: bool,
+    detail: String,
+}
+
+impl Check {
+    fn new(name: &'static str, when_ok: &str, fault: Option<String>) -> Self {
+        Self { name, ok: fault.is_none(), detail: fault.unwrap_or_else(|| when_ok.into()) }
+    }
+}
+
+/// Whether the proxy and the server are well, and how many requests they have had.
+#[utoipa::path(get, path = "/v1/status", security(("token" = [])), responses(
+    (status = OK, description = "The status", body = Status),
+    (status = "4XX", description = "No token or a wrong one", body = Problem, content_type = PROBLEM),
+))]
+pub(super) async fn status(
+    State(admin): State<Arc<Admin>>,
+    Extension(caller): Extension<Caller>,
+) -> Json<Status> {
+    let (metrics, store) = (&admin.service.metrics, &admin.service.store);
+    let stored = if store.is_durable() {
+        "takes changes"
+    } else {
+        "none is set; negotiated keys end with the process"
+    };
+    let refused = "the last reload was refused, and the log says why";
+    Json(Status {
+        version: env!("CARGO_PKG_VERSION"),
+        time: Timestamp::now().to_string(),
+        token: caller.token.name.clone(),
+        checks: vec![
+            Check::new(
+                "proxy",
+                "ready",
+                admin.why_not_ready().map(|why| format!("not ready: {why}")),
+            ),
+            Check::new("server", "answers", admin.server_fault()),
+            Check::new("store", stored, store.outage().map(|error| error.to_string())),
+            Check::new(
+                "settings",
+                "the files on disk are in force",
+                (metrics.reload_ok.get() == 0).then(|| refused.into()),
+            ),
+        ],
+        history: metrics.history(),
+    })
+}
+
+impl Admin {
+    fn server_fault(&self) -> Option<String> {
+        let families = self.service.metrics.upstream_key_accepted.collect();
+        let mut probes = families.iter().flat_map(|family| family.get_metric());
+        match &*self.readiness.borrow() {
+            Readiness::Starting => Some("has not answered yet".into()),
+            Readiness::UpstreamDown(error) => Some(error.to_string()),
+            Readiness::AwaitingZone(zone) => Some(format!("has not loaded zone {zone}")),
+            Readiness::Ready => probes
+                .any(|probe| probe.get_gauge().get_value() == 0.0)
+                .then(|| "answers, but does not accept an upstream key".into()),
+        }
+    }
+}
+
+#[derive(Serialize, ToSchema)]
+pub(super) struct Failures {
+    failures: Vec<FailureLine>,
+}
+
+/// The latest failures that were logged, newest first.
+#[utoipa::path(get, path = "/v1/failures", security(("token" = [])), responses(
+    (status = OK, description = "Up to 256 failures", body = Failures),
+    (status = "4XX", description = "No token or a wrong one", body = Problem, content_type = PROBLEM),
+))]
+pub(super) async fn failures(
+    State(admin): State<Arc<Admin>>,
+    Extension(caller): Extension<Caller>,
+) -> Json<Failures> {
+    let (mut failures, scope) = (admin.service.metrics.recent_failures(), caller.scope());
+    if scope.keys.is_some() {
+        failures
+            .retain(|failure| failure.sender().is_some_and(|sender| scope.has_keys_of(&sender)));
+    }
+    Json(Failures { failures })
+}
+
+#[derive(Serialize, ToSchema)]
+pub(super) struct Causes {
+    /// What to try first, by cause.
+    cures: BTreeMap<&'static str, &'static str>,
+}
+
+/// Every cause of a failure, with its cure.
+#[utoipa::path(get, path = "/v1/causes", security(("token" = [])), responses(
+    (status = OK, description = "The causes", body = Causes),
+    (status = "4XX", description = "No token or a wrong one", body = Problem, content_type = PROBLEM),
+))]
+pub(super) async fn causes() -> Json<Causes> {
+    Json(Causes {
+        cures: Cause::VARIANTS.iter().map(|&cause| (cause.into(), cause.cure())).collect(),
+    })
+}

@@ -1,0 +1,84 @@
+//! Finds the one grant that best explains a decision. Start at [`AccessRequest::nearest_grant`].
+
+use std::cmp::Reverse;
+
+use super::grants::GrantList;
+use super::{AccessRequest, Denial, Grant, Permit, Right};
+use crate::key::Identity;
+use crate::wire::{Name, Section};
+
+impl AccessRequest<'_> {
+    /// The grant that allows the request by itself or, if none does, the one that comes nearest.
+    /// Of grants that do equally well, it is the one that is tried first.
+    pub fn nearest_grant<'a>(
+        &self,
+        grants: &[&'a Grant],
+        identity: Option<&Identity>,
+        purpose: GrantPurpose<'_>,
+    ) -> Option<NearestGrant<'a>> {
+        let record = self.message.section(Section::Authority).next();
+        let name = match purpose {
+            GrantPurpose::Delegation(host) => host.clone(),
+            _ => record.and_then(|record| record.owner().ok()).unwrap_or(self.name().clone()),
+        };
+        let rate = |&grant: &&'a Grant| {
+            let alone = self.permit(GrantList::from_slice(&[grant]), identity);
+            let (allows, rank) = match purpose {
+                GrantPurpose::Operation => (alone.is_ok(), filters_passed(&alone)),
+                GrantPurpose::Recursion if !grant.has(Right::Recursion) => (false, 0),
+                GrantPurpose::Recursion => (alone.is_ok(), filters_passed(&alone)),
+                GrantPurpose::Delegation(host) => {
+                    (self.delegates(grant, host, identity), grant.has(Right::Delegate).into())
+                }
+            };
+            let likeness = (!allows).then(|| {
+                let has_type = record.is_some_and(|record| grant.covers_type(record.rtype));
+                (shared_labels(grant, &name, identity), has_type)
+            });
+            (NearestGrant { grant, allows }, Reverse((allows, rank, likeness)))
+        };
+        grants.iter().map(rate).min_by_key(|&(_, rating)| rating).map(|(nearest, _)| nearest)
+    }
+}
+
+/// A grant, and whether it allows the request by itself.
+#[derive(Clone, Copy)]
+pub struct NearestGrant<'a> {
+    pub grant: &'a Grant,
+    pub allows: bool,
+}
+
+/// What a grant is looked for.
+#[derive(Clone, Copy)]
+pub enum GrantPurpose<'a> {
+    /// The request's own operation.
+    Operation,
+    Recursion,
+    /// A key on behalf of this host.
+    Delegation(&'a Name),
+}
+
+/// How far a request got, in the order in which a grant's filters are applied.
+fn filters_passed(result: &Result<Permit<'_>, Denial>) -> usize {
+    match result {
+        Err(Denial::Unsigned(_) | Denial::Operation(_) | Denial::Delegation(_)) => 0,
+        Err(Denial::Address(_)) => 1,
+        Err(Denial::Plaintext(_)) => 2,
+        Err(Denial::Zone(..)) => 3,
+        Err(Denial::Name(..)) => 4,
+        Err(Denial::Type(..) | Denial::AllTypes(_)) => 5,
+        Err(_) => 6,
+        Ok(Permit { narrowing: Some(_), .. }) => 7,
+        Ok(_) => 8,
+    }
+}
+
+/// The most labels that `name` has in common with the end of one of the grant's zones or names.
+fn shared_labels(grant: &Grant, name: &Name, identity: Option<&Identity>) -> usize {
+    let patterns = grant.zones.iter().chain(&grant.names).flatten();
+    let shared = patterns.filter_map(|pattern| {
+        let mut ancestors = std::iter::successors(pattern.full_suffix(identity), Name::parent);
+        Some(ancestors.find(|ancestor| name.is_within(ancestor))?.labels().count())
+    });
+    shared.max().unwrap_or(0)
+}

@@ -1,0 +1,81 @@
+//! The limits of an admin token: which keys it reaches, and which rights it can hand out.
+//!
+//! Start at [`TokenScope::check_grant`].
+
+use super::{Glob, Grant, NamePattern, Right};
+use crate::key::Identity;
+
+/// What an admin token is limited to. A limit that is `None` lets anything through.
+#[derive(Clone, Default)]
+pub struct TokenScope {
+    /// The identities whose keys the token sees and changes.
+    pub keys: Option<Vec<Glob>>,
+    /// The zones in which the token can hand out rights.
+    pub zones: Option<Vec<NamePattern>>,
+}
+
+/// The field of a grant that reaches outside a scope, and how.
+pub type OutOfScope = (&'static str, String);
+
+impl TokenScope {
+    pub fn is_unlimited(&self) -> bool {
+        self.keys.is_none() && self.zones.is_none()
+    }
+
+    pub fn has_keys_of(&self, identity: &Identity) -> bool {
+        self.keys.as_ref().is_none_or(|globs| globs.iter().any(|glob| glob.matches(identity)))
+    }
+
+    /// Checks a grant that the token's holder has written for a key of `identity`.
+    pub fn check_own_grant(
+        &self,
+        grant: &Grant,
+        identity: &Identity,
+        server_authorizes: bool,
+    ) -> Result<(), OutOfScope> {
+        if self.is_unlimited() {
+            return Ok(());
+        }
+        // Another upstream key may have other rights at the server, and lead to another view.
+        let is_own = |key| self.keys.is_some() && self.has_keys_of(&Identity::named(key));
+        if !grant.upstream_key.as_deref().is_none_or(is_own) {
+            return Err(("upstream_key", "it is not among the token's keys".into()));
+        }
+        if grant.has(Right::Delegate) {
+            return Err((
+                "allow",
+                "delegate makes keys of identities that the token may not have".into(),
+            ));
+        }
+        self.check_grant(grant, identity, server_authorizes)
+    }
+
+    /// Checks that `grant` gives `identity` no right outside the token's zones.
+    pub fn check_grant(
+        &self,
+        grant: &Grant,
+        identity: &Identity,
+        server_authorizes: bool,
+    ) -> Result<(), OutOfScope> {
+        let Some(limits) = &self.zones else { return Ok(()) };
+        // A delegation takes on a host's grants, and an alias leads the resolver to any name.
+        if let Some(right) =
+            [Right::Delegate, Right::Recursion].into_iter().find(|&right| grant.has(right))
+        {
+            return Err(("allow", format!("{right} cannot be kept within the token's zones")));
+        }
+        let is_within =
+            |zone: &&NamePattern| limits.iter().any(|limit| limit.contains(zone, Some(identity)));
+        // Where the server authorizes, any grant lets its holder query all of the grant's zones.
+        let only_negotiates = grant.allow.iter().all(|&right| right == Right::Tkey)
+            && grant.upstream_key.is_none()
+            && !server_authorizes;
+        match grant.zones.as_ref().map(|zones| zones.iter().find(|zone| !is_within(zone))) {
+            Some(Some(zone)) => Err(("zones", format!("{zone} is not among the token's zones"))),
+            None if !only_negotiates => {
+                Err(("zones", "the grant must name some of the token's zones".into()))
+            }
+            _ => Ok(()),
+        }
+    }
+}

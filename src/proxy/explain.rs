@@ -1,0 +1,285 @@
+//! Says what would become of a request, and by which rule. Start at [`Proxy::explain`].
+//!
+//! The request is written out as a message and goes through the steps that decide on the wire. Only
+//! its signature is taken for granted. Nothing is forwarded, counted or remembered.
+
+use std::net::Ipv4Addr;
+use std::sync::Arc;
+use std::{iter, ptr};
+
+use super::Proxy;
+use super::authentication::{Authentication, UnverifiedSignature, VerifiedSig0};
+use super::cause::Cause;
+use super::context::RequestContext;
+use super::failure::Failure;
+use super::peer::{Peer, TlsUse, Transport};
+use super::question::{AccessQuestion, Action};
+use super::received::Received;
+use super::request::Request;
+use super::route::Route;
+use super::rules::Rules;
+use crate::key::{Algorithm, Identity, Key, KeyMaterial, KeyOwner, RootKind, Secret, Sig0Signer};
+use crate::policy::{Denial, GrantList, GrantPurpose, GrantSpec, NearestGrant, Operation};
+use crate::sig0::Sig0ReplySigner;
+use crate::table::KeyEntry;
+use crate::text::Place;
+use crate::time::Timestamp;
+use crate::tsig::{self, Rejection, ReplySigner, RequestError, Tsig};
+use crate::wire::{Frames, Message, Name, Type};
+
+/// What the proxy would do with a request.
+pub struct Explanation {
+    /// The question, with what it left out filled in.
+    pub question: AccessQuestion,
+    /// Why the request is allowed, or how it fails.
+    pub result: Result<&'static str, Failure>,
+    /// The grant that allows the request or, if it is refused, the one that comes nearest.
+    pub grant: Option<CitedGrant>,
+    /// The key under which the request goes to the server, if the proxy signs it.
+    pub upstream_key: Option<Name>,
+    /// What else the answer depends on.
+    pub notes: Vec<&'static str>,
+}
+
+/// A grant, and where it is written.
+pub struct CitedGrant {
+    pub place: Place,
+    pub fields: GrantSpec,
+}
+
+/// Who would send the request.
+enum Sender {
+    Unsigned,
+    Tsig(Arc<Key>),
+    Sig0(Arc<Sig0Signer>),
+    /// The holder of a key that only the server can verify.
+    PassedOn(Arc<Key>),
+}
+
+impl Proxy {
+    /// Decides a question that has passed [`AccessQuestion::check`].
+    pub fn explain(&self, mut question: AccessQuestion, now: Timestamp) -> Explanation {
+        let (rules, mut notes) = (self.rules(), Vec::new());
+        let sender = match &question.identity {
+            Some(identity) => self.find_sender(identity, &rules, now).unwrap_or_else(|| {
+                notes.push(match identity.is_principal() {
+                    true => "this holds for a principal that has a GSS context with the proxy",
+                    false => "no key of this name is known here, so this holds for an API key without grants of its own",
+                });
+                let owner = KeyOwner { identity: identity.clone(), ..KeyOwner::for_api_key(Name::root_ref()) };
+                Sender::Tsig(stand_in_key(owner, Name::root_ref()))
+            }),
+            None => Sender::Unsigned,
+        };
+        if let Sender::Tsig(key) = &sender {
+            question.identity = Some(key.owner.identity.clone());
+        }
+        fill_in(&mut question, &rules);
+
+        let (mut frames, replies) = (Frames::default(), &mut Frames::default());
+        let mut builder = question.build(&mut frames);
+        if let Sender::PassedOn(key) = &sender {
+            tsig::sign_request(&mut builder, key, now);
+        }
+        builder.commit();
+        let message = Message::scan(frames.first()).expect("the proxy writes well-formed messages");
+        let peer = Peer {
+            address: (question.from.unwrap_or(Ipv4Addr::UNSPECIFIED.into()), 0).into(),
+            transport: Transport::Tcp,
+            tls: question.is_over_tls.then_some(TlsUse::Transfers),
+        };
+        let (len, authorizes) = (message.as_bytes().len(), rules.policy.server.authorizes);
+        let mut request = Request::new(Received::new(peer, &message.head, len, authorizes), None);
+        let context = RequestContext { proxy: self, rules: &rules, message, now, replies };
+        request.responder.authentication = context.assume_valid(sender);
+        context.explain(&mut request, question, notes)
+    }
+
+    /// The holder of the key that is named like `identity`, looked for in the order of a request.
+    fn find_sender(&self, identity: &Identity, rules: &Rules, now: Timestamp) -> Option<Sender> {
+        let name: Name = identity.as_str().parse().ok().filter(|_| !identity.is_principal())?;
+        let (keyring, policy) = (&rules.keyring, &rules.policy);
+        let stored = self.table.find(&name, keyring, now).ok();
+        let stored = stored.filter(|_| !policy.server.server_only_keys.contains(&name));
+        let key = keyring.key(&name).or(stored.as_ref().map(|entry| &entry.key));
+        let signer = || keyring.signers().find(|signer| signer.name == name).cloned();
+        let passed_on = || {
+            policy.passes_through(&name).then(|| stand_in_key(KeyOwner::for_api_key(&name), &name))
+        };
+        let verified = key.cloned().map(Sender::Tsig).or_else(|| signer().map(Sender::Sig0));
+        verified.or_else(|| passed_on().map(Sender::PassedOn))
+    }
+}
+
+impl RequestContext<'_> {
+    /// What the proxy would have found out about a good signature of `sender`'s.
+    fn assume_valid(&self, sender: Sender) -> Authentication {
+        match (sender, Tsig::of(&self.message)) {
+            (Sender::Tsig(key), _) => {
+                let names = [key.name.clone(), key.material.wire_name()];
+                Authentication::Tsig(ReplySigner::for_new_context(key, names, self.now))
+            }
+            (Sender::Sig0(signer), _) => Authentication::Sig0(Box::new(VerifiedSig0 {
+                signer,
+                reply_signer: self
+                    .rules
+                    .sig0_reply_key
+                    .clone()
+                    .map(|key| Sig0ReplySigner::new(key, &[])),
+                unsigned_replies: Frames::default(),
+            })),
+            (_, Ok(Some(tsig))) => {
+                let rejection = Rejection::unsigned(&tsig, RequestError::UnknownKey);
+                Authentication::Unverified(UnverifiedSignature::Tsig(rejection))
+            }
+            _ => Authentication::None,
+        }
+    }
+
+    fn explain(
+        &self,
+        request: &mut Request,
+        question: AccessQuestion,
+        mut notes: Vec<&'static str>,
+    ) -> Explanation {
+        let host = (question.action == Action::Delegate).then(|| question.subject());
+        let result = self.try_out(request, host).and_then(|route| match route {
+            Some(route) if route.filters_recursion && question.action == Action::Recursion => {
+                Err(Failure::Recursion)
+            }
+            route => Ok(route),
+        });
+        let route = result.as_ref().ok().and_then(Option::as_ref);
+        let upstream_key = route.and_then(|route| route.key.as_ref()).map(|key| key.name.clone());
+        let purpose = match (question.action, host) {
+            (_, Some(host)) => GrantPurpose::Delegation(host),
+            (Action::Recursion, _) => GrantPurpose::Recursion,
+            _ => GrantPurpose::Operation,
+        };
+        let grant =
+            self.cite_grant(request, &question, purpose, result.is_ok(), upstream_key.as_ref());
+
+        let cause = result.as_ref().err().map(Failure::cause);
+        let is_by_address =
+            matches!(cause, Some(Cause::AddressNotGranted | Cause::Unsigned | Cause::Recursion));
+        let conditions = [
+            (
+                is_by_address && question.from.is_none(),
+                "no address was given, so only rules for every address apply",
+            ),
+            (
+                route.is_some_and(|route| route.narrowed.is_some()),
+                "the proxy narrows the update to the granted types and targets, by what the zone holds",
+            ),
+            (
+                route.is_some_and(|route| route.filters_recursion),
+                "the client gets only what is in the server's own zones",
+            ),
+            (route.is_some() && request.server_authorizes, "the server's own rules then decide"),
+            (
+                host.is_some() && result.is_ok(),
+                "a validated KX record of the host must also name this identity",
+            ),
+        ];
+        notes.extend(conditions.into_iter().filter_map(|(holds, note)| holds.then_some(note)));
+        let result = result.map(|_| self.reason(request, question.action, grant.is_some()));
+        Explanation { question, result, grant, upstream_key, notes }
+    }
+
+    /// Runs the checks of [`Self::decide`]. There is no route if the proxy would answer by itself.
+    fn try_out(
+        &self,
+        request: &mut Request,
+        host: Option<&Name>,
+    ) -> Result<Option<Route>, Failure> {
+        if request.server_authorizes && request.would_be_ignored(&self.rules.policy.server) {
+            return Err(Failure::Blackholed);
+        }
+        if request.operation == Operation::Tkey
+            && (request.is_verified() || !self.leaves_to_upstream(request))
+        {
+            let owner = self.negotiating_owner(request)?;
+            return self.permit_negotiation(request, owner, host).map(|()| None);
+        }
+        self.authorize(request).map(Some).map_err(|failure| {
+            match self.lacks_only_tls(request, &failure) {
+                true => Denial::Plaintext(request.operation).into(),
+                false => failure,
+            }
+        })
+    }
+
+    /// The grant that has allowed the request, if one has, or else the one that comes nearest.
+    fn cite_grant(
+        &self,
+        request: &Request,
+        question: &AccessQuestion,
+        purpose: GrantPurpose<'_>,
+        is_allowed: bool,
+        upstream_key: Option<&Name>,
+    ) -> Option<CitedGrant> {
+        let (all, identity) = (&self.rules.policy.grants, question.identity.as_ref());
+        let api_key = request.owner().and_then(|owner| self.proxy.table.api_key_of(owner));
+        let own = api_key.as_deref().map_or(&[][..], KeyEntry::grants);
+        let mut grants = match identity {
+            _ if is_allowed && question.action == Action::Query => return None,
+            Some(_) if request.unverified().is_some() && !request.server_authorizes => return None,
+            Some(identity) => all.of(identity, own),
+            None => GrantList::from_iter(all.unsigned()),
+        };
+        // Several grants may allow the request, each under a key of its own.
+        let default_key = self.rules.upstream_key.as_ref().filter(|_| identity.is_some());
+        let default_key = default_key.map(|key| &key.name);
+        grants.sort_by_key(|grant| {
+            grant.upstream_key.as_deref().or(default_key) != upstream_key && is_allowed
+        });
+        let NearestGrant { grant, allows } =
+            self.access(request).nearest_grant(&grants, identity, purpose)?;
+        let place = match own.iter().position(|own| ptr::eq(own, grant)) {
+            Some(index) => Place::Named(format!("grants[{index}] of API key {}", identity?)),
+            None => all.place_of(grant)?,
+        };
+        (allows || !is_allowed).then(|| CitedGrant { place, fields: grant.into() })
+    }
+
+    /// The rule that lets a request through.
+    fn reason(&self, request: &Request, action: Action, has_grant: bool) -> &'static str {
+        let policy = &self.rules.policy;
+        match action {
+            _ if has_grant => "a grant covers it",
+            _ if request.unverified().is_some() => "the key is left to the server",
+            _ if !request.is_verified() => "[unsigned] allows it from this address",
+            Action::Query => "a verified client may query",
+            _ if policy.grants.is_empty()
+                && !request.server_authorizes
+                && request.owner().is_some_and(|owner| owner.root.kind == RootKind::File) =>
+            {
+                "there is no [[grant]], so a key from a file may do everything"
+            }
+            Action::Recursion => "unsigned.recursion has this address",
+            _ if request.server_authorizes => "the server holds the key, and no grant narrows it",
+            _ => "several grants together cover it",
+        }
+    }
+}
+
+/// Supplies what a client would find out for itself: an update's zone, and a record's target.
+fn fill_in(question: &mut AccessQuestion, rules: &Rules) {
+    let (Action::Update, Some(name)) = (question.action, &question.name) else { return };
+    if question.zone.is_none() {
+        let named = rules.policy.grants.zones();
+        let enclosing =
+            iter::successors(Some(name.clone()), Name::parent).find(|zone| named.contains(zone));
+        question.zone = enclosing.or_else(|| name.parent());
+    }
+    if matches!(question.rtype, Some(Type::PTR | Type::SRV)) && !question.deletes {
+        let own_name = question.identity.as_ref().and_then(Identity::own_name);
+        question.target.get_or_insert(own_name.unwrap_or_else(|| name.clone()));
+    }
+}
+
+/// A key for a sender whose secret the proxy does not have.
+fn stand_in_key(owner: KeyOwner, name: &Name) -> Arc<Key> {
+    let material = KeyMaterial::hmac(Algorithm::DEFAULT, Secret::random(Secret::MIN_LEN));
+    Arc::new(Key::with_owner(owner, name, material))
+}

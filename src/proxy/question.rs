@@ -1,0 +1,148 @@
+//! A request that an operator asks about, but nobody has sent. Start at [`AccessQuestion`].
+
+use std::fmt;
+use std::net::IpAddr;
+
+use crate::key::Identity;
+use crate::wire::{
+    Class, Flags, Frames, Header, MessageBuilder, Name, Opcode, Question, Section, Type,
+};
+
+/// Who would ask for what. Only `action` is required.
+#[derive(Clone, Debug, Default)]
+pub struct AccessQuestion {
+    /// A key's name or an identity. Without one, the client does not sign.
+    pub identity: Option<Identity>,
+    /// Without an address, only the rules that admit every address apply.
+    pub from: Option<IpAddr>,
+    pub is_over_tls: bool,
+    pub action: Action,
+    pub zone: Option<Name>,
+    pub name: Option<Name>,
+    /// Without a type, an update deletes every type at its name.
+    pub rtype: Option<Type>,
+    /// What an update's PTR or SRV record points at.
+    pub target: Option<Name>,
+    /// Whether an update deletes the records, and does not add one.
+    pub deletes: bool,
+}
+
+/// What a client would do.
+#[derive(
+    Clone, Copy, Debug, Default, PartialEq, strum::Display, strum::EnumString, strum::VariantNames,
+)]
+#[strum(serialize_all = "lowercase", ascii_case_insensitive)]
+pub enum Action {
+    #[default]
+    Query,
+    Recursion,
+    Update,
+    Transfer,
+    Notify,
+    Tkey,
+    Delegate,
+}
+
+impl AccessQuestion {
+    /// Checks that the parts fit the action. An error names the part that is at fault.
+    pub fn check(&self) -> Result<(), (&'static str, String)> {
+        let (action, is_update) = (self.action, self.action == Action::Update);
+        let is_about_zone = matches!(action, Action::Transfer | Action::Notify);
+        let has_type = is_update || matches!(action, Action::Query | Action::Recursion);
+        let has_target = is_update && matches!(self.rtype, Some(Type::PTR | Type::SRV));
+        let is_in_zone = |zone| self.name.as_ref().is_none_or(|name| name.is_within(zone));
+        let (part, what) = match (&self.zone, &self.name) {
+            (None, None) if is_update || is_about_zone => {
+                ("zone", format!("{action} needs a zone"))
+            }
+            (_, None) if action == Action::Delegate => ("name", "delegate needs a host".into()),
+            (_, None) if is_update && self.rtype.is_some() => {
+                ("name", "a type needs a name".into())
+            }
+            (Some(zone), Some(name)) if is_about_zone && zone != name => {
+                ("name", format!("{action} is of a whole zone"))
+            }
+            (Some(zone), _) if !is_in_zone(zone) => {
+                ("name", format!("it is not in zone {zone}; write the whole name"))
+            }
+            _ if self.rtype.is_some() && !has_type => ("type", format!("{action} takes none")),
+            _ if self.rtype.is_some_and(|rtype| rtype.is_meta() && rtype != Type::ANY) => {
+                ("type", "a zone cannot hold it".into())
+            }
+            _ if self.target.is_some() && !has_target => {
+                ("target", "only an update of a PTR or SRV record has one".into())
+            }
+            _ if self.deletes && !is_update => ("delete", "only an update deletes".into()),
+            _ => return Ok(()),
+        };
+        Err((part, what))
+    }
+
+    /// The name that the request is about.
+    pub(super) fn subject(&self) -> &Name {
+        self.name.as_ref().or(self.zone.as_ref()).unwrap_or(Name::root_ref())
+    }
+
+    /// Starts the message that such a client would send, as far as the policy looks at it.
+    pub(super) fn build<'a>(&self, frames: &'a mut Frames) -> MessageBuilder<'a> {
+        let (subject, asked) = (self.subject(), self.rtype.unwrap_or(Type::A));
+        let (flags, name, qtype) = match self.action {
+            Action::Query => (Flags::NONE, subject, asked),
+            Action::Recursion => (Flags::RD, subject, asked),
+            Action::Update => {
+                (Opcode::UPDATE.into(), self.zone.as_ref().unwrap_or(subject), Type::SOA)
+            }
+            Action::Transfer => (Flags::NONE, subject, Type::AXFR),
+            Action::Notify => (Opcode::NOTIFY.into(), subject, Type::SOA),
+            Action::Tkey | Action::Delegate => (Flags::NONE, subject, Type::TKEY),
+        };
+        let mut builder = frames.builder(Header::new(0, flags));
+        builder.question(&Question::new(name.clone(), qtype));
+        if let (Action::Update, Some(owner)) = (self.action, &self.name) {
+            let rtype = self.rtype.unwrap_or(Type::ANY);
+            let target = self.target.as_ref().map(Name::as_wire);
+            let class = match (self.deletes || rtype == Type::ANY, target) {
+                (false, _) => Class::IN,
+                (true, Some(_)) => Class::NONE,
+                (true, None) => Class::ANY,
+            };
+            // An SRV record's priority, weight and port come before its target.
+            let fixed: &[u8] = if rtype == Type::SRV && target.is_some() { &[0; 6] } else { &[] };
+            let data = [fixed, target.unwrap_or_default()];
+            builder.record(Section::Authority, owner, (rtype, class, 0), &data);
+        }
+        builder
+    }
+}
+
+impl fmt::Display for AccessQuestion {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let (action, subject) = (self.action, self.subject());
+        match (action, &self.name, self.rtype.filter(|&rtype| rtype != Type::ANY)) {
+            (Action::Update, Some(_), None) => write!(f, "deletion of every type at {subject}"),
+            (Action::Update, _, Some(rtype)) if self.deletes => {
+                write!(f, "deletion of {subject} {rtype}")
+            }
+            (Action::Update, _, Some(rtype)) => write!(f, "update of {subject} {rtype}"),
+            (Action::Update | Action::Transfer | Action::Notify, ..) => {
+                write!(f, "{action} of zone {subject}")
+            }
+            (Action::Tkey, ..) => action.fmt(f),
+            _ => write!(f, "{action} for {subject}"),
+        }?;
+        if let Some(target) = &self.target {
+            write!(f, " {target}")?;
+        }
+        if let (Action::Update, Some(zone), Some(_)) = (action, &self.zone, &self.name) {
+            write!(f, " in zone {zone}")?;
+        }
+        match &self.identity {
+            Some(identity) => write!(f, " by {identity}"),
+            None => f.write_str(" without a key"),
+        }?;
+        if let Some(from) = self.from {
+            write!(f, " from {from}")?;
+        }
+        f.write_str(if self.is_over_tls { " over TLS" } else { "" })
+    }
+}
