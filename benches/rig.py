@@ -19,13 +19,26 @@ from lab.in_place import Named, simple
 from lab.keys import CLIENT, Key
 from lab.netns import CLIENT_HOST, SERVER, Site, nft
 from lab.process import Server, program
-from lab.servers import ZONE, Bind, Dnsdist, Proxy
+from lab.servers import ZONE, Bind, Dnsdist, Knot, Proxy
 from lab.tls import TlsPort
+from lab.versions import debian_13_program
 
 FORWARDER_CORE, SERVER_CORE = sorted(os.sched_getaffinity(0))[:2]
 MIXED = [f"{'h' * (n % 8 + 1)}{n:04}" for n in range(2000)]
 UPSTREAM = Key("proxy-to-bind", "hmac-sha256")
 EQUAL = [name for name in MIXED if len(name) == 8]
+RECORDS = "".join(f"{name} A 192.0.2.1\n" for name in MIXED)
+
+# Each peer is set up for speed on one core, in the ways that its own manual offers.
+BIND_TUNING = "minimal-responses yes;"
+KNOT_TUNING = "udp-workers: 1\n  tcp-workers: 1\n  background-workers: 1"
+DNSDIST_TUNING = """
+setUDPMultipleMessagesVectorSize(64)
+setUDPSocketBufferSizes(4194304, 4194304)
+setRingBuffersOptions({recordQueries=false, recordResponses=false})
+setMaxTCPClientThreads(1)
+setACL({"0.0.0.0/0"})
+"""
 
 
 class Floor(Server):
@@ -104,9 +117,14 @@ class Rig(contextlib.ExitStack):
         return server
 
     def bind(self, records: str = "") -> Bind:
-        records += "".join(f"{name} A 192.0.2.1\n" for name in MIXED)
         keys, acl = [CLIENT, UPSTREAM], f"key {CLIENT.name}; key {UPSTREAM.name}"
-        return self.start(Bind, keys, acl, records, cores=[SERVER_CORE])
+        return self.start(
+            Bind, keys, acl, records + RECORDS, BIND_TUNING, version="9.20", cores=[SERVER_CORE]
+        )
+
+    def knot(self, key: Key) -> Knot:
+        command = debian_13_program("KNOT_3_4", "knotd")
+        return self.start(Knot, key, RECORDS, KNOT_TUNING, command=command, cores=[SERVER_CORE])
 
     def site(self, clients: int) -> tuple[Site, Named]:
         """A BIND on port 53 of its own host. Its datagrams come from `clients` addresses in turn."""
@@ -118,12 +136,12 @@ class Rig(contextlib.ExitStack):
                 chain in {{ type filter hook prerouting priority 0;
                     ip daddr 10.128.0.0/9 ip daddr set {CLIENT_HOST}; }}
             }}""")
-        files = simple(keys=[CLIENT, UPSTREAM], records="".join(f"{name} A 192.0.2.1\n" for name in MIXED))
+        files = simple(BIND_TUNING, keys=[CLIENT, UPSTREAM], records=RECORDS)
         with site.server():
-            return site, self.start(Named, files, cores=[SERVER_CORE])
+            return site, self.start(Named, files, "9.20", cores=[SERVER_CORE])
 
     def proxy(
-        self, bind: Bind, settings: str = "", keys: int = 10, resign: bool = True, **options: Any
+        self, bind: Server, settings: str = "", keys: int = 10, resign: bool = True, **options: Any
     ) -> Proxy:
         others = [Key(f"key{n}.{ZONE}", secret=n.to_bytes(16)) for n in range(keys - 1)]
         upstream = f'upstream.key = "{UPSTREAM.name}"\n' * resign
@@ -132,8 +150,8 @@ class Rig(contextlib.ExitStack):
     def dnsdist(self, target: Any, rules: str = "", sends_header: bool = False, **options: Any) -> Dnsdist:
         header = ", useProxyProtocol=true" * sends_header
         backend = f'newServer({{address="127.0.0.1:{target.port}", maxInFlight=1000{header}}}):setUp()'
-        rules = f"setUDPMultipleMessagesVectorSize(64)\n{backend}\n{rules}"
-        return self.start(Dnsdist, rules, local="{maxInFlight=1000}", **options)
+        rules, command = f"{DNSDIST_TUNING}{backend}\n{rules}", debian_13_program("DNSDIST_2", "dnsdist")
+        return self.start(Dnsdist, rules, local="{maxInFlight=1000}", command=command, **options)
 
     def run(self, load: Load) -> Result:
         data, report = self.folder / "data", self.folder / "report"

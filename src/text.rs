@@ -2,10 +2,10 @@
 //!
 //! Start at [`read`] for the files, and at [`Diagnostics`] for the errors.
 
-use std::fmt;
 use std::fs::{self, File};
 use std::io::{self, Read};
 use std::path::{Path, PathBuf};
+use std::{fmt, mem};
 
 use zeroize::Zeroizing;
 
@@ -32,7 +32,14 @@ pub fn read(path: &Path, limit: u64) -> io::Result<Zeroizing<String>> {
     if File::open(path)?.take(limit + 1).read_to_end(&mut bytes)? as u64 > limit {
         return Err(too_large());
     }
-    let text = decode(&bytes);
+    // Plain ASCII is taken as it is, so that a large file is in memory only once.
+    let is_plain = bytes
+        .iter()
+        .fold(true, |is_plain, octet| is_plain & matches!(octet, b' '..=b'~' | b'\t' | b'\n'));
+    let text = match is_plain {
+        true => Zeroizing::new(String::from_utf8(mem::take(&mut *bytes)).unwrap_or_default()),
+        false => decode(&bytes),
+    };
     match text.contains('\0') {
         true => Err(io::Error::other("the file is not UTF-8 or UTF-16 text")),
         false => Ok(text),
@@ -113,6 +120,11 @@ impl Diagnostics {
 
     pub fn warn(&mut self, place: &Place, what: impl fmt::Display) {
         Self::add(&mut self.warnings, place, what);
+    }
+
+    /// Whether further errors would be dropped.
+    pub fn is_full(&self) -> bool {
+        self.errors.len() > Self::LIMIT
     }
 
     fn add(list: &mut Vec<String>, place: &Place, what: impl fmt::Display) {

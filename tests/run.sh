@@ -1,11 +1,17 @@
 #!/usr/bin/env bash
 # Installs the peers, then runs the lints and every test. Arguments go to pytest instead, as in
 #   tests/run.sh -k transfer
+# With --newest first, the tests use BIND 9.20 and Valkey in place of the system's BIND and Redis.
 set -euo pipefail
 cd "$(dirname "$0")/.."
 
 # shellcheck source=tests/peers.sh
 source tests/peers.sh
+
+if [[ ${1-} == --newest ]]; then
+  export NEWEST_PEERS=1
+  shift
+fi
 
 if (($#)); then
   cargo build --locked

@@ -248,14 +248,15 @@ impl ServerArgs {
                 .and_then(|key| ClientCredential::sig0(key, &server_keys))
                 .ok_or("under SIG(0), --server-key must give the key that the server signs with"),
             false => {
-                let mut keys = file::load(
+                let keys = file::load(
                     std::slice::from_ref(path),
                     AllowedAlgorithms::ALL,
                     &mut diagnostics,
-                )
-                .into_values();
-                keys.next()
-                    .filter(|_| keys.len() == 0)
+                );
+                keys.iter()
+                    .next()
+                    .cloned()
+                    .filter(|_| keys.iter().len() == 1)
                     .map(ClientCredential::Tsig)
                     .ok_or("--key must hold exactly one key")
             }

@@ -66,7 +66,7 @@ pub(super) fn read(
 
     let passthrough = section.list("passthrough", Glob::from_str).unwrap_or_default();
     if let Some(key) =
-        keys.values().find(|key| passthrough.iter().any(|glob| glob.matches(&key.owner.identity)))
+        keys.iter().find(|key| passthrough.iter().any(|glob| glob.matches(&key.owner.identity)))
     {
         section.warn(
             "passthrough",

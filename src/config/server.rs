@@ -35,7 +35,7 @@ pub(super) fn warn_of_other_listeners(named: &NamedConf, diagnostics: &mut Diagn
 /// Describes a server whose files the proxy does not have. If the server authorizes, it is assumed
 /// to hold all of `keys`.
 pub(super) fn assumed_profile(keys: &Keys, authorizes: bool) -> ServerProfile {
-    let shared = keys.values().filter(|_| authorizes);
+    let shared = keys.iter().filter(|_| authorizes);
     let shared_keys = shared.map(|key| (key.owner.identity.clone(), key.name.clone())).collect();
     ServerProfile { authorizes, shared_keys, ..ServerProfile::default() }
 }
@@ -86,7 +86,9 @@ pub(super) fn profile_from_named_conf(
             }
             (Ok(key), _) => {
                 server.shared_keys.insert(key.owner.identity.clone(), name.clone());
-                keys.entry(name.clone()).or_insert(Arc::new(key));
+                if keys.get(name).is_none() {
+                    keys.insert(Arc::new(key));
+                }
             }
             (Err(why), _) => {
                 let how = match authorizes || named.is_control_key(name) {

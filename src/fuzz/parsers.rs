@@ -102,7 +102,9 @@ pub(super) fn key_files(input: &[u8]) {
     pair::public_keys(&paths[0], Type::DNSKEY, &mut Diagnostics::default());
     pair::signers(&paths, &mut Diagnostics::default());
     let keys = file::load(&paths, crate::key::AllowedAlgorithms::ALL, &mut diagnostics);
-    assert!(!keys.is_empty() || !diagnostics.errors.is_empty() || !diagnostics.warnings.is_empty());
+    assert!(
+        keys.iter().len() > 0 || !diagnostics.errors.is_empty() || !diagnostics.warnings.is_empty()
+    );
     assert!(
         !diagnostics
             .errors
@@ -110,10 +112,12 @@ pub(super) fn key_files(input: &[u8]) {
             .chain(&diagnostics.warnings)
             .any(|line| line.contains(char::is_control))
     );
-    if let Some(key) = keys.values().next() {
+    if let Some(key) = keys.iter().next() {
         std::fs::write(&paths[0], file::format(key).as_bytes()).unwrap();
         assert!(
-            file::load(&paths, crate::key::AllowedAlgorithms::ALL, &mut diagnostics)[&key.name]
+            file::load(&paths, crate::key::AllowedAlgorithms::ALL, &mut diagnostics)
+                .get(&key.name)
+                .unwrap()
                 .material
                 == key.material
         );

@@ -81,7 +81,7 @@ impl ProxyRun {
         let address: SocketAddr = ([192, 0, 2, 53], 53).into();
         let rules = Rules {
             keyring: Keyring::new(
-                [(name("client"), key("client", 1))].into_iter().collect(),
+                [key("client", 1)].into_iter().collect(),
                 vec![Arc::new(signer())],
             ),
             policy: Policy { grants, ..Policy::default() },

@@ -6,6 +6,7 @@
 mod algorithm;
 pub mod file;
 mod identity;
+mod keys;
 mod mac;
 mod material;
 mod owner;
@@ -19,6 +20,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 
 pub use algorithm::{Algorithm, AllowedAlgorithms, Hash};
 pub use identity::Identity;
+pub use keys::Keys;
 pub use mac::Mac;
 pub use material::KeyMaterial;
 pub use owner::{KeyOwner, RemovalReason, RootCredential, RootKind};
@@ -28,9 +30,6 @@ pub use signature::{PrivateKey, Sig0Signer};
 
 use crate::time::Timestamp;
 use crate::wire::Name;
-
-/// Keys by name.
-pub type Keys = foldhash::HashMap<Name, Arc<Key>>;
 
 /// A TSIG key.
 pub struct Key {

@@ -18,7 +18,7 @@ fn key() -> Arc<Key> {
 }
 
 fn proxy() -> Proxy {
-    let keyring = Keyring::new([(name("client"), key())].into_iter().collect(), Vec::new());
+    let keyring = Keyring::new([key()].into_iter().collect(), Vec::new());
     with(Rules { keyring, ..Rules::default() })
 }
 

@@ -15,15 +15,17 @@ pub struct Keyring {
     keys: Keys,
     signers: foldhash::HashMap<Name, Vec<Arc<Sig0Signer>>>,
     old_secrets: foldhash::HashMap<Name, Vec<OldSecret>>,
-    /// When each root credential stops being valid.
-    roots: foldhash::HashMap<RootCredential, Timestamp>,
+    /// The root credentials that are valid for as long as this keyring is.
+    roots: foldhash::HashSet<RootCredential>,
+    /// When the root credential of each old secret stops being valid.
+    old_roots: foldhash::HashMap<RootCredential, Timestamp>,
 }
 
 impl Keyring {
     pub fn new(keys: Keys, signers: Vec<Arc<Sig0Signer>>) -> Self {
         let owners =
-            keys.values().map(|key| &key.owner).chain(signers.iter().map(|signer| &signer.owner));
-        let roots = owners.map(|owner| (owner.root, Timestamp::NEVER)).collect();
+            keys.iter().map(|key| &key.owner).chain(signers.iter().map(|signer| &signer.owner));
+        let roots = owners.map(|owner| owner.root).collect();
         let mut keyring = Self { keys, roots, ..Self::default() };
         for signer in signers {
             keyring.signers.entry(signer.name.clone()).or_default().push(signer);
@@ -33,7 +35,7 @@ impl Keyring {
 
     /// Adds the keytab as a root credential, so that GSS contexts and their descendants are valid.
     pub fn add_keytab(&mut self) {
-        self.roots.insert(RootCredential::KEYTAB, Timestamp::NEVER);
+        self.roots.insert(RootCredential::KEYTAB);
     }
 
     /// Carries state over from `old`, the keyring before a reload. A secret that has been replaced
@@ -44,8 +46,9 @@ impl Keyring {
         overlap: Duration,
         now: Timestamp,
     ) -> Vec<RootCredential> {
-        for (name, key) in &mut self.keys {
-            let Some(before) = old.key(name) else { continue };
+        for before in old.keys() {
+            let name = &before.name;
+            let Some(key) = self.key(name) else { continue };
             let same = before.owner == key.owner && before.material == key.material;
             let old_secrets: Vec<_> = match same {
                 true => {
@@ -55,16 +58,18 @@ impl Keyring {
             };
             if same && before.file == key.file {
                 // The old `Key` is kept because it has the time of last use.
-                *key = before.clone();
+                self.keys.insert(before.clone());
             }
             for old in &old_secrets {
-                self.roots.entry(old.key.owner.root).or_insert(old.until);
+                self.old_roots.entry(old.key.owner.root).or_insert(old.until);
             }
             if !old_secrets.is_empty() {
                 self.old_secrets.insert(name.clone(), old_secrets);
             }
         }
-        old.roots.keys().filter(|root| !self.roots.contains_key(root)).copied().collect()
+        let earlier =
+            old.roots.iter().chain(old.old_roots.keys().filter(|root| !old.roots.contains(root)));
+        earlier.copied().filter(|&root| self.root_expiration(root).is_none()).collect()
     }
 
     pub fn old_secrets(&self, name: &Name) -> &[OldSecret] {
@@ -76,7 +81,7 @@ impl Keyring {
     }
 
     pub fn keys(&self) -> impl ExactSizeIterator<Item = &Arc<Key>> {
-        self.keys.values()
+        self.keys.iter()
     }
 
     /// The signer that `sig` names. This does not verify the signature.
@@ -90,6 +95,7 @@ impl Keyring {
 
     /// When `root` stops being valid, or `None` if the keyring does not have it.
     pub(super) fn root_expiration(&self, root: RootCredential) -> Option<Timestamp> {
-        self.roots.get(&root).copied()
+        let lasting = self.roots.contains(&root).then_some(Timestamp::NEVER);
+        lasting.or_else(|| self.old_roots.get(&root).copied())
     }
 }

@@ -15,7 +15,7 @@ fn root(identity: &str, secret: u8) -> Arc<Key> {
 }
 
 fn keyring(roots: &[&Arc<Key>]) -> Keyring {
-    Keyring::new(roots.iter().map(|&key| (key.name.clone(), key.clone())).collect(), Vec::new())
+    Keyring::new(roots.iter().map(|&key| key.clone()).collect(), Vec::new())
 }
 
 fn table(per_identity: usize, store_kind: StoreKind) -> KeyTable {

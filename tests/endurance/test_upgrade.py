@@ -7,9 +7,10 @@ from lab import tkey, wire
 from lab.clients import addition
 from lab.keys import CLIENT
 from lab.process import eventually
-from lab.redis import ENGINES, Redis
+from lab.redis import Redis
 from lab.servers import TOKEN, ZONE, Bind, Proxy
 from lab.tkey import Ecdh, accepts
+from lab.versions import ENGINES
 
 
 class Released(Proxy):

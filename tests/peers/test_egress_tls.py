@@ -12,7 +12,7 @@ from lab.keys import CLIENT, UPSTREAM
 from lab.process import eventually, free_port
 from lab.scripted import Scripted
 from lab.servers import ZONE, Bind, cli
-from lab.tls import HOST, Authority, Bind920, TlsPort, TlsProxy
+from lab.tls import HOST, Authority, TlsPort, TlsProxy
 
 NAMES = "".join(f"h{n} A 192.0.2.1\n" for n in range(5000))
 LONG = "".join(f'long TXT "{n:0200}"\n' for n in range(8))
@@ -31,7 +31,7 @@ def primary(start, authority):
             zone "{ZONE}" {{ type primary; file "zone"; allow-update {{ key {CLIENT.name}; }};
                 allow-transfer port {tls.port} transport tls {{ key {CLIENT.name}; }}; }};"""
         listen = f"listen-on port {tls.port} tls ours {{ 127.0.0.1; }};"
-        bind = start(Bind920, keys=[CLIENT], records=NAMES + LONG, options=listen, zones=zones)
+        bind = start(Bind, version="9.20", keys=[CLIENT], records=NAMES + LONG, options=listen, zones=zones)
         bind.tls = tls
         return bind
 

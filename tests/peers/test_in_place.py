@@ -14,7 +14,7 @@ from lab import wire
 from lab.chart import ROOT
 from lab.clients import addition, dig, nsupdate
 from lab.configurations import ACME, HOST, LEASES, RNDC, TRANSFER, UPDATE_POLICY, VIEWS, zone_file
-from lab.in_place import CONTAINED, VERSIONS, Interceptor, Named, sender, simple, soa_is_served, who_answers
+from lab.in_place import CONTAINED, Interceptor, Named, sender, simple, soa_is_served, who_answers
 from lab.kerberos import REALM, Context, Kdc
 from lab.keys import CLIENT, Key
 from lab.netns import OFFICE, PARTNER, SERVER, STRANGER
@@ -22,6 +22,7 @@ from lab.process import Server, eventually, program, run
 from lab.servers import BINARY, ZONE, cli
 from lab.sig0 import Pair
 from lab.tkey import Ecdh
+from lab.versions import BIND_VERSIONS
 
 pytestmark = pytest.mark.root
 PORT_53 = Server(None, 53)
@@ -46,7 +47,7 @@ def negotiate(site, maker):
     return Ecdh().run(None, maker, sender(site))
 
 
-@pytest.mark.parametrize("version", VERSIONS)
+@pytest.mark.parametrize("version", BIND_VERSIONS)
 def test_a_negotiated_key_has_exactly_the_rights_of_its_maker(site, start, version):
     named = start(Named, UPDATE_POLICY.files, version)
     proxy = start(Interceptor, named)

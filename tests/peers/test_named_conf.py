@@ -6,11 +6,12 @@ import re
 
 import pytest
 from lab.configurations import KINDS, generated
-from lab.in_place import VERSIONS, bind_program, simple, write_files
+from lab.in_place import simple, write_files
 from lab.keys import CLIENT, Key
 from lab.process import run
 from lab.servers import Bind, Proxy, cli
 from lab.tkey import accepts
+from lab.versions import BIND_VERSIONS, bind_program
 
 UNUSUAL = {
     "named.conf": """
@@ -58,7 +59,7 @@ def understood(named_conf):
     return sorted({re.sub(r"/[^ ,()]*:\d+", "", line) for line in lines})
 
 
-@pytest.mark.parametrize("version", VERSIONS)
+@pytest.mark.parametrize("version", BIND_VERSIONS)
 @pytest.mark.parametrize("number", range(len(CONFIGURATIONS)))
 def test_the_files_mean_what_bind_prints_for_them(tmp_path, number, version):
     write_files(tmp_path, respaced(CONFIGURATIONS[number], number))

@@ -11,9 +11,10 @@ from lab import fixtures, tkey, wire
 from lab.clients import addition, ask, query
 from lab.keys import CLIENT, Key
 from lab.process import eventually, free_port
-from lab.redis import ENGINES, Redis, Sentinel, certificate, on_engine
+from lab.redis import Redis, Sentinel, certificate, on_engine
 from lab.servers import TOKEN, ZONE, Bind, Proxy, cli
 from lab.tkey import Ecdh, accepts
+from lab.versions import ENGINES
 
 
 @pytest.fixture(scope="module")

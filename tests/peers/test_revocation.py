@@ -10,9 +10,10 @@ from lab.clients import addition, query
 from lab.keys import CLIENT, Key
 from lab.load import meanwhile
 from lab.process import eventually, free_port
-from lab.redis import ENGINES, Redis, Sentinel, on_engine
+from lab.redis import Redis, Sentinel, on_engine
 from lab.servers import TOKEN, ZONE, Bind, Proxy, cli
 from lab.tkey import Ecdh, ResolverAssigned, accepts
+from lab.versions import ENGINES
 
 SNAPSHOTS = "appendonly no\nrepl-diskless-sync-delay 0"
 STORE_MANUAL = Path(__file__).parents[2] / "docs" / "store.md"

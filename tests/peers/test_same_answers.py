@@ -7,10 +7,11 @@ import pytest
 from lab import wire
 from lab.comparison import NOTIFY, Comparison
 from lab.configurations import FORWARDER, KINDS, PRIMARY, generated
-from lab.in_place import VERSIONS, Interceptor, Named
+from lab.in_place import Interceptor, Named
 from lab.netns import PARTNER, SERVER, Site
 from lab.process import eventually
 from lab.servers import ZONE
+from lab.versions import BIND_VERSIONS
 
 pytestmark = pytest.mark.root
 
@@ -62,7 +63,7 @@ def compare(start, site, configuration, version):
     return answers, proxied.changes()
 
 
-@pytest.mark.parametrize("version", VERSIONS)
+@pytest.mark.parametrize("version", BIND_VERSIONS)
 @pytest.mark.parametrize("kind", KINDS)
 def test_an_ordinary_configuration(start, site, kind, version):
     answers, changes = compare(start, site, KINDS[kind], version)
@@ -71,7 +72,7 @@ def test_an_ordinary_configuration(start, site, kind, version):
     assert changes
 
 
-@pytest.mark.parametrize("version", VERSIONS)
+@pytest.mark.parametrize("version", BIND_VERSIONS)
 @pytest.mark.parametrize("seed", SEEDS)
 def test_a_generated_configuration(start, site, seed, version):
     answers, _ = compare(start, site, generated(seed), version)

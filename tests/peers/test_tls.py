@@ -15,7 +15,7 @@ from lab.process import eventually, run
 from lab.redis import Redis
 from lab.servers import ZONE, Bind, cli
 from lab.tkey import Ecdh
-from lab.tls import HOST, Authority, Bind920, KnotSecondary, TlsPort, TlsProxy
+from lab.tls import HOST, Authority, KnotSecondary, TlsPort, TlsProxy
 
 NAMES = "".join(f"h{n} A 192.0.2.1\n" for n in range(5000))
 QUERY, TRANSFER = (wire.message([wire.question(ZONE, qtype)]) for qtype in (6, 252))
@@ -72,7 +72,7 @@ def test_a_secondary_pulls_over_tls_under_a_grant_that_demands_it(start, serve, 
         zones = f"""tls primary {{ ca-file "{proxy.tls.authority.cert}"; remote-hostname "{HOST}"; }};
             zone "{ZONE}" {{ type secondary; file "copy";
                 primaries {{ 127.0.0.1 port {proxy.tls.port} key {CLIENT.name} tls primary; }}; }};"""
-        secondary = start(Bind920, keys=[CLIENT], zones=zones)
+        secondary = start(Bind, version="9.20", keys=[CLIENT], zones=zones)
     assert eventually(lambda: secondary.records(f"h4999.{ZONE}", "A"), secondary.log) == ["192.0.2.1"]
     assert proxy.metric("failures_total") == 0
 

@@ -15,6 +15,7 @@ from lab.process import eventually
 from lab.scripted import Scripted
 from lab.servers import ZONE, Bind, Proxy
 from lab.slow_disk import SlowDiskBind
+from lab.versions import BIND_VERSIONS, DEFAULT_BIND
 
 TRANSPORTS = [wire.udp, wire.tcp]
 
@@ -27,8 +28,8 @@ def serial(bind):
     return int(bind.records(ZONE, "SOA")[0].split()[2])
 
 
-def slow_bind(start, seconds, version="system"):
-    bind = start(SlowDiskBind, version, keys=[UPSTREAM, CLIENT])
+def slow_bind(start, seconds, version=DEFAULT_BIND):
+    bind = start(SlowDiskBind, version=version, keys=[UPSTREAM, CLIENT])
     # The first update also makes the journal.
     assert ask(bind, addition(f"first.{ZONE}."), CLIENT).rcode() == 0
     bind.take_over_each_update(seconds)
@@ -76,7 +77,7 @@ def test_a_client_that_lost_its_connection_hears_the_result_when_it_asks_again(s
     assert [line["result"] for line in proxy.events(audit="update")] == ["NOERROR"]
 
 
-@pytest.mark.parametrize("version", ["system", "9.20"])
+@pytest.mark.parametrize("version", BIND_VERSIONS)
 def test_200_pipelined_updates_to_a_slow_disk_all_succeed(start, version):
     # The server takes longer over a window of 23 updates than the timeout allows for one.
     bind = slow_bind(start, 0.04, version)

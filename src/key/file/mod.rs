@@ -18,7 +18,6 @@ pub mod pair;
 mod tests;
 mod variables;
 
-use std::collections::hash_map::Entry;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -50,7 +49,7 @@ pub fn load_with_controls(
 ) -> (Keys, Vec<Name>) {
     let mut loader = KeyLoader {
         keys: Keys::default(),
-        lines: Default::default(),
+        lines: Vec::new(),
         controls: Default::default(),
         md5_keys: Vec::new(),
         allowed,
@@ -70,7 +69,7 @@ pub fn load_with_controls(
             false => diagnostics.error(place, MD5_IS_OFF),
         }
     }
-    let control_keys = keys.keys().filter(is_control).cloned().collect();
+    let control_keys = keys.iter().map(|key| &key.name).filter(is_control).cloned().collect();
     (keys, control_keys)
 }
 
@@ -103,8 +102,8 @@ pub fn list(paths: &[PathBuf], diagnostics: &mut Diagnostics) -> Vec<PathBuf> {
 /// Checks the items that the parsers find, and collects the keys of all files.
 struct KeyLoader<'a> {
     keys: Keys,
-    /// The line on which each key was first defined.
-    lines: foldhash::HashMap<Name, usize>,
+    /// Each key with the line that defines it. This is only searched for an error message.
+    lines: Vec<(Arc<Key>, usize)>,
     /// The words of `controls` and `omapi-key` statements, among which are the names of control keys.
     controls: foldhash::HashSet<Name>,
     /// The keys that were not loaded because hmac-md5 is off.
@@ -123,6 +122,8 @@ impl KeyLoader<'_> {
                 .diagnostics
                 .error(&whole, "the file is empty; to hold no keys, give it a comment");
         }
+        // A table that grows reads every key again. Most formats have this word once for each key.
+        self.keys.reserve(text.matches("secret").count());
         let mut items = 0;
         format::parse(&path, text, &mut |item| {
             items += usize::from(!matches!(item, KeyFileItem::Control(_)));
@@ -169,15 +170,17 @@ impl KeyLoader<'_> {
                 format_args!("the secret of key {} {warning}", key.name),
             );
         }
-        match self.keys.entry(key.name.clone()) {
-            Entry::Vacant(entry) => {
-                self.lines.insert(key.name.clone(), name.line);
-                entry.insert(Arc::new(key));
+        match self.keys.get(&key.name) {
+            None => {
+                let key = Arc::new(key);
+                self.lines.push((key.clone(), name.line));
+                self.keys.insert(key);
             }
-            Entry::Occupied(first) if first.get().material == key.material => {}
-            Entry::Occupied(first) => {
-                let path = first.get().file.as_ref().unwrap_or(path);
-                let first = Place::Line(path.to_path_buf(), self.lines[&key.name]);
+            Some(first) if first.material == key.material || self.diagnostics.is_full() => {}
+            Some(first) => {
+                let line = self.lines.iter().find(|(other, _)| Arc::ptr_eq(other, first));
+                let path = first.file.as_ref().unwrap_or(path).to_path_buf();
+                let first = Place::Line(path, line.map_or(0, |&(_, line)| line));
                 return Err(
                     name.error(format!("key {} is defined differently at {first}", key.name))
                 );

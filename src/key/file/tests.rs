@@ -84,16 +84,16 @@ fn every_format_yields_the_same_key() {
             diagnostics.errors.is_empty() && diagnostics.warnings.is_empty(),
             "{text}: {diagnostics:?}"
         );
-        assert_eq!(keys.len(), 1, "{text}");
-        assert_eq!(keys[&name("a.test")].material.to_string(), "hmac-sha256");
-        assert_eq!(*keys[&name("a.test")].material.secret().unwrap().to_base64(), SECRET);
+        assert_eq!(keys.iter().len(), 1, "{text}");
+        assert_eq!(keys.get(&name("a.test")).unwrap().material.to_string(), "hmac-sha256");
+        assert_eq!(*keys.get(&name("a.test")).unwrap().material.secret().unwrap().to_base64(), SECRET);
     }
 }
 
 #[test]
 fn a_latin_1_comment_is_harmless() {
     let (keys, _) = load_text([b"# cl\xe9\nhmac-sha256:a:", SECRET.as_bytes()].concat());
-    assert_eq!(keys.len(), 1);
+    assert_eq!(keys.iter().len(), 1);
 }
 
 #[test]
@@ -173,7 +173,7 @@ fn a_key_may_take_its_parts_from_elsewhere() {
         (&[("k", "RFC2136_TSIG_KEY=a\nRFC2136_TSIG_SECRET_FILE=s"), ("s", "$")], "hmac-sha1"),
     ];
     for (files, algorithm) in cases {
-        let material = &load_first(files).0[&name("a")].material;
+        let material = load_first(files).0.get(&name("a")).unwrap().material.clone();
         assert_eq!((&*material.to_string(), material.to_base64().as_str()), (algorithm, SECRET));
     }
 }
@@ -190,7 +190,7 @@ fn what_is_left_out_gets_a_warning() {
     ] {
         let (loaded, diagnostics) = load_first(&[("k", text)]);
         assert!(
-            loaded.len() == keys && diagnostics.warnings[0].contains(expected),
+            loaded.iter().len() == keys && diagnostics.warnings[0].contains(expected),
             "{diagnostics:?}"
         );
     }
@@ -201,7 +201,7 @@ fn an_unquoted_secret_may_begin_like_a_comment_and_have_spaces() {
     let secret = format!("//{}", &SECRET[2..]);
     let (head, tail) = secret.split_at(20);
     let (keys, _) = load_text(format!("key a {{ algorithm hmac-sha256; secret {head} {tail}; }}"));
-    assert_eq!(*keys[&name("a")].material.to_base64(), secret);
+    assert_eq!(*keys.get(&name("a")).unwrap().material.to_base64(), secret);
 }
 
 #[test]
@@ -209,7 +209,7 @@ fn doubtful_secrets_load_with_a_warning() {
     let twice = Secret::new(format!("{SECRET}\n").as_bytes()).to_base64();
     let (keys, diagnostics) =
         load_text(format!("hmac-sha256:a:c2hvcnQ=\nhmac-sha256:b:{}", *twice));
-    assert_eq!(keys.len(), 2);
+    assert_eq!(keys.iter().len(), 2);
     assert!(
         diagnostics.warnings[0]
             .ends_with(":1: the secret of key a is short: 5 octets, where 32 are advised")
@@ -231,7 +231,7 @@ fn a_mounted_secret_is_read_through_its_links_only() {
     symlink("..data/k", mount.path().join("k")).unwrap();
     let keys =
         load(&[mount.path().into()], AllowedAlgorithms::default(), &mut Diagnostics::default());
-    assert_eq!(keys.keys().collect::<Vec<_>>(), [&name("current")]);
+    assert_eq!(keys.iter().map(|key| &key.name).collect::<Vec<_>>(), [&name("current")]);
 }
 
 proptest! {
@@ -242,6 +242,6 @@ proptest! {
         let name = name(&label.iter().map(|octet| format!("\\{octet:03}")).collect::<String>());
         let key = Key::new(&name, Algorithm::DEFAULT, Secret::new(&secret));
         let (keys, _) = load_text(format(&key).as_bytes());
-        prop_assert_eq!(keys[&name].material.secret().unwrap().expose(), secret);
+        prop_assert_eq!(keys.get(&name).unwrap().material.secret().unwrap().expose(), secret);
     }
 }

@@ -105,7 +105,7 @@ impl World {
         let connector =
             Box::new(SimulatedConnection { network, replica: index, process, breaks: None });
 
-        let keys = [(self.file_key.name.clone(), self.file_key.clone())].into_iter().collect();
+        let keys = [self.file_key.clone()].into_iter().collect();
         let mut rules = Rules { keyring: Keyring::new(keys, Vec::new()), ..Rules::default() };
         if self.model.evicts {
             rules.limits.table.per_identity = 3;

@@ -1,33 +1,17 @@
 """Servers that keep their own configuration and port 53, and the proxy that intercepts for them."""
 
 import os
-import shutil
 import signal
-from pathlib import Path
 
 from . import tkey, wire
 from .keys import CLIENT
 from .netns import PARTNER
 from .process import program, run
-from .servers import APEX, BINARY, ZONE, DnsServer, Proxy
-
-VERSIONS = ["system", "9.20"]
+from .servers import APEX, ZONE, DnsServer, Proxy
+from .versions import DEFAULT_BIND, named_program
 
 # Every named.conf of the tests has these among its options, so that BIND keeps to its folder and site.
 CONTAINED = "pid-file none; session-keyfile none; dnssec-validation no;"
-
-
-def bind_program(name, version):
-    """The command that runs one of BIND's programs."""
-    return [program(name)] if version == "system" else debian_13_program("BIND_9_20", name)
-
-
-def debian_13_program(variable, name):
-    """The command that runs a program with its own libraries, from the folder that `variable` names."""
-    root = Path(os.environ[variable])
-    (path,) = root.glob(f"usr/*bin/{name}")
-    (loader,) = root.glob("usr/lib/*-linux-*/ld-linux*")
-    return [loader, "--library-path", loader.parent, path]
 
 
 def write_files(folder, files):
@@ -39,14 +23,11 @@ def write_files(folder, files):
 class Named(DnsServer):
     """BIND, with `files` as they are but for @FOLDER@."""
 
-    def __init__(self, folder, files, version="system", port=53, args=()):
+    def __init__(self, folder, files, version=DEFAULT_BIND, port=53, args=()):
         super().__init__(folder, port)
         self.conf, self.args = folder / "named.conf", args
         write_files(folder, files)
-        self.command = bind_program("named", version)
-        if version == "system":
-            # AppArmor keeps the installed named out of temporary folders; it does not know a copy.
-            self.command = [shutil.copy(self.command[0], folder)]
+        self.command = named_program(folder, version)
 
     def start(self):
         self.spawn(*self.command, "-g", "-n", "1", "-c", self.conf, *self.args)
@@ -73,7 +54,7 @@ class Interceptor(Proxy):
         self.flags, self.wrapper = ["--config", self.config, *named_conf, "--intercept"], wrapper
 
     def start(self):
-        self.spawn(*self.wrapper, BINARY, "run", *self.flags)
+        self.spawn(*self.wrapper, self.binary, "run", *self.flags)
         self.await_log("listening")
         if self.ready:
             self.await_ready()

@@ -1,24 +1,20 @@
 """A real Redis or Valkey, and its sentinel."""
 
 import base64
-import os
 import socket
-from pathlib import Path
 
-from .process import Server, program, run
+from .process import Server, run
+from .versions import DEFAULT_ENGINE, engine_program
 
 ENCRYPTION_KEY = base64.b64encode(bytes(range(32))).decode()
-
-
-ENGINES = ["redis", "valkey"]
 
 
 class Redis(Server):
     """It keeps every write across a kill, unless `options` say otherwise."""
 
-    def __init__(self, folder, options="", port=None, engine="redis"):
+    def __init__(self, folder, options="", port=None, engine=DEFAULT_ENGINE):
         super().__init__(folder, port)
-        self.command = _command(engine)
+        self.command = engine_program(engine)
         (folder / "kek").write_text(ENCRYPTION_KEY + "\n")
         (folder / "redis.conf").write_text(
             f'bind 127.0.0.1\nport {self.port}\nsave ""\n{self.defaults}\n{options}\n'
@@ -57,14 +53,6 @@ def on_engine(start, engine):
         return start(kind, *args, **options, **({"engine": engine} if issubclass(kind, Redis) else {}))
 
     return start_on_engine
-
-
-def _command(engine):
-    if engine == "redis":
-        return [program("redis-server")]
-    root = Path(os.environ["VALKEY"])
-    (loader,) = root.glob("usr/lib/*-linux-*/ld-linux*")
-    return [loader, "--library-path", loader.parent, root / "usr/bin/valkey-server"]
 
 
 def _reply(file):

@@ -13,6 +13,7 @@ import dns.query
 
 from .keys import CLIENT, UPSTREAM, Key
 from .process import Server, eventually, free_port, program, run
+from .versions import DEFAULT_BIND, named_program
 
 ZONE = "example.test"
 APEX = "$TTL 300\n@ SOA ns1 hostmaster 1 3600 600 86400 300\n@ NS ns1\nns1 A 127.0.0.1\n"
@@ -42,7 +43,16 @@ class Bind(DnsServer):
     """Primary for example.test. By default it trusts localhost, as most do."""
 
     def __init__(
-        self, folder, keys=(), acl="localhost", records="", options="", zones=None, port=None, files=()
+        self,
+        folder,
+        keys=(),
+        acl="localhost",
+        records="",
+        options="",
+        zones=None,
+        port=None,
+        files=(),
+        version=DEFAULT_BIND,
     ):
         super().__init__(folder, port)
         for file in files:
@@ -61,11 +71,10 @@ class Bind(DnsServer):
             }};
             controls {{ }};
             {zones}""")
-        # AppArmor keeps the installed named out of temporary folders; it does not know a copy.
-        shutil.copy(program("named"), folder)
+        self.command = named_program(folder, version)
 
     def start(self):
-        self.spawn(self.folder / "named", "-g", "-n", "1", "-c", self.folder / "named.conf")
+        self.spawn(*self.command, "-g", "-n", "1", "-c", self.folder / "named.conf")
         self.await_log(" running\n")
 
 
@@ -91,8 +100,9 @@ key:
 class Knot(DnsServer):
     """Primary for example.test, which demands `key` for updates and transfers."""
 
-    def __init__(self, folder, key, records="", server="", acl="", port=None):
+    def __init__(self, folder, key, records="", server="", acl="", port=None, command=None):
         super().__init__(folder, port)
+        self.command = command or [program("knotd")]
         (folder / "zone").write_text(APEX + records)
         (folder / "knot.conf").write_text(f"""
 {knot_preamble(self, key, server)}
@@ -108,7 +118,7 @@ zone:
 """)
 
     def start(self):
-        self.spawn(program("knotd"), "-c", "knot.conf")
+        self.spawn(*self.command, "-c", "knot.conf")
         self.await_log("server started")
         eventually(lambda: self.records(ZONE, "SOA"), "Knot's zone")
 
@@ -125,15 +135,16 @@ class Dnsmasq(DnsServer):
 
 
 class Dnsdist(DnsServer):
-    def __init__(self, folder, rules, local="{}"):
+    def __init__(self, folder, rules, local="{}", host="127.0.0.1", command=None):
         super().__init__(folder)
+        self.command = command or [program("dnsdist")]
         (folder / "conf").write_text(
-            f'setSecurityPollSuffix("")\nsetLocal("127.0.0.1:{self.port}", {local})\n{rules}'
+            f'setSecurityPollSuffix("")\nsetLocal("{host}:{self.port}", {local})\n{rules}'
         )
 
     def start(self):
-        self.spawn(program("dnsdist"), "--supervised", "--disable-syslog", "-C", "conf")
-        self.await_log("Console ACL")
+        self.spawn(*self.command, "--supervised", "--disable-syslog", "-C", "conf")
+        self.await_log("Console ACL" if len(self.command) == 1 else "Listening on")
 
 
 class Proxy(DnsServer):

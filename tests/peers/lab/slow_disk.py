@@ -2,15 +2,13 @@
 
 from pathlib import Path
 
-from .in_place import bind_program
 from .process import run
 from .servers import Bind
 
 
 class SlowDiskBind(Bind):
-    def __init__(self, folder, version="system", **options):
+    def __init__(self, folder, **options):
         super().__init__(folder, **options)
-        self.command = [folder / "named"] if version == "system" else bind_program("named", version)
         built = run("cc", "-shared", "-fPIC", "-o", folder / "slow.so", Path(__file__).with_suffix(".c"))
         assert built.returncode == 0, built.stdout
         self.env = {"LD_PRELOAD": f"{folder}/slow.so", "DISK_DELAY_FILE": f"{folder}/delay"}

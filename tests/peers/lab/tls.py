@@ -3,9 +3,9 @@
 import socket
 import ssl
 
-from .in_place import bind_program, debian_13_program
 from .process import free_port, program, run
-from .servers import ZONE, Bind, DnsServer, Proxy, knot_preamble
+from .servers import ZONE, DnsServer, Proxy, knot_preamble
+from .versions import debian_13_program
 from .wire import Connection
 
 HOST = f"ns.{ZONE}"
@@ -68,12 +68,6 @@ class TlsProxy(Proxy):
     def __init__(self, folder, upstream, tls, settings="", **options):
         self.tls = tls
         super().__init__(folder, upstream, tls.settings + settings, **options)
-
-
-class Bind920(Bind):
-    def start(self):
-        self.spawn(*bind_program("named", "9.20"), "-g", "-n", "1", "-c", self.folder / "named.conf")
-        self.await_log(" running\n")
 
 
 class KnotSecondary(DnsServer):

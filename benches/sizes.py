@@ -1,0 +1,104 @@
+"""The scenarios that measure many keys, many grants and large zones."""
+
+import time
+
+from lab.clients import dig
+from lab.keys import CLIENT
+from lab.process import Server
+from lab.servers import ZONE, Bind, Proxy
+from rig import FORWARDER_CORE, MIXED, Load, Rig, cpu, find, on, peak_megabytes
+from table import figure, ratio
+
+
+def zone_of(rig: Rig, records: int) -> Bind:
+    return rig.bind("".join(f"r{n} A 192.0.2.1\n" for n in range(records - len(MIXED))))
+
+
+def seconds_to_transfer(server: Server, records: int) -> float:
+    began = time.monotonic()
+    with on(FORWARDER_CORE):
+        report = dig(server, "+noall", "+stats", ZONE, "AXFR", key=CLIENT)
+    assert int(find(r"XFR size: (\d+)", report)) > records
+    return time.monotonic() - began
+
+
+def transfer(rig: Rig) -> None:
+    proxy = rig.proxy(bind := zone_of(rig, 1_000_000))
+    ours, theirs = rig.medians(lambda server: seconds_to_transfer(server, 1_000_000), proxy, bind)
+    ratio("signed AXFR of 1,000,000 records", ours, theirs, "BIND direct", "s")
+    figure("peak memory during it", f"{peak_megabytes(proxy):.1f} MB")
+
+
+def keys(rig: Rig) -> None:
+    bind = rig.bind()
+    many, few = rig.proxy(bind, keys=100_000), rig.proxy(bind)
+    ours, theirs = rig.micros(Load(many, many.keys[77777]), Load(few, CLIENT))
+    ratio("CPU per query with 100,000 keys", ours, theirs, "10 keys")
+    figure("peak memory with 100,000 keys", f"{peak_megabytes(many):.1f} MB")
+
+    def start_up(proxy: Proxy) -> float:
+        proxy.kill()
+        began = time.monotonic()
+        proxy.start()
+        return (time.monotonic() - began) * 1000
+
+    small, large = rig.medians(start_up, few, many)
+    figure("start to ready, to within 20 ms", f"{small:.0f} ms", f"100,000 keys {large:.0f}")
+    before = cpu(few)
+    time.sleep(10)
+    figure("idle CPU", f"{(cpu(few) - before) * 10:.2f}% of a core")
+
+
+def globs(rig: Rig) -> None:
+    """The client's own grant comes last, and has a glob of the same shape."""
+    bind = rig.bind()
+
+    def granting(identities: list[str]) -> Load:
+        grants = "".join(f'[[grant]]\nidentity = "{glob}"\nallow = ["update"]\n' for glob in identities)
+        return Load(rig.proxy(bind, grants), CLIENT)
+
+    for shape, own in [
+        ("*.team{}.test", "*.example.test"),
+        ("team{}-*", "client*"),
+        ("*-team{}-*", "*.example.*"),
+    ]:
+        many = granting([shape.format(n) for n in range(10_000)] + [own])
+        ours, theirs = rig.micros(many, granting([CLIENT.name]))
+        ratio(
+            f"CPU per signed query with 10,000 identities like {shape.format('N')}", ours, theirs, "one name"
+        )
+
+
+def growth(rig: Rig) -> None:
+    """Ten times the work should take at most ten times as much."""
+    bind = rig.bind()
+
+    def load(keys: int, grants: int) -> Proxy:
+        grant = '[[grant]]\nidentity = "key{}.{}"\nallow = ["update"]\nnames = ["self"]\n'
+        return rig.proxy(bind, "".join(grant.format(n, ZONE) for n in range(grants)), keys)
+
+    def seconds_to_load(proxy: Proxy) -> float:
+        with on(FORWARDER_CORE):
+            proxy.restart()
+        return cpu(proxy)
+
+    for what, large, small in [
+        ("500,000 keys", load(500_000, 0), load(50_000, 0)),
+        ("50,000 grants", load(10, 50_000), load(10, 5000)),
+    ]:
+        ours, theirs = rig.medians(seconds_to_load, large, small)
+        ratio(f"CPU to load {what}", ours, theirs, "a tenth as many", "s")
+        ratio("peak memory with them", peak_megabytes(large), peak_megabytes(small), "a tenth as many", "MB")
+        ours, theirs = rig.micros(Load(large, CLIENT), Load(small, CLIENT))
+        ratio("CPU per query with them", ours, theirs, "a tenth as many")
+
+    def millis(zone: tuple[Proxy, int]) -> float:
+        before = cpu(zone[0])
+        seconds_to_transfer(*zone)
+        return (cpu(zone[0]) - before) * 1000
+
+    zones = [(rig.proxy(zone_of(rig, records)), records) for records in (1_000_000, 100_000)]
+    ours, theirs = rig.medians(millis, *zones)
+    ratio("CPU to relay 1,000,000 records", ours, theirs, "a tenth as many", "ms")
+    ours, theirs = (peak_megabytes(proxy) for proxy, _ in zones)
+    ratio("peak memory with them", ours, theirs, "a tenth as many", "MB")
