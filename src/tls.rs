@@ -22,6 +22,9 @@ pub fn server_error(error: &io::Error) -> Option<UpstreamError> {
         InvalidCertificate(CertificateError::Expired | CertificateError::ExpiredContext { .. }) => {
             "its certificate has expired"
         }
+        InvalidCertificate(CertificateError::Other(_)) => {
+            "its certificate cannot be used; it may be a CA's own, or not X.509 version 3"
+        }
         InvalidCertificate(_) => "its certificate is not valid for a server, or not yet",
         NoApplicationProtocol | AlertReceived(AlertDescription::NoApplicationProtocol) => {
             "it does not agree to the ALPN token dot"

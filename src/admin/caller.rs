@@ -10,7 +10,7 @@ use super::Problem;
 use crate::config::http::{AdminToken, TokenAccess};
 use crate::key::Identity;
 use crate::policy::{Policy, TokenScope};
-use crate::table::KeyEntry;
+use crate::table::{KeyEntry, KeyTable};
 
 /// The sender of a request that has a valid token.
 #[derive(Clone)]
@@ -20,6 +20,7 @@ pub(super) struct Caller {
 }
 
 /// A caller whose token may write. Nothing can be changed without one.
+#[derive(Clone)]
 pub(super) struct Writer(Caller);
 
 impl Caller {
@@ -66,14 +67,36 @@ impl Writer {
                 },
             )?;
         }
-        // The settings may give rights to the key's name, too.
+        // The settings may give rights to the key's name, too. Only a token with `keys` has been
+        // given that name, and with it any upstream key that the operator has chosen.
+        let check = match self.scope().keys {
+            Some(_) => TokenScope::check_grant,
+            None => TokenScope::check_own_grant,
+        };
         policy.grants.of(identity, &[]).into_iter().try_for_each(|grant| {
-            self.scope().check_grant(grant, identity, authorizes).map_err(|_| {
+            check(self.scope(), grant, identity, authorizes).map_err(|_| {
                 let what =
-                    "a grant in the settings gives this name rights outside the token's zones";
+                    "a grant in the settings gives this name rights outside the token's scope";
                 Problem::for_field(StatusCode::FORBIDDEN, "name", what)
             })
         })
+    }
+
+    /// Checks that `entry` is the caller's to revoke. A token without `keys` has no names of its own,
+    /// so it has only the keys that it could have made, and those that descend from them.
+    pub(super) fn check_ownership(
+        &self,
+        entry: &KeyEntry,
+        table: &KeyTable,
+        policy: &Policy,
+    ) -> Result<(), Problem> {
+        if self.scope().keys.is_some() || self.scope().zones.is_none() {
+            return self.check_identity("name", entry.holder());
+        }
+        match table.api_key_of(&entry.key.owner) {
+            Some(api_key) => self.check_rights(&api_key, policy),
+            None => Err(Problem::forbidden("the key does not descend from an API key")),
+        }
     }
 }
 

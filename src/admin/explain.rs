@@ -64,10 +64,9 @@ pub(super) async fn explain(
     let _ = admin.service.store.refresh().await;
     let proxy = admin.service.proxy.clone();
     let explain = move || proxy.explain(question, Timestamp::now());
-    let Explanation { question, result, grant, upstream_key, notes } =
+    let Explanation { question, result, grant, upstream_key, notes, key_holder } =
         admin.service.tasks.queue.compute(explain).await;
-    // The name of a negotiated key has become its identity by now.
-    match &question.identity {
+    match &key_holder {
         Some(identity) => caller.check_identity("identity", identity)?,
         None if caller.scope().keys.is_none() => {}
         None => return Err(Problem::forbidden("the token may only ask about its own keys")),

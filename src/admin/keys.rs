@@ -21,13 +21,17 @@ use super::new_key::NewKey;
 use super::problem::{PROBLEM, Problem};
 use crate::key::{Identity, RemovalReason};
 use crate::metrics::audit;
-use crate::policy::GrantSpec;
+use crate::policy::{Grant, GrantSpec};
 use crate::proxy::Rules;
 use crate::table::{Conflict, KeyEntry, TableChange};
 use crate::time::Timestamp;
 use crate::wire::Name;
 
 const DEFAULT_OVERLAP: Duration = Duration::from_secs(3600);
+
+/// The most grants and list entries of a key that a token with limits makes. It bounds the memory
+/// that such a token's share of the table can take.
+const MAX_LIMITED_GRANTS: usize = 100;
 
 #[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
@@ -71,6 +75,9 @@ pub(super) async fn create(
     // The scope comes first, so that no error tells of keys outside it.
     writer.check_rights(&entry, &rules.policy)?;
     check_against_files(&entry, &rules)?;
+    if !writer.scope().is_unlimited() {
+        check_limited_key(&entry, &rules)?;
+    }
     admin.require_store()?;
     admin.check_share(&writer).await?;
     admin.change("create", TableChange::Insert(entry.clone()), &writer).await?;
@@ -124,15 +131,7 @@ pub(super) async fn delete(
             return Err(Problem::invalid("hidden", "it is the only parameter, and true or false"));
         }
     };
-    // A token without `keys` owns no names, so it revokes only what it could have made.
-    let may_revoke = |entry: &KeyEntry| match writer.scope().keys {
-        Some(_) => writer.check_identity("name", entry.holder()),
-        None if writer.scope().zones.is_none() => Ok(()),
-        None => match proxy.table.api_key_of(&entry.key.owner) {
-            Some(api_key) => writer.check_rights(&api_key, &rules.policy),
-            None => Err(Problem::forbidden("the key does not descend from an API key")),
-        },
-    };
+    let may_revoke = |entry: &KeyEntry| writer.check_ownership(entry, &proxy.table, &rules.policy);
     let present = admin.find_stored(&name, &writer).await;
     let present = present.and_then(|entry| may_revoke(&entry).map(|()| entry));
     // A thief can negotiate another key with a stolen one, delete that, and even use its name again.
@@ -182,6 +181,21 @@ pub(super) async fn rotate(
     Ok(KeyWithSecret::of(&new))
 }
 
+/// Makes the further checks of a key that a token with limits asks for.
+fn check_limited_key(entry: &KeyEntry, rules: &Rules) -> Result<(), Problem> {
+    if entry.grants().iter().map(Grant::size).sum::<usize>() > MAX_LIMITED_GRANTS {
+        let what = format_args!(
+            "with their lists' entries, a token with limits may give {MAX_LIMITED_GRANTS}"
+        );
+        return Err(Problem::invalid("grants", what));
+    }
+    // The key would share the signer's identity, and so could delete what that has negotiated.
+    match rules.keyring.signers().any(|signer| signer.name == entry.key.name) {
+        true => Err(conflict("a SIG(0) key has this name")),
+        false => Ok(()),
+    }
+}
+
 /// Checks that the files have the upstream keys of a new key, and leave its name free.
 fn check_against_files(entry: &KeyEntry, rules: &Rules) -> Result<(), Problem> {
     let is_missing = |name| rules.keyring.key(name).is_none();
@@ -213,16 +227,19 @@ impl Admin {
     /// Checks that a token with limits leaves room for others. Its keys may take half of the room
     /// that the other API keys leave.
     async fn check_share(&self, writer: &Writer) -> Result<(), Problem> {
-        let (proxy, scope) = (self.service.proxy.clone(), writer.scope().clone());
+        let (proxy, writer) = (self.service.proxy.clone(), writer.clone());
         let limit = proxy.rules().limits.table.api_keys;
         // Below a third of the limit, no token can be at its share.
-        if scope.is_unlimited() || proxy.table.api_secrets() < limit / 3 {
+        if writer.scope().is_unlimited() || proxy.table.api_secrets() < limit / 3 {
             return Ok(());
         }
         let count = move || {
-            let entries = proxy.table.entries();
+            let (entries, rules) = (proxy.table.entries(), proxy.rules());
             let api_keys = entries.iter().filter(|entry| entry.agreement().is_none());
-            let own = api_keys.clone().filter(|entry| scope.has_keys_of(entry.holder())).count();
+            let own = api_keys
+                .clone()
+                .filter(|entry| writer.check_ownership(entry, &proxy.table, &rules.policy).is_ok())
+                .count();
             (own, api_keys.count() - own)
         };
         match self.service.tasks.queue.compute(count).await {

@@ -112,8 +112,11 @@ pub(super) async fn failures(
 ) -> Json<Failures> {
     let (mut failures, scope) = (admin.service.metrics.recent_failures(), caller.scope());
     if scope.keys.is_some() {
-        failures
-            .retain(|failure| failure.sender().is_some_and(|sender| scope.has_keys_of(&sender)));
+        failures.retain(|failure| {
+            failure
+                .key_holder(&admin.service.proxy.table)
+                .is_some_and(|holder| scope.has_keys_of(&holder))
+        });
     }
     Json(Failures { failures })
 }

@@ -38,7 +38,7 @@ pub(super) struct ExplainArgs {
     /// The client's address [default: one that no rule lists]
     #[arg(long, value_name = "ADDR")]
     from: Option<IpAddr>,
-    /// The zone [default: the nearest that a grant names, or else the name's parent]
+    /// The zone [default: the nearest in the client's grants, or else the name's parent]
     #[arg(long, short)]
     zone: Option<Name>,
     /// What a PTR or SRV record points at [default: the identity's own name]
@@ -81,7 +81,7 @@ impl ExplainArgs {
 }
 
 fn print(explanation: &Explanation, out: &mut impl Write) -> io::Result<()> {
-    let Explanation { question, result, grant, upstream_key, notes } = explanation;
+    let Explanation { question, result, grant, upstream_key, notes, .. } = explanation;
     match result {
         Ok(reason) => writeln!(out, "allowed: {question}\nreason: {reason}")?,
         Err(failure) => {

@@ -5,9 +5,9 @@ use std::sync::Arc;
 use rustls_pki_types::pem::PemObject;
 use rustls_pki_types::{CertificateDer, PrivateKeyDer, ServerName};
 use tokio_rustls::rustls::crypto::{CryptoProvider, aws_lc_rs};
-use tokio_rustls::rustls::server::WebPkiClientVerifier;
 use tokio_rustls::rustls::server::danger::ClientCertVerifier;
-use tokio_rustls::rustls::{ClientConfig, RootCertStore, ServerConfig, version};
+use tokio_rustls::rustls::server::{NoServerSessionStorage, WebPkiClientVerifier};
+use tokio_rustls::rustls::{ClientConfig, Error, RootCertStore, ServerConfig, version};
 use x509_cert::Certificate;
 use x509_cert::der::Decode;
 
@@ -45,7 +45,13 @@ pub(super) fn server(section: &mut SettingsTable<'_>, listens: bool) -> Option<T
     if expiration < Timestamp::now() {
         section.warn("cert_file", format_args!("the certificate expired at {expiration}"));
     }
+    let asks_for_certificate = verifier.is_some();
     let mut config = server_config(section, PAIR, (chain, key), verifier)?;
+    // A resumed session shows no certificate, so a client could go on after its own has expired.
+    if asks_for_certificate {
+        config.session_storage = Arc::new(NoServerSessionStorage {});
+        config.send_tls13_tickets = 0;
+    }
     config.alpn_protocols = vec![DOT.into()];
     Some(TlsServer { config: config.into(), expiration })
 }
@@ -72,14 +78,21 @@ pub(super) fn client(section: &mut SettingsTable<'_>) -> Option<TlsClient> {
                 None => Ok(builder.with_no_client_auth()),
             },
         );
-    let mut config = config
-        .map_err(|error| section.error("key_file", format_args!("{MISFIT}: {error}")))
-        .ok()?;
+    let mut config = config.map_err(|error| report_pair(section, PAIR, error)).ok()?;
     config.alpn_protocols = vec![DOT.into()];
     Some(TlsClient { config: config.into(), server_name, fingerprint })
 }
 
-const MISFIT: &str = "it does not fit the certificate";
+/// Reports why rustls takes no certificate with its key, under the setting that is to blame.
+fn report_pair(section: &SettingsTable<'_>, [cert_file, key_file]: PairSettings, error: Error) {
+    match error {
+        Error::InvalidCertificate(_) => section.error(
+            cert_file,
+            format_args!("it cannot be used; it must be X.509 version 3: {error}"),
+        ),
+        _ => section.error(key_file, format_args!("it does not fit the certificate: {error}")),
+    }
+}
 
 /// Reads a certificate chain and its key, which must be given together.
 pub(super) fn pair(
@@ -101,7 +114,7 @@ pub(super) fn pair(
 /// Makes the configuration of a server. Without a `verifier`, it asks for no client's certificate.
 pub(super) fn server_config(
     section: &SettingsTable<'_>,
-    [_, key_file]: PairSettings,
+    settings: PairSettings,
     (chain, key): (Chain, PrivateKeyDer<'static>),
     verifier: Option<Arc<dyn ClientCertVerifier>>,
 ) -> Option<ServerConfig> {
@@ -111,7 +124,7 @@ pub(super) fn server_config(
     let config = builder.and_then(|builder| {
         builder.with_client_cert_verifier(verifier).with_single_cert(chain, key)
     });
-    config.map_err(|error| section.error(key_file, format_args!("{MISFIT}: {error}"))).ok()
+    config.map_err(|error| report_pair(section, settings, error)).ok()
 }
 
 /// Parses one or more certificates in PEM.

@@ -81,7 +81,18 @@ pub(super) fn input(redirect: Redirect) -> Vec<NftRule> {
     rules.extend(left_to_server());
     rules.extend(Family::BOTH.into_iter().flat_map(|family| redirect_to_proxy(family, proxy)));
     rules.extend(Family::BOTH.into_iter().flat_map(refuse_vacant));
+    rules.extend(drop_hidden_headers());
     rules
+}
+
+/// The rules that drop an IPv6 packet whose transport header is in a later fragment (RFC 7112). The
+/// kernel joins IPv6 fragments after the input hook, so no rule could tell that it is for the server.
+fn drop_hidden_headers() -> [NftRule; 2] {
+    const HOP_BY_HOP: u8 = 0;
+    [
+        NftRule::new().if_not(PacketField::Protocol, [HOP_BY_HOP]).accept(),
+        NftRule::new().if_equal(PacketField::Family, [Family::V6.number()]).drop(),
+    ]
 }
 
 /// The rules that drop packets which are addressed directly to a port of the proxy's. The firewall
@@ -208,10 +219,13 @@ pub(super) fn closed(ports: &[u16]) -> Vec<NftRule> {
             rule.if_in(OTHERS.of(family), &EndpointFields::inbound(family).endpoint()).accept(),
         );
     }
+    // A first fragment may end before the flags, so all that is not plainly a response is dropped.
+    rules.push(datagram(true).accept());
     for port in ports {
-        let kinds = [datagram(false), syn(over(Protocol::Tcp))];
+        let kinds = [over(Protocol::Udp), syn(over(Protocol::Tcp))];
         rules.extend(kinds.map(|rule| rule.if_equal(DESTINATION_PORT, port.to_be_bytes()).drop()));
     }
+    rules.extend(drop_hidden_headers());
     rules
 }
 

@@ -1,6 +1,6 @@
 //! The failure log, which has one line for each failure, at a bounded rate.
 
-use std::sync::Mutex;
+use std::sync::{Arc, Mutex};
 use std::time::Instant;
 
 use serde::Serialize;
@@ -11,6 +11,7 @@ use crate::proxy::{Cause, Failure, Request};
 use crate::rate::LogLimiter;
 use crate::share::{FairQueue, SharedRate};
 use crate::sync::lock;
+use crate::table::{KeyEntry, KeyTable};
 use crate::time::Timestamp;
 
 /// How many of the latest lines the admin API can show.
@@ -50,9 +51,15 @@ pub struct FailureLine {
 }
 
 impl FailureLine {
-    /// Whose request it was or, if it did not verify, whose it claimed to be.
-    pub fn sender(&self) -> Option<Identity> {
-        self.identity.as_ref().or(self.key.as_ref())?.parse().ok()
+    /// Who holds the key that the request named. Once a key has left the table, that is the identity
+    /// that verified or, failing that, the key's name.
+    pub fn key_holder(&self, table: &KeyTable) -> Option<Identity> {
+        let (name, verified) = (self.key.as_ref()?, self.identity.as_deref());
+        let is_same = |entry: &Arc<KeyEntry>| {
+            verified.is_none_or(|it| it == entry.key.owner.identity.as_str())
+        };
+        let entry = name.parse().ok().and_then(|name| table.get(&name)).filter(is_same);
+        entry.map(|entry| entry.holder().clone()).or_else(|| verified.unwrap_or(name).parse().ok())
     }
 }
 

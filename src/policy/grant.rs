@@ -99,6 +99,16 @@ impl Grant {
         self.types.is_some() || self.except_types.is_some() || self.targets.is_some()
     }
 
+    /// One for the grant, and one for each entry of its lists.
+    pub fn size(&self) -> usize {
+        let patterns = [&self.zones, &self.names, &self.except_names, &self.targets];
+        let types = [&self.types, &self.except_types];
+        1 + self.allow.len()
+            + patterns.into_iter().flatten().flatten().count()
+            + types.into_iter().flatten().flatten().count()
+            + self.from.iter().flat_map(Networks::iter).count()
+    }
+
     pub fn admits(&self, client: IpAddr) -> bool {
         self.from.as_ref().is_none_or(|from| from.contains(client))
     }

@@ -42,7 +42,12 @@ impl RequestContext<'_> {
 
     /// What the policy looks at in `request`.
     pub(super) fn access(&self, request: &Request) -> AccessRequest<'_> {
-        let (operation, client) = (request.operation, request.peer.address.ip());
+        // Further questions could hide anything behind one for a TKEY.
+        let operation = match request.operation {
+            Operation::Tkey if request.header.questions != 1 => Operation::Other,
+            operation => operation,
+        };
+        let client = request.peer.address.ip();
         AccessRequest {
             operation,
             message: &self.message,

@@ -4,8 +4,8 @@
 //! its signature is taken for granted. Nothing is forwarded, counted or remembered.
 
 use std::net::Ipv4Addr;
+use std::ptr;
 use std::sync::Arc;
-use std::{iter, ptr};
 
 use super::Proxy;
 use super::authentication::{Authentication, UnverifiedSignature, VerifiedSig0};
@@ -24,13 +24,16 @@ use crate::sig0::Sig0ReplySigner;
 use crate::table::KeyEntry;
 use crate::text::Place;
 use crate::time::Timestamp;
+use crate::tkey;
 use crate::tsig::{self, Rejection, ReplySigner, RequestError, Tsig};
-use crate::wire::{Frames, Message, Name, Type};
+use crate::wire::{Frames, Message, Name};
 
 /// What the proxy would do with a request.
 pub struct Explanation {
     /// The question, with what it left out filled in.
     pub question: AccessQuestion,
+    /// Who holds the key. For a negotiated key, that is whoever has negotiated it.
+    pub key_holder: Option<Identity>,
     /// Why the request is allowed, or how it fails.
     pub result: Result<&'static str, Failure>,
     /// The grant that allows the request or, if it is refused, the one that comes nearest.
@@ -54,6 +57,8 @@ enum Sender {
     Sig0(Arc<Sig0Signer>),
     /// The holder of a key that only the server can verify.
     PassedOn(Arc<Key>),
+    /// The holder of a key that no longer verifies.
+    Rejected(RequestError),
 }
 
 impl Proxy {
@@ -71,10 +76,33 @@ impl Proxy {
             }),
             None => Sender::Unsigned,
         };
-        if let Sender::Tsig(key) = &sender {
-            question.identity = Some(key.owner.identity.clone());
+        let mut api_key = None;
+        match &sender {
+            Sender::Tsig(key) => {
+                question.identity = Some(key.owner.identity.clone());
+                api_key = self.table.api_key_of(&key.owner);
+            }
+            Sender::Rejected(error) => {
+                let (key_holder, result) =
+                    (question.identity.clone(), Err(Failure::Signature(error.clone())));
+                return Explanation {
+                    question,
+                    key_holder,
+                    result,
+                    grant: None,
+                    upstream_key: None,
+                    notes,
+                };
+            }
+            _ => {}
         }
-        fill_in(&mut question, &rules);
+        let grants = match &question.identity {
+            Some(identity) => {
+                rules.policy.grants.of(identity, api_key.as_deref().map_or(&[], KeyEntry::grants))
+            }
+            None => GrantList::from_iter(rules.policy.grants.unsigned()),
+        };
+        question.fill_in(&grants);
 
         let (mut frames, replies) = (Frames::default(), &mut Frames::default());
         let mut builder = question.build(&mut frames);
@@ -92,22 +120,30 @@ impl Proxy {
         let mut request = Request::new(Received::new(peer, &message.head, len, authorizes), None);
         let context = RequestContext { proxy: self, rules: &rules, message, now, replies };
         request.responder.authentication = context.assume_valid(sender);
-        context.explain(&mut request, question, notes)
+        context.explain(&mut request, question, grants, notes)
     }
 
     /// The holder of the key that is named like `identity`, looked for in the order of a request.
     fn find_sender(&self, identity: &Identity, rules: &Rules, now: Timestamp) -> Option<Sender> {
         let name: Name = identity.as_str().parse().ok().filter(|_| !identity.is_principal())?;
         let (keyring, policy) = (&rules.keyring, &rules.policy);
-        let stored = self.table.find(&name, keyring, now).ok();
-        let stored = stored.filter(|_| !policy.server.server_only_keys.contains(&name));
-        let key = keyring.key(&name).or(stored.as_ref().map(|entry| &entry.key));
+        let found = self.table.find(&name, keyring, now);
+        let stored =
+            found.as_ref().ok().filter(|_| !policy.server.server_only_keys.contains(&name));
+        let key = keyring.key(&name).or(stored.map(|entry| &entry.key));
+        if key
+            .and_then(|key| key.material.algorithm())
+            .is_some_and(|it| !policy.algorithms.contains(it))
+        {
+            return Some(Sender::Rejected(RequestError::Md5Off));
+        }
         let signer = || keyring.signers().find(|signer| signer.name == name).cloned();
         let passed_on = || {
             policy.passes_through(&name).then(|| stand_in_key(KeyOwner::for_api_key(&name), &name))
         };
         let verified = key.cloned().map(Sender::Tsig).or_else(|| signer().map(Sender::Sig0));
-        verified.or_else(|| passed_on().map(Sender::PassedOn))
+        let removed = found.as_ref().err().copied().flatten().map(RequestError::Removed);
+        verified.or_else(|| passed_on().map(Sender::PassedOn)).or(removed.map(Sender::Rejected))
     }
 }
 
@@ -140,6 +176,7 @@ impl RequestContext<'_> {
         &self,
         request: &mut Request,
         question: AccessQuestion,
+        grants: GrantList<'_>,
         mut notes: Vec<&'static str>,
     ) -> Explanation {
         let host = (question.action == Action::Delegate).then(|| question.subject());
@@ -156,8 +193,14 @@ impl RequestContext<'_> {
             (Action::Recursion, _) => GrantPurpose::Recursion,
             _ => GrantPurpose::Operation,
         };
-        let grant =
-            self.cite_grant(request, &question, purpose, result.is_ok(), upstream_key.as_ref());
+        let grant = self.cite_grant(
+            request,
+            &question,
+            grants,
+            purpose,
+            result.is_ok(),
+            upstream_key.as_ref(),
+        );
 
         let cause = result.as_ref().err().map(Failure::cause);
         let is_by_address =
@@ -183,7 +226,14 @@ impl RequestContext<'_> {
         ];
         notes.extend(conditions.into_iter().filter_map(|(holds, note)| holds.then_some(note)));
         let result = result.map(|_| self.reason(request, question.action, grant.is_some()));
-        Explanation { question, result, grant, upstream_key, notes }
+        let key_holder = self.gateway(request).or(question.identity.clone());
+        Explanation { question, key_holder, result, grant, upstream_key, notes }
+    }
+
+    /// The gateway that has negotiated the request's key on behalf of a host, if one has.
+    fn gateway(&self, request: &Request) -> Option<Identity> {
+        let key = request.client_tsig_key().filter(|key| key.owner.is_derived)?;
+        self.proxy.table.get(&key.name)?.agreement()?.gateway.clone()
     }
 
     /// Runs the checks of [`Self::decide`]. There is no route if the proxy would answer by itself.
@@ -192,14 +242,19 @@ impl RequestContext<'_> {
         request: &mut Request,
         host: Option<&Name>,
     ) -> Result<Option<Route>, Failure> {
-        if request.server_authorizes && request.would_be_ignored(&self.rules.policy.server) {
+        let has_address = !request.peer.address.ip().is_unspecified();
+        if has_address
+            && request.server_authorizes
+            && request.would_be_ignored(&self.rules.policy.server)
+        {
             return Err(Failure::Blackholed);
         }
         if request.operation == Operation::Tkey
-            && (request.is_verified() || !self.leaves_to_upstream(request))
+            && (request.is_verified() || host.is_some() || !self.leaves_to_upstream(request))
         {
             let owner = self.negotiating_owner(request)?;
-            return self.permit_negotiation(request, owner, host).map(|()| None);
+            self.permit_negotiation(request, owner, host)?;
+            return self.gateway(request).map_or(Ok(None), |_| Err(tkey::Error::Delegated.into()));
         }
         self.authorize(request).map(Some).map_err(|failure| {
             match self.lacks_only_tls(request, &failure) {
@@ -214,6 +269,7 @@ impl RequestContext<'_> {
         &self,
         request: &Request,
         question: &AccessQuestion,
+        mut grants: GrantList<'_>,
         purpose: GrantPurpose<'_>,
         is_allowed: bool,
         upstream_key: Option<&Name>,
@@ -221,12 +277,10 @@ impl RequestContext<'_> {
         let (all, identity) = (&self.rules.policy.grants, question.identity.as_ref());
         let api_key = request.owner().and_then(|owner| self.proxy.table.api_key_of(owner));
         let own = api_key.as_deref().map_or(&[][..], KeyEntry::grants);
-        let mut grants = match identity {
-            _ if is_allowed && question.action == Action::Query => return None,
-            Some(_) if request.unverified().is_some() && !request.server_authorizes => return None,
-            Some(identity) => all.of(identity, own),
-            None => GrantList::from_iter(all.unsigned()),
-        };
+        let needs_none = is_allowed && question.action == Action::Query;
+        if needs_none || request.unverified().is_some() && !request.server_authorizes {
+            return None;
+        }
         // Several grants may allow the request, each under a key of its own.
         let default_key = self.rules.upstream_key.as_ref().filter(|_| identity.is_some());
         let default_key = default_key.map(|key| &key.name);
@@ -260,21 +314,6 @@ impl RequestContext<'_> {
             _ if request.server_authorizes => "the server holds the key, and no grant narrows it",
             _ => "several grants together cover it",
         }
-    }
-}
-
-/// Supplies what a client would find out for itself: an update's zone, and a record's target.
-fn fill_in(question: &mut AccessQuestion, rules: &Rules) {
-    let (Action::Update, Some(name)) = (question.action, &question.name) else { return };
-    if question.zone.is_none() {
-        let named = rules.policy.grants.zones();
-        let enclosing =
-            iter::successors(Some(name.clone()), Name::parent).find(|zone| named.contains(zone));
-        question.zone = enclosing.or_else(|| name.parent());
-    }
-    if matches!(question.rtype, Some(Type::PTR | Type::SRV)) && !question.deletes {
-        let own_name = question.identity.as_ref().and_then(Identity::own_name);
-        question.target.get_or_insert(own_name.unwrap_or_else(|| name.clone()));
     }
 }
 

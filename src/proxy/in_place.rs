@@ -14,7 +14,7 @@ use super::received::Received;
 use super::request::Request;
 use super::route::Route;
 use super::verdict::Verdict;
-use crate::key::{Identity, Key, KeyOwner};
+use crate::key::{Identity, Key, KeyMaterial, KeyOwner};
 use crate::policy::{Operation, ServerProfile};
 use crate::time::Timestamp;
 use crate::tsig::{Rejection, RequestError, Tsig};
@@ -76,6 +76,11 @@ impl RequestContext<'_> {
         unverified: &UnverifiedSignature,
     ) -> Result<bool, Failure> {
         let (policy, name) = (&self.rules.policy, unverified.name());
+        // The name of a GSS context is not an identity, whatever glob it happens to match.
+        let is_held = policy.server.shares(name) || policy.server.server_only_keys.contains(name);
+        if !is_held && self.is_signed_by_context() {
+            return Ok(true);
+        }
         let permit = policy.restrict(&Identity::named(name), self.access(request));
         let recursion = permit.and_then(|permit| match permit.narrowing {
             // Narrowing the update would break its signature.
@@ -87,16 +92,30 @@ impl RequestContext<'_> {
         })
     }
 
+    /// Whether the request has a TSIG of the GSS algorithm.
+    pub(super) fn is_signed_by_context(&self) -> bool {
+        let tsig = Tsig::of(&self.message).ok().flatten();
+        tsig.is_some_and(|tsig| KeyMaterial::is_gss_name(&tsig.names.algorithm))
+    }
+
     /// Whether a TKEY query is one that the proxy cannot answer, and that the server might.
     pub(super) fn is_servers_tkey(&self, request: &Request) -> bool {
         let offered = |mode| self.rules.tkey.methods.iter().any(|method| method.mode() == mode);
         let mode = request.tkey().map(|query| query.mode);
+        // A key that the server makes has a name that no grant knows, and so would escape its maker's.
+        let policy = &self.rules.policy;
+        let is_narrowed =
+            |key| mode != Some(Mode::DELETE) && policy.grants.any_for(&Identity::named(key));
         match &request.responder.authentication {
             Authentication::None => mode != Some(Mode::GSS) || !offered(Mode::GSS),
-            Authentication::Unverified(_) => true,
+            Authentication::Unverified(signature) => {
+                !policy.server.server_only_keys.contains(signature.name())
+                    || !is_narrowed(signature.name())
+            }
             Authentication::Tsig(signer) => {
                 let is_ours = |mode| matches!(mode, Mode::PING | Mode::DELETE) || offered(mode);
-                !mode.is_some_and(is_ours) && self.rules.policy.server.shares(&signer.key().name)
+                let key = &signer.key().name;
+                !mode.is_some_and(is_ours) && policy.server.shares(key) && !is_narrowed(key)
             }
             Authentication::Sig0(_) | Authentication::Rejected(_) => false,
         }

@@ -8,11 +8,11 @@ use super::failure::Failure;
 use super::request::Request;
 use super::task::{ComputeJob, KxCheck, TableCommit, TableRefresh, Task};
 use super::verdict::Verdict;
-use crate::key::{KeyMaterial, KeyOwner};
+use crate::key::KeyOwner;
 use crate::policy::Operation;
 use crate::tkey::server::{KeyTerms, TkeyDecision, TkeyServer};
 use crate::tkey::{self, Error, TkeyAnswer, gss, kx};
-use crate::tsig::{ReplySigner, Tsig};
+use crate::tsig::ReplySigner;
 use crate::wire::{self, Flags, Mode, Name, Rcode, Type};
 
 /// What follows the cheap checks of a TKEY query.
@@ -104,15 +104,12 @@ impl RequestContext<'_> {
         }) {
             return true;
         }
-        let by_context = || {
-            Tsig::of(&self.message).is_ok_and(|tsig| {
-                tsig.is_some_and(|tsig| KeyMaterial::is_gss_name(&tsig.names.algorithm))
-            })
-        };
         self.rules.policy.gss_passthrough
             && match (request.tkey().map(|query| query.mode), &request.responder.authentication) {
                 (Some(Mode::GSS), Authentication::None) => true,
-                (Some(Mode::GSS | Mode::DELETE), Authentication::Unverified(_)) => by_context(),
+                (Some(Mode::GSS | Mode::DELETE), Authentication::Unverified(_)) => {
+                    self.is_signed_by_context()
+                }
                 _ => false,
             }
     }

@@ -1,9 +1,10 @@
 //! A request that an operator asks about, but nobody has sent. Start at [`AccessQuestion`].
 
-use std::fmt;
 use std::net::IpAddr;
+use std::{fmt, iter};
 
 use crate::key::Identity;
+use crate::policy::Grant;
 use crate::wire::{
     Class, Flags, Frames, Header, MessageBuilder, Name, Opcode, Question, Section, Type,
 };
@@ -76,6 +77,22 @@ impl AccessQuestion {
             _ => return Ok(()),
         };
         Err((part, what))
+    }
+
+    /// Supplies what a client with `grants` would know: an update's zone, and a record's target.
+    pub(super) fn fill_in(&mut self, grants: &[&Grant]) {
+        let (Action::Update, Some(name)) = (self.action, &self.name) else { return };
+        let ancestors = Vec::from_iter(iter::successors(Some(name.clone()), Name::parent));
+        let granted = || grants.iter().flat_map(|grant| grant.zones.iter().flatten());
+        let named = ancestors.iter().find(|&zone| granted().any(|it| it.exact() == Some(zone)));
+        let matched = ancestors
+            .iter()
+            .rfind(|zone| granted().any(|it| it.matches(zone, self.identity.as_ref())));
+        self.zone = self.zone.as_ref().or(named).or(matched).or(ancestors.get(1)).cloned();
+        if matches!(self.rtype, Some(Type::PTR | Type::SRV)) && !self.deletes {
+            let own_name = self.identity.as_ref().and_then(Identity::own_name);
+            self.target.get_or_insert(own_name.unwrap_or_else(|| name.clone()));
+        }
     }
 
     /// The name that the request is about.

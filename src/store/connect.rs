@@ -14,6 +14,7 @@ use zeroize::Zeroizing;
 
 use super::Error;
 use super::eviction::Eviction;
+use super::resolver::RememberingResolver;
 use crate::key::Secret;
 use crate::text;
 
@@ -76,6 +77,8 @@ impl RedisSettings {
     /// Connects to the primary. `on_push` gets what subscriptions deliver, and the connection's end.
     pub(super) async fn connect(&self, on_push: PushHandler) -> Result<Primary, Error> {
         let endpoints = self.endpoints()?;
+        // The client would otherwise keep the system's CAs for the life of the process.
+        redis::invalidate_cert_bundle();
         let config = timeouts().set_push_sender(move |push| {
             on_push(push);
             Ok::<_, ()>(())
@@ -276,6 +279,7 @@ impl Endpoints {
 
 fn timeouts() -> AsyncConnectionConfig {
     AsyncConnectionConfig::new()
+        .set_dns_resolver(RememberingResolver)
         .set_connection_timeout(Some(TIMEOUT))
         .set_response_timeout(Some(TIMEOUT))
 }

@@ -13,6 +13,7 @@ mod reading;
 mod record;
 mod replay;
 mod replicated;
+mod resolver;
 mod seal;
 #[cfg(test)]
 mod simulation;

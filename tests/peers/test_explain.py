@@ -135,4 +135,7 @@ def test_the_route_knows_the_live_table_and_changes_nothing(proxy):
     assert proxy.metric("failures_total") == requests
     answer = proxy.api("GET", f"/explain?identity={CLIENT.name}&operation=tkey")
     assert answer["grant_place"] == place(proxy, 1)
+    proxy.create("deep", grants=[{"allow": ["update"], "zones": [f"sub.{ZONE}"]}])
+    answer = proxy.api("GET", f"/explain?identity=deep&operation=update&name=a.b.sub.{ZONE}")
+    assert answer["allowed"] and f"in zone sub.{ZONE}" in answer["request"]
     assert proxy.api("GET", "/explain?operation=query&from=x", expect=400)["field"] == "from"

@@ -212,6 +212,38 @@ def test_datagrams_that_travel_in_fragments(site, start, path):
     eventually(proxy.requests, "a count of the request")
 
 
+def is_answered_in_fragments(site, hides_header):
+    """The first fragment ends after the UDP header, or even before it."""
+    udp, options, fragment = 17, 60, 44
+    ends = b"".join(socket.inet_pton(socket.AF_INET6, address) for address in (STRANGER6, SERVER6))
+    with site.clients():
+        raw = socket.socket(socket.AF_INET6, socket.SOCK_RAW, socket.IPPROTO_RAW)
+    with raw, site.socket(socket.SOCK_DGRAM, STRANGER6, timeout=2) as sock:
+        header = struct.pack(">HHH", sock.getsockname()[1], 53, 8 + len(QUERY))
+        summed = ends + struct.pack(">HH", 8 + len(QUERY), udp) + header + QUERY + bytes(len(QUERY) % 2)
+        payload = header + (-int.from_bytes(summed) % 0xFFFF).to_bytes(2) + QUERY
+        if hides_header:
+            payload = (
+                b"".join(bytes([following, 0, 1, 4, 0, 0, 0, 0]) for following in (options, udp)) + payload
+            )
+        for offset_and_more, part in (1, payload[:8]), (8, payload[8:]):
+            part = struct.pack(">BxH", options if hides_header else udp, offset_and_more) + header[:4] + part
+            raw.sendto(struct.pack(">IHBB", 6 << 28, len(part), fragment, 64) + ends + part, (SERVER6, 0))
+        with contextlib.suppress(TimeoutError):
+            return bool(sock.recv(512))
+    return False
+
+
+@pytest.mark.parametrize("hides_header", [False, True])
+def test_tiny_ipv6_fragments_get_around_neither_the_proxy_nor_fail_closed(site, start, named, hides_header):
+    assert is_answered_in_fragments(site, hides_header)
+    proxy = start(Interceptor, named, FAIL_CLOSED)
+    is_answered = is_answered_in_fragments(site, hides_header)
+    eventually(lambda: proxy.requests() == is_answered, "a count of whatever was answered", 5)
+    proxy.kill()
+    assert not is_answered_in_fragments(site, hides_header)
+
+
 @pytest.mark.parametrize("path", PATHS[1::2], ids=["IPv4", "IPv6"])
 def test_a_router_can_make_our_segments_smaller(site, proxy, path):
     """The test plays the router, by quoting a segment that it has seen."""

@@ -25,6 +25,11 @@ zones = ["{B}"]
 [[grant]]
 identity = "team-a-*"
 allow = ["tkey"]
+[[grant]]
+identity = "inside-*"
+allow = ["update"]
+zones = ["{A}"]
+upstream_key = "{CLIENT.name}"
 """
 
 
@@ -148,6 +153,12 @@ def test_a_negotiated_key_belongs_to_its_maker_whatever_its_name(start, bind):
     assert names(proxy, TEAM) == {"team-a-file", ours.name}
     proxy.api("DELETE", f"/keys/{theirs.name}", expect=403, token=TEAM)
     proxy.api("GET", f"/explain?operation=query&identity={theirs.name}", expect=403, token=TEAM)
+    for key in ours, theirs:
+        assert not accepts(proxy, Key(key.name))
+    eventually(lambda: proxy.events(key=theirs.name, cause="wrong_secret"), "the failures")
+    assert [failure["key"] for failure in proxy.api("GET", "/failures", token=TEAM)["failures"]] == [
+        ours.name
+    ]
     successor = Ecdh().run(proxy, theirs)
     assert tkey.delete(proxy, theirs, theirs) == 0
     proxy.api("DELETE", f"/keys/{theirs.name}", expect=404, token=TEAM)
@@ -160,6 +171,8 @@ def test_each_limit_holds_without_the_other(proxy):
     proxy.create("team-a-anywhere", token=by_keys)
     for grant in {"allow": ["delegate"]}, {"allow": ["update"], "upstream_key": CLIENT.name}:
         proxy.api("POST", "/keys", {"name": "team-a-y", "grants": [grant]}, expect=403, token=by_keys)
+    proxy.api("POST", "/keys", {"name": "inside-view"}, expect=403, token=by_zones)
+    proxy.api("POST", "/keys", {"name": "large", "grants": IN_A * 26}, expect=400, token=by_zones)
     proxy.create("any-name", grants=IN_A, token=by_zones)
     for name in "team-a-anywhere", Ecdh().run(proxy).name:
         proxy.api("POST", f"/keys/{name}/rotate", expect=403, token=by_zones)
@@ -198,6 +211,10 @@ def test_a_team_leaves_room_in_the_table_for_others(start, bind):
         proxy.create(f"team-a-{number}", grants=IN_A, token=TEAM)
     problem = proxy.api("POST", "/keys", {"name": "team-a-4"}, expect=507, token=TEAM)
     assert "share" in problem["detail"] and proxy.create("team-b-0")
+    for number in range(4):
+        proxy.revoke(Key(f"team-a-{number}"))
+        proxy.create(f"elsewhere-{number}")
+    assert proxy.create("in-zone-a", grants=IN_A, token=secret("by-zones"))
 
 
 def test_tokens_reload_and_work_without_token_file(start, bind):

@@ -197,6 +197,21 @@ proptest! {
 }
 
 #[test]
+fn a_key_that_has_ended_is_refused_and_no_address_is_not_a_blackholed_one() {
+    let mut h = in_place("");
+    let negotiated = h.negotiate(&TkeyRequest::ecdh(), &client_key());
+    let cause = |h: &Harness, from: &str| {
+        let (identity, from) = (negotiated.name.parse().ok(), from.parse().ok());
+        let question =
+            AccessQuestion { identity, from, action: Action::Tkey, ..Default::default() };
+        h.proxy().explain(question, h.clock.now()).result.err().map(|failure| failure.cause())
+    };
+    assert_eq!([cause(&h, ""), cause(&h, "192.0.2.66")], [None, Some(Cause::Unanswered)]);
+    h.advance(4000);
+    assert_eq!(cause(&h, ""), Some(Cause::ExpiredKey));
+}
+
+#[test]
 fn the_nearest_grant_is_the_one_that_a_request_gets_furthest_with() {
     let grants = [
         "allow = ['transfer']",

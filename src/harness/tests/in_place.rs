@@ -7,7 +7,7 @@ fn folder(settings: &str) -> ConfigFolder {
         "upstream.named_conf = 'named.conf'\nupstream.authorizes = true\n\
          upstream.client_address = 'transparent'\n{settings}"
     ));
-    let options = "options { blackhole { 192.0.2.66; }; };";
+    let options = "options { blackhole { 192.0.2.66; 0.0.0.0/8; }; };";
     folder.file("named.conf", &(client_key().statement() + options));
     folder
 }
@@ -86,4 +86,35 @@ fn a_copy_that_the_server_refuses_does_not_decide_for_the_real_update() {
         [REFUSED, NOERROR, NOERROR]
     );
     assert_eq!(h.server.received.len(), 2);
+}
+
+const NARROWING: &str = "[[grant]]\nidentity = '*'\nallow = ['update', 'tkey']\ntypes = ['TXT']";
+
+#[test]
+fn the_server_makes_no_key_for_one_that_a_grant_narrows() {
+    const DIFFIE_HELLMAN: u16 = 2;
+    let mut h = in_place(NARROWING);
+    assert_eq!(h.tkey_error(&TkeyRequest::new(DIFFIE_HELLMAN), Some(&client_key())), BADMODE);
+    assert!(h.server.received.is_empty());
+
+    let mut h = in_place("");
+    h.ask(&TkeyRequest::new(DIFFIE_HELLMAN).packet(), &client_key());
+    assert_eq!(h.server.received.len(), 1);
+}
+
+#[test]
+fn a_glob_does_not_take_the_name_of_a_gss_context_for_an_identity() {
+    let mut h = in_place(NARROWING);
+    for (signer, reaches_server) in [(key("1.sig-ns.example.test"), true), (client_key(), false)] {
+        h.server.received.clear();
+        h.send_signed(&addition("a"), &signer, |tsig| tsig.algorithm = "gss-tsig".into());
+        assert_eq!(h.server.received.len(), usize::from(reaches_server), "{}", signer.name);
+    }
+}
+
+#[test]
+fn a_tkey_question_hides_no_other() {
+    let mut h = in_place("unsigned.transfer = []");
+    let two = Packet::new(0).question("k", TKEY, ANY).question("example.test", AXFR, IN);
+    assert_eq!((h.send(&two).rcode(), h.server.received.len()), (REFUSED, 0));
 }

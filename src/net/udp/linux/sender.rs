@@ -1,8 +1,9 @@
 //! Sends a batch of datagrams with `sendmmsg`. Start at [`BatchSender::send`].
 
+use std::cmp::Reverse;
 use std::net::UdpSocket;
 use std::os::fd::AsRawFd;
-use std::{io, mem};
+use std::{io, iter, mem};
 
 use super::buffers::{MessageBuffers, SegmentMessage};
 use super::set_option;
@@ -15,12 +16,14 @@ pub(in crate::net::udp) struct BatchSender {
     segments: bool,
     /// The value of `udp_segment`.
     segments_allowed: bool,
-    /// The length, the addresses and the first octet of each datagram.
-    batch: Vec<(usize, Option<DatagramAddresses>, *const u8)>,
+    batch: Vec<Datagram>,
     data: Vec<libc::iovec>,
     buffers: Vec<MessageBuffers>,
     headers: Vec<libc::mmsghdr>,
 }
+
+/// The length, the addresses and the first octet of a datagram.
+type Datagram = (usize, Option<DatagramAddresses>, *const u8);
 
 // SAFETY: the sender's raw pointers are used only within the call that set them.
 unsafe impl Send for BatchSender {}
@@ -59,7 +62,8 @@ impl BatchSender {
         self.batch
             .extend(datagrams.map(|(datagram, path)| (datagram.len(), path, datagram.as_ptr())));
         if order == BatchOrder::Any {
-            self.batch.sort_by_key(|&(len, path, _)| (len, path.map(|path| path.remote.port())));
+            self.batch
+                .sort_by_key(|&(len, path, _)| (path.map(|path| path.remote.port()), Reverse(len)));
         }
         self.gather();
 
@@ -81,6 +85,18 @@ impl BatchSender {
         failed
     }
 
+    /// How many of the first datagrams can leave as one. They need one path and one length, but the
+    /// last may be shorter.
+    fn run_len(batch: &[Datagram], longest: usize) -> Option<usize> {
+        let (&(len, path, _), others) = batch.split_first()?;
+        let room = if (1..=Self::MAX_SEGMENT).contains(&len) { longest - 1 } else { 0 };
+        let others = &others[..room.min(others.len())];
+        let equal = others.iter().take_while(|other| (other.0, other.1) == (len, path)).count();
+        let has_shorter =
+            others.get(equal).is_some_and(|other| other.1 == path && (1..len).contains(&other.0));
+        Some(1 + equal + usize::from(has_shorter))
+    }
+
     /// Makes a header for each run of like datagrams.
     fn gather(&mut self) {
         self.data.clear();
@@ -93,16 +109,10 @@ impl BatchSender {
         self.buffers.resize(self.buffers.len().max(self.batch.len()), MessageBuffers::EMPTY);
         self.headers.clear();
 
-        let alike = self.batch.chunk_by(|a, b| {
-            self.segments
-                && self.segments_allowed
-                && (a.0, a.1) == (b.0, b.1)
-                && (1..=Self::MAX_SEGMENT).contains(&a.0)
-        });
-        let mut data = self.data.as_mut_ptr();
-        for (run, buffer) in
-            alike.flat_map(|alike| alike.chunks(Self::MAX_SEGMENTS)).zip(&mut self.buffers)
-        {
+        let longest = if self.segments && self.segments_allowed { Self::MAX_SEGMENTS } else { 1 };
+        let (mut rest, mut data) = (&self.batch[..], self.data.as_mut_ptr());
+        let runs = iter::from_fn(|| rest.split_off(..Self::run_len(rest, longest)?));
+        for (run, buffer) in runs.zip(&mut self.buffers) {
             let (len, path, _) = run[0];
             let address_len = path.map_or(0, |path| buffer.address.set(path.remote));
             let source_len =
