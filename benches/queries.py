@@ -78,10 +78,13 @@ def intercept(rig: Rig) -> None:
 
 def strip(rig: Rig) -> None:
     proxy = rig.proxy(bind := rig.bind(), resign=False)
-    ours, theirs = rig.micros(
-        Load(proxy, CLIENT, billed=[proxy, bind]), Load(bind, CLIENT, core=FORWARDER_CORE)
+    ours, part, theirs = rig.micros(
+        Load(proxy, CLIENT, billed=[proxy, bind]),
+        Load(proxy, CLIENT, billed=[bind]),
+        Load(bind, CLIENT, core=FORWARDER_CORE),
     )
     ratio("CPU of proxy and BIND per signed query, stripping", ours, theirs, "BIND verifying")
+    ratio("BIND's part of that", part, theirs, "BIND verifying")
 
 
 def knot(rig: Rig) -> None:

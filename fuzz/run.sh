@@ -1,10 +1,11 @@
 #!/usr/bin/env bash
 # Usage: fuzz/run.sh [SECONDS [TARGET...]]
-# Fuzzes each target for 10 minutes, unless told otherwise. src/fuzz has the checks and the seeds.
+# Fuzzes each target under AddressSanitizer, for 10 minutes unless told otherwise.
+# src/fuzz has the checks and the seeds.
 set -euo pipefail
 cd "$(dirname "$0")/.."
 seconds=${1:-600} targets=("${@:2}")
-((${#targets[@]})) || targets=(message records key_files named_conf proxy proxy_header)
+((${#targets[@]})) || targets=(message records key_files named_conf proxy proxy_header settings stored_keys datagrams)
 
 command -v cargo-fuzz >/dev/null || cargo install --locked --debug cargo-fuzz
 # The same versions as the program has.
@@ -12,7 +13,7 @@ command -v cargo-fuzz >/dev/null || cargo install --locked --debug cargo-fuzz
 for target in "${targets[@]}"; do
   export SEEDS=$PWD/fuzz/corpus/$target
   mkdir -p "$SEEDS"
-  # These targets reach no unsafe code of ours, and without a sanitizer stable Rust will do.
-  cargo fuzz run --sanitizer none --debug-assertions --codegen-units 16 "$target" -- \
+  # Stable Rust ships AddressSanitizer, but takes its flag only with this variable.
+  RUSTC_BOOTSTRAP=1 cargo fuzz run --sanitizer address --debug-assertions --codegen-units 16 "$target" -- \
     -max_total_time="$seconds" -timeout=10 -max_len=70000 -verbosity=0 -print_funcs=0 -print_final_stats=1
 done

@@ -122,11 +122,6 @@ impl Diagnostics {
         Self::add(&mut self.warnings, place, what);
     }
 
-    /// Whether further errors would be dropped.
-    pub fn is_full(&self) -> bool {
-        self.errors.len() > Self::LIMIT
-    }
-
     fn add(list: &mut Vec<String>, place: &Place, what: impl fmt::Display) {
         match list.len() {
             ..Self::LIMIT => list.push(format!("{place}: {what}")),

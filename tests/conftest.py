@@ -19,7 +19,7 @@ def _starter(tmp_path_factory):
         server.kill()
     for server in servers:
         log = getattr(server, "log", "")
-        assert "panicked" not in log
+        assert "panicked" not in log and "AddressSanitizer" not in log
         assert not [key.name for key in getattr(server, "keys", []) if key.base64 in log]
 
 

@@ -13,7 +13,7 @@ use super::caller::Caller;
 use super::problem::{PROBLEM, Problem};
 use crate::config::values;
 use crate::policy::GrantSpec;
-use crate::proxy::{AccessQuestion, Explanation};
+use crate::proxy::{AccessExplanation, AccessQuestion};
 use crate::time::Timestamp;
 
 #[derive(Serialize, ToSchema)]
@@ -64,7 +64,7 @@ pub(super) async fn explain(
     let _ = admin.service.store.refresh().await;
     let proxy = admin.service.proxy.clone();
     let explain = move || proxy.explain(question, Timestamp::now());
-    let Explanation { question, result, grant, upstream_key, notes, key_holder } =
+    let AccessExplanation { question, result, grant, upstream_key, notes, key_holder } =
         admin.service.tasks.queue.compute(explain).await;
     match &key_holder {
         Some(identity) => caller.check_identity("identity", identity)?,

@@ -1,7 +1,7 @@
 //! The routes that act on one key. Start at [`create`]. Every change goes through
 //! [`Admin::change`].
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -322,7 +322,7 @@ fn ensure_not_from_file(name: &Name, rules: &Rules, caller: &Caller) -> Result<(
 }
 
 fn file_of<'a>(name: &Name, rules: &'a Rules) -> Option<&'a Path> {
-    rules.keyring.key(name)?.file.as_deref()
+    rules.keyring.key(name)?.file.as_deref().map(PathBuf::as_path)
 }
 
 fn belongs_to(file: &Path) -> Problem {

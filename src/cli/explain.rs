@@ -7,7 +7,7 @@ use std::process::ExitCode;
 use super::Result;
 use super::settings::SettingsArgs;
 use crate::key::Identity;
-use crate::proxy::{AccessQuestion, Action, CitedGrant, Explanation, Proxy};
+use crate::proxy::{AccessExplanation, AccessQuestion, CitedGrant, Proxy, RequestKind};
 use crate::table::StoreKind;
 use crate::text;
 use crate::time::Timestamp;
@@ -25,8 +25,8 @@ Examples:
 The exit status is 0 if the request is allowed, 1 if it is refused, and 2 after an error.")]
 pub(super) struct ExplainArgs {
     /// query, recursion, update, transfer, notify, tkey or delegate
-    #[arg(value_parser = text::one_of::<Action>)]
-    operation: Action,
+    #[arg(value_parser = text::one_of::<RequestKind>)]
+    operation: RequestKind,
     /// The record's name, or the host to delegate for
     name: Option<Name>,
     /// The record's type [default: an update deletes every type]
@@ -80,8 +80,8 @@ impl ExplainArgs {
     }
 }
 
-fn print(explanation: &Explanation, out: &mut impl Write) -> io::Result<()> {
-    let Explanation { question, result, grant, upstream_key, notes, .. } = explanation;
+fn print(explanation: &AccessExplanation, out: &mut impl Write) -> io::Result<()> {
+    let AccessExplanation { question, result, grant, upstream_key, notes, .. } = explanation;
     match result {
         Ok(reason) => writeln!(out, "allowed: {question}\nreason: {reason}")?,
         Err(failure) => {

@@ -7,6 +7,9 @@ mod named;
 mod parsers;
 mod proxy;
 mod seeds;
+mod settings;
+
+use crate::net::udp::round_trip;
 
 /// A property to fuzz, with the inputs to start from.
 pub struct FuzzTarget {
@@ -22,6 +25,11 @@ pub const NAMED_CONF: FuzzTarget = FuzzTarget { check: named::check, seeds: name
 pub const PROXY_HEADER: FuzzTarget =
     FuzzTarget { check: parsers::proxy_header, seeds: seeds::proxy_headers };
 pub const PROXY: FuzzTarget = FuzzTarget { check: proxy::check, seeds: seeds::exchanges };
+pub const SETTINGS: FuzzTarget =
+    FuzzTarget { check: settings::settings, seeds: settings::settings_seeds };
+pub const STORED_KEYS: FuzzTarget =
+    FuzzTarget { check: settings::stored_keys, seeds: settings::stored_key_seeds };
+pub const DATAGRAMS: FuzzTarget = FuzzTarget { check: round_trip::check, seeds: round_trip::seeds };
 
 impl FuzzTarget {
     /// Writes the seeds into the folder that the variable `SEEDS` names, if it is set.
@@ -77,6 +85,21 @@ mod tests {
         #[test]
         fn a_damaged_named_conf_is_read_or_refused_with_its_line(input in damaged(&NAMED_CONF)) {
             (NAMED_CONF.check)(&input);
+        }
+
+        #[test]
+        fn damaged_settings_load_or_have_errors(input in damaged(&SETTINGS)) {
+            (SETTINGS.check)(&input);
+        }
+
+        #[test]
+        fn a_damaged_stored_key_is_read_or_refused(input in damaged(&STORED_KEYS)) {
+            (STORED_KEYS.check)(&input);
+        }
+
+        #[test]
+        fn each_datagram_of_a_batch_arrives_once_and_whole(input in damaged(&DATAGRAMS)) {
+            (DATAGRAMS.check)(&input);
         }
 
         #[test]

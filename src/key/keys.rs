@@ -4,12 +4,16 @@ use std::borrow::Borrow;
 use std::hash::{Hash, Hasher};
 use std::sync::Arc;
 
+use foldhash::fast::RandomState;
+use indexmap::IndexSet;
+
 use super::Key;
 use crate::wire::Name;
 
-/// Keys by name. The table holds only pointers, as a map would hold a second copy of each name.
+/// Keys by name. It is a set, as a map would hold a second copy of each name. It keeps their order,
+/// so that a pass over very many keys reads memory from one end to the other.
 #[derive(Clone, Default)]
-pub struct Keys(foldhash::HashSet<ByName>);
+pub struct Keys(IndexSet<ByName, RandomState>);
 
 impl Keys {
     pub fn get(&self, name: &Name) -> Option<&Arc<Key>> {
@@ -21,11 +25,12 @@ impl Keys {
         self.0.replace(ByName(key));
     }
 
-    pub fn reserve(&mut self, more: usize) {
-        self.0.reserve(more);
+    /// How many keys were added before the one of this name.
+    pub fn position(&self, name: &Name) -> Option<usize> {
+        self.0.get_index_of(name)
     }
 
-    /// Every key, in no order.
+    /// Every key, in the order in which they were added.
     pub fn iter(&self) -> impl ExactSizeIterator<Item = &Arc<Key>> {
         self.0.iter().map(|key| &key.0)
     }

@@ -14,7 +14,7 @@ mod public;
 mod secret;
 mod signature;
 
-use std::path::Path;
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
@@ -36,8 +36,8 @@ pub struct Key {
     pub name: Name,
     pub material: KeyMaterial,
     pub owner: KeyOwner,
-    /// The file that defines the key, if one does.
-    pub file: Option<Arc<Path>>,
+    /// The file that defines the key, if one does. The thin pointer makes each key's allocation smaller.
+    pub file: Option<Arc<PathBuf>>,
 
     /// The latest Time Signed of a request that verified, or 0 if there was none.
     last_used: AtomicU64,

@@ -76,7 +76,7 @@ impl NamedConf {
 
     /// Reads `main` and all that it includes from `files`.
     pub fn parse(main: PathBuf, files: &mut dyn ConfFiles) -> Result<Self, Error> {
-        let start = Position { file: main.as_path().into(), line: 1 };
+        let start = Position { file: main.clone().into(), line: 1 };
         read::configuration(&syntax::parse(main, files)?, start)
     }
 

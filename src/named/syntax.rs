@@ -42,7 +42,7 @@ pub struct ConfFile {
 /// A line of a file. Unlike a [`Place`], it is cheap to clone.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Position {
-    pub file: Arc<Path>,
+    pub file: Arc<PathBuf>,
     pub line: usize,
 }
 
@@ -140,7 +140,7 @@ pub(super) fn name(word: &str) -> Result<Name, &'static str> {
 
 /// Reads the top-level statements of `main`, with each `include` replaced by what it names.
 pub(super) fn parse(main: PathBuf, files: &mut dyn ConfFiles) -> Result<Vec<Statement>, Error> {
-    let start = Position { file: main.as_path().into(), line: 1 };
+    let start = Position { file: main.clone().into(), line: 1 };
     let mut parser = StatementParser {
         files,
         position: start.clone(),

@@ -11,7 +11,7 @@ use std::time::Duration;
 const BUSY: usize = 32;
 /// The shortest pause worth taking, as the kernel oversleeps by about this much.
 const MIN_PAUSE: Duration = Duration::from_micros(50);
-const MAX_PAUSE: Duration = Duration::from_millis(1);
+const MAX_PAUSE: Duration = Duration::from_millis(2);
 
 thread_local! {
     /// About how long the quickest replies take. The estimate falls at once, and rises slowly.
@@ -27,7 +27,7 @@ pub(super) fn answered(latency: Duration, in_flight: usize) {
 
 /// Sleeps briefly if the server is busy. A thread calls this before it waits for its sockets.
 pub fn pause() {
-    let pause = (QUICKEST.get() / 8).min(MAX_PAUSE);
+    let pause = (QUICKEST.get() / 3).min(MAX_PAUSE);
     if IS_BUSY.take() && pause >= MIN_PAUSE {
         thread::sleep(pause);
     }

@@ -13,7 +13,7 @@ use super::cause::Cause;
 use super::context::RequestContext;
 use super::failure::Failure;
 use super::peer::{Peer, TlsUse, Transport};
-use super::question::{AccessQuestion, Action};
+use super::question::{AccessQuestion, RequestKind};
 use super::received::Received;
 use super::request::Request;
 use super::route::Route;
@@ -29,7 +29,7 @@ use crate::tsig::{self, Rejection, ReplySigner, RequestError, Tsig};
 use crate::wire::{Frames, Message, Name};
 
 /// What the proxy would do with a request.
-pub struct Explanation {
+pub struct AccessExplanation {
     /// The question, with what it left out filled in.
     pub question: AccessQuestion,
     /// Who holds the key. For a negotiated key, that is whoever has negotiated it.
@@ -63,7 +63,7 @@ enum Sender {
 
 impl Proxy {
     /// Decides a question that has passed [`AccessQuestion::check`].
-    pub fn explain(&self, mut question: AccessQuestion, now: Timestamp) -> Explanation {
+    pub fn explain(&self, mut question: AccessQuestion, now: Timestamp) -> AccessExplanation {
         let (rules, mut notes) = (self.rules(), Vec::new());
         let sender = match &question.identity {
             Some(identity) => self.find_sender(identity, &rules, now).unwrap_or_else(|| {
@@ -85,7 +85,7 @@ impl Proxy {
             Sender::Rejected(error) => {
                 let (key_holder, result) =
                     (question.identity.clone(), Err(Failure::Signature(error.clone())));
-                return Explanation {
+                return AccessExplanation {
                     question,
                     key_holder,
                     result,
@@ -178,10 +178,10 @@ impl RequestContext<'_> {
         question: AccessQuestion,
         grants: GrantList<'_>,
         mut notes: Vec<&'static str>,
-    ) -> Explanation {
-        let host = (question.action == Action::Delegate).then(|| question.subject());
+    ) -> AccessExplanation {
+        let host = (question.action == RequestKind::Delegate).then(|| question.subject());
         let result = self.try_out(request, host).and_then(|route| match route {
-            Some(route) if route.filters_recursion && question.action == Action::Recursion => {
+            Some(route) if route.filters_recursion && question.action == RequestKind::Recursion => {
                 Err(Failure::Recursion)
             }
             route => Ok(route),
@@ -190,7 +190,7 @@ impl RequestContext<'_> {
         let upstream_key = route.and_then(|route| route.key.as_ref()).map(|key| key.name.clone());
         let purpose = match (question.action, host) {
             (_, Some(host)) => GrantPurpose::Delegation(host),
-            (Action::Recursion, _) => GrantPurpose::Recursion,
+            (RequestKind::Recursion, _) => GrantPurpose::Recursion,
             _ => GrantPurpose::Operation,
         };
         let grant = self.cite_grant(
@@ -227,7 +227,7 @@ impl RequestContext<'_> {
         notes.extend(conditions.into_iter().filter_map(|(holds, note)| holds.then_some(note)));
         let result = result.map(|_| self.reason(request, question.action, grant.is_some()));
         let key_holder = self.gateway(request).or(question.identity.clone());
-        Explanation { question, key_holder, result, grant, upstream_key, notes }
+        AccessExplanation { question, key_holder, result, grant, upstream_key, notes }
     }
 
     /// The gateway that has negotiated the request's key on behalf of a host, if one has.
@@ -277,7 +277,7 @@ impl RequestContext<'_> {
         let (all, identity) = (&self.rules.policy.grants, question.identity.as_ref());
         let api_key = request.owner().and_then(|owner| self.proxy.table.api_key_of(owner));
         let own = api_key.as_deref().map_or(&[][..], KeyEntry::grants);
-        let needs_none = is_allowed && question.action == Action::Query;
+        let needs_none = is_allowed && question.action == RequestKind::Query;
         if needs_none || request.unverified().is_some() && !request.server_authorizes {
             return None;
         }
@@ -297,20 +297,20 @@ impl RequestContext<'_> {
     }
 
     /// The rule that lets a request through.
-    fn reason(&self, request: &Request, action: Action, has_grant: bool) -> &'static str {
+    fn reason(&self, request: &Request, action: RequestKind, has_grant: bool) -> &'static str {
         let policy = &self.rules.policy;
         match action {
             _ if has_grant => "a grant covers it",
             _ if request.unverified().is_some() => "the key is left to the server",
             _ if !request.is_verified() => "[unsigned] allows it from this address",
-            Action::Query => "a verified client may query",
+            RequestKind::Query => "a verified client may query",
             _ if policy.grants.is_empty()
                 && !request.server_authorizes
                 && request.owner().is_some_and(|owner| owner.root.kind == RootKind::File) =>
             {
                 "there is no [[grant]], so a key from a file may do everything"
             }
-            Action::Recursion => "unsigned.recursion has this address",
+            RequestKind::Recursion => "unsigned.recursion has this address",
             _ if request.server_authorizes => "the server holds the key, and no grant narrows it",
             _ => "several grants together cover it",
         }

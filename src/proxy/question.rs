@@ -17,7 +17,7 @@ pub struct AccessQuestion {
     /// Without an address, only the rules that admit every address apply.
     pub from: Option<IpAddr>,
     pub is_over_tls: bool,
-    pub action: Action,
+    pub action: RequestKind,
     pub zone: Option<Name>,
     pub name: Option<Name>,
     /// Without a type, an update deletes every type at its name.
@@ -33,7 +33,7 @@ pub struct AccessQuestion {
     Clone, Copy, Debug, Default, PartialEq, strum::Display, strum::EnumString, strum::VariantNames,
 )]
 #[strum(serialize_all = "lowercase", ascii_case_insensitive)]
-pub enum Action {
+pub enum RequestKind {
     #[default]
     Query,
     Recursion,
@@ -47,16 +47,18 @@ pub enum Action {
 impl AccessQuestion {
     /// Checks that the parts fit the action. An error names the part that is at fault.
     pub fn check(&self) -> Result<(), (&'static str, String)> {
-        let (action, is_update) = (self.action, self.action == Action::Update);
-        let is_about_zone = matches!(action, Action::Transfer | Action::Notify);
-        let has_type = is_update || matches!(action, Action::Query | Action::Recursion);
+        let (action, is_update) = (self.action, self.action == RequestKind::Update);
+        let is_about_zone = matches!(action, RequestKind::Transfer | RequestKind::Notify);
+        let has_type = is_update || matches!(action, RequestKind::Query | RequestKind::Recursion);
         let has_target = is_update && matches!(self.rtype, Some(Type::PTR | Type::SRV));
         let is_in_zone = |zone| self.name.as_ref().is_none_or(|name| name.is_within(zone));
         let (part, what) = match (&self.zone, &self.name) {
             (None, None) if is_update || is_about_zone => {
                 ("zone", format!("{action} needs a zone"))
             }
-            (_, None) if action == Action::Delegate => ("name", "delegate needs a host".into()),
+            (_, None) if action == RequestKind::Delegate => {
+                ("name", "delegate needs a host".into())
+            }
             (_, None) if is_update && self.rtype.is_some() => {
                 ("name", "a type needs a name".into())
             }
@@ -81,7 +83,7 @@ impl AccessQuestion {
 
     /// Supplies what a client with `grants` would know: an update's zone, and a record's target.
     pub(super) fn fill_in(&mut self, grants: &[&Grant]) {
-        let (Action::Update, Some(name)) = (self.action, &self.name) else { return };
+        let (RequestKind::Update, Some(name)) = (self.action, &self.name) else { return };
         let ancestors = Vec::from_iter(iter::successors(Some(name.clone()), Name::parent));
         let granted = || grants.iter().flat_map(|grant| grant.zones.iter().flatten());
         let named = ancestors.iter().find(|&zone| granted().any(|it| it.exact() == Some(zone)));
@@ -104,18 +106,18 @@ impl AccessQuestion {
     pub(super) fn build<'a>(&self, frames: &'a mut Frames) -> MessageBuilder<'a> {
         let (subject, asked) = (self.subject(), self.rtype.unwrap_or(Type::A));
         let (flags, name, qtype) = match self.action {
-            Action::Query => (Flags::NONE, subject, asked),
-            Action::Recursion => (Flags::RD, subject, asked),
-            Action::Update => {
+            RequestKind::Query => (Flags::NONE, subject, asked),
+            RequestKind::Recursion => (Flags::RD, subject, asked),
+            RequestKind::Update => {
                 (Opcode::UPDATE.into(), self.zone.as_ref().unwrap_or(subject), Type::SOA)
             }
-            Action::Transfer => (Flags::NONE, subject, Type::AXFR),
-            Action::Notify => (Opcode::NOTIFY.into(), subject, Type::SOA),
-            Action::Tkey | Action::Delegate => (Flags::NONE, subject, Type::TKEY),
+            RequestKind::Transfer => (Flags::NONE, subject, Type::AXFR),
+            RequestKind::Notify => (Opcode::NOTIFY.into(), subject, Type::SOA),
+            RequestKind::Tkey | RequestKind::Delegate => (Flags::NONE, subject, Type::TKEY),
         };
         let mut builder = frames.builder(Header::new(0, flags));
         builder.question(&Question::new(name.clone(), qtype));
-        if let (Action::Update, Some(owner)) = (self.action, &self.name) {
+        if let (RequestKind::Update, Some(owner)) = (self.action, &self.name) {
             let rtype = self.rtype.unwrap_or(Type::ANY);
             let target = self.target.as_ref().map(Name::as_wire);
             let class = match (self.deletes || rtype == Type::ANY, target) {
@@ -136,21 +138,23 @@ impl fmt::Display for AccessQuestion {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let (action, subject) = (self.action, self.subject());
         match (action, &self.name, self.rtype.filter(|&rtype| rtype != Type::ANY)) {
-            (Action::Update, Some(_), None) => write!(f, "deletion of every type at {subject}"),
-            (Action::Update, _, Some(rtype)) if self.deletes => {
+            (RequestKind::Update, Some(_), None) => {
+                write!(f, "deletion of every type at {subject}")
+            }
+            (RequestKind::Update, _, Some(rtype)) if self.deletes => {
                 write!(f, "deletion of {subject} {rtype}")
             }
-            (Action::Update, _, Some(rtype)) => write!(f, "update of {subject} {rtype}"),
-            (Action::Update | Action::Transfer | Action::Notify, ..) => {
+            (RequestKind::Update, _, Some(rtype)) => write!(f, "update of {subject} {rtype}"),
+            (RequestKind::Update | RequestKind::Transfer | RequestKind::Notify, ..) => {
                 write!(f, "{action} of zone {subject}")
             }
-            (Action::Tkey, ..) => action.fmt(f),
+            (RequestKind::Tkey, ..) => action.fmt(f),
             _ => write!(f, "{action} for {subject}"),
         }?;
         if let Some(target) = &self.target {
             write!(f, " {target}")?;
         }
-        if let (Action::Update, Some(zone), Some(_)) = (action, &self.zone, &self.name) {
+        if let (RequestKind::Update, Some(zone), Some(_)) = (action, &self.zone, &self.name) {
             write!(f, " in zone {zone}")?;
         }
         match &self.identity {

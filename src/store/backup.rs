@@ -114,7 +114,8 @@ impl Backup {
         }
     }
 
-    fn parse(plain: &[u8]) -> Option<Self> {
+    /// Reads the text inside a backup, which has one line for each record.
+    pub fn parse(plain: &[u8]) -> Option<Self> {
         let mut backup = Self { keys: Vec::new(), revocations: Vec::new() };
         for line in str::from_utf8(plain).ok()?.lines() {
             let (kind, rest) = line.split_once(' ')?;

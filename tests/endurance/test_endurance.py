@@ -3,19 +3,16 @@
 import contextlib
 import glob
 import itertools
-import os
-import random
 import re
 import resource
 import socket
 import time
 from collections import Counter
-from pathlib import Path
 
 import pytest
-from lab import tkey, wire
+from lab import wire
 from lab.clients import addition, ask, dig, query
-from lab.egress import Egress, toward
+from lab.endurance import PING, damaged, descriptors, flood, megabytes, series, served
 from lab.keys import CLIENT, UPSTREAM, Key
 from lab.load import meanwhile
 from lab.process import eventually
@@ -23,8 +20,6 @@ from lab.servers import ZONE, Bind, Proxy
 from lab.tkey import Ecdh, accepts
 
 CAP, BOUND = 256 << 20, 40
-SOAK_KEYS = [f"k{n}" for n in range(50)]
-PING = tkey.Query(tkey.PING).to_wire()
 
 
 class Capped(Proxy):
@@ -32,25 +27,6 @@ class Capped(Proxy):
         super().start()
         self.began = time.monotonic()
         resource.prlimit(self.process.pid, resource.RLIMIT_DATA, (CAP, CAP))
-
-
-def megabytes(server, field="VmRSS"):
-    return (
-        int(re.search(rf"{field}:\s+(\d+)", Path(f"/proc/{server.process.pid}/status").read_text())[1]) / 1000
-    )
-
-
-def descriptors(server):
-    return len(os.listdir(f"/proc/{server.process.pid}/fd"))
-
-
-def series(server):
-    return [line for line in server.http("/metrics")[1].splitlines() if not line.startswith("#")]
-
-
-def served(proxy):
-    for tcp in (False, True):
-        assert ask(proxy, query(), CLIENT, tcp).answer
 
 
 def zone(server, key):
@@ -85,33 +61,10 @@ def watched(start, request):
     assert megabytes(proxy, "VmHWM") < BOUND
     # Only a key that has signed may have series of its own: five, one for each outcome.
     own = Counter(re.findall(r'identity="(.*?)"', "\n".join(series(proxy))))
-    assert set(own) <= {CLIENT.name, *SOAK_KEYS, "(other)"}
+    assert set(own) <= {CLIENT.name, "(other)"}
     assert max(own.values()) == 5 and len(series(proxy)) - own.total() < 300
     requests, peak = proxy.metric("requests_total"), megabytes(proxy, "VmHWM")
     print(f"\n{request.node.name}: {requests:,.0f} requests, peak {peak:.1f} MB, {len(lines)} warnings")
-
-
-def flood(proxy, packets):
-    """Waits for a ping after every 200, so that the kernel drops none."""
-    with socket.socket(type=socket.SOCK_DGRAM) as sock:
-        sock.connect(("127.0.0.1", proxy.port))
-        while batch := list(itertools.islice(packets, 200)):
-            for packet in batch:
-                sock.send(packet)
-            wire.udp(proxy, PING)
-
-
-def damaged(count):
-    dice, plain = (
-        random.Random(1),
-        [query(use_edns=0).to_wire(), addition(f"a.{ZONE}.").to_wire(), Ecdh().query.to_wire()],
-    )
-    seeds = plain + [wire.Chain(CLIENT).sign(message) for message in plain]
-    for _ in range(count):
-        packet = bytearray(dice.choice(seeds))
-        for _ in range(dice.randint(1, 4)):
-            packet[dice.randrange(len(packet))] = dice.randrange(256)
-        yield packet[: dice.randrange(len(packet))] if dice.random() < 0.2 else packet
 
 
 def test_a_million_damaged_packets(watched, bind):
@@ -217,47 +170,3 @@ def test_clock_steps(watched, bind, tmp_path):
             time.sleep(2)
             step(0)
             assert accepts(proxy, Ecdh().run(proxy))
-
-
-def test_a_ten_minute_soak(watched, start):
-    small = start(Bind, keys=[UPSTREAM])
-    proxy = watched(small, 'state_dir = "state"\ntsig.max_fudge = "30s"\nlimits.keys_per_identity = 100')
-    egress, names = start(Egress, toward(proxy, negotiate="ecdh", more='lifetime = "4s"')), itertools.count()
-    keys = itertools.cycle(SOAK_KEYS)
-
-    def administer():
-        key = proxy.create(next(keys))
-        assert accepts(proxy, proxy.rotate(key)) and accepts(proxy, Ecdh(name="soak").run(proxy, key))
-        proxy.revoke(key)
-        os.utime(proxy.folder / "keys")
-        proxy.keys = proxy.keys[:2]
-        time.sleep(1)
-
-    def update():
-        assert ask(egress.door, addition(f"u{next(names) % 100}.{ZONE}.")).rcode() == 0
-
-    def negotiate():
-        assert accepts(proxy, Ecdh().run(proxy))
-
-    samples, sizes = [], []
-    with meanwhile(
-        lambda: served(proxy),
-        lambda: flood(proxy, damaged(1000)) or time.sleep(0.2),
-        lambda: dig(proxy, ZONE, "AXFR", key=CLIENT) and time.sleep(1),
-        administer,
-        update,
-        negotiate,
-    ) as counts:
-        for _ in range(10):
-            time.sleep(60)
-            samples.append((megabytes(proxy), descriptors(proxy), megabytes(egress), descriptors(egress)))
-            sizes.append(len(series(proxy)))
-    print(
-        f"\nrounds of each client: {counts}\nMB and descriptors each minute, of proxy and egress: {samples}"
-    )
-    print(f"metric series each minute: {sizes}")
-    assert sizes[9] <= sizes[5] + 5
-    assert all(
-        last <= 1.1 * first + 5 * (index % 2)
-        for index, (first, last) in enumerate(zip(samples[5], samples[9], strict=True))
-    )

@@ -212,9 +212,9 @@ def test_datagrams_that_travel_in_fragments(site, start, path):
     eventually(proxy.requests, "a count of the request")
 
 
-def is_answered_in_fragments(site, hides_header):
+def is_answered_in_fragments(site, hides_header=False):
     """The first fragment ends after the UDP header, or even before it."""
-    udp, options, fragment = 17, 60, 44
+    udp, routing, fragment, options = 17, 43, 44, 60
     ends = b"".join(socket.inet_pton(socket.AF_INET6, address) for address in (STRANGER6, SERVER6))
     with site.clients():
         raw = socket.socket(socket.AF_INET6, socket.SOCK_RAW, socket.IPPROTO_RAW)
@@ -223,9 +223,7 @@ def is_answered_in_fragments(site, hides_header):
         summed = ends + struct.pack(">HH", 8 + len(QUERY), udp) + header + QUERY + bytes(len(QUERY) % 2)
         payload = header + (-int.from_bytes(summed) % 0xFFFF).to_bytes(2) + QUERY
         if hides_header:
-            payload = (
-                b"".join(bytes([following, 0, 1, 4, 0, 0, 0, 0]) for following in (options, udp)) + payload
-            )
+            payload = bytes([routing, 0, 1, 4, 0, 0, 0, 0, udp, 0, 253, 0, 0, 0, 0, 0]) + payload
         for offset_and_more, part in (1, payload[:8]), (8, payload[8:]):
             part = struct.pack(">BxH", options if hides_header else udp, offset_and_more) + header[:4] + part
             raw.sendto(struct.pack(">IHBB", 6 << 28, len(part), fragment, 64) + ends + part, (SERVER6, 0))
@@ -234,14 +232,29 @@ def is_answered_in_fragments(site, hides_header):
     return False
 
 
-@pytest.mark.parametrize("hides_header", [False, True])
-def test_tiny_ipv6_fragments_get_around_neither_the_proxy_nor_fail_closed(site, start, named, hides_header):
-    assert is_answered_in_fragments(site, hides_header)
+def test_a_tiny_ipv6_fragment_gets_around_neither_the_proxy_nor_fail_closed(site, start, named):
+    assert is_answered_in_fragments(site)
     proxy = start(Interceptor, named, FAIL_CLOSED)
-    is_answered = is_answered_in_fragments(site, hides_header)
-    eventually(lambda: proxy.requests() == is_answered, "a count of whatever was answered", 5)
+    assert is_answered_in_fragments(site)
+    eventually(proxy.requests, "a count of the request")
     proxy.kill()
-    assert not is_answered_in_fragments(site, hides_header)
+    assert not is_answered_in_fragments(site)
+
+
+def test_ipv6_fragments_that_hide_their_port_are_dropped(site, start, named):
+    """Some kernels refuse these after the input hook, so a later chain shows whether they get that far."""
+
+    def arrived():
+        is_answered_in_fragments(site, hides_header=True)
+        return nft("list table ip6 late").split("packets ")[1].split()[0]
+
+    nft("table ip6 late { chain in { type filter hook input priority 400; ip6 nexthdr 44 counter; }; }")
+    assert arrived() == "2"
+    proxy = start(Interceptor, named)
+    assert arrived() == "2"
+    proxy.stop()
+    start(Interceptor, named, FAIL_CLOSED).kill()
+    assert arrived() == "2"
 
 
 @pytest.mark.parametrize("path", PATHS[1::2], ids=["IPv4", "IPv6"])

@@ -165,6 +165,12 @@ def test_a_client_must_show_a_certificate_of_the_client_ca(serve, tmp_path):
     flags = *proxy.tls.flags, f"+tls-certfile={cert}", f"+tls-keyfile={key}"
     assert "NOERROR" in dig(proxy.tls, *flags, ZONE, "SOA", tool="kdig")
     assert wire.rcode(proxy.tls.ask(TRANSFER, pair=(cert, key))) == wire.REFUSED
+    # A session that could be resumed would outlast the certificate.
+    for version in ssl.TLSVersion.TLSv1_2, ssl.TLSVersion.TLSv1_3:
+        with proxy.tls.connect(pair=(cert, key), version=version) as connection:
+            connection.send(QUERY)
+            assert connection.receive() and not connection.sock.session.has_ticket
+            assert version == ssl.TLSVersion.TLSv1_3 or not connection.sock.session.id
 
 
 def test_the_certificate_reloads_and_a_broken_pair_keeps_the_old_one(serve, authority, tmp_path):

@@ -7,7 +7,7 @@ use proptest::sample::{select, subsequence};
 
 use super::in_place::in_place;
 use super::*;
-use crate::proxy::{AccessQuestion, Action, Explanation, Failure, TlsUse};
+use crate::proxy::{AccessExplanation, AccessQuestion, Failure, RequestKind, TlsUse};
 use crate::text::Place;
 use crate::{testing, wire};
 
@@ -60,7 +60,7 @@ struct Case {
     key: Option<TestKey>,
     from: &'static str,
     is_over_tls: bool,
-    action: Action,
+    action: RequestKind,
     zone: &'static str,
     name: &'static str,
     rtype: u16,
@@ -69,7 +69,7 @@ struct Case {
 }
 
 fn case() -> impl Strategy<Value = Case> {
-    use Action::*;
+    use RequestKind::*;
     let actions = &[Update, Update, Update, Update, Query, Recursion, Transfer, Notify, Tkey][..];
     let keys = vec![
         None,
@@ -90,11 +90,14 @@ fn case() -> impl Strategy<Value = Case> {
 
 impl Case {
     fn has_target(&self) -> bool {
-        self.action == Action::Update && matches!(self.rtype, PTR | SRV)
+        self.action == RequestKind::Update && matches!(self.rtype, PTR | SRV)
     }
 
     fn question(&self) -> AccessQuestion {
-        let has_record = matches!(self.action, Action::Update | Action::Query | Action::Recursion);
+        let has_record = matches!(
+            self.action,
+            RequestKind::Update | RequestKind::Query | RequestKind::Recursion
+        );
         AccessQuestion {
             identity: self.key.as_ref().map(|key| key.name.parse().unwrap()),
             from: self.from.parse().ok(),
@@ -104,7 +107,7 @@ impl Case {
             name: has_record.then(|| testing::name(self.name)),
             rtype: has_record.then_some(wire::Type(self.rtype)),
             target: self.has_target().then(|| testing::name(self.target)),
-            deletes: self.deletes && self.action == Action::Update,
+            deletes: self.deletes && self.action == RequestKind::Update,
         }
     }
 
@@ -121,12 +124,14 @@ impl Case {
             true => meta_record(self.name, self.rtype, b""),
         };
         match self.action {
-            Action::Query => Packet::new(0).question(self.name, self.rtype, IN),
-            Action::Recursion => Packet::new(RD).question(self.name, self.rtype, IN),
-            Action::Update => Packet::new(UPDATE).question(self.zone, SOA, IN).authority(change),
-            Action::Transfer => Packet::new(0).question(self.zone, AXFR, IN),
-            Action::Notify => Packet::new(NOTIFY).question(self.zone, SOA, IN),
-            Action::Tkey | Action::Delegate => TkeyRequest::ecdh().packet(),
+            RequestKind::Query => Packet::new(0).question(self.name, self.rtype, IN),
+            RequestKind::Recursion => Packet::new(RD).question(self.name, self.rtype, IN),
+            RequestKind::Update => {
+                Packet::new(UPDATE).question(self.zone, SOA, IN).authority(change)
+            }
+            RequestKind::Transfer => Packet::new(0).question(self.zone, AXFR, IN),
+            RequestKind::Notify => Packet::new(NOTIFY).question(self.zone, SOA, IN),
+            RequestKind::Tkey | RequestKind::Delegate => TkeyRequest::ecdh().packet(),
         }
     }
 
@@ -136,7 +141,7 @@ impl Case {
         h.move_client(self.from);
         (h.client.transport, h.client.tls) = (Tcp, self.is_over_tls.then_some(TlsUse::Transfers));
         // Only the answer to a recursive query is from the server's cache.
-        let flags = if self.action == Action::Recursion { RA } else { AA };
+        let flags = if self.action == RequestKind::Recursion { RA } else { AA };
         h.server.received.clear();
         h.server.keys = vec![client_key(), upstream_key(), key("theirs")];
         h.server.script(move |request| {
@@ -158,7 +163,7 @@ fn start(is_in_place: bool, settings: &str, grants: &[String]) -> Harness {
 }
 
 /// The index of the grant that an explanation cites, by its line in the settings.
-fn cited(explanation: &Explanation) -> Option<usize> {
+fn cited(explanation: &AccessExplanation) -> Option<usize> {
     let Place::Line(file, line) = &explanation.grant.as_ref()?.place else { panic!("no line") };
     let text = std::fs::read_to_string(file).unwrap();
     let before = Vec::from_iter(text.lines().take(*line));
@@ -203,7 +208,7 @@ fn a_key_that_has_ended_is_refused_and_no_address_is_not_a_blackholed_one() {
     let cause = |h: &Harness, from: &str| {
         let (identity, from) = (negotiated.name.parse().ok(), from.parse().ok());
         let question =
-            AccessQuestion { identity, from, action: Action::Tkey, ..Default::default() };
+            AccessQuestion { identity, from, action: RequestKind::Tkey, ..Default::default() };
         h.proxy().explain(question, h.clock.now()).result.err().map(|failure| failure.cause())
     };
     assert_eq!([cause(&h, ""), cause(&h, "192.0.2.66")], [None, Some(Cause::Unanswered)]);
@@ -228,7 +233,7 @@ fn the_nearest_grant_is_the_one_that_a_request_gets_furthest_with() {
     ] {
         let question = AccessQuestion {
             identity: HOST.parse().ok(),
-            action: Action::Update,
+            action: RequestKind::Update,
             name: Some(testing::name(name)),
             rtype: Some(wire::Type::TXT),
             ..AccessQuestion::default()

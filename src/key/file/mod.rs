@@ -18,7 +18,7 @@ pub mod pair;
 mod tests;
 mod variables;
 
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::sync::Arc;
 
 use zeroize::Zeroizing;
@@ -102,8 +102,8 @@ pub fn list(paths: &[PathBuf], diagnostics: &mut Diagnostics) -> Vec<PathBuf> {
 /// Checks the items that the parsers find, and collects the keys of all files.
 struct KeyLoader<'a> {
     keys: Keys,
-    /// Each key with the line that defines it. This is only searched for an error message.
-    lines: Vec<(Arc<Key>, usize)>,
+    /// The line on which each of `keys` is defined.
+    lines: Vec<u32>,
     /// The words of `controls` and `omapi-key` statements, among which are the names of control keys.
     controls: foldhash::HashSet<Name>,
     /// The keys that were not loaded because hmac-md5 is off.
@@ -113,7 +113,7 @@ struct KeyLoader<'a> {
 }
 
 impl KeyLoader<'_> {
-    fn file(&mut self, path: Arc<Path>, text: &str) {
+    fn file(&mut self, path: Arc<PathBuf>, text: &str) {
         let whole = Place::File(path.to_path_buf());
         // An editor may truncate a file before it writes. A reload at that moment must not revoke
         // every key.
@@ -122,8 +122,6 @@ impl KeyLoader<'_> {
                 .diagnostics
                 .error(&whole, "the file is empty; to hold no keys, give it a comment");
         }
-        // A table that grows reads every key again. Most formats have this word once for each key.
-        self.keys.reserve(text.matches("secret").count());
         let mut items = 0;
         format::parse(&path, text, &mut |item| {
             items += usize::from(!matches!(item, KeyFileItem::Control(_)));
@@ -136,7 +134,7 @@ impl KeyLoader<'_> {
         }
     }
 
-    fn item(&mut self, path: &Arc<Path>, item: KeyFileItem<'_>) -> Result<(), LineError> {
+    fn item(&mut self, path: &Arc<PathBuf>, item: KeyFileItem<'_>) -> Result<(), LineError> {
         let place = |line| Place::Line(path.to_path_buf(), line);
         let (name, algorithm, secret) = match item {
             KeyFileItem::Key { name, algorithm, secret } => (
@@ -172,15 +170,14 @@ impl KeyLoader<'_> {
         }
         match self.keys.get(&key.name) {
             None => {
-                let key = Arc::new(key);
-                self.lines.push((key.clone(), name.line));
-                self.keys.insert(key);
+                self.lines.push(name.line as u32);
+                self.keys.insert(Arc::new(key));
             }
-            Some(first) if first.material == key.material || self.diagnostics.is_full() => {}
+            Some(first) if first.material == key.material => {}
             Some(first) => {
-                let line = self.lines.iter().find(|(other, _)| Arc::ptr_eq(other, first));
+                let line = self.keys.position(&key.name).map_or(0, |index| self.lines[index]);
                 let path = first.file.as_ref().unwrap_or(path).to_path_buf();
-                let first = Place::Line(path, line.map_or(0, |&(_, line)| line));
+                let first = Place::Line(path, line as usize);
                 return Err(
                     name.error(format!("key {} is defined differently at {first}", key.name))
                 );

@@ -7,6 +7,8 @@ mod in_flight;
 mod linux;
 #[cfg(any(test, not(target_os = "linux")))]
 mod portable;
+#[cfg(any(test, fuzzing))]
+pub mod round_trip;
 mod upstream_sockets;
 mod worker;
 
@@ -96,6 +98,7 @@ mod tests {
                         lengths.push(datagram.len());
                     }
                 }
+                lengths.sort_unstable();
                 assert_eq!(lengths, [vec![5; BATCH], vec![9000]].concat());
             }
         };
