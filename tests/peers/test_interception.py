@@ -123,6 +123,9 @@ def test_no_query_is_lost_while_it_starts_and_stops(site, start, named):
     def ask(path):
         assert soa_is_served(site, CLIENT, **path)
 
+    # While the proxy stops, it still takes the replies for any client that has one of its own ports.
+    with site.clients():
+        sysctl("ipv4/ip_local_port_range", "10000 30000")
     with meanwhile(*(lambda path=path: ask(path) for path in PATHS)):
         for _ in range(3):
             proxy = start(Interceptor, named)
