@@ -95,6 +95,16 @@ class Load:
     tls: TlsPort | None = None
 
 
+class Median(float):
+    """The median of some rounds, which are kept so that two contenders can be compared round by round."""
+
+    def __new__(cls, rounds: Sequence[float]) -> "Median":
+        return super().__new__(cls, statistics.median(rounds))
+
+    def __init__(self, rounds: Sequence[float]) -> None:
+        self.rounds = rounds
+
+
 @dataclass
 class Result:
     micros: float
@@ -149,7 +159,8 @@ class Rig(contextlib.ExitStack):
 
     def dnsdist(self, target: Any, rules: str = "", sends_header: bool = False, **options: Any) -> Dnsdist:
         header = ", useProxyProtocol=true" * sends_header
-        backend = f'newServer({{address="127.0.0.1:{target.port}", maxInFlight=1000{header}}}):setUp()'
+        # BIND 9.20 reads 23 queries at a time. With more on one connection, dnsdist stalls now and then.
+        backend = f'newServer({{address="127.0.0.1:{target.port}", maxInFlight=23{header}}}):setUp()'
         rules, command = f"{DNSDIST_TUNING}{backend}\n{rules}", debian_13_program("DNSDIST_2", "dnsdist")
         return self.start(Dnsdist, rules, local="{maxInFlight=1000}", command=command, **options)
 
@@ -197,7 +208,7 @@ class Rig(contextlib.ExitStack):
     def medians(self, measure: Callable[[Any], float], *contenders: Any) -> list[float]:
         """The contenders take turns, so that a noisy minute falls on all of them."""
         rounds = [[measure(contender) for contender in contenders] for _ in range(self.rounds)]
-        return [statistics.median(column) for column in zip(*rounds, strict=True)]
+        return [Median(column) for column in zip(*rounds, strict=True)]
 
     def micros(self, *loads: Load) -> list[float]:
         return self.medians(lambda load: self.run(load).micros, *loads)
