@@ -63,7 +63,7 @@ def proxy(start_shared):
     keys = [CLIENT, UNGRANTED, SHORT]
     settings = f'unsigned.query = []\n[[grant]]\nidentity = "{CLIENT.name}"\nallow = ["update"]'
     proxy = start_shared(Proxy, start_shared(Bind), settings, keys=keys)
-    proxy.reference = start_shared(Bind, keys=keys, acl=f"key {CLIENT.name}")
+    proxy.reference = start_shared(Bind, keys=keys, acl=f"key {CLIENT.name}", version="system")
     yield proxy
     assert proxy.upstream.records(f"bad.{ZONE}", "A") == []
 
@@ -90,6 +90,16 @@ def test_our_reply_is_the_one_bind_sends(proxy, case, send):
         assert bool(tsig and tsig.mac) == (error in (BADTIME, BADTRUNC))
     assert proxy.metric("failures_total") - counts[0] == len(KINDS)
     assert proxy.metric("failures_total", cause=cause) - counts[1] == len(KINDS)
+
+
+def test_bind_9_20_differs_only_in_sending_badtrunc_first_and_unsigned(proxy, start):
+    newer = start(Bind, keys=proxy.keys, acl=f"key {CLIENT.name}", version="9.20")
+    for case, (key, build, *_) in CASES.items():
+        ours, theirs = (observe(server, wire.udp, key, build, UPDATE) for server in (proxy, newer))
+        if case in ("truncated", "below the key's minimum", "truncated and early"):
+            assert (theirs[1].error, theirs[1].mac) == (BADTRUNC, 0) and ours[1].mac
+        else:
+            assert ours == theirs, case
 
 
 def test_a_valid_key_without_a_grant_gets_binds_signed_refusal(proxy):

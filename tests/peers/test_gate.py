@@ -134,7 +134,7 @@ def test_a_tkey_query_under_a_passthrough_key_is_left_to_the_server(start):
 
 @pytest.mark.root
 def test_a_port_that_is_taken_names_its_holder_and_systemd_hears_of_no_success(site, start):
-    named = start(Named, simple())
+    named = start(Named, simple(), "system")
     with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as systemd:
         systemd.bind("\0notify")
         systemd.setblocking(False)

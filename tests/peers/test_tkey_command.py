@@ -106,7 +106,15 @@ def test_without_out_the_key_is_printed_and_its_maker_can_delete_it(proxy, tmp_p
 def test_diffie_hellman_and_deletion_with_bind(start, tmp_path, bits):
     public, _ = keygen(tmp_path, "server.test", "DH", "-b", bits)
     options = f'tkey-domain "server.test"; tkey-dhkey "server.test" {int(public.stem.split("+")[2])};'
-    bind = start(Bind, keys=[CLIENT], acl=f"key {CLIENT.name}", options=options, files=tmp_path.glob("K*"))
+    # BIND 9.20 no longer has this mode.
+    bind = start(
+        Bind,
+        keys=[CLIENT],
+        acl=f"key {CLIENT.name}",
+        options=options,
+        files=tmp_path.glob("K*"),
+        version="system",
+    )
     bootstrap, out = key_file(tmp_path, CLIENT), tmp_path / "new.key"
     group = ["--mode", "dh"] + (["--server-key", public] if bits != 1024 else [])
     assert "BIND offers only hmac-md5" in command("negotiate", bind, bootstrap, *group).stdout
