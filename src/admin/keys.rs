@@ -13,25 +13,21 @@ use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 use zeroize::Zeroizing;
 
-use super::Admin;
 use super::caller::{Caller, Writer};
 use super::input::{self, DurationInput, NamePath};
 use super::listing::{KeyView, ListedKey};
 use super::new_key::NewKey;
 use super::problem::{PROBLEM, Problem};
+use super::{Admin, token_limits};
 use crate::key::{Identity, RemovalReason};
 use crate::metrics::audit;
-use crate::policy::{Grant, GrantSpec};
+use crate::policy::GrantSpec;
 use crate::proxy::Rules;
 use crate::table::{Conflict, KeyEntry, TableChange};
 use crate::time::Timestamp;
 use crate::wire::Name;
 
 const DEFAULT_OVERLAP: Duration = Duration::from_secs(3600);
-
-/// The most grants and list entries of a key that a token with limits makes. It bounds the memory
-/// that such a token's share of the table can take.
-const MAX_LIMITED_GRANTS: usize = 100;
 
 #[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
@@ -75,11 +71,11 @@ pub(super) async fn create(
     // The scope comes first, so that no error tells of keys outside it.
     writer.check_rights(&entry, &rules.policy)?;
     check_against_files(&entry, &rules)?;
-    if !writer.scope().is_unlimited() {
-        check_limited_key(&entry, &rules)?;
-    }
     admin.require_store()?;
-    admin.check_share(&writer).await?;
+    if !writer.scope().is_unlimited() {
+        token_limits::check_key(&entry, &rules)?;
+        token_limits::check_share(&admin.service, &writer).await?;
+    }
     admin.change("create", TableChange::Insert(entry.clone()), &writer).await?;
     Ok((StatusCode::CREATED, KeyWithSecret::of(&entry)))
 }
@@ -181,21 +177,6 @@ pub(super) async fn rotate(
     Ok(KeyWithSecret::of(&new))
 }
 
-/// Makes the further checks of a key that a token with limits asks for.
-fn check_limited_key(entry: &KeyEntry, rules: &Rules) -> Result<(), Problem> {
-    if entry.grants().iter().map(Grant::size).sum::<usize>() > MAX_LIMITED_GRANTS {
-        let what = format_args!(
-            "with their lists' entries, a token with limits may give {MAX_LIMITED_GRANTS}"
-        );
-        return Err(Problem::invalid("grants", what));
-    }
-    // The key would share the signer's identity, and so could delete what that has negotiated.
-    match rules.keyring.signers().any(|signer| signer.name == entry.key.name) {
-        true => Err(conflict("a SIG(0) key has this name")),
-        false => Ok(()),
-    }
-}
-
 /// Checks that the files have the upstream keys of a new key, and leave its name free.
 fn check_against_files(entry: &KeyEntry, rules: &Rules) -> Result<(), Problem> {
     let is_missing = |name| rules.keyring.key(name).is_none();
@@ -222,33 +203,6 @@ impl Admin {
             "there is no store, so the key would be lost at a restart; set state_dir or [store]";
         let is_durable = self.service.store.is_durable();
         is_durable.then_some(()).ok_or_else(|| Problem::new(StatusCode::SERVICE_UNAVAILABLE, why))
-    }
-
-    /// Checks that a token with limits leaves room for others. Its keys may take half of the room
-    /// that the other API keys leave.
-    async fn check_share(&self, writer: &Writer) -> Result<(), Problem> {
-        let (proxy, writer) = (self.service.proxy.clone(), writer.clone());
-        let limit = proxy.rules().limits.table.api_keys;
-        // Below a third of the limit, no token can be at its share.
-        if writer.scope().is_unlimited() || proxy.table.api_secrets() < limit / 3 {
-            return Ok(());
-        }
-        let count = move || {
-            let (entries, rules) = (proxy.table.entries(), proxy.rules());
-            let api_keys = entries.iter().filter(|entry| entry.agreement().is_none());
-            let own = api_keys
-                .clone()
-                .filter(|entry| writer.check_ownership(entry, &proxy.table, &rules.policy).is_ok())
-                .count();
-            (own, api_keys.count() - own)
-        };
-        match self.service.tasks.queue.compute(count).await {
-            (own, others) if own < limit.saturating_sub(others).div_ceil(2) => Ok(()),
-            _ => Err(Problem::new(
-                StatusCode::INSUFFICIENT_STORAGE,
-                "the token's keys have taken their share of limits.api_keys",
-            )),
-        }
     }
 
     /// Finds the valid key of this name in the table, even if a file's key hides it. A key outside

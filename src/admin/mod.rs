@@ -14,6 +14,7 @@ mod page;
 mod problem;
 mod server;
 mod status;
+mod token_limits;
 
 use std::io;
 use std::net::SocketAddr;

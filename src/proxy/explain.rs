@@ -5,10 +5,9 @@
 
 use std::net::Ipv4Addr;
 use std::ptr;
-use std::sync::Arc;
 
 use super::Proxy;
-use super::authentication::{Authentication, UnverifiedSignature, VerifiedSig0};
+use super::assumed_sender::AssumedSender;
 use super::cause::Cause;
 use super::context::RequestContext;
 use super::failure::Failure;
@@ -17,16 +16,13 @@ use super::question::{AccessQuestion, RequestKind};
 use super::received::Received;
 use super::request::Request;
 use super::route::Route;
-use super::rules::Rules;
-use crate::key::{Algorithm, Identity, Key, KeyMaterial, KeyOwner, RootKind, Secret, Sig0Signer};
+use crate::key::{Identity, RootKind};
 use crate::policy::{Denial, GrantList, GrantPurpose, GrantSpec, NearestGrant, Operation};
-use crate::sig0::Sig0ReplySigner;
 use crate::table::KeyEntry;
 use crate::text::Place;
 use crate::time::Timestamp;
-use crate::tkey;
-use crate::tsig::{self, Rejection, ReplySigner, RequestError, Tsig};
 use crate::wire::{Frames, Message, Name};
+use crate::{tkey, tsig};
 
 /// What the proxy would do with a request.
 pub struct AccessExplanation {
@@ -50,52 +46,19 @@ pub struct CitedGrant {
     pub fields: GrantSpec,
 }
 
-/// Who would send the request.
-enum Sender {
-    Unsigned,
-    Tsig(Arc<Key>),
-    Sig0(Arc<Sig0Signer>),
-    /// The holder of a key that only the server can verify.
-    PassedOn(Arc<Key>),
-    /// The holder of a key that no longer verifies.
-    Rejected(RequestError),
-}
-
 impl Proxy {
     /// Decides a question that has passed [`AccessQuestion::check`].
     pub fn explain(&self, mut question: AccessQuestion, now: Timestamp) -> AccessExplanation {
-        let (rules, mut notes) = (self.rules(), Vec::new());
-        let sender = match &question.identity {
-            Some(identity) => self.find_sender(identity, &rules, now).unwrap_or_else(|| {
-                notes.push(match identity.is_principal() {
-                    true => "this holds for a principal that has a GSS context with the proxy",
-                    false => "no key of this name is known here, so this holds for an API key without grants of its own",
-                });
-                let owner = KeyOwner { identity: identity.clone(), ..KeyOwner::for_api_key(Name::root_ref()) };
-                Sender::Tsig(stand_in_key(owner, Name::root_ref()))
-            }),
-            None => Sender::Unsigned,
-        };
-        let mut api_key = None;
-        match &sender {
-            Sender::Tsig(key) => {
-                question.identity = Some(key.owner.identity.clone());
-                api_key = self.table.api_key_of(&key.owner);
-            }
-            Sender::Rejected(error) => {
-                let (key_holder, result) =
-                    (question.identity.clone(), Err(Failure::Signature(error.clone())));
-                return AccessExplanation {
-                    question,
-                    key_holder,
-                    result,
-                    grant: None,
-                    upstream_key: None,
-                    notes,
-                };
-            }
-            _ => {}
+        let rules = self.rules();
+        let sender = AssumedSender::find(question.identity.as_ref(), &self.table, &rules, now);
+        if let AssumedSender::Rejected(error) = sender {
+            let (key_holder, result) = (question.identity.clone(), Err(Failure::Signature(error)));
+            let (grant, upstream_key, notes) = Default::default();
+            return AccessExplanation { question, key_holder, result, grant, upstream_key, notes };
         }
+        let (owner, notes) = (sender.owner(), Vec::from_iter(sender.note()));
+        question.identity = owner.map(|owner| owner.identity.clone());
+        let api_key = owner.and_then(|owner| self.table.api_key_of(owner));
         let grants = match &question.identity {
             Some(identity) => {
                 rules.policy.grants.of(identity, api_key.as_deref().map_or(&[], KeyEntry::grants))
@@ -106,7 +69,7 @@ impl Proxy {
 
         let (mut frames, replies) = (Frames::default(), &mut Frames::default());
         let mut builder = question.build(&mut frames);
-        if let Sender::PassedOn(key) = &sender {
+        if let AssumedSender::PassedOn(key) = &sender {
             tsig::sign_request(&mut builder, key, now);
         }
         builder.commit();
@@ -118,60 +81,13 @@ impl Proxy {
         };
         let (len, authorizes) = (message.as_bytes().len(), rules.policy.server.authorizes);
         let mut request = Request::new(Received::new(peer, &message.head, len, authorizes), None);
+        request.responder.authentication = sender.authentication(&message, &rules, now);
         let context = RequestContext { proxy: self, rules: &rules, message, now, replies };
-        request.responder.authentication = context.assume_valid(sender);
         context.explain(&mut request, question, grants, notes)
-    }
-
-    /// The holder of the key that is named like `identity`, looked for in the order of a request.
-    fn find_sender(&self, identity: &Identity, rules: &Rules, now: Timestamp) -> Option<Sender> {
-        let name: Name = identity.as_str().parse().ok().filter(|_| !identity.is_principal())?;
-        let (keyring, policy) = (&rules.keyring, &rules.policy);
-        let found = self.table.find(&name, keyring, now);
-        let stored =
-            found.as_ref().ok().filter(|_| !policy.server.server_only_keys.contains(&name));
-        let key = keyring.key(&name).or(stored.map(|entry| &entry.key));
-        if key
-            .and_then(|key| key.material.algorithm())
-            .is_some_and(|it| !policy.algorithms.contains(it))
-        {
-            return Some(Sender::Rejected(RequestError::Md5Off));
-        }
-        let signer = || keyring.signers().find(|signer| signer.name == name).cloned();
-        let passed_on = || {
-            policy.passes_through(&name).then(|| stand_in_key(KeyOwner::for_api_key(&name), &name))
-        };
-        let verified = key.cloned().map(Sender::Tsig).or_else(|| signer().map(Sender::Sig0));
-        let removed = found.as_ref().err().copied().flatten().map(RequestError::Removed);
-        verified.or_else(|| passed_on().map(Sender::PassedOn)).or(removed.map(Sender::Rejected))
     }
 }
 
 impl RequestContext<'_> {
-    /// What the proxy would have found out about a good signature of `sender`'s.
-    fn assume_valid(&self, sender: Sender) -> Authentication {
-        match (sender, Tsig::of(&self.message)) {
-            (Sender::Tsig(key), _) => {
-                let names = [key.name.clone(), key.material.wire_name()];
-                Authentication::Tsig(ReplySigner::for_new_context(key, names, self.now))
-            }
-            (Sender::Sig0(signer), _) => Authentication::Sig0(Box::new(VerifiedSig0 {
-                signer,
-                reply_signer: self
-                    .rules
-                    .sig0_reply_key
-                    .clone()
-                    .map(|key| Sig0ReplySigner::new(key, &[])),
-                unsigned_replies: Frames::default(),
-            })),
-            (_, Ok(Some(tsig))) => {
-                let rejection = Rejection::unsigned(&tsig, RequestError::UnknownKey);
-                Authentication::Unverified(UnverifiedSignature::Tsig(rejection))
-            }
-            _ => Authentication::None,
-        }
-    }
-
     fn explain(
         &self,
         request: &mut Request,
@@ -315,10 +231,4 @@ impl RequestContext<'_> {
             _ => "several grants together cover it",
         }
     }
-}
-
-/// A key for a sender whose secret the proxy does not have.
-fn stand_in_key(owner: KeyOwner, name: &Name) -> Arc<Key> {
-    let material = KeyMaterial::hmac(Algorithm::DEFAULT, Secret::random(Secret::MIN_LEN));
-    Arc::new(Key::with_owner(owner, name, material))
 }

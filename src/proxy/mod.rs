@@ -13,7 +13,6 @@ mod failure;
 mod narrowed_update;
 mod peer;
 mod plain_text;
-mod question;
 mod received;
 mod report;
 mod request;
@@ -41,11 +40,15 @@ mod authenticate;
 mod authorize;
 mod context;
 mod decide;
-mod explain;
 mod in_place;
 mod negotiate;
 mod replay_check;
 mod resume;
+
+// Explaining a request that nobody has sent.
+mod assumed_sender;
+mod explain;
+mod question;
 
 #[cfg(test)]
 mod tests;

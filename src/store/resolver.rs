@@ -45,3 +45,19 @@ impl AsyncDNSResolver for RememberingResolver {
         })
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test]
+    async fn the_last_answer_serves_when_a_look_up_fails() {
+        let resolve = async |host| RememberingResolver.resolve(host, 1).await.map(Vec::from_iter);
+        let found = resolve("127.0.0.9").await.unwrap();
+        assert_eq!(ANSWERS.get(&("127.0.0.9".into(), 1)), Some(vec![([127, 0, 0, 9], 1).into()]));
+        // No resolver is asked for a name with a NUL.
+        assert!(resolve("a\0").await.is_err());
+        ANSWERS.insert(("a\0".into(), 1), found.clone());
+        assert_eq!(resolve("a\0").await.unwrap(), found);
+    }
+}

@@ -1,0 +1,56 @@
+//! The bounds that keep one token with limits from harming the others. Start at [`check_share`].
+
+use axum::http::StatusCode;
+
+use super::Problem;
+use super::caller::Writer;
+use crate::policy::Grant;
+use crate::proxy::Rules;
+use crate::service::Service;
+use crate::table::KeyEntry;
+
+/// The most grants and list entries of a key that a token with limits makes. It bounds the memory
+/// that such a token's share of the table can take.
+const MAX_LIMITED_GRANTS: usize = 100;
+
+/// Makes the further checks of a key that a token with limits asks for.
+pub(super) fn check_key(entry: &KeyEntry, rules: &Rules) -> Result<(), Problem> {
+    if entry.grants().iter().map(Grant::size).sum::<usize>() > MAX_LIMITED_GRANTS {
+        let what = format_args!(
+            "with their lists' entries, a token with limits may give {MAX_LIMITED_GRANTS}"
+        );
+        return Err(Problem::invalid("grants", what));
+    }
+    // The key would share the signer's identity, and so could delete what that has negotiated.
+    match rules.keyring.signers().any(|signer| signer.name == entry.key.name) {
+        true => Err(Problem::for_field(StatusCode::CONFLICT, "name", "a SIG(0) key has this name")),
+        false => Ok(()),
+    }
+}
+
+/// Checks that a token with limits leaves room for others. Its keys may take half of the room
+/// that the other API keys leave.
+pub(super) async fn check_share(service: &Service, writer: &Writer) -> Result<(), Problem> {
+    let (proxy, writer) = (service.proxy.clone(), writer.clone());
+    let limit = proxy.rules().limits.table.api_keys;
+    // Below a third of the limit, no token can be at its share.
+    if proxy.table.api_secrets() < limit / 3 {
+        return Ok(());
+    }
+    let count = move || {
+        let (entries, rules) = (proxy.table.entries(), proxy.rules());
+        let api_keys = entries.iter().filter(|entry| entry.agreement().is_none());
+        let own = api_keys
+            .clone()
+            .filter(|entry| writer.check_ownership(entry, &proxy.table, &rules.policy).is_ok())
+            .count();
+        (own, api_keys.count() - own)
+    };
+    match service.tasks.queue.compute(count).await {
+        (own, others) if own < limit.saturating_sub(others).div_ceil(2) => Ok(()),
+        _ => Err(Problem::new(
+            StatusCode::INSUFFICIENT_STORAGE,
+            "the token's keys have taken their share of limits.api_keys",
+        )),
+    }
+}

@@ -1,0 +1,113 @@
+//! Who would send a request that is only being explained. Start at [`AssumedSender::find`].
+
+use std::sync::Arc;
+
+use super::authentication::{Authentication, UnverifiedSignature, VerifiedSig0};
+use super::rules::Rules;
+use crate::key::{Algorithm, Identity, Key, KeyMaterial, KeyOwner, Secret, Sig0Signer};
+use crate::sig0::Sig0ReplySigner;
+use crate::table::KeyTable;
+use crate::time::Timestamp;
+use crate::tsig::{Rejection, ReplySigner, RequestError, Tsig};
+use crate::wire::{Frames, Message, Name};
+
+/// A client whose signature is taken to be good.
+pub(super) enum AssumedSender {
+    Unsigned,
+    Tsig(Arc<Key>),
+    Sig0(Arc<Sig0Signer>),
+    /// An identity for which the proxy has no key now, with a key that stands in for one.
+    Unknown(Arc<Key>),
+    /// The holder of a key that only the server can verify, with a key that stands in for that.
+    PassedOn(Arc<Key>),
+    /// The holder of a key that no longer verifies.
+    Rejected(RequestError),
+}
+
+impl AssumedSender {
+    /// Finds the holder of the key that is named like `identity`, in the order in which a request would.
+    pub(super) fn find(
+        identity: Option<&Identity>,
+        table: &KeyTable,
+        rules: &Rules,
+        now: Timestamp,
+    ) -> Self {
+        let Some(identity) = identity else { return Self::Unsigned };
+        let name = identity.as_str().parse::<Name>().ok().filter(|_| !identity.is_principal());
+        let Some(name) = name else { return Self::Unknown(stand_in(identity, Name::root_ref())) };
+
+        let (keyring, policy) = (&rules.keyring, &rules.policy);
+        let stored = match policy.server.server_only_keys.contains(&name) {
+            true => Err(None),
+            false => table.find(&name, keyring, now).map(|entry| entry.key.clone()),
+        };
+        let is_off = |algorithm| !policy.algorithms.contains(algorithm);
+        let signer = keyring.signers().find(|signer| signer.name == name);
+        match (keyring.key(&name).cloned().map_or(stored, Ok), signer) {
+            (Ok(key), _) if key.material.algorithm().is_some_and(is_off) => {
+                Self::Rejected(RequestError::Md5Off)
+            }
+            (Ok(key), _) => Self::Tsig(key),
+            (_, Some(signer)) => Self::Sig0(signer.clone()),
+            _ if policy.passes_through(&name) => Self::PassedOn(stand_in(identity, &name)),
+            (Err(Some(removal)), _) => Self::Rejected(RequestError::Removed(removal)),
+            (Err(None), _) => Self::Unknown(stand_in(identity, &name)),
+        }
+    }
+
+    pub(super) fn owner(&self) -> Option<&KeyOwner> {
+        match self {
+            Self::Tsig(key) | Self::Unknown(key) | Self::PassedOn(key) => Some(&key.owner),
+            Self::Sig0(signer) => Some(&signer.owner),
+            Self::Unsigned | Self::Rejected(_) => None,
+        }
+    }
+
+    /// What has been assumed beyond a good signature, if anything has.
+    pub(super) fn note(&self) -> Option<&'static str> {
+        let Self::Unknown(key) = self else { return None };
+        Some(match key.owner.identity.is_principal() {
+            true => "this holds for a principal that has a GSS context with the proxy",
+            false => {
+                "no key of this name is known here; an API key may have more grants of its own"
+            }
+        })
+    }
+
+    /// What the proxy would have found out about the signature of `message`.
+    pub(super) fn authentication(
+        self,
+        message: &Message<'_>,
+        rules: &Rules,
+        now: Timestamp,
+    ) -> Authentication {
+        match (self, Tsig::of(message)) {
+            (Self::Tsig(key) | Self::Unknown(key), _) => {
+                let names = [key.name.clone(), key.material.wire_name()];
+                Authentication::Tsig(ReplySigner::for_new_context(key, names, now))
+            }
+            (Self::Sig0(signer), _) => {
+                let reply_signer =
+                    rules.sig0_reply_key.clone().map(|key| Sig0ReplySigner::new(key, &[]));
+                let unsigned_replies = Frames::default();
+                Authentication::Sig0(Box::new(VerifiedSig0 {
+                    signer,
+                    reply_signer,
+                    unsigned_replies,
+                }))
+            }
+            (_, Ok(Some(tsig))) => {
+                let rejection = Rejection::unsigned(&tsig, RequestError::UnknownKey);
+                Authentication::Unverified(UnverifiedSignature::Tsig(rejection))
+            }
+            _ => Authentication::None,
+        }
+    }
+}
+
+/// A key for a sender whose secret the proxy does not have. Like an API key, it has no rights by default.
+fn stand_in(identity: &Identity, name: &Name) -> Arc<Key> {
+    let owner = KeyOwner { identity: identity.clone(), ..KeyOwner::for_api_key(name) };
+    let material = KeyMaterial::hmac(Algorithm::DEFAULT, Secret::random(Secret::MIN_LEN));
+    Arc::new(Key::with_owner(owner, name, material))
+}
