@@ -4,6 +4,7 @@ import contextlib
 import itertools
 import socket
 import time
+from pathlib import Path
 
 from . import wire
 from .clients import addition, ask, dig, query
@@ -76,6 +77,11 @@ def bystander_is_served(proxy, seconds=1.5):
     assert not proxy.events(level="ERROR")
 
 
+def _unread_octets(proxy):
+    rows = map(str.split, Path("/proc/thread-self/net/udp").read_text().splitlines())
+    return sum(int(row[4].split(":")[1], 16) for row in rows if row[1].endswith(f":{proxy.port:04X}"))
+
+
 @contextlib.contextmanager
 def datagrams(proxy, make, each_second, sources=("127.0.0.1",)):
     """Sends what `make` returns at about this rate, from each of `sources` in turn, and reads nothing."""
@@ -86,6 +92,9 @@ def datagrams(proxy, make, each_second, sources=("127.0.0.1",)):
         turns, began, sent = itertools.cycle(sockets), time.monotonic(), itertools.count()
 
         def send():
+            # If a slow proxy's socket overflowed, the kernel would drop the bystander's datagrams too.
+            if _unread_octets(proxy) > 100_000:
+                return time.sleep(0.005)
             for _ in range(max(1, each_second // 200)):
                 next(turns).sendto(make(), ("127.0.0.1", proxy.port))
                 due = began + next(sent) / each_second
