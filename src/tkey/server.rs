@@ -11,7 +11,7 @@ use super::{
 };
 use crate::key::{
     self, Algorithm, DnssecAlgorithm, Hash, Identity, Key, KeyOwner, PublicKey, RemovalReason,
-    Secret,
+    RootKind, Secret,
 };
 use crate::policy::Policy;
 use crate::table::{Agreement, KeyEntry, KeyOrigin, KeyTable, Keyring, Lineage, TableChange};
@@ -170,8 +170,12 @@ impl TkeyServer<'_> {
         }
         let entry = entry.ok_or_else(|| Error::Name(name(), naming::UNKNOWN))?;
         let gateway = entry.agreement().and_then(|agreement| agreement.gateway.as_ref());
-        if entry.key.owner.identity != self.owner.identity && gateway != Some(&self.owner.identity)
-        {
+        // Whoever makes an API key picks its name, so that name gives no say over a gateway's key.
+        let is_namesake = gateway.is_some()
+            && self.owner.root.kind == RootKind::Api
+            && self.owner.root != entry.key.owner.root;
+        let is_owner = entry.key.owner.identity == self.owner.identity && !is_namesake;
+        if !is_owner && gateway != Some(&self.owner.identity) {
             return Err(Error::Undeletable(name(), "belongs to another identity"));
         }
         // RFCs 2930 and 3645 do not ask a deletion to cover the key's times. That is safe if the

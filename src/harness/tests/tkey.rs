@@ -298,6 +298,12 @@ fn a_gateway_gets_a_hosts_key_only_if_a_valid_kx_names_it() {
     h.exchangers = naming("client.example.test");
     let key = query.key(&h.ask(&request, &client_key()), None);
     assert!(h.accepts(&key) && identity(&h).unwrap() == "host.test");
+
+    let namesake = super::key("host.test");
+    h.create_api_key(&namesake, &Default::default());
+    assert_eq!(h.tkey_error(&TkeyRequest::deleting(&key), Some(&namesake)), REFUSED);
+    assert!(h.accepts(&key));
+
     h.advance(61);
     assert!(!h.accepts(&key));
 }
