@@ -8,6 +8,7 @@
 
 mod digest;
 mod files;
+mod prefetch;
 mod random;
 mod sync;
 mod time;

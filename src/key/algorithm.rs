@@ -40,8 +40,12 @@ impl Algorithm {
     /// The algorithm name in requests that the proxy signs. It has no length suffix, so that every
     /// server knows it.
     pub fn wire_name(self) -> Name {
-        let name = Reader::new(self.hash.wire_names().0).plain_name();
-        name.expect("algorithm names are well formed")
+        Reader::new(self.wire_octets()).plain_name().expect("algorithm names are well formed")
+    }
+
+    /// The octets of [`Self::wire_name`].
+    pub(super) fn wire_octets(self) -> &'static [u8] {
+        self.hash.wire_names().0
     }
 
     /// The name that gives both the hash and the shortest MAC, for use in a TKEY record. Not every

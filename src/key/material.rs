@@ -74,6 +74,14 @@ impl KeyMaterial {
         }
     }
 
+    /// The octets of [`Self::wire_name`].
+    pub fn wire_octets(&self) -> &'static [u8] {
+        match self {
+            Self::Hmac(hmac) => hmac.algorithm.wire_octets(),
+            Self::Gss(_) => GSS_NAMES[0],
+        }
+    }
+
     /// Whether the key may be used under the algorithm name `algorithm`.
     pub fn answers_to(&self, algorithm: &Name) -> bool {
         match self {

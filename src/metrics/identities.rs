@@ -49,7 +49,10 @@ impl IdentityCounters {
 
     pub(super) fn count(&self, owner: &KeyOwner, outcome: Outcome) {
         let mut labelled = self.labelled.load();
-        if labelled.len() < MAX_LABELS && !labelled.contains_key(&owner.identity) {
+        if let Some(counters) = labelled.get(&owner.identity) {
+            return counters[outcome as usize].inc();
+        }
+        if labelled.len() < MAX_LABELS {
             self.add_label(owner);
             labelled = self.labelled.load();
         }

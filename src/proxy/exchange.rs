@@ -125,6 +125,11 @@ impl Exchange {
         Some(late)
     }
 
+    /// The request that is being forwarded.
+    pub fn request(&self) -> &Request {
+        &self.request
+    }
+
     /// Whether the proxy signs the replies.
     fn signs(&self) -> bool {
         self.request.is_verified() && !self.route.verbatim

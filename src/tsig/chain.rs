@@ -4,7 +4,7 @@
 
 use std::sync::Arc;
 
-use super::record::{Tsig, TsigNames, TsigVariables, join};
+use super::record::{Tsig, TsigNames, TsigVariables, WireNames, join};
 use crate::key::{Key, Mac};
 use crate::wire::{Frames, Header, Message, MessageBuilder, Name};
 
@@ -12,12 +12,19 @@ use crate::wire::{Frames, Header, Message, MessageBuilder, Name};
 #[derive(Clone)]
 pub(super) struct MacChain {
     pub(super) key: Arc<Key>,
-    pub(super) names: TsigNames,
-    /// The algorithm name in lower case, if the client has spelled it otherwise.
-    folded_algorithm: Option<Box<Name>>,
+    /// Present if the client spells the names otherwise than the proxy does, which is rare.
+    spelling: Option<Box<ClientSpelling>>,
     next: ChainPosition,
     /// The MAC of the previous signed message. It is empty before the request.
     prior: Mac,
+}
+
+/// The names as a client's records have them.
+#[derive(Clone)]
+struct ClientSpelling {
+    names: TsigNames,
+    /// The algorithm name in lower case, as the MACs cover it.
+    folded_algorithm: Name,
 }
 
 /// Which message of a transaction is next. That decides which fields its MAC covers.
@@ -29,10 +36,23 @@ enum ChainPosition {
 }
 
 impl MacChain {
-    pub(super) fn new(key: Arc<Key>, names: TsigNames) -> Self {
-        let has_capitals = names.algorithm.as_wire().iter().any(u8::is_ascii_uppercase);
-        let folded_algorithm = has_capitals.then(|| Box::new(names.algorithm.to_lowercase()));
-        Self { key, names, folded_algorithm, next: ChainPosition::Request, prior: Mac::new() }
+    /// Starts a transaction in which the proxy is the client.
+    pub(super) fn new(key: Arc<Key>) -> Self {
+        Self { key, spelling: None, next: ChainPosition::Request, prior: Mac::new() }
+    }
+
+    /// Starts a transaction whose records repeat the client's `names`.
+    pub(super) fn for_client(key: Arc<Key>, names: &TsigNames) -> Self {
+        let spelling = (names.as_wire() != WireNames::of(&key)).then(|| {
+            let folded_algorithm = names.algorithm.to_lowercase();
+            Box::new(ClientSpelling { names: names.clone(), folded_algorithm })
+        });
+        Self { spelling, ..Self::new(key) }
+    }
+
+    /// The names in the transaction's records.
+    pub(super) fn names(&self) -> WireNames<'_> {
+        self.spelling.as_ref().map_or_else(|| WireNames::of(&self.key), |it| it.names.as_wire())
     }
 
     /// Whether a reply has been signed or verified yet.
@@ -52,7 +72,7 @@ impl MacChain {
             self.key.material.sign(parts)
         });
         let mac = mac.get(..mac_len).unwrap_or(&mac);
-        self.names.write_record(builder, variables, mac);
+        self.names().write_record(builder, variables, mac);
         self.advance(mac);
     }
 
@@ -96,7 +116,10 @@ impl MacChain {
         if self.next == ChainPosition::LaterReply {
             return mac(&[&prior_len, &self.prior, earlier, header, body, &timers]);
         }
-        let algorithm = self.folded_algorithm.as_deref().unwrap_or(&self.names.algorithm);
+        let algorithm = match &self.spelling {
+            Some(spelling) => spelling.folded_algorithm.as_wire(),
+            None => self.key.material.wire_octets(),
+        };
         let fixed_fields: [u8; 12] = join(timers, variables.status());
         let parts = [
             &prior_len[..],
@@ -105,7 +128,7 @@ impl MacChain {
             body,
             self.key.name.as_wire(),
             CLASS_ANY_TTL_ZERO,
-            algorithm.as_wire(),
+            algorithm,
             &fixed_fields,
             variables.other,
         ];

@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use super::FUDGE;
 use super::chain::MacChain;
-use super::record::{Tsig, TsigNames, TsigVariables};
+use super::record::{Tsig, TsigVariables, WireNames};
 use crate::key::Key;
 use crate::time::{Skew, Timestamp};
 use crate::wire::{Frames, Message, MessageBuilder, Rcode};
@@ -21,18 +21,14 @@ pub fn sign_request(
     key: &Arc<Key>,
     now: Timestamp,
 ) -> ReplyVerifier {
-    let mut chain = MacChain::new(key.clone(), names(key));
+    let mut chain = MacChain::new(key.clone());
     chain.sign(builder, TsigVariables::new(now, FUDGE), *key.material.mac_lengths().end());
     ReplyVerifier { chain, held: Frames::default() }
 }
 
 /// The number of octets that [`sign_request`] adds.
 pub fn request_overhead(key: &Key) -> usize {
-    names(key).record_len(*key.material.mac_lengths().end())
-}
-
-fn names(key: &Key) -> TsigNames {
-    TsigNames { key: key.name.clone(), algorithm: key.material.wire_name() }
+    WireNames::of(key).record_len(*key.material.mac_lengths().end())
 }
 
 /// Verifies the replies to one request, in order. A forged reply does not change its state.
@@ -60,7 +56,7 @@ impl ReplyVerifier {
         let Some(tsig) = Tsig::of(message).map_err(|_| ReplyError::WrongMac)? else {
             return self.hold(message);
         };
-        let genuine = tsig.names == self.chain.names
+        let genuine = tsig.names.as_wire().eq_ignore_case(self.chain.names())
             && self.chain.key.material.mac_lengths().contains(&tsig.mac.len())
             && self.chain.verify(&self.held, message, &tsig);
         let skew = tsig.sender_time().skew(now);

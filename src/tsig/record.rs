@@ -2,7 +2,7 @@
 //!
 //! Start at [`Tsig::of`].
 
-use crate::key::Algorithm;
+use crate::key::{Algorithm, Key};
 use crate::time::Timestamp;
 use crate::wire::{self, Class, Message, MessageBuilder, Name, Rcode, Record, Section, Type};
 
@@ -52,34 +52,63 @@ impl<'a> Tsig<'a> {
 }
 
 /// The names of the key and the algorithm, as the client spelled them.
-#[derive(Clone, PartialEq, Eq)]
+#[derive(Clone)]
 pub struct TsigNames {
     pub key: Name,
     pub algorithm: Name,
 }
 
 impl TsigNames {
+    pub(super) fn as_wire(&self) -> WireNames<'_> {
+        WireNames { key: self.key.as_wire(), algorithm: self.algorithm.as_wire() }
+    }
+}
+
+/// The names of the key and the algorithm in wire form. Their spelling counts when they are compared.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) struct WireNames<'a> {
+    pub(super) key: &'a [u8],
+    pub(super) algorithm: &'a [u8],
+}
+
+impl<'a> WireNames<'a> {
+    /// The names in requests that the proxy signs with `key`, which are in lower case.
+    pub(super) fn of(key: &'a Key) -> Self {
+        Self { key: key.name.as_wire(), algorithm: key.material.wire_octets() }
+    }
+
+    pub(super) fn eq_ignore_case(self, other: WireNames<'_>) -> bool {
+        self == other
+            || (self.key.eq_ignore_ascii_case(other.key)
+                && self.algorithm.eq_ignore_ascii_case(other.algorithm))
+    }
+
     /// The length of a record with no Other Data.
-    pub(super) fn record_len(&self, mac_len: usize) -> usize {
+    pub(super) fn record_len(self, mac_len: usize) -> usize {
         /// The length of the time, fudge, MAC size, original ID, error and other length fields.
         const FIXED_FIELDS_LEN: usize = 16;
-        self.key.as_wire().len()
-            + Record::FIXED_LEN
-            + self.algorithm.as_wire().len()
-            + FIXED_FIELDS_LEN
-            + mac_len
+        self.key.len() + Record::FIXED_LEN + self.algorithm.len() + FIXED_FIELDS_LEN + mac_len
     }
 
     pub(super) fn write_record(
-        &self,
+        self,
         builder: &mut MessageBuilder<'_>,
         variables: TsigVariables<'_>,
         mac: &[u8],
     ) {
         let before_mac: [u8; 10] = join(variables.timers(), (mac.len() as u16).to_be_bytes());
         let after_mac: [u8; 6] = join(builder.header.id.to_be_bytes(), variables.status());
-        let rdata = [self.algorithm.as_wire(), &before_mac, mac, &after_mac, variables.other];
-        builder.record(Section::Additional, &self.key, (Type::TSIG, Class::ANY, 0), &rdata);
+        let len =
+            self.record_len(mac.len()) + variables.other.len() - self.key.len() - Record::FIXED_LEN;
+        builder.put(self.key);
+        builder.fixed_fields(Section::Additional, (Type::TSIG, Class::ANY, 0), len);
+        builder.put(self.algorithm);
+        builder.put(&before_mac);
+        builder.put(mac);
+        builder.put(&after_mac);
+        if !variables.other.is_empty() {
+            builder.put(variables.other);
+        }
     }
 }
 

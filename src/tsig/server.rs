@@ -42,7 +42,7 @@ pub fn verify_request(
     };
 
     // The MAC must be right (section 5.2.2).
-    let mut chain = MacChain::new(key, tsig.names.clone());
+    let mut chain = MacChain::for_client(key, &tsig.names);
     if !chain.verify(&Frames::default(), message, tsig) {
         return Err(Rejection::unsigned(tsig, mismatch));
     }
@@ -116,7 +116,7 @@ impl ReplySigner {
     pub fn for_new_context(key: Arc<Key>, [name, algorithm]: [Name; 2], now: Timestamp) -> Self {
         let mac_len = *key.material.mac_lengths().end();
         Self {
-            chain: MacChain::new(key, TsigNames { key: name, algorithm }),
+            chain: MacChain::for_client(key, &TsigNames { key: name, algorithm }),
             mac_len,
             time: now,
             fudge: FUDGE,
@@ -129,7 +129,7 @@ impl ReplySigner {
 
     /// The most octets that [`Self::sign`] adds.
     pub fn overhead(&self) -> usize {
-        self.chain.names.record_len(self.mac_len)
+        self.chain.names().record_len(self.mac_len)
     }
 
     pub fn sign(&mut self, builder: &mut MessageBuilder<'_>, now: Timestamp) {
@@ -176,7 +176,7 @@ impl Rejection {
         let mut variables =
             TsigVariables { error: self.error.code(), ..TsigVariables::new(now, FUDGE) };
         match &mut self.reply {
-            ErrorReply::Unsigned(names) => names.write_record(builder, variables, &[]),
+            ErrorReply::Unsigned(names) => names.as_wire().write_record(builder, variables, &[]),
             ErrorReply::Signed { signer, client_time } => {
                 if variables.error == Rcode::BADTIME {
                     // The reply carries the client's own time. With the proxy's time, it would fail

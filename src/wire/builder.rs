@@ -124,7 +124,8 @@ impl MessageBuilder<'_> {
         rdata: &[&[u8]],
     ) {
         self.put(owner.as_wire());
-        self.after_owner(section, kind, rdata);
+        self.fixed_fields(section, kind, rdata.iter().map(|part| part.len()).sum());
+        rdata.iter().for_each(|part| self.put(part));
     }
 
     /// Appends a record without data for each of `types`. Their owner is spelled out only once.
@@ -135,20 +136,16 @@ impl MessageBuilder<'_> {
                 Some(offset) => self.put(&(0xc000 | offset).to_be_bytes()),
                 None => self.put(owner.as_wire()),
             }
-            self.after_owner(section, (rtype, class, 0), &[]);
+            self.fixed_fields(section, (rtype, class, 0), 0);
         }
     }
 
-    fn after_owner(&mut self, section: Section, kind: (Type, Class, u32), rdata: &[&[u8]]) {
+    /// Appends the fields of a record that stand between its owner and `len` octets of data.
+    pub fn fixed_fields(&mut self, section: Section, kind: (Type, Class, u32), len: usize) {
         let (rtype, class, ttl) = kind;
         // Longer data makes the message too long, and then it is never committed.
-        let len = rdata.iter().map(|part| part.len()).sum::<usize>() as u16;
-        self.put(
-            [rtype.0, class.0, (ttl >> 16) as u16, ttl as u16, len]
-                .map(u16::to_be_bytes)
-                .as_flattened(),
-        );
-        rdata.iter().filter(|part| !part.is_empty()).for_each(|part| self.put(part));
+        let fields = [rtype.0, class.0, (ttl >> 16) as u16, ttl as u16, len as u16];
+        self.put(fields.map(u16::to_be_bytes).as_flattened());
         let count = &mut self.header.records[section as usize];
         *count = count.saturating_add(1);
     }

@@ -2,7 +2,7 @@
 //!
 //! Start at [`Message::scan`].
 
-use std::{fmt, iter};
+use std::fmt;
 
 use super::{Class, Error, Header, Name, Opcode, Reader, Record, Section, Type};
 
@@ -135,13 +135,16 @@ impl Head {
         &self,
         bytes: &'a [u8],
     ) -> impl Iterator<Item = Result<Record<'a>, Error>> + use<'a> {
-        let (header, mut position) = (self.header, self.end);
-        [Section::Answer, Section::Authority, Section::Additional]
-            .into_iter()
-            .flat_map(move |section| iter::repeat_n(section, header.count(section).into()))
-            .map(move |section| {
-                Record::read(bytes, position, section).inspect(|record| position = record.end())
-            })
+        let ([answers, authority, additional], mut position) =
+            (self.header.records.map(u32::from), self.end);
+        (0..answers + authority + additional).map(move |index| {
+            let section = match index {
+                _ if index < answers => Section::Answer,
+                _ if index < answers + authority => Section::Authority,
+                _ => Section::Additional,
+            };
+            Record::read(bytes, position, section).inspect(|record| position = record.end())
+        })
     }
 }
 

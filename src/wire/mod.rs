@@ -12,6 +12,7 @@ mod extended_error;
 mod header;
 mod message;
 mod name;
+mod name_octets;
 mod proxy_header;
 mod reader;
 mod record;

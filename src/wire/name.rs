@@ -6,23 +6,20 @@ use std::str::FromStr;
 use std::sync::LazyLock;
 use std::{iter, mem};
 
-use smallvec::SmallVec;
-
 use super::Error;
-
-/// The longest name that stays off the heap.
-const INLINE_LEN: usize = 48;
+use super::name_octets::NameOctets;
 
 /// An absolute name in uncompressed wire form. It keeps its spelling and compares without case.
 ///
 /// Length octets stay below `b'A'`, so folding the case of the whole encoding is safe.
-pub struct Name(SmallVec<[u8; INLINE_LEN]>);
+#[derive(Clone)]
+pub struct Name(NameOctets);
 
 impl Name {
     pub const MAX_LEN: usize = 255;
 
     pub fn root() -> Self {
-        Self(SmallVec::from_slice(&[0]))
+        Self(NameOctets::new(&[]))
     }
 
     /// The root, for where a name is borrowed.
@@ -33,21 +30,17 @@ impl Name {
 
     /// Makes a name from `labels`, which must be well formed and lack the root label.
     pub(super) fn from_labels(labels: &[u8]) -> Result<Self, Error> {
-        // The zeroed array already has the root label.
-        let mut inline = [0; INLINE_LEN];
-        if let Some(start) = inline[..INLINE_LEN - 1].get_mut(..labels.len()) {
-            start.copy_from_slice(labels);
-            return Ok(Self(SmallVec::from_buf_and_len(inline, labels.len() + 1)));
+        match labels.len() < Self::MAX_LEN {
+            true => Ok(Self(NameOctets::new(labels))),
+            false => Err(Error::BadName),
         }
-        let name = Self([labels, &[0]].concat().into());
-        if name.0.len() > Self::MAX_LEN { Err(Error::BadName) } else { Ok(name) }
     }
 
     pub(super) fn append_labels(&mut self, labels: &[u8]) -> Result<(), Error> {
         if self.0.len() + labels.len() > Self::MAX_LEN {
             return Err(Error::BadName);
         }
-        self.0.insert_from_slice(self.0.len() - 1, labels);
+        self.0.append(labels);
         Ok(())
     }
 
@@ -64,9 +57,12 @@ impl Name {
     /// Cuts off the first `count` labels, and returns them and the rest.
     pub fn split(&self, count: usize) -> (Self, Self) {
         let rest = self.suffixes().nth(count).unwrap_or(&[0]);
-        let mut first = SmallVec::from_slice(&self.0[..self.0.len() - rest.len()]);
-        first.push(0);
-        (Self(first), Self(rest.into()))
+        (Self(NameOctets::new(&self.0[..self.0.len() - rest.len()])), Self::from_suffix(rest))
+    }
+
+    /// Makes a name from one of [`Self::suffixes`].
+    fn from_suffix(wire: &[u8]) -> Self {
+        Self(NameOctets::new(&wire[..wire.len() - 1]))
     }
 
     pub fn is_root(&self) -> bool {
@@ -75,12 +71,12 @@ impl Name {
 
     pub fn to_lowercase(&self) -> Self {
         let mut name = self.clone();
-        name.0.make_ascii_lowercase();
+        name.0.fold_case();
         name
     }
 
     pub fn parent(&self) -> Option<Self> {
-        self.suffixes().nth(1).map(|wire| Self(wire.into()))
+        self.suffixes().nth(1).map(Self::from_suffix)
     }
 
     /// Whether this is `ancestor` or a name below it.
@@ -99,13 +95,6 @@ impl Name {
     pub fn labels(&self) -> impl Iterator<Item = &[u8]> {
         let labels = self.suffixes().map(|wire| &wire[1..=wire[0].into()]);
         labels.take_while(|label| !label.is_empty())
-    }
-}
-
-/// A derived `Clone` would copy one octet at a time.
-impl Clone for Name {
-    fn clone(&self) -> Self {
-        Self(SmallVec::from_slice(&self.0))
     }
 }
 

@@ -93,21 +93,25 @@ impl<'a> Reader<'a> {
 
     /// Reads labels up to the root, or up to a pointer, whose target is returned.
     fn labels(&mut self) -> Result<(&'a [u8], Option<usize>), Error> {
-        let start = self.position;
-        loop {
-            let labels = start..self.position;
-            match self.u8()? {
-                0 => return Ok((&self.bytes[labels], None)),
-                len @ 1..=63 => self.take(len.into())?,
-                high @ 0xc0.. => {
-                    let target = u16::from_be_bytes([high & 0x3f, self.u8()?]).into();
-                    return match (Header::LEN..start).contains(&target) {
-                        true => Ok((&self.bytes[labels], Some(target))),
-                        false => Err(Error::BadPointer),
-                    };
+        let (start, mut end) = (self.position, self.position);
+        let last = loop {
+            match *self.bytes.get(end).ok_or(Error::Short)? {
+                len @ 1..=63 => end += 1 + usize::from(len),
+                last => break last,
+            }
+        };
+        self.position = end + 1;
+        let labels = &self.bytes[start..end];
+        match last {
+            0 => Ok((labels, None)),
+            0xc0.. => {
+                let target = u16::from_be_bytes([last & 0x3f, self.u8()?]).into();
+                match (Header::LEN..start).contains(&target) {
+                    true => Ok((labels, Some(target))),
+                    false => Err(Error::BadPointer),
                 }
-                _ => return Err(Error::BadName),
-            };
+            }
+            _ => Err(Error::BadName),
         }
     }
 }

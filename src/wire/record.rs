@@ -29,7 +29,9 @@ impl<'a> Record<'a> {
     pub(super) fn read(message: &'a [u8], start: usize, section: Section) -> Result<Self, Error> {
         let mut reader = Reader::at(message, start);
         reader.skip_name()?;
-        let (rtype, class, ttl) = (Type(reader.u16()?), Class(reader.u16()?), reader.u32()?);
+        let fixed = u64::from_be_bytes(reader.array()?);
+        let (rtype, class, ttl) =
+            (Type((fixed >> 48) as u16), Class((fixed >> 32) as u16), fixed as u32);
         let len = reader.sized()?.len();
         let end = reader.position();
         Ok(Self { section, rtype, class, ttl, message: &message[..end], start, rdata: end - len })

@@ -23,7 +23,7 @@ use crate::proxy::{
     UpstreamError, Verdict,
 };
 use crate::service::{Now, Service};
-use crate::wire::{Frames, Header, ProxyHeader};
+use crate::wire::{Frames, ProxyHeader};
 
 /// How long a genuine reply still has after a TSIG error that anyone could have forged. Without
 /// this limit, a wrong upstream key would look like a timeout to every impatient client.
@@ -237,7 +237,7 @@ impl UdpForwarder {
         now: Now,
     ) {
         let (service, in_flight) = (&*self.service, self.in_flight.len());
-        let slot = Header::read(datagram).ok().map(|header| UpstreamSlot { socket, id: header.id });
+        let slot = UpstreamSlot::of_reply(socket, datagram);
         let request = slot.and_then(|slot| self.in_flight.get_mut(slot));
         let Some(request) =
             request.filter(|request| is_for(request.client.origin(&self.listeners)))

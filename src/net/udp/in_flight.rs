@@ -3,12 +3,17 @@
 use std::iter;
 use std::time::Instant;
 
-use super::DatagramAddresses;
+use slab::Slab;
+use smallvec::SmallVec;
+
+use super::{BATCH, DatagramAddresses};
 use crate::client_address::RequestEndpoints;
 use crate::config::Listener;
+use crate::prefetch::prefetch;
 use crate::proxy::Exchange;
 use crate::random;
 use crate::share::{Exhausted, Party, Shares};
+use crate::wire::Header;
 
 /// How many sockets a worker has toward the server. BIND spreads its load by source port, so one
 /// socket would reach only one of its threads.
@@ -23,6 +28,13 @@ pub(super) struct UpstreamSlot {
     /// The index among the sockets of all servers.
     pub(super) socket: usize,
     pub(super) id: u16,
+}
+
+impl UpstreamSlot {
+    /// The slot of `datagram`, which has arrived on `socket`.
+    pub(super) fn of_reply(socket: usize, datagram: &[u8]) -> Option<Self> {
+        Header::read(datagram).ok().map(|header| Self { socket, id: header.id })
+    }
 }
 
 /// The listener and the addresses by which a reply goes back to its client.
@@ -56,7 +68,10 @@ pub(super) struct UdpRequest {
 /// A bounded table of the requests that await the server.
 #[derive(Default)]
 pub(super) struct InFlight {
-    pending: foldhash::HashMap<UpstreamSlot, UdpRequest>,
+    /// A new request takes the place that was freed last, which is likely still in the cache.
+    requests: Slab<(UpstreamSlot, UdpRequest)>,
+    /// The place of each slot's request in `requests`.
+    places: foldhash::HashMap<UpstreamSlot, u32>,
     shares: Shares,
     /// How many requests are charged to nobody.
     uncharged: usize,
@@ -66,7 +81,7 @@ pub(super) struct InFlight {
 
 impl InFlight {
     pub(super) fn len(&self) -> usize {
-        self.pending.len()
+        self.requests.len()
     }
 
     /// Checks that a table of `limit` requests has room for `exchange`, and returns whom to charge.
@@ -78,7 +93,7 @@ impl InFlight {
         exchange: &Exchange,
         limit: usize,
     ) -> Result<Option<Party>, Exhausted> {
-        if self.uncharged < limit / 8 && self.pending.len() < limit {
+        if self.uncharged < limit / 8 && self.requests.len() < limit {
             return Ok(None);
         }
         let party = exchange.party();
@@ -98,11 +113,11 @@ impl InFlight {
             Exhausted::Share(account) => account.includes(party),
             Exhausted::Capacity => !party.is_verified(),
         };
-        let expendable = self.pending.iter().filter(|(_, request)| {
+        let expendable = self.iter().filter(|(_, request)| {
             request.charged.is_some_and(pays) && request.exchange.is_expendable()
         });
         let mut slots: Vec<_> = expendable.map(|(slot, request)| (request.sent, *slot)).collect();
-        if slots.len() <= self.pending.len() / WORTHWHILE {
+        if slots.len() <= self.requests.len() / WORTHWHILE {
             self.searched.push(exhausted);
         }
         slots.sort_unstable_by_key(|(sent, _)| *sent);
@@ -127,7 +142,7 @@ impl InFlight {
             socket: server * UPSTREAM_SOCKETS + socket % UPSTREAM_SOCKETS,
             id,
         });
-        slots.take(TRIES).find(|slot| !self.pending.contains_key(slot))
+        slots.take(TRIES).find(|slot| !self.places.contains_key(slot))
     }
 
     pub(super) fn insert(&mut self, slot: UpstreamSlot, request: UdpRequest) {
@@ -135,15 +150,28 @@ impl InFlight {
             Some(party) => self.shares.add(party, 1),
             None => self.uncharged += 1,
         }
-        self.pending.insert(slot, request);
+        self.places.insert(slot, self.requests.insert((slot, request)) as u32);
     }
 
     pub(super) fn get_mut(&mut self, slot: UpstreamSlot) -> Option<&mut UdpRequest> {
-        self.pending.get_mut(&slot)
+        Some(&mut self.requests[*self.places.get(&slot)? as usize].1)
+    }
+
+    /// Starts to load the requests in `slots`, whose replies have come. They have often left the
+    /// cache while the thread slept, and loading a batch at once takes little longer than loading one.
+    pub(super) fn prefetch(&self, slots: impl Iterator<Item = UpstreamSlot>) {
+        let mut requests = SmallVec::<[_; BATCH]>::new();
+        for &place in slots.filter_map(|slot| self.places.get(&slot)) {
+            let (_, request) = &self.requests[place as usize];
+            prefetch(request);
+            requests.push(request);
+        }
+        requests.iter().for_each(|it| prefetch(&*it.exchange));
+        requests.iter().for_each(|it| prefetch(it.exchange.request()));
     }
 
     pub(super) fn remove(&mut self, slot: UpstreamSlot) -> Option<UdpRequest> {
-        let request = self.pending.remove(&slot)?;
+        let (_, request) = self.requests.remove(self.places.remove(&slot)? as usize);
         match request.charged {
             Some(party) => self.shares.release(party, 1),
             None => self.uncharged -= 1,
@@ -157,13 +185,17 @@ impl InFlight {
         is_over: impl Fn(&UdpRequest) -> bool,
     ) -> Vec<(UpstreamSlot, UdpRequest)> {
         self.searched.clear();
-        let over = self.pending.iter().filter(|(_, request)| is_over(request));
+        let over = self.iter().filter(|(_, request)| is_over(request));
         let slots: Vec<_> = over.map(|(slot, _)| *slot).collect();
         slots.into_iter().filter_map(|slot| Some((slot, self.remove(slot)?))).collect()
     }
 
     /// Whether any client still waits for a reply.
     pub(super) fn has_waiting_client(&self) -> bool {
-        self.pending.values().any(|request| !request.exchange.is_late())
+        self.iter().any(|(_, request)| !request.exchange.is_late())
+    }
+
+    fn iter(&self) -> impl Iterator<Item = &(UpstreamSlot, UdpRequest)> {
+        self.requests.iter().map(|(_, entry)| entry)
     }
 }

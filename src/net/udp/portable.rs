@@ -26,7 +26,7 @@ impl BatchReceiver {
     pub(super) fn receive(
         &mut self,
         socket: &UdpSocket,
-    ) -> io::Result<impl ExactSizeIterator<Item = (&[u8], DatagramAddresses)>> {
+    ) -> io::Result<impl ExactSizeIterator<Item = (&[u8], DatagramAddresses)> + Clone> {
         let mut received = Vec::new();
         for slot in self.0.chunks_mut(SLOT) {
             match socket.recv_from(slot) {

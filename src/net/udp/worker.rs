@@ -11,7 +11,7 @@ use mio::unix::SourceFd;
 use mio::{Events, Interest, Poll, Token, Waker};
 
 use super::forwarder::{ReturnChannel, ReturnedRequest, UdpForwarder};
-use super::in_flight::{SERVERS, UPSTREAM_SOCKETS, UdpClient};
+use super::in_flight::{SERVERS, UPSTREAM_SOCKETS, UdpClient, UpstreamSlot};
 use super::upstream_sockets::UpstreamSockets;
 use super::{BATCH, sys};
 use crate::config::{Listener, ListenerKind};
@@ -216,6 +216,11 @@ impl UdpWorker {
             }
         };
         let full = datagrams.len() == BATCH;
+        if server.is_some() {
+            let slots =
+                datagrams.clone().filter_map(|(reply, _)| UpstreamSlot::of_reply(token, reply));
+            self.forwarder.in_flight.prefetch(slots);
+        }
         for (datagram, path) in datagrams {
             match server.flatten() {
                 Some(server) => self.forwarder.reply(

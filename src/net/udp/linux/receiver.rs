@@ -33,7 +33,7 @@ impl BatchReceiver {
     pub(in crate::net::udp) fn receive(
         &mut self,
         socket: &UdpSocket,
-    ) -> io::Result<impl ExactSizeIterator<Item = (&[u8], DatagramAddresses)>> {
+    ) -> io::Result<impl ExactSizeIterator<Item = (&[u8], DatagramAddresses)> + Clone> {
         // The kernel changes only the headers that it fills.
         let slots = self.data.chunks_mut(SLOT).zip(&mut *self.buffers).zip(&mut *self.headers);
         for ((slot, buffer), header) in slots.take(mem::take(&mut self.used)) {

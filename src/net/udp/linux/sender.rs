@@ -1,6 +1,5 @@
 //! Sends a batch of datagrams with `sendmmsg`. Start at [`BatchSender::send`].
 
-use std::cmp::Reverse;
 use std::net::UdpSocket;
 use std::os::fd::AsRawFd;
 use std::{io, iter, mem};
@@ -17,6 +16,9 @@ pub(in crate::net::udp) struct BatchSender {
     /// The value of `udp_segment`.
     segments_allowed: bool,
     batch: Vec<Datagram>,
+    /// The working space of [`Self::sort`].
+    order: Vec<u64>,
+    sorted: Vec<Datagram>,
     data: Vec<libc::iovec>,
     buffers: Vec<MessageBuffers>,
     headers: Vec<libc::mmsghdr>,
@@ -41,6 +43,8 @@ impl BatchSender {
             segments,
             segments_allowed: true,
             batch: Vec::new(),
+            order: Vec::new(),
+            sorted: Vec::new(),
             data: Vec::new(),
             buffers: Vec::new(),
             headers: Vec::new(),
@@ -62,8 +66,7 @@ impl BatchSender {
         self.batch
             .extend(datagrams.map(|(datagram, path)| (datagram.len(), path, datagram.as_ptr())));
         if order == BatchOrder::Any {
-            self.batch
-                .sort_by_key(|&(len, path, _)| (path.map(|path| path.remote.port()), Reverse(len)));
+            self.sort();
         }
         self.gather();
 
@@ -83,6 +86,21 @@ impl BatchSender {
             (rest, retried) = (&mut rest[done..], done == 0);
         }
         failed
+    }
+
+    /// Puts the datagrams for each port together, with the longest first.
+    fn sort(&mut self) {
+        // Sorting one integer for each datagram is much cheaper than moving their addresses about.
+        let key = |(index, &(len, path, _)): (u32, &Datagram)| {
+            let port = path.map_or(0, |path| path.remote.port());
+            u64::from(port) << 48 | u64::from(!(len as u16)) << 32 | u64::from(index)
+        };
+        self.order.clear();
+        self.order.extend((0..).zip(&self.batch).map(key));
+        self.order.sort_unstable();
+        self.sorted.clear();
+        self.sorted.extend(self.order.iter().map(|&key| self.batch[key as u32 as usize]));
+        mem::swap(&mut self.batch, &mut self.sorted);
     }
 
     /// How many of the first datagrams can leave as one. They need one path and one length, but the
