@@ -178,6 +178,16 @@ def test_settings_keep_their_types_and_beat_the_charts_defaults():
     assert settings["upstream"].items() >= config["upstream"].items()
 
 
+def test_tables_inside_a_section_reach_the_settings():
+    tokens = [
+        {"name": "a", "file": '/a "b"', "access": "write", "keys": ["a-*", "b"], "zones": []},
+        {"name": "r"},
+    ]
+    objects = render({"config": {"http": {"token": tokens}}})
+    settings = tomllib.loads(objects["ConfigMap", NAME]["data"]["tsig-proxy.toml"])
+    assert settings["http"]["token"] == tokens and settings["http"]["token_file"]
+
+
 def test_alerts_link_to_the_docs_where_they_are():
     rules = render({"prometheusRule": {"enabled": True, "docsUrl": "https://example.test/tree/"}})[
         "PrometheusRule", NAME

@@ -165,6 +165,19 @@ def test_existing_secrets_an_own_named_conf_a_keytab_and_a_store(outside, start,
     pod.run(pod.named["tsig-proxy"][0], "tsig-proxy keys add shared".split()).succeeds()
 
 
+def test_a_token_with_limits_comes_from_a_secret_as_the_manual_says(outside, start, tmp_path):
+    manual = (ROOT / "docs/kubernetes-secrets.md").read_text()
+    values = yaml.safe_load(re.search(r"## Tokens with limits.*?```yaml(.*?)```", manual, re.S)[1])
+    pod, _ = install(start, tmp_path, values, {("Secret", "dns-tokens"): secret(**{"team-a": b"a" * 32})})
+
+    def add(name):
+        command = f"tsig-proxy keys add {name} --url 127.0.0.1:9530 --token-file /etc/tokens/team-a"
+        return pod.run(pod.named["tsig-proxy"][0], command.split())
+
+    add("team-a-web").succeeds()
+    assert (refused := add("team-b-web")).process.wait(20) == 1 and "403" in refused.log
+
+
 def kustomize(tmp_path, patch, server, volumes=()):
     """The pod of a Deployment with one container, after `patch`."""
     labels = {"app": "bind"}

@@ -1,12 +1,29 @@
-{{/* JSON's scalars and lists are TOML too. Helm's toToml is not exact: it prints 8192 as 8192.0. */}}
+{{/* Takes a list of one value, and writes that on one line. JSON's scalars are TOML too. */}}
+{{- define "tsig-proxy.tomlValue" -}}
+{{- $value := first . }}
+{{- $parts := list }}
+{{- if kindIs "map" $value }}
+  {{- range $key, $inner := $value }}
+    {{- $parts = append $parts (printf "%s = %s" (toJson $key) (include "tsig-proxy.tomlValue" (list $inner))) }}
+  {{- end }}
+  {{- printf "{%s}" (join ", " $parts) }}
+{{- else if kindIs "slice" $value }}
+  {{- range $value }}{{ $parts = append $parts (include "tsig-proxy.tomlValue" (list .)) }}{{ end }}
+  {{- printf "[%s]" (join "," $parts) }}
+{{- else }}
+  {{- toJson $value }}
+{{- end }}
+{{- end }}
+
+{{/* Helm's toToml is not exact: it prints 8192 as 8192.0. */}}
 {{- define "tsig-proxy.toml" -}}
 {{- range $key, $value := . }}
   {{- if kindIs "map" $value }}
     {{- range $inner, $setting := $value }}
-{{ $key }}.{{ $inner }} = {{ toJson $setting }}
+{{ $key }}.{{ $inner }} = {{ include "tsig-proxy.tomlValue" (list $setting) }}
     {{- end }}
   {{- else if not (has $key (list "grant" "egress")) }}
-{{ $key }} = {{ toJson $value }}
+{{ $key }} = {{ include "tsig-proxy.tomlValue" (list $value) }}
   {{- end }}
 {{- end }}
 {{- range $key, $entries := pick . "grant" "egress" }}
