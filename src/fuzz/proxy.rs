@@ -3,14 +3,15 @@
 //! An input is one octet of switches, and then the request and the replies, each after its length.
 //! Switches can have the request or the replies signed, so that the fuzzer gets past the MAC.
 
-use std::net::SocketAddr;
+use std::cell::Cell;
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::sync::Arc;
 
 use hickory_proto::op::{self, OpCode};
 use hickory_proto::rr::{self, RData, RecordType};
 
 use super::seeds::{EGRESS, NOW, RESIGN, SIGN_REPLIES, SIGN_REQUEST, TCP, key, name, signer};
-use crate::policy::{GrantSpec, Grantee, Grants, Networks, Policy};
+use crate::policy::{GrantSpec, Grantee, Grants, Networks, Operation, Policy};
 use crate::proxy::{
     Cause, EgressConfig, EgressListenerState, EgressSession, Exchange, ExchangeOutputs,
     ExchangeProgress, KeySource, Peer, Proxy, RemoteServer, Rules, Task, Transport, UpstreamError,
@@ -45,6 +46,12 @@ pub(super) fn check(input: &[u8]) {
     }
 }
 
+thread_local! {
+    /// A proxy that is as good as new, without and with an upstream key. Making one takes far longer
+    /// than a request does.
+    static UNCHANGED_PROXIES: [Cell<Option<Proxy>>; 2] = const { [Cell::new(None), Cell::new(None)] };
+}
+
 /// A fresh proxy that handles one request.
 struct ProxyRun {
     switches: u8,
@@ -55,7 +62,20 @@ struct ProxyRun {
 }
 
 impl ProxyRun {
+    const SERVER: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::new(192, 0, 2, 53)), 53);
+
     fn new(switches: u8) -> Self {
+        let resigns = switches & RESIGN != 0;
+        let unchanged = UNCHANGED_PROXIES.with(|proxies| proxies[usize::from(resigns)].take());
+        Self {
+            switches,
+            proxy: unchanged.unwrap_or_else(|| Self::new_proxy(resigns)),
+            session: Arc::new(EgressSession::new(Self::SERVER.into(), key("upstream", 2), true)),
+            client: Frames::default(),
+        }
+    }
+
+    fn new_proxy(resigns: bool) -> Proxy {
         let list = |items: &[&str]| items.iter().map(ToString::to_string).collect::<Vec<_>>();
         let grant = GrantSpec {
             allow: list(&["update", "transfer", "tkey", "delegate"]),
@@ -78,14 +98,13 @@ impl ProxyRun {
             let client = Grantee::Identity("client".parse().unwrap());
             grants.add(client, grant.parse().unwrap(), Place::Named("fuzz".into()));
         }
-        let address: SocketAddr = ([192, 0, 2, 53], 53).into();
         let rules = Rules {
             keyring: Keyring::new(
                 [key("client", 1)].into_iter().collect(),
                 vec![Arc::new(signer())],
             ),
             policy: Policy { grants, ..Policy::default() },
-            upstream_key: (switches & RESIGN != 0).then(|| key("upstream", 2)),
+            upstream_key: resigns.then(|| key("upstream", 2)),
             replay_guard: true,
             tkey: tkey::TkeySettings {
                 methods: vec![
@@ -98,9 +117,9 @@ impl ProxyRun {
                 ..tkey::TkeySettings::default()
             },
             egress_configs: vec![Arc::new(EgressConfig {
-                listen: address,
+                listen: Self::SERVER,
                 from: Networks::any(),
-                remote: RemoteServer::Address(address),
+                remote: RemoteServer::Address(Self::SERVER),
                 source: None,
                 tls: None,
                 key_source: KeySource::Fixed(key("upstream", 2)),
@@ -109,13 +128,7 @@ impl ProxyRun {
             })],
             ..Rules::default()
         };
-        let proxy = Proxy::new(rules, StoreKind::None);
-        Self {
-            switches,
-            proxy,
-            session: Arc::new(EgressSession::new(address.into(), key("upstream", 2), true)),
-            client: Frames::default(),
-        }
+        Proxy::new(rules, StoreKind::None)
     }
 
     fn has(&self, switch: u8) -> bool {
@@ -143,10 +156,14 @@ impl ProxyRun {
 
         let (mut verdict, mut forwarded) =
             (self.proxy.admit(request, peer, listener_state, NOW, &mut self.client), false);
+        let mut has_computed = false;
         let report = loop {
             verdict = match verdict {
                 Verdict::Done(report) => break report,
-                Verdict::Defer(task) => self.perform(task, request),
+                Verdict::Defer(task) => {
+                    has_computed |= matches!(task, Task::Compute(_));
+                    self.perform(task, request)
+                }
                 Verdict::Forward(exchange) => {
                     forwarded = true;
                     self.forward(exchange, request, replies)
@@ -179,6 +196,14 @@ impl ProxyRun {
             } else if !forwarded && !self.has(TCP) {
                 assert!(reply.len() <= request.len() + 48, "an error amplifies");
             }
+        }
+        // Only these leave a trace, in the key table, the quotas or the replay cache.
+        let has_changed = has_computed
+            || report.request.operation == Operation::Tkey
+            || self.has(EGRESS) && report.request.operation == Operation::Update;
+        if !has_changed {
+            let index = usize::from(self.has(RESIGN));
+            UNCHANGED_PROXIES.with(|proxies| proxies[index].set(Some(self.proxy)));
         }
         match report.result {
             Err(failure) if !forwarded => Err(failure.cause()),
