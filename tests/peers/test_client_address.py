@@ -1,10 +1,13 @@
 """PROXYv2 toward servers that read it. Transparent mode is in test_pod.py."""
 
+from types import SimpleNamespace
+
 import pytest
 from lab import wire
 from lab.clients import addition, ask, dig, query
 from lab.keys import CLIENT, UPSTREAM
-from lab.servers import ZONE, Dnsdist, Knot, Proxy, cli
+from lab.process import free_port
+from lab.servers import ZONE, Bind, Dnsdist, Knot, Proxy, cli
 
 
 def test_knot_sees_the_client_over_udp(start):
@@ -17,6 +20,20 @@ def test_knot_sees_the_client_over_udp(start):
     assert not ask(proxy, query(), CLIENT, source="127.0.0.8").answer, "its ACL does not list this client"
     assert ask(proxy, addition(f"yes.{ZONE}."), CLIENT, source="127.0.0.9").rcode() == 0
     assert f"yes.{ZONE}" in dig(proxy, ZONE, "AXFR", key=CLIENT)
+
+
+def test_bind_judges_the_client_over_udp_and_tcp(start):
+    port = free_port()
+    options = f"""listen-on port {port} proxy plain {{ 127.0.0.1; }};
+        allow-proxy {{ localhost; }}; allow-query {{ 127.0.0.9; }};"""
+    bind = start(Bind, version="9.20", acl="127.0.0.9", options=options)
+    proxy = start(Proxy, SimpleNamespace(port=port), 'upstream.client_address = "proxy-v2"')
+    for transport, tcp in ("udp", False), ("tcp", True):
+        for source, rcode in ("127.0.0.9", wire.NOERROR), ("127.0.0.8", wire.REFUSED):
+            name = f"{transport}-{rcode}.{ZONE}."
+            assert ask(proxy, query(), CLIENT, tcp, source=source).rcode() == rcode
+            assert ask(proxy, addition(name), CLIENT, tcp, source=source).rcode() == rcode
+            assert bool(ask(bind, query(name, "A"), source="127.0.0.9").answer) == (rcode == wire.NOERROR)
 
 
 @pytest.mark.parametrize("listen", [None, ["[::]"]], ids=["separate", "dual-stack"])

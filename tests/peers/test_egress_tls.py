@@ -25,8 +25,8 @@ def authority(tmp_path):
 
 @pytest.fixture
 def primary(start, authority):
-    def primary(options=""):
-        tls, (cert, key) = SimpleNamespace(port=free_port()), authority.issue()
+    def primary(options="", pair=None):
+        tls, (cert, key) = SimpleNamespace(port=free_port()), pair or authority.issue()
         zones = f"""tls ours {{ cert-file "{cert}"; key-file "{key}"; {options} }};
             zone "{ZONE}" {{ type primary; file "zone"; allow-update {{ key {CLIENT.name}; }};
                 allow-transfer port {tls.port} transport tls {{ key {CLIENT.name}; }}; }};"""
@@ -75,14 +75,19 @@ def test_datagrams_go_over_one_kept_connection(start, primary, authority):
         ("name", "for another name"),
         ("no name", "for another name"),
         ("authority", "not from a trusted CA"),
+        ("authority's own", "it may be a CA's own"),
+        ("certificate version", "not X.509 version 3"),
         ("version", "TLS 1.3"),
         ("client", "demands a certificate"),
     ],
 )
 def test_a_server_that_cannot_be_trusted_gets_nothing(start, primary, authority, tmp_path, fault, words):
-    bind = primary(
-        {"version": "protocols { TLSv1.2; };", "client": f'ca-file "{authority.cert}";'}.get(fault, "")
-    )
+    options = {"version": "protocols { TLSv1.2; };", "client": f'ca-file "{authority.cert}";'}
+    pairs = {
+        "authority's own": (authority.cert, authority.key),
+        "certificate version": authority.issue_version_1(),
+    }
+    bind = primary(options.get(fault, ""), pairs.get(fault))
     trusted = Authority(tmp_path, "other") if fault == "authority" else authority
     name = {"name": "other.test", "no name": None}.get(fault, HOST)
     egress = start(Egress, over_tls(bind.tls, trusted, name))

@@ -252,6 +252,13 @@ def test_check_names_what_is_wrong_with_tls(authority, tmp_path, change, error):
     assert result.returncode != 0 and error in result.stdout, result.stdout
 
 
+def test_check_blames_the_certificate_if_it_is_of_version_1(authority, tmp_path):
+    (config := tmp_path / "proxy.toml").write_text(TlsPort(authority, authority.issue_version_1()).settings)
+    result = cli("check", "--config", config)
+    assert result.returncode != 0, result.stdout
+    assert "tls.cert_file: it cannot be used; it must be X.509 version 3" in result.stdout
+
+
 @pytest.mark.root
 def test_in_place_the_server_decides_by_the_tls_clients_address(site, start, authority):
     named = start(Named, simple(zone=f"allow-transfer {{ {PARTNER}; }};", records=NAMES))

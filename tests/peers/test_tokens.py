@@ -8,6 +8,7 @@ from lab.clients import addition, ask, nsupdate
 from lab.keys import CLIENT, UPSTREAM, Key
 from lab.process import eventually, run
 from lab.servers import TOKEN, ZONE, Bind, Proxy, cli
+from lab.sig0 import Pair
 from lab.tkey import Ecdh, accepts
 from lab.tokens import A, B, secret
 
@@ -60,6 +61,14 @@ def proxy(start_shared, bind):
 
 def names(proxy, token):
     return {key["name"] for key in proxy.api("GET", "/keys?limit=1000", token=token)["keys"]}
+
+
+def test_a_team_cannot_take_the_name_of_a_sig0_key(start, bind, tmp_path):
+    signer = Pair(tmp_path, "team-a-host")
+    proxy = start_proxy(start, bind, f'keys.public_files = ["{signer.public_file}"]\n')
+    problem = proxy.api("POST", "/keys", {"name": signer.name, "grants": IN_A}, expect=409, token=TEAM)
+    assert "a SIG(0) key has this name" in problem["detail"]
+    assert accepts(proxy, proxy.create("team-a-other", grants=IN_A, token=TEAM))
 
 
 def test_a_team_makes_uses_rotates_and_revokes_its_own_key(proxy, bind):

@@ -4,6 +4,7 @@ use aws_lc_rs::digest::{SHA256, digest};
 use data_encoding::BASE32_NOPAD;
 
 use super::*;
+use crate::proxy::{AccessQuestion, RequestKind};
 use crate::time::Timestamp;
 use crate::tkey::kx;
 
@@ -298,6 +299,13 @@ fn a_gateway_gets_a_hosts_key_only_if_a_valid_kx_names_it() {
     h.exchangers = naming("client.example.test");
     let key = query.key(&h.ask(&request, &client_key()), None);
     assert!(h.accepts(&key) && identity(&h).unwrap() == "host.test");
+
+    let identity = key.name.parse().ok();
+    let question = AccessQuestion { identity, action: RequestKind::Tkey, ..Default::default() };
+    let explanation = h.proxy().explain(question, h.clock.now());
+    assert_eq!(explanation.key_holder, "client.example.test".parse().ok());
+    assert_ne!(h.tkey_error(&TkeyRequest::ecdh(), Some(&key)), NOERROR);
+    assert_eq!(explanation.result.err().map(|failure| failure.cause()), h.cause());
 
     let namesake = super::key("host.test");
     h.create_api_key(&namesake, &Default::default());

@@ -34,6 +34,13 @@ class Authority:
         )
         return cert, key
 
+    def issue_version_1(self):
+        """Like `issue`, but with no extensions, as `openssl x509 -req` makes a certificate."""
+        request, cert, key = (self.folder / f"version-1.{kind}" for kind in ("csr", "crt", "key"))
+        _openssl("req", *NEW_KEY[2:], "-subj", f"/CN={HOST}", "-out", request, "-keyout", key)
+        _openssl("x509", "-req", "-in", request, "-CA", self.cert, "-CAkey", self.key, "-out", cert)
+        return cert, key
+
 
 class TlsPort:
     """Where a proxy with `settings` takes TLS, and how clients reach it."""
