@@ -1,7 +1,7 @@
 //! Has the processor load memory that is about to be read.
 
 /// Starts to load `value` into the cache, and does not wait for it. This is only a hint, and does
-/// nothing on other processors than x86-64.
+/// nothing on processors other than x86-64.
 #[cfg_attr(not(target_arch = "x86_64"), expect(unused_variables))]
 pub fn prefetch<T>(value: &T) {
     #[cfg(target_arch = "x86_64")]

@@ -52,7 +52,7 @@ thread_local! {
     static UNCHANGED_PROXIES: [Cell<Option<Proxy>>; 2] = const { [Cell::new(None), Cell::new(None)] };
 }
 
-/// A fresh proxy that handles one request.
+/// One request, at a proxy on which no earlier request has left a trace.
 struct ProxyRun {
     switches: u8,
     proxy: Proxy,
@@ -197,10 +197,10 @@ impl ProxyRun {
                 assert!(reply.len() <= request.len() + 48, "an error amplifies");
             }
         }
-        // Only these leave a trace, in the key table, the quotas or the replay cache.
+        // A request can leave a trace only in the quotas, the key table or the replay cache.
         let has_changed = has_computed
             || report.request.operation == Operation::Tkey
-            || self.has(EGRESS) && report.request.operation == Operation::Update;
+            || self.proxy.replay_cache.len() > 0;
         if !has_changed {
             let index = usize::from(self.has(RESIGN));
             UNCHANGED_PROXIES.with(|proxies| proxies[index].set(Some(self.proxy)));

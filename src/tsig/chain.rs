@@ -37,17 +37,17 @@ enum ChainPosition {
 
 impl MacChain {
     /// Starts a transaction in which the proxy is the client.
-    pub(super) fn new(key: Arc<Key>) -> Self {
+    pub(super) fn as_client(key: Arc<Key>) -> Self {
         Self { key, spelling: None, next: ChainPosition::Request, prior: Mac::new() }
     }
 
-    /// Starts a transaction whose records repeat the client's `names`.
-    pub(super) fn for_client(key: Arc<Key>, names: &TsigNames) -> Self {
+    /// Starts a transaction in which the proxy is the server, and repeats the client's `names`.
+    pub(super) fn as_server(key: Arc<Key>, names: &TsigNames) -> Self {
         let spelling = (names.as_wire() != WireNames::of(&key)).then(|| {
             let folded_algorithm = names.algorithm.to_lowercase();
             Box::new(ClientSpelling { names: names.clone(), folded_algorithm })
         });
-        Self { spelling, ..Self::new(key) }
+        Self { spelling, ..Self::as_client(key) }
     }
 
     /// The names in the transaction's records.

@@ -21,7 +21,7 @@ pub fn sign_request(
     key: &Arc<Key>,
     now: Timestamp,
 ) -> ReplyVerifier {
-    let mut chain = MacChain::new(key.clone());
+    let mut chain = MacChain::as_client(key.clone());
     chain.sign(builder, TsigVariables::new(now, FUDGE), *key.material.mac_lengths().end());
     ReplyVerifier { chain, held: Frames::default() }
 }

@@ -42,7 +42,7 @@ pub fn verify_request(
     };
 
     // The MAC must be right (section 5.2.2).
-    let mut chain = MacChain::for_client(key, &tsig.names);
+    let mut chain = MacChain::as_server(key, &tsig.names);
     if !chain.verify(&Frames::default(), message, tsig) {
         return Err(Rejection::unsigned(tsig, mismatch));
     }
@@ -116,7 +116,7 @@ impl ReplySigner {
     pub fn for_new_context(key: Arc<Key>, [name, algorithm]: [Name; 2], now: Timestamp) -> Self {
         let mac_len = *key.material.mac_lengths().end();
         Self {
-            chain: MacChain::for_client(key, &TsigNames { key: name, algorithm }),
+            chain: MacChain::as_server(key, &TsigNames { key: name, algorithm }),
             mac_len,
             time: now,
             fudge: FUDGE,

@@ -140,7 +140,8 @@ impl MessageBuilder<'_> {
         }
     }
 
-    /// Appends the fields of a record that stand between its owner and `len` octets of data.
+    /// Appends the fields of a record that stand between its owner and `len` octets of data, and
+    /// counts the record in the header.
     pub fn fixed_fields(&mut self, section: Section, kind: (Type, Class, u32), len: usize) {
         let (rtype, class, ttl) = kind;
         // Longer data makes the message too long, and then it is never committed.

@@ -203,6 +203,11 @@ def test_alerts_link_to_the_docs_where_they_are():
     [
         ({"replicas": 2, "store": {"url": "redis://r"}}, "own writable copy of zone example.test"),
         ({"replicas": 2, "zones": STATIC}, "set store.url"),
+        ({"config": {"grant": [{"identity": "a", "allow": [], "zones": None}]}}, "setting zones in config"),
+        (
+            {"config": {"http": {"token": [{"name": "a", "keys": [None]}]}}},
+            "http.token.keys in config",
+        ),
         ({"store": {"passwordSecret": "a"}}, "no store.url"),
         ({"store": {"url": "redis://:password@r"}}, "url"),
         ({"clientAddress": {"mode": "proxy-v2"}, "server": {"image": "bind9:9.18"}}, "no PROXYv2"),

@@ -1,15 +1,18 @@
-{{/* Takes a list of one value, and writes that on one line. JSON's scalars are TOML too. */}}
+{{/* Takes a setting's name and its value, and writes the value on one line. */}}
 {{- define "tsig-proxy.tomlValue" -}}
-{{- $value := first . }}
+{{- $name := first . }}
+{{- $value := last . }}
 {{- $parts := list }}
 {{- if kindIs "map" $value }}
   {{- range $key, $inner := $value }}
-    {{- $parts = append $parts (printf "%s = %s" (toJson $key) (include "tsig-proxy.tomlValue" (list $inner))) }}
+    {{- $parts = append $parts (printf "%s = %s" (toJson $key) (include "tsig-proxy.tomlValue" (list (printf "%s.%s" $name $key) $inner))) }}
   {{- end }}
   {{- printf "{%s}" (join ", " $parts) }}
 {{- else if kindIs "slice" $value }}
-  {{- range $value }}{{ $parts = append $parts (include "tsig-proxy.tomlValue" (list .)) }}{{ end }}
+  {{- range $value }}{{ $parts = append $parts (include "tsig-proxy.tomlValue" (list $name .)) }}{{ end }}
   {{- printf "[%s]" (join "," $parts) }}
+{{- else if kindIs "invalid" $value }}
+  {{- fail (printf "the setting %s in config cannot be null" $name) }}
 {{- else }}
   {{- toJson $value }}
 {{- end }}
@@ -20,10 +23,10 @@
 {{- range $key, $value := . }}
   {{- if kindIs "map" $value }}
     {{- range $inner, $setting := $value }}
-{{ $key }}.{{ $inner }} = {{ include "tsig-proxy.tomlValue" (list $setting) }}
+{{ $key }}.{{ $inner }} = {{ include "tsig-proxy.tomlValue" (list (printf "%s.%s" $key $inner) $setting) }}
     {{- end }}
   {{- else if not (has $key (list "grant" "egress")) }}
-{{ $key }} = {{ include "tsig-proxy.tomlValue" (list $value) }}
+{{ $key }} = {{ include "tsig-proxy.tomlValue" (list $key $value) }}
   {{- end }}
 {{- end }}
 {{- range $key, $entries := pick . "grant" "egress" }}

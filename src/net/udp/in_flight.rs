@@ -69,7 +69,7 @@ pub(super) struct UdpRequest {
 #[derive(Default)]
 pub(super) struct InFlight {
     /// A new request takes the place that was freed last, which is likely still in the cache.
-    requests: Slab<(UpstreamSlot, UdpRequest)>,
+    requests: Slab<UdpRequest>,
     /// The place of each slot's request in `requests`.
     places: foldhash::HashMap<UpstreamSlot, u32>,
     shares: Shares,
@@ -145,16 +145,18 @@ impl InFlight {
         slots.take(TRIES).find(|slot| !self.places.contains_key(slot))
     }
 
+    /// Adds `request` under `slot`, which must be free.
     pub(super) fn insert(&mut self, slot: UpstreamSlot, request: UdpRequest) {
         match request.charged {
             Some(party) => self.shares.add(party, 1),
             None => self.uncharged += 1,
         }
-        self.places.insert(slot, self.requests.insert((slot, request)) as u32);
+        let replaced = self.places.insert(slot, self.requests.insert(request) as u32);
+        debug_assert!(replaced.is_none());
     }
 
     pub(super) fn get_mut(&mut self, slot: UpstreamSlot) -> Option<&mut UdpRequest> {
-        Some(&mut self.requests[*self.places.get(&slot)? as usize].1)
+        Some(&mut self.requests[*self.places.get(&slot)? as usize])
     }
 
     /// Starts to load the requests in `slots`, whose replies have come. They have often left the
@@ -162,7 +164,7 @@ impl InFlight {
     pub(super) fn prefetch(&self, slots: impl Iterator<Item = UpstreamSlot>) {
         let mut requests = SmallVec::<[_; BATCH]>::new();
         for &place in slots.filter_map(|slot| self.places.get(&slot)) {
-            let (_, request) = &self.requests[place as usize];
+            let request = &self.requests[place as usize];
             prefetch(request);
             requests.push(request);
         }
@@ -171,7 +173,7 @@ impl InFlight {
     }
 
     pub(super) fn remove(&mut self, slot: UpstreamSlot) -> Option<UdpRequest> {
-        let (_, request) = self.requests.remove(self.places.remove(&slot)? as usize);
+        let request = self.requests.remove(self.places.remove(&slot)? as usize);
         match request.charged {
             Some(party) => self.shares.release(party, 1),
             None => self.uncharged -= 1,
@@ -195,7 +197,8 @@ impl InFlight {
         self.iter().any(|(_, request)| !request.exchange.is_late())
     }
 
-    fn iter(&self) -> impl Iterator<Item = &(UpstreamSlot, UdpRequest)> {
-        self.requests.iter().map(|(_, entry)| entry)
+    /// This goes by the map, since the slab would visit every place that a burst has ever filled.
+    fn iter(&self) -> impl Iterator<Item = (&UpstreamSlot, &UdpRequest)> {
+        self.places.iter().map(|(slot, &place)| (slot, &self.requests[place as usize]))
     }
 }
