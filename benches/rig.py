@@ -13,6 +13,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+import dns.exception
 from lab import wire
 from lab.clients import ask, query
 from lab.in_place import Named, simple
@@ -180,13 +181,7 @@ class Rig(contextlib.ExitStack):
         for name in MIXED[:5] if load.key and "-v" not in load.options else []:
             time.sleep(self.seconds / 8)
             with client():
-                sample, tcp = query(f"{name}.{ZONE}", "A"), "tcp" in load.options
-                if load.tls:
-                    chain = wire.Chain(load.key)
-                    assert wire.records(chain.verify(load.tls.ask(chain.sign(sample.to_wire()))))
-                else:
-                    assert ask(load.target, sample, load.key, tcp, host).answer
-            self.tally["signatures sampled, all valid"] += 1
+                self.sample(load, host, name)
         try:
             assert dnsperf.wait(self.seconds + 5) == 0
         except subprocess.TimeoutExpired:
@@ -204,6 +199,24 @@ class Rig(contextlib.ExitStack):
         return Result(
             spent / correct * 1e6, correct / self.seconds, latencies[len(latencies) * 99 // 100] * 1e6
         )
+
+    def sample(self, load: Load, host: str, name: str) -> None:
+        request, tcp = query(f"{name}.{ZONE}", "A"), "tcp" in load.options
+        if load.tls:
+            chain = wire.Chain(load.key)
+            assert wire.records(chain.verify(load.tls.ask(chain.sign(request.to_wire()))))
+        else:
+            try:
+                is_answered = bool(ask(load.target, request, load.key, tcp, host).answer)
+            except dns.exception.Timeout:
+                is_answered = False
+            # The load can fill BIND's socket buffer, and the kernel then drops a datagram.
+            if not is_answered and not tcp:
+                self.tally["samples lost"] += 1
+                assert self.tally["samples lost"] < 3
+                return
+            assert is_answered
+        self.tally["signatures sampled, all valid"] += 1
 
     def medians(self, measure: Callable[[Any], float], *contenders: Any) -> list[float]:
         """The contenders take turns, so that a noisy minute falls on all of them."""
