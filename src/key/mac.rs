@@ -7,6 +7,9 @@
 use std::sync::OnceLock;
 
 use hmac::KeyInit;
+use hmac::block_api::HmacCore;
+use hmac::digest::Output;
+use hmac::digest::block_api::{Buffer, EagerHash, FixedOutputCore, UpdateCore};
 use smallvec::SmallVec;
 
 use super::{Algorithm, Hash, Secret};
@@ -29,18 +32,19 @@ impl Hmac {
 
     pub(super) fn sign(&self, parts: &[&[u8]]) -> Mac {
         let keyed = self.keyed.get_or_init(|| match self.algorithm.hash {
-            Hash::Md5 => self.key::<hmac::Hmac<md5::Md5>>(),
-            Hash::Sha1 => self.key::<hmac::Hmac<sha1::Sha1>>(),
-            Hash::Sha224 => self.key::<hmac::Hmac<sha2::Sha224>>(),
-            Hash::Sha256 => self.key::<hmac::Hmac<sha2::Sha256>>(),
-            Hash::Sha384 => self.key::<hmac::Hmac<sha2::Sha384>>(),
-            Hash::Sha512 => self.key::<hmac::Hmac<sha2::Sha512>>(),
+            Hash::Md5 => self.key::<md5::Md5>(),
+            Hash::Sha1 => self.key::<sha1::Sha1>(),
+            Hash::Sha224 => self.key::<sha2::Sha224>(),
+            Hash::Sha256 => self.key::<sha2::Sha256>(),
+            Hash::Sha384 => self.key::<sha2::Sha384>(),
+            Hash::Sha512 => self.key::<sha2::Sha512>(),
         });
         keyed.sign(parts)
     }
 
-    fn key<M: KeyedHmac + KeyInit + 'static>(&self) -> Box<dyn KeyedHmac> {
-        Box::new(M::new_from_slice(self.secret.expose()).expect("HMAC takes a key of any length"))
+    fn key<H: EagerHash<Core: Send + Sync> + 'static>(&self) -> Box<dyn KeyedHmac> {
+        let keyed = HmacCore::<H>::new_from_slice(self.secret.expose());
+        Box::new(keyed.expect("HMAC takes a key of any length"))
     }
 }
 
@@ -61,10 +65,15 @@ trait KeyedHmac: Send + Sync {
     fn sign(&self, parts: &[&[u8]]) -> Mac;
 }
 
-impl<M: hmac::Mac + Clone + Send + Sync> KeyedHmac for M {
+/// This drives the crate's block-level type, as the wrapper around it copies the state twice more.
+impl<H: EagerHash<Core: Send + Sync>> KeyedHmac for HmacCore<H> {
     fn sign(&self, parts: &[&[u8]]) -> Mac {
-        let mut state = self.clone();
-        parts.iter().filter(|part| !part.is_empty()).for_each(|part| state.update(part));
-        Mac::from_slice(&state.finalize().into_bytes())
+        let (mut state, mut partial_block) = (self.clone(), Buffer::<Self>::default());
+        for part in parts.iter().filter(|part| !part.is_empty()) {
+            partial_block.digest_blocks(part, |blocks| state.update_blocks(blocks));
+        }
+        let mut mac = Output::<Self>::default();
+        state.finalize_fixed_core(&mut partial_block, &mut mac);
+        Mac::from_slice(&mac)
     }
 }

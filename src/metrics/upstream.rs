@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use prometheus::local::LocalHistogram;
 use prometheus::{Histogram, HistogramOpts, HistogramVec, IntCounter, IntCounterVec, IntGauge};
 
 use super::{MetricBuilder, labels};
@@ -59,6 +60,11 @@ impl UpstreamMetrics {
 
     pub fn answered(&self, transport: Transport, latency: Duration) {
         self.latency[transport as usize].observe(latency.as_secs_f64());
+    }
+
+    /// Collects one thread's latencies in seconds, which count once they are flushed.
+    pub fn local_latency(&self, transport: Transport) -> LocalHistogram {
+        self.latency[transport as usize].local()
     }
 
     pub fn in_flight(&self, transport: Transport) -> &IntGauge {

@@ -137,14 +137,17 @@ impl Head {
     ) -> impl Iterator<Item = Result<Record<'a>, Error>> + use<'a> {
         let ([answers, authority, additional], mut position) =
             (self.header.records.map(u32::from), self.end);
-        (0..answers + authority + additional).map(move |index| {
-            let section = match index {
-                _ if index < answers => Section::Answer,
-                _ if index < answers + authority => Section::Authority,
-                _ => Section::Additional,
-            };
-            Record::read(bytes, position, section).inspect(|record| position = record.end())
-        })
+        (0..answers + authority + additional).map(
+            #[inline(always)]
+            move |index| {
+                let section = match index {
+                    _ if index < answers => Section::Answer,
+                    _ if index < answers + authority => Section::Authority,
+                    _ => Section::Additional,
+                };
+                Record::read(bytes, position, section).inspect(|record| position = record.end())
+            },
+        )
     }
 }
 

@@ -36,6 +36,16 @@ impl Name {
         }
     }
 
+    /// Makes a name from the first `len` octets of `bytes`, which must be a well-formed name with
+    /// its root label.
+    #[inline(always)]
+    pub(super) fn from_prefix(bytes: &[u8], len: usize) -> Result<Self, Error> {
+        match NameOctets::from_prefix(bytes, len) {
+            Some(octets) => Ok(Self(octets)),
+            None => Self::from_labels(&bytes[..len - 1]),
+        }
+    }
+
     pub(super) fn append_labels(&mut self, labels: &[u8]) -> Result<(), Error> {
         if self.0.len() + labels.len() > Self::MAX_LEN {
             return Err(Error::BadName);

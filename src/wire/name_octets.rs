@@ -10,7 +10,7 @@ const INLINE_LEN: usize = 46;
 /// A short name is copied and folded as a whole array, which takes a few vector instructions.
 #[derive(Clone)]
 pub(super) enum NameOctets {
-    /// The octets after the last label are zero, and the first of them is the root label.
+    /// Only the first `len` octets belong to the name.
     Inline {
         len: u8,
         octets: [u8; INLINE_LEN],
@@ -29,12 +29,20 @@ impl NameOctets {
         Self::Inline { len: labels.len() as u8 + 1, octets }
     }
 
+    /// Takes the first `len` octets of `bytes`, which end with the root label. Returns `None` unless
+    /// a whole array can be copied.
+    pub(super) fn from_prefix(bytes: &[u8], len: usize) -> Option<Self> {
+        let octets = *bytes.first_chunk().filter(|_| len <= INLINE_LEN)?;
+        Some(Self::Inline { len: len as u8, octets })
+    }
+
     /// Puts `labels` before the root label.
     pub(super) fn append(&mut self, labels: &[u8]) {
         let root = self.len() - 1;
         match self {
             Self::Inline { len, octets } if root + labels.len() < INLINE_LEN => {
                 octets[root..][..labels.len()].copy_from_slice(labels);
+                octets[root + labels.len()] = 0;
                 *len += labels.len() as u8;
             }
             Self::Inline { octets, .. } => {

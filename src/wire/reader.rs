@@ -1,4 +1,6 @@
 //! Reading the fields of a message, compressed names included.
+//!
+//! Reading a name is always inlined, because returning it through memory costs more than reading it.
 
 use super::{Error, Header, Name};
 
@@ -63,10 +65,19 @@ impl<'a> Reader<'a> {
     ///
     /// What a pointer leads to must lie wholly between the header and that pointer. That rules out
     /// loops, and names that would change when the proxy replaces the ID or the signature.
+    #[inline(always)]
     pub fn name(&mut self) -> Result<Name, Error> {
-        let (labels, mut pointer) = self.labels()?;
+        let rest = self.rest();
+        match self.labels()? {
+            (labels, None) => Name::from_prefix(rest, labels.len() + 1),
+            (labels, pointer) => self.follow(labels, pointer),
+        }
+    }
+
+    /// Completes a name whose first `labels` and first `pointer` have just been read.
+    fn follow(self, labels: &[u8], mut pointer: Option<usize>) -> Result<Name, Error> {
         let mut name = Name::from_labels(labels)?;
-        let mut cursor = *self;
+        let mut cursor = self;
         for _ in 0..=MAX_POINTERS {
             let Some(target) = pointer else {
                 return Ok(name);
@@ -80,9 +91,11 @@ impl<'a> Reader<'a> {
     }
 
     /// Reads a name in a field that must not be compressed.
+    #[inline(always)]
     pub fn plain_name(&mut self) -> Result<Name, Error> {
+        let rest = self.rest();
         match self.labels()? {
-            (labels, None) => Name::from_labels(labels),
+            (labels, None) => Name::from_prefix(rest, labels.len() + 1),
             (_, Some(_)) => Err(Error::BadPointer),
         }
     }
@@ -92,6 +105,7 @@ impl<'a> Reader<'a> {
     }
 
     /// Reads labels up to the root, or up to a pointer, whose target is returned.
+    #[inline(always)]
     fn labels(&mut self) -> Result<(&'a [u8], Option<usize>), Error> {
         let (start, mut end) = (self.position, self.position);
         let last = loop {
@@ -129,6 +143,25 @@ mod tests {
     #[test]
     fn follows_a_chain_of_pointers() {
         assert_eq!(name_at(7, b"\x01c\0\x01B\xc0\x0c\x01a\xc0\x0f").unwrap(), "a.B.c");
+    }
+
+    #[test]
+    fn what_follows_a_name_never_becomes_part_of_it() {
+        let suffix: Name = "Z".parse().unwrap();
+        for (len, following) in (1..=63).flat_map(|len| [0, 1, 44, 300].map(|more| (len, more))) {
+            let label = [vec![len], vec![b'A'; len.into()]].concat();
+            let bytes = [&label[..], b"\0", &vec![b'X'; following]].concat();
+            for read in [Reader::name, Reader::plain_name] {
+                let mut reader = Reader::new(&bytes);
+                let name = read(&mut reader).unwrap();
+                assert_eq!(reader.rest().len(), following);
+                assert_eq!(name.as_wire(), [&label[..], b"\0"].concat());
+                assert_eq!(
+                    name.under(&suffix).unwrap().as_wire(),
+                    [&label[..], b"\x01Z\0"].concat()
+                );
+            }
+        }
     }
 
     #[test]

@@ -26,6 +26,7 @@ impl<'a> Record<'a> {
     /// The length of the fields before the signer's name in SIG and RRSIG data.
     pub const SIG_FIXED_LEN: usize = 18;
 
+    #[inline(always)]
     pub(super) fn read(message: &'a [u8], start: usize, section: Section) -> Result<Self, Error> {
         let mut reader = Reader::at(message, start);
         reader.skip_name()?;
@@ -51,6 +52,7 @@ impl<'a> Record<'a> {
         &self.message[self.start..]
     }
 
+    #[inline]
     pub fn owner(&self) -> Result<Name, Error> {
         Reader::at(self.message, self.start).name()
     }

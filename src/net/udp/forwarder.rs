@@ -8,6 +8,7 @@ use std::time::Duration;
 use std::{io, iter};
 
 use mio::Waker;
+use prometheus::local::LocalHistogram;
 
 use super::in_flight::{InFlight, SERVERS, UPSTREAM_SOCKETS, UdpClient, UdpRequest, UpstreamSlot};
 use super::upstream_sockets::UpstreamSockets;
@@ -55,6 +56,8 @@ pub(super) struct UdpForwarder {
     pub(super) limit: usize,
     /// This worker's share of the in-flight gauge.
     reported: i64,
+    /// The server's latencies since the last flush.
+    latencies: LocalHistogram,
     /// How many of this worker's requests wait for deferred work.
     pub(super) deferred: usize,
     finished_channel: ReturnChannel,
@@ -100,6 +103,7 @@ impl UdpForwarder {
             current: 0,
             limit: service.limits().udp_in_flight,
             reported: 0,
+            latencies: service.upstream_metrics.local_latency(Transport::Udp),
             deferred: 0,
             finished_channel,
             relay,
@@ -267,7 +271,7 @@ impl UdpForwarder {
             ExchangeProgress::Ended(end) => {
                 let latency = now.instant - request.sent;
                 wakeups::answered(latency, in_flight);
-                service.upstream_metrics.answered(Transport::Udp, latency);
+                self.latencies.observe(latency.as_secs_f64());
                 let Some(request) = slot.and_then(|slot| self.in_flight.remove(slot)) else {
                     return;
                 };
@@ -330,7 +334,7 @@ impl UdpForwarder {
         self.handle_verdict(verdict, &[], client, now);
     }
 
-    /// Sends all queued requests and replies, and updates the in-flight gauge.
+    /// Sends all queued requests and replies, and updates the metrics.
     pub(super) fn flush(
         &mut self,
         sender: &mut sys::BatchSender,
@@ -343,11 +347,10 @@ impl UdpForwarder {
             .upstream_metrics
             .in_flight(Transport::Udp)
             .add(in_flight - std::mem::replace(&mut self.reported, in_flight));
+        self.latencies.flush();
 
         let mut failed = 0;
-        if !self.upstream[self.current * UPSTREAM_SOCKETS + self.preferred].ends.is_empty() {
-            self.preferred = (self.preferred + 1) % UPSTREAM_SOCKETS;
-        }
+        let used_preferred = !self.upstream[self.preferred_queue()].ends.is_empty();
         let origin = |client: &UdpClient| client.origin(&self.listeners);
         for (index, requests) in
             self.upstream.iter_mut().enumerate().filter(|(_, requests)| !requests.ends.is_empty())
@@ -374,6 +377,23 @@ impl UdpForwarder {
         if failed > 0 {
             metrics.send_errors.inc_by(failed);
         }
+        if used_preferred {
+            self.prefer_next_socket();
+        }
+    }
+
+    /// The index in `upstream` of the preferred socket's queue.
+    fn preferred_queue(&self) -> usize {
+        self.current * UPSTREAM_SOCKETS + self.preferred
+    }
+
+    /// Moves on to the next upstream socket, while all queues are empty. That socket takes over the
+    /// last one's buffers, which are likely still in the cache.
+    fn prefer_next_socket(&mut self) {
+        let last = self.preferred_queue();
+        self.preferred = (self.preferred + 1) % UPSTREAM_SOCKETS;
+        let next = self.preferred_queue();
+        self.upstream.swap(last, next);
     }
 }
 

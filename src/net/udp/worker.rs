@@ -23,6 +23,10 @@ use crate::service::{Now, Service};
 /// How often deadlines are checked while anything is in flight.
 const SWEEP: Duration = Duration::from_millis(100);
 
+/// How many batches a worker reads from one socket before it sends what it has queued. More
+/// datagrams make longer segmented sends, and the limit keeps one socket from starving another.
+const READS_PER_TURN: usize = 2;
+
 /// The poll token of the first listener. The tokens below it are those of the upstream sockets.
 const FIRST_LISTENER: usize = SERVERS * UPSTREAM_SOCKETS;
 const WAKER: Token = Token(usize::MAX);
@@ -156,7 +160,7 @@ impl UdpWorker {
             }
             for index in 0..self.ready.len() {
                 if self.ready[index] {
-                    self.ready[index] = self.read(index, now);
+                    self.ready[index] = (0..READS_PER_TURN).all(|_| self.read(index, now));
                 }
             }
             while self.forwarder.deferred > 0
@@ -197,7 +201,7 @@ impl UdpWorker {
         self.sender.allow_segments(config.udp_segment);
     }
 
-    /// Handles one batch, so that no socket starves another. Returns whether more may wait.
+    /// Handles one batch. Returns whether more may wait.
     fn read(&mut self, token: usize, now: Now) -> bool {
         let server = self.servers.get(token / UPSTREAM_SOCKETS).map(Option::as_ref);
         let socket = match server {
