@@ -8,8 +8,8 @@ from lab.keys import CLIENT, Key
 from lab.netns import Site
 from lab.process import Server, free_port
 from lab.tls import Authority, TlsPort
-from rig import EQUAL, FORWARDER_CORE, SERVER_CORE, UPSTREAM, Floor, Load, Rig, peak_megabytes
-from table import figure, ratio
+from rig import EQUAL, FORWARDER_CORE, SERVER_CORE, UPSTREAM, Floor, Load, Median, Rig, peak_megabytes
+from table import added, figure, ratio
 
 
 def steady(target: Server, key: Key | None) -> Load:
@@ -138,13 +138,20 @@ def balanced(rig: Rig) -> None:
 
 
 def latency(rig: Rig) -> None:
+    """One pause of the machine decides a round's p99, so this takes eight times the rounds."""
     bind = rig.bind()
-    targets = rig.proxy(bind), rig.dnsdist(bind)
-    for kind, key in [("signed", CLIENT), ("unsigned", None)]:
-        ours, theirs = rig.medians(
-            lambda load: rig.run(load).p99_micros, *(steady(target, key) for target in targets)
+    targets = bind, rig.proxy(bind), rig.dnsdist(bind), rig.start(Floor, bind)
+    rounds = [[rig.run(steady(target, CLIENT)) for target in targets] for _ in range(8 * rig.rounds)]
+    results = list(zip(*rounds, strict=True))
+    for statistic in "p99", "median":
+        direct, ours, theirs, least = (
+            [getattr(result, f"{statistic}_micros") for result in column] for column in results
         )
-        ratio(f"p99 latency at 5,000 {kind} queries a second", ours, theirs, "dnsdist")
+        added(f"added {statistic} latency at 5,000 signed queries a second", direct, ours, theirs, "dnsdist")
+        added("the same, with the bare relay in the proxy's place", direct, least, theirs, "dnsdist")
+    _, our_cpu, their_cpu, least_cpu = (Median([result.micros for result in column]) for column in results)
+    ratio("CPU per query at that rate", our_cpu, their_cpu, "dnsdist")
+    ratio("the same, with the bare relay in the proxy's place", least_cpu, their_cpu, "dnsdist")
 
 
 def workers(rig: Rig) -> None:

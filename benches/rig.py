@@ -110,6 +110,7 @@ class Median(float):
 class Result:
     micros: float
     rate: float
+    median_micros: float
     p99_micros: float
 
 
@@ -196,9 +197,8 @@ class Rig(contextlib.ExitStack):
         name = type(load.target).__name__
         self.tally.update({f"{name} requests": sent, f"{name} lost or wrong": sent - correct})
         latencies = sorted(map(float, re.findall(r"(?m)^> NOERROR .* ([\d.]+)$", text))) or [0.0]
-        return Result(
-            spent / correct * 1e6, correct / self.seconds, latencies[len(latencies) * 99 // 100] * 1e6
-        )
+        median, p99 = (latencies[len(latencies) * percent // 100] * 1e6 for percent in (50, 99))
+        return Result(spent / correct * 1e6, correct / self.seconds, median, p99)
 
     def sample(self, load: Load, host: str, name: str) -> None:
         request, tcp = query(f"{name}.{ZONE}", "A"), "tcp" in load.options
