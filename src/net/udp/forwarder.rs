@@ -32,8 +32,8 @@ const WAIT_AFTER_TSIG_ERROR: Duration = Duration::from_millis(500);
 /// How long past its deadline a request may wait for a probe to show whether the server is up.
 const WAIT_FOR_PROBE: Duration = Duration::from_secs(4);
 
-/// How many bytes an idle send queue keeps of its buffer: a batch of full-sized EDNS replies.
-const IDLE_CAPACITY: usize = 64 << 10;
+/// How many bytes an idle send queue keeps of its buffer: a turn's worth of large replies.
+const IDLE_CAPACITY: usize = 128 << 10;
 
 /// Passes a worker's datagrams through the core, and queues what is to be sent.
 pub(super) struct UdpForwarder {
@@ -44,8 +44,8 @@ pub(super) struct UdpForwarder {
     /// The datagrams that are to leave on each listener.
     replies: Vec<SendQueue<DatagramAddresses>>,
     listeners: Vec<Listener>,
-    /// The upstream socket for the current batch. A whole batch leaves on one socket in one system
-    /// call, and the next batch takes another socket.
+    /// The upstream socket for the current turn. A turn's requests leave on one socket in one system
+    /// call, and the next turn takes another socket.
     preferred: usize,
     /// The address that each server's sockets are to lead to. The second is only set once a reload,
     /// a failover or an egress entry has changed the address.

@@ -22,7 +22,7 @@ use portable as sys;
 use socket2::Socket;
 pub use worker::UdpWorker;
 
-/// How many datagrams one system call moves.
+/// How many datagrams one system call receives.
 const BATCH: usize = 64;
 
 /// The size of one receive buffer, which fits any datagram. Pages that no datagram reaches are
