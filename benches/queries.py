@@ -20,8 +20,10 @@ def steady(target: Server, key: Key | None) -> Load:
 def udp(rig: Rig) -> None:
     bind = rig.bind()
     proxy, dnsdist, floor = rig.proxy(bind), rig.dnsdist(bind), rig.start(Floor, bind)
-    for kind, key in [("verified and re-signed", CLIENT), ("unsigned", None)]:
-        ours, theirs, least = rig.micros(*(Load(target, key) for target in (proxy, dnsdist, floor)))
+    # The first figure is the one that is quoted most, so it gets more rounds.
+    for kind, key, repeats in [("verified and re-signed", CLIENT, 6), ("unsigned", None, 1)]:
+        loads = (Load(target, key) for target in (proxy, dnsdist, floor))
+        ours, theirs, least = rig.micros(*loads, repeats=repeats)
         ratio(f"CPU per query, {kind}", ours, theirs, "dnsdist")
         ratio("the same", ours, least, "bare relay")
         ours, theirs = rig.micros(

@@ -218,10 +218,10 @@ class Rig(contextlib.ExitStack):
             assert is_answered
         self.tally["signatures sampled, all valid"] += 1
 
-    def medians(self, measure: Callable[[Any], float], *contenders: Any) -> list[float]:
+    def medians(self, measure: Callable[[Any], float], *contenders: Any, repeats: int = 1) -> list[float]:
         """The contenders take turns, so that a noisy minute falls on all of them."""
-        rounds = [[measure(contender) for contender in contenders] for _ in range(self.rounds)]
+        rounds = [[measure(contender) for contender in contenders] for _ in range(repeats * self.rounds)]
         return [Median(column) for column in zip(*rounds, strict=True)]
 
-    def micros(self, *loads: Load) -> list[float]:
-        return self.medians(lambda load: self.run(load).micros, *loads)
+    def micros(self, *loads: Load, repeats: int = 1) -> list[float]:
+        return self.medians(lambda load: self.run(load).micros, *loads, repeats=repeats)

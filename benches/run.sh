@@ -11,6 +11,9 @@ deploy/install-packages.sh dnsperf=dnsperf
 export DNSDIST_2=$target/dnsdist-2
 unpack_from_debian_13 "$DNSDIST_2" dnsdist
 cargo build --release --locked
+# The kernel maps more pages of a file that has just been written, so the program is read from disk anew.
+sync "$target/release/tsig-proxy"
+dd if="$target/release/tsig-proxy" iflag=nocache count=0 status=none
 cc -O2 -Wall -o "$target/floor" benches/floor.c
 PROXY_BINARY=$target/release/tsig-proxy FLOOR_BINARY=$target/floor PYTHONPATH=tests/peers \
   exec python benches/bench.py "$@"

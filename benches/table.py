@@ -31,7 +31,7 @@ def added(work: str, base: list[float], ours: list[float], theirs: list[float], 
     rounds, chance = range(len(base)), random.Random(0)
     resampled = sorted(quotient(*over_base(chance.choices(rounds, k=len(rounds)))) for _ in range(1000))
     first, second = over_base(rounds)
-    value = f"{quotient(first, second):.2f} ({resampled[25]:.2f} to {resampled[974]:.2f})"
+    value = f"{quotient(first, second):.2f} (95%: {resampled[25]:.2f} to {resampled[974]:.2f})"
     against = f"{whose} {second:,.0f}, on top of {statistics.median(base):,.0f}"
     print(f"| {work} | {first:,.0f} µs | {against} | {value} |", flush=True)
 
