@@ -185,11 +185,15 @@ impl Policy {
 
     /// Whether the key of this name is left for the server to verify.
     pub fn passes_through(&self, key: &Name) -> bool {
-        self.server.server_only_keys.contains(key)
-            || !self.passthrough.is_empty() && {
-                let key = Identity::named(key);
-                self.passthrough.iter().any(|glob| glob.matches(&key))
-            }
+        self.server.server_only_keys.contains(key) || self.lists_for_passthrough(key)
+    }
+
+    /// Whether `keys.passthrough` matches this name.
+    pub fn lists_for_passthrough(&self, key: &Name) -> bool {
+        !self.passthrough.is_empty() && {
+            let key = Identity::named(key);
+            self.passthrough.iter().any(|glob| glob.matches(&key))
+        }
     }
 }
 

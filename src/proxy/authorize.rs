@@ -75,7 +75,7 @@ impl RequestContext<'_> {
                     && tsig.is_plausible_request()
             }
             // Many servers take a SIG(0) for no signature at all, and no probe shows that.
-            None => request.server_authorizes && policy.passes_through(unverified.name()),
+            None => request.server_authorizes && policy.lists_for_passthrough(unverified.name()),
         };
         // The proxy cannot clear RD without breaking the signature.
         let recurses = request.operation == Operation::Query && request.header.flags.has(Flags::RD);

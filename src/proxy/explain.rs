@@ -165,9 +165,12 @@ impl RequestContext<'_> {
         {
             return Err(Failure::Blackholed);
         }
-        if request.operation == Operation::Tkey
-            && (request.is_verified() || host.is_some() || !self.leaves_to_upstream(request))
-        {
+        let is_tkey = request.operation == Operation::Tkey;
+        let is_own_tkey = is_tkey && (request.is_verified() || !self.leaves_to_upstream(request));
+        if let Some(unverified) = request.unverified().filter(|_| is_own_tkey) {
+            return Err(unverified.failure());
+        }
+        if is_own_tkey || (is_tkey && host.is_some()) {
             let owner = self.negotiating_owner(request)?;
             self.permit_negotiation(request, owner, host)?;
             return self.gateway(request).map_or(Ok(None), |_| Err(tkey::Error::Delegated.into()));

@@ -18,7 +18,7 @@ use crate::key::{Identity, Key, KeyMaterial, KeyOwner};
 use crate::policy::{Operation, ServerProfile};
 use crate::time::Timestamp;
 use crate::tsig::{Rejection, RequestError, Tsig};
-use crate::wire::{self, Frames, Mode, Opcode};
+use crate::wire::{self, Frames, Mode, Name, Opcode};
 
 /// How many seconds a request may wait at the server. One from the future may become valid then.
 const MAX_SERVER_DELAY: u16 = 60;
@@ -76,9 +76,7 @@ impl RequestContext<'_> {
         unverified: &UnverifiedSignature,
     ) -> Result<bool, Failure> {
         let (policy, name) = (&self.rules.policy, unverified.name());
-        // The name of a GSS context is not an identity, whatever glob it happens to match.
-        let is_held = policy.server.shares(name) || policy.server.server_only_keys.contains(name);
-        if !is_held && self.is_signed_by_context() {
+        if self.is_servers_context(name) {
             return Ok(true);
         }
         let permit = policy.restrict(&Identity::named(name), self.access(request));
@@ -90,6 +88,13 @@ impl RequestContext<'_> {
         recursion.map_err(|denial| {
             if policy.passes_through(name) { denial.into() } else { unverified.failure() }
         })
+    }
+
+    /// Whether `key`, which has signed the request, is a GSS context of the server's. The name of a
+    /// context is not an identity, whatever glob it happens to match.
+    fn is_servers_context(&self, key: &Name) -> bool {
+        let server = &self.rules.policy.server;
+        !server.shares(key) && !server.server_only_keys.contains(key) && self.is_signed_by_context()
     }
 
     /// Whether the request has a TSIG of the GSS algorithm.
@@ -108,9 +113,9 @@ impl RequestContext<'_> {
             |key| mode != Some(Mode::DELETE) && policy.grants.any_for(&Identity::named(key));
         match &request.responder.authentication {
             Authentication::None => mode != Some(Mode::GSS) || !offered(Mode::GSS),
+            // The server may accept a signature that has failed at the proxy.
             Authentication::Unverified(signature) => {
-                !policy.server.server_only_keys.contains(signature.name())
-                    || !is_narrowed(signature.name())
+                self.is_servers_context(signature.name()) || !is_narrowed(signature.name())
             }
             Authentication::Tsig(signer) => {
                 let is_ours = |mode| matches!(mode, Mode::PING | Mode::DELETE) || offered(mode);

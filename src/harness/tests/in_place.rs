@@ -89,10 +89,10 @@ fn a_copy_that_the_server_refuses_does_not_decide_for_the_real_update() {
 }
 
 const NARROWING: &str = "[[grant]]\nidentity = '*'\nallow = ['update', 'tkey']\ntypes = ['TXT']";
+const DIFFIE_HELLMAN: u16 = 2;
 
 #[test]
 fn the_server_makes_no_key_for_one_that_a_grant_narrows() {
-    const DIFFIE_HELLMAN: u16 = 2;
     let mut h = in_place(NARROWING);
     assert_eq!(h.tkey_error(&TkeyRequest::new(DIFFIE_HELLMAN), Some(&client_key())), BADMODE);
     assert!(h.server.received.is_empty());
@@ -100,6 +100,45 @@ fn the_server_makes_no_key_for_one_that_a_grant_narrows() {
     let mut h = in_place("");
     h.ask(&TkeyRequest::new(DIFFIE_HELLMAN).packet(), &client_key());
     assert_eq!(h.server.received.len(), 1);
+}
+
+/// The server may accept a signature that fails at the proxy, such as one from the next second.
+#[test]
+fn a_signature_that_fails_at_the_proxy_gets_a_narrowed_key_no_key_from_the_server() {
+    let query = TkeyRequest::new(DIFFIE_HELLMAN).packet();
+    let cases: [(_, Tamper, _); 3] = [
+        (client_key(), |tsig| tsig.time += 301, BADTIME),
+        (client_key().with_wrong_secret(), |_| (), BADSIG),
+        (key("unknown"), |_| (), BADKEY),
+    ];
+    for (signer, tamper, error) in cases {
+        let mut h = in_place(NARROWING);
+        let request = h.chain(&signer).sign_with(&query, tamper);
+        let reply = h.send(&request);
+        assert_eq!((reply.rcode(), reply.tsig().error), (NOTAUTH, error));
+        assert!(h.server.received.is_empty());
+
+        let mut h = in_place("");
+        h.send(&request);
+        assert_eq!(*h.server.last_request(), request);
+    }
+
+    let mut h = in_place(NARROWING);
+    h.send(&query.additional(unknown_sig0()));
+    assert!(h.server.received.is_empty());
+}
+
+#[test]
+fn a_sig0_counts_as_unsigned_unless_its_signer_is_listed() {
+    for (listed, sent) in [("", 0), ("keys.passthrough = ['signer']", 1)] {
+        let folder = folder(&format!("unsigned.update = []\n{listed}"));
+        // The proxy leaves this TSIG key to the server, which says nothing of a SIG(0) by its name.
+        folder.file("named.conf", &key("signer").with_algorithm("hmac-md5").statement());
+        let mut h = Harness::start(folder, 1);
+        h.proxy().set_upstream_verifies(h.proxy().rules().upstream.address(), true);
+        h.send(&addition("a").additional(unknown_sig0()));
+        assert_eq!(h.server.received.len(), sent, "{listed}");
+    }
 }
 
 #[test]
