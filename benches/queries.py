@@ -11,6 +11,9 @@ from lab.tls import Authority, TlsPort
 from rig import EQUAL, FORWARDER_CORE, SERVER_CORE, UPSTREAM, Floor, Load, Median, Rig, peak_megabytes
 from table import added, figure, ratio
 
+# The figures that are quoted most get this many times the rounds.
+HEADLINE_REPEATS = 4
+
 
 def steady(target: Server, key: Key | None) -> Load:
     """On BIND's core, dnsperf would mostly measure its own wait for a turn."""
@@ -20,8 +23,7 @@ def steady(target: Server, key: Key | None) -> Load:
 def udp(rig: Rig) -> None:
     bind = rig.bind()
     proxy, dnsdist, floor = rig.proxy(bind), rig.dnsdist(bind), rig.start(Floor, bind)
-    # The first figure is the one that is quoted most, so it gets more rounds.
-    for kind, key, repeats in [("verified and re-signed", CLIENT, 6), ("unsigned", None, 1)]:
+    for kind, key, repeats in [("verified and re-signed", CLIENT, HEADLINE_REPEATS), ("unsigned", None, 1)]:
         loads = (Load(target, key) for target in (proxy, dnsdist, floor))
         ours, theirs, least = rig.micros(*loads, repeats=repeats)
         ratio(f"CPU per query, {kind}", ours, theirs, "dnsdist")
@@ -45,9 +47,12 @@ def veth(rig: Rig) -> None:
     other_site, other_named = rig.site(10_000)
     with other_site.server():
         in_place = rig.start(Interceptor, other_named, port=53)
-    for kind, key in [("signed", CLIENT), ("unsigned", None)]:
+    for kind, key, repeats in [("signed", CLIENT, HEADLINE_REPEATS), ("unsigned", None, 1)]:
         gate, intercepting, theirs = rig.micros(
-            Load(proxy, key, site=site), Load(in_place, key, site=other_site), Load(dnsdist, key, site=site)
+            Load(proxy, key, site=site),
+            Load(in_place, key, site=other_site),
+            Load(dnsdist, key, site=site),
+            repeats=repeats,
         )
         ratio(f"CPU per {kind} query over veth from 10,000 clients, as a gate", gate, theirs, "dnsdist")
         ratio("the same, in place", intercepting, theirs, "dnsdist")
@@ -84,6 +89,7 @@ def strip(rig: Rig) -> None:
         Load(proxy, CLIENT, billed=[proxy, bind]),
         Load(proxy, CLIENT, billed=[bind]),
         Load(bind, CLIENT, core=FORWARDER_CORE),
+        repeats=HEADLINE_REPEATS,
     )
     ratio("CPU of proxy and BIND per signed query, stripping", ours, theirs, "BIND verifying")
     ratio("BIND's part of that", part, theirs, "BIND verifying")
