@@ -5,9 +5,9 @@
 set -euo pipefail
 cd "$(dirname "$0")/.."
 seconds=${1:-600} targets=("${@:2}")
-((${#targets[@]})) || targets=(message records key_files named_conf proxy proxy_header settings stored_keys datagrams)
 
 command -v cargo-fuzz >/dev/null || cargo install --locked --debug cargo-fuzz
+((${#targets[@]})) || mapfile -t targets < <(cargo fuzz list)
 # The same versions as the program has.
 [[ fuzz/Cargo.lock -nt Cargo.lock ]] || cp Cargo.lock fuzz/
 for target in "${targets[@]}"; do

@@ -86,7 +86,7 @@ pub(super) async fn explain(
     }))
 }
 
-fn parse(query: &str) -> Result<AccessQuestion, Problem> {
+pub(super) fn parse(query: &str) -> Result<AccessQuestion, Problem> {
     let (mut question, mut action) = (AccessQuestion::default(), None);
     for (field, text) in form_urlencoded::parse(query.as_bytes()) {
         let invalid = |what: &dyn Display| Problem::invalid(&field, what);

@@ -36,6 +36,12 @@ pub(super) struct Rotation {
     overlap: Option<DurationInput>,
 }
 
+impl Rotation {
+    pub(super) fn overlap(self) -> Result<Duration, Problem> {
+        self.overlap.map_or(Ok(DEFAULT_OVERLAP), |span| span.parse("overlap", "0s", "365d"))
+    }
+}
+
 #[derive(Serialize, ToSchema)]
 pub(super) struct KeyWithSecret {
     #[serde(flatten)]
@@ -163,9 +169,7 @@ pub(super) async fn rotate(
 ) -> Result<Json<KeyWithSecret>, Problem> {
     let (request, rules) = (input::json::<Rotation>(body).await, admin.service.proxy.rules());
     let writer = caller.into_writer()?;
-    let overlap = request?.overlap;
-    let overlap =
-        overlap.map_or(Ok(DEFAULT_OVERLAP), |span| span.parse("overlap", "0s", "365d"))?;
+    let overlap = request?.overlap()?;
     let name = input::path_name(name)?;
     ensure_not_from_file(&name, &rules, &writer)?;
     let old = admin.find_stored(&name, &writer).await?;

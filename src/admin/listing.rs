@@ -194,7 +194,7 @@ pub(super) async fn list(
 
 /// The query parameters of a listing, and the scope of its caller.
 #[derive(Default)]
-struct KeyFilter {
+pub(super) struct KeyFilter {
     scope: TokenScope,
     limit: usize,
     after: Option<Name>,
@@ -206,7 +206,7 @@ struct KeyFilter {
 }
 
 impl KeyFilter {
-    fn parse(query: &str, scope: TokenScope) -> Result<Self, Problem> {
+    pub(super) fn parse(query: &str, scope: TokenScope) -> Result<Self, Problem> {
         let mut filter = Self { scope, limit: 100, ..Self::default() };
         for (field, text) in form_urlencoded::parse(query.as_bytes()) {
             let invalid = |what: String| Problem::invalid(&field, what);

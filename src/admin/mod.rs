@@ -6,6 +6,8 @@ mod auth;
 mod backup;
 mod caller;
 mod explain;
+#[cfg(any(test, fuzzing))]
+pub mod fuzz;
 mod input;
 mod keys;
 mod listing;

@@ -3,12 +3,16 @@
 
 #![allow(clippy::unwrap_used)]
 
+mod fixture;
+mod in_place;
 mod named;
 mod parsers;
 mod proxy;
 mod seeds;
 mod settings;
+mod tkey_replies;
 
+use crate::admin;
 use crate::net::udp::round_trip;
 
 /// A property to fuzz, with the inputs to start from.
@@ -25,6 +29,11 @@ pub const NAMED_CONF: FuzzTarget = FuzzTarget { check: named::check, seeds: name
 pub const PROXY_HEADER: FuzzTarget =
     FuzzTarget { check: parsers::proxy_header, seeds: seeds::proxy_headers };
 pub const PROXY: FuzzTarget = FuzzTarget { check: proxy::check, seeds: seeds::exchanges };
+pub const IN_PLACE: FuzzTarget = FuzzTarget { check: in_place::check, seeds: in_place::seeds };
+pub const TKEY_REPLIES: FuzzTarget =
+    FuzzTarget { check: tkey_replies::check, seeds: tkey_replies::seeds };
+pub const ADMIN_INPUT: FuzzTarget =
+    FuzzTarget { check: admin::fuzz::check, seeds: admin::fuzz::seeds };
 pub const SETTINGS: FuzzTarget =
     FuzzTarget { check: settings::settings, seeds: settings::settings_seeds };
 pub const STORED_KEYS: FuzzTarget =
@@ -105,6 +114,21 @@ mod tests {
         #[test]
         fn nothing_ungranted_is_forwarded_and_all_listeners_decide_alike(input in damaged(&PROXY)) {
             (PROXY.check)(&input);
+        }
+
+        #[test]
+        fn in_place_nothing_that_the_rules_forbid_reaches_the_server(input in damaged(&IN_PLACE)) {
+            (IN_PLACE.check)(&input);
+        }
+
+        #[test]
+        fn a_damaged_tkey_reply_gives_a_key_or_an_error(input in damaged(&TKEY_REPLIES)) {
+            (TKEY_REPLIES.check)(&input);
+        }
+
+        #[test]
+        fn damaged_admin_input_is_read_or_refused(input in damaged(&ADMIN_INPUT)) {
+            (ADMIN_INPUT.check)(&input);
         }
     }
 }

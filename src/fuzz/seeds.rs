@@ -47,6 +47,10 @@ pub(super) fn messages() -> Vec<Vec<u8>> {
     dialogues().into_iter().flatten().collect()
 }
 
+pub(super) fn requests() -> impl Iterator<Item = Vec<u8>> {
+    dialogues().into_iter().filter_map(|dialogue| dialogue.into_iter().next())
+}
+
 /// The seeds of the proxy target: each dialogue under several sets of switches.
 pub(super) fn exchanges() -> Vec<Vec<u8>> {
     let switches =
@@ -179,24 +183,7 @@ fn dialogues() -> Vec<Vec<Vec<u8>>> {
         ]);
     }
 
-    let methods = [
-        MethodParameters::Ecdh(Curve::P256),
-        MethodParameters::Dh(DhGroup::well_known().unwrap()),
-        MethodParameters::ServerAssigned { wrapped: true },
-        MethodParameters::Wrap(KeyWrap::Aes),
-        MethodParameters::Wrap(KeyWrap::TripleDes),
-    ];
-    let agreements = methods.into_iter().enumerate().map(|(index, method)| {
-        let on_behalf_of = (index == 2).then(|| name("h.apps.example.test"));
-        let proposal = Proposal {
-            name: Some(name("k")),
-            algorithm: Algorithm::DEFAULT,
-            lifetime: Duration::from_secs(60),
-            method,
-            on_behalf_of,
-        };
-        Negotiation::new(&proposal, &ClientCredential::Tsig(key("client", 1)), NOW).unwrap().query
-    });
+    let agreements = negotiations().map(|negotiation| negotiation.query);
     let others = [
         TkeyQuery::ping(NOW),
         TkeyQuery::delete(name("k"), Name::root(), [NOW; 2]),
@@ -206,6 +193,29 @@ fn dialogues() -> Vec<Vec<Vec<u8>>> {
         agreements.chain(others).map(|query| vec![build(0, |builder| query.write(builder))]),
     );
     all
+}
+
+/// A negotiation for each method that needs no RSA key. One of them is on behalf of a host.
+pub(super) fn negotiations() -> impl Iterator<Item = Negotiation> {
+    let methods = [
+        (MethodParameters::Ecdh(Curve::P256), None),
+        (MethodParameters::Dh(DhGroup::well_known().unwrap()), None),
+        (MethodParameters::ServerAssigned { wrapped: true }, Some(name("h.apps.example.test"))),
+        (MethodParameters::Wrap(KeyWrap::Aes), None),
+        (MethodParameters::Wrap(KeyWrap::TripleDes), None),
+    ];
+    methods.into_iter().map(|(method, on_behalf_of)| negotiation(method, on_behalf_of))
+}
+
+pub(super) fn negotiation(method: MethodParameters, on_behalf_of: Option<Name>) -> Negotiation {
+    let proposal = Proposal {
+        name: Some(name("k")),
+        algorithm: Algorithm::DEFAULT,
+        lifetime: Duration::from_secs(60),
+        method,
+        on_behalf_of,
+    };
+    Negotiation::new(&proposal, &ClientCredential::Tsig(key("client", 1)), NOW).unwrap()
 }
 
 /// Builds a message with a question about `example.test`. `finish` adds the records.
