@@ -93,6 +93,11 @@ impl TableEditor<'_> {
             (TableChange::Insert(entry), None) if entry.is_context() => {
                 self.table.get_storable(&entry.key.name).map(Conflict::Taken).map_or(Ok(()), Err)
             }
+            (TableChange::Insert(entry) | TableChange::Restore(entry), None)
+                if let Some(waiting) = self.others_waiting_key(entry) =>
+            {
+                Err(Conflict::Taken(waiting))
+            }
             // A key from a backup must not evict one that is in use.
             (TableChange::Restore(entry), None)
                 if entry.agreement().is_some()
@@ -113,6 +118,14 @@ impl TableEditor<'_> {
             }
             _ => Err(Conflict::Missing),
         }
+    }
+
+    /// Another holder's key of the name of `entry`, which is only waiting for this replica to get its
+    /// root. Its own holder may replace it, as after a change of secret.
+    fn others_waiting_key(&self, entry: &KeyEntry) -> Option<Arc<KeyEntry>> {
+        self.table.get_storable(&entry.key.name).filter(|other| {
+            other.holder() != entry.holder() && self.table.awaits_root(other, self.keyring, self.now)
+        })
     }
 
     fn is_revoked(&self, entry: &KeyEntry) -> bool {

@@ -168,14 +168,8 @@ impl KeyTable {
             ended.extend(lineage.successors_by_name(digest).map(|all| (all.ancestor, all)));
             ended.extend(last.filter(|(_, all)| all.includes(lineage)));
         }
-        let is_waiting = |entry: &Arc<KeyEntry>| {
-            let root = entry.key.owner.root;
-            self.is_shared()
-                && is_meant(entry)
-                && root.kind != RootKind::Api
-                && now <= entry.expiration
-                && keyring.root_expiration(root).is_none()
-        };
+        let is_waiting =
+            |entry: &Arc<KeyEntry>| is_meant(entry) && self.awaits_root(entry, keyring, now);
         ended.extend(last.filter(|_| present.as_ref().is_some_and(is_waiting)));
         if let Some(entry) = present.filter(|entry| is_valid(entry)) {
             ended.remove(&entry.version.id);
@@ -252,6 +246,16 @@ impl KeyTable {
                 (orphaned() || self.has_revoked_ancestor(entry)).then_some(RemovalReason::Revoked)
             }
         }
+    }
+
+    /// Whether `entry` descends from a credential that this replica lacks, and that another replica's
+    /// files may have.
+    fn awaits_root(&self, entry: &KeyEntry, keyring: &Keyring, now: Timestamp) -> bool {
+        let root = entry.key.owner.root;
+        self.is_shared()
+            && root.kind != RootKind::Api
+            && now <= entry.expiration
+            && keyring.root_expiration(root).is_none()
     }
 
     fn has_revoked_ancestor(&self, entry: &KeyEntry) -> bool {

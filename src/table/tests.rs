@@ -112,6 +112,18 @@ fn a_replica_keeps_a_key_whose_root_it_has_yet_to_load_but_not_one_whose_root_it
     }
 }
 
+#[test]
+fn a_key_that_waits_for_its_root_keeps_its_name_from_other_identities() {
+    let (parent, table) = (root("a", 1), table(9, StoreKind::Shared));
+    let (stranger, successor) = (root("b", 1), root("a", 2));
+    let keyring = keyring(&[&stranger, &successor]);
+    table.edit(&keyring, NOW).apply(&child(&parent, "k"));
+    let check = |change, now| table.edit(&keyring, now).check(&change, &StoreWrites::default());
+    assert!(matches!(check(child(&stranger, "k"), NOW), Err(Conflict::Taken(_))));
+    assert!(check(child(&stranger, "k"), Timestamp(2001)).is_ok());
+    assert!(check(child(&successor, "k"), NOW).is_ok());
+}
+
 /// A key that the query with the digest of ones has set, with the secret in that query.
 fn assigned(parent: &Key, label: &str, made_at: u64) -> Arc<KeyEntry> {
     let material = KeyMaterial::hmac(Algorithm::DEFAULT, Secret::new(&[1; 32]));
