@@ -10,10 +10,11 @@ use std::sync::{Arc, MutexGuard};
 use strum::VariantArray;
 
 use super::contexts::ContextLru;
+use super::entry::LimitGroup;
 use super::revocations::RevocationSet;
 use super::writes::{StoreWrites, TableChange, Unsaved};
 use super::{KeyEntry, KeyTable, Keyring, Revocation, Successors, TableLimits};
-use crate::key::{Identity, RemovalReason, RootCredential, RootKind};
+use crate::key::{RemovalReason, RootCredential, RootKind};
 use crate::share::Shares;
 use crate::time::Timestamp;
 
@@ -48,8 +49,8 @@ pub(super) struct EditorState {
     /// How many GSS contexts each principal has.
     context_shares: Shares,
 
-    /// Each identity's negotiated keys and GSS contexts, by ID.
-    by_identity: foldhash::HashMap<Identity, foldhash::HashMap<u64, Arc<KeyEntry>>>,
+    /// Each group's negotiated keys and GSS contexts, by ID.
+    by_group: foldhash::HashMap<LimitGroup, foldhash::HashMap<u64, Arc<KeyEntry>>>,
     contexts: ContextLru,
     counts: KeyCounts,
     /// The time before which no key becomes invalid, so that no sweep is needed.
@@ -101,7 +102,7 @@ impl TableEditor<'_> {
             // A key from a backup must not evict one that is in use.
             (TableChange::Restore(entry), None)
                 if entry.agreement().is_some()
-                    && self.identity_key_count(entry) + pending.of_identity(entry)
+                    && self.group_size(entry) + pending.group_size(entry)
                         >= self.state.limits.per_identity =>
             {
                 Err(Conflict::Full)
@@ -140,7 +141,7 @@ impl TableEditor<'_> {
         }
         let capacity = limits.negotiated.saturating_sub(ahead);
         self.state.key_shares.check(entry.key.owner.party(), 1, capacity).is_ok()
-            || self.identity_key_count(entry) >= limits.per_identity
+            || self.group_size(entry) >= limits.per_identity
     }
 
     /// Checks and applies a change that no store needs to have.
@@ -291,7 +292,7 @@ impl TableEditor<'_> {
             None if entry.agreement().is_none() => self.state.counts.api_keys += 1,
             None => {
                 let keys =
-                    self.state.by_identity.entry(entry.key.owner.identity.clone()).or_default();
+                    self.state.by_group.entry(entry.limit_group()).or_default();
                 keys.insert(entry.version.id, entry.clone());
                 match entry.is_context() {
                     true => self.state.contexts.add(entry.clone()),
@@ -302,12 +303,12 @@ impl TableEditor<'_> {
         }
     }
 
-    /// Evicts the least recently used keys of `newest`'s identity while it is over its limit, and
-    /// never another identity's for that. Then evicts GSS contexts that are over the table's limit.
+    /// Evicts the least recently used keys of `newest`'s group while it is over its limit, and
+    /// never another group's for that. Then evicts GSS contexts that are over the table's limit.
     fn evict_over_limits(&mut self, newest: &KeyEntry) {
-        let identity = &newest.key.owner.identity;
+        let group = newest.limit_group();
         while self.is_over_own_limit(newest)
-            && let Some(oldest) = self.state.by_identity[identity]
+            && let Some(oldest) = self.state.by_group[&group]
                 .values()
                 .min_by_key(|entry| entry.rank.load(Ordering::Relaxed))
                 .cloned()
@@ -323,7 +324,7 @@ impl TableEditor<'_> {
 
     /// Removes `entry` and records why, unless another entry has taken its name.
     pub(super) fn remove(&mut self, entry: &Arc<KeyEntry>, removal: RemovalReason) {
-        let (name, identity) = (&entry.key.name, &entry.key.owner.identity);
+        let name = &entry.key.name;
         if self.table.get(name).is_none_or(|present| present.version.id != entry.version.id) {
             return;
         }
@@ -342,10 +343,11 @@ impl TableEditor<'_> {
             false => self.state.counts.negotiated -= 1,
         }
         self.shares_for(&entry).release(entry.key.owner.party(), 1);
-        if let Some(keys) = self.state.by_identity.get_mut(identity) {
+        let group = entry.limit_group();
+        if let Some(keys) = self.state.by_group.get_mut(&group) {
             keys.remove(&entry.version.id);
             if keys.is_empty() {
-                self.state.by_identity.remove(identity);
+                self.state.by_group.remove(&group);
             }
         }
     }
@@ -359,10 +361,10 @@ impl TableEditor<'_> {
         self.end_roots(old.roots().map(|(root, _)| root).filter(dropped));
     }
 
-    /// Whether the identity of `entry` has too many keys, or too many of a full table's contexts.
+    /// Whether the group of `entry` has too many keys, or too many of a full table's contexts.
     fn is_over_own_limit(&self, entry: &KeyEntry) -> bool {
         let EditorState { limits, contexts, context_shares, .. } = &*self.state;
-        self.identity_key_count(entry) > limits.per_identity
+        self.group_size(entry) > limits.per_identity
             || contexts.len() > limits.contexts
                 && context_shares.over_share(entry.key.owner.party(), limits.contexts).is_some()
     }
@@ -374,9 +376,9 @@ impl TableEditor<'_> {
         }
     }
 
-    /// How many negotiated keys and GSS contexts the identity of `entry` has.
-    fn identity_key_count(&self, entry: &KeyEntry) -> usize {
-        self.state.by_identity.get(&entry.key.owner.identity).map_or(0, |keys| keys.len())
+    /// How many negotiated keys and GSS contexts the limit group of `entry` has.
+    fn group_size(&self, entry: &KeyEntry) -> usize {
+        self.state.by_group.get(&entry.limit_group()).map_or(0, |keys| keys.len())
     }
 
     /// Makes a sweep due once `time` has passed, unless one is due earlier.

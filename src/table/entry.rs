@@ -137,6 +137,11 @@ impl KeyEntry {
         gateway.unwrap_or(&self.key.owner.identity)
     }
 
+    /// The group in which this key counts towards the limit on one identity's keys.
+    pub(super) fn limit_group(&self) -> LimitGroup {
+        LimitGroup { identity: self.key.owner.identity.clone(), holder: self.holder().clone() }
+    }
+
     pub fn grants(&self) -> &[Grant] {
         match &self.origin {
             KeyOrigin::Api { grants, .. } => grants,
@@ -181,4 +186,12 @@ pub struct Agreement {
     pub data: Box<[u8]>,
     /// The data of the proxy's KEY record, in the modes that have one.
     pub server_key: Box<[u8]>,
+}
+
+/// The keys that count together towards the limit on one identity's keys. Those that a gateway holds
+/// for a host are apart from the host's own, so that a key named like the host cannot evict them.
+#[derive(PartialEq, Eq, Hash)]
+pub(super) struct LimitGroup {
+    identity: Identity,
+    holder: Identity,
 }

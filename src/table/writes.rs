@@ -85,10 +85,10 @@ impl StoreWrites {
         );
     }
 
-    /// How many of the keys to write have the identity of `entry`.
-    pub(super) fn of_identity(&self, entry: &KeyEntry) -> usize {
-        let keys = self.keys.values().flatten();
-        keys.filter(|other| other.key.owner.identity == entry.key.owner.identity).count()
+    /// How many of the keys to write are in the limit group of `entry`.
+    pub(super) fn group_size(&self, entry: &KeyEntry) -> usize {
+        let group = entry.limit_group();
+        self.keys.values().flatten().filter(|other| other.limit_group() == group).count()
     }
 
     pub fn is_empty(&self) -> bool {

@@ -317,6 +317,29 @@ fn a_gateway_gets_a_hosts_key_only_if_a_valid_kx_names_it() {
 }
 
 #[test]
+fn an_api_key_named_like_a_host_does_not_evict_the_gateways_key_for_it() {
+    let mut h = Harness::new(
+        "limits.keys_per_identity = 1\n[[grant]]\nidentity = '*'\nallow = ['delegate', 'tkey']",
+    );
+    let hosts = vec![(1, "client.example.test".parse().unwrap())];
+    h.exchangers = Ok(kx::Exchangers { hosts, signed_until: Timestamp(START + 60) });
+    let delegate = |h: &mut Harness| {
+        let query = TkeyRequest::ecdh();
+        let request = query.packet().additional(record("host.test", KX, &[0; 3]));
+        query.key(&h.ask(&request, &client_key()), None)
+    };
+    let delegated = delegate(&mut h);
+
+    let namesake = key("host.test");
+    h.create_api_key(&namesake, &Default::default());
+    let [first, second] = [(); 2].map(|()| h.negotiate(&TkeyRequest::ecdh(), &namesake));
+    assert!(h.accepts(&delegated) && !h.accepts(&first) && h.accepts(&second));
+
+    delegate(&mut h);
+    assert!(!h.accepts(&delegated) && h.accepts(&second));
+}
+
+#[test]
 fn a_gateway_with_its_own_upstream_key_does_not_get_the_default_by_way_of_a_host() {
     let grant = "identity = 'client.example.test'\nallow = ['delegate']\nupstream_key = 'guest'";
     let mut h = Harness::with_keys(&format!("{RESIGN}[[grant]]\n{grant}"), &[&key("guest")]);
