@@ -37,7 +37,7 @@ pub(super) fn warn_of_other_listeners(named: &NamedConf, diagnostics: &mut Diagn
 pub(super) fn assumed_profile(keys: &Keys, authorizes: bool) -> ServerProfile {
     let shared = keys.iter().filter(|_| authorizes);
     let shared_keys = shared.map(|key| (key.owner.identity.clone(), key.name.clone())).collect();
-    ServerProfile { authorizes, shared_keys, ..ServerProfile::default() }
+    ServerProfile { authorizes, shared_keys, has_unlisted_keys: true, ..ServerProfile::default() }
 }
 
 /// Describes the server of `named`, and adds to `keys` those of its keys that the proxy can use.

@@ -87,6 +87,7 @@ impl RequestContext<'_> {
                 );
             }
         }
+        self.leave_namesake_to_server(request, tsig);
     }
 
     /// Verifies with `key`, and then with its old secrets. The one that verifies signs the reply.

@@ -68,6 +68,21 @@ impl RequestContext<'_> {
         request.server_authorizes && leaves && server.shares(rejection.key_name())
     }
 
+    /// Leaves a TSIG to the server if it does not match the key table's key of its name, or names one
+    /// that was removed. A client can choose that name, and must not hide a key of the server's so.
+    pub(super) fn leave_namesake_to_server(&self, request: &mut Request, tsig: &Tsig<'_>) {
+        if let Authentication::Rejected(rejection) = &request.responder.authentication
+            && rejection.error.is_mismatch()
+            && request.server_authorizes
+            && self.rules.policy.server.has_unlisted_keys
+            && tsig.is_plausible_request()
+            && !KeyMaterial::is_gss_name(&tsig.names.algorithm)
+        {
+            let signature = UnverifiedSignature::Tsig(rejection.clone());
+            request.responder.authentication = Authentication::Unverified(signature);
+        }
+    }
+
     /// Applies the grants that name a key which only the server can verify. Returns whether the
     /// client may use recursion.
     pub(super) fn restrict_unverified(

@@ -125,7 +125,8 @@ impl TableEditor<'_> {
     /// root. Its own holder may replace it, as after a change of secret.
     fn others_waiting_key(&self, entry: &KeyEntry) -> Option<Arc<KeyEntry>> {
         self.table.get_storable(&entry.key.name).filter(|other| {
-            other.holder() != entry.holder() && self.table.awaits_root(other, self.keyring, self.now)
+            other.holder() != entry.holder()
+                && self.table.awaits_root(other, self.keyring, self.now)
         })
     }
 
@@ -291,8 +292,7 @@ impl TableEditor<'_> {
             Some(old) => self.drop_roots(&old),
             None if entry.agreement().is_none() => self.state.counts.api_keys += 1,
             None => {
-                let keys =
-                    self.state.by_group.entry(entry.limit_group()).or_default();
+                let keys = self.state.by_group.entry(entry.limit_group()).or_default();
                 keys.insert(entry.version.id, entry.clone());
                 match entry.is_context() {
                     true => self.state.contexts.add(entry.clone()),

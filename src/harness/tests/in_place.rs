@@ -43,6 +43,29 @@ fn a_negotiated_key_reaches_the_server_as_its_maker() {
 }
 
 #[test]
+fn a_key_in_the_table_does_not_hide_a_key_of_the_servers_that_the_proxy_lacks() {
+    let mut h = Harness::new(
+        "upstream.authorizes = true\nupstream.client_address = 'transparent'\n\
+         tkey.modes = ['resolver-assigned']\ntkey.key_wrap = ['aes']",
+    );
+    let (ours, theirs) = (key("xfer"), key("xfer").with_wrong_secret());
+    h.server.keys = vec![client_key(), theirs.clone()];
+    let assignment = TkeyRequest::assigning("xfer", &client_key());
+    assert_eq!(h.tkey_error(&assignment, Some(&client_key())), NOERROR);
+
+    assert_eq!(h.ask(&addition("a"), &ours).rcode(), NOERROR);
+    assert_eq!(h.server.last_request().tsig().key, client_key().name);
+    assert_eq!(h.ask(&addition("b"), &theirs).rcode(), NOERROR);
+    assert_eq!(h.server.last_request().tsig().key, theirs.name);
+
+    assert_eq!(h.tkey_error(&TkeyRequest::deleting(&ours), Some(&ours)), NOERROR);
+    assert_eq!(h.ask(&addition("c"), &theirs).rcode(), NOERROR);
+    let removed = h.chain(&ours).sign(&addition("d"));
+    assert_eq!((h.send(&removed).rcode(), h.cause()), (NOTAUTH, Some(Cause::RemovedKey)));
+    assert_eq!(["a", "b", "c", "d"].map(|name| h.server.has(name)), [true, true, true, false]);
+}
+
+#[test]
 fn grants_only_narrow_and_an_identity_that_the_server_lacks_needs_an_upstream_key() {
     let mut h =
         in_place("[[grant]]\nidentity = '*'\nallow = ['update']\nnames = ['a.example.test']");
