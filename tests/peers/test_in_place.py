@@ -19,9 +19,9 @@ from lab.kerberos import REALM, Context, Kdc
 from lab.keys import CLIENT, Key
 from lab.netns import OFFICE, PARTNER, SERVER, STRANGER
 from lab.process import Server, eventually, program, run
-from lab.servers import BINARY, ZONE, cli
+from lab.servers import BINARY, ZONE, Knot, cli
 from lab.sig0 import Pair
-from lab.tkey import Ecdh
+from lab.tkey import Ecdh, ResolverAssigned
 from lab.versions import BIND_VERSIONS
 
 pytestmark = pytest.mark.root
@@ -80,6 +80,15 @@ def test_a_negotiated_key_gets_the_view_of_its_maker(site, start):
     start(Interceptor, start(Named, VIEWS.files))
     assert lookup(site, ZONE, "TXT", STRANGER, negotiate(site, LEASES)) == '"staff"'
     assert lookup(site, ZONE, "TXT", OFFICE, negotiate(site, TRANSFER)) == '"world"'
+
+
+def test_a_negotiated_key_does_not_hide_a_key_that_only_the_server_holds(site, start):
+    knot, maker = start(Knot, CLIENT, port=53, server=f"listen: {SERVER}@53"), Key("maker")
+    settings = 'tkey.modes = ["resolver-assigned"]\ntkey.key_wrap = ["aes"]'
+    start(Interceptor, knot, f'upstream.probe_zone = "{ZONE}"\n{settings}', keys=[maker])
+    ResolverAssigned("aes", maker, name=CLIENT.name).run(None, maker, sender(site))
+    assert update(site, f"new.{ZONE}", key=CLIENT)
+    assert lookup(site, f"new.{ZONE}") == "192.0.2.1"
 
 
 def test_a_replayed_update_is_not_applied(site, start):
