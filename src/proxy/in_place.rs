@@ -69,7 +69,7 @@ impl RequestContext<'_> {
     }
 
     /// Leaves a TSIG to the server if it does not match the key table's key of its name, or names one
-    /// that was removed. A client can choose that name, and must not hide a key of the server's so.
+    /// that was removed. Otherwise a client could hide a key of the server's by taking its name.
     pub(super) fn leave_namesake_to_server(&self, request: &mut Request, tsig: &Tsig<'_>) {
         if let Authentication::Rejected(rejection) = &request.responder.authentication
             && rejection.error.is_mismatch()
