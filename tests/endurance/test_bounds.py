@@ -217,7 +217,8 @@ def test_kx_look_ups(start, bind, tmp_path):
 
 def test_requests_that_wait_for_an_egress_key(start, bind):
     with socket.create_server(("127.0.0.1", 0), backlog=1000) as mute:
-        door, remote = SimpleNamespace(port=free_port()), SimpleNamespace(port=mute.getsockname()[1])
+        remote = SimpleNamespace(port=mute.getsockname()[1])
+        door = SimpleNamespace(port=free_port(), upstream=remote)
         entry = f'[[egress]]\nlisten = "127.0.0.1:{door.port}"\n' + toward(remote, negotiate="ecdh")
         proxy = start(Contested, bind, entry)
         with datagrams(door, lambda: QUERY, 20_000):

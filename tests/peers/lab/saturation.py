@@ -77,9 +77,10 @@ def bystander_is_served(proxy, seconds=1.5):
     assert not proxy.events(level="ERROR")
 
 
-def _unread_octets(proxy):
+def _unread_octets(*servers):
+    ports = tuple(f":{server.port:04X}" for server in servers)
     rows = map(str.split, Path("/proc/thread-self/net/udp").read_text().splitlines())
-    return sum(int(row[4].split(":")[1], 16) for row in rows if row[1].endswith(f":{proxy.port:04X}"))
+    return sum(int(row[4].split(":")[1], 16) for row in rows if row[1].endswith(ports))
 
 
 @contextlib.contextmanager
@@ -92,8 +93,9 @@ def datagrams(proxy, make, each_second, sources=("127.0.0.1",)):
         turns, began, sent = itertools.cycle(sockets), time.monotonic(), itertools.count()
 
         def send():
-            # If a slow proxy's socket overflowed, the kernel would drop the bystander's datagrams too.
-            if _unread_octets(proxy) > 100_000:
+            # If either socket overflowed, the kernel would drop the bystander's datagrams too. BIND's
+            # holds about 200,000 octets, and must also take what the proxy has read but not yet sent.
+            if _unread_octets(proxy, proxy.upstream) > 50_000:
                 return time.sleep(0.005)
             for _ in range(max(1, each_second // 200)):
                 next(turns).sendto(make(), ("127.0.0.1", proxy.port))
