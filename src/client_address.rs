@@ -5,9 +5,12 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 
 use socket2::{Domain, Socket, Type};
 
-use crate::config::ClientAddress;
+use crate::config::{ClientAddress, Upstream};
 use crate::proxy::Transport;
 use crate::wire::ProxyHeader;
+
+/// The priority by which the rules of interception know the proxy's own requests to the server.
+pub const OWN_REQUEST: u32 = 0x5353_0001;
 
 /// Both ends of a client's request.
 #[derive(Clone, Copy, PartialEq)]
@@ -64,11 +67,12 @@ impl RequestEndpoints {
     /// The server's address for a request that is sent from the client's address. An intercepted
     /// server gets the request at the address that was asked. Any other server is on loopback,
     /// whose address must be of the client's family.
-    pub fn server(self, upstream: SocketAddr, intercepted: bool) -> SocketAddr {
+    pub fn server(self, upstream: SocketAddr, settings: &Upstream) -> SocketAddr {
         let asked = self.local.ip().to_canonical();
         // Behind a load balancer, the client may be of the other family.
         let is_same_family = asked.is_ipv4() == self.client.ip().to_canonical().is_ipv4();
-        if intercepted && !asked.is_loopback() && is_same_family {
+        let is_servers = settings.intercept.is_some() && !asked.is_loopback() && is_same_family;
+        if settings.is_redirected || is_servers {
             return (asked, upstream.port()).into();
         }
         match (self.client.ip().to_canonical(), upstream) {
@@ -85,6 +89,13 @@ pub fn mapped(address: IpAddr) -> Ipv6Addr {
         IpAddr::V4(address) => address.to_ipv6_mapped(),
         IpAddr::V6(address) => address,
     }
+}
+
+/// Keeps interception from taking what `socket` sends for a client's request. This needs `NET_ADMIN`.
+pub fn tag_as_own(socket: &Socket) -> io::Result<()> {
+    #[cfg(target_os = "linux")]
+    socket.set_priority(OWN_REQUEST)?;
+    Ok(())
 }
 
 /// A socket that may send from any address.

@@ -3,13 +3,13 @@
 use std::io;
 use std::time::Duration;
 
-use socket2::{Domain, Socket, Type};
+use socket2::{Domain, SockRef, Socket, Type};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::net::{TcpSocket, UdpSocket};
 use tokio::time::timeout;
 use tokio_rustls::TlsConnector;
 
-use crate::client_address::RequestEndpoints;
+use crate::client_address::{RequestEndpoints, tag_as_own};
 use crate::proxy::{ServerPath, Transport, UpstreamError};
 use crate::tls;
 use crate::wire::{Flags, Frames, Head, MAX_MESSAGE, Message};
@@ -25,11 +25,13 @@ pub struct DnsClient {
     pub timeout: Duration,
     /// Whether the server demands a PROXYv2 header.
     pub proxy_v2: bool,
+    /// Whether the server's traffic may be intercepted, which these questions must not be.
+    pub is_intercepted: bool,
 }
 
 impl DnsClient {
     pub fn new(server: impl Into<ServerPath>, transport: Transport, timeout: Duration) -> Self {
-        Self { server: server.into(), transport, timeout, proxy_v2: false }
+        Self { server: server.into(), transport, timeout, proxy_v2: false, is_intercepted: false }
     }
 
     /// Sends the message in `request`, and returns what `accept` makes of the first reply that it
@@ -68,6 +70,13 @@ impl DnsClient {
         Err(last_rejection.unwrap_or(error.into()))
     }
 
+    /// A command that lacks the privilege asks as any local client does.
+    fn tag(&self, socket: &Socket) {
+        if self.is_intercepted {
+            let _ = tag_as_own(socket);
+        }
+    }
+
     async fn send(&self, request: &Frames) -> io::Result<ClientSocket> {
         let with_proxy_header = |client, message: &[u8]| {
             let mut bytes = Vec::new();
@@ -81,6 +90,7 @@ impl DnsClient {
         match self.transport {
             Transport::Udp if self.server.tls.is_none() => {
                 let socket = UdpSocket::bind(self.server.local()).await?;
+                self.tag(&SockRef::from(&socket));
                 socket.connect(self.server.address).await?;
                 let datagram = with_proxy_header(socket.local_addr()?, request.first());
                 socket.send(&datagram).await?;
@@ -88,6 +98,7 @@ impl DnsClient {
             }
             _ => {
                 let socket = TcpSocket::from_std_stream(tcp_socket(&self.server)?.into());
+                self.tag(&SockRef::from(&socket));
                 let plain = socket.connect(self.server.address).await?;
                 let bytes = with_proxy_header(plain.local_addr()?, request.as_stream());
                 let mut stream: Box<dyn Stream> = match &self.server.tls {

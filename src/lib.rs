@@ -43,6 +43,7 @@ mod config;
 mod client_address;
 mod gate;
 mod health;
+mod paths;
 mod tls;
 
 #[cfg(target_os = "linux")]

@@ -188,6 +188,7 @@ impl<'a> Probe<'a> {
         let Upstream { timeout, client_address, .. } = *self.upstream;
         DnsClient {
             proxy_v2: client_address.has_header(transport),
+            is_intercepted: self.upstream.intercept.is_some(),
             ..DnsClient::new(self.server.clone(), transport, timeout.min(MAX_TIMEOUT))
         }
     }

@@ -34,14 +34,23 @@ pub struct ReplayKey {
 }
 
 impl ReplayKey {
-    pub fn of_tsig(message: &Message<'_>, tsig: &Tsig<'_>, key: &Key, max_fudge: u16) -> Self {
+    /// Without `key`, the request is one that only the server can verify.
+    pub fn of_tsig(
+        message: &Message<'_>,
+        tsig: &Tsig<'_>,
+        key: Option<&Key>,
+        max_fudge: u16,
+    ) -> Self {
         let (time, fudge) = (tsig.variables.time, tsig.variables.fudge);
         let header = Header { id: tsig.original_id, ..message.unsigned_header() }.to_bytes();
-        let root = &key.owner.root.fingerprint;
+        let (name, root) = match key {
+            Some(key) => (key.name.as_wire(), &key.owner.root.fingerprint[..]),
+            None => Default::default(),
+        };
         Self {
             until: time + Duration::from_secs(fudge.min(max_fudge).into()) + MARGIN,
             id: digest::of(&[
-                key.name.as_wire(),
+                name,
                 root,
                 &time.to_be_bytes(),
                 &fudge.to_be_bytes(),

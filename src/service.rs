@@ -5,12 +5,14 @@ use std::time::Instant;
 
 use arc_swap::ArcSwap;
 
+use crate::client_address::RequestEndpoints;
 use crate::config::{Config, Limits, Upstream};
 use crate::deferred::TaskRunner;
 use crate::egress::EgressSessions;
 use crate::health::{Outage, ServerHealth};
 use crate::metrics::{Metrics, UpstreamMetrics};
-use crate::proxy::{Exchange, Peer, Proxy, Report, ServerPath, UpstreamError, Verdict};
+use crate::paths::{ClientPath, PathReports};
+use crate::proxy::{Exchange, Peer, Proxy, Report, ServerPath, Transport, UpstreamError, Verdict};
 use crate::store::Store;
 use crate::time::Timestamp;
 use crate::wire::Frames;
@@ -31,6 +33,7 @@ pub struct Service {
     /// interception, its own address.
     pub upstream: Upstream,
     pub health: Arc<ServerHealth>,
+    pub paths: Arc<PathReports>,
     pub upstream_metrics: UpstreamMetrics,
 }
 
@@ -75,6 +78,12 @@ impl Service {
     pub fn destination(&self, exchange: &Exchange) -> Result<ServerPath, UpstreamError> {
         let intercepted = || Some(self.upstream.intercept?.address.into());
         exchange.destination().server.clone().or_else(intercepted).ok_or(UpstreamError::NoAddress)
+    }
+
+    /// The path of a request between these ends, if the server's traffic is intercepted.
+    pub fn path(&self, origin: RequestEndpoints, transport: Transport) -> Option<ClientPath> {
+        let server = origin.server(self.upstream.intercept?.address, &self.upstream);
+        Some(ClientPath { client: origin.client.ip().to_canonical(), server, transport })
     }
 
     /// Starts afresh after the upstream's address has changed. What the probes have shown of one

@@ -21,6 +21,7 @@ mod token_limits;
 use std::io;
 use std::net::SocketAddr;
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use arc_swap::ArcSwap;
 use axum::extract::State;
@@ -29,6 +30,7 @@ use axum::response::IntoResponse;
 use axum::routing::get;
 use axum::{Json, middleware};
 use tokio::sync::{Mutex, watch};
+use tokio::task::JoinHandle;
 use tokio_util::sync::CancellationToken;
 use utoipa::OpenApi;
 use utoipa::openapi::security::{HttpAuthScheme, SecurityScheme};
@@ -44,6 +46,9 @@ use crate::proxy::UpstreamError;
 use crate::service::Service;
 use crate::wire::Name;
 
+/// How long a worker may make no progress before `/healthz` fails.
+const MAX_STALL: Duration = Duration::from_secs(3);
+
 /// The state that the side port's handlers share.
 pub struct Admin {
     pub service: Arc<Service>,
@@ -51,6 +56,8 @@ pub struct Admin {
     pub credentials: Arc<ArcSwap<HttpCredentials>>,
     pub readiness: watch::Receiver<Readiness>,
     pub interception: watch::Receiver<InterceptionStatus>,
+    /// When all workers were last seen to make progress.
+    pub last_progress: watch::Receiver<Instant>,
     /// Cancelled when the proxy begins to shut down.
     pub draining: CancellationToken,
     /// Held during an export or an import.
@@ -80,9 +87,8 @@ pub enum Readiness {
 struct ApiDocument;
 
 impl Admin {
-    /// Starts the side port, and returns its address. It serves for as long as the runtime lives,
-    /// so that a drain can be watched.
-    pub async fn spawn(self, http: &HttpSettings) -> io::Result<SocketAddr> {
+    /// Starts the side port, and returns its address and its task.
+    pub async fn spawn(self, http: &HttpSettings) -> io::Result<(SocketAddr, JoinHandle<()>)> {
         let (router, mut document) = OpenApiRouter::with_openapi(ApiDocument::openapi())
             .routes(routes!(health))
             .routes(routes!(ready))
@@ -115,8 +121,15 @@ impl Admin {
         server::spawn(http, credentials, router).await
     }
 
+    fn why_not_healthy(&self) -> Option<String> {
+        let stall = self.last_progress.borrow().elapsed();
+        (stall > MAX_STALL)
+            .then(|| format!("a worker has made no progress for {} s", stall.as_secs()))
+    }
+
     fn why_not_ready(&self) -> Option<String> {
         let inactive_reason = self.interception.borrow().inactive_reason.clone();
+        let inactive_reason = inactive_reason.or_else(|| self.why_not_healthy());
         Some(match &*self.readiness.borrow() {
             _ if self.draining.is_cancelled() => "shutting down".into(),
             _ if inactive_reason.is_some() => return inactive_reason,
@@ -128,10 +141,14 @@ impl Admin {
     }
 }
 
-/// Whether the process runs.
-#[utoipa::path(get, path = "/healthz", responses((status = OK, description = "It does", body = String)))]
-async fn health() -> &'static str {
-    "ok\n"
+/// Whether the process runs, and all its workers make progress.
+#[utoipa::path(get, path = "/healthz", responses(
+    (status = OK, description = "They do", body = String),
+    (status = SERVICE_UNAVAILABLE, description = "A worker is stuck", body = Problem, content_type = PROBLEM),
+))]
+async fn health(State(admin): State<Arc<Admin>>) -> Result<&'static str, Problem> {
+    let unhealthy = |why| Err(Problem::new(StatusCode::SERVICE_UNAVAILABLE, why));
+    admin.why_not_healthy().map_or(Ok("ok\n"), unhealthy)
 }
 
 /// Whether the upstream answers and, if we intercept, its traffic passes through us.

@@ -57,12 +57,12 @@ impl ConnectionDeadline {
     }
 }
 
-/// Binds the side port and serves `router` in a new task. Returns the bound address.
+/// Binds the side port and serves `router` in a new task. Returns the bound address, and the task.
 pub(super) async fn spawn(
     http: &HttpSettings,
     credentials: Arc<ArcSwap<HttpCredentials>>,
     router: Router,
-) -> io::Result<SocketAddr> {
+) -> io::Result<(SocketAddr, JoinHandle<()>)> {
     let listener = match TcpListener::bind(http.listen).await {
         Err(error) => async { TcpListener::bind(without_ipv6(http.listen, error)?).await }.await,
         bound => bound,
@@ -71,7 +71,7 @@ pub(super) async fn spawn(
         io::Error::other(format!("cannot serve HTTP on {}: {error}", http.listen))
     })?;
     let address = listener.local_addr()?;
-    tokio::spawn(async move {
+    let task = tokio::spawn(async move {
         let mut connections = Vec::<(Party, JoinHandle<_>)>::new();
         loop {
             let Ok((socket, client)) = listener.accept().await else {
@@ -94,7 +94,7 @@ pub(super) async fn spawn(
             connections.push((Party::unverified_tcp(client), task));
         }
     });
-    Ok(address)
+    Ok((address, task))
 }
 
 async fn accept(socket: TcpStream, tls: Option<Arc<ServerConfig>>, router: Router) -> Option<()> {

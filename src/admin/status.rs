@@ -14,6 +14,7 @@ use super::caller::Caller;
 use super::problem::{PROBLEM, Problem};
 use super::{Admin, Readiness};
 use crate::metrics::{FailureLine, Sample};
+use crate::paths;
 use crate::proxy::Cause;
 use crate::time::Timestamp;
 
@@ -24,7 +25,7 @@ pub(super) struct Status {
     time: String,
     /// The name of the token that asks.
     token: String,
-    /// The proxy, the server, the store and the settings.
+    /// The proxy, the server, the store, the settings and, if it is on, interception.
     checks: Vec<Check>,
     /// The counts of the last half hour, the oldest first. The last are the current ones.
     history: Vec<Sample>,
@@ -59,24 +60,27 @@ pub(super) async fn status(
         "none is set; negotiated keys end with the process"
     };
     let refused = "the last reload was refused, and the log says why";
+    let mut checks = vec![
+        Check::new("proxy", "ready", admin.why_not_ready().map(|why| format!("not ready: {why}"))),
+        Check::new("server", "answers", admin.server_fault()),
+        Check::new("store", stored, store.outage().map(|error| error.to_string())),
+        Check::new(
+            "settings",
+            "the files on disk are in force",
+            (metrics.reload_ok.get() == 0).then(|| refused.into()),
+        ),
+    ];
+    if admin.service.upstream.intercept.is_some() {
+        let fault = admin.interception.borrow().inactive_reason.clone();
+        let fault =
+            fault.or_else(|| paths::describe_blocked(&admin.service.paths.blocked().clients));
+        checks.push(Check::new("interception", "no path is known to be blocked", fault));
+    }
     Json(Status {
         version: env!("CARGO_PKG_VERSION"),
         time: Timestamp::now().to_string(),
         token: caller.token.name.clone(),
-        checks: vec![
-            Check::new(
-                "proxy",
-                "ready",
-                admin.why_not_ready().map(|why| format!("not ready: {why}")),
-            ),
-            Check::new("server", "answers", admin.server_fault()),
-            Check::new("store", stored, store.outage().map(|error| error.to_string())),
-            Check::new(
-                "settings",
-                "the files on disk are in force",
-                (metrics.reload_ok.get() == 0).then(|| refused.into()),
-            ),
-        ],
+        checks,
         history: metrics.history(),
     })
 }

@@ -1,6 +1,6 @@
 //! A summary of the settings in words. Start at [`describe`].
 
-use super::{LoadedSettings, Upstream};
+use super::{FailClosed, LoadedSettings, Upstream};
 use crate::named::NamedConf;
 use crate::proxy::{KeySource, Rules};
 use crate::store::StoreSettings as Store;
@@ -111,20 +111,40 @@ fn in_place(upstream: &Upstream, rules: &Rules) -> Vec<String> {
     ]
 }
 
-/// The line that says what happens to intercepted traffic while the proxy is not running.
-fn interception(upstream: &Upstream, rules: &Rules) -> Option<String> {
+/// The lines that say what is intercepted, and what becomes of that while the proxy is not running.
+fn interception(upstream: &Upstream, rules: &Rules) -> Vec<String> {
+    let Some(settings) = upstream.intercept else { return Vec::new() };
+    let queries = match (upstream.direct_queries, rules.policy.why_unsigned_queries_matter()) {
+        (true, _) => "unsigned queries over UDP go straight to the server".into(),
+        (false, why) => format!(
+            "every query passes through the proxy, as {}",
+            why.unwrap_or("upstream.direct_queries is off")
+        ),
+    };
+    let (local, clients) = match settings.takes_local {
+        true => ("clients on the server's own host are intercepted too", "all clients"),
+        false => (
+            "clients on the server's own host pass no grant, unless upstream.intercept_local is set",
+            "other hosts",
+        ),
+    };
     let restricts = !upstream.authorizes || rules.policy.restricts();
-    let line = match upstream.intercept?.fail_closed {
-        true => {
-            "upstream.fail_closed keeps the server's ports closed to other hosts while the proxy is \
+    let while_down = match settings.fail_closed {
+        FailClosed::Signed if upstream.direct_queries => format!(
+            "while the proxy is down, upstream.fail_closed lets only unsigned queries over UDP reach \
+             the server from {clients}, and no TCP; that always holds for IPv6 link-local clients"
+        ),
+        FailClosed::Signed | FailClosed::All => format!(
+            "upstream.fail_closed keeps the server's ports closed to {clients} while the proxy is \
              down, and to IPv6 link-local clients always"
-        }
-        false if restricts => {
+        ),
+        FailClosed::No if restricts => {
             "while the proxy is down, the server answers directly, which opens again what grants and \
              [unsigned] close, as it always does for IPv6 link-local clients; upstream.fail_closed \
              keeps its ports closed instead"
+                .into()
         }
-        false => "while the proxy is down, the server answers directly",
+        FailClosed::No => "while the proxy is down, the server answers directly".into(),
     };
-    Some(line.into())
+    vec![queries, local.into(), while_down]
 }

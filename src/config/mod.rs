@@ -31,7 +31,7 @@ pub use self::describe::describe;
 pub use self::listeners::{Listener, ListenerKind};
 pub use self::sources::{SettingFlag, SettingsSources};
 use self::table::SettingsTable;
-pub use self::upstream::{ClientAddress, InterceptSettings, Upstream};
+pub use self::upstream::{ClientAddress, FailClosed, InterceptSettings, Upstream};
 use crate::named::{NamedConf, ServerLimits};
 use crate::proxy::{CoreLimits, RateLimits, RemoteServer, Rules, UpstreamChoice};
 use crate::store::StoreSettings as Store;
@@ -112,13 +112,20 @@ fn read(mut root: SettingsTable<'_>, is_file_empty: bool) -> LoadedSettings {
     let workers = root.get("workers", values::number(1..=256)).unwrap_or(*CPUS);
     let udp_segment = root.get("udp_segment", values::boolean).unwrap_or(true);
     let mut section = root.section("upstream");
-    let named = server::named_conf(&mut section);
-    let upstream = upstream::read(&mut section, named.as_ref());
+    let mut named = server::named_conf(&mut section);
+    let mut upstream = upstream::read(&mut section, named.as_ref());
+    if let Some(named) = &mut named
+        && upstream.authorizes
+        && upstream.intercept.is_some_and(|it| it.takes_local)
+    {
+        server::add_session_key(named, &mut section);
+    }
     // Interception brings its own listeners.
     let listen = listen
         .unwrap_or_else(|| Vec::from_iter(upstream.intercept.is_none().then(|| localhost(5300))));
     let authorizes = upstream.authorizes;
     let (mut rules, egress) = rules::read(&mut root, &mut section, named.as_ref(), &upstream);
+    upstream.direct_queries = upstream::direct_queries(&mut section, &upstream, &rules.policy);
     let listen = listeners::read(&mut root, listen, &mut rules);
     let addresses = || upstream.servers.iter().filter_map(RemoteServer::address);
     let is_upstream =

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use super::table::SettingsTable;
 use crate::key::{Algorithm, AllowedAlgorithms, Key, Keys, Secret};
-use crate::named::{KeyStatement, NamedConf, ZoneKind};
+use crate::named::{KeyStatement, NamedConf, SessionKey, ZoneKind};
 use crate::policy::ServerProfile;
 use crate::text::Diagnostics;
 use crate::wire::Name;
@@ -20,6 +20,24 @@ pub(super) fn named_conf(upstream: &mut SettingsTable<'_>) -> Option<NamedConf> 
     let diagnostics = &mut *upstream.diagnostics.borrow_mut();
     let loaded = NamedConf::load(&path?, chroot.as_deref(), &mut diagnostics.files);
     loaded.map_err(|error| diagnostics.error(&error.place, error.what)).ok()
+}
+
+/// Adds BIND's session key to the keys of `named`, so that `nsupdate -l` is verified like any client.
+/// BIND writes the file at each start, for its own user alone.
+pub(super) fn add_session_key(named: &mut NamedConf, upstream: &mut SettingsTable<'_>) {
+    let Some(SessionKey { name, file }) = &named.session_key else { return };
+    let diagnostics = &mut *upstream.diagnostics.borrow_mut();
+    match NamedConf::load(file, named.chroot.as_deref(), &mut diagnostics.files) {
+        Ok(session) => named.keys.extend(session.keys.into_iter().filter(|key| key.name == *name)),
+        Err(error) => diagnostics.warn(
+            &error.place,
+            format_args!(
+                "{}; until this file can be read, key {name} is left to the server, and grants can \
+                 refuse its updates but not narrow them",
+                error.what
+            ),
+        ),
+    }
 }
 
 /// Warns of each listener whose traffic the proxy cannot read, and so does not intercept.
@@ -65,6 +83,14 @@ pub(super) fn profile_from_named_conf(
     };
     for zone in zones_of(ZoneKind::Primary) {
         server.secondary_zones.remove(zone);
+    }
+    if let Some(SessionKey { name, .. }) = &named.session_key
+        && authorizes
+        && keys.get(name).is_none()
+        && named.keys.iter().all(|key| key.name != *name)
+    {
+        server.server_only_keys.insert(name.clone());
+        server.unread_session_key = Some(name.clone());
     }
     for statements in by_name(&named.keys) {
         let KeyStatement { name, position, .. } = statements[0];

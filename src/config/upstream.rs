@@ -6,6 +6,7 @@ use std::time::Duration;
 use super::table::SettingsTable;
 use super::values;
 use crate::named::NamedConf;
+use crate::policy::Policy;
 use crate::proxy::{RemoteServer, Transport};
 use crate::wire::Name;
 
@@ -34,17 +35,43 @@ pub struct Upstream {
     /// Whether the server decides who may do what.
     pub authorizes: bool,
     pub intercept: Option<InterceptSettings>,
+    /// Whether the kernel leaves ordinary queries to the server.
+    pub direct_queries: bool,
+    /// Whether the requests come by the kernel's redirect, and so were sent to the server itself.
+    pub is_redirected: bool,
 }
 
 /// How the proxy intercepts the traffic to the server's own addresses and ports.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct InterceptSettings {
-    /// Whether the server's ports stay closed while the proxy is not running.
-    pub fail_closed: bool,
+    pub fail_closed: FailClosed,
+    /// Whether requests from the server's own host are intercepted too.
+    pub takes_local: bool,
     /// The value of `upstream.address`, or its default.
     pub address: SocketAddr,
     /// Whether `upstream.address` was given. The program that listens there is then the server.
     pub is_address_set: bool,
+}
+
+/// What is kept from the server while the proxy is down or hangs.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub enum FailClosed {
+    #[default]
+    No,
+    /// Everything but direct queries.
+    Signed,
+    All,
+}
+
+impl FailClosed {
+    fn parse(text: &str) -> Result<Self, &'static str> {
+        match values::boolean(text) {
+            Ok(true) => Ok(Self::All),
+            Ok(false) => Ok(Self::No),
+            Err(_) if text.eq_ignore_ascii_case("signed") => Ok(Self::Signed),
+            Err(_) => Err("expected true, false or signed"),
+        }
+    }
 }
 
 /// How the proxy tells the server the client's address.
@@ -89,13 +116,16 @@ impl Upstream {
             client_address: ClientAddress::None,
             authorizes: false,
             intercept: None,
+            direct_queries: false,
+            is_redirected: false,
         }
     }
 }
 
 pub(super) fn read(section: &mut SettingsTable<'_>, named: Option<&NamedConf>) -> Upstream {
     let intercepts = section.get("intercept", values::boolean).unwrap_or(false);
-    let fail_closed = section.get("fail_closed", values::boolean).unwrap_or(false);
+    let fail_closed = section.get("fail_closed", FailClosed::parse).unwrap_or(FailClosed::No);
+    let takes_local = section.get("intercept_local", values::boolean).unwrap_or(false);
     let authorizes = section.get("authorizes", values::boolean).unwrap_or(intercepts);
     let default = named.and_then(listener_of).unwrap_or((Ipv4Addr::LOCALHOST, 53).into());
     let servers = section.non_empty_list("address", values::upstream);
@@ -117,8 +147,11 @@ pub(super) fn read(section: &mut SettingsTable<'_>, named: Option<&NamedConf>) -
             intercept: intercepts.then_some(InterceptSettings {
                 address,
                 fail_closed,
+                takes_local,
                 is_address_set: section.was_set("address"),
             }),
+            direct_queries: false,
+            is_redirected: false,
         };
     let transparent = upstream.client_address == ClientAddress::Transparent;
     if intercepts && !cfg!(target_os = "linux") {
@@ -142,10 +175,41 @@ pub(super) fn read(section: &mut SettingsTable<'_>, named: Option<&NamedConf>) -
     if upstream.servers.len() > MAX_SERVERS {
         section.error("address", format_args!("the list has over {MAX_SERVERS} entries"));
     }
-    if fail_closed && !intercepts {
-        section.error("fail_closed", "this needs upstream.intercept");
+    for (key, is_on) in
+        [("fail_closed", fail_closed != FailClosed::No), ("intercept_local", takes_local)]
+    {
+        if is_on && !intercepts {
+            section.error(key, "this needs upstream.intercept");
+        }
     }
     upstream
+}
+
+/// Reads `direct_queries`, which can be on only where `policy` would pass every such query unchanged.
+pub(super) fn direct_queries(
+    section: &mut SettingsTable<'_>,
+    upstream: &Upstream,
+    policy: &Policy,
+) -> bool {
+    let obstacle = match upstream.intercept {
+        Some(_) => policy.why_unsigned_queries_matter(),
+        None => Some("upstream.intercept is off"),
+    };
+    let wanted = section.get("direct_queries", values::boolean);
+    if let (Some(true), Some(obstacle)) = (wanted, obstacle) {
+        section.error("direct_queries", format_args!("queries cannot go direct, as {obstacle}"));
+    }
+    let is_on = wanted != Some(false) && obstacle.is_none();
+    if !is_on && upstream.intercept.is_some_and(|it| it.fail_closed == FailClosed::Signed) {
+        let why = obstacle.unwrap_or("upstream.direct_queries is off");
+        section.warn(
+            "fail_closed",
+            format_args!(
+                "no query goes direct, as {why}, so none is answered while the proxy is down"
+            ),
+        );
+    }
+    is_on
 }
 
 /// An address on which the server takes plain DNS, on loopback if there is one.

@@ -7,14 +7,17 @@ use tokio::sync::{mpsc, oneshot};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
+use super::watchdog::Watchdog;
 use crate::net::{Listeners, tcp, udp};
 use crate::service::Service;
 
 /// What the tasks and threads of all listeners share, so that they end together.
 #[derive(Clone)]
 pub(super) struct ListenerTasks {
-    pub(super) tasks: TaskTracker,
-    pub(super) draining: CancellationToken,
+    tcp_tasks: TaskTracker,
+    pub(super) udp_tasks: TaskTracker,
+    pub(super) watchdog: Arc<Watchdog>,
+    draining: CancellationToken,
     failed: mpsc::Sender<io::Error>,
     server_slots: Arc<tcp::ServerSlots>,
 }
@@ -23,8 +26,21 @@ impl ListenerTasks {
     /// Returns an empty set of tasks, and the channel on which a UDP worker's failure is reported.
     pub(super) fn new() -> (Self, mpsc::Receiver<io::Error>) {
         let (failed, failure) = mpsc::channel(1);
-        let (tasks, draining, server_slots) = Default::default();
-        (Self { tasks, draining, failed, server_slots }, failure)
+        let (tcp_tasks, udp_tasks, draining, server_slots) = Default::default();
+        let watchdog = Arc::new(Watchdog::new());
+        (Self { tcp_tasks, udp_tasks, watchdog, draining, failed, server_slots }, failure)
+    }
+
+    /// Has every listener answer what it has received, and then end.
+    pub(super) fn begin_drain(&self) {
+        self.draining.cancel();
+        self.tcp_tasks.close();
+        self.udp_tasks.close();
+    }
+
+    /// Waits until a drain has finished.
+    pub(super) async fn wait(&self) {
+        tokio::join!(self.tcp_tasks.wait(), self.udp_tasks.wait());
     }
 
     /// Starts to serve `listeners`. Returns the ports from which the UDP workers ask the server.
@@ -42,7 +58,7 @@ impl ListenerTasks {
             service.clone(),
             slots,
             listeners.tcp,
-            &self.tasks,
+            &self.tcp_tasks,
             self.draining.clone(),
         )?;
         let mut upstream_ports = Vec::new();
@@ -55,10 +71,11 @@ impl ListenerTasks {
     }
 
     fn spawn_worker(&self, worker: udp::UdpWorker) -> io::Result<()> {
-        let (handle, Self { draining, failed, .. }) = (worker.handle(), self.clone());
+        let (handle, Self { draining, failed, .. }) = (Arc::new(worker.handle()), self.clone());
+        self.watchdog.add(&handle);
         let (done, mut result) = oneshot::channel();
         thread::Builder::new().name("udp".into()).spawn(move || done.send(worker.run()))?;
-        self.tasks.spawn(async move {
+        self.udp_tasks.spawn(async move {
             let result = match draining.run_until_cancelled(&mut result).await {
                 Some(result) => result,
                 None => {

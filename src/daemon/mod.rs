@@ -1,5 +1,6 @@
 //! The running process, which starts, serves, reloads and drains. Start at [`run`].
 
+mod drain;
 mod egress;
 mod failover;
 #[cfg_attr(not(target_os = "linux"), path = "no_intercept.rs")]
@@ -9,6 +10,7 @@ mod logging;
 mod monitor;
 mod reload;
 mod server_names;
+mod watchdog;
 
 use std::io;
 use std::sync::Arc;
@@ -22,9 +24,10 @@ use tokio::signal::unix::{SignalKind, signal};
 use tokio::task::spawn_blocking;
 use tokio_util::sync::CancellationToken;
 
+use self::drain::Drain;
 use self::egress::EgressListeners;
 use self::failover::Failover;
-use self::intercept::RunningInterception;
+use self::intercept::{InterceptionClaim, RunningInterception};
 use self::listeners::ListenerTasks;
 use self::logging::LogHandle;
 use self::reload::Reloader;
@@ -91,9 +94,13 @@ async fn serve(
 
     let failover = Arc::new(Failover::default());
     failover.prepare(&rules, None).await;
+    let mut claim = match config.upstream.intercept {
+        Some(settings) => Some(InterceptionClaim::acquire(settings, &rules).await?),
+        None => None,
+    };
     let (service, credentials) =
         (assemble(&config, rules, metrics).await?, Arc::new(ArcSwap::from_pointee(credentials)));
-    let listeners = Listeners::bind(&config.listen, config.workers)?;
+    let listeners = bind(&mut claim, || Listeners::bind(&config.listen, config.workers)).await?;
     let (serving, mut failure) = ListenerTasks::new();
     let (readiness, ready) = tokio::sync::watch::channel(Readiness::Starting);
     let (status, interception) = tokio::sync::watch::channel(InterceptionStatus {
@@ -107,10 +114,11 @@ async fn serve(
         credentials: credentials.clone(),
         readiness: ready,
         interception: interception.clone(),
+        last_progress: serving.watchdog.last_progress(),
         draining: stopping.clone(),
         backup_lock: Default::default(),
     };
-    let http = admin.spawn(&config.http).await?;
+    let (http, side_port) = admin.spawn(&config.http).await?;
     let listed = |is_meant: fn(ListenerKind) -> bool| {
         let meant = listeners.bound.iter().filter(|listener| is_meant(listener.kind));
         Vec::from_iter(meant.map(|listener| listener.address.to_string())).join(",")
@@ -119,20 +127,13 @@ async fn serve(
     let [tls, proxy_protocol] = [listed(|kind| kind.is_tls), listed(|kind| kind.has_proxy_header)]
         .map(|list| (!list.is_empty()).then(|| tracing::field::display(list)));
     let mut egress = EgressListeners::new(service.clone(), serving.clone());
-    let bound = egress.bind(&config.egress)?;
+    let bound = bind(&mut claim, || egress.bind(&config.egress)).await?;
     let upstream_ports = serving.serve(service.clone(), listeners)?;
     egress.serve(bound)?;
-    let start = |settings| {
-        RunningInterception::start(
-            settings,
-            service.clone(),
-            serving.clone(),
-            config.workers,
-            &upstream_ports,
-            status,
-        )
-    };
-    let intercepting = config.upstream.intercept.map(start).transpose()?;
+    let intercepting = claim
+        .map(|claim| claim.start(service.clone(), serving.clone(), &upstream_ports, status))
+        .transpose()?;
+    tokio::spawn(serving.watchdog.clone().run());
     tokio::spawn(sweep_each_second(service.clone()));
     let reloader = Reloader {
         sources,
@@ -140,6 +141,7 @@ async fn serve(
         credentials,
         egress,
         failover: failover.clone(),
+        interception: intercepting.as_ref().map(RunningInterception::handle),
         log,
         was_file_empty: is_file_empty,
     };
@@ -158,23 +160,24 @@ async fn serve(
     stopping.cancel();
     // A load balancer moves its flows only once it has seen that the proxy is not ready.
     let _ = tokio::time::timeout(service.limits().drain_delay, stop()).await;
-    if let Some(intercepting) = &intercepting {
-        intercepting.hand_over().await;
-    }
-    serving.draining.cancel();
-    serving.tasks.close();
-    let finished = async {
-        serving.tasks.wait().await;
-        if let Some(intercepting) = &intercepting {
-            intercepting.flush().await;
-        }
-    };
+    let drain = Drain { service: service.clone(), serving, interception: intercepting, side_port };
     tokio::select! {
-        () = finished => tracing::info!("stopped"),
+        () = drain.run() => tracing::info!("stopped"),
         () = tokio::time::sleep(service.limits().drain) => tracing::warn!("stopped with requests unfinished: limits.drain has passed"),
         () = stop() => tracing::warn!("stopped at once by a second signal"),
     }
     Ok(())
+}
+
+/// Binds listeners, whose ports the proxy's predecessor may still hold for a moment.
+async fn bind<T>(
+    claim: &mut Option<InterceptionClaim>,
+    bind: impl Fn() -> io::Result<T>,
+) -> io::Result<T> {
+    match claim {
+        Some(claim) => claim.retry(bind).await,
+        None => bind(),
+    }
 }
 
 /// Logs what `check` would say. A difference that a gate makes does not stop the proxy.
@@ -217,6 +220,7 @@ async fn assemble(config: &Config, rules: Rules, metrics: Metrics) -> io::Result
         proxy,
         store: tasks.store.clone(),
         health: tasks.health.clone(),
+        paths: Arc::default(),
         tasks: tasks.into(),
         config: Arc::new(ArcSwap::from_pointee(config.clone())),
         upstream: config.upstream.clone(),

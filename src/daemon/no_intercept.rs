@@ -1,4 +1,5 @@
-//! A stub for interception on systems other than Linux, where the settings refuse it.
+//! A stub for interception on systems other than Linux, where the settings refuse it. Its types have
+//! no values.
 
 use std::io;
 use std::sync::Arc;
@@ -8,24 +9,51 @@ use tokio::sync::watch;
 use super::listeners::ListenerTasks;
 use crate::admin::InterceptionStatus;
 use crate::config::InterceptSettings;
+use crate::proxy::Rules;
 use crate::service::Service;
 
-/// A type without values, as interception cannot start on this system.
-pub(super) enum RunningInterception {}
+pub(super) enum InterceptionClaim {}
 
-impl RunningInterception {
-    pub(super) fn start(
-        _: InterceptSettings,
-        _: Arc<Service>,
-        _: ListenerTasks,
-        _: usize,
-        _: &[u16],
-        _: watch::Sender<InterceptionStatus>,
-    ) -> io::Result<Self> {
+impl InterceptionClaim {
+    pub(super) async fn acquire(_: InterceptSettings, _: &Rules) -> io::Result<Self> {
         Err(io::ErrorKind::Unsupported.into())
     }
 
+    pub(super) async fn retry<T>(&mut self, _: impl Fn() -> io::Result<T>) -> io::Result<T> {
+        match *self {}
+    }
+
+    pub(super) fn start(
+        self,
+        _: Arc<Service>,
+        _: ListenerTasks,
+        _: &[u16],
+        _: watch::Sender<InterceptionStatus>,
+    ) -> io::Result<RunningInterception> {
+        match self {}
+    }
+}
+
+pub(super) enum RunningInterception {}
+
+impl RunningInterception {
+    pub(super) fn handle(&self) -> InterceptionHandle {
+        match *self {}
+    }
+
+    pub(super) async fn await_successor(&self) {}
+
     pub(super) async fn hand_over(&self) {}
 
+    pub(super) async fn make_way(&self) {}
+
+    pub(super) async fn release_udp_ports(&self) {}
+
     pub(super) async fn flush(&self) {}
+}
+
+pub(super) enum InterceptionHandle {}
+
+impl InterceptionHandle {
+    pub(super) async fn update(&self) {}
 }

@@ -10,9 +10,12 @@ use tokio::time::sleep;
 
 use super::egress::EgressListeners;
 use super::failover::Failover;
+use super::intercept::InterceptionHandle;
 use super::logging::LogHandle;
 use crate::config::http::HttpCredentials;
-use crate::config::{Config, Listener, ListenerKind, LoadedSettings, SettingsSources, Upstream};
+use crate::config::{
+    Config, FailClosed, Listener, ListenerKind, LoadedSettings, SettingsSources, Upstream,
+};
 use crate::files::FileSnapshot;
 use crate::proxy::Rules;
 use crate::service::Service;
@@ -31,6 +34,7 @@ pub(super) struct Reloader {
     pub(super) credentials: Arc<ArcSwap<HttpCredentials>>,
     pub(super) egress: EgressListeners,
     pub(super) failover: Arc<Failover>,
+    pub(super) interception: Option<InterceptionHandle>,
     pub(super) log: LogHandle,
     /// Whether the settings file in force is empty.
     pub(super) was_file_empty: bool,
@@ -112,6 +116,9 @@ impl Reloader {
         self.service.config.store(Arc::new(config));
         self.credentials.store(Arc::new(credentials));
         self.was_file_empty = is_file_empty;
+        if let Some(interception) = &self.interception {
+            interception.update().await;
+        }
         tracing::info!(keys, grants, "reloaded");
         self.warn_of_hidden_keys();
         Ok(())
@@ -197,9 +204,13 @@ fn changed_fixed_settings(
         timeout: _,
         probe_zone: _,
         ready_zones: _,
+        direct_queries: _,
+        is_redirected: _,
     } = upstream;
     let before = &old.upstream;
-    let fails_closed = |upstream: &Upstream| upstream.intercept.is_some_and(|it| it.fail_closed);
+    let fails_closed =
+        |upstream: &Upstream| upstream.intercept.map_or(FailClosed::No, |it| it.fail_closed);
+    let takes_local = |upstream: &Upstream| upstream.intercept.is_some_and(|it| it.takes_local);
     // With interception, a given address says which program is the server.
     let named_server = |upstream: &Upstream| {
         upstream.intercept.filter(|it| it.is_address_set).map(|it| it.address)
@@ -216,6 +227,7 @@ fn changed_fixed_settings(
         ("upstream.authorizes", *authorizes != before.authorizes),
         ("upstream.intercept", intercept.is_some() != before.intercept.is_some()),
         ("upstream.fail_closed", fails_closed(upstream) != fails_closed(before)),
+        ("upstream.intercept_local", takes_local(upstream) != takes_local(before)),
         ("upstream.client_address", *client_address != before.client_address),
         ("upstream.address", named_server(upstream) != named_server(before)),
         ("listen", has_changed(|kind| kind == ListenerKind::default())),

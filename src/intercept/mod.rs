@@ -2,82 +2,44 @@
 //! [`Interceptor::update`].
 //!
 //! `survey` finds the server's sockets, `rules` says what happens to a packet, and `table` puts the
-//! rules in the kernel. `self_test` shows whether the host's own rules let interception work.
+//! rules in the kernel. `blocked` finds out where the host's own rules keep interception from working.
 
+mod blocked;
+mod closed;
+mod error;
+mod inspect;
+mod instance;
+mod loopback;
+mod ordinary;
+mod packet;
+mod path_test;
 mod rules;
-mod self_test;
+mod sets;
 mod survey;
 mod table;
+mod tracking;
 
 use std::collections::BTreeSet;
 use std::io;
-use std::net::{IpAddr, SocketAddr};
 
-use self::rules::{OTHERS, Redirect, SERVED};
-use self::self_test::SelfTest;
+use self::blocked::PathReview;
+use self::closed::FailClosedTable;
+pub use self::error::Error;
+use self::error::firewall_failed;
+pub use self::inspect::{DirectQueryCounter, blocked_clients, blocked_endpoints, check_support};
+use self::instance::Instance;
+use self::rules::{Layout, Phase, Redirect};
+use self::sets::{SERVED, endpoint_of};
 pub use self::survey::{ServerFinder, SocketSurvey};
-use self::table::{FailClosedTable, InstanceNumber, RedirectTable};
-use crate::config::InterceptSettings;
-use crate::kernel::routes::LocalRoute;
-use crate::kernel::sockets::{self, Endpoint};
-use crate::kernel::{Family, Netlink, nftables};
+use self::table::RedirectTable;
+use crate::config::{FailClosed, InterceptSettings};
+use crate::kernel::sockets::{self, Endpoint, Protocol};
+use crate::kernel::{Netlink, nftables};
 use crate::named::ListenStatement;
-
-/// How many of the server's addresses in each family have their routing checked.
-const MAX_CHECKED: usize = 16;
+use crate::paths::{BlockedPaths, ClientPath};
 
 /// Past this many endpoints, those of an address that has gone are forgotten at once.
 const MAX_REMEMBERED: usize = 4096;
-
-/// Why some or all of the server's traffic cannot be intercepted.
-#[derive(Debug, thiserror::Error)]
-pub enum Error {
-    #[error("upstream.intercept needs the capability CAP_NET_ADMIN; run as root, or grant that")]
-    NoCapability,
-    #[error(
-        "upstream.intercept has CAP_NET_ADMIN, but the kernel refuses its rules, as it may in a \
-         user namespace such as a rootless container's; run it outside one"
-    )]
-    Forbidden,
-    #[error(
-        "upstream.intercept cannot {action}: {source}; it needs Linux 5.12 or later, with {feature}"
-    )]
-    Kernel { action: &'static str, feature: &'static str, source: io::Error },
-    #[error("another tsig-proxy intercepts {0}")]
-    Taken(Endpoint),
-    #[error("8 proxies intercept on this host already, which is the most that can")]
-    TooMany,
-    #[error(
-        "another routing rule comes before ours, so the server's {0} replies would not reach us"
-    )]
-    Misrouted(Family),
-    #[error(
-        "the firewall drops our {0} traffic with the server, which goes over loopback with the \
-         clients' addresses; let it accept all loopback traffic, as `iif lo accept` does"
-    )]
-    Filtered(Family),
-    #[error(
-        "no DNS server was found on port {0}; if one runs, give an address of it as upstream.address"
-    )]
-    NoServer(u16),
-    #[error(
-        "{0} listens on no address that other hosts can reach, so there is nothing to intercept"
-    )]
-    OnlyLoopback(String),
-    #[error("{0}")]
-    Listen(io::Error),
-}
-
-fn failed(action: &'static str, feature: &'static str) -> impl FnOnce(io::Error) -> Error {
-    move |source| Error::Kernel { action, feature, source }
-}
-
-fn firewall_failed(source: io::Error) -> Error {
-    match source.kind() {
-        io::ErrorKind::PermissionDenied => Error::Forbidden,
-        _ => failed("set its rules", "nf_tables, its inet family and nft_reject")(source),
-    }
-}
 
 /// The proxy's ports that serve one port of the server's.
 pub struct ProxyPorts {
@@ -86,72 +48,100 @@ pub struct ProxyPorts {
     pub upstream_ports: Vec<u16>,
 }
 
+/// What the rest of the proxy has to say to one [`Interceptor::update`].
+pub struct InterceptInput<'a> {
+    /// The listeners of `named.conf`. There are none if the proxy does not have that file.
+    pub listeners: &'a [ListenStatement],
+    pub direct_queries: bool,
+    /// Whether the proxy may refuse an unsigned NOTIFY.
+    pub guards_notify: bool,
+    /// Whether every worker has just made progress.
+    pub is_working: bool,
+    /// The paths on which a request has gone unanswered.
+    pub suspects: Vec<ClientPath>,
+}
+
 /// What one [`Interceptor::update`] found and did.
 #[derive(Default)]
 pub struct InterceptUpdate {
     pub survey: SocketSurvey,
     /// Whether the set of intercepted endpoints has changed.
     pub changed: bool,
-    /// What another program had removed or overridden, and the update has put back.
-    pub restored: Vec<&'static str>,
+    /// Whether the redirects had lapsed, and the proxy has taken over again.
+    pub resumed: bool,
+    /// Whether another program had removed the table of `upstream.fail_closed`.
+    pub restored: bool,
 }
 
 /// Keeps the kernel's rules in step with the server's sockets. Dropping it ends interception.
 pub struct Interceptor {
-    /// The table is dropped first, so that no packet is marked once its route is gone.
+    /// The table is dropped first, so that its rules name no port that has been given up.
     table: RedirectTable,
-    routes: ReplyRoutes,
+    instance: Instance,
     netlink: Netlink,
-    finder: ServerFinder,
-    self_test: SelfTest,
-    fail_closed: bool,
+    pub finder: ServerFinder,
+    paths: PathReview,
+    /// The rules that are wanted. The table has them unless the kernel has refused.
+    layout: Layout,
     /// The table of `upstream.fail_closed`, as it was last installed.
     closed_table: Option<FailClosedTable>,
-    redirects: Vec<Redirect>,
     /// The server's endpoints in the survey before this one.
     seen_before: BTreeSet<Endpoint>,
-    /// The last generation of the ruleset that had no NAT. It is `None` once NAT has been seen.
-    without_nat: Option<u32>,
+    /// The generation of the ruleset that was last looked at.
+    generation: Option<u32>,
 }
 
 impl Interceptor {
-    /// Checks that the proxy has the privilege and the kernel support to change the firewall.
-    /// Nothing is changed.
-    pub fn check_support(netlink: &mut Netlink) -> Result<(), Error> {
-        let capabilities = rustix::thread::capabilities(None).map(|sets| sets.effective);
-        if capabilities.is_ok_and(|set| !set.contains(rustix::thread::CapabilitySet::NET_ADMIN)) {
-            return Err(Error::NoCapability);
-        }
-        nftables::generation(netlink)
-            .map(drop)
-            .map_err(failed("open a netlink socket", "nf_tables, and AF_NETLINK allowed"))
-    }
-
-    /// Makes the proxy's nftables table, which redirects nothing yet.
+    /// Makes the proxy's nftables table, which redirects nothing yet. A proxy for the same server
+    /// that is about to stop takes the table as the sign to make way.
     pub fn new(settings: InterceptSettings, listeners: &[ListenStatement]) -> Result<Self, Error> {
         let (mut netlink, mut finder) = (Netlink::new(), ServerFinder::new(settings));
-        Self::check_support(&mut netlink)?;
-        let endpoints = Vec::from_iter(finder.survey(&mut netlink, listeners)?.endpoints);
-        let mut table = first_free_table(&mut netlink, &endpoints)?;
-        let self_test = SelfTest::new().map_err(Error::Listen)?;
-        table.add_upstream_ports(&[self_test.port]).map_err(firewall_failed)?;
+        check_support(&mut netlink)?;
+        let seen_before = finder.survey(&mut netlink, listeners)?.endpoints;
+        let (instance, table) = claim_table(&mut netlink, &seen_before)?;
         Ok(Self {
-            routes: ReplyRoutes { instance: table.instance, added: Vec::new() },
             table,
+            instance,
             netlink,
             finder,
-            self_test,
-            fail_closed: settings.fail_closed,
+            paths: PathReview::default(),
+            layout: Layout {
+                takes_local: settings.takes_local,
+                fail_closed: settings.fail_closed,
+                ..Layout::default()
+            },
             closed_table: None,
-            redirects: Vec::new(),
-            seen_before: BTreeSet::new(),
-            without_nat: Some(0),
+            seen_before,
+            generation: None,
         })
+    }
+
+    /// Checks that no other proxy intercepts for the server, but for those that have made way.
+    pub fn check_alone(&mut self) -> Result<(), Error> {
+        self.drop_taken(&mut self.seen_before.clone())
+    }
+
+    /// Whether an earlier proxy for the server has yet to exit.
+    pub fn has_predecessor(&mut self) -> bool {
+        self.instance.siblings(&mut self.netlink, true).is_ok_and(|all| !all.is_empty())
+    }
+
+    /// Whether a later proxy for the server waits for this one to make way.
+    pub fn has_successor(&mut self) -> bool {
+        self.instance.siblings(&mut self.netlink, false).is_ok_and(|all| !all.is_empty())
     }
 
     /// The endpoints that are being intercepted.
     pub fn served(&self) -> &BTreeSet<Endpoint> {
         &self.table.served
+    }
+
+    pub fn blocked_paths(&self) -> BlockedPaths {
+        self.paths.blocked()
+    }
+
+    pub fn direct_query_counter(&self) -> DirectQueryCounter {
+        DirectQueryCounter { netlink: Netlink::new(), table: self.table.name.clone() }
     }
 
     /// Routes the server's replies to these UDP ports back to the proxy.
@@ -160,32 +150,41 @@ impl Interceptor {
     }
 
     /// Surveys the host again, and brings the rules up to date. `listen` opens the proxy's sockets
-    /// for a port of the server's. It is an error if any of the server's traffic then bypasses the
+    /// for a port of the server's. It is an error if the traffic of any endpoint then bypasses the
     /// proxy. `progress` is filled in even after an error.
     pub fn update(
         &mut self,
-        listeners: &[ListenStatement],
-        mut listen: impl FnMut(u16) -> io::Result<ProxyPorts>,
+        input: InterceptInput<'_>,
+        listen: impl FnMut(u16) -> io::Result<ProxyPorts>,
         progress: &mut InterceptUpdate,
     ) -> Result<(), Error> {
-        progress.survey = self.finder.survey(&mut self.netlink, listeners)?;
-        let mut wanted = self.wanted(&progress.survey);
-        self.exempt_from_nat()?;
-        let ports = wanted.iter().map(|endpoint| endpoint.address.port());
-        for server in ports.chain([progress.survey.ports[0]]) {
-            if self.redirects.iter().all(|redirect| redirect.server != server) {
-                self.add_redirect(server, listen(server).map_err(Error::Listen)?)?;
-            }
-        }
+        progress.resumed = self.keep_lease(input.is_working)?;
+        progress.survey = self.finder.survey(&mut self.netlink, input.listeners)?;
+        let survey = &progress.survey;
+        let mut wanted = self.wanted(survey);
+        self.layout.direct_queries = input.direct_queries;
+        self.layout.guards_notify = input.guards_notify;
+        self.add_redirects(
+            wanted.iter().map(|it| it.address.port()).chain([survey.ports[0]]),
+            listen,
+        )?;
+        self.follow_firewall().map_err(firewall_failed)?;
+
         // These two steps may fail for some endpoints. The other endpoints are still served.
         let taken = self.drop_taken(&mut wanted);
-        let reachable = self.drop_unreachable(&mut wanted, progress);
+        let reachable = self.drop_blocked(&mut wanted, survey, input.suspects);
         progress.changed = wanted != self.table.served;
-        self.serve(&wanted, &progress.survey).map_err(firewall_failed)?;
+        self.serve(wanted, survey).map_err(firewall_failed)?;
         taken?;
-        self.update_fail_closed_table(progress).map_err(firewall_failed)?;
+        progress.restored = self.update_fail_closed_table(survey).map_err(firewall_failed)?;
         reachable?;
-        progress.survey.reachable_server().map(drop)
+        survey.check_complete()?;
+        self.check_not_diverted()
+    }
+
+    /// Keeps the redirects for a few more seconds. This is all that a proxy which drains has to do.
+    pub fn renew_lease(&mut self) -> Result<(), Error> {
+        self.paths.renew_leases().map_err(firewall_failed)
     }
 
     /// Leaves new requests and connections to the server, so that the proxy can drain and exit.
@@ -193,20 +192,39 @@ impl Interceptor {
         self.table.hand_over().map_err(firewall_failed)
     }
 
+    /// After [`Self::hand_over`], narrows the rules to the proxy's own connections.
+    pub fn begin_draining(&mut self) -> Result<(), Error> {
+        self.table.begin_draining().map_err(firewall_failed)
+    }
+
+    /// After [`Self::begin_draining`], lets a successor take over.
+    pub fn make_way(&mut self) -> Result<(), Error> {
+        self.table.make_way().map_err(firewall_failed)
+    }
+
+    /// After [`Self::begin_draining`], takes the rules off the proxy's UDP ports, which it has closed.
+    pub fn release_udp_ports(&mut self) -> Result<(), Error> {
+        let layout = Layout { phase: Phase::DrainingTcp, ..self.table.layout.clone() };
+        self.table.set_layout(layout).map_err(firewall_failed)
+    }
+
     /// Whether the kernel still has data to send to a client, which needs the proxy's rules to
     /// arrive.
     pub fn is_sending(&mut self) -> bool {
-        let ports = Vec::from_iter(self.redirects.iter().map(|redirect| redirect.proxy));
+        let ports: Vec<_> = self.layout.listeners().map(|(_, listener)| listener).collect();
         sockets::has_unsent_data(&mut self.netlink, &ports).unwrap_or(false)
     }
 
-    fn add_redirect(&mut self, server: u16, ports: ProxyPorts) -> Result<(), Error> {
-        let test = self.redirects.is_empty().then_some(self.self_test.port);
-        let redirect = Redirect { server, proxy: ports.listener, test };
-        self.add_upstream_ports(&ports.upstream_ports)?;
-        self.table.add_redirect(redirect).map_err(firewall_failed)?;
-        self.redirects.push(redirect);
-        Ok(())
+    /// Renews the lease while the proxy works. Returns whether it had lapsed and has been taken anew.
+    fn keep_lease(&mut self, is_working: bool) -> Result<bool, Error> {
+        if is_working {
+            self.renew_lease()?;
+        }
+        match (self.table.has_lapsed().map_err(firewall_failed)?, is_working) {
+            (false, _) => Ok(false),
+            (true, false) => Err(Error::Lapsed),
+            (true, true) => self.table.start_again().map(|()| true).map_err(firewall_failed),
+        }
     }
 
     /// The endpoints to intercept: the server's, and those at an address that the host has lost. If
@@ -224,181 +242,140 @@ impl Interceptor {
         self.table.served.iter().filter(may_return).chain(&survey.endpoints).copied().collect()
     }
 
-    /// Intercepts exactly `wanted`. While there is no server, its last endpoints answer as closed
-    /// ports.
-    fn serve(&mut self, wanted: &BTreeSet<Endpoint>, survey: &SocketSurvey) -> io::Result<()> {
-        let table = &mut self.table;
-        if survey.server.is_none() {
-            table.set_vacant(&(&table.vacant | &table.served) - &survey.others)?;
+    /// Opens the proxy's sockets for those of the server's `ports` that have none.
+    fn add_redirects(
+        &mut self,
+        ports: impl Iterator<Item = u16>,
+        mut listen: impl FnMut(u16) -> io::Result<ProxyPorts>,
+    ) -> Result<(), Error> {
+        for server in ports {
+            if self.layout.redirects.iter().all(|redirect| redirect.server != server) {
+                let test = self.paths.test_port(server).map_err(Error::Listen)?;
+                let ProxyPorts { listener, upstream_ports } =
+                    listen(server).map_err(Error::Listen)?;
+                self.add_upstream_ports(&upstream_ports)?;
+                self.layout.redirects.push(Redirect { server, listener: Some(listener), test });
+            }
         }
-        table.release(&Vec::from_iter(&table.served - wanted))?;
-        table.serve(&Vec::from_iter(wanted - &table.served))?;
-        match survey.server {
-            Some(_) => table.set_vacant(BTreeSet::new()),
-            None => Ok(()),
+        Ok(())
+    }
+
+    /// Puts the layout in force, with the rules for tracking and NAT once the host has either.
+    fn follow_firewall(&mut self) -> io::Result<()> {
+        let generation = nftables::generation(&mut self.netlink)?;
+        let layout = &mut self.layout;
+        if self.generation != Some(generation) {
+            self.paths.note_firewall_change();
+            layout.host_has_nat = layout.host_has_nat || nftables::has_nat(&mut self.netlink)?;
+            self.generation = Some(generation);
         }
+        layout.host_has_nat = layout.host_has_nat || nftables::has_legacy_nat();
+        layout.host_tracks = layout.host_tracks || nftables::tracks_connections();
+        self.table.set_layout(layout.clone())
     }
 
     /// Takes out of `wanted` what another proxy serves.
     fn drop_taken(&mut self, wanted: &mut BTreeSet<Endpoint>) -> Result<(), Error> {
-        let (new, mut result) =
-            (Vec::from_iter(wanted.difference(&self.table.served).copied()), Ok(()));
-        for other in
-            InstanceNumber::all().filter(|&other| other != self.table.instance && !new.is_empty())
-        {
-            for endpoint in table::found_in(&mut self.netlink, &other.table(), SERVED, &new)
-                .map_err(firewall_failed)?
-            {
-                wanted.remove(&endpoint);
-                result = Err(Error::Taken(endpoint));
+        if wanted.is_subset(&self.table.served) {
+            return Ok(());
+        }
+        let (netlink, mut result) = (&mut self.netlink, Ok(()));
+        for other in Instance::running(netlink).map_err(firewall_failed)? {
+            if other == self.instance || other.is_draining(netlink).map_err(firewall_failed)? {
+                continue;
+            }
+            for endpoint in SERVED.read(netlink, &other.to_string()).map_err(firewall_failed)? {
+                if !self.table.served.contains(&endpoint) && wanted.remove(&endpoint) {
+                    result = Err(Error::Taken(endpoint));
+                }
             }
         }
         result
     }
 
-    /// Takes out of `wanted` each family in which the proxy cannot reach the server from a client's
-    /// address. The server then answers directly in that family.
-    fn drop_unreachable(
+    /// Takes out of `wanted` the endpoints that the proxy cannot reach from a client's address, and
+    /// leaves to the server each client from whose address it cannot reach the others.
+    fn drop_blocked(
         &mut self,
         wanted: &mut BTreeSet<Endpoint>,
-        progress: &mut InterceptUpdate,
+        survey: &SocketSurvey,
+        mut suspects: Vec<ClientPath>,
     ) -> Result<(), Error> {
-        let mut result = Ok(());
-        for family in Family::BOTH {
-            let mut addresses = Vec::from_iter(wanted.iter().map(|endpoint| endpoint.address.ip()));
-            addresses.retain(|address| Family::of(*address) == family);
-            addresses.dedup();
-            if !addresses.is_empty()
-                && let Err(error) = self.ensure_path(family, addresses, progress)
-            {
-                wanted.retain(|endpoint| Family::of(endpoint.address.ip()) != family);
-                result = Err(error);
-            }
-        }
-        result
+        suspects.retain(|path| {
+            let is_local =
+                path.client.is_loopback() || survey.local_addresses.contains(&path.client);
+            !is_local && self.table.served.contains(&endpoint_of(path))
+        });
+        self.paths.review_clients(suspects);
+        self.paths.review_endpoints(&(&*wanted & &survey.endpoints));
+        self.table.set_blocked(self.paths.clients()).map_err(firewall_failed)?;
+        let blocked = wanted.iter().find(|endpoint| self.paths.is_blocked(endpoint)).copied();
+        wanted.retain(|endpoint| !self.paths.is_blocked(endpoint));
+        blocked.map_or(Ok(()), |endpoint| Err(Error::Blocked(endpoint)))
     }
 
-    /// Sets up the route for replies from the server's `addresses`, and tests it.
-    fn ensure_path(
-        &mut self,
-        family: Family,
-        mut addresses: Vec<IpAddr>,
-        progress: &mut InterceptUpdate,
-    ) -> Result<(), Error> {
-        let route = self.routes.ensure(&mut self.netlink, family, progress)?;
-        addresses.retain(|address| progress.survey.local_addresses.contains(address));
-        if !addresses.iter().take(MAX_CHECKED).all(|&from| route.works(&mut self.netlink, from)) {
-            return Err(Error::Misrouted(family));
+    /// Intercepts exactly `wanted`. While there is no server, its last endpoints answer as closed
+    /// ports.
+    fn serve(&mut self, wanted: BTreeSet<Endpoint>, survey: &SocketSurvey) -> io::Result<()> {
+        let table = &mut self.table;
+        if survey.server.is_none() {
+            table.set_vacant(&(&table.vacant | &table.served) - &survey.others)?;
         }
-        let Some(&address) = addresses.first() else { return Ok(()) };
-        let server = SocketAddr::new(address, self.redirects[0].server);
-        if self.self_test.fails(server) {
-            self.table.mark_again().map_err(firewall_failed)?;
-            if self.self_test.fails(server) {
-                return Err(Error::Filtered(family));
-            }
+        if wanted != table.served {
+            let draining = self.instance.siblings(&mut self.netlink, true)?;
+            table.serve(wanted, &draining.iter().map(Instance::to_string).collect::<Vec<_>>())?;
+        }
+        if survey.server.is_some() {
+            table.set_vacant(BTreeSet::new())?;
         }
         Ok(())
     }
 
-    /// Adds the chains that exempt the proxy's requests from NAT, once the host has any NAT.
-    fn exempt_from_nat(&mut self) -> Result<(), Error> {
-        let Some(seen) = self.without_nat else { return Ok(()) };
-        let generation = nftables::generation(&mut self.netlink).map_err(firewall_failed)?;
-        let has_nat =
-            generation != seen && nftables::has_nat(&mut self.netlink).map_err(firewall_failed)?;
-        self.without_nat = match has_nat || nftables::has_legacy_nat() {
-            true => self
-                .table
-                .keep_addresses(self.self_test.port)
-                .map(|()| None)
-                .map_err(failed("keep NAT off its requests", "nft_nat"))?,
-            false => Some(generation),
+    /// Installs, repairs or removes the table of `upstream.fail_closed`. Returns whether it needed
+    /// repair.
+    fn update_fail_closed_table(&mut self, survey: &SocketSurvey) -> io::Result<bool> {
+        let name = self.instance.closed_table();
+        if self.layout.fail_closed == FailClosed::No {
+            return FailClosedTable::remove(&mut self.netlink, &name).map(|()| false);
+        }
+        let wanted = FailClosedTable {
+            ports: survey.ports.clone(),
+            exceptions: survey.others.clone(),
+            closes_local: self.layout.takes_local,
+            passes_ordinary: self.layout.fail_closed == FailClosed::Signed
+                && self.layout.direct_queries,
         };
-        Ok(())
+        let was_installed = self.closed_table.as_ref() == Some(&wanted);
+        if was_installed && wanted.is_installed(&mut self.netlink, &name)? {
+            return Ok(false);
+        }
+        wanted.install(&name)?;
+        self.closed_table = Some(wanted);
+        Ok(was_installed)
     }
 
-    /// Installs, repairs or removes the table of `upstream.fail_closed`.
-    fn update_fail_closed_table(&mut self, progress: &mut InterceptUpdate) -> io::Result<()> {
-        let (table, survey) = (self.table.instance.closed_table(), &progress.survey);
-        if !self.fail_closed {
-            // An earlier run with the setting on has left its table.
-            return match nftables::count_rules(&mut self.netlink, &table)? {
-                0 => Ok(()),
-                _ => FailClosedTable::remove(&mut self.netlink, &table),
-            };
-        }
-        let exceptions =
-            survey.others.iter().take(nftables::ELEMENTS_PER_MESSAGE).copied().collect();
-        let closed_table = FailClosedTable { ports: survey.ports.clone(), exceptions };
-        if self.closed_table.as_ref() == Some(&closed_table) {
-            if closed_table.is_installed(&mut self.netlink, &table)? {
-                return Ok(());
-            }
-            progress.restored.push("the table of upstream.fail_closed");
-        }
-        closed_table.install(&mut self.netlink, &table)?;
-        self.closed_table = Some(closed_table);
-        Ok(())
+    fn check_not_diverted(&mut self) -> Result<(), Error> {
+        let diverted = self.table.diverted().map_err(firewall_failed)?;
+        // A service mesh diverts TCP to its own proxy, which then comes as a local client.
+        let is_lost = |it: &Endpoint| !self.layout.takes_local || it.protocol == Protocol::Udp;
+        diverted.into_iter().find(is_lost).map_or(Ok(()), |endpoint| Err(Error::Diverted(endpoint)))
     }
 }
 
-/// Makes the table of the first instance that is not running, and whose fail-closed table does not
-/// belong to another server.
-fn first_free_table(netlink: &mut Netlink, endpoints: &[Endpoint]) -> Result<RedirectTable, Error> {
-    for instance in InstanceNumber::all() {
-        let is_running = |netlink: &mut Netlink| {
-            Ok(nftables::tables(netlink).map_err(firewall_failed)?.contains(&instance.table()))
-        };
-        let excepted = table::found_in(netlink, &instance.closed_table(), OTHERS, endpoints)
-            .map_err(firewall_failed)?;
-        if !excepted.is_empty() || is_running(netlink)? {
-            continue;
-        }
-        match RedirectTable::create(instance) {
-            Err(_) if is_running(netlink)? => {}
-            created => return created.map_err(firewall_failed),
-        }
-    }
-    Err(Error::TooMany)
-}
-
-/// The routes that bring the server's replies back to the proxy. After SIGKILL they stay, do
-/// nothing without the table, and are taken over by the next start.
-struct ReplyRoutes {
-    instance: InstanceNumber,
-    added: Vec<Family>,
-}
-
-impl ReplyRoutes {
-    fn ensure(
-        &mut self,
-        netlink: &mut Netlink,
-        family: Family,
-        progress: &mut InterceptUpdate,
-    ) -> Result<LocalRoute, Error> {
-        let route = self.instance.route(family);
-        let changed = route.ensure(netlink, InstanceNumber::ROUTING_TABLES);
-        let changed = changed.map_err(failed("add its routes", "policy routing"))?;
-        match self.added.contains(&family) {
-            true => {
-                progress.restored.extend(changed.then_some("the route for the server's replies"))
-            }
-            false => self.added.push(family),
-        }
-        Ok(route)
-    }
-}
-
-impl Drop for ReplyRoutes {
-    fn drop(&mut self) {
-        // A proxy that is starting may have this instance number by now. It then restores the
-        // routes.
-        let mut netlink = Netlink::new();
-        for family in Family::BOTH {
-            if let Err(error) = self.instance.route(family).remove(&mut netlink) {
-                tracing::warn!("cannot remove our {family} routing rule: {error}");
-            }
+/// Makes a table under the first name that is free for a proxy of the server at `endpoints`.
+fn claim_table(
+    netlink: &mut Netlink,
+    endpoints: &BTreeSet<Endpoint>,
+) -> Result<(Instance, RedirectTable), Error> {
+    loop {
+        let running = Instance::running(netlink).map_err(firewall_failed)?;
+        let candidates = Instance::candidates(netlink, endpoints).map_err(firewall_failed)?;
+        let instance =
+            candidates.into_iter().find(|it| !running.contains(it)).ok_or(Error::TooMany)?;
+        match RedirectTable::create(instance.to_string()) {
+            // Another proxy has started at the same moment.
+            Err(_) if Instance::running(netlink).is_ok_and(|now| now.contains(&instance)) => {}
+            created => return Ok((instance, created.map_err(firewall_failed)?)),
         }
     }
 }

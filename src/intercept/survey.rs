@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use std::io;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 
-use super::{Error, failed};
+use super::error::{Error, failed};
 use crate::config::InterceptSettings;
 use crate::kernel::sockets::{self, BoundSocket, Endpoint, Protocol};
 use crate::kernel::{Netlink, SocketOwner, SocketOwners, routes};
@@ -14,9 +14,19 @@ use crate::named::ListenStatement;
 /// The most ports that are intercepted. Each has listeners and workers of its own.
 const MAX_PORTS: usize = 16;
 
-/// Programs that often hold port 53 beside a server. Such a program is taken for the server only if
-/// `upstream.address` says so.
-const LOCAL_RESOLVERS: [&str; 5] = ["systemd-resolve", "dnsmasq", "libvirt", "aardvark", "unbound"];
+/// Programs that often hold port 53 beside a server: local resolvers, and the relays of containers'
+/// published ports. Such a program is taken for the server only if `upstream.address` says so.
+const NOT_SERVERS: [&str; 9] = [
+    "systemd-resolve",
+    "dnsmasq",
+    "libvirt",
+    "aardvark",
+    "unbound",
+    "docker-proxy",
+    "docker.service",
+    "conmon",
+    "rootlessport",
+];
 
 /// Who holds the server's ports at one time.
 #[derive(Debug, Default)]
@@ -25,10 +35,15 @@ pub struct SocketSurvey {
     pub ports: Vec<u16>,
     /// The server, if it runs.
     pub server: Option<SocketOwner>,
-    /// Where the server takes plain DNS from other hosts.
+    /// The inode of the socket at `probe_address`, if `named.conf` is known and nothing shows that the
+    /// server is BIND.
+    pub unidentified: Option<u32>,
+    /// Where the server takes plain DNS from the clients that are to be intercepted.
     pub endpoints: BTreeSet<Endpoint>,
     /// Where other programs listen on the same ports, and where the server wants TLS or PROXYv2.
     pub others: BTreeSet<Endpoint>,
+    /// One of `others` that is the server's, with plain DNS on a socket that is bound to a device.
+    on_device: Option<Endpoint>,
     /// An address at which the proxy itself can reach the server.
     pub probe_address: Option<SocketAddr>,
     pub local_addresses: Vec<IpAddr>,
@@ -45,6 +60,14 @@ impl SocketSurvey {
             Some(server) => Ok(server),
         }
     }
+
+    /// Checks that there is a server, and that each of its addresses can be intercepted.
+    pub fn check_complete(&self) -> Result<(), Error> {
+        match self.on_device {
+            Some(endpoint) => Err(Error::OnDevice(endpoint)),
+            None => self.reachable_server().map(drop),
+        }
+    }
 }
 
 /// Takes surveys, and remembers from one to the next which program the server is.
@@ -52,15 +75,31 @@ pub struct ServerFinder {
     /// The value of `upstream.address`, which may be only a default.
     address: SocketAddr,
     is_address_set: bool,
+    takes_local: bool,
+    /// The inode of a socket whose owner has turned out not to be the server.
+    ruled_out: Option<u32>,
     owners: SocketOwners,
     ports: Vec<u16>,
     last_server: Option<SocketOwner>,
 }
 
 impl ServerFinder {
-    pub fn new(InterceptSettings { address, is_address_set, .. }: InterceptSettings) -> Self {
-        let ports = vec![address.port()];
-        Self { address, is_address_set, owners: SocketOwners::default(), ports, last_server: None }
+    pub fn new(settings: InterceptSettings) -> Self {
+        let InterceptSettings { address, is_address_set, takes_local, .. } = settings;
+        Self {
+            address,
+            is_address_set,
+            takes_local,
+            ruled_out: None,
+            owners: SocketOwners::default(),
+            ports: vec![address.port()],
+            last_server: None,
+        }
+    }
+
+    /// Takes note that the socket of [`SocketSurvey::unidentified`] is not the server's.
+    pub fn rule_out(&mut self, inode: u32) {
+        self.ruled_out = Some(inode);
     }
 
     /// Lists the sockets on the server's ports, and finds which are the server's. `listeners` are
@@ -71,7 +110,7 @@ impl ServerFinder {
         listeners: &[ListenStatement],
     ) -> Result<SocketSurvey, Error> {
         let surveyed = self.try_survey(netlink, listeners);
-        surveyed.map_err(failed("list the server's sockets", "tcp_diag and udp_diag"))
+        surveyed.map_err(failed("list the server's sockets", "tcp_diag"))
     }
 
     fn try_survey(
@@ -101,7 +140,7 @@ impl ServerFinder {
         listeners: &[ListenStatement],
         local_addresses: Vec<IpAddr>,
     ) -> SocketSurvey {
-        let server = self.identify(sockets, listeners);
+        let server = self.identify(sockets, listeners, &local_addresses);
         let mut survey = SocketSurvey {
             ports: self.ports.clone(),
             server: server.cloned(),
@@ -132,7 +171,10 @@ impl ServerFinder {
                 // The proxy sends over loopback, which a socket on another device does not receive.
                 let is_reachable = is_servers && !socket.on_device && is_plain(address);
                 reachable.extend((is_reachable && protocol == Protocol::Udp).then_some(address));
-                if !address.ip().is_loopback() {
+                if self.takes_local || !address.ip().is_loopback() {
+                    if is_servers && socket.on_device && is_plain(address) {
+                        survey.on_device = Some(endpoint);
+                    }
                     let set = if is_reachable { &mut survey.endpoints } else { &mut survey.others };
                     set.insert(endpoint);
                 }
@@ -141,6 +183,14 @@ impl ServerFinder {
         survey.probe_address = reachable
             .into_iter()
             .min_by_key(|&address| (address != self.address, !address.ip().is_loopback()));
+        if !self.is_address_set
+            && !listeners.is_empty()
+            && server.map(resemblance_to_bind) == Some(0)
+        {
+            let probed =
+                survey.probe_address.map(|address| Endpoint { address, protocol: Protocol::Udp });
+            survey.unidentified = probed.and_then(|it| Some(receiver(sockets, it)?.0.inode));
+        }
         SocketSurvey { local_addresses, ..survey }
     }
 
@@ -149,6 +199,7 @@ impl ServerFinder {
         &self,
         sockets: &[(BoundSocket, &'a SocketOwner)],
         listeners: &[ListenStatement],
+        local_addresses: &[IpAddr],
     ) -> Option<&'a SocketOwner> {
         let owner_at = |address| {
             let on = |protocol| receiver(sockets, Endpoint { address, protocol });
@@ -157,12 +208,13 @@ impl ServerFinder {
         if self.is_address_set {
             return owner_at(self.address);
         }
+        let may_be_up = is_first_listener_held(sockets, listeners, local_addresses);
         let is_candidate = |(socket, owner): &&(BoundSocket, &SocketOwner)| {
             let address = socket.endpoint.address;
             let fits = match listeners {
                 // While the server restarts, no other program may be taken for it.
                 [] => {
-                    !address.ip().is_loopback()
+                    (self.takes_local || !address.ip().is_loopback())
                         && self.last_server.as_ref().is_none_or(|last| {
                             (&last.name, &last.user) == (&owner.name, &owner.user)
                         })
@@ -172,10 +224,11 @@ impl ServerFinder {
                         address.ip().is_unspecified() || it.covers(address.ip())
                     };
                     listeners.iter().any(covers)
-                        && (owner.pid.is_none() || resemblance_to_bind(owner) > 0)
+                        && (resemblance_to_bind(owner) > 0
+                            || may_be_up && self.may_be_bind(owner, sockets))
                 }
             };
-            fits && !is_local_resolver(owner) && owner.pid != Some(std::process::id())
+            fits && !is_known_not_to_serve(owner) && owner.pid != Some(std::process::id())
         };
         let candidates: Vec<_> =
             sockets.iter().filter(is_candidate).map(|&(_, owner)| owner).collect();
@@ -193,6 +246,32 @@ impl ServerFinder {
             }
         })
     }
+
+    /// Whether a program that the proxy may not look at could be the BIND of `named.conf`. BIND binds
+    /// each address by itself, where the relay of a published port binds all at once.
+    fn may_be_bind(&self, owner: &SocketOwner, sockets: &[(BoundSocket, &SocketOwner)]) -> bool {
+        let is_unlike_bind = |socket: &BoundSocket| {
+            self.ruled_out == Some(socket.inode)
+                || socket.endpoint.address.ip() == Ipv4Addr::UNSPECIFIED
+                || socket.dual_stack && socket.endpoint.address.ip().is_unspecified()
+        };
+        owner.pid.is_none()
+            && !sockets.iter().any(|(it, holder)| *holder == owner && is_unlike_bind(it))
+    }
+}
+
+/// Whether any program listens at the first address of the host's that `named.conf` has BIND listen
+/// at. If none does, BIND is down, whoever holds the other addresses.
+fn is_first_listener_held(
+    sockets: &[(BoundSocket, &SocketOwner)],
+    listeners: &[ListenStatement],
+    local_addresses: &[IpAddr],
+) -> bool {
+    let listener_at = |&address: &IpAddr| {
+        let listener = listeners.iter().find(|it| it.plain && it.covers(address))?;
+        Some(Endpoint { address: (address, listener.port).into(), protocol: Protocol::Udp })
+    };
+    local_addresses.iter().find_map(listener_at).is_none_or(|it| receiver(sockets, it).is_some())
 }
 
 /// The signs that a program is the server, the strongest first.
@@ -230,7 +309,7 @@ fn resemblance_to_bind(owner: &SocketOwner) -> u8 {
     }
 }
 
-fn is_local_resolver(owner: &SocketOwner) -> bool {
+fn is_known_not_to_serve(owner: &SocketOwner) -> bool {
     let mut names = owner.name.iter().chain([&owner.user]);
-    names.any(|name| LOCAL_RESOLVERS.iter().any(|resolver| name.starts_with(resolver)))
+    names.any(|name| NOT_SERVERS.iter().any(|other| name.starts_with(other)))
 }

@@ -1,304 +1,251 @@
-//! The proxy's nftables tables. Start at [`RedirectTable`], which lives as long as the process.
-//! [`FailClosedTable`] may outlive it.
+//! The nftables table that lives as long as the process. Start at [`RedirectTable`].
 
 use std::collections::BTreeSet;
-use std::ffi::{CStr, CString};
 use std::io;
-use std::net::IpAddr;
-use std::ops::Range;
+use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
-use super::rules::{
-    self, DIRECT, HANDOVER, OTHERS, Redirect, SERVED, SetNames, TCP_ADDRESSES, UPSTREAM_PORTS,
-    VACANT,
+use super::ordinary;
+use super::rules::{Layout, Phase};
+use super::sets::{
+    ADDRESSES, ASKED, BLOCKED, DIVERTED, DRAINING, Element, FOREIGN, HANDOVER, LEASE,
+    MAX_ADDRESSES, OWN, REACHED, SERVED, Set, TRACKED, UNTRACKED, UPSTREAM_PORTS, VACANT,
+    port_keys,
 };
-use crate::kernel::nftables::{
-    self, DynamicSetLimits, ELEMENTS_PER_MESSAGE, Hook, KeyPart, NftBatch,
-};
-use crate::kernel::routes::LocalRoute;
-use crate::kernel::rule::Nat;
-use crate::kernel::sockets::{self, Endpoint, Protocol};
-use crate::kernel::{Family, Netlink};
+use crate::config::FailClosed;
+use crate::kernel::batch::{KeyPart, MAX_DYNAMIC, NftBatch, NftSocket, SetKind};
+use crate::kernel::sockets::{self, Endpoint, Protocol, TcpConnection};
+use crate::kernel::{Netlink, nftables, routes};
+use crate::paths::ClientPath;
 
-/// The input chain runs after the host's firewall and connection tracking, so that they see packets
-/// unchanged.
-const INPUT_PRIORITY: i32 = 300;
-const CLOSED_PRIORITY: i32 = INPUT_PRIORITY + 10;
+/// How long the redirects last after their last renewal. A worker that stops is noticed up to 1.25 s
+/// later, and the server must have its clients back within 5 s.
+const LEASE_TIME: Duration = Duration::from_millis(3500);
 
-/// The output chain runs before the host's firewall and connection tracking, so that they see
-/// replies as coming from the server's port.
-const OUTPUT_PRIORITY: i32 = -350;
+/// How many open connections a set of them starts with at most. The rest of its room is for the rules.
+const MAX_LISTED: usize = MAX_DYNAMIC / 2;
 
-/// The chain that marks replies again runs after the host's firewall.
-const LATE_OUTPUT_PRIORITY: i32 = 300;
-
-/// The earliest priority that a NAT chain may have.
-const NAT_PRIORITY: i32 = -199;
-
-const DIRECT_LIMITS: DynamicSetLimits =
-    DynamicSetLimits { size: 65_535, timeout: Duration::from_secs(24 * 3600) };
-
-/// The number of a proxy among those on its host. It determines the proxy's table names, packet
-/// mark and routing table.
-#[derive(Clone, Copy, PartialEq)]
-pub(super) struct InstanceNumber(u32);
-
-impl InstanceNumber {
-    const COUNT: u32 = 8;
-    pub(super) const ROUTING_TABLES: Range<u32> = 53_530..53_530 + Self::COUNT;
-
-    pub(super) fn all() -> impl Iterator<Item = Self> {
-        (0..Self::COUNT).map(Self)
-    }
-
-    pub(super) fn table(self) -> CString {
-        name(format!("tsig_proxy_{}", self.0))
-    }
-
-    pub(super) fn closed_table(self) -> CString {
-        name(format!("tsig_proxy_{}_closed", self.0))
-    }
-
-    /// The packet mark, which keeps to the lowest octet since container networks give meaning to
-    /// higher bits.
-    fn mark(self) -> u32 {
-        53 + self.0
-    }
-
-    pub(super) fn route(self, family: Family) -> LocalRoute {
-        LocalRoute { family, mark: self.mark(), table: Self::ROUTING_TABLES.start + self.0 }
-    }
-}
-
-/// The table that redirects traffic to the proxy. The kernel deletes it when the process ends, even
-/// by a crash.
+/// The table that redirects traffic to the proxy, and what the proxy has put in it. The kernel
+/// deletes the table when the process ends, even by a crash.
 pub(super) struct RedirectTable {
     /// This socket owns the table.
+    socket: NftSocket,
     netlink: Netlink,
-    name: CString,
-    pub(super) instance: InstanceNumber,
+    pub(super) name: String,
+    pub(super) layout: Layout,
+    chains: BTreeSet<String>,
     pub(super) served: BTreeSet<Endpoint>,
     pub(super) vacant: BTreeSet<Endpoint>,
-    tcp_addresses: BTreeSet<IpAddr>,
-    /// Whether [`Self::mark_again`] has added its chain.
-    marks_again: bool,
+    blocked: BTreeSet<ClientPath>,
 }
 
 impl RedirectTable {
-    pub(super) fn create(instance: InstanceNumber) -> io::Result<Self> {
-        let (mut netlink, name) = (Netlink::new(), instance.table());
-        let mut batch = NftBatch::new(&mut netlink, &name);
-        batch.add_owned_table();
-        batch.add_set(UPSTREAM_PORTS, &[KeyPart::Port], None);
-        for family in Family::BOTH {
-            batch.add_set(SERVED.of(family), &rules::endpoint_type(family), None);
-            batch.add_set(TCP_ADDRESSES.of(family), &[rules::address_type(family)], None);
-            batch.add_set(VACANT.of(family), &rules::endpoint_type(family), None);
-            batch.add_set(HANDOVER.of(family), &rules::endpoint_type(family), None);
-            batch.add_set(DIRECT.of(family), &rules::connection_type(family), Some(DIRECT_LIMITS));
-        }
-        batch.commit()?;
-        Ok(Self {
-            netlink,
+    /// Makes a table that has no chains yet.
+    pub(super) fn create(name: String) -> io::Result<Self> {
+        let mut table = Self {
+            socket: NftSocket::open()?,
+            netlink: Netlink::new(),
             name,
-            instance,
+            layout: Layout::default(),
+            chains: BTreeSet::new(),
             served: BTreeSet::new(),
             vacant: BTreeSet::new(),
-            tcp_addresses: BTreeSet::new(),
-            marks_again: false,
-        })
+            blocked: BTreeSet::new(),
+        };
+        table.change(|batch| {
+            batch.add_owned_table();
+            batch.add_set(LEASE, &[KeyPart::Port], SetKind::Dynamic(LEASE_TIME));
+            batch.add_set(UPSTREAM_PORTS, &[KeyPart::Port], SetKind::Growing);
+            batch.add_set(DRAINING, &[KeyPart::Port], SetKind::Growing);
+            for set in [SERVED, HANDOVER, VACANT, TRACKED, UNTRACKED] {
+                set.declare(batch);
+            }
+            [DIVERTED, REACHED].iter().for_each(|set| set.declare(batch));
+            [FOREIGN, OWN, ASKED].iter().for_each(|set| set.declare(batch));
+            ADDRESSES.declare(batch);
+            BLOCKED.declare(batch);
+        })?;
+        Ok(table)
+    }
+
+    /// Replaces the rules in one step, if `layout` is not the one in force.
+    pub(super) fn set_layout(&mut self, layout: Layout) -> io::Result<()> {
+        if layout == self.layout {
+            return Ok(());
+        }
+        let (chains, mut names) = (layout.chains(), self.chains.clone());
+        let new_ports = layout.listeners().skip(self.layout.listeners().count());
+        let new_ports = port_keys(new_ports.map(|(port, _)| port));
+        self.change(|batch| {
+            if layout.direct_queries && names.insert(ordinary::ENTRY.into()) {
+                ordinary::add_chains(batch, layout.fail_closed != FailClosed::No);
+            }
+            for chain in chains.iter().filter(|chain| names.insert(chain.name.clone())) {
+                batch.add_chain(chain);
+            }
+            chains.iter().for_each(|chain| batch.set_rules(chain));
+            batch.add_elements(LEASE, &new_ports);
+            if layout.phase == Phase::DrainingTcp {
+                batch.clear_set(UPSTREAM_PORTS);
+            }
+        })?;
+        (self.layout, self.chains) = (layout, names);
+        Ok(())
     }
 
     pub(super) fn add_upstream_ports(&mut self, ports: &[u16]) -> io::Result<()> {
-        let keys: Vec<_> = ports.iter().map(|port| port.to_be_bytes().to_vec()).collect();
-        self.add_keys(UPSTREAM_PORTS, &keys)
+        let keys = port_keys(ports.iter().copied());
+        self.change(|batch| batch.add_elements(UPSTREAM_PORTS, &keys))
     }
 
-    /// Adds the chains for one port. They redirect nothing until its endpoints are served.
-    pub(super) fn add_redirect(&mut self, redirect: Redirect) -> io::Result<()> {
-        let (input, output) =
-            (rules::input(redirect), rules::output(redirect, self.instance.mark()));
-        let mut batch = NftBatch::new(&mut self.netlink, &self.name);
-        for (prefix, hook, priority, rules) in [
-            ("input", Hook::Input, INPUT_PRIORITY, input),
-            ("output", Hook::Output, OUTPUT_PRIORITY, output),
-        ] {
-            let chain = name(format!("{prefix}_{}", redirect.server));
-            batch.add_chain(&chain, hook, priority);
-            batch.add_rules(&chain, &rules);
-        }
-        batch.commit()
+    /// Whether the redirects of any port have lapsed.
+    pub(super) fn has_lapsed(&mut self) -> io::Result<bool> {
+        let leased = nftables::elements(&mut self.netlink, &self.name, LEASE)?;
+        Ok(leased.len() < self.layout.listeners().count())
     }
 
-    /// Adds the chains that exempt the proxy's requests from NAT. They turn on connection tracking,
-    /// so only a host with NAT gets them.
-    pub(super) fn keep_addresses(&mut self, test_port: u16) -> io::Result<()> {
-        let uid = rustix::process::geteuid().as_raw();
-        let mut batch = NftBatch::new(&mut self.netlink, &self.name);
-        for (chain, hook, nat) in [
-            (c"keep_destination", Hook::OutputNat, Nat::Destination),
-            (c"keep_source", Hook::PostroutingNat, Nat::Source),
-        ] {
-            batch.add_chain(chain, hook, NAT_PRIORITY);
-            batch.add_rules(chain, &rules::keep_addresses(nat, uid, test_port));
-        }
-        batch.commit()
+    /// Takes a new lease after a lapse. Nothing is served then, since the server has meanwhile got
+    /// connections that [`Self::serve`] must find.
+    pub(super) fn start_again(&mut self) -> io::Result<()> {
+        let ports = port_keys(self.layout.listeners().map(|(port, _)| port));
+        self.change(|batch| {
+            SERVED.clear(batch);
+            FOREIGN.clear(batch);
+            batch.add_elements(LEASE, &ports);
+        })?;
+        self.served.clear();
+        Ok(())
     }
 
-    /// Adds the chain that marks replies a second time, unless it is there. Every packet from this
-    /// host then passes it, so only a host that needs it gets it.
-    pub(super) fn mark_again(&mut self) -> io::Result<()> {
-        if !std::mem::replace(&mut self.marks_again, true) {
-            let mut batch = NftBatch::new(&mut self.netlink, &self.name);
-            batch.add_chain(c"mark_again", Hook::Output, LATE_OUTPUT_PRIORITY);
-            batch.add_rules(c"mark_again", &[rules::mark_again(self.instance.mark())]);
-            batch.commit()?;
+    /// Redirects exactly `wanted`, but not the connections that the server has there already, nor
+    /// those that the proxies with the tables `draining` have yet to finish.
+    pub(super) fn serve(
+        &mut self,
+        wanted: BTreeSet<Endpoint>,
+        draining: &[String],
+    ) -> io::Result<()> {
+        let (new, gone) = (&wanted - &self.served, &self.served - &wanted);
+        let mut open = Vec::new();
+        if !new.is_empty() {
+            // From here on the rules note new connections, so that none falls between the steps.
+            self.change(|batch| HANDOVER.add(batch, &new))?;
+            for table in draining {
+                open.extend(OWN.read(&mut self.netlink, table)?);
+            }
+            let connections = self.connections(&new)?;
+            open.extend(connections.at_server.difference(&connections.from_proxies));
+            open.truncate(MAX_LISTED);
         }
+        let addresses: BTreeSet<_> = wanted.iter().map(|endpoint| endpoint.address.ip()).collect();
+        // A set that the rules have filled costs some connections, which is better than serving none.
+        let _ = self.change(|batch| FOREIGN.add(batch, &open));
+        self.change(|batch| {
+            SERVED.delete(batch, &gone);
+            SERVED.add(batch, &new);
+            HANDOVER.clear(batch);
+            ADDRESSES.clear(batch);
+            ADDRESSES.add(batch, addresses.iter().take(MAX_ADDRESSES));
+        })?;
+        self.served = wanted;
         Ok(())
     }
 
     /// Makes `wanted` the endpoints that answer as closed ports, unless the proxy serves them.
     pub(super) fn set_vacant(&mut self, wanted: BTreeSet<Endpoint>) -> io::Result<()> {
-        for (endpoints, add) in [(&wanted - &self.vacant, true), (&self.vacant - &wanted, false)] {
-            let endpoints = Vec::from_iter(endpoints);
-            endpoints
-                .chunks(ELEMENTS_PER_MESSAGE)
-                .try_for_each(|chunk| self.change(chunk, &[(VACANT, add)]))?;
+        if wanted != self.vacant {
+            self.replace(&VACANT, &wanted)?;
+            self.vacant = wanted;
         }
-        self.vacant = wanted;
         Ok(())
     }
 
-    /// Starts to redirect `endpoints`, but not the connections that the server has there already.
-    pub(super) fn serve(&mut self, endpoints: &[Endpoint]) -> io::Result<()> {
-        for endpoints in endpoints.chunks(ELEMENTS_PER_MESSAGE) {
-            // From here on the rules note new connections, so that none falls between the steps.
-            self.change(endpoints, &[(HANDOVER, true)])?;
-            let open = sockets::connections(&mut self.netlink, |connection| {
-                endpoints.contains(&Endpoint { address: connection.local, protocol: Protocol::Tcp })
-            })?;
-            for family in Family::BOTH {
-                let open =
-                    open.iter().filter(|connection| Family::of(connection.local.ip()) == family);
-                let keys: Vec<_> =
-                    open.take(DIRECT_LIMITS.size as usize / 2).map(rules::connection_key).collect();
-                self.add_keys(DIRECT.of(family), &keys)?;
-            }
-            self.change(endpoints, &[(SERVED, true), (HANDOVER, false)])?;
-            self.served.extend(endpoints);
-        }
-        self.update_tcp_addresses()
-    }
-
-    /// Stops redirecting `endpoints`.
-    pub(super) fn release(&mut self, endpoints: &[Endpoint]) -> io::Result<()> {
-        for endpoints in endpoints.chunks(ELEMENTS_PER_MESSAGE) {
-            self.change(endpoints, &[(SERVED, false)])?;
-            self.served.retain(|endpoint| !endpoints.contains(endpoint));
-        }
-        self.update_tcp_addresses()
-    }
-
-    fn update_tcp_addresses(&mut self) -> io::Result<()> {
-        let over_tcp = self.served.iter().filter(|endpoint| endpoint.protocol == Protocol::Tcp);
-        let wanted = BTreeSet::from_iter(over_tcp.map(|endpoint| endpoint.address.ip()));
-        for address in &wanted ^ &self.tcp_addresses {
-            let (set, add) = (TCP_ADDRESSES.of(Family::of(address)), wanted.contains(&address));
-            let mut batch = NftBatch::new(&mut self.netlink, &self.name);
-            batch.change_elements(set, &[rules::octets(address)], add);
-            batch.commit()?;
-            match add {
-                true => self.tcp_addresses.insert(address),
-                false => self.tcp_addresses.remove(&address),
-            };
+    /// Makes `wanted` the clients that are left to the server.
+    pub(super) fn set_blocked(&mut self, wanted: BTreeSet<ClientPath>) -> io::Result<()> {
+        if wanted != self.blocked {
+            self.replace(&BLOCKED, &wanted)?;
+            self.blocked = wanted;
         }
         Ok(())
     }
 
     /// Leaves new requests and connections to the server. Open connections stay with the proxy.
     pub(super) fn hand_over(&mut self) -> io::Result<()> {
-        let served = Vec::from_iter(self.served.iter().copied());
-        served
-            .chunks(ELEMENTS_PER_MESSAGE)
-            .try_for_each(|served| self.change(served, &[(HANDOVER, true)]))
-    }
-
-    /// Adds `endpoints` to each set that is paired with `true`, and deletes them from the others.
-    fn change(&mut self, endpoints: &[Endpoint], sets: &[(SetNames, bool)]) -> io::Result<()> {
-        let mut batch = NftBatch::new(&mut self.netlink, &self.name);
-        for family in Family::BOTH {
-            let keys = keys(endpoints, family);
-            sets.iter().for_each(|&(set, add)| batch.change_elements(set.of(family), &keys, add));
-        }
-        batch.commit()
-    }
-
-    fn add_keys(&mut self, set: &CStr, keys: &[Vec<u8>]) -> io::Result<()> {
-        keys.chunks(ELEMENTS_PER_MESSAGE).try_for_each(|keys| {
-            let mut batch = NftBatch::new(&mut self.netlink, &self.name);
-            batch.change_elements(set, keys, true);
-            batch.commit()
+        let served = self.served.clone();
+        self.change(|batch| {
+            OWN.clear(batch);
+            HANDOVER.add(batch, &served);
         })
     }
-}
 
-/// What `upstream.fail_closed` keeps closed, in a table that stays when the proxy exits.
-#[derive(PartialEq)]
-pub(super) struct FailClosedTable {
-    pub(super) ports: Vec<u16>,
-    /// The endpoints on those ports that stay open, such as those of other programs.
-    pub(super) exceptions: Vec<Endpoint>,
-}
+    /// After [`Self::hand_over`], narrows the rules to the connections that the proxy has now. They
+    /// then touch nothing of a successor's.
+    pub(super) fn begin_draining(&mut self) -> io::Result<()> {
+        let listeners: Vec<_> = self.layout.listeners().collect();
+        let as_asked = |TcpConnection { local, remote }| {
+            let (port, _) = listeners.iter().find(|(_, listener)| *listener == local.port())?;
+            Some(TcpConnection { local: SocketAddr::new(local.ip(), *port), remote })
+        };
+        let mut own = sockets::connections(&mut self.netlink, as_asked)?;
+        own.extend(self.connections(&self.served.clone())?.from_proxies);
+        own.truncate(MAX_LISTED);
+        self.change(|batch| OWN.add(batch, &own))?;
+        self.set_layout(Layout { phase: Phase::Draining, ..self.layout.clone() })
+    }
 
-impl FailClosedTable {
-    /// Replaces the table in one step.
-    pub(super) fn install(&self, netlink: &mut Netlink, table: &CStr) -> io::Result<()> {
-        let mut batch = NftBatch::new(netlink, table);
-        batch.delete_table();
-        batch.add_table();
-        for family in Family::BOTH {
-            batch.add_set(OTHERS.of(family), &rules::endpoint_type(family), None);
-            batch.change_elements(OTHERS.of(family), &keys(&self.exceptions, family), true);
+    /// Tells a successor that it may take over.
+    pub(super) fn make_way(&mut self) -> io::Result<()> {
+        let ports = port_keys(self.layout.listeners().map(|(port, _)| port));
+        self.change(|batch| batch.add_elements(DRAINING, &ports))
+    }
+
+    /// The served endpoints whose requests have all been sent elsewhere by NAT.
+    pub(super) fn diverted(&mut self) -> io::Result<Vec<Endpoint>> {
+        if !self.layout.host_has_nat {
+            return Ok(Vec::new());
         }
-        batch.add_chain(c"input", Hook::Input, CLOSED_PRIORITY);
-        batch.add_rules(c"input", &rules::closed(&self.ports));
-        batch.commit()
+        let mut diverted = DIVERTED.read(&mut self.netlink, &self.name)?;
+        if !diverted.is_empty() {
+            let reached = REACHED.read(&mut self.netlink, &self.name)?;
+            diverted.retain(|it| !reached.contains(it));
+        }
+        let is_diverted = |it: &&Endpoint| diverted.contains(&(it.address.ip(), it.protocol));
+        Ok(self.served.iter().filter(is_diverted).copied().collect())
     }
 
-    pub(super) fn is_installed(&self, netlink: &mut Netlink, table: &CStr) -> io::Result<bool> {
-        Ok(nftables::count_rules(netlink, table)? == rules::closed(&self.ports).len())
+    fn connections(&mut self, endpoints: &BTreeSet<Endpoint>) -> io::Result<ServerConnections> {
+        let is_servers =
+            |address| endpoints.contains(&Endpoint { address, protocol: Protocol::Tcp });
+        let own_addresses = routes::local_addresses(&mut self.netlink)?;
+        let is_own = |address: IpAddr| address.is_loopback() || own_addresses.contains(&address);
+        let all = sockets::connections(&mut self.netlink, |connection| {
+            (is_servers(connection.local) || is_servers(connection.remote)).then_some(connection)
+        })?;
+        let (at_server, others): (BTreeSet<_>, _) =
+            all.into_iter().partition(|connection| is_servers(connection.local));
+        let from_proxies = others
+            .into_iter()
+            .filter(|connection| !is_own(connection.local.ip()))
+            .map(|TcpConnection { local, remote }| TcpConnection { local: remote, remote: local });
+        Ok(ServerConnections { at_server, from_proxies: from_proxies.collect() })
     }
 
-    pub(super) fn remove(netlink: &mut Netlink, table: &CStr) -> io::Result<()> {
-        let mut batch = NftBatch::new(netlink, table);
-        batch.delete_table();
-        batch.commit()
+    fn replace<T: Element>(&mut self, set: &Set<T>, elements: &BTreeSet<T>) -> io::Result<()> {
+        self.change(|batch| {
+            set.clear(batch);
+            set.add(batch, elements);
+        })
+    }
+
+    fn change(&mut self, fill: impl FnOnce(&mut NftBatch<'_>)) -> io::Result<()> {
+        let mut batch = NftBatch::new(&self.name);
+        fill(&mut batch);
+        self.socket.commit(batch)
     }
 }
 
-/// Returns the `endpoints` that are in a set of another table.
-pub(super) fn found_in(
-    netlink: &mut Netlink,
-    table: &CStr,
-    set: SetNames,
-    endpoints: &[Endpoint],
-) -> io::Result<Vec<Endpoint>> {
-    let mut keys = BTreeSet::new();
-    for family in Family::BOTH {
-        keys.extend(nftables::elements(netlink, table, set.of(family))?);
-    }
-    Ok(endpoints
-        .iter()
-        .filter(|endpoint| keys.contains(&rules::endpoint_key(endpoint)))
-        .copied()
-        .collect())
-}
-
-fn keys(endpoints: &[Endpoint], family: Family) -> Vec<Vec<u8>> {
-    let endpoints = endpoints.iter().filter(|endpoint| Family::of(endpoint.address.ip()) == family);
-    endpoints.map(rules::endpoint_key).collect()
-}
-
-fn name(text: String) -> CString {
-    CString::new(text).unwrap_or_default()
+/// The TCP connections to some endpoints of the server's, each as the server sees it.
+struct ServerConnections {
+    at_server: BTreeSet<TcpConnection>,
+    /// Those whose other end is a socket on this host, with another host's address.
+    from_proxies: BTreeSet<TcpConnection>,
 }

@@ -1,10 +1,12 @@
 //! Linux's firewall, routes and socket tables, over netlink. Every call here blocks briefly.
 //!
-//! Start at [`nftables::NftBatch`] for the firewall, [`routes::LocalRoute`] for routing, or
-//! [`sockets::bound`] for sockets. This module knows nothing of DNS. The module `intercept` decides
-//! what to put in the kernel.
+//! Start at [`batch::NftBatch`] for the firewall, or [`sockets::bound`] for sockets. This module
+//! knows nothing of DNS. The module `intercept` decides what to put in the kernel.
 
+pub mod batch;
+mod expression;
 pub mod nftables;
+mod proc_net;
 mod process;
 pub mod routes;
 pub mod rule;
@@ -16,6 +18,7 @@ use std::net::IpAddr;
 pub use netlink_socket2::NetlinkSocket as Netlink;
 use netlink_socket2::ReplyError;
 
+pub use self::expression::{PacketField, Verdict};
 pub use self::process::{SocketOwner, SocketOwners};
 
 /// A version of IP.
@@ -66,15 +69,5 @@ fn os_error(error: ReplyError) -> io::Error {
     match error.as_io_error().raw_os_error() {
         Some(number) => io::Error::from_raw_os_error(number),
         None => error.into(),
-    }
-}
-
-/// Counts a failure with one of these error numbers as success.
-fn tolerate(result: io::Result<()>, numbers: &[i32]) -> io::Result<()> {
-    match result {
-        Err(error) if error.raw_os_error().is_some_and(|number| numbers.contains(&number)) => {
-            Ok(())
-        }
-        result => result,
     }
 }

@@ -7,7 +7,7 @@ use std::{fmt, io};
 use netlink_bindings::inet_diag::{self, IterableReplyAttrs, Msg, ReqV2, TcpState};
 use netlink_bindings::utils;
 
-use super::{Family, Netlink, os_error};
+use super::{Family, Netlink, os_error, proc_net};
 
 /// The attribute that says whether an IPv6 socket refuses IPv4.
 const ONLY_V6: u16 = 11;
@@ -19,6 +19,10 @@ const ONLY_V6: u16 = 11;
 pub enum Protocol {
     Tcp = 6,
     Udp = 17,
+}
+
+impl Protocol {
+    pub const BOTH: [Self; 2] = [Self::Udp, Self::Tcp];
 }
 
 /// An address and a port of one protocol.
@@ -60,7 +64,7 @@ impl BoundSocket {
 }
 
 /// The two ends of a TCP connection.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct TcpConnection {
     pub local: SocketAddr,
     pub remote: SocketAddr,
@@ -68,33 +72,60 @@ pub struct TcpConnection {
 
 /// Lists the sockets that wait for clients on one of `ports`.
 pub fn bound(netlink: &mut Netlink, ports: &[u16]) -> io::Result<Vec<BoundSocket>> {
-    let mut sockets = Vec::new();
-    for (protocol, state) in [(Protocol::Udp, TcpState::Close), (Protocol::Tcp, TcpState::Listen)] {
-        dump(netlink, protocol, 1 << state as u32, |ends, message, attributes| {
-            sockets.extend(ports.contains(&ends.local.port()).then(|| BoundSocket {
-                endpoint: Endpoint { address: ends.local, protocol },
-                dual_stack: utils::find_attr(attributes.get_buf(), ONLY_V6) == Some(&[0]),
-                on_device: message.sockid.r#if != 0,
-                inode: message.inode,
-                uid: message.uid,
-                cgroup: attributes.get_cgroup_id().ok(),
-            }));
-        })?;
-    }
+    let mut sockets = list_bound(netlink, Protocol::Tcp, TcpState::Listen, ports)?;
+    let udp = list_bound(netlink, Protocol::Udp, TcpState::Close, ports);
+    sockets.extend(udp.or_else(|_| udp_without_diag(&sockets, ports))?);
     Ok(sockets)
 }
 
-/// Lists the TCP connections that `keep` picks, from those being opened to those being closed.
+fn list_bound(
+    netlink: &mut Netlink,
+    protocol: Protocol,
+    state: TcpState,
+    ports: &[u16],
+) -> io::Result<Vec<BoundSocket>> {
+    let mut sockets = Vec::new();
+    dump(netlink, protocol, 1 << state as u32, |ends, message, attributes| {
+        sockets.extend(ports.contains(&ends.local.port()).then(|| BoundSocket {
+            endpoint: Endpoint { address: ends.local, protocol },
+            dual_stack: utils::find_attr(attributes.get_buf(), ONLY_V6) == Some(&[0]),
+            on_device: message.sockid.r#if != 0,
+            inode: message.inode,
+            uid: message.uid,
+            cgroup: attributes.get_cgroup_id().ok(),
+        }));
+    })?;
+    Ok(sockets)
+}
+
+/// Lists the UDP sockets on a kernel without `udp_diag`, such as that of Raspberry Pi OS. What `/proc`
+/// does not say of a socket is taken from the same user's TCP listener at the same address.
+fn udp_without_diag(tcp: &[BoundSocket], ports: &[u16]) -> io::Result<Vec<BoundSocket>> {
+    let mut lines = proc_net::udp_sockets()?;
+    lines.retain(|line| ports.contains(&line.address.port()));
+    let describe = |proc_net::UdpSocketLine { address, uid, inode }| {
+        let twin = tcp.iter().find(|it| (it.endpoint.address, it.uid) == (address, uid));
+        BoundSocket {
+            endpoint: Endpoint { address, protocol: Protocol::Udp },
+            dual_stack: twin.is_some_and(|twin| twin.dual_stack),
+            on_device: twin.is_some_and(|twin| twin.on_device),
+            inode,
+            uid,
+            cgroup: twin.and_then(|twin| twin.cgroup),
+        }
+    };
+    Ok(lines.into_iter().map(describe).collect())
+}
+
+/// Lists what `pick` makes of the TCP connections, from those being opened to those being closed.
 pub fn connections(
     netlink: &mut Netlink,
-    keep: impl Fn(&TcpConnection) -> bool,
+    pick: impl Fn(TcpConnection) -> Option<TcpConnection>,
 ) -> io::Result<Vec<TcpConnection>> {
     let idle = [TcpState::Listen, TcpState::Close, TcpState::TimeWait, TcpState::BoundInactive];
     let states = idle.into_iter().fold(u32::MAX, |states, state| states & !(1 << state as u32));
     let mut connections = Vec::new();
-    dump(netlink, Protocol::Tcp, states, |ends, _, _| {
-        connections.extend(Some(ends).filter(&keep))
-    })?;
+    dump(netlink, Protocol::Tcp, states, |ends, _, _| connections.extend(pick(ends)))?;
     Ok(connections)
 }
 

@@ -39,6 +39,8 @@ pub struct Metrics {
     registry: Registry,
     /// The request counters, indexed by transport, then opcode, then outcome.
     requests: Vec<IntCounter>,
+    /// Brings the counts up to date with the queries that the kernel has left to the server.
+    count_direct: Mutex<Box<dyn FnMut() + Send>>,
     failures: Vec<IntCounter>,
     transfers: Vec<IntCounter>,
     identities: identities::IdentityCounters,
@@ -127,6 +129,7 @@ impl Metrics {
         let log_queue = Arc::new(LogQueue::new(dropped));
         Ok(Self {
             requests,
+            count_direct: Mutex::new(Box::new(|| ())),
             failures: labels::<Cause>().map(|cause| failures.with_label_values(&[cause])).collect(),
             transfers: labels::<Outcome>()
                 .map(|outcome| transfers.with_label_values(&[outcome]))
@@ -220,14 +223,7 @@ impl Metrics {
     /// Counts a request that has ended, and logs it if it failed.
     pub fn record(&self, report: &Report) {
         let (request, outcome) = (&report.request, report.outcome());
-        let opcode = match request.header.flags.opcode() {
-            Opcode::QUERY => 0,
-            Opcode::UPDATE => 1,
-            Opcode::NOTIFY => 2,
-            _ => 3,
-        };
-        let kind = request.peer.transport as usize * OPCODES.len() + opcode;
-        self.requests[kind * Outcome::VARIANTS.len() + outcome as usize].inc();
+        self.request_counter(request.peer.transport, request.header.flags.opcode(), outcome).inc();
         if request.operation == Operation::Transfer {
             self.transfers[outcome as usize].inc();
         }
@@ -258,6 +254,22 @@ impl Metrics {
         }
     }
 
+    fn request_counter(
+        &self,
+        transport: Transport,
+        opcode: Opcode,
+        outcome: Outcome,
+    ) -> &IntCounter {
+        let opcode = match opcode {
+            Opcode::QUERY => 0,
+            Opcode::UPDATE => 1,
+            Opcode::NOTIFY => 2,
+            _ => 3,
+        };
+        let kind = transport as usize * OPCODES.len() + opcode;
+        &self.requests[kind * Outcome::VARIANTS.len() + outcome as usize]
+    }
+
     /// The recent lines of the failure log, with the latest first.
     pub fn recent_failures(&self) -> Vec<FailureLine> {
         self.log.recent()
@@ -265,6 +277,7 @@ impl Metrics {
 
     /// Reads the counts of requests and failures, and adds them to the history if that is due.
     pub fn sample(&self) -> Sample {
+        lock(&self.count_direct)();
         let totals =
             [&self.requests, &self.failures].map(|all| all.iter().map(IntCounter::get).sum());
         lock(&self.history).sample(totals, Instant::now())
@@ -303,6 +316,7 @@ impl Metrics {
     /// Returns all metrics in Prometheus' text format, after reading the current counts from
     /// `proxy`.
     pub fn render(&self, proxy: &Proxy) -> prometheus::Result<String> {
+        lock(&self.count_direct)();
         let rules = proxy.rules();
         let counts = proxy.table.edit(&rules.keyring, Timestamp::now()).take_counts();
         self.replay_entries.set(proxy.replay_cache.len() as i64);

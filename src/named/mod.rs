@@ -44,6 +44,16 @@ pub struct NamedConf {
     /// How many `acl` statements there are.
     pub acls: usize,
     pub limits: ServerLimits,
+    /// The key that BIND makes at each start for `nsupdate -l`, if any zone or ACL accepts it.
+    pub session_key: Option<SessionKey>,
+    /// The folder that the server takes for the root, if it has one.
+    pub chroot: Option<PathBuf>,
+}
+
+/// The values of `session-keyname` and `session-keyfile`.
+pub struct SessionKey {
+    pub name: Name,
+    pub file: PathBuf,
 }
 
 /// The limits of BIND that the proxy keeps within.
@@ -71,7 +81,7 @@ impl NamedConf {
     ) -> Result<Self, Error> {
         let (mut disk, main) = DiskFiles::new(main, chroot, watched)
             .map_err(|error| Error { place: Place::File(main.into()), what: error.to_string() })?;
-        Self::parse(main, &mut disk)
+        Ok(Self { chroot: chroot.map(Into::into), ..Self::parse(main, &mut disk)? })
     }
 
     /// Reads `main` and all that it includes from `files`.
@@ -172,6 +182,8 @@ pub enum ZoneKind {
 pub struct UpdatePolicy {
     pub position: Position,
     pub rules: Vec<UpdateRule>,
+    /// Whether this is `update-policy local`.
+    is_local: bool,
 }
 
 /// Whom a `grant` of an `update-policy` is for.

@@ -2,6 +2,7 @@
 
 use std::collections::{HashMap, HashSet};
 use std::net::IpAddr;
+use std::path::Path;
 use std::sync::Arc;
 
 use zeroize::Zeroizing;
@@ -10,7 +11,7 @@ use super::acl::{self, Acl, AclDefinitions};
 use super::syntax::{self, Position, Statement, StatementPart};
 use super::{
     AclSetting, Clause, Error, KeyStatement, ListenStatement, NamedConf, Options, ServerLimits,
-    UpdatePolicy, UpdateRule, View, Zone, ZoneKind,
+    SessionKey, UpdatePolicy, UpdateRule, View, Zone, ZoneKind,
 };
 use crate::wire::Name;
 
@@ -40,6 +41,8 @@ pub(super) fn configuration(top: &[Statement], start: Position) -> Result<NamedC
         views: Vec::new(),
         acls: reader.acls.len(),
         limits: limits(top, options),
+        session_key: None,
+        chroot: None,
     };
     for statement in all(top, "view") {
         let (position, block) = (&statement.position, statement.block()?);
@@ -68,7 +71,19 @@ pub(super) fn configuration(top: &[Statement], start: Position) -> Result<NamedC
             if statement.is("controls") { &mut conf.control_keys } else { &mut conf.used_keys };
         statement.children().for_each(|child| key_references(child, names));
     }
+    conf.session_key = session_key(&conf, options);
     Ok(conf)
+}
+
+fn session_key(conf: &NamedConf, options: &[Statement]) -> Option<SessionKey> {
+    let word = |keyword| all(options, keyword).next()?.word(1);
+    let name = syntax::name(word("session-keyname").unwrap_or("local-ddns")).ok()?;
+    let mut policies = conf.zones().filter_map(|(_, zone)| zone.update_policy.as_ref());
+    let is_used = conf.used_keys.contains(&name) || policies.any(|policy| policy.is_local);
+    // The default is where the packages of Debian, Red Hat and ISC have it.
+    let file = word("session-keyfile").unwrap_or("/run/named/session.key");
+    let path = Path::new(word("directory").unwrap_or_default()).join(file);
+    (is_used && !file.eq_ignore_ascii_case("none")).then_some(SessionKey { name, file: path })
 }
 
 /// Reads the limits. BIND refuses a value that is no number, so such a value is passed over here.
@@ -286,7 +301,7 @@ fn update_policy(statement: &Statement) -> Result<UpdatePolicy, Error> {
     let position = statement.position.clone();
     // `update-policy local` admits only the server's session key, from the server's own host.
     if statement.value().is_ok() {
-        return Ok(UpdatePolicy { position, rules: Vec::new() });
+        return Ok(UpdatePolicy { position, rules: Vec::new(), is_local: true });
     }
     let rule = |rule: &Statement| {
         let kind = rule.word(2).unwrap_or_default().to_ascii_lowercase();
@@ -300,7 +315,8 @@ fn update_policy(statement: &Statement) -> Result<UpdatePolicy, Error> {
             _ => UpdateRule::Principal,
         }
     };
-    Ok(UpdatePolicy { position, rules: all(statement.block()?, "grant").map(rule).collect() })
+    let rules = all(statement.block()?, "grant").map(rule).collect();
+    Ok(UpdatePolicy { position, rules, is_local: false })
 }
 
 /// Adds to `names` the keys that `statement` refers to. Defining a key is not a reference.

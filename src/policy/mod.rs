@@ -169,6 +169,22 @@ impl Policy {
         !self.grants.is_empty() || !self.unsigned.is_open()
     }
 
+    pub fn may_refuse_unsigned_notify(&self) -> bool {
+        !self.unsigned.notify.is_any() || !self.grants.unsigned().is_empty()
+    }
+
+    /// Why the proxy might refuse or change an unsigned query, if it might.
+    pub fn why_unsigned_queries_matter(&self) -> Option<&'static str> {
+        let signs = self.grants.unsigned().iter().any(|grant| grant.upstream_key.is_some());
+        let reasons = [
+            (!self.server.authorizes, "upstream.authorizes is off"),
+            (!self.unsigned.query.is_any(), "unsigned.query leaves clients out"),
+            (!self.unsigned.recursion.is_any(), "unsigned.recursion leaves clients out"),
+            (signs, "a grant with unsigned = true signs queries with its upstream_key"),
+        ];
+        reasons.into_iter().find_map(|(applies, reason)| applies.then_some(reason))
+    }
+
     /// Whether a signature that the proxy cannot verify may get a request further than no signature
     /// would.
     pub fn has_passthrough(&self) -> bool {

@@ -20,6 +20,8 @@ pub struct ServerProfile {
     pub shared_keys: foldhash::HashMap<Identity, Name>,
     /// The keys that the server holds, and that the proxy leaves for it to verify.
     pub server_only_keys: foldhash::HashSet<Name>,
+    /// The one of those that `nsupdate -l` uses, if the proxy has not read its secret.
+    pub unread_session_key: Option<Name>,
     /// Whether the server may hold keys that neither list has, as `named.conf` is not known.
     pub has_unlisted_keys: bool,
     /// The zones that the server transfers from a primary, and is the primary of in no view.

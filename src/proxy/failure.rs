@@ -60,6 +60,10 @@ pub enum Failure {
     Unanswered(UpstreamError),
     #[error("the server ignores this client's address or port, so it got no answer")]
     Blackholed,
+    #[error(
+        "this host's firewall drops our traffic with the server for this client, so it got no answer"
+    )]
+    PathBlocked,
     #[error("the change was not saved: {0}")]
     Store(Box<str>),
     #[error("this replica does not know the key, and cannot ask the store for it: {0}")]
@@ -155,6 +159,7 @@ impl Failure {
             Self::NoUpstreamKey => Cause::NoUpstreamKey,
             Self::Unanswered(UpstreamError::Unreachable(_)) => Cause::UpstreamUnreachable,
             Self::Unanswered(_) | Self::Blackholed => Cause::Unanswered,
+            Self::PathBlocked => Cause::PathBlocked,
             Self::Store(_) | Self::StoreUnread(_) => Cause::Store,
             Self::Overloaded(_) | Self::Shed(_) => Cause::Overloaded,
             Self::EdnsVersion(_) => Cause::EdnsVersion,
@@ -248,6 +253,7 @@ impl Failure {
             | Self::ClientGone
             | Self::Unanswered(_)
             | Self::Blackholed
+            | Self::PathBlocked
             | Self::EgressNoKey(_)
             | Self::Remote(_)
             | Self::Upstream(_) => Rcode::SERVFAIL,
@@ -278,6 +284,7 @@ impl Failure {
             | Self::Shed(_)
             | Self::ClientGone
             | Self::Unanswered(_)
+            | Self::PathBlocked
             | Self::Blackholed => Outcome::Dropped,
             Self::Replayed(_) => Outcome::Answered,
             _ if self.rcode() == Rcode::SERVFAIL => Outcome::Failed,

@@ -51,7 +51,9 @@ impl fmt::Display for Peer {
 }
 
 /// How a request reached the proxy, and how it goes on to the server.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, strum::IntoStaticStr, strum::VariantArray)]
+#[derive(
+    Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, strum::IntoStaticStr, strum::VariantArray,
+)]
 #[strum(serialize_all = "lowercase")]
 pub enum Transport {
     Udp,

@@ -20,10 +20,11 @@ use crate::wire::Frames;
 
 impl RequestContext<'_> {
     /// Forwards a permitted request, unless it is a copy of an earlier update.
-    pub(super) fn forward_once(self, request: Box<Request>, route: Route) -> Verdict {
+    pub(super) fn forward_once(self, mut request: Box<Request>, route: Route) -> Verdict {
         let Some(key) = self.replay_key(&request) else {
             return Verdict::Forward(Exchange::new(request, route));
         };
+        request.details.is_under_session_key = self.is_under_session_key(&request);
         let check = ReplayCheck { key, request, route };
         // Where there are replicas, one replica alone cannot say that a request is new.
         match (!self.proxy.table.is_shared()).then(|| check.look_up(self.proxy, self.now)) {
@@ -40,6 +41,10 @@ impl RequestContext<'_> {
         if request.operation != Operation::Update || self.is_for_primarys_proxy(request) {
             return None;
         }
+        if self.rules.replay_guard && self.is_under_session_key(request) {
+            let (tsig, max_fudge) = (Tsig::of(&self.message).ok()??, self.rules.window.max_fudge);
+            return Some(ReplayKey::of_tsig(&self.message, &tsig, None, max_fudge));
+        }
         if !self.rules.replay_guard || !request.is_verified() {
             // A retransmission must not follow a failover to a second server.
             let Peer { address, transport, .. } = request.peer;
@@ -51,11 +56,19 @@ impl RequestContext<'_> {
         self.signature_key(request)
     }
 
+    /// Whether `nsupdate -l` has sent the request, under a key whose file the proxy may not read. The
+    /// proxy cannot sign the answer to a copy, but no reply is lost on loopback, so no client sends one.
+    fn is_under_session_key(&self, request: &Request) -> bool {
+        let session_key = self.rules.policy.server.unread_session_key.as_ref();
+        request.peer.address.ip().to_canonical().is_loopback()
+            && request.unverified().is_some_and(|it| it.is_tsig() && Some(it.name()) == session_key)
+    }
+
     /// The key of a verified request.
     pub(super) fn signature_key(&self, request: &Request) -> Option<ReplayKey> {
         let (message, max_fudge) = (&self.message, self.rules.window.max_fudge);
         Some(match request.client_tsig_key() {
-            Some(key) => ReplayKey::of_tsig(message, &Tsig::of(message).ok()??, key, max_fudge),
+            key @ Some(_) => ReplayKey::of_tsig(message, &Tsig::of(message).ok()??, key, max_fudge),
             None => ReplayKey::of_sig0(message, &Sig0::of(message).ok()??, max_fudge, self.now),
         })
     }

@@ -43,7 +43,9 @@ impl Report {
                 None
             }
             // Only the server can sign the answer to a copy.
-            Some(_) if request.unverified().is_some() => None,
+            Some(_) if request.unverified().is_some() && !request.details.is_under_session_key => {
+                None
+            }
             // TC asks for the same bytes over TCP. An egress request would get a new signature then.
             Some(flags) if flags.has(Flags::TC) && request.egress.is_none() => None,
             Some(flags) => Some(flags),

@@ -45,6 +45,8 @@ pub struct ReportDetails {
     pub old_secret: bool,
     /// The entry in the replay cache that waits for this request's answer.
     pub(super) replay_key: Option<ReplayKey>,
+    /// Whether that entry is kept although the proxy cannot verify the request.
+    pub(super) is_under_session_key: bool,
     /// Whether the request may have reached the server.
     pub(super) was_sent: bool,
     /// Whether the client has already been told that the request failed, so that this is only the

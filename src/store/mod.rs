@@ -26,7 +26,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use arc_swap::ArcSwapOption;
-use tokio::sync::{Mutex, mpsc, oneshot};
+use tokio::sync::{Mutex, Notify, mpsc, oneshot};
 use tokio::time::{Instant, sleep_until};
 
 pub use self::backup::{Backup, ImportReport};
@@ -79,6 +79,8 @@ pub struct Store {
     status: Arc<StoreStatus>,
     replay_cache: Option<Arc<SharedReplayCache>>,
     refreshes: Mutex<RefreshState>,
+    /// Tells the writer of an embedded store to close its file and end.
+    release: Option<Arc<Notify>>,
 }
 
 /// What the writer has found out about the store.
@@ -110,7 +112,10 @@ impl Store {
             }
             StoreSettings::Embedded(folder) => {
                 let backend = Backend::Embedded(EmbeddedStore::create(folder)?);
-                Self::in_memory(local).start(backend, WriterSignals::default(), metrics).await
+                let signals = WriterSignals::default();
+                let store =
+                    Self { release: Some(signals.release.clone()), ..Self::in_memory(local) };
+                store.start(backend, signals, metrics).await
             }
             StoreSettings::Shared(redis) => {
                 let connector = Box::new(RedisConnector::new(redis));
@@ -122,7 +127,14 @@ impl Store {
     fn in_memory(local: LocalState) -> Self {
         let rate = TokenBucket::new(REFRESH_BURST, REFRESH_INTERVAL);
         let refreshes = Mutex::new(RefreshState { last_began: Instant::now(), rate });
-        Self { local, jobs: None, status: Arc::default(), replay_cache: None, refreshes }
+        Self {
+            local,
+            jobs: None,
+            status: Arc::default(),
+            replay_cache: None,
+            refreshes,
+            release: None,
+        }
     }
 
     async fn open_shared(
@@ -166,6 +178,14 @@ impl Store {
         self.jobs = Some(jobs);
         tokio::spawn(writer.run(queue, signals));
         Ok(self)
+    }
+
+    /// Closes an embedded store's file, so that another process can open it. Later changes fail.
+    pub async fn release(&self) {
+        if let (Some(release), Some(jobs)) = (&self.release, &self.jobs) {
+            release.notify_one();
+            jobs.closed().await;
+        }
     }
 
     /// Whether keys survive a restart.

@@ -51,6 +51,8 @@ pub(super) struct WriterSignals {
     pub(super) pushed: Arc<Notify>,
     /// An update is waiting for a new connection.
     pub(super) reconnect: Arc<Notify>,
+    /// A successor needs the store.
+    pub(super) release: Arc<Notify>,
 }
 
 /// Owns the store, and keeps the key table in step with it.
@@ -75,7 +77,7 @@ impl StoreWriter {
         Self { local, backend, status, metrics, log_limiter, full_log_limiter }
     }
 
-    /// Handles jobs until their channel closes.
+    /// Handles jobs until their channel closes, or the store is released.
     pub(super) async fn run(
         mut self,
         mut jobs: mpsc::Receiver<WriteRequest>,
@@ -90,6 +92,8 @@ impl StoreWriter {
                         Some(job) => waiting.push_back(job),
                         None => return,
                     },
+                    // The file must be closed before `jobs` is, which is the sign that it has been.
+                    () = signals.release.notified() => return drop(self),
                     () = signals.reconnect.notified() => {}
                     () = signals.pushed.notified(), if self.status.outage.load().is_none() => {}
                     () = sleep(POLL) => {}

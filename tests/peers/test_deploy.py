@@ -80,8 +80,8 @@ def test_prometheus_scrapes_all_that_the_dashboard_and_the_alerts_name(start, tm
     for entry in ALERTS + [target for panel in panels for target in panel["targets"]]:
         expression = entry["expr"].replace("$instance", ".*").replace("$__rate_interval", "1m")
         prometheus.query(expression)
-        # Only a proxy that intercepts has this series, and the tests of interception read it.
-        if "tsig_proxy_intercept_active" in expression:
+        # Only a proxy that intercepts has these series, and the tests of interception read them.
+        if "tsig_proxy_intercept_" in expression:
             continue
         series = re.search(r"\b(tsig_proxy_\w+|process_\w+|up)(\{.*?\})?", expression)[0]
         labels = prometheus.query(series)[0]["metric"].keys()
@@ -150,6 +150,7 @@ STARTED = 'process_start_time_seconds{job="tsig-proxy"}'
 EXPIRY = 'tsig_proxy_key_expiration_timestamp_seconds{key="k"}'
 CERTIFICATE = "tsig_proxy_tls_certificate_expiration_timestamp_seconds"
 RELOADED, STORE_ERRORS = "tsig_proxy_last_reload_successful", "tsig_proxy_store_errors_total"
+BLOCKED = "tsig_proxy_intercept_blocked_paths"
 REPLACED_POD = {
     'up{job="tsig-proxy", instance="old"}': target(FOR_GOOD),
     'up{job="tsig-proxy", instance="new"}': ["_"] * 84 + [0] * 4 + [1] * 272,
@@ -168,6 +169,7 @@ HISTORIES = {
     "Restarting": ([{STARTED: counter(lasting(30))}], [{STARTED: counter(recurring(15, every=120))}]),
     "UpstreamDown": outages("tsig_proxy_upstream_up"),
     "NotIntercepting": outages("tsig_proxy_intercept_active"),
+    "PathBlocked": ([{BLOCKED: gauge(BRIEF, good=0, bad=2)}], [{BLOCKED: gauge(FOR_GOOD, good=0, bad=2)}]),
     "UpstreamRejectsKey": outages('tsig_proxy_upstream_key_accepted{key="k"}'),
     "RequestsFailing": ([requests(BRIEF, 1000), requests(FOR_GOOD, 1)], [requests(FOR_GOOD, 10)]),
     "SignatureFailures": errors('tsig_proxy_failures_total{cause="wrong_secret"}'),

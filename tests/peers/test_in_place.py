@@ -317,7 +317,7 @@ def test_the_unit_has_all_that_it_needs_and_tells_systemd(site, start, tmp_path)
 def test_the_metrics_of_interception_are_documented(site, start):
     metrics = start(Interceptor, start(Named, simple())).http("/metrics")[1]
     names = re.findall(r"(?m)^# TYPE tsig_proxy_(intercept\w+)", metrics)
-    assert len(names) == 3 and all(f"`{name}`" in (ROOT / "docs/operations.md").read_text() for name in names)
+    assert len(names) == 6 and all(f"`{name}`" in (ROOT / "docs/operations.md").read_text() for name in names)
 
 
 def test_the_demo():

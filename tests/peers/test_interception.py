@@ -10,7 +10,23 @@ import struct
 import pytest
 from lab import wire
 from lab.clients import dig
-from lab.in_place import Interceptor, Named, Nsd, PowerDns, simple, soa_is_served, who_answers
+from lab.in_place import (
+    FIREWALL,
+    MANY_RECORDS,
+    MASQUERADE,
+    PATHS,
+    QUERY,
+    Interceptor,
+    Named,
+    Nsd,
+    PowerDns,
+    answered_by,
+    is_served,
+    simple,
+    soa_is_served,
+    transfers,
+    who_answers,
+)
 from lab.keys import CLIENT, Key
 from lab.load import meanwhile
 from lab.netns import (
@@ -20,7 +36,6 @@ from lab.netns import (
     SECOND_ADDRESS,
     SERVER,
     SERVER6,
-    STRANGER,
     STRANGER6,
     ip,
     nft,
@@ -31,33 +46,8 @@ from lab.servers import BINARY, ZONE, Knot
 
 pytestmark = pytest.mark.root
 
-PATHS = [
-    {"source": source, "to": to, "tcp": tcp}
-    for source, to in [(STRANGER, SERVER), (STRANGER6, SERVER6)]
-    for tcp in (False, True)
-]
-QUERY = wire.message([wire.question(ZONE)])
-MANY_RECORDS = "".join(f'r{number} TXT "{"x" * 200}"\n' for number in range(2000))
 SO_NO_CHECK = 11
 FAIL_CLOSED = "upstream.fail_closed = true"
-FIREWALL = """table inet firewall {
-    chain input {
-        type filter hook input priority 0; policy drop;
-        ct state invalid drop
-        ct state established,related accept
-        iif lo accept
-        icmpv6 type { nd-neighbor-solicit, nd-neighbor-advert } accept
-        ip saddr %s drop
-        meta l4proto { tcp, udp } th dport 53 accept
-    }
-    chain output {
-        type filter hook output priority 0; policy drop;
-        ct state established,related accept
-        oif lo accept
-        icmpv6 type { nd-neighbor-solicit, nd-neighbor-advert } accept
-    }
-}""".replace("%s", PARTNER)
-MASQUERADE = "table inet nat { chain out { type nat hook postrouting priority 100; masquerade; }; }"
 
 
 @pytest.fixture
@@ -68,19 +58,6 @@ def named(site, start):
 @pytest.fixture
 def proxy(start, named):
     return start(Interceptor, named)
-
-
-def answered_by(site, **options):
-    return {who_answers(site, **path, **options) for path in PATHS}
-
-
-def is_served(site):
-    return all(soa_is_served(site, key, **path) for path in PATHS for key in (None, CLIENT))
-
-
-def transfers(site, to=SERVER):
-    with site.clients():
-        return "XFR size: 2004 records" in dig(Server(None, 53), ZONE, "AXFR", key=CLIENT, host=to)
 
 
 def kernel_state():
@@ -187,8 +164,8 @@ def test_masquerading_does_not_make_clients_look_like_the_host(site, start, is_n
 
 def test_a_saved_ruleset_loads_and_brings_no_rule_of_ours(site, start, named):
     nft(FIREWALL + "\n" + MASQUERADE)
-    before, proxy = nft("list ruleset"), start(Interceptor, named)
-    saved = nft("list ruleset")
+    before, proxy = nft("list ruleset"), start(Interceptor, named, "upstream.intercept_local = true")
+    saved = eventually(lambda: "notrack" in (rules := nft("list ruleset")) and rules, "every rule")
     proxy.stop()
     nft("flush ruleset\n" + saved)
     assert "tsig_proxy_0" in saved and nft("list ruleset") == before
@@ -240,6 +217,7 @@ def test_a_tiny_ipv6_fragment_gets_around_neither_the_proxy_nor_fail_closed(site
     proxy = start(Interceptor, named, FAIL_CLOSED)
     assert is_answered_in_fragments(site)
     eventually(proxy.requests, "a count of the request")
+    assert not proxy.direct_queries()
     proxy.kill()
     assert not is_answered_in_fragments(site)
 
@@ -354,7 +332,7 @@ def test_local_and_link_local_clients_talk_to_the_server(site, start):
             sock.bind(("fe80::9", 0, 0, socket.if_nametoindex("eth0")))
             sock.sendto(QUERY, (SERVER6, 53))
             assert b"hostmaster" in sock.recv(512)
-    assert proxy.requests() == 0
+    assert proxy.requests() == proxy.direct_queries() == 1
 
 
 def test_addresses_that_come_and_go(site, named, proxy):
@@ -428,59 +406,6 @@ def test_a_server_on_several_ports(site, start):
 def test_flushing_the_ruleset_changes_nothing(site, proxy):
     nft("flush ruleset")
     assert answered_by(site) == {"proxy"} and is_served(site) and proxy.http("/readyz")[0] == 200
-
-
-@pytest.mark.parametrize("removal", ["rule del priority 100", "-6 rule flush", "route flush table 53530"])
-def test_lost_routes_come_back(site, proxy, removal):
-    main_rule = "-6 rule add priority 32766 table main"
-    for command in [removal, *([main_rule] if "-6" in removal else [])]:
-        ip(command)
-    eventually(lambda: proxy.metric("intercept_restored_total") == 1, "the count")
-    proxy.await_log("restored the route")
-    assert answered_by(site) == {"proxy"} and is_served(site)
-
-
-@pytest.mark.parametrize("selector", [f"from {SERVER}", f"to {STRANGER}", "not fwmark 51820", "priority 5"])
-def test_its_routing_rule_moves_ahead_of_one_that_is_added(site, start, named, selector):
-    ip(f"route add default via {CLIENT_HOST} table 100")
-    before, proxy = run("ip", "rule").stdout, start(Interceptor, named)
-    ip(f"rule add {selector} table 100")
-    eventually(lambda: proxy.metric("intercept_restored_total") == 1, "the count")
-    assert answered_by(site) == {"proxy"} and is_served(site)
-    proxy.stop()
-    ip("rule del table 100")
-    assert run("ip", "rule").stdout == before
-
-
-def test_it_is_not_ready_and_steps_aside_while_a_rule_cannot_be_passed(site, proxy):
-    ip(f"rule add priority 1 from {SECOND_ADDRESS} table main")
-    proxy.await_ready(503)
-    assert "routing rule" in proxy.http("/readyz")[1]
-    assert who_answers(site) == "server" and is_served(site)
-    ip("rule del table main priority 1")
-    proxy.await_ready()
-    assert answered_by(site) == {"proxy"} and is_served(site)
-
-
-@pytest.mark.parametrize("marking", ["meta mark set ct mark", "meta mark set 7"])
-def test_behind_a_firewall_that_overwrites_marks(site, proxy, marking):
-    nft(f"table inet wan {{ chain out {{ type route hook output priority mangle; {marking}; }}; }}")
-    eventually(lambda: "mark_again" in nft("list ruleset"), "the second mark")
-    assert answered_by(site) == {"proxy"} and is_served(site) and proxy.http("/readyz")[0] == 200
-
-
-def test_it_steps_aside_while_the_firewall_drops_its_loopback_traffic(site, named, proxy):
-    strict = FIREWALL.replace("iif lo accept", "ip saddr 127.0.0.0/8 accept")
-    nft(strict.replace("meta l4proto", "iif eth0 meta l4proto"))
-    proxy.await_ready(503)
-    eventually(lambda: "the firewall drops" in proxy.http("/readyz")[1], "the reason")
-    assert answered_by(site) == {"server"} and is_served(site)
-    nft("flush ruleset")
-    proxy.await_ready()
-    assert answered_by(site) == {"proxy"}
-    proxy.stop()
-    nft(strict.replace("meta l4proto", "iif eth0 meta l4proto"))
-    assert "iif lo accept" in fails_to_start(BINARY)
 
 
 def test_two_proxies_serve_two_servers_but_never_the_same(site, start):
@@ -566,7 +491,8 @@ def test_other_servers_with_keys_from_a_file(site, start, kind):
     assert proxy.requests() >= len(alone)
 
 
-def test_many_clients_take_no_descriptors(site, proxy):
+def test_many_clients_take_no_descriptors(site, start, named):
+    proxy = start(Interceptor, named, "upstream.direct_queries = false")
     with site.clients():
         ip("route add local 10.128.0.0/9 dev lo")
     count = lambda: len(os.listdir(f"/proc/{proxy.process.pid}/fd"))  # noqa: E731

@@ -17,6 +17,7 @@ pytestmark = pytest.mark.root
 
 # More can be tried with, for example, GENERATED_CONFIGURATIONS=50.
 SEEDS = range(int(os.environ.get("GENERATED_CONFIGURATIONS", "3")))
+DIRECT = pytest.mark.parametrize("direct", [True, False], ids=["direct", "proxied"])
 
 
 def start_servers(start, site, configuration, version):
@@ -44,11 +45,11 @@ def catch_up(site):
     eventually(is_current, "the secondary to catch up")
 
 
-def compare(start, site, configuration, version):
+def compare(start, site, configuration, version, direct):
     with contextlib.closing(Site()) as other_site:
         _, alone = start_servers(start, other_site, configuration, version)
         named, proxied = start_servers(start, site, configuration, version)
-        proxy = start(Interceptor, named)
+        proxy = start(Interceptor, named, f"upstream.direct_queries = {str(direct).lower()}")
         secondaries = [other_site, site] if proxied is not named else []
         comparison = Comparison(other_site, site).run(
             configuration.keys, lambda: [*map(catch_up, secondaries)]
@@ -59,21 +60,24 @@ def compare(start, site, configuration, version):
     )
     assert proxied.changes() == alone.changes()
     eventually(lambda: proxy.requests() >= len(answers), "a count of every request", 10)
+    assert bool(proxy.direct_queries()) == direct
     print(f"{len(comparison.outcomes)} requests, {len(answers)} answered")
     return answers, proxied.changes()
 
 
 @pytest.mark.parametrize("version", BIND_VERSIONS)
+@DIRECT
 @pytest.mark.parametrize("kind", KINDS)
-def test_an_ordinary_configuration(start, site, kind, version):
-    answers, changes = compare(start, site, KINDS[kind], version)
+def test_an_ordinary_configuration(start, site, kind, version, direct):
+    answers, changes = compare(start, site, KINDS[kind], version, direct)
     assert {answer.rcode for answer in answers} >= {wire.NOERROR, wire.REFUSED, wire.NOTAUTH}
     assert any(answer.signature and answer.signature[-1] for answer in answers)
     assert changes
 
 
 @pytest.mark.parametrize("version", BIND_VERSIONS)
+@DIRECT
 @pytest.mark.parametrize("seed", SEEDS)
-def test_a_generated_configuration(start, site, seed, version):
-    answers, _ = compare(start, site, generated(seed), version)
+def test_a_generated_configuration(start, site, seed, version, direct):
+    answers, _ = compare(start, site, generated(seed), version, direct)
     assert len(answers) > 500

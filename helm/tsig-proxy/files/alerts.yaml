@@ -52,6 +52,13 @@ groups:
         annotations:
           summary: "The DNS server's traffic does not pass through the proxy; /readyz says why"
           runbook_url: docs/alerts.md#tsigproxynotintercepting
+      - alert: TsigProxyPathBlocked
+        expr: tsig_proxy_intercept_blocked_paths > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "The host's firewall keeps some clients from being intercepted; the log names them"
+          runbook_url: docs/alerts.md#tsigproxypathblocked
       - alert: TsigProxyUpstreamRejectsKey
         expr: |-
           tsig_proxy_upstream_key_accepted == 0

@@ -6,9 +6,10 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 
 use super::CheckStatus;
 use crate::config::{ClientAddress, InterceptSettings, Listener, LoadedSettings};
-use crate::intercept::{self, Interceptor, ServerFinder};
+use crate::intercept::{self, ServerFinder};
 use crate::kernel::sockets::Endpoint;
 use crate::kernel::{Family, Netlink, routes};
+use crate::paths;
 
 /// How many endpoints a line names.
 const MAX_LISTED: usize = 16;
@@ -42,7 +43,8 @@ impl HostChecks {
         loaded: &LoadedSettings,
     ) -> Result<(), intercept::Error> {
         let (mut netlink, listeners) = (Netlink::new(), &loaded.rules.policy.server.listeners);
-        self.lines.push(match Interceptor::check_support(&mut netlink) {
+        let support = intercept::check_support(&mut netlink);
+        self.lines.push(match &support {
             Ok(()) => (
                 CheckStatus::Ok,
                 "this user may set firewall rules, and the kernel has nftables".into(),
@@ -60,6 +62,31 @@ impl HostChecks {
         if !survey.others.is_empty() {
             self.lines.push((CheckStatus::Ok, format!("these are left as they are: {others}")));
         }
+        if support.is_ok() {
+            self.paths(&mut netlink, &survey.endpoints)?;
+        }
+        survey.check_complete()
+    }
+
+    /// Tests the path to each of `endpoints`, and reports what a running proxy has found of single
+    /// clients.
+    fn paths(
+        &mut self,
+        netlink: &mut Netlink,
+        endpoints: &BTreeSet<Endpoint>,
+    ) -> Result<(), intercept::Error> {
+        let blocked = intercept::blocked_endpoints(netlink, endpoints)?;
+        let mut faults: Vec<_> = blocked
+            .into_iter()
+            .take(MAX_LISTED)
+            .map(|it| intercept::Error::Blocked(it).to_string())
+            .collect();
+        faults.extend(paths::describe_blocked(&intercept::blocked_clients(netlink)?));
+        if faults.is_empty() {
+            let line = "the firewall drops no test of our traffic with the server, at any address";
+            self.lines.push((CheckStatus::Ok, line.into()));
+        }
+        self.lines.extend(faults.into_iter().map(|fault| (CheckStatus::Fail, fault)));
         Ok(())
     }
 
@@ -84,12 +111,8 @@ impl HostChecks {
                 Family::V6 => (Ipv6Addr::LOCALHOST.into(), "ip -6", "::/0"),
             };
             let from = if Family::of(server) == family { server } else { loopback };
-            let works = routes::is_delivered_here(
-                &mut netlink,
-                Some(from),
-                routes::remote_example(family),
-                0,
-            );
+            let works =
+                routes::is_delivered_here(&mut netlink, from, routes::remote_example(family));
             self.lines.push(match works {
                 true => (CheckStatus::Ok, format!("a route brings the server's {family} replies to the proxy")),
                 false => (

@@ -25,6 +25,9 @@ const DRAIN_READ_TIME: Duration = Duration::from_millis(100);
 /// How long the proxy waits for the client's FIN after sending its own.
 const LINGER: Duration = Duration::from_millis(500);
 
+/// The same when a proxy that intercepts is stopping, as its successor may wait for its exit.
+const RESTART_LINGER: Duration = Duration::from_millis(100);
+
 /// Reads one client's requests, writes its replies, and enforces its timeouts.
 pub(super) struct ClientConnection {
     server: Arc<TcpServer>,
@@ -138,7 +141,10 @@ impl ClientConnection {
             }
         })
         .await?;
-        Ok(timeout(LINGER, self.client.close()).await?)
+        let is_restarting =
+            self.read_until.is_some() && self.server.service.upstream.intercept.is_some();
+        let linger = if is_restarting { RESTART_LINGER } else { LINGER };
+        Ok(timeout(linger, self.client.close()).await?)
     }
 
     /// Moves what can be moved in each direction, and returns whether anything did.

@@ -23,6 +23,7 @@ use super::upstream::UpstreamConnection;
 use crate::client_address::RequestEndpoints;
 use crate::health::TIMEOUT_WHILE_DOWN;
 use crate::net::{LATE_REPLY_TIME, wakeups};
+use crate::paths::SUSPECT_AFTER;
 use crate::policy::Operation;
 use crate::proxy::{ExchangeOutputs, ExchangeProgress, Failure, Transport, UpstreamError, Verdict};
 use crate::service::Now;
@@ -145,7 +146,9 @@ impl TcpForwarder {
         match verdict {
             Verdict::Done(report) => {
                 self.hung_up |= match report.result {
-                    Err(Failure::Unanswered(_) | Failure::Blackholed) => true,
+                    Err(Failure::Unanswered(_) | Failure::Blackholed | Failure::PathBlocked) => {
+                        true
+                    }
                     Err(Failure::NotARequest) => self.is_paired,
                     _ => false,
                 };
@@ -459,6 +462,14 @@ impl TcpForwarder {
         if self.next_health_check <= now.instant {
             self.next_health_check = now.instant + TIMEOUT_WHILE_DOWN / 4;
             outage = self.server.service.health.outage(now.instant);
+            if self.is_path_blocked(now) {
+                self.connection = None;
+                for (_, request) in self.pipeline.extract(|_| true) {
+                    let verdict = request.exchange.discard(Failure::PathBlocked);
+                    self.handle_verdict(verdict, &[], now, replies);
+                }
+                return true;
+            }
         } else if self.pipeline.earliest_deadline().is_none_or(|deadline| now.instant < deadline) {
             return false;
         }
@@ -474,6 +485,20 @@ impl TcpForwarder {
         let any = !expired.is_empty();
         expired.into_iter().for_each(|(id, request)| self.time_out(id, request, now, replies));
         any
+    }
+
+    /// Whether a request is overdue because the host drops this client's traffic with the server. Until
+    /// that is known, the path is to be tested.
+    fn is_path_blocked(&self, now: Now) -> bool {
+        let service = &self.server.service;
+        let Some(path) = self.origin.and_then(|origin| service.path(origin, Transport::Tcp)) else {
+            return false;
+        };
+        if !self.pipeline.iter().any(|request| request.since + SUSPECT_AFTER <= now.instant) {
+            return false;
+        }
+        service.paths.suspect(path);
+        service.paths.blocked().contains(&path)
     }
 
     fn time_out(&mut self, id: u16, mut request: TcpRequest, now: Now, replies: &mut Frames) {

@@ -11,7 +11,7 @@ use tokio_rustls::rustls::ClientConnection;
 
 use super::socket::ByteStream;
 use super::stream::MessageStream;
-use crate::client_address::{RequestEndpoints, transparent_socket};
+use crate::client_address::{RequestEndpoints, tag_as_own, transparent_socket};
 use crate::config::{ClientAddress, Upstream};
 use crate::dns_client::tcp_socket;
 use crate::proxy::{ServerPath, Transport};
@@ -44,9 +44,12 @@ impl PoolKey {
         let transparent = self.origin.filter(|_| client_address == ClientAddress::Transparent);
         let (socket, address) = match transparent {
             Some(origin) => {
-                let address = origin.server(self.server.address, upstream.intercept.is_some());
+                let address = origin.server(self.server.address, upstream);
                 let bind = || {
                     let socket = transparent_socket(Domain::for_address(address), Type::STREAM)?;
+                    if upstream.intercept.is_some() {
+                        tag_as_own(&socket)?;
+                    }
                     socket.bind(&SocketAddr::new(origin.client.ip().to_canonical(), 0).into())?;
                     io::Result::Ok(socket)
                 };

@@ -4,7 +4,7 @@
 
 use std::net::UdpSocket;
 use std::sync::{Arc, mpsc};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 use std::{io, iter};
 
 use mio::Waker;
@@ -19,6 +19,7 @@ use crate::deferred::FinishedRequest;
 use crate::health::TIMEOUT_WHILE_DOWN;
 use crate::net::tcp::DatagramRelay;
 use crate::net::{LATE_REPLY_TIME, wakeups};
+use crate::paths::SUSPECT_AFTER;
 use crate::proxy::{
     Exchange, ExchangeOutputs, ExchangeProgress, Failure, Peer, Report, ServerPath, Transport,
     UpstreamError, Verdict,
@@ -60,6 +61,7 @@ pub(super) struct UdpForwarder {
     latencies: LocalHistogram,
     /// How many of this worker's requests wait for deferred work.
     pub(super) deferred: usize,
+    last_path_check: Instant,
     finished_channel: ReturnChannel,
     relay: DatagramRelay,
 }
@@ -105,6 +107,7 @@ impl UdpForwarder {
             reported: 0,
             latencies: service.upstream_metrics.local_latency(Transport::Udp),
             deferred: 0,
+            last_path_check: Instant::now(),
             finished_channel,
             relay,
             service,
@@ -289,6 +292,9 @@ impl UdpForwarder {
 
     /// Ends the requests whose deadline has passed, or whose server is known to be down.
     pub(super) fn expire(&mut self, now: Now) {
+        if self.service.upstream.intercept.is_some() {
+            self.check_paths(now);
+        }
         let health = &self.service.health;
         let outage = health.outage(now.instant);
         let is_over = |UdpRequest { exchange, sent, deadline, .. }: &UdpRequest| match outage {
@@ -305,6 +311,29 @@ impl UdpForwarder {
         };
         for (slot, request) in self.in_flight.sweep(is_over) {
             self.time_out(slot, request, outage.is_none(), now);
+        }
+    }
+
+    /// Has the path tested of each request that has begun to be overdue, and ends the requests whose
+    /// path is blocked. Their clients will ask again, and then reach the server without the proxy.
+    fn check_paths(&mut self, now: Now) {
+        let (service, listeners) = (&self.service, &self.listeners);
+        let path =
+            |request: &UdpRequest| service.path(request.client.origin(listeners), Transport::Udp);
+        let last_check = std::mem::replace(&mut self.last_path_check, now.instant);
+        for (_, request) in self.in_flight.iter() {
+            if (last_check..now.instant).contains(&(request.sent + SUSPECT_AFTER)) {
+                path(request).into_iter().for_each(|path| service.paths.suspect(path));
+            }
+        }
+        let blocked = service.paths.blocked();
+        if blocked.is_empty() {
+            return;
+        }
+        let is_blocked =
+            |request: &UdpRequest| path(request).is_some_and(|it| blocked.contains(&it));
+        for (_, UdpRequest { exchange, client, .. }) in self.in_flight.sweep(is_blocked) {
+            self.handle_verdict(exchange.discard(Failure::PathBlocked), &[], client, now);
         }
     }
 

@@ -192,13 +192,13 @@ impl InFlight {
         slots.into_iter().filter_map(|slot| Some((slot, self.remove(slot)?))).collect()
     }
 
-    /// Whether any client still waits for a reply.
-    pub(super) fn has_waiting_client(&self) -> bool {
-        self.iter().any(|(_, request)| !request.exchange.is_late())
+    /// The requests whose clients still wait for a reply.
+    pub(super) fn awaited(&self) -> impl Iterator<Item = &Exchange> {
+        self.iter().map(|(_, request)| &*request.exchange).filter(|exchange| !exchange.is_late())
     }
 
     /// This goes by the map, since the slab would visit every place that a burst has ever filled.
-    fn iter(&self) -> impl Iterator<Item = (&UpstreamSlot, &UdpRequest)> {
+    pub(super) fn iter(&self) -> impl Iterator<Item = (&UpstreamSlot, &UdpRequest)> {
         self.places.iter().map(|(slot, &place)| (slot, &self.requests[place as usize]))
     }
 }

@@ -20,7 +20,7 @@ use linux as sys;
 #[cfg(not(target_os = "linux"))]
 use portable as sys;
 use socket2::Socket;
-pub use worker::UdpWorker;
+pub use worker::{UdpWorker, WorkerHandle};
 
 /// How many datagrams one system call receives.
 const BATCH: usize = 64;

@@ -9,7 +9,7 @@ use socket2::{Domain, SockRef, Type};
 
 use super::in_flight::UPSTREAM_SOCKETS;
 use super::{BatchOrder, DatagramAddresses, sys};
-use crate::client_address::{RequestEndpoints, mapped, transparent_socket};
+use crate::client_address::{RequestEndpoints, mapped, tag_as_own, transparent_socket};
 use crate::config::{ClientAddress, Upstream};
 use crate::proxy::{ServerPath, Transport};
 use crate::wire::{Frames, Header, Opcode};
@@ -18,8 +18,7 @@ use crate::wire::{Frames, Header, Opcode};
 pub(super) struct UpstreamSockets {
     pub(super) server: ServerPath,
     pub(super) sockets: Vec<UdpSocket>,
-    client_address: ClientAddress,
-    intercepted: bool,
+    upstream: Upstream,
     dual_stack: bool,
 }
 
@@ -33,6 +32,7 @@ impl UpstreamSockets {
                         .or_else(|_| transparent(Ipv4Addr::UNSPECIFIED.into()))?;
                     if upstream.intercept.is_some() {
                         let options = SockRef::from(&socket);
+                        tag_as_own(&options)?;
                         sys::report_destination(&options, socket.local_addr()?.is_ipv6())?;
                         // Any datagram fits the loopback device.
                         #[cfg(target_os = "linux")]
@@ -56,20 +56,19 @@ impl UpstreamSockets {
             server,
             dual_stack: sockets[0].local_addr()?.is_ipv6(),
             sockets,
-            client_address,
-            intercepted: upstream.intercept.is_some(),
+            upstream: upstream.clone(),
         })
     }
 
     /// Whether a datagram that came by `path` went from the server to the sender of a request.
     /// Only a transparent socket is not connected, and so hears from anyone.
     pub(super) fn is_reply(&self, path: DatagramAddresses, origin: RequestEndpoints) -> bool {
-        if self.client_address != ClientAddress::Transparent {
+        if self.upstream.client_address != ClientAddress::Transparent {
             return true;
         }
         let from_loopback = || path.remote.ip().to_canonical().is_loopback();
         path.remote.port() == self.server.address.port()
-            && if self.intercepted {
+            && if self.upstream.intercept.is_some() {
                 path.local == self.path(origin).local
             } else {
                 from_loopback()
@@ -87,7 +86,7 @@ impl UpstreamSockets {
     ) -> u64 {
         let (socket, requests) = (&self.sockets[socket], frames.iter().zip(origins));
         let order = if frames.iter().any(is_update) { BatchOrder::Kept } else { BatchOrder::Any };
-        match self.client_address {
+        match self.upstream.client_address {
             ClientAddress::None => {
                 sender.send(socket, order, frames.iter().zip(iter::repeat(None)))
             }
@@ -100,7 +99,8 @@ impl UpstreamSockets {
                 let (mut bytes, mut ends) = (Vec::new(), vec![0]);
                 for (request, origin) in requests {
                     // Knot sends its answer to an UPDATE straight to the address in the header.
-                    if self.client_address == ClientAddress::ProxyV2 || !is_update(request) {
+                    if self.upstream.client_address == ClientAddress::ProxyV2 || !is_update(request)
+                    {
                         origin.write_proxy_v2(Transport::Udp, &mut bytes);
                     }
                     bytes.extend(request);
@@ -119,7 +119,7 @@ impl UpstreamSockets {
     fn path(&self, origin: RequestEndpoints) -> DatagramAddresses {
         let spell =
             |address: IpAddr| if self.dual_stack { mapped(address).into() } else { address };
-        let server = origin.server(self.server.address, self.intercepted);
+        let server = origin.server(self.server.address, &self.upstream);
         DatagramAddresses {
             remote: (spell(server.ip()), server.port()).into(),
             local: Some(spell(origin.client.ip())),

@@ -23,6 +23,10 @@ use crate::service::{Now, Service};
 /// How often deadlines are checked while anything is in flight.
 const SWEEP: Duration = Duration::from_millis(100);
 
+/// How long a drain waits for the replies to queries, when the proxy intercepts. The server may have
+/// dropped a query, and the client's next copy of it reaches the server or the proxy's successor.
+const QUERY_DRAIN: Duration = Duration::from_millis(250);
+
 /// How many batches a worker reads from one socket before it sends what it has queued. More
 /// datagrams make longer segmented sends, and the limit keeps one socket from starving another.
 const READS_PER_TURN: usize = 2;
@@ -54,6 +58,8 @@ pub struct UdpWorker {
 pub struct WorkerHandle {
     waker: Arc<Waker>,
     draining: Arc<AtomicBool>,
+    /// Set by [`Self::ping`], and cleared by the worker's next turn.
+    is_pinged: Arc<AtomicBool>,
 }
 
 impl WorkerHandle {
@@ -61,6 +67,13 @@ impl WorkerHandle {
     pub fn drain(&self) {
         self.draining.store(true, Ordering::Relaxed);
         let _ = self.waker.wake();
+    }
+
+    /// Has the worker take a turn. Returns whether it has taken one since the last call.
+    pub fn ping(&self) -> bool {
+        let was_pinged = self.is_pinged.swap(true, Ordering::Relaxed);
+        let _ = self.waker.wake();
+        !was_pinged
     }
 }
 
@@ -88,7 +101,11 @@ impl UdpWorker {
         let waker = Arc::new(Waker::new(poll.registry(), WAKER)?);
         let (sender, finished) = mpsc::channel();
         Ok(Self {
-            handle: WorkerHandle { waker: waker.clone(), draining: Arc::default() },
+            handle: WorkerHandle {
+                waker: waker.clone(),
+                draining: Arc::default(),
+                is_pinged: Arc::default(),
+            },
             finished,
             poll,
             receiver: sys::BatchReceiver::new(),
@@ -125,8 +142,7 @@ impl UdpWorker {
     pub fn run(mut self) -> io::Result<()> {
         let mut events = Events::with_capacity(self.ready.len() + 1);
         let mut next_sweep = Instant::now();
-        // A drain stops listening one sweep after it began, having read what was queued by then.
-        let mut listen_until = None;
+        let mut drain_began = None;
         loop {
             if !self.ready.contains(&true) {
                 wakeups::pause();
@@ -134,7 +150,7 @@ impl UdpWorker {
             let timeout = match self.ready.contains(&true) {
                 true => Some(Duration::ZERO),
                 false => {
-                    (self.forwarder.in_flight.len() > 0 || listen_until.is_some()).then_some(SWEEP)
+                    (self.forwarder.in_flight.len() > 0 || drain_began.is_some()).then_some(SWEEP)
                 }
             };
             match self.poll.poll(&mut events, timeout) {
@@ -145,12 +161,15 @@ impl UdpWorker {
                 self.ready[event.token().0] = true;
             }
             let now = Now::read();
-            if self.handle.draining.load(Ordering::Relaxed)
-                && *listen_until.get_or_insert(now.instant + SWEEP) <= now.instant
-            {
-                self.ready[FIRST_LISTENER..].fill(false);
-                if !self.forwarder.in_flight.has_waiting_client() && self.forwarder.deferred == 0 {
-                    return Ok(());
+            self.handle.is_pinged.store(false, Ordering::Relaxed);
+            if self.handle.draining.load(Ordering::Relaxed) {
+                let elapsed = now.instant - *drain_began.get_or_insert(now.instant);
+                // A drain stops listening one sweep after it began, having read what was queued by then.
+                if elapsed >= SWEEP {
+                    self.ready[FIRST_LISTENER..].fill(false);
+                    if self.is_drained(elapsed) {
+                        return Ok(());
+                    }
                 }
             }
             let is_sweep_due = now.instant >= next_sweep;
@@ -174,6 +193,15 @@ impl UdpWorker {
             self.follow_servers();
             self.forwarder.flush(&mut self.sender, &self.servers, &self.listeners);
         }
+    }
+
+    /// Whether a drain that has lasted for `elapsed` has nothing more to wait for.
+    fn is_drained(&self, elapsed: Duration) -> bool {
+        let intercepts = self.service.config.load().upstream.intercept.is_some();
+        let awaits_queries = !intercepts || elapsed < QUERY_DRAIN;
+        let mut awaited = self.forwarder.in_flight.awaited();
+        self.forwarder.deferred == 0
+            && !awaited.any(|exchange| awaits_queries || !exchange.can_repeat())
     }
 
     /// Opens sockets toward each address that the forwarder has turned to. If that fails, the

@@ -4,9 +4,10 @@ import os
 import signal
 
 from . import tkey, wire
+from .clients import dig
 from .keys import CLIENT
-from .netns import PARTNER
-from .process import program, run
+from .netns import PARTNER, SERVER, SERVER6, STRANGER, STRANGER6
+from .process import Server, program, run
 from .servers import APEX, ZONE, DnsServer, Proxy
 from .versions import DEFAULT_BIND, named_program
 
@@ -65,6 +66,13 @@ class Interceptor(Proxy):
 
     def requests(self):
         return self.metric("requests_total")
+
+    def direct_queries(self):
+        return self.metric("intercept_direct_total")
+
+    def check(self, name):
+        """One of the status page's checks."""
+        return next(check for check in self.api("GET", "/status")["checks"] if check["name"] == name)
 
 
 def simple(options="", zone="", keys=(CLIENT,), records="", statements=""):
@@ -165,3 +173,43 @@ class PowerDns(DnsServer):
     def start(self):
         self.spawn(program("pdns_server"), f"--config-dir={self.folder}")
         self.await_log("ready to distribute questions")
+
+
+PATHS = [
+    {"source": source, "to": to, "tcp": tcp}
+    for source, to in [(STRANGER, SERVER), (STRANGER6, SERVER6)]
+    for tcp in (False, True)
+]
+QUERY = wire.message([wire.question(ZONE)])
+MANY_RECORDS = "".join(f'r{number} TXT "{"x" * 200}"\n' for number in range(2000))
+FIREWALL = """table inet firewall {
+    chain input {
+        type filter hook input priority 0; policy drop;
+        ct state invalid drop
+        ct state established,related accept
+        iif lo accept
+        icmpv6 type { nd-neighbor-solicit, nd-neighbor-advert } accept
+        ip saddr %s drop
+        meta l4proto { tcp, udp } th dport 53 accept
+    }
+    chain output {
+        type filter hook output priority 0; policy drop;
+        ct state established,related accept
+        oif lo accept
+        icmpv6 type { nd-neighbor-solicit, nd-neighbor-advert } accept
+    }
+}""".replace("%s", PARTNER)
+MASQUERADE = "table inet nat { chain out { type nat hook postrouting priority 100; masquerade; }; }"
+
+
+def answered_by(site, **options):
+    return {who_answers(site, **path, **options) for path in PATHS}
+
+
+def is_served(site):
+    return all(soa_is_served(site, key, **path) for path in PATHS for key in (None, CLIENT))
+
+
+def transfers(site, to=SERVER):
+    with site.clients():
+        return "XFR size: 2004 records" in dig(Server(None, 53), ZONE, "AXFR", key=CLIENT, host=to)

@@ -1,0 +1,94 @@
+//! The table of `upstream.fail_closed`, which stays when the proxy exits. Start at
+//! [`FailClosedTable::install`].
+//!
+//! It drops the requests that are still bound for the server after the proxy's own chains. While the
+//! proxy works there are none, as those chains have redirected or tagged each.
+
+use std::collections::BTreeSet;
+use std::io;
+
+use super::ordinary;
+use super::packet::{
+    DnsRule, EndpointFields, Tag, drop_hidden_headers, from_loopback, from_port, of, to_port,
+};
+use super::rules::{INPUT_PRIORITY, OUTPUT_PRIORITY, accept_asked, note_asked};
+use super::sets::{ASKED, OTHERS};
+use crate::kernel::batch::{Chain, Hook, NftBatch, NftSocket};
+use crate::kernel::rule::NftRule;
+use crate::kernel::sockets::{Endpoint, Protocol};
+use crate::kernel::{Family, Netlink, nftables};
+
+const INPUT: &str = "input";
+
+/// What `upstream.fail_closed` keeps closed.
+#[derive(PartialEq)]
+pub(super) struct FailClosedTable {
+    pub(super) ports: Vec<u16>,
+    /// The endpoints on those ports that stay open, such as those of other programs.
+    pub(super) exceptions: BTreeSet<Endpoint>,
+    pub(super) closes_local: bool,
+    pub(super) passes_ordinary: bool,
+}
+
+impl FailClosedTable {
+    /// Replaces the table in one step.
+    pub(super) fn install(&self, table: &str) -> io::Result<()> {
+        let mut batch = NftBatch::new(table);
+        batch.delete_table();
+        batch.add_table();
+        ASKED.declare(&mut batch);
+        OTHERS.declare(&mut batch);
+        OTHERS.add(&mut batch, &self.exceptions);
+        if self.passes_ordinary {
+            ordinary::add_chains(&mut batch, false);
+            ordinary::last_checks(true).iter().for_each(|chain| batch.set_rules(chain));
+        }
+        let output = self.ports.iter().map(|&port| from_port(port).go_to("from_server"));
+        for chain in [
+            Chain::new("to_server", self.server_input()),
+            Chain::new(INPUT, self.input()).at(Hook::Input, INPUT_PRIORITY + 10),
+            Chain::new("from_server", Family::BOTH.map(note_asked).into()),
+            Chain::new("output", output.collect()).at(Hook::Output, OUTPUT_PRIORITY),
+        ] {
+            batch.add_whole_chain(&chain);
+        }
+        NftSocket::open()?.commit(batch)
+    }
+
+    pub(super) fn is_installed(&self, netlink: &mut Netlink, table: &str) -> io::Result<bool> {
+        Ok(nftables::count_rules(netlink, table, INPUT)? == self.input().len())
+    }
+
+    /// Removes the table, if an earlier run has left it.
+    pub(super) fn remove(netlink: &mut Netlink, table: &str) -> io::Result<()> {
+        if nftables::count_rules(netlink, table, INPUT)? == 0 {
+            return Ok(());
+        }
+        let mut batch = NftBatch::new(table);
+        batch.delete_table();
+        NftSocket::open()?.commit(batch)
+    }
+
+    fn input(&self) -> Vec<NftRule> {
+        let local = if self.closes_local { Tag::test_any_own() } else { from_loopback() };
+        let mut rules = vec![Tag::Ordinary.test().accept(), local.accept()];
+        rules.extend(self.ports.iter().map(|&port| to_port(port).jump("to_server")));
+        rules.extend(drop_hidden_headers());
+        rules
+    }
+
+    fn server_input(&self) -> Vec<NftRule> {
+        let mut rules = Vec::new();
+        for family in Family::BOTH {
+            let endpoint = EndpointFields::inbound(family).endpoint();
+            rules.push(of(family).if_in(OTHERS.of(family), &endpoint).accept());
+            if self.passes_ordinary {
+                rules.push(ordinary::candidate(NftRule::new(), family).jump(ordinary::ENTRY));
+            }
+            rules.push(accept_asked(family));
+        }
+        rules.push(NftRule::new().if_protocol(Protocol::Udp).drop());
+        rules.push(NftRule::new().if_opening().drop());
+        rules
+    }
+}

@@ -1,0 +1,92 @@
+//! The names of the tables of the proxies on one host. Start at [`Instance::candidates`].
+
+use std::collections::BTreeSet;
+use std::{fmt, io};
+
+use super::sets::{DRAINING, OTHERS, SERVED};
+use crate::kernel::sockets::Endpoint;
+use crate::kernel::{Netlink, nftables};
+
+/// How many servers on one host can have a proxy.
+const SERVERS: u32 = 8;
+
+/// How many proxies one server can have, of which all but one are finishing their transfers.
+const GENERATIONS: u32 = 8;
+
+/// One running proxy. It prints as the name of its table.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) struct Instance {
+    /// The number of the proxy's server, which a successor takes over.
+    server: u32,
+    generation: u32,
+}
+
+impl Instance {
+    /// Lists the names that a new proxy for the server at `endpoints` may take, the best first.
+    pub(super) fn candidates(
+        netlink: &mut Netlink,
+        endpoints: &BTreeSet<Endpoint>,
+    ) -> io::Result<Vec<Self>> {
+        let running = Self::running(netlink)?;
+        let overlaps = |others: Vec<Endpoint>| others.iter().any(|it| endpoints.contains(it));
+        let mut free: Vec<_> = (0..SERVERS).collect();
+        for other in &running {
+            if overlaps(SERVED.read(netlink, &other.to_string())?) {
+                return Ok(Self::of_server(other.server).collect());
+            }
+            if !other.is_draining(netlink)? {
+                free.retain(|&server| server != other.server);
+            }
+        }
+        for server in free {
+            // A fail-closed table that leaves these endpoints open is that of another server.
+            let closed_table = Self { server, generation: 0 }.closed_table();
+            if !overlaps(OTHERS.read(netlink, &closed_table)?) {
+                return Ok(Self::of_server(server).collect());
+            }
+        }
+        Ok(Vec::new())
+    }
+
+    pub(super) fn running(netlink: &mut Netlink) -> io::Result<Vec<Self>> {
+        let tables = nftables::tables(netlink)?;
+        let all = (0..SERVERS).flat_map(Self::of_server);
+        Ok(all.filter(|instance| tables.contains(&instance.to_string())).collect())
+    }
+
+    /// The other proxies of this one's server that are draining, or else those that are not.
+    pub(super) fn siblings(self, netlink: &mut Netlink, draining: bool) -> io::Result<Vec<Self>> {
+        let mut siblings = Vec::new();
+        for other in Self::running(netlink)? {
+            if other != self
+                && other.server == self.server
+                && other.is_draining(netlink)? == draining
+            {
+                siblings.push(other);
+            }
+        }
+        Ok(siblings)
+    }
+
+    /// Whether the proxy has made way for a successor.
+    pub(super) fn is_draining(self, netlink: &mut Netlink) -> io::Result<bool> {
+        Ok(!nftables::elements(netlink, &self.to_string(), DRAINING)?.is_empty())
+    }
+
+    pub(super) fn closed_table(self) -> String {
+        format!("tsig_proxy_{}_closed", self.server)
+    }
+
+    fn of_server(server: u32) -> impl Iterator<Item = Self> {
+        (0..GENERATIONS).map(move |generation| Self { server, generation })
+    }
+}
+
+impl fmt::Display for Instance {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self.generation {
+            0 => write!(f, "tsig_proxy_{}", self.server),
+            generation => write!(f, "tsig_proxy_{}_{generation}", self.server),
+        }
+    }
+}
