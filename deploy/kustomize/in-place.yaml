@@ -15,6 +15,8 @@ spec:
           env:
             - {name: TSIG_PROXY_HTTP__LISTEN, value: "[::]:9530"}
             - {name: TSIG_PROXY_WORKERS, value: "1"}
+            # A service mesh hands the pod all TCP over loopback.
+            - {name: TSIG_PROXY_UPSTREAM__INTERCEPT_LOCAL, value: "true"}
           startupProbe:
             httpGet: {path: /healthz, port: 9530}
             periodSeconds: 1

@@ -50,7 +50,8 @@
 {{- $upstream := dict "address" (printf "127.0.0.1:%d" (int $values.server.port)) }}
 {{- if eq $values.clientAddress.mode "intercept" }}
   {{- $_ := set $upstream "intercept" true }}
-  {{- $_ := set $defaults "upstream" (dict "authorizes" false "fail_closed" true) }}
+  {{- /* A service mesh hands the pod all TCP over loopback. */}}
+  {{- $_ := set $defaults "upstream" (dict "authorizes" false "fail_closed" true "intercept_local" true) }}
 {{- else }}
   {{- $_ := set $upstream "client_address" $values.clientAddress.mode }}
 {{- end }}
