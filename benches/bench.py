@@ -4,12 +4,12 @@ import argparse
 from collections import Counter
 
 from changes import negotiations, updates
-from queries import balanced, intercept, knot, latency, strip, tcp, tls, udp, veth, workers
+from queries import balanced, direct, intercept, knot, latency, strip, tcp, tls, udp, veth, workers
 from rig import Rig
 from sizes import globs, growth, keys, transfer
 
 SCENARIOS = [
-    *(udp, veth, intercept, strip, knot, tcp, tls, balanced, latency, workers),
+    *(udp, veth, direct, intercept, strip, knot, tcp, tls, balanced, latency, workers),
     *(transfer, keys, globs, growth, updates, negotiations),
 ]
 

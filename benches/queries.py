@@ -1,6 +1,7 @@
 """The scenarios that measure what a query costs, and how long it takes."""
 
 import os
+from dataclasses import replace
 from types import SimpleNamespace
 
 from lab.in_place import Interceptor
@@ -8,11 +9,12 @@ from lab.keys import CLIENT, Key
 from lab.netns import Site
 from lab.process import Server, free_port
 from lab.tls import Authority, TlsPort
-from rig import EQUAL, FORWARDER_CORE, SERVER_CORE, UPSTREAM, Floor, Load, Median, Rig, peak_megabytes
+from rig import EQUAL, FORWARDER_CORE, SERVER_CORE, UPSTREAM, Floor, Load, Median, Result, Rig, peak_megabytes
 from table import added, figure, ratio
 
 # The figures that are quoted most get this many times the rounds.
 HEADLINE_REPEATS = 4
+THROUGH_THE_PROXY = "upstream.direct_queries = false"
 
 
 def steady(target: Server, key: Key | None) -> Load:
@@ -46,7 +48,7 @@ def veth(rig: Rig) -> None:
         proxy, dnsdist = rig.proxy(named, listen=["0.0.0.0"]), rig.dnsdist(named, host="0.0.0.0")
     other_site, other_named = rig.site(10_000)
     with other_site.server():
-        in_place = rig.start(Interceptor, other_named, port=53)
+        in_place = rig.start(Interceptor, other_named, THROUGH_THE_PROXY, port=53)
     for kind, key, repeats in [("signed", CLIENT, HEADLINE_REPEATS), ("unsigned", None, 1)]:
         gate, intercepting, theirs = rig.micros(
             Load(proxy, key, site=site),
@@ -64,13 +66,47 @@ def veth(rig: Rig) -> None:
     ratio("CPU of proxy and BIND per signed query, in place", ours, theirs, "gate")
 
 
+def direct(rig: Rig) -> None:
+    """This needs root. One BIND serves every contender, and the proxy runs only for its own turns."""
+    site, named = rig.site(10_000)
+    with site.server():
+        dnsdist = rig.dnsdist(named, host="0.0.0.0")
+
+    def in_place(load: Load) -> Result:
+        with site.server():
+            proxy = rig.start(Interceptor, named, port=53)
+            result = rig.run(load)
+            assert proxy.metric("intercept_direct_total") >= result.rate * rig.seconds
+        proxy.stop()
+        return result
+
+    def turns(options: str) -> list[tuple[Result, ...]]:
+        load = Load(named, options=options, core=FORWARDER_CORE, site=site)
+        rounds = []
+        for number in range(HEADLINE_REPEATS * rig.rounds):
+            # Whichever goes second may find the machine warmer, so the first two swap places.
+            if number % 2:
+                ours, alone = in_place(load), rig.run(load)
+            else:
+                alone, ours = rig.run(load), in_place(load)
+            rounds.append((alone, ours, rig.run(replace(load, target=dnsdist))))
+        return list(zip(*rounds, strict=True))
+
+    for kind, edns in [("unsigned query", ""), ("query with EDNS and a cookie", f"-E 10:{'5a' * 8}")]:
+        alone, ours, theirs = (Median([it.host_micros for it in row]) for row in turns(f"-q 200 -c 4 {edns}"))
+        ratio(f"the host's CPU per {kind} over veth from 10,000 clients, in place", ours, alone, "BIND alone")
+        ratio("the same, with dnsdist in the proxy's place", theirs, alone, "BIND alone")
+    base, first, second = ([it.median_micros for it in row] for row in turns("-Q 5000 -c 4 -v"))
+    added("added median latency of an unsigned query in place", base, first, second, "dnsdist")
+
+
 def intercept(rig: Rig) -> None:
     """This needs root."""
 
     def in_place(clients: int) -> tuple[Site, Server]:
         site, named = rig.site(clients)
         with site.server():
-            return site, rig.start(Interceptor, named, port=53)
+            return site, rig.start(Interceptor, named, THROUGH_THE_PROXY, port=53)
 
     site, few = in_place(10_000)
     rig.run(Load(few, site=site))

@@ -69,6 +69,17 @@ def cpu(*servers: Server) -> float:
     return sum(time.clock_gettime(~server.process.pid << 3 | 2) for server in servers)
 
 
+def idle_seconds() -> float:
+    """The time in which the machine's cores have not worked, which includes what its host has taken."""
+    _, _, _, _, idle, waiting, _, _, stolen, *_ = Path("/proc/stat").read_text().split()
+    return (int(idle) + int(waiting) + int(stolen)) / os.sysconf("SC_CLK_TCK")
+
+
+def host_cpu() -> float:
+    """Seconds that all processes and the kernel have worked."""
+    return time.monotonic() * (os.cpu_count() or 1) - idle_seconds()
+
+
 def peak_megabytes(server: Server) -> float:
     return int(find(r"VmHWM:\s+(\d+)", Path(f"/proc/{server.process.pid}/status").read_text())) * 1024 / 1e6
 
@@ -112,6 +123,8 @@ class Result:
     rate: float
     median_micros: float
     p99_micros: float
+    # What the whole machine has spent, with the client and the kernel.
+    host_micros: float
 
 
 class Rig(contextlib.ExitStack):
@@ -173,7 +186,7 @@ class Rig(contextlib.ExitStack):
         command = f"-s {host} -p {(load.tls or load.target).port} -d {data} -l {self.seconds} -t 1".split()
         command += f"-O suppress=unexpected {load.options}".split()
         billed = load.billed or [load.target]
-        before = cpu(*billed)
+        before, host_before = cpu(*billed), host_cpu()
         with client(), on(load.core), report.open("w") as out:
             dnsperf = subprocess.Popen(
                 [program("dnsperf"), *command, *(["-y", load.key.line] if load.key else [])], stdout=out
@@ -192,13 +205,13 @@ class Rig(contextlib.ExitStack):
             self.tally["runs repeated"] += 1
             assert self.tally["runs repeated"] < 3
             return self.run(load)
-        spent, text = cpu(*billed) - before, report.read_text()
+        spent, host_spent, text = cpu(*billed) - before, host_cpu() - host_before, report.read_text()
         sent, correct = int(find(r"sent:\s+(\d+)", text)), int(find(r"codes:.*NOERROR (\d+)", text))
         name = type(load.target).__name__
         self.tally.update({f"{name} requests": sent, f"{name} lost or wrong": sent - correct})
         latencies = sorted(map(float, re.findall(r"(?m)^> NOERROR .* ([\d.]+)$", text))) or [0.0]
         median, p99 = (latencies[len(latencies) * percent // 100] * 1e6 for percent in (50, 99))
-        return Result(spent / correct * 1e6, correct / self.seconds, median, p99)
+        return Result(spent / correct * 1e6, correct / self.seconds, median, p99, host_spent / correct * 1e6)
 
     def sample(self, load: Load, host: str, name: str) -> None:
         request, tcp = query(f"{name}.{ZONE}", "A"), "tcp" in load.options
