@@ -4,7 +4,7 @@
 use std::collections::BTreeSet;
 use std::net::{IpAddr, SocketAddr};
 use std::sync::{Arc, Mutex};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 use std::{fmt, mem};
 
 use arc_swap::ArcSwap;
@@ -73,10 +73,20 @@ pub fn describe_blocked<'a>(clients: impl IntoIterator<Item = &'a ClientPath>) -
 #[derive(Default)]
 pub struct PathReports {
     suspects: Mutex<BTreeSet<ClientPath>>,
+    lease_end: Mutex<Option<Instant>>,
     blocked: ArcSwap<BlockedPaths>,
 }
 
 impl PathReports {
+    pub fn set_lease_end(&self, end: Option<Instant>) {
+        *lock(&self.lease_end) = end;
+    }
+
+    /// Whether interception has lapsed, so that clients reach the server without the proxy.
+    pub fn has_lapsed(&self) -> bool {
+        lock(&self.lease_end).is_some_and(|end| end < Instant::now())
+    }
+
     pub fn suspect(&self, path: ClientPath) {
         let mut suspects = lock(&self.suspects);
         if suspects.len() < MAX_SUSPECTS {

@@ -12,10 +12,12 @@ use crate::egress::EgressSessions;
 use crate::health::{Outage, ServerHealth};
 use crate::metrics::{Metrics, UpstreamMetrics};
 use crate::paths::{ClientPath, PathReports};
-use crate::proxy::{Exchange, Peer, Proxy, Report, ServerPath, Transport, UpstreamError, Verdict};
+use crate::proxy::{
+    Exchange, Failure, Peer, Proxy, Report, ServerPath, Transport, UpstreamError, Verdict,
+};
 use crate::store::Store;
 use crate::time::Timestamp;
-use crate::wire::Frames;
+use crate::wire::{Frames, Header, Opcode};
 
 /// The state that the workers and connections of one set of listeners share.
 ///
@@ -51,9 +53,20 @@ impl Service {
 
     /// Decides what becomes of a request. The proxy's own reply, if any, is added to `replies`.
     pub fn admit(&self, request: &[u8], peer: Peer, now: Now, replies: &mut Frames) -> Verdict {
+        if self.upstream.is_redirected && self.is_stale_update(request) {
+            let failure = Failure::Shed("the update was queued while the proxy hung");
+            return Verdict::Done(Report::of_unread(peer, failure));
+        }
         let egress = self.tasks.egress.as_ref().map(|egress| egress.listener_state());
         self.tasks
             .hold_if_down(self.proxy.admit(request, peer, egress, now.wall, replies), now.instant)
+    }
+
+    /// A client adds a record while the proxy hangs. After the lapse it tries again at the server, and
+    /// later deletes the record. The copy in the proxy's queue must not bring the record back.
+    fn is_stale_update(&self, request: &[u8]) -> bool {
+        Header::read(request).is_ok_and(|header| header.flags.opcode() == Opcode::UPDATE)
+            && self.paths.has_lapsed()
     }
 
     /// Tells the replay cache, the metrics and the logs of a request that has ended.

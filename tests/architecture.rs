@@ -136,8 +136,15 @@ fn the_files_of_a_module_import_each_other_one_way() {
 
 #[test]
 fn a_type_name_has_one_meaning() {
-    // The last three have one definition for Linux, and one for other systems.
-    let repeated = ["Error", "BatchReceiver", "BatchSender", "RunningInterception"];
+    // All but the first have one definition for Linux, and one for other systems.
+    let repeated = [
+        "Error",
+        "BatchReceiver",
+        "BatchSender",
+        "InterceptionClaim",
+        "InterceptionHandle",
+        "RunningInterception",
+    ];
     let mut defined_in = BTreeMap::<String, Vec<String>>::new();
     for (module, source) in modules() {
         for name in source.types.into_iter().filter(|name| !repeated.contains(&name.as_str())) {

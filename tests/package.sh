@@ -53,6 +53,7 @@ settings=/etc/tsig-proxy/tsig-proxy.toml server=192.0.2.53
 apt_get() { must inside apt-get -y -o Dpkg::Options::=--force-confold "$@"; }
 process_of() { inside systemctl show --value -p MainPID "$1"; }
 is_ready() { inside curl -fsS http://127.0.0.1:9530/readyz; }
+is_replaced() { [[ $(process_of $in_place) != @(0|"$1") ]]; }
 has_zone() { [[ $(inside dig +short +time=1 @127.0.0.1 -p "$1" example.test NS) == ns1* ]]; }
 update() {
   printf 'server %s\nzone example.test\nupdate add %s.example.test 60 TXT here\nsend\n' "$server" "$1" |
@@ -154,6 +155,14 @@ await is_ready
 lands in-place /etc/bind/updater.key
 await inside journalctl -u $in_place --grep 'audit=update'
 must inside systemctl reload $in_place
+
+step "BIND serves while the proxy hangs, and the watchdog restarts the proxy"
+hung=$(process_of $in_place)
+must inside systemctl kill --signal STOP $in_place
+await update during-hang -k /etc/bind/updater.key
+await is_replaced "$hung"
+await is_ready
+lands after-hang /etc/bind/updater.key
 
 step "An upgrade restarts the unit that runs, and keeps edited settings and stored keys"
 must inside sh -ec "

@@ -55,9 +55,14 @@ impl InterceptionClaim {
             Interceptor::new(settings, &rules.policy.server.listeners).map_err(io::Error::other)?;
         let deadline = Instant::now() + PATIENCE;
         loop {
+            let may_wait = Instant::now() < deadline;
             match interceptor.check_alone() {
+                // A predecessor serves no endpoint while the server is down.
+                Ok(()) if may_wait && interceptor.awaits_predecessor() => {
+                    sleep(SUCCESSION_POLL).await
+                }
                 Ok(()) => return Ok(Self(interceptor)),
-                Err(Error::Taken(_)) if Instant::now() < deadline => sleep(SUCCESSION_POLL).await,
+                Err(Error::Taken(_)) if may_wait => sleep(SUCCESSION_POLL).await,
                 Err(error) => return Err(io::Error::other(error)),
             }
         }
@@ -123,6 +128,10 @@ impl RunningInterception {
         self.0.clone()
     }
 
+    pub(super) async fn announce_stop(&self) {
+        self.change(|state| state.interceptor.announce_stop()).await;
+    }
+
     /// Waits until a later proxy for the same server is ready to take over.
     pub(super) async fn await_successor(&self) {
         while self.0.with(|state| state.interceptor.has_successor()).await == Some(false) {
@@ -183,6 +192,7 @@ impl InterceptionHandle {
             if state.is_stopping {
                 if state.is_working() {
                     let _ = state.interceptor.renew_lease();
+                    state.service.paths.set_lease_end(state.interceptor.lease_end());
                 }
                 return INTERVAL;
             }
@@ -263,6 +273,7 @@ impl InterceptionState {
         let listen = |port| listen(&self.service, &self.serving, config.workers, port);
         let mut progress = InterceptUpdate::default();
         let result = self.interceptor.update(input, listen, &mut progress);
+        self.service.paths.set_lease_end(self.interceptor.lease_end());
         self.report_progress(&progress);
         self.report_blocked_paths();
         result

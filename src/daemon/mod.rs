@@ -158,9 +158,9 @@ async fn serve(
     }
     notify_systemd(NotifyState::Stopping);
     stopping.cancel();
-    // A load balancer moves its flows only once it has seen that the proxy is not ready.
-    let _ = tokio::time::timeout(service.limits().drain_delay, stop()).await;
     let drain = Drain { service: service.clone(), serving, interception: intercepting, side_port };
+    drain.announce().await;
+    tokio::select! { () = drain.delay() => {}, () = stop() => {} }
     tokio::select! {
         () = drain.run() => tracing::info!("stopped"),
         () = tokio::time::sleep(service.limits().drain) => tracing::warn!("stopped with requests unfinished: limits.drain has passed"),

@@ -41,6 +41,8 @@ impl RunningInterception {
         match *self {}
     }
 
+    pub(super) async fn announce_stop(&self) {}
+
     pub(super) async fn await_successor(&self) {}
 
     pub(super) async fn hand_over(&self) {}

@@ -12,8 +12,9 @@ use super::packet::{
     DnsRule, EndpointFields, Tag, drop_hidden_headers, from_loopback, from_port, of, to_port,
 };
 use super::rules::{INPUT_PRIORITY, OUTPUT_PRIORITY, accept_asked, note_asked};
-use super::sets::{ASKED, OTHERS};
-use crate::kernel::batch::{Chain, Hook, NftBatch, NftSocket};
+use super::sets::{ASKED, CLOSED_PORTS, OTHERS, port_keys};
+use super::survey::SocketSurvey;
+use crate::kernel::batch::{Hook, KeyPart, NftBatch, NftChain, NftSocket, SetKind};
 use crate::kernel::rule::NftRule;
 use crate::kernel::sockets::{Endpoint, Protocol};
 use crate::kernel::{Family, Netlink, nftables};
@@ -36,6 +37,8 @@ impl FailClosedTable {
         let mut batch = NftBatch::new(table);
         batch.delete_table();
         batch.add_table();
+        batch.add_set(CLOSED_PORTS, &[KeyPart::Port], SetKind::Growing);
+        batch.add_elements(CLOSED_PORTS, &port_keys(self.ports.iter().copied()));
         ASKED.declare(&mut batch);
         OTHERS.declare(&mut batch);
         OTHERS.add(&mut batch, &self.exceptions);
@@ -45,10 +48,10 @@ impl FailClosedTable {
         }
         let output = self.ports.iter().map(|&port| from_port(port).go_to("from_server"));
         for chain in [
-            Chain::new("to_server", self.server_input()),
-            Chain::new(INPUT, self.input()).at(Hook::Input, INPUT_PRIORITY + 10),
-            Chain::new("from_server", Family::BOTH.map(note_asked).into()),
-            Chain::new("output", output.collect()).at(Hook::Output, OUTPUT_PRIORITY),
+            NftChain::new("to_server", self.server_input()),
+            NftChain::new(INPUT, self.input()).at(Hook::Input, INPUT_PRIORITY + 10),
+            NftChain::new("from_server", Family::BOTH.map(note_asked).into()),
+            NftChain::new("output", output.collect()).at(Hook::Output, OUTPUT_PRIORITY),
         ] {
             batch.add_whole_chain(&chain);
         }
@@ -57,6 +60,23 @@ impl FailClosedTable {
 
     pub(super) fn is_installed(&self, netlink: &mut Netlink, table: &str) -> io::Result<bool> {
         Ok(nftables::count_rules(netlink, table, INPUT)? == self.input().len())
+    }
+
+    /// Whether `table` is for the server of `survey`. There is no answer if there is no such table.
+    pub(super) fn is_for(
+        netlink: &mut Netlink,
+        table: &str,
+        survey: &SocketSurvey,
+    ) -> io::Result<Option<bool>> {
+        if nftables::count_rules(netlink, table, INPUT)? == 0 {
+            return Ok(None);
+        }
+        // The table of an earlier release does not list its ports.
+        let ports = nftables::elements(netlink, table, CLOSED_PORTS)?;
+        let has_port = ports.is_empty() || ports.contains(&survey.ports[0].to_be_bytes().into());
+        let leaves_open =
+            OTHERS.read(netlink, table)?.iter().any(|it| survey.endpoints.contains(it));
+        Ok(Some(has_port && !leaves_open))
     }
 
     /// Removes the table, if an earlier run has left it.

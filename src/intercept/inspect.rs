@@ -33,8 +33,12 @@ pub fn blocked_endpoints(
 ) -> Result<Vec<Endpoint>, Error> {
     let mut paths = PathReview::default();
     let host_has_nat = nftables::has_nat(netlink).map_err(firewall_failed)?;
-    let mut layout =
-        Layout { host_has_nat: host_has_nat || nftables::has_legacy_nat(), ..Layout::default() };
+    let mut layout = Layout {
+        host_has_nat: host_has_nat || nftables::has_legacy_nat(),
+        // No packet reaches these chains, but a kernel that cannot load them shows here.
+        direct_queries: true,
+        ..Layout::default()
+    };
     let ports: BTreeSet<_> = endpoints.iter().map(|endpoint| endpoint.address.port()).collect();
     for server in ports {
         let test = paths.test_port(server).map_err(Error::Listen)?;

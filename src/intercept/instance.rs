@@ -1,10 +1,10 @@
 //! The names of the tables of the proxies on one host. Start at [`Instance::candidates`].
 
-use std::collections::BTreeSet;
 use std::{fmt, io};
 
-use super::sets::{DRAINING, OTHERS, SERVED};
-use crate::kernel::sockets::Endpoint;
+use super::closed::FailClosedTable;
+use super::sets::{DRAINING, SERVED, STOPPING};
+use super::survey::SocketSurvey;
 use crate::kernel::{Netlink, nftables};
 
 /// How many servers on one host can have a proxy.
@@ -22,30 +22,32 @@ pub(super) struct Instance {
 }
 
 impl Instance {
-    /// Lists the names that a new proxy for the server at `endpoints` may take, the best first.
+    /// Lists the names that a new proxy for the server of `survey` may take, the best first.
     pub(super) fn candidates(
         netlink: &mut Netlink,
-        endpoints: &BTreeSet<Endpoint>,
+        survey: &SocketSurvey,
     ) -> io::Result<Vec<Self>> {
-        let running = Self::running(netlink)?;
-        let overlaps = |others: Vec<Endpoint>| others.iter().any(|it| endpoints.contains(it));
         let mut free: Vec<_> = (0..SERVERS).collect();
-        for other in &running {
-            if overlaps(SERVED.read(netlink, &other.to_string())?) {
+        for other in Self::running(netlink)? {
+            let served = SERVED.read(netlink, &other.to_string())?;
+            if served.iter().any(|it| survey.endpoints.contains(it)) {
                 return Ok(Self::of_server(other.server).collect());
             }
-            if !other.is_draining(netlink)? {
+            if !other.has_announced(netlink, STOPPING)? {
                 free.retain(|&server| server != other.server);
             }
         }
+        // A proxy replaces or removes the fail-closed table that has its number.
+        let mut unused = None;
         for server in free {
-            // A fail-closed table that leaves these endpoints open is that of another server.
             let closed_table = Self { server, generation: 0 }.closed_table();
-            if !overlaps(OTHERS.read(netlink, &closed_table)?) {
-                return Ok(Self::of_server(server).collect());
+            match FailClosedTable::is_for(netlink, &closed_table, survey)? {
+                Some(true) => return Ok(Self::of_server(server).collect()),
+                Some(false) => {}
+                None => unused = unused.or(Some(server)),
             }
         }
-        Ok(Vec::new())
+        Ok(unused.into_iter().flat_map(Self::of_server).collect())
     }
 
     pub(super) fn running(netlink: &mut Netlink) -> io::Result<Vec<Self>> {
@@ -60,7 +62,7 @@ impl Instance {
         for other in Self::running(netlink)? {
             if other != self
                 && other.server == self.server
-                && other.is_draining(netlink)? == draining
+                && other.has_announced(netlink, DRAINING)? == draining
             {
                 siblings.push(other);
             }
@@ -68,9 +70,9 @@ impl Instance {
         Ok(siblings)
     }
 
-    /// Whether the proxy has made way for a successor.
-    pub(super) fn is_draining(self, netlink: &mut Netlink) -> io::Result<bool> {
-        Ok(!nftables::elements(netlink, &self.to_string(), DRAINING)?.is_empty())
+    /// Whether the proxy has filled [`STOPPING`] or [`DRAINING`].
+    pub(super) fn has_announced(self, netlink: &mut Netlink, set: &str) -> io::Result<bool> {
+        Ok(!nftables::elements(netlink, &self.to_string(), set)?.is_empty())
     }
 
     pub(super) fn closed_table(self) -> String {

@@ -16,7 +16,7 @@
 use std::net::Ipv6Addr;
 
 use super::packet::{DnsRule, EndpointFields, Tag, of, source_offset};
-use crate::kernel::batch::{Chain, Hook};
+use crate::kernel::batch::{Hook, NftChain};
 use crate::kernel::rule::NftRule;
 use crate::kernel::{Family, PacketField};
 
@@ -37,7 +37,7 @@ const V4_CHECKSUM: Option<usize> = Some(10);
 /// addresses is inverted, which moves them to space that is not assigned.
 const V6_BIT: [u8; 2] = [0x40, 0];
 
-pub(super) fn chains() -> Vec<Chain> {
+pub(super) fn chains() -> Vec<NftChain> {
     let mut turn = vec![NftRule::new().unless_tag(Tag::Reply).accept()];
     turn.extend(swap().map(|rule| rule.set_tag(Tag::ReplySwapped)));
 
@@ -66,12 +66,12 @@ pub(super) fn chains() -> Vec<Chain> {
     ];
     restore.extend(swap().map(|rule| rule.set_tag(Tag::Own)));
     vec![
-        Chain::new("turn_replies", turn).at(Hook::OutputRoute, TURN_PRIORITY),
-        Chain::new("loopback", ingress).at(Hook::LoopbackIngress, DISGUISE_PRIORITY),
-        Chain::new("disguise", vec![if_v6.clone(), disguise]),
-        Chain::new("reveal", vec![if_v6, reveal]),
-        Chain::new("invert", vec![invert]),
-        Chain::new(RESTORE, restore),
+        NftChain::new("turn_replies", turn).at(Hook::OutputRoute, TURN_PRIORITY),
+        NftChain::new("loopback", ingress).at(Hook::LoopbackIngress, DISGUISE_PRIORITY),
+        NftChain::new("disguise", vec![if_v6.clone(), disguise]),
+        NftChain::new("reveal", vec![if_v6, reveal]),
+        NftChain::new("invert", vec![invert]),
+        NftChain::new(RESTORE, restore),
     ]
 }
 

@@ -20,7 +20,8 @@ mod table;
 mod tracking;
 
 use std::collections::BTreeSet;
-use std::io;
+use std::time::Instant;
+use std::{io, mem};
 
 use self::blocked::PathReview;
 use self::closed::FailClosedTable;
@@ -29,9 +30,9 @@ use self::error::firewall_failed;
 pub use self::inspect::{DirectQueryCounter, blocked_clients, blocked_endpoints, check_support};
 use self::instance::Instance;
 use self::rules::{Layout, Phase, Redirect};
-use self::sets::{SERVED, endpoint_of};
+use self::sets::{DRAINING, SERVED, STOPPING, endpoint_of};
 pub use self::survey::{ServerFinder, SocketSurvey};
-use self::table::RedirectTable;
+use self::table::{LEASE_TIME, RedirectTable};
 use crate::config::{FailClosed, InterceptSettings};
 use crate::kernel::sockets::{self, Endpoint, Protocol};
 use crate::kernel::{Netlink, nftables};
@@ -89,6 +90,10 @@ pub struct Interceptor {
     seen_before: BTreeSet<Endpoint>,
     /// The generation of the ruleset that was last looked at.
     generation: Option<u32>,
+    /// When the lease ends at the earliest, unless it is renewed.
+    lease_end: Option<Instant>,
+    /// Whether the workers were already moving again when the lapsed lease was last looked at.
+    is_recovering: bool,
 }
 
 impl Interceptor {
@@ -97,8 +102,8 @@ impl Interceptor {
     pub fn new(settings: InterceptSettings, listeners: &[ListenStatement]) -> Result<Self, Error> {
         let (mut netlink, mut finder) = (Netlink::new(), ServerFinder::new(settings));
         check_support(&mut netlink)?;
-        let seen_before = finder.survey(&mut netlink, listeners)?.endpoints;
-        let (instance, table) = claim_table(&mut netlink, &seen_before)?;
+        let survey = finder.survey(&mut netlink, listeners)?;
+        let (instance, table) = claim_table(&mut netlink, &survey)?;
         Ok(Self {
             table,
             instance,
@@ -111,8 +116,10 @@ impl Interceptor {
                 ..Layout::default()
             },
             closed_table: None,
-            seen_before,
+            seen_before: survey.endpoints,
             generation: None,
+            lease_end: None,
+            is_recovering: false,
         })
     }
 
@@ -121,7 +128,13 @@ impl Interceptor {
         self.drop_taken(&mut self.seen_before.clone())
     }
 
-    /// Whether an earlier proxy for the server has yet to exit.
+    /// Whether an earlier proxy for the server is stopping, and has yet to make way.
+    pub fn awaits_predecessor(&mut self) -> bool {
+        let siblings = self.instance.siblings(&mut self.netlink, false).unwrap_or_default();
+        siblings.iter().any(|it| it.has_announced(&mut self.netlink, STOPPING).unwrap_or(false))
+    }
+
+    /// Whether an earlier proxy for the server has made way, and has yet to exit.
     pub fn has_predecessor(&mut self) -> bool {
         self.instance.siblings(&mut self.netlink, true).is_ok_and(|all| !all.is_empty())
     }
@@ -164,6 +177,8 @@ impl Interceptor {
         let mut wanted = self.wanted(survey);
         self.layout.direct_queries = input.direct_queries;
         self.layout.guards_notify = input.guards_notify;
+        self.layout.loopback_wildcards.clone_from(&survey.loopback_wildcards);
+        self.table.set_others(&survey.others).map_err(firewall_failed)?;
         self.add_redirects(
             wanted.iter().map(|it| it.address.port()).chain([survey.ports[0]]),
             listen,
@@ -182,9 +197,24 @@ impl Interceptor {
         self.check_not_diverted()
     }
 
-    /// Keeps the redirects for a few more seconds. This is all that a proxy which drains has to do.
+    /// Keeps the redirects for a few more seconds, unless they have lapsed. This is all that a proxy
+    /// which drains has to do.
     pub fn renew_lease(&mut self) -> Result<(), Error> {
-        self.paths.renew_leases().map_err(firewall_failed)
+        let end = Instant::now() + LEASE_TIME;
+        self.paths.renew_leases().map_err(firewall_failed)?;
+        if !self.table.has_lapsed().map_err(firewall_failed)? {
+            self.lease_end = Some(end);
+        }
+        Ok(())
+    }
+
+    pub fn lease_end(&self) -> Option<Instant> {
+        self.lease_end
+    }
+
+    /// Tells a later proxy for the server that this one will make way for it.
+    pub fn announce_stop(&mut self) -> Result<(), Error> {
+        self.table.announce(STOPPING).map_err(firewall_failed)
     }
 
     /// Leaves new requests and connections to the server, so that the proxy can drain and exit.
@@ -199,7 +229,7 @@ impl Interceptor {
 
     /// After [`Self::begin_draining`], lets a successor take over.
     pub fn make_way(&mut self) -> Result<(), Error> {
-        self.table.make_way().map_err(firewall_failed)
+        self.table.announce(DRAINING).map_err(firewall_failed)
     }
 
     /// After [`Self::begin_draining`], takes the rules off the proxy's UDP ports, which it has closed.
@@ -220,18 +250,24 @@ impl Interceptor {
         if is_working {
             self.renew_lease()?;
         }
-        match (self.table.has_lapsed().map_err(firewall_failed)?, is_working) {
-            (false, _) => Ok(false),
-            (true, false) => Err(Error::Lapsed),
-            (true, true) => self.table.start_again().map(|()| true).map_err(firewall_failed),
+        let has_lapsed = self.table.has_lapsed().map_err(firewall_failed)?;
+        let was_recovering = mem::replace(&mut self.is_recovering, has_lapsed && is_working);
+        if !has_lapsed {
+            return Ok(false);
         }
+        // The workers first get the time until the next update to discard what was queued for them.
+        if !(was_recovering && is_working) {
+            return Err(Error::Lapsed);
+        }
+        self.table.start_again().map_err(firewall_failed)?;
+        self.renew_lease().map(|()| true)
     }
 
     /// The endpoints to intercept: the server's, and those at an address that the host has lost. If
     /// that address returns, no request bypasses the proxy before the next survey.
     fn wanted(&mut self, survey: &SocketSurvey) -> BTreeSet<Endpoint> {
         // The kernel may skip a socket while it lists others that come and go.
-        let seen_before = std::mem::replace(&mut self.seen_before, survey.endpoints.clone());
+        let seen_before = mem::replace(&mut self.seen_before, survey.endpoints.clone());
         let may_return = |endpoint: &&Endpoint| {
             let is_gone = !survey.local_addresses.contains(&endpoint.address.ip());
             survey.server.is_some()
@@ -281,7 +317,9 @@ impl Interceptor {
         }
         let (netlink, mut result) = (&mut self.netlink, Ok(()));
         for other in Instance::running(netlink).map_err(firewall_failed)? {
-            if other == self.instance || other.is_draining(netlink).map_err(firewall_failed)? {
+            if other == self.instance
+                || other.has_announced(netlink, DRAINING).map_err(firewall_failed)?
+            {
                 continue;
             }
             for endpoint in SERVED.read(netlink, &other.to_string()).map_err(firewall_failed)? {
@@ -362,14 +400,14 @@ impl Interceptor {
     }
 }
 
-/// Makes a table under the first name that is free for a proxy of the server at `endpoints`.
+/// Makes a table under the first name that is free for a proxy of the server of `survey`.
 fn claim_table(
     netlink: &mut Netlink,
-    endpoints: &BTreeSet<Endpoint>,
+    survey: &SocketSurvey,
 ) -> Result<(Instance, RedirectTable), Error> {
     loop {
         let running = Instance::running(netlink).map_err(firewall_failed)?;
-        let candidates = Instance::candidates(netlink, endpoints).map_err(firewall_failed)?;
+        let candidates = Instance::candidates(netlink, survey).map_err(firewall_failed)?;
         let instance =
             candidates.into_iter().find(|it| !running.contains(it)).ok_or(Error::TooMany)?;
         match RedirectTable::create(instance.to_string()) {

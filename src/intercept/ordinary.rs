@@ -16,10 +16,10 @@
 //! Every instruction here is run for nearly every packet of the host, and costs about 0.1% of a query.
 
 use super::packet::{DnsRule, Tag, UDP_HEADER};
-use crate::kernel::batch::{Chain, NftBatch};
+use crate::kernel::batch::{NftBatch, NftChain};
 use crate::kernel::rule::NftRule;
 use crate::kernel::sockets::Protocol;
-use crate::kernel::{Family, PacketField, Verdict};
+use crate::kernel::{Family, NftVerdict, PacketField};
 use crate::wire::{Header, Type};
 
 /// The chain that accepts an ordinary query, and that otherwise returns.
@@ -40,8 +40,8 @@ const MAX_LABEL: usize = 63;
 const QUICK_LABELS: usize = 3;
 const QUICK_OFFSETS: usize = 48;
 
-/// The longest query, which has room for padding to 468 octets (RFC 8467).
-const MAX_QUERY: usize = 511 - UDP_HEADER;
+/// The longest query. Most kernels let a rule read no further into a datagram.
+const MAX_QUERY: usize = 255 - UDP_HEADER;
 
 /// The shortest request, and the shortest that has a record. Both are about the root.
 const MIN_REQUEST: usize = Header::LEN + 5;
@@ -55,8 +55,8 @@ const NOT_ORDINARY: u32 = 0;
 /// Adds to `rule` the tests for the headers of an ordinary query. It must then jump to [`ENTRY`].
 pub(super) fn candidate(rule: NftRule, family: Family) -> NftRule {
     const NEXT_HEADER: PacketField = PacketField::Network(6, 1);
-    // From the UDP length on: under 512, any checksum and ID, QR 0 and opcode 0, and the counts.
-    let mask = [0xfe, 0, 0, 0, 0, 0, 0xf8, 0, 0xff, 0xff, 0xff, 0xff, 0xff, 0xff, 0xff, 0xfe];
+    // From the UDP length on: under 256, any checksum and ID, QR 0 and opcode 0, and the counts.
+    let mask = [0xff, 0, 0, 0, 0, 0, 0xf8, 0, 0xff, 0xff, 0xff, 0xff, 0xff, 0xff, 0xff, 0xfe];
     let value = [0, 0, 0, 0, 0, 0, 0, 0, 0, 1, 0, 0, 0, 0, 0, 0];
     let rule = rule.if_bits(PacketField::Transport(4, 16), mask, value).if_family(family);
     match family {
@@ -74,37 +74,39 @@ pub(super) fn add_chains(batch: &mut NftBatch<'_>, tags: bool) {
     if tags {
         accept = accept.set_tag(Tag::Ordinary);
     }
-    let mut chains = vec![Chain::new(COUNTER, vec![accept.accept()])];
-    chains.extend([WELL_FORMED, SINGLE].map(|name| Chain::new(name, Vec::new())));
+    let mut chains = vec![NftChain::new(COUNTER, vec![accept.accept()])];
+    chains.extend([WELL_FORMED, SINGLE].map(|name| NftChain::new(name, Vec::new())));
     chains.extend((0..MAX_NAME).map(label));
     for labels in (1..QUICK_LABELS).rev() {
-        let chain = |offset| Chain::new(after(labels, offset), vec![quick_step(labels, offset)]);
+        let chain = |offset| NftChain::new(after(labels, offset), vec![quick_step(labels, offset)]);
         chains.extend((2 * labels..QUICK_OFFSETS).map(chain));
     }
     chains.iter().for_each(|chain| batch.add_whole_chain(chain));
 
     let mut states =
-        vec![(NOT_ORDINARY, Verdict::BACK), (at_label(MAX_NAME), Verdict::go_to(SINGLE))];
-    states
-        .extend((1..MAX_NAME).map(|offset| (at_label(offset), Verdict::jump(label_chain(offset)))));
+        vec![(NOT_ORDINARY, NftVerdict::BACK), (at_label(MAX_NAME), NftVerdict::go_to(SINGLE))];
+    states.extend(
+        (1..MAX_NAME).map(|offset| (at_label(offset), NftVerdict::jump(label_chain(offset)))),
+    );
     batch.add_verdict_map(STATES, &states);
 
     // After the first label come the others, the root label, and the step to the last check.
     let mut steps = vec![quick_step(0, 0)];
     steps.resize(MAX_NAME / 2 + 1, NftRule::new().follow(STATES, PacketField::Priority));
-    batch.add_whole_chain(&Chain::new(ENTRY, steps));
+    batch.add_whole_chain(&NftChain::new(ENTRY, steps));
 }
 
 /// The rule that goes from a label at `offset`, which has so many `labels` before it, to the next.
 fn quick_step(labels: usize, offset: usize) -> NftRule {
-    let verdict = |chain| if labels == 0 { Verdict::jump(chain) } else { Verdict::go_to(chain) };
+    let verdict =
+        |chain| if labels == 0 { NftVerdict::jump(chain) } else { NftVerdict::go_to(chain) };
     let mut next = vec![(0, verdict(label_chain(offset)))];
     next.extend(next_labels(offset).map(|(len, offset)| (len, verdict(after(labels + 1, offset)))));
     NftRule::new().follow_by(message(Header::LEN + offset, 1), next)
 }
 
 /// The chain for a label that begins at `offset` in the name. It always sets the state.
-fn label(offset: usize) -> Chain {
+fn label(offset: usize) -> NftChain {
     let start = Header::LEN + offset;
     let length = message(start, 1);
 
@@ -123,7 +125,7 @@ fn label(offset: usize) -> Chain {
         rules.push(NftRule::new().set_priority_by(length, next).back());
     }
     rules.push(NftRule::new().set_priority(NOT_ORDINARY));
-    Chain::new(label_chain(offset), rules)
+    NftChain::new(label_chain(offset), rules)
 }
 
 /// The chains that make sure that a packet is one datagram, and not several.
@@ -136,7 +138,7 @@ fn label(offset: usize) -> Chain {
 ///
 /// The only request without a record that does anything is an unsigned NOTIFY. Unless `guards_notify`
 /// is set, the proxy would pass that too, and most queries are then too short to need the search.
-pub(super) fn last_checks(guards_notify: bool) -> [Chain; 2] {
+pub(super) fn last_checks(guards_notify: bool) -> [NftChain; 2] {
     /// How many offsets are searched before the datagram's length is looked at again.
     const STRIDE: usize = 8;
     let shortest = if guards_notify { MIN_REQUEST } else { MIN_WITH_RECORD };
@@ -161,7 +163,7 @@ pub(super) fn last_checks(guards_notify: bool) -> [Chain; 2] {
         single.push(has_room.if_bits(message(start + 4, 7), mask, counts).back());
     }
     single.push(NftRule::new().go_to(COUNTER));
-    [Chain::new(WELL_FORMED, well_formed), Chain::new(SINGLE, single)]
+    [NftChain::new(WELL_FORMED, well_formed), NftChain::new(SINGLE, single)]
 }
 
 /// Each length that a label at `offset` can have, with the offset of the label after it.

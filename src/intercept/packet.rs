@@ -15,7 +15,8 @@ pub(super) const UDP_HEADER: usize = 8;
 ///
 /// A tag is kept in the packet's priority. Firewalls and VPNs often overwrite the mark, and IPsec
 /// goes by it, but the priority means nothing on loopback or on the way in. Only a process with
-/// `CAP_NET_ADMIN` can send a packet with a priority over 6, so no client can forge a tag.
+/// `CAP_NET_ADMIN` or `CAP_NET_RAW` can send a packet with a priority over 6, and a tag of a proxy's
+/// counts only on loopback.
 #[derive(Clone, Copy)]
 #[repr(u32)]
 pub(super) enum Tag {

@@ -3,16 +3,19 @@
 //!
 //! Ordinary queries and their replies are nearly all packets, so they leave each chain first.
 
+use std::collections::BTreeSet;
+
 use super::packet::{
     DESTINATION_PORT, DnsRule, EndpointFields, SOURCE_PORT, Tag, checksum_offset,
     drop_hidden_headers, from_loopback, from_port, link_local, of, over, to_port,
 };
 use super::sets::{
-    ADDRESSES, ASKED, BLOCKED, FOREIGN, HANDOVER, LEASE, OWN, SERVED, UPSTREAM_PORTS, VACANT,
+    ADDRESSES, ASKED, BLOCKED, FOREIGN, HANDOVER, LEASE, OTHERS, OWN, SERVED, UPSTREAM_PORTS,
+    VACANT,
 };
 use super::{loopback, ordinary, tracking};
 use crate::config::FailClosed;
-use crate::kernel::batch::{Chain, Hook};
+use crate::kernel::batch::{Hook, NftChain};
 use crate::kernel::rule::{NftRule, RejectKind};
 use crate::kernel::sockets::Protocol;
 use crate::kernel::{Family, LOOPBACK, PacketField};
@@ -56,21 +59,23 @@ pub(super) struct Layout {
     pub(super) guards_notify: bool,
     pub(super) fail_closed: FailClosed,
     pub(super) takes_local: bool,
+    /// The ports on which the server also gets what is sent to a loopback address that no interface has.
+    pub(super) loopback_wildcards: BTreeSet<(u16, Protocol)>,
     pub(super) host_tracks: bool,
     pub(super) host_has_nat: bool,
 }
 
 impl Layout {
-    pub(super) fn chains(&self) -> Vec<Chain> {
+    pub(super) fn chains(&self) -> Vec<NftChain> {
         let mut chains = vec![
-            Chain::new("input", self.input()).at(Hook::Input, INPUT_PRIORITY),
-            Chain::new("own_input", self.own_input()),
-            Chain::new("output", self.output()).at(Hook::Output, OUTPUT_PRIORITY),
-            Chain::new("own_output", self.own_output()),
-            Chain::new("from_server", self.server_output()),
+            NftChain::new("input", self.input()).at(Hook::Input, INPUT_PRIORITY),
+            NftChain::new("own_input", self.own_input()),
+            NftChain::new("output", self.output()).at(Hook::Output, OUTPUT_PRIORITY),
+            NftChain::new("own_output", self.own_output()),
+            NftChain::new("from_server", self.server_output()),
         ];
         for (server, listener) in self.listeners() {
-            chains.push(Chain::new(format!("to_{server}"), self.server_input(listener)));
+            chains.push(NftChain::new(format!("to_{server}"), self.server_input(server, listener)));
         }
         chains.extend(loopback::chains());
         if self.direct_queries {
@@ -114,8 +119,8 @@ impl Layout {
         rules.extend(self.listeners().map(|(port, _)| to_port(port).jump(format!("to_{port}"))));
         // The firewall has not checked a packet for one of the proxy's ports as one for the server.
         for (server, listener) in self.listeners() {
-            let to_listener = |&protocol| to_port(listener).if_protocol(protocol).drop();
-            rules.extend(self.protocols().iter().map(to_listener));
+            let unchecked = |&protocol| to_port(listener).if_protocol(protocol).drop();
+            rules.extend(self.protocols().iter().map(unchecked));
             rules.extend(Family::BOTH.map(|family| too_big(family, server, listener)));
         }
         rules.push(from_loopback().accept());
@@ -155,7 +160,7 @@ impl Layout {
     }
 
     /// The rules for a client's packet to a port of the server's.
-    fn server_input(&self, listener: u16) -> Vec<NftRule> {
+    fn server_input(&self, server: u16, listener: u16) -> Vec<NftRule> {
         let mut rules = vec![NftRule::new().if_not_in(LEASE, &[DESTINATION_PORT]).accept()];
         if self.phase != Phase::Serving {
             rules.extend(Family::BOTH.into_iter().flat_map(|family| finish(family, listener)));
@@ -172,6 +177,9 @@ impl Layout {
                 rules.extend(tracking::note_tracking(family));
             }
             rules.extend(redirect(family, listener));
+        }
+        for &(_, protocol) in self.loopback_wildcards.iter().filter(|(port, _)| *port == server) {
+            rules.extend(to_listener(unlisted_loopback(), protocol, listener));
         }
         rules.extend(Family::BOTH.into_iter().flat_map(refuse_vacant));
         rules
@@ -259,31 +267,51 @@ impl Layout {
 }
 
 /// The rules that redirect requests for served endpoints to the proxy's port.
-fn redirect(family: Family, listener: u16) -> [NftRule; 8] {
+fn redirect(family: Family, listener: u16) -> Vec<NftRule> {
     let fields = EndpointFields::inbound(family);
     let (endpoint, connection) = (fields.endpoint(), fields.connection());
     let (handover, foreign) = (HANDOVER.of(family), FOREIGN.of(family));
-    let is_taken = |rule: NftRule| {
-        rule.if_in(SERVED.of(family), &endpoint).if_not_in(BLOCKED.of(family), &fields.path())
-    };
-    let udp = || of(family).if_protocol(Protocol::Udp);
-    let no_checksum = PacketField::Transport(checksum_offset(Protocol::Udp), 2);
-    let tcp = of(family).if_protocol(Protocol::Tcp).if_not_in(foreign, &connection);
+    let taken = of(family)
+        .if_in(SERVED.of(family), &endpoint)
+        .if_not_in(BLOCKED.of(family), &fields.path());
     let opening = || of(family).if_opening();
-    [
+    let mut rules = vec![
         accept_asked(family),
-        udp().if_in(handover, &endpoint).accept(),
-        // A checksum of zero means that there is none, and must stay so.
-        is_taken(udp().if_equal(no_checksum, [0, 0]))
-            .write(DESTINATION_PORT, listener.to_be_bytes(), None)
-            .accept(),
-        is_taken(udp()).set_port(DESTINATION_PORT, listener, Protocol::Udp).accept(),
+        of(family).if_protocol(Protocol::Udp).if_in(handover, &endpoint).accept(),
+    ];
+    rules.extend(to_listener(taken.clone(), Protocol::Udp, listener));
+    rules.extend([
         opening().remove_from(foreign, &connection),
         // These connections stay with the server when the proxy later takes their endpoint or client.
         opening().if_in(handover, &endpoint).add_to(foreign, &connection),
         opening().if_in(BLOCKED.of(family), &fields.path()).add_to(foreign, &connection),
-        is_taken(tcp).set_port(DESTINATION_PORT, listener, Protocol::Tcp).accept(),
-    ]
+    ]);
+    rules.extend(to_listener(taken.if_not_in(foreign, &connection), Protocol::Tcp, listener));
+    rules
+}
+
+/// Matches a request to an address such as 127.0.0.2, where only a wildcard socket listens.
+fn unlisted_loopback() -> NftRule {
+    let fields = EndpointFields::inbound(Family::V4);
+    of(Family::V4)
+        .if_bits(fields.server, [0xff, 0, 0, 0], [127, 0, 0, 0])
+        .if_not(fields.server, [127, 0, 0, 1])
+        .if_not_in(SERVED.of(Family::V4), &fields.endpoint())
+        .if_not_in(OTHERS.of(Family::V4), &fields.endpoint())
+}
+
+/// The rules that give the proxy's port to what `start` matches.
+fn to_listener(start: NftRule, protocol: Protocol, listener: u16) -> Vec<NftRule> {
+    let start = start.if_protocol(protocol);
+    let mut rules = Vec::new();
+    if protocol == Protocol::Udp {
+        // A checksum of zero means that there is none, and must stay so.
+        let checksum = PacketField::Transport(checksum_offset(protocol), 2);
+        let unchecked = start.clone().if_equal(checksum, [0, 0]);
+        rules.push(unchecked.write(DESTINATION_PORT, listener.to_be_bytes(), None).accept());
+    }
+    rules.push(start.set_port(DESTINATION_PORT, listener, protocol).accept());
+    rules
 }
 
 /// The rules that redirect only the connections which a proxy that stops has yet to finish.

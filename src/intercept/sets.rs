@@ -17,6 +17,12 @@ pub(super) const LEASE: &str = "lease";
 /// The UDP ports from which the proxy sends to the server.
 pub(super) const UPSTREAM_PORTS: &str = "uplinks";
 
+/// The server's ports, once the proxy has been told to stop.
+pub(super) const STOPPING: &str = "stopping";
+
+/// The server's ports, in the table of `upstream.fail_closed`.
+pub(super) const CLOSED_PORTS: &str = "ports";
+
 /// The server's ports, once the proxy has made way for a successor.
 pub(super) const DRAINING: &str = "draining";
 
@@ -40,7 +46,7 @@ pub(super) const VACANT: Set<Endpoint> = Set::fixed(["vacant4", "vacant6"]);
 /// The clients that are left to the server, because the host drops the proxy's traffic for them.
 pub(super) const BLOCKED: Set<ClientPath> = Set::fixed(["blocked4", "blocked6"]);
 
-/// The endpoints of other programs, which `upstream.fail_closed` leaves open.
+/// The endpoints of other programs, which are neither redirected nor closed.
 pub(super) const OTHERS: Set<Endpoint> = Set::fixed(["others4", "others6"]);
 
 /// The TCP connections at the server's endpoints that are not this proxy's.
@@ -59,10 +65,10 @@ pub(super) const TRACKED: Set<Endpoint> = Set::dynamic(["tracked4", "tracked6"],
 pub(super) const UNTRACKED: Set<Endpoint> = Set::dynamic(["untracked4", "untracked6"], 10);
 
 /// The addresses and protocols for which NAT has sent a request elsewhere.
-pub(super) const DIVERTED: Set<(IpAddr, Protocol)> = Set::dynamic(["diverted4", "diverted6"], 3600);
+pub(super) const DIVERTED: Set<(IpAddr, Protocol)> = Set::dynamic(["diverted4", "diverted6"], 60);
 
 /// Those of [`DIVERTED`] that get requests all the same.
-pub(super) const REACHED: Set<(IpAddr, Protocol)> = Set::dynamic(["reached4", "reached6"], 3600);
+pub(super) const REACHED: Set<(IpAddr, Protocol)> = Set::dynamic(["reached4", "reached6"], 60);
 
 /// A pair of sets, one for each family.
 pub(super) struct Set<T> {
@@ -113,9 +119,16 @@ impl<T: Element> Set<T> {
 
     /// The elements that `table` has in this set. There are none if there is no such table or set.
     pub(super) fn read(&self, netlink: &mut Netlink, table: &str) -> io::Result<Vec<T>> {
+        self.read_with(|set| nftables::elements(netlink, table, set))
+    }
+
+    pub(super) fn read_with(
+        &self,
+        mut keys_in: impl FnMut(&str) -> io::Result<Vec<Vec<u8>>>,
+    ) -> io::Result<Vec<T>> {
         let mut all = Vec::new();
         for family in Family::BOTH {
-            let keys = nftables::elements(netlink, table, self.of(family))?;
+            let keys = keys_in(self.of(family))?;
             all.extend(keys.iter().filter_map(|key| T::decode(&mut KeyReader { family, key })));
         }
         Ok(all)

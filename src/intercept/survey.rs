@@ -42,6 +42,8 @@ pub struct SocketSurvey {
     pub endpoints: BTreeSet<Endpoint>,
     /// Where other programs listen on the same ports, and where the server wants TLS or PROXYv2.
     pub others: BTreeSet<Endpoint>,
+    /// The ports on which the server gets all of 127.0.0.0/8, if local clients are to be intercepted.
+    pub loopback_wildcards: BTreeSet<(u16, Protocol)>,
     /// One of `others` that is the server's, with plain DNS on a socket that is bound to a device.
     on_device: Option<Endpoint>,
     /// An address at which the proxy itself can reach the server.
@@ -152,8 +154,13 @@ impl ServerFinder {
             covering.map(|listener| listener.plain).next().unwrap_or(true)
         };
         let mut reachable = Vec::new();
-        for (socket, _) in sockets {
+        for (socket, owner) in sockets {
             let Endpoint { address: bound, protocol } = socket.endpoint;
+            let unlisted = SocketAddr::from(([127, 255, 255, 254], bound.port()));
+            let takes_all = socket.receives(unlisted) && !socket.on_device && is_plain(unlisted);
+            if self.takes_local && takes_all && Some(*owner) == server {
+                survey.loopback_wildcards.insert((bound.port(), protocol));
+            }
             let addresses = match bound.ip().is_unspecified() {
                 true => local_addresses
                     .iter()

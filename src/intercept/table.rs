@@ -9,18 +9,18 @@ use super::ordinary;
 use super::rules::{Layout, Phase};
 use super::sets::{
     ADDRESSES, ASKED, BLOCKED, DIVERTED, DRAINING, Element, FOREIGN, HANDOVER, LEASE,
-    MAX_ADDRESSES, OWN, REACHED, SERVED, Set, TRACKED, UNTRACKED, UPSTREAM_PORTS, VACANT,
-    port_keys,
+    MAX_ADDRESSES, OTHERS, OWN, REACHED, SERVED, STOPPING, Set, TRACKED, UNTRACKED, UPSTREAM_PORTS,
+    VACANT, port_keys,
 };
 use crate::config::FailClosed;
 use crate::kernel::batch::{KeyPart, MAX_DYNAMIC, NftBatch, NftSocket, SetKind};
 use crate::kernel::sockets::{self, Endpoint, Protocol, TcpConnection};
-use crate::kernel::{Netlink, nftables, routes};
+use crate::kernel::{Netlink, routes};
 use crate::paths::ClientPath;
 
 /// How long the redirects last after their last renewal. A worker that stops is noticed up to 1.25 s
 /// later, and the server must have its clients back within 5 s.
-const LEASE_TIME: Duration = Duration::from_millis(3500);
+pub(super) const LEASE_TIME: Duration = Duration::from_millis(3500);
 
 /// How many open connections a set of them starts with at most. The rest of its room is for the rules.
 const MAX_LISTED: usize = MAX_DYNAMIC / 2;
@@ -36,6 +36,7 @@ pub(super) struct RedirectTable {
     chains: BTreeSet<String>,
     pub(super) served: BTreeSet<Endpoint>,
     pub(super) vacant: BTreeSet<Endpoint>,
+    others: BTreeSet<Endpoint>,
     blocked: BTreeSet<ClientPath>,
 }
 
@@ -50,14 +51,16 @@ impl RedirectTable {
             chains: BTreeSet::new(),
             served: BTreeSet::new(),
             vacant: BTreeSet::new(),
+            others: BTreeSet::new(),
             blocked: BTreeSet::new(),
         };
         table.change(|batch| {
             batch.add_owned_table();
             batch.add_set(LEASE, &[KeyPart::Port], SetKind::Dynamic(LEASE_TIME));
-            batch.add_set(UPSTREAM_PORTS, &[KeyPart::Port], SetKind::Growing);
-            batch.add_set(DRAINING, &[KeyPart::Port], SetKind::Growing);
-            for set in [SERVED, HANDOVER, VACANT, TRACKED, UNTRACKED] {
+            for set in [UPSTREAM_PORTS, STOPPING, DRAINING] {
+                batch.add_set(set, &[KeyPart::Port], SetKind::Growing);
+            }
+            for set in [SERVED, OTHERS, HANDOVER, VACANT, TRACKED, UNTRACKED] {
                 set.declare(batch);
             }
             [DIVERTED, REACHED].iter().for_each(|set| set.declare(batch));
@@ -100,7 +103,7 @@ impl RedirectTable {
 
     /// Whether the redirects of any port have lapsed.
     pub(super) fn has_lapsed(&mut self) -> io::Result<bool> {
-        let leased = nftables::elements(&mut self.netlink, &self.name, LEASE)?;
+        let leased = self.socket.elements(&self.name, LEASE)?;
         Ok(leased.len() < self.layout.listeners().count())
     }
 
@@ -159,6 +162,15 @@ impl RedirectTable {
         Ok(())
     }
 
+    /// Makes `wanted` the endpoints that are known not to be the server's.
+    pub(super) fn set_others(&mut self, wanted: &BTreeSet<Endpoint>) -> io::Result<()> {
+        if *wanted != self.others {
+            self.replace(&OTHERS, wanted)?;
+            self.others.clone_from(wanted);
+        }
+        Ok(())
+    }
+
     /// Makes `wanted` the clients that are left to the server.
     pub(super) fn set_blocked(&mut self, wanted: BTreeSet<ClientPath>) -> io::Result<()> {
         if wanted != self.blocked {
@@ -192,10 +204,10 @@ impl RedirectTable {
         self.set_layout(Layout { phase: Phase::Draining, ..self.layout.clone() })
     }
 
-    /// Tells a successor that it may take over.
-    pub(super) fn make_way(&mut self) -> io::Result<()> {
+    /// Fills [`STOPPING`] or [`DRAINING`], for a successor to see.
+    pub(super) fn announce(&mut self, set: &str) -> io::Result<()> {
         let ports = port_keys(self.layout.listeners().map(|(port, _)| port));
-        self.change(|batch| batch.add_elements(DRAINING, &ports))
+        self.change(|batch| batch.add_elements(set, &ports))
     }
 
     /// The served endpoints whose requests have all been sent elsewhere by NAT.
@@ -203,9 +215,9 @@ impl RedirectTable {
         if !self.layout.host_has_nat {
             return Ok(Vec::new());
         }
-        let mut diverted = DIVERTED.read(&mut self.netlink, &self.name)?;
+        let mut diverted = DIVERTED.read_with(|set| self.socket.elements(&self.name, set))?;
         if !diverted.is_empty() {
-            let reached = REACHED.read(&mut self.netlink, &self.name)?;
+            let reached = REACHED.read_with(|set| self.socket.elements(&self.name, set))?;
             diverted.retain(|it| !reached.contains(it));
         }
         let is_diverted = |it: &&Endpoint| diverted.contains(&(it.address.ip(), it.protocol));

@@ -3,7 +3,7 @@
 
 use super::packet::{DnsRule, EndpointFields, Tag, from_loopback, of};
 use super::sets::{ADDRESSES, DIVERTED, REACHED, SERVED, TRACKED, UNTRACKED};
-use crate::kernel::batch::{Chain, Hook};
+use crate::kernel::batch::{Hook, NftChain};
 use crate::kernel::rule::{Nat, NftRule};
 use crate::kernel::sockets::Protocol;
 use crate::kernel::{Family, LOOPBACK, PacketField};
@@ -39,11 +39,11 @@ pub(super) fn follow_tracking(family: Family) -> NftRule {
     untracked.if_not_in(TRACKED.of(family), &endpoint).no_track()
 }
 
-pub(super) fn nat_chains(ports: &[u16]) -> Vec<Chain> {
+pub(super) fn nat_chains(ports: &[u16]) -> Vec<NftChain> {
     let mut chains = vec![
-        Chain::new("keep_destination", keep_addresses(Nat::Destination))
+        NftChain::new("keep_destination", keep_addresses(Nat::Destination))
             .at(Hook::OutputNat, FIRST_NAT_PRIORITY),
-        Chain::new("keep_source", keep_addresses(Nat::Source))
+        NftChain::new("keep_source", keep_addresses(Nat::Source))
             .at(Hook::PostroutingNat, FIRST_NAT_PRIORITY),
     ];
     chains.extend(note_diverted(ports));
@@ -68,7 +68,7 @@ fn keep_addresses(nat: Nat) -> Vec<NftRule> {
 /// published port of a container. The proxy would otherwise report health, and get nothing.
 ///
 /// The original port has rules of its own, as `nft` could otherwise not load a ruleset that it had saved.
-fn note_diverted(ports: &[u16]) -> [Chain; 2] {
+fn note_diverted(ports: &[u16]) -> [NftChain; 2] {
     const DESTINATION_TRANSLATED: u32 = 1 << 5;
     let (mut rules, mut translated) = (vec![from_loopback().accept()], Vec::new());
     for port in ports {
@@ -94,7 +94,7 @@ fn note_diverted(ports: &[u16]) -> [Chain; 2] {
         rules.push(reached.add_to(REACHED.of(family), &current));
     }
     [
-        Chain::new("note_diverted", rules).at(Hook::Prerouting, AFTER_NAT_PRIORITY),
-        Chain::new("translated", translated),
+        NftChain::new("note_diverted", rules).at(Hook::Prerouting, AFTER_NAT_PRIORITY),
+        NftChain::new("translated", translated),
     ]
 }

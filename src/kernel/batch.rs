@@ -3,12 +3,16 @@
 use std::io::{self, Read};
 use std::time::Duration;
 
-use netlink_bindings::nftables::{SetFlags, TableFlags};
+use netlink_bindings::nftables::{SetFlags, SetelemListAttrs, TableFlags};
 use netlink_bindings::utils;
 use socket2::{Domain, Socket, Type};
 
-use super::expression::{ANONYMOUS_MAP, Attributes, Expression, OctetMap, Verdict};
+use super::expression::{ANONYMOUS_MAP, Attributes, Expression, NftVerdict, OctetMap};
+use super::nftables;
 use super::rule::NftRule;
+
+/// The length of a netlink header.
+const HEADER: usize = 16;
 
 /// How many elements of a set fit in one netlink attribute.
 const ELEMENTS_PER_MESSAGE: usize = 500;
@@ -54,13 +58,13 @@ pub enum SetKind {
 pub const MAX_DYNAMIC: usize = 65_535;
 
 /// A named list of rules. Without a hook and a priority, only other rules lead to it.
-pub struct Chain {
+pub struct NftChain {
     pub name: String,
     pub hook: Option<(Hook, i32)>,
     pub rules: Vec<NftRule>,
 }
 
-impl Chain {
+impl NftChain {
     pub fn new(name: impl Into<String>, rules: Vec<NftRule>) -> Self {
         Self { name: name.into(), hook: None, rules }
     }
@@ -83,7 +87,6 @@ impl NftSocket {
 
     /// Makes all the changes of `batch`, or none.
     pub fn commit(&mut self, mut batch: NftBatch<'_>) -> io::Result<()> {
-        const HEADER: usize = 16;
         batch.delimit(libc::NFNL_MSG_BATCH_END);
         // A batch is one datagram, and a large one needs more than the default limit of the buffer.
         let size = batch.messages.len() + 4096;
@@ -106,6 +109,35 @@ impl NftSocket {
                 Err(error) => return Err(error),
             };
             result = result.and(Err(error));
+        }
+    }
+
+    /// The keys in a set. Before Linux 6.3, only a table's owner may read them.
+    pub fn elements(&mut self, table: &str, set: &str) -> io::Result<Vec<Vec<u8>>> {
+        let mut request = NftBatch { table, messages: Vec::new(), sets: 0 };
+        request.message(libc::NFT_MSG_GETSETELEM, libc::NLM_F_DUMP, |list| {
+            list.text(2, set);
+        });
+        self.0.send(&request.messages)?;
+        let (mut answer, mut keys) = (vec![0; 32 << 10], Vec::new());
+        loop {
+            let len = self.0.read(&mut answer)?;
+            let mut rest = &answer[..len];
+            while let Some(&[a, b, c, d, e, f]) = rest.first_chunk() {
+                let len = u32::from_ne_bytes([a, b, c, d]) as usize;
+                let (&first_word, attributes) = rest
+                    .get(HEADER..len)
+                    .and_then(<[u8]>::split_first_chunk)
+                    .ok_or(io::ErrorKind::InvalidData)?;
+                if let libc::NLMSG_DONE | libc::NLMSG_ERROR = u16::from_ne_bytes([e, f]).into() {
+                    return match i32::from_ne_bytes(first_word) {
+                        0 => Ok(keys),
+                        error => Err(io::Error::from_raw_os_error(-error)),
+                    };
+                }
+                keys.extend(nftables::keys_in(SetelemListAttrs::new(attributes)));
+                rest = rest.get(len.next_multiple_of(4)..).unwrap_or_default();
+            }
         }
     }
 }
@@ -155,7 +187,7 @@ impl<'a> NftBatch<'a> {
     }
 
     /// Adds a map from priorities to verdicts. The chains that these name must exist.
-    pub fn add_verdict_map(&mut self, name: &str, entries: &[(u32, Verdict)]) {
+    pub fn add_verdict_map(&mut self, name: &str, entries: &[(u32, NftVerdict)]) {
         self.declare_set(name, &[KeyPart::Priority], |map| {
             map.number(3, SetFlags::Map as u32).number(6, libc::NFT_DATA_VERDICT);
             expect_size(map, entries.len());
@@ -185,7 +217,7 @@ impl<'a> NftBatch<'a> {
     }
 
     /// Adds `chain` without its rules, which may lead to chains that are not there yet.
-    pub fn add_chain(&mut self, chain: &Chain) {
+    pub fn add_chain(&mut self, chain: &NftChain) {
         const INGRESS: i32 = 5;
         self.message(libc::NFT_MSG_NEWCHAIN, libc::NLM_F_CREATE, |out| {
             out.text(3, &chain.name);
@@ -209,13 +241,13 @@ impl<'a> NftBatch<'a> {
     }
 
     /// Adds `chain` with its rules. The chains that those lead to must exist.
-    pub fn add_whole_chain(&mut self, chain: &Chain) {
+    pub fn add_whole_chain(&mut self, chain: &NftChain) {
         self.add_chain(chain);
         self.set_rules(chain);
     }
 
     /// Replaces the rules that the kernel has for `chain`.
-    pub fn set_rules(&mut self, chain: &Chain) {
+    pub fn set_rules(&mut self, chain: &NftChain) {
         self.message(libc::NFT_MSG_DELRULE, 0, |rule| {
             rule.text(2, &chain.name);
         });

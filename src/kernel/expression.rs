@@ -19,7 +19,7 @@ pub(super) const ANONYMOUS_MAP: &str = "__map%d";
 #[derive(Clone)]
 pub(super) enum OctetMap {
     Priorities(Vec<(u8, u32)>),
-    Verdicts(Vec<(u8, Verdict)>),
+    Verdicts(Vec<(u8, NftVerdict)>),
 }
 
 /// Something that a rule can read about a packet.
@@ -60,15 +60,16 @@ impl PacketField {
             Self::Transport(offset, len) => (PayloadBase::TransportHeader, offset, len),
             _ => return None,
         };
+        debug_assert!(offset <= 255, "kernels before 6.18 refuse this offset");
         Some([base as u32, offset as u32, len as u32])
     }
 }
 
 /// What becomes of a packet, with the chain that it goes to, if any.
 #[derive(Clone)]
-pub struct Verdict(pub(super) VerdictCode, pub(super) Option<String>);
+pub struct NftVerdict(pub(super) VerdictCode, pub(super) Option<String>);
 
-impl Verdict {
+impl NftVerdict {
     pub(super) const ACCEPT: Self = Self(VerdictCode::Accept, None);
     /// Returns to the rule after the last jump.
     pub const BACK: Self = Self(VerdictCode::Return, None);
@@ -113,7 +114,7 @@ pub(super) enum Expression {
     NoTrack,
     Reject(u32),
     Translate(u32, Family),
-    Verdict(Verdict),
+    NftVerdict(NftVerdict),
 }
 
 impl Expression {
@@ -166,7 +167,7 @@ impl Expression {
             Self::Translate(nat, family) => list.expression("nat", |out| {
                 out.number(1, *nat).number(2, family.number().into()).number(3, REGISTER);
             }),
-            Self::Verdict(verdict) => list.expression("immediate", |out| {
+            Self::NftVerdict(verdict) => list.expression("immediate", |out| {
                 verdict.encode(2, out.number(1, VERDICT));
             }),
         }

@@ -18,7 +18,7 @@ use std::net::IpAddr;
 pub use netlink_socket2::NetlinkSocket as Netlink;
 use netlink_socket2::ReplyError;
 
-pub use self::expression::{PacketField, Verdict};
+pub use self::expression::{NftVerdict, PacketField};
 pub use self::process::{SocketOwner, SocketOwners};
 
 /// A version of IP.

@@ -3,7 +3,7 @@
 use std::path::Path;
 use std::{fs, io};
 
-use netlink_bindings::nftables::{ExprOps, Nfgenmsg, Request};
+use netlink_bindings::nftables::{ExprOps, IterableSetelemListAttrs, Nfgenmsg, Request};
 
 use super::{Netlink, os_error};
 
@@ -65,11 +65,14 @@ pub fn elements(netlink: &mut Netlink, table: &str, set: &str) -> io::Result<Vec
             Err(error) if error.kind() == io::ErrorKind::NotFound => break,
             reply => reply?.1,
         };
-        for element in list.get_elements().iter().flat_map(|elements| elements.get_elem()) {
-            keys.extend(element.get_key().and_then(|key| key.get_value()).map(Vec::from));
-        }
+        keys.extend(keys_in(list));
     }
     Ok(keys)
+}
+
+pub(super) fn keys_in(list: IterableSetelemListAttrs<'_>) -> impl Iterator<Item = Vec<u8>> {
+    let elements = list.get_elements().into_iter().flat_map(|elements| elements.get_elem());
+    elements.flat_map(|element| element.get_key().and_then(|key| key.get_value()).map(Vec::from))
 }
 
 /// Whether any table has a chain for NAT.

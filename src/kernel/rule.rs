@@ -6,7 +6,7 @@ use std::ops::RangeInclusive;
 use netlink_bindings::nftables::{CmpOps, MetaKeys, VerdictCode};
 
 use super::Family;
-use super::expression::{Expression, OctetMap, PacketField, REGISTER, Verdict};
+use super::expression::{Expression, NftVerdict, OctetMap, PacketField, REGISTER};
 
 /// Which end of a connection NAT would change.
 #[derive(Clone, Copy)]
@@ -163,24 +163,24 @@ impl NftRule {
 
     /// Ends this table's work at this hook. The packet still goes through all other base chains.
     pub fn accept(self) -> Self {
-        self.then(Expression::Verdict(Verdict::ACCEPT))
+        self.then(Expression::NftVerdict(NftVerdict::ACCEPT))
     }
 
     pub fn drop(self) -> Self {
-        self.then(Expression::Verdict(Verdict(VerdictCode::Drop, None)))
+        self.then(Expression::NftVerdict(NftVerdict(VerdictCode::Drop, None)))
     }
 
     pub fn jump(self, chain: impl Into<String>) -> Self {
-        self.then(Expression::Verdict(Verdict::jump(chain)))
+        self.then(Expression::NftVerdict(NftVerdict::jump(chain)))
     }
 
     pub fn go_to(self, chain: impl Into<String>) -> Self {
-        self.then(Expression::Verdict(Verdict::go_to(chain)))
+        self.then(Expression::NftVerdict(NftVerdict::go_to(chain)))
     }
 
     /// Returns to the rule after the last jump.
     pub fn back(self) -> Self {
-        self.then(Expression::Verdict(Verdict::BACK))
+        self.then(Expression::NftVerdict(NftVerdict::BACK))
     }
 
     /// Follows the verdict that `map` has for `key`, if it has one.
@@ -189,7 +189,7 @@ impl NftRule {
     }
 
     /// Like [`Self::follow`], with a map of the rule's own for the octet `key`.
-    pub fn follow_by(self, key: PacketField, map: Vec<(u8, Verdict)>) -> Self {
+    pub fn follow_by(self, key: PacketField, map: Vec<(u8, NftVerdict)>) -> Self {
         self.load(&[key]).then(Expression::Map(OctetMap::Verdicts(map)))
     }
 

@@ -134,7 +134,8 @@ pub fn connections(
 pub fn has_unsent_data(netlink: &mut Netlink, ports: &[u16]) -> io::Result<bool> {
     let (states, mut found) = (!(1 << TcpState::Listen as u32), false);
     dump(netlink, Protocol::Tcp, states, |ends, message, _| {
-        found |= message.wqueue > 0 && ports.contains(&ends.local.port());
+        // A FIN counts as one octet, and a client that has vanished never acknowledges it.
+        found |= message.wqueue > 1 && ports.contains(&ends.local.port());
     })?;
     Ok(found)
 }

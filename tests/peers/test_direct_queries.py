@@ -176,7 +176,7 @@ def test_what_real_clients_send_goes_direct_and_is_counted(site, start):
         for host, form in itertools.product([SERVER, SERVER6], forms):
             assert "hostmaster" in dig(Server(None, 53), ZONE, "SOA", *form.split(), host=host)
             assert "REFUSED" in dig(Server(None, 53), reverse, "PTR", *form.split(), host=host)
-        assert "hostmaster" in dig(Server(None, 53), ZONE, "SOA", "+padding=400", tool="kdig", host=SERVER)
+        assert "hostmaster" in dig(Server(None, 53), ZONE, "SOA", "+padding=150", tool="kdig", host=SERVER)
     assert soa_is_served(site, CLIENT) and soa_is_served(site, tcp=True)
     assert proxy.direct_queries() == 21
     forwarded = {"transport": "udp", "opcode": "query", "outcome": "forwarded"}

@@ -7,7 +7,7 @@ import subprocess
 
 import pytest
 from lab import wire
-from lab.clients import addition
+from lab.clients import addition, nsupdate
 from lab.hangs import frozen, one_udp_worker_stuck, stopped
 from lab.in_place import (
     MANY_RECORDS,
@@ -24,7 +24,7 @@ from lab.in_place import (
 )
 from lab.keys import CLIENT
 from lab.load import meanwhile
-from lab.netns import OFFICE, PARTNER, SERVER, SERVER6, STRANGER6, nft, sysctl
+from lab.netns import OFFICE, PARTNER, SERVER, SERVER6, STRANGER, STRANGER6, nft, sysctl
 from lab.process import eventually, free_port
 from lab.servers import ZONE, Bind, Proxy
 
@@ -70,6 +70,22 @@ def test_the_server_takes_over_from_a_hang_and_gives_back(site, start, named, ha
     proxy.await_log("taking over again")
     proxy.await_ready()
     assert is_served(site) and transfers(site) and proxy.metric("intercept_lapses_total") == 1
+
+
+def test_an_update_that_was_queued_in_a_hang_does_not_undo_later_ones(site, start, named):
+    proxy = start(Interceptor, named)
+    over_udp, over_tcp = (wire.Chain(CLIENT).sign(addition(name).to_wire()) for name in ("udp", "tcp"))
+    with site.connect() as connection, stopped(proxy):
+        connection.send(over_tcp)
+        assert not site.ask(over_udp, timeout=0.1)
+        await_lapse()
+        assert [wire.rcode(site.ask(update)) for update in (over_udp, over_tcp)] == [wire.NOERROR] * 2
+        deletions = [f"update delete {name}.{ZONE}" for name in ("udp", "tcp")]
+        assert nsupdate(named, *deletions, key=CLIENT).returncode == 0
+    proxy.await_log("taking over again")
+    assert not named.records(f"udp.{ZONE}", "A") + named.records(f"tcp.{ZONE}", "A")
+    eventually(lambda: answered_by(site) == {"proxy"}, "the proxy to take over")
+    assert wire.rcode(site.ask(wire.Chain(CLIENT).sign(addition("later").to_wire()))) == wire.NOERROR
 
 
 def test_a_stuck_worker_shows_in_the_health_checks(site, start, named):
@@ -242,3 +258,58 @@ def test_with_fail_closed_it_serves_on_until_its_transfers_have_ended(site, star
         proxy.await_log("draining")
         assert all(who_answers(site) == "proxy" and is_served(site) for _ in range(20))
     assert proxy.process.wait(30) == 0
+
+
+def test_with_fail_closed_it_serves_on_until_a_slow_query_over_tcp_has_its_answer(site, start, named):
+    proxy = start(Interceptor, named, ALL)
+    with site.connect() as connection:
+        with stopped(named):
+            connection.send(QUERY)
+            eventually(lambda: proxy.metric("upstream_in_flight") == 1, "the query")
+            proxy.process.terminate()
+            with pytest.raises(subprocess.TimeoutExpired):
+                proxy.process.wait(1.2)
+            assert proxy.metric("intercept_active") == 1
+        assert wire.rcode(connection.receive()) == wire.NOERROR
+    assert proxy.process.wait(30) == 0
+
+
+def test_a_client_that_has_vanished_does_not_keep_the_ports_closed(site, start, named):
+    proxy = start(Interceptor, named, ALL + 'limits.drain = "1h"')
+    with site.connect() as connection:
+        connection.send(QUERY)
+        connection.receive()
+        with site.clients():
+            nft(
+                f"table inet gone {{ chain c {{ type filter hook input priority 0; ip daddr {STRANGER} drop; }}; }}"
+            )
+        proxy.stop()
+
+
+def test_a_successor_cuts_the_drain_delay_short(site, start, named):
+    first = start(Interceptor, named, 'limits.drain_delay = "1m"')
+    first.process.terminate()
+    with contextlib.ExitStack() as stack:
+        successor_of(first, stack, "second")
+        assert first.process.wait(30) == 0 and answered_by(site) == {"proxy"}
+
+
+def test_a_successor_has_its_predecessors_fail_closed_table_though_the_server_is_down(site, start, named):
+    first = start(Interceptor, named, ALL + 'limits.drain_delay = "1m"')
+    named.kill()
+    eventually(lambda: first.metric("intercept_endpoints") == 0, "the proxy to notice")
+    first.process.terminate()
+    first.await_log("draining")
+    second = start(Interceptor, named, ready=False)
+    assert first.process.wait(30) == 0
+    named.start()
+    second.await_ready()
+    second.stop()
+    assert nft("list tables") == "" and answered_by(site) == {"server"}
+
+
+def test_the_proxy_of_another_server_leaves_a_fail_closed_table_alone(site, start, named):
+    start(Interceptor, named, ALL).kill()
+    other = start(Named, simple("listen-on port 5353 { any; }; listen-on-v6 { none; };"), port=5353)
+    start(Interceptor, other)
+    assert not site.ask(QUERY, timeout=0.3)

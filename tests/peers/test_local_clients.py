@@ -9,7 +9,7 @@ import socket
 import pytest
 from lab import wire
 from lab.clients import addition, dig, nsupdate
-from lab.in_place import CONTAINED, QUERY, Interceptor, Named, answered_by, is_served, simple
+from lab.in_place import CONTAINED, QUERY, Interceptor, Named, Nsd, answered_by, is_served, simple
 from lab.keys import CLIENT, Key
 from lab.netns import SERVER, SERVER6
 from lab.process import eventually, program, run
@@ -120,3 +120,11 @@ def test_fail_closed_covers_local_clients_but_not_another_daemon(site, start):
     with pytest.raises(TimeoutError):
         wire.udp(named, update, timeout=0.3)
     assert wire.rcode(wire.udp(named, QUERY)) == wire.NOERROR and not named.changes()
+
+
+def test_a_wildcard_socket_is_intercepted_at_every_loopback_address(site, start):
+    server = start(Nsd, CLIENT)
+    start(Interceptor, server, LOCAL + "unsigned.query = []", [CLIENT])
+    for address, flag in itertools.product(["127.0.0.1", "127.0.1.1", "127.9.9.9"], ["+tcp", "+notcp"]):
+        answer = run("dig", flag, "+time=2", "+tries=1", f"@{address}", ZONE, "SOA").stdout
+        assert "status: REFUSED" in answer, (address, flag)

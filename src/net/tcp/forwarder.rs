@@ -146,9 +146,8 @@ impl TcpForwarder {
         match verdict {
             Verdict::Done(report) => {
                 self.hung_up |= match report.result {
-                    Err(Failure::Unanswered(_) | Failure::Blackholed | Failure::PathBlocked) => {
-                        true
-                    }
+                    Err(Failure::Unanswered(_) | Failure::Blackholed) => true,
+                    Err(Failure::PathBlocked | Failure::Shed(_)) => true,
                     Err(Failure::NotARequest) => self.is_paired,
                     _ => false,
                 };

@@ -7,7 +7,7 @@ from . import wire
 from .keys import CLIENT
 
 TKEY, AXFR, SIG, UPDATE, NOTIFY = 249, 252, 24, 5 << 11, 4 << 11
-MAX_NAME, MAX_QUERY = 128, 503
+MAX_NAME, MAX_QUERY = 128, 247
 OPT_START = b"\0\0\x29"
 REQUEST_COUNTS = re.compile(rb"\0\x01\0.\0.\0", re.S)
 
@@ -72,7 +72,7 @@ def names(chance):
 def with_records(chance, question):
     """The query in each of its forms."""
     plain, cookie = wire.message([question]), struct.pack(">H", 10) + wire.sized(chance.randbytes(24))
-    padding = struct.pack(">H", 12) + wire.sized(bytes(chance.choice([0, 90, 380, 470])))
+    padding = struct.pack(">H", 12) + wire.sized(bytes(chance.choice([0, 90, 150, 200, 470])))
     edns = wire.append(plain, wire.opt(options=chance.choice([b"", cookie, cookie + padding])))
     signed = wire.Chain(CLIENT).sign(plain)
     sig0 = wire.record(b"\0", SIG, bytes(18) + wire.name("signer") + bytes(64), rdclass=255, ttl=0)
