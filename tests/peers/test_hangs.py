@@ -24,7 +24,7 @@ from lab.in_place import (
 )
 from lab.keys import CLIENT
 from lab.load import meanwhile
-from lab.netns import OFFICE, PARTNER, SERVER, SERVER6, STRANGER, STRANGER6, nft, sysctl
+from lab.netns import OFFICE, PARTNER, SERVER, SERVER6, STRANGER6, nft, sysctl
 from lab.process import eventually, free_port
 from lab.servers import ZONE, Bind, Proxy
 
@@ -280,9 +280,7 @@ def test_a_client_that_has_vanished_does_not_keep_the_ports_closed(site, start, 
         connection.send(QUERY)
         connection.receive()
         with site.clients():
-            nft(
-                f"table inet gone {{ chain c {{ type filter hook input priority 0; ip daddr {STRANGER} drop; }}; }}"
-            )
+            nft("table inet gone { chain c { type filter hook input priority 0; policy drop; }; }")
         proxy.stop()
 
 
