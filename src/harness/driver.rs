@@ -239,7 +239,8 @@ impl Harness {
         // A reply can make the proxy ask the server a question of its own.
         while upstream.count() > 0 {
             let request = Packet(std::mem::take(&mut upstream).first().into());
-            for reply in self.server.handle(request, pending.transport) {
+            let transport = if exchange.needs_tcp() { Transport::Tcp } else { Transport::Udp };
+            for reply in self.server.handle(request, transport) {
                 let outputs = ExchangeOutputs { client, upstream: &mut upstream };
                 match exchange.receive(&reply, now, outputs) {
                     ExchangeProgress::Ignored(_) => self.ignored_replies += 1,

@@ -56,6 +56,7 @@ pub mod codes {
     pub const KX: u16 = 36;
     pub const DNAME: u16 = 39;
     pub const OPT: u16 = 41;
+    pub const DS: u16 = 43;
     pub const DHCID: u16 = 49;
     pub const TKEY: u16 = 249;
     pub const TSIG: u16 = 250;

@@ -48,6 +48,9 @@ impl ServerRequest {
     }
 }
 
+/// How many records an answer over UDP has room for.
+const MAX_OVER_UDP: usize = 8;
+
 type ServerScript = Box<dyn FnMut(&mut ServerRequest) -> Vec<Packet>>;
 
 /// The primary of `example.test`. It permits everything, so any refusal is the proxy's.
@@ -119,21 +122,40 @@ impl TestServer {
         let reply = match request.packet.flags() & OPCODE {
             UPDATE => request.reply(self.update(&request.packet)),
             0 => {
-                let (qname, qtype) = request.packet.asked();
+                let (_, qtype) = request.packet.asked();
                 let mut records = [vec![soa(self.serial)], self.zone.clone()].concat();
                 // RFC 1995 section 4 lets a server answer IXFR with the whole zone.
                 if matches!(qtype, AXFR | IXFR) {
                     records.push(soa(self.serial));
                     return request.stream(&records, 2);
                 }
-                records.retain(|record| record.owner.eq_ignore_ascii_case(&qname));
-                let rcode = if records.is_empty() { NXDOMAIN } else { NOERROR };
-                records.retain(|record| [record.rtype, ANY].contains(&qtype));
-                request.reply(AA | rcode).answers(&records)
+                self.look_up(request, records)
             }
             _ => request.reply(AA),
         };
         vec![request.signed(reply)]
+    }
+
+    /// Answers a query as BIND does with `minimal-any`, from a wildcard if the name has no records.
+    fn look_up(&self, request: &ServerRequest, mut records: Vec<TestRecord>) -> Packet {
+        let (qname, qtype) = request.packet.asked();
+        let is_at = |owner: &[u8], record: &TestRecord| record.owner.eq_ignore_ascii_case(owner);
+        let exists = records.iter().any(|record| is_at(&qname, record));
+        let source = if exists { qname.clone() } else { name("*.example.test") };
+        records.retain(|record| is_at(&source, record));
+        let rcode = if records.is_empty() { NXDOMAIN } else { NOERROR };
+        records.retain(|record| [record.rtype, ANY].contains(&qtype));
+        if !exists {
+            records.iter_mut().for_each(|record| record.owner = qname.clone());
+        }
+        if request.transport == Transport::Udp {
+            let first = records.first().map(|record| record.rtype);
+            records.retain(|record| Some(record.rtype) == first);
+            if records.len() > MAX_OVER_UDP {
+                return request.reply(AA | TC);
+            }
+        }
+        request.reply(AA | rcode).answers(&records)
     }
 
     /// Applies an update (RFC 2136 sections 3.2 and 3.4).
@@ -151,20 +173,36 @@ impl TestServer {
                 _ => {}
             }
         }
-        for mut change in update.section(AUTHORITY) {
-            change.owner.make_ascii_lowercase();
-            self.zone.retain(|record| {
-                !is_in_set(record, &change) || change.class != ANY && record.data != change.data
-            });
-            self.zone.extend((change.class == IN).then_some(change));
-        }
-        self.serial += 1;
+        let changes = update.section(AUTHORITY);
+        apply(&mut self.zone, &changes);
+        self.serial += u32::from(!changes.is_empty());
         NOERROR
     }
 
     fn is_in_use(&self, owner: &[u8]) -> bool {
         self.zone.iter().any(|record| record.owner.eq_ignore_ascii_case(owner))
     }
+}
+
+/// Makes the `changes` of an update, with the rules that BIND has for CNAME and DS.
+pub fn apply(zone: &mut Vec<TestRecord>, changes: &[TestRecord]) {
+    for mut change in changes.iter().cloned() {
+        change.owner.make_ascii_lowercase();
+        let is_alias = change.rtype == CNAME;
+        let clashes =
+            |other: &TestRecord| other.owner == change.owner && (other.rtype == CNAME) != is_alias;
+        if change.class == IN && zone.iter().any(clashes) {
+            continue;
+        }
+        let takes_whole_set = change.class == ANY || change.class == IN && is_alias;
+        zone.retain(|record| {
+            !is_in_set(record, &change) || !takes_whole_set && record.data != change.data
+        });
+        zone.extend((change.class == IN).then_some(change));
+    }
+    let delegations: Vec<_> =
+        zone.iter().filter(|it| it.rtype == NS).map(|it| it.owner.clone()).collect();
+    zone.retain(|record| record.rtype != DS || delegations.contains(&record.owner));
 }
 
 /// Whether `record` has the owner and the type that `set` names.

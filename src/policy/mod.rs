@@ -24,7 +24,7 @@ pub use access::AccessRequest;
 pub use glob::Glob;
 pub use grant::{Grant, Right};
 pub use grants::{GrantList, Grantee, Grants};
-pub use narrowing::Narrowing;
+pub use narrowing::{Guard, Narrowing, deletes_name};
 pub use nearest::{GrantPurpose, NearestGrant};
 pub use networks::Networks;
 pub use pattern::NamePattern;
@@ -347,11 +347,12 @@ pub enum Denial {
     Target(Name, Type),
     #[error("the {1} records at {0} are not known to have only targets that a grant covers")]
     ForeignTarget(Name, Type),
+    #[error("the delegation {0} has a DS record that would go with it, and no grant covers that")]
+    SignedDelegation(Name),
     #[error(
-        "the grants need over {} look-ups for this update; send it in parts",
-        narrowing::MAX_LOOK_UPS
+        "records that no grant covers would stay at {0}, in the way of what the update adds there"
     )]
-    TooManyLookUps,
+    StaysInTheWay(Name),
     #[error("the update needs grants with different upstream keys; send its parts separately")]
     MixedUpstreamKeys,
 }

@@ -1,16 +1,16 @@
-//! What must change in an update so that it can do no more than its grants allow.
+//! What must change in an update so that it can do no more than its grants allow, and so that the rest
+//! of it means what it did.
 //!
 //! Start at [`Narrowing`]. The core makes the changes, as some need answers from the server.
 
+use indexmap::{IndexMap, IndexSet};
+
 use super::{Denial, NamePattern};
 use crate::key::Identity;
-use crate::wire::{Name, Question, Record, Type};
+use crate::wire::{Class, Name, Record, Section, Type};
 
-/// How many questions the proxy asks the server for one update.
-pub(super) const MAX_LOOK_UPS: usize = 64;
-
-/// The types that a deletion under `except_types` names even if the server's answer to ANY does
-/// not, as that answer may be cut down to one type (RFC 8482).
+/// The types that the proxy allows for at any name, as the server's answer to ANY may be cut down to
+/// one type (RFC 8482).
 #[rustfmt::skip]
 const COMMON_TYPES: [Type; 33] = [
     Type::A, Type::NS, Type::CNAME, Type::PTR, Type::HINFO, Type::MX, Type::TXT, Type::RP,
@@ -26,11 +26,9 @@ const SERVER_TYPES: [Type; 5] = [Type::SOA, Type::RRSIG, Type::NSEC, Type::NSEC3
 /// The changes to one update.
 #[derive(Default)]
 pub struct Narrowing {
-    /// The deletions of whole names, in the order of the update.
-    pub deletions: Vec<NameDeletion>,
-    pub guarded: Vec<GuardedRrset>,
-    /// What the server must be asked before the changes can be made.
-    pub look_ups: Vec<(Name, Type)>,
+    /// The names at which the update deletes every type, where its grants cover only some.
+    pub deletions: IndexMap<Name, NameDeletion>,
+    pub guarded: IndexMap<(Name, Type), Guard>,
 }
 
 impl Narrowing {
@@ -40,45 +38,26 @@ impl Narrowing {
 
     /// Why the update is refused if it cannot be changed.
     pub fn denial(&self) -> Denial {
-        let deleted = self.deletions.first().map_or(Name::root_ref(), |deletion| &deletion.owner);
-        self.guarded.first().map_or_else(|| Denial::AllTypes(deleted.clone()), GuardedRrset::denial)
-    }
-
-    pub(super) fn guards(&self, rrset: &GuardedRrset) -> bool {
-        self.guarded.iter().any(|other| other.rtype == rrset.rtype && other.owner == rrset.owner)
-    }
-
-    pub(super) fn add_guard(&mut self, rrset: GuardedRrset) -> Result<(), Denial> {
-        self.look_up(&rrset.owner, rrset.rtype)?;
-        self.guarded.push(rrset);
-        Ok(())
-    }
-
-    pub(super) fn add_deletion(&mut self, deletion: NameDeletion) -> Result<(), Denial> {
-        match &deletion.types {
-            GrantedTypes::AllBut(_) => self.look_up(&deletion.owner, Type::ANY)?,
-            _ if deletion.types(&[]).is_empty() => return Err(Denial::AllTypes(deletion.owner)),
-            _ => {}
+        match (self.guarded.first(), self.deletions.first()) {
+            (Some((set, guard)), _) => guard.denial(set),
+            (None, deleted) => Denial::AllTypes(deleted.map_or(Name::root(), |(it, _)| it.clone())),
         }
-        self.deletions.push(deletion);
-        Ok(())
     }
+}
 
-    fn look_up(&mut self, name: &Name, rtype: Type) -> Result<(), Denial> {
-        let question = (name.clone(), rtype);
-        if !self.look_ups.contains(&question) {
-            self.look_ups.push(question);
-        }
-        (self.look_ups.len() <= MAX_LOOK_UPS).then_some(()).ok_or(Denial::TooManyLookUps)
-    }
+/// Whether `record` is a well-formed deletion of every type at a name (RFC 2136 section 2.5.3).
+pub fn deletes_name(record: &Record<'_>) -> bool {
+    let form = (record.section, record.class, record.rtype, record.ttl);
+    form == (Section::Authority, Class::ANY, Type::ANY, 0) && record.rdata().rest().is_empty()
 }
 
 /// A deletion of every type at a name, which is to become a deletion of each granted type.
 pub struct NameDeletion {
-    /// The record's place in the update section.
-    pub index: usize,
-    pub owner: Name,
-    pub(super) types: GrantedTypes,
+    pub(super) granted: GrantedTypes,
+    /// The types that the update adds at the name.
+    pub added: IndexSet<Type>,
+    /// Those of them that it adds after the deletion.
+    pub(super) added_later: IndexSet<Type>,
 }
 
 pub(super) enum GrantedTypes {
@@ -87,38 +66,98 @@ pub(super) enum GrantedTypes {
 }
 
 impl NameDeletion {
-    /// The types to delete, given those that the server has shown to be at the name.
-    pub fn types(&self, present: &[Type]) -> Vec<Type> {
-        let mut types = match &self.types {
-            GrantedTypes::Only(listed) => listed.clone(),
-            GrantedTypes::AllBut(excluded) => {
-                let all = COMMON_TYPES.iter().chain(present).copied();
-                all.filter(|rtype| !excluded.contains(rtype) && !rtype.is_meta()).collect()
-            }
-        };
-        types.retain(|rtype| !SERVER_TYPES.contains(rtype));
+    pub(super) fn new(granted: GrantedTypes) -> Self {
+        Self { granted, added: IndexSet::new(), added_later: IndexSet::new() }
+    }
+
+    /// Whether a type that is in no list could matter, so that the server must be asked for the types.
+    pub fn needs_types(&self) -> bool {
+        matches!(self.granted, GrantedTypes::AllBut(_)) || self.added_later.contains(&Type::CNAME)
+    }
+
+    /// Every type that may be at the name, given those that the server has `shown` there.
+    pub fn possible_types(&self, shown: &[Type]) -> Vec<Type> {
+        let (GrantedTypes::Only(listed) | GrantedTypes::AllBut(listed)) = &self.granted;
+        let all = COMMON_TYPES.iter().chain(listed).chain(shown).chain(&self.added);
+        let mut types: Vec<_> = all.copied().collect();
         types.sort_unstable_by_key(|rtype| rtype.0);
         types.dedup();
         types
     }
-}
 
-/// A set of records that the update may only touch while all of them have granted targets. A
-/// prerequisite makes the server check that as it applies the update.
-pub struct GuardedRrset {
-    pub owner: Name,
-    pub rtype: Type,
-    pub targets: Targets,
-}
-
-impl GuardedRrset {
-    pub fn is_asked_by(&self, question: &Question) -> bool {
-        question.qtype == self.rtype && question.name == self.owner
+    pub fn deletes(&self, rtype: Type) -> bool {
+        let is_granted = match &self.granted {
+            GrantedTypes::Only(listed) => listed.contains(&rtype),
+            GrantedTypes::AllBut(excluded) => !excluded.contains(&rtype),
+        };
+        is_granted && !rtype.is_meta() && !SERVER_TYPES.contains(&rtype)
     }
 
-    pub fn denial(&self) -> Denial {
-        Denial::ForeignTarget(self.owner.clone(), self.rtype)
+    /// Whether records of `rtype` would stay at the name, and change what the update does there.
+    ///
+    /// A name has A and TXT, and the grant covers A and CNAME. The client deletes the name and adds a
+    /// CNAME. The TXT stays, so the server ignores the CNAME, and still says NOERROR (RFC 2136 section
+    /// 3.4.2.2). The same goes for a CNAME that stays. New NS records would join those that stay.
+    pub fn is_obstacle(&self, rtype: Type, is_apex: bool) -> bool {
+        let excludes_alias = |rtype: &Type| !matches!(*rtype, Type::CNAME | Type::KEY | Type::SIG);
+        let added = &self.added_later;
+        let conflicts = match rtype {
+            Type::CNAME => added.iter().any(excludes_alias),
+            Type::NS if added.contains(&Type::NS) => true,
+            _ => excludes_alias(&rtype) && added.contains(&Type::CNAME),
+        };
+        // The apex keeps its SOA and NS records in any case.
+        conflicts
+            && !is_apex
+            && !self.deletes(rtype)
+            && !rtype.is_meta()
+            && !SERVER_TYPES.contains(&rtype)
     }
+}
+
+/// What must hold of a set of records for the update to touch it. A prerequisite makes the server
+/// check that as it applies the update.
+pub enum Guard {
+    /// All records of the set have granted targets.
+    Targets(Targets),
+    /// The update deletes these NS records, in lower case, and no grant covers DS. The server deletes a
+    /// DS with the last NS record, so some other must stay, or there must be no DS.
+    SomeNsDeleted(Vec<Vec<u8>>),
+    /// The same, where the update deletes the whole set.
+    AllNsDeleted,
+}
+
+impl Guard {
+    /// Whether the update may go ahead while the set is exactly `records`, of which there are some.
+    pub fn accepts(&self, records: &[Record<'_>]) -> bool {
+        match self {
+            Self::Targets(targets) => records.iter().all(|record| targets.admit(record)),
+            Self::SomeNsDeleted(deleted) => {
+                records.iter().filter_map(server_name).any(|name| !deleted.contains(&name))
+            }
+            Self::AllNsDeleted => false,
+        }
+    }
+
+    /// The type whose absence at the name lets the update go ahead in any case.
+    pub fn harmless_without(&self, (_, rtype): &(Name, Type)) -> Type {
+        match self {
+            Self::Targets(_) => *rtype,
+            Self::SomeNsDeleted(_) | Self::AllNsDeleted => Type::DS,
+        }
+    }
+
+    pub fn denial(&self, (owner, rtype): &(Name, Type)) -> Denial {
+        match self {
+            Self::Targets(_) => Denial::ForeignTarget(owner.clone(), *rtype),
+            Self::SomeNsDeleted(_) | Self::AllNsDeleted => Denial::SignedDelegation(owner.clone()),
+        }
+    }
+}
+
+/// The name in an NS record, in lower case.
+pub(super) fn server_name(record: &Record<'_>) -> Option<Vec<u8>> {
+    Some(record.expanded_rdata().ok()?.to_ascii_lowercase())
 }
 
 /// The names that one sender's PTR and SRV records may point at.
@@ -129,7 +168,7 @@ pub struct Targets {
 
 impl Targets {
     /// Whether `record` is a PTR or SRV record with one of the targets.
-    pub fn admit(&self, record: &Record<'_>) -> bool {
+    pub(super) fn admit(&self, record: &Record<'_>) -> bool {
         record.target().is_some_and(|target| {
             self.patterns.iter().any(|pattern| pattern.matches(&target, self.identity.as_ref()))
         })

@@ -1,8 +1,12 @@
 //! Checks each record of an update against the grants. Start at [`permit`].
 
+use indexmap::IndexMap;
+
 use super::grant::TARGETED_TYPES;
 use super::grants::{GrantList, narrow};
-use super::narrowing::{GrantedTypes, GuardedRrset, NameDeletion, Narrowing, Targets};
+use super::narrowing::{
+    GrantedTypes, Guard, NameDeletion, Narrowing, Targets, deletes_name, server_name,
+};
 use super::{Denial, Grant, Permit};
 use crate::key::Identity;
 use crate::wire::{Class, Message, Name, Record, Section, Type};
@@ -18,7 +22,15 @@ pub(super) fn permit<'a>(
     message: &Message<'_>,
 ) -> Result<Permit<'a>, Denial> {
     let check = |grants: &[&Grant]| {
-        UpdateCheck { grants, identity, zone, message, narrowing: Narrowing::default() }.run()
+        UpdateCheck {
+            grants,
+            identity,
+            zone,
+            message,
+            narrowing: Narrowing::default(),
+            delegations: IndexMap::new(),
+        }
+        .run()
     };
     let (mut rest, mut narrowed) = (GrantList::from_slice(grants), None);
     while let Some(upstream_key) = rest.first().map(|grant| grant.upstream_key.as_deref()) {
@@ -44,6 +56,39 @@ struct UpdateCheck<'a> {
     zone: &'a Name,
     message: &'a Message<'a>,
     narrowing: Narrowing,
+    /// The changes to each delegation whose DS no grant covers.
+    delegations: IndexMap<Name, NsChanges>,
+}
+
+/// What an update does to one set of NS records, each given by its name in lower case.
+#[derive(Default)]
+struct NsChanges {
+    deletes_all: bool,
+    deleted: Vec<Vec<u8>>,
+    /// The records that are added, and not deleted after that.
+    added: Vec<Vec<u8>>,
+}
+
+impl NsChanges {
+    fn note(&mut self, record: &Record<'_>) {
+        match (record.class, server_name(record)) {
+            (Class::ANY, _) => *self = Self { deletes_all: true, ..Self::default() },
+            (Class::NONE, Some(name)) => {
+                self.added.retain(|added| *added != name);
+                self.deleted.push(name);
+            }
+            (_, name) => self.added.extend(name),
+        }
+    }
+
+    /// The guard that keeps the server from deleting the DS, unless the delegation is sure to stay.
+    fn guard(self) -> Option<Guard> {
+        match self {
+            _ if !self.added.is_empty() => None,
+            Self { deletes_all: true, .. } => Some(Guard::AllNsDeleted),
+            Self { deleted, .. } => Some(Guard::SomeNsDeleted(deleted)),
+        }
+    }
 }
 
 impl UpdateCheck<'_> {
@@ -52,15 +97,22 @@ impl UpdateCheck<'_> {
         // Prerequisites change nothing and reveal no more than a query. Additional records count,
         // since a server may take glue from them (RFC 2136 section 2.6).
         let changes = self.message.records().filter(|record| record.section != Section::Answer);
-        for (index, record) in changes.enumerate() {
-            if record.rtype != Type::OPT {
-                self.check(index, &record)?;
-            }
+        for record in changes.filter(|record| record.rtype != Type::OPT) {
+            self.check(&record)?;
+        }
+        for (owner, changes) in std::mem::take(&mut self.delegations) {
+            self.narrowing.guarded.extend(changes.guard().map(|guard| ((owner, Type::NS), guard)));
+        }
+        if !self.narrowing.deletions.is_empty() {
+            self.note_additions();
+        }
+        if !self.narrowing.guarded.is_empty() {
+            self.drop_pinned_guards()?;
         }
         Ok((!self.narrowing.is_empty()).then(|| Box::new(self.narrowing)))
     }
 
-    fn check(&mut self, index: usize, record: &Record<'_>) -> Result<(), Denial> {
+    fn check(&mut self, record: &Record<'_>) -> Result<(), Denial> {
         let (identity, rtype) = (self.identity, record.rtype);
         let owner = record.owner().map_err(|_| Denial::Name(Name::root(), rtype))?;
         let mut grants = GrantList::from_slice(self.grants);
@@ -70,7 +122,10 @@ impl UpdateCheck<'_> {
         })
         .ok_or_else(|| Denial::Name(owner.clone(), rtype))?;
         if deletes_name(record) {
-            return self.check_name_deletion(index, owner, &grants);
+            return self.check_name_deletion(owner, record, &grants);
+        }
+        if rtype == Type::NS {
+            self.note_ns_change(&owner, record, &grants);
         }
 
         narrow(&mut grants, |grant| grant.covers_type(rtype)).ok_or_else(|| match rtype {
@@ -98,29 +153,42 @@ impl UpdateCheck<'_> {
             return Err(Denial::Target(owner, rtype));
         }
         // Hosts share a set of SRV records, but a second PTR would take half of an address's traffic.
-        match record.class == Class::ANY || adds && rtype == Type::PTR {
-            true => self.guard(GuardedRrset { owner, rtype, targets }),
-            false => Ok(()),
+        if record.class == Class::ANY || adds && rtype == Type::PTR {
+            self.narrowing.guarded.entry((owner, rtype)).or_insert(Guard::Targets(targets));
+        }
+        Ok(())
+    }
+
+    fn note_ns_change(&mut self, owner: &Name, record: &Record<'_>, grants: &[&Grant]) {
+        let covers_ds = grants.iter().any(|grant| grant.covers_type(Type::DS));
+        if record.section == Section::Authority && owner != self.zone && !covers_ds {
+            self.delegations.entry(owner.clone()).or_default().note(record);
         }
     }
 
     /// Limits a deletion of every type at `owner` to the types that `grants` cover.
     fn check_name_deletion(
         &mut self,
-        index: usize,
         owner: Name,
+        record: &Record<'_>,
         grants: &[&Grant],
     ) -> Result<(), Denial> {
         for rtype in TARGETED_TYPES {
             if let Some(targets) = self.targets(grants, rtype) {
-                self.guard(GuardedRrset { owner: owner.clone(), rtype, targets })?;
+                self.narrowing
+                    .guarded
+                    .entry((owner.clone(), rtype))
+                    .or_insert(Guard::Targets(targets));
             }
         }
         let is_covered = |&rtype: &Type| {
             let keeps = |grant: &Grant| rtype == Type::NS && grant.keeps_delegations();
             grants.iter().any(|grant| grant.covers_type(rtype) && !keeps(grant))
         };
-        let types = match grants.iter().find(|grant| grant.types.is_none()) {
+        if is_covered(&Type::NS) {
+            self.note_ns_change(&owner, record, grants);
+        }
+        let granted = match grants.iter().find(|grant| grant.types.is_none()) {
             Some(open) => {
                 let mut excluded = Vec::from_iter(open.excluded_types().chain([Type::NS]));
                 excluded.retain(|rtype| !is_covered(rtype));
@@ -134,7 +202,12 @@ impl UpdateCheck<'_> {
                 GrantedTypes::Only(listed.filter(is_covered).collect())
             }
         };
-        self.narrowing.add_deletion(NameDeletion { index, owner, types })
+        let deletion = NameDeletion::new(granted);
+        if !deletion.possible_types(&[]).into_iter().any(|rtype| deletion.deletes(rtype)) {
+            return Err(Denial::AllTypes(owner));
+        }
+        self.narrowing.deletions.entry(owner).or_insert(deletion);
+        Ok(())
     }
 
     /// The targets that records of `rtype` must have, unless one of `grants` lets them have any.
@@ -148,31 +221,44 @@ impl UpdateCheck<'_> {
         (!patterns.is_empty()).then(|| Targets { patterns, identity: self.identity.cloned() })
     }
 
-    /// Makes sure that the update only applies while every record of `rrset` has a granted target.
-    fn guard(&mut self, rrset: GuardedRrset) -> Result<(), Denial> {
-        if self.narrowing.guards(&rrset) {
-            return Ok(());
-        }
-        // The client's own prerequisites may already say what the set holds (RFC 2136 section 2.4).
-        let mut is_pinned = false;
-        for required in self.message.section(Section::Answer) {
-            let is_about_set = required.rtype == rrset.rtype || required.rtype == Type::ANY;
-            if !is_about_set || required.owner().as_ref() != Ok(&rrset.owner) {
+    /// Tells each deletion of a name what the update adds there.
+    fn note_additions(&mut self) {
+        let mut is_deleted = vec![false; self.narrowing.deletions.len()];
+        for record in self.message.section(Section::Authority) {
+            let Ok(owner) = record.owner() else { continue };
+            let Some((index, _, deletion)) = self.narrowing.deletions.get_full_mut(&owner) else {
                 continue;
-            }
-            match required.class {
-                Class::ANY => {}
-                Class::NONE => is_pinned = true,
-                _ if rrset.targets.admit(&required) => is_pinned = true,
-                _ => return Err(rrset.denial()),
+            };
+            is_deleted[index] |= deletes_name(&record);
+            if !matches!(record.class, Class::ANY | Class::NONE) {
+                deletion.added.insert(record.rtype);
+                deletion.added_later.extend(is_deleted[index].then_some(record.rtype));
             }
         }
-        if is_pinned { Ok(()) } else { self.narrowing.add_guard(rrset) }
     }
-}
 
-/// Whether `record` is a well-formed deletion of every type at a name (RFC 2136 section 2.5.3).
-fn deletes_name(record: &Record<'_>) -> bool {
-    let form = (record.section, record.class, record.rtype, record.ttl);
-    form == (Section::Authority, Class::ANY, Type::ANY, 0) && record.rdata().rest().is_empty()
+    /// Drops the guard of each set whose content the client's own prerequisites give (RFC 2136 section
+    /// 2.4). Prerequisites of the proxy's for the same set would be taken as part of those.
+    fn drop_pinned_guards(&mut self) -> Result<(), Denial> {
+        let mut required = foldhash::HashMap::<_, Vec<_>>::default();
+        for record in self.message.section(Section::Answer).filter(|it| it.class != Class::ANY) {
+            if let Ok(owner) = record.owner() {
+                required.entry((owner, record.rtype)).or_default().push(record);
+            }
+        }
+        let is_absence = |record: &Record<'_>| record.class == Class::NONE;
+        for (set, guard) in std::mem::take(&mut self.narrowing.guarded) {
+            let of_name = required.get(&(set.0.clone(), Type::ANY)).map_or(&[][..], Vec::as_slice);
+            let of_set = required.get(&set).map_or(&[][..], Vec::as_slice);
+            let guard = match guard {
+                _ if of_name.iter().chain(of_set).any(is_absence) => continue,
+                _ if of_set.is_empty() => guard,
+                _ if guard.accepts(of_set) => continue,
+                Guard::Targets(_) => return Err(guard.denial(&set)),
+                Guard::SomeNsDeleted(_) | Guard::AllNsDeleted => Guard::AllNsDeleted,
+            };
+            self.narrowing.guarded.insert(set, guard);
+        }
+        Ok(())
+    }
 }

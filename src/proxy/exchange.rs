@@ -29,6 +29,8 @@ pub struct Exchange {
     pub(super) held_reply: Option<Box<HeldReply>>,
     /// Why the last reply was ignored, which is the best explanation if no good reply comes.
     last_ignored: Option<UpstreamError>,
+    /// Set while the look-ups for an update that came by UDP go over TCP.
+    pub(super) looks_up_over_tcp: bool,
     /// Set once the first message of a transfer has been accepted.
     streaming: bool,
 }
@@ -56,6 +58,8 @@ pub enum ExchangeEnd {
     Relayed(Result<(), Failure>),
     /// The exchange has failed, and the error reply has yet to be written.
     Failed(Failure),
+    /// The exchange goes on over the transport that [`Exchange::needs_tcp`] now calls for.
+    OtherTransport,
 }
 
 impl Exchange {
@@ -66,6 +70,7 @@ impl Exchange {
             verifier: None,
             held_reply: None,
             last_ignored: None,
+            looks_up_over_tcp: false,
             streaming: false,
         })
     }
@@ -140,8 +145,13 @@ impl Exchange {
     }
 
     /// Whether the request goes to its server over TLS.
-    pub fn needs_tls(&self) -> bool {
+    fn needs_tls(&self) -> bool {
         self.destination().server.as_ref().is_some_and(|server| server.tls.is_some())
+    }
+
+    /// Whether what is to be sent next must go over TCP.
+    pub fn needs_tcp(&self) -> bool {
+        self.request.peer.transport == Transport::Tcp || self.looks_up_over_tcp || self.needs_tls()
     }
 
     /// Sends a request that has had to wait to the server that is in use now. After a reload it keeps
@@ -169,8 +179,8 @@ impl Exchange {
     /// Writes the request for the upstream. `request` is what [`super::Proxy::admit`] was given.
     pub fn send(&mut self, request: &[u8], id: u16, now: Timestamp, upstream: &mut Frames) {
         self.held_reply = None;
-        if let Some(question) = self.pending_look_up() {
-            return self.ask(&question, id, now, upstream);
+        if self.look_up(id, now, upstream) {
+            return;
         }
         let request = self.request.egress.as_ref().map_or(request, |egress| &egress.bytes);
         let request = self.route.rewritten.as_deref().unwrap_or(request);
@@ -200,10 +210,7 @@ impl Exchange {
         // An error without a MAC could be forged, but only over UDP by someone off the path.
         let is_final = match error {
             UpstreamError::Signature(error) if error.is_authenticated() => true,
-            _ => {
-                error.may_be_rejection()
-                    && (self.request.peer.transport == Transport::Tcp || self.needs_tls())
-            }
+            _ => error.may_be_rejection() && self.needs_tcp(),
         };
         if is_final || self.streaming {
             return failed(error.into());
@@ -252,6 +259,9 @@ impl Exchange {
         if !self.expects(&head) {
             return Err(UpstreamError::Unexpected);
         }
+        if flags.has(Flags::TC) && self.looks_up_over_udp() {
+            return Ok(self.look_up_over_tcp());
+        }
         let needs_filtering = self.held_reply.is_some()
             || (self.route.filters_recursion && recursion_filter::needs_filtering(flags));
         let unsigned = self.request.key_name().is_none() && self.verifier.is_none();
@@ -299,11 +309,6 @@ impl Exchange {
         if self.is_looking_up() {
             return Ok(self.take_look_up(&message, now, out.upstream).unwrap_or_else(failed));
         }
-        if flags.rcode() == Rcode::NXRRSET && self.may_send_update() {
-            return Ok(self
-                .send_for_absent_sets(message.header().id, now, out.upstream)
-                .unwrap_or_else(failed));
-        }
         // The header holds only a part of an extended result, such as BADCOOKIE.
         let extended = message.opt.is_some_and(|opt| opt.ttl >> 24 != 0);
         self.request.details.upstream_flags =
@@ -349,11 +354,11 @@ impl Exchange {
     /// Whether `reply` has the opcode and the question that this exchange waits for.
     fn expects(&self, reply: &Head) -> bool {
         let flags = reply.header.flags;
-        let look_up = self.pending_look_up();
-        let own_question = self.held_reply.as_ref().map(|held| &held.question).or(look_up.as_ref());
-        let (opcode, asked) = match own_question {
-            Some(question) => (Opcode::QUERY, Some(question)),
-            None => (self.request.header.flags.opcode(), self.request.question.as_ref()),
+        let look_up = self.route.narrowed.as_ref().and_then(|narrowed| narrowed.next_look_up());
+        let (opcode, asked) = match (&self.held_reply, &look_up) {
+            (Some(held), _) => (Opcode::QUERY, Some(&held.question)),
+            (None, Some((opcode, question))) => (*opcode, Some(question)),
+            (None, None) => (self.request.header.flags.opcode(), self.request.question.as_ref()),
         };
         // A server may leave the question out of an error, of a reply to an UPDATE (RFC 2136
         // section 3.8), and of a transfer's later messages (RFC 5936 section 2.2.1).

@@ -147,8 +147,10 @@ impl Failure {
                 Denial::Zone(..) => Cause::ZoneNotGranted,
                 Denial::Name(..) | Denial::HidesException(..) => Cause::NameNotGranted,
                 Denial::Target(..) | Denial::ForeignTarget(..) => Cause::TargetNotGranted,
-                Denial::TooManyLookUps => Cause::TooLarge,
-                Denial::Type(..) | Denial::AllTypes(_) => Cause::TypeNotGranted,
+                Denial::Type(..)
+                | Denial::AllTypes(_)
+                | Denial::SignedDelegation(_)
+                | Denial::StaysInTheWay(_) => Cause::TypeNotGranted,
             },
             Self::Recursion => Cause::Recursion,
             Self::PassthroughSuspended => Cause::PassthroughSuspended,

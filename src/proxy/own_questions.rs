@@ -5,30 +5,39 @@
 
 use super::exchange::{Exchange, ExchangeEnd, ExchangeOutputs, ExchangeProgress};
 use super::failure::{Failure, UpstreamError};
+use super::peer::Transport;
 use super::recursion_filter::{self, FilterAction, HeldReply};
 use crate::time::Timestamp;
 use crate::wire::{Flags, Frames, Header, Message, Question, Rcode, Record};
 
 impl Exchange {
-    /// Whether this is an update that waits for the answer to a question before it is sent.
-    pub(super) fn is_looking_up(&self) -> bool {
-        self.pending_look_up().is_some()
+    /// Whether this is an update that waits for the answer to a look-up before it is sent.
+    pub fn is_looking_up(&self) -> bool {
+        self.route.narrowed.as_ref().is_some_and(|narrowed| narrowed.has_look_up())
     }
 
-    /// Whether this is an update that may yet be sent in answer to a reply.
-    pub fn may_send_update(&self) -> bool {
-        let narrowed = self.route.narrowed.as_ref().filter(|_| !self.is_late());
-        narrowed.is_some_and(|narrowed| narrowed.may_have_seen_wildcard()) || self.is_looking_up()
+    /// Sends the next look-up, and returns whether there is one.
+    pub(super) fn look_up(&mut self, id: u16, now: Timestamp, out: &mut Frames) -> bool {
+        let builder = self.route.narrowed.as_ref().and_then(|it| it.write_look_up(id, out));
+        builder.map(|builder| self.sign_upstream(builder, now)).is_some()
     }
 
-    pub(super) fn pending_look_up(&self) -> Option<Question> {
-        self.route.narrowed.as_ref()?.next_question()
-    }
-
-    pub(super) fn ask(&mut self, question: &Question, id: u16, now: Timestamp, out: &mut Frames) {
+    fn ask(&mut self, question: &Question, id: u16, now: Timestamp, out: &mut Frames) {
         let mut builder = out.builder(Header::new(id, Flags::NONE));
         builder.question(question);
         self.sign_upstream(builder, now);
+    }
+
+    /// Whether the look-ups go over UDP, where an answer can be cut short.
+    pub(super) fn looks_up_over_udp(&self) -> bool {
+        self.is_looking_up() && self.request.peer.transport == Transport::Udp && !self.needs_tcp()
+    }
+
+    /// Has the rest of the look-ups go over TCP. The update itself still goes as it came, since the
+    /// server's rules may depend on that.
+    pub(super) fn look_up_over_tcp(&mut self) -> ExchangeProgress {
+        self.looks_up_over_tcp = true;
+        ExchangeProgress::Ended(ExchangeEnd::OtherTransport)
     }
 
     /// Takes the answer to a look-up, and sends the next look-up or the update.
@@ -38,32 +47,22 @@ impl Exchange {
         now: Timestamp,
         upstream: &mut Frames,
     ) -> Result<ExchangeProgress, Failure> {
+        let is_over_udp = self.looks_up_over_udp();
         if let Some(narrowed) = &mut self.route.narrowed {
+            if is_over_udp && narrowed.may_be_cut_short(answer) {
+                return Ok(self.look_up_over_tcp());
+            }
             narrowed.take_answer(answer);
-            if narrowed.next_question().is_none() {
+            if !narrowed.has_look_up() {
                 let update = narrowed.write()?;
                 self.route.rewrite(&update)?;
                 self.route.check_size(self.request.peer.transport)?;
+                if std::mem::take(&mut self.looks_up_over_tcp) {
+                    return Ok(ExchangeProgress::Ended(ExchangeEnd::OtherTransport));
+                }
             }
         }
         self.send(&[], answer.header().id, now, upstream);
-        Ok(ExchangeProgress::Continuing)
-    }
-
-    /// Sends the update in its other form, after the server has said that a set which a look-up
-    /// showed is not there. The server has then applied nothing.
-    pub(super) fn send_for_absent_sets(
-        &mut self,
-        id: u16,
-        now: Timestamp,
-        upstream: &mut Frames,
-    ) -> Result<ExchangeProgress, Failure> {
-        if let Some(narrowed) = &mut self.route.narrowed {
-            narrowed.assume_wildcards();
-            let update = narrowed.write()?;
-            self.route.rewrite(&update)?;
-        }
-        self.send(&[], id, now, upstream);
         Ok(ExchangeProgress::Continuing)
     }
 

@@ -78,7 +78,9 @@ impl Route {
         if let Some(narrowing) = narrowing {
             let update = Message::scan(route.rewritten.as_deref().unwrap_or(message.as_bytes()))?;
             let narrowed = NarrowedUpdate::new(narrowing, &update);
-            route.rewrite(&narrowed.write()?)?;
+            if !narrowed.has_look_up() {
+                route.rewrite(&narrowed.write()?)?;
+            }
             route.narrowed = Some(narrowed);
         }
         route.check_size(request.peer.transport)?;

@@ -73,10 +73,16 @@ impl Request {
 
 impl Exchange {
     /// Ends an exchange for which [`Self::receive`] has returned `end`.
-    pub fn finish(self, end: ExchangeEnd, now: Timestamp, client: &mut Frames) -> Verdict {
+    pub fn finish(
+        self: Box<Self>,
+        end: ExchangeEnd,
+        now: Timestamp,
+        client: &mut Frames,
+    ) -> Verdict {
         match end {
             ExchangeEnd::Relayed(result) => self.request.conclude(result),
             ExchangeEnd::Failed(failure) => self.fail(failure, now, client),
+            ExchangeEnd::OtherTransport => Verdict::Forward(self),
         }
     }
 

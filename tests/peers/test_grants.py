@@ -70,6 +70,59 @@ def test_deleting_a_name_leaves_the_types_that_are_not_granted(behind, filters, 
     assert server.records(ZONE, "SOA")[0].split()[2] == "2"
 
 
+@pytest.mark.parametrize("args", [[], ["-v"]])
+@pytest.mark.parametrize("filters", ['types = ["A", "CNAME"]', 'except_types = ["TXT"]'])
+def test_a_name_becomes_an_alias_only_if_nothing_stays_in_the_way(behind, filters, args):
+    proxy, server = behind(grant(CLIENT.name, filters), "a A 192.0.2.1\nb A 192.0.2.1\nb TXT x\n")
+
+    def becomes_alias(name):
+        return succeeds(proxy, CLIENT, f"delete {name}", f"add {name} 60 CNAME {PC.name}", args=args)
+
+    assert becomes_alias(f"a.{ZONE}") and server.records(f"a.{ZONE}", "CNAME") == [f"{PC.name}."]
+    assert not becomes_alias(f"b.{ZONE}") and server.records(f"b.{ZONE}", "A") == ["192.0.2.1"]
+    assert f"b.{ZONE}" in proxy.log
+
+
+TWELVE_TYPES = 'types = ["A", "AAAA", "CNAME", "MX", "TXT", "SRV", "CAA", "PTR", "TLSA", "SSHFP", "NAPTR", "HTTPS"]'
+
+
+@pytest.mark.parametrize("count", [65, 200])
+@pytest.mark.parametrize("filters", [TWELVE_TYPES, 'except_types = ["MX"]'], ids=["types", "except_types"])
+def test_one_update_makes_many_aliases(behind, filters, count):
+    names = [f"host{number}.{ZONE}" for number in range(count)]
+    proxy, server = behind(grant(CLIENT.name, filters), "".join(f"{it}. A 192.0.2.1\n" for it in names[::2]))
+    commands = [command for it in names for command in (f"delete {it}", f"add {it} 60 CNAME {PC.name}")]
+    assert succeeds(proxy, CLIENT, *commands)
+    assert all(server.records(it, "CNAME") == [f"{PC.name}."] for it in names[:2] + names[-2:])
+    assert server.records(ZONE, "SOA")[0].split()[2] == "2"
+
+
+@pytest.mark.parametrize("what", ["", "NS", "NS ns.elsewhere.test"])
+def test_a_delegation_keeps_its_ds_unless_that_is_granted(behind, what):
+    records = f"plain NS ns.elsewhere.test.\nsigned NS ns.elsewhere.test.\nsigned DS 1 13 2 {'ab' * 32}\n"
+    proxy, server = behind(grant(CLIENT.name, 'types = ["NS", "A"]'), records)
+    assert not succeeds(proxy, CLIENT, f"delete signed.{ZONE} {what}")
+    assert server.records(f"signed.{ZONE}", "DS")
+    assert succeeds(proxy, CLIENT, f"delete plain.{ZONE} {what}")
+    assert "NXDOMAIN" in dig(server, f"plain.{ZONE}", "NS")
+
+
+def test_a_set_too_large_for_a_datagram_is_deleted_over_udp(behind):
+    targets = [f"{letter * 60}.{PC.name}." for letter in "abcdefghijklmnopqrst"]
+    records = "".join(f"_x._tcp SRV 0 0 1 {target}\n" for target in targets)
+    proxy, server = behind(grant(PC.name, 'types = ["SRV"]\ntargets = ["*.self"]'), records)
+    assert succeeds(proxy, PC, f"delete _x._tcp.{ZONE} SRV")
+    assert not server.records(f"_x._tcp.{ZONE}", "SRV")
+
+
+@pytest.mark.parametrize("wildcard", ["generic", "pc"])
+def test_a_ptr_moves_in_one_update_beside_a_wildcard(behind, wildcard):
+    filters = f'names = ["*.rev.{ZONE}"]\ntypes = ["PTR"]\ntargets = ["self"]'
+    proxy, server = behind(grant(PC.name, filters), f"*.rev PTR {wildcard}\n7.rev PTR pc\n7.rev TXT x\n")
+    assert succeeds(proxy, PC, f"delete 7.rev.{ZONE} PTR", f"add 8.rev.{ZONE} 60 PTR {PC.name}.")
+    assert [server.records(f"{it}.rev.{ZONE}", "PTR") for it in (7, 8)] == [[], [f"{PC.name}."]]
+
+
 def test_deleting_the_apex_under_exceptions_leaves_the_zone_whole(behind):
     proxy, server = behind(grant(CLIENT.name, 'except_types = ["MX"]'), "@ TXT x\n@ MX 1 mail\n")
     assert succeeds(proxy, CLIENT, f"delete {ZONE}")

@@ -10,6 +10,7 @@ mod in_place;
 mod key_table;
 mod known_attacks;
 mod narrowing;
+mod narrowing_model;
 mod policy;
 mod recursion;
 mod replay;

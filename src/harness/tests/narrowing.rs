@@ -81,7 +81,7 @@ fn deleting_a_name_deletes_the_granted_types_in_one_update() {
             h.server.zone = data.map(|(rtype, data)| record(PC, rtype, data)).into();
             assert_eq!(update(&mut h, &[deleting_all(ANY)]), NOERROR, "{filters}");
             assert_eq!(types_left(&h), left, "{filters}");
-            let is_update = |seen: &&ServerRequest| seen.packet.flags() & OPCODE == UPDATE;
+            let is_update = |seen: &&ServerRequest| !seen.packet.section(AUTHORITY).is_empty();
             assert_eq!(h.server.received.iter().filter(is_update).count(), 1);
         }
     }
@@ -201,14 +201,49 @@ fn an_update_whose_look_up_goes_unanswered_may_be_sent_again() {
 }
 
 #[test]
-fn the_look_ups_of_one_update_are_bounded() {
-    let [mut h, _] = both_modes("targets = ['self']");
-    h.client.transport = Tcp;
-    let change = |number| record(&format!("{number}.example.test"), PTR, &name(HOST));
-    let changes = Vec::from_iter((0..65).map(change));
-    assert_eq!(update(&mut h, &changes), REFUSED);
-    assert!(h.server.received.is_empty());
-    assert_eq!(update(&mut h, &changes[1..]), NOERROR);
+fn an_update_of_many_names_is_narrowed_to_the_types_that_they_have() {
+    let listed = "types = ['A', 'AAAA', 'CNAME', 'TXT', 'SRV', 'NS', 'PTR', 'CAA', 'TLSA', 'SSHFP', 'DS', 'LOC']";
+    for filters in [listed, "except_types = ['MX']"] {
+        for (mut h, transport) in both_modes(filters).into_iter().zip([Tcp, Udp]) {
+            h.client.transport = transport;
+            let owners: Vec<_> =
+                (0..200).map(|number| format!("host-{number}.example.test")).collect();
+            let aliases: Vec<_> =
+                owners.iter().map(|owner| record(owner, CNAME, &name(PC))).collect();
+            let deletions = owners.iter().map(|owner| meta_record(owner, ANY, b""));
+            let changes: Vec<_> = deletions.chain(aliases.clone()).collect();
+            h.server.zone = owners.iter().map(|owner| record(owner, A, &[0; 4])).collect();
+            h.server.zone.push(record(&owners[150], MX, &[0; 3]));
+            assert_eq!((update(&mut h, &changes), h.server.zone.len()), (REFUSED, 201));
+            h.assert_failed(Cause::TypeNotGranted, "stay at host-150.example.test");
+            h.server.zone.pop();
+            assert_eq!(update(&mut h, &changes), NOERROR);
+            assert_eq!(h.server.zone, aliases);
+        }
+    }
+}
+
+#[test]
+fn a_set_that_is_too_large_for_udp_is_looked_up_over_tcp_and_the_update_still_goes_by_udp() {
+    for mut h in both_modes("targets = ['self']") {
+        let at_port = |port| record(PC, SRV, &[vec![0, 0, 0, 0, 0, port], name(HOST)].concat());
+        h.server.zone = (0..9).map(at_port).collect();
+        assert_eq!((update(&mut h, &[deleting_all(SRV)]), types_left(&h)), (NOERROR, vec![]));
+        let transports: Vec<_> = h.server.received.iter().map(|seen| seen.transport).collect();
+        assert_eq!(transports, [Udp, Tcp, Tcp, Udp]);
+    }
+}
+
+#[test]
+fn a_failure_of_the_clients_own_prerequisite_is_told_from_one_of_the_proxys() {
+    for (present, rcode) in [(DHCID, YXRRSET), (TXT, REFUSED)] {
+        let [mut h, _] = both_modes("types = ['CNAME', 'DHCID']");
+        h.server.zone = vec![record(PC, present, b"\x01x")];
+        let required = request(UPDATE).answers(&[deleting(record(PC, DHCID, b""))]);
+        let packet =
+            required.authority(deleting_all(ANY)).authority(record(PC, CNAME, &name(HOST)));
+        assert_eq!((h.ask(&packet, &client_key()).rcode(), types_left(&h)), (rcode, vec![present]));
+    }
 }
 
 #[test]

@@ -15,7 +15,7 @@ use super::opening::Opening;
 use super::pipeline::GaugeGuard;
 use super::slots::{Activity, ConnectionState, SlotGuard};
 use super::stream::MessageStream;
-use crate::config::{ClientAddress, ListenerKind};
+use crate::config::ListenerKind;
 use crate::proxy::{Failure, Peer, Report};
 use crate::service::Now;
 
@@ -73,15 +73,11 @@ impl ClientConnection {
         Opening { socket, peer, ends, state }: Opening,
         slot: (SlotGuard, GaugeGuard),
     ) -> Self {
-        let told = !matches!(
-            server.service.upstream.client_address,
-            ClientAddress::None | ClientAddress::ProxyV2Udp
-        );
         Self {
             slot,
             peer,
             client: MessageStream::new(socket),
-            forwarder: TcpForwarder::new(server.clone(), state.clone(), told.then_some(ends)),
+            forwarder: TcpForwarder::new(server.clone(), state.clone(), ends),
             state,
             reading: true,
             read_until: None,

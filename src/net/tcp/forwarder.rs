@@ -25,7 +25,9 @@ use crate::health::TIMEOUT_WHILE_DOWN;
 use crate::net::{LATE_REPLY_TIME, wakeups};
 use crate::paths::SUSPECT_AFTER;
 use crate::policy::Operation;
-use crate::proxy::{ExchangeOutputs, ExchangeProgress, Failure, Transport, UpstreamError, Verdict};
+use crate::proxy::{
+    Exchange, ExchangeOutputs, ExchangeProgress, Failure, Transport, UpstreamError, Verdict,
+};
 use crate::service::Now;
 use crate::wire::{Frames, Header};
 
@@ -65,6 +67,8 @@ pub(super) struct TcpForwarder {
     is_paired: bool,
     /// Set once the server has closed, or left a request unanswered. The client is to see the same.
     pub(super) hung_up: bool,
+    /// An exchange that came by UDP, and that no longer needs TCP.
+    pub(super) back_to_udp: Option<Box<Exchange>>,
 }
 
 /// Why a request has not been sent.
@@ -80,16 +84,16 @@ impl TcpForwarder {
     pub(super) fn new(
         server: Arc<TcpServer>,
         client: Arc<ConnectionState>,
-        origin: Option<RequestEndpoints>,
+        ends: RequestEndpoints,
     ) -> Self {
         Self {
+            origin: server.service.upstream.client_address.is_passed().then_some(ends),
             deferred: DeferredRequests::new(server.service.clone()),
             is_paired: server.service.upstream.authorizes,
             next_health_check: client.status().progress,
             server,
             client,
             has_verified: false,
-            origin,
             connection: None,
             connection_slot: None,
             pipeline: Pipeline::default(),
@@ -97,6 +101,7 @@ impl TcpForwarder {
             retry_at: None,
             paused: false,
             hung_up: false,
+            back_to_udp: None,
         }
     }
 
@@ -152,6 +157,9 @@ impl TcpForwarder {
                     _ => false,
                 };
                 self.server.service.record(&report);
+            }
+            Verdict::Forward(exchange) if !exchange.needs_tcp() => {
+                self.back_to_udp = Some(exchange)
             }
             Verdict::Forward(exchange) => {
                 let in_flight = self.server.service.upstream_metrics.in_flight(Transport::Tcp);

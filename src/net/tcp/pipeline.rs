@@ -104,10 +104,10 @@ impl Pipeline {
             Operation::Transfer => self.transfers >= MAX_TRANSFERS,
             operation if operation.can_repeat() => false,
             // An update with look-ups must neither be overtaken nor miss the updates before it.
-            _ if exchange.may_send_update() && self.updates > self.late => true,
+            _ if exchange.is_looking_up() && self.updates > self.late => true,
             _ => {
                 self.len() >= SERVER_WINDOW
-                    || self.iter().any(|request| request.exchange.may_send_update())
+                    || self.iter().any(|request| request.exchange.is_looking_up())
             }
         };
         let is_free = |id: &u16| !self.requests.contains_key(id);

@@ -1,4 +1,5 @@
-//! Takes requests that came by UDP to a server that is reached only over TLS.
+//! Takes requests that came by UDP to the server over TCP: all to a server that is reached only over
+//! TLS, and the look-ups whose answers are too long for a datagram.
 //!
 //! Start at [`DatagramRelay::forward`].
 
@@ -10,6 +11,7 @@ use tokio::runtime::Handle;
 use super::TcpServer;
 use super::forwarder::TcpForwarder;
 use super::slots::{Activity, ConnectionState};
+use crate::client_address::RequestEndpoints;
 use crate::proxy::{Exchange, Verdict};
 use crate::service::Now;
 use crate::wire::Frames;
@@ -22,18 +24,20 @@ pub struct DatagramRelay {
 }
 
 impl DatagramRelay {
-    /// Runs `exchange` to its end, records that, and calls `deliver` with the client's reply.
+    /// Runs `exchange` for as long as it needs TCP. Then calls `deliver` with the client's reply, or
+    /// with the exchange if that is to go on over UDP.
     pub fn forward(
         &self,
         exchange: Box<Exchange>,
         request: &[u8],
-        deliver: impl FnOnce(Frames) + Send + 'static,
+        ends: RequestEndpoints,
+        deliver: impl FnOnce(Frames, Option<Box<Exchange>>) + Send + 'static,
     ) {
         let (server, request) = (self.server.clone(), request.to_vec());
         self.runtime.spawn(async move {
             let state = ConnectionState::new(exchange.party(), Instant::now());
             state.set_activity(Activity::AwaitingServer, Instant::now());
-            let mut forwarder = TcpForwarder::new(server, state.clone(), None);
+            let mut forwarder = TcpForwarder::new(server, state.clone(), ends);
             let mut replies = Frames::default();
             forwarder.handle_verdict(
                 Verdict::Forward(exchange),
@@ -43,7 +47,7 @@ impl DatagramRelay {
             );
             let answered = forwarder.run_while(TcpForwarder::is_busy, &mut replies);
             state.evicted.run_until_cancelled(answered).await;
-            deliver(replies);
+            deliver(replies, forwarder.back_to_udp.take());
             state.set_activity(Activity::Idle, Instant::now());
             state.evicted.run_until_cancelled(forwarder.finish_updates()).await;
         });

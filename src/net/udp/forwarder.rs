@@ -69,8 +69,8 @@ pub(super) struct UdpForwarder {
 /// A request that has been on another thread.
 pub(super) enum ReturnedRequest {
     Deferred(FinishedRequest),
-    /// The request has been to its server over TLS, and this is its reply.
-    Relayed(Frames),
+    /// The request has been to its server over TCP. This is its reply, or else what is left to do.
+    Relayed(Frames, Option<Box<Exchange>>),
 }
 
 /// The way by which a request comes back to its worker.
@@ -140,10 +140,14 @@ impl UdpForwarder {
     pub(super) fn resume(&mut self, returned: ReturnedRequest, client: UdpClient, now: Now) {
         self.deferred -= 1;
         let (ReturnedRequest::Deferred(FinishedRequest { replies, .. })
-        | ReturnedRequest::Relayed(replies)) = &returned;
+        | ReturnedRequest::Relayed(replies, _)) = &returned;
         self.replies[client.listener].write(client.path, |frames| frames.append(replies));
-        if let ReturnedRequest::Deferred(finished) = returned {
-            self.handle_verdict(finished.verdict, &finished.request, client, now);
+        match returned {
+            ReturnedRequest::Deferred(finished) => {
+                self.handle_verdict(finished.verdict, &finished.request, client, now)
+            }
+            ReturnedRequest::Relayed(_, Some(exchange)) => self.forward(exchange, &[], client, now),
+            ReturnedRequest::Relayed(_, None) => {}
         }
     }
 
@@ -151,7 +155,7 @@ impl UdpForwarder {
     fn handle_verdict(&mut self, verdict: Verdict, datagram: &[u8], client: UdpClient, now: Now) {
         match verdict {
             Verdict::Done(report) => self.service.record(&report),
-            Verdict::Forward(exchange) if exchange.needs_tls() => {
+            Verdict::Forward(exchange) if exchange.needs_tcp() => {
                 self.relay(exchange, datagram, client, now)
             }
             Verdict::Forward(exchange) => self.forward(exchange, datagram, client, now),
@@ -165,7 +169,7 @@ impl UdpForwarder {
         }
     }
 
-    /// Hands a request whose server takes only TLS to the TCP transport.
+    /// Hands a request to the TCP transport.
     fn relay(&mut self, exchange: Box<Exchange>, datagram: &[u8], client: UdpClient, now: Now) {
         if self.deferred >= self.limit {
             return self.shed(
@@ -177,9 +181,12 @@ impl UdpForwarder {
         }
         self.deferred += 1;
         let channel = self.finished_channel.clone();
-        self.relay.forward(exchange, datagram, move |reply| {
-            channel.send(client, ReturnedRequest::Relayed(reply))
-        });
+        self.relay.forward(
+            exchange,
+            datagram,
+            client.origin(&self.listeners),
+            move |reply, rest| channel.send(client, ReturnedRequest::Relayed(reply, rest)),
+        );
     }
 
     fn forward(
