@@ -335,6 +335,12 @@ pub enum Denial {
     Delegation(Name),
     #[error("no grant covers name {0} (type {1})")]
     Name(Name, Type),
+    #[error("the name {0} is not in the update's zone")]
+    OutsideZone(Name),
+    #[error(
+        "the change to type {1} at {0} has a class, a TTL or data that RFC 2136 does not allow"
+    )]
+    Faulty(Name, Type),
     #[error("no grant covers type {1} at {0}")]
     Type(Name, Type),
     #[error(

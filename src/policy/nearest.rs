@@ -65,7 +65,7 @@ fn filters_passed(result: &Result<Permit<'_>, Denial>) -> usize {
         Err(Denial::Address(_)) => 1,
         Err(Denial::Plaintext(_)) => 2,
         Err(Denial::Zone(..)) => 3,
-        Err(Denial::Name(..)) => 4,
+        Err(Denial::Name(..) | Denial::OutsideZone(_) | Denial::Faulty(..)) => 4,
         Err(Denial::Type(..) | Denial::AllTypes(_)) => 5,
         Err(_) => 6,
         Ok(Permit { narrowing: Some(_), .. }) => 7,

@@ -98,7 +98,7 @@ impl UpdateCheck<'_> {
         // since a server may take glue from them (RFC 2136 section 2.6).
         let changes = self.message.records().filter(|record| record.section != Section::Answer);
         for record in changes.filter(|record| record.rtype != Type::OPT) {
-            self.check(&record)?;
+            self.check(&record).map_err(|denial| self.fault().unwrap_or(denial))?;
         }
         for (owner, changes) in std::mem::take(&mut self.delegations) {
             self.narrowing.guarded.extend(changes.guard().map(|guard| ((owner, Type::NS), guard)));
@@ -110,6 +110,25 @@ impl UpdateCheck<'_> {
             self.drop_pinned_guards()?;
         }
         Ok((!self.narrowing.is_empty()).then(|| Box::new(self.narrowing)))
+    }
+
+    /// The first fault for which a server refuses the update before it looks at anyone's rights (RFC
+    /// 2136 section 3.4.1). No grant would help, so the client hears of the fault.
+    fn fault(&self) -> Option<Denial> {
+        let zone_class = self.message.head.question.as_ref()?.class;
+        self.message.section(Section::Authority).find_map(|record| {
+            let (owner, rtype) = (record.owner().ok()?, record.rtype);
+            if !owner.is_within(self.zone) {
+                return Some(Denial::OutsideZone(owner));
+            }
+            let is_sound = match record.class {
+                Class::ANY if rtype.is_meta() => deletes_name(&record),
+                Class::ANY => record.ttl == 0 && record.rdata().rest().is_empty(),
+                Class::NONE => record.ttl == 0 && !rtype.is_meta(),
+                class => class == zone_class && !rtype.is_meta(),
+            };
+            (!is_sound).then_some(Denial::Faulty(owner, rtype))
+        })
     }
 
     fn check(&mut self, record: &Record<'_>) -> Result<(), Denial> {

@@ -13,7 +13,7 @@ use super::transfer;
 use crate::policy::Operation;
 use crate::share::Party;
 use crate::time::Timestamp;
-use crate::tsig::{self, ReplyVerification, ReplyVerifier, Tsig};
+use crate::tsig::{self, ReplyError, ReplyVerification, ReplyVerifier, Tsig};
 use crate::wire::{
     self, Flags, Frames, Head, Header, Message, MessageBuilder, Opcode, Rcode, Type,
 };
@@ -301,8 +301,14 @@ impl Exchange {
             }
             scanned => scanned?,
         };
+        // A server that cannot parse a request does not get as far as its TSIG.
+        let is_clients = !self.streaming && !self.is_looking_up() && self.held_reply.is_none();
+        let explain = |error| match error {
+            ReplyError::Unsigned(Rcode::FORMERR) if is_clients => UpstreamError::Unparsed,
+            error => error.into(),
+        };
         let verified = match &mut self.verifier {
-            Some(verifier) => verifier.verify(&message, now)?,
+            Some(verifier) => verifier.verify(&message, now).map_err(explain)?,
             None => ReplyVerification::Signed { earlier: Frames::default() },
         };
         self.last_ignored = None;

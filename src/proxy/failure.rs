@@ -145,7 +145,10 @@ impl Failure {
                 Denial::Plaintext(_) => Cause::TlsRequired,
                 Denial::Address(_) => Cause::AddressNotGranted,
                 Denial::Zone(..) => Cause::ZoneNotGranted,
-                Denial::Name(..) | Denial::HidesException(..) => Cause::NameNotGranted,
+                Denial::Name(..) | Denial::OutsideZone(_) | Denial::HidesException(..) => {
+                    Cause::NameNotGranted
+                }
+                Denial::Faulty(..) => Cause::Malformed,
                 Denial::Target(..) | Denial::ForeignTarget(..) => Cause::TargetNotGranted,
                 Denial::Type(..)
                 | Denial::AllTypes(_)
@@ -179,6 +182,7 @@ impl Failure {
                 Cause::UpstreamTimeout | Cause::UpstreamUnreachable => Cause::EgressUnreachable,
                 Cause::UpstreamRejectsKey => Cause::EgressRejectsKey,
                 Cause::UpstreamClockSkew => Cause::EgressClockSkew,
+                Cause::Malformed => Cause::Malformed,
                 _ => Cause::EgressBadReply,
             },
         }
@@ -190,6 +194,7 @@ impl Failure {
         let code = match self {
             // The client gets the server's own answer again, which the proxy has nothing to add to.
             Self::Replayed(_) => return None,
+            _ if self.cause() == Cause::Malformed => ExtendedError::OTHER,
             Self::Denied(_)
             | Self::Recursion
             | Self::NoUpstreamKey
@@ -228,6 +233,10 @@ impl Failure {
     pub fn rcode(&self) -> Rcode {
         match self {
             Self::NotARequest | Self::Malformed(_) | Self::EdnsVersion(_) => Rcode::FORMERR,
+            Self::Upstream(UpstreamError::Unparsed)
+            | Self::Remote(UpstreamError::Unparsed)
+            | Self::Denied(Denial::Faulty(..)) => Rcode::FORMERR,
+            Self::Denied(Denial::OutsideZone(_)) => Rcode::NOTZONE,
             Self::Signature(error) => error.rcode(),
             Self::Sig0(_) | Self::PassthroughSuspended | Self::PassedOnRejected(_) => {
                 Rcode::NOTAUTH
@@ -314,6 +323,8 @@ pub enum UpstreamError {
     Unexpected,
     #[error("sent a malformed reply: {0}")]
     Malformed(#[from] wire::Error),
+    #[error("answers FORMERR without a signature: it cannot parse the request, or knows no TSIG")]
+    Unparsed,
     #[error("ended a transfer with an unsigned message")]
     UnsignedEnd,
     #[error(transparent)]
@@ -321,13 +332,14 @@ pub enum UpstreamError {
 }
 
 impl UpstreamError {
-    /// Whether this is how some server turns down the proxy's key.
+    /// Whether this is how some server turns down the proxy's key or the request, with no MAC to prove it.
     pub fn may_be_rejection(self) -> bool {
         matches!(
             self,
-            Self::Signature(
-                ReplyError::Rejected { .. } | ReplyError::Unsigned(wire::Rcode::NOTAUTH)
-            )
+            Self::Unparsed
+                | Self::Signature(
+                    ReplyError::Rejected { .. } | ReplyError::Unsigned(wire::Rcode::NOTAUTH)
+                )
         )
     }
 
@@ -338,6 +350,7 @@ impl UpstreamError {
                 Cause::UpstreamUnreachable
             }
             Self::Loop => Cause::UpstreamLoop,
+            Self::Unparsed => Cause::Malformed,
             Self::Unexpected | Self::Malformed(_) => Cause::UpstreamBadReply,
             Self::Signature(ReplyError::Rejected { .. }) => Cause::UpstreamRejectsKey,
             Self::Signature(ReplyError::Clock(_)) => Cause::UpstreamClockSkew,

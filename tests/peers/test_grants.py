@@ -1,6 +1,7 @@
 """Patterns, exceptions, targets and unsigned grants, with stock clients and real servers."""
 
 import itertools
+import struct
 
 import dns.update
 import pytest
@@ -209,3 +210,34 @@ def test_a_secondary_without_a_key_transfers_one_zone(start, tmp_path, lends_key
     assert "Transfer failed" in dig(proxy, "-b", "127.0.0.5", "second.test", "AXFR")
     assert "Transfer failed" in dig(proxy, "-b", "127.0.0.6", ZONE, "AXFR")
     assert cli("check", "--config", proxy.config).returncode == 0
+
+
+def change(label, rtype, rclass, ttl, data):
+    owner = label if label.endswith(".") else f"{label}.{ZONE}"
+    return wire.name(owner) + struct.pack(">HHI", rtype, rclass, ttl) + wire.sized(data)
+
+
+FAULTY_CHANGES = {
+    "an address of three octets": change("a", 1, 1, 60, b"abc"),
+    "a name outside the zone": change("a.other.test.", 1, 1, 60, b"abcd"),
+    "an added ANY": change("a", 255, 1, 60, b""),
+    "a deletion of a name with a TTL": change("a", 255, 255, 60, b""),
+    "a deletion of a set with a TTL": change("a", 16, 255, 60, b""),
+    "a deletion of AXFR": change("a", 252, 255, 0, b""),
+    "a deletion of a record with a TTL": change("a", 16, 254, 60, b"\1x"),
+}
+
+
+@pytest.mark.parametrize("send", [wire.udp, wire.tcp])
+@pytest.mark.parametrize("filters", ["", f'names = ["*.{ZONE}"]\ntypes = ["A"]'], ids=["open", "narrow"])
+def test_a_faulty_update_gets_the_result_that_bind_gives(start, filters, send):
+    server = start(Bind, keys=[UPSTREAM], acl=f"key {UPSTREAM.name}")
+    settings = 'upstream.timeout = "1m"\n' + grant(CLIENT.name, filters)
+    proxy = start(Proxy, server, settings, keys=[CLIENT], resign=True)
+    for what, record in FAULTY_CHANGES.items():
+        update = struct.pack(">6H", 7, 5 << 11, 1, 0, 1, 0) + wire.question(ZONE, 6) + record
+        alone = wire.rcode(send(server, wire.Chain(UPSTREAM).sign(update)))
+        chain = wire.Chain(CLIENT)
+        reply = chain.verify(send(proxy, chain.sign(update)))
+        assert wire.rcode(reply) == alone and alone in (1, 10), what
+    assert "cannot parse the request" in proxy.log and server.records(ZONE, "SOA")[0].split()[2] == "1"

@@ -114,7 +114,7 @@ fn a_malformed_deletion_of_a_name_is_not_narrowed() {
         TestRecord { class: NONE, ..deleting_all(ANY) },
         meta_record(PC, ANY, b"x"),
     ] {
-        assert_eq!(update(&mut h, &[change]), REFUSED);
+        assert_eq!(update(&mut h, &[change]), FORMERR);
     }
     assert!(h.server.received.is_empty());
 }
