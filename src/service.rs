@@ -15,6 +15,7 @@ use crate::paths::{ClientPath, PathReports};
 use crate::proxy::{
     Exchange, Failure, Peer, Proxy, Report, ServerPath, Transport, UpstreamError, Verdict,
 };
+use crate::share::SharePool;
 use crate::store::Store;
 use crate::time::Timestamp;
 use crate::wire::{Frames, Header, Opcode};
@@ -36,6 +37,8 @@ pub struct Service {
     pub upstream: Upstream,
     pub health: Arc<ServerHealth>,
     pub paths: Arc<PathReports>,
+    /// Counts the verified updates that the server has over UDP.
+    pub update_places: SharePool,
     pub upstream_metrics: UpstreamMetrics,
 }
 
@@ -45,6 +48,7 @@ impl Service {
         Self {
             upstream: Upstream::plain(self.upstream.timeout),
             health: egress.health.clone(),
+            update_places: SharePool::default(),
             upstream_metrics: egress.metrics.remote.clone(),
             tasks: Arc::new(self.tasks.for_egress(egress)),
             ..self.clone()

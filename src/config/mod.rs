@@ -81,6 +81,8 @@ pub struct Limits {
     pub transfers: usize,
     /// How many transfers the server itself allows at once, as far as the proxy knows.
     pub server_transfers: usize,
+    /// The same for updates.
+    pub server_updates: usize,
     pub transfer_idle: Duration,
     pub drain: Duration,
     /// How long the proxy serves as usual after SIGTERM, while it says that it is not ready.
@@ -202,6 +204,7 @@ fn limits(
         upstream_connections,
         transfers,
         server_transfers: server.transfers,
+        server_updates: server.updates,
         tcp_idle: time("tcp_idle", tcp_idle),
         transfer_idle: time("transfer_idle", 60),
         drain: time("drain", 20),

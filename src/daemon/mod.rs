@@ -221,6 +221,7 @@ async fn assemble(config: &Config, rules: Rules, metrics: Metrics) -> io::Result
         store: tasks.store.clone(),
         health: tasks.health.clone(),
         paths: Arc::default(),
+        update_places: Default::default(),
         tasks: tasks.into(),
         config: Arc::new(ArcSwap::from_pointee(config.clone())),
         upstream: config.upstream.clone(),

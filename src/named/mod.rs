@@ -63,13 +63,16 @@ pub struct ServerLimits {
     pub tcp_clients: usize,
     /// The value of `transfers-out`.
     pub transfers: usize,
+    /// The value of `update-quota`.
+    pub updates: usize,
     /// The smallest `max-udp-size` of any view.
     pub max_udp_size: u16,
 }
 
 impl ServerLimits {
     /// What BIND does unless it is told otherwise.
-    pub const DEFAULT: Self = Self { tcp_clients: 150, transfers: 10, max_udp_size: 1232 };
+    pub const DEFAULT: Self =
+        Self { tcp_clients: 150, transfers: 10, updates: 100, max_udp_size: 1232 };
 }
 
 impl NamedConf {

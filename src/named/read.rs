@@ -97,6 +97,11 @@ fn limits(top: &[Statement], options: &[Statement]) -> ServerLimits {
     ServerLimits {
         tcp_clients: number(options, "tcp-clients").unwrap_or(default.tcp_clients),
         transfers: number(options, "transfers-out").unwrap_or(default.transfers),
+        updates: match number(options, "update-quota").unwrap_or(default.updates) {
+            // BIND takes zero to mean no limit.
+            0 => 1 << 20,
+            quota => quota,
+        },
         max_udp_size: smallest.unwrap_or(global).clamp(512, 4096) as u16,
     }
 }

@@ -10,7 +10,7 @@ use super::destination::Destination;
 use super::egress::EgressSession;
 use super::exchange::Exchange;
 use super::failure::Failure;
-use super::peer::Peer;
+use super::peer::{Peer, Transport};
 use super::request::Request;
 use super::route::{Route, RouteTerms};
 use super::task::{
@@ -32,12 +32,17 @@ impl Task {
         now: Timestamp,
         replies: &mut Frames,
     ) -> Verdict {
-        let failure = Failure::Overloaded("too many requests wait for slow work");
+        const BUSY: &str = "too many requests wait for slow work";
+        let failure = Failure::Overloaded(BUSY);
         let request = match self {
             Self::Refresh(task) => return task.resume(Some(failure), proxy, bytes, now, replies),
             // The server may have acted already, so the client must get its answer.
             Self::Compute(task) if matches!(task.job, ComputeJob::SignReplies(_)) => {
                 return task.run(proxy, bytes, now, replies);
+            }
+            // An earlier copy may yet be applied, and its client must not have heard an error by then.
+            Self::CheckReplay(task) if task.request.peer.transport == Transport::Udp => {
+                return task.request.conclude(Err(Failure::Shed(BUSY)));
             }
             Self::Compute(task) => task.request,
             Self::Commit(task) => task.request,

@@ -84,7 +84,9 @@ def test_a_name_becomes_an_alias_only_if_nothing_stays_in_the_way(behind, filter
     assert f"b.{ZONE}" in proxy.log
 
 
-TWELVE_TYPES = 'types = ["A", "AAAA", "CNAME", "MX", "TXT", "SRV", "CAA", "PTR", "TLSA", "SSHFP", "NAPTR", "HTTPS"]'
+TWELVE_TYPES = (
+    'types = ["A", "AAAA", "CNAME", "MX", "TXT", "SRV", "CAA", "PTR", "TLSA", "SSHFP", "NAPTR", "HTTPS"]'
+)
 
 
 @pytest.mark.parametrize("count", [65, 200])

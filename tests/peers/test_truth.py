@@ -44,6 +44,31 @@ def test_nsupdate_hears_that_a_slow_update_was_applied(start, args):
     assert bind.records(f"slow.{ZONE}", "A") == ["192.0.2.1"] and serial(bind) == 3
 
 
+@pytest.mark.parametrize("version", BIND_VERSIONS)
+@pytest.mark.parametrize("quota", [100, 8])
+def test_a_burst_of_updates_is_applied_whole_and_once(start, version, quota):
+    options = f"update-quota {quota};"
+    bind = start(Bind, version=version, keys=[UPSTREAM], acl=f"key {UPSTREAM.name}", options=options)
+    settings = "" if quota == 100 else f'upstream.named_conf = "{bind.folder}/named.conf"'
+    proxy = start(Proxy, bind, settings, resign=True)
+    unanswered = {}
+    for number in range(600):
+        (update := addition(f"host{number}.{ZONE}.")).id = number
+        unanswered[number] = wire.Chain(CLIENT).sign(update.to_wire())
+    with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as sock:
+        sock.settimeout(2)
+        for _ in range(5):
+            # An impatient client's copies come while the first ones still wait.
+            for update in [*unanswered.values()] * 2:
+                sock.sendto(update, ("127.0.0.1", proxy.port))
+            with contextlib.suppress(TimeoutError):
+                while unanswered:
+                    reply = sock.recv(512)
+                    assert wire.rcode(reply) == wire.NOERROR
+                    unanswered.pop(int.from_bytes(reply[:2]), None)
+    assert not unanswered and serial(bind) == 601 and "too many DNS UPDATEs" not in bind.log
+
+
 def test_a_slow_update_through_an_egress_entry_succeeds(start):
     egress = start(Egress, toward(bind := slow_bind(start, 3)))
     assert ask(egress.door, addition(f"slow.{ZONE}.")).rcode() == 0 and bind.records(f"slow.{ZONE}", "A")

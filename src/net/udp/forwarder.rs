@@ -11,6 +11,7 @@ use mio::Waker;
 use prometheus::local::LocalHistogram;
 
 use super::in_flight::{InFlight, SERVERS, UPSTREAM_SOCKETS, UdpClient, UdpRequest, UpstreamSlot};
+use super::update_queue::{QueuedUpdate, UpdateQueue};
 use super::upstream_sockets::UpstreamSockets;
 use super::{BatchOrder, DatagramAddresses, sys};
 use crate::client_address::RequestEndpoints;
@@ -20,11 +21,13 @@ use crate::health::TIMEOUT_WHILE_DOWN;
 use crate::net::tcp::DatagramRelay;
 use crate::net::{LATE_REPLY_TIME, wakeups};
 use crate::paths::SUSPECT_AFTER;
+use crate::policy::Operation;
 use crate::proxy::{
     Exchange, ExchangeOutputs, ExchangeProgress, Failure, Peer, Report, ServerPath, Transport,
     UpstreamError, Verdict,
 };
 use crate::service::{Now, Service};
+use crate::share::SharePermit;
 use crate::wire::{Frames, ProxyHeader};
 
 /// How long a genuine reply still has after a TSIG error that anyone could have forged. Without
@@ -40,6 +43,7 @@ const IDLE_CAPACITY: usize = 128 << 10;
 pub(super) struct UdpForwarder {
     service: Arc<Service>,
     pub(super) in_flight: InFlight,
+    pub(super) updates: UpdateQueue,
     /// The datagrams that are to leave on each upstream socket.
     upstream: Vec<SendQueue<UdpClient>>,
     /// The datagrams that are to leave on each listener.
@@ -97,6 +101,7 @@ impl UdpForwarder {
     ) -> Self {
         Self {
             in_flight: InFlight::default(),
+            updates: UpdateQueue::default(),
             upstream: iter::repeat_with(SendQueue::new).take(SERVERS * UPSTREAM_SOCKETS).collect(),
             replies: iter::repeat_with(SendQueue::new).take(listeners.len()).collect(),
             listeners,
@@ -146,7 +151,9 @@ impl UdpForwarder {
             ReturnedRequest::Deferred(finished) => {
                 self.handle_verdict(finished.verdict, &finished.request, client, now)
             }
-            ReturnedRequest::Relayed(_, Some(exchange)) => self.forward(exchange, &[], client, now),
+            ReturnedRequest::Relayed(_, Some(exchange)) => {
+                self.handle_verdict(Verdict::Forward(exchange), &[], client, now)
+            }
             ReturnedRequest::Relayed(_, None) => {}
         }
     }
@@ -158,7 +165,20 @@ impl UdpForwarder {
             Verdict::Forward(exchange) if exchange.needs_tcp() => {
                 self.relay(exchange, datagram, client, now)
             }
-            Verdict::Forward(exchange) => self.forward(exchange, datagram, client, now),
+            Verdict::Forward(exchange)
+                if exchange.operation() == Operation::Update && exchange.party().is_verified() =>
+            {
+                let deadline = now.instant + exchange.destination().timeout;
+                let update = QueuedUpdate { exchange, datagram: datagram.into(), client, deadline };
+                if let Some(update) = self.updates.push(update) {
+                    self.drop_update(
+                        update,
+                        "this client's share of the queue of updates is full",
+                        now,
+                    );
+                }
+            }
+            Verdict::Forward(exchange) => self.forward(exchange, datagram, client, None, now),
             Verdict::Defer(task) => {
                 self.deferred += 1;
                 let channel = self.finished_channel.clone();
@@ -189,11 +209,32 @@ impl UdpForwarder {
         );
     }
 
+    /// Forwards the queued updates for which the server has room.
+    pub(super) fn forward_updates(&mut self, now: Now) {
+        if self.updates.is_empty() {
+            return;
+        }
+        for (mut update, place) in self.updates.take_due(&self.service, now.instant) {
+            let Some(place) = place else {
+                self.drop_update(update, "the update has waited too long for its turn", now);
+                continue;
+            };
+            update.exchange.follow_failover(&self.service.proxy.rules());
+            self.forward(update.exchange, &update.datagram, update.client, Some(place.into()), now);
+        }
+    }
+
+    /// Drops an update in silence, as BIND would. Its next copy is then new to the replay guard.
+    fn drop_update(&mut self, update: QueuedUpdate, why: &'static str, now: Now) {
+        self.handle_verdict(update.exchange.discard(Failure::Shed(why)), &[], update.client, now);
+    }
+
     fn forward(
         &mut self,
         mut exchange: Box<Exchange>,
         datagram: &[u8],
         client: UdpClient,
+        _place: Option<Box<SharePermit>>,
         now: Now,
     ) {
         const FULL: &str = "this client's share of limits.udp_in_flight awaits the upstream";
@@ -216,7 +257,8 @@ impl UdpForwarder {
         self.upstream[slot.socket]
             .write(client, |frames| exchange.send(datagram, slot.id, now.wall, frames));
         let (sent, deadline) = (now.instant, now.instant + exchange.destination().timeout);
-        self.in_flight.insert(slot, UdpRequest { exchange, client, sent, deadline, charged });
+        self.in_flight
+            .insert(slot, UdpRequest { exchange, client, sent, deadline, charged, _place });
     }
 
     /// The index of the sockets toward `address`. A third address takes over those of the older
@@ -355,7 +397,8 @@ impl UdpForwarder {
         }
         if let Some(late) = exchange.split_off_late_wait() {
             let deadline = now.instant + LATE_REPLY_TIME;
-            self.in_flight.insert(slot, UdpRequest { exchange: late, deadline, ..request });
+            self.in_flight
+                .insert(slot, UdpRequest { exchange: late, deadline, _place: None, ..request });
         }
         if is_server_up && exchange.prefers_silence() {
             let verdict = exchange.discard(Failure::Unanswered(UpstreamError::Timeout));

@@ -12,7 +12,7 @@ use crate::config::Listener;
 use crate::prefetch::prefetch;
 use crate::proxy::Exchange;
 use crate::random;
-use crate::share::{Exhausted, Party, Shares};
+use crate::share::{Exhausted, Party, SharePermit, Shares};
 use crate::wire::Header;
 
 /// How many sockets a worker has toward the server. BIND spreads its load by source port, so one
@@ -63,6 +63,8 @@ pub(super) struct UdpRequest {
     pub(super) deadline: Instant,
     /// The party that the request is charged to, as [`InFlight::admit`] returned it.
     pub(super) charged: Option<Party>,
+    /// The place that a verified update holds in the server's `update-quota`.
+    pub(super) _place: Option<Box<SharePermit>>,
 }
 
 /// A bounded table of the requests that await the server.

@@ -9,6 +9,7 @@ mod linux;
 mod portable;
 #[cfg(any(test, fuzzing))]
 pub mod round_trip;
+mod update_queue;
 mod upstream_sockets;
 mod worker;
 

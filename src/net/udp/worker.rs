@@ -23,6 +23,9 @@ use crate::service::{Now, Service};
 /// How often deadlines are checked while anything is in flight.
 const SWEEP: Duration = Duration::from_millis(100);
 
+/// How often a queued update looks for a place at the server, which another worker may free.
+const UPDATE_POLL: Duration = Duration::from_millis(5);
+
 /// How long a drain waits for the replies to queries, when the proxy intercepts. The server may have
 /// dropped a query, and the client's next copy of it reaches the server or the proxy's successor.
 const QUERY_DRAIN: Duration = Duration::from_millis(250);
@@ -149,6 +152,7 @@ impl UdpWorker {
             }
             let timeout = match self.ready.contains(&true) {
                 true => Some(Duration::ZERO),
+                false if !self.forwarder.updates.is_empty() => Some(UPDATE_POLL),
                 false => {
                     (self.forwarder.in_flight.len() > 0 || drain_began.is_some()).then_some(SWEEP)
                 }
@@ -190,6 +194,7 @@ impl UdpWorker {
             if is_sweep_due {
                 self.forwarder.expire(now);
             }
+            self.forwarder.forward_updates(now);
             self.follow_servers();
             self.forwarder.flush(&mut self.sender, &self.servers, &self.listeners);
         }
@@ -201,6 +206,7 @@ impl UdpWorker {
         let awaits_queries = !intercepts || elapsed < QUERY_DRAIN;
         let mut awaited = self.forwarder.in_flight.awaited();
         self.forwarder.deferred == 0
+            && self.forwarder.updates.is_empty()
             && !awaited.any(|exchange| awaits_queries || !exchange.can_repeat())
     }
 
