@@ -9,8 +9,9 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use arc_swap::ArcSwap;
-use axum::{Extension, Router};
+use axum::Router;
 use hyper::server::conn::http1;
+use hyper::service::{Service, service_fn};
 use hyper_util::rt::TokioIo;
 use hyper_util::service::TowerToHyperService;
 use tokio::io::{AsyncRead, AsyncWrite};
@@ -88,8 +89,9 @@ pub(super) async fn spawn(
                 connections.remove(evicted).1.abort();
             }
             let deadline = ConnectionDeadline::default();
-            let router = router.clone().layer(Extension(client)).layer(Extension(deadline.clone()));
-            let connection = accept(socket, credentials.load().tls.clone(), router);
+            let routes =
+                ConnectionRoutes { router: router.clone(), client, deadline: deadline.clone() };
+            let connection = accept(socket, credentials.load().tls.clone(), routes);
             let task = tokio::spawn(deadline.limit(connection));
             connections.push((Party::unverified_tcp(client), task));
         }
@@ -97,16 +99,36 @@ pub(super) async fn spawn(
     Ok((address, task))
 }
 
-async fn accept(socket: TcpStream, tls: Option<Arc<ServerConfig>>, router: Router) -> Option<()> {
+/// The router, and what its handlers are told of one connection. A layer for that would copy each route.
+struct ConnectionRoutes {
+    router: Router,
+    client: SocketAddr,
+    deadline: ConnectionDeadline,
+}
+
+async fn accept(
+    socket: TcpStream,
+    tls: Option<Arc<ServerConfig>>,
+    routes: ConnectionRoutes,
+) -> Option<()> {
     let _ = socket.set_nodelay(true);
     match tls {
-        Some(tls) => serve(TlsAcceptor::from(tls).accept(socket).await.ok()?, router).await.ok(),
-        None => serve(socket, router).await.ok(),
+        Some(tls) => serve(TlsAcceptor::from(tls).accept(socket).await.ok()?, routes).await.ok(),
+        None => serve(socket, routes).await.ok(),
     }
 }
 
-async fn serve(socket: impl AsyncRead + AsyncWrite + Unpin, router: Router) -> hyper::Result<()> {
+async fn serve(
+    socket: impl AsyncRead + AsyncWrite + Unpin,
+    routes: ConnectionRoutes,
+) -> hyper::Result<()> {
     let mut builder = http1::Builder::new();
     builder.keep_alive(false).half_close(true).max_buf_size(MAX_HEADERS);
-    builder.serve_connection(TokioIo::new(socket), TowerToHyperService::new(router)).await
+    let router = TowerToHyperService::new(routes.router);
+    let handle = service_fn(|mut request| {
+        request.extensions_mut().insert(routes.client);
+        request.extensions_mut().insert(routes.deadline.clone());
+        router.call(request)
+    });
+    builder.serve_connection(TokioIo::new(socket), handle).await
 }
