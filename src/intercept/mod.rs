@@ -275,7 +275,8 @@ impl Interceptor {
                 && (seen_before.contains(endpoint)
                     || is_gone && self.table.served.len() < MAX_REMEMBERED)
         };
-        self.table.served.iter().filter(may_return).chain(&survey.endpoints).copied().collect()
+        let missing = self.table.served.difference(&survey.endpoints);
+        missing.filter(may_return).chain(&survey.endpoints).copied().collect()
     }
 
     /// Opens the proxy's sockets for those of the server's `ports` that have none.

@@ -5,6 +5,8 @@ use std::collections::BTreeSet;
 use std::io;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 
+use indexmap::IndexMap;
+
 use super::error::{Error, failed};
 use crate::config::InterceptSettings;
 use crate::kernel::sockets::{self, BoundSocket, Endpoint, Protocol};
@@ -216,33 +218,32 @@ impl ServerFinder {
             return owner_at(self.address);
         }
         let may_be_up = is_first_listener_held(sockets, listeners, local_addresses);
-        let is_candidate = |(socket, owner): &&(BoundSocket, &SocketOwner)| {
-            let address = socket.endpoint.address;
+        let is_at_servers_address = |socket: &BoundSocket| {
+            let address = socket.endpoint.address.ip();
+            match listeners {
+                [] => self.takes_local || !address.is_loopback(),
+                _ => address.is_unspecified() || listeners.iter().any(|it| it.covers(address)),
+            }
+        };
+        let is_candidate = |owner: &SocketOwner| {
             let fits = match listeners {
                 // While the server restarts, no other program may be taken for it.
-                [] => {
-                    (self.takes_local || !address.ip().is_loopback())
-                        && self.last_server.as_ref().is_none_or(|last| {
-                            (&last.name, &last.user) == (&owner.name, &owner.user)
-                        })
-                }
+                [] => (self.last_server.as_ref())
+                    .is_none_or(|last| (&last.name, &last.user) == (&owner.name, &owner.user)),
                 _ => {
-                    let covers = |it: &ListenStatement| {
-                        address.ip().is_unspecified() || it.covers(address.ip())
-                    };
-                    listeners.iter().any(covers)
-                        && (resemblance_to_bind(owner) > 0
-                            || may_be_up && self.may_be_bind(owner, sockets))
+                    resemblance_to_bind(owner) > 0 || may_be_up && self.may_be_bind(owner, sockets)
                 }
             };
             fits && !is_known_not_to_serve(owner) && owner.pid != Some(std::process::id())
         };
-        let candidates: Vec<_> =
-            sockets.iter().filter(is_candidate).map(|&(_, owner)| owner).collect();
+        let mut counts = IndexMap::<&SocketOwner, usize>::new();
+        for (_, owner) in sockets.iter().filter(|(socket, _)| is_at_servers_address(socket)) {
+            *counts.entry(owner).or_default() += 1;
+        }
+        counts.retain(|owner, _| is_candidate(owner));
         let loopbacks = [IpAddr::from(Ipv4Addr::LOCALHOST), Ipv6Addr::LOCALHOST.into()];
         let expected = loopbacks.map(|address| owner_at((address, self.address.port()).into()));
-        candidates.iter().copied().max_by_key(|&owner| {
-            let count = candidates.iter().filter(|&&other| other == owner).count();
+        let best = counts.into_iter().max_by_key(|&(owner, count)| {
             let resemblance = resemblance_to_bind(owner);
             ServerEvidence {
                 may_own_named_conf: !listeners.is_empty() && resemblance > 0,
@@ -251,7 +252,8 @@ impl ServerFinder {
                 resemblance,
                 sockets: count,
             }
-        })
+        });
+        best.map(|(owner, _)| owner)
     }
 
     /// Whether a program that the proxy may not look at could be the BIND of `named.conf`. BIND binds
@@ -291,19 +293,20 @@ struct ServerEvidence {
     sockets: usize,
 }
 
-/// The socket that gets what is sent to `endpoint`. One on that very address beats a wildcard.
+/// The socket that gets what is sent to `endpoint`, among `sockets` in the order of their endpoints.
+/// One on that very address beats a wildcard.
 fn receiver<'a>(
     sockets: &[(BoundSocket, &'a SocketOwner)],
     endpoint: Endpoint,
 ) -> Option<(BoundSocket, &'a SocketOwner)> {
-    let receives = |(socket, _): &&(BoundSocket, &SocketOwner)| {
-        socket.endpoint.protocol == endpoint.protocol && socket.receives(endpoint.address)
+    let Endpoint { address: target, protocol } = endpoint;
+    let bound_to = |ip: IpAddr| {
+        let endpoint = Endpoint { address: (ip, target.port()).into(), protocol };
+        let first = sockets.partition_point(|(socket, _)| socket.endpoint < endpoint);
+        sockets[first..].iter().take_while(move |(socket, _)| socket.endpoint == endpoint)
     };
-    sockets
-        .iter()
-        .filter(receives)
-        .min_by_key(|(socket, _)| socket.endpoint.address.ip().is_unspecified())
-        .copied()
+    let addresses = [target.ip(), Ipv4Addr::UNSPECIFIED.into(), Ipv6Addr::UNSPECIFIED.into()];
+    addresses.into_iter().flat_map(bound_to).find(|(socket, _)| socket.receives(target)).copied()
 }
 
 /// How much `owner` looks like BIND: 2 for a process, service or user with BIND's name, 1 if only a

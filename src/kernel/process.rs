@@ -1,7 +1,7 @@
 //! Finding the program that holds a socket, as far as the proxy's privileges allow. Start at
 //! [`SocketOwners::of`].
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::{fmt, fs};
@@ -12,7 +12,7 @@ use super::sockets::BoundSocket;
 const MAX_CGROUPS: usize = 5000;
 
 /// The program that holds a socket. All its sockets have an equal owner.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub struct SocketOwner {
     /// The process ID, which is known only if the proxy may look at the process's descriptors.
     pub pid: Option<u32>,
@@ -74,13 +74,14 @@ fn pids_by_inode(sockets: &[BoundSocket]) -> HashMap<u32, u32> {
             .parse()
             .ok()
     };
+    let inodes: HashSet<_> = sockets.iter().map(|socket| socket.inode).collect();
     let mut pids = HashMap::new();
     for folder in entries(Path::new("/proc")) {
         let Some(pid) = folder.file_name().and_then(|name| name.to_str()?.parse().ok()) else {
             continue;
         };
         for inode in entries(&folder.join("fd")).filter_map(inode_of) {
-            if sockets.iter().any(|socket| socket.inode == inode) {
+            if inodes.contains(&inode) {
                 pids.entry(inode).or_insert(pid);
             }
         }

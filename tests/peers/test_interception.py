@@ -500,3 +500,14 @@ def test_many_clients_take_no_descriptors(site, start, named):
     for number in range(3000):
         assert site.ask(QUERY, f"10.128.{number >> 8}.{number & 255}")
     assert count() <= before + 4
+
+
+def test_a_server_with_many_addresses_is_intercepted_at_each(site, start):
+    addresses = [f"10.200.{number >> 8}.{number & 255}" for number in range(1, 501)]
+    commands = "".join(f"address add {address}/32 dev eth0\n" for address in addresses)
+    assert run("ip", "-batch", "-", stdin=commands).returncode == 0
+    with site.clients():
+        ip(f"route add 10.200.0.0/16 via {SERVER}")
+    start(Interceptor, start(Named, simple()))
+    for address, tcp in itertools.product(addresses[::83], [False, True]):
+        assert who_answers(site, to=address, tcp=tcp) == "proxy"
