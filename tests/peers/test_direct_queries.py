@@ -81,6 +81,8 @@ def test_the_kernel_passes_only_what_the_core_would_pass_unchanged(site, start, 
             direct += recorder.direct()
         assert direct == [message for message in messages if datagrams.is_ordinary(message)]
         assert COUNT / 20 < len(direct) == proxy.direct_queries()
+        # What the last request has overtaken must not count among the next proxy's arrivals.
+        assert not recorder.direct()
         proxy.kill()
 
         core = recorder.proxy(start, "upstream.direct_queries = false")
