@@ -81,7 +81,7 @@ pub struct Limits {
     pub transfers: usize,
     /// How many transfers the server itself allows at once, as far as the proxy knows.
     pub server_transfers: usize,
-    /// The same for updates.
+    /// How many updates the server itself takes at once, as far as the proxy knows.
     pub server_updates: usize,
     pub transfer_idle: Duration,
     pub drain: Duration,

@@ -22,13 +22,13 @@ pub(super) const UDP_HEADER: usize = 8;
 pub(super) enum Tag {
     /// Traffic between a proxy and its server, with its true addresses.
     Own = OWN_REQUEST,
-    /// The same, with its source address disguised.
+    /// Traffic between a proxy and its server, with its source address disguised.
     OwnDisguised,
     /// A reply of the server's to a proxy, which is still on its way to the client's address.
     Reply,
-    /// The same, with its addresses swapped.
+    /// A reply of the server's to a proxy, with its addresses swapped.
     ReplySwapped,
-    /// The same, with its source address disguised too.
+    /// A reply of the server's to a proxy, with its addresses swapped and its source disguised.
     ReplyDisguised,
     /// A datagram that renews a proxy's lease.
     Renewal,

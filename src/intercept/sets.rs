@@ -67,7 +67,7 @@ pub(super) const UNTRACKED: Set<Endpoint> = Set::dynamic(["untracked4", "untrack
 /// The addresses and protocols for which NAT has sent a request elsewhere.
 pub(super) const DIVERTED: Set<(IpAddr, Protocol)> = Set::dynamic(["diverted4", "diverted6"], 60);
 
-/// Those of [`DIVERTED`] that get requests all the same.
+/// The addresses and protocols in [`DIVERTED`] that get requests all the same.
 pub(super) const REACHED: Set<(IpAddr, Protocol)> = Set::dynamic(["reached4", "reached6"], 60);
 
 /// A pair of sets, one for each family.

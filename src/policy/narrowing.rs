@@ -56,7 +56,7 @@ pub struct NameDeletion {
     pub(super) granted: GrantedTypes,
     /// The types that the update adds at the name.
     pub added: IndexSet<Type>,
-    /// Those of them that it adds after the deletion.
+    /// The types that the update adds at the name after the deletion.
     pub(super) added_later: IndexSet<Type>,
 }
 
@@ -123,7 +123,7 @@ pub enum Guard {
     /// The update deletes these NS records, in lower case, and no grant covers DS. The server deletes a
     /// DS with the last NS record, so some other must stay, or there must be no DS.
     SomeNsDeleted(Vec<Vec<u8>>),
-    /// The same, where the update deletes the whole set.
+    /// The update deletes every NS record, and no grant covers DS. So there must be no DS.
     AllNsDeleted,
 }
 

@@ -40,11 +40,11 @@ pub(super) struct NarrowedUpdate {
 enum LookUp {
     /// Which types does a deleted name have?
     Types(usize),
-    /// Does it have none of the others that matter?
+    /// Does a deleted name lack every type that matters and that the server has not shown?
     NoOtherTypes(usize),
     /// What does a guarded set hold?
     Set(usize),
-    /// Is that the set itself, and not what a wildcard answers?
+    /// Are the records that the server has shown a guarded set itself, and not a wildcard's?
     IsSet(usize),
     /// Do all absences hold? If not, the client is to hear which does not.
     AllAbsent,
@@ -85,7 +85,7 @@ impl NarrowedUpdate {
 
     fn plan_look_ups(&mut self) {
         self.absences = self.find_absences();
-        // The other half is for what the look-ups will add.
+        // Half of the message is kept free for the records that the look-ups will add.
         self.is_long = !self.write().is_ok_and(|update| update.first().len() <= MAX_MESSAGE / 2);
         for (index, deletion) in self.narrowing.deletions.values().enumerate() {
             if self.is_long || deletion.needs_types() {
