@@ -6,6 +6,7 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, TcpListener};
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
+use socket2::Type;
 use tokio::sync::watch;
 use tokio::task::spawn_blocking;
 use tokio::time::sleep;
@@ -14,7 +15,7 @@ use super::listeners::ListenerTasks;
 use super::watchdog;
 use crate::admin::InterceptionStatus;
 use crate::config::InterceptSettings;
-use crate::intercept::{Error, InterceptInput, InterceptUpdate, Interceptor, ProxyPorts};
+use crate::intercept::{Error, InterceptInput, InterceptUpdate, Interceptor, ProxyPorts, reserve};
 use crate::metrics::InterceptMetrics;
 use crate::net::Listeners;
 use crate::paths;
@@ -344,23 +345,22 @@ fn listen(
     let mut wildcards = vec![IpAddr::from(Ipv4Addr::UNSPECIFIED), Ipv6Addr::UNSPECIFIED.into()];
     wildcards.retain(|&any| any.is_ipv4() || TcpListener::bind((any, 0)).is_ok());
     let bind = || {
-        let port = TcpListener::bind((wildcards[0], 0))?.local_addr()?.port();
-        Listeners::bind(
-            &Vec::from_iter(wildcards.iter().map(|&any| SocketAddr::new(any, port).into())),
-            workers,
-        )
+        let (reservation, port) = reserve(Type::STREAM, 0)?;
+        let addresses: Vec<_> =
+            wildcards.iter().map(|&any| SocketAddr::new(any, port).into()).collect();
+        io::Result::Ok((reservation, Listeners::bind(&addresses, workers)?))
     };
-    // The kernel picks a port that is free for TCP over IPv4, but it may be taken for UDP or IPv6.
+    // The kernel picks a port that is free for TCP, but it may be taken for UDP.
     let mut bound = bind();
     for _ in 1..BIND_ATTEMPTS {
         bound = bound.or_else(|_| bind());
     }
-    let listeners = bound?;
+    let (reservation, listeners) = bound?;
     let mut upstream = main.upstream.clone();
     upstream.is_redirected = true;
     upstream.intercept.iter_mut().for_each(|intercept| intercept.address.set_port(port));
     let listener = listeners.bound[0].address.port();
     let upstream_ports =
         serving.serve(Arc::new(Service { upstream, ..main.clone() }), listeners)?;
-    Ok(ProxyPorts { listener, upstream_ports })
+    Ok(ProxyPorts { listener, reservation, upstream_ports })
 }

@@ -14,6 +14,7 @@ mod ordinary;
 mod packet;
 mod path_test;
 mod rules;
+mod same_ports;
 mod sets;
 mod survey;
 mod table;
@@ -23,12 +24,15 @@ use std::collections::BTreeSet;
 use std::time::Instant;
 use std::{io, mem};
 
+use socket2::Socket;
+
 use self::blocked::PathReview;
 use self::closed::FailClosedTable;
 pub use self::error::Error;
 use self::error::firewall_failed;
 pub use self::inspect::{DirectQueryCounter, blocked_clients, blocked_endpoints, check_support};
 use self::instance::Instance;
+pub use self::path_test::reserve;
 use self::rules::{Layout, Phase, Redirect};
 use self::sets::{DRAINING, SERVED, STOPPING, endpoint_of};
 pub use self::survey::{ServerFinder, SocketSurvey};
@@ -45,6 +49,9 @@ const MAX_REMEMBERED: usize = 4096;
 /// The proxy's ports that serve one port of the server's.
 pub struct ProxyPorts {
     pub listener: u16,
+    /// Keeps the listener's TCP port taken. A proxy that drains has closed its listener, but its rules
+    /// still rewrite that port, and would break the connection of any program that was given it.
+    pub reservation: Socket,
     /// The UDP ports from which the proxy sends to the server.
     pub upstream_ports: Vec<u16>,
 }
@@ -79,6 +86,7 @@ pub struct Interceptor {
     /// The table is dropped first, so that its rules name no port that has been given up.
     table: RedirectTable,
     instance: Instance,
+    reservations: Vec<Socket>,
     netlink: Netlink,
     pub finder: ServerFinder,
     paths: PathReview,
@@ -107,6 +115,7 @@ impl Interceptor {
         Ok(Self {
             table,
             instance,
+            reservations: Vec::new(),
             netlink,
             finder,
             paths: PathReview::default(),
@@ -288,8 +297,9 @@ impl Interceptor {
         for server in ports {
             if self.layout.redirects.iter().all(|redirect| redirect.server != server) {
                 let test = self.paths.test_port(server).map_err(Error::Listen)?;
-                let ProxyPorts { listener, upstream_ports } =
+                let ProxyPorts { listener, reservation, upstream_ports } =
                     listen(server).map_err(Error::Listen)?;
+                self.reservations.push(reservation);
                 self.add_upstream_ports(&upstream_ports)?;
                 self.layout.redirects.push(Redirect { server, listener: Some(listener), test });
             }
@@ -308,7 +318,12 @@ impl Interceptor {
         }
         layout.host_has_nat = layout.host_has_nat || nftables::has_legacy_nat();
         layout.host_tracks = layout.host_tracks || nftables::tracks_connections();
-        self.table.set_layout(layout.clone())
+        self.table.set_layout(layout.clone()).or_else(|_| {
+            // A kernel can be built with connection tracking but without its zones.
+            self.table.set_layout(Layout { lacks_zones: true, ..layout.clone() })?;
+            layout.lacks_zones = true;
+            Ok(())
+        })
     }
 
     /// Takes out of `wanted` what another proxy serves.

@@ -32,6 +32,8 @@ pub(super) enum Tag {
     ReplyDisguised,
     /// A datagram that renews a proxy's lease.
     Renewal,
+    /// A client's TCP segment, with its destination port inverted.
+    PortHidden = 0x5354_fffe,
     /// A query that goes straight to the server.
     Ordinary = 0x5354_ffff,
 }
@@ -78,6 +80,10 @@ impl EndpointFields {
 
     pub(super) fn endpoint(self) -> [PacketField; 3] {
         [self.server, self.server_port, PacketField::Protocol]
+    }
+
+    pub(super) fn client_end(self) -> [PacketField; 2] {
+        [self.client, self.client_port]
     }
 
     pub(super) fn path(self) -> [PacketField; 4] {

@@ -135,7 +135,7 @@ impl TestPort {
 
 /// Binds `port` on every address, and returns it. A socket that shares its port could be given one
 /// that is in use, so sharing is turned on only after the bind.
-fn reserve(kind: Type, port: u16) -> io::Result<(Socket, u16)> {
+pub fn reserve(kind: Type, port: u16) -> io::Result<(Socket, u16)> {
     let (socket, any) = match Socket::new(Domain::IPV6, kind, None) {
         Ok(socket) => {
             socket.set_only_v6(false)?;

@@ -10,10 +10,10 @@ use super::packet::{
     drop_hidden_headers, from_loopback, from_port, link_local, of, over, to_port,
 };
 use super::sets::{
-    ADDRESSES, ASKED, BLOCKED, FOREIGN, HANDOVER, LEASE, OTHERS, OWN, SERVED, UPSTREAM_PORTS,
-    VACANT,
+    ADDRESSES, ASKED, BLOCKED, FOREIGN, HANDOVER, LEASE, OTHERS, OWN, SERVED, SHARING_PORT,
+    UPSTREAM_PORTS, VACANT,
 };
-use super::{loopback, ordinary, tracking};
+use super::{loopback, ordinary, same_ports, tracking};
 use crate::config::FailClosed;
 use crate::kernel::batch::{Hook, NftChain};
 use crate::kernel::rule::{NftRule, RejectKind};
@@ -63,6 +63,7 @@ pub(super) struct Layout {
     pub(super) loopback_wildcards: BTreeSet<(u16, Protocol)>,
     pub(super) host_tracks: bool,
     pub(super) host_has_nat: bool,
+    pub(super) lacks_zones: bool,
 }
 
 impl Layout {
@@ -78,6 +79,7 @@ impl Layout {
             chains.push(NftChain::new(format!("to_{server}"), self.server_input(server, listener)));
         }
         chains.extend(loopback::chains());
+        chains.extend(same_ports::chains(self.host_tracks && !self.lacks_zones));
         if self.direct_queries {
             chains.extend(ordinary::last_checks(self.guards_notify));
         }
@@ -104,6 +106,9 @@ impl Layout {
     /// The rules for packets that have passed the host's firewall.
     fn input(&self) -> Vec<NftRule> {
         let mut rules = Vec::new();
+        if self.phase == Phase::Draining {
+            rules.extend(Family::BOTH.map(note_sharing_port));
+        }
         for (port, _) in self.listeners() {
             let remote = to_port(port).if_not(PacketField::InputInterface, LOOPBACK.to_ne_bytes());
             if self.fail_closed == FailClosed::All {
@@ -256,8 +261,9 @@ impl Layout {
                 Phase::Serving => tcp.if_not_in(FOREIGN.of(family), &fields.connection()),
                 _ => tcp.if_in(OWN.of(family), &fields.connection()),
             };
+            let udp = served.if_not_in(SHARING_PORT.of(family), &fields.client_end());
             rules.extend([
-                served.if_datagram(true).set_tag(Tag::Reply).accept(),
+                udp.if_datagram(true).set_tag(Tag::Reply).accept(),
                 opening.accept(),
                 tcp.set_tag(Tag::Reply).accept(),
             ]);
@@ -322,6 +328,17 @@ fn finish(family: Family, listener: u16) -> [NftRule; 2] {
         of(family).if_opening().remove_from(own, &connection),
         tcp.set_port(DESTINATION_PORT, listener, Protocol::Tcp).accept(),
     ]
+}
+
+/// The rule that notes a client whose port is one of the upstream ports of a proxy that drains. Its
+/// request goes to the server or to the successor, so the reply is not for this proxy.
+fn note_sharing_port(family: Family) -> NftRule {
+    let fields = EndpointFields::inbound(family);
+    over(Protocol::Udp)
+        .if_in(UPSTREAM_PORTS, &[SOURCE_PORT])
+        .if_not(PacketField::InputInterface, LOOPBACK.to_ne_bytes())
+        .if_family(family)
+        .add_to(SHARING_PORT.of(family), &fields.client_end())
 }
 
 /// The rule that notes a request which the server sends from its own port.

@@ -58,6 +58,9 @@ pub(super) const OWN: Set<TcpConnection> = Set::dynamic(["own4", "own6"], 24 * 3
 /// The ends of the UDP requests that the server has lately sent from the port that it listens on.
 pub(super) const ASKED: Set<TcpConnection> = Set::dynamic(["asked4", "asked6"], 30);
 
+/// The clients that have sent from one of [`UPSTREAM_PORTS`] since the proxy began to drain.
+pub(super) const SHARING_PORT: Set<SocketAddr> = Set::dynamic(["sharing4", "sharing6"], 60);
+
 /// The endpoints that have lately had a request which the host's connection tracking has followed.
 pub(super) const TRACKED: Set<Endpoint> = Set::dynamic(["tracked4", "tracked6"], 10);
 

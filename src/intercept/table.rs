@@ -9,8 +9,8 @@ use super::ordinary;
 use super::rules::{Layout, Phase};
 use super::sets::{
     ADDRESSES, ASKED, BLOCKED, DIVERTED, DRAINING, Element, FOREIGN, HANDOVER, LEASE,
-    MAX_ADDRESSES, OTHERS, OWN, REACHED, SERVED, STOPPING, Set, TRACKED, UNTRACKED, UPSTREAM_PORTS,
-    VACANT, port_keys,
+    MAX_ADDRESSES, OTHERS, OWN, REACHED, SERVED, SHARING_PORT, STOPPING, Set, TRACKED, UNTRACKED,
+    UPSTREAM_PORTS, VACANT, port_keys,
 };
 use crate::config::FailClosed;
 use crate::kernel::batch::{KeyPart, MAX_DYNAMIC, NftBatch, NftSocket, SetKind};
@@ -65,6 +65,7 @@ impl RedirectTable {
             }
             [DIVERTED, REACHED].iter().for_each(|set| set.declare(batch));
             [FOREIGN, OWN, ASKED].iter().for_each(|set| set.declare(batch));
+            SHARING_PORT.declare(batch);
             ADDRESSES.declare(batch);
             BLOCKED.declare(batch);
         })?;

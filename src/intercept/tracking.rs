@@ -14,9 +14,11 @@ const FIRST_NAT_PRIORITY: i32 = -199;
 /// The priority right after that at which the kernel translates destinations.
 const AFTER_NAT_PRIORITY: i32 = -99;
 
+/// The state of a packet that a `notrack` rule has matched.
+pub(super) const UNTRACKED_BIT: u32 = 1 << 6;
+
 /// The rules that note whether the host tracks the requests which the proxy gets.
 pub(super) fn note_tracking(family: Family) -> [NftRule; 2] {
-    const UNTRACKED_BIT: u32 = 1 << 6;
     let endpoint = EndpointFields::inbound(family).endpoint();
     [(UNTRACKED, UNTRACKED_BIT), (TRACKED, !UNTRACKED_BIT)].map(|(set, bits)| {
         NftRule::new()

@@ -24,6 +24,7 @@ pub enum Hook {
     LoopbackIngress,
     Prerouting,
     Input,
+    Forward,
     Output,
     /// The output hook, with a chain that routes a packet again if its addresses change.
     OutputRoute,
@@ -226,6 +227,7 @@ impl<'a> NftBatch<'a> {
                 Hook::LoopbackIngress => ("filter", INGRESS),
                 Hook::Prerouting => ("filter", libc::NF_INET_PRE_ROUTING),
                 Hook::Input => ("filter", libc::NF_INET_LOCAL_IN),
+                Hook::Forward => ("filter", libc::NF_INET_FORWARD),
                 Hook::Output => ("filter", libc::NF_INET_LOCAL_OUT),
                 Hook::OutputRoute => ("route", libc::NF_INET_LOCAL_OUT),
                 Hook::OutputNat => ("nat", libc::NF_INET_LOCAL_OUT),

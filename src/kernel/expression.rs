@@ -112,6 +112,7 @@ pub(super) enum Expression {
     StoreMeta(MetaKeys),
     Count,
     NoTrack,
+    StoreZone,
     Reject(u32),
     Translate(u32, Family),
     NftVerdict(NftVerdict),
@@ -160,6 +161,10 @@ impl Expression {
             }),
             Self::Count => list.expression("counter", |_| ()),
             Self::NoTrack => list.expression("notrack", |_| ()),
+            Self::StoreZone => list.expression("ct", |out| {
+                const ZONE: u32 = 17;
+                out.number(2, ZONE).number(4, REGISTER);
+            }),
             Self::Reject(kind) => list.expression("reject", |out| {
                 const PORT_UNREACHABLE: u8 = 1;
                 out.number(1, *kind).octets(2, &[PORT_UNREACHABLE]);

@@ -151,6 +151,11 @@ impl NftRule {
         self.then(Expression::NoTrack)
     }
 
+    /// Has connection tracking keep the packet's connection apart from those of other zones.
+    pub fn set_zone(self, zone: u16) -> Self {
+        self.then(Expression::Constant(zone.to_ne_bytes().into())).then(Expression::StoreZone)
+    }
+
     /// Drops the packet, and answers as a closed port does.
     pub fn reject(self, kind: RejectKind) -> Self {
         self.then(Expression::Reject(kind as u32))
