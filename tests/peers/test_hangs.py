@@ -2,6 +2,7 @@
 
 import contextlib
 import copy
+import re
 import socket
 import subprocess
 
@@ -15,6 +16,7 @@ from lab.in_place import (
     QUERY,
     Interceptor,
     Named,
+    Port53,
     answered_by,
     is_served,
     simple,
@@ -25,7 +27,7 @@ from lab.in_place import (
 from lab.keys import CLIENT
 from lab.load import meanwhile
 from lab.netns import OFFICE, PARTNER, SERVER, SERVER6, STRANGER6, nft, sysctl
-from lab.process import eventually, free_port
+from lab.process import eventually, free_port, run
 from lab.servers import ZONE, Bind, Proxy
 
 pytestmark = pytest.mark.root
@@ -53,9 +55,6 @@ def test_the_server_takes_over_from_a_hang_and_gives_back(site, start, named, ha
     def ask():
         assert queries_are_answered(site)
 
-    # A client that has one of the proxy's own ports does not go direct.
-    with site.clients():
-        sysctl("ipv4/ip_local_port_range", "10000 30000")
     proxy = start(Interceptor, named, "workers = 2")
     assert "timeout 3s500ms" in nft("list set inet tsig_proxy_0 lease")
     with contextlib.ExitStack() as stack:
@@ -228,6 +227,33 @@ def test_a_successor_takes_over_while_the_old_proxy_finishes_its_transfers(site,
         assert issued.name in [key["name"].rstrip(".") for key in third.listing()]
         third.stop()
     assert nft("list tables") == ("table inet tsig_proxy_0_closed\n" if setting else "")
+
+
+def test_no_other_socket_gets_the_port_that_a_draining_proxy_still_rewrites(site, start, named):
+    proxy = start(Interceptor, named, 'limits.drain = "2m"')
+    port = int(re.search(r"tcp dport set (\d+) accept", nft("list chain inet tsig_proxy_0 to_53"))[1])
+    with slow_transfer(site), socket.socket() as other:
+        proxy.process.terminate()
+        eventually(lambda: f":{port} " not in run("ss", "-Hltn").stdout, "the listener to close")
+        with pytest.raises(OSError, match="in use"):
+            other.bind(("127.0.0.1", port))
+
+
+@pytest.mark.parametrize("has_successor", [False, True])
+def test_a_client_may_have_an_upstream_port_of_a_proxy_that_drains(site, start, named, has_successor):
+    """An update that the server ignores keeps the proxy's UDP sockets open."""
+    proxy = start(Interceptor, Port53, 'limits.drain = "2m"', keys=[CLIENT])
+    port = int(re.search(r"elements = { (\d+)", nft("list set inet tsig_proxy_0 uplinks"))[1])
+    assert not site.ask(wire.Chain(CLIENT).sign(addition("www").to_wire()), PARTNER, timeout=0.1)
+    proxy.process.terminate()
+    eventually(lambda: "update @sharing4" in nft("list ruleset"), "the drain")
+    with contextlib.ExitStack() as stack, site.socket(socket.SOCK_DGRAM, port=port) as sock:
+        if has_successor:
+            successor_of(proxy, stack, "second")
+        for query in (QUERY, wire.Chain(CLIENT).sign(QUERY)):
+            sock.sendto(query, (SERVER, 53))
+            assert wire.rcode(sock.recv(512)) == wire.NOERROR
+        assert proxy.process.poll() is None
 
 
 def test_a_query_that_the_server_has_dropped_does_not_hold_up_the_exit(site, start, named):

@@ -3,6 +3,7 @@
 import contextlib
 import itertools
 import os
+import re
 import signal
 import socket
 import struct
@@ -36,6 +37,7 @@ from lab.netns import (
     SECOND_ADDRESS,
     SERVER,
     SERVER6,
+    STRANGER,
     STRANGER6,
     ip,
     nft,
@@ -100,9 +102,6 @@ def test_no_query_is_lost_while_it_starts_and_stops(site, start, named):
     def ask(path):
         assert soa_is_served(site, CLIENT, **path)
 
-    # While the proxy stops, it still takes the replies for any client that has one of its own ports.
-    with site.clients():
-        sysctl("ipv4/ip_local_port_range", "10000 30000")
     with meanwhile(*(lambda path=path: ask(path) for path in PATHS)):
         for _ in range(3):
             proxy = start(Interceptor, named)
@@ -148,6 +147,26 @@ def test_behind_a_stateful_firewall_with_strict_reverse_path_filtering(site, sta
     start(Interceptor, named)
     assert answered_by(site) == {"proxy"} and is_served(site) and transfers(site) and transfers(site, SERVER6)
     assert not any(site.ask(QUERY, PARTNER, tcp=tcp, timeout=0.5) for tcp in (False, True))
+
+
+@pytest.mark.parametrize("has_firewall", [False, True])
+@pytest.mark.parametrize("source, to", [(STRANGER, SERVER), (STRANGER6, SERVER6)])
+def test_a_client_may_use_the_port_of_our_connection_to_the_server(site, start, source, to, has_firewall):
+    """A NAT gateway does not know which of its ports the proxy has taken."""
+    if has_firewall:
+        nft(FIREWALL)
+    proxy = start(Interceptor, named := start(Named, simple("querylog yes;")))
+
+    def is_answered(connection):
+        connection.send(QUERY)
+        return wire.rcode(connection.receive()) == wire.NOERROR
+
+    with site.connect(source, to) as first:
+        assert is_answered(first)
+        port = int(re.search(rf" {source}#(\d+)", named.log)[1])
+        with site.connect(source, to, source_port=port) as second:
+            assert all(map(is_answered, [second, first, second]))
+        assert is_answered(first) and proxy.requests() == 5
 
 
 @pytest.mark.parametrize("is_nat_first", [True, False])

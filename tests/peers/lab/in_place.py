@@ -44,6 +44,12 @@ class Named(DnsServer):
         return sorted(line for line in lines if "\tSOA\t" not in line and "managed-keys" not in line)
 
 
+class Port53:
+    """Stands for a server whose files the proxy does not get."""
+
+    port = 53
+
+
 class Interceptor(Proxy):
     """The proxy in place. It gets named.conf if `server` has one, and else `keys`."""
 

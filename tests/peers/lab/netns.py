@@ -88,6 +88,9 @@ class Site:
             ip(f"route add default via {CLIENT_HOST}")
             ip(f"-6 route add default via {CLIENT_HOST6}")
         with self.clients():
+            # A client that has one of the proxy's own ports does not go direct, so only a test that
+            # means to gets one.
+            sysctl("ipv4/ip_local_port_range", "10000 30000")
             for address in (PARTNER, STRANGER, OFFICE, STRANGER6):
                 ip(f"address add {address} dev lo")
 
@@ -105,9 +108,9 @@ class Site:
         sock.bind((source, port))
         return sock
 
-    def connect(self, source=STRANGER, to=SERVER, port=53, timeout=10):
+    def connect(self, source=STRANGER, to=SERVER, port=53, timeout=10, source_port=0):
         with contextlib.ExitStack() as on_error:
-            sock = on_error.enter_context(self.socket(socket.SOCK_STREAM, source, timeout=timeout))
+            sock = on_error.enter_context(self.socket(socket.SOCK_STREAM, source, source_port, timeout))
             sock.connect((to, port))
             on_error.pop_all()
         return Connection(sock)
