@@ -319,7 +319,7 @@ impl Interceptor {
         layout.host_has_nat = layout.host_has_nat || nftables::has_legacy_nat();
         layout.host_tracks = layout.host_tracks || nftables::tracks_connections();
         self.table.set_layout(layout.clone()).or_else(|_| {
-            // A kernel can be built with connection tracking but without its zones.
+            // A kernel can be built with connection tracking but without its zones, or without `fib`.
             self.table.set_layout(Layout { lacks_zones: true, ..layout.clone() })?;
             layout.lacks_zones = true;
             Ok(())

@@ -46,8 +46,11 @@ pub(super) fn chains(uses_zone: bool) -> Vec<NftChain> {
         NftChain::new("show_forwarded_port", vec![show]).at(Hook::Forward, SHOW_PRIORITY),
     ];
     if uses_zone {
-        let set_zone = [Tag::Own, Tag::Reply].map(|tag| {
-            let tcp = tag.test().if_protocol(Protocol::Tcp);
+        // The server's replies to a client on its own host have no tag, and so could not join the zone.
+        let local = u32::from(libc::RTN_LOCAL).to_ne_bytes();
+        let to_server = Tag::Own.test().if_not(PacketField::SourceType, local);
+        let set_zone = [to_server, Tag::Reply.test()].map(|start| {
+            let tcp = start.if_protocol(Protocol::Tcp);
             tcp.if_any_bit(PacketField::TrackingState, (!UNTRACKED_BIT).to_ne_bytes())
                 .set_zone(ZONE)
         });

@@ -31,6 +31,8 @@ pub enum PacketField {
     OutputInterface,
     /// The packet's class for traffic control.
     Priority,
+    /// What the routing table says of the source address, such as that it is the host's own.
+    SourceType,
     /// Octets of the IP header, given by offset and length.
     Network(usize, usize),
     /// Octets from the transport header on, given by offset and length.
@@ -192,6 +194,13 @@ fn load(field: PacketField, register: u32, list: &mut Attributes<'_>) {
         PacketField::OriginalPort => ("ct", 12, Some(ORIGINAL)),
         PacketField::OriginalAddress(Family::V4) => ("ct", 20, Some(ORIGINAL)),
         PacketField::OriginalAddress(Family::V6) => ("ct", 22, Some(ORIGINAL)),
+        PacketField::SourceType => {
+            const ADDRESS_TYPE: u32 = 3;
+            const OF_SOURCE: u32 = 1;
+            return list.expression("fib", |out| {
+                out.number(1, register).number(2, ADDRESS_TYPE).number(3, OF_SOURCE);
+            });
+        }
         PacketField::Network(..) | PacketField::Transport(..) => {
             let [base, offset, len] = field.place().unwrap_or_default();
             return list.expression("payload", |out| {
