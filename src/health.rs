@@ -17,6 +17,10 @@ pub struct ServerHealth {
     epoch: Instant,
     /// When the server last replied, in milliseconds since `epoch`.
     last_reply: AtomicU64,
+    /// When the last outage was seen, likewise.
+    last_outage: AtomicU64,
+    /// When someone last asked for the server's health, likewise.
+    last_asked: AtomicU64,
     /// Whether `outage` holds one, which spares each reply a lock.
     is_down: AtomicBool,
     outage: watch::Sender<Option<Outage>>,
@@ -29,17 +33,28 @@ pub struct ServerHealth {
 pub struct Outage {
     pub error: UpstreamError,
     pub seen: Instant,
-    /// Whether the sign is sure enough that updates are not sent at all.
-    pub holds_updates: bool,
+    pub effect: OutageEffect,
+}
+
+/// What an outage means for the clients' requests.
+#[derive(Clone, Copy, PartialEq)]
+pub enum OutageEffect {
+    /// Requests wait as usual. The server may only be busy, or may ignore the probe.
+    None,
+    /// Requests that can be repeated fail early, so that their clients can try another server.
+    EndsQueries,
+    /// Besides that, updates are not sent at all.
+    HoldsUpdates,
 }
 
 impl Outage {
-    /// Whether there is no point in waiting longer than [`TIMEOUT_WHILE_DOWN`] for `exchange`.
+    /// Whether there is no point in waiting longer for `exchange`, which went out at `sent`.
     ///
     /// A server that is merely silent may still apply an update, so its client has to wait.
-    pub fn ends_wait_for(&self, exchange: &Exchange, sent: Instant) -> bool {
+    pub fn ends_wait_for(&self, exchange: &Exchange, sent: Instant, now: Instant) -> bool {
         let has_exited = matches!(self.error, UpstreamError::Unreachable(_)) && self.seen >= sent;
-        has_exited || exchange.can_repeat()
+        let is_hopeless = self.effect != OutageEffect::None && exchange.can_repeat();
+        (has_exited || is_hopeless) && sent + TIMEOUT_WHILE_DOWN <= now
     }
 }
 
@@ -58,7 +73,26 @@ impl ServerHealth {
         self.last_reply.load(Ordering::Relaxed) > self.millis(time)
     }
 
+    pub fn has_replied_within(&self, time: Duration) -> bool {
+        self.is_within(&self.last_reply, time)
+    }
+
+    /// Whether the server has seemed down at any moment in the last `time`.
+    pub fn was_down_within(&self, time: Duration) -> bool {
+        self.is_within(&self.last_outage, time)
+    }
+
+    /// Has an idle server probed more often for a while, because someone wants to know if it is up.
+    pub fn note_asked(&self, now: Instant) {
+        self.last_asked.store(self.millis(now), Ordering::Relaxed);
+    }
+
+    pub fn was_asked_within(&self, time: Duration) -> bool {
+        self.is_within(&self.last_asked, time)
+    }
+
     pub fn note_outage(&self, outage: Outage) {
+        self.last_outage.store(self.millis(outage.seen), Ordering::Relaxed);
         self.set_outage(Some(outage));
     }
 
@@ -89,6 +123,11 @@ impl ServerHealth {
         });
     }
 
+    fn is_within(&self, event: &AtomicU64, time: Duration) -> bool {
+        let since = self.millis(Instant::now()).saturating_sub(time.as_millis() as u64);
+        event.load(Ordering::Relaxed) > since
+    }
+
     fn millis(&self, time: Instant) -> u64 {
         time.saturating_duration_since(self.epoch).as_millis() as u64
     }
@@ -96,7 +135,16 @@ impl ServerHealth {
 
 impl Default for ServerHealth {
     fn default() -> Self {
-        let (last_reply, is_down, outage, probe_requests) = Default::default();
-        Self { epoch: Instant::now(), last_reply, is_down, outage, probe_requests }
+        let (last_reply, last_outage, last_asked, is_down, outage, probe_requests) =
+            Default::default();
+        Self {
+            epoch: Instant::now(),
+            last_reply,
+            last_outage,
+            last_asked,
+            is_down,
+            outage,
+            probe_requests,
+        }
     }
 }

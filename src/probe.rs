@@ -1,5 +1,6 @@
 //! Questions about the upstream itself. None of them changes anything there. Start at [`Probe`].
 
+use std::io::ErrorKind;
 use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
@@ -63,7 +64,15 @@ impl<'a> Probe<'a> {
     pub async fn is_alive(&self, options: &[u8]) -> Result<(), UpstreamError> {
         let ask = async |transport, question: Question, delay| {
             sleep(delay).await;
-            self.client(transport).ask(&query_with_options(&question, options), |_| Ok(())).await
+            let request = query_with_options(&question, options);
+            match self.client(transport).ask(&request, |_| Ok(())).await {
+                // BIND's `blackhole` may list its own host. It then closes the connection, which a
+                // server that hangs cannot do.
+                Err(
+                    UpstreamError::Closed | UpstreamError::Unreachable(ErrorKind::ConnectionReset),
+                ) if self.upstream.intercept.is_some() => Ok(()),
+                result => result,
+            }
         };
         let others = future::select_ok([
             Box::pin(ask(Transport::Udp, self.soa(), HEAD_START)),

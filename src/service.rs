@@ -1,21 +1,22 @@
 //! Everything that a transport needs to serve requests. Start at [`Service::admit`].
 
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use arc_swap::ArcSwap;
 
 use crate::client_address::RequestEndpoints;
-use crate::config::{Config, Limits, Upstream};
+use crate::config::{Config, ConnectionLimits, Limits, Upstream};
 use crate::deferred::TaskRunner;
 use crate::egress::EgressSessions;
-use crate::health::{Outage, ServerHealth};
+use crate::health::{Outage, OutageEffect, ServerHealth};
 use crate::metrics::{Metrics, UpstreamMetrics};
 use crate::paths::{ClientPath, PathReports};
+use crate::policy::Operation;
 use crate::proxy::{
     Exchange, Failure, Peer, Proxy, Report, ServerPath, Transport, UpstreamError, Verdict,
 };
-use crate::share::SharePool;
+use crate::share::{Party, SharePermit, SharePool};
 use crate::store::Store;
 use crate::time::Timestamp;
 use crate::wire::{Frames, Header, Opcode};
@@ -37,7 +38,7 @@ pub struct Service {
     pub upstream: Upstream,
     pub health: Arc<ServerHealth>,
     pub paths: Arc<PathReports>,
-    /// Counts the verified updates that the server has over UDP.
+    /// Counts the verified updates that the server has.
     pub update_places: SharePool,
     pub upstream_metrics: UpstreamMetrics,
 }
@@ -115,6 +116,26 @@ impl Service {
         self.config.load().limits
     }
 
+    /// The limits for a client's connection to the server.
+    pub fn connection_limits(&self) -> ConnectionLimits {
+        let limits = self.limits();
+        if self.upstream.authorizes { limits.paired } else { limits.pooled }
+    }
+
+    /// How long a request may wait while only the server can end the wait. Without this, each request's
+    /// own timeout applies.
+    pub fn patience(&self) -> Option<Duration> {
+        if self.upstream.authorizes { self.config.load().upstream.patience } else { None }
+    }
+
+    /// Takes a place in the server's `update-quota` for a verified update, if one is free.
+    ///
+    /// The last quarter of the quota is for unverified updates, and those that bypass the proxy.
+    pub fn take_update_place(&self, source: UpdateSource) -> Option<SharePermit> {
+        let quota = self.limits().server_updates;
+        self.update_places.try_take(source.0, 1, quota - quota / 4)
+    }
+
     /// Takes note of a sign that the server is down. The upstream is probed at once, and an egress
     /// entry's server counts as down.
     pub fn note_outage(&self, error: UpstreamError, sent: Instant, now: Instant) {
@@ -122,9 +143,29 @@ impl Service {
             return;
         }
         match self.tasks.egress {
-            Some(_) => self.health.note_outage(Outage { error, seen: now, holds_updates: false }),
+            Some(_) => self.health.note_outage(Outage {
+                error,
+                seen: now,
+                effect: OutageEffect::EndsQueries,
+            }),
             None => self.health.probe_requests.notify_one(),
         }
+    }
+}
+
+/// One sender and one zone. Their updates keep their order, and have one share of the server's quota.
+/// A zone whose updates are slow, as when its primary is down, then holds up no other.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub struct UpdateSource(Party);
+
+impl UpdateSource {
+    /// There is no result for a request that is not a verified update.
+    pub fn of(exchange: &Exchange) -> Option<Self> {
+        if exchange.operation() != Operation::Update || !exchange.party().is_verified() {
+            return None;
+        }
+        let zone = exchange.request().question.as_ref().map(|zone| &zone.name);
+        Some(Self(Party::verified((exchange.party().without_connection(), zone))))
     }
 }
 

@@ -128,6 +128,7 @@ impl Admin {
     }
 
     fn why_not_ready(&self) -> Option<String> {
+        self.service.health.note_asked(Instant::now());
         let inactive_reason = self.interception.borrow().inactive_reason.clone();
         let inactive_reason = inactive_reason.or_else(|| self.why_not_healthy());
         Some(match &*self.readiness.borrow() {
@@ -164,6 +165,7 @@ async fn ready(State(admin): State<Arc<Admin>>) -> Result<&'static str, Problem>
 /// Metrics in Prometheus' text format.
 #[utoipa::path(get, path = "/metrics", responses((status = OK, description = "The metrics", body = String)))]
 async fn metrics(State(admin): State<Arc<Admin>>) -> Result<impl IntoResponse, Problem> {
+    admin.service.health.note_asked(Instant::now());
     let text = admin.service.metrics.render(&admin.service.proxy);
     let text = text.map_err(|error| Problem::new(StatusCode::INTERNAL_SERVER_ERROR, error))?;
     Ok(([(header::CONTENT_TYPE, prometheus::TEXT_FORMAT)], text))

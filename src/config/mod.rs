@@ -9,6 +9,7 @@ mod file;
 pub mod http;
 mod known;
 mod layers;
+mod limits;
 mod listeners;
 mod rules;
 mod server;
@@ -25,17 +26,16 @@ pub mod values;
 use std::net::{Ipv4Addr, SocketAddr};
 use std::sync::LazyLock;
 use std::thread;
-use std::time::Duration;
 
 pub use self::describe::describe;
+pub use self::limits::{ConnectionLimits, Limits};
 pub use self::listeners::{Listener, ListenerKind};
 pub use self::sources::{SettingFlag, SettingsSources};
 use self::table::SettingsTable;
 pub use self::upstream::{ClientAddress, FailClosed, InterceptSettings, Upstream};
-use crate::named::{NamedConf, ServerLimits};
-use crate::proxy::{CoreLimits, RateLimits, RemoteServer, Rules, UpstreamChoice};
+use crate::named::NamedConf;
+use crate::proxy::{RemoteServer, Rules, UpstreamChoice};
 use crate::store::StoreSettings as Store;
-use crate::table::TableLimits;
 
 /// Everything that one reading of the settings yields.
 pub struct LoadedSettings {
@@ -68,25 +68,6 @@ pub struct Config {
 #[derive(Clone, Debug, PartialEq)]
 pub struct HttpSettings {
     pub listen: SocketAddr,
-}
-
-/// The part of `[limits]` that the transports apply.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Limits {
-    pub udp_in_flight: usize,
-    pub tcp_connections: usize,
-    pub tls_handshakes: usize,
-    pub upstream_connections: usize,
-    pub tcp_idle: Duration,
-    pub transfers: usize,
-    /// How many transfers the server itself allows at once, as far as the proxy knows.
-    pub server_transfers: usize,
-    /// How many updates the server itself takes at once, as far as the proxy knows.
-    pub server_updates: usize,
-    pub transfer_idle: Duration,
-    pub drain: Duration,
-    /// How long the proxy serves as usual after SIGTERM, while it says that it is not ready.
-    pub drain_delay: Duration,
 }
 
 /// The settings of `[log]`.
@@ -141,9 +122,9 @@ fn read(mut root: SettingsTable<'_>, is_file_empty: bool) -> LoadedSettings {
     if let (Some(named), Some(_)) = (&named, upstream.intercept) {
         server::warn_of_other_listeners(named, &mut root.diagnostics.borrow_mut());
     }
-    let server_limits = named.as_ref().map_or(ServerLimits::DEFAULT, |named| named.limits);
+    let server_limits = named.as_ref().map(|named| named.limits);
     let limits;
-    (limits, rules.limits) = self::limits(root.section("limits"), authorizes, server_limits);
+    (limits, rules.limits) = limits::read(root.section("limits"), authorizes, server_limits);
     rules.timeout = upstream.timeout;
     if upstream.intercept.is_none() {
         rules.upstream = UpstreamChoice::among(&upstream.servers);
@@ -161,56 +142,6 @@ fn read(mut root: SettingsTable<'_>, is_file_empty: bool) -> LoadedSettings {
         log: log(root.section("log")),
     };
     LoadedSettings { config, rules, credentials: http::credentials(http), named, is_file_empty }
-}
-
-fn limits(
-    mut section: SettingsTable<'_>,
-    authorizes: bool,
-    server: ServerLimits,
-) -> (Limits, CoreLimits) {
-    // A server that authorizes has limits of its own, which are to apply first.
-    let (transfers, tcp_idle) = if authorizes { (1024, 120) } else { (64, 30) };
-    let default = CoreLimits::default();
-    let mut count =
-        |key, max, default| section.get(key, values::number(1..=max)).unwrap_or(default);
-    let udp_in_flight = count("udp_in_flight", 200_000, 8192);
-    let tcp_connections = count("tcp_connections", 1_000_000, 1024);
-    // The rest of the server's connections are for the idle pool, the probes and local clients.
-    let upstream_connections =
-        count("upstream_connections", 1_000_000, (server.tcp_clients / 6 * 5).max(1));
-    let tls_handshakes = count("tls_handshakes", 1_000_000, 256);
-    let transfers = count("transfers", 10_000, transfers);
-    let table = TableLimits {
-        api_keys: count("api_keys", 10_000_000, default.table.api_keys),
-        negotiated: count("negotiated_keys", 10_000_000, default.table.negotiated),
-        contexts: count("gss_contexts", 1_000_000, default.table.contexts),
-        per_identity: count("keys_per_identity", 10_000_000, default.table.per_identity),
-    };
-    let rates = RateLimits {
-        negotiations: count("negotiation_rate", 1_000_000, default.rates.negotiations),
-        tokens: count("gss_rate", 1_000_000, default.rates.tokens),
-        handshakes: count("handshake_rate", 1_000_000, default.rates.handshakes),
-        signatures: count("signature_rate", 1_000_000, default.rates.signatures),
-    };
-    let replay_entries = count("replay_entries", 100_000_000, default.replay_entries);
-    let drain_delay = section.get("drain_delay", values::duration("0s", "1h")).unwrap_or_default();
-    let mut time = |key, default| {
-        section.get(key, values::duration("100ms", "1h")).unwrap_or(Duration::from_secs(default))
-    };
-    let limits = Limits {
-        udp_in_flight,
-        tcp_connections,
-        tls_handshakes,
-        upstream_connections,
-        transfers,
-        server_transfers: server.transfers,
-        server_updates: server.updates,
-        tcp_idle: time("tcp_idle", tcp_idle),
-        transfer_idle: time("transfer_idle", 60),
-        drain: time("drain", 20),
-        drain_delay,
-    };
-    (limits, CoreLimits { table, rates, replay_entries, tcp_idle: limits.tcp_idle })
 }
 
 fn log(mut section: SettingsTable<'_>) -> LogSettings {

@@ -3,6 +3,7 @@
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::time::Duration;
 
+use super::limits::SERVER_PATIENCE;
 use super::table::SettingsTable;
 use super::values;
 use crate::named::NamedConf;
@@ -27,6 +28,9 @@ pub struct Upstream {
     /// The entries of `upstream.address`, with the most preferred first.
     pub servers: Vec<RemoteServer>,
     pub timeout: Duration,
+    /// How long a request waits over TCP, or for a server that answers nobody. It is set if the server
+    /// authorizes and `upstream.timeout` is not given.
+    pub patience: Option<Duration>,
     /// A zone to ask about in probes, for a server that is silent on other questions.
     pub probe_zone: Option<Name>,
     /// The zones that the server must have loaded for the proxy to become ready.
@@ -111,6 +115,7 @@ impl Upstream {
         Self {
             servers: Vec::new(),
             timeout,
+            patience: None,
             probe_zone: None,
             ready_zones: Vec::new(),
             client_address: ClientAddress::None,
@@ -132,12 +137,12 @@ pub(super) fn read(section: &mut SettingsTable<'_>, named: Option<&NamedConf>) -
     let servers = servers.filter(|servers| !servers.is_empty());
     let servers = servers.unwrap_or_else(|| vec![RemoteServer::Address(default)]);
     let address = servers[0].address().unwrap_or(default);
+    let timeout = section.get("timeout", values::duration("50ms", "1m"));
     let upstream =
         Upstream {
             servers,
-            timeout: section
-                .get("timeout", values::duration("50ms", "1m"))
-                .unwrap_or(if authorizes { IN_PLACE_TIMEOUT } else { GATE_TIMEOUT }),
+            timeout: timeout.unwrap_or(if authorizes { IN_PLACE_TIMEOUT } else { GATE_TIMEOUT }),
+            patience: (authorizes && timeout.is_none()).then_some(SERVER_PATIENCE),
             probe_zone: section.get("probe_zone", str::parse),
             ready_zones: section.list("ready_zones", str::parse).unwrap_or_default(),
             client_address: section.get("client_address", values::one_of).unwrap_or(

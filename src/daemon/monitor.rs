@@ -13,21 +13,29 @@ use tokio::time::{sleep, timeout};
 use super::failover::Failover;
 use crate::admin::{InterceptionStatus, Readiness};
 use crate::config::Upstream;
-use crate::health::Outage;
+use crate::health::{Outage, OutageEffect};
 use crate::probe::{BadSignature, Probe};
-use crate::proxy::{Rules, UpstreamError};
+use crate::proxy::{Rules, Transport, UpstreamError};
 use crate::service::Service;
 use crate::wire::Name;
 
+/// How long the server may be silent before it is probed, while a request waits for it or another
+/// server could take its place.
 const INTERVAL: Duration = Duration::from_secs(1);
+
+/// The same while nothing waits but someone asks for the server's health, and while nobody does. Each
+/// probe is a line in the server's query log.
+const INTERVAL_WHILE_ASKED: Duration = Duration::from_secs(5);
+const INTERVAL_WHILE_IDLE: Duration = Duration::from_secs(60);
 
 /// The interval while the server is down. It is short, so that a pod is ready soon after its
 /// server.
 const INTERVAL_WHILE_DOWN: Duration = Duration::from_millis(200);
 
-/// The interval of the probes with a TSIG. They are rarer, as they leave a line in the server's
-/// log.
+/// The interval of the probes with a TSIG, and the same while the server accepts every key and no
+/// request depends on its rejecting a bad TSIG.
 const TSIG_INTERVAL: Duration = Duration::from_secs(15);
+const TSIG_INTERVAL_WHILE_WELL: Duration = Duration::from_secs(60);
 
 /// Probes the server for ever, and publishes the result in `readiness`.
 pub(super) async fn run(
@@ -67,6 +75,7 @@ struct UpstreamMonitor<'a> {
 impl UpstreamMonitor<'_> {
     async fn run(mut self, readiness: watch::Sender<Readiness>) {
         let mut version = 0;
+        let mut is_requested = true;
         loop {
             let (rules, server) = (self.service.proxy.rules(), self.server_in_use());
             let has_moved = std::mem::replace(&mut self.server, server) != server;
@@ -75,15 +84,33 @@ impl UpstreamMonitor<'_> {
                 self.next_tsig_probe = Instant::now();
             }
             self.has_answered &= !has_moved;
-            if self.probe(rules, &readiness).await.is_none() {
+            let checks_liveness = is_requested || has_moved || self.has_been_silent(&rules);
+            if self.probe(rules, checks_liveness, &readiness).await.is_none() {
+                is_requested = true;
                 continue;
             }
             sleep(INTERVAL_WHILE_DOWN).await;
-            if *readiness.borrow() == Readiness::Ready {
-                let asked = self.service.health.probe_requests.notified();
-                let _ = timeout(INTERVAL - INTERVAL_WHILE_DOWN, asked).await;
-            }
+            let is_ready = *readiness.borrow() == Readiness::Ready;
+            let requested = self.service.health.probe_requests.notified();
+            is_requested =
+                !is_ready || timeout(INTERVAL - INTERVAL_WHILE_DOWN, requested).await.is_ok();
         }
+    }
+
+    /// Whether no reply has shown for too long that the server is up.
+    fn has_been_silent(&self, rules: &Rules) -> bool {
+        let Service { health, upstream_metrics, .. } = self.service;
+        let is_awaited = [Transport::Udp, Transport::Tcp]
+            .iter()
+            .any(|&transport| upstream_metrics.in_flight(transport).get() > 0);
+        let interval = if is_awaited || !rules.upstream.servers().is_empty() {
+            INTERVAL - INTERVAL_WHILE_DOWN
+        } else if health.was_asked_within(2 * INTERVAL) {
+            INTERVAL_WHILE_ASKED
+        } else {
+            INTERVAL_WHILE_IDLE
+        };
+        !health.has_replied_within(interval)
     }
 
     /// The address at which interception has found the server, or else the one that requests go to.
@@ -100,15 +127,19 @@ impl UpstreamMonitor<'_> {
     async fn probe(
         &mut self,
         rules: Arc<Rules>,
+        checks_liveness: bool,
         readiness: &watch::Sender<Readiness>,
     ) -> Option<()> {
         let config = self.service.config.load_full();
         let probe = self.server.map(|server| Probe::new(&config.upstream, server.into(), &rules));
-        let state = self.check_liveness(&config.upstream).await?;
+        let state =
+            if checks_liveness { self.check_liveness(&config.upstream).await? } else { Ok(()) };
         self.service.upstream_metrics.up.set(state.is_ok().into());
-        if state.is_err() {
+        if let Err(error) = state {
             // What comes back up may be another server.
-            self.set_passthrough(false);
+            if !self.is_pause(error) {
+                self.set_passthrough(false);
+            }
             self.next_tsig_probe = Instant::now();
         }
         let due =
@@ -135,9 +166,17 @@ impl UpstreamMonitor<'_> {
         }
         if let Some(probe) = &due {
             self.check_keys(probe, &rules).await;
-            self.next_tsig_probe = Instant::now() + TSIG_INTERVAL;
+            let is_well = self.key_errors.is_empty() && !rules.policy.has_passthrough();
+            let interval = if is_well { TSIG_INTERVAL_WHILE_WELL } else { TSIG_INTERVAL };
+            self.next_tsig_probe = Instant::now() + interval;
         }
         Some(())
+    }
+
+    /// Whether `error` is only the silence of a server that authorizes. BIND answers nobody while it
+    /// reloads many zones, and then answers all that it has been sent.
+    fn is_pause(&self, error: UpstreamError) -> bool {
+        self.service.upstream.authorizes && error == UpstreamError::Timeout
     }
 
     /// Probes the server, and tells the transports the result. A reply to a client counts too, so
@@ -160,8 +199,16 @@ impl UpstreamMonitor<'_> {
             Err(error) => {
                 // A server that has never answered a probe may just ignore its question.
                 let is_sure = self.has_answered || matches!(error, UpstreamError::Unreachable(_));
-                let holds_updates = is_sure && !upstream.authorizes;
-                health.note_outage(Outage { error, seen: Instant::now(), holds_updates });
+                let effect = if upstream.authorizes {
+                    OutageEffect::None
+                } else if is_sure {
+                    OutageEffect::HoldsUpdates
+                } else if upstream.only_address().is_none() {
+                    OutageEffect::EndsQueries
+                } else {
+                    OutageEffect::None
+                };
+                health.note_outage(Outage { error, seen: Instant::now(), effect });
                 return Some(Err(error));
             }
         }
@@ -216,10 +263,12 @@ impl UpstreamMonitor<'_> {
             self.set_passthrough(false);
             return Some(());
         }
-        let verifies = matches!(
-            self.if_current(probe.bad_signature(rules.policy.passthrough_sample()).await)?,
-            Ok(BadSignature::Rejected { .. })
-        );
+        let result =
+            self.if_current(probe.bad_signature(rules.policy.passthrough_sample()).await)?;
+        if self.passthrough == Some(true) && result.as_ref().is_err_and(|&it| self.is_pause(it)) {
+            return Some(());
+        }
+        let verifies = matches!(result, Ok(BadSignature::Rejected { .. }));
         self.set_passthrough(verifies);
         match (self.passthrough.replace(verifies) != Some(verifies), verifies) {
             (true, true) => {

@@ -202,6 +202,7 @@ fn changed_fixed_settings(
         authorizes,
         intercept,
         timeout: _,
+        patience: _,
         probe_zone: _,
         ready_zones: _,
         direct_queries: _,

@@ -12,7 +12,7 @@ use tokio::time::sleep;
 
 pub use self::queue::TaskQueue;
 use crate::egress::EgressSessions;
-use crate::health::ServerHealth;
+use crate::health::{OutageEffect, ServerHealth};
 use crate::kx::KxResolver;
 use crate::proxy::{Computation, Failure, Proxy, ReplayCheck, Task, Verdict};
 use crate::replay::{ReplayKey, ReplayStatus};
@@ -96,7 +96,11 @@ impl TaskRunner {
     /// Holds back an update for a server that is down. If it were sent, its client could only be told
     /// that the result is unknown, and could not send it again.
     pub fn hold_if_down(&self, verdict: Verdict, now: Instant) -> Verdict {
-        let is_down = || self.health.outage(now).is_some_and(|outage| outage.holds_updates);
+        let is_down = || {
+            self.health
+                .outage(now)
+                .is_some_and(|outage| outage.effect == OutageEffect::HoldsUpdates)
+        };
         match verdict {
             Verdict::Forward(exchange) if !exchange.can_repeat() && is_down() => {
                 Verdict::Defer(Task::AwaitServer(exchange))

@@ -61,6 +61,8 @@ pub struct SessionKey {
 pub struct ServerLimits {
     /// The value of `tcp-clients`.
     pub tcp_clients: usize,
+    /// The value of `recursive-clients`.
+    pub recursive_clients: usize,
     /// The value of `transfers-out`.
     pub transfers: usize,
     /// The value of `update-quota`.
@@ -71,8 +73,13 @@ pub struct ServerLimits {
 
 impl ServerLimits {
     /// What BIND does unless it is told otherwise.
-    pub const DEFAULT: Self =
-        Self { tcp_clients: 150, transfers: 10, updates: 100, max_udp_size: 1232 };
+    pub const DEFAULT: Self = Self {
+        tcp_clients: 150,
+        recursive_clients: 1000,
+        transfers: 10,
+        updates: 100,
+        max_udp_size: 1232,
+    };
 }
 
 impl NamedConf {

@@ -96,6 +96,8 @@ fn limits(top: &[Statement], options: &[Statement]) -> ServerLimits {
     let smallest = views.map(|view| number(view, "max-udp-size").unwrap_or(global)).min();
     ServerLimits {
         tcp_clients: number(options, "tcp-clients").unwrap_or(default.tcp_clients),
+        recursive_clients: number(options, "recursive-clients")
+            .unwrap_or(default.recursive_clients),
         transfers: number(options, "transfers-out").unwrap_or(default.transfers),
         updates: match number(options, "update-quota").unwrap_or(default.updates) {
             // BIND takes zero to mean no limit.

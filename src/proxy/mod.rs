@@ -22,6 +22,7 @@ mod tls;
 mod update_summary;
 
 // What a request can become.
+mod empty_update;
 mod exchange;
 mod own_questions;
 mod recursion_filter;
@@ -63,6 +64,7 @@ pub use self::cause::Cause;
 use self::destination::Destination;
 pub use self::destination::{HostPort, RemoteServer, ServerPath, UpstreamChoice};
 pub use self::egress::{EgressConfig, EgressListenerState, EgressSession, KeySource};
+pub use self::empty_update::EmptyUpdate;
 pub use self::exchange::{Exchange, ExchangeOutputs, ExchangeProgress};
 pub use self::explain::{AccessExplanation, CitedGrant};
 pub use self::failure::{Failure, Outcome, UpstreamError};

@@ -269,7 +269,7 @@ def test_the_demo():
 
 
 def test_clients_that_spend_the_upstreams_rate_limit_do_not_make_us_unready(start):
-    proxy = start(Proxy, bind := start(Bind), "upstream.timeout = '200ms'")
+    proxy = start(Proxy, bind := start(Bind))
     version = wire.message([wire.question("version.bind", 16, 3)])
     with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as sock:
         for _ in range(100):

@@ -197,7 +197,7 @@ impl ClientConnection {
 
     /// When the client times out. There is no such deadline while only the server is awaited.
     fn client_deadline(&self) -> Option<Instant> {
-        let limits = self.server.service.limits();
+        let limits = self.forwarder.limits();
         match (self.forwarder.is_busy(), self.client.has_unsent()) {
             (true, false) => None,
             (_, true) if self.forwarder.is_streaming() => {
@@ -217,6 +217,6 @@ impl ClientConnection {
             .into_iter()
             .flatten()
             .min()
-            .unwrap_or_else(|| self.progress + self.server.service.limits().tcp_idle)
+            .unwrap_or_else(|| self.progress + self.forwarder.limits().tcp_idle)
     }
 }

@@ -21,6 +21,7 @@ use super::slots::{ConnectionState, SlotGuard};
 use super::stream::is_congested;
 use super::upstream::UpstreamConnection;
 use crate::client_address::RequestEndpoints;
+use crate::config::ConnectionLimits;
 use crate::health::TIMEOUT_WHILE_DOWN;
 use crate::net::{LATE_REPLY_TIME, wakeups};
 use crate::paths::SUSPECT_AFTER;
@@ -28,7 +29,7 @@ use crate::policy::Operation;
 use crate::proxy::{
     Exchange, ExchangeOutputs, ExchangeProgress, Failure, Transport, UpstreamError, Verdict,
 };
-use crate::service::Now;
+use crate::service::{Now, UpdateSource};
 use crate::wire::{Frames, Header};
 
 /// With this many requests in flight, the proxy stops reading from the client until one ends.
@@ -120,6 +121,16 @@ impl TcpForwarder {
             && self.pipeline.iter().any(|request| request.exchange.is_streaming())
     }
 
+    /// The client's limits. The server's own apply only once it knows of the client.
+    pub(super) fn limits(&self) -> ConnectionLimits {
+        let service = &self.server.service;
+        if self.connection.is_some() {
+            service.connection_limits()
+        } else {
+            service.limits().pooled
+        }
+    }
+
     /// Whether another request may be read from the client.
     pub(super) fn has_room(&self) -> bool {
         self.blocked.is_empty()
@@ -162,8 +173,8 @@ impl TcpForwarder {
                 self.back_to_udp = Some(exchange)
             }
             Verdict::Forward(exchange) => {
-                let in_flight = self.server.service.upstream_metrics.in_flight(Transport::Tcp);
-                self.blocked.push_back(TcpRequest::new(exchange, bytes, in_flight, now.instant));
+                let request = TcpRequest::new(exchange, bytes, &self.server.service, now.instant);
+                self.blocked.push_back(request);
                 self.send_blocked(now, replies);
             }
             Verdict::Defer(task) => self.deferred.start(task, bytes),
@@ -261,7 +272,7 @@ impl TcpForwarder {
                     continue;
                 }
                 Err(NotSent::OwnRequests) => {
-                    request.deadline = now.instant + request.exchange.destination().timeout;
+                    request.deadline = now.instant + request.timeout;
                     self.blocked.push_front(request);
                     break;
                 }
@@ -271,9 +282,9 @@ impl TcpForwarder {
                     self.blocked.push_front(request);
                     break;
                 }
-                Err(NotSent::OtherClients) => {
-                    Failure::Overloaded("others hold the server's connections or transfers")
-                }
+                Err(NotSent::OtherClients) => Failure::Overloaded(
+                    "others hold the server's connections, transfers or updates",
+                ),
                 Err(NotSent::Failed(failure)) => failure,
             };
             self.fail(request, failure, now, replies);
@@ -308,6 +319,12 @@ impl TcpForwarder {
         };
         if request.exchange.operation() == Operation::Transfer && request.transfer.is_none() {
             self.take_transfer_slot(request, now)?;
+        }
+        if let Some(source) = UpdateSource::of(&request.exchange)
+            && request.update_place.is_none()
+        {
+            request.update_place =
+                Some(service.take_update_place(source).ok_or(NotSent::OtherClients)?);
         }
         if self.connection_slot.is_none() {
             let slot = self.server.slots.take_connection(service, &self.client, now.instant);
@@ -360,7 +377,7 @@ impl TcpForwarder {
             !matches!(request.exchange.operation(), Operation::Transfer | Operation::Other);
         request.exchange.send(&request.bytes, id, now.wall, &mut connection.stream.outgoing);
         request.since = now.instant;
-        request.deadline = now.instant + request.exchange.destination().timeout;
+        request.deadline = now.instant + request.timeout;
         self.pipeline.insert(id, request);
     }
 
@@ -483,9 +500,8 @@ impl TcpForwarder {
         self.pipeline.extend_queued(now.instant);
         let is_over = |TcpRequest { exchange, since, deadline, .. }: &TcpRequest| {
             // A server that has exited closes its connections, so an update is never cut short here.
-            let is_hopeless = outage.is_some()
-                && exchange.can_repeat()
-                && *since + TIMEOUT_WHILE_DOWN <= now.instant;
+            let is_hopeless = exchange.can_repeat()
+                && outage.is_some_and(|outage| outage.ends_wait_for(exchange, *since, now.instant));
             *deadline <= now.instant || is_hopeless
         };
         let expired = self.pipeline.extract(is_over);
@@ -520,8 +536,7 @@ impl TcpForwarder {
             service.note_outage(UpstreamError::Timeout, request.since, now.instant);
         }
         if let Some(late) = request.exchange.split_off_late_wait() {
-            let in_flight = service.upstream_metrics.in_flight(Transport::Tcp);
-            let mut late = TcpRequest::new(late, &[], in_flight, request.since);
+            let mut late = TcpRequest::new(late, &[], service, request.since);
             late.deadline = now.instant + LATE_REPLY_TIME;
             self.pipeline.insert(id, late);
         }
@@ -543,7 +558,7 @@ impl TcpForwarder {
     }
 
     fn restart_clocks(&mut self, now: Now) {
-        self.pipeline.restart_clocks(self.server.service.limits().transfer_idle, now.instant);
+        self.pipeline.restart_clocks(self.limits().transfer_idle, now.instant);
     }
 
     fn fail(&mut self, request: TcpRequest, failure: Failure, now: Now, replies: &mut Frames) {

@@ -7,8 +7,10 @@ use prometheus::IntGauge;
 
 use super::server_slots::TransferSlot;
 use crate::policy::Operation;
-use crate::proxy::Exchange;
+use crate::proxy::{Exchange, Transport};
 use crate::random;
+use crate::service::Service;
+use crate::share::SharePermit;
 
 /// BIND 9.20 reads this many requests of a connection at a time. An update that waited behind them
 /// could be applied long after its client had been told of a timeout.
@@ -23,11 +25,15 @@ pub(super) struct TcpRequest {
     /// When the request was sent or, until then, when it began to wait.
     pub(super) since: Instant,
     pub(super) deadline: Instant,
+    /// How long the server has for its first reply.
+    pub(super) timeout: Duration,
     /// The request is not sent before this time.
     pub(super) not_before: Instant,
     /// How often a reply to another request can still put the deadline off.
     extensions: usize,
     pub(super) transfer: Option<(TransferSlot, GaugeGuard)>,
+    /// The place that a verified update holds in the server's `update-quota`.
+    pub(super) update_place: Option<SharePermit>,
     _in_flight: GaugeGuard,
 }
 
@@ -35,18 +41,21 @@ impl TcpRequest {
     pub(super) fn new(
         exchange: Box<Exchange>,
         bytes: &[u8],
-        in_flight: &IntGauge,
+        service: &Service,
         now: Instant,
     ) -> Self {
+        let timeout = service.patience().unwrap_or(exchange.destination().timeout);
         Self {
-            deadline: now + exchange.destination().timeout,
+            deadline: now + timeout,
+            timeout,
             exchange,
             bytes: bytes.into(),
             since: now,
             not_before: now,
             extensions: 0,
             transfer: None,
-            _in_flight: GaugeGuard::new(in_flight),
+            update_place: None,
+            _in_flight: GaugeGuard::new(service.upstream_metrics.in_flight(Transport::Tcp)),
         }
     }
 }
@@ -155,7 +164,7 @@ impl Pipeline {
         for request in self.requests.values_mut() {
             if request.deadline <= now && request.extensions > 0 {
                 request.extensions -= 1;
-                request.deadline = last_reply + request.exchange.destination().timeout;
+                request.deadline = last_reply + request.timeout;
             }
         }
     }
@@ -163,10 +172,8 @@ impl Pipeline {
     /// Gives every request its full time again, after a wait that was not the server's fault.
     pub(super) fn restart_clocks(&mut self, transfer_idle: Duration, now: Instant) {
         for request in self.requests.values_mut().filter(|request| !request.exchange.is_late()) {
-            let wait = match request.exchange.is_streaming() {
-                true => transfer_idle,
-                false => request.exchange.destination().timeout,
-            };
+            let wait =
+                if request.exchange.is_streaming() { transfer_idle } else { request.timeout };
             request.deadline = now + wait;
         }
         self.find_earliest_deadline();

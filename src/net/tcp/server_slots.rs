@@ -48,7 +48,7 @@ impl ServerSlots {
         client: &Arc<ConnectionState>,
         now: Instant,
     ) -> Option<SlotGuard> {
-        let limit = service.limits().upstream_connections;
+        let limit = service.connection_limits().upstream_connections;
         self.connections.try_enter(client, limit, now).or_else(|| {
             let is_verified = client.status().party.is_verified();
             let may_close =
@@ -70,7 +70,7 @@ impl ServerSlots {
 
     /// Makes room if the server has all the transfers that it allows, and a client is not reading one.
     /// The proxy may be wrong about the server's limit, so a transfer that has `waited` for a while
-    /// goes ahead anyway.
+    /// goes ahead anyway. A server that authorizes is left to apply its limit by itself.
     pub(super) fn make_room_for_transfer(
         &self,
         service: &Service,
@@ -78,6 +78,9 @@ impl ServerSlots {
         waited: Duration,
         now: Instant,
     ) -> TransferTurn {
+        if service.upstream.authorizes {
+            return TransferTurn::Go;
+        }
         let mut reserved_until = lock(&self.reserved_until);
         if reserved_until.is_some_and(|until| now < until) {
             return TransferTurn::Wait;
@@ -90,11 +93,11 @@ impl ServerSlots {
         let is_verified = client.status().party.is_verified();
         let may_close = |other: &EvictionCandidate| {
             let grace = match other.rank {
+                // The server may well refuse a request that the proxy has not verified.
+                _ if other.status.party.is_verified() && !is_verified => return false,
                 Ordering::Greater => TRANSFER_GRACE / 2,
-                Ordering::Equal if is_verified || !other.status.party.is_verified() => {
-                    TRANSFER_GRACE
-                }
-                _ => return false,
+                Ordering::Equal => TRANSFER_GRACE,
+                Ordering::Less => return false,
             };
             other.status.activity == Activity::Stalled && other.quiet_for >= grace
         };

@@ -10,23 +10,25 @@ use std::{io, iter};
 use mio::Waker;
 use prometheus::local::LocalHistogram;
 
-use super::in_flight::{InFlight, SERVERS, UPSTREAM_SOCKETS, UdpClient, UdpRequest, UpstreamSlot};
+use super::in_flight::{
+    Copies, InFlight, SERVERS, UPSTREAM_SOCKETS, UdpClient, UdpRequest, UpstreamSlot,
+};
+use super::lost_updates::LostUpdates;
+use super::send_queue::SendQueue;
 use super::update_queue::{QueuedUpdate, UpdateQueue};
-use super::upstream_sockets::UpstreamSockets;
+use super::upstream_sockets::{UpstreamSockets, is_update};
 use super::{BatchOrder, DatagramAddresses, sys};
 use crate::client_address::RequestEndpoints;
 use crate::config::Listener;
 use crate::deferred::FinishedRequest;
-use crate::health::TIMEOUT_WHILE_DOWN;
 use crate::net::tcp::DatagramRelay;
 use crate::net::{LATE_REPLY_TIME, wakeups};
 use crate::paths::SUSPECT_AFTER;
-use crate::policy::Operation;
 use crate::proxy::{
     Exchange, ExchangeOutputs, ExchangeProgress, Failure, Peer, Report, ServerPath, Transport,
     UpstreamError, Verdict,
 };
-use crate::service::{Now, Service};
+use crate::service::{Now, Service, UpdateSource};
 use crate::share::SharePermit;
 use crate::wire::{Frames, ProxyHeader};
 
@@ -36,14 +38,17 @@ const WAIT_AFTER_TSIG_ERROR: Duration = Duration::from_millis(500);
 /// How long past its deadline a request may wait for a probe to show whether the server is up.
 const WAIT_FOR_PROBE: Duration = Duration::from_secs(4);
 
-/// How many bytes an idle send queue keeps of its buffer: a turn's worth of large replies.
-const IDLE_CAPACITY: usize = 128 << 10;
+/// How long a server that has paused gets to answer what was queued for it.
+const WAIT_AFTER_PAUSE: Duration = Duration::from_secs(5);
+/// How long a copy of a query waits, once the server has answered another.
+const WAIT_FOR_COPY: Duration = Duration::from_secs(5);
 
 /// Passes a worker's datagrams through the core, and queues what is to be sent.
 pub(super) struct UdpForwarder {
     service: Arc<Service>,
     pub(super) in_flight: InFlight,
     pub(super) updates: UpdateQueue,
+    lost_updates: LostUpdates,
     /// The datagrams that are to leave on each upstream socket.
     upstream: Vec<SendQueue<UdpClient>>,
     /// The datagrams that are to leave on each listener.
@@ -102,6 +107,7 @@ impl UdpForwarder {
         Self {
             in_flight: InFlight::default(),
             updates: UpdateQueue::default(),
+            lost_updates: LostUpdates::default(),
             upstream: iter::repeat_with(SendQueue::new).take(SERVERS * UPSTREAM_SOCKETS).collect(),
             replies: iter::repeat_with(SendQueue::new).take(listeners.len()).collect(),
             listeners,
@@ -136,6 +142,12 @@ impl UdpForwarder {
             (peer.address, client.proxied, datagram) =
                 (ends.client, Some(ends), &datagram[header.len..]);
         }
+        if self.service.upstream.intercept.is_some() && is_update(datagram) {
+            let digest = self.in_flight.digest(datagram, client.origin(&self.listeners));
+            if let Some(original) = self.in_flight.original(digest) {
+                original.copies = Copies::Waiting;
+            }
+        }
         let admit = |frames: &mut _| self.service.admit(datagram, peer, now, frames);
         let verdict = self.replies[client.listener].write(client.path, admit);
         self.handle_verdict(verdict, datagram, client, now);
@@ -165,12 +177,10 @@ impl UdpForwarder {
             Verdict::Forward(exchange) if exchange.needs_tcp() => {
                 self.relay(exchange, datagram, client, now)
             }
-            Verdict::Forward(exchange)
-                if exchange.operation() == Operation::Update && exchange.party().is_verified() =>
-            {
+            Verdict::Forward(exchange) if let Some(source) = UpdateSource::of(&exchange) => {
                 let deadline = now.instant + exchange.destination().timeout;
                 let update = QueuedUpdate { exchange, datagram: datagram.into(), client, deadline };
-                if let Some(update) = self.updates.push(update) {
+                if let Some(update) = self.updates.push(source, update) {
                     self.drop_update(
                         update,
                         "this client's share of the queue of updates is full",
@@ -239,7 +249,9 @@ impl UdpForwarder {
     ) {
         const FULL: &str = "this client's share of limits.udp_in_flight awaits the upstream";
         let admitted = self.in_flight.admit(&exchange, self.limit).or_else(|exhausted| {
-            for request in self.in_flight.make_room(exhausted) {
+            let rules = self.service.proxy.rules();
+            let is_ignored = |client| rules.policy.server.ignores(client);
+            for request in self.in_flight.make_room(exhausted, is_ignored, now.instant) {
                 self.shed(*request.exchange, FULL, request.client, now);
             }
             self.in_flight.admit(&exchange, self.limit)
@@ -249,16 +261,41 @@ impl UdpForwarder {
             Ok(server) => self.server_index(server),
             Err(error) => return self.fail(*exchange, error.into(), client, now),
         };
-        let Some(slot) = self.in_flight.free_slot(server, self.preferred, &exchange) else {
+        let is_watched = self.service.upstream.authorizes
+            && !datagram.is_empty()
+            && (exchange.can_repeat() || _place.is_some());
+        let digest =
+            is_watched.then(|| self.in_flight.digest(datagram, client.origin(&self.listeners)));
+        // BIND knows a retransmitted query by its port and ID. It would count any other as one more
+        // client, and has room for only ten that ask the same.
+        let original = digest.and_then(|digest| self.in_flight.original(digest)).filter(|it| {
+            exchange.can_repeat()
+                && it.slot.socket / UPSTREAM_SOCKETS == server
+                && now.wall <= it.signed + exchange.destination().timeout
+        });
+        let (slot, signed) = match original {
+            Some(original) => (Some(original.slot), original.signed),
+            None => (self.in_flight.free_slot(server, self.preferred, &exchange), now.wall),
+        };
+        let Some(slot) = slot else {
             let failure =
                 Failure::Overloaded("other requests that must keep this ID await the upstream");
             return self.fail(*exchange, failure, client, now);
         };
         self.upstream[slot.socket]
-            .write(client, |frames| exchange.send(datagram, slot.id, now.wall, frames));
-        let (sent, deadline) = (now.instant, now.instant + exchange.destination().timeout);
-        self.in_flight
-            .insert(slot, UdpRequest { exchange, client, sent, deadline, charged, _place });
+            .write(client, |frames| exchange.send(datagram, slot.id, signed, frames));
+        self.in_flight.insert(UdpRequest {
+            sent: now.instant,
+            deadline: now.instant + exchange.destination().timeout,
+            copies: Copies::Unknown,
+            exchange,
+            client,
+            slot,
+            signed,
+            charged,
+            digest,
+            _place,
+        });
     }
 
     /// The index of the sockets toward `address`. A third address takes over those of the older
@@ -292,8 +329,11 @@ impl UdpForwarder {
         is_for: impl FnOnce(RequestEndpoints) -> bool,
         now: Now,
     ) {
-        let (service, in_flight) = (&*self.service, self.in_flight.len());
         let slot = UpstreamSlot::of_reply(socket, datagram);
+        if let Some(slot) = slot.filter(|&slot| self.lost_updates.awaits(slot)) {
+            return self.take_empty_update_reply(slot, datagram, now);
+        }
+        let (service, in_flight) = (&*self.service, self.in_flight.len());
         let request = slot.and_then(|slot| self.in_flight.get_mut(slot));
         let Some(request) =
             request.filter(|request| is_for(request.client.origin(&self.listeners)))
@@ -334,6 +374,17 @@ impl UdpForwarder {
         }
     }
 
+    /// Ends the update that `reply` shows to be lost. Its next copy is then new to the replay guard.
+    fn take_empty_update_reply(&mut self, slot: UpstreamSlot, reply: &[u8], now: Now) {
+        if let Some(mut lost) = self.lost_updates.take_reply(slot, reply, &mut self.in_flight, now)
+        {
+            lost.exchange.mark_unsent();
+            let failure =
+                Failure::Shed("the server has dropped the update, as at its update-quota");
+            self.handle_verdict(lost.exchange.discard(failure), &[], lost.client, now);
+        }
+    }
+
     /// Takes note of an ICMP error, which does not say which request it is about.
     pub(super) fn note_unreachable(&self, kind: io::ErrorKind, now: Now) {
         self.service.note_outage(UpstreamError::Unreachable(kind), now.instant, now.instant);
@@ -343,23 +394,29 @@ impl UdpForwarder {
     pub(super) fn expire(&mut self, now: Now) {
         if self.service.upstream.intercept.is_some() {
             self.check_paths(now);
+            self.lost_updates.check(&mut self.in_flight, &mut self.upstream, now);
         }
         let health = &self.service.health;
         let outage = health.outage(now.instant);
-        let is_over = |UdpRequest { exchange, sent, deadline, .. }: &UdpRequest| match outage {
-            Some(outage) => {
-                *deadline <= now.instant
-                    || *sent + TIMEOUT_WHILE_DOWN <= now.instant
-                        && outage.ends_wait_for(exchange, *sent)
-            }
-            // Silence is only right if the server is alive, which the next probe will show.
-            None if *deadline <= now.instant && exchange.prefers_silence() => {
+        let patience = self.service.patience().filter(|_| health.was_down_within(WAIT_AFTER_PAUSE));
+        let is_over = |UdpRequest { exchange, sent, deadline, copies, .. }: &UdpRequest| {
+            if outage.is_some_and(|outage| outage.ends_wait_for(exchange, *sent, now.instant)) {
+                true
+            } else if *copies == Copies::Answered {
+                *sent + WAIT_FOR_COPY <= now.instant
+            } else if now.instant < *deadline {
+                false
+            } else if let Some(patience) = patience {
+                *sent + patience <= now.instant
+            } else if outage.is_none() && exchange.prefers_silence() {
+                // Silence is only right if the server is alive, which the next probe will show.
                 health.has_replied_since(*sent) || *deadline + WAIT_FOR_PROBE <= now.instant
+            } else {
+                true
             }
-            None => *deadline <= now.instant,
         };
-        for (slot, request) in self.in_flight.sweep(is_over) {
-            self.time_out(slot, request, outage.is_none(), now);
+        for request in self.in_flight.sweep(is_over) {
+            self.time_out(request, outage.is_none(), now);
         }
     }
 
@@ -370,7 +427,7 @@ impl UdpForwarder {
         let path =
             |request: &UdpRequest| service.path(request.client.origin(listeners), Transport::Udp);
         let last_check = std::mem::replace(&mut self.last_path_check, now.instant);
-        for (_, request) in self.in_flight.iter() {
+        for request in self.in_flight.iter() {
             if (last_check..now.instant).contains(&(request.sent + SUSPECT_AFTER)) {
                 path(request).into_iter().for_each(|path| service.paths.suspect(path));
             }
@@ -381,15 +438,19 @@ impl UdpForwarder {
         }
         let is_blocked =
             |request: &UdpRequest| path(request).is_some_and(|it| blocked.contains(&it));
-        for (_, UdpRequest { exchange, client, .. }) in self.in_flight.sweep(is_blocked) {
+        for UdpRequest { exchange, client, .. } in self.in_flight.sweep(is_blocked) {
             self.handle_verdict(exchange.discard(Failure::PathBlocked), &[], client, now);
         }
     }
 
-    fn time_out(&mut self, slot: UpstreamSlot, request: UdpRequest, is_server_up: bool, now: Now) {
+    fn time_out(&mut self, request: UdpRequest, is_server_up: bool, now: Now) {
         let UdpRequest { mut exchange, client, sent, deadline, .. } = request;
         if exchange.is_late() {
             return;
+        }
+        if request.copies == Copies::Answered {
+            let verdict = exchange.discard(Failure::Unanswered(UpstreamError::Timeout));
+            return self.handle_verdict(verdict, &[], client, now);
         }
         self.service.upstream_metrics.timeouts.inc();
         if deadline <= now.instant {
@@ -397,8 +458,7 @@ impl UdpForwarder {
         }
         if let Some(late) = exchange.split_off_late_wait() {
             let deadline = now.instant + LATE_REPLY_TIME;
-            self.in_flight
-                .insert(slot, UdpRequest { exchange: late, deadline, _place: None, ..request });
+            self.in_flight.insert(UdpRequest { exchange: late, deadline, _place: None, ..request });
         }
         if is_server_up && exchange.prefers_silence() {
             let verdict = exchange.discard(Failure::Unanswered(UpstreamError::Timeout));
@@ -473,29 +533,5 @@ impl UdpForwarder {
         self.preferred = (self.preferred + 1) % UPSTREAM_SOCKETS;
         let next = self.preferred_queue();
         self.upstream.swap(last, next);
-    }
-}
-
-/// Datagrams, each with the client that it is for or from.
-struct SendQueue<End> {
-    frames: Frames,
-    ends: Vec<End>,
-}
-
-impl<End: Copy> SendQueue<End> {
-    fn new() -> Self {
-        Self { frames: Frames::default(), ends: Vec::new() }
-    }
-
-    /// Runs `write`, and assigns `end` to the datagrams that it adds and to any that lack one.
-    fn write<T>(&mut self, end: End, write: impl FnOnce(&mut Frames) -> T) -> T {
-        let result = write(&mut self.frames);
-        self.ends.resize(self.frames.count(), end);
-        result
-    }
-
-    fn reset(&mut self) {
-        self.frames.reset(IDLE_CAPACITY);
-        self.ends.clear();
     }
 }

@@ -1,14 +1,17 @@
 //! The UDP transport. Each worker is a thread that moves datagrams in batches, with no task, timer
 //! or lock per query. Start at [`UdpWorker::run`].
 
+mod eviction;
 mod forwarder;
 mod in_flight;
 #[cfg(target_os = "linux")]
 mod linux;
+mod lost_updates;
 #[cfg(any(test, not(target_os = "linux")))]
 mod portable;
 #[cfg(any(test, fuzzing))]
 pub mod round_trip;
+mod send_queue;
 mod update_queue;
 mod upstream_sockets;
 mod worker;

@@ -9,17 +9,17 @@ use std::time::Instant;
 
 use super::in_flight::UdpClient;
 use crate::proxy::Exchange;
-use crate::service::Service;
-use crate::share::{Party, SharePermit, SharePool};
+use crate::service::{Service, UpdateSource};
+use crate::share::{SharePermit, SharePool};
 
 /// How many bytes one worker's queue holds, and how many an update counts for beside its own.
 const CAPACITY: usize = 4 << 20;
 const OVERHEAD: usize = 1024;
 
-/// Each sender's updates, in the order in which they came.
+/// Each source's updates, in the order in which they came.
 #[derive(Default)]
 pub(super) struct UpdateQueue {
-    by_sender: foldhash::HashMap<Party, VecDeque<(QueuedUpdate, SharePermit)>>,
+    by_source: foldhash::HashMap<UpdateSource, VecDeque<(QueuedUpdate, SharePermit)>>,
     room: SharePool,
 }
 
@@ -32,14 +32,18 @@ pub(super) struct QueuedUpdate {
 
 impl UpdateQueue {
     pub(super) fn is_empty(&self) -> bool {
-        self.by_sender.is_empty()
+        self.by_source.is_empty()
     }
 
     /// Gives the update back if its sender has used up its share of the queue.
-    pub(super) fn push(&mut self, update: QueuedUpdate) -> Option<QueuedUpdate> {
+    pub(super) fn push(
+        &mut self,
+        source: UpdateSource,
+        update: QueuedUpdate,
+    ) -> Option<QueuedUpdate> {
         let (sender, size) = (update.exchange.party(), update.datagram.len() + OVERHEAD);
         let Some(room) = self.room.try_take(sender, size, CAPACITY) else { return Some(update) };
-        self.by_sender.entry(sender).or_default().push_back((update, room));
+        self.by_source.entry(source).or_default().push_back((update, room));
         None
     }
 
@@ -50,20 +54,17 @@ impl UpdateQueue {
         service: &Service,
         now: Instant,
     ) -> Vec<(QueuedUpdate, Option<SharePermit>)> {
-        // The last quarter is for updates over TCP, unverified ones, and those that bypass the proxy.
-        let quota = service.limits().server_updates;
-        let places = quota - quota / 4;
         let has_lapsed = service.upstream.is_redirected && service.paths.has_lapsed();
         let mut due = Vec::new();
-        self.by_sender.retain(|&sender, updates| {
+        self.by_source.retain(|&source, updates| {
             while let Some((first, _)) = updates.front() {
-                let place = match has_lapsed || first.deadline <= now {
-                    true => None,
-                    false => match service.update_places.try_take(sender, 1, places) {
-                        None => break,
-                        place => place,
-                    },
-                };
+                let mut place = None;
+                if !has_lapsed && now < first.deadline {
+                    place = service.take_update_place(source);
+                    if place.is_none() {
+                        break;
+                    }
+                }
                 due.extend(updates.pop_front().map(|(update, _)| (update, place)));
             }
             !updates.is_empty()

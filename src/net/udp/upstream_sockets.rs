@@ -137,6 +137,6 @@ fn transparent(any: IpAddr) -> io::Result<UdpSocket> {
     Ok(socket.into())
 }
 
-fn is_update(request: &[u8]) -> bool {
+pub(super) fn is_update(request: &[u8]) -> bool {
     Header::read(request).is_ok_and(|header| header.flags.opcode() == Opcode::UPDATE)
 }
