@@ -14,7 +14,8 @@ use crate::key::file::pair;
 use crate::key::{self, AllowedAlgorithms};
 use crate::named::NamedConf;
 use crate::policy::{
-    Glob, Grant, GrantFields, Grantee, Grants, Networks, Policy, ServerProfile, UnsignedAccess,
+    Glob, Grant, GrantFields, Grantee, Grants, Networks, Policy, SeenAddresses, ServerProfile,
+    UnsignedAccess,
 };
 use crate::proxy::{EgressConfig, Rules};
 use crate::table::Keyring;
@@ -26,7 +27,7 @@ pub(super) fn read(
     root: &mut SettingsTable<'_>,
     upstream: &mut SettingsTable<'_>,
     named: Option<&NamedConf>,
-    &Upstream { authorizes, client_address, .. }: &Upstream,
+    &Upstream { authorizes, client_address, intercept, .. }: &Upstream,
 ) -> (Rules, Vec<SocketAddr>) {
     let mut section = root.section("keys");
     let md5 = section.get("allow_md5", values::boolean).unwrap_or(false);
@@ -51,6 +52,11 @@ pub(super) fn read(
             }
         }
         None => server::assumed_profile(&keys, authorizes),
+    };
+    server.seen_addresses = match client_address {
+        ClientAddress::None | ClientAddress::ProxyV2Udp => SeenAddresses::Neither,
+        ClientAddress::Transparent if intercept.is_none() => SeenAddresses::Client,
+        ClientAddress::Transparent | ClientAddress::ProxyV2 => SeenAddresses::Both,
     };
     server.forwards_updates_to_proxy =
         upstream.get("forwards_updates_to_proxy", values::boolean).unwrap_or(false);

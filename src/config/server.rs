@@ -6,7 +6,7 @@ use std::sync::Arc;
 use super::table::SettingsTable;
 use crate::key::{Algorithm, AllowedAlgorithms, Key, Keys, Secret};
 use crate::named::{KeyStatement, NamedConf, SessionKey, ZoneKind};
-use crate::policy::ServerProfile;
+use crate::policy::{ServerProfile, ServerViews};
 use crate::text::Diagnostics;
 use crate::wire::Name;
 
@@ -74,6 +74,7 @@ pub(super) fn profile_from_named_conf(
         probe_zone: zones_of(ZoneKind::Primary).next().cloned(),
         listeners: named.listeners.clone(),
         max_udp_size: Some(named.limits.max_udp_size),
+        views: Some(ServerViews::of(named)),
         blackhole: named
             .blackhole()
             .setting

@@ -8,6 +8,7 @@ mod intercept;
 mod listeners;
 mod logging;
 mod monitor;
+mod placement;
 mod reload;
 mod server_names;
 mod watchdog;
@@ -204,7 +205,9 @@ async fn assemble(config: &Config, rules: Rules, metrics: Metrics) -> io::Result
         store::StoreSettings::Embedded(_) => StoreKind::Embedded,
         store::StoreSettings::Shared(_) => StoreKind::Shared,
     };
-    let proxy = Arc::new(Proxy::new(rules, store_kind));
+    let mut proxy = Proxy::new(rules, store_kind);
+    proxy.placement = placement::find(config, &proxy.rules());
+    let proxy = Arc::new(proxy);
     let store = Store::open(&config.store, proxy.clone(), &metrics.store)
         .await
         .map_err(io::Error::other)?;

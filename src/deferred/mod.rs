@@ -148,9 +148,9 @@ impl TaskRunner {
                 Ok(()) => Verdict::Forward(exchange),
                 Err(error) => exchange.fail(error.into(), Timestamp::now(), &mut replies),
             },
-            Task::CheckReplay(check) => {
-                let status = self.check_replay(&check).await;
-                check.resume(status, Timestamp::now(), &mut replies)
+            Task::CheckReplay(mut check) => {
+                let status = self.check_replay(&mut check).await;
+                check.resume(status, &self.proxy, Timestamp::now(), &mut replies)
             }
         };
         (verdict, replies)
@@ -177,7 +177,7 @@ impl TaskRunner {
 
     /// Finds out whether an update is new. If an earlier copy is still at the server, this waits
     /// for as long as that copy can take.
-    async fn check_replay(&self, check: &ReplayCheck) -> ReplayStatus {
+    async fn check_replay(&self, check: &mut ReplayCheck) -> ReplayStatus {
         let deadline = Instant::now() + check.timeout() + Duration::from_millis(500);
         let mut pause = Duration::from_millis(2);
         loop {
@@ -185,7 +185,7 @@ impl TaskRunner {
             if status == ReplayStatus::New {
                 status = self.store.claim_update(check.key).await;
             }
-            if status != ReplayStatus::Pending || Instant::now() > deadline {
+            if !check.must_wait(status, &self.proxy) || Instant::now() > deadline {
                 return status;
             }
             sleep(pause).await;

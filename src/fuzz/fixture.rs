@@ -99,7 +99,7 @@ pub(super) fn perform(task: Task, proxy: &Proxy, request: &[u8], client: &mut Fr
             task.resume(result, NOW, client)
         }
         Task::Refresh(task) => task.resume(None, proxy, request, NOW, client),
-        Task::CheckReplay(task) => task.resume(ReplayStatus::New, NOW, client),
+        Task::CheckReplay(task) => task.resume(ReplayStatus::New, proxy, NOW, client),
         Task::CheckKx(task) => task.resume(
             Ok(kx::Exchangers { hosts: vec![(1, name("client"))], signed_until: NOW }),
             NOW,

@@ -13,9 +13,8 @@ use super::tsig::TestKey;
 use crate::policy::GrantSpec;
 use crate::proxy::{
     Cause, EgressListenerState, EgressSession, Exchange, ExchangeOutputs, ExchangeProgress,
-    Failure, KeySource, Peer, Proxy, Report, Task, Transport, UpstreamError, Verdict,
+    Failure, KeySource, Peer, Placement, Proxy, Report, Task, Transport, UpstreamError, Verdict,
 };
-use crate::replay::ReplayStatus;
 use crate::table::StoreKind;
 use crate::tkey::kx;
 use crate::wire::Frames;
@@ -99,6 +98,12 @@ impl Harness {
         &self.replicas[self.replica].proxy
     }
 
+    /// Has the current replica run at `location` from now on, as if it had just started there.
+    pub fn place(&mut self, location: u8) {
+        self.replicas[self.replica].proxy.placement =
+            Placement { location: [location; 8], started: self.clock.now() };
+    }
+
     pub fn metric(&self, name: &str, labels: &[(&str, &str)]) -> u64 {
         self.replicas[self.replica].metric(name, labels)
     }
@@ -151,13 +156,13 @@ impl Harness {
         let mut pending = PendingRequest { request: request.clone(), transport, replica, replies };
         loop {
             verdict = match verdict {
-                Verdict::Defer(Task::CheckReplay(check)) if !self.is_queue_full => {
-                    match self.store.check_replay(&self.replicas[replica], &check, now) {
-                        ReplayStatus::Pending => {
-                            return (pending, Verdict::Defer(Task::CheckReplay(check)));
-                        }
-                        status => check.resume(status, now, &mut pending.replies),
+                Verdict::Defer(Task::CheckReplay(mut check)) if !self.is_queue_full => {
+                    let replica = &self.replicas[replica];
+                    let status = self.store.check_replay(replica, &mut check, now);
+                    if check.must_wait(status, &replica.proxy) {
+                        return (pending, Verdict::Defer(Task::CheckReplay(check)));
                     }
+                    check.resume(status, &replica.proxy, now, &mut pending.replies)
                 }
                 Verdict::Defer(task) => self.run(task, &mut pending),
                 verdict => return (pending, verdict),
@@ -270,9 +275,9 @@ impl Harness {
                     .then(|| crate::proxy::Failure::StoreUnread("it is down".into()));
                 task.resume(failure, &replica.proxy, request, now, replies)
             }
-            Task::CheckReplay(task) => {
-                let status = self.store.check_replay(replica, &task, now);
-                task.resume(status, now, replies)
+            Task::CheckReplay(mut task) => {
+                let status = self.store.check_replay(replica, &mut task, now);
+                task.resume(status, &replica.proxy, now, replies)
             }
             Task::CheckKx(task) => task.resume(self.exchangers.clone(), now, replies),
             Task::AwaitServer(exchange) => Verdict::Forward(exchange),

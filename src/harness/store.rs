@@ -7,7 +7,7 @@ use super::tsig::TestKey;
 use crate::key::{Algorithm, Key, KeyMaterial, KeyOwner, Secret};
 use crate::policy::GrantSpec;
 use crate::proxy::ReplayCheck;
-use crate::replay::{ReplayKey, ReplayStatus};
+use crate::replay::{EarlierCopy, ReplayKey, ReplayStatus};
 use crate::table::{Conflict, KeyEntry, KeyOrigin, StoreWrites, TableChange};
 use crate::time::Timestamp;
 use crate::wire::Flags;
@@ -17,8 +17,8 @@ use crate::wire::Flags;
 pub struct MemoryStore {
     pub is_down: bool,
     changes: Vec<TableChange>,
-    /// Each update that a replica has forwarded, with its answer once there is one.
-    updates: BTreeMap<ReplayKey, Option<Flags>>,
+    /// Each update that a replica has forwarded.
+    updates: BTreeMap<ReplayKey, EarlierCopy>,
 }
 
 impl MemoryStore {
@@ -63,26 +63,27 @@ impl MemoryStore {
     pub fn check_replay(
         &mut self,
         replica: &Replica,
-        check: &ReplayCheck,
+        check: &mut ReplayCheck,
         now: Timestamp,
     ) -> ReplayStatus {
-        let (key, status) = (check.key, check.look_up(&replica.proxy, now));
+        let status = check.look_up(&replica.proxy, now);
         if status != ReplayStatus::New || !self.is_reached_by(replica) {
             return status;
         }
-        let Some(&answer) = self.updates.get(&key) else {
-            self.updates.insert(key, None);
+        let (key, own) = (check.key, &replica.proxy.replay_cache);
+        let Some(&earlier) = self.updates.get(&key) else {
+            self.updates.insert(key, own.get(key).unwrap());
             return ReplayStatus::New;
         };
-        replica.proxy.replay_cache.record_answer(key, answer);
-        answer.map_or(ReplayStatus::Pending, ReplayStatus::Answered)
+        own.record_copy(key, earlier);
+        ReplayStatus::Seen(earlier)
     }
 
     pub fn record_answer(&mut self, replica: &Replica, key: ReplayKey, answer: Option<Flags>) {
         replica.proxy.replay_cache.record_answer(key, answer);
-        match answer {
+        match replica.proxy.replay_cache.get(key) {
             _ if !self.is_reached_by(replica) => None,
-            Some(_) => self.updates.insert(key, answer),
+            Some(copy) => self.updates.insert(key, copy),
             None => self.updates.remove(&key),
         };
     }

@@ -169,7 +169,7 @@ pub struct Zone {
     pub primaries: Arc<Acl>,
     pub update_policy: Option<Arc<UpdatePolicy>>,
     /// The view that defines the zone, if this statement only refers to it with `in-view`.
-    in_view: Option<String>,
+    pub in_view: Option<String>,
 }
 
 /// The server's role for a zone. A mirror zone counts as a secondary.

@@ -115,7 +115,7 @@ fn resolve_in_view_zones(conf: &mut NamedConf) {
     let copy = |zone: &Zone| {
         zone.in_view.as_ref()?;
         let &(view, original) = defined.get(&(&zone.in_view, &zone.name))?;
-        let mut copy = original.clone();
+        let mut copy = Zone { in_view: zone.in_view.clone(), ..original.clone() };
         for (clause, setting) in view.options.iter().chain(conf.options.iter()) {
             if clause.is_inherited_by_zones() {
                 copy.options.settings.entry(clause).or_insert_with(|| setting.clone());

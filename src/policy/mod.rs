@@ -17,6 +17,7 @@ mod scope;
 mod server;
 mod spec;
 mod update;
+mod views;
 
 use std::fmt;
 
@@ -29,8 +30,9 @@ pub use nearest::{GrantPurpose, NearestGrant};
 pub use networks::Networks;
 pub use pattern::NamePattern;
 pub use scope::TokenScope;
-pub use server::ServerProfile;
+pub use server::{SeenAddresses, ServerProfile};
 pub use spec::{GrantFields, GrantSpec};
+pub use views::{ServerViews, ViewChoice};
 
 use crate::key::{AllowedAlgorithms, Identity, KeyOwner, RootKind};
 use crate::wire::{Head, Name, Opcode, Type};

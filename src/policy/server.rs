@@ -4,6 +4,7 @@ use std::net::IpAddr;
 use std::sync::Arc;
 
 use super::Operation;
+use super::views::ServerViews;
 use crate::key::Identity;
 use crate::named::{Acl, ListenStatement, Locality, Requester};
 use crate::wire::Name;
@@ -38,6 +39,19 @@ pub struct ServerProfile {
     pub blackhole: Option<Arc<Acl>>,
     /// The longest UDP reply that the server sends, if `named.conf` is known.
     pub max_udp_size: Option<u16>,
+    /// The server's views, if `named.conf` is known.
+    pub views: Option<ServerViews>,
+    pub seen_addresses: SeenAddresses,
+}
+
+/// Which addresses of a client's update the server sees.
+#[derive(Clone, Copy, Default)]
+pub enum SeenAddresses {
+    #[default]
+    Neither,
+    Client,
+    /// The client's, and the one that the client asked.
+    Both,
 }
 
 impl ServerProfile {

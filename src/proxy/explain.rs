@@ -74,11 +74,9 @@ impl Proxy {
         }
         builder.commit();
         let message = Message::scan(frames.first()).expect("the proxy writes well-formed messages");
-        let peer = Peer {
-            address: (question.from.unwrap_or(Ipv4Addr::UNSPECIFIED.into()), 0).into(),
-            transport: Transport::Tcp,
-            tls: question.is_over_tls.then_some(TlsUse::Transfers),
-        };
+        let address = (question.from.unwrap_or(Ipv4Addr::UNSPECIFIED.into()), 0).into();
+        let tls = question.is_over_tls.then_some(TlsUse::Transfers);
+        let peer = Peer { tls, ..Peer::plain(address, Transport::Tcp) };
         let (len, authorizes) = (message.as_bytes().len(), rules.policy.server.authorizes);
         let mut request = Request::new(Received::new(peer, &message.head, len, authorizes), None);
         request.responder.authentication = sender.authentication(&message, &rules, now);

@@ -50,6 +50,10 @@ pub enum Failure {
     Replayed(Flags),
     #[error("a replay or retransmission of an update that is still unanswered")]
     ReplayPending,
+    #[error(
+        "a copy of an update that went to another address or server; it is not sent again, and may not hold here"
+    )]
+    ReplayedElsewhere,
     #[error("a grant names upstream key {0}, which is no longer in keys.files")]
     UpstreamKeyGone(Name),
     #[error(
@@ -159,7 +163,7 @@ impl Failure {
             Self::PassthroughSuspended => Cause::PassthroughSuspended,
             Self::PassedOnRejected(_) => Cause::PassedOnRejected,
             Self::RequestTooLarge | Self::RecordTooLarge => Cause::TooLarge,
-            Self::Replayed(_) | Self::ReplayPending => Cause::Replay,
+            Self::Replayed(_) | Self::ReplayPending | Self::ReplayedElsewhere => Cause::Replay,
             Self::UpstreamKeyGone(_) => Cause::UpstreamKeyGone,
             Self::NoUpstreamKey => Cause::NoUpstreamKey,
             Self::Unanswered(UpstreamError::Unreachable(_)) => Cause::UpstreamUnreachable,
@@ -256,6 +260,7 @@ impl Failure {
             Self::RequestTooLarge
             | Self::RecordTooLarge
             | Self::ReplayPending
+            | Self::ReplayedElsewhere
             | Self::UpstreamKeyGone(_)
             | Self::Store(_)
             | Self::StoreUnread(_)

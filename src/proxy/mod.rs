@@ -44,6 +44,7 @@ mod in_place;
 mod negotiate;
 mod replay_check;
 mod resume;
+mod update_target;
 
 // Explaining a request that nobody has sent.
 mod assumed_sender;
@@ -77,6 +78,7 @@ pub use self::rules::{CoreLimits, Rules};
 pub use self::task::{AwaitingSession, Computation, ReplayCheck, Task};
 pub use self::tls::{DOT, TlsClient, TlsPeer, TlsServer};
 pub use self::update_summary::UpdateSummary;
+pub use self::update_target::Placement;
 pub use self::verdict::Verdict;
 use crate::replay::ReplayCache;
 use crate::sync::lock;
@@ -89,6 +91,7 @@ pub struct Proxy {
     pub table: KeyTable,
     pub replay_cache: ReplayCache,
     pub loop_detector: Arc<LoopDetector>,
+    pub placement: Placement,
     rules: ArcSwap<Rules>,
     /// Keeps sweeps and reloads apart. A sweep under replaced rules would revoke the keys that
     /// descend from the new rules.
@@ -105,6 +108,7 @@ impl Proxy {
             table: KeyTable::new(rules.limits.table, store_kind),
             replay_cache: ReplayCache::default(),
             loop_detector: Arc::default(),
+            placement: Placement::default(),
             rules: ArcSwap::from_pointee(rules),
             editing: Mutex::default(),
             quotas: Quotas::default(),

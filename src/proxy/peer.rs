@@ -1,7 +1,7 @@
 //! The sender of a request, and the transport that it came by.
 
 use std::fmt;
-use std::net::SocketAddr;
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 
 use crate::share::Party;
 use crate::wire;
@@ -10,6 +10,8 @@ use crate::wire;
 #[derive(Clone, Copy, Debug)]
 pub struct Peer {
     pub address: SocketAddr,
+    /// The address that the client asked, by which the server may choose a view.
+    pub asked: IpAddr,
     pub transport: Transport,
     /// Present if the client's TCP connection is encrypted.
     pub tls: Option<TlsUse>,
@@ -26,7 +28,7 @@ pub enum TlsUse {
 
 impl Peer {
     pub fn plain(address: SocketAddr, transport: Transport) -> Self {
-        Self { address, transport, tls: None }
+        Self { address, asked: Ipv4Addr::UNSPECIFIED.into(), transport, tls: None }
     }
 
     /// The transport as logs name it.

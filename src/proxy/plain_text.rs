@@ -16,7 +16,7 @@ impl RequestContext<'_> {
         }
         if let Some(key) = self.refusal_key(request) {
             let (cache, capacity) = (&self.proxy.replay_cache, self.rules.limits.replay_entries);
-            if cache.check(key, request.party(), capacity, self.now) == ReplayStatus::New {
+            if cache.check(key, None, request.party(), capacity, self.now) == ReplayStatus::New {
                 cache
                     .record_answer(key, Some(self.message.head.header.flags.reply(Rcode::REFUSED)));
             }

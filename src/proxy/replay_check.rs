@@ -1,4 +1,4 @@
-//! Forwards each signed update only once, by asking the replay cache first.
+//! Forwards each signed update only once to each zone, by asking the replay cache first.
 
 use std::time::Duration;
 
@@ -12,11 +12,11 @@ use super::route::Route;
 use super::task::{ReplayCheck, Task};
 use super::verdict::Verdict;
 use crate::policy::Operation;
-use crate::replay::{ReplayKey, ReplayStatus};
+use crate::replay::{EarlierCopy, Independence, ReplayKey, ReplayStatus, UpdateTarget};
 use crate::sig0::Sig0;
 use crate::time::Timestamp;
 use crate::tsig::Tsig;
-use crate::wire::Frames;
+use crate::wire::{Frames, Rcode};
 
 impl RequestContext<'_> {
     /// Forwards a permitted request, unless it is a copy of an earlier update.
@@ -25,19 +25,21 @@ impl RequestContext<'_> {
             return Verdict::Forward(Exchange::new(request, route));
         };
         request.details.is_under_session_key = self.is_under_session_key(&request);
-        let check = ReplayCheck { key, request, route };
+        let target = self.update_target(&request, &route);
+        let mut check = ReplayCheck::new(key, Some(target), request, route);
         // Where there are replicas, one replica alone cannot say that a request is new.
-        match (!self.proxy.table.is_shared()).then(|| check.look_up(self.proxy, self.now)) {
-            None | Some(ReplayStatus::Pending) => {
-                Verdict::Defer(Task::CheckReplay(Box::new(check)))
+        if !self.proxy.table.is_shared() {
+            let status = check.look_up(self.proxy, self.now);
+            if !check.must_wait(status, self.proxy) {
+                return check.resume(status, self.proxy, self.now, self.replies);
             }
-            Some(status) => check.resume(status, self.now, self.replies),
         }
+        Verdict::Defer(Task::CheckReplay(check))
     }
 
     /// The request's key in the replay cache, if the replay guard applies to the request.
     fn replay_key(&self, request: &Request) -> Option<ReplayKey> {
-        // With a shared store, the primary's proxy would take an update that is entered here for a copy.
+        // The primary's proxy guards such an update, and knows its true answer at every secondary.
         if request.operation != Operation::Update || self.is_for_primarys_proxy(request) {
             return None;
         }
@@ -75,32 +77,86 @@ impl RequestContext<'_> {
 }
 
 impl ReplayCheck {
+    pub(super) fn new(
+        key: ReplayKey,
+        target: Option<UpdateTarget>,
+        request: Box<Request>,
+        route: Route,
+    ) -> Box<Self> {
+        Box::new(Self { key, first_key: key, target, request, route })
+    }
+
     /// How long an earlier copy of the update can be waiting for the server.
     pub fn timeout(&self) -> Duration {
         self.route.destination.timeout
     }
 
     /// Asks this replica's cache, which enters the update if it is new.
-    pub fn look_up(&self, proxy: &Proxy, now: Timestamp) -> ReplayStatus {
+    pub fn look_up(&mut self, proxy: &Proxy, now: Timestamp) -> ReplayStatus {
+        let cache = &proxy.replay_cache;
+        // The entry of a first copy goes if its server refuses it. A replay to a server or view that
+        // has an entry of its own must not take that place.
+        if let Some(target) = &self.target
+            && self.key == self.first_key
+        {
+            let own_keys = [Independence::OtherView, Independence::OtherServer]
+                .map(|independence| self.first_key.at(target, independence));
+            self.key = own_keys.into_iter().find(|&key| cache.contains(key)).unwrap_or(self.key);
+        }
         let capacity = proxy.rules.load().limits.replay_entries;
-        proxy.replay_cache.check(self.key, self.request.party(), capacity, now)
+        cache.check(self.key, self.target, self.request.party(), capacity, now)
     }
 
-    /// Forwards a new update. A copy gets the first answer, or an error if there is none yet.
-    pub fn resume(self, status: ReplayStatus, now: Timestamp, replies: &mut Frames) -> Verdict {
-        let Self { key, mut request, route } = self;
+    /// Whether what becomes of the update depends on an answer that an earlier copy still awaits.
+    pub fn must_wait(&self, status: ReplayStatus, proxy: &Proxy) -> bool {
+        let ReplayStatus::Seen(earlier) = status else { return false };
+        earlier.answer.is_none() && self.key_apart_from(earlier, proxy).is_none()
+    }
+
+    /// The key to look up next, if `earlier` is known not to stand for this copy.
+    fn key_apart_from(&self, earlier: EarlierCopy, proxy: &Proxy) -> Option<ReplayKey> {
+        let (target, started) = (self.target?, proxy.placement.started);
+        let independence =
+            target.independence_from(&earlier.target?, earlier.answer.is_some(), started)?;
+        Some(self.first_key.at(&target, independence)).filter(|&key| key != self.key)
+    }
+
+    /// Forwards an update that is new to its zone. A copy gets the first answer if that is true for
+    /// it too, and otherwise an error.
+    pub fn resume(
+        mut self: Box<Self>,
+        status: ReplayStatus,
+        proxy: &Proxy,
+        now: Timestamp,
+        replies: &mut Frames,
+    ) -> Verdict {
         let failure = match status {
             ReplayStatus::New => {
-                request.details.replay_key = Some(key);
-                return Verdict::Forward(Exchange::new(request, route));
+                self.request.details.replay_key = Some(self.key);
+                return Verdict::Forward(Exchange::new(self.request, self.route));
             }
-            // The reply has the first answer's flags, even if that was NOERROR.
-            ReplayStatus::Answered(flags) => Failure::Replayed(flags),
-            ReplayStatus::Pending => Failure::ReplayPending,
+            ReplayStatus::Seen(earlier) if let Some(key) = self.key_apart_from(earlier, proxy) => {
+                self.key = key;
+                return Verdict::Defer(Task::CheckReplay(self));
+            }
+            ReplayStatus::Seen(earlier) => self.failure_after(earlier),
             ReplayStatus::Full => Failure::Overloaded(
                 "the replay guard holds this client's share of limits.replay_entries",
             ),
         };
-        request.refuse(failure, now, replies)
+        self.request.refuse(failure, now, replies)
+    }
+
+    fn failure_after(&self, earlier: EarlierCopy) -> Failure {
+        let Some(flags) = earlier.answer else { return Failure::ReplayPending };
+        let is_true_here = match (self.target, earlier.target) {
+            (Some(ours), Some(first)) => ours.is_same_as(&first),
+            // A replica that records no target takes all replicas for gates before one server. In
+            // place, that replica may well have had a server of its own.
+            (Some(ours), None) => !ours.is_in_place || flags.rcode() != Rcode::NOERROR,
+            (None, _) => true,
+        };
+        // The reply has the first answer's flags, even if that was NOERROR.
+        if is_true_here { Failure::Replayed(flags) } else { Failure::ReplayedElsewhere }
     }
 }

@@ -176,7 +176,7 @@ impl AwaitingSession {
         let mut request = self.request;
         match (route, request.egress.as_mut().and_then(|egress| egress.replay_key.take())) {
             (Ok(route), Some(key)) => {
-                Verdict::Defer(Task::CheckReplay(Box::new(ReplayCheck { key, request, route })))
+                Verdict::Defer(Task::CheckReplay(ReplayCheck::new(key, None, request, route)))
             }
             (Ok(route), None) => Verdict::Forward(Exchange::new(request, route)),
             (Err(failure), _) => request.refuse(failure, now, replies),

@@ -10,7 +10,7 @@ use super::failure::Failure;
 use super::request::Request;
 use super::route::Route;
 use crate::key::Sig0Signer;
-use crate::replay::ReplayKey;
+use crate::replay::{ReplayKey, UpdateTarget};
 use crate::table::TableChange;
 use crate::tkey::TkeyAnswer;
 use crate::tkey::server::KeyTerms;
@@ -70,7 +70,11 @@ pub struct TableRefresh {
 
 /// An update that may go to the server once it is known not to be a replay.
 pub struct ReplayCheck {
+    /// The key to look up, which is `first_key` until that proves to stand for another zone.
     pub key: ReplayKey,
+    /// The key under which the update's first copy is entered, wherever it goes.
+    pub(super) first_key: ReplayKey,
+    pub(super) target: Option<UpdateTarget>,
     pub(super) request: Box<Request>,
     pub(super) route: Route,
 }

@@ -16,8 +16,8 @@ use tokio_util::task::AbortOnDropHandle;
 use super::Error;
 use super::connect::{Primary, RedisSettings};
 use super::connection::{
-    Collection, Field, LogEntry, LogId, NoticeHandler, OpenedStore, SealedReplay, SealedWrite,
-    StoreConnection, StoreConnector, StoreHeader, StoreNotice, WriteOutcome,
+    Collection, Field, LogEntry, LogId, NoticeHandler, OpenedStore, ReplayValue, SealedReplay,
+    SealedWrite, StoreConnection, StoreConnector, StoreHeader, StoreNotice, WriteOutcome,
 };
 use super::eviction::Eviction;
 use crate::rate::LogLimiter;
@@ -65,8 +65,8 @@ static WRITE: LazyLock<Script> = LazyLock::new(|| {
     )
 });
 
-/// The keys are `meta` and one for each entry. The arguments are the epoch, the channel, and then
-/// for each entry its value, its seconds, whether it overwrites, and its announcement.
+/// The keys are `meta` and two for each entry. The arguments are the epoch, the channel, and then
+/// for each entry its answer, its target, its seconds, whether it overwrites, and its announcement.
 static PUT_REPLAYS: LazyLock<Script> = LazyLock::new(|| {
     Script::new(
         "if redis.call('HMGET', KEYS[1], 'epoch')[1] ~= ARGV[1] then
@@ -74,11 +74,14 @@ static PUT_REPLAYS: LazyLock<Script> = LazyLock::new(|| {
          end
          redis.call('HDEL', KEYS[1], '')
          local earlier = {}
-         for i = 2, #KEYS do
-           local value, seconds, overwrites, announcement = unpack(ARGV, 4 * i - 5, 4 * i - 2)
-           earlier[i - 1] = redis.call('GET', KEYS[i])
-           if overwrites == '1' or not earlier[i - 1] then
-             redis.call('SET', KEYS[i], value, 'EX', seconds)
+         for i = 1, (#KEYS - 1) / 2 do
+           local answer_key, target_key = KEYS[2 * i], KEYS[2 * i + 1]
+           local answer, target, seconds, overwrites, announcement = unpack(ARGV, 5 * i - 2, 5 * i + 2)
+           local found = redis.call('GET', answer_key)
+           earlier[i] = found and {found, redis.call('GET', target_key) or ''}
+           if overwrites == '1' or not found then
+             redis.call('SET', answer_key, answer, 'EX', seconds)
+             if target ~= '' then redis.call('SET', target_key, target, 'EX', seconds) end
            end
            if announcement ~= '' then redis.pcall('PUBLISH', ARGV[2], announcement) end
          end
@@ -169,8 +172,9 @@ impl RedisConnection {
         })
     }
 
-    fn replay_key(&self, id: &str) -> String {
-        self.key(&format!("replay:{id}"))
+    /// The Redis keys for the two parts of a [`ReplayValue`].
+    fn replay_keys(&self, id: &str) -> [String; 2] {
+        ["replay", "target"].map(|part| self.key(&format!("{part}:{id}")))
     }
 
     fn handle(&self) -> Result<MultiplexedConnection, Error> {
@@ -248,18 +252,24 @@ impl StoreConnection for RedisConnection {
         &self,
         epoch: &[u8],
         entries: &[SealedReplay],
-    ) -> Result<Vec<Option<Vec<u8>>>, Error> {
+    ) -> Result<Vec<Option<ReplayValue>>, Error> {
         let mut script = PUT_REPLAYS.key(self.key("meta"));
         script.arg(epoch).arg(self.key("answers"));
         for SealedReplay { id, value, seconds, overwrites, announcement } in entries {
-            script.key(self.replay_key(id)).arg(value).arg(seconds).arg(overwrites);
+            script.key(&self.replay_keys(id)).arg(&value.answer).arg(&value.target);
+            script.arg(seconds).arg(overwrites);
             script.arg(announcement.as_deref().unwrap_or_default());
         }
-        self.invoke(&script).await
+        let earlier: Vec<Option<Vec<Vec<u8>>>> = self.invoke(&script).await?;
+        let value = |parts: Vec<_>| {
+            let [answer, target] = parts.try_into().ok()?;
+            Some(ReplayValue { answer, target })
+        };
+        Ok(earlier.into_iter().map(|parts| parts.and_then(value)).collect())
     }
 
     async fn delete_replay(&self, id: &str) -> Result<(), Error> {
-        self.query(cmd("DEL").arg(self.replay_key(id))).await
+        self.query(cmd("DEL").arg(&self.replay_keys(id))).await
     }
 }
 

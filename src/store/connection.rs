@@ -46,7 +46,7 @@ pub(super) trait StoreConnection: Send + Sync {
         &self,
         epoch: &[u8],
         entries: &[SealedReplay],
-    ) -> Result<Vec<Option<Vec<u8>>>, Error>;
+    ) -> Result<Vec<Option<ReplayValue>>, Error>;
 
     async fn delete_replay(&self, id: &str) -> Result<(), Error>;
 }
@@ -132,9 +132,18 @@ pub(super) enum WriteOutcome<T = ()> {
     Full,
 }
 
+/// An entry of the replay cache, in two sealed parts that are written and removed together.
+#[derive(Clone, PartialEq)]
+pub(super) struct ReplayValue {
+    /// The only part that earlier releases write and read.
+    pub(super) answer: Vec<u8>,
+    /// Where the update went. This is empty if that is not recorded.
+    pub(super) target: Vec<u8>,
+}
+
 pub(super) struct SealedReplay {
     pub(super) id: String,
-    pub(super) value: Vec<u8>,
+    pub(super) value: ReplayValue,
     /// How long the store keeps the entry.
     pub(super) seconds: u64,
     /// Whether the value takes the place of an earlier one.

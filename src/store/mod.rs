@@ -45,7 +45,7 @@ use crate::key::Secret;
 use crate::metrics::StoreMetrics;
 use crate::proxy::Proxy;
 use crate::rate::TokenBucket;
-use crate::replay::{ReplayKey, ReplayStatus};
+use crate::replay::{EarlierCopy, ReplayKey, ReplayStatus};
 use crate::table::{Conflict, TableChange};
 use crate::time::Timestamp;
 use crate::wire::Flags;
@@ -255,8 +255,11 @@ impl Store {
         key: ReplayKey,
         answer: Option<Flags>,
     ) -> Option<impl Future<Output = ()> + use<>> {
-        self.local.proxy.replay_cache.record_answer(key, answer);
-        Some(self.replay_cache.clone()?.record_answer(key, answer))
+        let own = &self.local.proxy.replay_cache;
+        own.record_answer(key, answer);
+        let shared = self.replay_cache.clone()?;
+        let target = own.get(key).and_then(|copy| copy.target);
+        Some(shared.record_answer(key, EarlierCopy { answer, target }))
     }
 
     /// Frees the keys and the replay entries that have expired. This can take long.

@@ -13,11 +13,11 @@ use tokio::sync::{Notify, watch};
 use tokio::time::{Instant, sleep_until, timeout};
 
 use super::Error;
-use super::connection::{SealedReplay, StoreConnection};
+use super::connection::{ReplayValue, SealedReplay, StoreConnection};
 use super::local::LocalState;
 use super::seal::Sealer;
 use crate::rate::LogLimiter;
-use crate::replay::{ReplayCache, ReplayKey, ReplayStatus};
+use crate::replay::{EarlierCopy, ReplayCache, ReplayKey, ReplayStatus, UpdateTarget};
 use crate::share::Party;
 use crate::time::Timestamp;
 use crate::wire::Flags;
@@ -83,34 +83,34 @@ impl SharedReplayCache {
     /// Asks whether an update that is new to this replica is new to all, and settles the replica's
     /// own entry to match. Without the store, only announced answers count.
     pub(super) async fn claim(&self, key: ReplayKey) -> ReplayStatus {
+        let own = &self.local.proxy.replay_cache;
         let stored = match self.announced.answer(key) {
             Some(_) => None,
-            None => self.claim_in_store(key).await,
+            None => self.claim_in_store(key, own.get(key).and_then(|copy| copy.target)).await,
         };
-        let announced = self.announced.answer(key).map(ReplayStatus::Answered);
-        let status = announced.or(stored).unwrap_or_else(|| {
+        let announced = self.announced.get(key).filter(|copy| copy.answer.is_some());
+        let status = announced.map(ReplayStatus::Seen).or(stored).unwrap_or_else(|| {
             self.warn(
                 "Redis cannot be asked, so an update goes on that another replica may have seen",
             );
             ReplayStatus::New
         });
-        let own = &self.local.proxy.replay_cache;
         match status {
             ReplayStatus::New => own.mark_forwarded(key),
-            ReplayStatus::Answered(flags) => own.record_answer(key, Some(flags)),
-            ReplayStatus::Pending | ReplayStatus::Full => own.record_answer(key, None),
+            ReplayStatus::Seen(earlier) => own.record_copy(key, earlier),
+            ReplayStatus::Full => own.record_answer(key, None),
         }
         status
     }
 
     /// Saves the answer that copies of the update are to get. Without one, `key` is forgotten.
-    pub(super) async fn record_answer(self: Arc<Self>, key: ReplayKey, answer: Option<Flags>) {
+    pub(super) async fn record_answer(self: Arc<Self>, key: ReplayKey, copy: EarlierCopy) {
         let Some(attachment) = self.attachment.borrow().clone() else { return };
         let Attachment { connection, epoch, .. } = &*attachment;
-        let mut entry = self.seal(key, answer);
-        let result = match answer {
+        let mut entry = self.seal(key, copy);
+        let result = match copy.answer {
             Some(flags) => {
-                entry.announcement = self.announcement(key, flags);
+                entry.announcement = self.announcement(key, flags, copy.target);
                 connection.put_replays(epoch, &[entry]).await.map(drop)
             }
             None => connection.delete_replay(&entry.id).await,
@@ -162,15 +162,19 @@ impl SharedReplayCache {
         let read = |plain: &[u8]| {
             let (id, rest) = plain.split_first_chunk()?;
             let (until, rest) = rest.split_first_chunk()?;
-            let (flags, group) = rest.split_first_chunk()?;
+            let (flags, rest) = rest.split_first_chunk()?;
+            let (group, target) = rest.split_first_chunk::<2>()?;
             let key = ReplayKey { until: Timestamp::from_be_bytes(*until), id: *id };
-            Some((key, Party::verified(group), Flags(u16::from_be_bytes(*flags))))
+            let flags = Flags(u16::from_be_bytes(*flags));
+            Some((key, UpdateTarget::from_bytes(target), Party::verified(group), flags))
         };
         let plain = self.sealer.open(("answer", ""), sealed);
-        let Some((key, party, flags)) = plain.and_then(|plain| read(&plain)) else { return };
+        let Some((key, target, party, flags)) = plain.and_then(|plain| read(&plain)) else {
+            return;
+        };
         if self.local.proxy.replay_cache.answer(key).is_none() {
             let capacity = self.local.proxy.rules().limits.replay_entries;
-            self.announced.check(key, party, capacity, self.local.now());
+            self.announced.check(key, target, party, capacity, self.local.now());
             self.announced.record_answer(key, Some(flags));
         }
     }
@@ -181,8 +185,12 @@ impl SharedReplayCache {
     }
 
     /// Enters `key` as pending unless the store knows it. Returns `None` without the store.
-    async fn claim_in_store(&self, key: ReplayKey) -> Option<ReplayStatus> {
-        let claim = [self.seal(key, None)];
+    async fn claim_in_store(
+        &self,
+        key: ReplayKey,
+        target: Option<UpdateTarget>,
+    ) -> Option<ReplayStatus> {
+        let claim = [self.seal(key, EarlierCopy { answer: None, target })];
         for _ in 0..ATTEMPTS {
             let attachment = self.await_attachment().await?;
             if Instant::now() < attachment.complete_at {
@@ -196,14 +204,16 @@ impl SharedReplayCache {
         None
     }
 
-    fn status(&self, claim: &SealedReplay, earlier: Option<Vec<u8>>) -> ReplayStatus {
+    fn status(&self, claim: &SealedReplay, earlier: Option<ReplayValue>) -> ReplayStatus {
         // An attempt that seemed to fail may have made this very claim.
-        let Some(sealed) = earlier.filter(|earlier| *earlier != claim.value) else {
+        let Some(sealed) = earlier.filter(|earlier| earlier.answer != claim.value.answer) else {
             return ReplayStatus::New;
         };
-        let plain = self.sealer.open(("replay", &claim.id), &sealed);
+        let plain = self.sealer.open(("replay", &claim.id), &sealed.answer);
         let flags = plain.and_then(|plain| plain[..].try_into().ok()).map(u16::from_be_bytes);
-        flags.map_or(ReplayStatus::Pending, |flags| ReplayStatus::Answered(Flags(flags)))
+        let target = self.sealer.open(("target", &claim.id), &sealed.target);
+        let target = target.and_then(|plain| UpdateTarget::from_bytes(&plain));
+        ReplayStatus::Seen(EarlierCopy { answer: flags.map(Flags), target })
     }
 
     async fn await_attachment(&self) -> Option<Arc<Attachment>> {
@@ -218,7 +228,7 @@ impl SharedReplayCache {
     async fn write_back(self: Arc<Self>, attachment: Arc<Attachment>) {
         let known = [&self.local.proxy.replay_cache, &self.announced].map(ReplayCache::forwarded);
         for page in known.iter().flat_map(|known| known.chunks(PAGE)) {
-            let entries = Vec::from_iter(page.iter().map(|&(key, answer)| self.seal(key, answer)));
+            let entries = Vec::from_iter(page.iter().map(|&(key, copy)| self.seal(key, copy)));
             if let Err(error) = attachment.connection.put_replays(&attachment.epoch, &entries).await
             {
                 return self.fail(&attachment, &error);
@@ -244,11 +254,17 @@ impl SharedReplayCache {
         }
     }
 
-    /// The store's entry for an update that has `answer`, or that is pending.
-    fn seal(&self, key: ReplayKey, answer: Option<Flags>) -> SealedReplay {
+    /// The store's entry for an update.
+    fn seal(&self, key: ReplayKey, EarlierCopy { answer, target }: EarlierCopy) -> SealedReplay {
         let (id, flags) = (HEXLOWER.encode(&key.id), answer.map(|flags| flags.0.to_be_bytes()));
+        let target = target.map(|target| self.sealer.seal(("target", &id), &target.to_bytes()));
         SealedReplay {
-            value: self.sealer.seal(("replay", &id), flags.as_ref().map_or(&[], |flags| flags)),
+            value: ReplayValue {
+                answer: self
+                    .sealer
+                    .seal(("replay", &id), flags.as_ref().map_or(&[], |flags| flags)),
+                target: target.unwrap_or_default(),
+            },
             id,
             seconds: key.until.0.saturating_sub(self.local.now().0) + CLOCK_MARGIN.as_secs(),
             overwrites: answer.is_some(),
@@ -258,11 +274,22 @@ impl SharedReplayCache {
 
     /// The message that tells other replicas of a signed update's answer. It includes a number for
     /// the credential, by which they share out their room.
-    fn announcement(&self, key: ReplayKey, flags: Flags) -> Option<Vec<u8>> {
+    fn announcement(
+        &self,
+        key: ReplayKey,
+        flags: Flags,
+        target: Option<UpdateTarget>,
+    ) -> Option<Vec<u8>> {
         let party = self.local.proxy.replay_cache.party(key).filter(|party| party.is_verified())?;
         let group = party.bucket(1 << u16::BITS) as u16;
-        let plain =
-            [&key.id[..], &key.until.to_be_bytes(), &flags.0.to_be_bytes(), &group.to_be_bytes()];
+        let target = target.map(UpdateTarget::to_bytes).unwrap_or_default();
+        let plain = [
+            &key.id[..],
+            &key.until.to_be_bytes(),
+            &flags.0.to_be_bytes(),
+            &group.to_be_bytes(),
+            &target,
+        ];
         Some(self.sealer.seal(("answer", ""), &plain.concat()))
     }
 }

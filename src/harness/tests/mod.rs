@@ -1,5 +1,6 @@
 //! The core's decisions, by topic. Agreement with real servers and clients is tested in Python.
 
+mod copies;
 mod edns;
 mod egress;
 mod explain;

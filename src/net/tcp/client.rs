@@ -75,7 +75,7 @@ impl ClientConnection {
     ) -> Self {
         Self {
             slot,
-            peer,
+            peer: Peer { asked: ends.local.ip(), ..peer },
             client: MessageStream::new(socket),
             forwarder: TcpForwarder::new(server.clone(), state.clone(), ends),
             state,

@@ -136,6 +136,7 @@ impl UdpForwarder {
             (peer.address, client.proxied, datagram) =
                 (ends.client, Some(ends), &datagram[header.len..]);
         }
+        peer.asked = client.origin(&self.listeners).local.ip();
         let admit = |frames: &mut _| self.service.admit(datagram, peer, now, frames);
         let verdict = self.replies[client.listener].write(client.path, admit);
         self.handle_verdict(verdict, datagram, client, now);

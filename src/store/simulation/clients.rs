@@ -176,7 +176,7 @@ impl SimulatedClient {
         let local = &self.store.local;
         // The last seconds of an entry are its margin, in which the signature is already too old.
         if local.now() > key.until - Duration::from_secs(5)
-            || local.proxy.replay_cache.check(key, Party::verified(0), 1000, local.now())
+            || local.proxy.replay_cache.check(key, None, Party::verified(0), 1000, local.now())
                 != ReplayStatus::New
             || self.store.claim_update(key).await != ReplayStatus::New
             || !self.is_running(&lock(&self.world))

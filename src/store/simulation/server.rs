@@ -11,8 +11,8 @@ use super::model::Knowledge;
 use super::seeded::{below, millis};
 use crate::store::Error;
 use crate::store::connection::{
-    Collection, Field, LogEntry, LogId, NoticeHandler, OpenedStore, SealedReplay, SealedWrite,
-    StoreConnection, StoreConnector, StoreHeader, StoreNotice, WriteOutcome,
+    Collection, Field, LogEntry, LogId, NoticeHandler, OpenedStore, ReplayValue, SealedReplay,
+    SealedWrite, StoreConnection, StoreConnector, StoreHeader, StoreNotice, WriteOutcome,
 };
 use crate::sync::lock;
 
@@ -27,7 +27,7 @@ pub(super) struct StoreData {
     header: Option<StoreHeader>,
     log: VecDeque<LogEntry>,
     values: BTreeMap<(Collection, Vec<u8>), Vec<u8>>,
-    replays: BTreeMap<String, (Vec<u8>, Instant)>,
+    replays: BTreeMap<String, (ReplayValue, Instant)>,
     /// What the model holds this data to know.
     pub(super) knowledge: Knowledge,
 }
@@ -221,7 +221,7 @@ impl StoreConnection for SimulatedConnection {
         &self,
         epoch: &[u8],
         entries: &[SealedReplay],
-    ) -> Result<Vec<Option<Vec<u8>>>, Error> {
+    ) -> Result<Vec<Option<ReplayValue>>, Error> {
         self.send(|network, store| {
             if network.stores[store].header.as_ref().is_none_or(|header| header.epoch != epoch) {
                 return Err(Error::transient("the data has been lost"));

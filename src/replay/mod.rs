@@ -5,11 +5,14 @@
 //! answer to a first copy, and `store::replay` shares entries between replicas. Start at
 //! [`ReplayCache::check`].
 
+mod target;
+
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::sync::Mutex;
 use std::time::Duration;
 
+pub use self::target::{Independence, ServerRole, Tag, UpdateTarget, ViewTag};
 use crate::digest;
 use crate::key::Key;
 use crate::share::{Party, Shares};
@@ -66,6 +69,15 @@ impl ReplayKey {
             id: digest::of(&[&sig.covered(&[], message)]),
         }
     }
+
+    /// The key of the same update at one server or in one view, if its first copy went elsewhere.
+    pub fn at(self, target: &UpdateTarget, independence: Independence) -> Self {
+        let view = match (independence, &target.view) {
+            (Independence::OtherView, Some(view)) => &view.name[..],
+            _ => &[],
+        };
+        Self { id: digest::of(&[&self.id, &target.server, view]), ..self }
+    }
 }
 
 /// What the replay cache knows of a request.
@@ -74,12 +86,19 @@ pub enum ReplayStatus {
     /// The request is new, and has now been entered. The caller must forward it and then call
     /// [`ReplayCache::record_answer`].
     New,
-    /// An earlier copy of the request is waiting for the server's answer.
-    Pending,
-    /// An earlier copy of the request was answered with these flags.
-    Answered(Flags),
+    Seen(EarlierCopy),
     /// The request is new, but there is no room to remember it.
     Full,
+}
+
+/// The copy of an update that has an entry in the replay cache.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct EarlierCopy {
+    /// The flags of the answer, once there is one.
+    pub answer: Option<Flags>,
+    /// This is absent if the copy went to no server, to an egress entry's, or through a replica of a
+    /// release that records no target.
+    pub target: Option<UpdateTarget>,
 }
 
 /// The updates that could still be replayed, each with its answer.
@@ -95,8 +114,7 @@ struct ReplayEntries {
 
 struct ReplayEntry {
     party: Party,
-    /// The flags of the answer, once there is one.
-    answer: Option<Flags>,
+    copy: EarlierCopy,
     /// Whether this replica has won the update from the others, and sends it to the server.
     is_forwarded: bool,
 }
@@ -107,6 +125,7 @@ impl ReplayCache {
     pub fn check(
         &self,
         key: ReplayKey,
+        target: Option<UpdateTarget>,
         party: Party,
         capacity: usize,
         now: Timestamp,
@@ -115,13 +134,14 @@ impl ReplayCache {
         // Expiring two entries for each new one makes room as it is needed, with no long pause.
         entries.expire(2, now);
         if let Some(entry) = entries.by_key.get(&key) {
-            return entry.answer.map_or(ReplayStatus::Pending, ReplayStatus::Answered);
+            return ReplayStatus::Seen(entry.copy);
         }
         let party = party.without_connection();
         if entries.shares.try_take(party, 1, capacity).is_err() {
             return ReplayStatus::Full;
         }
-        entries.by_key.insert(key, ReplayEntry { party, answer: None, is_forwarded: false });
+        let copy = EarlierCopy { answer: None, target };
+        entries.by_key.insert(key, ReplayEntry { party, copy, is_forwarded: false });
         ReplayStatus::New
     }
 
@@ -130,7 +150,11 @@ impl ReplayCache {
     }
 
     pub fn answer(&self, key: ReplayKey) -> Option<Flags> {
-        lock(&self.0).by_key.get(&key)?.answer
+        self.get(key)?.answer
+    }
+
+    pub fn get(&self, key: ReplayKey) -> Option<EarlierCopy> {
+        Some(lock(&self.0).by_key.get(&key)?.copy)
     }
 
     /// Who is charged for the entry.
@@ -145,12 +169,14 @@ impl ReplayCache {
         }
     }
 
-    /// The updates that are known to have gone to the server, each with its answer if it has one.
-    pub fn forwarded(&self) -> Vec<(ReplayKey, Option<Flags>)> {
+    /// The updates that are known to have gone to the server.
+    pub fn forwarded(&self) -> Vec<(ReplayKey, EarlierCopy)> {
         let entries = lock(&self.0);
-        let sent =
-            entries.by_key.iter().filter(|(_, entry)| entry.is_forwarded || entry.answer.is_some());
-        sent.map(|(key, entry)| (*key, entry.answer)).collect()
+        let sent = entries
+            .by_key
+            .iter()
+            .filter(|(_, entry)| entry.is_forwarded || entry.copy.answer.is_some());
+        sent.map(|(key, entry)| (*key, entry.copy)).collect()
     }
 
     /// The key of an unsigned datagram between `ends`, which its copies share for a minute or two.
@@ -165,7 +191,16 @@ impl ReplayCache {
     pub fn record_answer(&self, key: ReplayKey, answer: Option<Flags>) {
         let mut entries = lock(&self.0);
         match entries.by_key.get_mut(&key) {
-            Some(entry) if answer.is_some() => entry.answer = answer,
+            Some(entry) if answer.is_some() => entry.copy.answer = answer,
+            _ => entries.remove(key),
+        }
+    }
+
+    /// Gives an entry over to a copy that another replica has had. Without an answer, it is removed.
+    pub fn record_copy(&self, key: ReplayKey, copy: EarlierCopy) {
+        let mut entries = lock(&self.0);
+        match entries.by_key.get_mut(&key) {
+            Some(entry) if copy.answer.is_some() => entry.copy = copy,
             _ => entries.remove(key),
         }
     }
@@ -202,14 +237,15 @@ mod tests {
 
     #[test]
     fn a_full_cache_refuses_until_a_window_has_closed() {
-        use ReplayStatus::{Full, New, Pending};
+        use ReplayStatus::{Full, New, Seen};
 
         let cache = ReplayCache::default();
+        let pending = Seen(EarlierCopy::default());
         let check = |until, now| {
             let key = ReplayKey { until: Timestamp(until), id: [0; 16] };
-            cache.check(key, Party::verified(until), 2, Timestamp(now))
+            cache.check(key, None, Party::verified(until), 2, Timestamp(now))
         };
-        assert_eq!([20, 10, 30, 10].map(|until| check(until, 10)), [New, New, Full, Pending]);
-        assert_eq!([30, 20].map(|until| check(until, 11)), [New, Pending]);
+        assert_eq!([20, 10, 30, 10].map(|until| check(until, 10)), [New, New, Full, pending]);
+        assert_eq!([30, 20].map(|until| check(until, 11)), [New, pending]);
     }
 }
