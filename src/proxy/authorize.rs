@@ -11,6 +11,7 @@ use super::failure::Failure;
 use super::peer::TlsUse;
 use super::request::Request;
 use super::route::{Route, RouteTerms, tracker};
+use super::secret_search::SecretSearch;
 use crate::key::{Key, KeyMaterial, KeyOwner};
 use crate::policy::{AccessRequest, Operation, Permit, VerifiedSigner};
 use crate::table::KeyEntry;
@@ -37,7 +38,46 @@ impl RequestContext<'_> {
                 self.terms(self.rules.policy.permit_unsigned(self.access(request))?, None)?
             }
         };
-        Route::new(request, &self.message, destination, terms)
+        self.route(request, destination, terms)
+    }
+
+    /// The route of a request that may go to the server on `terms`. It keeps its own signature if the
+    /// server authorizes, and would get the same message under the same secret anyway.
+    fn route(
+        &self,
+        request: &Request,
+        destination: Destination,
+        mut terms: RouteTerms,
+    ) -> Result<Route, Failure> {
+        let (message, keyring) = (&self.message, &self.rules.keyring);
+        let secrets = terms.key.as_ref().and_then(|key| SecretSearch::of(key, keyring, self.now));
+        if let Some(secrets) = &secrets {
+            terms.key = Some(secrets.likeliest());
+        }
+        let keys = request.client_tsig_key().zip(terms.key.as_deref());
+        let is_unchanged = request.server_authorizes
+            && keys.is_some_and(|(used, key)| std::ptr::eq(used, key))
+            && (terms.recursion || request.operation != Operation::Query)
+            && terms.narrowing.is_none();
+        let verbatim = |destination| {
+            let transfer = tracker(request, message);
+            Route::verbatim(request.header, message.as_bytes(), destination, transfer)
+        };
+        let Some(secrets) = secrets else {
+            return match is_unchanged {
+                true => Ok(verbatim(destination)),
+                false => Route::new(request, message, destination, terms),
+            };
+        };
+        let resigned =
+            Route::new(request, message, destination, terms)?.with_secrets(secrets, message);
+        let must_ask_first =
+            request.operation == Operation::Update && resigned.may_hear_forgery(request);
+        if !is_unchanged || must_ask_first {
+            return Ok(resigned);
+        }
+        let verbatim = verbatim(resigned.destination.clone());
+        Ok(Route { resigned: Some(Box::new(resigned)), ..verbatim })
     }
 
     /// What the policy looks at in `request`.
@@ -105,22 +145,11 @@ impl RequestContext<'_> {
         }
         if !request.server_authorizes {
             terms.key = self.key_for_primary(request, owner).cloned().or(terms.key);
-            return Route::new(request, message, destination, terms);
+        } else if terms.key.is_none() {
+            // Without a key, the server would judge the request by the client's address alone.
+            return Err(Failure::NoUpstreamKey);
         }
-        // Without a key, the server would judge the request by the client's address alone.
-        let key = terms.key.as_deref().ok_or(Failure::NoUpstreamKey)?;
-        let is_unchanged = request.client_tsig_key().is_some_and(|used| std::ptr::eq(used, key))
-            && (terms.recursion || request.operation != Operation::Query)
-            && terms.narrowing.is_none();
-        match is_unchanged {
-            true => Ok(Route::verbatim(
-                request.header,
-                message.as_bytes(),
-                destination,
-                tracker(request, message),
-            )),
-            false => Route::new(request, message, destination, terms),
-        }
+        self.route(request, destination, terms)
     }
 
     /// Whether `request` is an update that another proxy will verify again, at the primary.

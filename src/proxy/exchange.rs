@@ -24,7 +24,7 @@ pub struct Exchange {
     pub(super) request: Box<Request>,
     pub(super) route: Route,
     /// Present once the request has gone out under an upstream key.
-    verifier: Option<ReplyVerifier>,
+    pub(super) verifier: Option<ReplyVerifier>,
     /// Present while a reply waits for the answers to the recursion filter's questions.
     pub(super) held_reply: Option<Box<HeldReply>>,
     /// Why the last reply was ignored, which is the best explanation if no good reply comes.
@@ -124,7 +124,15 @@ impl Exchange {
         }
         let (key, narrowed) = (self.route.key.clone(), self.route.narrowed.take());
         let destination = self.route.destination.clone();
-        let route = Route { destination, key, narrowed, rewritten: None, ..self.route };
+        let route = Route {
+            destination,
+            key,
+            narrowed,
+            rewritten: None,
+            secrets: None,
+            resigned: None,
+            ..self.route
+        };
         let mut late = Self::new(self.request.late_copy(), route);
         late.verifier = self.verifier.take();
         Some(late)
@@ -182,6 +190,9 @@ impl Exchange {
         if self.look_up(id, now, upstream) {
             return;
         }
+        if self.awaits_secret() {
+            return self.ask_for_secret(id, now, upstream);
+        }
         let request = self.request.egress.as_ref().map_or(request, |egress| &egress.bytes);
         let request = self.route.rewritten.as_deref().unwrap_or(request);
         self.request.details.was_sent = true;
@@ -203,10 +214,14 @@ impl Exchange {
         now: Timestamp,
         out: ExchangeOutputs<'_>,
     ) -> ExchangeProgress {
-        let error = match self.accept(reply, now, out) {
+        let ExchangeOutputs { client, upstream } = out;
+        let error = match self.accept(reply, now, ExchangeOutputs { client, upstream }) {
             Ok(progress) => return progress,
             Err(error) => error,
         };
+        if Header::read(reply).is_ok_and(|it| self.try_other_secret(error, it.id, now, upstream)) {
+            return ExchangeProgress::Continuing;
+        }
         // An error without a MAC could be forged, but only over UDP by someone off the path.
         let is_final = match error {
             UpstreamError::Signature(error) if error.is_authenticated() => true,
@@ -262,6 +277,9 @@ impl Exchange {
         if flags.has(Flags::TC) && self.looks_up_over_udp() {
             return Ok(self.look_up_over_tcp());
         }
+        if flags.rcode() == Rcode::NOTAUTH {
+            self.check_clients_secret(reply)?;
+        }
         let needs_filtering = self.held_reply.is_some()
             || (self.route.filters_recursion && recursion_filter::needs_filtering(flags));
         let unsigned = self.request.key_name().is_none() && self.verifier.is_none();
@@ -307,13 +325,15 @@ impl Exchange {
             ReplyError::Unsigned(Rcode::FORMERR) if is_clients => UpstreamError::Unparsed,
             error => error.into(),
         };
-        let verified = match &mut self.verifier {
-            Some(verifier) => verifier.verify(&message, now).map_err(explain)?,
-            None => ReplyVerification::Signed { earlier: Frames::default() },
-        };
+        let awaited_secret = self.awaits_secret();
+        let verified = self.verify(&message, now).map_err(explain)?;
         self.last_ignored = None;
         if self.is_looking_up() {
             return Ok(self.take_look_up(&message, now, out.upstream).unwrap_or_else(failed));
+        }
+        if awaited_secret {
+            self.send(&[], message.header().id, now, out.upstream);
+            return Ok(ExchangeProgress::Continuing);
         }
         // The header holds only a part of an extended result, such as BADCOOKIE.
         let extended = message.opt.is_some_and(|opt| opt.ttl >> 24 != 0);

@@ -348,6 +348,17 @@ impl UpstreamError {
         )
     }
 
+    /// Whether this is what a server says that holds another secret or algorithm for the key.
+    pub(super) fn may_be_wrong_secret(self) -> bool {
+        matches!(
+            self,
+            Self::Signature(
+                ReplyError::Rejected { error: Rcode::BADSIG | Rcode::BADKEY, genuine: false }
+                    | ReplyError::Unsigned(Rcode::NOTAUTH)
+            )
+        )
+    }
+
     pub fn cause(&self) -> Cause {
         match self {
             Self::Timeout => Cause::UpstreamTimeout,

@@ -18,11 +18,13 @@ mod report;
 mod request;
 mod responder;
 mod route;
+mod secret_search;
 mod tls;
 mod update_summary;
 
 // What a request can become.
 mod exchange;
+mod other_secret;
 mod own_questions;
 mod recursion_filter;
 mod task;

@@ -7,6 +7,7 @@ use super::failure::Failure;
 use super::narrowed_update::NarrowedUpdate;
 use super::peer::Transport;
 use super::request::Request;
+use super::secret_search::SecretSearch;
 use super::transfer::TransferTracker;
 use crate::key::Key;
 use crate::policy::{Narrowing, Operation};
@@ -34,6 +35,10 @@ pub(super) struct Route {
     pub(super) destination: Destination,
     /// The key that the proxy signs the request with, if any.
     pub(super) key: Option<Arc<Key>>,
+    /// Present while that key has several secrets, of which the server holds one.
+    pub(super) secrets: Option<Box<SecretSearch>>,
+    /// The route to take instead if the server rejects the client's own signature during an overlap.
+    pub(super) resigned: Option<Box<Route>>,
     /// Whether the request and its replies pass unchanged, even if the proxy has verified it.
     pub(super) verbatim: bool,
     /// Whether the client is kept from the server's resolver and cache.
@@ -66,6 +71,8 @@ impl Route {
             rewritten: None,
             narrowed: None,
             key,
+            secrets: None,
+            resigned: None,
             verbatim: false,
             filters_recursion: request.operation == Operation::Query && !recursion,
             header,
@@ -88,6 +95,22 @@ impl Route {
             route.header.flags = route.header.flags.without(Flags::RD);
         }
         Ok(route)
+    }
+
+    /// Keeps what is needed to send `message` again under another of `secrets`.
+    pub(super) fn with_secrets(
+        mut self,
+        secrets: Box<SecretSearch>,
+        message: &Message<'_>,
+    ) -> Self {
+        self.rewritten.get_or_insert_with(|| message.as_bytes().into());
+        Self { secrets: Some(secrets), ..self }
+    }
+
+    /// Whether the server's rejection of a signature, which has no MAC, could be forged. In place, the
+    /// server's replies never leave its host.
+    pub(super) fn may_hear_forgery(&self, request: &Request) -> bool {
+        request.peer.transport == Transport::Udp && self.destination.server.is_some()
     }
 
     /// Has the message in `frames` go to the server in place of the client's.
@@ -121,6 +144,8 @@ impl Route {
             rewritten: None,
             narrowed: None,
             key: None,
+            secrets: None,
+            resigned: None,
             verbatim: true,
             filters_recursion: false,
             header,

@@ -2,6 +2,7 @@
 
 use std::collections::VecDeque;
 use std::net::IpAddr;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
@@ -24,11 +25,13 @@ pub struct OldSecret {
     pub until: Timestamp,
     /// The addresses of the clients that have used the secret, the latest first.
     clients: Arc<Mutex<VecDeque<IpAddr>>>,
+    /// Whether the server has signed its last reply under this key with this secret.
+    is_at_server: Arc<AtomicBool>,
 }
 
 impl OldSecret {
     pub fn new(key: Arc<Key>, until: Timestamp) -> Self {
-        Self { key, until, clients: Arc::default() }
+        Self { key, until, clients: Arc::default(), is_at_server: Arc::default() }
     }
 
     /// Returns a key's old secrets after a rotation: `current`, and those of `earlier` that are
@@ -60,6 +63,14 @@ impl OldSecret {
 
     pub fn is_valid(&self, now: Timestamp) -> bool {
         now <= self.until
+    }
+
+    pub fn is_at_server(&self) -> bool {
+        self.is_at_server.load(Ordering::Relaxed)
+    }
+
+    pub fn set_at_server(&self, is_at_server: bool) {
+        self.is_at_server.store(is_at_server, Ordering::Relaxed);
     }
 
     pub fn note_use(&self, client: IpAddr) {

@@ -12,6 +12,7 @@ mod key_table;
 mod known_attacks;
 mod narrowing;
 mod narrowing_model;
+mod overlap;
 mod policy;
 mod recursion;
 mod replay;
