@@ -108,6 +108,7 @@ impl Reloader {
         // Comparing a large keyring with the old one would hold up the TCP clients.
         let proxy = self.service.proxy.clone();
         let _ = spawn_blocking(move || proxy.replace_rules(rules, Timestamp::now())).await;
+        self.service.store.save_overlaps().await;
         self.failover.forget_other_names(&self.service.proxy.rules());
         if has_moved {
             self.service.forget_probe_results();

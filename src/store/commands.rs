@@ -45,7 +45,7 @@ static OPEN: LazyLock<Script> = LazyLock::new(|| {
     )
 });
 
-/// The keys are `log`, `keys` and `revocations`. The arguments are the ID to follow, whether the
+/// The keys are `log`, `keys`, `revocations` and `overlaps`. The arguments are the ID to follow, whether the
 /// write may be refused, the length of the log entry, the entry, and then for each value the index
 /// of its key, its field and the value.
 static WRITE: LazyLock<Script> = LazyLock::new(|| {
@@ -169,6 +169,7 @@ impl RedisConnection {
         self.key(match collection {
             Collection::Keys => "keys",
             Collection::Revocations => "revocations",
+            Collection::Overlaps => "overlaps",
         })
     }
 
@@ -228,13 +229,18 @@ impl StoreConnection for RedisConnection {
     async fn write(&self, write: &SealedWrite) -> Result<WriteOutcome<LogId>, Error> {
         let mut script = WRITE.key(self.key("log"));
         script.key(self.key_of(Collection::Keys)).key(self.key_of(Collection::Revocations));
+        script.key(self.key_of(Collection::Overlaps));
         script.arg(write.after.map(|id| id.to_string()).unwrap_or_default());
         script.arg(write.may_be_refused).arg(2 * write.log_fields.len());
         for (field, value) in &write.log_fields {
             script.arg(field).arg(value);
         }
         for (collection, field, value) in &write.values {
-            let index = if *collection == Collection::Keys { 2 } else { 3 };
+            let index = match collection {
+                Collection::Keys => 2,
+                Collection::Revocations => 3,
+                Collection::Overlaps => 4,
+            };
             script.arg(index).arg(field).arg(value.as_deref().unwrap_or_default());
         }
         match self.invoke::<Option<String>>(&script).await {

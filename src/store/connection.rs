@@ -68,6 +68,8 @@ pub(super) type Field = (Vec<u8>, Vec<u8>);
 pub(super) enum Collection {
     Keys,
     Revocations,
+    /// The old secrets of keys from files. The log does not name these, so earlier releases miss nothing.
+    Overlaps,
 }
 
 #[derive(Clone)]

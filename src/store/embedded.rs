@@ -15,6 +15,7 @@ use tokio::task::spawn_blocking;
 
 use super::Error;
 use super::local::{ReadExtent, StoreChanges, StoredName};
+use super::overlaps::{OverlapWrites, Overlaps};
 use super::record::{self, FORMAT};
 use crate::table::StoreWrites;
 
@@ -23,6 +24,7 @@ pub const FILE: &str = "keys.redb";
 const META: TableDefinition<&str, u64> = TableDefinition::new("meta");
 const KEYS: TableDefinition<&str, &[u8]> = TableDefinition::new("keys");
 const REVOCATIONS: TableDefinition<&str, &[u8]> = TableDefinition::new("revocations");
+const OVERLAPS: TableDefinition<&str, &[u8]> = TableDefinition::new("overlaps");
 
 /// A file that is rewritten in this time is rewritten before an administrator gets an answer.
 const QUICK_REWRITE: Duration = Duration::from_millis(250);
@@ -100,19 +102,39 @@ impl EmbeddedStore {
 
     /// Saves `writes` in one transaction.
     pub(super) async fn push(&mut self, writes: StoreWrites) -> Result<(), Error> {
-        let (open, ends_secret) = (self.open.take(), writes.ends_secret);
-        let save = move |path: &Path| {
-            let open = open.ok_or("it is closed")?;
-            let has_replaced = save(&open.database, &writes)?;
-            open.check_in_place(path).map(|()| (open, has_replaced))
-        };
-        let (open, has_replaced) = self.blocking("write to", save).await?;
-        self.open = Some(open);
-        self.has_remains |= has_replaced;
+        let ends_secret = writes.ends_secret;
+        self.has_remains |= self.with_file("write to", move |file| save(file, &writes)).await?;
         if ends_secret && self.last_rewrite_took < QUICK_REWRITE {
             self.erase_remains().await;
         }
         Ok(())
+    }
+
+    pub(super) async fn read_overlaps(&mut self) -> Result<Overlaps, Error> {
+        self.with_file("read", load_overlaps).await
+    }
+
+    pub(super) async fn write_overlaps(&mut self, writes: OverlapWrites) -> Result<(), Error> {
+        let save = move |file: &Database| save_overlaps(file, &writes);
+        self.has_remains |= self.with_file("write to", save).await?;
+        Ok(())
+    }
+
+    /// Runs `work` on the open file, which an error closes.
+    async fn with_file<T: Send + 'static>(
+        &mut self,
+        verb: &str,
+        work: impl FnOnce(&Database) -> Fallible<T> + Send + 'static,
+    ) -> Result<T, Error> {
+        let open = self.open.take();
+        let work = move |path: &Path| {
+            let open = open.ok_or("it is closed")?;
+            let result = work(&open.database)?;
+            open.check_in_place(path).map(|()| (open, result))
+        };
+        let (open, result) = self.blocking(verb, work).await?;
+        self.open = Some(open);
+        Ok(result)
     }
 
     /// Replaces the file with one that has only its live data, since redb never clears a page that
@@ -198,7 +220,7 @@ fn build(path: &Path, source: Option<&Database>) -> Fallible<OpenDatabase> {
             Builder::new().set_cache_size(CACHE).create_with_backend(FileBackend::new(file))?;
         let transaction = begin(&database)?;
         transaction.open_table(META)?.insert("format", FORMAT)?;
-        for table in [KEYS, REVOCATIONS] {
+        for table in [KEYS, REVOCATIONS, OVERLAPS] {
             let mut copy = transaction.open_table(table)?;
             if let Some(source) = source {
                 for_each_row(source, table, |name, value| {
@@ -223,8 +245,8 @@ fn for_each_row(
     mut visit: impl FnMut(&str, &[u8]) -> Fallible<()>,
 ) -> Fallible<()> {
     let rows = match database.begin_read()?.open_table(table) {
-        // Release 0.1 did not make this table.
-        Err(TableError::TableDoesNotExist(name)) if name == REVOCATIONS.name() => return Ok(()),
+        // Earlier releases made only the table of keys.
+        Err(TableError::TableDoesNotExist(name)) if name != KEYS.name() => return Ok(()),
         rows => rows.map_err(damaged)?,
     };
     for row in rows.iter()? {
@@ -296,6 +318,35 @@ fn save(database: &Database, writes: &StoreWrites) -> Fallible<bool> {
         revocations.remove(&*id.to_string())?;
     }
     drop((keys, revocations));
+    transaction.commit()?;
+    Ok(has_replaced)
+}
+
+fn load_overlaps(database: &Database) -> Fallible<Overlaps> {
+    let mut overlaps = Overlaps::new();
+    for_each_row(database, OVERLAPS, |name, bytes| {
+        let read = |name| record::decode_overlap(&name, bytes).map(|overlap| (name, overlap));
+        let overlap = name.parse().ok().and_then(read);
+        overlaps.extend([overlap.ok_or_else(|| damaged("an overlap is unreadable"))?]);
+        Ok(())
+    })?;
+    Ok(overlaps)
+}
+
+/// Returns whether any record was replaced or removed.
+fn save_overlaps(database: &Database, writes: &OverlapWrites) -> Fallible<bool> {
+    let (transaction, mut has_replaced) = (begin(database)?, false);
+    let mut table = transaction.open_table(OVERLAPS)?;
+    for (name, overlap) in writes {
+        let earlier = match overlap {
+            Some(overlap) => {
+                table.insert(&*name.to_string(), &record::encode_overlap(overlap)[..])?
+            }
+            None => table.remove(&*name.to_string())?,
+        };
+        has_replaced |= earlier.is_some();
+    }
+    drop(table);
     transaction.commit()?;
     Ok(has_replaced)
 }

@@ -9,6 +9,7 @@ mod connection;
 mod embedded;
 mod eviction;
 mod local;
+mod overlaps;
 mod reading;
 mod record;
 mod replay;
@@ -27,7 +28,7 @@ use std::time::Duration;
 
 use arc_swap::ArcSwapOption;
 use tokio::sync::{Mutex, Notify, mpsc, oneshot};
-use tokio::time::{Instant, sleep_until};
+use tokio::time::{Instant, sleep_until, timeout};
 
 pub use self::backup::{Backup, ImportReport};
 use self::commands::RedisConnector;
@@ -238,6 +239,13 @@ impl Store {
         let result = self.submit(None).await;
         refreshes.last_began = began;
         result.map(drop)
+    }
+
+    /// Saves the overlaps that a reload has begun, but does not wait long for a store that is slow.
+    pub async fn save_overlaps(&self) {
+        if self.local.proxy.rules().keyring.rotated_names().next().is_some() {
+            let _ = timeout(Duration::from_secs(1), self.submit(None)).await;
+        }
     }
 
     /// Asks whether an update that is new to this replica is new to the others too.

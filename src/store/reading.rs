@@ -158,6 +158,7 @@ impl StoreReader<'_> {
             Collection::Revocations => {
                 sealed.and_then(|sealed| self.take_revocation(field, sealed))
             }
+            Collection::Overlaps => return,
         };
         if sealed.is_some() && is_readable.is_none() {
             self.rejected.inc();
@@ -189,6 +190,6 @@ impl StoreReader<'_> {
     }
 }
 
-fn parse<T: std::str::FromStr>(bytes: &[u8]) -> Option<T> {
+pub(super) fn parse<T: std::str::FromStr>(bytes: &[u8]) -> Option<T> {
     str::from_utf8(bytes).ok()?.parse().ok()
 }

@@ -1,4 +1,4 @@
-//! Format 1 of a stored key and of a stored revocation, each a JSON object.
+//! Format 1 of a stored key, revocation and overlap, each a JSON object.
 //!
 //! Users have these records on disk, so any later version must be able to read every one. Start at
 //! [`encode`] and [`decode`].
@@ -10,6 +10,7 @@ use data_encoding::BASE64;
 use serde::{Deserialize, Serialize};
 use zeroize::Zeroizing;
 
+use super::overlaps::Overlap;
 use crate::key::{Identity, Key, KeyMaterial, KeyOwner, RootCredential, RootKind, Secret};
 use crate::policy::GrantSpec;
 use crate::table::{
@@ -84,6 +85,20 @@ struct StoredRevocation {
 enum StoredScope {
     Permanent { successors: Option<Successors> },
     Temporary { reason: String, until: u64, holder: u64 },
+}
+
+/// The old secrets of a key from a file.
+#[derive(Serialize, Deserialize)]
+struct StoredOverlap {
+    successor: String,
+    old_secrets: Vec<StoredFileSecret>,
+}
+
+#[derive(Serialize, Deserialize)]
+struct StoredFileSecret {
+    algorithm: String,
+    secret: Zeroizing<String>,
+    until: u64,
 }
 
 pub(super) fn encode(entry: &KeyEntry) -> Zeroizing<Vec<u8>> {
@@ -216,6 +231,33 @@ pub(super) fn decode_revocation(bytes: &[u8]) -> Option<Arc<Revocation>> {
             },
         },
     }))
+}
+
+pub(super) fn encode_overlap(overlap: &Overlap) -> Zeroizing<Vec<u8>> {
+    let stored = |old: &OldSecret| StoredFileSecret {
+        algorithm: old.key.material.to_string(),
+        secret: old.key.material.to_base64(),
+        until: old.until.0,
+    };
+    let record = StoredOverlap {
+        successor: BASE64.encode(&overlap.successor.fingerprint),
+        old_secrets: overlap.old_secrets.iter().map(stored).collect(),
+    };
+    Zeroizing::new(serde_json::to_vec(&record).expect("strings and numbers serialize"))
+}
+
+/// Reads the overlap that was filed under `name`. Returns `None` if it is malformed.
+pub(super) fn decode_overlap(name: &Name, bytes: &[u8]) -> Option<Overlap> {
+    let record: StoredOverlap = serde_json::from_slice(bytes).ok()?;
+    let old_secret = |old: &StoredFileSecret| {
+        let key =
+            Key::new(name, old.algorithm.parse().ok()?, Secret::from_base64(&old.secret).ok()?);
+        Some(OldSecret::new(Arc::new(key), Timestamp(old.until)))
+    };
+    Some(Overlap {
+        successor: RootCredential { kind: RootKind::File, fingerprint: octets(&record.successor)? },
+        old_secrets: record.old_secrets.iter().map(old_secret).collect::<Option<_>>()?,
+    })
 }
 
 fn octets<T: TryFrom<Vec<u8>>>(text: &str) -> Option<T> {

@@ -11,17 +11,22 @@ use tokio::sync::Notify;
 
 use super::Error;
 use super::connection::{
-    Collection, LogEntry, OpenedStore, SealedWrite, StoreConnection, StoreConnector, StoreHeader,
-    StoreNotice, WriteOutcome,
+    Collection, Field, LogEntry, OpenedStore, SealedWrite, StoreConnection, StoreConnector,
+    StoreHeader, StoreNotice, WriteOutcome,
 };
 use super::local::{ReadExtent, StoreChanges};
-use super::reading::{LogTail, MARK, StoreReader};
+use super::overlaps::{OverlapWrites, Overlaps};
+use super::reading::{LogTail, MARK, StoreReader, parse};
 use super::record::{self, FORMAT};
 use super::replay::SharedReplayCache;
 use super::seal::Sealer;
 use crate::random;
 use crate::rate::LogLimiter;
 use crate::table::StoreWrites;
+use crate::wire::Name;
+
+/// How many overlaps one command writes.
+const OVERLAP_PAGE: usize = 512;
 
 /// One replica's view of the shared store: its connection, and its place in the log.
 pub(super) struct ReplicatedStore {
@@ -117,6 +122,42 @@ impl ReplicatedStore {
         let Some(connection) = &self.connection else { return Ok(false) };
         let writes = StoreWrites { revocations: writes.revocations, ..StoreWrites::default() };
         Ok(matches!(connection.write(&self.seal(&writes)).await?, WriteOutcome::Written(_)))
+    }
+
+    /// Reads every overlap. One that no replica wrote counts as absent.
+    pub(super) async fn read_overlaps(&self) -> Result<Overlaps, Error> {
+        let open = |(field, sealed): Field| {
+            let name: Name = parse(&field)?;
+            let plain = self.sealer.open(("overlap", &name.to_string()), &sealed)?;
+            record::decode_overlap(&name, &plain).map(|overlap| (name, overlap))
+        };
+        let (mut overlaps, mut position) = (Overlaps::new(), 0);
+        loop {
+            let (next, fields) = self.connected()?.scan(Collection::Overlaps, position).await?;
+            overlaps.extend(fields.into_iter().filter_map(open));
+            position = next;
+            if position == 0 {
+                return Ok(overlaps);
+            }
+        }
+    }
+
+    pub(super) async fn write_overlaps(&self, writes: &OverlapWrites) -> Result<(), Error> {
+        for page in writes.chunks(OVERLAP_PAGE) {
+            let mut write = self.seal(&StoreWrites::default());
+            for (name, overlap) in page {
+                let name = name.to_string();
+                let plain = overlap.as_ref().map(record::encode_overlap);
+                let sealed = plain.map(|plain| self.sealer.seal(("overlap", &name), &plain));
+                write.values.push((Collection::Overlaps, name, sealed));
+            }
+            self.connected()?.write(&write).await?;
+        }
+        Ok(())
+    }
+
+    fn connected(&self) -> Result<&dyn StoreConnection, Error> {
+        self.connection.as_deref().ok_or_else(|| Error::transient("Redis is not connected"))
     }
 
     async fn connect(&mut self) -> Result<Arc<dyn StoreConnection>, Error> {

@@ -12,7 +12,8 @@ use tokio::time::{Instant, sleep};
 
 use super::connection::WriteOutcome;
 use super::embedded::EmbeddedStore;
-use super::local::LocalState;
+use super::local::{LocalState, ReadExtent};
+use super::overlaps::OverlapSync;
 use super::replicated::ReplicatedStore;
 use super::{CommitResult, Error, StoreStatus};
 use crate::metrics::StoreMetrics;
@@ -59,6 +60,7 @@ pub(super) struct WriterSignals {
 pub(super) struct StoreWriter {
     local: LocalState,
     backend: Backend,
+    overlaps: OverlapSync,
     status: Arc<StoreStatus>,
     metrics: StoreMetrics,
     log_limiter: LogLimiter,
@@ -74,7 +76,15 @@ impl StoreWriter {
     ) -> Self {
         let (log_limiter, full_log_limiter) =
             (LogLimiter::default(), LogLimiter::new(1, Duration::from_secs(10)));
-        Self { local, backend, status, metrics, log_limiter, full_log_limiter }
+        Self {
+            local,
+            backend,
+            overlaps: OverlapSync::default(),
+            status,
+            metrics,
+            log_limiter,
+            full_log_limiter,
+        }
     }
 
     /// Handles jobs until their channel closes, or the store is released.
@@ -121,6 +131,8 @@ impl StoreWriter {
             Backend::Embedded(store) => store.pull().await?,
             Backend::Replicated(store) => store.pull().await?,
         };
+        // A stored key may descend from an old secret, and would be revoked if that came later.
+        let overlaps = self.sync_overlaps(changes.extent).await;
         let local = self.local.clone();
         match changes.names.len() + changes.revocations.len() > BATCH {
             true => spawn_blocking(move || local.apply(changes)).await.map_err(Error::permanent)?,
@@ -128,9 +140,31 @@ impl StoreWriter {
         }
         self.status.has_been_read.store(true, Ordering::Relaxed);
         match &self.backend {
-            Backend::Embedded(_) => Ok(()),
-            Backend::Replicated(store) => store.check_writable(),
+            Backend::Embedded(_) => overlaps,
+            Backend::Replicated(store) => store.check_writable().and(overlaps),
         }
+    }
+
+    /// Brings the old secrets of keys from files into step with the store, if that is due.
+    async fn sync_overlaps(&mut self, extent: ReadExtent) -> Result<(), Error> {
+        if extent == ReadExtent::Part && !self.overlaps.is_due(&self.local.proxy.rules()) {
+            return Ok(());
+        }
+        self.overlaps.make_due();
+        let stored = match &mut self.backend {
+            Backend::Embedded(store) => store.read_overlaps().await?,
+            Backend::Replicated(store) => store.read_overlaps().await?,
+        };
+        let (rules, is_shared) = (self.local.proxy.rules(), self.local.proxy.table.is_shared());
+        let writes = self.overlaps.merge(stored, &rules, is_shared, self.local.now());
+        if writes.is_empty() {
+            return Ok(());
+        }
+        let result = match &mut self.backend {
+            Backend::Embedded(store) => store.write_overlaps(writes).await,
+            Backend::Replicated(store) => store.write_overlaps(&writes).await,
+        };
+        result.inspect_err(|_| self.overlaps.make_due())
     }
 
     /// Publishes whether the store is up, and logs each change of that state once. Returns whether

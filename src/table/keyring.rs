@@ -1,6 +1,6 @@
 //! The keys that come from files.
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use super::OldSecret;
@@ -14,11 +14,30 @@ use crate::wire::Name;
 pub struct Keyring {
     keys: Keys,
     signers: foldhash::HashMap<Name, Vec<Arc<Sig0Signer>>>,
-    old_secrets: foldhash::HashMap<Name, Vec<OldSecret>>,
     /// The root credentials that are valid for as long as this keyring is.
     roots: foldhash::HashSet<RootCredential>,
+    /// The old secrets from the reloads of this process.
+    replaced: OldSecrets,
+    /// The old secrets of other keys, which the store has kept from before this process started.
+    restored: OnceLock<OldSecrets>,
+}
+
+#[derive(Default)]
+struct OldSecrets {
+    by_name: foldhash::HashMap<Name, Vec<OldSecret>>,
     /// When the root credential of each old secret stops being valid.
-    old_roots: foldhash::HashMap<RootCredential, Timestamp>,
+    roots: foldhash::HashMap<RootCredential, Timestamp>,
+}
+
+impl OldSecrets {
+    fn add(&mut self, name: &Name, old_secrets: Vec<OldSecret>) {
+        for old in &old_secrets {
+            self.roots.entry(old.key.owner.root).or_insert(old.until);
+        }
+        if !old_secrets.is_empty() {
+            self.by_name.insert(name.clone(), old_secrets);
+        }
+    }
 }
 
 impl Keyring {
@@ -60,20 +79,42 @@ impl Keyring {
                 // The old `Key` is kept because it has the time of last use.
                 self.keys.insert(before.clone());
             }
-            for old in &old_secrets {
-                self.old_roots.entry(old.key.owner.root).or_insert(old.until);
-            }
-            if !old_secrets.is_empty() {
-                self.old_secrets.insert(name.clone(), old_secrets);
-            }
+            self.replaced.add(name, old_secrets);
         }
-        let earlier =
-            old.roots.iter().chain(old.old_roots.keys().filter(|root| !old.roots.contains(root)));
+        let old_roots = old.all_old_secrets().flat_map(|all| all.roots.keys());
+        let earlier = old.roots.iter().chain(old_roots.filter(|root| !old.roots.contains(root)));
         earlier.copied().filter(|&root| self.root_expiration(root).is_none()).collect()
     }
 
+    /// Takes stored old secrets for the keys that have none, each for no longer than `overlap`. A
+    /// keyring does so once, and the next reload hands them on.
+    pub fn restore_old_secrets<'a>(
+        &self,
+        stored: impl Iterator<Item = (&'a Name, &'a [OldSecret])>,
+        overlap: Duration,
+        now: Timestamp,
+    ) {
+        let mut restored = OldSecrets::default();
+        for (name, old_secrets) in stored.filter(|(name, _)| self.old_secrets(name).is_empty()) {
+            let valid = old_secrets.iter().filter(|old| old.is_valid(now) && !overlap.is_zero());
+            restored.add(name, valid.map(|old| old.ending_by(now + overlap)).collect());
+        }
+        if !restored.by_name.is_empty() {
+            let _ = self.restored.set(restored);
+        }
+    }
+
     pub fn old_secrets(&self, name: &Name) -> &[OldSecret] {
-        self.old_secrets.get(name).map_or(&[], Vec::as_slice)
+        self.all_old_secrets().find_map(|all| all.by_name.get(name)).map_or(&[], Vec::as_slice)
+    }
+
+    /// The names of the keys that have old secrets.
+    pub fn rotated_names(&self) -> impl Iterator<Item = &Name> {
+        self.all_old_secrets().flat_map(|all| all.by_name.keys())
+    }
+
+    fn all_old_secrets(&self) -> impl Iterator<Item = &OldSecrets> {
+        [&self.replaced].into_iter().chain(self.restored.get())
     }
 
     pub fn key(&self, name: &Name) -> Option<&Arc<Key>> {
@@ -96,6 +137,6 @@ impl Keyring {
     /// When `root` stops being valid, or `None` if the keyring does not have it.
     pub(super) fn root_expiration(&self, root: RootCredential) -> Option<Timestamp> {
         let lasting = self.roots.contains(&root).then_some(Timestamp::NEVER);
-        lasting.or_else(|| self.old_roots.get(&root).copied())
+        lasting.or_else(|| self.all_old_secrets().find_map(|all| all.roots.get(&root)).copied())
     }
 }
