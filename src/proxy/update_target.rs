@@ -9,7 +9,7 @@ use super::request::Request;
 use super::route::Route;
 use crate::digest;
 use crate::policy::{SeenAddresses, ViewChoice};
-use crate::replay::{ServerRole, Tag, UpdateTarget, ViewTag};
+use crate::replay::{ServerRole, TargetTag, UpdateTarget, ViewTag};
 use crate::time::Timestamp;
 use crate::wire::{Flags, Name};
 
@@ -17,7 +17,7 @@ use crate::wire::{Flags, Name};
 #[derive(Clone, Copy, Default)]
 pub struct Placement {
     /// Stands for the host and its network namespace and, in place, for the server among those there.
-    pub location: Tag,
+    pub location: TargetTag,
     pub started: Timestamp,
 }
 
@@ -56,7 +56,7 @@ impl RequestContext<'_> {
     }
 
     /// A loopback address names another server on each host, and any other names one for all.
-    fn server_tag(&self, route: &Route) -> Tag {
+    fn server_tag(&self, route: &Route) -> TargetTag {
         let location = self.proxy.placement.location;
         let Some(server) = &route.destination.server else { return location };
         let is_local = server.address.ip().to_canonical().is_loopback();

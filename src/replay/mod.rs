@@ -12,7 +12,7 @@ use std::net::SocketAddr;
 use std::sync::Mutex;
 use std::time::Duration;
 
-pub use self::target::{Independence, ServerRole, Tag, UpdateTarget, ViewTag};
+pub use self::target::{Independence, ServerRole, TargetTag, UpdateTarget, ViewTag};
 use crate::digest;
 use crate::key::Key;
 use crate::share::{Party, Shares};

@@ -7,15 +7,15 @@
 use crate::time::Timestamp;
 
 /// A short digest that is the same on every replica.
-pub type Tag = [u8; 8];
+pub type TargetTag = [u8; 8];
 
 /// What the proxy knows of the zone that an update reaches.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct UpdateTarget {
     /// Equal tags mean one server. One server can have several, as when it has several addresses.
-    pub server: Tag,
+    pub server: TargetTag,
     /// All that the server can choose a view by: the addresses that it sees, and the key's name.
-    pub path: Tag,
+    pub path: TargetTag,
     /// The view that holds the zone, if `named.conf` leaves no doubt.
     pub view: Option<ViewTag>,
     pub role: ServerRole,
@@ -28,8 +28,8 @@ pub struct UpdateTarget {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct ViewTag {
     /// The names of all the server's views. A view that has been renamed is not another view.
-    pub all: Tag,
-    pub name: Tag,
+    pub all: TargetTag,
+    pub name: TargetTag,
 }
 
 /// What the server does with an update.

@@ -19,17 +19,17 @@ const INTERVAL: Duration = Duration::from_secs(5);
 
 /// The old secrets of one key from a file.
 #[derive(Clone)]
-pub(super) struct Overlap {
+pub(super) struct FileOverlap {
     /// Stands for the secret that has replaced them.
     pub(super) successor: RootCredential,
     pub(super) old_secrets: Vec<OldSecret>,
 }
 
 /// What a store holds, by the keys' names.
-pub(super) type Overlaps = BTreeMap<Name, Overlap>;
+pub(super) type Overlaps = BTreeMap<Name, FileOverlap>;
 
 /// The overlaps to save or, without a value, to remove.
-pub(super) type OverlapWrites = Vec<(Name, Option<Overlap>)>;
+pub(super) type OverlapWrites = Vec<(Name, Option<FileOverlap>)>;
 
 /// What the writer remembers between comparisons.
 #[derive(Default)]
@@ -63,7 +63,7 @@ impl OverlapSync {
         is_shared: bool,
         now: Timestamp,
     ) -> OverlapWrites {
-        let is_ours = |name: &Name, overlap: &Overlap| {
+        let is_ours = |name: &Name, overlap: &FileOverlap| {
             rules.keyring.key(name).is_some_and(|key| key.owner.root == overlap.successor)
         };
         let ours = stored.iter().filter(|(name, overlap)| is_ours(name, overlap));
@@ -95,7 +95,7 @@ impl OverlapSync {
     }
 }
 
-impl Overlap {
+impl FileOverlap {
     /// Whether `other` need not be stored in place of this. Replicas reload at slightly different
     /// times, and the earliest end is the one that is kept.
     fn stands_for(&self, other: &Self) -> bool {
@@ -113,7 +113,7 @@ fn overlaps_of(rules: &Rules, now: Timestamp) -> Overlaps {
         let valid = rules.keyring.old_secrets(name).iter().filter(|old| old.is_valid(now));
         let old_secrets: Vec<_> = valid.cloned().collect();
         let successor = rules.keyring.key(name)?.owner.root;
-        (!old_secrets.is_empty()).then(|| (name.clone(), Overlap { successor, old_secrets }))
+        (!old_secrets.is_empty()).then(|| (name.clone(), FileOverlap { successor, old_secrets }))
     };
     rules.keyring.rotated_names().filter_map(overlap).collect()
 }

@@ -10,7 +10,7 @@ use data_encoding::BASE64;
 use serde::{Deserialize, Serialize};
 use zeroize::Zeroizing;
 
-use super::overlaps::Overlap;
+use super::overlaps::FileOverlap;
 use crate::key::{Identity, Key, KeyMaterial, KeyOwner, RootCredential, RootKind, Secret};
 use crate::policy::GrantSpec;
 use crate::table::{
@@ -233,7 +233,7 @@ pub(super) fn decode_revocation(bytes: &[u8]) -> Option<Arc<Revocation>> {
     }))
 }
 
-pub(super) fn encode_overlap(overlap: &Overlap) -> Zeroizing<Vec<u8>> {
+pub(super) fn encode_overlap(overlap: &FileOverlap) -> Zeroizing<Vec<u8>> {
     let stored = |old: &OldSecret| StoredFileSecret {
         algorithm: old.key.material.to_string(),
         secret: old.key.material.to_base64(),
@@ -247,14 +247,14 @@ pub(super) fn encode_overlap(overlap: &Overlap) -> Zeroizing<Vec<u8>> {
 }
 
 /// Reads the overlap that was filed under `name`. Returns `None` if it is malformed.
-pub(super) fn decode_overlap(name: &Name, bytes: &[u8]) -> Option<Overlap> {
+pub(super) fn decode_overlap(name: &Name, bytes: &[u8]) -> Option<FileOverlap> {
     let record: StoredOverlap = serde_json::from_slice(bytes).ok()?;
     let old_secret = |old: &StoredFileSecret| {
         let key =
             Key::new(name, old.algorithm.parse().ok()?, Secret::from_base64(&old.secret).ok()?);
         Some(OldSecret::new(Arc::new(key), Timestamp(old.until)))
     };
-    Some(Overlap {
+    Some(FileOverlap {
         successor: RootCredential { kind: RootKind::File, fingerprint: octets(&record.successor)? },
         old_secrets: record.old_secrets.iter().map(old_secret).collect::<Option<_>>()?,
     })

@@ -122,7 +122,9 @@ def test_replicas_that_name_one_server_differently_apply_a_copy_once(start):
 @pytest.mark.root
 @pytest.mark.parametrize("version", BIND_VERSIONS)
 @pytest.mark.parametrize("has_named_conf", [True, False])
-def test_a_secondary_forwards_an_update_to_a_primary_with_the_same_redis(site, start, version, has_named_conf):
+def test_a_secondary_forwards_an_update_to_a_primary_with_the_same_redis(
+    site, start, version, has_named_conf
+):
     """The primary is on the clients' host."""
     redis = start(Redis, f"bind 127.0.0.1 {SERVER}\nprotected-mode no")
     settings = redis.settings.replace("127.0.0.1", SERVER)

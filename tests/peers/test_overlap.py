@@ -48,7 +48,9 @@ def store(request, start):
 
 @pytest.mark.root
 @pytest.mark.parametrize("version", BIND_VERSIONS)
-def test_in_place_both_secrets_work_whichever_the_server_holds_and_after_a_restart(site, start, store, version):
+def test_in_place_both_secrets_work_whichever_the_server_holds_and_after_a_restart(
+    site, start, store, version
+):
     named = start(Named, simple(), version)
     proxy = start(Interceptor, named, OVERLAP + store)
     keys = [NEW, CLIENT, Ecdh().run(None, CLIENT, sender(site))]
