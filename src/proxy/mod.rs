@@ -18,12 +18,14 @@ mod report;
 mod request;
 mod responder;
 mod route;
+mod secret_search;
 mod tls;
 mod update_summary;
 
 // What a request can become.
 mod empty_update;
 mod exchange;
+mod other_secret;
 mod own_questions;
 mod recursion_filter;
 mod task;
@@ -45,6 +47,7 @@ mod in_place;
 mod negotiate;
 mod replay_check;
 mod resume;
+mod update_target;
 
 // Explaining a request that nobody has sent.
 mod assumed_sender;
@@ -79,6 +82,7 @@ pub use self::rules::{CoreLimits, Rules};
 pub use self::task::{AwaitingSession, Computation, ReplayCheck, Task};
 pub use self::tls::{DOT, TlsClient, TlsPeer, TlsServer};
 pub use self::update_summary::UpdateSummary;
+pub use self::update_target::Placement;
 pub use self::verdict::Verdict;
 use crate::replay::ReplayCache;
 use crate::sync::lock;
@@ -91,6 +95,7 @@ pub struct Proxy {
     pub table: KeyTable,
     pub replay_cache: ReplayCache,
     pub loop_detector: Arc<LoopDetector>,
+    pub placement: Placement,
     rules: ArcSwap<Rules>,
     /// Keeps sweeps and reloads apart. A sweep under replaced rules would revoke the keys that
     /// descend from the new rules.
@@ -107,6 +112,7 @@ impl Proxy {
             table: KeyTable::new(rules.limits.table, store_kind),
             replay_cache: ReplayCache::default(),
             loop_detector: Arc::default(),
+            placement: Placement::default(),
             rules: ArcSwap::from_pointee(rules),
             editing: Mutex::default(),
             quotas: Quotas::default(),

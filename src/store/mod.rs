@@ -9,6 +9,7 @@ mod connection;
 mod embedded;
 mod eviction;
 mod local;
+mod overlaps;
 mod reading;
 mod record;
 mod replay;
@@ -27,7 +28,7 @@ use std::time::Duration;
 
 use arc_swap::ArcSwapOption;
 use tokio::sync::{Mutex, Notify, mpsc, oneshot};
-use tokio::time::{Instant, sleep_until};
+use tokio::time::{Instant, sleep_until, timeout};
 
 pub use self::backup::{Backup, ImportReport};
 use self::commands::RedisConnector;
@@ -45,7 +46,7 @@ use crate::key::Secret;
 use crate::metrics::StoreMetrics;
 use crate::proxy::Proxy;
 use crate::rate::TokenBucket;
-use crate::replay::{ReplayKey, ReplayStatus};
+use crate::replay::{EarlierCopy, ReplayKey, ReplayStatus};
 use crate::table::{Conflict, TableChange};
 use crate::time::Timestamp;
 use crate::wire::Flags;
@@ -240,6 +241,13 @@ impl Store {
         result.map(drop)
     }
 
+    /// Saves the overlaps that a reload has begun, but does not wait long for a store that is slow.
+    pub async fn save_overlaps(&self) {
+        if self.local.proxy.rules().keyring.rotated_names().next().is_some() {
+            let _ = timeout(Duration::from_secs(1), self.submit(None)).await;
+        }
+    }
+
     /// Asks whether an update that is new to this replica is new to the others too.
     pub async fn claim_update(&self, key: ReplayKey) -> ReplayStatus {
         match &self.replay_cache {
@@ -255,8 +263,11 @@ impl Store {
         key: ReplayKey,
         answer: Option<Flags>,
     ) -> Option<impl Future<Output = ()> + use<>> {
-        self.local.proxy.replay_cache.record_answer(key, answer);
-        Some(self.replay_cache.clone()?.record_answer(key, answer))
+        let own = &self.local.proxy.replay_cache;
+        own.record_answer(key, answer);
+        let shared = self.replay_cache.clone()?;
+        let target = own.get(key).and_then(|copy| copy.target);
+        Some(shared.record_answer(key, EarlierCopy { answer, target }))
     }
 
     /// Frees the keys and the replay entries that have expired. This can take long.

@@ -1,5 +1,6 @@
 //! The core's decisions, by topic. Agreement with real servers and clients is tested in Python.
 
+mod copies;
 mod edns;
 mod egress;
 mod explain;
@@ -11,6 +12,7 @@ mod key_table;
 mod known_attacks;
 mod narrowing;
 mod narrowing_model;
+mod overlap;
 mod policy;
 mod recursion;
 mod replay;

@@ -148,6 +148,7 @@ impl UdpForwarder {
                 original.copies = Copies::Waiting;
             }
         }
+        peer.asked = client.origin(&self.listeners).local.ip();
         let admit = |frames: &mut _| self.service.admit(datagram, peer, now, frames);
         let verdict = self.replies[client.listener].write(client.path, admit);
         self.handle_verdict(verdict, datagram, client, now);
