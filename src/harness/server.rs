@@ -87,6 +87,10 @@ impl TestServer {
         self.script = Some(Box::new(script));
     }
 
+    pub fn end_script(&mut self) {
+        self.script = None;
+    }
+
     /// Whether the zone has a record at `label`, which is relative to the apex.
     pub fn has(&self, label: &str) -> bool {
         self.is_in_use(&name(&format!("{label}.example.test")))

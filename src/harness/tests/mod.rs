@@ -1,6 +1,7 @@
 //! The core's decisions, by topic. Agreement with real servers and clients is tested in Python.
 
 mod copies;
+mod decisions;
 mod edns;
 mod egress;
 mod explain;
