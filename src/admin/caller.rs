@@ -54,7 +54,7 @@ impl Caller {
 impl Writer {
     /// Checks that the caller may learn the secret of `entry`, and so get all of its rights.
     pub(super) fn check_rights(&self, entry: &KeyEntry, policy: &Policy) -> Result<(), Problem> {
-        let (identity, authorizes) = (&entry.key.owner.identity, policy.server.authorizes);
+        let (identity, authorizes) = (&entry.key.owner.identity, policy.server_authorizes());
         self.check_identity("name", entry.holder())?;
         for (index, grant) in entry.grants().iter().enumerate() {
             self.scope().check_own_grant(grant, identity, authorizes).map_err(

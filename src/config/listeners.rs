@@ -47,6 +47,7 @@ pub(super) fn read(
     let mut section = root.section("tls");
     let (listens, encrypted) = (section.has("listen"), addresses(&mut section));
     rules.tls = tls::server(&mut section, listens);
+    rules.offers_tls = rules.tls.is_some();
     if !listens && rules.policy.grants.iter().any(|grant| grant.require_tls) {
         section.warn("listen", "a grant has require_tls, but there is no listener for TLS");
     }

@@ -14,8 +14,8 @@ use crate::key::file::pair;
 use crate::key::{self, AllowedAlgorithms};
 use crate::named::NamedConf;
 use crate::policy::{
-    Glob, Grant, GrantFields, Grantee, Grants, Networks, Policy, SeenAddresses, ServerProfile,
-    UnsignedAccess,
+    Authority, Glob, Grant, GrantFields, Grantee, Grants, Networks, Policy, SeenAddresses,
+    ServerProfile, UnsignedAccess,
 };
 use crate::proxy::{EgressConfig, Rules};
 use crate::table::Keyring;
@@ -90,6 +90,7 @@ pub(super) fn read(
     }
 
     let policy = Policy {
+        authority: if authorizes { Authority::Server } else { Authority::Proxy },
         unsigned: unsigned(root.section("unsigned"), authorizes),
         grants: grants(root, &known),
         passthrough,

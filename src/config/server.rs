@@ -55,7 +55,7 @@ pub(super) fn warn_of_other_listeners(named: &NamedConf, diagnostics: &mut Diagn
 pub(super) fn assumed_profile(keys: &Keys, authorizes: bool) -> ServerProfile {
     let shared = keys.iter().filter(|_| authorizes);
     let shared_keys = shared.map(|key| (key.owner.identity.clone(), key.name.clone())).collect();
-    ServerProfile { authorizes, shared_keys, has_unlisted_keys: true, ..ServerProfile::default() }
+    ServerProfile { shared_keys, has_unlisted_keys: true, ..ServerProfile::default() }
 }
 
 /// Describes the server of `named`, and adds to `keys` those of its keys that the proxy can use.
@@ -69,7 +69,6 @@ pub(super) fn profile_from_named_conf(
     let zones_of =
         |kind| named.zones().filter(move |(_, zone)| zone.kind == kind).map(|(_, zone)| &zone.name);
     let mut server = ServerProfile {
-        authorizes,
         secondary_zones: zones_of(ZoneKind::Secondary).cloned().collect(),
         probe_zone: zones_of(ZoneKind::Primary).next().cloned(),
         listeners: named.listeners.clone(),

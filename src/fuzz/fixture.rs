@@ -7,25 +7,29 @@ use std::sync::Arc;
 use hickory_proto::op::{self, OpCode};
 use hickory_proto::rr::{self, RData, RecordType};
 
-use super::seeds::{NOW, key, name, signer};
+use super::seeds::{NOW, key, name, negotiation, signer};
 use crate::key::Key;
 use crate::policy::{GrantSpec, Grantee, Grants, Networks, Policy};
 use crate::proxy::{
-    EgressConfig, EgressSession, KeySource, Proxy, RemoteServer, Rules, Task, Verdict,
+    EgressConfig, EgressSession, KeySource, Peer, Proxy, RemoteServer, Rules, Task, TlsUse,
+    Transport, Verdict,
 };
 use crate::replay::ReplayStatus;
 use crate::table::Keyring;
 use crate::text::Place;
 use crate::time::Timestamp;
-use crate::tkey::{self, KeyWrap, TkeyMethod, kx};
+use crate::tkey::resolver::MethodParameters;
+use crate::tkey::{self, Curve, KeyWrap, TkeyMethod, kx};
 use crate::tsig;
-use crate::wire::{Frames, Header, Type};
+use crate::wire::{Flags, Frames, Header, Type};
 
-pub(super) const CLIENT: SocketAddr =
-    SocketAddr::new(IpAddr::V4(Ipv4Addr::new(198, 51, 100, 1)), 4000);
+/// The host that `client` may act for.
+const HOST: &str = "h.apps.example.test";
+
+pub(super) const CLIENT: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::new(198, 51, 100, 1)), 4000);
 pub(super) const SERVER: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::new(192, 0, 2, 53)), 53);
 
-/// The rules of a gate, with two grants for the key `client`.
+/// The rules of a gate, with three grants for the key `client`, and one of those for [`HOST`].
 pub(super) fn rules(resigns: bool) -> Rules {
     let list = |items: &[&str]| items.iter().map(ToString::to_string).collect::<Vec<_>>();
     let grant = GrantSpec {
@@ -44,16 +48,24 @@ pub(super) fn rules(resigns: bool) -> Rules {
         targets: Some(list(&["self"])),
         ..GrantSpec::default()
     };
+    let over_tls =
+        GrantSpec { allow: list(&["notify"]), require_tls: true, ..GrantSpec::default() };
     let mut grants = Grants::default();
-    for grant in [grant, narrowing] {
-        let client = Grantee::Identity("client".parse().unwrap());
-        grants.add(client, grant.parse().unwrap(), Place::Named("fuzz".into()));
+    for (identity, grant) in
+        [("client", &grant), ("client", &narrowing), ("client", &over_tls), (HOST, &grant)]
+    {
+        grants.add(
+            Grantee::Identity(identity.parse().unwrap()),
+            grant.parse().unwrap(),
+            Place::Named("fuzz".into()),
+        );
     }
     Rules {
         keyring: Keyring::new([key("client", 1)].into_iter().collect(), vec![Arc::new(signer())]),
         policy: Policy { grants, ..Policy::default() },
         upstream_key: resigns.then(|| key("upstream", 2)),
         replay_guard: true,
+        offers_tls: true,
         tkey: tkey::TkeySettings {
             methods: vec![
                 TkeyMethod::Ecdh,
@@ -87,6 +99,26 @@ pub(super) fn sign(request: &[u8], key: &Arc<Key>, time: Timestamp) -> Option<Fr
     tsig::sign_request(&mut builder, key, time);
     builder.commit();
     (signed.count() > 0).then_some(signed)
+}
+
+/// A client over UDP, TCP or TLS.
+pub(super) fn peer(is_tcp: bool, is_tls: bool) -> Peer {
+    let transport = if is_tcp { Transport::Tcp } else { Transport::Udp };
+    Peer { tls: is_tls.then_some(TlsUse::Transfers), ..Peer::plain(CLIENT, transport) }
+}
+
+/// Has `client` negotiate a key on behalf of [`HOST`], and returns that key.
+pub(super) fn delegated_key(proxy: &Proxy) -> Arc<Key> {
+    let (mut query, replies) = (Frames::default(), &mut Frames::default());
+    let mut builder = query.builder(Header::new(0, Flags::NONE));
+    negotiation(MethodParameters::Ecdh(Curve::P256), Some(name(HOST))).query.write(&mut builder);
+    tsig::sign_request(&mut builder, &key("client", 1), NOW);
+    builder.commit();
+    let mut verdict = proxy.admit(query.first(), peer(true, false), None, NOW, replies);
+    while let Verdict::Defer(task) = verdict {
+        verdict = perform(task, proxy, query.first(), replies);
+    }
+    proxy.table.get(&verdict.request().tkey().unwrap().name).unwrap().key.clone()
 }
 
 /// Does a deferred task at once.
@@ -123,8 +155,11 @@ pub(super) fn is_query(request: &op::Message) -> bool {
     request.op_code == OpCode::Query && !asks(request, Type::AXFR) && !asks(request, Type::IXFR)
 }
 
-/// Asserts that `request` is a transfer or an update that the grants of [`rules`] allow.
-pub(super) fn assert_covered_by_grants(request: &op::Message) {
+/// Asserts that `request` is one that the grants of [`rules`] allow, and no query.
+pub(super) fn assert_covered_by_grants(request: &op::Message, is_over_tls: bool) {
+    if is_over_tls && request.op_code == OpCode::Notify {
+        return;
+    }
     assert!(matches!(request.op_code, OpCode::Query | OpCode::Update));
     assert!(
         request.queries.len() == 1 && request.queries[0].name == "example.test.".parse().unwrap()

@@ -8,13 +8,13 @@ use std::cell::Cell;
 use hickory_proto::op;
 
 use super::fixture::{
-    CLIENT, SERVER, asks, assert_covered_by_grants, is_query, perform, rules, sign,
+    SERVER, asks, assert_covered_by_grants, delegated_key, is_query, peer, perform, rules, sign,
 };
-use super::seeds::{EGRESS, NOW, RESIGN, SIGN_REPLIES, SIGN_REQUEST, TCP, key};
+use super::seeds::{DELEGATED, EGRESS, NOW, RESIGN, SIGN_REPLIES, SIGN_REQUEST, TCP, TLS, key};
 use crate::policy::Operation;
 use crate::proxy::{
-    Cause, EgressListenerState, Exchange, ExchangeOutputs, ExchangeProgress, Peer, Proxy, Task,
-    Transport, UpstreamError, Verdict,
+    Cause, EgressListenerState, Exchange, ExchangeOutputs, ExchangeProgress, Proxy, Task,
+    UpstreamError, Verdict,
 };
 use crate::table::StoreKind;
 use crate::tsig::{self, TimeWindow, Tsig};
@@ -73,17 +73,16 @@ impl ProxyRun {
 
     /// Handles `request`, and returns whether it was forwarded, or why it failed before that.
     fn handle(mut self, request: &[u8], replies: &[&[u8]]) -> Result<bool, Cause> {
-        let signed =
-            self.has(SIGN_REQUEST).then(|| sign(request, &key("client", 1), NOW)).flatten();
+        let key = if self.has(DELEGATED) { delegated_key(&self.proxy) } else { key("client", 1) };
+        let signed = self.has(SIGN_REQUEST).then(|| sign(request, &key, NOW)).flatten();
         let request = signed.as_ref().map_or(request, Frames::first);
-        let transport = if self.has(TCP) { Transport::Tcp } else { Transport::Udp };
         let listener_state =
             self.has(EGRESS).then(|| EgressListenerState { listen: SERVER, session: None });
-        let peer = Peer::plain(CLIENT, transport);
+        let peer = peer(self.has(TCP), self.has(TLS));
 
         let (mut verdict, mut forwarded) =
             (self.proxy.admit(request, peer, listener_state, NOW, &mut self.client), false);
-        let mut has_computed = false;
+        let mut has_computed = self.has(DELEGATED);
         let report = loop {
             verdict = match verdict {
                 Verdict::Done(report) => break report,
@@ -193,6 +192,6 @@ impl ProxyRun {
             return assert!(!asks(&sent, Type::TKEY) && !sent.recursion_desired);
         }
         assert!(self.has(SIGN_REQUEST));
-        assert_covered_by_grants(&sent);
+        assert_covered_by_grants(&sent, self.has(TLS));
     }
 }

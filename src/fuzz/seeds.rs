@@ -21,6 +21,9 @@ pub(super) const SIGN_REQUEST: u8 = 2;
 pub(super) const RESIGN: u8 = 4;
 pub(super) const SIGN_REPLIES: u8 = 8;
 pub(super) const EGRESS: u8 = 16;
+pub(super) const TLS: u8 = 32;
+/// The request is signed with a key that `client` has got on behalf of a host.
+pub(super) const DELEGATED: u8 = 64;
 
 pub(super) const NOW: Timestamp = Timestamp(1_800_000_000);
 const SEED: [u8; 32] = [3; 32];
@@ -53,8 +56,14 @@ pub(super) fn requests() -> impl Iterator<Item = Vec<u8>> {
 
 /// The seeds of the proxy target: each dialogue under several sets of switches.
 pub(super) fn exchanges() -> Vec<Vec<u8>> {
-    let switches =
-        [0, SIGN_REQUEST, SIGN_REQUEST | TCP | RESIGN | SIGN_REPLIES, EGRESS | SIGN_REPLIES];
+    let switches = [
+        0,
+        SIGN_REQUEST,
+        SIGN_REQUEST | TCP | RESIGN | SIGN_REPLIES,
+        EGRESS | SIGN_REPLIES,
+        SIGN_REQUEST | TCP | TLS,
+        SIGN_REQUEST | RESIGN | DELEGATED,
+    ];
     let inputs = dialogues().into_iter().flat_map(|dialogue| {
         let mut frames = Frames::default();
         dialogue.iter().for_each(|message| frames.copy(Header::read(message).unwrap(), message));

@@ -6,7 +6,7 @@ use super::grant::Right;
 use super::grants::{GrantList, narrow};
 use super::{Denial, Grant, Operation, Permit, update};
 use crate::key::Identity;
-use crate::wire::{Message, Name, Type};
+use crate::wire::{Flags, Message, Name, Type};
 
 /// What the policy looks at in a request.
 #[derive(Clone, Copy)]
@@ -17,9 +17,9 @@ pub struct AccessRequest<'a> {
     pub is_over_tls: bool,
 }
 
-impl AccessRequest<'_> {
+impl<'m> AccessRequest<'m> {
     /// The name in the question, which is the zone unless the request is a query.
-    pub(super) fn name(&self) -> &Name {
+    pub fn name(&self) -> &'m Name {
         match &self.message.head.question {
             Some(question) => &question.name,
             None => Name::root_ref(),
@@ -44,9 +44,21 @@ impl AccessRequest<'_> {
             && grant.covers_name(host, identity)
     }
 
+    /// The grants that let this client ask for a key on behalf of `host`.
+    pub fn permit_delegation<'a>(
+        &self,
+        mut grants: GrantList<'a>,
+        host: &Name,
+        identity: Option<&Identity>,
+    ) -> Result<GrantList<'a>, Denial> {
+        narrow(&mut grants, |grant| self.delegates(grant, host, identity))
+            .ok_or_else(|| Denial::Delegation(host.clone()))?;
+        Ok(grants)
+    }
+
     /// Decides a request that needs a grant. The grants are narrowed filter by filter, so that a
     /// denial names the filter that left none.
-    pub(super) fn permit<'a>(
+    pub fn permit<'a>(
         &self,
         mut grants: GrantList<'a>,
         identity: Option<&Identity>,
@@ -62,17 +74,22 @@ impl AccessRequest<'_> {
         })
         .ok_or_else(|| Denial::Zone(operation, name.clone()))?;
         match operation {
-            Operation::Query => Ok(self.permit_query(&grants, identity)),
+            Operation::Query => {
+                let permit = self.permit_query(&grants, identity);
+                Ok(if permit.grants.is_empty() { Permit { grants, ..permit } } else { permit })
+            }
             Operation::Update => update::permit(&grants, identity, name, self.message),
             _ => {
-                Ok(Permit { upstream_key: grants[0].upstream_key.as_deref(), ..Permit::default() })
+                grants.truncate(1);
+                let upstream_key = grants[0].upstream_key.as_deref();
+                Ok(Permit { upstream_key, grants, ..Permit::default() })
             }
         }
     }
 
     /// Makes the permit for a query, which needs no grant. It goes to the server under the key that
     /// an update of the same name would, so that both land in the same view.
-    pub(super) fn permit_query<'a>(
+    pub fn permit_query<'a>(
         &self,
         grants: &[&'a Grant],
         identity: Option<&Identity>,
@@ -80,8 +97,15 @@ impl AccessRequest<'_> {
         let admitting = || grants.iter().filter(|grant| self.may_use(grant));
         let enclosing = || admitting().filter(|grant| grant.encloses(self.name(), identity));
         let nearest = enclosing().next().or_else(|| admitting().next());
+        let recursing = enclosing().find(|grant| grant.has(Right::Recursion)).copied();
+        let asks_to_recurse = self.message.header().flags.has(Flags::RD);
         Permit {
-            recursion: enclosing().any(|grant| grant.has(Right::Recursion)),
+            recursion: recursing.is_some(),
+            grants: if asks_to_recurse {
+                recursing.into_iter().collect()
+            } else {
+                GrantList::new()
+            },
             upstream_key: nearest.and_then(|grant| grant.upstream_key.as_deref()),
             narrowing: None,
         }
@@ -89,7 +113,7 @@ impl AccessRequest<'_> {
 
     /// Like [`Self::permit_query`], for a sender that has an upstream key of its own. The default
     /// key may see more than that one, so the query gets it only by a grant that covers the query.
-    pub(super) fn permit_query_without_default_key<'a>(
+    pub fn permit_query_without_default_key<'a>(
         &self,
         mut grants: GrantList<'a>,
         identity: Option<&Identity>,

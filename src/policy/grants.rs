@@ -1,5 +1,7 @@
 //! All grants of the settings, indexed by whom they are for. Start at [`Grants::of`].
 
+use std::net::IpAddr;
+
 use smallvec::SmallVec;
 
 use super::glob_index::GlobIndex;
@@ -65,6 +67,11 @@ impl Grants {
     /// The grants for clients that do not sign.
     pub fn unsigned(&self) -> &[Grant] {
         &self.unsigned
+    }
+
+    /// The grants for a client at this address that does not sign.
+    pub fn for_address(&self, client: IpAddr) -> GrantList<'_> {
+        self.unsigned.iter().filter(|grant| grant.admits(client)).collect()
     }
 
     /// The zones that grants name without a wildcard, sorted and without duplicates.

@@ -20,6 +20,7 @@ mod update;
 mod views;
 
 use std::fmt;
+use std::net::IpAddr;
 
 pub use access::AccessRequest;
 pub use glob::Glob;
@@ -37,9 +38,20 @@ pub use views::{ServerViews, ViewChoice};
 use crate::key::{AllowedAlgorithms, Identity, KeyOwner, RootKind};
 use crate::wire::{Head, Name, Opcode, Type};
 
+/// Who has the last word on what a client may do.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub enum Authority {
+    /// The proxy is a gate, and the server trusts what comes through it.
+    #[default]
+    Proxy,
+    /// The server decides as it would alone, and the proxy's rules can only refuse more.
+    Server,
+}
+
 /// The access rules of one configuration.
 #[derive(Default)]
 pub struct Policy {
+    pub authority: Authority,
     pub unsigned: UnsignedAccess,
     pub grants: Grants,
     /// The names of the keys that the server verifies itself.
@@ -51,6 +63,10 @@ pub struct Policy {
 }
 
 impl Policy {
+    pub fn server_authorizes(&self) -> bool {
+        self.authority == Authority::Server
+    }
+
     /// Decides a request that has no signature, by its client's address. A grant comes before the
     /// lists of `[unsigned]`, as it may name an upstream key.
     pub fn permit_unsigned(&self, request: AccessRequest<'_>) -> Result<Permit<'_>, Denial> {
@@ -65,7 +81,7 @@ impl Policy {
             Err(denial) => denial,
         };
         // In place the lists are open by default, which must not undo the limits of a grant.
-        let is_narrowed = self.server.authorizes
+        let is_narrowed = self.server_authorizes()
             && !matches!(request.operation, Operation::Query | Operation::Tkey)
             && !self.unsigned.configured.contains(&request.operation.into());
         self.permit_listed(request).ok().filter(|_| !is_narrowed).ok_or(denial)
@@ -91,7 +107,7 @@ impl Policy {
             Operation::Update => &[update],
             Operation::Notify => &[notify],
             Operation::Other => &self.unsigned.lists(),
-            Operation::Tkey if self.server.authorizes => &[query],
+            Operation::Tkey if self.server_authorizes() => &[query],
             Operation::Tkey => return Err(Denial::Unsigned(request.operation)),
         };
         match lists.iter().all(|list| list.contains(request.client)) {
@@ -107,7 +123,7 @@ impl Policy {
         signer: VerifiedSigner<'a>,
         request: AccessRequest<'_>,
     ) -> Result<Permit<'a>, Denial> {
-        let (authorizes, identity) = (self.server.authorizes, Some(&signer.owner.identity));
+        let (authorizes, identity) = (self.server_authorizes(), Some(&signer.owner.identity));
         if !authorizes && self.grants.is_empty() && signer.owner.root.kind == RootKind::File {
             return Ok(Permit { recursion: true, ..Permit::default() });
         }
@@ -179,7 +195,7 @@ impl Policy {
     pub fn why_unsigned_queries_matter(&self) -> Option<&'static str> {
         let signs = self.grants.unsigned().iter().any(|grant| grant.upstream_key.is_some());
         let reasons = [
-            (!self.server.authorizes, "upstream.authorizes is off"),
+            (!self.server_authorizes(), "upstream.authorizes is off"),
             (!self.unsigned.query.is_any(), "unsigned.query leaves clients out"),
             (!self.unsigned.recursion.is_any(), "unsigned.recursion leaves clients out"),
             (signs, "a grant with unsigned = true signs queries with its upstream_key"),
@@ -190,7 +206,7 @@ impl Policy {
     /// Whether a signature that the proxy cannot verify may get a request further than no signature
     /// would.
     pub fn has_passthrough(&self) -> bool {
-        match self.server.authorizes {
+        match self.server_authorizes() {
             true => !self.unsigned.is_open() || !self.grants.unsigned().is_empty(),
             false => self.gss_passthrough || !self.passthrough.is_empty(),
         }
@@ -238,6 +254,17 @@ impl UnsignedAccess {
         self.lists().into_iter().all(Networks::is_any)
     }
 
+    /// Whether the lists let `client` do `operation`. One that could be anything needs every list.
+    pub fn allows(&self, operation: Operation, client: IpAddr) -> bool {
+        match operation {
+            Operation::Query | Operation::Tkey => self.query.contains(client),
+            Operation::Transfer => self.transfer.contains(client),
+            Operation::Update => self.update.contains(client),
+            Operation::Notify => self.notify.contains(client),
+            Operation::Other => self.lists().iter().all(|list| list.contains(client)),
+        }
+    }
+
     pub fn lists(&self) -> [&Networks; 5] {
         [&self.query, &self.recursion, &self.transfer, &self.update, &self.notify]
     }
@@ -275,6 +302,23 @@ pub struct Permit<'a> {
     pub upstream_key: Option<&'a Name>,
     /// What must change in an update before it goes to the server.
     pub narrowing: Option<Box<Narrowing>>,
+    /// The grants that cover the request. There are none if it needs no grant.
+    pub grants: GrantList<'a>,
+}
+
+impl Permit<'_> {
+    /// The terms of a request that no rule limits.
+    pub fn unrestricted() -> Self {
+        Self { recursion: true, ..Self::default() }
+    }
+
+    /// Fails if the request would have to be changed, which would break a signature that is passed on.
+    pub fn unless_narrowed(self) -> Result<Self, Denial> {
+        match &self.narrowing {
+            Some(narrowing) => Err(narrowing.denial()),
+            None => Ok(self),
+        }
+    }
 }
 
 /// What a request would do, as far as permission goes.

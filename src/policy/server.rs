@@ -12,8 +12,6 @@ use crate::wire::Name;
 /// The part of the server's configuration that bears on how requests are forwarded.
 #[derive(Default)]
 pub struct ServerProfile {
-    /// Whether the server decides who may do what. The proxy's rules can then only refuse more.
-    pub authorizes: bool,
     /// Whether the server has the proxy's clock, and the proxy has the server's own definition of
     /// each key. A signature that is too old or too short for the proxy is then so for the server.
     pub verifies_alike: bool,
@@ -60,6 +58,11 @@ impl ServerProfile {
     pub fn keeps_client_key(&self, operation: Operation, zone: &Name) -> bool {
         matches!(operation, Operation::Update | Operation::Notify)
             && self.secondary_zones.contains(zone)
+    }
+
+    /// Whether a request with this operation is one that another proxy will verify again, at the primary.
+    pub fn is_for_primarys_proxy(&self, operation: Operation) -> bool {
+        self.forwards_updates_to_proxy && operation == Operation::Update
     }
 
     /// Whether the server would drop every request from `client`, whatever networks the server's

@@ -1,5 +1,7 @@
 //! Checks each record of an update against the grants. Start at [`permit`].
 
+use std::ptr;
+
 use indexmap::IndexMap;
 
 use super::grant::TARGETED_TYPES;
@@ -21,9 +23,10 @@ pub(super) fn permit<'a>(
     zone: &Name,
     message: &Message<'_>,
 ) -> Result<Permit<'a>, Denial> {
-    let check = |grants: &[&Grant]| {
+    let check = |grants: &[&'a Grant]| {
         UpdateCheck {
             grants,
+            used: GrantList::new(),
             identity,
             zone,
             message,
@@ -38,9 +41,9 @@ pub(super) fn permit<'a>(
         (group, rest) =
             rest.into_iter().partition(|grant| grant.upstream_key.as_deref() == upstream_key);
         match check(&group) {
-            Ok(None) => return Ok(Permit { upstream_key, ..Permit::default() }),
-            Ok(narrowing) => {
-                narrowed.get_or_insert(Permit { upstream_key, narrowing, recursion: false });
+            Ok(permit) if permit.narrowing.is_none() => return Ok(permit),
+            Ok(permit) => {
+                narrowed.get_or_insert(permit);
             }
             Err(denial) if group.len() == grants.len() => return Err(denial),
             Err(_) => {}
@@ -50,8 +53,10 @@ pub(super) fn permit<'a>(
 }
 
 /// The check of one update against grants that add up.
-struct UpdateCheck<'a> {
-    grants: &'a [&'a Grant],
+struct UpdateCheck<'a, 'g> {
+    grants: &'a [&'g Grant],
+    /// Those of `grants` that cover any of the records so far.
+    used: GrantList<'g>,
     identity: Option<&'a Identity>,
     zone: &'a Name,
     message: &'a Message<'a>,
@@ -91,9 +96,8 @@ impl NsChanges {
     }
 }
 
-impl UpdateCheck<'_> {
-    /// Returns how the update must be narrowed, if it must.
-    fn run(mut self) -> Result<Option<Box<Narrowing>>, Denial> {
+impl<'g> UpdateCheck<'_, 'g> {
+    fn run(mut self) -> Result<Permit<'g>, Denial> {
         // Prerequisites change nothing and reveal no more than a query. Additional records count,
         // since a server may take glue from them (RFC 2136 section 2.6).
         let changes = self.message.records().filter(|record| record.section != Section::Answer);
@@ -109,7 +113,23 @@ impl UpdateCheck<'_> {
         if !self.narrowing.guarded.is_empty() {
             self.drop_pinned_guards()?;
         }
-        Ok((!self.narrowing.is_empty()).then(|| Box::new(self.narrowing)))
+        if self.used.is_empty() {
+            self.used.push(self.grants[0]);
+        }
+        Ok(Permit {
+            recursion: false,
+            upstream_key: self.grants[0].upstream_key.as_deref(),
+            narrowing: (!self.narrowing.is_empty()).then(|| Box::new(self.narrowing)),
+            grants: self.used,
+        })
+    }
+
+    fn note_used(&mut self, grants: &[&'g Grant]) {
+        for &grant in grants {
+            if !self.used.iter().any(|&used| ptr::eq(used, grant)) {
+                self.used.push(grant);
+            }
+        }
     }
 
     /// The first fault for which a server refuses the update before it looks at anyone's rights (RFC
@@ -141,6 +161,7 @@ impl UpdateCheck<'_> {
         })
         .ok_or_else(|| Denial::Name(owner.clone(), rtype))?;
         if deletes_name(record) {
+            self.note_used(&grants);
             return self.check_name_deletion(owner, record, &grants);
         }
         if rtype == Type::NS {
@@ -162,6 +183,7 @@ impl UpdateCheck<'_> {
                 .ok_or_else(|| Denial::Type(owner.clone(), Type::DS))?;
         }
 
+        self.note_used(&grants);
         let Some(targets) = self.targets(&grants, rtype) else { return Ok(()) };
         // One wildcard would claim every address that is still free.
         let is_wildcard = owner.labels().next() == Some(b"*");

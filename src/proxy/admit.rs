@@ -33,7 +33,7 @@ impl Proxy {
             return Request::new(received, egress).conclude(Err(Failure::NotARequest));
         };
         let rules = self.rules.load();
-        let server_authorizes = rules.policy.server.authorizes && egress.is_none();
+        let server_authorizes = rules.policy.server_authorizes() && egress.is_none();
         let head = Head::read(bytes);
         let received = match &head {
             Ok(head) => Received::new(peer, head, bytes.len(), server_authorizes),

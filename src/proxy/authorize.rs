@@ -171,7 +171,7 @@ impl RequestContext<'_> {
     /// Checks the grants of `owner`, whose key has signed `request`.
     fn check_grants(&self, request: &Request, owner: &KeyOwner) -> Result<RouteTerms, Failure> {
         let (policy, access) = (&self.rules.policy, self.access(request));
-        if policy.server.authorizes
+        if policy.server_authorizes()
             && let Some(key) = self.shared_key(owner)
         {
             let permit = policy.restrict(&owner.identity, access)?;

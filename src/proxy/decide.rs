@@ -11,6 +11,8 @@ use crate::policy::Operation;
 impl RequestContext<'_> {
     /// Refuses, answers or forwards a request whose signature has been checked.
     pub(super) fn decide(self, mut request: Box<Request>) -> Verdict {
+        #[cfg(any(test, fuzzing))]
+        super::side_by_side::assert_same(&self, &mut request);
         if let Authentication::Rejected(rejection) = &request.responder.authentication {
             let failure = Failure::Signature(rejection.error.clone());
             return self.refuse(request, failure);

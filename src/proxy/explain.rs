@@ -77,7 +77,7 @@ impl Proxy {
         let address = (question.from.unwrap_or(Ipv4Addr::UNSPECIFIED.into()), 0).into();
         let tls = question.is_over_tls.then_some(TlsUse::Transfers);
         let peer = Peer { tls, ..Peer::plain(address, Transport::Tcp) };
-        let (len, authorizes) = (message.as_bytes().len(), rules.policy.server.authorizes);
+        let (len, authorizes) = (message.as_bytes().len(), rules.policy.server_authorizes());
         let mut request = Request::new(Received::new(peer, &message.head, len, authorizes), None);
         request.responder.authentication = sender.authentication(&message, &rules, now);
         let context = RequestContext { proxy: self, rules: &rules, message, now, replies };
@@ -145,7 +145,7 @@ impl RequestContext<'_> {
     }
 
     /// The gateway that has negotiated the request's key on behalf of a host, if one has.
-    fn gateway(&self, request: &Request) -> Option<Identity> {
+    pub(super) fn gateway(&self, request: &Request) -> Option<Identity> {
         let key = request.client_tsig_key().filter(|key| key.owner.is_derived)?;
         self.proxy.table.get(&key.name)?.agreement()?.gateway.clone()
     }

@@ -43,10 +43,16 @@ mod authenticate;
 mod authorize;
 mod context;
 mod decide;
+#[allow(dead_code)]
+mod decision;
 mod in_place;
 mod negotiate;
 mod replay_check;
 mod resume;
+#[allow(dead_code)]
+mod sender;
+#[cfg(any(test, fuzzing))]
+mod side_by_side;
 mod update_target;
 
 // Explaining a request that nobody has sent.

@@ -164,7 +164,10 @@ impl RequestContext<'_> {
     }
 
     /// Prepares to answer a TKEY query, if it has verified and the reply can be signed.
-    fn tkey_server<'a>(&'a self, request: &'a Request) -> Result<TkeyServer<'a>, Failure> {
+    pub(super) fn tkey_server<'a>(
+        &'a self,
+        request: &'a Request,
+    ) -> Result<TkeyServer<'a>, Failure> {
         // An unknown TSIG key gets its BADKEY, so that the client knows to start again.
         if let Some(unverified) = request
             .unverified()

@@ -26,7 +26,7 @@ impl RequestContext<'_> {
 
     /// Whether a request that met `failure` would have been allowed over TLS.
     pub(super) fn lacks_only_tls(&self, request: &mut Request, failure: &Failure) -> bool {
-        let could_use_tls = request.peer.tls.is_none() && self.rules.tls.is_some();
+        let could_use_tls = request.peer.tls.is_none() && self.rules.offers_tls;
         could_use_tls
             && matches!(failure, Failure::Denied(_))
             && request.as_if_over_tls(|request| self.authorize(request)).is_ok()

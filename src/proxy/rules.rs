@@ -37,6 +37,8 @@ pub struct Rules {
     pub backup_key: Option<Secret>,
     pub tkey: tkey::TkeySettings,
     pub tls: Option<TlsServer>,
+    /// Whether a client that is refused for the lack of TLS could come again over TLS.
+    pub offers_tls: bool,
     /// The load balancers that may send a PROXYv2 header.
     pub balancers: Networks,
     pub egress_configs: Vec<Arc<EgressConfig>>,

@@ -57,6 +57,13 @@ pub struct TkeySettings {
     pub announce_deletions: bool,
 }
 
+impl TkeySettings {
+    /// Whether the proxy agrees on keys in this mode.
+    pub fn offers(&self, mode: Mode) -> bool {
+        self.methods.iter().any(|method| method.mode() == mode)
+    }
+}
+
 impl Default for TkeySettings {
     fn default() -> Self {
         Self {

@@ -95,7 +95,7 @@ impl ServerChecks<'_> {
             let held = assumed.into_iter().filter_map(|name| self.rules.keyring.key(name));
             keys.extend(held.take(MAX_KEYS).cloned());
         }
-        if keys.is_empty() && !server.authorizes {
+        if keys.is_empty() && !self.probe.upstream.authorizes {
             self.findings.report(
                 CheckStatus::Skip,
                 "no upstream key is set, so signatures are only stripped",

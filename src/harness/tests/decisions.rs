@@ -151,6 +151,7 @@ fn start(mode: &str, rules: &str) -> (Harness, Vec<(&'static str, &'static str, 
         .with_no_client_auth()
         .with_cert_resolver(Arc::new(ResolvesServerCertUsingSni::new()));
     loaded.tls = Some(TlsServer { config: config.into(), expiration: Timestamp::NEVER });
+    loaded.offers_tls = true;
     let address = loaded.upstream.address();
     h.proxy().replace_rules(loaded, h.clock.now());
     h.proxy().set_upstream_verifies(address, !rules.contains("does not reject"));

@@ -1,0 +1,642 @@
+//! Who may do what. The whole rule is [`decide`], which the wire, `explain` and `check` all call.
+//!
+//! A rule that depends on the mode or on the kind of sender belongs in this file. What one grant covers
+//! is in [`policy`](crate::policy), and finding out who the sender is comes before, in
+//! [`sender`](super::sender). `decisions.txt`, among the harness's tests, spells the results out.
+
+use std::net::IpAddr;
+use std::sync::Arc;
+
+use super::egress::EgressConfig;
+use super::failure::{Failure, UpstreamError};
+use super::peer::TlsUse;
+use super::rules::Rules;
+use super::sender::{ForeignSender, ForeignSignature, Sender, VerifiedSender};
+use crate::key::{Identity, Key, KeyOwner, RootKind};
+use crate::policy::{
+    AccessRequest, Authority, Denial, Grant, GrantList, Narrowing, Operation, Permit,
+};
+use crate::tkey;
+use crate::wire::{self, Flags, Message, Mode, Name, Opcode};
+
+/// Decides what becomes of a request. This reads nothing but its arguments, and changes nothing.
+///
+/// | sender | the proxy authorizes (a gate) | the server authorizes (in place) |
+/// |---|---|---|
+/// | ignored | dropped | dropped |
+/// | unreadable | FORMERR | as it came, if it could hide nothing from any rule |
+/// | failed | its TSIG error | its TSIG error |
+/// | unsigned | by an `unsigned = true` grant, or else by `[unsigned]` | the same, but `[unsigned]` is open by default |
+/// | verified, and the server holds the key | by its grants, under the upstream key | under its own key, narrowed by any grant that names it |
+/// | verified, otherwise | the same; a query needs no grant | by its grants, under an upstream key; even a query needs a grant |
+/// | foreign | as it came if `keys.passthrough` lists it, or else as if unsigned | as it came, if no grant that names it forbids that |
+/// | egress | signed for the remote server, if `egress.from` lists the client | the same |
+///
+/// The proxy answers a TKEY query itself, except for these, which follow the table:
+///
+/// | sender | a gate | in place |
+/// |---|---|---|
+/// | unsigned | GSS, with `tkey.gss_passthrough` | all but GSS with `tkey.keytab` |
+/// | verified | none | a mode that the proxy does not offer, under a key of the server's that no grant names |
+/// | foreign | under a passthrough key or context | all, but no key that a grant names may make another |
+pub fn decide<'a>(rules: &'a Rules, sender: &'a Sender<'a>, facts: Facts<'_>) -> Decision<'a> {
+    use Authority::{Proxy, Server};
+
+    let case = Case { rules, facts };
+    let is_tkey = facts.operation == Operation::Tkey;
+    match (rules.policy.authority, sender) {
+        (Proxy | Server, Sender::Ignored) => Decision::Drop(Failure::Blackholed),
+
+        (Proxy, Sender::Unreadable(error)) => Decision::Refuse((*error).into()),
+        (Server, Sender::Unreadable(error)) => case.unreadable(*error).into(),
+
+        (Proxy | Server, Sender::Failed(error)) if is_tkey => {
+            Decision::Negotiate(Err(Failure::Signature(error.clone())))
+        }
+        (Proxy | Server, Sender::Failed(error)) => {
+            Decision::Refuse(Failure::Signature(error.clone()))
+        }
+
+        (Proxy, Sender::Unsigned) if is_tkey && case.is_servers_handshake() => {
+            case.forward(|_| Ok(Clearance::as_it_came(Basis::Passthrough)))
+        }
+        (Proxy, Sender::Unsigned) if is_tkey => Decision::Negotiate(case.unsigned_tkey()),
+        (Server, Sender::Unsigned) if is_tkey && case.is_own_handshake() => {
+            Decision::Negotiate(Ok(Basis::Handshake))
+        }
+        (Proxy | Server, Sender::Unsigned) => case.forward(Case::unsigned),
+
+        (Proxy, Sender::Verified(sender)) if is_tkey => {
+            Decision::Negotiate(case.verified_tkey(sender))
+        }
+        (Proxy, Sender::Verified(sender)) => case.forward(|case| case.verified_at_gate(sender)),
+        (Server, Sender::Verified(sender)) if is_tkey && !case.is_servers_tkey(sender) => {
+            Decision::Negotiate(case.verified_tkey(sender))
+        }
+        (Server, Sender::Verified(sender)) => case.forward(|case| case.verified_in_place(sender)),
+
+        (Proxy, Sender::Foreign(sender)) if is_tkey && !case.is_passthrough_tkey(sender) => {
+            Decision::Negotiate(Err(case.foreign_tkey_failure(sender)))
+        }
+        (Proxy, Sender::Foreign(sender)) => case.forward(|case| case.foreign_at_gate(sender)),
+        (Server, Sender::Foreign(sender))
+            if is_tkey
+                && !case.is_servers_context(sender)
+                && case.would_escape_grants(sender.name) =>
+        {
+            Decision::Negotiate(Err(case.foreign_tkey_failure(sender)))
+        }
+        (Server, Sender::Foreign(sender)) => case.forward(|case| case.foreign_in_place(sender)),
+
+        (Proxy | Server, Sender::Egress(entry)) => case.egress(*entry).into(),
+    }
+}
+
+/// What a decision depends on, apart from the rules and the sender.
+#[derive(Clone, Copy)]
+pub struct Facts<'a> {
+    /// The request. Of one that cannot be read, this is the header alone.
+    pub message: &'a Message<'a>,
+    pub operation: Operation,
+    pub client: IpAddr,
+    pub tls: Option<TlsUse>,
+    /// The mode of a TKEY query that is well formed.
+    pub tkey_mode: Option<Mode>,
+    /// The host on whose behalf a TKEY query asks for a key.
+    pub host: Option<&'a Name>,
+    /// Whether the upstream's address is known to lead back to the proxy.
+    pub is_looping: bool,
+}
+
+impl<'a> Facts<'a> {
+    /// The facts of a request in plain text that is no TKEY query.
+    pub fn plain(message: &'a Message<'a>, operation: Operation, client: IpAddr) -> Self {
+        Self {
+            message,
+            operation,
+            client,
+            tls: None,
+            tkey_mode: None,
+            host: None,
+            is_looping: false,
+        }
+    }
+
+    /// What a grant looks at.
+    pub fn access(&self) -> AccessRequest<'a> {
+        // Further questions could hide anything behind one for a TKEY.
+        let operation = match self.operation {
+            Operation::Tkey if self.message.header().questions != 1 => Operation::Other,
+            operation => operation,
+        };
+        let Self { message, client, tls, .. } = *self;
+        AccessRequest { operation, message, client, is_over_tls: tls.is_some() }
+    }
+
+    fn asks_to_recurse(&self) -> bool {
+        self.operation == Operation::Query && self.message.header().flags.has(Flags::RD)
+    }
+}
+
+pub enum Decision<'a> {
+    Forward(Clearance<'a>),
+    /// The proxy answers the TKEY query itself. Even a failure goes in a TKEY record.
+    Negotiate(Result<Basis<'a>, Failure>),
+    Refuse(Failure),
+    /// The client gets no reply.
+    Drop(Failure),
+}
+
+impl<'a> From<Result<Clearance<'a>, Failure>> for Decision<'a> {
+    fn from(result: Result<Clearance<'a>, Failure>) -> Self {
+        result.map_or_else(Self::Refuse, Self::Forward)
+    }
+}
+
+/// The proof that a request may go to the server, with the terms. Only [`decide`] makes one, and there
+/// is no [`Exchange`](super::Exchange) without one.
+pub struct Clearance<'a> {
+    form: Form,
+    recursion: Recursion,
+    narrowing: Option<Box<Narrowing>>,
+    basis: Basis<'a>,
+}
+
+impl<'a> Clearance<'a> {
+    pub fn form(&self) -> &Form {
+        &self.form
+    }
+
+    pub fn recursion(&self) -> Recursion {
+        self.recursion
+    }
+
+    /// What must change in an update before it goes to the server.
+    pub fn narrowing(&self) -> Option<&Narrowing> {
+        self.narrowing.as_deref()
+    }
+
+    pub fn basis(&self) -> &Basis<'a> {
+        &self.basis
+    }
+
+    pub(super) fn take_narrowing(&mut self) -> Option<Box<Narrowing>> {
+        self.narrowing.take()
+    }
+
+    /// The same clearance for an egress request, which outlasts the rules while it waits for a key.
+    pub(super) fn for_egress(&self) -> Option<Clearance<'static>> {
+        matches!(self.basis, Basis::Egress).then(Clearance::egress)
+    }
+
+    fn as_it_came(basis: Basis<'a>) -> Self {
+        Self { form: Form::AsItCame, recursion: Recursion::Allowed, narrowing: None, basis }
+    }
+
+    fn egress() -> Self {
+        Self { form: Form::ForRemote, ..Self::as_it_came(Basis::Egress) }
+    }
+}
+
+/// How a request is signed when it goes to the server.
+pub enum Form {
+    /// With whatever signature it has, which the proxy passes on.
+    AsItCame,
+    Unsigned,
+    /// Under `key`, in place of any signature of the client's.
+    Signed {
+        key: Arc<Key>,
+        /// Whether a grant's `upstream_key` has chosen the key.
+        is_chosen: bool,
+    },
+    /// Under the key that an egress entry has for its remote server.
+    ForRemote,
+}
+
+/// Whether a query may reach the server's resolver and cache.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Recursion {
+    Allowed,
+    /// The client gets only what is in the server's own zones.
+    Refused,
+}
+
+impl From<bool> for Recursion {
+    fn from(is_allowed: bool) -> Self {
+        if is_allowed { Self::Allowed } else { Self::Refused }
+    }
+}
+
+/// The grant or rule that has allowed a request.
+pub enum Basis<'a> {
+    /// These grants cover the request, each by itself or all together.
+    Grants(GrantList<'a>),
+    /// A list in `[unsigned]` has the client's address.
+    Listed,
+    /// Any verified sender may query, ping, and delete its own keys.
+    Verified,
+    /// At a gate with no grants at all, a key from a file may do everything.
+    NoGrants,
+    /// The server holds the key, and no grant narrows it.
+    ServersKey,
+    /// The server is left to verify the sender.
+    Passthrough,
+    /// The sender has yet to prove who it is, by the GSS handshake that this is a part of.
+    Handshake,
+    /// No rule of the proxy's could refuse the request, whatever it says.
+    Unrestricted,
+    /// An egress entry's `from` has the client's address.
+    Egress,
+}
+
+/// One request under one set of rules. Each method is a cell of the tables at [`decide`], or a part that
+/// several cells share.
+#[derive(Clone, Copy)]
+struct Case<'a, 'm> {
+    rules: &'a Rules,
+    facts: Facts<'m>,
+}
+
+impl<'a> Case<'a, '_> {
+    /// Decides by `cell` a request that is for the server. If only the lack of TLS is in the way, the
+    /// refusal says so.
+    fn forward(self, cell: impl Fn(Self) -> Result<Clearance<'a>, Failure>) -> Decision<'a> {
+        let Facts { message, operation, tls, is_looping, .. } = self.facts;
+        if is_looping {
+            return Decision::Refuse(UpstreamError::Loop.into());
+        }
+        if let Err(error) = message.head.check_zone_class() {
+            return Decision::Refuse(error.into());
+        }
+        if operation == Operation::Transfer && tls == Some(TlsUse::Queries) {
+            return Decision::Refuse(Failure::TlsUnfitForTransfer);
+        }
+        let over_tls = Self { facts: Facts { tls: Some(TlsUse::Transfers), ..self.facts }, ..self };
+        match cell(self) {
+            Err(Failure::Denied(_))
+                if tls.is_none() && self.rules.offers_tls && cell(over_tls).is_ok() =>
+            {
+                Decision::Refuse(Denial::Plaintext(operation).into())
+            }
+            result => result.into(),
+        }
+    }
+
+    /// The server may make sense of what the proxy cannot. It must not if that could be an update, which
+    /// would pass the replay guard, or anything that a grant or `[unsigned]` would refuse.
+    fn unreadable(self, error: wire::Error) -> Result<Clearance<'a>, Failure> {
+        if self.facts.message.header().flags.opcode() == Opcode::UPDATE
+            || self.facts.operation == Operation::Transfer
+            || self.rules.policy.restricts()
+        {
+            return Err(error.into());
+        }
+        Ok(Clearance::as_it_came(Basis::Unrestricted))
+    }
+
+    fn egress(self, entry: Option<&EgressConfig>) -> Result<Clearance<'a>, Failure> {
+        let refuse = |why| Err(Failure::EgressRefused(why));
+        let Some(entry) = entry else { return refuse("its entry has left the configuration") };
+        if !entry.from.contains(self.facts.client) {
+            return refuse("egress.from does not list this address");
+        }
+        if self.facts.message.signature.is_some() {
+            return refuse("the request is signed already");
+        }
+        // A client could otherwise negotiate a key with the proxy's identity, and keep it after losing
+        // access.
+        if self.facts.operation == Operation::Tkey {
+            return refuse("it lends its key to no TKEY query");
+        }
+        self.facts.message.head.check_zone_class()?;
+        Ok(Clearance::egress())
+    }
+
+    // Unsigned senders.
+
+    fn unsigned(self) -> Result<Clearance<'a>, Failure> {
+        self.clear(self.permit_by_address()?, Basis::Listed, None)
+    }
+
+    /// A grant comes before the lists of `[unsigned]`, as it may name an upstream key.
+    fn permit_by_address(self) -> Result<Permit<'a>, Denial> {
+        let (policy, access) = (&self.rules.policy, self.facts.access());
+        let grants = policy.grants.for_address(access.client);
+        if grants.is_empty() {
+            return self.permit_by_list();
+        }
+        let denial = match access.permit(grants, None) {
+            Ok(permit) => return Ok(self.with_listed_recursion(permit)),
+            Err(Denial::Operation(operation)) => Denial::Unsigned(operation),
+            Err(denial) => denial,
+        };
+        // In place the lists are open by default, which must not undo the limits of a grant.
+        let is_open_by_default = policy.authority == Authority::Server
+            && !matches!(access.operation, Operation::Query | Operation::Tkey)
+            && !policy.unsigned.configured.contains(&access.operation.into());
+        if is_open_by_default { Err(denial) } else { self.permit_by_list().or(Err(denial)) }
+    }
+
+    fn permit_by_list(self) -> Result<Permit<'a>, Denial> {
+        let (policy, operation) = (&self.rules.policy, self.facts.access().operation);
+        let is_listed = match (operation, policy.authority) {
+            (Operation::Tkey, Authority::Proxy) => false,
+            _ => policy.unsigned.allows(operation, self.facts.client),
+        };
+        if !is_listed {
+            return Err(Denial::Unsigned(operation));
+        }
+        Ok(self.with_listed_recursion(Permit::default()))
+    }
+
+    fn with_listed_recursion(self, permit: Permit<'a>) -> Permit<'a> {
+        let is_listed = || self.rules.policy.unsigned.recursion.contains(self.facts.client);
+        Permit { recursion: permit.recursion || is_listed(), ..permit }
+    }
+
+    // Verified senders.
+
+    fn verified_at_gate(self, sender: &'a VerifiedSender<'a>) -> Result<Clearance<'a>, Failure> {
+        let mut clearance = self.by_grants_at_gate(sender)?;
+        // A secondary passes an update on as it is signed, and its primary knows only the client's key.
+        let (operation, zone) = (self.facts.operation, self.facts.access().name());
+        if self.rules.policy.server.keeps_client_key(operation, zone)
+            && let Some(key) = self.servers_key(sender.owner)
+        {
+            clearance.form = Form::Signed { key: key.clone(), is_chosen: false };
+        }
+        Ok(self.unless_for_primarys_proxy(clearance))
+    }
+
+    fn by_grants_at_gate(self, sender: &'a VerifiedSender<'a>) -> Result<Clearance<'a>, Failure> {
+        let default_key = self.rules.upstream_key.as_ref();
+        if self.rules.policy.grants.is_empty() && sender.owner.root.kind == RootKind::File {
+            return self.clear(Permit::unrestricted(), Basis::NoGrants, default_key);
+        }
+        let permit = match self.facts.operation {
+            Operation::Query => self.with_listed_recursion(self.permit_query(sender)?),
+            _ => self.permit_by_grants(sender)?,
+        };
+        self.clear(permit, Basis::Verified, default_key)
+    }
+
+    fn verified_in_place(self, sender: &'a VerifiedSender<'a>) -> Result<Clearance<'a>, Failure> {
+        let clearance = self.unless_for_primarys_proxy(self.by_grants_in_place(sender)?);
+        // Without a key, the server would judge the request by the client's address alone.
+        if matches!(clearance.form, Form::Unsigned) {
+            return Err(Failure::NoUpstreamKey);
+        }
+        Ok(clearance)
+    }
+
+    fn by_grants_in_place(self, sender: &'a VerifiedSender<'a>) -> Result<Clearance<'a>, Failure> {
+        if let Some(key) = self.servers_key(sender.owner) {
+            let (permit, basis) = self.permit_servers_key(&sender.owner.identity)?;
+            return self.clear(Permit { upstream_key: None, ..permit }, basis, Some(key));
+        }
+        // The server does not know this sender, so even a query needs a grant.
+        let mut permit = self.permit_by_grants(sender)?;
+        if self.facts.operation == Operation::Query {
+            permit = Permit { grants: permit.grants, ..self.permit_query(sender)? };
+        }
+        self.clear(permit, Basis::Verified, self.rules.upstream_key.as_ref())
+    }
+
+    /// The key of the server's that `owner` signs with, or that its negotiated key descends from.
+    fn servers_key(self, owner: &KeyOwner) -> Option<&'a Arc<Key>> {
+        let keyring = &self.rules.keyring;
+        let key = keyring.key(self.rules.policy.server.shared_keys.get(&owner.identity)?)?;
+        // A delegation gives a key any host's name as its identity, so the root must match too.
+        let mut old_roots = keyring.old_secrets(&key.name).iter().map(|old| old.key.owner.root);
+        (key.owner.root == owner.root || old_roots.any(|root| root == owner.root)).then_some(key)
+    }
+
+    /// The server gives its own key its rights, so a grant that names `identity` can only narrow them.
+    fn permit_servers_key(self, identity: &Identity) -> Result<(Permit<'a>, Basis<'a>), Denial> {
+        let (grants, access) = (self.rules.policy.grants.of(identity, &[]), self.facts.access());
+        if grants.is_empty() {
+            return Ok((Permit::unrestricted(), Basis::ServersKey));
+        }
+        let permit = match access.operation {
+            Operation::Query => access.permit_query(&grants, Some(identity)),
+            _ => access.permit(grants, Some(identity))?,
+        };
+        Ok((self.with_listed_recursion(permit), Basis::Verified))
+    }
+
+    fn grants_of(self, sender: &'a VerifiedSender<'a>) -> GrantList<'a> {
+        self.rules.policy.grants.of(&sender.owner.identity, sender.own_grants())
+    }
+
+    fn permit_by_grants(self, sender: &'a VerifiedSender<'a>) -> Result<Permit<'a>, Denial> {
+        self.facts.access().permit(self.grants_of(sender), Some(&sender.owner.identity))
+    }
+
+    fn permit_query(self, sender: &'a VerifiedSender<'a>) -> Result<Permit<'a>, Denial> {
+        let (grants, identity) = (self.grants_of(sender), Some(&sender.owner.identity));
+        if self.has_own_upstream_key(sender, &grants) {
+            return self.facts.access().permit_query_without_default_key(grants, identity);
+        }
+        Ok(self.facts.access().permit_query(&grants, identity))
+    }
+
+    /// A team's grant sends it to the guest view by an `upstream_key`. It must not get the default key,
+    /// and so the inner view, by asking from another address or by acting for a host.
+    fn has_own_upstream_key(self, sender: &VerifiedSender<'_>, grants: &[&Grant]) -> bool {
+        let names_key = |grants: &[&Grant]| grants.iter().any(|grant| grant.upstream_key.is_some());
+        names_key(grants)
+            || sender.gateway.as_ref().is_some_and(|gateway| {
+                names_key(&self.rules.policy.grants.of(&gateway.identity, gateway.own_grants()))
+            })
+    }
+
+    /// The proxy at the primary verifies such an update again, and narrows it.
+    fn unless_for_primarys_proxy(self, clearance: Clearance<'a>) -> Clearance<'a> {
+        if self.rules.policy.server.is_for_primarys_proxy(self.facts.operation) {
+            return Clearance::as_it_came(clearance.basis);
+        }
+        clearance
+    }
+
+    // Senders whose signature only the server can judge.
+
+    fn foreign_at_gate(self, sender: &ForeignSender<'_>) -> Result<Clearance<'a>, Failure> {
+        let policy = &self.rules.policy;
+        let is_listed = match sender.signature {
+            ForeignSignature::Tsig { is_gss, is_plausible } => {
+                is_plausible
+                    && (is_gss && policy.gss_passthrough || policy.passes_through(sender.name))
+            }
+            // Many servers take a SIG(0) for no signature at all, and no probe shows that.
+            ForeignSignature::Sig0 => false,
+        };
+        self.foreign(sender, is_listed.then(Permit::unrestricted))
+    }
+
+    fn foreign_in_place(self, sender: &ForeignSender<'_>) -> Result<Clearance<'a>, Failure> {
+        let policy = &self.rules.policy;
+        let permit = if self.is_servers_context(sender) {
+            Ok(Permit::unrestricted())
+        } else {
+            self.permit_servers_key(&Identity::named(sender.name))
+                .and_then(|(permit, _)| permit.unless_narrowed())
+        };
+        // Only a client whose key is known to be the server's hears what a grant says of that key.
+        let permit = permit.map_err(|denial| {
+            if policy.passes_through(sender.name) { denial.into() } else { sender.failure.clone() }
+        })?;
+        let is_listed = match sender.signature {
+            ForeignSignature::Tsig { is_plausible, .. } => is_plausible,
+            ForeignSignature::Sig0 => policy.lists_for_passthrough(sender.name),
+        };
+        self.foreign(sender, is_listed.then_some(permit))
+    }
+
+    /// Passes a signature on if the server may be trusted with it, on the terms of `passthrough`. Otherwise
+    /// the server might ignore the signature, so the request gets as far as it would unsigned.
+    fn foreign(
+        self,
+        sender: &ForeignSender<'_>,
+        passthrough: Option<Permit<'a>>,
+    ) -> Result<Clearance<'a>, Failure> {
+        // Clearing RD would break the signature.
+        let can_pass = |permit: &Permit<'_>| permit.recursion || !self.facts.asks_to_recurse();
+        let (permit, basis) = match passthrough {
+            Some(permit) if sender.server_verifies && can_pass(&permit) => {
+                (permit, Basis::Passthrough)
+            }
+            Some(_) if sender.server_verifies => return Err(Failure::Recursion),
+            _ => match self.permit_unchanged_by_address() {
+                Ok(permit) if can_pass(&permit) => (permit, Basis::Listed),
+                _ if passthrough.is_some() => return Err(Failure::PassthroughSuspended),
+                _ => return Err(sender.failure.clone()),
+            },
+        };
+        let basis = Basis::of(permit.grants, basis);
+        Ok(Clearance { recursion: permit.recursion.into(), ..Clearance::as_it_came(basis) })
+    }
+
+    /// A grant that would change the request or sign it cannot apply to a foreign one.
+    fn permit_unchanged_by_address(self) -> Result<Permit<'a>, Denial> {
+        let permit = self.permit_by_address()?.unless_narrowed()?;
+        if permit.upstream_key.is_some() { self.permit_by_list() } else { Ok(permit) }
+    }
+
+    /// The name of a GSS context is no identity, whatever glob it happens to match.
+    fn is_servers_context(self, sender: &ForeignSender<'_>) -> bool {
+        let server = &self.rules.policy.server;
+        sender.is_gss()
+            && !server.shares(sender.name)
+            && !server.server_only_keys.contains(sender.name)
+    }
+
+    // TKEY queries.
+
+    fn is_servers_handshake(self) -> bool {
+        self.facts.tkey_mode == Some(Mode::GSS) && self.rules.policy.gss_passthrough
+    }
+
+    fn is_own_handshake(self) -> bool {
+        self.facts.tkey_mode == Some(Mode::GSS) && self.rules.tkey.offers(Mode::GSS)
+    }
+
+    fn is_passthrough_tkey(self, sender: &ForeignSender<'_>) -> bool {
+        let policy = &self.rules.policy;
+        let is_about_context = matches!(self.facts.tkey_mode, Some(Mode::GSS | Mode::DELETE));
+        sender.is_tsig() && policy.passes_through(sender.name)
+            || sender.is_gss() && policy.gss_passthrough && is_about_context
+    }
+
+    fn is_servers_tkey(self, sender: &VerifiedSender<'_>) -> bool {
+        let is_own =
+            |mode| matches!(mode, Mode::PING | Mode::DELETE) || self.rules.tkey.offers(mode);
+        !self.facts.tkey_mode.is_some_and(is_own)
+            && sender.tsig_key.is_some_and(|key| {
+                self.rules.policy.server.shares(&key.name) && !self.would_escape_grants(&key.name)
+            })
+    }
+
+    /// A key that the server makes has a name that no grant knows, and so escapes those of its maker.
+    fn would_escape_grants(self, maker: &Name) -> bool {
+        self.facts.tkey_mode != Some(Mode::DELETE)
+            && self.rules.policy.grants.any_for(&Identity::named(maker))
+    }
+
+    fn unsigned_tkey(self) -> Result<Basis<'a>, Failure> {
+        match self.facts.tkey_mode.ok_or(wire::Error::TkeyQuery)? {
+            Mode::GSS => Ok(Basis::Handshake),
+            _ => Err(tkey::Error::Unauthenticated.into()),
+        }
+    }
+
+    /// An unknown TSIG key gets its BADKEY even for a malformed query, so that the client starts again.
+    fn foreign_tkey_failure(self, sender: &ForeignSender<'_>) -> Failure {
+        if sender.is_tsig() || self.facts.tkey_mode.is_some() {
+            return sender.failure.clone();
+        }
+        wire::Error::TkeyQuery.into()
+    }
+
+    fn verified_tkey(self, sender: &'a VerifiedSender<'a>) -> Result<Basis<'a>, Failure> {
+        let mode = self.facts.tkey_mode.ok_or(wire::Error::TkeyQuery)?;
+        if mode == Mode::GSS {
+            return Ok(Basis::Handshake);
+        }
+        if !sender.gets_signed_replies {
+            return Err(tkey::Error::NoServerKey.into());
+        }
+        // Neither gains the client anything.
+        if matches!(mode, Mode::PING | Mode::DELETE) {
+            return Ok(Basis::Verified);
+        }
+        let basis = match (self.facts.host, self.rules.policy.authority) {
+            (Some(host), _) => {
+                let identity = Some(&sender.owner.identity);
+                let grants = self.grants_of(sender);
+                Basis::Grants(self.facts.access().permit_delegation(grants, host, identity)?)
+            }
+            (None, Authority::Proxy) => self.by_grants_at_gate(sender)?.basis,
+            (None, Authority::Server) => self.by_grants_in_place(sender)?.basis,
+        };
+        if !self.rules.tkey.offers(mode) {
+            return Err(tkey::Error::Mode(mode).into());
+        }
+        // A gateway's key for a host would otherwise outlive the KX record that it was made by.
+        if sender.gateway.is_some() {
+            return Err(tkey::Error::Delegated.into());
+        }
+        Ok(basis)
+    }
+
+    /// Turns `permit` into a clearance. `basis` and `default_key` apply where no grant does.
+    fn clear(
+        self,
+        permit: Permit<'a>,
+        basis: Basis<'a>,
+        default_key: Option<&Arc<Key>>,
+    ) -> Result<Clearance<'a>, Failure> {
+        let form = match (permit.upstream_key, default_key) {
+            // The default key may well have more rights, so it never replaces one that has gone.
+            (Some(name), _) => {
+                let key = self.rules.keyring.key(name);
+                let key = key.ok_or_else(|| Failure::UpstreamKeyGone(name.clone()))?;
+                Form::Signed { key: key.clone(), is_chosen: true }
+            }
+            (None, Some(key)) => Form::Signed { key: key.clone(), is_chosen: false },
+            (None, None) => Form::Unsigned,
+        };
+        let Permit { recursion, narrowing, grants, .. } = permit;
+        Ok(Clearance {
+            form,
+            recursion: recursion.into(),
+            narrowing,
+            basis: Basis::of(grants, basis),
+        })
+    }
+}
+
+impl<'a> Basis<'a> {
+    fn of(grants: GrantList<'a>, without_grants: Self) -> Self {
+        if grants.is_empty() { without_grants } else { Self::Grants(grants) }
+    }
+}

@@ -1,0 +1,147 @@
+//! Who has sent a request, as far as [`decide`](super::decision::decide) needs to know. Start at
+//! [`Sender::of`].
+
+use std::sync::Arc;
+
+use super::Proxy;
+use super::authentication::{Authentication, UnverifiedSignature};
+use super::egress::EgressConfig;
+use super::failure::Failure;
+use super::rules::Rules;
+use crate::key::{Identity, Key, KeyMaterial, KeyOwner};
+use crate::policy::Grant;
+use crate::table::{KeyEntry, KeyTable};
+use crate::tsig::{RequestError, Tsig};
+use crate::wire::{self, Message, Name};
+
+/// The kinds of sender, of which each has its own rows in the table of decisions.
+pub enum Sender<'a> {
+    /// A client whose address or port the server ignores.
+    Ignored,
+    /// The message cannot be read, so nothing shows who has sent it.
+    Unreadable(wire::Error),
+    Unsigned,
+    Verified(VerifiedSender<'a>),
+    Foreign(ForeignSender<'a>),
+    /// The signature is under one of the proxy's keys, and is not acceptable.
+    Failed(RequestError),
+    /// A client of an egress listener, with the listener's entry unless a reload has removed that.
+    Egress(Option<&'a EgressConfig>),
+}
+
+/// A sender whose signature the proxy has verified.
+pub struct VerifiedSender<'a> {
+    pub owner: &'a KeyOwner,
+    /// The key that has signed, unless the signature is a SIG(0).
+    pub tsig_key: Option<&'a Key>,
+    /// The API key that the owner's rights come with, if there is one.
+    pub api_key: Option<Arc<KeyEntry>>,
+    /// The gateway that has negotiated the key on the owner's behalf, if one has.
+    pub gateway: Option<Gateway>,
+    /// Whether the proxy can sign its replies. Under SIG(0) that takes `sig0.key_file`.
+    pub gets_signed_replies: bool,
+}
+
+/// The holder of a key that was made on behalf of a host.
+pub struct Gateway {
+    pub identity: Identity,
+    pub api_key: Option<Arc<KeyEntry>>,
+}
+
+/// A sender whose signature only the server can judge. Nothing of its request can be changed.
+pub struct ForeignSender<'a> {
+    /// The name of the key or of the signer.
+    pub name: &'a Name,
+    pub signature: ForeignSignature,
+    /// Why the proxy could not verify the signature.
+    pub failure: Failure,
+    /// Whether a probe has shown that the server rejects a bad TSIG.
+    pub server_verifies: bool,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum ForeignSignature {
+    Tsig {
+        /// Whether the algorithm is GSS. The key's name is then that of a context, and no identity.
+        is_gss: bool,
+        /// Old servers have been fooled by an empty or oversized MAC, whatever the probe says.
+        is_plausible: bool,
+    },
+    Sig0,
+}
+
+impl<'a> Sender<'a> {
+    /// The sender of `message`, whose signature has been checked with the result `authentication`.
+    pub(super) fn of(
+        authentication: &'a Authentication,
+        message: &Message<'_>,
+        proxy: &Proxy,
+        rules: &Rules,
+    ) -> Self {
+        let verified = |owner, tsig_key: Option<&'a Key>| {
+            Self::Verified(VerifiedSender {
+                owner,
+                tsig_key,
+                api_key: proxy.table.api_key_of(owner),
+                gateway: tsig_key.and_then(|key| Gateway::of(key, &proxy.table)),
+                gets_signed_replies: authentication.can_sign_replies(),
+            })
+        };
+        match authentication {
+            Authentication::None => Self::Unsigned,
+            Authentication::Tsig(signer) => verified(&signer.key().owner, Some(signer.key())),
+            Authentication::Sig0(sig0) => verified(&sig0.signer.owner, None),
+            Authentication::Rejected(rejection) => Self::Failed(rejection.error.clone()),
+            Authentication::Unverified(unverified) => Self::Foreign(ForeignSender {
+                name: unverified.name(),
+                signature: ForeignSignature::of(unverified, message),
+                failure: unverified.failure(),
+                server_verifies: proxy.is_known_to_verify(&rules.destination()),
+            }),
+        }
+    }
+}
+
+impl VerifiedSender<'_> {
+    /// The grants that came with the owner's API key.
+    pub fn own_grants(&self) -> &[Grant] {
+        self.api_key.as_deref().map_or(&[], KeyEntry::grants)
+    }
+}
+
+impl Gateway {
+    fn of(key: &Key, table: &KeyTable) -> Option<Self> {
+        if !key.owner.is_derived {
+            return None;
+        }
+        let identity = table.get(&key.name)?.agreement()?.gateway.clone()?;
+        let api_key = table.api_key_of(&KeyOwner { identity: identity.clone(), ..key.owner });
+        Some(Self { identity, api_key })
+    }
+
+    pub fn own_grants(&self) -> &[Grant] {
+        self.api_key.as_deref().map_or(&[], KeyEntry::grants)
+    }
+}
+
+impl ForeignSender<'_> {
+    pub fn is_tsig(&self) -> bool {
+        self.signature != ForeignSignature::Sig0
+    }
+
+    pub fn is_gss(&self) -> bool {
+        matches!(self.signature, ForeignSignature::Tsig { is_gss: true, .. })
+    }
+}
+
+impl ForeignSignature {
+    fn of(unverified: &UnverifiedSignature, message: &Message<'_>) -> Self {
+        match Tsig::of(message) {
+            Ok(Some(tsig)) if unverified.is_tsig() => Self::Tsig {
+                is_gss: KeyMaterial::is_gss_name(&tsig.names.algorithm),
+                is_plausible: tsig.is_plausible_request(),
+            },
+            _ => Self::Sig0,
+        }
+    }
+}
