@@ -26,7 +26,8 @@ use crate::wire::{Flags, Frames, Header, Type};
 /// The host that `client` may act for.
 const HOST: &str = "h.apps.example.test";
 
-pub(super) const CLIENT: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::new(198, 51, 100, 1)), 4000);
+pub(super) const CLIENT: SocketAddr =
+    SocketAddr::new(IpAddr::V4(Ipv4Addr::new(198, 51, 100, 1)), 4000);
 pub(super) const SERVER: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::new(192, 0, 2, 53)), 53);
 
 /// The rules of a gate, with three grants for the key `client`, and one of those for [`HOST`].

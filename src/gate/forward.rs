@@ -1,14 +1,16 @@
 //! How a request would reach the server through a gate. Start at [`GateModel::forward`], which asks
-//! the same policy that decides real requests.
+//! [`decide`], as the wire does.
 
 use std::net::Ipv4Addr;
 
 use super::samples::SampleRequest;
 use crate::config::{ClientAddress, Upstream};
-use crate::key::{Algorithm, Identity, Key, KeyOwner, Secret};
+use crate::key::{Algorithm, Identity, Key, Secret};
 use crate::named::{Action, Locality, ReceivedAs, Requester};
-use crate::policy::{AccessRequest, Grant, Operation, Permit, VerifiedSigner};
-use crate::proxy::{RemoteServer, Rules};
+use crate::policy::{Grant, Operation};
+use crate::proxy::{
+    Decision, Facts, Form, Recursion, RemoteServer, Rules, Sender, TlsUse, VerifiedSender, decide,
+};
 use crate::wire::{Flags, Frames, Header, Message, Name, Question, Type};
 
 /// Predicts what the proxy would do with a sample request.
@@ -80,54 +82,42 @@ impl<'a> GateModel<'a> {
         action: Action,
         zone: &Name,
     ) -> Option<ForwardedRequest> {
-        let (policy, client) = (&self.rules.policy, &sample.received.client);
-        let operation = operation(action);
-        // The policy reads only the question, and the records of an update.
+        let client = &sample.received.client;
+        // The rules read only the question, and the records of an update.
         let mut frames = Frames::default();
         let mut builder = frames.builder(Header::new(0, Flags::NONE));
         builder.question(&Question::new(zone.clone(), Type::SOA));
         builder.commit();
         let message = Message::scan(frames.first()).ok()?;
-        let is_over_tls = self.rules.tls.is_some();
-        let request =
-            AccessRequest { operation, message: &message, client: client.address, is_over_tls };
+        let tls = self.rules.offers_tls.then_some(TlsUse::Transfers);
+        let facts = Facts { tls, ..Facts::plain(&message, operation(action), client.address) };
 
-        let owner;
-        let (permit, key) = match &client.key {
-            Some(name) if sample.is_proxy_key || self.rules.keyring.key(name).is_some() => {
-                owner = self.owner_of(name);
-                let signer =
-                    VerifiedSigner { owner: &owner, own_grants: &[], gateway_has_own_key: false };
-                let permit = policy.permit_signed(signer, request).ok()?;
-                let is_for_primary =
-                    policy.server.keeps_client_key(operation, zone) && !sample.is_proxy_key;
-                let default = self.rules.upstream_key.as_ref().map(|key| &key.name);
-                let key = if is_for_primary { Some(name) } else { permit.upstream_key.or(default) };
-                (permit, key)
-            }
-            Some(name) if policy.passes_through(name) => {
-                (Permit { recursion: true, ..Permit::default() }, Some(name))
-            }
-            Some(name) => (policy.permit_unverified(request).ok()?, Some(name)),
-            None => {
-                let permit = policy.permit_unsigned(request).ok()?;
-                let key = permit.upstream_key;
-                (permit, key)
-            }
+        let stand_in;
+        let sender = match &client.key {
+            None => Sender::Unsigned,
+            Some(name) => match self.rules.keyring.key(name) {
+                Some(key) => Sender::Verified(VerifiedSender::with_file_key(key)),
+                None if sample.is_proxy_key => {
+                    stand_in = Key::new(name, Algorithm::DEFAULT, Secret::random(32));
+                    Sender::Verified(VerifiedSender::with_file_key(&stand_in))
+                }
+                None => Sender::with_foreign_key(name, true),
+            },
         };
-        (permit.recursion || !matches!(action, Action::Recursion | Action::ReadCache)).then(|| {
-            ForwardedRequest {
-                received: self.as_forwarded(&sample.received, key.cloned()),
-                has_chosen_key: permit.upstream_key.is_some(),
-            }
-        })
-    }
-
-    fn owner_of(&self, key: &Name) -> KeyOwner {
-        match self.rules.keyring.key(key) {
-            Some(key) => key.owner.clone(),
-            None => Key::new(key, Algorithm::DEFAULT, Secret::random(32)).owner,
+        let Decision::Forward(clearance) = decide(self.rules, &sender, facts) else { return None };
+        let needs_recursion = matches!(action, Action::Recursion | Action::ReadCache);
+        if needs_recursion && clearance.recursion() != Recursion::Allowed {
+            return None;
         }
+        let (key, has_chosen_key) = match clearance.form() {
+            Form::AsItCame | Form::ClientsKey(_) => (client.key.clone(), false),
+            Form::Unsigned => (None, false),
+            Form::Signed { key, is_chosen } => (Some(key.name.clone()), *is_chosen),
+        };
+        Some(ForwardedRequest {
+            received: self.as_forwarded(&sample.received, key),
+            has_chosen_key,
+        })
     }
 
     /// How the server would see `sent` if the proxy forwarded it signed with `key`.

@@ -89,11 +89,6 @@ impl Grants {
         !self.of(identity, &[]).is_empty()
     }
 
-    /// Whether any grant of `identity` has an `upstream_key`. `own` are its API key's grants.
-    pub fn has_own_upstream_key(&self, identity: &Identity, own: &[Grant]) -> bool {
-        self.of(identity, own).iter().any(|grant| grant.upstream_key.is_some())
-    }
-
     /// The grants that apply to `identity`: first `own`, then those that name it, then wildcards.
     pub fn of<'a>(&'a self, identity: &Identity, own: &'a [Grant]) -> GrantList<'a> {
         let mut grants = GrantList::from_iter(own);

@@ -1,7 +1,7 @@
-//! Who may do what. When the proxy is a gate, these rules decide. In place, the server decides, and
-//! these rules can only refuse more.
+//! The rules that an operator writes: grants, `[unsigned]`, and what is known of the server. Start at
+//! [`AccessRequest::permit`], which says whether some grants cover a request.
 //!
-//! Start at [`Policy::permit_unsigned`] and [`Policy::permit_signed`].
+//! Which of these rules apply to which sender is decided in [`decide`](crate::proxy::decide).
 
 mod access;
 mod glob;
@@ -27,7 +27,7 @@ pub use glob::Glob;
 pub use grant::{Grant, Right};
 pub use grants::{GrantList, Grantee, Grants};
 pub use narrowing::{Guard, Narrowing, deletes_name};
-pub use nearest::{GrantPurpose, NearestGrant};
+pub use nearest::GrantPurpose;
 pub use networks::Networks;
 pub use pattern::NamePattern;
 pub use scope::TokenScope;
@@ -35,7 +35,7 @@ pub use server::{SeenAddresses, ServerProfile};
 pub use spec::{GrantFields, GrantSpec};
 pub use views::{ServerViews, ViewChoice};
 
-use crate::key::{AllowedAlgorithms, Identity, KeyOwner, RootKind};
+use crate::key::{AllowedAlgorithms, Identity};
 use crate::wire::{Head, Name, Opcode, Type};
 
 /// Who has the last word on what a client may do.
@@ -65,120 +65,6 @@ pub struct Policy {
 impl Policy {
     pub fn server_authorizes(&self) -> bool {
         self.authority == Authority::Server
-    }
-
-    /// Decides a request that has no signature, by its client's address. A grant comes before the
-    /// lists of `[unsigned]`, as it may name an upstream key.
-    pub fn permit_unsigned(&self, request: AccessRequest<'_>) -> Result<Permit<'_>, Denial> {
-        let grants = self.grants.unsigned().iter().filter(|grant| grant.admits(request.client));
-        let grants = GrantList::from_iter(grants);
-        if grants.is_empty() {
-            return self.permit_listed(request);
-        }
-        let denial = match request.permit(grants, None) {
-            Ok(permit) => return Ok(self.with_listed_recursion(permit, request)),
-            Err(Denial::Operation(operation)) => Denial::Unsigned(operation),
-            Err(denial) => denial,
-        };
-        // In place the lists are open by default, which must not undo the limits of a grant.
-        let is_narrowed = self.server_authorizes()
-            && !matches!(request.operation, Operation::Query | Operation::Tkey)
-            && !self.unsigned.configured.contains(&request.operation.into());
-        self.permit_listed(request).ok().filter(|_| !is_narrowed).ok_or(denial)
-    }
-
-    /// Like [`Self::permit_unsigned`], for a request with a signature that the proxy cannot verify.
-    /// It can be neither changed nor signed, so a grant that needs either does not apply.
-    pub fn permit_unverified(&self, request: AccessRequest<'_>) -> Result<Permit<'_>, Denial> {
-        let permit = self.permit_unsigned(request)?;
-        match (&permit.narrowing, permit.upstream_key) {
-            (None, None) => Ok(permit),
-            (Some(narrowing), _) => Err(narrowing.denial()),
-            (None, Some(_)) => self.permit_listed(request),
-        }
-    }
-
-    /// Decides a request by the lists of `[unsigned]`.
-    fn permit_listed(&self, request: AccessRequest<'_>) -> Result<Permit<'_>, Denial> {
-        let UnsignedAccess { query, transfer, update, notify, .. } = &self.unsigned;
-        let lists: &[&Networks] = match request.operation {
-            Operation::Query => &[query],
-            Operation::Transfer => &[transfer],
-            Operation::Update => &[update],
-            Operation::Notify => &[notify],
-            Operation::Other => &self.unsigned.lists(),
-            Operation::Tkey if self.server_authorizes() => &[query],
-            Operation::Tkey => return Err(Denial::Unsigned(request.operation)),
-        };
-        match lists.iter().all(|list| list.contains(request.client)) {
-            true => Ok(self.with_listed_recursion(Permit::default(), request)),
-            false => Err(Denial::Unsigned(request.operation)),
-        }
-    }
-
-    /// Decides a request whose signature has verified, and that goes to the server under the
-    /// permit's key.
-    pub fn permit_signed<'a>(
-        &'a self,
-        signer: VerifiedSigner<'a>,
-        request: AccessRequest<'_>,
-    ) -> Result<Permit<'a>, Denial> {
-        let (authorizes, identity) = (self.server_authorizes(), Some(&signer.owner.identity));
-        if !authorizes && self.grants.is_empty() && signer.owner.root.kind == RootKind::File {
-            return Ok(Permit { recursion: true, ..Permit::default() });
-        }
-        let grants = self.grants.of(&signer.owner.identity, signer.own_grants);
-        if request.operation != Operation::Query {
-            return request.permit(grants, identity);
-        }
-        // A server that authorizes does not know this signer, so even a query needs a grant.
-        if authorizes {
-            request.permit(grants.clone(), identity)?;
-        }
-        let has_own_key = grants.iter().any(|grant| grant.upstream_key.is_some());
-        let permit = match has_own_key || signer.gateway_has_own_key {
-            true => request.permit_query_without_default_key(grants, identity)?,
-            false => request.permit_query(&grants, identity),
-        };
-        Ok(if authorizes { permit } else { self.with_listed_recursion(permit, request) })
-    }
-
-    /// Applies any grants that name `identity`, for a request that the server authorizes under the
-    /// client's own key.
-    pub fn restrict(
-        &self,
-        identity: &Identity,
-        request: AccessRequest<'_>,
-    ) -> Result<Permit<'_>, Denial> {
-        let grants = self.grants.of(identity, &[]);
-        let permit = match request.operation {
-            _ if grants.is_empty() => return Ok(Permit { recursion: true, ..Permit::default() }),
-            Operation::Query => request.permit_query(&grants, Some(identity)),
-            _ => request.permit(grants, Some(identity))?,
-        };
-        Ok(self.with_listed_recursion(permit, request))
-    }
-
-    /// Checks that `signer` may ask for a key on behalf of `host`.
-    pub fn permit_delegation(
-        &self,
-        signer: VerifiedSigner<'_>,
-        host: &Name,
-        request: AccessRequest<'_>,
-    ) -> Result<(), Denial> {
-        let identity = &signer.owner.identity;
-        let grants = self.grants.of(identity, signer.own_grants);
-        let is_allowed = grants.iter().any(|grant| request.delegates(grant, host, Some(identity)));
-        is_allowed.then_some(()).ok_or_else(|| Denial::Delegation(host.clone()))
-    }
-
-    fn with_listed_recursion<'a>(
-        &self,
-        permit: Permit<'a>,
-        request: AccessRequest<'_>,
-    ) -> Permit<'a> {
-        let recursion = permit.recursion || self.unsigned.recursion.contains(request.client);
-        Permit { recursion, ..permit }
     }
 
     /// Whether the proxy may refuse a request that the server would allow, when the server
@@ -281,16 +167,6 @@ impl Default for UnsignedAccess {
             configured: Vec::new(),
         }
     }
-}
-
-/// The sender of a request whose signature has verified.
-#[derive(Clone, Copy)]
-pub struct VerifiedSigner<'a> {
-    pub owner: &'a KeyOwner,
-    /// The grants that came with the owner's API key.
-    pub own_grants: &'a [Grant],
-    /// Whether the key was made on behalf of its owner by a gateway that has an `upstream_key`.
-    pub gateway_has_own_key: bool,
 }
 
 /// The terms on which a request goes ahead.

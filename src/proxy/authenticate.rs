@@ -1,11 +1,14 @@
-//! Checking a request's TSIG or SIG(0). Start at [`RequestContext::handle_inbound`].
+//! Checking a request's TSIG or SIG(0). Start at [`handle_inbound`].
 
 use std::sync::Arc;
 
 use super::authentication::{Authentication, UnverifiedSignature, VerifiedSig0};
 use super::context::RequestContext;
+use super::dispatch::{dispatch, dispatch_unread};
 use super::failure::Failure;
 use super::request::Request;
+use super::rules::Rules;
+use super::sender::Sender;
 use super::task::{ComputeJob, TableRefresh, Task};
 use super::verdict::Verdict;
 use crate::key::{Key, KeyMaterial, Sig0Signer};
@@ -14,176 +17,231 @@ use crate::sig0::{self, Sig0};
 use crate::table::OldSecret;
 use crate::tkey;
 use crate::tsig::{self, Rejection, RequestError, Tsig};
-use crate::wire::Frames;
+use crate::wire::{Frames, Opcode};
 
-impl RequestContext<'_> {
-    /// Authenticates a request from a client, and then decides on it.
-    pub(super) fn handle_inbound(self, mut request: Box<Request>) -> Verdict {
-        let (tsig, sig) = match (Tsig::of(&self.message), Sig0::of(&self.message)) {
-            (Ok(tsig), Ok(sig)) => (tsig, sig),
-            (Err(error), _) | (_, Err(error)) => {
-                let Self { proxy, message, now, replies, .. } = self;
-                return proxy.handle_unreadable(request, message.as_bytes(), error, now, replies);
-            }
-        };
-        let peer = request.peer;
-        request.responder.read_edns(&self.message, peer, self.rules);
-        if let Some(size) = self.rules.policy.server.max_udp_size {
-            request.responder.limit_udp_size(size);
+/// Authenticates a request from a client, and then decides on it.
+pub(super) fn handle_inbound(context: RequestContext<'_>, mut request: Box<Request>) -> Verdict {
+    let (tsig, sig) = match (Tsig::of(&context.message), Sig0::of(&context.message)) {
+        (Ok(tsig), Ok(sig)) => (tsig, sig),
+        (Err(error), _) | (_, Err(error)) => {
+            let RequestContext { rules, message, now, replies, .. } = context;
+            let sender = Sender::Unreadable(error);
+            return dispatch_unread(rules, request, &sender, message.as_bytes(), now, replies);
         }
-        if request.operation == Operation::Tkey {
-            request.responder.tkey_query = tkey::server::read_query(&self.message).map(Box::new);
-        }
-        if let Some(sig) = sig {
-            return self.begin_sig0(request, &sig);
-        }
-        if let Some(tsig) = tsig {
-            self.verify_tsig(&mut request, &tsig);
-            if self.may_be_behind(&request) && !KeyMaterial::is_gss_name(&tsig.names.algorithm) {
-                return Verdict::Defer(Task::Refresh(Box::new(TableRefresh { request })));
-            }
-        }
-        self.decide(request)
+    };
+    let peer = request.peer;
+    request.responder.read_edns(&context.message, peer, context.rules);
+    if let Some(size) = context.rules.policy.server.max_udp_size {
+        request.responder.limit_udp_size(size);
     }
-
-    /// Finds the key that `tsig` names, and records the result in the request's responder.
-    fn verify_tsig(&self, request: &mut Request, tsig: &Tsig<'_>) {
-        let (Self { proxy, rules, now, .. }, name) = (self, &tsig.names.key);
-        if let Some(key) = rules.keyring.key(name) {
-            return self.try_secrets(request, tsig, key, || rules.keyring.old_secrets(name));
-        }
-        // An error says why the key was removed, or is `None` if the key is unknown.
-        let found = match rules.policy.server.server_only_keys.contains(name) {
-            true => Err(None),
-            false => proxy.table.find(name, &rules.keyring, *now),
-        };
-        match found {
-            Ok(entry) => {
-                self.try_secrets(request, tsig, &entry.key, || entry.old_secrets());
-                if request.is_verified() {
-                    proxy.table.touch(&entry);
-                }
-            }
-            Err(Some(removal)) if !rules.policy.passes_through(name) => {
-                request.responder.authentication = Authentication::Rejected(Rejection::unsigned(
-                    tsig,
-                    RequestError::Removed(removal),
-                ));
-            }
-            // A server that cannot read the TSIG might answer, and the client would then never
-            // negotiate a new context.
-            Err(_)
-                if rules.tkey.acceptor.is_some()
-                    && KeyMaterial::is_gss_name(&tsig.names.algorithm) =>
-            {
-                request.responder.authentication = Authentication::Rejected(Rejection::unsigned(
-                    tsig,
-                    RequestError::UnknownContext,
-                ));
-            }
-            Err(_) => {
-                request.responder.authentication = Authentication::Unverified(
-                    UnverifiedSignature::Tsig(Rejection::unsigned(tsig, RequestError::UnknownKey)),
-                );
-            }
-        }
-        self.leave_namesake_to_server(request, tsig);
+    if request.operation == Operation::Tkey {
+        request.responder.tkey_query = tkey::server::read_query(&context.message).map(Box::new);
     }
-
-    /// Verifies with `key`, and then with its old secrets. The one that verifies signs the reply.
-    fn try_secrets<'a>(
-        &self,
-        request: &mut Request,
-        tsig: &Tsig<'_>,
-        key: &Arc<Key>,
-        old_secrets: impl FnOnce() -> &'a [OldSecret],
-    ) {
-        let verify = |key: &Arc<Key>| {
-            // A stored key or an old secret can date from when HMAC-MD5 was allowed.
-            let allowed = self.rules.policy.algorithms;
-            if key.material.algorithm().is_some_and(|algorithm| !allowed.contains(algorithm)) {
-                return Err(Rejection::unsigned(tsig, RequestError::Md5Off));
-            }
-            tsig::verify_request(&self.message, tsig, key.clone(), self.rules.window, self.now)
-        };
-        let matches = |result: &Result<_, Box<Rejection>>| {
-            !result.as_ref().is_err_and(|rejection| rejection.error.is_mismatch())
-        };
-        let mut result = verify(key);
-        if !matches(&result) {
-            let valid = old_secrets().iter().filter(|old| old.is_valid(self.now));
-            if let Some((old, better)) =
-                valid.map(|old| (old, verify(&old.key))).find(|(_, result)| matches(result))
-            {
-                old.note_use(request.peer.address.ip());
-                (result, request.details.old_secret) = (better, true);
-            }
-        }
-        request.responder.authentication = match result {
-            Ok(signer) => Authentication::Tsig(signer),
-            Err(rejection) if self.leaves_rejection_to_server(request, tsig, &rejection) => {
-                Authentication::Unverified(UnverifiedSignature::Tsig(rejection))
-            }
-            Err(rejection) => Authentication::Rejected(rejection),
-        };
+    if let Some(sig) = sig {
+        return begin_sig0(context, request, &sig);
     }
-
-    /// Whether another replica may have made or rotated the key a moment ago.
-    fn may_be_behind(&self, request: &Request) -> bool {
-        let rejection = match &request.responder.authentication {
-            Authentication::Rejected(rejection)
-            | Authentication::Unverified(UnverifiedSignature::Tsig(rejection)) => rejection,
-            _ => return false,
-        };
-        self.can_refresh(request)
-            && rejection.error.is_mismatch()
-            && self.rules.keyring.key(rejection.key_name()).is_none()
-            && !self.rules.policy.passes_through(rejection.key_name())
-    }
-
-    /// Defers the verification of a SIG(0). Anyone can get this far, so the checks that cost
-    /// nothing come first, and then the quota.
-    fn begin_sig0(self, mut request: Box<Request>, sig: &Sig0<'_>) -> Verdict {
-        let unverified = UnverifiedSignature::Sig0 {
-            signer: sig.signer.clone(),
-            scheme: sig.scheme.0,
-            tag: sig.tag,
-        };
-        request.responder.authentication = Authentication::Unverified(unverified);
-        let Some(signer) = self.rules.keyring.signer(sig) else {
-            return self.decide(request);
-        };
-        let checked = sig.check_time(self.rules.window.max_fudge, self.now).map_err(Failure::Sig0);
-        match checked.and_then(|()| {
-            self.proxy.quotas.check_signature(request.peer, self.rules.limits.rates, self.now)
-        }) {
-            Ok(()) => request.defer(ComputeJob::VerifySig0(signer.clone())),
-            Err(failure) => self.refuse(request, failure),
+    if let Some(tsig) = tsig {
+        verify_tsig(&context, &mut request, &tsig);
+        if may_be_behind(&context, &request) && !KeyMaterial::is_gss_name(&tsig.names.algorithm) {
+            return Verdict::Defer(Task::Refresh(Box::new(TableRefresh { request })));
         }
     }
+    dispatch(context, request)
+}
 
-    /// Does the public-key work for a SIG(0), and then decides on the request.
-    pub(super) fn verify_sig0(self, mut request: Box<Request>, signer: Arc<Sig0Signer>) -> Verdict {
-        // The rules may have changed while the request waited.
-        let current = |sig: &Sig0<'_>| {
-            self.rules.keyring.signer(sig).is_some_and(|now| now.owner == signer.owner)
-        };
-        let Some(sig) = Sig0::of(&self.message).ok().flatten().filter(current) else {
-            return self.decide(request);
-        };
-        if let Err(error) = sig.verify(&signer, &[], &self.message) {
-            return self.refuse(request, Failure::Sig0(error));
-        }
-        let reply_signer = self
-            .rules
-            .sig0_reply_key
-            .clone()
-            .map(|key| sig0::Sig0ReplySigner::new(key, self.message.as_bytes()));
-        request.responder.authentication = Authentication::Sig0(Box::new(VerifiedSig0 {
-            signer,
-            reply_signer,
-            unsigned_replies: Frames::default(),
-        }));
-        self.decide(request)
+/// Finds the key that `tsig` names, and records the result in the request's responder.
+fn verify_tsig(context: &RequestContext<'_>, request: &mut Request, tsig: &Tsig<'_>) {
+    let (RequestContext { proxy, rules, now, .. }, name) = (context, &tsig.names.key);
+    if let Some(key) = rules.keyring.key(name) {
+        return try_secrets(context, request, tsig, key, || rules.keyring.old_secrets(name));
     }
+    // An error says why the key was removed, or is `None` if the key is unknown.
+    let found = match rules.policy.server.server_only_keys.contains(name) {
+        true => Err(None),
+        false => proxy.table.find(name, &rules.keyring, *now),
+    };
+    match found {
+        Ok(entry) => {
+            try_secrets(context, request, tsig, &entry.key, || entry.old_secrets());
+            if request.is_verified() {
+                proxy.table.touch(&entry);
+            }
+        }
+        Err(Some(removal)) if !rules.policy.passes_through(name) => {
+            request.responder.authentication =
+                Authentication::Rejected(Rejection::unsigned(tsig, RequestError::Removed(removal)));
+        }
+        // A server that cannot read the TSIG might answer, and the client would then never
+        // negotiate a new context.
+        Err(_)
+            if rules.tkey.acceptor.is_some() && KeyMaterial::is_gss_name(&tsig.names.algorithm) =>
+        {
+            request.responder.authentication =
+                Authentication::Rejected(Rejection::unsigned(tsig, RequestError::UnknownContext));
+        }
+        Err(_) => {
+            request.responder.authentication = Authentication::Unverified(
+                UnverifiedSignature::Tsig(Rejection::unsigned(tsig, RequestError::UnknownKey)),
+            );
+        }
+    }
+    // A client could otherwise hide a key of the server's, by negotiating one of the same name.
+    if let Authentication::Rejected(rejection) = &request.responder.authentication
+        && may_be_servers_key(rejection, tsig, rules)
+    {
+        let signature = UnverifiedSignature::Tsig(rejection.clone());
+        request.responder.authentication = Authentication::Unverified(signature);
+    }
+}
+
+/// Verifies with `key`, and then with its old secrets. The one that verifies signs the reply.
+fn try_secrets<'a>(
+    context: &RequestContext<'_>,
+    request: &mut Request,
+    tsig: &Tsig<'_>,
+    key: &Arc<Key>,
+    old_secrets: impl FnOnce() -> &'a [OldSecret],
+) {
+    let verify = |key: &Arc<Key>| {
+        // A stored key or an old secret can date from when HMAC-MD5 was allowed.
+        let allowed = context.rules.policy.algorithms;
+        if key.material.algorithm().is_some_and(|algorithm| !allowed.contains(algorithm)) {
+            return Err(Rejection::unsigned(tsig, RequestError::Md5Off));
+        }
+        tsig::verify_request(&context.message, tsig, key.clone(), context.rules.window, context.now)
+    };
+    let matches = |result: &Result<_, Box<Rejection>>| {
+        !result.as_ref().is_err_and(|rejection| rejection.error.is_mismatch())
+    };
+    let mut result = verify(key);
+    if !matches(&result) {
+        let valid = old_secrets().iter().filter(|old| old.is_valid(context.now));
+        if let Some((old, better)) =
+            valid.map(|old| (old, verify(&old.key))).find(|(_, result)| matches(result))
+        {
+            old.note_use(request.peer.address.ip());
+            (result, request.details.old_secret) = (better, true);
+        }
+    }
+    request.responder.authentication = match result {
+        Ok(signer) => Authentication::Tsig(signer),
+        Err(rejection) if is_servers_to_judge(&rejection, tsig, request, context.rules) => {
+            Authentication::Unverified(UnverifiedSignature::Tsig(rejection))
+        }
+        Err(rejection) => Authentication::Rejected(rejection),
+    };
+}
+
+/// Whether another replica may have made or rotated the key a moment ago.
+fn may_be_behind(context: &RequestContext<'_>, request: &Request) -> bool {
+    let rejection = match &request.responder.authentication {
+        Authentication::Rejected(rejection)
+        | Authentication::Unverified(UnverifiedSignature::Tsig(rejection)) => rejection,
+        _ => return false,
+    };
+    context.can_refresh(request)
+        && rejection.error.is_mismatch()
+        && context.rules.keyring.key(rejection.key_name()).is_none()
+        && !context.rules.policy.passes_through(rejection.key_name())
+}
+
+/// Defers the verification of a SIG(0). Anyone can get this far, so the checks that cost
+/// nothing come first, and then the quota.
+fn begin_sig0(context: RequestContext<'_>, mut request: Box<Request>, sig: &Sig0<'_>) -> Verdict {
+    let unverified = UnverifiedSignature::Sig0 {
+        signer: sig.signer.clone(),
+        scheme: sig.scheme.0,
+        tag: sig.tag,
+    };
+    request.responder.authentication = Authentication::Unverified(unverified);
+    let Some(signer) = context.rules.keyring.signer(sig) else {
+        return dispatch(context, request);
+    };
+    let checked =
+        sig.check_time(context.rules.window.max_fudge, context.now).map_err(Failure::Sig0);
+    match checked.and_then(|()| {
+        context.proxy.quotas.check_signature(request.peer, context.rules.limits.rates, context.now)
+    }) {
+        Ok(()) => request.defer(ComputeJob::VerifySig0(signer.clone())),
+        Err(failure) => context.refuse(request, failure),
+    }
+}
+
+/// Does the public-key work for a SIG(0), and then decides on the request.
+pub(super) fn verify_sig0(
+    context: RequestContext<'_>,
+    mut request: Box<Request>,
+    signer: Arc<Sig0Signer>,
+) -> Verdict {
+    // The rules may have changed while the request waited.
+    let current = |sig: &Sig0<'_>| {
+        context.rules.keyring.signer(sig).is_some_and(|now| now.owner == signer.owner)
+    };
+    let Some(sig) = Sig0::of(&context.message).ok().flatten().filter(current) else {
+        return dispatch(context, request);
+    };
+    if let Err(error) = sig.verify(&signer, &[], &context.message) {
+        return context.refuse(request, Failure::Sig0(error));
+    }
+    let reply_signer = context
+        .rules
+        .sig0_reply_key
+        .clone()
+        .map(|key| sig0::Sig0ReplySigner::new(key, context.message.as_bytes()));
+    request.responder.authentication = Authentication::Sig0(Box::new(VerifiedSig0 {
+        signer,
+        reply_signer,
+        unsigned_replies: Frames::default(),
+    }));
+    dispatch(context, request)
+}
+
+/// Whether a signature that has failed under one of the server's keys goes to a server that authorizes. That
+/// server may drop the request, find no view for it, or still hold a secret that its files no longer have.
+///
+/// An update goes only if the server is sure to reject it too, or holds another secret. It would otherwise be
+/// applied unseen by the replay guard.
+fn is_servers_to_judge(
+    rejection: &Rejection,
+    tsig: &Tsig<'_>,
+    request: &Request,
+    rules: &Rules,
+) -> bool {
+    /// A request dated ahead of our clock fails here, but can be valid by the time that a busy server reads it.
+    const MAX_SERVER_DELAY: u16 = 60;
+
+    let server = &rules.policy.server;
+    if !rules.policy.server_authorizes() || !server.shares(rejection.key_name()) {
+        return false;
+    }
+    let is_update = request.header.flags.opcode() == Opcode::UPDATE;
+    match rejection.error {
+        // These two errors come from settings that the server does not have.
+        RequestError::Earlier(_) => false,
+        RequestError::Clock { allowed, .. } if allowed < tsig.variables.fudge => false,
+        _ if !is_update => true,
+        RequestError::WrongSecret | RequestError::WrongAlgorithm { .. } => {
+            tsig.is_plausible_request()
+        }
+        RequestError::Clock { skew, allowed } => {
+            server.verifies_alike
+                && (skew.0 < 0 || skew.exceeds(allowed.saturating_add(MAX_SERVER_DELAY)))
+        }
+        RequestError::Truncated { .. } => server.verifies_alike,
+        // Old servers have been fooled by an empty or oversized MAC, but not by a short one.
+        RequestError::MacSize { algorithm, len } => {
+            server.verifies_alike && (1..algorithm.hash.len()).contains(&len)
+        }
+        _ => false,
+    }
+}
+
+/// Whether a signature that does not fit the key table may be under a key of the same name which only the
+/// server has.
+fn may_be_servers_key(rejection: &Rejection, tsig: &Tsig<'_>, rules: &Rules) -> bool {
+    rejection.error.is_mismatch()
+        && rules.policy.server_authorizes()
+        && rules.policy.server.has_unlisted_keys
+        && tsig.is_plausible_request()
+        && !KeyMaterial::is_gss_name(&tsig.names.algorithm)
 }

@@ -50,14 +50,6 @@ impl Authentication {
         }
     }
 
-    pub(super) fn can_sign_replies(&self) -> bool {
-        match self {
-            Self::Tsig(_) => true,
-            Self::Sig0(verified) => verified.reply_signer.is_some(),
-            _ => false,
-        }
-    }
-
     /// How many octets the proxy's signature adds to a reply.
     pub(super) fn reply_signature_len(&self) -> usize {
         match self {

@@ -1,6 +1,7 @@
-//! What each step of a decision works with.
+//! What each step of handling a request works with.
 
 use super::Proxy;
+use super::decision::Facts;
 use super::failure::Failure;
 use super::request::Request;
 use super::rules::Rules;
@@ -8,7 +9,7 @@ use super::verdict::Verdict;
 use crate::time::Timestamp;
 use crate::wire::{Frames, Message};
 
-/// The message, the rules and the time for one uninterrupted run of steps. Each step is a method.
+/// The message, the rules and the time for one uninterrupted run of steps. Each step is a function.
 ///
 /// A context borrows what it holds, so a request that is deferred gets a new one afterwards.
 pub(super) struct RequestContext<'a> {
@@ -28,5 +29,11 @@ impl RequestContext<'_> {
     /// Whether the key table may be behind another replica's, as far as this request knows.
     pub(super) fn can_refresh(&self, request: &Request) -> bool {
         self.proxy.table.is_shared() && !request.table_refreshed
+    }
+
+    /// The facts that every request has.
+    pub(super) fn facts(&self, request: &Request) -> Facts<'_> {
+        let plain = Facts::plain(&self.message, request.operation, request.peer.address.ip());
+        Facts { tls: request.peer.tls, ..plain }
     }
 }

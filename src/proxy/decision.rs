@@ -1,4 +1,5 @@
 //! Who may do what. The whole rule is [`decide`], which the wire, `explain` and `check` all call.
+//! An egress listener lends the proxy's own key, and has [`decide_egress`].
 //!
 //! A rule that depends on the mode or on the kind of sender belongs in this file. What one grant covers
 //! is in [`policy`](crate::policy), and finding out who the sender is comes before, in
@@ -6,8 +7,9 @@
 
 use std::net::IpAddr;
 use std::sync::Arc;
+use std::time::Duration;
 
-use super::egress::EgressConfig;
+use super::egress_config::EgressConfig;
 use super::failure::{Failure, UpstreamError};
 use super::peer::TlsUse;
 use super::rules::Rules;
@@ -30,7 +32,6 @@ use crate::wire::{self, Flags, Message, Mode, Name, Opcode};
 /// | verified, and the server holds the key | by its grants, under the upstream key | under its own key, narrowed by any grant that names it |
 /// | verified, otherwise | the same; a query needs no grant | by its grants, under an upstream key; even a query needs a grant |
 /// | foreign | as it came if `keys.passthrough` lists it, or else as if unsigned | as it came, if no grant that names it forbids that |
-/// | egress | signed for the remote server, if `egress.from` lists the client | the same |
 ///
 /// The proxy answers a TKEY query itself, except for these, which follow the table:
 ///
@@ -87,9 +88,29 @@ pub fn decide<'a>(rules: &'a Rules, sender: &'a Sender<'a>, facts: Facts<'_>) ->
             Decision::Negotiate(Err(case.foreign_tkey_failure(sender)))
         }
         (Server, Sender::Foreign(sender)) => case.forward(|case| case.foreign_in_place(sender)),
-
-        (Proxy | Server, Sender::Egress(entry)) => case.egress(*entry).into(),
     }
+}
+
+/// Decides a request to an egress listener, which is the same in both modes. `entry` is the listener's, unless
+/// a reload has removed it.
+pub(super) fn decide_egress(
+    entry: Option<&EgressConfig>,
+    facts: Facts<'_>,
+) -> Result<EgressClearance, Failure> {
+    let refuse = |why| Err(Failure::EgressRefused(why));
+    let Some(entry) = entry else { return refuse("its entry has left the configuration") };
+    if !entry.from.contains(facts.client) {
+        return refuse("egress.from does not list this address");
+    }
+    if facts.message.signature.is_some() {
+        return refuse("the request is signed already");
+    }
+    // A client could otherwise negotiate a key with the proxy's identity, and keep it after losing access.
+    if facts.operation == Operation::Tkey {
+        return refuse("it lends its key to no TKEY query");
+    }
+    facts.message.head.check_zone_class()?;
+    Ok(EgressClearance { timeout: entry.timeout })
 }
 
 /// What a decision depends on, apart from the rules and the sender.
@@ -180,21 +201,26 @@ impl<'a> Clearance<'a> {
         &self.basis
     }
 
-    pub(super) fn take_narrowing(&mut self) -> Option<Box<Narrowing>> {
-        self.narrowing.take()
-    }
-
-    /// The same clearance for an egress request, which outlasts the rules while it waits for a key.
-    pub(super) fn for_egress(&self) -> Option<Clearance<'static>> {
-        matches!(self.basis, Basis::Egress).then(Clearance::egress)
+    pub(super) fn into_terms(self) -> (Form, Recursion, Option<Box<Narrowing>>) {
+        (self.form, self.recursion, self.narrowing)
     }
 
     fn as_it_came(basis: Basis<'a>) -> Self {
         Self { form: Form::AsItCame, recursion: Recursion::Allowed, narrowing: None, basis }
     }
+}
 
-    fn egress() -> Self {
-        Self { form: Form::ForRemote, ..Self::as_it_came(Basis::Egress) }
+/// The proof that a request may be signed for an egress entry's remote server. It lasts while the request
+/// waits for a key, and when it is sent again under another.
+#[derive(Clone, Copy)]
+pub struct EgressClearance {
+    timeout: Duration,
+}
+
+impl EgressClearance {
+    /// How long the request waits for the remote server.
+    pub(super) fn timeout(self) -> Duration {
+        self.timeout
     }
 }
 
@@ -203,14 +229,15 @@ pub enum Form {
     /// With whatever signature it has, which the proxy passes on.
     AsItCame,
     Unsigned,
+    /// As it came, since the server holds this key, which the client has used. While the key has two secrets,
+    /// the proxy may have to sign with the other.
+    ClientsKey(Arc<Key>),
     /// Under `key`, in place of any signature of the client's.
     Signed {
         key: Arc<Key>,
         /// Whether a grant's `upstream_key` has chosen the key.
         is_chosen: bool,
     },
-    /// Under the key that an egress entry has for its remote server.
-    ForRemote,
 }
 
 /// Whether a query may reach the server's resolver and cache.
@@ -245,8 +272,6 @@ pub enum Basis<'a> {
     Handshake,
     /// No rule of the proxy's could refuse the request, whatever it says.
     Unrestricted,
-    /// An egress entry's `from` has the client's address.
-    Egress,
 }
 
 /// One request under one set of rules. Each method is a cell of the tables at [`decide`], or a part that
@@ -292,24 +317,6 @@ impl<'a> Case<'a, '_> {
             return Err(error.into());
         }
         Ok(Clearance::as_it_came(Basis::Unrestricted))
-    }
-
-    fn egress(self, entry: Option<&EgressConfig>) -> Result<Clearance<'a>, Failure> {
-        let refuse = |why| Err(Failure::EgressRefused(why));
-        let Some(entry) = entry else { return refuse("its entry has left the configuration") };
-        if !entry.from.contains(self.facts.client) {
-            return refuse("egress.from does not list this address");
-        }
-        if self.facts.message.signature.is_some() {
-            return refuse("the request is signed already");
-        }
-        // A client could otherwise negotiate a key with the proxy's identity, and keep it after losing
-        // access.
-        if self.facts.operation == Operation::Tkey {
-            return refuse("it lends its key to no TKEY query");
-        }
-        self.facts.message.head.check_zone_class()?;
-        Ok(Clearance::egress())
     }
 
     // Unsigned senders.
@@ -382,11 +389,18 @@ impl<'a> Case<'a, '_> {
 
     fn verified_in_place(self, sender: &'a VerifiedSender<'a>) -> Result<Clearance<'a>, Failure> {
         let clearance = self.unless_for_primarys_proxy(self.by_grants_in_place(sender)?);
-        // Without a key, the server would judge the request by the client's address alone.
-        if matches!(clearance.form, Form::Unsigned) {
-            return Err(Failure::NoUpstreamKey);
+        let is_unchanged = clearance.narrowing.is_none()
+            && (clearance.recursion == Recursion::Allowed
+                || self.facts.operation != Operation::Query);
+        let is_clients = |key: &Key| sender.tsig_key.is_some_and(|used| used.name == key.name);
+        match clearance.form {
+            // Without a key, the server would judge the request by the client's address alone.
+            Form::Unsigned => Err(Failure::NoUpstreamKey),
+            Form::Signed { key, .. } if is_unchanged && is_clients(&key) => {
+                Ok(Clearance { form: Form::ClientsKey(key), ..clearance })
+            }
+            _ => Ok(clearance),
         }
-        Ok(clearance)
     }
 
     fn by_grants_in_place(self, sender: &'a VerifiedSender<'a>) -> Result<Clearance<'a>, Failure> {

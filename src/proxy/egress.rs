@@ -1,80 +1,24 @@
-//! The decisions about egress: requests that arrive unsigned from the local server, and leave
-//! signed toward one remote server.
+//! The state of a request that arrives unsigned from the local server, and leaves signed toward one remote
+//! server.
 //!
-//! Start at [`EgressRequest::admit`]. The `egress` module does the I/O: it finds the remote
-//! server and negotiates keys.
+//! Start at [`EgressRequest`]. The `egress` module does the I/O: it finds the remote server and negotiates
+//! keys.
 
-use std::net::{IpAddr, SocketAddr};
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
-use std::time::Duration;
 
-use super::destination::{RemoteServer, ServerPath};
-use super::failure::{Failure, UpstreamError};
+use super::decision::EgressClearance;
+use super::destination::ServerPath;
+use super::failure::UpstreamError;
 use super::peer::Transport;
 use super::received::Received;
-use super::tls::TlsClient;
 use crate::key::Key;
-use crate::policy::{Networks, Operation};
+use crate::policy::Operation;
 use crate::replay::{ReplayCache, ReplayKey};
 use crate::time::Timestamp;
-use crate::tkey::{ClientCredential, NegotiationSettings};
 use crate::tsig::ReplyError;
 use crate::wire::{Message, Mode, Name, Rcode, Tkey};
-
-/// An `[[egress]]` entry.
-pub struct EgressConfig {
-    pub listen: SocketAddr,
-    /// The clients that may use the listener.
-    pub from: Networks,
-    pub remote: RemoteServer,
-    /// The local address that everything is sent from.
-    pub source: Option<IpAddr>,
-    pub tls: Option<Arc<TlsClient>>,
-    pub key_source: KeySource,
-    /// How long a request waits for the remote server.
-    pub timeout: Duration,
-    /// How long each step of finding the server and a key waits. By default it is shorter, so that the
-    /// next address is soon tried.
-    pub setup_timeout: Duration,
-}
-
-impl EgressConfig {
-    /// Whether a session that was made for `other` is good for this entry too.
-    pub fn can_reuse_session_of(&self, other: &Self) -> bool {
-        self.remote == other.remote
-            && self.source == other.source
-            && self.tls == other.tls
-            && match (&self.key_source, &other.key_source) {
-                (KeySource::Fixed(ours), KeySource::Fixed(theirs)) => {
-                    ours.name == theirs.name && ours.material == theirs.material
-                }
-                (KeySource::Negotiated(ours), KeySource::Negotiated(theirs)) => {
-                    ours.has_same_credential(theirs)
-                }
-                _ => false,
-            }
-    }
-}
-
-/// Where an egress entry gets the key that it signs with.
-pub enum KeySource {
-    Fixed(Arc<Key>),
-    Negotiated(Box<NegotiationSettings>),
-}
-
-impl KeySource {
-    /// The key from the key files that signs the entry's requests or its negotiations.
-    pub fn configured_key(&self) -> Option<&Key> {
-        match self {
-            Self::Fixed(key) => Some(key),
-            Self::Negotiated(settings) => match &**settings {
-                NegotiationSettings::Signed(ClientCredential::Tsig(key), _) => Some(key),
-                _ => None,
-            },
-        }
-    }
-}
 
 /// A key, and the address of the remote server that knows it. A request holds its session until it
 /// ends.
@@ -110,7 +54,7 @@ pub struct EgressRequest {
     pub(super) bytes: Box<[u8]>,
     /// The key to look up in the replay cache before the request is first sent.
     pub(super) replay_key: Option<ReplayKey>,
-    pub(super) timeout: Duration,
+    pub(super) clearance: Option<EgressClearance>,
     retried: bool,
 }
 
@@ -123,7 +67,7 @@ impl EgressRequest {
             deleted: None,
             bytes,
             replay_key: None,
-            timeout: Duration::ZERO,
+            clearance: None,
             retried: false,
         })
     }
@@ -133,37 +77,21 @@ impl EgressRequest {
         Self::new(EgressListenerState { listen: self.listen, session: None })
     }
 
-    /// Checks that the request may be signed under `config`, and keeps what is needed to send it.
-    pub(super) fn admit(
+    /// Keeps what is needed to send a request that has been cleared.
+    pub(super) fn keep(
         &mut self,
-        config: Option<&EgressConfig>,
+        clearance: EgressClearance,
         request: &Received,
         message: &Message<'_>,
         replay_cache: &ReplayCache,
         now: Timestamp,
-    ) -> Result<(), Failure> {
-        let refuse = |why| Err(Failure::EgressRefused(why));
-        let Some(config) = config else { return refuse("its entry has left the configuration") };
-        if !config.from.contains(request.peer.address.ip()) {
-            return refuse("egress.from does not list this address");
-        }
-        if message.signature.is_some() {
-            return refuse("the request is signed already");
-        }
-        // A client could otherwise negotiate a key with the proxy's identity, and keep it after
-        // losing access.
-        if request.operation == Operation::Tkey {
-            return refuse("it lends its key to no TKEY query");
-        }
-        message.head.check_zone_class()?;
-
-        (self.bytes, self.timeout) = (message.as_bytes().into(), config.timeout);
+    ) {
+        (self.bytes, self.clearance) = (message.as_bytes().into(), Some(clearance));
         // Each copy of a datagram gets a new signature, so only the proxy can recognize the copies.
         if request.operation == Operation::Update && request.peer.transport == Transport::Udp {
             let ends = [self.listen, request.peer.address];
             self.replay_key = Some(replay_cache.datagram_key(&ends, &self.bytes, now));
         }
-        Ok(())
     }
 
     /// Whether to send the request again under a new key after `error`. This is true at most once.

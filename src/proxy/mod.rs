@@ -3,6 +3,31 @@
 //!
 //! Start at [`Proxy::admit`]. Every transport calls it, and can forward only through the
 //! [`Exchange`] that it returns. Every request ends in exactly one [`Report`].
+//!
+//! Who may do what is all in [`decide`].
+
+// The steps of a request, in their order.
+mod admit;
+
+mod authenticate;
+
+mod sender;
+
+mod decision;
+
+mod dispatch;
+
+mod negotiate;
+mod replay_check;
+mod update_target;
+
+mod exchange;
+
+// How a step ends, and how a request goes on after slow work.
+mod context;
+mod resume;
+mod task;
+mod verdict;
 
 // The parts of a request.
 mod authentication;
@@ -10,55 +35,22 @@ mod cause;
 mod destination;
 mod egress;
 mod failure;
-mod narrowed_update;
 mod peer;
-mod plain_text;
 mod received;
 mod report;
 mod request;
 mod responder;
-mod route;
-mod secret_search;
-mod tls;
 mod update_summary;
 
-// What a request can become.
-mod empty_update;
-mod exchange;
-mod other_secret;
-mod own_questions;
-mod recursion_filter;
-mod task;
-mod transfer;
-mod verdict;
-
 // The state that requests share.
+mod egress_config;
 mod loop_detector;
 mod quota;
 mod rules;
-
-// The steps of a decision.
-mod admit;
-mod authenticate;
-mod authorize;
-mod context;
-mod decide;
-#[allow(dead_code)]
-mod decision;
-mod in_place;
-mod negotiate;
-mod replay_check;
-mod resume;
-#[allow(dead_code)]
-mod sender;
-#[cfg(any(test, fuzzing))]
-mod side_by_side;
-mod update_target;
+mod tls;
 
 // Explaining a request that nobody has sent.
-mod assumed_sender;
 mod explain;
-mod question;
 
 #[cfg(test)]
 mod tests;
@@ -70,21 +62,21 @@ use std::time::Duration;
 use arc_swap::{ArcSwap, ArcSwapOption};
 
 pub use self::cause::Cause;
-use self::destination::Destination;
+pub use self::decision::{Decision, Facts, Form, Recursion, decide};
 pub use self::destination::{HostPort, RemoteServer, ServerPath, UpstreamChoice};
-pub use self::egress::{EgressConfig, EgressListenerState, EgressSession, KeySource};
-pub use self::empty_update::EmptyUpdate;
-pub use self::exchange::{Exchange, ExchangeOutputs, ExchangeProgress};
-pub use self::explain::{AccessExplanation, CitedGrant};
+pub use self::egress::{EgressListenerState, EgressSession};
+pub use self::egress_config::{EgressConfig, KeySource};
+pub use self::exchange::{EmptyUpdate, Exchange, ExchangeOutputs, ExchangeProgress};
+pub use self::explain::{AccessExplanation, AccessQuestion, CitedGrant, RequestKind};
 pub use self::failure::{Failure, Outcome, UpstreamError};
 pub use self::loop_detector::LoopDetector;
 pub use self::peer::{Peer, TlsUse, Transport};
-pub use self::question::{AccessQuestion, RequestKind};
 use self::quota::Quotas;
 pub use self::quota::RateLimits;
 pub use self::report::Report;
 pub use self::request::Request;
 pub use self::rules::{CoreLimits, Rules};
+pub use self::sender::{Sender, VerifiedSender};
 pub use self::task::{AwaitingSession, Computation, ReplayCheck, Task};
 pub use self::tls::{DOT, TlsClient, TlsPeer, TlsServer};
 pub use self::update_summary::UpdateSummary;
@@ -95,6 +87,7 @@ use crate::sync::lock;
 use crate::table::{KeyTable, StoreKind};
 use crate::time::Timestamp;
 use crate::tkey;
+use crate::wire::{Frames, ProxyHeaderError};
 
 /// The state that all requests share: the rules, the keys, the replay cache and the quotas.
 pub struct Proxy {
@@ -125,6 +118,30 @@ impl Proxy {
             handshakes: Default::default(),
             verifying_server: ArcSwapOption::empty(),
         }
+    }
+
+    /// Decides what becomes of the request in `bytes`. `egress` is present if it came to an egress
+    /// listener. The proxy's own reply, if any, is added to `replies`.
+    pub fn admit(
+        &self,
+        bytes: &[u8],
+        peer: Peer,
+        egress: Option<EgressListenerState>,
+        now: Timestamp,
+        replies: &mut Frames,
+    ) -> Verdict {
+        admit::admit(self, bytes, peer, egress, now, replies)
+    }
+
+    /// Says what would become of a request that has passed [`AccessQuestion::check`].
+    pub fn explain(&self, question: AccessQuestion, now: Timestamp) -> AccessExplanation {
+        explain::explain(self, question, now)
+    }
+
+    /// Checks that `sender` is one of the load balancers that may name their clients.
+    pub fn check_balancer(&self, sender: Peer) -> Result<(), ProxyHeaderError> {
+        let is_listed = self.rules.load().balancers.contains(sender.address.ip());
+        is_listed.then_some(()).ok_or(ProxyHeaderError::Untrusted)
     }
 
     /// Counts a TLS handshake toward `limits.handshake_rate`, or refuses it.
@@ -166,11 +183,12 @@ impl Proxy {
         self.verifying_server.store(verifies.then(|| Arc::new(VerifyingServer(address))));
     }
 
-    fn is_known_to_verify(&self, destination: &Destination) -> bool {
-        let address = destination.server.as_ref().map(|server| server.address);
+    /// Whether the server that `rules` now send requests to has been seen to reject a bad TSIG.
+    fn is_known_to_verify(&self, rules: &Rules) -> bool {
+        let address = rules.upstream.address();
         self.verifying_server.load().as_ref().is_some_and(|server| server.0 == address)
     }
 }
 
-/// The address of a server that rejects a bad TSIG, as a [`Destination`] has it.
+/// The address of a server that rejects a bad TSIG. With interception there is none.
 struct VerifyingServer(Option<SocketAddr>);

@@ -4,12 +4,12 @@ use std::time::Duration;
 
 use super::Proxy;
 use super::context::RequestContext;
-use super::exchange::Exchange;
+use super::exchange::{Exchange, Route};
 use super::failure::Failure;
 use super::peer::{Peer, Transport};
 use super::request::Request;
-use super::route::Route;
 use super::task::{ReplayCheck, Task};
+use super::update_target::update_target;
 use super::verdict::Verdict;
 use crate::policy::Operation;
 use crate::replay::{EarlierCopy, Independence, ReplayKey, ReplayStatus, UpdateTarget};
@@ -18,62 +18,97 @@ use crate::time::Timestamp;
 use crate::tsig::Tsig;
 use crate::wire::{Frames, Rcode};
 
-impl RequestContext<'_> {
-    /// Forwards a permitted request, unless it is a copy of an earlier update.
-    pub(super) fn forward_once(self, mut request: Box<Request>, route: Route) -> Verdict {
-        let Some(key) = self.replay_key(&request) else {
-            return Verdict::Forward(Exchange::new(request, route));
-        };
-        request.details.is_under_session_key = self.is_under_session_key(&request);
-        let target = self.update_target(&request, &route);
-        let mut check = ReplayCheck::new(key, Some(target), request, route);
-        // Where there are replicas, one replica alone cannot say that a request is new.
-        if !self.proxy.table.is_shared() {
-            let status = check.look_up(self.proxy, self.now);
-            if !check.must_wait(status, self.proxy) {
-                return check.resume(status, self.proxy, self.now, self.replies);
-            }
+/// Forwards a permitted request, unless it is a copy of an earlier update.
+pub(super) fn forward_once(
+    context: RequestContext<'_>,
+    mut request: Box<Request>,
+    route: Route,
+) -> Verdict {
+    let Some(key) = replay_key(&context, &request) else {
+        return Verdict::Forward(Exchange::new(request, route));
+    };
+    request.details.is_under_session_key = is_under_session_key(&context, &request);
+    let target = update_target(&context, &request, &route);
+    let mut check = ReplayCheck::new(key, Some(target), request, route);
+    // Where there are replicas, one replica alone cannot say that a request is new.
+    if !context.proxy.table.is_shared() {
+        let status = check.look_up(context.proxy, context.now);
+        if !check.must_wait(status, context.proxy) {
+            return check.resume(status, context.proxy, context.now, context.replies);
         }
-        Verdict::Defer(Task::CheckReplay(check))
     }
+    Verdict::Defer(Task::CheckReplay(check))
+}
 
-    /// The request's key in the replay cache, if the replay guard applies to the request.
-    fn replay_key(&self, request: &Request) -> Option<ReplayKey> {
-        // The primary's proxy guards such an update, and knows its true answer at every secondary.
-        if request.operation != Operation::Update || self.is_for_primarys_proxy(request) {
-            return None;
-        }
-        if self.rules.replay_guard && self.is_under_session_key(request) {
-            let (tsig, max_fudge) = (Tsig::of(&self.message).ok()??, self.rules.window.max_fudge);
-            return Some(ReplayKey::of_tsig(&self.message, &tsig, None, max_fudge));
-        }
-        if !self.rules.replay_guard || !request.is_verified() {
-            // A retransmission must not follow a failover to a second server.
-            let Peer { address, transport, .. } = request.peer;
-            let can_move = transport == Transport::Udp && !self.rules.upstream.servers().is_empty();
-            let cache = &self.proxy.replay_cache;
-            return can_move
-                .then(|| cache.datagram_key(&[address], self.message.as_bytes(), self.now));
-        }
-        self.signature_key(request)
+/// Remembers a request that was refused for the lack of TLS. Whoever has seen it on the wire could send it
+/// again over TLS.
+pub(super) fn remember_refusal(context: &RequestContext<'_>, request: &Request) {
+    let Some(key) = refusal_key(context, request) else { return };
+    let (cache, capacity) = (&context.proxy.replay_cache, context.rules.limits.replay_entries);
+    if cache.check(key, None, request.party(), capacity, context.now) == ReplayStatus::New {
+        cache.record_answer(key, Some(request.header.flags.reply(Rcode::REFUSED)));
     }
+}
 
-    /// Whether `nsupdate -l` has sent the request, under a key whose file the proxy may not read. The
-    /// proxy cannot sign the answer to a copy, but no reply is lost on loopback, so no client sends one.
-    fn is_under_session_key(&self, request: &Request) -> bool {
-        let session_key = self.rules.policy.server.unread_session_key.as_ref();
-        request.peer.address.ip().to_canonical().is_loopback()
-            && request.unverified().is_some_and(|it| it.is_tsig() && Some(it.name()) == session_key)
+/// Checks that a transfer over TLS is not a copy of a refused one. Updates meet the replay guard anyway.
+pub(super) fn check_not_refused(
+    context: &RequestContext<'_>,
+    request: &Request,
+) -> Result<(), Failure> {
+    if request.peer.tls.is_none() || request.operation == Operation::Update {
+        return Ok(());
     }
+    let refusal =
+        refusal_key(context, request).and_then(|key| context.proxy.replay_cache.answer(key));
+    refusal.map_or(Ok(()), |flags| Err(Failure::Replayed(flags)))
+}
 
-    /// The key of a verified request.
-    pub(super) fn signature_key(&self, request: &Request) -> Option<ReplayKey> {
-        let (message, max_fudge) = (&self.message, self.rules.window.max_fudge);
-        Some(match request.client_tsig_key() {
-            key @ Some(_) => ReplayKey::of_tsig(message, &Tsig::of(message).ok()??, key, max_fudge),
-            None => ReplayKey::of_sig0(message, &Sig0::of(message).ok()??, max_fudge, self.now),
-        })
+fn refusal_key(context: &RequestContext<'_>, request: &Request) -> Option<ReplayKey> {
+    let is_guarded = matches!(request.operation, Operation::Update | Operation::Transfer)
+        && context.rules.replay_guard
+        && context.rules.offers_tls
+        && request.is_verified();
+    if is_guarded { signature_key(context, request) } else { None }
+}
+
+/// The request's key in the replay cache, if the replay guard applies to the request.
+fn replay_key(context: &RequestContext<'_>, request: &Request) -> Option<ReplayKey> {
+    // The primary's proxy guards such an update, and knows its true answer at every secondary.
+    if request.operation != Operation::Update
+        || context.rules.policy.server.is_for_primarys_proxy(request.operation)
+    {
+        return None;
     }
+    if context.rules.replay_guard && is_under_session_key(context, request) {
+        let (tsig, max_fudge) = (Tsig::of(&context.message).ok()??, context.rules.window.max_fudge);
+        return Some(ReplayKey::of_tsig(&context.message, &tsig, None, max_fudge));
+    }
+    if !context.rules.replay_guard || !request.is_verified() {
+        // A retransmission must not follow a failover to a second server.
+        let Peer { address, transport, .. } = request.peer;
+        let can_move = transport == Transport::Udp && !context.rules.upstream.servers().is_empty();
+        let cache = &context.proxy.replay_cache;
+        return can_move
+            .then(|| cache.datagram_key(&[address], context.message.as_bytes(), context.now));
+    }
+    signature_key(context, request)
+}
+
+/// Whether `nsupdate -l` has sent the request, under a key whose file the proxy may not read. The
+/// proxy cannot sign the answer to a copy, but no reply is lost on loopback, so no client sends one.
+fn is_under_session_key(context: &RequestContext<'_>, request: &Request) -> bool {
+    let session_key = context.rules.policy.server.unread_session_key.as_ref();
+    request.peer.address.ip().to_canonical().is_loopback()
+        && request.unverified().is_some_and(|it| it.is_tsig() && Some(it.name()) == session_key)
+}
+
+/// The key of a verified request.
+fn signature_key(context: &RequestContext<'_>, request: &Request) -> Option<ReplayKey> {
+    let (message, max_fudge) = (&context.message, context.rules.window.max_fudge);
+    Some(match request.client_tsig_key() {
+        key @ Some(_) => ReplayKey::of_tsig(message, &Tsig::of(message).ok()??, key, max_fudge),
+        None => ReplayKey::of_sig0(message, &Sig0::of(message).ok()??, max_fudge, context.now),
+    })
 }
 
 impl ReplayCheck {

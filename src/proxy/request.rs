@@ -5,7 +5,7 @@ use std::ops::Deref;
 use super::authentication::{Authentication, UnverifiedSignature};
 use super::egress::EgressRequest;
 use super::failure::Failure;
-use super::peer::{TlsUse, Transport};
+use super::peer::Transport;
 use super::received::Received;
 use super::responder::Responder;
 use super::update_summary::UpdateSummary;
@@ -66,14 +66,6 @@ impl Request {
             table_refreshed: false,
             refresh_failure: None,
         })
-    }
-
-    /// What `ask` would say if the request had come over TLS.
-    pub(super) fn as_if_over_tls<T>(&mut self, ask: impl FnOnce(&Self) -> T) -> T {
-        let actual = self.received.peer.tls.replace(TlsUse::Transfers);
-        let answer = ask(self);
-        self.received.peer.tls = actual;
-        answer
     }
 
     /// The same request, treated as one that could do anything because it cannot be read.

@@ -4,19 +4,17 @@
 
 use std::sync::Arc;
 
-use super::Proxy;
 use super::context::RequestContext;
-use super::destination::Destination;
 use super::egress::EgressSession;
-use super::exchange::Exchange;
+use super::exchange::{Exchange, Route};
 use super::failure::Failure;
 use super::peer::{Peer, Transport};
 use super::request::Request;
-use super::route::{Route, RouteTerms};
 use super::task::{
     AwaitingSession, Computation, ComputeJob, KxCheck, ReplayCheck, TableCommit, TableRefresh, Task,
 };
 use super::verdict::Verdict;
+use super::{Proxy, authenticate, negotiate};
 use crate::share::Party;
 use crate::table::Conflict;
 use crate::time::Timestamp;
@@ -70,18 +68,18 @@ impl Computation {
         let Self { mut request, job } = self;
         match job {
             ComputeJob::VerifySig0(signer) => {
-                proxy.reenter(request, bytes, now, replies, |context, request| {
-                    context.verify_sig0(request, signer)
+                reenter(proxy, request, bytes, now, replies, |context, request| {
+                    authenticate::verify_sig0(context, request, signer)
                 })
             }
             ComputeJob::AgreeOnKey(terms) => {
-                proxy.reenter(request, bytes, now, replies, |context, request| {
-                    context.agree(request, terms)
+                reenter(proxy, request, bytes, now, replies, |context, request| {
+                    negotiate::agree(context, request, terms)
                 })
             }
             ComputeJob::AcceptGssToken => {
-                proxy.reenter(request, bytes, now, replies, |context, request| {
-                    context.accept_token(request)
+                reenter(proxy, request, bytes, now, replies, |context, request| {
+                    negotiate::accept_token(context, request)
                 })
             }
             ComputeJob::SignReplies(result) => {
@@ -129,8 +127,8 @@ impl TableRefresh {
     ) -> Verdict {
         self.request.table_refreshed = true;
         self.request.refresh_failure = failure.map(Box::new);
-        proxy.reenter(self.request, bytes, now, replies, |context, request| {
-            context.handle_inbound(request)
+        reenter(proxy, self.request, bytes, now, replies, |context, request| {
+            authenticate::handle_inbound(context, request)
         })
     }
 }
@@ -185,12 +183,10 @@ impl AwaitingSession {
 
     fn route(&mut self, session: Arc<EgressSession>) -> Result<Route, Failure> {
         let egress = self.request.egress.as_deref();
-        let (bytes, timeout) =
-            egress.map_or(Default::default(), |egress| (&*egress.bytes, egress.timeout));
-        let destination =
-            Destination { server: Some(session.server.clone()), timeout, failover: None };
-        let terms = RouteTerms { key: Some(session.key.clone()), ..RouteTerms::plain(true) };
-        let route = Route::new(&self.request, &Message::scan(bytes)?, destination, terms)?;
+        let cleared = egress.and_then(|egress| Some((egress.clearance?, &egress.bytes)));
+        let (clearance, bytes) =
+            cleared.ok_or(Failure::EgressRefused("this is no egress listener"))?;
+        let route = Route::to_remote(clearance, &self.request, &Message::scan(bytes)?, &session)?;
         if let Some(egress) = &mut self.request.egress {
             egress.session = Some(session);
         }
@@ -198,22 +194,19 @@ impl AwaitingSession {
     }
 }
 
-impl Proxy {
-    /// Runs `step` with a new context, under the rules that are in force now.
-    fn reenter(
-        &self,
-        request: Box<Request>,
-        bytes: &[u8],
-        now: Timestamp,
-        replies: &mut Frames,
-        step: impl FnOnce(RequestContext<'_>, Box<Request>) -> Verdict,
-    ) -> Verdict {
-        match Message::scan(bytes) {
-            Ok(message) => step(
-                RequestContext { proxy: self, rules: &self.rules(), message, now, replies },
-                request,
-            ),
-            Err(error) => request.refuse(error.into(), now, replies),
+/// Runs `step` with a new context, under the rules that are in force now.
+fn reenter(
+    proxy: &Proxy,
+    request: Box<Request>,
+    bytes: &[u8],
+    now: Timestamp,
+    replies: &mut Frames,
+    step: impl FnOnce(RequestContext<'_>, Box<Request>) -> Verdict,
+) -> Verdict {
+    match Message::scan(bytes) {
+        Ok(message) => {
+            step(RequestContext { proxy, rules: &proxy.rules(), message, now, replies }, request)
         }
+        Err(error) => request.refuse(error.into(), now, replies),
     }
 }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::destination::{Destination, UpstreamChoice};
-use super::egress::EgressConfig;
+use super::egress_config::EgressConfig;
 use super::quota::RateLimits;
 use super::tls::TlsServer;
 use crate::key::{Key, PrivateKey, Secret};

@@ -5,11 +5,11 @@ use std::sync::Arc;
 
 use super::Proxy;
 use super::authentication::{Authentication, UnverifiedSignature};
-use super::egress::EgressConfig;
 use super::failure::Failure;
+use super::peer::{Peer, Transport};
 use super::rules::Rules;
-use crate::key::{Identity, Key, KeyMaterial, KeyOwner};
-use crate::policy::Grant;
+use crate::key::{Identity, Key, KeyMaterial, KeyOwner, Sig0Signer};
+use crate::policy::{Grant, Operation};
 use crate::table::{KeyEntry, KeyTable};
 use crate::tsig::{RequestError, Tsig};
 use crate::wire::{self, Message, Name};
@@ -25,8 +25,6 @@ pub enum Sender<'a> {
     Foreign(ForeignSender<'a>),
     /// The signature is under one of the proxy's keys, and is not acceptable.
     Failed(RequestError),
-    /// A client of an egress listener, with the listener's entry unless a reload has removed that.
-    Egress(Option<&'a EgressConfig>),
 }
 
 /// A sender whose signature the proxy has verified.
@@ -78,31 +76,61 @@ impl<'a> Sender<'a> {
         proxy: &Proxy,
         rules: &Rules,
     ) -> Self {
-        let verified = |owner, tsig_key: Option<&'a Key>| {
-            Self::Verified(VerifiedSender {
-                owner,
-                tsig_key,
-                api_key: proxy.table.api_key_of(owner),
-                gateway: tsig_key.and_then(|key| Gateway::of(key, &proxy.table)),
-                gets_signed_replies: authentication.can_sign_replies(),
-            })
-        };
         match authentication {
             Authentication::None => Self::Unsigned,
-            Authentication::Tsig(signer) => verified(&signer.key().owner, Some(signer.key())),
-            Authentication::Sig0(sig0) => verified(&sig0.signer.owner, None),
+            Authentication::Tsig(signer) => Self::with_key(signer.key(), &proxy.table),
+            Authentication::Sig0(sig0) => {
+                Self::with_signer(&sig0.signer, sig0.reply_signer.is_some())
+            }
             Authentication::Rejected(rejection) => Self::Failed(rejection.error.clone()),
             Authentication::Unverified(unverified) => Self::Foreign(ForeignSender {
                 name: unverified.name(),
                 signature: ForeignSignature::of(unverified, message),
                 failure: unverified.failure(),
-                server_verifies: proxy.is_known_to_verify(&rules.destination()),
+                server_verifies: proxy.is_known_to_verify(rules),
             }),
         }
     }
+
+    /// The holder of a TSIG key.
+    pub fn with_key(key: &'a Key, table: &KeyTable) -> Self {
+        let (api_key, gateway) = (table.api_key_of(&key.owner), Gateway::of(key, table));
+        Self::Verified(VerifiedSender { api_key, gateway, ..VerifiedSender::with_file_key(key) })
+    }
+
+    pub(super) fn with_signer(signer: &'a Sig0Signer, gets_signed_replies: bool) -> Self {
+        let owner = &signer.owner;
+        let (tsig_key, api_key, gateway) = Default::default();
+        Self::Verified(VerifiedSender { owner, tsig_key, api_key, gateway, gets_signed_replies })
+    }
+
+    /// The holder of a TSIG key that the proxy lacks, and that makes good signatures.
+    pub fn with_foreign_key(name: &'a Name, server_verifies: bool) -> Self {
+        Self::Foreign(ForeignSender {
+            name,
+            signature: ForeignSignature::Tsig { is_gss: false, is_plausible: true },
+            failure: Failure::Signature(RequestError::UnknownKey),
+            server_verifies,
+        })
+    }
 }
 
-impl VerifiedSender<'_> {
+/// Whether a server that authorizes would ignore a request from `peer`. The proxy answers some requests
+/// itself, so it must ignore those clients too. A query is left for the server to drop.
+pub(super) fn is_ignored(peer: Peer, operation: Operation, rules: &Rules) -> bool {
+    /// The UDP ports of services that answer anything. BIND drops requests from them.
+    const ECHOING_PORTS: [u16; 4] = [7, 13, 19, 37];
+    peer.transport == Transport::Udp && ECHOING_PORTS.contains(&peer.address.port())
+        || operation != Operation::Query && rules.policy.server.ignores(peer.address.ip())
+}
+
+impl<'a> VerifiedSender<'a> {
+    /// The holder of a key that is not in the key table.
+    pub fn with_file_key(key: &'a Key) -> Self {
+        let (api_key, gateway) = (None, None);
+        Self { owner: &key.owner, tsig_key: Some(key), api_key, gateway, gets_signed_replies: true }
+    }
+
     /// The grants that came with the owner's API key.
     pub fn own_grants(&self) -> &[Grant] {
         self.api_key.as_deref().map_or(&[], KeyEntry::grants)

@@ -5,10 +5,9 @@
 
 use std::sync::Arc;
 
-use super::exchange::Exchange;
+use super::exchange::{Exchange, Route};
 use super::failure::Failure;
 use super::request::Request;
-use super::route::Route;
 use crate::key::Sig0Signer;
 use crate::replay::{ReplayKey, UpdateTarget};
 use crate::table::TableChange;

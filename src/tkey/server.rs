@@ -96,11 +96,7 @@ impl TkeyServer<'_> {
         };
         let signer = self.table.get(&key.name).filter(|entry| std::ptr::eq(&*entry.key, key));
         let signer = signer.ok_or(Error::Key("the key that signed was removed a moment ago"))?;
-        // A key that was made on behalf of a host may not negotiate further keys.
-        match signer.agreement().is_some_and(|agreed| agreed.gateway.is_some()) {
-            true => Err(Error::Delegated),
-            false => Ok(signer.lineage_of_successor()),
-        }
+        Ok(signer.lineage_of_successor())
     }
 
     /// Agrees on a key, which takes public-key operations. A retransmitted query gets its first

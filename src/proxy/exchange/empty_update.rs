@@ -1,8 +1,8 @@
 //! An update that changes nothing, by which the proxy learns that the server has got past an earlier
 //! one. Start at [`EmptyUpdate::send_after`].
 
-use super::authentication::Authentication;
-use super::exchange::Exchange;
+use super::Exchange;
+use crate::proxy::authentication::Authentication;
 use crate::time::Timestamp;
 use crate::tsig::{self, ReplyVerifier};
 use crate::wire::{Frames, Header, Message, Rcode};

@@ -9,8 +9,8 @@
 
 use std::collections::VecDeque;
 
-use super::failure::Failure;
 use crate::policy::{Denial, Guard, Narrowing, deletes_name};
+use crate::proxy::failure::Failure;
 use crate::wire::{
     Class, Flags, Frames, Header, MAX_MESSAGE, Message, MessageBuilder, Name, Opcode, Question,
     Rcode, Record, Section, Type,

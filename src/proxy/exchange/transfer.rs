@@ -1,6 +1,6 @@
 //! Zone transfers: finding a stream's end, and splitting a message to make room for a signature.
 
-use super::failure::{Failure, UpstreamError};
+use crate::proxy::failure::{Failure, UpstreamError};
 use crate::time::Serial;
 use crate::wire::{Error, Frames, Header, Message, Rcode, Record, Section, Type};
 

@@ -5,9 +5,7 @@ use std::{fmt, iter};
 
 use crate::key::Identity;
 use crate::policy::Grant;
-use crate::wire::{
-    Class, Flags, Frames, Header, MessageBuilder, Name, Opcode, Question, Section, Type,
-};
+use crate::wire::{Class, Flags, Frames, Header, Name, Opcode, Question, Section, Type};
 
 /// Who would ask for what. Only `action` is required.
 #[derive(Clone, Debug, Default)]
@@ -102,8 +100,9 @@ impl AccessQuestion {
         self.name.as_ref().or(self.zone.as_ref()).unwrap_or(Name::root_ref())
     }
 
-    /// Starts the message that such a client would send, as far as the policy looks at it.
-    pub(super) fn build<'a>(&self, frames: &'a mut Frames) -> MessageBuilder<'a> {
+    /// The message that such a client would send, as far as the policy looks at it.
+    pub(super) fn to_message(&self) -> Frames {
+        let mut frames = Frames::default();
         let (subject, asked) = (self.subject(), self.rtype.unwrap_or(Type::A));
         let (flags, name, qtype) = match self.action {
             RequestKind::Query => (Flags::NONE, subject, asked),
@@ -130,7 +129,8 @@ impl AccessQuestion {
             let data = [fixed, target.unwrap_or_default()];
             builder.record(Section::Authority, owner, (rtype, class, 0), &data);
         }
-        builder
+        builder.commit();
+        frames
     }
 }
 

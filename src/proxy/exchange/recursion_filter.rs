@@ -5,6 +5,8 @@
 //! first name in a reply, so for any other name the proxy asks the server whether that is in one of
 //! its own zones. A server that offers the proxy no recursion needs none of this.
 
+use std::mem;
+
 use crate::wire::{Error, Flags, Message, Name, Question, Rcode, Record, Section, Type};
 
 /// Bounds the questions about one reply. Resolvers give up on CNAME chains at about this length.
@@ -31,17 +33,17 @@ pub(super) enum FilterAction {
 /// A reply held back until the upstream answers `question`.
 pub(super) struct HeldReply {
     pub(super) question: Question,
-    pub(super) held: Vec<u8>,
+    pub(super) reply: Vec<u8>,
     pub(super) proofs: Vec<ZoneProof>,
 }
 
 impl HeldReply {
     /// Adds the proof that `answer` gives, and returns the held reply with all its proofs.
-    pub(super) fn conclude(mut self, answer: &Message<'_>) -> (Vec<u8>, Vec<ZoneProof>) {
-        let name = self.question.name;
+    pub(super) fn take_with_proof(&mut self, answer: &Message<'_>) -> (Vec<u8>, Vec<ZoneProof>) {
+        let name = self.question.name.clone();
         let zone = answer.header().flags.has(Flags::AA).then(|| zone_of(&name, answer));
         self.proofs.push(ZoneProof { name, zone });
-        (self.held, self.proofs)
+        (mem::take(&mut self.reply), mem::take(&mut self.proofs))
     }
 }
 

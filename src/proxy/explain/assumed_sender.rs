@@ -2,14 +2,14 @@
 
 use std::sync::Arc;
 
-use super::authentication::{Authentication, UnverifiedSignature, VerifiedSig0};
-use super::rules::Rules;
 use crate::key::{Algorithm, Identity, Key, KeyMaterial, KeyOwner, Secret, Sig0Signer};
-use crate::sig0::Sig0ReplySigner;
+use crate::proxy::Proxy;
+use crate::proxy::rules::Rules;
+use crate::proxy::sender::Sender;
 use crate::table::KeyTable;
 use crate::time::Timestamp;
-use crate::tsig::{Rejection, ReplySigner, RequestError, Tsig};
-use crate::wire::{Frames, Message, Name};
+use crate::tsig::RequestError;
+use crate::wire::Name;
 
 /// A client whose signature is taken to be good.
 pub(super) enum AssumedSender {
@@ -37,9 +37,10 @@ impl AssumedSender {
         let Some(name) = name else { return Self::Unknown(stand_in(identity, Name::root_ref())) };
 
         let (keyring, policy) = (&rules.keyring, &rules.policy);
-        let stored = match policy.server.server_only_keys.contains(&name) {
-            true => Err(None),
-            false => table.find(&name, keyring, now).map(|entry| entry.key.clone()),
+        let stored = if policy.server.server_only_keys.contains(&name) {
+            Err(None)
+        } else {
+            table.find(&name, keyring, now).map(|entry| entry.key.clone())
         };
         let is_off = |algorithm| !policy.algorithms.contains(algorithm);
         let signer = keyring.signers().find(|signer| signer.name == name);
@@ -66,41 +67,23 @@ impl AssumedSender {
     /// What has been assumed beyond a good signature, if anything has.
     pub(super) fn note(&self) -> Option<&'static str> {
         let Self::Unknown(key) = self else { return None };
-        Some(match key.owner.identity.is_principal() {
-            true => "this holds for a principal that has a GSS context with the proxy",
-            false => {
-                "no key of this name is known here; an API key may have more grants of its own"
-            }
+        Some(if key.owner.identity.is_principal() {
+            "this holds for a principal that has a GSS context with the proxy"
+        } else {
+            "no key of this name is known here; an API key may have more grants of its own"
         })
     }
 
-    /// What the proxy would have found out about the signature of `message`.
-    pub(super) fn authentication(
-        self,
-        message: &Message<'_>,
-        rules: &Rules,
-        now: Timestamp,
-    ) -> Authentication {
-        match (self, Tsig::of(message)) {
-            (Self::Tsig(key) | Self::Unknown(key), _) => {
-                let names = [key.name.clone(), key.material.wire_name()];
-                Authentication::Tsig(ReplySigner::for_new_context(key, names, now))
+    /// The sender that the proxy would find.
+    pub(super) fn on_the_wire(&self, proxy: &Proxy, rules: &Rules) -> Sender<'_> {
+        match self {
+            Self::Unsigned => Sender::Unsigned,
+            Self::Tsig(key) | Self::Unknown(key) => Sender::with_key(key, &proxy.table),
+            Self::Sig0(signer) => Sender::with_signer(signer, rules.sig0_reply_key.is_some()),
+            Self::PassedOn(key) => {
+                Sender::with_foreign_key(&key.name, proxy.is_known_to_verify(rules))
             }
-            (Self::Sig0(signer), _) => {
-                let reply_signer =
-                    rules.sig0_reply_key.clone().map(|key| Sig0ReplySigner::new(key, &[]));
-                let unsigned_replies = Frames::default();
-                Authentication::Sig0(Box::new(VerifiedSig0 {
-                    signer,
-                    reply_signer,
-                    unsigned_replies,
-                }))
-            }
-            (_, Ok(Some(tsig))) => {
-                let rejection = Rejection::unsigned(&tsig, RequestError::UnknownKey);
-                Authentication::Unverified(UnverifiedSignature::Tsig(rejection))
-            }
-            _ => Authentication::None,
+            Self::Rejected(error) => Sender::Failed(error.clone()),
         }
     }
 }

@@ -1,0 +1,90 @@
+//! Has a request decided, and does what the decision says. Start at [`dispatch`].
+
+use super::context::RequestContext;
+use super::decision::{Decision, Facts, decide};
+use super::exchange::{Exchange, Route};
+use super::failure::Failure;
+use super::request::Request;
+use super::rules::Rules;
+use super::sender::Sender;
+use super::update_summary::UpdateSummary;
+use super::verdict::Verdict;
+use super::{negotiate, replay_check};
+use crate::policy::{Denial, Operation};
+use crate::time::Timestamp;
+use crate::tkey::kx;
+use crate::wire::{self, Frames, Header, Message};
+
+/// A decision that no longer borrows from its request.
+enum NextStep {
+    Forward(Result<Route, Failure>),
+    Negotiate(Result<(), Failure>),
+}
+
+/// Refuses, answers or forwards a request whose signature has been checked.
+pub(super) fn dispatch(context: RequestContext<'_>, mut request: Box<Request>) -> Verdict {
+    let route = match next_step(&context, &request) {
+        NextStep::Negotiate(result) => return negotiate::negotiate(context, request, result),
+        NextStep::Forward(route) => route,
+    };
+    request.responder.tkey_query = None;
+    if request.operation == Operation::Update && (route.is_ok() || request.is_verified()) {
+        request.details.changes = Some(UpdateSummary::of(&context.message));
+    }
+    match route {
+        Ok(route) => {
+            negotiate::announce_deletion(&context, &mut request);
+            replay_check::forward_once(context, request, route)
+        }
+        Err(failure) => {
+            if matches!(failure, Failure::Denied(Denial::Plaintext(_))) {
+                replay_check::remember_refusal(&context, &request);
+            }
+            context.refuse(request, failure)
+        }
+    }
+}
+
+fn next_step(context: &RequestContext<'_>, request: &Request) -> NextStep {
+    let RequestContext { proxy, rules, ref message, now, .. } = *context;
+    let sender = Sender::of(&request.responder.authentication, message, proxy, rules);
+    let host = request.tkey().and_then(|_| kx::client_host(message));
+    let facts = Facts {
+        tkey_mode: request.tkey().map(|query| query.mode),
+        host: host.as_ref(),
+        is_looping: proxy.loop_detector.is_looping(message),
+        ..context.facts(request)
+    };
+    match decide(rules, &sender, facts) {
+        Decision::Forward(clearance) => NextStep::Forward(
+            replay_check::check_not_refused(context, request)
+                .and_then(|()| Route::new(clearance, request, message, rules, now)),
+        ),
+        Decision::Negotiate(result) => NextStep::Negotiate(result.map(drop)),
+        Decision::Refuse(failure) | Decision::Drop(failure) => NextStep::Forward(Err(failure)),
+    }
+}
+
+/// Like [`dispatch`], for the request in `bytes` whose records play no part, as they cannot be read or its
+/// `sender` is ignored.
+pub(super) fn dispatch_unread(
+    rules: &Rules,
+    request: Box<Request>,
+    sender: &Sender<'_>,
+    bytes: &[u8],
+    now: Timestamp,
+    replies: &mut Frames,
+) -> Verdict {
+    let header = Header::new(request.header.id, request.header.flags).to_bytes();
+    let message = Message::scan(&header).expect("a header with no counts is a whole message");
+    let facts = Facts::plain(&message, request.operation, request.peer.address.ip());
+    match decide(rules, sender, facts) {
+        Decision::Forward(clearance) => {
+            let route = Route::unread(clearance, request.header, bytes, rules);
+            Verdict::Forward(Exchange::new(request.into_opaque(), route))
+        }
+        Decision::Drop(failure) => request.conclude(Err(failure)),
+        Decision::Refuse(failure) => request.refuse(failure, now, replies),
+        Decision::Negotiate(_) => request.refuse(wire::Error::TkeyQuery.into(), now, replies),
+    }
+}

@@ -1,0 +1,201 @@
+//! Says what would become of a request, and by which rule. Start at [`explain`].
+//!
+//! The request is written out as a message, and [`decide`] decides it as on the wire. Only its signature is
+//! taken for granted. Nothing is forwarded, counted or remembered.
+
+mod assumed_sender;
+mod question;
+
+use std::net::Ipv4Addr;
+use std::ptr;
+
+use self::assumed_sender::AssumedSender;
+pub use self::question::{AccessQuestion, RequestKind};
+use super::Proxy;
+use super::cause::Cause;
+use super::decision::{Basis, Clearance, Decision, Facts, Form, Recursion, decide};
+use super::failure::Failure;
+use super::peer::{Peer, TlsUse, Transport};
+use super::rules::Rules;
+use super::sender::{self, Sender};
+use crate::key::Identity;
+use crate::policy::{Grant, GrantList, GrantPurpose, GrantSpec, Operation};
+use crate::text::Place;
+use crate::time::Timestamp;
+use crate::wire::{Message, Mode, Name};
+
+/// What the proxy would do with a request.
+pub struct AccessExplanation {
+    /// The question, with what it left out filled in.
+    pub question: AccessQuestion,
+    /// Who holds the key. For a negotiated key, that is whoever has negotiated it.
+    pub key_holder: Option<Identity>,
+    /// Why the request is allowed, or how it fails.
+    pub result: Result<&'static str, Failure>,
+    /// The grant that allows the request or, if it is refused, the one that comes nearest.
+    pub grant: Option<CitedGrant>,
+    /// The key under which the request goes to the server, if the proxy signs it.
+    pub upstream_key: Option<Name>,
+    /// What else the answer depends on.
+    pub notes: Vec<&'static str>,
+}
+
+/// A grant, and where it is written.
+pub struct CitedGrant {
+    pub place: Place,
+    pub fields: GrantSpec,
+}
+
+pub(super) fn explain(
+    proxy: &Proxy,
+    mut question: AccessQuestion,
+    now: Timestamp,
+) -> AccessExplanation {
+    let rules = &*proxy.rules();
+    let assumed = AssumedSender::find(question.identity.as_ref(), &proxy.table, rules, now);
+    if let Some(owner) = assumed.owner() {
+        question.identity = Some(owner.identity.clone());
+    }
+    let sender = assumed.on_the_wire(proxy, rules);
+    let (own_grants, gateway) = match &sender {
+        Sender::Verified(sender) => (sender.own_grants(), sender.gateway.as_ref()),
+        _ => (&[][..], None),
+    };
+    let grants = match (&sender, &question.identity) {
+        // No grant has a say in these requests.
+        (Sender::Failed(_), _) => GrantList::new(),
+        (Sender::Foreign(_), _) if !rules.policy.server_authorizes() => GrantList::new(),
+        (_, Some(identity)) => rules.policy.grants.of(identity, own_grants),
+        (_, None) => rules.policy.grants.unsigned().iter().collect(),
+    };
+    question.fill_in(&grants);
+
+    let frames = question.to_message();
+    let message = Message::scan(frames.first()).expect("the proxy writes well-formed messages");
+    let facts = facts(&question, &message, rules);
+    let is_ignored = rules.policy.server_authorizes()
+        && question.from.is_some_and(|from| {
+            sender::is_ignored(
+                Peer::plain((from, 0).into(), Transport::Tcp),
+                facts.operation,
+                rules,
+            )
+        });
+    let decision = decide(rules, if is_ignored { &Sender::Ignored } else { &sender }, facts);
+    let (result, clearance) = match &decision {
+        Decision::Forward(clearance)
+            if question.action == RequestKind::Recursion
+                && clearance.recursion() != Recursion::Allowed =>
+        {
+            (Err(Failure::Recursion), None)
+        }
+        Decision::Forward(clearance) => (Ok(clearance.basis()), Some(clearance)),
+        Decision::Negotiate(result) => (result.as_ref().map_err(Failure::clone), None),
+        Decision::Refuse(failure) | Decision::Drop(failure) => (Err(failure.clone()), None),
+    };
+
+    let purpose = match (question.action, facts.host) {
+        (_, Some(host)) => GrantPurpose::Delegation(host),
+        (RequestKind::Recursion, _) => GrantPurpose::Recursion,
+        _ => GrantPurpose::Operation,
+    };
+    let identity = question.identity.as_ref();
+    let nearest = |grants: &[&'_ Grant]| {
+        let nearest = facts.access().nearest_grant(grants, identity, purpose)?;
+        let is_cited = nearest.allows || result.is_err();
+        if is_cited { cite(nearest.grant, own_grants, identity, rules) } else { None }
+    };
+    let grant = match result {
+        Ok(Basis::Grants(allowing)) => nearest(allowing),
+        Ok(_) => None,
+        Err(_) => nearest(&grants),
+    };
+    let mut notes = Vec::from_iter(assumed.note());
+    notes.extend(conditions(&question, result.as_ref().err(), clearance, rules));
+    AccessExplanation {
+        key_holder: gateway.map(|gateway| &gateway.identity).or(identity).cloned(),
+        result: result.map(|basis| reason(basis, question.action, grant.is_some())),
+        upstream_key: match clearance.map(Clearance::form) {
+            Some(Form::Signed { key, .. }) => Some(key.name.clone()),
+            _ => None,
+        },
+        question,
+        grant,
+        notes,
+    }
+}
+
+fn facts<'a>(question: &'a AccessQuestion, message: &'a Message<'a>, rules: &Rules) -> Facts<'a> {
+    let client = question.from.unwrap_or(Ipv4Addr::UNSPECIFIED.into());
+    let mut offered = rules.tkey.methods.iter().map(|method| method.mode());
+    Facts {
+        tls: question.is_over_tls.then_some(TlsUse::Transfers),
+        tkey_mode: offered.find(|&mode| mode != Mode::GSS).or(Some(Mode::ECDH)),
+        host: (question.action == RequestKind::Delegate).then(|| question.subject()),
+        ..Facts::plain(message, Operation::of(&message.head), client)
+    }
+}
+
+fn cite(
+    grant: &Grant,
+    own: &[Grant],
+    identity: Option<&Identity>,
+    rules: &Rules,
+) -> Option<CitedGrant> {
+    let place = match own.iter().position(|own| ptr::eq(own, grant)) {
+        Some(index) => Place::Named(format!("grants[{index}] of API key {}", identity?)),
+        None => rules.policy.grants.place_of(grant)?,
+    };
+    Some(CitedGrant { place, fields: grant.into() })
+}
+
+/// The rule that lets a request through. `is_cited` says whether one grant does so by itself.
+fn reason(basis: &Basis<'_>, action: RequestKind, is_cited: bool) -> &'static str {
+    match basis {
+        Basis::Grants(_) if is_cited => "a grant covers it",
+        Basis::Grants(_) => "several grants together cover it",
+        Basis::Listed => "[unsigned] allows it from this address",
+        Basis::Verified if action == RequestKind::Recursion => {
+            "unsigned.recursion has this address"
+        }
+        Basis::Verified => "a verified client may query",
+        Basis::NoGrants => "there is no [[grant]], so a key from a file may do everything",
+        Basis::ServersKey => "the server holds the key, and no grant narrows it",
+        Basis::Passthrough => "the key is left to the server",
+        Basis::Handshake => "anyone may begin a GSS handshake",
+        Basis::Unrestricted => "no rule of the proxy's narrows anything",
+    }
+}
+
+/// What else the answer depends on.
+fn conditions(
+    question: &AccessQuestion,
+    failure: Option<&Failure>,
+    clearance: Option<&Clearance<'_>>,
+    rules: &Rules,
+) -> Vec<&'static str> {
+    let mut notes = Vec::new();
+    let cause = failure.map(Failure::cause);
+    if question.from.is_none()
+        && matches!(cause, Some(Cause::AddressNotGranted | Cause::Unsigned | Cause::Recursion))
+    {
+        notes.push("no address was given, so only rules for every address apply");
+    }
+    if let Some(clearance) = clearance {
+        if clearance.narrowing().is_some() {
+            notes.push(
+                "the proxy narrows the update to the granted types and targets, by what the zone holds",
+            );
+        }
+        if question.action == RequestKind::Query && clearance.recursion() == Recursion::Refused {
+            notes.push("the client gets only what is in the server's own zones");
+        }
+        if rules.policy.server_authorizes() {
+            notes.push("the server's own rules then decide");
+        }
+    }
+    if question.action == RequestKind::Delegate && failure.is_none() {
+        notes.push("a validated KX record of the host must also name this identity");
+    }
+    notes
+}
