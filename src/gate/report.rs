@@ -101,9 +101,9 @@ impl<'a> GateReport<'a> {
         let name = match check.setting {
             None => format!("the default {}", check.clause),
             Some(setting) => {
-                let acls = setting.named_acls.iter().take(MAX_LISTED);
-                let acls =
-                    acls.map(|(name, position)| format!(" (ACL \"{name}\", {})", position.place()));
+                let acls = setting.acl.named_lists().take(MAX_LISTED).map(|(name, position)| {
+                    format!(" (ACL \"{}\", {})", name.escape_debug(), position.place())
+                });
                 format!("{}{}", check.clause, String::from_iter(acls))
             }
         };

@@ -101,7 +101,7 @@ impl<'a> Sampler<'a> {
     ) -> Vec<SampleRequest> {
         let mut named = AclMembers::default();
         checks.iter().for_each(|check| named.add(check));
-        let rules = policy.iter().flat_map(|policy| &policy.rules);
+        let rules = policy.iter().flat_map(|policy| &*policy.rules);
         named.keys.extend(rules.take(MAX_KEYS).filter_map(|rule| self.key_for(rule)));
         named.clients.extend(&self.common.clients);
         named.destinations.extend(&self.common.destinations);

@@ -8,7 +8,7 @@ use std::{fs, io};
 
 use zeroize::Zeroizing;
 
-use super::syntax::{ConfFile, ConfFiles};
+use super::syntax::{ConfFile, ConfFiles, is_glob};
 use crate::files::{self, FileSnapshot};
 use crate::text;
 
@@ -72,7 +72,7 @@ impl<'a> DiskFiles<'a> {
     /// Returns the files that `pattern` names, relative to `base`. It is an error if there are
     /// none.
     fn find_under(&mut self, base: &Path, pattern: &str) -> io::Result<Vec<PathBuf>> {
-        if !pattern.contains(['*', '?', '[']) {
+        if !is_glob(pattern) {
             let path = self.locate(&base.join(pattern))?;
             self.watched.add(&path);
             return match fs::metadata(&path) {

@@ -1,18 +1,20 @@
 //! BIND's configuration: its keys, listeners, views, zones and ACLs. Start at [`NamedConf::load`].
 //!
-//! `syntax` turns files into a tree of statements, and `read` picks from that tree what bears on
+//! `syntax` turns files into statements, and `read` picks from those what bears on
 //! who may do what. All other statements are skipped. `decide` applies the result to a request.
 
 mod acl;
+mod budget;
 mod decide;
 mod disk;
 pub mod lexer;
+mod lists;
 mod read;
 mod syntax;
 #[cfg(test)]
 mod tests;
 
-use std::collections::{HashMap, HashSet};
+use std::collections::HashSet;
 use std::net::IpAddr;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -89,8 +91,7 @@ impl NamedConf {
 
     /// Reads `main` and all that it includes from `files`.
     pub fn parse(main: PathBuf, files: &mut dyn ConfFiles) -> Result<Self, Error> {
-        let start = Position { file: main.clone().into(), line: 1 };
-        read::configuration(&syntax::parse(main, files)?, start)
+        read::configuration(main, files)
     }
 
     /// Whether a key is there for `rndc` and nothing else. Without a `controls` statement, the
@@ -169,7 +170,7 @@ pub struct Zone {
     pub primaries: Arc<Acl>,
     pub update_policy: Option<Arc<UpdatePolicy>>,
     /// The view that defines the zone, if this statement only refers to it with `in-view`.
-    in_view: Option<String>,
+    in_view: Option<Box<str>>,
 }
 
 /// The server's role for a zone. A mirror zone counts as a secondary.
@@ -184,13 +185,13 @@ pub enum ZoneKind {
 /// A zone's `update-policy`. Only its `grant` rules are kept.
 pub struct UpdatePolicy {
     pub position: Position,
-    pub rules: Vec<UpdateRule>,
+    pub rules: Arc<[UpdateRule]>,
     /// Whether this is `update-policy local`.
     is_local: bool,
 }
 
 /// Whom a `grant` of an `update-policy` is for.
-#[derive(Debug, PartialEq)]
+#[derive(Debug, PartialEq, Eq, Hash)]
 pub enum UpdateRule {
     /// A key's name, which may be a wildcard.
     Key(Name),
@@ -216,27 +217,33 @@ impl UpdateRule {
 pub struct Options {
     /// Where the block begins.
     pub position: Position,
-    settings: HashMap<Clause, AclSetting>,
+    settings: Box<[AclSetting]>,
 }
 
 impl Options {
+    /// Keeps the first of `settings` for each clause.
+    fn new(position: Position, mut settings: Vec<AclSetting>) -> Self {
+        settings.sort_by_key(|setting| setting.clause);
+        settings.dedup_by_key(|setting| setting.clause);
+        Self { position, settings: settings.as_slice().into() }
+    }
+
     pub fn get(&self, clause: Clause) -> Option<&AclSetting> {
-        self.settings.get(&clause)
+        self.settings.iter().find(|setting| setting.clause == clause)
     }
 
     pub fn iter(&self) -> impl Iterator<Item = (Clause, &AclSetting)> {
-        self.settings.iter().map(|(&clause, setting)| (clause, setting))
+        self.settings.iter().map(|setting| (setting.clause, setting))
     }
 }
 
 /// The value of one [`Clause`] in an `options`, `view` or `zone` block.
 #[derive(Clone)]
 pub struct AclSetting {
+    clause: Clause,
     pub position: Position,
-    /// The list of a statement that takes one. It is empty for any other.
+    /// The list of a statement that takes one. It is empty for any other. Equal lists are shared.
     pub acl: Arc<Acl>,
-    /// The `acl` statements that the list names, each with its line.
-    pub named_acls: Arc<[(String, Position)]>,
     /// Whether the statement has an effect. It has none if it says `no`, has an empty block, or
     /// limits no rate.
     pub enabled: bool,

@@ -1,62 +1,57 @@
-//! Builds a [`NamedConf`] from the tree of statements. Start at [`configuration`].
+//! Builds a [`NamedConf`] from its statements. Start at [`configuration`].
 
 use std::collections::{HashMap, HashSet};
-use std::net::IpAddr;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use zeroize::Zeroizing;
 
-use super::acl::{self, Acl, AclDefinitions};
-use super::syntax::{self, Position, Statement, StatementPart};
+use super::lists::ListReader;
+use super::syntax::{self, ConfFiles, Position, Statement, StatementPart};
 use super::{
     AclSetting, Clause, Error, KeyStatement, ListenStatement, NamedConf, Options, ServerLimits,
     SessionKey, UpdatePolicy, UpdateRule, View, Zone, ZoneKind,
 };
 use crate::wire::Name;
 
-/// The names that BIND has had for a list of servers.
-const SERVER_LISTS: [&str; 3] = ["primaries", "masters", "remote-servers"];
-
-/// How many entries of server lists are read for one zone. This also ends a list that names itself.
-const MAX_PRIMARIES: usize = 256;
-
-/// Reads the top-level statements. `start` is the first line of the main file, which is the
-/// position given to defaults when there is no `options` statement.
-pub(super) fn configuration(top: &[Statement], start: Position) -> Result<NamedConf, Error> {
-    let lists = top.iter().filter(|statement| is_server_list(statement));
-    let server_lists =
-        lists.filter_map(|list| Some((list.word(1)?.to_lowercase(), list))).collect();
-    let mut reader = ConfReader { acls: AclDefinitions::read(top)?, server_lists };
+/// Reads `main` and all that it includes from `files`.
+pub(super) fn configuration(main: PathBuf, files: &mut dyn ConfFiles) -> Result<NamedConf, Error> {
+    // Without an `options` statement, the defaults are placed on the first line of the main file.
+    let start = Position { file: main.clone().into(), line: 1 };
+    let mut reader = ConfReader::default();
+    let top = &syntax::parse(main, files, &mut |statement, view| reader.take(statement, view))?;
     let (position, options) = match all(top, "options").next() {
         Some(statement) => (statement.position.clone(), statement.block()?),
         None => (start, &[][..]),
     };
+    let outside_views = reader.scopes.remove(&None).unwrap_or_default();
     let mut conf = NamedConf {
-        keys: all(top, "key").map(key).collect::<Result<_, _>>()?,
+        keys: outside_views.keys,
         control_keys: HashSet::new(),
-        used_keys: HashSet::new(),
         listeners: reader.listeners(options, &position)?,
         options: reader.options(options, &position)?,
+        used_keys: std::mem::take(&mut reader.used_keys),
         views: Vec::new(),
-        acls: reader.acls.len(),
+        acls: all(top, "acl").count(),
         limits: limits(top, options),
         session_key: None,
         chroot: None,
     };
-    for statement in all(top, "view") {
+    for (number, statement) in all(top, "view").enumerate() {
         let (position, block) = (&statement.position, statement.block()?);
         let name = statement.word(1).ok_or_else(|| position.error("the view has no name"))?;
-        conf.keys.extend(all(block, "key").map(key).collect::<Result<Vec<_>, _>>()?);
-        let (options, zones) = (reader.options(block, position)?, reader.zones(block)?);
+        let ZonesAndKeys { zones, keys } = reader.scopes.remove(&Some(number)).unwrap_or_default();
+        conf.keys.extend(keys);
+        let options = reader.options(block, position)?;
         if is_class_in(statement) {
             conf.views.push(View { name: Some(view_name(name)), options, zones });
         }
     }
     if all(top, "view").next().is_none() {
         let options = reader.options(&[], &position)?;
-        conf.views.push(View { name: None, options, zones: reader.zones(top)? });
+        conf.views.push(View { name: None, options, zones: outside_views.zones });
     }
+    reader.lists.define(top)?;
     resolve_in_view_zones(&mut conf);
     for statement in top {
         // These statements end with their one block, so anything after it means that a semicolon is
@@ -109,24 +104,26 @@ fn limits(top: &[Statement], options: &[Statement]) -> ServerLimits {
 /// Replaces each `in-view` zone with a copy of the zone that it names, including the lists that the
 /// original inherits.
 fn resolve_in_view_zones(conf: &mut NamedConf) {
-    let defined = conf.zones().filter(|(_, zone)| zone.in_view.is_none());
-    let defined: HashMap<_, _> =
-        defined.map(|(view, zone)| ((&view.name, &zone.name), (view, zone))).collect();
-    let copy = |zone: &Zone| {
-        zone.in_view.as_ref()?;
-        let &(view, original) = defined.get(&(&zone.in_view, &zone.name))?;
-        let mut copy = original.clone();
-        for (clause, setting) in view.options.iter().chain(conf.options.iter()) {
-            if clause.is_inherited_by_zones() {
-                copy.options.settings.entry(clause).or_insert_with(|| setting.clone());
-            }
+    let named: HashSet<_> = conf.zones().filter_map(|(_, zone)| zone.in_view.as_deref()).collect();
+    let mut defined = HashMap::new();
+    for view in &conf.views {
+        if let Some(name) = view.name.as_deref().filter(|name| named.contains(name)) {
+            let zones = view.zones.iter().filter(|zone| zone.in_view.is_none());
+            defined.extend(zones.map(|zone| ((name, &zone.name), (view, zone))));
         }
-        Some(copy)
+    }
+    let copy = |zone: &Zone| {
+        let &(view, original) = defined.get(&(zone.in_view.as_deref()?, &zone.name))?;
+        let inherited = view.options.settings.iter().chain(&conf.options.settings);
+        let inherited = inherited.filter(|setting| setting.clause.is_inherited_by_zones());
+        let settings = original.options.settings.iter().chain(inherited).cloned().collect();
+        let options = Options::new(original.options.position.clone(), settings);
+        Some(Box::new(Zone { options, ..original.clone() }))
     };
     let copies: Vec<_> = conf.zones().map(|(_, zone)| copy(zone)).collect();
     for (zone, copy) in conf.views.iter_mut().flat_map(|view| &mut view.zones).zip(copies) {
         if let Some(copy) = copy {
-            *zone = copy;
+            *zone = *copy;
         }
     }
 }
@@ -136,13 +133,41 @@ fn view_name(word: &str) -> String {
     word.escape_debug().to_string()
 }
 
-/// Reads blocks, and resolves the names of ACLs and server lists in them.
-struct ConfReader<'a> {
-    acls: AclDefinitions<'a>,
-    server_lists: HashMap<String, &'a Statement>,
+/// Reads blocks, and collects the zones and keys as the parser finds them.
+#[derive(Default)]
+struct ConfReader {
+    lists: ListReader,
+    /// What stands outside the views, and in each view by its number.
+    scopes: foldhash::HashMap<Option<usize>, ZonesAndKeys>,
+    /// The keys that zones name.
+    used_keys: HashSet<Name>,
+    /// One copy of each list of `update-policy` rules.
+    update_rules: foldhash::HashSet<Arc<[UpdateRule]>>,
 }
 
-impl ConfReader<'_> {
+#[derive(Default)]
+struct ZonesAndKeys {
+    zones: Vec<Zone>,
+    keys: Vec<KeyStatement>,
+}
+
+impl ConfReader {
+    /// Takes a `zone`, `key` or `acl` statement from the parser.
+    fn take(&mut self, statement: &Statement, view: Option<usize>) -> Result<(), Error> {
+        if statement.is("acl") {
+            self.lists.declare(statement)?;
+        } else if statement.is("key") {
+            self.scopes.entry(view).or_default().keys.push(key(statement)?);
+        } else {
+            let zone = self.zone(statement)?;
+            statement.children().for_each(|child| key_references(child, &mut self.used_keys));
+            if is_class_in(statement) {
+                self.scopes.entry(view).or_default().zones.push(zone);
+            }
+        }
+        Ok(())
+    }
+
     fn listeners(
         &mut self,
         options: &[Statement],
@@ -153,6 +178,9 @@ impl ConfReader<'_> {
             statement.map_or(Ok(default), |statement| port(statement.value()?, statement))
         };
         let default_port = port_of("port", 53)?;
+        let https_port = port_of("https-port", 443)?;
+        let tls_port = port_of("tls-port", 853)?;
+        let http_port = port_of("http-port", 80)?;
         let mut listeners = Vec::new();
         for (keyword, ipv6) in [("listen-on", false), ("listen-on-v6", true)] {
             for statement in all(options, keyword) {
@@ -161,15 +189,15 @@ impl ConfReader<'_> {
                 let http = statement.after("http").is_some();
                 let port = match (statement.after("port"), tls, http) {
                     (Some(text), ..) => port(text, statement)?,
-                    (None, true, true) => port_of("https-port", 443)?,
-                    (None, true, false) => port_of("tls-port", 853)?,
-                    (None, false, true) => port_of("http-port", 80)?,
+                    (None, true, true) => https_port,
+                    (None, true, false) => tls_port,
+                    (None, false, true) => http_port,
                     (None, false, false) => default_port,
                 };
                 listeners.push(ListenStatement {
                     ipv6,
                     port,
-                    addresses: Some(Arc::new(self.acls.list_in(statement)?)),
+                    addresses: Some(self.lists.list_in(statement)?),
                     plain: !tls && !http && statement.after("proxy").is_none(),
                     position: statement.position.clone(),
                 });
@@ -189,76 +217,66 @@ impl ConfReader<'_> {
     }
 
     fn options(&mut self, block: &[Statement], position: &Position) -> Result<Options, Error> {
-        let mut settings = HashMap::new();
+        let mut settings = Vec::new();
         for statement in block {
             let Some(clause) = statement.word(0).and_then(|word| word.parse().ok()) else {
                 continue;
             };
             let (acl, enabled) = match clause {
                 Clause::MatchRecursiveOnly | Clause::Recursion | Clause::RequireServerCookie => {
-                    (Acl::default(), boolean(statement)?)
+                    (Arc::default(), boolean(statement)?)
                 }
-                Clause::RateLimit => (Acl::default(), statement.block()?.iter().any(limits_a_rate)),
-                _ => (self.acls.list_in(statement)?, !statement.block()?.is_empty()),
+                Clause::RateLimit => (Arc::default(), statement.block()?.iter().any(limits_a_rate)),
+                _ => (self.lists.list_in(statement)?, !statement.block()?.is_empty()),
             };
-            let (position, named_acls) =
-                (statement.position.clone(), self.acls.named_in(statement).into());
-            settings.insert(clause, AclSetting { position, acl: acl.into(), named_acls, enabled });
+            settings.push(AclSetting {
+                clause,
+                position: statement.position.clone(),
+                acl,
+                enabled,
+            });
         }
-        Ok(Options { position: position.clone(), settings })
+        // Of two statements for one clause, the later counts.
+        settings.reverse();
+        Ok(Options::new(position.clone(), settings))
     }
 
-    fn zones(&mut self, block: &[Statement]) -> Result<Vec<Zone>, Error> {
-        let mut zones = Vec::new();
-        for statement in all(block, "zone") {
-            let (position, block) = (&statement.position, statement.block()?);
-            let kind = all(block, "type").next().map(Statement::value).transpose()?;
-            let zone = Zone {
-                name: name(statement)?,
-                kind: match &*kind.unwrap_or_default().to_ascii_lowercase() {
-                    "primary" | "master" => ZoneKind::Primary,
-                    "secondary" | "slave" | "mirror" => ZoneKind::Secondary,
-                    _ => ZoneKind::Other,
-                },
-                options: self.options(block, position)?,
-                primaries: Acl::of(self.primaries(block)).into(),
-                update_policy: all(block, "update-policy")
-                    .next()
-                    .map(update_policy)
-                    .transpose()?
-                    .map(Arc::new),
-                in_view: all(block, "in-view").next().and_then(|it| it.word(1)).map(view_name),
-            };
-            // A file's name is one word, so anything after it means that a semicolon is missing.
-            all(block, "file").try_for_each(|file| file.value().map(drop))?;
-            zones.extend(is_class_in(statement).then_some(zone));
-        }
-        Ok(zones)
+    fn zone(&mut self, statement: &Statement) -> Result<Zone, Error> {
+        let (position, block) = (&statement.position, statement.block()?);
+        let kind = all(block, "type").next().map(Statement::value).transpose()?;
+        let policy = all(block, "update-policy").next();
+        let in_view = all(block, "in-view").next().and_then(|statement| statement.word(1));
+        let zone = Zone {
+            name: name(statement)?,
+            kind: match &*kind.unwrap_or_default().to_ascii_lowercase() {
+                "primary" | "master" => ZoneKind::Primary,
+                "secondary" | "slave" | "mirror" => ZoneKind::Secondary,
+                _ => ZoneKind::Other,
+            },
+            options: self.options(block, position)?,
+            primaries: self.lists.primaries(block, position),
+            update_policy: policy.map(|it| self.update_policy(it)).transpose()?.map(Arc::new),
+            in_view: in_view.map(|word| view_name(word).into()),
+        };
+        // A file's name is one word, so anything after it means that a semicolon is missing.
+        all(block, "file").try_for_each(|file| file.value().map(drop))?;
+        Ok(zone)
     }
 
-    /// The addresses of a zone's primaries, with named server lists expanded.
-    fn primaries(&self, zone: &[Statement]) -> Vec<IpAddr> {
-        let mut lists: Vec<_> = zone.iter().filter(|statement| is_server_list(statement)).collect();
-        let (mut addresses, mut budget) = (Vec::new(), 0..MAX_PRIMARIES);
-        while let Some(list) = lists.pop() {
-            for (word, _) in list.children().filter_map(|entry| entry.word(0)).zip(&mut budget) {
-                match acl::network(word) {
-                    Some(network) => addresses.push(network.addr()),
-                    None => lists.extend(self.server_lists.get(&word.to_lowercase())),
-                }
-            }
-        }
-        addresses
+    fn update_policy(&mut self, statement: &Statement) -> Result<UpdatePolicy, Error> {
+        // `update-policy local` admits only the server's session key, from the server's own host.
+        let is_local = statement.word(1).is_some() && statement.parts.len() == 2;
+        let block = if is_local { &[] } else { statement.block()? };
+        let rules: Arc<[_]> = all(block, "grant").map(update_rule).collect();
+        let rules = self.update_rules.get(&rules).cloned().unwrap_or(rules);
+        self.update_rules.insert(rules.clone());
+        Ok(UpdatePolicy { position: statement.position.clone(), rules, is_local })
     }
 }
 
 /// The statements of `block` that begin with `keyword`.
 fn all<'a>(block: &'a [Statement], keyword: &'a str) -> impl Iterator<Item = &'a Statement> {
     block.iter().filter(move |statement| statement.is(keyword))
-}
-
-fn is_server_list(statement: &Statement) -> bool {
-    SERVER_LISTS.iter().any(|keyword| statement.is(keyword))
 }
 
 /// Whether a view or a zone is of class IN, as it is when it names none.
@@ -302,26 +320,15 @@ fn key(statement: &Statement) -> Result<KeyStatement, Error> {
     })
 }
 
-fn update_policy(statement: &Statement) -> Result<UpdatePolicy, Error> {
-    let position = statement.position.clone();
-    // `update-policy local` admits only the server's session key, from the server's own host.
-    if statement.value().is_ok() {
-        return Ok(UpdatePolicy { position, rules: Vec::new(), is_local: true });
-    }
-    let rule = |rule: &Statement| {
-        let kind = rule.word(2).unwrap_or_default().to_ascii_lowercase();
-        match rule.word(1).and_then(|identity| syntax::name(identity).ok()) {
-            _ if matches!(&*kind, "tcp-self" | "6to4-self") => UpdateRule::Address,
-            Some(key)
-                if !["krb5-", "ms-", "external"].iter().any(|start| kind.starts_with(start)) =>
-            {
-                UpdateRule::Key(key)
-            }
-            _ => UpdateRule::Principal,
+fn update_rule(grant: &Statement) -> UpdateRule {
+    let kind = grant.word(2).unwrap_or_default().to_ascii_lowercase();
+    match grant.word(1).and_then(|identity| syntax::name(identity).ok()) {
+        _ if matches!(&*kind, "tcp-self" | "6to4-self") => UpdateRule::Address,
+        Some(key) if !["krb5-", "ms-", "external"].iter().any(|start| kind.starts_with(start)) => {
+            UpdateRule::Key(key)
         }
-    };
-    let rules = all(statement.block()?, "grant").map(rule).collect();
-    Ok(UpdatePolicy { position, rules, is_local: false })
+        _ => UpdateRule::Principal,
+    }
 }
 
 /// Adds to `names` the keys that `statement` refers to. Defining a key is not a reference.
@@ -331,9 +338,10 @@ fn key_references(statement: &Statement, names: &mut HashSet<Name>) {
         return;
     }
     for pair in statement.parts.windows(2) {
-        match (pair[0].word().map(str::to_ascii_lowercase).as_deref(), &pair[1]) {
-            (Some("key" | "keys" | "grant"), StatementPart::Word(name)) => add(Some(name)),
-            (Some("keys"), StatementPart::Block(list)) => {
+        let is = |keyword| pair[0].word().is_some_and(|word| word.eq_ignore_ascii_case(keyword));
+        match &pair[1] {
+            StatementPart::Word(name) if is("key") || is("keys") || is("grant") => add(Some(name)),
+            StatementPart::Block(list) if is("keys") => {
                 list.iter().for_each(|entry| add(entry.word(0)))
             }
             _ => {}

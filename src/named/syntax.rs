@@ -1,5 +1,8 @@
 //! The statements of a configuration as a tree, with every `include` followed. Start at [`parse`].
 //!
+//! A server can have a million zones and keys, so those are handed over one by one, and are left
+//! out of the tree.
+//!
 //! No error here repeats a word of a file, because any word of a broken file could be a secret.
 
 use std::path::{Path, PathBuf};
@@ -9,15 +12,10 @@ use std::{fmt, io};
 use zeroize::Zeroizing;
 
 use super::Error;
+use super::budget::{MAX_BYTES, ReadBudget};
 use super::lexer::{Dialect, Lexer, Token};
 use crate::text::Place;
 use crate::wire::Name;
-
-/// The most text that is read. This limit and the next two count over all files, and a file counts
-/// each time that it is included.
-const MAX_BYTES: u64 = 64 << 20;
-const MAX_FILES: usize = 100_000;
-const MAX_PARTS: usize = 2_000_000;
 
 /// How deeply braces may nest, and likewise includes and references to ACLs.
 pub(super) const MAX_DEPTH: usize = 64;
@@ -138,44 +136,85 @@ pub(super) fn name(word: &str) -> Result<Name, &'static str> {
     text.parse::<Name>().map(|name| name.to_lowercase())
 }
 
-/// Reads the top-level statements of `main`, with each `include` replaced by what it names.
-pub(super) fn parse(main: PathBuf, files: &mut dyn ConfFiles) -> Result<Vec<Statement>, Error> {
+/// Whether the argument of an `include` is a pattern, and not the name of one file.
+pub(super) fn is_glob(pattern: &str) -> bool {
+    pattern.contains(['*', '?', '['])
+}
+
+/// Takes a `zone`, `key` or `acl` statement. If that stands in a view, the number says in which of the
+/// `view` statements, counting from zero.
+pub(super) type StatementSink<'a> =
+    &'a mut dyn FnMut(&Statement, Option<usize>) -> Result<(), Error>;
+
+/// Reads the top-level statements of `main`, with each `include` replaced by what it names. The
+/// zones and keys, at the top and in views, go to `sink` instead. The ACLs go to both.
+pub(super) fn parse(
+    main: PathBuf,
+    files: &mut dyn ConfFiles,
+    sink: StatementSink<'_>,
+) -> Result<Vec<Statement>, Error> {
     let start = Position { file: main.clone().into(), line: 1 };
     let mut parser = StatementParser {
         files,
+        sink,
         position: start.clone(),
-        stack: vec![ParserInput::Waiting { path: main, included_at: None }],
+        stack: Vec::new(),
         directory: None,
-        bytes_read: 0,
-        files_included: 0,
-        parts_read: 0,
+        budget: ReadBudget::default(),
+        views: 0,
+        is_empty: true,
     };
-    let statements = parser.block(None, 0, false)?;
+    let whole =
+        |error: io::Error| Error { place: Place::File(main.clone()), what: error.to_string() };
+    parser.open(main.clone()).map_err(whole)?;
+    let statements = parser.block(None, 0, BlockKind::Top)?;
     // Loading a file with no statement would revoke every key.
-    match parser.parts_read {
-        0 => Err(start.error("the file has no statement, as if it were half written")),
-        _ => Ok(statements),
+    if parser.is_empty {
+        return Err(start.error("the file has no statement, as if it were half written"));
     }
+    Ok(statements)
 }
 
 struct StatementParser<'a> {
     files: &'a mut dyn ConfFiles,
-    /// The files being read or still to be read. Tokens come from the top, so the last match of a
-    /// glob is read first, as in `named`.
+    sink: StatementSink<'a>,
+    /// The main file, then the file that it is including, and so on. Tokens come from the last.
     stack: Vec<ParserInput>,
     /// The position of the last token.
     position: Position,
     /// The value of the `directory` option, once it has been read.
     directory: Option<PathBuf>,
-    bytes_read: u64,
-    files_included: usize,
-    parts_read: usize,
+    budget: ReadBudget,
+    /// How many `view` statements have ended.
+    views: usize,
+    /// Whether no statement has been read.
+    is_empty: bool,
 }
 
-/// A file on the parser's stack. It is opened when it reaches the top.
-enum ParserInput {
-    Waiting { path: PathBuf, included_at: Option<Position> },
-    Open { file: ConfFile, offset: usize, position: Position },
+/// A file that is being read.
+struct ParserInput {
+    file: ConfFile,
+    offset: usize,
+    position: Position,
+    /// The `include` to finish before reading on.
+    include: Option<PendingInclude>,
+}
+
+/// The files of an `include` that have not been opened yet.
+struct PendingInclude {
+    /// The last is read first, as in `named`.
+    paths: Vec<PathBuf>,
+    position: Position,
+    is_glob: bool,
+}
+
+/// The blocks in which some statement means something to the parser.
+#[derive(Clone, Copy, PartialEq)]
+enum BlockKind {
+    Top,
+    Options,
+    View,
+    Other,
 }
 
 /// A token that owns its text, since its file may be closed before its statement ends.
@@ -193,13 +232,14 @@ impl StatementParser<'_> {
         &mut self,
         opened: Option<Position>,
         depth: usize,
-        in_options: bool,
+        kind: BlockKind,
     ) -> Result<Vec<Statement>, Error> {
         if depth > MAX_DEPTH {
             return Err(self.position.error(format_args!("braces nest over {MAX_DEPTH} deep")));
         }
         let mut statements = Vec::new();
         loop {
+            let words = self.budget.words;
             let first = self.next()?;
             let statement = match (&first, &opened) {
                 (OwnedToken::End, None) | (OwnedToken::Close, Some(_)) => return Ok(statements),
@@ -211,14 +251,26 @@ impl StatementParser<'_> {
                 }
                 _ => self.statement(first, depth)?,
             };
+            self.is_empty = false;
             if statement.is("include") {
                 self.include(&statement)?;
-                continue;
+                self.budget.words = words;
+            } else if matches!(kind, BlockKind::Top | BlockKind::View)
+                && (statement.is("zone") || statement.is("key"))
+            {
+                self.budget.add_zone_or_key().map_err(|what| statement.position.error(what))?;
+                (self.sink)(&statement, (kind == BlockKind::View).then_some(self.views))?;
+                self.budget.words = words;
+            } else {
+                if kind == BlockKind::Options && statement.is("directory") {
+                    self.directory = Some(statement.value()?.into());
+                }
+                if kind == BlockKind::Top && statement.is("acl") {
+                    (self.sink)(&statement, None)?;
+                }
+                self.views += usize::from(kind == BlockKind::Top && statement.is("view"));
+                statements.push(statement);
             }
-            if in_options && statement.is("directory") {
-                self.directory = Some(statement.value()?.into());
-            }
-            statements.push(statement);
         }
     }
 
@@ -236,58 +288,66 @@ impl StatementParser<'_> {
                 OwnedToken::Part(part) => part,
                 OwnedToken::Open => {
                     let keyword = parts.first().and_then(StatementPart::word).unwrap_or_default();
-                    let in_options = depth == 0 && keyword.eq_ignore_ascii_case("options");
+                    let kind = match depth {
+                        0 if keyword.eq_ignore_ascii_case("options") => BlockKind::Options,
+                        0 if keyword.eq_ignore_ascii_case("view") => BlockKind::View,
+                        _ => BlockKind::Other,
+                    };
                     StatementPart::Block(self.block(
                         Some(self.position.clone()),
                         depth + 1,
-                        in_options,
+                        kind,
                     )?)
                 }
             };
-            self.parts_read += 1;
-            if self.parts_read > MAX_PARTS {
-                return Err(position.error(format_args!("the files have over {MAX_PARTS} words")));
-            }
+            self.budget.add_word().map_err(|what| position.error(what))?;
             parts.push(part);
             item = self.next()?;
         }
     }
 
     fn include(&mut self, statement: &Statement) -> Result<(), Error> {
-        let position = &statement.position;
-        let found = self.files.find(statement.value()?, self.directory.as_deref());
-        let found =
+        let (position, pattern) = (statement.position.clone(), statement.value()?);
+        let found = self.files.find(pattern, self.directory.as_deref());
+        let paths =
             found.map_err(|error| position.error(format_args!("cannot include {error}")))?;
-        self.files_included += found.len();
-        if self.files_included > MAX_FILES {
-            return Err(position.error(format_args!("over {MAX_FILES} files are included")));
+        self.budget.add_includes(paths.len()).map_err(|what| position.error(what))?;
+        if let Some(input) = self.stack.last_mut() {
+            input.include = Some(PendingInclude { paths, position, is_glob: is_glob(pattern) });
         }
-        let waiting = |path| ParserInput::Waiting { path, included_at: Some(position.clone()) };
-        self.stack.extend(found.into_iter().map(waiting));
         Ok(())
     }
 
     fn next(&mut self) -> Result<OwnedToken, Error> {
-        while let Some(input) = self.stack.pop() {
-            let (file, offset, mut position) = match input {
-                ParserInput::Open { file, offset, position } => (file, offset, position),
-                ParserInput::Waiting { path, included_at } => {
-                    let file = self.open(&path).map_err(|what| match included_at {
-                        Some(at) => {
-                            at.error(format_args!("cannot include {}: {what}", path.display()))
-                        }
-                        None => Error { place: Place::File(path.clone()), what },
-                    })?;
-                    (file, 0, Position { file: path.into(), line: 1 })
+        while let Some(ParserInput { file, offset, position, include }) = self.stack.last_mut() {
+            if let Some(include) = include
+                && let Some(path) = include.paths.pop()
+            {
+                let (position, is_glob) = (include.position.clone(), include.is_glob);
+                match self.open(path.clone()) {
+                    Ok(()) => continue,
+                    // The file has been deleted since its folder was listed.
+                    Err(error) if is_glob && error.kind() == io::ErrorKind::NotFound => continue,
+                    Err(error) => {
+                        let path = path.display();
+                        return Err(position.error(format_args!("cannot include {path}: {error}")));
+                    }
                 }
+            }
+            let mut lexer = Lexer {
+                rest: &file.text[*offset..],
+                line: position.line,
+                dialect: Dialect::Server,
             };
-            let mut lexer =
-                Lexer { rest: &file.text[offset..], line: position.line, dialect: Dialect::Server };
             let next = lexer.next();
             position.line = lexer.line;
+            *offset = file.text.len() - lexer.rest.len();
             let (token, line) = next.map_err(|what| position.error(what))?;
             let item = match token {
-                Token::End => continue,
+                Token::End => {
+                    self.stack.pop();
+                    continue;
+                }
                 Token::Word(word) => {
                     OwnedToken::Part(StatementPart::Word(Zeroizing::new(word.into())))
                 }
@@ -297,28 +357,23 @@ impl StatementParser<'_> {
                 Token::Semicolon => OwnedToken::Semicolon,
             };
             self.position = Position { file: position.file.clone(), line };
-            let offset = file.text.len() - lexer.rest.len();
-            self.stack.push(ParserInput::Open { file, offset, position });
             return Ok(item);
         }
         Ok(OwnedToken::End)
     }
 
-    fn open(&mut self, path: &Path) -> Result<ConfFile, String> {
-        let file = self.files.read(path, MAX_BYTES).map_err(|error| error.to_string())?;
-        let including = self.stack.iter().filter_map(|input| match input {
-            ParserInput::Open { file, .. } => Some(file.id),
-            ParserInput::Waiting { .. } => None,
-        });
-        self.bytes_read += file.text.len() as u64;
-        if including.clone().any(|id| id == file.id) {
-            Err("it is being read already, so the includes form a cycle".into())
-        } else if including.count() >= MAX_DEPTH {
-            Err(format!("includes nest over {MAX_DEPTH} deep"))
-        } else if self.bytes_read > MAX_BYTES {
-            Err(format!("the files are over the limit of {} MiB in all", MAX_BYTES >> 20))
-        } else {
-            Ok(file)
+    /// Reads a file, and puts it on the stack.
+    fn open(&mut self, path: PathBuf) -> io::Result<()> {
+        let file = self.files.read(&path, MAX_BYTES)?;
+        if self.stack.iter().any(|input| input.file.id == file.id) {
+            return Err(io::Error::other("it is being read already, so the includes form a cycle"));
         }
+        if self.stack.len() >= MAX_DEPTH {
+            return Err(io::Error::other(format!("includes nest over {MAX_DEPTH} deep")));
+        }
+        self.budget.add_file(file.id, file.text.len() as u64).map_err(io::Error::other)?;
+        let position = Position { file: path.into(), line: 1 };
+        self.stack.push(ParserInput { file, offset: 0, position, include: None });
+        Ok(())
     }
 }
