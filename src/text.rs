@@ -112,7 +112,7 @@ pub struct Diagnostics {
 impl Diagnostics {
     /// How many errors, and how many warnings, are kept. A file that is wrong throughout must not
     /// flood the terminal.
-    const LIMIT: usize = 100;
+    pub const LIMIT: usize = 100;
 
     pub fn error(&mut self, place: &Place, what: impl fmt::Display) {
         Self::add(&mut self.errors, place, what);

@@ -59,10 +59,19 @@ pub(super) enum Difference {
 /// Collects differences, and merges those that concern the same statement.
 pub(super) struct GateReport<'a> {
     gate: &'a GateModel<'a>,
-    /// The report's lines, by the statement's position and a heading such as "allow-query would
-    /// open".
-    lines: BTreeMap<(&'a Position, String), ReportLine>,
+    errors: ReportLines<'a>,
+    warnings: ReportLines<'a>,
     diagnostics: Diagnostics,
+}
+
+/// Lines by the statement's position and a heading such as "allow-query would open". There are only
+/// as many as [`Diagnostics`] shows, and one more to tell it that some are left out.
+type ReportLines<'a> = BTreeMap<(&'a Position, String), ReportLine>;
+
+#[derive(Clone, Copy)]
+enum Severity {
+    Error,
+    Warning,
 }
 
 struct ReportLine {
@@ -75,18 +84,22 @@ struct ReportLine {
 struct Explanation {
     example: String,
     remedy: String,
-    is_error: bool,
 }
 
 impl Explanation {
-    fn error(example: impl fmt::Display, remedy: impl fmt::Display) -> Self {
-        Self { example: example.to_string(), remedy: remedy.to_string(), is_error: true }
+    fn new(example: impl fmt::Display, remedy: impl fmt::Display) -> Self {
+        Self { example: example.to_string(), remedy: remedy.to_string() }
     }
 }
 
 impl<'a> GateReport<'a> {
     pub(super) fn new(gate: &'a GateModel<'a>) -> Self {
-        Self { gate, lines: BTreeMap::new(), diagnostics: Diagnostics::default() }
+        Self {
+            gate,
+            errors: BTreeMap::new(),
+            warnings: BTreeMap::new(),
+            diagnostics: Diagnostics::default(),
+        }
     }
 
     /// Reports that an access check would decide differently about `sent`.
@@ -96,30 +109,28 @@ impl<'a> GateReport<'a> {
         scope: StatementScope<'_>,
         action: Action,
         sent: &ReceivedAs,
-        difference: Difference,
+        difference: &Difference,
     ) {
-        let name = match check.setting {
-            None => format!("the default {}", check.clause),
-            Some(setting) => {
-                let acls = setting.acl.named_lists().take(MAX_LISTED).map(|(name, position)| {
-                    format!(" (ACL \"{}\", {})", name.escape_debug(), position.place())
-                });
-                format!("{}{}", check.clause, String::from_iter(acls))
-            }
+        let heading = || {
+            let Some(setting) = check.setting else {
+                return format!("the default {} {}", check.clause, difference.verb());
+            };
+            let acls = setting.acl.named_lists().take(MAX_LISTED).map(|(name, position)| {
+                format!(" (ACL \"{}\", {})", name.escape_debug(), position.place())
+            });
+            format!("{}{} {}", check.clause, String::from_iter(acls), difference.verb())
         };
         // A default that hands every zone to everyone is seldom meant.
         let is_minor = matches!(difference, Difference::OpenedBySettings)
             || check.setting.is_none() && action == Action::Transfer;
+        let severity = if is_minor { Severity::Warning } else { Severity::Error };
+        let statement = StatementKind {
+            clause: Some(check.clause),
+            shows_destination: check.is_on_destination(),
+        };
         let passes_address = self.gate.passes_address();
-        self.add(check.position, format!("{name} {}", difference.verb()), scope, || {
-            let statement = StatementKind {
-                clause: Some(check.clause),
-                shows_destination: check.is_on_destination(),
-            };
-            Explanation {
-                is_error: !is_minor,
-                ..difference.explain(statement, action, sent, passes_address)
-            }
+        self.add(severity, check.position, heading, scope, || {
+            difference.explain(statement, action, sent, passes_address)
         });
     }
 
@@ -129,10 +140,11 @@ impl<'a> GateReport<'a> {
         policy: &'a UpdatePolicy,
         scope: StatementScope<'_>,
         sent: &ReceivedAs,
-        difference: Difference,
+        difference: &Difference,
     ) {
         let statement = StatementKind { clause: None, shows_destination: false };
-        self.add(&policy.position, format!("update-policy {}", difference.verb()), scope, || {
+        let heading = || format!("update-policy {}", difference.verb());
+        self.add(Severity::Error, &policy.position, heading, scope, || {
             difference.explain(statement, Action::Update, sent, false)
         });
     }
@@ -142,8 +154,9 @@ impl<'a> GateReport<'a> {
         policy: &'a UpdatePolicy,
         scope: StatementScope<'_>,
     ) {
-        self.add(&policy.position, "update-policy by address would close".into(), scope, || {
-            Explanation::error(
+        let heading = || "update-policy by address would close".into();
+        self.add(Severity::Error, &policy.position, heading, scope, || {
+            Explanation::new(
                 "its rules need an unsigned update that comes from the client's own address",
                 format_args!("{PASS_ADDRESS} and list the clients in unsigned.update"),
             )
@@ -155,8 +168,9 @@ impl<'a> GateReport<'a> {
         policy: &'a UpdatePolicy,
         scope: StatementScope<'_>,
     ) {
-        self.add(&policy.position, "update-policy by principal would close".into(), scope, || {
-            Explanation::error("the proxy would refuse Kerberos", "set tkey.gss_passthrough")
+        let heading = || "update-policy by principal would close".into();
+        self.add(Severity::Error, &policy.position, heading, scope, || {
+            Explanation::new("the proxy would refuse Kerberos", "set tkey.gss_passthrough")
         });
     }
 
@@ -177,8 +191,9 @@ impl<'a> GateReport<'a> {
             }
             _ => "it would look up where the proxy is, and not the client",
         };
-        self.add(position, format!("{clause} would change"), scope, || {
-            Explanation::error(example, PASS_ADDRESS)
+        let heading = || format!("{clause} would change");
+        self.add(Severity::Error, position, heading, scope, || {
+            Explanation::new(example, PASS_ADDRESS)
         });
     }
 
@@ -211,23 +226,25 @@ impl<'a> GateReport<'a> {
             true => PASS_ADDRESS,
             false => "give each key a [[grant]] whose upstream_key picks its view",
         };
-        let heading = format!(
-            "the clients of {} would get {}, by {}",
-            name(alone),
-            name(behind),
-            check.clause
-        );
-        self.add(check.position, heading, StatementScope::Server, || {
+        let heading = || {
+            format!(
+                "the clients of {} would get {}, by {}",
+                name(alone),
+                name(behind),
+                check.clause
+            )
+        };
+        self.add(Severity::Error, check.position, heading, StatementScope::Server, || {
             let [sent, seen] = [sent, seen].map(|received| describe(received, shows_destination));
-            Explanation::error(format_args!("a request {sent} would arrive {seen}"), remedy)
+            Explanation::new(format_args!("a request {sent} would arrive {seen}"), remedy)
         });
     }
 
-    /// Warns that the zones from `position` on were not compared.
-    pub(super) fn gave_up(&mut self, position: &Position) {
+    /// Warns that the views or zones from `position` on were not compared.
+    pub(super) fn gave_up(&mut self, what: &str, position: &Position) {
         self.diagnostics.warn(
             &position.place(),
-            "there are too many zones, so those from here on were not compared",
+            format_args!("there are too many {what}, so those from here on were not compared"),
         );
     }
 
@@ -236,8 +253,10 @@ impl<'a> GateReport<'a> {
             Some(_) => "set upstream.authorizes",
             None => "use --intercept",
         };
-        for ((position, heading), line) in self.lines {
-            let Explanation { example, remedy, is_error } = line.explanation;
+        let errors = self.errors.into_iter().map(|line| (Severity::Error, line));
+        let warnings = self.warnings.into_iter().map(|line| (Severity::Warning, line));
+        for (severity, ((position, heading), line)) in errors.chain(warnings) {
+            let Explanation { example, remedy } = line.explanation;
             let scopes = match (line.scopes.join(", "), line.more_scopes) {
                 (scopes, _) if scopes.is_empty() => scopes,
                 (scopes, 0) => format!(" for {scopes}"),
@@ -246,9 +265,9 @@ impl<'a> GateReport<'a> {
             let what = format_args!(
                 "behind the proxy, {heading}{scopes}: {example}; {in_place}, or {remedy}"
             );
-            match is_error {
-                true => self.diagnostics.error(&position.place(), what),
-                false => self.diagnostics.warn(&position.place(), what),
+            match severity {
+                Severity::Error => self.diagnostics.error(&position.place(), what),
+                Severity::Warning => self.diagnostics.warn(&position.place(), what),
             }
         }
         self.diagnostics
@@ -257,12 +276,21 @@ impl<'a> GateReport<'a> {
     /// Adds `scope` to the line for a statement. A line keeps its first explanation.
     fn add(
         &mut self,
+        severity: Severity,
         position: &'a Position,
-        heading: String,
+        heading: impl FnOnce() -> String,
         scope: StatementScope<'_>,
         explain: impl FnOnce() -> Explanation,
     ) {
-        let line = self.lines.entry((position, heading)).or_insert_with(|| ReportLine {
+        let lines = match severity {
+            Severity::Error => &mut self.errors,
+            Severity::Warning => &mut self.warnings,
+        };
+        let is_past_last = lines.last_key_value().is_some_and(|((last, _), _)| position > *last);
+        if is_past_last && lines.len() > Diagnostics::LIMIT {
+            return;
+        }
+        let line = lines.entry((position, heading())).or_insert_with(|| ReportLine {
             scopes: Vec::new(),
             last_scope: StatementScope::Server.to_string(),
             more_scopes: 0,
@@ -275,6 +303,9 @@ impl<'a> GateReport<'a> {
                 false => line.more_scopes += 1,
             }
             line.last_scope = scope;
+        }
+        if lines.len() > Diagnostics::LIMIT + 1 {
+            lines.pop_last();
         }
     }
 }
@@ -307,7 +338,7 @@ impl Difference {
         let (request, list) = (format!("{action} {}", describe(sent)), unsigned_list(action));
         let is_signed = sent.client.key.is_some();
         match self {
-            Self::Opened(seen) => Explanation::error(
+            Self::Opened(seen) => Explanation::new(
                 format_args!(
                     "the server refuses {request}, but would allow it as it arrives {}",
                     describe(seen)
@@ -318,18 +349,18 @@ impl Difference {
                     false => format!("narrow unsigned.{list}, or {PASS_ADDRESS}"),
                 },
             ),
-            Self::OpenedBySettings => Explanation::error(
+            Self::OpenedBySettings => Explanation::new(
                 format_args!("the server refuses {request}, which unsigned.{list} allows"),
                 "ignore this if it is meant",
             ),
-            Self::RefusedByProxy => Explanation::error(
+            Self::RefusedByProxy => Explanation::new(
                 format_args!("the server allows {request}, but the proxy would refuse it"),
                 match is_signed {
                     true => "add the key to keys.passthrough, or give it a [[grant]]".into(),
                     false => format!("list who may do so in unsigned.{list}"),
                 },
             ),
-            Self::RefusedByServer(seen) => Explanation::error(
+            Self::RefusedByServer(seen) => Explanation::new(
                 format_args!(
                     "the server allows {request}, but would refuse it as it arrives {}",
                     describe(seen)

@@ -10,7 +10,7 @@ use super::{
 use crate::wire::Name;
 
 /// Something that a client may ask of a view or of one of its zones.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, strum::Display)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, strum::Display)]
 pub enum Action {
     #[strum(to_string = "a query")]
     Query,

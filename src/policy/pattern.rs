@@ -56,6 +56,11 @@ impl NamePattern {
         (!self.has_wildcard() && !self.ends_in_self).then_some(&self.suffix)
     }
 
+    /// The labels that the pattern spells out, which are all but its stars and a last `self`.
+    pub fn labels(&self) -> impl Iterator<Item = &[u8]> {
+        self.prefix.iter().flatten().chain([&self.suffix]).flat_map(Name::labels)
+    }
+
     pub(super) fn has_wildcard(&self) -> bool {
         !self.prefix.is_empty()
     }
@@ -71,8 +76,7 @@ impl NamePattern {
 
     /// Whether `self` stands in front of other labels, where it is an ordinary label.
     pub(super) fn has_misplaced_self(&self) -> bool {
-        let prefix = self.prefix.iter().flatten().flat_map(Name::labels);
-        let mut labels = Vec::from_iter(prefix.chain(self.suffix.labels()));
+        let mut labels = Vec::from_iter(self.labels());
         labels.pop_if(|_| !self.ends_in_self && !self.suffix.is_root());
         labels.iter().any(|label| label.eq_ignore_ascii_case(b"self"))
     }
