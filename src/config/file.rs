@@ -1,9 +1,10 @@
 //! The settings file as values, and the line of each. Start at [`SettingsFile::read`].
 //!
 //! Parsed TOML takes about twenty times the room of its text, and a file can have tens of thousands
-//! of grants. So the `[[grant]]` tables are kept as text, and are parsed one at a time.
+//! of grants. So the `[[grant]]` tables are kept as text, and are parsed one at a time. No piece
+//! that is parsed may be over the limits in [`check_size`].
 
-use std::cell::OnceCell;
+use std::cell::{OnceCell, RefCell};
 use std::ops::Range;
 use std::path::{Path, PathBuf};
 
@@ -18,6 +19,11 @@ use crate::text::{self, Diagnostics, Place};
 /// The size limit of the settings file. Ten thousand grants take about 2 MB.
 const MAX_FILE: u64 = 16 << 20;
 
+/// The limits for one piece of TOML. Once parsed, a token takes up to some 200 octets, and a table
+/// some 3,000.
+const MAX_TOKENS: usize = 2_000_000;
+const MAX_TABLES: usize = 100_000;
+
 pub(super) const GRANT: &str = "grant";
 const GRANT_HEADER: &str = "[[grant]]";
 
@@ -28,7 +34,12 @@ pub(super) enum PathSegment {
     Index(usize),
 }
 
-type ValueOffsets = foldhash::HashMap<Vec<PathSegment>, usize>;
+/// What is wrong with a piece of TOML, and at which offset if that is known.
+#[derive(Debug)]
+struct TomlError {
+    offset: Option<usize>,
+    what: String,
+}
 
 /// The text of a settings file that is valid TOML.
 pub(super) struct SettingsFile {
@@ -39,6 +50,8 @@ pub(super) struct SettingsFile {
     grants: Vec<Range<usize>>,
     /// Where each of the other values begins. This is only built when a message needs it.
     offsets: OnceCell<ValueOffsets>,
+    /// The same for the grant of the latest message, with its index.
+    grant_offsets: RefCell<Option<(usize, ValueOffsets)>>,
 }
 
 impl SettingsFile {
@@ -54,17 +67,18 @@ impl SettingsFile {
             grants: grant_tables(&text),
             text,
             offsets: OnceCell::new(),
+            grant_offsets: RefCell::new(None),
         };
-        if let Some(values) = file.values_beside_grants() {
-            return Some((file, values));
-        }
-        file.grants.clear();
-        match parse(&file.text) {
+        let values = file.values_beside_grants().or_else(|error| {
+            // The file may also write grants in some other way, which only its whole text shows.
+            file.grants.clear();
+            check_size(&file.text).map_err(|too_large| error.unwrap_or(too_large))?;
+            parse(&file.text)
+        });
+        match values {
             Ok(values) => Some((file, values)),
-            // The error's own rendering quotes the line, which could hold a password.
-            Err(error) => {
-                let place = error.span().map_or(whole, |span| file.line_at(span.start));
-                diagnostics.error(&place, format_args!("not valid TOML: {}", error.message()));
+            Err(TomlError { offset, what }) => {
+                diagnostics.error(&offset.map_or(whole, |offset| file.line_at(offset)), what);
                 None
             }
         }
@@ -86,7 +100,7 @@ impl SettingsFile {
             [PathSegment::Key(key), below @ ..] if key == GRANT && !self.grants.is_empty() => {
                 self.offset_in_grants(below)?
             }
-            _ => *self.offsets.get_or_init(|| value_offsets(&self.without_grants())).get(path)?,
+            _ => self.offsets.get_or_init(|| ValueOffsets::of(&self.without_grants())).get(path)?,
         };
         Some(self.line_at(offset))
     }
@@ -96,26 +110,33 @@ impl SettingsFile {
             return Some(self.grants.first()?.start);
         };
         let table = self.grants.get(*index)?;
-        match below {
-            [] => Some(table.start),
-            _ => Some(
-                table.start + GRANT_HEADER.len() + value_offsets(self.body(table)).get(below)?,
-            ),
+        if below.is_empty() {
+            return Some(table.start);
         }
+        let mut latest = self.grant_offsets.borrow_mut();
+        latest.take_if(|(latest, _)| latest != index);
+        let (_, offsets) =
+            latest.get_or_insert_with(|| (*index, ValueOffsets::of(self.body(table))));
+        Some(table.start + GRANT_HEADER.len() + offsets.get(below)?)
     }
 
-    /// The values outside the grants. There are none if the file has to be parsed as a whole,
-    /// because it has no grants, has an error, or also writes grants in some other way.
-    fn values_beside_grants(&self) -> Option<Dict> {
-        let is_valid = |table| DeTable::parse(self.body(table)).is_ok();
-        if self.grants.is_empty() || !self.grants.iter().all(is_valid) {
-            return None;
+    /// The values outside the grants. The error is `None` if
+    /// there are no grants to set apart, or if the file also writes grants in some other way.
+    fn values_beside_grants(&self) -> Result<Dict, Option<TomlError>> {
+        if self.grants.is_empty() {
+            return Err(None);
         }
-        let mut values = parse(&self.without_grants()).ok()?;
-        values
-            .insert(GRANT.into(), Value::Array(Tag::Default, Vec::new()))
-            .is_none()
-            .then_some(values)
+        for table in &self.grants {
+            parse_tables(self.body(table)).map_err(|error| TomlError {
+                offset: Some(table.start + GRANT_HEADER.len() + error.offset.unwrap_or(0)),
+                ..error
+            })?;
+        }
+        let mut values = parse(&self.without_grants())?;
+        match values.insert(GRANT.into(), Value::Array(Tag::Default, Vec::new())) {
+            None => Ok(values),
+            Some(_) => Err(None),
+        }
     }
 
     fn body(&self, table: &Range<usize>) -> &str {
@@ -160,34 +181,90 @@ fn grant_tables(toml: &str) -> Vec<Range<usize>> {
     tables
 }
 
-fn parse(toml: &str) -> Result<Dict, toml::de::Error> {
-    DeTable::parse(toml).map(|table| to_dict(table.into_inner()))
+/// Refuses TOML that would take too much memory to parse. The lexer itself takes none.
+fn check_size(toml: &str) -> Result<(), TomlError> {
+    let (mut tokens, mut tables, mut is_line_start) = (0, 0, true);
+    for token in toml_parser::Source::new(toml).lex() {
+        let (kind, span) = (token.kind(), token.span());
+        // A string with commas can stand for a list.
+        tokens += 1 + toml.get(span.start()..span.end()).map_or(0, |text| match kind {
+            TokenKind::Comma | TokenKind::Comment => 0,
+            _ => text.matches(',').count(),
+        });
+        tables += usize::from(match kind {
+            TokenKind::LeftCurlyBracket | TokenKind::Dot => true,
+            TokenKind::LeftSquareBracket => is_line_start,
+            _ => false,
+        });
+        if tokens > MAX_TOKENS || tables > MAX_TABLES {
+            let what = format!(
+                "there are over {MAX_TOKENS} tokens or {MAX_TABLES} tables, in one grant or outside \
+                 the grants; begin each grant with a line of just {GRANT_HEADER}"
+            );
+            return Err(TomlError { offset: Some(span.start()), what });
+        }
+        is_line_start =
+            kind == TokenKind::Newline || is_line_start && kind == TokenKind::Whitespace;
+    }
+    Ok(())
 }
 
-/// The offset in `toml` at which each value begins, by its path.
-fn value_offsets(toml: &str) -> ValueOffsets {
-    let mut offsets = ValueOffsets::default();
-    let root = DeTable::parse(toml).map(|table| (Vec::new(), DeValue::Table(table.into_inner())));
-    let mut unvisited = Vec::from_iter(root);
-    while let Some((path, value)) = unvisited.pop() {
-        let mut visit = |segment, child: Spanned<_>| {
-            let path = [&path[..], &[segment]].concat();
-            offsets.insert(path.clone(), child.span().start);
-            unvisited.push((path, child.into_inner()));
+fn parse_tables(toml: &str) -> Result<DeTable<'_>, TomlError> {
+    check_size(toml)?;
+    // The error's own rendering quotes the line, which could hold a password.
+    DeTable::parse(toml).map(Spanned::into_inner).map_err(|error| TomlError {
+        offset: error.span().map(|span| span.start),
+        what: format!("not valid TOML: {}", error.message()),
+    })
+}
+
+fn parse(toml: &str) -> Result<Dict, TomlError> {
+    parse_tables(toml).map(to_dict)
+}
+
+/// Where each value of a piece of TOML begins.
+///
+/// The values are numbered from one, and zero stands for the top. The map leads from a value's
+/// number and a step to the number and the offset of the value there.
+#[derive(Default)]
+struct ValueOffsets(foldhash::HashMap<(u32, PathSegment), (u32, u32)>);
+
+impl ValueOffsets {
+    fn of(toml: &str) -> Self {
+        let mut offsets = Self::default();
+        if let Ok(top) = DeTable::parse(toml) {
+            offsets.add_children(0, DeValue::Table(top.into_inner()));
+        }
+        offsets
+    }
+
+    fn add_children(&mut self, parent: u32, value: DeValue<'_>) {
+        let mut add = |segment, child: Spanned<DeValue<'_>>| {
+            let number = self.0.len() as u32 + 1;
+            self.0.insert((parent, segment), (number, child.span().start as u32));
+            self.add_children(number, child.into_inner());
         };
         match value {
             DeValue::Table(table) => {
-                table.into_iter().for_each(|(key, child)| {
-                    visit(PathSegment::Key(key.into_inner().into()), child)
-                });
+                for (key, child) in table {
+                    add(PathSegment::Key(key.into_inner().into()), child);
+                }
             }
             DeValue::Array(items) => {
-                (0..).zip(items).for_each(|(index, child)| visit(PathSegment::Index(index), child));
+                (0..).zip(items).for_each(|(index, child)| add(PathSegment::Index(index), child));
             }
             _ => {}
         }
     }
-    offsets
+
+    fn get(&self, path: &[PathSegment]) -> Option<usize> {
+        let mut found = None;
+        for segment in path {
+            let parent = found.map_or(0, |(number, _)| number);
+            found = Some(*self.0.get(&(parent, segment.clone()))?);
+        }
+        found.map(|(_, offset)| offset as usize)
+    }
 }
 
 fn to_dict(table: DeTable<'_>) -> Dict {
@@ -241,8 +318,14 @@ mod tests {
                 grants.extend(file.grants());
             }
             prop_assert_eq!(values, parse(&text).unwrap());
-            for (path, offset) in value_offsets(&text) {
-                prop_assert_eq!(file.line_of(&path), Some(file.line_at(offset)));
+            let whole = ValueOffsets::of(&text);
+            let mut paths = vec![(0, Vec::new())];
+            while let Some((number, path)) = paths.pop() {
+                for ((_, step), &(child, offset)) in whole.0.iter().filter(|it| it.0.0 == number) {
+                    let path = [&path[..], std::slice::from_ref(step)].concat();
+                    prop_assert_eq!(file.line_of(&path), Some(file.line_at(offset as usize)));
+                    paths.push((child, path));
+                }
             }
         }
     }

@@ -23,6 +23,9 @@ pub(super) struct SettingsTable<'a> {
     pub(super) diagnostics: &'a RefCell<Diagnostics>,
 }
 
+/// How many characters of an unknown setting's name are looked at and shown.
+const MAX_KEY_LEN: usize = 100;
+
 /// A value, and its index if it is an item of a list.
 type IndexedValue = (Value, Option<usize>);
 
@@ -276,7 +279,11 @@ impl<'a> SettingsTable<'a> {
 impl Drop for SettingsTable<'_> {
     fn drop(&mut self) {
         for (key, value) in &self.unread {
-            let distance = |known: &&str| strsim::damerau_levenshtein(&key.to_lowercase(), known);
+            if self.diagnostics.borrow().errors.len() > Diagnostics::LIMIT {
+                return;
+            }
+            let shown: String = key.chars().take(MAX_KEY_LEN).collect();
+            let distance = |known: &&str| strsim::damerau_levenshtein(&shown.to_lowercase(), known);
             let known = self.known.iter().map(|(known, _)| *known);
             let hint =
                 match known.clone().min_by_key(distance).filter(|nearest| distance(nearest) <= 2) {
@@ -286,7 +293,7 @@ impl Drop for SettingsTable<'_> {
             let place = self.layers.place(value.tag(), &self.path_to(key, None));
             self.error_at(
                 &place,
-                &key.escape_debug().to_string(),
+                &shown.escape_debug().to_string(),
                 format_args!("unknown setting; {hint}"),
             );
         }
