@@ -13,6 +13,9 @@ use crate::named::lexer::closing_quote;
 /// The members that lead to the keys in a reply to `config-get`. A file may begin at any of them.
 const KEY_PATH: [&str; 3] = ["arguments", "DhcpDdns", "tsig-keys"];
 
+/// The members of a key.
+const KEY_MEMBERS: [&str; 5] = ["name", "secret", "secret-file", "algorithm", "digest-bits"];
+
 const MAX_DEPTH: usize = 64;
 
 /// Whether `text` begins as JSON does, or as a member of a JSON object.
@@ -37,7 +40,7 @@ struct OpenValue<'a> {
     bracket: Word<'a>,
     /// The name of the member that this is the value of.
     name: Option<Word<'a>>,
-    /// The members so far whose values are neither objects nor lists.
+    /// The members so far that a key has. Two of one name are enough to report that as an error.
     members: Vec<(Word<'a>, Word<'a>)>,
 }
 
@@ -74,7 +77,10 @@ fn walk(path: &Path, mut tokens: JsonTokens<'_>, found: ItemSink<'_>) -> Result<
                 found(KeyFileItem::include(token.line));
             }
             _ => {
-                if let Some((object, name)) = open.last_mut().zip(name.take()) {
+                if let Some((object, name)) = open.last_mut().zip(name.take())
+                    && let Some(known) = KEY_MEMBERS.iter().find(|known| name.is(known))
+                    && object.members.iter().filter(|(other, _)| other.is(known)).count() < 2
+                {
                     object.members.push((name, token));
                 }
             }

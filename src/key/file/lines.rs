@@ -17,7 +17,7 @@ pub(super) fn is_algorithm(field: &str) -> bool {
 pub(super) fn parse(text: &str, found: ItemSink<'_>) {
     for line in content_lines(text) {
         let fields = unquote(line.text).split(':').map(|text| Word { text: text.trim(), ..line });
-        found(match fields.collect::<Vec<_>>()[..] {
+        found(match fields.take(4).collect::<Vec<_>>()[..] {
             [algorithm, name, secret] => {
                 KeyFileItem::Key { name, algorithm: Some(algorithm), secret: Some(secret) }
             }

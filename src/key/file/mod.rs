@@ -26,6 +26,7 @@ use zeroize::Zeroizing;
 pub use self::hmac_pair::is_hmac_pair;
 use self::item::{KeyFileItem, LineError, Word};
 use super::{Algorithm, AllowedAlgorithms, Key, Keys, Secret};
+use crate::named::Position;
 use crate::text::{self, Diagnostics, Place};
 use crate::wire::Name;
 use crate::{files, named};
@@ -33,6 +34,9 @@ use crate::{files, named};
 /// The size limit of a key file. It has room for 100,000 keys of any size in use, several times
 /// over.
 const MAX_FILE: u64 = 64 << 20;
+
+/// How many words of `controls` statements are remembered.
+const MAX_CONTROL_WORDS: usize = 10_000;
 
 const MD5_IS_OFF: &str = "hmac-md5 is off; set keys.allow_md5 if a client has nothing better";
 
@@ -63,7 +67,8 @@ pub fn load_with_controls(
     }
     let KeyLoader { keys, controls, md5_keys, .. } = loader;
     let is_control = |name: &&Name| controls.contains(*name) || named::is_rndc_key(name);
-    for (name, place) in &md5_keys {
+    for (name, position) in &md5_keys {
+        let place = &position.place();
         match is_control(&name) {
             true => diagnostics.warn(place, format_args!("key {name} is skipped: {MD5_IS_OFF}")),
             false => diagnostics.error(place, MD5_IS_OFF),
@@ -107,7 +112,7 @@ struct KeyLoader<'a> {
     /// The words of `controls` and `omapi-key` statements, among which are the names of control keys.
     controls: foldhash::HashSet<Name>,
     /// The keys that were not loaded because hmac-md5 is off.
-    md5_keys: Vec<(Name, Place)>,
+    md5_keys: Vec<(Name, Position)>,
     allowed: AllowedAlgorithms,
     diagnostics: &'a mut Diagnostics,
 }
@@ -151,14 +156,17 @@ impl KeyLoader<'_> {
                 return Ok(());
             }
             KeyFileItem::Control(word) => {
-                self.controls.extend(word.text.parse::<Name>());
+                if self.controls.len() < MAX_CONTROL_WORDS {
+                    self.controls.extend(word.text.parse::<Name>());
+                }
                 return Ok(());
             }
             KeyFileItem::Error(error) => return Err(error),
         };
         let (mut key, parsed) = parse_key(name, algorithm, secret)?;
         if !self.allowed.contains(parsed) {
-            self.md5_keys.push((key.name.clone(), place(algorithm.line)));
+            let position = Position { file: path.clone(), line: algorithm.line };
+            self.md5_keys.push((key.name.clone(), position));
             return Ok(());
         }
         key.file = Some(path.clone());

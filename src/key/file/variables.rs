@@ -7,6 +7,10 @@ use zeroize::Zeroizing;
 
 use super::item::{ItemSink, KeyFileItem, LineError, Word, read_part};
 
+/// How far the end of a variable's name is looked for, so that a long line is not searched again at
+/// each of its words.
+const MAX_NAME_LEN: usize = 256;
+
 /// The variables in which one program takes its key. Letter case does not count.
 struct ClientVariables {
     prefix: &'static str,
@@ -44,15 +48,19 @@ const CLIENTS: [ClientVariables; 4] = [
 
 /// Whether `text` has this format. A comment of BIND's may quote a client's settings.
 pub(super) fn recognizes(first_line: &str, text: &str) -> bool {
-    let is_known =
-        |(name, _): (String, _)| CLIENTS.iter().any(|client| name.starts_with(client.prefix));
     assignments(first_line).next().is_some() && !first_line.ends_with(';')
-        || assignments(text).any(is_known) && (!text.contains("/*") || !text.contains("*/"))
+        || assignments(text).any(|(name, _)| is_known(&name))
+            && (!text.contains("/*") || !text.contains("*/"))
+}
+
+fn is_known(variable: &str) -> bool {
+    CLIENTS.iter().any(|client| variable.starts_with(client.prefix))
 }
 
 /// Passes on the key of each program that `text`, which is the file at `path`, has variables for.
 pub(super) fn parse(path: &Path, text: &str, found: ItemSink<'_>) {
-    let file = VariableFile { path, assignments: assignments(text).collect() };
+    let assignments = assignments(text).filter(|(name, _)| is_known(name)).collect();
+    let file = VariableFile { path, assignments };
     let mut is_any_set = false;
     for client in &CLIENTS {
         is_any_set |= file.key_of(client, found).unwrap_or_else(|error| {
@@ -143,8 +151,9 @@ fn assignments(text: &str) -> impl Iterator<Item = (String, Word<'_>)> {
 /// Splits off the name of the variable that `text` begins to set. Such a name has an underscore,
 /// which base64 has not.
 fn split_name(text: &str) -> Option<(&str, &str)> {
-    let (left, value) = text.split_once(['=', ':'])?;
-    let left = left.trim();
+    let text = text.trim_start();
+    let end = text.bytes().take(MAX_NAME_LEN).position(|octet| matches!(octet, b'=' | b':'))?;
+    let (left, value) = (text[..end].trim_end(), &text[end + 1..]);
     let name = left
         .split_once([' ', '\t'])
         .map_or(left, |(first, name)| if first == "export" { name.trim() } else { "" });
@@ -157,8 +166,12 @@ fn split_value(text: &str) -> Option<(&str, &str)> {
     if let Some(quote) = text.chars().next().filter(|first| matches!(first, '"' | '\'')) {
         return text[1..].split_once(quote).or(Some((&text[1..], "")));
     }
-    let text = text.split(['#', ';']).next()?;
-    let next = text.match_indices([' ', '\t']).find(|(at, _)| split_name(&text[*at..]).is_some());
-    let (value, rest) = text.split_at(next.map_or(text.len(), |(at, _)| at));
+    let starts_next = |at: usize| {
+        let rest = &text[at + 1..];
+        !rest.starts_with([' ', '\t']) && split_name(rest).is_some()
+    };
+    let mut ends = text.match_indices(['#', ';', ' ', '\t']);
+    let end = ends.find(|&(at, mark)| matches!(mark, "#" | ";") || starts_next(at));
+    let (value, rest) = text.split_at(end.map_or(text.len(), |(at, _)| at));
     Some((value.trim_end().trim_end_matches('\\').trim_end(), rest))
 }
