@@ -3,7 +3,7 @@
 use std::net::{IpAddr, Ipv4Addr};
 use std::sync::{Arc, OnceLock};
 
-use foldhash::HashMap;
+use foldhash::{HashMap, HashSet};
 use indexmap::IndexMap;
 use ipnet::IpNet;
 
@@ -17,7 +17,7 @@ const MAX_ELEMENTS: usize = 1_000_000;
 /// The names that BIND has had for a list of servers.
 const SERVER_LISTS: [&str; 3] = ["primaries", "masters", "remote-servers"];
 
-/// How many entries are read for one list of servers. This also ends a list that names itself.
+/// How many entries are read for one list of servers, with those that it names.
 const MAX_PRIMARIES: usize = 256;
 
 /// Lists by their names in lower case, each with the position at which it was first named.
@@ -138,6 +138,7 @@ impl ListReader {
         for (name, (list, _)) in &self.server_lists {
             let Some(&statement) = statements.get(name) else { continue };
             let mut unread = vec![statement];
+            let mut seen = HashSet::from_iter([name.clone()]);
             let mut tests = Vec::new();
             let mut budget = 0..MAX_PRIMARIES;
             while let Some(next) = unread.pop() {
@@ -145,7 +146,10 @@ impl ListReader {
                 {
                     match network(word) {
                         Some(network) => tests.push(AclTest::Network(network.addr().into())),
-                        None => unread.extend(statements.get(&word.to_lowercase())),
+                        None if seen.insert(word.to_lowercase()) => {
+                            unread.extend(statements.get(&word.to_lowercase()))
+                        }
+                        None => {}
                     }
                 }
             }
