@@ -21,8 +21,8 @@ pub(super) fn is_private_half(first_line: &str) -> bool {
 pub(super) fn is_public_half(first_line: &str) -> bool {
     let is_flags = |word: &Word<'_>| word.text.parse::<u16>().is_ok();
     !first_line.contains(['{', '*'])
-        && records(first_line).iter().any(|words| {
-            rdata(words).is_some_and(|rdata| {
+        && records(first_line).any(|words| {
+            rdata(&words).is_some_and(|rdata| {
                 rdata.iter().take(3).all(is_flags) && (rdata.len() > 2 || first_line.contains('('))
             })
         })
@@ -75,7 +75,7 @@ pub(super) fn parse_private(path: &Path, text: &str, found: ItemSink<'_>) {
 
 fn name_in_public_half(path: &Path) -> Option<String> {
     let text = text::read(&path.with_extension("key"), text::SMALL_FILE).ok()?;
-    records(&text).first().filter(|words| rdata(words).is_some()).map(|words| words[0].text.into())
+    records(&text).next().filter(|words| rdata(words).is_some()).map(|words| words[0].text.into())
 }
 
 fn name_in_file_name(path: &Path) -> Option<String> {

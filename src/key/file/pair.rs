@@ -13,6 +13,9 @@ use crate::key::{DnssecAlgorithm, PrivateKey, PublicKey, Secret, Sig0Signer};
 use crate::text::{self, Diagnostics, Place};
 use crate::wire::Type;
 
+/// How many words of one record are read. The largest record has fewer characters of base64.
+const MAX_WORDS: usize = 100_000;
+
 /// Loads the SIG(0) signers in `paths`, each a file or a folder of them.
 pub fn signers(paths: &[PathBuf], diagnostics: &mut Diagnostics) -> Vec<Arc<Sig0Signer>> {
     let mut signers = Vec::new();
@@ -108,19 +111,22 @@ fn is_private(path: &Path) -> bool {
 
 /// Splits `text` into the words of each record, which parentheses can spread over several lines.
 /// Every record has at least one word.
-pub(super) fn records(text: &str) -> Vec<Vec<Word<'_>>> {
-    let (mut records, mut words, mut open) = (Vec::new(), Vec::new(), false);
-    for (line, text) in (1..).zip(text.lines()) {
-        let text = text.split([';', '#']).next().unwrap_or_default();
-        let parts = text.split(|c: char| c.is_whitespace() || c == '(' || c == ')');
-        words.extend(parts.filter(|text| !text.is_empty()).map(|text| Word { text, line }));
-        open = (open || text.contains('(')) && !text.contains(')');
-        if !open && !words.is_empty() {
-            records.push(std::mem::take(&mut words));
+pub(super) fn records(text: &str) -> impl Iterator<Item = Vec<Word<'_>>> {
+    let mut lines = (1..).zip(text.lines());
+    std::iter::from_fn(move || {
+        let (mut words, mut open) = (Vec::new(), false);
+        for (line, text) in &mut lines {
+            let text = text.split([';', '#']).next().unwrap_or_default();
+            let parts = text.split(|c: char| c.is_whitespace() || c == '(' || c == ')');
+            let parts = parts.filter(|text| !text.is_empty()).take(MAX_WORDS - words.len());
+            words.extend(parts.map(|text| Word { text, line }));
+            open = (open || text.contains('(')) && !text.contains(')');
+            if !open && !words.is_empty() {
+                break;
+            }
         }
-    }
-    records.extend((!words.is_empty()).then_some(words));
-    records
+        (!words.is_empty()).then_some(words)
+    })
 }
 
 /// Parses a record of type `rtype` from its owner and the `words` after that.
