@@ -2,14 +2,14 @@
 //!
 //! Start at [`read`] for the files, and at [`Diagnostics`] for the errors.
 
-use std::fs::{self, File};
-use std::io::{self, Read};
+use std::fs::File;
+use std::io::{self, Read, Seek};
 use std::path::{Path, PathBuf};
 use std::{fmt, mem};
 
 use zeroize::Zeroizing;
 
-use crate::files::FileSnapshot;
+use crate::files::{self, FileSnapshot};
 
 /// The size limit, in octets, for a file with a token, a password, a single key or certificates. A
 /// bundle of every CA fits.
@@ -21,17 +21,8 @@ pub const SMALL_FILE: u64 = 4 << 20;
 /// Every format that the proxy reads is ASCII outside its comments, so octets of a legacy code page
 /// become U+FFFD: harmless in a comment, and an error anywhere else.
 pub fn read(path: &Path, limit: u64) -> io::Result<Zeroizing<String>> {
-    let too_large =
-        || io::Error::other(format!("the file is over the limit of {} KiB", limit >> 10));
-    let size = fs::metadata(path)?.len();
-    if size > limit {
-        return Err(too_large());
-    }
-    let mut bytes = Zeroizing::new(Vec::with_capacity(size as usize + 1));
-    // A pipe or a device has no size to ask for.
-    if File::open(path)?.take(limit + 1).read_to_end(&mut bytes)? as u64 > limit {
-        return Err(too_large());
-    }
+    let file = File::open(path)?;
+    let mut bytes = files::read_whole(&file, || read_bytes(&file, limit))?;
     // Plain ASCII is taken as it is, so that a large file is in memory only once.
     let is_plain = bytes
         .iter()
@@ -44,6 +35,25 @@ pub fn read(path: &Path, limit: u64) -> io::Result<Zeroizing<String>> {
         true => Err(io::Error::other("the file is not UTF-8 or UTF-16 text")),
         false => Ok(text),
     }
+}
+
+fn read_bytes(mut file: &File, limit: u64) -> io::Result<Zeroizing<Vec<u8>>> {
+    let too_large =
+        || io::Error::other(format!("the file is over the limit of {} KiB", limit >> 10));
+    let meta = file.metadata()?;
+    if meta.len() > limit {
+        return Err(too_large());
+    }
+    if meta.is_file() {
+        file.rewind()?;
+    }
+    let mut bytes = Zeroizing::new(Vec::new());
+    bytes.try_reserve_exact(meta.len() as usize + 1)?;
+    // A pipe or a device has no size to ask for.
+    if file.take(limit + 1).read_to_end(&mut bytes)? as u64 > limit {
+        return Err(too_large());
+    }
+    Ok(bytes)
 }
 
 fn decode(bytes: &[u8]) -> Zeroizing<String> {

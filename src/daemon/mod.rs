@@ -1,5 +1,6 @@
 //! The running process, which starts, serves, reloads and drains. Start at [`run`].
 
+mod allocator;
 mod drain;
 mod egress;
 mod failover;
@@ -8,8 +9,10 @@ mod intercept;
 mod listeners;
 mod logging;
 mod monitor;
+mod notifications;
 mod reload;
 mod server_names;
+mod watch;
 mod watchdog;
 
 use std::io;
@@ -31,6 +34,7 @@ use self::intercept::{InterceptionClaim, RunningInterception};
 use self::listeners::ListenerTasks;
 use self::logging::LogHandle;
 use self::reload::Reloader;
+use self::watch::SettingsWatcher;
 use crate::admin::{Admin, InterceptionStatus, Readiness};
 use crate::config::{Config, ListenerKind, LoadedSettings, SettingsSources};
 use crate::deferred::{TaskQueue, TaskRunner};
@@ -50,6 +54,7 @@ pub fn run(
     loaded: LoadedSettings,
     diagnostics: Diagnostics,
 ) -> io::Result<()> {
+    allocator::configure();
     let config = &loaded.config;
     let metrics = Metrics::new().map_err(io::Error::other)?;
     let (log, _flush) = LogHandle::start(config.log, metrics.log_queue.clone());
@@ -83,7 +88,9 @@ async fn serve(
     log: LogHandle,
 ) -> io::Result<()> {
     let summary = crate::config::describe(&loaded);
-    let LoadedSettings { config, rules, credentials, is_file_empty, .. } = loaded;
+    let LoadedSettings { config, rules, credentials, is_file_empty, named } = loaded;
+    drop(named);
+    allocator::release_free_memory();
     let hangup = signal(SignalKind::hangup())?;
     // Past a limit on file size, a write should fail as on a full disk, not end the process.
     let _ = signal(SignalKind::from_raw(libc::SIGXFSZ))?;
@@ -136,7 +143,6 @@ async fn serve(
     tokio::spawn(serving.watchdog.clone().run());
     tokio::spawn(sweep_each_second(service.clone()));
     let reloader = Reloader {
-        sources,
         service: service.clone(),
         credentials,
         egress,
@@ -145,7 +151,7 @@ async fn serve(
         log,
         was_file_empty: is_file_empty,
     };
-    tokio::spawn(reloader.run(files, hangup));
+    tokio::spawn(reloader.run(SettingsWatcher::new(sources, files, hangup)));
     tokio::spawn(monitor::run(service.clone(), failover, readiness, interception));
     summary.iter().for_each(|line| tracing::info!("{line}"));
     tracing::info!(%dns, tls, proxy_protocol, %http, workers = config.workers, version = %env!("CARGO_PKG_VERSION"), "listening");

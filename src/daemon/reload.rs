@@ -1,35 +1,25 @@
 //! Reloads changed files, all of them or none. Start at [`Reloader::run`].
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use arc_swap::ArcSwap;
-use tokio::signal::unix::Signal;
 use tokio::task::spawn_blocking;
-use tokio::time::sleep;
 
+use super::allocator;
 use super::egress::EgressListeners;
 use super::failover::Failover;
 use super::intercept::InterceptionHandle;
 use super::logging::LogHandle;
+use super::watch::SettingsWatcher;
 use crate::config::http::HttpCredentials;
-use crate::config::{
-    Config, FailClosed, Listener, ListenerKind, LoadedSettings, SettingsSources, Upstream,
-};
-use crate::files::FileSnapshot;
+use crate::config::{Config, FailClosed, Listener, ListenerKind, LoadedSettings, Upstream};
 use crate::proxy::Rules;
 use crate::service::Service;
 use crate::store::StoreSettings;
-use crate::text::Diagnostics;
 use crate::time::Timestamp;
 
-const POLL: Duration = Duration::from_millis(400);
-/// Files are read only once they have been unchanged for this long, and so not in mid-write.
-const QUIET: Duration = Duration::from_millis(300);
-
-/// Watches the settings and key files, and puts their changes in force.
+/// Puts the changes of the settings and key files in force.
 pub(super) struct Reloader {
-    pub(super) sources: SettingsSources,
     pub(super) service: Arc<Service>,
     pub(super) credentials: Arc<ArcSwap<HttpCredentials>>,
     pub(super) egress: EgressListeners,
@@ -54,27 +44,19 @@ impl ReloadError {
 }
 
 impl Reloader {
-    /// Reloads on SIGHUP and whenever a file changes. `read` is the state of the files as they were
-    /// last read, with success or without.
-    pub(super) async fn run(mut self, mut read: FileSnapshot, mut hangup: Signal) {
+    /// Reloads on SIGHUP and whenever a file changes.
+    pub(super) async fn run(mut self, mut watcher: SettingsWatcher) {
         let metrics = self.service.metrics.clone();
         let [succeeded, failed] =
             ["success", "failure"].map(|result| metrics.reloads.with_label_values(&[result]));
         metrics.reload_ok.set(1);
         self.warn_of_hidden_keys();
         loop {
-            let asked = tokio::select! { _ = hangup.recv() => true, () = sleep(POLL) => false };
-            let (sources, known) = (self.sources.clone(), read.clone());
-            let Ok(Some((loaded, diagnostics))) =
-                spawn_blocking(move || load_if_changed(&sources, &known, asked)).await
-            else {
-                continue;
+            let result = match watcher.next().await {
+                Ok(loaded) => self.apply(loaded).await,
+                Err(messages) => Err(ReloadError { reason: "invalid", messages }),
             };
-            read = diagnostics.files;
-            let result = match loaded {
-                Some(loaded) => self.apply(loaded).await,
-                None => Err(ReloadError { reason: "invalid", messages: diagnostics.errors }),
-            };
+            let _ = spawn_blocking(allocator::release_free_memory).await;
             metrics.reload_ok.set(result.is_ok().into());
             metrics.reload_refused.reset();
             match result {
@@ -153,30 +135,6 @@ impl Reloader {
             tracing::warn!(key = %key.name, "a key file hides a stored key of this name, whose negotiated keys still work; `keys delete --hidden` revokes it");
         }
     }
-}
-
-/// Reads the settings. Returns `None` if a file is still changing, or if none has changed and no
-/// reload was `asked` for.
-fn load_if_changed(
-    sources: &SettingsSources,
-    known: &FileSnapshot,
-    asked: bool,
-) -> Option<(Option<LoadedSettings>, Diagnostics)> {
-    let seen = known.retake();
-    if seen != *known {
-        std::thread::sleep(QUIET);
-    } else if !asked {
-        return None;
-    }
-    if seen.retake() != seen {
-        return None;
-    }
-    let (loaded, diagnostics) = sources.load();
-    if seen.retake() != seen || diagnostics.files.retake() != diagnostics.files {
-        return None;
-    }
-    super::log_warnings(loaded.as_ref(), &diagnostics);
-    Some((loaded, diagnostics))
 }
 
 /// The settings that differ, of those that only a restart applies.

@@ -8,8 +8,8 @@ use std::{fs, io};
 
 use zeroize::Zeroizing;
 
-use super::syntax::{ConfFile, ConfFiles, is_glob};
-use crate::files::{self, FileSnapshot};
+use super::syntax::{ConfFile, ConfFiles};
+use crate::files::{self, FileListing, FileSnapshot};
 use crate::text;
 
 /// Linux gives up on a path after this many symbolic links.
@@ -38,7 +38,6 @@ impl<'a> DiskFiles<'a> {
         };
         let disk = Self { chroot, folder: main.with_file_name(""), watched };
         let main = disk.locate(&main)?;
-        disk.watched.add(&main);
         Ok((disk, main))
     }
 
@@ -72,23 +71,16 @@ impl<'a> DiskFiles<'a> {
     /// Returns the files that `pattern` names, relative to `base`. It is an error if there are
     /// none.
     fn find_under(&mut self, base: &Path, pattern: &str) -> io::Result<Vec<PathBuf>> {
-        if !is_glob(pattern) {
+        if !files::is_glob(pattern) {
             let path = self.locate(&base.join(pattern))?;
-            self.watched.add(&path);
-            return match fs::metadata(&path) {
-                Ok(_) => Ok(vec![path]),
-                Err(error) => {
-                    Err(io::Error::new(error.kind(), format!("{}: {error}", path.display())))
-                }
-            };
+            return self.require(&path).map(|()| vec![path]);
         }
         let plain = pattern.split(['*', '?', '[']).next().unwrap_or_default();
         let (folder, wild) = pattern.split_at(plain.rfind('/').map_or(0, |slash| slash + 1));
         let folder = self.locate(&base.join(folder))?;
         let pattern = Path::new(&glob::Pattern::escape(&folder.to_string_lossy())).join(wild);
         let pattern = pattern.to_string_lossy();
-        self.watched.add_pattern(&pattern);
-        let found = files::matching(&pattern)?;
+        let found = self.watched.add_listing(FileListing::Pattern(pattern.to_string()))?;
         if found.is_empty() {
             return Err(io::Error::new(
                 io::ErrorKind::NotFound,
@@ -96,10 +88,24 @@ impl<'a> DiskFiles<'a> {
             ));
         }
         let root = self.chroot.unwrap_or(Path::new(""));
-        let located = found.iter().map(|path| self.locate(path.strip_prefix(root).unwrap_or(path)));
-        let located = located.collect::<io::Result<Vec<_>>>()?;
-        located.iter().for_each(|path| self.watched.add(path));
-        Ok(located)
+        let locate = |path: PathBuf| {
+            let located = self.locate(path.strip_prefix(root).unwrap_or(&path))?;
+            // A file that is deleted from here on is passed over, but a broken link is an error.
+            if path.is_symlink() {
+                self.require(&located)?;
+            }
+            Ok(located)
+        };
+        found.into_iter().map(locate).collect()
+    }
+
+    /// Watches `path`, and fails if there is nothing there.
+    fn require(&mut self, path: &Path) -> io::Result<()> {
+        self.watched.add(path);
+        match fs::metadata(path) {
+            Ok(_) => Ok(()),
+            Err(error) => Err(io::Error::new(error.kind(), format!("{}: {error}", path.display()))),
+        }
     }
 }
 
@@ -117,13 +123,22 @@ impl ConfFiles for DiskFiles<'_> {
     }
 
     fn read(&mut self, path: &Path, limit: u64) -> io::Result<ConfFile> {
-        let meta = fs::metadata(path)?;
-        // Opening a pipe would wait for ever. The null device is how people switch a file off.
-        let text = match meta.is_file() {
-            true => text::read(path, limit)?,
-            false if path.canonicalize()?.ends_with("dev/null") => Zeroizing::default(),
-            false => return Err(io::Error::other("it is not a regular file")),
-        };
-        Ok(ConfFile { id: (meta.dev(), meta.ino()), text })
+        self.watched.add(path);
+        let file = read_file(path, limit);
+        if file.as_ref().is_err_and(|error| error.kind() == io::ErrorKind::NotFound) {
+            self.watched.set_absent(path);
+        }
+        file
     }
+}
+
+fn read_file(path: &Path, limit: u64) -> io::Result<ConfFile> {
+    let meta = fs::metadata(path)?;
+    // Opening a pipe would wait for ever. The null device is how people switch a file off.
+    let text = match meta.is_file() {
+        true => text::read(path, limit)?,
+        false if path.canonicalize()?.ends_with("dev/null") => Zeroizing::default(),
+        false => return Err(io::Error::other("it is not a regular file")),
+    };
+    Ok(ConfFile { id: (meta.dev(), meta.ino()), text })
 }

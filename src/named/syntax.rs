@@ -14,6 +14,7 @@ use zeroize::Zeroizing;
 use super::Error;
 use super::budget::{MAX_BYTES, ReadBudget};
 use super::lexer::{Dialect, Lexer, Token};
+use crate::files::is_glob;
 use crate::text::Place;
 use crate::wire::Name;
 
@@ -134,11 +135,6 @@ pub(super) fn name(word: &str) -> Result<Name, &'static str> {
         escaped = octet == b'\\' && !escaped;
     }
     text.parse::<Name>().map(|name| name.to_lowercase())
-}
-
-/// Whether the argument of an `include` is a pattern, and not the name of one file.
-pub(super) fn is_glob(pattern: &str) -> bool {
-    pattern.contains(['*', '?', '['])
 }
 
 /// Takes a `zone`, `key` or `acl` statement. If that stands in a view, the number says in which of the

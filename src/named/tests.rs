@@ -81,7 +81,7 @@ fn a_change_to_any_file_or_to_what_a_glob_matches_is_noticed() {
         let mut watched = FileSnapshot::default();
         NamedConf::load(&folder.path().join("n"), None, &mut watched).unwrap();
         fs::write(folder.path().join(path), "# changed").unwrap();
-        assert_eq!(watched.retake() != watched, noticed, "{path}");
+        assert_eq!(watched.has_changed(), noticed, "{path}");
     }
 }
 
@@ -182,4 +182,65 @@ fn each_transport_has_a_default_port_of_its_own() {
         let conf = load(&[("main", &format!("options {{ {listeners} {options} }};"))]).unwrap();
         assert_eq!(Vec::from_iter(conf.listeners[..4].iter().map(|it| it.port)), expected);
     }
+}
+
+#[test]
+fn a_zone_may_name_lists_that_are_defined_after_it() {
+    let text = "zone a { type secondary; masters { outer; }; allow-query { !later; any; }; };
+        zone b { type secondary; allow-query {\n!LATER; any; }; };
+        acl later { 10/8; }; masters outer { inner; outer; }; masters inner { 10.0.0.1 port 54; };";
+    let conf = load(&[("main", text)]).unwrap();
+    let [a, b] = &conf.views[0].zones[..] else { panic!("expected two zones") };
+    let [first, second] = [a, b].map(|zone| zone.options.get(Clause::AllowQuery).unwrap());
+    assert!(Arc::ptr_eq(&first.acl, &second.acl));
+    assert_eq!((first.position.line, second.position.line), (1, 2));
+    for (address, is_listed) in [("10.0.0.1", true), ("192.0.2.1", false)] {
+        let client =
+            Requester { address: address.parse().unwrap(), locality: Locality::Remote, key: None };
+        assert_eq!(
+            (a.primaries.admits(&client), first.acl.admits(&client)),
+            (is_listed, !is_listed)
+        );
+    }
+}
+
+#[test]
+fn a_zones_list_is_checked_once_all_names_are_known() {
+    let step = |n| format!("acl a{} {{ a{n}; a{n}; }};", n + 1);
+    let large = format!("acl a0 {{ any; }}; {}", (0..18).map(step).collect::<String>());
+    for (list, expected) in
+        [("nobody;", "main:2: this is neither"), ("a18; a18;", "main:2: the ACL has over")]
+    {
+        let text = format!("zone z {{\nallow-query {{ {list} }}; }};\n{large}");
+        let error = load(&[("main", &text)]).err().unwrap();
+        assert!(error.starts_with(expected), "{error}");
+    }
+}
+
+#[test]
+fn each_view_has_its_own_zones() {
+    let text = "view a { zone one { }; }; view c CH { zone two { }; }; view empty { };
+        view b { zone three { }; zone four CH { }; };";
+    let conf = load(&[("main", text)]).unwrap();
+    let zones = conf.zones().map(|(view, zone)| (view.name.as_deref().unwrap(), zone.name.clone()));
+    assert_eq!(zones.collect::<Vec<_>>(), [("a", name("one")), ("b", name("three"))]);
+}
+
+#[test]
+fn includes_that_double_at_each_step_are_refused() {
+    let padding = " ".repeat(20_000);
+    let step = |n| (format!("{n}"), format!("include \"{0}\"; include \"{0}\";", n + 1));
+    let mut files: Vec<_> = (0..40).map(step).collect();
+    files.push(("40".into(), format!("#{padding}")));
+    let files: Vec<_> = files.iter().map(|(name, text)| (&**name, &**text)).collect();
+    let error = load(&files).err().unwrap();
+    assert!(error.ends_with("the same files are included over 1000 times"), "{error}");
+}
+
+#[test]
+fn a_broken_link_that_a_glob_matches_is_an_error() {
+    let folder = folder(&[("main", "include \"*.conf\";"), ("a.conf", "")]);
+    symlink("nowhere", folder.path().join("b.conf")).unwrap();
+    let loaded = NamedConf::load(&folder.path().join("main"), None, &mut FileSnapshot::default());
+    assert!(loaded.err().unwrap().what.contains("b.conf: No such file"));
 }

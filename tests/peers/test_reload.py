@@ -4,6 +4,7 @@ import itertools
 import os
 import signal
 import socket
+import time
 from dataclasses import replace
 from types import SimpleNamespace
 
@@ -78,6 +79,87 @@ def test_a_mounted_secret_is_swapped(start, bind, tmp_path):
         with proxy.reloading():
             publish(version, new)
         assert accepts(proxy, new) and not accepts(proxy, old)
+
+
+def including(start, bind, folder):
+    """A proxy whose named.conf includes all of `folder`."""
+    (folder / "first.conf").write_text(OTHER.statement)
+    named_conf = {"named.conf": f'include "{folder}/*.conf";'}
+    return start(Proxy, bind, 'upstream.named_conf = "named.conf"', files=named_conf)
+
+
+def reading(start, bind, folder):
+    """A proxy that takes all of `folder` for key files."""
+    (folder / "first.conf").write_text(OTHER.statement)
+    return start(Proxy, bind, f'keys.files = ["{folder}"]')
+
+
+FOLDER_READERS = pytest.mark.parametrize("proxy_of", [including, reading])
+
+
+def replace_file(path, text):
+    path.with_name(".new").write_text(text)
+    path.with_name(".new").rename(path)
+
+
+@FOLDER_READERS
+def test_a_folder_that_never_rests_is_reloaded(start, bind, tmp_path, proxy_of):
+    proxy, numbers = proxy_of(start, bind, tmp_path), itertools.count()
+
+    def churn():
+        n = next(numbers)
+        replace_file(tmp_path / f"{n}.conf", Key(f"key{n}").statement)
+        replace_file(tmp_path / "first.conf", f"# {n}\n{OTHER.statement}")
+        (tmp_path / f"{n - 10}.conf").unlink(missing_ok=True)
+        time.sleep(0.02)
+
+    with meanwhile(churn):
+        for key in Key("added"), Key("later"):
+            (tmp_path / f"{key.name}.conf").write_text(key.statement)
+            eventually(lambda key=key: accepts(proxy, key), "the new key")
+        assert accepts(proxy, OTHER) and proxy.metric("last_reload_successful")
+
+
+@FOLDER_READERS
+def test_a_file_that_is_still_being_written_is_not_taken(start, bind, tmp_path, proxy_of):
+    """The file is valid at each moment, but the key that is in force comes last."""
+    proxy = proxy_of(start, bind, tmp_path)
+    child = Ecdh().run(proxy, OTHER) if proxy_of is reading else OTHER
+    with open(tmp_path / "first.conf", "w", buffering=1) as file:
+        with meanwhile(lambda: (file.write("# more\n"), time.sleep(0.01))):
+            with proxy.reloading("failure"):
+                proxy.process.send_signal(signal.SIGHUP)
+            proxy.await_log("the file keeps changing")
+            assert not proxy.metric("last_reload_successful") and accepts(proxy, OTHER)
+            file.write(OTHER.statement + Key("added").statement)
+    eventually(lambda: proxy.metric("last_reload_successful"), "the reload of the whole file")
+    assert accepts(proxy, Key("added")) and accepts(proxy, child)
+
+
+def test_a_change_without_a_notification_is_noticed(start, bind, tmp_path):
+    """The kernel tells only the folder of the link that was written through, as with a bind mount."""
+    proxy = start(Proxy, bind)
+    os.link(proxy.folder / "keys", tmp_path / "link")
+    with proxy.reloading():
+        proxy.process.send_signal(signal.SIGHUP)
+    for key in OTHER, RENEWED:
+        (tmp_path / "link").write_text(key.statement)
+        eventually(lambda key=key: accepts(proxy, key), "the new key")
+
+
+@pytest.mark.root
+@pytest.mark.parametrize("limit", ["max_inotify_instances", "max_inotify_watches"])
+def test_changes_are_noticed_when_the_kernel_has_no_watch_left(start, bind, limit):
+    class Limited(Proxy):
+        def spawn(self, *command):
+            """The limit is that of a new user namespace."""
+            script = f'echo 0 > /proc/sys/user/{limit} && exec "$@"'
+            super().spawn("unshare", "--map-root-user", "sh", "-c", script, "sh", *command)
+
+    proxy = start(Limited, bind)
+    proxy.await_log("the kernel will not report every change")
+    write_keys(proxy, OTHER)
+    assert accepts(proxy, OTHER) and proxy.log.count("the kernel will not") == 1
 
 
 def test_a_bad_or_half_written_file_keeps_the_last_good_set(start, bind):

@@ -18,6 +18,7 @@ pub mod pair;
 mod tests;
 mod variables;
 
+use std::io::ErrorKind;
 use std::path::PathBuf;
 use std::sync::Arc;
 
@@ -60,6 +61,9 @@ pub fn load_with_controls(
         diagnostics,
     };
     for path in list(paths, loader.diagnostics) {
+        if is_deleted(&path, paths, loader.diagnostics) {
+            continue;
+        }
         match text::read(&path, MAX_FILE) {
             Ok(text) => loader.file(path.into(), &text),
             Err(error) => loader.diagnostics.error(&Place::File(path), error),
@@ -102,6 +106,16 @@ pub fn list(paths: &[PathBuf], diagnostics: &mut Diagnostics) -> Vec<PathBuf> {
         }
     }
     files
+}
+
+/// Whether `file` was found in one of the folders among `paths`, and has been deleted since.
+fn is_deleted(file: &PathBuf, paths: &[PathBuf], diagnostics: &mut Diagnostics) -> bool {
+    let is_missing = file.symlink_metadata().is_err_and(|it| it.kind() == ErrorKind::NotFound);
+    let is_deleted = is_missing && !paths.contains(file);
+    if is_deleted {
+        diagnostics.files.set_absent(file);
+    }
+    is_deleted
 }
 
 /// Checks the items that the parsers find, and collects the keys of all files.

@@ -21,6 +21,9 @@ pub fn signers(paths: &[PathBuf], diagnostics: &mut Diagnostics) -> Vec<Arc<Sig0
     let mut signers = Vec::new();
     let mut seen = foldhash::HashMap::default();
     for path in list(paths, diagnostics) {
+        if super::is_deleted(&path, paths, diagnostics) {
+            continue;
+        }
         // dnssec-keygen leaves both halves in one folder.
         if is_private(&path) && !paths.contains(&path) {
             continue;
