@@ -1,9 +1,12 @@
-"""The scenarios that measure many keys, many grants and large zones."""
+"""The scenarios that measure many keys, many grants, many zones and large zones."""
 
+import tempfile
 import time
+from pathlib import Path
 
 from lab.clients import dig
 from lab.keys import CLIENT
+from lab.large import PatientProxy, in_many_files, in_one_file, megabytes
 from lab.process import Server
 from lab.servers import ZONE, Bind, Proxy
 from rig import FORWARDER_CORE, MIXED, Load, Rig, cpu, find, on, peak_megabytes
@@ -67,6 +70,29 @@ def globs(rig: Rig) -> None:
         ratio(
             f"CPU per signed query with 10,000 identities like {shape.format('N')}", ours, theirs, "one name"
         )
+
+
+def zones(rig: Rig) -> None:
+    """Secondary zones with three lists each. These are single readings."""
+    bind = rig.bind()
+    for layout, count in [
+        (in_one_file, 100_000),
+        (in_one_file, 1_000_000),
+        (in_many_files, 20_000),
+    ]:
+        named_conf = layout(Path(tempfile.mkdtemp(dir=rig.folder)), count)
+        proxy = rig.start(PatientProxy, bind, f'upstream.named_conf = "{named_conf}"', keys=[])
+        what = f"{count:,} zones {layout.__name__.replace('_', ' ')}"
+        figure(f"CPU to load {what}", f"{cpu(proxy):.2f} s")
+        for when, reloads in ("at start", 0), ("after five reloads", 5):
+            for _ in range(reloads):
+                proxy.reload()
+            figure(f"memory {when}", f"{megabytes(proxy):.0f} MB", f"peak {peak_megabytes(proxy):.0f}")
+        time.sleep(1)
+        before = cpu(proxy)
+        time.sleep(45)
+        figure("idle CPU", f"{(cpu(proxy) - before) / 0.45:.2f}% of a core")
+        proxy.kill()
 
 
 def growth(rig: Rig) -> None:

@@ -107,3 +107,34 @@ fn a_shared_zone_has_the_lists_of_the_view_that_defines_it() {
         assert!(found.iter().any(|line| line.starts_with(expected)), "{found:#?}");
     }
 }
+
+#[test]
+fn zones_with_the_same_lists_differ_where_a_grant_tells_them_apart() {
+    let names = ["a.test", "b.test", "x.b.test", "y.b.test", "k", "c.test"];
+    let zone = |name| {
+        format!("zone {name} {{ type primary; allow-update {{ localhost; 192.0.2.1; }}; }};\n")
+    };
+    let named_conf = server("", &names.map(zone).concat());
+    for (zones, opened) in [("b.test", &["b.test"][..]), ("*.b.test", &["x.b.test", "y.b.test"])] {
+        let settings = format!(
+            "[[grant]]\nunsigned = true\nfrom = ['10.0.0.0/8']\nallow = ['update']\nzones = ['{zones}']"
+        );
+        let found = errors(&named_conf, &settings);
+        let is_opened = |name: &&str| {
+            found.iter().any(|line| line.contains(&format!("would open for zone {name}")))
+        };
+        assert_eq!(names.into_iter().filter(is_opened).collect::<Vec<_>>(), opened, "{found:#?}");
+    }
+}
+
+#[test]
+fn the_first_hundred_differences_are_shown_in_order() {
+    let zone = |n| format!("zone z{n} {{ type primary; allow-query {{ localhost; }}; }};\n");
+    let found = errors(&server("", &(0..300).map(zone).collect::<String>()), "");
+    assert_eq!((found.len(), &*found[100]), (101, "and more, not shown"));
+    for (n, line) in found[..100].iter().enumerate() {
+        let expected =
+            format!("named.conf:{}: behind the proxy, allow-query would open for zone z{n}", n + 2);
+        assert!(line.starts_with(&expected), "{line}");
+    }
+}
