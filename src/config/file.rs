@@ -24,6 +24,10 @@ const MAX_FILE: u64 = 16 << 20;
 const MAX_TOKENS: usize = 2_000_000;
 const MAX_TABLES: usize = 100_000;
 
+/// How deeply brackets may nest, and how many dots a key may have. The parser allows 80 of each, and
+/// the 6,400 levels that those make together overflow the stack.
+const MAX_DEPTH: usize = 8;
+
 pub(super) const GRANT: &str = "grant";
 const GRANT_HEADER: &str = "[[grant]]";
 
@@ -209,8 +213,36 @@ fn check_size(toml: &str) -> Result<(), TomlError> {
     Ok(())
 }
 
+/// Refuses TOML that nests too deeply.
+fn check_depth(toml: &str) -> Result<(), TomlError> {
+    let (mut brackets, mut dots) = (0_usize, 0);
+    for token in toml_parser::Source::new(toml).lex() {
+        match token.kind() {
+            TokenKind::LeftSquareBracket | TokenKind::LeftCurlyBracket => brackets += 1,
+            TokenKind::RightSquareBracket | TokenKind::RightCurlyBracket => {
+                brackets = brackets.saturating_sub(1)
+            }
+            TokenKind::Dot => dots += 1,
+            TokenKind::Equals | TokenKind::Comma | TokenKind::Newline => dots = 0,
+            _ => {}
+        }
+        if brackets.max(dots) > MAX_DEPTH {
+            let what = format!("brackets or dots nest over {MAX_DEPTH} deep");
+            return Err(TomlError { offset: Some(token.span().start()), what });
+        }
+    }
+    Ok(())
+}
+
+/// The values of `text`, if it is a TOML array.
+pub(super) fn parse_array(text: &str) -> Option<Value> {
+    check_depth(text).ok()?;
+    DeValue::parse(text).map(Spanned::into_inner).ok().filter(DeValue::is_array).map(to_value)
+}
+
 fn parse_tables(toml: &str) -> Result<DeTable<'_>, TomlError> {
     check_size(toml)?;
+    check_depth(toml)?;
     // The error's own rendering quotes the line, which could hold a password.
     DeTable::parse(toml).map(Spanned::into_inner).map_err(|error| TomlError {
         offset: error.span().map(|span| span.start),
@@ -272,7 +304,7 @@ fn to_dict(table: DeTable<'_>) -> Dict {
     entries.map(|(key, value)| (key.into_inner().into(), to_value(value.into_inner()))).collect()
 }
 
-pub(super) fn to_value(value: DeValue<'_>) -> Value {
+fn to_value(value: DeValue<'_>) -> Value {
     match value {
         DeValue::String(text) => text.into_owned().into(),
         DeValue::Integer(number) => number.to_string().into(),
@@ -302,6 +334,22 @@ mod tests {
         "[grant.x]", "[[grant]] a = 1", "[log]", "[[egress]]", "grant = []", "a = 1", "b.c = 'é'",
         "d = [\n[['grant']],\n]", "e = \"\"\"\n[[grant]]\n\"\"\"", "f = {\ng = 1 }", "h = [", "]", "",
     ];
+
+    #[test]
+    fn toml_that_would_take_too_much_stack_or_memory_is_refused() {
+        let nested = |depth| {
+            let level = format!("{}a = {{", "a.".repeat(depth));
+            format!("{}b = 1{}", level.repeat(depth), "}".repeat(depth))
+        };
+        assert!(parse(&nested(MAX_DEPTH)).is_ok());
+        for (text, expected) in [
+            (nested(78), "brackets or dots nest over 8 deep"),
+            (format!("a = [{}]", "{},".repeat(MAX_TABLES + 1)), "100000 tables"),
+            (format!("a = '{}'", ",".repeat(MAX_TOKENS)), "2000000 tokens"),
+        ] {
+            assert!(parse(&text).unwrap_err().what.contains(expected), "{expected}");
+        }
+    }
 
     proptest! {
         #![proptest_config(ProptestConfig { cases: 2000, ..seeded() })]

@@ -9,10 +9,8 @@ use std::path::Path;
 
 use figment::value::{Dict, Map, Tag, Value};
 use figment::{Figment, Metadata, Profile, Provider};
-use toml::Spanned;
-use toml::de::DeValue;
 
-use super::file::{GRANT, PathSegment, SettingsFile, to_value};
+use super::file::{GRANT, PathSegment, SettingsFile, parse_array};
 use crate::text::{Diagnostics, Place};
 
 /// The sources of settings that have been added so far. A later one beats an earlier one.
@@ -35,9 +33,7 @@ impl Layers {
 
     /// Adds an environment variable, whose value is a TOML array if it reads as one.
     pub(super) fn with_variable(self, variable: &str, setting: &str, text: &str) -> Self {
-        let array =
-            DeValue::parse(text.trim()).map(Spanned::into_inner).ok().filter(DeValue::is_array);
-        self.with(variable, setting, array.map_or_else(|| text.into(), to_value))
+        self.with(variable, setting, parse_array(text.trim()).unwrap_or_else(|| text.into()))
     }
 
     /// Adds a flag that was given once for each of `values`.

@@ -125,7 +125,7 @@ SETTINGS = {
     "unknown settings": (4.9, "", "kN=1\n", "", "and more, not shown"),
     "a long name": (15, "", "a", " = 1", "unknown setting"),
     "a long name above many values": (1, "a" * MILLION + " = [", "1,", "]", "unknown setting"),
-    "deep nesting": (1, "a = ", "[", "", "not valid TOML"),
+    "deep nesting": (1, "a = ", "[", "", "nest over 8 deep"),
     "many syntax errors": (1.9, "", "=\n", "", "not valid TOML"),
 }
 KEY_FILES = {
