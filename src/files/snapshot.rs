@@ -1,5 +1,6 @@
 //! Tells whether files have changed since they were read. Start at [`FileSnapshot`].
 
+use std::collections::BTreeMap;
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
@@ -18,11 +19,11 @@ const NOT_A_FILE: u64 = 1;
 #[derive(Debug, Default)]
 pub struct FileSnapshot {
     files: foldhash::HashMap<Box<Path>, u64>,
-    listings: foldhash::HashMap<FileListing, u64>,
+    listings: BTreeMap<FileListing, u64>,
 }
 
 /// A list of files that may grow or shrink.
-#[derive(Debug, PartialEq, Eq, Hash)]
+#[derive(Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum FileListing {
     /// The files that [`walk`] finds in a folder.
     Folder(PathBuf),

@@ -111,7 +111,7 @@ pub fn list(paths: &[PathBuf], diagnostics: &mut Diagnostics) -> Vec<PathBuf> {
 /// Whether `file` was found in one of the folders among `paths`, and has been deleted since.
 fn is_deleted(file: &PathBuf, paths: &[PathBuf], diagnostics: &mut Diagnostics) -> bool {
     let is_missing = file.symlink_metadata().is_err_and(|it| it.kind() == ErrorKind::NotFound);
-    let is_deleted = is_missing && !paths.contains(file);
+    let is_deleted = is_missing && diagnostics.files.had_file(file) && !paths.contains(file);
     if is_deleted {
         diagnostics.files.set_absent(file);
     }
