@@ -331,6 +331,8 @@ def test_udp_segment_can_be_turned_off(start, bind, setting):
     udp_gro, proxy = 104, start(Proxy, bind)
     with proxy.reloading():
         proxy.configure(f"udp_segment = {setting}")
+    # A worker takes up the setting only once its next sweep is due.
+    time.sleep(1)
     with socket.socket(type=socket.SOCK_DGRAM) as sock:
         sock.setsockopt(socket.SOL_UDP, udp_gro, 1)
         sock.settimeout(10)
