@@ -1,7 +1,7 @@
 #!/usr/bin/env bash
 # Usage: fuzz/run.sh [SECONDS [TARGET...]]
 # Fuzzes each target under AddressSanitizer, for 10 minutes unless told otherwise.
-# src/fuzz has the checks and the seeds.
+# src/testing/fuzz has the checks and the seeds.
 set -euo pipefail
 cd "$(dirname "$0")/.."
 seconds=${1:-600} targets=("${@:2}")

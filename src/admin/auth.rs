@@ -16,7 +16,7 @@ use super::caller::Caller;
 use super::problem::ProblemDetail;
 use crate::config::http::HttpCredentials;
 use crate::metrics::audit;
-use crate::rate::LogLimiter;
+use crate::util::rate::LogLimiter;
 
 /// The state of the [`check`] middleware.
 pub(super) struct TokenCheck {

@@ -8,9 +8,8 @@ use axum::http::StatusCode;
 
 use super::Problem;
 use crate::config::http::{AdminToken, TokenAccess};
-use crate::key::Identity;
-use crate::policy::{Policy, TokenScope};
-use crate::table::{KeyEntry, KeyTable};
+use crate::key::table::{KeyEntry, KeyTable};
+use crate::policy::{Identity, Policy, TokenScope};
 
 /// The sender of a request that has a valid token.
 #[derive(Clone)]

@@ -14,7 +14,7 @@ use super::problem::{PROBLEM, Problem};
 use crate::config::values;
 use crate::policy::GrantSpec;
 use crate::proxy::{AccessExplanation, AccessQuestion};
-use crate::time::Timestamp;
+use crate::util::time::Timestamp;
 
 #[derive(Serialize, ToSchema)]
 #[schema(as = Explanation)]

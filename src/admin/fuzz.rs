@@ -10,10 +10,10 @@ use super::keys::Rotation;
 use super::listing::KeyFilter;
 use super::new_key::NewKey;
 use super::{Problem, explain, input};
+use crate::key::table::StoreKind;
 use crate::policy::{GrantSpec, TokenScope};
 use crate::proxy::{Proxy, Rules};
-use crate::table::StoreKind;
-use crate::time::Timestamp;
+use crate::util::time::Timestamp;
 
 const NOW: Timestamp = Timestamp(1_800_000_000);
 

@@ -19,12 +19,12 @@ use super::listing::{KeyView, ListedKey};
 use super::new_key::NewKey;
 use super::problem::{PROBLEM, Problem};
 use super::{Admin, token_limits};
-use crate::key::{Identity, RemovalReason};
+use crate::key::RemovalReason;
+use crate::key::table::{Conflict, KeyEntry, TableChange};
 use crate::metrics::audit;
-use crate::policy::GrantSpec;
+use crate::policy::{GrantSpec, Identity};
 use crate::proxy::Rules;
-use crate::table::{Conflict, KeyEntry, TableChange};
-use crate::time::Timestamp;
+use crate::util::time::Timestamp;
 use crate::wire::Name;
 
 const DEFAULT_OVERLAP: Duration = Duration::from_secs(3600);

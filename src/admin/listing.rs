@@ -12,11 +12,11 @@ use super::caller::Caller;
 use super::problem::{PROBLEM, Problem};
 use super::{Admin, input};
 use crate::config::values;
-use crate::key::{Identity, Key};
-use crate::policy::{Glob, GrantSpec, TokenScope};
+use crate::key::Key;
+use crate::key::table::{KeyEntry, KeyOrigin, OldSecret};
+use crate::policy::{Glob, GrantSpec, Identity, TokenScope};
 use crate::proxy::Proxy;
-use crate::table::{KeyEntry, KeyOrigin, OldSecret};
-use crate::time::Timestamp;
+use crate::util::time::Timestamp;
 use crate::wire::Name;
 
 /// A key of the table. Times are in RFC 3339's form.

@@ -42,8 +42,8 @@ use self::problem::{PROBLEM, Problem};
 pub use self::server::LONG_TIMEOUT;
 use crate::config::HttpSettings;
 use crate::config::http::HttpCredentials;
+use crate::net::service::Service;
 use crate::proxy::UpstreamError;
-use crate::service::Service;
 use crate::wire::Name;
 
 /// How long a worker may make no progress before `/healthz` fails.

@@ -8,11 +8,11 @@ use zeroize::Zeroizing;
 
 use super::Problem;
 use super::input::{self, DurationInput};
+use crate::key::table::{KeyEntry, KeyOrigin};
 use crate::key::{Algorithm, Key, KeyMaterial, KeyOwner, Secret};
 use crate::policy::{Grant, GrantSpec};
 use crate::proxy::Rules;
-use crate::table::{KeyEntry, KeyOrigin};
-use crate::time::Timestamp;
+use crate::util::time::Timestamp;
 
 #[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
@@ -37,7 +37,7 @@ impl NewKey {
         }
         let algorithm = self.algorithm.map_or(Ok(Algorithm::DEFAULT), |text| text.parse());
         let algorithm = algorithm.map_err(|what| Problem::invalid("algorithm", what))?;
-        if !rules.policy.algorithms.contains(algorithm) {
+        if !rules.algorithms.contains(algorithm) {
             return Err(Problem::invalid("algorithm", "hmac-md5 needs keys.allow_md5"));
         }
         let secret = self.secret.map_or_else(

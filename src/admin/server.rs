@@ -24,7 +24,7 @@ use tokio_rustls::rustls::ServerConfig;
 use crate::config::HttpSettings;
 use crate::config::http::HttpCredentials;
 use crate::net::without_ipv6;
-use crate::share::{Party, Shares};
+use crate::util::share::{Party, Shares};
 
 /// At this many connections, the oldest one of the address that has most is closed. So idle
 /// connections cannot fail a liveness probe.

@@ -14,9 +14,9 @@ use super::caller::Caller;
 use super::problem::{PROBLEM, Problem};
 use super::{Admin, Readiness};
 use crate::metrics::{FailureLine, Sample};
-use crate::paths;
 use crate::proxy::Cause;
-use crate::time::Timestamp;
+use crate::upstream::paths;
+use crate::util::time::Timestamp;
 
 #[derive(Serialize, ToSchema)]
 pub(super) struct Status {

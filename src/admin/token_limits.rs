@@ -4,10 +4,10 @@ use axum::http::StatusCode;
 
 use super::Problem;
 use super::caller::Writer;
+use crate::key::table::KeyEntry;
+use crate::net::service::Service;
 use crate::policy::Grant;
 use crate::proxy::Rules;
-use crate::service::Service;
-use crate::table::KeyEntry;
 
 /// The most grants and list entries of a key that a token with limits makes. It bounds the memory
 /// that such a token's share of the table can take.

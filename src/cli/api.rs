@@ -21,7 +21,7 @@ use super::Result;
 use crate::admin::{LONG_TIMEOUT, MAX_BACKUP};
 use crate::config::{SettingsSources, http};
 use crate::key::Secret;
-use crate::text;
+use crate::util::text;
 
 /// The content type and the bounds of a call.
 struct CallKind {

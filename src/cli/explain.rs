@@ -6,11 +6,11 @@ use std::process::ExitCode;
 
 use super::Result;
 use super::settings::SettingsArgs;
-use crate::key::Identity;
+use crate::key::table::StoreKind;
+use crate::policy::Identity;
 use crate::proxy::{AccessExplanation, AccessQuestion, CitedGrant, Proxy, RequestKind};
-use crate::table::StoreKind;
-use crate::text;
-use crate::time::Timestamp;
+use crate::util::text;
+use crate::util::time::Timestamp;
 use crate::wire::{Name, Type};
 
 /// The exit status when there is no answer, as 1 means that the request is refused.

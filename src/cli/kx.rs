@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use super::Result;
 use crate::config::{SettingFlag, SettingsSources};
-use crate::kx::KxResolver;
+use crate::egress::kx::KxResolver;
 use crate::tkey::kx::{Exchangers, KxTrust};
 use crate::wire::Name;
 

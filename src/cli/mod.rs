@@ -6,6 +6,7 @@ mod doctor;
 mod explain;
 mod keys;
 mod kx;
+mod run;
 mod settings;
 mod tkey;
 
@@ -17,9 +18,10 @@ use std::process::ExitCode;
 use clap::{CommandFactory, Parser, Subcommand};
 
 use self::settings::SettingsArgs;
+use crate::config;
+use crate::config::gate;
 use crate::key::{self, Algorithm, Key, Secret};
 use crate::wire::Name;
-use crate::{config, daemon, gate};
 
 type Result<T = ()> = std::result::Result<T, Box<dyn Error>>;
 
@@ -95,7 +97,7 @@ impl Command {
         match self {
             Self::Run(settings) => {
                 let (sources, loaded, diagnostics) = settings.load()?;
-                daemon::run(sources, loaded, diagnostics)?;
+                run::run(sources, loaded, diagnostics)?;
             }
             Self::Check(settings) => {
                 let (_, loaded, diagnostics) = settings.load()?;

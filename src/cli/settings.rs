@@ -5,7 +5,7 @@ use std::path::PathBuf;
 
 use super::Result;
 use crate::config::{LoadedSettings, SettingFlag, SettingsSources};
-use crate::text::Diagnostics;
+use crate::util::text::Diagnostics;
 
 #[derive(clap::Args)]
 pub(super) struct SettingsArgs {

@@ -10,16 +10,16 @@ use tempfile::NamedTempFile;
 use super::Result;
 use super::kx::TrustArgs;
 use crate::config::values;
-use crate::dns_client::DnsClient;
+use crate::egress::kx::KxResolver;
+use crate::egress::negotiation::remote::{self, ServerCandidate};
+use crate::egress::negotiation::{self, TkeyClient};
 use crate::key::file::{self, pair};
 use crate::key::{Algorithm, AllowedAlgorithms, PublicKey};
-use crate::kx::KxResolver;
-use crate::negotiation::remote::{self, ServerCandidate};
-use crate::negotiation::{self, TkeyClient};
 use crate::proxy::{RemoteServer, Transport};
-use crate::text::Diagnostics;
 use crate::tkey::resolver::{MethodParameters, NegotiatedKey, Proposal};
 use crate::tkey::{self, ClientCredential, Curve, KeyWrap, NegotiationSettings, TkeyMethod};
+use crate::upstream::dns_client::DnsClient;
+use crate::util::text::Diagnostics;
 use crate::wire::Name;
 
 #[derive(clap::Subcommand)]

@@ -14,7 +14,7 @@ use toml::de::{DeTable, DeValue};
 use toml_parser::lexer::TokenKind;
 use zeroize::Zeroizing;
 
-use crate::text::{self, Diagnostics, Place};
+use crate::util::text::{self, Diagnostics, Place};
 
 /// The size limit of the settings file. Ten thousand grants take about 2 MB.
 const MAX_FILE: u64 = 16 << 20;

@@ -8,9 +8,9 @@ use tokio_rustls::rustls::ServerConfig;
 use super::table::SettingsTable;
 pub use super::tls::certificates;
 use super::{localhost, tls, values};
-use crate::digest;
 use crate::key::Secret;
 use crate::policy::{NamePattern, TokenScope};
+use crate::util::digest;
 
 /// The name of the token in `http.token_file`, as audit lines give it.
 const MAIN_TOKEN: &str = "token_file";

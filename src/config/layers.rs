@@ -11,7 +11,7 @@ use figment::value::{Dict, Map, Tag, Value};
 use figment::{Figment, Metadata, Profile, Provider};
 
 use super::file::{GRANT, PathSegment, SettingsFile, parse_array};
-use crate::text::{Diagnostics, Place};
+use crate::util::text::{Diagnostics, Place};
 
 /// The sources of settings that have been added so far. A later one beats an earlier one.
 ///

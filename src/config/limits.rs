@@ -4,9 +4,9 @@ use std::time::Duration;
 
 use super::table::SettingsTable;
 use super::values;
+use crate::key::table::TableLimits;
 use crate::named::ServerLimits;
 use crate::proxy::{CoreLimits, RateLimits};
-use crate::table::TableLimits;
 
 /// This is longer than any `tcp-keepalive-timeout` that BIND takes, and is the default of its
 /// `max-transfer-time-out`. So the server's own timers end a connection before the proxy's do.

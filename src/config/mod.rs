@@ -6,6 +6,7 @@
 mod describe;
 mod egress;
 mod file;
+pub mod gate;
 pub mod http;
 mod known;
 mod layers;

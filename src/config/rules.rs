@@ -11,6 +11,8 @@ use super::known::KnownKeys;
 use super::table::SettingsTable;
 use super::{ClientAddress, Upstream, egress, server, values};
 use crate::key::file::pair;
+use crate::key::table::Keyring;
+use crate::key::tsig::TimeWindow;
 use crate::key::{self, AllowedAlgorithms};
 use crate::named::NamedConf;
 use crate::policy::{
@@ -18,8 +20,6 @@ use crate::policy::{
     ServerProfile, UnsignedAccess,
 };
 use crate::proxy::{EgressConfig, Rules};
-use crate::table::Keyring;
-use crate::tsig::TimeWindow;
 use crate::wire::Name;
 
 /// Reads the rules that a reload replaces, and the listeners of the egress entries.
@@ -95,7 +95,6 @@ pub(super) fn read(
         grants: grants(root, &known),
         passthrough,
         gss_passthrough,
-        algorithms,
         server,
     };
     if policy.grants.is_empty() && !authorizes {
@@ -121,6 +120,7 @@ pub(super) fn read(
         window: window(tsig, authorizes),
         keyring: Keyring::new(keys, signers),
         sig0_reply_key: sig0_reply_key.map(Arc::new),
+        algorithms,
         tkey,
         policy,
         egress_configs,

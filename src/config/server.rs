@@ -7,7 +7,7 @@ use super::table::SettingsTable;
 use crate::key::{Algorithm, AllowedAlgorithms, Key, Keys, Secret};
 use crate::named::{KeyStatement, NamedConf, SessionKey, ZoneKind};
 use crate::policy::{ServerProfile, ServerViews};
-use crate::text::Diagnostics;
+use crate::util::text::Diagnostics;
 use crate::wire::Name;
 
 /// Loads the server's configuration. There is no result if it is not set or has an error.

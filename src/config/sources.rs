@@ -9,8 +9,8 @@ use std::sync::Arc;
 use super::layers::Layers;
 use super::table::SettingsTable;
 use super::{LoadedSettings, egress, http, read};
-use crate::text::{Diagnostics, Place};
 use crate::tkey::kx::KxTrust;
+use crate::util::text::{Diagnostics, Place};
 
 const ENV_PREFIX: &str = "TSIG_PROXY_";
 

@@ -9,7 +9,7 @@ use figment::value::{Dict, Tag, Value};
 
 use super::file::PathSegment;
 use super::layers::Layers;
-use crate::text::{self, Diagnostics, Place};
+use crate::util::text::{self, Diagnostics, Place};
 
 /// One table of settings, such as `[upstream]`. A method that finds a bad value reports it and
 /// returns `None`. What is left unread when the table is dropped is reported as unknown.

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::fs;
 
 use super::*;
-use crate::text::Diagnostics;
+use crate::util::text::Diagnostics;
 
 const KEY: &str = "hmac-sha256:k:3q2+7//erb7v3q2+796tvu/erb7v3q2+796tvu/erb4=";
 

@@ -2,7 +2,7 @@
 
 use super::table::SettingsTable;
 use super::values;
-use crate::gss::Acceptor;
+use crate::key::gss::Acceptor;
 use crate::tkey::{Decrypter, MAX_DOMAIN_LEN, TkeyMethod, TkeySettings};
 use crate::wire::Name;
 

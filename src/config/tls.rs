@@ -12,9 +12,9 @@ use x509_cert::Certificate;
 use x509_cert::der::Decode;
 
 use super::table::SettingsTable;
-use crate::digest;
 use crate::proxy::{DOT, TlsClient, TlsServer};
-use crate::time::Timestamp;
+use crate::util::digest;
+use crate::util::time::Timestamp;
 
 type Chain = Vec<CertificateDer<'static>>;
 

@@ -5,7 +5,7 @@ use std::ops::RangeInclusive;
 use std::time::Duration;
 
 use crate::proxy::{HostPort, RemoteServer};
-pub use crate::text::one_of;
+pub use crate::util::text::one_of;
 use crate::wire::Name;
 
 const DNS_PORT: u16 = 53;

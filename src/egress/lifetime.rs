@@ -9,14 +9,14 @@ use std::time::Duration;
 use tokio::time::Instant;
 
 use crate::config::Upstream;
-use crate::dns_client::DnsClient;
+use crate::egress::kx::KxResolver;
+use crate::egress::negotiation::TkeyClient;
+use crate::egress::negotiation::remote::{self, ServerCandidate};
 use crate::key::Key;
-use crate::kx::KxResolver;
-use crate::negotiation::TkeyClient;
-use crate::negotiation::remote::{self, ServerCandidate};
-use crate::probe::Probe;
 use crate::proxy::{EgressConfig, EgressSession, KeySource, Rules, ServerPath, Transport};
 use crate::tkey::ClientCredential;
+use crate::upstream::dns_client::DnsClient;
+use crate::upstream::probe::Probe;
 
 /// An egress session, and what decides when it is replaced.
 pub struct SessionLifetime {

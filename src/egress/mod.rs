@@ -2,7 +2,9 @@
 //!
 //! Start at [`EgressSessions::session_for`] and [`EgressSessions::maintain`].
 
+pub mod kx;
 mod lifetime;
+pub mod negotiation;
 
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -14,14 +16,14 @@ use tokio::sync::{Mutex, Notify, watch};
 use tokio::time::{Instant, sleep, sleep_until, timeout, timeout_at};
 
 pub use self::lifetime::SessionLifetime;
-use crate::health::ServerHealth;
-use crate::kx::KxResolver;
+use crate::egress::kx::KxResolver;
 use crate::metrics::EgressMetrics;
 use crate::proxy::{
     AwaitingSession, Cause, EgressListenerState, EgressSession, Failure, Proxy, RemoteServer,
     Report, Rules,
 };
-use crate::rate::LogLimiter;
+use crate::upstream::health::ServerHealth;
+use crate::util::rate::LogLimiter;
 use crate::wire::Name;
 
 /// The least time between two attempts to make a session. It bounds the work of forged BADKEYs.

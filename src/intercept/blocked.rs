@@ -8,9 +8,9 @@ use std::{io, mem};
 
 use super::path_test::TestPort;
 use super::sets::{endpoint_of, path_to, transport_of};
-use crate::kernel::sockets::{Endpoint, Protocol};
-use crate::kernel::{Family, routes};
-use crate::paths::{BlockedPaths, ClientPath};
+use crate::intercept::kernel::sockets::{Endpoint, Protocol};
+use crate::intercept::kernel::{Family, routes};
+use crate::upstream::paths::{BlockedPaths, ClientPath};
 
 /// A path that is blocked is left to the server, where no grant applies. A packet that a busy host
 /// happens to drop must not bring that about, so a path has to fail this many times.

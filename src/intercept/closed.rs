@@ -14,10 +14,10 @@ use super::packet::{
 use super::rules::{INPUT_PRIORITY, OUTPUT_PRIORITY, accept_asked, note_asked};
 use super::sets::{ASKED, CLOSED_PORTS, OTHERS, port_keys};
 use super::survey::SocketSurvey;
-use crate::kernel::batch::{Hook, KeyPart, NftBatch, NftChain, NftSocket, SetKind};
-use crate::kernel::rule::NftRule;
-use crate::kernel::sockets::{Endpoint, Protocol};
-use crate::kernel::{Family, Netlink, nftables};
+use crate::intercept::kernel::batch::{Hook, KeyPart, NftBatch, NftChain, NftSocket, SetKind};
+use crate::intercept::kernel::rule::NftRule;
+use crate::intercept::kernel::sockets::{Endpoint, Protocol};
+use crate::intercept::kernel::{Family, Netlink, nftables};
 
 const INPUT: &str = "input";
 

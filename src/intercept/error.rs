@@ -2,7 +2,7 @@
 
 use std::io;
 
-use crate::kernel::sockets::Endpoint;
+use crate::intercept::kernel::sockets::Endpoint;
 use crate::proxy::Cause;
 
 #[derive(Debug, thiserror::Error)]

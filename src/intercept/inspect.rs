@@ -10,9 +10,9 @@ use super::ordinary;
 use super::rules::{Layout, Redirect};
 use super::sets::BLOCKED;
 use super::table::RedirectTable;
-use crate::kernel::sockets::Endpoint;
-use crate::kernel::{Netlink, nftables};
-use crate::paths::ClientPath;
+use crate::intercept::kernel::sockets::Endpoint;
+use crate::intercept::kernel::{Netlink, nftables};
+use crate::upstream::paths::ClientPath;
 
 /// Checks that the process has the privilege and the kernel support to change the firewall. Nothing
 /// is changed.

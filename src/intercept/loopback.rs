@@ -16,9 +16,9 @@
 use std::net::Ipv6Addr;
 
 use super::packet::{DnsRule, EndpointFields, Tag, of, source_offset};
-use crate::kernel::batch::{Hook, NftChain};
-use crate::kernel::rule::NftRule;
-use crate::kernel::{Family, PacketField};
+use crate::intercept::kernel::batch::{Hook, NftChain};
+use crate::intercept::kernel::rule::NftRule;
+use crate::intercept::kernel::{Family, PacketField};
 
 /// The chain that gives a tagged packet its true addresses back, and returns.
 pub(super) const RESTORE: &str = "restore";

@@ -9,6 +9,7 @@ mod closed;
 mod error;
 mod inspect;
 mod instance;
+pub mod kernel;
 mod loopback;
 mod ordinary;
 mod packet;
@@ -38,10 +39,10 @@ use self::sets::{DRAINING, SERVED, STOPPING, endpoint_of};
 pub use self::survey::{ServerFinder, SocketSurvey};
 use self::table::{LEASE_TIME, RedirectTable};
 use crate::config::{FailClosed, InterceptSettings};
-use crate::kernel::sockets::{self, Endpoint, Protocol};
-use crate::kernel::{Netlink, nftables};
+use crate::intercept::kernel::sockets::{self, Endpoint, Protocol};
+use crate::intercept::kernel::{Netlink, nftables};
 use crate::named::ListenStatement;
-use crate::paths::{BlockedPaths, ClientPath};
+use crate::upstream::paths::{BlockedPaths, ClientPath};
 
 /// Past this many endpoints, those of an address that has gone are forgotten at once.
 const MAX_REMEMBERED: usize = 4096;

@@ -16,10 +16,10 @@
 //! Every instruction here is run for nearly every packet of the host, and costs about 0.1% of a query.
 
 use super::packet::{DnsRule, Tag, UDP_HEADER};
-use crate::kernel::batch::{NftBatch, NftChain};
-use crate::kernel::rule::NftRule;
-use crate::kernel::sockets::Protocol;
-use crate::kernel::{Family, NftVerdict, PacketField};
+use crate::intercept::kernel::batch::{NftBatch, NftChain};
+use crate::intercept::kernel::rule::NftRule;
+use crate::intercept::kernel::sockets::Protocol;
+use crate::intercept::kernel::{Family, NftVerdict, PacketField};
 use crate::wire::{Header, Type};
 
 /// The chain that accepts an ordinary query, and that otherwise returns.

@@ -1,9 +1,9 @@
 //! Where the rules find things in a packet, and the tests that many of them begin with.
 
-use crate::client_address::OWN_REQUEST;
-use crate::kernel::rule::NftRule;
-use crate::kernel::sockets::Protocol;
-use crate::kernel::{Family, LOOPBACK, PacketField};
+use crate::intercept::kernel::rule::NftRule;
+use crate::intercept::kernel::sockets::Protocol;
+use crate::intercept::kernel::{Family, LOOPBACK, PacketField};
+use crate::upstream::client_address::OWN_REQUEST;
 
 pub(super) const SOURCE_PORT: PacketField = PacketField::Transport(0, 2);
 pub(super) const DESTINATION_PORT: PacketField = PacketField::Transport(2, 2);

@@ -15,9 +15,9 @@ use std::{io, thread};
 use socket2::{Domain, Socket, Type};
 
 use super::packet::Tag;
-use crate::client_address::transparent_socket;
-use crate::paths::ClientPath;
 use crate::proxy::Transport;
+use crate::upstream::client_address::transparent_socket;
+use crate::upstream::paths::ClientPath;
 
 /// How long to wait for a reply. Loopback delivers at once unless the host is very busy.
 const WAIT: Duration = Duration::from_millis(40);

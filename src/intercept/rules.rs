@@ -15,10 +15,10 @@ use super::sets::{
 };
 use super::{loopback, ordinary, same_ports, tracking};
 use crate::config::FailClosed;
-use crate::kernel::batch::{Hook, NftChain};
-use crate::kernel::rule::{NftRule, RejectKind};
-use crate::kernel::sockets::Protocol;
-use crate::kernel::{Family, LOOPBACK, PacketField};
+use crate::intercept::kernel::batch::{Hook, NftChain};
+use crate::intercept::kernel::rule::{NftRule, RejectKind};
+use crate::intercept::kernel::sockets::Protocol;
+use crate::intercept::kernel::{Family, LOOPBACK, PacketField};
 
 /// The input chain runs after the host's firewall and connection tracking, so that they see packets
 /// unchanged.

@@ -13,10 +13,10 @@
 use super::packet::{DESTINATION_PORT, DnsRule, EndpointFields, Tag, over};
 use super::sets::SERVED;
 use super::tracking::UNTRACKED_BIT;
-use crate::kernel::batch::{Hook, NftChain};
-use crate::kernel::rule::NftRule;
-use crate::kernel::sockets::Protocol;
-use crate::kernel::{Family, LOOPBACK, PacketField};
+use crate::intercept::kernel::batch::{Hook, NftChain};
+use crate::intercept::kernel::rule::NftRule;
+use crate::intercept::kernel::sockets::Protocol;
+use crate::intercept::kernel::{Family, LOOPBACK, PacketField};
 
 /// The port is hidden after all of the host's prerouting rules, and shown before all its input rules.
 const HIDE_PRIORITY: i32 = 10_000;

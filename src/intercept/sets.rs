@@ -5,11 +5,11 @@ use std::marker::PhantomData;
 use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
-use crate::kernel::batch::{KeyPart, NftBatch, SetKind};
-use crate::kernel::sockets::{Endpoint, Protocol, TcpConnection};
-use crate::kernel::{Family, Netlink, nftables};
-use crate::paths::ClientPath;
+use crate::intercept::kernel::batch::{KeyPart, NftBatch, SetKind};
+use crate::intercept::kernel::sockets::{Endpoint, Protocol, TcpConnection};
+use crate::intercept::kernel::{Family, Netlink, nftables};
 use crate::proxy::Transport;
+use crate::upstream::paths::ClientPath;
 
 /// The server's ports, for as long as the proxy shows that it works. Nothing is redirected without.
 pub(super) const LEASE: &str = "lease";

@@ -9,8 +9,8 @@ use indexmap::IndexMap;
 
 use super::error::{Error, failed};
 use crate::config::InterceptSettings;
-use crate::kernel::sockets::{self, BoundSocket, Endpoint, Protocol};
-use crate::kernel::{Netlink, SocketOwner, SocketOwners, routes};
+use crate::intercept::kernel::sockets::{self, BoundSocket, Endpoint, Protocol};
+use crate::intercept::kernel::{Netlink, SocketOwner, SocketOwners, routes};
 use crate::named::ListenStatement;
 
 /// The most ports that are intercepted. Each has listeners and workers of its own.

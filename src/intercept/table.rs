@@ -13,10 +13,10 @@ use super::sets::{
     UPSTREAM_PORTS, VACANT, port_keys,
 };
 use crate::config::FailClosed;
-use crate::kernel::batch::{KeyPart, MAX_DYNAMIC, NftBatch, NftSocket, SetKind};
-use crate::kernel::sockets::{self, Endpoint, Protocol, TcpConnection};
-use crate::kernel::{Netlink, routes};
-use crate::paths::ClientPath;
+use crate::intercept::kernel::batch::{KeyPart, MAX_DYNAMIC, NftBatch, NftSocket, SetKind};
+use crate::intercept::kernel::sockets::{self, Endpoint, Protocol, TcpConnection};
+use crate::intercept::kernel::{Netlink, routes};
+use crate::upstream::paths::ClientPath;
 
 /// How long the redirects last after their last renewal. A worker that stops is noticed up to 1.25 s
 /// later, and the server must have its clients back within 5 s.

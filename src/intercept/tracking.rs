@@ -3,10 +3,10 @@
 
 use super::packet::{DnsRule, EndpointFields, Tag, from_loopback, of};
 use super::sets::{ADDRESSES, DIVERTED, REACHED, SERVED, TRACKED, UNTRACKED};
-use crate::kernel::batch::{Hook, NftChain};
-use crate::kernel::rule::{Nat, NftRule};
-use crate::kernel::sockets::Protocol;
-use crate::kernel::{Family, LOOPBACK, PacketField};
+use crate::intercept::kernel::batch::{Hook, NftChain};
+use crate::intercept::kernel::rule::{Nat, NftRule};
+use crate::intercept::kernel::sockets::Protocol;
+use crate::intercept::kernel::{Family, LOOPBACK, PacketField};
 
 /// The earliest priority that a NAT chain may have.
 const FIRST_NAT_PRIORITY: i32 = -199;

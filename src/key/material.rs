@@ -9,7 +9,7 @@ use zeroize::Zeroizing;
 
 use super::mac::{Hmac, Mac};
 use super::{Algorithm, Secret, secret};
-use crate::gss;
+use crate::key::gss;
 use crate::wire::{Name, Reader};
 
 /// The algorithm names of GSS-TSIG: that of RFC 3645, and that of Windows 2000.

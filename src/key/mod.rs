@@ -1,25 +1,28 @@
-//! Keys: what they are, whose they are, and the files they come from.
+//! Keys: what they are, whose they are, where they are kept, and how they sign.
 //!
-//! Start at [`Key`], which joins a name, its [`KeyMaterial`] and its [`KeyOwner`]. The `file`
-//! module reads key files.
+//! Start at [`Key`], which joins a name, its [`KeyMaterial`] and its [`KeyOwner`]. The [`file`](mod@file)
+//! module reads key files, and [`table`] holds the keys that are in force. [`tsig`], [`sig0`] and [`gss`] sign
+//! and verify.
 
 mod algorithm;
 pub mod file;
-mod identity;
+pub mod gss;
 mod keys;
 mod mac;
 mod material;
 mod owner;
 mod public;
 mod secret;
+pub mod sig0;
 mod signature;
+pub mod table;
+pub mod tsig;
 
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 pub use algorithm::{Algorithm, AllowedAlgorithms, Hash};
-pub use identity::Identity;
 pub use keys::Keys;
 pub use mac::Mac;
 pub use material::KeyMaterial;
@@ -28,7 +31,7 @@ pub use public::{DnssecAlgorithm, PublicKey};
 pub use secret::Secret;
 pub use signature::{PrivateKey, Sig0Signer};
 
-use crate::time::Timestamp;
+use crate::util::time::Timestamp;
 use crate::wire::Name;
 
 /// A TSIG key.

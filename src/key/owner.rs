@@ -1,10 +1,10 @@
 //! Who owns a key, and which credential its validity depends on.
 
-use super::Identity;
-use crate::share::Party;
-use crate::time::Timestamp;
+use crate::policy::Identity;
+use crate::util::share::Party;
+use crate::util::time::Timestamp;
+use crate::util::{digest, random};
 use crate::wire::Name;
-use crate::{digest, random};
 
 /// The owner of a key. A negotiated key inherits the owner of the key that signed the exchange, so
 /// its own name gives it no rights.

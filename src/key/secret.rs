@@ -5,7 +5,7 @@ use std::fmt;
 use data_encoding::BASE64;
 use zeroize::Zeroizing;
 
-use crate::random;
+use crate::util::random;
 
 /// Secret octets. They are wiped on drop, compared in constant time, and hidden from `Debug`.
 #[derive(Clone)]

@@ -6,8 +6,8 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use super::log_queue::LogQueue;
 use crate::policy::Operation;
 use crate::proxy::{Failure, Report, UpdateSummary};
-use crate::share::{Party, SharedRate};
-use crate::time::Timestamp;
+use crate::util::share::{Party, SharedRate};
+use crate::util::time::Timestamp;
 use crate::wire::{Flags, Mode, Rcode};
 
 /// The tracing target, which `log.audit` turns on whatever `log.level` is.

@@ -4,7 +4,7 @@ use std::time::{Duration, Instant};
 
 use crate::policy::Operation;
 use crate::proxy::Report;
-use crate::rate::LogLimiter;
+use crate::util::rate::LogLimiter;
 use crate::wire::{Flags, Rcode};
 
 /// Logs hints about the server's set-up, at a bounded rate.

@@ -5,10 +5,11 @@ use std::sync::Mutex;
 use arc_swap::ArcSwap;
 use prometheus::{IntCounter, IntCounterVec};
 
-use crate::key::{Identity, KeyOwner};
+use crate::key::KeyOwner;
+use crate::policy::Identity;
 use crate::proxy::Outcome;
-use crate::share::Shares;
-use crate::sync::lock;
+use crate::util::share::Shares;
+use crate::util::sync::lock;
 
 /// How many identities get a label of their own. The first ones seen get them.
 const MAX_LABELS: usize = 256;

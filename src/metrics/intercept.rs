@@ -4,7 +4,7 @@ use prometheus::{IntCounter, IntGauge};
 
 use super::{MetricBuilder, Metrics};
 use crate::proxy::{Outcome, Transport};
-use crate::sync::lock;
+use crate::util::sync::lock;
 use crate::wire::Opcode;
 
 /// The state of interception, as the operator sees it.

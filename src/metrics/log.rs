@@ -6,13 +6,13 @@ use std::time::Instant;
 use serde::Serialize;
 use strum::VariantArray;
 
-use crate::key::Identity;
+use crate::key::table::{KeyEntry, KeyTable};
+use crate::policy::Identity;
 use crate::proxy::{Cause, Failure, Request};
-use crate::rate::LogLimiter;
-use crate::share::{FairQueue, SharedRate};
-use crate::sync::lock;
-use crate::table::{KeyEntry, KeyTable};
-use crate::time::Timestamp;
+use crate::util::rate::LogLimiter;
+use crate::util::share::{FairQueue, SharedRate};
+use crate::util::sync::lock;
+use crate::util::time::Timestamp;
 
 /// How many of the latest lines the admin API can show.
 const RECENT: usize = 256;

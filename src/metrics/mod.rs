@@ -29,8 +29,8 @@ pub use self::upstream::{EgressMetrics, UpstreamMetrics};
 use crate::key::RemovalReason;
 use crate::policy::Operation;
 use crate::proxy::{Cause, Failure, Outcome, Proxy, Report, Transport};
-use crate::sync::lock;
-use crate::time::Timestamp;
+use crate::util::sync::lock;
+use crate::util::time::Timestamp;
 use crate::wire::{Opcode, Rcode};
 
 /// The proxy's counters and logs. Label handles are resolved once, so that counting a request takes

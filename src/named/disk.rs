@@ -9,8 +9,8 @@ use std::{fs, io};
 use zeroize::Zeroizing;
 
 use super::syntax::{ConfFile, ConfFiles};
-use crate::files::{self, FileListing, FileSnapshot};
-use crate::text;
+use crate::util::files::{self, FileListing, FileSnapshot};
+use crate::util::text;
 
 /// Linux gives up on a path after this many symbolic links.
 const MAX_LINKS: usize = 40;

@@ -27,8 +27,8 @@ use self::disk::DiskFiles;
 #[cfg(any(test, fuzzing))]
 pub use self::syntax::ConfFile;
 pub use self::syntax::{ConfFiles, Position};
-use crate::files::FileSnapshot;
-use crate::text::Place;
+use crate::util::files::FileSnapshot;
+use crate::util::text::Place;
 use crate::wire::Name;
 
 /// What a `named.conf` and the files that it includes say about who may do what.

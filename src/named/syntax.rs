@@ -14,8 +14,8 @@ use zeroize::Zeroizing;
 use super::Error;
 use super::budget::{MAX_BYTES, ReadBudget};
 use super::lexer::{Dialect, Lexer, Token};
-use crate::files::is_glob;
-use crate::text::Place;
+use crate::util::files::is_glob;
+use crate::util::text::Place;
 use crate::wire::Name;
 
 /// How deeply braces may nest, and likewise includes and references to ACLs.

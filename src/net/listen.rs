@@ -81,7 +81,7 @@ impl Listeners {
 /// Names the programs that hold the port, if that is what `error` is about.
 #[cfg(target_os = "linux")]
 fn port_owners(address: SocketAddr, error: &io::Error) -> String {
-    use crate::kernel::{Netlink, SocketOwners, sockets};
+    use crate::intercept::kernel::{Netlink, SocketOwners, sockets};
 
     let mut sockets = match error.kind() {
         io::ErrorKind::AddrInUse => {

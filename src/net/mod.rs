@@ -1,8 +1,10 @@
-//! The transports, which move bytes between sockets and a [`Service`](crate::service::Service).
+//! The transports, which move bytes between sockets and a [`Service`](crate::net::service::Service).
 //!
 //! They decide nothing about a request. Start at [`udp::UdpWorker`] or [`tcp::TcpServer`].
 
+pub mod deferred;
 mod listen;
+pub mod service;
 pub mod tcp;
 pub mod udp;
 pub mod wakeups;

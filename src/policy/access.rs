@@ -2,10 +2,10 @@
 
 use std::net::IpAddr;
 
+use super::Identity;
 use super::grant::Right;
 use super::grants::{GrantList, narrow};
 use super::{Denial, Grant, Operation, Permit, update};
-use crate::key::Identity;
 use crate::wire::{Flags, Message, Name, Type};
 
 /// What the policy looks at in a request.

@@ -2,7 +2,7 @@
 
 use std::str::{FromStr, Split};
 
-use crate::key::Identity;
+use super::Identity;
 
 /// A pattern for identities, in which `*` stands for any run of characters, dots included.
 ///

@@ -8,7 +8,7 @@ use std::ptr;
 use smallvec::SmallVec;
 
 use super::Glob;
-use crate::key::Identity;
+use super::Identity;
 
 /// The numbers of some globs.
 type GlobNumbers = SmallVec<[usize; 2]>;

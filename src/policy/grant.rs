@@ -2,8 +2,8 @@
 
 use std::net::IpAddr;
 
+use super::Identity;
 use super::{NamePattern, Networks, Operation};
-use crate::key::Identity;
 use crate::wire::{Name, Type};
 
 /// The types whose target a grant's `targets` limit.

@@ -4,10 +4,10 @@ use std::net::IpAddr;
 
 use smallvec::SmallVec;
 
+use super::Identity;
 use super::glob_index::GlobIndex;
 use super::{Glob, Grant, NamePattern};
-use crate::key::Identity;
-use crate::text::Place;
+use crate::util::text::Place;
 use crate::wire::Name;
 
 /// Whom a grant of the settings is for.

@@ -8,6 +8,7 @@ mod glob;
 mod glob_index;
 mod grant;
 mod grants;
+mod identity;
 mod narrowing;
 mod nearest;
 mod networks;
@@ -26,6 +27,7 @@ pub use access::AccessRequest;
 pub use glob::Glob;
 pub use grant::{Grant, Right};
 pub use grants::{GrantList, Grantee, Grants};
+pub use identity::Identity;
 pub use narrowing::{Guard, Narrowing, deletes_name};
 pub use nearest::GrantPurpose;
 pub use networks::Networks;
@@ -35,7 +37,6 @@ pub use server::{SeenAddresses, ServerProfile};
 pub use spec::{GrantFields, GrantSpec};
 pub use views::{ServerViews, ViewChoice};
 
-use crate::key::{AllowedAlgorithms, Identity};
 use crate::wire::{Head, Name, Opcode, Type};
 
 /// Who has the last word on what a client may do.
@@ -58,7 +59,6 @@ pub struct Policy {
     pub passthrough: Vec<Glob>,
     /// Whether GSS contexts are left for the server to negotiate and verify.
     pub gss_passthrough: bool,
-    pub algorithms: AllowedAlgorithms,
     pub server: ServerProfile,
 }
 

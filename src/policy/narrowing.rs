@@ -5,8 +5,8 @@
 
 use indexmap::{IndexMap, IndexSet};
 
+use super::Identity;
 use super::{Denial, NamePattern};
-use crate::key::Identity;
 use crate::wire::{Class, Name, Record, Section, Type};
 
 /// The types that the proxy allows for at any name, as the server's answer to ANY may be cut down to

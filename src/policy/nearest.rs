@@ -2,9 +2,9 @@
 
 use std::cmp::Reverse;
 
+use super::Identity;
 use super::grants::GrantList;
 use super::{AccessRequest, Denial, Grant, Permit, Right};
-use crate::key::Identity;
 use crate::wire::{Name, Section};
 
 impl AccessRequest<'_> {

@@ -5,7 +5,7 @@ use std::str::FromStr;
 
 use smallvec::SmallVec;
 
-use crate::key::Identity;
+use super::Identity;
 use crate::wire::Name;
 
 /// A name in which a `*` label stands for one or more labels, and a last label `self` for the

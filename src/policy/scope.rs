@@ -2,8 +2,8 @@
 //!
 //! Start at [`TokenScope::check_grant`].
 
+use super::Identity;
 use super::{Glob, Grant, NamePattern, Right};
-use crate::key::Identity;
 
 /// What an admin token is limited to. A limit that is `None` lets anything through.
 #[derive(Clone, Default)]

@@ -3,9 +3,9 @@
 use std::net::IpAddr;
 use std::sync::Arc;
 
+use super::Identity;
 use super::Operation;
 use super::views::ServerViews;
-use crate::key::Identity;
 use crate::named::{Acl, ListenStatement, Locality, Requester};
 use crate::wire::Name;
 

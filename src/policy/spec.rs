@@ -7,7 +7,7 @@ use std::str::FromStr;
 use serde::{Deserialize, Serialize};
 
 use super::{Grant, Networks};
-use crate::text;
+use crate::util::text;
 use crate::wire::{Name, Type};
 
 /// What a key may do. A filter that is left out lets anything through.

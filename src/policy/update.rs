@@ -4,13 +4,13 @@ use std::ptr;
 
 use indexmap::IndexMap;
 
+use super::Identity;
 use super::grant::TARGETED_TYPES;
 use super::grants::{GrantList, narrow};
 use super::narrowing::{
     GrantedTypes, Guard, NameDeletion, Narrowing, Targets, deletes_name, server_name,
 };
 use super::{Denial, Grant, Permit};
-use crate::key::Identity;
 use crate::wire::{Class, Message, Name, Record, Section, Type};
 
 /// Checks that `grants` cover every record of an update of `zone`.

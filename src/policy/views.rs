@@ -3,8 +3,8 @@
 use std::net::IpAddr;
 use std::sync::Arc;
 
-use crate::digest;
 use crate::named::{Acl, Clause, Locality, NamedConf, Requester, View, ZoneKind};
+use crate::util::digest;
 use crate::wire::Name;
 
 /// As much of the views of `named.conf` as decides where an update is applied.

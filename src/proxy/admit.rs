@@ -13,7 +13,7 @@ use super::update_summary::UpdateSummary;
 use super::verdict::Verdict;
 use super::{Proxy, authenticate, dispatch};
 use crate::policy::Operation;
-use crate::time::Timestamp;
+use crate::util::time::Timestamp;
 use crate::wire::{Flags, Frames, Head, Header, Message};
 
 /// Reads the request in `bytes`, and hands it to the step for its kind of listener.

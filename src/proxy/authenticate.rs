@@ -11,12 +11,12 @@ use super::rules::Rules;
 use super::sender::Sender;
 use super::task::{ComputeJob, TableRefresh, Task};
 use super::verdict::Verdict;
+use crate::key::sig0::{self, Sig0};
+use crate::key::table::OldSecret;
+use crate::key::tsig::{self, Rejection, RequestError, Tsig};
 use crate::key::{Key, KeyMaterial, Sig0Signer};
 use crate::policy::Operation;
-use crate::sig0::{self, Sig0};
-use crate::table::OldSecret;
 use crate::tkey;
-use crate::tsig::{self, Rejection, RequestError, Tsig};
 use crate::wire::{Frames, Opcode};
 
 /// Authenticates a request from a client, and then decides on it.
@@ -104,7 +104,7 @@ fn try_secrets<'a>(
 ) {
     let verify = |key: &Arc<Key>| {
         // A stored key or an old secret can date from when HMAC-MD5 was allowed.
-        let allowed = context.rules.policy.algorithms;
+        let allowed = context.rules.algorithms;
         if key.material.algorithm().is_some_and(|algorithm| !allowed.contains(algorithm)) {
             return Err(Rejection::unsigned(tsig, RequestError::Md5Off));
         }

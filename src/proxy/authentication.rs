@@ -3,9 +3,9 @@
 use std::sync::Arc;
 
 use super::failure::Failure;
+use crate::key::sig0::Sig0ReplySigner;
+use crate::key::tsig::{Rejection, ReplySigner, RequestError};
 use crate::key::{Key, KeyOwner, Sig0Signer};
-use crate::sig0::Sig0ReplySigner;
-use crate::tsig::{Rejection, ReplySigner, RequestError};
 use crate::wire::{Frames, Name};
 
 /// The result of checking a request's signature, with the means to sign the replies.

@@ -6,7 +6,7 @@ use super::failure::Failure;
 use super::request::Request;
 use super::rules::Rules;
 use super::verdict::Verdict;
-use crate::time::Timestamp;
+use crate::util::time::Timestamp;
 use crate::wire::{Frames, Message};
 
 /// The message, the rules and the time for one uninterrupted run of steps. Each step is a function.

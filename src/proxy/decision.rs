@@ -14,9 +14,9 @@ use super::failure::{Failure, UpstreamError};
 use super::peer::TlsUse;
 use super::rules::Rules;
 use super::sender::{ForeignSender, ForeignSignature, Sender, VerifiedSender};
-use crate::key::{Identity, Key, KeyOwner, RootKind};
+use crate::key::{Key, KeyOwner, RootKind};
 use crate::policy::{
-    AccessRequest, Authority, Denial, Grant, GrantList, Narrowing, Operation, Permit,
+    AccessRequest, Authority, Denial, Grant, GrantList, Identity, Narrowing, Operation, Permit,
 };
 use crate::tkey;
 use crate::wire::{self, Flags, Message, Mode, Name, Opcode};

@@ -11,8 +11,8 @@ use super::update_summary::UpdateSummary;
 use super::verdict::Verdict;
 use super::{negotiate, replay_check};
 use crate::policy::{Denial, Operation};
-use crate::time::Timestamp;
 use crate::tkey::kx;
+use crate::util::time::Timestamp;
 use crate::wire::{self, Frames, Header, Message};
 
 /// A decision that no longer borrows from its request.

@@ -14,10 +14,10 @@ use super::failure::UpstreamError;
 use super::peer::Transport;
 use super::received::Received;
 use crate::key::Key;
+use crate::key::tsig::ReplyError;
 use crate::policy::Operation;
-use crate::replay::{ReplayCache, ReplayKey};
-use crate::time::Timestamp;
-use crate::tsig::ReplyError;
+use crate::proxy::replay::{ReplayCache, ReplayKey};
+use crate::util::time::Timestamp;
 use crate::wire::{Message, Mode, Name, Rcode, Tkey};
 
 /// A key, and the address of the remote server that knows it. A request holds its session until it

@@ -5,13 +5,13 @@
 use std::io;
 
 use super::cause::Cause;
-use crate::gss::GssErrorKind;
-use crate::key::RemovalReason;
+use crate::key::gss::GssErrorKind;
+use crate::key::tsig::{ReplyError, RequestError};
+use crate::key::{RemovalReason, sig0};
 use crate::policy::Denial;
+use crate::tkey;
 use crate::tkey::kx;
-use crate::tsig::{ReplyError, RequestError};
 use crate::wire::{self, ExtendedError, Flags, Name, ProxyHeaderError, Rcode};
-use crate::{sig0, tkey};
 
 /// Why a request was refused, failed or was dropped. Its `Display` text goes in the log.
 #[derive(Clone, Debug, PartialEq, thiserror::Error)]

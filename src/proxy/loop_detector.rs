@@ -6,8 +6,8 @@
 use std::sync::Mutex;
 use std::sync::atomic::{AtomicBool, Ordering};
 
-use crate::random;
-use crate::sync::lock;
+use crate::util::random;
+use crate::util::sync::lock;
 use crate::wire::Message;
 
 /// The code of an EDNS option for local use (RFC 6891 section 9), and the option's length.

@@ -46,6 +46,7 @@ mod update_summary;
 mod egress_config;
 mod loop_detector;
 mod quota;
+pub mod replay;
 mod rules;
 mod tls;
 
@@ -82,11 +83,11 @@ pub use self::tls::{DOT, TlsClient, TlsPeer, TlsServer};
 pub use self::update_summary::UpdateSummary;
 pub use self::update_target::Placement;
 pub use self::verdict::Verdict;
-use crate::replay::ReplayCache;
-use crate::sync::lock;
-use crate::table::{KeyTable, StoreKind};
-use crate::time::Timestamp;
+use crate::key::table::{KeyTable, StoreKind};
+use crate::proxy::replay::ReplayCache;
 use crate::tkey;
+use crate::util::sync::lock;
+use crate::util::time::Timestamp;
 use crate::wire::{Frames, ProxyHeaderError};
 
 /// The state that all requests share: the rules, the keys, the replay cache and the quotas.

@@ -8,10 +8,10 @@ use super::failure::Failure;
 use super::request::Request;
 use super::task::{ComputeJob, KxCheck, TableCommit, TableRefresh, Task};
 use super::verdict::Verdict;
+use crate::key::tsig::ReplySigner;
 use crate::policy::Operation;
 use crate::tkey::server::{KeyTerms, TkeyDecision, TkeyServer};
 use crate::tkey::{self, Error, TkeyAnswer, gss, kx};
-use crate::tsig::ReplySigner;
 use crate::wire::{self, Flags, Mode, Name, Rcode, Type};
 
 /// What follows the cheap checks of a TKEY query.
@@ -166,6 +166,7 @@ fn tkey_server<'a>(
     let owner = request.owner().ok_or(Error::Unauthenticated)?;
     Ok(TkeyServer {
         settings: &context.rules.tkey,
+        algorithms: context.rules.algorithms,
         policy: &context.rules.policy,
         keyring: &context.rules.keyring,
         table: &context.proxy.table,

@@ -3,7 +3,7 @@
 use std::fmt;
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 
-use crate::share::Party;
+use crate::util::share::Party;
 use crate::wire;
 
 /// The client at the other end of a request.

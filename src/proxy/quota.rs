@@ -4,8 +4,8 @@ use std::time::Duration;
 
 use super::failure::Failure;
 use super::peer::Peer;
-use crate::share::{Party, SharedRate};
-use crate::time::Timestamp;
+use crate::util::share::{Party, SharedRate};
+use crate::util::time::Timestamp;
 
 /// An honest GSS token of any size takes less CPU time than this.
 const SLOW_TOKEN: Duration = Duration::from_millis(2);

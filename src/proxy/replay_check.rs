@@ -11,11 +11,11 @@ use super::request::Request;
 use super::task::{ReplayCheck, Task};
 use super::update_target::update_target;
 use super::verdict::Verdict;
+use crate::key::sig0::Sig0;
+use crate::key::tsig::Tsig;
 use crate::policy::Operation;
-use crate::replay::{EarlierCopy, Independence, ReplayKey, ReplayStatus, UpdateTarget};
-use crate::sig0::Sig0;
-use crate::time::Timestamp;
-use crate::tsig::Tsig;
+use crate::proxy::replay::{EarlierCopy, Independence, ReplayKey, ReplayStatus, UpdateTarget};
+use crate::util::time::Timestamp;
 use crate::wire::{Frames, Rcode};
 
 /// Forwards a permitted request, unless it is a copy of an earlier update.

@@ -4,7 +4,7 @@ use super::failure::{Failure, Outcome};
 use super::peer::Peer;
 use super::received::Received;
 use super::request::Request;
-use crate::replay::ReplayKey;
+use crate::proxy::replay::ReplayKey;
 use crate::wire::{Flags, Header, Rcode};
 
 /// A request that has ended. Every request yields exactly one report.

@@ -9,10 +9,10 @@ use super::peer::Transport;
 use super::received::Received;
 use super::responder::Responder;
 use super::update_summary::UpdateSummary;
-use crate::key::{Identity, Key, KeyOwner};
-use crate::policy::Operation;
-use crate::replay::ReplayKey;
-use crate::share::Party;
+use crate::key::{Key, KeyOwner};
+use crate::policy::{Identity, Operation};
+use crate::proxy::replay::ReplayKey;
+use crate::util::share::Party;
 use crate::wire::{Flags, Name, Tkey};
 
 /// The state that goes with a request from step to step. It dereferences to what was [`Received`],

@@ -5,9 +5,9 @@ use super::failure::Failure;
 use super::peer::{Peer, Transport};
 use super::received::Received;
 use super::rules::Rules;
-use crate::time::Timestamp;
+use crate::key::tsig::RequestError;
 use crate::tkey::TkeyAnswer;
-use crate::tsig::RequestError;
+use crate::util::time::Timestamp;
 use crate::wire::{
     Edns, ExtendedError, Flags, Frames, Header, Message, MessageBuilder, Mode, Opcode, Rcode,
     Section, Tkey, keepalive_option, padding_option,

@@ -15,10 +15,10 @@ use super::task::{
 };
 use super::verdict::Verdict;
 use super::{Proxy, authenticate, negotiate};
-use crate::share::Party;
-use crate::table::Conflict;
-use crate::time::Timestamp;
+use crate::key::table::Conflict;
 use crate::tkey::kx;
+use crate::util::share::Party;
+use crate::util::time::Timestamp;
 use crate::wire::{Frames, Message};
 
 impl Task {

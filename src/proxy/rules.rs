@@ -8,11 +8,11 @@ use super::destination::{Destination, UpstreamChoice};
 use super::egress_config::EgressConfig;
 use super::quota::RateLimits;
 use super::tls::TlsServer;
-use crate::key::{Key, PrivateKey, Secret};
+use crate::key::table::{Keyring, TableLimits};
+use crate::key::tsig::TimeWindow;
+use crate::key::{AllowedAlgorithms, Key, PrivateKey, Secret};
 use crate::policy::{Networks, Policy};
-use crate::table::{Keyring, TableLimits};
 use crate::tkey;
-use crate::tsig::TimeWindow;
 
 /// The keys and settings that decide on requests. A reload replaces them in one step.
 #[derive(Default)]
@@ -24,6 +24,7 @@ pub struct Rules {
     pub timeout: Duration,
     pub limits: CoreLimits,
     pub keyring: Keyring,
+    pub algorithms: AllowedAlgorithms,
     pub policy: Policy,
     /// How long a key's old secret still works after its file has got a new one.
     pub overlap: Duration,

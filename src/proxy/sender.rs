@@ -8,10 +8,10 @@ use super::authentication::{Authentication, UnverifiedSignature};
 use super::failure::Failure;
 use super::peer::{Peer, Transport};
 use super::rules::Rules;
-use crate::key::{Identity, Key, KeyMaterial, KeyOwner, Sig0Signer};
-use crate::policy::{Grant, Operation};
-use crate::table::{KeyEntry, KeyTable};
-use crate::tsig::{RequestError, Tsig};
+use crate::key::table::{KeyEntry, KeyTable};
+use crate::key::tsig::{RequestError, Tsig};
+use crate::key::{Key, KeyMaterial, KeyOwner, Sig0Signer};
+use crate::policy::{Grant, Identity, Operation};
 use crate::wire::{self, Message, Name};
 
 /// The kinds of sender, of which each has its own rows in the table of decisions.

@@ -4,10 +4,9 @@ use proptest::prelude::*;
 use proptest::sample::Index;
 
 use super::*;
-use crate::key::{Algorithm, Key, Secret};
-use crate::table::Keyring;
+use crate::key::table::Keyring;
+use crate::key::{Algorithm, Key, Secret, tsig};
 use crate::testing::{name, seeded};
-use crate::tsig;
 use crate::wire::{Class, Frames, Header, Question, Rcode, Section, Type};
 
 const NOW: Timestamp = Timestamp(1_800_000_000);

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use rustls_pki_types::ServerName;
 use tokio_rustls::rustls::{ClientConfig, ServerConfig};
 
-use crate::time::Timestamp;
+use crate::util::time::Timestamp;
 
 /// The ALPN token of DNS over TLS.
 pub const DOT: &[u8] = b"dot";

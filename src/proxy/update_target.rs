@@ -7,10 +7,10 @@ use super::context::RequestContext;
 use super::destination::UpstreamChoice;
 use super::exchange::Route;
 use super::request::Request;
-use crate::digest;
 use crate::policy::{SeenAddresses, ViewChoice};
-use crate::replay::{ServerRole, TargetTag, UpdateTarget, ViewTag};
-use crate::time::Timestamp;
+use crate::proxy::replay::{ServerRole, TargetTag, UpdateTarget, ViewTag};
+use crate::util::digest;
+use crate::util::time::Timestamp;
 use crate::wire::{Flags, Name};
 
 /// Where and since when this proxy runs, by which replicas tell their servers apart.

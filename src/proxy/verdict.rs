@@ -6,8 +6,8 @@ use super::peer::Transport;
 use super::report::Report;
 use super::request::Request;
 use super::task::{AwaitingSession, Computation, ComputeJob, Task};
-use crate::time::Timestamp;
 use crate::tkey::TkeyAnswer;
+use crate::util::time::Timestamp;
 use crate::wire::{Flags, Frames};
 
 /// The next thing to do with a request.

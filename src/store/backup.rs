@@ -11,8 +11,8 @@ use zeroize::Zeroizing;
 use super::seal::Sealer;
 use super::writer::BATCH;
 use super::{Error, Store, record};
+use crate::key::table::{Conflict, KeyEntry, KeyTable, Revocation, TableChange};
 use crate::key::{RemovalReason, Secret};
-use crate::table::{Conflict, KeyEntry, KeyTable, Revocation, TableChange};
 
 /// A backup begins with this text and the format's number on one line.
 const MAGIC: &str = "tsig-proxy backup ";

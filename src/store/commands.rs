@@ -20,7 +20,7 @@ use super::connection::{
     SealedWrite, StoreConnection, StoreConnector, StoreHeader, StoreNotice, WriteOutcome,
 };
 use super::eviction::Eviction;
-use crate::rate::LogLimiter;
+use crate::util::rate::LogLimiter;
 
 /// How often to ask whether the server is still the primary.
 const WATCH_INTERVAL: Duration = Duration::from_millis(500);

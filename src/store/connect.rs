@@ -16,7 +16,7 @@ use super::Error;
 use super::eviction::Eviction;
 use super::resolver::RememberingResolver;
 use crate::key::Secret;
-use crate::text;
+use crate::util::text;
 
 /// How long to wait for a connection, and for each reply.
 const TIMEOUT: Duration = Duration::from_secs(1);

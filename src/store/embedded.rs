@@ -17,7 +17,7 @@ use super::Error;
 use super::local::{ReadExtent, StoreChanges, StoredName};
 use super::overlaps::{OverlapWrites, Overlaps};
 use super::record::{self, FORMAT};
-use crate::table::StoreWrites;
+use crate::key::table::StoreWrites;
 
 /// The name of the store's file within its folder.
 pub const FILE: &str = "keys.redb";

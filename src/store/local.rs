@@ -6,9 +6,9 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use crate::key::RemovalReason;
+use crate::key::table::{KeyEntry, Revocation, RevocationId, TableEditor};
 use crate::proxy::Proxy;
-use crate::table::{KeyEntry, Revocation, RevocationId, TableEditor};
-use crate::time::Timestamp;
+use crate::util::time::Timestamp;
 use crate::wire::Name;
 
 /// The core and the wall clock of one replica.

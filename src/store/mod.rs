@@ -43,12 +43,12 @@ use self::replicated::ReplicatedStore;
 use self::seal::Sealer;
 use self::writer::{Backend, StoreWriter, WriteRequest, WriterSignals};
 use crate::key::Secret;
+use crate::key::table::{Conflict, TableChange};
 use crate::metrics::StoreMetrics;
 use crate::proxy::Proxy;
-use crate::rate::TokenBucket;
-use crate::replay::{EarlierCopy, ReplayKey, ReplayStatus};
-use crate::table::{Conflict, TableChange};
-use crate::time::Timestamp;
+use crate::proxy::replay::{EarlierCopy, ReplayKey, ReplayStatus};
+use crate::util::rate::TokenBucket;
+use crate::util::time::Timestamp;
 use crate::wire::Flags;
 
 /// How many requests the writer's queue holds. Senders wait for room, and their number is bounded.

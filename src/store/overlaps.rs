@@ -9,9 +9,9 @@ use std::time::Duration;
 use tokio::time::Instant;
 
 use crate::key::RootCredential;
+use crate::key::table::OldSecret;
 use crate::proxy::Rules;
-use crate::table::OldSecret;
-use crate::time::Timestamp;
+use crate::util::time::Timestamp;
 use crate::wire::Name;
 
 /// How often the store is compared with the keyring while either has an overlap or could get one.

@@ -12,7 +12,7 @@ use super::local::{LoggedRemoval, ReadExtent, StoreChanges};
 use super::seal::Sealer;
 use super::{Error, record};
 use crate::key::RemovalReason;
-use crate::rate::LogLimiter;
+use crate::util::rate::LogLimiter;
 use crate::wire::Name;
 
 /// In the log, this text alone names the field that makes an entry unique, and it begins the name

@@ -11,13 +11,13 @@ use serde::{Deserialize, Serialize};
 use zeroize::Zeroizing;
 
 use super::overlaps::FileOverlap;
-use crate::key::{Identity, Key, KeyMaterial, KeyOwner, RootCredential, RootKind, Secret};
-use crate::policy::GrantSpec;
-use crate::table::{
+use crate::key::table::{
     Agreement, KeyEntry, KeyOrigin, KeyVersion, Lineage, OldSecret, Revocation, RevocationScope,
     Successors,
 };
-use crate::time::Timestamp;
+use crate::key::{Key, KeyMaterial, KeyOwner, RootCredential, RootKind, Secret};
+use crate::policy::{GrantSpec, Identity};
+use crate::util::time::Timestamp;
 use crate::wire::{Mode, Name};
 
 pub(super) const FORMAT: u64 = 1;

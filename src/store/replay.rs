@@ -16,10 +16,10 @@ use super::Error;
 use super::connection::{ReplayValue, SealedReplay, StoreConnection};
 use super::local::LocalState;
 use super::seal::Sealer;
-use crate::rate::LogLimiter;
-use crate::replay::{EarlierCopy, ReplayCache, ReplayKey, ReplayStatus, UpdateTarget};
-use crate::share::Party;
-use crate::time::Timestamp;
+use crate::proxy::replay::{EarlierCopy, ReplayCache, ReplayKey, ReplayStatus, UpdateTarget};
+use crate::util::rate::LogLimiter;
+use crate::util::share::Party;
+use crate::util::time::Timestamp;
 use crate::wire::Flags;
 
 /// How long updates wait after a reconnection, so that other replicas can write back their entries.

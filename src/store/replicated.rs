@@ -20,9 +20,9 @@ use super::reading::{LogTail, MARK, StoreReader, parse};
 use super::record::{self, FORMAT};
 use super::replay::SharedReplayCache;
 use super::seal::Sealer;
-use crate::random;
-use crate::rate::LogLimiter;
-use crate::table::StoreWrites;
+use crate::key::table::StoreWrites;
+use crate::util::random;
+use crate::util::rate::LogLimiter;
 use crate::wire::Name;
 
 /// How many overlaps one command writes.

@@ -5,7 +5,7 @@ use zeroize::Zeroizing;
 
 use super::Error;
 use crate::key::Secret;
-use crate::random;
+use crate::util::random;
 
 /// The first octet of a sealed value. The nonce, the ciphertext and the tag follow.
 const FORMAT: u8 = 1;

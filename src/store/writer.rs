@@ -16,10 +16,10 @@ use super::local::{LocalState, ReadExtent};
 use super::overlaps::OverlapSync;
 use super::replicated::ReplicatedStore;
 use super::{CommitResult, Error, StoreStatus};
+use crate::key::table::{StoreWrites, TableChange};
 use crate::metrics::StoreMetrics;
-use crate::random;
-use crate::rate::LogLimiter;
-use crate::table::{StoreWrites, TableChange};
+use crate::util::random;
+use crate::util::rate::LogLimiter;
 
 /// How many changes can share one write.
 pub(super) const BATCH: usize = 128;

@@ -2,8 +2,8 @@
 
 use super::{Error, kx, naming};
 use crate::key::PublicKey;
-use crate::table::{Conflict, KeyEntry, RemovedKey, TableChange};
-use crate::time::Timestamp;
+use crate::key::table::{Conflict, KeyEntry, RemovedKey, TableChange};
+use crate::util::time::Timestamp;
 use crate::wire::{MessageBuilder, Mode, Name, Rcode, Section, Tkey};
 
 /// The records of a reply to a TKEY query.

@@ -2,10 +2,10 @@
 
 use std::sync::Arc;
 
+use crate::key::sig0::{self, Sig0};
+use crate::key::tsig::{self, ReplyError, ReplyVerifier};
 use crate::key::{Key, KeyOwner, PrivateKey, PublicKey, Secret, Sig0Signer};
-use crate::sig0::{self, Sig0};
-use crate::time::Timestamp;
-use crate::tsig::{self, ReplyError, ReplyVerifier};
+use crate::util::time::Timestamp;
 use crate::wire::{Message, MessageBuilder, Rcode, Tkey};
 
 /// The credential that signs the proxy's TKEY queries.

@@ -12,14 +12,14 @@ use moka::policy::EvictionPolicy;
 use moka::sync::Cache;
 
 use super::{Error, TkeyAnswer, TkeySettings, naming};
-use crate::digest;
-use crate::gss::{Acceptor, EstablishedContext, Handshake, HandshakeState, HandshakeStep};
+use crate::key::gss::{Acceptor, EstablishedContext, Handshake, HandshakeState, HandshakeStep};
+use crate::key::table::{Agreement, KeyEntry, KeyOrigin, KeyTable, Keyring, Lineage, TableChange};
 use crate::key::{Key, KeyMaterial, KeyOwner};
 use crate::policy::Policy;
-use crate::share::{FairQueue, Party};
-use crate::sync::lock;
-use crate::table::{Agreement, KeyEntry, KeyOrigin, KeyTable, Keyring, Lineage, TableChange};
-use crate::time::Timestamp;
+use crate::util::digest;
+use crate::util::share::{FairQueue, Party};
+use crate::util::sync::lock;
+use crate::util::time::Timestamp;
 use crate::wire::{Mode, Name, Tkey};
 
 /// How many handshakes may be unfinished. Anyone can leave one so, and then loses their own oldest.

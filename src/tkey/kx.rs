@@ -2,7 +2,7 @@
 //! a host.
 
 use crate::key::PublicKey;
-use crate::time::Timestamp;
+use crate::util::time::Timestamp;
 use crate::wire::{Class, Message, MessageBuilder, Name, Section, Type};
 
 /// The resolver to ask for KX records, and the trust anchors to validate its answers with.

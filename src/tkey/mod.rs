@@ -31,7 +31,7 @@ pub use naming::{MAX_DOMAIN_LEN, UNKNOWN};
 pub use rsa::{Decrypter, public_keys};
 pub use wrap::KeyWrap;
 
-use crate::gss::Acceptor;
+use crate::key::gss::Acceptor;
 use crate::key::{Algorithm, Hash};
 use crate::wire::{Mode, Name, Rcode};
 
@@ -122,7 +122,7 @@ pub enum Error {
     #[error("TKEY mode 3 (gss) needs tkey.keytab")]
     NoKeytab,
     #[error("Kerberos: {0}")]
-    Gss(#[from] crate::gss::Error),
+    Gss(#[from] crate::key::gss::Error),
     #[error("the KX of {0} {1}")]
     Kx(Name, kx::Error),
     #[error("no KX of {0} names this identity")]

@@ -4,8 +4,8 @@ use aws_lc_rs::digest::{SHA256, digest};
 use data_encoding::BASE32_NOPAD;
 
 use super::Error;
+use crate::key::table::Keyring;
 use crate::policy::Policy;
-use crate::table::Keyring;
 use crate::wire::Name;
 
 /// The longest domain for key names, in octets. It leaves room for one label that holds a hash.

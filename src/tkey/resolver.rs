@@ -10,10 +10,10 @@ use super::{
     ClientCredential, Curve, Decrypter, DhGroup, KeyWrap, NONCE_LEN, TkeyMethod, assigned_len, dh,
     ecdh, kx, rsa,
 };
+use crate::key::tsig::{self, TimeWindow, Tsig};
 use crate::key::{Algorithm, DnssecAlgorithm, Key, KeyMaterial, PublicKey, Secret};
-use crate::random;
-use crate::time::Timestamp;
-use crate::tsig::{self, TimeWindow, Tsig};
+use crate::util::random;
+use crate::util::time::Timestamp;
 use crate::wire::{
     Class, Message, MessageBuilder, Mode, Name, Question, Rcode, Section, Tkey, Type,
 };

@@ -17,7 +17,7 @@ use zeroize::Zeroizing;
 use super::{Error, LIBRARY};
 use crate::key::file::pair;
 use crate::key::{PublicKey, Secret};
-use crate::text::{self, Diagnostics};
+use crate::util::text::{self, Diagnostics};
 use crate::wire::{Name, Type};
 
 /// The most RSA blocks in the Key Data. They hold the longest secret under the shortest modulus.

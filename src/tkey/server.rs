@@ -9,15 +9,15 @@ use super::{
     Curve, DhGroup, Error, KeyWrap, NONCE_LEN, TkeyAnswer, TkeyMethod, TkeySettings, assigned_len,
     dh, ecdh, kx, naming, rsa,
 };
+use crate::key::table::{Agreement, KeyEntry, KeyOrigin, KeyTable, Keyring, Lineage, TableChange};
 use crate::key::{
-    self, Algorithm, DnssecAlgorithm, Hash, Identity, Key, KeyOwner, PublicKey, RemovalReason,
-    RootKind, Secret,
+    self, Algorithm, AllowedAlgorithms, DnssecAlgorithm, Hash, Key, KeyOwner, PublicKey,
+    RemovalReason, RootKind, Secret, tsig,
 };
-use crate::policy::Policy;
-use crate::table::{Agreement, KeyEntry, KeyOrigin, KeyTable, Keyring, Lineage, TableChange};
-use crate::time::{Serial, Timestamp};
+use crate::policy::{Identity, Policy};
+use crate::util::time::{Serial, Timestamp};
+use crate::util::{digest, random};
 use crate::wire::{Message, Mode, Name, Rcode, Section, Tkey};
-use crate::{digest, random, tsig};
 
 /// The TKEY of a well-formed TKEY query.
 pub fn read_query(message: &Message<'_>) -> Option<Tkey> {
@@ -31,6 +31,7 @@ pub fn read_query(message: &Message<'_>) -> Option<Tkey> {
 /// One authenticated query, and all that its answer depends on.
 pub struct TkeyServer<'a> {
     pub settings: &'a TkeySettings,
+    pub algorithms: AllowedAlgorithms,
     pub policy: &'a Policy,
     pub keyring: &'a Keyring,
     pub table: &'a KeyTable,
@@ -62,7 +63,7 @@ impl TkeyServer<'_> {
             _ => Algorithm::from_wire(&query.algorithm),
         };
         let algorithm = algorithm
-            .filter(|&algorithm| self.policy.algorithms.contains(algorithm))
+            .filter(|&algorithm| self.algorithms.contains(algorithm))
             .ok_or_else(|| Error::Algorithm(query.algorithm.clone()))?;
 
         let lineage = self.lineage()?;

@@ -11,7 +11,7 @@ use zeroize::Zeroizing;
 
 use super::{Error, LIBRARY};
 use crate::key::Secret;
-use crate::random;
+use crate::util::random;
 
 /// A cipher that wraps a secret. Its number is the first octet of the Key Data.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, strum::EnumString, strum::VariantNames)]

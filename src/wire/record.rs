@@ -3,7 +3,7 @@
 //! Only the fixed fields are read at once. The owner name and the data are read on demand.
 
 use super::{Class, Error, Name, Reader, Section, Type};
-use crate::time::Serial;
+use crate::util::time::Serial;
 
 /// A resource record that borrows its message, so that its compression pointers can be followed.
 #[derive(Clone, Copy)]

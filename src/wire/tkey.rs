@@ -1,7 +1,7 @@
 //! The TKEY record (RFC 2930 section 2).
 
 use super::{Class, Error, Message, MessageBuilder, Name, Rcode, Record, Section, Type};
-use crate::time::Serial;
+use crate::util::time::Serial;
 
 /// The owner name and data of a TKEY record.
 #[derive(Clone, Debug, PartialEq)]

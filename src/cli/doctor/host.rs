@@ -6,10 +6,10 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 
 use super::CheckStatus;
 use crate::config::{ClientAddress, InterceptSettings, Listener, LoadedSettings};
+use crate::intercept::kernel::sockets::Endpoint;
+use crate::intercept::kernel::{Family, Netlink, routes};
 use crate::intercept::{self, ServerFinder};
-use crate::kernel::sockets::Endpoint;
-use crate::kernel::{Family, Netlink, routes};
-use crate::paths;
+use crate::upstream::paths;
 
 /// How many endpoints a line names.
 const MAX_LISTED: usize = 16;

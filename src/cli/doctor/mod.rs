@@ -14,15 +14,15 @@ use std::time::Duration;
 use self::server::{NOTABLE_SKEW, ServerChecks};
 use super::Result;
 use super::settings::{self, SettingsArgs};
+use crate::config::gate;
 use crate::config::{LoadedSettings, Upstream};
 use crate::egress::SessionLifetime;
-use crate::gate;
-use crate::kx::KxResolver;
-use crate::negotiation::remote::look_up_host;
-use crate::probe::Probe;
+use crate::egress::kx::KxResolver;
+use crate::egress::negotiation::remote::look_up_host;
+use crate::key::tsig::ReplyError;
 use crate::proxy::{EgressConfig, EgressSession, RemoteServer, Rules, UpstreamError};
 use crate::store::{Eviction, RedisSettings, StoreSettings};
-use crate::tsig::ReplyError;
+use crate::upstream::probe::Probe;
 use crate::wire::{Name, Rcode};
 
 /// How many of the zones in grants are tried.

@@ -3,10 +3,10 @@
 use std::io;
 
 use super::{CheckStatus, Findings};
-use crate::probe::{BadSignature, Probe};
+use crate::key::tsig::{self, ReplyError};
 use crate::proxy::{Rules, Transport, UpstreamError};
-use crate::time::Skew;
-use crate::tsig::{self, ReplyError};
+use crate::upstream::probe::{BadSignature, Probe};
+use crate::util::time::Skew;
 use crate::wire::Name;
 
 /// The clock difference, in seconds, above which `doctor` warns. It is well inside the usual fudge

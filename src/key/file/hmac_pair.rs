@@ -9,7 +9,7 @@ use zeroize::Zeroizing;
 
 use super::item::{ItemSink, KeyFileItem, LineError, Word, content_lines};
 use super::pair::records;
-use crate::text;
+use crate::util::text;
 
 const NOT_HMAC: &str = "this key from dnssec-keygen is no TSIG key; for SIG(0), list its .key file in keys.public_files";
 

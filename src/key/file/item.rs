@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 
 use zeroize::Zeroizing;
 
-use crate::text;
+use crate::util::text;
 
 /// A word of a file, with its line number.
 #[derive(Clone, Copy)]

@@ -27,10 +27,11 @@ use zeroize::Zeroizing;
 pub use self::hmac_pair::is_hmac_pair;
 use self::item::{KeyFileItem, LineError, Word};
 use super::{Algorithm, AllowedAlgorithms, Key, Keys, Secret};
+use crate::named;
 use crate::named::Position;
-use crate::text::{self, Diagnostics, Place};
+use crate::util::files;
+use crate::util::text::{self, Diagnostics, Place};
 use crate::wire::Name;
-use crate::{files, named};
 
 /// The size limit of a key file. It has room for 100,000 keys of any size in use, several times
 /// over.

@@ -10,7 +10,7 @@ use data_encoding::BASE64;
 use super::item::{LineError, Word};
 use super::{MAX_FILE, list};
 use crate::key::{DnssecAlgorithm, PrivateKey, PublicKey, Secret, Sig0Signer};
-use crate::text::{self, Diagnostics, Place};
+use crate::util::text::{self, Diagnostics, Place};
 use crate::wire::Type;
 
 /// How many words of one record are read. The largest record has fewer characters of base64.

@@ -16,8 +16,8 @@ use super::pipeline::GaugeGuard;
 use super::slots::{Activity, ConnectionState, SlotGuard};
 use super::stream::MessageStream;
 use crate::config::ListenerKind;
+use crate::net::service::Now;
 use crate::proxy::{Failure, Peer, Report};
-use crate::service::Now;
 
 /// How long into a drain requests are still read, so that those on their way are answered.
 const DRAIN_READ_TIME: Duration = Duration::from_millis(100);

@@ -5,9 +5,9 @@ use std::task::{Context, Poll};
 
 use tokio::sync::mpsc::{self, UnboundedReceiver, UnboundedSender};
 
-use crate::deferred::FinishedRequest;
+use crate::net::deferred::FinishedRequest;
+use crate::net::service::Service;
 use crate::proxy::{Task, Verdict};
-use crate::service::Service;
 
 /// Hands tasks to the task runner, and collects the requests that have finished.
 pub(super) struct DeferredRequests {

@@ -20,16 +20,16 @@ use super::server_slots::TransferTurn;
 use super::slots::{ConnectionState, SlotGuard};
 use super::stream::is_congested;
 use super::upstream::UpstreamConnection;
-use crate::client_address::RequestEndpoints;
 use crate::config::ConnectionLimits;
-use crate::health::TIMEOUT_WHILE_DOWN;
+use crate::net::service::{Now, UpdateSource};
 use crate::net::{LATE_REPLY_TIME, wakeups};
-use crate::paths::SUSPECT_AFTER;
 use crate::policy::Operation;
 use crate::proxy::{
     Exchange, ExchangeOutputs, ExchangeProgress, Failure, Transport, UpstreamError, Verdict,
 };
-use crate::service::{Now, UpdateSource};
+use crate::upstream::client_address::RequestEndpoints;
+use crate::upstream::health::TIMEOUT_WHILE_DOWN;
+use crate::upstream::paths::SUSPECT_AFTER;
 use crate::wire::{Frames, Header};
 
 /// With this many requests in flight, the proxy stops reading from the client until one ends.

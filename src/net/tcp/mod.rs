@@ -32,12 +32,12 @@ pub use self::relay::DatagramRelay;
 pub use self::server_slots::ServerSlots;
 use self::slots::{ConnectionState, SlotTable};
 use self::socket::ByteStream;
-use crate::client_address::RequestEndpoints;
 use crate::config::ListenerKind;
+use crate::net::service::Service;
 use crate::proxy::{Peer, Transport};
-use crate::rate::LogLimiter;
-use crate::service::Service;
-use crate::share::Party;
+use crate::upstream::client_address::RequestEndpoints;
+use crate::util::rate::LogLimiter;
+use crate::util::share::Party;
 
 /// The pause after a failed accept, in which an evicted connection can give up its descriptor.
 const ACCEPT_BACKOFF: Duration = Duration::from_millis(5);

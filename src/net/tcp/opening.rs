@@ -14,11 +14,11 @@ use tokio_rustls::rustls::{self, ProtocolVersion, ServerConnection};
 use super::TcpServer;
 use super::slots::ConnectionState;
 use super::socket::ByteStream;
-use crate::client_address::RequestEndpoints;
 use crate::config::ListenerKind;
 use crate::proxy::{DOT, Failure, Peer, TlsUse};
-use crate::time::Timestamp;
-use crate::tls;
+use crate::upstream::client_address::RequestEndpoints;
+use crate::upstream::tls;
+use crate::util::time::Timestamp;
 use crate::wire::{ProxyHeader, ProxyHeaderError};
 
 /// How long a header may take, and then how long a handshake may.

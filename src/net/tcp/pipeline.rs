@@ -6,11 +6,11 @@ use std::time::{Duration, Instant};
 use prometheus::IntGauge;
 
 use super::server_slots::TransferSlot;
+use crate::net::service::Service;
 use crate::policy::Operation;
 use crate::proxy::{Exchange, Transport};
-use crate::random;
-use crate::service::Service;
-use crate::share::SharePermit;
+use crate::util::random;
+use crate::util::share::SharePermit;
 
 /// BIND 9.20 reads this many requests of a connection at a time. An update that waited behind them
 /// could be applied long after its client had been told of a timeout.

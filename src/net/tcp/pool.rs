@@ -11,11 +11,11 @@ use tokio_rustls::rustls::ClientConnection;
 
 use super::socket::ByteStream;
 use super::stream::MessageStream;
-use crate::client_address::{RequestEndpoints, tag_as_own, transparent_socket};
 use crate::config::{ClientAddress, Upstream};
-use crate::dns_client::tcp_socket;
 use crate::proxy::{ServerPath, Transport};
-use crate::sync::lock;
+use crate::upstream::client_address::{RequestEndpoints, tag_as_own, transparent_socket};
+use crate::upstream::dns_client::tcp_socket;
+use crate::util::sync::lock;
 use crate::wire::Frames;
 
 /// How many idle connections are kept. Each counts toward the server's limit, which is 150 in BIND.

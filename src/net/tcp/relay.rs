@@ -11,9 +11,9 @@ use tokio::runtime::Handle;
 use super::TcpServer;
 use super::forwarder::TcpForwarder;
 use super::slots::{Activity, ConnectionState};
-use crate::client_address::RequestEndpoints;
+use crate::net::service::Now;
 use crate::proxy::{Exchange, Verdict};
-use crate::service::Now;
+use crate::upstream::client_address::RequestEndpoints;
 use crate::wire::Frames;
 
 /// Lets the UDP workers borrow the connections of a [`TcpServer`].

@@ -5,9 +5,9 @@ use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use super::slots::{Activity, ConnectionState, EvictionCandidate, SlotGuard, SlotTable};
-use crate::service::Service;
-use crate::share::{Party, SharePermit, SharePool};
-use crate::sync::lock;
+use crate::net::service::Service;
+use crate::util::share::{Party, SharePermit, SharePool};
+use crate::util::sync::lock;
 
 /// How long a client has a connection to the server before it can be closed for another client.
 const CONNECTION_GRACE: Duration = Duration::from_millis(500);

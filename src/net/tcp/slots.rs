@@ -8,8 +8,8 @@ use std::time::{Duration, Instant};
 
 use tokio_util::sync::CancellationToken;
 
-use crate::share::{Party, Shares};
-use crate::sync::lock;
+use crate::util::share::{Party, Shares};
+use crate::util::sync::lock;
 
 /// What the tables know of one client connection.
 pub(super) struct ConnectionState {

@@ -7,7 +7,7 @@ use std::task::{Context, Poll, ready};
 use tokio::net::TcpStream;
 use tokio_rustls::rustls::Connection;
 
-use crate::tls;
+use crate::upstream::tls;
 
 /// Carries plain text. With TLS, reading and writing also drive the handshake.
 pub(super) struct ByteStream {

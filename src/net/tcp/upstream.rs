@@ -5,9 +5,9 @@ use std::task::{Context, Poll};
 
 use super::pool::{ConnectionPool, PoolKey};
 use super::stream::MessageStream;
+use crate::net::service::Service;
 use crate::proxy::UpstreamError;
-use crate::service::Service;
-use crate::tls;
+use crate::upstream::tls;
 
 /// A connection to the server, and what is known of its state.
 pub(super) struct UpstreamConnection {

@@ -18,18 +18,18 @@ use super::send_queue::SendQueue;
 use super::update_queue::{QueuedUpdate, UpdateQueue};
 use super::upstream_sockets::{UpstreamSockets, is_update};
 use super::{BatchOrder, DatagramAddresses, sys};
-use crate::client_address::RequestEndpoints;
 use crate::config::Listener;
-use crate::deferred::FinishedRequest;
+use crate::net::deferred::FinishedRequest;
+use crate::net::service::{Now, Service, UpdateSource};
 use crate::net::tcp::DatagramRelay;
 use crate::net::{LATE_REPLY_TIME, wakeups};
-use crate::paths::SUSPECT_AFTER;
 use crate::proxy::{
     Exchange, ExchangeOutputs, ExchangeProgress, Failure, Peer, Report, ServerPath, Transport,
     UpstreamError, Verdict,
 };
-use crate::service::{Now, Service, UpdateSource};
-use crate::share::SharePermit;
+use crate::upstream::client_address::RequestEndpoints;
+use crate::upstream::paths::SUSPECT_AFTER;
+use crate::util::share::SharePermit;
 use crate::wire::{Frames, ProxyHeader};
 
 /// How long a genuine reply still has after a TSIG error that anyone could have forged. Without

@@ -11,13 +11,13 @@ use smallvec::SmallVec;
 
 use super::eviction::{self, Unanswered};
 use super::{BATCH, DatagramAddresses};
-use crate::client_address::RequestEndpoints;
 use crate::config::Listener;
-use crate::prefetch::prefetch;
 use crate::proxy::Exchange;
-use crate::random;
-use crate::share::{Exhausted, Party, SharePermit, Shares};
-use crate::time::Timestamp;
+use crate::upstream::client_address::RequestEndpoints;
+use crate::util::prefetch::prefetch;
+use crate::util::random;
+use crate::util::share::{Exhausted, Party, SharePermit, Shares};
+use crate::util::time::Timestamp;
 use crate::wire::{Flags, Header};
 
 /// How many sockets a worker has toward the server. BIND spreads its load by source port, so one

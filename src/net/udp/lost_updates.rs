@@ -12,8 +12,8 @@ use std::time::{Duration, Instant};
 
 use super::in_flight::{Copies, InFlight, UdpClient, UdpRequest, UpstreamSlot};
 use super::send_queue::SendQueue;
+use crate::net::service::Now;
 use crate::proxy::EmptyUpdate;
-use crate::service::Now;
 use crate::wire::Rcode;
 
 /// How long an update may take before it is checked on.

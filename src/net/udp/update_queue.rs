@@ -8,9 +8,9 @@ use std::collections::VecDeque;
 use std::time::Instant;
 
 use super::in_flight::UdpClient;
+use crate::net::service::{Service, UpdateSource};
 use crate::proxy::Exchange;
-use crate::service::{Service, UpdateSource};
-use crate::share::{SharePermit, SharePool};
+use crate::util::share::{SharePermit, SharePool};
 
 /// How many bytes one worker's queue holds, and how many an update counts for beside its own.
 const CAPACITY: usize = 4 << 20;

@@ -9,9 +9,9 @@ use socket2::{Domain, SockRef, Type};
 
 use super::in_flight::UPSTREAM_SOCKETS;
 use super::{BatchOrder, DatagramAddresses, sys};
-use crate::client_address::{RequestEndpoints, mapped, tag_as_own, transparent_socket};
 use crate::config::{ClientAddress, Upstream};
 use crate::proxy::{ServerPath, Transport};
+use crate::upstream::client_address::{RequestEndpoints, mapped, tag_as_own, transparent_socket};
 use crate::wire::{Frames, Header, Opcode};
 
 /// The sockets from which one worker sends requests to `server`.

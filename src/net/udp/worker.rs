@@ -15,10 +15,10 @@ use super::in_flight::{SERVERS, UPSTREAM_SOCKETS, UdpClient, UpstreamSlot};
 use super::upstream_sockets::UpstreamSockets;
 use super::{BATCH, sys};
 use crate::config::{Listener, ListenerKind};
+use crate::net::service::{Now, Service};
 use crate::net::tcp::DatagramRelay;
 use crate::net::wakeups;
 use crate::proxy::ServerPath;
-use crate::service::{Now, Service};
 
 /// How often deadlines are checked while anything is in flight.
 const SWEEP: Duration = Duration::from_millis(100);

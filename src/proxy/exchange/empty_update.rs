@@ -2,9 +2,9 @@
 //! one. Start at [`EmptyUpdate::send_after`].
 
 use super::Exchange;
+use crate::key::tsig::{self, ReplyVerifier};
 use crate::proxy::authentication::Authentication;
-use crate::time::Timestamp;
-use crate::tsig::{self, ReplyVerifier};
+use crate::util::time::Timestamp;
 use crate::wire::{Frames, Header, Message, Rcode};
 
 /// An empty update that has been sent, and awaits its reply.

@@ -23,10 +23,10 @@ use super::failure::{Failure, UpstreamError};
 use super::peer::Transport;
 use super::request::Request;
 use super::rules::Rules;
+use crate::key::tsig::{self, ReplyError, ReplyVerification, ReplyVerifier, Tsig};
 use crate::policy::Operation;
-use crate::share::Party;
-use crate::time::Timestamp;
-use crate::tsig::{self, ReplyError, ReplyVerification, ReplyVerifier, Tsig};
+use crate::util::share::Party;
+use crate::util::time::Timestamp;
 use crate::wire::{Flags, Frames, Head, Header, Message, MessageBuilder, Opcode, Rcode};
 
 /// The state of one forwarded request: it strips and signs the request, and verifies, filters and

@@ -2,10 +2,10 @@
 
 use super::route::Route;
 use super::transfer;
+use crate::key::tsig::Tsig;
 use crate::proxy::failure::{Failure, UpstreamError};
 use crate::proxy::request::Request;
-use crate::time::Timestamp;
-use crate::tsig::Tsig;
+use crate::util::time::Timestamp;
 use crate::wire::{self, Flags, Frames, Header, Message, MessageBuilder, Rcode, Record, Type};
 
 /// The client's side of an exchange, for as long as one reply is passed on.

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use super::narrowed_update::NarrowedUpdate;
 use super::secret_search::SecretSearch;
 use super::transfer::TransferTracker;
-use crate::key::Key;
+use crate::key::{Key, tsig};
 use crate::policy::{Narrowing, Operation};
 use crate::proxy::decision::{Clearance, EgressClearance, Form, Recursion};
 use crate::proxy::destination::Destination;
@@ -15,8 +15,7 @@ use crate::proxy::failure::Failure;
 use crate::proxy::peer::Transport;
 use crate::proxy::request::Request;
 use crate::proxy::rules::Rules;
-use crate::time::Timestamp;
-use crate::tsig;
+use crate::util::time::Timestamp;
 use crate::wire::{Flags, Frames, Header, Message};
 
 /// How a request is sent to the server, and how its replies are treated. Each way to make one takes a

@@ -6,9 +6,9 @@
 use std::sync::Arc;
 
 use crate::key::Key;
-use crate::table::{Keyring, OldSecret};
-use crate::time::Timestamp;
-use crate::tsig::{ReplyVerification, ReplyVerifier};
+use crate::key::table::{Keyring, OldSecret};
+use crate::key::tsig::{ReplyVerification, ReplyVerifier};
+use crate::util::time::Timestamp;
 use crate::wire::Message;
 
 /// The secrets that one exchange may sign with, and what the server has said to them.

@@ -1,7 +1,7 @@
 //! Zone transfers: finding a stream's end, and splitting a message to make room for a signature.
 
 use crate::proxy::failure::{Failure, UpstreamError};
-use crate::time::Serial;
+use crate::util::time::Serial;
 use crate::wire::{Error, Frames, Header, Message, Rcode, Record, Section, Type};
 
 /// Finds the last message of a transfer. Only the SOA records tell where a transfer ends (RFC 5936

@@ -2,13 +2,14 @@
 
 use std::sync::Arc;
 
-use crate::key::{Algorithm, Identity, Key, KeyMaterial, KeyOwner, Secret, Sig0Signer};
+use crate::key::table::KeyTable;
+use crate::key::tsig::RequestError;
+use crate::key::{Algorithm, Key, KeyMaterial, KeyOwner, Secret, Sig0Signer};
+use crate::policy::Identity;
 use crate::proxy::Proxy;
 use crate::proxy::rules::Rules;
 use crate::proxy::sender::Sender;
-use crate::table::KeyTable;
-use crate::time::Timestamp;
-use crate::tsig::RequestError;
+use crate::util::time::Timestamp;
 use crate::wire::Name;
 
 /// A client whose signature is taken to be good.
@@ -42,7 +43,7 @@ impl AssumedSender {
         } else {
             table.find(&name, keyring, now).map(|entry| entry.key.clone())
         };
-        let is_off = |algorithm| !policy.algorithms.contains(algorithm);
+        let is_off = |algorithm| !rules.algorithms.contains(algorithm);
         let signer = keyring.signers().find(|signer| signer.name == name);
         match (keyring.key(&name).cloned().map_or(stored, Ok), signer) {
             (Ok(key), _) if key.material.algorithm().is_some_and(is_off) => {

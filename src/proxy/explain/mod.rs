@@ -18,10 +18,9 @@ use super::failure::Failure;
 use super::peer::{Peer, TlsUse, Transport};
 use super::rules::Rules;
 use super::sender::{self, Sender};
-use crate::key::Identity;
-use crate::policy::{Grant, GrantList, GrantPurpose, GrantSpec, Operation};
-use crate::text::Place;
-use crate::time::Timestamp;
+use crate::policy::{Grant, GrantList, GrantPurpose, GrantSpec, Identity, Operation};
+use crate::util::text::Place;
+use crate::util::time::Timestamp;
 use crate::wire::{Message, Mode, Name};
 
 /// What the proxy would do with a request.

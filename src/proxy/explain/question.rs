@@ -3,8 +3,7 @@
 use std::net::IpAddr;
 use std::{fmt, iter};
 
-use crate::key::Identity;
-use crate::policy::Grant;
+use crate::policy::{Grant, Identity};
 use crate::wire::{Class, Flags, Frames, Header, Name, Opcode, Question, Section, Type};
 
 /// Who would ask for what. Only `action` is required.

@@ -9,14 +9,14 @@ use tokio::time::{Instant, sleep};
 use super::model::{Fact, ModelSecret};
 use super::seeded::{below, millis, pick};
 use super::world::{SYNC_TIME, World, teach, valid_keys};
+use crate::key::table::{Agreement, KeyEntry, KeyOrigin, TableChange};
 use crate::key::{Algorithm, Key, KeyMaterial, KeyOwner, RemovalReason, Secret};
-use crate::random;
-use crate::replay::{ReplayKey, ReplayStatus};
-use crate::share::Party;
+use crate::proxy::replay::{ReplayKey, ReplayStatus};
 use crate::store::Store;
-use crate::sync::lock;
-use crate::table::{Agreement, KeyEntry, KeyOrigin, TableChange};
-use crate::time::Timestamp;
+use crate::util::random;
+use crate::util::share::Party;
+use crate::util::sync::lock;
+use crate::util::time::Timestamp;
 use crate::wire::{Flags, Mode, Name};
 
 /// A signed update, and each process that has applied it.

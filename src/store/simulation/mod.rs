@@ -19,8 +19,8 @@ use self::clients::SimulatedClient;
 use self::seeded::{below, millis};
 use self::server::REPLICAS;
 use self::world::{SYNC_TIME, World};
-use crate::random;
-use crate::sync::lock;
+use crate::util::random;
+use crate::util::sync::lock;
 
 /// How many requests and faults one run has.
 const STEPS: usize = 80;

@@ -7,8 +7,8 @@ use std::sync::Arc;
 
 use tokio::time::Instant;
 
-use crate::table::KeyEntry;
-use crate::time::Timestamp;
+use crate::key::table::KeyEntry;
+use crate::util::time::Timestamp;
 
 /// One secret that a client has asked for, as an index into [`Model::secrets`].
 pub(super) type SecretId = usize;

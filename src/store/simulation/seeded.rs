@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use crate::random;
+use crate::util::random;
 
 pub(super) fn below(bound: usize) -> usize {
     u32::from_le_bytes(random::bytes()) as usize % bound

@@ -14,7 +14,7 @@ use crate::store::connection::{
     Collection, Field, LogEntry, LogId, NoticeHandler, OpenedStore, ReplayValue, SealedReplay,
     SealedWrite, StoreConnection, StoreConnector, StoreHeader, StoreNotice, WriteOutcome,
 };
-use crate::sync::lock;
+use crate::util::sync::lock;
 
 pub(super) const REPLICAS: usize = 3;
 

@@ -11,14 +11,14 @@ use tokio::time::Instant;
 use super::model::{Fact, Knowledge, Model};
 use super::seeded::{below, millis, pick};
 use super::server::{REPLICAS, SimulatedConnection, SimulatedNetwork, StoreData};
+use crate::key::table::{KeyEntry, Keyring, StoreKind};
 use crate::key::{Algorithm, Key, Secret};
 use crate::metrics::StoreMetrics;
 use crate::proxy::{Proxy, Rules};
 use crate::store::Store;
 use crate::store::local::LocalState;
-use crate::sync::lock;
-use crate::table::{KeyEntry, Keyring, StoreKind};
-use crate::time::Timestamp;
+use crate::util::sync::lock;
+use crate::util::time::Timestamp;
 use crate::wire::Name;
 
 /// A replica and a store that are in touch for this long know all that the other knew. It allows

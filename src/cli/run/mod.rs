@@ -1,0 +1,250 @@
+//! The running process, which starts, serves, reloads and drains. Start at [`run`].
+
+mod allocator;
+mod drain;
+mod egress;
+mod failover;
+#[cfg_attr(not(target_os = "linux"), path = "no_intercept.rs")]
+mod intercept;
+mod listeners;
+mod logging;
+mod monitor;
+mod notifications;
+mod placement;
+mod reload;
+mod server_names;
+mod watch;
+mod watchdog;
+
+use std::io;
+use std::sync::Arc;
+use std::time::Duration;
+
+use arc_swap::ArcSwap;
+use rustix::process::{Resource, Rlimit};
+use sd_notify::NotifyState;
+use tokio::runtime;
+use tokio::signal::unix::{SignalKind, signal};
+use tokio::task::spawn_blocking;
+use tokio_util::sync::CancellationToken;
+
+use self::drain::Drain;
+use self::egress::EgressListeners;
+use self::failover::Failover;
+use self::intercept::{InterceptionClaim, RunningInterception};
+use self::listeners::ListenerTasks;
+use self::logging::LogHandle;
+use self::reload::Reloader;
+use self::watch::SettingsWatcher;
+use crate::admin::{Admin, InterceptionStatus, Readiness};
+use crate::config::gate;
+use crate::config::{Config, ListenerKind, LoadedSettings, SettingsSources};
+use crate::key::table::StoreKind;
+use crate::metrics::Metrics;
+use crate::net::deferred::{TaskQueue, TaskRunner};
+use crate::net::service::Service;
+use crate::net::{Listeners, wakeups};
+use crate::proxy::{Proxy, Rules};
+use crate::store::{self, Store};
+use crate::util::files::FileSnapshot;
+use crate::util::text::Diagnostics;
+
+/// Serves until SIGTERM or SIGINT.
+pub fn run(
+    sources: SettingsSources,
+    loaded: LoadedSettings,
+    diagnostics: Diagnostics,
+) -> io::Result<()> {
+    allocator::configure();
+    let config = &loaded.config;
+    let metrics = Metrics::new().map_err(io::Error::other)?;
+    let (log, _flush) = LogHandle::start(config.log, metrics.log_queue.clone());
+    log_warnings(Some(&loaded), &diagnostics);
+    // The usual soft limit of 1,024 is less than the default connections need.
+    let files = rustix::process::getrlimit(Resource::Nofile);
+    let _ =
+        rustix::process::setrlimit(Resource::Nofile, Rlimit { current: files.maximum, ..files });
+
+    let mut builder = match config.workers {
+        1 => runtime::Builder::new_current_thread(),
+        _ => runtime::Builder::new_multi_thread(),
+    };
+    let runtime = builder
+        .worker_threads(config.workers)
+        .thread_name("tcp")
+        .on_thread_park(wakeups::pause)
+        .enable_all()
+        .build()?;
+    let result = runtime.block_on(serve(sources, loaded, diagnostics.files, metrics, log));
+    // A plain drop would wait for a disk that hangs.
+    runtime.shutdown_timeout(Duration::from_secs(1));
+    result
+}
+
+async fn serve(
+    sources: SettingsSources,
+    loaded: LoadedSettings,
+    files: FileSnapshot,
+    metrics: Metrics,
+    log: LogHandle,
+) -> io::Result<()> {
+    let summary = crate::config::describe(&loaded);
+    let LoadedSettings { config, rules, credentials, is_file_empty, named } = loaded;
+    drop(named);
+    allocator::release_free_memory();
+    let hangup = signal(SignalKind::hangup())?;
+    // Past a limit on file size, a write should fail as on a full disk, not end the process.
+    let _ = signal(SignalKind::from_raw(libc::SIGXFSZ))?;
+    let (mut terminate, mut interrupt) =
+        (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+    let mut stop =
+        async || tokio::select! { _ = terminate.recv() => {}, _ = interrupt.recv() => {} };
+
+    let failover = Arc::new(Failover::default());
+    failover.prepare(&rules, None).await;
+    let mut claim = match config.upstream.intercept {
+        Some(settings) => Some(InterceptionClaim::acquire(settings, &rules).await?),
+        None => None,
+    };
+    let (service, credentials) =
+        (assemble(&config, rules, metrics).await?, Arc::new(ArcSwap::from_pointee(credentials)));
+    let listeners = bind(&mut claim, || Listeners::bind(&config.listen, config.workers)).await?;
+    let (serving, mut failure) = ListenerTasks::new();
+    let (readiness, ready) = tokio::sync::watch::channel(Readiness::Starting);
+    let (status, interception) = tokio::sync::watch::channel(InterceptionStatus {
+        server: config.upstream.intercept.map(|intercept| intercept.address),
+        inactive_reason: config.upstream.intercept.map(|_| "interception has not begun".into()),
+    });
+
+    let stopping = CancellationToken::new();
+    let admin = Admin {
+        service: service.clone(),
+        credentials: credentials.clone(),
+        readiness: ready,
+        interception: interception.clone(),
+        last_progress: serving.watchdog.last_progress(),
+        draining: stopping.clone(),
+        backup_lock: Default::default(),
+    };
+    let (http, side_port) = admin.spawn(&config.http).await?;
+    let listed = |is_meant: fn(ListenerKind) -> bool| {
+        let meant = listeners.bound.iter().filter(|listener| is_meant(listener.kind));
+        Vec::from_iter(meant.map(|listener| listener.address.to_string())).join(",")
+    };
+    let dns = listed(|kind| kind == ListenerKind::default());
+    let [tls, proxy_protocol] = [listed(|kind| kind.is_tls), listed(|kind| kind.has_proxy_header)]
+        .map(|list| (!list.is_empty()).then(|| tracing::field::display(list)));
+    let mut egress = EgressListeners::new(service.clone(), serving.clone());
+    let bound = bind(&mut claim, || egress.bind(&config.egress)).await?;
+    let upstream_ports = serving.serve(service.clone(), listeners)?;
+    egress.serve(bound)?;
+    let intercepting = claim
+        .map(|claim| claim.start(service.clone(), serving.clone(), &upstream_ports, status))
+        .transpose()?;
+    tokio::spawn(serving.watchdog.clone().run());
+    tokio::spawn(sweep_each_second(service.clone()));
+    let reloader = Reloader {
+        service: service.clone(),
+        credentials,
+        egress,
+        failover: failover.clone(),
+        interception: intercepting.as_ref().map(RunningInterception::handle),
+        log,
+        was_file_empty: is_file_empty,
+    };
+    tokio::spawn(reloader.run(SettingsWatcher::new(sources, files, hangup)));
+    tokio::spawn(monitor::run(service.clone(), failover, readiness, interception));
+    summary.iter().for_each(|line| tracing::info!("{line}"));
+    tracing::info!(%dns, tls, proxy_protocol, %http, workers = config.workers, version = %env!("CARGO_PKG_VERSION"), "listening");
+    notify_systemd(NotifyState::Ready);
+
+    tokio::select! {
+        () = stop() => tracing::info!("draining"),
+        // Without one worker, its share of the clients would go unanswered, so a restart is better.
+        Some(error) = failure.recv() => return Err(error),
+    }
+    notify_systemd(NotifyState::Stopping);
+    stopping.cancel();
+    let drain = Drain { service: service.clone(), serving, interception: intercepting, side_port };
+    drain.announce().await;
+    tokio::select! { () = drain.delay() => {}, () = stop() => {} }
+    tokio::select! {
+        () = drain.run() => tracing::info!("stopped"),
+        () = tokio::time::sleep(service.limits().drain) => tracing::warn!("stopped with requests unfinished: limits.drain has passed"),
+        () = stop() => tracing::warn!("stopped at once by a second signal"),
+    }
+    Ok(())
+}
+
+/// Binds listeners, whose ports the proxy's predecessor may still hold for a moment.
+async fn bind<T>(
+    claim: &mut Option<InterceptionClaim>,
+    bind: impl Fn() -> io::Result<T>,
+) -> io::Result<T> {
+    match claim {
+        Some(claim) => claim.retry(bind).await,
+        None => bind(),
+    }
+}
+
+/// Logs what `check` would say. A difference that a gate makes does not stop the proxy.
+fn log_warnings(loaded: Option<&LoadedSettings>, diagnostics: &Diagnostics) {
+    let differences = loaded.map(gate::differences).unwrap_or_default();
+    for warning in
+        [&diagnostics.warnings, &differences.warnings, &differences.errors].into_iter().flatten()
+    {
+        tracing::warn!("{warning}");
+    }
+}
+
+/// Tells systemd the proxy's state, if the proxy runs as a unit of `Type=notify`.
+fn notify_systemd(state: NotifyState<'_>) {
+    if let Err(error) = sd_notify::notify(&[state]) {
+        tracing::warn!("cannot notify systemd: {error}");
+    }
+}
+
+/// Builds the service of the `listen` addresses, with the core, the store and the task runner.
+async fn assemble(config: &Config, rules: Rules, metrics: Metrics) -> io::Result<Arc<Service>> {
+    let store_kind = match config.store {
+        store::StoreSettings::Memory => StoreKind::None,
+        store::StoreSettings::Embedded(_) => StoreKind::Embedded,
+        store::StoreSettings::Shared(_) => StoreKind::Shared,
+    };
+    let mut proxy = Proxy::new(rules, store_kind);
+    proxy.placement = placement::find(config, &proxy.rules());
+    let proxy = Arc::new(proxy);
+    let store = Store::open(&config.store, proxy.clone(), &metrics.store)
+        .await
+        .map_err(io::Error::other)?;
+    let tasks = TaskRunner {
+        proxy: proxy.clone(),
+        store: Arc::new(store),
+        queue: Arc::new(TaskQueue::new(config.workers.div_ceil(2))?),
+        kx_resolver: Arc::default(),
+        egress: None,
+        health: Arc::default(),
+    };
+    Ok(Arc::new(Service {
+        proxy,
+        store: tasks.store.clone(),
+        health: tasks.health.clone(),
+        paths: Arc::default(),
+        update_places: Default::default(),
+        tasks: tasks.into(),
+        config: Arc::new(ArcSwap::from_pointee(config.clone())),
+        upstream: config.upstream.clone(),
+        upstream_metrics: metrics.add_upstream().map_err(io::Error::other)?,
+        metrics: metrics.into(),
+    }))
+}
+
+/// Frees expired keys and replay entries, and keeps the history of the status page.
+async fn sweep_each_second(service: Arc<Service>) {
+    loop {
+        service.metrics.sample();
+        let store = service.store.clone();
+        let _ = spawn_blocking(move || store.sweep()).await;
+        tokio::time::sleep(Duration::from_secs(1)).await;
+    }
+}

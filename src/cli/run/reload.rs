@@ -1,0 +1,206 @@
+//! Reloads changed files, all of them or none. Start at [`Reloader::run`].
+
+use std::sync::Arc;
+
+use arc_swap::ArcSwap;
+use tokio::task::spawn_blocking;
+
+use super::allocator;
+use super::egress::EgressListeners;
+use super::failover::Failover;
+use super::intercept::InterceptionHandle;
+use super::logging::LogHandle;
+use super::watch::SettingsWatcher;
+use crate::config::http::HttpCredentials;
+use crate::config::{Config, FailClosed, Listener, ListenerKind, LoadedSettings, Upstream};
+use crate::net::service::Service;
+use crate::proxy::Rules;
+use crate::store::StoreSettings;
+use crate::util::time::Timestamp;
+
+/// Puts the changes of the settings and key files in force.
+pub(super) struct Reloader {
+    pub(super) service: Arc<Service>,
+    pub(super) credentials: Arc<ArcSwap<HttpCredentials>>,
+    pub(super) egress: EgressListeners,
+    pub(super) failover: Arc<Failover>,
+    pub(super) interception: Option<InterceptionHandle>,
+    pub(super) log: LogHandle,
+    /// Whether the settings file in force is empty.
+    pub(super) was_file_empty: bool,
+}
+
+/// Why nothing was reloaded.
+struct ReloadError {
+    /// The label of the metric, which is the name of a setting if one is to blame.
+    reason: &'static str,
+    messages: Vec<String>,
+}
+
+impl ReloadError {
+    fn needs_restart(reason: &'static str, what: impl std::fmt::Display) -> Self {
+        Self { reason, messages: vec![format!("{what}; restart if you mean that")] }
+    }
+}
+
+impl Reloader {
+    /// Reloads on SIGHUP and whenever a file changes.
+    pub(super) async fn run(mut self, mut watcher: SettingsWatcher) {
+        let metrics = self.service.metrics.clone();
+        let [succeeded, failed] =
+            ["success", "failure"].map(|result| metrics.reloads.with_label_values(&[result]));
+        metrics.reload_ok.set(1);
+        self.warn_of_hidden_keys();
+        loop {
+            let result = match watcher.next().await {
+                Ok(loaded) => self.apply(loaded).await,
+                Err(messages) => Err(ReloadError { reason: "invalid", messages }),
+            };
+            let _ = spawn_blocking(allocator::release_free_memory).await;
+            metrics.reload_ok.set(result.is_ok().into());
+            metrics.reload_refused.reset();
+            match result {
+                Ok(()) => succeeded.inc(),
+                Err(ReloadError { reason, messages }) => {
+                    for message in messages {
+                        tracing::error!(%reason, "not reloaded, the last good settings stay: {message}");
+                    }
+                    metrics.reload_refused.with_label_values(&[reason]).set(1);
+                    failed.inc();
+                }
+            }
+        }
+    }
+
+    /// Puts all of the settings in force, or none.
+    async fn apply(&mut self, loaded: LoadedSettings) -> Result<(), ReloadError> {
+        self.check(&loaded)?;
+        let LoadedSettings { config, rules, credentials, is_file_empty, .. } = loaded;
+        let cannot_listen = |error: std::io::Error| ReloadError {
+            reason: "egress.listen",
+            messages: vec![error.to_string()],
+        };
+        let bound = self.egress.bind(&config.egress).map_err(cannot_listen)?;
+        self.egress.serve(bound).map_err(cannot_listen)?;
+
+        let (keys, grants) = (rules.keyring.keys().len(), rules.policy.grants.iter().count());
+        let in_use = self.service.proxy.rules().upstream.address();
+        self.failover.prepare(&rules, in_use).await;
+        let has_moved = rules.upstream.address() != self.service.proxy.rules().upstream.address();
+        // Comparing a large keyring with the old one would hold up the TCP clients.
+        let proxy = self.service.proxy.clone();
+        let _ = spawn_blocking(move || proxy.replace_rules(rules, Timestamp::now())).await;
+        self.service.store.save_overlaps().await;
+        self.failover.forget_other_names(&self.service.proxy.rules());
+        if has_moved {
+            self.service.forget_probe_results();
+        }
+        self.log.apply(config.log);
+        self.service.config.store(Arc::new(config));
+        self.credentials.store(Arc::new(credentials));
+        self.was_file_empty = is_file_empty;
+        if let Some(interception) = &self.interception {
+            interception.update().await;
+        }
+        tracing::info!(keys, grants, "reloaded");
+        self.warn_of_hidden_keys();
+        Ok(())
+    }
+
+    /// Refuses a change that looks like an accident, or that a running process cannot make.
+    fn check(&self, new: &LoadedSettings) -> Result<(), ReloadError> {
+        let (config, rules) = (self.service.config.load(), self.service.proxy.rules());
+        // A file that is cut short is still valid, so losing all grants is likely an accident.
+        if new.rules.policy.grants.is_empty() && !rules.policy.grants.is_empty() {
+            return Err(ReloadError::needs_restart(
+                "grant",
+                "without any [[grant]] every key could do everything",
+            ));
+        }
+        if new.is_file_empty && !self.was_file_empty {
+            return Err(ReloadError::needs_restart("empty", "the configuration file is empty"));
+        }
+        let changed = changed_fixed_settings((&config, &rules), (&new.config, &new.rules));
+        match changed[..] {
+            [] => Ok(()),
+            [first, ..] => Err(ReloadError::needs_restart(
+                first,
+                format_args!("{} has changed", changed.join(" and ")),
+            )),
+        }
+    }
+
+    fn warn_of_hidden_keys(&self) {
+        let (table, rules) = (&self.service.proxy.table, self.service.proxy.rules());
+        for key in rules.keyring.keys().filter(|key| table.get(&key.name).is_some()).take(20) {
+            tracing::warn!(key = %key.name, "a key file hides a stored key of this name, whose negotiated keys still work; `keys delete --hidden` revokes it");
+        }
+    }
+}
+
+/// The settings that differ, of those that only a restart applies.
+fn changed_fixed_settings(
+    (old, old_rules): (&Config, &Rules),
+    (new, new_rules): (&Config, &Rules),
+) -> Vec<&'static str> {
+    // These patterns name every field, so that a new setting must be declared live or fixed here.
+    let Config {
+        listen,
+        workers,
+        upstream,
+        http,
+        store,
+        udp_segment: _,
+        egress: _,
+        limits: _,
+        log: _,
+    } = new;
+    let Upstream {
+        servers: _,
+        client_address,
+        authorizes,
+        intercept,
+        timeout: _,
+        patience: _,
+        probe_zone: _,
+        ready_zones: _,
+        direct_queries: _,
+        is_redirected: _,
+    } = upstream;
+    let before = &old.upstream;
+    let fails_closed =
+        |upstream: &Upstream| upstream.intercept.map_or(FailClosed::No, |it| it.fail_closed);
+    let takes_local = |upstream: &Upstream| upstream.intercept.is_some_and(|it| it.takes_local);
+    // With interception, a given address says which program is the server.
+    let named_server = |upstream: &Upstream| {
+        upstream.intercept.filter(|it| it.is_address_set).map(|it| it.address)
+    };
+    let is_shared = |store: &StoreSettings| matches!(store, StoreSettings::Shared(_));
+    let has_changed = |is_meant: fn(ListenerKind) -> bool| {
+        let addresses = |all: &[Listener]| {
+            Vec::from_iter(all.iter().filter(|it| is_meant(it.kind)).map(|it| it.address))
+        };
+        addresses(listen) != addresses(&old.listen)
+    };
+    let settings = [
+        // The rules of one mode would open too much on the sockets of the other.
+        ("upstream.authorizes", *authorizes != before.authorizes),
+        ("upstream.intercept", intercept.is_some() != before.intercept.is_some()),
+        ("upstream.fail_closed", fails_closed(upstream) != fails_closed(before)),
+        ("upstream.intercept_local", takes_local(upstream) != takes_local(before)),
+        ("upstream.client_address", *client_address != before.client_address),
+        ("upstream.address", named_server(upstream) != named_server(before)),
+        ("listen", has_changed(|kind| kind == ListenerKind::default())),
+        ("tls.listen", has_changed(|kind| kind.is_tls)),
+        ("proxy_protocol.listen", has_changed(|kind| kind.has_proxy_header)),
+        ("workers", *workers != old.workers),
+        ("http.listen", *http != old.http),
+        (
+            if is_shared(store) || is_shared(&old.store) { "store" } else { "state_dir" },
+            *store != old.store,
+        ),
+        // The replay cache forgets an update when the window that it arrived under has closed.
+        ("tsig.max_fudge", new_rules.window.max_fudge != old_rules.window.max_fudge),
+    ];
+    settings.into_iter().filter_map(|(name, has_changed)| has_changed.then_some(name)).collect()
+}

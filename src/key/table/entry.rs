@@ -1,0 +1,197 @@
+//! One row of the key table (draft-rfc2930bis-tkey-02 section 4).
+//!
+//! Start at [`KeyEntry`].
+
+use std::net::IpAddr;
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::time::Duration;
+
+use super::{Lineage, OldSecret, Successors};
+use crate::key::{Key, KeyMaterial, KeyOwner, RootCredential};
+use crate::policy::{Grant, Identity};
+use crate::util::random;
+use crate::util::time::Timestamp;
+use crate::wire::Mode;
+
+/// A key that was made at run time, with its times and its origin.
+pub struct KeyEntry {
+    /// The key's name, algorithm, secret, owner and last use.
+    pub key: Arc<Key>,
+    pub inception: Timestamp,
+    pub expiration: Timestamp,
+    pub origin: KeyOrigin,
+    pub version: KeyVersion,
+    /// The entry's place in the order of use, where higher is more recent. A time in seconds would
+    /// be too coarse for that.
+    pub(super) rank: AtomicU64,
+}
+
+/// How a key in the table was made.
+pub enum KeyOrigin {
+    /// The key was negotiated by TKEY.
+    Negotiated(Agreement),
+    /// The key was made through the admin API.
+    Api { grants: Arc<[Grant]>, old_secrets: Vec<OldSecret> },
+}
+
+/// Tells an entry from others of its name, in every process.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub struct KeyVersion {
+    /// A random number that stays the same across rotations.
+    pub id: u64,
+    pub rotations: u32,
+    /// When the last rotation was made, or zero if that is not known.
+    pub rotated_at: Timestamp,
+}
+
+impl KeyEntry {
+    pub fn new(key: Key, [inception, expiration]: [Timestamp; 2], origin: KeyOrigin) -> Arc<Self> {
+        let version =
+            KeyVersion { id: u64::from_ne_bytes(random::bytes()), ..KeyVersion::default() };
+        Self::restore(key, [inception, expiration], origin, version)
+    }
+
+    /// Makes an entry with a given version, such as one that was read from a store.
+    pub fn restore(
+        key: Key,
+        [inception, expiration]: [Timestamp; 2],
+        origin: KeyOrigin,
+        version: KeyVersion,
+    ) -> Arc<Self> {
+        Arc::new(Self {
+            key: Arc::new(key),
+            inception,
+            expiration,
+            origin,
+            version,
+            rank: AtomicU64::new(0),
+        })
+    }
+
+    /// Returns the same key with a new secret, or `None` unless it is an API key. The old secret
+    /// still works for `overlap`.
+    pub fn rotate(&self, overlap: Duration, now: Timestamp) -> Option<Arc<Self>> {
+        let KeyOrigin::Api { grants, old_secrets } = &self.origin else { return None };
+        let Key { name, material, .. } = &*self.key;
+        let old_secrets = OldSecret::after_rotation(&self.key, old_secrets, overlap, now);
+        Some(Self::restore(
+            Key::with_owner(KeyOwner::for_api_key(name), name, material.renewed()?),
+            [self.inception, self.expiration],
+            KeyOrigin::Api { grants: grants.clone(), old_secrets },
+            KeyVersion {
+                rotations: self.version.rotations.saturating_add(1),
+                rotated_at: now,
+                ..self.version
+            },
+        ))
+    }
+
+    /// Returns the same key with these old secrets.
+    pub(super) fn with_old_secrets(self: &Arc<Self>, old_secrets: Vec<OldSecret>) -> Arc<Self> {
+        match &self.origin {
+            KeyOrigin::Api { grants, .. }
+                if !OldSecret::are_same(self.old_secrets(), &old_secrets) =>
+            {
+                let origin = KeyOrigin::Api { grants: grants.clone(), old_secrets };
+                Arc::new(Self { key: self.key.clone(), origin, rank: AtomicU64::new(0), ..**self })
+            }
+            _ => self.clone(),
+        }
+    }
+
+    /// The lineage of a key that is negotiated with this one.
+    pub fn lineage_of_successor(&self) -> Lineage {
+        let lineage =
+            |agreed: &Agreement| agreed.lineage.of_successor(self.version.id, &self.key.name);
+        self.agreement().map(lineage).unwrap_or_default()
+    }
+
+    /// The keys that descend from a negotiated key. Those of an API key depend on its roots instead.
+    pub(super) fn successors(&self) -> Option<Successors> {
+        Some(self.agreement()?.lineage.successors(self.version.id))
+    }
+
+    /// The digest of the TKEY query, if that carried the secret and so could set it again.
+    pub(super) fn query_with_secret(&self) -> Option<[u8; 20]> {
+        let agreed = self.agreement()?;
+        (agreed.mode == Mode::RESOLVER_ASSIGNED).then_some(agreed.request)
+    }
+
+    /// Whether the key is a GSS context, which cannot leave this process and so is never stored.
+    pub fn is_context(&self) -> bool {
+        matches!(self.key.material, KeyMaterial::Gss(_))
+    }
+
+    pub fn agreement(&self) -> Option<&Agreement> {
+        match &self.origin {
+            KeyOrigin::Negotiated(agreement) => Some(agreement),
+            KeyOrigin::Api { .. } => None,
+        }
+    }
+
+    /// Who has the secret: the key's identity, or the gateway that asked on its behalf. The name of
+    /// a negotiated key says nothing, as its client chooses that.
+    pub fn holder(&self) -> &Identity {
+        let gateway = self.agreement().and_then(|agreement| agreement.gateway.as_ref());
+        gateway.unwrap_or(&self.key.owner.identity)
+    }
+
+    /// The group in which this key counts towards the limit on one identity's keys.
+    pub(super) fn limit_group(&self) -> LimitGroup {
+        LimitGroup { identity: self.key.owner.identity.clone(), holder: self.holder().clone() }
+    }
+
+    pub fn grants(&self) -> &[Grant] {
+        match &self.origin {
+            KeyOrigin::Api { grants, .. } => grants,
+            KeyOrigin::Negotiated(_) => &[],
+        }
+    }
+
+    pub fn old_secrets(&self) -> &[OldSecret] {
+        match &self.origin {
+            KeyOrigin::Api { old_secrets, .. } => old_secrets,
+            KeyOrigin::Negotiated(_) => &[],
+        }
+    }
+
+    /// The entry's root credentials, from which other keys can descend, each with its end time.
+    pub(super) fn roots(&self) -> impl Iterator<Item = (RootCredential, Timestamp)> {
+        let own = self.agreement().is_none().then_some((self.key.owner.root, self.expiration));
+        let old = self
+            .old_secrets()
+            .iter()
+            .map(|old| (old.key.owner.root, old.until.min(self.expiration)));
+        own.into_iter().chain(old)
+    }
+}
+
+/// How a key was negotiated.
+///
+/// The proxy's answer stays with the key, so a retransmission gets it again for as long as the key
+/// lives.
+pub struct Agreement {
+    pub mode: Mode,
+    /// The address of the client that negotiated the key.
+    pub remote: IpAddr,
+    /// The gateway that asked, if the key has the identity of a host whose KX record names it.
+    pub gateway: Option<Identity>,
+    pub lineage: Lineage,
+    /// When the proxy agreed, or zero if that is not known. The client picks the inception.
+    pub made_at: Timestamp,
+    /// A digest of who asked and for what.
+    pub request: [u8; 20],
+    /// The Key Data of the TKEY record in the proxy's answer.
+    pub data: Box<[u8]>,
+    /// The data of the proxy's KEY record, in the modes that have one.
+    pub server_key: Box<[u8]>,
+}
+
+/// The keys that count together towards the limit on one identity's keys. Those that a gateway holds
+/// for a host are apart from the host's own, so that a key named like the host cannot evict them.
+#[derive(PartialEq, Eq, Hash)]
+pub(super) struct LimitGroup {
+    identity: Identity,
+    holder: Identity,
+}

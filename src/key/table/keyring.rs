@@ -1,0 +1,142 @@
+//! The keys that come from files.
+
+use std::sync::{Arc, OnceLock};
+use std::time::Duration;
+
+use super::OldSecret;
+use crate::key::sig0::Sig0;
+use crate::key::{Key, Keys, RootCredential, Sig0Signer};
+use crate::util::time::Timestamp;
+use crate::wire::Name;
+
+/// The TSIG keys and SIG(0) signers from files. A reload builds a new keyring.
+#[derive(Default)]
+pub struct Keyring {
+    keys: Keys,
+    signers: foldhash::HashMap<Name, Vec<Arc<Sig0Signer>>>,
+    /// The root credentials that are valid for as long as this keyring is.
+    roots: foldhash::HashSet<RootCredential>,
+    /// The old secrets from the reloads of this process.
+    replaced: OldSecrets,
+    /// The old secrets of other keys, which the store has kept from before this process started.
+    restored: OnceLock<OldSecrets>,
+}
+
+#[derive(Default)]
+struct OldSecrets {
+    by_name: foldhash::HashMap<Name, Vec<OldSecret>>,
+    /// When the root credential of each old secret stops being valid.
+    roots: foldhash::HashMap<RootCredential, Timestamp>,
+}
+
+impl OldSecrets {
+    fn add(&mut self, name: &Name, old_secrets: Vec<OldSecret>) {
+        for old in &old_secrets {
+            self.roots.entry(old.key.owner.root).or_insert(old.until);
+        }
+        if !old_secrets.is_empty() {
+            self.by_name.insert(name.clone(), old_secrets);
+        }
+    }
+}
+
+impl Keyring {
+    pub fn new(keys: Keys, signers: Vec<Arc<Sig0Signer>>) -> Self {
+        let owners =
+            keys.iter().map(|key| &key.owner).chain(signers.iter().map(|signer| &signer.owner));
+        let roots = owners.map(|owner| owner.root).collect();
+        let mut keyring = Self { keys, roots, ..Self::default() };
+        for signer in signers {
+            keyring.signers.entry(signer.name.clone()).or_default().push(signer);
+        }
+        keyring
+    }
+
+    /// Adds the keytab as a root credential, so that GSS contexts and their descendants are valid.
+    pub fn add_keytab(&mut self) {
+        self.roots.insert(RootCredential::KEYTAB);
+    }
+
+    /// Carries state over from `old`, the keyring before a reload. A secret that has been replaced
+    /// still works for `overlap`. Returns the roots that have ended.
+    pub fn take_over_from(
+        &mut self,
+        old: &Self,
+        overlap: Duration,
+        now: Timestamp,
+    ) -> Vec<RootCredential> {
+        for before in old.keys() {
+            let name = &before.name;
+            let Some(key) = self.key(name) else { continue };
+            let same = before.owner == key.owner && before.material == key.material;
+            let old_secrets: Vec<_> = match same {
+                true => {
+                    old.old_secrets(name).iter().filter(|old| old.is_valid(now)).cloned().collect()
+                }
+                false => OldSecret::after_rotation(before, old.old_secrets(name), overlap, now),
+            };
+            if same && before.file == key.file {
+                // The old `Key` is kept because it has the time of last use.
+                self.keys.insert(before.clone());
+            }
+            self.replaced.add(name, old_secrets);
+        }
+        let old_roots = old.all_old_secrets().flat_map(|all| all.roots.keys());
+        let earlier = old.roots.iter().chain(old_roots.filter(|root| !old.roots.contains(root)));
+        earlier.copied().filter(|&root| self.root_expiration(root).is_none()).collect()
+    }
+
+    /// Takes stored old secrets for the keys that have none, each for no longer than `overlap`. A
+    /// keyring does so once, and the next reload hands them on.
+    pub fn restore_old_secrets<'a>(
+        &self,
+        stored: impl Iterator<Item = (&'a Name, &'a [OldSecret])>,
+        overlap: Duration,
+        now: Timestamp,
+    ) {
+        let mut restored = OldSecrets::default();
+        for (name, old_secrets) in stored.filter(|(name, _)| self.old_secrets(name).is_empty()) {
+            let valid = old_secrets.iter().filter(|old| old.is_valid(now) && !overlap.is_zero());
+            restored.add(name, valid.map(|old| old.ending_by(now + overlap)).collect());
+        }
+        if !restored.by_name.is_empty() {
+            let _ = self.restored.set(restored);
+        }
+    }
+
+    pub fn old_secrets(&self, name: &Name) -> &[OldSecret] {
+        self.all_old_secrets().find_map(|all| all.by_name.get(name)).map_or(&[], Vec::as_slice)
+    }
+
+    /// The names of the keys that have old secrets.
+    pub fn rotated_names(&self) -> impl Iterator<Item = &Name> {
+        self.all_old_secrets().flat_map(|all| all.by_name.keys())
+    }
+
+    fn all_old_secrets(&self) -> impl Iterator<Item = &OldSecrets> {
+        [&self.replaced].into_iter().chain(self.restored.get())
+    }
+
+    pub fn key(&self, name: &Name) -> Option<&Arc<Key>> {
+        self.keys.get(name)
+    }
+
+    pub fn keys(&self) -> impl ExactSizeIterator<Item = &Arc<Key>> {
+        self.keys.iter()
+    }
+
+    /// The signer that `sig` names. This does not verify the signature.
+    pub fn signer(&self, sig: &Sig0<'_>) -> Option<&Arc<Sig0Signer>> {
+        self.signers.get(&sig.signer)?.iter().find(|signer| sig.is_by(signer))
+    }
+
+    pub fn signers(&self) -> impl Iterator<Item = &Arc<Sig0Signer>> {
+        self.signers.values().flatten()
+    }
+
+    /// When `root` stops being valid, or `None` if the keyring does not have it.
+    pub(super) fn root_expiration(&self, root: RootCredential) -> Option<Timestamp> {
+        let lasting = self.roots.contains(&root).then_some(Timestamp::NEVER);
+        lasting.or_else(|| self.all_old_secrets().find_map(|all| all.roots.get(&root)).copied())
+    }
+}

@@ -1,0 +1,202 @@
+//! The keys that must never come back, whatever a store or a backup says later.
+//!
+//! Start at [`Revocation::new`]. [`RevocationSet`] holds them within their bounds.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::fmt;
+use std::str::FromStr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::{KeyEntry, Successors};
+use crate::key::RemovalReason;
+use crate::util::share::{FairQueue, Party};
+use crate::util::time::Timestamp;
+use crate::wire::Name;
+
+/// How many permanent revocations are kept. No DNS client can cause one.
+const MAX_PERMANENT: usize = 100_000;
+
+/// How many revocations are kept of those that end with their key.
+const MAX_TEMPORARY: usize = 10_000;
+
+/// How long a temporary revocation outlasts its key, for a replica whose clock is behind.
+const MARGIN: Duration = Duration::from_secs(3600);
+
+/// The record that one key has ended for good.
+#[derive(Debug, PartialEq)]
+pub struct Revocation {
+    pub name: Name,
+    /// The ID in the key's [`KeyVersion`](super::KeyVersion).
+    pub key_id: u64,
+    pub at: Timestamp,
+    /// The digest of the TKEY query, if that carried the key's secret.
+    pub query: Option<[u8; 20]>,
+    pub scope: RevocationScope,
+}
+
+/// What a revocation ends, and for how long it is kept.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum RevocationScope {
+    /// An administrator has revoked the key, and with a negotiated key its successors.
+    Permanent { successors: Option<Successors> },
+    /// The negotiated key alone has ended. `holder` is who is charged for the record.
+    Temporary { reason: RemovalReason, until: Timestamp, holder: u64 },
+}
+
+/// Names a revocation. One key can have both kinds, if it was deleted and then revoked.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct RevocationId {
+    key_id: u64,
+    is_permanent: bool,
+}
+
+impl Revocation {
+    /// The record of removing `entry` on request, or `None` if `reason` is one that needs none.
+    pub fn new(entry: &KeyEntry, reason: RemovalReason, now: Timestamp) -> Option<Arc<Self>> {
+        let scope = match reason {
+            RemovalReason::Revoked => RevocationScope::Permanent { successors: entry.successors() },
+            RemovalReason::Deleted if !entry.is_context() => Self::temporary(entry, reason),
+            _ => return None,
+        };
+        Some(Self::with_scope(entry, scope, now).into())
+    }
+
+    /// The record of removing `entry` for a cause that does not reflect on its successors.
+    pub(super) fn of_key_alone(entry: &KeyEntry, now: Timestamp) -> Self {
+        let scope = match entry.agreement() {
+            Some(_) => Self::temporary(entry, RemovalReason::Revoked),
+            None => RevocationScope::Permanent { successors: None },
+        };
+        Self::with_scope(entry, scope, now)
+    }
+
+    fn temporary(entry: &KeyEntry, reason: RemovalReason) -> RevocationScope {
+        let (until, holder) = (entry.expiration + MARGIN, entry.key.owner.account_number());
+        RevocationScope::Temporary { reason, until, holder }
+    }
+
+    fn with_scope(entry: &KeyEntry, scope: RevocationScope, at: Timestamp) -> Self {
+        let (name, query) = (entry.key.name.clone(), entry.query_with_secret());
+        Self { name, key_id: entry.version.id, at, query, scope }
+    }
+
+    /// Whether `entry` is the revoked key, or has the same secret from the same query.
+    pub(super) fn covers(&self, entry: &KeyEntry) -> bool {
+        entry.version.id == self.key_id
+            || self.query.is_some() && entry.query_with_secret() == self.query
+    }
+
+    pub fn id(&self) -> RevocationId {
+        let is_permanent = matches!(self.scope, RevocationScope::Permanent { .. });
+        RevocationId { key_id: self.key_id, is_permanent }
+    }
+
+    pub fn reason(&self) -> RemovalReason {
+        match self.scope {
+            RevocationScope::Permanent { .. } => RemovalReason::Revoked,
+            RevocationScope::Temporary { reason, .. } => reason,
+        }
+    }
+
+    pub(super) fn successors(&self) -> Option<Successors> {
+        match self.scope {
+            RevocationScope::Permanent { successors } => successors,
+            RevocationScope::Temporary { .. } => None,
+        }
+    }
+}
+
+/// The text under which a store files the revocation.
+impl fmt::Display for RevocationId {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}{:016x}", if self.is_permanent { 'p' } else { 't' }, self.key_id)
+    }
+}
+
+impl FromStr for RevocationId {
+    type Err = ();
+
+    fn from_str(text: &str) -> Result<Self, ()> {
+        let (kind @ ("p" | "t"), digits) = text.split_at_checked(1).ok_or(())? else {
+            return Err(());
+        };
+        Ok(Self {
+            key_id: u64::from_str_radix(digits, 16).map_err(drop)?,
+            is_permanent: kind == "p",
+        })
+    }
+}
+
+/// The revocations that one replica knows.
+pub(super) struct RevocationSet {
+    by_id: BTreeMap<RevocationId, Arc<Revocation>>,
+    /// The permanent revocations, the oldest first.
+    permanent: VecDeque<Arc<Revocation>>,
+    temporary: FairQueue<Arc<Revocation>>,
+    queries: foldhash::HashSet<[u8; 20]>,
+}
+
+impl Default for RevocationSet {
+    fn default() -> Self {
+        Self {
+            by_id: BTreeMap::new(),
+            permanent: VecDeque::new(),
+            temporary: FairQueue::new(MAX_TEMPORARY),
+            queries: Default::default(),
+        }
+    }
+}
+
+impl RevocationSet {
+    pub(super) fn get(&self, id: RevocationId) -> Option<&Arc<Revocation>> {
+        self.by_id.get(&id)
+    }
+
+    pub(super) fn iter(&self) -> impl Iterator<Item = &Arc<Revocation>> {
+        self.by_id.values()
+    }
+
+    /// Why `entry` may not enter the table, if it or the query that set its secret is revoked.
+    pub(super) fn reason_against(&self, entry: &KeyEntry) -> Option<RemovalReason> {
+        let key_id = entry.version.id;
+        let mut known = [true, false]
+            .into_iter()
+            .filter_map(|is_permanent| self.get(RevocationId { key_id, is_permanent }));
+        let is_spent =
+            || entry.query_with_secret().is_some_and(|query| self.queries.contains(&query));
+        known
+            .next()
+            .map(|known| known.reason())
+            .or_else(|| is_spent().then_some(RemovalReason::Revoked))
+    }
+
+    /// Adds a revocation that is new, and returns the one that made room for it.
+    pub(super) fn add(&mut self, revocation: Arc<Revocation>) -> Option<Arc<Revocation>> {
+        self.by_id.insert(revocation.id(), revocation.clone());
+        self.queries.extend(revocation.query);
+        let oldest = match revocation.scope {
+            RevocationScope::Permanent { .. } => {
+                self.permanent.push_back(revocation);
+                (self.permanent.len() > MAX_PERMANENT).then(|| self.permanent.pop_front())?
+            }
+            RevocationScope::Temporary { holder, .. } => {
+                self.temporary.push(Party::verified(holder), revocation)
+            }
+        };
+        oldest.inspect(|oldest| self.unlist(oldest))
+    }
+
+    /// Takes out the oldest temporary revocation, if its key has expired everywhere.
+    pub(super) fn pop_expired(&mut self, now: Timestamp) -> Option<Arc<Revocation>> {
+        let has_expired = |oldest: &Arc<Revocation>| matches!(oldest.scope, RevocationScope::Temporary { until, .. } if now > until);
+        self.temporary.pop_expired(has_expired).inspect(|oldest| self.unlist(oldest))
+    }
+
+    fn unlist(&mut self, revocation: &Revocation) {
+        self.by_id.remove(&revocation.id());
+        if let Some(query) = &revocation.query {
+            self.queries.remove(query);
+        }
+    }
+}

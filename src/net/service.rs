@@ -1,0 +1,185 @@
+//! Everything that a transport needs to serve requests. Start at [`Service::admit`].
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use arc_swap::ArcSwap;
+
+use crate::config::{Config, ConnectionLimits, Limits, Upstream};
+use crate::egress::EgressSessions;
+use crate::metrics::{Metrics, UpstreamMetrics};
+use crate::net::deferred::TaskRunner;
+use crate::policy::Operation;
+use crate::proxy::{
+    Exchange, Failure, Peer, Proxy, Report, ServerPath, Transport, UpstreamError, Verdict,
+};
+use crate::store::Store;
+use crate::upstream::client_address::RequestEndpoints;
+use crate::upstream::health::{Outage, OutageEffect, ServerHealth};
+use crate::upstream::paths::{ClientPath, PathReports};
+use crate::util::share::{Party, SharePermit, SharePool};
+use crate::util::time::Timestamp;
+use crate::wire::{Frames, Header, Opcode};
+
+/// The state that the workers and connections of one set of listeners share.
+///
+/// There is one service for the `listen` addresses, one for each intercepted port and one for each
+/// egress entry.
+#[derive(Clone)]
+pub struct Service {
+    pub proxy: Arc<Proxy>,
+    pub store: Arc<Store>,
+    pub metrics: Arc<Metrics>,
+    pub tasks: Arc<TaskRunner>,
+    /// The settings in force, which a reload replaces.
+    pub config: Arc<ArcSwap<Config>>,
+    /// How this service reaches its server. Each request brings its own timeout and, without
+    /// interception, its own address.
+    pub upstream: Upstream,
+    pub health: Arc<ServerHealth>,
+    pub paths: Arc<PathReports>,
+    /// Counts the verified updates that the server has.
+    pub update_places: SharePool,
+    pub upstream_metrics: UpstreamMetrics,
+}
+
+impl Service {
+    /// A service for an egress entry, which shares this service's keys, store and queues.
+    pub fn for_egress(&self, egress: Arc<EgressSessions>) -> Self {
+        Self {
+            upstream: Upstream::plain(self.upstream.timeout),
+            health: egress.health.clone(),
+            update_places: SharePool::default(),
+            upstream_metrics: egress.metrics.remote.clone(),
+            tasks: Arc::new(self.tasks.for_egress(egress)),
+            ..self.clone()
+        }
+    }
+
+    /// Decides what becomes of a request. The proxy's own reply, if any, is added to `replies`.
+    pub fn admit(&self, request: &[u8], peer: Peer, now: Now, replies: &mut Frames) -> Verdict {
+        if self.upstream.is_redirected && self.is_stale_update(request) {
+            let failure = Failure::Shed("the update was queued while the proxy hung");
+            return Verdict::Done(Report::of_unread(peer, failure));
+        }
+        let egress = self.tasks.egress.as_ref().map(|egress| egress.listener_state());
+        self.tasks
+            .hold_if_down(self.proxy.admit(request, peer, egress, now.wall, replies), now.instant)
+    }
+
+    /// A client adds a record while the proxy hangs. After the lapse it tries again at the server, and
+    /// later deletes the record. The copy in the proxy's queue must not bring the record back.
+    fn is_stale_update(&self, request: &[u8]) -> bool {
+        Header::read(request).is_ok_and(|header| header.flags.opcode() == Opcode::UPDATE)
+            && self.paths.has_lapsed()
+    }
+
+    /// Tells the replay cache, the metrics and the logs of a request that has ended.
+    pub fn record(&self, report: &Report) {
+        let is_late = report.request.details.is_late;
+        if is_late && report.result.is_err() {
+            return;
+        }
+        if let Some((key, answer)) = report.replay_answer() {
+            self.tasks.record_answer(key, answer);
+        }
+        if is_late {
+            return self.metrics.record_late_reply(report);
+        }
+        self.metrics.record(report);
+        if let Some(egress) = &self.tasks.egress {
+            egress.observe(report);
+        }
+    }
+
+    /// The server that `exchange` goes to.
+    pub fn destination(&self, exchange: &Exchange) -> Result<ServerPath, UpstreamError> {
+        let intercepted = || Some(self.upstream.intercept?.address.into());
+        exchange.destination().server.clone().or_else(intercepted).ok_or(UpstreamError::NoAddress)
+    }
+
+    /// The path of a request between these ends, if the server's traffic is intercepted.
+    pub fn path(&self, origin: RequestEndpoints, transport: Transport) -> Option<ClientPath> {
+        let server = origin.server(self.upstream.intercept?.address, &self.upstream);
+        Some(ClientPath { client: origin.client.ip().to_canonical(), server, transport })
+    }
+
+    /// Starts afresh after the upstream's address has changed. What the probes have shown of one
+    /// server says nothing of another.
+    pub fn forget_probe_results(&self) {
+        self.proxy.loop_detector.set_looping(false);
+        self.health.clear_outage();
+        self.health.probe_requests.notify_one();
+    }
+
+    pub fn limits(&self) -> Limits {
+        self.config.load().limits
+    }
+
+    /// The limits for a client's connection to the server.
+    pub fn connection_limits(&self) -> ConnectionLimits {
+        let limits = self.limits();
+        if self.upstream.authorizes { limits.paired } else { limits.pooled }
+    }
+
+    /// How long a request may wait while only the server can end the wait. Without this, each request's
+    /// own timeout applies.
+    pub fn patience(&self) -> Option<Duration> {
+        if self.upstream.authorizes { self.config.load().upstream.patience } else { None }
+    }
+
+    /// Takes a place in the server's `update-quota` for a verified update, if one is free.
+    ///
+    /// The last quarter of the quota is for unverified updates, and those that bypass the proxy.
+    pub fn take_update_place(&self, source: UpdateSource) -> Option<SharePermit> {
+        let quota = self.limits().server_updates;
+        self.update_places.try_take(source.0, 1, quota - quota / 4)
+    }
+
+    /// Takes note of a sign that the server is down. The upstream is probed at once, and an egress
+    /// entry's server counts as down.
+    pub fn note_outage(&self, error: UpstreamError, sent: Instant, now: Instant) {
+        if self.health.has_replied_since(sent) {
+            return;
+        }
+        match self.tasks.egress {
+            Some(_) => self.health.note_outage(Outage {
+                error,
+                seen: now,
+                effect: OutageEffect::EndsQueries,
+            }),
+            None => self.health.probe_requests.notify_one(),
+        }
+    }
+}
+
+/// One sender and one zone. Their updates keep their order, and have one share of the server's quota.
+/// A zone whose updates are slow, as when its primary is down, then holds up no other.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub struct UpdateSource(Party);
+
+impl UpdateSource {
+    /// There is no result for a request that is not a verified update.
+    pub fn of(exchange: &Exchange) -> Option<Self> {
+        if exchange.operation() != Operation::Update || !exchange.party().is_verified() {
+            return None;
+        }
+        let zone = exchange.request().question.as_ref().map(|zone| &zone.name);
+        Some(Self(Party::verified((exchange.party().without_connection(), zone))))
+    }
+}
+
+/// A reading of both clocks, taken once for a batch of work.
+#[derive(Clone, Copy)]
+pub struct Now {
+    /// The wall clock, for signatures.
+    pub wall: Timestamp,
+    /// The monotonic clock, for deadlines.
+    pub instant: Instant,
+}
+
+impl Now {
+    pub fn read() -> Self {
+        Self { wall: Timestamp::now(), instant: Instant::now() }
+    }
+}
