@@ -1,6 +1,6 @@
 //! A cleared request, from when it leaves for the server until its last reply.
 //!
-//! A transport calls [`Exchange::send`] once, and [`Exchange::receive`] for each reply. [`Phase`] says what
+//! A transport calls [`Exchange::send`] once, and [`Exchange::receive`] for each reply. [`ExchangePhase`] says what
 //! the exchange waits for. The proxy's own questions go on the request's socket, under its ID and key, and so
 //! reach the same view.
 
@@ -34,15 +34,15 @@ use crate::wire::{Flags, Frames, Head, Header, Message, MessageBuilder, Opcode, 
 pub struct Exchange {
     pub(super) request: Box<Request>,
     pub(super) route: Route,
-    phase: Phase,
+    phase: ExchangePhase,
     /// Present once a message has gone out under an upstream key.
     verifier: Option<ReplyVerifier>,
     /// Why the last reply was ignored, which is the best explanation if no good reply comes.
     last_ignored: Option<UpstreamError>,
 }
 
-/// What an exchange waits for. It goes through these from the top down, and most have only `Reply`.
-enum Phase {
+/// What an exchange waits for. It goes through these phases from the top down, and most have only `Reply`.
+enum ExchangePhase {
     /// The answer to a look-up, by which an update is narrowed. The look-ups for an update that came by UDP
     /// go `over_tcp` once an answer has been cut short.
     LookUp { over_tcp: bool },
@@ -88,9 +88,9 @@ pub enum ExchangeEnd {
 impl Exchange {
     pub(super) fn new(request: Box<Request>, route: Route) -> Box<Self> {
         let phase = match &route.narrowed {
-            _ if request.details.is_late => Phase::LateReply,
-            Some(narrowed) if narrowed.has_look_up() => Phase::LookUp { over_tcp: false },
-            _ => Phase::Reply,
+            _ if request.details.is_late => ExchangePhase::LateReply,
+            Some(narrowed) if narrowed.has_look_up() => ExchangePhase::LookUp { over_tcp: false },
+            _ => ExchangePhase::Reply,
         };
         Box::new(Self { request, route, phase, verifier: None, last_ignored: None })
     }
@@ -122,7 +122,7 @@ impl Exchange {
 
     /// Whether the client has had its error, and only the server's late reply is awaited.
     pub fn is_late(&self) -> bool {
-        matches!(self.phase, Phase::LateReply)
+        matches!(self.phase, ExchangePhase::LateReply)
     }
 
     pub fn party(&self) -> Party {
@@ -159,7 +159,7 @@ impl Exchange {
     /// Whether what is to be sent next must go over TCP.
     pub fn needs_tcp(&self) -> bool {
         self.request.peer.transport == Transport::Tcp
-            || matches!(self.phase, Phase::LookUp { over_tcp: true })
+            || matches!(self.phase, ExchangePhase::LookUp { over_tcp: true })
             || self.needs_tls()
     }
 
@@ -182,12 +182,12 @@ impl Exchange {
 
     /// Whether this is an update that waits for the answer to a look-up before it is sent.
     pub fn is_looking_up(&self) -> bool {
-        matches!(self.phase, Phase::LookUp { .. })
+        matches!(self.phase, ExchangePhase::LookUp { .. })
     }
 
     /// Whether part of a transfer has gone to the client.
     pub fn is_streaming(&self) -> bool {
-        matches!(self.phase, Phase::Transfer)
+        matches!(self.phase, ExchangePhase::Transfer)
     }
 
     /// Whether the request may be sent again when the proxy cannot know if it arrived.
@@ -206,13 +206,13 @@ impl Exchange {
         let is_secret_unknown = self.route.secrets.as_ref().is_some_and(|search| !search.has_found);
         if is_secret_unknown && self.route.can_send_only_once(&self.request) {
             // An empty update changes nothing, and unlike a query it meets no `rate-limit`.
-            self.phase = Phase::Secret;
+            self.phase = ExchangePhase::Secret;
             let flags = Flags::from(Opcode::UPDATE) | self.route.header.flags.only(Flags::RD);
             let mut builder = upstream.builder(Header::new(id, flags));
             self.request.question.iter().for_each(|zone| builder.question(zone));
             return self.sign_upstream(builder, now);
         }
-        self.phase = Phase::Reply;
+        self.phase = ExchangePhase::Reply;
         self.request.details.was_sent = true;
         let request = self.request.egress.as_ref().map_or(request, |egress| &egress.bytes);
         let request = self.route.rewritten.as_deref().unwrap_or(request);
@@ -285,18 +285,20 @@ impl Exchange {
         let verified = self.verify(&message, now)?;
         self.last_ignored = None;
         let result = match &mut self.phase {
-            Phase::LookUp { .. } => self.take_look_up(&message, now, out.upstream),
-            Phase::Secret => {
+            ExchangePhase::LookUp { .. } => self.take_look_up(&message, now, out.upstream),
+            ExchangePhase::Secret => {
                 self.send(&[], message.header().id, now, out.upstream);
                 Ok(ExchangeProgress::Continuing)
             }
-            Phase::Reply | Phase::Transfer => self.take_reply(&message, verified, now, out),
-            Phase::Proof(held) => {
+            ExchangePhase::Reply | ExchangePhase::Transfer => {
+                self.take_reply(&message, verified, now, out)
+            }
+            ExchangePhase::Proof(held) => {
                 let (reply, proofs) = held.take_with_proof(&message);
                 let reply = Message::scan(&reply)?;
                 self.filter(&reply, proofs, now, out)
             }
-            Phase::LateReply => {
+            ExchangePhase::LateReply => {
                 // The client has gone, so the report is all that is left to mend.
                 let _ = self.note_result(&message, now);
                 Ok(relayed(Ok(())))
@@ -310,7 +312,7 @@ impl Exchange {
         let flags = reply.header.flags;
         let look_up = self.route.narrowed.as_ref().and_then(|narrowed| narrowed.next_look_up());
         let (opcode, asked) = match (&self.phase, &look_up) {
-            (Phase::Proof(held), _) => (Opcode::QUERY, Some(&held.question)),
+            (ExchangePhase::Proof(held), _) => (Opcode::QUERY, Some(&held.question)),
             (_, Some((opcode, question))) => (*opcode, Some(question)),
             (_, None) => (self.request.header.flags.opcode(), self.request.question.as_ref()),
         };
@@ -335,15 +337,15 @@ impl Exchange {
     ) -> Result<Option<ExchangeProgress>, UpstreamError> {
         let flags = head.header.flags;
         match self.phase {
-            Phase::LookUp { .. } if flags.has(Flags::TC) && !self.needs_tcp() => {
+            ExchangePhase::LookUp { .. } if flags.has(Flags::TC) && !self.needs_tcp() => {
                 return Ok(Some(self.look_up_over_tcp()));
             }
-            Phase::Reply if self.passes_unread(flags) => {
+            ExchangePhase::Reply if self.passes_unread(flags) => {
                 self.request.details.upstream_flags = Some(flags);
                 client.copy(self.relay(now).header(head.header), reply);
             }
             // Old servers truncate in the middle of a record.
-            Phase::Reply | Phase::Proof(_)
+            ExchangePhase::Reply | ExchangePhase::Proof(_)
                 if flags.has(Flags::TC)
                     && self.verifier.is_none()
                     && Message::scan(reply).is_err() =>
@@ -404,7 +406,7 @@ impl Exchange {
             // A server that cannot parse a request does not get as far as its TSIG.
             (
                 ReplyError::Unsigned(Rcode::FORMERR),
-                Phase::Secret | Phase::Reply | Phase::LateReply,
+                ExchangePhase::Secret | ExchangePhase::Reply | ExchangePhase::LateReply,
             ) => UpstreamError::Unparsed,
             (error, _) => error.into(),
         })
@@ -447,8 +449,8 @@ impl Exchange {
                 let update = narrowed.write()?;
                 self.route.rewrite(&update)?;
                 self.route.check_size(self.request.peer.transport)?;
-                if let Phase::LookUp { over_tcp: true } =
-                    mem::replace(&mut self.phase, Phase::Reply)
+                if let ExchangePhase::LookUp { over_tcp: true } =
+                    mem::replace(&mut self.phase, ExchangePhase::Reply)
                 {
                     return Ok(ExchangeProgress::Ended(ExchangeEnd::OtherTransport));
                 }
@@ -461,7 +463,7 @@ impl Exchange {
     /// Has the rest of the look-ups go over TCP. The update itself still goes as it came, since the
     /// server's rules may depend on that.
     fn look_up_over_tcp(&mut self) -> ExchangeProgress {
-        self.phase = Phase::LookUp { over_tcp: true };
+        self.phase = ExchangePhase::LookUp { over_tcp: true };
         ExchangeProgress::Ended(ExchangeEnd::OtherTransport)
     }
 
@@ -535,7 +537,7 @@ impl Exchange {
                 builder.question(&question);
                 self.sign_upstream(builder, now);
                 let reply = reply.as_bytes().to_vec();
-                self.phase = Phase::Proof(Box::new(HeldReply { question, reply, proofs }));
+                self.phase = ExchangePhase::Proof(Box::new(HeldReply { question, reply, proofs }));
                 return Ok(ExchangeProgress::Continuing);
             }
             // Any change would break the server's signature.
@@ -556,7 +558,7 @@ impl Exchange {
         now: Timestamp,
         client: &mut Frames,
     ) -> Result<bool, Failure> {
-        self.phase = Phase::Transfer;
+        self.phase = ExchangePhase::Transfer;
         let tracker = self.route.transfer.as_mut();
         let is_last =
             tracker.map_or(Ok(true), |it| it.is_last(message)).map_err(UpstreamError::from)?;
