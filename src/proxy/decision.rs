@@ -325,23 +325,26 @@ impl<'a> Case<'a, '_> {
         self.clear(self.permit_by_address()?, Basis::Listed, None)
     }
 
-    /// A grant comes before the lists of `[unsigned]`, as it may name an upstream key.
+    /// A grant adds to the lists of `[unsigned]`. It comes first as it may name an upstream key, unless it
+    /// would narrow an update that a list allows whole.
     fn permit_by_address(self) -> Result<Permit<'a>, Denial> {
         let (policy, access) = (&self.rules.policy, self.facts.access());
         let grants = policy.grants.for_address(access.client);
         if grants.is_empty() {
             return self.permit_by_list();
         }
-        let denial = match access.permit(grants, None) {
-            Ok(permit) => return Ok(self.with_listed_recursion(permit)),
-            Err(Denial::Operation(operation)) => Denial::Unsigned(operation),
-            Err(denial) => denial,
+        let granted = match access.permit(grants, None) {
+            Ok(permit) if permit.narrowing.is_none() => {
+                return Ok(self.with_listed_recursion(permit));
+            }
+            Err(Denial::Operation(operation)) => Err(Denial::Unsigned(operation)),
+            granted => granted,
         };
         // In place the lists are open by default, which must not undo the limits of a grant.
-        let is_open_by_default = policy.authority == Authority::Server
+        let is_open_by_default = policy.server_authorizes()
             && !matches!(access.operation, Operation::Query | Operation::Tkey)
             && !policy.unsigned.configured.contains(&access.operation.into());
-        if is_open_by_default { Err(denial) } else { self.permit_by_list().or(Err(denial)) }
+        if is_open_by_default { granted } else { self.permit_by_list().or(granted) }
     }
 
     fn permit_by_list(self) -> Result<Permit<'a>, Denial> {

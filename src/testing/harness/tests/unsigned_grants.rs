@@ -59,3 +59,20 @@ fn an_unsigned_update_is_narrowed_like_a_signed_one() {
     assert_eq!(h.send(&deletion).rcode(), NOERROR);
     assert_eq!(h.server.zone, [mail]);
 }
+
+#[test]
+fn a_grant_takes_nothing_from_an_address_that_a_list_has() {
+    let settings = "unsigned.update = ['127.0.0.1']\n\
+        [[grant]]\nunsigned = true\nfrom = ['127.0.0.0/8']\nallow = ['update']\ntypes = ['A']";
+    let deletion = request(UPDATE).authority(meta_record("pc.example.test", ANY, b""));
+    let mail = record("pc.example.test", MX, &[0; 3]);
+    for mut h in [Harness::new(settings), in_place(settings)] {
+        for (address, left) in [("127.0.0.2", vec![mail.clone()]), ("127.0.0.1", vec![])] {
+            h.server.zone = vec![mail.clone()];
+            h.move_client(address);
+            assert_eq!((h.send(&deletion).rcode(), &h.server.zone), (NOERROR, &left));
+        }
+        let foreign = deletion.clone().additional(unknown_sig0());
+        assert_eq!(h.send(&foreign).rcode(), NOERROR);
+    }
+}
