@@ -52,6 +52,11 @@ pub(super) fn permit<'a>(
     narrowed.ok_or_else(|| check(grants).err().unwrap_or(Denial::MixedUpstreamKeys))
 }
 
+/// The server deletes a delegation's DS with its last NS record, which is fine if any grant covers the DS.
+fn covers_ds(grants: &[&Grant]) -> bool {
+    grants.iter().any(|grant| grant.covers_type(Type::DS))
+}
+
 /// The check of one update against grants that add up.
 struct UpdateCheck<'a, 'g> {
     grants: &'a [&'g Grant],
@@ -164,8 +169,9 @@ impl<'g> UpdateCheck<'_, 'g> {
             self.note_used(&grants);
             return self.check_name_deletion(owner, record, &grants);
         }
-        if rtype == Type::NS {
-            self.note_ns_change(&owner, record, &grants);
+        let covers_ds = covers_ds(&grants);
+        if rtype == Type::NS && !covers_ds {
+            self.note_ns_change(&owner, record);
         }
 
         narrow(&mut grants, |grant| grant.covers_type(rtype)).ok_or_else(|| match rtype {
@@ -178,7 +184,7 @@ impl<'g> UpdateCheck<'_, 'g> {
                 .ok_or_else(|| Denial::HidesException(owner.clone(), rtype))?;
         }
 
-        if !adds && rtype == Type::NS && owner != *self.zone {
+        if !adds && rtype == Type::NS && owner != *self.zone && !covers_ds {
             narrow(&mut grants, |grant| !grant.keeps_delegations())
                 .ok_or_else(|| Denial::Type(owner.clone(), Type::DS))?;
         }
@@ -200,9 +206,8 @@ impl<'g> UpdateCheck<'_, 'g> {
         Ok(())
     }
 
-    fn note_ns_change(&mut self, owner: &Name, record: &Record<'_>, grants: &[&Grant]) {
-        let covers_ds = grants.iter().any(|grant| grant.covers_type(Type::DS));
-        if record.section == Section::Authority && owner != self.zone && !covers_ds {
+    fn note_ns_change(&mut self, owner: &Name, record: &Record<'_>) {
+        if record.section == Section::Authority && owner != self.zone {
             self.delegations.entry(owner.clone()).or_default().note(record);
         }
     }
@@ -222,12 +227,14 @@ impl<'g> UpdateCheck<'_, 'g> {
                     .or_insert(Guard::Targets(targets));
             }
         }
+        let covers_ds = covers_ds(grants);
         let is_covered = |&rtype: &Type| {
-            let keeps = |grant: &Grant| rtype == Type::NS && grant.keeps_delegations();
+            let keeps =
+                |grant: &Grant| rtype == Type::NS && !covers_ds && grant.keeps_delegations();
             grants.iter().any(|grant| grant.covers_type(rtype) && !keeps(grant))
         };
-        if is_covered(&Type::NS) {
-            self.note_ns_change(&owner, record, grants);
+        if is_covered(&Type::NS) && !covers_ds {
+            self.note_ns_change(&owner, record);
         }
         let granted = match grants.iter().find(|grant| grant.types.is_none()) {
             Some(open) => {

@@ -273,3 +273,16 @@ fn a_wildcard_with_a_granted_target_must_be_listed() {
         assert_eq!(update(&mut h, &wildcard), rcode);
     }
 }
+
+#[test]
+fn a_grant_for_ds_adds_to_one_that_excepts_it() {
+    let delegation = vec![record(PC, NS, &name(OTHER)), record(PC, DS, &[0, 1, 13, 2, 7])];
+    let both = format!("except_types = ['DS']\n{}", grant("types = ['DS']"));
+    for mut h in both_modes(&both) {
+        for change in [deleting_all(NS), deleting_all(ANY), deleting(delegation[0].clone())] {
+            h.server.zone.clone_from(&delegation);
+            assert_eq!(update(&mut h, &[change]), NOERROR);
+            assert!(!types_left(&h).contains(&NS));
+        }
+    }
+}
