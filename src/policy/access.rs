@@ -6,7 +6,7 @@ use super::Identity;
 use super::grant::Right;
 use super::grants::{GrantList, narrow};
 use super::{Denial, Grant, Operation, Permit, update};
-use crate::wire::{Flags, Message, Name, Type};
+use crate::wire::{Flags, Message, Name, Section, Type};
 
 /// What the policy looks at in a request.
 #[derive(Clone, Copy)]
@@ -94,8 +94,17 @@ impl<'m> AccessRequest<'m> {
         grants: &[&'a Grant],
         identity: Option<&Identity>,
     ) -> Permit<'a> {
+        self.permit_query_about(self.name(), grants, identity)
+    }
+
+    fn permit_query_about<'a>(
+        &self,
+        name: &Name,
+        grants: &[&'a Grant],
+        identity: Option<&Identity>,
+    ) -> Permit<'a> {
         let admitting = || grants.iter().filter(|grant| self.may_use(grant));
-        let enclosing = || admitting().filter(|grant| grant.encloses(self.name(), identity));
+        let enclosing = || admitting().filter(|grant| grant.encloses(name, identity));
         let nearest = enclosing().next().or_else(|| admitting().next());
         let recursing = enclosing().find(|grant| grant.has(Right::Recursion)).copied();
         let asks_to_recurse = self.message.header().flags.has(Flags::RD);
@@ -107,7 +116,7 @@ impl<'m> AccessRequest<'m> {
                 GrantList::new()
             },
             upstream_key: nearest.and_then(|grant| grant.upstream_key.as_deref()),
-            narrowing: None,
+            ..Permit::default()
         }
     }
 
@@ -115,16 +124,57 @@ impl<'m> AccessRequest<'m> {
     /// key may see more than that one, so the query gets it only by a grant that covers the query.
     pub fn permit_query_without_default_key<'a>(
         &self,
-        mut grants: GrantList<'a>,
+        grants: GrantList<'a>,
         identity: Option<&Identity>,
     ) -> Result<Permit<'a>, Denial> {
-        let asks_for_zone =
-            self.message.head.question.as_ref().is_some_and(|question| question.qtype == Type::SOA);
-        let covers = |grant: &Grant| grant.covers_query(self.name(), asks_for_zone, identity);
+        let question = self.message.head.question.as_ref();
+        let asks_for_zone = question.is_some_and(|question| question.qtype == Type::SOA);
+        self.permit_covered_query(self.name(), asks_for_zone, grants, identity)
+            .ok_or(Denial::Address(self.operation))
+    }
+
+    fn permit_covered_query<'a>(
+        &self,
+        name: &Name,
+        asks_for_zone: bool,
+        mut grants: GrantList<'a>,
+        identity: Option<&Identity>,
+    ) -> Option<Permit<'a>> {
+        let covers = |grant: &Grant| grant.covers_query(name, asks_for_zone, identity);
         narrow(&mut grants, |grant| {
             self.may_use(grant) && (grant.upstream_key.is_some() || covers(grant))
-        })
-        .ok_or(Denial::Address(self.operation))?;
-        Ok(self.permit_query(&grants, identity))
+        })?;
+        let permit = self.permit_query_about(name, &grants, identity);
+        // A CNAME or an MX that the sender has put at its own name would bring it other names' records.
+        let may_read = |grant: &&Grant| grant.upstream_key.is_none() && grant.reads();
+        let only_asked_name = permit.upstream_key.is_none() && !grants.iter().any(may_read);
+        Some(Permit { only_asked_name, ..permit })
+    }
+
+    /// Checks that an update under `update`'s key tests only names that its sender may change or query under
+    /// that key. A prerequisite tells what a query would, in the view that the update reaches.
+    pub fn check_prerequisites(
+        &self,
+        update: &Permit<'_>,
+        grants: &[&Grant],
+        identity: Option<&Identity>,
+    ) -> Result<(), Denial> {
+        let is_same_key = |key: Option<&Name>| key == update.upstream_key;
+        let may_test = |name: &Name| {
+            let may_change = |grant: &&Grant| {
+                is_same_key(grant.upstream_key.as_deref())
+                    && self.may_use(grant)
+                    && grant.covers_query(name, false, identity)
+            };
+            grants.iter().any(may_change)
+                || self
+                    .permit_covered_query(name, false, GrantList::from_slice(grants), identity)
+                    .is_some_and(|query| is_same_key(query.upstream_key))
+        };
+        let mut owners =
+            self.message.section(Section::Answer).filter_map(|record| record.owner().ok());
+        // The server refuses a name outside the zone before it looks at any data.
+        let hidden = owners.find(|owner| owner.is_within(self.name()) && !may_test(owner));
+        hidden.map_or(Ok(()), |owner| Err(Denial::Prerequisite(owner)))
     }
 }

@@ -85,10 +85,14 @@ impl Grant {
         identity: Option<&Identity>,
     ) -> bool {
         let is_above_names = || passes(&self.names, |pattern| pattern.reaches_into(name, identity));
-        let reads = self.has(Right::Transfer) || self.has(Right::Recursion);
         let updates = self.has(Right::Update)
             && (self.covers_name(name, identity) || asks_for_zone && is_above_names());
-        self.encloses(name, identity) && (reads || updates)
+        self.encloses(name, identity) && (self.reads() || updates)
+    }
+
+    /// Whether the grant lets its holder see any name in its zones.
+    pub(super) fn reads(&self) -> bool {
+        self.has(Right::Transfer) || self.has(Right::Recursion)
     }
 
     pub(super) fn limits_names(&self) -> bool {

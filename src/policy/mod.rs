@@ -174,6 +174,8 @@ impl Default for UnsignedAccess {
 pub struct Permit<'a> {
     /// Whether a query may reach the upstream's resolver and cache.
     pub recursion: bool,
+    /// Whether the reply to a query must lose the records of other names than the one asked for.
+    pub only_asked_name: bool,
     /// The key to sign with toward the server, in place of the default upstream key.
     pub upstream_key: Option<&'a Name>,
     /// What must change in an update before it goes to the server.
@@ -257,6 +259,10 @@ pub enum Denial {
     Delegation(Name),
     #[error("no grant covers name {0} (type {1})")]
     Name(Name, Type),
+    #[error(
+        "a prerequisite tests {0}, which this identity may neither change nor query under the update's upstream key"
+    )]
+    Prerequisite(Name),
     #[error("the name {0} is not in the update's zone")]
     OutsideZone(Name),
     #[error(

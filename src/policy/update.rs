@@ -103,8 +103,7 @@ impl NsChanges {
 
 impl<'g> UpdateCheck<'_, 'g> {
     fn run(mut self) -> Result<Permit<'g>, Denial> {
-        // Prerequisites change nothing and reveal no more than a query. Additional records count,
-        // since a server may take glue from them (RFC 2136 section 2.6).
+        // Additional records count, since a server may take glue from them (RFC 2136 section 2.6).
         let changes = self.message.records().filter(|record| record.section != Section::Answer);
         for record in changes.filter(|record| record.rtype != Type::OPT) {
             self.check(&record).map_err(|denial| self.fault().unwrap_or(denial))?;
@@ -122,10 +121,10 @@ impl<'g> UpdateCheck<'_, 'g> {
             self.used.push(self.grants[0]);
         }
         Ok(Permit {
-            recursion: false,
             upstream_key: self.grants[0].upstream_key.as_deref(),
             narrowing: (!self.narrowing.is_empty()).then(|| Box::new(self.narrowing)),
             grants: self.used,
+            ..Permit::default()
         })
     }
 

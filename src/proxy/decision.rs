@@ -178,7 +178,7 @@ impl<'a> From<Result<Clearance<'a>, Failure>> for Decision<'a> {
 /// is no [`Exchange`](super::Exchange) without one.
 pub struct Clearance<'a> {
     form: Form,
-    recursion: Recursion,
+    visibility: Visibility,
     narrowing: Option<Box<Narrowing>>,
     basis: Basis<'a>,
 }
@@ -188,8 +188,8 @@ impl<'a> Clearance<'a> {
         &self.form
     }
 
-    pub fn recursion(&self) -> Recursion {
-        self.recursion
+    pub fn visibility(&self) -> Visibility {
+        self.visibility
     }
 
     /// What must change in an update before it goes to the server.
@@ -201,12 +201,12 @@ impl<'a> Clearance<'a> {
         &self.basis
     }
 
-    pub(super) fn into_terms(self) -> (Form, Recursion, Option<Box<Narrowing>>) {
-        (self.form, self.recursion, self.narrowing)
+    pub(super) fn into_terms(self) -> (Form, Visibility, Option<Box<Narrowing>>) {
+        (self.form, self.visibility, self.narrowing)
     }
 
     fn as_it_came(basis: Basis<'a>) -> Self {
-        Self { form: Form::AsItCame, recursion: Recursion::Allowed, narrowing: None, basis }
+        Self { form: Form::AsItCame, visibility: Visibility::ALL, narrowing: None, basis }
     }
 }
 
@@ -240,18 +240,17 @@ pub enum Form {
     },
 }
 
-/// Whether a query may reach the server's resolver and cache.
+/// What a client may see of the reply to its query.
 #[derive(Clone, Copy, PartialEq)]
-pub enum Recursion {
-    Allowed,
-    /// The client gets only what is in the server's own zones.
-    Refused,
+pub struct Visibility {
+    /// Whether it may use the server's resolver and cache, and not only the server's own zones.
+    pub recursion: bool,
+    /// Whether it gets the records of other names than the one that it has asked for.
+    pub other_names: bool,
 }
 
-impl From<bool> for Recursion {
-    fn from(is_allowed: bool) -> Self {
-        if is_allowed { Self::Allowed } else { Self::Refused }
-    }
+impl Visibility {
+    pub const ALL: Self = Self { recursion: true, other_names: true };
 }
 
 /// The grant or rule that has allowed a request.
@@ -333,7 +332,8 @@ impl<'a> Case<'a, '_> {
         if grants.is_empty() {
             return self.permit_by_list();
         }
-        let granted = match access.permit(grants, None) {
+        let has_own_key = names_upstream_key(&grants);
+        let granted = match self.permit_in_view(grants, None, has_own_key) {
             Ok(permit) if permit.narrowing.is_none() => {
                 return Ok(self.with_listed_recursion(permit));
             }
@@ -393,7 +393,7 @@ impl<'a> Case<'a, '_> {
     fn verified_in_place(self, sender: &'a VerifiedSender<'a>) -> Result<Clearance<'a>, Failure> {
         let clearance = self.unless_for_primarys_proxy(self.by_grants_in_place(sender)?);
         let is_unchanged = clearance.narrowing.is_none()
-            && (clearance.recursion == Recursion::Allowed
+            && (clearance.visibility == Visibility::ALL
                 || self.facts.operation != Operation::Query);
         let is_clients = |key: &Key| sender.tsig_key.is_some_and(|used| used.name == key.name);
         match clearance.form {
@@ -446,7 +446,26 @@ impl<'a> Case<'a, '_> {
     }
 
     fn permit_by_grants(self, sender: &'a VerifiedSender<'a>) -> Result<Permit<'a>, Denial> {
-        self.facts.access().permit(self.grants_of(sender), Some(&sender.owner.identity))
+        let grants = self.grants_of(sender);
+        let has_own_key = self.has_own_upstream_key(sender, &grants);
+        self.permit_in_view(grants, Some(&sender.owner.identity), has_own_key)
+    }
+
+    /// Decides by `grants`. A sender that `has_own_key` may reach several views, and must not use an update in
+    /// one of them to learn what its queries are kept from.
+    fn permit_in_view(
+        self,
+        grants: GrantList<'a>,
+        identity: Option<&Identity>,
+        has_own_key: bool,
+    ) -> Result<Permit<'a>, Denial> {
+        let access = self.facts.access();
+        if access.operation != Operation::Update || !has_own_key {
+            return access.permit(grants, identity);
+        }
+        let permit = access.permit(grants.clone(), identity)?;
+        access.check_prerequisites(&permit, &grants, identity)?;
+        Ok(permit)
     }
 
     fn permit_query(self, sender: &'a VerifiedSender<'a>) -> Result<Permit<'a>, Denial> {
@@ -460,10 +479,11 @@ impl<'a> Case<'a, '_> {
     /// A team's grant sends it to the guest view by an `upstream_key`. It must not get the default key,
     /// and so the inner view, by asking from another address or by acting for a host.
     fn has_own_upstream_key(self, sender: &VerifiedSender<'_>, grants: &[&Grant]) -> bool {
-        let names_key = |grants: &[&Grant]| grants.iter().any(|grant| grant.upstream_key.is_some());
-        names_key(grants)
+        names_upstream_key(grants)
             || sender.gateway.as_ref().is_some_and(|gateway| {
-                names_key(&self.rules.policy.grants.of(&gateway.identity, gateway.own_grants()))
+                names_upstream_key(
+                    &self.rules.policy.grants.of(&gateway.identity, gateway.own_grants()),
+                )
             })
     }
 
@@ -530,7 +550,10 @@ impl<'a> Case<'a, '_> {
             },
         };
         let basis = Basis::of(permit.grants, basis);
-        Ok(Clearance { recursion: permit.recursion.into(), ..Clearance::as_it_came(basis) })
+        Ok(Clearance {
+            visibility: Visibility { recursion: permit.recursion, ..Visibility::ALL },
+            ..Clearance::as_it_came(basis)
+        })
     }
 
     /// A grant that would change the request or sign it cannot apply to a foreign one.
@@ -642,14 +665,14 @@ impl<'a> Case<'a, '_> {
             (None, Some(key)) => Form::Signed { key: key.clone(), is_chosen: false },
             (None, None) => Form::Unsigned,
         };
-        let Permit { recursion, narrowing, grants, .. } = permit;
-        Ok(Clearance {
-            form,
-            recursion: recursion.into(),
-            narrowing,
-            basis: Basis::of(grants, basis),
-        })
+        let Permit { recursion, only_asked_name, narrowing, grants, .. } = permit;
+        let visibility = Visibility { recursion, other_names: !only_asked_name };
+        Ok(Clearance { form, visibility, narrowing, basis: Basis::of(grants, basis) })
     }
+}
+
+fn names_upstream_key(grants: &[&Grant]) -> bool {
+    grants.iter().any(|grant| grant.upstream_key.is_some())
 }
 
 impl<'a> Basis<'a> {

@@ -149,9 +149,10 @@ impl Failure {
                 Denial::Plaintext(_) => Cause::TlsRequired,
                 Denial::Address(_) => Cause::AddressNotGranted,
                 Denial::Zone(..) => Cause::ZoneNotGranted,
-                Denial::Name(..) | Denial::OutsideZone(_) | Denial::HidesException(..) => {
-                    Cause::NameNotGranted
-                }
+                Denial::Name(..)
+                | Denial::Prerequisite(_)
+                | Denial::OutsideZone(_)
+                | Denial::HidesException(..) => Cause::NameNotGranted,
                 Denial::Faulty(..) => Cause::Malformed,
                 Denial::Target(..) | Denial::ForeignTarget(..) => Cause::TargetNotGranted,
                 Denial::Type(..)

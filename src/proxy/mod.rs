@@ -63,7 +63,7 @@ use std::time::Duration;
 use arc_swap::{ArcSwap, ArcSwapOption};
 
 pub use self::cause::Cause;
-pub use self::decision::{Decision, Facts, Form, Recursion, decide};
+pub use self::decision::{Decision, Facts, Form, decide};
 pub use self::destination::{HostPort, RemoteServer, ServerPath, UpstreamChoice};
 pub use self::egress::{EgressListenerState, EgressSession};
 pub use self::egress_config::{EgressConfig, KeySource};

@@ -116,3 +116,39 @@ def test_upstream_key_keeps_the_upstreams_views_and_update_policy_at_work(start)
     assert ask(proxy, mixed, APPS).rcode() == REFUSED
     proxy.explains("no_grant", "different upstream keys")
     eventually(lambda: proxy.metric("upstream_key_accepted") == 2, "a probe with each key")
+
+
+@pytest.mark.parametrize("inner_grant", ["", 'upstream_key = "inner"'], ids=["default key", "named key"])
+def test_a_name_to_update_in_the_inner_view_shows_no_other_name_there(start, inner_grant):
+    guest, inner = Key("guest"), Key("inner")
+    keys = f"key inner; key {UPSTREAM.name};"
+    views = f"""
+        view inner {{ match-clients {{ {keys} }};
+            zone "{ZONE}" {{ type primary; file "zone"; allow-update {{ {keys} }}; }}; }};
+        view guest {{ match-clients {{ any; }}; }};"""
+    grants = [
+        f'allow = ["update"]\nnames = ["own.{ZONE}"]\n{inner_grant}',
+        'allow = ["notify"]\nupstream_key = "guest"',
+    ]
+    # A named key would get every query if its grant came first.
+    settings = "".join(f'[[grant]]\nidentity = "apps"\n{it}\n' for it in grants[:: -1 if inner_grant else 1])
+    bind = start(Bind, keys=[guest, inner, UPSTREAM], zones=views, records="secret A 192.0.2.66\n")
+    proxy = start(Proxy, bind, settings, [APPS, guest, inner], True)
+
+    def update(*commands):
+        return nsupdate(proxy, *commands, key=APPS)
+
+    for prerequisite in ["yxdomain secret", "nxdomain secret", "yxdomain absent", "nxdomain absent"]:
+        assert "REFUSED" in update(f"prereq {prerequisite}.{ZONE}").stdout
+    proxy.explains("name_not_granted", "a prerequisite tests")
+    assert update(f"prereq nxdomain own.{ZONE}", f"update add own.{ZONE} 60 TXT mine").returncode == 0
+    assert bool(ask(proxy, query(f"own.{ZONE}", "TXT"), APPS).answer) == (not inner_grant)
+
+    seen = set()
+    for record, rdtype in [("CNAME secret", "A"), ("CNAME absent", "A"), ("MX 1 secret", "MX")]:
+        changes = [f"update delete own.{ZONE}", f"update add own.{ZONE} 60 {record}.{ZONE}."]
+        assert update(*changes).returncode == 0
+        reply = ask(proxy, query(f"own.{ZONE}", rdtype), APPS)
+        assert "192.0.2.66" not in reply.to_text()
+        seen.add((reply.rcode(), *map(len, reply.sections[1:])))
+    assert seen == {(REFUSED, 0, 0, 0) if inner_grant else (NOERROR, 1, 0, 0)}

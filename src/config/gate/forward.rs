@@ -9,7 +9,7 @@ use crate::key::{Algorithm, Key, Secret};
 use crate::named::{Action, Locality, ReceivedAs, Requester};
 use crate::policy::{Grant, Identity, Operation};
 use crate::proxy::{
-    Decision, Facts, Form, Recursion, RemoteServer, Rules, Sender, TlsUse, VerifiedSender, decide,
+    Decision, Facts, Form, RemoteServer, Rules, Sender, TlsUse, VerifiedSender, decide,
 };
 use crate::wire::{Flags, Frames, Header, Message, Name, Question, Type};
 
@@ -106,7 +106,7 @@ impl<'a> GateModel<'a> {
         };
         let Decision::Forward(clearance) = decide(self.rules, &sender, facts) else { return None };
         let needs_recursion = matches!(action, Action::Recursion | Action::ReadCache);
-        if needs_recursion && clearance.recursion() != Recursion::Allowed {
+        if needs_recursion && !clearance.visibility().recursion {
             return None;
         }
         let (key, has_chosen_key) = match clearance.form() {

@@ -6,8 +6,8 @@
 
 mod empty_update;
 mod narrowed_update;
-mod recursion_filter;
 mod relay;
+mod reply_filter;
 mod route;
 mod secret_search;
 mod transfer;
@@ -15,8 +15,8 @@ mod transfer;
 use std::mem;
 
 pub use self::empty_update::EmptyUpdate;
-use self::recursion_filter::{FilterAction, HeldReply, ZoneProof};
 use self::relay::Relay;
+use self::reply_filter::{FilterAction, HeldReply, ZoneProof};
 pub(super) use self::route::Route;
 use super::destination::Destination;
 use super::failure::{Failure, UpstreamError};
@@ -50,7 +50,7 @@ enum ExchangePhase {
     Secret,
     /// The reply to the request itself.
     Reply,
-    /// The answer to a question of the recursion filter's, for which that reply is held back.
+    /// The answer to a question of the reply filter's, for which that reply is held back.
     Proof(Box<HeldReply>),
     /// The next message of a transfer.
     Transfer,
@@ -371,12 +371,8 @@ impl Exchange {
         (is_unsigned || is_accepted_query)
             && route.transfer.is_none()
             && route.narrowed.is_none()
-            && !self.needs_filtering(flags)
+            && !reply_filter::needs_filtering(flags, route.visibility)
             && !may_have_hop_options
-    }
-
-    fn needs_filtering(&self, flags: Flags) -> bool {
-        self.route.filters_recursion() && recursion_filter::needs_filtering(flags)
     }
 
     /// Verifies a reply. One that is signed with a secret which seemed rejected is accepted too.
@@ -494,7 +490,7 @@ impl Exchange {
             let is_last = self.stream(reply, verified, now, out.client)?;
             return Ok(if is_last { relayed(result) } else { ExchangeProgress::Continuing });
         }
-        if self.needs_filtering(reply.header().flags) {
+        if reply_filter::needs_filtering(reply.header().flags, self.route.visibility) {
             return self.filter(reply, Vec::new(), now, out);
         }
         if self.operation() == Operation::Transfer && self.needs_tls() {
@@ -521,7 +517,7 @@ impl Exchange {
         Ok(())
     }
 
-    /// Passes on as much of `reply` as comes from the server's own zones, or asks for one more proof.
+    /// Passes on as much of `reply` as the client may see, or asks for one more proof.
     fn filter(
         &mut self,
         reply: &Message<'_>,
@@ -529,7 +525,8 @@ impl Exchange {
         now: Timestamp,
         out: &mut ExchangeOutputs<'_>,
     ) -> Result<ExchangeProgress, Failure> {
-        let action = recursion_filter::filter(reply, &proofs).map_err(UpstreamError::from)?;
+        let action = reply_filter::filter(reply, &proofs, self.route.visibility)
+            .map_err(UpstreamError::from)?;
         match (action, self.request.unverified()) {
             (FilterAction::Pass, _) => self.relay(now).message(reply, out.client)?,
             (FilterAction::Ask(question), _) => {

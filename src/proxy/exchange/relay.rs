@@ -24,7 +24,7 @@ impl Relay<'_> {
     /// The header that the client sees in place of the server's.
     pub(super) fn header(&self, header: Header) -> Header {
         let mut flags = header.flags;
-        if self.route.filters_recursion() && self.request.unverified().is_none() {
+        if !self.route.visibility.recursion && self.request.unverified().is_none() {
             flags = flags.without(Flags::RA) | self.request.header.flags.only(Flags::RD);
         }
         // The proxy must not sign an AD bit that nothing protected (RFC 8945 section 5.5).

@@ -8,7 +8,7 @@ use super::secret_search::SecretSearch;
 use super::transfer::TransferTracker;
 use crate::key::{Key, tsig};
 use crate::policy::{Narrowing, Operation};
-use crate::proxy::decision::{Clearance, EgressClearance, Form, Recursion};
+use crate::proxy::decision::{Clearance, EgressClearance, Form, Visibility};
 use crate::proxy::destination::Destination;
 use crate::proxy::egress::EgressSession;
 use crate::proxy::failure::Failure;
@@ -31,7 +31,7 @@ pub struct Route {
     /// The route to take instead if the server rejects the client's own signature during an overlap.
     pub(super) resigned: Option<Box<Route>>,
     /// What the client may see of the reply to a query.
-    pub(super) recursion: Recursion,
+    pub(super) visibility: Visibility,
     /// The header and the length of the body that go upstream.
     pub(super) header: Header,
     pub(super) body_len: usize,
@@ -51,12 +51,12 @@ impl Route {
         rules: &Rules,
         now: Timestamp,
     ) -> Result<Self, Failure> {
-        let (form, recursion, narrowing) = clearance.into_terms();
+        let (form, visibility, narrowing) = clearance.into_terms();
         let unchanged = || Self::unchanged(request, message, rules.destination());
         let (key, is_clients) = match form {
             Form::AsItCame if request.is_verified() => return Ok(unchanged()),
             Form::AsItCame | Form::Unsigned => {
-                return unchanged().changed(request, message, None, recursion, narrowing);
+                return unchanged().changed(request, message, None, visibility, narrowing);
             }
             Form::ClientsKey(key) => (key, true),
             Form::Signed { key, .. } => (key, false),
@@ -69,7 +69,7 @@ impl Route {
             return Ok(unchanged());
         }
         let mut resigned =
-            unchanged().changed(request, message, Some(key), recursion, narrowing)?;
+            unchanged().changed(request, message, Some(key), visibility, narrowing)?;
         if secrets.is_some() {
             resigned.rewritten.get_or_insert_with(|| message.as_bytes().into());
             resigned.secrets = secrets;
@@ -95,7 +95,7 @@ impl Route {
         let (server, timeout) = (Some(session.server.clone()), clearance.timeout());
         let unchanged =
             Self::unchanged(request, message, Destination { server, timeout, failover: None });
-        unchanged.changed(request, message, Some(session.key.clone()), Recursion::Allowed, None)
+        unchanged.changed(request, message, Some(session.key.clone()), Visibility::ALL, None)
     }
 
     fn of_bytes(header: Header, bytes: &[u8], destination: Destination) -> Self {
@@ -105,7 +105,7 @@ impl Route {
             verbatim: true,
             secrets: None,
             resigned: None,
-            recursion: Recursion::Allowed,
+            visibility: Visibility::ALL,
             header,
             body_len: bytes.len() - Header::LEN,
             rewritten: None,
@@ -127,7 +127,7 @@ impl Route {
         request: &Request,
         message: &Message<'_>,
         key: Option<Arc<Key>>,
-        recursion: Recursion,
+        visibility: Visibility,
         narrowing: Option<Box<Narrowing>>,
     ) -> Result<Self, Failure> {
         if request.is_verified() || key.is_some() {
@@ -146,8 +146,10 @@ impl Route {
             self.narrowed = Some(narrowed);
         }
         self.check_size(request.peer.transport)?;
-        if request.operation == Operation::Query && recursion != Recursion::Allowed {
-            self.recursion = recursion;
+        if request.operation == Operation::Query {
+            self.visibility = visibility;
+        }
+        if !self.visibility.recursion {
             self.header.flags = self.header.flags.without(Flags::RD);
         }
         Ok(self)
@@ -158,10 +160,6 @@ impl Route {
         let (key, narrowed) = (self.key.clone(), self.narrowed.take());
         let destination = self.destination.clone();
         Self { destination, key, narrowed, rewritten: None, secrets: None, resigned: None, ..*self }
-    }
-
-    pub(super) fn filters_recursion(&self) -> bool {
-        self.recursion != Recursion::Allowed
     }
 
     /// Whether `request` is an update that must not go again under another secret. The server's rejection of

@@ -13,7 +13,7 @@ use self::assumed_sender::AssumedSender;
 pub use self::question::{AccessQuestion, RequestKind};
 use super::Proxy;
 use super::cause::Cause;
-use super::decision::{Basis, Clearance, Decision, Facts, Form, Recursion, decide};
+use super::decision::{Basis, Clearance, Decision, Facts, Form, decide};
 use super::failure::Failure;
 use super::peer::{Peer, TlsUse, Transport};
 use super::rules::Rules;
@@ -83,8 +83,7 @@ pub(super) fn explain(
     let decision = decide(rules, if is_ignored { &Sender::Ignored } else { &sender }, facts);
     let (result, clearance) = match &decision {
         Decision::Forward(clearance)
-            if question.action == RequestKind::Recursion
-                && clearance.recursion() != Recursion::Allowed =>
+            if question.action == RequestKind::Recursion && !clearance.visibility().recursion =>
         {
             (Err(Failure::Recursion), None)
         }
@@ -186,8 +185,11 @@ fn conditions(
                 "the proxy narrows the update to the granted types and targets, by what the zone holds",
             );
         }
-        if question.action == RequestKind::Query && clearance.recursion() == Recursion::Refused {
+        if question.action == RequestKind::Query && !clearance.visibility().recursion {
             notes.push("the client gets only what is in the server's own zones");
+        }
+        if !clearance.visibility().other_names {
+            notes.push("the client gets only the records of the name that it asks for");
         }
         if rules.policy.server_authorizes() {
             notes.push("the server's own rules then decide");

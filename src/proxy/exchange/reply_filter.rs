@@ -1,23 +1,29 @@
-//! Keeps the server's cache from clients that may not use recursion. Start at [`filter`].
+//! Takes out of a reply what its client may not see. Start at [`filter`].
 //!
-//! The server sees the proxy, not the client. Even with RD cleared it answers from its cache, gives
+//! Most of this keeps the server's cache from clients that may not use recursion. The server sees the proxy,
+//! not the client. Even with RD cleared it answers from its cache, gives
 //! cached referrals, follows a CNAME into the cache and adds cached addresses. AA covers only the
 //! first name in a reply, so for any other name the proxy asks the server whether that is in one of
 //! its own zones. A server that offers the proxy no recursion needs none of this.
 
 use std::mem;
 
+use crate::proxy::decision::Visibility;
 use crate::wire::{Error, Flags, Message, Name, Question, Rcode, Record, Section, Type};
 
 /// Bounds the questions about one reply. Resolvers give up on CNAME chains at about this length.
 const MAX_PROOFS: usize = 12;
 
-/// Whether a reply with these flags could hold data from the server's cache.
-pub(super) fn needs_filtering(flags: Flags) -> bool {
+/// Whether a reply with these flags could hold anything that is not within `visibility`.
+pub(super) fn needs_filtering(flags: Flags, visibility: Visibility) -> bool {
+    !visibility.other_names || !visibility.recursion && may_be_from_cache(flags)
+}
+
+fn may_be_from_cache(flags: Flags) -> bool {
     flags.has(Flags::RA) || !flags.has(Flags::AA)
 }
 
-/// What to do with a reply for a client that may not use recursion.
+/// What to do with a reply.
 pub(super) enum FilterAction {
     Pass,
     Refuse,
@@ -55,18 +61,21 @@ pub(super) struct ZoneProof {
 }
 
 /// Decides how much of `reply` the client may see, given the `proofs` gathered so far.
-pub(super) fn filter(reply: &Message<'_>, proofs: &[ZoneProof]) -> Result<FilterAction, Error> {
-    let flags = reply.header().flags;
+pub(super) fn filter(
+    reply: &Message<'_>,
+    proofs: &[ZoneProof],
+    visibility: Visibility,
+) -> Result<FilterAction, Error> {
     let filter = ReplyFilter { reply, proofs };
-    let has = |rtype| reply.section(Section::Authority).find(|record| record.rtype == rtype);
-    let answered = reply.header().count(Section::Answer) > 0
-        || flags.rcode() == Rcode::NXDOMAIN
-        || has(Type::SOA).is_some();
-    match (&reply.head.question, has(Type::NS)) {
-        (Some(question), _) if flags.has(Flags::AA) => filter.authoritative(question),
-        _ if answered => Ok(FilterAction::Refuse),
-        (_, Some(delegation)) if flags.has(Flags::RA) => filter.referral(&delegation.owner()?),
-        _ => Ok(FilterAction::Pass),
+    let is_cache_hidden = !visibility.recursion && may_be_from_cache(reply.header().flags);
+    let action = if is_cache_hidden { filter.own_zones()? } else { FilterAction::Pass };
+    match (action, &reply.head.question) {
+        (FilterAction::Pass | FilterAction::Trim { .. }, Some(question))
+            if !visibility.other_names =>
+        {
+            filter.asked_name(&question.name)
+        }
+        (action, _) => Ok(action),
     }
 }
 
@@ -76,6 +85,31 @@ struct ReplyFilter<'a> {
 }
 
 impl ReplyFilter<'_> {
+    /// Keeps the records of `name`, and the SOA by which a client finds its zone. Behind an alias, even the
+    /// result code and that SOA are about another name.
+    fn asked_name(&self, name: &Name) -> Result<FilterAction, Error> {
+        let is_alias =
+            self.reply.section(Section::Answer).any(|record| record.rtype == Type::CNAME);
+        let rcode = if is_alias { Rcode::NOERROR } else { self.reply.header().flags.rcode() };
+        self.trim(rcode, |record| {
+            Ok(record.owner()? == *name || record.rtype == Type::SOA && !is_alias)
+        })
+    }
+
+    fn own_zones(&self) -> Result<FilterAction, Error> {
+        let (reply, flags) = (self.reply, self.reply.header().flags);
+        let has = |rtype| reply.section(Section::Authority).find(|record| record.rtype == rtype);
+        let is_answered = reply.header().count(Section::Answer) > 0
+            || flags.rcode() == Rcode::NXDOMAIN
+            || has(Type::SOA).is_some();
+        match (&reply.head.question, has(Type::NS)) {
+            (Some(question), _) if flags.has(Flags::AA) => self.authoritative(question),
+            _ if is_answered => Ok(FilterAction::Refuse),
+            (_, Some(delegation)) if flags.has(Flags::RA) => self.referral(&delegation.owner()?),
+            _ => Ok(FilterAction::Pass),
+        }
+    }
+
     /// A referral is the upstream's own if the name above the cut is.
     fn referral(&self, cut: &Name) -> Result<FilterAction, Error> {
         let Some(parent) = cut.parent() else {
@@ -143,7 +177,8 @@ impl ReplyFilter<'_> {
                 drop.push(record.start());
             }
         }
-        Ok(if drop.is_empty() { FilterAction::Pass } else { FilterAction::Trim { rcode, drop } })
+        let is_unchanged = drop.is_empty() && rcode == self.reply.header().flags.rcode();
+        Ok(if is_unchanged { FilterAction::Pass } else { FilterAction::Trim { rcode, drop } })
     }
 
     /// The server's zone that holds `name`, or the question that would find it out. The question is
