@@ -20,6 +20,10 @@ gone CNAME missing.other.test.
 moved DNAME other.test.
 @ MX 1 secret.other.test.
 @ MX 2 www
+host KX 1 www
+host MX 1 www
+host MX 2 secret.other.test.
+_a._tcp SRV 0 0 1 www
 child NS ns.child
 child NS secret.other.test.
 ns.child A 127.0.0.1
@@ -32,7 +36,7 @@ allow = ["recursion"]
 """
 
 
-@pytest.fixture(scope="module", params=[False, True], ids=["strip", "re-sign"])
+@pytest.fixture(scope="module", params=["strip", "re-sign", "no-auth"])
 def proxy(request, start_shared, tmp_path_factory):
     outside = tmp_path_factory.mktemp("outside") / "zone"
     outside.write_text(APEX + "secret.other A 192.0.2.66\n*.fresh A 192.0.2.67\n")
@@ -42,8 +46,9 @@ def proxy(request, start_shared, tmp_path_factory):
     # BIND's own answer to an address outside allow-recursion is the standard to meet.
     options = f"""recursion yes; allow-recursion {{ 127.0.0.1; }}; allow-query {{ any; }};
         forward only; forwarders {{ 127.0.0.1 port {far.port}; }};"""
+    options += "minimal-responses no-auth;" * (request.param == "no-auth")
     bind = start_shared(Bind, keys=[UPSTREAM, THEIRS], records=RECORDS, options=options)
-    proxy = start_shared(Proxy, bind, SETTINGS, keys=[CLIENT, ROAMING], resign=request.param)
+    proxy = start_shared(Proxy, bind, SETTINGS, keys=[CLIENT, ROAMING], resign=request.param != "strip")
     proxy.far = far
     assert ask(proxy, query("secret.other.test", "A")).answer
     assert ask(proxy, query("test", "NS")).answer
@@ -67,7 +72,7 @@ def test_a_stranger_neither_recurses_nor_reads_the_cache(proxy, key, tcp):
 @pytest.mark.parametrize(
     "question",
     ["www A", "www TXT", "nothing A", "alias A", "dangling A", "away A", "hop CNAME", "gone A"]
-    + ["secret.moved A", "@ MX", "deep.child A", "child DS"],
+    + ["secret.moved A", "@ MX", "deep.child A", "child DS", "host KX", "host MX", "_a._tcp SRV"],
 )
 def test_a_stranger_gets_what_bind_itself_would_give(proxy, question, key, tcp):
     label, rdtype = question.split()

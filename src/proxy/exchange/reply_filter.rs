@@ -47,7 +47,8 @@ impl HeldReply {
     /// Adds the proof that `answer` gives, and returns the held reply with all its proofs.
     pub(super) fn take_with_proof(&mut self, answer: &Message<'_>) -> (Vec<u8>, Vec<ZoneProof>) {
         let name = self.question.name.clone();
-        let zone = answer.header().flags.has(Flags::AA).then(|| zone_of(&name, answer));
+        let is_own = answer.header().flags.has(Flags::AA);
+        let zone = is_own.then(|| apex_in(answer, &name).unwrap_or_else(|| name.clone()));
         self.proofs.push(ZoneProof { name, zone });
         (mem::take(&mut self.reply), mem::take(&mut self.proofs))
     }
@@ -141,10 +142,20 @@ impl ReplyFilter<'_> {
                 target = Some(record.rdata().name()?);
             }
         }
-        let zone = zone_of(&name, self.reply);
-        self.trim(rcode, |record| {
-            Ok(record.section != Section::Additional || within(record, &zone)?)
-        })
+        let trim_to = |zone: &Name| {
+            self.trim(rcode, |record| {
+                Ok(record.section != Section::Additional || within(record, zone)?)
+            })
+        };
+        if let Some(apex) = apex_in(self.reply, &name) {
+            return trim_to(&apex);
+        }
+        // Under `minimal-responses no-auth` the reply names no zone, so the server has to say which it is.
+        match (trim_to(&name)?, self.zone_holding(&name)) {
+            (FilterAction::Trim { .. }, Ok(Some(zone))) => trim_to(zone),
+            (FilterAction::Trim { .. }, Err(ask)) => Ok(FilterAction::Ask(ask)),
+            (action, _) => Ok(action),
+        }
     }
 
     /// Drops the records from `offset` on, except the DNSSEC proof that a wildcard answer needs.
@@ -196,11 +207,10 @@ fn within(record: &Record<'_>, zone: &Name) -> Result<bool, Error> {
     Ok(record.owner()?.is_within(zone))
 }
 
-/// The apex that an authoritative reply about `name` shows, or else the name itself.
-fn zone_of(name: &Name, reply: &Message<'_>) -> Name {
+/// The apex that an authoritative reply about `name` shows, if it shows one.
+fn apex_in(reply: &Message<'_>, name: &Name) -> Option<Name> {
     let apexes = reply
         .section(Section::Authority)
         .filter(|record| matches!(record.rtype, Type::SOA | Type::NS));
-    let apex = apexes.filter_map(|record| record.owner().ok()).find(|apex| name.is_within(apex));
-    apex.unwrap_or_else(|| name.clone())
+    apexes.filter_map(|record| record.owner().ok()).find(|apex| name.is_within(apex))
 }
