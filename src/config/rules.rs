@@ -16,8 +16,8 @@ use crate::key::tsig::TimeWindow;
 use crate::key::{self, AllowedAlgorithms};
 use crate::named::NamedConf;
 use crate::policy::{
-    Authority, Glob, Grant, GrantFields, Grantee, Grants, Networks, Policy, SeenAddresses,
-    ServerProfile, UnsignedAccess,
+    Authority, Glob, Grant, GrantFields, Grantee, Grants, KeyRights, Networks, Policy,
+    SeenAddresses, ServerProfile, UnsignedAccess,
 };
 use crate::proxy::{EgressConfig, Rules};
 use crate::wire::Name;
@@ -89,7 +89,7 @@ pub(super) fn read(
             .error("gss_passthrough", "either the upstream or tkey.keytab does GSS, not both");
     }
 
-    let policy = Policy {
+    let mut policy = Policy {
         authority: if authorizes { Authority::Server } else { Authority::Proxy },
         unsigned: unsigned(root.section("unsigned"), authorizes),
         grants: grants(root, &known),
@@ -97,6 +97,9 @@ pub(super) fn read(
         gss_passthrough,
         server,
     };
+    if policy.server_authorizes() && !policy.grants.unsigned().is_empty() {
+        policy.server.key_rights = named.map(KeyRights::of);
+    }
     if policy.grants.is_empty() && !authorizes {
         for name in control_keys {
             section.warn(

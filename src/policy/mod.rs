@@ -9,6 +9,7 @@ mod glob_index;
 mod grant;
 mod grants;
 mod identity;
+mod key_rights;
 mod narrowing;
 mod nearest;
 mod networks;
@@ -28,6 +29,7 @@ pub use glob::Glob;
 pub use grant::{Grant, Right};
 pub use grants::{GrantList, Grantee, Grants};
 pub use identity::Identity;
+pub use key_rights::KeyRights;
 pub use narrowing::{Guard, Narrowing, deletes_name};
 pub use nearest::GrantPurpose;
 pub use networks::Networks;
@@ -247,6 +249,10 @@ impl fmt::Display for Operation {
 pub enum Denial {
     #[error("[unsigned] does not allow {0} from this address")]
     Unsigned(Operation),
+    #[error(
+        "the key has no right of its own to {0} here, and no grant for this address allows that"
+    )]
+    KeyAndAddress(Operation),
     #[error("no grant allows {0} for this identity")]
     Operation(Operation),
     #[error("no grant allows {0} from this address")]

@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use super::Identity;
 use super::Operation;
+use super::key_rights::KeyRights;
 use super::views::ServerViews;
 use crate::named::{Acl, ListenStatement, Locality, Requester};
 use crate::wire::Name;
@@ -39,6 +40,8 @@ pub struct ServerProfile {
     pub max_udp_size: Option<u16>,
     /// The server's views, if `named.conf` is known.
     pub views: Option<ServerViews>,
+    /// What the server's keys may do, if `named.conf` is known and an `unsigned = true` grant needs that.
+    pub key_rights: Option<KeyRights>,
     pub seen_addresses: SeenAddresses,
 }
 

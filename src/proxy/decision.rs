@@ -29,9 +29,9 @@ use crate::wire::{self, Flags, Message, Mode, Name, Opcode};
 /// | unreadable | FORMERR | as it came, if it could hide nothing from any rule |
 /// | failed | its TSIG error | its TSIG error |
 /// | unsigned | by an `unsigned = true` grant, or else by `[unsigned]` | the same, but `[unsigned]` is open by default |
-/// | verified, and the server holds the key | by its grants, under the upstream key | under its own key, narrowed by any grant that names it |
+/// | verified, and the server holds the key | by its grants, under the upstream key | under its own key, narrowed by any grant that names it or, if the key has no right of its own, its address |
 /// | verified, otherwise | the same; a query needs no grant | by its grants, under an upstream key; even a query needs a grant |
-/// | foreign | as it came if `keys.passthrough` lists it, or else as if unsigned | as it came, if no grant that names it forbids that |
+/// | foreign | as it came if `keys.passthrough` lists it, or else as if unsigned | as it came, if none of those grants forbids that |
 ///
 /// The proxy answers a TKEY query itself, except for these, which follow the table:
 ///
@@ -409,6 +409,7 @@ impl<'a> Case<'a, '_> {
     fn by_grants_in_place(self, sender: &'a VerifiedSender<'a>) -> Result<Clearance<'a>, Failure> {
         if let Some(key) = self.servers_key(sender.owner) {
             let (permit, basis) = self.permit_servers_key(&sender.owner.identity)?;
+            let permit = self.within_address_grants(permit, Some(&key.name))?;
             return self.clear(Permit { upstream_key: None, ..permit }, basis, Some(key));
         }
         // The server does not know this sender, so even a query needs a grant.
@@ -439,6 +440,43 @@ impl<'a> Case<'a, '_> {
             _ => access.permit(grants, Some(identity))?,
         };
         Ok((self.with_listed_recursion(permit), Basis::Verified))
+    }
+
+    /// Holds a signed request to the `unsigned = true` grants of its address too, if the server might allow it
+    /// by that address. `key` is the key that the server will see, unless that is a GSS context.
+    ///
+    /// A DHCP server's address may update its own names only. It signs with a key that is meant for another
+    /// zone, and the server, which trusts the address, would let it update any name.
+    fn within_address_grants(
+        self,
+        permit: Permit<'a>,
+        key: Option<&Name>,
+    ) -> Result<Permit<'a>, Denial> {
+        let (policy, access) = (&self.rules.policy, self.facts.access());
+        if matches!(access.operation, Operation::Query | Operation::Tkey)
+            || policy.grants.for_address(access.client).is_empty()
+        {
+            return Ok(permit);
+        }
+        let rights = policy.server.key_rights.as_ref();
+        let known =
+            rights.and_then(|it| it.has_right(key, access.client, access.operation, access.name()));
+        // Where named.conf does not say, only a grant can.
+        let has_own_right = known.unwrap_or(!permit.grants.is_empty());
+        if has_own_right {
+            return Ok(permit);
+        }
+        let by_address = self.permit_by_address().map_err(|denial| match denial {
+            Denial::Unsigned(operation) => Denial::KeyAndAddress(operation),
+            denial => denial,
+        })?;
+        // One update cannot be narrowed twice.
+        let (mut narrower, other) = match permit.narrowing {
+            Some(_) => (permit, by_address.unless_narrowed()?),
+            None => (by_address, permit),
+        };
+        narrower.grants.extend(other.grants);
+        Ok(narrower)
     }
 
     fn grants_of(self, sender: &'a VerifiedSender<'a>) -> GrantList<'a> {
@@ -513,11 +551,12 @@ impl<'a> Case<'a, '_> {
     fn foreign_in_place(self, sender: &ForeignSender<'_>) -> Result<Clearance<'a>, Failure> {
         let policy = &self.rules.policy;
         let permit = if self.is_servers_context(sender) {
-            Ok(Permit::unrestricted())
+            self.within_address_grants(Permit::unrestricted(), None)
         } else {
             self.permit_servers_key(&Identity::named(sender.name))
-                .and_then(|(permit, _)| permit.unless_narrowed())
+                .and_then(|(permit, _)| self.within_address_grants(permit, Some(sender.name)))
         };
+        let permit = permit.and_then(Permit::unless_narrowed);
         // Only a client whose key is known to be the server's hears what a grant says of that key.
         let permit = permit.map_err(|denial| {
             if policy.passes_through(sender.name) { denial.into() } else { sender.failure.clone() }

@@ -143,9 +143,10 @@ impl Failure {
             Self::RateLimited(_) => Cause::RateLimited,
             Self::Denied(denial) => match denial {
                 Denial::Unsigned(_) => Cause::Unsigned,
-                Denial::Operation(_) | Denial::Delegation(_) | Denial::MixedUpstreamKeys => {
-                    Cause::NoGrant
-                }
+                Denial::Operation(_)
+                | Denial::KeyAndAddress(_)
+                | Denial::Delegation(_)
+                | Denial::MixedUpstreamKeys => Cause::NoGrant,
                 Denial::Plaintext(_) => Cause::TlsRequired,
                 Denial::Address(_) => Cause::AddressNotGranted,
                 Denial::Zone(..) => Cause::ZoneNotGranted,

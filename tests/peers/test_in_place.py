@@ -17,7 +17,7 @@ from lab.configurations import ACME, HOST, LEASES, RNDC, TRANSFER, UPDATE_POLICY
 from lab.in_place import CONTAINED, Interceptor, Named, sender, simple, soa_is_served, who_answers
 from lab.kerberos import REALM, Context, Kdc
 from lab.keys import CLIENT, Key
-from lab.netns import OFFICE, PARTNER, SERVER, STRANGER
+from lab.netns import CLIENT_HOST, OFFICE, PARTNER, SERVER, STRANGER
 from lab.process import Server, eventually, program, run
 from lab.servers import BINARY, ZONE, Knot, cli
 from lab.sig0 import Pair
@@ -323,3 +323,21 @@ def test_the_metrics_of_interception_are_documented(site, start):
 def test_the_demo():
     result = run(str(ROOT / "deploy/demo.sh"), "--in-place", env={"DEMO_BINARY": BINARY})
     assert result.returncode == 0 and "After SIGKILL" in result.stdout, result.stdout
+
+
+def test_an_address_does_not_escape_its_grant_by_signing_with_another_zones_key(site, start):
+    other = Key("other")
+    files = simple(zone=f"allow-update {{ {CLIENT_HOST}; key {CLIENT.name}; }};", keys=[CLIENT, other])
+    grant = f'[[grant]]\nunsigned = true\nfrom = ["{CLIENT_HOST}"]\nallow = ["update"]\nnames = ["pc.{ZONE}"]'
+    named = start(Named, files)
+
+    def add(name, key):
+        with site.clients():
+            return nsupdate(
+                named, f"update add {name}.{ZONE} 60 A 192.0.2.1", key=key, host=SERVER
+            ).returncode
+
+    assert add("alone", other) == 0
+    start(Interceptor, named, grant)
+    assert [add("a", None), add("b", other), add("pc", other), add("c", CLIENT)] == [2, 2, 0, 0]
+    assert [line.split()[2].split(".")[0] for line in named.changes()] == ["alone", "c", "pc"]

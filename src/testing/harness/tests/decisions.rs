@@ -21,7 +21,7 @@ const PREFACE: &str = "\
 What becomes of each request. decisions.rs has the modes, the senders and the requests.
 
 named.conf, where there is one, has the keys client, plain, guest and old, which is an MD5 key. It has
-example.test as a primary zone and secondary.test as a secondary one, and ignores 192.0.2.66.
+example.test as a primary zone that client may update, and secondary.test as a secondary one, and ignores 192.0.2.66.
 keys.files has client, plain, guest, own and the upstream key. A sender is at 198.51.100.1 unless it says
 otherwise. Its own name is www.example.test, and the other name is mail.example.test.
 ";
@@ -124,7 +124,8 @@ fn start(mode: &str, rules: &str) -> (Harness, Vec<(&'static str, &'static str, 
     let shared = [client_key(), key("plain"), key("guest"), md5_key()];
     let folder = ConfigFolder::new(&format!("{mode}{COMMON}{GRANTS}"));
     let (signer, server) = (TestPair::ed25519("pc.example.test", 2), TestPair::ed25519("ns1", 1));
-    let zones = "options { blackhole { 192.0.2.66; }; }; zone example.test { type primary; };\
+    let zones = "options { blackhole { 192.0.2.66; }; }; zone example.test { type primary; allow-update { key client.example.test; }; };\
+                 \
                  zone secondary.test { type secondary; };";
     folder
         .keys(&[&key("plain"), &key("guest"), &key("own")])

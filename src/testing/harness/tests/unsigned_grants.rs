@@ -76,3 +76,40 @@ fn a_grant_takes_nothing_from_an_address_that_a_list_has() {
         assert_eq!(h.send(&foreign).rcode(), NOERROR);
     }
 }
+
+#[test]
+fn in_place_an_address_escapes_its_grant_only_by_a_key_with_a_right_of_its_own() {
+    let grant = "[[grant]]\nunsigned = true\nfrom = ['192.0.2.7']\nallow = ['update']\nnames = ['pc.example.test']";
+    let zone = |lists: &str| format!("zone example.test {{ type primary; {lists} }};");
+    let view = |name: &str, clients: &str| {
+        format!(
+            "view {name} {{ match-clients {{ {clients} }}; {} }};",
+            zone("allow-update { 192.0.2.7; };")
+        )
+    };
+    let named = "key client.example.test;";
+    for (statements, is_free) in [
+        (zone("allow-update { 192.0.2.7; };"), false),
+        (zone("allow-update { any; };"), false),
+        (zone(&format!("allow-update {{ 192.0.2.7; }}; allow-transfer {{ {named} }};")), false),
+        (zone("update-policy { grant other zonesub any; grant * tcp-self .; };"), false),
+        (view("a", &format!("{named} 192.0.2.7;")), false),
+        (view("a", "any;") + &view("b", named), false),
+        (zone(&format!("allow-update {{ 192.0.2.7; {named} }};")), true),
+        (zone(&format!("allow-update {{ !{{ !192.0.2.7; any; }}; {named} }};")), true),
+        (zone("update-policy { grant *.example.test zonesub any; };"), true),
+        (view("a", named) + &view("b", "any;"), true),
+    ] {
+        let mut h = in_place(grant);
+        h.folder.file("named.conf", &(client_key().statement() + &statements));
+        h.reload();
+        h.move_client("192.0.2.7");
+        let negotiated = h.negotiate(&TkeyRequest::ecdh(), &client_key());
+        for key in [client_key(), negotiated] {
+            assert_eq!(h.ask(&addition("pc"), &key).rcode(), NOERROR);
+            assert_eq!(h.ask(&addition("www"), &key).rcode() == NOERROR, is_free, "{statements}");
+        }
+        h.move_client("192.0.2.8");
+        assert_eq!(h.ask(&addition("mail"), &client_key()).rcode(), NOERROR);
+    }
+}
