@@ -668,6 +668,10 @@ impl<'a> Case<'a, '_> {
         if matches!(mode, Mode::PING | Mode::DELETE) {
             return Ok(Basis::Verified);
         }
+        // No grant would help with a mode that the proxy lacks.
+        if !self.rules.tkey.offers(mode) {
+            return Err(tkey::Error::Mode(mode).into());
+        }
         let basis = match (self.facts.host, self.rules.policy.authority) {
             (Some(host), _) => {
                 let identity = Some(&sender.owner.identity);
@@ -677,9 +681,6 @@ impl<'a> Case<'a, '_> {
             (None, Authority::Proxy) => self.by_grants_at_gate(sender)?.basis,
             (None, Authority::Server) => self.by_grants_in_place(sender)?.basis,
         };
-        if !self.rules.tkey.offers(mode) {
-            return Err(tkey::Error::Mode(mode).into());
-        }
         // A gateway's key for a host would otherwise outlive the KX record that it was made by.
         if sender.gateway.is_some() {
             return Err(tkey::Error::Delegated.into());

@@ -362,3 +362,12 @@ fn a_key_may_begin_no_further_ahead_than_the_allowed_clock_difference() {
         }
     }
 }
+
+#[test]
+fn a_mode_that_is_not_offered_is_badmode_whatever_the_grants_say() {
+    let mut h = Harness::new("[[grant]]\nidentity = '*'\nallow = ['update']");
+    assert_eq!(h.tkey_error(&TkeyRequest::ecdh(), Some(&client_key())), REFUSED);
+    for mode in [0, 2, 7, 9] {
+        assert_eq!(h.tkey_error(&TkeyRequest::new(mode), Some(&client_key())), BADMODE);
+    }
+}
