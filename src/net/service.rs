@@ -10,6 +10,7 @@ use crate::egress::EgressSessions;
 use crate::metrics::{Metrics, UpstreamMetrics};
 use crate::net::deferred::TaskRunner;
 use crate::policy::Operation;
+use crate::proxy::replay::ReplayKey;
 use crate::proxy::{
     Exchange, Failure, Peer, Proxy, Report, ServerPath, Transport, UpstreamError, Verdict,
 };
@@ -19,7 +20,7 @@ use crate::upstream::health::{Outage, OutageEffect, ServerHealth};
 use crate::upstream::paths::{ClientPath, PathReports};
 use crate::util::share::{Party, SharePermit, SharePool};
 use crate::util::time::Timestamp;
-use crate::wire::{Frames, Header, Opcode};
+use crate::wire::{Flags, Frames, Header, Opcode};
 
 /// The state that the workers and connections of one set of listeners share.
 ///
@@ -76,18 +77,10 @@ impl Service {
 
     /// Tells the replay cache, the metrics and the logs of a request that has ended.
     pub fn record(&self, report: &Report) {
-        let is_late = report.request.details.is_late;
-        if is_late && report.result.is_err() {
-            return;
-        }
-        if let Some((key, answer)) = report.replay_answer() {
-            self.tasks.record_answer(key, answer);
-        }
-        if is_late {
-            return self.metrics.record_late_reply(report);
-        }
-        self.metrics.record(report);
-        if let Some(egress) = &self.tasks.egress {
+        record(report, &self.metrics, |key, answer| self.tasks.record_answer(key, answer));
+        if let Some(egress) = &self.tasks.egress
+            && !report.request.details.is_late
+        {
             egress.observe(report);
         }
     }
@@ -151,6 +144,22 @@ impl Service {
             None => self.health.probe_requests.notify_one(),
         }
     }
+}
+
+/// The part of [`Service::record`] that needs no runtime. `save_answer` gives the replay guard an update's answer.
+pub fn record(
+    report: &Report,
+    metrics: &Metrics,
+    save_answer: impl FnOnce(ReplayKey, Option<Flags>),
+) {
+    let is_late = report.request.details.is_late;
+    if is_late && report.result.is_err() {
+        return;
+    }
+    if let Some((key, answer)) = report.replay_answer() {
+        save_answer(key, answer);
+    }
+    if is_late { metrics.record_late_reply(report) } else { metrics.record(report) }
 }
 
 /// One sender and one zone. Their updates keep their order, and have one share of the server's quota.

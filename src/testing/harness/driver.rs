@@ -11,6 +11,7 @@ use super::server::TestServer;
 use super::store::{MemoryStore, new_api_key};
 use super::tsig::TestKey;
 use crate::key::table::StoreKind;
+use crate::net::service;
 use crate::policy::GrantSpec;
 use crate::proxy::{
     Cause, EgressListenerState, EgressSession, Exchange, ExchangeOutputs, ExchangeProgress,
@@ -226,13 +227,10 @@ impl Harness {
     }
 
     fn record(&mut self, report: Report, replica: usize) {
-        if let Some((key, answer)) = report.replay_answer() {
-            self.store.record_answer(&self.replicas[replica], key, answer);
-        }
-        match report.request.details.is_late {
-            true => self.replicas[replica].metrics.record_late_reply(&report),
-            false => self.replicas[replica].metrics.record(&report),
-        }
+        let replica = &self.replicas[replica];
+        service::record(&report, &replica.metrics, |key, answer| {
+            self.store.record_answer(replica, key, answer)
+        });
         self.reports.push(report);
     }
 
