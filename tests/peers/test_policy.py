@@ -1,5 +1,6 @@
 """Closed by default: unsigned requests, keys that we do not hold, and grants."""
 
+import pytest
 from lab import wire
 from lab.clients import addition, ask, dig, nsupdate, query
 from lab.keys import CLIENT, UPSTREAM, Key
