@@ -1,4 +1,4 @@
-//! Checking a request's TSIG or SIG(0). Start at [`handle_inbound`].
+//! Finds out who has sent a request, by checking its TSIG or SIG(0). Start at [`handle_inbound`].
 
 use std::sync::Arc;
 
@@ -51,16 +51,14 @@ pub(super) fn handle_inbound(context: RequestContext<'_>, mut request: Box<Reque
 
 /// Finds the key that `tsig` names, and records the result in the request's responder.
 fn verify_tsig(context: &RequestContext<'_>, request: &mut Request, tsig: &Tsig<'_>) {
-    let (RequestContext { proxy, rules, now, .. }, name) = (context, &tsig.names.key);
+    let RequestContext { proxy, rules, now, .. } = *context;
+    let name = &tsig.names.key;
     if let Some(key) = rules.keyring.key(name) {
         return try_secrets(context, request, tsig, key, || rules.keyring.old_secrets(name));
     }
-    // An error says why the key was removed, or is `None` if the key is unknown.
-    let found = match rules.policy.server.server_only_keys.contains(name) {
-        true => Err(None),
-        false => proxy.table.find(name, &rules.keyring, *now),
-    };
-    match found {
+    let rejected = |error| Authentication::Rejected(Rejection::unsigned(tsig, error));
+    let authentication = &mut request.responder.authentication;
+    match proxy.find_in_table(name, rules, now) {
         Ok(entry) => {
             try_secrets(context, request, tsig, &entry.key, || entry.old_secrets());
             if request.is_verified() {
@@ -68,21 +66,18 @@ fn verify_tsig(context: &RequestContext<'_>, request: &mut Request, tsig: &Tsig<
             }
         }
         Err(Some(removal)) if !rules.policy.passes_through(name) => {
-            request.responder.authentication =
-                Authentication::Rejected(Rejection::unsigned(tsig, RequestError::Removed(removal)));
+            *authentication = rejected(RequestError::Removed(removal));
         }
         // A server that cannot read the TSIG might answer, and the client would then never
         // negotiate a new context.
         Err(_)
             if rules.tkey.acceptor.is_some() && KeyMaterial::is_gss_name(&tsig.names.algorithm) =>
         {
-            request.responder.authentication =
-                Authentication::Rejected(Rejection::unsigned(tsig, RequestError::UnknownContext));
+            *authentication = rejected(RequestError::UnknownContext);
         }
         Err(_) => {
-            request.responder.authentication = Authentication::Unverified(
-                UnverifiedSignature::Tsig(Rejection::unsigned(tsig, RequestError::UnknownKey)),
-            );
+            let unknown = Rejection::unsigned(tsig, RequestError::UnknownKey);
+            *authentication = Authentication::Unverified(UnverifiedSignature::Tsig(unknown));
         }
     }
     // A client could otherwise hide a key of the server's, by negotiating one of the same name.
@@ -157,11 +152,11 @@ fn begin_sig0(context: RequestContext<'_>, mut request: Box<Request>, sig: &Sig0
     let Some(signer) = context.rules.keyring.signer(sig) else {
         return dispatch(context, request);
     };
-    let checked =
-        sig.check_time(context.rules.window.max_fudge, context.now).map_err(Failure::Sig0);
-    match checked.and_then(|()| {
-        context.proxy.quotas.check_signature(request.peer, context.rules.limits.rates, context.now)
-    }) {
+    let RequestContext { proxy, rules, now, .. } = context;
+    if let Err(error) = sig.check_time(rules.window.max_fudge, now) {
+        return context.refuse(request, Failure::Sig0(error));
+    }
+    match proxy.quotas.check_signature(request.peer, rules.limits.rates, now) {
         Ok(()) => request.defer(ComputeJob::VerifySig0(signer.clone())),
         Err(failure) => context.refuse(request, failure),
     }

@@ -83,12 +83,13 @@ pub use self::tls::{DOT, TlsClient, TlsPeer, TlsServer};
 pub use self::update_summary::UpdateSummary;
 pub use self::update_target::Placement;
 pub use self::verdict::Verdict;
-use crate::key::table::{KeyTable, StoreKind};
+use crate::key::RemovalReason;
+use crate::key::table::{KeyEntry, KeyTable, StoreKind};
 use crate::proxy::replay::ReplayCache;
 use crate::tkey;
 use crate::util::sync::lock;
 use crate::util::time::Timestamp;
-use crate::wire::{Frames, ProxyHeaderError};
+use crate::wire::{Frames, Name, ProxyHeaderError};
 
 /// The state that all requests share: the rules, the keys, the replay cache and the quotas.
 pub struct Proxy {
@@ -182,6 +183,20 @@ impl Proxy {
     /// does, and only toward it. With interception there is no address.
     pub fn set_upstream_verifies(&self, address: Option<SocketAddr>, verifies: bool) {
         self.verifying_server.store(verifies.then(|| Arc::new(VerifyingServer(address))));
+    }
+
+    /// The key of this name in the key table, unless the name is one of the server's own. An error says why the
+    /// key was removed, if it ever was there.
+    fn find_in_table(
+        &self,
+        name: &Name,
+        rules: &Rules,
+        now: Timestamp,
+    ) -> Result<Arc<KeyEntry>, Option<RemovalReason>> {
+        if rules.policy.server.server_only_keys.contains(name) {
+            return Err(None);
+        }
+        self.table.find(name, &rules.keyring, now)
     }
 
     /// Whether the server that `rules` now send requests to has been seen to reject a bad TSIG.

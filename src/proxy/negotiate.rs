@@ -39,10 +39,11 @@ pub(super) fn negotiate(
         return context.refuse(request, failure);
     }
     if let Some(query) = request.tkey().filter(|query| query.mode == Mode::GSS) {
-        let checked = gss::check_query(&context.rules.tkey, query).map_err(Failure::from);
-        return match checked.and_then(|_| {
-            context.proxy.quotas.accept_token(request.peer, context.rules.limits.rates, context.now)
-        }) {
+        let RequestContext { proxy, rules, now, .. } = context;
+        if let Err(error) = gss::check_query(&rules.tkey, query) {
+            return context.refuse(request, error);
+        }
+        return match proxy.quotas.accept_token(request.peer, rules.limits.rates, now) {
             Ok(()) => request.defer(ComputeJob::AcceptGssToken),
             Err(failure) => context.refuse(request, failure),
         };

@@ -2,7 +2,6 @@
 
 use std::sync::Arc;
 
-use crate::key::table::KeyTable;
 use crate::key::tsig::RequestError;
 use crate::key::{Algorithm, Key, KeyMaterial, KeyOwner, Secret, Sig0Signer};
 use crate::policy::Identity;
@@ -29,20 +28,17 @@ impl AssumedSender {
     /// Finds the holder of the key that is named like `identity`, in the order in which a request would.
     pub(super) fn find(
         identity: Option<&Identity>,
-        table: &KeyTable,
+        proxy: &Proxy,
         rules: &Rules,
         now: Timestamp,
     ) -> Self {
         let Some(identity) = identity else { return Self::Unsigned };
-        let name = identity.as_str().parse::<Name>().ok().filter(|_| !identity.is_principal());
-        let Some(name) = name else { return Self::Unknown(stand_in(identity, Name::root_ref())) };
-
-        let (keyring, policy) = (&rules.keyring, &rules.policy);
-        let stored = if policy.server.server_only_keys.contains(&name) {
-            Err(None)
-        } else {
-            table.find(&name, keyring, now).map(|entry| entry.key.clone())
+        let name = match identity.as_str().parse::<Name>() {
+            Ok(name) if !identity.is_principal() => name,
+            _ => return Self::Unknown(stand_in(identity, Name::root_ref())),
         };
+        let Rules { keyring, policy, .. } = rules;
+        let stored = proxy.find_in_table(&name, rules, now).map(|entry| entry.key.clone());
         let is_off = |algorithm| !rules.algorithms.contains(algorithm);
         let signer = keyring.signers().find(|signer| signer.name == name);
         match (keyring.key(&name).cloned().map_or(stored, Ok), signer) {

@@ -51,7 +51,7 @@ pub(super) fn explain(
     now: Timestamp,
 ) -> AccessExplanation {
     let rules = &*proxy.rules();
-    let assumed = AssumedSender::find(question.identity.as_ref(), &proxy.table, rules, now);
+    let assumed = AssumedSender::find(question.identity.as_ref(), proxy, rules, now);
     if let Some(owner) = assumed.owner() {
         question.identity = Some(owner.identity.clone());
     }
