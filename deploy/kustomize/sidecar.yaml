@@ -8,7 +8,7 @@ spec:
     spec:
       initContainers:
         - name: tsig-proxy
-          image: tsig-proxy:0.1.0
+          image: tsig-proxy:0.2.0
           restartPolicy: Always
           args: [run]
           env:
