@@ -1,4 +1,4 @@
-"""The recipes in docs/clients-acme.md. Each client runs in a site, from which nothing leads out."""
+"""The recipes for ACME clients in docs/clients.md. Each client runs in a site, from which nothing leads out."""
 
 import os
 

@@ -1,4 +1,4 @@
-"""The recipes in docs/clients-hosts.md."""
+"""The recipes for DHCP servers and hosts in docs/clients.md."""
 
 import contextlib
 import re

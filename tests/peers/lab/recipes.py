@@ -27,8 +27,8 @@ class Recipe:
     """The examples under one heading, moved to the tests' zone and given the key's secret."""
 
     def __init__(self, heading, key_name=None):
-        pages = "\n".join(page.read_text() for page in DOCS.glob("clients*.md"))
-        [text] = re.findall(rf"(?ms)^## {re.escape(heading)}\n(.*?)(?=^##? |\Z)", pages)
+        pages = (DOCS / "clients.md").read_text()
+        [text] = re.findall(rf"(?ms)^### {re.escape(heading)}\n(.*?)(?=^##+ |\Z)", pages)
         self.text = text.replace("example.com", ZONE).replace("EXAMPLE.COM", ZONE.upper())
         self.key = key_name and Key(key_name)
         if self.key:
