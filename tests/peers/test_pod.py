@@ -166,7 +166,7 @@ def test_existing_secrets_an_own_named_conf_a_keytab_and_a_store(outside, start,
 
 
 def test_a_token_with_limits_comes_from_a_secret_as_the_manual_says(outside, start, tmp_path):
-    manual = (ROOT / "docs/kubernetes-secrets.md").read_text()
+    manual = (ROOT / "docs/kubernetes.md").read_text()
     values = yaml.safe_load(re.search(r"## Tokens with limits.*?```yaml(.*?)```", manual, re.S)[1])
     pod, _ = install(start, tmp_path, values, {("Secret", "dns-tokens"): secret(**{"team-a": b"a" * 32})})
 

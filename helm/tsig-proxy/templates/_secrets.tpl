@@ -74,7 +74,7 @@ otherwise not roll back to that chart.
 {{- range last . }}{{ $_ := unset $derived . }}{{ $_ := unset $liveDerived . }}{{ end }}
 {{- $checksum := toJson $derived | sha256sum }}
 {{- if and $live.checksum (not (has (toJson $liveDerived | sha256sum) (list $live.checksum $checksum))) }}
-  {{- fail (printf "Secret %s%s has been edited where the chart writes it, and this upgrade would undo that; see \"Rotate a secret\" in docs/kubernetes-secrets.md" (include "tsig-proxy.name" $root) $suffix) }}
+  {{- fail (printf "Secret %s%s has been edited where the chart writes it, and this upgrade would undo that; see \"Rotate a secret\" in docs/kubernetes.md" (include "tsig-proxy.name" $root) $suffix) }}
 {{- end }}
 {{- $staysInRelease := and $live.isInRelease (has $suffix (list "-secrets" "-keys" "-upstream")) }}
 {{- if or $staysInRelease (ne (toJson $data) (toJson $live.data)) }}
