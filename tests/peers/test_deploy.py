@@ -222,7 +222,7 @@ def test_each_alert_fires_when_it_should_and_not_on_a_blip(tmp_path, alert):
 
 
 def test_every_alert_links_to_its_own_section():
-    sections = re.findall(r"(?m)^## (TsigProxy\w+)$", (ROOT / "docs/alerts.md").read_text())
+    sections = re.findall(r"(?m)^### (TsigProxy\w+)$", (ROOT / "docs/alerts.md").read_text())
     assert sections == [rule["alert"] for rule in ALERTS] == [f"TsigProxy{name}" for name in HISTORIES]
     for rule in ALERTS:
         assert rule["annotations"]["runbook_url"] == f"docs/alerts.md#{rule['alert'].lower()}"
