@@ -7,50 +7,86 @@ import pytest
 import yaml
 from lab.clients import ask, query
 from lab.egress import toward
+from lab.in_place import simple, write_files
+from lab.interface import leads_somewhere, links
 from lab.keys import CLIENT, UPSTREAM, Key
 from lab.process import free_port, run
+from lab.recipes import BOTH_MODES, GATE, IN_PLACE, Recipe
 from lab.redis import ENCRYPTION_KEY
 from lab.servers import TOKEN, Bind, Proxy, cli
 from lab.tls import Authority
 
 DOCS = Path(__file__).parents[2] / "docs"
 PAGES = {page.name: page.read_text() for page in DOCS.glob("*.md")}
+# These pages only lead on, for the sake of links that were released.
+POINTERS = {"kubernetes-secrets.md"}
 EVERY_PAGE = [*sorted(DOCS.glob("*.md")), *sorted(DOCS.parent.glob("*.md"))]
+# An example must be valid in both modes, unless its page is about one of them.
+MODES_OF_PAGE = {"in-place.md": [IN_PLACE], "existing-server.md": [GATE]}
 EXAMPLES = [
-    example for page in EVERY_PAGE for example in re.findall(r"```toml\n(.*?)```", page.read_text(), re.S)
+    pytest.param(example, mode, id=f"{page.stem}-{number}-{mode}")
+    for page in EVERY_PAGE
+    for number, example in enumerate(re.findall(r"```toml\n(.*?)```", page.read_text(), re.S))
+    for mode in MODES_OF_PAGE.get(page.name, [IN_PLACE, GATE])
 ]
 
 
-@pytest.mark.parametrize("example", EXAMPLES, ids=range(len(EXAMPLES)))
-def test_every_configuration_example_is_valid(tmp_path, example):
-    (tmp_path / "keys").write_text(UPSTREAM.statement + Key("site-a").statement)
-    (tmp_path / "anchor.key").write_text("example.com. IN DNSKEY 257 3 15 " + ENCRYPTION_KEY)
-    (tmp_path / "signers").mkdir()
-    (tmp_path / "signers/host.key").write_text("host.example.com. IN KEY 512 3 15 " + ENCRYPTION_KEY)
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    """It holds the files that the examples name."""
+    folder = tmp_path_factory.mktemp("examples")
+    servers_keys = [UPSTREAM, Key("team-view")]
+    (folder / "keys").write_text("".join(key.statement for key in [*servers_keys, Key("site-a")]))
+    write_files(folder, simple(keys=[*servers_keys, Key("updater")]))
+    (folder / "anchor.key").write_text("example.com. IN DNSKEY 257 3 15 " + ENCRYPTION_KEY)
+    (folder / "signers").mkdir()
+    (folder / "signers/host.key").write_text("host.example.com. IN KEY 512 3 15 " + ENCRYPTION_KEY)
     for name in ("token", "team-a.token", "on-call.token"):
-        (tmp_path / name).write_text(TOKEN + name)
+        (folder / name).write_text(TOKEN + name)
     for name in ("kek", "backup-key"):
-        (tmp_path / name).write_text(ENCRYPTION_KEY)
-    entry = f"addent -password -p DNS/ns1@R -k 1 -e aes256-cts\nsecret\nwkt {tmp_path}/dns.keytab\n"
+        (folder / name).write_text(ENCRYPTION_KEY)
+    entry = f"addent -password -p DNS/ns1@R -k 1 -e aes256-cts\nsecret\nwkt {folder}/dns.keytab\n"
     assert run("ktutil", stdin=entry).returncode == 0
-    authority = Authority(tmp_path)
+    authority = Authority(folder)
     for path, name in zip(
         [*authority.issue(), authority.cert], ["tls.crt", "tls.key", "ca.pem"], strict=True
     ):
-        path.rename(tmp_path / name)
-    (tmp_path / "c.toml").write_text(example)
-    result = cli("check", "--config", tmp_path / "c.toml")
+        path.rename(folder / name)
+    return folder
+
+
+def with_example(folder, example, mode, *command):
+    (folder / "c.toml").write_text(example)
+    flags = ["--named-conf", folder / "named.conf", "--intercept"]
+    if mode == GATE:
+        flags = ["--keys", folder / "keys"] if "upstream" in example else []
+    return cli(*command, "--config", folder / "c.toml", *flags)
+
+
+@pytest.mark.parametrize("example, mode", EXAMPLES)
+def test_every_configuration_example_is_valid(folder, example, mode):
+    result = with_example(folder, example, mode, "check")
     assert result.returncode == 0 and "warning" not in result.stdout, result.stdout
+
+
+@BOTH_MODES
+def test_queries_go_under_the_upstream_keys_that_the_table_shows(folder, mode):
+    section = Recipe("Which upstream key signs", page="access.md")
+    settings = f'upstream.key = "{UPSTREAM.name}"\n{section.example("toml")}'
+    rows = re.findall(r"(?m)^\| `(\S+)` \| `(\S+)` \| (?:goes under `(\S+)`|is refused)", section.text)
+    assert len(rows) == 4
+    for name, address, key in rows:
+        request = "explain", "--identity", "team", "--from", address, "query", name
+        result = with_example(folder, settings, mode, *request)
+        assert result.returncode == (0 if key else 1), result.stdout
+        assert key.replace("upstream.key", UPSTREAM.name) in result.stdout.split("grant:")[0]
 
 
 @pytest.mark.parametrize("page", EVERY_PAGE, ids=lambda page: page.name)
 def test_links_lead_somewhere_and_yaml_parses(page):
-    for path, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text()):
-        text = (page.parent / (path or page.name)).read_text(errors="replace")
-        headings = re.findall(r"(?m)^#+ (.*)", text)
-        assert not anchor or anchor in [
-            re.sub(r"[^\w -]", "", text.lower()).replace(" ", "-") for text in headings
-        ]
+    found = re.findall(r"\]\(([^)]*)\)", page.read_text())
+    found = [page.name + link if link.startswith("#") else link for link in found]
+    assert [link for link in found if not leads_somewhere(page.parent, link)] == []
     assert all(
         yaml.safe_load(example) for example in re.findall(r"```yaml\n(.*?)```", page.read_text(), re.S)
     )
@@ -58,14 +94,13 @@ def test_links_lead_somewhere_and_yaml_parses(page):
 
 def test_the_readme_lists_every_page():
     listing = (DOCS.parent / "README.md").read_text().split("## Documentation")[1]
-    assert sorted(re.findall(r"\]\(docs/(.*?)\)", listing)) == sorted(PAGES)
+    assert sorted(re.findall(r"\]\(docs/(.*?)\)", listing)) == sorted(PAGES.keys() - POINTERS)
 
 
 def test_every_page_that_another_file_names_exists():
-    files = [file for folder in ("src", "deploy", "helm") for file in (DOCS.parent / folder).rglob("*")]
-    text = "".join(file.read_text(errors="replace") for file in files if file.is_file())
-    named = set(re.findall(r"docs/([\w-]+\.md)", text))
-    assert named and named <= set(PAGES)
+    sources = "".join(file.read_text() for file in (DOCS.parent / "src").rglob("*.rs"))
+    named = [*links(DOCS.parent), *re.findall(r"docs/[\w-]+\.md(?:#[\w-]+)?", sources)]
+    assert named and [link for link in named if not leads_somewhere(DOCS.parent, link)] == []
 
 
 def test_every_metric_and_cause_is_documented(start):

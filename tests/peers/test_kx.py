@@ -10,9 +10,10 @@ from lab import tkey, wire
 from lab.clients import addition, ask
 from lab.egress import Egress
 from lab.keys import CLIENT, Key
-from lab.process import eventually, run
+from lab.process import eventually
 from lab.scripted import Scripted
 from lab.servers import APEX, ZONE, Bind, Proxy, cli
+from lab.zones import sign
 
 GATEWAY, STRANGER = Key(f"first.{ZONE}"), Key(f"stranger.{ZONE}")
 RECORDS = """
@@ -35,21 +36,6 @@ unsigned NS ns1
 expired NS ns1
 child NS ns1
 """
-
-
-def tool(folder, *command):
-    result = run(*command, cwd=folder)
-    assert result.returncode == 0, result.stdout
-    return result.stdout.split()[-1] if result.stdout else None
-
-
-def sign(folder, zone, records, *options):
-    """Returns the file of the key-signing key."""
-    ksk = tool(folder, "dnssec-keygen", "-q", "-a", "ECDSAP256SHA256", "-f", "KSK", zone)
-    tool(folder, "dnssec-keygen", "-q", "-a", "ECDSAP256SHA256", zone)
-    (folder / zone).write_text(APEX + records)
-    tool(folder, "dnssec-signzone", "-q", "-S", "-g", "-P", "-O", "full", *options, "-o", zone, zone)
-    return folder / f"{ksk}.key"
 
 
 @pytest.fixture(scope="module", params=[[], ["-3", "-"]], ids=["nsec", "nsec3"])

@@ -1,4 +1,4 @@
-"""The recipes in docs/clients.md, and that for cert-manager."""
+"""The recipes in docs/clients.md, apart from those that test_recipes_*.py run."""
 
 import dns.query
 import dns.rcode
@@ -8,44 +8,50 @@ import dns.zone
 import pytest
 import yaml
 from lab.clients import addition, ask
+from lab.in_place import Port53
 from lab.keys import UPSTREAM, Key
 from lab.netns import CLIENT_HOST, SERVER, STRANGER
 from lab.process import eventually, run
-from lab.recipes import OTHER_ZONE, Recipe, gate, unpacked
+from lab.recipes import BOTH_MODES, EVERY_MODE, GATE, OTHER_ZONE, Recipe, follow, unpacked
 from lab.servers import ZONE, Bind
 
+pytestmark = pytest.mark.root
 
-def change(proxy, key, remove=(), insert=(), zone=ZONE, tcp=False):
+
+def change(site, key, remove=(), insert=(), zone=ZONE, tcp=False):
     """An update as external-dns and cert-manager build it, with single records and no prerequisite."""
     update = dns.update.UpdateMessage(zone)
     for name, rdtype, data in remove:
         update.delete(name, rdtype, data)
     for name, rdtype, data in insert:
         update.add(name, 60, rdtype, data)
-    return dns.rcode.to_text(ask(proxy, update, key, tcp=tcp).rcode())
+    with site.clients():
+        return dns.rcode.to_text(ask(Port53, update, key, tcp=tcp, host=SERVER).rcode())
 
 
-def test_the_messages_of_cert_manager(start):
+@EVERY_MODE
+def test_the_messages_of_cert_manager(site, start, mode):
     recipe = Recipe("cert-manager", "cert-manager")
-    bind, proxy = gate(start, recipe, listen="127.0.0.1", port=None)
+    bind, proxy = follow(start, mode, recipe)
     solver = yaml.safe_load(recipe.example("yaml"))["solvers"][0]["dns01"]["rfc2136"]
     key = Key(solver["tsigKeyName"], solver["tsigAlgorithm"].lower().replace("hmac", "hmac-"))
     for name in ("_acme-challenge.apps", "_acme-challenge.shop.eu.apps"):
         # A certificate for a name and its wildcard has two challenges at one name.
         first, second = (name, "TXT", "first"), (name, "TXT", "second")
-        assert change(proxy, key, insert=[first]) == change(proxy, key, insert=[second]) == "NOERROR"
-        assert change(proxy, key, remove=[first]) == "NOERROR"
+        assert change(site, key, insert=[first]) == change(site, key, insert=[second]) == "NOERROR"
+        assert change(site, key, remove=[first]) == "NOERROR"
         assert bind.records(f"{name}.{ZONE}", "TXT") == ['"second"']
-        assert change(proxy, key, remove=[second]) == "NOERROR"
+        assert change(site, key, remove=[second]) == "NOERROR"
     for name in ("_acme-challenge", "_acme-challenge.www", "shop.apps"):
-        assert change(proxy, key, insert=[(name, "TXT", "token")]) == "REFUSED"
+        assert change(site, key, insert=[(name, "TXT", "token")]) == "REFUSED"
     proxy.explains("name_not_granted")
     assert not bind.contents()
 
 
-def test_the_messages_of_external_dns(start):
+@EVERY_MODE
+def test_the_messages_of_external_dns(site, start, mode):
     recipe = Recipe("external-dns", "external-dns")
-    bind, proxy = gate(start, recipe, listen="127.0.0.1", port=None)
+    bind, proxy = follow(start, mode, recipe)
     flags = dict(flag.partition("=")[::2] for flag in yaml.safe_load(recipe.example("yaml"))["args"])
     key, zone = (
         Key(flags["--rfc2136-tsig-keyname"], flags["--rfc2136-tsig-secret-alg"]),
@@ -55,16 +61,15 @@ def test_the_messages_of_external_dns(start):
     name = f"shop{flags['--domain-filter']}."
 
     def listing(zone):
-        return dns.zone.from_xfr(
-            dns.query.xfr("127.0.0.1", zone, port=proxy.port, keyring=key.dns, lifetime=10)
-        )
+        with site.clients():
+            return dns.zone.from_xfr(dns.query.xfr(SERVER, zone, keyring=key.dns, lifetime=10))
 
     def owned(name, address):
         mark = f'"heritage=external-dns,external-dns/owner={flags["--txt-owner-id"]}"'
         return [(name, "A", address), (f"a-{name}", "TXT", mark)]
 
     def apply(**records):
-        return change(proxy, key, zone=zone, tcp=True, **records)
+        return change(site, key, zone=zone, tcp=True, **records)
 
     old, new = owned(name, "192.0.2.1"), owned(name, "192.0.2.2")
     assert apply(insert=old) == "NOERROR"
@@ -83,10 +88,10 @@ def test_the_messages_of_external_dns(start):
     assert not bind.contents()
 
 
-@pytest.mark.root
-def test_terraform(site, start, tmp_path):
+@BOTH_MODES
+def test_terraform(site, start, tmp_path, mode):
     recipe = Recipe("Terraform", "terraform")
-    bind, proxy = gate(start, recipe)
+    bind, proxy = follow(start, mode, recipe)
     mirror = unpacked("TERRAFORM", "plugins")
     (tmp_path / "rc").write_text(
         f'provider_installation {{\n filesystem_mirror {{ path = "{mirror}" }}\n}}\n'
@@ -100,7 +105,8 @@ def test_terraform(site, start, tmp_path):
 
     def terraform(command, old="", new="", status=0):
         (tmp_path / "main.tf").write_text(recipe.example("hcl").replace(old, new))
-        result = run(unpacked("TERRAFORM", "bin/terraform"), *command.split(), cwd=tmp_path, env=env)
+        with site.clients():
+            result = run(unpacked("TERRAFORM", "bin/terraform"), *command.split(), cwd=tmp_path, env=env)
         assert result.returncode == status, result.stdout
 
     terraform("init")
@@ -116,12 +122,13 @@ def test_terraform(site, start, tmp_path):
     assert not bind.contents()
 
 
-@pytest.mark.root
+@BOTH_MODES
 @pytest.mark.parametrize("signed", [True, False])
-def test_a_secondary_follows_its_zone_and_gets_no_other(site, start, signed):
+def test_a_secondary_follows_its_zone_and_gets_no_other(site, start, signed, mode):
     recipe = Recipe("A secondary with a key", "secondary") if signed else Recipe("A secondary without a key")
     notify = f"notify explicit; notify-delay 0; also-notify {{ {CLIENT_HOST}; }};"
-    bind, proxy = gate(start, recipe, options=notify, transfer="" if signed else "localhost;")
+    seen_as = "localhost" if mode == GATE else CLIENT_HOST
+    bind, proxy = follow(start, mode, recipe, options=notify, transfer="" if signed else f"{seen_as};")
     zones = recipe.example("text")
     zones += zones.splitlines()[-1].replace(ZONE, OTHER_ZONE)
     with site.clients():
@@ -138,4 +145,7 @@ def test_a_secondary_follows_its_zone_and_gets_no_other(site, start, signed):
         key = recipe.key.dns if signed else None
         with pytest.raises(dns.xfr.TransferError, match="REFUSED"):
             list(dns.query.xfr(SERVER, ZONE, keyring=key, source=STRANGER, lifetime=10))
-    proxy.explains("address_not_granted" if signed else "unsigned")
+    if signed or mode == GATE:
+        proxy.explains("address_not_granted" if signed else "unsigned")
+    else:
+        bind.await_log(f"zone transfer '{ZONE}/AXFR/IN' denied")

@@ -1,4 +1,4 @@
-"""The recipes for ACME clients in docs/clients.md. Each client runs in a site, from which nothing leads out."""
+"""The recipes for ACME clients in docs/clients.md. Each client runs on the server's own host."""
 
 import os
 
@@ -6,7 +6,7 @@ import pytest
 from lab.acme import Pebble
 from lab.netns import SERVER
 from lab.process import program, run
-from lab.recipes import Recipe, gate, unpacked
+from lab.recipes import BOTH_MODES, Recipe, follow, unpacked
 from lab.servers import ZONE
 
 pytestmark = pytest.mark.root
@@ -30,9 +30,11 @@ def gets_one_certificate_only(bind, proxy, pebble, order, granted, other):
 
 
 @pytest.mark.parametrize("sign_query", [False, True])
-def test_certbot(site, start, tmp_path, sign_query):
+@BOTH_MODES
+def test_certbot(site, start, tmp_path, mode, sign_query):
     recipe = Recipe("certbot", "certbot")
-    bind, proxy = gate(start, recipe, "unsigned.query = []\n" * sign_query)
+    # Pebble asks from loopback, and certbot from the server's address.
+    bind, proxy = follow(start, mode, recipe, 'unsigned.query = ["127.0.0.1"]\n' * sign_query, local=True)
     pebble = start(Pebble, bind)
     (tmp_path / "rfc2136.ini").write_text(
         recipe.example("ini") + "dns_rfc2136_sign_query = true" * sign_query
@@ -47,9 +49,10 @@ def test_certbot(site, start, tmp_path, sign_query):
     gets_one_certificate_only(bind, proxy, pebble, order, f"www.{ZONE}", f"login.{ZONE}")
 
 
-def test_lego(site, start, tmp_path):
+@BOTH_MODES
+def test_lego(site, start, tmp_path, mode):
     recipe = Recipe("lego", f"web.hosts.{ZONE}")
-    bind, proxy = gate(start, recipe)
+    bind, proxy = follow(start, mode, recipe, local=True)
     pebble = start(Pebble, bind)
     options = f"--server {pebble.url} --accept-tos --dns.resolvers {SERVER}:53 --dns.disable-cp"
     env = {"LEGO_CA_CERTIFICATES": str(pebble.certificate), "RFC2136_POLLING_INTERVAL": "1"}
@@ -63,9 +66,10 @@ def test_lego(site, start, tmp_path):
     gets_one_certificate_only(bind, proxy, pebble, order, recipe.key.name, f"db.hosts.{ZONE}")
 
 
-def test_acme_sh(site, start, tmp_path):
+@BOTH_MODES
+def test_acme_sh(site, start, tmp_path, mode):
     recipe = Recipe("acme.sh", "acme-sh")
-    bind, proxy = gate(start, recipe)
+    bind, proxy = follow(start, mode, recipe, local=True)
     pebble = start(Pebble, bind)
     (tmp_path / "acme-sh.key").write_text(recipe.key.statement)
     # Without --dnssleep, acme.sh asks public resolvers for the record.

@@ -1,6 +1,7 @@
 """The recipes for DHCP servers and hosts in docs/clients.md."""
 
 import contextlib
+import itertools
 import re
 from dataclasses import dataclass
 
@@ -12,7 +13,7 @@ from lab.kerberos import Kdc
 from lab.keys import UPSTREAM
 from lab.netns import CLIENT_HOST, CLIENT_HOST6, Site
 from lab.process import Server, eventually
-from lab.recipes import REVERSE, Recipe, gate
+from lab.recipes import BOTH_MODES, GATE, IN_PLACE, REVERSE, Recipe, follow
 from lab.servers import ZONE
 from lab.sssd import Sssd
 
@@ -26,7 +27,7 @@ def reverse(address):
 
 @dataclass
 class Dhcp:
-    """A gate and a DHCP server, with the words in which that server logs each result."""
+    """A proxy and a DHCP server, with the words in which that server logs each result."""
 
     bind: Server
     proxy: Server
@@ -37,9 +38,9 @@ class Dhcp:
     pointer_refused: str
 
 
-def kea(start, records):
+def kea(start, mode, records):
     recipe = Recipe("Kea", "kea")
-    bind, proxy = gate(start, recipe, records=records)
+    bind, proxy = follow(start, mode, recipe, local=True, records=records)
     updates, leases = recipe.examples("json")
     server = start(KeaDdns, updates)
     start(KeaDhcp, leases)
@@ -47,10 +48,10 @@ def kea(start, records):
     return Dhcp(bind, proxy, server, *words)
 
 
-def dhcpd(start, records, style="standard", mark="DHCID"):
+def dhcpd(start, mode, records, style="standard", mark="DHCID"):
     recipe = Recipe("ISC DHCP", "dhcpd")
     recipe.text = recipe.text.replace("standard", style).replace("DHCID", mark)
-    bind, proxy = gate(start, recipe, records=records)
+    bind, proxy = follow(start, mode, recipe, local=True, records=records)
     words = [
         "Added reverse map",
         "Removed reverse map",
@@ -60,13 +61,14 @@ def dhcpd(start, records, style="standard", mark="DHCID"):
     return Dhcp(bind, proxy, start(Dhcpd, recipe.example("text")), *words)
 
 
-def interim_dhcpd(start, records):
-    return dhcpd(start, records, "interim", "TXT")
+def interim_dhcpd(start, mode, records):
+    return dhcpd(start, mode, records, "interim", "TXT")
 
 
 @pytest.mark.parametrize("kind, mark", [(kea, "DHCID"), (dhcpd, "DHCID"), (interim_dhcpd, "TXT")])
-def test_a_lease_comes_and_goes_and_leaves_other_records_alone(site, start, kind, mark):
-    dhcp = kind(start, [])
+@BOTH_MODES
+def test_a_lease_comes_and_goes_and_leaves_other_records_alone(site, start, mode, kind, mark):
+    dhcp = kind(start, mode, [])
     client = start(Dhclient, site, "pc")
     dhcp.server.await_log(dhcp.added)
     assert dhcp.bind.contents() == {"pc.dhcp A", f"pc.dhcp {mark}"}
@@ -81,8 +83,9 @@ def test_a_lease_comes_and_goes_and_leaves_other_records_alone(site, start, kind
 
 
 @pytest.mark.parametrize("kind", [kea, dhcpd])
-def test_a_lease_cannot_take_an_excepted_name(site, start, kind):
-    dhcp = kind(start, [])
+@BOTH_MODES
+def test_a_lease_cannot_take_an_excepted_name(site, start, mode, kind):
+    dhcp = kind(start, mode, [])
     start(Dhclient, site, "wpad")
     dhcp.server.await_log(dhcp.name_refused)
     dhcp.proxy.explains("name_not_granted")
@@ -90,8 +93,9 @@ def test_a_lease_cannot_take_an_excepted_name(site, start, kind):
 
 
 @pytest.mark.parametrize("kind", [kea, dhcpd])
-def test_a_lease_cannot_take_the_pointer_of_a_server(site, start, kind):
-    dhcp = kind(start, [f"{reverse(LEASED)} PTR {WEB}."])
+@BOTH_MODES
+def test_a_lease_cannot_take_the_pointer_of_a_server(site, start, mode, kind):
+    dhcp = kind(start, mode, [f"{reverse(LEASED)} PTR {WEB}."])
     start(Dhclient, site, "pc")
     dhcp.server.await_log(dhcp.pointer_refused)
     dhcp.proxy.explains("target_not_granted")
@@ -114,14 +118,14 @@ def sssd(start_shared):
     cases = {}
 
     @contextlib.contextmanager
-    def after_the_update(case):
-        site, bind, proxy, host = cases[case]
+    def after_the_update(mode, case):
+        site, bind, proxy, host = cases[mode, case]
         eventually(lambda: re.search(r"Task \[Dyndns update\]: (finished|failed)", host.log), host.folder)
         with site.server():
             yield bind, proxy, host
 
     with contextlib.ExitStack() as sites:
-        for case, (account, name, records) in HOSTS.items():
+        for mode, (case, (account, name, records)) in itertools.product([IN_PLACE, GATE], HOSTS.items()):
             site, recipe = sites.enter_context(contextlib.closing(Site())), Recipe("SSSD")
             with site.clients():
                 kdc = start_shared(Kdc)
@@ -129,15 +133,21 @@ def sssd(start_shared):
             if account.endswith("$"):
                 recipe.text = recipe.text.replace("host/*@", "*$@")
             with site.server():
-                bind, proxy = gate(start_shared, recipe, records=records)
+                bind, proxy = follow(start_shared, mode, recipe, records=records)
             with site.clients():
-                cases[case] = site, bind, proxy, start_shared(Sssd, kdc, recipe.example("ini"), account, name)
+                cases[mode, case] = (
+                    site,
+                    bind,
+                    proxy,
+                    start_shared(Sssd, kdc, recipe.example("ini"), account, name),
+                )
         yield after_the_update
 
 
 @pytest.mark.parametrize("case", ["host", "machine account"])
-def test_sssd_replaces_its_addresses_and_adds_its_pointers(sssd, case):
-    with sssd(case) as (bind, _, host):
+@BOTH_MODES
+def test_sssd_replaces_its_addresses_and_adds_its_pointers(sssd, mode, case):
+    with sssd(mode, case) as (bind, _, host):
         assert "Task [Dyndns update]: finished successfully" in host.log and "update failed" not in host.log
         assert bind.contents() == {"web A", "web AAAA", "web TXT"}
         assert bind.records(WEB, "A") + bind.records(WEB, "AAAA") == [CLIENT_HOST, CLIENT_HOST6]
@@ -145,16 +155,18 @@ def test_sssd_replaces_its_addresses_and_adds_its_pointers(sssd, case):
             assert bind.records(reverse(address), "PTR") == [f"{WEB}."]
 
 
-def test_sssd_cannot_take_the_name_of_another_host(sssd):
-    with sssd("taken name") as (bind, proxy, host):
+@BOTH_MODES
+def test_sssd_cannot_take_the_name_of_another_host(sssd, mode):
+    with sssd(mode, "taken name") as (bind, proxy, host):
         assert "Task [Dyndns update]: failed" in host.log
         proxy.explains("name_not_granted")
         assert bind.contents() == {"db A"} and bind.records(DB, "A") == ["192.0.2.200"]
         assert not bind.contents(REVERSE)
 
 
-def test_sssd_cannot_take_the_pointer_of_another_host(sssd):
-    with sssd("taken pointer") as (bind, proxy, host):
+@BOTH_MODES
+def test_sssd_cannot_take_the_pointer_of_another_host(sssd, mode):
+    with sssd(mode, "taken pointer") as (bind, proxy, host):
         assert "Task [Dyndns update]: failed" in host.log
         proxy.explains("target_not_granted")
         assert bind.records(WEB, "A") == [CLIENT_HOST]

@@ -25,7 +25,8 @@ class _Kea(Server):
 class KeaDdns(_Kea):
     def __init__(self, folder, settings):
         super().__init__(folder)
-        self.settings = json.loads(settings)
+        # By default Kea waits 100 ms for each of three tries, which a busy machine can miss.
+        self.settings = json.loads(settings) | {"dns-server-timeout": 3000}
 
     def start(self):
         self.launch("kea-dhcp-ddns", "DhcpDdns", self.settings)

@@ -57,7 +57,7 @@ class Interceptor(Proxy):
         super().__init__(folder, server, keys=keys, **options)
         self.defaults |= {"listen": None, "upstream.address": None, "keys.files": keys and ["keys"]}
         self.configure(settings)
-        named_conf = ["--named-conf", server.conf] if isinstance(server, Named) else []
+        named_conf = ["--named-conf", server.conf] if hasattr(server, "conf") else []
         self.flags, self.wrapper = ["--config", self.config, *named_conf, "--intercept"], wrapper
 
     def start(self):

@@ -7,16 +7,18 @@ from types import SimpleNamespace
 
 from .clients import ask, query
 from .egress import toward
+from .in_place import Interceptor, Named, simple
 from .keys import CLIENT, UPSTREAM
 from .process import eventually, free_port
 from .scripted import Scripted
 from .servers import Proxy, cli
 from .tkey import Ecdh, accepts
+from .tls import Authority, TlsPort
 
 
-def collect(start, folder, chart):
+def collect(start, folder, checkout):
     """Each list by its name. `start` is the fixture of that name, and `folder` is for scratch files."""
-    proxy = _busy_proxy(start)
+    proxy, chart = _busy_proxy(start, folder), checkout / "helm/tsig-proxy"
     text = proxy.http("/metrics")[1]
     lists = {
         "commands": _command_lines(),
@@ -25,8 +27,46 @@ def collect(start, folder, chart):
         "metrics": _metrics(text),
         "causes": re.findall(r'(?m)^tsig_proxy_failures_total\{cause="(\w+)"', text),
         "chart-values": _fields(json.loads((chart / "values.schema.json").read_text())),
+        "alerts": re.findall(r"alert: (\w+)", (checkout / "deploy/monitoring/alerts.yaml").read_text()),
+        "status-checks": _status_checks(proxy),
     }
     return {name: sorted(set(lines)) for name, lines in lists.items()}
+
+
+def in_place(start):
+    """The metrics and status checks of a proxy in place. It must be called on a site's server."""
+    proxy = start(Interceptor, start(Named, simple()))
+    metrics = [
+        line for line in _metrics(proxy.http("/metrics")[1]) if line.startswith("tsig_proxy_intercept")
+    ]
+    return sorted({*metrics, *(f"status check {name}" for name in _status_checks(proxy))})
+
+
+def links(checkout):
+    """The places in the manual to which the alerts, the chart and the other deployment files send a user."""
+    files = [
+        file for folder in ("deploy", "helm") for file in (checkout / folder).rglob("*") if file.is_file()
+    ]
+    text = "".join(file.read_text() for file in files)
+    headings = re.findall(r'see \\"([^"]+)\\" in (docs/[\w-]+\.md)', text)
+    named = {f"{page}#{anchor(heading)}" for heading, page in headings}
+    return sorted(named | set(re.findall(r"docs/[\w-]+\.md(?:#[\w-]+)?", text)))
+
+
+def anchor(heading):
+    return re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-")
+
+
+def leads_somewhere(folder, link):
+    """Whether the file that `link` names from `folder` exists, and has the heading if the link gives one."""
+    path, _, wanted = link.partition("#")
+    if not (folder / path).is_file():
+        return False
+    return not wanted or wanted in map(anchor, re.findall(r"(?m)^#+ (.*)", (folder / path).read_text()))
+
+
+def _status_checks(proxy):
+    return [check["name"] for check in proxy.api("GET", "/status")["checks"]]
 
 
 def commands(words=()):
@@ -75,6 +115,8 @@ def _settings(folder):
         yield name
         yield from (f"{name}.{inner}" for inner in known(f"{name}.", f"[{name}]"))
         yield from (f"{name}.{inner}" for inner in known(f"{name}.", f"[[{name}]]"))
+    yield from (f"http.token.{name}" for name in known("http.token.", "[[http.token]]"))
+    yield from (f"egress.{name} with tls" for name in known("egress.", "[[egress]]\ntls = true"))
     for mode in "ecdh", "gss":
         names = known("egress.", f'[[egress]]\nnegotiate = "{mode}"')
         yield from (f"egress.{name} with negotiate = {mode}" for name in names)
@@ -114,7 +156,7 @@ def _fields(schema, document=None, path=""):
         yield from _fields(inner, document, path)
 
 
-def _busy_proxy(start):
+def _busy_proxy(start, folder):
     """A proxy that has done everything that makes a metric appear."""
 
     def unsigned_then_signed(request):
@@ -123,7 +165,8 @@ def _busy_proxy(start):
 
     server, door = start(Scripted, unsigned_then_signed), free_port()
     egress = f'[[egress]]\nlisten = "127.0.0.1:{door}"\n' + toward(server, UPSTREAM)
-    proxy = start(Proxy, server, f'state_dir = "state"\n{egress}', resign=True)
+    settings = f'state_dir = "state"{TlsPort(Authority(folder)).settings}{egress}'
+    proxy = start(Proxy, server, settings, resign=True)
     ask(proxy, query(), CLIENT)
     ask(SimpleNamespace(port=door), query())
     old = proxy.create("expiring", expires_in="1d")
@@ -132,6 +175,9 @@ def _busy_proxy(start):
     proxy.process.send_signal(signal.SIGHUP)
     for late in "reloads_total", "upstream_key_accepted", "old_secret_requests_total":
         eventually(lambda late=late: f"tsig_proxy_{late}{{" in proxy.http("/metrics")[1], late)
+    with proxy.reloading("failure"):
+        proxy.configure("no_such_setting = 1")
+    eventually(lambda: "last_reload_refused{" in proxy.http("/metrics")[1], "the refusal's reason")
     return proxy
 
 
