@@ -1,11 +1,13 @@
 """The commands of docs/tutorial.md do what the page says, in one shell and against a real BIND.
 
-Each `sh` block is a step. The `text` block after it, if any, is all that the step prints. Every
+The first `sh` block opens the shell, and each later one is a step.
+ The `text` block after it, if any, is all that the step prints. Every
 command must succeed, unless the prose before that output says "exits with status N".
 """
 
 import os
 import re
+import shlex
 import signal
 import subprocess
 from dataclasses import dataclass
@@ -15,11 +17,12 @@ import dns.query
 import dns.tsig
 import dns.zone
 import pytest
-from lab.process import eventually, free_port, program
+from lab.netns import inside
+from lab.process import eventually
 from lab.servers import BINARY, ZONE
 
 PAGE = Path(__file__).parents[2] / "docs/tutorial.md"
-PROXY_PORT, BIND_PORT, HTTP_PORT = "5300", "5301", "9530"
+pytestmark = pytest.mark.root
 
 # A reader types more slowly than servers start and logs are written. A step that begins with one of
 # these programs changes nothing, so the test may repeat it until its output is there.
@@ -51,13 +54,14 @@ def is_shown_by(expected, output):
 class Shell:
     """One bash that runs step after step, and so keeps its folder, variables and jobs."""
 
-    def __init__(self, folder):
+    def __init__(self, folder, command):
         self.folder = folder
         (folder / "bin").mkdir()
         (folder / "bin/tsig-proxy").symlink_to(Path(BINARY).resolve())
         env = {"PATH": f"{folder}/bin:{os.environ['PATH']}", "HOME": str(folder)}
+        words = shlex.split(command.replace("$PATH", env["PATH"]))
         self.process = subprocess.Popen(
-            [program("bash")], stdin=subprocess.PIPE, text=True, cwd=folder, env=env, start_new_session=True
+            words, stdin=subprocess.PIPE, text=True, cwd=folder, env=env, start_new_session=True
         )
 
     def run(self, commands):
@@ -90,28 +94,28 @@ class Shell:
 
 @pytest.fixture
 def shell(tmp_path):
-    shell = Shell(tmp_path)
+    opening = next(steps_of(PAGE.read_text()))
+    shell = Shell(tmp_path, opening.commands.removeprefix("sudo "))
     yield shell
     shell.close()
 
 
-def addresses_in_bind(port, key_file):
+def addresses_in_bind(shell, key_file):
     """The zone's address records, asked of BIND itself and not through the proxy."""
     key = dns.tsig.Key("proxy-to-bind", re.search(r'secret "(.*)"', key_file.read_text())[1])
-    transfer = dns.query.xfr("127.0.0.1", ZONE, port=port, keyring=key, lifetime=10)
-    return {str(name): data.address for name, _, data in dns.zone.from_xfr(transfer).iterate_rdatas("A")}
+    with open(f"/proc/{shell.process.pid}/ns/net") as network, inside(network.fileno()):
+        zone = dns.zone.from_xfr(dns.query.xfr("127.0.0.1", ZONE, keyring=key, lifetime=10))
+    return {str(name): data.address for name, _, data in zone.iterate_rdatas("A")}
 
 
 def test_the_tutorial_goes_as_shown(shell):
-    ports = {port: free_port() for port in (PROXY_PORT, BIND_PORT, HTTP_PORT)}
-    page = re.sub("|".join(ports), lambda port: str(ports[port[0]]), PAGE.read_text())
-    *steps, clean_up = steps_of(page)
+    _, *steps, clean_up = steps_of(PAGE.read_text())
     folder = shell.folder / "tsig-tutorial"
 
     for step in steps:
         shell.follow(step)
-    added = dict.fromkeys(["www.apps", "db.apps", "printer"], "192.0.2.10")
-    assert addresses_in_bind(ports[BIND_PORT], folder / "upstream.key") == {"ns1": "127.0.0.1", **added}
+    added = dict.fromkeys(["before", "www.apps", "db.apps", "printer", "after", "gate.apps"], "192.0.2.10")
+    assert addresses_in_bind(shell, folder / "upstream.key") == {"ns1": "127.0.0.1", **added}
 
     shell.follow(clean_up)
     assert not folder.exists() and shell.run("jobs -r\n") == ("", [])
