@@ -37,8 +37,9 @@ add www.apps -k updater.key || fail "the update was refused"
 ! negotiate || fail "BIND negotiated a key"
 
 step "One command puts the proxy in front of it"
-echo "tsig-proxy run --named-conf named.conf --intercept"
-"$proxy" run --named-conf named.conf --intercept >proxy.log 2>&1 &
+echo "# There is no grant yet." >tsig-proxy.toml
+echo "tsig-proxy run --named-conf named.conf --intercept --config tsig-proxy.toml"
+"$proxy" run --named-conf named.conf --intercept --config tsig-proxy.toml >proxy.log 2>&1 &
 pids+=($!)
 await_start
 logged intercepting
@@ -48,6 +49,18 @@ negotiate || fail "no key was negotiated"
 add db.apps -k negotiated.key || fail "the negotiated key was refused"
 logged audit=update
 ! add ns1 -k negotiated.key || fail "the update-policy was bypassed"
+
+step "A grant narrows the key, and the log says why an update is refused"
+tee tsig-proxy.toml <<'EOF'
+[[grant]]
+identity = "updater"
+allow = ["update"]
+names = ["www.apps.example.test"]
+EOF
+logged reloaded >/dev/null
+add www.apps -k updater.key || fail "a granted update was refused"
+! add mail.apps -k updater.key || fail "an ungranted update was accepted"
+logged cause=name_not_granted
 
 step "BIND still sees who asks, so a transfer for localhost stays closed"
 ask example.test AXFR | shows 'Transfer failed'
