@@ -6,7 +6,7 @@ deploy/install-packages.sh cc=build-essential curl=curl openssl=openssl shellche
   dnsmasq=dnsmasq-base dnsdist=dnsdist haproxy=haproxy redis-server=redis-server promtool=prometheus \
   krb5kdc=krb5-kdc kadmin.local=krb5-admin-server kinit=krb5-user krb5-config=libkrb5-dev \
   nsd=nsd pdns_server=pdns-server '/usr/lib/*/pdns/libbindbackend.so=pdns-backend-bind' \
-  nft=nftables iptables=iptables ethtool=ethtool setpriv=util-linux mmdebstrap=mmdebstrap \
+  nft=nftables iptables=iptables ethtool=ethtool setpriv=util-linux mmdebstrap=mmdebstrap dh=debhelper \
   /usr/share/keyrings/debian-archive-keyring.gpg=debian-archive-keyring \
   ip=iproute2 busybox=busybox kubectl=kubernetes-client systemd-analyze=systemd \
   chromium=chromium lego=lego pebble=pebble kea-dhcp4=kea-dhcp4-server kea-dhcp-ddns=kea-dhcp-ddns-server \

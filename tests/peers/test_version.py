@@ -18,7 +18,10 @@ def test_the_program_and_the_chart_have_the_crates_version():
 
 
 def test_the_package_has_the_crates_version(tmp_path):
-    result = run(str(ROOT / "deploy/debian/build.sh"), BINARY, env={"OUT": str(tmp_path), "VERSION": ""})
+    # Compressing a whole debug build as the package asks would take minutes.
+    assert run("strip", "-o", tmp_path / "program", BINARY).returncode == 0
+    env = {"OUT": str(tmp_path), "VERSION": "", "DPKG_DEB_COMPRESSOR_LEVEL": "1"}
+    result = run(str(ROOT / "deploy/debian/build.sh"), tmp_path / "program", env=env)
     assert result.returncode == 0, result.stdout
     [package] = tmp_path.glob("tsig-proxy_*.deb")
     assert run("dpkg-deb", "--field", package, "Version").stdout.strip() == VERSION.replace("-", "~")
