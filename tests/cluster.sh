@@ -26,7 +26,7 @@ export OPERATOR_SCHEMAS=$target/operator-schemas
 [[ -d $OPERATOR_SCHEMAS/node_modules ]] ||
   npm install --silent --ignore-scripts --prefix "$OPERATOR_SCHEMAS" @kubernetes-models/prometheus-operator@5.0.1
 
-# The last release is built from the repository's history, to upgrade from.
+# The first release is built from the repository's history, to upgrade from.
 released=1d0c5f6d96a9c59596cb59e3e7762cde85106973
 export RELEASED_CHART=$target/$released/helm/tsig-proxy
 if [[ ! -d $RELEASED_CHART ]]; then

@@ -1,4 +1,4 @@
-"""The last release and this version serve from one store, and each opens what the other wrote."""
+"""Each release and this version serve from one store, and each opens what the other wrote."""
 
 import os
 
@@ -8,13 +8,22 @@ from lab.clients import addition
 from lab.keys import CLIENT
 from lab.process import eventually
 from lab.redis import Redis
-from lab.servers import TOKEN, ZONE, Bind, Proxy
+from lab.releases import STORE_FILES
+from lab.servers import TOKEN, ZONE, Bind, Proxy, cli
 from lab.tkey import Ecdh, accepts
 from lab.versions import ENGINES
 
+# The releases' programs, oldest first.
+BINARIES = os.environ["RELEASED_BINARIES"].split(":")
 
-class Released(Proxy):
-    binary = os.environ["RELEASED_BINARY"]
+
+def proxy_of(binary):
+    return type("Released", (Proxy,), {"binary": binary})
+
+
+@pytest.fixture(params=BINARIES)
+def released(request):
+    return proxy_of(request.param)
 
 
 @pytest.fixture(scope="module")
@@ -36,8 +45,8 @@ def await_keys(proxies, working, refused):
     eventually(agree, "the replicas to agree")
 
 
-def test_each_sees_what_the_other_does(start, bind, redis):
-    old, new = start(Released, bind, redis.settings), start(Proxy, bind, redis.settings)
+def test_each_sees_what_the_other_does(start, bind, released, redis):
+    old, new = start(released, bind, redis.settings), start(Proxy, bind, redis.settings)
     working, refused = [], []
     for round, (a, b) in enumerate([(old, new), (new, old)] * 5):
         first, rotated, deleted = a.create(f"remade{round}"), a.create(f"rotated{round}"), Ecdh().run(a)
@@ -53,7 +62,7 @@ def test_each_sees_what_the_other_does(start, bind, redis):
     stolen = Ecdh().run(old)
     refused += [stolen, Ecdh().run(new, stolen)]
     old.revoke(stolen)
-    fresh = [start(kind, bind, redis.settings) for kind in (Released, Proxy)]
+    fresh = [start(kind, bind, redis.settings) for kind in (released, Proxy)]
     await_keys([old, new, *fresh], working, refused)
     for proxy in (old, new, *fresh):
         assert proxy.metric("store_errors_total") == proxy.metric("store_rejected_entries_total") == 0
@@ -61,8 +70,8 @@ def test_each_sees_what_the_other_does(start, bind, redis):
 
 
 @pytest.mark.parametrize("is_away", [False, True])
-def test_what_the_release_revokes_stays_revoked_after_the_upgrade(start, bind, redis, is_away):
-    old, new = start(Released, bind, redis.settings), start(Proxy, bind, redis.settings)
+def test_what_the_release_revokes_stays_revoked_after_the_upgrade(start, bind, released, redis, is_away):
+    old, new = start(released, bind, redis.settings), start(Proxy, bind, redis.settings)
     leaked, kept = old.create("leaked"), old.create("kept")
     assert accepts(new, kept)
     redis("SAVE")
@@ -79,13 +88,13 @@ def test_what_the_release_revokes_stays_revoked_after_the_upgrade(start, bind, r
     redis.kill()
     redis.start()
     eventually(lambda: redis("HLEN", "tsig-proxy:revocations") == 1, "the write-back")
-    await_keys([new, start(Released, bind, redis.settings)], [kept, remade], [leaked])
+    await_keys([new, start(released, bind, redis.settings)], [kept, remade], [leaked])
 
 
-def test_the_release_opens_a_file_of_this_version_and_back(start, bind, tmp_path):
+def test_the_release_opens_a_file_of_this_version_and_back(start, bind, released, tmp_path):
     settings = f'state_dir = "{tmp_path}"'
     working, refused = [], []
-    for round, kind in enumerate([Released, Proxy, Released, Proxy]):
+    for round, kind in enumerate([released, Proxy, released, Proxy]):
         proxy = start(kind, bind, settings)
         await_keys([proxy], working, refused)
         refused += [proxy.create(f"revoked{round}"), proxy.create(f"rotated{round}")]
@@ -94,3 +103,29 @@ def test_the_release_opens_a_file_of_this_version_and_back(start, bind, tmp_path
         proxy.kill()
     content = (tmp_path / "keys.redb").read_bytes()
     assert not [key.name for key in refused if key.base64.encode() in content]
+
+
+@pytest.mark.parametrize("release_writes", [True, False])
+def test_revocations_and_lineage_pass_between_versions(start, bind, redis, tmp_path, release_writes):
+    """They go by a backup into one store, and by Redis into another. The first release has neither."""
+    writer, reader = (proxy_of(BINARIES[-1]), Proxy) if release_writes else (Proxy, proxy_of(BINARIES[-1]))
+    sealing = 'keys.backup_key_file = "backup-key"\n'
+    source = start(writer, bind, sealing + redis.settings, files=STORE_FILES)
+
+    def keys(proxy, command, file):
+        result = cli("keys", command, "--config", proxy.config, tmp_path / file)
+        assert result.returncode == 0, result.stdout
+
+    leaked, kept, parent = source.create("leaked"), source.create("kept"), Ecdh().run(source)
+    child = Ecdh().run(source, parent)
+    keys(source, "export", "before")
+    source.revoke(leaked)
+    keys(source, "export", "after")
+    source.kill()
+    restored = start(reader, bind, sealing + 'state_dir = "state"', files=STORE_FILES)
+    keys(restored, "import", "after")
+    for proxy in restored, start(reader, bind, sealing + redis.settings, files=STORE_FILES):
+        keys(proxy, "import", "before")
+        await_keys([proxy], [kept, parent, child], [leaked])
+        proxy.revoke(parent)
+        await_keys([proxy], [kept], [leaked, parent, child])

@@ -1,14 +1,14 @@
 """Everything that a release offered is still there. Additions are fine."""
 
-import json
 import shutil
 import tomllib
 
 import pytest
 from lab import interface
-from lab.chart import CHART
+from lab.chart import ROOT
 from lab.keys import CLIENT, UPSTREAM
 from lab.process import run
+from lab.recipes import as_toml
 from lab.redis import ENCRYPTION_KEY, certificate
 from lab.releases import RELEASED
 from lab.servers import TOKEN, cli
@@ -16,15 +16,23 @@ from lab.sig0 import keygen
 
 RELEASES = sorted(RELEASED.iterdir())
 SETTINGS_FILES = sorted(RELEASED.glob("*/*.toml"))
+IN_PLACE_LISTS, LINK_LISTS = sorted(RELEASED.glob("*/in-place.txt")), sorted(RELEASED.glob("*/links.txt"))
+LISTS = sorted(set(RELEASED.glob("*/*.txt")) - {*IN_PLACE_LISTS, *LINK_LISTS})
 
 
 def short(path):
     return str(path.relative_to(RELEASED))
 
 
+def missing(file, is_there):
+    lines = file.read_text().splitlines()
+    assert lines
+    return [line for line in lines if not is_there(line)]
+
+
 @pytest.fixture(scope="module")
 def current(start_shared, tmp_path_factory):
-    return interface.collect(start_shared, tmp_path_factory.mktemp("interface"), CHART)
+    return interface.collect(start_shared, tmp_path_factory.mktemp("interface"), ROOT)
 
 
 @pytest.fixture(scope="module")
@@ -33,6 +41,8 @@ def folder(tmp_path_factory):
     folder = tmp_path_factory.mktemp("settings")
     (folder / "keys").write_text(CLIENT.statement + UPSTREAM.statement)
     (folder / "token").write_text(TOKEN)
+    (folder / "team.token").write_text(f"another-{TOKEN}")
+    (folder / "named.conf").write_text(CLIENT.statement)
     (folder / "kek").write_text(ENCRYPTION_KEY)
     (folder / "anchor.key").write_text("example.test. IN DNSKEY 257 3 15 " + ENCRYPTION_KEY)
     certificate(folder, "tls")
@@ -45,11 +55,21 @@ def folder(tmp_path_factory):
     return folder
 
 
-@pytest.mark.parametrize("kind", ["commands", "settings", "routes", "metrics", "causes", "chart-values"])
-@pytest.mark.parametrize("release", RELEASES, ids=short)
-def test_nothing_released_is_gone(current, release, kind):
-    released = (release / f"{kind}.txt").read_text().splitlines()
-    assert released and [line for line in released if line not in current[kind]] == []
+@pytest.mark.parametrize("file", LISTS, ids=short)
+def test_nothing_released_is_gone(current, file):
+    assert missing(file, lambda line: line in current[file.stem]) == []
+
+
+@pytest.mark.root
+@pytest.mark.parametrize("file", IN_PLACE_LISTS, ids=short)
+def test_nothing_released_for_a_proxy_in_place_is_gone(site, start, file):
+    current = interface.in_place(start)
+    assert missing(file, lambda line: line in current) == []
+
+
+@pytest.mark.parametrize("file", LINK_LISTS, ids=short)
+def test_released_links_into_the_manual_lead_somewhere(file):
+    assert missing(file, lambda link: interface.leads_somewhere(ROOT, link)) == []
 
 
 @pytest.mark.parametrize("file", SETTINGS_FILES, ids=short)
@@ -71,25 +91,23 @@ def test_released_settings_are_read_from_the_environment(folder, file):
 
 
 def _as_text(value):
-    return value if isinstance(value, str) else _as_toml(value)
-
-
-def _as_toml(value):
-    if isinstance(value, dict):
-        return "{" + ", ".join(f"{key} = {_as_toml(inner)}" for key, inner in value.items()) + "}"
-    return f"[{', '.join(map(_as_toml, value))}]" if isinstance(value, list) else json.dumps(value)
+    return value if isinstance(value, str) else as_toml(value)
 
 
 def _summary(result, folder):
     return [line.replace(f"{folder}/", "") for line in result.stdout.splitlines() if line.startswith("ok:")]
 
 
+def _names(table, prefix=""):
+    for name, value in table.items():
+        yield prefix + name
+        for inner in value if isinstance(value, list) else [value]:
+            if isinstance(inner, dict):
+                yield from _names(inner, f"{prefix}{name}.")
+
+
 @pytest.mark.parametrize("release", RELEASES, ids=short)
 def test_the_settings_files_use_every_released_setting(release):
-    used = set()
-    for file in SETTINGS_FILES:
-        for name, value in tomllib.loads(file.read_text()).items():
-            tables = value if isinstance(value, list) else [value]
-            used |= {name, *(f"{name}.{key}" for table in tables if isinstance(table, dict) for key in table)}
+    used = {name for file in SETTINGS_FILES for name in _names(tomllib.loads(file.read_text()))}
     released = {line.split()[0] for line in (release / "settings.txt").read_text().splitlines()}
     assert released - used == set()

@@ -1,4 +1,4 @@
-"""The keys that a release stored still work, and still end when they should."""
+"""The keys that a release stored or backed up still work, and still end when they should."""
 
 import base64
 import glob
@@ -9,14 +9,23 @@ import uuid
 
 import dns.rcode
 import pytest
-from lab.clients import addition, ask
+from lab.clients import addition, ask, query
 from lab.keys import Key
 from lab.redis import Redis
-from lab.releases import HOUR, RELEASED, STORE_SETTINGS
-from lab.servers import ZONE, Bind, Proxy
+from lab.releases import HOUR, RELEASED, STORE_FILES, STORE_SETTINGS
+from lab.servers import ZONE, Bind, Proxy, cli
 from lab.tkey import accepts
 
-STORES = [release / name for release in sorted(RELEASED.iterdir()) for name in ("keys.redb", "dump.rdb")]
+
+def name_of(store):
+    return f"{store.parent.name}-{store.name}"
+
+
+STORES = [file.with_suffix("") for file in sorted(RELEASED.glob("*/*.gz"))]
+# The first release had no backups, and stored no revocations, lineage or exceptions.
+LATER_STORES = pytest.mark.parametrize(
+    "store", [store for store in STORES if store.parent.name != "0.1.0"], ids=name_of
+)
 
 
 @pytest.fixture(scope="module")
@@ -24,7 +33,7 @@ def bind(start_shared):
     return start_shared(Bind)
 
 
-@pytest.fixture(params=STORES, ids=lambda store: f"{store.parent.name}-{store.name}")
+@pytest.fixture(params=STORES, ids=name_of)
 def store(request):
     return request.param
 
@@ -40,9 +49,16 @@ def keys(expected):
     return {role: Key(name, kind, base64.b64decode(secret)) for role, (kind, name, secret) in lines.items()}
 
 
+def restore(proxy, backup):
+    (proxy.folder / "backup").write_bytes(backup)
+    result = cli("keys", "import", "--config", proxy.config, "--json", proxy.folder / "backup")
+    assert result.returncode == 0, result.stdout
+    return json.loads(result.stdout)
+
+
 @pytest.fixture
 def upgrade(start, bind, store, expected, tmp_path, monkeypatch):
-    """Opens the store. The clocks of the proxy and the test show some hours after it was written."""
+    """Opens the store or imports the backup. Both clocks show some hours after it was written."""
 
     def upgrade(hours=0):
         (tmp_path / store.name).write_bytes(gzip.decompress(store.with_name(f"{store.name}.gz").read_bytes()))
@@ -57,7 +73,10 @@ def upgrade(start, bind, store, expected, tmp_path, monkeypatch):
         shift = expected["time"] + hours * HOUR + 60 - int(now())
         monkeypatch.setattr(time, "time", lambda: now() + shift)
         env = {"LD_PRELOAD": library[0], "FAKETIME": f"{shift:+}", "FAKETIME_DONT_FAKE_MONOTONIC": "1"}
-        return start(Proxy, bind, settings, env=env)
+        proxy = start(Proxy, bind, settings, env=env, files=STORE_FILES)
+        if store.name == "backup":
+            restore(proxy, (tmp_path / store.name).read_bytes())
+        return proxy
 
     return upgrade
 
@@ -112,3 +131,25 @@ def test_the_keys_can_be_changed_and_stored_again(upgrade, keys):
     proxy.restart()
     ended = {"granted", "from granted", "old secret", "from the old secret", "new secret", "revoked"}
     assert refused(proxy, keys) == ended
+
+
+@LATER_STORES
+def test_a_revocation_keeps_an_earlier_backup_from_bringing_its_key_back(upgrade, keys, expected):
+    proxy = upgrade()
+    counts = restore(proxy, base64.b64decode(expected["backup before the revocation"]))
+    assert (counts["imported"], counts["revoked"]) == (0, 1) and refused(proxy, keys) == {"revoked"}
+
+
+@LATER_STORES
+def test_a_revocation_follows_the_stored_lineage(upgrade, keys):
+    proxy = upgrade()
+    proxy.revoke(keys["ecdh"])
+    assert refused(proxy, keys) == {"ecdh", "descendant of ecdh", "revoked"}
+
+
+@LATER_STORES
+def test_a_grants_exceptions_and_its_demand_for_tls_still_hold(upgrade, keys):
+    proxy = upgrade()
+    assert ask(proxy, addition("www.excepted.apps"), keys["granted"]).rcode() == dns.rcode.REFUSED
+    assert ask(proxy, query(rdtype="AXFR"), keys["granted"], tcp=True).rcode() == dns.rcode.REFUSED
+    assert proxy.explains("name_not_granted") and proxy.explains("tls_required")
