@@ -1,79 +1,163 @@
 //! The name of each kind of failure, and what to do about it.
 
 /// The `cause` of a log line and of a counter. Users rely on these names.
+///
+/// The manual's table of causes is made from each variant's comment and its [`Cause::cure`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq, strum::IntoStaticStr, strum::VariantArray)]
+#[cfg_attr(test, derive(strum::EnumMessage))]
 #[strum(serialize_all = "snake_case")]
 pub enum Cause {
+    /// The message is not a request. It gets no reply.
     NotARequest,
+    /// The proxy cannot parse the message, or the server cannot and says so without a signature. A
+    /// server that knows no TSIG says that of every signed request.
     Malformed,
+    /// A TKEY query has an EDNS version other than 0. The client got BADVERS.
     EdnsVersion,
+    /// The proxy holds no key of this name. The names must match, not only the secrets.
     UnknownKey,
+    /// The key has expired.
     ExpiredKey,
+    /// The key was valid once. The detail says how it ended.
     RemovedKey,
+    /// The client used another algorithm than the key's. hmac-md5 needs `keys.allow_md5`.
     WrongAlgorithm,
+    /// The MAC is longer than its hash, or shorter than RFC 8945 allows.
     BadMacSize,
+    /// The MAC does not verify. `check` warns if a secret looks base64-encoded twice.
     WrongSecret,
+    /// The request's time is too far from the proxy's. The detail gives the difference.
     ClockSkew,
+    /// The request was signed earlier than the same key's last.
     TimeWentBack,
+    /// The MAC is shorter than the key's minimum.
     TruncatedMac,
+    /// The proxy does not have this SIG(0) key. The detail gives its algorithm and tag.
     UnknownSigner,
+    /// The SIG(0) does not verify.
     WrongSignature,
+    /// The request has no signature, and nothing allows it from this address.
     Unsigned,
+    /// No grant gives this client the right that it needs.
     NoGrant,
+    /// The client is outside the grant's `from`.
     AddressNotGranted,
+    /// No grant covers the zone.
     ZoneNotGranted,
+    /// No grant covers a name in the update. The detail names it.
     NameNotGranted,
+    /// No grant covers a type in the update. The detail names it.
     TypeNotGranted,
+    /// A PTR or SRV record that the update would add or remove points outside `targets`.
     TargetNotGranted,
+    /// A grant would cover the request, but only over TLS.
     TlsRequired,
+    /// A TLS handshake failed, took over 5 s, or was over `limits.handshake_rate`.
     TlsHandshake,
+    /// The client showed no certificate of `tls.client_ca_file`, or it rejected the proxy's.
     TlsCertificate,
+    /// The TLS connection does not meet RFC 9103's terms for a transfer.
     TlsTransfer,
+    /// The sender to a port for load balancers is not listed as one.
     ProxyUntrusted,
+    /// The PROXYv2 header is missing, cut short, too long or of an unknown kind.
     ProxyHeader,
+    /// The answer is not from the server's zones, and the client may not recurse.
     Recursion,
+    /// The server has not shown that it rejects a bad TSIG.
     PassthroughSuspended,
+    /// The server rejected a signature that the proxy could not verify.
     PassedOnRejected,
+    /// The proxy has no key with which to sign its reply to a TKEY query under SIG(0).
     NoServerKey,
+    /// The TKEY mode is unknown or off.
     TkeyMode,
+    /// The algorithm in the TKEY query is unknown or off.
     TkeyAlgorithm,
+    /// The proxy cannot accept the times in the TKEY query.
     TkeyTime,
+    /// The key material in the TKEY query is missing or unusable.
     TkeyMaterial,
+    /// The name in the TKEY query is taken, or is not that of a key that the client may delete.
     TkeyName,
+    /// The proxy does not have this GSS context. It has restarted, or the client has moved between
+    /// replicas.
     UnknownContext,
+    /// The Kerberos ticket is for a principal that is not in the keytab. The detail names it.
     GssService,
+    /// The service's Kerberos key has changed.
     GssKeyVersion,
+    /// The client's ticket has expired. A Kerberos client with a wrong clock can also cause
+    /// `clock_skew`.
     GssTicketExpired,
+    /// The Kerberos library refused the client for another reason.
     GssToken,
+    /// In a delegation, the host's KX record is not signed.
     KxUnsigned,
+    /// In a delegation, the host's KX record does not validate.
     KxBogus,
+    /// In a delegation, the host's KX record could not be looked up.
     KxLookup,
+    /// In a delegation, no KX record of the host names the gateway.
     KxNotNamed,
+    /// There is no room for another negotiated key.
     TableFull,
+    /// The client is over a limit on requests a second.
     RateLimited,
+    /// An update came again, perhaps to another address or server. Or a request that was refused as
+    /// `tls_required` came again over TLS.
     Replay,
+    /// The store is down or full. No key can be negotiated or deleted, or the replica cannot ask
+    /// for a key that it does not know.
     Store,
+    /// An API key's grant names an `upstream_key` that the proxy no longer holds.
     UpstreamKeyGone,
+    /// The server authorizes and does not know this identity, and the proxy has no key to send the
+    /// request under.
     NoUpstreamKey,
+    /// A request or a single record leaves no room for a signature.
     TooLarge,
+    /// The proxy has reached one of its bounds.
     Overloaded,
+    /// Before its reply ended, the client closed the connection, stopped reading, or was
+    /// disconnected to make room.
     ClientGone,
+    /// The server is up but dropped the request. The client got no answer.
     Unanswered,
+    /// In place, the host's firewall drops the proxy's traffic with the server for this client,
+    /// which got no answer.
     PathBlocked,
+    /// The server did not answer in time.
     UpstreamTimeout,
+    /// The server is down, or its name has no address. Service resumes when the server does.
     UpstreamUnreachable,
+    /// The proxy's own probe came back to it.
     UpstreamLoop,
+    /// The server's reply is unusable.
     UpstreamBadReply,
+    /// The proxy and the server differ on the upstream key's name, algorithm or secret.
     UpstreamRejectsKey,
+    /// The server's time is too far from the proxy's.
     UpstreamClockSkew,
+    /// The signature on the server's reply does not verify.
     UpstreamBadSignature,
+    /// The server does not sign its replies. With NOTAUTH, this is how PowerDNS rejects a key.
     UpstreamUnsigned,
+    /// The client of an egress entry is not in `from`, or its request is signed or is a TKEY query.
     EgressRefused,
+    /// The proxy could not find the remote server or negotiate with it. The detail gives each
+    /// address's error.
     EgressNoKey,
+    /// An egress entry's remote server is down or did not answer in time.
     EgressUnreachable,
+    /// The remote server rejects the entry's key.
     EgressRejectsKey,
+    /// The remote server's time is too far from the proxy's.
     EgressClockSkew,
+    /// The remote server's reply is unusable.
     EgressBadReply,
+    /// TLS with the remote server failed. The detail says why, such as a certificate for another
+    /// name.
     EgressTls,
 }
 
@@ -153,6 +237,39 @@ impl Cause {
             Self::EgressClockSkew => "Set the remote server's clock, or the proxy's.",
             Self::EgressBadReply => "Capture the remote server's reply, as the proxy cannot use it.",
             Self::EgressTls => "Check the entry's ca_file and server_name.",
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::{env, fs};
+
+    use strum::{EnumMessage, VariantArray};
+
+    use super::Cause;
+
+    const PAGE: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/docs/operations.md");
+    const TABLE_HEAD: &str = "| cause | meaning | what to try first |\n|---|---|---|\n";
+
+    fn row(&cause: &Cause) -> String {
+        let name: &str = cause.into();
+        let comment = cause.get_documentation().unwrap_or_else(|| panic!("{name} has no comment"));
+        let meaning = comment.trim().replace('\n', " ");
+        format!("| `{name}` | {meaning} | {} |\n", cause.cure())
+    }
+
+    #[test]
+    fn the_manual_has_the_table_of_causes() {
+        let page = fs::read_to_string(PAGE).unwrap();
+        let (before, rest) = page.split_once(TABLE_HEAD).unwrap();
+        let (_, after) = rest.split_once("\n\n").unwrap();
+        let rows: String = Cause::VARIANTS.iter().map(row).collect();
+        let expected = format!("{before}{TABLE_HEAD}{rows}\n{after}");
+        if env::var_os("UPDATE_MANUAL").is_some() {
+            fs::write(PAGE, expected).unwrap();
+        } else {
+            assert!(page == expected, "run: UPDATE_MANUAL=1 cargo test --lib table_of_causes");
         }
     }
 }
