@@ -1,4 +1,4 @@
-# docs/install.md says what this publishes, and which repository variables it reads.
+# CONTRIBUTING.md says what this publishes, and which repository variables it reads.
 name: Release
 
 on:
