@@ -1,5 +1,5 @@
 //! The chains that redirect the server's traffic, as data. Start at [`Layout::chains`].
-//! `docs/interception.md` follows a packet through them.
+//! `docs/in-place.md` follows a packet through them.
 //!
 //! Ordinary queries and their replies are nearly all packets, so they leave each chain first.
 
