@@ -71,6 +71,7 @@ def batches(items, size=50):
 
 
 @FAMILIES
+@pytest.mark.flood
 def test_the_kernel_passes_only_what_the_core_would_pass_unchanged(site, start, source, to):
     messages = list(itertools.islice(datagrams.generate(random.Random(source)), COUNT))
     with Recorder(site, source, to) as recorder:

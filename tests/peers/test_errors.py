@@ -145,6 +145,7 @@ def test_the_log_gives_the_exact_cause(start):
 
 
 @pytest.mark.parametrize("log_format", ["text", "json"])
+@pytest.mark.flood
 def test_a_flood_is_counted_in_full_but_logged_in_part_and_as_text(start, log_format):
     proxy = start(Proxy, start(Bind), f'log.format = "{log_format}"')
     for index in range(300):

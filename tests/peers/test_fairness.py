@@ -25,6 +25,8 @@ from lab.saturation import (
 )
 from lab.servers import ZONE
 
+pytestmark = pytest.mark.flood
+
 AXFR = query(rdtype="AXFR").to_wire()
 
 

@@ -238,6 +238,7 @@ def test_the_limits_and_timeouts_of_the_server_apply_to_tcp_clients(site, start)
     assert proxy.metric("upstream_connects_total") == 31
 
 
+@pytest.mark.flood
 def test_requests_that_share_an_id_all_get_their_own_signed_replies(site, start):
     start(Interceptor, start(Named, simple()))
     with ThreadPoolExecutor(40) as threads:

@@ -178,6 +178,7 @@ def test_writing_to_redis_mints_no_key_and_revives_none(start, bind, pair, redis
         assert proxy.metric("store_rejected_entries_total") >= 3
 
 
+@pytest.mark.flood
 def test_known_keys_ask_redis_nothing_and_unknown_names_little(pair, redis):
     def commands():
         return int(re.search(rb"total_commands_processed:(\d+)", redis("INFO", "stats"))[1])

@@ -33,6 +33,7 @@ def test_a_pause_of_the_server(start, version):
 
 
 @VERSIONS
+@pytest.mark.flood
 def test_slow_answers_beside_queries_that_the_server_ignores(start, version):
     scenario = partial(cases.slow_answers_beside_ignored_queries, ignored=2000)
     settings = PROXIED + "limits.udp_in_flight = 1024"
@@ -55,23 +56,27 @@ def test_each_copy_of_a_quick_query_gets_its_answer(start, version):
 @pytest.mark.parametrize(
     "options, count, has_named_conf", [("", 140, True), ("tcp-clients 5000;", 1200, False)]
 )
+@pytest.mark.flood
 def test_as_many_connections_as_the_server_takes(start, version, options, count, has_named_conf):
     scenario = partial(cases.many_connections, count=count)
     assert outcomes(start, version, simple(options), scenario, "", has_named_conf) == [(count, count)] * 2
 
 
 @VERSIONS
+@pytest.mark.flood
 def test_slow_secondaries_and_a_stranger(start, version):
     found = outcomes(start, version, simple(records=cases.LARGE_ZONE), cases.slow_readers_and_a_stranger)
     assert found == [(0, [cases.LARGE_ZONE_RECORDS] * 10)] * 2
 
 
 @VERSIONS
+@pytest.mark.flood
 def test_a_burst_of_updates(start, version):
     assert outcomes(start, version, simple(), partial(cases.update_burst, count=600)) == [(600, 600)] * 2
 
 
 @VERSIONS
+@pytest.mark.flood
 def test_a_burst_of_signed_and_unsigned_updates(start, version):
     files = simple(zone=f"allow-update {{ key {CLIENT.name}; {STRANGER}; }};")
     scenario = partial(
@@ -86,6 +91,7 @@ def test_a_burst_of_updates_over_a_quota_that_the_proxy_does_not_know(start, ver
     assert outcomes(start, version, simple("update-quota 10;"), scenario, "", False) == [(60, 60)] * 2
 
 
+@pytest.mark.flood
 def test_a_burst_of_updates_over_tcp_stays_within_the_quota(site, start):
     start(Interceptor, named := start(Named, simple("update-quota 10;")))
     with contextlib.ExitStack() as stack:

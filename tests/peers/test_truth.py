@@ -46,6 +46,7 @@ def test_nsupdate_hears_that_a_slow_update_was_applied(start, args):
 
 @pytest.mark.parametrize("version", BIND_VERSIONS)
 @pytest.mark.parametrize("quota", [100, 8])
+@pytest.mark.flood
 def test_a_burst_of_updates_is_applied_whole_and_once(start, version, quota):
     options = f"update-quota {quota};"
     bind = start(Bind, version=version, keys=[UPSTREAM], acl=f"key {UPSTREAM.name}", options=options)
