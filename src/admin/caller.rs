@@ -8,9 +8,8 @@ use axum::http::StatusCode;
 
 use super::Problem;
 use crate::config::http::{AdminToken, TokenAccess};
-use crate::key::Identity;
-use crate::policy::{Policy, TokenScope};
-use crate::table::{KeyEntry, KeyTable};
+use crate::key::table::{KeyEntry, KeyTable};
+use crate::policy::{Identity, Policy, TokenScope};
 
 /// The sender of a request that has a valid token.
 #[derive(Clone)]
@@ -54,7 +53,7 @@ impl Caller {
 impl Writer {
     /// Checks that the caller may learn the secret of `entry`, and so get all of its rights.
     pub(super) fn check_rights(&self, entry: &KeyEntry, policy: &Policy) -> Result<(), Problem> {
-        let (identity, authorizes) = (&entry.key.owner.identity, policy.server.authorizes);
+        let (identity, authorizes) = (&entry.key.owner.identity, policy.server_authorizes());
         self.check_identity("name", entry.holder())?;
         for (index, grant) in entry.grants().iter().enumerate() {
             self.scope().check_own_grant(grant, identity, authorizes).map_err(

@@ -11,15 +11,15 @@ use super::known::KnownKeys;
 use super::table::SettingsTable;
 use super::{ClientAddress, Upstream, egress, server, values};
 use crate::key::file::pair;
+use crate::key::table::Keyring;
+use crate::key::tsig::TimeWindow;
 use crate::key::{self, AllowedAlgorithms};
 use crate::named::NamedConf;
 use crate::policy::{
-    Glob, Grant, GrantFields, Grantee, Grants, Networks, Policy, SeenAddresses, ServerProfile,
-    UnsignedAccess,
+    Authority, Glob, Grant, GrantFields, Grantee, Grants, Networks, Policy, SeenAddresses,
+    ServerProfile, UnsignedAccess,
 };
 use crate::proxy::{EgressConfig, Rules};
-use crate::table::Keyring;
-use crate::tsig::TimeWindow;
 use crate::wire::Name;
 
 /// Reads the rules that a reload replaces, and the listeners of the egress entries.
@@ -90,11 +90,11 @@ pub(super) fn read(
     }
 
     let policy = Policy {
+        authority: if authorizes { Authority::Server } else { Authority::Proxy },
         unsigned: unsigned(root.section("unsigned"), authorizes),
         grants: grants(root, &known),
         passthrough,
         gss_passthrough,
-        algorithms,
         server,
     };
     if policy.grants.is_empty() && !authorizes {
@@ -120,6 +120,7 @@ pub(super) fn read(
         window: window(tsig, authorizes),
         keyring: Keyring::new(keys, signers),
         sig0_reply_key: sig0_reply_key.map(Arc::new),
+        algorithms,
         tkey,
         policy,
         egress_configs,

@@ -1,11 +1,13 @@
 //! All grants of the settings, indexed by whom they are for. Start at [`Grants::of`].
 
+use std::net::IpAddr;
+
 use smallvec::SmallVec;
 
+use super::Identity;
 use super::glob_index::GlobIndex;
 use super::{Glob, Grant, NamePattern};
-use crate::key::Identity;
-use crate::text::Place;
+use crate::util::text::Place;
 use crate::wire::Name;
 
 /// Whom a grant of the settings is for.
@@ -67,6 +69,11 @@ impl Grants {
         &self.unsigned
     }
 
+    /// The grants for a client at this address that does not sign.
+    pub fn for_address(&self, client: IpAddr) -> GrantList<'_> {
+        self.unsigned.iter().filter(|grant| grant.admits(client)).collect()
+    }
+
     /// The zones that grants name without a wildcard, sorted and without duplicates.
     pub fn zones(&self) -> Vec<Name> {
         let patterns = self.iter().flat_map(|grant| grant.zones.iter().flatten());
@@ -80,11 +87,6 @@ impl Grants {
     /// Whether any grant in the settings names `identity`.
     pub fn any_for(&self, identity: &Identity) -> bool {
         !self.of(identity, &[]).is_empty()
-    }
-
-    /// Whether any grant of `identity` has an `upstream_key`. `own` are its API key's grants.
-    pub fn has_own_upstream_key(&self, identity: &Identity, own: &[Grant]) -> bool {
-        self.of(identity, own).iter().any(|grant| grant.upstream_key.is_some())
     }
 
     /// The grants that apply to `identity`: first `own`, then those that name it, then wildcards.

@@ -1,13 +1,14 @@
-//! Who may do what. When the proxy is a gate, these rules decide. In place, the server decides, and
-//! these rules can only refuse more.
+//! The rules that an operator writes: grants, `[unsigned]`, and what is known of the server. Start at
+//! [`AccessRequest::permit`], which says whether some grants cover a request.
 //!
-//! Start at [`Policy::permit_unsigned`] and [`Policy::permit_signed`].
+//! Which of these rules apply to which sender is decided in [`decide`](crate::proxy::decide).
 
 mod access;
 mod glob;
 mod glob_index;
 mod grant;
 mod grants;
+mod identity;
 mod narrowing;
 mod nearest;
 mod networks;
@@ -20,13 +21,15 @@ mod update;
 mod views;
 
 use std::fmt;
+use std::net::IpAddr;
 
 pub use access::AccessRequest;
 pub use glob::Glob;
 pub use grant::{Grant, Right};
 pub use grants::{GrantList, Grantee, Grants};
+pub use identity::Identity;
 pub use narrowing::{Guard, Narrowing, deletes_name};
-pub use nearest::{GrantPurpose, NearestGrant};
+pub use nearest::GrantPurpose;
 pub use networks::Networks;
 pub use pattern::NamePattern;
 pub use scope::TokenScope;
@@ -34,135 +37,34 @@ pub use server::{SeenAddresses, ServerProfile};
 pub use spec::{GrantFields, GrantSpec};
 pub use views::{ServerViews, ViewChoice};
 
-use crate::key::{AllowedAlgorithms, Identity, KeyOwner, RootKind};
 use crate::wire::{Head, Name, Opcode, Type};
+
+/// Who has the last word on what a client may do.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub enum Authority {
+    /// The proxy is a gate, and the server trusts what comes through it.
+    #[default]
+    Proxy,
+    /// The server decides as it would alone, and the proxy's rules can only refuse more.
+    Server,
+}
 
 /// The access rules of one configuration.
 #[derive(Default)]
 pub struct Policy {
+    pub authority: Authority,
     pub unsigned: UnsignedAccess,
     pub grants: Grants,
     /// The names of the keys that the server verifies itself.
     pub passthrough: Vec<Glob>,
     /// Whether GSS contexts are left for the server to negotiate and verify.
     pub gss_passthrough: bool,
-    pub algorithms: AllowedAlgorithms,
     pub server: ServerProfile,
 }
 
 impl Policy {
-    /// Decides a request that has no signature, by its client's address. A grant comes before the
-    /// lists of `[unsigned]`, as it may name an upstream key.
-    pub fn permit_unsigned(&self, request: AccessRequest<'_>) -> Result<Permit<'_>, Denial> {
-        let grants = self.grants.unsigned().iter().filter(|grant| grant.admits(request.client));
-        let grants = GrantList::from_iter(grants);
-        if grants.is_empty() {
-            return self.permit_listed(request);
-        }
-        let denial = match request.permit(grants, None) {
-            Ok(permit) => return Ok(self.with_listed_recursion(permit, request)),
-            Err(Denial::Operation(operation)) => Denial::Unsigned(operation),
-            Err(denial) => denial,
-        };
-        // In place the lists are open by default, which must not undo the limits of a grant.
-        let is_narrowed = self.server.authorizes
-            && !matches!(request.operation, Operation::Query | Operation::Tkey)
-            && !self.unsigned.configured.contains(&request.operation.into());
-        self.permit_listed(request).ok().filter(|_| !is_narrowed).ok_or(denial)
-    }
-
-    /// Like [`Self::permit_unsigned`], for a request with a signature that the proxy cannot verify.
-    /// It can be neither changed nor signed, so a grant that needs either does not apply.
-    pub fn permit_unverified(&self, request: AccessRequest<'_>) -> Result<Permit<'_>, Denial> {
-        let permit = self.permit_unsigned(request)?;
-        match (&permit.narrowing, permit.upstream_key) {
-            (None, None) => Ok(permit),
-            (Some(narrowing), _) => Err(narrowing.denial()),
-            (None, Some(_)) => self.permit_listed(request),
-        }
-    }
-
-    /// Decides a request by the lists of `[unsigned]`.
-    fn permit_listed(&self, request: AccessRequest<'_>) -> Result<Permit<'_>, Denial> {
-        let UnsignedAccess { query, transfer, update, notify, .. } = &self.unsigned;
-        let lists: &[&Networks] = match request.operation {
-            Operation::Query => &[query],
-            Operation::Transfer => &[transfer],
-            Operation::Update => &[update],
-            Operation::Notify => &[notify],
-            Operation::Other => &self.unsigned.lists(),
-            Operation::Tkey if self.server.authorizes => &[query],
-            Operation::Tkey => return Err(Denial::Unsigned(request.operation)),
-        };
-        match lists.iter().all(|list| list.contains(request.client)) {
-            true => Ok(self.with_listed_recursion(Permit::default(), request)),
-            false => Err(Denial::Unsigned(request.operation)),
-        }
-    }
-
-    /// Decides a request whose signature has verified, and that goes to the server under the
-    /// permit's key.
-    pub fn permit_signed<'a>(
-        &'a self,
-        signer: VerifiedSigner<'a>,
-        request: AccessRequest<'_>,
-    ) -> Result<Permit<'a>, Denial> {
-        let (authorizes, identity) = (self.server.authorizes, Some(&signer.owner.identity));
-        if !authorizes && self.grants.is_empty() && signer.owner.root.kind == RootKind::File {
-            return Ok(Permit { recursion: true, ..Permit::default() });
-        }
-        let grants = self.grants.of(&signer.owner.identity, signer.own_grants);
-        if request.operation != Operation::Query {
-            return request.permit(grants, identity);
-        }
-        // A server that authorizes does not know this signer, so even a query needs a grant.
-        if authorizes {
-            request.permit(grants.clone(), identity)?;
-        }
-        let has_own_key = grants.iter().any(|grant| grant.upstream_key.is_some());
-        let permit = match has_own_key || signer.gateway_has_own_key {
-            true => request.permit_query_without_default_key(grants, identity)?,
-            false => request.permit_query(&grants, identity),
-        };
-        Ok(if authorizes { permit } else { self.with_listed_recursion(permit, request) })
-    }
-
-    /// Applies any grants that name `identity`, for a request that the server authorizes under the
-    /// client's own key.
-    pub fn restrict(
-        &self,
-        identity: &Identity,
-        request: AccessRequest<'_>,
-    ) -> Result<Permit<'_>, Denial> {
-        let grants = self.grants.of(identity, &[]);
-        let permit = match request.operation {
-            _ if grants.is_empty() => return Ok(Permit { recursion: true, ..Permit::default() }),
-            Operation::Query => request.permit_query(&grants, Some(identity)),
-            _ => request.permit(grants, Some(identity))?,
-        };
-        Ok(self.with_listed_recursion(permit, request))
-    }
-
-    /// Checks that `signer` may ask for a key on behalf of `host`.
-    pub fn permit_delegation(
-        &self,
-        signer: VerifiedSigner<'_>,
-        host: &Name,
-        request: AccessRequest<'_>,
-    ) -> Result<(), Denial> {
-        let identity = &signer.owner.identity;
-        let grants = self.grants.of(identity, signer.own_grants);
-        let is_allowed = grants.iter().any(|grant| request.delegates(grant, host, Some(identity)));
-        is_allowed.then_some(()).ok_or_else(|| Denial::Delegation(host.clone()))
-    }
-
-    fn with_listed_recursion<'a>(
-        &self,
-        permit: Permit<'a>,
-        request: AccessRequest<'_>,
-    ) -> Permit<'a> {
-        let recursion = permit.recursion || self.unsigned.recursion.contains(request.client);
-        Permit { recursion, ..permit }
+    pub fn server_authorizes(&self) -> bool {
+        self.authority == Authority::Server
     }
 
     /// Whether the proxy may refuse a request that the server would allow, when the server
@@ -179,7 +81,7 @@ impl Policy {
     pub fn why_unsigned_queries_matter(&self) -> Option<&'static str> {
         let signs = self.grants.unsigned().iter().any(|grant| grant.upstream_key.is_some());
         let reasons = [
-            (!self.server.authorizes, "upstream.authorizes is off"),
+            (!self.server_authorizes(), "upstream.authorizes is off"),
             (!self.unsigned.query.is_any(), "unsigned.query leaves clients out"),
             (!self.unsigned.recursion.is_any(), "unsigned.recursion leaves clients out"),
             (signs, "a grant with unsigned = true signs queries with its upstream_key"),
@@ -190,7 +92,7 @@ impl Policy {
     /// Whether a signature that the proxy cannot verify may get a request further than no signature
     /// would.
     pub fn has_passthrough(&self) -> bool {
-        match self.server.authorizes {
+        match self.server_authorizes() {
             true => !self.unsigned.is_open() || !self.grants.unsigned().is_empty(),
             false => self.gss_passthrough || !self.passthrough.is_empty(),
         }
@@ -238,6 +140,17 @@ impl UnsignedAccess {
         self.lists().into_iter().all(Networks::is_any)
     }
 
+    /// Whether the lists let `client` do `operation`. One that could be anything needs every list.
+    pub fn allows(&self, operation: Operation, client: IpAddr) -> bool {
+        match operation {
+            Operation::Query | Operation::Tkey => self.query.contains(client),
+            Operation::Transfer => self.transfer.contains(client),
+            Operation::Update => self.update.contains(client),
+            Operation::Notify => self.notify.contains(client),
+            Operation::Other => self.lists().iter().all(|list| list.contains(client)),
+        }
+    }
+
     pub fn lists(&self) -> [&Networks; 5] {
         [&self.query, &self.recursion, &self.transfer, &self.update, &self.notify]
     }
@@ -256,16 +169,6 @@ impl Default for UnsignedAccess {
     }
 }
 
-/// The sender of a request whose signature has verified.
-#[derive(Clone, Copy)]
-pub struct VerifiedSigner<'a> {
-    pub owner: &'a KeyOwner,
-    /// The grants that came with the owner's API key.
-    pub own_grants: &'a [Grant],
-    /// Whether the key was made on behalf of its owner by a gateway that has an `upstream_key`.
-    pub gateway_has_own_key: bool,
-}
-
 /// The terms on which a request goes ahead.
 #[derive(Default)]
 pub struct Permit<'a> {
@@ -275,6 +178,23 @@ pub struct Permit<'a> {
     pub upstream_key: Option<&'a Name>,
     /// What must change in an update before it goes to the server.
     pub narrowing: Option<Box<Narrowing>>,
+    /// The grants that cover the request. There are none if it needs no grant.
+    pub grants: GrantList<'a>,
+}
+
+impl Permit<'_> {
+    /// The terms of a request that no rule limits.
+    pub fn unrestricted() -> Self {
+        Self { recursion: true, ..Self::default() }
+    }
+
+    /// Fails if the request would have to be changed, which would break a signature that is passed on.
+    pub fn unless_narrowed(self) -> Result<Self, Denial> {
+        match &self.narrowing {
+            Some(narrowing) => Err(narrowing.denial()),
+            None => Ok(self),
+        }
+    }
 }
 
 /// What a request would do, as far as permission goes.

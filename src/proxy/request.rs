@@ -5,14 +5,14 @@ use std::ops::Deref;
 use super::authentication::{Authentication, UnverifiedSignature};
 use super::egress::EgressRequest;
 use super::failure::Failure;
-use super::peer::{TlsUse, Transport};
+use super::peer::Transport;
 use super::received::Received;
 use super::responder::Responder;
 use super::update_summary::UpdateSummary;
-use crate::key::{Identity, Key, KeyOwner};
-use crate::policy::Operation;
-use crate::replay::ReplayKey;
-use crate::share::Party;
+use crate::key::{Key, KeyOwner};
+use crate::policy::{Identity, Operation};
+use crate::proxy::replay::ReplayKey;
+use crate::util::share::Party;
 use crate::wire::{Flags, Name, Tkey};
 
 /// The state that goes with a request from step to step. It dereferences to what was [`Received`],
@@ -66,14 +66,6 @@ impl Request {
             table_refreshed: false,
             refresh_failure: None,
         })
-    }
-
-    /// What `ask` would say if the request had come over TLS.
-    pub(super) fn as_if_over_tls<T>(&mut self, ask: impl FnOnce(&Self) -> T) -> T {
-        let actual = self.received.peer.tls.replace(TlsUse::Transfers);
-        let answer = ask(self);
-        self.received.peer.tls = actual;
-        answer
     }
 
     /// The same request, treated as one that could do anything because it cannot be read.

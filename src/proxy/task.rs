@@ -5,13 +5,12 @@
 
 use std::sync::Arc;
 
-use super::exchange::Exchange;
+use super::exchange::{Exchange, Route};
 use super::failure::Failure;
 use super::request::Request;
-use super::route::Route;
 use crate::key::Sig0Signer;
-use crate::replay::{ReplayKey, UpdateTarget};
-use crate::table::TableChange;
+use crate::key::table::TableChange;
+use crate::proxy::replay::{ReplayKey, UpdateTarget};
 use crate::tkey::TkeyAnswer;
 use crate::tkey::server::KeyTerms;
 use crate::wire::Name;

@@ -31,7 +31,7 @@ pub use naming::{MAX_DOMAIN_LEN, UNKNOWN};
 pub use rsa::{Decrypter, public_keys};
 pub use wrap::KeyWrap;
 
-use crate::gss::Acceptor;
+use crate::key::gss::Acceptor;
 use crate::key::{Algorithm, Hash};
 use crate::wire::{Mode, Name, Rcode};
 
@@ -55,6 +55,13 @@ pub struct TkeySettings {
 
     /// Whether replies tell a client of its keys that the proxy has removed.
     pub announce_deletions: bool,
+}
+
+impl TkeySettings {
+    /// Whether the proxy agrees on keys in this mode.
+    pub fn offers(&self, mode: Mode) -> bool {
+        self.methods.iter().any(|method| method.mode() == mode)
+    }
 }
 
 impl Default for TkeySettings {
@@ -115,7 +122,7 @@ pub enum Error {
     #[error("TKEY mode 3 (gss) needs tkey.keytab")]
     NoKeytab,
     #[error("Kerberos: {0}")]
-    Gss(#[from] crate::gss::Error),
+    Gss(#[from] crate::key::gss::Error),
     #[error("the KX of {0} {1}")]
     Kx(Name, kx::Error),
     #[error("no KX of {0} names this identity")]

@@ -3,10 +3,10 @@
 use std::io;
 
 use super::{CheckStatus, Findings};
-use crate::probe::{BadSignature, Probe};
+use crate::key::tsig::{self, ReplyError};
 use crate::proxy::{Rules, Transport, UpstreamError};
-use crate::time::Skew;
-use crate::tsig::{self, ReplyError};
+use crate::upstream::probe::{BadSignature, Probe};
+use crate::util::time::Skew;
 use crate::wire::Name;
 
 /// The clock difference, in seconds, above which `doctor` warns. It is well inside the usual fudge
@@ -95,7 +95,7 @@ impl ServerChecks<'_> {
             let held = assumed.into_iter().filter_map(|name| self.rules.keyring.key(name));
             keys.extend(held.take(MAX_KEYS).cloned());
         }
-        if keys.is_empty() && !server.authorizes {
+        if keys.is_empty() && !self.probe.upstream.authorizes {
             self.findings.report(
                 CheckStatus::Skip,
                 "no upstream key is set, so signatures are only stripped",

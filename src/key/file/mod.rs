@@ -18,6 +18,7 @@ pub mod pair;
 mod tests;
 mod variables;
 
+use std::io::ErrorKind;
 use std::path::PathBuf;
 use std::sync::Arc;
 
@@ -26,13 +27,18 @@ use zeroize::Zeroizing;
 pub use self::hmac_pair::is_hmac_pair;
 use self::item::{KeyFileItem, LineError, Word};
 use super::{Algorithm, AllowedAlgorithms, Key, Keys, Secret};
-use crate::text::{self, Diagnostics, Place};
+use crate::named;
+use crate::named::Position;
+use crate::util::files;
+use crate::util::text::{self, Diagnostics, Place};
 use crate::wire::Name;
-use crate::{files, named};
 
 /// The size limit of a key file. It has room for 100,000 keys of any size in use, several times
 /// over.
 const MAX_FILE: u64 = 64 << 20;
+
+/// How many words of `controls` statements are remembered.
+const MAX_CONTROL_WORDS: usize = 10_000;
 
 const MD5_IS_OFF: &str = "hmac-md5 is off; set keys.allow_md5 if a client has nothing better";
 
@@ -56,6 +62,9 @@ pub fn load_with_controls(
         diagnostics,
     };
     for path in list(paths, loader.diagnostics) {
+        if is_deleted(&path, paths, loader.diagnostics) {
+            continue;
+        }
         match text::read(&path, MAX_FILE) {
             Ok(text) => loader.file(path.into(), &text),
             Err(error) => loader.diagnostics.error(&Place::File(path), error),
@@ -63,7 +72,8 @@ pub fn load_with_controls(
     }
     let KeyLoader { keys, controls, md5_keys, .. } = loader;
     let is_control = |name: &&Name| controls.contains(*name) || named::is_rndc_key(name);
-    for (name, place) in &md5_keys {
+    for (name, position) in &md5_keys {
+        let place = &position.place();
         match is_control(&name) {
             true => diagnostics.warn(place, format_args!("key {name} is skipped: {MD5_IS_OFF}")),
             false => diagnostics.error(place, MD5_IS_OFF),
@@ -99,6 +109,16 @@ pub fn list(paths: &[PathBuf], diagnostics: &mut Diagnostics) -> Vec<PathBuf> {
     files
 }
 
+/// Whether `file` was found in one of the folders among `paths`, and has been deleted since.
+fn is_deleted(file: &PathBuf, paths: &[PathBuf], diagnostics: &mut Diagnostics) -> bool {
+    let is_missing = file.symlink_metadata().is_err_and(|it| it.kind() == ErrorKind::NotFound);
+    let is_deleted = is_missing && diagnostics.files.had_file(file) && !paths.contains(file);
+    if is_deleted {
+        diagnostics.files.set_absent(file);
+    }
+    is_deleted
+}
+
 /// Checks the items that the parsers find, and collects the keys of all files.
 struct KeyLoader<'a> {
     keys: Keys,
@@ -107,7 +127,7 @@ struct KeyLoader<'a> {
     /// The words of `controls` and `omapi-key` statements, among which are the names of control keys.
     controls: foldhash::HashSet<Name>,
     /// The keys that were not loaded because hmac-md5 is off.
-    md5_keys: Vec<(Name, Place)>,
+    md5_keys: Vec<(Name, Position)>,
     allowed: AllowedAlgorithms,
     diagnostics: &'a mut Diagnostics,
 }
@@ -151,14 +171,17 @@ impl KeyLoader<'_> {
                 return Ok(());
             }
             KeyFileItem::Control(word) => {
-                self.controls.extend(word.text.parse::<Name>());
+                if self.controls.len() < MAX_CONTROL_WORDS {
+                    self.controls.extend(word.text.parse::<Name>());
+                }
                 return Ok(());
             }
             KeyFileItem::Error(error) => return Err(error),
         };
         let (mut key, parsed) = parse_key(name, algorithm, secret)?;
         if !self.allowed.contains(parsed) {
-            self.md5_keys.push((key.name.clone(), place(algorithm.line)));
+            let position = Position { file: path.clone(), line: algorithm.line };
+            self.md5_keys.push((key.name.clone(), position));
             return Ok(());
         }
         key.file = Some(path.clone());
