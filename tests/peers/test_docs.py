@@ -22,7 +22,7 @@ PAGES = {page.name: page.read_text() for page in DOCS.glob("*.md")}
 POINTERS = {"kubernetes-secrets.md"}
 EVERY_PAGE = [*sorted(DOCS.glob("*.md")), *sorted(DOCS.parent.glob("*.md"))]
 # An example must be valid in both modes, unless its page is about one of them.
-MODES_OF_PAGE = {"in-place.md": [IN_PLACE], "settings.md": [IN_PLACE], "existing-server.md": [GATE]}
+MODES_OF_PAGE = {"in-place.md": [IN_PLACE], "settings.md": [IN_PLACE], "gate.md": [GATE]}
 EXAMPLES = [
     pytest.param(example, mode, id=f"{page.stem}-{number}-{mode}")
     for page in EVERY_PAGE

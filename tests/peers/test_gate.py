@@ -147,7 +147,7 @@ def test_a_port_that_is_taken_names_its_holder_and_systemd_hears_of_no_success(s
 
 
 def test_the_steps_of_the_manual_serve_a_key_and_a_secondary_without_one(start):
-    page = (ROOT / "docs/existing-server.md").read_text()
+    page = (ROOT / "docs/gate.md").read_text()
     rules = re.search(r'zone "example.com" { …;(.*)};', page)[1]
     bind = start(Bind, keys=[UPSTREAM], zones=f'zone "{ZONE}" {{ type primary; file "zone"; {rules} }};')
     unsigned = re.search(r"\[unsigned]\n.*", page)[0].replace("192.0.2.1", "127.0.0.2")
