@@ -79,7 +79,8 @@ def test_queries_go_under_the_upstream_keys_that_the_table_shows(folder, mode):
         request = "explain", "--identity", "team", "--from", address, "query", name
         result = with_example(folder, settings, mode, *request)
         assert result.returncode == (0 if key else 1), result.stdout
-        assert key.replace("upstream.key", UPSTREAM.name) in result.stdout.split("grant:")[0]
+        used = "".join(re.findall(r"(?m)^upstream key: (.*)", result.stdout))
+        assert used == key.replace("upstream.key", UPSTREAM.name), result.stdout
 
 
 @pytest.mark.parametrize("page", EVERY_PAGE, ids=lambda page: page.name)

@@ -11,7 +11,7 @@ from lab.kerberos import Kdc
 from lab.keys import UPSTREAM, Key
 from lab.netns import CLIENT_HOST, SERVER, STRANGER
 from lab.process import eventually, run
-from lab.recipes import BOTH_MODES, GATE, IN_PLACE, NEW_KEY, Recipe, deploy, dotted, follow
+from lab.recipes import BOTH_MODES, GATE, IN_PLACE, NEW_KEY, Primary, Recipe, deploy, dotted, follow
 from lab.servers import BINARY, ZONE, Bind, Dnsdist, Proxy, cli
 from lab.sig0 import keygen
 from lab.tls import Authority
@@ -67,6 +67,15 @@ def test_the_readmes_grant_gives_the_refusal_that_it_shows(site, start, add):
     assert (add("www.apps", key=UPDATER), add("mail", key=UPDATER)) == ("", REFUSED)
     line = re.escape(section.example("text")).replace("41822", r"\d+").replace("…", ".*")
     eventually(lambda: re.search(line, proxy.log), "the line in the README", 10)
+
+
+def test_doctor_tests_the_upstream_key_in_place(site, start):
+    bind = start(Primary, port=53)
+    settings = bind.folder / "tsig-proxy.toml"
+    settings.write_text(Recipe("Choose an upstream key", page="in-place.md").example("toml"))
+    doctor = Recipe("Start the proxy", page="in-place.md").examples("sh")[0]
+    doctor = doctor.replace("/etc/bind", str(bind.folder))
+    assert f"accepts key {UPSTREAM.name}" in shell(doctor, bind.folder, TSIG_PROXY_CONFIG=str(settings))
 
 
 @BOTH_MODES
