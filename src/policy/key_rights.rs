@@ -62,7 +62,7 @@ impl KeyRights {
             if let Some(lists) = view.zones.get(zone) {
                 let is_chosen_by_key = !matches(None).contains(&true);
                 *has_right.get_or_insert(true) &=
-                    is_chosen_by_key || lists.give_right(key, client, operation);
+                    lists.give_right(key, client, operation, is_chosen_by_key);
             }
             if view.is_by_client_alone && !matches(key).contains(&false) {
                 break;
@@ -96,7 +96,15 @@ impl ViewLists {
 }
 
 impl ZoneLists {
-    fn give_right(&self, key: Option<&Name>, client: IpAddr, operation: Operation) -> bool {
+    /// `is_chosen_by_key` says that only the key leads to the zone's view. A list there that admits anyone then
+    /// admits the key, and not the client's address.
+    fn give_right(
+        &self,
+        key: Option<&Name>,
+        client: IpAddr,
+        operation: Operation,
+        is_chosen_by_key: bool,
+    ) -> bool {
         let list = match (operation, &self.update_policy, key) {
             (Operation::Update, Some(policy), Some(key)) => return policy.has_rule_for(key),
             (Operation::Update, Some(policy), None) => {
@@ -112,7 +120,10 @@ impl ZoneLists {
             admits(list, address, Locality::Remote, key)
                 && !admits(list, address, Locality::Remote, None)
         };
-        list.as_deref().is_some_and(|list| needs_key(list, NOBODY) || needs_key(list, client))
+        let Some(list) = list else { return is_chosen_by_key };
+        needs_key(list, NOBODY)
+            || needs_key(list, client)
+            || is_chosen_by_key && admits(list, NOBODY, Locality::Remote, key)
     }
 }
 

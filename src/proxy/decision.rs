@@ -340,11 +340,24 @@ impl<'a> Case<'a, '_> {
             Err(Denial::Operation(operation)) => Err(Denial::Unsigned(operation)),
             granted => granted,
         };
-        // In place the lists are open by default, which must not undo the limits of a grant.
+        self.permit_by_list_beside_grant().or(granted)
+    }
+
+    /// In place the lists are open by default, which must not undo the limits of an address's grant.
+    fn permit_by_list_beside_grant(self) -> Result<Permit<'a>, Denial> {
+        let policy = &self.rules.policy;
+        let operation = self.facts.access().operation;
         let is_open_by_default = policy.server_authorizes()
-            && !matches!(access.operation, Operation::Query | Operation::Tkey)
-            && !policy.unsigned.configured.contains(&access.operation.into());
-        if is_open_by_default { granted } else { self.permit_by_list().or(granted) }
+            && !matches!(operation, Operation::Query | Operation::Tkey)
+            && !policy.unsigned.configured.contains(&operation.into());
+        if is_open_by_default { Err(Denial::Unsigned(operation)) } else { self.permit_by_list() }
+    }
+
+    /// Like [`Self::permit_by_address`], for a request that has a signature of its own. A grant with an
+    /// `upstream_key` is for that key's view, and says nothing of the one that the request would reach.
+    fn permit_signed_by_address(self) -> Result<Permit<'a>, Denial> {
+        let permit = self.permit_by_address()?;
+        if permit.upstream_key.is_some() { self.permit_by_list_beside_grant() } else { Ok(permit) }
     }
 
     fn permit_by_list(self) -> Result<Permit<'a>, Denial> {
@@ -461,22 +474,14 @@ impl<'a> Case<'a, '_> {
         let rights = policy.server.key_rights.as_ref();
         let known =
             rights.and_then(|it| it.has_right(key, access.client, access.operation, access.name()));
-        // Where named.conf does not say, only a grant can.
-        let has_own_right = known.unwrap_or(!permit.grants.is_empty());
-        if has_own_right {
+        // A grant of the key's own will do too. No grant can name a GSS context, so in doubt that passes.
+        if !permit.grants.is_empty() || known.unwrap_or(key.is_none()) {
             return Ok(permit);
         }
-        let by_address = self.permit_by_address().map_err(|denial| match denial {
+        self.permit_signed_by_address().map_err(|denial| match denial {
             Denial::Unsigned(operation) => Denial::KeyAndAddress(operation),
             denial => denial,
-        })?;
-        // One update cannot be narrowed twice.
-        let (mut narrower, other) = match permit.narrowing {
-            Some(_) => (permit, by_address.unless_narrowed()?),
-            None => (by_address, permit),
-        };
-        narrower.grants.extend(other.grants);
-        Ok(narrower)
+        })
     }
 
     fn grants_of(self, sender: &'a VerifiedSender<'a>) -> GrantList<'a> {
@@ -582,7 +587,7 @@ impl<'a> Case<'a, '_> {
                 (permit, Basis::Passthrough)
             }
             Some(_) if sender.server_verifies => return Err(Failure::Recursion),
-            _ => match self.permit_unchanged_by_address() {
+            _ => match self.permit_signed_by_address().and_then(Permit::unless_narrowed) {
                 Ok(permit) if can_pass(&permit) => (permit, Basis::Listed),
                 _ if passthrough.is_some() => return Err(Failure::PassthroughSuspended),
                 _ => return Err(sender.failure.clone()),
@@ -593,12 +598,6 @@ impl<'a> Case<'a, '_> {
             visibility: Visibility { recursion: permit.recursion, ..Visibility::ALL },
             ..Clearance::as_it_came(basis)
         })
-    }
-
-    /// A grant that would change the request or sign it cannot apply to a foreign one.
-    fn permit_unchanged_by_address(self) -> Result<Permit<'a>, Denial> {
-        let permit = self.permit_by_address()?.unless_narrowed()?;
-        if permit.upstream_key.is_some() { self.permit_by_list() } else { Ok(permit) }
     }
 
     /// The name of a GSS context is no identity, whatever glob it happens to match.

@@ -98,7 +98,8 @@ fn in_place_an_address_escapes_its_grant_only_by_a_key_with_a_right_of_its_own()
         (zone(&format!("allow-update {{ 192.0.2.7; {named} }};")), true),
         (zone(&format!("allow-update {{ !{{ !192.0.2.7; any; }}; {named} }};")), true),
         (zone("update-policy { grant *.example.test zonesub any; };"), true),
-        (view("a", named) + &view("b", "any;"), true),
+        (view("a", named) + &view("b", "any;"), false),
+        (view("a", named).replace("192.0.2.7", "any") + &view("b", "any;"), true),
     ] {
         let mut h = in_place(grant);
         h.folder.file("named.conf", &(client_key().statement() + &statements));
@@ -112,4 +113,21 @@ fn in_place_an_address_escapes_its_grant_only_by_a_key_with_a_right_of_its_own()
         h.move_client("192.0.2.8");
         assert_eq!(h.ask(&addition("mail"), &client_key()).rcode(), NOERROR);
     }
+}
+
+#[test]
+fn in_place_a_grant_for_another_keys_view_covers_no_request_that_the_address_signs() {
+    let grant = "[[grant]]\nunsigned = true\nfrom = ['127.0.0.1']\nallow = ['update']\nupstream_key = 'proxy-to-server'";
+    let mut h = in_place(grant);
+    h.server.keys.push(upstream_key());
+    assert_eq!(h.ask(&addition("a"), &client_key()).rcode(), REFUSED);
+    assert_eq!(h.send(&addition("b").additional(unknown_sig0())).rcode(), REFUSED);
+    assert_eq!(h.send(&addition("c")).rcode(), NOERROR);
+    assert_eq!(["a", "b", "c"].map(|name| h.server.has(name)), [false, false, true]);
+
+    let mut h = in_place(&format!(
+        "{grant}\n[[grant]]\nidentity = '{}'\nallow = ['update']",
+        client_key().name
+    ));
+    assert_eq!(h.ask(&addition("a"), &client_key()).rcode(), NOERROR);
 }
