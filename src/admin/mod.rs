@@ -43,8 +43,8 @@ pub use self::server::LONG_TIMEOUT;
 use crate::config::HttpSettings;
 use crate::config::http::HttpCredentials;
 use crate::net::service::Service;
-use crate::proxy::UpstreamError;
-use crate::wire::Name;
+use crate::upstream::monitor::Readiness;
+use crate::upstream::paths::InterceptionStatus;
 
 /// How long a worker may make no progress before `/healthz` fails.
 const MAX_STALL: Duration = Duration::from_secs(3);
@@ -62,24 +62,6 @@ pub struct Admin {
     pub draining: CancellationToken,
     /// Held during an export or an import.
     pub backup_lock: Mutex<()>,
-}
-
-/// What interception has found. Without `upstream.intercept`, it never changes.
-pub struct InterceptionStatus {
-    /// Where probes reach the server.
-    pub server: Option<SocketAddr>,
-    /// Why the server's traffic does not all pass through the proxy, if it does not.
-    pub inactive_reason: Option<String>,
-}
-
-/// What the probes have found out about the server, for `/readyz`.
-#[derive(Clone, PartialEq)]
-pub enum Readiness {
-    Starting,
-    Ready,
-    UpstreamDown(UpstreamError),
-    /// The server answers, but has not loaded this zone of `upstream.ready_zones`.
-    AwaitingZone(Name),
 }
 
 #[derive(OpenApi)]

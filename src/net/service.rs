@@ -17,6 +17,7 @@ use crate::store::Store;
 use crate::upstream::client_address::RequestEndpoints;
 use crate::upstream::health::{Outage, OutageEffect, ServerHealth};
 use crate::upstream::paths::{ClientPath, PathReports};
+use crate::upstream::watched::WatchedServer;
 use crate::util::share::{Party, SharePermit, SharePool};
 use crate::util::time::Timestamp;
 use crate::wire::{Frames, Header, Opcode};
@@ -104,12 +105,10 @@ impl Service {
         Some(ClientPath { client: origin.client.ip().to_canonical(), server, transport })
     }
 
-    /// Starts afresh after the upstream's address has changed. What the probes have shown of one
-    /// server says nothing of another.
-    pub fn forget_probe_results(&self) {
-        self.proxy.loop_detector.set_looping(false);
-        self.health.clear_outage();
-        self.health.probe_requests.notify_one();
+    /// The parts of this service that the monitor and the failover use.
+    pub fn watched_server(&self) -> WatchedServer {
+        let Self { proxy, config, health, metrics, upstream_metrics, .. } = self.clone();
+        WatchedServer { proxy, config, health, metrics, upstream_metrics }
     }
 
     pub fn limits(&self) -> Limits {

@@ -1,9 +1,13 @@
-//! The server behind the proxy: how it is told who the client is, whether it answers, and the proxy's own
-//! questions to it. Start at [`health::ServerHealth`] or [`probe::Probe`].
+//! The server behind the proxy: which of its addresses is in use, whether it answers, and how it
+//! learns who the client is. Start at [`monitor::run`].
 
 pub mod client_address;
 pub mod dns_client;
+pub mod failover;
 pub mod health;
+pub mod monitor;
 pub mod paths;
 pub mod probe;
+pub mod server_names;
 pub mod tls;
+pub mod watched;

@@ -106,3 +106,11 @@ impl PathReports {
         self.blocked.store(Arc::new(paths));
     }
 }
+
+/// What interception has found. Without `upstream.intercept`, it never changes.
+pub struct InterceptionStatus {
+    /// Where probes reach the server.
+    pub server: Option<SocketAddr>,
+    /// Why the server's traffic does not all pass through the proxy, if it does not.
+    pub inactive_reason: Option<String>,
+}

@@ -18,11 +18,11 @@ use crate::config::gate;
 use crate::config::{LoadedSettings, Upstream};
 use crate::egress::SessionLifetime;
 use crate::egress::kx::KxResolver;
-use crate::egress::negotiation::remote::look_up_host;
 use crate::key::tsig::ReplyError;
 use crate::proxy::{EgressConfig, EgressSession, RemoteServer, Rules, UpstreamError};
 use crate::store::{Eviction, RedisSettings, StoreSettings};
 use crate::upstream::probe::Probe;
+use crate::upstream::server_names::look_up_host;
 use crate::wire::{Name, Rcode};
 
 /// How many of the zones in grants are tried.

@@ -13,7 +13,6 @@ use tokio::time::sleep;
 
 use super::listeners::ListenerTasks;
 use super::watchdog;
-use crate::admin::InterceptionStatus;
 use crate::config::InterceptSettings;
 use crate::intercept::{Error, InterceptInput, InterceptUpdate, Interceptor, ProxyPorts, reserve};
 use crate::metrics::InterceptMetrics;
@@ -21,6 +20,7 @@ use crate::net::Listeners;
 use crate::net::service::Service;
 use crate::proxy::{Cause, Rules};
 use crate::upstream::paths;
+use crate::upstream::paths::InterceptionStatus;
 use crate::upstream::probe::{BadSignature, Probe};
 use crate::util::sync::lock;
 

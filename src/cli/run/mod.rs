@@ -3,16 +3,13 @@
 mod allocator;
 mod drain;
 mod egress;
-mod failover;
 #[cfg_attr(not(target_os = "linux"), path = "no_intercept.rs")]
 mod intercept;
 mod listeners;
 mod logging;
-mod monitor;
 mod notifications;
 mod placement;
 mod reload;
-mod server_names;
 mod watch;
 mod watchdog;
 
@@ -30,13 +27,12 @@ use tokio_util::sync::CancellationToken;
 
 use self::drain::Drain;
 use self::egress::EgressListeners;
-use self::failover::Failover;
 use self::intercept::{InterceptionClaim, RunningInterception};
 use self::listeners::ListenerTasks;
 use self::logging::LogHandle;
 use self::reload::Reloader;
 use self::watch::SettingsWatcher;
-use crate::admin::{Admin, InterceptionStatus, Readiness};
+use crate::admin::Admin;
 use crate::config::gate;
 use crate::config::{Config, ListenerKind, LoadedSettings, SettingsSources};
 use crate::key::table::StoreKind;
@@ -46,6 +42,9 @@ use crate::net::service::Service;
 use crate::net::{Listeners, wakeups};
 use crate::proxy::{Proxy, Rules};
 use crate::store::{self, Store};
+use crate::upstream::failover::Failover;
+use crate::upstream::monitor::{self, Readiness};
+use crate::upstream::paths::InterceptionStatus;
 use crate::util::files::FileSnapshot;
 use crate::util::text::Diagnostics;
 
@@ -153,7 +152,7 @@ async fn serve(
         was_file_empty: is_file_empty,
     };
     tokio::spawn(reloader.run(SettingsWatcher::new(sources, files, hangup)));
-    tokio::spawn(monitor::run(service.clone(), failover, readiness, interception));
+    tokio::spawn(monitor::run(service.watched_server(), failover, readiness, interception));
     summary.iter().for_each(|line| tracing::info!("{line}"));
     tracing::info!(%dns, tls, proxy_protocol, %http, workers = config.workers, version = %env!("CARGO_PKG_VERSION"), "listening");
     notify_systemd(NotifyState::Ready);

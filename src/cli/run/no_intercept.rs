@@ -7,10 +7,10 @@ use std::sync::Arc;
 use tokio::sync::watch;
 
 use super::listeners::ListenerTasks;
-use crate::admin::InterceptionStatus;
 use crate::config::InterceptSettings;
 use crate::net::service::Service;
 use crate::proxy::Rules;
+use crate::upstream::paths::InterceptionStatus;
 
 pub(super) enum InterceptionClaim {}
 

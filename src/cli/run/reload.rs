@@ -7,7 +7,6 @@ use tokio::task::spawn_blocking;
 
 use super::allocator;
 use super::egress::EgressListeners;
-use super::failover::Failover;
 use super::intercept::InterceptionHandle;
 use super::logging::LogHandle;
 use super::watch::SettingsWatcher;
@@ -16,6 +15,7 @@ use crate::config::{Config, FailClosed, Listener, ListenerKind, LoadedSettings, 
 use crate::net::service::Service;
 use crate::proxy::Rules;
 use crate::store::StoreSettings;
+use crate::upstream::failover::Failover;
 use crate::util::time::Timestamp;
 
 /// Puts the changes of the settings and key files in force.
@@ -93,7 +93,7 @@ impl Reloader {
         self.service.store.save_overlaps().await;
         self.failover.forget_other_names(&self.service.proxy.rules());
         if has_moved {
-            self.service.forget_probe_results();
+            self.service.watched_server().forget_probe_results();
         }
         self.log.apply(config.log);
         self.service.config.store(Arc::new(config));

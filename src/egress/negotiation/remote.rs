@@ -12,14 +12,13 @@ use rustls_pki_types::ServerName;
 use super::{TkeyClient, establish_gss_context};
 use crate::egress::kx::KxResolver;
 use crate::key::gss::Initiator;
-use crate::proxy::{HostPort, RemoteServer, ServerPath, TlsClient, TlsPeer, Transport};
+use crate::proxy::{RemoteServer, ServerPath, TlsClient, TlsPeer, Transport};
 use crate::tkey::NegotiationSettings;
 use crate::tkey::kx::KxTrust;
 use crate::tkey::resolver::NegotiatedKey;
 use crate::upstream::dns_client::DnsClient;
+use crate::upstream::server_names::{MAX_CANDIDATES, look_up_host};
 use crate::wire::Name;
-
-const MAX_CANDIDATES: usize = 16;
 
 /// One address of a remote server, with the host name that led to it.
 #[derive(Clone)]
@@ -35,14 +34,6 @@ impl fmt::Display for ServerCandidate {
             None => self.path.address.fmt(f),
         }
     }
-}
-
-/// The addresses that the system's resolver has for `host`. The first is the one to try first.
-pub async fn look_up_host(host: &HostPort) -> Result<Vec<SocketAddr>, String> {
-    let name = format!("{}{}", host.name, if host.is_absolute { "." } else { "" });
-    let found = tokio::net::lookup_host((&*name, host.port)).await;
-    let found = found.map_err(|error| format!("cannot find server {name}: {error}"))?;
-    Ok(found.take(MAX_CANDIDATES).collect())
 }
 
 /// Returns the addresses to try from `source`, in order. There is at least one.

@@ -11,12 +11,12 @@ use tokio::sync::watch;
 use tokio::time::{sleep, timeout};
 
 use super::failover::Failover;
-use crate::admin::{InterceptionStatus, Readiness};
+use super::health::{Outage, OutageEffect};
+use super::paths::InterceptionStatus;
+use super::probe::{BadSignature, Probe};
+use super::watched::WatchedServer;
 use crate::config::Upstream;
-use crate::net::service::Service;
 use crate::proxy::{Rules, Transport, UpstreamError};
-use crate::upstream::health::{Outage, OutageEffect};
-use crate::upstream::probe::{BadSignature, Probe};
 use crate::wire::Name;
 
 /// How long the server may be silent before it is probed, while a request waits for it or another
@@ -37,15 +37,25 @@ const INTERVAL_WHILE_DOWN: Duration = Duration::from_millis(200);
 const TSIG_INTERVAL: Duration = Duration::from_secs(15);
 const TSIG_INTERVAL_WHILE_WELL: Duration = Duration::from_secs(60);
 
+/// What the probes have found out about the server, for `/readyz`.
+#[derive(Clone, PartialEq)]
+pub enum Readiness {
+    Starting,
+    Ready,
+    UpstreamDown(UpstreamError),
+    /// The server answers, but has not loaded this zone of `upstream.ready_zones`.
+    AwaitingZone(Name),
+}
+
 /// Probes the server for ever, and publishes the result in `readiness`.
-pub(super) async fn run(
-    service: Arc<Service>,
+pub async fn run(
+    watched: WatchedServer,
     failover: Arc<Failover>,
     readiness: watch::Sender<Readiness>,
     interception: watch::Receiver<InterceptionStatus>,
 ) {
     let monitor = UpstreamMonitor {
-        service: &service,
+        watched: &watched,
         interception,
         server: None,
         keys: Vec::new(),
@@ -55,12 +65,12 @@ pub(super) async fn run(
         next_tsig_probe: Instant::now(),
     };
     // In one task, no failover can come between the end of a probe and the use of its result.
-    tokio::join!(monitor.run(readiness), failover.run(&service));
+    tokio::join!(monitor.run(readiness), failover.run(&watched));
 }
 
 /// Remembers the last results, so that only changes are logged.
 struct UpstreamMonitor<'a> {
-    service: &'a Service,
+    watched: &'a WatchedServer,
     interception: watch::Receiver<InterceptionStatus>,
     /// The address that the results are about.
     server: Option<SocketAddr>,
@@ -77,7 +87,7 @@ impl UpstreamMonitor<'_> {
         let mut version = 0;
         let mut is_requested = true;
         loop {
-            let (rules, server) = (self.service.proxy.rules(), self.server_in_use());
+            let (rules, server) = (self.watched.proxy.rules(), self.server_in_use());
             let has_moved = std::mem::replace(&mut self.server, server) != server;
             // A reload may bring other upstream or passthrough keys.
             if std::mem::replace(&mut version, rules.version) != rules.version || has_moved {
@@ -91,7 +101,7 @@ impl UpstreamMonitor<'_> {
             }
             sleep(INTERVAL_WHILE_DOWN).await;
             let is_ready = *readiness.borrow() == Readiness::Ready;
-            let requested = self.service.health.probe_requests.notified();
+            let requested = self.watched.health.probe_requests.notified();
             is_requested =
                 !is_ready || timeout(INTERVAL - INTERVAL_WHILE_DOWN, requested).await.is_ok();
         }
@@ -99,7 +109,7 @@ impl UpstreamMonitor<'_> {
 
     /// Whether no reply has shown for too long that the server is up.
     fn has_been_silent(&self, rules: &Rules) -> bool {
-        let Service { health, upstream_metrics, .. } = self.service;
+        let WatchedServer { health, upstream_metrics, .. } = self.watched;
         let is_awaited = [Transport::Udp, Transport::Tcp]
             .iter()
             .any(|&transport| upstream_metrics.in_flight(transport).get() > 0);
@@ -115,7 +125,7 @@ impl UpstreamMonitor<'_> {
 
     /// The address at which interception has found the server, or else the one that requests go to.
     fn server_in_use(&self) -> Option<SocketAddr> {
-        self.interception.borrow().server.or_else(|| self.service.proxy.rules().upstream.address())
+        self.interception.borrow().server.or_else(|| self.watched.proxy.rules().upstream.address())
     }
 
     /// Returns `result`, unless it is about an address that is no longer in use.
@@ -130,11 +140,11 @@ impl UpstreamMonitor<'_> {
         checks_liveness: bool,
         readiness: &watch::Sender<Readiness>,
     ) -> Option<()> {
-        let config = self.service.config.load_full();
+        let config = self.watched.config.load_full();
         let probe = self.server.map(|server| Probe::new(&config.upstream, server.into(), &rules));
         let state =
             if checks_liveness { self.check_liveness(&config.upstream).await? } else { Ok(()) };
-        self.service.upstream_metrics.up.set(state.is_ok().into());
+        self.watched.upstream_metrics.up.set(state.is_ok().into());
         if let Err(error) = state {
             // What comes back up may be another server.
             if !self.is_pause(error) {
@@ -142,8 +152,8 @@ impl UpstreamMonitor<'_> {
             }
             self.next_tsig_probe = Instant::now();
         }
-        let due =
-            probe.as_ref().filter(|_| state.is_ok() && Instant::now() >= self.next_tsig_probe);
+        let is_due = state.is_ok() && Instant::now() >= self.next_tsig_probe;
+        let due = if is_due { probe.as_ref() } else { None };
         if let Some(probe) = &due {
             self.check_passthrough(probe, &rules).await?;
         }
@@ -176,13 +186,13 @@ impl UpstreamMonitor<'_> {
     /// Whether `error` is only the silence of a server that authorizes. BIND answers nobody while it
     /// reloads many zones, and then answers all that it has been sent.
     fn is_pause(&self, error: UpstreamError) -> bool {
-        self.service.upstream.authorizes && error == UpstreamError::Timeout
+        self.watched.config.load().upstream.authorizes && error == UpstreamError::Timeout
     }
 
     /// Probes the server, and tells the transports the result. A reply to a client counts too, so
     /// clients who keep the probes from the server cannot make it look down.
     async fn check_liveness(&mut self, upstream: &Upstream) -> Option<Result<(), UpstreamError>> {
-        let (loop_detector, health) = (&self.service.proxy.loop_detector, &self.service.health);
+        let (loop_detector, health) = (&self.watched.proxy.loop_detector, &self.watched.health);
         let probe = self.server.map(|server| Probe { upstream, server: server.into(), zone: None });
         let began = Instant::now();
         let result = match probe {
@@ -217,17 +227,14 @@ impl UpstreamMonitor<'_> {
 
     async fn check_keys(&mut self, probe: &Probe<'_>, rules: &Rules) {
         let keys = rules.upstream_keys();
+        let gauges = &self.watched.metrics.upstream_key_accepted;
         // A reload may have dropped a key, whose last result must not stand for ever.
         for old in
             std::mem::replace(&mut self.keys, keys.iter().map(|key| key.name.clone()).collect())
         {
             if !self.keys.contains(&old) {
                 self.key_errors.remove(&old);
-                let _ = self
-                    .service
-                    .metrics
-                    .upstream_key_accepted
-                    .remove_label_values(&[old.to_string()]);
+                let _ = gauges.remove_label_values(&[old.to_string()]);
             }
         }
         for key in keys {
@@ -240,11 +247,7 @@ impl UpstreamMonitor<'_> {
                 }
                 continue;
             }
-            let accepted = self
-                .service
-                .metrics
-                .upstream_key_accepted
-                .with_label_values(&[key.owner.identity.as_str()]);
+            let accepted = gauges.with_label_values(&[key.owner.identity.as_str()]);
             accepted.set(result.is_ok().into());
             match result {
                 Ok(_) if self.key_errors.remove(&key.name).is_some() => {
@@ -270,22 +273,20 @@ impl UpstreamMonitor<'_> {
         }
         let verifies = matches!(result, Ok(BadSignature::Rejected { .. }));
         self.set_passthrough(verifies);
-        match (self.passthrough.replace(verifies) != Some(verifies), verifies) {
-            (true, true) => {
-                tracing::info!("upstream rejects a bad TSIG, so passthrough is in force")
-            }
-            (true, false) => {
-                tracing::error!("upstream does not reject a bad TSIG, so passthrough is suspended")
-            }
-            (false, _) => {}
+        let has_changed = self.passthrough.replace(verifies) != Some(verifies);
+        if has_changed && verifies {
+            tracing::info!("upstream rejects a bad TSIG, so passthrough is in force");
+        } else if has_changed {
+            tracing::error!("upstream does not reject a bad TSIG, so passthrough is suspended");
         }
         Some(())
     }
 
     fn set_passthrough(&self, active: bool) {
-        let address = self.server.filter(|_| self.service.upstream.intercept.is_none());
-        self.service.proxy.set_upstream_verifies(address, active);
-        self.service.metrics.passthrough_active.set(active.into());
+        let intercepts = self.watched.config.load().upstream.intercept.is_some();
+        let address = if intercepts { None } else { self.server };
+        self.watched.proxy.set_upstream_verifies(address, active);
+        self.watched.metrics.passthrough_active.set(active.into());
     }
 }
 

@@ -7,9 +7,19 @@ use std::sync::Mutex;
 
 use futures_util::future::join_all;
 
-use crate::egress::negotiation::remote::look_up_host;
-use crate::proxy::RemoteServer;
+use crate::proxy::{HostPort, RemoteServer};
 use crate::util::sync::lock;
+
+/// The most addresses of one server that are tried.
+pub const MAX_CANDIDATES: usize = 16;
+
+/// The addresses that the system's resolver has for `host`. The first is the one to try first.
+pub async fn look_up_host(host: &HostPort) -> Result<Vec<SocketAddr>, String> {
+    let name = format!("{}{}", host.name, if host.is_absolute { "." } else { "" });
+    let found = tokio::net::lookup_host((&*name, host.port)).await;
+    let found = found.map_err(|error| format!("cannot find server {name}: {error}"))?;
+    Ok(found.take(MAX_CANDIDATES).collect())
+}
 
 /// The addresses of the upstream's host names. A failed look-up leaves them as they are, since the
 /// resolver may itself depend on the proxy.
