@@ -116,7 +116,7 @@ impl Admin {
         _: &Writer,
         deadline: &ConnectionDeadline,
     ) -> Result<(Secret, MutexGuard<'_, ()>), Problem> {
-        let key = self.service.proxy.rules().backup_key.clone().ok_or_else(|| {
+        let key = self.credentials.load().backup_key.clone().ok_or_else(|| {
             let why =
                 "backups are off; set keys.backup_key_file to a key from `openssl rand -base64 32`";
             Problem::new(StatusCode::FORBIDDEN, why)

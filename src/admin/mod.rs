@@ -148,6 +148,9 @@ async fn ready(State(admin): State<Arc<Admin>>) -> Result<&'static str, Problem>
 #[utoipa::path(get, path = "/metrics", responses((status = OK, description = "The metrics", body = String)))]
 async fn metrics(State(admin): State<Arc<Admin>>) -> Result<impl IntoResponse, Problem> {
     admin.service.health.note_asked(Instant::now());
+    if let Some(tls) = &admin.service.config.load().tls {
+        admin.service.metrics.set_certificate_expiration(tls.expiration);
+    }
     let text = admin.service.metrics.render(&admin.service.proxy);
     let text = text.map_err(|error| Problem::new(StatusCode::INTERNAL_SERVER_ERROR, error))?;
     Ok(([(header::CONTENT_TYPE, prometheus::TEXT_FORMAT)], text))

@@ -13,12 +13,9 @@ pub fn describe(LoadedSettings { config, rules, named, .. }: &LoadedSettings) ->
         false => gate(&config.upstream, rules),
     });
     lines.extend(interception(&config.upstream, rules));
-    lines.extend(
-        rules
-            .tls
-            .as_ref()
-            .map(|tls| format!("the TLS certificate is valid until {}", tls.expiration)),
-    );
+    if let Some(tls) = &config.tls {
+        lines.push(format!("the TLS certificate is valid until {}", tls.expiration));
+    }
     match rules.keyring.signers().count() {
         0 => {}
         signers => {

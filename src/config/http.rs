@@ -18,11 +18,13 @@ const MAIN_TOKEN: &str = "token_file";
 /// The most `[[http.token]]` entries. Each request is compared with all of them.
 const MAX_TOKENS: usize = 1024;
 
-/// The side port's tokens and TLS configuration, which a reload replaces.
+/// The side port's tokens, TLS configuration and backup key, which a reload replaces.
 #[derive(Default)]
 pub struct HttpCredentials {
     pub tokens: Vec<Arc<AdminToken>>,
     pub tls: Option<Arc<ServerConfig>>,
+    /// The key that seals backups of the key table.
+    pub backup_key: Option<Secret>,
 }
 
 impl HttpCredentials {
@@ -53,7 +55,10 @@ pub(super) fn listen(section: &mut SettingsTable<'_>) -> SocketAddr {
     section.get("listen", values::address).unwrap_or(localhost(9530))
 }
 
-pub(super) fn credentials(mut section: SettingsTable<'_>) -> HttpCredentials {
+pub(super) fn credentials(
+    mut section: SettingsTable<'_>,
+    backup_key: Option<Secret>,
+) -> HttpCredentials {
     let main = token_digest(&mut section, "token_file").map(|digest| AdminToken {
         name: MAIN_TOKEN.into(),
         access: TokenAccess::Write,
@@ -72,7 +77,7 @@ pub(super) fn credentials(mut section: SettingsTable<'_>) -> HttpCredentials {
         }
         tokens.extend((index < MAX_TOKENS).then(|| Arc::new(token)));
     }
-    HttpCredentials { tokens, tls: tls(&mut section) }
+    HttpCredentials { tokens, tls: tls(&mut section), backup_key }
 }
 
 fn scoped_token(entry: &mut SettingsTable<'_>) -> Option<AdminToken> {

@@ -3,7 +3,8 @@
 use std::net::SocketAddr;
 
 use super::table::SettingsTable;
-use super::{tls, values};
+use super::tls::{self, TlsServer};
+use super::values;
 use crate::policy::Networks;
 use crate::proxy::Rules;
 
@@ -29,12 +30,12 @@ impl From<SocketAddr> for Listener {
     }
 }
 
-/// Returns the `plain` listeners and the others, and puts what a reload can change into `rules`.
+/// Returns all listeners and their certificate, and puts what the core needs of them into `rules`.
 pub(super) fn read(
     root: &mut SettingsTable<'_>,
     plain: Vec<SocketAddr>,
     rules: &mut Rules,
-) -> Vec<Listener> {
+) -> (Vec<Listener>, Option<TlsServer>) {
     let addresses = |section: &mut SettingsTable<'_>| {
         let addresses = section.list("listen", values::address).unwrap_or_default();
         if let Some(address) =
@@ -46,8 +47,8 @@ pub(super) fn read(
     };
     let mut section = root.section("tls");
     let (listens, encrypted) = (section.has("listen"), addresses(&mut section));
-    rules.tls = tls::server(&mut section, listens);
-    rules.offers_tls = rules.tls.is_some();
+    let tls = tls::server(&mut section, listens);
+    rules.offers_tls = tls.is_some();
     if !listens && rules.policy.grants.iter().any(|grant| grant.require_tls) {
         section.warn("listen", "a grant has require_tls, but there is no listener for TLS");
     }
@@ -73,5 +74,5 @@ pub(super) fn read(
             is_tls: encrypted.contains(address),
         },
     });
-    plain.into_iter().map(Listener::from).chain(others).collect()
+    (plain.into_iter().map(Listener::from).chain(others).collect(), tls)
 }

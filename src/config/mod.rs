@@ -50,9 +50,10 @@ pub struct LoadedSettings {
 }
 
 /// The settings that the core does not apply. Those that it does are in [`Rules`].
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug)]
 pub struct Config {
     pub listen: Vec<Listener>,
+    pub tls: Option<tls::TlsServer>,
     pub workers: usize,
     /// Whether datagrams may be sent with `UDP_SEGMENT`.
     pub udp_segment: bool,
@@ -108,9 +109,10 @@ fn read(mut root: SettingsTable<'_>, is_file_empty: bool) -> LoadedSettings {
     let listen = listen
         .unwrap_or_else(|| Vec::from_iter(upstream.intercept.is_none().then(|| localhost(5300))));
     let authorizes = upstream.authorizes;
-    let (mut rules, egress) = rules::read(&mut root, &mut section, named.as_ref(), &upstream);
+    let (mut rules, egress, backup_key) =
+        rules::read(&mut root, &mut section, named.as_ref(), &upstream);
     upstream.direct_queries = upstream::direct_queries(&mut section, &upstream, &rules.policy);
-    let listen = listeners::read(&mut root, listen, &mut rules);
+    let (listen, tls) = listeners::read(&mut root, listen, &mut rules);
     let addresses = || upstream.servers.iter().filter_map(RemoteServer::address);
     let is_upstream =
         |listener: &SocketAddr| addresses().any(|address| receives(listener, &address));
@@ -133,6 +135,7 @@ fn read(mut root: SettingsTable<'_>, is_file_empty: bool) -> LoadedSettings {
     let mut http = root.section("http");
     let config = Config {
         listen,
+        tls,
         workers,
         upstream,
         egress,
@@ -142,7 +145,8 @@ fn read(mut root: SettingsTable<'_>, is_file_empty: bool) -> LoadedSettings {
         udp_segment,
         log: log(root.section("log")),
     };
-    LoadedSettings { config, rules, credentials: http::credentials(http), named, is_file_empty }
+    let credentials = http::credentials(http, backup_key);
+    LoadedSettings { config, rules, credentials, named, is_file_empty }
 }
 
 fn log(mut section: SettingsTable<'_>) -> LogSettings {

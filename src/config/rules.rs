@@ -13,7 +13,7 @@ use super::{ClientAddress, Upstream, egress, server, values};
 use crate::key::file::pair;
 use crate::key::table::Keyring;
 use crate::key::tsig::TimeWindow;
-use crate::key::{self, AllowedAlgorithms};
+use crate::key::{self, AllowedAlgorithms, Secret};
 use crate::named::NamedConf;
 use crate::policy::{
     Authority, Glob, Grant, GrantFields, Grantee, Grants, Networks, Policy, SeenAddresses,
@@ -22,13 +22,13 @@ use crate::policy::{
 use crate::proxy::{EgressConfig, Rules};
 use crate::wire::Name;
 
-/// Reads the rules that a reload replaces, and the listeners of the egress entries.
+/// Reads the rules that a reload replaces, the listeners of the egress entries, and the backup key.
 pub(super) fn read(
     root: &mut SettingsTable<'_>,
     upstream: &mut SettingsTable<'_>,
     named: Option<&NamedConf>,
     &Upstream { authorizes, client_address, intercept, .. }: &Upstream,
-) -> (Rules, Vec<SocketAddr>) {
+) -> (Rules, Vec<SocketAddr>, Option<Secret>) {
     let mut section = root.section("keys");
     let md5 = section.get("allow_md5", values::boolean).unwrap_or(false);
     let algorithms = AllowedAlgorithms { md5 };
@@ -112,9 +112,10 @@ pub(super) fn read(
         }
     }
     let mut tsig = root.section("tsig");
+    let overlap = section.get("overlap", values::duration("0s", "365d")).unwrap_or_default();
+    let backup_key = section.file("backup_key_file", super::store::sealing_key);
     let mut rules = Rules {
-        overlap: section.get("overlap", values::duration("0s", "365d")).unwrap_or_default(),
-        backup_key: section.file("backup_key_file", super::store::sealing_key),
+        overlap,
         replay_guard: tsig.get("replay_guard", values::boolean).unwrap_or(true),
         upstream_key: known.get(upstream, "key"),
         window: window(tsig, authorizes),
@@ -129,7 +130,7 @@ pub(super) fn read(
     if rules.tkey.acceptor.is_some() {
         rules.keyring.add_keytab();
     }
-    (rules, listeners)
+    (rules, listeners, backup_key)
 }
 
 fn window(mut section: SettingsTable<'_>, authorizes: bool) -> TimeWindow {

@@ -12,7 +12,7 @@ use x509_cert::Certificate;
 use x509_cert::der::Decode;
 
 use super::table::SettingsTable;
-use crate::proxy::{DOT, TlsClient, TlsServer};
+use crate::proxy::{DOT, TlsClient};
 use crate::util::digest;
 use crate::util::time::Timestamp;
 
@@ -22,6 +22,14 @@ type Chain = Vec<CertificateDer<'static>>;
 pub(super) type PairSettings = [&'static str; 2];
 
 const PAIR: PairSettings = ["cert_file", "key_file"];
+
+/// The certificate and the options of `[tls]`.
+#[derive(Clone, Debug)]
+pub struct TlsServer {
+    pub config: Arc<ServerConfig>,
+    /// When the first certificate of the chain expires.
+    pub expiration: Timestamp,
+}
 
 /// Reads the certificate and the options of `[tls]`. `listens` is whether it has a listener.
 pub(super) fn server(section: &mut SettingsTable<'_>, listens: bool) -> Option<TlsServer> {

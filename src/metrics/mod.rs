@@ -313,6 +313,10 @@ impl Metrics {
         EgressMetrics::new(&builder)
     }
 
+    pub fn set_certificate_expiration(&self, expiration: Timestamp) {
+        self.certificate_expiration.with_label_values::<&str>(&[]).set(expiration.0 as i64);
+    }
+
     /// Returns all metrics in Prometheus' text format, after reading the current counts from
     /// `proxy`.
     pub fn render(&self, proxy: &Proxy) -> prometheus::Result<String> {
@@ -332,9 +336,6 @@ impl Metrics {
         }
         for (reason, count) in labels::<RemovalReason>().zip(counts.removed) {
             self.keys_removed.with_label_values(&[reason]).inc_by(count);
-        }
-        if let Some(tls) = &rules.tls {
-            self.certificate_expiration.with_label_values::<&str>(&[]).set(tls.expiration.0 as i64);
         }
         self.key_expirations.reset();
         for entry in proxy.table.expiring(EXPIRING_KEYS) {

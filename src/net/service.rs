@@ -40,11 +40,40 @@ pub struct Service {
     pub health: Arc<ServerHealth>,
     pub paths: Arc<PathReports>,
     /// Counts the verified updates that the server has.
-    pub update_places: SharePool,
+    update_places: SharePool,
     pub upstream_metrics: UpstreamMetrics,
 }
 
 impl Service {
+    /// The service for the `listen` addresses, from which the others are made.
+    pub fn new(config: &Config, tasks: TaskRunner, metrics: Metrics) -> prometheus::Result<Self> {
+        Ok(Self {
+            proxy: tasks.proxy.clone(),
+            store: tasks.store.clone(),
+            health: tasks.health.clone(),
+            paths: Arc::default(),
+            update_places: SharePool::default(),
+            tasks: tasks.into(),
+            config: Arc::new(ArcSwap::from_pointee(config.clone())),
+            upstream: config.upstream.clone(),
+            upstream_metrics: metrics.add_upstream()?,
+            metrics: metrics.into(),
+        })
+    }
+
+    /// A service for the requests that the kernel redirects from one `port` of the server's.
+    #[cfg(target_os = "linux")]
+    pub fn for_intercepted_port(&self, port: u16) -> Self {
+        let mut service = self.clone();
+        service.upstream.is_redirected = true;
+        service
+            .upstream
+            .intercept
+            .iter_mut()
+            .for_each(|intercept| intercept.address.set_port(port));
+        service
+    }
+
     /// A service for an egress entry, which shares this service's keys, store and queues.
     pub fn for_egress(&self, egress: Arc<EgressSessions>) -> Self {
         Self {

@@ -79,7 +79,7 @@ pub use self::request::Request;
 pub use self::rules::{CoreLimits, Rules};
 pub use self::sender::{Sender, VerifiedSender};
 pub use self::task::{AwaitingSession, Computation, ReplayCheck, Task};
-pub use self::tls::{DOT, TlsClient, TlsPeer, TlsServer};
+pub use self::tls::{DOT, TlsClient, TlsPeer};
 pub use self::update_summary::UpdateSummary;
 pub use self::update_target::Placement;
 pub use self::verdict::Verdict;

@@ -7,10 +7,9 @@ use std::time::Duration;
 use super::destination::{Destination, UpstreamChoice};
 use super::egress_config::EgressConfig;
 use super::quota::RateLimits;
-use super::tls::TlsServer;
 use crate::key::table::{Keyring, TableLimits};
 use crate::key::tsig::TimeWindow;
-use crate::key::{AllowedAlgorithms, Key, PrivateKey, Secret};
+use crate::key::{AllowedAlgorithms, Key, PrivateKey};
 use crate::policy::{Networks, Policy};
 use crate::tkey;
 
@@ -34,10 +33,7 @@ pub struct Rules {
     pub upstream_key: Option<Arc<Key>>,
     /// The key that signs the proxy's replies to SIG(0) requests.
     pub sig0_reply_key: Option<Arc<PrivateKey>>,
-    /// The key that seals backups of the key table.
-    pub backup_key: Option<Secret>,
     pub tkey: tkey::TkeySettings,
-    pub tls: Option<TlsServer>,
     /// Whether a client that is refused for the lack of TLS could come again over TLS.
     pub offers_tls: bool,
     /// The load balancers that may send a PROXYv2 header.

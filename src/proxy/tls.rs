@@ -1,21 +1,12 @@
-//! The TLS settings that requests are served and sent under. The transports do the handshakes.
+//! The TLS settings that requests are sent under. The transports do the handshakes.
 
 use std::sync::Arc;
 
 use rustls_pki_types::ServerName;
-use tokio_rustls::rustls::{ClientConfig, ServerConfig};
-
-use crate::util::time::Timestamp;
+use tokio_rustls::rustls::ClientConfig;
 
 /// The ALPN token of DNS over TLS.
 pub const DOT: &[u8] = b"dot";
-
-/// The certificate and the options of `[tls]`.
-pub struct TlsServer {
-    pub config: Arc<ServerConfig>,
-    /// When the first certificate of the chain expires.
-    pub expiration: Timestamp,
-}
 
 /// How an egress entry secures its connections.
 pub struct TlsClient {

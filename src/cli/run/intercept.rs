@@ -356,11 +356,7 @@ fn listen(
         bound = bound.or_else(|_| bind());
     }
     let (reservation, listeners) = bound?;
-    let mut upstream = main.upstream.clone();
-    upstream.is_redirected = true;
-    upstream.intercept.iter_mut().for_each(|intercept| intercept.address.set_port(port));
     let listener = listeners.bound[0].address.port();
-    let upstream_ports =
-        serving.serve(Arc::new(Service { upstream, ..main.clone() }), listeners)?;
+    let upstream_ports = serving.serve(Arc::new(main.for_intercepted_port(port)), listeners)?;
     Ok(ProxyPorts { listener, reservation, upstream_ports })
 }

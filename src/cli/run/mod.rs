@@ -217,25 +217,14 @@ async fn assemble(config: &Config, rules: Rules, metrics: Metrics) -> io::Result
         .await
         .map_err(io::Error::other)?;
     let tasks = TaskRunner {
-        proxy: proxy.clone(),
+        proxy,
         store: Arc::new(store),
         queue: Arc::new(TaskQueue::new(config.workers.div_ceil(2))?),
         kx_resolver: Arc::default(),
         egress: None,
         health: Arc::default(),
     };
-    Ok(Arc::new(Service {
-        proxy,
-        store: tasks.store.clone(),
-        health: tasks.health.clone(),
-        paths: Arc::default(),
-        update_places: Default::default(),
-        tasks: tasks.into(),
-        config: Arc::new(ArcSwap::from_pointee(config.clone())),
-        upstream: config.upstream.clone(),
-        upstream_metrics: metrics.add_upstream().map_err(io::Error::other)?,
-        metrics: metrics.into(),
-    }))
+    Ok(Arc::new(Service::new(config, tasks, metrics).map_err(io::Error::other)?))
 }
 
 /// Frees expired keys and replay entries, and keeps the history of the status page.

@@ -150,6 +150,7 @@ fn changed_fixed_settings(
         upstream,
         http,
         store,
+        tls: _,
         udp_segment: _,
         egress: _,
         limits: _,

@@ -89,7 +89,7 @@ impl Opening {
         }
         let _slot = handshakes.enter(&self.state, Instant::now());
 
-        let config = service.proxy.rules().tls.as_ref().map(|tls| tls.config.clone());
+        let config = service.config.load().tls.as_ref().map(|tls| tls.config.clone());
         let config = config.ok_or(Failure::TlsHandshake("there is no certificate".into()))?;
         let session =
             ServerConnection::new(config).map_err(|error| failure(&tls::invalid(error)))?;

@@ -3,17 +3,13 @@
 //! After a change that is meant, `RECORD_DECISIONS=1 cargo test decisions` writes that file anew.
 
 use std::fmt::Write;
-use std::sync::Arc;
 use std::{env, fs};
 
 use indexmap::IndexMap;
-use tokio_rustls::rustls::ServerConfig;
-use tokio_rustls::rustls::crypto::aws_lc_rs;
-use tokio_rustls::rustls::server::ResolvesServerCertUsingSni;
 
 use super::*;
 use crate::policy::GrantSpec;
-use crate::proxy::{TlsServer, TlsUse};
+use crate::proxy::TlsUse;
 use crate::tkey::kx;
 use crate::util::time::Timestamp;
 
@@ -145,12 +141,6 @@ fn start(mode: &str, rules: &str) -> (Harness, Vec<(&'static str, &'static str, 
     h.create_api_key(&key("api"), &GrantSpec { allow, ..GrantSpec::default() });
 
     let mut loaded = h.folder.settings(&format!("{mode}{COMMON}{rules}")).load().rules;
-    let config = ServerConfig::builder_with_provider(aws_lc_rs::default_provider().into())
-        .with_safe_default_protocol_versions()
-        .unwrap()
-        .with_no_client_auth()
-        .with_cert_resolver(Arc::new(ResolvesServerCertUsingSni::new()));
-    loaded.tls = Some(TlsServer { config: config.into(), expiration: Timestamp::NEVER });
     loaded.offers_tls = true;
     let address = loaded.upstream.address();
     h.proxy().replace_rules(loaded, h.clock.now());
