@@ -70,7 +70,7 @@ pub(super) async fn status(
             (metrics.reload_ok.get() == 0).then(|| refused.into()),
         ),
     ];
-    if admin.service.upstream.intercept.is_some() {
+    if admin.service.upstream.intercept().is_some() {
         let fault = admin.interception.borrow().inactive_reason.clone();
         let fault =
             fault.or_else(|| paths::describe_blocked(&admin.service.paths.blocked().clients));

@@ -8,7 +8,7 @@ use crate::store::StoreSettings as Store;
 /// What the settings amount to, for `check` and the start-up log.
 pub fn describe(LoadedSettings { config, rules, named, .. }: &LoadedSettings) -> Vec<String> {
     let mut lines = Vec::from_iter(named.as_ref().map(named_conf));
-    lines.extend(match config.upstream.authorizes {
+    lines.extend(match config.upstream.authorizes() {
         true => in_place(&config.upstream, rules),
         false => gate(&config.upstream, rules),
     });
@@ -89,7 +89,8 @@ fn gate(upstream: &Upstream, rules: &Rules) -> Vec<String> {
 fn in_place(upstream: &Upstream, rules: &Rules) -> Vec<String> {
     let (shared, grants) =
         (rules.policy.server.shared_keys.len(), rules.policy.grants.iter().count());
-    let destination = if upstream.intercept.is_some() { ", the address that it asked" } else { "" };
+    let destination =
+        if upstream.intercept().is_some() { ", the address that it asked" } else { "" };
     vec![
         format!("the server decides; it sees each client's address{destination} and its key"),
         format!(
@@ -110,7 +111,7 @@ fn in_place(upstream: &Upstream, rules: &Rules) -> Vec<String> {
 
 /// The lines that say what is intercepted, and what becomes of that while the proxy is not running.
 fn interception(upstream: &Upstream, rules: &Rules) -> Vec<String> {
-    let Some(settings) = upstream.intercept else { return Vec::new() };
+    let Some(settings) = upstream.intercept() else { return Vec::new() };
     let queries = match (upstream.direct_queries, rules.policy.why_unsigned_queries_matter()) {
         (true, _) => "unsigned queries over UDP go straight to the server".into(),
         (false, why) => format!(
@@ -125,7 +126,7 @@ fn interception(upstream: &Upstream, rules: &Rules) -> Vec<String> {
             "other hosts",
         ),
     };
-    let restricts = !upstream.authorizes || rules.policy.restricts();
+    let restricts = !upstream.authorizes() || rules.policy.restricts();
     let while_down = match settings.fail_closed {
         FailClosed::Signed if upstream.direct_queries => format!(
             "while the proxy is down, upstream.fail_closed lets only unsigned queries over UDP reach \

@@ -33,7 +33,7 @@ pub use self::limits::{ConnectionLimits, Limits};
 pub use self::listeners::{Listener, ListenerKind};
 pub use self::sources::{SettingFlag, SettingsSources};
 use self::table::SettingsTable;
-pub use self::upstream::{ClientAddress, FailClosed, InterceptSettings, Upstream};
+pub use self::upstream::{ClientAddress, Deployment, FailClosed, InterceptSettings, Upstream};
 use crate::named::NamedConf;
 use crate::proxy::{RemoteServer, Rules, UpstreamChoice};
 use crate::store::StoreSettings as Store;
@@ -100,15 +100,15 @@ fn read(mut root: SettingsTable<'_>, is_file_empty: bool) -> LoadedSettings {
     let mut named = server::named_conf(&mut section);
     let mut upstream = upstream::read(&mut section, named.as_ref());
     if let Some(named) = &mut named
-        && upstream.authorizes
-        && upstream.intercept.is_some_and(|it| it.takes_local)
+        && upstream.authorizes()
+        && upstream.intercept().is_some_and(|it| it.takes_local)
     {
         server::add_session_key(named, &mut section);
     }
     // Interception brings its own listeners.
     let listen = listen
-        .unwrap_or_else(|| Vec::from_iter(upstream.intercept.is_none().then(|| localhost(5300))));
-    let authorizes = upstream.authorizes;
+        .unwrap_or_else(|| Vec::from_iter(upstream.intercept().is_none().then(|| localhost(5300))));
+    let authorizes = upstream.authorizes();
     let (mut rules, egress, backup_key) =
         rules::read(&mut root, &mut section, named.as_ref(), &upstream);
     upstream.direct_queries = upstream::direct_queries(&mut section, &upstream, &rules.policy);
@@ -122,14 +122,14 @@ fn read(mut root: SettingsTable<'_>, is_file_empty: bool) -> LoadedSettings {
             format_args!("the proxy itself listens there ({listener}), so requests would loop"),
         );
     }
-    if let (Some(named), Some(_)) = (&named, upstream.intercept) {
+    if let (Some(named), Some(_)) = (&named, upstream.intercept()) {
         server::warn_of_other_listeners(named, &mut root.diagnostics.borrow_mut());
     }
     let server_limits = named.as_ref().map(|named| named.limits);
     let limits;
     (limits, rules.limits) = limits::read(root.section("limits"), authorizes, server_limits);
     rules.timeout = upstream.timeout;
-    if upstream.intercept.is_none() {
+    if upstream.intercept().is_none() {
         rules.upstream = UpstreamChoice::among(&upstream.servers);
     }
     let mut http = root.section("http");

@@ -27,8 +27,9 @@ pub(super) fn read(
     root: &mut SettingsTable<'_>,
     upstream: &mut SettingsTable<'_>,
     named: Option<&NamedConf>,
-    &Upstream { authorizes, client_address, intercept, .. }: &Upstream,
+    settings: &Upstream,
 ) -> (Rules, Vec<SocketAddr>, Option<Secret>) {
+    let authorizes = settings.authorizes();
     let mut section = root.section("keys");
     let md5 = section.get("allow_md5", values::boolean).unwrap_or(false);
     let algorithms = AllowedAlgorithms { md5 };
@@ -39,7 +40,7 @@ pub(super) fn read(
     let mut server = match named {
         Some(named) => {
             let diagnostics = &mut root.diagnostics.borrow_mut();
-            let verifies_alike = client_address == ClientAddress::Transparent;
+            let verifies_alike = settings.client_address() == ClientAddress::Transparent;
             ServerProfile {
                 verifies_alike,
                 ..server::profile_from_named_conf(
@@ -53,9 +54,9 @@ pub(super) fn read(
         }
         None => server::assumed_profile(&keys, authorizes),
     };
-    server.seen_addresses = match client_address {
+    server.seen_addresses = match settings.client_address() {
         ClientAddress::None | ClientAddress::ProxyV2Udp => SeenAddresses::Neither,
-        ClientAddress::Transparent if intercept.is_none() => SeenAddresses::Client,
+        ClientAddress::Transparent if settings.intercept().is_none() => SeenAddresses::Client,
         ClientAddress::Transparent | ClientAddress::ProxyV2 => SeenAddresses::Both,
     };
     server.forwards_updates_to_proxy =

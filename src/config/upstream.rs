@@ -35,14 +35,26 @@ pub struct Upstream {
     pub probe_zone: Option<Name>,
     /// The zones that the server must have loaded for the proxy to become ready.
     pub ready_zones: Vec<Name>,
-    pub client_address: ClientAddress,
-    /// Whether the server decides who may do what.
-    pub authorizes: bool,
-    pub intercept: Option<InterceptSettings>,
+    pub deployment: Deployment,
     /// Whether the kernel leaves ordinary queries to the server.
     pub direct_queries: bool,
-    /// Whether the requests come by the kernel's redirect, and so were sent to the server itself.
-    pub is_redirected: bool,
+}
+
+/// How requests come to the proxy, and who decides what they may do.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Deployment {
+    /// Clients ask the proxy's own listeners, and the proxy decides.
+    Gate(ClientAddress),
+    /// Clients ask the proxy's own listeners, and the server decides. It learns each client's address
+    /// from a PROXYv2 header, or else as the request's source.
+    Relay { has_proxy_header: bool },
+    /// Clients ask the server's addresses, and the proxy sends from each client's address.
+    Intercepting {
+        settings: InterceptSettings,
+        server_authorizes: bool,
+        /// Whether the requests come by the kernel's redirect, and not to an address of `listen`.
+        is_redirected: bool,
+    },
 }
 
 /// How the proxy intercepts the traffic to the server's own addresses and ports.
@@ -105,9 +117,40 @@ impl ClientAddress {
 }
 
 impl Upstream {
+    /// Whether the server decides who may do what.
+    pub fn authorizes(&self) -> bool {
+        matches!(
+            self.deployment,
+            Deployment::Relay { .. } | Deployment::Intercepting { server_authorizes: true, .. }
+        )
+    }
+
+    pub fn client_address(&self) -> ClientAddress {
+        match self.deployment {
+            Deployment::Gate(client_address) => client_address,
+            Deployment::Relay { has_proxy_header: true } => ClientAddress::ProxyV2,
+            Deployment::Relay { .. } | Deployment::Intercepting { .. } => {
+                ClientAddress::Transparent
+            }
+        }
+    }
+
+    pub fn intercept(&self) -> Option<InterceptSettings> {
+        match self.deployment {
+            Deployment::Intercepting { settings, .. } => Some(settings),
+            Deployment::Gate(_) | Deployment::Relay { .. } => None,
+        }
+    }
+
+    /// Whether the requests come by the kernel's redirect, and so were sent to the server itself.
+    pub fn is_redirected(&self) -> bool {
+        matches!(self.deployment, Deployment::Intercepting { is_redirected: true, .. })
+    }
+
     /// The server's address, if there is one server and it is given by address.
     pub fn only_address(&self) -> Option<SocketAddr> {
-        self.servers.first().filter(|_| self.servers.len() == 1)?.address()
+        let [server] = &self.servers[..] else { return None };
+        server.address()
     }
 
     /// The settings for a server other than the upstream, with every option off.
@@ -118,11 +161,8 @@ impl Upstream {
             patience: None,
             probe_zone: None,
             ready_zones: Vec::new(),
-            client_address: ClientAddress::None,
-            authorizes: false,
-            intercept: None,
+            deployment: Deployment::Gate(ClientAddress::None),
             direct_queries: false,
-            is_redirected: false,
         }
     }
 }
@@ -138,27 +178,30 @@ pub(super) fn read(section: &mut SettingsTable<'_>, named: Option<&NamedConf>) -
     let servers = servers.unwrap_or_else(|| vec![RemoteServer::Address(default)]);
     let address = servers[0].address().unwrap_or(default);
     let timeout = section.get("timeout", values::duration("50ms", "1m"));
-    let upstream =
-        Upstream {
-            servers,
-            timeout: timeout.unwrap_or(if authorizes { IN_PLACE_TIMEOUT } else { GATE_TIMEOUT }),
-            patience: (authorizes && timeout.is_none()).then_some(SERVER_PATIENCE),
-            probe_zone: section.get("probe_zone", str::parse),
-            ready_zones: section.list("ready_zones", str::parse).unwrap_or_default(),
-            client_address: section.get("client_address", values::one_of).unwrap_or(
-                if intercepts { ClientAddress::Transparent } else { ClientAddress::None },
-            ),
-            authorizes,
-            intercept: intercepts.then_some(InterceptSettings {
-                address,
-                fail_closed,
-                takes_local,
-                is_address_set: section.was_set("address"),
-            }),
-            direct_queries: false,
-            is_redirected: false,
-        };
-    let transparent = upstream.client_address == ClientAddress::Transparent;
+    let probe_zone = section.get("probe_zone", str::parse);
+    let ready_zones = section.list("ready_zones", str::parse).unwrap_or_default();
+    let implied = if intercepts { ClientAddress::Transparent } else { ClientAddress::None };
+    let client_address = section.get("client_address", values::one_of).unwrap_or(implied);
+    let transparent = client_address == ClientAddress::Transparent;
+    // Settings that fit no deployment get the nearest one, so that the rest can still be checked.
+    let deployment = if intercepts {
+        let is_address_set = section.was_set("address");
+        let settings = InterceptSettings { address, fail_closed, takes_local, is_address_set };
+        Deployment::Intercepting { settings, server_authorizes: authorizes, is_redirected: false }
+    } else if authorizes {
+        Deployment::Relay { has_proxy_header: !transparent }
+    } else {
+        Deployment::Gate(client_address)
+    };
+    let upstream = Upstream {
+        servers,
+        timeout: timeout.unwrap_or(if authorizes { IN_PLACE_TIMEOUT } else { GATE_TIMEOUT }),
+        patience: (authorizes && timeout.is_none()).then_some(SERVER_PATIENCE),
+        probe_zone,
+        ready_zones,
+        deployment,
+        direct_queries: false,
+    };
     if intercepts && !cfg!(target_os = "linux") {
         section.error("intercept", "interception needs Linux");
     } else if intercepts && !transparent {
@@ -170,7 +213,7 @@ pub(super) fn read(section: &mut SettingsTable<'_>, named: Option<&NamedConf>) -
         section.error("address", "with intercept or transparent, this must be one IP address");
     } else if !intercepts && transparent && !address.ip().is_loopback() {
         section.error("client_address", "transparent needs an upstream on loopback");
-    } else if authorizes && !upstream.client_address.is_passed() {
+    } else if authorizes && !client_address.is_passed() {
         section.error(
             "authorizes",
             "the server would take every client for the proxy; set upstream.intercept, or \
@@ -196,7 +239,7 @@ pub(super) fn direct_queries(
     upstream: &Upstream,
     policy: &Policy,
 ) -> bool {
-    let obstacle = match upstream.intercept {
+    let obstacle = match upstream.intercept() {
         Some(_) => policy.why_unsigned_queries_matter(),
         None => Some("upstream.intercept is off"),
     };
@@ -205,7 +248,7 @@ pub(super) fn direct_queries(
         section.error("direct_queries", format_args!("queries cannot go direct, as {obstacle}"));
     }
     let is_on = wanted != Some(false) && obstacle.is_none();
-    if !is_on && upstream.intercept.is_some_and(|it| it.fail_closed == FailClosed::Signed) {
+    if !is_on && upstream.intercept().is_some_and(|it| it.fail_closed == FailClosed::Signed) {
         let why = obstacle.unwrap_or("upstream.direct_queries is off");
         section.warn(
             "fail_closed",

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use arc_swap::ArcSwap;
 
-use crate::config::{Config, ConnectionLimits, Limits, Upstream};
+use crate::config::{Config, ConnectionLimits, Deployment, Limits, Upstream};
 use crate::egress::EgressSessions;
 use crate::metrics::{Metrics, UpstreamMetrics};
 use crate::net::deferred::TaskRunner;
@@ -62,15 +62,15 @@ impl Service {
     }
 
     /// A service for the requests that the kernel redirects from one `port` of the server's.
-    #[cfg(target_os = "linux")]
+    #[cfg_attr(not(target_os = "linux"), expect(dead_code))]
     pub fn for_intercepted_port(&self, port: u16) -> Self {
         let mut service = self.clone();
-        service.upstream.is_redirected = true;
-        service
-            .upstream
-            .intercept
-            .iter_mut()
-            .for_each(|intercept| intercept.address.set_port(port));
+        if let Deployment::Intercepting { settings, is_redirected, .. } =
+            &mut service.upstream.deployment
+        {
+            settings.address.set_port(port);
+            *is_redirected = true;
+        }
         service
     }
 
@@ -88,7 +88,7 @@ impl Service {
 
     /// Decides what becomes of a request. The proxy's own reply, if any, is added to `replies`.
     pub fn admit(&self, request: &[u8], peer: Peer, now: Now, replies: &mut Frames) -> Verdict {
-        if self.upstream.is_redirected && self.is_stale_update(request) {
+        if self.upstream.is_redirected() && self.is_stale_update(request) {
             let failure = Failure::Shed("the update was queued while the proxy hung");
             return Verdict::Done(Report::of_unread(peer, failure));
         }
@@ -124,13 +124,13 @@ impl Service {
 
     /// The server that `exchange` goes to.
     pub fn destination(&self, exchange: &Exchange) -> Result<ServerPath, UpstreamError> {
-        let intercepted = || Some(self.upstream.intercept?.address.into());
+        let intercepted = || Some(self.upstream.intercept()?.address.into());
         exchange.destination().server.clone().or_else(intercepted).ok_or(UpstreamError::NoAddress)
     }
 
     /// The path of a request between these ends, if the server's traffic is intercepted.
     pub fn path(&self, origin: RequestEndpoints, transport: Transport) -> Option<ClientPath> {
-        let server = origin.server(self.upstream.intercept?.address, &self.upstream);
+        let server = origin.server(self.upstream.intercept()?.address, &self.upstream);
         Some(ClientPath { client: origin.client.ip().to_canonical(), server, transport })
     }
 
@@ -147,13 +147,13 @@ impl Service {
     /// The limits for a client's connection to the server.
     pub fn connection_limits(&self) -> ConnectionLimits {
         let limits = self.limits();
-        if self.upstream.authorizes { limits.paired } else { limits.pooled }
+        if self.upstream.authorizes() { limits.paired } else { limits.pooled }
     }
 
     /// How long a request may wait while only the server can end the wait. Without this, each request's
     /// own timeout applies.
     pub fn patience(&self) -> Option<Duration> {
-        if self.upstream.authorizes { self.config.load().upstream.patience } else { None }
+        if self.upstream.authorizes() { self.config.load().upstream.patience } else { None }
     }
 
     /// Takes a place in the server's `update-quota` for a verified update, if one is free.

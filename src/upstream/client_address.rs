@@ -71,8 +71,8 @@ impl RequestEndpoints {
         let asked = self.local.ip().to_canonical();
         // Behind a load balancer, the client may be of the other family.
         let is_same_family = asked.is_ipv4() == self.client.ip().to_canonical().is_ipv4();
-        let is_servers = settings.intercept.is_some() && !asked.is_loopback() && is_same_family;
-        if settings.is_redirected || is_servers {
+        let is_servers = settings.intercept().is_some() && !asked.is_loopback() && is_same_family;
+        if settings.is_redirected() || is_servers {
             return (asked, upstream.port()).into();
         }
         match (self.client.ip().to_canonical(), upstream) {

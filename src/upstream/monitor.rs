@@ -186,7 +186,7 @@ impl UpstreamMonitor<'_> {
     /// Whether `error` is only the silence of a server that authorizes. BIND answers nobody while it
     /// reloads many zones, and then answers all that it has been sent.
     fn is_pause(&self, error: UpstreamError) -> bool {
-        self.watched.config.load().upstream.authorizes && error == UpstreamError::Timeout
+        self.watched.config.load().upstream.authorizes() && error == UpstreamError::Timeout
     }
 
     /// Probes the server, and tells the transports the result. A reply to a client counts too, so
@@ -209,7 +209,7 @@ impl UpstreamMonitor<'_> {
             Err(error) => {
                 // A server that has never answered a probe may just ignore its question.
                 let is_sure = self.has_answered || matches!(error, UpstreamError::Unreachable(_));
-                let effect = if upstream.authorizes {
+                let effect = if upstream.authorizes() {
                     OutageEffect::None
                 } else if is_sure {
                     OutageEffect::HoldsUpdates
@@ -283,7 +283,7 @@ impl UpstreamMonitor<'_> {
     }
 
     fn set_passthrough(&self, active: bool) {
-        let intercepts = self.watched.config.load().upstream.intercept.is_some();
+        let intercepts = self.watched.config.load().upstream.intercept().is_some();
         let address = if intercepts { None } else { self.server };
         self.watched.proxy.set_upstream_verifies(address, active);
         self.watched.metrics.passthrough_active.set(active.into());

@@ -70,7 +70,7 @@ impl<'a> Probe<'a> {
                 // server that hangs cannot do.
                 Err(
                     UpstreamError::Closed | UpstreamError::Unreachable(ErrorKind::ConnectionReset),
-                ) if self.upstream.intercept.is_some() => Ok(()),
+                ) if self.upstream.intercept().is_some() => Ok(()),
                 result => result,
             }
         };
@@ -194,10 +194,11 @@ impl<'a> Probe<'a> {
     }
 
     fn client(&self, transport: Transport) -> DnsClient {
-        let Upstream { timeout, client_address, .. } = *self.upstream;
+        let timeout = self.upstream.timeout;
+        let client_address = self.upstream.client_address();
         DnsClient {
             proxy_v2: client_address.has_header(transport),
-            is_intercepted: self.upstream.intercept.is_some(),
+            is_intercepted: self.upstream.intercept().is_some(),
             ..DnsClient::new(self.server.clone(), transport, timeout.min(MAX_TIMEOUT))
         }
     }

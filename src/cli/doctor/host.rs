@@ -24,11 +24,11 @@ pub(super) struct HostChecks {
 pub(super) fn check(loaded: &LoadedSettings) -> HostChecks {
     let upstream = &loaded.config.upstream;
     let mut checks = HostChecks { lines: Vec::new(), server: None };
-    if let Some(settings) = upstream.intercept {
+    if let Some(settings) = upstream.intercept() {
         if let Err(error) = checks.interception(settings, loaded) {
             checks.lines.push((CheckStatus::Fail, error.to_string()));
         }
-    } else if upstream.client_address == ClientAddress::Transparent
+    } else if upstream.client_address() == ClientAddress::Transparent
         && let Some(server) = upstream.only_address()
     {
         checks.reply_routes(server.ip(), &loaded.config.listen);

@@ -171,7 +171,7 @@ impl Doctor<'_> {
     /// Checks that the server decides behind the proxy as it does alone, as far as that can be
     /// known.
     fn decisions(&mut self, loaded: &LoadedSettings) -> io::Result<()> {
-        if loaded.config.upstream.authorizes {
+        if loaded.config.upstream.authorizes() {
             return self
                 .findings
                 .report(CheckStatus::Ok, "the server sees each client as it did, and decides");

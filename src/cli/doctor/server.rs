@@ -31,7 +31,7 @@ impl ServerChecks<'_> {
         let clock = self.verification().await?;
         let clock = self.keys(has_named_conf).await?.or(clock);
         self.clock(clock)?;
-        if !self.probe.upstream.authorizes {
+        if !self.probe.upstream.authorizes() {
             self.transfers(zones).await?;
         }
         Ok(())
@@ -95,7 +95,7 @@ impl ServerChecks<'_> {
             let held = assumed.into_iter().filter_map(|name| self.rules.keyring.key(name));
             keys.extend(held.take(MAX_KEYS).cloned());
         }
-        if keys.is_empty() && !self.probe.upstream.authorizes {
+        if keys.is_empty() && !self.probe.upstream.authorizes() {
             self.findings.report(
                 CheckStatus::Skip,
                 "no upstream key is set, so signatures are only stripped",

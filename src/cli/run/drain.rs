@@ -53,7 +53,8 @@ impl Drain {
         };
         // systemd starts the successor only when this process has exited. If a slow request held that
         // up after the handover, the server's ports would be closed for as long.
-        let closes = service.upstream.intercept.is_some_and(|it| it.fail_closed != FailClosed::No);
+        let closes =
+            service.upstream.intercept().is_some_and(|it| it.fail_closed != FailClosed::No);
         if closes {
             tokio::select! {
                 biased;

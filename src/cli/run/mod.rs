@@ -101,7 +101,7 @@ async fn serve(
 
     let failover = Arc::new(Failover::default());
     failover.prepare(&rules, None).await;
-    let mut claim = match config.upstream.intercept {
+    let mut claim = match config.upstream.intercept() {
         Some(settings) => Some(InterceptionClaim::acquire(settings, &rules).await?),
         None => None,
     };
@@ -111,8 +111,8 @@ async fn serve(
     let (serving, mut failure) = ListenerTasks::new();
     let (readiness, ready) = tokio::sync::watch::channel(Readiness::Starting);
     let (status, interception) = tokio::sync::watch::channel(InterceptionStatus {
-        server: config.upstream.intercept.map(|intercept| intercept.address),
-        inactive_reason: config.upstream.intercept.map(|_| "interception has not begun".into()),
+        server: config.upstream.intercept().map(|intercept| intercept.address),
+        inactive_reason: config.upstream.intercept().map(|_| "interception has not begun".into()),
     });
 
     let stopping = CancellationToken::new();

@@ -13,7 +13,7 @@ pub(super) fn find(config: &Config, rules: &Rules) -> Placement {
     // A sandbox may hide `/proc/sys`.
     let host = fs::read("/proc/sys/kernel/random/boot_id").or_else(|_| fs::read("/etc/machine-id"));
     let namespace = fs::read_link("/proc/self/ns/net").ok();
-    let server = config.upstream.intercept.map(|it| (it.address, &rules.policy.server.listeners));
+    let server = config.upstream.intercept().map(|it| (it.address, &rules.policy.server.listeners));
     let within_host = format!("{namespace:?} {server:?}");
     let location = digest::of(&[&host.unwrap_or_default(), within_host.as_bytes()]);
     Placement { location, started: Timestamp::now() }

@@ -158,23 +158,20 @@ fn changed_fixed_settings(
     } = new;
     let Upstream {
         servers: _,
-        client_address,
-        authorizes,
-        intercept,
+        deployment: _,
         timeout: _,
         patience: _,
         probe_zone: _,
         ready_zones: _,
         direct_queries: _,
-        is_redirected: _,
     } = upstream;
     let before = &old.upstream;
     let fails_closed =
-        |upstream: &Upstream| upstream.intercept.map_or(FailClosed::No, |it| it.fail_closed);
-    let takes_local = |upstream: &Upstream| upstream.intercept.is_some_and(|it| it.takes_local);
+        |upstream: &Upstream| upstream.intercept().map_or(FailClosed::No, |it| it.fail_closed);
+    let takes_local = |upstream: &Upstream| upstream.intercept().is_some_and(|it| it.takes_local);
     // With interception, a given address says which program is the server.
     let named_server = |upstream: &Upstream| {
-        upstream.intercept.filter(|it| it.is_address_set).map(|it| it.address)
+        upstream.intercept().filter(|it| it.is_address_set).map(|it| it.address)
     };
     let is_shared = |store: &StoreSettings| matches!(store, StoreSettings::Shared(_));
     let has_changed = |is_meant: fn(ListenerKind) -> bool| {
@@ -185,11 +182,11 @@ fn changed_fixed_settings(
     };
     let settings = [
         // The rules of one mode would open too much on the sockets of the other.
-        ("upstream.authorizes", *authorizes != before.authorizes),
-        ("upstream.intercept", intercept.is_some() != before.intercept.is_some()),
+        ("upstream.authorizes", upstream.authorizes() != before.authorizes()),
+        ("upstream.intercept", upstream.intercept().is_some() != before.intercept().is_some()),
         ("upstream.fail_closed", fails_closed(upstream) != fails_closed(before)),
         ("upstream.intercept_local", takes_local(upstream) != takes_local(before)),
-        ("upstream.client_address", *client_address != before.client_address),
+        ("upstream.client_address", upstream.client_address() != before.client_address()),
         ("upstream.address", named_server(upstream) != named_server(before)),
         ("listen", has_changed(|kind| kind == ListenerKind::default())),
         ("tls.listen", has_changed(|kind| kind.is_tls)),

@@ -33,7 +33,7 @@ impl<'a> GateModel<'a> {
 
     /// Whether the server learns the client's address.
     pub(super) fn passes_address(&self) -> bool {
-        self.upstream.client_address.is_passed()
+        self.upstream.client_address().is_passed()
     }
 
     /// Whether an unsigned update can reach the server from its client's address.
@@ -129,8 +129,8 @@ impl<'a> GateModel<'a> {
             true => Requester { key, ..sent.client },
             false => Requester { address: server, locality: Locality::SameHost, key },
         };
-        let passes_destination = self.upstream.intercept.is_some()
-            || self.upstream.client_address == ClientAddress::ProxyV2;
+        let passes_destination = self.upstream.intercept().is_some()
+            || self.upstream.client_address() == ClientAddress::ProxyV2;
         ReceivedAs {
             client,
             destination: if passes_destination { sent.destination } else { server },

@@ -41,7 +41,7 @@ const MAX_CASES: usize = 10_000;
 /// An error is a difference that the settings do not ask for. There are none if the server
 /// authorizes, or if the proxy does not have the server's files.
 pub fn differences(loaded: &LoadedSettings) -> Diagnostics {
-    let (Some(named), false) = (&loaded.named, loaded.config.upstream.authorizes) else {
+    let (Some(named), false) = (&loaded.named, loaded.config.upstream.authorizes()) else {
         return Diagnostics::default();
     };
     let gate = GateModel::new(&loaded.config.upstream, &loaded.rules);

@@ -249,7 +249,7 @@ impl<'a> GateReport<'a> {
     }
 
     pub(super) fn finish(mut self) -> Diagnostics {
-        let in_place = match self.gate.upstream.intercept {
+        let in_place = match self.gate.upstream.intercept() {
             Some(_) => "set upstream.authorizes",
             None => "use --intercept",
         };

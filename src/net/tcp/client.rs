@@ -138,7 +138,7 @@ impl ClientConnection {
         })
         .await?;
         let is_restarting =
-            self.read_until.is_some() && self.server.service.upstream.intercept.is_some();
+            self.read_until.is_some() && self.server.service.upstream.intercept().is_some();
         let linger = if is_restarting { RESTART_LINGER } else { LINGER };
         Ok(timeout(linger, self.client.close()).await?)
     }

@@ -88,9 +88,9 @@ impl TcpForwarder {
         ends: RequestEndpoints,
     ) -> Self {
         Self {
-            origin: server.service.upstream.client_address.is_passed().then_some(ends),
+            origin: server.service.upstream.client_address().is_passed().then_some(ends),
             deferred: DeferredRequests::new(server.service.clone()),
-            is_paired: server.service.upstream.authorizes,
+            is_paired: server.service.upstream.authorizes(),
             next_health_check: client.status().progress,
             server,
             client,
@@ -302,7 +302,7 @@ impl TcpForwarder {
                 .map_err(|error| NotSent::Failed(error.into()))?,
             origin: self
                 .origin
-                .map(|origin| origin.as_seen_by_server(service.upstream.client_address)),
+                .map(|origin| origin.as_seen_by_server(service.upstream.client_address())),
         };
         if self.connection.as_ref().is_some_and(|connection| connection.pool_key != pool_key) {
             if self.pipeline.has_waiting_client() {

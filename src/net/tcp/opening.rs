@@ -46,7 +46,7 @@ impl Opening {
             let Some(header) = read.unwrap_or(Err(ProxyHeaderError::CutShort))? else {
                 return Ok(false);
             };
-            self.ends = self.ends.behind_balancer(header, server.service.upstream.client_address);
+            self.ends = self.ends.behind_balancer(header, server.service.upstream.client_address());
             self.peer.address = self.ends.client;
             self.state.set_party(self.peer.party());
         }

@@ -40,14 +40,14 @@ impl PoolKey {
         upstream: &Upstream,
         client_port: u16,
     ) -> io::Result<MessageStream> {
-        let client_address = upstream.client_address;
+        let client_address = upstream.client_address();
         let transparent = self.origin.filter(|_| client_address == ClientAddress::Transparent);
         let (socket, address) = match transparent {
             Some(origin) => {
                 let address = origin.server(self.server.address, upstream);
                 let bind = || {
                     let socket = transparent_socket(Domain::for_address(address), Type::STREAM)?;
-                    if upstream.intercept.is_some() {
+                    if upstream.intercept().is_some() {
                         tag_as_own(&socket)?;
                     }
                     socket.bind(&SocketAddr::new(origin.client.ip().to_canonical(), 0).into())?;

@@ -78,7 +78,7 @@ impl ServerSlots {
         waited: Duration,
         now: Instant,
     ) -> TransferTurn {
-        if service.upstream.authorizes {
+        if service.upstream.authorizes() {
             return TransferTurn::Go;
         }
         let mut reserved_until = lock(&self.reserved_until);

@@ -138,11 +138,11 @@ impl UdpForwarder {
                 };
             let ends = client
                 .origin(&self.listeners)
-                .behind_balancer(header, self.service.upstream.client_address);
+                .behind_balancer(header, self.service.upstream.client_address());
             (peer.address, client.proxied, datagram) =
                 (ends.client, Some(ends), &datagram[header.len..]);
         }
-        if self.service.upstream.intercept.is_some() && is_update(datagram) {
+        if self.service.upstream.intercept().is_some() && is_update(datagram) {
             let digest = self.in_flight.digest(datagram, client.origin(&self.listeners));
             if let Some(original) = self.in_flight.original(digest) {
                 original.copies = Copies::Waiting;
@@ -262,7 +262,7 @@ impl UdpForwarder {
             Ok(server) => self.server_index(server),
             Err(error) => return self.fail(*exchange, error.into(), client, now),
         };
-        let is_watched = self.service.upstream.authorizes
+        let is_watched = self.service.upstream.authorizes()
             && !datagram.is_empty()
             && (exchange.can_repeat() || _place.is_some());
         let digest =
@@ -393,7 +393,7 @@ impl UdpForwarder {
 
     /// Ends the requests whose deadline has passed, or whose server is known to be down.
     pub(super) fn expire(&mut self, now: Now) {
-        if self.service.upstream.intercept.is_some() {
+        if self.service.upstream.intercept().is_some() {
             self.check_paths(now);
             self.lost_updates.check(&mut self.in_flight, &mut self.upstream, now);
         }

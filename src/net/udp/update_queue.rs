@@ -54,7 +54,7 @@ impl UpdateQueue {
         service: &Service,
         now: Instant,
     ) -> Vec<(QueuedUpdate, Option<SharePermit>)> {
-        let has_lapsed = service.upstream.is_redirected && service.paths.has_lapsed();
+        let has_lapsed = service.upstream.is_redirected() && service.paths.has_lapsed();
         let mut due = Vec::new();
         self.by_source.retain(|&source, updates| {
             while let Some((first, _)) = updates.front() {

@@ -24,13 +24,13 @@ pub(super) struct UpstreamSockets {
 
 impl UpstreamSockets {
     pub(super) fn open(server: ServerPath, upstream: &Upstream) -> io::Result<Self> {
-        let client_address = upstream.client_address;
+        let client_address = upstream.client_address();
         let open = || {
             let socket = match client_address {
                 ClientAddress::Transparent => {
                     let socket = transparent(Ipv6Addr::UNSPECIFIED.into())
                         .or_else(|_| transparent(Ipv4Addr::UNSPECIFIED.into()))?;
-                    if upstream.intercept.is_some() {
+                    if upstream.intercept().is_some() {
                         let options = SockRef::from(&socket);
                         tag_as_own(&options)?;
                         sys::report_destination(&options, socket.local_addr()?.is_ipv6())?;
@@ -63,12 +63,12 @@ impl UpstreamSockets {
     /// Whether a datagram that came by `path` went from the server to the sender of a request.
     /// Only a transparent socket is not connected, and so hears from anyone.
     pub(super) fn is_reply(&self, path: DatagramAddresses, origin: RequestEndpoints) -> bool {
-        if self.upstream.client_address != ClientAddress::Transparent {
+        if self.upstream.client_address() != ClientAddress::Transparent {
             return true;
         }
         let from_loopback = || path.remote.ip().to_canonical().is_loopback();
         path.remote.port() == self.server.address.port()
-            && if self.upstream.intercept.is_some() {
+            && if self.upstream.intercept().is_some() {
                 path.local == self.path(origin).local
             } else {
                 from_loopback()
@@ -86,7 +86,7 @@ impl UpstreamSockets {
     ) -> u64 {
         let (socket, requests) = (&self.sockets[socket], frames.iter().zip(origins));
         let order = if frames.iter().any(is_update) { BatchOrder::Kept } else { BatchOrder::Any };
-        match self.upstream.client_address {
+        match self.upstream.client_address() {
             ClientAddress::None => {
                 sender.send(socket, order, frames.iter().zip(iter::repeat(None)))
             }
@@ -99,7 +99,8 @@ impl UpstreamSockets {
                 let (mut bytes, mut ends) = (Vec::new(), vec![0]);
                 for (request, origin) in requests {
                     // Knot sends its answer to an UPDATE straight to the address in the header.
-                    if self.upstream.client_address == ClientAddress::ProxyV2 || !is_update(request)
+                    if self.upstream.client_address() == ClientAddress::ProxyV2
+                        || !is_update(request)
                     {
                         origin.write_proxy_v2(Transport::Udp, &mut bytes);
                     }

@@ -94,7 +94,7 @@ impl UdpWorker {
         let (upstream, poll) = (&service.upstream, Poll::new()?);
         // Where the address is known, sockets that cannot be opened stop the start.
         let address =
-            upstream.intercept.map(|intercept| intercept.address).or(upstream.only_address());
+            upstream.intercept().map(|intercept| intercept.address).or(upstream.only_address());
         let server = address.map(ServerPath::from);
         let open =
             server.clone().map(|server| UpstreamSockets::open(server, upstream)).transpose()?;
@@ -202,7 +202,7 @@ impl UdpWorker {
 
     /// Whether a drain that has lasted for `elapsed` has nothing more to wait for.
     fn is_drained(&self, elapsed: Duration) -> bool {
-        let intercepts = self.service.config.load().upstream.intercept.is_some();
+        let intercepts = self.service.config.load().upstream.intercept().is_some();
         let awaits_queries = !intercepts || elapsed < QUERY_DRAIN;
         let mut awaited = self.forwarder.in_flight.awaited();
         self.forwarder.deferred == 0
