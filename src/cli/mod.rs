@@ -19,7 +19,6 @@ use clap::{CommandFactory, Parser, Subcommand};
 
 use self::settings::SettingsArgs;
 use crate::config;
-use crate::config::gate;
 use crate::key::{self, Algorithm, Key, Secret};
 use crate::wire::Name;
 
@@ -102,7 +101,7 @@ impl Command {
             Self::Check(settings) => {
                 let (_, loaded, diagnostics) = settings.load()?;
                 settings::print("warning", &diagnostics.warnings)?;
-                let differences = gate::differences(&loaded);
+                let differences = crate::config::differences(&loaded);
                 settings::print("warning", &differences.warnings)?;
                 if !differences.errors.is_empty() {
                     return Err(differences.into());

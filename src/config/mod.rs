@@ -4,9 +4,9 @@
 //! variable. Serde would stop at the first error, so each setting is read by a call of its own.
 
 mod describe;
+mod differences;
 mod egress;
 mod file;
-pub mod gate;
 pub mod http;
 mod known;
 mod layers;
@@ -29,6 +29,7 @@ use std::sync::LazyLock;
 use std::thread;
 
 pub use self::describe::describe;
+pub use self::differences::differences;
 pub use self::limits::{ConnectionLimits, Limits};
 pub use self::listeners::{Listener, ListenerKind};
 pub use self::sources::{SettingFlag, SettingsSources};

@@ -1,10 +1,12 @@
 //! BIND's configuration: its keys, listeners, views, zones and ACLs. Start at [`NamedConf::load`].
 //!
 //! `syntax` turns files into statements, and `read` picks from those what bears on
-//! who may do what. All other statements are skipped. `decide` applies the result to a request.
+//! who may do what. All other statements are skipped. `decide` applies the result to a request, and
+//! `comparison` finds what would be decided differently behind a gate.
 
 mod acl;
 mod budget;
+pub mod comparison;
 mod decide;
 mod disk;
 pub mod lexer;

@@ -14,7 +14,6 @@ use std::time::Duration;
 use self::server::{NOTABLE_SKEW, ServerChecks};
 use super::Result;
 use super::settings::{self, SettingsArgs};
-use crate::config::gate;
 use crate::config::{LoadedSettings, Upstream};
 use crate::egress::SessionLifetime;
 use crate::egress::kx::KxResolver;
@@ -183,7 +182,7 @@ impl Doctor<'_> {
                  update-policy or a rate-limit that would decide differently behind the proxy",
             );
         }
-        let differences = gate::differences(loaded);
+        let differences = crate::config::differences(loaded);
         differences
             .warnings
             .iter()

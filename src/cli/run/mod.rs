@@ -33,7 +33,6 @@ use self::logging::LogHandle;
 use self::reload::Reloader;
 use self::watch::SettingsWatcher;
 use crate::admin::Admin;
-use crate::config::gate;
 use crate::config::{Config, ListenerKind, LoadedSettings, SettingsSources};
 use crate::key::table::StoreKind;
 use crate::metrics::Metrics;
@@ -188,7 +187,7 @@ async fn bind<T>(
 
 /// Logs what `check` would say. A difference that a gate makes does not stop the proxy.
 fn log_warnings(loaded: Option<&LoadedSettings>, diagnostics: &Diagnostics) {
-    let differences = loaded.map(gate::differences).unwrap_or_default();
+    let differences = loaded.map(crate::config::differences).unwrap_or_default();
     for warning in
         [&diagnostics.warnings, &differences.warnings, &differences.errors].into_iter().flatten()
     {

@@ -1,24 +1,21 @@
-//! What the server would decide differently behind a gate. Start at [`differences`].
+//! What the server would decide differently behind a gate. Start at [`compare`].
 //!
-//! `samples` picks requests that tell a list's elements apart, `forward` says how each would reach
+//! `samples` picks requests that tell a list's elements apart, `gate` says how each would reach
 //! the server through the proxy, and `report` puts the changes in words. This file compares the two
 //! decisions, once for all the zones that `case` finds to be alike.
 
 mod case;
-mod forward;
+mod gate;
 mod report;
 mod samples;
-#[cfg(test)]
-mod tests;
 
 use std::rc::Rc;
 use std::{mem, ptr};
 
 use self::case::{ZoneCase, ZoneCases};
-use self::forward::{ForwardedRequest, GateModel};
+pub use self::gate::{ForwardedRequest, Gate, SampleRequest, unsigned_list};
 use self::report::{Difference, GateReport, StatementScope};
-use self::samples::{SampleRequest, Sampler};
-use crate::config::LoadedSettings;
+use self::samples::Sampler;
 use crate::named::{
     AccessCheck, Action, Clause, NamedConf, Options, ReceivedAs, UpdatePolicy, UpdateRule, View,
     Zone,
@@ -36,21 +33,15 @@ const ELEMENTS_PER_COMPARISON: usize = 1000;
 /// How many results are kept for later zones of the same case.
 const MAX_CASES: usize = 10_000;
 
-/// Compares the server of `upstream.named_conf` alone with the same server behind the proxy.
-///
-/// An error is a difference that the settings do not ask for. There are none if the server
-/// authorizes, or if the proxy does not have the server's files.
-pub fn differences(loaded: &LoadedSettings) -> Diagnostics {
-    let (Some(named), false) = (&loaded.named, loaded.config.upstream.authorizes()) else {
-        return Diagnostics::default();
-    };
-    let gate = GateModel::new(&loaded.config.upstream, &loaded.rules);
+/// Compares the server of `named` alone with the same server behind `gate`. An error is a difference
+/// that the proxy's settings do not ask for.
+pub fn compare(named: &NamedConf, gate: &dyn Gate) -> Diagnostics {
     let mut comparison = Comparison {
         named,
-        sampler: Sampler::new(named, &loaded.rules),
-        report: GateReport::new(&gate),
-        gate: &gate,
-        cases: ZoneCases::new(named, &loaded.rules),
+        sampler: Sampler::new(named, gate),
+        report: GateReport::new(gate),
+        gate,
+        cases: ZoneCases::new(named, gate),
         results: foldhash::HashMap::default(),
         common_elements: named.views.len()
             + elements(named.views.iter().flat_map(View::match_checks).chain([named.blackhole()])),
@@ -63,7 +54,7 @@ pub fn differences(loaded: &LoadedSettings) -> Diagnostics {
 /// One pass over a configuration, which tries samples with and without the proxy.
 struct Comparison<'a> {
     named: &'a NamedConf,
-    gate: &'a GateModel<'a>,
+    gate: &'a dyn Gate,
     sampler: Sampler<'a>,
     report: GateReport<'a>,
     cases: ZoneCases<'a>,
@@ -183,7 +174,10 @@ impl<'a> Comparison<'a> {
 
     /// Notes the statements that work by the client's address in a way that no sample shows.
     fn find_address_rules(&mut self, options: &'a Options, scope: StatementScope<'a>) {
-        for (clause, setting) in options.iter().filter(|_| !self.gate.passes_address()) {
+        if self.gate.passes_address() {
+            return;
+        }
+        for (clause, setting) in options.iter() {
             let is_by_address = matches!(
                 clause,
                 Clause::RateLimit | Clause::RequireServerCookie | Clause::Sortlist
@@ -240,13 +234,14 @@ impl<'a> Comparison<'a> {
                     None => continue,
                 },
                 (Some(check), Some(behind)) if failed(&behind).is_none() => {
-                    let is_signed = sample.received.client.key.is_some();
-                    match is_asked_for {
-                        true if is_signed && view.is_some() => continue,
-                        true if !admits_hosts && view.is_some() => {
-                            (check, Difference::OpenedBySettings)
-                        }
-                        _ => (check, Difference::Opened(behind)),
+                    let is_meant = is_asked_for && view.is_some();
+                    if is_meant && sample.received.client.key.is_some() {
+                        continue;
+                    }
+                    if is_meant && !admits_hosts {
+                        (check, Difference::OpenedBySettings)
+                    } else {
+                        (check, Difference::Opened(behind))
                     }
                 }
                 _ => continue,

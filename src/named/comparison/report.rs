@@ -4,7 +4,7 @@
 use std::collections::BTreeMap;
 use std::{fmt, ptr};
 
-use super::forward::{GateModel, unsigned_list};
+use super::gate::{Gate, unsigned_list};
 use crate::named::{
     AccessCheck, Action, Clause, Locality, Position, ReceivedAs, UpdatePolicy, View, Zone,
 };
@@ -58,7 +58,7 @@ pub(super) enum Difference {
 
 /// Collects differences, and merges those that concern the same statement.
 pub(super) struct GateReport<'a> {
-    gate: &'a GateModel<'a>,
+    gate: &'a dyn Gate,
     errors: ReportLines<'a>,
     warnings: ReportLines<'a>,
     diagnostics: Diagnostics,
@@ -93,7 +93,7 @@ impl Explanation {
 }
 
 impl<'a> GateReport<'a> {
-    pub(super) fn new(gate: &'a GateModel<'a>) -> Self {
+    pub(super) fn new(gate: &'a dyn Gate) -> Self {
         Self {
             gate,
             errors: BTreeMap::new(),
@@ -249,10 +249,8 @@ impl<'a> GateReport<'a> {
     }
 
     pub(super) fn finish(mut self) -> Diagnostics {
-        let in_place = match self.gate.upstream.intercept() {
-            Some(_) => "set upstream.authorizes",
-            None => "use --intercept",
-        };
+        let in_place =
+            if self.gate.intercepts() { "set upstream.authorizes" } else { "use --intercept" };
         let errors = self.errors.into_iter().map(|line| (Severity::Error, line));
         let warnings = self.warnings.into_iter().map(|line| (Severity::Warning, line));
         for (severity, ((position, heading), line)) in errors.chain(warnings) {

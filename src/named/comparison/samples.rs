@@ -7,11 +7,10 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use ipnet::IpNet;
 
+use super::gate::{Gate, SampleRequest};
 use crate::named::{
     AccessCheck, Action, Locality, NamedConf, ReceivedAs, Requester, UpdatePolicy, UpdateRule,
 };
-use crate::policy::Networks;
-use crate::proxy::Rules;
 use crate::wire::Name;
 
 /// How many networks are sampled from one list. The next two limits do the same for keys and for
@@ -24,22 +23,9 @@ const MAX_DESTINATIONS: usize = 4;
 const OUTSIDE: [&str; 4] =
     ["203.0.113.0/24", "198.51.100.0/24", "2001:db8:ffff::/112", "172.31.255.0/24"];
 
-/// A request from another host.
-pub(super) struct SampleRequest {
-    pub(super) received: ReceivedAs,
-    /// Whether the request's key stands for any key of `keys.files` that the server does not hold.
-    pub(super) is_proxy_key: bool,
-}
-
-impl SampleRequest {
-    pub(super) fn is_remote(&self) -> bool {
-        self.received.client.locality == Locality::Remote
-    }
-}
-
 /// Makes the sample requests for one configuration.
 pub(super) struct Sampler<'a> {
-    rules: &'a Rules,
+    gate: &'a dyn Gate,
     /// The server's keys that a client may hold, in the order of the server's files.
     keys: Vec<&'a Name>,
     key_set: HashSet<&'a Name>,
@@ -67,11 +53,10 @@ impl AclMembers {
 }
 
 impl<'a> Sampler<'a> {
-    pub(super) fn new(named: &'a NamedConf, rules: &'a Rules) -> Self {
-        let upstream_keys = rules.upstream_keys();
-        let is_client_key = |name: &&Name| {
-            !named.is_control_key(name) && upstream_keys.iter().all(|key| key.name != **name)
-        };
+    pub(super) fn new(named: &'a NamedConf, gate: &'a dyn Gate) -> Self {
+        let upstream_keys = gate.upstream_keys();
+        let is_client_key =
+            |name: &&Name| !named.is_control_key(name) && !upstream_keys.contains(name);
         let keys = distinct(named.keys.iter().map(|key| &key.name).filter(is_client_key));
         let mut common = AclMembers::default();
         named
@@ -82,13 +67,9 @@ impl<'a> Sampler<'a> {
             .for_each(|check| common.add(&check));
         let listening = named.listeners.iter().flat_map(|listener| listener.named_addresses());
         common.destinations.extend(listening.map(IpNet::from).filter(is_usable));
-        let policy = &rules.policy;
-        let granted = policy.grants.iter().filter_map(|grant| grant.from.as_ref());
-        let configured =
-            policy.unsigned.lists().into_iter().filter(|_| !policy.unsigned.configured.is_empty());
-        let own = configured.chain(granted).flat_map(Networks::iter).copied().filter(is_usable);
+        let own = gate.networks().into_iter().filter(is_usable);
         common.clients.extend(distinct(own).into_iter().take(MAX_NETWORKS));
-        Self { rules, key_set: keys.iter().copied().collect(), keys, common }
+        Self { gate, key_set: keys.iter().copied().collect(), keys, common }
     }
 
     /// Returns the requests with which to try `checks` or `policy`. Unsigned ones come first, so
@@ -137,9 +118,7 @@ impl<'a> Sampler<'a> {
         signers.extend(keys.into_iter().map(|key| (Some(key.clone()), false)));
         // Once there are grants, a key that only the proxy holds has just the rights that the
         // operator gave it.
-        if self.rules.policy.grants.is_empty()
-            && matches!(action, Action::Transfer | Action::Update)
-        {
+        if !self.gate.has_grants() && matches!(action, Action::Transfer | Action::Update) {
             signers.push((Some(Name::root()), true));
         }
         signers

@@ -3,9 +3,8 @@
 
 use std::ptr;
 
+use super::gate::Gate;
 use crate::named::{AccessCheck, Acl, Action, Clause, NamedConf, UpdateRule, View, Zone};
-use crate::policy::NamePattern;
-use crate::proxy::Rules;
 
 /// All that the decisions about one action in one zone depend on. Equal lists are shared, so their
 /// addresses stand for them.
@@ -23,21 +22,13 @@ pub(super) struct ZoneCase<'a> {
 
 /// Sorts the zones of one configuration into cases.
 pub(super) struct ZoneCases<'a> {
-    rules: &'a Rules,
-    /// Every label that a grant can match other than by a wildcard, in lower case.
+    gate: &'a dyn Gate,
     granted_labels: foldhash::HashSet<Vec<u8>>,
 }
 
 impl<'a> ZoneCases<'a> {
-    pub(super) fn new(named: &NamedConf, rules: &'a Rules) -> Self {
-        let filters =
-            rules.policy.grants.iter().flat_map(|it| [&it.zones, &it.names, &it.except_names]);
-        let patterns: Vec<_> = filters.flatten().flatten().collect();
-        let mut labels: Vec<_> = patterns.iter().copied().flat_map(NamePattern::labels).collect();
-        if patterns.iter().any(|pattern| pattern.ends_in_self()) {
-            labels.extend(named.keys.iter().flat_map(|key| key.name.labels()));
-        }
-        Self { rules, granted_labels: labels.into_iter().map(<[u8]>::to_ascii_lowercase).collect() }
+    pub(super) fn new(named: &NamedConf, gate: &'a dyn Gate) -> Self {
+        Self { gate, granted_labels: gate.granted_labels(named) }
     }
 
     /// The case of `action` in `zone`, where the server applies `checks` or the zone's policy.
@@ -51,7 +42,7 @@ impl<'a> ZoneCases<'a> {
         let list = |check: &AccessCheck<'_>| {
             (check.clause, check.setting.map(|setting| ptr::from_ref(&*setting.acl)))
         };
-        let policy = zone.update_policy.as_ref().filter(|_| checks.is_empty());
+        let policy = if checks.is_empty() { zone.update_policy.as_ref() } else { None };
         let granted = |label| self.granted_labels.contains(label).then_some(label);
         ZoneCase {
             view,
@@ -59,7 +50,7 @@ impl<'a> ZoneCases<'a> {
             lists: checks.iter().map(list).collect(),
             primaries: if action == Action::Notify { &*zone.primaries } else { ptr::null() },
             update_rules: policy.map(|policy| policy.rules.as_ptr()),
-            is_secondary: self.rules.policy.server.secondary_zones.contains(&zone.name),
+            is_secondary: self.gate.is_secondary(&zone.name),
             labels: zone.name.labels().map(granted).collect(),
         }
     }

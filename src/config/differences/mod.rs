@@ -1,43 +1,87 @@
-//! How a request would reach the server through a gate. Start at [`GateModel::forward`], which asks
-//! [`decide`], as the wire does.
+//! Tells the comparison with `named.conf` what the proxy would do, by asking [`decide`] as the wire
+//! does. Start at [`differences`].
+
+#[cfg(test)]
+mod tests;
 
 use std::net::Ipv4Addr;
 
-use super::samples::SampleRequest;
-use crate::config::{ClientAddress, Upstream};
+use ipnet::IpNet;
+
+use crate::config::{ClientAddress, LoadedSettings, Upstream};
 use crate::key::{Algorithm, Key, Secret};
-use crate::named::{Action, Locality, ReceivedAs, Requester};
-use crate::policy::{Grant, Identity, Operation};
+use crate::named::comparison::{ForwardedRequest, Gate, SampleRequest, compare, unsigned_list};
+use crate::named::{Action, Locality, NamedConf, ReceivedAs, Requester};
+use crate::policy::{Grant, Identity, NamePattern, Networks, Operation};
 use crate::proxy::{
     Decision, Facts, Form, Recursion, RemoteServer, Rules, Sender, TlsUse, VerifiedSender, decide,
 };
+use crate::util::text::Diagnostics;
 use crate::wire::{Flags, Frames, Header, Message, Name, Question, Type};
 
+/// Compares the server of `upstream.named_conf` alone with the same server behind the proxy.
+///
+/// An error is a difference that the settings do not ask for. There are none if the server
+/// authorizes, or if the proxy does not have the server's files.
+pub fn differences(loaded: &LoadedSettings) -> Diagnostics {
+    let upstream = &loaded.config.upstream;
+    match &loaded.named {
+        Some(named) if !upstream.authorizes() => {
+            compare(named, &GateModel { upstream, rules: &loaded.rules })
+        }
+        _ => Diagnostics::default(),
+    }
+}
+
 /// Predicts what the proxy would do with a sample request.
-pub(super) struct GateModel<'a> {
-    pub(super) upstream: &'a Upstream,
-    pub(super) rules: &'a Rules,
+struct GateModel<'a> {
+    upstream: &'a Upstream,
+    rules: &'a Rules,
 }
 
-/// A request that the proxy would forward, as the server would receive it.
-pub(super) struct ForwardedRequest {
-    pub(super) received: ReceivedAs,
-    /// Whether a grant names the upstream key, and so picks the request's view on purpose.
-    pub(super) has_chosen_key: bool,
-}
-
-impl<'a> GateModel<'a> {
-    pub(super) fn new(upstream: &'a Upstream, rules: &'a Rules) -> Self {
-        Self { upstream, rules }
+impl Gate for GateModel<'_> {
+    fn intercepts(&self) -> bool {
+        self.upstream.intercept().is_some()
     }
 
-    /// Whether the server learns the client's address.
-    pub(super) fn passes_address(&self) -> bool {
+    fn has_grants(&self) -> bool {
+        !self.rules.policy.grants.is_empty()
+    }
+
+    fn is_secondary(&self, zone: &Name) -> bool {
+        self.rules.policy.server.secondary_zones.contains(zone)
+    }
+
+    fn upstream_keys(&self) -> Vec<Name> {
+        self.rules.upstream_keys().iter().map(|key| key.name.clone()).collect()
+    }
+
+    fn networks(&self) -> Vec<IpNet> {
+        let policy = &self.rules.policy;
+        let mut lists = Vec::new();
+        if !policy.unsigned.configured.is_empty() {
+            lists.extend(policy.unsigned.lists());
+        }
+        lists.extend(policy.grants.iter().filter_map(|grant| grant.from.as_ref()));
+        lists.into_iter().flat_map(Networks::iter).copied().collect()
+    }
+
+    fn granted_labels(&self, named: &NamedConf) -> foldhash::HashSet<Vec<u8>> {
+        let filters =
+            self.rules.policy.grants.iter().flat_map(|it| [&it.zones, &it.names, &it.except_names]);
+        let patterns: Vec<_> = filters.flatten().flatten().collect();
+        let mut labels: Vec<_> = patterns.iter().copied().flat_map(NamePattern::labels).collect();
+        if patterns.iter().any(|pattern| pattern.ends_in_self()) {
+            labels.extend(named.keys.iter().flat_map(|key| key.name.labels()));
+        }
+        labels.into_iter().map(<[u8]>::to_ascii_lowercase).collect()
+    }
+
+    fn passes_address(&self) -> bool {
         self.upstream.client_address().is_passed()
     }
 
-    /// Whether an unsigned update can reach the server from its client's address.
-    pub(super) fn takes_updates_by_address(&self) -> bool {
+    fn takes_updates_by_address(&self) -> bool {
         let policy = &self.rules.policy;
         let is_granted =
             |grant: &Grant| grant.allows(Operation::Update) && grant.upstream_key.is_none();
@@ -46,13 +90,11 @@ impl<'a> GateModel<'a> {
                 || policy.grants.unsigned().iter().any(is_granted))
     }
 
-    pub(super) fn takes_kerberos(&self) -> bool {
+    fn takes_kerberos(&self) -> bool {
         self.rules.policy.gss_passthrough || self.rules.tkey.acceptor.is_some()
     }
 
-    /// Whether the proxy's settings say explicitly who may do `action` with a request like
-    /// `sample`.
-    pub(super) fn has_rule_for(&self, sample: &SampleRequest, action: Action) -> bool {
+    fn has_rule_for(&self, sample: &SampleRequest, action: Action) -> bool {
         let policy = &self.rules.policy;
         let is_granted = |grant: &Grant| match action {
             Action::Query | Action::Recursion | Action::ReadCache => {
@@ -75,8 +117,7 @@ impl<'a> GateModel<'a> {
         }
     }
 
-    /// Returns the request as the proxy would forward it, or `None` if the proxy would refuse it.
-    pub(super) fn forward(
+    fn forward(
         &self,
         sample: &SampleRequest,
         action: Action,
@@ -119,7 +160,9 @@ impl<'a> GateModel<'a> {
             has_chosen_key,
         })
     }
+}
 
+impl GateModel<'_> {
     /// How the server would see `sent` if the proxy forwarded it signed with `key`.
     fn as_forwarded(&self, sent: &ReceivedAs, key: Option<Name>) -> ReceivedAs {
         // A server that is given by name is taken to be on loopback, which it trusts most.
@@ -135,14 +178,6 @@ impl<'a> GateModel<'a> {
             client,
             destination: if passes_destination { sent.destination } else { server },
         }
-    }
-}
-
-/// The name of the list in `[unsigned]` that allows `action`.
-pub(super) fn unsigned_list(action: Action) -> &'static str {
-    match action {
-        Action::Recursion | Action::ReadCache => "recursion",
-        _ => operation(action).into(),
     }
 }
 
