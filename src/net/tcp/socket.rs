@@ -1,4 +1,9 @@
 //! A TCP socket, with or without TLS, that is driven by readiness. Start at [`ByteStream`].
+//!
+//! This drives rustls itself, because `tokio-rustls` takes text and sends it in one call. If that call
+//! fails after some records have left, it returns only the error. An update among those records would
+//! count as unsent, and the server could get it twice. Here a write only takes text, or fails before it
+//! has taken any.
 
 use std::io::{self, BufRead, Read, Write};
 use std::pin::Pin;
