@@ -1,12 +1,11 @@
 //! Which of the server's endpoints, and which of their clients, the host keeps the proxy from serving.
 //! Start at [`PathReview::review_endpoints`].
 
-use std::collections::btree_map::Entry;
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::mem;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
-use std::{io, mem};
 
-use super::path_test::TestPort;
+use super::path_test::{PathTester, TestPorts};
 use super::sets::{endpoint_of, path_to, transport_of};
 use crate::intercept::kernel::sockets::{Endpoint, Protocol};
 use crate::intercept::kernel::{Family, routes};
@@ -25,9 +24,8 @@ const MAX_CLIENTS: usize = 4096;
 
 /// The results of the path tests, and what is due for the next.
 #[derive(Default)]
-pub(super) struct PathReview {
-    /// The port from which each port of the server's is tested.
-    ports: BTreeMap<u16, TestPort>,
+pub(super) struct PathReview<T = TestPorts> {
+    pub(super) tester: T,
     /// Whether each endpoint that has been tested is blocked.
     endpoints: BTreeMap<Endpoint, bool>,
     /// The endpoints that have yet to be tested in the current pass over all.
@@ -38,19 +36,7 @@ pub(super) struct PathReview {
     clients: VecDeque<ClientPath>,
 }
 
-impl PathReview {
-    /// The port from which `server_port` is tested. The rules must know it before a test.
-    pub(super) fn test_port(&mut self, server_port: u16) -> io::Result<u16> {
-        Ok(match self.ports.entry(server_port) {
-            Entry::Occupied(known) => known.get().port,
-            Entry::Vacant(place) => place.insert(TestPort::new()?).port,
-        })
-    }
-
-    pub(super) fn renew_leases(&self) -> io::Result<()> {
-        self.ports.iter().try_for_each(|(&server_port, test)| test.renew_lease(server_port))
-    }
-
+impl<T: PathTester> PathReview<T> {
     /// Has the next reviews test every endpoint, without delay.
     pub(super) fn note_firewall_change(&mut self) {
         (self.due, self.is_urgent) = (self.endpoints.keys().copied().collect(), true);
@@ -94,7 +80,8 @@ impl PathReview {
         let mut failed: Vec<_> = chosen.iter().copied().collect();
         for client in [routes::remote_example, private_example] {
             let paths = failed.iter().map(|&it| path_to(it, client(Family::of(it.address.ip()))));
-            failed = self.failing(paths.collect(), ATTEMPTS).iter().map(endpoint_of).collect();
+            failed =
+                self.tester.failing(paths.collect(), ATTEMPTS).iter().map(endpoint_of).collect();
         }
         self.endpoints.extend(chosen.into_iter().map(|endpoint| (endpoint, false)));
         self.endpoints.extend(failed.into_iter().map(|endpoint| (endpoint, true)));
@@ -106,29 +93,21 @@ impl PathReview {
         self.clients.retain(is_open);
         suspects.retain(|path| is_open(path) && !self.clients.contains(path));
         let again = self.clients.drain(..self.clients.len().min(RETESTS)).collect();
-        self.clients.extend(self.failing(again, 1));
+        self.clients.extend(self.tester.failing(again, 1));
 
         // A client that cannot use one transport should not lose a request on the other to find out.
         let both = |path: &ClientPath| {
             Protocol::BOTH
                 .map(|protocol| path_to(Endpoint { protocol, ..endpoint_of(path) }, path.client))
         };
-        let failed: BTreeSet<_> = self.failing(suspects, 1).iter().flat_map(both).collect();
+        let failed: BTreeSet<_> = self.tester.failing(suspects, 1).iter().flat_map(both).collect();
         let new = failed.into_iter().filter(|path| !self.clients.contains(path)).collect();
-        let new = self.failing(new, ATTEMPTS);
+        let new = self.tester.failing(new, ATTEMPTS);
         if !new.is_empty() {
             self.note_firewall_change();
         }
         self.clients.extend(new);
         self.clients.drain(..self.clients.len().saturating_sub(MAX_CLIENTS));
-    }
-
-    fn failing(&self, paths: Vec<ClientPath>, attempts: usize) -> Vec<ClientPath> {
-        let of_port = |(&port, test): (&u16, &TestPort)| {
-            let paths = paths.iter().filter(|path| path.server.port() == port);
-            test.blocked(paths.copied().collect(), attempts)
-        };
-        self.ports.iter().flat_map(of_port).collect()
     }
 }
 
@@ -136,5 +115,50 @@ fn private_example(family: Family) -> IpAddr {
     match family {
         Family::V4 => Ipv4Addr::new(10, 255, 255, 251).into(),
         Family::V6 => Ipv6Addr::new(0xfdff, 0xffff, 0xffff, 0, 0, 0, 0, 0xfb).into(),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// A firewall that drops what comes from these clients.
+    impl PathTester for Vec<IpAddr> {
+        fn failing(&self, mut paths: Vec<ClientPath>, _: usize) -> Vec<ClientPath> {
+            paths.retain(|path| self.contains(&path.client));
+            paths
+        }
+    }
+
+    fn endpoints() -> [Endpoint; 2] {
+        Protocol::BOTH.map(|protocol| Endpoint { address: ([192, 0, 2, 1], 53).into(), protocol })
+    }
+
+    #[test]
+    fn an_endpoint_is_blocked_only_while_both_example_clients_are() {
+        let examples = [routes::remote_example(Family::V4), private_example(Family::V4)];
+        let mut review = PathReview::<Vec<IpAddr>>::default();
+        for (dropped, blocked) in
+            [(&examples[..1], 0), (&examples[1..], 0), (&examples[..], 2), (&[], 0)]
+        {
+            review.tester = dropped.to_vec();
+            review.note_firewall_change();
+            review.review_endpoints(&endpoints().into());
+            assert_eq!(review.blocked().servers.len(), blocked, "{dropped:?}");
+        }
+    }
+
+    #[test]
+    fn a_blocked_client_is_left_to_the_server_on_both_transports_until_it_passes() {
+        let [dropped, slow] = [[100, 64, 0, 1], [198, 51, 100, 7]].map(IpAddr::from);
+        let mut review = PathReview { tester: vec![dropped], ..PathReview::default() };
+        review.review_endpoints(&endpoints().into());
+        review.review_clients([dropped, slow].map(|client| path_to(endpoints()[0], client)).into());
+        assert_eq!(review.clients(), endpoints().map(|it| path_to(it, dropped)).into());
+        review.review_clients(Vec::new());
+        assert_eq!(review.clients().len(), 2);
+        review.tester.clear();
+        review.review_clients(Vec::new());
+        assert!(review.blocked().is_empty());
     }
 }

@@ -31,7 +31,7 @@ pub fn blocked_endpoints(
     netlink: &mut Netlink,
     endpoints: &BTreeSet<Endpoint>,
 ) -> Result<Vec<Endpoint>, Error> {
-    let mut paths = PathReview::default();
+    let mut paths: PathReview = PathReview::default();
     let host_has_nat = nftables::has_nat(netlink).map_err(firewall_failed)?;
     let mut layout = Layout {
         host_has_nat: host_has_nat || nftables::has_legacy_nat(),
@@ -41,7 +41,7 @@ pub fn blocked_endpoints(
     };
     let ports: BTreeSet<_> = endpoints.iter().map(|endpoint| endpoint.address.port()).collect();
     for server in ports {
-        let test = paths.test_port(server).map_err(Error::Listen)?;
+        let test = paths.tester.test_port(server).map_err(Error::Listen)?;
         layout.redirects.push(Redirect { server, listener: None, test });
     }
     let name = format!("tsig_proxy_test_{}", std::process::id());

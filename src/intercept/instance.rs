@@ -92,3 +92,15 @@ impl fmt::Display for Instance {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_servers_proxies_have_their_own_tables_and_share_the_closed_one() {
+        let names: Vec<_> = Instance::of_server(2).take(3).map(|it| it.to_string()).collect();
+        assert_eq!(names, ["tsig_proxy_2", "tsig_proxy_2_1", "tsig_proxy_2_2"]);
+        assert!(Instance::of_server(2).all(|it| it.closed_table() == "tsig_proxy_2_closed"));
+    }
+}

@@ -44,9 +44,6 @@ use crate::intercept::kernel::{Netlink, nftables};
 use crate::named::ListenStatement;
 use crate::upstream::paths::{BlockedPaths, ClientPath};
 
-/// Past this many endpoints, those of an address that has gone are forgotten at once.
-const MAX_REMEMBERED: usize = 4096;
-
 /// The proxy's ports that serve one port of the server's.
 pub struct ProxyPorts {
     pub listener: u16,
@@ -184,7 +181,8 @@ impl Interceptor {
         progress.resumed = self.keep_lease(input.is_working)?;
         progress.survey = self.finder.survey(&mut self.netlink, input.listeners)?;
         let survey = &progress.survey;
-        let mut wanted = self.wanted(survey);
+        let mut wanted = survey.wanted(&self.table.served, &self.seen_before);
+        self.seen_before.clone_from(&survey.endpoints);
         self.layout.direct_queries = input.direct_queries;
         self.layout.guards_notify = input.guards_notify;
         self.layout.loopback_wildcards.clone_from(&survey.loopback_wildcards);
@@ -211,7 +209,7 @@ impl Interceptor {
     /// which drains has to do.
     pub fn renew_lease(&mut self) -> Result<(), Error> {
         let end = Instant::now() + LEASE_TIME;
-        self.paths.renew_leases().map_err(firewall_failed)?;
+        self.paths.tester.renew_leases().map_err(firewall_failed)?;
         if !self.table.has_lapsed().map_err(firewall_failed)? {
             self.lease_end = Some(end);
         }
@@ -273,22 +271,6 @@ impl Interceptor {
         self.renew_lease().map(|()| true)
     }
 
-    /// The endpoints to intercept: the server's, and those at an address that the host has lost. If
-    /// that address returns, no request bypasses the proxy before the next survey.
-    fn wanted(&mut self, survey: &SocketSurvey) -> BTreeSet<Endpoint> {
-        // The kernel may skip a socket while it lists others that come and go.
-        let seen_before = mem::replace(&mut self.seen_before, survey.endpoints.clone());
-        let may_return = |endpoint: &&Endpoint| {
-            let is_gone = !survey.local_addresses.contains(&endpoint.address.ip());
-            survey.server.is_some()
-                && !survey.others.contains(endpoint)
-                && (seen_before.contains(endpoint)
-                    || is_gone && self.table.served.len() < MAX_REMEMBERED)
-        };
-        let missing = self.table.served.difference(&survey.endpoints);
-        missing.filter(may_return).chain(&survey.endpoints).copied().collect()
-    }
-
     /// Opens the proxy's sockets for those of the server's `ports` that have none.
     fn add_redirects(
         &mut self,
@@ -297,7 +279,7 @@ impl Interceptor {
     ) -> Result<(), Error> {
         for server in ports {
             if self.layout.redirects.iter().all(|redirect| redirect.server != server) {
-                let test = self.paths.test_port(server).map_err(Error::Listen)?;
+                let test = self.paths.tester.test_port(server).map_err(Error::Listen)?;
                 let ProxyPorts { listener, reservation, upstream_ports } =
                     listen(server).map_err(Error::Listen)?;
                 self.reservations.push(reservation);

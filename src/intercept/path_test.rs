@@ -31,6 +31,40 @@ const BIND_ATTEMPTS: usize = 8;
 /// This header marks a response, so a server that does get it will ignore it.
 const MESSAGE: [u8; 12] = [0xff; 12];
 
+/// Tells which paths the host's firewall blocks.
+pub(super) trait PathTester {
+    /// Returns the `paths` that fail in each of so many `attempts`.
+    fn failing(&self, paths: Vec<ClientPath>, attempts: usize) -> Vec<ClientPath>;
+}
+
+/// The test port for each port of the server's.
+#[derive(Default)]
+pub(super) struct TestPorts(BTreeMap<u16, TestPort>);
+
+impl TestPorts {
+    /// The port from which `server_port` is tested. The rules must know it before a test.
+    pub(super) fn test_port(&mut self, server_port: u16) -> io::Result<u16> {
+        Ok(match self.0.entry(server_port) {
+            Entry::Occupied(known) => known.get().port,
+            Entry::Vacant(place) => place.insert(TestPort::new()?).port,
+        })
+    }
+
+    pub(super) fn renew_leases(&self) -> io::Result<()> {
+        self.0.iter().try_for_each(|(&server_port, test)| test.renew_lease(server_port))
+    }
+}
+
+impl PathTester for TestPorts {
+    fn failing(&self, paths: Vec<ClientPath>, attempts: usize) -> Vec<ClientPath> {
+        let of_port = |(&port, test): (&u16, &TestPort)| {
+            let paths = paths.iter().filter(|path| path.server.port() == port);
+            test.blocked(paths.copied().collect(), attempts)
+        };
+        self.0.iter().flat_map(of_port).collect()
+    }
+}
+
 /// The port from which one port of the server's is tested, and its lease is renewed.
 pub(super) struct TestPort {
     /// These sockets keep other programs from taking the port between tests.

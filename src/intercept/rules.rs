@@ -386,3 +386,49 @@ fn too_big(family: Family, server: u16, listener: u16) -> NftRule {
         .if_in(ADDRESSES.of(family), &[EndpointFields::inbound(family).server])
         .write(port, listener.to_be_bytes(), Some(ICMP_CHECKSUM))
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn layout(phase: Phase) -> Layout {
+        let redirects = vec![
+            Redirect { server: 53, listener: Some(4000), test: 4001 },
+            Redirect { server: 54, listener: None, test: 4002 },
+        ];
+        Layout { redirects, phase, ..Layout::default() }
+    }
+
+    fn rules_in(layout: &Layout, name: &str) -> Option<usize> {
+        layout.chains().iter().find(|chain| chain.name == name).map(|chain| chain.rules.len())
+    }
+
+    #[test]
+    fn only_a_port_with_a_listener_has_a_chain() {
+        assert!(rules_in(&layout(Phase::Serving), "to_53").is_some());
+        assert_eq!(rules_in(&layout(Phase::Serving), "to_54"), None);
+    }
+
+    #[test]
+    fn a_draining_proxy_redirects_only_its_own_connections() {
+        // One rule checks the lease, and each family has the two rules of `finish`.
+        assert_eq!(rules_in(&layout(Phase::Draining), "to_53"), Some(5));
+        assert_eq!(rules_in(&layout(Phase::DrainingTcp), "to_53"), Some(5));
+        assert!(rules_in(&layout(Phase::Serving), "to_53") > Some(5));
+    }
+
+    #[test]
+    fn the_udp_port_is_rewritten_until_its_socket_is_closed() {
+        let output = |phase| rules_in(&layout(phase), "output").unwrap();
+        assert_eq!(output(Phase::Draining), output(Phase::Serving));
+        assert_eq!(output(Phase::DrainingTcp), output(Phase::Serving) - 1);
+    }
+
+    #[test]
+    fn queries_are_sorted_only_while_the_proxy_serves() {
+        for (phase, added) in [(Phase::Serving, 2), (Phase::Draining, 0), (Phase::DrainingTcp, 0)] {
+            let direct = Layout { direct_queries: true, ..layout(phase) };
+            assert_eq!(direct.input().len(), layout(phase).input().len() + added);
+        }
+    }
+}

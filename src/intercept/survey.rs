@@ -16,6 +16,9 @@ use crate::named::ListenStatement;
 /// The most ports that are intercepted. Each has listeners and workers of its own.
 const MAX_PORTS: usize = 16;
 
+/// Past this many endpoints, those of an address that has gone are forgotten at once.
+const MAX_REMEMBERED: usize = 4096;
+
 /// Programs that often hold port 53 beside a server: local resolvers, and the relays of containers'
 /// published ports. Such a program is taken for the server only if `upstream.address` says so.
 const NOT_SERVERS: [&str; 9] = [
@@ -54,6 +57,30 @@ pub struct SocketSurvey {
 }
 
 impl SocketSurvey {
+    /// The endpoints to intercept: the server's, and those of `served` at an address that the host has
+    /// lost. If that address returns, no request bypasses the proxy before the next survey.
+    ///
+    /// The kernel may skip a socket while it lists others that come and go, so an endpoint that was
+    /// `seen_before`, in the last survey, stays for one more.
+    pub(super) fn wanted(
+        &self,
+        served: &BTreeSet<Endpoint>,
+        seen_before: &BTreeSet<Endpoint>,
+    ) -> BTreeSet<Endpoint> {
+        let may_return = |endpoint: &&Endpoint| {
+            let is_gone = !self.local_addresses.contains(&endpoint.address.ip());
+            self.server.is_some()
+                && !self.others.contains(endpoint)
+                && (seen_before.contains(endpoint) || is_gone && served.len() < MAX_REMEMBERED)
+        };
+        served
+            .difference(&self.endpoints)
+            .filter(may_return)
+            .chain(&self.endpoints)
+            .copied()
+            .collect()
+    }
+
     /// The server, if it runs and other hosts can reach it.
     pub fn reachable_server(&self) -> Result<&SocketOwner, Error> {
         match &self.server {
@@ -322,4 +349,86 @@ fn resemblance_to_bind(owner: &SocketOwner) -> u8 {
 fn is_known_not_to_serve(owner: &SocketOwner) -> bool {
     let mut names = owner.name.iter().chain([&owner.user]);
     names.any(|name| NOT_SERVERS.iter().any(|other| name.starts_with(other)))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::config::FailClosed;
+
+    fn udp(host: &str) -> Endpoint {
+        Endpoint { address: (host.parse::<IpAddr>().unwrap(), 53).into(), protocol: Protocol::Udp }
+    }
+
+    fn set(hosts: &[&str]) -> BTreeSet<Endpoint> {
+        hosts.iter().map(|host| udp(host)).collect()
+    }
+
+    /// Surveys a host with 192.0.2.1 and 192.0.2.2, on which each program holds port 53 of an address.
+    fn survey(holders: &[(&str, &str)], takes_local: bool) -> SocketSurvey {
+        let mut owned = Vec::new();
+        for &(program, host) in holders {
+            let socket = BoundSocket {
+                endpoint: udp(host),
+                dual_stack: false,
+                on_device: false,
+                inode: 1,
+                uid: 0,
+                cgroup: None,
+            };
+            let mut owner = SocketOwner::default();
+            owner.name = Some(program.into());
+            owned.push((socket, owner));
+        }
+        owned.sort_by_key(|(socket, _)| socket.endpoint);
+        let sockets: Vec<_> = owned.iter().map(|(socket, owner)| (*socket, owner)).collect();
+        let finder = ServerFinder::new(InterceptSettings {
+            fail_closed: FailClosed::No,
+            takes_local,
+            address: udp("127.0.0.1").address,
+            is_address_set: false,
+        });
+        let local = ["127.0.0.1", "192.0.2.1", "192.0.2.2"].map(|host| host.parse().unwrap());
+        finder.interpret(&sockets, &[], local.into())
+    }
+
+    #[test]
+    fn a_wildcard_has_every_address_that_no_other_program_has() {
+        let found = survey(&[("named", "0.0.0.0"), ("dnsmasq", "192.0.2.2")], false);
+        assert_eq!(found.endpoints, set(&["192.0.2.1"]));
+        assert_eq!(found.others, set(&["192.0.2.2"]));
+        assert_eq!(found.probe_address, Some(udp("127.0.0.1").address));
+    }
+
+    #[test]
+    fn loopback_is_intercepted_only_for_local_clients() {
+        let found = survey(&[("named", "0.0.0.0")], true);
+        assert_eq!(found.endpoints, set(&["127.0.0.1", "192.0.2.1", "192.0.2.2"]));
+        assert_eq!(found.loopback_wildcards, [(53, Protocol::Udp)].into());
+        assert!(survey(&[("named", "0.0.0.0")], false).loopback_wildcards.is_empty());
+    }
+
+    #[test]
+    fn a_local_resolver_is_not_the_server_and_bind_beats_a_stranger() {
+        let found = survey(&[("unbound", "192.0.2.1")], false);
+        assert!(matches!(found.check_complete(), Err(Error::NoServer(53))));
+        let found = survey(&[("named", "192.0.2.1"), ("other", "192.0.2.2")], false);
+        assert_eq!(found.endpoints, set(&["192.0.2.1"]));
+    }
+
+    #[test]
+    fn a_closed_socket_is_wanted_once_more_and_a_lost_address_for_good() {
+        let served = set(&["192.0.2.1", "192.0.2.2", "192.0.2.99"]);
+        let found = survey(&[("named", "192.0.2.1")], false);
+        assert_eq!(found.wanted(&served, &served), served);
+        assert_eq!(found.wanted(&served, &found.endpoints), set(&["192.0.2.1", "192.0.2.99"]));
+    }
+
+    #[test]
+    fn nothing_is_wanted_of_another_program_or_without_a_server() {
+        let served = set(&["192.0.2.1", "192.0.2.2"]);
+        let found = survey(&[("named", "192.0.2.1"), ("dnsmasq", "192.0.2.2")], false);
+        assert_eq!(found.wanted(&served, &served), set(&["192.0.2.1"]));
+        assert_eq!(survey(&[], false).wanted(&served, &served), set(&[]));
+    }
 }

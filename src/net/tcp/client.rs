@@ -15,7 +15,7 @@ use super::opening::Opening;
 use super::pipeline::GaugeGuard;
 use super::slots::{Activity, ConnectionState, SlotGuard};
 use super::stream::MessageStream;
-use crate::config::ListenerKind;
+use crate::config::{ConnectionLimits, ListenerKind};
 use crate::net::service::Now;
 use crate::proxy::{Failure, Peer, Report};
 
@@ -197,14 +197,9 @@ impl ClientConnection {
 
     /// When the client times out. There is no such deadline while only the server is awaited.
     fn client_deadline(&self) -> Option<Instant> {
-        let limits = self.forwarder.limits();
-        match (self.forwarder.is_busy(), self.client.has_unsent()) {
-            (true, false) => None,
-            (_, true) if self.forwarder.is_streaming() => {
-                Some(self.progress + limits.transfer_idle)
-            }
-            _ => Some(self.progress + limits.tcp_idle),
-        }
+        let limit =
+            time_allowed(self.activity(), self.forwarder.is_streaming(), self.forwarder.limits())?;
+        Some(self.progress + limit)
     }
 
     fn deadline(&self) -> Instant {
@@ -218,5 +213,34 @@ impl ClientConnection {
             .flatten()
             .min()
             .unwrap_or_else(|| self.progress + self.forwarder.limits().tcp_idle)
+    }
+}
+
+/// How long a client may go without progress.
+fn time_allowed(
+    activity: Activity,
+    is_streaming: bool,
+    limits: ConnectionLimits,
+) -> Option<Duration> {
+    match activity {
+        Activity::AwaitingServer => None,
+        Activity::Stalled if is_streaming => Some(limits.transfer_idle),
+        Activity::Stalled | Activity::Idle => Some(limits.tcp_idle),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_client_is_timed_only_while_the_next_move_is_its_own() {
+        let [tcp_idle, transfer_idle] = [30, 600].map(Duration::from_secs);
+        let limits = ConnectionLimits { tcp_idle, transfer_idle, upstream_connections: 1 };
+        assert_eq!(time_allowed(Activity::Idle, false, limits), Some(tcp_idle));
+        assert_eq!(time_allowed(Activity::Stalled, false, limits), Some(tcp_idle));
+        assert_eq!(time_allowed(Activity::Stalled, true, limits), Some(transfer_idle));
+        assert_eq!(time_allowed(Activity::AwaitingServer, false, limits), None);
+        assert_eq!(time_allowed(Activity::AwaitingServer, true, limits), None);
     }
 }

@@ -212,3 +212,106 @@ impl Drop for GaugeGuard {
         self.0.dec();
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::key::table::StoreKind;
+    use crate::policy::UnsignedAccess;
+    use crate::proxy::{Peer, Proxy, Rules, Verdict};
+    use crate::util::time::Timestamp;
+    use crate::wire::Frames;
+
+    const TIMEOUT: Duration = Duration::from_secs(10);
+    const SECOND: Duration = Duration::from_secs(1);
+
+    /// An unsigned request about the zone `test`, which is sent at `now`.
+    fn request(operation: Operation, now: Instant) -> TcpRequest {
+        let flags = if operation == Operation::Update { 5 << 3 } else { 0 };
+        let qtype = if operation == Operation::Transfer { 252 } else { 6 };
+        let bytes =
+            [&[0, 1, flags, 0, 0, 1, 0, 0, 0, 0, 0, 0][..], b"\x04test\0", &[0, qtype, 0, 1]]
+                .concat();
+        let mut rules = Rules::default();
+        rules.policy.unsigned = UnsignedAccess::open();
+        let peer = Peer::plain(([127, 0, 0, 1], 4000).into(), Transport::Tcp);
+        let proxy = Proxy::new(rules, StoreKind::None);
+        let verdict = proxy.admit(&bytes, peer, None, Timestamp(0), &mut Frames::default());
+        let Verdict::Forward(exchange) = verdict else { panic!("the request is not forwarded") };
+        TcpRequest {
+            exchange,
+            bytes: bytes.into(),
+            since: now,
+            deadline: now + TIMEOUT,
+            timeout: TIMEOUT,
+            not_before: now,
+            extensions: 0,
+            transfer: None,
+            update_place: None,
+            _in_flight: GaugeGuard::new(&IntGauge::new("in_flight", "requests").unwrap()),
+        }
+    }
+
+    /// A pipeline with `count` such requests, whose IDs begin at zero.
+    fn filled(operation: Operation, count: u16, now: Instant) -> Pipeline {
+        let mut pipeline = Pipeline::default();
+        (0..count).for_each(|id| pipeline.insert(id, request(operation, now)));
+        pipeline
+    }
+
+    fn has_room(pipeline: &Pipeline, operation: Operation) -> bool {
+        pipeline.id_for(&request(operation, Instant::now()).exchange).is_some()
+    }
+
+    fn expired(pipeline: &mut Pipeline, now: Instant) -> Vec<u16> {
+        pipeline.extend_queued(now);
+        pipeline.extract(|request| request.deadline <= now).iter().map(|(id, _)| *id).collect()
+    }
+
+    #[test]
+    fn only_an_update_waits_for_the_servers_window() {
+        let mut pipeline = filled(Operation::Query, 23, Instant::now());
+        assert!(has_room(&pipeline, Operation::Query) && !has_room(&pipeline, Operation::Update));
+        pipeline.remove(0);
+        assert!(has_room(&pipeline, Operation::Update));
+        assert_eq!((pipeline.len(), pipeline.bytes()), (22, 22 * 22));
+    }
+
+    #[test]
+    fn a_third_transfer_waits_for_one_of_the_others() {
+        let mut pipeline = filled(Operation::Transfer, 2, Instant::now());
+        assert!(has_room(&pipeline, Operation::Query) && !has_room(&pipeline, Operation::Transfer));
+        pipeline.remove(1);
+        assert!(has_room(&pipeline, Operation::Transfer) && pipeline.has_transfers());
+    }
+
+    #[test]
+    fn the_time_of_a_queued_update_counts_from_the_last_reply() {
+        let start = Instant::now();
+        let mut pipeline = filled(Operation::Update, 2, start);
+        pipeline.replied(0, start + 9 * SECOND).unwrap();
+        pipeline.remove(0);
+        assert_eq!(expired(&mut pipeline, start + TIMEOUT), [0; 0]);
+        assert_eq!(pipeline.earliest_deadline(), Some(start + 19 * SECOND));
+        assert_eq!(expired(&mut pipeline, start + 19 * SECOND), [1]);
+        assert_eq!(pipeline.earliest_deadline(), None);
+        assert!(!pipeline.has_updates());
+    }
+
+    #[test]
+    fn a_query_within_the_window_gains_no_time_from_other_replies() {
+        let start = Instant::now();
+        let mut pipeline = filled(Operation::Query, 2, start);
+        pipeline.replied(0, start + 9 * SECOND).unwrap();
+        pipeline.remove(0);
+        assert_eq!(expired(&mut pipeline, start + TIMEOUT), [1]);
+    }
+
+    #[test]
+    fn a_restarted_clock_gives_the_full_time_again() {
+        let start = Instant::now();
+        let mut pipeline = filled(Operation::Query, 1, start);
+        pipeline.restart_clocks(60 * SECOND, start + 5 * SECOND);
+        assert_eq!(pipeline.earliest_deadline(), Some(start + 15 * SECOND));
+    }
+}

@@ -157,3 +157,73 @@ impl Drop for SlotGuard {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const SECOND: Duration = Duration::from_secs(1);
+
+    fn connection(key: &str, activity: Activity, progress: Instant) -> Arc<ConnectionState> {
+        let state = ConnectionState::new(Party::verified(key), progress);
+        state.set_activity(activity, progress);
+        state
+    }
+
+    #[test]
+    fn a_slot_is_free_again_when_its_guard_is_dropped() {
+        let table = SlotTable::default();
+        let now = Instant::now();
+        let [first, second] = ["a", "b"].map(|key| connection(key, Activity::Idle, now));
+        let slot = table.try_enter(&first, 1, now).unwrap();
+        assert!(table.try_enter(&second, 1, now).is_none());
+        drop(slot);
+        assert!(table.try_enter(&second, 1, now).is_some());
+    }
+
+    #[test]
+    fn the_idle_go_first_and_those_who_await_the_server_last() {
+        let table = SlotTable::default();
+        let start = Instant::now();
+        let holders = [
+            (Activity::AwaitingServer, 0),
+            (Activity::Idle, 2),
+            (Activity::Stalled, 0),
+            (Activity::Idle, 1),
+        ]
+        .map(|(activity, seconds)| connection("a", activity, start + SECOND * seconds));
+        let _slots = holders.each_ref().map(|holder| table.enter(holder, start));
+        let newcomer = connection("b", Activity::Idle, start);
+        for (closed, next) in [3, 1, 2, 0].into_iter().enumerate() {
+            assert_eq!(table.evict(4, 1, &newcomer, start + 3 * SECOND, |_| true), 1);
+            assert!(holders[next].evicted.is_cancelled());
+            assert_eq!(table.len(), 3 - closed);
+        }
+    }
+
+    #[test]
+    fn a_party_over_its_share_makes_way_before_an_idler_one() {
+        let table = SlotTable::default();
+        let now = Instant::now();
+        let modest = connection("modest", Activity::Idle, now);
+        let mut slots = vec![table.enter(&modest, now)];
+        slots.extend(
+            (0..63).map(|_| table.enter(&connection("greedy", Activity::AwaitingServer, now), now)),
+        );
+        let newcomer = connection("new", Activity::Idle, now);
+        assert_eq!(table.evict(64, 2, &newcomer, now, |_| true), 2);
+        assert!(!modest.evicted.is_cancelled());
+    }
+
+    #[test]
+    fn eviction_spares_the_newcomer_and_whoever_is_within_the_grace() {
+        let table = SlotTable::default();
+        let start = Instant::now();
+        let [holder, newcomer] = ["a", "b"].map(|key| connection(key, Activity::Idle, start));
+        let _slots = [table.enter(&holder, start + SECOND), table.enter(&newcomer, start)];
+        let evict = |now| table.evict(2, 2, &newcomer, now, |other| other.held_for >= 2 * SECOND);
+        assert_eq!(evict(start + 2 * SECOND), 0);
+        assert_eq!(evict(start + 3 * SECOND), 1);
+        assert!(holder.evicted.is_cancelled() && !newcomer.evicted.is_cancelled());
+    }
+}

@@ -152,3 +152,47 @@ impl ReadBuffer {
 pub(super) fn is_congested(outgoing: &Frames) -> bool {
     outgoing.as_stream().len() >= LARGE
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn messages_come_out_whole_wherever_the_stream_is_cut() {
+        let stream = b"\0\x03one\0\0\0\x05three";
+        for cut in 0..=stream.len() {
+            let mut buffer = ReadBuffer::default();
+            let mut messages = Vec::new();
+            for part in [&stream[..cut], &stream[cut..]] {
+                buffer.bytes.extend(part);
+                while buffer.has_next() {
+                    messages.push(buffer.next().unwrap().to_vec());
+                }
+                assert_eq!(buffer.next(), None);
+            }
+            assert_eq!(messages, [&b"one"[..], b"", b"three"]);
+            assert!(buffer.is_empty());
+        }
+    }
+
+    #[tokio::test]
+    async fn a_message_larger_than_a_read_crosses_a_connection() {
+        let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
+        let near = tokio::net::TcpStream::connect(listener.local_addr().unwrap()).await.unwrap();
+        let far = listener.accept().await.unwrap().0;
+        let [mut sender, mut receiver] =
+            [near, far].map(|tcp| MessageStream::new(ByteStream { tcp, tls: None }));
+        let message = vec![7; 65_535];
+        sender.outgoing.copy(crate::wire::Header::read(&message).unwrap(), &message);
+        assert!(sender.is_congested());
+        while !receiver.incoming.has_next() {
+            let read = std::future::poll_fn(|cx| {
+                sender.flush(cx)?;
+                receiver.poll_fill(cx)
+            });
+            assert!(read.await.unwrap() > 0);
+        }
+        assert_eq!(receiver.incoming.next(), Some(&message[..]));
+        assert!(!sender.has_unsent() && !sender.is_congested());
+    }
+}
