@@ -15,6 +15,7 @@ use super::in_flight::{
 };
 use super::lost_updates::LostUpdates;
 use super::send_queue::SendQueue;
+use super::server_queues::ServerQueues;
 use super::update_queue::{QueuedUpdate, UpdateQueue};
 use super::upstream_sockets::{UpstreamSockets, is_update};
 use super::{BatchOrder, DatagramAddresses, sys};
@@ -49,19 +50,10 @@ pub(super) struct UdpForwarder {
     pub(super) in_flight: InFlight,
     pub(super) updates: UpdateQueue,
     lost_updates: LostUpdates,
-    /// The datagrams that are to leave on each upstream socket.
-    upstream: Vec<SendQueue<UdpClient>>,
+    pub(super) upstream: ServerQueues,
     /// The datagrams that are to leave on each listener.
     replies: Vec<SendQueue<DatagramAddresses>>,
     listeners: Vec<Listener>,
-    /// The upstream socket for the current turn. A turn's requests leave on one socket in one system
-    /// call, and the next turn takes another socket.
-    preferred: usize,
-    /// The address that each server's sockets are to lead to. The second is only set once a reload,
-    /// a failover or an egress entry has changed the address.
-    pub(super) servers: [Option<ServerPath>; SERVERS],
-    /// The index in `servers` of the last request's server.
-    current: usize,
     /// The value of `limits.udp_in_flight`.
     pub(super) limit: usize,
     /// This worker's share of the in-flight gauge.
@@ -108,12 +100,9 @@ impl UdpForwarder {
             in_flight: InFlight::default(),
             updates: UpdateQueue::default(),
             lost_updates: LostUpdates::default(),
-            upstream: iter::repeat_with(SendQueue::new).take(SERVERS * UPSTREAM_SOCKETS).collect(),
+            upstream: ServerQueues::new(first_server),
             replies: iter::repeat_with(SendQueue::new).take(listeners.len()).collect(),
             listeners,
-            preferred: 0,
-            servers: [first_server, None],
-            current: 0,
             limit: service.limits().udp_in_flight,
             reported: 0,
             latencies: service.upstream_metrics.local_latency(Transport::Udp),
@@ -259,7 +248,7 @@ impl UdpForwarder {
         });
         let Ok(charged) = admitted else { return self.shed(*exchange, FULL, client, now) };
         let server = match self.service.destination(&exchange) {
-            Ok(server) => self.server_index(server),
+            Ok(server) => self.upstream.server_index(server),
             Err(error) => return self.fail(*exchange, error.into(), client, now),
         };
         let is_watched = self.service.upstream.authorizes()
@@ -276,14 +265,16 @@ impl UdpForwarder {
         });
         let (slot, signed) = match original {
             Some(original) => (Some(original.slot), original.signed),
-            None => (self.in_flight.free_slot(server, self.preferred, &exchange), now.wall),
+            None => {
+                (self.in_flight.free_slot(server, self.upstream.preferred, &exchange), now.wall)
+            }
         };
         let Some(slot) = slot else {
             let failure =
                 Failure::Overloaded("other requests that must keep this ID await the upstream");
             return self.fail(*exchange, failure, client, now);
         };
-        self.upstream[slot.socket]
+        self.upstream.queues[slot.socket]
             .write(client, |frames| exchange.send(datagram, slot.id, signed, frames));
         self.in_flight.insert(UdpRequest {
             sent: now.instant,
@@ -297,20 +288,6 @@ impl UdpForwarder {
             digest,
             _place,
         });
-    }
-
-    /// The index of the sockets toward `address`. A third address takes over those of the older
-    /// server, whose requests then time out.
-    fn server_index(&mut self, address: ServerPath) -> usize {
-        if self.servers[self.current].as_ref() != Some(&address) {
-            self.current = (self.current + 1) % SERVERS;
-            if self.servers[self.current].replace(address.clone()) != Some(address) {
-                let queues =
-                    &mut self.upstream[self.current * UPSTREAM_SOCKETS..][..UPSTREAM_SOCKETS];
-                queues.iter_mut().for_each(SendQueue::reset);
-            }
-        }
-        self.current
     }
 
     /// Gives up a request for want of room.
@@ -344,7 +321,7 @@ impl UdpForwarder {
         service.health.note_reply(now.instant);
         let client = request.client;
         // The recursion filter may add a question of its own for the server.
-        let progress = self.upstream[socket].write(client, |upstream| {
+        let progress = self.upstream.queues[socket].write(client, |upstream| {
             self.replies[client.listener].write(client.path, |replies| {
                 request.exchange.receive(
                     datagram,
@@ -395,7 +372,7 @@ impl UdpForwarder {
     pub(super) fn expire(&mut self, now: Now) {
         if self.service.upstream.intercept().is_some() {
             self.check_paths(now);
-            self.lost_updates.check(&mut self.in_flight, &mut self.upstream, now);
+            self.lost_updates.check(&mut self.in_flight, &mut self.upstream.queues, now);
         }
         let health = &self.service.health;
         let outage = health.outage(now.instant);
@@ -489,21 +466,7 @@ impl UdpForwarder {
             .add(in_flight - std::mem::replace(&mut self.reported, in_flight));
         self.latencies.flush();
 
-        let mut failed = 0;
-        let used_preferred = !self.upstream[self.preferred_queue()].ends.is_empty();
-        let origin = |client: &UdpClient| client.origin(&self.listeners);
-        for (index, requests) in
-            self.upstream.iter_mut().enumerate().filter(|(_, requests)| !requests.ends.is_empty())
-        {
-            let origins = requests.ends.iter().map(origin);
-            failed += match &servers[index / UPSTREAM_SOCKETS] {
-                Some(server) => {
-                    server.send(sender, index % UPSTREAM_SOCKETS, &requests.frames, origins)
-                }
-                None => requests.ends.len() as u64,
-            };
-            requests.reset();
-        }
+        let mut failed = self.upstream.flush(sender, servers, &self.listeners);
         for (socket, replies) in
             listeners.iter().zip(&mut self.replies).filter(|(_, replies)| !replies.ends.is_empty())
         {
@@ -517,22 +480,5 @@ impl UdpForwarder {
         if failed > 0 {
             metrics.send_errors.inc_by(failed);
         }
-        if used_preferred {
-            self.prefer_next_socket();
-        }
-    }
-
-    /// The index in `upstream` of the preferred socket's queue.
-    fn preferred_queue(&self) -> usize {
-        self.current * UPSTREAM_SOCKETS + self.preferred
-    }
-
-    /// Moves on to the next upstream socket, while all queues are empty. That socket takes over the
-    /// last one's buffers, which are likely still in the cache.
-    fn prefer_next_socket(&mut self) {
-        let last = self.preferred_queue();
-        self.preferred = (self.preferred + 1) % UPSTREAM_SOCKETS;
-        let next = self.preferred_queue();
-        self.upstream.swap(last, next);
     }
 }

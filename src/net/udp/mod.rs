@@ -12,6 +12,7 @@ mod portable;
 #[cfg(any(test, fuzzing))]
 pub mod round_trip;
 mod send_queue;
+mod server_queues;
 mod update_queue;
 mod upstream_sockets;
 mod worker;

@@ -214,7 +214,7 @@ impl UdpWorker {
     /// requests for that address time out, and the next turn tries again.
     fn follow_servers(&mut self) {
         for (index, (open, wanted)) in
-            self.servers.iter_mut().zip(&self.forwarder.servers).enumerate()
+            self.servers.iter_mut().zip(&self.forwarder.upstream.servers).enumerate()
         {
             let Some(server) = wanted
                 .as_ref()
