@@ -87,7 +87,8 @@ pub(super) async fn explain(
 }
 
 pub(super) fn parse(query: &str) -> Result<AccessQuestion, Problem> {
-    let (mut question, mut action) = (AccessQuestion::default(), None);
+    let mut question = AccessQuestion::default();
+    let mut action = None;
     for (field, text) in form_urlencoded::parse(query.as_bytes()) {
         let invalid = |what: &dyn Display| Problem::invalid(&field, what);
         let bad = |what: &str| invalid(&what);

@@ -23,7 +23,8 @@ pub fn check(input: &[u8]) {
     thread_local! {
         static PROXY: Proxy = Proxy::new(Rules::default(), StoreKind::None);
     }
-    let (body, query) = (|| Body::from(input.to_vec()), String::from_utf8_lossy(input));
+    let body = || Body::from(input.to_vec());
+    let query = String::from_utf8_lossy(input);
     PROXY.with(|proxy| {
         let new_key = input::json::<NewKey>(body()).now_or_never().unwrap();
         if let Some(entry) = accepted(new_key.and_then(|key| key.build(&proxy.rules(), NOW))) {

@@ -89,8 +89,8 @@ impl Admin {
             SecurityScheme::Http(utoipa::openapi::security::Http::new(HttpAuthScheme::Bearer));
         document.components.get_or_insert_default().add_security_scheme("token", bearer);
 
-        let (credentials, token_check) =
-            (self.credentials.clone(), auth::TokenCheck::new(self.credentials.clone()));
+        let credentials = self.credentials.clone();
+        let token_check = auth::TokenCheck::new(self.credentials.clone());
         let router = router
             .merge(page::routes())
             .route("/openapi.json", get(async move || Json(document)))

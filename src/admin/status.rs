@@ -53,7 +53,8 @@ pub(super) async fn status(
     State(admin): State<Arc<Admin>>,
     Extension(caller): Extension<Caller>,
 ) -> Json<Status> {
-    let (metrics, store) = (&admin.service.metrics, &admin.service.store);
+    let metrics = &admin.service.metrics;
+    let store = &admin.service.store;
     let stored = if store.is_durable() {
         "takes changes"
     } else {
@@ -114,7 +115,8 @@ pub(super) async fn failures(
     State(admin): State<Arc<Admin>>,
     Extension(caller): Extension<Caller>,
 ) -> Json<Failures> {
-    let (mut failures, scope) = (admin.service.metrics.recent_failures(), caller.scope());
+    let mut failures = admin.service.metrics.recent_failures();
+    let scope = caller.scope();
     if scope.keys.is_some() {
         failures.retain(|failure| {
             failure

@@ -22,23 +22,26 @@ pub(super) fn check_key(entry: &KeyEntry, rules: &Rules) -> Result<(), Problem> 
         return Err(Problem::invalid("grants", what));
     }
     // The key would share the signer's identity, and so could delete what that has negotiated.
-    match rules.keyring.signers().any(|signer| signer.name == entry.key.name) {
-        true => Err(Problem::for_field(StatusCode::CONFLICT, "name", "a SIG(0) key has this name")),
-        false => Ok(()),
+    if rules.keyring.signers().any(|signer| signer.name == entry.key.name) {
+        Err(Problem::for_field(StatusCode::CONFLICT, "name", "a SIG(0) key has this name"))
+    } else {
+        Ok(())
     }
 }
 
 /// Checks that a token with limits leaves room for others. Its keys may take half of the room
 /// that the other API keys leave.
 pub(super) async fn check_share(service: &Service, writer: &Writer) -> Result<(), Problem> {
-    let (proxy, writer) = (service.proxy.clone(), writer.clone());
+    let proxy = service.proxy.clone();
+    let writer = writer.clone();
     let limit = proxy.rules().limits.table.api_keys;
     // Below a third of the limit, no token can be at its share.
     if proxy.table.api_secrets() < limit / 3 {
         return Ok(());
     }
     let count = move || {
-        let (entries, rules) = (proxy.table.entries(), proxy.rules());
+        let entries = proxy.table.entries();
+        let rules = proxy.rules();
         let api_keys = entries.iter().filter(|entry| entry.agreement().is_none());
         let own = api_keys
             .clone()

@@ -112,9 +112,10 @@ impl ApiClient {
     /// Reads a reply that is a JSON object, or empty.
     pub(super) fn parse(&self, bytes: &[u8]) -> Result<Value> {
         let reply: Value = serde_json::from_slice(bytes).unwrap_or_default();
-        match reply.is_object() || bytes.is_empty() {
-            true => Ok(reply),
-            false => Err(self.foreign(StatusCode::OK)),
+        if reply.is_object() || bytes.is_empty() {
+            Ok(reply)
+        } else {
+            Err(self.foreign(StatusCode::OK))
         }
     }
 

@@ -33,7 +33,8 @@ pub(super) async fn export(api: &ApiClient, path: Option<&Path>) -> Result<usize
 
 /// Imports the backup in `path`, or without one on standard input. Returns the API's report.
 pub(super) async fn import(api: &ApiClient, path: Option<&Path>) -> Result<Value> {
-    let (mut backup, limit) = (Vec::new(), MAX_BACKUP as u64 + 1);
+    let mut backup = Vec::new();
+    let limit = MAX_BACKUP as u64 + 1;
     match path {
         Some(path) => File::open(path)
             .and_then(|file| file.take(limit).read_to_end(&mut backup))
@@ -48,9 +49,10 @@ pub(super) fn check_report(report: &Value) -> Result {
     if report["no_room"].as_u64().is_some_and(|count| count > 0) {
         return Err("the table has no room for some keys; raise its limits and import again".into());
     }
-    match report["name_taken"].as_array().is_some_and(|names| !names.is_empty()) {
-        true => Err("other keys have the names of some; delete those and import again".into()),
-        false => Ok(()),
+    if report["name_taken"].as_array().is_some_and(|names| !names.is_empty()) {
+        Err("other keys have the names of some; delete those and import again".into())
+    } else {
+        Ok(())
     }
 }
 

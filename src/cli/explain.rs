@@ -57,7 +57,8 @@ pub(super) struct ExplainArgs {
 impl ExplainArgs {
     pub(super) fn run(self) -> Result<ExitCode> {
         let Self { operation: action, name, rtype, identity, from, zone, target, .. } = self;
-        let (is_over_tls, deletes) = (self.tls, self.delete);
+        let is_over_tls = self.tls;
+        let deletes = self.delete;
         let question = AccessQuestion {
             identity,
             from,

@@ -176,18 +176,22 @@ impl AddKeyArgs {
             self.secret_file.map(|path| api::read(&path, Secret::from_base64)).transpose()?;
         let grants: Vec<GrantSpec> = match self.grants_file {
             Some(path) => api::read(&path, |text| serde_json::from_str(text))?,
-            None => Vec::from_iter(self.allow.map(|allow| GrantSpec {
-                allow,
-                zones: self.zones,
-                names: self.names,
-                except_names: self.except_names,
-                types: self.types,
-                except_types: self.except_types,
-                targets: self.targets,
-                require_tls: self.require_tls,
-                from: self.from,
-                upstream_key: self.upstream_key,
-            })),
+            None => self
+                .allow
+                .map(|allow| GrantSpec {
+                    allow,
+                    zones: self.zones,
+                    names: self.names,
+                    except_names: self.except_names,
+                    types: self.types,
+                    except_types: self.except_types,
+                    targets: self.targets,
+                    require_tls: self.require_tls,
+                    from: self.from,
+                    upstream_key: self.upstream_key,
+                })
+                .into_iter()
+                .collect::<Vec<_>>(),
         };
         let secret = secret.as_ref().map(Secret::to_base64);
         Ok(
@@ -202,7 +206,8 @@ async fn list(api: &ApiClient, filters: [(&str, Option<String>); 3]) -> Result<V
         .iter()
         .filter_map(|(field, value)| Some(format!("&{field}={}", encode(value.as_ref()?))));
     let first = format!("/keys?limit=1000{}", filters.collect::<String>());
-    let (mut keys, mut next) = (Vec::new(), Some(first.clone()));
+    let mut keys = Vec::new();
+    let mut next = Some(first.clone());
     while let Some(path) = next {
         let mut page = api.call(Method::GET, &path, None).await?;
         keys.append(

@@ -49,12 +49,12 @@ impl TrustArgs {
             SettingFlag {
                 name: "--resolver",
                 setting: "kx.resolver",
-                values: Vec::from_iter(self.resolver),
+                values: self.resolver.into_iter().collect::<Vec<_>>(),
             },
             SettingFlag {
                 name: "--trust-anchor",
                 setting: "kx.trust_anchor_file",
-                values: Vec::from_iter(self.trust_anchor),
+                values: self.trust_anchor.into_iter().collect::<Vec<_>>(),
             },
         ];
         let trust = SettingsSources::new(self.config, flags).trust()?;
@@ -64,7 +64,8 @@ impl TrustArgs {
 
 impl KxArgs {
     pub(super) async fn run(self) -> Result {
-        let (trust, kx_resolver) = (self.validation.trust()?, KxResolver::default());
+        let trust = self.validation.trust()?;
+        let kx_resolver = KxResolver::default();
         let address = match self.host {
             HostArg::Name(host) => return print_exchangers(&host, &trust, &kx_resolver).await,
             HostArg::Address(address) => address,
@@ -79,12 +80,14 @@ impl KxArgs {
 }
 
 async fn print_exchangers(host: &Name, trust: &Arc<KxTrust>, kx_resolver: &KxResolver) -> Result {
-    let (found, mut out) = (kx_resolver.exchangers(Some(trust), host).await, io::stdout());
+    let found = kx_resolver.exchangers(Some(trust), host).await;
+    let mut out = io::stdout();
     let Exchangers { hosts, signed_until } =
         found.map_err(|error| format!("the KX of {host} {error}"))?;
-    match hosts.is_empty() {
-        true => writeln!(out, "secure: {host} has no KX, and so is its own key exchanger")?,
-        false => writeln!(out, "secure: the KX of {host} is signed until {signed_until}")?,
+    if hosts.is_empty() {
+        writeln!(out, "secure: {host} has no KX, and so is its own key exchanger")?
+    } else {
+        writeln!(out, "secure: the KX of {host} is signed until {signed_until}")?
     }
     for (preference, exchanger) in hosts {
         let addresses = match kx_resolver.addresses(Some(trust), &exchanger).await {

@@ -137,7 +137,8 @@ impl TkeyCommand {
                 )?;
                 // The context is useless once this process exits. Deleting it also tests a signed
                 // request.
-                let (name, algorithm) = (key.name.clone(), key.material.wire_name());
+                let name = key.name.clone();
+                let algorithm = key.material.wire_name();
                 match (TkeyClient { client, credential: ClientCredential::Tsig(key) })
                     .delete(name, algorithm)
                     .await
@@ -236,34 +237,31 @@ impl ServerArgs {
 
     /// Reads the credential of `--key`, and the public keys of `--server-key`.
     fn credential(&self) -> Result<(ClientCredential, Vec<PublicKey>)> {
-        let (path, mut diagnostics) =
-            (self.key.as_ref().ok_or("--key is required")?, Diagnostics::default());
+        let path = self.key.as_ref().ok_or("--key is required")?;
+        let mut diagnostics = Diagnostics::default();
         let server_keys: Vec<_> = self
             .server_key
             .iter()
             .flat_map(|path| tkey::public_keys(path, &mut diagnostics))
             .collect();
-        let credential = match pair::is_pair(path) && !file::is_hmac_pair(path) {
-            true => pair::private_key(path, &mut diagnostics)
+        let credential = if pair::is_pair(path) && !file::is_hmac_pair(path) {
+            pair::private_key(path, &mut diagnostics)
                 .and_then(|key| ClientCredential::sig0(key, &server_keys))
-                .ok_or("under SIG(0), --server-key must give the key that the server signs with"),
-            false => {
-                let keys = file::load(
-                    std::slice::from_ref(path),
-                    AllowedAlgorithms::ALL,
-                    &mut diagnostics,
-                );
-                keys.iter()
-                    .next()
-                    .cloned()
-                    .filter(|_| keys.iter().len() == 1)
-                    .map(ClientCredential::Tsig)
-                    .ok_or("--key must hold exactly one key")
-            }
+                .ok_or("under SIG(0), --server-key must give the key that the server signs with")
+        } else {
+            let keys =
+                file::load(std::slice::from_ref(path), AllowedAlgorithms::ALL, &mut diagnostics);
+            keys.iter()
+                .next()
+                .cloned()
+                .filter(|_| keys.iter().len() == 1)
+                .map(ClientCredential::Tsig)
+                .ok_or("--key must hold exactly one key")
         };
-        match diagnostics.errors.is_empty() {
-            true => Ok((credential?, server_keys)),
-            false => Err(diagnostics.into()),
+        if diagnostics.errors.is_empty() {
+            Ok((credential?, server_keys))
+        } else {
+            Err(diagnostics.into())
         }
     }
 }

@@ -7,10 +7,11 @@ use crate::store::StoreSettings as Store;
 
 /// What the settings amount to, for `check` and the start-up log.
 pub fn describe(LoadedSettings { config, rules, named, .. }: &LoadedSettings) -> Vec<String> {
-    let mut lines = Vec::from_iter(named.as_ref().map(named_conf));
-    lines.extend(match config.upstream.authorizes() {
-        true => in_place(&config.upstream, rules),
-        false => gate(&config.upstream, rules),
+    let mut lines: Vec<_> = named.as_ref().map(named_conf).into_iter().collect();
+    lines.extend(if config.upstream.authorizes() {
+        in_place(&config.upstream, rules)
+    } else {
+        gate(&config.upstream, rules)
     });
     lines.extend(interception(&config.upstream, rules));
     if let Some(tls) = &config.tls {
@@ -59,17 +60,21 @@ pub fn describe(LoadedSettings { config, rules, named, .. }: &LoadedSettings) ->
 
 fn named_conf(named: &NamedConf) -> String {
     let views = named.views.iter().filter(|view| view.name.is_some()).count();
-    let (keys, zones, acls) = (named.keys.len(), named.zones().count(), named.acls);
+    let keys = named.keys.len();
+    let zones = named.zones().count();
+    let acls = named.acls;
     format!("named.conf has keys: {keys}, views: {views}, zones: {zones}, ACLs: {acls}")
 }
 
 fn gate(upstream: &Upstream, rules: &Rules) -> Vec<String> {
-    let servers = Vec::from_iter(upstream.servers.iter().map(ToString::to_string));
+    let servers: Vec<_> = upstream.servers.iter().map(ToString::to_string).collect();
     let address = servers.join(" or else ");
-    let (keys, grants) = (rules.keyring.keys().len(), rules.policy.grants.iter().count());
-    let files = match rules.policy.server.shared_keys.is_empty() {
-        true => "keys.files",
-        false => "keys.files or named.conf",
+    let keys = rules.keyring.keys().len();
+    let grants = rules.policy.grants.iter().count();
+    let files = if rules.policy.server.shared_keys.is_empty() {
+        "keys.files"
+    } else {
+        "keys.files or named.conf"
     };
     vec![
         match &rules.upstream_key {
@@ -87,8 +92,8 @@ fn gate(upstream: &Upstream, rules: &Rules) -> Vec<String> {
 }
 
 fn in_place(upstream: &Upstream, rules: &Rules) -> Vec<String> {
-    let (shared, grants) =
-        (rules.policy.server.shared_keys.len(), rules.policy.grants.iter().count());
+    let shared = rules.policy.server.shared_keys.len();
+    let grants = rules.policy.grants.iter().count();
     let destination =
         if upstream.intercept().is_some() { ", the address that it asked" } else { "" };
     vec![
@@ -119,12 +124,13 @@ fn interception(upstream: &Upstream, rules: &Rules) -> Vec<String> {
             why.unwrap_or("upstream.direct_queries is off")
         ),
     };
-    let (local, clients) = match settings.takes_local {
-        true => ("clients on the server's own host are intercepted too", "all clients"),
-        false => (
+    let (local, clients) = if settings.takes_local {
+        ("clients on the server's own host are intercepted too", "all clients")
+    } else {
+        (
             "clients on the server's own host pass no grant, unless upstream.intercept_local is set",
             "other hosts",
-        ),
+        )
     };
     let restricts = !upstream.authorizes() || rules.policy.restricts();
     let while_down = match settings.fail_closed {

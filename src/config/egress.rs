@@ -31,11 +31,12 @@ pub(super) fn read(
     known: &KnownKeys<'_>,
     has_trust: bool,
 ) -> (Vec<SocketAddr>, Vec<Arc<EgressConfig>>) {
-    let sections = Vec::from_iter(root.sections("egress"));
+    let sections: Vec<_> = root.sections("egress").collect();
     if sections.len() > MAX_ENTRIES {
         root.error("egress", "there are over 256 entries");
     }
-    let (mut listeners, mut egress_configs) = (Vec::new(), Vec::new());
+    let mut listeners = Vec::new();
+    let mut egress_configs = Vec::new();
     for mut section in sections {
         let Some(egress_config) = egress_config(&mut section, known) else { continue };
         let listen = egress_config.listen;
@@ -172,8 +173,8 @@ pub(super) fn trust(mut section: SettingsTable<'_>) -> Option<Arc<KxTrust>> {
         section.require_present("resolver");
         section.require_present("trust_anchor_file");
     }
-    let (resolver, path) =
-        (section.get("resolver", values::server), section.path("trust_anchor_file")?);
+    let resolver = section.get("resolver", values::server);
+    let path = section.path("trust_anchor_file")?;
     let anchors = pair::public_keys(&path, Type::DNSKEY, &mut section.diagnostics.borrow_mut());
     if anchors.is_empty() {
         section.error("trust_anchor_file", "it has no DNSKEY record");

@@ -164,10 +164,13 @@ impl SettingsFile {
 
 /// Finds each table that a line of just `[[grant]]` begins.
 fn grant_tables(toml: &str) -> Vec<Range<usize>> {
-    let (mut tables, mut begun) = (Vec::new(), None);
-    let (mut depth, mut is_line_start) = (0, true);
+    let mut tables = Vec::new();
+    let mut begun = None;
+    let mut depth = 0;
+    let mut is_line_start = true;
     for token in toml_parser::Source::new(toml).lex() {
-        let (kind, offset) = (token.kind(), token.span().start());
+        let kind = token.kind();
+        let offset = token.span().start();
         if kind == TokenKind::LeftSquareBracket && depth == 0 && is_line_start {
             tables.extend(begun.map(|start| start..offset));
             let header = toml[offset..].split(['\n', '#']).next().unwrap_or_default();
@@ -187,9 +190,12 @@ fn grant_tables(toml: &str) -> Vec<Range<usize>> {
 
 /// Refuses TOML that would take too much memory to parse. The lexer itself takes none.
 fn check_size(toml: &str) -> Result<(), TomlError> {
-    let (mut tokens, mut tables, mut is_line_start) = (0, 0, true);
+    let mut tokens = 0;
+    let mut tables = 0;
+    let mut is_line_start = true;
     for token in toml_parser::Source::new(toml).lex() {
-        let (kind, span) = (token.kind(), token.span());
+        let kind = token.kind();
+        let span = token.span();
         // A string with commas can stand for a list.
         tokens += 1 + toml.get(span.start()..span.end()).map_or(0, |text| match kind {
             TokenKind::Comma | TokenKind::Comment => 0,
@@ -215,7 +221,8 @@ fn check_size(toml: &str) -> Result<(), TomlError> {
 
 /// Refuses TOML that nests too deeply.
 fn check_depth(toml: &str) -> Result<(), TomlError> {
-    let (mut brackets, mut dots) = (0_usize, 0);
+    let mut brackets = 0_usize;
+    let mut dots = 0;
     for token in toml_parser::Source::new(toml).lex() {
         match token.kind() {
             TokenKind::LeftSquareBracket | TokenKind::LeftCurlyBracket => brackets += 1,
@@ -352,29 +359,30 @@ mod tests {
     }
 
     proptest! {
-        #![proptest_config(ProptestConfig { cases: 2000, ..seeded() })]
+            #![proptest_config(ProptestConfig { cases: 2000, ..seeded() })]
 
-        #[test]
-        fn a_file_reads_the_same_in_parts_as_whole(lines in vec(select(LINES), 0..7)) {
-            let (text, folder) = (lines.join("\n"), tempfile::tempdir().unwrap());
-            let path = folder.path().join("settings");
-            std::fs::write(&path, &text).unwrap();
-            let read = SettingsFile::read(&path, &mut Diagnostics::default());
-            prop_assert_eq!(read.is_some(), parse(&text).is_ok());
-            let Some((file, mut values)) = read else { return Ok(()) };
-            if let Some(Value::Array(_, grants)) = values.get_mut(GRANT) {
-                grants.extend(file.grants());
-            }
-            prop_assert_eq!(values, parse(&text).unwrap());
-            let whole = ValueOffsets::of(&text);
-            let mut paths = vec![(0, Vec::new())];
-            while let Some((number, path)) = paths.pop() {
-                for ((_, step), &(child, offset)) in whole.0.iter().filter(|it| it.0.0 == number) {
-                    let path = [&path[..], std::slice::from_ref(step)].concat();
-                    prop_assert_eq!(file.line_of(&path), Some(file.line_at(offset as usize)));
-                    paths.push((child, path));
+            #[test]
+            fn a_file_reads_the_same_in_parts_as_whole(lines in vec(select(LINES), 0..7)) {
+                let text = lines.join("\n");
+    let folder = tempfile::tempdir().unwrap();
+                let path = folder.path().join("settings");
+                std::fs::write(&path, &text).unwrap();
+                let read = SettingsFile::read(&path, &mut Diagnostics::default());
+                prop_assert_eq!(read.is_some(), parse(&text).is_ok());
+                let Some((file, mut values)) = read else { return Ok(()) };
+                if let Some(Value::Array(_, grants)) = values.get_mut(GRANT) {
+                    grants.extend(file.grants());
+                }
+                prop_assert_eq!(values, parse(&text).unwrap());
+                let whole = ValueOffsets::of(&text);
+                let mut paths = vec![(0, Vec::new())];
+                while let Some((number, path)) = paths.pop() {
+                    for ((_, step), &(child, offset)) in whole.0.iter().filter(|it| it.0.0 == number) {
+                        let path = [&path[..], std::slice::from_ref(step)].concat();
+                        prop_assert_eq!(file.line_of(&path), Some(file.line_at(offset as usize)));
+                        paths.push((child, path));
+                    }
                 }
             }
         }
-    }
 }

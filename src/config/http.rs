@@ -65,7 +65,7 @@ pub(super) fn credentials(
         scope: TokenScope::default(),
         digest,
     });
-    let mut tokens = Vec::from_iter(main.map(Arc::new));
+    let mut tokens: Vec<_> = main.map(Arc::new).into_iter().collect();
     for (index, mut entry) in section.sections("token").enumerate() {
         let Some(token) = scoped_token(&mut entry) else { continue };
         if index == MAX_TOKENS {

@@ -90,7 +90,8 @@ impl Layers {
     pub(super) fn place_of_table(&self, tag: Tag, path: &[PathSegment]) -> Place {
         // The entries of a list are all from one layer.
         let is_merged = path.iter().all(|segment| matches!(segment, PathSegment::Key(_)));
-        let line = self.file.as_ref().filter(|_| is_merged).and_then(|file| file.line_of(path));
+        let line =
+            if is_merged { self.file.as_ref().and_then(|file| file.line_of(path)) } else { None };
         line.unwrap_or_else(|| self.place(tag, path))
     }
 }

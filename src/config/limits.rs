@@ -81,7 +81,8 @@ pub(super) fn read(
 
     let drain_delay = section.get("drain_delay", values::duration("0s", "1h")).unwrap_or_default();
     let mut time = |key| section.get(key, values::duration("100ms", "1h"));
-    let (tcp_idle, transfer_idle) = (time("tcp_idle"), time("transfer_idle"));
+    let tcp_idle = time("tcp_idle");
+    let transfer_idle = time("transfer_idle");
     let pooled = ConnectionLimits {
         // The rest of the server's connections are for the idle pool, the probes and local clients.
         upstream_connections: upstream_connections.unwrap_or((server.tcp_clients / 6 * 5).max(1)),

@@ -46,7 +46,8 @@ pub(super) fn read(
         addresses
     };
     let mut section = root.section("tls");
-    let (listens, encrypted) = (section.has("listen"), addresses(&mut section));
+    let listens = section.has("listen");
+    let encrypted = addresses(&mut section);
     let tls = tls::server(&mut section, listens);
     rules.offers_tls = tls.is_some();
     if !listens && rules.policy.grants.iter().any(|grant| grant.require_tls) {

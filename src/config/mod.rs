@@ -107,8 +107,9 @@ fn read(mut root: SettingsTable<'_>, is_file_empty: bool) -> LoadedSettings {
         server::add_session_key(named, &mut section);
     }
     // Interception brings its own listeners.
-    let listen = listen
-        .unwrap_or_else(|| Vec::from_iter(upstream.intercept().is_none().then(|| localhost(5300))));
+    let listen = listen.unwrap_or_else(|| {
+        upstream.intercept().is_none().then(|| localhost(5300)).into_iter().collect::<Vec<_>>()
+    });
     let authorizes = upstream.authorizes();
     let (mut rules, egress, backup_key) =
         rules::read(&mut root, &mut section, named.as_ref(), &upstream);
@@ -168,7 +169,8 @@ fn localhost(port: u16) -> SocketAddr {
 
 /// Whether a socket bound to `listener` is sure to get what is sent to `target`.
 fn receives(listener: &SocketAddr, target: &SocketAddr) -> bool {
-    let (bound, sent) = (listener.ip().to_canonical(), target.ip().to_canonical());
+    let bound = listener.ip().to_canonical();
+    let sent = target.ip().to_canonical();
     let wildcard =
         bound.is_unspecified() && sent.is_loopback() && (bound.is_ipv6() || sent.is_ipv4());
     listener.port() == target.port() && (bound == sent || wildcard)

@@ -44,7 +44,9 @@ impl SettingsSources {
         let mut diagnostics = Diagnostics::default();
         let Some(layers) = self.layers(&mut diagnostics) else { return (None, diagnostics) };
         let is_file_empty = layers.is_file_empty();
-        if let Some(path) = self.file.clone().filter(|_| is_file_empty) {
+        if let Some(path) = self.file.clone()
+            && is_file_empty
+        {
             let what = "the file is empty, and may be half written; if it is meant to be, give it a comment";
             diagnostics.warn(&Place::File(path), what);
         }

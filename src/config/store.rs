@@ -7,7 +7,8 @@ use crate::key::Secret;
 use crate::store::{FILE, RedisSettings, StoreSettings};
 
 pub(super) fn read(root: &mut SettingsTable<'_>) -> StoreSettings {
-    let (folder, has_store) = (root.unwatched_path("state_dir"), root.has("store"));
+    let folder = root.unwatched_path("state_dir");
+    let has_store = root.has("store");
     let section = root.section("store");
     match (has_store.then(|| redis(section)).flatten(), folder) {
         (Some(shared), folder) => {

@@ -32,7 +32,8 @@ type IndexedValue = (Value, Option<usize>);
 impl<'a> SettingsTable<'a> {
     /// The settings outside any table.
     pub(super) fn root(layers: &'a Layers, diagnostics: &'a RefCell<Diagnostics>) -> Self {
-        let (unread, tag) = (layers.merged(), Tag::Default);
+        let unread = layers.merged();
+        let tag = Tag::Default;
         Self { unread, known: Vec::new(), path: Vec::new(), tag, layers, diagnostics }
     }
 
@@ -193,7 +194,7 @@ impl<'a> SettingsTable<'a> {
             PathSegment::Key(table) => Some(table.as_str()),
             PathSegment::Index(_) => None,
         });
-        Vec::from_iter(tables.chain([key])).join(".")
+        tables.chain([key]).collect::<Vec<_>>().join(".")
     }
 
     fn watch(&self, path: &Path) {

@@ -150,7 +150,7 @@ fn an_error_names_the_layer_that_gave_the_value() {
         ("--http", "http.listen"),
         ("c.toml:4", "store.encryption_key_file"),
     ];
-    assert_eq!(Vec::from_iter(places), expected);
+    assert_eq!(places.into_iter().collect::<Vec<_>>(), expected);
 }
 
 /// The names that the loader offers in place of an unknown one at the end of `toml`.
@@ -172,7 +172,7 @@ pub fn all_settings(prefix: &str) -> BTreeSet<String> {
         "egress" => modes.map(|mode| format!("[[egress]]\n{mode}")).into(),
         _ => vec![format!("[{prefix}]"), format!("[[{prefix}]]")],
     };
-    let names = BTreeSet::from_iter(headers.iter().flat_map(|header| known_after(header)));
+    let names: BTreeSet<_> = headers.iter().flat_map(|header| known_after(header)).collect();
     let with_children = names.into_iter().flat_map(|name| {
         let name = if prefix.is_empty() { name } else { format!("{prefix}.{name}") };
         Some(all_settings(&name)).filter(|below| !below.is_empty()).unwrap_or([name].into())
@@ -194,7 +194,7 @@ fn the_reference_lists_exactly_the_settings_that_are_read() {
     }
     let read = all_settings("");
     assert!(read.len() > 60);
-    assert_eq!(Vec::from_iter(read.symmetric_difference(&documented)), Vec::<&String>::new());
+    assert_eq!(read.symmetric_difference(&documented).collect::<Vec<_>>(), Vec::<&String>::new());
 }
 
 #[test]

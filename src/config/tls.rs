@@ -74,7 +74,7 @@ pub(super) fn client(section: &mut SettingsTable<'_>) -> Option<TlsClient> {
     let trusted = section.file("ca_file", certificates).or(of_system);
     let own = pair(section, PAIR);
     let all = trusted.iter().flatten().chain(own.iter().flat_map(|(chain, _)| chain));
-    let fingerprint = digest::of(&Vec::from_iter(all.map(AsRef::as_ref)));
+    let fingerprint = digest::of(&all.map(AsRef::as_ref).collect::<Vec<_>>());
     let roots = roots(trusted?).map_err(|what| section.error("ca_file", what)).ok()?;
     // RFC 9103 section 7.2 allows no earlier version for transfers.
     let builder =

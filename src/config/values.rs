@@ -22,9 +22,10 @@ pub fn server(text: &str) -> Result<SocketAddr, &'static str> {
         .parse::<IpAddr>()
         .map(|ip| SocketAddr::new(ip, DNS_PORT))
         .or_else(|_| address(text))?;
-    match address.port() == 0 || address.ip().is_unspecified() {
-        true => Err("expected the address of one server, with no wildcard and no port 0"),
-        false => Ok(address),
+    if address.port() == 0 || address.ip().is_unspecified() {
+        Err("expected the address of one server, with no wildcard and no port 0")
+    } else {
+        Ok(address)
     }
 }
 
@@ -39,10 +40,11 @@ pub fn with_tls_port(text: &str) -> String {
 
 /// Parses a server that is given by address or by name.
 pub fn remote(text: &str) -> Result<RemoteServer, &'static str> {
-    match text.parse::<IpAddr>().is_ok() || address(text).is_ok() {
-        true => server(text).map(RemoteServer::Address),
-        false => host(text)
-            .map(|(name, port)| RemoteServer::Host(HostPort { name, is_absolute: false, port })),
+    if text.parse::<IpAddr>().is_ok() || address(text).is_ok() {
+        server(text).map(RemoteServer::Address)
+    } else {
+        host(text)
+            .map(|(name, port)| RemoteServer::Host(HostPort { name, is_absolute: false, port }))
     }
 }
 

@@ -214,7 +214,8 @@ impl EgressSessions {
         &self,
         stale: Option<&Arc<SessionLifetime>>,
     ) -> Result<Arc<EgressSession>, Failure> {
-        let (asked, mut last) = (Instant::now(), self.attempts.lock().await);
+        let asked = Instant::now();
+        let mut last = self.attempts.lock().await;
         if let Some(lifetime) = self
             .usable(&self.proxy.rules())
             .filter(|lifetime| stale.is_none_or(|stale| !Arc::ptr_eq(stale, lifetime)))
@@ -265,7 +266,8 @@ impl EgressSessions {
             let signer = if old.session.server == session.server { &session } else { &old.session }
                 .key
                 .clone();
-            let (forgotten, timeout) = (self.forgotten.clone(), self.setup_timeout());
+            let forgotten = self.forgotten.clone();
+            let timeout = self.setup_timeout();
             tokio::spawn(async move {
                 while Arc::strong_count(&old.session) > 1 && old.is_in_time() {
                     sleep(Duration::from_millis(20)).await;

@@ -106,7 +106,8 @@ impl Interceptor {
     /// Makes the proxy's nftables table, which redirects nothing yet. A proxy for the same server
     /// that is about to stop takes the table as the sign to make way.
     pub fn new(settings: InterceptSettings, listeners: &[ListenStatement]) -> Result<Self, Error> {
-        let (mut netlink, mut finder) = (Netlink::new(), ServerFinder::new(settings));
+        let mut netlink = Netlink::new();
+        let mut finder = ServerFinder::new(settings);
         check_support(&mut netlink)?;
         let survey = finder.survey(&mut netlink, listeners)?;
         let (instance, table) = claim_table(&mut netlink, &survey)?;
@@ -314,7 +315,8 @@ impl Interceptor {
         if wanted.is_subset(&self.table.served) {
             return Ok(());
         }
-        let (netlink, mut result) = (&mut self.netlink, Ok(()));
+        let netlink = &mut self.netlink;
+        let mut result = Ok(());
         for other in Instance::running(netlink).map_err(firewall_failed)? {
             if other == self.instance
                 || other.has_announced(netlink, DRAINING).map_err(firewall_failed)?

@@ -149,7 +149,8 @@ pub(super) fn last_checks(guards_notify: bool) -> [NftChain; 2] {
     ];
 
     // A request has one question, and here has no room for 256 records in a section.
-    let (mask, counts) = ([0xff, 0xff, 0xff, 0, 0xff, 0, 0xff], [0, 1, 0, 0, 0, 0, 0]);
+    let mask = [0xff, 0xff, 0xff, 0, 0xff, 0, 0xff];
+    let counts = [0, 1, 0, 0, 0, 0, 0];
     // Over IPv6, a length of zero stands for any.
     let mut single = vec![NftRule::new().if_equal(UDP_LENGTH, [0, 0]).back()];
     for (index, start) in (shortest..=MAX_QUERY - shortest).enumerate() {

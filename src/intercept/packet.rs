@@ -45,7 +45,8 @@ impl Tag {
 
     /// Matches traffic between a proxy and its server, whatever has been done to its addresses.
     pub(super) fn test_any_own() -> NftRule {
-        let (mask, prefix) = (0xffff_0000_u32, OWN_REQUEST & 0xffff_0000);
+        let mask = 0xffff_0000_u32;
+        let prefix = OWN_REQUEST & 0xffff_0000;
         from_loopback().if_bits(PacketField::Priority, mask.to_ne_bytes(), prefix.to_ne_bytes())
     }
 }

@@ -106,7 +106,8 @@ impl TestPort {
     }
 
     fn attempt(&self, paths: &[ClientPath]) -> Vec<ClientPath> {
-        let (mut servers, mut waiting) = (BTreeMap::new(), Vec::new());
+        let mut servers = BTreeMap::new();
+        let mut waiting = Vec::new();
         for &path in paths {
             if let Entry::Vacant(place) = servers.entry((path.server.ip(), path.transport)) {
                 let Ok(server) = self.stand_in_for_server(path) else { continue };

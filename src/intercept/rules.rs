@@ -275,8 +275,10 @@ impl Layout {
 /// The rules that redirect requests for served endpoints to the proxy's port.
 fn redirect(family: Family, listener: u16) -> Vec<NftRule> {
     let fields = EndpointFields::inbound(family);
-    let (endpoint, connection) = (fields.endpoint(), fields.connection());
-    let (handover, foreign) = (HANDOVER.of(family), FOREIGN.of(family));
+    let endpoint = fields.endpoint();
+    let connection = fields.connection();
+    let handover = HANDOVER.of(family);
+    let foreign = FOREIGN.of(family);
     let taken = of(family)
         .if_in(SERVED.of(family), &endpoint)
         .if_not_in(BLOCKED.of(family), &fields.path());
@@ -322,7 +324,8 @@ fn to_listener(start: NftRule, protocol: Protocol, listener: u16) -> Vec<NftRule
 
 /// The rules that redirect only the connections which a proxy that stops has yet to finish.
 fn finish(family: Family, listener: u16) -> [NftRule; 2] {
-    let (own, connection) = (OWN.of(family), EndpointFields::inbound(family).connection());
+    let own = OWN.of(family);
+    let connection = EndpointFields::inbound(family).connection();
     let tcp = of(family).if_protocol(Protocol::Tcp).if_in(own, &connection);
     [
         of(family).if_opening().remove_from(own, &connection),

@@ -190,12 +190,13 @@ impl ServerFinder {
             if self.takes_local && takes_all && Some(*owner) == server {
                 survey.loopback_wildcards.insert((bound.port(), protocol));
             }
-            let addresses = match bound.ip().is_unspecified() {
-                true => local_addresses
+            let addresses = if bound.ip().is_unspecified() {
+                local_addresses
                     .iter()
                     .map(|&address| SocketAddr::new(address, bound.port()))
-                    .collect(),
-                false => vec![bound],
+                    .collect()
+            } else {
+                vec![bound]
             };
             for address in addresses.into_iter().filter(|&address| socket.receives(address)) {
                 let endpoint = Endpoint { address, protocol };
@@ -340,9 +341,10 @@ fn receiver<'a>(
 /// path in the command has that name, and 0 otherwise.
 fn resemblance_to_bind(owner: &SocketOwner) -> u8 {
     let is_binds = |name: &String| name.starts_with("named") || name.starts_with("bind");
-    match owner.name.iter().chain([&owner.user]).any(is_binds) {
-        true => 2,
-        false => owner.arguments.iter().any(is_binds).into(),
+    if owner.name.iter().chain([&owner.user]).any(is_binds) {
+        2
+    } else {
+        owner.arguments.iter().any(is_binds).into()
     }
 }
 

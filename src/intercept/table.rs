@@ -77,7 +77,8 @@ impl RedirectTable {
         if layout == self.layout {
             return Ok(());
         }
-        let (chains, mut names) = (layout.chains(), self.chains.clone());
+        let chains = layout.chains();
+        let mut names = self.chains.clone();
         let new_ports = layout.listeners().skip(self.layout.listeners().count());
         let new_ports = port_keys(new_ports.map(|(port, _)| port));
         self.change(|batch| {
@@ -128,7 +129,8 @@ impl RedirectTable {
         wanted: BTreeSet<Endpoint>,
         draining: &[String],
     ) -> io::Result<()> {
-        let (new, gone) = (&wanted - &self.served, &self.served - &wanted);
+        let new = &wanted - &self.served;
+        let gone = &self.served - &wanted;
         let mut open = Vec::new();
         if !new.is_empty() {
             // From here on the rules note new connections, so that none falls between the steps.

@@ -72,7 +72,8 @@ fn keep_addresses(nat: Nat) -> Vec<NftRule> {
 /// The original port has rules of its own, as `nft` could otherwise not load a ruleset that it had saved.
 fn note_diverted(ports: &[u16]) -> [NftChain; 2] {
     const DESTINATION_TRANSLATED: u32 = 1 << 5;
-    let (mut rules, mut translated) = (vec![from_loopback().accept()], Vec::new());
+    let mut rules = vec![from_loopback().accept()];
+    let mut translated = Vec::new();
     for port in ports {
         rules.extend(Protocol::BOTH.map(|protocol| {
             NftRule::new()

@@ -49,7 +49,9 @@ impl<'a> DiskFiles<'a> {
             let parts = path.components().rev().filter(|part| *part != Component::CurDir);
             parts.map(|part| part.as_os_str().into()).collect()
         };
-        let (mut remaining, mut inside, mut links) = (reversed(path), PathBuf::new(), 0);
+        let mut remaining = reversed(path);
+        let mut inside = PathBuf::new();
+        let mut links = 0;
         while let Some(part) = remaining.pop() {
             if part == "/" {
                 inside.clear();
@@ -115,9 +117,10 @@ impl ConfFiles for DiskFiles<'_> {
     fn find(&mut self, pattern: &str, directory: Option<&Path>) -> io::Result<Vec<PathBuf>> {
         let relative = directory.unwrap_or(Path::new(""));
         self.find_under(&self.folder.join(relative), pattern).or_else(|error| {
-            match relative.join(pattern).is_relative() {
-                true => self.find_under(relative, pattern).map_err(|_| error),
-                false => Err(error),
+            if relative.join(pattern).is_relative() {
+                self.find_under(relative, pattern).map_err(|_| error)
+            } else {
+                Err(error)
             }
         })
     }

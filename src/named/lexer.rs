@@ -35,7 +35,8 @@ impl<'a> Lexer<'a> {
     /// Returns a token and its line. After an error, [`Self::line`] is where the bad text begins.
     pub fn next(&mut self) -> Result<(Token<'a>, usize), &'static str> {
         self.skip_blanks()?;
-        let (line, server) = (self.line, self.dialect == Dialect::Server);
+        let line = self.line;
+        let server = self.dialect == Dialect::Server;
         let (token, len) = match self.rest.as_bytes() {
             [] => (Token::End, 0),
             [b'{', ..] => (Token::Open, 1),

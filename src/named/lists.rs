@@ -72,7 +72,7 @@ impl ListReader {
                 return Err(statement.position.error(what));
             }
         }
-        for (list, used) in Vec::from_iter(self.acls.values().cloned()) {
+        for (list, used) in self.acls.values().cloned().collect::<Vec<_>>() {
             self.define_acl(&list, &used, &statements, &mut Vec::new())?;
         }
         self.define_server_lists(top);
@@ -199,8 +199,11 @@ impl ListReader {
                 let spaced = |part: &StatementPart| {
                     part.word().is_some_and(|word| word.starts_with('/') || word.ends_with('/'))
                 };
-                let network =
-                    joined.filter(|_| parts.iter().any(spaced)).and_then(|text| network(&text));
+                let network = if parts.iter().any(spaced) {
+                    joined.and_then(|text| network(&text))
+                } else {
+                    None
+                };
                 AclTest::Network(network.ok_or_else(|| {
                     position.error("expected an address, a key or an ACL's name, and then \";\"")
                 })?)

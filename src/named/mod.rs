@@ -214,9 +214,11 @@ impl UpdateRule {
     /// Whether the rule names `key`, exactly or by a wildcard.
     pub fn is_for(&self, key: &Name) -> bool {
         let Self::Key(pattern) = self else { return false };
-        match pattern.parent().filter(|_| pattern.labels().next() == Some(b"*")) {
-            Some(parent) => key.is_within(&parent) && *key != parent,
-            None => pattern == key,
+        match pattern.parent() {
+            Some(parent) if pattern.labels().next() == Some(b"*") => {
+                key.is_within(&parent) && *key != parent
+            }
+            _ => pattern == key,
         }
     }
 }

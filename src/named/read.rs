@@ -38,7 +38,8 @@ pub(super) fn configuration(main: PathBuf, files: &mut dyn ConfFiles) -> Result<
         chroot: None,
     };
     for (number, statement) in all(top, "view").enumerate() {
-        let (position, block) = (&statement.position, statement.block()?);
+        let position = &statement.position;
+        let block = statement.block()?;
         let name = statement.word(1).ok_or_else(|| position.error("the view has no name"))?;
         let ZonesAndKeys { zones, keys } = reader.scopes.remove(&Some(number)).unwrap_or_default();
         conf.keys.extend(keys);
@@ -244,7 +245,8 @@ impl ConfReader {
     }
 
     fn zone(&mut self, statement: &Statement) -> Result<Zone, Error> {
-        let (position, block) = (&statement.position, statement.block()?);
+        let position = &statement.position;
+        let block = statement.block()?;
         let kind = all(block, "type").next().map(Statement::value).transpose()?;
         let policy = all(block, "update-policy").next();
         let in_view = all(block, "in-view").next().and_then(|statement| statement.word(1));
@@ -309,7 +311,8 @@ fn limits_a_rate(statement: &Statement) -> bool {
 }
 
 fn key(statement: &Statement) -> Result<KeyStatement, Error> {
-    let (position, block) = (&statement.position, statement.block()?);
+    let position = &statement.position;
+    let block = statement.block()?;
     let field = |keyword| match all(block, keyword).next() {
         Some(field) => field.value(),
         None => Err(position.error(format_args!("the key has no {keyword}"))),

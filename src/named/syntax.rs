@@ -125,7 +125,8 @@ impl Statement {
 
 /// Reads a domain name into lower case. As in `named`, a space or any other octet needs no escape.
 pub(super) fn name(word: &str) -> Result<Name, &'static str> {
-    let (mut text, mut escaped) = (String::new(), false);
+    let mut text = String::new();
+    let mut escaped = false;
     for octet in word.bytes() {
         match octet {
             b'!'..=b'~' => text.push(octet.into()),
@@ -271,7 +272,8 @@ impl StatementParser<'_> {
     }
 
     fn statement(&mut self, mut item: OwnedToken, depth: usize) -> Result<Statement, Error> {
-        let (position, mut parts) = (self.position.clone(), Vec::<StatementPart>::new());
+        let position = self.position.clone();
+        let mut parts = Vec::<StatementPart>::new();
         loop {
             let part = match item {
                 OwnedToken::Semicolon if parts.is_empty() => {
@@ -303,7 +305,8 @@ impl StatementParser<'_> {
     }
 
     fn include(&mut self, statement: &Statement) -> Result<(), Error> {
-        let (position, pattern) = (statement.position.clone(), statement.value()?);
+        let position = statement.position.clone();
+        let pattern = statement.value()?;
         let found = self.files.find(pattern, self.directory.as_deref());
         let paths =
             found.map_err(|error| position.error(format_args!("cannot include {error}")))?;
@@ -319,7 +322,8 @@ impl StatementParser<'_> {
             if let Some(include) = include
                 && let Some(path) = include.paths.pop()
             {
-                let (position, is_glob) = (include.position.clone(), include.is_glob);
+                let position = include.position.clone();
+                let is_glob = include.is_glob;
                 match self.open(path.clone()) {
                     Ok(()) => continue,
                     // The file has been deleted since its folder was listed.

@@ -180,7 +180,7 @@ fn each_transport_has_a_default_port_of_its_own() {
         [("", [853, 443, 80, 53]), ("tls-port 1; https-port 2; http-port 3; port 4;", [1, 2, 3, 4])]
     {
         let conf = load(&[("main", &format!("options {{ {listeners} {options} }};"))]).unwrap();
-        assert_eq!(Vec::from_iter(conf.listeners[..4].iter().map(|it| it.port)), expected);
+        assert_eq!(conf.listeners[..4].iter().map(|it| it.port).collect::<Vec<_>>(), expected);
     }
 }
 

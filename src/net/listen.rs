@@ -65,7 +65,8 @@ impl Listeners {
         if !kind.is_tls {
             open(Type::DGRAM)?.bind(&address.into())?;
         }
-        for sockets in self.udp.iter_mut().filter(|_| !kind.is_tls) {
+        let workers = if kind.is_tls { &mut [][..] } else { &mut self.udp };
+        for sockets in workers {
             let socket = open(Type::DGRAM)?;
             socket.set_reuse_port(true)?;
             udp::prepare_listener(&socket, address)?;
@@ -112,8 +113,9 @@ fn port_owners(_: SocketAddr, _: &io::Error) -> String {
 /// The IPv4 wildcard to try if `error` says that the kernel lacks IPv6, and otherwise `error`.
 /// `[::]` means every address on such a kernel too.
 pub fn without_ipv6(address: SocketAddr, error: io::Error) -> io::Result<SocketAddr> {
-    match error.raw_os_error() == Some(libc::EAFNOSUPPORT) && address.ip().is_unspecified() {
-        true => Ok((Ipv4Addr::UNSPECIFIED, address.port()).into()),
-        false => Err(error),
+    if error.raw_os_error() == Some(libc::EAFNOSUPPORT) && address.ip().is_unspecified() {
+        Ok((Ipv4Addr::UNSPECIFIED, address.port()).into())
+    } else {
+        Err(error)
     }
 }

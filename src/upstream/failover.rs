@@ -72,11 +72,12 @@ impl Failover {
 
     async fn follow_health(&self, watched: &WatchedServer) {
         // The preferred address that has answered the last probes, and how many of them.
-        let (mut returning, mut answers) = (None, 0);
+        let mut returning = None;
+        let mut answers = 0;
         loop {
             let rules = watched.proxy.rules();
-            let (in_use, mut others) =
-                (rules.upstream.address(), self.names.addresses(rules.upstream.servers()));
+            let in_use = rules.upstream.address();
+            let mut others = self.names.addresses(rules.upstream.servers());
             let rank = others.iter().position(|&address| Some(address) == in_use);
             if let Some(rank) = rank
                 && watched.health.outage(Instant::now()).is_none()

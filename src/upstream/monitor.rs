@@ -87,7 +87,8 @@ impl UpstreamMonitor<'_> {
         let mut version = 0;
         let mut is_requested = true;
         loop {
-            let (rules, server) = (self.watched.proxy.rules(), self.server_in_use());
+            let rules = self.watched.proxy.rules();
+            let server = self.server_in_use();
             let has_moved = std::mem::replace(&mut self.server, server) != server;
             // A reload may bring other upstream or passthrough keys.
             if std::mem::replace(&mut version, rules.version) != rules.version || has_moved {
@@ -192,7 +193,8 @@ impl UpstreamMonitor<'_> {
     /// Probes the server, and tells the transports the result. A reply to a client counts too, so
     /// clients who keep the probes from the server cannot make it look down.
     async fn check_liveness(&mut self, upstream: &Upstream) -> Option<Result<(), UpstreamError>> {
-        let (loop_detector, health) = (&self.watched.proxy.loop_detector, &self.watched.health);
+        let loop_detector = &self.watched.proxy.loop_detector;
+        let health = &self.watched.health;
         let probe = self.server.map(|server| Probe { upstream, server: server.into(), zone: None });
         let began = Instant::now();
         let result = match probe {

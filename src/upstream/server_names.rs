@@ -36,7 +36,8 @@ struct HostAddresses {
 impl ServerNames {
     /// The known addresses of `servers`, each once, with the most preferred first.
     pub(super) fn addresses(&self, servers: &[RemoteServer]) -> Vec<SocketAddr> {
-        let (hosts, mut all) = (lock(&self.0), Vec::new());
+        let hosts = lock(&self.0);
+        let mut all = Vec::new();
         for server in servers {
             let found = hosts.get(server).into_iter().flat_map(|host| &host.addresses);
             add_new(&mut all, found.copied().chain(server.address()));
@@ -91,8 +92,9 @@ mod tests {
 
     #[test]
     fn known_addresses_keep_their_order_and_outlast_a_failure() {
-        let addresses =
-            |ports: &[u16]| Vec::from_iter(ports.iter().map(|&port| ([127, 0, 0, 1], port).into()));
+        let addresses = |ports: &[u16]| {
+            ports.iter().map(|&port| ([127, 0, 0, 1], port).into()).collect::<Vec<_>>()
+        };
         let mut host = HostAddresses::default();
         host.update(Ok(addresses(&[1, 2, 3])));
         host.update(Ok(addresses(&[4, 3, 2, 2])));

@@ -42,7 +42,8 @@ impl HostChecks {
         settings: InterceptSettings,
         loaded: &LoadedSettings,
     ) -> Result<(), intercept::Error> {
-        let (mut netlink, listeners) = (Netlink::new(), &loaded.rules.policy.server.listeners);
+        let mut netlink = Netlink::new();
+        let listeners = &loaded.rules.policy.server.listeners;
         let support = intercept::check_support(&mut netlink);
         self.lines.push(match &support {
             Ok(()) => (
@@ -54,7 +55,8 @@ impl HostChecks {
         let survey = ServerFinder::new(settings).survey(&mut netlink, listeners)?;
         self.server = survey.probe_address;
         let server = survey.reachable_server()?;
-        let (served, others) = (list(&survey.endpoints), list(&survey.others));
+        let served = list(&survey.endpoints);
+        let others = list(&survey.others);
         self.lines.push((
             CheckStatus::Ok,
             format!("the server is {server}, to be intercepted at {served}"),
@@ -105,7 +107,7 @@ impl HostChecks {
         };
         let addresses = routes::local_addresses(&mut netlink).unwrap_or_default();
         let families = addresses.into_iter().filter(takes_clients).chain([server]).map(Family::of);
-        for family in BTreeSet::from_iter(families) {
+        for family in families.collect::<BTreeSet<_>>() {
             let (loopback, ip, all) = match family {
                 Family::V4 => (IpAddr::from(Ipv4Addr::LOCALHOST), "ip", "0.0.0.0/0"),
                 Family::V6 => (Ipv6Addr::LOCALHOST.into(), "ip -6", "::/0"),
@@ -113,24 +115,25 @@ impl HostChecks {
             let from = if Family::of(server) == family { server } else { loopback };
             let works =
                 routes::is_delivered_here(&mut netlink, from, routes::remote_example(family));
-            self.lines.push(match works {
-                true => (CheckStatus::Ok, format!("a route brings the server's {family} replies to the proxy")),
-                false => (
+            self.lines.push(if works {
+(CheckStatus::Ok, format!("a route brings the server's {family} replies to the proxy"))
+} else {
+(
                     CheckStatus::Fail,
                     format!(
                         "no route brings the server's {family} replies to the proxy, as transparent \
                          mode needs; run `{ip} rule add from {from} iif lo table 53` and \
                          `{ip} route add local {all} dev lo table 53`"
                     ),
-                ),
-            });
+                )
+});
         }
     }
 }
 
 fn list(endpoints: &BTreeSet<Endpoint>) -> String {
     let listed =
-        Vec::from_iter(endpoints.iter().take(MAX_LISTED).map(ToString::to_string)).join(", ");
+        endpoints.iter().take(MAX_LISTED).map(ToString::to_string).collect::<Vec<_>>().join(", ");
     match endpoints.len().saturating_sub(MAX_LISTED) {
         0 => listed,
         more => format!("{listed} and {more} more"),

@@ -44,7 +44,8 @@ impl DoctorArgs {
         let host::HostChecks { lines, server } = host::check(&loaded);
         #[cfg(not(target_os = "linux"))]
         let (lines, server): (Vec<(CheckStatus, String)>, _) = (Vec::new(), None);
-        let (upstream, rules) = (&loaded.config.upstream, &loaded.rules);
+        let upstream = &loaded.config.upstream;
+        let rules = &loaded.rules;
         let mut zones = self.zone;
         if zones.is_empty() {
             zones.extend(upstream.probe_zone.clone());
@@ -62,7 +63,7 @@ impl DoctorArgs {
         let mut doctor =
             Doctor { rules, zone: zones.first().cloned(), findings: Findings::default() };
         lines.iter().try_for_each(|(status, what)| doctor.findings.report(*status, what))?;
-        let intercepted = Vec::from_iter(server.map(RemoteServer::Address));
+        let intercepted: Vec<_> = server.map(RemoteServer::Address).into_iter().collect();
         for server in if server.is_some() { &intercepted } else { &upstream.servers } {
             for address in doctor.addresses(server, upstream).await? {
                 let probe = Probe { upstream, server: address.into(), zone: doctor.zone.clone() };
@@ -124,7 +125,7 @@ impl Doctor<'_> {
         upstream: &Upstream,
     ) -> io::Result<Vec<SocketAddr>> {
         let RemoteServer::Host(host) = server else {
-            return Ok(Vec::from_iter(server.address()));
+            return Ok(server.address().into_iter().collect::<Vec<_>>());
         };
         let all = match look_up_host(host).await {
             Ok(all) => all,
@@ -191,11 +192,11 @@ impl Doctor<'_> {
             .errors
             .iter()
             .try_for_each(|line| self.findings.report(CheckStatus::Fail, line))?;
-        match differences.errors.is_empty() {
-            true => self
-                .findings
-                .report(CheckStatus::Ok, "named.conf opens and closes only what the settings say"),
-            false => Ok(()),
+        if differences.errors.is_empty() {
+            self.findings
+                .report(CheckStatus::Ok, "named.conf opens and closes only what the settings say")
+        } else {
+            Ok(())
         }
     }
 

@@ -40,7 +40,8 @@ impl ServerChecks<'_> {
     /// Checks that the server answers over UDP and TCP. Returns whether it answers over either, so
     /// that the other checks are worth running.
     async fn reachability(&mut self) -> io::Result<bool> {
-        let (address, earlier_failures) = (self.probe.server.address, self.findings.failures);
+        let address = self.probe.server.address;
+        let earlier_failures = self.findings.failures;
         for (transport, name) in [(Transport::Udp, "UDP"), (Transport::Tcp, "TCP")] {
             match self.probe.answers(transport).await {
                 Ok(_) => self.findings.report(
@@ -72,14 +73,14 @@ impl ServerChecks<'_> {
             }
             Err(error) => format!("sent a bad TSIG, upstream {error}"),
         };
-        match !policy.has_passthrough() {
-            true => self
-                .findings
-                .report(CheckStatus::Warn, format_args!("{what}; let only the proxy reach it"))?,
-            false => self.findings.report(
+        if !policy.has_passthrough() {
+            self.findings
+                .report(CheckStatus::Warn, format_args!("{what}; let only the proxy reach it"))?
+        } else {
+            self.findings.report(
                 CheckStatus::Fail,
                 format_args!("{what}; passthrough will stay suspended"),
-            )?,
+            )?
         }
         Ok(None)
     }
@@ -87,9 +88,10 @@ impl ServerChecks<'_> {
     /// Checks that the server accepts the keys that the proxy signs with. Returns the clock
     /// difference, if a reply shows it.
     async fn keys(&mut self, has_named_conf: bool) -> io::Result<Option<Skew>> {
-        let (mut keys, server) = (self.rules.upstream_keys(), &self.rules.policy.server);
+        let mut keys = self.rules.upstream_keys();
+        let server = &self.rules.policy.server;
         if !has_named_conf {
-            let mut assumed = Vec::from_iter(server.shared_keys.values());
+            let mut assumed: Vec<_> = server.shared_keys.values().collect();
             assumed.retain(|&name| keys.iter().all(|key| key.name != *name));
             assumed.sort_by_cached_key(|name| name.to_string());
             let held = assumed.into_iter().filter_map(|name| self.rules.keyring.key(name));

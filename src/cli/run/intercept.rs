@@ -263,7 +263,8 @@ impl InterceptionState {
     }
 
     fn update(&mut self) -> Result<(), Error> {
-        let (rules, config) = (self.service.proxy.rules(), self.service.config.load_full());
+        let rules = self.service.proxy.rules();
+        let config = self.service.config.load_full();
         let input = InterceptInput {
             listeners: &rules.policy.server.listeners,
             direct_queries: config.upstream.direct_queries,
@@ -306,7 +307,8 @@ impl InterceptionState {
 
     /// Tells the transports which paths are blocked, and logs those that are new.
     fn report_blocked_paths(&self) {
-        let (before, now) = (self.service.paths.blocked(), self.interceptor.blocked_paths());
+        let before = self.service.paths.blocked();
+        let now = self.interceptor.blocked_paths();
         if *before == now {
             return;
         }

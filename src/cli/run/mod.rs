@@ -93,8 +93,8 @@ async fn serve(
     let hangup = signal(SignalKind::hangup())?;
     // Past a limit on file size, a write should fail as on a full disk, not end the process.
     let _ = signal(SignalKind::from_raw(libc::SIGXFSZ))?;
-    let (mut terminate, mut interrupt) =
-        (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+    let mut terminate = signal(SignalKind::terminate())?;
+    let mut interrupt = signal(SignalKind::interrupt())?;
     let mut stop =
         async || tokio::select! { _ = terminate.recv() => {}, _ = interrupt.recv() => {} };
 
@@ -104,8 +104,8 @@ async fn serve(
         Some(settings) => Some(InterceptionClaim::acquire(settings, &rules).await?),
         None => None,
     };
-    let (service, credentials) =
-        (assemble(&config, rules, metrics).await?, Arc::new(ArcSwap::from_pointee(credentials)));
+    let service = assemble(&config, rules, metrics).await?;
+    let credentials = Arc::new(ArcSwap::from_pointee(credentials));
     let listeners = bind(&mut claim, || Listeners::bind(&config.listen, config.workers)).await?;
     let (serving, mut failure) = ListenerTasks::new();
     let (readiness, ready) = tokio::sync::watch::channel(Readiness::Starting);
@@ -127,7 +127,7 @@ async fn serve(
     let (http, side_port) = admin.spawn(&config.http).await?;
     let listed = |is_meant: fn(ListenerKind) -> bool| {
         let meant = listeners.bound.iter().filter(|listener| is_meant(listener.kind));
-        Vec::from_iter(meant.map(|listener| listener.address.to_string())).join(",")
+        meant.map(|listener| listener.address.to_string()).collect::<Vec<_>>().join(",")
     };
     let dns = listed(|kind| kind == ListenerKind::default());
     let [tls, proxy_protocol] = [listed(|kind| kind.is_tls), listed(|kind| kind.has_proxy_header)]

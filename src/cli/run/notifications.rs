@@ -242,7 +242,8 @@ mod tests {
             },
         ];
         for (number, change) in changes.into_iter().enumerate() {
-            let (folder, changed) = (tempfile::tempdir().unwrap(), Arc::new(Notify::new()));
+            let folder = tempfile::tempdir().unwrap();
+            let changed = Arc::new(Notify::new());
             let subscription = subscribe(&layout(folder.path()), changed.clone());
             assert_eq!(subscription.problem, None);
             change(folder.path()).unwrap();

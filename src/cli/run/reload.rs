@@ -83,7 +83,8 @@ impl Reloader {
         let bound = self.egress.bind(&config.egress).map_err(cannot_listen)?;
         self.egress.serve(bound).map_err(cannot_listen)?;
 
-        let (keys, grants) = (rules.keyring.keys().len(), rules.policy.grants.iter().count());
+        let keys = rules.keyring.keys().len();
+        let grants = rules.policy.grants.iter().count();
         let in_use = self.service.proxy.rules().upstream.address();
         self.failover.prepare(&rules, in_use).await;
         let has_moved = rules.upstream.address() != self.service.proxy.rules().upstream.address();
@@ -109,7 +110,8 @@ impl Reloader {
 
     /// Refuses a change that looks like an accident, or that a running process cannot make.
     fn check(&self, new: &LoadedSettings) -> Result<(), ReloadError> {
-        let (config, rules) = (self.service.config.load(), self.service.proxy.rules());
+        let config = self.service.config.load();
+        let rules = self.service.proxy.rules();
         // A file that is cut short is still valid, so losing all grants is likely an accident.
         if new.rules.policy.grants.is_empty() && !rules.policy.grants.is_empty() {
             return Err(ReloadError::needs_restart(
@@ -131,7 +133,8 @@ impl Reloader {
     }
 
     fn warn_of_hidden_keys(&self) {
-        let (table, rules) = (&self.service.proxy.table, self.service.proxy.rules());
+        let table = &self.service.proxy.table;
+        let rules = self.service.proxy.rules();
         for key in rules.keyring.keys().filter(|key| table.get(&key.name).is_some()).take(20) {
             tracing::warn!(key = %key.name, "a key file hides a stored key of this name, whose negotiated keys still work; `keys delete --hidden` revokes it");
         }
@@ -176,7 +179,7 @@ fn changed_fixed_settings(
     let is_shared = |store: &StoreSettings| matches!(store, StoreSettings::Shared(_));
     let has_changed = |is_meant: fn(ListenerKind) -> bool| {
         let addresses = |all: &[Listener]| {
-            Vec::from_iter(all.iter().filter(|it| is_meant(it.kind)).map(|it| it.address))
+            all.iter().filter(|it| is_meant(it.kind)).map(|it| it.address).collect::<Vec<_>>()
         };
         addresses(listen) != addresses(&old.listen)
     };

@@ -58,7 +58,8 @@ impl SettingsWatcher {
         self.subscribe().await;
         let has_changed = self.wait().await;
         let sources = self.sources.clone();
-        let (last_read, last_valid) = (self.last_read.clone(), self.last_valid.clone());
+        let last_read = self.last_read.clone();
+        let last_valid = self.last_valid.clone();
         let reading = spawn_blocking(move || {
             let (loaded, diagnostics) = read(&sources, &last_read, &last_valid, has_changed);
             super::log_warnings(loaded.as_ref(), &diagnostics);
@@ -79,7 +80,8 @@ impl SettingsWatcher {
     async fn subscribe(&mut self) {
         // The old watches go first, so that they do not count against the kernel's limit.
         let FileSubscription { problem: known, .. } = mem::take(&mut self.subscription);
-        let (files, notified) = (self.last_read.clone(), self.notified.clone());
+        let files = self.last_read.clone();
+        let notified = self.notified.clone();
         self.subscription =
             spawn_blocking(move || subscribe(&files, notified)).await.unwrap_or_default();
         if let (None, Some(problem)) = (known, &self.subscription.problem) {

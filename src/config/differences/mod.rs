@@ -168,9 +168,10 @@ impl GateModel<'_> {
         // A server that is given by name is taken to be on loopback, which it trusts most.
         let first = self.upstream.servers.first().and_then(RemoteServer::address);
         let server = first.map_or(Ipv4Addr::LOCALHOST.into(), |address| address.ip());
-        let client = match self.passes_address() {
-            true => Requester { key, ..sent.client },
-            false => Requester { address: server, locality: Locality::SameHost, key },
+        let client = if self.passes_address() {
+            Requester { key, ..sent.client }
+        } else {
+            Requester { address: server, locality: Locality::SameHost, key }
         };
         let passes_destination = self.upstream.intercept().is_some()
             || self.upstream.client_address() == ClientAddress::ProxyV2;

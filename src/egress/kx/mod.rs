@@ -126,7 +126,8 @@ impl KxResolver {
             let escaped = name
                 .iter()
                 .map(|label| label.iter().map(|octet| format!("\\{octet:03}")).collect::<String>());
-            Vec::from_iter(escaped)
+            escaped
+                .collect::<Vec<_>>()
                 .join(".")
                 .parse()
                 .map_err(|_| Error::Lookup("it names no host".into()))
@@ -163,7 +164,8 @@ impl KxResolver {
         name: &Name,
         rtype: Type,
     ) -> Result<ValidatedRecords, Error> {
-        let (trust, key) = (trust.ok_or(Error::Off)?, (name.clone(), rtype));
+        let trust = trust.ok_or(Error::Off)?;
+        let key = (name.clone(), rtype);
         if let Some(cached) = self.cache.get(&key).filter(|cached| cached.trust == *trust) {
             return cached.found;
         }

@@ -26,7 +26,8 @@ impl ResolverHandle {
         // CD gets even the records that the resolver finds bogus, so the proxy can say what is
         // wrong.
         (request.metadata.recursion_desired, request.metadata.checking_disabled) = (true, true);
-        let (bytes, mut frames) = (request.to_vec()?, Frames::default());
+        let bytes = request.to_vec()?;
+        let mut frames = Frames::default();
         frames.copy(Header::read(&bytes).unwrap_or_default(), &bytes);
 
         let reply = self
@@ -60,7 +61,8 @@ impl DnsHandle for ResolverHandle {
     type Runtime = TokioRuntimeProvider;
 
     fn send(&self, request: DnsRequest) -> Self::Response {
-        let (this, query) = (self.clone(), request.queries.first().cloned());
+        let this = self.clone();
+        let query = request.queries.first().cloned();
         Box::pin(stream::once(async move { this.ask(query.ok_or("there is no question")?).await }))
     }
 }

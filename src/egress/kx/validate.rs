@@ -39,8 +39,9 @@ pub(super) async fn look_up(
     name: &Name,
     rtype: Type,
 ) -> Result<ValidatedRecords, Error> {
-    let (mut name, mut ttl, mut signed_until) =
-        (hickory_name(name)?, Duration::MAX, Timestamp::NEVER);
+    let mut name = hickory_name(name)?;
+    let mut ttl = Duration::MAX;
+    let mut signed_until = Timestamp::NEVER;
     for _ in 0..=MAX_ALIASES {
         // Aliases are followed one at a time, as hickory cannot validate a denial at the end of
         // one.
@@ -82,11 +83,12 @@ async fn step(
 
     // hickory has checked that a secure NSEC or NSEC3 denies what was asked.
     let denied = reply.answers.is_empty();
-    let wanted = |record: &&Record| match denied {
-        true => {
+    let wanted = |record: &&Record| {
+        if denied {
             matches!(record.record_type(), RecordType::NSEC | RecordType::NSEC3 | RecordType::SOA)
+        } else {
+            record.name == *name && record.record_type() == rtype
         }
-        false => record.name == *name && record.record_type() == rtype,
     };
     let section = if denied { &reply.authorities } else { &reply.answers };
     let records: Vec<_> = section.iter().filter(wanted).collect();
@@ -107,7 +109,11 @@ async fn step(
         .map(|(_, signature)| span(signature, now)[1]);
     match ends.min() {
         Some(signed_until) if proven => Ok(ValidatedRecords {
-            data: records.iter().filter(|_| !denied).map(|record| record.data.clone()).collect(),
+            data: if denied {
+                Vec::new()
+            } else {
+                records.iter().map(|record| record.data.clone()).collect()
+            },
             ttl: Duration::from_secs(
                 records.iter().map(|record| record.ttl).min().unwrap_or(0).into(),
             ),
@@ -175,9 +181,10 @@ async fn validator(
 
     let mut anchors = TrustAnchors::empty();
     for (_, key) in &set {
-        match zone.is_root() {
-            true => anchors.insert(key.public_key()),
-            false => anchors.insert_with_name(key.public_key(), (&zone).into()),
+        if zone.is_root() {
+            anchors.insert(key.public_key())
+        } else {
+            anchors.insert_with_name(key.public_key(), (&zone).into())
         };
     }
     Ok(DnssecDnsHandle::with_trust_anchor(transport, Arc::new(anchors)))

@@ -70,9 +70,11 @@ impl TkeyClient {
     }
 
     pub async fn ping(&self) -> Result<PingResult, Error> {
-        let (query, sent) = (TkeyQuery::ping(Timestamp::now()), Instant::now());
+        let query = TkeyQuery::ping(Timestamp::now());
+        let sent = Instant::now();
         let tkey = self.exchange(&query, |reply| query.answer(reply)).await?;
-        let (round_trip, now) = (sent.elapsed(), Timestamp::now());
+        let round_trip = sent.elapsed();
+        let now = Timestamp::now();
         Ok(PingResult { round_trip, clock: tkey.expiration.near(now).skew(now) })
     }
 
@@ -169,12 +171,14 @@ async fn exchange<S, T>(
         builder.commit();
 
         let udp = client.transport == Transport::Udp;
-        let settled =
-            client.ask(&request, |reply| match udp && reply.header().flags.has(Flags::TC) {
+        let settled = client.ask(&request, |reply| {
+            if udp && reply.header().flags.has(Flags::TC) {
                 // Forged or not, a TC reply can only move the exchange to TCP.
-                true => Ok(None),
-                false => accept(&mut signed, reply).map(Some),
-            });
+                Ok(None)
+            } else {
+                accept(&mut signed, reply).map(Some)
+            }
+        });
         match settled.await? {
             Some(result) => return Ok(result),
             None => client.transport = Transport::Tcp,

@@ -56,7 +56,8 @@ pub async fn locate(
             tls: tls.map(|client| tls_peer(client, host, address)),
         },
     };
-    let (mut candidates, mut errors) = (Vec::new(), Vec::new());
+    let mut candidates = Vec::new();
+    let mut errors = Vec::new();
     match remote {
         &RemoteServer::Address(address) => candidates.push(candidate(None, address)),
         RemoteServer::Host(host) => {

@@ -96,7 +96,8 @@ impl NftSocket {
         }
         self.0.send(&batch.messages)?;
         // The kernel has done its work by now, and has answered only the messages that failed.
-        let (mut answer, mut result) = ([0; HEADER + 4], Ok(()));
+        let mut answer = [0; HEADER + 4];
+        let mut result = Ok(());
         loop {
             let error = match self.0.read(&mut answer) {
                 Ok(_) => {
@@ -120,7 +121,8 @@ impl NftSocket {
             list.text(2, set);
         });
         self.0.send(&request.messages)?;
-        let (mut answer, mut keys) = (vec![0; 32 << 10], Vec::new());
+        let mut answer = vec![0; 32 << 10];
+        let mut keys = Vec::new();
         loop {
             let len = self.0.read(&mut answer)?;
             let mut rest = &answer[..len];
@@ -329,7 +331,8 @@ impl<'a> NftBatch<'a> {
 
     /// Adds a message about the table, whose name is the first attribute of every kind.
     fn message(&mut self, kind: i32, flags: i32, fill: impl FnOnce(&mut Attributes<'_>)) {
-        let (kind, table) = (libc::NFNL_SUBSYS_NFTABLES << 8 | kind, self.table);
+        let kind = libc::NFNL_SUBSYS_NFTABLES << 8 | kind;
+        let table = self.table;
         let header = [libc::NFPROTO_INET as u8, 0, 0, 0];
         self.frame(kind, flags, header, |out| fill(out.text(1, table)));
     }
@@ -345,8 +348,10 @@ impl<'a> NftBatch<'a> {
         header: [u8; 4],
         fill: impl FnOnce(&mut Attributes<'_>),
     ) {
-        let (start, out) = (self.messages.len(), &mut self.messages);
-        let (length, sequence_and_port) = ([0; 4], [0; 8]);
+        let start = self.messages.len();
+        let out = &mut self.messages;
+        let length = [0; 4];
+        let sequence_and_port = [0; 8];
         out.extend(length);
         out.extend((kind as u16).to_ne_bytes());
         out.extend(((flags | libc::NLM_F_REQUEST) as u16).to_ne_bytes());

@@ -20,7 +20,8 @@ pub fn generation(netlink: &mut Netlink) -> io::Result<u32> {
 /// The names of the tables of the `inet` family.
 pub fn tables(netlink: &mut Netlink) -> io::Result<Vec<String>> {
     let request = Request::new().op_gettable_dump(&INET);
-    let (mut replies, mut names) = (netlink.request(&request)?, Vec::new());
+    let mut replies = netlink.request(&request)?;
+    let mut names = Vec::new();
     while let Some(reply) = replies.recv() {
         let (_, table) = reply.map_err(os_error)?;
         names.extend(table.get_name().map(|name| name.to_string_lossy().into_owned()));
@@ -32,7 +33,8 @@ pub fn tables(netlink: &mut Netlink) -> io::Result<Vec<String>> {
 pub fn count_rules(netlink: &mut Netlink, table: &str, chain: &str) -> io::Result<usize> {
     let mut request = Request::new().op_getrule_dump(&INET);
     request.encode().push_table_bytes(table.as_bytes()).push_chain_bytes(chain.as_bytes());
-    let (mut replies, mut count) = (netlink.request(&request)?, 0);
+    let mut replies = netlink.request(&request)?;
+    let mut count = 0;
     while let Some(reply) = replies.recv() {
         count += reply.map(|_| 1).map_err(os_error)?;
     }
@@ -43,7 +45,8 @@ pub fn count_rules(netlink: &mut Netlink, table: &str, chain: &str) -> io::Resul
 pub fn count_packets(netlink: &mut Netlink, table: &str, chain: &str) -> io::Result<u64> {
     let mut request = Request::new().op_getrule_dump(&INET);
     request.encode().push_table_bytes(table.as_bytes()).push_chain_bytes(chain.as_bytes());
-    let (mut replies, mut packets) = (netlink.request(&request)?, 0);
+    let mut replies = netlink.request(&request)?;
+    let mut packets = 0;
     while let Some(reply) = replies.recv() {
         let (_, rule) = reply.map_err(os_error)?;
         for expression in rule.get_expressions().iter().flat_map(|list| list.get_elem()) {
@@ -59,7 +62,8 @@ pub fn count_packets(netlink: &mut Netlink, table: &str, chain: &str) -> io::Res
 pub fn elements(netlink: &mut Netlink, table: &str, set: &str) -> io::Result<Vec<Vec<u8>>> {
     let mut request = Request::new().op_getsetelem_dump(&INET);
     request.encode().push_table_bytes(table.as_bytes()).push_set_bytes(set.as_bytes());
-    let (mut replies, mut keys) = (netlink.request(&request)?, Vec::new());
+    let mut replies = netlink.request(&request)?;
+    let mut keys = Vec::new();
     while let Some(reply) = replies.recv() {
         let list = match reply.map_err(os_error) {
             Err(error) if error.kind() == io::ErrorKind::NotFound => break,
@@ -78,7 +82,8 @@ pub(super) fn keys_in(list: IterableSetelemListAttrs<'_>) -> impl Iterator<Item 
 /// Whether any table has a chain for NAT.
 pub fn has_nat(netlink: &mut Netlink) -> io::Result<bool> {
     let request = Request::new().op_getchain_dump(&Nfgenmsg::new());
-    let (mut replies, mut found) = (netlink.request(&request)?, false);
+    let mut replies = netlink.request(&request)?;
+    let mut found = false;
     while let Some(reply) = replies.recv() {
         found |= reply.map_err(os_error)?.1.get_type().is_ok_and(|kind| kind == c"nat");
     }

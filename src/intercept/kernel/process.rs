@@ -27,7 +27,8 @@ pub struct SocketOwner {
 
 impl fmt::Display for SocketOwner {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let (name, user) = (self.name.as_deref().map(str::escape_debug), &self.user);
+        let name = self.name.as_deref().map(str::escape_debug);
+        let user = &self.user;
         match (name, self.pid) {
             (Some(name), Some(pid)) => write!(f, "{name} (pid {pid})"),
             (Some(name), None) => write!(f, "{name} (user {user})"),
@@ -43,7 +44,8 @@ pub struct SocketOwners(HashMap<u32, SocketOwner>);
 impl SocketOwners {
     /// Pairs each socket with its owner, and forgets all other sockets.
     pub fn of(&mut self, sockets: &[BoundSocket]) -> Vec<(BoundSocket, &SocketOwner)> {
-        let (mut known, mut pids) = (std::mem::take(&mut self.0), None);
+        let mut known = std::mem::take(&mut self.0);
+        let mut pids = None;
         let mut cgroups = HashMap::new();
         for socket in sockets {
             let owner = known.remove(&socket.inode).unwrap_or_else(|| {
@@ -124,7 +126,8 @@ fn cgroup_name(id: u64) -> Option<String> {
 }
 
 fn user_name(uid: u32) -> String {
-    let (users, uid) = (fs::read_to_string("/etc/passwd").unwrap_or_default(), uid.to_string());
+    let users = fs::read_to_string("/etc/passwd").unwrap_or_default();
+    let uid = uid.to_string();
     let line = users.lines().find(|line| line.split(':').nth(2) == Some(&uid));
     line.and_then(|line| line.split(':').next()).map_or(uid, String::from)
 }

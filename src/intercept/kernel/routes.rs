@@ -35,7 +35,8 @@ pub fn is_delivered_here(netlink: &mut Netlink, from: IpAddr, to: IpAddr) -> boo
 /// The addresses of all interfaces.
 pub fn local_addresses(netlink: &mut Netlink) -> io::Result<Vec<IpAddr>> {
     let request = rt_addr::Request::new().op_getaddr_dump(&Default::default());
-    let (mut replies, mut addresses) = (netlink.request(&request)?, Vec::new());
+    let mut replies = netlink.request(&request)?;
+    let mut addresses = Vec::new();
     while let Some(reply) = replies.recv() {
         let (_, attributes) = reply.map_err(os_error)?;
         // On a point-to-point link, the plain address is that of the other end.

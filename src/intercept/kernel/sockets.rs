@@ -132,7 +132,8 @@ pub fn connections(
 /// Whether a TCP connection on one of `ports` has data that its peer has not acknowledged. The
 /// kernel goes on sending that after the socket is closed.
 pub fn has_unsent_data(netlink: &mut Netlink, ports: &[u16]) -> io::Result<bool> {
-    let (states, mut found) = (!(1 << TcpState::Listen as u32), false);
+    let states = !(1 << TcpState::Listen as u32);
+    let mut found = false;
     dump(netlink, Protocol::Tcp, states, |ends, message, _| {
         // A FIN counts as one octet, and a client that has vanished never acknowledges it.
         found |= message.wqueue > 1 && ports.contains(&ends.local.port());

@@ -118,7 +118,7 @@ impl<'a> GateReport<'a> {
             let acls = setting.acl.named_lists().take(MAX_LISTED).map(|(name, position)| {
                 format!(" (ACL \"{}\", {})", name.escape_debug(), position.place())
             });
-            format!("{}{} {}", check.clause, String::from_iter(acls), difference.verb())
+            format!("{}{} {}", check.clause, acls.collect::<String>(), difference.verb())
         };
         // A default that hands every zone to everyone is seldom meant.
         let is_minor = matches!(difference, Difference::OpenedBySettings)
@@ -296,9 +296,10 @@ impl<'a> GateReport<'a> {
         });
         let scope = scope.to_string();
         if scope != line.last_scope {
-            match line.scopes.len() < MAX_LISTED {
-                true => line.scopes.push(scope.clone()),
-                false => line.more_scopes += 1,
+            if line.scopes.len() < MAX_LISTED {
+                line.scopes.push(scope.clone())
+            } else {
+                line.more_scopes += 1
             }
             line.last_scope = scope;
         }
@@ -333,7 +334,8 @@ impl Difference {
         passes_address: bool,
     ) -> Explanation {
         let describe = |received| describe(received, statement.shows_destination);
-        let (request, list) = (format!("{action} {}", describe(sent)), unsigned_list(action));
+        let request = format!("{action} {}", describe(sent));
+        let list = unsigned_list(action);
         let is_signed = sent.client.key.is_some();
         match self {
             Self::Opened(seen) => Explanation::new(
@@ -353,9 +355,10 @@ impl Difference {
             ),
             Self::RefusedByProxy => Explanation::new(
                 format_args!("the server allows {request}, but the proxy would refuse it"),
-                match is_signed {
-                    true => "add the key to keys.passthrough, or give it a [[grant]]".into(),
-                    false => format!("list who may do so in unsigned.{list}"),
+                if is_signed {
+                    "add the key to keys.passthrough, or give it a [[grant]]".into()
+                } else {
+                    format!("list who may do so in unsigned.{list}")
                 },
             ),
             Self::RefusedByServer(seen) => Explanation::new(

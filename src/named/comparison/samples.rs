@@ -88,7 +88,8 @@ impl<'a> Sampler<'a> {
         named.destinations.extend(&self.common.destinations);
         named.keys.extend(self.common.keys.iter().cloned());
 
-        let (clients, destinations) = (clients(&named.clients), destinations(&named.destinations));
+        let clients = clients(&named.clients);
+        let destinations = destinations(&named.destinations);
         let mut samples = Vec::new();
         for (key, is_proxy_key) in self.signers(&named.keys, action) {
             for &(address, locality) in &clients {
@@ -128,7 +129,7 @@ impl<'a> Sampler<'a> {
 /// Client addresses: one in each network, a few in none, and one on the server's own link.
 fn clients(networks: &[IpNet]) -> Vec<(IpAddr, Locality)> {
     let outside = OUTSIDE.iter().filter_map(|network| address_in(&network.parse().ok()?, networks));
-    let outside = Vec::from_iter(outside);
+    let outside: Vec<_> = outside.collect();
     let inside =
         networks.iter().take(3 * MAX_NETWORKS).filter_map(|network| address_in(network, networks));
     let remote = distinct(inside.chain(outside.iter().copied()))

@@ -72,7 +72,8 @@ impl TaskRunner {
         };
         let permit = self.queue.try_enter(&task, party, request.len());
         let request = Arc::<[u8]>::from(request);
-        let (mut verdict, mut replies) = (Verdict::Defer(task), Frames::default());
+        let mut verdict = Verdict::Defer(task);
+        let mut replies = Frames::default();
         if permit.is_none() {
             while let Verdict::Defer(task) = verdict {
                 verdict = task.skip(&self.proxy, &request, Timestamp::now(), &mut replies);
@@ -168,7 +169,8 @@ impl TaskRunner {
         let proxy = self.proxy.clone();
         let party = computation.party();
         let run = move || {
-            let (sender, began) = (computation.token_sender(), thread_cpu_time());
+            let sender = computation.token_sender();
+            let began = thread_cpu_time();
             let mut replies = Frames::default();
             let verdict = computation.run(&proxy, &request, Timestamp::now(), &mut replies);
             if let Some(peer) = sender {

@@ -206,7 +206,7 @@ impl ClientConnection {
         let deadlines = [
             self.client_deadline(),
             self.forwarder.deadline(),
-            self.read_until.filter(|_| self.reading),
+            if self.reading { self.read_until } else { None },
         ];
         deadlines
             .into_iter()

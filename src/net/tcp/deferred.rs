@@ -41,7 +41,10 @@ impl DeferredRequests {
 
     /// Takes a finished request. If none has finished yet, `cx` is woken when one does.
     pub(super) fn next(&mut self, cx: &mut Context<'_>) -> Option<FinishedRequest> {
-        let (_, receiver) = self.finished_channel.as_mut().filter(|_| self.count > 0)?;
+        if self.count == 0 {
+            return None;
+        }
+        let (_, receiver) = self.finished_channel.as_mut()?;
         let Poll::Ready(finished) = receiver.poll_recv(cx) else { return None };
         self.count -= 1;
         finished

@@ -142,7 +142,8 @@ impl TcpForwarder {
     /// When [`Self::advance`] has to be called, even if no socket is ready.
     pub(super) fn deadline(&self) -> Option<Instant> {
         let earliest = self.pipeline.earliest_deadline();
-        let expiry = earliest.filter(|_| !self.paused).map(|time| time.min(self.next_health_check));
+        let expiry =
+            if self.paused { None } else { earliest.map(|time| time.min(self.next_health_check)) };
         expiry.into_iter().chain(self.retry_at).min()
     }
 
@@ -230,7 +231,9 @@ impl TcpForwarder {
     /// Gives up all but the updates that the server may have, because the client has gone.
     fn abandon_all_but_updates(&mut self) {
         let others = self.pipeline.extract(|request| request.exchange.operation().can_repeat());
-        if let Some(connection) = self.connection.as_mut().filter(|_| !others.is_empty()) {
+        if let Some(connection) = &mut self.connection
+            && !others.is_empty()
+        {
             connection.reusable = false;
         }
         for request in others.into_iter().map(|(_, request)| request).chain(self.blocked.drain(..))
@@ -311,10 +314,11 @@ impl TcpForwarder {
             (self.connection, self.pipeline) = (None, Pipeline::default());
         }
         let Some(id) = self.pipeline.id_for(&request.exchange) else {
-            return Err(match self.pipeline.has_waiting_client() {
-                true => NotSent::OwnRequests,
+            return Err(if self.pipeline.has_waiting_client() {
+                NotSent::OwnRequests
+            } else {
                 // The server is still stuck on updates that have timed out.
-                false => NotSent::Failed(UpstreamError::Timeout.into()),
+                NotSent::Failed(UpstreamError::Timeout.into())
             });
         };
         if request.exchange.operation() == Operation::Transfer && request.transfer.is_none() {
@@ -389,11 +393,11 @@ impl TcpForwarder {
         now: Now,
         replies: &mut Frames,
     ) -> Result<bool, UpstreamError> {
-        let (mut progressed, mut has_polled) = (false, false);
-        while let Some(connection) = self
-            .connection
-            .as_mut()
-            .filter(|_| !is_congested(replies) && (self.is_paired || !self.pipeline.is_empty()))
+        let mut progressed = false;
+        let mut has_polled = false;
+        while let Some(connection) = &mut self.connection
+            && !is_congested(replies)
+            && (self.is_paired || !self.pipeline.is_empty())
         {
             if connection.stream.incoming.has_next() {
                 self.receive(now, replies);
@@ -430,7 +434,8 @@ impl TcpForwarder {
         }
         if is_first && (is_streaming || matches!(progress, ExchangeProgress::Ended(_))) {
             *has_replied = true;
-            let (metrics, latency) = (&service.upstream_metrics, now.instant - request.since);
+            let metrics = &service.upstream_metrics;
+            let latency = now.instant - request.since;
             wakeups::answered(latency, metrics.in_flight(Transport::Tcp).get() as usize);
             metrics.answered(Transport::Tcp, latency);
         }
@@ -573,7 +578,9 @@ impl Drop for TcpForwarder {
             self.server.service.record(&request.exchange.abandon());
         }
         // In TIME_WAIT, the connections of one busy client would use up the ports for its address.
-        if let Some(connection) = self.connection.as_ref().filter(|_| self.is_paired) {
+        if let Some(connection) = &self.connection
+            && self.is_paired
+        {
             connection.stream.abort();
         }
     }

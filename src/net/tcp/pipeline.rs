@@ -181,7 +181,7 @@ impl Pipeline {
 
     /// A time before which no request runs out of time.
     pub(super) fn earliest_deadline(&self) -> Option<Instant> {
-        self.earliest_deadline.filter(|_| !self.is_empty())
+        if self.is_empty() { None } else { self.earliest_deadline }
     }
 
     fn find_earliest_deadline(&mut self) {

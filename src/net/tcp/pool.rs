@@ -41,9 +41,8 @@ impl PoolKey {
         client_port: u16,
     ) -> io::Result<MessageStream> {
         let client_address = upstream.client_address();
-        let transparent = self.origin.filter(|_| client_address == ClientAddress::Transparent);
-        let (socket, address) = match transparent {
-            Some(origin) => {
+        let (socket, address) = match self.origin {
+            Some(origin) if client_address == ClientAddress::Transparent => {
                 let address = origin.server(self.server.address, upstream);
                 let bind = || {
                     let socket = transparent_socket(Domain::for_address(address), Type::STREAM)?;
@@ -60,7 +59,7 @@ impl PoolKey {
                 }
                 (socket, address)
             }
-            None => (tcp_socket(&self.server)?, self.server.address),
+            _ => (tcp_socket(&self.server)?, self.server.address),
         };
         match socket.connect(&address.into()) {
             Err(error) if error.raw_os_error() != Some(libc::EINPROGRESS) => return Err(error),
@@ -75,7 +74,9 @@ impl PoolKey {
             session.transpose().map_err(io::Error::other)?.map(|session| Box::new(session.into()));
         let mut stream =
             MessageStream::new(ByteStream { tcp: TcpStream::from_std(socket.into())?, tls });
-        if let Some(origin) = self.origin.filter(|_| client_address.has_header(Transport::Tcp)) {
+        if let Some(origin) = self.origin
+            && client_address.has_header(Transport::Tcp)
+        {
             stream.outgoing =
                 Frames::with_preface(|preface| origin.write_proxy_v2(Transport::Tcp, preface));
         }

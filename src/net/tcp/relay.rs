@@ -33,7 +33,8 @@ impl DatagramRelay {
         ends: RequestEndpoints,
         deliver: impl FnOnce(Frames, Option<Box<Exchange>>) + Send + 'static,
     ) {
-        let (server, request) = (self.server.clone(), request.to_vec());
+        let server = self.server.clone();
+        let request = request.to_vec();
         self.runtime.spawn(async move {
             let state = ConnectionState::new(exchange.party(), Instant::now());
             state.set_activity(Activity::AwaitingServer, Instant::now());

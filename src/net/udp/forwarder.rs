@@ -292,9 +292,10 @@ impl UdpForwarder {
 
     /// Gives up a request for want of room.
     fn shed(&mut self, exchange: Exchange, why: &'static str, client: UdpClient, now: Now) {
-        match exchange.prefers_silence() {
-            true => self.handle_verdict(exchange.discard(Failure::Shed(why)), &[], client, now),
-            false => self.fail(exchange, Failure::Overloaded(why), client, now),
+        if exchange.prefers_silence() {
+            self.handle_verdict(exchange.discard(Failure::Shed(why)), &[], client, now)
+        } else {
+            self.fail(exchange, Failure::Overloaded(why), client, now)
         }
     }
 
@@ -311,7 +312,8 @@ impl UdpForwarder {
         if let Some(slot) = slot.filter(|&slot| self.lost_updates.awaits(slot)) {
             return self.take_empty_update_reply(slot, datagram, now);
         }
-        let (service, in_flight) = (&*self.service, self.in_flight.len());
+        let service = &*self.service;
+        let in_flight = self.in_flight.len();
         let request = slot.and_then(|slot| self.in_flight.get_mut(slot));
         let Some(request) =
             request.filter(|request| is_for(request.client.origin(&self.listeners)))
@@ -376,7 +378,8 @@ impl UdpForwarder {
         }
         let health = &self.service.health;
         let outage = health.outage(now.instant);
-        let patience = self.service.patience().filter(|_| health.was_down_within(WAIT_AFTER_PAUSE));
+        let has_paused = health.was_down_within(WAIT_AFTER_PAUSE);
+        let patience = if has_paused { self.service.patience() } else { None };
         let is_over = |UdpRequest { exchange, sent, deadline, copies, .. }: &UdpRequest| {
             if outage.is_some_and(|outage| outage.ends_wait_for(exchange, *sent, now.instant)) {
                 true
@@ -401,7 +404,8 @@ impl UdpForwarder {
     /// Has the path tested of each request that has begun to be overdue, and ends the requests whose
     /// path is blocked. Their clients will ask again, and then reach the server without the proxy.
     fn check_paths(&mut self, now: Now) {
-        let (service, listeners) = (&self.service, &self.listeners);
+        let service = &self.service;
+        let listeners = &self.listeners;
         let path =
             |request: &UdpRequest| service.path(request.client.origin(listeners), Transport::Udp);
         let last_check = std::mem::replace(&mut self.last_path_check, now.instant);

@@ -167,7 +167,8 @@ impl InFlight {
         });
         let candidates: Vec<_> = expendable
             .map(|(place, request)| {
-                let (received, sent) = (request.exchange.request(), request.sent);
+                let received = request.exchange.request();
+                let sent = request.sent;
                 let client = received.peer.address.ip();
                 let is_dropped = request.copies == Copies::Answered
                     || !received.header.flags.has(Flags::RD) && sent + AUTHORITATIVE_TIME < now

@@ -59,9 +59,10 @@ pub(super) fn prepare_listener(socket: &Socket, address: SocketAddr) -> io::Resu
     // A sandbox may lack these options, and replies of the usual sizes do without them.
     #[cfg(target_os = "linux")]
     let _ = linux::fragment_like_bind(socket, address.is_ipv6());
-    match address.ip().is_unspecified() {
-        true => sys::report_destination(socket, address.is_ipv6()),
-        false => Ok(()),
+    if address.ip().is_unspecified() {
+        sys::report_destination(socket, address.is_ipv6())
+    } else {
+        Ok(())
     }
 }
 
@@ -84,8 +85,8 @@ mod tests {
                 let [sender, receiver] = [(); 2].map(|()| UdpSocket::bind("127.0.0.1:0").unwrap());
                 $sys::report_destination(&socket2::SockRef::from(&sender), false).unwrap();
                 let to = |remote| Some(DatagramAddresses { remote, local: None });
-                let (good, bad) =
-                    (to(receiver.local_addr().unwrap()), to(([127, 0, 0, 1], 0).into()));
+                let good = to(receiver.local_addr().unwrap());
+                let bad = to(([127, 0, 0, 1], 0).into());
                 let large = [7; 9000];
                 let mut datagrams = vec![(&b"small"[..], good); BATCH];
                 datagrams.extend([(&b"unsendable"[..], bad), (b"unsendable", bad), (&large, good)]);
@@ -95,7 +96,8 @@ mod tests {
                 assert_eq!(failed, 2);
 
                 receiver.set_nonblocking(true).unwrap();
-                let (mut batch_receiver, mut lengths) = ($sys::BatchReceiver::new(), Vec::new());
+                let mut batch_receiver = $sys::BatchReceiver::new();
+                let mut lengths = Vec::new();
                 while lengths.len() <= BATCH {
                     for (datagram, path) in batch_receiver.receive(&receiver).into_iter().flatten()
                     {

@@ -29,16 +29,21 @@ pub fn check(input: &[u8]) {
     #[cfg(target_os = "linux")]
     sys::set_option(&sender, libc::SOL_SOCKET, libc::SO_NO_CHECK, (options & 2).into()).unwrap();
 
-    let datagrams = Vec::from_iter(described.iter().take(70).zip(0..).map(|(&octet, number)| {
-        let port = match octet >> 3 & 7 {
-            7 => 0,
-            choice => receivers[usize::from(choice / 5)].local_addr().unwrap().port(),
-        };
-        let other = if is_ipv6 { host } else { [127, 0, 0, 7].into() };
-        let local = (octet >> 6 == 3).then_some(other);
-        let path = DatagramAddresses { remote: SocketAddr::new(host, port), local };
-        (vec![number; LENGTHS[usize::from(octet & 7)]], path)
-    }));
+    let datagrams: Vec<_> = described
+        .iter()
+        .take(70)
+        .zip(0..)
+        .map(|(&octet, number)| {
+            let port = match octet >> 3 & 7 {
+                7 => 0,
+                choice => receivers[usize::from(choice / 5)].local_addr().unwrap().port(),
+            };
+            let other = if is_ipv6 { host } else { [127, 0, 0, 7].into() };
+            let local = (octet >> 6 == 3).then_some(other);
+            let path = DatagramAddresses { remote: SocketAddr::new(host, port), local };
+            (vec![number; LENGTHS[usize::from(octet & 7)]], path)
+        })
+        .collect();
     let mut batches = sys::BatchSender::new(&sender);
     batches.allow_segments(options & 4 == 0);
     let order = if options & 8 == 0 { BatchOrder::Any } else { BatchOrder::Kept };
@@ -53,9 +58,10 @@ pub fn check(input: &[u8]) {
     for receiver in &receivers {
         let sent =
             datagrams.iter().filter(|(_, path)| path.remote == receiver.local_addr().unwrap());
-        let mut expected =
-            Vec::from_iter(sent.map(|(data, path)| (data.clone(), path.local.unwrap_or(host))));
-        let (mut received, mut waits) = (Vec::new(), 0);
+        let mut expected: Vec<_> =
+            sent.map(|(data, path)| (data.clone(), path.local.unwrap_or(host))).collect();
+        let mut received = Vec::new();
+        let mut waits = 0;
         while received.len() < expected.len() && waits < 1000 {
             let Ok(datagrams) = batch.receive(receiver) else {
                 waits += 1;

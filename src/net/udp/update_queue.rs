@@ -41,7 +41,8 @@ impl UpdateQueue {
         source: UpdateSource,
         update: QueuedUpdate,
     ) -> Option<QueuedUpdate> {
-        let (sender, size) = (update.exchange.party(), update.datagram.len() + OVERHEAD);
+        let sender = update.exchange.party();
+        let size = update.datagram.len() + OVERHEAD;
         let Some(room) = self.room.try_take(sender, size, CAPACITY) else { return Some(update) };
         self.by_source.entry(source).or_default().push_back((update, room));
         None

@@ -84,7 +84,8 @@ impl UpstreamSockets {
         frames: &Frames,
         origins: impl Iterator<Item = RequestEndpoints>,
     ) -> u64 {
-        let (socket, requests) = (&self.sockets[socket], frames.iter().zip(origins));
+        let socket = &self.sockets[socket];
+        let requests = frames.iter().zip(origins);
         let order = if frames.iter().any(is_update) { BatchOrder::Kept } else { BatchOrder::Any };
         match self.upstream.client_address() {
             ClientAddress::None => {
@@ -96,7 +97,8 @@ impl UpstreamSockets {
                 requests.map(|(request, origin)| (request, Some(self.path(origin)))),
             ),
             ClientAddress::ProxyV2 | ClientAddress::ProxyV2Udp => {
-                let (mut bytes, mut ends) = (Vec::new(), vec![0]);
+                let mut bytes = Vec::new();
+                let mut ends = vec![0];
                 for (request, origin) in requests {
                     // Knot sends its answer to an UPDATE straight to the address in the header.
                     if self.upstream.client_address() == ClientAddress::ProxyV2

@@ -90,8 +90,9 @@ impl UdpWorker {
             Ok(Listener { address: socket.local_addr()?, kind: *kind })
         };
         let addresses = listeners.iter().map(describe).collect::<io::Result<_>>()?;
-        let listeners = Vec::from_iter(listeners.into_iter().map(|(socket, _)| socket));
-        let (upstream, poll) = (&service.upstream, Poll::new()?);
+        let listeners: Vec<_> = listeners.into_iter().map(|(socket, _)| socket).collect();
+        let upstream = &service.upstream;
+        let poll = Poll::new()?;
         // Where the address is known, sockets that cannot be opened stop the start.
         let address =
             upstream.intercept().map(|intercept| intercept.address).or(upstream.only_address());

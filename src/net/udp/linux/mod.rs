@@ -18,9 +18,10 @@ pub(super) use self::sender::BatchSender;
 
 /// Has the kernel say which local address each datagram was sent to.
 pub(super) fn report_destination(socket: &Socket, ipv6: bool) -> io::Result<()> {
-    let (level, option) = match ipv6 {
-        true => (libc::IPPROTO_IPV6, libc::IPV6_RECVPKTINFO),
-        false => (libc::IPPROTO_IP, libc::IP_PKTINFO),
+    let (level, option) = if ipv6 {
+        (libc::IPPROTO_IPV6, libc::IPV6_RECVPKTINFO)
+    } else {
+        (libc::IPPROTO_IP, libc::IP_PKTINFO)
     };
     set_option(socket, level, option, 1)
 }

@@ -70,7 +70,9 @@ impl BatchSender {
         }
         self.gather();
 
-        let (mut rest, mut failed, mut retried) = (&mut self.headers[..], 0, false);
+        let mut rest = &mut self.headers[..];
+        let mut failed = 0;
+        let mut retried = false;
         while !rest.is_empty() {
             let done = match send_all(socket, rest) {
                 Ok(sent) => sent,
@@ -128,7 +130,8 @@ impl BatchSender {
         self.headers.clear();
 
         let longest = if self.segments && self.segments_allowed { Self::MAX_SEGMENTS } else { 1 };
-        let (mut rest, mut data) = (&self.batch[..], self.data.as_mut_ptr());
+        let mut rest = &self.batch[..];
+        let mut data = self.data.as_mut_ptr();
         let runs = iter::from_fn(|| rest.split_off(..Self::run_len(rest, longest)?));
         for (run, buffer) in runs.zip(&mut self.buffers) {
             let (len, path, _) = run[0];
