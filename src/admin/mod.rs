@@ -43,8 +43,8 @@ pub use self::server::LONG_TIMEOUT;
 use crate::config::HttpSettings;
 use crate::config::http::HttpCredentials;
 use crate::net::service::Service;
-use crate::proxy::UpstreamError;
-use crate::wire::Name;
+use crate::upstream::monitor::Readiness;
+use crate::upstream::paths::InterceptionStatus;
 
 /// How long a worker may make no progress before `/healthz` fails.
 const MAX_STALL: Duration = Duration::from_secs(3);
@@ -62,24 +62,6 @@ pub struct Admin {
     pub draining: CancellationToken,
     /// Held during an export or an import.
     pub backup_lock: Mutex<()>,
-}
-
-/// What interception has found. Without `upstream.intercept`, it never changes.
-pub struct InterceptionStatus {
-    /// Where probes reach the server.
-    pub server: Option<SocketAddr>,
-    /// Why the server's traffic does not all pass through the proxy, if it does not.
-    pub inactive_reason: Option<String>,
-}
-
-/// What the probes have found out about the server, for `/readyz`.
-#[derive(Clone, PartialEq)]
-pub enum Readiness {
-    Starting,
-    Ready,
-    UpstreamDown(UpstreamError),
-    /// The server answers, but has not loaded this zone of `upstream.ready_zones`.
-    AwaitingZone(Name),
 }
 
 #[derive(OpenApi)]
@@ -107,8 +89,8 @@ impl Admin {
             SecurityScheme::Http(utoipa::openapi::security::Http::new(HttpAuthScheme::Bearer));
         document.components.get_or_insert_default().add_security_scheme("token", bearer);
 
-        let (credentials, token_check) =
-            (self.credentials.clone(), auth::TokenCheck::new(self.credentials.clone()));
+        let credentials = self.credentials.clone();
+        let token_check = auth::TokenCheck::new(self.credentials.clone());
         let router = router
             .merge(page::routes())
             .route("/openapi.json", get(async move || Json(document)))
@@ -166,6 +148,9 @@ async fn ready(State(admin): State<Arc<Admin>>) -> Result<&'static str, Problem>
 #[utoipa::path(get, path = "/metrics", responses((status = OK, description = "The metrics", body = String)))]
 async fn metrics(State(admin): State<Arc<Admin>>) -> Result<impl IntoResponse, Problem> {
     admin.service.health.note_asked(Instant::now());
+    if let Some(tls) = &admin.service.config.load().tls {
+        admin.service.metrics.set_certificate_expiration(tls.expiration);
+    }
     let text = admin.service.metrics.render(&admin.service.proxy);
     let text = text.map_err(|error| Problem::new(StatusCode::INTERNAL_SERVER_ERROR, error))?;
     Ok(([(header::CONTENT_TYPE, prometheus::TEXT_FORMAT)], text))

@@ -7,18 +7,16 @@ use crate::store::StoreSettings as Store;
 
 /// What the settings amount to, for `check` and the start-up log.
 pub fn describe(LoadedSettings { config, rules, named, .. }: &LoadedSettings) -> Vec<String> {
-    let mut lines = Vec::from_iter(named.as_ref().map(named_conf));
-    lines.extend(match config.upstream.authorizes {
-        true => in_place(&config.upstream, rules),
-        false => gate(&config.upstream, rules),
+    let mut lines: Vec<_> = named.as_ref().map(named_conf).into_iter().collect();
+    lines.extend(if config.upstream.authorizes() {
+        in_place(&config.upstream, rules)
+    } else {
+        gate(&config.upstream, rules)
     });
     lines.extend(interception(&config.upstream, rules));
-    lines.extend(
-        rules
-            .tls
-            .as_ref()
-            .map(|tls| format!("the TLS certificate is valid until {}", tls.expiration)),
-    );
+    if let Some(tls) = &config.tls {
+        lines.push(format!("the TLS certificate is valid until {}", tls.expiration));
+    }
     match rules.keyring.signers().count() {
         0 => {}
         signers => {
@@ -62,17 +60,21 @@ pub fn describe(LoadedSettings { config, rules, named, .. }: &LoadedSettings) ->
 
 fn named_conf(named: &NamedConf) -> String {
     let views = named.views.iter().filter(|view| view.name.is_some()).count();
-    let (keys, zones, acls) = (named.keys.len(), named.zones().count(), named.acls);
+    let keys = named.keys.len();
+    let zones = named.zones().count();
+    let acls = named.acls;
     format!("named.conf has keys: {keys}, views: {views}, zones: {zones}, ACLs: {acls}")
 }
 
 fn gate(upstream: &Upstream, rules: &Rules) -> Vec<String> {
-    let servers = Vec::from_iter(upstream.servers.iter().map(ToString::to_string));
+    let servers: Vec<_> = upstream.servers.iter().map(ToString::to_string).collect();
     let address = servers.join(" or else ");
-    let (keys, grants) = (rules.keyring.keys().len(), rules.policy.grants.iter().count());
-    let files = match rules.policy.server.shared_keys.is_empty() {
-        true => "keys.files",
-        false => "keys.files or named.conf",
+    let keys = rules.keyring.keys().len();
+    let grants = rules.policy.grants.iter().count();
+    let files = if rules.policy.server.shared_keys.is_empty() {
+        "keys.files"
+    } else {
+        "keys.files or named.conf"
     };
     vec![
         match &rules.upstream_key {
@@ -90,9 +92,10 @@ fn gate(upstream: &Upstream, rules: &Rules) -> Vec<String> {
 }
 
 fn in_place(upstream: &Upstream, rules: &Rules) -> Vec<String> {
-    let (shared, grants) =
-        (rules.policy.server.shared_keys.len(), rules.policy.grants.iter().count());
-    let destination = if upstream.intercept.is_some() { ", the address that it asked" } else { "" };
+    let shared = rules.policy.server.shared_keys.len();
+    let grants = rules.policy.grants.iter().count();
+    let destination =
+        if upstream.intercept().is_some() { ", the address that it asked" } else { "" };
     vec![
         format!("the server decides; it sees each client's address{destination} and its key"),
         format!(
@@ -113,7 +116,7 @@ fn in_place(upstream: &Upstream, rules: &Rules) -> Vec<String> {
 
 /// The lines that say what is intercepted, and what becomes of that while the proxy is not running.
 fn interception(upstream: &Upstream, rules: &Rules) -> Vec<String> {
-    let Some(settings) = upstream.intercept else { return Vec::new() };
+    let Some(settings) = upstream.intercept() else { return Vec::new() };
     let queries = match (upstream.direct_queries, rules.policy.why_unsigned_queries_matter()) {
         (true, _) => "unsigned queries over UDP go straight to the server".into(),
         (false, why) => format!(
@@ -121,14 +124,15 @@ fn interception(upstream: &Upstream, rules: &Rules) -> Vec<String> {
             why.unwrap_or("upstream.direct_queries is off")
         ),
     };
-    let (local, clients) = match settings.takes_local {
-        true => ("clients on the server's own host are intercepted too", "all clients"),
-        false => (
+    let (local, clients) = if settings.takes_local {
+        ("clients on the server's own host are intercepted too", "all clients")
+    } else {
+        (
             "clients on the server's own host pass no grant, unless upstream.intercept_local is set",
             "other hosts",
-        ),
+        )
     };
-    let restricts = !upstream.authorizes || rules.policy.restricts();
+    let restricts = !upstream.authorizes() || rules.policy.restricts();
     let while_down = match settings.fail_closed {
         FailClosed::Signed if upstream.direct_queries => format!(
             "while the proxy is down, upstream.fail_closed lets only unsigned queries over UDP reach \

@@ -4,9 +4,9 @@
 //! variable. Serde would stop at the first error, so each setting is read by a call of its own.
 
 mod describe;
+mod differences;
 mod egress;
 mod file;
-pub mod gate;
 pub mod http;
 mod known;
 mod layers;
@@ -29,11 +29,12 @@ use std::sync::LazyLock;
 use std::thread;
 
 pub use self::describe::describe;
+pub use self::differences::differences;
 pub use self::limits::{ConnectionLimits, Limits};
 pub use self::listeners::{Listener, ListenerKind};
 pub use self::sources::{SettingFlag, SettingsSources};
 use self::table::SettingsTable;
-pub use self::upstream::{ClientAddress, FailClosed, InterceptSettings, Upstream};
+pub use self::upstream::{ClientAddress, Deployment, FailClosed, InterceptSettings, Upstream};
 use crate::named::NamedConf;
 use crate::proxy::{RemoteServer, Rules, UpstreamChoice};
 use crate::store::StoreSettings as Store;
@@ -50,9 +51,10 @@ pub struct LoadedSettings {
 }
 
 /// The settings that the core does not apply. Those that it does are in [`Rules`].
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug)]
 pub struct Config {
     pub listen: Vec<Listener>,
+    pub tls: Option<tls::TlsServer>,
     pub workers: usize,
     /// Whether datagrams may be sent with `UDP_SEGMENT`.
     pub udp_segment: bool,
@@ -99,18 +101,20 @@ fn read(mut root: SettingsTable<'_>, is_file_empty: bool) -> LoadedSettings {
     let mut named = server::named_conf(&mut section);
     let mut upstream = upstream::read(&mut section, named.as_ref());
     if let Some(named) = &mut named
-        && upstream.authorizes
-        && upstream.intercept.is_some_and(|it| it.takes_local)
+        && upstream.authorizes()
+        && upstream.intercept().is_some_and(|it| it.takes_local)
     {
         server::add_session_key(named, &mut section);
     }
     // Interception brings its own listeners.
-    let listen = listen
-        .unwrap_or_else(|| Vec::from_iter(upstream.intercept.is_none().then(|| localhost(5300))));
-    let authorizes = upstream.authorizes;
-    let (mut rules, egress) = rules::read(&mut root, &mut section, named.as_ref(), &upstream);
+    let listen = listen.unwrap_or_else(|| {
+        upstream.intercept().is_none().then(|| localhost(5300)).into_iter().collect::<Vec<_>>()
+    });
+    let authorizes = upstream.authorizes();
+    let (mut rules, egress, backup_key) =
+        rules::read(&mut root, &mut section, named.as_ref(), &upstream);
     upstream.direct_queries = upstream::direct_queries(&mut section, &upstream, &rules.policy);
-    let listen = listeners::read(&mut root, listen, &mut rules);
+    let (listen, tls) = listeners::read(&mut root, listen, &mut rules);
     let addresses = || upstream.servers.iter().filter_map(RemoteServer::address);
     let is_upstream =
         |listener: &SocketAddr| addresses().any(|address| receives(listener, &address));
@@ -120,19 +124,20 @@ fn read(mut root: SettingsTable<'_>, is_file_empty: bool) -> LoadedSettings {
             format_args!("the proxy itself listens there ({listener}), so requests would loop"),
         );
     }
-    if let (Some(named), Some(_)) = (&named, upstream.intercept) {
+    if let (Some(named), Some(_)) = (&named, upstream.intercept()) {
         server::warn_of_other_listeners(named, &mut root.diagnostics.borrow_mut());
     }
     let server_limits = named.as_ref().map(|named| named.limits);
     let limits;
     (limits, rules.limits) = limits::read(root.section("limits"), authorizes, server_limits);
     rules.timeout = upstream.timeout;
-    if upstream.intercept.is_none() {
+    if upstream.intercept().is_none() {
         rules.upstream = UpstreamChoice::among(&upstream.servers);
     }
     let mut http = root.section("http");
     let config = Config {
         listen,
+        tls,
         workers,
         upstream,
         egress,
@@ -142,7 +147,8 @@ fn read(mut root: SettingsTable<'_>, is_file_empty: bool) -> LoadedSettings {
         udp_segment,
         log: log(root.section("log")),
     };
-    LoadedSettings { config, rules, credentials: http::credentials(http), named, is_file_empty }
+    let credentials = http::credentials(http, backup_key);
+    LoadedSettings { config, rules, credentials, named, is_file_empty }
 }
 
 fn log(mut section: SettingsTable<'_>) -> LogSettings {
@@ -163,7 +169,8 @@ fn localhost(port: u16) -> SocketAddr {
 
 /// Whether a socket bound to `listener` is sure to get what is sent to `target`.
 fn receives(listener: &SocketAddr, target: &SocketAddr) -> bool {
-    let (bound, sent) = (listener.ip().to_canonical(), target.ip().to_canonical());
+    let bound = listener.ip().to_canonical();
+    let sent = target.ip().to_canonical();
     let wildcard =
         bound.is_unspecified() && sent.is_loopback() && (bound.is_ipv6() || sent.is_ipv4());
     listener.port() == target.port() && (bound == sent || wildcard)

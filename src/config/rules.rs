@@ -13,7 +13,7 @@ use super::{ClientAddress, Upstream, egress, server, values};
 use crate::key::file::pair;
 use crate::key::table::Keyring;
 use crate::key::tsig::TimeWindow;
-use crate::key::{self, AllowedAlgorithms};
+use crate::key::{self, AllowedAlgorithms, Secret};
 use crate::named::NamedConf;
 use crate::policy::{
     Authority, Glob, Grant, GrantFields, Grantee, Grants, KeyRights, Networks, Policy,
@@ -22,13 +22,14 @@ use crate::policy::{
 use crate::proxy::{EgressConfig, Rules};
 use crate::wire::Name;
 
-/// Reads the rules that a reload replaces, and the listeners of the egress entries.
+/// Reads the rules that a reload replaces, the listeners of the egress entries, and the backup key.
 pub(super) fn read(
     root: &mut SettingsTable<'_>,
     upstream: &mut SettingsTable<'_>,
     named: Option<&NamedConf>,
-    &Upstream { authorizes, client_address, intercept, .. }: &Upstream,
-) -> (Rules, Vec<SocketAddr>) {
+    settings: &Upstream,
+) -> (Rules, Vec<SocketAddr>, Option<Secret>) {
+    let authorizes = settings.authorizes();
     let mut section = root.section("keys");
     let md5 = section.get("allow_md5", values::boolean).unwrap_or(false);
     let algorithms = AllowedAlgorithms { md5 };
@@ -39,7 +40,7 @@ pub(super) fn read(
     let mut server = match named {
         Some(named) => {
             let diagnostics = &mut root.diagnostics.borrow_mut();
-            let verifies_alike = client_address == ClientAddress::Transparent;
+            let verifies_alike = settings.client_address() == ClientAddress::Transparent;
             ServerProfile {
                 verifies_alike,
                 ..server::profile_from_named_conf(
@@ -53,9 +54,9 @@ pub(super) fn read(
         }
         None => server::assumed_profile(&keys, authorizes),
     };
-    server.seen_addresses = match client_address {
+    server.seen_addresses = match settings.client_address() {
         ClientAddress::None | ClientAddress::ProxyV2Udp => SeenAddresses::Neither,
-        ClientAddress::Transparent if intercept.is_none() => SeenAddresses::Client,
+        ClientAddress::Transparent if settings.intercept().is_none() => SeenAddresses::Client,
         ClientAddress::Transparent | ClientAddress::ProxyV2 => SeenAddresses::Both,
     };
     server.forwards_updates_to_proxy =
@@ -115,9 +116,10 @@ pub(super) fn read(
         }
     }
     let mut tsig = root.section("tsig");
+    let overlap = section.get("overlap", values::duration("0s", "365d")).unwrap_or_default();
+    let backup_key = section.file("backup_key_file", super::store::sealing_key);
     let mut rules = Rules {
-        overlap: section.get("overlap", values::duration("0s", "365d")).unwrap_or_default(),
-        backup_key: section.file("backup_key_file", super::store::sealing_key),
+        overlap,
         replay_guard: tsig.get("replay_guard", values::boolean).unwrap_or(true),
         upstream_key: known.get(upstream, "key"),
         window: window(tsig, authorizes),
@@ -132,7 +134,7 @@ pub(super) fn read(
     if rules.tkey.acceptor.is_some() {
         rules.keyring.add_keytab();
     }
-    (rules, listeners)
+    (rules, listeners, backup_key)
 }
 
 fn window(mut section: SettingsTable<'_>, authorizes: bool) -> TimeWindow {

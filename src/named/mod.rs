@@ -1,10 +1,12 @@
 //! BIND's configuration: its keys, listeners, views, zones and ACLs. Start at [`NamedConf::load`].
 //!
 //! `syntax` turns files into statements, and `read` picks from those what bears on
-//! who may do what. All other statements are skipped. `decide` applies the result to a request.
+//! who may do what. All other statements are skipped. `decide` applies the result to a request, and
+//! `comparison` finds what would be decided differently behind a gate.
 
 mod acl;
 mod budget;
+pub mod comparison;
 mod decide;
 mod disk;
 pub mod lexer;
@@ -212,9 +214,11 @@ impl UpdateRule {
     /// Whether the rule names `key`, exactly or by a wildcard.
     pub fn is_for(&self, key: &Name) -> bool {
         let Self::Key(pattern) = self else { return false };
-        match pattern.parent().filter(|_| pattern.labels().next() == Some(b"*")) {
-            Some(parent) => key.is_within(&parent) && *key != parent,
-            None => pattern == key,
+        match pattern.parent() {
+            Some(parent) if pattern.labels().next() == Some(b"*") => {
+                key.is_within(&parent) && *key != parent
+            }
+            _ => pattern == key,
         }
     }
 }

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use arc_swap::ArcSwap;
 
-use crate::config::{Config, ConnectionLimits, Limits, Upstream};
+use crate::config::{Config, ConnectionLimits, Deployment, Limits, Upstream};
 use crate::egress::EgressSessions;
 use crate::metrics::{Metrics, UpstreamMetrics};
 use crate::net::deferred::TaskRunner;
@@ -18,6 +18,7 @@ use crate::store::Store;
 use crate::upstream::client_address::RequestEndpoints;
 use crate::upstream::health::{Outage, OutageEffect, ServerHealth};
 use crate::upstream::paths::{ClientPath, PathReports};
+use crate::upstream::watched::WatchedServer;
 use crate::util::share::{Party, SharePermit, SharePool};
 use crate::util::time::Timestamp;
 use crate::wire::{Flags, Frames, Header, Opcode};
@@ -40,11 +41,40 @@ pub struct Service {
     pub health: Arc<ServerHealth>,
     pub paths: Arc<PathReports>,
     /// Counts the verified updates that the server has.
-    pub update_places: SharePool,
+    update_places: SharePool,
     pub upstream_metrics: UpstreamMetrics,
 }
 
 impl Service {
+    /// The service for the `listen` addresses, from which the others are made.
+    pub fn new(config: &Config, tasks: TaskRunner, metrics: Metrics) -> prometheus::Result<Self> {
+        Ok(Self {
+            proxy: tasks.proxy.clone(),
+            store: tasks.store.clone(),
+            health: tasks.health.clone(),
+            paths: Arc::default(),
+            update_places: SharePool::default(),
+            tasks: tasks.into(),
+            config: Arc::new(ArcSwap::from_pointee(config.clone())),
+            upstream: config.upstream.clone(),
+            upstream_metrics: metrics.add_upstream()?,
+            metrics: metrics.into(),
+        })
+    }
+
+    /// A service for the requests that the kernel redirects from one `port` of the server's.
+    #[cfg_attr(not(target_os = "linux"), expect(dead_code))]
+    pub fn for_intercepted_port(&self, port: u16) -> Self {
+        let mut service = self.clone();
+        if let Deployment::Intercepting { settings, is_redirected, .. } =
+            &mut service.upstream.deployment
+        {
+            settings.address.set_port(port);
+            *is_redirected = true;
+        }
+        service
+    }
+
     /// A service for an egress entry, which shares this service's keys, store and queues.
     pub fn for_egress(&self, egress: Arc<EgressSessions>) -> Self {
         Self {
@@ -59,7 +89,7 @@ impl Service {
 
     /// Decides what becomes of a request. The proxy's own reply, if any, is added to `replies`.
     pub fn admit(&self, request: &[u8], peer: Peer, now: Now, replies: &mut Frames) -> Verdict {
-        if self.upstream.is_redirected && self.is_stale_update(request) {
+        if self.upstream.is_redirected() && self.is_stale_update(request) {
             let failure = Failure::Shed("the update was queued while the proxy hung");
             return Verdict::Done(Report::of_unread(peer, failure));
         }
@@ -87,22 +117,20 @@ impl Service {
 
     /// The server that `exchange` goes to.
     pub fn destination(&self, exchange: &Exchange) -> Result<ServerPath, UpstreamError> {
-        let intercepted = || Some(self.upstream.intercept?.address.into());
+        let intercepted = || Some(self.upstream.intercept()?.address.into());
         exchange.destination().server.clone().or_else(intercepted).ok_or(UpstreamError::NoAddress)
     }
 
     /// The path of a request between these ends, if the server's traffic is intercepted.
     pub fn path(&self, origin: RequestEndpoints, transport: Transport) -> Option<ClientPath> {
-        let server = origin.server(self.upstream.intercept?.address, &self.upstream);
+        let server = origin.server(self.upstream.intercept()?.address, &self.upstream);
         Some(ClientPath { client: origin.client.ip().to_canonical(), server, transport })
     }
 
-    /// Starts afresh after the upstream's address has changed. What the probes have shown of one
-    /// server says nothing of another.
-    pub fn forget_probe_results(&self) {
-        self.proxy.loop_detector.set_looping(false);
-        self.health.clear_outage();
-        self.health.probe_requests.notify_one();
+    /// The parts of this service that the monitor and the failover use.
+    pub fn watched_server(&self) -> WatchedServer {
+        let Self { proxy, config, health, metrics, upstream_metrics, .. } = self.clone();
+        WatchedServer { proxy, config, health, metrics, upstream_metrics }
     }
 
     pub fn limits(&self) -> Limits {
@@ -112,13 +140,13 @@ impl Service {
     /// The limits for a client's connection to the server.
     pub fn connection_limits(&self) -> ConnectionLimits {
         let limits = self.limits();
-        if self.upstream.authorizes { limits.paired } else { limits.pooled }
+        if self.upstream.authorizes() { limits.paired } else { limits.pooled }
     }
 
     /// How long a request may wait while only the server can end the wait. Without this, each request's
     /// own timeout applies.
     pub fn patience(&self) -> Option<Duration> {
-        if self.upstream.authorizes { self.config.load().upstream.patience } else { None }
+        if self.upstream.authorizes() { self.config.load().upstream.patience } else { None }
     }
 
     /// Takes a place in the server's `update-quota` for a verified update, if one is free.

@@ -13,7 +13,6 @@ use tokio::time::sleep;
 
 use super::listeners::ListenerTasks;
 use super::watchdog;
-use crate::admin::InterceptionStatus;
 use crate::config::InterceptSettings;
 use crate::intercept::{Error, InterceptInput, InterceptUpdate, Interceptor, ProxyPorts, reserve};
 use crate::metrics::InterceptMetrics;
@@ -21,6 +20,7 @@ use crate::net::Listeners;
 use crate::net::service::Service;
 use crate::proxy::{Cause, Rules};
 use crate::upstream::paths;
+use crate::upstream::paths::InterceptionStatus;
 use crate::upstream::probe::{BadSignature, Probe};
 use crate::util::sync::lock;
 
@@ -263,7 +263,8 @@ impl InterceptionState {
     }
 
     fn update(&mut self) -> Result<(), Error> {
-        let (rules, config) = (self.service.proxy.rules(), self.service.config.load_full());
+        let rules = self.service.proxy.rules();
+        let config = self.service.config.load_full();
         let input = InterceptInput {
             listeners: &rules.policy.server.listeners,
             direct_queries: config.upstream.direct_queries,
@@ -306,7 +307,8 @@ impl InterceptionState {
 
     /// Tells the transports which paths are blocked, and logs those that are new.
     fn report_blocked_paths(&self) {
-        let (before, now) = (self.service.paths.blocked(), self.interceptor.blocked_paths());
+        let before = self.service.paths.blocked();
+        let now = self.interceptor.blocked_paths();
         if *before == now {
             return;
         }
@@ -356,11 +358,7 @@ fn listen(
         bound = bound.or_else(|_| bind());
     }
     let (reservation, listeners) = bound?;
-    let mut upstream = main.upstream.clone();
-    upstream.is_redirected = true;
-    upstream.intercept.iter_mut().for_each(|intercept| intercept.address.set_port(port));
     let listener = listeners.bound[0].address.port();
-    let upstream_ports =
-        serving.serve(Arc::new(Service { upstream, ..main.clone() }), listeners)?;
+    let upstream_ports = serving.serve(Arc::new(main.for_intercepted_port(port)), listeners)?;
     Ok(ProxyPorts { listener, reservation, upstream_ports })
 }

@@ -3,16 +3,13 @@
 mod allocator;
 mod drain;
 mod egress;
-mod failover;
 #[cfg_attr(not(target_os = "linux"), path = "no_intercept.rs")]
 mod intercept;
 mod listeners;
 mod logging;
-mod monitor;
 mod notifications;
 mod placement;
 mod reload;
-mod server_names;
 mod watch;
 mod watchdog;
 
@@ -30,14 +27,12 @@ use tokio_util::sync::CancellationToken;
 
 use self::drain::Drain;
 use self::egress::EgressListeners;
-use self::failover::Failover;
 use self::intercept::{InterceptionClaim, RunningInterception};
 use self::listeners::ListenerTasks;
 use self::logging::LogHandle;
 use self::reload::Reloader;
 use self::watch::SettingsWatcher;
-use crate::admin::{Admin, InterceptionStatus, Readiness};
-use crate::config::gate;
+use crate::admin::Admin;
 use crate::config::{Config, ListenerKind, LoadedSettings, SettingsSources};
 use crate::key::table::StoreKind;
 use crate::metrics::Metrics;
@@ -46,6 +41,9 @@ use crate::net::service::Service;
 use crate::net::{Listeners, wakeups};
 use crate::proxy::{Proxy, Rules};
 use crate::store::{self, Store};
+use crate::upstream::failover::Failover;
+use crate::upstream::monitor::{self, Readiness};
+use crate::upstream::paths::InterceptionStatus;
 use crate::util::files::FileSnapshot;
 use crate::util::text::Diagnostics;
 
@@ -95,25 +93,25 @@ async fn serve(
     let hangup = signal(SignalKind::hangup())?;
     // Past a limit on file size, a write should fail as on a full disk, not end the process.
     let _ = signal(SignalKind::from_raw(libc::SIGXFSZ))?;
-    let (mut terminate, mut interrupt) =
-        (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+    let mut terminate = signal(SignalKind::terminate())?;
+    let mut interrupt = signal(SignalKind::interrupt())?;
     let mut stop =
         async || tokio::select! { _ = terminate.recv() => {}, _ = interrupt.recv() => {} };
 
     let failover = Arc::new(Failover::default());
     failover.prepare(&rules, None).await;
-    let mut claim = match config.upstream.intercept {
+    let mut claim = match config.upstream.intercept() {
         Some(settings) => Some(InterceptionClaim::acquire(settings, &rules).await?),
         None => None,
     };
-    let (service, credentials) =
-        (assemble(&config, rules, metrics).await?, Arc::new(ArcSwap::from_pointee(credentials)));
+    let service = assemble(&config, rules, metrics).await?;
+    let credentials = Arc::new(ArcSwap::from_pointee(credentials));
     let listeners = bind(&mut claim, || Listeners::bind(&config.listen, config.workers)).await?;
     let (serving, mut failure) = ListenerTasks::new();
     let (readiness, ready) = tokio::sync::watch::channel(Readiness::Starting);
     let (status, interception) = tokio::sync::watch::channel(InterceptionStatus {
-        server: config.upstream.intercept.map(|intercept| intercept.address),
-        inactive_reason: config.upstream.intercept.map(|_| "interception has not begun".into()),
+        server: config.upstream.intercept().map(|intercept| intercept.address),
+        inactive_reason: config.upstream.intercept().map(|_| "interception has not begun".into()),
     });
 
     let stopping = CancellationToken::new();
@@ -129,7 +127,7 @@ async fn serve(
     let (http, side_port) = admin.spawn(&config.http).await?;
     let listed = |is_meant: fn(ListenerKind) -> bool| {
         let meant = listeners.bound.iter().filter(|listener| is_meant(listener.kind));
-        Vec::from_iter(meant.map(|listener| listener.address.to_string())).join(",")
+        meant.map(|listener| listener.address.to_string()).collect::<Vec<_>>().join(",")
     };
     let dns = listed(|kind| kind == ListenerKind::default());
     let [tls, proxy_protocol] = [listed(|kind| kind.is_tls), listed(|kind| kind.has_proxy_header)]
@@ -153,7 +151,7 @@ async fn serve(
         was_file_empty: is_file_empty,
     };
     tokio::spawn(reloader.run(SettingsWatcher::new(sources, files, hangup)));
-    tokio::spawn(monitor::run(service.clone(), failover, readiness, interception));
+    tokio::spawn(monitor::run(service.watched_server(), failover, readiness, interception));
     summary.iter().for_each(|line| tracing::info!("{line}"));
     tracing::info!(%dns, tls, proxy_protocol, %http, workers = config.workers, version = %env!("CARGO_PKG_VERSION"), "listening");
     notify_systemd(NotifyState::Ready);
@@ -189,7 +187,7 @@ async fn bind<T>(
 
 /// Logs what `check` would say. A difference that a gate makes does not stop the proxy.
 fn log_warnings(loaded: Option<&LoadedSettings>, diagnostics: &Diagnostics) {
-    let differences = loaded.map(gate::differences).unwrap_or_default();
+    let differences = loaded.map(crate::config::differences).unwrap_or_default();
     for warning in
         [&diagnostics.warnings, &differences.warnings, &differences.errors].into_iter().flatten()
     {
@@ -218,25 +216,14 @@ async fn assemble(config: &Config, rules: Rules, metrics: Metrics) -> io::Result
         .await
         .map_err(io::Error::other)?;
     let tasks = TaskRunner {
-        proxy: proxy.clone(),
+        proxy,
         store: Arc::new(store),
         queue: Arc::new(TaskQueue::new(config.workers.div_ceil(2))?),
         kx_resolver: Arc::default(),
         egress: None,
         health: Arc::default(),
     };
-    Ok(Arc::new(Service {
-        proxy,
-        store: tasks.store.clone(),
-        health: tasks.health.clone(),
-        paths: Arc::default(),
-        update_places: Default::default(),
-        tasks: tasks.into(),
-        config: Arc::new(ArcSwap::from_pointee(config.clone())),
-        upstream: config.upstream.clone(),
-        upstream_metrics: metrics.add_upstream().map_err(io::Error::other)?,
-        metrics: metrics.into(),
-    }))
+    Ok(Arc::new(Service::new(config, tasks, metrics).map_err(io::Error::other)?))
 }
 
 /// Frees expired keys and replay entries, and keeps the history of the status page.

@@ -7,7 +7,6 @@ use tokio::task::spawn_blocking;
 
 use super::allocator;
 use super::egress::EgressListeners;
-use super::failover::Failover;
 use super::intercept::InterceptionHandle;
 use super::logging::LogHandle;
 use super::watch::SettingsWatcher;
@@ -16,6 +15,7 @@ use crate::config::{Config, FailClosed, Listener, ListenerKind, LoadedSettings, 
 use crate::net::service::Service;
 use crate::proxy::Rules;
 use crate::store::StoreSettings;
+use crate::upstream::failover::Failover;
 use crate::util::time::Timestamp;
 
 /// Puts the changes of the settings and key files in force.
@@ -83,7 +83,8 @@ impl Reloader {
         let bound = self.egress.bind(&config.egress).map_err(cannot_listen)?;
         self.egress.serve(bound).map_err(cannot_listen)?;
 
-        let (keys, grants) = (rules.keyring.keys().len(), rules.policy.grants.iter().count());
+        let keys = rules.keyring.keys().len();
+        let grants = rules.policy.grants.iter().count();
         let in_use = self.service.proxy.rules().upstream.address();
         self.failover.prepare(&rules, in_use).await;
         let has_moved = rules.upstream.address() != self.service.proxy.rules().upstream.address();
@@ -93,7 +94,7 @@ impl Reloader {
         self.service.store.save_overlaps().await;
         self.failover.forget_other_names(&self.service.proxy.rules());
         if has_moved {
-            self.service.forget_probe_results();
+            self.service.watched_server().forget_probe_results();
         }
         self.log.apply(config.log);
         self.service.config.store(Arc::new(config));
@@ -109,7 +110,8 @@ impl Reloader {
 
     /// Refuses a change that looks like an accident, or that a running process cannot make.
     fn check(&self, new: &LoadedSettings) -> Result<(), ReloadError> {
-        let (config, rules) = (self.service.config.load(), self.service.proxy.rules());
+        let config = self.service.config.load();
+        let rules = self.service.proxy.rules();
         // A file that is cut short is still valid, so losing all grants is likely an accident.
         if new.rules.policy.grants.is_empty() && !rules.policy.grants.is_empty() {
             return Err(ReloadError::needs_restart(
@@ -131,7 +133,8 @@ impl Reloader {
     }
 
     fn warn_of_hidden_keys(&self) {
-        let (table, rules) = (&self.service.proxy.table, self.service.proxy.rules());
+        let table = &self.service.proxy.table;
+        let rules = self.service.proxy.rules();
         for key in rules.keyring.keys().filter(|key| table.get(&key.name).is_some()).take(20) {
             tracing::warn!(key = %key.name, "a key file hides a stored key of this name, whose negotiated keys still work; `keys delete --hidden` revokes it");
         }
@@ -150,6 +153,7 @@ fn changed_fixed_settings(
         upstream,
         http,
         store,
+        tls: _,
         udp_segment: _,
         egress: _,
         limits: _,
@@ -157,38 +161,35 @@ fn changed_fixed_settings(
     } = new;
     let Upstream {
         servers: _,
-        client_address,
-        authorizes,
-        intercept,
+        deployment: _,
         timeout: _,
         patience: _,
         probe_zone: _,
         ready_zones: _,
         direct_queries: _,
-        is_redirected: _,
     } = upstream;
     let before = &old.upstream;
     let fails_closed =
-        |upstream: &Upstream| upstream.intercept.map_or(FailClosed::No, |it| it.fail_closed);
-    let takes_local = |upstream: &Upstream| upstream.intercept.is_some_and(|it| it.takes_local);
+        |upstream: &Upstream| upstream.intercept().map_or(FailClosed::No, |it| it.fail_closed);
+    let takes_local = |upstream: &Upstream| upstream.intercept().is_some_and(|it| it.takes_local);
     // With interception, a given address says which program is the server.
     let named_server = |upstream: &Upstream| {
-        upstream.intercept.filter(|it| it.is_address_set).map(|it| it.address)
+        upstream.intercept().filter(|it| it.is_address_set).map(|it| it.address)
     };
     let is_shared = |store: &StoreSettings| matches!(store, StoreSettings::Shared(_));
     let has_changed = |is_meant: fn(ListenerKind) -> bool| {
         let addresses = |all: &[Listener]| {
-            Vec::from_iter(all.iter().filter(|it| is_meant(it.kind)).map(|it| it.address))
+            all.iter().filter(|it| is_meant(it.kind)).map(|it| it.address).collect::<Vec<_>>()
         };
         addresses(listen) != addresses(&old.listen)
     };
     let settings = [
         // The rules of one mode would open too much on the sockets of the other.
-        ("upstream.authorizes", *authorizes != before.authorizes),
-        ("upstream.intercept", intercept.is_some() != before.intercept.is_some()),
+        ("upstream.authorizes", upstream.authorizes() != before.authorizes()),
+        ("upstream.intercept", upstream.intercept().is_some() != before.intercept().is_some()),
         ("upstream.fail_closed", fails_closed(upstream) != fails_closed(before)),
         ("upstream.intercept_local", takes_local(upstream) != takes_local(before)),
-        ("upstream.client_address", *client_address != before.client_address),
+        ("upstream.client_address", upstream.client_address() != before.client_address()),
         ("upstream.address", named_server(upstream) != named_server(before)),
         ("listen", has_changed(|kind| kind == ListenerKind::default())),
         ("tls.listen", has_changed(|kind| kind.is_tls)),

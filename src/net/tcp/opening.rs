@@ -46,7 +46,7 @@ impl Opening {
             let Some(header) = read.unwrap_or(Err(ProxyHeaderError::CutShort))? else {
                 return Ok(false);
             };
-            self.ends = self.ends.behind_balancer(header, server.service.upstream.client_address);
+            self.ends = self.ends.behind_balancer(header, server.service.upstream.client_address());
             self.peer.address = self.ends.client;
             self.state.set_party(self.peer.party());
         }
@@ -89,7 +89,7 @@ impl Opening {
         }
         let _slot = handshakes.enter(&self.state, Instant::now());
 
-        let config = service.proxy.rules().tls.as_ref().map(|tls| tls.config.clone());
+        let config = service.config.load().tls.as_ref().map(|tls| tls.config.clone());
         let config = config.ok_or(Failure::TlsHandshake("there is no certificate".into()))?;
         let session =
             ServerConnection::new(config).map_err(|error| failure(&tls::invalid(error)))?;

@@ -90,11 +90,12 @@ impl UdpWorker {
             Ok(Listener { address: socket.local_addr()?, kind: *kind })
         };
         let addresses = listeners.iter().map(describe).collect::<io::Result<_>>()?;
-        let listeners = Vec::from_iter(listeners.into_iter().map(|(socket, _)| socket));
-        let (upstream, poll) = (&service.upstream, Poll::new()?);
+        let listeners: Vec<_> = listeners.into_iter().map(|(socket, _)| socket).collect();
+        let upstream = &service.upstream;
+        let poll = Poll::new()?;
         // Where the address is known, sockets that cannot be opened stop the start.
         let address =
-            upstream.intercept.map(|intercept| intercept.address).or(upstream.only_address());
+            upstream.intercept().map(|intercept| intercept.address).or(upstream.only_address());
         let server = address.map(ServerPath::from);
         let open =
             server.clone().map(|server| UpstreamSockets::open(server, upstream)).transpose()?;
@@ -202,7 +203,7 @@ impl UdpWorker {
 
     /// Whether a drain that has lasted for `elapsed` has nothing more to wait for.
     fn is_drained(&self, elapsed: Duration) -> bool {
-        let intercepts = self.service.config.load().upstream.intercept.is_some();
+        let intercepts = self.service.config.load().upstream.intercept().is_some();
         let awaits_queries = !intercepts || elapsed < QUERY_DRAIN;
         let mut awaited = self.forwarder.in_flight.awaited();
         self.forwarder.deferred == 0
@@ -214,7 +215,7 @@ impl UdpWorker {
     /// requests for that address time out, and the next turn tries again.
     fn follow_servers(&mut self) {
         for (index, (open, wanted)) in
-            self.servers.iter_mut().zip(&self.forwarder.servers).enumerate()
+            self.servers.iter_mut().zip(&self.forwarder.upstream.servers).enumerate()
         {
             let Some(server) = wanted
                 .as_ref()

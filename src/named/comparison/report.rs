@@ -4,7 +4,7 @@
 use std::collections::BTreeMap;
 use std::{fmt, ptr};
 
-use super::forward::{GateModel, unsigned_list};
+use super::gate::{Gate, unsigned_list};
 use crate::named::{
     AccessCheck, Action, Clause, Locality, Position, ReceivedAs, UpdatePolicy, View, Zone,
 };
@@ -58,7 +58,7 @@ pub(super) enum Difference {
 
 /// Collects differences, and merges those that concern the same statement.
 pub(super) struct GateReport<'a> {
-    gate: &'a GateModel<'a>,
+    gate: &'a dyn Gate,
     errors: ReportLines<'a>,
     warnings: ReportLines<'a>,
     diagnostics: Diagnostics,
@@ -93,7 +93,7 @@ impl Explanation {
 }
 
 impl<'a> GateReport<'a> {
-    pub(super) fn new(gate: &'a GateModel<'a>) -> Self {
+    pub(super) fn new(gate: &'a dyn Gate) -> Self {
         Self {
             gate,
             errors: BTreeMap::new(),
@@ -118,7 +118,7 @@ impl<'a> GateReport<'a> {
             let acls = setting.acl.named_lists().take(MAX_LISTED).map(|(name, position)| {
                 format!(" (ACL \"{}\", {})", name.escape_debug(), position.place())
             });
-            format!("{}{} {}", check.clause, String::from_iter(acls), difference.verb())
+            format!("{}{} {}", check.clause, acls.collect::<String>(), difference.verb())
         };
         // A default that hands every zone to everyone is seldom meant.
         let is_minor = matches!(difference, Difference::OpenedBySettings)
@@ -249,10 +249,8 @@ impl<'a> GateReport<'a> {
     }
 
     pub(super) fn finish(mut self) -> Diagnostics {
-        let in_place = match self.gate.upstream.intercept {
-            Some(_) => "set upstream.authorizes",
-            None => "use --intercept",
-        };
+        let in_place =
+            if self.gate.intercepts() { "set upstream.authorizes" } else { "use --intercept" };
         let errors = self.errors.into_iter().map(|line| (Severity::Error, line));
         let warnings = self.warnings.into_iter().map(|line| (Severity::Warning, line));
         for (severity, ((position, heading), line)) in errors.chain(warnings) {
@@ -298,9 +296,10 @@ impl<'a> GateReport<'a> {
         });
         let scope = scope.to_string();
         if scope != line.last_scope {
-            match line.scopes.len() < MAX_LISTED {
-                true => line.scopes.push(scope.clone()),
-                false => line.more_scopes += 1,
+            if line.scopes.len() < MAX_LISTED {
+                line.scopes.push(scope.clone())
+            } else {
+                line.more_scopes += 1
             }
             line.last_scope = scope;
         }
@@ -335,7 +334,8 @@ impl Difference {
         passes_address: bool,
     ) -> Explanation {
         let describe = |received| describe(received, statement.shows_destination);
-        let (request, list) = (format!("{action} {}", describe(sent)), unsigned_list(action));
+        let request = format!("{action} {}", describe(sent));
+        let list = unsigned_list(action);
         let is_signed = sent.client.key.is_some();
         match self {
             Self::Opened(seen) => Explanation::new(
@@ -355,9 +355,10 @@ impl Difference {
             ),
             Self::RefusedByProxy => Explanation::new(
                 format_args!("the server allows {request}, but the proxy would refuse it"),
-                match is_signed {
-                    true => "add the key to keys.passthrough, or give it a [[grant]]".into(),
-                    false => format!("list who may do so in unsigned.{list}"),
+                if is_signed {
+                    "add the key to keys.passthrough, or give it a [[grant]]".into()
+                } else {
+                    format!("list who may do so in unsigned.{list}")
                 },
             ),
             Self::RefusedByServer(seen) => Explanation::new(

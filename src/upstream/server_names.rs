@@ -7,9 +7,19 @@ use std::sync::Mutex;
 
 use futures_util::future::join_all;
 
-use crate::egress::negotiation::remote::look_up_host;
-use crate::proxy::RemoteServer;
+use crate::proxy::{HostPort, RemoteServer};
 use crate::util::sync::lock;
+
+/// The most addresses of one server that are tried.
+pub const MAX_CANDIDATES: usize = 16;
+
+/// The addresses that the system's resolver has for `host`. The first is the one to try first.
+pub async fn look_up_host(host: &HostPort) -> Result<Vec<SocketAddr>, String> {
+    let name = format!("{}{}", host.name, if host.is_absolute { "." } else { "" });
+    let found = tokio::net::lookup_host((&*name, host.port)).await;
+    let found = found.map_err(|error| format!("cannot find server {name}: {error}"))?;
+    Ok(found.take(MAX_CANDIDATES).collect())
+}
 
 /// The addresses of the upstream's host names. A failed look-up leaves them as they are, since the
 /// resolver may itself depend on the proxy.
@@ -26,7 +36,8 @@ struct HostAddresses {
 impl ServerNames {
     /// The known addresses of `servers`, each once, with the most preferred first.
     pub(super) fn addresses(&self, servers: &[RemoteServer]) -> Vec<SocketAddr> {
-        let (hosts, mut all) = (lock(&self.0), Vec::new());
+        let hosts = lock(&self.0);
+        let mut all = Vec::new();
         for server in servers {
             let found = hosts.get(server).into_iter().flat_map(|host| &host.addresses);
             add_new(&mut all, found.copied().chain(server.address()));
@@ -81,8 +92,9 @@ mod tests {
 
     #[test]
     fn known_addresses_keep_their_order_and_outlast_a_failure() {
-        let addresses =
-            |ports: &[u16]| Vec::from_iter(ports.iter().map(|&port| ([127, 0, 0, 1], port).into()));
+        let addresses = |ports: &[u16]| {
+            ports.iter().map(|&port| ([127, 0, 0, 1], port).into()).collect::<Vec<_>>()
+        };
         let mut host = HostAddresses::default();
         host.update(Ok(addresses(&[1, 2, 3])));
         host.update(Ok(addresses(&[4, 3, 2, 2])));
