@@ -18,7 +18,7 @@ pub enum Grantee {
 }
 
 /// Some grants, in the order in which they are tried.
-pub type GrantList<'a> = SmallVec<[&'a Grant; 8]>;
+pub type GrantList<'a> = SmallVec<[&'a Grant; 2]>;
 
 /// All grants of the settings. A request is checked only against those for its sender.
 #[derive(Default)]
@@ -91,7 +91,8 @@ impl Grants {
 
     /// The grants that apply to `identity`: first `own`, then those that name it, then wildcards.
     pub fn of<'a>(&'a self, identity: &Identity, own: &'a [Grant]) -> GrantList<'a> {
-        let mut grants = GrantList::from_iter(own);
+        let mut grants = GrantList::new();
+        own.iter().for_each(|grant| grants.push(grant));
         if !self.signed.is_empty() {
             let literal = self.literal.get(identity.as_str()).into_iter().flatten().copied();
             let numbers = literal.chain(self.globs.matching(identity));

@@ -6,6 +6,7 @@
 //! [`sender`](super::sender). `decisions.txt`, among the harness's tests, spells the results out.
 
 use std::net::IpAddr;
+use std::ptr;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -408,7 +409,9 @@ impl<'a> Case<'a, '_> {
         let is_unchanged = clearance.narrowing.is_none()
             && (clearance.visibility == Visibility::ALL
                 || self.facts.operation != Operation::Query);
-        let is_clients = |key: &Key| sender.tsig_key.is_some_and(|used| used.name == key.name);
+        let is_clients = |key: &Key| {
+            sender.tsig_key.is_some_and(|used| ptr::eq(used, key) || used.name == key.name)
+        };
         match clearance.form {
             // Without a key, the server would judge the request by the client's address alone.
             Form::Unsigned => Err(Failure::NoUpstreamKey),
@@ -443,6 +446,7 @@ impl<'a> Case<'a, '_> {
     }
 
     /// The server gives its own key its rights, so a grant that names `identity` can only narrow them.
+    #[inline]
     fn permit_servers_key(self, identity: &Identity) -> Result<(Permit<'a>, Basis<'a>), Denial> {
         let (grants, access) = (self.rules.policy.grants.of(identity, &[]), self.facts.access());
         if grants.is_empty() {
@@ -460,6 +464,7 @@ impl<'a> Case<'a, '_> {
     ///
     /// A DHCP server's address may update its own names only. It signs with a key that is meant for another
     /// zone, and the server, which trusts the address, would let it update any name.
+    #[inline]
     fn within_address_grants(
         self,
         permit: Permit<'a>,
@@ -531,6 +536,7 @@ impl<'a> Case<'a, '_> {
     }
 
     /// The proxy at the primary verifies such an update again, and narrows it.
+    #[inline]
     fn unless_for_primarys_proxy(self, clearance: Clearance<'a>) -> Clearance<'a> {
         if self.rules.policy.server.is_for_primarys_proxy(self.facts.operation) {
             return Clearance::as_it_came(clearance.basis);
@@ -688,6 +694,7 @@ impl<'a> Case<'a, '_> {
     }
 
     /// Turns `permit` into a clearance. `basis` and `default_key` apply where no grant does.
+    #[inline]
     fn clear(
         self,
         permit: Permit<'a>,
