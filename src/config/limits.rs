@@ -45,6 +45,8 @@ pub struct Limits {
 pub struct ConnectionLimits {
     pub upstream_connections: usize,
     pub tcp_idle: Duration,
+    /// How long a client may leave a reply unread. The proxy cannot see the server close meanwhile.
+    pub unread_reply: Duration,
     pub transfer_idle: Duration,
 }
 
@@ -83,16 +85,19 @@ pub(super) fn read(
     let mut time = |key| section.get(key, values::duration("100ms", "1h"));
     let tcp_idle = time("tcp_idle");
     let transfer_idle = time("transfer_idle");
+    // BIND can be told to wait for up to 120 s for a request, or for a client to read.
+    let own_idle = tcp_idle.unwrap_or(Duration::from_secs(if authorizes { 120 } else { 30 }));
     let pooled = ConnectionLimits {
         // The rest of the server's connections are for the idle pool, the probes and local clients.
         upstream_connections: upstream_connections.unwrap_or((server.tcp_clients / 6 * 5).max(1)),
-        // BIND can be told to wait for up to 120 s for a connection's first request.
-        tcp_idle: tcp_idle.unwrap_or(Duration::from_secs(if authorizes { 120 } else { 30 })),
+        tcp_idle: own_idle,
+        unread_reply: own_idle,
         transfer_idle: transfer_idle.unwrap_or(Duration::from_secs(60)),
     };
     let paired = ConnectionLimits {
         upstream_connections: upstream_connections.unwrap_or(MAX_CONNECTIONS),
         tcp_idle: tcp_idle.unwrap_or(SERVER_PATIENCE),
+        unread_reply: own_idle,
         transfer_idle: transfer_idle.unwrap_or(SERVER_PATIENCE),
     };
     let limits = Limits {
@@ -123,17 +128,18 @@ impl TableSizes {
     /// Sizes at which one client's share holds all that the server takes. An unverified address has a
     /// quarter of a table, and sends a slow query up to four times.
     fn in_place(server: Option<ServerLimits>) -> Self {
-        let ServerLimits { tcp_clients, recursive_clients, transfers, .. } =
-            server.unwrap_or(ServerLimits {
-                tcp_clients: ASSUMED_CLIENTS,
-                recursive_clients: ASSUMED_CLIENTS,
-                ..ServerLimits::DEFAULT
-            });
+        let ServerLimits { tcp_clients, recursive_clients, .. } = server.unwrap_or(ServerLimits {
+            tcp_clients: ASSUMED_CLIENTS,
+            recursive_clients: ASSUMED_CLIENTS,
+            ..ServerLimits::DEFAULT
+        });
+        // BIND counts a connection from when it accepts it, and lets others wait for their turn.
+        let tcp_connections = tcp_clients.saturating_mul(2).clamp(4096, MAX_CONNECTIONS);
         Self {
             udp_in_flight: recursive_clients.saturating_mul(16).clamp(32_768, MAX_UDP_IN_FLIGHT),
-            // BIND counts a connection from when it accepts it, and lets others wait for their turn.
-            tcp_connections: tcp_clients.saturating_mul(2).clamp(4096, MAX_CONNECTIONS),
-            transfers: transfers.saturating_mul(8).clamp(1024, MAX_TRANSFERS),
+            tcp_connections,
+            // A transfer that the server has finished still counts here until its client has read it.
+            transfers: 8 * tcp_connections,
         }
     }
 }

@@ -225,7 +225,8 @@ fn time_allowed(
     match activity {
         Activity::AwaitingServer => None,
         Activity::Stalled if is_streaming => Some(limits.transfer_idle),
-        Activity::Stalled | Activity::Idle => Some(limits.tcp_idle),
+        Activity::Stalled => Some(limits.unread_reply),
+        Activity::Idle => Some(limits.tcp_idle),
     }
 }
 
@@ -235,10 +236,11 @@ mod tests {
 
     #[test]
     fn a_client_is_timed_only_while_the_next_move_is_its_own() {
-        let [tcp_idle, transfer_idle] = [30, 600].map(Duration::from_secs);
-        let limits = ConnectionLimits { tcp_idle, transfer_idle, upstream_connections: 1 };
+        let [tcp_idle, unread_reply, transfer_idle] = [30, 20, 600].map(Duration::from_secs);
+        let limits =
+            ConnectionLimits { tcp_idle, unread_reply, transfer_idle, upstream_connections: 1 };
         assert_eq!(time_allowed(Activity::Idle, false, limits), Some(tcp_idle));
-        assert_eq!(time_allowed(Activity::Stalled, false, limits), Some(tcp_idle));
+        assert_eq!(time_allowed(Activity::Stalled, false, limits), Some(unread_reply));
         assert_eq!(time_allowed(Activity::Stalled, true, limits), Some(transfer_idle));
         assert_eq!(time_allowed(Activity::AwaitingServer, false, limits), None);
         assert_eq!(time_allowed(Activity::AwaitingServer, true, limits), None);
