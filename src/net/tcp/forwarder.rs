@@ -194,6 +194,9 @@ impl TcpForwarder {
             true
         });
         self.paused = is_congested(replies);
+        if self.paused {
+            self.pipeline.release_update_places(|_| true);
+        }
         let expired = !self.paused && self.expire(now, replies);
         let sent = self.send_blocked(now, replies);
         if self.pipeline.is_empty() {
@@ -324,15 +327,13 @@ impl TcpForwarder {
         if request.exchange.operation() == Operation::Transfer && request.transfer.is_none() {
             self.take_transfer_slot(request, now)?;
         }
-        if let Some(source) = UpdateSource::of(&request.exchange)
-            && request.update_place.is_none()
-        {
-            request.update_place =
-                Some(service.take_update_place(source).ok_or(NotSent::OtherClients)?);
-        }
         if self.connection_slot.is_none() {
             let slot = self.server.slots.take_connection(service, &self.client, now.instant);
             self.connection_slot = Some(slot.ok_or(NotSent::OtherClients)?);
+        }
+        if let Some(source) = UpdateSource::of(&request.exchange) {
+            request.update_place =
+                Some(service.take_update_place(source).ok_or(NotSent::OtherClients)?);
         }
         if self.connection.is_none() {
             let client_port = self.origin.map_or(0, |origin| origin.client.port());
@@ -491,6 +492,9 @@ impl TcpForwarder {
         if self.next_health_check <= now.instant {
             self.next_health_check = now.instant + TIMEOUT_WHILE_DOWN / 4;
             outage = self.server.service.health.outage(now.instant);
+            self.pipeline.release_update_places(|request| {
+                request.since + request.exchange.destination().timeout <= now.instant
+            });
             if self.is_path_blocked(now) {
                 self.connection = None;
                 for (_, request) in self.pipeline.extract(|_| true) {

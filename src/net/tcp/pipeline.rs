@@ -157,6 +157,14 @@ impl Pipeline {
         picked
     }
 
+    /// Gives up the places in `update-quota` of the updates that `pick` is true of. The server may have dropped
+    /// them, or answered where the proxy is not reading, and other clients must not wait for that.
+    pub(super) fn release_update_places(&mut self, pick: impl Fn(&TcpRequest) -> bool) {
+        if self.has_updates() {
+            self.requests.values_mut().filter(|it| pick(it)).for_each(|it| it.update_place = None);
+        }
+    }
+
     /// Starts the clock again for each request that has run out of time while it was queued at the
     /// server. Its time counts from the last reply, when the server could first have turned to it.
     pub(super) fn extend_queued(&mut self, now: Instant) {
@@ -219,6 +227,7 @@ mod tests {
     use crate::key::table::StoreKind;
     use crate::policy::UnsignedAccess;
     use crate::proxy::{Peer, Proxy, Rules, Verdict};
+    use crate::util::share::{Party, SharePool};
     use crate::util::time::Timestamp;
     use crate::wire::Frames;
 
@@ -305,6 +314,18 @@ mod tests {
         pipeline.replied(0, start + 9 * SECOND).unwrap();
         pipeline.remove(0);
         assert_eq!(expired(&mut pipeline, start + TIMEOUT), [1]);
+    }
+
+    #[test]
+    fn an_update_can_give_up_its_place_and_go_on_waiting() {
+        let (start, places, party) = (Instant::now(), SharePool::default(), Party::verified("key"));
+        let mut pipeline = Pipeline::default();
+        let update_place = places.try_take(party, 1, 1);
+        pipeline.insert(0, TcpRequest { update_place, ..request(Operation::Update, start) });
+        pipeline.release_update_places(|request| request.since < start);
+        assert!(places.try_take(party, 1, 1).is_none());
+        pipeline.release_update_places(|request| request.since == start);
+        assert!(places.try_take(party, 1, 1).is_some() && pipeline.has_updates());
     }
 
     #[test]

@@ -52,6 +52,11 @@ impl Party {
         Self { connection: Some(client.port()), ..self.at(client.ip()) }
     }
 
+    /// This party's requests about one `subject`, which have the share of an address.
+    pub fn about(self, subject: impl Hash) -> Self {
+        Self { address: Some(hash((self.address, subject))), connection: None, ..self }
+    }
+
     /// The party to charge for something that outlasts its connection.
     pub fn without_connection(self) -> Self {
         Self { connection: None, ..self }

@@ -99,3 +99,12 @@ proptest! {
         prop_assert!(shares.held.is_empty() && shares.total == 0);
     }
 }
+
+#[test]
+fn a_credential_gains_no_room_from_many_subjects() {
+    let (mut shares, sender) = (Shares::default(), Party::verified("key"));
+    let mut fill =
+        |zone| (0..).take_while(|_| shares.try_take(sender.about(zone), 1, 80).is_ok()).count();
+    assert_eq!(fill(0), 40);
+    assert_eq!((1..100).map(fill).sum::<usize>(), 20);
+}
