@@ -23,6 +23,9 @@ use crate::util::share::{Party, SharePermit, SharePool};
 use crate::util::time::Timestamp;
 use crate::wire::{Flags, Frames, Header, Opcode};
 
+/// How long a server that has paused gets to answer what was queued for it.
+const WAIT_AFTER_PAUSE: Duration = Duration::from_secs(5);
+
 /// The state that the workers and connections of one set of listeners share.
 ///
 /// There is one service for the `listen` addresses, one for each intercepted port and one for each
@@ -149,6 +152,12 @@ impl Service {
         if self.upstream.authorizes() { self.config.load().upstream.patience } else { None }
     }
 
+    /// The patience that applies to datagrams too, because the server has paused. It answers what was queued
+    /// for it when it goes on.
+    pub fn patience_in_pause(&self) -> Option<Duration> {
+        if self.health.has_paused_within(WAIT_AFTER_PAUSE) { self.patience() } else { None }
+    }
+
     /// Takes a place in the server's `update-quota` for a verified update, if one is free.
     ///
     /// The last quarter of the quota is for unverified updates, and those that bypass the proxy.
@@ -190,8 +199,8 @@ pub fn record(
     if is_late { metrics.record_late_reply(report) } else { metrics.record(report) }
 }
 
-/// One sender and one zone. Their updates keep their order, and have one share of the server's quota.
-/// A zone whose updates are slow, as when its primary is down, then holds up no other.
+/// One sender and one zone. Their updates keep their order, and have a part of the sender's share of the
+/// server's quota. A zone whose updates are slow, as when its primary is down, then holds up no other.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub struct UpdateSource(Party);
 
@@ -202,7 +211,7 @@ impl UpdateSource {
             return None;
         }
         let zone = exchange.request().question.as_ref().map(|zone| &zone.name);
-        Some(Self(Party::verified((exchange.party().without_connection(), zone))))
+        Some(Self(exchange.party().about(zone)))
     }
 }
 

@@ -63,6 +63,11 @@ impl ServerProfile {
             && self.secondary_zones.contains(zone)
     }
 
+    /// Whether the server is known to pass the updates of `zone` on to a primary.
+    pub fn forwards_updates_of(&self, zone: &Name) -> bool {
+        self.forwards_updates_to_proxy || self.secondary_zones.contains(zone)
+    }
+
     /// Whether a request with this operation is one that another proxy will verify again, at the primary.
     pub fn is_for_primarys_proxy(&self, operation: Operation) -> bool {
         self.forwards_updates_to_proxy && operation == Operation::Update

@@ -17,8 +17,8 @@ pub struct ServerHealth {
     epoch: Instant,
     /// When the server last replied, in milliseconds since `epoch`.
     last_reply: AtomicU64,
-    /// When the last outage was seen, likewise.
-    last_outage: AtomicU64,
+    /// When the server was last seen to pause, likewise.
+    last_pause: AtomicU64,
     /// When someone last asked for the server's health, likewise.
     last_asked: AtomicU64,
     /// Whether `outage` holds one, which spares each reply a lock.
@@ -41,6 +41,8 @@ pub struct Outage {
 pub enum OutageEffect {
     /// Requests wait as usual. The server may only be busy, or may ignore the probe.
     None,
+    /// Requests wait longer than usual, as the server is taken to have paused.
+    ExtendsWaits,
     /// Requests that can be repeated fail early, so that their clients can try another server.
     EndsQueries,
     /// Besides that, updates are not sent at all.
@@ -53,7 +55,9 @@ impl Outage {
     /// A server that is merely silent may still apply an update, so its client has to wait.
     pub fn ends_wait_for(&self, exchange: &Exchange, sent: Instant, now: Instant) -> bool {
         let has_exited = matches!(self.error, UpstreamError::Unreachable(_)) && self.seen >= sent;
-        let is_hopeless = self.effect != OutageEffect::None && exchange.can_repeat();
+        let is_hopeless =
+            matches!(self.effect, OutageEffect::EndsQueries | OutageEffect::HoldsUpdates)
+                && exchange.can_repeat();
         (has_exited || is_hopeless) && sent + TIMEOUT_WHILE_DOWN <= now
     }
 }
@@ -77,9 +81,9 @@ impl ServerHealth {
         self.is_within(&self.last_reply, time)
     }
 
-    /// Whether the server has seemed down at any moment in the last `time`.
-    pub fn was_down_within(&self, time: Duration) -> bool {
-        self.is_within(&self.last_outage, time)
+    /// Whether the server has seemed to pause at any moment in the last `time`.
+    pub fn has_paused_within(&self, time: Duration) -> bool {
+        self.is_within(&self.last_pause, time)
     }
 
     /// Has an idle server probed more often for a while, because someone wants to know if it is up.
@@ -92,7 +96,9 @@ impl ServerHealth {
     }
 
     pub fn note_outage(&self, outage: Outage) {
-        self.last_outage.store(self.millis(outage.seen), Ordering::Relaxed);
+        if outage.effect == OutageEffect::ExtendsWaits {
+            self.last_pause.store(self.millis(outage.seen), Ordering::Relaxed);
+        }
         self.set_outage(Some(outage));
     }
 
@@ -135,12 +141,12 @@ impl ServerHealth {
 
 impl Default for ServerHealth {
     fn default() -> Self {
-        let (last_reply, last_outage, last_asked, is_down, outage, probe_requests) =
+        let (last_reply, last_pause, last_asked, is_down, outage, probe_requests) =
             Default::default();
         Self {
             epoch: Instant::now(),
             last_reply,
-            last_outage,
+            last_pause,
             last_asked,
             is_down,
             outage,

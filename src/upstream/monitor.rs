@@ -211,7 +211,9 @@ impl UpstreamMonitor<'_> {
             Err(error) => {
                 // A server that has never answered a probe may just ignore its question.
                 let is_sure = self.has_answered || matches!(error, UpstreamError::Unreachable(_));
-                let effect = if upstream.authorizes() {
+                let effect = if self.has_answered && self.is_pause(error) {
+                    OutageEffect::ExtendsWaits
+                } else if upstream.authorizes() {
                     OutageEffect::None
                 } else if is_sure {
                     OutageEffect::HoldsUpdates

@@ -39,8 +39,6 @@ const WAIT_AFTER_TSIG_ERROR: Duration = Duration::from_millis(500);
 /// How long past its deadline a request may wait for a probe to show whether the server is up.
 const WAIT_FOR_PROBE: Duration = Duration::from_secs(4);
 
-/// How long a server that has paused gets to answer what was queued for it.
-const WAIT_AFTER_PAUSE: Duration = Duration::from_secs(5);
 /// How long a copy of a query waits, once the server has answered another.
 const WAIT_FOR_COPY: Duration = Duration::from_secs(5);
 
@@ -374,12 +372,12 @@ impl UdpForwarder {
     pub(super) fn expire(&mut self, now: Now) {
         if self.service.upstream.intercept().is_some() {
             self.check_paths(now);
-            self.lost_updates.check(&mut self.in_flight, &mut self.upstream.queues, now);
+            let (rules, queues) = (self.service.proxy.rules(), &mut self.upstream.queues);
+            self.lost_updates.check(&rules.policy.server, &mut self.in_flight, queues, now);
         }
         let health = &self.service.health;
         let outage = health.outage(now.instant);
-        let has_paused = health.was_down_within(WAIT_AFTER_PAUSE);
-        let patience = if has_paused { self.service.patience() } else { None };
+        let patience = self.service.patience_in_pause();
         let is_over = |UdpRequest { exchange, sent, deadline, copies, .. }: &UdpRequest| {
             if outage.is_some_and(|outage| outage.ends_wait_for(exchange, *sent, now.instant)) {
                 true

@@ -6,13 +6,15 @@
 //! sends an empty update the same way. BIND applies a zone's updates in order, so if it answers the
 //! empty one first, it has dropped the other.
 //!
-//! This holds only where no reply can be lost, which is when the proxy intercepts on the server's host.
+//! This holds only where no reply can be lost, which is when the proxy intercepts on the server's host. It
+//! does not hold for a secondary zone, whose updates the server forwards side by side.
 
 use std::time::{Duration, Instant};
 
 use super::in_flight::{Copies, InFlight, UdpClient, UdpRequest, UpstreamSlot};
 use super::send_queue::SendQueue;
 use crate::net::service::Now;
+use crate::policy::ServerProfile;
 use crate::proxy::EmptyUpdate;
 use crate::wire::Rcode;
 
@@ -40,6 +42,7 @@ impl LostUpdates {
     /// Sends an empty update after each overdue one whose client has sent it again.
     pub(super) fn check(
         &mut self,
+        server: &ServerProfile,
         in_flight: &mut InFlight,
         upstream: &mut [SendQueue<UdpClient>],
         now: Now,
@@ -47,7 +50,11 @@ impl LostUpdates {
         self.0.retain(|check| now.instant < check.deadline);
         let overdue = in_flight
             .iter()
-            .filter(|it| it.copies == Copies::Waiting && it.sent + MIN_AGE <= now.instant);
+            .filter(|it| it.copies == Copies::Waiting && it.sent + MIN_AGE <= now.instant)
+            .filter(|it| {
+                let zone = it.exchange.request().question.as_ref();
+                zone.is_some_and(|zone| !server.forwards_updates_of(&zone.name))
+            });
         let mut overdue: Vec<_> = overdue.map(|request| (request.slot, request.sent)).collect();
         // The copies go on in the order in which the updates are found lost.
         overdue.sort_unstable_by_key(|(_, sent)| *sent);

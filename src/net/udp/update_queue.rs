@@ -56,11 +56,12 @@ impl UpdateQueue {
         now: Instant,
     ) -> Vec<(QueuedUpdate, Option<SharePermit>)> {
         let has_lapsed = service.upstream.is_redirected() && service.paths.has_lapsed();
+        let patience = service.patience_in_pause().unwrap_or_default();
         let mut due = Vec::new();
         self.by_source.retain(|&source, updates| {
             while let Some((first, _)) = updates.front() {
                 let mut place = None;
-                if !has_lapsed && now < first.deadline {
+                if !has_lapsed && now < first.deadline + patience {
                     place = service.take_update_place(source);
                     if place.is_none() {
                         break;
