@@ -8,7 +8,7 @@ use arc_swap::ArcSwap;
 use crate::config::{Config, ConnectionLimits, Deployment, Limits, Upstream};
 use crate::egress::EgressSessions;
 use crate::metrics::{Metrics, UpstreamMetrics};
-use crate::net::deferred::TaskRunner;
+use crate::net::deferred::{Direction, TaskRunner};
 use crate::policy::Operation;
 use crate::proxy::{
     Exchange, Failure, Peer, Proxy, Report, ServerPath, Transport, UpstreamError, Verdict,
@@ -92,7 +92,10 @@ impl Service {
             let failure = Failure::Shed("the update was queued while the proxy hung");
             return Verdict::Done(Report::of_unread(peer, failure));
         }
-        let egress = self.tasks.egress.as_ref().map(|egress| egress.listener_state());
+        let egress = match &self.tasks.direction {
+            Direction::Inbound => None,
+            Direction::Egress(egress) => Some(egress.listener_state()),
+        };
         self.tasks
             .hold_if_down(self.proxy.admit(request, peer, egress, now.wall, replies), now.instant)
     }
@@ -117,7 +120,7 @@ impl Service {
             return self.metrics.record_late_reply(report);
         }
         self.metrics.record(report);
-        if let Some(egress) = &self.tasks.egress {
+        if let Direction::Egress(egress) = &self.tasks.direction {
             egress.observe(report);
         }
     }
@@ -170,13 +173,13 @@ impl Service {
         if self.health.has_replied_since(sent) {
             return;
         }
-        match self.tasks.egress {
-            Some(_) => self.health.note_outage(Outage {
+        match self.tasks.direction {
+            Direction::Egress(_) => self.health.note_outage(Outage {
                 error,
                 seen: now,
                 effect: OutageEffect::EndsQueries,
             }),
-            None => self.health.probe_requests.notify_one(),
+            Direction::Inbound => self.health.probe_requests.notify_one(),
         }
     }
 }

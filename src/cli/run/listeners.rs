@@ -8,6 +8,7 @@ use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
 use super::watchdog::Watchdog;
+use crate::net::deferred::Direction;
 use crate::net::service::Service;
 use crate::net::{Listeners, tcp, udp};
 
@@ -50,9 +51,9 @@ impl ListenerTasks {
         listeners: Listeners,
     ) -> io::Result<Vec<u16>> {
         // Every listener but an egress entry's draws on the limits of the same server.
-        let slots = match service.tasks.egress {
-            Some(_) => Arc::default(),
-            None => self.server_slots.clone(),
+        let slots = match service.tasks.direction {
+            Direction::Egress(_) => Arc::default(),
+            Direction::Inbound => self.server_slots.clone(),
         };
         let relay = tcp::TcpServer::spawn(
             service.clone(),

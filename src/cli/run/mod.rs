@@ -36,7 +36,7 @@ use crate::admin::Admin;
 use crate::config::{Config, ListenerKind, LoadedSettings, SettingsSources};
 use crate::key::table::StoreKind;
 use crate::metrics::Metrics;
-use crate::net::deferred::{TaskQueue, TaskRunner};
+use crate::net::deferred::{Direction, TaskQueue, TaskRunner};
 use crate::net::service::Service;
 use crate::net::{Listeners, wakeups};
 use crate::proxy::{Proxy, Rules};
@@ -220,7 +220,7 @@ async fn assemble(config: &Config, rules: Rules, metrics: Metrics) -> io::Result
         store: Arc::new(store),
         queue: Arc::new(TaskQueue::new(config.workers.div_ceil(2))?),
         kx_resolver: Arc::default(),
-        egress: None,
+        direction: Direction::Inbound,
         health: Arc::default(),
     };
     Ok(Arc::new(Service::new(config, tasks, metrics).map_err(io::Error::other)?))

@@ -31,10 +31,18 @@ pub struct TaskRunner {
     pub store: Arc<Store>,
     pub queue: Arc<TaskQueue>,
     pub kx_resolver: Arc<KxResolver>,
-    /// The source of sessions, if the tasks come from an egress listener.
-    pub egress: Option<Arc<EgressSessions>>,
+    pub direction: Direction,
     /// The health of the server that the requests go to.
     pub health: Arc<ServerHealth>,
+}
+
+/// Which server a listener's requests go to.
+#[derive(Clone)]
+pub enum Direction {
+    /// They go to the upstream.
+    Inbound,
+    /// They go to an egress entry's remote server, under the keys of these sessions.
+    Egress(Arc<EgressSessions>),
 }
 
 /// A request whose deferred work has finished.
@@ -51,7 +59,7 @@ pub struct FinishedRequest {
 impl TaskRunner {
     /// A runner for the tasks of an egress listener, which shares this runner's queue.
     pub fn for_egress(&self, egress: Arc<EgressSessions>) -> Self {
-        Self { health: egress.health.clone(), egress: Some(egress), ..self.clone() }
+        Self { health: egress.health.clone(), direction: Direction::Egress(egress), ..self.clone() }
     }
 
     /// Runs `task` and those that follow from it, and then calls `deliver`.
@@ -143,9 +151,9 @@ impl TaskRunner {
                 check.resume(exchangers, Timestamp::now(), &mut replies)
             }
             Task::AwaitSession(mut waiting) => {
-                let session = match &self.egress {
-                    Some(egress) => egress.session_for(&mut waiting).await,
-                    None => Err(Failure::EgressRefused("this is no egress listener")),
+                let session = match &self.direction {
+                    Direction::Egress(egress) => egress.session_for(&mut waiting).await,
+                    Direction::Inbound => Err(Failure::EgressRefused("this is no egress listener")),
                 };
                 waiting.resume(session, Timestamp::now(), &mut replies)
             }
