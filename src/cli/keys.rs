@@ -191,7 +191,7 @@ impl AddKeyArgs {
                     upstream_key: self.upstream_key,
                 })
                 .into_iter()
-                .collect::<Vec<_>>(),
+                .collect(),
         };
         let secret = secret.as_ref().map(Secret::to_base64);
         Ok(

@@ -49,12 +49,12 @@ impl TrustArgs {
             SettingFlag {
                 name: "--resolver",
                 setting: "kx.resolver",
-                values: self.resolver.into_iter().collect::<Vec<_>>(),
+                values: self.resolver.into_iter().collect(),
             },
             SettingFlag {
                 name: "--trust-anchor",
                 setting: "kx.trust_anchor_file",
-                values: self.trust_anchor.into_iter().collect::<Vec<_>>(),
+                values: self.trust_anchor.into_iter().collect(),
             },
         ];
         let trust = SettingsSources::new(self.config, flags).trust()?;

@@ -251,12 +251,10 @@ impl ServerArgs {
         } else {
             let keys =
                 file::load(std::slice::from_ref(path), AllowedAlgorithms::ALL, &mut diagnostics);
-            keys.iter()
-                .next()
-                .cloned()
-                .filter(|_| keys.iter().len() == 1)
-                .map(ClientCredential::Tsig)
-                .ok_or("--key must hold exactly one key")
+            match keys.iter().collect::<Vec<_>>()[..] {
+                [key] => Ok(ClientCredential::Tsig(key.clone())),
+                _ => Err("--key must hold exactly one key"),
+            }
         };
         if diagnostics.errors.is_empty() {
             Ok((credential?, server_keys))

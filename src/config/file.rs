@@ -54,7 +54,7 @@ pub(super) struct SettingsFile {
     grants: Vec<Range<usize>>,
     /// Where each of the other values begins. This is only built when a message needs it.
     offsets: OnceCell<ValueOffsets>,
-    /// The same for the grant of the latest message, with its index.
+    /// The index of the grant that the latest message was about, and where its values begin.
     grant_offsets: RefCell<Option<(usize, ValueOffsets)>>,
 }
 

@@ -107,9 +107,8 @@ fn read(mut root: SettingsTable<'_>, is_file_empty: bool) -> LoadedSettings {
         server::add_session_key(named, &mut section);
     }
     // Interception brings its own listeners.
-    let listen = listen.unwrap_or_else(|| {
-        upstream.intercept().is_none().then(|| localhost(5300)).into_iter().collect::<Vec<_>>()
-    });
+    let default = if upstream.intercept().is_some() { Vec::new() } else { vec![localhost(5300)] };
+    let listen = listen.unwrap_or(default);
     let authorizes = upstream.authorizes();
     let (mut rules, egress, backup_key) =
         rules::read(&mut root, &mut section, named.as_ref(), &upstream);

@@ -139,7 +139,7 @@ impl Layout {
         if !self.direct_queries || self.phase != Phase::Serving {
             return Vec::new();
         }
-        // Otherwise these queries reach the server whether or not the proxy works.
+        // With `fail_closed = true`, no query may reach the server once the proxy's lease has lapsed.
         if self.fail_closed == FailClosed::All {
             start = start.if_in(LEASE, &[DESTINATION_PORT]);
         }

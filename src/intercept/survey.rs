@@ -322,7 +322,7 @@ struct ServerEvidence {
 }
 
 /// The socket that gets what is sent to `endpoint`, among `sockets` in the order of their endpoints.
-/// One on that very address beats a wildcard.
+/// A socket that is bound to that very address beats a wildcard.
 fn receiver<'a>(
     sockets: &[(BoundSocket, &'a SocketOwner)],
     endpoint: Endpoint,

@@ -261,6 +261,6 @@ impl RedirectTable {
 /// The TCP connections to some endpoints of the server's, each as the server sees it.
 struct ServerConnections {
     at_server: BTreeSet<TcpConnection>,
-    /// Those whose other end is a socket on this host, with another host's address.
+    /// The connections whose other end is a socket on this host, with another host's address.
     from_proxies: BTreeSet<TcpConnection>,
 }

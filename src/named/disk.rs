@@ -138,10 +138,12 @@ impl ConfFiles for DiskFiles<'_> {
 fn read_file(path: &Path, limit: u64) -> io::Result<ConfFile> {
     let meta = fs::metadata(path)?;
     // Opening a pipe would wait for ever. The null device is how people switch a file off.
-    let text = match meta.is_file() {
-        true => text::read(path, limit)?,
-        false if path.canonicalize()?.ends_with("dev/null") => Zeroizing::default(),
-        false => return Err(io::Error::other("it is not a regular file")),
+    let text = if meta.is_file() {
+        text::read(path, limit)?
+    } else if path.canonicalize()?.ends_with("dev/null") {
+        Zeroizing::default()
+    } else {
+        return Err(io::Error::other("it is not a regular file"));
     };
     Ok(ConfFile { id: (meta.dev(), meta.ino()), text })
 }

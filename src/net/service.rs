@@ -184,7 +184,7 @@ impl Service {
     }
 }
 
-/// One sender and one zone. Their updates keep their order, and have one share of the server's quota.
+/// The updates of one sender to one zone, which keep their order and share the server's quota as one.
 /// A zone whose updates are slow, as when its primary is down, then holds up no other.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub struct UpdateSource(Party);

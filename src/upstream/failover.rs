@@ -16,14 +16,14 @@ use crate::proxy::Rules;
 
 /// The interval of the look-ups while the server answers.
 const LOOK_UP_INTERVAL: Duration = Duration::from_secs(5);
-/// The interval of the look-ups while it does not.
+/// The interval of the look-ups while the server is down.
 const LOOK_UP_INTERVAL_WHILE_DOWN: Duration = Duration::from_secs(1);
 /// How long a start or a reload waits for the first look-ups.
 const FIRST_LOOK_UP_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// The interval of the probes of other addresses while the server answers.
 const PROBE_INTERVAL: Duration = Duration::from_secs(1);
-/// The interval of those probes while it does not.
+/// The interval of the probes of other addresses while the server is down.
 const PROBE_INTERVAL_WHILE_DOWN: Duration = Duration::from_millis(200);
 /// The head start that each address has over the next, so that the order decides among those that
 /// answer.

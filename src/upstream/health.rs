@@ -17,9 +17,9 @@ pub struct ServerHealth {
     epoch: Instant,
     /// When the server last replied, in milliseconds since `epoch`.
     last_reply: AtomicU64,
-    /// When the last outage was seen, likewise.
+    /// When the last outage was seen, in milliseconds since `epoch`.
     last_outage: AtomicU64,
-    /// When someone last asked for the server's health, likewise.
+    /// When someone last asked for the server's health, in milliseconds since `epoch`.
     last_asked: AtomicU64,
     /// Whether `outage` holds one, which spares each reply a lock.
     is_down: AtomicBool,
@@ -135,16 +135,14 @@ impl ServerHealth {
 
 impl Default for ServerHealth {
     fn default() -> Self {
-        let (last_reply, last_outage, last_asked, is_down, outage, probe_requests) =
-            Default::default();
         Self {
             epoch: Instant::now(),
-            last_reply,
-            last_outage,
-            last_asked,
-            is_down,
-            outage,
-            probe_requests,
+            last_reply: 0.into(),
+            last_outage: 0.into(),
+            last_asked: 0.into(),
+            is_down: false.into(),
+            outage: watch::Sender::default(),
+            probe_requests: Notify::new(),
         }
     }
 }

@@ -23,8 +23,8 @@ use crate::wire::Name;
 /// server could take its place.
 const INTERVAL: Duration = Duration::from_secs(1);
 
-/// The same while nothing waits but someone asks for the server's health, and while nobody does. Each
-/// probe is a line in the server's query log.
+/// Each probe is a line in the server's query log, so an idle server is probed less often. It may be
+/// silent this long while someone asks for its health, and longer still while nobody does.
 const INTERVAL_WHILE_ASKED: Duration = Duration::from_secs(5);
 const INTERVAL_WHILE_IDLE: Duration = Duration::from_secs(60);
 
@@ -32,8 +32,8 @@ const INTERVAL_WHILE_IDLE: Duration = Duration::from_secs(60);
 /// server.
 const INTERVAL_WHILE_DOWN: Duration = Duration::from_millis(200);
 
-/// The interval of the probes with a TSIG, and the same while the server accepts every key and no
-/// request depends on its rejecting a bad TSIG.
+/// The interval of the probes with a TSIG. It is longer while the server accepts every key, unless
+/// requests depend on its rejecting a bad TSIG.
 const TSIG_INTERVAL: Duration = Duration::from_secs(15);
 const TSIG_INTERVAL_WHILE_WELL: Duration = Duration::from_secs(60);
 

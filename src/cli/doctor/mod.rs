@@ -125,7 +125,7 @@ impl Doctor<'_> {
         upstream: &Upstream,
     ) -> io::Result<Vec<SocketAddr>> {
         let RemoteServer::Host(host) = server else {
-            return Ok(server.address().into_iter().collect::<Vec<_>>());
+            return Ok(server.address().into_iter().collect());
         };
         let all = match look_up_host(host).await {
             Ok(all) => all,

@@ -97,7 +97,7 @@ impl<'a> Comparison<'a> {
         self.compare(&[named.blackhole()], None, None, Action::Query);
         for view in &named.views {
             if self.count > MAX_COMPARISONS {
-                return self.report.gave_up("views", &view.options.position);
+                return self.report.warn_of_limit("views", &view.options.position);
             }
             self.find_address_rules(&view.options, StatementScope::of(view, None));
             for action in [Action::Recursion, Action::ReadCache] {
@@ -106,7 +106,7 @@ impl<'a> Comparison<'a> {
         }
         for (view, zone) in named.zones() {
             if self.count > MAX_COMPARISONS {
-                return self.report.gave_up("zones", &zone.options.position);
+                return self.report.warn_of_limit("zones", &zone.options.position);
             }
             self.find_address_rules(&zone.options, StatementScope::of(view, Some(zone)));
             for action in [Action::Query, Action::Transfer, Action::Update, Action::Notify] {

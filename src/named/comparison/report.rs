@@ -221,10 +221,12 @@ impl<'a> GateReport<'a> {
         let check = checks.iter().find(|check| check.passes(sent) != check.passes(seen));
         let check =
             check.or(checks.iter().find(|check| check.setting.is_some())).unwrap_or(&checks[0]);
-        let remedy = match sent.client.key == seen.client.key || sent.client.key.is_none() {
-            true if shows_destination => "set upstream.client_address to proxy-v2",
-            true => PASS_ADDRESS,
-            false => "give each key a [[grant]] whose upstream_key picks its view",
+        let remedy = if sent.client.key.is_some() && sent.client.key != seen.client.key {
+            "give each key a [[grant]] whose upstream_key picks its view"
+        } else if shows_destination {
+            "set upstream.client_address to proxy-v2"
+        } else {
+            PASS_ADDRESS
         };
         let heading = || {
             format!(
@@ -241,7 +243,7 @@ impl<'a> GateReport<'a> {
     }
 
     /// Warns that the views or zones from `position` on were not compared.
-    pub(super) fn gave_up(&mut self, what: &str, position: &Position) {
+    pub(super) fn warn_of_limit(&mut self, what: &str, position: &Position) {
         self.diagnostics.warn(
             &position.place(),
             format_args!("there are too many {what}, so those from here on were not compared"),
@@ -343,10 +345,12 @@ impl Difference {
                     "the server refuses {request}, but would allow it as it arrives {}",
                     describe(seen)
                 ),
-                match is_signed {
-                    true => "say in a [[grant]] what each key may do".into(),
-                    false if passes_address => format!("narrow unsigned.{list}"),
-                    false => format!("narrow unsigned.{list}, or {PASS_ADDRESS}"),
+                if is_signed {
+                    "say in a [[grant]] what each key may do".into()
+                } else if passes_address {
+                    format!("narrow unsigned.{list}")
+                } else {
+                    format!("narrow unsigned.{list}, or {PASS_ADDRESS}")
                 },
             ),
             Self::OpenedBySettings => Explanation::new(

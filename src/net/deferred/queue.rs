@@ -48,7 +48,7 @@ impl TaskQueue {
             })
             .build()?;
         let (computations, refreshes, writes, lookups, egress) = Default::default();
-        // One more than there are threads keeps them busy while a result is handed back.
+        // A slot more than there are threads keeps the threads busy while a result is handed back.
         let turns = (0..BUCKETS).map(|_| Semaphore::new(threads + 1)).collect();
         Ok(Self {
             io: Handle::current(),

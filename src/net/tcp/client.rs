@@ -25,7 +25,7 @@ const DRAIN_READ_TIME: Duration = Duration::from_millis(100);
 /// How long the proxy waits for the client's FIN after sending its own.
 const LINGER: Duration = Duration::from_millis(500);
 
-/// The same when a proxy that intercepts is stopping, as its successor may wait for its exit.
+/// A proxy that intercepts waits only this long while it stops, as its successor may await its exit.
 const RESTART_LINGER: Duration = Duration::from_millis(100);
 
 /// Reads one client's requests, writes its replies, and enforces its timeouts.

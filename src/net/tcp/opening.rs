@@ -51,8 +51,8 @@ impl Opening {
             self.state.set_party(self.peer.party());
         }
         if kind.is_tls {
-            let shaken = timeout(TIMEOUT, self.shake_hands(server)).await;
-            return shaken
+            let result = timeout(TIMEOUT, self.handshake(server)).await;
+            return result
                 .unwrap_or_else(|_| Err(Failure::TlsHandshake("it took over 5 s".into())));
         }
         Ok(true)
@@ -75,7 +75,7 @@ impl Opening {
         }
     }
 
-    async fn shake_hands(&mut self, server: &TcpServer) -> Result<bool, Failure> {
+    async fn handshake(&mut self, server: &TcpServer) -> Result<bool, Failure> {
         let TcpServer { service, handshakes, .. } = server;
         if self.socket.tcp.peek(&mut [0]).await.unwrap_or(0) == 0 {
             return Ok(false);

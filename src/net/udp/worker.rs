@@ -151,12 +151,12 @@ impl UdpWorker {
             if !self.ready.contains(&true) {
                 wakeups::pause();
             }
-            let timeout = match self.ready.contains(&true) {
-                true => Some(Duration::ZERO),
-                false if !self.forwarder.updates.is_empty() => Some(UPDATE_POLL),
-                false => {
-                    (self.forwarder.in_flight.len() > 0 || drain_began.is_some()).then_some(SWEEP)
-                }
+            let timeout = if self.ready.contains(&true) {
+                Some(Duration::ZERO)
+            } else if !self.forwarder.updates.is_empty() {
+                Some(UPDATE_POLL)
+            } else {
+                (self.forwarder.in_flight.len() > 0 || drain_began.is_some()).then_some(SWEEP)
             };
             match self.poll.poll(&mut events, timeout) {
                 Err(error) if error.kind() != io::ErrorKind::Interrupted => return Err(error),
