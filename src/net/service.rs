@@ -8,7 +8,7 @@ use arc_swap::ArcSwap;
 use crate::config::{Config, ConnectionLimits, Deployment, Limits, Upstream};
 use crate::egress::EgressSessions;
 use crate::metrics::{Metrics, UpstreamMetrics};
-use crate::net::deferred::TaskRunner;
+use crate::net::deferred::{Direction, TaskRunner};
 use crate::policy::Operation;
 use crate::proxy::replay::ReplayKey;
 use crate::proxy::{
@@ -96,7 +96,10 @@ impl Service {
             let failure = Failure::Shed("the update was queued while the proxy hung");
             return Verdict::Done(Report::of_unread(peer, failure));
         }
-        let egress = self.tasks.egress.as_ref().map(|egress| egress.listener_state());
+        let egress = match &self.tasks.direction {
+            Direction::Inbound => None,
+            Direction::Egress(egress) => Some(egress.listener_state()),
+        };
         self.tasks
             .hold_if_down(self.proxy.admit(request, peer, egress, now.wall, replies), now.instant)
     }
@@ -111,7 +114,7 @@ impl Service {
     /// Tells the replay cache, the metrics and the logs of a request that has ended.
     pub fn record(&self, report: &Report) {
         record(report, &self.metrics, |key, answer| self.tasks.record_answer(key, answer));
-        if let Some(egress) = &self.tasks.egress
+        if let Direction::Egress(egress) = &self.tasks.direction
             && !report.request.details.is_late
         {
             egress.observe(report);
@@ -172,13 +175,13 @@ impl Service {
         if self.health.has_replied_since(sent) {
             return;
         }
-        match self.tasks.egress {
-            Some(_) => self.health.note_outage(Outage {
+        match self.tasks.direction {
+            Direction::Egress(_) => self.health.note_outage(Outage {
                 error,
                 seen: now,
                 effect: OutageEffect::EndsQueries,
             }),
-            None => self.health.probe_requests.notify_one(),
+            Direction::Inbound => self.health.probe_requests.notify_one(),
         }
     }
 }
@@ -199,7 +202,7 @@ pub fn record(
     if is_late { metrics.record_late_reply(report) } else { metrics.record(report) }
 }
 
-/// One sender and one zone. Their updates keep their order, and have a part of the sender's share of the
+/// The updates of one sender to one zone. They keep their order, and have a part of the sender's share of the
 /// server's quota. A zone whose updates are slow, as when its primary is down, then holds up no other.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub struct UpdateSource(Party);
