@@ -210,13 +210,18 @@ impl Admin {
     }
 
     /// Finds the valid key of this name in the table, even if a file's key hides it. A key outside
-    /// the caller's scope gets the same error whether or not it exists.
+    /// the caller's scope gets the same error whether it is valid, was removed or never existed.
     async fn find_stored(&self, name: &Name, caller: &Caller) -> Result<Arc<KeyEntry>, Problem> {
         let _ = self.service.store.refresh().await;
         let (table, rules) = (&self.service.proxy.table, self.service.proxy.rules());
         let found = table.find(name, &rules.keyring, Timestamp::now());
-        let named = Identity::named(name);
-        caller.check_identity("name", found.as_ref().map_or(&named, |entry| entry.holder()))?;
+        let holder = match &found {
+            Ok(entry) => entry.holder().clone(),
+            Err(_) => {
+                table.ownership(name).map_or_else(|| Identity::named(name), |last| last.holder)
+            }
+        };
+        caller.check_identity("name", &holder)?;
         found.map_err(|removal| {
             match (removal, self.service.store.outage()) {
                 // Another replica may have the key, and 404 would read as "already revoked".

@@ -118,7 +118,7 @@ pub(super) async fn failures(
     if scope.keys.is_some() {
         failures.retain(|failure| {
             failure
-                .key_holder(&admin.service.proxy.table)
+                .key_holder(&admin.service.proxy.table, &admin.service.proxy.rules().keyring)
                 .is_some_and(|holder| scope.has_keys_of(&holder))
         });
     }

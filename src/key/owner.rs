@@ -65,6 +65,12 @@ impl KeyOwner {
         }
     }
 
+    /// Whether a gateway got the key on behalf of a host. Only a KX delegation or a Kerberos
+    /// ticket sets `until`, and the identity from a ticket is a principal.
+    pub fn is_delegated(&self) -> bool {
+        self.until != Timestamp::NEVER && !self.identity.is_principal()
+    }
+
     /// The owner of a key that is negotiated with this owner's key.
     pub fn derive_owner(&self) -> Self {
         Self { is_derived: true, ..self.clone() }

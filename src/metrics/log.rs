@@ -1,18 +1,20 @@
 //! The failure log, which has one line for each failure, at a bounded rate.
 
-use std::sync::{Arc, Mutex};
+use std::sync::Mutex;
 use std::time::Instant;
 
 use serde::Serialize;
 use strum::VariantArray;
 
-use crate::key::table::{KeyEntry, KeyTable};
+use crate::key::table::{KeyTable, Keyring};
+use crate::key::tsig::RequestError;
 use crate::policy::Identity;
 use crate::proxy::{Cause, Failure, Request};
 use crate::util::rate::LogLimiter;
 use crate::util::share::{FairQueue, SharedRate};
 use crate::util::sync::lock;
 use crate::util::time::Timestamp;
+use crate::wire::Name;
 
 /// How many of the latest lines the admin API can show.
 const RECENT: usize = 256;
@@ -48,18 +50,57 @@ pub struct FailureLine {
     detail: String,
     /// How many with this cause were left out since the last.
     suppressed: u64,
+    #[serde(skip)]
+    signer: Signer,
+    #[serde(skip)]
+    logged_at: Timestamp,
+}
+
+/// What a failed request shows about who holds its key.
+#[derive(Clone)]
+enum Signer {
+    Unsigned,
+    /// The signature verified, and this identity holds the key.
+    Verified(Identity),
+    /// The proxy had a key of this name or had removed one, but the request does not show its holder.
+    KnownKey(Name),
+    /// The request named a key that the proxy may never have had.
+    OtherKey(Name),
+}
+
+impl Signer {
+    fn of(request: &Request, failure: &Failure) -> Self {
+        let Some(name) = request.key_name().cloned() else { return Self::Unsigned };
+        match (request.owner(), failure) {
+            (Some(owner), _) if owner.is_delegated() => Self::KnownKey(name),
+            (Some(owner), _) => Self::Verified(owner.identity.clone()),
+            (None, Failure::Signature(error)) if *error != RequestError::UnknownKey => {
+                Self::KnownKey(name)
+            }
+            (None, _) => Self::OtherKey(name),
+        }
+    }
 }
 
 impl FailureLine {
-    /// Who holds the key that the request named. Once a key has left the table, that is the identity
-    /// that verified or, failing that, the key's name.
-    pub fn key_holder(&self, table: &KeyTable) -> Option<Identity> {
-        let (name, verified) = (self.key.as_ref()?, self.identity.as_deref());
-        let is_same = |entry: &Arc<KeyEntry>| {
-            verified.is_none_or(|it| it == entry.key.owner.identity.as_str())
+    /// Who held the key that the request named, if that can be told.
+    ///
+    /// A client of team B can negotiate a key named `team-a-x`. Its failures must stay team B's
+    /// after the key is removed, and must not pass to whoever makes the next key of that name.
+    pub fn key_holder(&self, table: &KeyTable, keyring: &Keyring) -> Option<Identity> {
+        let recorded_holder = |name| {
+            if let Some(key) = keyring.key(name) {
+                return Some(key.owner.identity.clone());
+            }
+            let ownership = table.ownership(name)?;
+            (ownership.since <= self.logged_at).then_some(ownership.holder)
         };
-        let entry = name.parse().ok().and_then(|name| table.get(&name)).filter(is_same);
-        entry.map(|entry| entry.holder().clone()).or_else(|| verified.unwrap_or(name).parse().ok())
+        match &self.signer {
+            Signer::Unsigned => None,
+            Signer::Verified(identity) => Some(identity.clone()),
+            Signer::KnownKey(name) => recorded_holder(name),
+            Signer::OtherKey(name) => recorded_holder(name).or_else(|| Some(Identity::named(name))),
+        }
     }
 }
 
@@ -81,8 +122,9 @@ impl FailureLog {
         else {
             return;
         };
+        let logged_at = Timestamp::now();
         let line = FailureLine {
-            time: Timestamp::now().to_string(),
+            time: logged_at.to_string(),
             client: request.peer.to_string(),
             egress: request.egress.as_ref().map(|egress| egress.listen.to_string()),
             transport: request.peer.transport_name(),
@@ -93,6 +135,8 @@ impl FailureLog {
             cause: failure.cause().into(),
             detail: failure.to_string(),
             suppressed,
+            signer: Signer::of(request, failure),
+            logged_at,
         };
         tracing::warn!(
             cause = %line.cause,

@@ -78,6 +78,8 @@ struct StoredRevocation {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     query: Option<String>,
     scope: StoredScope,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    key_holder: Option<String>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -198,6 +200,7 @@ pub(super) fn encode_revocation(revocation: &Revocation) -> Vec<u8> {
         name: revocation.name.to_string(),
         id: revocation.key_id,
         at: revocation.at.0,
+        key_holder: revocation.key_holder.as_ref().map(ToString::to_string),
         query: revocation.query.map(|query| BASE64.encode(&query)),
         scope: match revocation.scope {
             RevocationScope::Permanent { successors } => StoredScope::Permanent { successors },
@@ -218,6 +221,7 @@ pub(super) fn decode_revocation(bytes: &[u8]) -> Option<Arc<Revocation>> {
         name: record.name.parse().ok()?,
         key_id: record.id,
         at: Timestamp(record.at),
+        key_holder: record.key_holder.as_deref().map(Identity::restore),
         query: match record.query {
             Some(query) => Some(octets(&query)?),
             None => None,

@@ -170,9 +170,40 @@ def test_a_negotiated_key_belongs_to_its_maker_whatever_its_name(start, bind):
     ]
     successor = Ecdh().run(proxy, theirs)
     assert tkey.delete(proxy, theirs, theirs) == 0
-    proxy.api("DELETE", f"/keys/{theirs.name}", expect=404, token=TEAM)
+    proxy.api("DELETE", f"/keys/{theirs.name}", expect=403, token=TEAM)
     proxy.api("DELETE", f"/keys/{ours.name}", expect=204, token=TEAM)
     assert accepts(proxy, successor) and not accepts(proxy, ours)
+
+
+def assert_only_ours_is_the_teams(proxy, ours, theirs):
+    """Checks what the team's token learns about two keys that have been removed."""
+    for key, shown, explained in (ours, 404, 200), (theirs, 403, 403):
+        assert not accepts(proxy, key)
+        eventually(lambda key=key: proxy.events(key=key.name), "the failure")
+        proxy.api("GET", f"/keys/{key.name}", expect=shown, token=TEAM)
+        proxy.api("GET", f"/explain?operation=query&identity={key.name}", expect=explained, token=TEAM)
+    assert {line["key"] for line in proxy.api("GET", "/failures", token=TEAM)["failures"]} == {ours.name}
+
+
+@pytest.mark.parametrize("removal", ["deleted", "revoked", "evicted", "expired"])
+def test_a_removed_key_still_belongs_to_its_maker(start, bind, removal):
+    settings = {"evicted": "limits.keys_per_identity = 1\n", "expired": 'tkey.max_lifetime = "2s"\n'}
+    proxy = start_proxy(start, bind, settings.get(removal, ""))
+    makers = Key("team-a-file"), CLIENT
+    ours = Ecdh(name="elsewhere").run(proxy, makers[0])
+    theirs = Ecdh(name="team-a-lookalike").run(proxy, makers[1])
+    for key, maker in zip((ours, theirs), makers, strict=True):
+        if removal == "deleted":
+            assert tkey.delete(proxy, key, key) == 0
+        elif removal == "revoked":
+            proxy.revoke(key)
+        elif removal == "evicted":
+            Ecdh().run(proxy, maker)
+        eventually(lambda key=key: key.name not in names(proxy, TOKEN), "the key's removal")
+    assert_only_ours_is_the_teams(proxy, ours, theirs)
+    if removal in ("deleted", "revoked"):
+        proxy.restart()
+        assert_only_ours_is_the_teams(proxy, ours, theirs)
 
 
 def test_each_limit_holds_without_the_other(proxy):

@@ -137,6 +137,12 @@ impl KeyEntry {
         gateway.unwrap_or(&self.key.owner.identity)
     }
 
+    /// The key's holder, with the time at which the key was made.
+    pub(super) fn ownership(&self) -> Ownership {
+        let since = self.agreement().map_or(self.inception, |agreement| agreement.made_at);
+        Ownership { holder: self.holder().clone(), since }
+    }
+
     /// The group in which this key counts towards the limit on one identity's keys.
     pub(super) fn limit_group(&self) -> LimitGroup {
         LimitGroup { identity: self.key.owner.identity.clone(), holder: self.holder().clone() }
@@ -165,6 +171,15 @@ impl KeyEntry {
             .map(|old| (old.key.owner.root, old.until.min(self.expiration)));
         own.into_iter().chain(old)
     }
+}
+
+/// Whose a key is or was. This decides which admin tokens may learn about the key.
+#[derive(Clone)]
+pub struct Ownership {
+    /// See [`KeyEntry::holder`].
+    pub holder: Identity,
+    /// When the key was made, or zero if that is not known.
+    pub since: Timestamp,
 }
 
 /// How a key was negotiated.

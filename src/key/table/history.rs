@@ -11,7 +11,7 @@ use std::time::Duration;
 use moka::policy::EvictionPolicy;
 use moka::sync::{Cache, CacheBuilder};
 
-use super::{KeyEntry, Successors};
+use super::{KeyEntry, Ownership, Successors};
 use crate::key::RemovalReason;
 use crate::policy::Identity;
 use crate::util::share::FairQueue;
@@ -34,6 +34,7 @@ pub struct RemovedKey {
     /// The ID in the key's [`KeyVersion`](super::KeyVersion).
     pub(super) id: u64,
     pub(super) successors: Option<Successors>,
+    ownership: Ownership,
     /// The client that has to be told of the removal.
     unaware: Option<KeyClient>,
     /// The digest of the TKEY query, if that carried the key's secret.
@@ -49,9 +50,9 @@ type Announcements = Arc<Mutex<VecDeque<Arc<RemovedKey>>>>;
 /// A bounded memory of removed keys.
 pub(super) struct RemovalHistory {
     keys: Cache<Name, Arc<RemovedKey>>,
-    /// Why each GSS context was removed. Contexts come and go fast enough to push out all other
-    /// keys, so they are kept apart.
-    contexts: Cache<Name, RemovalReason>,
+    /// Why each GSS context was removed, and whose it was. Contexts come and go fast enough to push
+    /// out all other keys, so they are kept apart. An entry here is newer than one in `keys`.
+    contexts: Cache<Name, (RemovalReason, Ownership)>,
     unannounced: Cache<KeyClient, Announcements>,
     /// True whenever `unannounced` has an entry. This spares most queries a look-up there.
     has_unannounced: AtomicBool,
@@ -79,8 +80,9 @@ impl RemovalHistory {
 
     pub(super) fn add(&self, entry: &KeyEntry, removal: RemovalReason, now: Timestamp) {
         if entry.is_context() {
-            return self.contexts.insert(entry.key.name.clone(), removal);
+            return self.contexts.insert(entry.key.name.clone(), (removal, entry.ownership()));
         }
+        self.contexts.invalidate(&entry.key.name);
         let (agreement, owner) = (entry.agreement(), &entry.key.owner);
         // A client knows what it has deleted, and when its keys expire.
         let is_news = matches!(removal, RemovalReason::Evicted | RemovalReason::Revoked);
@@ -92,6 +94,7 @@ impl RemovalHistory {
             removal,
             id: entry.version.id,
             successors: entry.successors(),
+            ownership: entry.ownership(),
             unaware: agreement
                 .filter(|_| is_news)
                 .map(|agreed| (owner.identity.clone(), agreed.remote)),
@@ -119,7 +122,14 @@ impl RemovalHistory {
 
     /// Why the key or GSS context of this name was removed.
     pub(super) fn reason(&self, name: &Name) -> Option<RemovalReason> {
-        self.get(name).map(|removed| removed.removal).or_else(|| self.contexts.get(name))
+        let of_context = self.contexts.get(name).map(|(reason, _)| reason);
+        of_context.or_else(|| Some(self.get(name)?.removal))
+    }
+
+    /// Whose the removed key or GSS context of this name was.
+    pub(super) fn ownership(&self, name: &Name) -> Option<Ownership> {
+        let of_context = self.contexts.get(name).map(|(_, ownership)| ownership);
+        of_context.or_else(|| Some(self.get(name)?.ownership.clone()))
     }
 
     /// Forgets the removal of a key whose name is in use again.

@@ -28,7 +28,7 @@ use foldhash::fast::RandomState;
 
 use self::editor::EditorState;
 pub use self::editor::{Conflict, TableEditor};
-pub use self::entry::{Agreement, KeyEntry, KeyOrigin, KeyVersion};
+pub use self::entry::{Agreement, KeyEntry, KeyOrigin, KeyVersion, Ownership};
 use self::history::RemovalHistory;
 pub use self::history::RemovedKey;
 pub use self::keyring::Keyring;
@@ -131,6 +131,18 @@ impl KeyTable {
         self.entries.pin().get(name).cloned()
     }
 
+    /// Whose the latest key of this name is or was, if any record of it is left. After a restart,
+    /// only the keys that were deleted or revoked have such a record.
+    pub fn ownership(&self, name: &Name) -> Option<Ownership> {
+        if let Some(entry) = self.get(name) {
+            return Some(entry.ownership());
+        }
+        self.history.ownership(name).or_else(|| {
+            let holder = lock(&self.state).revocations.key_holder(name)?.clone();
+            Some(Ownership { holder, since: Timestamp::default() })
+        })
+    }
+
     /// The entry of this name, unless it is a GSS context.
     fn get_storable(&self, name: &Name) -> Option<Arc<KeyEntry>> {
         self.get(name).filter(|entry| !entry.is_context())
@@ -177,7 +189,8 @@ impl KeyTable {
         }
         let revocation = |(key_id, successors)| {
             let scope = RevocationScope::Permanent { successors: Some(successors) };
-            Arc::new(Revocation { name: name.clone(), key_id, at: now, query: None, scope })
+            let name = name.clone();
+            Arc::new(Revocation { name, key_id, at: now, query: None, scope, key_holder: None })
         };
         ended.into_iter().map(revocation).collect()
     }

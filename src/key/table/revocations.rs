@@ -10,6 +10,7 @@ use std::time::Duration;
 
 use super::{KeyEntry, Successors};
 use crate::key::RemovalReason;
+use crate::policy::Identity;
 use crate::util::share::{FairQueue, Party};
 use crate::util::time::Timestamp;
 use crate::wire::Name;
@@ -33,6 +34,8 @@ pub struct Revocation {
     /// The digest of the TKEY query, if that carried the key's secret.
     pub query: Option<[u8; 20]>,
     pub scope: RevocationScope,
+    /// Who held the key, if that is known. See [`KeyEntry::holder`].
+    pub key_holder: Option<Identity>,
 }
 
 /// What a revocation ends, and for how long it is kept.
@@ -78,7 +81,8 @@ impl Revocation {
 
     fn with_scope(entry: &KeyEntry, scope: RevocationScope, at: Timestamp) -> Self {
         let (name, query) = (entry.key.name.clone(), entry.query_with_secret());
-        Self { name, key_id: entry.version.id, at, query, scope }
+        let key_holder = Some(entry.holder().clone());
+        Self { name, key_id: entry.version.id, at, query, scope, key_holder }
     }
 
     /// Whether `entry` is the revoked key, or has the same secret from the same query.
@@ -131,6 +135,8 @@ impl FromStr for RevocationId {
 /// The revocations that one replica knows.
 pub(super) struct RevocationSet {
     by_id: BTreeMap<RevocationId, Arc<Revocation>>,
+    /// The latest revocation of each name, among those that say who held the key.
+    by_name: foldhash::HashMap<Name, Arc<Revocation>>,
     /// The permanent revocations, the oldest first.
     permanent: VecDeque<Arc<Revocation>>,
     temporary: FairQueue<Arc<Revocation>>,
@@ -141,6 +147,7 @@ impl Default for RevocationSet {
     fn default() -> Self {
         Self {
             by_id: BTreeMap::new(),
+            by_name: Default::default(),
             permanent: VecDeque::new(),
             temporary: FairQueue::new(MAX_TEMPORARY),
             queries: Default::default(),
@@ -155,6 +162,11 @@ impl RevocationSet {
 
     pub(super) fn iter(&self) -> impl Iterator<Item = &Arc<Revocation>> {
         self.by_id.values()
+    }
+
+    /// Who held the key of this name that was revoked or deleted last.
+    pub(super) fn key_holder(&self, name: &Name) -> Option<&Identity> {
+        self.by_name.get(name)?.key_holder.as_ref()
     }
 
     /// Why `entry` may not enter the table, if it or the query that set its secret is revoked.
@@ -175,6 +187,11 @@ impl RevocationSet {
     pub(super) fn add(&mut self, revocation: Arc<Revocation>) -> Option<Arc<Revocation>> {
         self.by_id.insert(revocation.id(), revocation.clone());
         self.queries.extend(revocation.query);
+        if revocation.key_holder.is_some()
+            && self.by_name.get(&revocation.name).is_none_or(|other| other.at <= revocation.at)
+        {
+            self.by_name.insert(revocation.name.clone(), revocation.clone());
+        }
         let oldest = match revocation.scope {
             RevocationScope::Permanent { .. } => {
                 self.permanent.push_back(revocation);
@@ -195,6 +212,9 @@ impl RevocationSet {
 
     fn unlist(&mut self, revocation: &Revocation) {
         self.by_id.remove(&revocation.id());
+        if self.by_name.get(&revocation.name).is_some_and(|latest| latest.id() == revocation.id()) {
+            self.by_name.remove(&revocation.name);
+        }
         if let Some(query) = &revocation.query {
             self.queries.remove(query);
         }

@@ -65,6 +65,22 @@ impl AssumedSender {
         }
     }
 
+    /// Who held the table's key named like `identity`, if that key no longer verifies.
+    pub(super) fn former_holder(
+        &self,
+        identity: Option<&Identity>,
+        table: &KeyTable,
+        rules: &Rules,
+    ) -> Option<Identity> {
+        let name = identity.filter(|identity| !identity.is_principal())?.as_str().parse().ok()?;
+        if !matches!(self, Self::Rejected(_) | Self::Unknown(_))
+            || rules.keyring.key(&name).is_some()
+        {
+            return None;
+        }
+        Some(table.ownership(&name)?.holder)
+    }
+
     /// What has been assumed beyond a good signature, if anything has.
     pub(super) fn note(&self) -> Option<&'static str> {
         let Self::Unknown(key) = self else { return None };

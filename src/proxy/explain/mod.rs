@@ -112,7 +112,9 @@ pub(super) fn explain(
     let mut notes = Vec::from_iter(assumed.note());
     notes.extend(conditions(&question, result.as_ref().err(), clearance, rules));
     AccessExplanation {
-        key_holder: gateway.map(|gateway| &gateway.identity).or(identity).cloned(),
+        key_holder: assumed
+            .former_holder(identity, &proxy.table, rules)
+            .or_else(|| gateway.map(|gateway| &gateway.identity).or(identity).cloned()),
         result: result.map(|basis| reason(basis, question.action, grant.is_some())),
         upstream_key: match clearance.map(Clearance::form) {
             Some(Form::Signed { key, .. }) => Some(key.name.clone()),
