@@ -34,37 +34,34 @@ impl Caller {
         }
     }
 
-    /// Like [`Self::into_writer`], for what concerns every key.
+    /// Like [`Self::into_writer`], for a route that reads or changes every key.
     pub(super) fn into_unlimited_writer(self) -> Result<Writer, Problem> {
-        match self.scope().is_unlimited() {
-            true => self.into_writer(),
-            false => Err(Problem::forbidden("this needs a token that has neither keys nor zones")),
+        if !self.scope().is_unlimited() {
+            return Err(Problem::forbidden("this needs a token that has neither keys nor zones"));
         }
+        self.into_writer()
     }
 
     /// Checks that the keys of `identity` are among the token's.
     pub(super) fn check_identity(&self, field: &str, identity: &Identity) -> Result<(), Problem> {
-        let outside =
-            || Problem::for_field(StatusCode::FORBIDDEN, field, "it is not among the token's keys");
-        self.scope().has_keys_of(identity).then_some(()).ok_or_else(outside)
+        if self.scope().has_keys_of(identity) {
+            return Ok(());
+        }
+        Err(Problem::for_field(StatusCode::FORBIDDEN, field, "it is not among the token's keys"))
     }
 }
 
 impl Writer {
     /// Checks that the caller may learn the secret of `entry`, and so get all of its rights.
     pub(super) fn check_rights(&self, entry: &KeyEntry, policy: &Policy) -> Result<(), Problem> {
-        let (identity, authorizes) = (&entry.key.owner.identity, policy.server_authorizes());
+        let identity = &entry.key.owner.identity;
+        let authorizes = policy.server_authorizes();
         self.check_identity("name", entry.holder())?;
         for (index, grant) in entry.grants().iter().enumerate() {
-            self.scope().check_own_grant(grant, identity, authorizes).map_err(
-                |(field, what)| {
-                    Problem::for_field(
-                        StatusCode::FORBIDDEN,
-                        format_args!("grants[{index}].{field}"),
-                        what,
-                    )
-                },
-            )?;
+            if let Err((field, what)) = self.scope().check_own_grant(grant, identity, authorizes) {
+                let field = format_args!("grants[{index}].{field}");
+                return Err(Problem::for_field(StatusCode::FORBIDDEN, field, what));
+            }
         }
         // The settings may give rights to the key's name, too. Only a token with `keys` has been
         // given that name, and with it any upstream key that the operator has chosen.

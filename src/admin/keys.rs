@@ -71,7 +71,8 @@ pub(super) async fn create(
     Extension(caller): Extension<Caller>,
     body: Body,
 ) -> Result<(StatusCode, Json<KeyWithSecret>), Problem> {
-    let (request, rules) = (input::json::<NewKey>(body).await, admin.service.proxy.rules());
+    let request = input::json::<NewKey>(body).await;
+    let rules = admin.service.proxy.rules();
     let writer = caller.into_writer()?;
     let entry = request?.build(&rules, Timestamp::now())?;
     // The scope comes first, so that no error tells of keys outside it.
@@ -96,7 +97,8 @@ pub(super) async fn show(
     Extension(caller): Extension<Caller>,
     name: NamePath,
 ) -> Result<Json<KeyView>, Problem> {
-    let (name, rules) = (input::path_name(name)?, admin.service.proxy.rules());
+    let name = input::path_name(name)?;
+    let rules = admin.service.proxy.rules();
     Ok(Json(match rules.keyring.key(&name) {
         Some(key) => {
             caller.check_identity("name", &key.owner.identity)?;
@@ -124,8 +126,10 @@ pub(super) async fn delete(
     name: NamePath,
     RawQuery(query): RawQuery,
 ) -> Result<StatusCode, Problem> {
-    let (writer, name) = (caller.into_writer()?, input::path_name(name)?);
-    let (proxy, rules) = (&admin.service.proxy, admin.service.proxy.rules());
+    let writer = caller.into_writer()?;
+    let name = input::path_name(name)?;
+    let proxy = &admin.service.proxy;
+    let rules = admin.service.proxy.rules();
     match query.as_deref() {
         None | Some("" | "hidden=false") => ensure_not_from_file(&name, &rules, &writer)?,
         Some("hidden=true") => {}
@@ -136,12 +140,18 @@ pub(super) async fn delete(
     let may_revoke = |entry: &KeyEntry| writer.check_ownership(entry, &proxy.table, &rules.policy);
     let present = admin.find_stored(&name, &writer).await;
     let present = present.and_then(|entry| may_revoke(&entry).map(|()| entry));
-    // A thief can negotiate another key with a stolen one, delete that, and even use its name again.
+    // A thief can negotiate key B with stolen key A, delete A, and even use A's name again. Revoking
+    // the name must still end B, so the successors of earlier keys of this name are revoked too.
     let earlier = match &present {
         Ok(entry) if entry.agreement().is_none() => Vec::new(),
         _ => {
-            let is_meant = |entry: &KeyEntry| may_revoke(entry).is_ok();
-            proxy.table.revocations_of_earlier(&name, is_meant, &rules.keyring, Timestamp::now())
+            let in_scope = |entry: &KeyEntry| may_revoke(entry).is_ok();
+            proxy.table.revocations_for_earlier_keys(
+                &name,
+                in_scope,
+                &rules.keyring,
+                Timestamp::now(),
+            )
         }
     };
     let present = if earlier.is_empty() { Some(present?) } else { present.ok() };
@@ -167,7 +177,8 @@ pub(super) async fn rotate(
     name: NamePath,
     body: Body,
 ) -> Result<Json<KeyWithSecret>, Problem> {
-    let (request, rules) = (input::json::<Rotation>(body).await, admin.service.proxy.rules());
+    let request = input::json::<Rotation>(body).await;
+    let rules = admin.service.proxy.rules();
     let writer = caller.into_writer()?;
     let overlap = request?.overlap()?;
     let name = input::path_name(name)?;
@@ -184,11 +195,8 @@ pub(super) async fn rotate(
 /// Checks that the files have the upstream keys of a new key, and leave its name free.
 fn check_against_files(entry: &KeyEntry, rules: &Rules) -> Result<(), Problem> {
     let is_missing = |name| rules.keyring.key(name).is_none();
-    if let Some(index) = entry
-        .grants()
-        .iter()
-        .position(|grant| grant.upstream_key.as_deref().is_some_and(is_missing))
-    {
+    let mut upstream_keys = entry.grants().iter().map(|grant| grant.upstream_key.as_deref());
+    if let Some(index) = upstream_keys.position(|key| key.is_some_and(is_missing)) {
         let field = format_args!("grants[{index}].upstream_key");
         return Err(Problem::invalid(field, "no key of this name is in keys.files"));
     }
@@ -203,17 +211,20 @@ fn check_against_files(entry: &KeyEntry, rules: &Rules) -> Result<(), Problem> {
 
 impl Admin {
     pub(super) fn require_store(&self) -> Result<(), Problem> {
+        if self.service.store.is_durable() {
+            return Ok(());
+        }
         let why =
             "there is no store, so the key would be lost at a restart; set state_dir or [store]";
-        let is_durable = self.service.store.is_durable();
-        is_durable.then_some(()).ok_or_else(|| Problem::new(StatusCode::SERVICE_UNAVAILABLE, why))
+        Err(Problem::new(StatusCode::SERVICE_UNAVAILABLE, why))
     }
 
     /// Finds the valid key of this name in the table, even if a file's key hides it. A key outside
     /// the caller's scope gets the same error whether it is valid, was removed or never existed.
     async fn find_stored(&self, name: &Name, caller: &Caller) -> Result<Arc<KeyEntry>, Problem> {
         let _ = self.service.store.refresh().await;
-        let (table, rules) = (&self.service.proxy.table, self.service.proxy.rules());
+        let table = &self.service.proxy.table;
+        let rules = self.service.proxy.rules();
         let found = table.find(name, &rules.keyring, Timestamp::now());
         let holder = match &found {
             Ok(entry) => entry.holder().clone(),
@@ -244,24 +255,23 @@ impl Admin {
         let name = change.name().clone();
         let grants = match &change {
             TableChange::Insert(entry) => {
-                serde_json::to_string(&Vec::from_iter(entry.grants().iter().map(GrantSpec::from)))
-                    .ok()
+                let grants: Vec<_> = entry.grants().iter().map(GrantSpec::from).collect();
+                serde_json::to_string(&grants).ok()
             }
             _ => None,
         };
-        let result =
-            self.service.store.commit(change).await.map_err(unavailable).and_then(|result| {
-                result.map_err(|refusal| match refusal {
-                    Conflict::Taken(_) => conflict("a key of this name exists"),
-                    Conflict::Missing | Conflict::Revoked => {
-                        conflict("the key was deleted or rotated a moment ago")
-                    }
-                    Conflict::Full => Problem::new(
-                        StatusCode::INSUFFICIENT_STORAGE,
-                        "the table holds limits.api_keys keys",
-                    ),
-                })
-            });
+        let result = match self.service.store.commit(change).await {
+            Ok(Ok(())) => Ok(()),
+            Ok(Err(Conflict::Taken(_))) => Err(conflict("a key of this name exists")),
+            Ok(Err(Conflict::Missing | Conflict::Revoked)) => {
+                Err(conflict("the key was deleted or rotated a moment ago"))
+            }
+            Ok(Err(Conflict::Full)) => Err(Problem::new(
+                StatusCode::INSUFFICIENT_STORAGE,
+                "the table holds limits.api_keys keys",
+            )),
+            Err(error) => Err(unavailable(error)),
+        };
         tracing::info!(
             target: audit::TARGET,
             audit = %"admin",

@@ -90,7 +90,8 @@ impl<'a> ListedKey<'a> {
             Self::File(..) => None,
             Self::Table(entry) => Some(entry),
         };
-        let (key, agreement) = (self.key(), entry.and_then(KeyEntry::agreement));
+        let key = self.key();
+        let agreement = entry.and_then(KeyEntry::agreement);
         let time = |time: Option<Timestamp>| {
             time.filter(|&time| time != Timestamp::NEVER).map(|time| time.to_string())
         };
@@ -115,7 +116,7 @@ impl<'a> ListedKey<'a> {
                 .map(ToString::to_string),
             mode: agreement.map(|agreement| agreement.mode.label()),
             grants: entry
-                .filter(|_| agreement.is_none())
+                .filter(|entry| entry.agreement().is_none())
                 .map(|entry| entry.grants().iter().map(GrantSpec::from).collect()),
             overlaps: self.old_secrets(now).map(overlap).collect(),
         }
@@ -145,7 +146,7 @@ impl<'a> ListedKey<'a> {
     }
 
     fn state(self, now: Timestamp) -> KeyState {
-        self.old_secrets(now).next().map_or(KeyState::Active, |_| KeyState::Rotating)
+        if self.old_secrets(now).next().is_some() { KeyState::Rotating } else { KeyState::Active }
     }
 
     fn old_secrets(self, now: Timestamp) -> impl Iterator<Item = &'a OldSecret> {
@@ -184,10 +185,8 @@ pub(super) async fn list(
     Extension(caller): Extension<Caller>,
     RawQuery(query): RawQuery,
 ) -> Result<Json<Page>, Problem> {
-    let (filter, proxy) = (
-        KeyFilter::parse(&query.unwrap_or_default(), caller.scope().clone())?,
-        admin.service.proxy.clone(),
-    );
+    let filter = KeyFilter::parse(&query.unwrap_or_default(), caller.scope().clone())?;
+    let proxy = admin.service.proxy.clone();
     let _ = admin.service.store.refresh().await;
     Ok(Json(admin.service.tasks.queue.compute(move || filter.page(&proxy, Timestamp::now())).await))
 }
@@ -201,7 +200,7 @@ pub(super) struct KeyFilter {
     source: Option<Source>,
     state: Option<KeyState>,
     identity: Option<Glob>,
-    /// In lower case.
+    /// The text to search for, in lower case.
     search: Option<String>,
 }
 
@@ -233,7 +232,8 @@ impl KeyFilter {
     /// Selects one page. This takes one pass over the table with no lock held, so no sorted index
     /// has to be kept.
     fn page(&self, proxy: &Proxy, now: Timestamp) -> Page {
-        let (rules, entries) = (proxy.rules(), proxy.table.entries());
+        let rules = proxy.rules();
+        let entries = proxy.table.entries();
         let keyring = &rules.keyring;
         let files = keyring.keys().map(|key| ListedKey::File(key, keyring.old_secrets(&key.name)));
         let visible = |entry: &&Arc<KeyEntry>| {
@@ -241,7 +241,7 @@ impl KeyFilter {
                 && proxy.table.invalid_reason(entry, keyring, now).is_none()
         };
         let rows = files.chain(entries.iter().filter(visible).map(|entry| ListedKey::Table(entry)));
-        let mut rows: Vec<_> = rows.filter(|&row| self.admits(row, now)).collect();
+        let mut rows: Vec<_> = rows.filter(|&row| self.matches(row, now)).collect();
 
         let by_name =
             |a: &ListedKey<'_>, b: &ListedKey<'_>| a.key().name.labels().cmp(b.key().name.labels());
@@ -252,12 +252,12 @@ impl KeyFilter {
         }
         rows.sort_unstable_by(by_name);
         Page {
-            next: rows.last().filter(|_| more).map(|row| row.key().name.to_string()),
+            next: if more { rows.last().map(|row| row.key().name.to_string()) } else { None },
             keys: rows.iter().map(|row| row.view(now)).collect(),
         }
     }
 
-    fn admits(&self, row: ListedKey<'_>, now: Timestamp) -> bool {
+    fn matches(&self, row: ListedKey<'_>, now: Timestamp) -> bool {
         self.after.as_ref().is_none_or(|after| row.key().name.labels().gt(after.labels()))
             && self.source.is_none_or(|source| source == row.source())
             && self.state.is_none_or(|state| state == row.state(now))

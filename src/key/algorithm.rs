@@ -59,7 +59,8 @@ impl Algorithm {
 
     /// Whether a key of this algorithm may be used under `name`.
     pub fn answers_to(self, name: &Name) -> bool {
-        let (given, own) = (name.as_wire(), self.hash.wire_names().0);
+        let given = name.as_wire();
+        let own = self.hash.wire_names().0;
         given == own || given.eq_ignore_ascii_case(own) || Self::from_wire(name) == Some(self)
     }
 
@@ -87,10 +88,10 @@ impl AllowedAlgorithms {
 impl fmt::Display for Algorithm {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "hmac-{}", self.hash)?;
-        match self.min_mac() == self.hash.len() {
-            true => Ok(()),
-            false => write!(f, "-{}", self.min_mac() * 8),
+        if self.min_mac() != self.hash.len() {
+            write!(f, "-{}", self.min_mac() * 8)?;
         }
+        Ok(())
     }
 }
 

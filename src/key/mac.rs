@@ -68,7 +68,8 @@ trait KeyedHmac: Send + Sync {
 /// This drives the crate's block-level type, as the wrapper around it copies the state twice more.
 impl<H: EagerHash<Core: Send + Sync>> KeyedHmac for HmacCore<H> {
     fn sign(&self, parts: &[&[u8]]) -> Mac {
-        let (mut state, mut partial_block) = (self.clone(), Buffer::<Self>::default());
+        let mut state = self.clone();
+        let mut partial_block = Buffer::<Self>::default();
         for part in parts.iter().filter(|part| !part.is_empty()) {
             partial_block.digest_blocks(part, |blocks| state.update_blocks(blocks));
         }

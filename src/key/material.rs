@@ -45,13 +45,9 @@ impl KeyMaterial {
     }
 
     /// Returns the same algorithm with a new random secret, or `None` for a GSS context.
-    pub fn renewed(&self) -> Option<Self> {
-        match self {
-            Self::Hmac(Hmac { algorithm, .. }) => {
-                Some(Self::hmac(*algorithm, Secret::random(algorithm.hash.len())))
-            }
-            Self::Gss(_) => None,
-        }
+    pub fn with_new_secret(&self) -> Option<Self> {
+        let algorithm = self.algorithm()?;
+        Some(Self::hmac(algorithm, Secret::random(algorithm.hash.len())))
     }
 
     pub fn secret(&self) -> Option<&Secret> {
@@ -68,10 +64,7 @@ impl KeyMaterial {
 
     /// The algorithm name in requests that the proxy signs.
     pub fn wire_name(&self) -> Name {
-        match self {
-            Self::Hmac(hmac) => hmac.algorithm.wire_name(),
-            Self::Gss(_) => Self::gss_name(),
-        }
+        self.algorithm().map_or_else(Self::gss_name, Algorithm::wire_name)
     }
 
     /// The octets of [`Self::wire_name`].

@@ -54,13 +54,8 @@ impl Key {
     }
 
     pub fn with_owner(owner: KeyOwner, name: &Name, material: KeyMaterial) -> Self {
-        Self {
-            name: name.to_lowercase(),
-            material,
-            owner,
-            file: None,
-            last_used: AtomicU64::new(0),
-        }
+        let name = name.to_lowercase();
+        Self { name, material, owner, file: None, last_used: AtomicU64::new(0) }
     }
 
     /// The latest Time Signed of a request that verified with this key.

@@ -1,5 +1,8 @@
 //! Who owns a key, and which credential its validity depends on.
 
+use strum::{EnumString, IntoStaticStr, VariantArray};
+use thiserror::Error;
+
 use crate::policy::Identity;
 use crate::util::share::Party;
 use crate::util::time::Timestamp;
@@ -31,7 +34,7 @@ impl KeyOwner {
     }
 
     /// Tells parties apart as [`Self::party`] does, with a number that is the same in every process.
-    pub fn account_number(&self) -> u64 {
+    pub fn stable_party_id(&self) -> u64 {
         u64::from_be_bytes(match self.root.kind {
             RootKind::Keytab => digest::of(&[self.identity.as_str().as_bytes()]),
             _ => digest::of(&[&self.root.fingerprint]),
@@ -102,17 +105,7 @@ pub enum RootKind {
 }
 
 /// Why a key is no longer valid. Each message is worded to follow "the key".
-#[derive(
-    Clone,
-    Copy,
-    Debug,
-    PartialEq,
-    Eq,
-    thiserror::Error,
-    strum::EnumString,
-    strum::IntoStaticStr,
-    strum::VariantArray,
-)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Error, EnumString, IntoStaticStr, VariantArray)]
 #[strum(serialize_all = "lowercase")]
 pub enum RemovalReason {
     #[error("has expired")]

@@ -63,12 +63,15 @@ impl PublicKey {
 
     /// The exponent and modulus, if this is an RSA key (RFC 3110 section 2).
     pub fn rsa(&self) -> Option<PublicKeyComponents<&[u8]>> {
+        if !self.scheme.is_rsa() {
+            return None;
+        }
         let mut reader = Reader::new(&self.material);
         let e = match reader.u8().ok()? {
             0 => reader.sized(),
             len => reader.take(len.into()),
         };
-        Some(PublicKeyComponents { e: e.ok()?, n: reader.rest() }).filter(|_| self.scheme.is_rsa())
+        Some(PublicKeyComponents { e: e.ok()?, n: reader.rest() })
     }
 
     pub fn from_rsa(owner: Name, key: &aws_lc_rs::rsa::PublicKey) -> Self {

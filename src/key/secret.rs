@@ -38,10 +38,11 @@ impl Secret {
             0 => "the secret is not base64",
             _ => "the secret is not base64: its length is no multiple of 4, so it may be cut short",
         })?;
-        match Zeroizing::new(bytes) {
-            bytes if bytes.is_empty() => Err("the secret is empty"),
-            bytes if bytes.len() > Self::MAX_LEN => Err("the secret is over 1024 octets"),
-            bytes => Ok(Self::new(&bytes)),
+        let secret = Self::from(bytes);
+        match secret.0.len() {
+            0 => Err("the secret is empty"),
+            1..=Self::MAX_LEN => Ok(secret),
+            _ => Err("the secret is over 1024 octets"),
         }
     }
 

@@ -64,10 +64,14 @@ impl<'a> Sig0<'a> {
     }
 
     pub fn check_time(&self, max_fudge: u16, now: Timestamp) -> Result<(), Error> {
-        match (self.inception.near(now), self.valid_until(max_fudge, now)) {
-            (from, _) if now < from => Err(Error::Early(from.skew(now))),
-            (_, until) if now > until => Err(Error::Late(until.skew(now))),
-            _ => Ok(()),
+        let from = self.inception.near(now);
+        let until = self.valid_until(max_fudge, now);
+        if now < from {
+            Err(Error::Early(from.skew(now)))
+        } else if now > until {
+            Err(Error::Late(until.skew(now)))
+        } else {
+            Ok(())
         }
     }
 
@@ -78,9 +82,10 @@ impl<'a> Sig0<'a> {
         query: &[u8],
         message: &Message<'_>,
     ) -> Result<(), Error> {
-        match signer.verify(&self.covered(query, message), self.signature) {
-            true => Ok(()),
-            false => Err(Error::WrongSignature),
+        if signer.verify(&self.covered(query, message), self.signature) {
+            Ok(())
+        } else {
+            Err(Error::WrongSignature)
         }
     }
 
@@ -120,9 +125,10 @@ impl Sig0ReplySigner {
 
     /// Appends a SIG(0) record to the next reply.
     pub fn sign(&mut self, builder: &mut MessageBuilder<'_>, now: Timestamp) {
-        let around: [&[u8]; 2] = match std::mem::take(&mut self.first) {
-            true => [&self.previous, &[]],
-            false => [&[], &self.previous],
+        let around: [&[u8]; 2] = if std::mem::take(&mut self.first) {
+            [&self.previous, &[]]
+        } else {
+            [&[], &self.previous]
         };
         sign(builder, &self.key, around, now);
         self.previous = Vec::with_capacity(Header::LEN + builder.body().len());
@@ -148,12 +154,8 @@ fn sign(
     .concat();
     let signature =
         key.sign(&[&rdata, before, &builder.header.to_bytes(), builder.body(), after].concat());
-    builder.record(
-        Section::Additional,
-        &Name::root(),
-        (Type::SIG, Class::ANY, 0),
-        &[&rdata, &signature],
-    );
+    let kind = (Type::SIG, Class::ANY, 0);
+    builder.record(Section::Additional, &Name::root(), kind, &[&rdata, &signature]);
 }
 
 /// Why a SIG(0) is not accepted.

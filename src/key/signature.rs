@@ -82,7 +82,8 @@ impl PrivateKey {
         let signer = Sig0Signer::new(public)?;
         let ecdsa = |algorithm| {
             // BIND writes the scalar as a number, so now and then it is an octet short.
-            let (scalar, len) = (field("PrivateKey")?, public.material.len() / 2);
+            let scalar = field("PrivateKey")?;
+            let len = public.material.len() / 2;
             let padding = vec![0; len.saturating_sub(scalar.expose().len())];
             let scalar = Secret::from([&padding, scalar.expose()].concat());
             let pair = EcdsaKeyPair::from_private_key_and_public_key(
@@ -131,7 +132,8 @@ impl PrivateKey {
 
     /// Signs `data`. If the library fails, the signature is all zeros, which no peer accepts.
     pub fn sign(&self, data: &[u8]) -> Vec<u8> {
-        let (random, mut blank) = (SystemRandom::new(), vec![0; self.signature_len()]);
+        let random = SystemRandom::new();
+        let mut blank = vec![0; self.signature_len()];
         let signature = match &self.pair {
             SigningKeyPair::Ed25519(pair) => pair.try_sign(data),
             SigningKeyPair::Ecdsa(pair) => pair.sign(&random, data),

@@ -32,20 +32,27 @@ pub(super) struct AuditLog {
 
 impl AuditLog {
     pub(super) fn new(queue: Arc<LogQueue>) -> Self {
-        let (updates, others, rationed, suppressed) = Default::default();
-        Self { updates, others, rationed, queue, suppressed }
+        Self {
+            updates: SharedRate::default(),
+            others: SharedRate::default(),
+            rationed: SharedRate::default(),
+            queue,
+            suppressed: AtomicU64::new(0),
+        }
     }
 
     /// If a line may be written for `party`, returns how many were held back since the last one.
     fn admit(&self, party: Party, is_answered_update: bool) -> Option<u64> {
         let now = Timestamp::now();
-        let (rate, lines) = match is_answered_update {
-            true => (&self.updates, UPDATE_LINES),
-            false => (&self.others, OTHER_LINES),
+        let (rate, lines) = if is_answered_update {
+            (&self.updates, UPDATE_LINES)
+        } else {
+            (&self.others, OTHER_LINES)
         };
-        // The party is told of a quarter of the room, as it can ask again each second.
+        // Shares start afresh each second while the queue may stay full, so only a quarter of the
+        // free room is shared out in any one second.
         let fits = |free: usize| self.rationed.try_take_of_free(party, free.div_ceil(4), now);
-        if rate.try_take(party, lines, now) && self.queue.scarce_room().is_none_or(fits) {
+        if rate.try_take(party, lines, now) && self.queue.room_if_behind().is_none_or(fits) {
             return Some(self.suppressed.swap(0, Ordering::Relaxed));
         }
         self.suppressed.fetch_add(1, Ordering::Relaxed);
@@ -53,7 +60,7 @@ impl AuditLog {
     }
 
     pub(super) fn write(&self, Report { request, result }: &Report) {
-        // A GSS round that is not the last has settled nothing.
+        // A GSS round that is not the last has no identity yet, and gets no line.
         let tkey =
             request.tkey().filter(|tkey| tkey.mode != Mode::PING && request.identity().is_some());
         let kind = match request.operation {
@@ -81,7 +88,8 @@ impl AuditLog {
             Ok(()) if tkey.is_some() => Some(Rcode::NOERROR),
             Ok(()) => request.details.upstream_flags.map(Flags::rcode),
         };
-        let zone = request.question.as_ref().filter(|_| tkey.is_none());
+        let zone = if tkey.is_none() { request.question.as_ref() } else { None };
+        let transferred = if request.operation == Operation::Transfer { zone } else { None };
         tracing::info!(
             target: TARGET,
             audit = %kind,
@@ -92,7 +100,7 @@ impl AuditLog {
             egress = request.egress.as_ref().map(|egress| display(egress.listen)),
             on_behalf_of = request.details.on_behalf_of.as_ref().map(display),
             zone = zone.map(|zone| display(&zone.name)),
-            form = zone.filter(|_| request.operation == Operation::Transfer).map(|zone| display(zone.qtype)),
+            form = transferred.map(|zone| display(zone.qtype)),
             changes = request.details.changes.as_ref().map(UpdateSummary::as_str),
             mode = tkey.map(|tkey| display(tkey.mode.label())),
             name = tkey.map(|tkey| display(&tkey.name)),

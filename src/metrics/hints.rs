@@ -16,8 +16,10 @@ impl SetupHints {
     }
 
     pub(super) fn write(&self, Report { request, result }: &Report) {
+        if request.server_authorizes || request.egress.is_some() || result.is_err() {
+            return;
+        }
         let hint = match (request.operation, request.details.upstream_flags.map(Flags::rcode)) {
-            _ if request.server_authorizes || request.egress.is_some() || result.is_err() => return,
             (Operation::Notify, Some(Rcode::REFUSED)) => {
                 "the server refused a NOTIFY; unless it gets the client's address, its \
                  allow-notify must list the proxy's address or upstream key"

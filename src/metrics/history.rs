@@ -35,11 +35,8 @@ impl CountHistory {
     pub(super) fn sample(&mut self, [requests, failures]: [u64; 2], now: Instant) -> Sample {
         let uptime = now.saturating_duration_since(self.started);
         let sample = Sample { uptime_ms: uptime.as_millis() as u64, requests, failures };
-        if self
-            .samples
-            .back()
-            .is_none_or(|last| uptime >= Duration::from_millis(last.uptime_ms) + INTERVAL)
-        {
+        let last_kept = self.samples.back().map(|last| Duration::from_millis(last.uptime_ms));
+        if last_kept.is_none_or(|last| uptime >= last + INTERVAL) {
             if self.samples.len() == MAX_SAMPLES {
                 self.samples.pop_front();
             }
@@ -65,7 +62,8 @@ mod tests {
         let mut history = CountHistory::new(start);
         let mut sample = |second| history.sample([second, 0], start + Duration::from_secs(second));
         let current = (1..=3602).map(&mut sample).collect::<Vec<_>>().pop().unwrap();
-        let requests = Vec::from_iter(history.up_to(current).iter().map(|sample| sample.requests));
-        assert_eq!(requests, Vec::from_iter((1805..=3600).step_by(5).chain([3602])));
+        let requests: Vec<_> =
+            history.up_to(current).iter().map(|sample| sample.requests).collect();
+        assert_eq!(requests, (1805..=3600).step_by(5).chain([3602]).collect::<Vec<_>>());
     }
 }

@@ -62,7 +62,8 @@ impl IdentityCounters {
 
     /// Gives an identity a label, unless the hosts of its gateway have their share of the labels.
     fn add_label(&self, owner: &KeyOwner) {
-        let (mut shares, identity) = (lock(&self.label_shares), &owner.identity);
+        let mut shares = lock(&self.label_shares);
+        let identity = &owner.identity;
         let labelled = self.labelled.load();
         if !labelled.contains_key(identity) && shares.try_take(owner.party(), 1, MAX_LABELS).is_ok()
         {

@@ -2,7 +2,7 @@
 
 use prometheus::{IntCounter, IntGauge};
 
-use super::{MetricBuilder, Metrics};
+use super::Metrics;
 use crate::proxy::{Outcome, Transport};
 use crate::util::sync::lock;
 use crate::wire::Opcode;
@@ -23,8 +23,7 @@ impl Metrics {
         &self,
         mut read_direct: impl FnMut() -> Option<u64> + Send + 'static,
     ) -> prometheus::Result<InterceptMetrics> {
-        let builder =
-            MetricBuilder { registry: self.registry.clone(), subsystem: "intercept", egress: None };
+        let builder = self.builder("intercept", None);
         let direct =
             builder.counter("direct_total", "Queries that the kernel has left to the server.")?;
         let forwarded =

@@ -32,7 +32,7 @@ impl LogQueue {
     }
 
     /// How many more lines fit, if the reader is so far behind that lines must be rationed.
-    pub(super) fn scarce_room(&self) -> Option<usize> {
+    pub(super) fn room_if_behind(&self) -> Option<usize> {
         let free = Self::CAPACITY - self.waiting.load(Ordering::Relaxed);
         (free < Self::CAPACITY / 2).then_some(free)
     }

@@ -16,7 +16,7 @@ use std::net::SocketAddr;
 use std::sync::{Arc, Mutex};
 use std::time::Instant;
 
-use prometheus::core::Collector;
+use prometheus::core::{Collector, MetricVec, MetricVecBuilder};
 use prometheus::{IntCounter, IntCounterVec, IntGauge, IntGaugeVec, Opts, Registry, TextEncoder};
 use strum::VariantArray;
 
@@ -62,7 +62,7 @@ pub struct Metrics {
     pub store: StoreMetrics,
     pub reloads: IntCounterVec,
     pub reload_ok: IntGauge,
-    /// Is 1 for the reason why the last reload was refused.
+    /// This is 1 for the reason why the last reload was refused.
     pub reload_refused: IntGaugeVec,
     pub log_queue: Arc<LogQueue>,
     replay_entries: IntGauge,
@@ -130,10 +130,8 @@ impl Metrics {
         Ok(Self {
             requests,
             count_direct: Mutex::new(Box::new(|| ())),
-            failures: labels::<Cause>().map(|cause| failures.with_label_values(&[cause])).collect(),
-            transfers: labels::<Outcome>()
-                .map(|outcome| transfers.with_label_values(&[outcome]))
-                .collect(),
+            failures: by_variant::<Cause, _>(&failures),
+            transfers: by_variant::<Outcome, _>(&transfers),
             identities: identities::IdentityCounters::new(
                 identities,
                 builder.counters(
@@ -222,7 +220,8 @@ impl Metrics {
 
     /// Counts a request that has ended, and logs it if it failed.
     pub fn record(&self, report: &Report) {
-        let (request, outcome) = (&report.request, report.outcome());
+        let request = &report.request;
+        let outcome = report.outcome();
         self.request_counter(request.peer.transport, request.header.flags.opcode(), outcome).inc();
         if request.operation == Operation::Transfer {
             self.transfers[outcome as usize].inc();
@@ -296,21 +295,16 @@ impl Metrics {
 
     /// Registers the metrics of the upstream.
     pub fn add_upstream(&self) -> prometheus::Result<UpstreamMetrics> {
-        UpstreamMetrics::new(&MetricBuilder {
-            registry: self.registry.clone(),
-            subsystem: "upstream",
-            egress: None,
-        })
+        UpstreamMetrics::new(&self.builder("upstream", None))
     }
 
     /// Registers the metrics of the egress entry that listens on `listen`.
     pub fn add_egress(&self, listen: SocketAddr) -> prometheus::Result<EgressMetrics> {
-        let builder = MetricBuilder {
-            registry: self.registry.clone(),
-            subsystem: "egress",
-            egress: Some(listen),
-        };
-        EgressMetrics::new(&builder)
+        EgressMetrics::new(&self.builder("egress", Some(listen)))
+    }
+
+    fn builder(&self, subsystem: &'static str, egress: Option<SocketAddr>) -> MetricBuilder {
+        MetricBuilder { registry: self.registry.clone(), subsystem, egress }
     }
 
     /// Returns all metrics in Prometheus' text format, after reading the current counts from
@@ -349,6 +343,13 @@ impl Metrics {
 /// The label values of an enum, in the order of its variants.
 fn labels<T: VariantArray + Copy + Into<&'static str>>() -> impl Iterator<Item = &'static str> {
     T::VARIANTS.iter().map(|&variant| variant.into())
+}
+
+/// The series of `family` for each variant of `T`, which is the value of its only label.
+fn by_variant<T: VariantArray + Copy + Into<&'static str>, B: MetricVecBuilder>(
+    family: &MetricVec<B>,
+) -> Vec<B::M> {
+    labels::<T>().map(|label| family.with_label_values(&[label])).collect()
 }
 
 /// Makes and registers metrics under one subsystem, with an `egress` label if there is one.

@@ -5,7 +5,7 @@ use std::time::Duration;
 use prometheus::local::LocalHistogram;
 use prometheus::{Histogram, HistogramOpts, HistogramVec, IntCounter, IntCounterVec, IntGauge};
 
-use super::{MetricBuilder, labels};
+use super::{MetricBuilder, by_variant};
 use crate::proxy::{Outcome, Transport, UpstreamError};
 
 /// The bounds of the latency buckets in seconds, from a loopback round trip to the timeout.
@@ -45,12 +45,8 @@ impl UpstreamMetrics {
                 "Replies dropped as late, forged or damaged.",
                 &["cause"],
             )?,
-            latency: labels::<Transport>()
-                .map(|transport| latency.with_label_values(&[transport]))
-                .collect(),
-            in_flight: labels::<Transport>()
-                .map(|transport| in_flight.with_label_values(&[transport]))
-                .collect(),
+            latency: by_variant::<Transport, _>(&latency),
+            in_flight: by_variant::<Transport, _>(&in_flight),
         })
     }
 
@@ -93,9 +89,7 @@ impl EgressMetrics {
         )?;
         Ok(Self {
             remote: UpstreamMetrics::new(builder)?,
-            requests: labels::<Outcome>()
-                .map(|outcome| requests.with_label_values(&[outcome]))
-                .collect(),
+            requests: by_variant::<Outcome, _>(&requests),
             renewals: renewals.with_label_values(&["success"]),
             failed_renewals: renewals.with_label_values(&["failure"]),
         })

@@ -70,16 +70,15 @@ impl Backup {
             .iter()
             .map(|entry| (format!("key {} ", entry.key.name), record::encode(entry)));
         let revocations = self.revocations.iter().map(|revocation| {
-            (
-                format!("revocation {} ", revocation.id()),
-                record::encode_revocation(revocation).into(),
-            )
+            let json = record::encode_revocation(revocation);
+            (format!("revocation {} ", revocation.id()), json.into())
         });
-        let records = Vec::from_iter(keys.chain(revocations));
+        let records: Vec<_> = keys.chain(revocations).collect();
         let lines = records.iter().flat_map(|(label, json)| [label.as_bytes(), json, b"\n"]);
-        let plain = Zeroizing::new(Vec::from_iter(lines).concat());
+        let plain = Zeroizing::new(lines.collect::<Vec<_>>().concat());
 
-        let (sealer, mut file) = (Sealer::new(key)?, [MAGIC, FORMAT].concat().into_bytes());
+        let sealer = Sealer::new(key)?;
+        let mut file = [MAGIC, FORMAT].concat().into_bytes();
         for part in [sealer.seal(("backup proof", ""), &[]), sealer.seal(("backup", ""), &plain)] {
             file.extend((part.len() as u64).to_be_bytes());
             file.extend(part);
@@ -141,55 +140,47 @@ fn strip<'a>(
     file.strip_prefix(prefix.as_bytes()).ok_or(error)
 }
 
-impl Store {
-    /// Adds what `backup` has and the table lacks. If the store fails part of the way, the same
-    /// import can be run again.
-    pub async fn import(&self, mut backup: Backup) -> Result<ImportReport, Error> {
-        backup.revocations.sort_by_key(|revocation| revocation.at);
-        self.commit_all(backup.revocations.into_iter().map(TableChange::Revoke).collect()).await?;
+/// See [`Store::import`].
+pub(super) async fn import(store: &Store, mut backup: Backup) -> Result<ImportReport, Error> {
+    backup.revocations.sort_by_key(|revocation| revocation.at);
+    commit_all(store, backup.revocations.into_iter().map(TableChange::Revoke).collect()).await?;
 
-        let mut report = ImportReport::default();
-        // A negotiated key is valid only once the API key that it descends from is there.
-        let (negotiated, api_keys) =
-            backup.keys.into_iter().partition(|entry| entry.agreement().is_some());
-        for mut entries in <[Vec<_>; 2]>::from((api_keys, negotiated)) {
-            let (proxy, now) = (&self.local.proxy, self.local.now());
-            entries.retain(|entry| {
-                let reason = proxy.table.invalid_reason(entry, &proxy.rules().keyring, now);
-                report.expired += usize::from(reason == Some(RemovalReason::Expired));
-                report.revoked += usize::from(reason == Some(RemovalReason::Revoked));
-                reason.is_none()
-            });
-            let results = self
-                .commit_all(
-                    entries
-                        .iter()
-                        .map(|entry| TableChange::Restore(proxy.table.merged(entry)))
-                        .collect(),
-                )
-                .await?;
-            for (entry, result) in entries.iter().zip(results) {
-                match result {
-                    Ok(()) => report.imported += 1,
-                    Err(Conflict::Taken(other)) if other.version.id == entry.version.id => {
-                        report.present += 1
-                    }
-                    Err(Conflict::Taken(_)) => report.name_taken.push(entry.key.name.to_string()),
-                    Err(Conflict::Revoked | Conflict::Missing) => report.revoked += 1,
-                    Err(Conflict::Full) => report.no_room += 1,
+    let mut report = ImportReport::default();
+    // A negotiated key is valid only once the API key that it descends from is there.
+    let (negotiated, api_keys): (Vec<_>, Vec<_>) =
+        backup.keys.into_iter().partition(|entry| entry.agreement().is_some());
+    for mut entries in [api_keys, negotiated] {
+        let proxy = &store.local.proxy;
+        let now = store.local.now();
+        entries.retain(|entry| {
+            let reason = proxy.table.invalid_reason(entry, &proxy.rules().keyring, now);
+            report.expired += usize::from(reason == Some(RemovalReason::Expired));
+            report.revoked += usize::from(reason == Some(RemovalReason::Revoked));
+            reason.is_none()
+        });
+        let restore = |entry| TableChange::Restore(proxy.table.merged(entry));
+        let results = commit_all(store, entries.iter().map(restore).collect()).await?;
+        for (entry, result) in entries.iter().zip(results) {
+            match result {
+                Ok(()) => report.imported += 1,
+                Err(Conflict::Taken(other)) if other.version.id == entry.version.id => {
+                    report.present += 1
                 }
+                Err(Conflict::Taken(_)) => report.name_taken.push(entry.key.name.to_string()),
+                Err(Conflict::Revoked | Conflict::Missing) => report.revoked += 1,
+                Err(Conflict::Full) => report.no_room += 1,
             }
         }
-        Ok(report)
     }
+    Ok(report)
+}
 
-    /// Commits a batch at a time, which leaves room in the writer's queue for clients.
-    async fn commit_all(
-        &self,
-        changes: Vec<TableChange>,
-    ) -> Result<Vec<Result<(), Conflict>>, Error> {
-        stream::iter(changes).map(|change| self.commit(change)).buffered(BATCH).try_collect().await
-    }
+/// Commits a batch at a time, which leaves room in the writer's queue for clients.
+async fn commit_all(
+    store: &Store,
+    changes: Vec<TableChange>,
+) -> Result<Vec<Result<(), Conflict>>, Error> {
+    stream::iter(changes).map(|change| store.commit(change)).buffered(BATCH).try_collect().await
 }
 
 #[cfg(test)]

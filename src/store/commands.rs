@@ -107,7 +107,8 @@ impl StoreConnector for RedisConnector {
     async fn connect(&self, on_notice: NoticeHandler) -> Result<Arc<dyn StoreConnection>, Error> {
         let prefix = self.settings.prefix.clone();
         let [log, answers] = ["log", "answers"].map(|name| format!("{prefix}{name}"));
-        let (on_push, channel) = (on_notice.clone(), answers.clone().into_bytes());
+        let on_push = on_notice.clone();
+        let channel = answers.clone().into_bytes();
         let on_push = move |push: PushInfo| {
             on_push(match (push.kind, <[Value; 2]>::try_from(push.data)) {
                 (PushKind::Message, Ok([Value::BulkString(from), Value::BulkString(message)]))
@@ -179,9 +180,10 @@ impl RedisConnection {
     }
 
     fn handle(&self) -> Result<MultiplexedConnection, Error> {
-        match self.has_moved.load(Ordering::Relaxed) {
-            true => Err(Error::transient("Redis: another server has become the primary")),
-            false => Ok(self.connection.clone()),
+        if self.has_moved.load(Ordering::Relaxed) {
+            Err(Error::transient("Redis: another server has become the primary"))
+        } else {
+            Ok(self.connection.clone())
         }
     }
 

@@ -14,7 +14,7 @@ use zeroize::Zeroizing;
 
 use super::Error;
 use super::eviction::Eviction;
-use super::resolver::RememberingResolver;
+use super::resolver::FallbackResolver;
 use crate::key::Secret;
 use crate::util::text;
 
@@ -111,7 +111,8 @@ impl RedisSettings {
             {
                 for other in &endpoints.servers {
                     if let Ok((other, named)) = endpoints.ask(other, master).await {
-                        (*sentinel, current) = (other, Some(named));
+                        *sentinel = other;
+                        current = Some(named);
                         break;
                     }
                 }
@@ -159,7 +160,8 @@ impl RedisSettings {
         Ok(Endpoints { servers, login, sentinel_logins, tls })
     }
 
-    /// A sentinel gets its own user and password. Without those it gets none, and then the server's.
+    /// The logins to try with a sentinel. If it has a user of its own, that is the only one. Otherwise
+    /// its own password or no login comes first, and the server's user comes second.
     fn sentinel_logins(
         &self,
         server: &RedisConnectionInfo,
@@ -168,8 +170,8 @@ impl RedisSettings {
             let login = RedisConnectionInfo::default().set_password(password);
             user.into_iter().fold(login, RedisConnectionInfo::set_username)
         };
-        let (user, own) =
-            (self.sentinel_username.as_deref(), password(&self.sentinel_password_file)?);
+        let user = self.sentinel_username.as_deref();
+        let own = password(&self.sentinel_password_file)?;
         let password = own.as_deref().map(String::as_str).or(server.password());
         let mut logins = match (user, &own) {
             (Some(_), _) => return Ok(vec![login(user, password.unwrap_or_default())]),
@@ -279,7 +281,7 @@ impl Endpoints {
 
 fn timeouts() -> AsyncConnectionConfig {
     AsyncConnectionConfig::new()
-        .set_dns_resolver(RememberingResolver)
+        .set_dns_resolver(FallbackResolver)
         .set_connection_timeout(Some(TIMEOUT))
         .set_response_timeout(Some(TIMEOUT))
 }

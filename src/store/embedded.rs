@@ -26,7 +26,8 @@ const KEYS: TableDefinition<&str, &[u8]> = TableDefinition::new("keys");
 const REVOCATIONS: TableDefinition<&str, &[u8]> = TableDefinition::new("revocations");
 const OVERLAPS: TableDefinition<&str, &[u8]> = TableDefinition::new("overlaps");
 
-/// A file that is rewritten in this time is rewritten before an administrator gets an answer.
+/// If the last rewrite took less than this, an administrator who ends a secret gets an answer only
+/// after the file has been rewritten.
 const QUICK_REWRITE: Duration = Duration::from_millis(250);
 
 /// Other rewrites may take one part in this many of the time, after a burst of one second.
@@ -47,10 +48,10 @@ pub(super) struct EmbeddedStore {
     /// The open database. Any error closes it, since redb takes no more writes after one.
     open: Option<OpenDatabase>,
     /// Whether a secret that has been removed may still be in the file's free pages.
-    has_remains: bool,
+    has_stale_secrets: bool,
     last_rewrite_took: Duration,
     /// When the rewrites so far will have had no more than their share of the time.
-    rewrites_paid_at: Instant,
+    rewrite_budget_full_at: Instant,
 }
 
 struct OpenDatabase {
@@ -77,25 +78,27 @@ impl EmbeddedStore {
         Ok(Self {
             path,
             open: None,
-            has_remains: true,
+            has_stale_secrets: true,
             last_rewrite_took: Duration::ZERO,
-            rewrites_paid_at: Instant::now(),
+            rewrite_budget_full_at: Instant::now(),
         })
     }
 
-    /// Opens the file and returns all that it has. An open file has no changes to report.
+    /// Opens the file and returns all that it has. A file that is already open has no changes to
+    /// report, and is rewritten if that is due.
     pub(super) async fn pull(&mut self) -> Result<StoreChanges, Error> {
         if self.open.is_none() {
             let (open, changes) = self.blocking("open", load).await?;
-            (self.open, self.has_remains) = (Some(open), true);
+            self.open = Some(open);
+            self.has_stale_secrets = true;
             return Ok(changes);
         }
         let now = Instant::now();
-        if self.has_remains
-            && self.rewrites_paid_at < now + Duration::from_secs(REWRITE_SHARE.into())
+        if self.has_stale_secrets
+            && self.rewrite_budget_full_at < now + Duration::from_secs(REWRITE_SHARE.into())
         {
-            let cost = self.erase_remains().await;
-            self.rewrites_paid_at = self.rewrites_paid_at.max(now) + cost;
+            let cost = self.erase_stale_secrets().await;
+            self.rewrite_budget_full_at = self.rewrite_budget_full_at.max(now) + cost;
         }
         Ok(StoreChanges::default())
     }
@@ -103,9 +106,10 @@ impl EmbeddedStore {
     /// Saves `writes` in one transaction.
     pub(super) async fn push(&mut self, writes: StoreWrites) -> Result<(), Error> {
         let ends_secret = writes.ends_secret;
-        self.has_remains |= self.with_file("write to", move |file| save(file, &writes)).await?;
+        self.has_stale_secrets |=
+            self.with_file("write to", move |file| save(file, &writes)).await?;
         if ends_secret && self.last_rewrite_took < QUICK_REWRITE {
-            self.erase_remains().await;
+            self.erase_stale_secrets().await;
         }
         Ok(())
     }
@@ -116,7 +120,7 @@ impl EmbeddedStore {
 
     pub(super) async fn write_overlaps(&mut self, writes: OverlapWrites) -> Result<(), Error> {
         let save = move |file: &Database| save_overlaps(file, &writes);
-        self.has_remains |= self.with_file("write to", save).await?;
+        self.has_stale_secrets |= self.with_file("write to", save).await?;
         Ok(())
     }
 
@@ -139,20 +143,22 @@ impl EmbeddedStore {
 
     /// Replaces the file with one that has only its live data, since redb never clears a page that
     /// it frees. Returns how long other rewrites should pause for this one.
-    async fn erase_remains(&mut self) -> Duration {
-        let (Some(open), began) = (self.open.take(), Instant::now()) else { return Duration::ZERO };
+    async fn erase_stale_secrets(&mut self) -> Duration {
+        let Some(open) = self.open.take() else { return Duration::ZERO };
+        let began = Instant::now();
         let (open, result) = match self.blocking("rewrite", |path| Ok(open.rewrite(path))).await {
             Ok((open, result)) => (Some(open), result.map_err(|error| error.to_string())),
             Err(error) => (None, Err(error.to_string())),
         };
-        (self.open, self.has_remains, self.last_rewrite_took) =
-            (open, result.is_err(), began.elapsed());
+        self.open = open;
+        self.has_stale_secrets = result.is_err();
+        self.last_rewrite_took = began.elapsed();
         let Err(error) = result else { return self.last_rewrite_took * REWRITE_SHARE };
         tracing::warn!(
             "removed secrets stay readable in {}, which cannot be rewritten: {error}",
             self.path.display()
         );
-        self.rewrites_paid_at =
+        self.rewrite_budget_full_at =
             Instant::now() + Duration::from_secs(REWRITE_SHARE.into()) + REWRITE_RETRY;
         Duration::ZERO
     }
@@ -176,9 +182,10 @@ impl EmbeddedStore {
 
 impl OpenDatabase {
     fn check_in_place(&self, path: &Path) -> Fallible<()> {
-        match fs::metadata(path)?.ino() == self.inode {
-            true => Ok(()),
-            false => Err("the file was replaced while in use".into()),
+        if fs::metadata(path)?.ino() == self.inode {
+            Ok(())
+        } else {
+            Err("the file was replaced while in use".into())
         }
     }
 
@@ -300,9 +307,10 @@ fn load(path: &Path) -> Fallible<(OpenDatabase, StoreChanges)> {
 
 /// Returns whether the record of any key was replaced or removed.
 fn save(database: &Database, writes: &StoreWrites) -> Fallible<bool> {
-    let (transaction, mut has_replaced) = (begin(database)?, false);
-    let (mut keys, mut revocations) =
-        (transaction.open_table(KEYS)?, transaction.open_table(REVOCATIONS)?);
+    let transaction = begin(database)?;
+    let mut has_replaced = false;
+    let mut keys = transaction.open_table(KEYS)?;
+    let mut revocations = transaction.open_table(REVOCATIONS)?;
     for (name, state) in &writes.keys {
         let earlier = match state {
             Ok(entry) => keys.insert(&*name.to_string(), &record::encode(entry)[..])?,
@@ -335,7 +343,8 @@ fn load_overlaps(database: &Database) -> Fallible<Overlaps> {
 
 /// Returns whether any record was replaced or removed.
 fn save_overlaps(database: &Database, writes: &OverlapWrites) -> Fallible<bool> {
-    let (transaction, mut has_replaced) = (begin(database)?, false);
+    let transaction = begin(database)?;
+    let mut has_replaced = false;
     let mut table = transaction.open_table(OVERLAPS)?;
     for (name, overlap) in writes {
         let earlier = match overlap {

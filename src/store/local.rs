@@ -49,7 +49,7 @@ pub(super) struct StoredName {
 pub(super) struct LoggedRemoval {
     pub(super) reason: RemovalReason,
     /// Whether the writer was release 0.1, which stores no revocations.
-    pub(super) is_unrecorded: bool,
+    pub(super) lacks_revocation: bool,
 }
 
 impl LocalState {
@@ -72,12 +72,12 @@ impl LocalState {
                 names.entry(entry.key.name.clone()).or_default();
             }
         }
-        let mut revocations = Vec::from_iter(revocations.into_values());
+        let mut revocations: Vec<_> = revocations.into_values().collect();
         revocations.sort_by_key(|revocation| revocation.at);
         for revocation in revocations {
             self.edit(|editor| editor.merge_stored_revocation(revocation));
         }
-        // A key's fate must be settled before that of the keys that descend from it.
+        // Roots go first, because a key's validity depends on the key that it descends from.
         let (derived, roots): (Vec<_>, Vec<_>) = names.iter().partition(|(name, stored)| {
             let entry = stored.entry.clone().or_else(|| table.get(name));
             entry.is_some_and(|entry| entry.key.owner.is_derived)
@@ -86,7 +86,7 @@ impl LocalState {
             self.edit(|editor| self.apply_name(editor, name, stored, extent));
         }
         if extent != ReadExtent::Part {
-            self.edit(|editor| editor.end_roots([]));
+            self.edit(|editor| editor.request_sweep());
         }
     }
 
@@ -101,8 +101,8 @@ impl LocalState {
         let id = |entry: &Arc<KeyEntry>| entry.version.id;
         if stored.entry.is_none() || ours.as_ref().map(id) != stored.entry.as_ref().map(id) {
             match (stored.removal, extent) {
-                (Some(removal), _) if removal.is_unrecorded => {
-                    editor.adopt_removal(name, removal.reason)
+                (Some(removal), _) if removal.lacks_revocation => {
+                    editor.apply_legacy_removal(name, removal.reason)
                 }
                 (_, ReadExtent::WholeAfterLoss) if ours.is_some() => {
                     editor.mark_unsaved(name, RemovalReason::Revoked)

@@ -144,21 +144,15 @@ impl Store {
         local: LocalState,
         metrics: &StoreMetrics,
     ) -> Result<Self, Error> {
-        let (sealer, signals) = (Arc::new(Sealer::new(encryption_key)?), WriterSignals::default());
-        let (pushed, reconnect) = (signals.pushed.clone(), signals.reconnect.clone());
-        let cache = Arc::new(SharedReplayCache::new(
-            local.clone(),
-            sealer.clone(),
-            reconnect,
-            metrics.errors.clone(),
-        ));
-        let replicated = ReplicatedStore::new(
-            connector,
-            sealer,
-            cache.clone(),
-            pushed,
-            metrics.rejected.clone(),
-        );
+        let sealer = Arc::new(Sealer::new(encryption_key)?);
+        let signals = WriterSignals::default();
+        let reconnect = signals.reconnect.clone();
+        let errors = metrics.errors.clone();
+        let cache =
+            Arc::new(SharedReplayCache::new(local.clone(), sealer.clone(), reconnect, errors));
+        let pushed = signals.pushed.clone();
+        let rejected = metrics.rejected.clone();
+        let replicated = ReplicatedStore::new(connector, sealer, cache.clone(), pushed, rejected);
         let store = Self { replay_cache: Some(cache), ..Self::in_memory(local) };
         store.start(Backend::Replicated(replicated.into()), signals, metrics).await
     }
@@ -213,10 +207,18 @@ impl Store {
         let result = self.local.edit(|editor| editor.check_and_apply(&change));
         // A GSS context is never stored, but its revocation is, for the keys that descend from it.
         // If the store is down, the writer saves that later.
-        if let Some(revocation) = change.revocation(self.local.now()).filter(|_| result.is_ok()) {
+        if result.is_ok()
+            && let Some(revocation) = change.revocation(self.local.now())
+        {
             let _ = self.submit(Some(TableChange::Revoke(revocation))).await;
         }
         Ok(result)
+    }
+
+    /// Adds what `backup` has and the table lacks. If the store fails part of the way, the same
+    /// import can be run again.
+    pub async fn import(&self, backup: Backup) -> Result<ImportReport, Error> {
+        backup::import(self, backup).await
     }
 
     /// Returns once the table has all that other replicas wrote before the call, or cannot get it.
@@ -273,7 +275,9 @@ impl Store {
     /// Frees the keys and the replay entries that have expired. This can take long.
     pub fn sweep(&self) {
         self.local.proxy.sweep(self.local.now());
-        self.replay_cache.iter().for_each(|shared| shared.sweep());
+        if let Some(shared) = &self.replay_cache {
+            shared.sweep();
+        }
     }
 
     fn check_up(&self) -> Result<(), Error> {

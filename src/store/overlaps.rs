@@ -20,7 +20,7 @@ const INTERVAL: Duration = Duration::from_secs(5);
 /// The old secrets of one key from a file.
 #[derive(Clone)]
 pub(super) struct FileOverlap {
-    /// Stands for the secret that has replaced them.
+    /// The root credential of the secret that has replaced them.
     pub(super) successor: RootCredential,
     pub(super) old_secrets: Vec<OldSecret>,
 }
@@ -74,10 +74,11 @@ impl OverlapSync {
         let mut writes = OverlapWrites::new();
         let mut own: foldhash::HashSet<_> = held.values().map(|it| it.successor).collect();
         for (name, overlap) in stored.iter().filter(|(name, _)| !held.contains_key(name)) {
-            let has_ended = match is_ours(name, overlap) {
-                true => rules.overlap.is_zero(),
+            let has_ended = if is_ours(name, overlap) {
+                rules.overlap.is_zero()
+            } else {
                 // Another replica may have a newer key file, which this one may get soon.
-                false => !is_shared || self.own.contains(&overlap.successor),
+                !is_shared || self.own.contains(&overlap.successor)
             };
             if has_ended || !overlap.old_secrets.iter().any(|old| old.is_valid(now)) {
                 writes.push((name.clone(), None));
@@ -86,11 +87,12 @@ impl OverlapSync {
         }
         self.has_any = !stored.is_empty() || !held.is_empty();
         for (name, overlap) in held {
-            if !stored.get(&name).is_some_and(|stored| stored.stands_for(&overlap)) {
+            if !stored.get(&name).is_some_and(|stored| stored.supersedes(&overlap)) {
                 writes.push((name, Some(overlap)));
             }
         }
-        (self.own, self.last) = (own, Some((rules.version, Instant::now())));
+        self.own = own;
+        self.last = Some((rules.version, Instant::now()));
         writes
     }
 }
@@ -98,8 +100,9 @@ impl OverlapSync {
 impl FileOverlap {
     /// Whether `other` need not be stored in place of this. Replicas reload at slightly different
     /// times, and the earliest end is the one that is kept.
-    fn stands_for(&self, other: &Self) -> bool {
-        let (ours, theirs) = (&self.old_secrets, &other.old_secrets);
+    fn supersedes(&self, other: &Self) -> bool {
+        let ours = &self.old_secrets;
+        let theirs = &other.old_secrets;
         self.successor == other.successor
             && ours.len() == theirs.len()
             && ours.iter().zip(theirs).all(|(ours, theirs)| {

@@ -17,7 +17,7 @@ use crate::wire::Name;
 
 /// In the log, this text alone names the field that makes an entry unique, and it begins the name
 /// of a revocation. No key's name begins so, and release 0.1 skips such fields.
-pub(super) const MARK: &str = "..";
+pub(super) const RESERVED_PREFIX: &str = "..";
 
 /// How many log entries one reply carries.
 const LOG_PAGE: usize = 32;
@@ -42,8 +42,8 @@ impl LogTail {
         connection: &dyn StoreConnection,
         cursor: &LogEntry,
     ) -> Result<Self, Error> {
-        let (mut tail, mut from) =
-            (Self { is_continuous: true, entries: Vec::new() }, cursor.clone());
+        let mut tail = Self { is_continuous: true, entries: Vec::new() };
+        let mut from = cursor.clone();
         loop {
             let page = connection.read_log(from.id, LOG_PAGE).await?;
             let is_last = page.len() < LOG_PAGE;
@@ -60,7 +60,7 @@ impl LogTail {
     /// The fields whose values the entries have changed.
     fn fields(&self) -> Fields {
         let names = self.entries.iter().flat_map(|entry| &entry.fields).map(|(name, _)| name);
-        let field = |name: &Vec<u8>| match name.strip_prefix(MARK.as_bytes()) {
+        let field = |name: &Vec<u8>| match name.strip_prefix(RESERVED_PREFIX.as_bytes()) {
             Some(id) => (Collection::Revocations, id.to_vec()),
             None => (Collection::Keys, name.clone()),
         };
@@ -80,13 +80,13 @@ pub(super) struct StoreReader<'a> {
 }
 
 impl StoreReader<'_> {
-    /// Reads the values that `tail` has changed. Returns what [`Self::settle`] does.
+    /// Reads the values that `tail` has changed. Returns what [`Self::reread_changed`] does.
     pub(super) async fn follow(&mut self, tail: LogTail) -> Result<bool, Error> {
         let fields = self.fetch(tail).await?;
-        self.settle(Some(fields)).await
+        self.reread_changed(Some(fields)).await
     }
 
-    /// Reads every value. Returns what [`Self::settle`] does.
+    /// Reads every value. Returns what [`Self::reread_changed`] does.
     pub(super) async fn read_all(&mut self) -> Result<bool, Error> {
         for collection in [Collection::Keys, Collection::Revocations] {
             let mut position = 0;
@@ -101,29 +101,32 @@ impl StoreReader<'_> {
                 }
             }
         }
-        self.settle(None).await
+        self.reread_changed(None).await
     }
 
     /// Moves the cursor past `tail`, and notes the removals in it.
-    pub(super) fn pass(&mut self, tail: LogTail) {
+    pub(super) fn advance_past(&mut self, tail: LogTail) {
         for entry in tail.entries {
-            let is_unrecorded = entry.fields.iter().all(|(name, _)| name != MARK.as_bytes());
+            let lacks_revocation =
+                entry.fields.iter().all(|(name, _)| name != RESERVED_PREFIX.as_bytes());
             // After a loss, a removal can be of another key than the one that this replica holds.
-            let counts = is_unrecorded || self.changes.extent != ReadExtent::WholeAfterLoss;
-            for (name, reason) in entry.fields.iter().filter(|_| counts) {
-                if let (Some(name), Some(reason)) = (parse::<Name>(name), parse(reason)) {
+            let counts = lacks_revocation || self.changes.extent != ReadExtent::WholeAfterLoss;
+            for (name, reason) in &entry.fields {
+                if counts && let (Some(name), Some(reason)) = (parse::<Name>(name), parse(reason)) {
                     let removal = &mut self.changes.names.entry(name).or_default().removal;
-                    removal.get_or_insert(LoggedRemoval { reason, is_unrecorded });
+                    removal.get_or_insert(LoggedRemoval { reason, lacks_revocation });
                 }
             }
             self.cursor = entry;
         }
     }
 
-    /// Makes sure that none of the values last read, which are all if `fields` is `None`, is newer
-    /// than the cursor. The store could lose such a value and the cursor would not show it. Returns
-    /// false if the log no longer holds the cursor.
-    async fn settle(&mut self, mut fields: Option<Fields>) -> Result<bool, Error> {
+    /// Reads again the values that changed while `fields` were read. `None` stands for all fields.
+    /// Returns false if the log no longer holds the cursor.
+    ///
+    /// A value can be written just after the log is read, and then be lost in a failover. The cursor
+    /// would still be in the log, so this replica would hold the value and never write it back.
+    async fn reread_changed(&mut self, mut fields: Option<Fields>) -> Result<bool, Error> {
         for _ in 0..ROUNDS {
             let tail = LogTail::read(self.connection, &self.cursor).await?;
             let is_unrelated = fields.is_some_and(|fields| fields.is_disjoint(&tail.fields()));
@@ -137,13 +140,13 @@ impl StoreReader<'_> {
 
     async fn fetch(&mut self, tail: LogTail) -> Result<Fields, Error> {
         let fields = tail.fields();
-        self.pass(tail);
+        self.advance_past(tail);
         for collection in [Collection::Keys, Collection::Revocations] {
             let names = fields.iter().filter(|(from, _)| *from == collection);
-            for names in Vec::from_iter(names.map(|(_, name)| &name[..])).chunks(VALUE_PAGE) {
-                for (name, sealed) in
-                    names.iter().zip(self.connection.fetch(collection, names).await?)
-                {
+            let names: Vec<_> = names.map(|(_, name)| &name[..]).collect();
+            for page in names.chunks(VALUE_PAGE) {
+                let values = self.connection.fetch(collection, page).await?;
+                for (name, sealed) in page.iter().zip(values) {
                     self.take_value(collection, name, sealed.as_deref());
                 }
             }
@@ -176,7 +179,7 @@ impl StoreReader<'_> {
         let stored = self.changes.names.entry(name).or_default();
         if entry.is_none() {
             let reason = RemovalReason::Revoked;
-            stored.removal.get_or_insert(LoggedRemoval { reason, is_unrecorded: false });
+            stored.removal.get_or_insert(LoggedRemoval { reason, lacks_revocation: false });
         }
         stored.entry = entry;
         stored.entry.as_ref().map(drop)

@@ -44,23 +44,23 @@ struct StoredKey {
 #[derive(Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 enum StoredOrigin {
-    Tkey {
-        mode: u16,
-        remote: IpAddr,
-        request: String,
-        data: String,
-        server_key: String,
-        #[serde(default, skip_serializing_if = "Option::is_none")]
-        gateway: Option<String>,
-        #[serde(default, skip_serializing_if = "Lineage::is_empty")]
-        lineage: Lineage,
-        #[serde(default)]
-        made_at: u64,
-    },
-    Api {
-        grants: Vec<GrantSpec>,
-        old_secrets: Vec<StoredOldSecret>,
-    },
+    Tkey(StoredAgreement),
+    Api { grants: Vec<GrantSpec>, old_secrets: Vec<StoredOldSecret> },
+}
+
+#[derive(Serialize, Deserialize)]
+struct StoredAgreement {
+    mode: u16,
+    remote: IpAddr,
+    request: String,
+    data: String,
+    server_key: String,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    gateway: Option<String>,
+    #[serde(default, skip_serializing_if = "Lineage::is_empty")]
+    lineage: Lineage,
+    #[serde(default)]
+    made_at: u64,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -123,7 +123,7 @@ pub(super) fn encode(entry: &KeyEntry) -> Zeroizing<Vec<u8>> {
         inception: entry.inception.0,
         expiration: (entry.expiration != Timestamp::NEVER).then_some(entry.expiration.0),
         origin: match &entry.origin {
-            KeyOrigin::Negotiated(agreement) => StoredOrigin::Tkey {
+            KeyOrigin::Negotiated(agreement) => StoredOrigin::Tkey(StoredAgreement {
                 mode: agreement.mode.0,
                 remote: agreement.remote,
                 gateway: agreement.gateway.as_ref().map(ToString::to_string),
@@ -132,7 +132,7 @@ pub(super) fn encode(entry: &KeyEntry) -> Zeroizing<Vec<u8>> {
                 request: BASE64.encode(&agreement.request),
                 data: BASE64.encode(&agreement.data),
                 server_key: BASE64.encode(&agreement.server_key),
-            },
+            }),
             KeyOrigin::Api { grants, old_secrets } => StoredOrigin::Api {
                 grants: grants.iter().map(GrantSpec::from).collect(),
                 old_secrets: old_secrets.iter().map(old_secret).collect(),
@@ -145,38 +145,26 @@ pub(super) fn encode(entry: &KeyEntry) -> Zeroizing<Vec<u8>> {
 /// Reads the record that was filed under `name`. Returns `None` if it is malformed.
 pub(super) fn decode(name: &Name, bytes: &[u8]) -> Option<Arc<KeyEntry>> {
     let record: StoredKey = serde_json::from_slice(bytes).ok()?;
-    let is_derived = matches!(record.origin, StoredOrigin::Tkey { .. });
-    let (algorithm, identity) =
-        (record.algorithm.parse().ok()?, Identity::restore(&record.identity));
+    let is_derived = matches!(record.origin, StoredOrigin::Tkey(_));
+    let algorithm = record.algorithm.parse().ok()?;
+    let identity = Identity::restore(&record.identity);
     let key = |secret: &str, root: &str| {
         let root = RootCredential { kind: record.root_kind, fingerprint: octets(root)? };
         let until = record.line_ends.map_or(Timestamp::NEVER, Timestamp);
         let owner = KeyOwner { identity: identity.clone(), root, is_derived, until };
-        Some(Key::with_owner(
-            owner,
-            name,
-            KeyMaterial::hmac(algorithm, Secret::from_base64(secret).ok()?),
-        ))
+        let material = KeyMaterial::hmac(algorithm, Secret::from_base64(secret).ok()?);
+        Some(Key::with_owner(owner, name, material))
     };
     let origin = match &record.origin {
-        StoredOrigin::Tkey {
-            mode,
-            remote,
-            request,
-            data,
-            server_key,
-            gateway,
-            lineage,
-            made_at,
-        } => KeyOrigin::Negotiated(Agreement {
-            mode: Mode(*mode),
-            remote: *remote,
-            gateway: gateway.as_deref().map(Identity::restore),
-            lineage: lineage.clone(),
-            made_at: Timestamp(*made_at),
-            request: octets(request)?,
-            data: octets(data)?,
-            server_key: octets(server_key)?,
+        StoredOrigin::Tkey(stored) => KeyOrigin::Negotiated(Agreement {
+            mode: Mode(stored.mode),
+            remote: stored.remote,
+            gateway: stored.gateway.as_deref().map(Identity::restore),
+            lineage: stored.lineage.clone(),
+            made_at: Timestamp(stored.made_at),
+            request: octets(&stored.request)?,
+            data: octets(&stored.data)?,
+            server_key: octets(&stored.server_key)?,
         }),
         StoredOrigin::Api { grants, old_secrets } => {
             let old = |old: &StoredOldSecret| {

@@ -127,11 +127,8 @@ impl SharedReplayCache {
         epoch: Vec<u8>,
     ) -> Result<(), Error> {
         connection.put_replays(&epoch, &[]).await.inspect_err(|_| self.report_unreachable())?;
-        let wait = if self.has_tried.swap(true, Ordering::Relaxed) {
-            WRITE_BACK_TIME
-        } else {
-            Duration::ZERO
-        };
+        let is_reconnection = self.has_tried.swap(true, Ordering::Relaxed);
+        let wait = if is_reconnection { WRITE_BACK_TIME } else { Duration::ZERO };
         let attachment =
             Arc::new(Attachment { connection, epoch, complete_at: Instant::now() + wait });
         self.attachment.send_replace(Some(attachment.clone()));
@@ -228,7 +225,7 @@ impl SharedReplayCache {
     async fn write_back(self: Arc<Self>, attachment: Arc<Attachment>) {
         let known = [&self.local.proxy.replay_cache, &self.announced].map(ReplayCache::forwarded);
         for page in known.iter().flat_map(|known| known.chunks(PAGE)) {
-            let entries = Vec::from_iter(page.iter().map(|&(key, copy)| self.seal(key, copy)));
+            let entries: Vec<_> = page.iter().map(|&(key, copy)| self.seal(key, copy)).collect();
             if let Err(error) = attachment.connection.put_replays(&attachment.epoch, &entries).await
             {
                 return self.fail(&attachment, &error);
@@ -256,7 +253,8 @@ impl SharedReplayCache {
 
     /// The store's entry for an update.
     fn seal(&self, key: ReplayKey, EarlierCopy { answer, target }: EarlierCopy) -> SealedReplay {
-        let (id, flags) = (HEXLOWER.encode(&key.id), answer.map(|flags| flags.0.to_be_bytes()));
+        let id = HEXLOWER.encode(&key.id);
+        let flags = answer.map(|flags| flags.0.to_be_bytes());
         let target = target.map(|target| self.sealer.seal(("target", &id), &target.to_bytes()));
         SealedReplay {
             value: ReplayValue {

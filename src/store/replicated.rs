@@ -16,7 +16,7 @@ use super::connection::{
 };
 use super::local::{ReadExtent, StoreChanges};
 use super::overlaps::{OverlapWrites, Overlaps};
-use super::reading::{LogTail, MARK, StoreReader, parse};
+use super::reading::{LogTail, RESERVED_PREFIX, StoreReader, parse};
 use super::record::{self, FORMAT};
 use super::replay::SharedReplayCache;
 use super::seal::Sealer;
@@ -81,9 +81,9 @@ impl ReplicatedStore {
     /// Returns the changes since the last pull, connecting first if need be. A replica whose place
     /// is no longer in the log reads everything.
     pub(super) async fn pull(&mut self) -> Result<StoreChanges, Error> {
-        let connection = match self.connection.clone().filter(|_| self.replay_cache.is_attached()) {
-            Some(connection) => connection,
-            None => self.connect().await.inspect_err(|_| self.replay_cache.report_unreachable())?,
+        let connection = match &self.connection {
+            Some(connection) if self.replay_cache.is_attached() => connection.clone(),
+            _ => self.connect().await.inspect_err(|_| self.replay_cache.report_unreachable())?,
         };
         if let Some((_, cursor)) = self.position.clone().filter(|(epoch, _)| *epoch == self.epoch) {
             let tail = LogTail::read(&*connection, &cursor).await?;
@@ -131,7 +131,8 @@ impl ReplicatedStore {
             let plain = self.sealer.open(("overlap", &name.to_string()), &sealed)?;
             record::decode_overlap(&name, &plain).map(|overlap| (name, overlap))
         };
-        let (mut overlaps, mut position) = (Overlaps::new(), 0);
+        let mut overlaps = Overlaps::new();
+        let mut position = 0;
         loop {
             let (next, fields) = self.connected()?.scan(Collection::Overlaps, position).await?;
             overlaps.extend(fields.into_iter().filter_map(open));
@@ -162,7 +163,8 @@ impl ReplicatedStore {
 
     async fn connect(&mut self) -> Result<Arc<dyn StoreConnection>, Error> {
         self.disconnect();
-        let (pushed, replay_cache) = (self.pushed.clone(), Arc::downgrade(&self.replay_cache));
+        let pushed = self.pushed.clone();
+        let replay_cache = Arc::downgrade(&self.replay_cache);
         let on_notice = move |notice| match (notice, replay_cache.upgrade()) {
             (StoreNotice::Announced(message), Some(cache)) => cache.take_announcement(&message),
             _ => pushed.notify_one(),
@@ -206,13 +208,14 @@ impl ReplicatedStore {
         let OpenedStore { first, last, .. } = self.open(connection).await?;
         // The log is trimmed at its start. A cursor that is missing from any later place was lost.
         let has_lost = |(epoch, cursor): &(_, LogEntry)| *epoch != self.epoch || first <= cursor.id;
-        let extent = match self.position.as_ref().is_some_and(has_lost) {
-            true => ReadExtent::WholeAfterLoss,
-            false => ReadExtent::Whole,
+        let extent = if self.position.as_ref().is_some_and(has_lost) {
+            ReadExtent::WholeAfterLoss
+        } else {
+            ReadExtent::Whole
         };
         let mut reader = self.reader(&**connection, last, extent);
         if let Some((_, cursor)) = &self.position {
-            reader.pass(LogTail::read(&**connection, cursor).await?);
+            reader.advance_past(LogTail::read(&**connection, cursor).await?);
         }
         let is_settled = reader.read_all().await?;
         let StoreReader { mut changes, cursor, .. } = reader;
@@ -242,7 +245,8 @@ impl ReplicatedStore {
     }
 
     fn seal(&self, writes: &StoreWrites) -> SealedWrite {
-        let mut log_fields = vec![(MARK.into(), HEXLOWER.encode(&random::bytes::<8>()).into())];
+        let mut log_fields =
+            vec![(RESERVED_PREFIX.into(), HEXLOWER.encode(&random::bytes::<8>()).into())];
         let mut values = Vec::new();
         for (name, state) in &writes.keys {
             let name = name.to_string();
@@ -256,7 +260,7 @@ impl ReplicatedStore {
             let id = revocation.id().to_string();
             let sealed =
                 self.sealer.seal(("revocation", &id), &record::encode_revocation(revocation));
-            log_fields.push((format!("{MARK}{id}").into(), Vec::new()));
+            log_fields.push((format!("{RESERVED_PREFIX}{id}").into(), Vec::new()));
             values.push((Collection::Revocations, id, Some(sealed)));
         }
         values.extend(

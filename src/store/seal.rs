@@ -20,18 +20,15 @@ pub(super) type SealContext<'a> = (&'static str, &'a str);
 impl Sealer {
     pub(super) fn new(key: &Secret) -> Result<Self, Error> {
         let key = UnboundKey::new(&AES_256_GCM, key.expose());
-        Ok(Self(LessSafeKey::new(
-            key.map_err(|_| Error::permanent("the encryption key is not 32 octets"))?,
-        )))
+        let key = key.map_err(|_| Error::permanent("the encryption key is not 32 octets"))?;
+        Ok(Self(LessSafeKey::new(key)))
     }
 
     pub(super) fn seal(&self, context: SealContext<'_>, plain: &[u8]) -> Vec<u8> {
-        let (nonce, mut data) = (random::bytes(), plain.to_vec());
-        let tag = self.0.seal_in_place_separate_tag(
-            Nonce::assume_unique_for_key(nonce),
-            aad(context),
-            &mut data,
-        );
+        let nonce = random::bytes();
+        let mut data = plain.to_vec();
+        let unique = Nonce::assume_unique_for_key(nonce);
+        let tag = self.0.seal_in_place_separate_tag(unique, aad(context), &mut data);
         [&[FORMAT][..], &nonce, &data, tag.expect("GCM takes up to 64 GiB").as_ref()].concat()
     }
 
@@ -43,11 +40,8 @@ impl Sealer {
     ) -> Option<Zeroizing<Vec<u8>>> {
         let (nonce, data) = sealed.strip_prefix(&[FORMAT])?.split_first_chunk::<NONCE_LEN>()?;
         let mut data = Zeroizing::new(data.to_vec());
-        let len = self
-            .0
-            .open_in_place(Nonce::assume_unique_for_key(*nonce), aad(context), &mut data)
-            .ok()?
-            .len();
+        let nonce = Nonce::assume_unique_for_key(*nonce);
+        let len = self.0.open_in_place(nonce, aad(context), &mut data).ok()?.len();
         data.truncate(len);
         Some(data)
     }

@@ -52,7 +52,7 @@ pub(super) struct WriterSignals {
     pub(super) pushed: Arc<Notify>,
     /// An update is waiting for a new connection.
     pub(super) reconnect: Arc<Notify>,
-    /// A successor needs the store.
+    /// The process that replaces this one needs the store's file.
     pub(super) release: Arc<Notify>,
 }
 
@@ -74,16 +74,14 @@ impl StoreWriter {
         status: Arc<StoreStatus>,
         metrics: StoreMetrics,
     ) -> Self {
-        let (log_limiter, full_log_limiter) =
-            (LogLimiter::default(), LogLimiter::new(1, Duration::from_secs(10)));
         Self {
             local,
             backend,
             overlaps: OverlapSync::default(),
             status,
             metrics,
-            log_limiter,
-            full_log_limiter,
+            log_limiter: LogLimiter::default(),
+            full_log_limiter: LogLimiter::new(1, Duration::from_secs(10)),
         }
     }
 
@@ -93,7 +91,8 @@ impl StoreWriter {
         mut jobs: mpsc::Receiver<WriteRequest>,
         signals: WriterSignals,
     ) {
-        let (mut waiting, mut busy) = (VecDeque::new(), false);
+        let mut waiting = VecDeque::new();
+        let mut busy = false;
         loop {
             if waiting.is_empty() && !busy {
                 tokio::select! {
@@ -102,7 +101,7 @@ impl StoreWriter {
                         Some(job) => waiting.push_back(job),
                         None => return,
                     },
-                    // The file must be closed before `jobs` is, which is the sign that it has been.
+                    // `Store::release` waits for `jobs` to close, so the file must be closed first.
                     () = signals.release.notified() => return drop(self),
                     () = signals.reconnect.notified() => {}
                     () = signals.pushed.notified(), if self.status.outage.load().is_none() => {}
@@ -134,9 +133,10 @@ impl StoreWriter {
         // A stored key may descend from an old secret, and would be revoked if that came later.
         let overlaps = self.sync_overlaps(changes.extent).await;
         let local = self.local.clone();
-        match changes.names.len() + changes.revocations.len() > BATCH {
-            true => spawn_blocking(move || local.apply(changes)).await.map_err(Error::permanent)?,
-            false => local.apply(changes),
+        if changes.names.len() + changes.revocations.len() > BATCH {
+            spawn_blocking(move || local.apply(changes)).await.map_err(Error::permanent)?;
+        } else {
+            local.apply(changes);
         }
         self.status.has_been_read.store(true, Ordering::Relaxed);
         match &self.backend {
@@ -155,7 +155,8 @@ impl StoreWriter {
             Backend::Embedded(store) => store.read_overlaps().await?,
             Backend::Replicated(store) => store.read_overlaps().await?,
         };
-        let (rules, is_shared) = (self.local.proxy.rules(), self.local.proxy.table.is_shared());
+        let rules = self.local.proxy.rules();
+        let is_shared = self.local.proxy.table.is_shared();
         let writes = self.overlaps.merge(stored, &rules, is_shared, self.local.now());
         if writes.is_empty() {
             return Ok(());
@@ -243,7 +244,9 @@ impl StoreWriter {
     /// Applies the changes of `jobs`, which the store has taken with `writes`, and answers them.
     fn finish(&self, jobs: impl Iterator<Item = WriteRequest>, writes: &StoreWrites) {
         for WriteRequest { change, done } in jobs {
-            change.inspect(|change| self.local.edit(|editor| editor.apply(change)));
+            if let Some(change) = change {
+                self.local.edit(|editor| editor.apply(&change));
+            }
             let _ = done.send(Ok(Ok(())));
         }
         self.local.edit(|editor| editor.mark_saved(writes));

@@ -53,14 +53,20 @@ impl TkeyAnswer {
 
     pub fn write(&self, builder: &mut MessageBuilder<'_>) {
         self.tkey.write(builder, Section::Answer);
-        self.server_key.iter().for_each(|key| key.write(builder, Section::Answer));
-        // RFC 2930 section 4.1 has the client's KEY in the additional section, but BIND's client
-        // looks for it in the answer section.
-        if self.tkey.mode == Mode::DH {
-            self.client_key.iter().for_each(|key| key.write(builder, Section::Answer));
+        if let Some(key) = &self.server_key {
+            key.write(builder, Section::Answer);
         }
-        self.client_key.iter().for_each(|key| key.write(builder, Section::Additional));
-        self.host.iter().for_each(|host| kx::write_client_host(builder, host));
+        if let Some(key) = &self.client_key {
+            // RFC 2930 section 4.1 has the client's KEY in the additional section, but BIND's client
+            // looks for it in the answer section.
+            if self.tkey.mode == Mode::DH {
+                key.write(builder, Section::Answer);
+            }
+            key.write(builder, Section::Additional);
+        }
+        if let Some(host) = &self.host {
+            kx::write_client_host(builder, host);
+        }
     }
 
     /// Fills in the times, Key Data and server's KEY from `entry`. That KEY is named `domain`.
@@ -81,9 +87,10 @@ impl TkeyAnswer {
         entry: &KeyEntry,
         request: &[u8; 20],
     ) -> Result<Self, Error> {
-        match entry.agreement().is_some_and(|agreement| agreement.request == *request) {
-            true => Ok(self),
-            false => Err(Error::Name(entry.key.name.clone(), naming::TAKEN)),
+        if entry.agreement().is_some_and(|agreement| agreement.request == *request) {
+            Ok(self)
+        } else {
+            Err(Error::Name(entry.key.name.clone(), naming::TAKEN))
         }
     }
 }

@@ -29,8 +29,8 @@ impl NegotiationSettings {
             (Self::Signed(ours, _), Self::Signed(theirs, _)) => ours.owner() == theirs.owner(),
             (
                 Self::Kerberos { service, keytab, .. },
-                Self::Kerberos { service: other, keytab: theirs, .. },
-            ) => (service, keytab) == (other, theirs),
+                Self::Kerberos { service: other_service, keytab: other_keytab, .. },
+            ) => service == other_service && keytab == other_keytab,
             _ => false,
         }
     }

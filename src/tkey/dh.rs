@@ -95,7 +95,8 @@ impl DhGroup {
     fn power(&self, base: &[u8], exponent: &Secret) -> Result<Secret, Error> {
         const RANGE: Error = Error::Key("the Diffie-Hellman public value is out of range");
 
-        let (prime, one) = (self.prime.as_ref(), BoxedUint::one());
+        let prime = self.prime.as_ref();
+        let one = BoxedUint::one();
         let base = BoxedUint::from_be_slice(base, prime.bits_precision()).map_err(|_| RANGE)?;
         // With a safe prime, only 1 and p - 1 are in a small subgroup.
         if base <= one || base >= prime.wrapping_sub(&one) {
@@ -123,11 +124,8 @@ impl DhKeyPair {
     pub(super) fn public(&self, owner: Name) -> Result<PublicKey, Error> {
         let value = self.group.power(&[2], &self.exponent)?;
         let len = (value.expose().len() as u16).to_be_bytes();
-        Ok(PublicKey::host(
-            owner,
-            DnssecAlgorithm::DH,
-            [&self.group.fields, &len[..], value.expose()].concat(),
-        ))
+        let material = [&self.group.fields, &len[..], value.expose()].concat();
+        Ok(PublicKey::host(owner, DnssecAlgorithm::DH, material))
     }
 
     /// Derives the shared secret. `nonces` are the resolver's Key Data and then the server's.
@@ -136,7 +134,7 @@ impl DhKeyPair {
         if DhGroup::read(&mut reader)?.prime != self.group.prime {
             return Err(Error::Key("the two Diffie-Hellman groups differ"));
         }
-        let public = reader.sized().ok().filter(|_| reader.rest().is_empty()).ok_or(MALFORMED)?;
+        let (Ok(public), []) = (reader.sized(), reader.rest()) else { return Err(MALFORMED) };
         let value = self.group.power(public, &self.exponent)?;
         let digests = nonces
             .map(|nonce| Md5::new().chain_update(nonce).chain_update(value.expose()).finalize());

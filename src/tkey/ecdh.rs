@@ -67,17 +67,13 @@ impl EcdhKeyPair {
         }
 
         let point = UnparsedPublicKey::new(self.curve.algorithm(), theirs.point());
-        agreement::agree(
-            &self.private,
-            point,
-            Error::Key("the KEY is not a point on its curve"),
-            |x| {
-                let prk = hkdf::Salt::new(hkdf::HKDF_SHA256, &nonces.concat()).extract(x);
-                let mut secret = vec![0; len];
-                let okm = prk.expand(&[b"IETF-TKEY-ECDH"], Len(len));
-                okm.and_then(|okm| okm.fill(&mut secret)).map_err(|_| LIBRARY)?;
-                Ok(secret.into())
-            },
-        )
+        let off_curve = Error::Key("the KEY is not a point on its curve");
+        agreement::agree(&self.private, point, off_curve, |x| {
+            let prk = hkdf::Salt::new(hkdf::HKDF_SHA256, &nonces.concat()).extract(x);
+            let mut secret = vec![0; len];
+            let okm = prk.expand(&[b"IETF-TKEY-ECDH"], Len(len));
+            okm.and_then(|okm| okm.fill(&mut secret)).map_err(|_| LIBRARY)?;
+            Ok(secret.into())
+        })
     }
 }

@@ -22,7 +22,7 @@ use crate::util::sync::lock;
 use crate::util::time::Timestamp;
 use crate::wire::{Mode, Name, Tkey};
 
-/// How many handshakes may be unfinished. Anyone can leave one so, and then loses their own oldest.
+/// How many handshakes may be unfinished. A client that leaves too many loses its own oldest one.
 const MAX_PENDING: usize = 1024;
 /// How long a handshake waits for the client's next token.
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(30);
@@ -62,7 +62,8 @@ impl GssRound<'_> {
         handshakes: &PendingHandshakes,
     ) -> Result<(TkeyAnswer, Option<Arc<Key>>), Error> {
         let Self { query, now, .. } = *self;
-        let (acceptor, name) = (check_query(self.settings, query)?, &query.name);
+        let acceptor = check_query(self.settings, query)?;
+        let name = &query.name;
         naming::check_free(name, self.keyring, self.policy)?;
         let request = digest::of(&[&query.data]);
 
@@ -91,11 +92,8 @@ impl GssRound<'_> {
                 let until = now + HANDSHAKE_TIMEOUT;
                 let answer = self.answer(&token, [now, until]);
                 let handshake = Mutex::new(Some(handshake));
-                handshakes.insert(
-                    id,
-                    self.party,
-                    PendingHandshake { until, handshake, request, token },
-                );
+                let pending = PendingHandshake { until, handshake, request, token };
+                handshakes.insert(id, self.party, pending);
                 Ok((answer, None))
             }
         }
@@ -111,11 +109,8 @@ impl GssRound<'_> {
     ) -> Result<Arc<KeyEntry>, Error> {
         let Self { query, now, .. } = *self;
         let EstablishedContext { context, principal, lifetime } = established;
-        let key = Key::with_owner(
-            KeyOwner::principal(&principal, now + lifetime),
-            &query.name,
-            KeyMaterial::Gss(context),
-        );
+        let owner = KeyOwner::principal(&principal, now + lifetime);
+        let key = Key::with_owner(owner, &query.name, KeyMaterial::Gss(context));
         let agreement = Agreement {
             mode: Mode::GSS,
             remote: self.remote.to_canonical(),
@@ -128,14 +123,9 @@ impl GssRound<'_> {
         };
         let expiration = now + lifetime.min(self.settings.max_lifetime);
         let entry = KeyEntry::new(key, [now, expiration], KeyOrigin::Negotiated(agreement));
-        match self
-            .table
-            .edit(self.keyring, now)
-            .check_and_apply(&TableChange::Insert(entry.clone()))
-        {
-            Ok(()) => Ok(entry),
-            Err(_) => Err(Error::Name(query.name.clone(), naming::TAKEN)),
-        }
+        let mut editor = self.table.edit(self.keyring, now);
+        let result = editor.check_and_apply(&TableChange::Insert(entry.clone()));
+        result.map(|()| entry).map_err(|_| Error::Name(query.name.clone(), naming::TAKEN))
     }
 
     /// The answer of the last round, and the context's key. With no token left to send, the
@@ -172,7 +162,7 @@ impl PendingHandshakes {
         let handshake = Arc::new(handshake);
         let oldest = lock(&self.order).push(party, (id.clone(), Arc::downgrade(&handshake)));
         if let Some((id, oldest)) = oldest
-            && self.pending.get(&id).is_some_and(|now| Arc::as_ptr(&now) == oldest.as_ptr())
+            && self.pending.get(&id).is_some_and(|present| Arc::as_ptr(&present) == oldest.as_ptr())
         {
             self.pending.invalidate(&id);
         }

@@ -45,10 +45,6 @@ pub fn client_host(message: &Message<'_>) -> Option<Name> {
 /// Appends the KX record that [`client_host`] reads. Its data is a placeholder, since the gateway
 /// is whoever signed the query.
 pub(super) fn write_client_host(builder: &mut MessageBuilder<'_>, host: &Name) {
-    builder.record(
-        Section::Additional,
-        host,
-        (Type::KX, Class::IN, 0),
-        &[&[0, 0], Name::root().as_wire()],
-    );
+    let rdata = [0; 3]; // This is preference 0 and the root name.
+    builder.record(Section::Additional, host, (Type::KX, Class::IN, 0), &[&rdata]);
 }

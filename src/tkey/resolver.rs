@@ -27,32 +27,24 @@ pub struct TkeyQuery {
 
 impl TkeyQuery {
     pub fn ping(now: Timestamp) -> Self {
-        let tkey = Tkey::new(Mode::PING, Name::root(), Name::root());
-        Self { tkey: Tkey { inception: now.serial(), ..tkey }, key: None, on_behalf_of: None }
+        Self::new(Tkey::new(Mode::PING, Name::root(), Name::root()), [now, Timestamp(0)])
     }
 
     /// Makes a query that deletes a key. The two times must cover those of the key.
-    pub fn delete(name: Name, algorithm: Name, [from, until]: [Timestamp; 2]) -> Self {
-        let tkey = Tkey::new(Mode::DELETE, name, algorithm);
-        Self {
-            tkey: Tkey { inception: from.serial(), expiration: until.serial(), ..tkey },
-            key: None,
-            on_behalf_of: None,
-        }
+    pub fn delete(name: Name, algorithm: Name, times: [Timestamp; 2]) -> Self {
+        Self::new(Tkey::new(Mode::DELETE, name, algorithm), times)
     }
 
-    pub fn gss(name: Name, token: Vec<u8>, [from, until]: [Timestamp; 2]) -> Self {
-        let tkey = Tkey::new(Mode::GSS, name, KeyMaterial::gss_name());
-        Self {
-            tkey: Tkey {
-                inception: from.serial(),
-                expiration: until.serial(),
-                data: token,
-                ..tkey
-            },
-            key: None,
-            on_behalf_of: None,
-        }
+    pub fn gss(name: Name, token: Vec<u8>, times: [Timestamp; 2]) -> Self {
+        Self::new(
+            Tkey { data: token, ..Tkey::new(Mode::GSS, name, KeyMaterial::gss_name()) },
+            times,
+        )
+    }
+
+    fn new(tkey: Tkey, times: [Timestamp; 2]) -> Self {
+        let [inception, expiration] = times.map(Timestamp::serial);
+        Self { tkey: Tkey { inception, expiration, ..tkey }, key: None, on_behalf_of: None }
     }
 
     pub fn write(&self, builder: &mut MessageBuilder<'_>) {
@@ -62,8 +54,12 @@ impl TkeyQuery {
             class: Class::ANY,
         });
         self.tkey.write(builder, Section::Additional);
-        self.key.iter().for_each(|key| key.write(builder, Section::Additional));
-        self.on_behalf_of.iter().for_each(|host| kx::write_client_host(builder, host));
+        if let Some(key) = &self.key {
+            key.write(builder, Section::Additional);
+        }
+        if let Some(host) = &self.on_behalf_of {
+            kx::write_client_host(builder, host);
+        }
     }
 
     /// The TKEY of `reply`, if it reports success.
@@ -132,13 +128,8 @@ impl MethodParameters {
             (TkeyMethod::ResolverAssigned, None) => {
                 // The last RSA key is taken, since the first may be there to check SIG(0) replies.
                 let theirs = server_keys.iter().rfind(|key| key.scheme.is_rsa());
-                Self::EncryptTo(
-                    theirs
-                        .ok_or(Error::Proposal(
-                            "this mode needs a cipher to wrap with, or the server's RSA key",
-                        ))?
-                        .clone(),
-                )
+                let why = "this mode needs a cipher to wrap with, or the server's RSA key";
+                Self::EncryptTo(theirs.ok_or(Error::Proposal(why))?.clone())
             }
         })
     }
@@ -177,17 +168,12 @@ impl Negotiation {
         let name = proposal.name.clone().unwrap_or_else(random_name);
         let kek =
             || credential.secret().ok_or(Error::Proposal("wrapping needs a TSIG key, not SIG(0)"));
-        let (nonce, secret) =
-            (random::bytes::<NONCE_LEN>().to_vec(), Secret::random(assigned_len(algorithm)));
+        let nonce = random::bytes::<NONCE_LEN>().to_vec();
+        let secret = Secret::random(assigned_len(algorithm));
         let (mode, data, key, private_state) = match &proposal.method {
             MethodParameters::Ecdh(curve) => {
-                let key_pair = ecdh::EcdhKeyPair::generate(*curve)?;
-                (
-                    Mode::ECDH,
-                    nonce,
-                    Some(key_pair.public(name.clone())?),
-                    PrivateState::Ecdh(key_pair),
-                )
+                let pair = ecdh::EcdhKeyPair::generate(*curve)?;
+                (Mode::ECDH, nonce, Some(pair.public(name.clone())?), PrivateState::Ecdh(pair))
             }
             MethodParameters::Dh(group) => {
                 let key_pair = dh::DhKeyPair::generate(group.clone());
@@ -217,17 +203,10 @@ impl Negotiation {
         let wire_name = algorithm
             .exact_wire_name()
             .ok_or(Error::Proposal("TKEY has no name for a MAC of this length"))?;
-        let tkey = Tkey {
-            inception: now.serial(),
-            expiration: (now + lifetime).serial(),
-            data,
-            ..Tkey::new(mode, name, wire_name)
-        };
-        Ok(Self {
-            query: TkeyQuery { tkey, key, on_behalf_of: proposal.on_behalf_of.clone() },
-            algorithm,
-            private_state,
-        })
+        let tkey = Tkey { data, ..Tkey::new(mode, name, wire_name) };
+        let on_behalf_of = proposal.on_behalf_of.clone();
+        let query = TkeyQuery { key, on_behalf_of, ..TkeyQuery::new(tkey, [now, now + lifetime]) };
+        Ok(Self { query, algorithm, private_state })
     }
 
     /// Derives the key from `reply`, which the caller must have authenticated.

@@ -100,7 +100,8 @@ impl Decrypter {
         if !blocks.remainder().is_empty() || !(1..=MAX_BLOCKS).contains(&blocks.len()) {
             return Err(Error::Key("the Key Data is not one to five whole RSA blocks"));
         }
-        let (mut secret, mut valid) = (Zeroizing::new(Vec::with_capacity(data.len())), true);
+        let mut secret = Zeroizing::new(Vec::with_capacity(data.len()));
+        let mut valid = true;
         let mut buffer = Zeroizing::new(vec![0; self.private.min_output_size()]);
         for block in blocks {
             let part = self.private.decrypt(block, &mut buffer);

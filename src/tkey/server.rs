@@ -21,7 +21,10 @@ use crate::wire::{Message, Mode, Name, Rcode, Section, Tkey};
 
 /// The TKEY of a well-formed TKEY query.
 pub fn read_query(message: &Message<'_>) -> Option<Tkey> {
-    let (tkey, section) = Tkey::of(message).filter(|_| message.header().questions == 1)?;
+    if message.header().questions != 1 {
+        return None;
+    }
+    let (tkey, section) = Tkey::of(message)?;
     // Windows 2000 put it in the answer section, and its successors still may.
     let placed =
         section == Section::Additional || (section, tkey.mode) == (Section::Answer, Mode::GSS);
@@ -68,7 +71,8 @@ impl TkeyServer<'_> {
 
         let lineage = self.lineage()?;
 
-        let (inception, expiration) = (query.inception.near(now), query.expiration.near(now));
+        let inception = query.inception.near(now);
+        let expiration = query.expiration.near(now);
         if expiration < now.max(inception) {
             return Err(Error::Time("the key would expire in the past, or before its inception"));
         }
@@ -103,19 +107,21 @@ impl TkeyServer<'_> {
     /// Agrees on a key, which takes public-key operations. A retransmitted query gets its first
     /// answer again, with no change to the table.
     pub fn agree(&self, terms: KeyTerms, message: &Message<'_>) -> Result<TkeyDecision, Error> {
-        let theirs = self.their_key(terms.method, message)?;
+        let theirs = self.client_public_key(terms.method, message)?;
         // With no KEY and no nonce, two hosts of one identity can send the very same query.
         let anonymous = theirs.is_none() && self.query.data.is_empty();
+        let address =
+            if anonymous { self.remote.to_canonical().to_string() } else { String::new() };
+        // A wrapped answer is of use only with the signing key, so that key's name counts too.
+        let wrapping_key = if theirs.is_none() { self.client_tsig_key } else { None };
         let request = digest::of(&[
-            if anonymous { self.remote.to_canonical().to_string() } else { String::new() }
-                .as_bytes(),
+            address.as_bytes(),
             terms.owner.identity.as_str().as_bytes(),
             &self.owner.root.fingerprint,
             self.query.name.to_lowercase().as_wire(),
             &Tkey { error: Rcode::NOERROR, ..self.query.clone() }.rdata(),
             &theirs.as_ref().map(PublicKey::rdata).unwrap_or_default(),
-            // A wrapped answer is of use only with the signing key, so that key's name counts too.
-            self.client_tsig_key.filter(|_| theirs.is_none()).map_or(&[], |key| key.name.as_wire()),
+            wrapping_key.map_or(&[], |key| key.name.as_wire()),
         ]);
         let name = self.name(terms.method, &request)?;
         if let Ok(entry) = self.table.find(&name, self.keyring, self.now) {
@@ -144,11 +150,8 @@ impl TkeyServer<'_> {
         };
         let key =
             Key::with_owner(terms.owner, &name, key::KeyMaterial::hmac(terms.algorithm, secret));
-        let entry = KeyEntry::new(
-            key,
-            [terms.inception, terms.expiration],
-            KeyOrigin::Negotiated(agreement),
-        );
+        let times = [terms.inception, terms.expiration];
+        let entry = KeyEntry::new(key, times, KeyOrigin::Negotiated(agreement));
         Ok(TkeyDecision {
             answer: self.answer(theirs, terms.host, &entry),
             change: Some(TableChange::Insert(entry)),
@@ -167,11 +170,12 @@ impl TkeyServer<'_> {
         }
         let entry = entry.ok_or_else(|| Error::Name(name(), naming::UNKNOWN))?;
         let gateway = entry.agreement().and_then(|agreement| agreement.gateway.as_ref());
-        // Whoever makes an API key picks its name, so that name gives no say over a gateway's key.
-        let is_namesake = gateway.is_some()
+        // A gateway has a key on behalf of a host. Someone who makes an API key named like that host
+        // gets the host's identity, but must not be able to delete the gateway's key with it.
+        let is_unrelated_api_key = gateway.is_some()
             && self.owner.root.kind == RootKind::Api
             && self.owner.root != entry.key.owner.root;
-        let is_owner = entry.key.owner.identity == self.owner.identity && !is_namesake;
+        let is_owner = entry.key.owner.identity == self.owner.identity && !is_unrelated_api_key;
         if !is_owner && gateway != Some(&self.owner.identity) {
             return Err(Error::Undeletable(name(), "belongs to another identity"));
         }
@@ -186,14 +190,12 @@ impl TkeyServer<'_> {
             return Err(Error::Time("the times of a deletion must cover those of the key"));
         }
         let answer = TkeyAnswer::status(query, Rcode::NOERROR, now);
-        Ok(TkeyDecision {
-            answer,
-            change: Some(TableChange::Remove(entry, RemovalReason::Deleted)),
-        })
+        let change = Some(TableChange::Remove(entry, RemovalReason::Deleted));
+        Ok(TkeyDecision { answer, change })
     }
 
     /// The query's KEY record that the method works with. There is none if the secret is wrapped.
-    fn their_key(
+    fn client_public_key(
         &self,
         method: TkeyMethod,
         message: &Message<'_>,
@@ -234,10 +236,10 @@ impl TkeyServer<'_> {
         };
         let name = name.ok_or_else(|| Error::Name(asked.clone(), "cannot name a key"))?;
         naming::check_free(&name, self.keyring, self.policy)?;
-        match self.table.is_spent(request) {
-            true => Err(Error::Name(name, "was set by this same query, and removed since")),
-            false => Ok(name),
+        if self.table.has_removed_key_from(request) {
+            return Err(Error::Name(name, "was set by this same query, and removed since"));
         }
+        Ok(name)
     }
 
     /// The key-encryption key that wraps a new secret, which is the signing key's secret.
@@ -246,27 +248,17 @@ impl TkeyServer<'_> {
     }
 
     fn ecdh(&self, theirs: &PublicKey, algorithm: Algorithm) -> Result<NewSecret, Error> {
-        let (key_pair, nonce) = (
-            ecdh::EcdhKeyPair::generate(Curve::of(theirs).ok_or(UNSUPPORTED_CURVE)?)?,
-            random::bytes::<NONCE_LEN>(),
-        );
-        let secret = key_pair.agree(theirs, [&self.query.data, &nonce], algorithm.hash.len())?;
-        Ok(NewSecret {
-            secret,
-            data: nonce.into(),
-            server_key: Some(key_pair.public(Name::root())?),
-        })
+        let pair = ecdh::EcdhKeyPair::generate(Curve::of(theirs).ok_or(UNSUPPORTED_CURVE)?)?;
+        let nonce = random::bytes::<NONCE_LEN>();
+        let secret = pair.agree(theirs, [&self.query.data, &nonce], algorithm.hash.len())?;
+        Ok(NewSecret { secret, data: nonce.into(), server_key: Some(pair.public(Name::root())?) })
     }
 
     fn dh(&self, theirs: &PublicKey) -> Result<NewSecret, Error> {
-        let (key_pair, nonce) =
-            (dh::DhKeyPair::generate(DhGroup::of(theirs)?), random::bytes::<NONCE_LEN>());
-        let secret = key_pair.agree(theirs, [&self.query.data, &nonce])?;
-        Ok(NewSecret {
-            secret,
-            data: nonce.into(),
-            server_key: Some(key_pair.public(Name::root())?),
-        })
+        let pair = dh::DhKeyPair::generate(DhGroup::of(theirs)?);
+        let nonce = random::bytes::<NONCE_LEN>();
+        let secret = pair.agree(theirs, [&self.query.data, &nonce])?;
+        Ok(NewSecret { secret, data: nonce.into(), server_key: Some(pair.public(Name::root())?) })
     }
 
     /// Picks a secret and encrypts it for the resolver (mode 1). The resolver's Key Data is mixed
@@ -305,9 +297,10 @@ impl TkeyServer<'_> {
     ) -> TkeyAnswer {
         let Self { query, settings, .. } = *self;
         let name = if query.name == entry.key.name { &query.name } else { &entry.key.name };
-        let algorithm = match query.algorithm.is_root() {
-            true => entry.key.material.wire_name(),
-            false => query.algorithm.clone(),
+        let algorithm = if query.algorithm.is_root() {
+            entry.key.material.wire_name()
+        } else {
+            query.algorithm.clone()
         };
         let tkey = Tkey::new(query.mode, name.clone(), algorithm);
         TkeyAnswer { tkey, server_key: None, client_key, host }.with_entry(entry, &settings.domain)

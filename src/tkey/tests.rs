@@ -58,7 +58,8 @@ fn ecdh_known_answers() {
     ] {
         let curve = Curve::of(&public(ours)).unwrap();
         let private = PrivateKey::from_private_key(curve.algorithm(), &hex(private)).unwrap();
-        let (key_pair, [first, second]) = (ecdh::EcdhKeyPair { curve, private }, nonces());
+        let key_pair = ecdh::EcdhKeyPair { curve, private };
+        let [first, second] = nonces();
         assert_eq!(key_pair.public(Name::root()).unwrap().rdata(), hex(ours));
         let len = algorithm.parse::<Algorithm>().unwrap().hash.len();
         assert_eq!(
@@ -162,7 +163,8 @@ proptest! {
         secret in prop::collection::vec(any::<[u8; 8]>(), 2..9),
         (index, flip) in (any::<prop::sample::Index>(), 1..=255_u8),
     ) {
-        let (signing, secret) = (Secret::from(signing), Secret::from(secret.concat()));
+        let signing = Secret::from(signing);
+let secret = Secret::from(secret.concat());
         let mut data = wrap.wrap(&signing, &secret).unwrap();
         prop_assert_eq!(KeyWrap::unwrap(&KeyWrap::ALL, &signing, &data), Ok(secret));
         prop_assert!(KeyWrap::unwrap(&KeyWrap::ALL, &signing, &data[..index.index(data.len())]).is_err());

@@ -81,7 +81,8 @@ mod tests {
 
     #[test]
     fn a_burst_of_lines_passes_and_the_next_line_counts_the_rest() {
-        let (limiter, start) = (LogLimiter::default(), Instant::now());
+        let limiter = LogLimiter::default();
+        let start = Instant::now();
         assert_eq!((0..100).filter_map(|_| limiter.admit(start)).count(), 20);
         assert_eq!(limiter.admit(start + SECOND), Some(80));
         assert_eq!(limiter.admit(start + SECOND), None);
@@ -89,7 +90,8 @@ mod tests {
 
     #[test]
     fn callers_after_a_burst_wait_one_interval_more_each() {
-        let (mut bucket, start) = (TokenBucket::new(2, SECOND), Instant::now());
+        let mut bucket = TokenBucket::new(2, SECOND);
+        let start = Instant::now();
         assert_eq!([(); 4].map(|()| bucket.take(start).as_secs()), [0, 0, 1, 2]);
         assert_eq!(bucket.take(start + 4 * SECOND), Duration::ZERO);
     }

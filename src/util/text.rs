@@ -27,14 +27,15 @@ pub fn read(path: &Path, limit: u64) -> io::Result<Zeroizing<String>> {
     let is_plain = bytes
         .iter()
         .fold(true, |is_plain, octet| is_plain & matches!(octet, b' '..=b'~' | b'\t' | b'\n'));
-    let text = match is_plain {
-        true => Zeroizing::new(String::from_utf8(mem::take(&mut *bytes)).unwrap_or_default()),
-        false => decode(&bytes),
+    let text = if is_plain {
+        Zeroizing::new(String::from_utf8(mem::take(&mut *bytes)).unwrap_or_default())
+    } else {
+        decode(&bytes)
     };
-    match text.contains('\0') {
-        true => Err(io::Error::other("the file is not UTF-8 or UTF-16 text")),
-        false => Ok(text),
+    if text.contains('\0') {
+        return Err(io::Error::other("the file is not UTF-8 or UTF-16 text"));
     }
+    Ok(text)
 }
 
 fn read_bytes(mut file: &File, limit: u64) -> io::Result<Zeroizing<Vec<u8>>> {

@@ -132,9 +132,9 @@ impl MessageBuilder<'_> {
     pub fn empty_records(&mut self, section: Section, owner: &Name, class: Class, types: &[Type]) {
         let offset = u16::try_from(self.len()).ok().filter(|&offset| offset < MAX_POINTER);
         for (index, &rtype) in types.iter().enumerate() {
-            match offset.filter(|_| index > 0) {
-                Some(offset) => self.put(&(0xc000 | offset).to_be_bytes()),
-                None => self.put(owner.as_wire()),
+            match offset {
+                Some(offset) if index > 0 => self.put(&(0xc000 | offset).to_be_bytes()),
+                _ => self.put(owner.as_wire()),
             }
             self.fixed_fields(section, (rtype, class, 0), 0);
         }

@@ -45,13 +45,9 @@ impl<'a> Message<'a> {
         builder.copy_filtered(self, |record| record.rtype != Type::OPT)?;
         if let Some(opt) = self.opt {
             let kept = self.options().filter(|&(code, _)| !is_hop_option(code));
-            let rdata = Vec::from_iter(iter::once(ours).chain(kept.map(|(_, option)| option)));
-            builder.record(
-                Section::Additional,
-                &Name::root(),
-                (Type::OPT, opt.class, opt.ttl),
-                &rdata,
-            );
+            let rdata: Vec<_> = iter::once(ours).chain(kept.map(|(_, option)| option)).collect();
+            let kind = (Type::OPT, opt.class, opt.ttl);
+            builder.record(Section::Additional, &Name::root(), kind, &rdata);
         }
         builder.commit();
         Ok(copy)
@@ -62,8 +58,10 @@ impl<'a> Message<'a> {
         let mut rest = self.opt.map_or(&[][..], |opt| opt.rdata().rest());
         iter::from_fn(move || {
             let mut reader = Reader::new(rest);
-            let code = reader.u16().ok().filter(|_| reader.sized().is_ok());
-            let len = rest.len() - code.map_or(0, |_| reader.rest().len());
+            let (code, len) = match (reader.u16(), reader.sized()) {
+                (Ok(code), Ok(_)) => (Some(code), reader.position()),
+                _ => (None, rest.len()),
+            };
             Some((code, rest.split_off(..len).filter(|option| !option.is_empty())?))
         })
     }

@@ -25,7 +25,9 @@ impl<'a> Message<'a> {
 
     /// Finishes the scan of `bytes`, which `head` was read from.
     pub fn scan_after(head: Head, bytes: &'a [u8]) -> Result<Self, Error> {
-        let (mut opt, mut signature, mut body_end) = (None, None, head.end);
+        let mut opt = None;
+        let mut signature = None;
+        let mut body_end = head.end;
         for record in head.records(bytes) {
             let record = record?;
             let additional = record.section == Section::Additional;
@@ -110,8 +112,9 @@ impl Head {
         let mut reader = Reader::at(bytes, Header::LEN);
         let mut question = None;
         if header.questions > 0 {
-            let (name, qtype, class) = (reader.name()?, reader.u16()?, reader.u16()?);
-            question = Some(Question { name, qtype: Type(qtype), class: Class(class) });
+            let name = reader.name()?;
+            let qtype = Type(reader.u16()?);
+            question = Some(Question { name, qtype, class: Class(reader.u16()?) });
         }
         for _ in 1..header.questions {
             reader.skip_name()?;
@@ -135,15 +138,17 @@ impl Head {
         &self,
         bytes: &'a [u8],
     ) -> impl Iterator<Item = Result<Record<'a>, Error>> + use<'a> {
-        let ([answers, authority, additional], mut position) =
-            (self.header.records.map(u32::from), self.end);
+        let [answers, authority, additional] = self.header.records.map(u32::from);
+        let mut position = self.end;
         (0..answers + authority + additional).map(
             #[inline(always)]
             move |index| {
-                let section = match index {
-                    _ if index < answers => Section::Answer,
-                    _ if index < answers + authority => Section::Authority,
-                    _ => Section::Additional,
+                let section = if index < answers {
+                    Section::Answer
+                } else if index < answers + authority {
+                    Section::Authority
+                } else {
+                    Section::Additional
                 };
                 Record::read(bytes, position, section).inspect(|record| position = record.end())
             },

@@ -30,9 +30,10 @@ impl Name {
 
     /// Makes a name from `labels`, which must be well formed and lack the root label.
     pub(super) fn from_labels(labels: &[u8]) -> Result<Self, Error> {
-        match labels.len() < Self::MAX_LEN {
-            true => Ok(Self(NameOctets::new(labels))),
-            false => Err(Error::BadName),
+        if labels.len() < Self::MAX_LEN {
+            Ok(Self(NameOctets::new(labels)))
+        } else {
+            Err(Error::BadName)
         }
     }
 
@@ -148,9 +149,10 @@ impl fmt::Display for Name {
                 f.write_char('.')?;
             }
             for &octet in label {
-                match octet.is_ascii_alphanumeric() || b"-_*/+".contains(&octet) {
-                    true => f.write_char(octet.into())?,
-                    false => write!(f, "\\{octet:03}")?,
+                if octet.is_ascii_alphanumeric() || b"-_*/+".contains(&octet) {
+                    f.write_char(octet.into())?;
+                } else {
+                    write!(f, "\\{octet:03}")?;
                 }
             }
         }
@@ -239,7 +241,8 @@ mod tests {
 
     #[test]
     fn refuses_what_is_not_a_name() {
-        let (long_label, long_name) = ("a".repeat(64), "a.".repeat(128));
+        let long_label = "a".repeat(64);
+        let long_name = "a.".repeat(128);
         for text in ["", "a..b", ".a", "a b", "é", r"a\", r"\256", &long_label, &long_name] {
             assert!(text.parse::<Name>().is_err(), "{text}");
         }

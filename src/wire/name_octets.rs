@@ -32,8 +32,12 @@ impl NameOctets {
     /// Takes the first `len` octets of `bytes`, which end with the root label. Returns `None` unless
     /// a whole array can be copied.
     pub(super) fn from_prefix(bytes: &[u8], len: usize) -> Option<Self> {
-        let octets = *bytes.first_chunk().filter(|_| len <= INLINE_LEN)?;
-        Some(Self::Inline { len: len as u8, octets })
+        let octets = bytes.first_chunk()?;
+        if len <= INLINE_LEN {
+            Some(Self::Inline { len: len as u8, octets: *octets })
+        } else {
+            None
+        }
     }
 
     /// Puts `labels` before the root label.

@@ -9,7 +9,7 @@ use super::Reader;
 /// A header that has been read. Its optional fields are skipped.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct ProxyHeader {
-    /// The client and the address that it asked. A balancer that speaks for itself gives none.
+    /// The client and the address that it asked. A balancer's own request has neither.
     pub ends: Option<[SocketAddr; 2]>,
     pub len: usize,
 }
@@ -48,7 +48,7 @@ impl ProxyHeader {
         let &[.., high, low] =
             bytes.first_chunk::<{ Self::FIXED_LEN }>().ok_or(ProxyHeaderError::CutShort)?;
         let len = Self::FIXED_LEN + usize::from(u16::from_be_bytes([high, low]));
-        (len <= Self::MAX_LEN).then_some(len).ok_or(ProxyHeaderError::TooLong)
+        if len <= Self::MAX_LEN { Ok(len) } else { Err(ProxyHeaderError::TooLong) }
     }
 }
 
@@ -68,7 +68,7 @@ where
     read().map_err(|_: super::Error| ProxyHeaderError::CutShort)
 }
 
-/// Why a load balancer's word for its client is not taken.
+/// Why a PROXY header is not accepted.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum ProxyHeaderError {
     #[error("proxy_protocol.from does not list this address")]

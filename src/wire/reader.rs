@@ -107,7 +107,8 @@ impl<'a> Reader<'a> {
     /// Reads labels up to the root, or up to a pointer, whose target is returned.
     #[inline(always)]
     fn labels(&mut self) -> Result<(&'a [u8], Option<usize>), Error> {
-        let (start, mut end) = (self.position, self.position);
+        let start = self.position;
+        let mut end = self.position;
         let last = loop {
             match *self.bytes.get(end).ok_or(Error::Short)? {
                 len @ 1..=63 => end += 1 + usize::from(len),
@@ -120,9 +121,10 @@ impl<'a> Reader<'a> {
             0 => Ok((labels, None)),
             0xc0.. => {
                 let target = u16::from_be_bytes([last & 0x3f, self.u8()?]).into();
-                match (Header::LEN..start).contains(&target) {
-                    true => Ok((labels, Some(target))),
-                    false => Err(Error::BadPointer),
+                if (Header::LEN..start).contains(&target) {
+                    Ok((labels, Some(target)))
+                } else {
+                    Err(Error::BadPointer)
                 }
             }
             _ => Err(Error::BadName),

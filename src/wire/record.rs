@@ -31,8 +31,9 @@ impl<'a> Record<'a> {
         let mut reader = Reader::at(message, start);
         reader.skip_name()?;
         let fixed = u64::from_be_bytes(reader.array()?);
-        let (rtype, class, ttl) =
-            (Type((fixed >> 48) as u16), Class((fixed >> 32) as u16), fixed as u32);
+        let rtype = Type((fixed >> 48) as u16);
+        let class = Class((fixed >> 32) as u16);
+        let ttl = fixed as u32;
         let len = reader.sized()?.len();
         let end = reader.position();
         Ok(Self { section, rtype, class, ttl, message: &message[..end], start, rdata: end - len })

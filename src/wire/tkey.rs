@@ -38,7 +38,7 @@ impl Tkey {
     /// The TKEY of `message` and its section, if it has exactly one and that is well formed.
     pub fn of(message: &Message<'_>) -> Option<(Self, Section)> {
         let mut records = message.records().filter(|record| record.rtype == Type::TKEY);
-        let record = records.next().filter(|_| records.next().is_none())?;
+        let (Some(record), None) = (records.next(), records.next()) else { return None };
         Some((Self::read(&record).ok()?, record.section))
     }
 
@@ -54,9 +54,10 @@ impl Tkey {
             data: rdata.sized()?.to_vec(),
             other: rdata.sized()?.to_vec(),
         };
-        match record.ttl == 0 && rdata.rest().is_empty() {
-            true => Ok(tkey),
-            false => Err(Error::BadRecord(Type::TKEY)),
+        if record.ttl == 0 && rdata.rest().is_empty() {
+            Ok(tkey)
+        } else {
+            Err(Error::BadRecord(Type::TKEY))
         }
     }
 

@@ -23,10 +23,12 @@ impl<'a> KeyFileParser<'a> {
     /// Reads the statements at every depth. In a `dhcpd.conf`, a block needs no semicolon after it.
     fn statements(&mut self, found: ItemSink<'_>) -> Result<(), LineError> {
         // The first word of the current statement, and of the outermost one around it.
-        let (mut keyword, mut outermost, mut depth) = (None::<Word<'a>>, None, 0_usize);
+        let mut keyword = None::<Word<'a>>;
+        let mut outermost = None;
+        let mut depth = 0_usize;
         loop {
             let (token, line) = self.next()?;
-            let enclosing = outermost.filter(|_| depth > 0).or(keyword);
+            let enclosing = if depth > 0 { outermost.or(keyword) } else { keyword };
             let error = |what| enclosing.unwrap_or(Word { text: "", line }).error(what);
             match token {
                 Token::Word(text) if keyword.is_none() && self.defines_key(text, depth) => {
@@ -79,7 +81,9 @@ impl<'a> KeyFileParser<'a> {
         let ((Token::Word(text), line), (Token::Open, _)) = (self.next()?, self.next()?) else {
             return Err(self.error("expected a name and \"{\" after \"key\""));
         };
-        let (name, mut algorithm, mut secret) = (Word { text, line }, None, None);
+        let name = Word { text, line };
+        let mut algorithm = None;
+        let mut secret = None;
         loop {
             let slot = match self.next()?.0 {
                 Token::Close => {

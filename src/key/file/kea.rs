@@ -46,7 +46,8 @@ struct OpenValue<'a> {
 
 fn walk(path: &Path, mut tokens: JsonTokens<'_>, found: ItemSink<'_>) -> Result<(), LineError> {
     let mut open = Vec::<OpenValue<'_>>::new();
-    let (mut name, mut previous) = (None, None);
+    let mut name = None;
+    let mut previous = None;
     while let Some(token) = tokens.next()? {
         match token.text {
             "{" | "[" if open.len() == MAX_DEPTH => {
@@ -113,7 +114,9 @@ fn key(
             }
         }
     };
-    let (name, secret, file) = (member("name")?, member("secret")?, member("secret-file")?);
+    let name = member("name")?;
+    let secret = member("secret")?;
+    let file = member("secret-file")?;
     if !is_listed && secret.is_none() && file.is_none() {
         return Ok(());
     }
@@ -126,7 +129,7 @@ fn key(
     let [name, algorithm, secret, file] = [&name, &algorithm, &secret, &file]
         .map(|value| value.as_ref().map(|(text, line)| Word { text, line: *line }));
     let name = name.ok_or_else(|| object.bracket.error("the key has no name"))?;
-    let file = file.filter(|_| secret.is_none());
+    let file = if secret.is_none() { file } else { None };
     let in_file = file.map(|file| read_part(path, file, found)).transpose()?;
     let secret = secret.or(file.zip(in_file.as_ref()).map(|(file, text)| Word { text, ..file }));
     found(KeyFileItem::Key { name, algorithm, secret });
@@ -134,12 +137,10 @@ fn key(
 }
 
 fn unescape(value: Word<'_>) -> Result<Zeroizing<String>, LineError> {
-    match value.text.starts_with('"') {
-        true => {
-            serde_json::from_str(value.text).map_err(|_| value.error("this is not a JSON string"))
-        }
-        false => Ok(String::from(value.text).into()),
+    if !value.text.starts_with('"') {
+        return Ok(String::from(value.text).into());
     }
+    serde_json::from_str(value.text).map_err(|_| value.error("this is not a JSON string"))
 }
 
 /// Splits JSON into punctuation, directives, strings with their quotes, and other words.
@@ -152,7 +153,8 @@ impl<'a> JsonTokens<'a> {
     fn next(&mut self) -> Result<Option<Word<'a>>, LineError> {
         loop {
             self.take(self.rest.len() - self.rest.trim_start().len());
-            let (rest, line) = (self.rest, self.line);
+            let rest = self.rest;
+            let line = self.line;
             let through = |end: &str, what: &str| {
                 let len = rest[2..].find(end).map(|len| len + 4);
                 len.ok_or_else(|| LineError(line, format!("{what} is never closed")))

@@ -23,8 +23,9 @@ pub(super) fn parse(text: &str, found: ItemSink<'_>) {
         let value = Word { text: unquote(value), ..line };
         let starts_section = opens_section(line.text)
             && !matches!(&*field, "id" | "algorithm" | "secret" | "comment");
-        if starts_section || field == "include" || entry.starts_with('-') {
-            current_key.take().map(&mut *found);
+        let ends_key = starts_section || field == "include" || entry.starts_with('-');
+        if ends_key && let Some(key) = current_key.take() {
+            found(key);
         }
         match (&*field, &mut current_key) {
             ("include", _) => found(KeyFileItem::include(line.line)),
@@ -41,5 +42,7 @@ pub(super) fn parse(text: &str, found: ItemSink<'_>) {
             ))),
         }
     }
-    current_key.map(found);
+    if let Some(key) = current_key {
+        found(key);
+    }
 }

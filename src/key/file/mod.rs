@@ -74,9 +74,10 @@ pub fn load_with_controls(
     let is_control = |name: &&Name| controls.contains(*name) || named::is_rndc_key(name);
     for (name, position) in &md5_keys {
         let place = &position.place();
-        match is_control(&name) {
-            true => diagnostics.warn(place, format_args!("key {name} is skipped: {MD5_IS_OFF}")),
-            false => diagnostics.error(place, MD5_IS_OFF),
+        if is_control(&name) {
+            diagnostics.warn(place, format_args!("key {name} is skipped: {MD5_IS_OFF}"));
+        } else {
+            diagnostics.error(place, MD5_IS_OFF);
         }
     }
     let control_keys = keys.iter().map(|key| &key.name).filter(is_control).cloned().collect();

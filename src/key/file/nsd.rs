@@ -45,12 +45,12 @@ fn key<'a>(
         let included = read_part(path, file, found)?;
         fields = read_fields(rest, fields)?;
         let mut inner = words(&included).map(|word| Word { line: file.line, ..word }).peekable();
-        return pass_on(clause, read_fields(&mut inner, fields)?, found);
+        return emit_key(clause, read_fields(&mut inner, fields)?, found);
     }
-    pass_on(clause, fields, found)
+    emit_key(clause, fields, found)
 }
 
-fn pass_on(
+fn emit_key(
     clause: Word<'_>,
     [name, algorithm, secret]: KeyFields<'_>,
     found: ItemSink<'_>,
@@ -94,8 +94,10 @@ fn value_of<'a>(
 fn words(text: &str) -> impl Iterator<Item = Word<'_>> {
     (1..).zip(text.lines()).flat_map(|(line, mut rest)| {
         iter::from_fn(move || {
-            rest = Some(rest.trim_start())
-                .filter(|rest| !rest.is_empty() && !rest.starts_with('#'))?;
+            rest = rest.trim_start();
+            if rest.is_empty() || rest.starts_with('#') {
+                return None;
+            }
             let len = match rest.strip_prefix('"') {
                 Some(quoted) => quoted.find('"').map(|len| len + 2),
                 None => rest.find(|c: char| c.is_whitespace() || matches!(c, '"' | '#')),

@@ -117,7 +117,8 @@ fn is_private(path: &Path) -> bool {
 pub(super) fn records(text: &str) -> impl Iterator<Item = Vec<Word<'_>>> {
     let mut lines = (1..).zip(text.lines());
     std::iter::from_fn(move || {
-        let (mut words, mut open) = (Vec::new(), false);
+        let mut words = Vec::new();
+        let mut open = false;
         for (line, text) in &mut lines {
             let text = text.split([';', '#']).next().unwrap_or_default();
             let parts = text.split(|c: char| c.is_whitespace() || c == '(' || c == ')');

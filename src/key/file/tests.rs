@@ -145,7 +145,8 @@ fn errors_give_line_and_cause_but_never_the_secret() {
 
 /// Loads the first of `files`, in which `$` stands for the secret.
 fn load_first(files: &[(&str, &str)]) -> (Keys, Diagnostics) {
-    let (folder, mut diagnostics) = (tempfile::tempdir().unwrap(), Diagnostics::default());
+    let folder = tempfile::tempdir().unwrap();
+    let mut diagnostics = Diagnostics::default();
     for (file, text) in files {
         fs::write(folder.path().join(file), text.replace('$', SECRET)).unwrap();
     }

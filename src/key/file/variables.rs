@@ -46,7 +46,8 @@ const CLIENTS: [ClientVariables; 4] = [
     },
 ];
 
-/// Whether `text` has this format. A comment of BIND's may quote a client's settings.
+/// Whether `text` has this format. A BIND file can quote a client's variables in a block comment,
+/// so a text that has such a comment counts only if its first line sets a variable.
 pub(super) fn recognizes(first_line: &str, text: &str) -> bool {
     assignments(first_line).next().is_some() && !first_line.ends_with(';')
         || assignments(text).any(|(name, _)| is_known(&name))
@@ -95,9 +96,12 @@ impl<'a> VariableFile<'a> {
         let unnamed =
             || any.error(format!("the key has no name; set {}{}", client.prefix, client.name));
         let name = name.ok_or_else(unnamed)?;
-        let default = client.default_algorithm.filter(|_| algorithm.is_none());
-        let algorithm = algorithm.or(default.map(|text| Word { text, ..name }));
-        default.into_iter().for_each(|text| found(KeyFileItem::default_algorithm(name.line, text)));
+        if algorithm.is_none()
+            && let Some(text) = client.default_algorithm
+        {
+            found(KeyFileItem::default_algorithm(name.line, text));
+        }
+        let algorithm = algorithm.or(client.default_algorithm.map(|text| Word { text, ..name }));
         found(KeyFileItem::Key { name, algorithm, secret });
         Ok(true)
     }
@@ -127,12 +131,12 @@ impl<'a> VariableFile<'a> {
                 format!("line {} sets {variable} again, so this value is not used", last.line);
             found(KeyFileItem::Warning(earlier.error(what)));
         }
-        match last.text.contains(['$', '`']) {
-            true => {
-                Err(last.error("the proxy expands no variable or command; write the value itself"))
-            }
-            false => Ok((!last.text.is_empty()).then_some(last)),
+        if last.text.contains(['$', '`']) {
+            return Err(
+                last.error("the proxy expands no variable or command; write the value itself")
+            );
         }
+        Ok((!last.text.is_empty()).then_some(last))
     }
 }
 
@@ -153,7 +157,8 @@ fn assignments(text: &str) -> impl Iterator<Item = (String, Word<'_>)> {
 fn split_name(text: &str) -> Option<(&str, &str)> {
     let text = text.trim_start();
     let end = text.bytes().take(MAX_NAME_LEN).position(|octet| matches!(octet, b'=' | b':'))?;
-    let (left, value) = (text[..end].trim_end(), &text[end + 1..]);
+    let left = text[..end].trim_end();
+    let value = &text[end + 1..];
     let name = left
         .split_once([' ', '\t'])
         .map_or(left, |(first, name)| if first == "export" { name.trim() } else { "" });

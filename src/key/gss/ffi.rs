@@ -157,7 +157,8 @@ impl GssCredential {
             .iter()
             .map(|(key, value)| StoreElement(key.as_ptr(), value.as_ptr(), PhantomData))
             .collect();
-        let (mut this, store) = (Self(NONE, api), GssSet::new(&settings));
+        let mut this = Self(NONE, api);
+        let store = GssSet::new(&settings);
         let store = (!settings.is_empty()).then_some(&store);
         // SAFETY: the sets point into vectors that outlive the call. The nulls are optional.
         api.check(|minor| unsafe {
@@ -205,7 +206,8 @@ pub(super) fn destroy_cache(name: &CStr) -> Option<()> {
             library.get("krb5_cc_destroy").ok()?;
         let free: Symbol<'_, unsafe extern "C" fn(RawHandle)> =
             library.get("krb5_free_context").ok()?;
-        let (mut context, mut cache) = (NONE, NONE);
+        let mut context = NONE;
+        let mut cache = NONE;
         (init(&mut context) == 0).then(|| {
             if resolve(context, name.as_ptr(), &mut cache) == 0 {
                 destroy(context, cache);
@@ -250,7 +252,8 @@ impl RawContext {
         credential: &GssCredential,
         token: &[u8],
     ) -> Result<RoundResult, Error> {
-        let (Self(context, api), token) = (self, InputBuffer::new(token));
+        let Self(context, api) = self;
+        let token = InputBuffer::new(token);
         // SAFETY: both handles are live or, for a new context, null. The other nulls are optional.
         round(api, |minor, reply, flags, seconds| unsafe {
             (api.gss_accept_sec_context)(
@@ -277,7 +280,8 @@ impl RawContext {
         wanted: u32,
         token: &[u8],
     ) -> Result<RoundResult, Error> {
-        let (Self(context, api), token) = (self, InputBuffer::new(token));
+        let Self(context, api) = self;
+        let token = InputBuffer::new(token);
         let mut name = GssName(NONE, api);
         // SAFETY: all arguments are valid references.
         api.check(|minor| unsafe {
@@ -311,7 +315,8 @@ impl RawContext {
     /// The initiator's principal, as Kerberos spells it.
     pub(super) fn initiator(&mut self) -> Result<Vec<u8>, Error> {
         let api = self.1;
-        let (mut name, mut text) = (GssName(NONE, api), OutputBuffer::EMPTY);
+        let mut name = GssName(NONE, api);
+        let mut text = OutputBuffer::EMPTY;
         // SAFETY: the library checks the handle for null. The other nulls are optional.
         api.check(|minor| unsafe {
             (api.gss_inquire_context)(
@@ -332,7 +337,8 @@ impl RawContext {
     }
 
     pub(super) fn sign(&mut self, message: &[u8]) -> Result<Vec<u8>, Error> {
-        let (api, mut mic) = (self.1, OutputBuffer::EMPTY);
+        let api = self.1;
+        let mut mic = OutputBuffer::EMPTY;
         // SAFETY: the library checks the handle for null, and the rest are valid references.
         api.check(|minor| unsafe {
             (api.gss_get_mic)(minor, self.0, 0, &InputBuffer::new(message), &mut mic)
@@ -367,7 +373,9 @@ fn round(
     api: &GssLibrary,
     call: impl FnOnce(&mut u32, &mut OutputBuffer, &mut u32, &mut u32) -> u32,
 ) -> Result<RoundResult, Error> {
-    let (mut reply, mut flags, mut seconds) = (OutputBuffer::EMPTY, 0, 0);
+    let mut reply = OutputBuffer::EMPTY;
+    let mut flags = 0;
+    let mut seconds = 0;
     let status = api.check(|minor| call(minor, &mut reply, &mut flags, &mut seconds));
     // A failure can come with a token too.
     let token = api.take(reply);

@@ -157,22 +157,23 @@ impl Handshake {
         required: u32,
     ) -> Result<HandshakeStep, Error> {
         self.rounds += 1;
-        let state = match round.complete {
-            false if self.rounds == MAX_ROUNDS => {
+        if !round.complete {
+            if self.rounds == MAX_ROUNDS {
                 return Err(Error::new("no agreement after ten rounds"));
             }
-            false => HandshakeState::Unfinished(self),
-            true if round.flags & (required | ffi::ANONYMOUS) != required => {
-                return Err(Error::new(
-                    "the context is anonymous, or lacks a protection that we need",
-                ));
-            }
-            true => HandshakeState::Established(EstablishedContext {
-                principal: self.context.initiator()?,
-                context: SecurityContext(Arc::new(Mutex::new(self.context))),
-                lifetime: round.lifetime,
-            }),
-        };
+            return Ok(HandshakeStep {
+                token: round.token,
+                state: HandshakeState::Unfinished(self),
+            });
+        }
+        if round.flags & (required | ffi::ANONYMOUS) != required {
+            return Err(Error::new("the context is anonymous, or lacks a protection that we need"));
+        }
+        let state = HandshakeState::Established(EstablishedContext {
+            principal: self.context.initiator()?,
+            context: SecurityContext(Arc::new(Mutex::new(self.context))),
+            lifetime: round.lifetime,
+        });
         Ok(HandshakeStep { token: round.token, state })
     }
 }

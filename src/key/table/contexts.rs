@@ -24,7 +24,8 @@ impl ContextLru {
     }
 
     pub(super) fn add(&mut self, entry: Arc<KeyEntry>) {
-        let (rank, id) = (entry.rank.load(Ordering::Relaxed), entry.version.id);
+        let rank = entry.rank.load(Ordering::Relaxed);
+        let id = entry.version.id;
         self.ranks.insert(id, rank);
         self.queue.insert((rank, id), entry);
     }

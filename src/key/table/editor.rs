@@ -90,12 +90,13 @@ impl TableEditor<'_> {
             (TableChange::Insert(_) | TableChange::Restore(_), Some(present)) => {
                 Err(Conflict::Taken(present))
             }
-            // A key that is not valid here may be on another replica.
+            // A GSS context must not replace a stored key that is invalid here, because that key may
+            // be valid on a replica that has newer key files.
             (TableChange::Insert(entry), None) if entry.is_context() => {
                 self.table.get_storable(&entry.key.name).map(Conflict::Taken).map_or(Ok(()), Err)
             }
             (TableChange::Insert(entry) | TableChange::Restore(entry), None)
-                if let Some(waiting) = self.others_waiting_key(entry) =>
+                if let Some(waiting) = self.other_holders_key_awaiting_root(entry) =>
             {
                 Err(Conflict::Taken(waiting))
             }
@@ -108,10 +109,10 @@ impl TableEditor<'_> {
                 Err(Conflict::Full)
             }
             (TableChange::Insert(entry) | TableChange::Restore(entry), None) => {
-                self.has_room_for(entry, pending.added).then_some(()).ok_or(Conflict::Full)
+                if self.has_room_for(entry, pending.added) { Ok(()) } else { Err(Conflict::Full) }
             }
             (TableChange::Replace(old, _), Some(present)) if present.is_same(old) => Ok(()),
-            // A rotation does not save a key from its deletion.
+            // A deletion goes ahead even if the key has been rotated since it was read.
             (TableChange::Remove(old, _), Some(present))
                 if present.version.id == old.version.id =>
             {
@@ -121,9 +122,12 @@ impl TableEditor<'_> {
         }
     }
 
-    /// Another holder's key of the name of `entry`, which is only waiting for this replica to get its
-    /// root. Its own holder may replace it, as after a change of secret.
-    fn others_waiting_key(&self, entry: &KeyEntry) -> Option<Arc<KeyEntry>> {
+    /// Another holder's key that has the name of `entry`, and whose root this replica lacks.
+    ///
+    /// A client negotiates a key on a replica that already has a new key file. Here that key is
+    /// invalid until the file arrives, and another client must not take its name meanwhile. Its own
+    /// holder may, as it does after a change of secret.
+    fn other_holders_key_awaiting_root(&self, entry: &KeyEntry) -> Option<Arc<KeyEntry>> {
         self.table.get_storable(&entry.key.name).filter(|other| {
             other.holder() != entry.holder()
                 && self.table.awaits_root(other, self.keyring, self.now)
@@ -131,16 +135,17 @@ impl TableEditor<'_> {
     }
 
     fn is_revoked(&self, entry: &KeyEntry) -> bool {
-        self.state.revocations.reason_against(entry).is_some()
+        self.state.revocations.refusal_reason(entry).is_some()
             || self.table.has_revoked_ancestor(entry)
     }
 
-    fn has_room_for(&self, entry: &KeyEntry, ahead: usize) -> bool {
-        let (limits, counts) = (self.state.limits, self.state.counts);
+    fn has_room_for(&self, entry: &KeyEntry, pending: usize) -> bool {
+        let limits = self.state.limits;
+        let counts = self.state.counts;
         if entry.agreement().is_none() {
-            return counts.api_keys + ahead < limits.api_keys;
+            return counts.api_keys + pending < limits.api_keys;
         }
-        let capacity = limits.negotiated.saturating_sub(ahead);
+        let capacity = limits.negotiated.saturating_sub(pending);
         self.state.key_shares.check(entry.key.owner.party(), 1, capacity).is_ok()
             || self.group_size(entry) >= limits.per_identity
     }
@@ -173,8 +178,12 @@ impl TableEditor<'_> {
             return;
         }
         if let Some(Successors { ancestor, depth }) = revocation.successors() {
-            self.table.revoked_lines.pin().update_or_insert(ancestor, |&old| old.min(depth), depth);
-            self.end_roots([]);
+            self.table.revoked_successors.pin().update_or_insert(
+                ancestor,
+                |&old| old.min(depth),
+                depth,
+            );
+            self.request_sweep();
         }
         let entry = self.table.get(&revocation.name);
         if let Some(entry) = entry.filter(|entry| revocation.covers(entry)) {
@@ -187,10 +196,10 @@ impl TableEditor<'_> {
         self.mark_revocation_changed(id);
     }
 
-    /// Forgets what is left of a revocation that is no longer kept.
+    /// Removes a revocation that is no longer kept from the table's index and from the store.
     fn drop_revocation(&mut self, revocation: &Revocation) {
         if let Some(successors) = revocation.successors() {
-            self.table.revoked_lines.pin().remove(&successors.ancestor);
+            self.table.revoked_successors.pin().remove(&successors.ancestor);
         }
         self.mark_revocation_changed(revocation.id());
     }
@@ -198,6 +207,11 @@ impl TableEditor<'_> {
     /// Has the next sweep remove what descends from `roots`, and look at every other key again.
     pub fn end_roots(&mut self, roots: impl IntoIterator<Item = RootCredential>) {
         self.state.ended.extend(roots);
+        self.request_sweep();
+    }
+
+    /// Makes a sweep due at once.
+    pub fn request_sweep(&mut self) {
         self.schedule_sweep(Timestamp::default());
     }
 
@@ -235,7 +249,8 @@ impl TableEditor<'_> {
                 Some(RemovalReason::Revoked) if root_may_arrive => {
                     self.schedule_sweep(entry.expiration)
                 }
-                // A file's key can return, and that must not bring back what descended from it.
+                // An operator can remove a key from its file and later put it back. Without a
+                // revocation, a store or a backup could then bring back the keys negotiated with it.
                 Some(RemovalReason::Revoked)
                     if root.kind != RootKind::Api
                         && !entry.is_context()
@@ -258,7 +273,7 @@ impl TableEditor<'_> {
     fn drop_ended_secrets(&mut self, entry: &Arc<KeyEntry>) {
         let Some(oldest) = entry.old_secrets().last() else { return };
         let is_present =
-            self.table.get(&entry.key.name).is_some_and(|now| Arc::ptr_eq(&now, entry));
+            self.table.get(&entry.key.name).is_some_and(|present| Arc::ptr_eq(&present, entry));
         if oldest.is_valid(self.now) || !is_present {
             return self.schedule_sweep(oldest.until);
         }
@@ -282,7 +297,7 @@ impl TableEditor<'_> {
         self.table.entries.pin().insert(name.clone(), entry.clone());
         self.schedule_sweep(entry.roots().map(|(_, end)| end).min().unwrap_or(entry.expiration));
         if self.table.has_revoked_ancestor(entry) {
-            self.end_roots([]);
+            self.request_sweep();
         }
         if !entry.is_context() {
             self.table.history.forget(name);
@@ -294,9 +309,10 @@ impl TableEditor<'_> {
             None => {
                 let keys = self.state.by_group.entry(entry.limit_group()).or_default();
                 keys.insert(entry.version.id, entry.clone());
-                match entry.is_context() {
-                    true => self.state.contexts.add(entry.clone()),
-                    false => self.state.counts.negotiated += 1,
+                if entry.is_context() {
+                    self.state.contexts.add(entry.clone());
+                } else {
+                    self.state.counts.negotiated += 1;
                 }
                 self.shares_for(entry).add(entry.key.owner.party(), 1);
             }
@@ -338,9 +354,10 @@ impl TableEditor<'_> {
             self.state.counts.api_keys -= 1;
             return self.drop_roots(&entry);
         }
-        match entry.is_context() {
-            true => self.state.contexts.remove(&entry),
-            false => self.state.counts.negotiated -= 1,
+        if entry.is_context() {
+            self.state.contexts.remove(&entry);
+        } else {
+            self.state.counts.negotiated -= 1;
         }
         self.shares_for(&entry).release(entry.key.owner.party(), 1);
         let group = entry.limit_group();
@@ -370,10 +387,7 @@ impl TableEditor<'_> {
     }
 
     fn shares_for(&mut self, entry: &KeyEntry) -> &mut Shares {
-        match entry.is_context() {
-            true => &mut self.state.context_shares,
-            false => &mut self.state.key_shares,
-        }
+        if entry.is_context() { &mut self.state.context_shares } else { &mut self.state.key_shares }
     }
 
     /// How many negotiated keys and GSS contexts the limit group of `entry` has.

@@ -36,7 +36,7 @@ pub struct RemovedKey {
     pub(super) successors: Option<Successors>,
     ownership: Ownership,
     /// The client that has to be told of the removal.
-    unaware: Option<KeyClient>,
+    client_to_tell: Option<KeyClient>,
     /// The digest of the TKEY query, if that carried the key's secret.
     query: Option<[u8; 20]>,
     removed_at: Timestamp,
@@ -54,7 +54,7 @@ pub(super) struct RemovalHistory {
     /// out all other keys, so they are kept apart. An entry here is newer than one in `keys`.
     contexts: Cache<Name, (RemovalReason, Ownership)>,
     unannounced: Cache<KeyClient, Announcements>,
-    /// True whenever `unannounced` has an entry. This spares most queries a look-up there.
+    /// This is true whenever `unannounced` has an entry. It spares most queries a look-up there.
     has_unannounced: AtomicBool,
     /// A lock that is held while `unannounced` gains an entry or `has_unannounced` is cleared.
     announcing: Mutex<()>,
@@ -73,7 +73,7 @@ impl RemovalHistory {
             announcing: Mutex::default(),
             order: Mutex::new(RemovalOrder {
                 keys: FairQueue::new(CAPACITY),
-                spent: Default::default(),
+                secret_queries: Default::default(),
             }),
         }
     }
@@ -83,9 +83,15 @@ impl RemovalHistory {
             return self.contexts.insert(entry.key.name.clone(), (removal, entry.ownership()));
         }
         self.contexts.invalidate(&entry.key.name);
-        let (agreement, owner) = (entry.agreement(), &entry.key.owner);
+        let agreement = entry.agreement();
+        let owner = &entry.key.owner;
         // A client knows what it has deleted, and when its keys expire.
-        let is_news = matches!(removal, RemovalReason::Evicted | RemovalReason::Revoked);
+        let client_to_tell = match (removal, agreement) {
+            (RemovalReason::Evicted | RemovalReason::Revoked, Some(agreed)) => {
+                Some((owner.identity.clone(), agreed.remote))
+            }
+            _ => None,
+        };
         let removed = Arc::new(RemovedKey {
             name: entry.key.name.clone(),
             algorithm: entry.key.material.wire_name(),
@@ -95,9 +101,7 @@ impl RemovalHistory {
             id: entry.version.id,
             successors: entry.successors(),
             ownership: entry.ownership(),
-            unaware: agreement
-                .filter(|_| is_news)
-                .map(|agreed| (owner.identity.clone(), agreed.remote)),
+            client_to_tell,
             query: entry.query_with_secret(),
             removed_at: now,
         });
@@ -106,9 +110,9 @@ impl RemovalHistory {
         if let Some(oldest) = order.keys.push(owner.party(), removed.clone()) {
             self.drop_removal(&oldest, &mut order);
         }
-        order.spent.extend(removed.query);
+        order.secret_queries.extend(removed.query);
         self.keys.insert(removed.name.clone(), removed.clone());
-        if let Some(client) = removed.unaware.clone() {
+        if let Some(client) = removed.client_to_tell.clone() {
             let _announcing = lock(&self.announcing);
             lock(&self.unannounced.get_with(client, Announcements::default)).push_back(removed);
             self.has_unannounced.store(true, Ordering::Relaxed);
@@ -139,8 +143,8 @@ impl RemovalHistory {
         }
     }
 
-    pub(super) fn is_spent(&self, request: &[u8; 20]) -> bool {
-        lock(&self.order).spent.contains(request)
+    pub(super) fn has_removed_key_from(&self, request: &[u8; 20]) -> bool {
+        lock(&self.order).secret_queries.contains(request)
     }
 
     /// Takes the oldest removal that a client has not heard of, and that still matters to it.
@@ -154,7 +158,10 @@ impl RemovalHistory {
             return None;
         }
         let client = (identity.clone(), address.to_canonical());
-        let _announcing = self.unannounced.contains_key(&client).then(|| lock(&self.announcing))?;
+        if !self.unannounced.contains_key(&client) {
+            return None;
+        }
+        let _announcing = lock(&self.announcing);
         let queue = self.unannounced.get(&client)?;
         let matters =
             |removed: &Arc<RemovedKey>| now <= removed.expiration && self.is_latest(removed);
@@ -183,12 +190,12 @@ impl RemovalHistory {
     /// Forgets a removal that has left `order`.
     fn drop_removal(&self, removed: &Arc<RemovedKey>, order: &mut RemovalOrder) {
         if let Some(query) = &removed.query {
-            order.spent.remove(query);
+            order.secret_queries.remove(query);
         }
         if self.is_latest(removed) {
             self.keys.invalidate(&removed.name);
         }
-        let Some(client) = &removed.unaware else { return };
+        let Some(client) = &removed.client_to_tell else { return };
         let _announcing = lock(&self.announcing);
         let Some(queue) = self.unannounced.get(client) else { return };
         let mut queue = lock(&queue);
@@ -222,5 +229,5 @@ struct RemovalOrder {
     keys: FairQueue<Arc<RemovedKey>>,
     /// The digests of the queries that carried the secrets of those keys. A replay of such a query
     /// would bring its key back, so a cache is not trusted with them.
-    spent: foldhash::HashSet<[u8; 20]>,
+    secret_queries: foldhash::HashSet<[u8; 20]>,
 }

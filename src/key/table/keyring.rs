@@ -69,11 +69,10 @@ impl Keyring {
             let name = &before.name;
             let Some(key) = self.key(name) else { continue };
             let same = before.owner == key.owner && before.material == key.material;
-            let old_secrets: Vec<_> = match same {
-                true => {
-                    old.old_secrets(name).iter().filter(|old| old.is_valid(now)).cloned().collect()
-                }
-                false => OldSecret::after_rotation(before, old.old_secrets(name), overlap, now),
+            let old_secrets: Vec<_> = if same {
+                old.old_secrets(name).iter().filter(|old| old.is_valid(now)).cloned().collect()
+            } else {
+                OldSecret::after_rotation(before, old.old_secrets(name), overlap, now)
             };
             if same && before.file == key.file {
                 // The old `Key` is kept because it has the time of last use.

@@ -29,16 +29,8 @@ pub struct Successors {
 impl Lineage {
     /// The lineage of a key that is negotiated with the key `id`, which has this lineage.
     pub fn of_successor(&self, id: u64, name: &Name) -> Self {
-        Self {
-            ancestors: self
-                .ancestors
-                .iter()
-                .copied()
-                .chain([(id, name_digest(name))])
-                .take(MAX_ANCESTORS)
-                .collect(),
-            depth: self.depth.saturating_add(1),
-        }
+        let all = self.ancestors.iter().copied().chain([(id, name_digest(name))]);
+        Self { ancestors: all.take(MAX_ANCESTORS).collect(), depth: self.depth.saturating_add(1) }
     }
 
     /// The successors of the key `id`, which has this lineage. If the key is too deep to be listed,
@@ -48,7 +40,8 @@ impl Lineage {
         Successors { ancestor, depth: self.depth }
     }
 
-    /// Whether the key is among any successors that `depth_for` gives, by their ancestor.
+    /// Whether the key is in a set of [`Successors`]. `depth_for` gives the `depth` of the set that
+    /// has a given ancestor, if there is one.
     pub(super) fn is_among(&self, depth_for: impl Fn(u64) -> Option<u32>) -> bool {
         self.ancestors.iter().filter_map(|&(id, _)| depth_for(id)).any(|depth| self.depth > depth)
     }

@@ -12,7 +12,6 @@ mod history;
 mod keyring;
 mod lineage;
 mod old_secrets;
-mod order;
 mod revocations;
 mod stored;
 #[cfg(test)]
@@ -49,7 +48,7 @@ pub struct KeyTable {
     /// An index of the API keys by root credential, with one root for each current or old secret.
     api_keys: papaya::HashMap<RootCredential, Arc<KeyEntry>, RandomState>,
     /// The successors of revoked keys, as the depth below which they begin for each ancestor.
-    revoked_lines: papaya::HashMap<u64, u32, RandomState>,
+    revoked_successors: papaya::HashMap<u64, u32, RandomState>,
     /// The editors' bookkeeping. Its lock is held for every change to the maps.
     state: Mutex<EditorState>,
     history: RemovalHistory,
@@ -92,7 +91,7 @@ impl KeyTable {
         Self {
             entries: papaya::HashMap::default(),
             api_keys: papaya::HashMap::default(),
-            revoked_lines: papaya::HashMap::default(),
+            revoked_successors: papaya::HashMap::default(),
             state: Mutex::new(state),
             history: RemovalHistory::new(),
             next_rank: AtomicU64::new(0),
@@ -155,37 +154,40 @@ impl KeyTable {
 
     /// The revocations that end what is left of earlier negotiated keys of this name: their valid
     /// successors, and a key that is only waiting for this replica to get its root. Keys that fail
-    /// `is_meant` are not looked at.
-    pub fn revocations_of_earlier(
+    /// `in_scope` are not looked at.
+    pub fn revocations_for_earlier_keys(
         &self,
         name: &Name,
-        is_meant: impl Fn(&KeyEntry) -> bool,
+        in_scope: impl Fn(&KeyEntry) -> bool,
         keyring: &Keyring,
         now: Timestamp,
     ) -> Vec<Arc<Revocation>> {
         let is_valid = |entry: &KeyEntry| self.invalid_reason(entry, keyring, now).is_none();
         let present = self.get(name);
-        // No lineage lists a key that is deep in its line, so the history is asked too.
+        // A lineage lists only a key's first ancestors, so a later ancestor cannot be found there by
+        // name. The last key of this name is therefore also taken from the table or the history.
         let last = match &present {
-            Some(entry) => {
-                entry.successors().filter(|_| !is_valid(entry)).map(|all| (entry.version.id, all))
-            }
+            Some(entry) if is_valid(entry) => None,
+            Some(entry) => entry.successors().map(|all| (entry.version.id, all)),
             None => self.history.get(name).and_then(|old| Some((old.id, old.successors?))),
         };
-        let (digest, mut ended) = (lineage::name_digest(name), BTreeMap::new());
+        let digest = lineage::name_digest(name);
+        let mut ended = BTreeMap::new();
         for entry in self.entries.pin().values().filter(|entry| is_valid(entry)) {
             let Some(Agreement { lineage, .. }) = entry.agreement() else { continue };
-            if !is_meant(entry) {
+            if !in_scope(entry) {
                 continue;
             }
             ended.extend(lineage.successors_by_name(digest).map(|all| (all.ancestor, all)));
             ended.extend(last.filter(|(_, all)| all.includes(lineage)));
         }
-        let is_waiting =
-            |entry: &Arc<KeyEntry>| is_meant(entry) && self.awaits_root(entry, keyring, now);
-        ended.extend(last.filter(|_| present.as_ref().is_some_and(is_waiting)));
-        if let Some(entry) = present.filter(|entry| is_valid(entry)) {
-            ended.remove(&entry.version.id);
+        if let Some(entry) = present {
+            if in_scope(&entry) && self.awaits_root(&entry, keyring, now) {
+                ended.extend(last);
+            }
+            if is_valid(&entry) {
+                ended.remove(&entry.version.id);
+            }
         }
         let revocation = |(key_id, successors)| {
             let scope = RevocationScope::Permanent { successors: Some(successors) };
@@ -226,7 +228,7 @@ impl KeyTable {
 
     /// The API key whose current or old secret is `root`.
     fn api_key(&self, root: RootCredential) -> Option<Arc<KeyEntry>> {
-        (root.kind == RootKind::Api).then(|| self.api_keys.pin().get(&root).cloned())?
+        if root.kind == RootKind::Api { self.api_keys.pin().get(&root).cloned() } else { None }
     }
 
     /// The API key whose grants `owner` has. A key that a gateway got with a host's identity does
@@ -254,12 +256,10 @@ impl KeyTable {
     ) -> Option<RemovalReason> {
         let owner = &entry.key.owner;
         let orphaned = || owner.is_derived && self.root_expiration(owner.root, keyring) < Some(now);
-        match now > entry.expiration {
-            true => Some(RemovalReason::Expired),
-            false => {
-                (orphaned() || self.has_revoked_ancestor(entry)).then_some(RemovalReason::Revoked)
-            }
+        if now > entry.expiration {
+            return Some(RemovalReason::Expired);
         }
+        (orphaned() || self.has_revoked_ancestor(entry)).then_some(RemovalReason::Revoked)
     }
 
     /// Whether `entry` descends from a credential that this replica lacks, and that another replica's
@@ -273,13 +273,13 @@ impl KeyTable {
     }
 
     fn has_revoked_ancestor(&self, entry: &KeyEntry) -> bool {
-        let depth_for = |ancestor| self.revoked_lines.pin().get(&ancestor).copied();
+        let depth_for = |ancestor| self.revoked_successors.pin().get(&ancestor).copied();
         entry.agreement().is_some_and(|agreed| agreed.lineage.is_among(depth_for))
     }
 
     /// Whether the TKEY query with this digest has set a secret that was removed since.
-    pub fn is_spent(&self, request: &[u8; 20]) -> bool {
-        self.history.is_spent(request)
+    pub fn has_removed_key_from(&self, request: &[u8; 20]) -> bool {
+        self.history.has_removed_key_from(request)
     }
 
     /// Makes `entry` the most recently used.

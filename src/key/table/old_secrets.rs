@@ -74,7 +74,8 @@ impl OldSecret {
     }
 
     pub fn note_use(&self, client: IpAddr) {
-        let (mut clients, client) = (lock(&self.clients), client.to_canonical());
+        let mut clients = lock(&self.clients);
+        let client = client.to_canonical();
         clients.retain(|&known| known != client);
         clients.push_front(client);
         clients.truncate(MAX_CLIENTS);

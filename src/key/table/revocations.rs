@@ -65,7 +65,7 @@ impl Revocation {
         Some(Self::with_scope(entry, scope, now).into())
     }
 
-    /// The record of removing `entry` for a cause that does not reflect on its successors.
+    /// The record of removing `entry` in a way that leaves its successors valid.
     pub(super) fn of_key_alone(entry: &KeyEntry, now: Timestamp) -> Self {
         let scope = match entry.agreement() {
             Some(_) => Self::temporary(entry, RemovalReason::Revoked),
@@ -75,12 +75,14 @@ impl Revocation {
     }
 
     fn temporary(entry: &KeyEntry, reason: RemovalReason) -> RevocationScope {
-        let (until, holder) = (entry.expiration + MARGIN, entry.key.owner.account_number());
+        let until = entry.expiration + MARGIN;
+        let holder = entry.key.owner.stable_party_id();
         RevocationScope::Temporary { reason, until, holder }
     }
 
     fn with_scope(entry: &KeyEntry, scope: RevocationScope, at: Timestamp) -> Self {
-        let (name, query) = (entry.key.name.clone(), entry.query_with_secret());
+        let name = entry.key.name.clone();
+        let query = entry.query_with_secret();
         let key_holder = Some(entry.holder().clone());
         Self { name, key_id: entry.version.id, at, query, scope, key_holder }
     }
@@ -170,17 +172,13 @@ impl RevocationSet {
     }
 
     /// Why `entry` may not enter the table, if it or the query that set its secret is revoked.
-    pub(super) fn reason_against(&self, entry: &KeyEntry) -> Option<RemovalReason> {
+    pub(super) fn refusal_reason(&self, entry: &KeyEntry) -> Option<RemovalReason> {
         let key_id = entry.version.id;
-        let mut known = [true, false]
-            .into_iter()
-            .filter_map(|is_permanent| self.get(RevocationId { key_id, is_permanent }));
-        let is_spent =
-            || entry.query_with_secret().is_some_and(|query| self.queries.contains(&query));
-        known
-            .next()
-            .map(|known| known.reason())
-            .or_else(|| is_spent().then_some(RemovalReason::Revoked))
+        let by_id = |is_permanent| self.get(RevocationId { key_id, is_permanent });
+        if let Some(revocation) = by_id(true).or_else(|| by_id(false)) {
+            return Some(revocation.reason());
+        }
+        self.queries.contains(&entry.query_with_secret()?).then_some(RemovalReason::Revoked)
     }
 
     /// Adds a revocation that is new, and returns the one that made room for it.
@@ -195,22 +193,25 @@ impl RevocationSet {
         let oldest = match revocation.scope {
             RevocationScope::Permanent { .. } => {
                 self.permanent.push_back(revocation);
-                (self.permanent.len() > MAX_PERMANENT).then(|| self.permanent.pop_front())?
+                if self.permanent.len() > MAX_PERMANENT { self.permanent.pop_front() } else { None }
             }
             RevocationScope::Temporary { holder, .. } => {
                 self.temporary.push(Party::verified(holder), revocation)
             }
         };
-        oldest.inspect(|oldest| self.unlist(oldest))
+        oldest.inspect(|oldest| self.remove_from_indexes(oldest))
     }
 
     /// Takes out the oldest temporary revocation, if its key has expired everywhere.
     pub(super) fn pop_expired(&mut self, now: Timestamp) -> Option<Arc<Revocation>> {
-        let has_expired = |oldest: &Arc<Revocation>| matches!(oldest.scope, RevocationScope::Temporary { until, .. } if now > until);
-        self.temporary.pop_expired(has_expired).inspect(|oldest| self.unlist(oldest))
+        let has_expired = |oldest: &Arc<Revocation>| match oldest.scope {
+            RevocationScope::Temporary { until, .. } => now > until,
+            RevocationScope::Permanent { .. } => false,
+        };
+        self.temporary.pop_expired(has_expired).inspect(|oldest| self.remove_from_indexes(oldest))
     }
 
-    fn unlist(&mut self, revocation: &Revocation) {
+    fn remove_from_indexes(&mut self, revocation: &Revocation) {
         self.by_id.remove(&revocation.id());
         if self.by_name.get(&revocation.name).is_some_and(|latest| latest.id() == revocation.id()) {
             self.by_name.remove(&revocation.name);

@@ -12,16 +12,19 @@ use crate::key::RemovalReason;
 use crate::wire::Name;
 
 impl TableEditor<'_> {
-    /// Takes in a key that the store has, unless the table knows better.
+    /// Merges a key from the store into the table. If the table has revoked the key or has a later
+    /// one, the name is marked as unsaved instead.
     pub fn merge_stored(&mut self, theirs: &Arc<KeyEntry>) {
         let name = &theirs.key.name;
-        if let Some(reason) = self.reason_against(theirs) {
+        if let Some(reason) = self.refusal_reason(theirs) {
             return self.mark_unsaved(name, reason);
         }
         let merged = match self.table.get_storable(name) {
             None => theirs.clone(),
             Some(ours) if ours.version.id == theirs.version.id => {
-                self.warn_of_conflict(name, ours.competes_with(theirs), "secrets");
+                if ours.competes_with(theirs) {
+                    self.warn_of_conflict(name, "secrets");
+                }
                 ours.merge(theirs)
             }
             Some(ours) if self.table.invalid_reason(&ours, self.keyring, self.now).is_some() => {
@@ -34,8 +37,8 @@ impl TableEditor<'_> {
             }
             Some(ours) => {
                 let (winner, loser) =
-                    if ours.outranks(theirs) { (&ours, theirs) } else { (theirs, &ours) };
-                self.warn_of_conflict(name, true, "keys");
+                    if ours.wins_over(theirs) { (&ours, theirs) } else { (theirs, &ours) };
+                self.warn_of_conflict(name, "keys");
                 // Both keys can come from one query, which must stay good for the winner.
                 self.revoke(
                     Revocation { query: None, ..Revocation::of_key_alone(loser, self.now) }.into(),
@@ -46,9 +49,10 @@ impl TableEditor<'_> {
         if self.table.get(name).is_none_or(|ours| !ours.is_same(&merged)) {
             self.put(&merged);
         }
-        match merged.is_same(theirs) {
-            true => drop(self.state.unsaved.names.remove(name)),
-            false => self.mark_unsaved(name, RemovalReason::Revoked),
+        if merged.is_same(theirs) {
+            self.state.unsaved.names.remove(name);
+        } else {
+            self.mark_unsaved(name, RemovalReason::Revoked);
         }
     }
 
@@ -63,13 +67,16 @@ impl TableEditor<'_> {
     pub fn forget(&mut self, name: &Name, reason: RemovalReason) {
         let entry = self.table.get_storable(name);
         if entry.is_none() || !self.state.unsaved.names.contains_key(name) {
-            entry.inspect(|entry| self.remove(entry, reason));
+            if let Some(entry) = entry {
+                self.remove(&entry, reason);
+            }
             self.state.unsaved.names.remove(name);
         }
     }
 
-    /// Removes the key of this name as release 0.1 has, and records the revocation that it did not.
-    pub fn adopt_removal(&mut self, name: &Name, reason: RemovalReason) {
+    /// Removes a key that a replica of release 0.1 has removed. That release stores no revocations,
+    /// so this replica records one.
+    pub fn apply_legacy_removal(&mut self, name: &Name, reason: RemovalReason) {
         let valid = self.table.find(name, self.keyring, self.now).ok();
         let valid = valid.filter(|entry| !entry.is_context());
         if let Some(revocation) = valid.and_then(|entry| Revocation::new(&entry, reason, self.now))
@@ -110,7 +117,8 @@ impl TableEditor<'_> {
         let Unsaved { names, revocations, dropped } = &self.state.unsaved;
         let known = revocations.iter().filter_map(|&id| self.state.revocations.get(id));
         writes.revocations.extend(known.take(count).cloned());
-        // Revocations go first, so that no replica takes a key and its replacement for rivals.
+        // Revocations are written first. A replica that read a new key before the revocation of the
+        // old key of that name would see a conflict, and might revoke the new one.
         if revocations.len() <= count {
             for (name, &reason) in names.iter().take(count) {
                 let state = self.table.get_storable(name).ok_or(reason);
@@ -142,19 +150,17 @@ impl TableEditor<'_> {
     }
 
     /// Why `entry` may not come back from a store, if it may not.
-    fn reason_against(&self, entry: &KeyEntry) -> Option<RemovalReason> {
+    fn refusal_reason(&self, entry: &KeyEntry) -> Option<RemovalReason> {
         let name = &entry.key.name;
-        self.state.revocations.reason_against(entry).or_else(|| {
+        self.state.revocations.refusal_reason(entry).or_else(|| {
             let removed = self.table.history.get(name).filter(|old| old.id == entry.version.id)?;
             let is_unsaved = self.state.unsaved.names.contains_key(name);
             (is_unsaved || removed.removal == RemovalReason::Evicted).then_some(removed.removal)
         })
     }
 
-    fn warn_of_conflict(&self, name: &Name, is_conflict: bool, things: &str) {
-        if is_conflict
-            && let Some(suppressed) = self.table.conflict_log.admit(std::time::Instant::now())
-        {
+    fn warn_of_conflict(&self, name: &Name, things: &str) {
+        if let Some(suppressed) = self.table.conflict_log.admit(std::time::Instant::now()) {
             tracing::warn!(
                 key = %name,
                 suppressed,

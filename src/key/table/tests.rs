@@ -47,8 +47,10 @@ fn child(parent: &Key, label: &str) -> TableChange {
 
 #[test]
 fn a_key_lasts_until_it_expires_or_its_root_gets_another_secret() {
-    let (parent, table) = (root("a", 1), table(9, StoreKind::None));
-    let (before, after) = (keyring(&[&parent]), keyring(&[&root("a", 2)]));
+    let parent = root("a", 1);
+    let table = table(9, StoreKind::None);
+    let before = keyring(&[&parent]);
+    let after = keyring(&[&root("a", 2)]);
     table.edit(&before, NOW).apply(&child(&parent, "k"));
     let find_error = |keyring, time| table.find(&name("K"), keyring, Timestamp(time)).err();
     assert_eq!(find_error(&before, 2000), None);
@@ -66,7 +68,8 @@ fn a_key_lasts_until_it_expires_or_its_root_gets_another_secret() {
 
 #[test]
 fn endless_negotiation_leaves_the_table_and_its_history_bounded() {
-    let (parent, table) = (root("a", 1), table(2, StoreKind::None));
+    let parent = root("a", 1);
+    let table = table(2, StoreKind::None);
     let quiet = root("quiet", 2);
     let keyring = keyring(&[&parent, &quiet]);
     for label in ["q1", "q2", "q3"] {
@@ -87,7 +90,8 @@ fn endless_negotiation_leaves_the_table_and_its_history_bounded() {
 
 #[test]
 fn a_name_that_is_in_use_again_is_not_announced_as_deleted() {
-    let (parent, table) = (root("a", 1), table(1, StoreKind::None));
+    let parent = root("a", 1);
+    let table = table(1, StoreKind::None);
     for label in ["k", "other", "k"] {
         table.edit(&keyring(&[&parent]), NOW).apply(&child(&parent, label));
     }
@@ -101,8 +105,10 @@ fn a_name_that_is_in_use_again_is_not_announced_as_deleted() {
 
 #[test]
 fn a_replica_keeps_a_key_whose_root_it_has_yet_to_load_but_not_one_whose_root_it_saw_end() {
-    let (parent, table) = (root("a", 1), table(9, StoreKind::Shared));
-    let (with, without) = (keyring(&[&parent]), keyring(&[]));
+    let parent = root("a", 1);
+    let table = table(9, StoreKind::Shared);
+    let with = keyring(&[&parent]);
+    let without = keyring(&[]);
     table.edit(&without, NOW).apply(&child(&parent, "k"));
     for (ended, survives) in [(None, true), (Some(parent.owner.root), false)] {
         table.edit(&without, NOW).end_roots(ended);
@@ -114,8 +120,10 @@ fn a_replica_keeps_a_key_whose_root_it_has_yet_to_load_but_not_one_whose_root_it
 
 #[test]
 fn a_key_that_waits_for_its_root_keeps_its_name_from_other_identities() {
-    let (parent, table) = (root("a", 1), table(9, StoreKind::Shared));
-    let (stranger, successor) = (root("b", 1), root("a", 2));
+    let parent = root("a", 1);
+    let table = table(9, StoreKind::Shared);
+    let stranger = root("b", 1);
+    let successor = root("a", 2);
     let keyring = keyring(&[&stranger, &successor]);
     table.edit(&keyring, NOW).apply(&child(&parent, "k"));
     let check = |change, now| table.edit(&keyring, now).check(&change, &StoreWrites::default());
@@ -143,9 +151,10 @@ fn assigned(parent: &Key, label: &str, made_at: u64) -> Arc<KeyEntry> {
 
 #[test]
 fn of_two_keys_from_one_query_the_later_stays_and_is_written_once() {
-    let (parent, table) = (root("a", 1), table(9, StoreKind::Shared));
-    let (keyring, [earlier, later]) =
-        (keyring(&[&parent]), [1, 2].map(|time| assigned(&parent, "k", time)));
+    let parent = root("a", 1);
+    let table = table(9, StoreKind::Shared);
+    let keyring = keyring(&[&parent]);
+    let [earlier, later] = [1, 2].map(|time| assigned(&parent, "k", time));
     let mut editor = table.edit(&keyring, NOW);
     for entry in [&later, &earlier, &later] {
         editor.merge_stored(entry);
@@ -158,9 +167,10 @@ fn of_two_keys_from_one_query_the_later_stays_and_is_written_once() {
 
 #[test]
 fn revoking_a_key_ends_any_other_that_its_query_has_set() {
-    let (parent, table) = (root("a", 1), table(9, StoreKind::Shared));
-    let (keyring, [revoked, twin]) =
-        (keyring(&[&parent]), [1, 2].map(|time| assigned(&parent, "k", time)));
+    let parent = root("a", 1);
+    let table = table(9, StoreKind::Shared);
+    let keyring = keyring(&[&parent]);
+    let [revoked, twin] = [1, 2].map(|time| assigned(&parent, "k", time));
     let mut editor = table.edit(&keyring, NOW);
     editor.merge_stored(&twin);
     editor.merge_stored_revocation(Revocation::new(&revoked, RemovalReason::Revoked, NOW).unwrap());
@@ -171,7 +181,8 @@ fn revoking_a_key_ends_any_other_that_its_query_has_set() {
 
 #[test]
 fn a_key_from_a_backup_evicts_none() {
-    let (parent, table) = (root("a", 1), table(1, StoreKind::Embedded));
+    let parent = root("a", 1);
+    let table = table(1, StoreKind::Embedded);
     let keyring = keyring(&[&parent]);
     let mut editor = table.edit(&keyring, NOW);
     editor.apply(&child(&parent, "in-use"));
@@ -181,10 +192,12 @@ fn a_key_from_a_backup_evicts_none() {
 
 #[test]
 fn a_key_that_waits_for_its_root_can_be_revoked() {
-    let (parent, table) = (root("a", 1), table(9, StoreKind::Shared));
-    let (with, without) = (keyring(&[&parent]), keyring(&[]));
+    let parent = root("a", 1);
+    let table = table(9, StoreKind::Shared);
+    let with = keyring(&[&parent]);
+    let without = keyring(&[]);
     table.edit(&without, NOW).apply(&child(&parent, "k"));
-    for revocation in table.revocations_of_earlier(&name("k"), |_| true, &without, NOW) {
+    for revocation in table.revocations_for_earlier_keys(&name("k"), |_| true, &without, NOW) {
         table.edit(&without, NOW).apply(&TableChange::Revoke(revocation));
     }
     assert_eq!(table.find(&name("k"), &with, NOW).err(), Some(Some(RemovalReason::Revoked)));

@@ -96,7 +96,7 @@ impl StoreWrites {
     }
 }
 
-/// Where the store is behind the table.
+/// The changes that the table has and the store lacks.
 #[derive(Default)]
 pub(super) struct Unsaved {
     /// The reason applies if the table has no key of the name.

@@ -112,7 +112,8 @@ impl MacChain {
         mac: impl FnOnce(&[&[u8]]) -> T,
     ) -> T {
         const CLASS_ANY_TTL_ZERO: &[u8] = &[0, 255, 0, 0, 0, 0];
-        let (prior_len, timers) = ((self.prior.len() as u16).to_be_bytes(), variables.timers());
+        let prior_len = (self.prior.len() as u16).to_be_bytes();
+        let timers = variables.timers();
         if self.next == ChainPosition::LaterReply {
             return mac(&[&prior_len, &self.prior, earlier, header, body, &timers]);
         }

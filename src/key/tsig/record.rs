@@ -27,8 +27,10 @@ impl<'a> Tsig<'a> {
     fn read(record: &Record<'a>) -> Result<Self, wire::Error> {
         let mut rdata = record.rdata();
         let names = TsigNames { key: record.owner()?, algorithm: rdata.plain_name()? };
-        let (time, fudge) = (Timestamp::from_be_bytes(rdata.array()?), rdata.u16()?);
-        let (mac, original_id) = (rdata.sized()?, rdata.u16()?);
+        let time = Timestamp::from_be_bytes(rdata.array()?);
+        let fudge = rdata.u16()?;
+        let mac = rdata.sized()?;
+        let original_id = rdata.u16()?;
         let variables =
             TsigVariables { time, fudge, error: Rcode(rdata.u16()?), other: rdata.sized()? };
         if record.class != Class::ANY || record.ttl != 0 || !rdata.rest().is_empty() {

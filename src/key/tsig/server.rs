@@ -20,12 +20,14 @@ pub fn verify_request(
     window: TimeWindow,
     now: Timestamp,
 ) -> Result<ReplySigner, Box<Rejection>> {
-    let (len, accepted) = (tsig.mac.len(), key.material.mac_lengths());
+    let len = tsig.mac.len();
+    let accepted = key.material.mac_lengths();
     let min = *accepted.start();
 
     // The key must have the algorithm that the client used (section 5.2.1).
     if !key.material.answers_to(&tsig.names.algorithm) {
-        let (algorithm, used) = (key.material.to_string(), tsig.names.algorithm.clone());
+        let algorithm = key.material.to_string();
+        let used = tsig.names.algorithm.clone();
         return Err(Rejection::unsigned(tsig, RequestError::WrongAlgorithm { algorithm, used }));
     }
 
@@ -86,7 +88,8 @@ impl TimeWindow {
         key: &Key,
         now: Timestamp,
     ) -> Result<(), RequestError> {
-        let (skew, allowed) = (time.skew(now), fudge.min(self.max_fudge));
+        let skew = time.skew(now);
+        let allowed = fudge.min(self.max_fudge);
         if skew.exceeds(allowed) {
             return Err(RequestError::Clock { skew, allowed });
         }
@@ -201,7 +204,7 @@ pub enum RequestError {
     UnknownKey,
     #[error("the key {0}")]
     Removed(RemovalReason),
-    #[error("key is {algorithm} but the client used {}", spell(used))]
+    #[error("key is {algorithm} but the client used {}", algorithm_text(used))]
     WrongAlgorithm { algorithm: String, used: Name },
     #[error("key is hmac-md5, and keys.allow_md5 is off")]
     Md5Off,
@@ -222,7 +225,7 @@ pub enum RequestError {
 }
 
 impl RequestError {
-    /// Whether another key of the same name could fare better.
+    /// Whether the request might verify with another secret or algorithm under the same name.
     pub fn is_mismatch(&self) -> bool {
         !matches!(self, Self::Clock { .. } | Self::Earlier(_) | Self::Truncated { .. })
     }
@@ -251,6 +254,6 @@ impl RequestError {
 }
 
 /// Returns an algorithm's name as key files spell it.
-fn spell(name: &Name) -> String {
+fn algorithm_text(name: &Name) -> String {
     Algorithm::from_wire(name).map_or_else(|| name.to_string(), |known| known.to_string())
 }

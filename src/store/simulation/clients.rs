@@ -128,7 +128,8 @@ impl SimulatedClient {
     async fn commit(&self, change: TableChange, fact: Fact) -> bool {
         let what = format!("replica {}: {} {fact:x?}", self.replica, change.name());
         lock(&self.world).note(format_args!("{what} is asked for"));
-        let (may_fail, result) = (change.adds_key(), self.store.commit(change).await);
+        let may_fail = change.adds_key();
+        let result = self.store.commit(change).await;
         let world = &mut *lock(&self.world);
         match &result {
             _ if !self.is_running(world) => return false,
@@ -189,8 +190,10 @@ impl SimulatedClient {
     }
 
     fn apply_update(&self, index: usize) {
-        let (world, updates) = (&mut *lock(&self.world), &mut *lock(&self.updates));
-        let (update, fact) = (&mut updates[index], Fact::Applied(index));
+        let world = &mut *lock(&self.world);
+        let updates = &mut *lock(&self.updates);
+        let update = &mut updates[index];
+        let fact = Fact::Applied(index);
         world.note(format_args!("replica {} applies update {index}", self.replica));
         let is_in_touch = |replica: usize| {
             world.calm_since(replica).is_some()

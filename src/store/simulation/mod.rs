@@ -35,7 +35,8 @@ fn replicas_keep_their_guarantees_through_faults() {
         while let Some(seed) = next() {
             if let (trace, Some(why)) = run(seed) {
                 *lock(&seeds) = 0..0;
-                let (trace, end) = (trace.join("\n"), seed + 1);
+                let trace = trace.join("\n");
+                let end = seed + 1;
                 panic!(
                     "{trace}\n\nseed {seed} fails: {why}\nSIMULATION_SEEDS={seed}..{end} repeats it"
                 );
@@ -73,7 +74,8 @@ fn run(seed: u64) -> (Vec<String>, Option<String>) {
 }
 
 async fn simulate(world: &Arc<Mutex<World>>) {
-    let (updates, faults_in_ten) = (Arc::default(), 1 + below(4));
+    let updates = Arc::default();
+    let faults_in_ten = 1 + below(4);
     (0..REPLICAS).for_each(|replica| restart(world, replica));
     tokio::spawn(sweep_each_second(world.clone()));
     for _ in 0..STEPS {
@@ -82,7 +84,9 @@ async fn simulate(world: &Arc<Mutex<World>>) {
         let replica = below(REPLICAS);
         let store = lock(world).replicas[replica].store.clone();
         if below(10) >= faults_in_ten {
-            let (world, updates, began) = (world.clone(), Arc::clone(&updates), Instant::now());
+            let world = world.clone();
+            let updates = Arc::clone(&updates);
+            let began = Instant::now();
             store.map(|store| {
                 tokio::spawn(SimulatedClient { world, updates, replica, store, began }.act())
             });
@@ -106,7 +110,8 @@ async fn simulate(world: &Arc<Mutex<World>>) {
 }
 
 fn restart(world: &Arc<Mutex<World>>, replica: usize) {
-    let (start, world) = (lock(world).restart(replica), world.clone());
+    let start = lock(world).restart(replica);
+    let world = world.clone();
     tokio::spawn(async move {
         let (process, store) = start.await;
         let world = &mut *lock(&world);

@@ -60,7 +60,8 @@ impl Model {
         find: impl Fn(&KeyEntry) -> Option<Arc<KeyEntry>>,
     ) -> Result<(), String> {
         for (id, ModelSecret { entry, .. }) in self.secrets.iter().enumerate() {
-            let (found, name) = (find(entry), &entry.key.name);
+            let found = find(entry);
+            let name = &entry.key.name;
             if found.as_ref().is_some_and(|found| accepts(found, entry))
                 && self.is_dead(id, knowledge)
             {
@@ -120,7 +121,8 @@ impl Model {
     /// Whether another key may have been made under the same name, by a replica that did not know
     /// this one, or that this one's replica did not know.
     fn has_rival(&self, id: SecretId) -> bool {
-        let (key_id, name) = (self.key_id(id), &self.secrets[id].entry.key.name);
+        let key_id = self.key_id(id);
+        let name = &self.secrets[id].entry.key.name;
         let Some(first) = self.secrets.iter().find(|secret| secret.entry.version.id == key_id)
         else {
             return false;

@@ -106,8 +106,8 @@ impl SimulatedConnection {
 
 impl SimulatedNetwork {
     fn append(&mut self, store: usize, fields: Vec<Field>) -> LogId {
-        let (log, now) =
-            (&mut self.stores[store].log, self.clock_zero.elapsed().as_millis() as u64);
+        let log = &mut self.stores[store].log;
+        let now = self.clock_zero.elapsed().as_millis() as u64;
         let id = match log.back() {
             Some(&LogEntry { id: LogId(time, sequence), .. }) if time >= now => {
                 LogId(time, sequence + 1)
@@ -185,8 +185,8 @@ impl StoreConnection for SimulatedConnection {
             let rest = values.filter(|((collection, field), _)| {
                 *collection == from && position_of(field) >= position
             });
-            let mut fields =
-                Vec::from_iter(rest.map(|((_, field), value)| (field.clone(), value.clone())));
+            let mut fields: Vec<_> =
+                rest.map(|((_, field), value)| (field.clone(), value.clone())).collect();
             fields.sort_by_key(|(field, _)| position_of(field));
             let next = fields.get(SCAN_PAGE).map_or(0, |(field, _)| position_of(field) + 1);
             fields.retain(|(field, _)| next == 0 || position_of(field) < next);
@@ -205,7 +205,8 @@ impl StoreConnection for SimulatedConnection {
                 return WriteOutcome::Full;
             }
             for (collection, field, value) in write.values.iter().cloned() {
-                let (values, key) = (&mut network.stores[store].values, (collection, field.into()));
+                let values = &mut network.stores[store].values;
+                let key = (collection, field.into());
                 match value {
                     Some(value) => values.insert(key, value),
                     None => values.remove(&key),
@@ -227,7 +228,8 @@ impl StoreConnection for SimulatedConnection {
                 return Err(Error::transient("the data has been lost"));
             }
             let put = |entry: &SealedReplay| {
-                let (replays, now) = (&mut network.stores[store].replays, Instant::now());
+                let replays = &mut network.stores[store].replays;
+                let now = Instant::now();
                 let earlier = replays.get(&entry.id).filter(|(_, end)| now < *end).cloned();
                 if entry.overwrites || earlier.is_none() {
                     let end = now + Duration::from_secs(entry.seconds);

@@ -101,7 +101,8 @@ impl World {
         let path = &mut lock(&self.network).paths[index];
         path.break_connection();
         path.process += 1;
-        let (network, process) = (self.network.clone(), path.process);
+        let network = self.network.clone();
+        let process = path.process;
         let connector =
             Box::new(SimulatedConnection { network, replica: index, process, breaks: None });
 
@@ -110,7 +111,8 @@ impl World {
         if self.model.evicts {
             rules.limits.table.per_identity = 3;
         }
-        let (began, at_first) = (self.began, Timestamp(1_800_000_000 + below(MAX_SKEW) as u64));
+        let began = self.began;
+        let at_first = Timestamp(1_800_000_000 + below(MAX_SKEW) as u64);
         let proxy = Arc::new(Proxy::new(rules, StoreKind::Shared));
         let local = LocalState { proxy, clock: Arc::new(move || at_first + began.elapsed()) };
         let counter = || IntCounter::new("count", "help").unwrap();
@@ -132,7 +134,8 @@ impl World {
     /// Begins or ends one fault of the store or the network.
     pub(super) fn inject_fault(&mut self) {
         let network = self.network.clone();
-        let (network, replica) = (&mut *lock(&network), below(REPLICAS));
+        let network = &mut *lock(&network);
+        let replica = below(REPLICAS);
         match below(12) {
             _ if network.is_down && below(3) > 0 => {
                 self.note("the store is up");
@@ -199,13 +202,15 @@ impl World {
     /// former primary already, this ends it.
     fn fail_over(&mut self, network: &mut SimulatedNetwork, stays: usize) {
         let begins = network.stores.len() == 1;
-        match begins {
-            true => network.stores.extend(self.snapshots.last().cloned()),
-            false => drop(network.stores.remove(0)),
+        if begins {
+            network.stores.extend(self.snapshots.last().cloned())
+        } else {
+            drop(network.stores.remove(0))
         }
-        self.note(match begins {
-            true => format!("a standby is promoted, and replica {stays} does not notice"),
-            false => "the former primary is demoted".into(),
+        self.note(if begins {
+            format!("a standby is promoted, and replica {stays} does not notice")
+        } else {
+            "the former primary is demoted".into()
         });
         for (index, path) in network.paths.iter_mut().enumerate() {
             if path.store == 0 && !(begins && index == stays) {
@@ -233,7 +238,8 @@ impl World {
 
     /// Since when a replica has been in touch with an undisturbed store, if it is.
     pub(super) fn calm_since(&self, index: usize) -> Option<Instant> {
-        let (network, replica) = (lock(&self.network), &self.replicas[index]);
+        let network = lock(&self.network);
+        let replica = &self.replicas[index];
         let is_in_touch =
             !network.is_down && !network.paths[index].is_cut && replica.store.is_some();
         is_in_touch.then(|| replica.disturbed_at.max(self.store_disturbed_at))
@@ -276,7 +282,7 @@ impl World {
         let accepted = |replica: &SimulatedReplica| {
             let entries = replica.store.iter().flat_map(|store| valid_keys(store));
             let lasting = entries.filter(|entry| entry.expiration == Timestamp::NEVER);
-            Vec::from_iter(lasting.flat_map(|entry| self.model.accepted_by(&entry)))
+            lasting.flat_map(|entry| self.model.accepted_by(&entry)).collect::<Vec<_>>()
         };
         let accepted = self.replicas.each_ref().map(accepted);
         if accepted.iter().any(|secrets| *secrets != accepted[0]) {

@@ -51,11 +51,11 @@ impl Shares {
     /// free.
     pub fn check(&self, party: Party, amount: usize, capacity: usize) -> Result<(), Exhausted> {
         let free = capacity.saturating_sub(self.total);
-        let is_spent = |&account: &Account| {
+        let is_used_up = |&account: &Account| {
             let held = self.held(account);
             held > 0 && held + amount > account.share_of(held + free)
         };
-        match party.accounts().find(is_spent) {
+        match party.accounts().find(is_used_up) {
             Some(account) => Err(Exhausted::Share(account)),
             None if amount > free => Err(Exhausted::Capacity),
             None => Ok(()),

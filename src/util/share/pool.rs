@@ -48,9 +48,10 @@ impl SharedRate {
     }
 
     /// Counts up to `amount` more events for work that proved costly. The charge stops just past the
-    /// share of the party's address, so that it leaves the other addresses their turn.
+    /// share of the party's address, so that other addresses can still use theirs.
     pub fn add_penalty(&self, party: Party, amount: usize, capacity: usize, now: Timestamp) {
-        let (shares, account) = (&mut self.during(now).1, party.address_account());
+        let shares = &mut self.during(now).1;
+        let account = party.address_account();
         let just_over = (account.share_of(capacity) + 1).saturating_sub(shares.held(account));
         shares.add(party.without_connection(), amount.min(just_over));
     }

@@ -30,7 +30,7 @@ impl<T> FairQueue<T> {
 
     /// Takes out the oldest item, if `has_expired` says so of it.
     pub fn pop_expired(&mut self, has_expired: impl FnOnce(&T) -> bool) -> Option<T> {
-        has_expired(&self.items.front()?.1).then(|| self.remove(0))?
+        if has_expired(&self.items.front()?.1) { self.remove(0) } else { None }
     }
 
     pub fn iter(&self) -> impl DoubleEndedIterator<Item = &T> {

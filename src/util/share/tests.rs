@@ -19,7 +19,8 @@ fn fill(shares: &mut Shares, parties: impl Iterator<Item = Party>) -> usize {
 #[test]
 fn each_kind_of_party_gets_its_stated_share() {
     let alone = |parties: &mut dyn Iterator<Item = Party>| fill(&mut Shares::default(), parties);
-    let (key, hosts) = (Party::verified("key"), || (0..2000).map(|host| client(host, 1)));
+    let key = Party::verified("key");
+    let hosts = || (0..2000).map(|host| client(host, 1));
     let ports = || (0..2000).map(|port| client(1, port));
 
     assert_eq!(alone(&mut hosts().map(|host| key.at(host.ip()))), 600);
@@ -57,7 +58,8 @@ fn a_full_table_evicts_from_the_greedy_then_the_unverified_and_spares_a_lone_new
 
 #[test]
 fn a_penalty_stops_its_address_for_one_second_and_no_other() {
-    let (rate, now) = (SharedRate::default(), Timestamp(1000));
+    let rate = SharedRate::default();
+    let now = Timestamp(1000);
     let [slow, other] = [1, 2].map(|host| Party::unverified_tcp(client(host, 1)));
     rate.add_penalty(slow, 1_000_000, 800, now);
     assert!(rate.is_overdrawn(slow, 800, now) && !rate.try_take(slow, 800, now));
@@ -70,7 +72,7 @@ fn a_busy_party_pushes_only_its_own_items_out_of_a_queue() {
     let mut queue = FairQueue::new(8);
     queue.push(Party::verified("quiet"), 0);
     (1..100).for_each(|item| _ = queue.push(Party::verified("busy"), item));
-    assert_eq!(Vec::from_iter(queue.iter().copied()), [0, 94, 95, 96, 97, 98, 99]);
+    assert_eq!(queue.iter().copied().collect::<Vec<_>>(), [0, 94, 95, 96, 97, 98, 99]);
 }
 
 proptest! {
@@ -81,7 +83,8 @@ proptest! {
         capacity in 16..500_usize,
         steps in prop::collection::vec((0..4_u8, 0..40_u32, 0..40_u16), 0..2000),
     ) {
-        let (mut shares, mut taken) = (Shares::default(), Vec::new());
+        let mut shares = Shares::default();
+let mut taken = Vec::new();
         for (kind, host, port) in steps {
             let party = match kind {
                 0 => Party::unverified_udp(client(host, port)),
