@@ -11,7 +11,7 @@ use std::time::Duration;
 use moka::policy::EvictionPolicy;
 use moka::sync::{Cache, CacheBuilder};
 
-use super::{KeyEntry, Successors};
+use super::{KeyEntry, Ownership, Successors};
 use crate::key::RemovalReason;
 use crate::policy::Identity;
 use crate::util::share::FairQueue;
@@ -34,8 +34,9 @@ pub struct RemovedKey {
     /// The ID in the key's [`KeyVersion`](super::KeyVersion).
     pub(super) id: u64,
     pub(super) successors: Option<Successors>,
+    ownership: Ownership,
     /// The client that has to be told of the removal.
-    unaware: Option<KeyClient>,
+    client_to_tell: Option<KeyClient>,
     /// The digest of the TKEY query, if that carried the key's secret.
     query: Option<[u8; 20]>,
     removed_at: Timestamp,
@@ -49,11 +50,11 @@ type Announcements = Arc<Mutex<VecDeque<Arc<RemovedKey>>>>;
 /// A bounded memory of removed keys.
 pub(super) struct RemovalHistory {
     keys: Cache<Name, Arc<RemovedKey>>,
-    /// Why each GSS context was removed. Contexts come and go fast enough to push out all other
-    /// keys, so they are kept apart.
-    contexts: Cache<Name, RemovalReason>,
+    /// Why each GSS context was removed, and whose it was. Contexts come and go fast enough to push
+    /// out all other keys, so they are kept apart. An entry here is newer than one in `keys`.
+    contexts: Cache<Name, (RemovalReason, Ownership)>,
     unannounced: Cache<KeyClient, Announcements>,
-    /// True whenever `unannounced` has an entry. This spares most queries a look-up there.
+    /// This is true whenever `unannounced` has an entry. It spares most queries a look-up there.
     has_unannounced: AtomicBool,
     /// A lock that is held while `unannounced` gains an entry or `has_unannounced` is cleared.
     announcing: Mutex<()>,
@@ -72,18 +73,25 @@ impl RemovalHistory {
             announcing: Mutex::default(),
             order: Mutex::new(RemovalOrder {
                 keys: FairQueue::new(CAPACITY),
-                spent: Default::default(),
+                secret_queries: Default::default(),
             }),
         }
     }
 
     pub(super) fn add(&self, entry: &KeyEntry, removal: RemovalReason, now: Timestamp) {
         if entry.is_context() {
-            return self.contexts.insert(entry.key.name.clone(), removal);
+            return self.contexts.insert(entry.key.name.clone(), (removal, entry.ownership()));
         }
-        let (agreement, owner) = (entry.agreement(), &entry.key.owner);
+        self.contexts.invalidate(&entry.key.name);
+        let agreement = entry.agreement();
+        let owner = &entry.key.owner;
         // A client knows what it has deleted, and when its keys expire.
-        let is_news = matches!(removal, RemovalReason::Evicted | RemovalReason::Revoked);
+        let client_to_tell = match (removal, agreement) {
+            (RemovalReason::Evicted | RemovalReason::Revoked, Some(agreed)) => {
+                Some((owner.identity.clone(), agreed.remote))
+            }
+            _ => None,
+        };
         let removed = Arc::new(RemovedKey {
             name: entry.key.name.clone(),
             algorithm: entry.key.material.wire_name(),
@@ -92,9 +100,8 @@ impl RemovalHistory {
             removal,
             id: entry.version.id,
             successors: entry.successors(),
-            unaware: agreement
-                .filter(|_| is_news)
-                .map(|agreed| (owner.identity.clone(), agreed.remote)),
+            ownership: entry.ownership(),
+            client_to_tell,
             query: entry.query_with_secret(),
             removed_at: now,
         });
@@ -103,9 +110,9 @@ impl RemovalHistory {
         if let Some(oldest) = order.keys.push(owner.party(), removed.clone()) {
             self.drop_removal(&oldest, &mut order);
         }
-        order.spent.extend(removed.query);
+        order.secret_queries.extend(removed.query);
         self.keys.insert(removed.name.clone(), removed.clone());
-        if let Some(client) = removed.unaware.clone() {
+        if let Some(client) = removed.client_to_tell.clone() {
             let _announcing = lock(&self.announcing);
             lock(&self.unannounced.get_with(client, Announcements::default)).push_back(removed);
             self.has_unannounced.store(true, Ordering::Relaxed);
@@ -119,7 +126,14 @@ impl RemovalHistory {
 
     /// Why the key or GSS context of this name was removed.
     pub(super) fn reason(&self, name: &Name) -> Option<RemovalReason> {
-        self.get(name).map(|removed| removed.removal).or_else(|| self.contexts.get(name))
+        let of_context = self.contexts.get(name).map(|(reason, _)| reason);
+        of_context.or_else(|| Some(self.get(name)?.removal))
+    }
+
+    /// Whose the removed key or GSS context of this name was.
+    pub(super) fn ownership(&self, name: &Name) -> Option<Ownership> {
+        let of_context = self.contexts.get(name).map(|(_, ownership)| ownership);
+        of_context.or_else(|| Some(self.get(name)?.ownership.clone()))
     }
 
     /// Forgets the removal of a key whose name is in use again.
@@ -129,8 +143,8 @@ impl RemovalHistory {
         }
     }
 
-    pub(super) fn is_spent(&self, request: &[u8; 20]) -> bool {
-        lock(&self.order).spent.contains(request)
+    pub(super) fn has_removed_key_from(&self, request: &[u8; 20]) -> bool {
+        lock(&self.order).secret_queries.contains(request)
     }
 
     /// Takes the oldest removal that a client has not heard of, and that still matters to it.
@@ -144,7 +158,10 @@ impl RemovalHistory {
             return None;
         }
         let client = (identity.clone(), address.to_canonical());
-        let _announcing = self.unannounced.contains_key(&client).then(|| lock(&self.announcing))?;
+        if !self.unannounced.contains_key(&client) {
+            return None;
+        }
+        let _announcing = lock(&self.announcing);
         let queue = self.unannounced.get(&client)?;
         let matters =
             |removed: &Arc<RemovedKey>| now <= removed.expiration && self.is_latest(removed);
@@ -173,12 +190,12 @@ impl RemovalHistory {
     /// Forgets a removal that has left `order`.
     fn drop_removal(&self, removed: &Arc<RemovedKey>, order: &mut RemovalOrder) {
         if let Some(query) = &removed.query {
-            order.spent.remove(query);
+            order.secret_queries.remove(query);
         }
         if self.is_latest(removed) {
             self.keys.invalidate(&removed.name);
         }
-        let Some(client) = &removed.unaware else { return };
+        let Some(client) = &removed.client_to_tell else { return };
         let _announcing = lock(&self.announcing);
         let Some(queue) = self.unannounced.get(client) else { return };
         let mut queue = lock(&queue);
@@ -212,5 +229,5 @@ struct RemovalOrder {
     keys: FairQueue<Arc<RemovedKey>>,
     /// The digests of the queries that carried the secrets of those keys. A replay of such a query
     /// would bring its key back, so a cache is not trusted with them.
-    spent: foldhash::HashSet<[u8; 20]>,
+    secret_queries: foldhash::HashSet<[u8; 20]>,
 }

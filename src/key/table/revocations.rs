@@ -10,6 +10,7 @@ use std::time::Duration;
 
 use super::{KeyEntry, Successors};
 use crate::key::RemovalReason;
+use crate::policy::Identity;
 use crate::util::share::{FairQueue, Party};
 use crate::util::time::Timestamp;
 use crate::wire::Name;
@@ -33,6 +34,8 @@ pub struct Revocation {
     /// The digest of the TKEY query, if that carried the key's secret.
     pub query: Option<[u8; 20]>,
     pub scope: RevocationScope,
+    /// Who held the key, if that is known. See [`KeyEntry::holder`].
+    pub key_holder: Option<Identity>,
 }
 
 /// What a revocation ends, and for how long it is kept.
@@ -62,7 +65,7 @@ impl Revocation {
         Some(Self::with_scope(entry, scope, now).into())
     }
 
-    /// The record of removing `entry` for a cause that does not reflect on its successors.
+    /// The record of removing `entry` in a way that leaves its successors valid.
     pub(super) fn of_key_alone(entry: &KeyEntry, now: Timestamp) -> Self {
         let scope = match entry.agreement() {
             Some(_) => Self::temporary(entry, RemovalReason::Revoked),
@@ -72,13 +75,16 @@ impl Revocation {
     }
 
     fn temporary(entry: &KeyEntry, reason: RemovalReason) -> RevocationScope {
-        let (until, holder) = (entry.expiration + MARGIN, entry.key.owner.account_number());
+        let until = entry.expiration + MARGIN;
+        let holder = entry.key.owner.stable_party_id();
         RevocationScope::Temporary { reason, until, holder }
     }
 
     fn with_scope(entry: &KeyEntry, scope: RevocationScope, at: Timestamp) -> Self {
-        let (name, query) = (entry.key.name.clone(), entry.query_with_secret());
-        Self { name, key_id: entry.version.id, at, query, scope }
+        let name = entry.key.name.clone();
+        let query = entry.query_with_secret();
+        let key_holder = Some(entry.holder().clone());
+        Self { name, key_id: entry.version.id, at, query, scope, key_holder }
     }
 
     /// Whether `entry` is the revoked key, or has the same secret from the same query.
@@ -131,6 +137,8 @@ impl FromStr for RevocationId {
 /// The revocations that one replica knows.
 pub(super) struct RevocationSet {
     by_id: BTreeMap<RevocationId, Arc<Revocation>>,
+    /// The latest revocation of each name, among those that say who held the key.
+    by_name: foldhash::HashMap<Name, Arc<Revocation>>,
     /// The permanent revocations, the oldest first.
     permanent: VecDeque<Arc<Revocation>>,
     temporary: FairQueue<Arc<Revocation>>,
@@ -141,6 +149,7 @@ impl Default for RevocationSet {
     fn default() -> Self {
         Self {
             by_id: BTreeMap::new(),
+            by_name: Default::default(),
             permanent: VecDeque::new(),
             temporary: FairQueue::new(MAX_TEMPORARY),
             queries: Default::default(),
@@ -157,44 +166,56 @@ impl RevocationSet {
         self.by_id.values()
     }
 
+    /// Who held the key of this name that was revoked or deleted last.
+    pub(super) fn key_holder(&self, name: &Name) -> Option<&Identity> {
+        self.by_name.get(name)?.key_holder.as_ref()
+    }
+
     /// Why `entry` may not enter the table, if it or the query that set its secret is revoked.
-    pub(super) fn reason_against(&self, entry: &KeyEntry) -> Option<RemovalReason> {
+    pub(super) fn refusal_reason(&self, entry: &KeyEntry) -> Option<RemovalReason> {
         let key_id = entry.version.id;
-        let mut known = [true, false]
-            .into_iter()
-            .filter_map(|is_permanent| self.get(RevocationId { key_id, is_permanent }));
-        let is_spent =
-            || entry.query_with_secret().is_some_and(|query| self.queries.contains(&query));
-        known
-            .next()
-            .map(|known| known.reason())
-            .or_else(|| is_spent().then_some(RemovalReason::Revoked))
+        let by_id = |is_permanent| self.get(RevocationId { key_id, is_permanent });
+        if let Some(revocation) = by_id(true).or_else(|| by_id(false)) {
+            return Some(revocation.reason());
+        }
+        self.queries.contains(&entry.query_with_secret()?).then_some(RemovalReason::Revoked)
     }
 
     /// Adds a revocation that is new, and returns the one that made room for it.
     pub(super) fn add(&mut self, revocation: Arc<Revocation>) -> Option<Arc<Revocation>> {
         self.by_id.insert(revocation.id(), revocation.clone());
         self.queries.extend(revocation.query);
+        if revocation.key_holder.is_some()
+            && self.by_name.get(&revocation.name).is_none_or(|other| other.at <= revocation.at)
+        {
+            self.by_name.insert(revocation.name.clone(), revocation.clone());
+        }
         let oldest = match revocation.scope {
             RevocationScope::Permanent { .. } => {
                 self.permanent.push_back(revocation);
-                (self.permanent.len() > MAX_PERMANENT).then(|| self.permanent.pop_front())?
+                if self.permanent.len() > MAX_PERMANENT { self.permanent.pop_front() } else { None }
             }
             RevocationScope::Temporary { holder, .. } => {
                 self.temporary.push(Party::verified(holder), revocation)
             }
         };
-        oldest.inspect(|oldest| self.unlist(oldest))
+        oldest.inspect(|oldest| self.remove_from_indexes(oldest))
     }
 
     /// Takes out the oldest temporary revocation, if its key has expired everywhere.
     pub(super) fn pop_expired(&mut self, now: Timestamp) -> Option<Arc<Revocation>> {
-        let has_expired = |oldest: &Arc<Revocation>| matches!(oldest.scope, RevocationScope::Temporary { until, .. } if now > until);
-        self.temporary.pop_expired(has_expired).inspect(|oldest| self.unlist(oldest))
+        let has_expired = |oldest: &Arc<Revocation>| match oldest.scope {
+            RevocationScope::Temporary { until, .. } => now > until,
+            RevocationScope::Permanent { .. } => false,
+        };
+        self.temporary.pop_expired(has_expired).inspect(|oldest| self.remove_from_indexes(oldest))
     }
 
-    fn unlist(&mut self, revocation: &Revocation) {
+    fn remove_from_indexes(&mut self, revocation: &Revocation) {
         self.by_id.remove(&revocation.id());
+        if self.by_name.get(&revocation.name).is_some_and(|latest| latest.id() == revocation.id()) {
+            self.by_name.remove(&revocation.name);
+        }
         if let Some(query) = &revocation.query {
             self.queries.remove(query);
         }
