@@ -36,7 +36,7 @@ pub(super) async fn check_share(service: &Service, writer: &Writer) -> Result<()
     let writer = writer.clone();
     let limit = proxy.rules().limits.table.api_keys;
     // Below a third of the limit, no token can be at its share.
-    if proxy.table.api_secrets() < limit / 3 {
+    if proxy.table.api_secret_count() < limit / 3 {
         return Ok(());
     }
     let count = move || {

@@ -19,7 +19,7 @@ pub(super) async fn export(api: &ApiClient, path: Option<&Path>) -> Result<usize
         return Err("a backup is not text; name a file, or redirect the output".into());
     }
     let backup = api.call_for_backup(Method::GET, Vec::new()).await?;
-    if !Backup::begins(&backup) {
+    if !Backup::has_magic(&backup) {
         return Err(api.foreign(StatusCode::OK));
     }
     match path {

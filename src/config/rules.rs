@@ -40,9 +40,9 @@ pub(super) fn read(
     let mut server = match named {
         Some(named) => {
             let diagnostics = &mut root.diagnostics.borrow_mut();
-            let verifies_alike = settings.client_address() == ClientAddress::Transparent;
+            let has_same_clock_and_keys = settings.client_address() == ClientAddress::Transparent;
             ServerProfile {
-                verifies_alike,
+                has_same_clock_and_keys,
                 ..server::profile_from_named_conf(
                     named,
                     &mut keys,

@@ -58,7 +58,7 @@ impl Algorithm {
     }
 
     /// Whether a key of this algorithm may be used under `name`.
-    pub fn answers_to(self, name: &Name) -> bool {
+    pub fn accepts_algorithm_name(self, name: &Name) -> bool {
         let given = name.as_wire();
         let own = self.hash.wire_names().0;
         given == own || given.eq_ignore_ascii_case(own) || Self::from_wire(name) == Some(self)
@@ -196,8 +196,8 @@ mod tests {
     #[test]
     fn only_a_halved_key_answers_to_the_halved_name() {
         let halved: Algorithm = "hmac-sha256-128".parse().unwrap();
-        assert!(halved.answers_to(&name("hmac-sha256")));
-        assert!(halved.answers_to(&name("HMAC-SHA256-128")));
-        assert!(!Algorithm::DEFAULT.answers_to(&name("hmac-sha256-128")));
+        assert!(halved.accepts_algorithm_name(&name("hmac-sha256")));
+        assert!(halved.accepts_algorithm_name(&name("HMAC-SHA256-128")));
+        assert!(!Algorithm::DEFAULT.accepts_algorithm_name(&name("hmac-sha256-128")));
     }
 }

@@ -76,9 +76,9 @@ impl KeyMaterial {
     }
 
     /// Whether the key may be used under the algorithm name `algorithm`.
-    pub fn answers_to(&self, algorithm: &Name) -> bool {
+    pub fn accepts_algorithm_name(&self, algorithm: &Name) -> bool {
         match self {
-            Self::Hmac(hmac) => hmac.algorithm.answers_to(algorithm),
+            Self::Hmac(hmac) => hmac.algorithm.accepts_algorithm_name(algorithm),
             Self::Gss(_) => Self::is_gss_name(algorithm),
         }
     }

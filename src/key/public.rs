@@ -12,15 +12,15 @@ pub struct PublicKey {
     pub ttl: u32,
     pub flags: u16,
     pub protocol: u8,
-    pub scheme: DnssecAlgorithm,
+    pub algorithm: DnssecAlgorithm,
     /// The Public Key field, whose format depends on the algorithm.
     pub material: Vec<u8>,
 }
 
 impl PublicKey {
     /// Makes a host's key with DNSSEC's protocol number, as `dnssec-keygen -n HOST` does.
-    pub fn host(owner: Name, scheme: DnssecAlgorithm, material: Vec<u8>) -> Self {
-        Self { owner, class: Class::ANY, ttl: 0, flags: 0x0200, protocol: 3, scheme, material }
+    pub fn host(owner: Name, algorithm: DnssecAlgorithm, material: Vec<u8>) -> Self {
+        Self { owner, class: Class::ANY, ttl: 0, flags: 0x0200, protocol: 3, algorithm, material }
     }
 
     /// The readable KEY records in one section.
@@ -35,13 +35,13 @@ impl PublicKey {
     }
 
     pub fn from_rdata(owner: Name, rdata: &[u8]) -> Option<Self> {
-        let (&[high, low, protocol, scheme], material) = rdata.split_first_chunk()?;
-        let key = Self::host(owner, DnssecAlgorithm(scheme), material.to_vec());
+        let (&[high, low, protocol, algorithm], material) = rdata.split_first_chunk()?;
+        let key = Self::host(owner, DnssecAlgorithm(algorithm), material.to_vec());
         Some(Self { flags: u16::from_be_bytes([high, low]), protocol, ..key })
     }
 
     pub fn rdata(&self) -> Vec<u8> {
-        [&self.flags.to_be_bytes()[..], &[self.protocol, self.scheme.0], &self.material].concat()
+        [&self.flags.to_be_bytes()[..], &[self.protocol, self.algorithm.0], &self.material].concat()
     }
 
     pub fn write(&self, builder: &mut MessageBuilder<'_>, section: Section) {
@@ -63,7 +63,7 @@ impl PublicKey {
 
     /// The exponent and modulus, if this is an RSA key (RFC 3110 section 2).
     pub fn rsa(&self) -> Option<PublicKeyComponents<&[u8]>> {
-        if !self.scheme.is_rsa() {
+        if !self.algorithm.is_rsa() {
             return None;
         }
         let mut reader = Reader::new(&self.material);

@@ -15,7 +15,7 @@ const VALIDITY_MARGIN: Duration = Duration::from_secs(300);
 /// A SIG record that covers a whole message.
 pub struct Sig0<'a> {
     pub signer: Name,
-    pub scheme: DnssecAlgorithm,
+    pub algorithm: DnssecAlgorithm,
     /// The key tag, which tells a signer's keys apart.
     pub tag: u16,
     inception: Serial,
@@ -37,9 +37,9 @@ impl<'a> Sig0<'a> {
     fn read(record: &Record<'a>) -> Result<Self, wire::Error> {
         let fixed = record.rdata().take(Record::SIG_FIXED_LEN)?;
         let mut rdata = record.rdata();
-        let [_, _, scheme, ..] = rdata.array::<8>()?;
+        let [_, _, algorithm, ..] = rdata.array::<8>()?;
         Ok(Self {
-            scheme: DnssecAlgorithm(scheme),
+            algorithm: DnssecAlgorithm(algorithm),
             expiration: Serial(rdata.u32()?),
             inception: Serial(rdata.u32()?),
             tag: rdata.u16()?,
@@ -51,7 +51,7 @@ impl<'a> Sig0<'a> {
 
     /// Whether the record names `signer`'s key. This does not verify the signature.
     pub fn is_by(&self, signer: &Sig0Signer) -> bool {
-        (self.scheme, self.tag) == (signer.scheme, signer.tag) && self.signer == signer.name
+        (self.algorithm, self.tag) == (signer.algorithm, signer.tag) && self.signer == signer.name
     }
 
     /// When the signature stops being accepted.
@@ -142,10 +142,10 @@ fn sign(
     [before, after]: [&[u8]; 2],
     now: Timestamp,
 ) {
-    let Sig0Signer { name, scheme, tag, .. } = &key.signer;
+    let Sig0Signer { name, algorithm, tag, .. } = &key.signer;
     let rdata = [
         // These are the type covered, the algorithm, the labels and the original TTL.
-        &[0, 0, scheme.0, 0, 0, 0, 0, 0][..],
+        &[0, 0, algorithm.0, 0, 0, 0, 0, 0][..],
         &(now + VALIDITY_MARGIN).serial().0.to_be_bytes(),
         &(now - VALIDITY_MARGIN).serial().0.to_be_bytes(),
         &tag.to_be_bytes(),

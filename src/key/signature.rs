@@ -15,7 +15,7 @@ const UNSUPPORTED: &str =
 /// The public key of a client or server whose SIG(0) signatures the proxy can check.
 pub struct Sig0Signer {
     pub name: Name,
-    pub scheme: DnssecAlgorithm,
+    pub algorithm: DnssecAlgorithm,
     pub tag: u16,
     pub owner: KeyOwner,
     key: ParsedPublicKey,
@@ -31,7 +31,7 @@ impl Sig0Signer {
             let components = components.ok_or("an RSA key needs 2048 to 8192 bits")?;
             Ok::<_, &str>(components.to_parsed_public_key(parameters))
         };
-        let key = match public.scheme {
+        let key = match public.algorithm {
             _ if public.flags & NO_AUTHENTICATION != 0 => {
                 return Err("the key's flags forbid its use for authentication");
             }
@@ -48,7 +48,7 @@ impl Sig0Signer {
         };
         Ok(Self {
             name: public.owner.to_lowercase(),
-            scheme: public.scheme,
+            algorithm: public.algorithm,
             tag: public.tag(),
             owner: KeyOwner::original(RootKind::Signer, &public.owner, &public.rdata()),
             key: key.map_err(|_| "the public key is not valid for its algorithm")?,
@@ -105,7 +105,7 @@ impl PrivateKey {
             });
             Ok::<_, String>(pair.map(|pair| SigningKeyPair::Rsa(pair, encoding)))
         };
-        let pair = match public.scheme {
+        let pair = match public.algorithm {
             DnssecAlgorithm::P256 => ecdsa(&lc::ECDSA_P256_SHA256_FIXED_SIGNING)?,
             DnssecAlgorithm::P384 => ecdsa(&lc::ECDSA_P384_SHA384_FIXED_SIGNING)?,
             DnssecAlgorithm::RSA_SHA256 => rsa(&lc::RSA_PKCS1_SHA256)?,
@@ -125,7 +125,7 @@ impl PrivateKey {
     pub fn signature_len(&self) -> usize {
         match &self.pair {
             SigningKeyPair::Rsa(pair, _) => pair.public_modulus_len(),
-            _ if self.signer.scheme == DnssecAlgorithm::P384 => 96,
+            _ if self.signer.algorithm == DnssecAlgorithm::P384 => 96,
             _ => 64,
         }
     }

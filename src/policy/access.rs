@@ -63,7 +63,8 @@ impl<'m> AccessRequest<'m> {
         mut grants: GrantList<'a>,
         identity: Option<&Identity>,
     ) -> Result<Permit<'a>, Denial> {
-        let (operation, name) = (self.operation, self.name());
+        let operation = self.operation;
+        let name = self.name();
         narrow(&mut grants, |grant| grant.allows(operation)).ok_or(Denial::Operation(operation))?;
         narrow(&mut grants, |grant| grant.admits(self.client)).ok_or(Denial::Address(operation))?;
         narrow(&mut grants, |grant| self.may_use(grant)).ok_or(Denial::Plaintext(operation))?;

@@ -78,7 +78,7 @@ impl Grants {
     pub fn zones(&self) -> Vec<Name> {
         let patterns = self.iter().flat_map(|grant| grant.zones.iter().flatten());
         let exact = patterns.filter_map(NamePattern::exact).map(Name::to_lowercase);
-        let mut zones = Vec::from_iter(exact);
+        let mut zones: Vec<_> = exact.collect();
         zones.sort();
         zones.dedup();
         zones

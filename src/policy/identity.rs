@@ -22,7 +22,8 @@ impl Identity {
     /// What Kerberos escapes, and what is not safe to print, becomes `\xHH`. That leaves the one
     /// `@` before the realm, and a `/` only between components.
     pub fn principal(spelled: &[u8]) -> Self {
-        let (mut text, mut escaped) = (String::new(), false);
+        let mut text = String::new();
+        let mut escaped = false;
         for &octet in spelled {
             match (mem::take(&mut escaped), octet) {
                 (false, b'\\') => escaped = true,
@@ -55,7 +56,7 @@ impl Identity {
             (None, Some(machine)) if !machine.contains('.') => format!("{machine}.{realm}"),
             _ => return None,
         };
-        host.parse().ok().filter(|_| !host.contains(['/', '\\']))
+        if host.contains(['/', '\\']) { None } else { host.parse().ok() }
     }
 }
 
@@ -64,12 +65,12 @@ impl FromStr for Identity {
     type Err = &'static str;
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {
-        match text.contains('@') {
-            false => text.parse().map(|name| Self::named(&name)),
-            true if text.contains("\\x") && text.bytes().all(|octet| octet.is_ascii_graphic()) => {
-                Ok(Self::restore(text))
-            }
-            true => Ok(Self::principal(text.as_bytes())),
+        if !text.contains('@') {
+            text.parse().map(|name| Self::named(&name))
+        } else if text.contains("\\x") && text.bytes().all(|octet| octet.is_ascii_graphic()) {
+            Ok(Self::restore(text))
+        } else {
+            Ok(Self::principal(text.as_bytes()))
         }
     }
 }

@@ -94,9 +94,10 @@ impl Policy {
     /// Whether a signature that the proxy cannot verify may get a request further than no signature
     /// would.
     pub fn has_passthrough(&self) -> bool {
-        match self.server_authorizes() {
-            true => !self.unsigned.is_open() || !self.grants.unsigned().is_empty(),
-            false => self.gss_passthrough || !self.passthrough.is_empty(),
+        if self.server_authorizes() {
+            !self.unsigned.is_open() || !self.grants.unsigned().is_empty()
+        } else {
+            self.gss_passthrough || !self.passthrough.is_empty()
         }
     }
 

@@ -76,16 +76,17 @@ impl NamePattern {
 
     /// Whether `self` stands in front of other labels, where it is an ordinary label.
     pub(super) fn has_misplaced_self(&self) -> bool {
-        let mut labels = Vec::from_iter(self.labels());
+        let mut labels: Vec<_> = self.labels().collect();
         labels.pop_if(|_| !self.ends_in_self && !self.suffix.is_root());
         labels.iter().any(|label| label.eq_ignore_ascii_case(b"self"))
     }
 
     /// The name that every match ends in.
     pub(super) fn full_suffix(&self, identity: Option<&Identity>) -> Option<Name> {
-        match self.ends_in_self {
-            true => self.suffix.under(&identity?.own_name()?),
-            false => Some(self.suffix.clone()),
+        if self.ends_in_self {
+            self.suffix.under(&identity?.own_name()?)
+        } else {
+            Some(self.suffix.clone())
         }
     }
 
@@ -104,7 +105,8 @@ impl NamePattern {
 fn matches_labels(pattern: &[Option<Name>], labels: &[&[u8]], may_skip: bool) -> bool {
     // After a mismatch, only the latest `*` needs to take another label.
     let mut retry = may_skip.then_some((0, 0));
-    let (mut next, mut position) = (0, 0);
+    let mut next = 0;
+    let mut position = 0;
     while let Some(label) = labels.get(position) {
         match pattern.get(next) {
             Some(None) => {
@@ -129,7 +131,7 @@ impl fmt::Display for NamePattern {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let literal = |name: &Name| name.to_string().replace('*', "\\042");
         let prefix = self.prefix.iter().map(|label| label.as_ref().map_or("*".into(), literal));
-        let mut parts = Vec::from_iter(prefix);
+        let mut parts: Vec<_> = prefix.into_iter().collect();
         if !self.suffix.is_root() || parts.is_empty() && !self.ends_in_self {
             parts.push(literal(&self.suffix));
         }
@@ -241,17 +243,18 @@ mod tests {
     }
 
     proptest! {
-        #![proptest_config(seeded())]
+            #![proptest_config(seeded())]
 
-        #[test]
-        fn matching_agrees_with_the_definition(
-            parts in vec(select(&["a", "b", "*"][..]), 1..5),
-            labels in vec(select(&["a", "b"][..]), 1..7),
-        ) {
-            let (pattern, name) = (pattern(&parts.join(".")), name(&labels.join(".")));
-            prop_assert_eq!(pattern.matches(&name, None), by_definition(&parts, &labels));
-            let encloses = (0..labels.len()).any(|skip| by_definition(&parts, &labels[skip..]));
-            prop_assert_eq!(pattern.encloses(&name, None), encloses);
+            #[test]
+            fn matching_agrees_with_the_definition(
+                parts in vec(select(&["a", "b", "*"][..]), 1..5),
+                labels in vec(select(&["a", "b"][..]), 1..7),
+            ) {
+                let pattern = pattern(&parts.join("."));
+    let name = name(&labels.join("."));
+                prop_assert_eq!(pattern.matches(&name, None), by_definition(&parts, &labels));
+                let encloses = (0..labels.len()).any(|skip| by_definition(&parts, &labels[skip..]));
+                prop_assert_eq!(pattern.encloses(&name, None), encloses);
+            }
         }
-    }
 }

@@ -15,7 +15,7 @@ use crate::wire::Name;
 pub struct ServerProfile {
     /// Whether the server has the proxy's clock, and the proxy has the server's own definition of
     /// each key. A signature that is too old or too short for the proxy is then so for the server.
-    pub verifies_alike: bool,
+    pub has_same_clock_and_keys: bool,
     /// The keys that both the server and the proxy hold, by the identity that each gives.
     pub shared_keys: foldhash::HashMap<Identity, Name>,
     /// The keys that the server holds, and that the proxy leaves for it to verify.

@@ -35,7 +35,8 @@ pub(super) fn permit<'a>(
         }
         .run()
     };
-    let (mut rest, mut narrowed) = (GrantList::from_slice(grants), None);
+    let mut rest = GrantList::from_slice(grants);
+    let mut narrowed = None;
     while let Some(upstream_key) = rest.first().map(|grant| grant.upstream_key.as_deref()) {
         let group: GrantList<'_>;
         (group, rest) =
@@ -141,7 +142,8 @@ impl<'g> UpdateCheck<'_, 'g> {
     fn fault(&self) -> Option<Denial> {
         let zone_class = self.message.head.question.as_ref()?.class;
         self.message.section(Section::Authority).find_map(|record| {
-            let (owner, rtype) = (record.owner().ok()?, record.rtype);
+            let owner = record.owner().ok()?;
+            let rtype = record.rtype;
             if !owner.is_within(self.zone) {
                 return Some(Denial::OutsideZone(owner));
             }
@@ -156,7 +158,8 @@ impl<'g> UpdateCheck<'_, 'g> {
     }
 
     fn check(&mut self, record: &Record<'_>) -> Result<(), Denial> {
-        let (identity, rtype) = (self.identity, record.rtype);
+        let identity = self.identity;
+        let rtype = record.rtype;
         let owner = record.owner().map_err(|_| Denial::Name(Name::root(), rtype))?;
         let mut grants = GrantList::from_slice(self.grants);
         narrow(&mut grants, |grant| {
@@ -237,7 +240,7 @@ impl<'g> UpdateCheck<'_, 'g> {
         }
         let granted = match grants.iter().find(|grant| grant.types.is_none()) {
             Some(open) => {
-                let mut excluded = Vec::from_iter(open.excluded_types().chain([Type::NS]));
+                let mut excluded: Vec<_> = open.excluded_types().chain([Type::NS]).collect();
                 excluded.retain(|rtype| !is_covered(rtype));
                 if excluded.is_empty() {
                     return Ok(());

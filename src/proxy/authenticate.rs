@@ -145,7 +145,7 @@ fn may_be_behind(context: &RequestContext<'_>, request: &Request) -> bool {
 fn begin_sig0(context: RequestContext<'_>, mut request: Box<Request>, sig: &Sig0<'_>) -> Verdict {
     let unverified = UnverifiedSignature::Sig0 {
         signer: sig.signer.clone(),
-        scheme: sig.scheme.0,
+        algorithm: sig.algorithm.0,
         tag: sig.tag,
     };
     request.responder.authentication = Authentication::Unverified(unverified);
@@ -219,13 +219,13 @@ fn is_servers_to_judge(
             tsig.is_plausible_request()
         }
         RequestError::Clock { skew, allowed } => {
-            server.verifies_alike
+            server.has_same_clock_and_keys
                 && (skew.0 < 0 || skew.exceeds(allowed.saturating_add(MAX_SERVER_DELAY)))
         }
-        RequestError::Truncated { .. } => server.verifies_alike,
+        RequestError::Truncated { .. } => server.has_same_clock_and_keys,
         // Old servers have been fooled by an empty or oversized MAC, but not by a short one.
         RequestError::MacSize { algorithm, len } => {
-            server.verifies_alike && (1..algorithm.hash.len()).contains(&len)
+            server.has_same_clock_and_keys && (1..algorithm.hash.len()).contains(&len)
         }
         _ => false,
     }

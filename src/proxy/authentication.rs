@@ -79,7 +79,7 @@ pub(super) enum UnverifiedSignature {
     Tsig(Box<Rejection>),
     Sig0 {
         signer: Name,
-        scheme: u8,
+        algorithm: u8,
         tag: u16,
     },
 }
@@ -105,7 +105,7 @@ impl UnverifiedSignature {
     pub(super) fn failure(&self) -> Failure {
         match *self {
             Self::Tsig(ref rejection) => Failure::Signature(rejection.error.clone()),
-            Self::Sig0 { scheme, tag, .. } => Failure::UnknownSigner { scheme, tag },
+            Self::Sig0 { algorithm, tag, .. } => Failure::UnknownSigner { algorithm, tag },
         }
     }
 }

@@ -328,7 +328,8 @@ impl<'a> Case<'a, '_> {
     /// A grant adds to the lists of `[unsigned]`. It comes first as it may name an upstream key, unless it
     /// would narrow an update that a list allows whole.
     fn permit_by_address(self) -> Result<Permit<'a>, Denial> {
-        let (policy, access) = (&self.rules.policy, self.facts.access());
+        let policy = &self.rules.policy;
+        let access = self.facts.access();
         let grants = policy.grants.for_address(access.client);
         if grants.is_empty() {
             return self.permit_by_list();
@@ -362,7 +363,8 @@ impl<'a> Case<'a, '_> {
     }
 
     fn permit_by_list(self) -> Result<Permit<'a>, Denial> {
-        let (policy, operation) = (&self.rules.policy, self.facts.access().operation);
+        let policy = &self.rules.policy;
+        let operation = self.facts.access().operation;
         let is_listed = match (operation, policy.authority) {
             (Operation::Tkey, Authority::Proxy) => false,
             _ => policy.unsigned.allows(operation, self.facts.client),
@@ -383,7 +385,8 @@ impl<'a> Case<'a, '_> {
     fn verified_at_gate(self, sender: &'a VerifiedSender<'a>) -> Result<Clearance<'a>, Failure> {
         let mut clearance = self.by_grants_at_gate(sender)?;
         // A secondary passes an update on as it is signed, and its primary knows only the client's key.
-        let (operation, zone) = (self.facts.operation, self.facts.access().name());
+        let operation = self.facts.operation;
+        let zone = self.facts.access().name();
         if self.rules.policy.server.keeps_client_key(operation, zone)
             && let Some(key) = self.servers_key(sender.owner)
         {
@@ -448,7 +451,8 @@ impl<'a> Case<'a, '_> {
     /// The server gives its own key its rights, so a grant that names `identity` can only narrow them.
     #[inline]
     fn permit_servers_key(self, identity: &Identity) -> Result<(Permit<'a>, Basis<'a>), Denial> {
-        let (grants, access) = (self.rules.policy.grants.of(identity, &[]), self.facts.access());
+        let grants = self.rules.policy.grants.of(identity, &[]);
+        let access = self.facts.access();
         if grants.is_empty() {
             return Ok((Permit::unrestricted(), Basis::ServersKey));
         }
@@ -470,7 +474,8 @@ impl<'a> Case<'a, '_> {
         permit: Permit<'a>,
         key: Option<&Name>,
     ) -> Result<Permit<'a>, Denial> {
-        let (policy, access) = (&self.rules.policy, self.facts.access());
+        let policy = &self.rules.policy;
+        let access = self.facts.access();
         if matches!(access.operation, Operation::Query | Operation::Tkey)
             || policy.grants.for_address(access.client).is_empty()
         {
@@ -517,7 +522,8 @@ impl<'a> Case<'a, '_> {
     }
 
     fn permit_query(self, sender: &'a VerifiedSender<'a>) -> Result<Permit<'a>, Denial> {
-        let (grants, identity) = (self.grants_of(sender), Some(&sender.owner.identity));
+        let grants = self.grants_of(sender);
+        let identity = Some(&sender.owner.identity);
         if self.has_own_upstream_key(sender, &grants) {
             return self.facts.access().permit_query_without_default_key(grants, identity);
         }

@@ -23,9 +23,9 @@ pub enum Failure {
     #[error(transparent)]
     Signature(RequestError),
     #[error(
-        "unknown SIG(0) signer: keys.public_files has no key of this name, algorithm {scheme} and tag {tag}"
+        "unknown SIG(0) signer: keys.public_files has no key of this name, algorithm {algorithm} and tag {tag}"
     )]
-    UnknownSigner { scheme: u8, tag: u16 },
+    UnknownSigner { algorithm: u8, tag: u16 },
     #[error(transparent)]
     Sig0(sig0::Error),
     #[error(transparent)]
@@ -219,9 +219,10 @@ impl Failure {
         let cause: &str = self.cause().into();
         let is_private = self.outcome() == Outcome::Failed && self.cause() != Cause::TooLarge
             || matches!(self, Self::Tkey(tkey::Error::Gss(_) | tkey::Error::Kx(..)));
-        let text = match is_private {
-            true => format!("{cause}: the proxy's log has the details"),
-            false => format!("{cause}: {self}"),
+        let text = if is_private {
+            format!("{cause}: the proxy's log has the details")
+        } else {
+            format!("{cause}: {self}")
         };
         Some(ExtendedError { code, text })
     }
@@ -355,7 +356,7 @@ impl UpstreamError {
         matches!(
             self,
             Self::Signature(
-                ReplyError::Rejected { error: Rcode::BADSIG | Rcode::BADKEY, genuine: false }
+                ReplyError::Rejected { error: Rcode::BADSIG | Rcode::BADKEY, mac_verified: false }
                     | ReplyError::Unsigned(Rcode::NOTAUTH)
             )
         )

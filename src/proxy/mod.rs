@@ -164,11 +164,11 @@ impl Proxy {
     /// is deferred resumes under the new rules, without repeating the checks that it has passed.
     pub fn replace_rules(&self, mut rules: Rules, now: Timestamp) {
         let _sweeps_wait = lock(&self.editing);
-        let ended = rules.keyring.take_over_from(&self.rules().keyring, rules.overlap, now);
+        let ended = rules.keyring.carry_over_from(&self.rules().keyring, rules.overlap, now);
         self.table.set_limits(rules.limits.table);
         rules.version = self.rules().version.wrapping_add(1);
         self.rules.store(Arc::new(rules));
-        self.table.edit(&self.rules().keyring, now).end_roots(ended);
+        self.table.edit(&self.rules().keyring, now).invalidate_roots(ended);
     }
 
     /// Frees expired keys, replay entries and handshakes. They have stopped working already.

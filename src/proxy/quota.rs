@@ -91,14 +91,11 @@ impl Quotas {
         limits: RateLimits,
         now: Timestamp,
     ) -> Result<(), Failure> {
-        match self.tokens[peer.transport as usize].is_overdrawn(
-            peer.party(),
-            2 * limits.tokens,
-            now,
-        ) {
-            true => Err(Failure::RateLimited("limits.gss_rate")),
-            false => Ok(()),
+        let rate = &self.tokens[peer.transport as usize];
+        if rate.is_over_share(peer.party(), 2 * limits.tokens, now) {
+            return Err(Failure::RateLimited("limits.gss_rate"));
         }
+        Ok(())
     }
 
     /// Counts a slow token as many, because one can be made to cost the library half a second.

@@ -20,7 +20,8 @@ pub struct Received {
 
 impl Received {
     pub(super) fn new(peer: Peer, head: &Head, len: usize, server_authorizes: bool) -> Self {
-        let (header, question) = (head.header, head.question.clone());
+        let header = head.header;
+        let question = head.question.clone();
         Self { peer, header, question, operation: Operation::of(head), server_authorizes, len }
     }
 

@@ -44,7 +44,8 @@ pub(super) fn forward_once(
 /// again over TLS.
 pub(super) fn remember_refusal(context: &RequestContext<'_>, request: &Request) {
     let Some(key) = refusal_key(context, request) else { return };
-    let (cache, capacity) = (&context.proxy.replay_cache, context.rules.limits.replay_entries);
+    let cache = &context.proxy.replay_cache;
+    let capacity = context.rules.limits.replay_entries;
     if cache.check(key, None, request.party(), capacity, context.now) == ReplayStatus::New {
         cache.record_answer(key, Some(request.header.flags.reply(Rcode::REFUSED)));
     }
@@ -80,7 +81,8 @@ fn replay_key(context: &RequestContext<'_>, request: &Request) -> Option<ReplayK
         return None;
     }
     if context.rules.replay_guard && is_under_session_key(context, request) {
-        let (tsig, max_fudge) = (Tsig::of(&context.message).ok()??, context.rules.window.max_fudge);
+        let tsig = Tsig::of(&context.message).ok()??;
+        let max_fudge = context.rules.window.max_fudge;
         return Some(ReplayKey::of_tsig(&context.message, &tsig, None, max_fudge));
     }
     if !context.rules.replay_guard || !request.is_verified() {
@@ -104,7 +106,8 @@ fn is_under_session_key(context: &RequestContext<'_>, request: &Request) -> bool
 
 /// The key of a verified request.
 fn signature_key(context: &RequestContext<'_>, request: &Request) -> Option<ReplayKey> {
-    let (message, max_fudge) = (&context.message, context.rules.window.max_fudge);
+    let message = &context.message;
+    let max_fudge = context.rules.window.max_fudge;
     Some(match request.client_tsig_key() {
         key @ Some(_) => ReplayKey::of_tsig(message, &Tsig::of(message).ok()??, key, max_fudge),
         None => ReplayKey::of_sig0(message, &Sig0::of(message).ok()??, max_fudge, context.now),
@@ -150,7 +153,8 @@ impl ReplayCheck {
 
     /// The key to look up next, if `earlier` is known not to stand for this copy.
     fn key_apart_from(&self, earlier: EarlierCopy, proxy: &Proxy) -> Option<ReplayKey> {
-        let (target, started) = (self.target?, proxy.placement.started);
+        let target = self.target?;
+        let started = proxy.placement.started;
         let independence =
             target.independence_from(&earlier.target?, earlier.answer.is_some(), started)?;
         Some(self.first_key.at(&target, independence)).filter(|&key| key != self.key)

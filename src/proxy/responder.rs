@@ -57,7 +57,7 @@ impl Responder {
     /// The options about the proxy's own hop, as far as a reply of `len` octets has `room` for them.
     pub(super) fn hop_options(&self, len: usize, room: usize) -> Vec<u8> {
         let keepalive = self.keepalive.filter(|option| len + option.len() <= room);
-        let mut options = Vec::from_iter(keepalive.into_iter().flatten());
+        let mut options: Vec<_> = keepalive.into_iter().flatten().collect();
         if self.pads {
             let len = len + options.len();
             let padding = padding_option(len + self.authentication.reply_signature_len());
@@ -225,8 +225,9 @@ impl Responder {
                 self.authentication,
                 Authentication::Unverified(UnverifiedSignature::Tsig(_))
             );
-        if let (Some(query), Some(error), false) =
-            (&self.tkey_query, failure.tkey_error(), is_unsigned_servfail)
+        if !is_unsigned_servfail
+            && let Some(query) = &self.tkey_query
+            && let Some(error) = failure.tkey_error()
         {
             let answer = TkeyAnswer::status(query, error, now);
             return self.send_tkey_answer(request, &answer, retry, now, replies);

@@ -53,8 +53,12 @@ pub struct CoreLimits {
 
 impl Default for CoreLimits {
     fn default() -> Self {
-        let (table, rates) = Default::default();
-        Self { table, rates, replay_entries: 1_000_000, tcp_idle: Duration::from_secs(30) }
+        Self {
+            table: TableLimits::default(),
+            rates: RateLimits::default(),
+            replay_entries: 1_000_000,
+            tcp_idle: Duration::from_secs(30),
+        }
     }
 }
 

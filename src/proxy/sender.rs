@@ -94,14 +94,20 @@ impl<'a> Sender<'a> {
 
     /// The holder of a TSIG key.
     pub fn with_key(key: &'a Key, table: &KeyTable) -> Self {
-        let (api_key, gateway) = (table.api_key_of(&key.owner), Gateway::of(key, table));
+        let api_key = table.api_key_of(&key.owner);
+        let gateway = Gateway::of(key, table);
         Self::Verified(VerifiedSender { api_key, gateway, ..VerifiedSender::with_file_key(key) })
     }
 
     pub(super) fn with_signer(signer: &'a Sig0Signer, gets_signed_replies: bool) -> Self {
         let owner = &signer.owner;
-        let (tsig_key, api_key, gateway) = Default::default();
-        Self::Verified(VerifiedSender { owner, tsig_key, api_key, gateway, gets_signed_replies })
+        Self::Verified(VerifiedSender {
+            owner,
+            tsig_key: None,
+            api_key: None,
+            gateway: None,
+            gets_signed_replies,
+        })
     }
 
     /// The holder of a TSIG key that the proxy lacks, and that makes good signatures.
@@ -127,8 +133,13 @@ pub(super) fn is_ignored(peer: Peer, operation: Operation, rules: &Rules) -> boo
 impl<'a> VerifiedSender<'a> {
     /// The holder of a key that is not in the key table.
     pub fn with_file_key(key: &'a Key) -> Self {
-        let (api_key, gateway) = (None, None);
-        Self { owner: &key.owner, tsig_key: Some(key), api_key, gateway, gets_signed_replies: true }
+        Self {
+            owner: &key.owner,
+            tsig_key: Some(key),
+            api_key: None,
+            gateway: None,
+            gets_signed_replies: true,
+        }
     }
 
     /// The grants that came with the owner's API key.

@@ -77,7 +77,8 @@ fn from_stranger(request: &[u8]) -> Result<Vec<u8>, Cause> {
 
 #[test]
 fn no_bit_of_a_signed_update_can_change_but_the_id_and_letter_case() {
-    let (request, plain) = (update(b"data", Some(NOW)), update(b"data", None));
+    let request = update(b"data", Some(NOW));
+    let plain = update(b"data", None);
     for bit in 0..request.len() * 8 {
         let mut changed = request.clone();
         changed[bit / 8] ^= 1 << (bit % 8);
@@ -139,7 +140,8 @@ proptest! {
     fn a_damaged_reply_ends_well_or_is_ignored(mut reply in damaged(), signed: bool, qtype in prop::sample::select(vec![Type::A, Type::AXFR])) {
         let request = message([1, 0], qtype, b"", (signed || qtype == Type::AXFR).then_some(NOW));
         let peer = Peer::plain(STRANGER.parse().unwrap(), Transport::Tcp);
-        let (mut client, mut upstream) = (Frames::default(), Frames::default());
+        let mut client = Frames::default();
+let mut upstream = Frames::default();
         let Verdict::Forward(mut exchange) = proxy().admit(&request, peer, None, NOW, &mut client) else { panic!("refused") };
         if let Some(flags) = reply.get_mut(2..4) {
             flags[0] |= 0x84;

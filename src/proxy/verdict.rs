@@ -60,9 +60,10 @@ impl Request {
 
     /// Ends the request, as soon as the replies that have been written are signed.
     pub(super) fn conclude(self: Box<Self>, result: Result<(), Failure>) -> Verdict {
-        match self.responder.has_waiting_replies() {
-            true => self.defer(ComputeJob::SignReplies(result)),
-            false => Verdict::Done(Report { request: self, result }),
+        if self.responder.has_waiting_replies() {
+            self.defer(ComputeJob::SignReplies(result))
+        } else {
+            Verdict::Done(Report { request: self, result })
         }
     }
 
@@ -96,12 +97,14 @@ impl Exchange {
             return self.request.refuse(failure, now, client);
         };
         let error = self.explain(error);
-        let (is_streaming, is_signed_by_us) = (self.is_streaming(), self.route.key.is_some());
+        let is_streaming = self.is_streaming();
+        let is_signed_by_us = self.route.key.is_some();
         let mut request = self.request;
         if let Some(egress) = &mut request.egress {
-            return match !is_streaming && egress.take_retry(error) {
-                true => Verdict::Defer(Task::AwaitSession(Box::new(AwaitingSession { request }))),
-                false => request.refuse(Failure::Remote(error), now, client),
+            return if !is_streaming && egress.take_retry(error) {
+                Verdict::Defer(Task::AwaitSession(Box::new(AwaitingSession { request })))
+            } else {
+                request.refuse(Failure::Remote(error), now, client)
             };
         }
         match error {

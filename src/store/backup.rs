@@ -87,7 +87,7 @@ impl Backup {
     }
 
     /// Whether `file` begins as a backup does.
-    pub fn begins(file: &[u8]) -> bool {
+    pub fn has_magic(file: &[u8]) -> bool {
         file.starts_with(MAGIC.as_bytes())
     }
 

@@ -17,10 +17,10 @@ pub enum Curve {
 
 impl Curve {
     pub(super) fn of(key: &PublicKey) -> Option<Self> {
-        [Self::P256, Self::P384].into_iter().find(|curve| curve.scheme() == key.scheme)
+        [Self::P256, Self::P384].into_iter().find(|curve| curve.key_algorithm() == key.algorithm)
     }
 
-    fn scheme(self) -> DnssecAlgorithm {
+    fn key_algorithm(self) -> DnssecAlgorithm {
         match self {
             Self::P256 => DnssecAlgorithm::P256,
             Self::P384 => DnssecAlgorithm::P384,
@@ -48,7 +48,7 @@ impl EcdhKeyPair {
 
     pub(super) fn public(&self, owner: Name) -> Result<PublicKey, Error> {
         let point = self.private.compute_public_key().map_err(|_| LIBRARY)?;
-        Ok(PublicKey::host(owner, self.curve.scheme(), point.as_ref()[1..].to_vec()))
+        Ok(PublicKey::host(owner, self.curve.key_algorithm(), point.as_ref()[1..].to_vec()))
     }
 
     /// Derives a shared secret of `len` octets. `nonces` are the resolver's Key Data and then the

@@ -120,14 +120,14 @@ impl MethodParameters {
             }
             (TkeyMethod::Ecdh, None) => Self::Ecdh(curve),
             (TkeyMethod::Dh, None) => {
-                let theirs = server_keys.iter().find(|key| key.scheme == DnssecAlgorithm::DH);
+                let theirs = server_keys.iter().find(|key| key.algorithm == DnssecAlgorithm::DH);
                 Self::Dh(theirs.map_or_else(DhGroup::well_known, DhGroup::of)?)
             }
             (TkeyMethod::ServerAssigned, wrap) => Self::ServerAssigned { wrapped: wrap.is_some() },
             (TkeyMethod::ResolverAssigned, Some(wrap)) => Self::Wrap(wrap),
             (TkeyMethod::ResolverAssigned, None) => {
                 // The last RSA key is taken, since the first may be there to check SIG(0) replies.
-                let theirs = server_keys.iter().rfind(|key| key.scheme.is_rsa());
+                let theirs = server_keys.iter().rfind(|key| key.algorithm.is_rsa());
                 let why = "this mode needs a cipher to wrap with, or the server's RSA key";
                 Self::EncryptTo(theirs.ok_or(Error::Proposal(why))?.clone())
             }
@@ -242,10 +242,9 @@ impl Negotiation {
     /// Finds the server's KEY in the answer section, where BIND also repeats the resolver's KEY.
     fn server_key(&self, reply: &Message<'_>) -> Result<PublicKey, Error> {
         let is_theirs = |key: &PublicKey| {
-            self.query
-                .key
-                .as_ref()
-                .is_some_and(|ours| key.scheme == ours.scheme && key.material != ours.material)
+            self.query.key.as_ref().is_some_and(|ours| {
+                key.algorithm == ours.algorithm && key.material != ours.material
+            })
         };
         PublicKey::all(reply, Section::Answer)
             .find(is_theirs)

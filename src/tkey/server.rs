@@ -206,19 +206,19 @@ impl TkeyServer<'_> {
         let can_wrap = self.kek().is_some() && !self.settings.key_wrap.is_empty();
         let key = match method {
             TkeyMethod::Gss => Err(Error::NoKeytab),
-            TkeyMethod::Ecdh if !keys().any(|key| key.scheme.is_elliptic()) => {
+            TkeyMethod::Ecdh if !keys().any(|key| key.algorithm.is_elliptic()) => {
                 Err(Error::Missing("elliptic-curve KEY"))
             }
             TkeyMethod::Ecdh => {
                 keys().find(|key| Curve::of(key).is_some()).ok_or(UNSUPPORTED_CURVE)
             }
             TkeyMethod::Dh => keys()
-                .find(|key| key.scheme == DnssecAlgorithm::DH)
+                .find(|key| key.algorithm == DnssecAlgorithm::DH)
                 .ok_or(Error::Missing("Diffie-Hellman KEY")),
             _ if keys().next().is_none() && can_wrap => return Ok(None),
             _ if keys().next().is_none() => Err(NO_RSA_KEY),
             TkeyMethod::ServerAssigned => keys()
-                .find(|key| key.scheme.is_rsa())
+                .find(|key| key.algorithm.is_rsa())
                 .ok_or(Error::Key("the KEY is not an RSA key")),
             TkeyMethod::ResolverAssigned => {
                 keys().find(ours).ok_or(Error::Key("the KEY is not that of tkey.rsa_key_file"))

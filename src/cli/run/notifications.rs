@@ -98,7 +98,10 @@ impl WatchedPaths {
         let patterns = path.parent().and_then(|folder| self.folders.get(folder));
         self.entries.contains(&self.hasher.hash_one(path))
             || self.folders.contains_key(path)
-            || patterns.into_iter().flatten().any(|it| it.matches_with(&name, files::AS_IN_A_SHELL))
+            || patterns
+                .into_iter()
+                .flatten()
+                .any(|it| it.matches_with(&name, files::SHELL_MATCH_OPTIONS))
     }
 
     /// Watches each folder in which a new entry can add to `listing`.

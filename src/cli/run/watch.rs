@@ -13,7 +13,7 @@ use tokio::time::sleep;
 
 use super::notifications::{FileSubscription, subscribe};
 use crate::config::{LoadedSettings, SettingsSources};
-use crate::util::files::{self, FileSnapshot, QUIET};
+use crate::util::files::{self, FileSnapshot, SETTLE_TIME};
 use crate::util::text::{Diagnostics, Place};
 
 /// Without a notification, the files are looked at after `POLL`, and `POLL_PER_FILE` for each. That
@@ -150,7 +150,7 @@ fn read(
 fn wait_until_quiet(files: &FileSnapshot, deadline: Instant) {
     let mut state = files.present_state();
     while Instant::now() < deadline {
-        thread::sleep(QUIET);
+        thread::sleep(SETTLE_TIME);
         if mem::replace(&mut state, files.present_state()) == state {
             return;
         }
@@ -166,7 +166,7 @@ fn briefly_missing(old: &FileSnapshot, new: &FileSnapshot) -> Option<PathBuf> {
     if new.listings().next().is_none() || !old.files().any(is_lost) {
         return None;
     }
-    thread::sleep(QUIET);
+    thread::sleep(SETTLE_TIME);
     new.list_again().find(|path| is_lost(path) && path.is_file())
 }
 

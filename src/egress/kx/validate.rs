@@ -160,10 +160,9 @@ async fn validator(
         let candidate =
             (owner, u8::from(key.public_key().algorithm()), key.public_key().public_bytes());
         !key.revoke()
-            && trust
-                .anchors
-                .iter()
-                .any(|anchor| (&anchor.owner, anchor.scheme.0, &anchor.material[..]) == candidate)
+            && trust.anchors.iter().any(|anchor| {
+                (&anchor.owner, anchor.algorithm.0, &anchor.material[..]) == candidate
+            })
     };
     let signs_set = |key: &DNSKEY| {
         let records = || set.iter().map(|&(record, _)| record);

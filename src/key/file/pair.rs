@@ -36,7 +36,8 @@ pub fn signers(paths: &[PathBuf], diagnostics: &mut Diagnostics) -> Vec<Arc<Sig0
                     continue;
                 }
             };
-            match seen.insert((signer.name.clone(), signer.scheme.0, signer.tag), signer.owner.root)
+            match seen
+                .insert((signer.name.clone(), signer.algorithm.0, signer.tag), signer.owner.root)
             {
                 None => signers.push(Arc::new(signer)),
                 Some(root) if root == signer.owner.root => {}
@@ -151,11 +152,11 @@ fn record(owner: Word<'_>, words: &[Word<'_>], rtype: Type) -> Result<PublicKey,
             );
         }
     };
-    let [flags, protocol, scheme, material @ ..] = rdata else {
+    let [flags, protocol, algorithm, material @ ..] = rdata else {
         return Err(owner.error("the KEY record is cut short"));
     };
-    let (Ok(flags), Ok(protocol), Ok(scheme)) =
-        (flags.text.parse(), protocol.text.parse(), scheme.text.parse())
+    let (Ok(flags), Ok(protocol), Ok(algorithm)) =
+        (flags.text.parse(), protocol.text.parse(), algorithm.text.parse())
     else {
         return Err(owner.error("expected flags, protocol and algorithm as numbers"));
     };
@@ -164,5 +165,5 @@ fn record(owner: Word<'_>, words: &[Word<'_>], rtype: Type) -> Result<PublicKey,
         .decode(material.as_bytes())
         .map_err(|_| owner.error("the public key is not base64"))?;
     let name = owner.text.parse().map_err(|what: &str| owner.error(what))?;
-    Ok(PublicKey { flags, protocol, ..PublicKey::host(name, DnssecAlgorithm(scheme), material) })
+    Ok(PublicKey { flags, protocol, ..PublicKey::host(name, DnssecAlgorithm(algorithm), material) })
 }

@@ -205,7 +205,7 @@ impl TableEditor<'_> {
     }
 
     /// Has the next sweep remove what descends from `roots`, and look at every other key again.
-    pub fn end_roots(&mut self, roots: impl IntoIterator<Item = RootCredential>) {
+    pub fn invalidate_roots(&mut self, roots: impl IntoIterator<Item = RootCredential>) {
         self.state.ended.extend(roots);
         self.request_sweep();
     }
@@ -375,7 +375,7 @@ impl TableEditor<'_> {
         let dropped = |root: &RootCredential| {
             matches!(api_keys.remove_if(root, |_, entry| Arc::ptr_eq(entry, old)), Ok(Some(_)))
         };
-        self.end_roots(old.roots().map(|(root, _)| root).filter(dropped));
+        self.invalidate_roots(old.roots().map(|(root, _)| root).filter(dropped));
     }
 
     /// Whether the group of `entry` has too many keys, or too many of a full table's contexts.

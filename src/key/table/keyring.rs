@@ -59,7 +59,7 @@ impl Keyring {
 
     /// Carries state over from `old`, the keyring before a reload. A secret that has been replaced
     /// still works for `overlap`. Returns the roots that have ended.
-    pub fn take_over_from(
+    pub fn carry_over_from(
         &mut self,
         old: &Self,
         overlap: Duration,

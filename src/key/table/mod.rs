@@ -209,7 +209,7 @@ impl KeyTable {
     }
 
     /// How many secrets the API keys have, which is at least one each.
-    pub fn api_secrets(&self) -> usize {
+    pub fn api_secret_count(&self) -> usize {
         self.api_keys.len()
     }
 

@@ -56,7 +56,7 @@ fn a_key_lasts_until_it_expires_or_its_root_gets_another_secret() {
     assert_eq!(find_error(&before, 2000), None);
     assert_eq!(find_error(&before, 2001), Some(Some(RemovalReason::Expired)));
     assert_eq!(find_error(&after, 1000), Some(Some(RemovalReason::Revoked)));
-    table.edit(&after, NOW).end_roots([]);
+    table.edit(&after, NOW).invalidate_roots([]);
     table.sweep(&after, NOW);
     assert_eq!(
         find_error(&before, 1000),
@@ -111,7 +111,7 @@ fn a_replica_keeps_a_key_whose_root_it_has_yet_to_load_but_not_one_whose_root_it
     let without = keyring(&[]);
     table.edit(&without, NOW).apply(&child(&parent, "k"));
     for (ended, survives) in [(None, true), (Some(parent.owner.root), false)] {
-        table.edit(&without, NOW).end_roots(ended);
+        table.edit(&without, NOW).invalidate_roots(ended);
         table.sweep(&without, NOW);
         assert!(table.find(&name("k"), &without, NOW).is_err());
         assert_eq!(table.find(&name("k"), &with, NOW).is_ok(), survives);

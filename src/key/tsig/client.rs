@@ -56,18 +56,18 @@ impl ReplyVerifier {
         let Some(tsig) = Tsig::of(message).map_err(|_| ReplyError::WrongMac)? else {
             return self.hold(message);
         };
-        let genuine = tsig.names.as_wire().eq_ignore_case(self.chain.names())
+        let mac_verified = tsig.names.as_wire().eq_ignore_case(self.chain.names())
             && self.chain.key.material.mac_lengths().contains(&tsig.mac.len())
             && self.chain.verify(&self.held, message, &tsig);
         let skew = tsig.sender_time().skew(now);
         match tsig.variables.error {
-            Rcode::NOERROR if !genuine => Err(ReplyError::WrongMac),
+            Rcode::NOERROR if !mac_verified => Err(ReplyError::WrongMac),
             Rcode::NOERROR if tsig.variables.time.skew(now).exceeds(tsig.variables.fudge) => {
                 Err(ReplyError::Clock(skew))
             }
             Rcode::NOERROR => Ok(ReplyVerification::Signed { earlier: mem::take(&mut self.held) }),
-            Rcode::BADTIME if genuine => Err(ReplyError::Clock(skew)),
-            error => Err(ReplyError::Rejected { error, genuine }),
+            Rcode::BADTIME if mac_verified => Err(ReplyError::Clock(skew)),
+            error => Err(ReplyError::Rejected { error, mac_verified }),
         }
     }
 
@@ -96,13 +96,13 @@ pub enum ReplyError {
     Clock(Skew),
     /// The server's TSIG reports `error`. `genuine` says whether that TSIG's MAC verified.
     #[error("rejects our key with {error}{}", hint(*error))]
-    Rejected { error: Rcode, genuine: bool },
+    Rejected { error: Rcode, mac_verified: bool },
 }
 
 impl ReplyError {
     /// Whether the error came with a valid MAC from the server, so that no better reply will come.
     pub fn is_authenticated(self) -> bool {
-        matches!(self, Self::Clock(_) | Self::Rejected { genuine: true, .. })
+        matches!(self, Self::Clock(_) | Self::Rejected { mac_verified: true, .. })
     }
 }
 

@@ -25,7 +25,7 @@ pub fn verify_request(
     let min = *accepted.start();
 
     // The key must have the algorithm that the client used (section 5.2.1).
-    if !key.material.answers_to(&tsig.names.algorithm) {
+    if !key.material.accepts_algorithm_name(&tsig.names.algorithm) {
         let algorithm = key.material.to_string();
         let used = tsig.names.algorithm.clone();
         return Err(Rejection::unsigned(tsig, RequestError::WrongAlgorithm { algorithm, used }));

@@ -97,8 +97,8 @@ impl Exchange {
 
     /// The ID that the request must keep, because a signature that is not the proxy's covers it.
     pub fn fixed_id(&self) -> Option<u16> {
-        let (operation, server_authorizes) =
-            (self.request.operation, self.request.server_authorizes);
+        let operation = self.request.operation;
+        let server_authorizes = self.request.server_authorizes;
         // In place, anyone could use up an ID with unverified TSIG requests. They need no fixed ID,
         // because a TSIG carries its own copy.
         let signed = self
@@ -504,7 +504,8 @@ impl Exchange {
 
     /// Keeps the server's result for the report. A failed prerequisite that the proxy has added is a refusal.
     fn note_result(&mut self, reply: &Message<'_>, now: Timestamp) -> Result<(), Failure> {
-        let (narrowed, rcode) = (self.route.narrowed.as_ref(), reply.header().flags.rcode());
+        let narrowed = self.route.narrowed.as_ref();
+        let rcode = reply.header().flags.rcode();
         if let Some(denial) = narrowed.and_then(|narrowed| narrowed.denial_behind(rcode)) {
             self.request.details.upstream_flags =
                 Some(self.request.header.flags.reply(Rcode::REFUSED));
@@ -586,7 +587,7 @@ fn check_clients_secret(reply: &Message<'_>) -> Result<(), UpstreamError> {
     }
     match Tsig::of(reply)?.map(|tsig| tsig.variables.error) {
         Some(error @ (Rcode::BADSIG | Rcode::BADKEY)) => {
-            Err(ReplyError::Rejected { error, genuine: false }.into())
+            Err(ReplyError::Rejected { error, mac_verified: false }.into())
         }
         _ => Ok(()),
     }

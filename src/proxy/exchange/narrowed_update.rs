@@ -134,8 +134,8 @@ impl NarrowedUpdate {
 
     /// The types that a deleted name may have when the server comes to its deletion.
     fn types_at(&self, index: usize) -> Vec<Type> {
-        let (deletion, KnownTypes { shown, is_complete }) =
-            (&self.narrowing.deletions[index], &self.names[index]);
+        let deletion = &self.narrowing.deletions[index];
+        let KnownTypes { shown, is_complete } = &self.names[index];
         let mut types = deletion.possible_types(shown);
         if *is_complete {
             types.retain(|rtype| shown.contains(rtype) || deletion.added.contains(rtype));

@@ -74,7 +74,8 @@ impl Relay<'_> {
         dropped: &[usize],
         client: &mut Frames,
     ) -> Result<(), UpstreamError> {
-        let (mut trimmed, flags) = (Frames::default(), message.header().flags.with_rcode(rcode));
+        let mut trimmed = Frames::default();
+        let flags = message.header().flags.with_rcode(rcode);
         let mut builder = trimmed.builder(Header::new(0, flags));
         let keep = |record: &Record<'_>| dropped.binary_search(&record.start()).is_err();
         builder.copy_filtered(message, keep)?;

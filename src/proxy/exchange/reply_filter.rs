@@ -98,7 +98,8 @@ impl ReplyFilter<'_> {
     }
 
     fn own_zones(&self) -> Result<FilterAction, Error> {
-        let (reply, flags) = (self.reply, self.reply.header().flags);
+        let reply = self.reply;
+        let flags = self.reply.header().flags;
         let has = |rtype| reply.section(Section::Authority).find(|record| record.rtype == rtype);
         let is_answered = reply.header().count(Section::Answer) > 0
             || flags.rcode() == Rcode::NXDOMAIN
@@ -129,7 +130,8 @@ impl ReplyFilter<'_> {
         let mut name = question.name.clone();
         let mut target = None;
         for record in self.reply.records().filter(|record| record.section != Section::Additional) {
-            let (owner, in_answer) = (record.owner()?, record.section == Section::Answer);
+            let owner = record.owner()?;
+            let in_answer = record.section == Section::Answer;
             if let Some(next) = target.take_if(|_| !in_answer || owner != name) {
                 match self.zone_holding(&next) {
                     Ok(Some(_)) => name = next,

@@ -92,7 +92,8 @@ impl Route {
         message: &Message<'_>,
         session: &EgressSession,
     ) -> Result<Self, Failure> {
-        let (server, timeout) = (Some(session.server.clone()), clearance.timeout());
+        let server = Some(session.server.clone());
+        let timeout = clearance.timeout();
         let unchanged =
             Self::unchanged(request, message, Destination { server, timeout, failover: None });
         unchanged.changed(request, message, Some(session.key.clone()), Visibility::ALL, None)
@@ -157,7 +158,8 @@ impl Route {
 
     /// What the wait for a late reply needs of this route.
     pub(super) fn split_off_late(&mut self) -> Self {
-        let (key, narrowed) = (self.key.clone(), self.narrowed.take());
+        let key = self.key.clone();
+        let narrowed = self.narrowed.take();
         let destination = self.destination.clone();
         Self { destination, key, narrowed, rewritten: None, secrets: None, resigned: None, ..*self }
     }

@@ -64,10 +64,7 @@ impl TransferTracker {
             (Self::Start { client: None }, Some(_)) | (Self::Undecided { .. }, None) => Self::Whole,
             (Self::Start { .. }, None) | (Self::Whole, Some(_)) => Self::Ended,
             (Self::Undecided { newest, .. } | Self::Adding { newest }, Some(serial)) => {
-                match serial == newest {
-                    true => Self::Ended,
-                    false => Self::Deleting { newest },
-                }
+                if serial == newest { Self::Ended } else { Self::Deleting { newest } }
             }
             (Self::Deleting { newest }, Some(_)) => Self::Adding { newest },
             (unchanged, _) => unchanged,

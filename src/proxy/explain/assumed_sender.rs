@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use crate::key::table::KeyTable;
 use crate::key::tsig::RequestError;
 use crate::key::{Algorithm, Key, KeyMaterial, KeyOwner, Secret, Sig0Signer};
 use crate::policy::Identity;

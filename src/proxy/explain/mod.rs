@@ -108,7 +108,7 @@ pub(super) fn explain(
         Ok(_) => None,
         Err(_) => nearest(&grants),
     };
-    let mut notes = Vec::from_iter(assumed.note());
+    let mut notes: Vec<_> = assumed.note().into_iter().collect();
     notes.extend(conditions(&question, result.as_ref().err(), clearance, rules));
     AccessExplanation {
         key_holder: assumed

@@ -44,7 +44,8 @@ pub enum RequestKind {
 impl AccessQuestion {
     /// Checks that the parts fit the action. An error names the part that is at fault.
     pub fn check(&self) -> Result<(), (&'static str, String)> {
-        let (action, is_update) = (self.action, self.action == RequestKind::Update);
+        let action = self.action;
+        let is_update = self.action == RequestKind::Update;
         let is_about_zone = matches!(action, RequestKind::Transfer | RequestKind::Notify);
         let has_type = is_update || matches!(action, RequestKind::Query | RequestKind::Recursion);
         let has_target = is_update && matches!(self.rtype, Some(Type::PTR | Type::SRV));
@@ -81,7 +82,7 @@ impl AccessQuestion {
     /// Supplies what a client with `grants` would know: an update's zone, and a record's target.
     pub(super) fn fill_in(&mut self, grants: &[&Grant]) {
         let (RequestKind::Update, Some(name)) = (self.action, &self.name) else { return };
-        let ancestors = Vec::from_iter(iter::successors(Some(name.clone()), Name::parent));
+        let ancestors: Vec<_> = iter::successors(Some(name.clone()), Name::parent).collect();
         let granted = || grants.iter().flat_map(|grant| grant.zones.iter().flatten());
         let named = ancestors.iter().find(|&zone| granted().any(|it| it.exact() == Some(zone)));
         let matched = ancestors
@@ -102,7 +103,8 @@ impl AccessQuestion {
     /// The message that such a client would send, as far as the policy looks at it.
     pub(super) fn to_message(&self) -> Frames {
         let mut frames = Frames::default();
-        let (subject, asked) = (self.subject(), self.rtype.unwrap_or(Type::A));
+        let subject = self.subject();
+        let asked = self.rtype.unwrap_or(Type::A);
         let (flags, name, qtype) = match self.action {
             RequestKind::Query => (Flags::NONE, subject, asked),
             RequestKind::Recursion => (Flags::RD, subject, asked),
@@ -135,7 +137,8 @@ impl AccessQuestion {
 
 impl fmt::Display for AccessQuestion {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let (action, subject) = (self.action, self.subject());
+        let action = self.action;
+        let subject = self.subject();
         match (action, &self.name, self.rtype.filter(|&rtype| rtype != Type::ANY)) {
             (RequestKind::Update, Some(_), None) => {
                 write!(f, "deletion of every type at {subject}")

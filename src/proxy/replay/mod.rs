@@ -44,7 +44,8 @@ impl ReplayKey {
         key: Option<&Key>,
         max_fudge: u16,
     ) -> Self {
-        let (time, fudge) = (tsig.variables.time, tsig.variables.fudge);
+        let time = tsig.variables.time;
+        let fudge = tsig.variables.fudge;
         let header = Header { id: tsig.original_id, ..message.unsigned_header() }.to_bytes();
         let (name, root) = match key {
             Some(key) => (key.name.as_wire(), &key.owner.root.fingerprint[..]),

@@ -79,7 +79,8 @@ impl UpdateTarget {
             let is_independent = was_running && (is_forwarded || are_primaries && are_in_place);
             return is_independent.then_some(Independence::OtherServer);
         }
-        let (ours, theirs) = (self.view?, first.view?);
+        let ours = self.view?;
+        let theirs = first.view?;
         let is_other_view = ours.all == theirs.all && !self.is_same_as(first);
         (is_other_view && (is_forwarded || are_primaries)).then_some(Independence::OtherView)
     }

@@ -97,7 +97,7 @@ fn new_proxy(has: impl Fn(u8) -> bool) -> Proxy {
         (rules.policy.grants, rules.policy.unsigned) = (Grants::default(), UnsignedAccess::open());
     }
     let mut server = ServerProfile {
-        verifies_alike: !has(NO_NAMED_CONF),
+        has_same_clock_and_keys: !has(NO_NAMED_CONF),
         has_unlisted_keys: has(NO_NAMED_CONF),
         ..ServerProfile::default()
     };

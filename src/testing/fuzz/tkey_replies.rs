@@ -27,7 +27,7 @@ pub(super) fn check(input: &[u8]) {
         match negotiation.conclude(&reply, NOW) {
             Ok(agreed) => {
                 let material = &agreed.key.material;
-                assert!(material.answers_to(&negotiation.query.tkey.algorithm));
+                assert!(material.accepts_algorithm_name(&negotiation.query.tkey.algorithm));
                 assert!(
                     !material.secret().unwrap().expose().is_empty() && !agreed.key.name.is_root()
                 );

@@ -6,7 +6,7 @@ mod snapshot;
 use std::path::{Path, PathBuf};
 use std::{fs, io};
 
-pub use self::settle::{QUIET, read_whole, waiting_for_writers};
+pub use self::settle::{SETTLE_TIME, read_whole, waiting_for_writers};
 pub use self::snapshot::{FileListing, FileSnapshot};
 
 /// How deep folders may nest. A Kubernetes Secret's `items` can make subfolders, but a link to a
@@ -14,7 +14,7 @@ pub use self::snapshot::{FileListing, FileSnapshot};
 pub const MAX_DEPTH: usize = 4;
 
 /// How a pattern matches names.
-pub const AS_IN_A_SHELL: glob::MatchOptions = glob::MatchOptions {
+pub const SHELL_MATCH_OPTIONS: glob::MatchOptions = glob::MatchOptions {
     case_sensitive: false,
     require_literal_separator: false,
     require_literal_leading_dot: true,
@@ -56,7 +56,7 @@ pub fn matching(pattern: &str) -> io::Result<Vec<PathBuf>> {
     while pattern.contains("**") {
         pattern = pattern.replace("**", "*");
     }
-    let paths = glob::glob_with(&pattern, AS_IN_A_SHELL)
+    let paths = glob::glob_with(&pattern, SHELL_MATCH_OPTIONS)
         .map_err(|error| io::Error::other(format!("{pattern}: {}", error.msg)))?;
     let unreadable = |error: glob::GlobError| {
         io::Error::new(

@@ -6,7 +6,7 @@ use std::time::{Duration, SystemTime};
 use std::{io, thread};
 
 /// A file counts as whole once nothing has been written to it for this long.
-pub const QUIET: Duration = Duration::from_millis(300);
+pub const SETTLE_TIME: Duration = Duration::from_millis(300);
 
 thread_local! {
     /// How much longer this thread may wait for files, or `None` if it takes them as they are.
@@ -24,7 +24,7 @@ pub fn waiting_for_writers<T>(limit: Duration, load: impl FnOnce() -> T) -> T {
 }
 
 /// Returns what `read` makes of `file`. Within [`waiting_for_writers`], the file has been left alone
-/// from [`QUIET`] before that until its end, so `read` may be called more than once.
+/// from [`SETTLE_TIME`] before that until its end, so `read` may be called more than once.
 ///
 /// The open file is watched and not its path, so a file that is replaced by a rename is whole
 /// however often that happens.
@@ -37,14 +37,14 @@ pub fn read_whole<T>(file: &File, mut read: impl FnMut() -> io::Result<T>) -> io
         // A file can be dated in the future, by another host's clock.
         let age =
             SystemTime::now().duration_since(written).unwrap_or_else(|early| early.duration());
-        let mut wait = QUIET.saturating_sub(age);
+        let mut wait = SETTLE_TIME.saturating_sub(age);
         if wait.is_zero() {
             let result = read();
             let after = file.metadata()?;
             if (after.modified()?, after.len()) == (written, before.len()) {
                 return result;
             }
-            wait = QUIET;
+            wait = SETTLE_TIME;
         }
         if wait > wait_left {
             return Err(io::Error::other(
@@ -74,14 +74,14 @@ mod tests {
             }
             Ok(size)
         };
-        assert_eq!(waiting_for_writers(QUIET * 10, || read_whole(&file, read)).unwrap(), 5);
+        assert_eq!(waiting_for_writers(SETTLE_TIME * 10, || read_whole(&file, read)).unwrap(), 5);
     }
 
     #[test]
     fn a_file_that_never_rests_is_an_error_only_in_a_reload() {
         let file = tempfile::tempfile().unwrap();
         let read = || (&file).write_all(b"more");
-        let error = waiting_for_writers(QUIET * 2, || read_whole(&file, read)).unwrap_err();
+        let error = waiting_for_writers(SETTLE_TIME * 2, || read_whole(&file, read)).unwrap_err();
         assert!(error.to_string().starts_with("the file keeps changing"));
         assert!(read_whole(&file, read).is_ok());
     }

@@ -57,7 +57,7 @@ impl SharedRate {
     }
 
     /// Whether penalties have put `party` over a share for this second.
-    pub fn is_overdrawn(&self, party: Party, capacity: usize, now: Timestamp) -> bool {
+    pub fn is_over_share(&self, party: Party, capacity: usize, now: Timestamp) -> bool {
         self.during(now).1.over_share(party, capacity).is_some()
     }
 

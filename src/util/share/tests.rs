@@ -62,8 +62,8 @@ fn a_penalty_stops_its_address_for_one_second_and_no_other() {
     let now = Timestamp(1000);
     let [slow, other] = [1, 2].map(|host| Party::unverified_tcp(client(host, 1)));
     rate.add_penalty(slow, 1_000_000, 800, now);
-    assert!(rate.is_overdrawn(slow, 800, now) && !rate.try_take(slow, 800, now));
-    assert!(!rate.is_overdrawn(other, 800, now) && rate.try_take(other, 800, now));
+    assert!(rate.is_over_share(slow, 800, now) && !rate.try_take(slow, 800, now));
+    assert!(!rate.is_over_share(other, 800, now) && rate.try_take(other, 800, now));
     assert!(rate.try_take(slow, 800, Timestamp(1001)));
 }
 

@@ -92,9 +92,12 @@ fn a_forged_rejection_does_not_have_an_update_sent_again() {
     for mode in [GATE, AUTHORIZES] {
         let (mut h, _) = rotated(mode);
         h.server.keys = vec![secrets()[1].clone()];
-        h.server.script(|request| match request.packet.section(AUTHORITY).is_empty() {
-            true => vec![request.signed(request.reply(NOERROR))],
-            false => vec![request.rejection(BADSIG)],
+        h.server.script(|request| {
+            if request.packet.section(AUTHORITY).is_empty() {
+                vec![request.signed(request.reply(NOERROR))]
+            } else {
+                vec![request.rejection(BADSIG)]
+            }
         });
         assert_eq!(h.ask(&addition("a"), &secrets()[1]).rcode(), SERVFAIL);
         assert_eq!((h.server.received.len(), applied(&h)), (2, 1));

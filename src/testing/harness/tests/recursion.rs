@@ -19,9 +19,12 @@ fn a_stranger_gets_nothing_from_the_cache_without_a_grant() {
     let settings = "[[grant]]\nidentity = 'roaming'\nallow = ['recursion']";
     let mut h = Harness::with_keys(settings, &[&key("roaming")]);
     h.move_client("192.0.2.1");
-    h.server.script(move |request| match request.packet.asked().0 == alias().owner {
-        true => vec![request.reply(AA | RA).answers(&[alias(), cached()])],
-        false => vec![request.reply(RA).answers(&[cached()])],
+    h.server.script(move |request| {
+        if request.packet.asked().0 == alias().owner {
+            vec![request.reply(AA | RA).answers(&[alias(), cached()])]
+        } else {
+            vec![request.reply(RA).answers(&[cached()])]
+        }
     });
     let [direct, by_alias] =
         ["cached.test", "away.example.test"].map(|qname| Packet::new(RD).question(qname, A, IN));
