@@ -33,6 +33,7 @@ fn host_or_address(text: &str) -> std::result::Result<HostArg, &'static str> {
 #[derive(clap::Args)]
 pub(super) struct TrustArgs {
     /// The configuration file, to take [kx] from
+    #[allow(rustdoc::broken_intra_doc_links, reason = "the brackets are part of the help")]
     #[arg(long, short, value_name = "FILE", env = "TSIG_PROXY_CONFIG")]
     config: Option<PathBuf>,
     /// Whom to ask for KX records and their signatures [default: kx.resolver]
