@@ -34,7 +34,7 @@ use self::error::firewall_failed;
 pub use self::inspect::{DirectQueryCounter, blocked_clients, blocked_endpoints, check_support};
 use self::instance::Instance;
 pub use self::path_test::reserve;
-use self::rules::{Layout, Phase, Redirect};
+use self::rules::{Layout, Redirect, RedirectPhase};
 use self::sets::{DRAINING, SERVED, STOPPING, endpoint_of};
 pub use self::survey::{ServerFinder, SocketSurvey};
 use self::table::{LEASE_TIME, RedirectTable};
@@ -243,7 +243,7 @@ impl Interceptor {
 
     /// After [`Self::begin_draining`], takes the rules off the proxy's UDP ports, which it has closed.
     pub fn release_udp_ports(&mut self) -> Result<(), Error> {
-        let layout = Layout { phase: Phase::DrainingTcp, ..self.table.layout.clone() };
+        let layout = Layout { phase: RedirectPhase::DrainingTcp, ..self.table.layout.clone() };
         self.table.set_layout(layout).map_err(firewall_failed)
     }
 

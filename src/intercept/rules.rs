@@ -39,7 +39,7 @@ pub(super) struct Redirect {
 
 /// How much of the server's traffic the proxy takes.
 #[derive(Clone, Copy, Default, PartialEq)]
-pub(super) enum Phase {
+pub(super) enum RedirectPhase {
     /// It takes all but the connections in [`FOREIGN`].
     #[default]
     Serving,
@@ -53,7 +53,7 @@ pub(super) enum Phase {
 #[derive(Clone, Default, PartialEq)]
 pub(super) struct Layout {
     pub(super) redirects: Vec<Redirect>,
-    pub(super) phase: Phase,
+    pub(super) phase: RedirectPhase,
     pub(super) direct_queries: bool,
     /// Whether the proxy may refuse an unsigned NOTIFY.
     pub(super) guards_notify: bool,
@@ -98,15 +98,15 @@ impl Layout {
     /// The protocols for which the proxy still has sockets.
     fn protocols(&self) -> &'static [Protocol] {
         match self.phase {
-            Phase::Serving | Phase::Draining => &Protocol::BOTH,
-            Phase::DrainingTcp => &[Protocol::Tcp],
+            RedirectPhase::Serving | RedirectPhase::Draining => &Protocol::BOTH,
+            RedirectPhase::DrainingTcp => &[Protocol::Tcp],
         }
     }
 
     /// The rules for packets that have passed the host's firewall.
     fn input(&self) -> Vec<NftRule> {
         let mut rules = Vec::new();
-        if self.phase == Phase::Draining {
+        if self.phase == RedirectPhase::Draining {
             rules.extend(Family::BOTH.map(note_sharing_port));
         }
         for (port, _) in self.listeners() {
@@ -136,7 +136,7 @@ impl Layout {
 
     /// The rules that leave to the server the ordinary queries among what `start` matches.
     fn direct_queries(&self, mut start: NftRule) -> Vec<NftRule> {
-        if !self.direct_queries || self.phase != Phase::Serving {
+        if !self.direct_queries || self.phase != RedirectPhase::Serving {
             return Vec::new();
         }
         // With `fail_closed = true`, no query may reach the server once the proxy's lease has lapsed.
@@ -167,7 +167,7 @@ impl Layout {
     /// The rules for a client's packet to a port of the server's.
     fn server_input(&self, server: u16, listener: u16) -> Vec<NftRule> {
         let mut rules = vec![NftRule::new().if_not_in(LEASE, &[DESTINATION_PORT]).accept()];
-        if self.phase != Phase::Serving {
+        if self.phase != RedirectPhase::Serving {
             rules.extend(Family::BOTH.into_iter().flat_map(|family| finish(family, listener)));
             return rules;
         }
@@ -258,7 +258,7 @@ impl Layout {
             let opening = of(family).if_opening().add_to(FOREIGN.of(family), &fields.connection());
             let tcp = served.clone().if_protocol(Protocol::Tcp);
             let tcp = match self.phase {
-                Phase::Serving => tcp.if_not_in(FOREIGN.of(family), &fields.connection()),
+                RedirectPhase::Serving => tcp.if_not_in(FOREIGN.of(family), &fields.connection()),
                 _ => tcp.if_in(OWN.of(family), &fields.connection()),
             };
             let udp = served.if_not_in(SHARING_PORT.of(family), &fields.client_end());
@@ -394,7 +394,7 @@ fn too_big(family: Family, server: u16, listener: u16) -> NftRule {
 mod tests {
     use super::*;
 
-    fn layout(phase: Phase) -> Layout {
+    fn layout(phase: RedirectPhase) -> Layout {
         let redirects = vec![
             Redirect { server: 53, listener: Some(4000), test: 4001 },
             Redirect { server: 54, listener: None, test: 4002 },
@@ -408,28 +408,32 @@ mod tests {
 
     #[test]
     fn only_a_port_with_a_listener_has_a_chain() {
-        assert!(rules_in(&layout(Phase::Serving), "to_53").is_some());
-        assert_eq!(rules_in(&layout(Phase::Serving), "to_54"), None);
+        assert!(rules_in(&layout(RedirectPhase::Serving), "to_53").is_some());
+        assert_eq!(rules_in(&layout(RedirectPhase::Serving), "to_54"), None);
     }
 
     #[test]
     fn a_draining_proxy_redirects_only_its_own_connections() {
         // One rule checks the lease, and each family has the two rules of `finish`.
-        assert_eq!(rules_in(&layout(Phase::Draining), "to_53"), Some(5));
-        assert_eq!(rules_in(&layout(Phase::DrainingTcp), "to_53"), Some(5));
-        assert!(rules_in(&layout(Phase::Serving), "to_53") > Some(5));
+        assert_eq!(rules_in(&layout(RedirectPhase::Draining), "to_53"), Some(5));
+        assert_eq!(rules_in(&layout(RedirectPhase::DrainingTcp), "to_53"), Some(5));
+        assert!(rules_in(&layout(RedirectPhase::Serving), "to_53") > Some(5));
     }
 
     #[test]
     fn the_udp_port_is_rewritten_until_its_socket_is_closed() {
         let output = |phase| rules_in(&layout(phase), "output").unwrap();
-        assert_eq!(output(Phase::Draining), output(Phase::Serving));
-        assert_eq!(output(Phase::DrainingTcp), output(Phase::Serving) - 1);
+        assert_eq!(output(RedirectPhase::Draining), output(RedirectPhase::Serving));
+        assert_eq!(output(RedirectPhase::DrainingTcp), output(RedirectPhase::Serving) - 1);
     }
 
     #[test]
     fn queries_are_sorted_only_while_the_proxy_serves() {
-        for (phase, added) in [(Phase::Serving, 2), (Phase::Draining, 0), (Phase::DrainingTcp, 0)] {
+        for (phase, added) in [
+            (RedirectPhase::Serving, 2),
+            (RedirectPhase::Draining, 0),
+            (RedirectPhase::DrainingTcp, 0),
+        ] {
             let direct = Layout { direct_queries: true, ..layout(phase) };
             assert_eq!(direct.input().len(), layout(phase).input().len() + added);
         }

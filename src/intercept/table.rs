@@ -6,7 +6,7 @@ use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
 use super::ordinary;
-use super::rules::{Layout, Phase};
+use super::rules::{Layout, RedirectPhase};
 use super::sets::{
     ADDRESSES, ASKED, BLOCKED, DIVERTED, DRAINING, Element, FOREIGN, HANDOVER, LEASE,
     MAX_ADDRESSES, OTHERS, OWN, REACHED, SERVED, SHARING_PORT, STOPPING, Set, TRACKED, UNTRACKED,
@@ -90,7 +90,7 @@ impl RedirectTable {
             }
             chains.iter().for_each(|chain| batch.set_rules(chain));
             batch.add_elements(LEASE, &new_ports);
-            if layout.phase == Phase::DrainingTcp {
+            if layout.phase == RedirectPhase::DrainingTcp {
                 batch.clear_set(UPSTREAM_PORTS);
             }
         })?;
@@ -204,7 +204,7 @@ impl RedirectTable {
         own.extend(self.connections(&self.served.clone())?.from_proxies);
         own.truncate(MAX_LISTED);
         self.change(|batch| OWN.add(batch, &own))?;
-        self.set_layout(Layout { phase: Phase::Draining, ..self.layout.clone() })
+        self.set_layout(Layout { phase: RedirectPhase::Draining, ..self.layout.clone() })
     }
 
     /// Fills [`STOPPING`] or [`DRAINING`], for a successor to see.
