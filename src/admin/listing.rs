@@ -270,5 +270,5 @@ impl KeyFilter {
 /// Whether the key's identity or name has `part` in it. Only a negotiated key has a name of its own.
 fn mentions(key: &Key, part: &str) -> bool {
     key.owner.identity.as_str().to_ascii_lowercase().contains(part)
-        || key.owner.is_derived && key.name.to_string().contains(part)
+        || key.owner.is_negotiated && key.name.to_string().contains(part)
 }

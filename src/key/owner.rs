@@ -16,8 +16,8 @@ pub struct KeyOwner {
     /// The identity whose grants apply.
     pub identity: Identity,
     pub root: RootCredential,
-    /// Whether the key descends from the root, rather than being it.
-    pub is_derived: bool,
+    /// Whether the key was negotiated with the proxy, as every GSS context is, and so is not itself the root.
+    pub is_negotiated: bool,
     /// The end of the Kerberos ticket or KX delegation that the key came from. Neither the key nor
     /// any key negotiated with it is valid for longer.
     pub until: Timestamp,
@@ -47,7 +47,7 @@ impl KeyOwner {
         Self {
             identity: Identity::named(name),
             root: RootCredential { kind, fingerprint },
-            is_derived: false,
+            is_negotiated: false,
             until: Timestamp::NEVER,
         }
     }
@@ -63,7 +63,7 @@ impl KeyOwner {
         Self {
             identity: Identity::principal(principal),
             root: RootCredential::KEYTAB,
-            is_derived: true,
+            is_negotiated: true,
             until,
         }
     }
@@ -76,7 +76,7 @@ impl KeyOwner {
 
     /// The owner of a key that is negotiated with this owner's key.
     pub fn derive_owner(&self) -> Self {
-        Self { is_derived: true, ..self.clone() }
+        Self { is_negotiated: true, ..self.clone() }
     }
 }
 

@@ -13,6 +13,9 @@ pub(super) const TARGETED_TYPES: [Type; 2] = [Type::PTR, Type::SRV];
 const REDIRECTING_TYPES: [Type; 3] = [Type::CNAME, Type::DNAME, Type::NS];
 
 /// A set of rights, and the filters that limit them. A filter that is `None` lets anything through.
+///
+/// A new filter is read in [`spec`](super::spec), and [`review`](super::review) warns where it has no effect.
+/// [`Self::allows`] must count it as a limit for [`Operation::Other`].
 pub struct Grant {
     pub allow: Box<[Right]>,
     pub zones: Option<Box<[NamePattern]>>,

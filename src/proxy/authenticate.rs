@@ -106,7 +106,7 @@ fn try_secrets<'a>(
         tsig::verify_request(&context.message, tsig, key.clone(), context.rules.window, context.now)
     };
     let matches = |result: &Result<_, Box<Rejection>>| {
-        !result.as_ref().is_err_and(|rejection| rejection.error.is_mismatch())
+        !result.as_ref().is_err_and(|rejection| rejection.error.may_be_other_key())
     };
     let mut result = verify(key);
     if !matches(&result) {
@@ -135,7 +135,7 @@ fn may_be_behind(context: &RequestContext<'_>, request: &Request) -> bool {
         _ => return false,
     };
     context.can_refresh(request)
-        && rejection.error.is_mismatch()
+        && rejection.error.may_be_other_key()
         && context.rules.keyring.key(rejection.key_name()).is_none()
         && !context.rules.policy.passes_through(rejection.key_name())
 }
@@ -234,7 +234,7 @@ fn is_servers_to_judge(
 /// Whether a signature that does not fit the key table may be under a key of the same name which only the
 /// server has.
 fn may_be_servers_key(rejection: &Rejection, tsig: &Tsig<'_>, rules: &Rules) -> bool {
-    rejection.error.is_mismatch()
+    rejection.error.may_be_other_key()
         && rules.policy.server_authorizes()
         && rules.policy.server.has_unlisted_keys
         && tsig.is_plausible_request()

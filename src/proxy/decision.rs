@@ -41,6 +41,11 @@ use crate::wire::{self, Flags, Message, Mode, Name, Opcode};
 /// | unsigned | GSS, with `tkey.gss_passthrough` | all but GSS with `tkey.keytab` |
 /// | verified | none | a mode that the proxy does not offer, under a key of the server's that no grant names |
 /// | foreign | under a passthrough key or context | all, but no key that a grant names may make another |
+///
+/// A new rule has two more cases to cover. An [`Operation::Other`] can hide any operation, and an unreadable
+/// request passes in place unless [`Policy::restricts`](crate::policy::Policy::restricts) knows of the rule.
+/// A rule about what a key may do is a [`Denial`], which gives REFUSED. A rule that ends a key is a
+/// [`Failure::Signature`], whose BADKEY makes the client get a new one.
 pub fn decide<'a>(rules: &'a Rules, sender: &'a Sender<'a>, facts: Facts<'_>) -> Decision<'a> {
     use Authority::{Proxy, Server};
 

@@ -122,7 +122,7 @@ pub(super) fn announce_deletion(context: &RequestContext<'_>, request: &mut Requ
         && request.question.as_ref().is_some_and(|question| question.qtype == Type::SOA);
     if request.operation == Operation::Query
         && !finds_zone
-        && key.owner.is_derived
+        && key.owner.is_negotiated
         && key.material.secret().is_some()
         && context.rules.tkey.announce_deletions
     {

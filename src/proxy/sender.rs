@@ -150,7 +150,7 @@ impl<'a> VerifiedSender<'a> {
 
 impl Gateway {
     fn of(key: &Key, table: &KeyTable) -> Option<Self> {
-        if !key.owner.is_derived {
+        if !key.owner.is_negotiated {
             return None;
         }
         let identity = table.get(&key.name)?.agreement()?.gateway.clone()?;

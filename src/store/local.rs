@@ -80,7 +80,7 @@ impl LocalState {
         // Roots go first, because a key's validity depends on the key that it descends from.
         let (derived, roots): (Vec<_>, Vec<_>) = names.iter().partition(|(name, stored)| {
             let entry = stored.entry.clone().or_else(|| table.get(name));
-            entry.is_some_and(|entry| entry.key.owner.is_derived)
+            entry.is_some_and(|entry| entry.key.owner.is_negotiated)
         });
         for (name, stored) in roots.into_iter().chain(derived) {
             self.edit(|editor| self.apply_name(editor, name, stored, extent));

@@ -145,13 +145,13 @@ pub(super) fn encode(entry: &KeyEntry) -> Zeroizing<Vec<u8>> {
 /// Reads the record that was filed under `name`. Returns `None` if it is malformed.
 pub(super) fn decode(name: &Name, bytes: &[u8]) -> Option<Arc<KeyEntry>> {
     let record: StoredKey = serde_json::from_slice(bytes).ok()?;
-    let is_derived = matches!(record.origin, StoredOrigin::Tkey(_));
+    let is_negotiated = matches!(record.origin, StoredOrigin::Tkey(_));
     let algorithm = record.algorithm.parse().ok()?;
     let identity = Identity::restore(&record.identity);
     let key = |secret: &str, root: &str| {
         let root = RootCredential { kind: record.root_kind, fingerprint: octets(root)? };
         let until = record.line_ends.map_or(Timestamp::NEVER, Timestamp);
-        let owner = KeyOwner { identity: identity.clone(), root, is_derived, until };
+        let owner = KeyOwner { identity: identity.clone(), root, is_negotiated, until };
         let material = KeyMaterial::hmac(algorithm, Secret::from_base64(secret).ok()?);
         Some(Key::with_owner(owner, name, material))
     };

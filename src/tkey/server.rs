@@ -96,7 +96,7 @@ impl TkeyServer<'_> {
 
     /// The lineage of a key that is negotiated with the key that signed the query.
     fn lineage(&self) -> Result<Lineage, Error> {
-        let Some(key) = self.client_tsig_key.filter(|key| key.owner.is_derived) else {
+        let Some(key) = self.client_tsig_key.filter(|key| key.owner.is_negotiated) else {
             return Ok(Lineage::default());
         };
         let signer = self.table.get(&key.name).filter(|entry| std::ptr::eq(&*entry.key, key));

@@ -255,7 +255,8 @@ impl KeyTable {
         now: Timestamp,
     ) -> Option<RemovalReason> {
         let owner = &entry.key.owner;
-        let orphaned = || owner.is_derived && self.root_expiration(owner.root, keyring) < Some(now);
+        let orphaned =
+            || owner.is_negotiated && self.root_expiration(owner.root, keyring) < Some(now);
         if now > entry.expiration {
             return Some(RemovalReason::Expired);
         }

@@ -1,4 +1,5 @@
-//! The keys that must never come back, whatever a store or a backup says later.
+//! The keys of the table that must never come back, whatever a store or a backup says later. A revocation is
+//! about one key, and leaves its name free for another.
 //!
 //! Start at [`Revocation::new`]. [`RevocationSet`] holds them within their bounds.
 

@@ -225,8 +225,9 @@ pub enum RequestError {
 }
 
 impl RequestError {
-    /// Whether the request might verify with another secret or algorithm under the same name.
-    pub fn is_mismatch(&self) -> bool {
+    /// Whether the request might verify with another secret or algorithm under the same name. That
+    /// includes the name of a removed key.
+    pub fn may_be_other_key(&self) -> bool {
         !matches!(self, Self::Clock { .. } | Self::Earlier(_) | Self::Truncated { .. })
     }
 
