@@ -59,6 +59,14 @@ class Recorder(contextlib.ExitStack):
                 self.server.sendto(message[:2] + bytes([message[2] | 0x80]) + message[3:], sender)
         return found
 
+    def went_direct(self, *messages):
+        """Sends the messages, which must all arrive, and says for each arrival whether it came direct."""
+        for message in messages:
+            self.client.send(message)
+        senders = (self.server.recvfrom(65535)[1] for _ in itertools.count())
+        ports = (sender[1] for sender in senders if sender[0] == self.source)
+        return [port == CLIENT_PORT for port in itertools.islice(ports, len(messages))]
+
     def direct(self):
         return [message for message, port in self.arrivals() if port == CLIENT_PORT]
 
@@ -137,16 +145,13 @@ def test_options_extension_headers_and_fragments_hide_nothing(site, start, sourc
     padded = wire.append(QUERY, wire.opt(options=struct.pack(">H", 12) + wire.sized(bytes(2000))))
     with Recorder(site, source, to) as recorder:
         recorder.proxy(start)
-        for message in (padded, wire.Chain(CLIENT).sign(padded)):
-            recorder.client.send(message)
-        assert [port == CLIENT_PORT for _, port in recorder.arrivals()] == [False, False]
+        assert recorder.went_direct(padded, wire.Chain(CLIENT).sign(padded)) == [False, False]
         if ":" in to:
             recorder.client.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_DSTOPTS, b"\0\0\1\4\0\0\0\0")
         else:
             recorder.client.setsockopt(socket.IPPROTO_IP, socket.IP_OPTIONS, b"\1" * 12)
-        for message in (QUERY, wire.Chain(CLIENT).sign(QUERY), addition("www").to_wire()):
-            recorder.client.send(message)
-        assert [port == CLIENT_PORT for _, port in recorder.arrivals()] == [":" not in to, False, False]
+        messages = QUERY, wire.Chain(CLIENT).sign(QUERY), addition("www").to_wire()
+        assert recorder.went_direct(*messages) == [":" not in to, False, False]
 
 
 def test_a_client_keeps_its_port_and_one_with_a_port_of_ours_is_served_too(site, start):
