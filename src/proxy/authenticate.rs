@@ -6,6 +6,7 @@ use super::authentication::{Authentication, UnverifiedSignature, VerifiedSig0};
 use super::context::RequestContext;
 use super::dispatch::{dispatch, dispatch_unread};
 use super::failure::Failure;
+use super::quota::CostlyWork;
 use super::request::Request;
 use super::rules::Rules;
 use super::sender::Sender;
@@ -152,11 +153,10 @@ fn begin_sig0(context: RequestContext<'_>, mut request: Box<Request>, sig: &Sig0
     let Some(signer) = context.rules.keyring.signer(sig) else {
         return dispatch(context, request);
     };
-    let RequestContext { proxy, rules, now, .. } = context;
-    if let Err(error) = sig.check_time(rules.window.max_fudge, now) {
-        return context.refuse(request, Failure::Sig0(error));
-    }
-    match proxy.quotas.check_signature(request.peer, rules.limits.rates, now) {
+    let work = CostlyWork::Signature(request.peer.transport);
+    let in_time =
+        sig.check_time(context.rules.window.max_fudge, context.now).map_err(Failure::Sig0);
+    match in_time.and_then(|()| context.charge(work, request.peer.party())) {
         Ok(()) => request.defer(ComputeJob::VerifySig0(signer.clone())),
         Err(failure) => context.refuse(request, failure),
     }

@@ -3,9 +3,11 @@
 use super::Proxy;
 use super::decision::Facts;
 use super::failure::Failure;
+use super::quota::CostlyWork;
 use super::request::Request;
 use super::rules::Rules;
 use super::verdict::Verdict;
+use crate::util::share::Party;
 use crate::util::time::Timestamp;
 use crate::wire::{Frames, Message};
 
@@ -24,6 +26,11 @@ pub(super) struct RequestContext<'a> {
 impl RequestContext<'_> {
     pub(super) fn refuse(self, request: Box<Request>, failure: impl Into<Failure>) -> Verdict {
         request.refuse(failure.into(), self.now, self.replies)
+    }
+
+    /// Charges `party` for one piece of `work`, unless that is over its share.
+    pub(super) fn charge(&self, work: CostlyWork, party: Party) -> Result<(), Failure> {
+        self.proxy.quotas.take(work, party, self.rules.limits.rates, self.now)
     }
 
     /// Whether the key table may be behind another replica's, as far as this request knows.

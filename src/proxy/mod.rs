@@ -72,8 +72,8 @@ pub use self::explain::{AccessExplanation, AccessQuestion, CitedGrant, RequestKi
 pub use self::failure::{Failure, Outcome, UpstreamError};
 pub use self::loop_detector::LoopDetector;
 pub use self::peer::{Peer, TlsUse, Transport};
-use self::quota::Quotas;
 pub use self::quota::RateLimits;
+use self::quota::{CostlyWork, Quotas};
 pub use self::report::Report;
 pub use self::request::Request;
 pub use self::rules::{CoreLimits, Rules};
@@ -148,7 +148,7 @@ impl Proxy {
 
     /// Counts a TLS handshake toward `limits.handshake_rate`, or refuses it.
     pub fn admit_handshake(&self, peer: Peer, now: Timestamp) -> Result<(), Failure> {
-        self.quotas.admit_handshake(peer, self.rules.load().limits.rates, now)
+        self.quotas.take(CostlyWork::Handshake, peer.party(), self.rules.load().limits.rates, now)
     }
 
     /// Charges the sender of a GSS token for the CPU time that it took.

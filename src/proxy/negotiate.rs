@@ -5,6 +5,7 @@
 use super::authentication::Authentication;
 use super::context::RequestContext;
 use super::failure::Failure;
+use super::quota::CostlyWork;
 use super::request::Request;
 use super::task::{ComputeJob, KxCheck, TableCommit, TableRefresh, Task};
 use super::verdict::Verdict;
@@ -39,11 +40,9 @@ pub(super) fn negotiate(
         return context.refuse(request, failure);
     }
     if let Some(query) = request.tkey().filter(|query| query.mode == Mode::GSS) {
-        let RequestContext { proxy, rules, now, .. } = context;
-        if let Err(error) = gss::check_query(&rules.tkey, query) {
-            return context.refuse(request, error);
-        }
-        return match proxy.quotas.accept_token(request.peer, rules.limits.rates, now) {
+        let work = CostlyWork::Token(request.peer.transport);
+        let checked = gss::check_query(&context.rules.tkey, query).map_err(Failure::from);
+        return match checked.and_then(|_| context.charge(work, request.peer.party())) {
             Ok(()) => request.defer(ComputeJob::AcceptGssToken),
             Err(failure) => context.refuse(request, failure),
         };
@@ -126,13 +125,10 @@ pub(super) fn announce_deletion(context: &RequestContext<'_>, request: &mut Requ
         && key.material.secret().is_some()
         && context.rules.tkey.announce_deletions
     {
-        let removed = context.proxy.table.take_unannounced(
-            &key.owner.identity,
-            request.peer.address.ip(),
-            context.now,
-        );
-        request.responder.announcement =
-            removed.map(|removed| Box::new(tkey::announcement(&removed)));
+        let client = request.peer.address.ip();
+        let removed =
+            context.proxy.table.take_unannounced(&key.owner.identity, client, context.now);
+        request.responder.announcement = removed.map(|key| Box::new(tkey::announcement(&key)));
     }
 }
 
@@ -148,11 +144,7 @@ fn plan_tkey(context: &RequestContext<'_>, request: &Request) -> Result<TkeyStep
         _ => {
             let host = kx::client_host(&context.message);
             let terms = server.terms()?;
-            context.proxy.quotas.charge_negotiation(
-                request.party().without_connection(),
-                context.rules.limits.rates,
-                context.now,
-            )?;
+            context.charge(CostlyWork::Negotiation, request.party().without_connection())?;
             return Ok(TkeyStep::Agree(terms, host.map(Box::new)));
         }
     };

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::failure::Failure;
-use super::peer::Peer;
+use super::peer::{Peer, Transport};
 use crate::util::share::{Party, SharedRate};
 use crate::util::time::Timestamp;
 
@@ -29,59 +29,48 @@ impl Default for RateLimits {
     }
 }
 
+/// Work that has a rate of its own.
+#[derive(Clone, Copy)]
+pub(super) enum CostlyWork {
+    Negotiation,
+    Signature(Transport),
+    Token(Transport),
+    Handshake,
+}
+
+impl CostlyWork {
+    fn over_limit(self) -> Failure {
+        match self {
+            Self::Negotiation => Failure::RateLimited("limits.negotiation_rate"),
+            Self::Signature(_) => Failure::RateLimited("limits.signature_rate"),
+            Self::Token(_) => Failure::RateLimited("limits.gss_rate"),
+            Self::Handshake => Failure::TlsHandshake(
+                "over limits.handshake_rate, or over this client's share of it".into(),
+            ),
+        }
+    }
+}
+
 /// What each party has asked for in the current second.
 #[derive(Default)]
 pub(super) struct Quotas {
     negotiations: SharedRate,
-    /// The rates of unverified work have one count for each transport, whose share is half.
     signatures: [SharedRate; 2],
     tokens: [SharedRate; 2],
     handshakes: SharedRate,
 }
 
 impl Quotas {
-    pub(super) fn charge_negotiation(
+    /// Charges `party` for one piece of `work`, unless that is over its share.
+    pub(super) fn take(
         &self,
+        work: CostlyWork,
         party: Party,
         limits: RateLimits,
         now: Timestamp,
     ) -> Result<(), Failure> {
-        let is_allowed = self.negotiations.try_take(party, limits.negotiations, now);
-        is_allowed.then_some(()).ok_or(Failure::RateLimited("limits.negotiation_rate"))
-    }
-
-    pub(super) fn check_signature(
-        &self,
-        peer: Peer,
-        limits: RateLimits,
-        now: Timestamp,
-    ) -> Result<(), Failure> {
-        let rate = &self.signatures[peer.transport as usize];
-        let is_allowed = rate.try_take(peer.party(), 2 * limits.signatures, now);
-        is_allowed.then_some(()).ok_or(Failure::RateLimited("limits.signature_rate"))
-    }
-
-    pub(super) fn admit_handshake(
-        &self,
-        peer: Peer,
-        limits: RateLimits,
-        now: Timestamp,
-    ) -> Result<(), Failure> {
-        let is_allowed = self.handshakes.try_take(peer.party(), 2 * limits.handshakes, now);
-        is_allowed.then_some(()).ok_or(Failure::TlsHandshake(
-            "over limits.handshake_rate, or over this client's share of it".into(),
-        ))
-    }
-
-    pub(super) fn accept_token(
-        &self,
-        peer: Peer,
-        limits: RateLimits,
-        now: Timestamp,
-    ) -> Result<(), Failure> {
-        let is_allowed =
-            self.tokens[peer.transport as usize].try_take(peer.party(), 2 * limits.tokens, now);
-        is_allowed.then_some(()).ok_or(Failure::RateLimited("limits.gss_rate"))
+        let (rate, capacity) = self.rate(work, limits);
+        if rate.try_take(party, capacity, now) { Ok(()) } else { Err(work.over_limit()) }
     }
 
     /// Refuses a token that was admitted, if slow ones ahead of it have since used up its share.
@@ -91,29 +80,38 @@ impl Quotas {
         limits: RateLimits,
         now: Timestamp,
     ) -> Result<(), Failure> {
-        let rate = &self.tokens[peer.transport as usize];
-        if rate.is_over_share(peer.party(), 2 * limits.tokens, now) {
-            return Err(Failure::RateLimited("limits.gss_rate"));
+        let work = CostlyWork::Token(peer.transport);
+        let (rate, capacity) = self.rate(work, limits);
+        if rate.is_over_share(peer.party(), capacity, now) {
+            Err(work.over_limit())
+        } else {
+            Ok(())
         }
-        Ok(())
     }
 
     /// Counts a slow token as many, because one can be made to cost the library half a second.
     pub(super) fn charge_token(
         &self,
         peer: Peer,
-        cpu_time: Duration,
+        cpu: Duration,
         limits: RateLimits,
         now: Timestamp,
     ) {
-        if cpu_time > SLOW_TOKEN {
-            let penalty = TOKENS_PER_MILLISECOND * cpu_time.as_millis() as usize;
-            self.tokens[peer.transport as usize].add_penalty(
-                peer.party(),
-                penalty,
-                2 * limits.tokens,
-                now,
-            );
+        if cpu > SLOW_TOKEN {
+            let (rate, capacity) = self.rate(CostlyWork::Token(peer.transport), limits);
+            let penalty = TOKENS_PER_MILLISECOND * cpu.as_millis() as usize;
+            rate.add_penalty(peer.party(), penalty, capacity, now);
+        }
+    }
+
+    /// The count of `work`, and its capacity. The unverified clients of one transport get half of a
+    /// capacity, so theirs is twice the limit.
+    fn rate(&self, work: CostlyWork, limits: RateLimits) -> (&SharedRate, usize) {
+        match work {
+            CostlyWork::Negotiation => (&self.negotiations, limits.negotiations),
+            CostlyWork::Signature(by) => (&self.signatures[by as usize], 2 * limits.signatures),
+            CostlyWork::Token(by) => (&self.tokens[by as usize], 2 * limits.tokens),
+            CostlyWork::Handshake => (&self.handshakes, 2 * limits.handshakes),
         }
     }
 }
