@@ -2,10 +2,9 @@
 
 use std::net::IpAddr;
 
-use super::Identity;
 use super::grant::Right;
 use super::grants::{GrantList, narrow};
-use super::{Denial, Grant, Operation, Permit, update};
+use super::{Denial, Grant, Identity, Operation, Permit, update};
 use crate::wire::{Flags, Message, Name, Section, Type};
 
 /// What the policy looks at in a request.
@@ -15,9 +14,16 @@ pub struct AccessRequest<'a> {
     pub message: &'a Message<'a>,
     pub client: IpAddr,
     pub is_over_tls: bool,
+    /// Who has sent the request, which is what `self` stands for in a grant.
+    pub identity: Option<&'a Identity>,
 }
 
 impl<'m> AccessRequest<'m> {
+    /// The same request, sent by `identity`.
+    pub fn by(self, identity: &'m Identity) -> Self {
+        Self { identity: Some(identity), ..self }
+    }
+
     /// The name in the question, which is the zone unless the request is a query.
     pub fn name(&self) -> &'m Name {
         match &self.message.head.question {
@@ -32,16 +38,11 @@ impl<'m> AccessRequest<'m> {
     }
 
     /// Whether `grant` lets this client ask for a key on behalf of `host`.
-    pub(super) fn delegates(
-        &self,
-        grant: &Grant,
-        host: &Name,
-        identity: Option<&Identity>,
-    ) -> bool {
+    pub(super) fn delegates(&self, grant: &Grant, host: &Name) -> bool {
         grant.has(Right::Delegate)
             && self.may_use(grant)
-            && grant.encloses(host, identity)
-            && grant.covers_name(host, identity)
+            && grant.encloses(host, self.identity)
+            && grant.covers_name(host, self.identity)
     }
 
     /// The grants that let this client ask for a key on behalf of `host`.
@@ -49,20 +50,15 @@ impl<'m> AccessRequest<'m> {
         &self,
         mut grants: GrantList<'a>,
         host: &Name,
-        identity: Option<&Identity>,
     ) -> Result<GrantList<'a>, Denial> {
-        narrow(&mut grants, |grant| self.delegates(grant, host, identity))
+        narrow(&mut grants, |grant| self.delegates(grant, host))
             .ok_or_else(|| Denial::Delegation(host.clone()))?;
         Ok(grants)
     }
 
     /// Decides a request that needs a grant. The grants are narrowed filter by filter, so that a
     /// denial names the filter that left none.
-    pub fn permit<'a>(
-        &self,
-        mut grants: GrantList<'a>,
-        identity: Option<&Identity>,
-    ) -> Result<Permit<'a>, Denial> {
+    pub fn permit<'a>(&self, mut grants: GrantList<'a>) -> Result<Permit<'a>, Denial> {
         let operation = self.operation;
         let name = self.name();
         narrow(&mut grants, |grant| grant.allows(operation)).ok_or(Denial::Operation(operation))?;
@@ -70,16 +66,16 @@ impl<'m> AccessRequest<'m> {
         narrow(&mut grants, |grant| self.may_use(grant)).ok_or(Denial::Plaintext(operation))?;
         narrow(&mut grants, |grant| match operation {
             Operation::Tkey => true,
-            Operation::Query => grant.encloses(name, identity),
-            _ => grant.covers_zone(name, identity),
+            Operation::Query => grant.encloses(name, self.identity),
+            _ => grant.covers_zone(name, self.identity),
         })
         .ok_or_else(|| Denial::Zone(operation, name.clone()))?;
         match operation {
             Operation::Query => {
-                let permit = self.permit_query(&grants, identity);
+                let permit = self.permit_query(&grants);
                 Ok(if permit.grants.is_empty() { Permit { grants, ..permit } } else { permit })
             }
-            Operation::Update => update::permit(&grants, identity, name, self.message),
+            Operation::Update => update::permit(&grants, self),
             _ => {
                 grants.truncate(1);
                 let upstream_key = grants[0].upstream_key.as_deref();
@@ -90,32 +86,22 @@ impl<'m> AccessRequest<'m> {
 
     /// Makes the permit for a query, which needs no grant. It goes to the server under the key that
     /// an update of the same name would, so that both land in the same view.
-    pub fn permit_query<'a>(
-        &self,
-        grants: &[&'a Grant],
-        identity: Option<&Identity>,
-    ) -> Permit<'a> {
-        self.permit_query_about(self.name(), grants, identity)
+    pub fn permit_query<'a>(&self, grants: &[&'a Grant]) -> Permit<'a> {
+        self.permit_query_about(self.name(), grants)
     }
 
-    fn permit_query_about<'a>(
-        &self,
-        name: &Name,
-        grants: &[&'a Grant],
-        identity: Option<&Identity>,
-    ) -> Permit<'a> {
+    fn permit_query_about<'a>(&self, name: &Name, grants: &[&'a Grant]) -> Permit<'a> {
         let admitting = || grants.iter().filter(|grant| self.may_use(grant));
-        let enclosing = || admitting().filter(|grant| grant.encloses(name, identity));
+        let enclosing = || admitting().filter(|grant| grant.encloses(name, self.identity));
         let nearest = enclosing().next().or_else(|| admitting().next());
         let recursing = enclosing().find(|grant| grant.has(Right::Recursion)).copied();
-        let asks_to_recurse = self.message.header().flags.has(Flags::RD);
+        let mut used = GrantList::new();
+        if self.message.header().flags.has(Flags::RD) {
+            used.extend(recursing);
+        }
         Permit {
             recursion: recursing.is_some(),
-            grants: if asks_to_recurse {
-                recursing.into_iter().collect()
-            } else {
-                GrantList::new()
-            },
+            grants: used,
             upstream_key: nearest.and_then(|grant| grant.upstream_key.as_deref()),
             ..Permit::default()
         }
@@ -126,11 +112,10 @@ impl<'m> AccessRequest<'m> {
     pub fn permit_query_without_default_key<'a>(
         &self,
         grants: GrantList<'a>,
-        identity: Option<&Identity>,
     ) -> Result<Permit<'a>, Denial> {
         let question = self.message.head.question.as_ref();
         let asks_for_zone = question.is_some_and(|question| question.qtype == Type::SOA);
-        self.permit_covered_query(self.name(), asks_for_zone, grants, identity)
+        self.permit_covered_query(self.name(), asks_for_zone, grants)
             .ok_or(Denial::Address(self.operation))
     }
 
@@ -139,13 +124,12 @@ impl<'m> AccessRequest<'m> {
         name: &Name,
         asks_for_zone: bool,
         mut grants: GrantList<'a>,
-        identity: Option<&Identity>,
     ) -> Option<Permit<'a>> {
-        let covers = |grant: &Grant| grant.covers_query(name, asks_for_zone, identity);
+        let covers = |grant: &Grant| grant.covers_query(name, asks_for_zone, self.identity);
         narrow(&mut grants, |grant| {
             self.may_use(grant) && (grant.upstream_key.is_some() || covers(grant))
         })?;
-        let permit = self.permit_query_about(name, &grants, identity);
+        let permit = self.permit_query_about(name, &grants);
         // A CNAME or an MX that the sender has put at its own name would bring it other names' records.
         let may_read = |grant: &&Grant| grant.upstream_key.is_none() && grant.reads();
         let only_asked_name = permit.upstream_key.is_none() && !grants.iter().any(may_read);
@@ -158,18 +142,17 @@ impl<'m> AccessRequest<'m> {
         &self,
         update: &Permit<'_>,
         grants: &[&Grant],
-        identity: Option<&Identity>,
     ) -> Result<(), Denial> {
         let is_same_key = |key: Option<&Name>| key == update.upstream_key;
         let may_test = |name: &Name| {
             let may_change = |grant: &&Grant| {
                 is_same_key(grant.upstream_key.as_deref())
                     && self.may_use(grant)
-                    && grant.covers_query(name, false, identity)
+                    && grant.covers_query(name, false, self.identity)
             };
             grants.iter().any(may_change)
                 || self
-                    .permit_covered_query(name, false, GrantList::from_slice(grants), identity)
+                    .permit_covered_query(name, false, GrantList::from_slice(grants))
                     .is_some_and(|query| is_same_key(query.upstream_key))
         };
         let mut owners =

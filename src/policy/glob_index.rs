@@ -7,8 +7,7 @@ use std::ptr;
 
 use smallvec::SmallVec;
 
-use super::Glob;
-use super::Identity;
+use super::{Glob, Identity};
 
 /// The numbers of some globs.
 type GlobNumbers = SmallVec<[usize; 2]>;

@@ -2,8 +2,7 @@
 
 use std::net::IpAddr;
 
-use super::Identity;
-use super::{NamePattern, Networks, Operation};
+use super::{Identity, NamePattern, Networks, Operation};
 use crate::wire::{Name, Type};
 
 /// The types whose target a grant's `targets` limit.

@@ -4,9 +4,8 @@ use std::net::IpAddr;
 
 use smallvec::SmallVec;
 
-use super::Identity;
 use super::glob_index::GlobIndex;
-use super::{Glob, Grant, NamePattern};
+use super::{Glob, Grant, Identity, NamePattern};
 use crate::util::text::Place;
 use crate::wire::Name;
 

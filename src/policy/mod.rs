@@ -31,7 +31,7 @@ pub use grants::{GrantList, Grantee, Grants};
 pub use identity::Identity;
 pub use key_rights::KeyRights;
 pub use narrowing::{Guard, Narrowing, deletes_name};
-pub use nearest::GrantPurpose;
+pub use nearest::{GrantPurpose, nearest_grant};
 pub use networks::Networks;
 pub use pattern::NamePattern;
 pub use scope::TokenScope;

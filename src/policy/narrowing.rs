@@ -5,8 +5,7 @@
 
 use indexmap::{IndexMap, IndexSet};
 
-use super::Identity;
-use super::{Denial, NamePattern};
+use super::{Denial, Identity, NamePattern};
 use crate::wire::{Class, Name, Record, Section, Type};
 
 /// The types that the proxy allows for at any name, as the server's answer to ANY may be cut down to

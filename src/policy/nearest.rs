@@ -1,44 +1,41 @@
-//! Finds the one grant that best explains a decision. Start at [`AccessRequest::nearest_grant`].
+//! Finds the one grant that best explains a decision. Start at [`nearest_grant`].
 
 use std::cmp::Reverse;
 
-use super::Identity;
 use super::grants::GrantList;
-use super::{AccessRequest, Denial, Grant, Permit, Right};
+use super::{AccessRequest, Denial, Grant, Identity, Permit, Right};
 use crate::wire::{Name, Section};
 
-impl AccessRequest<'_> {
-    /// The grant that allows the request by itself or, if none does, the one that comes nearest.
-    /// Of grants that do equally well, it is the one that is tried first.
-    pub fn nearest_grant<'a>(
-        &self,
-        grants: &[&'a Grant],
-        identity: Option<&Identity>,
-        purpose: GrantPurpose<'_>,
-    ) -> Option<NearestGrant<'a>> {
-        let record = self.message.section(Section::Authority).next();
-        let name = match purpose {
-            GrantPurpose::Delegation(host) => host.clone(),
-            _ => record.and_then(|record| record.owner().ok()).unwrap_or(self.name().clone()),
+/// The grant that allows `request` by itself or, if none does, the one that comes nearest. Of grants
+/// that do equally well, it is the one that is tried first.
+pub fn nearest_grant<'a>(
+    request: AccessRequest<'_>,
+    grants: &[&'a Grant],
+    purpose: GrantPurpose<'_>,
+) -> Option<NearestGrant<'a>> {
+    let record = request.message.section(Section::Authority).next();
+    let name = match purpose {
+        GrantPurpose::Delegation(host) => host.clone(),
+        _ => record.and_then(|record| record.owner().ok()).unwrap_or(request.name().clone()),
+    };
+    let rate = |&grant: &&'a Grant| {
+        let alone = request.permit(GrantList::from_slice(&[grant]));
+        let (allows, rank) = match purpose {
+            GrantPurpose::Recursion if !grant.has(Right::Recursion) => (false, 0),
+            GrantPurpose::Operation | GrantPurpose::Recursion => {
+                (alone.is_ok(), filters_passed(&alone))
+            }
+            GrantPurpose::Delegation(host) => {
+                (request.delegates(grant, host), grant.has(Right::Delegate).into())
+            }
         };
-        let rate = |&grant: &&'a Grant| {
-            let alone = self.permit(GrantList::from_slice(&[grant]), identity);
-            let (allows, rank) = match purpose {
-                GrantPurpose::Operation => (alone.is_ok(), filters_passed(&alone)),
-                GrantPurpose::Recursion if !grant.has(Right::Recursion) => (false, 0),
-                GrantPurpose::Recursion => (alone.is_ok(), filters_passed(&alone)),
-                GrantPurpose::Delegation(host) => {
-                    (self.delegates(grant, host, identity), grant.has(Right::Delegate).into())
-                }
-            };
-            let likeness = (!allows).then(|| {
-                let has_type = record.is_some_and(|record| grant.covers_type(record.rtype));
-                (shared_labels(grant, &name, identity), has_type)
-            });
-            (NearestGrant { grant, allows }, Reverse((allows, rank, likeness)))
-        };
-        grants.iter().map(rate).min_by_key(|&(_, rating)| rating).map(|(nearest, _)| nearest)
-    }
+        let likeness = (!allows).then(|| {
+            let has_type = record.is_some_and(|record| grant.covers_type(record.rtype));
+            (shared_labels(grant, &name, request.identity), has_type)
+        });
+        (NearestGrant { grant, allows }, Reverse((allows, rank, likeness)))
+    };
+    grants.iter().map(rate).min_by_key(|&(_, rating)| rating).map(|(nearest, _)| nearest)
 }
 
 /// A grant, and whether it allows the request by itself.

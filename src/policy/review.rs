@@ -2,9 +2,8 @@
 //!
 //! Where that depends on which identity a glob matches, nothing is reported.
 
-use super::Identity;
 use super::grant::{Right, TARGETED_TYPES};
-use super::{Grant, Grantee, NamePattern};
+use super::{Grant, Grantee, Identity, NamePattern};
 
 impl Grant {
     /// Calls `warn` with each field that has no effect, and the reason.

@@ -2,8 +2,7 @@
 //!
 //! Start at [`TokenScope::check_grant`].
 
-use super::Identity;
-use super::{Glob, Grant, NamePattern, Right};
+use super::{Glob, Grant, Identity, NamePattern, Right};
 
 /// What an admin token is limited to. A limit that is `None` lets anything through.
 #[derive(Clone, Default)]

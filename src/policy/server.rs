@@ -3,10 +3,9 @@
 use std::net::IpAddr;
 use std::sync::Arc;
 
-use super::Identity;
-use super::Operation;
 use super::key_rights::KeyRights;
 use super::views::ServerViews;
+use super::{Identity, Operation};
 use crate::named::{Acl, ListenStatement, Locality, Requester};
 use crate::wire::Name;
 

@@ -4,32 +4,29 @@ use std::ptr;
 
 use indexmap::IndexMap;
 
-use super::Identity;
 use super::grant::TARGETED_TYPES;
 use super::grants::{GrantList, narrow};
 use super::narrowing::{
     GrantedTypes, Guard, NameDeletion, Narrowing, Targets, deletes_name, server_name,
 };
-use super::{Denial, Grant, Permit};
+use super::{AccessRequest, Denial, Grant, Identity, Permit};
 use crate::wire::{Class, Message, Name, Record, Section, Type};
 
-/// Checks that `grants` cover every record of an update of `zone`.
+/// Checks that `grants` cover every record of `update`.
 ///
 /// Grants add up only if they have the same upstream key, since a message is signed with one key.
 /// Of several keys, the first under which the update can go unchanged is chosen.
 pub(super) fn permit<'a>(
     grants: &[&'a Grant],
-    identity: Option<&Identity>,
-    zone: &Name,
-    message: &Message<'_>,
+    update: &AccessRequest<'_>,
 ) -> Result<Permit<'a>, Denial> {
     let check = |grants: &[&'a Grant]| {
         UpdateCheck {
             grants,
             used: GrantList::new(),
-            identity,
-            zone,
-            message,
+            identity: update.identity,
+            zone: update.name(),
+            message: update.message,
             narrowing: Narrowing::default(),
             delegations: IndexMap::new(),
         }
@@ -223,10 +220,8 @@ impl<'g> UpdateCheck<'_, 'g> {
     ) -> Result<(), Denial> {
         for rtype in TARGETED_TYPES {
             if let Some(targets) = self.targets(grants, rtype) {
-                self.narrowing
-                    .guarded
-                    .entry((owner.clone(), rtype))
-                    .or_insert(Guard::Targets(targets));
+                let set = (owner.clone(), rtype);
+                self.narrowing.guarded.entry(set).or_insert(Guard::Targets(targets));
             }
         }
         let covers_ds = covers_ds(grants);

@@ -5,11 +5,14 @@
 //! is in [`policy`](crate::policy), and finding out who the sender is comes before, in
 //! [`sender`](super::sender). `decisions.txt`, among the harness's tests, spells the results out.
 
-use std::net::IpAddr;
+mod clearance;
+mod facts;
+
 use std::ptr;
 use std::sync::Arc;
-use std::time::Duration;
 
+pub use self::clearance::{Basis, Clearance, Decision, EgressClearance, Form, Visibility};
+pub use self::facts::Facts;
 use super::egress_config::EgressConfig;
 use super::failure::{Failure, UpstreamError};
 use super::peer::TlsUse;
@@ -17,10 +20,10 @@ use super::rules::Rules;
 use super::sender::{ForeignSender, ForeignSignature, Sender, VerifiedSender};
 use crate::key::{Key, KeyOwner, RootKind};
 use crate::policy::{
-    AccessRequest, Authority, Denial, Grant, GrantList, Identity, Narrowing, Operation, Permit,
+    AccessRequest, Authority, Denial, Grant, GrantList, Identity, Operation, Permit,
 };
 use crate::tkey;
-use crate::wire::{self, Flags, Message, Mode, Name, Opcode};
+use crate::wire::{self, Mode, Name, Opcode};
 
 /// Decides what becomes of a request. This reads nothing but its arguments, and changes nothing.
 ///
@@ -119,166 +122,6 @@ pub(super) fn decide_egress(
     Ok(EgressClearance { timeout: entry.timeout })
 }
 
-/// What a decision depends on, apart from the rules and the sender.
-#[derive(Clone, Copy)]
-pub struct Facts<'a> {
-    /// The request. Of one that cannot be read, this is the header alone.
-    pub message: &'a Message<'a>,
-    pub operation: Operation,
-    pub client: IpAddr,
-    pub tls: Option<TlsUse>,
-    /// The mode of a TKEY query that is well formed.
-    pub tkey_mode: Option<Mode>,
-    /// The host on whose behalf a TKEY query asks for a key.
-    pub host: Option<&'a Name>,
-    /// Whether the upstream's address is known to lead back to the proxy.
-    pub is_looping: bool,
-}
-
-impl<'a> Facts<'a> {
-    /// The facts of a request in plain text that is no TKEY query.
-    pub fn plain(message: &'a Message<'a>, operation: Operation, client: IpAddr) -> Self {
-        Self {
-            message,
-            operation,
-            client,
-            tls: None,
-            tkey_mode: None,
-            host: None,
-            is_looping: false,
-        }
-    }
-
-    /// What a grant looks at.
-    pub fn access(&self) -> AccessRequest<'a> {
-        // Further questions could hide anything behind one for a TKEY.
-        let operation = match self.operation {
-            Operation::Tkey if self.message.header().questions != 1 => Operation::Other,
-            operation => operation,
-        };
-        let Self { message, client, tls, .. } = *self;
-        AccessRequest { operation, message, client, is_over_tls: tls.is_some() }
-    }
-
-    fn asks_to_recurse(&self) -> bool {
-        self.operation == Operation::Query && self.message.header().flags.has(Flags::RD)
-    }
-}
-
-pub enum Decision<'a> {
-    Forward(Clearance<'a>),
-    /// The proxy answers the TKEY query itself. Even a failure goes in a TKEY record.
-    Negotiate(Result<Basis<'a>, Failure>),
-    Refuse(Failure),
-    /// The client gets no reply.
-    Drop(Failure),
-}
-
-impl<'a> From<Result<Clearance<'a>, Failure>> for Decision<'a> {
-    fn from(result: Result<Clearance<'a>, Failure>) -> Self {
-        result.map_or_else(Self::Refuse, Self::Forward)
-    }
-}
-
-/// The proof that a request may go to the server, with the terms. Only [`decide`] makes one, and there
-/// is no [`Exchange`](super::Exchange) without one.
-pub struct Clearance<'a> {
-    form: Form,
-    visibility: Visibility,
-    narrowing: Option<Box<Narrowing>>,
-    basis: Basis<'a>,
-}
-
-impl<'a> Clearance<'a> {
-    pub fn form(&self) -> &Form {
-        &self.form
-    }
-
-    pub fn visibility(&self) -> Visibility {
-        self.visibility
-    }
-
-    /// What must change in an update before it goes to the server.
-    pub fn narrowing(&self) -> Option<&Narrowing> {
-        self.narrowing.as_deref()
-    }
-
-    pub fn basis(&self) -> &Basis<'a> {
-        &self.basis
-    }
-
-    pub(super) fn into_terms(self) -> (Form, Visibility, Option<Box<Narrowing>>) {
-        (self.form, self.visibility, self.narrowing)
-    }
-
-    fn as_it_came(basis: Basis<'a>) -> Self {
-        Self { form: Form::AsItCame, visibility: Visibility::ALL, narrowing: None, basis }
-    }
-}
-
-/// The proof that a request may be signed for an egress entry's remote server. It lasts while the request
-/// waits for a key, and when it is sent again under another.
-#[derive(Clone, Copy)]
-pub struct EgressClearance {
-    timeout: Duration,
-}
-
-impl EgressClearance {
-    /// How long the request waits for the remote server.
-    pub(super) fn timeout(self) -> Duration {
-        self.timeout
-    }
-}
-
-/// How a request is signed when it goes to the server.
-pub enum Form {
-    /// With whatever signature it has, which the proxy passes on.
-    AsItCame,
-    Unsigned,
-    /// As it came, since the server holds this key, which the client has used. While the key has two secrets,
-    /// the proxy may have to sign with the other.
-    ClientsKey(Arc<Key>),
-    /// Under `key`, in place of any signature of the client's.
-    Signed {
-        key: Arc<Key>,
-        /// Whether a grant's `upstream_key` has chosen the key.
-        is_chosen: bool,
-    },
-}
-
-/// What a client may see of the reply to its query.
-#[derive(Clone, Copy, PartialEq)]
-pub struct Visibility {
-    /// Whether it may use the server's resolver and cache, and not only the server's own zones.
-    pub recursion: bool,
-    /// Whether it gets the records of other names than the one that it has asked for.
-    pub other_names: bool,
-}
-
-impl Visibility {
-    pub const ALL: Self = Self { recursion: true, other_names: true };
-}
-
-/// The grant or rule that has allowed a request.
-pub enum Basis<'a> {
-    /// These grants cover the request, each by itself or all together.
-    Grants(GrantList<'a>),
-    /// A list in `[unsigned]` has the client's address.
-    Listed,
-    /// Any verified sender may query, ping, and delete its own keys.
-    Verified,
-    /// At a gate with no grants at all, a key from a file may do everything.
-    NoGrants,
-    /// The server holds the key, and no grant narrows it.
-    ServersKey,
-    /// The server is left to verify the sender.
-    Passthrough,
-    /// The sender has yet to prove who it is, by the GSS handshake that this is a part of.
-    Handshake,
-    /// No rule of the proxy's could refuse the request, whatever it says.
-    Unrestricted,
-}
-
 /// One request under one set of rules. Each method is a cell of the tables at [`decide`], or a part that
 /// several cells share.
 #[derive(Clone, Copy)]
@@ -340,7 +183,7 @@ impl<'a> Case<'a, '_> {
             return self.permit_by_list();
         }
         let has_own_key = names_upstream_key(&grants);
-        let granted = match self.permit_in_view(grants, None, has_own_key) {
+        let granted = match permit_in_view(access, grants, has_own_key) {
             Ok(permit) if permit.narrowing.is_none() => {
                 return Ok(self.with_listed_recursion(permit));
             }
@@ -457,13 +300,13 @@ impl<'a> Case<'a, '_> {
     #[inline]
     fn permit_servers_key(self, identity: &Identity) -> Result<(Permit<'a>, Basis<'a>), Denial> {
         let grants = self.rules.policy.grants.of(identity, &[]);
-        let access = self.facts.access();
         if grants.is_empty() {
             return Ok((Permit::unrestricted(), Basis::ServersKey));
         }
+        let access = self.facts.access().by(identity);
         let permit = match access.operation {
-            Operation::Query => access.permit_query(&grants, Some(identity)),
-            _ => access.permit(grants, Some(identity))?,
+            Operation::Query => access.permit_query(&grants),
+            _ => access.permit(grants)?,
         };
         Ok((self.with_listed_recursion(permit), Basis::Verified))
     }
@@ -506,33 +349,16 @@ impl<'a> Case<'a, '_> {
     fn permit_by_grants(self, sender: &'a VerifiedSender<'a>) -> Result<Permit<'a>, Denial> {
         let grants = self.grants_of(sender);
         let has_own_key = self.has_own_upstream_key(sender, &grants);
-        self.permit_in_view(grants, Some(&sender.owner.identity), has_own_key)
-    }
-
-    /// Decides by `grants`. A sender that `has_own_key` may reach several views, and must not use an update in
-    /// one of them to learn what its queries are kept from.
-    fn permit_in_view(
-        self,
-        grants: GrantList<'a>,
-        identity: Option<&Identity>,
-        has_own_key: bool,
-    ) -> Result<Permit<'a>, Denial> {
-        let access = self.facts.access();
-        if access.operation != Operation::Update || !has_own_key {
-            return access.permit(grants, identity);
-        }
-        let permit = access.permit(grants.clone(), identity)?;
-        access.check_prerequisites(&permit, &grants, identity)?;
-        Ok(permit)
+        permit_in_view(self.facts.access().by(&sender.owner.identity), grants, has_own_key)
     }
 
     fn permit_query(self, sender: &'a VerifiedSender<'a>) -> Result<Permit<'a>, Denial> {
         let grants = self.grants_of(sender);
-        let identity = Some(&sender.owner.identity);
+        let access = self.facts.access().by(&sender.owner.identity);
         if self.has_own_upstream_key(sender, &grants) {
-            return self.facts.access().permit_query_without_default_key(grants, identity);
+            return access.permit_query_without_default_key(grants);
         }
-        Ok(self.facts.access().permit_query(&grants, identity))
+        Ok(access.permit_query(&grants))
     }
 
     /// A team's grant sends it to the guest view by an `upstream_key`. It must not get the default key,
@@ -690,9 +516,8 @@ impl<'a> Case<'a, '_> {
         }
         let basis = match (self.facts.host, self.rules.policy.authority) {
             (Some(host), _) => {
-                let identity = Some(&sender.owner.identity);
-                let grants = self.grants_of(sender);
-                Basis::Grants(self.facts.access().permit_delegation(grants, host, identity)?)
+                let access = self.facts.access().by(&sender.owner.identity);
+                Basis::Grants(access.permit_delegation(self.grants_of(sender), host)?)
             }
             (None, Authority::Proxy) => self.by_grants_at_gate(sender)?.basis,
             (None, Authority::Server) => self.by_grants_in_place(sender)?.basis,
@@ -728,12 +553,21 @@ impl<'a> Case<'a, '_> {
     }
 }
 
-fn names_upstream_key(grants: &[&Grant]) -> bool {
-    grants.iter().any(|grant| grant.upstream_key.is_some())
+/// Decides by `grants`. A sender that `has_own_key` may reach several views, and must not use an update in
+/// one of them to learn what its queries are kept from.
+fn permit_in_view<'a>(
+    access: AccessRequest<'_>,
+    grants: GrantList<'a>,
+    has_own_key: bool,
+) -> Result<Permit<'a>, Denial> {
+    if access.operation != Operation::Update || !has_own_key {
+        return access.permit(grants);
+    }
+    let permit = access.permit(grants.clone())?;
+    access.check_prerequisites(&permit, &grants)?;
+    Ok(permit)
 }
 
-impl<'a> Basis<'a> {
-    fn of(grants: GrantList<'a>, without_grants: Self) -> Self {
-        if grants.is_empty() { without_grants } else { Self::Grants(grants) }
-    }
+fn names_upstream_key(grants: &[&Grant]) -> bool {
+    grants.iter().any(|grant| grant.upstream_key.is_some())
 }

@@ -18,7 +18,9 @@ use super::failure::Failure;
 use super::peer::{Peer, TlsUse, Transport};
 use super::rules::Rules;
 use super::sender::{self, Sender};
-use crate::policy::{Grant, GrantList, GrantPurpose, GrantSpec, Identity, Operation};
+use crate::policy::{
+    AccessRequest, Grant, GrantList, GrantPurpose, GrantSpec, Identity, Operation, nearest_grant,
+};
 use crate::util::text::Place;
 use crate::util::time::Timestamp;
 use crate::wire::{Message, Mode, Name};
@@ -72,14 +74,10 @@ pub(super) fn explain(
     let frames = question.to_message();
     let message = Message::scan(frames.first()).expect("the proxy writes well-formed messages");
     let facts = facts(&question, &message, rules);
+    let peer = Peer::plain((facts.client, 0).into(), Transport::Tcp);
     let is_ignored = rules.policy.server_authorizes()
-        && question.from.is_some_and(|from| {
-            sender::is_ignored(
-                Peer::plain((from, 0).into(), Transport::Tcp),
-                facts.operation,
-                rules,
-            )
-        });
+        && question.from.is_some()
+        && sender::is_ignored(peer, facts.operation, rules);
     let decision = decide(rules, if is_ignored { &Sender::Ignored } else { &sender }, facts);
     let (result, clearance) = match &decision {
         Decision::Forward(clearance)
@@ -99,7 +97,7 @@ pub(super) fn explain(
     };
     let identity = question.identity.as_ref();
     let nearest = |grants: &[&'_ Grant]| {
-        let nearest = facts.access().nearest_grant(grants, identity, purpose)?;
+        let nearest = nearest_grant(AccessRequest { identity, ..facts.access() }, grants, purpose)?;
         let is_cited = nearest.allows || result.is_err();
         if is_cited { cite(nearest.grant, own_grants, identity, rules) } else { None }
     };
