@@ -84,10 +84,8 @@ impl<'a> DiskFiles<'a> {
         let pattern = pattern.to_string_lossy();
         let found = self.watched.add_listing(FileListing::Pattern(pattern.to_string()))?;
         if found.is_empty() {
-            return Err(io::Error::new(
-                io::ErrorKind::NotFound,
-                format!("{pattern} matches no file"),
-            ));
+            let what = format!("{pattern} matches no file");
+            return Err(io::Error::new(io::ErrorKind::NotFound, what));
         }
         let root = self.chroot.unwrap_or(Path::new(""));
         let locate = |path: PathBuf| {
@@ -104,10 +102,7 @@ impl<'a> DiskFiles<'a> {
     /// Watches `path`, and fails if there is nothing there.
     fn require(&mut self, path: &Path) -> io::Result<()> {
         self.watched.add(path);
-        match fs::metadata(path) {
-            Ok(_) => Ok(()),
-            Err(error) => Err(io::Error::new(error.kind(), format!("{}: {error}", path.display()))),
-        }
+        fs::metadata(path).map(drop).map_err(|error| files::error_at(path, &error))
     }
 }
 

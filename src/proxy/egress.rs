@@ -60,12 +60,11 @@ pub struct EgressRequest {
 
 impl EgressRequest {
     pub(super) fn new(EgressListenerState { listen, session }: EgressListenerState) -> Box<Self> {
-        let bytes = Box::default();
         Box::new(Self {
             listen,
             session,
             deleted: None,
-            bytes,
+            bytes: Box::default(),
             replay_key: None,
             clearance: None,
             retried: false,
@@ -86,7 +85,8 @@ impl EgressRequest {
         replay_cache: &ReplayCache,
         now: Timestamp,
     ) {
-        (self.bytes, self.clearance) = (message.as_bytes().into(), Some(clearance));
+        self.bytes = message.as_bytes().into();
+        self.clearance = Some(clearance);
         // Each copy of a datagram gets a new signature, so only the proxy can recognize the copies.
         if request.operation == Operation::Update && request.peer.transport == Transport::Udp {
             let ends = [self.listen, request.peer.address];

@@ -57,11 +57,10 @@ pub struct ReportDetails {
 impl Request {
     /// The request is boxed, as it is large and is handed on at every step.
     pub(super) fn new(received: Received, egress: Option<Box<EgressRequest>>) -> Box<Self> {
-        let (responder, details) = Default::default();
         Box::new(Self {
             received,
-            responder,
-            details,
+            responder: Responder::default(),
+            details: ReportDetails::default(),
             egress,
             table_refreshed: false,
             refresh_failure: None,

@@ -78,9 +78,7 @@ impl Computation {
                 })
             }
             ComputeJob::AcceptGssToken => {
-                reenter(proxy, request, bytes, now, replies, |context, request| {
-                    negotiate::accept_token(context, request)
-                })
+                reenter(proxy, request, bytes, now, replies, negotiate::accept_token)
             }
             ComputeJob::SignReplies(result) => {
                 request.responder.sign_waiting_replies(now, replies);
@@ -127,9 +125,7 @@ impl TableRefresh {
     ) -> Verdict {
         self.request.table_refreshed = true;
         self.request.refresh_failure = failure.map(Box::new);
-        reenter(proxy, self.request, bytes, now, replies, |context, request| {
-            authenticate::handle_inbound(context, request)
-        })
+        reenter(proxy, self.request, bytes, now, replies, authenticate::handle_inbound)
     }
 }
 

@@ -25,8 +25,7 @@ pub fn id() -> u16 {
     if SEEDED.get().is_some() {
         return u16::from_le_bytes(bytes());
     }
-    thread_local! { static POOL: RefCell<Vec<[u8; 2]>> = const { RefCell::new(Vec::new()) };
-    }
+    thread_local! { static POOL: RefCell<Vec<[u8; 2]>> = const { RefCell::new(Vec::new()) } }
     POOL.with_borrow_mut(|pool| {
         if pool.is_empty() {
             pool.extend_from_slice(bytes::<2048>().as_chunks().0);

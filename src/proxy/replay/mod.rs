@@ -47,10 +47,8 @@ impl ReplayKey {
         let time = tsig.variables.time;
         let fudge = tsig.variables.fudge;
         let header = Header { id: tsig.original_id, ..message.unsigned_header() }.to_bytes();
-        let (name, root) = match key {
-            Some(key) => (key.name.as_wire(), &key.owner.root.fingerprint[..]),
-            None => Default::default(),
-        };
+        let name = key.map_or(&[][..], |key| key.name.as_wire());
+        let root = key.map_or(&[][..], |key| &key.owner.root.fingerprint);
         Self {
             until: time + Duration::from_secs(fudge.min(max_fudge).into()) + MARGIN,
             id: digest::of(&[

@@ -58,11 +58,10 @@ pub fn matching(pattern: &str) -> io::Result<Vec<PathBuf>> {
     }
     let paths = glob::glob_with(&pattern, SHELL_MATCH_OPTIONS)
         .map_err(|error| io::Error::other(format!("{pattern}: {}", error.msg)))?;
-    let unreadable = |error: glob::GlobError| {
-        io::Error::new(
-            error.error().kind(),
-            format!("{}: {}", error.path().display(), error.error()),
-        )
-    };
-    paths.map(|path| path.map_err(unreadable)).collect()
+    paths.map(|path| path.map_err(|error| error_at(error.path(), error.error()))).collect()
+}
+
+/// The same error, with the `path` that it is about in its text.
+pub fn error_at(path: &Path, error: &io::Error) -> io::Error {
+    io::Error::new(error.kind(), format!("{}: {error}", path.display()))
 }
