@@ -109,7 +109,8 @@ pub(super) fn peer(is_tcp: bool, is_tls: bool) -> Peer {
 
 /// Has `client` negotiate a key on behalf of [`HOST`], and returns that key.
 pub(super) fn delegated_key(proxy: &Proxy) -> Arc<Key> {
-    let (mut query, replies) = (Frames::default(), &mut Frames::default());
+    let mut query = Frames::default();
+    let replies = &mut Frames::default();
     let mut builder = query.builder(Header::new(0, Flags::NONE));
     negotiation(MethodParameters::Ecdh(Curve::P256), Some(name(HOST))).query.write(&mut builder);
     tsig::sign_request(&mut builder, &key("client", 1), NOW);
@@ -164,9 +165,10 @@ pub(super) fn assert_covered_by_grants(request: &op::Message, is_over_tls: bool)
     assert!(
         request.queries.len() == 1 && request.queries[0].name == "example.test.".parse().unwrap()
     );
-    let changes = request.authorities.iter().chain(&request.additionals);
-    for record in changes.filter(|_| request.op_code == OpCode::Update) {
-        assert!(is_granted(record), "{record:?}");
+    if request.op_code == OpCode::Update {
+        for record in request.authorities.iter().chain(&request.additionals) {
+            assert!(is_granted(record), "{record:?}");
+        }
     }
 }
 

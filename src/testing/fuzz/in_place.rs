@@ -47,7 +47,9 @@ pub(super) fn check(input: &[u8]) {
     let unchanged = UNCHANGED_PROXIES.with(|proxies| proxies[index].take());
     let proxy = unchanged.unwrap_or_else(|| new_proxy(has));
     let peer = peer(has(TCP), has(TLS));
-    let (client, mut sent, mut has_computed) = (&mut Frames::default(), Frames::default(), false);
+    let client = &mut Frames::default();
+    let mut sent = Frames::default();
+    let mut has_computed = false;
     let mut verdict = proxy.admit(request, peer, None, NOW, client);
     let report = loop {
         verdict = match verdict {
@@ -91,7 +93,8 @@ pub(super) fn check(input: &[u8]) {
 /// Makes a proxy whose grants narrow the server's key `client`, and that lets unsigned clients only
 /// query, unless it `has` [`NO_RULES`]. It offers one mode of TKEY, so that the others are the server's.
 fn new_proxy(has: impl Fn(u8) -> bool) -> Proxy {
-    let (mut rules, client) = (fixture::rules(false), name("client"));
+    let mut rules = fixture::rules(false);
+    let client = name("client");
     rules.policy.authority = Authority::Server;
     if has(NO_RULES) {
         (rules.policy.grants, rules.policy.unsigned) = (Grants::default(), UnsignedAccess::open());

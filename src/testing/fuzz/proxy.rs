@@ -80,8 +80,8 @@ impl ProxyRun {
             self.has(EGRESS).then(|| EgressListenerState { listen: SERVER, session: None });
         let peer = peer(self.has(TCP), self.has(TLS));
 
-        let (mut verdict, mut forwarded) =
-            (self.proxy.admit(request, peer, listener_state, NOW, &mut self.client), false);
+        let mut verdict = self.proxy.admit(request, peer, listener_state, NOW, &mut self.client);
+        let mut forwarded = false;
         let mut has_computed = self.has(DELEGATED);
         let report = loop {
             verdict = match verdict {
@@ -166,9 +166,9 @@ impl ProxyRun {
             let mut frames = Frames::default();
             let mut builder = frames.builder(Header::read(reply).unwrap());
             builder.put(&reply[Header::LEN..]);
-            if let Some(signer) = signer
-                .as_mut()
-                .filter(|_| self.has(SIGN_REPLIES) && builder.header.records[2] < u16::MAX)
+            if let Some(signer) = &mut signer
+                && self.has(SIGN_REPLIES)
+                && builder.header.records[2] < u16::MAX
             {
                 signer.sign(&mut builder, NOW);
             }

@@ -78,7 +78,8 @@ pub(super) fn proxy_headers() -> Vec<Vec<u8>> {
 }
 
 pub(super) fn key_files() -> Vec<Vec<u8>> {
-    let (secret, public) = (BASE64.encode(&SEED), BASE64.encode(&public_key().material));
+    let secret = BASE64.encode(&SEED);
+    let public = BASE64.encode(&public_key().material);
     let texts = [
         format!(
             "/* a */ key \"a.b\" {{ algorithm hmac-sha1-80; secret \"{secret}\"; }}; # c\ninclude \"x\";"
@@ -171,7 +172,8 @@ fn dialogues() -> Vec<Vec<Vec<u8>>> {
         ],
         vec![query(&|builder| {
             public_key().write(builder, Section::Additional);
-            let (time, tag) = (NOW.serial().0.to_be_bytes(), signer().tag.to_be_bytes());
+            let time = NOW.serial().0.to_be_bytes();
+            let tag = signer().tag.to_be_bytes();
             let rdata =
                 [&[0, 0, 15, 0, 0, 0, 0, 0][..], &time, &time, &tag, b"\x06signer\0", &[1; 64]];
             record(builder, Section::Additional, ".", Type::SIG, &rdata);

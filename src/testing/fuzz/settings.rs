@@ -42,8 +42,8 @@ pub(super) fn settings(input: &[u8]) {
         [RequestKind::Update, RequestKind::Recursion, RequestKind::Transfer, RequestKind::Delegate]
     {
         for identity in [None, "client".parse().ok(), name.parse().ok()] {
-            let (name, rtype) =
-                (name.parse().ok(), (action == RequestKind::Update).then_some(Type::PTR));
+            let name = name.parse().ok();
+            let rtype = (action == RequestKind::Update).then_some(Type::PTR);
             let question = AccessQuestion { identity, action, name, rtype, ..Default::default() };
             if question.check().is_ok() {
                 let explanation = proxy.explain(question, Timestamp(1 << 31));
@@ -95,7 +95,8 @@ pub(super) fn stored_keys(input: &[u8]) {
 }
 
 pub(super) fn stored_key_seeds() -> Vec<Vec<u8>> {
-    let (short, long) = ("AAAAAAAAAAAAAAAAAAAAAA==", "AAAAAAAAAAAAAAAAAAAAAAAAAAA=");
+    let short = "AAAAAAAAAAAAAAAAAAAAAA==";
+    let long = "AAAAAAAAAAAAAAAAAAAAAAAAAAA=";
     let key = |origin: String| {
         format!(
             r#"key a.test {{"id":1,"rotations":0,"algorithm":"hmac-sha256","secret":"{long}","identity":"a","root_kind":"api","root":"{short}","inception":1,"expiration":9,"origin":{origin}}}"#

@@ -48,7 +48,8 @@ pub(super) fn seeds() -> Vec<Vec<u8>> {
 }
 
 fn answer(negotiation: &Negotiation) -> Frames {
-    let (mut query, mut reply) = (Frames::default(), Frames::default());
+    let mut query = Frames::default();
+    let mut reply = Frames::default();
     let mut builder = query.builder(Header::new(7, Flags::NONE));
     negotiation.query.write(&mut builder);
     builder.commit();

@@ -150,10 +150,12 @@ impl Harness {
     /// Sends a request, and stops where it would have to wait for the server or for an earlier copy.
     /// Passing the result to [`Self::finish`] later makes the server slow.
     pub fn begin(&mut self, request: &Packet) -> (PendingRequest, Verdict) {
-        let (mut replies, now) = (Frames::default(), self.clock.now());
+        let mut replies = Frames::default();
+        let now = self.clock.now();
         let egress = self.egress.map(|listen| EgressListenerState { listen, session: None });
         let mut verdict = self.proxy().admit(request, self.client, egress, now, &mut replies);
-        let (transport, replica) = (self.client.transport, self.replica);
+        let transport = self.client.transport;
+        let replica = self.replica;
         let mut pending = PendingRequest { request: request.clone(), transport, replica, replies };
         loop {
             verdict = match verdict {
@@ -201,7 +203,8 @@ impl Harness {
         (mut pending, verdict): (PendingRequest, Verdict),
     ) -> (Vec<Packet>, LateReply) {
         let Verdict::Forward(mut exchange) = verdict else { panic!("nothing was forwarded") };
-        let (mut upstream, now) = (Frames::default(), self.clock.now());
+        let mut upstream = Frames::default();
+        let now = self.clock.now();
         exchange.send(&pending.request, UPSTREAM_ID, now, &mut upstream);
         let replies = self.server.handle(Packet(upstream.first().into()), pending.transport);
         let late = LateReply {
@@ -214,7 +217,8 @@ impl Harness {
     }
 
     pub fn reply_late(&mut self, LateReply { mut exchange, replies, replica }: LateReply) {
-        let (mut client, now) = (Frames::default(), self.clock.now());
+        let mut client = Frames::default();
+        let now = self.clock.now();
         let outputs = ExchangeOutputs { client: &mut client, upstream: &mut Frames::default() };
         let ExchangeProgress::Ended(end) = exchange.receive(&replies[0], now, outputs) else {
             panic!("the reply was ignored")
@@ -235,8 +239,9 @@ impl Harness {
     }
 
     fn forward(&mut self, mut exchange: Box<Exchange>, pending: &mut PendingRequest) -> Verdict {
-        let (mut upstream, now, client) =
-            (Frames::default(), self.clock.now(), &mut pending.replies);
+        let mut upstream = Frames::default();
+        let now = self.clock.now();
+        let client = &mut pending.replies;
         let id = exchange.fixed_id().or(exchange.preferred_id()).unwrap_or(UPSTREAM_ID);
         exchange.send(&pending.request, id, now, &mut upstream);
         // A reply can make the proxy ask the server a question of its own.
@@ -257,7 +262,8 @@ impl Harness {
 
     fn run(&mut self, task: Task, pending: &mut PendingRequest) -> Verdict {
         let PendingRequest { request, replies, replica, .. } = pending;
-        let (replica, now) = (&mut self.replicas[*replica], self.clock.now());
+        let replica = &mut self.replicas[*replica];
+        let now = self.clock.now();
         match task {
             task if self.is_queue_full => task.skip(&replica.proxy, request, now, replies),
             Task::Compute(task) => task.run(&replica.proxy, request, now, replies),
@@ -284,7 +290,8 @@ impl Harness {
     }
 
     fn egress_session(&mut self) -> Result<Arc<EgressSession>, Failure> {
-        let (rules, listen) = (self.proxy().rules(), self.egress.unwrap());
+        let rules = self.proxy().rules();
+        let listen = self.egress.unwrap();
         let (key, renewable) = match &rules.egress_config(listen).unwrap().key_source {
             KeySource::Fixed(key) => (key, false),
             KeySource::Negotiated(_) => {

@@ -254,7 +254,9 @@ impl Packet {
             for _ in 0..self.get(4 + 2 * section) {
                 let start = reader.0.index();
                 let owner = uncompressed(&Name::read(&mut reader.0).unwrap());
-                let (rtype, class, ttl) = (reader.u16(), reader.u16(), reader.u32());
+                let rtype = reader.u16();
+                let class = reader.u16();
+                let ttl = reader.u32();
                 let record = TestRecord { owner, rtype, class, ttl, data: reader.sized() };
                 found.push((section, start, record));
             }

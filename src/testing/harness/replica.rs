@@ -60,8 +60,8 @@ impl Replica {
 
     /// The sum of the series of a metric that have all of `labels`.
     pub fn metric(&self, name: &str, labels: &[(&str, &str)]) -> u64 {
-        let (text, name) =
-            (self.metrics.render(&self.proxy).unwrap(), format!("tsig_proxy_{name}"));
+        let text = self.metrics.render(&self.proxy).unwrap();
+        let name = format!("tsig_proxy_{name}");
         let series = text.lines().filter(|line| line.split(['{', ' ']).next() == Some(&name));
         let series: Vec<_> = series.collect();
         assert!(!series.is_empty(), "there is no metric {name}");

@@ -60,7 +60,9 @@ impl TestPair {
         let (plain, record) = reply.split_last(SIG).expect("the reply has no SIG");
         assert_eq!(record, meta_record(".", SIG, &record.data));
         let mut times = FieldReader::new(&record.data[8..]);
-        let (expiration, inception, now) = (times.u32(), times.u32(), now as u32);
+        let expiration = times.u32();
+        let inception = times.u32();
+        let now = now as u32;
         assert!(inception < now && now < expiration && expiration <= inception + 600);
         let data = self.fields(inception, expiration);
         let signature = record.data.strip_prefix(&data[..]).expect("another key signed");

@@ -70,7 +70,8 @@ impl MemoryStore {
         if status != ReplayStatus::New || !self.is_reached_by(replica) {
             return status;
         }
-        let (key, own) = (check.key, &replica.proxy.replay_cache);
+        let key = check.key;
+        let own = &replica.proxy.replay_cache;
         let Some(&earlier) = self.updates.get(&key) else {
             self.updates.insert(key, own.get(key).unwrap());
             return ReplayStatus::New;

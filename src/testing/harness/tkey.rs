@@ -81,7 +81,9 @@ pub struct TkeyRequest {
 impl TkeyRequest {
     /// A query for the first hour of the test, with no key material.
     pub fn new(mode: u16) -> Self {
-        let (name, algorithm, inception) = (".".into(), "hmac-sha256".into(), START as u32);
+        let name = ".".into();
+        let algorithm = "hmac-sha256".into();
+        let inception = START as u32;
         let expiration = inception + 3600;
         let tkey =
             TkeyFields { name, algorithm, inception, expiration, mode, error: 0, data: Vec::new() };
@@ -99,7 +101,8 @@ impl TkeyRequest {
 
     /// A query that assigns the secret of `key(name)`, wrapped with that of `signer`.
     pub fn assigning(name: &str, signer: &TestKey) -> Self {
-        let (kek, mut buffer) = (AesKek::new(&AES_256, &signer.secret).unwrap(), [0; 64]);
+        let kek = AesKek::new(&AES_256, &signer.secret).unwrap();
+        let mut buffer = [0; 64];
         let wrapped = kek.wrap_with_padding(&key(name).secret, &mut buffer).unwrap();
         let query = Self::new(RESOLVER_ASSIGNED).named(name);
         query.with(|tkey| tkey.data = [&[AES][..], wrapped].concat())
@@ -163,7 +166,8 @@ impl TkeyRequest {
         let private = self.private_key.as_ref().unwrap();
         let shared = agree(private, &point, (), |shared| Ok(shared.to_vec())).unwrap();
         let salt = Salt::new(HKDF_SHA256, &[&self.tkey.data, server_nonce].concat());
-        let (extracted, mut secret) = (salt.extract(&shared), vec![0; 32]);
+        let extracted = salt.extract(&shared);
+        let mut secret = vec![0; 32];
         extracted.expand(&[b"IETF-TKEY-ECDH"], HKDF_SHA256).unwrap().fill(&mut secret).unwrap();
         secret
     }

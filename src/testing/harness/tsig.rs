@@ -83,7 +83,8 @@ pub struct TsigFields {
 
 impl TsigFields {
     pub fn record(&self) -> TestRecord {
-        let (mac, id) = (sized(&self.mac), self.original_id.to_be_bytes().into());
+        let mac = sized(&self.mac);
+        let id = self.original_id.to_be_bytes().into();
         let data = [name(&self.algorithm), self.timers(), mac, id, self.status()].concat();
         let record = meta_record(&self.key, TSIG, &data);
         TestRecord { owner: self.owner.clone().unwrap_or(record.owner), ..record }

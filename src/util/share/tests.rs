@@ -105,7 +105,8 @@ let mut taken = Vec::new();
 
 #[test]
 fn a_credential_gains_no_room_from_many_subjects() {
-    let (mut shares, sender) = (Shares::default(), Party::verified("key"));
+    let mut shares = Shares::default();
+    let sender = Party::verified("key");
     let mut fill =
         |zone| (0..).take_while(|_| shares.try_take(sender.about(zone), 1, 80).is_ok()).count();
     assert_eq!(fill(0), 40);

@@ -119,7 +119,8 @@ fn requests() -> Vec<(&'static str, Packet, bool)> {
 fn start(mode: &str, rules: &str) -> (Harness, Vec<(&'static str, &'static str, Signing)>) {
     let shared = [client_key(), key("plain"), key("guest"), md5_key()];
     let folder = ConfigFolder::new(&format!("{mode}{COMMON}{GRANTS}"));
-    let (signer, server) = (TestPair::ed25519("pc.example.test", 2), TestPair::ed25519("ns1", 1));
+    let signer = TestPair::ed25519("pc.example.test", 2);
+    let server = TestPair::ed25519("ns1", 1);
     let zones = "options { blackhole { 192.0.2.66; }; }; zone example.test { type primary; allow-update { key client.example.test; }; };\
                  \
                  zone secondary.test { type secondary; };";
@@ -135,8 +136,8 @@ fn start(mode: &str, rules: &str) -> (Harness, Vec<(&'static str, &'static str, 
 
     let hosts = vec![(1, "client.example.test".parse().unwrap())];
     h.exchangers = Ok(kx::Exchangers { hosts, signed_until: Timestamp(START + 3600) });
-    let (negotiated, query) =
-        (h.negotiate(&TkeyRequest::ecdh(), &client_key()), TkeyRequest::ecdh());
+    let negotiated = h.negotiate(&TkeyRequest::ecdh(), &client_key());
+    let query = TkeyRequest::ecdh();
     let delegated = query.key(&h.ask(&delegation(&query), &client_key()), None);
     let allow = ["update", "tkey"].map(String::from).into();
     h.create_api_key(&key("api"), &GrantSpec { allow, ..GrantSpec::default() });
@@ -147,7 +148,8 @@ fn start(mode: &str, rules: &str) -> (Harness, Vec<(&'static str, &'static str, 
     h.proxy().replace_rules(loaded, h.clock.now());
     h.proxy().set_upstream_verifies(address, !rules.contains("does not reject"));
 
-    let (usual, listed) = ("198.51.100.1", "10.0.0.1");
+    let usual = "198.51.100.1";
+    let listed = "10.0.0.1";
     let senders = vec![
         ("unsigned", usual, Signing::Not),
         ("unsigned, at 10.0.0.1", listed, Signing::Not),

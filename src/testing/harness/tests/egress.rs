@@ -83,7 +83,8 @@ fn a_repeated_datagram_is_sent_once() {
 
 #[test]
 fn a_forgotten_key_is_replaced_once_and_without_a_key_nothing_leaves() {
-    let (forgotten, known) = (|| client_key().name, || upstream_key().name);
+    let forgotten = || client_key().name;
+    let known = || upstream_key().name;
     for (keys, sent, cause) in [
         (vec![forgotten(), known()], 2, None),
         (vec![forgotten(), forgotten(), known()], 2, Some(Cause::EgressRejectsKey)),

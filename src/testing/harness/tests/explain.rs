@@ -119,10 +119,12 @@ impl Case {
             _ => vec![3, 0, 2, 1],
         };
         let added = record(self.name, self.rtype, &data);
-        let change = match self.deletes || self.rtype == ANY {
-            false => added,
-            true if self.has_target() => TestRecord { class: NONE, ttl: 0, ..added },
-            true => meta_record(self.name, self.rtype, b""),
+        let change = if !self.deletes && self.rtype != ANY {
+            added
+        } else if self.has_target() {
+            TestRecord { class: NONE, ttl: 0, ..added }
+        } else {
+            meta_record(self.name, self.rtype, b"")
         };
         match self.action {
             RequestKind::Query => Packet::new(0).question(self.name, self.rtype, IN),
@@ -190,7 +192,7 @@ proptest! {
             prop_assert_eq!(cause, case.send(&mut h), "{:?}", case);
             if let (None, Some(sent)) = (cause, h.server.received.last()) {
                 let is_own_key = is_in_place || case.key == Some(key("theirs"));
-                let own_key = case.key.as_ref().filter(|_| is_own_key).map(|key| key.name.clone());
+                let own_key = if is_own_key { case.key.as_ref().map(|key| key.name.clone()) } else { None };
                 let expected = explanation.upstream_key.as_ref().map(ToString::to_string).or(own_key);
                 prop_assert_eq!(sent.packet.split_tsig().1.map(|tsig| tsig.key), expected, "{:?}", case);
             }
@@ -207,7 +209,8 @@ fn a_key_that_has_ended_is_refused_and_no_address_is_not_a_blackholed_one() {
     let mut h = in_place("");
     let negotiated = h.negotiate(&TkeyRequest::ecdh(), &client_key());
     let cause = |h: &Harness, from: &str| {
-        let (identity, from) = (negotiated.name.parse().ok(), from.parse().ok());
+        let identity = negotiated.name.parse().ok();
+        let from = from.parse().ok();
         let question =
             AccessQuestion { identity, from, action: RequestKind::Tkey, ..Default::default() };
         h.proxy().explain(question, h.clock.now()).result.err().map(|failure| failure.cause())

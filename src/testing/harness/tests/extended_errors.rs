@@ -40,7 +40,8 @@ fn a_verified_client_is_told_the_record_and_the_rule_under_the_signature() {
 
 #[test]
 fn a_client_that_did_not_verify_learns_nothing() {
-    let (mut h, update) = (Harness::new(GRANT), addition("b").additional(opt(1232)));
+    let mut h = Harness::new(GRANT);
+    let update = addition("b").additional(opt(1232));
     let replies = [
         h.send(&update),
         h.send(&update.clone().additional(unknown_sig0())),
@@ -64,7 +65,8 @@ fn a_fault_behind_the_proxy_is_named_but_not_described() {
 #[test]
 fn the_text_is_cut_to_fit_and_never_causes_truncation() {
     let long = |letter: &str| [letter.repeat(60).as_str(); 3].join(".");
-    let (signer, zone) = (key(&long("k")), format!("{}.test", long("z")));
+    let signer = key(&long("k"));
+    let zone = format!("{}.test", long("z"));
     let settings = "[[grant]]\nidentity = '*'\nallow = ['update']\nzones = ['example.test']";
     let mut h = Harness::with_keys(settings, &[&signer]);
     let whole = format!("zone_not_granted: no grant allows update of zone {zone}");

@@ -59,7 +59,8 @@ fn no_forged_reply_ends_the_wait() {
         h.client.transport = transport;
         let mut unchained = h.chain(&upstream_key());
         h.server.script(move |request| {
-            let (evil, chain) = (text_reply(request, b"evil"), request.chain.clone().unwrap());
+            let evil = text_reply(request, b"evil");
+            let chain = request.chain.clone().unwrap();
             let elsewhere =
                 Packet::new(QR | AA).with_id(UPSTREAM_ID).question("another.test", SOA, IN);
             let mut replies = vec![
@@ -108,7 +109,8 @@ fn the_upstreams_tsig_trouble_is_our_servfail() {
     let mut h = Harness::new(RESIGN);
     for (tamper, cause, words) in cases {
         h.server.script(move |request| {
-            let (reply, chain) = (text_reply(request, b"evil"), request.chain.as_mut().unwrap());
+            let reply = text_reply(request, b"evil");
+            let chain = request.chain.as_mut().unwrap();
             vec![tamper.map_or(reply.clone(), |tamper| chain.sign_with(&reply, tamper))]
         });
         for transport in [Udp, Tcp] {

@@ -48,7 +48,8 @@ fn a_key_in_the_table_does_not_hide_a_key_of_the_servers_that_the_proxy_lacks() 
         "upstream.authorizes = true\nupstream.client_address = 'transparent'\n\
          tkey.modes = ['resolver-assigned']\ntkey.key_wrap = ['aes']",
     );
-    let (ours, theirs) = (key("xfer"), key("xfer").with_wrong_secret());
+    let ours = key("xfer");
+    let theirs = key("xfer").with_wrong_secret();
     h.server.keys = vec![client_key(), theirs.clone()];
     let assignment = TkeyRequest::assigning("xfer", &client_key());
     assert_eq!(h.tkey_error(&assignment, Some(&client_key())), NOERROR);
@@ -102,7 +103,8 @@ fn an_unreadable_request_is_left_to_the_server_unless_it_is_an_update() {
 
 #[test]
 fn a_copy_that_the_server_refuses_does_not_decide_for_the_real_update() {
-    let (mut h, mut results) = (in_place(""), [REFUSED, NOERROR].into_iter());
+    let mut h = in_place("");
+    let mut results = [REFUSED, NOERROR].into_iter();
     h.server.script(move |request| vec![request.signed(request.reply(results.next().unwrap()))]);
     assert_eq!(
         [(); 3].map(|()| h.ask(&addition("a"), &client_key()).rcode()),

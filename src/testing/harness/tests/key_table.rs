@@ -111,8 +111,8 @@ fn a_removed_key_is_announced_once_to_the_client_that_made_it() {
 #[test]
 fn negotiations_are_rate_limited_by_identity() {
     let other = key("other");
-    let (mut h, client) =
-        (Harness::with_keys("limits.negotiation_rate = 4", &[&other]), client_key());
+    let mut h = Harness::with_keys("limits.negotiation_rate = 4", &[&other]);
+    let client = client_key();
     let errors = [(); 3].map(|()| h.tkey_error(&TkeyRequest::ecdh(), Some(&client)));
     assert_eq!(errors, [NOERROR, NOERROR, REFUSED]);
     h.assert_failed(Cause::RateLimited, "limits.negotiation_rate");

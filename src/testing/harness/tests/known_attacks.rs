@@ -116,7 +116,8 @@ fn a_grant_for_a_subdomain_reaches_no_sibling_or_parent() {
 
 #[test]
 fn a_signed_tkey_of_every_mode_gets_an_answer() {
-    let (mut h, key) = (guarded(), client_key());
+    let mut h = guarded();
+    let key = client_key();
     for mode in 0..=u16::MAX {
         let expected = match mode {
             1 | 2 | ECDH => FORMERR,
@@ -138,7 +139,8 @@ fn a_signed_tkey_of_every_mode_gets_an_answer() {
 fn nothing_is_forwarded_while_our_own_probes_come_back() {
     let mut h = guarded();
     let detector = h.proxy().loop_detector.clone();
-    let (probe, other) = (detector.begin_probe(), detector.begin_probe());
+    let probe = detector.begin_probe();
+    let other = detector.begin_probe();
     let marked = TestRecord { data: probe.option(), ..opt(1232) };
     assert_eq!(h.send(&query().additional(marked)).rcode(), SERVFAIL);
     assert!(probe.has_returned() && !other.has_returned());

@@ -42,7 +42,9 @@ fn zone() -> impl Strategy<Value = Vec<TestRecord>> {
     (vec(records, 0..6), any::<bool>()).prop_map(|(records, is_signed)| {
         let delegation = [NS, DS].map(|rtype| data(NAMES[1], rtype, true));
         let mut records: Vec<_> = records.into_iter().map(|(a, b, c)| data(a, b, c)).collect();
-        records.extend(delegation.into_iter().filter(|_| is_signed));
+        if is_signed {
+            records.extend(delegation);
+        }
         let mut zone = Vec::new();
         apply(&mut zone, &records);
         zone
@@ -94,7 +96,8 @@ proptest! {
         let mut alone = before.clone();
         apply(&mut alone, &changes);
         let split = |zone| split(zone, granted, filters.contains("targets"));
-        let ((_, foreign), (wanted, foreign_left)) = (split(&before), split(&alone));
+        let (_, foreign) = split(&before);
+let (wanted, foreign_left) = split(&alone);
         if rcode == NOERROR {
             // A DS that the update adds is not discarded where its delegation stays.
             let mut after = split(&h.server.zone);

@@ -52,7 +52,8 @@ fn each_unsigned_list_opens_one_thing_to_its_networks_and_never_lends_our_key() 
 
 #[test]
 fn passthrough_holds_only_while_the_upstream_rejects_a_bad_tsig() {
-    let (mut h, theirs) = (Harness::new("keys.passthrough = ['*.legacy']"), key("theirs.legacy"));
+    let mut h = Harness::new("keys.passthrough = ['*.legacy']");
+    let theirs = key("theirs.legacy");
     h.server.keys.push(theirs.clone());
     assert_eq!(h.send_signed(&addition("a"), &theirs, |_| ()).tsig().error, BADKEY);
     h.assert_failed(Cause::PassthroughSuspended, "has not shown");
@@ -157,7 +158,8 @@ fn glue_in_the_additional_section_needs_a_grant_too() {
 
 #[test]
 fn a_grant_holds_for_its_zones_addresses_and_operations() {
-    let (mut h, secondary) = (granted(""), key("secondary"));
+    let mut h = granted("");
+    let secondary = key("secondary");
     h.move_client("127.0.1.1");
     assert_eq!(h.ask(&addition("h"), &key("remote")).rcode(), NOERROR);
     assert_eq!(h.ask(&query(), &key("idle")).section(ANSWER), [soa(2)]);
@@ -206,7 +208,8 @@ fn a_grant_can_name_its_own_upstream_key_but_one_update_goes_under_one_key() {
 
 #[test]
 fn an_identity_with_its_own_upstream_key_gets_the_default_only_by_a_grant_for_the_query() {
-    let (here, elsewhere) = ("from = ['0.0.0.0/0']", "from = ['203.0.113.9']");
+    let here = "from = ['0.0.0.0/0']";
+    let elsewhere = "from = ['203.0.113.9']";
     for (first, from, expected) in [
         ("allow = ['tkey']", elsewhere, None),
         ("allow = ['tkey']", here, Some("guest")),
@@ -237,7 +240,8 @@ fn an_identity_with_its_own_upstream_key_gets_the_default_only_by_a_grant_for_th
 
 #[test]
 fn a_stored_grant_whose_upstream_key_is_gone_borrows_no_other() {
-    let (mut h, issued) = (Harness::with_keys(RESIGN, &[&key("inner")]), key("issued"));
+    let mut h = Harness::with_keys(RESIGN, &[&key("inner")]);
+    let issued = key("issued");
     h.server.keys.push(key("inner"));
     let grant = GrantSpec {
         allow: vec!["update".into()],

@@ -20,7 +20,8 @@ fn a_replica_that_is_behind_accepts_and_deletes_a_new_key() {
 
 #[test]
 fn a_retransmission_to_another_replica_gets_the_same_key_and_a_rival_gets_badname() {
-    let ((mut h, client), query) = (pair(), TkeyRequest::ecdh().named("race"));
+    let (mut h, client) = pair();
+    let query = TkeyRequest::ecdh().named("race");
     let key = h.negotiate(&query, &client);
     h.replica = 1;
     assert_eq!(h.negotiate(&query, &client), key);

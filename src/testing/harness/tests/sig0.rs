@@ -51,8 +51,10 @@ fn a_signer_has_no_rights_by_default() {
 fn each_bad_signature_is_refused_and_explained() {
     use Cause::*;
 
-    let (signer, update) = (TestPair::ed25519(SIGNER, 2), addition("pc"));
-    let (mut h, good) = (knowing(&signer, &[SERVER_KEY, GRANT]), signed(&signer, &update));
+    let signer = TestPair::ed25519(SIGNER, 2);
+    let update = addition("pc");
+    let mut h = knowing(&signer, &[SERVER_KEY, GRANT]);
+    let good = signed(&signer, &update);
     for (request, rcode, cause, words) in [
         (good.clone().flipped(1), NOTAUTH, WrongSignature, "does not verify"),
         (good.clone().flipped(good.len() - update.len() + 1), NOTAUTH, WrongSignature, ""),
@@ -81,7 +83,8 @@ fn each_bad_signature_is_refused_and_explained() {
 
 #[test]
 fn sig0_authenticates_tkey() {
-    let (signer, ecdh) = (TestPair::p256(SIGNER), TkeyRequest::ecdh());
+    let signer = TestPair::p256(SIGNER);
+    let ecdh = TkeyRequest::ecdh();
     let mut h = knowing(&signer, &[SERVER_KEY, RESIGN, "tkey.key_wrap = ['aes']", GRANT]);
     let key = ecdh.key(&ask(&mut h, &ecdh.packet(), &signer), None);
     assert!(h.ask(&addition("pc"), &key).rcode() == NOERROR && h.server.has("pc"));

@@ -6,8 +6,10 @@ use super::*;
 fn each_bad_tsig_gets_its_error_and_only_a_right_mac_gets_a_mac_back() {
     use Cause::*;
 
-    let (good, wrong) = (client_key(), client_key().with_wrong_secret());
-    let (nobody, md5) = (key("nobody"), client_key().with_algorithm("hmac-md5"));
+    let good = client_key();
+    let wrong = client_key().with_wrong_secret();
+    let nobody = key("nobody");
+    let md5 = client_key().with_algorithm("hmac-md5");
     let cases: [(&TestKey, Tamper, _, _, _); 10] = [
         (&nobody, |_| (), NOTAUTH, BADKEY, UnknownKey),
         (&md5, |_| (), NOTAUTH, BADKEY, WrongAlgorithm),
@@ -91,7 +93,8 @@ fn spelling_compression_and_a_changed_id_are_accepted() {
     for tamper in cases {
         let mut chain = h.chain(&client_key());
         let request = chain.sign_with(&query(), tamper);
-        let (reply, sent) = (h.send(&request), request.tsig());
+        let reply = h.send(&request);
+        let sent = request.tsig();
         assert_eq!(chain.verify(&reply).rcode(), NOERROR);
         assert!(reply.contains(&[name(&sent.key), vec![0, 250]].concat()));
         assert!(reply.contains(&name(&sent.algorithm)));
@@ -100,7 +103,8 @@ fn spelling_compression_and_a_changed_id_are_accepted() {
 
 #[test]
 fn an_error_reply_amplifies_nothing() {
-    let (mut h, long) = (Harness::new("unsigned.query = []"), vec!["a".repeat(60); 4].join("."));
+    let mut h = Harness::new("unsigned.query = []");
+    let long = vec!["a".repeat(60); 4].join(".");
     let request =
         h.chain(&key(&long)).sign_with(&Packet::new(0).question(&long, SOA, IN), |tsig| {
             (tsig.owner, tsig.mac_len) = (Some(QNAME.into()), Some(0));
@@ -130,7 +134,8 @@ fn our_tsig_records_have_the_prescribed_fields() {
 
 #[test]
 fn a_tsig_with_another_class_a_ttl_or_a_compressed_algorithm_is_formerr() {
-    let (mut h, plain) = (Harness::new(""), Packet::new(0).question("hmac-sha256", SOA, IN));
+    let mut h = Harness::new("");
+    let plain = Packet::new(0).question("hmac-sha256", SOA, IN);
     h.server.script(|request| vec![request.reply(AA)]);
     let good = h.chain(&client_key()).sign(&plain).tsig().record();
     for (record, rcode) in [
@@ -161,7 +166,8 @@ fn any_mac_from_the_minimum_up_is_accepted_and_answered_at_its_length() {
 
 #[test]
 fn a_replaced_secret_works_until_the_overlap_ends() {
-    let (old, new) = (key("rotated"), key("rotated").with_wrong_secret());
+    let old = key("rotated");
+    let new = key("rotated").with_wrong_secret();
     let mut h = Harness::with_keys("keys.overlap = '1m'", &[&old]);
     h.folder.keys(&[&new]);
     h.reload();

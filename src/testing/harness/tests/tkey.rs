@@ -25,7 +25,8 @@ fn every_mode() -> (Harness, TestKey) {
 
 #[test]
 fn the_upstream_never_learns_of_tkey_or_of_the_key() {
-    let (mut h, client) = (Harness::new(RESIGN), client_key());
+    let mut h = Harness::new(RESIGN);
+    let client = client_key();
     let key = h.negotiate(&TkeyRequest::ecdh(), &client);
     for mode in 0..10 {
         h.tkey_error(&TkeyRequest::new(mode), None);
@@ -53,7 +54,8 @@ fn the_server_names_keys_under_its_domain() {
             Some((32, DOMAIN))
         );
     }
-    let (left, right) = ("a".repeat(60), ["b", "c", "d"].map(|letter| letter.repeat(60)).join("."));
+    let left = "a".repeat(60);
+    let right = ["b", "c", "d"].map(|letter| letter.repeat(60)).join(".");
     let label = BASE32_NOPAD.encode(&digest(&SHA256, &name(&left)).as_ref()[..30]).to_lowercase();
     let long = negotiate(&format!("{left}.{right}"));
     assert!(long.name == format!("{label}.{right}.{DOMAIN}") && h.accepts(&long));
@@ -61,7 +63,8 @@ fn the_server_names_keys_under_its_domain() {
 
 #[test]
 fn a_taken_name_is_badname_and_the_first_key_stands() {
-    let ((mut h, client), first) = (every_mode(), TkeyRequest::ecdh().named("clash"));
+    let (mut h, client) = every_mode();
+    let first = TkeyRequest::ecdh().named("clash");
     let made = h.negotiate(&first, &client);
     assert_eq!(h.tkey_error(&TkeyRequest::ecdh().named("CLASH"), Some(&client)), BADNAME);
     assert_eq!(h.tkey_error(&first, Some(&key("other"))), BADNAME);
@@ -81,7 +84,8 @@ fn a_taken_name_is_badname_and_the_first_key_stands() {
 
 #[test]
 fn two_hosts_that_send_the_same_bare_query_get_two_keys() {
-    let ((mut h, client), bare) = (every_mode(), TkeyRequest::new(SERVER_ASSIGNED));
+    let (mut h, client) = every_mode();
+    let bare = TkeyRequest::new(SERVER_ASSIGNED);
     let first = h.negotiate(&bare, &client);
     assert_eq!(h.negotiate(&bare, &client), first);
     h.move_client("127.0.0.2");
@@ -127,8 +131,8 @@ fn a_bad_tsig_is_reported_as_for_any_request() {
 
 #[test]
 fn an_unsigned_query_amplifies_nothing() {
-    let (mut h, ping) =
-        (Harness::new(""), TkeyRequest::new(PING).named(&vec!["x".repeat(60); 3].join(".")));
+    let mut h = Harness::new("");
+    let ping = TkeyRequest::new(PING).named(&vec!["x".repeat(60); 3].join("."));
     let request = ping.head().additional(TestRecord { owner: QNAME.into(), ..ping.tkey.record() });
     let reply = h.send(&request);
     assert!(reply.len() <= request.len() && reply.flags() & TC != 0);
@@ -138,8 +142,11 @@ fn an_unsigned_query_amplifies_nothing() {
 
 #[test]
 fn a_malformed_query_is_formerr_in_the_header() {
-    let (mut h, ping) = (Harness::new(""), TkeyRequest::new(PING));
-    let (head, tkey, data) = (|| ping.head(), || ping.tkey.record(), ping.tkey.record().data);
+    let mut h = Harness::new("");
+    let ping = TkeyRequest::new(PING);
+    let head = || ping.head();
+    let tkey = || ping.tkey.record();
+    let data = ping.tkey.record().data;
     let with_data = |data| head().additional(TestRecord { data, ..tkey() });
     for (case, request) in [
         ("no TKEY", head()),
@@ -161,8 +168,8 @@ fn a_malformed_query_is_formerr_in_the_header() {
 
 #[test]
 fn rd_class_error_and_a_sig_of_the_key_do_not_matter_in_a_tkey_query() {
-    let ((mut h, client), query) =
-        (every_mode(), TkeyRequest::ecdh().with(|tkey| tkey.error = BADKEY));
+    let (mut h, client) = every_mode();
+    let query = TkeyRequest::ecdh().with(|tkey| tkey.error = BADKEY);
     let sig = [KEY.to_be_bytes().into(), vec![0; 16], name("resolver.test"), vec![0; 64]].concat();
     let request = (query.head().with_flags(RD))
         .additional(TestRecord { class: IN, ..query.tkey.record() })
@@ -198,7 +205,8 @@ fn unusable_algorithms_are_badalg() {
 
 #[test]
 fn a_point_off_its_curve_is_badkey() {
-    let (mut h, mut query) = (Harness::new(""), TkeyRequest::ecdh());
+    let mut h = Harness::new("");
+    let mut query = TkeyRequest::ecdh();
     query.public_key.as_mut().unwrap()[67] ^= 1;
     assert_eq!(h.tkey_error(&query, Some(&client_key())), BADKEY);
     h.assert_failed(Cause::TkeyMaterial, "not a point on its curve");
@@ -222,7 +230,8 @@ fn a_keys_times_are_checked_and_cut_to_the_longest_lifetime() {
     ] {
         let query = TkeyRequest::ecdh().times(asked.0, asked.1);
         let reply = h.ask(&query.packet(), &client);
-        let (tkey, offset) = (reply.tkey(ANSWER).unwrap(), |time| i64::from(time) - START as i64);
+        let tkey = reply.tkey(ANSWER).unwrap();
+        let offset = |time| i64::from(time) - START as i64;
         assert_eq!((offset(tkey.inception), offset(tkey.expiration)), granted);
         assert!(h.accepts(&query.key(&reply, None)));
     }
@@ -253,7 +262,8 @@ fn a_ping_from_a_wrong_clock_still_gets_ours() {
 
 #[test]
 fn deletion_needs_the_right_identity_and_times() {
-    let ((mut h, client), other) = (every_mode(), key("other"));
+    let (mut h, client) = every_mode();
+    let other = key("other");
     let [made, sibling] = [(); 2].map(|()| h.negotiate(&TkeyRequest::ecdh(), &client));
     let delete = TkeyRequest::deleting;
     let timeless = |key| delete(key).with(|tkey| (tkey.inception, tkey.expiration) = (0, 0));

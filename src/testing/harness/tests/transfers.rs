@@ -53,7 +53,8 @@ fn an_ixfr_over_udp_is_one_reply() {
 
 /// A transfer whose first and last messages are signed, with `unsigned` messages between them.
 fn sparse(request: &mut ServerRequest, unsigned: usize) -> Vec<Packet> {
-    let (mut messages, more) = (request.stream(&[soa(1)], 1), request.more(&[address()]));
+    let mut messages = request.stream(&[soa(1)], 1);
+    let more = request.more(&[address()]);
     messages.extend((0..unsigned).map(|_| request.chain.as_mut().unwrap().skip(more.clone())));
     messages.push(request.signed(request.more(&[soa(1)])));
     messages
@@ -119,7 +120,8 @@ fn a_full_message_is_split_without_changing_its_records() {
             [soa(1), at_qname(PRIVATE, &vec![0; len])].into_iter().chain((0..12).map(exchanger));
         axfr().with_flags(QR | AA).answers(&Vec::from_iter(records.chain([soa(1)])))
     };
-    let (mut h, sent) = (over_tcp(""), full(65535 - full(0).len()));
+    let mut h = over_tcp("");
+    let sent = full(65535 - full(0).len());
     let expected = sent.decode().answers;
     h.server.script(move |_| vec![sent.clone().with_id(UPSTREAM_ID)]);
     let messages = h.transfer(&axfr(), &client_key());

@@ -51,7 +51,8 @@ fn only_a_key_that_the_grant_names_is_lent_and_only_for_what_it_allows() {
 fn an_unsigned_update_is_narrowed_like_a_signed_one() {
     let grant =
         "[[grant]]\nunsigned = true\nfrom = ['127.0.0.1']\nallow = ['update']\ntypes = ['A']";
-    let (mut h, mail) = (Harness::new(grant), record("pc.example.test", MX, &[0; 3]));
+    let mut h = Harness::new(grant);
+    let mail = record("pc.example.test", MX, &[0; 3]);
     h.server.zone = vec![mail.clone()];
     assert_eq!(h.send(&addition("pc")).rcode(), NOERROR);
     let deletion = request(UPDATE).authority(meta_record("pc.example.test", ANY, b""));
