@@ -5,10 +5,9 @@ use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::mem;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
+use super::kernel::{Endpoint, Family, Protocol, routes};
 use super::path_test::{PathTester, TestPorts};
 use super::sets::{endpoint_of, path_to, transport_of};
-use crate::intercept::kernel::sockets::{Endpoint, Protocol};
-use crate::intercept::kernel::{Family, routes};
 use crate::upstream::paths::{BlockedPaths, ClientPath};
 
 /// A path that is blocked is left to the server, where no grant applies. A packet that a busy host
@@ -39,7 +38,8 @@ pub(super) struct PathReview<T = TestPorts> {
 impl<T: PathTester> PathReview<T> {
     /// Has the next reviews test every endpoint, without delay.
     pub(super) fn note_firewall_change(&mut self) {
-        (self.due, self.is_urgent) = (self.endpoints.keys().copied().collect(), true);
+        self.due = self.endpoints.keys().copied().collect();
+        self.is_urgent = true;
     }
 
     pub(super) fn is_blocked(&self, endpoint: &Endpoint) -> bool {

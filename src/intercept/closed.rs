@@ -7,17 +7,17 @@
 use std::collections::BTreeSet;
 use std::io;
 
+use super::kernel::{
+    Endpoint, Family, Hook, KeyPart, Netlink, NftChain, NftRule, NftTable, Protocol, SetKind,
+    nftables,
+};
 use super::ordinary;
 use super::packet::{
     DnsRule, EndpointFields, Tag, drop_hidden_headers, from_loopback, from_port, of, to_port,
 };
 use super::rules::{INPUT_PRIORITY, OUTPUT_PRIORITY, accept_asked, note_asked};
-use super::sets::{ASKED, CLOSED_PORTS, OTHERS, port_keys};
+use super::sets::{ASKED, CLOSED_PORTS, OTHERS};
 use super::survey::SocketSurvey;
-use crate::intercept::kernel::batch::{Hook, KeyPart, NftBatch, NftChain, NftSocket, SetKind};
-use crate::intercept::kernel::rule::NftRule;
-use crate::intercept::kernel::sockets::{Endpoint, Protocol};
-use crate::intercept::kernel::{Family, Netlink, nftables};
 
 const INPUT: &str = "input";
 
@@ -34,32 +34,31 @@ pub(super) struct FailClosedTable {
 impl FailClosedTable {
     /// Replaces the table in one step.
     pub(super) fn install(&self, table: &str) -> io::Result<()> {
-        let mut batch = NftBatch::new(table);
-        batch.delete_table();
-        batch.add_table();
-        batch.add_set(CLOSED_PORTS, &[KeyPart::Port], SetKind::Growing);
-        batch.add_elements(CLOSED_PORTS, &port_keys(self.ports.iter().copied()));
-        ASKED.declare(&mut batch);
-        OTHERS.declare(&mut batch);
-        OTHERS.add(&mut batch, &self.exceptions);
-        if self.passes_ordinary {
-            ordinary::add_chains(&mut batch, false);
-            ordinary::last_checks(true).iter().for_each(|chain| batch.set_rules(chain));
-        }
         let output = self.ports.iter().map(|&port| from_port(port).go_to("from_server"));
-        for chain in [
+        let chains = [
             NftChain::new("to_server", self.server_input()),
             NftChain::new(INPUT, self.input()).at(Hook::Input, INPUT_PRIORITY + 10),
             NftChain::new("from_server", Family::BOTH.map(note_asked).into()),
             NftChain::new("output", output.collect()).at(Hook::Output, OUTPUT_PRIORITY),
-        ] {
-            batch.add_whole_chain(&chain);
-        }
-        NftSocket::open()?.commit(batch)
+        ];
+        NftTable::open(table.into())?.change(|batch| {
+            batch.delete_table();
+            batch.add_table();
+            batch.add_set(CLOSED_PORTS, &[KeyPart::Port], SetKind::Growing);
+            batch.add_ports(CLOSED_PORTS, &self.ports);
+            ASKED.declare(batch);
+            OTHERS.declare(batch);
+            OTHERS.add(batch, &self.exceptions);
+            if self.passes_ordinary {
+                ordinary::add_chains(batch, false);
+                ordinary::last_checks(true).iter().for_each(|chain| batch.set_rules(chain));
+            }
+            chains.iter().for_each(|chain| batch.add_whole_chain(chain));
+        })
     }
 
     pub(super) fn is_installed(&self, netlink: &mut Netlink, table: &str) -> io::Result<bool> {
-        Ok(nftables::count_rules(netlink, table, INPUT)? == self.input().len())
+        Ok(nftables::rule_counters(netlink, table, INPUT)?.len() == self.input().len())
     }
 
     /// Whether `table` is for the server of `survey`. There is no answer if there is no such table.
@@ -68,7 +67,7 @@ impl FailClosedTable {
         table: &str,
         survey: &SocketSurvey,
     ) -> io::Result<Option<bool>> {
-        if nftables::count_rules(netlink, table, INPUT)? == 0 {
+        if nftables::rule_counters(netlink, table, INPUT)?.is_empty() {
             return Ok(None);
         }
         // The table of an earlier release does not list its ports.
@@ -81,12 +80,10 @@ impl FailClosedTable {
 
     /// Removes the table, if an earlier run has left it.
     pub(super) fn remove(netlink: &mut Netlink, table: &str) -> io::Result<()> {
-        if nftables::count_rules(netlink, table, INPUT)? == 0 {
+        if nftables::rule_counters(netlink, table, INPUT)?.is_empty() {
             return Ok(());
         }
-        let mut batch = NftBatch::new(table);
-        batch.delete_table();
-        NftSocket::open()?.commit(batch)
+        NftTable::open(table.into())?.change(|batch| batch.delete_table())
     }
 
     fn input(&self) -> Vec<NftRule> {

@@ -2,7 +2,7 @@
 
 use std::io;
 
-use crate::intercept::kernel::sockets::Endpoint;
+use super::kernel::Endpoint;
 use crate::proxy::Cause;
 
 #[derive(Debug, thiserror::Error)]
@@ -48,10 +48,7 @@ pub enum Error {
     Listen(io::Error),
 }
 
-pub(super) fn failed(
-    action: &'static str,
-    feature: &'static str,
-) -> impl FnOnce(io::Error) -> Error {
+pub(super) fn failed(action: &'static str, feature: &'static str) -> impl Fn(io::Error) -> Error {
     move |source| Error::Kernel { action, feature, source }
 }
 

@@ -4,14 +4,13 @@ use std::collections::BTreeSet;
 use std::io;
 
 use super::blocked::PathReview;
-use super::error::{Error, firewall_failed};
+use super::error::{Error, failed, firewall_failed};
 use super::instance::Instance;
+use super::kernel::{Endpoint, Netlink, nftables};
 use super::ordinary;
 use super::rules::{Layout, Redirect};
 use super::sets::BLOCKED;
 use super::table::RedirectTable;
-use crate::intercept::kernel::sockets::Endpoint;
-use crate::intercept::kernel::{Netlink, nftables};
 use crate::upstream::paths::ClientPath;
 
 /// Checks that the process has the privilege and the kernel support to change the firewall. Nothing
@@ -21,7 +20,7 @@ pub fn check_support(netlink: &mut Netlink) -> Result<(), Error> {
     if capabilities.is_ok_and(|set| !set.contains(rustix::thread::CapabilitySet::NET_ADMIN)) {
         return Err(Error::NoCapability);
     }
-    let failed = super::error::failed("open a netlink socket", "nf_tables, and AF_NETLINK allowed");
+    let failed = failed("open a netlink socket", "nf_tables, and AF_NETLINK allowed");
     nftables::generation(netlink).map(drop).map_err(failed)
 }
 
@@ -68,6 +67,6 @@ pub struct DirectQueryCounter {
 
 impl DirectQueryCounter {
     pub fn read(&mut self) -> io::Result<u64> {
-        nftables::count_packets(&mut self.netlink, &self.table, ordinary::COUNTER)
+        Ok(nftables::rule_counters(&mut self.netlink, &self.table, ordinary::COUNTER)?.iter().sum())
     }
 }

@@ -3,9 +3,9 @@
 use std::{fmt, io};
 
 use super::closed::FailClosedTable;
+use super::kernel::{Netlink, nftables};
 use super::sets::{DRAINING, SERVED, STOPPING};
 use super::survey::SocketSurvey;
-use crate::intercept::kernel::{Netlink, nftables};
 
 /// How many servers on one host can have a proxy.
 const SERVERS: u32 = 8;

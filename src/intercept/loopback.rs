@@ -15,10 +15,8 @@
 
 use std::net::Ipv6Addr;
 
+use super::kernel::{Family, Hook, NftChain, NftRule, PacketField};
 use super::packet::{DnsRule, EndpointFields, Tag, of, source_offset};
-use crate::intercept::kernel::batch::{Hook, NftChain};
-use crate::intercept::kernel::rule::NftRule;
-use crate::intercept::kernel::{Family, PacketField};
 
 /// The chain that gives a tagged packet its true addresses back, and returns.
 pub(super) const RESTORE: &str = "restore";
@@ -48,11 +46,8 @@ pub(super) fn chains() -> Vec<NftChain> {
         Tag::ReplySwapped.test().set_tag(Tag::ReplyDisguised).go_to("disguise"),
     ];
     // With a test of the family in the same rule, `nft` would list these in a form that it cannot read.
-    let disguise = NftRule::new().copy(V4_NETWORK, V4_ID, V4_CHECKSUM).write(
-        V4_NETWORK,
-        [127, 0],
-        V4_CHECKSUM,
-    );
+    let keep_network = NftRule::new().copy(V4_NETWORK, V4_ID, V4_CHECKSUM);
+    let disguise = keep_network.write(V4_NETWORK, [127, 0], V4_CHECKSUM);
     let reveal = NftRule::new().copy(V4_ID, V4_NETWORK, V4_CHECKSUM);
     let invert = [0, 16].into_iter().fold(NftRule::new(), |rule, offset| {
         rule.invert(PacketField::Network(source_offset(Family::V6) + offset, 2), V6_BIT)

@@ -33,14 +33,13 @@ pub use self::error::Error;
 use self::error::firewall_failed;
 pub use self::inspect::{DirectQueryCounter, blocked_clients, blocked_endpoints, check_support};
 use self::instance::Instance;
+use self::kernel::{Endpoint, Netlink, Protocol, nftables, sockets};
 pub use self::path_test::reserve;
 use self::rules::{Layout, Redirect, RedirectPhase};
-use self::sets::{DRAINING, SERVED, STOPPING, endpoint_of};
+use self::sets::{DRAINING, SERVED, STOPPING, UPSTREAM_PORTS, endpoint_of};
 pub use self::survey::{ServerFinder, SocketSurvey};
 use self::table::{LEASE_TIME, RedirectTable};
 use crate::config::{FailClosed, InterceptSettings};
-use crate::intercept::kernel::sockets::{self, Endpoint, Protocol};
-use crate::intercept::kernel::{Netlink, nftables};
 use crate::named::ListenStatement;
 use crate::upstream::paths::{BlockedPaths, ClientPath};
 
@@ -162,12 +161,15 @@ impl Interceptor {
     }
 
     pub fn direct_query_counter(&self) -> DirectQueryCounter {
-        DirectQueryCounter { netlink: Netlink::new(), table: self.table.name.clone() }
+        DirectQueryCounter { netlink: Netlink::new(), table: self.table.nft.name.clone() }
     }
 
     /// Routes the server's replies to these UDP ports back to the proxy.
     pub fn add_upstream_ports(&mut self, ports: &[u16]) -> Result<(), Error> {
-        self.table.add_upstream_ports(ports).map_err(firewall_failed)
+        self.table
+            .nft
+            .change(|batch| batch.add_ports(UPSTREAM_PORTS, ports))
+            .map_err(firewall_failed)
     }
 
     /// Surveys the host again, and brings the rules up to date. `listen` opens the proxy's sockets
@@ -187,11 +189,9 @@ impl Interceptor {
         self.layout.direct_queries = input.direct_queries;
         self.layout.guards_notify = input.guards_notify;
         self.layout.loopback_wildcards.clone_from(&survey.loopback_wildcards);
-        self.table.set_others(&survey.others).map_err(firewall_failed)?;
-        self.add_redirects(
-            wanted.iter().map(|it| it.address.port()).chain([survey.ports[0]]),
-            listen,
-        )?;
+        self.table.set_others(survey.others.clone()).map_err(firewall_failed)?;
+        let ports = wanted.iter().map(|it| it.address.port()).chain([survey.ports[0]]);
+        self.add_redirects(ports, listen)?;
         self.follow_firewall().map_err(firewall_failed)?;
 
         // These two steps may fail for some endpoints. The other endpoints are still served.

@@ -15,11 +15,8 @@
 //!
 //! Every instruction here is run for nearly every packet of the host, and costs about 0.1% of a query.
 
+use super::kernel::{Family, NftBatch, NftChain, NftRule, NftVerdict, PacketField, Protocol};
 use super::packet::{DnsRule, Tag, UDP_HEADER};
-use crate::intercept::kernel::batch::{NftBatch, NftChain};
-use crate::intercept::kernel::rule::NftRule;
-use crate::intercept::kernel::sockets::Protocol;
-use crate::intercept::kernel::{Family, NftVerdict, PacketField};
 use crate::wire::{Header, Type};
 
 /// The chain that accepts an ordinary query, and that otherwise returns.

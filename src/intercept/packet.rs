@@ -1,8 +1,6 @@
 //! Where the rules find things in a packet, and the tests that many of them begin with.
 
-use crate::intercept::kernel::rule::NftRule;
-use crate::intercept::kernel::sockets::Protocol;
-use crate::intercept::kernel::{Family, LOOPBACK, PacketField};
+use super::kernel::{Family, LOOPBACK, NftRule, PacketField, Protocol};
 use crate::upstream::client_address::OWN_REQUEST;
 
 pub(super) const SOURCE_PORT: PacketField = PacketField::Transport(0, 2);
@@ -108,6 +106,8 @@ pub(super) fn source_offset(family: Family) -> usize {
 pub(super) trait DnsRule {
     fn if_family(self, family: Family) -> Self;
     fn if_protocol(self, protocol: Protocol) -> Self;
+    /// Matches a packet that has not come over the loopback device.
+    fn if_remote(self) -> Self;
     fn if_tag(self, tag: Tag) -> Self;
     fn unless_tag(self, tag: Tag) -> Self;
     /// Matches a DNS message over UDP by whether it is a response.
@@ -125,6 +125,10 @@ impl DnsRule for NftRule {
 
     fn if_protocol(self, protocol: Protocol) -> Self {
         self.if_equal(PacketField::Protocol, [protocol as u8])
+    }
+
+    fn if_remote(self) -> Self {
+        self.if_not(PacketField::InputInterface, LOOPBACK.to_ne_bytes())
     }
 
     fn if_tag(self, tag: Tag) -> Self {

@@ -1,5 +1,5 @@
 //! Tests whether the host lets the proxy's traffic with the server through. Start at
-//! [`TestPort::blocked`].
+//! [`PathTester::failing`].
 //!
 //! The host's firewall sees a test as a request from a client's address and the server's reply. The
 //! proxy's own rules, which come before and after the firewall, hand both to the sockets of the test,
@@ -57,23 +57,28 @@ impl TestPorts {
 
 impl PathTester for TestPorts {
     fn failing(&self, paths: Vec<ClientPath>, attempts: usize) -> Vec<ClientPath> {
-        let of_port = |(&port, test): (&u16, &TestPort)| {
-            let paths = paths.iter().filter(|path| path.server.port() == port);
-            test.blocked(paths.copied().collect(), attempts)
-        };
-        self.0.iter().flat_map(of_port).collect()
+        let mut failing = Vec::new();
+        for (&port, test) in &self.0 {
+            let mut left: Vec<_> =
+                paths.iter().filter(|path| path.server.port() == port).copied().collect();
+            for _ in 0..attempts {
+                left = left.chunks(BATCH).flat_map(|paths| test.attempt(paths)).collect();
+            }
+            failing.extend(left);
+        }
+        failing
     }
 }
 
 /// The port from which one port of the server's is tested, and its lease is renewed.
-pub(super) struct TestPort {
+struct TestPort {
     /// These sockets keep other programs from taking the port between tests.
     _reservations: [Socket; 2],
-    pub(super) port: u16,
+    port: u16,
 }
 
 impl TestPort {
-    pub(super) fn new() -> io::Result<Self> {
+    fn new() -> io::Result<Self> {
         // The kernel picks a port that is free for TCP, but it may be taken for UDP.
         let reserve = || {
             let (tcp, port) = reserve(Type::STREAM, 0)?;
@@ -86,7 +91,7 @@ impl TestPort {
     ///
     /// A rule does that as it drops this datagram. A change by netlink would make every program that
     /// reads the ruleset at that moment start again, and one with a large ruleset might never finish.
-    pub(super) fn renew_lease(&self, server_port: u16) -> io::Result<()> {
+    fn renew_lease(&self, server_port: u16) -> io::Result<()> {
         let socket = self.socket(Ipv4Addr::LOCALHOST.into(), Transport::Udp)?;
         socket.set_priority(Tag::Renewal as u32)?;
         let to = SocketAddr::from((Ipv4Addr::LOCALHOST, server_port));
@@ -96,15 +101,8 @@ impl TestPort {
         }
     }
 
-    /// Returns the `paths` that fail in each of so many `attempts`. A path that cannot be tested, as
-    /// when there is no route to its client, does not fail.
-    pub(super) fn blocked(&self, mut paths: Vec<ClientPath>, attempts: usize) -> Vec<ClientPath> {
-        for _ in 0..attempts {
-            paths = paths.chunks(BATCH).flat_map(|paths| self.attempt(paths)).collect();
-        }
-        paths
-    }
-
+    /// Returns the `paths` that fail. A path that cannot be tested, as when there is no route to its
+    /// client, does not fail.
     fn attempt(&self, paths: &[ClientPath]) -> Vec<ClientPath> {
         let mut servers = BTreeMap::new();
         let mut waiting = Vec::new();

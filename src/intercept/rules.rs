@@ -5,6 +5,7 @@
 
 use std::collections::BTreeSet;
 
+use super::kernel::{Family, Hook, LOOPBACK, NftChain, NftRule, PacketField, Protocol, RejectKind};
 use super::packet::{
     DESTINATION_PORT, DnsRule, EndpointFields, SOURCE_PORT, Tag, checksum_offset,
     drop_hidden_headers, from_loopback, from_port, link_local, of, over, to_port,
@@ -15,10 +16,6 @@ use super::sets::{
 };
 use super::{loopback, ordinary, same_ports, tracking};
 use crate::config::FailClosed;
-use crate::intercept::kernel::batch::{Hook, NftChain};
-use crate::intercept::kernel::rule::{NftRule, RejectKind};
-use crate::intercept::kernel::sockets::Protocol;
-use crate::intercept::kernel::{Family, LOOPBACK, PacketField};
 
 /// The input chain runs after the host's firewall and connection tracking, so that they see packets
 /// unchanged.
@@ -84,8 +81,7 @@ impl Layout {
             chains.extend(ordinary::last_checks(self.guards_notify));
         }
         if self.host_has_nat {
-            let ports: Vec<_> = self.listeners().map(|(port, _)| port).collect();
-            chains.extend(tracking::nat_chains(&ports));
+            chains.extend(tracking::nat_chains(&self.ports()));
         }
         chains
     }
@@ -93,6 +89,11 @@ impl Layout {
     /// Each redirected port of the server's, with the port of its listener.
     pub(super) fn listeners(&self) -> impl Iterator<Item = (u16, u16)> {
         self.redirects.iter().filter_map(|redirect| Some((redirect.server, redirect.listener?)))
+    }
+
+    /// The redirected ports of the server's.
+    pub(super) fn ports(&self) -> Vec<u16> {
+        self.listeners().map(|(port, _)| port).collect()
     }
 
     /// The protocols for which the proxy still has sockets.
@@ -109,16 +110,13 @@ impl Layout {
         if self.phase == RedirectPhase::Draining {
             rules.extend(Family::BOTH.map(note_sharing_port));
         }
-        for (port, _) in self.listeners() {
-            let remote = to_port(port).if_not(PacketField::InputInterface, LOOPBACK.to_ne_bytes());
+        for port in self.ports() {
             if self.fail_closed == FailClosed::All {
                 // These clients are not intercepted, so the ports stay closed to their queries too.
-                let client = EndpointFields::inbound(Family::V6).client;
-                rules.push(
-                    link_local(client).if_equal(DESTINATION_PORT, port.to_be_bytes()).accept(),
-                );
+                let client = link_local(EndpointFields::inbound(Family::V6).client);
+                rules.push(client.if_equal(DESTINATION_PORT, port.to_be_bytes()).accept());
             }
-            rules.extend(self.direct_queries(remote));
+            rules.extend(self.direct_queries(to_port(port).if_remote()));
         }
         rules.push(Tag::test_any_own().go_to("own_input"));
         rules.extend(self.listeners().map(|(port, _)| to_port(port).jump(format!("to_{port}"))));
@@ -193,7 +191,7 @@ impl Layout {
     /// The rules for packets from this host, before its connection tracking and firewall see them.
     fn output(&self) -> Vec<NftRule> {
         let mut rules = Vec::new();
-        for (port, _) in self.listeners() {
+        for port in self.ports() {
             let to_client = from_port(port).if_not_in(UPSTREAM_PORTS, &[DESTINATION_PORT]);
             rules.push(to_client.if_datagram(true).accept());
             rules.push(from_port(port).go_to("from_server"));
@@ -206,12 +204,8 @@ impl Layout {
         }
         for &Redirect { server, test, .. } in &self.redirects {
             let renewal = from_port(test).if_tag(Tag::Renewal);
-            rules.push(
-                renewal
-                    .clone()
-                    .if_in(LEASE, &[DESTINATION_PORT])
-                    .add_to(LEASE, &[DESTINATION_PORT]),
-            );
+            let in_time = renewal.clone().if_in(LEASE, &[DESTINATION_PORT]);
+            rules.push(in_time.add_to(LEASE, &[DESTINATION_PORT]));
             rules.push(renewal.drop());
             rules.extend(Protocol::BOTH.map(|protocol| {
                 let reply = from_port(test).if_equal(DESTINATION_PORT, test.to_be_bytes());
@@ -228,12 +222,11 @@ impl Layout {
         let mut rules = Vec::new();
         for family in Family::BOTH {
             let fields = EndpointFields::inbound(family);
-            let opening = of(family).if_opening().if_in(HANDOVER.of(family), &fields.endpoint());
-            rules.push(opening.add_to(OWN.of(family), &fields.connection()));
+            let opening = of(family).if_opening();
+            let handed_over = opening.clone().if_in(HANDOVER.of(family), &fields.endpoint());
+            rules.push(handed_over.add_to(OWN.of(family), &fields.connection()));
             // An earlier connection between the same ports is over when a new one opens.
-            rules.push(
-                of(family).if_opening().remove_from(FOREIGN.of(family), &fields.connection()),
-            );
+            rules.push(opening.remove_from(FOREIGN.of(family), &fields.connection()));
             if self.host_tracks {
                 rules.push(tracking::follow_tracking(family));
             }
@@ -339,7 +332,7 @@ fn note_sharing_port(family: Family) -> NftRule {
     let fields = EndpointFields::inbound(family);
     over(Protocol::Udp)
         .if_in(UPSTREAM_PORTS, &[SOURCE_PORT])
-        .if_not(PacketField::InputInterface, LOOPBACK.to_ne_bytes())
+        .if_remote()
         .if_family(family)
         .add_to(SHARING_PORT.of(family), &fields.client_end())
 }
@@ -361,11 +354,11 @@ pub(super) fn accept_asked(family: Family) -> NftRule {
 /// once, and none reaches this one before the proxy has seen it return.
 fn refuse_vacant(family: Family) -> [NftRule; 2] {
     let endpoint = EndpointFields::inbound(family).endpoint();
-    [(Protocol::Udp, RejectKind::PortUnreachable), (Protocol::Tcp, RejectKind::TcpReset)].map(
-        |(protocol, kind)| {
-            of(family).if_protocol(protocol).if_in(VACANT.of(family), &endpoint).reject(kind)
-        },
-    )
+    let vacant = |protocol| of(family).if_protocol(protocol).if_in(VACANT.of(family), &endpoint);
+    [
+        vacant(Protocol::Udp).reject(RejectKind::PortUnreachable),
+        vacant(Protocol::Tcp).reject(RejectKind::TcpReset),
+    ]
 }
 
 /// The rule that writes the proxy's port into the segment that a router quotes when it asks for

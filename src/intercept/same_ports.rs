@@ -10,13 +10,10 @@
 //! - Connection tracking would keep one entry for both, and take the segments of one for invalid. So
 //!   the proxy's connections have a zone of their own.
 
+use super::kernel::{Family, Hook, NftChain, NftRule, PacketField, Protocol};
 use super::packet::{DESTINATION_PORT, DnsRule, EndpointFields, Tag, over};
 use super::sets::SERVED;
 use super::tracking::UNTRACKED_BIT;
-use crate::intercept::kernel::batch::{Hook, NftChain};
-use crate::intercept::kernel::rule::NftRule;
-use crate::intercept::kernel::sockets::Protocol;
-use crate::intercept::kernel::{Family, LOOPBACK, PacketField};
 
 /// The port is hidden after all of the host's prerouting rules, and shown before all its input rules.
 const HIDE_PRIORITY: i32 = 10_000;
@@ -30,7 +27,7 @@ pub(super) fn chains(uses_zone: bool) -> Vec<NftChain> {
     let invert = |rule: NftRule| rule.invert(DESTINATION_PORT, [0xff; 2]);
     let hide = Family::BOTH.map(|family| {
         let served = NftRule::new()
-            .if_not(PacketField::InputInterface, LOOPBACK.to_ne_bytes())
+            .if_remote()
             .if_family(family)
             .unless_tag(Tag::PortHidden)
             .if_in(SERVED.of(family), &EndpointFields::inbound(family).endpoint());

@@ -1,13 +1,15 @@
 //! The sets that the rules look packets up in, and the form of their elements.
 
+use std::collections::BTreeSet;
 use std::io;
 use std::marker::PhantomData;
 use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
-use crate::intercept::kernel::batch::{KeyPart, NftBatch, SetKind};
-use crate::intercept::kernel::sockets::{Endpoint, Protocol, TcpConnection};
-use crate::intercept::kernel::{Family, Netlink, nftables};
+use super::kernel::{
+    Endpoint, Family, KeyPart, Netlink, NftBatch, NftTable, Protocol, SetKind, TcpConnection,
+    key_len, nftables,
+};
 use crate::proxy::Transport;
 use crate::upstream::paths::ClientPath;
 
@@ -108,16 +110,29 @@ impl<T: Element> Set<T> {
     }
 
     /// Deletes elements, each of which must be in the set.
-    pub(super) fn delete<'a>(
-        &self,
-        batch: &mut NftBatch<'_>,
-        all: impl IntoIterator<Item = &'a T>,
-    ) {
+    pub(super) fn delete(&self, batch: &mut NftBatch<'_>, all: &BTreeSet<T>) {
         self.by_family(all).iter().for_each(|(set, keys)| batch.delete_elements(set, keys));
     }
 
     pub(super) fn clear(&self, batch: &mut NftBatch<'_>) {
         self.names.iter().for_each(|set| batch.clear_set(set));
+    }
+
+    /// Makes `wanted` the elements of the set, which the proxy knows to be `current`.
+    pub(super) fn replace(
+        &self,
+        table: &mut NftTable,
+        current: &mut BTreeSet<T>,
+        wanted: BTreeSet<T>,
+    ) -> io::Result<()> {
+        if wanted != *current {
+            table.change(|batch| {
+                self.clear(batch);
+                self.add(batch, &wanted);
+            })?;
+            *current = wanted;
+        }
+        Ok(())
     }
 
     /// The elements that `table` has in this set. There are none if there is no such table or set.
@@ -137,22 +152,17 @@ impl<T: Element> Set<T> {
         Ok(all)
     }
 
-    fn by_family<'a>(
-        &self,
-        all: impl IntoIterator<Item = &'a T>,
-    ) -> [(&'static str, Vec<Vec<u8>>); 2] {
-        let mut sets = self.names.map(|name| (name, Vec::new()));
-        for element in all {
-            sets[element.family() as usize].1.push(element.encode());
-        }
-        sets
+    /// Encodes elements for the set of each family. The length of a key shows which that is.
+    fn by_family<'a>(&self, all: impl IntoIterator<Item = &'a T>) -> [(&str, Vec<Vec<u8>>); 2] {
+        let v4_len = key_len(&T::parts(KeyPart::Ipv4));
+        let (v4, v6) = all.into_iter().map(T::encode).partition(|key| key.len() == v4_len);
+        [(self.of(Family::V4), v4), (self.of(Family::V6), v6)]
     }
 }
 
 /// What a [`Set`] can hold. Each part of a key is padded to four octets.
-pub(super) trait Element: Sized + 'static {
+pub(super) trait Element: PartialEq + Sized + 'static {
     fn parts(address: KeyPart) -> Vec<KeyPart>;
-    fn family(&self) -> Family;
     fn encode(&self) -> Vec<u8>;
     fn decode(key: &mut KeyReader<'_>) -> Option<Self>;
 }
@@ -160,10 +170,6 @@ pub(super) trait Element: Sized + 'static {
 impl Element for IpAddr {
     fn parts(address: KeyPart) -> Vec<KeyPart> {
         vec![address]
-    }
-
-    fn family(&self) -> Family {
-        Family::of(*self)
     }
 
     fn encode(&self) -> Vec<u8> {
@@ -184,29 +190,19 @@ impl Element for SocketAddr {
         vec![address, KeyPart::Port]
     }
 
-    fn family(&self) -> Family {
-        self.ip().family()
-    }
-
     fn encode(&self) -> Vec<u8> {
         [&self.ip().encode()[..], &self.port().to_be_bytes(), &[0, 0]].concat()
     }
 
     fn decode(reader: &mut KeyReader<'_>) -> Option<Self> {
-        Some(Self::new(
-            IpAddr::decode(reader)?,
-            u16::from_be_bytes(*reader.take(4)?.first_chunk()?),
-        ))
+        let address = IpAddr::decode(reader)?;
+        Some(Self::new(address, u16::from_be_bytes(*reader.take(4)?.first_chunk()?)))
     }
 }
 
 impl Element for (IpAddr, Protocol) {
     fn parts(address: KeyPart) -> Vec<KeyPart> {
         vec![address, KeyPart::Protocol]
-    }
-
-    fn family(&self) -> Family {
-        self.0.family()
     }
 
     fn encode(&self) -> Vec<u8> {
@@ -223,10 +219,6 @@ impl Element for Endpoint {
         vec![address, KeyPart::Port, KeyPart::Protocol]
     }
 
-    fn family(&self) -> Family {
-        self.address.family()
-    }
-
     fn encode(&self) -> Vec<u8> {
         [self.address.encode(), vec![self.protocol as u8, 0, 0, 0]].concat()
     }
@@ -239,10 +231,6 @@ impl Element for Endpoint {
 impl Element for ClientPath {
     fn parts(address: KeyPart) -> Vec<KeyPart> {
         vec![address, KeyPart::Port, KeyPart::Protocol, address]
-    }
-
-    fn family(&self) -> Family {
-        self.server.family()
     }
 
     fn encode(&self) -> Vec<u8> {
@@ -258,10 +246,6 @@ impl Element for ClientPath {
 impl Element for TcpConnection {
     fn parts(address: KeyPart) -> Vec<KeyPart> {
         SocketAddr::parts(address).repeat(2)
-    }
-
-    fn family(&self) -> Family {
-        self.local.family()
     }
 
     fn encode(&self) -> Vec<u8> {
@@ -288,11 +272,6 @@ impl<'a> KeyReader<'a> {
         let number = self.take(4)?[0];
         Protocol::BOTH.into_iter().find(|&protocol| protocol as u8 == number)
     }
-}
-
-/// Encodes ports as the elements of a set of ports.
-pub(super) fn port_keys(ports: impl IntoIterator<Item = u16>) -> Vec<Vec<u8>> {
-    ports.into_iter().map(|port| port.to_be_bytes().into()).collect()
 }
 
 pub(super) fn endpoint_of(path: &ClientPath) -> Endpoint {

@@ -2,15 +2,15 @@
 //! Start at [`ServerFinder::survey`].
 
 use std::collections::BTreeSet;
-use std::io;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 
 use indexmap::IndexMap;
 
 use super::error::{Error, failed};
+use super::kernel::{
+    BoundSocket, Endpoint, Netlink, Protocol, SocketOwner, SocketOwners, routes, sockets,
+};
 use crate::config::InterceptSettings;
-use crate::intercept::kernel::sockets::{self, BoundSocket, Endpoint, Protocol};
-use crate::intercept::kernel::{Netlink, SocketOwner, SocketOwners, routes};
 use crate::named::ListenStatement;
 
 /// The most ports that are intercepted. Each has listeners and workers of its own.
@@ -73,12 +73,8 @@ impl SocketSurvey {
                 && !self.others.contains(endpoint)
                 && (seen_before.contains(endpoint) || is_gone && served.len() < MAX_REMEMBERED)
         };
-        served
-            .difference(&self.endpoints)
-            .filter(may_return)
-            .chain(&self.endpoints)
-            .copied()
-            .collect()
+        let kept = served.difference(&self.endpoints).filter(may_return);
+        kept.chain(&self.endpoints).copied().collect()
     }
 
     /// The server, if it runs and other hosts can reach it.
@@ -103,10 +99,7 @@ impl SocketSurvey {
 
 /// Takes surveys, and remembers from one to the next which program the server is.
 pub struct ServerFinder {
-    /// The value of `upstream.address`, which may be only a default.
-    address: SocketAddr,
-    is_address_set: bool,
-    takes_local: bool,
+    settings: InterceptSettings,
     /// The inode of a socket whose owner has turned out not to be the server.
     ruled_out: Option<u32>,
     owners: SocketOwners,
@@ -116,14 +109,12 @@ pub struct ServerFinder {
 
 impl ServerFinder {
     pub fn new(settings: InterceptSettings) -> Self {
-        let InterceptSettings { address, is_address_set, takes_local, .. } = settings;
+        let ports = vec![settings.address.port()];
         Self {
-            address,
-            is_address_set,
-            takes_local,
+            settings,
             ruled_out: None,
             owners: SocketOwners::default(),
-            ports: vec![address.port()],
+            ports,
             last_server: None,
         }
     }
@@ -140,24 +131,16 @@ impl ServerFinder {
         netlink: &mut Netlink,
         listeners: &[ListenStatement],
     ) -> Result<SocketSurvey, Error> {
-        let surveyed = self.try_survey(netlink, listeners);
-        surveyed.map_err(failed("list the server's sockets", "tcp_diag"))
-    }
-
-    fn try_survey(
-        &mut self,
-        netlink: &mut Netlink,
-        listeners: &[ListenStatement],
-    ) -> io::Result<SocketSurvey> {
         // A port is never forgotten, because the server may not have read the file that drops it.
         for listener in listeners.iter().filter(|listener| listener.plain) {
             if !self.ports.contains(&listener.port) && self.ports.len() < MAX_PORTS {
                 self.ports.push(listener.port);
             }
         }
-        let mut sockets = sockets::bound(netlink, &self.ports)?;
+        let cannot_list = failed("list the server's sockets", "tcp_diag");
+        let mut sockets = sockets::bound(netlink, &self.ports).map_err(&cannot_list)?;
         sockets.sort_by_key(|socket| socket.endpoint);
-        let local_addresses = routes::local_addresses(netlink)?;
+        let local_addresses = routes::local_addresses(netlink).map_err(cannot_list)?;
         let mut owners = std::mem::take(&mut self.owners);
         let survey = self.interpret(&owners.of(&sockets), listeners, local_addresses);
         self.owners = owners;
@@ -178,27 +161,21 @@ impl ServerFinder {
             ..SocketSurvey::default()
         };
         let is_plain = |address: SocketAddr| {
-            let covering =
-                listeners.iter().filter(|it| it.port == address.port() && it.covers(address.ip()));
-            covering.map(|listener| listener.plain).next().unwrap_or(true)
+            let mut on_port = listeners.iter().filter(|it| it.port == address.port());
+            on_port.find(|it| it.covers(address.ip())).is_none_or(|it| it.plain)
         };
         let mut reachable = Vec::new();
         for (socket, owner) in sockets {
             let Endpoint { address: bound, protocol } = socket.endpoint;
             let unlisted = SocketAddr::from(([127, 255, 255, 254], bound.port()));
             let takes_all = socket.receives(unlisted) && !socket.on_device && is_plain(unlisted);
-            if self.takes_local && takes_all && Some(*owner) == server {
+            if self.settings.takes_local && takes_all && Some(*owner) == server {
                 survey.loopback_wildcards.insert((bound.port(), protocol));
             }
-            let addresses = if bound.ip().is_unspecified() {
-                local_addresses
-                    .iter()
-                    .map(|&address| SocketAddr::new(address, bound.port()))
-                    .collect()
-            } else {
-                vec![bound]
-            };
-            for address in addresses.into_iter().filter(|&address| socket.receives(address)) {
+            let is_wildcard = bound.ip().is_unspecified();
+            let addresses = if is_wildcard { &local_addresses[..] } else { &[bound.ip()] };
+            let addresses = addresses.iter().map(|&ip| SocketAddr::new(ip, bound.port()));
+            for address in addresses.filter(|&address| socket.receives(address)) {
                 let endpoint = Endpoint { address, protocol };
                 let Some((socket, owner)) = receiver(sockets, endpoint) else { continue };
                 let is_servers = Some(owner) == server;
@@ -208,7 +185,7 @@ impl ServerFinder {
                 // The proxy sends over loopback, which a socket on another device does not receive.
                 let is_reachable = is_servers && !socket.on_device && is_plain(address);
                 reachable.extend((is_reachable && protocol == Protocol::Udp).then_some(address));
-                if self.takes_local || !address.ip().is_loopback() {
+                if self.settings.takes_local || !address.ip().is_loopback() {
                     if is_servers && socket.on_device && is_plain(address) {
                         survey.on_device = Some(endpoint);
                     }
@@ -217,16 +194,15 @@ impl ServerFinder {
                 }
             }
         }
-        survey.probe_address = reachable
-            .into_iter()
-            .min_by_key(|&address| (address != self.address, !address.ip().is_loopback()));
-        if !self.is_address_set
+        let rank = |it: &SocketAddr| (*it != self.settings.address, !it.ip().is_loopback());
+        survey.probe_address = reachable.into_iter().min_by_key(rank);
+        if !self.settings.is_address_set
             && !listeners.is_empty()
             && server.map(resemblance_to_bind) == Some(0)
+            && let Some(address) = survey.probe_address
         {
-            let probed =
-                survey.probe_address.map(|address| Endpoint { address, protocol: Protocol::Udp });
-            survey.unidentified = probed.and_then(|it| Some(receiver(sockets, it)?.0.inode));
+            let probed = receiver(sockets, Endpoint { address, protocol: Protocol::Udp });
+            survey.unidentified = probed.map(|(socket, _)| socket.inode);
         }
         SocketSurvey { local_addresses, ..survey }
     }
@@ -242,14 +218,14 @@ impl ServerFinder {
             let on = |protocol| receiver(sockets, Endpoint { address, protocol });
             Some(on(Protocol::Udp).or_else(|| on(Protocol::Tcp))?.1)
         };
-        if self.is_address_set {
-            return owner_at(self.address);
+        if self.settings.is_address_set {
+            return owner_at(self.settings.address);
         }
         let may_be_up = is_first_listener_held(sockets, listeners, local_addresses);
         let is_at_servers_address = |socket: &BoundSocket| {
             let address = socket.endpoint.address.ip();
             match listeners {
-                [] => self.takes_local || !address.is_loopback(),
+                [] => self.settings.takes_local || !address.is_loopback(),
                 _ => address.is_unspecified() || listeners.iter().any(|it| it.covers(address)),
             }
         };
@@ -270,12 +246,13 @@ impl ServerFinder {
         }
         counts.retain(|owner, _| is_candidate(owner));
         let loopbacks = [IpAddr::from(Ipv4Addr::LOCALHOST), Ipv6Addr::LOCALHOST.into()];
-        let expected = loopbacks.map(|address| owner_at((address, self.address.port()).into()));
+        let expected =
+            loopbacks.map(|address| owner_at((address, self.settings.address.port()).into()));
         let best = counts.into_iter().max_by_key(|&(owner, count)| {
             let resemblance = resemblance_to_bind(owner);
             ServerEvidence {
                 may_own_named_conf: !listeners.is_empty() && resemblance > 0,
-                holds_upstream_address: owner_at(self.address) == Some(owner),
+                holds_upstream_address: owner_at(self.settings.address) == Some(owner),
                 holds_loopback: expected.contains(&Some(owner)),
                 resemblance,
                 sockets: count,

@@ -5,17 +5,17 @@ use std::io;
 use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
+use super::kernel::{
+    Endpoint, KeyPart, MAX_DYNAMIC, Netlink, NftTable, Protocol, SetKind, TcpConnection, routes,
+    sockets,
+};
 use super::ordinary;
 use super::rules::{Layout, RedirectPhase};
 use super::sets::{
-    ADDRESSES, ASKED, BLOCKED, DIVERTED, DRAINING, Element, FOREIGN, HANDOVER, LEASE,
-    MAX_ADDRESSES, OTHERS, OWN, REACHED, SERVED, SHARING_PORT, STOPPING, Set, TRACKED, UNTRACKED,
-    UPSTREAM_PORTS, VACANT, port_keys,
+    ADDRESSES, ASKED, BLOCKED, DIVERTED, DRAINING, FOREIGN, HANDOVER, LEASE, MAX_ADDRESSES, OTHERS,
+    OWN, REACHED, SERVED, SHARING_PORT, STOPPING, TRACKED, UNTRACKED, UPSTREAM_PORTS, VACANT,
 };
 use crate::config::FailClosed;
-use crate::intercept::kernel::batch::{KeyPart, MAX_DYNAMIC, NftBatch, NftSocket, SetKind};
-use crate::intercept::kernel::sockets::{self, Endpoint, Protocol, TcpConnection};
-use crate::intercept::kernel::{Netlink, routes};
 use crate::upstream::paths::ClientPath;
 
 /// How long the redirects last after their last renewal. A worker that stops is noticed up to 1.25 s
@@ -28,10 +28,8 @@ const MAX_LISTED: usize = MAX_DYNAMIC / 2;
 /// The table that redirects traffic to the proxy, and what the proxy has put in it. The kernel
 /// deletes the table when the process ends, even by a crash.
 pub(super) struct RedirectTable {
-    /// This socket owns the table.
-    socket: NftSocket,
+    pub(super) nft: NftTable,
     netlink: Netlink,
-    pub(super) name: String,
     pub(super) layout: Layout,
     chains: BTreeSet<String>,
     pub(super) served: BTreeSet<Endpoint>,
@@ -44,9 +42,8 @@ impl RedirectTable {
     /// Makes a table that has no chains yet.
     pub(super) fn create(name: String) -> io::Result<Self> {
         let mut table = Self {
-            socket: NftSocket::open()?,
+            nft: NftTable::open(name)?,
             netlink: Netlink::new(),
-            name,
             layout: Layout::default(),
             chains: BTreeSet::new(),
             served: BTreeSet::new(),
@@ -54,7 +51,7 @@ impl RedirectTable {
             others: BTreeSet::new(),
             blocked: BTreeSet::new(),
         };
-        table.change(|batch| {
+        table.nft.change(|batch| {
             batch.add_owned_table();
             batch.add_set(LEASE, &[KeyPart::Port], SetKind::Dynamic(LEASE_TIME));
             for set in [UPSTREAM_PORTS, STOPPING, DRAINING] {
@@ -79,9 +76,9 @@ impl RedirectTable {
         }
         let chains = layout.chains();
         let mut names = self.chains.clone();
-        let new_ports = layout.listeners().skip(self.layout.listeners().count());
-        let new_ports = port_keys(new_ports.map(|(port, _)| port));
-        self.change(|batch| {
+        let new_ports: Vec<_> =
+            layout.ports().into_iter().skip(self.layout.ports().len()).collect();
+        self.nft.change(|batch| {
             if layout.direct_queries && names.insert(ordinary::ENTRY.into()) {
                 ordinary::add_chains(batch, layout.fail_closed != FailClosed::No);
             }
@@ -89,34 +86,28 @@ impl RedirectTable {
                 batch.add_chain(chain);
             }
             chains.iter().for_each(|chain| batch.set_rules(chain));
-            batch.add_elements(LEASE, &new_ports);
+            batch.add_ports(LEASE, &new_ports);
             if layout.phase == RedirectPhase::DrainingTcp {
                 batch.clear_set(UPSTREAM_PORTS);
             }
         })?;
-        (self.layout, self.chains) = (layout, names);
+        self.layout = layout;
+        self.chains = names;
         Ok(())
-    }
-
-    pub(super) fn add_upstream_ports(&mut self, ports: &[u16]) -> io::Result<()> {
-        let keys = port_keys(ports.iter().copied());
-        self.change(|batch| batch.add_elements(UPSTREAM_PORTS, &keys))
     }
 
     /// Whether the redirects of any port have lapsed.
     pub(super) fn has_lapsed(&mut self) -> io::Result<bool> {
-        let leased = self.socket.elements(&self.name, LEASE)?;
-        Ok(leased.len() < self.layout.listeners().count())
+        Ok(self.nft.elements(LEASE)?.len() < self.layout.listeners().count())
     }
 
     /// Takes a new lease after a lapse. Nothing is served then, since the server has meanwhile got
     /// connections that [`Self::serve`] must find.
     pub(super) fn start_again(&mut self) -> io::Result<()> {
-        let ports = port_keys(self.layout.listeners().map(|(port, _)| port));
-        self.change(|batch| {
+        self.nft.change(|batch| {
             SERVED.clear(batch);
             FOREIGN.clear(batch);
-            batch.add_elements(LEASE, &ports);
+            batch.add_ports(LEASE, &self.layout.ports());
         })?;
         self.served.clear();
         Ok(())
@@ -134,7 +125,7 @@ impl RedirectTable {
         let mut open = Vec::new();
         if !new.is_empty() {
             // From here on the rules note new connections, so that none falls between the steps.
-            self.change(|batch| HANDOVER.add(batch, &new))?;
+            self.nft.change(|batch| HANDOVER.add(batch, &new))?;
             for table in draining {
                 open.extend(OWN.read(&mut self.netlink, table)?);
             }
@@ -144,8 +135,8 @@ impl RedirectTable {
         }
         let addresses: BTreeSet<_> = wanted.iter().map(|endpoint| endpoint.address.ip()).collect();
         // A set that the rules have filled costs some connections, which is better than serving none.
-        let _ = self.change(|batch| FOREIGN.add(batch, &open));
-        self.change(|batch| {
+        let _ = self.nft.change(|batch| FOREIGN.add(batch, &open));
+        self.nft.change(|batch| {
             SERVED.delete(batch, &gone);
             SERVED.add(batch, &new);
             HANDOVER.clear(batch);
@@ -158,37 +149,24 @@ impl RedirectTable {
 
     /// Makes `wanted` the endpoints that answer as closed ports, unless the proxy serves them.
     pub(super) fn set_vacant(&mut self, wanted: BTreeSet<Endpoint>) -> io::Result<()> {
-        if wanted != self.vacant {
-            self.replace(&VACANT, &wanted)?;
-            self.vacant = wanted;
-        }
-        Ok(())
+        VACANT.replace(&mut self.nft, &mut self.vacant, wanted)
     }
 
     /// Makes `wanted` the endpoints that are known not to be the server's.
-    pub(super) fn set_others(&mut self, wanted: &BTreeSet<Endpoint>) -> io::Result<()> {
-        if *wanted != self.others {
-            self.replace(&OTHERS, wanted)?;
-            self.others.clone_from(wanted);
-        }
-        Ok(())
+    pub(super) fn set_others(&mut self, wanted: BTreeSet<Endpoint>) -> io::Result<()> {
+        OTHERS.replace(&mut self.nft, &mut self.others, wanted)
     }
 
     /// Makes `wanted` the clients that are left to the server.
     pub(super) fn set_blocked(&mut self, wanted: BTreeSet<ClientPath>) -> io::Result<()> {
-        if wanted != self.blocked {
-            self.replace(&BLOCKED, &wanted)?;
-            self.blocked = wanted;
-        }
-        Ok(())
+        BLOCKED.replace(&mut self.nft, &mut self.blocked, wanted)
     }
 
     /// Leaves new requests and connections to the server. Open connections stay with the proxy.
     pub(super) fn hand_over(&mut self) -> io::Result<()> {
-        let served = self.served.clone();
-        self.change(|batch| {
+        self.nft.change(|batch| {
             OWN.clear(batch);
-            HANDOVER.add(batch, &served);
+            HANDOVER.add(batch, &self.served);
         })
     }
 
@@ -203,14 +181,13 @@ impl RedirectTable {
         let mut own = sockets::connections(&mut self.netlink, as_asked)?;
         own.extend(self.connections(&self.served.clone())?.from_proxies);
         own.truncate(MAX_LISTED);
-        self.change(|batch| OWN.add(batch, &own))?;
+        self.nft.change(|batch| OWN.add(batch, &own))?;
         self.set_layout(Layout { phase: RedirectPhase::Draining, ..self.layout.clone() })
     }
 
     /// Fills [`STOPPING`] or [`DRAINING`], for a successor to see.
     pub(super) fn announce(&mut self, set: &str) -> io::Result<()> {
-        let ports = port_keys(self.layout.listeners().map(|(port, _)| port));
-        self.change(|batch| batch.add_elements(set, &ports))
+        self.nft.change(|batch| batch.add_ports(set, &self.layout.ports()))
     }
 
     /// The served endpoints whose requests have all been sent elsewhere by NAT.
@@ -218,9 +195,9 @@ impl RedirectTable {
         if !self.layout.host_has_nat {
             return Ok(Vec::new());
         }
-        let mut diverted = DIVERTED.read_with(|set| self.socket.elements(&self.name, set))?;
+        let mut diverted = DIVERTED.read_with(|set| self.nft.elements(set))?;
         if !diverted.is_empty() {
-            let reached = REACHED.read_with(|set| self.socket.elements(&self.name, set))?;
+            let reached = REACHED.read_with(|set| self.nft.elements(set))?;
             diverted.retain(|it| !reached.contains(it));
         }
         let is_diverted = |it: &&Endpoint| diverted.contains(&(it.address.ip(), it.protocol));
@@ -242,19 +219,6 @@ impl RedirectTable {
             .filter(|connection| !is_own(connection.local.ip()))
             .map(|TcpConnection { local, remote }| TcpConnection { local: remote, remote: local });
         Ok(ServerConnections { at_server, from_proxies: from_proxies.collect() })
-    }
-
-    fn replace<T: Element>(&mut self, set: &Set<T>, elements: &BTreeSet<T>) -> io::Result<()> {
-        self.change(|batch| {
-            set.clear(batch);
-            set.add(batch, elements);
-        })
-    }
-
-    fn change(&mut self, fill: impl FnOnce(&mut NftBatch<'_>)) -> io::Result<()> {
-        let mut batch = NftBatch::new(&self.name);
-        fill(&mut batch);
-        self.socket.commit(batch)
     }
 }
 

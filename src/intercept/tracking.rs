@@ -1,12 +1,9 @@
 //! The rules for a host that has connection tracking or NAT. They would turn tracking on, so no other
 //! host gets them.
 
+use super::kernel::{Family, Hook, Nat, NftChain, NftRule, PacketField, Protocol};
 use super::packet::{DnsRule, EndpointFields, Tag, from_loopback, of};
 use super::sets::{ADDRESSES, DIVERTED, REACHED, SERVED, TRACKED, UNTRACKED};
-use crate::intercept::kernel::batch::{Hook, NftChain};
-use crate::intercept::kernel::rule::{Nat, NftRule};
-use crate::intercept::kernel::sockets::Protocol;
-use crate::intercept::kernel::{Family, LOOPBACK, PacketField};
 
 /// The earliest priority that a NAT chain may have.
 const FIRST_NAT_PRIORITY: i32 = -199;
@@ -22,7 +19,7 @@ pub(super) fn note_tracking(family: Family) -> [NftRule; 2] {
     let endpoint = EndpointFields::inbound(family).endpoint();
     [(UNTRACKED, UNTRACKED_BIT), (TRACKED, !UNTRACKED_BIT)].map(|(set, bits)| {
         NftRule::new()
-            .if_not(PacketField::InputInterface, LOOPBACK.to_ne_bytes())
+            .if_remote()
             .if_family(family)
             .if_any_bit(PacketField::TrackingState, bits.to_ne_bytes())
             .if_in(SERVED.of(family), &endpoint)

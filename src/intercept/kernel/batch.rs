@@ -1,13 +1,13 @@
-//! Changes to an nftables table of the `inet` family. Start at [`NftBatch`].
+//! Changes to an nftables table of the `inet` family. Start at [`NftTable::change`].
 
 use std::io::{self, Read};
 use std::time::Duration;
 
 use netlink_bindings::nftables::{SetFlags, SetelemListAttrs, TableFlags};
-use netlink_bindings::utils;
 use socket2::{Domain, Socket, Type};
 
-use super::expression::{ANONYMOUS_MAP, Attributes, Expression, NftVerdict, OctetMap};
+use super::attributes::Attributes;
+use super::expression::{ANONYMOUS_MAP, Expression, NftVerdict, OctetMap};
 use super::nftables;
 use super::rule::NftRule;
 
@@ -43,6 +43,15 @@ pub enum KeyPart {
     Priority = 23,
 }
 
+/// The length of a key in octets. If it has several parts, each is padded to four.
+pub fn key_len(key: &[KeyPart]) -> usize {
+    match key {
+        [KeyPart::Octet] => 1,
+        [KeyPart::Port] => 2,
+        _ => key.iter().map(|part| if matches!(part, KeyPart::Ipv6) { 16 } else { 4 }).sum(),
+    }
+}
+
 /// How a set is filled.
 #[derive(Clone, Copy)]
 pub enum SetKind {
@@ -75,31 +84,38 @@ impl NftChain {
     }
 }
 
-/// The socket over which batches go. It owns the tables that [`NftBatch::add_owned_table`] makes.
-pub struct NftSocket(Socket);
+/// A table's name, and the socket over which its changes go.
+pub struct NftTable {
+    pub name: String,
+    /// This socket owns the table after [`NftBatch::add_owned_table`].
+    socket: Socket,
+}
 
-impl NftSocket {
-    pub fn open() -> io::Result<Self> {
+impl NftTable {
+    pub fn open(name: String) -> io::Result<Self> {
         let netfilter = Some(libc::NETLINK_NETFILTER.into());
         let socket = Socket::new(Domain::from(libc::AF_NETLINK), Type::RAW, netfilter)?;
         socket.set_nonblocking(true)?;
-        Ok(Self(socket))
+        Ok(Self { name, socket })
     }
 
-    /// Makes all the changes of `batch`, or none.
-    pub fn commit(&mut self, mut batch: NftBatch<'_>) -> io::Result<()> {
+    /// Makes all the changes that `fill` asks for, or none.
+    pub fn change(&mut self, fill: impl FnOnce(&mut NftBatch<'_>)) -> io::Result<()> {
+        let mut batch = NftBatch { table: &self.name, messages: Vec::new(), sets: 0 };
+        batch.delimit(libc::NFNL_MSG_BATCH_BEGIN);
+        fill(&mut batch);
         batch.delimit(libc::NFNL_MSG_BATCH_END);
         // A batch is one datagram, and a large one needs more than the default limit of the buffer.
         let size = batch.messages.len() + 4096;
-        if rustix::net::sockopt::set_socket_send_buffer_size_force(&self.0, size).is_err() {
-            self.0.set_send_buffer_size(size)?;
+        if rustix::net::sockopt::set_socket_send_buffer_size_force(&self.socket, size).is_err() {
+            self.socket.set_send_buffer_size(size)?;
         }
-        self.0.send(&batch.messages)?;
+        self.socket.send(&batch.messages)?;
         // The kernel has done its work by now, and has answered only the messages that failed.
         let mut answer = [0; HEADER + 4];
         let mut result = Ok(());
         loop {
-            let error = match self.0.read(&mut answer) {
+            let error = match self.socket.read(&mut answer) {
                 Ok(_) => {
                     let [.., a, b, c, d] = answer;
                     io::Error::from_raw_os_error(-i32::from_ne_bytes([a, b, c, d]))
@@ -115,16 +131,14 @@ impl NftSocket {
     }
 
     /// The keys in a set. Before Linux 6.3, only a table's owner may read them.
-    pub fn elements(&mut self, table: &str, set: &str) -> io::Result<Vec<Vec<u8>>> {
-        let mut request = NftBatch { table, messages: Vec::new(), sets: 0 };
-        request.message(libc::NFT_MSG_GETSETELEM, libc::NLM_F_DUMP, |list| {
-            list.text(2, set);
-        });
-        self.0.send(&request.messages)?;
+    pub fn elements(&mut self, set: &str) -> io::Result<Vec<Vec<u8>>> {
+        let mut request = NftBatch { table: &self.name, messages: Vec::new(), sets: 0 };
+        request.message(libc::NFT_MSG_GETSETELEM, libc::NLM_F_DUMP, named(set));
+        self.socket.send(&request.messages)?;
         let mut answer = vec![0; 32 << 10];
         let mut keys = Vec::new();
         loop {
-            let len = self.0.read(&mut answer)?;
+            let len = self.socket.read(&mut answer)?;
             let mut rest = &answer[..len];
             while let Some(&[a, b, c, d, e, f]) = rest.first_chunk() {
                 let len = u32::from_ne_bytes([a, b, c, d]) as usize;
@@ -145,7 +159,7 @@ impl NftSocket {
     }
 }
 
-/// Changes to one table that take effect together, when [`NftSocket::commit`] gets them.
+/// Changes to one table that take effect together.
 pub struct NftBatch<'a> {
     table: &'a str,
     messages: Vec<u8>,
@@ -153,78 +167,70 @@ pub struct NftBatch<'a> {
     sets: u32,
 }
 
-impl<'a> NftBatch<'a> {
-    pub fn new(table: &'a str) -> Self {
-        let mut batch = Self { table, messages: Vec::new(), sets: 0 };
-        batch.delimit(libc::NFNL_MSG_BATCH_BEGIN);
-        batch
-    }
-
-    /// Makes a table that only the socket which commits this can change. The kernel deletes the table
-    /// when that socket closes.
+impl NftBatch<'_> {
+    /// Makes a table that only this [`NftTable`] can change. The kernel deletes the table when that
+    /// is dropped.
     pub fn add_owned_table(&mut self) {
-        self.message(libc::NFT_MSG_NEWTABLE, libc::NLM_F_CREATE | libc::NLM_F_EXCL, |table| {
-            table.number(2, TableFlags::Owner as u32);
-        });
+        let owned = Attributes::new().number(2, TableFlags::Owner as u32);
+        self.message(libc::NFT_MSG_NEWTABLE, libc::NLM_F_CREATE | libc::NLM_F_EXCL, owned);
     }
 
     pub fn add_table(&mut self) {
-        self.message(libc::NFT_MSG_NEWTABLE, libc::NLM_F_CREATE, |_| ());
+        self.message(libc::NFT_MSG_NEWTABLE, libc::NLM_F_CREATE, Attributes::new());
     }
 
     /// Deletes the table, if there is one.
     pub fn delete_table(&mut self) {
         self.add_table();
-        self.message(libc::NFT_MSG_DELTABLE, 0, |_| ());
+        self.message(libc::NFT_MSG_DELTABLE, 0, Attributes::new());
     }
 
     pub fn add_set(&mut self, name: &str, key: &[KeyPart], kind: SetKind) {
-        self.declare_set(name, key, |set| match kind {
-            SetKind::Growing => {}
-            SetKind::Bounded(size) => expect_size(set, size),
-            SetKind::Dynamic(timeout) => {
-                set.number(3, SetFlags::Eval as u32 | SetFlags::Timeout as u32);
-                set.octets(11, &(timeout.as_millis() as u64).to_be_bytes());
-            }
-        });
+        let set = self.describe_set(name, key);
+        let set = match kind {
+            SetKind::Growing => set,
+            SetKind::Bounded(size) => with_size(set, size),
+            SetKind::Dynamic(timeout) => set
+                .number(3, SetFlags::Eval as u32 | SetFlags::Timeout as u32)
+                .octets(11, &(timeout.as_millis() as u64).to_be_bytes()),
+        };
+        self.message(libc::NFT_MSG_NEWSET, libc::NLM_F_CREATE, set);
     }
 
     /// Adds a map from priorities to verdicts. The chains that these name must exist.
     pub fn add_verdict_map(&mut self, name: &str, entries: &[(u32, NftVerdict)]) {
-        self.declare_set(name, &[KeyPart::Priority], |map| {
-            map.number(3, SetFlags::Map as u32).number(6, libc::NFT_DATA_VERDICT);
-            expect_size(map, entries.len());
-        });
-        self.elements(libc::NFT_MSG_NEWSETELEM, name, entries, |(key, verdict), element| {
-            verdict.encode(2, element.value(1, &key.to_ne_bytes()));
-        });
+        let map = self.describe_set(name, &[KeyPart::Priority]);
+        let map = map.number(3, SetFlags::Map as u32).number(6, libc::NFT_DATA_VERDICT);
+        self.message(libc::NFT_MSG_NEWSET, libc::NLM_F_CREATE, with_size(map, entries.len()));
+        let elements = entries.iter().map(|(key, verdict)| verdict.element(&key.to_ne_bytes()));
+        self.change_elements(libc::NFT_MSG_NEWSETELEM, name, elements);
+    }
+
+    pub fn add_ports(&mut self, set: &str, ports: &[u16]) {
+        let keys: Vec<_> = ports.iter().map(|port| port.to_be_bytes().into()).collect();
+        self.add_elements(set, &keys);
     }
 
     pub fn add_elements(&mut self, set: &str, keys: &[Vec<u8>]) {
-        self.elements(libc::NFT_MSG_NEWSETELEM, set, keys, |key, element| {
-            element.value(1, key);
-        });
+        let elements = keys.iter().map(|key| Attributes::new().value(1, key));
+        self.change_elements(libc::NFT_MSG_NEWSETELEM, set, elements);
     }
 
     /// Deletes `keys`, each of which must be in the set.
     pub fn delete_elements(&mut self, set: &str, keys: &[Vec<u8>]) {
-        self.elements(libc::NFT_MSG_DELSETELEM, set, keys, |key, element| {
-            element.value(1, key);
-        });
+        let elements = keys.iter().map(|key| Attributes::new().value(1, key));
+        self.change_elements(libc::NFT_MSG_DELSETELEM, set, elements);
     }
 
     pub fn clear_set(&mut self, set: &str) {
-        self.message(libc::NFT_MSG_DELSETELEM, 0, |list| {
-            list.text(2, set);
-        });
+        self.message(libc::NFT_MSG_DELSETELEM, 0, named(set));
     }
 
     /// Adds `chain` without its rules, which may lead to chains that are not there yet.
     pub fn add_chain(&mut self, chain: &NftChain) {
         const INGRESS: i32 = 5;
-        self.message(libc::NFT_MSG_NEWCHAIN, libc::NLM_F_CREATE, |out| {
-            out.text(3, &chain.name);
-            let Some((hook, priority)) = chain.hook else { return };
+        let mut attributes = Attributes::new().text(3, &chain.name);
+        if let Some((hook, priority)) = chain.hook {
             let (kind, number) = match hook {
                 Hook::LoopbackIngress => ("filter", INGRESS),
                 Hook::Prerouting => ("filter", libc::NF_INET_PRE_ROUTING),
@@ -235,13 +241,13 @@ impl<'a> NftBatch<'a> {
                 Hook::OutputNat => ("nat", libc::NF_INET_LOCAL_OUT),
                 Hook::PostroutingNat => ("nat", libc::NF_INET_POST_ROUTING),
             };
-            out.text(7, kind).nested(4, |place| {
-                place.number(1, number as u32).number(2, priority as u32);
-                if number == INGRESS {
-                    place.text(3, "lo");
-                }
-            });
-        });
+            let mut place = Attributes::new().number(1, number as u32).number(2, priority as u32);
+            if number == INGRESS {
+                place = place.text(3, "lo");
+            }
+            attributes = attributes.text(7, kind).nested(4, &place);
+        }
+        self.message(libc::NFT_MSG_NEWCHAIN, libc::NLM_F_CREATE, attributes);
     }
 
     /// Adds `chain` with its rules. The chains that those lead to must exist.
@@ -252,121 +258,71 @@ impl<'a> NftBatch<'a> {
 
     /// Replaces the rules that the kernel has for `chain`.
     pub fn set_rules(&mut self, chain: &NftChain) {
-        self.message(libc::NFT_MSG_DELRULE, 0, |rule| {
-            rule.text(2, &chain.name);
-        });
+        self.message(libc::NFT_MSG_DELRULE, 0, named(&chain.name));
         for NftRule(expressions) in &chain.rules {
-            for expression in expressions {
-                if let Expression::Map(entries) = expression {
-                    self.add_anonymous_map(entries);
+            let mut list = Vec::new();
+            for Expression { name, mut attributes, map } in expressions.iter().cloned() {
+                if let Some(map) = map {
+                    self.add_anonymous_map(map);
+                    attributes = attributes.number(4, self.sets);
                 }
+                list.push(Attributes::new().text(1, name).nested(2, &attributes));
             }
-            let map_id = self.sets;
-            self.message(libc::NFT_MSG_NEWRULE, libc::NLM_F_CREATE | libc::NLM_F_APPEND, |rule| {
-                rule.text(2, &chain.name).nested(4, |list| {
-                    expressions.iter().for_each(|expression| expression.encode(map_id, list));
-                });
-            });
+            let rule = named(&chain.name).list(4, &list);
+            self.message(libc::NFT_MSG_NEWRULE, libc::NLM_F_CREATE | libc::NLM_F_APPEND, rule);
         }
     }
 
-    fn add_anonymous_map(&mut self, map: &OctetMap) {
-        const ADD: i32 = libc::NFT_MSG_NEWSETELEM;
+    fn add_anonymous_map(&mut self, OctetMap { value_type, elements }: OctetMap) {
         let flags = SetFlags::Anonymous as u32 | SetFlags::Constant as u32 | SetFlags::Map as u32;
-        let (kind, len) = match map {
-            OctetMap::Priorities(entries) => (KeyPart::Priority as u32, entries.len()),
-            OctetMap::Verdicts(entries) => (libc::NFT_DATA_VERDICT, entries.len()),
-        };
-        self.declare_set(ANONYMOUS_MAP, &[KeyPart::Octet], |set| {
-            expect_size(set.number(3, flags).number(6, kind).number(7, 4), len);
-        });
-        match map {
-            OctetMap::Priorities(all) => {
-                self.elements(ADD, ANONYMOUS_MAP, all, |(key, value), out| {
-                    out.value(1, &[*key]).value(2, &value.to_ne_bytes());
-                })
-            }
-            OctetMap::Verdicts(all) => {
-                self.elements(ADD, ANONYMOUS_MAP, all, |(key, verdict), out| {
-                    verdict.encode(2, out.value(1, &[*key]));
-                })
-            }
-        }
+        let map = self.describe_set(ANONYMOUS_MAP, &[KeyPart::Octet]);
+        let map = map.number(3, flags).number(6, value_type).number(7, 4);
+        self.message(libc::NFT_MSG_NEWSET, libc::NLM_F_CREATE, with_size(map, elements.len()));
+        self.change_elements(libc::NFT_MSG_NEWSETELEM, ANONYMOUS_MAP, elements.into_iter());
     }
 
-    fn declare_set(&mut self, name: &str, key: &[KeyPart], more: impl FnOnce(&mut Attributes<'_>)) {
-        let kind = key.iter().fold(0, |kind, &part| kind << 6 | part as u32);
-        let len = match key {
-            [KeyPart::Octet] => 1,
-            [KeyPart::Port] => 2,
-            _ => key.iter().map(|part| if matches!(part, KeyPart::Ipv6) { 16 } else { 4 }).sum(),
-        };
+    /// Gives a new set the next ID, and returns the attributes that every set has.
+    fn describe_set(&mut self, name: &str, key: &[KeyPart]) -> Attributes {
+        let key_type = key.iter().fold(0, |key_type, &part| key_type << 6 | part as u32);
         self.sets += 1;
-        let id = self.sets;
-        self.message(libc::NFT_MSG_NEWSET, libc::NLM_F_CREATE, |set| {
-            more(set.text(2, name).number(4, kind).number(5, len).number(10, id));
-        });
+        named(name).number(4, key_type).number(5, key_len(key) as u32).number(10, self.sets)
     }
 
     /// Adds or deletes elements. The kernel goes by the ID of the last set only for an anonymous one.
-    fn elements<T>(
-        &mut self,
-        kind: i32,
-        set: &str,
-        elements: &[T],
-        encode: impl Fn(&T, &mut Attributes<'_>),
-    ) {
+    fn change_elements(&mut self, kind: i32, set: &str, all: impl Iterator<Item = Attributes>) {
         let flags = if kind == libc::NFT_MSG_NEWSETELEM { libc::NLM_F_CREATE } else { 0 };
-        let id = self.sets;
-        for elements in elements.chunks(ELEMENTS_PER_MESSAGE) {
-            self.message(kind, flags, |list| {
-                list.text(2, set).number(4, id).nested(3, |list| {
-                    for element in elements {
-                        list.nested(1, |out| encode(element, out));
-                    }
-                });
-            });
+        for elements in all.collect::<Vec<_>>().chunks(ELEMENTS_PER_MESSAGE) {
+            self.message(kind, flags, named(set).number(4, self.sets).list(3, elements));
         }
     }
 
     /// Adds a message about the table, whose name is the first attribute of every kind.
-    fn message(&mut self, kind: i32, flags: i32, fill: impl FnOnce(&mut Attributes<'_>)) {
-        let kind = libc::NFNL_SUBSYS_NFTABLES << 8 | kind;
-        let table = self.table;
-        let header = [libc::NFPROTO_INET as u8, 0, 0, 0];
-        self.frame(kind, flags, header, |out| fill(out.text(1, table)));
+    fn message(&mut self, kind: i32, flags: i32, attributes: Attributes) {
+        let header = vec![libc::NFPROTO_INET as u8, 0, 0, 0];
+        let payload = [header, Attributes::new().text(1, self.table).0, attributes.0].concat();
+        self.frame(libc::NFNL_SUBSYS_NFTABLES << 8 | kind, flags, &payload);
     }
 
     fn delimit(&mut self, kind: i32) {
-        self.frame(kind, 0, [0, 0, 0, libc::NFNL_SUBSYS_NFTABLES as u8], |_| ());
+        self.frame(kind, 0, &[0, 0, 0, libc::NFNL_SUBSYS_NFTABLES as u8]);
     }
 
-    fn frame(
-        &mut self,
-        kind: i32,
-        flags: i32,
-        header: [u8; 4],
-        fill: impl FnOnce(&mut Attributes<'_>),
-    ) {
-        let start = self.messages.len();
-        let out = &mut self.messages;
-        let length = [0; 4];
+    fn frame(&mut self, kind: i32, flags: i32, payload: &[u8]) {
         let sequence_and_port = [0; 8];
-        out.extend(length);
-        out.extend((kind as u16).to_ne_bytes());
-        out.extend(((flags | libc::NLM_F_REQUEST) as u16).to_ne_bytes());
-        out.extend(sequence_and_port);
-        out.extend(header);
-        fill(&mut Attributes(out));
-        utils::align(out);
-        let length = (out.len() - start) as u32;
-        out[start..][..4].copy_from_slice(&length.to_ne_bytes());
+        self.messages.extend(((HEADER + payload.len()) as u32).to_ne_bytes());
+        self.messages.extend((kind as u16).to_ne_bytes());
+        self.messages.extend(((flags | libc::NLM_F_REQUEST) as u16).to_ne_bytes());
+        self.messages.extend(sequence_and_port);
+        self.messages.extend(payload);
     }
 }
 
+/// The attribute that names the set, or the rule's chain, that a message is about.
+fn named(name: &str) -> Attributes {
+    Attributes::new().text(2, name)
+}
+
 /// Bounds a set, for which the kernel then picks its quickest kind of table.
-fn expect_size(set: &mut Attributes<'_>, size: usize) {
-    set.nested(9, |description| {
-        description.number(1, size as u32);
-    });
+fn with_size(set: Attributes, size: usize) -> Attributes {
+    set.nested(9, &Attributes::new().number(1, size as u32))
 }

@@ -1,25 +1,30 @@
 //! Linux's firewall, routes and socket tables, over netlink. Every call here blocks briefly.
 //!
-//! Start at [`batch::NftBatch`] for the firewall, or [`sockets::bound`] for sockets. This module
+//! Start at [`NftTable`] for the firewall, or [`sockets::bound`] for sockets. This module
 //! knows nothing of DNS. The module `intercept` decides what to put in the kernel.
 
-pub mod batch;
+mod attributes;
+mod batch;
 mod expression;
 pub mod nftables;
 mod proc_net;
 mod process;
 pub mod routes;
-pub mod rule;
+mod rule;
 pub mod sockets;
 
 use std::io;
 use std::net::IpAddr;
 
+use netlink_bindings::traits::NetlinkRequest;
 pub use netlink_socket2::NetlinkSocket as Netlink;
 use netlink_socket2::ReplyError;
 
+pub use self::batch::{Hook, KeyPart, MAX_DYNAMIC, NftBatch, NftChain, NftTable, SetKind, key_len};
 pub use self::expression::{NftVerdict, PacketField};
 pub use self::process::{SocketOwner, SocketOwners};
+pub use self::rule::{Nat, NftRule, RejectKind};
+pub use self::sockets::{BoundSocket, Endpoint, Protocol, TcpConnection};
 
 /// A version of IP.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, strum::Display)]
@@ -63,6 +68,19 @@ impl Family {
 
 /// The interface index of the loopback device, in every network namespace.
 pub const LOOPBACK: u32 = 1;
+
+/// Sends `request`, and calls `visit` with each of its replies.
+fn for_each_reply<R: NetlinkRequest>(
+    netlink: &mut Netlink,
+    request: &R,
+    mut visit: impl FnMut(R::ReplyType<'_>),
+) -> io::Result<()> {
+    let mut replies = netlink.request(request)?;
+    while let Some(reply) = replies.recv() {
+        visit(reply.map_err(os_error)?);
+    }
+    Ok(())
+}
 
 /// Keeps only the error's number, so that callers can tell one failure from another.
 fn os_error(error: ReplyError) -> io::Error {

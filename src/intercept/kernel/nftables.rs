@@ -5,7 +5,7 @@ use std::{fs, io};
 
 use netlink_bindings::nftables::{ExprOps, IterableSetelemListAttrs, Nfgenmsg, Request};
 
-use super::{Netlink, os_error};
+use super::{Netlink, for_each_reply, os_error};
 
 const INET: Nfgenmsg =
     Nfgenmsg { nfgen_family: libc::NFPROTO_INET as u8, version: 0, _res_id_be: 0 };
@@ -19,59 +19,38 @@ pub fn generation(netlink: &mut Netlink) -> io::Result<u32> {
 
 /// The names of the tables of the `inet` family.
 pub fn tables(netlink: &mut Netlink) -> io::Result<Vec<String>> {
-    let request = Request::new().op_gettable_dump(&INET);
-    let mut replies = netlink.request(&request)?;
     let mut names = Vec::new();
-    while let Some(reply) = replies.recv() {
-        let (_, table) = reply.map_err(os_error)?;
+    for_each_reply(netlink, &Request::new().op_gettable_dump(&INET), |(_, table)| {
         names.extend(table.get_name().map(|name| name.to_string_lossy().into_owned()));
-    }
+    })?;
     Ok(names)
 }
 
-/// The number of rules in a chain, which is zero if there is no such chain.
-pub fn count_rules(netlink: &mut Netlink, table: &str, chain: &str) -> io::Result<usize> {
+/// How many packets each rule of a chain has counted. The list is empty if there is no such chain.
+pub fn rule_counters(netlink: &mut Netlink, table: &str, chain: &str) -> io::Result<Vec<u64>> {
     let mut request = Request::new().op_getrule_dump(&INET);
     request.encode().push_table_bytes(table.as_bytes()).push_chain_bytes(chain.as_bytes());
-    let mut replies = netlink.request(&request)?;
-    let mut count = 0;
-    while let Some(reply) = replies.recv() {
-        count += reply.map(|_| 1).map_err(os_error)?;
-    }
-    Ok(count)
-}
-
-/// How many packets the rules of a chain have counted.
-pub fn count_packets(netlink: &mut Netlink, table: &str, chain: &str) -> io::Result<u64> {
-    let mut request = Request::new().op_getrule_dump(&INET);
-    request.encode().push_table_bytes(table.as_bytes()).push_chain_bytes(chain.as_bytes());
-    let mut replies = netlink.request(&request)?;
-    let mut packets = 0;
-    while let Some(reply) = replies.recv() {
-        let (_, rule) = reply.map_err(os_error)?;
-        for expression in rule.get_expressions().iter().flat_map(|list| list.get_elem()) {
-            if let Ok(ExprOps::Counter(counter)) = expression.get_data() {
-                packets += counter.get_packets().unwrap_or(0);
-            }
-        }
-    }
-    Ok(packets)
+    let mut counters = Vec::new();
+    for_each_reply(netlink, &request, |(_, rule)| {
+        let expressions = rule.get_expressions().into_iter().flat_map(|list| list.get_elem());
+        let packets = expressions.map(|expression| match expression.get_data() {
+            Ok(ExprOps::Counter(counter)) => counter.get_packets().unwrap_or(0),
+            _ => 0,
+        });
+        counters.push(packets.sum());
+    })?;
+    Ok(counters)
 }
 
 /// The keys in a set. There are none if there is no such set.
 pub fn elements(netlink: &mut Netlink, table: &str, set: &str) -> io::Result<Vec<Vec<u8>>> {
     let mut request = Request::new().op_getsetelem_dump(&INET);
     request.encode().push_table_bytes(table.as_bytes()).push_set_bytes(set.as_bytes());
-    let mut replies = netlink.request(&request)?;
     let mut keys = Vec::new();
-    while let Some(reply) = replies.recv() {
-        let list = match reply.map_err(os_error) {
-            Err(error) if error.kind() == io::ErrorKind::NotFound => break,
-            reply => reply?.1,
-        };
-        keys.extend(keys_in(list));
+    match for_each_reply(netlink, &request, |(_, list)| keys.extend(keys_in(list))) {
+        Err(error) if error.kind() != io::ErrorKind::NotFound => Err(error),
+        _ => Ok(keys),
     }
-    Ok(keys)
 }
 
 pub(super) fn keys_in(list: IterableSetelemListAttrs<'_>) -> impl Iterator<Item = Vec<u8>> {
@@ -81,12 +60,10 @@ pub(super) fn keys_in(list: IterableSetelemListAttrs<'_>) -> impl Iterator<Item 
 
 /// Whether any table has a chain for NAT.
 pub fn has_nat(netlink: &mut Netlink) -> io::Result<bool> {
-    let request = Request::new().op_getchain_dump(&Nfgenmsg::new());
-    let mut replies = netlink.request(&request)?;
     let mut found = false;
-    while let Some(reply) = replies.recv() {
-        found |= reply.map_err(os_error)?.1.get_type().is_ok_and(|kind| kind == c"nat");
-    }
+    for_each_reply(netlink, &Request::new().op_getchain_dump(&Nfgenmsg::new()), |(_, chain)| {
+        found |= chain.get_type().is_ok_and(|kind| kind == c"nat");
+    })?;
     Ok(found)
 }
 

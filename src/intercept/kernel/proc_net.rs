@@ -4,16 +4,10 @@ use std::net::SocketAddr;
 use std::{fs, io};
 
 use super::Family;
+use super::sockets::{BoundSocket, Endpoint, Protocol};
 
-/// What `/proc/net/udp` says of a socket that is not connected.
-#[derive(Debug, PartialEq)]
-pub(super) struct UdpSocketLine {
-    pub(super) address: SocketAddr,
-    pub(super) uid: u32,
-    pub(super) inode: u32,
-}
-
-pub(super) fn udp_sockets() -> io::Result<Vec<UdpSocketLine>> {
+/// Lists the sockets that are not connected, with only their address, user and inode.
+pub(super) fn udp_sockets() -> io::Result<Vec<BoundSocket>> {
     let mut sockets = Vec::new();
     for (family, file) in [(Family::V4, "udp"), (Family::V6, "udp6")] {
         match fs::read_to_string(format!("/proc/net/{file}")) {
@@ -25,7 +19,7 @@ pub(super) fn udp_sockets() -> io::Result<Vec<UdpSocketLine>> {
     Ok(sockets)
 }
 
-fn parse(line: &str, family: Family) -> Option<UdpSocketLine> {
+fn parse(line: &str, family: Family) -> Option<BoundSocket> {
     const UNCONNECTED: &str = "07";
     let columns: Vec<_> = line.split_ascii_whitespace().collect();
     let [_, local, _, UNCONNECTED, _, _, _, uid, _, inode, ..] = columns[..] else { return None };
@@ -37,7 +31,10 @@ fn parse(line: &str, family: Family) -> Option<UdpSocketLine> {
     }
     let port = u16::from_str_radix(port, 16).ok()?;
     let address = SocketAddr::new(family.address(&octets)?.to_canonical(), port);
-    Some(UdpSocketLine { address, uid: uid.parse().ok()?, inode: inode.parse().ok()? })
+    let endpoint = Endpoint { address, protocol: Protocol::Udp };
+    let uid = uid.parse().ok()?;
+    let inode = inode.parse().ok()?;
+    Some(BoundSocket { endpoint, dual_stack: false, on_device: false, inode, uid, cgroup: None })
 }
 
 #[cfg(test)]
@@ -52,12 +49,14 @@ mod tests {
         let address = socket.local_addr().unwrap();
         // The kernel may skip a socket while other tests open and close theirs.
         let find = || {
-            (0..5).find_map(|_| udp_sockets().unwrap().into_iter().find(|it| it.address == address))
+            (0..5).find_map(|_| {
+                udp_sockets().unwrap().into_iter().find(|it| it.endpoint.address == address)
+            })
         };
         let inode = rustix::fs::fstat(&socket).unwrap().st_ino as u32;
         let uid = rustix::process::geteuid().as_raw();
-        assert_eq!(find(), Some(UdpSocketLine { address, uid, inode }));
+        assert_eq!(find().map(|it| (it.uid, it.inode)), Some((uid, inode)));
         socket.connect(address).unwrap();
-        assert_eq!(find(), None);
+        assert!(find().is_none());
     }
 }

@@ -68,13 +68,8 @@ impl SocketOwners {
 /// Finds the first process that holds each socket, which is the parent if several share it.
 fn pids_by_inode(sockets: &[BoundSocket]) -> HashMap<u32, u32> {
     let inode_of = |link: PathBuf| -> Option<u32> {
-        fs::read_link(link)
-            .ok()?
-            .to_str()?
-            .strip_prefix("socket:[")?
-            .strip_suffix(']')?
-            .parse()
-            .ok()
+        let target = fs::read_link(link).ok()?;
+        target.to_str()?.strip_prefix("socket:[")?.strip_suffix(']')?.parse().ok()
     };
     let inodes: HashSet<_> = sockets.iter().map(|socket| socket.inode).collect();
     let mut pids = HashMap::new();
@@ -92,20 +87,13 @@ fn pids_by_inode(sockets: &[BoundSocket]) -> HashMap<u32, u32> {
 }
 
 fn process(pid: u32) -> Option<SocketOwner> {
-    let read = |file| {
-        fs::read(format!("/proc/{pid}/{file}"))
-            .map(|text| String::from_utf8_lossy(&text).into_owned())
-    };
-    let last_part = |argument: &str| argument.rsplit('/').next().unwrap_or_default().to_owned();
+    let read = |file| fs::read(format!("/proc/{pid}/{file}")).ok();
+    let last_part = |argument: &str| Some(argument.rsplit_once('/')?.1.to_owned());
+    let command = read("cmdline")?;
     Some(SocketOwner {
         pid: Some(pid),
-        name: Some(read("comm").ok()?.trim_end().into()),
-        arguments: read("cmdline")
-            .ok()?
-            .split('\0')
-            .filter(|argument| argument.contains('/'))
-            .map(last_part)
-            .collect(),
+        name: Some(String::from_utf8_lossy(&read("comm")?).trim_end().into()),
+        arguments: String::from_utf8_lossy(&command).split('\0').filter_map(last_part).collect(),
         ..SocketOwner::default()
     })
 }

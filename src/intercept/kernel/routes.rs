@@ -6,7 +6,7 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use netlink_bindings::rt_route::Rtmsg;
 use netlink_bindings::{rt_addr, rt_route};
 
-use super::{Family, Netlink, os_error};
+use super::{Family, Netlink, for_each_reply};
 
 /// An address for documentation, to stand for a host that is not this one. Nothing is sent to it.
 pub fn remote_example(family: Family) -> IpAddr {
@@ -35,13 +35,11 @@ pub fn is_delivered_here(netlink: &mut Netlink, from: IpAddr, to: IpAddr) -> boo
 /// The addresses of all interfaces.
 pub fn local_addresses(netlink: &mut Netlink) -> io::Result<Vec<IpAddr>> {
     let request = rt_addr::Request::new().op_getaddr_dump(&Default::default());
-    let mut replies = netlink.request(&request)?;
     let mut addresses = Vec::new();
-    while let Some(reply) = replies.recv() {
-        let (_, attributes) = reply.map_err(os_error)?;
+    for_each_reply(netlink, &request, |(_, attributes)| {
         // On a point-to-point link, the plain address is that of the other end.
         addresses.extend(attributes.get_local().or_else(|_| attributes.get_address()));
-    }
+    })?;
     Ok(addresses)
 }
 

@@ -7,7 +7,7 @@ use std::{fmt, io};
 use netlink_bindings::inet_diag::{self, IterableReplyAttrs, Msg, ReqV2, TcpState};
 use netlink_bindings::utils;
 
-use super::{Family, Netlink, os_error, proc_net};
+use super::{Family, Netlink, for_each_reply, proc_net};
 
 /// The attribute that says whether an IPv6 socket refuses IPv4.
 const ONLY_V6: u16 = 11;
@@ -101,20 +101,16 @@ fn list_bound(
 /// Lists the UDP sockets on a kernel without `udp_diag`, such as that of Raspberry Pi OS. What `/proc`
 /// does not say of a socket is taken from the same user's TCP listener at the same address.
 fn udp_without_diag(tcp: &[BoundSocket], ports: &[u16]) -> io::Result<Vec<BoundSocket>> {
-    let mut lines = proc_net::udp_sockets()?;
-    lines.retain(|line| ports.contains(&line.address.port()));
-    let describe = |proc_net::UdpSocketLine { address, uid, inode }| {
-        let twin = tcp.iter().find(|it| (it.endpoint.address, it.uid) == (address, uid));
-        BoundSocket {
-            endpoint: Endpoint { address, protocol: Protocol::Udp },
-            dual_stack: twin.is_some_and(|twin| twin.dual_stack),
-            on_device: twin.is_some_and(|twin| twin.on_device),
-            inode,
-            uid,
-            cgroup: twin.and_then(|twin| twin.cgroup),
+    let mut sockets = proc_net::udp_sockets()?;
+    sockets.retain(|socket| ports.contains(&socket.endpoint.address.port()));
+    for socket in &mut sockets {
+        let BoundSocket { endpoint, inode, uid, .. } = *socket;
+        let is_twin = |it: &&BoundSocket| it.endpoint.address == endpoint.address && it.uid == uid;
+        if let Some(twin) = tcp.iter().find(is_twin) {
+            *socket = BoundSocket { endpoint, inode, ..*twin };
         }
-    };
-    Ok(lines.into_iter().map(describe).collect())
+    }
+    Ok(sockets)
 }
 
 /// Lists what `pick` makes of the TCP connections, from those being opened to those being closed.
@@ -154,18 +150,17 @@ fn dump(
         // The protocol in the header decides, so the request for TCP serves for UDP too.
         let mut request = inet_diag::Request::new().op_tcp_diag_dump(&header);
         request.header_mut().protocol = protocol as u8;
-        let mut replies = netlink.request(&request)?;
-        while let Some(reply) = replies.recv() {
-            let (message, attributes) = reply.map_err(os_error)?;
+        let end = |octets: &[u8], port| {
+            Some(SocketAddr::new(family.address(octets)?.to_canonical(), port))
+        };
+        for_each_reply(netlink, &request, |(message, attributes)| {
             let id = &message.sockid;
-            let end =
-                |octets, port| Some(SocketAddr::new(family.address(octets)?.to_canonical(), port));
-            if let (Some(local), Some(remote)) =
-                (end(&id.src, id.sport()), end(&id.dst, id.dport()))
+            if let Some(local) = end(&id.src, id.sport())
+                && let Some(remote) = end(&id.dst, id.dport())
             {
                 found(TcpConnection { local, remote }, &message, attributes);
             }
-        }
+        })?;
     }
     Ok(())
 }
