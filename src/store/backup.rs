@@ -8,6 +8,7 @@ use futures_util::{StreamExt, TryStreamExt, stream};
 use serde::Serialize;
 use zeroize::Zeroizing;
 
+use super::record::Row;
 use super::seal::Sealer;
 use super::writer::BATCH;
 use super::{Error, Store, record};
@@ -65,16 +66,13 @@ impl Backup {
     /// Returns the first line, a proof of `key`, and the sealed records, each of the last two after
     /// its length. With the lengths and the proof, a reader can tell what is wrong with a file.
     pub fn seal(&self, key: &Secret) -> Result<Vec<u8>, Error> {
-        let keys = self
-            .keys
-            .iter()
-            .map(|entry| (format!("key {} ", entry.key.name), record::encode(entry)));
-        let revocations = self.revocations.iter().map(|revocation| {
-            let json = record::encode_revocation(revocation);
-            (format!("revocation {} ", revocation.id()), json.into())
+        let keys = self.keys.iter().map(|entry| Row::key(&entry.key.name, Some(entry)));
+        let rows: Vec<_> =
+            keys.chain(self.revocations.iter().map(|it| Row::revocation(it))).collect();
+        let lines = rows.iter().flat_map(|Row { collection, name, json }| {
+            let json = json.as_deref().map_or(&[][..], Vec::as_slice);
+            [collection.kind().as_bytes(), b" ", name.as_bytes(), b" ", json, b"\n"]
         });
-        let records: Vec<_> = keys.chain(revocations).collect();
-        let lines = records.iter().flat_map(|(label, json)| [label.as_bytes(), json, b"\n"]);
         let plain = Zeroizing::new(lines.collect::<Vec<_>>().concat());
 
         let sealer = Sealer::new(key)?;
@@ -131,12 +129,8 @@ impl Backup {
     }
 }
 
-fn strip<'a>(
-    file: &'a [u8],
-    prefix: &str,
-    otherwise: BackupError,
-) -> Result<&'a [u8], BackupError> {
-    let error = if prefix.as_bytes().starts_with(file) { BackupError::Cut } else { otherwise };
+fn strip<'a>(file: &'a [u8], prefix: &str, error: BackupError) -> Result<&'a [u8], BackupError> {
+    let error = if prefix.as_bytes().starts_with(file) { BackupError::Cut } else { error };
     file.strip_prefix(prefix.as_bytes()).ok_or(error)
 }
 

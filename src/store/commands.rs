@@ -16,10 +16,11 @@ use tokio_util::task::AbortOnDropHandle;
 use super::Error;
 use super::connect::{Primary, RedisSettings};
 use super::connection::{
-    Collection, Field, LogEntry, LogId, NoticeHandler, OpenedStore, ReplayValue, SealedReplay,
-    SealedWrite, StoreConnection, StoreConnector, StoreHeader, StoreNotice, WriteOutcome,
+    Field, LogEntry, LogId, NoticeHandler, OpenedStore, ReplayValue, SealedReplay, SealedWrite,
+    StoreConnection, StoreConnector, StoreHeader, StoreNotice, Values, WriteRefusal,
 };
 use super::eviction::Eviction;
+use super::record::Collection;
 use crate::util::rate::LogLimiter;
 
 /// How often to ask whether the server is still the primary.
@@ -166,14 +167,6 @@ impl RedisConnection {
         format!("{}{name}", self.prefix)
     }
 
-    fn key_of(&self, collection: Collection) -> String {
-        self.key(match collection {
-            Collection::Keys => "keys",
-            Collection::Revocations => "revocations",
-            Collection::Overlaps => "overlaps",
-        })
-    }
-
     /// The Redis keys for the two parts of a [`ReplayValue`].
     fn replay_keys(&self, id: &str) -> [String; 2] {
         ["replay", "target"].map(|part| self.key(&format!("{part}:{id}")))
@@ -181,10 +174,9 @@ impl RedisConnection {
 
     fn handle(&self) -> Result<MultiplexedConnection, Error> {
         if self.has_moved.load(Ordering::Relaxed) {
-            Err(Error::transient("Redis: another server has become the primary"))
-        } else {
-            Ok(self.connection.clone())
+            return Err(Error::transient("Redis: another server has become the primary"));
         }
+        Ok(self.connection.clone())
     }
 
     async fn query<T: FromRedisValue>(&self, command: &Cmd) -> Result<T, Error> {
@@ -213,44 +205,36 @@ impl StoreConnection for RedisConnection {
         self.query::<Vec<_>>(&range).await?.into_iter().map(log_entry).collect()
     }
 
-    async fn fetch(
-        &self,
-        from: Collection,
-        fields: &[&[u8]],
-    ) -> Result<Vec<Option<Vec<u8>>>, Error> {
-        self.query(cmd("HMGET").arg(self.key_of(from)).arg(fields)).await
+    async fn fetch(&self, from: Collection, fields: &[&[u8]]) -> Result<Values, Error> {
+        self.query(cmd("HMGET").arg(self.key(from.into())).arg(fields)).await
     }
 
     async fn scan(&self, from: Collection, position: u64) -> Result<(u64, Vec<Field>), Error> {
         let mut scan = cmd("HSCAN");
-        scan.arg(self.key_of(from)).arg(position).arg("COUNT").arg(512);
+        scan.arg(self.key(from.into())).arg(position).arg("COUNT").arg(512);
         let (next, fields) = self.query(&scan).await?;
         Ok((next, pairs(fields)))
     }
 
-    async fn write(&self, write: &SealedWrite) -> Result<WriteOutcome<LogId>, Error> {
+    async fn write(&self, write: &SealedWrite) -> Result<Result<LogId, WriteRefusal>, Error> {
         let mut script = WRITE.key(self.key("log"));
-        script.key(self.key_of(Collection::Keys)).key(self.key_of(Collection::Revocations));
-        script.key(self.key_of(Collection::Overlaps));
+        script.key(&Collection::ALL.map(|collection| self.key(collection.into())));
         script.arg(write.after.map(|id| id.to_string()).unwrap_or_default());
         script.arg(write.may_be_refused).arg(2 * write.log_fields.len());
         for (field, value) in &write.log_fields {
             script.arg(field).arg(value);
         }
         for (collection, field, value) in &write.values {
-            let index = match collection {
-                Collection::Keys => 2,
-                Collection::Revocations => 3,
-                Collection::Overlaps => 4,
-            };
+            // Lua counts from 1, and the log is the first key.
+            let index = 2 + *collection as usize;
             script.arg(index).arg(field).arg(value.as_deref().unwrap_or_default());
         }
         match self.invoke::<Option<String>>(&script).await {
-            Ok(Some(id)) => Ok(WriteOutcome::Written(id.parse()?)),
-            Ok(None) => Ok(WriteOutcome::Behind),
+            Ok(Some(id)) => Ok(Ok(id.parse()?)),
+            Ok(None) => Ok(Err(WriteRefusal::Behind)),
             // Redis 6 gives an error in a script no code of its own.
             Err(error) if write.may_be_refused && error.why.contains("'maxmemory'") => {
-                Ok(WriteOutcome::Full)
+                Ok(Err(WriteRefusal::Full))
             }
             Err(error) => Err(error),
         }

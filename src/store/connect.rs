@@ -65,8 +65,7 @@ struct Endpoints {
 impl RedisSettings {
     /// Checks all that can be checked without a connection.
     pub fn check(&self) -> Result<(), Error> {
-        let endpoints = self.endpoints()?;
-        endpoints.client(None, &endpoints.login).map(drop)
+        self.endpoints()?.client(None).map(drop)
     }
 
     /// Connects, and asks whether the server evicts. The outer error is that of connecting.
@@ -102,24 +101,10 @@ impl RedisSettings {
 
     /// Whether the server, or the sentinel or replica that led to it, now names another primary.
     pub(super) async fn has_moved(&self, primary: &mut Primary) -> bool {
-        if let (Some(master), Some((sentinel, address))) =
-            (&self.sentinel_master, &mut primary.sentinel)
+        if let Some((sentinel, address)) = &mut primary.sentinel
+            && self.named_primary(sentinel).await.is_some_and(|current| current != *address)
         {
-            let mut current = master_address(sentinel, master).await.ok();
-            if current.is_none()
-                && let Ok(endpoints) = self.endpoints()
-            {
-                for other in &endpoints.servers {
-                    if let Ok((other, named)) = endpoints.ask(other, master).await {
-                        *sentinel = other;
-                        current = Some(named);
-                        break;
-                    }
-                }
-            }
-            if current.is_some_and(|current| current != *address) {
-                return true;
-            }
+            return true;
         }
         if let Some((replica, address)) = &mut primary.replica
             && primary_of(replica).await.is_ok_and(|current| current.as_ref() != Some(address))
@@ -127,6 +112,22 @@ impl RedisSettings {
             return true;
         }
         matches!(primary_of(&mut primary.connection).await, Ok(Some(_)))
+    }
+
+    /// The primary that `sentinel` names. If that has failed, the first that answers takes its place.
+    async fn named_primary(&self, sentinel: &mut MultiplexedConnection) -> Option<HostAndPort> {
+        let master = self.sentinel_master.as_ref()?;
+        if let Ok(named) = master_address(sentinel, master).await {
+            return Some(named);
+        }
+        let endpoints = self.endpoints().ok()?;
+        for other in &endpoints.servers {
+            if let Ok((other, named)) = endpoints.ask(other, master).await {
+                *sentinel = other;
+                return Some(named);
+            }
+        }
+        None
     }
 
     fn endpoints(&self) -> Result<Endpoints, Error> {
@@ -143,9 +144,8 @@ impl RedisSettings {
         if servers.len() > 1 && self.sentinel_master.is_none() {
             return Err(Error::permanent("several URLs need store.sentinel_master"));
         }
-        let tls = matches!(first.addr(), ConnectionAddr::TcpTls { .. })
-            .then(|| self.certificates())
-            .transpose()?;
+        let has_tls = matches!(first.addr(), ConnectionAddr::TcpTls { .. });
+        let tls = if has_tls { Some(self.certificates()?) } else { None };
         if tls.is_none() && (self.ca_file.is_some() || self.identity_files.is_some()) {
             return Err(Error::permanent(
                 "there are certificates but no TLS; begin the URL with rediss://",
@@ -200,11 +200,7 @@ impl RedisSettings {
 
 impl Endpoints {
     /// A client of the server at `address`, or else at the first URL.
-    fn client(
-        &self,
-        address: Option<&HostAndPort>,
-        login: &RedisConnectionInfo,
-    ) -> Result<Client, Error> {
+    fn client(&self, address: Option<&HostAndPort>) -> Result<Client, Error> {
         let first = self.servers[0].clone();
         let address = match (address.cloned(), first.addr().clone()) {
             (None, first) => first,
@@ -213,7 +209,7 @@ impl Endpoints {
             }
             (Some((host, port)), _) => ConnectionAddr::Tcp(host, port),
         };
-        self.client_of(first.set_addr(address), login)
+        self.client_of(first.set_addr(address), &self.login)
     }
 
     fn client_of(
@@ -236,7 +232,7 @@ impl Endpoints {
         config: &AsyncConnectionConfig,
     ) -> Result<Primary, Error> {
         let open = async |address: Option<&HostAndPort>| {
-            let client = self.client(address, &self.login)?;
+            let client = self.client(address)?;
             Ok::<_, Error>(client.get_multiplexed_async_connection_with_config(config).await?)
         };
         let mut first = open(sentinel.as_ref().map(|(_, address)| address)).await?;
@@ -317,10 +313,10 @@ fn read(path: &Path) -> Result<Zeroizing<String>, Error> {
 
 impl From<RedisError> for Error {
     fn from(error: RedisError) -> Self {
-        let refused = matches!(
-            error.kind(),
-            ErrorKind::AuthenticationFailed | ErrorKind::InvalidClientConfig
-        ) || matches!(error.code(), Some("NOAUTH" | "WRONGPASS"));
+        use ErrorKind::{AuthenticationFailed, InvalidClientConfig};
+
+        let refused = matches!(error.kind(), AuthenticationFailed | InvalidClientConfig)
+            || matches!(error.code(), Some("NOAUTH" | "WRONGPASS"));
         // The error holds Redis's own words, which must stay on one line.
         let why = format!("Redis: {}", error.to_string().replace(char::is_control, " "));
         Self { why: why.into(), permanent: refused }

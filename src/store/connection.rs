@@ -10,6 +10,7 @@ use std::sync::Arc;
 use async_trait::async_trait;
 
 use super::Error;
+use super::record::Collection;
 
 /// Makes connections to the store's current primary.
 #[async_trait]
@@ -28,17 +29,13 @@ pub(super) trait StoreConnection: Send + Sync {
     async fn read_log(&self, from: LogId, count: usize) -> Result<Vec<LogEntry>, Error>;
 
     /// Returns the value of each of `fields`.
-    async fn fetch(
-        &self,
-        from: Collection,
-        fields: &[&[u8]],
-    ) -> Result<Vec<Option<Vec<u8>>>, Error>;
+    async fn fetch(&self, from: Collection, fields: &[&[u8]]) -> Result<Values, Error>;
 
     /// Returns some fields with their values, and the next position. The first and last are 0.
     async fn scan(&self, from: Collection, position: u64) -> Result<(u64, Vec<Field>), Error>;
 
     /// Changes values and appends an entry to the log, and tells the other replicas.
-    async fn write(&self, write: &SealedWrite) -> Result<WriteOutcome<LogId>, Error>;
+    async fn write(&self, write: &SealedWrite) -> Result<Result<LogId, WriteRefusal>, Error>;
 
     /// Sets entries of the replay cache, even in a store that is full, and returns their earlier
     /// values. This fails if the store is read-only, or no longer has `epoch`.
@@ -51,6 +48,23 @@ pub(super) trait StoreConnection: Send + Sync {
     async fn delete_replay(&self, id: &str) -> Result<(), Error>;
 }
 
+/// Calls `visit` with every field of a collection.
+pub(super) async fn scan_all(
+    connection: &dyn StoreConnection,
+    from: Collection,
+    mut visit: impl FnMut(Field),
+) -> Result<(), Error> {
+    let mut position = 0;
+    loop {
+        let (next, fields) = connection.scan(from, position).await?;
+        fields.into_iter().for_each(&mut visit);
+        if next == 0 {
+            return Ok(());
+        }
+        position = next;
+    }
+}
+
 pub(super) type NoticeHandler = Arc<dyn Fn(StoreNotice) + Send + Sync>;
 
 /// What a store sends unasked. Any notice can be lost.
@@ -61,16 +75,11 @@ pub(super) enum StoreNotice {
     Announced(Vec<u8>),
 }
 
+/// The values of some fields, where those have one.
+pub(super) type Values = Vec<Option<Vec<u8>>>;
+
 /// A name and a value.
 pub(super) type Field = (Vec<u8>, Vec<u8>);
-
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) enum Collection {
-    Keys,
-    Revocations,
-    /// The old secrets of keys from files. The log does not name these, so earlier releases miss nothing.
-    Overlaps,
-}
 
 #[derive(Clone)]
 pub(super) struct StoreHeader {
@@ -107,11 +116,11 @@ impl FromStr for LogId {
     type Err = Error;
 
     fn from_str(text: &str) -> Result<Self, Error> {
-        let parse =
-            |(time, sequence): (&str, &str)| Some(Self(time.parse().ok()?, sequence.parse().ok()?));
-        text.split_once('-')
-            .and_then(parse)
-            .ok_or_else(|| Error::transient("the log has a malformed ID"))
+        let parse = || {
+            let (time, sequence) = text.split_once('-')?;
+            Some(Self(time.parse().ok()?, sequence.parse().ok()?))
+        };
+        parse().ok_or_else(|| Error::transient("the log has a malformed ID"))
     }
 }
 
@@ -125,12 +134,11 @@ pub(super) struct SealedWrite {
     pub(super) values: Vec<(Collection, String, Option<Vec<u8>>)>,
 }
 
-#[derive(PartialEq)]
-pub(super) enum WriteOutcome<T = ()> {
-    Written(T),
-    /// Another replica has written first, and nothing was changed.
+/// Why a store that works has changed nothing.
+pub(super) enum WriteRefusal {
+    /// Another replica has written first.
     Behind,
-    /// The store is out of memory, and nothing was changed.
+    /// The store is out of memory.
     Full,
 }
 

@@ -9,22 +9,19 @@ use std::time::{Duration, Instant};
 use redb::backends::FileBackend;
 use redb::{
     Builder, Database, DatabaseError, ReadableDatabase, ReadableTable, TableDefinition, TableError,
-    TableHandle, WriteTransaction,
+    WriteTransaction,
 };
 use tokio::task::spawn_blocking;
 
 use super::Error;
 use super::local::{ReadExtent, StoreChanges, StoredName};
-use super::overlaps::{OverlapWrites, Overlaps};
-use super::record::{self, FORMAT};
+use super::overlaps::Overlaps;
+use super::record::{self, Collection, FORMAT, Row};
 use crate::key::table::StoreWrites;
 
 /// The name of the store's file within its folder.
 pub const FILE: &str = "keys.redb";
 const META: TableDefinition<&str, u64> = TableDefinition::new("meta");
-const KEYS: TableDefinition<&str, &[u8]> = TableDefinition::new("keys");
-const REVOCATIONS: TableDefinition<&str, &[u8]> = TableDefinition::new("revocations");
-const OVERLAPS: TableDefinition<&str, &[u8]> = TableDefinition::new("overlaps");
 
 /// If the last rewrite took less than this, an administrator who ends a secret gets an answer only
 /// after the file has been rewritten.
@@ -104,11 +101,9 @@ impl EmbeddedStore {
     }
 
     /// Saves `writes` in one transaction.
-    pub(super) async fn push(&mut self, writes: StoreWrites) -> Result<(), Error> {
-        let ends_secret = writes.ends_secret;
-        self.has_stale_secrets |=
-            self.with_file("write to", move |file| save(file, &writes)).await?;
-        if ends_secret && self.last_rewrite_took < QUICK_REWRITE {
+    pub(super) async fn push(&mut self, writes: &StoreWrites) -> Result<(), Error> {
+        self.write(Row::all_of(writes)).await?;
+        if writes.ends_secret && self.last_rewrite_took < QUICK_REWRITE {
             self.erase_stale_secrets().await;
         }
         Ok(())
@@ -118,9 +113,8 @@ impl EmbeddedStore {
         self.with_file("read", load_overlaps).await
     }
 
-    pub(super) async fn write_overlaps(&mut self, writes: OverlapWrites) -> Result<(), Error> {
-        let save = move |file: &Database| save_overlaps(file, &writes);
-        self.has_stale_secrets |= self.with_file("write to", save).await?;
+    pub(super) async fn write(&mut self, rows: Vec<Row>) -> Result<(), Error> {
+        self.has_stale_secrets |= self.with_file("write to", move |file| save(file, &rows)).await?;
         Ok(())
     }
 
@@ -182,11 +176,10 @@ impl EmbeddedStore {
 
 impl OpenDatabase {
     fn check_in_place(&self, path: &Path) -> Fallible<()> {
-        if fs::metadata(path)?.ino() == self.inode {
-            Ok(())
-        } else {
-            Err("the file was replaced while in use".into())
+        if fs::metadata(path)?.ino() != self.inode {
+            return Err("the file was replaced while in use".into());
         }
+        Ok(())
     }
 
     /// Copies the data to a new file in the place of this one. Returns the one that is now at `path`.
@@ -227,11 +220,11 @@ fn build(path: &Path, source: Option<&Database>) -> Fallible<OpenDatabase> {
             Builder::new().set_cache_size(CACHE).create_with_backend(FileBackend::new(file))?;
         let transaction = begin(&database)?;
         transaction.open_table(META)?.insert("format", FORMAT)?;
-        for table in [KEYS, REVOCATIONS, OVERLAPS] {
-            let mut copy = transaction.open_table(table)?;
+        for collection in Collection::ALL {
+            let mut copy = transaction.open_table(table(collection))?;
             if let Some(source) = source {
-                for_each_row(source, table, |name, value| {
-                    Ok(copy.insert(name, value).map(drop)?)
+                for_each_row(source, collection, |name, json| {
+                    Ok(copy.insert(name, json).map(drop)?)
                 })?;
             }
         }
@@ -246,14 +239,18 @@ fn sync_folder(path: &Path) -> Fallible<()> {
     Ok(File::open(path.parent().ok_or("it has no folder")?)?.sync_all()?)
 }
 
+fn table(collection: Collection) -> TableDefinition<'static, &'static str, &'static [u8]> {
+    TableDefinition::new(collection.into())
+}
+
 fn for_each_row(
     database: &Database,
-    table: TableDefinition<&str, &[u8]>,
+    collection: Collection,
     mut visit: impl FnMut(&str, &[u8]) -> Fallible<()>,
 ) -> Fallible<()> {
-    let rows = match database.begin_read()?.open_table(table) {
+    let rows = match database.begin_read()?.open_table(table(collection)) {
         // Earlier releases made only the table of keys.
-        Err(TableError::TableDoesNotExist(name)) if name != KEYS.name() => return Ok(()),
+        Err(TableError::TableDoesNotExist(_)) if collection != Collection::Keys => return Ok(()),
         rows => rows.map_err(damaged)?,
     };
     for row in rows.iter()? {
@@ -277,26 +274,16 @@ fn load(path: &Path) -> Fallible<(OpenDatabase, StoreChanges)> {
         }
         error => damaged(error),
     })?;
-    let transaction = database.begin_read()?;
-    match transaction.open_table(META).map_err(damaged)?.get("format")?.map(|format| format.value())
-    {
-        Some(FORMAT) => {}
-        Some(format) => {
-            return Err(format!("it has format {format}, and this version reads {FORMAT}").into());
-        }
-        None => return Err(damaged("it names no format")),
-    }
-    drop(transaction);
+    check_format(&database)?;
     let mut changes = StoreChanges { extent: ReadExtent::Whole, ..StoreChanges::default() };
-    for_each_row(&database, KEYS, |name, bytes| {
+    for_each_row(&database, Collection::Keys, |name, bytes| {
         let entry = name.parse().ok().and_then(|name| record::decode(&name, bytes));
         let entry = entry.ok_or_else(|| damaged(format_args!("key {name:?} is unreadable")))?;
-        changes
-            .names
-            .insert(entry.key.name.clone(), StoredName { entry: Some(entry), removal: None });
+        let name = entry.key.name.clone();
+        changes.names.insert(name, StoredName { entry: Some(entry), removal: None });
         Ok(())
     })?;
-    for_each_row(&database, REVOCATIONS, |_, bytes| {
+    for_each_row(&database, Collection::Revocations, |_, bytes| {
         let revocation = record::decode_revocation(bytes)
             .ok_or_else(|| damaged("a revocation is unreadable"))?;
         changes.revocations.insert(revocation.id(), revocation);
@@ -305,34 +292,17 @@ fn load(path: &Path) -> Fallible<(OpenDatabase, StoreChanges)> {
     Ok((OpenDatabase { database, inode: metadata.ino() }, changes))
 }
 
-/// Returns whether the record of any key was replaced or removed.
-fn save(database: &Database, writes: &StoreWrites) -> Fallible<bool> {
-    let transaction = begin(database)?;
-    let mut has_replaced = false;
-    let mut keys = transaction.open_table(KEYS)?;
-    let mut revocations = transaction.open_table(REVOCATIONS)?;
-    for (name, state) in &writes.keys {
-        let earlier = match state {
-            Ok(entry) => keys.insert(&*name.to_string(), &record::encode(entry)[..])?,
-            Err(_) => keys.remove(&*name.to_string())?,
-        };
-        has_replaced |= earlier.is_some();
+fn check_format(database: &Database) -> Fallible<()> {
+    let meta = database.begin_read()?.open_table(META).map_err(damaged)?;
+    match meta.get("format")?.ok_or_else(|| damaged("it names no format"))?.value() {
+        FORMAT => Ok(()),
+        format => Err(format!("it has format {format}, and this version reads {FORMAT}").into()),
     }
-    for revocation in &writes.revocations {
-        revocations
-            .insert(&*revocation.id().to_string(), &record::encode_revocation(revocation)[..])?;
-    }
-    for id in &writes.dropped {
-        revocations.remove(&*id.to_string())?;
-    }
-    drop((keys, revocations));
-    transaction.commit()?;
-    Ok(has_replaced)
 }
 
 fn load_overlaps(database: &Database) -> Fallible<Overlaps> {
     let mut overlaps = Overlaps::new();
-    for_each_row(database, OVERLAPS, |name, bytes| {
+    for_each_row(database, Collection::Overlaps, |name, bytes| {
         let read = |name| record::decode_overlap(&name, bytes).map(|overlap| (name, overlap));
         let overlap = name.parse().ok().and_then(read);
         overlaps.extend([overlap.ok_or_else(|| damaged("an overlap is unreadable"))?]);
@@ -341,21 +311,18 @@ fn load_overlaps(database: &Database) -> Fallible<Overlaps> {
     Ok(overlaps)
 }
 
-/// Returns whether any record was replaced or removed.
-fn save_overlaps(database: &Database, writes: &OverlapWrites) -> Fallible<bool> {
+/// Saves `rows` in one transaction. Returns whether a record with a secret was replaced or removed.
+fn save(database: &Database, rows: &[Row]) -> Fallible<bool> {
     let transaction = begin(database)?;
     let mut has_replaced = false;
-    let mut table = transaction.open_table(OVERLAPS)?;
-    for (name, overlap) in writes {
-        let earlier = match overlap {
-            Some(overlap) => {
-                table.insert(&*name.to_string(), &record::encode_overlap(overlap)[..])?
-            }
-            None => table.remove(&*name.to_string())?,
+    for Row { collection, name, json } in rows {
+        let mut table = transaction.open_table(table(*collection))?;
+        let earlier = match json {
+            Some(json) => table.insert(name.as_str(), json.as_slice())?,
+            None => table.remove(name.as_str())?,
         };
-        has_replaced |= earlier.is_some();
+        has_replaced |= earlier.is_some() && *collection != Collection::Revocations;
     }
-    drop(table);
     transaction.commit()?;
     Ok(has_replaced)
 }

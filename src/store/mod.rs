@@ -23,11 +23,10 @@ mod writer;
 use std::fmt::Display;
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::Ordering;
 use std::time::Duration;
 
-use arc_swap::ArcSwapOption;
-use tokio::sync::{Mutex, Notify, mpsc, oneshot};
+use tokio::sync::{Mutex, mpsc, oneshot};
 use tokio::time::{Instant, sleep_until, timeout};
 
 pub use self::backup::{Backup, ImportReport};
@@ -41,7 +40,7 @@ use self::local::LocalState;
 use self::replay::SharedReplayCache;
 use self::replicated::ReplicatedStore;
 use self::seal::Sealer;
-use self::writer::{Backend, StoreWriter, WriteRequest, WriterSignals};
+use self::writer::{Backend, SharedWriterState, StoreWriter, WriteRequest};
 use crate::key::Secret;
 use crate::key::table::{Conflict, TableChange};
 use crate::metrics::StoreMetrics;
@@ -50,9 +49,6 @@ use crate::proxy::replay::{EarlierCopy, ReplayKey, ReplayStatus};
 use crate::util::rate::TokenBucket;
 use crate::util::time::Timestamp;
 use crate::wire::Flags;
-
-/// How many requests the writer's queue holds. Senders wait for room, and their number is bounded.
-const QUEUE: usize = 256;
 
 /// After a burst, requests can make the proxy read the store's changes only this often.
 const REFRESH_INTERVAL: Duration = Duration::from_millis(20);
@@ -77,18 +73,10 @@ pub struct Store {
     local: LocalState,
     /// The queue of the [`StoreWriter`]. There is none if nothing is stored.
     jobs: Option<mpsc::Sender<WriteRequest>>,
-    status: Arc<StoreStatus>,
+    writer: Arc<SharedWriterState>,
+    /// The replay cache of a shared store. No other store has one.
     replay_cache: Option<Arc<SharedReplayCache>>,
     refreshes: Mutex<RefreshState>,
-    /// Tells the writer of an embedded store to close its file and end.
-    release: Option<Arc<Notify>>,
-}
-
-/// What the writer has found out about the store.
-#[derive(Default)]
-struct StoreStatus {
-    outage: ArcSwapOption<Error>,
-    has_been_read: AtomicBool,
 }
 
 /// Limits how often requests can make the proxy read the store.
@@ -113,10 +101,7 @@ impl Store {
             }
             StoreSettings::Embedded(folder) => {
                 let backend = Backend::Embedded(EmbeddedStore::create(folder)?);
-                let signals = WriterSignals::default();
-                let store =
-                    Self { release: Some(signals.release.clone()), ..Self::in_memory(local) };
-                store.start(backend, signals, metrics).await
+                Self::in_memory(local).start(backend, metrics).await
             }
             StoreSettings::Shared(redis) => {
                 let connector = Box::new(RedisConnector::new(redis));
@@ -128,14 +113,7 @@ impl Store {
     fn in_memory(local: LocalState) -> Self {
         let rate = TokenBucket::new(REFRESH_BURST, REFRESH_INTERVAL);
         let refreshes = Mutex::new(RefreshState { last_began: Instant::now(), rate });
-        Self {
-            local,
-            jobs: None,
-            status: Arc::default(),
-            replay_cache: None,
-            refreshes,
-            release: None,
-        }
+        Self { local, jobs: None, writer: Arc::default(), replay_cache: None, refreshes }
     }
 
     async fn open_shared(
@@ -145,40 +123,27 @@ impl Store {
         metrics: &StoreMetrics,
     ) -> Result<Self, Error> {
         let sealer = Arc::new(Sealer::new(encryption_key)?);
-        let signals = WriterSignals::default();
-        let reconnect = signals.reconnect.clone();
+        let mut store = Self::in_memory(local.clone());
+        let reconnect = store.writer.reconnect.clone();
         let errors = metrics.errors.clone();
-        let cache =
-            Arc::new(SharedReplayCache::new(local.clone(), sealer.clone(), reconnect, errors));
-        let pushed = signals.pushed.clone();
+        let cache = Arc::new(SharedReplayCache::new(local, sealer.clone(), reconnect, errors));
+        store.replay_cache = Some(cache.clone());
+        let pushed = store.writer.pushed.clone();
         let rejected = metrics.rejected.clone();
-        let replicated = ReplicatedStore::new(connector, sealer, cache.clone(), pushed, rejected);
-        let store = Self { replay_cache: Some(cache), ..Self::in_memory(local) };
-        store.start(Backend::Replicated(replicated.into()), signals, metrics).await
+        let replicated = ReplicatedStore::new(connector, sealer, cache, pushed, rejected);
+        store.start(Backend::Replicated(replicated.into()), metrics).await
     }
 
-    async fn start(
-        mut self,
-        backend: Backend,
-        signals: WriterSignals,
-        metrics: &StoreMetrics,
-    ) -> Result<Self, Error> {
-        let mut writer =
-            StoreWriter::new(self.local.clone(), backend, self.status.clone(), metrics.clone());
-        match writer.catch_up().await {
-            Err(error) if error.permanent => return Err(error),
-            result => writer.report(result.err()),
-        };
-        let (jobs, queue) = mpsc::channel(QUEUE);
-        self.jobs = Some(jobs);
-        tokio::spawn(writer.run(queue, signals));
-        Ok(self)
+    async fn start(self, backend: Backend, metrics: &StoreMetrics) -> Result<Self, Error> {
+        let jobs =
+            StoreWriter::start(self.local.clone(), backend, self.writer.clone(), metrics.clone());
+        Ok(Self { jobs: Some(jobs.await?), ..self })
     }
 
     /// Closes an embedded store's file, so that another process can open it. Later changes fail.
     pub async fn release(&self) {
-        if let (Some(release), Some(jobs)) = (&self.release, &self.jobs) {
-            release.notify_one();
+        if let (Some(jobs), None) = (&self.jobs, &self.replay_cache) {
+            self.writer.release.notify_one();
             jobs.closed().await;
         }
     }
@@ -190,12 +155,12 @@ impl Store {
 
     /// Whether the key table has had the store's keys at any time.
     pub fn has_been_read(&self) -> bool {
-        !self.is_durable() || self.status.has_been_read.load(Ordering::Relaxed)
+        !self.is_durable() || self.writer.has_been_read.load(Ordering::Relaxed)
     }
 
     /// The error that keeps the store down, if it is down.
     pub fn outage(&self) -> Option<Error> {
-        self.status.outage.load().as_deref().cloned()
+        self.writer.outage.load().as_deref().cloned()
     }
 
     /// Makes `change`, and returns once it would survive a crash.

@@ -8,6 +8,7 @@ use std::time::Duration;
 
 use tokio::time::Instant;
 
+use super::record::Row;
 use crate::key::RootCredential;
 use crate::key::table::OldSecret;
 use crate::proxy::Rules;
@@ -27,9 +28,6 @@ pub(super) struct FileOverlap {
 
 /// What a store holds, by the keys' names.
 pub(super) type Overlaps = BTreeMap<Name, FileOverlap>;
-
-/// The overlaps to save or, without a value, to remove.
-pub(super) type OverlapWrites = Vec<(Name, Option<FileOverlap>)>;
 
 /// What the writer remembers between comparisons.
 #[derive(Default)]
@@ -62,7 +60,7 @@ impl OverlapSync {
         rules: &Rules,
         is_shared: bool,
         now: Timestamp,
-    ) -> OverlapWrites {
+    ) -> Vec<Row> {
         let is_ours = |name: &Name, overlap: &FileOverlap| {
             rules.keyring.key(name).is_some_and(|key| key.owner.root == overlap.successor)
         };
@@ -71,7 +69,7 @@ impl OverlapSync {
         rules.keyring.restore_old_secrets(old_secrets, rules.overlap, now);
 
         let held = overlaps_of(rules, now);
-        let mut writes = OverlapWrites::new();
+        let mut writes = Vec::new();
         let mut own: foldhash::HashSet<_> = held.values().map(|it| it.successor).collect();
         for (name, overlap) in stored.iter().filter(|(name, _)| !held.contains_key(name)) {
             let has_ended = if is_ours(name, overlap) {
@@ -81,14 +79,14 @@ impl OverlapSync {
                 !is_shared || self.own.contains(&overlap.successor)
             };
             if has_ended || !overlap.old_secrets.iter().any(|old| old.is_valid(now)) {
-                writes.push((name.clone(), None));
+                writes.push(Row::overlap(name, None));
                 own.extend(self.own.get(&overlap.successor));
             }
         }
         self.has_any = !stored.is_empty() || !held.is_empty();
         for (name, overlap) in held {
             if !stored.get(&name).is_some_and(|stored| stored.supersedes(&overlap)) {
-                writes.push((name, Some(overlap)));
+                writes.push(Row::overlap(&name, Some(&overlap)));
             }
         }
         self.own = own;

@@ -7,8 +7,9 @@ use std::time::Instant;
 
 use prometheus::IntCounter;
 
-use super::connection::{Collection, LogEntry, StoreConnection};
+use super::connection::{LogEntry, StoreConnection, scan_all};
 use super::local::{LoggedRemoval, ReadExtent, StoreChanges};
+use super::record::Collection;
 use super::seal::Sealer;
 use super::{Error, record};
 use crate::key::RemovalReason;
@@ -89,17 +90,10 @@ impl StoreReader<'_> {
     /// Reads every value. Returns what [`Self::reread_changed`] does.
     pub(super) async fn read_all(&mut self) -> Result<bool, Error> {
         for collection in [Collection::Keys, Collection::Revocations] {
-            let mut position = 0;
-            loop {
-                let (next, fields) = self.connection.scan(collection, position).await?;
-                for (field, sealed) in fields {
-                    self.take_value(collection, &field, Some(&sealed));
-                }
-                position = next;
-                if position == 0 {
-                    break;
-                }
-            }
+            scan_all(self.connection, collection, |(field, sealed)| {
+                self.take_value(collection, &field, Some(&sealed));
+            })
+            .await?;
         }
         self.reread_changed(None).await
     }
@@ -158,9 +152,7 @@ impl StoreReader<'_> {
     fn take_value(&mut self, collection: Collection, field: &[u8], sealed: Option<&[u8]>) {
         let is_readable = match collection {
             Collection::Keys => self.take_key(field, sealed),
-            Collection::Revocations => {
-                sealed.and_then(|sealed| self.take_revocation(field, sealed))
-            }
+            Collection::Revocations => sealed.and_then(|it| self.take_revocation(field, it)),
             Collection::Overlaps => return,
         };
         if sealed.is_some() && is_readable.is_none() {

@@ -1,7 +1,7 @@
 //! Format 1 of a stored key, revocation and overlap, each a JSON object.
 //!
 //! Users have these records on disk, so any later version must be able to read every one. Start at
-//! [`encode`] and [`decode`].
+//! [`Row`] and [`decode`].
 
 use std::net::IpAddr;
 use std::sync::Arc;
@@ -13,7 +13,7 @@ use zeroize::Zeroizing;
 use super::overlaps::FileOverlap;
 use crate::key::table::{
     Agreement, KeyEntry, KeyOrigin, KeyVersion, Lineage, OldSecret, Revocation, RevocationScope,
-    Successors,
+    StoreWrites, Successors,
 };
 use crate::key::{Key, KeyMaterial, KeyOwner, RootCredential, RootKind, Secret};
 use crate::policy::{GrantSpec, Identity};
@@ -21,6 +21,63 @@ use crate::util::time::Timestamp;
 use crate::wire::{Mode, Name};
 
 pub(super) const FORMAT: u64 = 1;
+
+/// The records of one kind, under the name of their table in redb and their hash in Redis.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, strum::IntoStaticStr)]
+#[strum(serialize_all = "lowercase")]
+pub(super) enum Collection {
+    Keys,
+    Revocations,
+    /// The old secrets of keys from files. The log does not name these, so earlier releases miss nothing.
+    Overlaps,
+}
+
+impl Collection {
+    pub(super) const ALL: [Self; 3] = [Self::Keys, Self::Revocations, Self::Overlaps];
+
+    /// The word for one record, in the context of its seal and in a backup.
+    pub(super) fn kind(self) -> &'static str {
+        match self {
+            Self::Keys => "key",
+            Self::Revocations => "revocation",
+            Self::Overlaps => "overlap",
+        }
+    }
+}
+
+/// A record to save under `name` or, without `json`, to remove.
+pub(super) struct Row {
+    pub(super) collection: Collection,
+    pub(super) name: String,
+    pub(super) json: Option<Zeroizing<Vec<u8>>>,
+}
+
+impl Row {
+    pub(super) fn all_of(writes: &StoreWrites) -> Vec<Self> {
+        let keys = writes.keys.iter().map(|(name, state)| Self::key(name, state.as_deref().ok()));
+        let revocations = writes.revocations.iter().map(|revocation| Self::revocation(revocation));
+        let dropped =
+            writes.dropped.iter().map(|id| Self::new(Collection::Revocations, id, None::<()>));
+        keys.chain(revocations).chain(dropped).collect()
+    }
+
+    pub(super) fn key(name: &Name, entry: Option<&KeyEntry>) -> Self {
+        Self::new(Collection::Keys, name, entry.map(encode))
+    }
+
+    pub(super) fn revocation(revocation: &Revocation) -> Self {
+        Self::new(Collection::Revocations, revocation.id(), Some(encode_revocation(revocation)))
+    }
+
+    pub(super) fn overlap(name: &Name, overlap: Option<&FileOverlap>) -> Self {
+        Self::new(Collection::Overlaps, name, overlap.map(encode_overlap))
+    }
+
+    fn new(collection: Collection, name: impl ToString, record: Option<impl Serialize>) -> Self {
+        let json = record.map(|it| serde_json::to_vec(&it).expect("strings and numbers serialize"));
+        Self { collection, name: name.to_string(), json: json.map(Zeroizing::new) }
+    }
+}
 
 #[derive(Serialize, Deserialize)]
 struct StoredKey {
@@ -103,14 +160,14 @@ struct StoredFileSecret {
     until: u64,
 }
 
-pub(super) fn encode(entry: &KeyEntry) -> Zeroizing<Vec<u8>> {
+fn encode(entry: &KeyEntry) -> StoredKey {
     let Key { material, owner, .. } = &*entry.key;
     let old_secret = |old: &OldSecret| StoredOldSecret {
         secret: old.key.material.to_base64(),
         root: BASE64.encode(&old.key.owner.root.fingerprint),
         until: old.until.0,
     };
-    let record = StoredKey {
+    StoredKey {
         id: entry.version.id,
         rotations: entry.version.rotations,
         rotated_at: Some(entry.version.rotated_at.0).filter(|&time| time != 0),
@@ -138,8 +195,7 @@ pub(super) fn encode(entry: &KeyEntry) -> Zeroizing<Vec<u8>> {
                 old_secrets: old_secrets.iter().map(old_secret).collect(),
             },
         },
-    };
-    Zeroizing::new(serde_json::to_vec(&record).expect("strings and numbers serialize"))
+    }
 }
 
 /// Reads the record that was filed under `name`. Returns `None` if it is malformed.
@@ -183,8 +239,8 @@ pub(super) fn decode(name: &Name, bytes: &[u8]) -> Option<Arc<KeyEntry>> {
     Some(KeyEntry::restore(key(&record.secret, &record.root)?, times, origin, version))
 }
 
-pub(super) fn encode_revocation(revocation: &Revocation) -> Vec<u8> {
-    let record = StoredRevocation {
+fn encode_revocation(revocation: &Revocation) -> StoredRevocation {
+    StoredRevocation {
         name: revocation.name.to_string(),
         id: revocation.key_id,
         at: revocation.at.0,
@@ -198,8 +254,7 @@ pub(super) fn encode_revocation(revocation: &Revocation) -> Vec<u8> {
                 holder,
             },
         },
-    };
-    serde_json::to_vec(&record).expect("strings and numbers serialize")
+    }
 }
 
 /// Reads the record of a revocation. Returns `None` if it is malformed.
@@ -225,17 +280,16 @@ pub(super) fn decode_revocation(bytes: &[u8]) -> Option<Arc<Revocation>> {
     }))
 }
 
-pub(super) fn encode_overlap(overlap: &FileOverlap) -> Zeroizing<Vec<u8>> {
+fn encode_overlap(overlap: &FileOverlap) -> StoredOverlap {
     let stored = |old: &OldSecret| StoredFileSecret {
         algorithm: old.key.material.to_string(),
         secret: old.key.material.to_base64(),
         until: old.until.0,
     };
-    let record = StoredOverlap {
+    StoredOverlap {
         successor: BASE64.encode(&overlap.successor.fingerprint),
         old_secrets: overlap.old_secrets.iter().map(stored).collect(),
-    };
-    Zeroizing::new(serde_json::to_vec(&record).expect("strings and numbers serialize"))
+    }
 }
 
 /// Reads the overlap that was filed under `name`. Returns `None` if it is malformed.

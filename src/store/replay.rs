@@ -109,8 +109,8 @@ impl SharedReplayCache {
         let Attachment { connection, epoch, .. } = &*attachment;
         let mut entry = self.seal(key, copy);
         let result = match copy.answer {
-            Some(flags) => {
-                entry.announcement = self.announcement(key, flags, copy.target);
+            Some(_) => {
+                entry.announcement = self.announcement(key, copy);
                 connection.put_replays(epoch, &[entry]).await.map(drop)
             }
             None => connection.delete_replay(&entry.id).await,
@@ -256,13 +256,9 @@ impl SharedReplayCache {
         let id = HEXLOWER.encode(&key.id);
         let flags = answer.map(|flags| flags.0.to_be_bytes());
         let target = target.map(|target| self.sealer.seal(("target", &id), &target.to_bytes()));
+        let sealed = self.sealer.seal(("replay", &id), flags.as_slice().as_flattened());
         SealedReplay {
-            value: ReplayValue {
-                answer: self
-                    .sealer
-                    .seal(("replay", &id), flags.as_ref().map_or(&[], |flags| flags)),
-                target: target.unwrap_or_default(),
-            },
+            value: ReplayValue { answer: sealed, target: target.unwrap_or_default() },
             id,
             seconds: key.until.0.saturating_sub(self.local.now().0) + CLOCK_MARGIN.as_secs(),
             overwrites: answer.is_some(),
@@ -272,22 +268,13 @@ impl SharedReplayCache {
 
     /// The message that tells other replicas of a signed update's answer. It includes a number for
     /// the credential, by which they share out their room.
-    fn announcement(
-        &self,
-        key: ReplayKey,
-        flags: Flags,
-        target: Option<UpdateTarget>,
-    ) -> Option<Vec<u8>> {
+    fn announcement(&self, key: ReplayKey, copy: EarlierCopy) -> Option<Vec<u8>> {
         let party = self.local.proxy.replay_cache.party(key).filter(|party| party.is_verified())?;
         let group = party.bucket(1 << u16::BITS) as u16;
-        let target = target.map(UpdateTarget::to_bytes).unwrap_or_default();
-        let plain = [
-            &key.id[..],
-            &key.until.to_be_bytes(),
-            &flags.0.to_be_bytes(),
-            &group.to_be_bytes(),
-            &target,
-        ];
-        Some(self.sealer.seal(("answer", ""), &plain.concat()))
+        let until = key.until.to_be_bytes();
+        let flags = copy.answer?.0.to_be_bytes();
+        let target = copy.target.map(UpdateTarget::to_bytes).unwrap_or_default();
+        let plain = [&key.id[..], &until, &flags, &group.to_be_bytes(), &target].concat();
+        Some(self.sealer.seal(("answer", ""), &plain))
     }
 }

@@ -11,13 +11,13 @@ use tokio::sync::Notify;
 
 use super::Error;
 use super::connection::{
-    Collection, Field, LogEntry, OpenedStore, SealedWrite, StoreConnection, StoreConnector,
-    StoreHeader, StoreNotice, WriteOutcome,
+    Field, LogEntry, OpenedStore, SealedWrite, StoreConnection, StoreConnector, StoreHeader,
+    StoreNotice, WriteRefusal, scan_all,
 };
 use super::local::{ReadExtent, StoreChanges};
-use super::overlaps::{OverlapWrites, Overlaps};
+use super::overlaps::Overlaps;
 use super::reading::{LogTail, RESERVED_PREFIX, StoreReader, parse};
-use super::record::{self, FORMAT};
+use super::record::{self, Collection, FORMAT, Row};
 use super::replay::SharedReplayCache;
 use super::seal::Sealer;
 use crate::key::table::StoreWrites;
@@ -100,20 +100,17 @@ impl ReplicatedStore {
     }
 
     /// Saves `writes`, unless there are changes to pull first.
-    pub(super) async fn push(&mut self, writes: &StoreWrites) -> Result<WriteOutcome, Error> {
+    pub(super) async fn push(
+        &mut self,
+        writes: &StoreWrites,
+    ) -> Result<Result<(), WriteRefusal>, Error> {
         let (Some(connection), Some((_, cursor))) = (&self.connection, &self.position) else {
-            return Ok(WriteOutcome::Behind);
+            return Ok(Err(WriteRefusal::Behind));
         };
         let write = SealedWrite { after: Some(cursor.id), ..self.seal(writes) };
-        Ok(match connection.write(&write).await? {
-            WriteOutcome::Written(id) => {
-                self.position =
-                    Some((self.epoch.clone(), LogEntry { id, fields: write.log_fields }));
-                WriteOutcome::Written(())
-            }
-            WriteOutcome::Behind => WriteOutcome::Behind,
-            WriteOutcome::Full => WriteOutcome::Full,
-        })
+        Ok(connection.write(&write).await?.map(|id| {
+            self.position = Some((self.epoch.clone(), LogEntry { id, fields: write.log_fields }));
+        }))
     }
 
     /// Saves revocations alone, which hold whatever other replicas have written meanwhile. Returns
@@ -121,7 +118,7 @@ impl ReplicatedStore {
     pub(super) async fn push_revocations(&self, writes: StoreWrites) -> Result<bool, Error> {
         let Some(connection) = &self.connection else { return Ok(false) };
         let writes = StoreWrites { revocations: writes.revocations, ..StoreWrites::default() };
-        Ok(matches!(connection.write(&self.seal(&writes)).await?, WriteOutcome::Written(_)))
+        Ok(connection.write(&self.seal(&writes)).await?.is_ok())
     }
 
     /// Reads every overlap. One that no replica wrote counts as absent.
@@ -132,27 +129,16 @@ impl ReplicatedStore {
             record::decode_overlap(&name, &plain).map(|overlap| (name, overlap))
         };
         let mut overlaps = Overlaps::new();
-        let mut position = 0;
-        loop {
-            let (next, fields) = self.connected()?.scan(Collection::Overlaps, position).await?;
-            overlaps.extend(fields.into_iter().filter_map(open));
-            position = next;
-            if position == 0 {
-                return Ok(overlaps);
-            }
-        }
+        scan_all(self.connected()?, Collection::Overlaps, |it| overlaps.extend(open(it))).await?;
+        Ok(overlaps)
     }
 
-    pub(super) async fn write_overlaps(&self, writes: &OverlapWrites) -> Result<(), Error> {
-        for page in writes.chunks(OVERLAP_PAGE) {
-            let mut write = self.seal(&StoreWrites::default());
-            for (name, overlap) in page {
-                let name = name.to_string();
-                let plain = overlap.as_ref().map(record::encode_overlap);
-                let sealed = plain.map(|plain| self.sealer.seal(("overlap", &name), &plain));
-                write.values.push((Collection::Overlaps, name, sealed));
-            }
-            self.connected()?.write(&write).await?;
+    pub(super) async fn write_overlaps(&self, rows: &[Row]) -> Result<(), Error> {
+        for page in rows.chunks(OVERLAP_PAGE) {
+            let values = self.seal_rows(page);
+            let write = SealedWrite { values, ..self.seal(&StoreWrites::default()) };
+            // A store refuses only a write that adds a key or must follow some log entry.
+            let _ = self.connected()?.write(&write).await?;
         }
         Ok(())
     }
@@ -247,25 +233,22 @@ impl ReplicatedStore {
     fn seal(&self, writes: &StoreWrites) -> SealedWrite {
         let mut log_fields =
             vec![(RESERVED_PREFIX.into(), HEXLOWER.encode(&random::bytes::<8>()).into())];
-        let mut values = Vec::new();
         for (name, state) in &writes.keys {
-            let name = name.to_string();
             let reason = state.as_ref().err().map_or("", <&str>::from);
-            let plain = state.as_deref().ok().map(record::encode);
-            let sealed = plain.map(|plain| self.sealer.seal(("key", &name), &plain));
-            log_fields.push((name.clone().into(), reason.into()));
-            values.push((Collection::Keys, name, sealed));
+            log_fields.push((name.to_string().into(), reason.into()));
         }
         for revocation in &writes.revocations {
-            let id = revocation.id().to_string();
-            let sealed =
-                self.sealer.seal(("revocation", &id), &record::encode_revocation(revocation));
-            log_fields.push((format!("{RESERVED_PREFIX}{id}").into(), Vec::new()));
-            values.push((Collection::Revocations, id, Some(sealed)));
+            log_fields.push((format!("{RESERVED_PREFIX}{}", revocation.id()).into(), Vec::new()));
         }
-        values.extend(
-            writes.dropped.iter().map(|id| (Collection::Revocations, id.to_string(), None)),
-        );
+        let values = self.seal_rows(&Row::all_of(writes));
         SealedWrite { after: None, may_be_refused: writes.added > 0, log_fields, values }
+    }
+
+    fn seal_rows(&self, rows: &[Row]) -> Vec<(Collection, String, Option<Vec<u8>>)> {
+        let seal = |Row { collection, name, json }: &Row| {
+            let sealed = json.as_ref().map(|it| self.sealer.seal((collection.kind(), name), it));
+            (*collection, name.clone(), sealed)
+        };
+        rows.iter().map(seal).collect()
     }
 }

@@ -1,25 +1,29 @@
 //! The one task that talks to the store. It saves changes in batches, and only then applies them to
-//! the key table. Start at [`StoreWriter::run`].
+//! the key table. Start at [`StoreWriter::start`].
 
 use std::collections::VecDeque;
 use std::sync::Arc;
-use std::sync::atomic::Ordering;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
+use arc_swap::ArcSwapOption;
 use tokio::sync::{Notify, mpsc, oneshot};
 use tokio::task::spawn_blocking;
 use tokio::time::{Instant, sleep};
 
-use super::connection::WriteOutcome;
+use super::connection::WriteRefusal;
 use super::embedded::EmbeddedStore;
 use super::local::{LocalState, ReadExtent};
 use super::overlaps::OverlapSync;
 use super::replicated::ReplicatedStore;
-use super::{CommitResult, Error, StoreStatus};
+use super::{CommitResult, Error};
 use crate::key::table::{StoreWrites, TableChange};
 use crate::metrics::StoreMetrics;
 use crate::util::random;
 use crate::util::rate::LogLimiter;
+
+/// How many requests the writer's queue holds. Senders wait for room, and their number is bounded.
+const QUEUE: usize = 256;
 
 /// How many changes can share one write.
 pub(super) const BATCH: usize = 128;
@@ -45,15 +49,17 @@ pub(super) struct WriteRequest {
     pub(super) done: oneshot::Sender<CommitResult>,
 }
 
-/// What wakes the writer when it has no job.
+/// What the writer has found out about the store, and what wakes the writer when it has no job.
 #[derive(Default)]
-pub(super) struct WriterSignals {
-    /// Another replica has written.
+pub(super) struct SharedWriterState {
+    pub(super) outage: ArcSwapOption<Error>,
+    pub(super) has_been_read: AtomicBool,
+    /// Notified when another replica has written.
     pub(super) pushed: Arc<Notify>,
-    /// An update is waiting for a new connection.
+    /// Notified when an update is waiting for a new connection.
     pub(super) reconnect: Arc<Notify>,
-    /// The process that replaces this one needs the store's file.
-    pub(super) release: Arc<Notify>,
+    /// Notified when the process that replaces this one needs the store's file.
+    pub(super) release: Notify,
 }
 
 /// Owns the store, and keeps the key table in step with it.
@@ -61,36 +67,41 @@ pub(super) struct StoreWriter {
     local: LocalState,
     backend: Backend,
     overlaps: OverlapSync,
-    status: Arc<StoreStatus>,
+    shared: Arc<SharedWriterState>,
     metrics: StoreMetrics,
     log_limiter: LogLimiter,
     full_log_limiter: LogLimiter,
 }
 
 impl StoreWriter {
-    pub(super) fn new(
+    /// Fills the key table from the store, starts the task, and returns its queue.
+    pub(super) async fn start(
         local: LocalState,
         backend: Backend,
-        status: Arc<StoreStatus>,
+        shared: Arc<SharedWriterState>,
         metrics: StoreMetrics,
-    ) -> Self {
-        Self {
+    ) -> Result<mpsc::Sender<WriteRequest>, Error> {
+        let mut writer = Self {
             local,
             backend,
             overlaps: OverlapSync::default(),
-            status,
+            shared,
             metrics,
             log_limiter: LogLimiter::default(),
             full_log_limiter: LogLimiter::new(1, Duration::from_secs(10)),
-        }
+        };
+        match writer.catch_up().await {
+            Err(error) if error.permanent => return Err(error),
+            result => writer.report(result.err()),
+        };
+        let (jobs, queue) = mpsc::channel(QUEUE);
+        tokio::spawn(writer.run(queue));
+        Ok(jobs)
     }
 
     /// Handles jobs until their channel closes, or the store is released.
-    pub(super) async fn run(
-        mut self,
-        mut jobs: mpsc::Receiver<WriteRequest>,
-        signals: WriterSignals,
-    ) {
+    async fn run(mut self, mut jobs: mpsc::Receiver<WriteRequest>) {
+        let shared = self.shared.clone();
         let mut waiting = VecDeque::new();
         let mut busy = false;
         loop {
@@ -102,9 +113,9 @@ impl StoreWriter {
                         None => return,
                     },
                     // `Store::release` waits for `jobs` to close, so the file must be closed first.
-                    () = signals.release.notified() => return drop(self),
-                    () = signals.reconnect.notified() => {}
-                    () = signals.pushed.notified(), if self.status.outage.load().is_none() => {}
+                    () = shared.release.notified() => return drop(self),
+                    () = shared.reconnect.notified() => {}
+                    () = shared.pushed.notified(), if shared.outage.load().is_none() => {}
                     () = sleep(POLL) => {}
                 }
             }
@@ -125,7 +136,7 @@ impl StoreWriter {
     }
 
     /// Applies to the key table what has changed in the store.
-    pub(super) async fn catch_up(&mut self) -> Result<(), Error> {
+    async fn catch_up(&mut self) -> Result<(), Error> {
         let changes = match &mut self.backend {
             Backend::Embedded(store) => store.pull().await?,
             Backend::Replicated(store) => store.pull().await?,
@@ -138,7 +149,7 @@ impl StoreWriter {
         } else {
             local.apply(changes);
         }
-        self.status.has_been_read.store(true, Ordering::Relaxed);
+        self.shared.has_been_read.store(true, Ordering::Relaxed);
         match &self.backend {
             Backend::Embedded(_) => overlaps,
             Backend::Replicated(store) => store.check_writable().and(overlaps),
@@ -162,7 +173,7 @@ impl StoreWriter {
             return Ok(());
         }
         let result = match &mut self.backend {
-            Backend::Embedded(store) => store.write_overlaps(writes).await,
+            Backend::Embedded(store) => store.write(writes).await,
             Backend::Replicated(store) => store.write_overlaps(&writes).await,
         };
         result.inspect_err(|_| self.overlaps.make_due())
@@ -170,13 +181,13 @@ impl StoreWriter {
 
     /// Publishes whether the store is up, and logs each change of that state once. Returns whether
     /// the store has just gone down.
-    pub(super) fn report(&mut self, error: Option<Error>) -> bool {
+    fn report(&mut self, error: Option<Error>) -> bool {
         if let (Some(_), Backend::Replicated(store)) = (&error, &mut self.backend) {
             store.disconnect();
         }
         self.metrics.up.set(error.is_none().into());
         self.metrics.errors.inc_by(error.is_some().into());
-        let earlier = self.status.outage.swap(error.clone().map(Arc::new));
+        let earlier = self.shared.outage.swap(error.clone().map(Arc::new));
         if earlier.is_some() != error.is_some()
             && let Some(suppressed) = self.log_limiter.admit(Instant::now().into())
         {
@@ -202,21 +213,19 @@ impl StoreWriter {
                 return Ok(false);
             }
             let outcome = match &mut self.backend {
-                Backend::Embedded(store) => {
-                    WriteOutcome::Written(store.push(writes.clone()).await?)
-                }
+                Backend::Embedded(store) => Ok(store.push(&writes).await?),
                 Backend::Replicated(store) => store.push(&writes).await?,
             };
             match outcome {
-                WriteOutcome::Written(()) => {
+                Ok(()) => {
                     self.finish(batch.drain(..), &writes);
                     return Ok(true);
                 }
-                WriteOutcome::Full => self.refuse_new_keys(batch),
-                WriteOutcome::Behind => {
+                Err(WriteRefusal::Full) => self.refuse_new_keys(batch),
+                Err(WriteRefusal::Behind) => {
                     self.push_revocations(batch, writes).await?;
-                    sleep(Duration::from_micros(u64::from(random::id()) * attempt as u64 / 64))
-                        .await;
+                    let pause = u64::from(random::id()) * attempt as u64 / 64;
+                    sleep(Duration::from_micros(pause)).await;
                 }
             }
         }

@@ -11,9 +11,10 @@ use super::model::Knowledge;
 use super::seeded::{below, millis};
 use crate::store::Error;
 use crate::store::connection::{
-    Collection, Field, LogEntry, LogId, NoticeHandler, OpenedStore, ReplayValue, SealedReplay,
-    SealedWrite, StoreConnection, StoreConnector, StoreHeader, StoreNotice, WriteOutcome,
+    Field, LogEntry, LogId, NoticeHandler, OpenedStore, ReplayValue, SealedReplay, SealedWrite,
+    StoreConnection, StoreConnector, StoreHeader, StoreNotice, WriteRefusal,
 };
+use crate::store::record::Collection;
 use crate::util::sync::lock;
 
 pub(super) const REPLICAS: usize = 3;
@@ -195,14 +196,14 @@ impl StoreConnection for SimulatedConnection {
         .await
     }
 
-    async fn write(&self, write: &SealedWrite) -> Result<WriteOutcome<LogId>, Error> {
+    async fn write(&self, write: &SealedWrite) -> Result<Result<LogId, WriteRefusal>, Error> {
         self.send(|network, store| {
             let last = network.stores[store].log.back().map(|entry| entry.id);
             if last.is_none() || write.after.is_some() && write.after != last {
-                return WriteOutcome::Behind;
+                return Err(WriteRefusal::Behind);
             }
             if network.is_full && write.may_be_refused {
-                return WriteOutcome::Full;
+                return Err(WriteRefusal::Full);
             }
             for (collection, field, value) in write.values.iter().cloned() {
                 let values = &mut network.stores[store].values;
@@ -213,7 +214,7 @@ impl StoreConnection for SimulatedConnection {
                 };
             }
             network.publish(store, || StoreNotice::Changed);
-            WriteOutcome::Written(network.append(store, write.log_fields.clone()))
+            Ok(network.append(store, write.log_fields.clone()))
         })
         .await
     }
