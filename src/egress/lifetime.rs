@@ -3,10 +3,11 @@
 //! Start at [`SessionLifetime::begin`].
 
 use std::sync::Arc;
-use std::sync::atomic::AtomicBool;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
-use tokio::time::Instant;
+use tokio::sync::watch;
+use tokio::time::{Instant, sleep};
 
 use crate::config::Upstream;
 use crate::egress::kx::KxResolver;
@@ -17,17 +18,16 @@ use crate::proxy::{EgressConfig, EgressSession, KeySource, Rules, ServerPath, Tr
 use crate::tkey::ClientCredential;
 use crate::upstream::dns_client::DnsClient;
 use crate::upstream::probe::Probe;
+use crate::wire::Name;
 
 /// An egress session, and what decides when it is replaced.
 pub struct SessionLifetime {
     pub session: Arc<EgressSession>,
-
     pub(super) egress_config: Arc<EgressConfig>,
     /// When to replace a negotiated key.
     pub(super) renew_at: Option<Instant>,
     /// When to stop using a negotiated key.
     use_until: Option<Instant>,
-
     /// Set when the server has failed to answer, and so may have another address now.
     pub(super) may_have_moved: AtomicBool,
 }
@@ -42,18 +42,16 @@ impl SessionLifetime {
     ) -> Result<Self, String> {
         let candidates = locate(egress_config, rules, kx_resolver).await?;
         let (session, life) = match &egress_config.key_source {
-            KeySource::Fixed(key) => (
-                EgressSession::new(first_alive(&candidates, timeout).await, key.clone(), false),
-                None,
-            ),
+            KeySource::Fixed(key) => {
+                let server = first_alive(&candidates, timeout).await;
+                (EgressSession::new(server, key.clone(), false), None)
+            }
             KeySource::Negotiated(negotiation) => {
                 let (server, agreed) =
                     remote::negotiate(negotiation, candidates, Transport::Tcp, timeout).await?;
                 // The key's times are on the server's clock, so only their difference is used.
-                let life = Duration::from_secs(
-                    agreed.expiration.0.saturating_sub(agreed.inception.0).max(1),
-                );
-
+                let seconds = agreed.expiration.0.saturating_sub(agreed.inception.0).max(1);
+                let life = Duration::from_secs(seconds);
                 (EgressSession::new(server.path, agreed.key, true), Some(life))
             }
         };
@@ -69,18 +67,31 @@ impl SessionLifetime {
     /// Asks the server to delete the session's key, in a query that `signer` signs.
     pub async fn delete(&self, signer: Arc<Key>, timeout: Duration) {
         let key = &self.session.key;
+        let client = self.tkey_client(signer, timeout);
         // If the deletion fails, the key still expires.
-        let _ = self
-            .tkey_client(signer, timeout)
-            .delete(key.name.clone(), key.material.wire_name())
-            .await;
+        let _ = client.delete(key.name.clone(), key.material.wire_name()).await;
     }
 
-    /// Whether the server confirms that it lacks the session's key. An expired key does not count:
-    /// the server lacks it in any case, which says nothing about earlier requests.
-    pub(super) async fn is_forgotten(&self, signer: Arc<Key>, timeout: Duration) -> bool {
-        self.tkey_client(signer, timeout).server_lacks_key(&self.session.key).await
+    /// Deletes a replaced key once no request uses it. If the server has rejected the key and confirms
+    /// that it lacks it, the key's name goes to `forgotten` instead.
+    pub(super) async fn end(
+        self: Arc<Self>,
+        signer: Arc<Key>,
+        timeout: Duration,
+        forgotten: watch::Sender<Option<Name>>,
+    ) {
+        while Arc::strong_count(&self.session) > 1 && self.is_in_time() {
+            sleep(Duration::from_millis(20)).await;
+        }
+        // The server lacks an expired key in any case, which says nothing about earlier requests.
+        if self.session.rejected.load(Ordering::Relaxed)
+            && self.tkey_client(signer.clone(), timeout).server_lacks_key(&self.session.key).await
             && self.is_in_time()
+        {
+            forgotten.send_replace(Some(self.session.key.name.clone()));
+        } else {
+            self.delete(signer, timeout).await;
+        }
     }
 
     fn tkey_client(&self, signer: Arc<Key>, timeout: Duration) -> TkeyClient {
@@ -94,56 +105,28 @@ impl SessionLifetime {
     pub(super) fn is_in_time(&self) -> bool {
         self.use_until.is_none_or(|end| Instant::now() < end)
     }
-
-    /// Whether the server is still at the session's address, as far as the proxy can tell.
-    pub(super) async fn is_server_reachable(
-        &self,
-        rules: &Rules,
-        kx_resolver: &KxResolver,
-        timeout: Duration,
-    ) -> bool {
-        match self.is_address_current(rules, kx_resolver).await {
-            None => true,
-            Some(is_current) => is_current && is_alive(self.session.server.clone(), timeout).await,
-        }
-    }
-
-    /// Whether the server's name still has the session's address, if it can be looked up.
-    pub(super) async fn is_address_current(
-        &self,
-        rules: &Rules,
-        kx_resolver: &KxResolver,
-    ) -> Option<bool> {
-        let candidates = locate(&self.egress_config, rules, kx_resolver).await.ok()?;
-        Some(candidates.iter().any(|candidate| candidate.path == self.session.server))
-    }
 }
 
-async fn locate(
+pub(super) async fn locate(
     config: &EgressConfig,
     rules: &Rules,
     kx_resolver: &KxResolver,
 ) -> Result<Vec<ServerCandidate>, String> {
-    remote::locate(
-        &config.remote,
-        config.source,
-        config.tls.as_ref(),
-        kx_resolver,
-        rules.tkey.trust.as_ref(),
-    )
-    .await
+    let trust = rules.tkey.trust.as_ref();
+    remote::locate(&config.remote, config.source, config.tls.as_ref(), kx_resolver, trust).await
 }
 
 /// The address of the first candidate that answers or, if none does, of the first candidate.
 async fn first_alive(candidates: &[ServerCandidate], timeout: Duration) -> ServerPath {
     for candidate in candidates {
-        if candidates.len() == 1 || is_alive(candidate.path.clone(), timeout).await {
+        if candidates.len() == 1 || is_alive(&candidate.path, timeout).await {
             return candidate.path.clone();
         }
     }
     candidates[0].path.clone()
 }
 
-async fn is_alive(server: ServerPath, timeout: Duration) -> bool {
+pub(super) async fn is_alive(server: &ServerPath, timeout: Duration) -> bool {
+    let server = server.clone();
     Probe { upstream: &Upstream::plain(timeout), server, zone: None }.is_alive(&[]).await.is_ok()
 }

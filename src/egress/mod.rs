@@ -16,11 +16,12 @@ use tokio::sync::{Mutex, Notify, watch};
 use tokio::time::{Instant, sleep, sleep_until, timeout, timeout_at};
 
 pub use self::lifetime::SessionLifetime;
+use self::lifetime::{is_alive, locate};
 use crate::egress::kx::KxResolver;
 use crate::metrics::EgressMetrics;
 use crate::proxy::{
     AwaitingSession, Cause, EgressListenerState, EgressSession, Failure, Proxy, RemoteServer,
-    Report, Rules,
+    Report,
 };
 use crate::upstream::health::ServerHealth;
 use crate::util::rate::LogLimiter;
@@ -83,10 +84,8 @@ impl EgressSessions {
     }
 
     pub fn listener_state(&self) -> EgressListenerState {
-        EgressListenerState {
-            listen: self.listen,
-            session: self.usable(&self.proxy.rules()).map(|lifetime| lifetime.session.clone()),
-        }
+        let session = self.usable().map(|lifetime| lifetime.session.clone());
+        EgressListenerState { listen: self.listen, session }
     }
 
     /// Returns a session for a request that found none, or whose own was answered with BADKEY.
@@ -103,10 +102,8 @@ impl EgressSessions {
         // Anyone can forge a BADKEY, and then the update may well have been applied.
         if rejected.is_some() && !waiting.can_repeat() {
             let mut forgotten = self.forgotten.subscribe();
-            if timeout(self.setup_timeout(), forgotten.wait_for(|name| *name == rejected))
-                .await
-                .is_err()
-            {
+            let confirmed = forgotten.wait_for(|name| *name == rejected);
+            if timeout(self.setup_timeout(), confirmed).await.is_err() {
                 let why = "a BADKEY that the server does not confirm; the update is not sent again";
                 return Err(Failure::EgressNoKey(why.into()));
             }
@@ -123,13 +120,8 @@ impl EgressSessions {
             Ok(()) => self.metrics.remote.up.set(1),
             Err(failure @ Failure::Remote(_)) => {
                 self.metrics.remote.up.set(0);
-                let same = |lifetime: &Arc<SessionLifetime>| {
-                    egress
-                        .session
-                        .as_ref()
-                        .is_some_and(|session| Arc::ptr_eq(session, &lifetime.session))
-                };
-                if let Some(lifetime) = self.current.load_full().filter(same)
+                if let Some(lifetime) = self.current.load_full()
+                    && egress.session.as_ref().is_some_and(|it| Arc::ptr_eq(it, &lifetime.session))
                     && matches!(failure.cause(), Cause::EgressUnreachable | Cause::EgressTls)
                     && !matches!(lifetime.egress_config.remote, RemoteServer::Address(_))
                 {
@@ -147,62 +139,61 @@ impl EgressSessions {
         // The server counts as up until a request shows otherwise.
         self.metrics.remote.up.set(1);
         loop {
-            let lifetime = self.usable(&self.proxy.rules());
-            let due = lifetime.as_ref().and_then(|lifetime| lifetime.renew_at);
-            match (lifetime, due) {
-                (Some(lifetime), _) if due.is_some_and(|due| due <= Instant::now()) => {
-                    drop(self.renew(Some(&lifetime)).await)
-                }
-                (Some(lifetime), _) if lifetime.may_have_moved.swap(false, Ordering::Relaxed) => {
-                    if !lifetime
-                        .is_server_reachable(
-                            &self.proxy.rules(),
-                            &self.kx_resolver,
-                            self.setup_timeout(),
-                        )
-                        .await
-                    {
-                        let _ = self.renew(Some(&lifetime)).await;
-                    }
-                    sleep(ATTEMPT_INTERVAL).await;
-                }
-                (Some(lifetime), _)
-                    if matches!(lifetime.egress_config.remote, RemoteServer::Host(_)) =>
-                {
-                    let next = Instant::now() + LOOK_UP_INTERVAL;
-                    let woken =
-                        timeout_at(due.map_or(next, |due| due.min(next)), self.changed.notified());
-                    if woken.await.is_err()
-                        && lifetime.is_address_current(&self.proxy.rules(), &self.kx_resolver).await
-                            == Some(false)
-                    {
-                        let _ = self.renew(Some(&lifetime)).await;
-                    }
-                }
-                (_, Some(due)) => drop(timeout_at(due, self.changed.notified()).await),
-                (_, None) => self.changed.notified().await,
+            match self.usable() {
+                Some(lifetime) => self.maintain_once(&lifetime).await,
+                None => self.changed.notified().await,
             }
         }
     }
 
+    /// Replaces `lifetime` if there is a reason to, or else waits until there may be one.
+    async fn maintain_once(&self, lifetime: &Arc<SessionLifetime>) {
+        let due = lifetime.renew_at;
+        if due.is_some_and(|due| due <= Instant::now()) {
+            let _ = self.renew(Some(lifetime)).await;
+        } else if lifetime.may_have_moved.swap(false, Ordering::Relaxed) {
+            let server = &lifetime.session.server;
+            if let Some(is_current) = self.is_address_current(lifetime).await
+                && !(is_current && is_alive(server, self.setup_timeout()).await)
+            {
+                let _ = self.renew(Some(lifetime)).await;
+            }
+            sleep(ATTEMPT_INTERVAL).await;
+        } else if matches!(lifetime.egress_config.remote, RemoteServer::Host(_)) {
+            let next = Instant::now() + LOOK_UP_INTERVAL;
+            let woken = timeout_at(due.map_or(next, |due| due.min(next)), self.changed.notified());
+            if woken.await.is_err() && self.is_address_current(lifetime).await == Some(false) {
+                let _ = self.renew(Some(lifetime)).await;
+            }
+        } else if let Some(due) = due {
+            let _ = timeout_at(due, self.changed.notified()).await;
+        } else {
+            self.changed.notified().await;
+        }
+    }
+
+    /// Whether the server's name still has the session's address, if it can be looked up.
+    async fn is_address_current(&self, lifetime: &SessionLifetime) -> Option<bool> {
+        let rules = self.proxy.rules();
+        let candidates = locate(&lifetime.egress_config, &rules, &self.kx_resolver).await.ok()?;
+        Some(candidates.iter().any(|candidate| candidate.path == lifetime.session.server))
+    }
+
     /// The current session, unless it is rejected, too old, or made for other settings.
-    fn usable(&self, rules: &Rules) -> Option<Arc<SessionLifetime>> {
-        self.current.load_full().filter(|lifetime| {
-            !lifetime.session.rejected.load(Ordering::Relaxed)
-                && lifetime.is_in_time()
-                && rules.egress_config(self.listen).is_some_and(|egress_config| {
-                    egress_config.can_reuse_session_of(&lifetime.egress_config)
-                })
-        })
+    fn usable(&self) -> Option<Arc<SessionLifetime>> {
+        let lifetime = self.current.load_full()?;
+        let rules = self.proxy.rules();
+        let is_usable = !lifetime.session.rejected.load(Ordering::Relaxed)
+            && lifetime.is_in_time()
+            && rules.egress_config(self.listen)?.can_reuse_session_of(&lifetime.egress_config);
+        is_usable.then_some(lifetime)
     }
 
     /// Marks the current session as rejected, if `key` is its negotiated key.
     fn reject(&self, key: &Name) {
-        if let Some(lifetime) = self
-            .current
-            .load()
-            .as_ref()
-            .filter(|lifetime| lifetime.session.renewable && lifetime.session.key.name == *key)
+        if let Some(lifetime) = &*self.current.load()
+            && lifetime.session.renewable
+            && lifetime.session.key.name == *key
         {
             lifetime.session.rejected.store(true, Ordering::Relaxed);
         }
@@ -216,9 +207,8 @@ impl EgressSessions {
     ) -> Result<Arc<EgressSession>, Failure> {
         let asked = Instant::now();
         let mut last = self.attempts.lock().await;
-        if let Some(lifetime) = self
-            .usable(&self.proxy.rules())
-            .filter(|lifetime| stale.is_none_or(|stale| !Arc::ptr_eq(stale, lifetime)))
+        if let Some(lifetime) = self.usable()
+            && stale.is_none_or(|stale| !Arc::ptr_eq(stale, &lifetime))
         {
             return Ok(lifetime.session.clone());
         }
@@ -233,15 +223,14 @@ impl EgressSessions {
         let egress_config = rules
             .egress_config(self.listen)
             .ok_or(Failure::EgressRefused("its entry has left the configuration"))?;
-        match SessionLifetime::begin(egress_config, &rules, &self.kx_resolver, self.setup_timeout())
-            .await
-        {
+        let timeout = self.setup_timeout();
+        match SessionLifetime::begin(egress_config, &rules, &self.kx_resolver, timeout).await {
             Ok(lifetime) => Ok(self.install(lifetime)),
             Err(why) => {
                 self.metrics.failed_renewals.inc();
                 self.metrics.remote.up.set(0);
-                if let Some(suppressed) =
-                    stale.and_then(|_| self.log_limiter.admit(Instant::now().into()))
+                if stale.is_some()
+                    && let Some(suppressed) = self.log_limiter.admit(Instant::now().into())
                 {
                     tracing::warn!(egress = %self.listen, suppressed, "cannot renew the key or the address: {why}");
                 }
@@ -263,23 +252,9 @@ impl EgressSessions {
             && old.session.renewable
             && old.egress_config.tls == tls
         {
-            let signer = if old.session.server == session.server { &session } else { &old.session }
-                .key
-                .clone();
-            let forgotten = self.forgotten.clone();
-            let timeout = self.setup_timeout();
-            tokio::spawn(async move {
-                while Arc::strong_count(&old.session) > 1 && old.is_in_time() {
-                    sleep(Duration::from_millis(20)).await;
-                }
-                if old.session.rejected.load(Ordering::Relaxed)
-                    && old.is_forgotten(signer.clone(), timeout).await
-                {
-                    forgotten.send_replace(Some(old.session.key.name.clone()));
-                } else {
-                    old.delete(signer, timeout).await;
-                }
-            });
+            let signer = if old.session.server == session.server { &session } else { &old.session };
+            let signer = signer.key.clone();
+            tokio::spawn(old.end(signer, self.setup_timeout(), self.forgotten.clone()));
         }
         self.changed.notify_one();
         session

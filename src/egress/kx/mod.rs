@@ -72,11 +72,8 @@ impl<K> Expiry<K, CachedLookup> for ExpireByTtl {
 impl Default for KxResolver {
     fn default() -> Self {
         let cache = Cache::builder().max_capacity(CACHE_LEN).expire_after(ExpireByTtl).build();
-        Self {
-            cache,
-            lookup_permits: Semaphore::new(MAX_LOOKUPS),
-            gateway_shares: SharePool::default(),
-        }
+        let lookup_permits = Semaphore::new(MAX_LOOKUPS);
+        Self { cache, lookup_permits, gateway_shares: SharePool::default() }
     }
 }
 
@@ -122,20 +119,10 @@ impl KxResolver {
         trust: Option<&Arc<KxTrust>>,
         address: IpAddr,
     ) -> Result<Vec<Name>, Error> {
-        let own_name = |name: &rr::Name| {
-            let escaped = name
-                .iter()
-                .map(|label| label.iter().map(|octet| format!("\\{octet:03}")).collect::<String>());
-            escaped
-                .collect::<Vec<_>>()
-                .join(".")
-                .parse()
-                .map_err(|_| Error::Lookup("it names no host".into()))
-        };
-        let reverse = own_name(&address.to_canonical().into())?;
+        let reverse = from_hickory(&address.to_canonical().into())?;
         let found = self.find(trust, &reverse, Type::PTR).await?.data;
         let targets = found.iter().filter_map(|data| match data {
-            RData::PTR(target) => Some(own_name(&target.0.to_lowercase())),
+            RData::PTR(target) => Some(from_hickory(&target.0.to_lowercase())),
             _ => None,
         });
         let mut names = targets.collect::<Result<Vec<Name>, _>>()?;
@@ -152,10 +139,11 @@ impl KxResolver {
         let (v4, v6) =
             tokio::join!(self.find(trust, host, Type::A), self.find(trust, host, Type::AAAA));
         let found = v4.iter().chain(&v6).flat_map(|found| &found.data);
-        match found.filter_map(RData::ip_addr).collect::<Vec<_>>() {
-            none if none.is_empty() => v4.and(v6).and(Err(Error::Lookup("there is none".into()))),
-            addresses => Ok(addresses),
+        let addresses: Vec<_> = found.filter_map(RData::ip_addr).collect();
+        if addresses.is_empty() {
+            return v4.and(v6).and(Err(Error::Lookup("there is none".into())));
         }
+        Ok(addresses)
     }
 
     async fn find(
@@ -171,22 +159,25 @@ impl KxResolver {
         }
         let look_up = async {
             let _permit = self.lookup_permits.acquire().await;
-            validate::look_up(trust, name, rtype).await
+            let found = validate::look_up(trust, name, rtype).await?;
+            if found.data.len() > MAX_RECORDS {
+                return Err(Error::Lookup("it has more than 16 records".into()));
+            }
+            Ok(found)
         };
-        let found = timeout(TIMEOUT, look_up)
-            .await
-            .unwrap_or_else(|_| Err(Error::Lookup("it takes too long".into())));
-        let found = found.and_then(|found| match found.data.len() {
-            ..=MAX_RECORDS => Ok(found),
-            _ => Err(Error::Lookup("it has more than 16 records".into())),
-        });
+        let found = timeout(TIMEOUT, look_up).await;
+        let found = found.unwrap_or_else(|_| Err(Error::Lookup("it takes too long".into())));
         let ttl = found.as_ref().map_or(FAILURE_TTL, |found| {
-            let signed =
-                Duration::from_secs(found.signed_until.0.saturating_sub(Timestamp::now().0));
-            found.ttl.min(signed).min(MAX_TTL)
+            let signed_for = found.signed_until.0.saturating_sub(Timestamp::now().0);
+            found.ttl.min(Duration::from_secs(signed_for)).min(MAX_TTL)
         });
-
         self.cache.insert(key, CachedLookup { found: found.clone(), ttl, trust: trust.clone() });
         found
     }
+}
+
+fn from_hickory(name: &rr::Name) -> Result<Name, Error> {
+    let escape = |label: &[u8]| label.iter().map(|octet| format!("\\{octet:03}")).collect();
+    let labels: Vec<String> = name.iter().map(escape).collect();
+    labels.join(".").parse().map_err(|_| Error::Lookup("it names no host".into()))
 }

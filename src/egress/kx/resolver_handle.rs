@@ -23,18 +23,15 @@ impl ResolverHandle {
         let mut request = Message::query();
         request.add_query(query);
         request.edns.get_or_insert_with(Edns::new).enable_dnssec();
-        // CD gets even the records that the resolver finds bogus, so the proxy can say what is
-        // wrong.
-        (request.metadata.recursion_desired, request.metadata.checking_disabled) = (true, true);
+        request.metadata.recursion_desired = true;
+        // CD gets even the records that the resolver finds bogus, so the proxy can say what is wrong.
+        request.metadata.checking_disabled = true;
         let bytes = request.to_vec()?;
         let mut frames = Frames::default();
         frames.copy(Header::read(&bytes).unwrap_or_default(), &bytes);
 
-        let reply = self
-            .0
-            .ask(&frames, |reply| Ok::<_, UpstreamError>(Message::from_vec(reply.as_bytes())))
-            .await;
-        let mut reply = reply.map_err(|error| format!("the resolver {error}"))??;
+        let reply = self.0.ask(&frames, |reply| Ok(Message::from_vec(reply.as_bytes()))).await;
+        let mut reply = reply.map_err(|error: UpstreamError| format!("the resolver {error}"))??;
         if !matches!(reply.response_code, ResponseCode::NoError | ResponseCode::NXDomain) {
             return Err(format!("the resolver answers {}", reply.response_code).into());
         }

@@ -10,7 +10,7 @@ use hickory_net::xfer::{DnsHandle, FirstAnswer};
 use hickory_net::{DnsError, NetError};
 use hickory_proto::dnssec::rdata::{DNSKEY, DNSSECRData, RRSIG};
 use hickory_proto::dnssec::{Proof, PublicKey as _, TrustAnchors, Verifier};
-use hickory_proto::op::{DnsRequestOptions, DnsResponse, Query};
+use hickory_proto::op::{DnsRequestOptions, Query};
 use hickory_proto::rr::{self, DNSClass, RData, Record, RecordType};
 
 use super::resolver_handle::ResolverHandle;
@@ -22,6 +22,8 @@ use crate::wire::{Name, Type};
 
 const TIMEOUT: Duration = Duration::from_secs(2);
 const MAX_ALIASES: usize = 8;
+
+const INSECURE: Error = Error::Unsigned("no chain of trust leads to its zone");
 
 /// Records that validated. If there are none, their denial has validated.
 #[derive(Clone)]
@@ -53,7 +55,8 @@ pub(super) async fn look_up(
                 _ => direct?,
             },
         };
-        (ttl, signed_until) = (ttl.min(found.ttl), signed_until.min(found.signed_until));
+        ttl = ttl.min(found.ttl);
+        signed_until = signed_until.min(found.signed_until);
         match found.data.first() {
             Some(RData::CNAME(target)) => name = target.0.clone(),
             _ => return Ok(ValidatedRecords { ttl, signed_until, ..found }),
@@ -68,18 +71,14 @@ async fn step(
     name: &rr::Name,
     rtype: RecordType,
 ) -> Result<ValidatedRecords, Error> {
-    const INSECURE: Error = Error::Unsigned("no chain of trust leads to its zone");
     let asked = validator.lookup(Query::query(name.clone(), rtype), DnsRequestOptions::default());
-    let reply = match asked.first_answer().await {
-        Ok(reply) => reply,
-        Err(NetError::Dns(DnsError::Nsec { proof: Proof::Insecure, .. })) => return Err(INSECURE),
-        Err(NetError::Dns(DnsError::Nsec { .. })) => {
-            return Err(Error::Bogus(
-                "no NSEC or NSEC3 record proves its absence, or its wildcard",
-            ));
+    let reply = asked.first_answer().await.map_err(|error| match error {
+        NetError::Dns(DnsError::Nsec { proof: Proof::Insecure, .. }) => INSECURE,
+        NetError::Dns(DnsError::Nsec { .. }) => {
+            Error::Bogus("no NSEC or NSEC3 record proves its absence, or its wildcard")
         }
-        Err(error) => return Err(failed(error)),
-    };
+        error => failed(error),
+    })?;
 
     // hickory has checked that a secure NSEC or NSEC3 denies what was asked.
     let denied = reply.answers.is_empty();
@@ -92,41 +91,28 @@ async fn step(
     };
     let section = if denied { &reply.authorities } else { &reply.answers };
     let records: Vec<_> = section.iter().filter(wanted).collect();
-    let signatures: Vec<_> = signatures(section)
-        .filter(|(owner, signature)| {
-            records.iter().any(|record| {
-                record.name == owner.name && record.record_type() == signature.input().type_covered
-            })
-        })
-        .collect();
-    let proven = !records.is_empty()
-        && records.iter().all(|record| record.proof == Proof::Secure)
+    let covers_any = |(signed, signature): &(&Record, &RRSIG)| {
+        let covered = signature.input().type_covered;
+        records.iter().any(|record| record.name == signed.name && record.record_type() == covered)
+    };
+    let signatures: Vec<_> = signatures(section).filter(covers_any).collect();
+    let proven = records.iter().all(|record| record.proof == Proof::Secure)
         && records.iter().any(|record| record.record_type() != RecordType::SOA);
     let now = Timestamp::now();
-    let ends = signatures
-        .iter()
-        .filter(|(record, _)| record.proof == Proof::Secure)
-        .map(|(_, signature)| span(signature, now)[1]);
-    match ends.min() {
-        Some(signed_until) if proven => Ok(ValidatedRecords {
-            data: if denied {
-                Vec::new()
-            } else {
-                records.iter().map(|record| record.data.clone()).collect()
-            },
-            ttl: Duration::from_secs(
-                records.iter().map(|record| record.ttl).min().unwrap_or(0).into(),
-            ),
-            signed_until,
-        }),
-        _ if section.iter().any(|record| record.proof == Proof::Insecure) => Err(INSECURE),
-        _ if signatures.is_empty() => {
-            Err(Error::Bogus("its zone is signed, but it has no signature"))
-        }
-        _ if !signatures.iter().any(|(_, signature)| is_current(signature, now)) => {
-            Err(Error::Bogus("its signature has expired, or is not valid yet"))
-        }
-        _ => Err(Error::Bogus("its signature does not verify")),
+    let secure = signatures.iter().filter(|(record, _)| record.proof == Proof::Secure);
+    if proven && let Some(signed_until) = secure.map(|(_, it)| span(it, now)[1]).min() {
+        let ttl = records.iter().map(|record| record.ttl).min().unwrap_or(0);
+        let data =
+            if denied { Vec::new() } else { records.iter().map(|it| it.data.clone()).collect() };
+        Ok(ValidatedRecords { data, ttl: Duration::from_secs(ttl.into()), signed_until })
+    } else if section.iter().any(|record| record.proof == Proof::Insecure) {
+        Err(INSECURE)
+    } else if signatures.is_empty() {
+        Err(Error::Bogus("its zone is signed, but it has no signature"))
+    } else if !signatures.iter().any(|(_, signature)| is_current(signature, now)) {
+        Err(Error::Bogus("its signature has expired, or is not valid yet"))
+    } else {
+        Err(Error::Bogus("its signature does not verify"))
     }
 }
 
@@ -137,49 +123,41 @@ async fn validator(
     trust: &KxTrust,
     name: &rr::Name,
 ) -> Result<DnssecDnsHandle<ResolverHandle>, Error> {
-    let zones = trust
-        .anchors
-        .iter()
-        .filter_map(|anchor| Some((hickory_name(&anchor.owner).ok()?, &anchor.owner)));
+    let owners = trust.anchors.iter().map(|anchor| &anchor.owner);
+    let zones = owners.filter_map(|owner| Some((hickory_name(owner).ok()?, owner)));
     let nearest =
         zones.filter(|(zone, _)| zone.zone_of(name)).max_by_key(|(zone, _)| zone.num_labels());
     let (zone, owner) = nearest.ok_or(Error::Unsigned("no trust anchor covers it"))?;
     let transport = ResolverHandle(DnsClient::new(trust.resolver, proxy::Transport::Tcp, TIMEOUT));
-    let reply: DnsResponse =
+    let reply =
         transport.ask(Query::query(zone.clone(), RecordType::DNSKEY)).await.map_err(failed)?;
 
-    let set: Vec<(&Record, &DNSKEY)> = reply
-        .answers
-        .iter()
-        .filter_map(|record| match &record.data {
-            RData::DNSSEC(DNSSECRData::DNSKEY(key)) if record.name == zone => Some((record, key)),
-            _ => None,
-        })
-        .collect();
-    let anchored = |key: &DNSKEY| {
-        let candidate =
-            (owner, u8::from(key.public_key().algorithm()), key.public_key().public_bytes());
-        !key.revoke()
-            && trust.anchors.iter().any(|anchor| {
-                (&anchor.owner, anchor.algorithm.0, &anchor.material[..]) == candidate
-            })
+    let set = reply.answers.iter().filter_map(|record| match &record.data {
+        RData::DNSSEC(DNSSECRData::DNSKEY(key)) if record.name == zone => Some((record, key)),
+        _ => None,
+    });
+    let (records, keys): (Vec<_>, Vec<_>) = set.unzip();
+    let is_anchor = |key: &DNSKEY| {
+        let public = key.public_key();
+        let wanted = (owner, u8::from(public.algorithm()), public.public_bytes());
+        trust.anchors.iter().any(|it| (&it.owner, it.algorithm.0, &it.material[..]) == wanted)
     };
     let signs_set = |key: &DNSKEY| {
-        let records = || set.iter().map(|&(record, _)| record);
         signatures(&reply.answers).take(8).any(|(_, signature)| {
             signature.input().type_covered == RecordType::DNSKEY
                 && is_current(signature, Timestamp::now())
-                && key.verify_rrsig(&zone, DNSClass::IN, signature, records()).is_ok()
+                && key.verify_rrsig(&zone, DNSClass::IN, signature, records.iter().copied()).is_ok()
         })
     };
-    if !set.iter().filter(|(_, key)| anchored(key)).take(8).any(|(_, key)| signs_set(key)) {
+    if !keys.iter().filter(|key| !key.revoke() && is_anchor(key)).take(8).any(|key| signs_set(key))
+    {
         return Err(Error::Bogus(
             "no current signature by the trust anchor covers its zone's keys",
         ));
     }
 
     let mut anchors = TrustAnchors::empty();
-    for (_, key) in &set {
+    for key in keys {
         if zone.is_root() {
             anchors.insert(key.public_key())
         } else {

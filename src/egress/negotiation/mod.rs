@@ -42,10 +42,12 @@ impl TkeyClient {
         let query = &negotiation.query;
         let agreed =
             self.exchange(query, |reply| negotiation.conclude(reply, Timestamp::now())).await?;
-        // A server that cannot decrypt the proxy's secret must not say so, and keeps another
-        // instead.
+        // A server that cannot decrypt the proxy's secret must not say so, and keeps another instead.
+        // Any reply that is signed with the new key shows that it has the right one.
         if query.tkey.mode == Mode::RESOLVER_ASSIGNED {
-            self.confirm(&agreed.key).await?;
+            let credential = ClientCredential::Tsig(agreed.key.clone());
+            let with_new_key = Self { client: self.client.clone(), credential };
+            with_new_key.exchange(&TkeyQuery::ping(Timestamp::now()), |_| Ok(())).await?;
         }
         Ok(agreed)
     }
@@ -60,11 +62,8 @@ impl TkeyClient {
     /// no key's, so a server that checks them deletes nothing, and a copy of the query cannot bring
     /// that answer about.
     pub async fn server_lacks_key(&self, key: &Key) -> bool {
-        let query = TkeyQuery::delete(
-            key.name.clone(),
-            key.material.wire_name(),
-            [Timestamp::now() + ALL_TIME; 2],
-        );
+        let times = [Timestamp::now() + ALL_TIME; 2];
+        let query = TkeyQuery::delete(key.name.clone(), key.material.wire_name(), times);
         let answer = self.exchange(&query, |reply| query.answer(reply)).await;
         matches!(answer, Err(Error::Tkey(resolver::Error::Refused(Rcode::BADNAME, _))))
     }
@@ -76,13 +75,6 @@ impl TkeyClient {
         let round_trip = sent.elapsed();
         let now = Timestamp::now();
         Ok(PingResult { round_trip, clock: tkey.expiration.near(now).skew(now) })
-    }
-
-    /// Checks that the server has `key`. Any reply that is signed with it will do.
-    async fn confirm(&self, key: &Arc<Key>) -> Result<(), Error> {
-        let resolver =
-            Self { client: self.client.clone(), credential: ClientCredential::Tsig(key.clone()) };
-        resolver.exchange(&TkeyQuery::ping(Timestamp::now()), |_| Ok(())).await
     }
 
     /// Sends `query`, and hands `read` the first authenticated reply. Other replies are ignored.
@@ -146,13 +138,11 @@ pub async fn establish_gss_context(
     let key = Arc::new(Key::with_owner(owner, &name, KeyMaterial::Gss(established.context)));
     resolver::confirm_context(&key, &reply, now)?;
     // A server with no token left to send returns the query's times, and some servers send none.
-    let theirs =
-        Some(tkey.expiration.near(now)).filter(|&end| end >= now && tkey.expiration.0 != 0);
-    Ok(NegotiatedKey {
-        inception: now,
-        expiration: theirs.unwrap_or(Timestamp::NEVER).min(now + lifetime).min(key.owner.until),
-        key,
-    })
+    let mut expiration = (now + lifetime).min(key.owner.until);
+    if tkey.expiration.0 != 0 && tkey.expiration.near(now) >= now {
+        expiration = expiration.min(tkey.expiration.near(now));
+    }
+    Ok(NegotiatedKey { inception: now, expiration, key })
 }
 
 /// Sends `query`, again over TCP if need be, until `accept` takes a reply.

@@ -48,13 +48,9 @@ pub async fn locate(
         UdpSocket::bind((source, 0))
             .map_err(|error| format!("cannot send from {source}: {error}"))?;
     }
-    let candidate = |host: Option<&Name>, address| ServerCandidate {
-        host: host.cloned(),
-        path: ServerPath {
-            address,
-            source,
-            tls: tls.map(|client| tls_peer(client, host, address)),
-        },
+    let candidate = |host: Option<&Name>, address| {
+        let tls = tls.map(|client| tls_peer(client, host, address));
+        ServerCandidate { host: host.cloned(), path: ServerPath { address, source, tls } }
     };
     let mut candidates = Vec::new();
     let mut errors = Vec::new();
@@ -62,8 +58,7 @@ pub async fn locate(
         &RemoteServer::Address(address) => candidates.push(candidate(None, address)),
         RemoteServer::Host(host) => {
             let found = look_up_host(host).await?;
-            candidates
-                .extend(found.into_iter().map(|address| candidate(Some(&host.name), address)));
+            candidates.extend(found.into_iter().map(|it| candidate(Some(&host.name), it)));
         }
         RemoteServer::Kx(host, port) => {
             let found = kx_resolver.exchangers(trust, host).await;
@@ -81,8 +76,7 @@ pub async fn locate(
             }
         }
     }
-    candidates
-        .retain(|ServerCandidate { path, .. }| path.local().is_ipv4() == path.address.is_ipv4());
+    candidates.retain(|it| it.path.local().is_ipv4() == it.path.address.is_ipv4());
     candidates.truncate(MAX_CANDIDATES);
     match (&candidates[..], &errors[..]) {
         ([], []) if source.is_some() => {
@@ -117,21 +111,12 @@ pub async fn negotiate(
                 TkeyClient { client, credential: credential.clone() }.negotiate(proposal).await
             }
             NegotiationSettings::Kerberos { service, keytab, name, lifetime } => {
-                // The default service name comes from the server's host name (RFC 3645 section
-                // 3.1.1).
-                let by_name =
-                    candidate.host.as_ref().map(|host| format!("DNS/{}", host.to_lowercase()));
-                let service = service
-                    .clone()
-                    .or(by_name)
-                    .ok_or("give the server by name, or its --service")?;
-                establish_gss_context(
-                    client,
-                    &Initiator { service, keytab: keytab.clone() },
-                    name.clone(),
-                    *lifetime,
-                )
-                .await
+                // The default comes from the server's host name (RFC 3645 section 3.1.1).
+                let by_name = |host: &Name| format!("DNS/{}", host.to_lowercase());
+                let service = service.clone().or(candidate.host.as_ref().map(by_name));
+                let service = service.ok_or("give the server by name, or its --service")?;
+                let initiator = Initiator { service, keytab: keytab.clone() };
+                establish_gss_context(client, &initiator, name.clone(), *lifetime).await
             }
         };
         match agreed {
