@@ -87,34 +87,30 @@ impl DnsClient {
             bytes.extend(message);
             bytes
         };
-        match self.transport {
-            Transport::Udp if self.server.tls.is_none() => {
-                let socket = UdpSocket::bind(self.server.local()).await?;
-                self.tag(&SockRef::from(&socket));
-                socket.connect(self.server.address).await?;
-                let datagram = with_proxy_header(socket.local_addr()?, request.first());
-                socket.send(&datagram).await?;
-                Ok(ClientSocket::Udp(socket, datagram))
-            }
-            _ => {
-                let socket = TcpSocket::from_std_stream(tcp_socket(&self.server)?.into());
-                self.tag(&SockRef::from(&socket));
-                let plain = socket.connect(self.server.address).await?;
-                let bytes = with_proxy_header(plain.local_addr()?, request.as_stream());
-                let mut stream: Box<dyn Stream> = match &self.server.tls {
-                    Some(peer) => {
-                        let connector = TlsConnector::from(peer.client.config.clone());
-                        let stream = connector.connect(peer.name.clone(), plain).await?;
-                        tls::check_protocol(stream.get_ref().1)?;
-                        Box::new(stream)
-                    }
-                    None => Box::new(plain),
-                };
-                stream.write_all(&bytes).await?;
-                stream.flush().await?;
-                Ok(ClientSocket::Tcp(stream))
-            }
+        if self.transport == Transport::Udp && self.server.tls.is_none() {
+            let socket = UdpSocket::bind(self.server.local()).await?;
+            self.tag(&SockRef::from(&socket));
+            socket.connect(self.server.address).await?;
+            let datagram = with_proxy_header(socket.local_addr()?, request.first());
+            socket.send(&datagram).await?;
+            return Ok(ClientSocket::Udp(socket, datagram));
         }
+        let socket = tcp_socket(&self.server)?;
+        self.tag(&socket);
+        let plain = TcpSocket::from_std_stream(socket.into()).connect(self.server.address).await?;
+        let bytes = with_proxy_header(plain.local_addr()?, request.as_stream());
+        let mut stream: Box<dyn Stream> = match &self.server.tls {
+            Some(peer) => {
+                let connector = TlsConnector::from(peer.client.config.clone());
+                let stream = connector.connect(peer.name.clone(), plain).await?;
+                tls::check_protocol(stream.get_ref().1)?;
+                Box::new(stream)
+            }
+            None => Box::new(plain),
+        };
+        stream.write_all(&bytes).await?;
+        stream.flush().await?;
+        Ok(ClientSocket::Tcp(stream))
     }
 }
 

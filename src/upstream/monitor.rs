@@ -111,9 +111,8 @@ impl UpstreamMonitor<'_> {
     /// Whether no reply has shown for too long that the server is up.
     fn has_been_silent(&self, rules: &Rules) -> bool {
         let WatchedServer { health, upstream_metrics, .. } = self.watched;
-        let is_awaited = [Transport::Udp, Transport::Tcp]
-            .iter()
-            .any(|&transport| upstream_metrics.in_flight(transport).get() > 0);
+        let is_waiting = |transport| upstream_metrics.in_flight(transport).get() > 0;
+        let is_awaited = is_waiting(Transport::Udp) || is_waiting(Transport::Tcp);
         let interval = if is_awaited || !rules.upstream.servers().is_empty() {
             INTERVAL - INTERVAL_WHILE_DOWN
         } else if health.was_asked_within(2 * INTERVAL) {
@@ -202,45 +201,41 @@ impl UpstreamMonitor<'_> {
             None => Err(UpstreamError::NoAddress),
         };
         loop_detector.set_looping(result == Err(UpstreamError::Loop));
-        match result {
-            Ok(()) => {
-                self.has_answered = true;
-                health.note_reply(Instant::now());
-            }
-            Err(error) if error != UpstreamError::Loop && health.has_replied_since(began) => {}
-            Err(error) => {
-                // A server that has never answered a probe may just ignore its question.
-                let is_sure = self.has_answered || matches!(error, UpstreamError::Unreachable(_));
-                let effect = if self.has_answered && self.is_pause(error) {
-                    OutageEffect::ExtendsWaits
-                } else if upstream.authorizes() {
-                    OutageEffect::None
-                } else if is_sure {
-                    OutageEffect::HoldsUpdates
-                } else if upstream.only_address().is_none() {
-                    OutageEffect::EndsQueries
-                } else {
-                    OutageEffect::None
-                };
-                health.note_outage(Outage { error, seen: Instant::now(), effect });
-                return Some(Err(error));
-            }
+        let Err(error) = result else {
+            self.has_answered = true;
+            health.note_reply(Instant::now());
+            return Some(Ok(()));
+        };
+        if error != UpstreamError::Loop && health.has_replied_since(began) {
+            return Some(Ok(()));
         }
-        Some(Ok(()))
+        // A server that has never answered a probe may just ignore its question.
+        let is_sure = self.has_answered || matches!(error, UpstreamError::Unreachable(_));
+        let effect = if self.has_answered && self.is_pause(error) {
+            OutageEffect::ExtendsWaits
+        } else if upstream.authorizes() {
+            OutageEffect::None
+        } else if is_sure {
+            OutageEffect::HoldsUpdates
+        } else if upstream.only_address().is_none() {
+            OutageEffect::EndsQueries
+        } else {
+            OutageEffect::None
+        };
+        health.note_outage(Outage { error, seen: Instant::now(), effect });
+        Some(Err(error))
     }
 
     async fn check_keys(&mut self, probe: &Probe<'_>, rules: &Rules) {
         let keys = rules.upstream_keys();
         let gauges = &self.watched.metrics.upstream_key_accepted;
         // A reload may have dropped a key, whose last result must not stand for ever.
-        for old in
-            std::mem::replace(&mut self.keys, keys.iter().map(|key| key.name.clone()).collect())
-        {
-            if !self.keys.contains(&old) {
-                self.key_errors.remove(&old);
-                let _ = gauges.remove_label_values(&[old.to_string()]);
-            }
+        let names: Vec<_> = keys.iter().map(|key| key.name.clone()).collect();
+        for old in self.keys.iter().filter(|old| !names.contains(old)) {
+            self.key_errors.remove(old);
+            let _ = gauges.remove_label_values(&[old.to_string()]);
         }
+        self.keys = names;
         for key in keys {
             let result = probe.accepts(&key).await;
             if let Err(error) = result

@@ -59,13 +59,14 @@ pub fn describe_blocked<'a>(clients: impl IntoIterator<Item = &'a ClientPath>) -
         0 => String::new(),
         more => format!(" and {more} more"),
     };
-    (!listed.is_empty()).then(|| {
-        format!(
-            "path_blocked: not intercepting {}{more}, as the firewall drops our traffic with the server. {}",
-            listed.join(", "),
-            Cause::PathBlocked.cure()
-        )
-    })
+    if listed.is_empty() {
+        return None;
+    }
+    Some(format!(
+        "path_blocked: not intercepting {}{more}, as the firewall drops our traffic with the server. {}",
+        listed.join(", "),
+        Cause::PathBlocked.cure()
+    ))
 }
 
 /// The transports report here where the server seems silent. Interception tests whether the host's

@@ -64,8 +64,7 @@ impl<'a> Probe<'a> {
     pub async fn is_alive(&self, options: &[u8]) -> Result<(), UpstreamError> {
         let ask = async |transport, question: Question, delay| {
             sleep(delay).await;
-            let request = query_with_options(&question, options);
-            match self.client(transport).ask(&request, |_| Ok(())).await {
+            match self.client(transport).ask(&query(&question, options), |_| Ok(())).await {
                 // BIND's `blackhole` may list its own host. It then closes the connection, which a
                 // server that hangs cannot do.
                 Err(
@@ -91,25 +90,22 @@ impl<'a> Probe<'a> {
     /// limit (see [`Self::ask`]), so a second one follows a timeout.
     pub async fn answers(&self, transport: Transport) -> Result<(), UpstreamError> {
         let client = self.client(transport);
-        match client.ask(&query_with_options(&self.liveness_question(), &[]), |_| Ok(())).await {
-            Err(UpstreamError::Timeout) => {
-                client.ask(&query(&self.soa(), |_| ()).0, |_| Ok(())).await
-            }
+        match client.ask(&query(&self.liveness_question(), &[]), |_| Ok(())).await {
+            Err(UpstreamError::Timeout) => client.ask(&query(&self.soa(), &[]), |_| Ok(())).await,
             answered => answered,
         }
     }
 
     /// Whether the server has loaded `zone`. Until then, it answers SERVFAIL.
     pub async fn has_loaded(&self, zone: &Name) -> bool {
-        let (request, ()) = query(&Question::new(zone.clone(), Type::SOA), |_| ());
-        let rcode = self.ask(&request, |reply| Ok(reply.header().flags.rcode())).await;
+        let rcode = self.rcode(&Question::new(zone.clone(), Type::SOA)).await;
         rcode.is_ok_and(|rcode| rcode != Rcode::SERVFAIL)
     }
 
     /// Checks that a request signed with `key` gets a reply signed with it. Returns the clock skew.
     pub async fn accepts(&self, key: &Arc<Key>) -> Result<Skew, UpstreamError> {
         let (request, mut verifier) =
-            query(&self.soa(), |builder| tsig::sign_request(builder, key, Timestamp::now()));
+            query_with(&self.soa(), |builder| tsig::sign_request(builder, key, Timestamp::now()));
         let result = self.ask(&request, |reply| {
             let now = Timestamp::now();
             let clock = Tsig::of(reply)?.map_or(now, |tsig| tsig.sender_time());
@@ -129,7 +125,8 @@ impl<'a> Probe<'a> {
         let key = Arc::new(Key::new(&name, Algorithm::DEFAULT, Secret::random(32)));
         // Some servers copy the request's time into the error. An odd time tells that from a clock.
         let sent = Timestamp(Timestamp::now().0.saturating_sub(u64::from(tsig::FUDGE) / 3));
-        let (request, _) = query(&self.soa(), |builder| tsig::sign_request(builder, &key, sent));
+        let (request, _) =
+            query_with(&self.soa(), |builder| tsig::sign_request(builder, &key, sent));
         let result = self.ask(&request, |reply| {
             Ok(match (reply.header().flags.rcode(), Tsig::of(reply)?) {
                 // BIND says REFUSED if it has no view for the proxy.
@@ -144,13 +141,10 @@ impl<'a> Probe<'a> {
         });
         let outcome = result.await?;
         // PowerDNS says only NOTAUTH, which is a rejection if it answers otherwise without the TSIG.
-        if matches!(outcome, BadSignature::Overlooked(Rcode::NOTAUTH)) {
-            let (unsigned, ()) = query(&self.soa(), |_| ());
-            if self.ask(&unsigned, |reply| Ok(reply.header().flags.rcode())).await?
-                != Rcode::NOTAUTH
-            {
-                return Ok(BadSignature::Rejected { clock: None });
-            }
+        if matches!(outcome, BadSignature::Overlooked(Rcode::NOTAUTH))
+            && self.rcode(&self.soa()).await? != Rcode::NOTAUTH
+        {
+            return Ok(BadSignature::Rejected { clock: None });
         }
         Ok(outcome)
     }
@@ -158,13 +152,16 @@ impl<'a> Probe<'a> {
     /// Asks for an unsigned AXFR of `zone`, and hangs up after the first message. The inner error
     /// is the result code of a transfer that does not begin.
     pub async fn transfers(&self, zone: &Name) -> Result<Result<(), Rcode>, UpstreamError> {
-        let (request, ()) = query(&Question::new(zone.clone(), Type::AXFR), |_| ());
-        let client = self.client(Transport::Tcp);
-        let result = client.ask(&request, |reply| {
+        let request = query(&Question::new(zone.clone(), Type::AXFR), &[]);
+        let read = |reply: &Message<'_>| {
             let begun = reply.section(Section::Answer).any(|record| record.rtype == Type::SOA);
             Ok(if begun { Ok(()) } else { Err(reply.header().flags.rcode()) })
-        });
-        result.await
+        };
+        self.client(Transport::Tcp).ask(&request, read).await
+    }
+
+    async fn rcode(&self, question: &Question) -> Result<Rcode, UpstreamError> {
+        self.ask(&query(question, &[]), |reply| Ok(reply.header().flags.rcode())).await
     }
 
     /// Asks over UDP, and after a timeout over TCP, which has no rate limits. Probes share the
@@ -182,10 +179,11 @@ impl<'a> Probe<'a> {
     }
 
     fn liveness_question(&self) -> Question {
+        if self.upstream.probe_zone.is_some() {
+            return self.soa();
+        }
         // Servers answer `version.bind` by themselves, without a line in their log.
-        let version =
-            || Question { class: Class::CH, ..Question::new(own_name("version.bind"), Type::TXT) };
-        self.upstream.probe_zone.as_ref().map_or_else(version, |_| self.soa())
+        Question { class: Class::CH, ..Question::new(own_name("version.bind"), Type::TXT) }
     }
 
     /// An SOA question. Its class is IN, so that it reaches a view that has the server's keys.
@@ -194,18 +192,19 @@ impl<'a> Probe<'a> {
     }
 
     fn client(&self, transport: Transport) -> DnsClient {
-        let timeout = self.upstream.timeout;
-        let client_address = self.upstream.client_address();
         DnsClient {
-            proxy_v2: client_address.has_header(transport),
+            proxy_v2: self.upstream.client_address().has_header(transport),
             is_intercepted: self.upstream.intercept().is_some(),
-            ..DnsClient::new(self.server.clone(), transport, timeout.min(MAX_TIMEOUT))
+            ..DnsClient::new(self.server.clone(), transport, self.upstream.timeout.min(MAX_TIMEOUT))
         }
     }
 }
 
 /// Builds a query, to which `finish` can add records. Returns it with the result of `finish`.
-fn query<T>(question: &Question, finish: impl FnOnce(&mut MessageBuilder<'_>) -> T) -> (Frames, T) {
+fn query_with<T>(
+    question: &Question,
+    finish: impl FnOnce(&mut MessageBuilder<'_>) -> T,
+) -> (Frames, T) {
     let mut request = Frames::default();
     let mut builder = request.builder(Header::new(random::id(), Flags::NONE));
     builder.question(question);
@@ -214,13 +213,14 @@ fn query<T>(question: &Question, finish: impl FnOnce(&mut MessageBuilder<'_>) ->
     (request, finished)
 }
 
-fn query_with_options(question: &Question, options: &[u8]) -> Frames {
+/// Builds an unsigned query, which has an OPT record only if there are `options`.
+fn query(question: &Question, options: &[u8]) -> Frames {
     let finish = |builder: &mut MessageBuilder<'_>| {
         if !options.is_empty() {
             builder.opt(Edns::default(), options);
         }
     };
-    query(question, finish).0
+    query_with(question, finish).0
 }
 
 fn own_name(text: &'static str) -> Name {

@@ -8,21 +8,20 @@ use crate::proxy::{DOT, UpstreamError};
 
 /// What a server did wrong, if `error` comes from TLS.
 pub fn server_error(error: &io::Error) -> Option<UpstreamError> {
+    use CertificateError::*;
     use rustls::Error::{
         AlertReceived, InvalidCertificate, NoApplicationProtocol, PeerIncompatible,
     };
 
     Some(UpstreamError::Tls(match rustls_error(error)? {
-        InvalidCertificate(
-            CertificateError::NotValidForName | CertificateError::NotValidForNameContext { .. },
-        ) => "its certificate is for another name",
-        InvalidCertificate(CertificateError::UnknownIssuer | CertificateError::BadSignature) => {
+        InvalidCertificate(NotValidForName | NotValidForNameContext { .. }) => {
+            "its certificate is for another name"
+        }
+        InvalidCertificate(UnknownIssuer | BadSignature) => {
             "its certificate is not from a trusted CA"
         }
-        InvalidCertificate(CertificateError::Expired | CertificateError::ExpiredContext { .. }) => {
-            "its certificate has expired"
-        }
-        InvalidCertificate(CertificateError::Other(_)) => {
+        InvalidCertificate(Expired | ExpiredContext { .. }) => "its certificate has expired",
+        InvalidCertificate(Other(_)) => {
             "its certificate cannot be used; it may be a CA's own, or not X.509 version 3"
         }
         InvalidCertificate(_) => "its certificate is not valid for a server, or not yet",
@@ -42,8 +41,10 @@ pub fn server_error(error: &io::Error) -> Option<UpstreamError> {
 
 /// Checks that a server has chosen DNS over TLS (RFC 9103 section 7.1).
 pub fn check_protocol(session: &CommonState) -> io::Result<()> {
-    let is_dot = session.alpn_protocol() == Some(DOT);
-    is_dot.then_some(()).ok_or_else(|| invalid(rustls::Error::NoApplicationProtocol))
+    if session.alpn_protocol() != Some(DOT) {
+        return Err(invalid(rustls::Error::NoApplicationProtocol));
+    }
+    Ok(())
 }
 
 pub fn invalid(error: rustls::Error) -> io::Error {
