@@ -1,14 +1,29 @@
-//! The options of an OPT record that describe one hop, and so must not pass through a proxy.
+//! The OPT record, and the options in it that the proxy reads or writes. Start at [`Edns`].
 
 use std::iter;
 use std::time::Duration;
 
-use super::{Error, Frames, Header, Message, Name, Reader, Section, Type};
+use super::{Reader, Record};
 
 /// edns-tcp-keepalive (RFC 7828), which gives the idle timeout of one TCP connection.
-const KEEPALIVE: u16 = 11;
+pub(super) const KEEPALIVE: u16 = 11;
 /// Padding (RFC 7830), which hides a message's length on one encrypted connection.
-const PADDING: u16 = 12;
+pub(super) const PADDING: u16 = 12;
+
+/// What an OPT record says of its sender (RFC 6891).
+#[derive(Clone, Copy, Default)]
+pub struct Edns {
+    pub udp_size: u16,
+    pub version: u8,
+    pub dnssec_ok: bool,
+}
+
+impl Edns {
+    /// The UDP size that the proxy advertises, which fits the smallest IPv6 packet.
+    pub(super) const OWN_UDP_SIZE: u16 = 1232;
+    /// The "DNSSEC OK" bit in the TTL field of an OPT record.
+    pub(super) const DO: u32 = 0x8000;
+}
 
 /// The keepalive option that announces an idle `timeout`.
 pub fn keepalive_option(timeout: Duration) -> [u8; 6] {
@@ -25,48 +40,48 @@ pub fn padding_option(len: usize) -> Vec<u8> {
     [&PADDING.to_be_bytes()[..], &(zeros as u16).to_be_bytes(), &vec![0; zeros]].concat()
 }
 
-impl<'a> Message<'a> {
-    pub fn has_padding_option(&self) -> bool {
-        self.options().any(|(code, _)| code == Some(PADDING))
-    }
-
-    pub fn has_keepalive_option(&self) -> bool {
-        self.options().any(|(code, _)| code == Some(KEEPALIVE))
-    }
-
-    pub fn has_hop_options(&self) -> bool {
-        self.options().any(|(code, _)| is_hop_option(code))
-    }
-
-    /// A copy without any signature, in which `ours` takes the place of the hop-by-hop options.
-    pub fn with_hop_options(&self, ours: &[u8]) -> Result<Frames, Error> {
-        let mut copy = Frames::default();
-        let mut builder = copy.builder(Header::new(self.header().id, self.header().flags));
-        builder.copy_filtered(self, |record| record.rtype != Type::OPT)?;
-        if let Some(opt) = self.opt {
-            let kept = self.options().filter(|&(code, _)| !is_hop_option(code));
-            let rdata: Vec<_> = iter::once(ours).chain(kept.map(|(_, option)| option)).collect();
-            let kind = (Type::OPT, opt.class, opt.ttl);
-            builder.record(Section::Additional, &Name::root(), kind, &rdata);
-        }
-        builder.commit();
-        Ok(copy)
-    }
-
-    /// Each option's code and all of its octets. A damaged end comes last, with no code.
-    fn options(&self) -> impl Iterator<Item = (Option<u16>, &'a [u8])> + use<'a> {
-        let mut rest = self.opt.map_or(&[][..], |opt| opt.rdata().rest());
-        iter::from_fn(move || {
-            let mut reader = Reader::new(rest);
-            let (code, len) = match (reader.u16(), reader.sized()) {
-                (Ok(code), Ok(_)) => (Some(code), reader.position()),
-                _ => (None, rest.len()),
-            };
-            Some((code, rest.split_off(..len).filter(|option| !option.is_empty())?))
-        })
-    }
+/// The code and all the octets of each option in `opt`. A damaged end comes last, with no code.
+pub(super) fn options(opt: Option<Record<'_>>) -> impl Iterator<Item = (Option<u16>, &[u8])> {
+    let mut rest = opt.map_or(&[][..], |opt| opt.rdata().rest());
+    iter::from_fn(move || {
+        let mut reader = Reader::new(rest);
+        let (code, len) = match (reader.u16(), reader.sized()) {
+            (Ok(code), Ok(_)) => (Some(code), reader.position()),
+            _ => (None, rest.len()),
+        };
+        Some((code, rest.split_off(..len).filter(|option| !option.is_empty())?))
+    })
 }
 
-fn is_hop_option(code: Option<u16>) -> bool {
+/// Whether the option describes one hop, and so must not pass through a proxy.
+pub(super) fn is_hop_option(code: Option<u16>) -> bool {
     matches!(code, Some(KEEPALIVE | PADDING))
+}
+
+/// The option that says why a request failed (RFC 8914).
+pub struct ExtendedError {
+    /// The INFO-CODE.
+    pub code: u16,
+    /// The EXTRA-TEXT, which is for people to read.
+    pub text: String,
+}
+
+impl ExtendedError {
+    pub const OTHER: u16 = 0;
+    pub const PROHIBITED: u16 = 18;
+    pub const NOT_SUPPORTED: u16 = 21;
+    pub const NETWORK_ERROR: u16 = 23;
+
+    const OPTION_CODE: u16 = 15;
+    /// The longest text, which has room for a rule and a name of full length.
+    const MAX_TEXT: usize = 384;
+
+    /// The option, with as much of the text as fits in `room` octets. It is empty if not even the
+    /// code fits, since the reason for an error is not worth a retry over TCP.
+    pub fn to_option(&self, room: usize) -> Vec<u8> {
+        let Some(room) = room.checked_sub(size_of::<[u16; 3]>()) else { return Vec::new() };
+        let text = &self.text[..self.text.floor_char_boundary(room.min(Self::MAX_TEXT))];
+        let fixed = [Self::OPTION_CODE, 2 + text.len() as u16, self.code].map(u16::to_be_bytes);
+        [fixed.as_flattened(), text.as_bytes()].concat()
+    }
 }

@@ -2,9 +2,10 @@
 //!
 //! Start at [`Message::scan`].
 
-use std::fmt;
+use std::{fmt, iter};
 
-use super::{Class, Error, Header, Name, Opcode, Reader, Record, Section, Type};
+use super::edns::{Edns, KEEPALIVE, PADDING, is_hop_option, options};
+use super::{Class, Error, Frames, Header, Name, Opcode, Reader, Record, Section, Type};
 
 /// A message whose records have all been located.
 pub struct Message<'a> {
@@ -93,6 +94,33 @@ impl<'a> Message<'a> {
             dnssec_ok: opt.ttl & Edns::DO != 0,
         })
     }
+
+    pub fn has_padding_option(&self) -> bool {
+        options(self.opt).any(|(code, _)| code == Some(PADDING))
+    }
+
+    pub fn has_keepalive_option(&self) -> bool {
+        options(self.opt).any(|(code, _)| code == Some(KEEPALIVE))
+    }
+
+    pub fn has_hop_options(&self) -> bool {
+        options(self.opt).any(|(code, _)| is_hop_option(code))
+    }
+
+    /// A copy without any signature, in which `ours` takes the place of the hop-by-hop options.
+    pub fn with_hop_options(&self, ours: &[u8]) -> Result<Frames, Error> {
+        let mut copy = Frames::default();
+        let mut builder = copy.builder(Header::new(self.header().id, self.header().flags));
+        builder.copy_filtered(self, |record| record.rtype != Type::OPT)?;
+        if let Some(opt) = self.opt {
+            let kept = options(self.opt).filter(|&(code, _)| !is_hop_option(code));
+            let rdata: Vec<_> = iter::once(ours).chain(kept.map(|(_, option)| option)).collect();
+            let kind = (Type::OPT, opt.class, opt.ttl);
+            builder.record(Section::Additional, &Name::root(), kind, &rdata);
+        }
+        builder.commit();
+        Ok(copy)
+    }
 }
 
 /// A message's header and question, which are enough to match a reply or to answer a damaged
@@ -173,19 +201,4 @@ impl fmt::Display for Question {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{}/{}", self.name, self.qtype)
     }
-}
-
-/// What an OPT record says of its sender (RFC 6891).
-#[derive(Clone, Copy, Default)]
-pub struct Edns {
-    pub udp_size: u16,
-    pub version: u8,
-    pub dnssec_ok: bool,
-}
-
-impl Edns {
-    /// The UDP size that the proxy advertises, which fits the smallest IPv6 packet.
-    pub(super) const OWN_UDP_SIZE: u16 = 1232;
-    /// The "DNSSEC OK" bit in the TTL field of an OPT record.
-    pub(super) const DO: u32 = 0x8000;
 }

@@ -8,7 +8,6 @@
 mod builder;
 mod codes;
 mod edns;
-mod extended_error;
 mod header;
 mod message;
 mod name;
@@ -20,10 +19,9 @@ mod tkey;
 
 pub use builder::{Frames, MessageBuilder};
 pub use codes::{Class, Opcode, Rcode, Type};
-pub use edns::{keepalive_option, padding_option};
-pub use extended_error::ExtendedError;
+pub use edns::{Edns, ExtendedError, keepalive_option, padding_option};
 pub use header::{Flags, Header, Section};
-pub use message::{Edns, Head, Message, Question};
+pub use message::{Head, Message, Question};
 pub use name::Name;
 pub use proxy_header::{ProxyHeader, ProxyHeaderError};
 pub use reader::Reader;
