@@ -18,15 +18,9 @@ pub struct TkeyAnswer {
 impl TkeyAnswer {
     /// The answer that only reports `error`: to a ping, to a deletion, or to any query that failed.
     pub fn status(query: &Tkey, error: Rcode, now: Timestamp) -> Self {
-        let Tkey { inception, expiration, .. } = *query;
         let tkey = match query.mode {
             Mode::PING => Tkey { error, expiration: now.serial(), ..query.clone() },
-            mode => Tkey {
-                error,
-                inception,
-                expiration,
-                ..Tkey::new(mode, query.name.clone(), query.algorithm.clone())
-            },
+            _ => Tkey { error, data: Vec::new(), other: Vec::new(), ..query.clone() },
         };
         tkey.into()
     }
@@ -36,11 +30,10 @@ impl TkeyAnswer {
         match (change, conflict) {
             // The name may have been taken by a retransmission of the same query.
             (TableChange::Insert(ours), Conflict::Taken(theirs)) => {
-                let domain =
-                    self.server_key.as_ref().map_or_else(Name::root, |key| key.owner.clone());
-                let request =
-                    ours.agreement().map(|agreement| agreement.request).unwrap_or_default();
-                self.with_entry(&theirs, &domain).check_same_request(&theirs, &request)
+                let request = ours.agreement().map(|agreed| agreed.request).unwrap_or_default();
+                naming::check_same_request(&theirs, request)?;
+                let domain = self.server_key.clone().map_or_else(Name::root, |key| key.owner);
+                Ok(self.with_entry(&theirs, &domain))
             }
             (_, Conflict::Full) => Err(Error::Full),
             (_, Conflict::Revoked) => Err(Error::Name(
@@ -79,20 +72,6 @@ impl TkeyAnswer {
         }
         self
     }
-
-    /// Fails unless `request` is the digest of the query that made `entry`. Only that query gets
-    /// its answer again (draft section 4.1).
-    pub(super) fn check_same_request(
-        self,
-        entry: &KeyEntry,
-        request: &[u8; 20],
-    ) -> Result<Self, Error> {
-        if entry.agreement().is_some_and(|agreement| agreement.request == *request) {
-            Ok(self)
-        } else {
-            Err(Error::Name(entry.key.name.clone(), naming::TAKEN))
-        }
-    }
 }
 
 impl From<Tkey> for TkeyAnswer {
@@ -103,6 +82,6 @@ impl From<Tkey> for TkeyAnswer {
 
 /// The record that tells a client of a key that the proxy has removed (draft section 5.3).
 pub fn announcement(removed: &RemovedKey) -> Tkey {
-    let tkey = Tkey::new(Mode::DELETE, removed.name.clone(), removed.algorithm.clone());
-    Tkey { inception: removed.inception.serial(), expiration: removed.expiration.serial(), ..tkey }
+    let times = [removed.inception, removed.expiration];
+    Tkey::new(Mode::DELETE, removed.name.clone(), removed.algorithm.clone(), times)
 }

@@ -70,10 +70,8 @@ impl GssRound<'_> {
         // Kerberos accepts a token only once, so a retransmission must get the first copy's answer.
         let _one_round_at_a_time = handshakes.lock_name(name);
         if let Ok(entry) = self.table.find(name, self.keyring, now) {
-            return match entry.agreement().filter(|agreed| agreed.request == request) {
-                Some(agreed) => Ok(self.last_answer(&entry, &agreed.data)),
-                None => Err(Error::Name(name.clone(), naming::TAKEN)),
-            };
+            let agreement = naming::check_same_request(&entry, request)?;
+            return Ok(self.last_answer(&entry, &agreement.data));
         }
         let id = (name.clone(), self.remote);
         let pending = handshakes.pending.get(&id).filter(|pending| now <= pending.until);
@@ -139,9 +137,8 @@ impl GssRound<'_> {
     }
 
     fn answer(&self, token: &[u8], times: [Timestamp; 2]) -> TkeyAnswer {
-        let [inception, expiration] = times.map(Timestamp::serial);
-        let tkey = Tkey::new(Mode::GSS, self.query.name.clone(), self.query.algorithm.clone());
-        Tkey { inception, expiration, data: token.into(), ..tkey }.into()
+        let Tkey { name, algorithm, .. } = self.query.clone();
+        Tkey { data: token.into(), ..Tkey::new(Mode::GSS, name, algorithm, times) }.into()
     }
 }
 

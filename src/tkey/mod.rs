@@ -52,7 +52,6 @@ pub struct TkeySettings {
     pub acceptor: Option<Acceptor>,
     /// How KX records are looked up and validated, if that is set up.
     pub trust: Option<Arc<kx::KxTrust>>,
-
     /// Whether replies tell a client of its keys that the proxy has removed.
     pub announce_deletions: bool,
 }
@@ -74,7 +73,6 @@ impl Default for TkeySettings {
             rsa_key: None,
             acceptor: None,
             trust: None,
-
             announce_deletions: true,
         }
     }
@@ -83,23 +81,18 @@ impl Default for TkeySettings {
 /// A TKEY mode that makes a key, unlike deletion and ping.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, strum::EnumString, strum::VariantNames)]
 #[strum(serialize_all = "kebab-case", ascii_case_insensitive)]
+#[repr(u16)]
 pub enum TkeyMethod {
-    Ecdh,
-    ServerAssigned,
-    ResolverAssigned,
-    Dh,
-    Gss,
+    Ecdh = Mode::ECDH.0,
+    ServerAssigned = Mode::SERVER_ASSIGNED.0,
+    ResolverAssigned = Mode::RESOLVER_ASSIGNED.0,
+    Dh = Mode::DH.0,
+    Gss = Mode::GSS.0,
 }
 
 impl TkeyMethod {
     pub fn mode(self) -> Mode {
-        match self {
-            Self::Ecdh => Mode::ECDH,
-            Self::ServerAssigned => Mode::SERVER_ASSIGNED,
-            Self::ResolverAssigned => Mode::RESOLVER_ASSIGNED,
-            Self::Dh => Mode::DH,
-            Self::Gss => Mode::GSS,
-        }
+        Mode(self as u16)
     }
 }
 

@@ -4,7 +4,7 @@ use aws_lc_rs::digest::{SHA256, digest};
 use data_encoding::BASE32_NOPAD;
 
 use super::Error;
-use crate::key::table::Keyring;
+use crate::key::table::{Agreement, KeyEntry, Keyring};
 use crate::policy::Policy;
 use crate::wire::Name;
 
@@ -28,6 +28,13 @@ pub(super) fn check_free(name: &Name, keyring: &Keyring, policy: &Policy) -> Res
         return Ok(());
     };
     Err(Error::Name(name.clone(), why))
+}
+
+/// Returns how `entry` was agreed on, if `request` is the digest of the query that made it. Only
+/// that query gets its answer again (section 4.1), and for any other the name is taken.
+pub(super) fn check_same_request(entry: &KeyEntry, request: [u8; 20]) -> Result<&Agreement, Error> {
+    let agreement = entry.agreement().filter(|agreement| agreement.request == request);
+    agreement.ok_or_else(|| Error::Name(entry.key.name.clone(), TAKEN))
 }
 
 /// Returns the name for a key that the client asked for as `asked`. `domain` must be no longer than

@@ -27,32 +27,26 @@ pub struct TkeyQuery {
 
 impl TkeyQuery {
     pub fn ping(now: Timestamp) -> Self {
-        Self::new(Tkey::new(Mode::PING, Name::root(), Name::root()), [now, Timestamp(0)])
+        Self::new(Tkey::new(Mode::PING, Name::root(), Name::root(), [now, Timestamp(0)]))
     }
 
     /// Makes a query that deletes a key. The two times must cover those of the key.
     pub fn delete(name: Name, algorithm: Name, times: [Timestamp; 2]) -> Self {
-        Self::new(Tkey::new(Mode::DELETE, name, algorithm), times)
+        Self::new(Tkey::new(Mode::DELETE, name, algorithm, times))
     }
 
     pub fn gss(name: Name, token: Vec<u8>, times: [Timestamp; 2]) -> Self {
-        Self::new(
-            Tkey { data: token, ..Tkey::new(Mode::GSS, name, KeyMaterial::gss_name()) },
-            times,
-        )
+        let tkey = Tkey::new(Mode::GSS, name, KeyMaterial::gss_name(), times);
+        Self::new(Tkey { data: token, ..tkey })
     }
 
-    fn new(tkey: Tkey, times: [Timestamp; 2]) -> Self {
-        let [inception, expiration] = times.map(Timestamp::serial);
-        Self { tkey: Tkey { inception, expiration, ..tkey }, key: None, on_behalf_of: None }
+    fn new(tkey: Tkey) -> Self {
+        Self { tkey, key: None, on_behalf_of: None }
     }
 
     pub fn write(&self, builder: &mut MessageBuilder<'_>) {
-        builder.question(&Question {
-            name: self.tkey.name.clone(),
-            qtype: Type::TKEY,
-            class: Class::ANY,
-        });
+        let name = self.tkey.name.clone();
+        builder.question(&Question { name, qtype: Type::TKEY, class: Class::ANY });
         self.tkey.write(builder, Section::Additional);
         if let Some(key) = &self.key {
             key.write(builder, Section::Additional);
@@ -111,27 +105,25 @@ impl MethodParameters {
         wrap: Option<KeyWrap>,
         server_keys: &[PublicKey],
     ) -> Result<Self, Error> {
-        Ok(match (method, wrap) {
-            (TkeyMethod::Gss, _) => {
-                return Err(Error::Proposal("GSS is not signed with another key"));
+        match method {
+            TkeyMethod::Gss => Err(Error::Proposal("GSS is not signed with another key")),
+            TkeyMethod::Ecdh | TkeyMethod::Dh if wrap.is_some() => {
+                Err(Error::Proposal("wrapping is only for the assigned modes"))
             }
-            (TkeyMethod::Ecdh | TkeyMethod::Dh, Some(_)) => {
-                return Err(Error::Proposal("wrapping is only for the assigned modes"));
-            }
-            (TkeyMethod::Ecdh, None) => Self::Ecdh(curve),
-            (TkeyMethod::Dh, None) => {
+            TkeyMethod::Ecdh => Ok(Self::Ecdh(curve)),
+            TkeyMethod::Dh => {
                 let theirs = server_keys.iter().find(|key| key.algorithm == DnssecAlgorithm::DH);
-                Self::Dh(theirs.map_or_else(DhGroup::well_known, DhGroup::of)?)
+                Ok(Self::Dh(theirs.map_or_else(DhGroup::well_known, DhGroup::of)?))
             }
-            (TkeyMethod::ServerAssigned, wrap) => Self::ServerAssigned { wrapped: wrap.is_some() },
-            (TkeyMethod::ResolverAssigned, Some(wrap)) => Self::Wrap(wrap),
-            (TkeyMethod::ResolverAssigned, None) => {
+            TkeyMethod::ServerAssigned => Ok(Self::ServerAssigned { wrapped: wrap.is_some() }),
+            TkeyMethod::ResolverAssigned if let Some(wrap) = wrap => Ok(Self::Wrap(wrap)),
+            TkeyMethod::ResolverAssigned => {
                 // The last RSA key is taken, since the first may be there to check SIG(0) replies.
                 let theirs = server_keys.iter().rfind(|key| key.algorithm.is_rsa());
                 let why = "this mode needs a cipher to wrap with, or the server's RSA key";
-                Self::EncryptTo(theirs.ok_or(Error::Proposal(why))?.clone())
+                theirs.cloned().map(Self::EncryptTo).ok_or(Error::Proposal(why))
             }
-        })
+        }
     }
 }
 
@@ -187,25 +179,20 @@ impl Negotiation {
                 let public = PublicKey { owner: name.clone(), ..ours.public.clone() };
                 (Mode::SERVER_ASSIGNED, nonce, Some(public), PrivateState::Rsa(ours))
             }
-            MethodParameters::EncryptTo(theirs) => (
-                Mode::RESOLVER_ASSIGNED,
-                rsa::encrypt(theirs, &secret)?,
-                Some(theirs.clone()),
-                PrivateState::Secret(secret),
-            ),
-            MethodParameters::Wrap(wrap) => (
-                Mode::RESOLVER_ASSIGNED,
-                wrap.wrap(kek()?, &secret)?,
-                None,
-                PrivateState::Secret(secret),
-            ),
+            MethodParameters::EncryptTo(theirs) => {
+                let data = rsa::encrypt(theirs, &secret)?;
+                (Mode::RESOLVER_ASSIGNED, data, Some(theirs.clone()), PrivateState::Secret(secret))
+            }
+            MethodParameters::Wrap(wrap) => {
+                let data = wrap.wrap(kek()?, &secret)?;
+                (Mode::RESOLVER_ASSIGNED, data, None, PrivateState::Secret(secret))
+            }
         };
         let wire_name = algorithm
             .exact_wire_name()
             .ok_or(Error::Proposal("TKEY has no name for a MAC of this length"))?;
-        let tkey = Tkey { data, ..Tkey::new(mode, name, wire_name) };
-        let on_behalf_of = proposal.on_behalf_of.clone();
-        let query = TkeyQuery { key, on_behalf_of, ..TkeyQuery::new(tkey, [now, now + lifetime]) };
+        let tkey = Tkey { data, ..Tkey::new(mode, name, wire_name, [now, now + lifetime]) };
+        let query = TkeyQuery { tkey, key, on_behalf_of: proposal.on_behalf_of.clone() };
         Ok(Self { query, algorithm, private_state })
     }
 

@@ -37,13 +37,10 @@ pub(super) fn encrypt(key: &PublicKey, secret: &Secret) -> Result<Vec<u8>, Error
 
 /// Reads KEY records, or a `PUBLIC KEY` in PEM as `openssl pkey -pubout` writes it.
 pub fn public_keys(path: &Path, diagnostics: &mut Diagnostics) -> Vec<PublicKey> {
-    match text::read(path, text::SMALL_FILE).ok().and_then(|text| from_pem(&text)) {
-        Some(key) => vec![key],
-        None => pair::public_keys(path, Type::KEY, diagnostics)
-            .into_iter()
-            .map(|(_, key)| key)
-            .collect(),
+    if let Some(key) = text::read(path, text::SMALL_FILE).ok().and_then(|text| from_pem(&text)) {
+        return vec![key];
     }
+    pair::public_keys(path, Type::KEY, diagnostics).into_iter().map(|(_, key)| key).collect()
 }
 
 fn from_pem(text: &str) -> Option<PublicKey> {
@@ -59,28 +56,22 @@ pub struct Decrypter {
 
 impl Decrypter {
     pub fn from_pem(text: &str) -> Result<Self, &'static str> {
-        let pair = match PrivateKeyDer::from_pem_slice(text.as_bytes())
-            .map(Zeroizing::new)
-            .as_deref()
-        {
+        const NOT_PEM: &str =
+            "expected an RSA private key in PEM, as PKCS#8 or PKCS#1, without a password";
+        let der = PrivateKeyDer::from_pem_slice(text.as_bytes()).map(Zeroizing::new);
+        let pair = match der.as_deref() {
             Ok(PrivateKeyDer::Pkcs8(der)) => KeyPair::from_pkcs8(der.secret_pkcs8_der()),
             Ok(PrivateKeyDer::Pkcs1(der)) => KeyPair::from_der(der.secret_pkcs1_der()),
-            _ => {
-                return Err(
-                    "expected an RSA private key in PEM, as PKCS#8 or PKCS#1, without a password",
-                );
-            }
+            _ => return Err(NOT_PEM),
         };
-        pair.ok()
-            .and_then(|pair| Self::new(&pair))
-            .ok_or("the key is not an RSA key of 2048 to 8192 bits")
+        pair.ok().and_then(Self::new).ok_or("the key is not an RSA key of 2048 to 8192 bits")
     }
 
     pub(super) fn generate() -> Result<Self, Error> {
-        KeyPair::generate(KeySize::Rsa2048).ok().and_then(|pair| Self::new(&pair)).ok_or(LIBRARY)
+        KeyPair::generate(KeySize::Rsa2048).ok().and_then(Self::new).ok_or(LIBRARY)
     }
 
-    fn new(pair: &KeyPair) -> Option<Self> {
+    fn new(pair: KeyPair) -> Option<Self> {
         let private = PrivateDecryptingKey::from_pkcs8(pair.as_der().ok()?.as_ref()).ok()?;
         let private = Pkcs1PrivateDecryptingKey::new(private).ok()?;
         Some(Self { private, public: PublicKey::from_rsa(Name::root(), pair.public_key()) })

@@ -11,7 +11,7 @@ use super::{
 };
 use crate::key::table::{Agreement, KeyEntry, KeyOrigin, KeyTable, Keyring, Lineage, TableChange};
 use crate::key::{
-    self, Algorithm, AllowedAlgorithms, DnssecAlgorithm, Hash, Key, KeyOwner, PublicKey,
+    Algorithm, AllowedAlgorithms, DnssecAlgorithm, Hash, Key, KeyMaterial, KeyOwner, PublicKey,
     RemovalReason, RootKind, Secret, tsig,
 };
 use crate::policy::{Identity, Policy};
@@ -83,15 +83,8 @@ impl TkeyServer<'_> {
         let expiration =
             expiration.min(now + settings.max_lifetime).min(root_end).min(self.owner.until);
         let inception = inception.clamp(expiration - settings.max_lifetime, expiration);
-        Ok(KeyTerms {
-            method,
-            algorithm,
-            inception,
-            expiration,
-            owner: self.owner.derive_owner(),
-            lineage,
-            host: None,
-        })
+        let owner = self.owner.derive_owner();
+        Ok(KeyTerms { method, algorithm, inception, expiration, owner, lineage, host: None })
     }
 
     /// The lineage of a key that is negotiated with the key that signed the query.
@@ -125,18 +118,16 @@ impl TkeyServer<'_> {
         ]);
         let name = self.name(terms.method, &request)?;
         if let Ok(entry) = self.table.find(&name, self.keyring, self.now) {
-            let answer =
-                self.answer(theirs, terms.host, &entry).check_same_request(&entry, &request)?;
+            naming::check_same_request(&entry, request)?;
+            let answer = self.answer(theirs, terms.host, &entry);
             return Ok(TkeyDecision { answer, change: None });
         }
 
-        let NewSecret { secret, data, server_key } = match (terms.method, &theirs) {
+        let NewSecret { secret, data, server_key } = match (terms.method, theirs.as_ref()) {
             (TkeyMethod::Ecdh, Some(theirs)) => self.ecdh(theirs, terms.algorithm)?,
             (TkeyMethod::Dh, Some(theirs)) => self.dh(theirs)?,
-            (TkeyMethod::ResolverAssigned, theirs) => {
-                self.accept(theirs.as_ref(), terms.algorithm)?
-            }
-            (_, theirs) => self.assign(theirs.as_ref(), terms.algorithm)?,
+            (TkeyMethod::ResolverAssigned, ours) => self.accept(ours, terms.algorithm)?,
+            (_, theirs) => self.assign(theirs, terms.algorithm)?,
         };
         let agreement = Agreement {
             mode: self.query.mode,
@@ -148,14 +139,11 @@ impl TkeyServer<'_> {
             gateway: terms.host.is_some().then(|| self.owner.identity.clone()),
             server_key: server_key.map(|key| key.rdata()).unwrap_or_default().into(),
         };
-        let key =
-            Key::with_owner(terms.owner, &name, key::KeyMaterial::hmac(terms.algorithm, secret));
+        let key = Key::with_owner(terms.owner, &name, KeyMaterial::hmac(terms.algorithm, secret));
         let times = [terms.inception, terms.expiration];
         let entry = KeyEntry::new(key, times, KeyOrigin::Negotiated(agreement));
-        Ok(TkeyDecision {
-            answer: self.answer(theirs, terms.host, &entry),
-            change: Some(TableChange::Insert(entry)),
-        })
+        let answer = self.answer(theirs, terms.host, &entry);
+        Ok(TkeyDecision { answer, change: Some(TableChange::Insert(entry)) })
     }
 
     /// Decides a query that asks to delete a key (draft section 5.2.1).
@@ -264,7 +252,7 @@ impl TkeyServer<'_> {
     /// Picks a secret and encrypts it for the resolver (mode 1). The resolver's Key Data is mixed
     /// in, as the draft's section 5.1.2 recommends.
     fn assign(&self, theirs: Option<&PublicKey>, algorithm: Algorithm) -> Result<NewSecret, Error> {
-        let mixer = key::KeyMaterial::hmac(Algorithm::full(Hash::Sha512), Secret::random(64));
+        let mixer = KeyMaterial::hmac(Algorithm::full(Hash::Sha512), Secret::random(64));
         let mixed = Secret::from(mixer.sign(&[&self.query.data]).into_vec());
         let secret = Secret::new(&mixed.expose()[..assigned_len(algorithm)]);
         let data = match (theirs, self.settings.key_wrap.first(), self.kek()) {
@@ -302,7 +290,8 @@ impl TkeyServer<'_> {
         } else {
             query.algorithm.clone()
         };
-        let tkey = Tkey::new(query.mode, name.clone(), algorithm);
+        let times = [entry.inception, entry.expiration];
+        let tkey = Tkey::new(query.mode, name.clone(), algorithm, times);
         TkeyAnswer { tkey, server_key: None, client_key, host }.with_entry(entry, &settings.domain)
     }
 }
@@ -338,13 +327,9 @@ impl KeyTerms {
         }
         let until = self.owner.until.min(signed_until);
         let owner = KeyOwner { identity: Identity::named(&host), until, ..self.owner };
-        Ok(Self {
-            inception: self.inception.min(until),
-            expiration: self.expiration.min(until),
-            owner,
-            host: Some(host),
-            ..self
-        })
+        let inception = self.inception.min(until);
+        let expiration = self.expiration.min(until);
+        Ok(Self { inception, expiration, owner, host: Some(host), ..self })
     }
 }
 

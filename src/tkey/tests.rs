@@ -164,7 +164,7 @@ proptest! {
         (index, flip) in (any::<prop::sample::Index>(), 1..=255_u8),
     ) {
         let signing = Secret::from(signing);
-let secret = Secret::from(secret.concat());
+        let secret = Secret::from(secret.concat());
         let mut data = wrap.wrap(&signing, &secret).unwrap();
         prop_assert_eq!(KeyWrap::unwrap(&KeyWrap::ALL, &signing, &data), Ok(secret));
         prop_assert!(KeyWrap::unwrap(&KeyWrap::ALL, &signing, &data[..index.index(data.len())]).is_err());

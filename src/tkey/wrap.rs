@@ -76,9 +76,8 @@ impl KeyWrap {
             _ if data.len() > Secret::MAX_LEN + 3 * BLOCK => None,
             Self::Aes => {
                 let mut buffer = Zeroizing::new(vec![0; data.len()]);
-                with_aes!(signing, |aes| aes.unwrap_key(&data[1..], &mut buffer))
-                    .ok()
-                    .map(Secret::new)
+                let secret = with_aes!(signing, |aes| aes.unwrap_key(&data[1..], &mut buffer));
+                secret.ok().map(Secret::new)
             }
             Self::TripleDes => unwrap_3des(&kek(signing), &data[1..]),
         };

@@ -1,7 +1,7 @@
 //! The TKEY record (RFC 2930 section 2).
 
-use super::{Class, Error, Message, MessageBuilder, Name, Rcode, Record, Section, Type};
-use crate::util::time::Serial;
+use super::{Class, Message, MessageBuilder, Name, Rcode, Record, Section, Type};
+use crate::util::time::{Serial, Timestamp};
 
 /// The owner name and data of a TKEY record.
 #[derive(Clone, Debug, PartialEq)]
@@ -21,13 +21,13 @@ pub struct Tkey {
 }
 
 impl Tkey {
-    /// A record with no times, error or data.
-    pub fn new(mode: Mode, name: Name, algorithm: Name) -> Self {
+    /// A record with these times of inception and expiration, and no error or data.
+    pub fn new(mode: Mode, name: Name, algorithm: Name, times: [Timestamp; 2]) -> Self {
         Self {
             name,
             algorithm,
-            inception: Serial(0),
-            expiration: Serial(0),
+            inception: times[0].serial(),
+            expiration: times[1].serial(),
             mode,
             error: Rcode::NOERROR,
             data: Vec::new(),
@@ -39,26 +39,22 @@ impl Tkey {
     pub fn of(message: &Message<'_>) -> Option<(Self, Section)> {
         let mut records = message.records().filter(|record| record.rtype == Type::TKEY);
         let (Some(record), None) = (records.next(), records.next()) else { return None };
-        Some((Self::read(&record).ok()?, record.section))
+        Some((Self::read(&record)?, record.section))
     }
 
-    fn read(record: &Record<'_>) -> Result<Self, Error> {
+    fn read(record: &Record<'_>) -> Option<Self> {
         let mut rdata = record.rdata();
         let tkey = Self {
-            name: record.owner()?,
-            algorithm: rdata.plain_name()?,
-            inception: Serial(rdata.u32()?),
-            expiration: Serial(rdata.u32()?),
-            mode: Mode(rdata.u16()?),
-            error: Rcode(rdata.u16()?),
-            data: rdata.sized()?.to_vec(),
-            other: rdata.sized()?.to_vec(),
+            name: record.owner().ok()?,
+            algorithm: rdata.plain_name().ok()?,
+            inception: Serial(rdata.u32().ok()?),
+            expiration: Serial(rdata.u32().ok()?),
+            mode: Mode(rdata.u16().ok()?),
+            error: Rcode(rdata.u16().ok()?),
+            data: rdata.sized().ok()?.to_vec(),
+            other: rdata.sized().ok()?.to_vec(),
         };
-        if record.ttl == 0 && rdata.rest().is_empty() {
-            Ok(tkey)
-        } else {
-            Err(Error::BadRecord(Type::TKEY))
-        }
+        (record.ttl == 0 && rdata.rest().is_empty()).then_some(tkey)
     }
 
     pub fn rdata(&self) -> Vec<u8> {
