@@ -8,7 +8,7 @@ use std::str::FromStr;
 
 use strum::VariantArray;
 
-use crate::wire::{Name, Reader};
+use crate::wire::Name;
 
 /// A hash, and the shortest MAC that a key accepts.
 ///
@@ -40,7 +40,7 @@ impl Algorithm {
     /// The algorithm name in requests that the proxy signs. It has no length suffix, so that every
     /// server knows it.
     pub fn wire_name(self) -> Name {
-        Reader::new(self.wire_octets()).plain_name().expect("algorithm names are well formed")
+        Name::from_trusted_wire(self.wire_octets())
     }
 
     /// The octets of [`Self::wire_name`].
@@ -52,8 +52,7 @@ impl Algorithm {
     /// algorithm has such a name.
     pub fn exact_wire_name(self) -> Option<Name> {
         let (full, half) = self.hash.wire_names();
-        let mut names =
-            [Some(full), half].into_iter().filter_map(|wire| Reader::new(wire?).plain_name().ok());
+        let mut names = [Some(full), half].into_iter().flatten().map(Name::from_trusted_wire);
         names.find(|name| Self::from_wire(name) == Some(self))
     }
 

@@ -8,9 +8,8 @@ use std::ops::RangeInclusive;
 use zeroize::Zeroizing;
 
 use super::mac::{Hmac, Mac};
-use super::{Algorithm, Secret, secret};
-use crate::key::gss;
-use crate::wire::{Name, Reader};
+use super::{Algorithm, Secret, gss, secret};
+use crate::wire::Name;
 
 /// The algorithm names of GSS-TSIG: that of RFC 3645, and that of Windows 2000.
 const GSS_NAMES: [&[u8]; 2] = [b"\x08gss-tsig\0", b"\x03gss\x09microsoft\x03com\0"];
@@ -37,7 +36,7 @@ impl KeyMaterial {
 
     /// The algorithm name `gss-tsig`.
     pub fn gss_name() -> Name {
-        Reader::new(GSS_NAMES[0]).plain_name().expect("algorithm names are well formed")
+        Name::from_trusted_wire(GSS_NAMES[0])
     }
 
     pub fn is_gss_name(name: &Name) -> bool {
@@ -64,7 +63,7 @@ impl KeyMaterial {
 
     /// The algorithm name in requests that the proxy signs.
     pub fn wire_name(&self) -> Name {
-        self.algorithm().map_or_else(Self::gss_name, Algorithm::wire_name)
+        Name::from_trusted_wire(self.wire_octets())
     }
 
     /// The octets of [`Self::wire_name`].

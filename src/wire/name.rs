@@ -68,11 +68,11 @@ impl Name {
     /// Cuts off the first `count` labels, and returns them and the rest.
     pub fn split(&self, count: usize) -> (Self, Self) {
         let rest = self.suffixes().nth(count).unwrap_or(&[0]);
-        (Self(NameOctets::new(&self.0[..self.0.len() - rest.len()])), Self::from_suffix(rest))
+        (Self(NameOctets::new(&self.0[..self.0.len() - rest.len()])), Self::from_trusted_wire(rest))
     }
 
-    /// Makes a name from one of [`Self::suffixes`].
-    fn from_suffix(wire: &[u8]) -> Self {
+    /// Makes a name from `wire`, which must be well formed and end with the root label.
+    pub fn from_trusted_wire(wire: &[u8]) -> Self {
         Self(NameOctets::new(&wire[..wire.len() - 1]))
     }
 
@@ -87,7 +87,7 @@ impl Name {
     }
 
     pub fn parent(&self) -> Option<Self> {
-        self.suffixes().nth(1).map(Self::from_suffix)
+        self.suffixes().nth(1).map(Self::from_trusted_wire)
     }
 
     /// Whether this is `ancestor` or a name below it.
