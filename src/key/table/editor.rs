@@ -1,64 +1,35 @@
-//! Changing the key table, and keeping it within its limits.
+//! Changing the key table, and keeping it in step with a store.
 //!
 //! Start at [`TableEditor::check`] and [`TableEditor::apply`]. A store saves a change between the
 //! two.
+//!
+//! The table or the store can lose what it had, so neither overrules the other. What the store has
+//! goes through [`TableEditor::merge_stored`]. Whatever the table then has beyond that is unsaved,
+//! and [`TableEditor::add_unsaved`] writes it back.
 
 use std::mem;
-use std::sync::atomic::Ordering;
 use std::sync::{Arc, MutexGuard};
+use std::time::Instant;
 
-use strum::VariantArray;
-
-use super::contexts::ContextLru;
-use super::entry::LimitGroup;
+use super::TableChange::{self, Insert, Remove, Replace, Restore, Revoke};
+use super::occupancy::{KeyCounts, Occupancy};
 use super::revocations::RevocationSet;
-use super::writes::{StoreWrites, TableChange, Unsaved};
-use super::{KeyEntry, KeyTable, Keyring, Revocation, Successors, TableLimits};
+use super::writes::{Conflict, StoreWrites, Unsaved};
+use super::{KeyEntry, KeyTable, Keyring, Revocation, RevocationId, StoreKind, Successors};
 use crate::key::{RemovalReason, RootCredential, RootKind};
-use crate::util::share::Shares;
 use crate::util::time::Timestamp;
-
-/// Why the table does not take a change.
-pub enum Conflict {
-    /// This entry already has the name.
-    Taken(Arc<KeyEntry>),
-    /// The entry to change has gone, or changed, since it was read.
-    Missing,
-    /// The table is at its limit for this kind of key.
-    Full,
-    /// The key to add has been revoked, or one that it descends from has.
-    Revoked,
-}
-
-/// How many keys the table holds and has removed, for the metrics.
-#[derive(Clone, Copy, Default)]
-pub struct KeyCounts {
-    pub negotiated: usize,
-    pub api_keys: usize,
-    pub contexts: usize,
-    /// The removals since the last [`TableEditor::take_counts`], indexed by [`RemovalReason`].
-    pub removed: [u64; RemovalReason::VARIANTS.len()],
-}
+use crate::wire::Name;
 
 /// The bookkeeping that only editors need, which the table's lock protects.
 #[derive(Default)]
 pub(super) struct EditorState {
-    pub(super) limits: TableLimits,
-    /// How many negotiated keys each credential has.
-    key_shares: Shares,
-    /// How many GSS contexts each principal has.
-    context_shares: Shares,
-
-    /// Each group's negotiated keys and GSS contexts, by ID.
-    by_group: foldhash::HashMap<LimitGroup, foldhash::HashMap<u64, Arc<KeyEntry>>>,
-    contexts: ContextLru,
-    counts: KeyCounts,
+    pub(super) occupancy: Occupancy,
     /// The time before which no key becomes invalid, so that no sweep is needed.
     next_sweep: Option<Timestamp>,
     /// The root credentials that have ended since the last sweep.
     ended: foldhash::HashSet<RootCredential>,
     pub(super) revocations: RevocationSet,
-    pub(super) unsaved: Unsaved,
+    unsaved: Unsaved,
 }
 
 /// Exclusive access for changing a [`KeyTable`], from [`KeyTable::edit`].
@@ -73,81 +44,43 @@ impl TableEditor<'_> {
     /// Checks that `change` can be made once the keys of `pending` have been added.
     pub fn check(&self, change: &TableChange, pending: &StoreWrites) -> Result<(), Conflict> {
         let present = self.table.find(change.name(), self.keyring, self.now).ok();
+        let occupancy = &self.state.occupancy;
         match (change, present) {
-            (TableChange::Revoke(_), _) => Ok(()),
-            (TableChange::Restore(entry), Some(present))
-                if present.version.id == entry.version.id
-                    && present.merge(entry).is_same(entry)
-                    && !present.is_same(entry) =>
-            {
-                Ok(())
+            (Revoke(_), _) => Ok(()),
+            (Restore(entry), Some(present)) if entry.is_later_version_of(&present) => Ok(()),
+            (Insert(entry) | Restore(entry), _) if self.is_revoked(entry) => Err(Conflict::Revoked),
+            (Insert(entry) | Restore(entry), present) => {
+                if let Some(other) = present.or_else(|| self.invalid_key_keeping_name(entry)) {
+                    return Err(Conflict::Taken(other));
+                }
+                // A key from a backup must not evict one that is in use.
+                if matches!(change, Restore(_)) && occupancy.would_evict(entry, pending) {
+                    return Err(Conflict::Full);
+                }
+                if occupancy.has_room_for(entry, pending) { Ok(()) } else { Err(Conflict::Full) }
             }
-            (TableChange::Insert(entry) | TableChange::Restore(entry), _)
-                if self.is_revoked(entry) =>
-            {
-                Err(Conflict::Revoked)
-            }
-            (TableChange::Insert(_) | TableChange::Restore(_), Some(present)) => {
-                Err(Conflict::Taken(present))
-            }
-            // A GSS context must not replace a stored key that is invalid here, because that key may
-            // be valid on a replica that has newer key files.
-            (TableChange::Insert(entry), None) if entry.is_context() => {
-                self.table.get_storable(&entry.key.name).map(Conflict::Taken).map_or(Ok(()), Err)
-            }
-            (TableChange::Insert(entry) | TableChange::Restore(entry), None)
-                if let Some(waiting) = self.other_holders_key_awaiting_root(entry) =>
-            {
-                Err(Conflict::Taken(waiting))
-            }
-            // A key from a backup must not evict one that is in use.
-            (TableChange::Restore(entry), None)
-                if entry.agreement().is_some()
-                    && self.group_size(entry) + pending.group_size(entry)
-                        >= self.state.limits.per_identity =>
-            {
-                Err(Conflict::Full)
-            }
-            (TableChange::Insert(entry) | TableChange::Restore(entry), None) => {
-                if self.has_room_for(entry, pending.added) { Ok(()) } else { Err(Conflict::Full) }
-            }
-            (TableChange::Replace(old, _), Some(present)) if present.is_same(old) => Ok(()),
+            (Replace(old, _), Some(present)) if present.is_same(old) => Ok(()),
             // A deletion goes ahead even if the key has been rotated since it was read.
-            (TableChange::Remove(old, _), Some(present))
-                if present.version.id == old.version.id =>
-            {
-                Ok(())
-            }
-            _ => Err(Conflict::Missing),
+            (Remove(old, _), Some(present)) if present.is_same_key(old) => Ok(()),
+            (Replace(..) | Remove(..), _) => Err(Conflict::Missing),
         }
     }
 
-    /// Another holder's key that has the name of `entry`, and whose root this replica lacks.
+    /// The stored key that is invalid here, and whose name `entry` still may not take.
     ///
     /// A client negotiates a key on a replica that already has a new key file. Here that key is
     /// invalid until the file arrives, and another client must not take its name meanwhile. Its own
-    /// holder may, as it does after a change of secret.
-    fn other_holders_key_awaiting_root(&self, entry: &KeyEntry) -> Option<Arc<KeyEntry>> {
-        self.table.get_storable(&entry.key.name).filter(|other| {
-            other.holder() != entry.holder()
-                && self.table.awaits_root(other, self.keyring, self.now)
-        })
+    /// holder may, as it does after a change of secret. A GSS context replaces no stored key.
+    fn invalid_key_keeping_name(&self, entry: &KeyEntry) -> Option<Arc<KeyEntry>> {
+        let other = self.table.get_storable(&entry.key.name)?;
+        let is_awaited = other.holder() != entry.holder()
+            && self.table.awaits_root(&other, self.keyring, self.now);
+        (entry.is_context() || is_awaited).then_some(other)
     }
 
     fn is_revoked(&self, entry: &KeyEntry) -> bool {
         self.state.revocations.refusal_reason(entry).is_some()
             || self.table.has_revoked_ancestor(entry)
-    }
-
-    fn has_room_for(&self, entry: &KeyEntry, pending: usize) -> bool {
-        let limits = self.state.limits;
-        let counts = self.state.counts;
-        if entry.agreement().is_none() {
-            return counts.api_keys + pending < limits.api_keys;
-        }
-        let capacity = limits.negotiated.saturating_sub(pending);
-        self.state.key_shares.check(entry.key.owner.party(), 1, capacity).is_ok()
-            || self.group_size(entry) >= limits.per_identity
     }
 
     /// Checks and applies a change that no store needs to have.
@@ -161,28 +94,25 @@ impl TableEditor<'_> {
             self.revoke(revocation);
         }
         match change {
-            TableChange::Revoke(_) => {}
-            TableChange::Remove(entry, removal) => self.remove(entry, *removal),
-            TableChange::Insert(entry)
-            | TableChange::Restore(entry)
-            | TableChange::Replace(_, entry) => {
+            Revoke(_) => {}
+            Remove(entry, removal) => self.remove(entry, *removal),
+            Insert(entry) | Restore(entry) | Replace(_, entry) => {
                 self.put(entry);
-                self.evict_over_limits(entry);
+                while let Some(oldest) = self.state.occupancy.next_to_evict(entry) {
+                    self.remove(&oldest, RemovalReason::Evicted);
+                }
             }
         }
     }
 
     /// Ends a key for good, whether or not the table has it yet.
-    pub(super) fn revoke(&mut self, revocation: Arc<Revocation>) {
+    fn revoke(&mut self, revocation: Arc<Revocation>) {
         if self.state.revocations.get(revocation.id()).is_some() {
             return;
         }
         if let Some(Successors { ancestor, depth }) = revocation.successors() {
-            self.table.revoked_successors.pin().update_or_insert(
-                ancestor,
-                |&old| old.min(depth),
-                depth,
-            );
+            let revoked = self.table.revoked_successors.pin();
+            revoked.update_or_insert(ancestor, |&old| old.min(depth), depth);
             self.request_sweep();
         }
         let entry = self.table.get(&revocation.name);
@@ -217,11 +147,7 @@ impl TableEditor<'_> {
 
     /// Returns the counts, and sets those of removals back to zero.
     pub fn take_counts(&mut self) -> KeyCounts {
-        KeyCounts {
-            contexts: self.state.contexts.len(),
-            removed: mem::take(&mut self.state.counts.removed),
-            ..self.state.counts
-        }
+        self.state.occupancy.take_counts()
     }
 
     /// If a sweep is due, takes the roots that have ended since the last one.
@@ -261,9 +187,7 @@ impl TableEditor<'_> {
                 Some(removal) => self.remove(entry, removal),
                 None => {
                     self.drop_ended_secrets(entry);
-                    self.schedule_sweep(
-                        root_end.map_or(entry.expiration, |end| end.min(entry.expiration)),
-                    );
+                    self.schedule_sweep(entry.expiration.min(root_end.unwrap_or(Timestamp::NEVER)));
                 }
             }
         }
@@ -282,10 +206,10 @@ impl TableEditor<'_> {
     }
 
     /// Adds `entry` in place of any entry of its name, without checking the limits.
-    pub(super) fn put(&mut self, entry: &Arc<KeyEntry>) {
+    fn put(&mut self, entry: &Arc<KeyEntry>) {
         let name = &entry.key.name;
         let old = self.table.get(name);
-        if let Some(old) = old.as_ref().filter(|old| old.version.id != entry.version.id) {
+        if let Some(old) = old.as_ref().filter(|old| !old.is_same_key(entry)) {
             let removal = self.table.invalid_reason(old, self.keyring, self.now);
             self.remove(old, removal.unwrap_or(RemovalReason::Revoked));
         }
@@ -303,45 +227,16 @@ impl TableEditor<'_> {
             self.table.history.forget(name);
             self.mark_unsaved(name, RemovalReason::Revoked);
         }
-        match old.filter(|old| old.version.id == entry.version.id) {
+        match old.filter(|old| old.is_same_key(entry)) {
             Some(old) => self.drop_roots(&old),
-            None if entry.agreement().is_none() => self.state.counts.api_keys += 1,
-            None => {
-                let keys = self.state.by_group.entry(entry.limit_group()).or_default();
-                keys.insert(entry.version.id, entry.clone());
-                if entry.is_context() {
-                    self.state.contexts.add(entry.clone());
-                } else {
-                    self.state.counts.negotiated += 1;
-                }
-                self.shares_for(entry).add(entry.key.owner.party(), 1);
-            }
-        }
-    }
-
-    /// Evicts the least recently used keys of `newest`'s group while it is over its limit, and
-    /// never another group's for that. Then evicts GSS contexts that are over the table's limit.
-    fn evict_over_limits(&mut self, newest: &KeyEntry) {
-        let group = newest.limit_group();
-        while self.is_over_own_limit(newest)
-            && let Some(oldest) = self.state.by_group[&group]
-                .values()
-                .min_by_key(|entry| entry.rank.load(Ordering::Relaxed))
-                .cloned()
-        {
-            self.remove(&oldest, RemovalReason::Evicted);
-        }
-        while self.state.contexts.len() > self.state.limits.contexts
-            && let Some(oldest) = self.state.contexts.least_used()
-        {
-            self.remove(&oldest, RemovalReason::Evicted);
+            None => self.state.occupancy.add(entry),
         }
     }
 
     /// Removes `entry` and records why, unless another entry has taken its name.
-    pub(super) fn remove(&mut self, entry: &Arc<KeyEntry>, removal: RemovalReason) {
+    fn remove(&mut self, entry: &Arc<KeyEntry>, removal: RemovalReason) {
         let name = &entry.key.name;
-        if self.table.get(name).is_none_or(|present| present.version.id != entry.version.id) {
+        if self.table.get(name).is_none_or(|present| !present.is_same_key(entry)) {
             return;
         }
         self.table.history.add(entry, removal, self.now);
@@ -349,23 +244,9 @@ impl TableEditor<'_> {
             self.mark_unsaved(name, removal);
         }
         let Some(entry) = self.table.entries.pin().remove(name).cloned() else { return };
-        self.state.counts.removed[removal as usize] += 1;
+        self.state.occupancy.remove(&entry, removal);
         if entry.agreement().is_none() {
-            self.state.counts.api_keys -= 1;
-            return self.drop_roots(&entry);
-        }
-        if entry.is_context() {
-            self.state.contexts.remove(&entry);
-        } else {
-            self.state.counts.negotiated -= 1;
-        }
-        self.shares_for(&entry).release(entry.key.owner.party(), 1);
-        let group = entry.limit_group();
-        if let Some(keys) = self.state.by_group.get_mut(&group) {
-            keys.remove(&entry.version.id);
-            if keys.is_empty() {
-                self.state.by_group.remove(&group);
-            }
+            self.drop_roots(&entry);
         }
     }
 
@@ -378,25 +259,159 @@ impl TableEditor<'_> {
         self.invalidate_roots(old.roots().map(|(root, _)| root).filter(dropped));
     }
 
-    /// Whether the group of `entry` has too many keys, or too many of a full table's contexts.
-    fn is_over_own_limit(&self, entry: &KeyEntry) -> bool {
-        let EditorState { limits, contexts, context_shares, .. } = &*self.state;
-        self.group_size(entry) > limits.per_identity
-            || contexts.len() > limits.contexts
-                && context_shares.over_share(entry.key.owner.party(), limits.contexts).is_some()
-    }
-
-    fn shares_for(&mut self, entry: &KeyEntry) -> &mut Shares {
-        if entry.is_context() { &mut self.state.context_shares } else { &mut self.state.key_shares }
-    }
-
-    /// How many negotiated keys and GSS contexts the limit group of `entry` has.
-    fn group_size(&self, entry: &KeyEntry) -> usize {
-        self.state.by_group.get(&entry.limit_group()).map_or(0, |keys| keys.len())
-    }
-
     /// Makes a sweep due once `time` has passed, unless one is due earlier.
     fn schedule_sweep(&mut self, time: Timestamp) {
         self.state.next_sweep = Some(self.state.next_sweep.map_or(time, |next| next.min(time)));
+    }
+
+    /// Merges a key from the store into the table. If the table has revoked the key or has a later
+    /// one, the name is marked as unsaved instead.
+    pub fn merge_stored(&mut self, theirs: &Arc<KeyEntry>) {
+        let name = &theirs.key.name;
+        if let Some(reason) = self.refusal_reason(theirs) {
+            return self.mark_unsaved(name, reason);
+        }
+        let has_ended = self.now > theirs.expiration || self.table.has_revoked_ancestor(theirs);
+        let merged = match self.table.get_storable(name) {
+            None => theirs.clone(),
+            Some(ours) if ours.is_same_key(theirs) => {
+                if ours.competes_with(theirs) {
+                    self.warn_of_conflict(name, "secrets");
+                }
+                ours.merge(theirs)
+            }
+            Some(ours) if !self.table.is_valid(&ours, self.keyring, self.now) => theirs.clone(),
+            Some(ours) if has_ended => ours,
+            Some(ours) => {
+                let (winner, loser) =
+                    if ours.wins_over(theirs) { (&ours, theirs) } else { (theirs, &ours) };
+                self.warn_of_conflict(name, "keys");
+                // Both keys can come from one query, which must stay good for the winner.
+                let revocation = Revocation::of_key_alone(loser, self.now);
+                self.revoke(Revocation { query: None, ..revocation }.into());
+                winner.clone()
+            }
+        };
+        if self.table.get(name).is_none_or(|ours| !ours.is_same(&merged)) {
+            self.put(&merged);
+        }
+        if merged.is_same(theirs) {
+            self.state.unsaved.names.remove(name);
+        } else {
+            self.mark_unsaved(name, RemovalReason::Revoked);
+        }
+    }
+
+    /// Takes in a revocation that the store has.
+    pub fn merge_stored_revocation(&mut self, revocation: Arc<Revocation>) {
+        let id = revocation.id();
+        self.revoke(revocation);
+        self.state.unsaved.revocations.remove(&id);
+    }
+
+    /// Removes the key of this name, as the store has. A key that the store never had stays.
+    pub fn forget(&mut self, name: &Name, reason: RemovalReason) {
+        if let Some(entry) = self.table.get_storable(name) {
+            if self.state.unsaved.names.contains_key(name) {
+                return;
+            }
+            self.remove(&entry, reason);
+        }
+        self.state.unsaved.names.remove(name);
+    }
+
+    /// Removes a key that a replica of release 0.1 has removed. That release stores no revocations,
+    /// so this replica records one.
+    pub fn apply_legacy_removal(&mut self, name: &Name, reason: RemovalReason) {
+        if let Ok(entry) = self.table.find(name, self.keyring, self.now)
+            && !entry.is_context()
+            && let Some(revocation) = Revocation::new(&entry, reason, self.now)
+        {
+            self.revoke(revocation);
+        }
+        self.forget(name, reason);
+    }
+
+    /// Notes that the store is behind the table for `name`.
+    pub fn mark_unsaved(&mut self, name: &Name, reason: RemovalReason) {
+        if self.table.store_kind != StoreKind::None {
+            self.state.unsaved.names.insert(name.clone(), reason);
+        }
+    }
+
+    /// Notes that the store lacks every revocation but those that `is_stored`.
+    pub fn mark_revocations_unsaved(&mut self, is_stored: impl Fn(RevocationId) -> bool) {
+        let state = &mut *self.state;
+        let ids = state.revocations.iter().map(|revocation| revocation.id());
+        state.unsaved.revocations.extend(ids.filter(|&id| !is_stored(id)));
+    }
+
+    /// Notes that the store lacks a new revocation, or has one that is no longer kept.
+    fn mark_revocation_changed(&mut self, id: RevocationId) {
+        if self.table.store_kind == StoreKind::None {
+            return;
+        }
+        let is_kept = self.state.revocations.get(id).is_some();
+        let Unsaved { revocations, dropped, .. } = &mut self.state.unsaved;
+        let (to, from) = if is_kept { (revocations, dropped) } else { (dropped, revocations) };
+        to.insert(id);
+        from.remove(&id);
+    }
+
+    /// Adds to `writes` up to `count` of each kind of thing that is unsaved.
+    pub fn add_unsaved(&self, writes: &mut StoreWrites, count: usize) {
+        let Unsaved { names, revocations, dropped } = &self.state.unsaved;
+        let known = revocations.iter().filter_map(|&id| self.state.revocations.get(id));
+        writes.revocations.extend(known.take(count).cloned());
+        // Revocations are written first. A replica that read a new key before the revocation of the
+        // old key of that name would see a conflict, and might revoke the new one.
+        if revocations.len() <= count {
+            for (name, &reason) in names.iter().take(count) {
+                let state = self.table.get_storable(name).ok_or(reason);
+                writes.keys.entry(name.clone()).or_insert(state);
+            }
+        }
+        // Every replica drops the same revocations, so that alone is seldom worth a write.
+        if !writes.is_empty() || dropped.len() >= count {
+            writes.dropped.extend(dropped.iter().take(count));
+        }
+    }
+
+    /// Notes that the store has made `writes`. What has changed again meanwhile stays unsaved.
+    pub fn mark_saved(&mut self, writes: &StoreWrites) {
+        for (name, written) in &writes.keys {
+            match (written, self.table.get_storable(name)) {
+                (Ok(written), Some(ours)) if ours.is_same(written) => {}
+                (Err(_), None) => {}
+                _ => continue,
+            }
+            self.state.unsaved.names.remove(name);
+        }
+        for revocation in &writes.revocations {
+            self.state.unsaved.revocations.remove(&revocation.id());
+        }
+        for id in &writes.dropped {
+            self.state.unsaved.dropped.remove(id);
+        }
+    }
+
+    /// Why `entry` may not come back from a store, if it may not.
+    fn refusal_reason(&self, entry: &KeyEntry) -> Option<RemovalReason> {
+        let name = &entry.key.name;
+        self.state.revocations.refusal_reason(entry).or_else(|| {
+            let removed = self.table.history.get(name).filter(|old| old.id == entry.version.id)?;
+            let is_unsaved = self.state.unsaved.names.contains_key(name);
+            (is_unsaved || removed.removal == RemovalReason::Evicted).then_some(removed.removal)
+        })
+    }
+
+    fn warn_of_conflict(&self, name: &Name, things: &str) {
+        if let Some(suppressed) = self.table.conflict_log.admit(Instant::now()) {
+            tracing::warn!(
+                key = %name,
+                suppressed,
+                "two {things} were made for this name while the store lost writes; only the later one works"
+            );
+        }
     }
 }

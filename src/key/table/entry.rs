@@ -131,15 +131,12 @@ impl KeyEntry {
         gateway.unwrap_or(&self.key.owner.identity)
     }
 
-    /// The key's holder, with the time at which the key was made.
-    pub(super) fn ownership(&self) -> Ownership {
-        let since = self.agreement().map_or(self.inception, |agreement| agreement.made_at);
-        Ownership { holder: self.holder().clone(), since }
+    fn made_at(&self) -> Timestamp {
+        self.agreement().map_or(self.inception, |agreement| agreement.made_at)
     }
 
-    /// The group in which this key counts towards the limit on one identity's keys.
-    pub(super) fn limit_group(&self) -> LimitGroup {
-        LimitGroup { identity: self.key.owner.identity.clone(), holder: self.holder().clone() }
+    pub(super) fn ownership(&self) -> Ownership {
+        Ownership { holder: self.holder().clone(), since: self.made_at() }
     }
 
     pub fn grants(&self) -> &[Grant] {
@@ -159,21 +156,15 @@ impl KeyEntry {
     /// The entry's root credentials, from which other keys can descend, each with its end time.
     pub(super) fn roots(&self) -> impl Iterator<Item = (RootCredential, Timestamp)> {
         let own = self.agreement().is_none().then_some((self.key.owner.root, self.expiration));
-        let old = self
-            .old_secrets()
-            .iter()
-            .map(|old| (old.key.owner.root, old.until.min(self.expiration)));
-        own.into_iter().chain(old)
+        let old = self.old_secrets().iter().map(|old| (old.key.owner.root, old.until));
+        own.into_iter().chain(old).map(|(root, end)| (root, end.min(self.expiration)))
     }
 
     /// Whether this key wins over `other`, a different key of the same name. An API key wins over a
     /// negotiated key. Between two of one kind, the later one wins. The order depends on the
     /// entries alone, so every replica picks the same one, whichever it learns of first.
     pub(super) fn wins_over(&self, other: &Self) -> bool {
-        let rank = |entry: &Self| {
-            let made_at = entry.agreement().map(|agreed| agreed.made_at);
-            (made_at.is_none(), made_at.unwrap_or(entry.inception), entry.version.id)
-        };
+        let rank = |entry: &Self| (entry.agreement().is_none(), entry.made_at(), entry.version.id);
         rank(self) > rank(other)
     }
 
@@ -193,9 +184,19 @@ impl KeyEntry {
         later.with_old_secrets(newer.iter().cloned().chain(shared).collect())
     }
 
+    /// Whether `other` is this key, in any version.
+    pub(super) fn is_same_key(&self, other: &Self) -> bool {
+        self.version.id == other.version.id
+    }
+
+    /// Whether this version would take the place of `other` in a merge of the two.
+    pub(super) fn is_later_version_of(self: &Arc<Self>, other: &Arc<Self>) -> bool {
+        self.is_same_key(other) && other.merge(self).is_same(self) && !other.is_same(self)
+    }
+
     /// Whether `other` is this very version of this key.
     pub fn is_same(&self, other: &Self) -> bool {
-        self.version.id == other.version.id
+        self.is_same_key(other)
             && self.position() == other.position()
             && OldSecret::are_same(self.old_secrets(), other.old_secrets())
     }
@@ -244,12 +245,4 @@ pub struct Agreement {
     pub data: Box<[u8]>,
     /// The data of the proxy's KEY record, in the modes that have one.
     pub server_key: Box<[u8]>,
-}
-
-/// The keys that count together towards the limit on one identity's keys. Those that a gateway holds
-/// for a host are apart from the host's own, so that a key named like the host cannot evict them.
-#[derive(PartialEq, Eq, Hash)]
-pub(super) struct LimitGroup {
-    identity: Identity,
-    holder: Identity,
 }

@@ -68,7 +68,6 @@ impl RemovalHistory {
             keys: bounded_cache(2 * CAPACITY).build(),
             unannounced: bounded_cache(2 * CAPACITY).build(),
             contexts: bounded_cache(CAPACITY).build(),
-
             has_unannounced: AtomicBool::new(false),
             announcing: Mutex::default(),
             order: Mutex::new(RemovalOrder {
@@ -83,10 +82,9 @@ impl RemovalHistory {
             return self.contexts.insert(entry.key.name.clone(), (removal, entry.ownership()));
         }
         self.contexts.invalidate(&entry.key.name);
-        let agreement = entry.agreement();
         let owner = &entry.key.owner;
         // A client knows what it has deleted, and when its keys expire.
-        let client_to_tell = match (removal, agreement) {
+        let client_to_tell = match (removal, entry.agreement()) {
             (RemovalReason::Evicted | RemovalReason::Revoked, Some(agreed)) => {
                 Some((owner.identity.clone(), agreed.remote))
             }
@@ -124,16 +122,10 @@ impl RemovalHistory {
         self.keys.get(name)
     }
 
-    /// Why the key or GSS context of this name was removed.
-    pub(super) fn reason(&self, name: &Name) -> Option<RemovalReason> {
-        let of_context = self.contexts.get(name).map(|(reason, _)| reason);
-        of_context.or_else(|| Some(self.get(name)?.removal))
-    }
-
-    /// Whose the removed key or GSS context of this name was.
-    pub(super) fn ownership(&self, name: &Name) -> Option<Ownership> {
-        let of_context = self.contexts.get(name).map(|(_, ownership)| ownership);
-        of_context.or_else(|| Some(self.get(name)?.ownership.clone()))
+    /// Why the last key or GSS context of this name was removed, and whose it was.
+    pub(super) fn last_removal(&self, name: &Name) -> Option<(RemovalReason, Ownership)> {
+        let of_key = || self.get(name).map(|key| (key.removal, key.ownership.clone()));
+        self.contexts.get(name).or_else(of_key)
     }
 
     /// Forgets the removal of a key whose name is in use again.

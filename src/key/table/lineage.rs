@@ -26,6 +26,12 @@ pub struct Successors {
     pub(super) depth: u32,
 }
 
+impl Successors {
+    pub fn includes(self, lineage: &Lineage) -> bool {
+        lineage.is_among(|id| (id == self.ancestor).then_some(self.depth))
+    }
+}
+
 impl Lineage {
     /// The lineage of a key that is negotiated with the key `id`, which has this lineage.
     pub fn of_successor(&self, id: u64, name: &Name) -> Self {
@@ -59,12 +65,6 @@ impl Lineage {
 
 pub(super) fn name_digest(name: &Name) -> u64 {
     u64::from_be_bytes(digest::of(&[name.to_lowercase().as_wire()]))
-}
-
-impl Successors {
-    pub fn includes(self, lineage: &Lineage) -> bool {
-        lineage.is_among(|id| (id == self.ancestor).then_some(self.depth))
-    }
 }
 
 #[cfg(test)]

@@ -5,15 +5,14 @@
 //!
 //! Start at [`KeyTable::find`] for reading, and at [`TableEditor`] for changes.
 
-mod contexts;
 mod editor;
 mod entry;
 mod history;
 mod keyring;
 mod lineage;
+mod occupancy;
 mod old_secrets;
 mod revocations;
-mod stored;
 #[cfg(test)]
 mod tests;
 mod writes;
@@ -26,15 +25,16 @@ use std::sync::{Arc, Mutex};
 use foldhash::fast::RandomState;
 
 use self::editor::EditorState;
-pub use self::editor::{Conflict, TableEditor};
+pub use self::editor::TableEditor;
 pub use self::entry::{Agreement, KeyEntry, KeyOrigin, KeyVersion, Ownership};
 use self::history::RemovalHistory;
 pub use self::history::RemovedKey;
 pub use self::keyring::Keyring;
 pub use self::lineage::{Lineage, Successors};
+pub use self::occupancy::TableLimits;
 pub use self::old_secrets::OldSecret;
 pub use self::revocations::{Revocation, RevocationId, RevocationScope};
-pub use self::writes::{StoreWrites, TableChange};
+pub use self::writes::{Conflict, StoreWrites, TableChange};
 use crate::key::{KeyOwner, RemovalReason, RootCredential, RootKind};
 use crate::policy::Identity;
 use crate::util::rate::LogLimiter;
@@ -68,26 +68,10 @@ pub enum StoreKind {
     Shared,
 }
 
-/// How many keys of each kind the table may hold.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub struct TableLimits {
-    pub negotiated: usize,
-    /// The limit for one identity's negotiated keys and GSS contexts together.
-    pub per_identity: usize,
-    pub api_keys: usize,
-    pub contexts: usize,
-}
-
-impl Default for TableLimits {
-    fn default() -> Self {
-        Self { negotiated: 100_000, per_identity: 1000, api_keys: 100_000, contexts: 10_000 }
-    }
-}
-
 impl KeyTable {
     pub fn new(limits: TableLimits, store_kind: StoreKind) -> Self {
         let mut state = EditorState::default();
-        state.limits = limits;
+        state.occupancy.limits = limits;
         Self {
             entries: papaya::HashMap::default(),
             api_keys: papaya::HashMap::default(),
@@ -106,7 +90,7 @@ impl KeyTable {
 
     /// Puts new limits in force. A table that is over one shrinks as keys are added or expire.
     pub fn set_limits(&self, limits: TableLimits) {
-        lock(&self.state).limits = limits;
+        lock(&self.state).occupancy.limits = limits;
     }
 
     /// Returns the valid entry of this name. The error says why the key was removed, if that is
@@ -117,11 +101,12 @@ impl KeyTable {
         keyring: &Keyring,
         now: Timestamp,
     ) -> Result<Arc<KeyEntry>, Option<RemovalReason>> {
-        match self.get(name) {
-            Some(entry) => self
-                .invalid_reason(&entry, keyring, now)
-                .map_or(Ok(entry), |removal| Err(Some(removal))),
-            None => Err(self.history.reason(name)),
+        let Some(entry) = self.get(name) else {
+            return Err(self.history.last_removal(name).map(|(reason, _)| reason));
+        };
+        match self.invalid_reason(&entry, keyring, now) {
+            None => Ok(entry),
+            reason => Err(reason),
         }
     }
 
@@ -136,10 +121,11 @@ impl KeyTable {
         if let Some(entry) = self.get(name) {
             return Some(entry.ownership());
         }
-        self.history.ownership(name).or_else(|| {
-            let holder = lock(&self.state).revocations.key_holder(name)?.clone();
-            Some(Ownership { holder, since: Timestamp::default() })
-        })
+        if let Some((_, ownership)) = self.history.last_removal(name) {
+            return Some(ownership);
+        }
+        let holder = lock(&self.state).revocations.key_holder(name)?.clone();
+        Some(Ownership { holder, since: Timestamp::default() })
     }
 
     /// The entry of this name, unless it is a GSS context.
@@ -162,7 +148,7 @@ impl KeyTable {
         keyring: &Keyring,
         now: Timestamp,
     ) -> Vec<Arc<Revocation>> {
-        let is_valid = |entry: &KeyEntry| self.invalid_reason(entry, keyring, now).is_none();
+        let is_valid = |entry: &KeyEntry| self.is_valid(entry, keyring, now);
         let present = self.get(name);
         // A lineage lists only a key's first ancestors, so a later ancestor cannot be found there by
         // name. The last key of this name is therefore also taken from the table or the history.
@@ -199,7 +185,7 @@ impl KeyTable {
 
     /// Joins `entry` with the table's own version of that key, if it has one.
     pub fn merged(&self, entry: &Arc<KeyEntry>) -> Arc<KeyEntry> {
-        let ours = self.get(&entry.key.name).filter(|ours| ours.version.id == entry.version.id);
+        let ours = self.get(&entry.key.name).filter(|ours| ours.is_same_key(entry));
         ours.map_or_else(|| entry.clone(), |ours| ours.merge(entry))
     }
 
@@ -245,6 +231,10 @@ impl KeyTable {
                 self.api_key(root)?.roots().find(|(own, _)| *own == root).map(|(_, end)| end)
             }
         }
+    }
+
+    fn is_valid(&self, entry: &KeyEntry, keyring: &Keyring, now: Timestamp) -> bool {
+        self.invalid_reason(entry, keyring, now).is_none()
     }
 
     /// Why `entry` is no longer valid, or `None` if it still is.

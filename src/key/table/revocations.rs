@@ -1,5 +1,5 @@
-//! The keys of the table that must never come back, whatever a store or a backup says later. A revocation is
-//! about one key, and leaves its name free for another.
+//! The keys of the table that must never come back, whatever a store or a backup says later. A
+//! revocation is about one key, and leaves its name free for another.
 //!
 //! Start at [`Revocation::new`]. [`RevocationSet`] holds them within their bounds.
 
@@ -125,13 +125,9 @@ impl FromStr for RevocationId {
     type Err = ();
 
     fn from_str(text: &str) -> Result<Self, ()> {
-        let (kind @ ("p" | "t"), digits) = text.split_at_checked(1).ok_or(())? else {
-            return Err(());
-        };
-        Ok(Self {
-            key_id: u64::from_str_radix(digits, 16).map_err(drop)?,
-            is_permanent: kind == "p",
-        })
+        let digits = text.strip_prefix(['p', 't']).ok_or(())?;
+        let key_id = u64::from_str_radix(digits, 16).map_err(drop)?;
+        Ok(Self { key_id, is_permanent: text.starts_with('p') })
     }
 }
 

@@ -49,13 +49,23 @@ impl TableChange {
     }
 }
 
-/// What a store is to hold under a name: a key, or else the reason why it has none.
-pub type NameState = Result<Arc<KeyEntry>, RemovalReason>;
+/// Why the table does not take a change.
+pub enum Conflict {
+    /// This entry already has the name.
+    Taken(Arc<KeyEntry>),
+    /// The entry to change has gone, or changed, since it was read.
+    Missing,
+    /// The table is at its limit for this kind of key.
+    Full,
+    /// The key to add has been revoked, or one that it descends from has.
+    Revoked,
+}
 
 /// The changes that a store makes in one step.
 #[derive(Clone, Default)]
 pub struct StoreWrites {
-    pub keys: BTreeMap<Name, NameState>,
+    /// What to hold under each name: a key, or else the reason why there is none.
+    pub keys: BTreeMap<Name, Result<Arc<KeyEntry>, RemovalReason>>,
     pub revocations: Vec<Arc<Revocation>>,
     /// The revocations that are no longer kept.
     pub dropped: Vec<RevocationId>,
@@ -83,12 +93,6 @@ impl StoreWrites {
             change,
             TableChange::Replace(..) | TableChange::Remove(_, RemovalReason::Revoked)
         );
-    }
-
-    /// How many of the keys to write are in the limit group of `entry`.
-    pub(super) fn group_size(&self, entry: &KeyEntry) -> usize {
-        let group = entry.limit_group();
-        self.keys.values().flatten().filter(|other| other.limit_group() == group).count()
     }
 
     pub fn is_empty(&self) -> bool {
