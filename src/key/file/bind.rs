@@ -7,11 +7,9 @@ const UNKNOWN_FORMAT: &str = "expected a BIND statement ending in \";\", or one 
     of key files, such as algorithm:name:secret";
 
 /// Passes each item of `text` to `found`. Parsing stops at the first syntax error.
-pub(super) fn parse(text: &str, found: ItemSink<'_>) {
+pub(super) fn parse(text: &str, found: ItemSink<'_>) -> Result<(), LineError> {
     let lexer = Lexer { rest: text, line: 1, dialect: Dialect::KeyFile };
-    if let Err(error) = (KeyFileParser { lexer }).statements(found) {
-        found(KeyFileItem::Error(error));
-    }
+    KeyFileParser { lexer }.statements(found)
 }
 
 #[derive(Clone)]
@@ -54,7 +52,10 @@ impl<'a> KeyFileParser<'a> {
                     keyword.get_or_insert(word);
                     continue;
                 }
-                Token::Open if enclosing.is_some() => (outermost, depth) = (enclosing, depth + 1),
+                Token::Open if enclosing.is_some() => {
+                    outermost = enclosing;
+                    depth += 1;
+                }
                 Token::Close if depth > 0 => depth -= 1,
                 Token::Semicolon | Token::Not => {}
                 Token::End if enclosing.is_none() => return Ok(()),
@@ -86,9 +87,7 @@ impl<'a> KeyFileParser<'a> {
         let mut secret = None;
         loop {
             let slot = match self.next()?.0 {
-                Token::Close => {
-                    return Ok(KeyFileItem::Key { name, algorithm, secret });
-                }
+                Token::Close => return Ok(KeyFileItem::Key { name, algorithm, secret }),
                 Token::Word(word) if word.eq_ignore_ascii_case("algorithm") => &mut algorithm,
                 Token::Word(word) if word.eq_ignore_ascii_case("secret") => &mut secret,
                 Token::End => return Err(name.error("the file ends inside this key")),

@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use super::item::{ItemSink, KeyFileItem, LineError, content_lines, unquote};
+use super::item::{ItemSink, LineError, content_lines, unquote};
 use super::{bind, hmac_pair, kea, knot, lines, nsd, variables};
 use crate::key::Secret;
 
@@ -10,19 +10,20 @@ const BARE_SECRET: &str = "this is a secret alone, without its key's name and al
     line as ALGORITHM:NAME:SECRET, such as hmac-sha256:external-dns:SECRET, with the name and \
     algorithm that the client uses";
 
-/// Passes each item of the file at `path`, which holds `text`, to `found`.
-pub(super) fn parse(path: &Path, text: &str, found: ItemSink<'_>) {
+/// Passes each item of the file at `path`, which holds `text`, to `found`. An error that stops the
+/// parser is returned, and one that it can read past is an item.
+pub(super) fn parse(path: &Path, text: &str, found: ItemSink<'_>) -> Result<(), LineError> {
     let first =
         content_lines(text).map(|line| line.text.trim_start()).find(|line| !line.starts_with(';'));
     let first = first.unwrap_or_default();
     if let Some(line) = bare_secret_line(text) {
-        found(KeyFileItem::Error(LineError(line, BARE_SECRET.into())));
+        return Err(LineError(line, BARE_SECRET.into()));
     } else if kea::recognizes(text) {
-        kea::parse(path, text, found);
+        kea::parse(path, text, found)?;
     } else if hmac_pair::is_private_half(first) {
-        hmac_pair::parse_private(path, text, found);
+        hmac_pair::parse_private(path, text, found)?;
     } else if hmac_pair::is_public_half(first) {
-        hmac_pair::parse_public(text, found);
+        hmac_pair::parse_public(text, found)?;
     } else if first == "---" || starts_with_attribute(first) {
         if nsd::recognizes(text) { nsd::parse(path, text, found) } else { knot::parse(text, found) }
     } else if variables::recognizes(first, text) {
@@ -30,8 +31,9 @@ pub(super) fn parse(path: &Path, text: &str, found: ItemSink<'_>) {
     } else if lines::recognizes(first) {
         lines::parse(text, found);
     } else {
-        bind::parse(text, found);
+        bind::parse(text, found)?;
     }
+    Ok(())
 }
 
 /// Whether `line` begins as the lines of Knot's and NSD's configurations do.

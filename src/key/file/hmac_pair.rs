@@ -12,6 +12,7 @@ use super::pair::records;
 use crate::util::text;
 
 const NOT_HMAC: &str = "this key from dnssec-keygen is no TSIG key; for SIG(0), list its .key file in keys.public_files";
+const NO_NAME: &str = "the key has no name; keep its .key file beside it, or its file name of Kname.+number+number.private";
 
 pub(super) fn is_private_half(first_line: &str) -> bool {
     first_line.to_ascii_lowercase().starts_with("private-key-format")
@@ -35,10 +36,10 @@ pub fn is_hmac_pair(path: &Path) -> bool {
 }
 
 /// Passes the key of each KEY record in `text` to `found`.
-pub(super) fn parse_public(text: &str, found: ItemSink<'_>) {
+pub(super) fn parse_public(text: &str, found: ItemSink<'_>) -> Result<(), LineError> {
     for words in records(text) {
         let Some([_flags, _protocol, number, parts @ ..]) = rdata(&words) else {
-            return found(KeyFileItem::Error(words[0].error("expected a whole KEY record")));
+            return Err(words[0].error("expected a whole KEY record"));
         };
         let secret = Zeroizing::new(parts.iter().map(|part| part.text).collect::<String>());
         found(match algorithm_of(*number) {
@@ -50,17 +51,15 @@ pub(super) fn parse_public(text: &str, found: ItemSink<'_>) {
             None => KeyFileItem::Error(number.error(NOT_HMAC)),
         });
     }
+    Ok(())
 }
 
 /// Passes the key in `text` to `found`. Its name is only in the other half, and in the file's name.
-pub(super) fn parse_private(path: &Path, text: &str, found: ItemSink<'_>) {
-    let Some(algorithm) = field(text, "Algorithm").and_then(algorithm_of) else {
-        return found(KeyFileItem::Error(LineError(1, NOT_HMAC.into())));
-    };
-    let Some(name) = name_in_public_half(path).or_else(|| name_in_file_name(path)) else {
-        let what = "the key has no name; keep its .key file beside it, or its file name of Kname.+number+number.private";
-        return found(KeyFileItem::Error(LineError(1, what.into())));
-    };
+pub(super) fn parse_private(path: &Path, text: &str, found: ItemSink<'_>) -> Result<(), LineError> {
+    let algorithm = field(text, "Algorithm").and_then(algorithm_of);
+    let algorithm = algorithm.ok_or_else(|| LineError(1, NOT_HMAC.into()))?;
+    let name = name_in_public_half(path).or_else(|| name_in_file_name(path));
+    let name = name.ok_or_else(|| LineError(1, NO_NAME.into()))?;
     let bits = field(text, "Bits").and_then(|bits| BASE64.decode(bits.text.as_bytes()).ok());
     let cut = match bits.and_then(|bits| bits.try_into().ok()).map(u16::from_be_bytes) {
         None | Some(0) => algorithm.text.into(),
@@ -71,6 +70,7 @@ pub(super) fn parse_private(path: &Path, text: &str, found: ItemSink<'_>) {
         algorithm: Some(Word { text: &cut, ..algorithm }),
         secret: field(text, "Key"),
     });
+    Ok(())
 }
 
 fn name_in_public_half(path: &Path) -> Option<String> {

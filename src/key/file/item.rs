@@ -42,12 +42,6 @@ pub(super) enum KeyFileItem<'a> {
 }
 
 impl KeyFileItem<'_> {
-    pub(super) fn default_algorithm(line: usize, algorithm: &str) -> Self {
-        let what =
-            format!("no algorithm is set, so the key has its program's default, {algorithm}");
-        Self::Warning(LineError(line, what))
-    }
-
     pub(super) fn include(line: usize) -> Self {
         Self::Warning(LineError(line, "include is not followed; list that file too".into()))
     }
@@ -55,6 +49,13 @@ impl KeyFileItem<'_> {
 
 /// Takes each item that a parser finds.
 pub(super) type ItemSink<'a> = &'a mut dyn FnMut(KeyFileItem<'_>);
+
+/// Warns that the key `name` gets its program's default `algorithm`, and returns that as a word.
+pub(super) fn use_default<'a>(algorithm: &'a str, name: Word<'_>, found: ItemSink<'_>) -> Word<'a> {
+    let what = format!("no algorithm is set, so the key has its program's default, {algorithm}");
+    found(KeyFileItem::Warning(name.error(what)));
+    Word { text: algorithm, line: name.line }
+}
 
 /// Reads the file whose path is `file`, which holds a part of a key of the file `referrer`.
 pub(super) fn read_part(

@@ -28,13 +28,6 @@ pub(super) fn recognizes(text: &str) -> bool {
     }
 }
 
-/// Passes each item of `text` to `found`. Parsing stops at the first syntax error.
-pub(super) fn parse(path: &Path, text: &str, found: ItemSink<'_>) {
-    if let Err(error) = walk(path, JsonTokens { rest: text, line: 1 }, found) {
-        found(KeyFileItem::Error(error));
-    }
-}
-
 /// An object or a list that has not been closed yet.
 struct OpenValue<'a> {
     bracket: Word<'a>,
@@ -44,7 +37,9 @@ struct OpenValue<'a> {
     members: Vec<(Word<'a>, Word<'a>)>,
 }
 
-fn walk(path: &Path, mut tokens: JsonTokens<'_>, found: ItemSink<'_>) -> Result<(), LineError> {
+/// Passes each item of `text` to `found`. Parsing stops at the first syntax error.
+pub(super) fn parse(path: &Path, text: &str, found: ItemSink<'_>) -> Result<(), LineError> {
+    let mut tokens = JsonTokens { rest: text, line: 1 };
     let mut open = Vec::<OpenValue<'_>>::new();
     let mut name = None;
     let mut previous = None;
@@ -107,12 +102,11 @@ fn key(
 ) -> Result<(), LineError> {
     let member = |wanted| {
         let mut values = object.members.iter().filter(|(name, _)| name.is(wanted));
-        match (values.next(), values.next()) {
-            (_, Some((again, _))) => Err(again.error("the key has this field twice")),
-            (value, None) => {
-                value.map(|&(_, value)| Ok((unescape(value)?, value.line))).transpose()
-            }
+        let first = values.next();
+        if let Some((again, _)) = values.next() {
+            return Err(again.error("the key has this field twice"));
         }
+        first.map(|&(_, value)| Ok((unescape(value)?, value.line))).transpose()
     };
     let name = member("name")?;
     let secret = member("secret")?;

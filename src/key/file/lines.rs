@@ -1,4 +1,4 @@
-//! `algorithm:name:secret`, one key a line, as `dig -y` and `knsupdate -k` take it.
+//! Files with one `algorithm:name:secret` on each line, as `dig -y` and `knsupdate -k` take it.
 
 use super::item::{ItemSink, KeyFileItem, Word, content_lines, unquote};
 

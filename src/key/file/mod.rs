@@ -19,14 +19,14 @@ mod tests;
 mod variables;
 
 use std::io::ErrorKind;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use zeroize::Zeroizing;
 
 pub use self::hmac_pair::is_hmac_pair;
 use self::item::{KeyFileItem, LineError, Word};
-use super::{Algorithm, AllowedAlgorithms, Key, Keys, Secret};
+use super::{AllowedAlgorithms, Key, Keys, Secret};
 use crate::named;
 use crate::named::Position;
 use crate::util::files;
@@ -65,7 +65,7 @@ pub fn load_with_controls(
         if is_deleted(&path, paths, loader.diagnostics) {
             continue;
         }
-        match text::read(&path, MAX_FILE) {
+        match read(&path) {
             Ok(text) => loader.file(path.into(), &text),
             Err(error) => loader.diagnostics.error(&Place::File(path), error),
         }
@@ -94,8 +94,18 @@ pub fn format(key: &Key) -> Zeroizing<String> {
     ))
 }
 
+/// Reads a key file, which must not be empty. An editor may truncate a file before it writes, and a
+/// reload at that moment must not revoke every key.
+fn read(path: &Path) -> Result<Zeroizing<String>, String> {
+    let text = text::read(path, MAX_FILE).map_err(|error| error.to_string())?;
+    if text.trim().is_empty() {
+        return Err("the file is empty; to hold no keys, give it a comment".into());
+    }
+    Ok(text)
+}
+
 /// Expands folders into their files, in order of name.
-pub fn list(paths: &[PathBuf], diagnostics: &mut Diagnostics) -> Vec<PathBuf> {
+fn list(paths: &[PathBuf], diagnostics: &mut Diagnostics) -> Vec<PathBuf> {
     let mut files = Vec::new();
     for path in paths {
         let before = files.len();
@@ -135,51 +145,52 @@ struct KeyLoader<'a> {
 
 impl KeyLoader<'_> {
     fn file(&mut self, path: Arc<PathBuf>, text: &str) {
-        let whole = Place::File(path.to_path_buf());
-        // An editor may truncate a file before it writes. A reload at that moment must not revoke
-        // every key.
-        if text.trim().is_empty() {
-            return self
-                .diagnostics
-                .error(&whole, "the file is empty; to hold no keys, give it a comment");
-        }
-        let mut items = 0;
-        format::parse(&path, text, &mut |item| {
-            items += usize::from(!matches!(item, KeyFileItem::Control(_)));
+        let mut is_empty = true;
+        let mut found = |item: KeyFileItem<'_>| {
+            is_empty &= matches!(item, KeyFileItem::Control(_));
             if let Err(LineError(line, what)) = self.item(&path, item) {
                 self.diagnostics.error(&Place::Line(path.to_path_buf(), line), what);
             }
-        });
-        if items == 0 {
-            self.diagnostics.warn(&whole, "the file defines no key");
+        };
+        if let Err(error) = format::parse(&path, text, &mut found) {
+            found(KeyFileItem::Error(error));
+        }
+        if is_empty {
+            self.diagnostics.warn(&Place::File(path.to_path_buf()), "the file defines no key");
         }
     }
 
     fn item(&mut self, path: &Arc<PathBuf>, item: KeyFileItem<'_>) -> Result<(), LineError> {
-        let place = |line| Place::Line(path.to_path_buf(), line);
-        let (name, algorithm, secret) = match item {
-            KeyFileItem::Key { name, algorithm, secret } => (
-                name,
-                algorithm.ok_or_else(|| name.error("the key has no algorithm"))?,
-                secret.ok_or_else(|| name.error("the key has no secret"))?,
-            ),
+        match item {
+            KeyFileItem::Key { name, algorithm, secret } => {
+                let algorithm = algorithm.ok_or_else(|| name.error("the key has no algorithm"))?;
+                let secret = secret.ok_or_else(|| name.error("the key has no secret"))?;
+                self.key(path, [name, algorithm, secret])?;
+            }
+            KeyFileItem::Control(word) if self.controls.len() < MAX_CONTROL_WORDS => {
+                self.controls.extend(word.text.parse::<Name>())
+            }
+            KeyFileItem::Control(_) => {}
+            KeyFileItem::Dependency(file) => self.diagnostics.files.add(&file),
             KeyFileItem::Warning(LineError(line, what)) => {
-                self.diagnostics.warn(&place(line), what);
-                return Ok(());
-            }
-            KeyFileItem::Dependency(file) => {
-                self.diagnostics.files.add(&file);
-                return Ok(());
-            }
-            KeyFileItem::Control(word) => {
-                if self.controls.len() < MAX_CONTROL_WORDS {
-                    self.controls.extend(word.text.parse::<Name>());
-                }
-                return Ok(());
+                self.diagnostics.warn(&Place::Line(path.to_path_buf(), line), what)
             }
             KeyFileItem::Error(error) => return Err(error),
-        };
-        let (mut key, parsed) = parse_key(name, algorithm, secret)?;
+        }
+        Ok(())
+    }
+
+    fn key(&mut self, path: &Arc<PathBuf>, words: [Word<'_>; 3]) -> Result<(), LineError> {
+        let [name, algorithm, secret] = words;
+        if name.text.ends_with('=') {
+            return Err(name.error("the key's name looks like a secret; are the two swapped?"));
+        }
+        let parsed = algorithm.text.parse().map_err(|what: String| algorithm.error(what))?;
+        let mut key = Key::new(
+            &name.text.parse().map_err(|what: &str| name.error(what))?,
+            parsed,
+            Secret::from_base64(secret.text).map_err(|what| secret.error(what))?,
+        );
         if !self.allowed.contains(parsed) {
             let position = Position { file: path.clone(), line: algorithm.line };
             self.md5_keys.push((key.name.clone(), position));
@@ -187,10 +198,8 @@ impl KeyLoader<'_> {
         }
         key.file = Some(path.clone());
         if let Some(warning) = key.material.secret().and_then(secret_warning) {
-            self.diagnostics.warn(
-                &place(secret.line),
-                format_args!("the secret of key {} {warning}", key.name),
-            );
+            let place = Place::Line(path.to_path_buf(), secret.line);
+            self.diagnostics.warn(&place, format_args!("the secret of key {} {warning}", key.name));
         }
         match self.keys.get(&key.name) {
             None => {
@@ -202,27 +211,12 @@ impl KeyLoader<'_> {
                 let line = self.keys.position(&key.name).map_or(0, |index| self.lines[index]);
                 let path = first.file.as_ref().unwrap_or(path).to_path_buf();
                 let first = Place::Line(path, line as usize);
-                return Err(
-                    name.error(format!("key {} is defined differently at {first}", key.name))
-                );
+                let what = format!("key {} is defined differently at {first}", key.name);
+                return Err(name.error(what));
             }
         }
         Ok(())
     }
-}
-
-fn parse_key(
-    name: Word<'_>,
-    algorithm: Word<'_>,
-    secret: Word<'_>,
-) -> Result<(Key, Algorithm), LineError> {
-    if name.text.ends_with('=') {
-        return Err(name.error("the key's name looks like a secret; are the two swapped?"));
-    }
-    let algorithm = algorithm.text.parse().map_err(|what: String| algorithm.error(what))?;
-    let name = name.text.parse().map_err(|what: &str| name.error(what))?;
-    let secret = Secret::from_base64(secret.text).map_err(|what| secret.error(what))?;
-    Ok((Key::new(&name, algorithm, secret), algorithm))
 }
 
 /// Says what is suspect about `secret`, in words that follow "the secret of key NAME".

@@ -3,7 +3,7 @@
 use std::iter::{self, Peekable};
 use std::path::Path;
 
-use super::item::{ItemSink, KeyFileItem, LineError, Word, read_part, unquote};
+use super::item::{ItemSink, KeyFileItem, LineError, Word, read_part, unquote, use_default};
 
 /// The algorithm of a key that names none.
 const DEFAULT_ALGORITHM: &str = "hmac-sha256";
@@ -56,10 +56,7 @@ fn emit_key(
     found: ItemSink<'_>,
 ) -> Result<(), LineError> {
     let name = name.ok_or_else(|| clause.error("the key has no name"))?;
-    if algorithm.is_none() {
-        found(KeyFileItem::default_algorithm(name.line, DEFAULT_ALGORITHM));
-    }
-    let algorithm = algorithm.unwrap_or(Word { text: DEFAULT_ALGORITHM, ..name });
+    let algorithm = algorithm.unwrap_or_else(|| use_default(DEFAULT_ALGORITHM, name, found));
     let full = format!("hmac-{}", algorithm.text.to_ascii_lowercase().trim_start_matches("hmac-"));
     found(KeyFileItem::Key { name, algorithm: Some(Word { text: &full, ..algorithm }), secret });
     Ok(())

@@ -7,8 +7,8 @@ use std::sync::Arc;
 
 use data_encoding::BASE64;
 
-use super::item::{LineError, Word};
-use super::{MAX_FILE, list};
+use super::item::Word;
+use super::{is_deleted, list, read};
 use crate::key::{DnssecAlgorithm, PrivateKey, PublicKey, Secret, Sig0Signer};
 use crate::util::text::{self, Diagnostics, Place};
 use crate::wire::Type;
@@ -21,11 +21,8 @@ pub fn signers(paths: &[PathBuf], diagnostics: &mut Diagnostics) -> Vec<Arc<Sig0
     let mut signers = Vec::new();
     let mut seen = foldhash::HashMap::default();
     for path in list(paths, diagnostics) {
-        if super::is_deleted(&path, paths, diagnostics) {
-            continue;
-        }
         // dnssec-keygen leaves both halves in one folder.
-        if is_private(&path) && !paths.contains(&path) {
+        if is_deleted(&path, paths, diagnostics) || is_private(&path) && !paths.contains(&path) {
             continue;
         }
         for (place, public) in public_keys(&path, Type::KEY, diagnostics) {
@@ -36,9 +33,8 @@ pub fn signers(paths: &[PathBuf], diagnostics: &mut Diagnostics) -> Vec<Arc<Sig0
                     continue;
                 }
             };
-            match seen
-                .insert((signer.name.clone(), signer.algorithm.0, signer.tag), signer.owner.root)
-            {
+            let id = (signer.name.clone(), signer.algorithm.0, signer.tag);
+            match seen.insert(id, signer.owner.root) {
                 None => signers.push(Arc::new(signer)),
                 Some(root) if root == signer.owner.root => {}
                 Some(_) => diagnostics
@@ -55,24 +51,19 @@ pub fn public_keys(
     rtype: Type,
     diagnostics: &mut Diagnostics,
 ) -> Vec<(Place, PublicKey)> {
-    let whole = Place::File(path.into());
-    let text = match text::read(path, MAX_FILE) {
-        Ok(text) if text.trim().is_empty() => {
-            Err("the file is empty; to hold no keys, give it a comment".into())
-        }
-        Ok(text) if text.contains("Private-key-format") => {
-            Err("this is the private half; name the .key file".into())
-        }
-        read => read.map_err(|error| error.to_string()),
-    };
-    let Ok(text) = text.map_err(|what| diagnostics.error(&whole, what)) else {
+    let mut text = read(path);
+    if text.as_ref().is_ok_and(|text| text.contains("Private-key-format")) {
+        text = Err("this is the private half; name the .key file".into());
+    }
+    let Ok(text) = text.map_err(|what| diagnostics.error(&Place::File(path.into()), what)) else {
         return Vec::new();
     };
     let mut keys = Vec::new();
     for words in records(&text) {
+        let place = Place::Line(path.into(), words[0].line);
         match record(words[0], &words[1..], rtype) {
-            Ok(key) => keys.push((Place::Line(path.into(), words[0].line), key)),
-            Err(LineError(line, what)) => diagnostics.error(&Place::Line(path.into(), line), what),
+            Ok(key) => keys.push((place, key)),
+            Err(what) => diagnostics.error(&place, what),
         }
     }
     keys
@@ -135,35 +126,25 @@ pub(super) fn records(text: &str) -> impl Iterator<Item = Vec<Word<'_>>> {
 }
 
 /// Parses a record of type `rtype` from its owner and the `words` after that.
-fn record(owner: Word<'_>, words: &[Word<'_>], rtype: Type) -> Result<PublicKey, LineError> {
+fn record(owner: Word<'_>, words: &[Word<'_>], rtype: Type) -> Result<PublicKey, String> {
     // A TTL and a class may come first.
-    let find = |rtype| words.iter().take(3).position(|word| word.text.eq_ignore_ascii_case(rtype));
+    let find = |rtype| words.iter().take(3).position(|word| word.is(rtype));
     let rdata = match (find("KEY"), find("DNSKEY")) {
         (Some(index), _) if rtype == Type::KEY => &words[index + 1..],
         (_, Some(index)) if rtype == Type::DNSKEY => &words[index + 1..],
         (_, Some(_)) => {
-            return Err(
-                owner.error("this is a zone's DNSKEY; make the key with dnssec-keygen -T KEY")
-            );
+            return Err("this is a zone's DNSKEY; make the key with dnssec-keygen -T KEY".into());
         }
-        _ => {
-            return Err(
-                owner.error(format!("expected a {rtype} record, as in dnssec-keygen's .key file"))
-            );
-        }
+        _ => return Err(format!("expected a {rtype} record, as in dnssec-keygen's .key file")),
     };
     let [flags, protocol, algorithm, material @ ..] = rdata else {
-        return Err(owner.error("the KEY record is cut short"));
+        return Err("the KEY record is cut short".into());
     };
-    let (Ok(flags), Ok(protocol), Ok(algorithm)) =
-        (flags.text.parse(), protocol.text.parse(), algorithm.text.parse())
-    else {
-        return Err(owner.error("expected flags, protocol and algorithm as numbers"));
-    };
-    let material: String = material.iter().map(|word| word.text).collect();
-    let material = BASE64
-        .decode(material.as_bytes())
-        .map_err(|_| owner.error("the public key is not base64"))?;
-    let name = owner.text.parse().map_err(|what: &str| owner.error(what))?;
-    Ok(PublicKey { flags, protocol, ..PublicKey::host(name, DnssecAlgorithm(algorithm), material) })
+    let not_number = |_| "expected flags, protocol and algorithm as numbers";
+    let flags = flags.text.parse().map_err(not_number)?;
+    let protocol = protocol.text.parse().map_err(not_number)?;
+    let algorithm = DnssecAlgorithm(algorithm.text.parse().map_err(not_number)?);
+    let base64: String = material.iter().map(|word| word.text).collect();
+    let material = BASE64.decode(base64.as_bytes()).map_err(|_| "the public key is not base64")?;
+    Ok(PublicKey { flags, protocol, ..PublicKey::host(owner.text.parse()?, algorithm, material) })
 }

@@ -1,12 +1,12 @@
 //! Tests of reading and writing key files.
 
+use std::fs;
 use std::os::unix::fs::symlink;
 
 use proptest::prelude::*;
 
-use std::fs;
-
 use super::*;
+use crate::key::Algorithm;
 use crate::testing::{name, seeded};
 
 /// A secret with two slashes in it, which outside quotes could be taken for a comment.

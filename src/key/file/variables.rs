@@ -5,7 +5,7 @@ use std::path::Path;
 
 use zeroize::Zeroizing;
 
-use super::item::{ItemSink, KeyFileItem, LineError, Word, read_part};
+use super::item::{ItemSink, KeyFileItem, LineError, Word, read_part, use_default};
 
 /// How far the end of a variable's name is looked for, so that a long line is not searched again at
 /// each of its words.
@@ -96,12 +96,8 @@ impl<'a> VariableFile<'a> {
         let unnamed =
             || any.error(format!("the key has no name; set {}{}", client.prefix, client.name));
         let name = name.ok_or_else(unnamed)?;
-        if algorithm.is_none()
-            && let Some(text) = client.default_algorithm
-        {
-            found(KeyFileItem::default_algorithm(name.line, text));
-        }
-        let algorithm = algorithm.or(client.default_algorithm.map(|text| Word { text, ..name }));
+        let algorithm =
+            algorithm.or_else(|| Some(use_default(client.default_algorithm?, name, found)));
         found(KeyFileItem::Key { name, algorithm, secret });
         Ok(true)
     }
@@ -124,17 +120,14 @@ impl<'a> VariableFile<'a> {
         let mut values =
             self.assignments.iter().filter(|(name, _)| name == variable).map(|(_, value)| *value);
         let Some(last) = values.next_back() else { return Ok(None) };
-        if let Some(earlier) =
-            values.find(|value| !value.text.is_empty() && value.text != last.text)
-        {
-            let what =
-                format!("line {} sets {variable} again, so this value is not used", last.line);
-            found(KeyFileItem::Warning(earlier.error(what)));
+        if let Some(unused) = values.find(|it| !it.text.is_empty() && it.text != last.text) {
+            let line = last.line;
+            let what = format!("line {line} sets {variable} again, so this value is not used");
+            found(KeyFileItem::Warning(unused.error(what)));
         }
         if last.text.contains(['$', '`']) {
-            return Err(
-                last.error("the proxy expands no variable or command; write the value itself")
-            );
+            let what = "the proxy expands no variable or command; write the value itself";
+            return Err(last.error(what));
         }
         Ok((!last.text.is_empty()).then_some(last))
     }
