@@ -12,7 +12,7 @@ use std::sync::OnceLock;
 use std::time::Duration;
 use std::{ptr, slice};
 
-use libloading::{Library, Symbol};
+use libloading::Library;
 
 use super::Error;
 
@@ -193,19 +193,18 @@ impl Drop for GssCredential {
 /// Destroys the ticket cache `name`. GSS-API has no call for this, so this uses the Kerberos
 /// functions that are loaded with its library.
 pub(super) fn destroy_cache(name: &CStr) -> Option<()> {
+    type Init = unsafe extern "C" fn(&mut RawHandle) -> i32;
+    type Resolve = unsafe extern "C" fn(RawHandle, *const c_char, &mut RawHandle) -> i32;
+    type Destroy = unsafe extern "C" fn(RawHandle, RawHandle) -> i32;
+    type Free = unsafe extern "C" fn(RawHandle);
+
     let library = &api().ok()?.library;
     // SAFETY: the types are those of krb5.h, and each handle is used only if its call succeeded.
     unsafe {
-        let init: Symbol<'_, unsafe extern "C" fn(&mut RawHandle) -> i32> =
-            library.get("krb5_init_context").ok()?;
-        let resolve: Symbol<
-            '_,
-            unsafe extern "C" fn(RawHandle, *const c_char, &mut RawHandle) -> i32,
-        > = library.get("krb5_cc_resolve").ok()?;
-        let destroy: Symbol<'_, unsafe extern "C" fn(RawHandle, RawHandle) -> i32> =
-            library.get("krb5_cc_destroy").ok()?;
-        let free: Symbol<'_, unsafe extern "C" fn(RawHandle)> =
-            library.get("krb5_free_context").ok()?;
+        let init = library.get::<Init>("krb5_init_context").ok()?;
+        let resolve = library.get::<Resolve>("krb5_cc_resolve").ok()?;
+        let destroy = library.get::<Destroy>("krb5_cc_destroy").ok()?;
+        let free = library.get::<Free>("krb5_free_context").ok()?;
         let mut context = NONE;
         let mut cache = NONE;
         (init(&mut context) == 0).then(|| {
@@ -228,7 +227,8 @@ impl Drop for GssName {
 }
 
 /// An owned `gss_ctx_id_t`. It is null until the first round.
-pub(super) struct RawContext(RawHandle, &'static GssLibrary);
+#[derive(Default)]
+pub(super) struct RawContext(RawHandle);
 
 // SAFETY: a context may move between threads. Every use of it takes `&mut self`.
 unsafe impl Send for RawContext {}
@@ -243,8 +243,9 @@ pub(super) struct RoundResult {
 }
 
 impl RawContext {
+    /// Makes a context for a first round, or fails if the library cannot be loaded.
     pub(super) fn new() -> Result<Self, Error> {
-        Ok(Self(NONE, api()?))
+        api().map(|_| Self::default())
     }
 
     pub(super) fn accept(
@@ -252,13 +253,13 @@ impl RawContext {
         credential: &GssCredential,
         token: &[u8],
     ) -> Result<RoundResult, Error> {
-        let Self(context, api) = self;
+        let api = api()?;
         let token = InputBuffer::new(token);
         // SAFETY: both handles are live or, for a new context, null. The other nulls are optional.
         round(api, |minor, reply, flags, seconds| unsafe {
             (api.gss_accept_sec_context)(
                 minor,
-                context,
+                &mut self.0,
                 credential.0,
                 &token,
                 NONE,
@@ -280,24 +281,19 @@ impl RawContext {
         wanted: u32,
         token: &[u8],
     ) -> Result<RoundResult, Error> {
-        let Self(context, api) = self;
+        let api = api()?;
         let token = InputBuffer::new(token);
         let mut name = GssName(NONE, api);
+        let service = InputBuffer::new(service.as_bytes());
+        let kind = Oid::new(PRINCIPAL_NAME);
         // SAFETY: all arguments are valid references.
-        api.check(|minor| unsafe {
-            (api.gss_import_name)(
-                minor,
-                &InputBuffer::new(service.as_bytes()),
-                &Oid::new(PRINCIPAL_NAME),
-                &mut name.0,
-            )
-        })?;
+        api.check(|minor| unsafe { (api.gss_import_name)(minor, &service, &kind, &mut name.0) })?;
         // SAFETY: the handles are live or, for a new context, null. The other nulls are optional.
         round(api, |minor, reply, flags, seconds| unsafe {
             (api.gss_init_sec_context)(
                 minor,
                 credential.0,
-                context,
+                &mut self.0,
                 name.0,
                 &Oid::new(SPNEGO),
                 wanted,
@@ -314,22 +310,13 @@ impl RawContext {
 
     /// The initiator's principal, as Kerberos spells it.
     pub(super) fn initiator(&mut self) -> Result<Vec<u8>, Error> {
-        let api = self.1;
+        let api = api()?;
         let mut name = GssName(NONE, api);
         let mut text = OutputBuffer::EMPTY;
+        let inquire = api.gss_inquire_context;
         // SAFETY: the library checks the handle for null. The other nulls are optional.
         api.check(|minor| unsafe {
-            (api.gss_inquire_context)(
-                minor,
-                self.0,
-                &mut name.0,
-                NONE,
-                NONE,
-                NONE,
-                NONE,
-                NONE,
-                NONE,
-            )
+            inquire(minor, self.0, &mut name.0, NONE, NONE, NONE, NONE, NONE, NONE)
         })?;
         // SAFETY: the library checks the handle for null, and the last argument is optional.
         api.check(|minor| unsafe { (api.gss_display_name)(minor, name.0, &mut text, NONE) })?;
@@ -337,7 +324,7 @@ impl RawContext {
     }
 
     pub(super) fn sign(&mut self, message: &[u8]) -> Result<Vec<u8>, Error> {
-        let api = self.1;
+        let api = api()?;
         let mut mic = OutputBuffer::EMPTY;
         // SAFETY: the library checks the handle for null, and the rest are valid references.
         api.check(|minor| unsafe {
@@ -347,25 +334,21 @@ impl RawContext {
     }
 
     pub(super) fn verify(&mut self, message: &[u8], mic: &[u8]) -> bool {
+        let Ok(api) = api() else { return false };
+        let message = InputBuffer::new(message);
+        let mic = InputBuffer::new(mic);
         // SAFETY: the library checks the handle for null, the buffers are valid references, and the
         // last argument is optional.
-        let major = unsafe {
-            (self.1.gss_verify_mic)(
-                &mut 0,
-                self.0,
-                &InputBuffer::new(message),
-                &InputBuffer::new(mic),
-                NONE,
-            )
-        };
+        let major = unsafe { (api.gss_verify_mic)(&mut 0, self.0, &message, &mic, NONE) };
         major & ERRORS == 0
     }
 }
 
 impl Drop for RawContext {
     fn drop(&mut self) {
+        let Ok(api) = api() else { return };
         // SAFETY: the handle is ours, or null.
-        unsafe { (self.1.gss_delete_sec_context)(&mut 0, &mut self.0, NONE) };
+        unsafe { (api.gss_delete_sec_context)(&mut 0, &mut self.0, NONE) };
     }
 }
 

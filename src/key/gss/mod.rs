@@ -18,7 +18,7 @@ use std::time::Duration;
 use data_encoding::HEXLOWER;
 use zeroize::Zeroizing;
 
-use self::ffi::{CredentialUsage, GssCredential};
+use self::ffi::{CredentialUsage, GssCredential, RoundResult};
 use crate::util::digest;
 use crate::util::sync::lock;
 
@@ -97,24 +97,15 @@ fn inspect_keytab(keytab: &Path) -> Result<(CString, CString), Error> {
     File::open(keytab)
         .and_then(|file| file.take(MAX_KEYTAB).read_to_end(&mut bytes))
         .map_err(Error::new)?;
-    match bytes[..] {
-        [5, 1 | 2, _, ..] if bytes.len() < MAX_KEYTAB as usize => {
-            // The cache is named by the keytab's content, so that another keytab does not find
-            // these tickets.
-            let cache = HEXLOWER.encode(&digest::of::<16>(&[&bytes]));
-            Ok((
-                c_string([b"FILE:", keytab.as_os_str().as_bytes()])?,
-                c_string([b"MEMORY:", cache.as_bytes()])?,
-            ))
-        }
-        _ => Err(Error::new(
+    if !matches!(bytes[..], [5, 1 | 2, _, ..]) || bytes.len() >= MAX_KEYTAB as usize {
+        return Err(Error::new(
             "the file is not a keytab of up to 16 MiB, or has no keys; is it still in base64?",
-        )),
+        ));
     }
-}
-
-fn c_string(parts: [&[u8]; 2]) -> Result<CString, Error> {
-    CString::new(parts.concat()).map_err(Error::new)
+    let name = CString::new([b"FILE:", keytab.as_os_str().as_bytes()].concat());
+    // The cache is named by the keytab's content, so that another keytab does not find its tickets.
+    let cache = CString::new(format!("MEMORY:{}", HEXLOWER.encode(&digest::of::<16>(&[&bytes]))));
+    Ok((name.map_err(Error::new)?, cache.map_err(Error::new)?))
 }
 
 /// A GSS context that needs more rounds.
@@ -151,35 +142,29 @@ impl Handshake {
     }
 
     /// Counts `round`. If it completed the context, checks that the `required` flags are set.
-    fn finish_round(
-        mut self,
-        round: ffi::RoundResult,
-        required: u32,
-    ) -> Result<HandshakeStep, Error> {
+    fn finish_round(mut self, round: RoundResult, required: u32) -> Result<HandshakeStep, Error> {
         self.rounds += 1;
-        if !round.complete {
+        let state = if !round.complete {
             if self.rounds == MAX_ROUNDS {
                 return Err(Error::new("no agreement after ten rounds"));
             }
-            return Ok(HandshakeStep {
-                token: round.token,
-                state: HandshakeState::Unfinished(self),
-            });
-        }
-        if round.flags & (required | ffi::ANONYMOUS) != required {
+            HandshakeState::Unfinished(self)
+        } else if round.flags & (required | ffi::ANONYMOUS) == required {
+            HandshakeState::Established(EstablishedContext {
+                principal: self.context.initiator()?,
+                context: SecurityContext(Arc::new(Mutex::new(self.context))),
+                lifetime: round.lifetime,
+            })
+        } else {
             return Err(Error::new("the context is anonymous, or lacks a protection that we need"));
-        }
-        let state = HandshakeState::Established(EstablishedContext {
-            principal: self.context.initiator()?,
-            context: SecurityContext(Arc::new(Mutex::new(self.context))),
-            lifetime: round.lifetime,
-        });
+        };
         Ok(HandshakeStep { token: round.token, state })
     }
 }
 
 /// An established GSS context, which signs and verifies messages.
 #[derive(Clone)]
+#[cfg_attr(test, derive(Default))]
 pub struct SecurityContext(Arc<Mutex<ffi::RawContext>>);
 
 impl SecurityContext {
@@ -241,9 +226,7 @@ impl Error {
             ("not yet valid", GssErrorKind::Clock),
             ("expired", GssErrorKind::Expired),
         ];
-        reasons
-            .iter()
-            .find(|(words, _)| self.0.contains(words))
-            .map_or(GssErrorKind::Other, |&(_, reason)| reason)
+        let known = reasons.into_iter().find(|(words, _)| self.0.contains(words));
+        known.map_or(GssErrorKind::Other, |(_, reason)| reason)
     }
 }
