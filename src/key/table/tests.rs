@@ -2,6 +2,8 @@
 
 use std::net::Ipv4Addr;
 
+use strum::VariantArray;
+
 use super::*;
 use crate::key::{Algorithm, Key, KeyMaterial, Secret};
 use crate::testing::name;
@@ -22,34 +24,41 @@ fn table(per_identity: usize, store_kind: StoreKind) -> KeyTable {
     KeyTable::new(TableLimits { contexts: 1, negotiated: 9, per_identity, api_keys: 9 }, store_kind)
 }
 
-fn child(parent: &Key, label: &str) -> TableChange {
-    let key = Key::with_owner(
-        parent.owner.derive_owner(),
-        &name(label),
-        KeyMaterial::hmac(Algorithm::DEFAULT, Secret::random(32)),
-    );
-    let agreement = Agreement {
+/// Returns an empty table, a keyring with one key, and that key.
+fn table_with_root(per_identity: usize, store_kind: StoreKind) -> (KeyTable, Keyring, Arc<Key>) {
+    let parent = root("a", 1);
+    (table(per_identity, store_kind), keyring(&[&parent]), parent)
+}
+
+fn agreement(mode: Mode) -> Agreement {
+    Agreement {
         gateway: None,
         lineage: Lineage::default(),
         made_at: NOW,
-        mode: Mode::ECDH,
+        mode,
         remote: CLIENT,
-        request: [0; 20],
+        request: [1; 20],
         data: [].into(),
         server_key: [].into(),
+    }
+}
+
+fn negotiated(owner: KeyOwner, label: &str, agreement: Agreement) -> Arc<KeyEntry> {
+    let material = match agreement.mode {
+        Mode::GSS => KeyMaterial::Gss(Default::default()),
+        _ => KeyMaterial::hmac(Algorithm::DEFAULT, Secret::new(&[1; 32])),
     };
-    TableChange::Insert(KeyEntry::new(
-        key,
-        [NOW, Timestamp(2000)],
-        KeyOrigin::Negotiated(agreement),
-    ))
+    let key = Key::with_owner(owner, &name(label), material);
+    KeyEntry::new(key, [NOW, Timestamp(2000)], KeyOrigin::Negotiated(agreement))
+}
+
+fn child(parent: &Key, label: &str) -> TableChange {
+    TableChange::Insert(negotiated(parent.owner.derive_owner(), label, agreement(Mode::ECDH)))
 }
 
 #[test]
 fn a_key_lasts_until_it_expires_or_its_root_gets_another_secret() {
-    let parent = root("a", 1);
-    let table = table(9, StoreKind::None);
-    let before = keyring(&[&parent]);
+    let (table, before, parent) = table_with_root(9, StoreKind::None);
     let after = keyring(&[&root("a", 2)]);
     table.edit(&before, NOW).apply(&child(&parent, "k"));
     let find_error = |keyring, time| table.find(&name("K"), keyring, Timestamp(time)).err();
@@ -105,10 +114,8 @@ fn a_name_that_is_in_use_again_is_not_announced_as_deleted() {
 
 #[test]
 fn a_replica_keeps_a_key_whose_root_it_has_yet_to_load_but_not_one_whose_root_it_saw_end() {
-    let parent = root("a", 1);
-    let table = table(9, StoreKind::Shared);
-    let with = keyring(&[&parent]);
-    let without = keyring(&[]);
+    let (table, with, parent) = table_with_root(9, StoreKind::Shared);
+    let without = Keyring::default();
     table.edit(&without, NOW).apply(&child(&parent, "k"));
     for (ended, survives) in [(None, true), (Some(parent.owner.root), false)] {
         table.edit(&without, NOW).invalidate_roots(ended);
@@ -134,26 +141,13 @@ fn a_key_that_waits_for_its_root_keeps_its_name_from_other_identities() {
 
 /// A key that the query with the digest of ones has set, with the secret in that query.
 fn assigned(parent: &Key, label: &str, made_at: u64) -> Arc<KeyEntry> {
-    let material = KeyMaterial::hmac(Algorithm::DEFAULT, Secret::new(&[1; 32]));
-    let key = Key::with_owner(parent.owner.derive_owner(), &name(label), material);
-    let agreement = Agreement {
-        gateway: None,
-        lineage: Lineage::default(),
-        made_at: Timestamp(made_at),
-        mode: Mode::RESOLVER_ASSIGNED,
-        remote: CLIENT,
-        request: [1; 20],
-        data: [].into(),
-        server_key: [].into(),
-    };
-    KeyEntry::new(key, [NOW, Timestamp(2000)], KeyOrigin::Negotiated(agreement))
+    let agreement = Agreement { made_at: Timestamp(made_at), ..agreement(Mode::RESOLVER_ASSIGNED) };
+    negotiated(parent.owner.derive_owner(), label, agreement)
 }
 
 #[test]
 fn of_two_keys_from_one_query_the_later_stays_and_is_written_once() {
-    let parent = root("a", 1);
-    let table = table(9, StoreKind::Shared);
-    let keyring = keyring(&[&parent]);
+    let (table, keyring, parent) = table_with_root(9, StoreKind::Shared);
     let [earlier, later] = [1, 2].map(|time| assigned(&parent, "k", time));
     let mut editor = table.edit(&keyring, NOW);
     for entry in [&later, &earlier, &later] {
@@ -167,9 +161,7 @@ fn of_two_keys_from_one_query_the_later_stays_and_is_written_once() {
 
 #[test]
 fn revoking_a_key_ends_any_other_that_its_query_has_set() {
-    let parent = root("a", 1);
-    let table = table(9, StoreKind::Shared);
-    let keyring = keyring(&[&parent]);
+    let (table, keyring, parent) = table_with_root(9, StoreKind::Shared);
     let [revoked, twin] = [1, 2].map(|time| assigned(&parent, "k", time));
     let mut editor = table.edit(&keyring, NOW);
     editor.merge_stored(&twin);
@@ -181,9 +173,7 @@ fn revoking_a_key_ends_any_other_that_its_query_has_set() {
 
 #[test]
 fn a_key_from_a_backup_evicts_none() {
-    let parent = root("a", 1);
-    let table = table(1, StoreKind::Embedded);
-    let keyring = keyring(&[&parent]);
+    let (table, keyring, parent) = table_with_root(1, StoreKind::Embedded);
     let mut editor = table.edit(&keyring, NOW);
     editor.apply(&child(&parent, "in-use"));
     let restore = TableChange::Restore(assigned(&parent, "old", 1));
@@ -192,13 +182,75 @@ fn a_key_from_a_backup_evicts_none() {
 
 #[test]
 fn a_key_that_waits_for_its_root_can_be_revoked() {
-    let parent = root("a", 1);
-    let table = table(9, StoreKind::Shared);
-    let with = keyring(&[&parent]);
-    let without = keyring(&[]);
+    let (table, with, parent) = table_with_root(9, StoreKind::Shared);
+    let without = Keyring::default();
     table.edit(&without, NOW).apply(&child(&parent, "k"));
     for revocation in table.revocations_for_earlier_keys(&name("k"), |_| true, &without, NOW) {
         table.edit(&without, NOW).apply(&TableChange::Revoke(revocation));
     }
     assert_eq!(table.find(&name("k"), &with, NOW).err(), Some(Some(RemovalReason::Revoked)));
+}
+
+/// Removes `entry` for each reason in turn, and checks that its name still leads to `holder`.
+fn assert_held_after_removal(entry: &Arc<KeyEntry>, keyring: &Keyring, holder: &Identity) {
+    let name = &entry.key.name;
+    for &reason in RemovalReason::VARIANTS {
+        let table = table(9, StoreKind::Shared);
+        table.edit(keyring, NOW).apply(&TableChange::Insert(entry.clone()));
+        assert!(table.find(name, keyring, NOW).is_ok());
+        table.edit(keyring, NOW).apply(&TableChange::Remove(entry.clone(), reason));
+        assert_eq!(table.find(name, keyring, NOW).err(), Some(Some(reason)));
+        let ownership = table.ownership(name).unwrap();
+        assert_eq!((&ownership.holder, ownership.since), (holder, NOW), "{reason:?}");
+    }
+    // A replica that never had the key knows only its revocation.
+    let replica = table(9, StoreKind::Shared);
+    let revocation = Revocation::new(entry, RemovalReason::Revoked, NOW).unwrap();
+    replica.edit(keyring, NOW).merge_stored_revocation(revocation);
+    assert_eq!(&replica.ownership(name).unwrap().holder, holder);
+}
+
+const PRINCIPAL: &[u8] = b"team-b-pc$@EXAMPLE.TEST";
+
+fn with_keytab(mut keyring: Keyring) -> Keyring {
+    keyring.add_keytab();
+    keyring
+}
+
+#[test]
+fn a_removed_context_and_a_key_negotiated_with_it_belong_to_the_principal() {
+    let keyring = with_keytab(keyring(&[]));
+    let owner = KeyOwner::principal(PRINCIPAL, Timestamp(2000));
+    for mode in [Mode::GSS, Mode::ECDH] {
+        let entry = negotiated(owner.clone(), "team-a-x", agreement(mode));
+        assert_eq!(entry.is_context(), mode == Mode::GSS);
+        assert_held_after_removal(&entry, &keyring, &Identity::principal(PRINCIPAL));
+    }
+}
+
+#[test]
+fn a_removed_delegated_key_belongs_to_the_gateway_and_not_to_the_host() {
+    let gateway = root("team-b-gateway", 1);
+    let identity = Identity::named(&name("team-a-host"));
+    let owner = KeyOwner { identity, until: Timestamp(2000), ..gateway.owner.derive_owner() };
+    assert!(owner.is_delegated());
+    let holder = &gateway.owner.identity;
+    let agreement = Agreement { gateway: Some(holder.clone()), ..agreement(Mode::ECDH) };
+    let entry = negotiated(owner, "team-a-x", agreement);
+    assert_held_after_removal(&entry, &keyring(&[&gateway]), holder);
+}
+
+#[test]
+fn a_name_that_contexts_and_keys_have_had_belongs_to_the_last_maker() {
+    let parent = root("team-a", 1);
+    let keyring = with_keytab(keyring(&[&parent]));
+    let table = table(9, StoreKind::None);
+    let principal = KeyOwner::principal(PRINCIPAL, Timestamp(2000));
+    let makers = [(parent.owner.derive_owner(), Mode::ECDH), (principal, Mode::GSS)];
+    for (owner, mode) in makers.iter().cycle().take(4) {
+        let entry = negotiated(owner.clone(), "team-a-x", agreement(*mode));
+        table.edit(&keyring, NOW).apply(&TableChange::Insert(entry.clone()));
+        table.edit(&keyring, NOW).apply(&TableChange::Remove(entry, RemovalReason::Deleted));
+        assert_eq!(table.ownership(&name("team-a-x")).unwrap().holder, owner.identity);
+    }
 }
