@@ -41,7 +41,6 @@ pub struct Key {
     pub owner: KeyOwner,
     /// The file that defines the key, if one does. The thin pointer makes each key's allocation smaller.
     pub file: Option<Arc<PathBuf>>,
-
     /// The latest Time Signed of a request that verified, or 0 if there was none.
     last_used: AtomicU64,
 }

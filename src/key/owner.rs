@@ -16,7 +16,8 @@ pub struct KeyOwner {
     /// The identity whose grants apply.
     pub identity: Identity,
     pub root: RootCredential,
-    /// Whether the key was negotiated with the proxy, as every GSS context is, and so is not itself the root.
+    /// Whether the key was negotiated with the proxy, as every GSS context is. Such a key is not
+    /// itself the root.
     pub is_negotiated: bool,
     /// The end of the Kerberos ticket or KX delegation that the key came from. Neither the key nor
     /// any key negotiated with it is valid for longer.

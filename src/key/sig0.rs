@@ -2,12 +2,13 @@
 //!
 //! Start at [`Sig0`] for verifying, and at [`sign_request`] and [`Sig0ReplySigner`] for signing.
 
+use std::mem;
 use std::sync::Arc;
 use std::time::Duration;
 
 use crate::key::{DnssecAlgorithm, PrivateKey, Sig0Signer};
 use crate::util::time::{Serial, Skew, Timestamp};
-use crate::wire::{self, Class, Header, Message, MessageBuilder, Name, Record, Section, Type};
+use crate::wire::{self, Class, Message, MessageBuilder, Name, Record, Section, Type};
 
 /// How long before and after the time of signing the proxy's signatures are valid (section 3.3).
 const VALIDITY_MARGIN: Duration = Duration::from_secs(300);
@@ -125,23 +126,18 @@ impl Sig0ReplySigner {
 
     /// Appends a SIG(0) record to the next reply.
     pub fn sign(&mut self, builder: &mut MessageBuilder<'_>, now: Timestamp) {
-        let around: [&[u8]; 2] = if std::mem::take(&mut self.first) {
-            [&self.previous, &[]]
+        if mem::take(&mut self.first) {
+            sign(builder, &self.key, [&self.previous, &[]], now);
         } else {
-            [&[], &self.previous]
-        };
-        sign(builder, &self.key, around, now);
-        self.previous = Vec::with_capacity(Header::LEN + builder.body().len());
-        self.previous.extend(builder.header.to_bytes().iter().chain(builder.body()));
+            sign(builder, &self.key, [&[], &self.previous], now);
+        }
+        self.previous = [&builder.header.to_bytes(), builder.body()].concat();
     }
 }
 
-fn sign(
-    builder: &mut MessageBuilder<'_>,
-    key: &PrivateKey,
-    [before, after]: [&[u8]; 2],
-    now: Timestamp,
-) {
+/// Appends a SIG(0) that also covers the two parts of `around`, before and after the message.
+fn sign(builder: &mut MessageBuilder<'_>, key: &PrivateKey, around: [&[u8]; 2], now: Timestamp) {
+    let [before, after] = around;
     let Sig0Signer { name, algorithm, tag, .. } = &key.signer;
     let rdata = [
         // These are the type covered, the algorithm, the labels and the original TTL.

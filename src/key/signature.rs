@@ -86,11 +86,9 @@ impl PrivateKey {
             let len = public.material.len() / 2;
             let padding = vec![0; len.saturating_sub(scalar.expose().len())];
             let scalar = Secret::from([&padding, scalar.expose()].concat());
-            let pair = EcdsaKeyPair::from_private_key_and_public_key(
-                algorithm,
-                scalar.expose(),
-                &public.point(),
-            );
+            let point = public.point();
+            let pair =
+                EcdsaKeyPair::from_private_key_and_public_key(algorithm, scalar.expose(), &point);
             Ok::<_, String>(pair.map(SigningKeyPair::Ecdsa))
         };
         let rsa = |encoding| {
@@ -110,16 +108,14 @@ impl PrivateKey {
             DnssecAlgorithm::P384 => ecdsa(&lc::ECDSA_P384_SHA384_FIXED_SIGNING)?,
             DnssecAlgorithm::RSA_SHA256 => rsa(&lc::RSA_PKCS1_SHA256)?,
             DnssecAlgorithm::RSA_SHA512 => rsa(&lc::RSA_PKCS1_SHA512)?,
-            _ => Ed25519KeyPair::from_seed_and_public_key(
-                field("PrivateKey")?.expose(),
-                &public.material,
-            )
-            .map(SigningKeyPair::Ed25519),
+            _ => {
+                let seed = field("PrivateKey")?;
+                Ed25519KeyPair::from_seed_and_public_key(seed.expose(), &public.material)
+                    .map(SigningKeyPair::Ed25519)
+            }
         };
-        Ok(Self {
-            signer,
-            pair: pair.map_err(|_| "the private key does not belong to its .key file")?,
-        })
+        let pair = pair.map_err(|_| "the private key does not belong to its .key file")?;
+        Ok(Self { signer, pair })
     }
 
     pub fn signature_len(&self) -> usize {

@@ -9,7 +9,6 @@ use super::{Error, Opcode, Rcode};
 pub struct Header {
     pub id: u16,
     pub flags: Flags,
-    /// The number of questions.
     pub questions: u16,
     /// Record counts, indexed by [`Section`].
     pub records: [u16; 3],

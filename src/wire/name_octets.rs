@@ -19,7 +19,7 @@ pub(super) enum NameOctets {
 }
 
 impl NameOctets {
-    /// `labels` lack the root label.
+    /// Copies `labels`, and adds the root label to them.
     pub(super) fn new(labels: &[u8]) -> Self {
         if labels.len() >= INLINE_LEN {
             return Self::Heap([labels, &[0]].concat());

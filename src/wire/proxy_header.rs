@@ -32,9 +32,8 @@ impl ProxyHeader {
             _ => return Err(ProxyHeaderError::Unsupported),
         };
         // In transparent mode, the kernel would replace such a source with an address of this host.
-        if ends
-            .is_some_and(|[client, _]| client.ip().is_unspecified() || client.ip().is_multicast())
-        {
+        let client = ends.map(|[client, _]| client.ip());
+        if client.is_some_and(|client| client.is_unspecified() || client.is_multicast()) {
             return Err(ProxyHeaderError::Unsupported);
         }
         Ok(Self { ends, len })
@@ -60,10 +59,8 @@ where
     let mut reader = Reader::new(body);
     let mut read = || {
         let [client, asked] = [reader.array::<N>()?, reader.array()?].map(IpAddr::from);
-        Ok([
-            (client.to_canonical(), reader.u16()?).into(),
-            (asked.to_canonical(), reader.u16()?).into(),
-        ])
+        let client = SocketAddr::new(client.to_canonical(), reader.u16()?);
+        Ok([client, SocketAddr::new(asked.to_canonical(), reader.u16()?)])
     };
     read().map_err(|_: super::Error| ProxyHeaderError::CutShort)
 }

@@ -94,8 +94,8 @@ pub enum ReplyError {
     TooManyUnsigned,
     #[error("has a clock {0}")]
     Clock(Skew),
-    /// The server's TSIG reports `error`. `genuine` says whether that TSIG's MAC verified.
-    #[error("rejects our key with {error}{}", hint(*error))]
+    /// The server's TSIG reports `error`. Unless its MAC verified, anyone may have sent it.
+    #[error("rejects our key with {error}{}", rejection_hint(*error))]
     Rejected { error: Rcode, mac_verified: bool },
 }
 
@@ -114,7 +114,7 @@ fn unsigned_hint(rcode: Rcode) -> &'static str {
     }
 }
 
-fn hint(error: Rcode) -> &'static str {
+fn rejection_hint(error: Rcode) -> &'static str {
     match error {
         Rcode::BADKEY => ": it has no key of that name and algorithm",
         Rcode::BADSIG => ": it has another secret under that name",

@@ -34,10 +34,8 @@ pub fn verify_request(
     // The MAC must have a length that the algorithm allows (section 5.2.2.1).
     let (mac_len, mismatch) = match &key.material {
         KeyMaterial::Hmac(hmac) if !hmac.algorithm.hash.mac_lengths().contains(&len) => {
-            return Err(Rejection::unsigned(
-                tsig,
-                RequestError::MacSize { algorithm: hmac.algorithm, len },
-            ));
+            let error = RequestError::MacSize { algorithm: hmac.algorithm, len };
+            return Err(Rejection::unsigned(tsig, error));
         }
         KeyMaterial::Hmac(_) => (len.max(min), RequestError::WrongSecret),
         KeyMaterial::Gss(_) => (*accepted.end(), RequestError::WrongMic),
@@ -118,12 +116,8 @@ impl ReplySigner {
     /// the reply's digest has no request MAC (RFC 3645 section 2.2).
     pub fn for_new_context(key: Arc<Key>, [name, algorithm]: [Name; 2], now: Timestamp) -> Self {
         let mac_len = *key.material.mac_lengths().end();
-        Self {
-            chain: MacChain::as_server(key, &TsigNames { key: name, algorithm }),
-            mac_len,
-            time: now,
-            fudge: FUDGE,
-        }
+        let chain = MacChain::as_server(key, &TsigNames { key: name, algorithm });
+        Self { chain, mac_len, time: now, fudge: FUDGE }
     }
 
     pub fn key(&self) -> &Arc<Key> {
@@ -138,11 +132,8 @@ impl ReplySigner {
     pub fn sign(&mut self, builder: &mut MessageBuilder<'_>, now: Timestamp) {
         // Times never decrease within a stream (section 5.3.1), even if the clock steps back.
         self.time = self.time.max(now);
-        self.chain.sign(
-            builder,
-            TsigVariables::new(self.time, self.fudge.max(FUDGE)),
-            self.mac_len,
-        );
+        let variables = TsigVariables::new(self.time, self.fudge.max(FUDGE));
+        self.chain.sign(builder, variables, self.mac_len);
     }
 }
 
@@ -184,12 +175,9 @@ impl Rejection {
                 if variables.error == Rcode::BADTIME {
                     // The reply carries the client's own time. With the proxy's time, it would fail
                     // the client's time check.
-                    variables = TsigVariables {
-                        time: *client_time,
-                        fudge: signer.fudge,
-                        other: &clock,
-                        ..variables
-                    };
+                    variables.time = *client_time;
+                    variables.fudge = signer.fudge;
+                    variables.other = &clock;
                 }
                 signer.chain.sign(builder, variables, signer.mac_len);
             }
