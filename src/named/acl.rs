@@ -42,6 +42,7 @@ pub(super) struct AclElement {
     pub(super) test: AclTest,
 }
 
+/// What an element of a list tests a request for.
 #[derive(Debug, PartialEq, Eq, Hash)]
 pub(super) enum AclTest {
     Any,
@@ -66,16 +67,14 @@ pub(super) struct NamedList {
 pub(super) struct ListDefinition {
     acl: Acl,
     position: Position,
-    // The rest is kept so that a question about one list need not read the lists that it names.
-    extent: AclExtent,
-    is_opaque: bool,
+    /// The summary of `acl`, kept so that the lists which name this one need not walk it again.
+    summary: AclSummary,
 }
 
 impl NamedList {
     /// Gives the name its list. Every list that `acl` names must have been defined.
     pub(super) fn define(&self, acl: Acl, position: Position) {
-        let (extent, is_opaque) = (acl.extent(), acl.is_opaque());
-        self.definition.get_or_init(|| ListDefinition { acl, position, extent, is_opaque });
+        self.definition.get_or_init(|| ListDefinition { summary: acl.summary(), acl, position });
     }
 }
 
@@ -94,11 +93,13 @@ impl Hash for NamedList {
     }
 }
 
-/// How large a list is, together with the lists in it.
+/// The size of a list, together with the lists in it.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct AclExtent {
-    pub elements: usize,
-    pub depth: usize,
+pub(super) struct AclSummary {
+    pub(super) elements: usize,
+    pub(super) depth: usize,
+    /// Whether any of those elements is [`AclTest::Opaque`].
+    is_opaque: bool,
 }
 
 impl AclTest {
@@ -115,25 +116,26 @@ impl AclTest {
 impl Acl {
     /// A list that admits whoever passes one of `tests`.
     pub(super) fn of(tests: impl IntoIterator<Item = AclTest>) -> Self {
-        Self {
-            elements: tests.into_iter().map(|test| AclElement { negated: false, test }).collect(),
-        }
+        let elements = tests.into_iter().map(|test| AclElement { negated: false, test });
+        Self { elements: elements.collect() }
     }
 
-    pub fn extent(&self) -> AclExtent {
-        let mut extent = AclExtent { elements: self.elements.len(), depth: 0 };
+    pub(super) fn summary(&self) -> AclSummary {
+        let mut summary = AclSummary { elements: self.elements.len(), ..AclSummary::default() };
         for element in &self.elements {
+            summary.is_opaque |= element.test == AclTest::Opaque;
             let inner = match &element.test {
-                AclTest::Nested(acl) => Some(acl.extent()),
-                AclTest::Named(list) => list.definition.get().map(|definition| definition.extent),
-                _ => None,
+                AclTest::Nested(acl) => acl.summary(),
+                AclTest::Named(list) if let Some(defined) = list.definition.get() => {
+                    defined.summary
+                }
+                _ => continue,
             };
-            if let Some(inner) = inner {
-                extent.elements = extent.elements.saturating_add(inner.elements);
-                extent.depth = extent.depth.max(inner.depth + 1);
-            }
+            summary.elements = summary.elements.saturating_add(inner.elements);
+            summary.depth = summary.depth.max(inner.depth + 1);
+            summary.is_opaque |= inner.is_opaque;
         }
-        extent
+        summary
     }
 
     /// The name and position of each `acl` statement that the list names directly.
@@ -144,8 +146,10 @@ impl Acl {
         })
     }
 
-    /// Whether the list admits `requester`. The first element that matches decides, and a nested
-    /// list matches only those whom it admits.
+    /// Whether the list admits `requester`. The first element that matches decides.
+    ///
+    /// A nested list matches only those whom it admits. So in `{ { !10/8; }; any; }` the inner
+    /// refusal of 10.0.0.1 is no match, and `any` then admits that client.
     pub fn admits(&self, requester: &Requester) -> bool {
         let matches = |element: &&AclElement| match &element.test {
             AclTest::Any => true,
@@ -185,13 +189,10 @@ impl Acl {
 
     /// Whether the list has an element that [`Self::admits`] cannot evaluate.
     pub fn is_opaque(&self) -> bool {
-        self.elements.iter().any(|element| match &element.test {
-            AclTest::Nested(acl) => acl.is_opaque(),
-            AclTest::Named(list) => list.definition.get().is_some_and(|it| it.is_opaque),
-            test => *test == AclTest::Opaque,
-        })
+        self.summary().is_opaque
     }
 
+    /// Calls `visitor` with each test at any depth, other than those that stand for a list.
     fn visit(&self, visitor: &mut dyn FnMut(&AclTest)) {
         for element in &self.elements {
             match element.test.inner() {

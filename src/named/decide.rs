@@ -38,15 +38,6 @@ impl ReceivedAs {
     pub fn without_key(&self) -> Self {
         Self { client: Requester { key: None, ..self.client }, ..*self }
     }
-
-    /// The destination as a requester, against which a list such as `allow-query-on` is tested.
-    fn destination_as_requester(&self) -> Requester {
-        Requester {
-            address: self.destination,
-            locality: Locality::SameHost,
-            key: self.client.key.clone(),
-        }
-    }
 }
 
 /// One of the tests that a request must pass. A zone's `update-policy` is not among them.
@@ -66,12 +57,15 @@ pub struct AccessCheck<'a> {
 impl AccessCheck<'_> {
     pub fn passes(&self, request: &ReceivedAs) -> bool {
         let client = &request.client;
-        let listed = match (self.setting, self.clause) {
+        let is_listed = match (self.setting, self.clause) {
+            // BIND applies `blackhole` before it reads a signature, so no key matches there.
             (Some(setting), Clause::Blackhole) => {
                 !setting.acl.admits(&request.without_key().client)
             }
-            (Some(setting), _) if self.is_on_destination() => {
-                setting.acl.admits(&request.destination_as_requester())
+            (Some(setting), _) if self.clause.is_on_destination() => {
+                let key = client.key.clone();
+                let address = request.destination;
+                setting.acl.admits(&Requester { address, locality: Locality::SameHost, key })
             }
             (Some(setting), _) => setting.acl.admits(client),
             (None, Clause::AllowRecursion | Clause::AllowQueryCache) => {
@@ -83,16 +77,7 @@ impl AccessCheck<'_> {
             // BIND 9.20 refuses transfers by default, and earlier versions allow them.
             (None, _) => true,
         };
-        listed || self.primaries.is_some_and(|primaries| primaries.admits(client))
-    }
-
-    /// Whether the check tests the address that was asked, and not the client's.
-    pub fn is_on_destination(&self) -> bool {
-        use Clause::{AllowQueryCacheOn, AllowQueryOn, AllowRecursionOn, MatchDestinations};
-        matches!(
-            self.clause,
-            AllowQueryOn | AllowQueryCacheOn | AllowRecursionOn | MatchDestinations
-        )
+        is_listed || self.primaries.is_some_and(|primaries| primaries.admits(client))
     }
 
     /// The lists that the check consults.
@@ -125,10 +110,11 @@ impl NamedConf {
         action: Action,
     ) -> Vec<AccessCheck<'a>> {
         use Clause::*;
-        let scopes = Vec::from_iter(
-            zone.map(|zone| &zone.options).into_iter().chain([&view.options, &self.options]),
-        );
-        let check = |clauses: &[Clause]| effective_check(&scopes, clauses);
+        let scopes: &[_] = match zone {
+            Some(zone) => &[&zone.options, &view.options, &self.options],
+            None => &[&view.options, &self.options],
+        };
+        let check = |clauses: &[Clause]| effective_check(scopes, clauses);
         let recurses = check(&[Recursion]).setting.is_none_or(|setting| setting.enabled);
         match (action, zone.map(|zone| zone.kind)) {
             (Action::Recursion, None) if recurses => vec![
@@ -150,6 +136,7 @@ impl NamedConf {
             }
             (Action::Update, _) => vec![check(&[AllowUpdate])],
             (Action::Notify, Some(ZoneKind::Secondary)) => {
+                // By default only the zone's primaries may notify, so a report cites the zone.
                 let mut check = check(&[AllowNotify]);
                 if check.setting.is_none() {
                     check.position = &scopes[0].position;
@@ -178,21 +165,14 @@ impl UpdatePolicy {
 
 /// The check for the first of `clauses` that any of `scopes` has, taken from the innermost scope
 /// that has it. `scopes` are ordered innermost first.
+///
+/// So `allow-recursion` in `options` beats its fallback `allow-query`, even if that is in the view.
 fn effective_check<'a>(scopes: &[&'a Options], clauses: &[Clause]) -> AccessCheck<'a> {
-    let find =
-        |&clause: &Clause| Some((clause, scopes.iter().find_map(|scope| scope.get(clause))?));
-    match clauses.iter().find_map(find) {
-        Some((clause, setting)) => AccessCheck {
-            clause,
-            setting: Some(setting),
-            position: &setting.position,
-            primaries: None,
-        },
-        None => AccessCheck {
-            clause: clauses[0],
-            setting: None,
-            position: &scopes[scopes.len() - 1].position,
-            primaries: None,
-        },
-    }
+    let find = |&clause: &Clause| scopes.iter().find_map(|scope| scope.get(clause));
+    let setting = clauses.iter().find_map(find);
+    let (clause, position) = match setting {
+        Some(setting) => (setting.clause, &setting.position),
+        None => (clauses[0], &scopes[scopes.len() - 1].position),
+    };
+    AccessCheck { clause, setting, position, primaries: None }
 }

@@ -76,7 +76,7 @@ impl ListReader {
             self.define_acl(&list, &used, &statements, &mut Vec::new())?;
         }
         self.define_server_lists(top);
-        self.shared.iter().try_for_each(|(acl, position)| check_extent(acl, position))
+        self.shared.iter().try_for_each(|(acl, position)| check_size(acl, position))
     }
 
     fn share(&mut self, acl: Acl, position: &Position) -> Arc<Acl> {
@@ -125,7 +125,7 @@ impl ListReader {
             }
         }
         outer.pop();
-        check_extent(&acl, &statement.position)?;
+        check_size(&acl, &statement.position)?;
         list.define(acl, statement.position.clone());
         Ok(())
     }
@@ -172,14 +172,10 @@ impl ListReader {
         let mut negated = negations > 0;
         let test = match &statement.parts[negations..] {
             [StatementPart::Block(block)] => AclTest::Nested(self.list(block)?),
-            [StatementPart::Word(keyword), StatementPart::Word(name)]
-                if keyword.eq_ignore_ascii_case("key") =>
-            {
+            [keyword, StatementPart::Word(name)] if keyword.is("key") => {
                 AclTest::Key(syntax::name(name).map_err(|what| position.error(what))?.into())
             }
-            [StatementPart::Word(keyword), ..] if keyword.eq_ignore_ascii_case("geoip") => {
-                AclTest::Opaque
-            }
+            [keyword, ..] if keyword.is("geoip") => AclTest::Opaque,
             [StatementPart::Word(word)] => match &*word.to_ascii_lowercase() {
                 "any" => AclTest::Any,
                 "localhost" => AclTest::Localhost,
@@ -193,21 +189,9 @@ impl ListReader {
                     _ => AclTest::Named(named(&mut self.acls, word, position)),
                 },
             },
-            // The slash of a prefix may have spaces around it.
-            parts => {
-                let joined = parts.iter().map(StatementPart::word).collect::<Option<String>>();
-                let spaced = |part: &StatementPart| {
-                    part.word().is_some_and(|word| word.starts_with('/') || word.ends_with('/'))
-                };
-                let network = if parts.iter().any(spaced) {
-                    joined.and_then(|text| network(&text))
-                } else {
-                    None
-                };
-                AclTest::Network(network.ok_or_else(|| {
-                    position.error("expected an address, a key or an ACL's name, and then \";\"")
-                })?)
-            }
+            parts => AclTest::Network(spaced_network(parts).ok_or_else(|| {
+                position.error("expected an address, a key or an ACL's name, and then \";\"")
+            })?),
         };
         Ok(AclElement { negated, test })
     }
@@ -222,11 +206,11 @@ fn named(lists: &mut ListsByName, name: &str, used: &Position) -> Arc<NamedList>
 }
 
 /// Refuses the list at `position` if it is too large.
-fn check_extent(acl: &Acl, position: &Position) -> Result<(), Error> {
-    let extent = acl.extent();
-    if extent.depth > MAX_DEPTH {
+fn check_size(acl: &Acl, position: &Position) -> Result<(), Error> {
+    let summary = acl.summary();
+    if summary.depth > MAX_DEPTH {
         Err(position.error(format_args!("ACLs nest over {MAX_DEPTH} deep")))
-    } else if extent.elements > MAX_ELEMENTS {
+    } else if summary.elements > MAX_ELEMENTS {
         Err(position.error(format_args!("the ACL has over {MAX_ELEMENTS} elements")))
     } else {
         Ok(())
@@ -235,6 +219,13 @@ fn check_extent(acl: &Acl, position: &Position) -> Result<(), Error> {
 
 fn is_server_list(statement: &Statement) -> bool {
     SERVER_LISTS.iter().any(|keyword| statement.is(keyword))
+}
+
+/// Reads a network that has spaces around its slash, and so is several words.
+fn spaced_network(parts: &[StatementPart]) -> Option<IpNet> {
+    let words: Vec<_> = parts.iter().map(StatementPart::word).collect::<Option<_>>()?;
+    let is_split = words.iter().any(|word| word.starts_with('/') || word.ends_with('/'));
+    if is_split { network(&words.concat()) } else { None }
 }
 
 /// Reads an address with or without a scope, or a network, of which `10/8` is a short form.

@@ -140,8 +140,7 @@ pub struct KeyStatement {
 pub struct ListenStatement {
     pub ipv6: bool,
     pub port: u16,
-    /// The addresses to listen on. `None` stands for every address.
-    addresses: Option<Arc<Acl>>,
+    addresses: Arc<Acl>,
     /// Whether the listener takes plain DNS. TLS, HTTP and PROXYv2 are left to the server.
     pub plain: bool,
     pub position: Position,
@@ -151,12 +150,12 @@ impl ListenStatement {
     /// Whether the server listens on `address`, if its host has that address.
     pub fn covers(&self, address: IpAddr) -> bool {
         let own = Requester { address, locality: Locality::SameHost, key: None };
-        address.is_ipv6() == self.ipv6 && self.addresses.as_ref().is_none_or(|acl| acl.admits(&own))
+        address.is_ipv6() == self.ipv6 && self.addresses.admits(&own)
     }
 
     /// The single addresses that the statement spells out.
     pub fn named_addresses(&self) -> Vec<IpAddr> {
-        let networks = self.addresses.iter().flat_map(|acl| acl.networks());
+        let networks = self.addresses.networks().into_iter();
         let single = networks.filter(|network| network.prefix_len() == network.max_prefix_len());
         single.map(|network| network.addr()).filter(|&address| self.covers(address)).collect()
     }
@@ -287,6 +286,12 @@ pub enum Clause {
 }
 
 impl Clause {
+    /// Whether the statement tests the address that was asked, and not the client's.
+    fn is_on_destination(self) -> bool {
+        use Clause::*;
+        matches!(self, AllowQueryOn | AllowQueryCacheOn | AllowRecursionOn | MatchDestinations)
+    }
+
     fn is_inherited_by_zones(self) -> bool {
         use Clause::*;
         matches!(

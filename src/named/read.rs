@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use zeroize::Zeroizing;
 
+use super::acl::{Acl, AclTest};
 use super::lists::ListReader;
 use super::syntax::{self, ConfFiles, Position, Statement, StatementPart};
 use super::{
@@ -14,13 +15,16 @@ use super::{
 };
 use crate::wire::Name;
 
+/// These statements end with their one block, so anything after it means that a semicolon is missing.
+const SINGLE_BLOCK: [&str; 4] = ["controls", "logging", "server", "statistics-channels"];
+
 /// Reads `main` and all that it includes from `files`.
 pub(super) fn configuration(main: PathBuf, files: &mut dyn ConfFiles) -> Result<NamedConf, Error> {
     // Without an `options` statement, the defaults are placed on the first line of the main file.
     let start = Position { file: main.clone().into(), line: 1 };
     let mut reader = ConfReader::default();
     let top = &syntax::parse(main, files, &mut |statement, view| reader.take(statement, view))?;
-    let (position, options) = match all(top, "options").next() {
+    let (position, options) = match first(top, "options") {
         Some(statement) => (statement.position.clone(), statement.block()?),
         None => (start, &[][..]),
     };
@@ -48,19 +52,14 @@ pub(super) fn configuration(main: PathBuf, files: &mut dyn ConfFiles) -> Result<
             conf.views.push(View { name: Some(view_name(name)), options, zones });
         }
     }
-    if all(top, "view").next().is_none() {
+    if first(top, "view").is_none() {
         let options = reader.options(&[], &position)?;
         conf.views.push(View { name: None, options, zones: outside_views.zones });
     }
     reader.lists.define(top)?;
     resolve_in_view_zones(&mut conf);
     for statement in top {
-        // These statements end with their one block, so anything after it means that a semicolon is
-        // missing.
-        if ["controls", "logging", "server", "statistics-channels"]
-            .iter()
-            .any(|keyword| statement.is(keyword))
-        {
+        if SINGLE_BLOCK.iter().any(|keyword| statement.is(keyword)) {
             statement.block()?;
         }
         let names =
@@ -72,7 +71,7 @@ pub(super) fn configuration(main: PathBuf, files: &mut dyn ConfFiles) -> Result<
 }
 
 fn session_key(conf: &NamedConf, options: &[Statement]) -> Option<SessionKey> {
-    let word = |keyword| all(options, keyword).next()?.word(1);
+    let word = |keyword| first(options, keyword)?.word(1);
     let name = syntax::name(word("session-keyname").unwrap_or("local-ddns")).ok()?;
     let mut policies = conf.zones().filter_map(|(_, zone)| zone.update_policy.as_ref());
     let is_used = conf.used_keys.contains(&name) || policies.any(|policy| policy.is_local);
@@ -84,7 +83,7 @@ fn session_key(conf: &NamedConf, options: &[Statement]) -> Option<SessionKey> {
 
 /// Reads the limits. BIND refuses a value that is no number, so such a value is passed over here.
 fn limits(top: &[Statement], options: &[Statement]) -> ServerLimits {
-    let number = |block, keyword| all(block, keyword).next()?.word(1)?.parse::<usize>().ok();
+    let number = |block, keyword| first(block, keyword)?.word(1)?.parse::<usize>().ok();
     let default = ServerLimits::DEFAULT;
     let global = number(options, "max-udp-size").unwrap_or(default.max_udp_size.into());
     let views =
@@ -176,9 +175,9 @@ impl ConfReader {
         options: &[Statement],
         position: &Position,
     ) -> Result<Vec<ListenStatement>, Error> {
-        let port_of = |keyword, default| {
-            let statement = all(options, keyword).next();
-            statement.map_or(Ok(default), |statement| port(statement.value()?, statement))
+        let port_of = |keyword, default| match first(options, keyword) {
+            Some(statement) => port(statement.value()?, statement),
+            None => Ok(default),
         };
         let default_port = port_of("port", 53)?;
         let https_port = port_of("https-port", 443)?;
@@ -200,19 +199,18 @@ impl ConfReader {
                 listeners.push(ListenStatement {
                     ipv6,
                     port,
-                    addresses: Some(self.lists.list_in(statement)?),
+                    addresses: self.lists.list_in(statement)?,
                     plain: !tls && !http && statement.after("proxy").is_none(),
                     position: statement.position.clone(),
                 });
             }
-            if all(options, keyword).next().is_none() {
-                let position = position.clone();
+            if first(options, keyword).is_none() {
                 listeners.push(ListenStatement {
                     ipv6,
                     port: default_port,
-                    addresses: None,
+                    addresses: Acl::of([AclTest::Any]).into(),
                     plain: true,
-                    position,
+                    position: position.clone(),
                 });
             }
         }
@@ -232,12 +230,8 @@ impl ConfReader {
                 Clause::RateLimit => (Arc::default(), statement.block()?.iter().any(limits_a_rate)),
                 _ => (self.lists.list_in(statement)?, !statement.block()?.is_empty()),
             };
-            settings.push(AclSetting {
-                clause,
-                position: statement.position.clone(),
-                acl,
-                enabled,
-            });
+            let position = statement.position.clone();
+            settings.push(AclSetting { clause, position, acl, enabled });
         }
         // Of two statements for one clause, the later counts.
         settings.reverse();
@@ -247,9 +241,9 @@ impl ConfReader {
     fn zone(&mut self, statement: &Statement) -> Result<Zone, Error> {
         let position = &statement.position;
         let block = statement.block()?;
-        let kind = all(block, "type").next().map(Statement::value).transpose()?;
-        let policy = all(block, "update-policy").next();
-        let in_view = all(block, "in-view").next().and_then(|statement| statement.word(1));
+        let kind = first(block, "type").map(Statement::value).transpose()?;
+        let policy = first(block, "update-policy");
+        let in_view = first(block, "in-view").and_then(|statement| statement.word(1));
         let zone = Zone {
             name: name(statement)?,
             kind: match &*kind.unwrap_or_default().to_ascii_lowercase() {
@@ -283,6 +277,10 @@ fn all<'a>(block: &'a [Statement], keyword: &'a str) -> impl Iterator<Item = &'a
     block.iter().filter(move |statement| statement.is(keyword))
 }
 
+fn first<'a>(block: &'a [Statement], keyword: &str) -> Option<&'a Statement> {
+    block.iter().find(|statement| statement.is(keyword))
+}
+
 /// Whether a view or a zone is of class IN, as it is when it names none.
 fn is_class_in(statement: &Statement) -> bool {
     statement.word(2).is_none_or(|class| class.eq_ignore_ascii_case("in"))
@@ -313,7 +311,7 @@ fn limits_a_rate(statement: &Statement) -> bool {
 fn key(statement: &Statement) -> Result<KeyStatement, Error> {
     let position = &statement.position;
     let block = statement.block()?;
-    let field = |keyword| match all(block, keyword).next() {
+    let field = |keyword| match first(block, keyword) {
         Some(field) => field.value(),
         None => Err(position.error(format_args!("the key has no {keyword}"))),
     };
@@ -343,12 +341,10 @@ fn key_references(statement: &Statement, names: &mut HashSet<Name>) {
         return;
     }
     for pair in statement.parts.windows(2) {
-        let is = |keyword| pair[0].word().is_some_and(|word| word.eq_ignore_ascii_case(keyword));
+        let is = |keyword| pair[0].is(keyword);
         match &pair[1] {
             StatementPart::Word(name) if is("key") || is("keys") || is("grant") => add(Some(name)),
-            StatementPart::Block(list) if is("keys") => {
-                list.iter().for_each(|entry| add(entry.word(0)))
-            }
+            StatementPart::Block(list) if is("keys") => list.iter().for_each(|it| add(it.word(0))),
             _ => {}
         }
     }

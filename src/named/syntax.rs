@@ -75,6 +75,11 @@ impl StatementPart {
             _ => None,
         }
     }
+
+    /// Whether this part is `keyword`, in any case.
+    pub(super) fn is(&self, keyword: &str) -> bool {
+        self.word().is_some_and(|word| word.eq_ignore_ascii_case(keyword))
+    }
 }
 
 impl Statement {
@@ -84,15 +89,12 @@ impl Statement {
 
     /// Whether the statement begins with `keyword`, in any case.
     pub(super) fn is(&self, keyword: &str) -> bool {
-        self.word(0).is_some_and(|word| word.eq_ignore_ascii_case(keyword))
+        self.parts.first().is_some_and(|part| part.is(keyword))
     }
 
     /// The word that follows `keyword`, such as the number after `port`.
     pub(super) fn after(&self, keyword: &str) -> Option<&str> {
-        let is_keyword = |part: &StatementPart| {
-            part.word().is_some_and(|word| word.eq_ignore_ascii_case(keyword))
-        };
-        self.word(self.parts.iter().position(is_keyword)? + 1)
+        self.word(self.parts.iter().position(|part| part.is(keyword))? + 1)
     }
 
     /// The word after the keyword, in a statement that takes just one.
@@ -164,7 +166,7 @@ pub(super) fn parse(
     let whole =
         |error: io::Error| Error { place: Place::File(main.clone()), what: error.to_string() };
     parser.open(main.clone()).map_err(whole)?;
-    let statements = parser.block(None, 0, BlockKind::Top)?;
+    let statements = parser.block(0, BlockKind::Top)?;
     // Loading a file with no statement would revoke every key.
     if parser.is_empty {
         return Err(start.error("the file has no statement, as if it were half written"));
@@ -224,13 +226,9 @@ enum OwnedToken {
 }
 
 impl StatementParser<'_> {
-    /// Reads statements up to the brace that closes the one at `opened`, or to the very end.
-    fn block(
-        &mut self,
-        opened: Option<Position>,
-        depth: usize,
-        kind: BlockKind,
-    ) -> Result<Vec<Statement>, Error> {
+    /// Reads statements up to the brace that closes the one just read, or at the top to the very end.
+    fn block(&mut self, depth: usize, kind: BlockKind) -> Result<Vec<Statement>, Error> {
+        let opened = self.position.clone();
         if depth > MAX_DEPTH {
             return Err(self.position.error(format_args!("braces nest over {MAX_DEPTH} deep")));
         }
@@ -238,12 +236,10 @@ impl StatementParser<'_> {
         loop {
             let words = self.budget.words;
             let first = self.next()?;
-            let statement = match (&first, &opened) {
-                (OwnedToken::End, None) | (OwnedToken::Close, Some(_)) => return Ok(statements),
-                (OwnedToken::End, Some(opened)) => {
-                    return Err(opened.error("this \"{\" is never closed"));
-                }
-                (OwnedToken::Close, None) => {
+            let statement = match (&first, depth) {
+                (OwnedToken::End, 0) | (OwnedToken::Close, 1..) => return Ok(statements),
+                (OwnedToken::End, 1..) => return Err(opened.error("this \"{\" is never closed")),
+                (OwnedToken::Close, 0) => {
                     return Err(self.position.error("this \"}\" closes nothing"));
                 }
                 _ => self.statement(first, depth)?,
@@ -285,17 +281,12 @@ impl StatementParser<'_> {
                 }
                 OwnedToken::Part(part) => part,
                 OwnedToken::Open => {
-                    let keyword = parts.first().and_then(StatementPart::word).unwrap_or_default();
-                    let kind = match depth {
-                        0 if keyword.eq_ignore_ascii_case("options") => BlockKind::Options,
-                        0 if keyword.eq_ignore_ascii_case("view") => BlockKind::View,
+                    let kind = match parts.first() {
+                        Some(first) if depth == 0 && first.is("options") => BlockKind::Options,
+                        Some(first) if depth == 0 && first.is("view") => BlockKind::View,
                         _ => BlockKind::Other,
                     };
-                    StatementPart::Block(self.block(
-                        Some(self.position.clone()),
-                        depth + 1,
-                        kind,
-                    )?)
+                    StatementPart::Block(self.block(depth + 1, kind)?)
                 }
             };
             self.budget.add_word().map_err(|what| position.error(what))?;
@@ -334,11 +325,8 @@ impl StatementParser<'_> {
                     }
                 }
             }
-            let mut lexer = Lexer {
-                rest: &file.text[*offset..],
-                line: position.line,
-                dialect: Dialect::Server,
-            };
+            let rest = &file.text[*offset..];
+            let mut lexer = Lexer { rest, line: position.line, dialect: Dialect::Server };
             let next = lexer.next();
             position.line = lexer.line;
             *offset = file.text.len() - lexer.rest.len();
@@ -348,9 +336,7 @@ impl StatementParser<'_> {
                     self.stack.pop();
                     continue;
                 }
-                Token::Word(word) => {
-                    OwnedToken::Part(StatementPart::Word(Zeroizing::new(word.into())))
-                }
+                Token::Word(word) => OwnedToken::Part(StatementPart::Word(word.to_owned().into())),
                 Token::Not => OwnedToken::Part(StatementPart::Not),
                 Token::Open => OwnedToken::Open,
                 Token::Close => OwnedToken::Close,

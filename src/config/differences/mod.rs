@@ -6,13 +6,11 @@ mod tests;
 
 use std::net::Ipv4Addr;
 
-use ipnet::IpNet;
-
 use crate::config::{ClientAddress, LoadedSettings, Upstream};
 use crate::key::{Algorithm, Key, Secret};
-use crate::named::comparison::{ForwardedRequest, Gate, SampleRequest, compare, unsigned_list};
+use crate::named::comparison::{self, ForwardedRequest, Gate, GateRules, SampleRequest};
 use crate::named::{Action, Locality, NamedConf, ReceivedAs, Requester};
-use crate::policy::{Grant, Identity, NamePattern, Networks, Operation};
+use crate::policy::{Grant, Identity, NamePattern, Networks, Operation, Policy};
 use crate::proxy::{
     Decision, Facts, Form, RemoteServer, Rules, Sender, TlsUse, VerifiedSender, decide,
 };
@@ -25,12 +23,44 @@ use crate::wire::{Flags, Frames, Header, Message, Name, Question, Type};
 /// authorizes, or if the proxy does not have the server's files.
 pub fn differences(loaded: &LoadedSettings) -> Diagnostics {
     let upstream = &loaded.config.upstream;
-    match &loaded.named {
-        Some(named) if !upstream.authorizes() => {
-            compare(named, &GateModel { upstream, rules: &loaded.rules })
-        }
-        _ => Diagnostics::default(),
+    let Some(named) = &loaded.named else { return Diagnostics::default() };
+    if upstream.authorizes() {
+        return Diagnostics::default();
     }
+    let rules = &loaded.rules;
+    let policy = &rules.policy;
+    let passes_address = upstream.client_address().is_passed();
+    let is_granted = |it: &Grant| it.allows(Operation::Update) && it.upstream_key.is_none();
+    let takes_unsigned_updates = policy.unsigned.configured.contains(&"update")
+        || policy.grants.unsigned().iter().any(is_granted);
+    let mut lists = Vec::new();
+    if !policy.unsigned.configured.is_empty() {
+        lists.extend(policy.unsigned.lists());
+    }
+    lists.extend(policy.grants.iter().filter_map(|grant| grant.from.as_ref()));
+    let gate = Gate {
+        rules: &GateModel { upstream, rules },
+        passes_address,
+        takes_updates_by_address: passes_address && takes_unsigned_updates,
+        takes_kerberos: policy.gss_passthrough || rules.tkey.acceptor.is_some(),
+        intercepts: upstream.intercept().is_some(),
+        has_grants: !policy.grants.is_empty(),
+        secondary_zones: &policy.server.secondary_zones,
+        upstream_keys: rules.upstream_keys().iter().map(|key| key.name.clone()).collect(),
+        networks: lists.into_iter().flat_map(Networks::iter).copied().collect(),
+        granted_labels: granted_labels(policy, named),
+    };
+    comparison::compare(named, &gate)
+}
+
+fn granted_labels(policy: &Policy, named: &NamedConf) -> foldhash::HashSet<Vec<u8>> {
+    let filters = policy.grants.iter().flat_map(|it| [&it.zones, &it.names, &it.except_names]);
+    let patterns: Vec<_> = filters.flatten().flatten().collect();
+    let mut labels: Vec<_> = patterns.iter().copied().flat_map(NamePattern::labels).collect();
+    if patterns.iter().any(|pattern| pattern.ends_in_self()) {
+        labels.extend(named.keys.iter().flat_map(|key| key.name.labels()));
+    }
+    labels.into_iter().map(<[u8]>::to_ascii_lowercase).collect()
 }
 
 /// Predicts what the proxy would do with a sample request.
@@ -39,61 +69,7 @@ struct GateModel<'a> {
     rules: &'a Rules,
 }
 
-impl Gate for GateModel<'_> {
-    fn intercepts(&self) -> bool {
-        self.upstream.intercept().is_some()
-    }
-
-    fn has_grants(&self) -> bool {
-        !self.rules.policy.grants.is_empty()
-    }
-
-    fn is_secondary(&self, zone: &Name) -> bool {
-        self.rules.policy.server.secondary_zones.contains(zone)
-    }
-
-    fn upstream_keys(&self) -> Vec<Name> {
-        self.rules.upstream_keys().iter().map(|key| key.name.clone()).collect()
-    }
-
-    fn networks(&self) -> Vec<IpNet> {
-        let policy = &self.rules.policy;
-        let mut lists = Vec::new();
-        if !policy.unsigned.configured.is_empty() {
-            lists.extend(policy.unsigned.lists());
-        }
-        lists.extend(policy.grants.iter().filter_map(|grant| grant.from.as_ref()));
-        lists.into_iter().flat_map(Networks::iter).copied().collect()
-    }
-
-    fn granted_labels(&self, named: &NamedConf) -> foldhash::HashSet<Vec<u8>> {
-        let filters =
-            self.rules.policy.grants.iter().flat_map(|it| [&it.zones, &it.names, &it.except_names]);
-        let patterns: Vec<_> = filters.flatten().flatten().collect();
-        let mut labels: Vec<_> = patterns.iter().copied().flat_map(NamePattern::labels).collect();
-        if patterns.iter().any(|pattern| pattern.ends_in_self()) {
-            labels.extend(named.keys.iter().flat_map(|key| key.name.labels()));
-        }
-        labels.into_iter().map(<[u8]>::to_ascii_lowercase).collect()
-    }
-
-    fn passes_address(&self) -> bool {
-        self.upstream.client_address().is_passed()
-    }
-
-    fn takes_updates_by_address(&self) -> bool {
-        let policy = &self.rules.policy;
-        let is_granted =
-            |grant: &Grant| grant.allows(Operation::Update) && grant.upstream_key.is_none();
-        self.passes_address()
-            && (policy.unsigned.configured.contains(&"update")
-                || policy.grants.unsigned().iter().any(is_granted))
-    }
-
-    fn takes_kerberos(&self) -> bool {
-        self.rules.policy.gss_passthrough || self.rules.tkey.acceptor.is_some()
-    }
-
+impl GateRules for GateModel<'_> {
     fn has_rule_for(&self, sample: &SampleRequest, action: Action) -> bool {
         let policy = &self.rules.policy;
         let is_granted = |grant: &Grant| match action {
@@ -102,7 +78,7 @@ impl Gate for GateModel<'_> {
             }
             _ => grant.allows(operation(action)),
         };
-        let is_stated = policy.unsigned.configured.contains(&unsigned_list(action))
+        let is_stated = policy.unsigned.configured.contains(&comparison::unsigned_list(action))
             || policy.grants.unsigned().iter().any(is_granted);
         match (&sample.received.client.key, action) {
             (Some(key), _) if self.rules.keyring.key(key).is_none() => {
@@ -155,10 +131,8 @@ impl Gate for GateModel<'_> {
             Form::Unsigned => (None, false),
             Form::Signed { key, is_chosen } => (Some(key.name.clone()), *is_chosen),
         };
-        Some(ForwardedRequest {
-            received: self.as_forwarded(&sample.received, key),
-            has_chosen_key,
-        })
+        let received = self.as_forwarded(&sample.received, key);
+        Some(ForwardedRequest { received, has_chosen_key })
     }
 }
 
@@ -168,17 +142,15 @@ impl GateModel<'_> {
         // A server that is given by name is taken to be on loopback, which it trusts most.
         let first = self.upstream.servers.first().and_then(RemoteServer::address);
         let server = first.map_or(Ipv4Addr::LOCALHOST.into(), |address| address.ip());
-        let client = if self.passes_address() {
+        let client = if self.upstream.client_address().is_passed() {
             Requester { key, ..sent.client }
         } else {
             Requester { address: server, locality: Locality::SameHost, key }
         };
         let passes_destination = self.upstream.intercept().is_some()
             || self.upstream.client_address() == ClientAddress::ProxyV2;
-        ReceivedAs {
-            client,
-            destination: if passes_destination { sent.destination } else { server },
-        }
+        let destination = if passes_destination { sent.destination } else { server };
+        ReceivedAs { client, destination }
     }
 }
 

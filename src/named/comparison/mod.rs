@@ -12,13 +12,12 @@ mod samples;
 use std::rc::Rc;
 use std::{mem, ptr};
 
-use self::case::{ZoneCase, ZoneCases};
-pub use self::gate::{ForwardedRequest, Gate, SampleRequest, unsigned_list};
+use self::case::ZoneCase;
+pub use self::gate::{ForwardedRequest, Gate, GateRules, SampleRequest, unsigned_list};
 use self::report::{Difference, GateReport, StatementScope};
 use self::samples::Sampler;
 use crate::named::{
-    AccessCheck, Action, Clause, NamedConf, Options, ReceivedAs, UpdatePolicy, UpdateRule, View,
-    Zone,
+    AccessCheck, Action, Clause, Locality, NamedConf, Options, ReceivedAs, UpdatePolicy, View, Zone,
 };
 use crate::util::text::Diagnostics;
 use crate::wire::Name;
@@ -35,13 +34,12 @@ const MAX_CASES: usize = 10_000;
 
 /// Compares the server of `named` alone with the same server behind `gate`. An error is a difference
 /// that the proxy's settings do not ask for.
-pub fn compare(named: &NamedConf, gate: &dyn Gate) -> Diagnostics {
+pub fn compare(named: &NamedConf, gate: &Gate<'_>) -> Diagnostics {
     let mut comparison = Comparison {
         named,
         sampler: Sampler::new(named, gate),
         report: GateReport::new(gate),
         gate,
-        cases: ZoneCases::new(named, gate),
         results: foldhash::HashMap::default(),
         common_elements: named.views.len()
             + elements(named.views.iter().flat_map(View::match_checks).chain([named.blackhole()])),
@@ -54,10 +52,9 @@ pub fn compare(named: &NamedConf, gate: &dyn Gate) -> Diagnostics {
 /// One pass over a configuration, which tries samples with and without the proxy.
 struct Comparison<'a> {
     named: &'a NamedConf,
-    gate: &'a dyn Gate,
+    gate: &'a Gate<'a>,
     sampler: Sampler<'a>,
     report: GateReport<'a>,
-    cases: ZoneCases<'a>,
     results: foldhash::HashMap<ZoneCase<'a>, Rc<[ChangedDecision]>>,
     /// The size of the lists that every request is tested against.
     common_elements: usize,
@@ -85,7 +82,7 @@ impl ChangedDecision {
 
 /// How many elements the lists of `checks` have in all.
 fn elements<'a>(checks: impl IntoIterator<Item = AccessCheck<'a>>) -> usize {
-    let of = |check: AccessCheck<'_>| check.acls().map(|acl| acl.extent().elements).sum::<usize>();
+    let of = |check: AccessCheck<'_>| check.acls().map(|acl| acl.summary().elements).sum::<usize>();
     checks.into_iter().map(of).sum()
 }
 
@@ -93,29 +90,26 @@ impl<'a> Comparison<'a> {
     fn run(&mut self) {
         let named = self.named;
         self.compare_views();
-        self.find_address_rules(&named.options, StatementScope::Server);
-        self.compare(&[named.blackhole()], None, None, Action::Query);
+        self.find_address_rules(&named.options, StatementScope::SERVER);
+        self.compare(&[named.blackhole()], StatementScope::SERVER, Action::Query);
         for view in &named.views {
             if self.count > MAX_COMPARISONS {
                 return self.report.warn_of_limit("views", &view.options.position);
             }
-            self.find_address_rules(&view.options, StatementScope::of(view, None));
+            let scope = StatementScope { view: Some(view), zone: None };
+            self.find_address_rules(&view.options, scope);
             for action in [Action::Recursion, Action::ReadCache] {
-                self.compare(&named.checks(view, None, action), Some(view), None, action);
+                self.compare(&named.checks(view, None, action), scope, action);
             }
         }
         for (view, zone) in named.zones() {
             if self.count > MAX_COMPARISONS {
                 return self.report.warn_of_limit("zones", &zone.options.position);
             }
-            self.find_address_rules(&zone.options, StatementScope::of(view, Some(zone)));
+            let scope = StatementScope { view: Some(view), zone: Some(zone) };
+            self.find_address_rules(&zone.options, scope);
             for action in [Action::Query, Action::Transfer, Action::Update, Action::Notify] {
-                self.compare(
-                    &named.checks(view, Some(zone), action),
-                    Some(view),
-                    Some(zone),
-                    action,
-                );
+                self.compare(&named.checks(view, Some(zone), action), scope, action);
             }
             if let Some(policy) = &zone.update_policy {
                 self.compare_update_policy(policy, view, zone);
@@ -157,9 +151,8 @@ impl<'a> Comparison<'a> {
     /// Reports the clients that would get another view behind the proxy.
     fn compare_views(&mut self) {
         for sample in self.sampler.samples(&[], None, Action::Query) {
-            let Some(ForwardedRequest { received, has_chosen_key: false }) =
-                self.gate.forward(&sample, Action::Query, &Name::root())
-            else {
+            let forwarded = self.gate.rules.forward(&sample, Action::Query, &Name::root());
+            let Some(ForwardedRequest { received, has_chosen_key: false }) = forwarded else {
                 continue;
             };
             for recursive in [true, false] {
@@ -174,14 +167,12 @@ impl<'a> Comparison<'a> {
 
     /// Notes the statements that work by the client's address in a way that no sample shows.
     fn find_address_rules(&mut self, options: &'a Options, scope: StatementScope<'a>) {
-        if self.gate.passes_address() {
+        use Clause::{RateLimit, RequireServerCookie, Sortlist};
+        if self.gate.passes_address {
             return;
         }
         for (clause, setting) in options.iter() {
-            let is_by_address = matches!(
-                clause,
-                Clause::RateLimit | Clause::RequireServerCookie | Clause::Sortlist
-            );
+            let is_by_address = matches!(clause, RateLimit | RequireServerCookie | Sortlist);
             if is_by_address && setting.enabled || setting.acl.is_opaque() {
                 self.report.address_rule(clause, &setting.position, scope);
             }
@@ -189,22 +180,16 @@ impl<'a> Comparison<'a> {
     }
 
     /// Reports the samples that `checks` would decide differently behind the proxy.
-    fn compare(
-        &mut self,
-        checks: &[AccessCheck<'a>],
-        view: Option<&'a View>,
-        zone: Option<&'a Zone>,
-        action: Action,
-    ) {
+    fn compare(&mut self, checks: &[AccessCheck<'a>], scope: StatementScope<'a>, action: Action) {
         if checks.is_empty() {
             return;
         }
-        let find = |this: &mut Self| this.changes_by_checks(checks, view, zone, action);
-        let changes = match view.zip(zone) {
-            Some((view, zone)) => self.result_for(self.cases.of(view, zone, action, checks), find),
-            None => find(self).into(),
+        let find = |this: &mut Self| this.changes_by_checks(checks, scope, action);
+        let changes = if let Some((view, zone)) = scope.view.zip(scope.zone) {
+            self.result_for(ZoneCase::of(self.gate, view, zone, action, checks), find)
+        } else {
+            find(self).into()
         };
-        let scope = view.map_or(StatementScope::Server, |view| StatementScope::of(view, zone));
         for ChangedDecision { check, sent, difference } in &*changes {
             self.report.check(&checks[*check], scope, action, sent, difference);
         }
@@ -213,8 +198,7 @@ impl<'a> Comparison<'a> {
     fn changes_by_checks(
         &mut self,
         checks: &[AccessCheck<'a>],
-        view: Option<&View>,
-        zone: Option<&Zone>,
+        scope: StatementScope<'_>,
         action: Action,
     ) -> Vec<ChangedDecision> {
         let mut changes = Vec::new();
@@ -222,19 +206,22 @@ impl<'a> Comparison<'a> {
         let failed =
             |received: &ReceivedAs| checks.iter().position(|check| !check.passes(received));
         // A list that admits no other host has been written for a proxy, or as a default.
-        let admits_hosts =
-            samples.iter().any(|sample| sample.is_remote() && failed(&sample.received).is_none());
+        let admits_hosts = samples.iter().any(|SampleRequest { received, .. }| {
+            received.client.locality == Locality::Remote && failed(received).is_none()
+        });
         for sample in &samples {
-            let Some(behind) = self.forward_in_view(sample, view, zone, action) else { continue };
-            let is_asked_for = self.gate.has_rule_for(sample, action);
+            let Some(behind) = self.forward_in_view(sample, scope, action) else { continue };
+            let is_asked_for = self.gate.rules.has_rule_for(sample, action);
             let (check, difference) = match (failed(&sample.received), behind) {
-                (None, None) if !is_asked_for && view.is_some() => (0, Difference::RefusedByProxy),
+                (None, None) if !is_asked_for && scope.view.is_some() => {
+                    (0, Difference::RefusedByProxy)
+                }
                 (None, Some(behind)) => match failed(&behind) {
                     Some(check) => (check, Difference::RefusedByServer(behind)),
                     None => continue,
                 },
                 (Some(check), Some(behind)) if failed(&behind).is_none() => {
-                    let is_meant = is_asked_for && view.is_some();
+                    let is_meant = is_asked_for && scope.view.is_some();
                     if is_meant && sample.received.client.key.is_some() {
                         continue;
                     }
@@ -262,15 +249,10 @@ impl<'a> Comparison<'a> {
     }
 
     fn compare_update_policy(&mut self, policy: &'a UpdatePolicy, view: &'a View, zone: &'a Zone) {
-        let scope = StatementScope::of(view, Some(zone));
-        if policy.rules.contains(&UpdateRule::Address) && !self.gate.takes_updates_by_address() {
-            self.report.policy_by_address(policy, scope);
-        }
-        if policy.rules.contains(&UpdateRule::Principal) && !self.gate.takes_kerberos() {
-            self.report.policy_by_principal(policy, scope);
-        }
-        let case = self.cases.of(view, zone, Action::Update, &[]);
-        for change in &*self.result_for(case, |this| this.changes_by_policy(policy, view, zone)) {
+        let scope = StatementScope { view: Some(view), zone: Some(zone) };
+        self.report.rules_without_key(policy, scope);
+        let case = ZoneCase::of(self.gate, view, zone, Action::Update, &[]);
+        for change in &*self.result_for(case, |this| this.changes_by_policy(policy, scope)) {
             self.report.policy(policy, scope, &change.sent, &change.difference);
         }
     }
@@ -278,20 +260,17 @@ impl<'a> Comparison<'a> {
     fn changes_by_policy(
         &mut self,
         policy: &UpdatePolicy,
-        view: &View,
-        zone: &Zone,
+        scope: StatementScope<'_>,
     ) -> Vec<ChangedDecision> {
         let mut changes = Vec::new();
         let is_named = |received: &ReceivedAs| {
             received.client.key.as_ref().is_some_and(|key| policy.has_rule_for(key))
         };
         for sample in self.samples(&[], Some(policy), Action::Update) {
-            let Some(behind) =
-                self.forward_in_view(&sample, Some(view), Some(zone), Action::Update)
-            else {
+            let Some(behind) = self.forward_in_view(&sample, scope, Action::Update) else {
                 continue;
             };
-            let is_asked_for = self.gate.has_rule_for(&sample, Action::Update);
+            let is_asked_for = self.gate.rules.has_rule_for(&sample, Action::Update);
             let difference = match behind {
                 _ if sample.is_proxy_key => continue,
                 None if is_named(&sample.received) && !is_asked_for => Difference::RefusedByProxy,
@@ -308,30 +287,27 @@ impl<'a> Comparison<'a> {
     }
 
     /// How `sample` would arrive through the proxy, or `Some(None)` if the proxy would refuse it.
-    /// The result is `None` if the sample does not come to `view`, or if a grant sends it to
-    /// another view.
+    /// The result is `None` if the sample does not come to the view of `scope`, or if a grant sends
+    /// it to another view.
     fn forward_in_view(
         &self,
         sample: &SampleRequest,
-        view: Option<&View>,
-        zone: Option<&Zone>,
+        scope: StatementScope<'_>,
         action: Action,
     ) -> Option<Option<ReceivedAs>> {
         let reaches = |received: &ReceivedAs| {
             let is_chosen = |view, recursive| {
                 self.named.view_for(received, recursive).is_some_and(|chosen| ptr::eq(chosen, view))
             };
-            view.is_none_or(|view| is_chosen(view, true) || is_chosen(view, false))
+            scope.view.is_none_or(|view| is_chosen(view, true) || is_chosen(view, false))
         };
-        if view.is_some()
-            && !(reaches(&sample.received) && self.named.blackhole().passes(&sample.received))
-        {
+        let sent = &sample.received;
+        if scope.view.is_some() && !(reaches(sent) && self.named.blackhole().passes(sent)) {
             return None;
         }
-        match self.gate.forward(sample, action, zone.map_or(&Name::root(), |zone| &zone.name)) {
-            Some(ForwardedRequest { received, has_chosen_key: true }) if !reaches(&received) => {
-                None
-            }
+        let root = Name::root();
+        match self.gate.rules.forward(sample, action, scope.zone.map_or(&root, |zone| &zone.name)) {
+            Some(forwarded) if forwarded.has_chosen_key && !reaches(&forwarded.received) => None,
             forwarded => Some(forwarded.map(|forwarded| forwarded.received)),
         }
     }

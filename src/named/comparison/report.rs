@@ -6,40 +6,34 @@ use std::{fmt, ptr};
 
 use super::gate::{Gate, unsigned_list};
 use crate::named::{
-    AccessCheck, Action, Clause, Locality, Position, ReceivedAs, UpdatePolicy, View, Zone,
+    AccessCheck, Action, Clause, Locality, Position, ReceivedAs, UpdatePolicy, UpdateRule, View,
+    Zone,
 };
-use crate::util::text::Diagnostics;
+use crate::util::text::{Diagnostics, Place};
 
 /// The most zones, views or ACLs that one line of the report names.
 const MAX_LISTED: usize = 20;
 
 const PASS_ADDRESS: &str = "pass the client's address with upstream.client_address";
 
-/// What a statement applies to.
+/// What a statement applies to: a zone in its view, a view, or with neither the whole server.
 #[derive(Clone, Copy)]
-pub(super) enum StatementScope<'a> {
-    Server,
-    View(&'a str),
-    Zone(&'a Zone, Option<&'a str>),
+pub(super) struct StatementScope<'a> {
+    pub(super) view: Option<&'a View>,
+    pub(super) zone: Option<&'a Zone>,
 }
 
-impl<'a> StatementScope<'a> {
-    pub(super) fn of(view: &'a View, zone: Option<&'a Zone>) -> Self {
-        match (zone, view.name.as_deref()) {
-            (Some(zone), view) => Self::Zone(zone, view),
-            (None, Some(view)) => Self::View(view),
-            (None, None) => Self::Server,
-        }
-    }
+impl StatementScope<'_> {
+    pub(super) const SERVER: Self = Self { view: None, zone: None };
 }
 
 impl fmt::Display for StatementScope<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Self::Server => f.write_str("the server"),
-            Self::View(view) => write!(f, "view \"{view}\""),
-            Self::Zone(zone, None) => write!(f, "zone {}", zone.name),
-            Self::Zone(zone, Some(view)) => write!(f, "zone {} in view \"{view}\"", zone.name),
+        match (self.zone, self.view.and_then(|view| view.name.as_ref())) {
+            (None, None) => f.write_str("the server"),
+            (None, Some(view)) => write!(f, "view \"{view}\""),
+            (Some(zone), None) => write!(f, "zone {}", zone.name),
+            (Some(zone), Some(view)) => write!(f, "zone {} in view \"{view}\"", zone.name),
         }
     }
 }
@@ -58,7 +52,7 @@ pub(super) enum Difference {
 
 /// Collects differences, and merges those that concern the same statement.
 pub(super) struct GateReport<'a> {
-    gate: &'a dyn Gate,
+    gate: &'a Gate<'a>,
     errors: ReportLines<'a>,
     warnings: ReportLines<'a>,
     diagnostics: Diagnostics,
@@ -66,13 +60,8 @@ pub(super) struct GateReport<'a> {
 
 /// Lines by the statement's position and a heading such as "allow-query would open". There are only
 /// as many as [`Diagnostics`] shows, and one more to tell it that some are left out.
-type ReportLines<'a> = BTreeMap<(&'a Position, String), ReportLine>;
-
-#[derive(Clone, Copy)]
-enum Severity {
-    Error,
-    Warning,
-}
+#[derive(Default)]
+struct ReportLines<'a>(BTreeMap<(&'a Position, String), ReportLine>);
 
 struct ReportLine {
     scopes: Vec<String>,
@@ -81,25 +70,13 @@ struct ReportLine {
     explanation: Explanation,
 }
 
-struct Explanation {
-    example: String,
-    remedy: String,
-}
-
-impl Explanation {
-    fn new(example: impl fmt::Display, remedy: impl fmt::Display) -> Self {
-        Self { example: example.to_string(), remedy: remedy.to_string() }
-    }
-}
+/// An example of a difference, and its remedy.
+type Explanation = (String, String);
 
 impl<'a> GateReport<'a> {
-    pub(super) fn new(gate: &'a dyn Gate) -> Self {
-        Self {
-            gate,
-            errors: BTreeMap::new(),
-            warnings: BTreeMap::new(),
-            diagnostics: Diagnostics::default(),
-        }
+    pub(super) fn new(gate: &'a Gate<'a>) -> Self {
+        let diagnostics = Diagnostics::default();
+        Self { gate, errors: ReportLines::default(), warnings: ReportLines::default(), diagnostics }
     }
 
     /// Reports that an access check would decide differently about `sent`.
@@ -123,15 +100,9 @@ impl<'a> GateReport<'a> {
         // A default that hands every zone to everyone is seldom meant.
         let is_minor = matches!(difference, Difference::OpenedBySettings)
             || check.setting.is_none() && action == Action::Transfer;
-        let severity = if is_minor { Severity::Warning } else { Severity::Error };
-        let statement = StatementKind {
-            clause: Some(check.clause),
-            shows_destination: check.is_on_destination(),
-        };
-        let passes_address = self.gate.passes_address();
-        self.add(severity, check.position, heading, scope, || {
-            difference.explain(statement, action, sent, passes_address)
-        });
+        let lines = if is_minor { &mut self.warnings } else { &mut self.errors };
+        let explain = || difference.explain(Some(check.clause), action, sent, self.gate);
+        lines.add(check.position, heading, scope, explain);
     }
 
     /// Reports that an `update-policy` would decide differently about `sent`.
@@ -142,36 +113,32 @@ impl<'a> GateReport<'a> {
         sent: &ReceivedAs,
         difference: &Difference,
     ) {
-        let statement = StatementKind { clause: None, shows_destination: false };
         let heading = || format!("update-policy {}", difference.verb());
-        self.add(Severity::Error, &policy.position, heading, scope, || {
-            difference.explain(statement, Action::Update, sent, false)
-        });
+        let explain = || difference.explain(None, Action::Update, sent, self.gate);
+        self.errors.add(&policy.position, heading, scope, explain);
     }
 
-    pub(super) fn policy_by_address(
+    /// Reports the rules of `policy` that go by address or by principal, if the proxy would keep
+    /// their requests from the server. No sample shows that.
+    pub(super) fn rules_without_key(
         &mut self,
         policy: &'a UpdatePolicy,
         scope: StatementScope<'_>,
     ) {
-        let heading = || "update-policy by address would close".into();
-        self.add(Severity::Error, &policy.position, heading, scope, || {
-            Explanation::new(
-                "its rules need an unsigned update that comes from the client's own address",
-                format_args!("{PASS_ADDRESS} and list the clients in unsigned.update"),
-            )
-        });
-    }
-
-    pub(super) fn policy_by_principal(
-        &mut self,
-        policy: &'a UpdatePolicy,
-        scope: StatementScope<'_>,
-    ) {
-        let heading = || "update-policy by principal would close".into();
-        self.add(Severity::Error, &policy.position, heading, scope, || {
-            Explanation::new("the proxy would refuse Kerberos", "set tkey.gss_passthrough")
-        });
+        if policy.rules.contains(&UpdateRule::Address) && !self.gate.takes_updates_by_address {
+            let heading = || "update-policy by address would close".into();
+            let example =
+                "its rules need an unsigned update that comes from the client's own address";
+            self.errors.add(&policy.position, heading, scope, || {
+                (example.into(), format!("{PASS_ADDRESS} and list the clients in unsigned.update"))
+            });
+        }
+        if policy.rules.contains(&UpdateRule::Principal) && !self.gate.takes_kerberos {
+            let heading = || "update-policy by principal would close".into();
+            self.errors.add(&policy.position, heading, scope, || {
+                ("the proxy would refuse Kerberos".into(), "set tkey.gss_passthrough".into())
+            });
+        }
     }
 
     /// Reports a statement that depends on the client's address, which the server would not learn.
@@ -192,9 +159,8 @@ impl<'a> GateReport<'a> {
             _ => "it would look up where the proxy is, and not the client",
         };
         let heading = || format!("{clause} would change");
-        self.add(Severity::Error, position, heading, scope, || {
-            Explanation::new(example, PASS_ADDRESS)
-        });
+        let explain = || (example.into(), PASS_ADDRESS.into());
+        self.errors.add(position, heading, scope, explain);
     }
 
     /// Reports that a request would get the view `behind` instead of the view `alone`.
@@ -211,11 +177,9 @@ impl<'a> GateReport<'a> {
         let is_by_destination =
             |view: &&View| view.options.get(Clause::MatchDestinations).is_some();
         let shows_destination = [alone, behind].iter().flatten().any(is_by_destination);
-        let name = |view: Option<&View>| match view {
-            Some(view) => {
-                format!("{} ({})", StatementScope::of(view, None), view.options.position.place())
-            }
-            None => "no view".into(),
+        let name = |view: Option<&View>| {
+            let scope = StatementScope { view, zone: None };
+            view.map_or("no view".into(), |it| format!("{scope} ({})", it.options.position.place()))
         };
         let checks = view.match_checks();
         let check = checks.iter().find(|check| check.passes(sent) != check.passes(seen));
@@ -228,71 +192,65 @@ impl<'a> GateReport<'a> {
         } else {
             PASS_ADDRESS
         };
-        let heading = || {
-            format!(
-                "the clients of {} would get {}, by {}",
-                name(alone),
-                name(behind),
-                check.clause
-            )
-        };
-        self.add(Severity::Error, check.position, heading, StatementScope::Server, || {
+        let [alone, behind] = [alone, behind].map(name);
+        let heading = || format!("the clients of {alone} would get {behind}, by {}", check.clause);
+        self.errors.add(check.position, heading, StatementScope::SERVER, || {
             let [sent, seen] = [sent, seen].map(|received| describe(received, shows_destination));
-            Explanation::new(format_args!("a request {sent} would arrive {seen}"), remedy)
+            (format!("a request {sent} would arrive {seen}"), remedy.into())
         });
     }
 
     /// Warns that the views or zones from `position` on were not compared.
     pub(super) fn warn_of_limit(&mut self, what: &str, position: &Position) {
-        self.diagnostics.warn(
-            &position.place(),
-            format_args!("there are too many {what}, so those from here on were not compared"),
-        );
+        let what = format!("there are too many {what}, so those from here on were not compared");
+        self.diagnostics.warn(&position.place(), what);
     }
 
     pub(super) fn finish(mut self) -> Diagnostics {
         let in_place =
-            if self.gate.intercepts() { "set upstream.authorizes" } else { "use --intercept" };
-        let errors = self.errors.into_iter().map(|line| (Severity::Error, line));
-        let warnings = self.warnings.into_iter().map(|line| (Severity::Warning, line));
-        for (severity, ((position, heading), line)) in errors.chain(warnings) {
-            let Explanation { example, remedy } = line.explanation;
+            if self.gate.intercepts { "set upstream.authorizes" } else { "use --intercept" };
+        for (place, what) in self.errors.into_messages(in_place) {
+            self.diagnostics.error(&place, what);
+        }
+        for (place, what) in self.warnings.into_messages(in_place) {
+            self.diagnostics.warn(&place, what);
+        }
+        self.diagnostics
+    }
+}
+
+impl<'a> ReportLines<'a> {
+    /// Puts each line in words. `in_place` is the remedy that works for all of them.
+    fn into_messages(self, in_place: &str) -> impl Iterator<Item = (Place, String)> {
+        self.0.into_iter().map(move |((position, heading), line)| {
+            let (example, remedy) = line.explanation;
             let scopes = match (line.scopes.join(", "), line.more_scopes) {
                 (scopes, _) if scopes.is_empty() => scopes,
                 (scopes, 0) => format!(" for {scopes}"),
                 (scopes, more) => format!(" for {scopes} and {more} more"),
             };
-            let what = format_args!(
-                "behind the proxy, {heading}{scopes}: {example}; {in_place}, or {remedy}"
-            );
-            match severity {
-                Severity::Error => self.diagnostics.error(&position.place(), what),
-                Severity::Warning => self.diagnostics.warn(&position.place(), what),
-            }
-        }
-        self.diagnostics
+            let what =
+                format!("behind the proxy, {heading}{scopes}: {example}; {in_place}, or {remedy}");
+            (position.place(), what)
+        })
     }
 
     /// Adds `scope` to the line for a statement. A line keeps its first explanation.
     fn add(
         &mut self,
-        severity: Severity,
         position: &'a Position,
         heading: impl FnOnce() -> String,
         scope: StatementScope<'_>,
         explain: impl FnOnce() -> Explanation,
     ) {
-        let lines = match severity {
-            Severity::Error => &mut self.errors,
-            Severity::Warning => &mut self.warnings,
-        };
+        let Self(lines) = self;
         let is_past_last = lines.last_key_value().is_some_and(|((last, _), _)| position > *last);
         if is_past_last && lines.len() > Diagnostics::LIMIT {
             return;
         }
         let line = lines.entry((position, heading())).or_insert_with(|| ReportLine {
             scopes: Vec::new(),
-            last_scope: StatementScope::Server.to_string(),
+            last_scope: StatementScope::SERVER.to_string(),
             more_scopes: 0,
             explanation: explain(),
         });
@@ -311,13 +269,6 @@ impl<'a> GateReport<'a> {
     }
 }
 
-/// The kind of statement that a difference is about. It has no clause if it is an `update-policy`.
-#[derive(Clone, Copy)]
-struct StatementKind {
-    clause: Option<Clause>,
-    shows_destination: bool,
-}
-
 impl Difference {
     fn verb(&self) -> &'static str {
         match self {
@@ -328,65 +279,59 @@ impl Difference {
         }
     }
 
+    /// Explains a difference that `clause` makes, or without one an `update-policy`.
     fn explain(
         &self,
-        statement: StatementKind,
+        clause: Option<Clause>,
         action: Action,
         sent: &ReceivedAs,
-        passes_address: bool,
+        gate: &Gate<'_>,
     ) -> Explanation {
-        let describe = |received| describe(received, statement.shows_destination);
-        let request = format!("{action} {}", describe(sent));
-        let list = unsigned_list(action);
+        let shows_destination = clause.is_some_and(Clause::is_on_destination);
+        let request = format!("{action} {}", describe(sent, shows_destination));
+        let arrives = |seen| format!("as it arrives {}", describe(seen, shows_destination));
+        let list = format!("unsigned.{}", unsigned_list(action));
+        let example = match self {
+            Self::Opened(seen) => {
+                format!("the server refuses {request}, but would allow it {}", arrives(seen))
+            }
+            Self::OpenedBySettings => format!("the server refuses {request}, which {list} allows"),
+            Self::RefusedByProxy => {
+                format!("the server allows {request}, but the proxy would refuse it")
+            }
+            Self::RefusedByServer(seen) => {
+                format!("the server allows {request}, but would refuse it {}", arrives(seen))
+            }
+        };
         let is_signed = sent.client.key.is_some();
-        match self {
-            Self::Opened(seen) => Explanation::new(
-                format_args!(
-                    "the server refuses {request}, but would allow it as it arrives {}",
-                    describe(seen)
-                ),
-                if is_signed {
-                    "say in a [[grant]] what each key may do".into()
-                } else if passes_address {
-                    format!("narrow unsigned.{list}")
-                } else {
-                    format!("narrow unsigned.{list}, or {PASS_ADDRESS}")
-                },
-            ),
-            Self::OpenedBySettings => Explanation::new(
-                format_args!("the server refuses {request}, which unsigned.{list} allows"),
-                "ignore this if it is meant",
-            ),
-            Self::RefusedByProxy => Explanation::new(
-                format_args!("the server allows {request}, but the proxy would refuse it"),
-                if is_signed {
-                    "add the key to keys.passthrough, or give it a [[grant]]".into()
-                } else {
-                    format!("list who may do so in unsigned.{list}")
-                },
-            ),
-            Self::RefusedByServer(seen) => Explanation::new(
-                format_args!(
-                    "the server allows {request}, but would refuse it as it arrives {}",
-                    describe(seen)
-                ),
-                match (statement.clause, &seen.client.key) {
+        let remedy = match self {
+            Self::Opened(_) if is_signed => "say in a [[grant]] what each key may do".into(),
+            Self::Opened(_) if gate.passes_address => format!("narrow {list}"),
+            Self::Opened(_) => format!("narrow {list}, or {PASS_ADDRESS}"),
+            Self::OpenedBySettings => "ignore this if it is meant".into(),
+            Self::RefusedByProxy if is_signed => {
+                "add the key to keys.passthrough, or give it a [[grant]]".into()
+            }
+            Self::RefusedByProxy => format!("list who may do so in {list}"),
+            Self::RefusedByServer(ReceivedAs { client, destination }) => {
+                match (clause, &client.key) {
                     (None, _) => {
                         "give the key a [[grant]] with the same key as its upstream_key".into()
                     }
-                    (Some(clause), _) if statement.shows_destination => {
-                        format!("add {} to {clause}", seen.destination)
+                    (Some(clause), _) if shows_destination => {
+                        format!("add {destination} to {clause}")
                     }
                     (Some(clause), Some(key)) => format!("add key {key} to {clause}"),
                     (Some(_), None) if is_signed => {
                         "set upstream.key to a key that the server allows".into()
                     }
                     (Some(clause), None) => {
-                        format!("{PASS_ADDRESS}, or add {} to {clause}", seen.client.address)
+                        format!("{PASS_ADDRESS}, or add {} to {clause}", client.address)
                     }
-                },
-            ),
-        }
+                }
+            }
+        };
+        (example, remedy)
     }
 }
 

@@ -25,7 +25,7 @@ const OUTSIDE: [&str; 4] =
 
 /// Makes the sample requests for one configuration.
 pub(super) struct Sampler<'a> {
-    gate: &'a dyn Gate,
+    gate: &'a Gate<'a>,
     /// The server's keys that a client may hold, in the order of the server's files.
     keys: Vec<&'a Name>,
     key_set: HashSet<&'a Name>,
@@ -34,7 +34,7 @@ pub(super) struct Sampler<'a> {
 }
 
 /// The networks and keys that some ACLs name.
-#[derive(Clone, Default)]
+#[derive(Default)]
 struct AclMembers {
     clients: Vec<IpNet>,
     destinations: Vec<IpNet>,
@@ -43,8 +43,8 @@ struct AclMembers {
 
 impl AclMembers {
     fn add(&mut self, check: &AccessCheck<'_>) {
-        let networks =
-            if check.is_on_destination() { &mut self.destinations } else { &mut self.clients };
+        let is_on_destination = check.clause.is_on_destination();
+        let networks = if is_on_destination { &mut self.destinations } else { &mut self.clients };
         for acl in check.acls() {
             networks.extend(acl.networks().into_iter().filter(is_usable).take(MAX_NETWORKS));
             self.keys.extend(acl.keys().into_iter().take(MAX_KEYS));
@@ -53,21 +53,17 @@ impl AclMembers {
 }
 
 impl<'a> Sampler<'a> {
-    pub(super) fn new(named: &'a NamedConf, gate: &'a dyn Gate) -> Self {
-        let upstream_keys = gate.upstream_keys();
+    pub(super) fn new(named: &'a NamedConf, gate: &'a Gate<'a>) -> Self {
         let is_client_key =
-            |name: &&Name| !named.is_control_key(name) && !upstream_keys.contains(name);
+            |name: &&Name| !named.is_control_key(name) && !gate.upstream_keys.contains(name);
         let keys = distinct(named.keys.iter().map(|key| &key.name).filter(is_client_key));
         let mut common = AclMembers::default();
-        named
-            .views
-            .iter()
-            .take(MAX_NETWORKS)
-            .flat_map(|view| view.match_checks())
-            .for_each(|check| common.add(&check));
+        for view in named.views.iter().take(MAX_NETWORKS) {
+            view.match_checks().iter().for_each(|check| common.add(check));
+        }
         let listening = named.listeners.iter().flat_map(|listener| listener.named_addresses());
         common.destinations.extend(listening.map(IpNet::from).filter(is_usable));
-        let own = gate.networks().into_iter().filter(is_usable);
+        let own = gate.networks.iter().copied().filter(is_usable);
         common.clients.extend(distinct(own).into_iter().take(MAX_NETWORKS));
         Self { gate, key_set: keys.iter().copied().collect(), keys, common }
     }
@@ -119,7 +115,7 @@ impl<'a> Sampler<'a> {
         signers.extend(keys.into_iter().map(|key| (Some(key.clone()), false)));
         // Once there are grants, a key that only the proxy holds has just the rights that the
         // operator gave it.
-        if !self.gate.has_grants() && matches!(action, Action::Transfer | Action::Update) {
+        if !self.gate.has_grants && matches!(action, Action::Transfer | Action::Update) {
             signers.push((Some(Name::root()), true));
         }
         signers
@@ -132,9 +128,8 @@ fn clients(networks: &[IpNet]) -> Vec<(IpAddr, Locality)> {
     let outside: Vec<_> = outside.collect();
     let inside =
         networks.iter().take(3 * MAX_NETWORKS).filter_map(|network| address_in(network, networks));
-    let remote = distinct(inside.chain(outside.iter().copied()))
-        .into_iter()
-        .map(|address| (address, Locality::Remote));
+    let remote = distinct(inside.chain(outside.iter().copied()));
+    let remote = remote.into_iter().map(|address| (address, Locality::Remote));
     remote.chain(outside.first().map(|&address| (address, Locality::SameNetwork))).collect()
 }
 
@@ -157,10 +152,8 @@ fn address_in(network: &IpNet, others: &[IpNet]) -> Option<IpAddr> {
     let candidates =
         [network.network()].into_iter().chain(ends).map(after).chain([network.network()]);
     let mut candidates = candidates.filter(|address| network.contains(address));
-    candidates
-        .clone()
-        .find(|address| !smaller().any(|other| other.contains(address)))
-        .or(candidates.next())
+    let is_outside = |address: &IpAddr| !smaller().any(|other| other.contains(address));
+    candidates.clone().find(is_outside).or(candidates.next())
 }
 
 /// Whether `network` is worth a sample: it is not all of its family, and another host can have an
