@@ -2,7 +2,7 @@
 
 use super::{FailClosed, LoadedSettings, Upstream};
 use crate::named::NamedConf;
-use crate::proxy::{KeySource, Rules};
+use crate::proxy::{EgressConfig, KeySource, Rules};
 use crate::store::StoreSettings as Store;
 
 /// What the settings amount to, for `check` and the start-up log.
@@ -17,34 +17,25 @@ pub fn describe(LoadedSettings { config, rules, named, .. }: &LoadedSettings) ->
     if let Some(tls) = &config.tls {
         lines.push(format!("the TLS certificate is valid until {}", tls.expiration));
     }
-    match rules.keyring.signers().count() {
-        0 => {}
-        signers => {
-            lines.push(format!("SIG(0) keys: {signers}; a signer may do only what is granted"))
-        }
+    let signers = rules.keyring.signers().count();
+    if signers > 0 {
+        lines.push(format!("SIG(0) keys: {signers}; a signer may do only what is granted"));
     }
-    let modes: Vec<_> = rules
-        .tkey
-        .methods
-        .iter()
-        .map(|method| method.mode().label())
-        .chain(["delete", "ping"])
-        .collect();
+    let agreements = rules.tkey.methods.iter().map(|method| method.mode().label());
+    let modes: Vec<_> = agreements.chain(["delete", "ping"]).collect();
     lines.push(format!("TKEY modes: {}; key names end in {}", modes.join(", "), rules.tkey.domain));
     if rules.policy.gss_passthrough {
         lines.push("GSS-TSIG is left to the upstream, and no grant applies to it".into());
     }
-    lines.extend(rules.egress_configs.iter().map(|egress_config| {
-        let key = match &egress_config.key_source {
+    for entry in &rules.egress_configs {
+        let EgressConfig { listen, remote, tls, key_source, .. } = &**entry;
+        let key = match key_source {
             KeySource::Fixed(key) => format!("key {}", key.name),
             KeySource::Negotiated(_) => "negotiated keys".into(),
         };
-        let over = if egress_config.tls.is_some() { " over TLS" } else { "" };
-        format!(
-            "requests to {} go to {}{over} signed with {key}",
-            egress_config.listen, egress_config.remote
-        )
-    }));
+        let over = if tls.is_some() { " over TLS" } else { "" };
+        lines.push(format!("requests to {listen} go to {remote}{over} signed with {key}"));
+    }
     lines.push(match &config.store {
         Store::Memory => {
             "there is no store, so negotiated keys end with the process and the API makes none"
@@ -71,11 +62,8 @@ fn gate(upstream: &Upstream, rules: &Rules) -> Vec<String> {
     let address = servers.join(" or else ");
     let keys = rules.keyring.keys().len();
     let grants = rules.policy.grants.iter().count();
-    let files = if rules.policy.server.shared_keys.is_empty() {
-        "keys.files"
-    } else {
-        "keys.files or named.conf"
-    };
+    let shares_keys = !rules.policy.server.shared_keys.is_empty();
+    let files = if shares_keys { "keys.files or named.conf" } else { "keys.files" };
     vec![
         match &rules.upstream_key {
             Some(key) => format!("verified requests go to {address} signed with key {}", key.name),
@@ -96,41 +84,34 @@ fn in_place(upstream: &Upstream, rules: &Rules) -> Vec<String> {
     let grants = rules.policy.grants.iter().count();
     let destination =
         if upstream.intercept().is_some() { ", the address that it asked" } else { "" };
+    let or_default = rules.upstream_key.as_ref().map(|key| format!(" or key {}", key.name));
     vec![
         format!("the server decides; it sees each client's address{destination} and its key"),
         format!(
             "keys that the server holds too: {shared}, grants: {grants}; a grant narrows what such a key may do"
         ),
-        match &rules.upstream_key {
-            Some(key) => format!(
-                "any other identity may do only what is granted, under its grant's upstream_key or key {}",
-                key.name
-            ),
-            None => {
-                "any other identity may do only what is granted, under its grant's upstream_key"
-                    .into()
-            }
-        },
+        format!(
+            "any other identity may do only what is granted, under its grant's upstream_key{}",
+            or_default.unwrap_or_default()
+        ),
     ]
 }
 
 /// The lines that say what is intercepted, and what becomes of that while the proxy is not running.
 fn interception(upstream: &Upstream, rules: &Rules) -> Vec<String> {
     let Some(settings) = upstream.intercept() else { return Vec::new() };
-    let queries = match (upstream.direct_queries, rules.policy.why_unsigned_queries_matter()) {
-        (true, _) => "unsigned queries over UDP go straight to the server".into(),
-        (false, why) => format!(
-            "every query passes through the proxy, as {}",
-            why.unwrap_or("upstream.direct_queries is off")
-        ),
-    };
-    let (local, clients) = if settings.takes_local {
-        ("clients on the server's own host are intercepted too", "all clients")
+    let queries = if upstream.direct_queries {
+        "unsigned queries over UDP go straight to the server".into()
     } else {
-        (
-            "clients on the server's own host pass no grant, unless upstream.intercept_local is set",
-            "other hosts",
-        )
+        let why = rules.policy.why_unsigned_queries_matter();
+        let why = why.unwrap_or("upstream.direct_queries is off");
+        format!("every query passes through the proxy, as {why}")
+    };
+    let clients = if settings.takes_local { "all clients" } else { "other hosts" };
+    let local = if settings.takes_local {
+        "clients on the server's own host are intercepted too"
+    } else {
+        "clients on the server's own host pass no grant, unless upstream.intercept_local is set"
     };
     let restricts = !upstream.authorizes() || rules.policy.restricts();
     let while_down = match settings.fail_closed {

@@ -1,6 +1,5 @@
 //! Reads the `[[egress]]` entries and the `[kx]` table. Start at [`read`].
 
-use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -24,23 +23,24 @@ const MAX_ENTRIES: usize = 256;
 /// The default time for each step of finding a remote server and a key for it.
 const SETUP_TIMEOUT: Duration = Duration::from_secs(2);
 
-/// Reads every entry, as the part that needs a restart and the part that a reload replaces.
-/// `has_trust` is whether `[kx]` is set.
+/// The default lifetime to ask for a negotiated key.
+const KEY_LIFETIME: Duration = Duration::from_secs(3600);
+
+/// Reads every entry. `has_trust` is whether `[kx]` is set.
 pub(super) fn read(
     root: &mut SettingsTable<'_>,
     known: &KnownKeys<'_>,
     has_trust: bool,
-) -> (Vec<SocketAddr>, Vec<Arc<EgressConfig>>) {
+) -> Vec<Arc<EgressConfig>> {
     let sections: Vec<_> = root.sections("egress").collect();
     if sections.len() > MAX_ENTRIES {
         root.error("egress", "there are over 256 entries");
     }
-    let mut listeners = Vec::new();
-    let mut egress_configs = Vec::new();
+    let mut egress_configs = Vec::<Arc<EgressConfig>>::new();
     for mut section in sections {
         let Some(egress_config) = egress_config(&mut section, known) else { continue };
         let listen = egress_config.listen;
-        if listen.port() == 0 || listeners.contains(&listen) {
+        if listen.port() == 0 || egress_configs.iter().any(|other| other.listen == listen) {
             section.error("listen", "each entry needs a port of its own");
         }
         match &egress_config.remote {
@@ -55,15 +55,15 @@ pub(super) fn read(
             }
             _ => {}
         }
-        listeners.push(listen);
         egress_configs.push(Arc::new(egress_config));
     }
-    (listeners, egress_configs)
+    egress_configs
 }
 
 fn egress_config(section: &mut SettingsTable<'_>, known: &KnownKeys<'_>) -> Option<EgressConfig> {
     let timeout = section.get("timeout", values::duration("50ms", "1m"));
-    let listen = section.require("listen", values::address);
+    section.require_present("listen");
+    let listen = section.get("listen", values::address);
     let from = section.non_empty_list("from", str::parse::<Networks>).map(Networks::from_iter);
     if from.is_none() && listen.is_some_and(|listen| !listen.ip().is_loopback()) {
         section.warn("listen", "without from, only loopback clients are served");
@@ -71,7 +71,7 @@ fn egress_config(section: &mut SettingsTable<'_>, known: &KnownKeys<'_>) -> Opti
     if section.has("server") == section.has("via_kx") {
         section.error("server", "give either server or via_kx");
     }
-    let uses_tls = section.get("tls", values::boolean).unwrap_or(false);
+    let uses_tls = section.flag("tls");
     let tls = uses_tls.then(|| tls::client(section)).flatten().map(Arc::new);
     let with_port = |text: &str| if uses_tls { values::with_tls_port(text) } else { text.into() };
     let remote = section.get("server", |text| values::remote(&with_port(text)));
@@ -107,25 +107,17 @@ fn key_source(
         section.require_present("key");
         return known.get(section, "key").map(KeySource::Fixed);
     }
-    let lifetime = section
-        .get("lifetime", values::duration("2s", "365d"))
-        .unwrap_or(Duration::from_secs(3600));
-    let negotiation = match method {
-        Some(TkeyMethod::Gss) => {
-            section.require_present("keytab");
-            if let Some(RemoteServer::Address(_)) = remote {
-                section.require_present("service");
-            }
-            let keytab =
-                section.open_file("keytab", |path| Initiator::check(path).map(|()| path.into()));
-            NegotiationSettings::Kerberos {
-                service: section.get("service", str::parse),
-                keytab,
-                name: None,
-                lifetime,
-            }
+    let lifetime = section.get("lifetime", values::duration("2s", "365d")).unwrap_or(KEY_LIFETIME);
+    let negotiation = if method == Some(TkeyMethod::Gss) {
+        section.require_present("keytab");
+        if let Some(RemoteServer::Address(_)) = remote {
+            section.require_present("service");
         }
-        _ => signed(section, known, method, lifetime)?,
+        let keytab = section.open_file("keytab", |it| Initiator::check(it).map(|()| it.into()));
+        let service = section.get("service", str::parse);
+        NegotiationSettings::Kerberos { service, keytab, name: None, lifetime }
+    } else {
+        signed(section, known, method, lifetime)?
     };
     Some(KeySource::Negotiated(Box::new(negotiation)))
 }
@@ -140,47 +132,35 @@ fn signed(
     if section.has("key") == section.has("sig0_key_file") {
         section.error("key", "give either key or sig0_key_file");
     }
-    let diagnostics = section.diagnostics;
-    let server_keys = section.paths("server_key_files");
-    let server_keys: Vec<_> = server_keys
-        .iter()
-        .flat_map(|path| tkey::public_keys(path, &mut diagnostics.borrow_mut()))
-        .collect();
-    let private = section
-        .path("sig0_key_file")
-        .and_then(|path| pair::private_key(&path, &mut diagnostics.borrow_mut()));
+    let mut server_keys = Vec::new();
+    for path in section.paths("server_key_files") {
+        server_keys.extend(tkey::public_keys(&path, &mut section.diagnostics()));
+    }
+    let sig0_file = section.path("sig0_key_file");
+    let private = sig0_file.and_then(|path| pair::private_key(&path, &mut section.diagnostics()));
     let sig0 = private.map(|key| ClientCredential::sig0(key, &server_keys));
     if let Some(None) = sig0 {
-        section.error(
-            "server_key_files",
-            "under SIG(0), this must give the key that the server signs with",
-        );
+        let what = "under SIG(0), this must give the key that the server signs with";
+        section.error("server_key_files", what);
     }
     let credential = known.get(section, "key").map(ClientCredential::Tsig).or(sig0.flatten());
     let algorithm = section.get("algorithm", str::parse).unwrap_or(Algorithm::DEFAULT);
     let wrap = section.get("wrap", values::one_of);
-    let method = MethodParameters::new(method?, Curve::P256, wrap, &server_keys)
-        .map_err(|error| section.error("negotiate", error));
-    Some(NegotiationSettings::Signed(
-        credential?,
-        Proposal { name: None, algorithm, lifetime, method: method.ok()?, on_behalf_of: None },
-    ))
+    let method = MethodParameters::new(method?, Curve::P256, wrap, &server_keys);
+    let method = method.map_err(|error| section.error("negotiate", error)).ok()?;
+    let proposal = Proposal { name: None, algorithm, lifetime, method, on_behalf_of: None };
+    Some(NegotiationSettings::Signed(credential?, proposal))
 }
 
 /// Reads `[kx]`. There is no result if it is not set.
 pub(super) fn trust(mut section: SettingsTable<'_>) -> Option<Arc<KxTrust>> {
-    if section.has("resolver") || section.has("trust_anchor_file") {
-        section.require_present("resolver");
-        section.require_present("trust_anchor_file");
-    }
+    section.require_together("resolver", "trust_anchor_file");
     let resolver = section.get("resolver", values::server);
     let path = section.path("trust_anchor_file")?;
-    let anchors = pair::public_keys(&path, Type::DNSKEY, &mut section.diagnostics.borrow_mut());
+    let anchors = pair::public_keys(&path, Type::DNSKEY, &mut section.diagnostics());
     if anchors.is_empty() {
         section.error("trust_anchor_file", "it has no DNSKEY record");
     }
-    Some(Arc::new(KxTrust {
-        resolver: resolver?,
-        anchors: anchors.into_iter().map(|(_, key)| key).collect(),
-    }))
+    let anchors = anchors.into_iter().map(|(_, key)| key).collect();
+    Some(Arc::new(KxTrust { resolver: resolver?, anchors }))
 }

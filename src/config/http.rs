@@ -18,6 +18,8 @@ const MAIN_TOKEN: &str = "token_file";
 /// The most `[[http.token]]` entries. Each request is compared with all of them.
 const MAX_TOKENS: usize = 1024;
 
+const PAIR: tls::PairSettings = ["tls_cert_file", "tls_key_file"];
+
 /// The side port's tokens, TLS configuration and backup key, which a reload replaces.
 #[derive(Default)]
 pub struct HttpCredentials {
@@ -77,11 +79,14 @@ pub(super) fn credentials(
         }
         tokens.extend((index < MAX_TOKENS).then(|| Arc::new(token)));
     }
-    HttpCredentials { tokens, tls: tls(&mut section), backup_key }
+    let tls = tls::pair(&mut section, PAIR)
+        .and_then(|pair| tls::server_config(&section, PAIR, pair, None));
+    HttpCredentials { tokens, tls: tls.map(Arc::new), backup_key }
 }
 
 fn scoped_token(entry: &mut SettingsTable<'_>) -> Option<AdminToken> {
-    let name = entry.require("name", token_name);
+    entry.require_present("name");
+    let name = entry.get("name", token_name);
     entry.require_present("file");
     let digest = token_digest(entry, "file");
     let access = entry.get("access", values::one_of).unwrap_or(TokenAccess::Read);
@@ -90,27 +95,26 @@ fn scoped_token(entry: &mut SettingsTable<'_>) -> Option<AdminToken> {
         zones: entry.non_empty_list("zones", zone_limit),
     };
     if access == TokenAccess::Read && scope.zones.is_some() {
-        entry.warn(
-            "zones",
-            "this limits only the rights that a token hands out, and this one only reads",
-        );
+        let what = "this limits only the rights that a token hands out, and this one only reads";
+        entry.warn("zones", what);
     }
     Some(AdminToken { name: name?, access, scope, digest: digest? })
 }
 
 fn token_name(text: &str) -> Result<String, &'static str> {
-    let is_plain =
-        text.bytes().all(|octet| octet.is_ascii_alphanumeric() || b"-_.".contains(&octet));
-    let is_valid = is_plain && (1..=64).contains(&text.len());
-    is_valid
-        .then(|| text.into())
-        .ok_or("expected 1 to 64 letters, digits, dots, hyphens and underscores")
+    let is_plain = |octet: u8| octet.is_ascii_alphanumeric() || b"-_.".contains(&octet);
+    if !text.bytes().all(is_plain) || !(1..=64).contains(&text.len()) {
+        return Err("expected 1 to 64 letters, digits, dots, hyphens and underscores");
+    }
+    Ok(text.into())
 }
 
 fn zone_limit(text: &str) -> Result<NamePattern, &'static str> {
-    Some(text.parse::<NamePattern>()?)
-        .filter(|zone| !zone.ends_in_self())
-        .ok_or("self would limit nothing, as the token's holder chooses the key's name")
+    let zone: NamePattern = text.parse()?;
+    if zone.ends_in_self() {
+        return Err("self would limit nothing, as the token's holder chooses the key's name");
+    }
+    Ok(zone)
 }
 
 fn token_digest(section: &mut SettingsTable<'_>, setting: &'static str) -> Option<Secret> {
@@ -135,10 +139,4 @@ pub fn token(text: &str) -> Result<Secret, &'static str> {
         }
         _ => Err("the token must be one line of printable ASCII"),
     }
-}
-
-fn tls(section: &mut SettingsTable<'_>) -> Option<Arc<ServerConfig>> {
-    const PAIR: tls::PairSettings = ["tls_cert_file", "tls_key_file"];
-    let pair = tls::pair(section, PAIR)?;
-    tls::server_config(section, PAIR, pair, None).map(Arc::new)
 }

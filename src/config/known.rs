@@ -12,7 +12,7 @@ pub(super) struct KnownKeys<'a> {
     pub(super) keys: &'a Keys,
     /// Whether every key file loaded. If one did not, a missing key is not reported as a second
     /// error.
-    pub(super) complete: bool,
+    pub(super) is_complete: bool,
 }
 
 impl KnownKeys<'_> {
@@ -24,7 +24,7 @@ impl KnownKeys<'_> {
     ) -> Option<Arc<Key>> {
         let name = section.get(setting, Name::from_str)?;
         let key = self.keys.get(&name).cloned();
-        if key.is_none() && self.complete {
+        if key.is_none() && self.is_complete {
             section.error(setting, "no key of this name is in keys.files or upstream.named_conf");
         }
         key

@@ -90,9 +90,10 @@ impl Layers {
     pub(super) fn place_of_table(&self, tag: Tag, path: &[PathSegment]) -> Place {
         // The entries of a list are all from one layer.
         let is_merged = path.iter().all(|segment| matches!(segment, PathSegment::Key(_)));
-        let line =
-            if is_merged { self.file.as_ref().and_then(|file| file.line_of(path)) } else { None };
-        line.unwrap_or_else(|| self.place(tag, path))
+        match &self.file {
+            Some(file) if is_merged && let Some(line) = file.line_of(path) => line,
+            _ => self.place(tag, path),
+        }
     }
 }
 

@@ -10,7 +10,7 @@ use crate::proxy::{CoreLimits, RateLimits};
 
 /// This is longer than any `tcp-keepalive-timeout` that BIND takes, and is the default of its
 /// `max-transfer-time-out`. So the server's own timers end a connection before the proxy's do.
-pub(super) const SERVER_PATIENCE: Duration = Duration::from_secs(2 * 3600);
+pub(super) const LONGEST_SERVER_TIMEOUT: Duration = Duration::from_secs(2 * 3600);
 
 /// The `tcp-clients` and `recursive-clients` that a server which authorizes is taken to have, if the
 /// proxy has no `named.conf`.
@@ -50,7 +50,7 @@ pub struct ConnectionLimits {
     pub transfer_idle: Duration,
 }
 
-/// `known` are the limits in `named.conf`, if the proxy has that file.
+/// Reads `[limits]`. `known` are the limits in `named.conf`, if the proxy has that file.
 pub(super) fn read(
     mut section: SettingsTable<'_>,
     authorizes: bool,
@@ -96,9 +96,9 @@ pub(super) fn read(
     };
     let paired = ConnectionLimits {
         upstream_connections: upstream_connections.unwrap_or(MAX_CONNECTIONS),
-        tcp_idle: tcp_idle.unwrap_or(SERVER_PATIENCE),
+        tcp_idle: tcp_idle.unwrap_or(LONGEST_SERVER_TIMEOUT),
         unread_reply: own_idle,
-        transfer_idle: transfer_idle.unwrap_or(SERVER_PATIENCE),
+        transfer_idle: transfer_idle.unwrap_or(LONGEST_SERVER_TIMEOUT),
     };
     let limits = Limits {
         udp_in_flight,
@@ -128,11 +128,8 @@ impl TableSizes {
     /// Sizes at which one client's share holds all that the server takes. An unverified address has a
     /// quarter of a table, and sends a slow query up to four times.
     fn in_place(server: Option<ServerLimits>) -> Self {
-        let ServerLimits { tcp_clients, recursive_clients, .. } = server.unwrap_or(ServerLimits {
-            tcp_clients: ASSUMED_CLIENTS,
-            recursive_clients: ASSUMED_CLIENTS,
-            ..ServerLimits::DEFAULT
-        });
+        let tcp_clients = server.map_or(ASSUMED_CLIENTS, |server| server.tcp_clients);
+        let recursive_clients = server.map_or(ASSUMED_CLIENTS, |server| server.recursive_clients);
         // BIND counts a connection from when it accepts it, and lets others wait for their turn.
         let tcp_connections = tcp_clients.saturating_mul(2).clamp(4096, MAX_CONNECTIONS);
         Self {

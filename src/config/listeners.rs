@@ -38,9 +38,7 @@ pub(super) fn read(
 ) -> (Vec<Listener>, Option<TlsServer>) {
     let addresses = |section: &mut SettingsTable<'_>| {
         let addresses = section.list("listen", values::address).unwrap_or_default();
-        if let Some(address) =
-            addresses.iter().find(|address| address.port() != 0 && plain.contains(address))
-        {
+        if let Some(address) = addresses.iter().find(|it| it.port() != 0 && plain.contains(it)) {
             section.error("listen", format_args!("{address} takes plain DNS already, by listen"));
         }
         addresses
@@ -55,10 +53,7 @@ pub(super) fn read(
     }
 
     let mut section = root.section("proxy_protocol");
-    if section.has("listen") || section.has("from") {
-        section.require_present("listen");
-        section.require_present("from");
-    }
+    section.require_together("listen", "from");
     let proxied = addresses(&mut section);
     rules.balancers =
         section.non_empty_list("from", str::parse::<Networks>).into_iter().flatten().collect();
@@ -66,14 +61,11 @@ pub(super) fn read(
         section.warn("from", "anyone who can reach the port may claim any address");
     }
 
-    let others =
-        encrypted.iter().chain(proxied.iter().filter(|address| !encrypted.contains(address)));
-    let others = others.map(|address| Listener {
-        address: *address,
-        kind: ListenerKind {
-            has_proxy_header: proxied.contains(address),
-            is_tls: encrypted.contains(address),
-        },
-    });
-    (plain.into_iter().map(Listener::from).chain(others).collect(), tls)
+    let mut listeners: Vec<_> = plain.into_iter().map(Listener::from).collect();
+    for address in encrypted.iter().chain(proxied.iter().filter(|it| !encrypted.contains(it))) {
+        let has_proxy_header = proxied.contains(address);
+        let kind = ListenerKind { has_proxy_header, is_tls: encrypted.contains(address) };
+        listeners.push(Listener { address: *address, kind });
+    }
+    (listeners, tls)
 }

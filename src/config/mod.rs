@@ -37,7 +37,7 @@ use self::table::SettingsTable;
 pub use self::upstream::{ClientAddress, Deployment, FailClosed, InterceptSettings, Upstream};
 use crate::named::NamedConf;
 use crate::proxy::{RemoteServer, Rules, UpstreamChoice};
-use crate::store::StoreSettings as Store;
+use crate::store::StoreSettings;
 
 /// Everything that one reading of the settings yields.
 pub struct LoadedSettings {
@@ -62,7 +62,7 @@ pub struct Config {
     /// The address of each egress listener.
     pub egress: Vec<SocketAddr>,
     pub http: HttpSettings,
-    pub store: Store,
+    pub store: StoreSettings,
     pub limits: Limits,
     pub log: LogSettings,
 }
@@ -104,42 +104,36 @@ fn read(mut root: SettingsTable<'_>, is_file_empty: bool) -> LoadedSettings {
         && upstream.authorizes()
         && upstream.intercept().is_some_and(|it| it.takes_local)
     {
-        server::add_session_key(named, &mut section);
+        server::add_session_key(named, &mut root.diagnostics());
     }
     // Interception brings its own listeners.
     let default = if upstream.intercept().is_some() { Vec::new() } else { vec![localhost(5300)] };
     let listen = listen.unwrap_or(default);
-    let authorizes = upstream.authorizes();
-    let (mut rules, egress, backup_key) =
-        rules::read(&mut root, &mut section, named.as_ref(), &upstream);
+    let (mut rules, backup_key) = rules::read(&mut root, &mut section, named.as_ref(), &upstream);
     upstream.direct_queries = upstream::direct_queries(&mut section, &upstream, &rules.policy);
     let (listen, tls) = listeners::read(&mut root, listen, &mut rules);
     let addresses = || upstream.servers.iter().filter_map(RemoteServer::address);
-    let is_upstream =
-        |listener: &SocketAddr| addresses().any(|address| receives(listener, &address));
-    if let Some(listener) = listen.iter().map(|listener| listener.address).find(is_upstream) {
-        section.error(
-            "address",
-            format_args!("the proxy itself listens there ({listener}), so requests would loop"),
-        );
+    let is_upstream = |own: &SocketAddr| addresses().any(|address| receives(own, &address));
+    if let Some(own) = listen.iter().map(|listener| listener.address).find(is_upstream) {
+        let what = format!("the proxy itself listens there ({own}), so requests would loop");
+        section.error("address", what);
     }
-    if let (Some(named), Some(_)) = (&named, upstream.intercept()) {
-        server::warn_of_other_listeners(named, &mut root.diagnostics.borrow_mut());
+    if upstream.intercept().is_none() {
+        rules.upstream = UpstreamChoice::among(&upstream.servers);
+    } else if let Some(named) = &named {
+        server::warn_of_other_listeners(named, &mut root.diagnostics());
     }
     let server_limits = named.as_ref().map(|named| named.limits);
     let limits;
-    (limits, rules.limits) = limits::read(root.section("limits"), authorizes, server_limits);
-    rules.timeout = upstream.timeout;
-    if upstream.intercept().is_none() {
-        rules.upstream = UpstreamChoice::among(&upstream.servers);
-    }
+    (limits, rules.limits) =
+        limits::read(root.section("limits"), upstream.authorizes(), server_limits);
     let mut http = root.section("http");
     let config = Config {
         listen,
         tls,
         workers,
         upstream,
-        egress,
+        egress: rules.egress_configs.iter().map(|entry| entry.listen).collect(),
         http: HttpSettings { listen: http::listen(&mut http) },
         store: store::read(&mut root),
         limits,

@@ -3,13 +3,12 @@
 
 use std::collections::BTreeSet;
 use std::fmt::Display;
-use std::net::SocketAddr;
 use std::str::FromStr;
 use std::sync::Arc;
 
 use super::known::KnownKeys;
 use super::table::SettingsTable;
-use super::{ClientAddress, Upstream, egress, server, values};
+use super::{Upstream, egress, server, store, tkey, values};
 use crate::key::file::pair;
 use crate::key::table::Keyring;
 use crate::key::tsig::TimeWindow;
@@ -17,77 +16,48 @@ use crate::key::{self, AllowedAlgorithms, Secret};
 use crate::named::NamedConf;
 use crate::policy::{
     Authority, Glob, Grant, GrantFields, Grantee, Grants, KeyRights, Networks, Policy,
-    SeenAddresses, ServerProfile, UnsignedAccess,
+    UnsignedAccess,
 };
-use crate::proxy::{EgressConfig, Rules};
+use crate::proxy::Rules;
 use crate::wire::Name;
 
-/// Reads the rules that a reload replaces, the listeners of the egress entries, and the backup key.
+/// Reads the rules that a reload replaces, and the backup key.
 pub(super) fn read(
     root: &mut SettingsTable<'_>,
     upstream: &mut SettingsTable<'_>,
     named: Option<&NamedConf>,
     settings: &Upstream,
-) -> (Rules, Vec<SocketAddr>, Option<Secret>) {
+) -> (Rules, Option<Secret>) {
     let authorizes = settings.authorizes();
     let mut section = root.section("keys");
-    let md5 = section.get("allow_md5", values::boolean).unwrap_or(false);
-    let algorithms = AllowedAlgorithms { md5 };
+    let algorithms = AllowedAlgorithms { md5: section.flag("allow_md5") };
     let files = section.paths("files");
-    let errors = root.diagnostics.borrow().errors.len();
+    let earlier_errors = root.diagnostics().errors.len();
     let (mut keys, control_keys) =
-        key::file::load_with_controls(&files, algorithms, &mut root.diagnostics.borrow_mut());
-    let mut server = match named {
-        Some(named) => {
-            let diagnostics = &mut root.diagnostics.borrow_mut();
-            let has_same_clock_and_keys = settings.client_address() == ClientAddress::Transparent;
-            ServerProfile {
-                has_same_clock_and_keys,
-                ..server::profile_from_named_conf(
-                    named,
-                    &mut keys,
-                    authorizes,
-                    algorithms,
-                    diagnostics,
-                )
-            }
-        }
-        None => server::assumed_profile(&keys, authorizes),
-    };
-    server.seen_addresses = match settings.client_address() {
-        ClientAddress::None | ClientAddress::ProxyV2Udp => SeenAddresses::Neither,
-        ClientAddress::Transparent if settings.intercept().is_none() => SeenAddresses::Client,
-        ClientAddress::Transparent | ClientAddress::ProxyV2 => SeenAddresses::Both,
-    };
-    server.forwards_updates_to_proxy =
-        upstream.get("forwards_updates_to_proxy", values::boolean).unwrap_or(false);
-    let complete = root.diagnostics.borrow().errors.len() == errors
+        key::file::load_with_controls(&files, algorithms, &mut root.diagnostics());
+    let server = server::profile(upstream, settings, named, &mut keys, algorithms);
+    let is_complete = root.diagnostics().errors.len() == earlier_errors
         && (named.is_some() || !upstream.was_set("named_conf"));
-    let known = KnownKeys { keys: &keys, complete };
+    let known = KnownKeys { keys: &keys, is_complete };
 
-    let public_files = section.paths("public_files");
-    let signers = pair::signers(&public_files, &mut root.diagnostics.borrow_mut());
-    let sig0_reply_key = root.section("sig0").path("key_file");
-    let sig0_reply_key = sig0_reply_key
-        .and_then(|path| pair::private_key(&path, &mut root.diagnostics.borrow_mut()));
+    let signers = pair::signers(&section.paths("public_files"), &mut root.diagnostics());
+    let sig0_file = root.section("sig0").path("key_file");
+    let sig0_key = sig0_file.and_then(|path| pair::private_key(&path, &mut root.diagnostics()));
 
     let passthrough = section.list("passthrough", Glob::from_str).unwrap_or_default();
-    if let Some(key) =
-        keys.iter().find(|key| passthrough.iter().any(|glob| glob.matches(&key.owner.identity)))
-    {
-        section.warn(
-            "passthrough",
-            format_args!("key {} is also in keys.files, so the proxy verifies it", key.name),
-        );
+    let is_passed = |identity| passthrough.iter().any(|glob| glob.matches(identity));
+    if let Some(key) = keys.iter().find(|key| is_passed(&key.owner.identity)) {
+        let what = format!("key {} is also in keys.files, so the proxy verifies it", key.name);
+        section.warn("passthrough", what);
     }
     let mut tkey_section = root.section("tkey");
-    let mut tkey = super::tkey::read(&mut tkey_section);
+    let mut tkey = tkey::read(&mut tkey_section);
     tkey.trust = egress::trust(root.section("kx"));
-    let (listeners, egress_configs) = egress::read(root, &known, tkey.trust.is_some());
-    let gss_passthrough = tkey_section.get("gss_passthrough", values::boolean).unwrap_or(false);
+    let egress_configs = egress::read(root, &known, tkey.trust.is_some());
+    let gss_passthrough = tkey_section.flag("gss_passthrough");
     if gss_passthrough && tkey.acceptor.is_some() {
-        tkey_section
-            .error("gss_passthrough", "either the upstream or tkey.keytab does GSS, not both");
+        let what = "either the upstream or tkey.keytab does GSS, not both";
+        tkey_section.error("gss_passthrough", what);
     }
 
     let mut policy = Policy {
@@ -108,7 +78,8 @@ pub(super) fn read(
                 format_args!("key {name} is meant for rndc or OMAPI, but with no [[grant]] it may update and transfer every zone; take it out, or add grants"),
             );
         }
-        for name in egress_keys(&egress_configs) {
+        let used = egress_configs.iter().filter_map(|entry| entry.key_source.configured_key());
+        for name in used.map(|key| &key.name).collect::<BTreeSet<_>>() {
             section.warn(
                 "files",
                 format_args!("key {name} is used for egress, but with no [[grant]] whoever holds it may also update and transfer every zone here; add grants"),
@@ -117,14 +88,15 @@ pub(super) fn read(
     }
     let mut tsig = root.section("tsig");
     let overlap = section.get("overlap", values::duration("0s", "365d")).unwrap_or_default();
-    let backup_key = section.file("backup_key_file", super::store::sealing_key);
+    let backup_key = section.file("backup_key_file", store::sealing_key);
     let mut rules = Rules {
         overlap,
+        timeout: settings.timeout,
         replay_guard: tsig.get("replay_guard", values::boolean).unwrap_or(true),
         upstream_key: known.get(upstream, "key"),
         window: window(tsig, authorizes),
         keyring: Keyring::new(keys, signers),
-        sig0_reply_key: sig0_reply_key.map(Arc::new),
+        sig0_reply_key: sig0_key.map(Arc::new),
         algorithms,
         tkey,
         policy,
@@ -134,7 +106,7 @@ pub(super) fn read(
     if rules.tkey.acceptor.is_some() {
         rules.keyring.add_keytab();
     }
-    (rules, listeners, backup_key)
+    (rules, backup_key)
 }
 
 fn window(mut section: SettingsTable<'_>, authorizes: bool) -> TimeWindow {
@@ -181,7 +153,7 @@ fn grants(root: &mut SettingsTable<'_>, known: &KnownKeys<'_>) -> Grants {
 }
 
 fn grant(mut section: SettingsTable<'_>, known: &KnownKeys<'_>) -> Option<(Grantee, Grant)> {
-    let is_unsigned = section.get("unsigned", values::boolean).unwrap_or(false);
+    let is_unsigned = section.flag("unsigned");
     if !is_unsigned {
         section.require_present("identity");
     } else if !section.has("from") {
@@ -199,15 +171,6 @@ fn grant(mut section: SettingsTable<'_>, known: &KnownKeys<'_>) -> Option<(Grant
     let grantee = if is_unsigned { Grantee::Unsigned } else { Grantee::Identity(identity?) };
     grant.review(&grantee, |field, what| section.warn(field, what));
     Some((grantee, grant))
-}
-
-/// The keys that egress entries sign with, each once.
-fn egress_keys(entries: &[Arc<EgressConfig>]) -> BTreeSet<&Name> {
-    entries
-        .iter()
-        .filter_map(|entry| entry.key_source.configured_key())
-        .map(|key| &key.name)
-        .collect()
 }
 
 /// A `[[grant]]`, whose errors are reported with their lines.
@@ -238,6 +201,6 @@ impl GrantFields for GrantTable<'_, '_> {
     }
 
     fn flag(&mut self, field: &'static str) -> bool {
-        self.section.get(field, values::boolean).unwrap_or(false)
+        self.section.flag(field)
     }
 }

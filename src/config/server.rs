@@ -1,32 +1,33 @@
 //! Reads `upstream.named_conf`, for the keys and zones that the proxy takes from the server's own
-//! files. Start at [`profile_from_named_conf`].
+//! files. Start at [`profile`].
 
 use std::sync::Arc;
 
+use indexmap::IndexMap;
+
 use super::table::SettingsTable;
+use super::{ClientAddress, Upstream};
 use crate::key::{Algorithm, AllowedAlgorithms, Key, Keys, Secret};
 use crate::named::{KeyStatement, NamedConf, SessionKey, ZoneKind};
-use crate::policy::{ServerProfile, ServerViews};
+use crate::policy::{SeenAddresses, ServerProfile, ServerViews};
 use crate::util::text::Diagnostics;
-use crate::wire::Name;
 
 /// Loads the server's configuration. There is no result if it is not set or has an error.
-pub(super) fn named_conf(upstream: &mut SettingsTable<'_>) -> Option<NamedConf> {
-    let (path, chroot) =
-        (upstream.unwatched_path("named_conf"), upstream.unwatched_path("named_chroot"));
+pub(super) fn named_conf(section: &mut SettingsTable<'_>) -> Option<NamedConf> {
+    let path = section.unwatched_path("named_conf");
+    let chroot = section.unwatched_path("named_chroot");
     if chroot.is_some() && path.is_none() {
-        upstream.error("named_chroot", "this needs upstream.named_conf");
+        section.error("named_chroot", "this needs upstream.named_conf");
     }
-    let diagnostics = &mut *upstream.diagnostics.borrow_mut();
-    let loaded = NamedConf::load(&path?, chroot.as_deref(), &mut diagnostics.files);
-    loaded.map_err(|error| diagnostics.error(&error.place, error.what)).ok()
+    let loaded = NamedConf::load(&path?, chroot.as_deref(), &mut section.diagnostics().files);
+    loaded.map_err(|error| section.diagnostics().error(&error.place, error.what)).ok()
 }
 
 /// Adds BIND's session key to the keys of `named`, so that `nsupdate -l` is verified like any client.
-/// BIND writes the file at each start, for its own user alone.
-pub(super) fn add_session_key(named: &mut NamedConf, upstream: &mut SettingsTable<'_>) {
+/// BIND writes the key's file at each start and for its own user alone, so the proxy may well be
+/// unable to read it. That is only a warning.
+pub(super) fn add_session_key(named: &mut NamedConf, diagnostics: &mut Diagnostics) {
     let Some(SessionKey { name, file }) = &named.session_key else { return };
-    let diagnostics = &mut *upstream.diagnostics.borrow_mut();
     match NamedConf::load(file, named.chroot.as_deref(), &mut diagnostics.files) {
         Ok(session) => named.keys.extend(session.keys.into_iter().filter(|key| key.name == *name)),
         Err(error) => diagnostics.warn(
@@ -50,95 +51,105 @@ pub(super) fn warn_of_other_listeners(named: &NamedConf, diagnostics: &mut Diagn
     }
 }
 
-/// Describes a server whose files the proxy does not have. If the server authorizes, it is assumed
-/// to hold all of `keys`.
-pub(super) fn assumed_profile(keys: &Keys, authorizes: bool) -> ServerProfile {
-    let shared = keys.iter().filter(|_| authorizes);
-    let shared_keys = shared.map(|key| (key.owner.identity.clone(), key.name.clone())).collect();
-    ServerProfile { shared_keys, has_unlisted_keys: true, ..ServerProfile::default() }
+/// Describes the server, and adds to `keys` those of its keys that the proxy can use.
+pub(super) fn profile(
+    section: &mut SettingsTable<'_>,
+    upstream: &Upstream,
+    named: Option<&NamedConf>,
+    keys: &mut Keys,
+    allowed: AllowedAlgorithms,
+) -> ServerProfile {
+    let mut server = ServerProfile { has_unlisted_keys: named.is_none(), ..Default::default() };
+    if let Some(named) = named {
+        server = zones_and_listeners(named);
+        server.has_same_clock_and_keys = upstream.client_address() == ClientAddress::Transparent;
+        let authorizes = upstream.authorizes();
+        add_keys(&mut server, named, keys, authorizes, allowed, &mut section.diagnostics());
+    } else if upstream.authorizes() {
+        // Without its files, a server that authorizes is assumed to hold all of the proxy's keys.
+        let shared = keys.iter().map(|key| (key.owner.identity.clone(), key.name.clone()));
+        server.shared_keys = shared.collect();
+    }
+    server.seen_addresses = match upstream.client_address() {
+        ClientAddress::None | ClientAddress::ProxyV2Udp => SeenAddresses::Neither,
+        ClientAddress::Transparent if upstream.intercept().is_none() => SeenAddresses::Client,
+        ClientAddress::Transparent | ClientAddress::ProxyV2 => SeenAddresses::Both,
+    };
+    server.forwards_updates_to_proxy = section.flag("forwards_updates_to_proxy");
+    server
 }
 
-/// Describes the server of `named`, and adds to `keys` those of its keys that the proxy can use.
-pub(super) fn profile_from_named_conf(
-    named: &NamedConf,
-    keys: &mut Keys,
-    authorizes: bool,
-    allowed: AllowedAlgorithms,
-    diagnostics: &mut Diagnostics,
-) -> ServerProfile {
+/// The part of the server's profile that does not concern its keys.
+fn zones_and_listeners(named: &NamedConf) -> ServerProfile {
     let zones_of =
         |kind| named.zones().filter(move |(_, zone)| zone.kind == kind).map(|(_, zone)| &zone.name);
+    let blackhole = named.blackhole().setting.map(|setting| setting.acl.clone());
     let mut server = ServerProfile {
         secondary_zones: zones_of(ZoneKind::Secondary).cloned().collect(),
         probe_zone: zones_of(ZoneKind::Primary).next().cloned(),
         listeners: named.listeners.clone(),
         max_udp_size: Some(named.limits.max_udp_size),
         views: Some(ServerViews::of(named)),
-        blackhole: named
-            .blackhole()
-            .setting
-            .map(|setting| setting.acl.clone())
-            .filter(|acl| !acl.is_opaque()),
+        blackhole: blackhole.filter(|acl| !acl.is_opaque()),
         ..ServerProfile::default()
     };
     for zone in zones_of(ZoneKind::Primary) {
         server.secondary_zones.remove(zone);
     }
+    server
+}
+
+/// Sorts the keys of `named` into those that the proxy verifies too, which it adds to `keys`, and
+/// those that are left to the server: rndc's keys, and any that the proxy cannot use.
+fn add_keys(
+    server: &mut ServerProfile,
+    named: &NamedConf,
+    keys: &mut Keys,
+    authorizes: bool,
+    allowed: AllowedAlgorithms,
+    diagnostics: &mut Diagnostics,
+) {
+    // Several views may each define a key of the same name.
+    let mut by_name = IndexMap::<_, Vec<_>, foldhash::fast::RandomState>::default();
+    for statement in &named.keys {
+        by_name.entry(&statement.name).or_default().push(statement);
+    }
     if let Some(SessionKey { name, .. }) = &named.session_key
         && authorizes
         && keys.get(name).is_none()
-        && named.keys.iter().all(|key| key.name != *name)
+        && !by_name.contains_key(name)
     {
         server.server_only_keys.insert(name.clone());
         server.unread_session_key = Some(name.clone());
     }
-    for statements in by_name(&named.keys) {
-        let KeyStatement { name, position, .. } = statements[0];
-        let place = position.place();
-        let usable = usable_key(&statements, allowed);
-        match (usable, keys.get(name)) {
+    for (name, statements) in by_name {
+        let place = statements[0].position.place();
+        match (usable_key(&statements, allowed), keys.get(name)) {
             (Ok(key), Some(ours)) if key.material != ours.material => {
-                diagnostics
-                    .error(&place, format_args!("key {name} is defined differently in keys.files"));
+                let what = format!("key {name} is defined differently in keys.files");
+                diagnostics.error(&place, what);
             }
-            (Err(why), Some(_)) if authorizes => diagnostics.error(
-                &place,
-                format_args!(
-                    "key {name} must be left to the server, so take it out of keys.files: {why}"
-                ),
-            ),
+            (Err(why), Some(_)) if authorizes => {
+                let what = "must be left to the server, so take it out of keys.files";
+                diagnostics.error(&place, format_args!("key {name} {what}: {why}"));
+            }
             (Ok(_), None) if named.is_control_key(name) => {
                 server.server_only_keys.extend(authorizes.then(|| name.clone()))
             }
-            (Ok(key), _) => {
+            (Ok(key), ours) => {
                 server.shared_keys.insert(key.owner.identity.clone(), name.clone());
-                if keys.get(name).is_none() {
+                if ours.is_none() {
                     keys.insert(Arc::new(key));
                 }
             }
             (Err(why), _) => {
-                let how = match authorizes || named.is_control_key(name) {
-                    true => "",
-                    false => ", where keys.passthrough lists it",
-                };
-                diagnostics
-                    .warn(&place, format_args!("key {name} is left to the server{how}: {why}"));
+                let needs_listing = !authorizes && !named.is_control_key(name);
+                let how = if needs_listing { ", where keys.passthrough lists it" } else { "" };
+                diagnostics.warn(&place, format!("key {name} is left to the server{how}: {why}"));
                 server.server_only_keys.extend(authorizes.then(|| name.clone()));
             }
         }
     }
-    server
-}
-
-/// Groups the statements that define one name, as several views may.
-fn by_name(statements: &[KeyStatement]) -> Vec<Vec<&KeyStatement>> {
-    let (mut groups, mut index) = (Vec::new(), foldhash::HashMap::<&Name, usize>::default());
-    for statement in statements {
-        let at = *index.entry(&statement.name).or_insert(groups.len());
-        groups.resize(groups.len().max(at + 1), Vec::new());
-        groups[at].push(statement);
-    }
-    groups
 }
 
 /// The one key that all of `statements` define, or why the proxy cannot verify with it.
@@ -153,11 +164,10 @@ fn usable_key(statements: &[&KeyStatement], allowed: AllowedAlgorithms) -> Resul
         Ok(key)
     };
     let key = parse(statements[0])?;
-    match statements[1..]
-        .iter()
-        .find(|other| !parse(other).is_ok_and(|other| other.material == key.material))
-    {
-        Some(other) => Err(format!("it is defined differently at {}", other.position.place())),
-        None => Ok(key),
+    for other in &statements[1..] {
+        if !parse(other).is_ok_and(|other| other.material == key.material) {
+            return Err(format!("it is defined differently at {}", other.position.place()));
+        }
     }
+    Ok(key)
 }

@@ -14,6 +14,9 @@ use crate::util::text::{Diagnostics, Place};
 
 const ENV_PREFIX: &str = "TSIG_PROXY_";
 
+/// The settings outside any section.
+const TOP_LEVEL: &[&str] = &["listen", "workers", "udp_segment", "state_dir", "grant", "egress"];
+
 /// The file, variables and flags that a process takes its settings from, at start and at each
 /// reload.
 #[derive(Clone, Default)]
@@ -29,6 +32,12 @@ pub struct SettingFlag {
     pub name: &'static str,
     pub setting: &'static str,
     pub values: Vec<String>,
+}
+
+impl SettingFlag {
+    pub fn new(name: &'static str, setting: &'static str, values: &[String]) -> Self {
+        Self { name, setting, values: values.to_vec() }
+    }
 }
 
 impl SettingsSources {
@@ -63,11 +72,8 @@ impl SettingsSources {
         let Some(layers) = self.layers(&mut diagnostics) else { return Err(diagnostics) };
         let ignored = RefCell::default();
         let mut section = SettingsTable::root(&layers, &ignored).section("http");
-        Ok((
-            http::listen(&mut section),
-            section.unwatched_path("token_file"),
-            section.has("tls_cert_file"),
-        ))
+        let listen = http::listen(&mut section);
+        Ok((listen, section.unwatched_path("token_file"), section.has("tls_cert_file")))
     }
 
     /// Reads only the settings of `[kx]`. Errors in other settings are ignored.
@@ -101,12 +107,9 @@ impl SettingsSources {
                 diagnostics.warn(&Place::Named(variable.clone()), what);
             }
         }
-        let add = |layers: Layers, flag: &SettingFlag| {
-            layers.with_flag(flag.name, flag.setting, &flag.values)
-        };
-        Some(self.flags.iter().fold(layers, add))
+        for flag in &self.flags {
+            layers = layers.with_flag(flag.name, flag.setting, &flag.values);
+        }
+        Some(layers)
     }
 }
-
-/// The settings outside any section.
-const TOP_LEVEL: &[&str] = &["listen", "workers", "udp_segment", "state_dir", "grant", "egress"];

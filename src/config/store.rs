@@ -10,24 +10,17 @@ pub(super) fn read(root: &mut SettingsTable<'_>) -> StoreSettings {
     let folder = root.unwatched_path("state_dir");
     let has_store = root.has("store");
     let section = root.section("store");
-    match (has_store.then(|| redis(section)).flatten(), folder) {
-        (Some(shared), folder) => {
-            if folder.is_some_and(|folder| folder.join(FILE).exists()) {
-                root.warn(
-                    "state_dir",
-                    "with [store], the keys that were stored here are not in use",
-                );
-            }
-            StoreSettings::Shared(Box::new(shared))
+    if has_store && let Some(shared) = redis(section) {
+        if folder.is_some_and(|folder| folder.join(FILE).exists()) {
+            root.warn("state_dir", "with [store], the keys that were stored here are not in use");
         }
-        (None, Some(folder)) => {
-            if folder.exists() && !folder.is_dir() {
-                root.error("state_dir", "it is not a folder");
-            }
-            StoreSettings::Embedded(folder)
-        }
-        (None, None) => StoreSettings::Memory,
+        return StoreSettings::Shared(Box::new(shared));
     }
+    let Some(folder) = folder else { return StoreSettings::Memory };
+    if folder.exists() && !folder.is_dir() {
+        root.error("state_dir", "it is not a folder");
+    }
+    StoreSettings::Embedded(folder)
 }
 
 /// Parses the text of a file with a key for AES-256.
@@ -39,10 +32,7 @@ pub(super) fn sealing_key(text: &str) -> Result<Secret, &'static str> {
 fn redis(mut section: SettingsTable<'_>) -> Option<RedisSettings> {
     section.require_present("url");
     section.require_present("encryption_key_file");
-    if section.has("cert_file") || section.has("key_file") {
-        section.require_present("cert_file");
-        section.require_present("key_file");
-    }
+    section.require_together("cert_file", "key_file");
     let urls = section.list("url", |url| Ok::<_, Infallible>(Secret::new(url.as_bytes())));
     let encryption_key = section.file("encryption_key_file", sealing_key);
     let [sentinel_master, sentinel_username, prefix] =

@@ -1,7 +1,7 @@
 //! Reads typed settings out of the merged layers, without stopping at the first bad one. Start at
 //! [`SettingsTable`].
 
-use std::cell::RefCell;
+use std::cell::{RefCell, RefMut};
 use std::fmt::Display;
 use std::path::{Path, PathBuf};
 
@@ -9,6 +9,7 @@ use figment::value::{Dict, Tag, Value};
 
 use super::file::PathSegment;
 use super::layers::Layers;
+use super::values;
 use crate::util::text::{self, Diagnostics, Place};
 
 /// One table of settings, such as `[upstream]`. A method that finds a bad value reports it and
@@ -20,7 +21,7 @@ pub(super) struct SettingsTable<'a> {
     path: Vec<PathSegment>,
     tag: Tag,
     layers: &'a Layers,
-    pub(super) diagnostics: &'a RefCell<Diagnostics>,
+    diagnostics: &'a RefCell<Diagnostics>,
 }
 
 /// How many characters of an unknown setting's name are looked at and shown.
@@ -37,6 +38,11 @@ impl<'a> SettingsTable<'a> {
         Self { unread, known: Vec::new(), path: Vec::new(), tag, layers, diagnostics }
     }
 
+    /// The messages of all tables. Drop the result before calling any other method.
+    pub(super) fn diagnostics(&self) -> RefMut<'a, Diagnostics> {
+        self.diagnostics.borrow_mut()
+    }
+
     /// Drops the settings that are unread, so that none is reported as unknown.
     pub(super) fn ignore_rest(&mut self) {
         self.unread.clear();
@@ -49,22 +55,25 @@ impl<'a> SettingsTable<'a> {
         parse: impl Fn(&str) -> Result<T, E>,
     ) -> Option<T> {
         let value = self.take(key)?;
-        self.scalar(key, &value, |text| parse(text))
+        self.scalar(key, &value, &parse)
     }
 
-    /// Like [`Self::get`], for a setting that has no default.
-    pub(super) fn require<T, E: Display>(
-        &mut self,
-        key: &'static str,
-        parse: impl Fn(&str) -> Result<T, E>,
-    ) -> Option<T> {
-        self.require_present(key);
-        self.get(key, parse)
+    /// Reads a boolean that is false by default.
+    pub(super) fn flag(&mut self, key: &'static str) -> bool {
+        self.get(key, values::boolean).unwrap_or(false)
     }
 
     pub(super) fn require_present(&self, key: &'static str) {
         if !self.has(key) {
             self.error(key, "this setting is required");
+        }
+    }
+
+    /// Reports an error if only one of two settings is given.
+    pub(super) fn require_together(&self, first: &'static str, second: &'static str) {
+        if self.has(first) || self.has(second) {
+            self.require_present(first);
+            self.require_present(second);
         }
     }
 
@@ -85,7 +94,7 @@ impl<'a> SettingsTable<'a> {
         parse: impl Fn(&str) -> Result<T, E>,
     ) -> Option<Vec<T>> {
         let items = self.items(key)?;
-        Some(items.iter().filter_map(|item| self.scalar(key, item, |text| parse(text))).collect())
+        Some(items.iter().filter_map(|item| self.scalar(key, item, &parse)).collect())
     }
 
     /// Reads a list that must not be empty, because some would take that for "nothing" and others
@@ -95,9 +104,9 @@ impl<'a> SettingsTable<'a> {
         key: &'static str,
         parse: impl Fn(&str) -> Result<T, E>,
     ) -> Option<Vec<T>> {
-        let errors = self.diagnostics.borrow().errors.len();
+        let errors = self.diagnostics().errors.len();
         let list = self.list(key, parse)?;
-        if list.is_empty() && self.diagnostics.borrow().errors.len() == errors {
+        if list.is_empty() && self.diagnostics().errors.len() == errors {
             self.error(key, text::EMPTY_LIST);
         }
         Some(list)
@@ -128,24 +137,19 @@ impl<'a> SettingsTable<'a> {
         open: impl FnOnce(&Path) -> Result<T, E>,
     ) -> Option<T> {
         let path = self.path(key)?;
-        open(&path)
-            .map_err(|what| self.diagnostics.borrow_mut().error(&Place::File(path), what))
-            .ok()
+        open(&path).map_err(|what| self.diagnostics().error(&Place::File(path), what)).ok()
     }
 
     /// Reads a path, and watches it so that a change causes a reload.
     pub(super) fn path(&mut self, key: &'static str) -> Option<PathBuf> {
-        self.unwatched_path(key).inspect(|path| self.watch(path))
+        self.unwatched_path(key).inspect(|path| self.diagnostics().files.add(path))
     }
 
     /// Like [`Self::path`], for a list.
     pub(super) fn paths(&mut self, key: &'static str) -> Vec<PathBuf> {
         let items = self.items(key).unwrap_or_default();
-        items
-            .iter()
-            .filter_map(|item| self.resolve(key, item))
-            .inspect(|path| self.watch(path))
-            .collect()
+        let paths = items.iter().filter_map(|item| self.resolve(key, item));
+        paths.inspect(|path| self.diagnostics().files.add(path)).collect()
     }
 
     /// The table `[key]`, which is empty if it was not given.
@@ -181,11 +185,11 @@ impl<'a> SettingsTable<'a> {
 
     pub(super) fn warn(&self, key: &str, what: impl Display) {
         let what = format!("{}: {what}", self.full_name(key));
-        self.diagnostics.borrow_mut().warn(&self.place_of(key), what);
+        self.diagnostics().warn(&self.place_of(key), what);
     }
 
     fn error_at(&self, place: &Place, key: &str, what: impl Display) {
-        self.diagnostics.borrow_mut().error(place, format_args!("{}: {what}", self.full_name(key)));
+        self.diagnostics().error(place, format_args!("{}: {what}", self.full_name(key)));
     }
 
     /// The dotted name of a setting, such as `upstream.key`.
@@ -195,10 +199,6 @@ impl<'a> SettingsTable<'a> {
             PathSegment::Index(_) => None,
         });
         tables.chain([key]).collect::<Vec<_>>().join(".")
-    }
-
-    fn watch(&self, path: &Path) {
-        self.diagnostics.borrow_mut().files.add(path);
     }
 
     fn path_to(&self, key: &str, index: Option<usize>) -> Vec<PathSegment> {
@@ -266,37 +266,27 @@ impl<'a> SettingsTable<'a> {
             }
             None => (Dict::new(), self.tag),
         };
-        Self {
-            unread,
-            known: Vec::new(),
-            path,
-            tag,
-            layers: self.layers,
-            diagnostics: self.diagnostics,
-        }
+        Self { unread, known: Vec::new(), path, tag, ..*self }
     }
 }
 
 impl Drop for SettingsTable<'_> {
     fn drop(&mut self) {
         for (key, value) in &self.unread {
-            if self.diagnostics.borrow().errors.len() > Diagnostics::LIMIT {
+            if self.diagnostics().errors.len() > Diagnostics::LIMIT {
                 return;
             }
             let shown: String = key.chars().take(MAX_KEY_LEN).collect();
             let distance = |known: &&str| strsim::damerau_levenshtein(&shown.to_lowercase(), known);
             let known = self.known.iter().map(|(known, _)| *known);
-            let hint =
-                match known.clone().min_by_key(distance).filter(|nearest| distance(nearest) <= 2) {
-                    Some(nearest) => format!("did you mean {nearest}?"),
-                    None => format!("known here: {}", known.collect::<Vec<_>>().join(", ")),
-                };
+            let nearest = known.clone().min_by_key(distance);
+            let hint = match nearest {
+                Some(nearest) if distance(&nearest) <= 2 => format!("did you mean {nearest}?"),
+                _ => format!("known here: {}", known.collect::<Vec<_>>().join(", ")),
+            };
             let place = self.layers.place(value.tag(), &self.path_to(key, None));
-            self.error_at(
-                &place,
-                &shown.escape_debug().to_string(),
-                format_args!("unknown setting; {hint}"),
-            );
+            let shown = shown.escape_debug().to_string();
+            self.error_at(&place, &shown, format_args!("unknown setting; {hint}"));
         }
     }
 }

@@ -10,25 +10,21 @@ pub(super) fn read(section: &mut SettingsTable<'_>) -> TkeySettings {
     let default = TkeySettings::default();
     let has_rsa_key = section.has("rsa_key_file");
     let has_keytab = section.has("keytab");
+    let lifetime = values::duration("1s", "365d");
     let mut settings = TkeySettings {
         domain: section.get("domain", domain).unwrap_or_else(host_name),
         methods: section.list("modes", values::one_of).unwrap_or(default.methods),
-        max_lifetime: section
-            .get("max_lifetime", values::duration("1s", "365d"))
-            .unwrap_or(default.max_lifetime),
+        max_lifetime: section.get("max_lifetime", lifetime).unwrap_or(default.max_lifetime),
         key_wrap: section.list("key_wrap", values::one_of).unwrap_or_default(),
         rsa_key: section.file("rsa_key_file", Decrypter::from_pem),
         acceptor: section.open_file("keytab", Acceptor::new),
         trust: None,
-
         announce_deletions: section
             .get("announce_deletions", values::boolean)
             .unwrap_or(default.announce_deletions),
     };
-    if settings.methods.contains(&TkeyMethod::ResolverAssigned)
-        && !has_rsa_key
-        && settings.key_wrap.is_empty()
-    {
+    let can_decrypt = has_rsa_key || !settings.key_wrap.is_empty();
+    if settings.methods.contains(&TkeyMethod::ResolverAssigned) && !can_decrypt {
         section.error("modes", "resolver-assigned needs tkey.rsa_key_file or tkey.key_wrap");
     }
     match (settings.methods.contains(&TkeyMethod::Gss), has_keytab) {

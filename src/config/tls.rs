@@ -39,17 +39,17 @@ pub(super) fn server(section: &mut SettingsTable<'_>, listens: bool) -> Option<T
         section.error("listen", "this setting is required");
     }
     let verifier = section.file("client_ca_file", |text| {
-        let verifier = WebPkiClientVerifier::builder_with_provider(
-            roots(certificates(text)?)?.into(),
-            provider(),
-        );
+        let roots = roots(certificates(text)?)?;
+        let verifier = WebPkiClientVerifier::builder_with_provider(roots.into(), provider());
         verifier.build().map_err(|_| "none of these certificates can be used")
     });
     let (chain, key) = pair(section, PAIR)?;
-    let expiration = expiration(&chain[0]).or_else(|| {
+    let Ok(certificate) = Certificate::from_der(&chain[0]) else {
         section.error("cert_file", "the certificate cannot be read");
-        None
-    })?;
+        return None;
+    };
+    let not_after = certificate.tbs_certificate().validity().not_after;
+    let expiration = Timestamp(not_after.to_unix_duration().as_secs());
     if expiration < Timestamp::now() {
         section.warn("cert_file", format_args!("the certificate expired at {expiration}"));
     }
@@ -77,28 +77,24 @@ pub(super) fn client(section: &mut SettingsTable<'_>) -> Option<TlsClient> {
     let fingerprint = digest::of(&all.map(AsRef::as_ref).collect::<Vec<_>>());
     let roots = roots(trusted?).map_err(|what| section.error("ca_file", what)).ok()?;
     // RFC 9103 section 7.2 allows no earlier version for transfers.
-    let builder =
-        ClientConfig::builder_with_provider(provider()).with_protocol_versions(&[&version::TLS13]);
-    let config =
-        builder.map(|builder| builder.with_root_certificates(roots)).and_then(
-            |builder| match own {
-                Some((chain, key)) => builder.with_client_auth_cert(chain, key),
-                None => Ok(builder.with_no_client_auth()),
-            },
-        );
+    let builder = ClientConfig::builder_with_provider(provider())
+        .with_protocol_versions(&[&version::TLS13])
+        .map(|builder| builder.with_root_certificates(roots));
+    let config = builder.and_then(|builder| match own {
+        Some((chain, key)) => builder.with_client_auth_cert(chain, key),
+        None => Ok(builder.with_no_client_auth()),
+    });
     let mut config = config.map_err(|error| report_pair(section, PAIR, error)).ok()?;
     config.alpn_protocols = vec![DOT.into()];
     Some(TlsClient { config: config.into(), server_name, fingerprint })
 }
 
-/// Reports why rustls takes no certificate with its key, under the setting that is to blame.
+/// Reports why rustls refuses a certificate and its key, under the setting of the faulty one.
 fn report_pair(section: &SettingsTable<'_>, [cert_file, key_file]: PairSettings, error: Error) {
-    match error {
-        Error::InvalidCertificate(_) => section.error(
-            cert_file,
-            format_args!("it cannot be used; it must be X.509 version 3: {error}"),
-        ),
-        _ => section.error(key_file, format_args!("it does not fit the certificate: {error}")),
+    if let Error::InvalidCertificate(_) = error {
+        section.error(cert_file, format!("it cannot be used; it must be X.509 version 3: {error}"));
+    } else {
+        section.error(key_file, format!("it does not fit the certificate: {error}"));
     }
 }
 
@@ -107,10 +103,7 @@ pub(super) fn pair(
     section: &mut SettingsTable<'_>,
     [cert_file, key_file]: PairSettings,
 ) -> Option<(Chain, PrivateKeyDer<'static>)> {
-    if section.has(cert_file) || section.has(key_file) {
-        section.require_present(cert_file);
-        section.require_present(key_file);
-    }
+    section.require_together(cert_file, key_file);
     let chain = section.file(cert_file, certificates);
     let key = section.file(key_file, |text| {
         PrivateKeyDer::from_pem_slice(text.as_bytes())
@@ -127,12 +120,11 @@ pub(super) fn server_config(
     verifier: Option<Arc<dyn ClientCertVerifier>>,
 ) -> Option<ServerConfig> {
     let verifier = verifier.unwrap_or_else(WebPkiClientVerifier::no_client_auth);
-    let builder =
-        ServerConfig::builder_with_provider(provider()).with_safe_default_protocol_versions();
-    let config = builder.and_then(|builder| {
-        builder.with_client_cert_verifier(verifier).with_single_cert(chain, key)
-    });
-    config.map_err(|error| report_pair(section, settings, error)).ok()
+    ServerConfig::builder_with_provider(provider())
+        .with_safe_default_protocol_versions()
+        .and_then(|it| it.with_client_cert_verifier(verifier).with_single_cert(chain, key))
+        .map_err(|error| report_pair(section, settings, error))
+        .ok()
 }
 
 /// Parses one or more certificates in PEM.
@@ -145,11 +137,6 @@ fn roots(certificates: Chain) -> Result<RootCertStore, &'static str> {
     let mut roots = RootCertStore::empty();
     roots.add_parsable_certificates(certificates);
     (!roots.is_empty()).then_some(roots).ok_or("there is no certificate to trust")
-}
-
-fn expiration(certificate: &CertificateDer<'_>) -> Option<Timestamp> {
-    let certificate = Certificate::from_der(certificate).ok()?;
-    Some(Timestamp(certificate.tbs_certificate().validity().not_after.to_unix_duration().as_secs()))
 }
 
 fn provider() -> Arc<CryptoProvider> {

@@ -3,7 +3,7 @@
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::time::Duration;
 
-use super::limits::SERVER_PATIENCE;
+use super::limits::LONGEST_SERVER_TIMEOUT;
 use super::table::SettingsTable;
 use super::values;
 use crate::named::NamedConf;
@@ -168,9 +168,9 @@ impl Upstream {
 }
 
 pub(super) fn read(section: &mut SettingsTable<'_>, named: Option<&NamedConf>) -> Upstream {
-    let intercepts = section.get("intercept", values::boolean).unwrap_or(false);
+    let intercepts = section.flag("intercept");
     let fail_closed = section.get("fail_closed", FailClosed::parse).unwrap_or(FailClosed::No);
-    let takes_local = section.get("intercept_local", values::boolean).unwrap_or(false);
+    let takes_local = section.flag("intercept_local");
     let authorizes = section.get("authorizes", values::boolean).unwrap_or(intercepts);
     let default = named.and_then(listener_of).unwrap_or((Ipv4Addr::LOCALHOST, 53).into());
     let servers = section.non_empty_list("address", values::upstream);
@@ -196,7 +196,7 @@ pub(super) fn read(section: &mut SettingsTable<'_>, named: Option<&NamedConf>) -
     let upstream = Upstream {
         servers,
         timeout: timeout.unwrap_or(if authorizes { IN_PLACE_TIMEOUT } else { GATE_TIMEOUT }),
-        patience: (authorizes && timeout.is_none()).then_some(SERVER_PATIENCE),
+        patience: (authorizes && timeout.is_none()).then_some(LONGEST_SERVER_TIMEOUT),
         probe_zone,
         ready_zones,
         deployment,
@@ -205,10 +205,8 @@ pub(super) fn read(section: &mut SettingsTable<'_>, named: Option<&NamedConf>) -
     if intercepts && !cfg!(target_os = "linux") {
         section.error("intercept", "interception needs Linux");
     } else if intercepts && !transparent {
-        section.error(
-            "client_address",
-            "upstream.intercept sends from the client's address; leave this out",
-        );
+        let what = "upstream.intercept sends from the client's address; leave this out";
+        section.error("client_address", what);
     } else if transparent && upstream.only_address().is_none() {
         section.error("address", "with intercept or transparent, this must be one IP address");
     } else if !intercepts && transparent && !address.ip().is_loopback() {
@@ -223,12 +221,11 @@ pub(super) fn read(section: &mut SettingsTable<'_>, named: Option<&NamedConf>) -
     if upstream.servers.len() > MAX_SERVERS {
         section.error("address", format_args!("the list has over {MAX_SERVERS} entries"));
     }
-    for (key, is_on) in
-        [("fail_closed", fail_closed != FailClosed::No), ("intercept_local", takes_local)]
-    {
-        if is_on && !intercepts {
-            section.error(key, "this needs upstream.intercept");
-        }
+    if !intercepts && fail_closed != FailClosed::No {
+        section.error("fail_closed", "this needs upstream.intercept");
+    }
+    if !intercepts && takes_local {
+        section.error("intercept_local", "this needs upstream.intercept");
     }
     upstream
 }
@@ -250,12 +247,8 @@ pub(super) fn direct_queries(
     let is_on = wanted != Some(false) && obstacle.is_none();
     if !is_on && upstream.intercept().is_some_and(|it| it.fail_closed == FailClosed::Signed) {
         let why = obstacle.unwrap_or("upstream.direct_queries is off");
-        section.warn(
-            "fail_closed",
-            format_args!(
-                "no query goes direct, as {why}, so none is answered while the proxy is down"
-            ),
-        );
+        let effect = "none is answered while the proxy is down";
+        section.warn("fail_closed", format_args!("no query goes direct, as {why}, so {effect}"));
     }
     is_on
 }

@@ -18,10 +18,10 @@ pub fn address(text: &str) -> Result<SocketAddr, &'static str> {
 
 /// Parses the address of one server. The port is 53 if it is left out.
 pub fn server(text: &str) -> Result<SocketAddr, &'static str> {
-    let address = text
-        .parse::<IpAddr>()
-        .map(|ip| SocketAddr::new(ip, DNS_PORT))
-        .or_else(|_| address(text))?;
+    let address = match text.parse() {
+        Ok(ip) => SocketAddr::new(ip, DNS_PORT),
+        Err(_) => address(text)?,
+    };
     if address.port() == 0 || address.ip().is_unspecified() {
         Err("expected the address of one server, with no wildcard and no port 0")
     } else {
@@ -41,11 +41,10 @@ pub fn with_tls_port(text: &str) -> String {
 /// Parses a server that is given by address or by name.
 pub fn remote(text: &str) -> Result<RemoteServer, &'static str> {
     if text.parse::<IpAddr>().is_ok() || address(text).is_ok() {
-        server(text).map(RemoteServer::Address)
-    } else {
-        host(text)
-            .map(|(name, port)| RemoteServer::Host(HostPort { name, is_absolute: false, port }))
+        return server(text).map(RemoteServer::Address);
     }
+    let (name, port) = host(text)?;
+    Ok(RemoteServer::Host(HostPort { name, is_absolute: false, port }))
 }
 
 /// Like [`remote`], but a mistyped address is not taken for a host name.
@@ -55,14 +54,14 @@ pub fn upstream(text: &str) -> Result<RemoteServer, &'static str> {
     if text.parse::<IpAddr>().is_ok() || address(text).is_ok() {
         return remote(text);
     }
-    let (host, port) = host(text).map_err(|_| EXPECTED)?;
+    let (name, port) = host(text).map_err(|_| EXPECTED)?;
     let is_plain = |octet: &u8| octet.is_ascii_alphanumeric() || b"-_".contains(octet);
-    let has_word = host.labels().last().is_some_and(|top| !top.iter().all(u8::is_ascii_digit));
-    let is_host_name = has_word && host.labels().flatten().all(is_plain);
+    let ends_in_number = name.labels().last().is_none_or(|top| top.iter().all(u8::is_ascii_digit));
+    if ends_in_number || !name.labels().flatten().all(is_plain) {
+        return Err(EXPECTED);
+    }
     let is_absolute = text.split(':').next().is_some_and(|name| name.ends_with('.'));
-    is_host_name
-        .then_some(RemoteServer::Host(HostPort { name: host, is_absolute, port }))
-        .ok_or(EXPECTED)
+    Ok(RemoteServer::Host(HostPort { name, is_absolute, port }))
 }
 
 /// Parses a local address to send from.
@@ -94,17 +93,15 @@ pub fn boolean(text: &str) -> Result<bool, &'static str> {
 }
 
 pub fn number(range: RangeInclusive<usize>) -> impl Fn(&str) -> Result<usize, String> {
-    move |text| {
-        let number = text.parse().ok().filter(|number| range.contains(number));
-        number.ok_or_else(|| {
-            format!("expected a whole number from {} to {}", range.start(), range.end())
-        })
+    move |text| match text.parse() {
+        Ok(number) if range.contains(&number) => Ok(number),
+        _ => Err(format!("expected a whole number from {} to {}", range.start(), range.end())),
     }
 }
 
 /// Returns a parser for a duration with its unit, between `min` and `max`, which are written the
 /// same way.
-pub fn duration(min: &'static str, max: &'static str) -> impl Fn(&str) -> Result<Duration, String> {
+pub fn duration(min: &str, max: &str) -> impl Fn(&str) -> Result<Duration, String> + Clone {
     move |text| match [min, text, max].map(humantime::parse_duration) {
         [Ok(min), Ok(value), Ok(max)] if (min..=max).contains(&value) => Ok(value),
         _ => Err(format!("expected a duration from {min} to {max}, with its unit")),
