@@ -69,24 +69,22 @@ pub(super) struct ApiClient {
 impl ApiArgs {
     /// Makes a client from the flags, and takes what they leave out from the settings.
     pub(super) fn open(self) -> Result<ApiClient> {
-        let (listen, token_file, tls) =
-            SettingsSources::new(self.config, Vec::new()).side_port()?;
-        let url = self.url.unwrap_or_else(|| reachable(listen).to_string());
-        let url = if url.contains("://") {
-            url
-        } else {
-            format!("http{}://{url}", if tls { "s" } else { "" })
+        let sources = SettingsSources::new(self.config, Vec::new());
+        let (listen, token_file, has_tls) = sources.side_port()?;
+        let mut url = self.url.unwrap_or_else(|| reachable(listen).to_string());
+        if !url.contains("://") {
+            url.insert_str(0, if has_tls { "https://" } else { "http://" });
+        }
+        let base: Uri = url.parse().unwrap_or_default();
+        let tls = match base.scheme_str() {
+            Some("http") => None,
+            Some("https") => Some(connector(self.ca_file.as_deref())),
+            _ => return Err("--url: expected a URL such as http://127.0.0.1:9530".into()),
         };
-        let base =
-            url.parse().ok().filter(|url: &Uri| matches!(url.scheme_str(), Some("http" | "https")));
-        let base = base.ok_or("--url: expected a URL such as http://127.0.0.1:9530")?;
-        let token_file = self
-            .token_file
-            .or(token_file)
-            .ok_or("give --token-file, or a --config that sets http.token_file")?;
-        let tls = (base.scheme_str() == Some("https"))
-            .then(|| connector(self.ca_file.as_deref()))
-            .transpose()?;
+        let token_file = self.token_file.or(token_file);
+        let token_file =
+            token_file.ok_or("give --token-file, or a --config that sets http.token_file")?;
+        let tls = tls.transpose()?;
         Ok(ApiClient { base, token: read(&token_file, http::token)?, tls })
     }
 }
@@ -100,8 +98,7 @@ impl ApiClient {
         body: Option<Value>,
     ) -> Result<Value> {
         let body = body.map(|body| body.to_string()).unwrap_or_default();
-        let reply = self.exchange(method, path, body.into(), &JSON).await?;
-        self.parse(&reply)
+        self.parse(&self.exchange(method, path, body.into(), &JSON).await?)
     }
 
     /// Sends and receives a backup, or the reply to one, which is larger and slower than all else.
@@ -115,7 +112,7 @@ impl ApiClient {
         if reply.is_object() || bytes.is_empty() {
             Ok(reply)
         } else {
-            Err(self.foreign(StatusCode::OK))
+            Err(self.unexpected_reply(StatusCode::OK))
         }
     }
 
@@ -147,12 +144,12 @@ impl ApiClient {
         }
         Err(match serde_json::from_slice::<Value>(&bytes).unwrap_or_default()["detail"].as_str() {
             Some(detail) => format!("{} ({status})", detail.replace(char::is_control, " ")).into(),
-            None => self.foreign(status),
+            None => self.unexpected_reply(status),
         })
     }
 
     /// The error for a reply that the admin API would not give.
-    pub(super) fn foreign(&self, status: StatusCode) -> Box<dyn std::error::Error> {
+    pub(super) fn unexpected_reply(&self, status: StatusCode) -> Box<dyn std::error::Error> {
         format!("{} answers {status}, and is not the admin API", self.base).into()
     }
 
@@ -160,13 +157,8 @@ impl ApiClient {
         let host = self.base.host().unwrap_or_default().trim_matches(['[', ']']);
         let port = self.base.port_u16().unwrap_or(if self.tls.is_some() { 443 } else { 80 });
         let socket = TcpStream::connect((host, port)).await?;
-        match &self.tls {
-            Some(tls) => {
-                send(tls.connect(ServerName::try_from(host.to_owned())?, socket).await?, request)
-                    .await
-            }
-            None => send(socket, request).await,
-        }
+        let Some(tls) = &self.tls else { return send(socket, request).await };
+        send(tls.connect(ServerName::try_from(host.to_owned())?, socket).await?, request).await
     }
 }
 

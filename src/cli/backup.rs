@@ -20,7 +20,7 @@ pub(super) async fn export(api: &ApiClient, path: Option<&Path>) -> Result<usize
     }
     let backup = api.call_for_backup(Method::GET, Vec::new()).await?;
     if !Backup::has_magic(&backup) {
-        return Err(api.foreign(StatusCode::OK));
+        return Err(api.unexpected_reply(StatusCode::OK));
     }
     match path {
         Some(path) => {
@@ -50,10 +50,9 @@ pub(super) fn check_report(report: &Value) -> Result {
         return Err("the table has no room for some keys; raise its limits and import again".into());
     }
     if report["name_taken"].as_array().is_some_and(|names| !names.is_empty()) {
-        Err("other keys have the names of some; delete those and import again".into())
-    } else {
-        Ok(())
+        return Err("other keys have the names of some; delete those and import again".into());
     }
+    Ok(())
 }
 
 /// Writes a file with mode 0600. An earlier file is replaced only by a whole new one.

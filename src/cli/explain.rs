@@ -56,19 +56,16 @@ pub(super) struct ExplainArgs {
 
 impl ExplainArgs {
     pub(super) fn run(self) -> Result<ExitCode> {
-        let Self { operation: action, name, rtype, identity, from, zone, target, .. } = self;
-        let is_over_tls = self.tls;
-        let deletes = self.delete;
         let question = AccessQuestion {
-            identity,
-            from,
-            is_over_tls,
-            action,
-            zone,
-            name,
-            rtype,
-            target,
-            deletes,
+            identity: self.identity,
+            from: self.from,
+            is_over_tls: self.tls,
+            action: self.operation,
+            zone: self.zone,
+            name: self.name,
+            rtype: self.rtype,
+            target: self.target,
+            deletes: self.delete,
         };
         question.check().map_err(|(part, what)| format!("{part}: {what}"))?;
         let (_, loaded, _) = self.settings.load()?;
@@ -86,7 +83,8 @@ fn print(explanation: &AccessExplanation, out: &mut impl Write) -> io::Result<()
     match result {
         Ok(reason) => writeln!(out, "allowed: {question}\nreason: {reason}")?,
         Err(failure) => {
-            let (cause, cure): (&str, _) = (failure.cause().into(), failure.cause().cure());
+            let cause: &str = failure.cause().into();
+            let cure = failure.cause().cure();
             writeln!(out, "refused: {question}\ncause: {cause}: {failure}\ncure: {cure}")?;
         }
     }

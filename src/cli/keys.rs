@@ -122,10 +122,10 @@ impl KeysArgs {
         let api = self.endpoint.open()?;
         let path = |name: &str| format!("/keys/{}", encode(name));
         let (reply, render): (_, Render) = match self.command {
-            KeysCommand::List { source, state, identity } => (
-                list(&api, [("source", source), ("state", state), ("identity", identity)]).await?,
-                table,
-            ),
+            KeysCommand::List { source, state, identity } => {
+                let filters = [("source", source), ("state", state), ("identity", identity)];
+                (list(&api, filters).await?, table)
+            }
             KeysCommand::Show { name } => {
                 (api.call(Method::GET, &path(&name), None).await?, fields)
             }
@@ -138,65 +138,57 @@ impl KeysArgs {
             }
             KeysCommand::Delete { name, hidden } => {
                 api.call(Method::DELETE, &format!("{}?hidden={hidden}", path(&name)), None).await?;
-                (json!({ "deleted": name }), |reply| {
-                    Ok(format!("key {} is revoked", cell(&reply["deleted"])))
-                })
+                let render = |it: &Value| Ok(format!("key {} is revoked", cell(&it["deleted"])));
+                (json!({ "deleted": name }), render)
             }
             KeysCommand::Export { file } => {
                 let file = file.filter(|path| path != "-");
                 let bytes = backup::export(&api, file.as_deref()).await?;
                 let Some(file) = file else { return Ok(()) };
-                (json!({ "file": file.to_string_lossy(), "bytes": bytes }), |reply| {
-                    Ok(format!("the backup is in {}", cell(&reply["file"])))
-                })
+                let render = |it: &Value| Ok(format!("the backup is in {}", cell(&it["file"])));
+                (json!({ "file": file.to_string_lossy(), "bytes": bytes }), render)
             }
             KeysCommand::Import { file } => {
                 (backup::import(&api, file.filter(|path| path != "-").as_deref()).await?, fields)
             }
         };
         let text = if self.json { format!("{reply:#}") } else { render(&reply)? };
-        match writeln!(io::stdout(), "{}", text.trim_end()) {
-            // A closed pipe is fine, as `head` often cuts a listing short, unless a secret was
-            // lost.
-            Err(error)
-                if error.kind() == io::ErrorKind::BrokenPipe && reply.get("secret").is_none() =>
-            {
-                Ok(())
-            }
-            written => written,
-        }?;
+        // A closed pipe is fine, as `head` often cuts a listing short, unless a secret was lost.
+        if let Err(error) = writeln!(io::stdout(), "{}", text.trim_end())
+            && (error.kind() != io::ErrorKind::BrokenPipe || reply.get("secret").is_some())
+        {
+            return Err(error.into());
+        }
         backup::check_report(&reply)
     }
 }
 
 impl AddKeyArgs {
     fn body(self) -> Result<Value> {
-        let Self { name, algorithm, expires_in, .. } = self;
-        let secret =
-            self.secret_file.map(|path| api::read(&path, Secret::from_base64)).transpose()?;
-        let grants: Vec<GrantSpec> = match self.grants_file {
-            Some(path) => api::read(&path, |text| serde_json::from_str(text))?,
-            None => self
-                .allow
-                .map(|allow| GrantSpec {
-                    allow,
-                    zones: self.zones,
-                    names: self.names,
-                    except_names: self.except_names,
-                    types: self.types,
-                    except_types: self.except_types,
-                    targets: self.targets,
-                    require_tls: self.require_tls,
-                    from: self.from,
-                    upstream_key: self.upstream_key,
-                })
-                .into_iter()
-                .collect(),
+        let secret = self.secret_file.map(|it| api::read(&it, Secret::from_base64)).transpose()?;
+        let grants = match (self.grants_file, self.allow) {
+            (Some(path), _) => api::read(&path, |text| serde_json::from_str(text))?,
+            (None, None) => Vec::new(),
+            (None, Some(allow)) => vec![GrantSpec {
+                allow,
+                zones: self.zones,
+                names: self.names,
+                except_names: self.except_names,
+                types: self.types,
+                except_types: self.except_types,
+                targets: self.targets,
+                require_tls: self.require_tls,
+                from: self.from,
+                upstream_key: self.upstream_key,
+            }],
         };
-        let secret = secret.as_ref().map(Secret::to_base64);
-        Ok(
-            json!({ "name": name, "algorithm": algorithm, "secret": secret, "expires_in": expires_in, "grants": grants }),
-        )
+        Ok(json!({
+            "name": self.name,
+            "algorithm": self.algorithm,
+            "secret": secret.as_ref().map(Secret::to_base64),
+            "expires_in": self.expires_in,
+            "grants": grants,
+        }))
     }
 }
 
@@ -210,9 +202,8 @@ async fn list(api: &ApiClient, filters: [(&str, Option<String>); 3]) -> Result<V
     let mut next = Some(first.clone());
     while let Some(path) = next {
         let mut page = api.call(Method::GET, &path, None).await?;
-        keys.append(
-            page.get_mut("keys").and_then(Value::as_array_mut).ok_or("the reply has no keys")?,
-        );
+        let listed = page.get_mut("keys").and_then(Value::as_array_mut);
+        keys.append(listed.ok_or("the reply has no keys")?);
         next = page["next"].as_str().map(|after| format!("{first}&after={}", encode(after)));
     }
     Ok(json!({ "keys": keys, "next": null }))
@@ -221,31 +212,21 @@ async fn list(api: &ApiClient, filters: [(&str, Option<String>); 3]) -> Result<V
 fn table(page: &Value) -> Result<String> {
     const COLUMNS: [&str; 7] =
         ["name", "algorithm", "source", "identity", "state", "expiration", "last_used"];
-    let rows = page["keys"]
-        .as_array()
-        .into_iter()
-        .flatten()
-        .map(|key| COLUMNS.map(|column| cell(&key[column])));
+    let keys = page["keys"].as_array().into_iter().flatten();
+    let rows = keys.map(|key| COLUMNS.map(|column| cell(&key[column])));
     Ok(aligned([COLUMNS.map(str::to_uppercase)].into_iter().chain(rows)))
 }
 
 fn fields(key: &Value) -> Result<String> {
-    Ok(aligned(
-        key.as_object()
-            .into_iter()
-            .flatten()
-            .map(|(field, value)| [cell(&json!(field)), cell(value)]),
-    ))
+    let fields = key.as_object().into_iter().flatten();
+    Ok(aligned(fields.map(|(field, value)| [cell(&json!(field)), cell(value)])))
 }
 
 /// Renders a key with its secret as a `key` statement for BIND.
 fn statement(key: &Value) -> Result<String> {
     let text = |field: &str| key[field].as_str().unwrap_or_default();
-    let key = Key::new(
-        &text("name").parse()?,
-        text("algorithm").parse()?,
-        Secret::from_base64(text("secret"))?,
-    );
+    let name = text("name").parse()?;
+    let key = Key::new(&name, text("algorithm").parse()?, Secret::from_base64(text("secret"))?);
     Ok(key::file::format(&key).to_string())
 }
 

@@ -47,16 +47,12 @@ pub(super) struct TrustArgs {
 impl TrustArgs {
     pub(super) fn trust(self) -> Result<Arc<KxTrust>> {
         let flags = vec![
-            SettingFlag {
-                name: "--resolver",
-                setting: "kx.resolver",
-                values: self.resolver.into_iter().collect(),
-            },
-            SettingFlag {
-                name: "--trust-anchor",
-                setting: "kx.trust_anchor_file",
-                values: self.trust_anchor.into_iter().collect(),
-            },
+            SettingFlag::new("--resolver", "kx.resolver", self.resolver.as_slice()),
+            SettingFlag::new(
+                "--trust-anchor",
+                "kx.trust_anchor_file",
+                self.trust_anchor.as_slice(),
+            ),
         ];
         let trust = SettingsSources::new(self.config, flags).trust()?;
         Ok(trust.ok_or("give --resolver and --trust-anchor, or a --config with [kx]")?)

@@ -101,7 +101,7 @@ impl Command {
             Self::Check(settings) => {
                 let (_, loaded, diagnostics) = settings.load()?;
                 settings::print("warning", &diagnostics.warnings)?;
-                let differences = crate::config::differences(&loaded);
+                let differences = config::differences(&loaded);
                 settings::print("warning", &differences.warnings)?;
                 if !differences.errors.is_empty() {
                     return Err(differences.into());

@@ -44,21 +44,14 @@ pub(super) struct SettingsArgs {
 impl SettingsArgs {
     /// Loads the settings. If that fails, it prints the warnings and returns all errors as one.
     pub(super) fn load(self) -> Result<(SettingsSources, LoadedSettings, Diagnostics)> {
-        let flag = |name, setting, values: &[String]| SettingFlag {
-            name,
-            setting,
-            values: values.to_vec(),
-        };
+        let flag = SettingFlag::new;
+        let intercept = self.intercept.then(|| "true".into());
         let flags = vec![
             flag("--listen", "listen", &self.listen),
             flag("--upstream", "upstream.address", &self.upstream),
             flag("--named-conf", "upstream.named_conf", self.named_conf.as_slice()),
             flag("--named-chroot", "upstream.named_chroot", self.named_chroot.as_slice()),
-            flag(
-                "--intercept",
-                "upstream.intercept",
-                self.intercept.then(|| "true".into()).as_slice(),
-            ),
+            flag("--intercept", "upstream.intercept", intercept.as_slice()),
             flag("--keys", "keys.files", &self.keys),
             flag("--upstream-key", "upstream.key", self.upstream_key.as_slice()),
             flag("--http", "http.listen", self.http.as_slice()),

@@ -74,7 +74,7 @@ pub(super) struct ServerArgs {
     #[arg(long)]
     tcp: bool,
     /// How long to wait for an authenticated reply
-    #[arg(long, value_name = "TIME", default_value = "5s", value_parser = duration("100ms", "1h"))]
+    #[arg(long, value_name = "TIME", default_value = "5s", value_parser = values::duration("100ms", "1h"))]
     timeout: Duration,
 }
 
@@ -90,7 +90,7 @@ pub(super) struct NegotiateArgs {
     #[arg(long, short, value_name = "ALG", default_value_t = Algorithm::DEFAULT)]
     algorithm: Algorithm,
     /// The lifetime to ask for, which the server may cut
-    #[arg(long, value_name = "TIME", default_value = "1h", value_parser = duration("1s", "365d"))]
+    #[arg(long, value_name = "TIME", default_value = "1h", value_parser = values::duration("1s", "365d"))]
     lifetime: Duration,
     /// For ecdh: p256 or p384
     #[arg(long, default_value = "p256", value_parser = values::one_of::<Curve>)]
@@ -106,13 +106,6 @@ pub(super) struct NegotiateArgs {
     on_behalf_of: Option<Name>,
 }
 
-fn duration(
-    min: &'static str,
-    max: &'static str,
-) -> impl Fn(&str) -> std::result::Result<Duration, String> + Clone {
-    move |text| values::duration(min, max)(text)
-}
-
 impl TkeyCommand {
     pub(super) async fn run(self) -> Result {
         let mut out = io::stdout();
@@ -121,68 +114,10 @@ impl TkeyCommand {
                 if path.is_some() || target.key.is_some() || args.on_behalf_of.is_some() {
                     return Err("--mode gss takes no --key, --out or --on-behalf-of".into());
                 }
-                let NegotiateArgs { service, name, lifetime, .. } = args;
-                let (client, NegotiatedKey { key, expiration, .. }) = target
-                    .negotiate(&NegotiationSettings::Kerberos {
-                        service,
-                        keytab: None,
-                        name,
-                        lifetime,
-                    })
-                    .await?;
-                writeln!(
-                    out,
-                    "context {} of {} is valid until {expiration}",
-                    key.name, key.owner.identity
-                )?;
-                // The context is useless once this process exits. Deleting it also tests a signed
-                // request.
-                let name = key.name.clone();
-                let algorithm = key.material.wire_name();
-                match (TkeyClient { client, credential: ClientCredential::Tsig(key) })
-                    .delete(name, algorithm)
-                    .await
-                {
-                    Ok(()) => {
-                        writeln!(out, "the server verified our signature, and deleted the context")?
-                    }
-                    Err(negotiation::Error::Tkey(why)) => writeln!(
-                        out,
-                        "the server verified our signature, but keeps the context: {why}"
-                    )?,
-                    Err(error) => return Err(error.into()),
-                }
+                try_gss(target, args).await?;
             }
             Self::Negotiate { target, args, out: path } => {
-                let (credential, server_keys) = target.credential()?;
-                let NegotiateArgs { name, algorithm, lifetime, on_behalf_of, .. } = args;
-                let method = MethodParameters::new(args.mode, args.curve, args.wrap, &server_keys)?;
-                let negotiation = NegotiationSettings::Signed(
-                    credential,
-                    Proposal { name, algorithm, lifetime, method, on_behalf_of },
-                );
-                // The file is made first, so that a path that cannot be written leaves no unused
-                // key on the server.
-                let staging = path.as_deref().map(temp_file_beside).transpose()?;
-                let (DnsClient { server, .. }, NegotiatedKey { key, inception, expiration }) =
-                    target.negotiate(&negotiation).await?;
-                let server = server.address;
-                let write = |to: &mut dyn Write| {
-                    writeln!(to, "# Valid at {server} from {inception} until {expiration}")?;
-                    to.write_all(file::format(&key).as_bytes())
-                };
-                let Some((mut staging, path)) = staging.zip(path) else {
-                    return Ok(write(&mut out)?);
-                };
-                write(&mut staging)
-                    .and_then(|()| staging.as_file().sync_all())
-                    .and_then(|()| Ok(staging.persist(&path)?))
-                    .map_err(|error| format!("cannot write {}: {error}", path.display()))?;
-                writeln!(
-                    out,
-                    "key {} ({}) is valid at {server} until {expiration}",
-                    key.name, key.material
-                )?;
+                negotiate_key(target, args, path).await?
             }
             Self::Delete { target, name, algorithm } => {
                 let client = target.tkey_client().await?;
@@ -190,9 +125,8 @@ impl TkeyCommand {
                     ClientCredential::Tsig(key) => Some(key),
                     ClientCredential::Sig0(..) => None,
                 };
-                let name = name
-                    .or(own.map(|key| key.name.clone()))
-                    .ok_or("under SIG(0), --name is required")?;
+                let name = name.or(own.map(|key| key.name.clone()));
+                let name = name.ok_or("under SIG(0), --name is required")?;
                 let algorithm = match (algorithm, own) {
                     (None, Some(key)) => key.material.wire_name(),
                     _ => algorithm.unwrap_or(Algorithm::DEFAULT).wire_name(),
@@ -210,14 +144,54 @@ impl TkeyCommand {
     }
 }
 
+/// Negotiates a context with the user's Kerberos ticket, and deletes it again.
+async fn try_gss(target: ServerArgs, args: NegotiateArgs) -> Result {
+    let mut out = io::stdout();
+    let NegotiateArgs { service, name, lifetime, .. } = args;
+    let negotiation = NegotiationSettings::Kerberos { service, keytab: None, name, lifetime };
+    let (client, NegotiatedKey { key, expiration, .. }) = target.negotiate(&negotiation).await?;
+    writeln!(out, "context {} of {} is valid until {expiration}", key.name, key.owner.identity)?;
+    // The context is useless once this process exits. Deleting it also tests a signed request.
+    let client = TkeyClient { client, credential: ClientCredential::Tsig(key.clone()) };
+    let outcome = match client.delete(key.name.clone(), key.material.wire_name()).await {
+        Ok(()) => "and deleted the context".into(),
+        Err(negotiation::Error::Tkey(why)) => format!("but keeps the context: {why}"),
+        Err(error) => return Err(error.into()),
+    };
+    Ok(writeln!(out, "the server verified our signature, {outcome}")?)
+}
+
+/// Negotiates a key, and writes it to `path`, or without one to standard output.
+async fn negotiate_key(target: ServerArgs, args: NegotiateArgs, path: Option<PathBuf>) -> Result {
+    let mut out = io::stdout();
+    let (credential, server_keys) = target.credential()?;
+    let NegotiateArgs { name, algorithm, lifetime, on_behalf_of, .. } = args;
+    let method = MethodParameters::new(args.mode, args.curve, args.wrap, &server_keys)?;
+    let proposal = Proposal { name, algorithm, lifetime, method, on_behalf_of };
+    // The file is made first, so that a path that cannot be written leaves no unused key on the
+    // server.
+    let staging = path.as_deref().map(temp_file_beside).transpose()?;
+    let (client, NegotiatedKey { key, inception, expiration }) =
+        target.negotiate(&NegotiationSettings::Signed(credential, proposal)).await?;
+    let server = client.server.address;
+    let write = |to: &mut dyn Write| {
+        writeln!(to, "# Valid at {server} from {inception} until {expiration}")?;
+        to.write_all(file::format(&key).as_bytes())
+    };
+    let Some((mut staging, path)) = staging.zip(path) else { return Ok(write(&mut out)?) };
+    write(&mut staging)
+        .and_then(|()| staging.as_file().sync_all())
+        .and_then(|()| Ok(staging.persist(&path)?))
+        .map_err(|error| format!("cannot write {}: {error}", path.display()))?;
+    writeln!(out, "key {} ({}) is valid at {server} until {expiration}", key.name, key.material)?;
+    Ok(())
+}
+
 impl ServerArgs {
-    async fn negotiate(
-        self,
-        negotiation: &NegotiationSettings,
-    ) -> Result<(DnsClient, NegotiatedKey)> {
+    async fn negotiate(self, settings: &NegotiationSettings) -> Result<(DnsClient, NegotiatedKey)> {
         let (client, candidates) = self.locate().await?;
         let (server, agreed) =
-            remote::negotiate(negotiation, candidates, client.transport, client.timeout).await?;
+            remote::negotiate(settings, candidates, client.transport, client.timeout).await?;
         Ok((DnsClient { server: server.path, ..client }, agreed))
     }
 
@@ -239,11 +213,10 @@ impl ServerArgs {
     fn credential(&self) -> Result<(ClientCredential, Vec<PublicKey>)> {
         let path = self.key.as_ref().ok_or("--key is required")?;
         let mut diagnostics = Diagnostics::default();
-        let server_keys: Vec<_> = self
-            .server_key
-            .iter()
-            .flat_map(|path| tkey::public_keys(path, &mut diagnostics))
-            .collect();
+        let mut server_keys = Vec::new();
+        for path in &self.server_key {
+            server_keys.extend(tkey::public_keys(path, &mut diagnostics));
+        }
         let credential = if pair::is_pair(path) && !file::is_hmac_pair(path) {
             pair::private_key(path, &mut diagnostics)
                 .and_then(|key| ClientCredential::sig0(key, &server_keys))
@@ -256,11 +229,10 @@ impl ServerArgs {
                 _ => Err("--key must hold exactly one key"),
             }
         };
-        if diagnostics.errors.is_empty() {
-            Ok((credential?, server_keys))
-        } else {
-            Err(diagnostics.into())
+        if !diagnostics.errors.is_empty() {
+            return Err(diagnostics.into());
         }
+        Ok((credential?, server_keys))
     }
 }
 

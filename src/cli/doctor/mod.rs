@@ -9,12 +9,11 @@ use std::fmt::Display;
 use std::io::{self, Write};
 use std::net::SocketAddr;
 use std::sync::Arc;
-use std::time::Duration;
 
 use self::server::{NOTABLE_SKEW, ServerChecks};
 use super::Result;
 use super::settings::{self, SettingsArgs};
-use crate::config::{LoadedSettings, Upstream};
+use crate::config::{self, LoadedSettings, Upstream};
 use crate::egress::SessionLifetime;
 use crate::egress::kx::KxResolver;
 use crate::key::tsig::ReplyError;
@@ -40,208 +39,160 @@ impl DoctorArgs {
     pub(super) async fn run(self) -> Result {
         let (_, loaded, diagnostics) = self.settings.load()?;
         settings::print("warning", &diagnostics.warnings)?;
+        let LoadedSettings { config, rules, named, .. } = &loaded;
+        let upstream = &config.upstream;
+        let zones = if self.zone.is_empty() { default_zones(upstream, rules) } else { self.zone };
+        let zone = zones.first();
+        let findings = &mut Findings::default();
         #[cfg(target_os = "linux")]
-        let host::HostChecks { lines, server } = host::check(&loaded);
+        let intercepted = host::check(&loaded, findings)?;
         #[cfg(not(target_os = "linux"))]
-        let (lines, server): (Vec<(CheckStatus, String)>, _) = (Vec::new(), None);
-        let upstream = &loaded.config.upstream;
-        let rules = &loaded.rules;
-        let mut zones = self.zone;
-        if zones.is_empty() {
-            zones.extend(upstream.probe_zone.clone());
-            let granted = rules
-                .policy
-                .grants
-                .zones()
-                .into_iter()
-                .filter(|zone| Some(zone) != upstream.probe_zone.as_ref());
-            zones.extend(granted.take(MAX_ZONES));
-        }
-        if zones.is_empty() {
-            zones.extend(rules.policy.server.probe_zone.clone());
-        }
-        let mut doctor =
-            Doctor { rules, zone: zones.first().cloned(), findings: Findings::default() };
-        lines.iter().try_for_each(|(status, what)| doctor.findings.report(*status, what))?;
-        let intercepted: Vec<_> = server.map(RemoteServer::Address).into_iter().collect();
-        for server in if server.is_some() { &intercepted } else { &upstream.servers } {
-            for address in doctor.addresses(server, upstream).await? {
-                let probe = Probe { upstream, server: address.into(), zone: doctor.zone.clone() };
-                let checks = ServerChecks { probe, rules, findings: &mut doctor.findings };
-                checks.run(&zones, loaded.named.is_some()).await?;
+        let intercepted = None;
+        let servers = match intercepted {
+            Some(address) => &vec![RemoteServer::Address(address)],
+            None => &upstream.servers,
+        };
+        for server in servers {
+            for address in addresses(server, upstream, findings).await? {
+                let probe = Probe { upstream, server: address.into(), zone: zone.cloned() };
+                ServerChecks { probe, rules, findings }.run(&zones, named.is_some()).await?;
             }
         }
-        doctor.decisions(&loaded)?;
-        if let StoreSettings::Shared(redis) = &loaded.config.store {
-            doctor.store(redis).await?;
+        check_decisions(&loaded, findings)?;
+        if let StoreSettings::Shared(redis) = &config.store {
+            check_store(redis, findings).await?;
         }
         for entry in &rules.egress_configs {
-            doctor.egress(entry, entry.setup_timeout).await?;
+            check_egress(entry, rules, zone, findings).await?;
         }
-        match doctor.findings.failures {
+        match findings.failures {
             0 => Ok(()),
             failures => Err(format!("{failures} of the checks failed").into()),
         }
     }
 }
 
-/// The result of one check, which begins its line.
-#[derive(Clone, Copy, PartialEq, strum::Display)]
-#[strum(serialize_all = "lowercase")]
-enum CheckStatus {
-    Ok,
-    Skip,
-    Warn,
-    Fail,
+/// The zones to ask about without `--zone`: those in the settings, or else one from `named.conf`.
+fn default_zones(upstream: &Upstream, rules: &Rules) -> Vec<Name> {
+    let probe_zone = upstream.probe_zone.as_ref();
+    let granted = rules.policy.grants.zones().into_iter().filter(|zone| Some(zone) != probe_zone);
+    let zones: Vec<_> = probe_zone.cloned().into_iter().chain(granted.take(MAX_ZONES)).collect();
+    if zones.is_empty() { rules.policy.server.probe_zone.iter().cloned().collect() } else { zones }
 }
 
-/// Prints a line for each check, and counts the failures.
+/// Prints a line for each check, which begins with its result, and counts the failures.
 #[derive(Default)]
 struct Findings {
     failures: usize,
 }
 
 impl Findings {
-    fn report(&mut self, status: CheckStatus, what: impl Display) -> io::Result<()> {
-        self.failures += usize::from(status == CheckStatus::Fail);
-        writeln!(io::stdout(), "{status:<4}  {what}")
+    fn ok(&self, what: impl Display) -> io::Result<()> {
+        writeln!(io::stdout(), "ok    {what}")
+    }
+
+    fn skip(&self, what: impl Display) -> io::Result<()> {
+        writeln!(io::stdout(), "skip  {what}")
+    }
+
+    fn warn(&self, what: impl Display) -> io::Result<()> {
+        writeln!(io::stdout(), "warn  {what}")
+    }
+
+    fn fail(&mut self, what: impl Display) -> io::Result<()> {
+        self.failures += 1;
+        writeln!(io::stdout(), "fail  {what}")
     }
 }
 
-/// Runs the checks that are not about one address of the upstream.
-struct Doctor<'a> {
-    rules: &'a Rules,
-    /// The zone to ask servers about.
-    zone: Option<Name>,
-    findings: Findings,
+/// The addresses of `server` to check. Of a host's addresses, some may well be unused, so those
+/// that do not answer only get a warning if another does.
+async fn addresses(
+    server: &RemoteServer,
+    upstream: &Upstream,
+    findings: &mut Findings,
+) -> io::Result<Vec<SocketAddr>> {
+    let RemoteServer::Host(host) = server else {
+        return Ok(server.address().into_iter().collect());
+    };
+    let all = match look_up_host(host).await {
+        Ok(all) => all,
+        Err(error) => return findings.fail(error).map(|()| Vec::new()),
+    };
+    let mut alive = Vec::new();
+    let mut warnings = Vec::new();
+    for &address in &all {
+        let probe = Probe { upstream, server: address.into(), zone: None };
+        match probe.is_alive(&[]).await {
+            Ok(_) => alive.push(address),
+            Err(error) => warnings.push(format!("upstream {} at {address} {error}", host.name)),
+        }
+    }
+    if alive.is_empty() {
+        return Ok(all);
+    }
+    warnings.iter().try_for_each(|line| findings.warn(line))?;
+    Ok(alive)
 }
 
-impl Doctor<'_> {
-    /// The addresses of `server` to check. Of a host's addresses, some may well be unused, so those
-    /// that do not answer only get a warning if another does.
-    async fn addresses(
-        &mut self,
-        server: &RemoteServer,
-        upstream: &Upstream,
-    ) -> io::Result<Vec<SocketAddr>> {
-        let RemoteServer::Host(host) = server else {
-            return Ok(server.address().into_iter().collect());
-        };
-        let all = match look_up_host(host).await {
-            Ok(all) => all,
-            Err(error) => {
-                return self.findings.report(CheckStatus::Fail, error).map(|()| Vec::new());
-            }
-        };
-        let mut silent = Vec::new();
-        for &address in &all {
-            let probe = Probe { upstream, server: address.into(), zone: None };
-            silent.extend(probe.is_alive(&[]).await.err().map(|error| (address, error)));
-        }
-        if silent.len() == all.len() {
-            return Ok(all);
-        }
-        for (address, error) in &silent {
-            self.findings.report(
-                CheckStatus::Warn,
-                format_args!("upstream {} at {address} {error}", host.name),
-            )?;
-        }
-        Ok(all
-            .into_iter()
-            .filter(|address| silent.iter().all(|(other, _)| other != address))
-            .collect())
+/// Checks that Redis can be reached, and that it keeps what it is given.
+async fn check_store(redis: &RedisSettings, findings: &mut Findings) -> io::Result<()> {
+    match redis.eviction().await {
+        Ok(Ok(never @ Eviction::Never)) => findings.ok(never),
+        Ok(Ok(possible)) => findings.fail(possible),
+        Ok(Err(why)) => findings.warn(format!("the store's eviction policy is not known: {why}")),
+        Err(why) => findings.fail(format!("the store cannot be reached: {why}")),
     }
+}
 
-    /// Checks that Redis can be reached, and that it keeps what it is given.
-    async fn store(&mut self, redis: &RedisSettings) -> io::Result<()> {
-        match redis.eviction().await {
-            Ok(Ok(never @ Eviction::Never)) => self.findings.report(CheckStatus::Ok, never),
-            Ok(Ok(possible)) => self.findings.report(CheckStatus::Fail, possible),
-            Ok(Err(error)) => self.findings.report(
-                CheckStatus::Warn,
-                format_args!("the store's eviction policy is not known: {error}"),
-            ),
-            Err(error) => self
-                .findings
-                .report(CheckStatus::Fail, format_args!("the store cannot be reached: {error}")),
-        }
+/// Checks that the server decides behind the proxy as it does alone, as far as that can be known.
+fn check_decisions(loaded: &LoadedSettings, findings: &mut Findings) -> io::Result<()> {
+    if loaded.config.upstream.authorizes() {
+        return findings.ok("the server sees each client as it did, and decides");
     }
-
-    /// Checks that the server decides behind the proxy as it does alone, as far as that can be
-    /// known.
-    fn decisions(&mut self, loaded: &LoadedSettings) -> io::Result<()> {
-        if loaded.config.upstream.authorizes() {
-            return self
-                .findings
-                .report(CheckStatus::Ok, "the server sees each client as it did, and decides");
-        }
-        if loaded.named.is_none() {
-            return self.findings.report(
-                CheckStatus::Skip,
-                "without --named-conf, it is not known whether the server has views, ACLs, an \
-                 update-policy or a rate-limit that would decide differently behind the proxy",
-            );
-        }
-        let differences = crate::config::differences(loaded);
-        differences
-            .warnings
-            .iter()
-            .try_for_each(|line| self.findings.report(CheckStatus::Warn, line))?;
-        differences
-            .errors
-            .iter()
-            .try_for_each(|line| self.findings.report(CheckStatus::Fail, line))?;
-        if differences.errors.is_empty() {
-            self.findings
-                .report(CheckStatus::Ok, "named.conf opens and closes only what the settings say")
-        } else {
-            Ok(())
-        }
+    if loaded.named.is_none() {
+        return findings.skip(
+            "without --named-conf, it is not known whether the server has views, ACLs, an \
+             update-policy or a rate-limit that would decide differently behind the proxy",
+        );
     }
+    let differences = config::differences(loaded);
+    differences.warnings.iter().try_for_each(|line| findings.warn(line))?;
+    if differences.errors.is_empty() {
+        return findings.ok("named.conf opens and closes only what the settings say");
+    }
+    differences.errors.iter().try_for_each(|line| findings.fail(line))
+}
 
-    /// Checks that the remote server of an egress entry accepts its key. A key that is negotiated
-    /// for the check is deleted again.
-    async fn egress(
-        &mut self,
-        egress_config: &Arc<EgressConfig>,
-        timeout: Duration,
-    ) -> io::Result<()> {
-        let listen = egress_config.listen;
-        let lifetime = match SessionLifetime::begin(
-            egress_config,
-            self.rules,
-            &KxResolver::default(),
-            timeout,
-        )
-        .await
-        {
-            Ok(lifetime) => lifetime,
-            Err(why) => {
-                return self
-                    .findings
-                    .report(CheckStatus::Fail, format_args!("egress {listen}: {why}"));
-            }
-        };
-        let EgressSession { server, key, renewable, .. } = &*lifetime.session;
-        let probe = Probe {
-            upstream: &Upstream::plain(timeout),
-            server: server.clone(),
-            zone: self.zone.clone(),
-        };
-        let (status, what) = match probe.accepts(key).await {
-            Ok(skew) if skew.exceeds(NOTABLE_SKEW) => {
-                (CheckStatus::Warn, format!("has a clock {skew}"))
-            }
-            Ok(_) => (CheckStatus::Ok, format!("accepts key {}", key.name)),
-            Err(error @ UpstreamError::Signature(ReplyError::Unsigned(Rcode::REFUSED))) => {
-                (CheckStatus::Warn, format!("{error}, or need a --zone that it serves"))
-            }
-            Err(error) => (CheckStatus::Fail, error.to_string()),
-        };
-        if *renewable {
-            lifetime.delete(key.clone(), timeout).await;
+/// Checks that the remote server of an egress entry accepts its key. A key that is negotiated for
+/// the check is deleted again.
+async fn check_egress(
+    entry: &Arc<EgressConfig>,
+    rules: &Rules,
+    zone: Option<&Name>,
+    findings: &mut Findings,
+) -> io::Result<()> {
+    let EgressConfig { listen, setup_timeout: timeout, .. } = **entry;
+    let lifetime = match SessionLifetime::begin(entry, rules, &KxResolver::default(), timeout).await
+    {
+        Ok(lifetime) => lifetime,
+        Err(why) => return findings.fail(format!("egress {listen}: {why}")),
+    };
+    let EgressSession { server, key, renewable, .. } = &*lifetime.session;
+    let upstream = &Upstream::plain(timeout);
+    let result = Probe { upstream, server: server.clone(), zone: zone.cloned() }.accepts(key).await;
+    if *renewable {
+        lifetime.delete(key.clone(), timeout).await;
+    }
+    let who = format!("egress {listen}: {}", server.address);
+    match result {
+        Ok(skew) if skew.exceeds(NOTABLE_SKEW) => {
+            findings.warn(format!("{who} has a clock {skew}"))
         }
-        self.findings.report(status, format_args!("egress {listen}: {} {what}", server.address))
+        Ok(_) => findings.ok(format!("{who} accepts key {}", key.name)),
+        Err(error @ UpstreamError::Signature(ReplyError::Unsigned(Rcode::REFUSED))) => {
+            findings.warn(format!("{who} {error}, or need a --zone that it serves"))
+        }
+        Err(error) => findings.fail(format!("{who} {error}")),
     }
 }

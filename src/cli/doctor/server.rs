@@ -2,7 +2,7 @@
 
 use std::io;
 
-use super::{CheckStatus, Findings};
+use super::Findings;
 use crate::key::tsig::{self, ReplyError};
 use crate::proxy::{Rules, Transport, UpstreamError};
 use crate::upstream::probe::{BadSignature, Probe};
@@ -44,14 +44,8 @@ impl ServerChecks<'_> {
         let earlier_failures = self.findings.failures;
         for (transport, name) in [(Transport::Udp, "UDP"), (Transport::Tcp, "TCP")] {
             match self.probe.answers(transport).await {
-                Ok(_) => self.findings.report(
-                    CheckStatus::Ok,
-                    format_args!("upstream {address} answers over {name}"),
-                )?,
-                Err(error) => self.findings.report(
-                    CheckStatus::Fail,
-                    format_args!("over {name}, upstream {address} {error}"),
-                )?,
+                Ok(_) => self.findings.ok(format!("upstream {address} answers over {name}"))?,
+                Err(why) => self.findings.fail(format!("over {name}, upstream {address} {why}"))?,
             }
         }
         Ok(self.findings.failures - earlier_failures < 2)
@@ -63,24 +57,18 @@ impl ServerChecks<'_> {
         let policy = &self.rules.policy;
         let what = match self.probe.bad_signature(policy.passthrough_sample()).await {
             Ok(BadSignature::Rejected { clock }) => {
-                return self
-                    .findings
-                    .report(CheckStatus::Ok, "upstream rejects a bad TSIG")
-                    .map(|()| clock);
+                self.findings.ok("upstream rejects a bad TSIG")?;
+                return Ok(clock);
             }
             Ok(BadSignature::Overlooked(rcode)) => {
                 format!("upstream does not verify TSIG: it answers a bad one with {rcode}")
             }
             Err(error) => format!("sent a bad TSIG, upstream {error}"),
         };
-        if !policy.has_passthrough() {
-            self.findings
-                .report(CheckStatus::Warn, format_args!("{what}; let only the proxy reach it"))?
+        if policy.has_passthrough() {
+            self.findings.fail(format!("{what}; passthrough will stay suspended"))?;
         } else {
-            self.findings.report(
-                CheckStatus::Fail,
-                format_args!("{what}; passthrough will stay suspended"),
-            )?
+            self.findings.warn(format!("{what}; let only the proxy reach it"))?;
         }
         Ok(None)
     }
@@ -98,10 +86,7 @@ impl ServerChecks<'_> {
             keys.extend(held.take(MAX_KEYS).cloned());
         }
         if keys.is_empty() && !self.probe.upstream.authorizes() {
-            self.findings.report(
-                CheckStatus::Skip,
-                "no upstream key is set, so signatures are only stripped",
-            )?;
+            self.findings.skip("no upstream key is set, so signatures are only stripped")?;
         }
         let mut clock = None;
         for key in keys {
@@ -109,79 +94,54 @@ impl ServerChecks<'_> {
             if let Ok(skew) | Err(UpstreamError::Signature(ReplyError::Clock(skew))) = result {
                 clock = Some(skew);
             }
+            let name = &key.name;
             match result {
-                Ok(_) => self
-                    .findings
-                    .report(CheckStatus::Ok, format_args!("upstream accepts key {}", key.name))?,
+                Ok(_) => self.findings.ok(format!("upstream accepts key {name}"))?,
                 Err(error) if self.probe.is_inconclusive(error) => {
-                    self.findings.report(
-                        CheckStatus::Warn,
-                        format_args!("key {}: upstream {error}, or need --zone", key.name),
-                    )?;
+                    self.findings.warn(format!("key {name}: upstream {error}, or need --zone"))?
                 }
-                Err(error) => self.findings.report(
-                    CheckStatus::Fail,
-                    format_args!("key {}: upstream {error}", key.name),
-                )?,
+                Err(error) => self.findings.fail(format!("key {name}: upstream {error}"))?,
             }
         }
         Ok(clock)
     }
 
     fn clock(&mut self, skew: Option<Skew>) -> io::Result<()> {
-        match skew {
-            None => self.findings.report(CheckStatus::Skip, "upstream does not show its clock"),
-            Some(skew) if !skew.exceeds(NOTABLE_SKEW) => {
-                self.findings.report(CheckStatus::Ok, "upstream agrees on the time")
-            }
-            Some(skew) => {
-                let status =
-                    if skew.exceeds(tsig::FUDGE) { CheckStatus::Fail } else { CheckStatus::Warn };
-                self.findings.report(
-                    status,
-                    format_args!(
-                        "upstream's clock is {skew}; signatures fail past {} s",
-                        tsig::FUDGE
-                    ),
-                )
-            }
+        let Some(skew) = skew else {
+            return self.findings.skip("upstream does not show its clock");
+        };
+        let what = format!("upstream's clock is {skew}; signatures fail past {} s", tsig::FUDGE);
+        if skew.exceeds(tsig::FUDGE) {
+            self.findings.fail(what)
+        } else if skew.exceeds(NOTABLE_SKEW) {
+            self.findings.warn(what)
+        } else {
+            self.findings.ok("upstream agrees on the time")
         }
     }
 
     /// Checks whether the server allows the proxy's address an unsigned transfer of each zone.
-    async fn transfers(&mut self, zones: &[Name]) -> io::Result<()> {
+    async fn transfers(&self, zones: &[Name]) -> io::Result<()> {
         if zones.is_empty() {
-            self.findings.report(
-                CheckStatus::Skip,
-                "no zone is known to try a transfer of; name one with --zone",
-            )?;
+            self.findings.skip("no zone is known to try a transfer of; name one with --zone")?;
         }
         let strips = self.rules.upstream_keys().is_empty();
         for zone in zones {
-            let (status, what) = match (self.probe.transfers(zone).await, strips) {
-                (Ok(Ok(())), true) => (
-                    CheckStatus::Ok,
-                    "allows this address an unsigned transfer, as stripping needs".into(),
-                ),
-                (Ok(Ok(())), false) => (
-                    CheckStatus::Warn,
-                    "allows this address an unsigned transfer; it could demand the upstream key"
-                        .into(),
-                ),
-                (Ok(Err(rcode)), true) => (
-                    CheckStatus::Warn,
-                    format!(
-                        "answers an unsigned transfer with {rcode}, so none works without an upstream key"
-                    ),
-                ),
-                (Ok(Err(rcode)), false) => {
-                    (CheckStatus::Ok, format!("answers an unsigned transfer with {rcode}"))
+            let ok = |what: &str| self.findings.ok(format!("zone {zone}: upstream {what}"));
+            let warn = |what: &str| self.findings.warn(format!("zone {zone}: upstream {what}"));
+            match self.probe.transfers(zone).await {
+                Ok(Ok(())) if strips => {
+                    ok("allows this address an unsigned transfer, as stripping needs")
                 }
-                (Err(error), _) => {
-                    (CheckStatus::Warn, format!("{error}, when asked for a transfer"))
-                }
-            };
-            self.findings.report(status, format_args!("zone {zone}: upstream {what}"))?;
+                Ok(Ok(())) => warn(
+                    "allows this address an unsigned transfer; it could demand the upstream key",
+                ),
+                Ok(Err(rcode)) if strips => warn(&format!(
+                    "answers an unsigned transfer with {rcode}, so none works without an upstream key"
+                )),
+                Ok(Err(rcode)) => ok(&format!("answers an unsigned transfer with {rcode}")),
+                Err(error) => warn(&format!("{error}, when asked for a transfer")),
+            }?;
         }
         Ok(())
     }
