@@ -25,19 +25,19 @@ FIXES = {
         "a revocation is undone|a key is lost|does not get through",
     ),
     "a revoked key is not taken from the store": (
-        "table/stored.rs",
-        "self.reason_against(theirs)",
-        "self.reason_against(theirs).filter(|_| false)",
+        "key/table/editor.rs",
+        "self.refusal_reason(theirs)",
+        "self.refusal_reason(theirs).filter(|_| false)",
         "a revocation is undone|a key is lost",
     ),
     "rival rotations have an order": (
-        "table/order.rs",
+        "key/table/entry.rs",
         "self.version.rotated_at, root, made_at",
         "Timestamp(0), root.map(|_| 0), made_at",
         "the replicas differ",
     ),
     "an overlap lasts only while both rotations allow it": (
-        "table/order.rs",
+        "key/table/entry.rs",
         "(later.version.rotations - earlier.version.rotations) as usize",
         "usize::MAX",
         "a revocation is undone",
@@ -49,7 +49,7 @@ FIXES = {
         "does not get through",
     ),
     "a revoked key takes its successors along": (
-        "table/revocations.rs",
+        "key/table/revocations.rs",
         "successors: entry.successors()",
         "successors: None",
         "a revocation is undone",
