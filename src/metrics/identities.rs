@@ -5,6 +5,7 @@ use std::sync::Mutex;
 use arc_swap::ArcSwap;
 use prometheus::{IntCounter, IntCounterVec};
 
+use super::builder::{MetricBuilder, labels};
 use crate::key::KeyOwner;
 use crate::policy::Identity;
 use crate::proxy::Outcome;
@@ -28,15 +29,25 @@ pub(super) struct IdentityCounters {
 }
 
 impl IdentityCounters {
-    pub(super) fn new(family: IntCounterVec, old_secrets: IntCounterVec) -> Self {
-        Self {
+    pub(super) fn new(builder: &MetricBuilder) -> prometheus::Result<Self> {
+        let family = builder.counters(
+            "identity_requests_total",
+            "Requests whose signature verified.",
+            &["identity", "outcome"],
+        )?;
+        let old_secrets = builder.counters(
+            "old_secret_requests_total",
+            "Requests signed with a secret that a rotation has replaced.",
+            &["key"],
+        )?;
+        Ok(Self {
             overflow: by_outcome(&family, OVERFLOW),
             labelled: ArcSwap::default(),
             label_shares: Mutex::default(),
             family,
             old_secrets,
             old_secret_labels: Mutex::default(),
-        }
+        })
     }
 
     pub(super) fn count_old_secret(&self, identity: &Identity) {
@@ -75,7 +86,5 @@ impl IdentityCounters {
 }
 
 fn by_outcome(family: &IntCounterVec, identity: &str) -> Vec<IntCounter> {
-    super::labels::<Outcome>()
-        .map(|outcome| family.with_label_values(&[identity, outcome]))
-        .collect()
+    labels::<Outcome>().map(|outcome| family.with_label_values(&[identity, outcome])).collect()
 }

@@ -2,10 +2,7 @@
 
 use prometheus::{IntCounter, IntGauge};
 
-use super::Metrics;
-use crate::proxy::{Outcome, Transport};
-use crate::util::sync::lock;
-use crate::wire::Opcode;
+use super::builder::MetricBuilder;
 
 /// The state of interception, as the operator sees it.
 pub struct InterceptMetrics {
@@ -16,24 +13,9 @@ pub struct InterceptMetrics {
     pub restored: IntCounter,
 }
 
-impl Metrics {
-    /// Registers the metrics of interception, which exist only where it is on. `read_direct` gives the
-    /// kernel's count of the queries that it has left to the server.
-    pub fn add_interception(
-        &self,
-        mut read_direct: impl FnMut() -> Option<u64> + Send + 'static,
-    ) -> prometheus::Result<InterceptMetrics> {
-        let builder = self.builder("intercept", None);
-        let direct =
-            builder.counter("direct_total", "Queries that the kernel has left to the server.")?;
-        let forwarded =
-            self.request_counter(Transport::Udp, Opcode::QUERY, Outcome::Forwarded).clone();
-        *lock(&self.count_direct) = Box::new(move || {
-            let new = read_direct().map_or(0, |total| total.saturating_sub(direct.get()));
-            direct.inc_by(new);
-            forwarded.inc_by(new);
-        });
-        Ok(InterceptMetrics {
+impl InterceptMetrics {
+    pub(super) fn new(builder: &MetricBuilder) -> prometheus::Result<Self> {
+        Ok(Self {
             active: builder
                 .gauge("active", "Whether the server's traffic passes through the proxy.")?,
             endpoints: builder.gauge(

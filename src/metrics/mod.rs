@@ -3,6 +3,7 @@
 //! Start at [`Metrics::record`].
 
 pub mod audit;
+mod builder;
 mod hints;
 mod history;
 mod identities;
@@ -16,10 +17,10 @@ use std::net::SocketAddr;
 use std::sync::{Arc, Mutex};
 use std::time::Instant;
 
-use prometheus::core::{Collector, MetricVec, MetricVecBuilder};
-use prometheus::{IntCounter, IntCounterVec, IntGauge, IntGaugeVec, Opts, Registry, TextEncoder};
+use prometheus::{IntCounter, IntCounterVec, IntGauge, IntGaugeVec, Registry, TextEncoder};
 use strum::VariantArray;
 
+use self::builder::{MetricBuilder, by_variant, labels};
 pub use self::history::Sample;
 #[cfg(target_os = "linux")]
 pub use self::intercept::InterceptMetrics;
@@ -57,7 +58,6 @@ pub struct Metrics {
     pub tcp_evictions: IntCounter,
     pub tls_handshakes: IntCounter,
     certificate_expiration: IntGaugeVec,
-
     pub send_errors: IntCounter,
     pub store: StoreMetrics,
     pub reloads: IntCounterVec,
@@ -102,10 +102,9 @@ impl Metrics {
         let mut requests = Vec::new();
         for transport in labels::<Transport>() {
             for opcode in OPCODES {
-                requests.extend(
-                    labels::<Outcome>()
-                        .map(|outcome| by_kind.with_label_values(&[transport, opcode, outcome])),
-                );
+                for outcome in labels::<Outcome>() {
+                    requests.push(by_kind.with_label_values(&[transport, opcode, outcome]));
+                }
             }
         }
         let failures = builder.counters(
@@ -118,12 +117,6 @@ impl Metrics {
             "AXFR and IXFR requests that have ended.",
             &["outcome"],
         )?;
-        let identities = builder.counters(
-            "identity_requests_total",
-            "Requests whose signature verified.",
-            &["identity", "outcome"],
-        )?;
-
         let dropped = builder
             .counter("log_lines_dropped_total", "Lines lost to a slow reader of the log.")?;
         let log_queue = Arc::new(LogQueue::new(dropped));
@@ -132,14 +125,7 @@ impl Metrics {
             count_direct: Mutex::new(Box::new(|| ())),
             failures: by_variant::<Cause, _>(&failures),
             transfers: by_variant::<Outcome, _>(&transfers),
-            identities: identities::IdentityCounters::new(
-                identities,
-                builder.counters(
-                    "old_secret_requests_total",
-                    "Requests signed with a secret that a rotation has replaced.",
-                    &["key"],
-                )?,
-            ),
+            identities: identities::IdentityCounters::new(&builder)?,
             audit: audit::AuditLog::new(log_queue.clone()),
             hints: hints::SetupHints::new(),
             history: Mutex::new(history::CountHistory::new(Instant::now())),
@@ -233,9 +219,8 @@ impl Metrics {
             let mode = request.tkey().map_or("other", |tkey| tkey.mode.label());
             let result =
                 report.result.as_ref().map_or_else(Failure::tkey_result, |()| Rcode::NOERROR);
-            self.tkey_requests
-                .with_label_values(&[mode, &result.to_string().to_ascii_lowercase()])
-                .inc();
+            let result = result.to_string().to_ascii_lowercase();
+            self.tkey_requests.with_label_values(&[mode, &result]).inc();
         }
         if let Some(owner) = request.owner() {
             self.identities.count(owner, outcome);
@@ -303,6 +288,26 @@ impl Metrics {
         EgressMetrics::new(&self.builder("egress", Some(listen)))
     }
 
+    /// Registers the metrics of interception, which exist only where it is on. `read_direct` gives the
+    /// kernel's count of the queries that it has left to the server.
+    #[cfg(target_os = "linux")]
+    pub fn add_interception(
+        &self,
+        mut read_direct: impl FnMut() -> Option<u64> + Send + 'static,
+    ) -> prometheus::Result<InterceptMetrics> {
+        let builder = self.builder("intercept", None);
+        let direct =
+            builder.counter("direct_total", "Queries that the kernel has left to the server.")?;
+        let forwarded =
+            self.request_counter(Transport::Udp, Opcode::QUERY, Outcome::Forwarded).clone();
+        *lock(&self.count_direct) = Box::new(move || {
+            let new = read_direct().map_or(0, |total| total.saturating_sub(direct.get()));
+            direct.inc_by(new);
+            forwarded.inc_by(new);
+        });
+        InterceptMetrics::new(&builder)
+    }
+
     fn builder(&self, subsystem: &'static str, egress: Option<SocketAddr>) -> MetricBuilder {
         MetricBuilder { registry: self.registry.clone(), subsystem, egress }
     }
@@ -333,69 +338,9 @@ impl Metrics {
         }
         self.key_expirations.reset();
         for entry in proxy.table.expiring(EXPIRING_KEYS) {
-            self.key_expirations
-                .with_label_values(&[entry.key.name.to_string()])
-                .set(entry.expiration.0 as i64);
+            let name = entry.key.name.to_string();
+            self.key_expirations.with_label_values(&[name]).set(entry.expiration.0 as i64);
         }
         TextEncoder::new().encode_to_string(&self.registry.gather())
-    }
-}
-
-/// The label values of an enum, in the order of its variants.
-fn labels<T: VariantArray + Copy + Into<&'static str>>() -> impl Iterator<Item = &'static str> {
-    T::VARIANTS.iter().map(|&variant| variant.into())
-}
-
-/// The series of `family` for each variant of `T`, which is the value of its only label.
-fn by_variant<T: VariantArray + Copy + Into<&'static str>, B: MetricVecBuilder>(
-    family: &MetricVec<B>,
-) -> Vec<B::M> {
-    labels::<T>().map(|label| family.with_label_values(&[label])).collect()
-}
-
-/// Makes and registers metrics under one subsystem, with an `egress` label if there is one.
-struct MetricBuilder {
-    registry: Registry,
-    subsystem: &'static str,
-    egress: Option<SocketAddr>,
-}
-
-impl MetricBuilder {
-    fn opts(&self, name: &str, help: &str) -> Opts {
-        let labels = self.egress.iter().map(|listen| ("egress".into(), listen.to_string()));
-        Opts::new(name, help)
-            .namespace("tsig_proxy")
-            .subsystem(self.subsystem)
-            .const_labels(labels.collect())
-    }
-
-    fn counter(&self, name: &str, help: &str) -> prometheus::Result<IntCounter> {
-        self.register(IntCounter::with_opts(self.opts(name, help)))
-    }
-
-    fn counters(
-        &self,
-        name: &str,
-        help: &str,
-        labels: &[&str],
-    ) -> prometheus::Result<IntCounterVec> {
-        self.register(IntCounterVec::new(self.opts(name, help), labels))
-    }
-
-    fn gauge(&self, name: &str, help: &str) -> prometheus::Result<IntGauge> {
-        self.register(IntGauge::with_opts(self.opts(name, help)))
-    }
-
-    fn gauges(&self, name: &str, help: &str, labels: &[&str]) -> prometheus::Result<IntGaugeVec> {
-        self.register(IntGaugeVec::new(self.opts(name, help), labels))
-    }
-
-    fn register<C: Collector + Clone + 'static>(
-        &self,
-        collector: prometheus::Result<C>,
-    ) -> prometheus::Result<C> {
-        let collector = collector?;
-        self.registry.register(Box::new(collector.clone()))?;
-        Ok(collector)
     }
 }

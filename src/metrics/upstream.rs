@@ -5,7 +5,7 @@ use std::time::Duration;
 use prometheus::local::LocalHistogram;
 use prometheus::{Histogram, HistogramOpts, HistogramVec, IntCounter, IntCounterVec, IntGauge};
 
-use super::{MetricBuilder, by_variant};
+use super::builder::{MetricBuilder, by_variant};
 use crate::proxy::{Outcome, Transport, UpstreamError};
 
 /// The bounds of the latency buckets in seconds, from a loopback round trip to the timeout.
@@ -27,13 +27,9 @@ impl UpstreamMetrics {
     pub(super) fn new(builder: &MetricBuilder) -> prometheus::Result<Self> {
         let in_flight =
             builder.gauges("in_flight", "Requests that await the server.", &["transport"])?;
-        let latency = HistogramOpts::from(
-            builder.opts("latency_seconds", "Time to the server's first reply."),
-        );
-        let latency = builder.register(HistogramVec::new(
-            latency.buckets(LATENCY_BUCKETS.to_vec()),
-            &["transport"],
-        ))?;
+        let latency = builder.opts("latency_seconds", "Time to the server's first reply.");
+        let latency = HistogramOpts::from(latency).buckets(LATENCY_BUCKETS.to_vec());
+        let latency = builder.register(HistogramVec::new(latency, &["transport"]))?;
         Ok(Self {
             up: builder.gauge("up", "Whether the server answers.")?,
             connects: builder
@@ -71,7 +67,6 @@ impl UpstreamMetrics {
 /// The metrics of one egress entry.
 pub struct EgressMetrics {
     pub remote: UpstreamMetrics,
-
     /// The request counters, indexed by [`Outcome`].
     pub requests: Vec<IntCounter>,
     pub renewals: IntCounter,
