@@ -9,6 +9,7 @@ use std::io::{self, BufRead, Read, Write};
 use std::pin::Pin;
 use std::task::{Context, Poll, ready};
 
+use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::TcpStream;
 use tokio_rustls::rustls::Connection;
 
@@ -67,14 +68,14 @@ impl ByteStream {
         match &mut self.tls {
             Some(session) if session.is_handshaking() => Poll::Pending,
             Some(session) => Poll::Ready(session.writer().write(bytes)),
-            None => poll_io(cx, |cx| self.tcp.poll_write_ready(cx), || self.tcp.try_write(bytes)),
+            None => Pin::new(&mut self.tcp).poll_write(cx, bytes),
         }
     }
 
     /// Sends the TLS records that wait.
     pub(super) fn poll_flush(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
         match &mut self.tls {
-            Some(session) => poll_send(&self.tcp, session, cx),
+            Some(session) => poll_send(&mut self.tcp, session, cx),
             None => Poll::Ready(Ok(())),
         }
     }
@@ -106,7 +107,7 @@ fn poll_receive(
     if poll_send(tcp, session, cx).is_pending() && was_handshaking {
         return Poll::Pending;
     }
-    let len = match session.read_tls(&mut PolledReader { tcp, cx }) {
+    let len = match session.read_tls(&mut PolledSocket { tcp, cx }) {
         Err(error) if error.kind() == io::ErrorKind::WouldBlock => {
             // An error that came in one read with some text has not been reported yet.
             session.process_new_packets().map_err(tls::invalid)?;
@@ -127,64 +128,50 @@ fn poll_receive(
 }
 
 fn poll_send(
-    tcp: &TcpStream,
+    tcp: &mut TcpStream,
     session: &mut Connection,
     cx: &mut Context<'_>,
 ) -> Poll<io::Result<()>> {
     while session.wants_write() {
-        ready!(poll_io(
-            cx,
-            |cx| tcp.poll_write_ready(cx),
-            || session.write_tls(&mut NonBlockingWriter(tcp))
-        ))?;
+        match session.write_tls(&mut PolledSocket { tcp, cx }) {
+            Err(error) if error.kind() == io::ErrorKind::WouldBlock => return Poll::Pending,
+            written => written?,
+        };
     }
     Poll::Ready(Ok(()))
 }
 
-/// Tries `operation` whenever the socket is ready, until it does not block.
-fn poll_io(
-    cx: &mut Context<'_>,
-    poll_ready: impl Fn(&mut Context<'_>) -> Poll<io::Result<()>>,
-    mut operation: impl FnMut() -> io::Result<usize>,
-) -> Poll<io::Result<usize>> {
-    loop {
-        ready!(poll_ready(cx))?;
-        match operation() {
-            Err(error) if error.kind() == io::ErrorKind::WouldBlock => {}
-            result => return Poll::Ready(result),
-        }
-    }
-}
-
-/// A socket as rustls reads it. "Would block" means that the task will be woken.
-struct PolledReader<'a, 'b> {
+/// A socket as rustls reads and writes it. "Would block" means that the task will be woken.
+struct PolledSocket<'a, 'b> {
     tcp: &'a mut TcpStream,
     cx: &'a mut Context<'b>,
 }
 
-impl Read for PolledReader<'_, '_> {
+impl Read for PolledSocket<'_, '_> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        let mut buffer = tokio::io::ReadBuf::new(buffer);
-        match tokio::io::AsyncRead::poll_read(Pin::new(self.tcp), self.cx, &mut buffer) {
-            Poll::Ready(result) => result.map(|()| buffer.filled().len()),
-            Poll::Pending => Err(io::ErrorKind::WouldBlock.into()),
-        }
+        let mut buffer = ReadBuf::new(buffer);
+        or_would_block(Pin::new(&mut *self.tcp).poll_read(self.cx, &mut buffer))?;
+        Ok(buffer.filled().len())
     }
 }
 
-/// A socket as rustls writes to it.
-struct NonBlockingWriter<'a>(&'a TcpStream);
-
-impl Write for NonBlockingWriter<'_> {
+impl Write for PolledSocket<'_, '_> {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        self.0.try_write(bytes)
+        or_would_block(Pin::new(&mut *self.tcp).poll_write(self.cx, bytes))
     }
 
     fn write_vectored(&mut self, parts: &[io::IoSlice<'_>]) -> io::Result<usize> {
-        self.0.try_write_vectored(parts)
+        or_would_block(Pin::new(&mut *self.tcp).poll_write_vectored(self.cx, parts))
     }
 
     fn flush(&mut self) -> io::Result<()> {
         Ok(())
+    }
+}
+
+fn or_would_block<T>(poll: Poll<io::Result<T>>) -> io::Result<T> {
+    match poll {
+        Poll::Ready(result) => result,
+        Poll::Pending => Err(io::ErrorKind::WouldBlock.into()),
     }
 }
