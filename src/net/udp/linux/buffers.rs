@@ -26,14 +26,15 @@ impl MessageBuffers {
     /// A header that points into these buffers. A length of zero leaves that part out.
     pub(super) fn header(&mut self, address_len: usize, control_len: usize) -> libc::msghdr {
         let mut header = EMPTY_HEADER.msg_hdr;
-        (header.msg_iov, header.msg_iovlen) = (&raw mut self.data, 1);
+        header.msg_iov = &raw mut self.data;
+        header.msg_iovlen = 1;
         if address_len > 0 {
-            (header.msg_name, header.msg_namelen) =
-                ((&raw mut self.address).cast(), address_len as _);
+            header.msg_name = (&raw mut self.address).cast();
+            header.msg_namelen = address_len as _;
         }
         if control_len > 0 {
-            (header.msg_control, header.msg_controllen) =
-                ((&raw mut self.control).cast(), control_len as _);
+            header.msg_control = (&raw mut self.control).cast();
+            header.msg_controllen = control_len as _;
         }
         header
     }
@@ -53,13 +54,10 @@ impl Address {
         let (v4, v6) = unsafe { (self.v4, self.v6) };
         match i32::from(v4.sin_family) {
             libc::AF_INET => (v4.sin_addr.s_addr.to_ne_bytes(), u16::from_be(v4.sin_port)).into(),
-            _ => SocketAddrV6::new(
-                v6.sin6_addr.s6_addr.into(),
-                u16::from_be(v6.sin6_port),
-                0,
-                v6.sin6_scope_id,
-            )
-            .into(),
+            _ => {
+                let port = u16::from_be(v6.sin6_port);
+                SocketAddrV6::new(v6.sin6_addr.s6_addr.into(), port, 0, v6.sin6_scope_id).into()
+            }
         }
     }
 
@@ -107,8 +105,9 @@ const _: () = assert!(
 impl SegmentMessage {
     pub(super) fn of(len: usize) -> Self {
         let mut header = MessageBuffers::EMPTY.segment.header;
-        (header.cmsg_level, header.cmsg_type, header.cmsg_len) =
-            (libc::SOL_UDP, libc::UDP_SEGMENT, (mem::offset_of!(Self, len) + 2) as _);
+        header.cmsg_level = libc::SOL_UDP;
+        header.cmsg_type = libc::UDP_SEGMENT;
+        header.cmsg_len = (mem::offset_of!(Self, len) + 2) as _;
         Self { header, len: len as u16 }
     }
 }
@@ -165,8 +164,9 @@ impl ControlMessage {
             }
         };
         let len = mem::offset_of!(Self, info) + len;
-        (self.header.cmsg_level, self.header.cmsg_type, self.header.cmsg_len) =
-            (level, kind, len as _);
+        self.header.cmsg_level = level;
+        self.header.cmsg_type = kind;
+        self.header.cmsg_len = len as _;
         len
     }
 }

@@ -18,12 +18,11 @@ pub(super) use self::sender::BatchSender;
 
 /// Has the kernel say which local address each datagram was sent to.
 pub(super) fn report_destination(socket: &Socket, ipv6: bool) -> io::Result<()> {
-    let (level, option) = if ipv6 {
-        (libc::IPPROTO_IPV6, libc::IPV6_RECVPKTINFO)
+    if ipv6 {
+        set_option(socket, libc::IPPROTO_IPV6, libc::IPV6_RECVPKTINFO, 1)
     } else {
-        (libc::IPPROTO_IP, libc::IP_PKTINFO)
-    };
-    set_option(socket, level, option, 1)
+        set_option(socket, libc::IPPROTO_IP, libc::IP_PKTINFO, 1)
+    }
 }
 
 /// Promises that no IPv4 datagram needs fragments, which saves the kernel picking an ID for each.
@@ -42,21 +41,10 @@ pub(super) fn fragment_like_bind(socket: &Socket, ipv6: bool) -> io::Result<()> 
     set_option(socket, libc::IPPROTO_IP, libc::IP_MTU_DISCOVER, libc::IP_PMTUDISC_OMIT)
 }
 
-pub(super) fn set_option(
-    socket: &impl AsRawFd,
-    level: i32,
-    option: i32,
-    value: libc::c_int,
-) -> io::Result<()> {
+pub(super) fn set_option(fd: &impl AsRawFd, level: i32, name: i32, value: i32) -> io::Result<()> {
+    let pointer = (&raw const value).cast();
+    let len = size_of_val(&value) as _;
     // SAFETY: the pointer and length describe `value`, which outlives the call.
-    let result = unsafe {
-        libc::setsockopt(
-            socket.as_raw_fd(),
-            level,
-            option,
-            (&raw const value).cast(),
-            size_of_val(&value) as _,
-        )
-    };
+    let result = unsafe { libc::setsockopt(fd.as_raw_fd(), level, name, pointer, len) };
     if result == 0 { Ok(()) } else { Err(io::Error::last_os_error()) }
 }

@@ -40,26 +40,18 @@ impl BatchReceiver {
             buffer.data = libc::iovec { iov_base: slot.as_mut_ptr().cast(), iov_len: SLOT };
             header.msg_hdr = buffer.header(size_of::<Address>(), size_of::<ControlMessage>());
         }
+        let headers = self.headers.as_mut_ptr();
         // SAFETY: each of the BATCH headers points to buffers of the stated sizes that `self` owns.
-        let count = unsafe {
-            libc::recvmmsg(
-                socket.as_raw_fd(),
-                self.headers.as_mut_ptr(),
-                BATCH as _,
-                0,
-                ptr::null_mut(),
-            )
-        };
+        let count =
+            unsafe { libc::recvmmsg(socket.as_raw_fd(), headers, BATCH as _, 0, ptr::null_mut()) };
         let count = usize::try_from(count).map_err(|_| io::Error::last_os_error())?;
         self.used = count;
         let filled = self.data.chunks(SLOT).zip(&*self.buffers).zip(&self.headers[..count]);
         Ok(filled.map(|((slot, buffer), header)| {
             let local =
-                (header.msg_hdr.msg_controllen > 0).then(|| buffer.control.local()).flatten();
-            (
-                &slot[..header.msg_len as usize],
-                DatagramAddresses { remote: buffer.address.get(), local },
-            )
+                if header.msg_hdr.msg_controllen > 0 { buffer.control.local() } else { None };
+            let path = DatagramAddresses { remote: buffer.address.get(), local };
+            (&slot[..header.msg_len as usize], path)
         }))
     }
 }

@@ -10,6 +10,7 @@ use crate::net::udp::{BatchOrder, DatagramAddresses};
 
 /// Sends datagrams in batches. Those of one length and path go through the network stack as one,
 /// and are cut apart at its end (`UDP_SEGMENT`).
+#[derive(Default)]
 pub(in crate::net::udp) struct BatchSender {
     /// Whether `UDP_SEGMENT` works on this host.
     segments: bool,
@@ -39,16 +40,7 @@ impl BatchSender {
     pub(in crate::net::udp) fn new(socket: &UdpSocket) -> Self {
         // A kernel that lacks the option would ignore it in a message, and send one long datagram.
         let segments = set_option(socket, libc::SOL_UDP, libc::UDP_SEGMENT, 0).is_ok();
-        Self {
-            segments,
-            segments_allowed: true,
-            batch: Vec::new(),
-            order: Vec::new(),
-            sorted: Vec::new(),
-            data: Vec::new(),
-            buffers: Vec::new(),
-            headers: Vec::new(),
-        }
+        Self { segments, segments_allowed: true, ..Self::default() }
     }
 
     pub(in crate::net::udp) fn allow_segments(&mut self, allowed: bool) {
@@ -85,7 +77,8 @@ impl BatchSender {
                     1
                 }
             };
-            (rest, retried) = (&mut rest[done..], done == 0);
+            rest = &mut rest[done..];
+            retried = done == 0;
         }
         failed
     }
@@ -120,12 +113,9 @@ impl BatchSender {
     /// Makes a header for each run of like datagrams.
     fn gather(&mut self) {
         self.data.clear();
-        self.data.extend(
-            self.batch.iter().map(|&(iov_len, _, base)| libc::iovec {
-                iov_base: base.cast_mut().cast(),
-                iov_len,
-            }),
-        );
+        for &(iov_len, _, base) in &self.batch {
+            self.data.push(libc::iovec { iov_base: base.cast_mut().cast(), iov_len });
+        }
         self.buffers.resize(self.buffers.len().max(self.batch.len()), MessageBuffers::EMPTY);
         self.headers.clear();
 
@@ -146,8 +136,9 @@ impl BatchSender {
                     .cast();
                 header.msg_controllen = (size_of::<SegmentMessage>() + source_len) as _;
             }
-            (header.msg_iov, header.msg_iovlen, data) =
-                (data, run.len() as _, data.wrapping_add(run.len()));
+            header.msg_iov = data;
+            header.msg_iovlen = run.len() as _;
+            data = data.wrapping_add(run.len());
             self.headers.push(libc::mmsghdr { msg_hdr: header, msg_len: 0 });
         }
     }
