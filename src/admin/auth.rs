@@ -13,7 +13,6 @@ use axum::response::{IntoResponse, Response};
 
 use super::Problem;
 use super::caller::Caller;
-use super::problem::ProblemDetail;
 use crate::config::http::HttpCredentials;
 use crate::metrics::audit;
 use crate::util::rate::LogLimiter;
@@ -27,8 +26,8 @@ pub(super) struct TokenCheck {
 
 impl TokenCheck {
     pub(super) fn new(credentials: Arc<ArcSwap<HttpCredentials>>) -> Arc<Self> {
-        let (unauthorized_log, forbidden_log) = Default::default();
-        Arc::new(Self { credentials, unauthorized_log, forbidden_log })
+        let log = LogLimiter::default;
+        Arc::new(Self { credentials, unauthorized_log: log(), forbidden_log: log() })
     }
 
     fn refuse(&self, client: SocketAddr) -> Response {
@@ -52,7 +51,7 @@ impl TokenCheck {
             token = %caller.token.name,
             client = %caller.client,
             result = %"forbidden",
-            error = response.extensions().get().map(|ProblemDetail(detail)| detail),
+            error = response.extensions().get().map(|problem: &Problem| &problem.detail),
             suppressed = (suppressed > 0).then_some(suppressed),
             "admin"
         );
@@ -92,9 +91,7 @@ pub(super) async fn check(
     });
     match handled.await {
         Ok(response) => ([(header::CACHE_CONTROL, "no-store")], response).into_response(),
-        Err(_) => {
-            Problem::new(StatusCode::INTERNAL_SERVER_ERROR, "the request failed").into_response()
-        }
+        Err(_) => Problem::internal("the request failed").into_response(),
     }
 }
 

@@ -16,7 +16,6 @@ use tokio::task::spawn_blocking;
 
 use super::Admin;
 use super::caller::{Caller, Writer};
-use super::keys::unavailable;
 use super::problem::{PROBLEM, Problem};
 use super::server::ConnectionDeadline;
 use crate::key::Secret;
@@ -40,19 +39,18 @@ pub(super) async fn export(
     Extension(deadline): Extension<ConnectionDeadline>,
 ) -> Result<impl IntoResponse, Problem> {
     let writer = caller.into_unlimited_writer()?;
-    let (key, _alone) = admin.begin_backup(&writer, &deadline)?;
+    let (key, _alone) = begin(&admin, &deadline)?;
     // When the store is gone for good, the table in memory is the one thing left to save.
-    let store = &admin.service.store;
-    store
-        .refresh()
-        .await
-        .or_else(|error| store.has_been_read().then_some(()).ok_or(error))
-        .map_err(unavailable)?;
-    let backup = Backup::of(&admin.service.proxy.table);
+    if let Err(error) = admin.store.refresh().await
+        && !admin.store.has_been_read()
+    {
+        return Err(error.into());
+    }
+    let backup = Backup::of(&admin.proxy.table);
     let keys = backup.keys.len();
-    let file =
-        spawn_blocking(move || backup.seal(&key)).await.map_err(internal)?.map_err(internal)?;
-    tracing::info!(target: audit::TARGET, audit = %"admin", action = %"export", token = %writer.token.name, client = %writer.client, keys, result = %"ok", "admin");
+    let sealed = spawn_blocking(move || backup.seal(&key)).await.map_err(Problem::internal)?;
+    let file = sealed.map_err(Problem::internal)?;
+    audit("export", &writer, Ok(keys));
     Ok(([(header::CONTENT_TYPE, OCTETS)], file))
 }
 
@@ -75,66 +73,55 @@ pub(super) async fn import(
         Ok(writer) => writer,
         Err(problem) => return Err(after_reading(body, problem).await),
     };
-    let result = admin.import(&writer, body, &deadline).await;
-    tracing::info!(
-        target: audit::TARGET,
-        audit = %"admin",
-        action = %"import",
-        token = %writer.token.name,
-        client = %writer.client,
-        keys = result.as_ref().ok().map(|report| report.imported),
-        result = %if result.is_ok() { "ok" } else { "failed" },
-        error = result.as_ref().err().map(|problem| &problem.detail),
-        "admin"
-    );
+    let result = match begin(&admin, &deadline) {
+        Ok((key, _alone)) => read_and_import(&admin, key, body).await,
+        Err(problem) => Err(after_reading(body, problem).await),
+    };
+    audit("import", &writer, result.as_ref().map(|report| report.imported));
     result.map(Json)
 }
 
-impl Admin {
-    async fn import(
-        &self,
-        writer: &Writer,
-        body: Body,
-        deadline: &ConnectionDeadline,
-    ) -> Result<ImportReport, Problem> {
-        let (key, _alone) = match self.begin_backup(writer, deadline) {
-            Ok(begun) => begun,
-            Err(problem) => return Err(after_reading(body, problem).await),
-        };
-        let file = body::to_bytes(body, MAX_BACKUP).await.map_err(|_| {
-            Problem::new(StatusCode::PAYLOAD_TOO_LARGE, "the body is over 1 GiB, or was cut short")
-        })?;
-        let backup = spawn_blocking(move || Backup::open(&file, &key)).await.map_err(internal)?;
-        let backup = backup.map_err(|error| Problem::new(StatusCode::BAD_REQUEST, error))?;
-        self.require_store()?;
-        self.service.store.import(backup).await.map_err(unavailable)
-    }
+/// Returns the sealing key, and a lock that keeps more than one backup out of memory.
+fn begin<'a>(
+    admin: &'a Admin,
+    deadline: &ConnectionDeadline,
+) -> Result<(Secret, MutexGuard<'a, ()>), Problem> {
+    let off = "backups are off; set keys.backup_key_file to a key from `openssl rand -base64 32`";
+    let key = admin.credentials.load().backup_key.clone().ok_or_else(|| Problem::forbidden(off))?;
+    let busy = |_| Problem::new(StatusCode::CONFLICT, "another export or import is running");
+    let alone = admin.backup_lock.try_lock().map_err(busy)?;
+    deadline.extend();
+    Ok((key, alone))
+}
 
-    /// Returns the sealing key, and a lock that keeps more than one backup out of memory.
-    fn begin_backup(
-        &self,
-        _: &Writer,
-        deadline: &ConnectionDeadline,
-    ) -> Result<(Secret, MutexGuard<'_, ()>), Problem> {
-        let key = self.credentials.load().backup_key.clone().ok_or_else(|| {
-            let why =
-                "backups are off; set keys.backup_key_file to a key from `openssl rand -base64 32`";
-            Problem::new(StatusCode::FORBIDDEN, why)
-        })?;
-        let alone = self.backup_lock.try_lock().map_err(|_| {
-            Problem::new(StatusCode::CONFLICT, "another export or import is running")
-        })?;
-        deadline.extend();
-        Ok((key, alone))
-    }
+async fn read_and_import(admin: &Admin, key: Secret, body: Body) -> Result<ImportReport, Problem> {
+    let file = body::to_bytes(body, MAX_BACKUP).await.map_err(|_| {
+        Problem::new(StatusCode::PAYLOAD_TOO_LARGE, "the body is over 1 GiB, or was cut short")
+    })?;
+    let backup =
+        spawn_blocking(move || Backup::open(&file, &key)).await.map_err(Problem::internal)?;
+    let backup = backup.map_err(|error| Problem::new(StatusCode::BAD_REQUEST, error))?;
+    admin.require_store()?;
+    Ok(admin.store.import(backup).await?)
+}
+
+/// Writes the audit line of an export or an import, whose `result` is the number of keys.
+fn audit(action: &str, writer: &Writer, result: Result<usize, &Problem>) {
+    tracing::info!(
+        target: audit::TARGET,
+        audit = %"admin",
+        %action,
+        token = %writer.token.name,
+        client = %writer.client,
+        keys = result.ok(),
+        result = %if result.is_ok() { "ok" } else { "failed" },
+        error = result.err().map(|problem| &problem.detail),
+        "admin"
+    );
 }
 
 /// Returns `problem` once the client has sent its body. While it sends, it would not read a refusal.
 async fn after_reading(body: Body, problem: Problem) -> Problem {
     body.into_data_stream().take_while(|chunk| ready(chunk.is_ok())).count().await;
     problem
-}
-
-fn internal(error: impl std::fmt::Display) -> Problem {
-    Problem::new(StatusCode::INTERNAL_SERVER_ERROR, error)
 }

@@ -61,11 +61,11 @@ pub(super) async fn explain(
     RawQuery(query): RawQuery,
 ) -> Result<Json<ExplanationView>, Problem> {
     let question = parse(&query.unwrap_or_default())?;
-    let _ = admin.service.store.refresh().await;
-    let proxy = admin.service.proxy.clone();
+    let _ = admin.store.refresh().await;
+    let proxy = admin.proxy.clone();
     let explain = move || proxy.explain(question, Timestamp::now());
     let AccessExplanation { question, result, grant, upstream_key, notes, key_holder } =
-        admin.service.tasks.queue.compute(explain).await;
+        admin.queue.compute(explain).await;
     match &key_holder {
         Some(identity) => caller.check_identity("identity", identity)?,
         None if caller.scope().keys.is_none() => {}

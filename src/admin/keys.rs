@@ -1,5 +1,4 @@
-//! The routes that act on one key. Start at [`create`]. Every change goes through
-//! [`Admin::change`].
+//! The routes that act on one key. Start at [`create`]. Every change goes through [`commit`].
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -53,10 +52,8 @@ pub(super) struct KeyWithSecret {
 
 impl KeyWithSecret {
     fn of(entry: &KeyEntry) -> Json<Self> {
-        Json(Self {
-            key: ListedKey::Table(entry).view(Timestamp::now()),
-            secret: entry.key.material.to_base64(),
-        })
+        let key = ListedKey::from_table(entry).view(Timestamp::now());
+        Json(Self { key, secret: entry.key.material.to_base64() })
     }
 }
 
@@ -72,7 +69,7 @@ pub(super) async fn create(
     body: Body,
 ) -> Result<(StatusCode, Json<KeyWithSecret>), Problem> {
     let request = input::json::<NewKey>(body).await;
-    let rules = admin.service.proxy.rules();
+    let rules = admin.proxy.rules();
     let writer = caller.into_writer()?;
     let entry = request?.build(&rules, Timestamp::now())?;
     // The scope comes first, so that no error tells of keys outside it.
@@ -81,9 +78,9 @@ pub(super) async fn create(
     admin.require_store()?;
     if !writer.scope().is_unlimited() {
         token_limits::check_key(&entry, &rules)?;
-        token_limits::check_share(&admin.service, &writer).await?;
+        token_limits::check_share(&admin, &writer).await?;
     }
-    admin.change("create", TableChange::Insert(entry.clone()), &writer).await?;
+    commit(&admin, "create", TableChange::Insert(entry.clone()), &writer).await?;
     Ok((StatusCode::CREATED, KeyWithSecret::of(&entry)))
 }
 
@@ -98,14 +95,13 @@ pub(super) async fn show(
     name: NamePath,
 ) -> Result<Json<KeyView>, Problem> {
     let name = input::path_name(name)?;
-    let rules = admin.service.proxy.rules();
-    Ok(Json(match rules.keyring.key(&name) {
-        Some(key) => {
-            caller.check_identity("name", &key.owner.identity)?;
-            ListedKey::File(key, rules.keyring.old_secrets(&name)).view(Timestamp::now())
-        }
-        None => ListedKey::Table(&*admin.find_stored(&name, &caller).await?).view(Timestamp::now()),
-    }))
+    let rules = admin.proxy.rules();
+    if let Some(key) = rules.keyring.key(&name) {
+        caller.check_identity("name", &key.owner.identity)?;
+        return Ok(Json(ListedKey::from_file(key, &rules.keyring).view(Timestamp::now())));
+    }
+    let entry = find_stored(&admin, &name, &caller).await?;
+    Ok(Json(ListedKey::from_table(&entry).view(Timestamp::now())))
 }
 
 /// Revoke a key, and every key that descends from it.
@@ -128,8 +124,8 @@ pub(super) async fn delete(
 ) -> Result<StatusCode, Problem> {
     let writer = caller.into_writer()?;
     let name = input::path_name(name)?;
-    let proxy = &admin.service.proxy;
-    let rules = admin.service.proxy.rules();
+    let table = &admin.proxy.table;
+    let rules = admin.proxy.rules();
     match query.as_deref() {
         None | Some("" | "hidden=false") => ensure_not_from_file(&name, &rules, &writer)?,
         Some("hidden=true") => {}
@@ -137,8 +133,8 @@ pub(super) async fn delete(
             return Err(Problem::invalid("hidden", "it is the only parameter, and true or false"));
         }
     };
-    let may_revoke = |entry: &KeyEntry| writer.check_ownership(entry, &proxy.table, &rules.policy);
-    let present = admin.find_stored(&name, &writer).await;
+    let may_revoke = |entry: &KeyEntry| writer.check_ownership(entry, table, &rules.policy);
+    let present = find_stored(&admin, &name, &writer).await;
     let present = present.and_then(|entry| may_revoke(&entry).map(|()| entry));
     // A thief can negotiate key B with stolen key A, delete A, and even use A's name again. Revoking
     // the name must still end B, so the successors of earlier keys of this name are revoked too.
@@ -146,18 +142,13 @@ pub(super) async fn delete(
         Ok(entry) if entry.agreement().is_none() => Vec::new(),
         _ => {
             let in_scope = |entry: &KeyEntry| may_revoke(entry).is_ok();
-            proxy.table.revocations_for_earlier_keys(
-                &name,
-                in_scope,
-                &rules.keyring,
-                Timestamp::now(),
-            )
+            table.revocations_for_earlier_keys(&name, in_scope, &rules.keyring, Timestamp::now())
         }
     };
     let present = if earlier.is_empty() { Some(present?) } else { present.ok() };
     let removal = present.map(|entry| TableChange::Remove(entry, RemovalReason::Revoked));
     for change in removal.into_iter().chain(earlier.into_iter().map(TableChange::Revoke)) {
-        admin.change("delete", change, &writer).await?;
+        commit(&admin, "delete", change, &writer).await?;
     }
     Ok(StatusCode::NO_CONTENT)
 }
@@ -178,17 +169,17 @@ pub(super) async fn rotate(
     body: Body,
 ) -> Result<Json<KeyWithSecret>, Problem> {
     let request = input::json::<Rotation>(body).await;
-    let rules = admin.service.proxy.rules();
+    let rules = admin.proxy.rules();
     let writer = caller.into_writer()?;
     let overlap = request?.overlap()?;
     let name = input::path_name(name)?;
     ensure_not_from_file(&name, &rules, &writer)?;
-    let old = admin.find_stored(&name, &writer).await?;
+    let old = find_stored(&admin, &name, &writer).await?;
     writer.check_rights(&old, &rules.policy)?;
     let new = old.rotate(overlap, Timestamp::now());
     let new =
         new.ok_or_else(|| conflict("the key was negotiated; its holder negotiates the next"))?;
-    admin.change("rotate", TableChange::Replace(old, new.clone()), &writer).await?;
+    commit(&admin, "rotate", TableChange::Replace(old, new.clone()), &writer).await?;
     Ok(KeyWithSecret::of(&new))
 }
 
@@ -209,83 +200,71 @@ fn check_against_files(entry: &KeyEntry, rules: &Rules) -> Result<(), Problem> {
     }
 }
 
-impl Admin {
-    pub(super) fn require_store(&self) -> Result<(), Problem> {
-        if self.service.store.is_durable() {
-            return Ok(());
+/// Finds the valid key of this name in the table, even if a file's key hides it. A key outside
+/// the caller's scope gets the same error whether it is valid, was removed or never existed.
+async fn find_stored(
+    admin: &Admin,
+    name: &Name,
+    caller: &Caller,
+) -> Result<Arc<KeyEntry>, Problem> {
+    let _ = admin.store.refresh().await;
+    let table = &admin.proxy.table;
+    let rules = admin.proxy.rules();
+    let found = table.find(name, &rules.keyring, Timestamp::now());
+    let holder = match &found {
+        Ok(entry) => entry.holder().clone(),
+        Err(_) => table.ownership(name).map_or_else(|| Identity::named(name), |last| last.holder),
+    };
+    caller.check_identity("name", &holder)?;
+    let not_found = |why: &str| Problem::new(StatusCode::NOT_FOUND, why);
+    found.map_err(|removal| match (removal, admin.store.outage()) {
+        // Another replica may have the key, and 404 would read as "already revoked".
+        (None, Some(error)) => error.into(),
+        (None, None) => not_found("there is no key of this name"),
+        (Some(removal), _) => not_found(&format!("the key {removal}")),
+    })
+}
+
+/// Commits a change to the store, and writes its audit line whether or not it succeeds.
+async fn commit(
+    admin: &Admin,
+    action: &str,
+    change: TableChange,
+    writer: &Writer,
+) -> Result<(), Problem> {
+    let name = change.name().clone();
+    let grants = match &change {
+        TableChange::Insert(entry) => {
+            let grants: Vec<_> = entry.grants().iter().map(GrantSpec::from).collect();
+            serde_json::to_string(&grants).ok()
         }
-        let why =
-            "there is no store, so the key would be lost at a restart; set state_dir or [store]";
-        Err(Problem::new(StatusCode::SERVICE_UNAVAILABLE, why))
-    }
-
-    /// Finds the valid key of this name in the table, even if a file's key hides it. A key outside
-    /// the caller's scope gets the same error whether it is valid, was removed or never existed.
-    async fn find_stored(&self, name: &Name, caller: &Caller) -> Result<Arc<KeyEntry>, Problem> {
-        let _ = self.service.store.refresh().await;
-        let table = &self.service.proxy.table;
-        let rules = self.service.proxy.rules();
-        let found = table.find(name, &rules.keyring, Timestamp::now());
-        let holder = match &found {
-            Ok(entry) => entry.holder().clone(),
-            Err(_) => {
-                table.ownership(name).map_or_else(|| Identity::named(name), |last| last.holder)
-            }
-        };
-        caller.check_identity("name", &holder)?;
-        found.map_err(|removal| {
-            match (removal, self.service.store.outage()) {
-                // Another replica may have the key, and 404 would read as "already revoked".
-                (None, Some(error)) => unavailable(error),
-                (None, None) => Problem::new(StatusCode::NOT_FOUND, "there is no key of this name"),
-                (Some(removal), _) => {
-                    Problem::new(StatusCode::NOT_FOUND, format_args!("the key {removal}"))
-                }
-            }
-        })
-    }
-
-    /// Commits a change to the store, and writes its audit line whether or not it succeeds.
-    async fn change(
-        &self,
-        action: &str,
-        change: TableChange,
-        writer: &Writer,
-    ) -> Result<(), Problem> {
-        let name = change.name().clone();
-        let grants = match &change {
-            TableChange::Insert(entry) => {
-                let grants: Vec<_> = entry.grants().iter().map(GrantSpec::from).collect();
-                serde_json::to_string(&grants).ok()
-            }
-            _ => None,
-        };
-        let result = match self.service.store.commit(change).await {
-            Ok(Ok(())) => Ok(()),
-            Ok(Err(Conflict::Taken(_))) => Err(conflict("a key of this name exists")),
-            Ok(Err(Conflict::Missing | Conflict::Revoked)) => {
-                Err(conflict("the key was deleted or rotated a moment ago"))
-            }
-            Ok(Err(Conflict::Full)) => Err(Problem::new(
-                StatusCode::INSUFFICIENT_STORAGE,
-                "the table holds limits.api_keys keys",
-            )),
-            Err(error) => Err(unavailable(error)),
-        };
-        tracing::info!(
-            target: audit::TARGET,
-            audit = %"admin",
-            %action,
-            %name,
-            token = %writer.token.name,
-            client = %writer.client,
-            grants,
-            result = %if result.is_ok() { "ok" } else { "failed" },
-            error = result.as_ref().err().map(|problem| &problem.detail),
-            "admin"
-        );
-        result
-    }
+        _ => None,
+    };
+    let result = match admin.store.commit(change).await {
+        Ok(Ok(())) => Ok(()),
+        Ok(Err(Conflict::Taken(_))) => Err(conflict("a key of this name exists")),
+        Ok(Err(Conflict::Missing | Conflict::Revoked)) => {
+            Err(conflict("the key was deleted or rotated a moment ago"))
+        }
+        Ok(Err(Conflict::Full)) => Err(Problem::new(
+            StatusCode::INSUFFICIENT_STORAGE,
+            "the table holds limits.api_keys keys",
+        )),
+        Err(error) => Err(error.into()),
+    };
+    tracing::info!(
+        target: audit::TARGET,
+        audit = %"admin",
+        %action,
+        %name,
+        token = %writer.token.name,
+        client = %writer.client,
+        grants,
+        result = %if result.is_ok() { "ok" } else { "failed" },
+        error = result.as_ref().err().map(|problem| &problem.detail),
+        "admin"
+    );
+    result
 }
 
 fn ensure_not_from_file(name: &Name, rules: &Rules, caller: &Caller) -> Result<(), Problem> {
@@ -304,8 +283,4 @@ fn belongs_to(file: &Path) -> Problem {
 
 fn conflict(why: &str) -> Problem {
     Problem::for_field(StatusCode::CONFLICT, "name", why)
-}
-
-pub(super) fn unavailable(error: crate::store::Error) -> Problem {
-    Problem::new(StatusCode::SERVICE_UNAVAILABLE, format_args!("the store is down: {error}"))
 }

@@ -13,7 +13,7 @@ use super::problem::{PROBLEM, Problem};
 use super::{Admin, input};
 use crate::config::values;
 use crate::key::Key;
-use crate::key::table::{KeyEntry, KeyOrigin, OldSecret};
+use crate::key::table::{KeyEntry, KeyOrigin, Keyring, OldSecret};
 use crate::policy::{Glob, GrantSpec, Identity, TokenScope};
 use crate::proxy::Proxy;
 use crate::util::time::Timestamp;
@@ -79,18 +79,24 @@ enum KeyState {
 
 /// A key to show, which is from a file or from the key table.
 #[derive(Clone, Copy)]
-pub(super) enum ListedKey<'a> {
-    File(&'a Key, &'a [OldSecret]),
-    Table(&'a KeyEntry),
+pub(super) struct ListedKey<'a> {
+    key: &'a Key,
+    old_secrets: &'a [OldSecret],
+    /// A file's key has no entry in the table.
+    entry: Option<&'a KeyEntry>,
 }
 
 impl<'a> ListedKey<'a> {
+    pub(super) fn from_file(key: &'a Key, keyring: &'a Keyring) -> Self {
+        Self { key, old_secrets: keyring.old_secrets(&key.name), entry: None }
+    }
+
+    pub(super) fn from_table(entry: &'a KeyEntry) -> Self {
+        Self { key: &entry.key, old_secrets: entry.old_secrets(), entry: Some(entry) }
+    }
+
     pub(super) fn view(self, now: Timestamp) -> KeyView {
-        let entry = match self {
-            Self::File(..) => None,
-            Self::Table(entry) => Some(entry),
-        };
-        let key = self.key();
+        let Self { key, entry, .. } = self;
         let agreement = entry.and_then(KeyEntry::agreement);
         let time = |time: Option<Timestamp>| {
             time.filter(|&time| time != Timestamp::NEVER).map(|time| time.to_string())
@@ -111,50 +117,34 @@ impl<'a> ListedKey<'a> {
             expiration: time(entry.map(|entry| entry.expiration)),
             last_used: time(key.last_used()),
             file: key.file.as_ref().map(|file| file.display().to_string()),
-            gateway: agreement
-                .and_then(|agreement| agreement.gateway.as_ref())
-                .map(ToString::to_string),
+            gateway: agreement.and_then(|it| it.gateway.as_ref()).map(ToString::to_string),
             mode: agreement.map(|agreement| agreement.mode.label()),
             grants: entry
                 .filter(|entry| entry.agreement().is_none())
                 .map(|entry| entry.grants().iter().map(GrantSpec::from).collect()),
-            overlaps: self.old_secrets(now).map(overlap).collect(),
-        }
-    }
-
-    fn key(self) -> &'a Key {
-        match self {
-            Self::File(key, _) => key,
-            Self::Table(entry) => &entry.key,
+            overlaps: self.overlaps(now).map(overlap).collect(),
         }
     }
 
     fn holder(self) -> &'a Identity {
-        match self {
-            Self::File(key, _) => &key.owner.identity,
-            Self::Table(entry) => entry.holder(),
-        }
+        self.entry.map_or(&self.key.owner.identity, KeyEntry::holder)
     }
 
     fn source(self) -> Source {
-        match self {
-            Self::File(..) => Source::File,
-            Self::Table(KeyEntry { origin: KeyOrigin::Api { .. }, .. }) => Source::Api,
-            Self::Table(entry) if entry.is_context() => Source::Gss,
-            Self::Table(_) => Source::Tkey,
+        match self.entry {
+            None => Source::File,
+            Some(KeyEntry { origin: KeyOrigin::Api { .. }, .. }) => Source::Api,
+            Some(entry) if entry.is_context() => Source::Gss,
+            Some(_) => Source::Tkey,
         }
     }
 
     fn state(self, now: Timestamp) -> KeyState {
-        if self.old_secrets(now).next().is_some() { KeyState::Rotating } else { KeyState::Active }
+        if self.overlaps(now).next().is_some() { KeyState::Rotating } else { KeyState::Active }
     }
 
-    fn old_secrets(self, now: Timestamp) -> impl Iterator<Item = &'a OldSecret> {
-        let all = match self {
-            Self::File(_, old_secrets) => old_secrets,
-            Self::Table(entry) => entry.old_secrets(),
-        };
-        all.iter().filter(move |old| old.is_valid(now))
+    fn overlaps(self, now: Timestamp) -> impl Iterator<Item = &'a OldSecret> {
+        self.old_secrets.iter().filter(move |old| old.is_valid(now))
     }
 }
 
@@ -186,9 +176,9 @@ pub(super) async fn list(
     RawQuery(query): RawQuery,
 ) -> Result<Json<Page>, Problem> {
     let filter = KeyFilter::parse(&query.unwrap_or_default(), caller.scope().clone())?;
-    let proxy = admin.service.proxy.clone();
-    let _ = admin.service.store.refresh().await;
-    Ok(Json(admin.service.tasks.queue.compute(move || filter.page(&proxy, Timestamp::now())).await))
+    let proxy = admin.proxy.clone();
+    let _ = admin.store.refresh().await;
+    Ok(Json(admin.queue.compute(move || filter.page(&proxy, Timestamp::now())).await))
 }
 
 /// The query parameters of a listing, and the scope of its caller.
@@ -206,6 +196,8 @@ pub(super) struct KeyFilter {
 
 impl KeyFilter {
     pub(super) fn parse(query: &str, scope: TokenScope) -> Result<Self, Problem> {
+        const UNKNOWN: &str =
+            "unknown parameter; there are limit, after, source, state, identity and search";
         let mut filter = Self { scope, limit: 100, ..Self::default() };
         for (field, text) in form_urlencoded::parse(query.as_bytes()) {
             let invalid = |what: String| Problem::invalid(&field, what);
@@ -218,12 +210,7 @@ impl KeyFilter {
                     filter.identity = Some(text.parse().map_err(|what: &str| invalid(what.into()))?)
                 }
                 "search" => filter.search = Some(text.to_ascii_lowercase()),
-                _ => {
-                    return Err(invalid(
-                        "unknown parameter; there are limit, after, source, state, identity and search"
-                            .into(),
-                    ));
-                }
+                _ => return Err(invalid(UNKNOWN.into())),
             }
         }
         Ok(filter)
@@ -235,16 +222,16 @@ impl KeyFilter {
         let rules = proxy.rules();
         let entries = proxy.table.entries();
         let keyring = &rules.keyring;
-        let files = keyring.keys().map(|key| ListedKey::File(key, keyring.old_secrets(&key.name)));
+        let files = keyring.keys().map(|key| ListedKey::from_file(key, keyring));
         let visible = |entry: &&Arc<KeyEntry>| {
             keyring.key(&entry.key.name).is_none()
                 && proxy.table.invalid_reason(entry, keyring, now).is_none()
         };
-        let rows = files.chain(entries.iter().filter(visible).map(|entry| ListedKey::Table(entry)));
-        let mut rows: Vec<_> = rows.filter(|&row| self.matches(row, now)).collect();
+        let stored = entries.iter().filter(visible).map(|entry| ListedKey::from_table(entry));
+        let mut rows: Vec<_> = files.chain(stored).filter(|&row| self.matches(row, now)).collect();
 
         let by_name =
-            |a: &ListedKey<'_>, b: &ListedKey<'_>| a.key().name.labels().cmp(b.key().name.labels());
+            |a: &ListedKey<'_>, b: &ListedKey<'_>| a.key.name.labels().cmp(b.key.name.labels());
         let more = rows.len() > self.limit;
         if more {
             rows.select_nth_unstable_by(self.limit, by_name);
@@ -252,18 +239,18 @@ impl KeyFilter {
         }
         rows.sort_unstable_by(by_name);
         Page {
-            next: if more { rows.last().map(|row| row.key().name.to_string()) } else { None },
+            next: if more { rows.last().map(|row| row.key.name.to_string()) } else { None },
             keys: rows.iter().map(|row| row.view(now)).collect(),
         }
     }
 
     fn matches(&self, row: ListedKey<'_>, now: Timestamp) -> bool {
-        self.after.as_ref().is_none_or(|after| row.key().name.labels().gt(after.labels()))
+        self.after.as_ref().is_none_or(|after| row.key.name.labels().gt(after.labels()))
             && self.source.is_none_or(|source| source == row.source())
             && self.state.is_none_or(|state| state == row.state(now))
-            && self.identity.as_ref().is_none_or(|glob| glob.matches(&row.key().owner.identity))
+            && self.identity.as_ref().is_none_or(|glob| glob.matches(&row.key.owner.identity))
             && self.scope.has_keys_of(row.holder())
-            && self.search.as_ref().is_none_or(|part| mentions(row.key(), part))
+            && self.search.as_ref().is_none_or(|part| mentions(row.key, part))
     }
 }
 

@@ -33,25 +33,36 @@ use tokio::sync::{Mutex, watch};
 use tokio::task::JoinHandle;
 use tokio_util::sync::CancellationToken;
 use utoipa::OpenApi;
-use utoipa::openapi::security::{HttpAuthScheme, SecurityScheme};
+use utoipa::openapi::security::{Http, HttpAuthScheme, SecurityScheme};
 use utoipa_axum::router::OpenApiRouter;
 use utoipa_axum::routes;
 
 pub use self::backup::MAX_BACKUP;
 use self::problem::{PROBLEM, Problem};
 pub use self::server::LONG_TIMEOUT;
-use crate::config::HttpSettings;
 use crate::config::http::HttpCredentials;
-use crate::net::service::Service;
+use crate::config::{Config, HttpSettings};
+use crate::metrics::Metrics;
+use crate::net::deferred::TaskQueue;
+use crate::proxy::Proxy;
+use crate::store::Store;
+use crate::upstream::health::ServerHealth;
 use crate::upstream::monitor::Readiness;
-use crate::upstream::paths::InterceptionStatus;
+use crate::upstream::paths::{InterceptionStatus, PathReports};
 
 /// How long a worker may make no progress before `/healthz` fails.
 const MAX_STALL: Duration = Duration::from_secs(3);
 
 /// The state that the side port's handlers share.
 pub struct Admin {
-    pub service: Arc<Service>,
+    pub proxy: Arc<Proxy>,
+    pub store: Arc<Store>,
+    /// Runs the handlers' passes over the key table, which must not hold up DNS.
+    pub queue: Arc<TaskQueue>,
+    pub metrics: Arc<Metrics>,
+    pub config: Arc<ArcSwap<Config>>,
+    pub health: Arc<ServerHealth>,
+    pub paths: Arc<PathReports>,
     /// The tokens and the TLS configuration, which a reload replaces.
     pub credentials: Arc<ArcSwap<HttpCredentials>>,
     pub readiness: watch::Receiver<Readiness>,
@@ -85,8 +96,7 @@ impl Admin {
             .routes(routes!(explain::explain))
             .split_for_parts();
         document.info.license = None;
-        let bearer =
-            SecurityScheme::Http(utoipa::openapi::security::Http::new(HttpAuthScheme::Bearer));
+        let bearer = SecurityScheme::Http(Http::new(HttpAuthScheme::Bearer));
         document.components.get_or_insert_default().add_security_scheme("token", bearer);
 
         let credentials = self.credentials.clone();
@@ -103,6 +113,15 @@ impl Admin {
         server::spawn(http, credentials, router).await
     }
 
+    fn require_store(&self) -> Result<(), Problem> {
+        if self.store.is_durable() {
+            return Ok(());
+        }
+        let why =
+            "there is no store, so the key would be lost at a restart; set state_dir or [store]";
+        Err(Problem::unavailable(why))
+    }
+
     fn why_not_healthy(&self) -> Option<String> {
         let stall = self.last_progress.borrow().elapsed();
         (stall > MAX_STALL)
@@ -110,7 +129,7 @@ impl Admin {
     }
 
     fn why_not_ready(&self) -> Option<String> {
-        self.service.health.note_asked(Instant::now());
+        self.health.note_asked(Instant::now());
         let inactive_reason = self.interception.borrow().inactive_reason.clone();
         let inactive_reason = inactive_reason.or_else(|| self.why_not_healthy());
         Some(match &*self.readiness.borrow() {
@@ -130,8 +149,7 @@ impl Admin {
     (status = SERVICE_UNAVAILABLE, description = "A worker is stuck", body = Problem, content_type = PROBLEM),
 ))]
 async fn health(State(admin): State<Arc<Admin>>) -> Result<&'static str, Problem> {
-    let unhealthy = |why| Err(Problem::new(StatusCode::SERVICE_UNAVAILABLE, why));
-    admin.why_not_healthy().map_or(Ok("ok\n"), unhealthy)
+    admin.why_not_healthy().map_or(Ok("ok\n"), |why| Err(Problem::unavailable(why)))
 }
 
 /// Whether the upstream answers and, if we intercept, its traffic passes through us.
@@ -140,18 +158,16 @@ async fn health(State(admin): State<Arc<Admin>>) -> Result<&'static str, Problem
     (status = SERVICE_UNAVAILABLE, description = "Why not", body = Problem, content_type = PROBLEM),
 ))]
 async fn ready(State(admin): State<Arc<Admin>>) -> Result<&'static str, Problem> {
-    let unready = |why| Err(Problem::new(StatusCode::SERVICE_UNAVAILABLE, why));
-    admin.why_not_ready().map_or(Ok("ready\n"), unready)
+    admin.why_not_ready().map_or(Ok("ready\n"), |why| Err(Problem::unavailable(why)))
 }
 
 /// Metrics in Prometheus' text format.
 #[utoipa::path(get, path = "/metrics", responses((status = OK, description = "The metrics", body = String)))]
 async fn metrics(State(admin): State<Arc<Admin>>) -> Result<impl IntoResponse, Problem> {
-    admin.service.health.note_asked(Instant::now());
-    if let Some(tls) = &admin.service.config.load().tls {
-        admin.service.metrics.set_certificate_expiration(tls.expiration);
+    admin.health.note_asked(Instant::now());
+    if let Some(tls) = &admin.config.load().tls {
+        admin.metrics.set_certificate_expiration(tls.expiration);
     }
-    let text = admin.service.metrics.render(&admin.service.proxy);
-    let text = text.map_err(|error| Problem::new(StatusCode::INTERNAL_SERVER_ERROR, error))?;
+    let text = admin.metrics.render(&admin.proxy).map_err(Problem::internal)?;
     Ok(([(header::CONTENT_TYPE, prometheus::TEXT_FORMAT)], text))
 }

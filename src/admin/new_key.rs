@@ -54,16 +54,10 @@ impl NewKey {
             self.grants.iter().flatten().enumerate().map(|(index, spec)| grant(index, spec));
         let origin =
             KeyOrigin::Api { grants: grants.collect::<Result<_, _>>()?, old_secrets: Vec::new() };
-        let key = Key::with_owner(
-            KeyOwner::for_api_key(&name),
-            &name,
-            KeyMaterial::hmac(algorithm, secret),
-        );
-        Ok(KeyEntry::new(
-            key,
-            [now, lifetime.map_or(Timestamp::NEVER, |lifetime| now + lifetime)],
-            origin,
-        ))
+        let material = KeyMaterial::hmac(algorithm, secret);
+        let key = Key::with_owner(KeyOwner::for_api_key(&name), &name, material);
+        let expiration = lifetime.map_or(Timestamp::NEVER, |lifetime| now + lifetime);
+        Ok(KeyEntry::new(key, [now, expiration], origin))
     }
 }
 

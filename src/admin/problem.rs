@@ -7,9 +7,11 @@ use axum::response::{IntoResponse, Response};
 use axum::{Extension, Json};
 use serde::Serialize;
 
+use crate::store;
+
 pub(super) const PROBLEM: &str = "application/problem+json";
 
-#[derive(Serialize, utoipa::ToSchema)]
+#[derive(Clone, Serialize, utoipa::ToSchema)]
 pub(super) struct Problem {
     status: u16,
     title: &'static str,
@@ -33,6 +35,14 @@ impl Problem {
         Self::new(StatusCode::FORBIDDEN, detail)
     }
 
+    pub(super) fn internal(detail: impl ToString) -> Self {
+        Self::new(StatusCode::INTERNAL_SERVER_ERROR, detail)
+    }
+
+    pub(super) fn unavailable(detail: impl ToString) -> Self {
+        Self::new(StatusCode::SERVICE_UNAVAILABLE, detail)
+    }
+
     /// A problem with status 400 that names a field of the request.
     pub(super) fn invalid(field: impl Display, what: impl Display) -> Self {
         Self::for_field(StatusCode::BAD_REQUEST, field, what)
@@ -40,21 +50,22 @@ impl Problem {
 
     /// A problem that names a field of the request.
     pub(super) fn for_field(status: StatusCode, field: impl Display, what: impl Display) -> Self {
-        Self {
-            field: Some(field.to_string()),
-            ..Self::new(status, format_args!("{field}: {what}"))
-        }
+        let problem = Self::new(status, format_args!("{field}: {what}"));
+        Self { field: Some(field.to_string()), ..problem }
     }
 }
 
-/// The detail of a problem, which goes with its response for the audit log.
-#[derive(Clone)]
-pub(super) struct ProblemDetail(pub(super) String);
+impl From<store::Error> for Problem {
+    fn from(error: store::Error) -> Self {
+        Self::unavailable(format_args!("the store is down: {error}"))
+    }
+}
 
 impl IntoResponse for Problem {
     fn into_response(self) -> Response {
         let status = StatusCode::from_u16(self.status).unwrap_or(StatusCode::INTERNAL_SERVER_ERROR);
-        let detail = Extension(ProblemDetail(self.detail.clone()));
-        (status, [(header::CONTENT_TYPE, PROBLEM)], detail, Json(self)).into_response()
+        // The extension is for the audit log.
+        (status, [(header::CONTENT_TYPE, PROBLEM)], Extension(self.clone()), Json(self))
+            .into_response()
     }
 }

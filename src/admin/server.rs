@@ -14,12 +14,12 @@ use hyper::server::conn::http1;
 use hyper::service::{Service, service_fn};
 use hyper_util::rt::TokioIo;
 use hyper_util::service::TowerToHyperService;
-use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::task::JoinHandle;
 use tokio::time::{sleep, timeout};
 use tokio_rustls::TlsAcceptor;
 use tokio_rustls::rustls::ServerConfig;
+use tokio_util::either::Either;
 
 use crate::config::HttpSettings;
 use crate::config::http::HttpCredentials;
@@ -88,10 +88,9 @@ pub(super) async fn spawn(
                 let evicted = (0..connections.len()).max_by_key(rank).unwrap_or_default();
                 connections.remove(evicted).1.abort();
             }
+            let tls = credentials.load().tls.clone();
             let deadline = ConnectionDeadline::default();
-            let routes =
-                ConnectionRoutes { router: router.clone(), client, deadline: deadline.clone() };
-            let connection = accept(socket, credentials.load().tls.clone(), routes);
+            let connection = serve(socket, client, tls, router.clone(), deadline.clone());
             let task = tokio::spawn(deadline.limit(connection));
             connections.push((Party::unverified_tcp(client), task));
         }
@@ -99,36 +98,26 @@ pub(super) async fn spawn(
     Ok((address, task))
 }
 
-/// The router, and what its handlers are told of one connection. A layer for that would copy each route.
-struct ConnectionRoutes {
-    router: Router,
-    client: SocketAddr,
-    deadline: ConnectionDeadline,
-}
-
-async fn accept(
+async fn serve(
     socket: TcpStream,
+    client: SocketAddr,
     tls: Option<Arc<ServerConfig>>,
-    routes: ConnectionRoutes,
+    router: Router,
+    deadline: ConnectionDeadline,
 ) -> Option<()> {
     let _ = socket.set_nodelay(true);
-    match tls {
-        Some(tls) => serve(TlsAcceptor::from(tls).accept(socket).await.ok()?, routes).await.ok(),
-        None => serve(socket, routes).await.ok(),
-    }
-}
-
-async fn serve(
-    socket: impl AsyncRead + AsyncWrite + Unpin,
-    routes: ConnectionRoutes,
-) -> hyper::Result<()> {
-    let mut builder = http1::Builder::new();
-    builder.keep_alive(false).half_close(true).max_buf_size(MAX_HEADERS);
-    let router = TowerToHyperService::new(routes.router);
+    let socket = match tls {
+        Some(tls) => Either::Left(TlsAcceptor::from(tls).accept(socket).await.ok()?),
+        None => Either::Right(socket),
+    };
+    let router = TowerToHyperService::new(router);
+    // A layer that told the handlers of the connection would copy each route.
     let handle = service_fn(|mut request| {
-        request.extensions_mut().insert(routes.client);
-        request.extensions_mut().insert(routes.deadline.clone());
+        request.extensions_mut().insert(client);
+        request.extensions_mut().insert(deadline.clone());
         router.call(request)
     });
-    builder.serve_connection(TokioIo::new(socket), handle).await
+    let mut builder = http1::Builder::new();
+    builder.keep_alive(false).half_close(true).max_buf_size(MAX_HEADERS);
+    builder.serve_connection(TokioIo::new(socket), handle).await.ok()
 }

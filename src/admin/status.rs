@@ -53,28 +53,23 @@ pub(super) async fn status(
     State(admin): State<Arc<Admin>>,
     Extension(caller): Extension<Caller>,
 ) -> Json<Status> {
-    let metrics = &admin.service.metrics;
-    let store = &admin.service.store;
+    let Admin { metrics, store, .. } = &*admin;
     let stored = if store.is_durable() {
         "takes changes"
     } else {
         "none is set; negotiated keys end with the process"
     };
     let refused = "the last reload was refused, and the log says why";
+    let reload_fault = (metrics.reload_ok.get() == 0).then(|| refused.into());
     let mut checks = vec![
         Check::new("proxy", "ready", admin.why_not_ready().map(|why| format!("not ready: {why}"))),
-        Check::new("server", "answers", admin.server_fault()),
+        Check::new("server", "answers", server_fault(&admin)),
         Check::new("store", stored, store.outage().map(|error| error.to_string())),
-        Check::new(
-            "settings",
-            "the files on disk are in force",
-            (metrics.reload_ok.get() == 0).then(|| refused.into()),
-        ),
+        Check::new("settings", "the files on disk are in force", reload_fault),
     ];
-    if admin.service.upstream.intercept().is_some() {
+    if admin.config.load().upstream.intercept().is_some() {
         let fault = admin.interception.borrow().inactive_reason.clone();
-        let fault =
-            fault.or_else(|| paths::describe_blocked(&admin.service.paths.blocked().clients));
+        let fault = fault.or_else(|| paths::describe_blocked(&admin.paths.blocked().clients));
         checks.push(Check::new("interception", "no path is known to be blocked", fault));
     }
     Json(Status {
@@ -86,18 +81,16 @@ pub(super) async fn status(
     })
 }
 
-impl Admin {
-    fn server_fault(&self) -> Option<String> {
-        let families = self.service.metrics.upstream_key_accepted.collect();
-        let mut probes = families.iter().flat_map(|family| family.get_metric());
-        match &*self.readiness.borrow() {
-            Readiness::Starting => Some("has not answered yet".into()),
-            Readiness::UpstreamDown(error) => Some(error.to_string()),
-            Readiness::AwaitingZone(zone) => Some(format!("has not loaded zone {zone}")),
-            Readiness::Ready => probes
-                .any(|probe| probe.get_gauge().get_value() == 0.0)
-                .then(|| "answers, but does not accept an upstream key".into()),
-        }
+fn server_fault(admin: &Admin) -> Option<String> {
+    let families = admin.metrics.upstream_key_accepted.collect();
+    let mut probes = families.iter().flat_map(|family| family.get_metric());
+    match &*admin.readiness.borrow() {
+        Readiness::Starting => Some("has not answered yet".into()),
+        Readiness::UpstreamDown(error) => Some(error.to_string()),
+        Readiness::AwaitingZone(zone) => Some(format!("has not loaded zone {zone}")),
+        Readiness::Ready => probes
+            .any(|probe| probe.get_gauge().get_value() == 0.0)
+            .then(|| "answers, but does not accept an upstream key".into()),
     }
 }
 
@@ -115,13 +108,12 @@ pub(super) async fn failures(
     State(admin): State<Arc<Admin>>,
     Extension(caller): Extension<Caller>,
 ) -> Json<Failures> {
-    let mut failures = admin.service.metrics.recent_failures();
+    let mut failures = admin.metrics.recent_failures();
     let scope = caller.scope();
     if scope.keys.is_some() {
         failures.retain(|failure| {
-            failure
-                .key_holder(&admin.service.proxy.table, &admin.service.proxy.rules().keyring)
-                .is_some_and(|holder| scope.has_keys_of(&holder))
+            let holder = failure.key_holder(&admin.proxy.table, &admin.proxy.rules().keyring);
+            holder.is_some_and(|holder| scope.has_keys_of(&holder))
         });
     }
     Json(Failures { failures })
@@ -139,7 +131,6 @@ pub(super) struct Causes {
     (status = "4XX", description = "No token or a wrong one", body = Problem, content_type = PROBLEM),
 ))]
 pub(super) async fn causes() -> Json<Causes> {
-    Json(Causes {
-        cures: Cause::VARIANTS.iter().map(|&cause| (cause.into(), cause.cure())).collect(),
-    })
+    let cures = Cause::VARIANTS.iter().map(|&cause| (cause.into(), cause.cure())).collect();
+    Json(Causes { cures })
 }

@@ -2,10 +2,9 @@
 
 use axum::http::StatusCode;
 
-use super::Problem;
 use super::caller::Writer;
+use super::{Admin, Problem};
 use crate::key::table::KeyEntry;
-use crate::net::service::Service;
 use crate::policy::Grant;
 use crate::proxy::Rules;
 
@@ -31,8 +30,8 @@ pub(super) fn check_key(entry: &KeyEntry, rules: &Rules) -> Result<(), Problem> 
 
 /// Checks that a token with limits leaves room for others. Its keys may take half of the room
 /// that the other API keys leave.
-pub(super) async fn check_share(service: &Service, writer: &Writer) -> Result<(), Problem> {
-    let proxy = service.proxy.clone();
+pub(super) async fn check_share(admin: &Admin, writer: &Writer) -> Result<(), Problem> {
+    let proxy = admin.proxy.clone();
     let writer = writer.clone();
     let limit = proxy.rules().limits.table.api_keys;
     // Below a third of the limit, no token can be at its share.
@@ -49,11 +48,10 @@ pub(super) async fn check_share(service: &Service, writer: &Writer) -> Result<()
             .count();
         (own, api_keys.count() - own)
     };
-    match service.tasks.queue.compute(count).await {
-        (own, others) if own < limit.saturating_sub(others).div_ceil(2) => Ok(()),
-        _ => Err(Problem::new(
-            StatusCode::INSUFFICIENT_STORAGE,
-            "the token's keys have taken their share of limits.api_keys",
-        )),
+    let (own, others) = admin.queue.compute(count).await;
+    if own < limit.saturating_sub(others).div_ceil(2) {
+        return Ok(());
     }
+    let why = "the token's keys have taken their share of limits.api_keys";
+    Err(Problem::new(StatusCode::INSUFFICIENT_STORAGE, why))
 }

@@ -16,7 +16,7 @@ pub struct Listeners {
     pub bound: Vec<Listener>,
     pub tcp: Vec<(TcpListener, ListenerKind)>,
     /// For each worker, one socket for each address that is not for TLS.
-    pub udp: Vec<Vec<(UdpSocket, ListenerKind)>>,
+    pub udp: Vec<Vec<(UdpSocket, Listener)>>,
 }
 
 impl Listeners {
@@ -36,10 +36,8 @@ impl Listeners {
                 .add(address, kind, only_v6)
                 .or_else(|error| all.add(without_ipv6(address, error)?, kind, false));
             added.map_err(|error| {
-                io::Error::new(
-                    error.kind(),
-                    format!("cannot listen on {address}: {error}{}", port_owners(address, &error)),
-                )
+                let owners = port_owners(address, &error);
+                io::Error::new(error.kind(), format!("cannot listen on {address}: {error}{owners}"))
             })?;
         }
         Ok(all)
@@ -61,17 +59,16 @@ impl Listeners {
         let tcp = TcpListener::from(tcp);
         let address = tcp.local_addr()?;
 
-        // A plain bind fails where SO_REUSEPORT would quietly share the port with another server.
         if !kind.is_tls {
+            // A plain bind fails where SO_REUSEPORT would quietly share the port with another server.
             open(Type::DGRAM)?.bind(&address.into())?;
-        }
-        let workers = if kind.is_tls { &mut [][..] } else { &mut self.udp };
-        for sockets in workers {
-            let socket = open(Type::DGRAM)?;
-            socket.set_reuse_port(true)?;
-            udp::prepare_listener(&socket, address)?;
-            socket.bind(&address.into())?;
-            sockets.push((socket.into(), kind));
+            for sockets in &mut self.udp {
+                let socket = open(Type::DGRAM)?;
+                socket.set_reuse_port(true)?;
+                udp::prepare_listener(&socket, address)?;
+                socket.bind(&address.into())?;
+                sockets.push((socket.into(), Listener { address, kind }));
+            }
         }
         self.tcp.push((tcp, kind));
         self.bound.push(Listener { address, kind });
@@ -84,25 +81,22 @@ impl Listeners {
 fn port_owners(address: SocketAddr, error: &io::Error) -> String {
     use crate::intercept::kernel::{Netlink, SocketOwners, sockets};
 
-    let mut sockets = match error.kind() {
-        io::ErrorKind::AddrInUse => {
-            sockets::bound(&mut Netlink::new(), &[address.port()]).unwrap_or_default()
-        }
-        _ => Vec::new(),
-    };
+    if error.kind() != io::ErrorKind::AddrInUse {
+        return String::new();
+    }
+    let mut sockets = sockets::bound(&mut Netlink::new(), &[address.port()]).unwrap_or_default();
     sockets.retain(|socket| address.ip().is_unspecified() || socket.receives(address));
     let mut owners = SocketOwners::default();
-    let held = owners
+    let held: std::collections::BTreeSet<_> = owners
         .of(&sockets)
         .into_iter()
-        .map(|(socket, owner)| format!("; {owner} holds {}", socket.endpoint.address));
-    let held: std::collections::BTreeSet<_> = held.collect();
-    let cure = if !held.is_empty() && address.ip().is_unspecified() {
-        "; list our own addresses in listen"
-    } else {
-        ""
-    };
-    held.into_iter().take(4).collect::<String>() + cure
+        .map(|(socket, owner)| format!("; {owner} holds {}", socket.endpoint.address))
+        .collect();
+    let mut text: String = held.into_iter().take(4).collect();
+    if !text.is_empty() && address.ip().is_unspecified() {
+        text += "; list our own addresses in listen";
+    }
+    text
 }
 
 #[cfg(not(target_os = "linux"))]

@@ -1,14 +1,17 @@
 //! Everything that a transport needs to serve requests. Start at [`Service::admit`].
 
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use arc_swap::ArcSwap;
 
+use super::deferred::{Direction, TaskQueue, TaskRunner};
+use super::is_update;
+use super::server_slots::ServerSlots;
 use crate::config::{Config, ConnectionLimits, Deployment, Limits, Upstream};
 use crate::egress::EgressSessions;
 use crate::metrics::{Metrics, UpstreamMetrics};
-use crate::net::deferred::{Direction, TaskRunner};
 use crate::policy::Operation;
 use crate::proxy::replay::ReplayKey;
 use crate::proxy::{
@@ -21,7 +24,7 @@ use crate::upstream::paths::{ClientPath, PathReports};
 use crate::upstream::watched::WatchedServer;
 use crate::util::share::{Party, SharePermit, SharePool};
 use crate::util::time::Timestamp;
-use crate::wire::{Flags, Frames, Header, Opcode};
+use crate::wire::{Flags, Frames};
 
 /// How long a server that has paused gets to answer what was queued for it.
 const WAIT_AFTER_PAUSE: Duration = Duration::from_secs(5);
@@ -33,36 +36,46 @@ const WAIT_AFTER_PAUSE: Duration = Duration::from_secs(5);
 #[derive(Clone)]
 pub struct Service {
     pub proxy: Arc<Proxy>,
-    pub store: Arc<Store>,
     pub metrics: Arc<Metrics>,
-    pub tasks: Arc<TaskRunner>,
     /// The settings in force, which a reload replaces.
     pub config: Arc<ArcSwap<Config>>,
     /// How this service reaches its server. Each request brings its own timeout and, without
     /// interception, its own address.
     pub upstream: Upstream,
-    pub health: Arc<ServerHealth>,
     pub paths: Arc<PathReports>,
+    pub(super) tasks: Arc<TaskRunner>,
+    pub(super) health: Arc<ServerHealth>,
+    pub(super) upstream_metrics: UpstreamMetrics,
+    pub(super) slots: Arc<ServerSlots>,
     /// Counts the verified updates that the server has.
     update_places: SharePool,
-    pub upstream_metrics: UpstreamMetrics,
 }
 
 impl Service {
     /// The service for the `listen` addresses, from which the others are made.
-    pub fn new(config: &Config, tasks: TaskRunner, metrics: Metrics) -> prometheus::Result<Self> {
-        Ok(Self {
-            proxy: tasks.proxy.clone(),
-            store: tasks.store.clone(),
-            health: tasks.health.clone(),
+    pub fn new(server: WatchedServer, store: Arc<Store>, queue: Arc<TaskQueue>) -> Self {
+        let WatchedServer { proxy, config, health, metrics, upstream_metrics } = server;
+        let upstream = config.load().upstream.clone();
+        let tasks = TaskRunner {
+            proxy: proxy.clone(),
+            store,
+            queue,
+            health: health.clone(),
+            kx_resolver: Arc::default(),
+            direction: Direction::Inbound,
+        };
+        Self {
+            tasks: Arc::new(tasks),
+            slots: Arc::new(ServerSlots::new(metrics.tcp_evictions.clone())),
             paths: Arc::default(),
             update_places: SharePool::default(),
-            tasks: tasks.into(),
-            config: Arc::new(ArcSwap::from_pointee(config.clone())),
-            upstream: config.upstream.clone(),
-            upstream_metrics: metrics.add_upstream()?,
-            metrics: metrics.into(),
-        })
+            proxy,
+            metrics,
+            config,
+            upstream,
+            health,
+            upstream_metrics,
+        }
     }
 
     /// A service for the requests that the kernel redirects from one `port` of the server's.
@@ -78,21 +91,32 @@ impl Service {
         service
     }
 
-    /// A service for an egress entry, which shares this service's keys, store and queues.
-    pub fn for_egress(&self, egress: Arc<EgressSessions>) -> Self {
-        Self {
+    /// A service for the egress entry at `listen`, and the entry's sessions. It shares this service's
+    /// keys, store and queues, but not the limits of its server.
+    pub fn for_egress(
+        &self,
+        listen: SocketAddr,
+    ) -> prometheus::Result<(Self, Arc<EgressSessions>)> {
+        let metrics = self.metrics.add_egress(listen)?;
+        let resolver = self.tasks.kx_resolver.clone();
+        let egress = Arc::new(EgressSessions::new(listen, self.proxy.clone(), resolver, metrics));
+        let service = Self {
             upstream: Upstream::plain(self.upstream.timeout),
             health: egress.health.clone(),
+            slots: Arc::new(ServerSlots::new(self.metrics.tcp_evictions.clone())),
             update_places: SharePool::default(),
             upstream_metrics: egress.metrics.remote.clone(),
-            tasks: Arc::new(self.tasks.for_egress(egress)),
+            tasks: Arc::new(self.tasks.for_egress(egress.clone())),
             ..self.clone()
-        }
+        };
+        Ok((service, egress))
     }
 
     /// Decides what becomes of a request. The proxy's own reply, if any, is added to `replies`.
     pub fn admit(&self, request: &[u8], peer: Peer, now: Now, replies: &mut Frames) -> Verdict {
-        if self.upstream.is_redirected() && self.is_stale_update(request) {
+        // A client adds a record while the proxy hangs. After the lapse it tries again at the server, and
+        // later deletes the record. The copy in the proxy's queue must not bring the record back.
+        if self.upstream.is_redirected() && is_update(request) && self.paths.has_lapsed() {
             let failure = Failure::Shed("the update was queued while the proxy hung");
             return Verdict::Done(Report::of_unread(peer, failure));
         }
@@ -100,15 +124,8 @@ impl Service {
             Direction::Inbound => None,
             Direction::Egress(egress) => Some(egress.listener_state()),
         };
-        self.tasks
-            .hold_if_down(self.proxy.admit(request, peer, egress, now.wall, replies), now.instant)
-    }
-
-    /// A client adds a record while the proxy hangs. After the lapse it tries again at the server, and
-    /// later deletes the record. The copy in the proxy's queue must not bring the record back.
-    fn is_stale_update(&self, request: &[u8]) -> bool {
-        Header::read(request).is_ok_and(|header| header.flags.opcode() == Opcode::UPDATE)
-            && self.paths.has_lapsed()
+        let verdict = self.proxy.admit(request, peer, egress, now.wall, replies);
+        self.tasks.hold_if_down(verdict, now.instant)
     }
 
     /// Tells the replay cache, the metrics and the logs of a request that has ended.
@@ -131,12 +148,6 @@ impl Service {
     pub fn path(&self, origin: RequestEndpoints, transport: Transport) -> Option<ClientPath> {
         let server = origin.server(self.upstream.intercept()?.address, &self.upstream);
         Some(ClientPath { client: origin.client.ip().to_canonical(), server, transport })
-    }
-
-    /// The parts of this service that the monitor and the failover use.
-    pub fn watched_server(&self) -> WatchedServer {
-        let Self { proxy, config, health, metrics, upstream_metrics, .. } = self.clone();
-        WatchedServer { proxy, config, health, metrics, upstream_metrics }
     }
 
     pub fn limits(&self) -> Limits {
@@ -169,18 +180,24 @@ impl Service {
         self.update_places.try_take(source.0, 1, quota - quota / 4)
     }
 
+    /// Counts a request that has got no reply. One that is ended before its `deadline` is no new sign of
+    /// an outage.
+    pub fn note_timeout(&self, sent: Instant, deadline: Instant, now: Instant) {
+        self.upstream_metrics.timeouts.inc();
+        if deadline <= now {
+            self.note_outage(UpstreamError::Timeout, sent, now);
+        }
+    }
+
     /// Takes note of a sign that the server is down. The upstream is probed at once, and an egress
     /// entry's server counts as down.
     pub fn note_outage(&self, error: UpstreamError, sent: Instant, now: Instant) {
         if self.health.has_replied_since(sent) {
             return;
         }
+        let outage = Outage { error, seen: now, effect: OutageEffect::EndsQueries };
         match self.tasks.direction {
-            Direction::Egress(_) => self.health.note_outage(Outage {
-                error,
-                seen: now,
-                effect: OutageEffect::EndsQueries,
-            }),
+            Direction::Egress(_) => self.health.note_outage(outage),
             Direction::Inbound => self.health.probe_requests.notify_one(),
         }
     }

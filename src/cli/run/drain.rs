@@ -11,8 +11,9 @@ use tokio::time::{sleep, timeout};
 use super::intercept::RunningInterception;
 use super::listeners::ListenerTasks;
 use crate::config::FailClosed;
-use crate::net::service::Service;
 use crate::proxy::Transport;
+use crate::store::Store;
+use crate::upstream::watched::WatchedServer;
 
 const POLL: Duration = Duration::from_millis(20);
 
@@ -21,7 +22,8 @@ const MAX_CLOSED: Duration = Duration::from_millis(500);
 
 /// The parts of the proxy that end in a certain order.
 pub(super) struct Drain {
-    pub(super) service: Arc<Service>,
+    pub(super) server: WatchedServer,
+    pub(super) store: Arc<Store>,
     pub(super) serving: ListenerTasks,
     pub(super) interception: Option<RunningInterception>,
     pub(super) side_port: JoinHandle<()>,
@@ -37,7 +39,7 @@ impl Drain {
 
     /// Serves on until a load balancer has seen that the proxy is not ready, or a successor is there.
     pub(super) async fn delay(&self) {
-        let delay = self.service.limits().drain_delay;
+        let delay = self.server.config.load().limits.drain_delay;
         match &self.interception {
             Some(interception) => drop(timeout(delay, interception.await_successor()).await),
             None => sleep(delay).await,
@@ -46,19 +48,19 @@ impl Drain {
 
     /// Returns once every request that the proxy has taken is answered.
     pub(super) async fn run(self) {
-        let Self { service, serving, interception, side_port } = self;
+        let Self { server, store, serving, interception, side_port } = self;
         let Some(interception) = interception else {
             serving.begin_drain();
             return serving.wait().await;
         };
         // systemd starts the successor only when this process has exited. If a slow request held that
         // up after the handover, the server's ports would be closed for as long.
-        let closes =
-            service.upstream.intercept().is_some_and(|it| it.fail_closed != FailClosed::No);
+        let intercept = server.config.load().upstream.intercept();
+        let closes = intercept.is_some_and(|it| it.fail_closed != FailClosed::No);
         if closes {
             tokio::select! {
                 biased;
-                () = await_quiet(&service, &interception) => {}
+                () = await_quiet(&server, &interception) => {}
                 () = interception.await_successor() => {}
             }
         }
@@ -78,16 +80,16 @@ impl Drain {
         }
         side_port.abort();
         let _ = side_port.await;
-        service.store.release().await;
+        store.release().await;
         interception.make_way().await;
         finish.await;
     }
 }
 
 /// Waits for a moment at which nothing is under way over TCP.
-async fn await_quiet(service: &Service, interception: &RunningInterception) {
-    let in_flight = service.upstream_metrics.in_flight(Transport::Tcp);
-    while service.metrics.transfers_active.get() > 0 || in_flight.get() > 0 {
+async fn await_quiet(server: &WatchedServer, interception: &RunningInterception) {
+    let in_flight = server.upstream_metrics.in_flight(Transport::Tcp);
+    while server.metrics.transfers_active.get() > 0 || in_flight.get() > 0 {
         sleep(POLL).await;
     }
     interception.flush().await;

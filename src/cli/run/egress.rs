@@ -5,7 +5,6 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 
 use super::listeners::ListenerTasks;
-use crate::egress::EgressSessions;
 use crate::net::Listeners;
 use crate::net::service::Service;
 
@@ -33,15 +32,11 @@ impl EgressListeners {
 
     /// Serves what [`Self::bind`] has returned, and keeps a session for each entry.
     pub(super) fn serve(&mut self, bound: Vec<(SocketAddr, Listeners)>) -> io::Result<()> {
-        let Self { main, serving, open } = self;
         for (address, listeners) in bound {
-            let metrics = main.metrics.add_egress(address).map_err(io::Error::other)?;
-            let kx_resolver = main.tasks.kx_resolver.clone();
-            let egress =
-                Arc::new(EgressSessions::new(address, main.proxy.clone(), kx_resolver, metrics));
-            serving.serve(Arc::new(main.for_egress(egress.clone())), listeners)?;
+            let (service, egress) = self.main.for_egress(address).map_err(io::Error::other)?;
+            self.serving.serve(Arc::new(service), listeners)?;
             tokio::spawn(async move { egress.maintain().await });
-            open.push(address);
+            self.open.push(address);
         }
         Ok(())
     }

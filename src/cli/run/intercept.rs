@@ -19,8 +19,7 @@ use crate::metrics::InterceptMetrics;
 use crate::net::Listeners;
 use crate::net::service::Service;
 use crate::proxy::{Cause, Rules};
-use crate::upstream::paths;
-use crate::upstream::paths::InterceptionStatus;
+use crate::upstream::paths::{self, InterceptionStatus};
 use crate::upstream::probe::{BadSignature, Probe};
 use crate::util::sync::lock;
 
@@ -59,13 +58,12 @@ impl InterceptionClaim {
             let may_wait = Instant::now() < deadline;
             match interceptor.check_alone() {
                 // A predecessor serves no endpoint while the server is down.
-                Ok(()) if may_wait && interceptor.awaits_predecessor() => {
-                    sleep(SUCCESSION_POLL).await
-                }
+                Ok(()) if may_wait && interceptor.awaits_predecessor() => {}
                 Ok(()) => return Ok(Self(interceptor)),
-                Err(Error::Taken(_)) if may_wait => sleep(SUCCESSION_POLL).await,
+                Err(Error::Taken(_)) if may_wait => {}
                 Err(error) => return Err(io::Error::other(error)),
             }
+            sleep(SUCCESSION_POLL).await;
         }
     }
 
@@ -94,11 +92,11 @@ impl InterceptionClaim {
         interceptor.add_upstream_ports(upstream_ports).map_err(io::Error::other)?;
         let mut counter = interceptor.direct_query_counter();
         let metrics = service.metrics.add_interception(move || counter.read().ok());
+        let changes = status.subscribe();
         let mut state = InterceptionState {
             interceptor,
             metrics: metrics.map_err(io::Error::other)?,
-            last_progress: serving.watchdog.last_progress(),
-            service,
+            service: service.clone(),
             serving,
             status,
             unidentified: None,
@@ -106,9 +104,7 @@ impl InterceptionClaim {
         };
         match state.update() {
             // The server may well start after the proxy.
-            result @ (Ok(()) | Err(Error::NoServer(_) | Error::OnlyLoopback(_))) => {
-                state.report(result)
-            }
+            result @ Err(Error::NoServer(_) | Error::OnlyLoopback(_)) => state.report(result),
             Err(error) if state.interceptor.served().is_empty() => {
                 return Err(io::Error::other(error));
             }
@@ -116,7 +112,7 @@ impl InterceptionClaim {
         }
         let shared = InterceptionHandle(Arc::new(Mutex::new(Some(state))));
         tokio::spawn(shared.clone().keep_updating());
-        tokio::spawn(shared.clone().keep_identifying());
+        tokio::spawn(shared.clone().keep_identifying(service, changes));
         Ok(RunningInterception(shared))
     }
 }
@@ -182,7 +178,7 @@ impl Drop for RunningInterception {
     }
 }
 
-/// A way to the state of interception, for as long as that runs.
+/// Gives access to the state of interception, for as long as that runs.
 #[derive(Clone)]
 pub(super) struct InterceptionHandle(Arc<Mutex<Option<InterceptionState>>>);
 
@@ -215,12 +211,11 @@ impl InterceptionHandle {
     ///
     /// BIND is down, dnsmasq has its addresses, and the proxy may not see who owns a socket. BIND
     /// always rejects a bad TSIG, which other daemons on port 53 overlook.
-    async fn keep_identifying(self) {
-        let Some((service, mut status)) =
-            self.with(|state| (state.service.clone(), state.status.subscribe())).await
-        else {
-            return;
-        };
+    async fn keep_identifying(
+        self,
+        service: Arc<Service>,
+        mut status: watch::Receiver<InterceptionStatus>,
+    ) {
         let mut asked = None;
         while let Some(unidentified) = self.with(|state| state.unidentified).await {
             if let Some((inode, address)) = unidentified.filter(|&it| asked != Some(it)) {
@@ -250,7 +245,6 @@ struct InterceptionState {
     service: Arc<Service>,
     serving: ListenerTasks,
     metrics: InterceptMetrics,
-    last_progress: watch::Receiver<Instant>,
     status: watch::Sender<InterceptionStatus>,
     /// The inode and the address of a socket of the server's, if the proxy cannot see that it is BIND's.
     unidentified: Option<(u32, SocketAddr)>,
@@ -259,7 +253,7 @@ struct InterceptionState {
 
 impl InterceptionState {
     fn is_working(&self) -> bool {
-        self.last_progress.borrow().elapsed() < RECENT_PROGRESS
+        self.serving.watchdog.last_progress().borrow().elapsed() < RECENT_PROGRESS
     }
 
     fn update(&mut self) -> Result<(), Error> {

@@ -8,7 +8,6 @@ use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
 use super::watchdog::Watchdog;
-use crate::net::deferred::Direction;
 use crate::net::service::Service;
 use crate::net::{Listeners, tcp, udp};
 
@@ -20,16 +19,20 @@ pub(super) struct ListenerTasks {
     pub(super) watchdog: Arc<Watchdog>,
     draining: CancellationToken,
     failed: mpsc::Sender<io::Error>,
-    server_slots: Arc<tcp::ServerSlots>,
 }
 
 impl ListenerTasks {
     /// Returns an empty set of tasks, and the channel on which a UDP worker's failure is reported.
     pub(super) fn new() -> (Self, mpsc::Receiver<io::Error>) {
         let (failed, failure) = mpsc::channel(1);
-        let (tcp_tasks, udp_tasks, draining, server_slots) = Default::default();
-        let watchdog = Arc::new(Watchdog::new());
-        (Self { tcp_tasks, udp_tasks, watchdog, draining, failed, server_slots }, failure)
+        let tasks = Self {
+            tcp_tasks: TaskTracker::new(),
+            udp_tasks: TaskTracker::new(),
+            watchdog: Arc::new(Watchdog::new()),
+            draining: CancellationToken::new(),
+            failed,
+        };
+        (tasks, failure)
     }
 
     /// Has every listener answer what it has received, and then end.
@@ -50,18 +53,9 @@ impl ListenerTasks {
         service: Arc<Service>,
         listeners: Listeners,
     ) -> io::Result<Vec<u16>> {
-        // Every listener but an egress entry's draws on the limits of the same server.
-        let slots = match service.tasks.direction {
-            Direction::Egress(_) => Arc::default(),
-            Direction::Inbound => self.server_slots.clone(),
-        };
-        let relay = tcp::TcpServer::spawn(
-            service.clone(),
-            slots,
-            listeners.tcp,
-            &self.tcp_tasks,
-            self.draining.clone(),
-        )?;
+        let draining = self.draining.clone();
+        let relay =
+            tcp::TcpServer::spawn(service.clone(), listeners.tcp, &self.tcp_tasks, draining)?;
         let mut upstream_ports = Vec::new();
         for sockets in listeners.udp.into_iter().filter(|sockets| !sockets.is_empty()) {
             let worker = udp::UdpWorker::new(service.clone(), sockets, relay.clone())?;
@@ -72,7 +66,8 @@ impl ListenerTasks {
     }
 
     fn spawn_worker(&self, worker: udp::UdpWorker) -> io::Result<()> {
-        let (handle, Self { draining, failed, .. }) = (Arc::new(worker.handle()), self.clone());
+        let Self { draining, failed, .. } = self.clone();
+        let handle = worker.handle.clone();
         self.watchdog.add(&handle);
         let (done, mut result) = oneshot::channel();
         thread::Builder::new().name("udp".into()).spawn(move || done.send(worker.run()))?;

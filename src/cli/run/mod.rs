@@ -22,6 +22,7 @@ use rustix::process::{Resource, Rlimit};
 use sd_notify::NotifyState;
 use tokio::runtime;
 use tokio::signal::unix::{SignalKind, signal};
+use tokio::sync::Mutex;
 use tokio::task::spawn_blocking;
 use tokio_util::sync::CancellationToken;
 
@@ -36,7 +37,7 @@ use crate::admin::Admin;
 use crate::config::{Config, ListenerKind, LoadedSettings, SettingsSources};
 use crate::key::table::StoreKind;
 use crate::metrics::Metrics;
-use crate::net::deferred::{Direction, TaskQueue, TaskRunner};
+use crate::net::deferred::TaskQueue;
 use crate::net::service::Service;
 use crate::net::{Listeners, wakeups};
 use crate::proxy::{Proxy, Rules};
@@ -44,6 +45,7 @@ use crate::store::{self, Store};
 use crate::upstream::failover::Failover;
 use crate::upstream::monitor::{self, Readiness};
 use crate::upstream::paths::InterceptionStatus;
+use crate::upstream::watched::WatchedServer;
 use crate::util::files::FileSnapshot;
 use crate::util::text::Diagnostics;
 
@@ -104,7 +106,18 @@ async fn serve(
         Some(settings) => Some(InterceptionClaim::acquire(settings, &rules).await?),
         None => None,
     };
-    let service = assemble(&config, rules, metrics).await?;
+    let proxy = Arc::new(new_proxy(&config, rules));
+    let store = Store::open(&config.store, proxy.clone(), &metrics.store).await;
+    let store = Arc::new(store.map_err(io::Error::other)?);
+    let queue = Arc::new(TaskQueue::new(config.workers.div_ceil(2))?);
+    let server = WatchedServer {
+        proxy,
+        config: Arc::new(ArcSwap::from_pointee(config.clone())),
+        health: Arc::default(),
+        upstream_metrics: metrics.add_upstream().map_err(io::Error::other)?,
+        metrics: Arc::new(metrics),
+    };
+    let service = Arc::new(Service::new(server.clone(), store.clone(), queue.clone()));
     let credentials = Arc::new(ArcSwap::from_pointee(credentials));
     let listeners = bind(&mut claim, || Listeners::bind(&config.listen, config.workers)).await?;
     let (serving, mut failure) = ListenerTasks::new();
@@ -116,13 +129,19 @@ async fn serve(
 
     let stopping = CancellationToken::new();
     let admin = Admin {
-        service: service.clone(),
+        proxy: server.proxy.clone(),
+        store: store.clone(),
+        queue,
+        metrics: server.metrics.clone(),
+        config: server.config.clone(),
+        health: server.health.clone(),
+        paths: service.paths.clone(),
         credentials: credentials.clone(),
         readiness: ready,
         interception: interception.clone(),
         last_progress: serving.watchdog.last_progress(),
         draining: stopping.clone(),
-        backup_lock: Default::default(),
+        backup_lock: Mutex::default(),
     };
     let (http, side_port) = admin.spawn(&config.http).await?;
     let listed = |is_meant: fn(ListenerKind) -> bool| {
@@ -140,9 +159,10 @@ async fn serve(
         .map(|claim| claim.start(service.clone(), serving.clone(), &upstream_ports, status))
         .transpose()?;
     tokio::spawn(serving.watchdog.clone().run());
-    tokio::spawn(sweep_each_second(service.clone()));
+    tokio::spawn(sweep_each_second(server.metrics.clone(), store.clone()));
     let reloader = Reloader {
-        service: service.clone(),
+        server: server.clone(),
+        store: store.clone(),
         credentials,
         egress,
         failover: failover.clone(),
@@ -151,7 +171,7 @@ async fn serve(
         was_file_empty: is_file_empty,
     };
     tokio::spawn(reloader.run(SettingsWatcher::new(sources, files, hangup)));
-    tokio::spawn(monitor::run(service.watched_server(), failover, readiness, interception));
+    tokio::spawn(monitor::run(server.clone(), failover, readiness, interception));
     summary.iter().for_each(|line| tracing::info!("{line}"));
     tracing::info!(%dns, tls, proxy_protocol, %http, workers = config.workers, version = %env!("CARGO_PKG_VERSION"), "listening");
     notify_systemd(NotifyState::Ready);
@@ -163,7 +183,7 @@ async fn serve(
     }
     notify_systemd(NotifyState::Stopping);
     stopping.cancel();
-    let drain = Drain { service: service.clone(), serving, interception: intercepting, side_port };
+    let drain = Drain { server, store, serving, interception: intercepting, side_port };
     drain.announce().await;
     tokio::select! { () = drain.delay() => {}, () = stop() => {} }
     tokio::select! {
@@ -202,8 +222,8 @@ fn notify_systemd(state: NotifyState<'_>) {
     }
 }
 
-/// Builds the service of the `listen` addresses, with the core, the store and the task runner.
-async fn assemble(config: &Config, rules: Rules, metrics: Metrics) -> io::Result<Arc<Service>> {
+/// Builds the core.
+fn new_proxy(config: &Config, rules: Rules) -> Proxy {
     let store_kind = match config.store {
         store::StoreSettings::Memory => StoreKind::None,
         store::StoreSettings::Embedded(_) => StoreKind::Embedded,
@@ -211,26 +231,14 @@ async fn assemble(config: &Config, rules: Rules, metrics: Metrics) -> io::Result
     };
     let mut proxy = Proxy::new(rules, store_kind);
     proxy.placement = placement::find(config, &proxy.rules());
-    let proxy = Arc::new(proxy);
-    let store = Store::open(&config.store, proxy.clone(), &metrics.store)
-        .await
-        .map_err(io::Error::other)?;
-    let tasks = TaskRunner {
-        proxy,
-        store: Arc::new(store),
-        queue: Arc::new(TaskQueue::new(config.workers.div_ceil(2))?),
-        kx_resolver: Arc::default(),
-        direction: Direction::Inbound,
-        health: Arc::default(),
-    };
-    Ok(Arc::new(Service::new(config, tasks, metrics).map_err(io::Error::other)?))
+    proxy
 }
 
 /// Frees expired keys and replay entries, and keeps the history of the status page.
-async fn sweep_each_second(service: Arc<Service>) {
+async fn sweep_each_second(metrics: Arc<Metrics>, store: Arc<Store>) {
     loop {
-        service.metrics.sample();
-        let store = service.store.clone();
+        metrics.sample();
+        let store = store.clone();
         let _ = spawn_blocking(move || store.sweep()).await;
         tokio::time::sleep(Duration::from_secs(1)).await;
     }

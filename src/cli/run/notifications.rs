@@ -1,4 +1,4 @@
-//! The kernel's word that a file may have changed. Start at [`subscribe`].
+//! Notifications from the kernel that a file may have changed. Start at [`subscribe`].
 //!
 //! A notification is only a reason to compare the files with their snapshot, and some changes bring
 //! none. Folders are watched and not files, as a file's watch ends when the file is replaced.
@@ -47,13 +47,11 @@ pub(super) fn subscribe(snapshot: &FileSnapshot, changed: Arc<Notify>) -> FileSu
     // A log in one of the folders would bring a notification for each line, so a write counts only
     // when its file is closed.
     let kinds = (EventKindMask::CORE - EventKindMask::MODIFY_DATA) | EventKindMask::ACCESS_CLOSE;
-    let mut watcher =
-        match RecommendedWatcher::new(handler, Config::default().with_event_kinds(kinds)) {
-            Ok(watcher) => watcher,
-            Err(error) => {
-                return FileSubscription { _watcher: None, problem: Some(error.to_string()) };
-            }
-        };
+    let config = Config::default().with_event_kinds(kinds);
+    let mut watcher = match RecommendedWatcher::new(handler, config) {
+        Ok(watcher) => watcher,
+        Err(error) => return FileSubscription { _watcher: None, problem: Some(error.to_string()) },
+    };
     let mut problem = paths.is_full.then(|| format!("they are in over {MAX_FOLDERS} folders"));
     for folder in paths.folders.keys() {
         if let Err(error) = watcher.watch(folder, RecursiveMode::NonRecursive) {
@@ -96,12 +94,10 @@ impl WatchedPaths {
     fn contains(&self, path: &Path) -> bool {
         let name = path.file_name().map(OsStr::to_string_lossy).unwrap_or_default();
         let patterns = path.parent().and_then(|folder| self.folders.get(folder));
+        let matches = |pattern: &Pattern| pattern.matches_with(&name, files::SHELL_MATCH_OPTIONS);
         self.entries.contains(&self.hasher.hash_one(path))
             || self.folders.contains_key(path)
-            || patterns
-                .into_iter()
-                .flatten()
-                .any(|it| it.matches_with(&name, files::SHELL_MATCH_OPTIONS))
+            || patterns.into_iter().flatten().any(matches)
     }
 
     /// Watches each folder in which a new entry can add to `listing`.

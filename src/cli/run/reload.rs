@@ -12,15 +12,16 @@ use super::logging::LogHandle;
 use super::watch::SettingsWatcher;
 use crate::config::http::HttpCredentials;
 use crate::config::{Config, FailClosed, Listener, ListenerKind, LoadedSettings, Upstream};
-use crate::net::service::Service;
 use crate::proxy::Rules;
-use crate::store::StoreSettings;
+use crate::store::{Store, StoreSettings};
 use crate::upstream::failover::Failover;
+use crate::upstream::watched::WatchedServer;
 use crate::util::time::Timestamp;
 
 /// Puts the changes of the settings and key files in force.
 pub(super) struct Reloader {
-    pub(super) service: Arc<Service>,
+    pub(super) server: WatchedServer,
+    pub(super) store: Arc<Store>,
     pub(super) credentials: Arc<ArcSwap<HttpCredentials>>,
     pub(super) egress: EgressListeners,
     pub(super) failover: Arc<Failover>,
@@ -38,7 +39,7 @@ struct ReloadError {
 }
 
 impl ReloadError {
-    fn needs_restart(reason: &'static str, what: impl std::fmt::Display) -> Self {
+    fn needs_restart(reason: &'static str, what: &str) -> Self {
         Self { reason, messages: vec![format!("{what}; restart if you mean that")] }
     }
 }
@@ -46,7 +47,7 @@ impl ReloadError {
 impl Reloader {
     /// Reloads on SIGHUP and whenever a file changes.
     pub(super) async fn run(mut self, mut watcher: SettingsWatcher) {
-        let metrics = self.service.metrics.clone();
+        let metrics = self.server.metrics.clone();
         let [succeeded, failed] =
             ["success", "failure"].map(|result| metrics.reloads.with_label_values(&[result]));
         metrics.reload_ok.set(1);
@@ -85,19 +86,19 @@ impl Reloader {
 
         let keys = rules.keyring.keys().len();
         let grants = rules.policy.grants.iter().count();
-        let in_use = self.service.proxy.rules().upstream.address();
+        let in_use = self.server.proxy.rules().upstream.address();
         self.failover.prepare(&rules, in_use).await;
-        let has_moved = rules.upstream.address() != self.service.proxy.rules().upstream.address();
+        let has_moved = rules.upstream.address() != self.server.proxy.rules().upstream.address();
         // Comparing a large keyring with the old one would hold up the TCP clients.
-        let proxy = self.service.proxy.clone();
+        let proxy = self.server.proxy.clone();
         let _ = spawn_blocking(move || proxy.replace_rules(rules, Timestamp::now())).await;
-        self.service.store.save_overlaps().await;
-        self.failover.forget_other_names(&self.service.proxy.rules());
+        self.store.save_overlaps().await;
+        self.failover.forget_other_names(&self.server.proxy.rules());
         if has_moved {
-            self.service.watched_server().forget_probe_results();
+            self.server.forget_probe_results();
         }
         self.log.apply(config.log);
-        self.service.config.store(Arc::new(config));
+        self.server.config.store(Arc::new(config));
         self.credentials.store(Arc::new(credentials));
         self.was_file_empty = is_file_empty;
         if let Some(interception) = &self.interception {
@@ -110,31 +111,24 @@ impl Reloader {
 
     /// Refuses a change that looks like an accident, or that a running process cannot make.
     fn check(&self, new: &LoadedSettings) -> Result<(), ReloadError> {
-        let config = self.service.config.load();
-        let rules = self.service.proxy.rules();
+        let config = self.server.config.load();
+        let rules = self.server.proxy.rules();
         // A file that is cut short is still valid, so losing all grants is likely an accident.
         if new.rules.policy.grants.is_empty() && !rules.policy.grants.is_empty() {
-            return Err(ReloadError::needs_restart(
-                "grant",
-                "without any [[grant]] every key could do everything",
-            ));
+            let what = "without any [[grant]] every key could do everything";
+            return Err(ReloadError::needs_restart("grant", what));
         }
         if new.is_file_empty && !self.was_file_empty {
             return Err(ReloadError::needs_restart("empty", "the configuration file is empty"));
         }
         let changed = changed_fixed_settings((&config, &rules), (&new.config, &new.rules));
-        match changed[..] {
-            [] => Ok(()),
-            [first, ..] => Err(ReloadError::needs_restart(
-                first,
-                format_args!("{} has changed", changed.join(" and ")),
-            )),
-        }
+        let Some(first) = changed.first() else { return Ok(()) };
+        Err(ReloadError::needs_restart(first, &format!("{} has changed", changed.join(" and "))))
     }
 
     fn warn_of_hidden_keys(&self) {
-        let table = &self.service.proxy.table;
-        let rules = self.service.proxy.rules();
+        let table = &self.server.proxy.table;
+        let rules = self.server.proxy.rules();
         for key in rules.keyring.keys().filter(|key| table.get(&key.name).is_some()).take(20) {
             tracing::warn!(key = %key.name, "a key file hides a stored key of this name, whose negotiated keys still work; `keys delete --hidden` revokes it");
         }
@@ -177,6 +171,8 @@ fn changed_fixed_settings(
         upstream.intercept().filter(|it| it.is_address_set).map(|it| it.address)
     };
     let is_shared = |store: &StoreSettings| matches!(store, StoreSettings::Shared(_));
+    let store_setting =
+        if is_shared(store) || is_shared(&old.store) { "store" } else { "state_dir" };
     let has_changed = |is_meant: fn(ListenerKind) -> bool| {
         let addresses = |all: &[Listener]| {
             all.iter().filter(|it| is_meant(it.kind)).map(|it| it.address).collect::<Vec<_>>()
@@ -196,10 +192,7 @@ fn changed_fixed_settings(
         ("proxy_protocol.listen", has_changed(|kind| kind.has_proxy_header)),
         ("workers", *workers != old.workers),
         ("http.listen", *http != old.http),
-        (
-            if is_shared(store) || is_shared(&old.store) { "store" } else { "state_dir" },
-            *store != old.store,
-        ),
+        (store_setting, *store != old.store),
         // The replay cache forgets an update when the window that it arrived under has closed.
         ("tsig.max_fudge", new_rules.window.max_fudge != old_rules.window.max_fudge),
     ];

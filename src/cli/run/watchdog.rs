@@ -67,12 +67,10 @@ fn busy_tcp_workers() -> Vec<(usize, u64, Duration)> {
         return Vec::new();
     }
     let metrics = runtime.metrics();
-    let readings = (0..metrics.num_workers()).map(|worker| {
-        (
-            worker,
-            metrics.worker_park_unpark_count(worker),
-            metrics.worker_total_busy_duration(worker),
-        )
-    });
-    readings.filter(|(_, parks_and_unparks, _)| parks_and_unparks % 2 == 0).collect()
+    let reading = |worker| {
+        let parks_and_unparks = metrics.worker_park_unpark_count(worker);
+        let time = metrics.worker_total_busy_duration(worker);
+        parks_and_unparks.is_multiple_of(2).then_some((worker, parks_and_unparks, time))
+    };
+    (0..metrics.num_workers()).filter_map(reading).collect()
 }

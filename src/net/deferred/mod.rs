@@ -16,7 +16,7 @@ use crate::egress::kx::KxResolver;
 use crate::proxy::replay::{ReplayKey, ReplayStatus};
 use crate::proxy::{Computation, Failure, Proxy, ReplayCheck, Task, Verdict};
 use crate::store::Store;
-use crate::upstream::health::{OutageEffect, ServerHealth};
+use crate::upstream::health::{Outage, OutageEffect, ServerHealth};
 use crate::util::share::SharePermit;
 use crate::util::time::Timestamp;
 use crate::wire::{Flags, Frames};
@@ -26,19 +26,19 @@ const WAIT_FOR_SERVER: Duration = Duration::from_millis(500);
 
 /// Does the I/O and the computing that tasks ask for.
 #[derive(Clone)]
-pub struct TaskRunner {
+pub(super) struct TaskRunner {
     pub proxy: Arc<Proxy>,
     pub store: Arc<Store>,
     pub queue: Arc<TaskQueue>,
-    pub kx_resolver: Arc<KxResolver>,
-    pub direction: Direction,
     /// The health of the server that the requests go to.
     pub health: Arc<ServerHealth>,
+    pub kx_resolver: Arc<KxResolver>,
+    pub direction: Direction,
 }
 
 /// Which server a listener's requests go to.
 #[derive(Clone)]
-pub enum Direction {
+pub(super) enum Direction {
     /// They go to the upstream.
     Inbound,
     /// They go to an egress entry's remote server, under the keys of these sessions.
@@ -46,7 +46,7 @@ pub enum Direction {
 }
 
 /// A request whose deferred work has finished.
-pub struct FinishedRequest {
+pub(super) struct FinishedRequest {
     /// What the transport is to do next. This is never [`Verdict::Defer`].
     pub verdict: Verdict,
     /// The request as the client sent it.
@@ -105,11 +105,8 @@ impl TaskRunner {
     /// Holds back an update for a server that is down. If it were sent, its client could only be told
     /// that the result is unknown, and could not send it again.
     pub fn hold_if_down(&self, verdict: Verdict, now: Instant) -> Verdict {
-        let is_down = || {
-            self.health
-                .outage(now)
-                .is_some_and(|outage| outage.effect == OutageEffect::HoldsUpdates)
-        };
+        let holds_updates = |outage: Outage| outage.effect == OutageEffect::HoldsUpdates;
+        let is_down = || self.health.outage(now).is_some_and(holds_updates);
         match verdict {
             Verdict::Forward(exchange) if !exchange.can_repeat() && is_down() => {
                 Verdict::Defer(Task::AwaitServer(exchange))
@@ -134,20 +131,15 @@ impl TaskRunner {
                 Err(error) => commit.fail(error, Timestamp::now(), &mut replies),
             },
             Task::Refresh(refresh) => {
-                let failure = self
-                    .store
-                    .refresh()
-                    .await
-                    .err()
-                    .map(|error| Failure::StoreUnread(error.to_string().into()));
+                let error = self.store.refresh().await.err();
+                let failure = error.map(|error| Failure::StoreUnread(error.to_string().into()));
                 refresh.resume(failure, &self.proxy, request, Timestamp::now(), &mut replies)
             }
             Task::CheckKx(check) => {
                 let trust = self.proxy.rules().tkey.trust.clone();
-                let exchangers = self
-                    .kx_resolver
-                    .exchangers_for(check.party(), trust.as_ref(), &check.host)
-                    .await;
+                let look_up =
+                    self.kx_resolver.exchangers_for(check.party(), trust.as_ref(), &check.host);
+                let exchangers = look_up.await;
                 check.resume(exchangers, Timestamp::now(), &mut replies)
             }
             Task::AwaitSession(mut waiting) => {

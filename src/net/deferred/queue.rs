@@ -26,7 +26,12 @@ pub struct TaskQueue {
     compute: Option<Runtime>,
     /// Bounds how many computations of each bucket are ahead of another bucket's next one.
     turns: Vec<Semaphore>,
-    // Each kind of task has slots of its own, so that a slow store holds up no computation.
+    slots: TaskSlots,
+}
+
+/// Each kind of task has slots of its own, so that a slow store holds up no computation.
+#[derive(Default)]
+struct TaskSlots {
     computations: SharePool,
     refreshes: SharePool,
     writes: SharePool,
@@ -47,18 +52,13 @@ impl TaskQueue {
                 }
             })
             .build()?;
-        let (computations, refreshes, writes, lookups, egress) = Default::default();
         // A slot more than there are threads keeps the threads busy while a result is handed back.
         let turns = (0..BUCKETS).map(|_| Semaphore::new(threads + 1)).collect();
         Ok(Self {
             io: Handle::current(),
             compute: Some(compute),
             turns,
-            computations,
-            refreshes,
-            writes,
-            lookups,
-            egress,
+            slots: TaskSlots::default(),
         })
     }
 
@@ -88,13 +88,14 @@ impl TaskQueue {
 
     /// Takes the slots for `task`, whose request has `len` octets, if `party` is within its share.
     pub(super) fn try_enter(&self, task: &Task, party: Party, len: usize) -> Option<SharePermit> {
+        let TaskSlots { computations, refreshes, writes, lookups, egress } = &self.slots;
         let (pool, capacity) = match task {
-            _ if task.request().egress.is_some() => (&self.egress, EGRESS_SLOTS),
-            Task::AwaitSession(_) => (&self.egress, EGRESS_SLOTS),
-            Task::Compute(_) => (&self.computations, SLOTS),
-            Task::Refresh(_) => (&self.refreshes, SLOTS),
-            Task::Commit(_) | Task::CheckReplay(_) | Task::AwaitServer(_) => (&self.writes, SLOTS),
-            Task::CheckKx(_) => (&self.lookups, SLOTS),
+            _ if task.request().egress.is_some() => (egress, EGRESS_SLOTS),
+            Task::AwaitSession(_) => (egress, EGRESS_SLOTS),
+            Task::Compute(_) => (computations, SLOTS),
+            Task::Refresh(_) => (refreshes, SLOTS),
+            Task::Commit(_) | Task::CheckReplay(_) | Task::AwaitServer(_) => (writes, SLOTS),
+            Task::CheckKx(_) => (lookups, SLOTS),
         };
         pool.try_take(party, 1 + len / SLOT_LEN, capacity)
     }

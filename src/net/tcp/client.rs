@@ -13,10 +13,10 @@ use super::TcpServer;
 use super::forwarder::TcpForwarder;
 use super::opening::Opening;
 use super::pipeline::GaugeGuard;
-use super::slots::{Activity, ConnectionState, SlotGuard};
-use super::stream::MessageStream;
+use super::stream::{MessageStream, is_congested};
 use crate::config::{ConnectionLimits, ListenerKind};
 use crate::net::service::Now;
+use crate::net::slots::{Activity, ConnectionState, SlotGuard};
 use crate::proxy::{Failure, Peer, Report};
 
 /// How long into a drain requests are still read, so that those on their way are answered.
@@ -58,9 +58,8 @@ impl ClientConnection {
         async move {
             let evicted = opening.state.evicted.clone();
             let opened = evicted.run_until_cancelled(opening.complete(&server, kind)).await;
-            match opened
-                .unwrap_or(Err(Failure::Shed("others need its connection or its handshake")))
-            {
+            let shed = Failure::Shed("others need its connection or its handshake");
+            match opened.unwrap_or(Err(shed)) {
                 Ok(true) => Self::new(server, opening, slot).run().await,
                 Ok(false) => {}
                 Err(failure) => server.service.record(&Report::of_unread(opening.peer, failure)),
@@ -68,11 +67,8 @@ impl ClientConnection {
         }
     }
 
-    fn new(
-        server: Arc<TcpServer>,
-        Opening { socket, peer, ends, state }: Opening,
-        slot: (SlotGuard, GaugeGuard),
-    ) -> Self {
+    fn new(server: Arc<TcpServer>, opening: Opening, slot: (SlotGuard, GaugeGuard)) -> Self {
+        let Opening { socket, peer, ends, state } = opening;
         Self {
             slot,
             peer: Peer { asked: ends.local.ip(), ..peer },
@@ -89,14 +85,13 @@ impl ClientConnection {
     /// Serves until the connection ends or is evicted. It is reset if replies are outstanding then.
     async fn run(mut self) {
         let evicted = self.state.evicted.clone();
-        if evicted.run_until_cancelled(self.serve()).await.is_none_or(|served| served.is_err())
-            && !self.is_idle()
-        {
+        let served = evicted.run_until_cancelled(self.serve()).await;
+        if !matches!(served, Some(Ok(()))) && !self.is_idle() {
             self.client.abort();
         }
         let Self { server, state, client, slot, mut forwarder, .. } = self;
         drop((client, slot));
-        if forwarder.has_updates() {
+        if forwarder.link.pipeline.has_updates() {
             state.set_activity(Activity::Idle, Instant::now());
             let finished = server.draining.run_until_cancelled(forwarder.finish_updates());
             evicted.run_until_cancelled(finished).await;
@@ -113,7 +108,7 @@ impl ClientConnection {
                     self.read_until = Some(now.instant + DRAIN_READ_TIME);
                 }
                 if self.advance(cx, now)? {
-                    if !self.forwarder.is_paused() {
+                    if !self.forwarder.is_paused {
                         continue;
                     }
                     // A connection that moves whole buffers takes turns with the others.
@@ -164,18 +159,18 @@ impl ClientConnection {
     fn read_requests(&mut self, cx: &mut Context<'_>, now: Now) -> io::Result<bool> {
         let service = &self.server.service;
         let mut progressed = false;
-        while self.forwarder.has_room() && !self.client.is_congested() {
+        while self.forwarder.has_room() && !is_congested(&self.client.outgoing) {
             let Some(request) = self.client.incoming.next() else {
                 if progressed || !self.reading {
                     break;
                 }
-                let Poll::Ready(read) = self.client.poll_fill(cx)? else {
-                    break;
-                };
-                (self.reading, progressed) = (read > 0, true);
+                let Poll::Ready(read) = self.client.poll_fill(cx)? else { break };
+                self.reading = read > 0;
+                progressed = true;
                 continue;
             };
-            (self.progress, progressed) = (now.instant, true);
+            self.progress = now.instant;
+            progressed = true;
             let replies = &mut self.client.outgoing;
             let verdict = service.admit(request, self.peer, now, replies);
             self.forwarder.handle_verdict(verdict, request, now, replies);
@@ -197,22 +192,16 @@ impl ClientConnection {
 
     /// When the client times out. There is no such deadline while only the server is awaited.
     fn client_deadline(&self) -> Option<Instant> {
-        let limit =
-            time_allowed(self.activity(), self.forwarder.is_streaming(), self.forwarder.limits())?;
+        let link = &self.forwarder.link;
+        let limit = time_allowed(self.activity(), link.pipeline.is_streaming(), link.limits())?;
         Some(self.progress + limit)
     }
 
     fn deadline(&self) -> Instant {
-        let deadlines = [
-            self.client_deadline(),
-            self.forwarder.deadline(),
-            if self.reading { self.read_until } else { None },
-        ];
-        deadlines
-            .into_iter()
-            .flatten()
-            .min()
-            .unwrap_or_else(|| self.progress + self.forwarder.limits().tcp_idle)
+        let read_until = if self.reading { self.read_until } else { None };
+        let deadlines = [self.client_deadline(), self.forwarder.deadline(), read_until];
+        let earliest = deadlines.into_iter().flatten().min();
+        earliest.unwrap_or_else(|| self.progress + self.forwarder.link.limits().tcp_idle)
     }
 }
 

@@ -7,12 +7,11 @@
 mod client;
 mod deferred;
 mod forwarder;
+mod link;
 mod opening;
 mod pipeline;
 mod pool;
 mod relay;
-mod server_slots;
-mod slots;
 mod socket;
 mod stream;
 mod upstream;
@@ -29,13 +28,9 @@ use self::client::ClientConnection;
 use self::opening::Opening;
 use self::pool::ConnectionPool;
 pub use self::relay::DatagramRelay;
-pub use self::server_slots::ServerSlots;
-use self::slots::{ConnectionState, SlotTable};
-use self::socket::ByteStream;
 use crate::config::ListenerKind;
 use crate::net::service::Service;
-use crate::proxy::{Peer, Transport};
-use crate::upstream::client_address::RequestEndpoints;
+use crate::net::slots::{ConnectionState, SlotTable};
 use crate::util::rate::LogLimiter;
 use crate::util::share::Party;
 
@@ -49,7 +44,7 @@ pub struct TcpServer {
     connections: SlotTable,
     /// The connections that are in the middle of a TLS handshake.
     handshakes: SlotTable,
-    slots: Arc<ServerSlots>,
+    tasks: TaskTracker,
     draining: CancellationToken,
 }
 
@@ -57,7 +52,6 @@ impl TcpServer {
     /// Serves on `tasks`, which end once `draining` is cancelled and every reply is out.
     pub fn spawn(
         service: Arc<Service>,
-        slots: Arc<ServerSlots>,
         listeners: Vec<(std::net::TcpListener, ListenerKind)>,
         tasks: &TaskTracker,
         draining: CancellationToken,
@@ -66,16 +60,12 @@ impl TcpServer {
             pool: ConnectionPool::default(),
             connections: SlotTable::default(),
             handshakes: SlotTable::default(),
-            slots,
+            tasks: tasks.clone(),
             service,
             draining,
         });
         for (listener, kind) in listeners {
-            tasks.spawn(server.clone().accept(
-                TcpListener::from_std(listener)?,
-                kind,
-                tasks.clone(),
-            ));
+            tasks.spawn(server.clone().accept(TcpListener::from_std(listener)?, kind));
         }
         let relay =
             DatagramRelay { server: server.clone(), runtime: tokio::runtime::Handle::current() };
@@ -83,12 +73,7 @@ impl TcpServer {
         Ok(relay)
     }
 
-    async fn accept(
-        self: Arc<Self>,
-        listener: TcpListener,
-        kind: ListenerKind,
-        tasks: TaskTracker,
-    ) {
+    async fn accept(self: Arc<Self>, listener: TcpListener, kind: ListenerKind) {
         let log_limiter = LogLimiter::default();
         loop {
             let accepted = tokio::select! {
@@ -99,26 +84,17 @@ impl TcpServer {
             };
             match accepted {
                 Ok((tcp, address)) => {
-                    let peer = Peer::plain(address, Transport::Tcp);
-                    let state = ConnectionState::new(peer.party(), Instant::now());
+                    let opening = Opening::new(tcp, address);
                     let limit = self.service.limits().tcp_connections;
                     if self.connections.len() >= limit {
-                        self.evict(limit, &state);
+                        self.evict(limit, &opening.state);
                     }
-                    let ends = RequestEndpoints {
-                        client: address,
-                        local: tcp.local_addr().unwrap_or(address),
-                    };
-                    let opening =
-                        Opening { socket: ByteStream { tcp, tls: None }, peer, ends, state };
-                    tasks.spawn(ClientConnection::open(self.clone(), opening, kind));
+                    self.tasks.spawn(ClientConnection::open(self.clone(), opening, kind));
                 }
                 Err(error) => {
                     if matches!(error.raw_os_error(), Some(libc::EMFILE | libc::ENFILE)) {
-                        let stranger = ConnectionState::new(
-                            Party::unverified_tcp(([0; 4], 0).into()),
-                            Instant::now(),
-                        );
+                        let party = Party::unverified_tcp(([0; 4], 0).into());
+                        let stranger = ConnectionState::new(party, Instant::now());
                         self.evict(self.connections.len(), &stranger);
                     }
                     if let Some(suppressed) = log_limiter.admit(Instant::now()) {

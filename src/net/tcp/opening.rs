@@ -4,18 +4,20 @@
 
 use std::future::poll_fn;
 use std::io;
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use tokio::io::AsyncReadExt;
+use tokio::net::TcpStream;
 use tokio::time::timeout;
 use tokio_rustls::rustls::{self, ProtocolVersion, ServerConnection};
 
 use super::TcpServer;
-use super::slots::ConnectionState;
 use super::socket::ByteStream;
 use crate::config::ListenerKind;
-use crate::proxy::{DOT, Failure, Peer, TlsUse};
+use crate::net::slots::ConnectionState;
+use crate::proxy::{DOT, Failure, Peer, TlsUse, Transport};
 use crate::upstream::client_address::RequestEndpoints;
 use crate::upstream::tls;
 use crate::util::time::Timestamp;
@@ -33,6 +35,13 @@ pub(super) struct Opening {
 }
 
 impl Opening {
+    pub(super) fn new(tcp: TcpStream, client: SocketAddr) -> Self {
+        let peer = Peer::plain(client, Transport::Tcp);
+        let ends = RequestEndpoints { client, local: tcp.local_addr().unwrap_or(client) };
+        let state = ConnectionState::new(peer.party(), Instant::now());
+        Self { socket: ByteStream { tcp, tls: None }, peer, ends, state }
+    }
+
     /// Reads what `kind` says comes first. Returns `false` if the client has closed without sending
     /// anything, as a health check does.
     pub(super) async fn complete(

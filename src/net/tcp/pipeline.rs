@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use prometheus::IntGauge;
 
-use super::server_slots::TransferSlot;
+use crate::net::server_slots::TransferSlot;
 use crate::net::service::Service;
 use crate::policy::Operation;
 use crate::proxy::{Exchange, Transport};
@@ -102,6 +102,10 @@ impl Pipeline {
         self.transfers > 0
     }
 
+    pub(super) fn is_streaming(&self) -> bool {
+        self.has_transfers() && self.iter().any(|request| request.exchange.is_streaming())
+    }
+
     pub(super) fn iter(&self) -> impl Iterator<Item = &TcpRequest> {
         self.requests.values()
     }
@@ -120,14 +124,11 @@ impl Pipeline {
             }
         };
         let is_free = |id: &u16| !self.requests.contains_key(id);
+        let random_ids = iter::repeat_with(random::id);
         match exchange.fixed_id() {
             _ if is_full => None,
             Some(id) => Some(id).filter(is_free),
-            None => exchange
-                .preferred_id()
-                .into_iter()
-                .chain(iter::repeat_with(random::id))
-                .find(is_free),
+            None => exchange.preferred_id().into_iter().chain(random_ids).find(is_free),
         }
     }
 
@@ -318,7 +319,9 @@ mod tests {
 
     #[test]
     fn an_update_can_give_up_its_place_and_go_on_waiting() {
-        let (start, places, party) = (Instant::now(), SharePool::default(), Party::verified("key"));
+        let start = Instant::now();
+        let places = SharePool::default();
+        let party = Party::verified("key");
         let mut pipeline = Pipeline::default();
         let update_place = places.try_take(party, 1, 1);
         pipeline.insert(0, TcpRequest { update_place, ..request(Operation::Update, start) });

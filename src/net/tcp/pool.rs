@@ -65,13 +65,11 @@ impl PoolKey {
             Err(error) if error.raw_os_error() != Some(libc::EINPROGRESS) => return Err(error),
             _ => {}
         }
-        let session = self
-            .server
-            .tls
-            .as_ref()
-            .map(|peer| ClientConnection::new(peer.client.config.clone(), peer.name.clone()));
-        let tls =
-            session.transpose().map_err(io::Error::other)?.map(|session| Box::new(session.into()));
+        let mut tls = None;
+        if let Some(peer) = &self.server.tls {
+            let session = ClientConnection::new(peer.client.config.clone(), peer.name.clone());
+            tls = Some(Box::new(session.map_err(io::Error::other)?.into()));
+        }
         let mut stream =
             MessageStream::new(ByteStream { tcp: TcpStream::from_std(socket.into())?, tls });
         if let Some(origin) = self.origin
@@ -94,10 +92,13 @@ impl ConnectionPool {
     /// The connection that was used last, if the server has not closed it.
     pub(super) fn take(&self, pool_key: &PoolKey) -> Option<MessageStream> {
         let mut idle = lock(&self.idle);
-        let mut next = || {
-            idle.iter().rposition(|(other, ..)| other == pool_key).map(|index| idle.remove(index).1)
-        };
-        std::iter::from_fn(&mut next).find(MessageStream::is_quiet)
+        loop {
+            let index = idle.iter().rposition(|(other, ..)| other == pool_key)?;
+            let (_, stream, _) = idle.remove(index);
+            if stream.is_quiet() {
+                return Some(stream);
+            }
+        }
     }
 
     pub(super) fn put(&self, pool_key: PoolKey, stream: MessageStream, now: Instant) {

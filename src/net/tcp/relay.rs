@@ -10,8 +10,8 @@ use tokio::runtime::Handle;
 
 use super::TcpServer;
 use super::forwarder::TcpForwarder;
-use super::slots::{Activity, ConnectionState};
 use crate::net::service::Now;
+use crate::net::slots::{Activity, ConnectionState};
 use crate::proxy::{Exchange, Verdict};
 use crate::upstream::client_address::RequestEndpoints;
 use crate::wire::Frames;
@@ -40,12 +40,8 @@ impl DatagramRelay {
             state.set_activity(Activity::AwaitingServer, Instant::now());
             let mut forwarder = TcpForwarder::new(server, state.clone(), ends);
             let mut replies = Frames::default();
-            forwarder.handle_verdict(
-                Verdict::Forward(exchange),
-                &request,
-                Now::read(),
-                &mut replies,
-            );
+            let verdict = Verdict::Forward(exchange);
+            forwarder.handle_verdict(verdict, &request, Now::read(), &mut replies);
             let answered = forwarder.run_while(TcpForwarder::is_busy, &mut replies);
             state.evicted.run_until_cancelled(answered).await;
             deliver(replies, forwarder.back_to_udp.take());

@@ -34,16 +34,16 @@ impl MessageStream {
 
     /// Reads what has arrived, and returns its length. Zero means the end of the stream.
     pub(super) fn poll_fill(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<usize>> {
-        let ReadBuffer { bytes, taken, eager } = &mut self.incoming;
+        let ReadBuffer { bytes, taken, was_filled } = &mut self.incoming;
         bytes.drain(..std::mem::take(taken));
         // An idle connection needs no buffer. TLS may hold text that the socket no longer shows.
         if self.socket.tls.is_none() {
             std::task::ready!(self.socket.tcp.poll_read_ready(cx))?;
         }
-        bytes.reserve_exact(if *eager { LARGE } else { SMALL });
+        bytes.reserve_exact(if *was_filled { LARGE } else { SMALL });
         let spare = bytes.capacity() - bytes.len();
         let read = std::task::ready!(self.socket.poll_read(cx, bytes))?;
-        *eager = read == spare;
+        *was_filled = read == spare;
         Poll::Ready(Ok(read))
     }
 
@@ -54,7 +54,8 @@ impl MessageStream {
             && let Poll::Ready(written) =
                 self.socket.poll_write(cx, &self.outgoing.as_stream()[self.written..])?
         {
-            (self.written, progressed) = (self.written + written, true);
+            self.written += written;
+            progressed = true;
         }
         if progressed && !self.has_unwritten() {
             self.outgoing.reset(4 * LARGE);
@@ -81,11 +82,6 @@ impl MessageStream {
         self.written < self.outgoing.as_stream().len()
     }
 
-    /// Whether to stop producing for this stream until it has been flushed.
-    pub(super) fn is_congested(&self) -> bool {
-        is_congested(&self.outgoing)
-    }
-
     /// Gives back the memory that a burst or a transfer needed.
     pub(super) fn shrink(&mut self) {
         if !self.has_unwritten() {
@@ -98,7 +94,7 @@ impl MessageStream {
         }
     }
 
-    /// Whether the peer has neither closed nor sent anything, by the kernel's word right now.
+    /// Whether the peer has neither closed nor sent anything, as the kernel sees it now.
     pub(super) fn is_quiet(&self) -> bool {
         let peeked = SockRef::from(&self.socket.tcp).peek(&mut [MaybeUninit::uninit()]);
         peeked.is_err_and(|error| error.kind() == io::ErrorKind::WouldBlock)
@@ -128,7 +124,7 @@ pub(super) struct ReadBuffer {
     bytes: Vec<u8>,
     taken: usize,
     /// Set when the last read filled the buffer, so that the next one is large.
-    eager: bool,
+    was_filled: bool,
 }
 
 impl ReadBuffer {
@@ -184,7 +180,7 @@ mod tests {
             [near, far].map(|tcp| MessageStream::new(ByteStream { tcp, tls: None }));
         let message = vec![7; 65_535];
         sender.outgoing.copy(crate::wire::Header::read(&message).unwrap(), &message);
-        assert!(sender.is_congested());
+        assert!(is_congested(&sender.outgoing));
         while !receiver.incoming.has_next() {
             let read = std::future::poll_fn(|cx| {
                 sender.flush(cx)?;
@@ -193,6 +189,6 @@ mod tests {
             assert!(read.await.unwrap() > 0);
         }
         assert_eq!(receiver.incoming.next(), Some(&message[..]));
-        assert!(!sender.has_unsent() && !sender.is_congested());
+        assert!(!sender.has_unsent() && !is_congested(&sender.outgoing));
     }
 }

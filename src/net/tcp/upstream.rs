@@ -3,9 +3,8 @@
 use std::io;
 use std::task::{Context, Poll};
 
-use super::pool::{ConnectionPool, PoolKey};
+use super::pool::PoolKey;
 use super::stream::MessageStream;
-use crate::net::service::Service;
 use crate::proxy::UpstreamError;
 use crate::upstream::tls;
 
@@ -25,26 +24,16 @@ pub(super) struct UpstreamConnection {
 }
 
 impl UpstreamConnection {
-    /// Takes an idle connection from `pool`, or starts a new one. `client_port` is the port of the
-    /// client's own connection.
-    pub(super) fn open(
-        service: &Service,
-        pool: &ConnectionPool,
-        pool_key: PoolKey,
-        client_port: u16,
-    ) -> io::Result<Self> {
-        let pooled = pool.take(&pool_key);
-        let has_replied = pooled.is_some();
-        let stream = pooled.map_or_else(|| pool_key.connect(&service.upstream, client_port), Ok)?;
-        service.upstream_metrics.connects.inc_by(u64::from(!has_replied));
-        Ok(Self {
+    /// `is_pooled` says whether `stream` comes from the pool, and so has carried replies before.
+    pub(super) fn new(pool_key: PoolKey, stream: MessageStream, is_pooled: bool) -> Self {
+        Self {
             pool_key,
             stream,
-            has_replied,
+            has_replied: is_pooled,
             has_written: false,
             reusable: true,
             write_error: None,
-        })
+        }
     }
 
     /// Writes and reads what the socket allows, and returns whether anything moved.

@@ -28,9 +28,9 @@ pub(super) fn choose(mut requests: Vec<Unanswered>) -> Vec<u32> {
         requests.retain(|request| request.is_dropped);
     } else {
         let mut counts = foldhash::HashMap::<_, usize>::default();
-        requests
-            .iter()
-            .for_each(|request| *counts.entry(network(request.client)).or_default() += 1);
+        for request in &requests {
+            *counts.entry(network(request.client)).or_default() += 1;
+        }
         if let Some((largest, count)) = counts.into_iter().max_by_key(|(_, count)| *count)
             && count >= large
         {

@@ -11,7 +11,6 @@ use smallvec::SmallVec;
 
 use super::eviction::{self, Unanswered};
 use super::{BATCH, DatagramAddresses};
-use crate::config::Listener;
 use crate::proxy::Exchange;
 use crate::upstream::client_address::RequestEndpoints;
 use crate::util::prefetch::prefetch;
@@ -53,17 +52,8 @@ impl UpstreamSlot {
 pub(super) struct UdpClient {
     pub(super) listener: usize,
     pub(super) path: DatagramAddresses,
-    /// The ends of the request itself, if `path` leads to a load balancer.
-    pub(super) proxied: Option<RequestEndpoints>,
-}
-
-impl UdpClient {
-    /// Both ends of the client's request. `listeners` are the addresses of the worker's listeners.
-    pub(super) fn origin(&self, listeners: &[Listener]) -> RequestEndpoints {
-        let listener = listeners[self.listener].address;
-        let local = (self.path.local.unwrap_or(listener.ip()), listener.port()).into();
-        self.proxied.unwrap_or(RequestEndpoints { client: self.path.remote, local })
-    }
+    /// The ends of the request itself. They differ from `path` if that leads to a load balancer.
+    pub(super) origin: RequestEndpoints,
 }
 
 /// A request that awaits the server's reply.

@@ -2,6 +2,7 @@
 //! or lock per query. Start at [`UdpWorker::run`].
 
 mod eviction;
+mod expiry;
 mod forwarder;
 mod in_flight;
 #[cfg(target_os = "linux")]
@@ -9,6 +10,7 @@ mod linux;
 mod lost_updates;
 #[cfg(any(test, not(target_os = "linux")))]
 mod portable;
+mod returning;
 #[cfg(any(test, fuzzing))]
 pub mod round_trip;
 mod send_queue;

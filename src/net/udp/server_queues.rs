@@ -7,7 +7,6 @@ use super::in_flight::{SERVERS, UPSTREAM_SOCKETS, UdpClient};
 use super::send_queue::SendQueue;
 use super::sys;
 use super::upstream_sockets::UpstreamSockets;
-use crate::config::Listener;
 use crate::proxy::ServerPath;
 
 pub(super) struct ServerQueues {
@@ -48,19 +47,15 @@ impl ServerQueues {
         &mut self,
         sender: &mut sys::BatchSender,
         servers: &[Option<UpstreamSockets>; SERVERS],
-        listeners: &[Listener],
     ) -> u64 {
         let mut failed = 0;
         let used_preferred = !self.queues[self.preferred_queue()].ends.is_empty();
-        let origin = |client: &UdpClient| client.origin(listeners);
-        for (index, requests) in
-            self.queues.iter_mut().enumerate().filter(|(_, requests)| !requests.ends.is_empty())
-        {
-            let origins = requests.ends.iter().map(origin);
+        for (index, requests) in self.queues.iter_mut().enumerate() {
+            if requests.ends.is_empty() {
+                continue;
+            }
             failed += match &servers[index / UPSTREAM_SOCKETS] {
-                Some(server) => {
-                    server.send(sender, index % UPSTREAM_SOCKETS, &requests.frames, origins)
-                }
+                Some(server) => server.send(sender, index % UPSTREAM_SOCKETS, requests),
                 None => requests.ends.len() as u64,
             };
             requests.reset();

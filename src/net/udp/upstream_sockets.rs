@@ -7,12 +7,13 @@ use std::{io, iter};
 
 use socket2::{Domain, SockRef, Type};
 
-use super::in_flight::UPSTREAM_SOCKETS;
+use super::in_flight::{UPSTREAM_SOCKETS, UdpClient};
+use super::send_queue::SendQueue;
 use super::{BatchOrder, DatagramAddresses, sys};
 use crate::config::{ClientAddress, Upstream};
+use crate::net::is_update;
 use crate::proxy::{ServerPath, Transport};
 use crate::upstream::client_address::{RequestEndpoints, mapped, tag_as_own, transparent_socket};
-use crate::wire::{Frames, Header, Opcode};
 
 /// The sockets from which one worker sends requests to `server`.
 pub(super) struct UpstreamSockets {
@@ -24,40 +25,11 @@ pub(super) struct UpstreamSockets {
 
 impl UpstreamSockets {
     pub(super) fn open(server: ServerPath, upstream: &Upstream) -> io::Result<Self> {
-        let client_address = upstream.client_address();
-        let open = || {
-            let socket = match client_address {
-                ClientAddress::Transparent => {
-                    let socket = transparent(Ipv6Addr::UNSPECIFIED.into())
-                        .or_else(|_| transparent(Ipv4Addr::UNSPECIFIED.into()))?;
-                    if upstream.intercept().is_some() {
-                        let options = SockRef::from(&socket);
-                        tag_as_own(&options)?;
-                        sys::report_destination(&options, socket.local_addr()?.is_ipv6())?;
-                        // Any datagram fits the loopback device.
-                        #[cfg(target_os = "linux")]
-                        super::linux::never_fragment(&options)?;
-                    }
-                    socket
-                }
-                _ => {
-                    let socket = UdpSocket::bind(server.local())?;
-                    socket.connect(server.address)?;
-                    socket.set_nonblocking(true)?;
-                    socket
-                }
-            };
-            super::enlarge(&SockRef::from(&socket));
-            io::Result::Ok(socket)
-        };
+        let open = || open_socket(&server, upstream);
         let sockets: Vec<_> =
             iter::repeat_with(open).take(UPSTREAM_SOCKETS).collect::<Result<_, _>>()?;
-        Ok(Self {
-            server,
-            dual_stack: sockets[0].local_addr()?.is_ipv6(),
-            sockets,
-            upstream: upstream.clone(),
-        })
+        let dual_stack = sockets[0].local_addr()?.is_ipv6();
+        Ok(Self { server, sockets, upstream: upstream.clone(), dual_stack })
     }
 
     /// Whether a datagram that came by `path` went from the server to the sender of a request.
@@ -66,54 +38,45 @@ impl UpstreamSockets {
         if self.upstream.client_address() != ClientAddress::Transparent {
             return true;
         }
-        let from_loopback = || path.remote.ip().to_canonical().is_loopback();
         path.remote.port() == self.server.address.port()
             && if self.upstream.intercept().is_some() {
                 path.local == self.path(origin).local
             } else {
-                from_loopback()
+                path.remote.ip().to_canonical().is_loopback()
             }
     }
 
-    /// Sends `frames` on the socket with the index `socket`, each for the client in `origins`.
-    /// Returns how many could not be sent.
+    /// Sends `queue` on the socket with the index `socket`, and returns how many could not be sent.
     pub(super) fn send(
         &self,
         sender: &mut sys::BatchSender,
         socket: usize,
-        frames: &Frames,
-        origins: impl Iterator<Item = RequestEndpoints>,
+        queue: &SendQueue<UdpClient>,
     ) -> u64 {
         let socket = &self.sockets[socket];
-        let requests = frames.iter().zip(origins);
+        let SendQueue { frames, ends: clients } = queue;
         let order = if frames.iter().any(is_update) { BatchOrder::Kept } else { BatchOrder::Any };
         match self.upstream.client_address() {
             ClientAddress::None => {
                 sender.send(socket, order, frames.iter().zip(iter::repeat(None)))
             }
-            ClientAddress::Transparent => sender.send(
-                socket,
-                order,
-                requests.map(|(request, origin)| (request, Some(self.path(origin)))),
-            ),
-            ClientAddress::ProxyV2 | ClientAddress::ProxyV2Udp => {
+            ClientAddress::Transparent => {
+                let paths = clients.iter().map(|client| Some(self.path(client.origin)));
+                sender.send(socket, order, frames.iter().zip(paths))
+            }
+            form @ (ClientAddress::ProxyV2 | ClientAddress::ProxyV2Udp) => {
                 let mut bytes = Vec::new();
                 let mut ends = vec![0];
-                for (request, origin) in requests {
+                for (request, client) in frames.iter().zip(clients) {
                     // Knot sends its answer to an UPDATE straight to the address in the header.
-                    if self.upstream.client_address() == ClientAddress::ProxyV2
-                        || !is_update(request)
-                    {
-                        origin.write_proxy_v2(Transport::Udp, &mut bytes);
+                    if form == ClientAddress::ProxyV2 || !is_update(request) {
+                        client.origin.write_proxy_v2(Transport::Udp, &mut bytes);
                     }
                     bytes.extend(request);
                     ends.push(bytes.len());
                 }
-                sender.send(
-                    socket,
-                    order,
-                    ends.windows(2).map(|ends| (&bytes[ends[0]..ends[1]], None)),
-                )
+                let datagrams = ends.windows(2).map(|ends| (&bytes[ends[0]..ends[1]], None));
+                sender.send(socket, order, datagrams)
             }
         }
     }
@@ -130,6 +93,28 @@ impl UpstreamSockets {
     }
 }
 
+fn open_socket(server: &ServerPath, upstream: &Upstream) -> io::Result<UdpSocket> {
+    let socket = if upstream.client_address() == ClientAddress::Transparent {
+        transparent(Ipv6Addr::UNSPECIFIED.into())
+            .or_else(|_| transparent(Ipv4Addr::UNSPECIFIED.into()))?
+    } else {
+        let socket = UdpSocket::bind(server.local())?;
+        socket.connect(server.address)?;
+        socket.set_nonblocking(true)?;
+        socket
+    };
+    let options = SockRef::from(&socket);
+    if upstream.intercept().is_some() {
+        tag_as_own(&options)?;
+        sys::report_destination(&options, socket.local_addr()?.is_ipv6())?;
+        // Any datagram fits the loopback device.
+        #[cfg(target_os = "linux")]
+        super::linux::never_fragment(&options)?;
+    }
+    super::enlarge(&options);
+    Ok(socket)
+}
+
 fn transparent(any: IpAddr) -> io::Result<UdpSocket> {
     let address = SocketAddr::new(any, 0);
     let socket = transparent_socket(Domain::for_address(address), Type::DGRAM)?;
@@ -138,8 +123,4 @@ fn transparent(any: IpAddr) -> io::Result<UdpSocket> {
     }
     socket.bind(&address.into())?;
     Ok(socket.into())
-}
-
-pub(super) fn is_update(request: &[u8]) -> bool {
-    Header::read(request).is_ok_and(|header| header.flags.opcode() == Opcode::UPDATE)
 }

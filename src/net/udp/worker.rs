@@ -3,22 +3,24 @@
 use std::io;
 use std::net::UdpSocket;
 use std::os::fd::AsRawFd;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Arc, mpsc};
 use std::time::{Duration, Instant};
 
 use mio::unix::SourceFd;
 use mio::{Events, Interest, Poll, Token, Waker};
 
-use super::forwarder::{ReturnChannel, ReturnedRequest, UdpForwarder};
+use super::forwarder::UdpForwarder;
 use super::in_flight::{SERVERS, UPSTREAM_SOCKETS, UdpClient, UpstreamSlot};
+use super::returning::ReturnChannel;
 use super::upstream_sockets::UpstreamSockets;
-use super::{BATCH, sys};
-use crate::config::{Listener, ListenerKind};
+use super::{BATCH, BatchOrder, sys};
+use crate::config::Listener;
 use crate::net::service::{Now, Service};
 use crate::net::tcp::DatagramRelay;
 use crate::net::wakeups;
-use crate::proxy::ServerPath;
+use crate::proxy::{ServerPath, UpstreamError};
+use crate::upstream::client_address::RequestEndpoints;
 
 /// How often deadlines are checked while anything is in flight.
 const SWEEP: Duration = Duration::from_millis(100);
@@ -45,24 +47,21 @@ pub struct UdpWorker {
     receiver: sys::BatchReceiver,
     sender: sys::BatchSender,
     /// The sockets that clients send to.
-    listeners: Vec<UdpSocket>,
+    listeners: Vec<(UdpSocket, Listener)>,
     servers: [Option<UpstreamSockets>; SERVERS],
     /// Whether each socket may have more to read, by token. Polling is edge-triggered, so a socket
     /// stays ready until a read comes up short.
     ready: Vec<bool>,
     forwarder: UdpForwarder,
-    /// The requests whose deferred work has finished. The task queue bounds their number.
-    finished: mpsc::Receiver<(UdpClient, ReturnedRequest)>,
-    handle: WorkerHandle,
+    pub handle: Arc<WorkerHandle>,
 }
 
 /// Controls a worker from another thread.
-#[derive(Clone)]
 pub struct WorkerHandle {
     waker: Arc<Waker>,
-    draining: Arc<AtomicBool>,
+    draining: AtomicBool,
     /// Set by [`Self::ping`], and cleared by the worker's next turn.
-    is_pinged: Arc<AtomicBool>,
+    is_pinged: AtomicBool,
 }
 
 impl WorkerHandle {
@@ -83,14 +82,9 @@ impl WorkerHandle {
 impl UdpWorker {
     pub fn new(
         service: Arc<Service>,
-        listeners: Vec<(UdpSocket, ListenerKind)>,
+        listeners: Vec<(UdpSocket, Listener)>,
         relay: DatagramRelay,
     ) -> io::Result<Self> {
-        let describe = |(socket, kind): &(UdpSocket, _)| {
-            Ok(Listener { address: socket.local_addr()?, kind: *kind })
-        };
-        let addresses = listeners.iter().map(describe).collect::<io::Result<_>>()?;
-        let listeners: Vec<_> = listeners.into_iter().map(|(socket, _)| socket).collect();
         let upstream = &service.upstream;
         let poll = Poll::new()?;
         // Where the address is known, sockets that cannot be opened stop the start.
@@ -100,26 +94,22 @@ impl UdpWorker {
         let open =
             server.clone().map(|server| UpstreamSockets::open(server, upstream)).transpose()?;
         open.iter().try_for_each(|open| register(&poll, 0, &open.sockets))?;
-        register(&poll, FIRST_LISTENER, &listeners)?;
+        register(&poll, FIRST_LISTENER, listeners.iter().map(|(socket, _)| socket))?;
 
         let waker = Arc::new(Waker::new(poll.registry(), WAKER)?);
-        let (sender, finished) = mpsc::channel();
+        let returning = ReturnChannel::new(waker.clone());
+        let handle = WorkerHandle { waker, draining: false.into(), is_pinged: false.into() };
         Ok(Self {
-            handle: WorkerHandle {
-                waker: waker.clone(),
-                draining: Arc::default(),
-                is_pinged: Arc::default(),
-            },
-            finished,
+            handle: Arc::new(handle),
             poll,
             receiver: sys::BatchReceiver::new(),
-            sender: sys::BatchSender::new(&listeners[0]),
+            sender: sys::BatchSender::new(&listeners[0].0),
             ready: vec![false; FIRST_LISTENER + listeners.len()],
             forwarder: UdpForwarder::new(
                 service.clone(),
-                addresses,
+                listeners.len(),
                 server,
-                ReturnChannel(sender, waker),
+                returning,
                 relay,
             ),
             service,
@@ -130,16 +120,8 @@ impl UdpWorker {
 
     /// The ports on which the worker hears from the server.
     pub fn upstream_ports(&self) -> io::Result<Vec<u16>> {
-        self.servers
-            .iter()
-            .flatten()
-            .flat_map(|server| &server.sockets)
-            .map(|socket| Ok(socket.local_addr()?.port()))
-            .collect()
-    }
-
-    pub fn handle(&self) -> WorkerHandle {
-        self.handle.clone()
+        let sockets = self.servers.iter().flatten().flat_map(|server| &server.sockets);
+        sockets.map(|socket| Ok(socket.local_addr()?.port())).collect()
     }
 
     /// Serves until a drain has finished.
@@ -148,10 +130,11 @@ impl UdpWorker {
         let mut next_sweep = Instant::now();
         let mut drain_began = None;
         loop {
-            if !self.ready.contains(&true) {
+            let is_ready = self.ready.contains(&true);
+            if !is_ready {
                 wakeups::pause();
             }
-            let timeout = if self.ready.contains(&true) {
+            let timeout = if is_ready {
                 Some(Duration::ZERO)
             } else if !self.forwarder.updates.is_empty() {
                 Some(UPDATE_POLL)
@@ -184,20 +167,36 @@ impl UdpWorker {
             }
             for index in 0..self.ready.len() {
                 if self.ready[index] {
-                    self.ready[index] = (0..READS_PER_TURN).all(|_| self.read(index, now));
+                    let read = if index < FIRST_LISTENER {
+                        Self::read_replies
+                    } else {
+                        Self::read_requests
+                    };
+                    self.ready[index] = (0..READS_PER_TURN).all(|_| read(&mut self, index, now));
                 }
             }
-            while self.forwarder.deferred > 0
-                && let Ok((client, finished)) = self.finished.try_recv()
-            {
-                self.forwarder.resume(finished, client, now);
-            }
+            self.forwarder.resume(now);
             if is_sweep_due {
                 self.forwarder.expire(now);
             }
             self.forwarder.forward_updates(now);
             self.follow_servers();
-            self.forwarder.flush(&mut self.sender, &self.servers, &self.listeners);
+            self.forwarder.flush_metrics();
+            self.send_queued();
+        }
+    }
+
+    fn send_queued(&mut self) {
+        let mut failed = self.forwarder.upstream.flush(&mut self.sender, &self.servers);
+        for ((socket, _), replies) in self.listeners.iter().zip(&mut self.forwarder.replies) {
+            if !replies.ends.is_empty() {
+                let datagrams = replies.frames.iter().zip(replies.ends.iter().copied().map(Some));
+                failed += self.sender.send(socket, BatchOrder::Any, datagrams);
+                replies.reset();
+            }
+        }
+        if failed > 0 {
+            self.service.metrics.send_errors.inc_by(failed);
         }
     }
 
@@ -206,7 +205,7 @@ impl UdpWorker {
         let intercepts = self.service.config.load().upstream.intercept().is_some();
         let awaits_queries = !intercepts || elapsed < QUERY_DRAIN;
         let mut awaited = self.forwarder.in_flight.awaited();
-        self.forwarder.deferred == 0
+        self.forwarder.returning.awaited == 0
             && self.forwarder.updates.is_empty()
             && !awaited.any(|exchange| awaits_queries || !exchange.can_repeat())
     }
@@ -214,18 +213,15 @@ impl UdpWorker {
     /// Opens sockets toward each address that the forwarder has turned to. If that fails, the
     /// requests for that address time out, and the next turn tries again.
     fn follow_servers(&mut self) {
-        for (index, (open, wanted)) in
-            self.servers.iter_mut().zip(&self.forwarder.upstream.servers).enumerate()
-        {
-            let Some(server) = wanted
-                .as_ref()
-                .filter(|&wanted| open.as_ref().is_none_or(|open| open.server != *wanted))
-            else {
-                continue;
-            };
-            *open = UpstreamSockets::open(server.clone(), &self.service.upstream)
-                .ok()
-                .filter(|new| register(&self.poll, index * UPSTREAM_SOCKETS, &new.sockets).is_ok());
+        for (index, open) in self.servers.iter_mut().enumerate() {
+            if let Some(wanted) = &self.forwarder.upstream.servers[index]
+                && open.as_ref().is_none_or(|open| open.server != *wanted)
+            {
+                let first_token = index * UPSTREAM_SOCKETS;
+                let opened = UpstreamSockets::open(wanted.clone(), &self.service.upstream).ok();
+                *open =
+                    opened.filter(|new| register(&self.poll, first_token, &new.sockets).is_ok());
+            }
         }
     }
 
@@ -236,55 +232,53 @@ impl UdpWorker {
         self.sender.allow_segments(config.udp_segment);
     }
 
-    /// Handles one batch. Returns whether more may wait.
-    fn read(&mut self, token: usize, now: Now) -> bool {
-        let server = self.servers.get(token / UPSTREAM_SOCKETS).map(Option::as_ref);
-        let socket = match server {
-            None => &self.listeners[token - FIRST_LISTENER],
-            Some(Some(server)) => &server.sockets[token % UPSTREAM_SOCKETS],
-            Some(None) => return false,
-        };
+    /// Handles one batch from a listener. Returns whether more may wait.
+    fn read_requests(&mut self, token: usize, now: Now) -> bool {
+        let listener = token - FIRST_LISTENER;
+        let (socket, Listener { address, kind }) = &self.listeners[listener];
         let datagrams = match self.receiver.receive(socket) {
             Ok(datagrams) => datagrams,
+            Err(error) => return error.kind() != io::ErrorKind::WouldBlock,
+        };
+        let is_full = datagrams.len() == BATCH;
+        for (datagram, path) in datagrams {
+            let local = (path.local.unwrap_or(address.ip()), address.port()).into();
+            let origin = RequestEndpoints { client: path.remote, local };
+            self.forwarder.request(datagram, UdpClient { listener, path, origin }, *kind, now);
+        }
+        is_full
+    }
+
+    /// Handles one batch from an upstream socket. Returns whether more may wait.
+    fn read_replies(&mut self, token: usize, now: Now) -> bool {
+        let Some(server) = &self.servers[token / UPSTREAM_SOCKETS] else { return false };
+        let datagrams = match self.receiver.receive(&server.sockets[token % UPSTREAM_SOCKETS]) {
+            Ok(datagrams) => datagrams,
             Err(error) if error.kind() == io::ErrorKind::WouldBlock => return false,
+            // An ICMP error does not say which request it is about.
             Err(error) => {
-                if server.is_some() {
-                    self.forwarder.note_unreachable(error.kind(), now);
-                }
+                let error = UpstreamError::Unreachable(error.kind());
+                self.service.note_outage(error, now.instant, now.instant);
                 return true;
             }
         };
-        let full = datagrams.len() == BATCH;
-        if server.is_some() {
-            let slots =
-                datagrams.clone().filter_map(|(reply, _)| UpstreamSlot::of_reply(token, reply));
-            self.forwarder.in_flight.prefetch(slots);
-        }
+        let is_full = datagrams.len() == BATCH;
+        let slots = datagrams.clone().filter_map(|(reply, _)| UpstreamSlot::of_reply(token, reply));
+        self.forwarder.in_flight.prefetch(slots);
         for (datagram, path) in datagrams {
-            match server.flatten() {
-                Some(server) => self.forwarder.reply(
-                    datagram,
-                    token,
-                    |origin| server.is_reply(path, origin),
-                    now,
-                ),
-                None => self.forwarder.request(
-                    datagram,
-                    UdpClient { listener: token - FIRST_LISTENER, path, proxied: None },
-                    now,
-                ),
-            }
+            self.forwarder.reply(datagram, token, |origin| server.is_reply(path, origin), now);
         }
-        full
+        is_full
     }
 }
 
-fn register(poll: &Poll, first_token: usize, sockets: &[UdpSocket]) -> io::Result<()> {
+fn register<'a>(
+    poll: &Poll,
+    first_token: usize,
+    sockets: impl IntoIterator<Item = &'a UdpSocket>,
+) -> io::Result<()> {
     (first_token..).zip(sockets).try_for_each(|(token, socket)| {
-        poll.registry().register(
-            &mut SourceFd(&socket.as_raw_fd()),
-            Token(token),
-            Interest::READABLE,
-        )
+        let mut source = SourceFd(&socket.as_raw_fd());
+        poll.registry().register(&mut source, Token(token), Interest::READABLE)
     })
 }

@@ -52,7 +52,8 @@ impl ConnectionState {
 
     pub(super) fn set_activity(&self, activity: Activity, progress: Instant) {
         let mut status = lock(&self.status);
-        (status.activity, status.progress) = (activity, progress);
+        status.activity = activity;
+        status.progress = progress;
     }
 }
 
@@ -72,16 +73,6 @@ pub(super) struct EvictionCandidate {
 }
 
 impl SlotTable {
-    /// Gives `connection` a slot, unless `limit` slots are taken.
-    pub(super) fn try_enter(
-        &self,
-        connection: &Arc<ConnectionState>,
-        limit: usize,
-        now: Instant,
-    ) -> Option<SlotGuard> {
-        (self.len() < limit).then(|| self.enter(connection, now))
-    }
-
     /// Gives `connection` a slot, however many are taken.
     pub(super) fn enter(&self, connection: &Arc<ConnectionState>, now: Instant) -> SlotGuard {
         lock(&self.0).push((connection.clone(), now));
@@ -132,8 +123,9 @@ impl SlotTable {
             }
         }
         candidates.sort_unstable_by_key(|(order, _)| *order);
-        let evicted =
-            candidates.iter().take(count).inspect(|(_, holder)| holder.evicted.cancel()).count();
+        candidates.truncate(count);
+        candidates.iter().for_each(|(_, holder)| holder.evicted.cancel());
+        let evicted = candidates.len();
         if evicted > 0 {
             slots.retain(|(holder, _)| !holder.evicted.is_cancelled());
         }
@@ -175,10 +167,13 @@ mod tests {
         let table = SlotTable::default();
         let now = Instant::now();
         let [first, second] = ["a", "b"].map(|key| connection(key, Activity::Idle, now));
-        let slot = table.try_enter(&first, 1, now).unwrap();
-        assert!(table.try_enter(&second, 1, now).is_none());
+        let slot = table.enter(&first, now);
+        let _other = table.enter(&second, now);
+        assert_eq!(table.len(), 2);
         drop(slot);
-        assert!(table.try_enter(&second, 1, now).is_some());
+        assert_eq!(table.len(), 1);
+        assert_eq!(table.evict(1, 1, &first, now, |_| true), 1);
+        assert!(second.evicted.is_cancelled());
     }
 
     #[test]
