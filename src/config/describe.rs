@@ -1,5 +1,7 @@
 //! A summary of the settings in words. Start at [`describe`].
 
+use std::collections::BTreeSet;
+
 use super::{FailClosed, LoadedSettings, Upstream};
 use crate::named::NamedConf;
 use crate::proxy::{EgressConfig, KeySource, Rules};
@@ -54,7 +56,13 @@ fn named_conf(named: &NamedConf) -> String {
     let keys = named.keys.len();
     let zones = named.zones().count();
     let acls = named.acls;
-    format!("named.conf has keys: {keys}, views: {views}, zones: {zones}, ACLs: {acls}")
+    let subject = if named.has_gaps() { "what could be read of named.conf" } else { "named.conf" };
+    let line = format!("{subject} has keys: {keys}, views: {views}, zones: {zones}, ACLs: {acls}");
+    let origins: BTreeSet<_> = named.unlisted_zones().map(|(_, zones)| &*zones.origin).collect();
+    if origins.is_empty() {
+        return line;
+    }
+    format!("{line}; the proxy cannot see the zones of {}", Vec::from_iter(origins).join(", "))
 }
 
 fn gate(upstream: &Upstream, rules: &Rules) -> Vec<String> {
@@ -65,8 +73,8 @@ fn gate(upstream: &Upstream, rules: &Rules) -> Vec<String> {
     let shares_keys = !rules.policy.server.shared_keys.is_empty();
     let files = if shares_keys { "keys.files or named.conf" } else { "keys.files" };
     vec![
-        match &rules.upstream_key {
-            Some(key) => format!("verified requests go to {address} signed with key {}", key.name),
+        match rules.upstream_key_name() {
+            Some(key) => format!("verified requests go to {address} signed with key {key}"),
             None => format!("verified requests go to {address} without a signature"),
         },
         match (keys, grants) {
@@ -84,7 +92,7 @@ fn in_place(upstream: &Upstream, rules: &Rules) -> Vec<String> {
     let grants = rules.policy.grants.iter().count();
     let destination =
         if upstream.intercept().is_some() { ", the address that it asked" } else { "" };
-    let or_default = rules.upstream_key.as_ref().map(|key| format!(" or key {}", key.name));
+    let or_default = rules.upstream_key_name().map(|key| format!(" or key {key}"));
     vec![
         format!("the server decides; it sees each client's address{destination} and its key"),
         format!(

@@ -10,6 +10,7 @@ use std::path::Path;
 use figment::value::{Dict, Map, Tag, Value};
 use figment::{Figment, Metadata, Profile, Provider};
 
+use super::FileContent;
 use super::file::{GRANT, PathSegment, SettingsFile, parse_array};
 use crate::util::text::{Diagnostics, Place};
 
@@ -21,14 +22,17 @@ use crate::util::text::{Diagnostics, Place};
 pub(super) struct Layers {
     figment: Figment,
     file: Option<SettingsFile>,
+    /// Whether the file has any setting but grants.
+    has_file_settings: bool,
 }
 
 impl Layers {
     /// Starts with the settings file. There is no result if that cannot be read or is not TOML.
     pub(super) fn from_file(path: &Path, diagnostics: &mut Diagnostics) -> Option<Self> {
         let (file, values) = SettingsFile::read(path, diagnostics)?;
+        let has_file_settings = values.keys().any(|key| key != GRANT);
         let layer = Layer { metadata: Metadata::from("file", path), values: values.into() };
-        Some(Self { figment: Figment::from(layer), file: Some(file) })
+        Some(Self { figment: Figment::from(layer), file: Some(file), has_file_settings })
     }
 
     /// Adds an environment variable, whose value is a TOML array if it reads as one.
@@ -57,8 +61,17 @@ impl Layers {
         self.figment.find_value("").ok().and_then(Value::into_dict).unwrap_or_default()
     }
 
-    pub(super) fn is_file_empty(&self) -> bool {
-        self.file.as_ref().is_some_and(SettingsFile::is_empty)
+    pub(super) fn file_content(&self) -> FileContent {
+        match &self.file {
+            Some(file) if file.is_empty() => FileContent::Empty,
+            _ if self.has_file_settings => FileContent::Settings,
+            _ => FileContent::Grants,
+        }
+    }
+
+    /// The settings file, if there is one.
+    pub(super) fn file_path(&self) -> Option<&Path> {
+        self.file.as_ref().map(|file| &*file.path)
     }
 
     /// The entries that the list with `tag` at `path` leaves out, as the file keeps them as text.

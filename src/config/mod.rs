@@ -25,7 +25,7 @@ mod upstream;
 pub mod values;
 
 use std::net::{Ipv4Addr, SocketAddr};
-use std::sync::LazyLock;
+use std::sync::{Arc, LazyLock};
 use std::thread;
 
 pub use self::describe::describe;
@@ -35,7 +35,7 @@ pub use self::listeners::{Listener, ListenerKind};
 pub use self::sources::{SettingFlag, SettingsSources};
 use self::table::SettingsTable;
 pub use self::upstream::{ClientAddress, Deployment, FailClosed, InterceptSettings, Upstream};
-use crate::named::NamedConf;
+use crate::named::{KeptFiles, NamedConf, UnreadPart};
 use crate::proxy::{RemoteServer, Rules, UpstreamChoice};
 use crate::store::StoreSettings;
 
@@ -46,8 +46,21 @@ pub struct LoadedSettings {
     pub credentials: http::HttpCredentials,
     /// The server's configuration, if `upstream.named_conf` names it.
     pub named: Option<NamedConf>,
-    /// Whether there is a settings file, and it holds nothing but white space.
-    pub is_file_empty: bool,
+    /// The parts of that configuration that could not be read.
+    pub unread: Vec<UnreadPart>,
+    /// What the next reading falls back on, for a file of that configuration that has a fault by then.
+    pub kept_files: Arc<KeptFiles>,
+    pub file_content: FileContent,
+}
+
+/// What the settings file holds.
+#[derive(Clone, Copy, PartialEq)]
+pub enum FileContent {
+    /// Nothing but white space.
+    Empty,
+    /// Nothing but grants and comments. This also stands for the lack of a file.
+    Grants,
+    Settings,
 }
 
 /// The settings that the core does not apply. Those that it does are in [`Rules`].
@@ -93,12 +106,16 @@ pub enum LogFormat {
 static CPUS: LazyLock<usize> =
     LazyLock::new(|| thread::available_parallelism().map_or(1, usize::from));
 
-fn read(mut root: SettingsTable<'_>, is_file_empty: bool) -> LoadedSettings {
+fn read(
+    mut root: SettingsTable<'_>,
+    file_content: FileContent,
+    earlier: &KeptFiles,
+) -> LoadedSettings {
     let listen = root.non_empty_list("listen", values::address);
     let workers = root.get("workers", values::number(1..=256)).unwrap_or(*CPUS);
     let udp_segment = root.get("udp_segment", values::boolean).unwrap_or(true);
     let mut section = root.section("upstream");
-    let mut named = server::named_conf(&mut section);
+    let (mut named, kept_files) = server::named_conf(&mut section, earlier).unzip();
     let mut upstream = upstream::read(&mut section, named.as_ref());
     if let Some(named) = &mut named
         && upstream.authorizes()
@@ -141,7 +158,9 @@ fn read(mut root: SettingsTable<'_>, is_file_empty: bool) -> LoadedSettings {
         log: log(root.section("log")),
     };
     let credentials = http::credentials(http, backup_key);
-    LoadedSettings { config, rules, credentials, named, is_file_empty }
+    let unread = named.as_ref().map(|named| named.unread.clone()).unwrap_or_default();
+    let kept_files = Arc::new(kept_files.unwrap_or_default());
+    LoadedSettings { config, rules, credentials, named, unread, kept_files, file_content }
 }
 
 fn log(mut section: SettingsTable<'_>) -> LogSettings {

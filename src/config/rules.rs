@@ -6,7 +6,7 @@ use std::fmt::Display;
 use std::str::FromStr;
 use std::sync::Arc;
 
-use super::known::KnownKeys;
+use super::known::{KeyCoverage, KnownKeys};
 use super::table::SettingsTable;
 use super::{Upstream, egress, server, store, tkey, values};
 use crate::key::file::pair;
@@ -35,10 +35,16 @@ pub(super) fn read(
     let earlier_errors = root.diagnostics().errors.len();
     let (mut keys, control_keys) =
         key::file::load_with_controls(&files, algorithms, &mut root.diagnostics());
-    let server = server::profile(upstream, settings, named, &mut keys, algorithms);
-    let is_complete = root.diagnostics().errors.len() == earlier_errors
-        && (named.is_some() || !upstream.was_set("named_conf"));
-    let known = KnownKeys { keys: &keys, is_complete };
+    let server =
+        server::profile(upstream, settings, named, &mut keys, algorithms, root.has("grant"));
+    let has_failed = root.diagnostics().errors.len() > earlier_errors
+        || named.is_none() && upstream.was_set("named_conf");
+    let coverage = match named {
+        _ if has_failed => KeyCoverage::FileFailed,
+        Some(named) if named.has_gaps() => KeyCoverage::PartOfNamedConf,
+        _ => KeyCoverage::All,
+    };
+    let known = KnownKeys { keys: &keys, coverage };
 
     let signers = pair::signers(&section.paths("public_files"), &mut root.diagnostics());
     let sig0_file = root.section("sig0").path("key_file");
@@ -89,11 +95,12 @@ pub(super) fn read(
     let mut tsig = root.section("tsig");
     let overlap = section.get("overlap", values::duration("0s", "365d")).unwrap_or_default();
     let backup_key = section.file("backup_key_file", store::sealing_key);
+    let upstream_key = known.name(upstream, "key").map(|name| keys.get(&name).cloned().ok_or(name));
     let mut rules = Rules {
         overlap,
         timeout: settings.timeout,
         replay_guard: tsig.get("replay_guard", values::boolean).unwrap_or(true),
-        upstream_key: known.get(upstream, "key"),
+        upstream_key,
         window: window(tsig, authorizes),
         keyring: Keyring::new(keys, signers),
         sig0_reply_key: sig0_key.map(Arc::new),
@@ -197,7 +204,7 @@ impl GrantFields for GrantTable<'_, '_> {
     }
 
     fn key_name(&mut self, field: &'static str) -> Option<Name> {
-        self.known.get(self.section, field).map(|key| key.name.clone())
+        self.known.name(self.section, field)
     }
 
     fn flag(&mut self, field: &'static str) -> bool {

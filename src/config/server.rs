@@ -8,19 +8,33 @@ use indexmap::IndexMap;
 use super::table::SettingsTable;
 use super::{ClientAddress, Upstream};
 use crate::key::{Algorithm, AllowedAlgorithms, Key, Keys, Secret};
-use crate::named::{KeyStatement, NamedConf, SessionKey, ZoneKind};
-use crate::policy::{SeenAddresses, ServerProfile, ServerViews};
-use crate::util::text::Diagnostics;
+use crate::named::{KeptFiles, KeyStatement, NamedConf, SessionKey, ZoneKind};
+use crate::policy::{SeenAddresses, ServerProfile, ServerViews, ZoneRoles};
+use crate::util::text::{Diagnostics, Place};
 
-/// Loads the server's configuration. There is no result if it is not set or has an error.
-pub(super) fn named_conf(section: &mut SettingsTable<'_>) -> Option<NamedConf> {
+/// Loads the server's configuration, and returns it with the files that the next reading may fall back on.
+/// There is no result if it is not set or not there.
+pub(super) fn named_conf(
+    section: &mut SettingsTable<'_>,
+    earlier: &KeptFiles,
+) -> Option<(NamedConf, KeptFiles)> {
     let path = section.unwatched_path("named_conf");
     let chroot = section.unwatched_path("named_chroot");
     if chroot.is_some() && path.is_none() {
         section.error("named_chroot", "this needs upstream.named_conf");
     }
-    let loaded = NamedConf::load(&path?, chroot.as_deref(), &mut section.diagnostics().files);
-    loaded.map_err(|error| section.diagnostics().error(&error.place, error.what)).ok()
+    let path = path?;
+    let diagnostics = &mut *section.diagnostics();
+    let loaded = NamedConf::load(&path, chroot.as_deref(), earlier, &mut diagnostics.files);
+    let (named, kept) =
+        loaded.map_err(|error| diagnostics.error(&Place::File(path), error)).ok()?;
+    if !named.has_gaps() {
+        for position in &named.undefined_acls {
+            let what = "this is neither an address, a network nor the name of an ACL";
+            diagnostics.warn(&position.place(), what);
+        }
+    }
+    Some((named, kept))
 }
 
 /// Adds BIND's session key to the keys of `named`, so that `nsupdate -l` is verified like any client.
@@ -28,17 +42,28 @@ pub(super) fn named_conf(section: &mut SettingsTable<'_>) -> Option<NamedConf> {
 /// unable to read it. That is only a warning.
 pub(super) fn add_session_key(named: &mut NamedConf, diagnostics: &mut Diagnostics) {
     let Some(SessionKey { name, file }) = &named.session_key else { return };
-    match NamedConf::load(file, named.chroot.as_deref(), &mut diagnostics.files) {
-        Ok(session) => named.keys.extend(session.keys.into_iter().filter(|key| key.name == *name)),
-        Err(error) => diagnostics.warn(
-            &error.place,
-            format_args!(
-                "{}; until this file can be read, key {name} is left to the server, and grants can \
-                 refuse its updates but not narrow them",
-                error.what
-            ),
+    let loaded = NamedConf::load(
+        file,
+        named.chroot.as_deref(),
+        &KeptFiles::default(),
+        &mut diagnostics.files,
+    );
+    let (place, what) = match loaded {
+        Ok((session, _)) => match session.unread.into_iter().next() {
+            Some(part) => (part.error.place, part.error.what),
+            None => {
+                return named.keys.extend(session.keys.into_iter().filter(|it| it.name == *name));
+            }
+        },
+        Err(error) => (Place::File(file.clone()), error.to_string()),
+    };
+    diagnostics.warn(
+        &place,
+        format_args!(
+            "{what}; until this file can be read, key {name} is left to the server, and grants can \
+             refuse its updates but not narrow them"
         ),
-    }
+    );
 }
 
 /// Warns of each listener whose traffic the proxy cannot read, and so does not intercept.
@@ -58,13 +83,15 @@ pub(super) fn profile(
     named: Option<&NamedConf>,
     keys: &mut Keys,
     allowed: AllowedAlgorithms,
+    has_grants: bool,
 ) -> ServerProfile {
     let mut server = ServerProfile { has_unlisted_keys: named.is_none(), ..Default::default() };
     if let Some(named) = named {
         server = zones_and_listeners(named);
         server.has_same_clock_and_keys = upstream.client_address() == ClientAddress::Transparent;
         let authorizes = upstream.authorizes();
-        add_keys(&mut server, named, keys, authorizes, allowed, &mut section.diagnostics());
+        let terms = KeyTerms { authorizes, allowed, has_grants };
+        add_keys(&mut server, named, keys, terms, &mut section.diagnostics());
     } else if upstream.authorizes() {
         // Without its files, a server that authorizes is assumed to hold all of the proxy's keys.
         let shared = keys.iter().map(|key| (key.owner.identity.clone(), key.name.clone()));
@@ -81,22 +108,26 @@ pub(super) fn profile(
 
 /// The part of the server's profile that does not concern its keys.
 fn zones_and_listeners(named: &NamedConf) -> ServerProfile {
-    let zones_of =
-        |kind| named.zones().filter(move |(_, zone)| zone.kind == kind).map(|(_, zone)| &zone.name);
+    let primary = named.zones().find(|(_, zone)| zone.kind == ZoneKind::Primary);
     let blackhole = named.blackhole().setting.map(|setting| setting.acl.clone());
-    let mut server = ServerProfile {
-        secondary_zones: zones_of(ZoneKind::Secondary).cloned().collect(),
-        probe_zone: zones_of(ZoneKind::Primary).next().cloned(),
+    ServerProfile {
+        has_unlisted_keys: named.has_gaps(),
+        zone_roles: ZoneRoles::of(named),
+        probe_zone: primary.map(|(_, zone)| zone.name.clone()),
         listeners: named.listeners.clone(),
-        max_udp_size: Some(named.limits.max_udp_size),
-        views: Some(ServerViews::of(named)),
+        // There are no listeners if `options` could not be read.
+        max_udp_size: (!named.listeners.is_empty()).then_some(named.limits.max_udp_size),
+        views: ServerViews::of(named),
         blackhole: blackhole.filter(|acl| !acl.is_opaque()),
         ..ServerProfile::default()
-    };
-    for zone in zones_of(ZoneKind::Primary) {
-        server.secondary_zones.remove(zone);
     }
-    server
+}
+
+/// The settings that decide which of the server's keys the proxy takes.
+struct KeyTerms {
+    authorizes: bool,
+    allowed: AllowedAlgorithms,
+    has_grants: bool,
 }
 
 /// Sorts the keys of `named` into those that the proxy verifies too, which it adds to `keys`, and
@@ -105,10 +136,10 @@ fn add_keys(
     server: &mut ServerProfile,
     named: &NamedConf,
     keys: &mut Keys,
-    authorizes: bool,
-    allowed: AllowedAlgorithms,
+    KeyTerms { authorizes, allowed, has_grants }: KeyTerms,
     diagnostics: &mut Diagnostics,
 ) {
+    let may_have_unseen_uses = named.has_gaps() || named.unlisted_zones().next().is_some();
     // Several views may each define a key of the same name.
     let mut by_name = IndexMap::<_, Vec<_>, foldhash::fast::RandomState>::default();
     for statement in &named.keys {
@@ -134,7 +165,20 @@ fn add_keys(
                 diagnostics.error(&place, format_args!("key {name} {what}: {why}"));
             }
             (Ok(_), None) if named.is_control_key(name) => {
-                server.server_only_keys.extend(authorizes.then(|| name.clone()))
+                if authorizes {
+                    server.server_only_keys.insert(name.clone());
+                } else if may_have_unseen_uses {
+                    let what = "is taken to be for rndc alone, and gets no rights here; if a zone that the proxy cannot see uses it, add its file to keys.files";
+                    diagnostics.warn(&place, format_args!("key {name} {what}"));
+                }
+            }
+            // The part that could not be read may give this key to rndc, and a gate without grants would
+            // let it do everything.
+            (Ok(_), None)
+                if named.has_gaps() && !named.uses_key(name) && !authorizes && !has_grants =>
+            {
+                let what = "gets no rights here, as nothing that could be read says what it is for";
+                diagnostics.warn(&place, format_args!("key {name} {what}"));
             }
             (Ok(key), ours) => {
                 server.shared_keys.insert(key.owner.identity.clone(), name.clone());

@@ -8,7 +8,8 @@ use std::sync::Arc;
 
 use super::layers::Layers;
 use super::table::SettingsTable;
-use super::{LoadedSettings, egress, http, read};
+use super::{FileContent, LoadedSettings, egress, http, read};
+use crate::named::KeptFiles;
 use crate::tkey::kx::KxTrust;
 use crate::util::text::{Diagnostics, Place};
 
@@ -50,17 +51,22 @@ impl SettingsSources {
 
     /// Reads the settings and every file that they name. There is no result if there are errors.
     pub fn load(&self) -> (Option<LoadedSettings>, Diagnostics) {
+        self.load_after(&KeptFiles::default())
+    }
+
+    /// Like [`Self::load`], with the [`LoadedSettings::kept_files`] of the last reading.
+    pub fn load_after(&self, earlier: &KeptFiles) -> (Option<LoadedSettings>, Diagnostics) {
         let mut diagnostics = Diagnostics::default();
         let Some(layers) = self.layers(&mut diagnostics) else { return (None, diagnostics) };
-        let is_file_empty = layers.is_file_empty();
+        let file_content = layers.file_content();
         if let Some(path) = self.file.clone()
-            && is_file_empty
+            && file_content == FileContent::Empty
         {
             let what = "the file is empty, and may be half written; if it is meant to be, give it a comment";
             diagnostics.warn(&Place::File(path), what);
         }
         let diagnostics = RefCell::new(diagnostics);
-        let loaded = read(SettingsTable::root(&layers, &diagnostics), is_file_empty);
+        let loaded = read(SettingsTable::root(&layers, &diagnostics), file_content, earlier);
         let diagnostics = diagnostics.into_inner();
         (diagnostics.errors.is_empty().then_some(loaded), diagnostics)
     }

@@ -124,7 +124,7 @@ fn a_key_file_given_as_the_configuration_is_not_quoted() {
 #[test]
 fn an_empty_file_loads_with_a_warning() {
     let (loaded, diagnostics) = load_with(" \n", &[], Vec::new());
-    assert!(loaded.unwrap().is_file_empty);
+    assert!(loaded.unwrap().file_content == FileContent::Empty);
     assert!(diagnostics.warnings[0].contains("c.toml: the file is empty"), "{diagnostics:?}");
 }
 

@@ -64,6 +64,7 @@ pub struct Metrics {
     pub reload_ok: IntGauge,
     /// This is 1 for the reason why the last reload was refused.
     pub reload_refused: IntGaugeVec,
+    pub named_conf_unread: IntGauge,
     pub log_queue: Arc<LogQueue>,
     replay_entries: IntGauge,
     keys: IntGaugeVec,
@@ -154,6 +155,8 @@ impl Metrics {
                 "Why the files on disk are not the ones in force.",
                 &["reason"],
             )?,
+            named_conf_unread: builder
+                .gauge("named_conf_unread_parts", "Parts of named.conf that could not be read.")?,
             log_queue,
             replay_entries: builder
                 .gauge("replay_entries", "Updates that the replay guard remembers.")?,

@@ -7,7 +7,7 @@ use std::sync::{Arc, OnceLock};
 
 use ipnet::IpNet;
 
-use super::syntax::Position;
+use super::source::Position;
 use crate::wire::Name;
 
 /// An address and a key, as the server sees them in a request.

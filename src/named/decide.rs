@@ -32,6 +32,7 @@ pub struct ReceivedAs {
     pub client: Requester,
     /// The address that was asked.
     pub destination: IpAddr,
+    pub port: u16,
 }
 
 impl ReceivedAs {
@@ -58,6 +59,7 @@ impl AccessCheck<'_> {
     pub fn passes(&self, request: &ReceivedAs) -> bool {
         let client = &request.client;
         let is_listed = match (self.setting, self.clause) {
+            (Some(AclSetting { port: Some(port), .. }), _) if port.get() != request.port => false,
             // BIND applies `blackhole` before it reads a signature, so no key matches there.
             (Some(setting), Clause::Blackhole) => {
                 !setting.acl.admits(&request.without_key().client)

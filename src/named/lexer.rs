@@ -94,3 +94,19 @@ pub fn closing_quote(text: &[u8]) -> Option<usize> {
         closes
     })
 }
+
+/// The position in `text` of the brace that closes one before it. As in `named`, a backslash escapes a
+/// brace, and quotes and comments mean nothing.
+pub fn closing_brace(text: &[u8]) -> Option<usize> {
+    let mut depth = 1_usize;
+    let mut escaped = false;
+    text.iter().position(|&octet| {
+        match octet {
+            b'{' if !escaped => depth += 1,
+            b'}' if !escaped => depth -= 1,
+            _ => {}
+        }
+        escaped = octet == b'\\' && !escaped;
+        depth == 0
+    })
+}

@@ -7,9 +7,9 @@ use foldhash::{HashMap, HashSet};
 use indexmap::IndexMap;
 use ipnet::IpNet;
 
-use super::Error;
 use super::acl::{Acl, AclElement, AclTest, NamedList};
-use super::syntax::{self, MAX_DEPTH, Position, Statement, StatementPart};
+use super::source::{Error, Position};
+use super::syntax::{self, MAX_DEPTH, Statement, StatementPart};
 
 /// The most elements that one list may have, counting those of the lists that it names.
 const MAX_ELEMENTS: usize = 1_000_000;
@@ -44,9 +44,12 @@ impl ListReader {
         Ok(self.share(acl, &statement.position))
     }
 
-    /// A list that admits the primaries of the zone with these statements.
-    pub(super) fn primaries(&mut self, zone: &[Statement], position: &Position) -> Arc<Acl> {
-        let lists = zone.iter().filter(|statement| is_server_list(statement));
+    /// A list that admits the primaries that the statements in `lists` name.
+    pub(super) fn primaries<'a>(
+        &mut self,
+        lists: impl Iterator<Item = &'a Statement>,
+        position: &Position,
+    ) -> Arc<Acl> {
         let words = lists.flat_map(Statement::children).filter_map(|entry| entry.word(0));
         let acl = Acl::of(words.take(MAX_PRIMARIES).map(|word| match network(word) {
             Some(network) => AclTest::Network(network.addr().into()),
@@ -62,8 +65,9 @@ impl ListReader {
         Ok(())
     }
 
-    /// Gives each name its list from the top-level statements, and checks all lists.
-    pub(super) fn define(mut self, top: &[Statement]) -> Result<(), Error> {
+    /// Gives each name its list from the top-level statements, and checks all lists. Returns where
+    /// each ACL that has no statement is first named.
+    pub(super) fn define(mut self, top: &[Statement]) -> Result<Vec<Position>, Error> {
         let mut statements = StatementsByName::default();
         for statement in top.iter().filter(|statement| statement.is("acl")) {
             let name = statement.word(1).unwrap_or_default().to_lowercase();
@@ -76,7 +80,9 @@ impl ListReader {
             self.define_acl(&list, &used, &statements, &mut Vec::new())?;
         }
         self.define_server_lists(top);
-        self.shared.iter().try_for_each(|(acl, position)| check_size(acl, position))
+        self.shared.iter().try_for_each(|(acl, position)| check_size(acl, position))?;
+        let undefined = self.acls.into_iter().filter(|(name, _)| !statements.contains_key(name));
+        Ok(undefined.map(|(_, (_, used))| used).collect())
     }
 
     fn share(&mut self, acl: Acl, position: &Position) -> Arc<Acl> {
@@ -104,9 +110,10 @@ impl ListReader {
         } else if outer.len() > MAX_DEPTH {
             return Err(used.error(format_args!("ACLs nest over {MAX_DEPTH} deep")));
         }
-        let statement = statements.get(&list.name).ok_or_else(|| {
-            used.error("this is neither an address, a network nor the name of an ACL")
-        })?;
+        let Some(statement) = statements.get(&list.name) else {
+            list.define(Acl::of([AclTest::Opaque]), used.clone());
+            return Ok(());
+        };
         let block = statement.block()?;
         let acl = self.list(block)?;
         outer.push(list.clone());
@@ -217,7 +224,7 @@ fn check_size(acl: &Acl, position: &Position) -> Result<(), Error> {
     }
 }
 
-fn is_server_list(statement: &Statement) -> bool {
+pub(super) fn is_server_list(statement: &Statement) -> bool {
     SERVER_LISTS.iter().any(|keyword| statement.is(keyword))
 }
 

@@ -3,21 +3,31 @@
 //! `syntax` turns files into statements, and `read` picks from those what bears on
 //! who may do what. All other statements are skipped. `decide` applies the result to a request, and
 //! `comparison` finds what would be decided differently behind a gate.
+//!
+//! The result need not be all that the server has: see [`View::unlisted`] and [`NamedConf::unread`].
 
 mod acl;
 mod budget;
 pub mod comparison;
 mod decide;
 mod disk;
+mod inherit;
 pub mod lexer;
+mod listeners;
 mod lists;
+mod lmdb;
 mod read;
+mod recovery;
+mod source;
 mod syntax;
 #[cfg(test)]
 mod tests;
+mod unlisted;
 
 use std::collections::HashSet;
-use std::net::IpAddr;
+use std::io;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+use std::num::NonZeroU16;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -26,12 +36,18 @@ use zeroize::Zeroizing;
 pub use self::acl::{Acl, Locality, Requester};
 pub use self::decide::{AccessCheck, Action, ReceivedAs};
 use self::disk::DiskFiles;
+use self::recovery::Recovery;
+pub use self::recovery::{KeptFiles, UnreadPart};
 #[cfg(any(test, fuzzing))]
-pub use self::syntax::ConfFile;
-pub use self::syntax::{ConfFiles, Position};
+pub use self::source::ConfFile;
+pub use self::source::{ConfFiles, Error, FaultKind, Position};
+pub use self::unlisted::UnlistedZones;
 use crate::util::files::FileSnapshot;
 use crate::util::text::Place;
 use crate::wire::Name;
+
+/// How often the files are read again to get past a faulty statement. After that, none of them counts.
+const MAX_RETRIES: usize = 16;
 
 /// What a `named.conf` and the files that it includes say about who may do what.
 pub struct NamedConf {
@@ -47,11 +63,14 @@ pub struct NamedConf {
     pub views: Vec<View>,
     /// How many `acl` statements there are.
     pub acls: usize,
+    /// Where a list names an ACL that has no statement. The proxy cannot evaluate such a list.
+    pub undefined_acls: Vec<Position>,
     pub limits: ServerLimits,
     /// The key that BIND makes at each start for `nsupdate -l`, if any zone or ACL accepts it.
     pub session_key: Option<SessionKey>,
     /// The folder that the server takes for the root, if it has one.
     pub chroot: Option<PathBuf>,
+    pub unread: Vec<UnreadPart>,
 }
 
 /// The values of `session-keyname` and `session-keyfile`.
@@ -87,44 +106,80 @@ impl ServerLimits {
 }
 
 impl NamedConf {
-    /// Reads `main` and all that it includes, and adds their paths to `watched`.
+    /// Reads `main` and all that it includes, and adds their paths to `watched`. `earlier` is from the last
+    /// reading, and the second result is for the next. This fails only if there is no such file as `main`.
     pub fn load(
         main: &Path,
         chroot: Option<&Path>,
+        earlier: &KeptFiles,
         watched: &mut FileSnapshot,
-    ) -> Result<Self, Error> {
-        let (mut disk, main) = DiskFiles::new(main, chroot, watched)
-            .map_err(|error| Error { place: Place::File(main.into()), what: error.to_string() })?;
-        Ok(Self { chroot: chroot.map(Into::into), ..Self::parse(main, &mut disk)? })
+    ) -> io::Result<(Self, KeptFiles)> {
+        let (mut disk, main) = DiskFiles::new(main, chroot, watched)?;
+        let (conf, kept) = Self::parse(&main, &mut disk, earlier)?;
+        Ok((Self { chroot: chroot.map(Into::into), ..conf }, kept))
     }
 
-    /// Reads `main` and all that it includes from `files`.
-    pub fn parse(main: PathBuf, files: &mut dyn ConfFiles) -> Result<Self, Error> {
-        read::configuration(main, files)
+    /// Like [`Self::load`], from `files`.
+    pub fn parse(
+        main: &Path,
+        files: &mut dyn ConfFiles,
+        earlier: &KeptFiles,
+    ) -> io::Result<(Self, KeptFiles)> {
+        let mut recovery = Recovery::new(files, earlier);
+        if let Err(error) = recovery.read(main) {
+            let fault = Error::of_io(Place::File(main.into()), &error, &error);
+            let is_denied = fault.kind == FaultKind::Denied;
+            match recovery.fall_back(main, fault) {
+                Some(_) => {}
+                None if is_denied => recovery.give_up(main),
+                None => return Err(error),
+            }
+        }
+        let mut retries = 0..MAX_RETRIES;
+        let conf = loop {
+            match read::configuration(main, recovery.read(main)?, &mut recovery) {
+                Ok(conf) => break conf,
+                Err(error) => {
+                    if !recovery.mend(error) || retries.next().is_none() {
+                        recovery.give_up(main);
+                    }
+                }
+            }
+        };
+        let (unread, kept) = recovery.finish();
+        Ok((Self { unread, ..conf }, kept))
     }
 
-    /// Whether a key is there for `rndc` and nothing else. Without a `controls` statement, the
+    /// Whether some statements are missing here, as they could not be read.
+    pub fn has_gaps(&self) -> bool {
+        self.unread.iter().any(|part| !part.has_earlier_text)
+    }
+
+    /// Whether any statement that has been read, other than `controls`, names this key.
+    pub fn uses_key(&self, name: &Name) -> bool {
+        self.used_keys.contains(name)
+    }
+
+    /// Whether a key is there for `rndc` and, as far as can be seen, nothing else. Without a `controls` statement, the
     /// server uses the key that has rndc's default name.
     pub fn is_control_key(&self, name: &Name) -> bool {
-        (self.control_keys.contains(name) || is_rndc_key(name)) && !self.used_keys.contains(name)
+        (self.control_keys.contains(name) || is_rndc_key(name)) && !self.uses_key(name)
     }
 
     /// The zones of class IN, each with its view.
     pub fn zones(&self) -> impl Iterator<Item = (&View, &Zone)> {
         self.views.iter().flat_map(|view| view.zones.iter().map(move |zone| (view, zone)))
     }
+
+    /// What gives each view zones that [`Self::zones`] lacks.
+    pub fn unlisted_zones(&self) -> impl Iterator<Item = (&View, &UnlistedZones)> {
+        self.views.iter().flat_map(|view| view.unlisted.iter().map(move |zones| (view, zones)))
+    }
 }
 
 /// Whether `name` is the one that `rndc-confgen` gives to its key.
 pub fn is_rndc_key(name: &Name) -> bool {
     name.as_wire().eq_ignore_ascii_case(b"\x08rndc-key\0")
-}
-
-/// What is wrong with a configuration, and where.
-#[derive(Debug)]
-pub struct Error {
-    pub place: Place,
-    pub what: String,
 }
 
 /// A `key` statement, whose algorithm and secret have not been checked.
@@ -153,6 +208,13 @@ impl ListenStatement {
         address.is_ipv6() == self.ipv6 && self.addresses.admits(&own)
     }
 
+    /// Whether the listener may be on any address but loopback.
+    pub fn is_for_other_hosts(&self) -> bool {
+        let networks = self.addresses.networks().into_iter().map(|network| network.addr());
+        let unnamed = [Ipv4Addr::UNSPECIFIED.into(), Ipv6Addr::UNSPECIFIED.into()];
+        networks.chain(unnamed).any(|address| !address.is_loopback() && self.covers(address))
+    }
+
     /// The single addresses that the statement spells out.
     pub fn named_addresses(&self) -> Vec<IpAddr> {
         let networks = self.addresses.networks().into_iter();
@@ -166,6 +228,7 @@ pub struct View {
     pub name: Option<String>,
     pub options: Options,
     pub zones: Vec<Zone>,
+    pub unlisted: Vec<UnlistedZones>,
 }
 
 /// A `zone` statement of class IN.
@@ -254,6 +317,8 @@ pub struct AclSetting {
     pub position: Position,
     /// The list of a statement that takes one. It is empty for any other. Equal lists are shared.
     pub acl: Arc<Acl>,
+    /// The one port at which the list admits anyone, if `allow-transfer` has one.
+    pub port: Option<NonZeroU16>,
     /// Whether the statement has an effect. It has none if it says `no`, has an empty block, or
     /// limits no rate.
     pub enabled: bool,

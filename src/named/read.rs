@@ -1,63 +1,87 @@
 //! Builds a [`NamedConf`] from its statements. Start at [`configuration`].
 
-use std::collections::{HashMap, HashSet};
+use std::collections::HashSet;
+use std::num::NonZeroU16;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use zeroize::Zeroizing;
 
-use super::acl::{Acl, AclTest};
-use super::lists::ListReader;
-use super::syntax::{self, ConfFiles, Position, Statement, StatementPart};
+use super::inherit::{self, TemplateUse};
+use super::lists::{ListReader, is_server_list};
+use super::recovery::Recovery;
+use super::source::{ConfFile, Error, Position};
+use super::syntax::{self, Statement, StatementPart, all, first};
+use super::unlisted::{self, UnlistedZones};
 use super::{
-    AclSetting, Clause, Error, KeyStatement, ListenStatement, NamedConf, Options, ServerLimits,
-    SessionKey, UpdatePolicy, UpdateRule, View, Zone, ZoneKind,
+    AclSetting, Clause, KeyStatement, NamedConf, Options, ServerLimits, SessionKey, UpdatePolicy,
+    UpdateRule, View, Zone, ZoneKind, listeners,
 };
 use crate::wire::Name;
 
 /// These statements end with their one block, so anything after it means that a semicolon is missing.
 const SINGLE_BLOCK: [&str; 4] = ["controls", "logging", "server", "statistics-channels"];
 
-/// Reads `main` and all that it includes from `files`.
-pub(super) fn configuration(main: PathBuf, files: &mut dyn ConfFiles) -> Result<NamedConf, Error> {
+/// Reads `main`, whose text is in `file`, and all that it includes.
+pub(super) fn configuration(
+    main: &Path,
+    file: ConfFile,
+    recovery: &mut Recovery<'_>,
+) -> Result<NamedConf, Error> {
     // Without an `options` statement, the defaults are placed on the first line of the main file.
-    let start = Position { file: main.clone().into(), line: 1 };
+    let start = Position { file: PathBuf::from(main).into(), line: 1 };
     let mut reader = ConfReader::default();
-    let top = &syntax::parse(main, files, &mut |statement, view| reader.take(statement, view))?;
+    let is_blank = syntax::is_blank(&file.text);
+    let top = &syntax::parse(main.into(), file, recovery, &mut |it, view| reader.take(it, view))?;
+    // Loading a file with no statement would revoke every key.
+    if is_blank && !recovery.has_faults() {
+        return Err(start.error("the file has no statement, as if it were half written"));
+    }
     let (position, options) = match first(top, "options") {
         Some(statement) => (statement.position.clone(), statement.block()?),
         None => (start, &[][..]),
     };
-    let outside_views = reader.scopes.remove(&None).unwrap_or_default();
+    for statement in all(top, "template") {
+        reader.take_template(statement)?;
+    }
     let mut conf = NamedConf {
-        keys: outside_views.keys,
+        keys: std::mem::take(&mut reader.scopes.entry(None).or_default().keys),
         control_keys: HashSet::new(),
-        listeners: reader.listeners(options, &position)?,
+        used_keys: HashSet::new(),
+        listeners: listeners::read(options, &position, &mut reader.lists, recovery.has_gaps())?,
         options: reader.options(options, &position)?,
-        used_keys: std::mem::take(&mut reader.used_keys),
         views: Vec::new(),
         acls: all(top, "acl").count(),
+        undefined_acls: Vec::new(),
         limits: limits(top, options),
         session_key: None,
         chroot: None,
+        unread: Vec::new(),
     };
     for (number, statement) in all(top, "view").enumerate() {
         let position = &statement.position;
         let block = statement.block()?;
         let name = statement.word(1).ok_or_else(|| position.error("the view has no name"))?;
-        let ZonesAndKeys { zones, keys } = reader.scopes.remove(&Some(number)).unwrap_or_default();
-        conf.keys.extend(keys);
-        let options = reader.options(block, position)?;
+        conf.keys.append(&mut reader.scopes.entry(Some(number)).or_default().keys);
+        let view_options = reader.options(block, position)?;
         if is_class_in(statement) {
-            conf.views.push(View { name: Some(view_name(name)), options, zones });
+            let (zones, unlisted) = reader.zones(Some(number), name, [block, options], recovery)?;
+            conf.views.push(View {
+                name: Some(view_name(name)),
+                options: view_options,
+                zones,
+                unlisted,
+            });
         }
     }
     if first(top, "view").is_none() {
+        let (zones, unlisted) = reader.zones(None, "_default", [top, options], recovery)?;
         let options = reader.options(&[], &position)?;
-        conf.views.push(View { name: None, options, zones: outside_views.zones });
+        conf.views.push(View { name: None, options, zones, unlisted });
     }
-    reader.lists.define(top)?;
-    resolve_in_view_zones(&mut conf);
+    conf.used_keys = reader.used_keys;
+    conf.undefined_acls = reader.lists.define(top)?;
+    inherit::resolve_in_view_zones(&mut conf);
     for statement in top {
         if SINGLE_BLOCK.iter().any(|keyword| statement.is(keyword)) {
             statement.block()?;
@@ -103,33 +127,6 @@ fn limits(top: &[Statement], options: &[Statement]) -> ServerLimits {
     }
 }
 
-/// Replaces each `in-view` zone with a copy of the zone that it names, including the lists that the
-/// original inherits.
-fn resolve_in_view_zones(conf: &mut NamedConf) {
-    let named: HashSet<_> = conf.zones().filter_map(|(_, zone)| zone.in_view.as_deref()).collect();
-    let mut defined = HashMap::new();
-    for view in &conf.views {
-        if let Some(name) = view.name.as_deref().filter(|name| named.contains(name)) {
-            let zones = view.zones.iter().filter(|zone| zone.in_view.is_none());
-            defined.extend(zones.map(|zone| ((name, &zone.name), (view, zone))));
-        }
-    }
-    let copy = |zone: &Zone| {
-        let &(view, original) = defined.get(&(zone.in_view.as_deref()?, &zone.name))?;
-        let inherited = view.options.settings.iter().chain(&conf.options.settings);
-        let inherited = inherited.filter(|setting| setting.clause.is_inherited_by_zones());
-        let settings = original.options.settings.iter().chain(inherited).cloned().collect();
-        let options = Options::new(original.options.position.clone(), settings);
-        Some(Box::new(Zone { options, in_view: zone.in_view.clone(), ..original.clone() }))
-    };
-    let copies: Vec<_> = conf.zones().map(|(_, zone)| copy(zone)).collect();
-    for (zone, copy) in conf.views.iter_mut().flat_map(|view| &mut view.zones).zip(copies) {
-        if let Some(copy) = copy {
-            *zone = *copy;
-        }
-    }
-}
-
 /// Escapes the name of a view, so that it is safe to print.
 fn view_name(word: &str) -> String {
     word.escape_debug().to_string()
@@ -145,12 +142,15 @@ struct ConfReader {
     used_keys: HashSet<Name>,
     /// One copy of each list of `update-policy` rules.
     update_rules: foldhash::HashSet<Arc<[UpdateRule]>>,
+    templates: inherit::Templates,
 }
 
 #[derive(Default)]
 struct ZonesAndKeys {
     zones: Vec<Zone>,
     keys: Vec<KeyStatement>,
+    /// The zones that name a template, by their index.
+    template_uses: Vec<(usize, TemplateUse)>,
 }
 
 impl ConfReader {
@@ -161,60 +161,47 @@ impl ConfReader {
         } else if statement.is("key") {
             self.scopes.entry(view).or_default().keys.push(key(statement)?);
         } else {
-            let zone = self.zone(statement)?;
+            let zone = self.zone(name(statement)?, statement)?;
             statement.children().for_each(|child| key_references(child, &mut self.used_keys));
             if is_class_in(statement) {
-                self.scopes.entry(view).or_default().zones.push(zone);
+                let scope = self.scopes.entry(view).or_default();
+                let used = TemplateUse::of(statement.block()?);
+                scope.template_uses.extend(used.map(|used| (scope.zones.len(), used)));
+                scope.zones.push(zone);
             }
         }
         Ok(())
     }
 
-    fn listeners(
+    fn take_template(&mut self, statement: &Statement) -> Result<(), Error> {
+        let zone = self.zone(Name::root(), statement)?;
+        let name = statement.word(1).unwrap_or_default();
+        self.templates.add(name, zone, TemplateUse::of(statement.block()?));
+        Ok(())
+    }
+
+    /// The zones of a view, with those that `rndc addzone` has added, and what may give it further ones.
+    /// `blocks` are the view's statements and those of `options`.
+    fn zones(
         &mut self,
-        options: &[Statement],
-        position: &Position,
-    ) -> Result<Vec<ListenStatement>, Error> {
-        let port_of = |keyword, default| match first(options, keyword) {
-            Some(statement) => port(statement.value()?, statement),
-            None => Ok(default),
-        };
-        let default_port = port_of("port", 53)?;
-        let https_port = port_of("https-port", 443)?;
-        let tls_port = port_of("tls-port", 853)?;
-        let http_port = port_of("http-port", 80)?;
-        let mut listeners = Vec::new();
-        for (keyword, ipv6) in [("listen-on", false), ("listen-on-v6", true)] {
-            for statement in all(options, keyword) {
-                let tls =
-                    statement.after("tls").is_some_and(|name| !name.eq_ignore_ascii_case("none"));
-                let http = statement.after("http").is_some();
-                let port = match (statement.after("port"), tls, http) {
-                    (Some(text), ..) => port(text, statement)?,
-                    (None, true, true) => https_port,
-                    (None, true, false) => tls_port,
-                    (None, false, true) => http_port,
-                    (None, false, false) => default_port,
-                };
-                listeners.push(ListenStatement {
-                    ipv6,
-                    port,
-                    addresses: self.lists.list_in(statement)?,
-                    plain: !tls && !http && statement.after("proxy").is_none(),
-                    position: statement.position.clone(),
-                });
-            }
-            if first(options, keyword).is_none() {
-                listeners.push(ListenStatement {
-                    ipv6,
-                    port: default_port,
-                    addresses: Acl::of([AclTest::Any]).into(),
-                    plain: true,
-                    position: position.clone(),
-                });
+        view: Option<usize>,
+        view_name: &str,
+        blocks: [&[Statement]; 2],
+        recovery: &mut Recovery<'_>,
+    ) -> Result<(Vec<Zone>, Vec<UnlistedZones>), Error> {
+        let mut unlisted = unlisted::find(blocks, &mut self.lists);
+        let sink = &mut |statement: &Statement, _| self.take(statement, view);
+        unlisted.extend(unlisted::read_added_zones(view_name, blocks, recovery, sink)?);
+        let ZonesAndKeys { mut zones, template_uses, .. } =
+            self.scopes.remove(&view).unwrap_or_default();
+        for (index, used) in template_uses {
+            match self.templates.apply(&mut zones[index], &used) {
+                // The template may be in the part that could not be read, and may serve any number of zones.
+                Err(_) if recovery.has_gaps() => {}
+                result => result?,
             }
         }
-        Ok(listeners)
+        Ok((zones, unlisted))
     }
 
     fn options(&mut self, block: &[Statement], position: &Position) -> Result<Options, Error> {
@@ -225,34 +212,38 @@ impl ConfReader {
             };
             let (acl, enabled) = match clause {
                 Clause::MatchRecursiveOnly | Clause::Recursion | Clause::RequireServerCookie => {
-                    (Arc::default(), boolean(statement)?)
+                    (Arc::default(), statement.boolean()?)
                 }
                 Clause::RateLimit => (Arc::default(), statement.block()?.iter().any(limits_a_rate)),
+                // The proxy never reaches the server over TLS, and takes no request that would.
+                Clause::AllowTransfer if is_only_over_tls(statement) => (Arc::default(), true),
                 _ => (self.lists.list_in(statement)?, !statement.block()?.is_empty()),
             };
             let position = statement.position.clone();
-            settings.push(AclSetting { clause, position, acl, enabled });
+            let port = statement.after("port").map(|text| listeners::port(text, statement));
+            let port = port.transpose()?.and_then(NonZeroU16::new);
+            settings.push(AclSetting { clause, position, acl, port, enabled });
         }
         // Of two statements for one clause, the later counts.
         settings.reverse();
         Ok(Options::new(position.clone(), settings))
     }
 
-    fn zone(&mut self, statement: &Statement) -> Result<Zone, Error> {
+    fn zone(&mut self, name: Name, statement: &Statement) -> Result<Zone, Error> {
         let position = &statement.position;
         let block = statement.block()?;
         let kind = first(block, "type").map(Statement::value).transpose()?;
         let policy = first(block, "update-policy");
         let in_view = first(block, "in-view").and_then(|statement| statement.word(1));
         let zone = Zone {
-            name: name(statement)?,
+            name,
             kind: match &*kind.unwrap_or_default().to_ascii_lowercase() {
                 "primary" | "master" => ZoneKind::Primary,
                 "secondary" | "slave" | "mirror" => ZoneKind::Secondary,
                 _ => ZoneKind::Other,
             },
             options: self.options(block, position)?,
-            primaries: self.lists.primaries(block, position),
+            primaries: self.lists.primaries(block.iter().filter(|it| is_server_list(it)), position),
             update_policy: policy.map(|it| self.update_policy(it)).transpose()?.map(Arc::new),
             in_view: in_view.map(|word| view_name(word).into()),
         };
@@ -272,18 +263,9 @@ impl ConfReader {
     }
 }
 
-/// The statements of `block` that begin with `keyword`.
-fn all<'a>(block: &'a [Statement], keyword: &'a str) -> impl Iterator<Item = &'a Statement> {
-    block.iter().filter(move |statement| statement.is(keyword))
-}
-
-fn first<'a>(block: &'a [Statement], keyword: &str) -> Option<&'a Statement> {
-    block.iter().find(|statement| statement.is(keyword))
-}
-
 /// Whether a view or a zone is of class IN, as it is when it names none.
 fn is_class_in(statement: &Statement) -> bool {
-    statement.word(2).is_none_or(|class| class.eq_ignore_ascii_case("in"))
+    statement.word(2).is_none_or(|class| ["in", "class1"].contains(&&*class.to_ascii_lowercase()))
 }
 
 fn name(statement: &Statement) -> Result<Name, Error> {
@@ -291,16 +273,8 @@ fn name(statement: &Statement) -> Result<Name, Error> {
     name.map_err(|what| statement.position.error(what))
 }
 
-fn port(text: &str, statement: &Statement) -> Result<u16, Error> {
-    text.parse().map_err(|_| statement.position.error("expected a port, up to 65535"))
-}
-
-fn boolean(statement: &Statement) -> Result<bool, Error> {
-    match &*statement.value()?.to_ascii_lowercase() {
-        "yes" | "true" | "1" => Ok(true),
-        "no" | "false" | "0" => Ok(false),
-        _ => Err(statement.position.error("expected yes or no")),
-    }
+fn is_only_over_tls(statement: &Statement) -> bool {
+    statement.after("transport").is_some_and(|transport| transport.eq_ignore_ascii_case("tls"))
 }
 
 fn limits_a_rate(statement: &Statement) -> bool {

@@ -5,55 +5,20 @@
 //!
 //! No error here repeats a word of a file, because any word of a broken file could be a secret.
 
-use std::path::{Path, PathBuf};
-use std::sync::Arc;
-use std::{fmt, io};
+use std::io;
+use std::path::PathBuf;
 
 use zeroize::Zeroizing;
 
-use super::Error;
-use super::budget::{MAX_BYTES, ReadBudget};
-use super::lexer::{Dialect, Lexer, Token};
-use crate::util::files::is_glob;
-use crate::util::text::Place;
+use super::budget::ReadBudget;
+use super::lexer::{self, Dialect, Lexer, Token};
+use super::recovery::Recovery;
+use super::source::{ConfFile, Error, Position};
+use crate::util::files::pattern::is_glob;
 use crate::wire::Name;
 
 /// How deeply braces may nest, and likewise includes and references to ACLs.
 pub(super) const MAX_DEPTH: usize = 64;
-
-/// Where the text of a configuration comes from.
-pub trait ConfFiles {
-    /// Returns the files that an `include` names, in order of name. `directory` is the value of the
-    /// `directory` option, if that has been read.
-    fn find(&mut self, pattern: &str, directory: Option<&Path>) -> io::Result<Vec<PathBuf>>;
-
-    /// Reads a file of at most `limit` octets.
-    fn read(&mut self, path: &Path, limit: u64) -> io::Result<ConfFile>;
-}
-
-/// One file of a configuration. Its text is wiped when dropped, since it may hold secrets.
-pub struct ConfFile {
-    /// The device and the inode, which reveal an include cycle whatever path leads into it.
-    pub id: (u64, u64),
-    pub text: Zeroizing<String>,
-}
-
-/// A line of a file. Unlike a [`Place`], it is cheap to clone.
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct Position {
-    pub file: Arc<PathBuf>,
-    pub line: usize,
-}
-
-impl Position {
-    pub fn place(&self) -> Place {
-        Place::Line(self.file.to_path_buf(), self.line)
-    }
-
-    pub(super) fn error(&self, what: impl fmt::Display) -> Error {
-        Error { place: self.place(), what: what.to_string() }
-    }
-}
 
 /// The words and blocks up to a semicolon. A statement has at least one part.
 pub(super) struct Statement {
@@ -105,6 +70,15 @@ impl Statement {
         }
     }
 
+    /// The value of a statement that takes yes or no.
+    pub(super) fn boolean(&self) -> Result<bool, Error> {
+        match &*self.value()?.to_ascii_lowercase() {
+            "yes" | "true" | "1" => Ok(true),
+            "no" | "false" | "0" => Ok(false),
+            _ => Err(self.position.error("expected yes or no")),
+        }
+    }
+
     /// The block at the end, in a statement that takes just one.
     pub(super) fn block(&self) -> Result<&[Statement], Error> {
         match self.parts.iter().position(|part| part.word().is_none()).map(|at| &self.parts[at..]) {
@@ -140,42 +114,39 @@ pub(super) fn name(word: &str) -> Result<Name, &'static str> {
     text.parse::<Name>().map(|name| name.to_lowercase())
 }
 
+/// Whether `text` has nothing but white space and comments.
+pub(super) fn is_blank(text: &str) -> bool {
+    matches!(Lexer { rest: text, line: 1, dialect: Dialect::Server }.next(), Ok((Token::End, _)))
+}
+
 /// Takes a `zone`, `key` or `acl` statement. If that stands in a view, the number says in which of the
 /// `view` statements, counting from zero.
 pub(super) type StatementSink<'a> =
     &'a mut dyn FnMut(&Statement, Option<usize>) -> Result<(), Error>;
 
-/// Reads the top-level statements of `main`, with each `include` replaced by what it names. The
-/// zones and keys, at the top and in views, go to `sink` instead. The ACLs go to both.
+/// Reads the top-level statements of `main`, whose text is in `file`, with each `include` replaced by what it
+/// names. The zones and keys, at the top and in views, go to `sink` instead. The ACLs go to both.
 pub(super) fn parse(
     main: PathBuf,
-    files: &mut dyn ConfFiles,
+    file: ConfFile,
+    recovery: &mut Recovery<'_>,
     sink: StatementSink<'_>,
 ) -> Result<Vec<Statement>, Error> {
-    let start = Position { file: main.clone().into(), line: 1 };
     let mut parser = StatementParser {
-        files,
+        recovery,
         sink,
-        position: start.clone(),
+        position: Position { file: main.clone().into(), line: 1 },
         stack: Vec::new(),
         directory: None,
         budget: ReadBudget::default(),
         views: 0,
-        is_empty: true,
     };
-    let whole =
-        |error: io::Error| Error { place: Place::File(main.clone()), what: error.to_string() };
-    parser.open(main.clone()).map_err(whole)?;
-    let statements = parser.block(0, BlockKind::Top)?;
-    // Loading a file with no statement would revoke every key.
-    if parser.is_empty {
-        return Err(start.error("the file has no statement, as if it were half written"));
-    }
-    Ok(statements)
+    parser.push(main, file)?;
+    parser.block(0, BlockKind::Top)
 }
 
-struct StatementParser<'a> {
-    files: &'a mut dyn ConfFiles,
+struct StatementParser<'a, 'r> {
+    recovery: &'a mut Recovery<'r>,
     sink: StatementSink<'a>,
     /// The main file, then the file that it is including, and so on. Tokens come from the last.
     stack: Vec<ParserInput>,
@@ -186,8 +157,6 @@ struct StatementParser<'a> {
     budget: ReadBudget,
     /// How many `view` statements have ended.
     views: usize,
-    /// Whether no statement has been read.
-    is_empty: bool,
 }
 
 /// A file that is being read.
@@ -225,7 +194,7 @@ enum OwnedToken {
     End,
 }
 
-impl StatementParser<'_> {
+impl StatementParser<'_, '_> {
     /// Reads statements up to the brace that closes the one just read, or at the top to the very end.
     fn block(&mut self, depth: usize, kind: BlockKind) -> Result<Vec<Statement>, Error> {
         let opened = self.position.clone();
@@ -244,14 +213,15 @@ impl StatementParser<'_> {
                 }
                 _ => self.statement(first, depth)?,
             };
-            self.is_empty = false;
             if statement.is("include") {
                 self.include(&statement)?;
                 self.budget.words = words;
             } else if matches!(kind, BlockKind::Top | BlockKind::View)
                 && (statement.is("zone") || statement.is("key"))
             {
-                self.budget.add_zone_or_key().map_err(|what| statement.position.error(what))?;
+                self.budget
+                    .add_zone_or_key()
+                    .map_err(|what| statement.position.limit_error(what))?;
                 (self.sink)(&statement, (kind == BlockKind::View).then_some(self.views))?;
                 self.budget.words = words;
             } else {
@@ -280,6 +250,10 @@ impl StatementParser<'_> {
                     return Err(position.error("expected \";\" at the end of this statement"));
                 }
                 OwnedToken::Part(part) => part,
+                OwnedToken::Open if has_free_text(&parts) => {
+                    self.skip_free_text()?;
+                    StatementPart::Block(Vec::new())
+                }
                 OwnedToken::Open => {
                     let kind = match parts.first() {
                         Some(first) if depth == 0 && first.is("options") => BlockKind::Options,
@@ -289,19 +263,35 @@ impl StatementParser<'_> {
                     StatementPart::Block(self.block(depth + 1, kind)?)
                 }
             };
-            self.budget.add_word().map_err(|what| position.error(what))?;
+            self.budget.add_word().map_err(|what| position.limit_error(what))?;
             parts.push(part);
             item = self.next()?;
         }
     }
 
+    /// Reads up to the brace that closes the one just read, whatever stands between them.
+    fn skip_free_text(&mut self) -> Result<(), Error> {
+        let Some(ParserInput { file, offset, position, .. }) = self.stack.last_mut() else {
+            return Ok(());
+        };
+        let rest = &file.text[*offset..];
+        let len = lexer::closing_brace(rest.as_bytes());
+        let len = len.ok_or_else(|| position.error("this \"{\" is never closed"))?;
+        position.line += rest[..len].matches('\n').count();
+        *offset += len + 1;
+        Ok(())
+    }
+
     fn include(&mut self, statement: &Statement) -> Result<(), Error> {
         let position = statement.position.clone();
         let pattern = statement.value()?;
-        let found = self.files.find(pattern, self.directory.as_deref());
-        let paths =
-            found.map_err(|error| position.error(format_args!("cannot include {error}")))?;
-        self.budget.add_includes(paths.len()).map_err(|what| position.error(what))?;
+        let found = self.recovery.files.find(pattern, self.directory.as_deref());
+        let paths = found.unwrap_or_else(|error| {
+            let what = format_args!("cannot include {error}");
+            self.recovery.skip(Error::of_io(position.place(), &error, what));
+            Vec::new()
+        });
+        self.budget.add_includes(paths.len()).map_err(|what| position.limit_error(what))?;
         if let Some(input) = self.stack.last_mut() {
             input.include = Some(PendingInclude { paths, position, is_glob: is_glob(pattern) });
         }
@@ -313,17 +303,10 @@ impl StatementParser<'_> {
             if let Some(include) = include
                 && let Some(path) = include.paths.pop()
             {
-                let position = include.position.clone();
+                self.position = include.position.clone();
                 let is_glob = include.is_glob;
-                match self.open(path.clone()) {
-                    Ok(()) => continue,
-                    // The file has been deleted since its folder was listed.
-                    Err(error) if is_glob && error.kind() == io::ErrorKind::NotFound => continue,
-                    Err(error) => {
-                        let path = path.display();
-                        return Err(position.error(format_args!("cannot include {path}: {error}")));
-                    }
-                }
+                self.open(path, is_glob)?;
+                continue;
             }
             let rest = &file.text[*offset..];
             let mut lexer = Lexer { rest, line: position.line, dialect: Dialect::Server };
@@ -348,18 +331,53 @@ impl StatementParser<'_> {
         Ok(OwnedToken::End)
     }
 
-    /// Reads a file, and puts it on the stack.
-    fn open(&mut self, path: PathBuf) -> io::Result<()> {
-        let file = self.files.read(&path, MAX_BYTES)?;
-        if self.stack.iter().any(|input| input.file.id == file.id) {
-            return Err(io::Error::other("it is being read already, so the includes form a cycle"));
-        }
-        if self.stack.len() >= MAX_DEPTH {
-            return Err(io::Error::other(format!("includes nest over {MAX_DEPTH} deep")));
-        }
-        self.budget.add_file(file.id, file.text.len() as u64).map_err(io::Error::other)?;
+    /// Puts an included file on the stack, if it can be read.
+    fn open(&mut self, path: PathBuf, is_glob: bool) -> Result<(), Error> {
+        let place = &self.position;
+        let fault = |error: io::Error| {
+            let what = format_args!("cannot include {}: {error}", path.display());
+            Error::of_io(place.place(), &error, what)
+        };
+        let file = match self.recovery.read(&path) {
+            Ok(file) => Some(file),
+            // The file has been deleted since its folder was listed.
+            Err(error) if is_glob && error.kind() == io::ErrorKind::NotFound => None,
+            Err(error) => self.recovery.fall_back(&path, fault(error)),
+        };
+        let Some(file) = file else { return Ok(()) };
+        let why = if self.stack.iter().any(|input| input.file.id == file.id) {
+            "it is being read already, so the includes form a cycle".into()
+        } else if self.stack.len() >= MAX_DEPTH {
+            format!("includes nest over {MAX_DEPTH} deep")
+        } else {
+            return self.push(path, file);
+        };
+        self.recovery.skip(fault(io::Error::other(why)));
+        Ok(())
+    }
+
+    fn push(&mut self, path: PathBuf, file: ConfFile) -> Result<(), Error> {
+        let size = file.text.len() as u64;
+        self.budget.add_file(file.id, size).map_err(|what| self.position.limit_error(what))?;
         let position = Position { file: path.into(), line: 1 };
         self.stack.push(ParserInput { file, offset: 0, position, include: None });
         Ok(())
     }
+}
+
+/// Whether the block of a statement that begins with `parts` is for a module, which has a syntax of its own.
+fn has_free_text(parts: &[StatementPart]) -> bool {
+    matches!(parts, [keyword, _, _] if keyword.is("dyndb") || keyword.is("plugin"))
+}
+
+/// The statements of `block` that begin with `keyword`.
+pub(super) fn all<'a>(
+    block: &'a [Statement],
+    keyword: &'a str,
+) -> impl Iterator<Item = &'a Statement> {
+    block.iter().filter(move |statement| statement.is(keyword))
+}
+
+pub(super) fn first<'a>(block: &'a [Statement], keyword: &str) -> Option<&'a Statement> {
+    block.iter().find(|statement| statement.is(keyword))
 }

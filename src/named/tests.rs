@@ -20,14 +20,19 @@ fn folder(files: &[(&str, &str)]) -> tempfile::TempDir {
     folder
 }
 
+fn read(main: &Path) -> NamedConf {
+    NamedConf::load(main, None, &KeptFiles::default(), &mut FileSnapshot::default()).unwrap().0
+}
+
+/// The configuration, or its first fault.
 fn load(files: &[(&str, &str)]) -> Result<NamedConf, String> {
     let folder = folder(files);
-    NamedConf::load(&folder.path().join(files[0].0), None, &mut FileSnapshot::default()).map_err(
-        |error| {
-            format!("{}: {}", error.place, error.what)
-                .replace(&format!("{}/", folder.path().display()), "")
-        },
-    )
+    let conf = read(&folder.path().join(files[0].0));
+    match conf.unread.first() {
+        Some(part) => Err(format!("{}: {}", part.error.place, part.error.what)
+            .replace(&format!("{}/", folder.path().display()), "")),
+        None => Ok(conf),
+    }
 }
 
 fn key_names(conf: &NamedConf) -> Vec<String> {
@@ -67,7 +72,9 @@ fn no_path_or_link_leads_out_of_a_chroot() {
     let root = folder.path().join("jail");
     symlink("/real", root.join("etc/link")).unwrap();
     for main in ["/etc/named.conf".into(), root.join("etc/named.conf")] {
-        let conf = NamedConf::load(&main, Some(&root), &mut FileSnapshot::default()).unwrap();
+        let watched = &mut FileSnapshot::default();
+        let (conf, _) =
+            NamedConf::load(&main, Some(&root), &KeptFiles::default(), watched).unwrap();
         assert_eq!(key_names(&conf), ["linked", "inside", "matched"]);
     }
 }
@@ -79,7 +86,8 @@ fn a_change_to_any_file_or_to_what_a_glob_matches_is_noticed() {
     for (path, noticed) in [("a", true), ("d/1.conf", true), ("d/2.conf", true), ("d/z.jnl", false)]
     {
         let mut watched = FileSnapshot::default();
-        NamedConf::load(&folder.path().join("n"), None, &mut watched).unwrap();
+        NamedConf::load(&folder.path().join("n"), None, &KeptFiles::default(), &mut watched)
+            .unwrap();
         fs::write(folder.path().join(path), "# changed").unwrap();
         assert_eq!(watched.has_changed(), noticed, "{path}");
     }
@@ -95,7 +103,9 @@ fn a_broken_file_gives_its_path_and_line() {
         ("key k { algorithm hmac-md5; };", "inc:1: the key has no secret"),
         ("\nkey \"k", "inc:2: a quote is never closed"),
         ("zone a { }\nzone b { };", "inc:1: expected \";\" after the \"}\""),
-        ("acl a {\nnobody; };", "inc:2: this is neither an address"),
+        ("zone a {\ntemplate t; };", "inc:2: no template has this name"),
+        ("template t { template t; }; zone a {\ntemplate t; };", "inc:2: templates nest over"),
+        ("\ndyndb a b { {\n};", "inc:2: this \"{\" is never closed"),
         ("acl a { b; };\nacl b { a; };", "inc:2: this ACL contains itself"),
         ("\ninclude \"missing\";", "inc:2: cannot include missing: No such file"),
         ("include \"none-*\";", "inc:1: cannot include none-* matches no file"),
@@ -208,13 +218,12 @@ fn a_zone_may_name_lists_that_are_defined_after_it() {
 fn a_zones_list_is_checked_once_all_names_are_known() {
     let step = |n| format!("acl a{} {{ a{n}; a{n}; }};", n + 1);
     let large = format!("acl a0 {{ any; }}; {}", (0..18).map(step).collect::<String>());
-    for (list, expected) in
-        [("nobody;", "main:2: this is neither"), ("a18; a18;", "main:2: the ACL has over")]
-    {
-        let text = format!("zone z {{\nallow-query {{ {list} }}; }};\n{large}");
-        let error = load(&[("main", &text)]).err().unwrap();
-        assert!(error.starts_with(expected), "{error}");
-    }
+    let with_list =
+        |list| load(&[("main", &format!("zone z {{\nallow-query {{ {list} }}; }};\n{large}"))]);
+    assert!(with_list("a18; a18;").err().unwrap().starts_with("main:2: the ACL has over"));
+    let conf = with_list("nobody;").unwrap();
+    assert_eq!(conf.undefined_acls[0].line, 2);
+    assert!(conf.views[0].zones[0].options.get(Clause::AllowQuery).unwrap().acl.is_opaque());
 }
 
 #[test]
@@ -241,6 +250,107 @@ fn includes_that_double_at_each_step_are_refused() {
 fn a_broken_link_that_a_glob_matches_is_an_error() {
     let folder = folder(&[("main", "include \"*.conf\";"), ("a.conf", "")]);
     symlink("nowhere", folder.path().join("b.conf")).unwrap();
-    let loaded = NamedConf::load(&folder.path().join("main"), None, &mut FileSnapshot::default());
-    assert!(loaded.err().unwrap().what.contains("b.conf: No such file"));
+    assert!(
+        read(&folder.path().join("main")).unread[0].error.what.contains("b.conf: No such file")
+    );
+}
+
+#[test]
+fn a_pattern_means_what_it_does_to_the_c_library() {
+    let names = ["1", "a", "B", "[", "*"];
+    let texts = [0, 1, 2, 3, 4].map(|number| format!("key k{number} KEY"));
+    for (pattern, expected) in [
+        ("[[:digit:]]", &["k0"][..]),
+        ("[[:upper:][:digit:]]", &["k2", "k0"]),
+        ("[a-z]", &["k1"]),
+        ("[^[:alnum:]]", &["k3", "k4"]),
+        ("[", &["k3"]),
+        (r"\*", &["k4"]),
+    ] {
+        let main = format!("include \"{pattern}\";");
+        let mut files = vec![("main", &*main)];
+        files.extend(names.into_iter().zip(texts.iter().map(String::as_str)));
+        assert_eq!(key_names(&load(&files).unwrap()), expected, "{pattern}");
+    }
+}
+
+#[test]
+fn only_the_part_that_cannot_be_read_is_left_out() {
+    let folder = folder(&[
+        ("main", "key a KEY\ninclude \"gone\";\nkey b { };\ninclude \"open\";\nkey e KEY"),
+        ("open", "key c KEY\nzone z {\nkey d KEY"),
+    ]);
+    let conf = read(&folder.path().join("main"));
+    assert_eq!(key_names(&conf), ["a", "c", "e"]);
+    assert_eq!(conf.keys[2].position.line, 5);
+    assert!(conf.unread.len() == 3 && conf.has_gaps() && conf.listeners.is_empty());
+}
+
+#[test]
+fn past_too_many_faults_nothing_counts() {
+    let text = format!("key a KEY\n{}", "key b { };\n".repeat(MAX_RETRIES + 1));
+    let conf = read(&folder(&[("main", &text)]).path().join("main"));
+    assert!(conf.keys.is_empty() && conf.has_gaps());
+}
+
+#[test]
+fn a_file_with_a_fault_counts_as_it_was_last_read() {
+    let folder = folder(&[("main", "include \"a\"; key m KEY"), ("a", "key a KEY")]);
+    let mut kept = KeptFiles::default();
+    for (file, text, expected, is_whole) in [
+        ("a", Some("key a KEY"), &["a", "m"][..], true),
+        ("a", Some("key b KEY key {"), &["a", "m"], false),
+        ("main", Some("include \"a\"; key n KEY"), &["a", "n"], false),
+        ("a", None, &["a", "n"], false),
+        ("main", Some(""), &["a", "n"], false),
+        ("main", None, &["a", "n"], false),
+        ("main", Some("key n KEY"), &["n"], true),
+    ] {
+        let path = folder.path().join(file);
+        match text {
+            Some(text) => fs::write(path, text.replace("KEY", KEY)).unwrap(),
+            None => fs::remove_file(path).unwrap(),
+        }
+        let conf;
+        let watched = &mut FileSnapshot::default();
+        (conf, kept) = NamedConf::load(&folder.path().join("main"), None, &kept, watched).unwrap();
+        assert_eq!(key_names(&conf), expected, "{text:?}");
+        assert!(conf.unread.is_empty() == is_whole && !conf.has_gaps(), "{text:?}");
+    }
+}
+
+#[test]
+fn a_zone_takes_what_it_lacks_from_its_templates() {
+    let text = "zone a { template Near; allow-query { none; }; }; zone b { type primary; template far; };
+        template near { template far; allow-transfer { any; }; allow-query { any; }; };
+        template far { type secondary; primaries { ::1; }; allow-transfer { none; }; allow-notify { key k; }; };";
+    let conf = load(&[("main", text)]).unwrap();
+    let [a, b] = &conf.views[0].zones[..] else { panic!("expected two zones") };
+    assert_eq!([a.kind, b.kind], [ZoneKind::Secondary, ZoneKind::Primary]);
+    let lines: Vec<_> = a.options.iter().map(|(clause, it)| (clause, it.position.line)).collect();
+    assert_eq!(
+        lines,
+        [(Clause::AllowNotify, 3), (Clause::AllowQuery, 1), (Clause::AllowTransfer, 2)]
+    );
+    assert!(a.primaries.networks().len() == 1 && conf.uses_key(&name("k")));
+}
+
+#[test]
+fn added_zones_are_read_where_there_is_a_file_and_all_other_sources_are_named() {
+    let conf = load(&[
+        (
+            "main",
+            r#"options { directory "@"; allow-new-zones yes; };
+            view a { new-zones-directory "new"; dyndb "db" "x.so" { a.test { "b } \} # };
+                plugin query "p.so" { ; }; };
+            view b { dlz "ad" { database "dlopen x"; }; catalog-zones { zone "cat"; }; };
+            view c { allow-new-zones no; };"#,
+        ),
+        ("new/a.nzf", "# A comment.\nzone \"added\" { type primary; allow-update { key k; }; };"),
+    ])
+    .unwrap();
+    assert!(conf.views[0].zones[0].name == name("added") && conf.uses_key(&name("k")));
+    let origins: Vec<_> = conf.unlisted_zones().map(|(_, zones)| &zones.origin).collect();
+    let added = "rndc addzone (allow-new-zones)";
+    assert_eq!(origins, ["dyndb \"db\"", "dlz \"ad\"", "catalog-zones \"cat\"", added]);
 }

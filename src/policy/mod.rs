@@ -20,6 +20,7 @@ mod server;
 mod spec;
 mod update;
 mod views;
+mod zone_roles;
 
 use std::fmt;
 use std::net::IpAddr;
@@ -38,6 +39,7 @@ pub use scope::TokenScope;
 pub use server::{SeenAddresses, ServerProfile};
 pub use spec::{GrantFields, GrantSpec};
 pub use views::{ServerViews, ViewChoice};
+pub use zone_roles::ZoneRoles;
 
 use crate::wire::{Head, Name, Opcode, Type};
 

@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use super::key_rights::KeyRights;
 use super::views::ServerViews;
+use super::zone_roles::ZoneRoles;
 use super::{Identity, Operation};
 use crate::named::{Acl, ListenStatement, Locality, Requester};
 use crate::wire::Name;
@@ -21,10 +22,9 @@ pub struct ServerProfile {
     pub server_only_keys: foldhash::HashSet<Name>,
     /// The one of those that `nsupdate -l` uses, if the proxy has not read its secret.
     pub unread_session_key: Option<Name>,
-    /// Whether the server may hold keys that neither list has, as `named.conf` is not known.
+    /// Whether the server may hold keys that neither list has, as not all of `named.conf` is known.
     pub has_unlisted_keys: bool,
-    /// The zones that the server transfers from a primary, and is the primary of in no view.
-    pub secondary_zones: foldhash::HashSet<Name>,
+    pub zone_roles: ZoneRoles,
     /// Whether the server forwards every update to a primary that is behind a proxy with the same
     /// keys and grants. That proxy narrows updates and guards against replays.
     pub forwards_updates_to_proxy: bool,
@@ -58,13 +58,17 @@ impl ServerProfile {
     /// Whether a request goes through a gate under its client's key, because it is between that
     /// client and the primary of a secondary zone. The primary does not know the upstream key.
     pub fn keeps_client_key(&self, operation: Operation, zone: &Name) -> bool {
-        matches!(operation, Operation::Update | Operation::Notify)
-            && self.secondary_zones.contains(zone)
+        match operation {
+            Operation::Update => self.zone_roles.is_secondary(zone) == Some(true),
+            // Only a secondary has any use for a NOTIFY.
+            Operation::Notify => self.zone_roles.is_secondary(zone) != Some(false),
+            _ => false,
+        }
     }
 
-    /// Whether the server is known to pass the updates of `zone` on to a primary.
-    pub fn forwards_updates_of(&self, zone: &Name) -> bool {
-        self.forwards_updates_to_proxy || self.secondary_zones.contains(zone)
+    /// Whether there is any sign that the server passes the updates of `zone` on to a primary.
+    pub fn may_forward_updates_of(&self, zone: &Name) -> bool {
+        self.forwards_updates_to_proxy || self.zone_roles.is_secondary(zone) != Some(false)
     }
 
     /// Whether a request with this operation is one that another proxy will verify again, at the primary.

@@ -41,10 +41,15 @@ pub struct ZoneHolder {
 }
 
 impl ServerViews {
-    pub fn of(named: &NamedConf) -> Self {
+    /// There is no result if a part that could not be read may hold views. It cannot if there are zones
+    /// outside any view.
+    pub fn of(named: &NamedConf) -> Option<Self> {
+        if named.has_gaps() && named.zones().all(|(view, _)| view.name.is_some()) {
+            return None;
+        }
         let views: Vec<_> = named.views.iter().map(ViewProfile::of).collect();
         let names: Vec<_> = views.iter().map(|view| &view.name[..]).collect();
-        Self { names: digest::of(&names), views }
+        Some(Self { names: digest::of(&names), views })
     }
 
     /// Says what holds for `zone` in every view that the server may choose. There can be several, as

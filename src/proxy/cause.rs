@@ -110,7 +110,8 @@ pub enum Cause {
     /// The store is down or full. No key can be negotiated or deleted, or the replica cannot ask
     /// for a key that it does not know.
     Store,
-    /// An API key's grant names an `upstream_key` that the proxy no longer holds.
+    /// The proxy lacks the upstream key. An API key's grant names one that has been removed, or the key is in
+    /// a part of `named.conf` that cannot be read.
     UpstreamKeyGone,
     /// The server authorizes and does not know this identity, and the proxy has no key to send the
     /// request under.
@@ -215,7 +216,7 @@ impl Cause {
             Self::RateLimited => "Slow the client down, or raise the limit that the detail names.",
             Self::Replay => "A few are ordinary retransmissions. If there are many, look at who sends them.",
             Self::Store => "Bring the store back, or make room in it.",
-            Self::UpstreamKeyGone => "Put the upstream key back in keys.files, or make the API key again.",
+            Self::UpstreamKeyGone => "Put the upstream key back where the proxy can read it, or make the API key again.",
             Self::NoUpstreamKey => "Set upstream.key, or give the grant an upstream_key.",
             Self::TooLarge => "Send the request in smaller parts.",
             Self::Overloaded => "Find the client that sends most, or raise the limit that the detail names.",

@@ -54,7 +54,7 @@ pub enum Failure {
         "a copy of an update that went to another address or server; it is not sent again, and may not hold here"
     )]
     ReplayedElsewhere,
-    #[error("a grant names upstream key {0}, which is no longer in keys.files")]
+    #[error("upstream key {0} is no longer in keys.files, or in what can be read of named.conf")]
     UpstreamKeyGone(Name),
     #[error(
         "the server does not know this identity, and neither its grant's upstream_key nor upstream.key is set"

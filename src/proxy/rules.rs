@@ -12,6 +12,7 @@ use crate::key::tsig::TimeWindow;
 use crate::key::{AllowedAlgorithms, Key, PrivateKey};
 use crate::policy::{Networks, Policy};
 use crate::tkey;
+use crate::wire::Name;
 
 /// The keys and settings that decide on requests. A reload replaces them in one step.
 #[derive(Default)]
@@ -29,8 +30,9 @@ pub struct Rules {
     pub overlap: Duration,
     pub window: TimeWindow,
     pub replay_guard: bool,
-    /// The key that signs verified requests toward the server, unless a grant names another.
-    pub upstream_key: Option<Arc<Key>>,
+    /// The key that signs verified requests toward the server, unless a grant names another. The error is the
+    /// name of a key that may be in a part of `named.conf` which could not be read.
+    pub upstream_key: Option<Result<Arc<Key>, Name>>,
     /// The key that signs the proxy's replies to SIG(0) requests.
     pub sig0_reply_key: Option<Arc<PrivateKey>>,
     pub tkey: tkey::TkeySettings,
@@ -73,6 +75,11 @@ impl Rules {
         self.egress_configs.iter().find(|egress_config| egress_config.listen == listen)
     }
 
+    /// The name in `upstream.key`.
+    pub fn upstream_key_name(&self) -> Option<&Name> {
+        Some(self.upstream_key.as_ref()?.as_ref().map_or_else(|name| name, |key| &key.name))
+    }
+
     /// The default upstream key and those of the grants, each once.
     pub fn upstream_keys(&self) -> Vec<Arc<Key>> {
         let granted = self
@@ -80,7 +87,7 @@ impl Rules {
             .grants
             .iter()
             .filter_map(|grant| self.keyring.key(grant.upstream_key.as_deref()?));
-        let mut keys: Vec<_> = self.upstream_key.iter().chain(granted).cloned().collect();
+        let mut keys: Vec<_> = self.upstream_key.iter().flatten().chain(granted).cloned().collect();
         keys.sort_by(|a, b| a.name.as_wire().cmp(b.name.as_wire()));
         keys.dedup_by(|a, b| a.name == b.name);
         keys

@@ -21,7 +21,7 @@ pub const SMALL_FILE: u64 = 4 << 20;
 /// Every format that the proxy reads is ASCII outside its comments, so octets of a legacy code page
 /// become U+FFFD: harmless in a comment, and an error anywhere else.
 pub fn read(path: &Path, limit: u64) -> io::Result<Zeroizing<String>> {
-    let file = File::open(path)?;
+    let file = File::open(path).map_err(|error| files::explain_denial(path, error))?;
     let mut bytes = files::read_whole(&file, || read_bytes(&file, limit))?;
     // Plain ASCII is taken as it is, so that a large file is in memory only once.
     let is_plain = bytes
@@ -38,7 +38,8 @@ pub fn read(path: &Path, limit: u64) -> io::Result<Zeroizing<String>> {
     Ok(text)
 }
 
-fn read_bytes(mut file: &File, limit: u64) -> io::Result<Zeroizing<Vec<u8>>> {
+/// Reads at most `limit` octets.
+pub fn read_bytes(mut file: &File, limit: u64) -> io::Result<Zeroizing<Vec<u8>>> {
     let too_large =
         || io::Error::other(format!("the file is over the limit of {} KiB", limit >> 10));
     let meta = file.metadata()?;

@@ -23,13 +23,16 @@ UNUSUAL = {
         acl "office net" { 10/8; fe80::1%lo; ::ffff:192.0.2.1; { key Mixed.Case.; }; };
         primaries upstream port 5353 { 192.0.2.1 key mixed.case; };
         server 192.0.2.1 { keys { mixed.case; }; };
-        include "keys/[ab]-?";
+        include "keys/[ab]-?"; include "keys/[^a-c]-[[:digit:]]";
+        dyndb "db" "x.so" { a.test { b.test } };
         zone "rpz" { type slave; masters { upstream; }; allow-query { "office net"; }; };
         zone "." { type hint; file "root"; };
         zone "0/25.2.0.192.in-addr.arpa" in { type forward; forwarders { 192.0.2.1; }; };""",
     "etc/keys/a-1": 'key Mixed.Case. { secret "c2Vj cmV0\nc2VjcmV0c2VjcmV0"; algorithm "HMAC-SHA256"; };',
     "etc/keys/b-2": 'include "nested";',
     "etc/keys/c-3": "not included {",
+    "etc/keys/A-1": Key("upper").statement,
+    "etc/keys/d-x": "not included {",
     "etc/nested": Key("cut", "hmac-sha256-128").statement,
 }
 CONFIGURATIONS = [UNUSUAL, *(kind.files for kind in KINDS.values()), *(generated(n).files for n in range(12))]
@@ -86,8 +89,7 @@ def test_whatever_bind_accepts_is_read_and_the_rest_never_crashes(tmp_path):
         assert ours.returncode == 0 or re.search(r"error: /\S+:\d+: ", ours.stdout), ours.stdout
         if checkconf("system", tmp_path / "named.conf").returncode == 0:
             accepted += 1
-            # In some statements, named-checkconf overlooks an ACL that is not defined.
-            assert ours.returncode == 0 or "nor the name of an ACL" in ours.stdout, ours.stdout
+            assert ours.returncode == 0, ours.stdout
     assert accepted > 30
 
 

@@ -89,7 +89,9 @@ async fn serve(
     log: LogHandle,
 ) -> io::Result<()> {
     let summary = crate::config::describe(&loaded);
-    let LoadedSettings { config, rules, credentials, is_file_empty, named } = loaded;
+    let LoadedSettings { config, rules, credentials, file_content, named, unread, kept_files } =
+        loaded;
+    metrics.named_conf_unread.set(unread.len() as i64);
     drop(named);
     allocator::release_free_memory();
     let hangup = signal(SignalKind::hangup())?;
@@ -168,9 +170,9 @@ async fn serve(
         failover: failover.clone(),
         interception: intercepting.as_ref().map(RunningInterception::handle),
         log,
-        was_file_empty: is_file_empty,
+        file_content,
     };
-    tokio::spawn(reloader.run(SettingsWatcher::new(sources, files, hangup)));
+    tokio::spawn(reloader.run(SettingsWatcher::new(sources, files, kept_files, hangup)));
     tokio::spawn(monitor::run(server.clone(), failover, readiness, interception));
     summary.iter().for_each(|line| tracing::info!("{line}"));
     tracing::info!(%dns, tls, proxy_protocol, %http, workers = config.workers, version = %env!("CARGO_PKG_VERSION"), "listening");
@@ -207,6 +209,9 @@ async fn bind<T>(
 
 /// Logs what `check` would say. A difference that a gate makes does not stop the proxy.
 fn log_warnings(loaded: Option<&LoadedSettings>, diagnostics: &Diagnostics) {
+    for part in loaded.iter().flat_map(|loaded| &loaded.unread) {
+        tracing::error!("named.conf cannot be read in full: {part}");
+    }
     let differences = loaded.map(crate::config::differences).unwrap_or_default();
     for warning in
         [&diagnostics.warnings, &differences.warnings, &differences.errors].into_iter().flatten()

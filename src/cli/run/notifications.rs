@@ -3,23 +3,19 @@
 //! A notification is only a reason to compare the files with their snapshot, and some changes bring
 //! none. Folders are watched and not files, as a file's watch ends when the file is replaced.
 
-use std::ffi::OsStr;
+use std::ffi::OsString;
 use std::hash::{BuildHasher, RandomState};
 use std::path::{Component, Path, PathBuf};
 use std::sync::Arc;
 use std::{env, fs, io};
 
-use glob::Pattern;
 use notify::{Config, Event, EventKindMask, RecommendedWatcher, RecursiveMode, Watcher};
 use tokio::sync::Notify;
 
-use crate::util::files::{self, FileListing, FileSnapshot};
+use crate::util::files::{self, FileListing, FileSnapshot, MAX_LINKS, pattern};
 
 /// The most folders that are watched. All programs of one user share the kernel's limit on watches.
 const MAX_FOLDERS: usize = 4096;
-
-/// Linux gives up on a path after this many symbolic links.
-const MAX_LINKS: usize = 40;
 
 /// Notifications come for as long as this is kept.
 #[derive(Default)]
@@ -65,7 +61,7 @@ pub(super) fn subscribe(snapshot: &FileSnapshot, changed: Arc<Notify>) -> FileSu
 #[derive(Default)]
 struct WatchedPaths {
     /// The folders to watch, each with the patterns that a new entry must match to matter.
-    folders: foldhash::HashMap<PathBuf, Vec<Pattern>>,
+    folders: foldhash::HashMap<PathBuf, Vec<OsString>>,
     /// A hash of the path of each file, and of each symbolic link on the way to one.
     entries: foldhash::HashSet<u64>,
     hasher: RandomState,
@@ -92,9 +88,9 @@ impl WatchedPaths {
     }
 
     fn contains(&self, path: &Path) -> bool {
-        let name = path.file_name().map(OsStr::to_string_lossy).unwrap_or_default();
+        let name = path.file_name().unwrap_or_default();
         let patterns = path.parent().and_then(|folder| self.folders.get(folder));
-        let matches = |pattern: &Pattern| pattern.matches_with(&name, files::SHELL_MATCH_OPTIONS);
+        let matches = |pattern: &OsString| pattern::matches(pattern, name);
         self.entries.contains(&self.hasher.hash_one(path))
             || self.folders.contains_key(path)
             || patterns.into_iter().flatten().any(matches)
@@ -104,19 +100,16 @@ impl WatchedPaths {
     fn add_pattern(&mut self, start: &Path, listing: &FileListing) {
         let pattern = match listing {
             FileListing::Pattern(pattern) => pattern.clone(),
-            FileListing::Folder(folder) => {
-                Pattern::escape(&folder.to_string_lossy()) + &"/*".repeat(files::MAX_DEPTH)
-            }
+            FileListing::Folder(folder) => pattern::escape(folder) + &"/*".repeat(files::MAX_DEPTH),
         };
         let mut above = PathBuf::new();
         let mut is_wild = false;
         for part in Path::new(&pattern) {
-            let name = part.to_string_lossy();
-            is_wild |= files::is_glob(&name);
+            is_wild |= pattern::is_glob(&part.to_string_lossy());
             if is_wild {
                 let folders = match above.to_str() {
                     Some("") | None => vec![start.into()],
-                    Some(above) => files::matching(above).unwrap_or_default(),
+                    Some(above) => pattern::matching(above).unwrap_or_default(),
                 };
                 // A folder that is missing may be made later, which `follow` watches for.
                 if folders.is_empty() {
@@ -126,7 +119,7 @@ impl WatchedPaths {
                     if let Some(real) = self.follow(start, folder)
                         && let Some(patterns) = self.add_folder(&real)
                     {
-                        patterns.extend(Pattern::new(&name));
+                        patterns.push(part.into());
                     }
                 }
             }
@@ -178,7 +171,7 @@ impl WatchedPaths {
     }
 
     /// Returns the folder's patterns, unless there is no room for it.
-    fn add_folder(&mut self, folder: &Path) -> Option<&mut Vec<Pattern>> {
+    fn add_folder(&mut self, folder: &Path) -> Option<&mut Vec<OsString>> {
         if self.folders.len() == MAX_FOLDERS && !self.folders.contains_key(folder) {
             self.is_full = true;
             return None;

@@ -11,7 +11,9 @@ use super::intercept::InterceptionHandle;
 use super::logging::LogHandle;
 use super::watch::SettingsWatcher;
 use crate::config::http::HttpCredentials;
-use crate::config::{Config, FailClosed, Listener, ListenerKind, LoadedSettings, Upstream};
+use crate::config::{
+    Config, FailClosed, FileContent, Listener, ListenerKind, LoadedSettings, Upstream,
+};
 use crate::proxy::Rules;
 use crate::store::{Store, StoreSettings};
 use crate::upstream::failover::Failover;
@@ -27,11 +29,11 @@ pub(super) struct Reloader {
     pub(super) failover: Arc<Failover>,
     pub(super) interception: Option<InterceptionHandle>,
     pub(super) log: LogHandle,
-    /// Whether the settings file in force is empty.
-    pub(super) was_file_empty: bool,
+    /// What the settings file in force holds.
+    pub(super) file_content: FileContent,
 }
 
-/// Why nothing was reloaded.
+/// Why the files on disk are not in force.
 struct ReloadError {
     /// The label of the metric, which is the name of a setting if one is to blame.
     reason: &'static str,
@@ -73,10 +75,11 @@ impl Reloader {
         }
     }
 
-    /// Puts all of the settings in force, or none.
+    /// Puts all of the settings in force, or none. If an earlier text stands in for a file of `named.conf`,
+    /// they are in force and the result is an error all the same.
     async fn apply(&mut self, loaded: LoadedSettings) -> Result<(), ReloadError> {
         self.check(&loaded)?;
-        let LoadedSettings { config, rules, credentials, is_file_empty, .. } = loaded;
+        let LoadedSettings { config, rules, credentials, file_content, unread, .. } = loaded;
         let cannot_listen = |error: std::io::Error| ReloadError {
             reason: "egress.listen",
             messages: vec![error.to_string()],
@@ -100,12 +103,16 @@ impl Reloader {
         self.log.apply(config.log);
         self.server.config.store(Arc::new(config));
         self.credentials.store(Arc::new(credentials));
-        self.was_file_empty = is_file_empty;
+        self.file_content = file_content;
+        self.server.metrics.named_conf_unread.set(unread.len() as i64);
         if let Some(interception) = &self.interception {
             interception.update().await;
         }
         tracing::info!(keys, grants, "reloaded");
         self.warn_of_hidden_keys();
+        if unread.iter().any(|part| part.has_earlier_text) {
+            return Err(ReloadError { reason: "invalid", messages: Vec::new() });
+        }
         Ok(())
     }
 
@@ -113,12 +120,14 @@ impl Reloader {
     fn check(&self, new: &LoadedSettings) -> Result<(), ReloadError> {
         let config = self.server.config.load();
         let rules = self.server.proxy.rules();
-        // A file that is cut short is still valid, so losing all grants is likely an accident.
-        if new.rules.policy.grants.is_empty() && !rules.policy.grants.is_empty() {
+        // A file that is cut short is still valid, and a gate without grants allows every key everything.
+        // In place, the server then decides as it did before the first grant.
+        let has_lost_grants = new.rules.policy.grants.is_empty() && !rules.policy.grants.is_empty();
+        if has_lost_grants && !rules.policy.server_authorizes() {
             let what = "without any [[grant]] every key could do everything";
             return Err(ReloadError::needs_restart("grant", what));
         }
-        if new.is_file_empty && !self.was_file_empty {
+        if new.file_content == FileContent::Empty && self.file_content == FileContent::Settings {
             return Err(ReloadError::needs_restart("empty", "the configuration file is empty"));
         }
         let changed = changed_fixed_settings((&config, &rules), (&new.config, &new.rules));

@@ -13,6 +13,7 @@ use tokio::time::sleep;
 
 use super::notifications::{FileSubscription, subscribe};
 use crate::config::{LoadedSettings, SettingsSources};
+use crate::named::KeptFiles;
 use crate::util::files::{self, FileSnapshot, SETTLE_TIME};
 use crate::util::text::{Diagnostics, Place};
 
@@ -35,19 +36,27 @@ pub(super) struct SettingsWatcher {
     last_read: Arc<FileSnapshot>,
     /// The files as they were last read with success.
     last_valid: Arc<FileSnapshot>,
+    /// The files of `named.conf` that that reading has kept.
+    kept_files: Arc<KeptFiles>,
     notified: Arc<Notify>,
     subscription: FileSubscription,
 }
 
 impl SettingsWatcher {
-    /// `files` are those of the settings in force.
-    pub(super) fn new(sources: SettingsSources, files: FileSnapshot, hangup: Signal) -> Self {
+    /// `files` and `kept_files` are those of the settings in force.
+    pub(super) fn new(
+        sources: SettingsSources,
+        files: FileSnapshot,
+        kept_files: Arc<KeptFiles>,
+        hangup: Signal,
+    ) -> Self {
         let files = Arc::new(files);
         Self {
             sources: sources.into(),
             hangup,
             last_read: files.clone(),
             last_valid: files,
+            kept_files,
             notified: Arc::default(),
             subscription: FileSubscription::default(),
         }
@@ -60,15 +69,18 @@ impl SettingsWatcher {
         let sources = self.sources.clone();
         let last_read = self.last_read.clone();
         let last_valid = self.last_valid.clone();
+        let kept_files = self.kept_files.clone();
         let reading = spawn_blocking(move || {
-            let (loaded, diagnostics) = read(&sources, &last_read, &last_valid, has_changed);
+            let load = || sources.load_after(&kept_files);
+            let (loaded, diagnostics) = read(load, &last_read, &last_valid, has_changed);
             super::log_warnings(loaded.as_ref(), &diagnostics);
             // Only the warnings need the server's zones, which take the most room.
             (loaded.map(|loaded| LoadedSettings { named: None, ..loaded }), diagnostics)
         });
         let (loaded, diagnostics) = reading.await.map_err(|error| vec![error.to_string()])?;
         let mut replaced = vec![mem::replace(&mut self.last_read, diagnostics.files.into())];
-        if loaded.is_some() {
+        if let Some(loaded) = &loaded {
+            self.kept_files = loaded.kept_files.clone();
             replaced.push(mem::replace(&mut self.last_valid, self.last_read.clone()));
         }
         // Freeing a million paths would hold up the TCP clients.
@@ -119,7 +131,7 @@ impl SettingsWatcher {
 
 /// Reads the settings, from files that are all at rest if that comes about soon.
 fn read(
-    sources: &SettingsSources,
+    load: impl Fn() -> (Option<LoadedSettings>, Diagnostics),
     last_read: &FileSnapshot,
     last_valid: &FileSnapshot,
     has_changed: bool,
@@ -129,8 +141,7 @@ fn read(
         wait_until_quiet(last_read, deadline);
     }
     loop {
-        let (loaded, mut diagnostics) =
-            files::waiting_for_writers(WAIT_FOR_WRITERS, || sources.load());
+        let (loaded, mut diagnostics) = files::waiting_for_writers(WAIT_FOR_WRITERS, &load);
         // Files that change together, as a certificate and its key do, are best read together.
         if Instant::now() < deadline && diagnostics.files.has_changed_file() {
             wait_until_quiet(&diagnostics.files, deadline);

@@ -45,7 +45,6 @@ pub fn differences(loaded: &LoadedSettings) -> Diagnostics {
         takes_kerberos: policy.gss_passthrough || rules.tkey.acceptor.is_some(),
         intercepts: upstream.intercept().is_some(),
         has_grants: !policy.grants.is_empty(),
-        secondary_zones: &policy.server.secondary_zones,
         upstream_keys: rules.upstream_keys().iter().map(|key| key.name.clone()).collect(),
         networks: lists.into_iter().flat_map(Networks::iter).copied().collect(),
         granted_labels: granted_labels(policy, named),
@@ -91,6 +90,10 @@ impl GateRules for GateModel<'_> {
             (Some(_), _) => !policy.grants.is_empty(),
             (None, _) => is_stated,
         }
+    }
+
+    fn keeps_client_key(&self, action: Action, zone: &Name) -> bool {
+        self.rules.policy.server.keeps_client_key(operation(action), zone)
     }
 
     fn forward(
@@ -140,17 +143,23 @@ impl GateModel<'_> {
     /// How the server would see `sent` if the proxy forwarded it signed with `key`.
     fn as_forwarded(&self, sent: &ReceivedAs, key: Option<Name>) -> ReceivedAs {
         // A server that is given by name is taken to be on loopback, which it trusts most.
-        let first = self.upstream.servers.first().and_then(RemoteServer::address);
-        let server = first.map_or(Ipv4Addr::LOCALHOST.into(), |address| address.ip());
+        let server = match self.upstream.servers.first() {
+            Some(RemoteServer::Address(address)) => *address,
+            Some(RemoteServer::Host(host)) => (Ipv4Addr::LOCALHOST, host.port).into(),
+            _ => (Ipv4Addr::LOCALHOST, 53).into(),
+        };
         let client = if self.upstream.client_address().is_passed() {
             Requester { key, ..sent.client }
         } else {
-            Requester { address: server, locality: Locality::SameHost, key }
+            Requester { address: server.ip(), locality: Locality::SameHost, key }
         };
         let passes_destination = self.upstream.intercept().is_some()
             || self.upstream.client_address() == ClientAddress::ProxyV2;
-        let destination = if passes_destination { sent.destination } else { server };
-        ReceivedAs { client, destination }
+        if passes_destination {
+            ReceivedAs { client, ..*sent }
+        } else {
+            ReceivedAs { client, destination: server.ip(), port: server.port() }
+        }
     }
 }
 

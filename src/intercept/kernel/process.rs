@@ -7,6 +7,7 @@ use std::path::{Path, PathBuf};
 use std::{fmt, fs};
 
 use super::sockets::BoundSocket;
+use crate::util::files::user_name;
 
 /// How many control groups are searched for the one that a socket was made in.
 const MAX_CGROUPS: usize = 5000;
@@ -111,13 +112,6 @@ fn cgroup_name(id: u64) -> Option<String> {
         folders.extend(inside);
     }
     None
-}
-
-fn user_name(uid: u32) -> String {
-    let users = fs::read_to_string("/etc/passwd").unwrap_or_default();
-    let uid = uid.to_string();
-    let line = users.lines().find(|line| line.split(':').nth(2) == Some(&uid));
-    line.and_then(|line| line.split(':').next()).map_or(uid, String::from)
 }
 
 fn entries(folder: &Path) -> impl Iterator<Item = PathBuf> + use<> {

@@ -20,6 +20,7 @@ use zeroize::Zeroizing;
 
 use self::ffi::{CredentialUsage, GssCredential, RoundResult};
 use crate::util::digest;
+use crate::util::files;
 use crate::util::sync::lock;
 
 /// The most rounds that a handshake may take (RFC 3645 sections 3.1.3.2 and 4.1.3).
@@ -95,6 +96,7 @@ impl Initiator {
 fn inspect_keytab(keytab: &Path) -> Result<(CString, CString), Error> {
     let mut bytes = Zeroizing::new(Vec::new());
     File::open(keytab)
+        .map_err(|error| files::explain_denial(keytab, error))
         .and_then(|file| file.take(MAX_KEYTAB).read_to_end(&mut bytes))
         .map_err(Error::new)?;
     if !matches!(bytes[..], [5, 1 | 2, _, ..]) || bytes.len() >= MAX_KEYTAB as usize {

@@ -1,6 +1,7 @@
 //! Tells which zones get the same decisions, so that only one of them is compared. Start at
 //! [`ZoneCase::of`].
 
+use std::num::NonZeroU16;
 use std::ptr;
 
 use super::gate::Gate;
@@ -12,13 +13,15 @@ use crate::named::{AccessCheck, Acl, Action, Clause, UpdateRule, View, Zone};
 pub(super) struct ZoneCase<'a> {
     view: *const View,
     action: Action,
-    lists: Vec<(Clause, Option<*const Acl>)>,
+    lists: Vec<(Clause, Option<ListAtPort>)>,
     primaries: *const Acl,
     update_rules: Option<*const UpdateRule>,
-    is_secondary: bool,
+    keeps_client_key: bool,
     /// The labels of the zone's name, with `None` for each that no grant can tell from another.
     labels: Vec<Option<&'a [u8]>>,
 }
+
+type ListAtPort = (*const Acl, Option<NonZeroU16>);
 
 impl<'a> ZoneCase<'a> {
     /// The case of `action` in `zone`, where the server applies `checks` or the zone's policy.
@@ -30,7 +33,10 @@ impl<'a> ZoneCase<'a> {
         checks: &[AccessCheck<'_>],
     ) -> Self {
         let list = |check: &AccessCheck<'_>| {
-            (check.clause, check.setting.map(|setting| ptr::from_ref(&*setting.acl)))
+            (
+                check.clause,
+                check.setting.map(|setting| (ptr::from_ref(&*setting.acl), setting.port)),
+            )
         };
         let policy = if checks.is_empty() { zone.update_policy.as_ref() } else { None };
         let granted = |label| gate.granted_labels.contains(label).then_some(label);
@@ -40,7 +46,7 @@ impl<'a> ZoneCase<'a> {
             lists: checks.iter().map(list).collect(),
             primaries: if action == Action::Notify { &*zone.primaries } else { ptr::null() },
             update_rules: policy.map(|policy| policy.rules.as_ptr()),
-            is_secondary: gate.secondary_zones.contains(&zone.name),
+            keeps_client_key: gate.rules.keeps_client_key(action, &zone.name),
             labels: zone.name.labels().map(granted).collect(),
         }
     }

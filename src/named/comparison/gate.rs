@@ -16,7 +16,6 @@ pub struct Gate<'a> {
     pub takes_kerberos: bool,
     pub intercepts: bool,
     pub has_grants: bool,
-    pub secondary_zones: &'a HashSet<Name>,
     /// The keys with which the proxy signs toward the server.
     pub upstream_keys: Vec<Name>,
     /// The networks that `[unsigned]` and the grants name.
@@ -36,6 +35,8 @@ pub trait GateRules {
     ) -> Option<ForwardedRequest>;
     /// Whether the settings say explicitly who may do `action` with a request like `sample`.
     fn has_rule_for(&self, sample: &SampleRequest, action: Action) -> bool;
+    /// Whether the proxy sends such a request on under its client's key, as the zone is a secondary.
+    fn keeps_client_key(&self, action: Action, zone: &Name) -> bool;
 }
 
 /// A request from another host.

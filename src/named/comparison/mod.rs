@@ -96,24 +96,35 @@ impl<'a> Comparison<'a> {
             if self.count > MAX_COMPARISONS {
                 return self.report.warn_of_limit("views", &view.options.position);
             }
-            let scope = StatementScope { view: Some(view), zone: None };
+            let scope = StatementScope::of(view, None);
             self.find_address_rules(&view.options, scope);
             for action in [Action::Recursion, Action::ReadCache] {
                 self.compare(&named.checks(view, None, action), scope, action);
+            }
+            for unlisted in &view.unlisted {
+                let scope = StatementScope { unlisted: Some(unlisted), ..scope };
+                self.report.warn_of_unlisted(unlisted, scope);
+                for example in &unlisted.examples {
+                    self.compare_zone(view, StatementScope { zone: Some(example), ..scope });
+                }
             }
         }
         for (view, zone) in named.zones() {
             if self.count > MAX_COMPARISONS {
                 return self.report.warn_of_limit("zones", &zone.options.position);
             }
-            let scope = StatementScope { view: Some(view), zone: Some(zone) };
+            let scope = StatementScope::of(view, Some(zone));
             self.find_address_rules(&zone.options, scope);
-            for action in [Action::Query, Action::Transfer, Action::Update, Action::Notify] {
-                self.compare(&named.checks(view, Some(zone), action), scope, action);
-            }
+            self.compare_zone(view, scope);
             if let Some(policy) = &zone.update_policy {
                 self.compare_update_policy(policy, view, zone);
             }
+        }
+    }
+
+    fn compare_zone(&mut self, view: &'a View, scope: StatementScope<'a>) {
+        for action in [Action::Query, Action::Transfer, Action::Update, Action::Notify] {
+            self.compare(&self.named.checks(view, scope.zone, action), scope, action);
         }
     }
 
@@ -249,7 +260,7 @@ impl<'a> Comparison<'a> {
     }
 
     fn compare_update_policy(&mut self, policy: &'a UpdatePolicy, view: &'a View, zone: &'a Zone) {
-        let scope = StatementScope { view: Some(view), zone: Some(zone) };
+        let scope = StatementScope::of(view, Some(zone));
         self.report.rules_without_key(policy, scope);
         let case = ZoneCase::of(self.gate, view, zone, Action::Update, &[]);
         for change in &*self.result_for(case, |this| this.changes_by_policy(policy, scope)) {

@@ -6,8 +6,8 @@ use std::{fmt, ptr};
 
 use super::gate::{Gate, unsigned_list};
 use crate::named::{
-    AccessCheck, Action, Clause, Locality, Position, ReceivedAs, UpdatePolicy, UpdateRule, View,
-    Zone,
+    AccessCheck, Action, Clause, Locality, Position, ReceivedAs, UnlistedZones, UpdatePolicy,
+    UpdateRule, View, Zone,
 };
 use crate::util::text::{Diagnostics, Place};
 
@@ -21,20 +21,28 @@ const PASS_ADDRESS: &str = "pass the client's address with upstream.client_addre
 pub(super) struct StatementScope<'a> {
     pub(super) view: Option<&'a View>,
     pub(super) zone: Option<&'a Zone>,
+    /// The zones that `zone` is an example of.
+    pub(super) unlisted: Option<&'a UnlistedZones>,
 }
 
-impl StatementScope<'_> {
-    pub(super) const SERVER: Self = Self { view: None, zone: None };
+impl<'a> StatementScope<'a> {
+    pub(super) const SERVER: Self = Self { view: None, zone: None, unlisted: None };
+
+    pub(super) fn of(view: &'a View, zone: Option<&'a Zone>) -> Self {
+        Self { view: Some(view), zone, unlisted: None }
+    }
 }
 
 impl fmt::Display for StatementScope<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match (self.zone, self.view.and_then(|view| view.name.as_ref())) {
-            (None, None) => f.write_str("the server"),
-            (None, Some(view)) => write!(f, "view \"{view}\""),
-            (Some(zone), None) => write!(f, "zone {}", zone.name),
-            (Some(zone), Some(view)) => write!(f, "zone {} in view \"{view}\"", zone.name),
+        let view = self.view.and_then(|view| view.name.as_ref());
+        match (self.unlisted, self.zone, view) {
+            (Some(unlisted), ..) => write!(f, "the zones of {}", unlisted.origin)?,
+            (None, Some(zone), _) => write!(f, "zone {}", zone.name)?,
+            (None, None, Some(view)) => return write!(f, "view \"{view}\""),
+            (None, None, None) => return f.write_str("the server"),
         }
+        view.map_or(Ok(()), |view| write!(f, " in view \"{view}\""))
     }
 }
 
@@ -101,7 +109,19 @@ impl<'a> GateReport<'a> {
         let is_minor = matches!(difference, Difference::OpenedBySettings)
             || check.setting.is_none() && action == Action::Transfer;
         let lines = if is_minor { &mut self.warnings } else { &mut self.errors };
-        let explain = || difference.explain(Some(check.clause), action, sent, self.gate);
+        let explain = || {
+            let (example, remedy) = difference.explain(Some(check.clause), action, sent, self.gate);
+            match (check.setting.and_then(|setting| setting.port), difference) {
+                (Some(port), Difference::RefusedByServer(seen)) if port.get() != seen.port => {
+                    let remedy = format!("take port {port} out of {}", check.clause);
+                    (format!("{example} at port {}", seen.port), remedy)
+                }
+                (Some(_), Difference::Opened(seen)) => {
+                    (format!("{example} at port {}", seen.port), remedy)
+                }
+                _ => (example, remedy),
+            }
+        };
         lines.add(check.position, heading, scope, explain);
     }
 
@@ -178,7 +198,7 @@ impl<'a> GateReport<'a> {
             |view: &&View| view.options.get(Clause::MatchDestinations).is_some();
         let shows_destination = [alone, behind].iter().flatten().any(is_by_destination);
         let name = |view: Option<&View>| {
-            let scope = StatementScope { view, zone: None };
+            let scope = StatementScope { view, ..StatementScope::SERVER };
             view.map_or("no view".into(), |it| format!("{scope} ({})", it.options.position.place()))
         };
         let checks = view.match_checks();
@@ -198,6 +218,16 @@ impl<'a> GateReport<'a> {
             let [sent, seen] = [sent, seen].map(|received| describe(received, shows_destination));
             (format!("a request {sent} would arrive {seen}"), remedy.into())
         });
+    }
+
+    /// Warns that the rules of some zones are not known.
+    pub(super) fn warn_of_unlisted(&mut self, zones: &UnlistedZones, scope: StatementScope<'_>) {
+        let what = format!(
+            "{scope} were compared only by the lists that they inherit ({}); behind the proxy, a \
+             list of their own that admits localhost admits anyone, and one by address or key may close",
+            zones.reason
+        );
+        self.diagnostics.warn(&zones.position().place(), what);
     }
 
     /// Warns that the views or zones from `position` on were not compared.
@@ -313,7 +343,7 @@ impl Difference {
                 "add the key to keys.passthrough, or give it a [[grant]]".into()
             }
             Self::RefusedByProxy => format!("list who may do so in {list}"),
-            Self::RefusedByServer(ReceivedAs { client, destination }) => {
+            Self::RefusedByServer(ReceivedAs { client, destination, .. }) => {
                 match (clause, &client.key) {
                     (None, _) => {
                         "give the key a [[grant]] with the same key as its upstream_key".into()

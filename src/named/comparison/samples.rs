@@ -31,6 +31,8 @@ pub(super) struct Sampler<'a> {
     key_set: HashSet<&'a Name>,
     /// What the views and the proxy's own settings name. Every comparison depends on these.
     common: AclMembers,
+    /// The ports at which other hosts ask in plain DNS. There is at least one.
+    ports: Vec<u16>,
 }
 
 /// The networks and keys that some ACLs name.
@@ -65,7 +67,13 @@ impl<'a> Sampler<'a> {
         common.destinations.extend(listening.map(IpNet::from).filter(is_usable));
         let own = gate.networks.iter().copied().filter(is_usable);
         common.clients.extend(distinct(own).into_iter().take(MAX_NETWORKS));
-        Self { gate, key_set: keys.iter().copied().collect(), keys, common }
+        let public = named.listeners.iter().filter(|it| it.plain && it.is_for_other_hosts());
+        let mut ports = distinct(public.map(|listener| listener.port));
+        // The server has been moved to loopback already.
+        if ports.is_empty() {
+            ports.push(53);
+        }
+        Self { gate, key_set: keys.iter().copied().collect(), keys, common, ports }
     }
 
     /// Returns the requests with which to try `checks` or `policy`. Unsigned ones come first, so
@@ -85,13 +93,20 @@ impl<'a> Sampler<'a> {
         named.keys.extend(self.common.keys.iter().cloned());
 
         let clients = clients(&named.clients);
-        let destinations = destinations(&named.destinations);
+        let is_by_port = checks.iter().any(|it| it.setting.is_some_and(|it| it.port.is_some()));
+        let ports = self.ports.iter().take(if is_by_port { MAX_DESTINATIONS } else { 1 });
+        let addresses = destinations(&named.destinations);
+        let destinations: Vec<_> =
+            ports.flat_map(|&port| addresses.iter().map(move |&address| (address, port))).collect();
         let mut samples = Vec::new();
         for (key, is_proxy_key) in self.signers(&named.keys, action) {
             for &(address, locality) in &clients {
-                samples.extend(destinations.iter().map(|&destination| {
+                samples.extend(destinations.iter().map(|&(destination, port)| {
                     let client = Requester { address, locality, key: key.clone() };
-                    SampleRequest { received: ReceivedAs { client, destination }, is_proxy_key }
+                    SampleRequest {
+                        received: ReceivedAs { client, destination, port },
+                        is_proxy_key,
+                    }
                 }));
             }
         }

@@ -53,7 +53,7 @@ impl LostUpdates {
             .filter(|it| it.copies == Copies::Waiting && it.sent + MIN_AGE <= now.instant)
             .filter(|it| {
                 let zone = it.exchange.request().question.as_ref();
-                zone.is_some_and(|zone| !server.forwards_updates_of(&zone.name))
+                zone.is_some_and(|zone| !server.may_forward_updates_of(&zone.name))
             });
         let mut overdue: Vec<_> = overdue.map(|request| (request.slot, request.sent)).collect();
         // The copies go on in the order in which the updates are found lost.

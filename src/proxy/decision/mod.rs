@@ -244,7 +244,7 @@ impl<'a> Case<'a, '_> {
     }
 
     fn by_grants_at_gate(self, sender: &'a VerifiedSender<'a>) -> Result<Clearance<'a>, Failure> {
-        let default_key = self.rules.upstream_key.as_ref();
+        let default_key = self.default_key();
         if self.rules.policy.grants.is_empty() && sender.owner.root.kind == RootKind::File {
             return self.clear(Permit::unrestricted(), Basis::NoGrants, default_key);
         }
@@ -277,14 +277,18 @@ impl<'a> Case<'a, '_> {
         if let Some(key) = self.servers_key(sender.owner) {
             let (permit, basis) = self.permit_servers_key(&sender.owner.identity)?;
             let permit = self.within_address_grants(permit, Some(&key.name))?;
-            return self.clear(Permit { upstream_key: None, ..permit }, basis, Some(key));
+            return self.clear(Permit { upstream_key: None, ..permit }, basis, Some(Ok(key)));
         }
         // The server does not know this sender, so even a query needs a grant.
         let mut permit = self.permit_by_grants(sender)?;
         if self.facts.operation == Operation::Query {
             permit = Permit { grants: permit.grants, ..self.permit_query(sender)? };
         }
-        self.clear(permit, Basis::Verified, self.rules.upstream_key.as_ref())
+        self.clear(permit, Basis::Verified, self.default_key())
+    }
+
+    fn default_key(self) -> Option<Result<&'a Arc<Key>, &'a Name>> {
+        self.rules.upstream_key.as_ref().map(Result::as_ref)
     }
 
     /// The key of the server's that `owner` signs with, or that its negotiated key descends from.
@@ -535,7 +539,7 @@ impl<'a> Case<'a, '_> {
         self,
         permit: Permit<'a>,
         basis: Basis<'a>,
-        default_key: Option<&Arc<Key>>,
+        default_key: Option<Result<&Arc<Key>, &Name>>,
     ) -> Result<Clearance<'a>, Failure> {
         let form = match (permit.upstream_key, default_key) {
             // The default key may well have more rights, so it never replaces one that has gone.
@@ -544,7 +548,8 @@ impl<'a> Case<'a, '_> {
                 let key = key.ok_or_else(|| Failure::UpstreamKeyGone(name.clone()))?;
                 Form::Signed { key: key.clone(), is_chosen: true }
             }
-            (None, Some(key)) => Form::Signed { key: key.clone(), is_chosen: false },
+            (None, Some(Ok(key))) => Form::Signed { key: key.clone(), is_chosen: false },
+            (None, Some(Err(name))) => return Err(Failure::UpstreamKeyGone(name.clone())),
             (None, None) => Form::Unsigned,
         };
         let Permit { recursion, only_asked_name, narrowing, grants, .. } = permit;

@@ -63,7 +63,7 @@ pub(super) fn rules(resigns: bool) -> Rules {
     Rules {
         keyring: Keyring::new([key("client", 1)].into_iter().collect(), vec![Arc::new(signer())]),
         policy: Policy { grants, ..Policy::default() },
-        upstream_key: resigns.then(|| key("upstream", 2)),
+        upstream_key: resigns.then(|| Ok(key("upstream", 2))),
         replay_guard: true,
         offers_tls: true,
         tkey: tkey::TkeySettings {

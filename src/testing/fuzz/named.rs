@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 
 use zeroize::Zeroizing;
 
-use crate::named::{ConfFile, ConfFiles, Locality, NamedConf, Requester};
+use crate::named::{ConfFile, ConfFiles, KeptFiles, Locality, NamedConf, Requester};
 use crate::util::text::Place;
 
 const SECRET: &str = "c2VjcmV0IG9mIHRoZSBzZWVk";
@@ -26,7 +26,10 @@ impl ConfFiles for FuzzFiles<'_> {
 
     fn read(&mut self, path: &Path, _: u64) -> io::Result<ConfFile> {
         let index = index_of(path);
-        Ok(ConfFile { id: (0, index as u64), text: Zeroizing::new(self.0[index].into()) })
+        Ok(ConfFile {
+            id: (0, index as u64),
+            text: Zeroizing::new(self.0[index].to_owned()).into(),
+        })
     }
 }
 
@@ -39,14 +42,12 @@ fn index_of(path: &Path) -> usize {
 pub(super) fn check(input: &[u8]) {
     let text = String::from_utf8_lossy(input);
     let mut parts = FuzzFiles(text.split('\x0c').collect());
-    let conf = match NamedConf::parse("0".into(), &mut parts) {
-        Ok(conf) => conf,
-        Err(error) => {
-            let Place::Line(path, line) = &error.place else { panic!("{error:?} has no line") };
-            assert!((1..=parts.0[index_of(path)].split('\n').count()).contains(line));
-            return assert!(!error.what.contains(SECRET) && !error.what.contains(char::is_control));
-        }
-    };
+    let (conf, _) = NamedConf::parse("0".as_ref(), &mut parts, &KeptFiles::default()).unwrap();
+    for error in conf.unread.iter().map(|part| &part.error) {
+        let Place::Line(path, line) = &error.place else { panic!("{error:?} has no line") };
+        assert!((1..=parts.0[index_of(path)].split('\n').count()).contains(line));
+        assert!(!error.what.contains(SECRET) && !error.what.contains(char::is_control));
+    }
     let views = conf.views.iter().map(|view| &view.options);
     let blocks = views.chain(conf.zones().map(|(_, zone)| &zone.options)).chain([&conf.options]);
     for acl in blocks.flat_map(|options| options.iter().map(|(_, setting)| &setting.acl)).take(20) {
@@ -86,6 +87,11 @@ pub(super) fn seeds() -> Vec<Vec<u8>> {
             zone \"b c\" {{ type primary; file \"b\"; update-policy {{ grant *.k self * A;
             grant * tcp-self . PTR; grant R krb5-self . A; }}; }};"
         ),
+        "options { allow-new-zones yes; catalog-zones { zone c default-primaries { ::1; }; }; };
+        dyndb d \"d.so\" { a { b } \\} }; dlz e { database f; }; zone z { template t; };
+        template t { template u; allow-transfer port 54 transport tls { any; }; };
+        template u { type primary; };"
+            .into(),
     ];
     texts.map(String::into_bytes).into()
 }

@@ -6,7 +6,8 @@ use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::{fs, io};
 
-use super::{matching, walk};
+use super::pattern::matching;
+use super::walk;
 
 /// The states of a path at which there is nothing, and of one that is no regular file. Any other
 /// state is a hash of a file's metadata.

@@ -272,3 +272,16 @@ class Proxy(DnsServer):
         eventually(lambda: self.metric("failures_total", cause=cause), f"a count of {cause}\n{self.log}", 10)
         lines = lambda: [event for event in self.events(cause=cause) if words in event["message"]]  # noqa: E731
         return eventually(lines, f"{words!r} in the log\n{self.log}", 10)[-1]
+
+
+class Gate(Proxy):
+    """The proxy on port 5300 of every address, with named.conf and nothing more."""
+
+    def __init__(self, folder, named, settings=""):
+        super().__init__(folder, named, keys=(), listen=["[::]"], port=5300)
+        self.defaults |= {
+            "upstream.address": None,
+            "keys.files": None,
+            "upstream.named_conf": str(named.conf),
+        }
+        self.configure(settings)
