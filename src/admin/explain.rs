@@ -5,44 +5,21 @@ use std::sync::Arc;
 
 use axum::extract::{RawQuery, State};
 use axum::{Extension, Json};
-use serde::Serialize;
-use utoipa::ToSchema;
 
 use super::Admin;
 use super::caller::Caller;
+use super::explanation::ExplanationView;
 use super::problem::{PROBLEM, Problem};
 use crate::config::values;
-use crate::policy::GrantSpec;
-use crate::proxy::{AccessExplanation, AccessQuestion};
+use crate::proxy::{AccessQuestion, TableKnowledge};
 use crate::util::time::Timestamp;
-
-#[derive(Serialize, ToSchema)]
-#[schema(as = Explanation)]
-pub(super) struct ExplanationView {
-    allowed: bool,
-    /// The request in words, with what the question left out filled in.
-    request: String,
-    /// Why it is allowed or refused.
-    detail: String,
-    /// As in the logs. It is null if the request is allowed.
-    cause: Option<&'static str>,
-    cure: Option<&'static str>,
-    /// The grant that allows the request or, if it is refused, the one that comes nearest.
-    grant: Option<GrantSpec>,
-    /// Where that grant is written.
-    grant_place: Option<String>,
-    /// The key under which the request goes to the server, if the proxy signs it.
-    upstream_key: Option<String>,
-    /// What else the answer depends on.
-    notes: Vec<&'static str>,
-}
 
 /// Say whether a request would be allowed, and by which grant. Nothing is sent to the server.
 #[utoipa::path(get, path = "/v1/explain", security(("token" = [])),
     params(
         ("operation" = String, Query, description = "query, recursion, update, transfer, notify, tkey or delegate", example = "update"),
         ("identity" = Option<String>, Query, description = "A key's name or a Kerberos principal; without it, the client does not sign"),
-        ("from" = Option<String>, Query, description = "The client's address"),
+        ("from" = Option<String>, Query, description = "The client's address, with or without a port"),
         ("zone" = Option<String>, Query, example = "example.com"),
         ("name" = Option<String>, Query, description = "The record's name, or the host to delegate for"),
         ("type" = Option<String>, Query, description = "The record's type; without it, an update deletes every type"),
@@ -61,29 +38,31 @@ pub(super) async fn explain(
     RawQuery(query): RawQuery,
 ) -> Result<Json<ExplanationView>, Problem> {
     let question = parse(&query.unwrap_or_default())?;
-    let _ = admin.store.refresh().await;
+    let is_behind = admin.store.refresh().await.is_err();
     let proxy = admin.proxy.clone();
-    let explain = move || proxy.explain(question, Timestamp::now());
-    let AccessExplanation { question, result, grant, upstream_key, notes, key_holder } =
-        admin.queue.compute(explain).await;
-    match &key_holder {
+    let explain = move || proxy.explain(question, TableKnowledge::Live, Timestamp::now());
+    let explanation = admin.queue.compute(explain).await;
+    match &explanation.key_holder {
         Some(identity) => caller.check_identity("identity", identity)?,
         None if caller.scope().keys.is_none() => {}
         None => return Err(Problem::forbidden("the token may only ask about its own keys")),
     }
-    let cause = result.as_ref().err().map(|failure| failure.cause());
-    let (grant, grant_place) = grant.map(|grant| (grant.fields, grant.place.to_string())).unzip();
-    Ok(Json(ExplanationView {
-        allowed: result.is_ok(),
-        request: question.to_string(),
-        detail: result.map_or_else(|failure| failure.to_string(), Into::into),
-        cause: cause.map(Into::into),
-        cure: cause.map(|cause| cause.cure()),
-        grant,
-        grant_place,
-        upstream_key: upstream_key.map(|key| key.to_string()),
-        notes,
-    }))
+    let upstream = &admin.config.load().upstream;
+    let client = explanation.question.from;
+    let mut view = ExplanationView::new(explanation, upstream);
+    if is_behind {
+        view.notes.push("the store is down, so another replica may know better".into());
+    }
+    if upstream.intercept().is_some() {
+        let is_blocked =
+            admin.paths.blocked().clients.iter().any(|path| Some(path.client) == client);
+        if let Some(reason) = &admin.interception.borrow().inactive_reason {
+            view.note_not_intercepted(reason, upstream);
+        } else if is_blocked {
+            view.note_not_intercepted("the firewall blocks this client's path", upstream);
+        }
+    }
+    Ok(Json(view))
 }
 
 pub(super) fn parse(query: &str) -> Result<AccessQuestion, Problem> {
@@ -95,7 +74,7 @@ pub(super) fn parse(query: &str) -> Result<AccessQuestion, Problem> {
         match &*field {
             "operation" => action = Some(values::one_of(&text).map_err(|what| invalid(&what))?),
             "identity" => question.identity = Some(text.parse().map_err(bad)?),
-            "from" => question.from = Some(text.parse().map_err(|what| invalid(&what))?),
+            "from" => question.from = Some(AccessQuestion::parse_address(&text).map_err(bad)?),
             "zone" => question.zone = Some(text.parse().map_err(bad)?),
             "name" => question.name = Some(text.parse().map_err(bad)?),
             "type" => question.rtype = Some(text.parse().map_err(bad)?),

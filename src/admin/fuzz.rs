@@ -36,7 +36,7 @@ pub fn check(input: &[u8]) {
         accepted(rotation.and_then(Rotation::overlap));
         accepted(KeyFilter::parse(&query, TokenScope::default()));
         if let Some(question) = accepted(explain::parse(&query)) {
-            let explanation = proxy.explain(question, NOW);
+            let explanation = proxy.explain(question, crate::proxy::TableKnowledge::Live, NOW);
             assert!(!explanation.question.to_string().contains(char::is_control));
         }
     });

@@ -15,7 +15,7 @@ use zeroize::Zeroizing;
 use super::caller::{Caller, Writer};
 use super::input::{self, DurationInput, NamePath};
 use super::listing::{KeyView, ListedKey};
-use super::new_key::NewKey;
+use super::new_key::{self, NewKey};
 use super::problem::{PROBLEM, Problem};
 use super::{Admin, token_limits};
 use crate::key::RemovalReason;
@@ -48,12 +48,19 @@ pub(super) struct KeyWithSecret {
     /// In base64. It is shown this once.
     #[schema(value_type = String)]
     secret: Zeroizing<String>,
+    /// What keeps the key, or a part of its grants, from working.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    warnings: Vec<String>,
 }
 
 impl KeyWithSecret {
-    fn of(entry: &KeyEntry) -> Json<Self> {
-        let key = ListedKey::from_table(entry).view(Timestamp::now());
-        Json(Self { key, secret: entry.key.material.to_base64() })
+    fn of(entry: &KeyEntry, rules: &Rules) -> Json<Self> {
+        let key = ListedKey::Stored(entry).view(Timestamp::now());
+        Json(Self {
+            key,
+            secret: entry.key.material.to_base64(),
+            warnings: new_key::warnings(entry, rules),
+        })
     }
 }
 
@@ -81,7 +88,7 @@ pub(super) async fn create(
         token_limits::check_share(&admin, &writer).await?;
     }
     commit(&admin, "create", TableChange::Insert(entry.clone()), &writer).await?;
-    Ok((StatusCode::CREATED, KeyWithSecret::of(&entry)))
+    Ok((StatusCode::CREATED, KeyWithSecret::of(&entry, &rules)))
 }
 
 /// Show a key, without its secret.
@@ -100,8 +107,15 @@ pub(super) async fn show(
         caller.check_identity("name", &key.owner.identity)?;
         return Ok(Json(ListedKey::from_file(key, &rules.keyring).view(Timestamp::now())));
     }
-    let entry = find_stored(&admin, &name, &caller).await?;
-    Ok(Json(ListedKey::from_table(&entry).view(Timestamp::now())))
+    let signer = rules.keyring.signers().find(|signer| signer.name == name);
+    match (find_stored(&admin, &name, &caller).await, signer) {
+        (Ok(entry), _) => Ok(Json(ListedKey::Stored(&entry).view(Timestamp::now()))),
+        (Err(_), Some(signer)) => {
+            caller.check_identity("name", &signer.owner.identity)?;
+            Ok(Json(ListedKey::Signer(signer).view(Timestamp::now())))
+        }
+        (Err(problem), None) => Err(problem),
+    }
 }
 
 /// Revoke a key, and every key that descends from it.
@@ -180,7 +194,7 @@ pub(super) async fn rotate(
     let new =
         new.ok_or_else(|| conflict("the key was negotiated; its holder negotiates the next"))?;
     commit(&admin, "rotate", TableChange::Replace(old, new.clone()), &writer).await?;
-    Ok(KeyWithSecret::of(&new))
+    Ok(KeyWithSecret::of(&new, &rules))
 }
 
 /// Checks that the files have the upstream keys of a new key, and leave its name free.

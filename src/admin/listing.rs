@@ -12,8 +12,8 @@ use super::caller::Caller;
 use super::problem::{PROBLEM, Problem};
 use super::{Admin, input};
 use crate::config::values;
-use crate::key::Key;
 use crate::key::table::{KeyEntry, KeyOrigin, Keyring, OldSecret};
+use crate::key::{Key, KeyOwner, Sig0Signer};
 use crate::policy::{Glob, GrantSpec, Identity, TokenScope};
 use crate::proxy::Proxy;
 use crate::util::time::Timestamp;
@@ -63,6 +63,7 @@ struct Overlap {
 #[strum(serialize_all = "lowercase")]
 enum Source {
     File,
+    Sig0,
     Api,
     Tkey,
     Gss,
@@ -77,46 +78,52 @@ enum KeyState {
     Rotating,
 }
 
-/// A key to show, which is from a file or from the key table.
+/// A key or a signer to show.
 #[derive(Clone, Copy)]
-pub(super) struct ListedKey<'a> {
-    key: &'a Key,
-    old_secrets: &'a [OldSecret],
-    /// A file's key has no entry in the table.
-    entry: Option<&'a KeyEntry>,
+pub(super) enum ListedKey<'a> {
+    File(&'a Key, &'a [OldSecret]),
+    Stored(&'a KeyEntry),
+    Signer(&'a Sig0Signer),
 }
 
 impl<'a> ListedKey<'a> {
     pub(super) fn from_file(key: &'a Key, keyring: &'a Keyring) -> Self {
-        Self { key, old_secrets: keyring.old_secrets(&key.name), entry: None }
-    }
-
-    pub(super) fn from_table(entry: &'a KeyEntry) -> Self {
-        Self { key: &entry.key, old_secrets: entry.old_secrets(), entry: Some(entry) }
+        Self::File(key, keyring.old_secrets(&key.name))
     }
 
     pub(super) fn view(self, now: Timestamp) -> KeyView {
-        let Self { key, entry, .. } = self;
+        let entry = self.entry();
         let agreement = entry.and_then(KeyEntry::agreement);
         let time = |time: Option<Timestamp>| {
             time.filter(|&time| time != Timestamp::NEVER).map(|time| time.to_string())
         };
         let overlap = |old: &OldSecret| Overlap {
             until: old.until.to_string(),
-            last_used: time(old.key.last_used()),
+            last_used: time(old.key.last_use.get()),
             clients: old.clients().iter().map(ToString::to_string).collect(),
         };
+        let of_key =
+            |key: &'a Key| (key.material.to_string(), key.last_use.get(), key.file.as_ref());
+        let (algorithm, last_used, file) = match self {
+            Self::File(key, _) => of_key(key),
+            Self::Stored(entry) => of_key(&entry.key),
+            Self::Signer(signer) => (
+                signer.algorithm.mnemonic().unwrap_or_default().into(),
+                signer.last_use.get(),
+                None,
+            ),
+        };
         KeyView {
-            name: key.name.to_string(),
-            algorithm: key.material.to_string(),
+            name: self.name().to_string(),
+            algorithm,
             source: self.source(),
-            identity: key.owner.identity.to_string(),
+            identity: self.owner().identity.to_string(),
             state: self.state(now),
             remote_address: agreement.map(|agreement| agreement.remote.to_string()),
             inception: time(entry.map(|entry| entry.inception)),
             expiration: time(entry.map(|entry| entry.expiration)),
-            last_used: time(key.last_used()),
-            file: key.file.as_ref().map(|file| file.display().to_string()),
+            last_used: time(last_used),
+            file: file.map(|file| file.display().to_string()),
             gateway: agreement.and_then(|it| it.gateway.as_ref()).map(ToString::to_string),
             mode: agreement.map(|agreement| agreement.mode.label()),
             grants: entry
@@ -126,16 +133,37 @@ impl<'a> ListedKey<'a> {
         }
     }
 
+    fn name(self) -> &'a Name {
+        match self {
+            Self::File(key, _) => &key.name,
+            Self::Stored(entry) => &entry.key.name,
+            Self::Signer(signer) => &signer.name,
+        }
+    }
+
+    fn owner(self) -> &'a KeyOwner {
+        match self {
+            Self::File(key, _) => &key.owner,
+            Self::Stored(entry) => &entry.key.owner,
+            Self::Signer(signer) => &signer.owner,
+        }
+    }
+
+    fn entry(self) -> Option<&'a KeyEntry> {
+        if let Self::Stored(entry) = self { Some(entry) } else { None }
+    }
+
     fn holder(self) -> &'a Identity {
-        self.entry.map_or(&self.key.owner.identity, KeyEntry::holder)
+        self.entry().map_or(&self.owner().identity, KeyEntry::holder)
     }
 
     fn source(self) -> Source {
-        match self.entry {
-            None => Source::File,
-            Some(KeyEntry { origin: KeyOrigin::Api { .. }, .. }) => Source::Api,
-            Some(entry) if entry.is_context() => Source::Gss,
-            Some(_) => Source::Tkey,
+        match self {
+            Self::File(..) => Source::File,
+            Self::Signer(_) => Source::Sig0,
+            Self::Stored(KeyEntry { origin: KeyOrigin::Api { .. }, .. }) => Source::Api,
+            Self::Stored(entry) if entry.is_context() => Source::Gss,
+            Self::Stored(_) => Source::Tkey,
         }
     }
 
@@ -144,7 +172,20 @@ impl<'a> ListedKey<'a> {
     }
 
     fn overlaps(self, now: Timestamp) -> impl Iterator<Item = &'a OldSecret> {
-        self.old_secrets.iter().filter(move |old| old.is_valid(now))
+        let old_secrets = match self {
+            Self::File(_, old_secrets) => old_secrets,
+            Self::Stored(entry) => entry.old_secrets(),
+            Self::Signer(_) => &[],
+        };
+        old_secrets.iter().filter(move |old| old.is_valid(now))
+    }
+
+    /// Whether the identity or the name has `part` in it. Only a negotiated key has a name of its own.
+    fn mentions(self, part: &str) -> bool {
+        // A name can be written with its final dot.
+        let has_part = |text: &str| (text.to_ascii_lowercase() + ".").contains(part);
+        has_part(self.owner().identity.as_str())
+            || self.owner().is_negotiated && has_part(&self.name().to_string())
     }
 }
 
@@ -153,6 +194,8 @@ pub(super) struct Page {
     keys: Vec<KeyView>,
     /// Pass this as `after` for the next page. It is null on the last.
     next: Option<String>,
+    /// How many keys there are on all pages.
+    total: usize,
 }
 
 /// List keys, in order of name.
@@ -227,35 +270,40 @@ impl KeyFilter {
             keyring.key(&entry.key.name).is_none()
                 && proxy.table.invalid_reason(entry, keyring, now).is_none()
         };
-        let stored = entries.iter().filter(visible).map(|entry| ListedKey::from_table(entry));
-        let mut rows: Vec<_> = files.chain(stored).filter(|&row| self.matches(row, now)).collect();
+        let stored = entries.iter().filter(visible).map(|entry| ListedKey::Stored(entry));
+        let signers = keyring.signers().map(|signer| ListedKey::Signer(signer));
+        let all = files.chain(stored).chain(signers);
+        let mut rows: Vec<_> = all.filter(|&row| self.matches(row, now)).collect();
+        let total = rows.len();
+        if let Some(after) = &self.after {
+            rows.retain(|row| row.name().labels().gt(after.labels()));
+        }
 
         let by_name =
-            |a: &ListedKey<'_>, b: &ListedKey<'_>| a.key.name.labels().cmp(b.key.name.labels());
-        let more = rows.len() > self.limit;
-        if more {
-            rows.select_nth_unstable_by(self.limit, by_name);
-            rows.truncate(self.limit);
+            |a: &ListedKey<'_>, b: &ListedKey<'_>| a.name().labels().cmp(b.name().labels());
+        let remaining = rows.len();
+        if remaining > self.limit {
+            // A signer can have several keys and share its name with a TSIG key. A page has all of its last name.
+            let last = *rows.select_nth_unstable_by(self.limit - 1, by_name).1;
+            rows.retain(|row| by_name(row, &last).is_le());
         }
-        rows.sort_unstable_by(by_name);
+        rows.sort_by(by_name);
         Page {
-            next: if more { rows.last().map(|row| row.key.name.to_string()) } else { None },
+            next: if rows.len() < remaining {
+                rows.last().map(|row| row.name().to_string())
+            } else {
+                None
+            },
             keys: rows.iter().map(|row| row.view(now)).collect(),
+            total,
         }
     }
 
     fn matches(&self, row: ListedKey<'_>, now: Timestamp) -> bool {
-        self.after.as_ref().is_none_or(|after| row.key.name.labels().gt(after.labels()))
-            && self.source.is_none_or(|source| source == row.source())
+        self.source.is_none_or(|source| source == row.source())
             && self.state.is_none_or(|state| state == row.state(now))
-            && self.identity.as_ref().is_none_or(|glob| glob.matches(&row.key.owner.identity))
+            && self.identity.as_ref().is_none_or(|glob| glob.matches(&row.owner().identity))
             && self.scope.has_keys_of(row.holder())
-            && self.search.as_ref().is_none_or(|part| mentions(row.key, part))
+            && self.search.as_ref().is_none_or(|part| row.mentions(part))
     }
-}
-
-/// Whether the key's identity or name has `part` in it. Only a negotiated key has a name of its own.
-fn mentions(key: &Key, part: &str) -> bool {
-    key.owner.identity.as_str().to_ascii_lowercase().contains(part)
-        || key.owner.is_negotiated && key.name.to_string().contains(part)
 }

@@ -6,6 +6,7 @@ mod auth;
 mod backup;
 mod caller;
 mod explain;
+mod explanation;
 #[cfg(any(test, fuzzing))]
 pub mod fuzz;
 mod input;
@@ -38,6 +39,7 @@ use utoipa_axum::router::OpenApiRouter;
 use utoipa_axum::routes;
 
 pub use self::backup::MAX_BACKUP;
+pub use self::explanation::ExplanationView;
 use self::problem::{PROBLEM, Problem};
 pub use self::server::LONG_TIMEOUT;
 use crate::config::http::HttpCredentials;

@@ -8,10 +8,12 @@ use zeroize::Zeroizing;
 
 use super::Problem;
 use super::input::{self, DurationInput};
+use crate::config::NO_UPSTREAM_KEY;
 use crate::key::table::{KeyEntry, KeyOrigin};
 use crate::key::{Algorithm, Key, KeyMaterial, KeyOwner, Secret};
-use crate::policy::{Grant, GrantSpec};
+use crate::policy::{Grant, GrantSpec, Grantee};
 use crate::proxy::Rules;
+use crate::util::text::Diagnostics;
 use crate::util::time::Timestamp;
 
 #[derive(Deserialize, ToSchema)]
@@ -59,6 +61,29 @@ impl NewKey {
         let expiration = lifetime.map_or(Timestamp::NEVER, |lifetime| now + lifetime);
         Ok(KeyEntry::new(key, [now, expiration], origin))
     }
+}
+
+/// Says what keeps the key of `entry`, or a part of its grants, from working.
+pub(super) fn warnings(entry: &KeyEntry, rules: &Rules) -> Vec<String> {
+    let identity = &entry.key.owner.identity;
+    let grants = rules.policy.grants.of(identity, entry.grants());
+    let mut warnings = Vec::new();
+    if grants.is_empty() && rules.policy.server_authorizes() {
+        warnings
+            .push("the key has no grant, so each of its requests is refused; give it one".into());
+    }
+    if grants.iter().any(|grant| rules.lacks_upstream_key(grant)) {
+        warnings.push(NO_UPSTREAM_KEY.into());
+    }
+    if let Ok(grantee) = identity.as_str().parse().map(Grantee::Identity) {
+        for (index, grant) in entry.grants().iter().enumerate() {
+            grant.review(&grantee, |field, what| {
+                warnings.push(format!("grants[{index}].{field}: {what}"))
+            });
+        }
+    }
+    warnings.truncate(Diagnostics::LIMIT);
+    warnings
 }
 
 fn grant(index: usize, spec: &GrantSpec) -> Result<Grant, Problem> {

@@ -23,7 +23,7 @@ use tokio_util::either::Either;
 
 use crate::config::HttpSettings;
 use crate::config::http::HttpCredentials;
-use crate::net::without_ipv6;
+use crate::net::listen_tcp;
 use crate::util::share::{Party, Shares};
 
 /// At this many connections, the oldest one of the address that has most is closed. So idle
@@ -64,11 +64,7 @@ pub(super) async fn spawn(
     credentials: Arc<ArcSwap<HttpCredentials>>,
     router: Router,
 ) -> io::Result<(SocketAddr, JoinHandle<()>)> {
-    let listener = match TcpListener::bind(http.listen).await {
-        Err(error) => async { TcpListener::bind(without_ipv6(http.listen, error)?).await }.await,
-        bound => bound,
-    };
-    let listener = listener.map_err(|error| {
+    let listener = listen_tcp(http.listen).and_then(TcpListener::from_std).map_err(|error| {
         io::Error::other(format!("cannot serve HTTP on {}: {error}", http.listen))
     })?;
     let address = listener.local_addr()?;

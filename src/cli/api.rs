@@ -18,6 +18,7 @@ use tokio_rustls::rustls::crypto::aws_lc_rs;
 use tokio_rustls::rustls::{ClientConfig, RootCertStore};
 
 use super::Result;
+use super::settings::FoundSettings;
 use crate::admin::{LONG_TIMEOUT, MAX_BACKUP};
 use crate::config::{SettingsSources, http};
 use crate::key::Secret;
@@ -43,9 +44,9 @@ const BACKUP: CallKind = CallKind {
     max_reply: MAX_BACKUP,
 };
 
-#[derive(clap::Args)]
+#[derive(clap::Args, Default)]
 pub(super) struct ApiArgs {
-    /// The proxy's configuration, to take the address and the token from
+    /// The proxy's configuration, to take the address and the token from [default: the installed service's]
     #[arg(long, short, global = true, value_name = "FILE", env = "TSIG_PROXY_CONFIG")]
     config: Option<PathBuf>,
     /// The side port [default: http.listen]
@@ -69,7 +70,20 @@ pub(super) struct ApiClient {
 impl ApiArgs {
     /// Makes a client from the flags, and takes what they leave out from the settings.
     pub(super) fn open(self) -> Result<ApiClient> {
-        let sources = SettingsSources::new(self.config, Vec::new());
+        let given = SettingsSources::new(self.config.clone(), Vec::new());
+        // The service's token must not go to another address unasked.
+        if self.url.is_some() && self.config.is_none() {
+            return self.open_with(&given);
+        }
+        let found = FoundSettings::new(given.clone());
+        match found.check_access() {
+            Ok(()) => self.open_with(&found.sources),
+            Err(_) if self.token_file.is_some() => self.open_with(&given),
+            Err(error) => Err(error),
+        }
+    }
+
+    fn open_with(self, sources: &SettingsSources) -> Result<ApiClient> {
         let (listen, token_file, has_tls) = sources.side_port()?;
         let mut url = self.url.unwrap_or_else(|| reachable(listen).to_string());
         if !url.contains("://") {
@@ -82,14 +96,36 @@ impl ApiArgs {
             _ => return Err("--url: expected a URL such as http://127.0.0.1:9530".into()),
         };
         let token_file = self.token_file.or(token_file);
-        let token_file =
-            token_file.ok_or("give --token-file, or a --config that sets http.token_file")?;
+        let token_file = token_file.ok_or(
+            "there is no token; set http.token_file in the proxy's settings, or give --token-file",
+        )?;
         let tls = tls.transpose()?;
         Ok(ApiClient { base, token: read(&token_file, http::token)?, tls })
     }
 }
 
 impl ApiClient {
+    /// A client of the installed service, if `found` are its settings and give a token.
+    pub(super) fn of_service(found: &FoundSettings) -> Option<Self> {
+        found.unit.as_ref()?;
+        ApiArgs::default().open_with(&found.sources).ok()
+    }
+
+    /// Fetches every page of the keys that pass `filters`.
+    pub(super) async fn list_keys(&self, filters: &[(&str, &str)]) -> Result<Vec<Value>> {
+        let filters = filters.iter().map(|(field, value)| format!("&{field}={}", encode(value)));
+        let first = format!("/keys?limit=1000{}", filters.collect::<String>());
+        let mut keys = Vec::new();
+        let mut next = Some(first.clone());
+        while let Some(path) = next {
+            let mut page = self.call(Method::GET, &path, None).await?;
+            let listed = page.get_mut("keys").and_then(Value::as_array_mut);
+            keys.append(listed.ok_or("the reply has no keys")?);
+            next = page["next"].as_str().map(|after| format!("{first}&after={}", encode(after)));
+        }
+        Ok(keys)
+    }
+
     /// Calls `path` under `/v1`. Returns the reply's JSON, or null if it has none.
     pub(super) async fn call(
         &self,
@@ -200,4 +236,10 @@ fn reachable(listen: SocketAddr) -> SocketAddr {
         SocketAddr::V4(_) => (Ipv4Addr::LOCALHOST, listen.port()).into(),
         SocketAddr::V6(_) => (Ipv6Addr::LOCALHOST, listen.port()).into(),
     }
+}
+
+/// Percent-encodes text for a path or a query. Form encoding would make a space `+`, which a path
+/// takes literally.
+pub(super) fn encode(text: &str) -> String {
+    form_urlencoded::byte_serialize(text.as_bytes()).collect::<String>().replace('+', "%20")
 }

@@ -1,14 +1,18 @@
-//! The `explain` command, which says offline whether the settings allow a request, and why.
+//! The `explain` command, which says whether the settings allow a request, and why.
 
 use std::io::{self, Write};
 use std::net::IpAddr;
 use std::process::ExitCode;
 
+use axum::http::Method;
+
 use super::Result;
-use super::settings::SettingsArgs;
+use super::api::{ApiClient, encode};
+use super::settings::{self, SettingsArgs};
+use crate::admin::ExplanationView;
 use crate::key::table::StoreKind;
 use crate::policy::Identity;
-use crate::proxy::{AccessExplanation, AccessQuestion, CitedGrant, Proxy, RequestKind};
+use crate::proxy::{AccessQuestion, Proxy, RequestKind, TableKnowledge};
 use crate::util::text;
 use crate::util::time::Timestamp;
 use crate::wire::{Name, Type};
@@ -36,7 +40,7 @@ pub(super) struct ExplainArgs {
     #[arg(long, short, value_name = "NAME")]
     identity: Option<Identity>,
     /// The client's address [default: one that no rule lists]
-    #[arg(long, value_name = "ADDR")]
+    #[arg(long, value_name = "ADDR", value_parser = AccessQuestion::parse_address)]
     from: Option<IpAddr>,
     /// The zone [default: the nearest in the client's grants, or else the name's parent]
     #[arg(long, short)]
@@ -55,7 +59,7 @@ pub(super) struct ExplainArgs {
 }
 
 impl ExplainArgs {
-    pub(super) fn run(self) -> Result<ExitCode> {
+    pub(super) async fn run(self) -> Result<ExitCode> {
         let question = AccessQuestion {
             identity: self.identity,
             from: self.from,
@@ -68,40 +72,62 @@ impl ExplainArgs {
             deletes: self.delete,
         };
         question.check().map_err(|(part, what)| format!("{part}: {what}"))?;
-        let (_, loaded, _) = self.settings.load()?;
+        let found = self.settings.find();
+        let (loaded, _) = found.load()?;
+        let unread: Vec<_> = loaded.unread.iter().map(ToString::to_string).collect();
+        settings::print("warning", &unread)?;
         let proxy = Proxy::new(loaded.rules, StoreKind::None);
         // Only a probe can show that the server checks signatures, so here that is assumed.
         proxy.set_upstream_verifies(proxy.rules().upstream.address(), true);
-        let explanation = proxy.explain(question, Timestamp::now());
-        print(&explanation, &mut io::stdout())?;
-        Ok(if explanation.result.is_ok() { ExitCode::SUCCESS } else { ExitCode::FAILURE })
+        let offline = proxy.explain(question.clone(), TableKnowledge::Missing, Timestamp::now());
+        let live = match ApiClient::of_service(&found) {
+            Some(api) if offline.assumes_stored_key => ask(&api, &question).await,
+            _ => None,
+        };
+        let view = live.unwrap_or_else(|| ExplanationView::new(offline, &loaded.config.upstream));
+        print(&view, &mut io::stdout())?;
+        Ok(if view.allowed { ExitCode::SUCCESS } else { ExitCode::FAILURE })
     }
 }
 
-fn print(explanation: &AccessExplanation, out: &mut impl Write) -> io::Result<()> {
-    let AccessExplanation { question, result, grant, upstream_key, notes, .. } = explanation;
-    match result {
-        Ok(reason) => writeln!(out, "allowed: {question}\nreason: {reason}")?,
-        Err(failure) => {
-            let cause: &str = failure.cause().into();
-            let cure = failure.cause().cure();
-            writeln!(out, "refused: {question}\ncause: {cause}: {failure}\ncure: {cure}")?;
+/// Asks the running proxy, which knows the stored keys.
+async fn ask(api: &ApiClient, question: &AccessQuestion) -> Option<ExplanationView> {
+    let text = |name: &Option<Name>| name.as_ref().map(ToString::to_string);
+    let parameters = [
+        ("operation", Some(question.action.to_string())),
+        ("identity", question.identity.as_ref().map(ToString::to_string)),
+        ("from", question.from.map(|address| address.to_string())),
+        ("zone", text(&question.zone)),
+        ("name", text(&question.name)),
+        ("type", question.rtype.map(|rtype| rtype.to_string())),
+        ("target", text(&question.target)),
+        ("delete", Some(question.deletes.to_string())),
+        ("tls", Some(question.is_over_tls.to_string())),
+    ];
+    let given =
+        parameters.into_iter().filter_map(|(field, it)| Some(format!("{field}={}", encode(&it?))));
+    let path = format!("/explain?{}", given.collect::<Vec<_>>().join("&"));
+    serde_json::from_value(api.call(Method::GET, &path, None).await.ok()?).ok()
+}
+
+fn print(view: &ExplanationView, out: &mut impl Write) -> io::Result<()> {
+    let ExplanationView { request, detail, upstream_key, notes, .. } = view;
+    match view.cause.as_ref().zip(view.cure.as_ref()) {
+        None => writeln!(out, "allowed: {request}\nreason: {detail}")?,
+        Some((cause, cure)) => {
+            writeln!(out, "refused: {request}\ncause: {cause}: {detail}\ncure: {cure}")?
         }
     }
-    match (grant, result) {
-        (Some(grant), Ok(_)) => print_grant("grant", grant, out)?,
-        (Some(grant), Err(_)) => print_grant("nearest grant", grant, out)?,
-        (None, Ok(_)) => {}
-        (None, Err(_)) => writeln!(out, "nearest grant: none is for this client")?,
+    let title = if view.allowed { "grant" } else { "nearest grant" };
+    if let Some((grant, place)) = view.grant.as_ref().zip(view.grant_place.as_ref()) {
+        writeln!(out, "{title}: {place}")?;
+        let fields = toml::to_string(grant).map_err(io::Error::other)?;
+        fields.lines().try_for_each(|line| writeln!(out, "  {line}"))?;
+    } else if !view.allowed {
+        writeln!(out, "{title}: none is for this client")?;
     }
     if let Some(key) = upstream_key {
         writeln!(out, "upstream key: {key}")?;
     }
     notes.iter().try_for_each(|note| writeln!(out, "note: {note}"))
-}
-
-fn print_grant(title: &str, grant: &CitedGrant, out: &mut impl Write) -> io::Result<()> {
-    writeln!(out, "{title}: {}", grant.place)?;
-    let fields = toml::to_string(&grant.fields).map_err(io::Error::other)?;
-    fields.lines().try_for_each(|line| writeln!(out, "  {line}"))
 }

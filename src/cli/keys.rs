@@ -7,8 +7,8 @@ use axum::http::Method;
 use comfy_table::{Table, presets};
 use serde_json::{Value, json};
 
-use super::api::{self, ApiArgs, ApiClient};
-use super::{Result, backup};
+use super::api::{self, ApiArgs, encode};
+use super::{Result, backup, settings};
 use crate::key::{self, Key, Secret};
 use crate::policy::GrantSpec;
 
@@ -27,7 +27,7 @@ pub(super) struct KeysArgs {
 enum KeysCommand {
     /// List the keys, without their secrets
     List {
-        /// Only those from here: file, api, tkey or gss
+        /// Only those from here: file, sig0, api, tkey or gss
         #[arg(long)]
         source: Option<String>,
         /// Only those that are active, or rotating
@@ -124,7 +124,10 @@ impl KeysArgs {
         let (reply, render): (_, Render) = match self.command {
             KeysCommand::List { source, state, identity } => {
                 let filters = [("source", source), ("state", state), ("identity", identity)];
-                (list(&api, filters).await?, table)
+                let filters =
+                    filters.iter().filter_map(|(field, it)| Some((*field, it.as_deref()?)));
+                let keys = api.list_keys(&filters.collect::<Vec<_>>()).await?;
+                (json!({ "total": keys.len(), "keys": keys, "next": null }), table)
             }
             KeysCommand::Show { name } => {
                 (api.call(Method::GET, &path(&name), None).await?, fields)
@@ -159,6 +162,10 @@ impl KeysArgs {
         {
             return Err(error.into());
         }
+        let warnings = reply["warnings"].as_array().into_iter().flatten().map(cell);
+        if !self.json {
+            settings::print("warning", &warnings.collect::<Vec<_>>())?;
+        }
         backup::check_report(&reply)
     }
 }
@@ -190,23 +197,6 @@ impl AddKeyArgs {
             "grants": grants,
         }))
     }
-}
-
-/// Fetches every page of the listing, and joins them into one.
-async fn list(api: &ApiClient, filters: [(&str, Option<String>); 3]) -> Result<Value> {
-    let filters = filters
-        .iter()
-        .filter_map(|(field, value)| Some(format!("&{field}={}", encode(value.as_ref()?))));
-    let first = format!("/keys?limit=1000{}", filters.collect::<String>());
-    let mut keys = Vec::new();
-    let mut next = Some(first.clone());
-    while let Some(path) = next {
-        let mut page = api.call(Method::GET, &path, None).await?;
-        let listed = page.get_mut("keys").and_then(Value::as_array_mut);
-        keys.append(listed.ok_or("the reply has no keys")?);
-        next = page["next"].as_str().map(|after| format!("{first}&after={}", encode(after)));
-    }
-    Ok(json!({ "keys": keys, "next": null }))
 }
 
 fn table(page: &Value) -> Result<String> {
@@ -245,10 +235,4 @@ fn cell(value: &Value) -> String {
         Value::String(text) => text.replace(char::is_control, " "),
         other => other.to_string(),
     }
-}
-
-/// Percent-encodes text for a path or a query. Form encoding would make a space `+`, which a path
-/// takes literally.
-fn encode(text: &str) -> String {
-    form_urlencoded::byte_serialize(text.as_bytes()).collect::<String>().replace('+', "%20")
 }

@@ -6,6 +6,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use super::Result;
+use super::settings::FoundSettings;
 use crate::config::{SettingFlag, SettingsSources};
 use crate::egress::kx::KxResolver;
 use crate::tkey::kx::{Exchangers, KxTrust};
@@ -54,7 +55,7 @@ impl TrustArgs {
                 self.trust_anchor.as_slice(),
             ),
         ];
-        let trust = SettingsSources::new(self.config, flags).trust()?;
+        let trust = FoundSettings::new(SettingsSources::new(self.config, flags)).sources.trust()?;
         Ok(trust.ok_or("give --resolver and --trust-anchor, or a --config with [kx]")?)
     }
 }

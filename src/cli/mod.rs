@@ -2,13 +2,16 @@
 
 mod api;
 mod backup;
+mod check;
 mod doctor;
 mod explain;
 mod keys;
 mod kx;
+mod review;
 mod run;
 mod settings;
 mod tkey;
+mod unit;
 
 use std::error::Error;
 use std::io::{self, Write};
@@ -18,7 +21,6 @@ use std::process::ExitCode;
 use clap::{CommandFactory, Parser, Subcommand};
 
 use self::settings::SettingsArgs;
-use crate::config;
 use crate::key::{self, Algorithm, Key, Secret};
 use crate::wire::Name;
 
@@ -47,11 +49,11 @@ struct Cli {
 enum Command {
     /// Serve until SIGTERM; the flags alone suffice
     Run(SettingsArgs),
-    /// Validate the settings and key files, offline
+    /// Validate the settings and key files, without asking the server
     Check(SettingsArgs),
     /// Ask the live upstream whether it fits the settings, changing nothing
     Doctor(doctor::DoctorArgs),
-    /// Say whether the settings allow a request, and by which grant, offline
+    /// Say whether the settings allow a request, and by which grant
     Explain(Box<explain::ExplainArgs>),
     /// Print a new key in BIND's format
     Keygen {
@@ -94,24 +96,14 @@ impl Command {
     fn run(self) -> Result<ExitCode> {
         let mut out = io::stdout();
         match self {
-            Self::Run(settings) => {
-                let (sources, loaded, diagnostics) = settings.load()?;
+            Self::Run(args) => {
+                let sources = args.into_sources();
+                let (loaded, diagnostics) = settings::load(&sources)?;
                 run::run(sources, loaded, diagnostics)?;
             }
-            Self::Check(settings) => {
-                let (_, loaded, diagnostics) = settings.load()?;
-                settings::print("warning", &diagnostics.warnings)?;
-                let differences = config::differences(&loaded);
-                settings::print("warning", &differences.warnings)?;
-                if !differences.errors.is_empty() {
-                    return Err(differences.into());
-                }
-                for line in config::describe(&loaded) {
-                    writeln!(out, "ok: {line}")?;
-                }
-            }
+            Self::Check(args) => block_on(check::run(args))?,
             Self::Doctor(args) => block_on(args.run())?,
-            Self::Explain(args) => return args.run(),
+            Self::Explain(args) => return block_on(args.run()),
             Self::Kx(args) => block_on(args.run())?,
             Self::Keys(args) => block_on(args.run())?,
             Self::Tkey(command) => block_on(command.run())?,
@@ -133,6 +125,6 @@ impl Command {
     }
 }
 
-fn block_on(command: impl Future<Output = Result>) -> Result {
+fn block_on<T>(command: impl Future<Output = Result<T>>) -> Result<T> {
     tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(command)
 }

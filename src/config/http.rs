@@ -1,6 +1,7 @@
 //! Reads `[http]`: the side port, and who may use it.
 
 use std::net::SocketAddr;
+use std::path::PathBuf;
 use std::sync::Arc;
 
 use tokio_rustls::rustls::ServerConfig;
@@ -11,9 +12,14 @@ use super::{localhost, tls, values};
 use crate::key::Secret;
 use crate::policy::{NamePattern, TokenScope};
 use crate::util::digest;
+use crate::util::text::{self, Place};
 
 /// The name of the token in `http.token_file`, as audit lines give it.
 const MAIN_TOKEN: &str = "token_file";
+
+/// The file beside the settings file that holds that token by default. The package makes it when it is first
+/// installed. If its settings named the file instead, an upgrade would bring the name and not the file.
+const DEFAULT_TOKEN_FILE: &str = "default-admin.token";
 
 /// The most `[[http.token]]` entries. Each request is compared with all of them.
 const MAX_TOKENS: usize = 1024;
@@ -57,16 +63,22 @@ pub(super) fn listen(section: &mut SettingsTable<'_>) -> SocketAddr {
     section.get("listen", values::address).unwrap_or(localhost(9530))
 }
 
+pub(super) fn token_file(section: &mut SettingsTable<'_>) -> Option<PathBuf> {
+    section.path("token_file").or_else(|| section.beside_settings(DEFAULT_TOKEN_FILE))
+}
+
 pub(super) fn credentials(
     mut section: SettingsTable<'_>,
     backup_key: Option<Secret>,
 ) -> HttpCredentials {
-    let main = token_digest(&mut section, "token_file").map(|digest| AdminToken {
-        name: MAIN_TOKEN.into(),
-        access: TokenAccess::Write,
-        scope: TokenScope::default(),
-        digest,
-    });
+    let path = token_file(&mut section);
+    let main =
+        path.and_then(|path| token_digest(&section, "token_file", path)).map(|digest| AdminToken {
+            name: MAIN_TOKEN.into(),
+            access: TokenAccess::Write,
+            scope: TokenScope::default(),
+            digest,
+        });
     let mut tokens: Vec<_> = main.map(Arc::new).into_iter().collect();
     for (index, mut entry) in section.sections("token").enumerate() {
         let Some(token) = scoped_token(&mut entry) else { continue };
@@ -88,7 +100,7 @@ fn scoped_token(entry: &mut SettingsTable<'_>) -> Option<AdminToken> {
     entry.require_present("name");
     let name = entry.get("name", token_name);
     entry.require_present("file");
-    let digest = token_digest(entry, "file");
+    let digest = entry.path("file").and_then(|path| token_digest(entry, "file", path));
     let access = entry.get("access", values::one_of).unwrap_or(TokenAccess::Read);
     let scope = TokenScope {
         keys: entry.non_empty_list("keys", str::parse),
@@ -117,8 +129,10 @@ fn zone_limit(text: &str) -> Result<NamePattern, &'static str> {
     Ok(zone)
 }
 
-fn token_digest(section: &mut SettingsTable<'_>, setting: &'static str) -> Option<Secret> {
-    let token = section.file(setting, token)?;
+fn token_digest(section: &SettingsTable<'_>, setting: &str, path: PathBuf) -> Option<Secret> {
+    let text = text::read(&path, text::SMALL_FILE).map_err(|error| error.to_string());
+    let token = text.and_then(|text| Ok(token(&text)?));
+    let token = token.map_err(|what| section.diagnostics().error(&Place::File(path), what)).ok()?;
     if token.expose().len() < Secret::MIN_LEN {
         section.warn(setting, "the token is short enough to guess; use 32 random characters");
     }

@@ -21,6 +21,7 @@ mod table;
 mod tests;
 mod tkey;
 mod tls;
+mod unusable;
 mod upstream;
 pub mod values;
 
@@ -32,8 +33,9 @@ pub use self::describe::describe;
 pub use self::differences::differences;
 pub use self::limits::{ConnectionLimits, Limits};
 pub use self::listeners::{Listener, ListenerKind};
-pub use self::sources::{SettingFlag, SettingsSources};
+pub use self::sources::{CONFIG_VARIABLE, SettingFlag, SettingsSources};
 use self::table::SettingsTable;
+pub use self::unusable::{ApiKeys, NO_UPSTREAM_KEY, unusable_grants};
 pub use self::upstream::{ClientAddress, Deployment, FailClosed, InterceptSettings, Upstream};
 use crate::named::{KeptFiles, NamedConf, UnreadPart};
 use crate::proxy::{RemoteServer, Rules, UpstreamChoice};

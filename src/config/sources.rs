@@ -15,6 +15,9 @@ use crate::util::text::{Diagnostics, Place};
 
 const ENV_PREFIX: &str = "TSIG_PROXY_";
 
+/// The variable that names the settings file.
+pub const CONFIG_VARIABLE: &str = "TSIG_PROXY_CONFIG";
+
 /// The settings outside any section.
 const TOP_LEVEL: &[&str] = &["listen", "workers", "udp_segment", "state_dir", "grant", "egress"];
 
@@ -46,7 +49,31 @@ impl SettingsSources {
     pub fn new(file: Option<PathBuf>, flags: Vec<SettingFlag>) -> Self {
         let text = |text: std::ffi::OsString| text.to_string_lossy().into_owned();
         let env = env::vars_os().map(|(name, value)| (text(name), text(value)));
-        Self { file, env: env.filter(|(name, _)| name.starts_with(ENV_PREFIX)).collect(), flags }
+        Self::with_environment(file, env.collect(), flags)
+    }
+
+    /// Like [`Self::new`], with the variables of another process.
+    pub fn with_environment(
+        file: Option<PathBuf>,
+        mut env: Vec<(String, String)>,
+        flags: Vec<SettingFlag>,
+    ) -> Self {
+        env.retain(|(name, _)| name.starts_with(ENV_PREFIX));
+        Self { file, env, flags }
+    }
+
+    /// Whether there is no file, and no variable or flag gives a setting.
+    pub fn is_empty(&self) -> bool {
+        self.layers(&mut Diagnostics::default())
+            .is_some_and(|it| it.file_path().is_none() && it.merged().is_empty())
+    }
+
+    /// Whether the settings say where to listen or to forward to, as a proxy in place seldom needs.
+    pub fn has_gate_addresses(&self) -> bool {
+        let Some(layers) = self.layers(&mut Diagnostics::default()) else { return false };
+        let ignored = RefCell::default();
+        let mut root = SettingsTable::root(&layers, &ignored);
+        root.has("listen") || root.section("upstream").has("address")
     }
 
     /// Reads the settings and every file that they name. There is no result if there are errors.
@@ -79,7 +106,7 @@ impl SettingsSources {
         let ignored = RefCell::default();
         let mut section = SettingsTable::root(&layers, &ignored).section("http");
         let listen = http::listen(&mut section);
-        Ok((listen, section.unwatched_path("token_file"), section.has("tls_cert_file")))
+        Ok((listen, http::token_file(&mut section), section.has("tls_cert_file")))
     }
 
     /// Reads only the settings of `[kx]`. Errors in other settings are ignored.

@@ -145,6 +145,13 @@ impl<'a> SettingsTable<'a> {
         self.unwatched_path(key).inspect(|path| self.diagnostics().files.add(path))
     }
 
+    /// The path of the file called `name` beside the settings file, if there is something there.
+    pub(super) fn beside_settings(&self, name: &str) -> Option<PathBuf> {
+        let path = self.layers.file_path()?.with_file_name(name);
+        self.diagnostics().files.add(&path);
+        path.symlink_metadata().is_ok().then_some(path)
+    }
+
     /// Like [`Self::path`], for a list.
     pub(super) fn paths(&mut self, key: &'static str) -> Vec<PathBuf> {
         let items = self.items(key).unwrap_or_default();

@@ -8,6 +8,7 @@ mod algorithm;
 pub mod file;
 pub mod gss;
 mod keys;
+mod last_use;
 mod mac;
 mod material;
 mod owner;
@@ -20,10 +21,10 @@ pub mod tsig;
 
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
 
 pub use algorithm::{Algorithm, AllowedAlgorithms, Hash};
 pub use keys::Keys;
+use last_use::LastUse;
 pub use mac::Mac;
 pub use material::KeyMaterial;
 pub use owner::{KeyOwner, RemovalReason, RootCredential, RootKind};
@@ -31,7 +32,6 @@ pub use public::{DnssecAlgorithm, PublicKey};
 pub use secret::Secret;
 pub use signature::{PrivateKey, Sig0Signer};
 
-use crate::util::time::Timestamp;
 use crate::wire::Name;
 
 /// A TSIG key.
@@ -41,8 +41,8 @@ pub struct Key {
     pub owner: KeyOwner,
     /// The file that defines the key, if one does. The thin pointer makes each key's allocation smaller.
     pub file: Option<Arc<PathBuf>>,
-    /// The latest Time Signed of a request that verified, or 0 if there was none.
-    last_used: AtomicU64,
+    /// The latest Time Signed of a request that verified.
+    pub last_use: LastUse,
 }
 
 impl Key {
@@ -54,18 +54,6 @@ impl Key {
 
     pub fn with_owner(owner: KeyOwner, name: &Name, material: KeyMaterial) -> Self {
         let name = name.to_lowercase();
-        Self { name, material, owner, file: None, last_used: AtomicU64::new(0) }
-    }
-
-    /// The latest Time Signed of a request that verified with this key.
-    pub fn last_used(&self) -> Option<Timestamp> {
-        Some(self.last_used.load(Ordering::Relaxed)).filter(|&time| time != 0).map(Timestamp)
-    }
-
-    pub fn mark_used(&self, time: Timestamp) {
-        // Reading first keeps the cache line shared between workers for most of each second.
-        if self.last_used() < Some(time) {
-            self.last_used.fetch_max(time.0, Ordering::Relaxed);
-        }
+        Self { name, material, owner, file: None, last_use: LastUse::default() }
     }
 }

@@ -92,6 +92,18 @@ impl DnssecAlgorithm {
     pub const P384: Self = Self(14);
     pub const ED25519: Self = Self(15);
 
+    /// The algorithm's mnemonic in lower case, if SIG(0) can use it here.
+    pub fn mnemonic(self) -> Option<&'static str> {
+        Some(match self {
+            Self::RSA_SHA256 => "rsasha256",
+            Self::RSA_SHA512 => "rsasha512",
+            Self::P256 => "ecdsap256sha256",
+            Self::P384 => "ecdsap384sha384",
+            Self::ED25519 => "ed25519",
+            _ => return None,
+        })
+    }
+
     pub fn is_rsa(self) -> bool {
         matches!(self.0, 1 | 5 | 7 | 8 | 10)
     }

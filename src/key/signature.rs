@@ -6,7 +6,7 @@ use aws_lc_rs::rand::SystemRandom;
 use aws_lc_rs::rsa::{self, KeyPairComponents};
 use aws_lc_rs::signature::{self as lc, EcdsaKeyPair, Ed25519KeyPair, ParsedPublicKey};
 
-use super::{DnssecAlgorithm, KeyOwner, PublicKey, RootKind, Secret};
+use super::{DnssecAlgorithm, KeyOwner, LastUse, PublicKey, RootKind, Secret};
 use crate::wire::Name;
 
 const UNSUPPORTED: &str =
@@ -18,6 +18,7 @@ pub struct Sig0Signer {
     pub algorithm: DnssecAlgorithm,
     pub tag: u16,
     pub owner: KeyOwner,
+    pub last_use: LastUse,
     key: ParsedPublicKey,
 }
 
@@ -50,6 +51,7 @@ impl Sig0Signer {
             name: public.owner.to_lowercase(),
             algorithm: public.algorithm,
             tag: public.tag(),
+            last_use: LastUse::default(),
             owner: KeyOwner::original(RootKind::Signer, &public.owner, &public.rdata()),
             key: key.map_err(|_| "the public key is not valid for its algorithm")?,
         })

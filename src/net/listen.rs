@@ -1,7 +1,7 @@
 //! Binds the DNS listeners. Start at [`Listeners::bind`].
 
 use std::io;
-use std::net::{Ipv4Addr, SocketAddr, TcpListener, UdpSocket};
+use std::net::{IpAddr, Ipv4Addr, SocketAddr, TcpListener, UdpSocket};
 
 use socket2::{Domain, Socket, Type};
 
@@ -47,6 +47,7 @@ impl Listeners {
         let open = |transport| {
             let socket = Socket::new(Domain::for_address(address), transport, None)?;
             socket.set_nonblocking(true)?;
+            allow_absent(&socket, address)?;
             if address.is_ipv6() {
                 socket.set_only_v6(only_v6)?;
             }
@@ -70,9 +71,53 @@ impl Listeners {
                 sockets.push((socket.into(), Listener { address, kind }));
             }
         }
+        warn_if_absent(address);
         self.tcp.push((tcp, kind));
         self.bound.push(Listener { address, kind });
         Ok(())
+    }
+}
+
+/// Listens for TCP alone, on the terms of [`Listeners::bind`].
+pub fn listen_tcp(address: SocketAddr) -> io::Result<TcpListener> {
+    let listen = |address| {
+        let socket = Socket::new(Domain::for_address(address), Type::STREAM, None)?;
+        socket.set_nonblocking(true)?;
+        socket.set_reuse_address(true)?;
+        allow_absent(&socket, address)?;
+        socket.bind(&address.into())?;
+        socket.listen(BACKLOG)?;
+        warn_if_absent(address);
+        io::Result::Ok(socket.into())
+    };
+    listen(address).or_else(|error| listen(without_ipv6(address, error)?))
+}
+
+/// Whether this host lacks `address` for now.
+pub fn is_absent(address: IpAddr) -> bool {
+    UdpSocket::bind((address, 0))
+        .is_err_and(|error| error.kind() == io::ErrorKind::AddrNotAvailable)
+}
+
+/// Lets `socket` be bound to an address that the host gets only later, as the backup of a pair does when it
+/// takes over.
+#[cfg(target_os = "linux")]
+fn allow_absent(socket: &Socket, address: SocketAddr) -> io::Result<()> {
+    match address {
+        _ if address.ip().is_unspecified() => Ok(()),
+        SocketAddr::V4(_) => socket.set_freebind_v4(true),
+        SocketAddr::V6(_) => socket.set_freebind_v6(true),
+    }
+}
+
+#[cfg(not(target_os = "linux"))]
+fn allow_absent(_: &Socket, _: SocketAddr) -> io::Result<()> {
+    Ok(())
+}
+
+fn warn_if_absent(address: SocketAddr) {
+    if is_absent(address.ip()) {
+        tracing::warn!(%address, "this host does not have the address; it is served as soon as it does");
     }
 }
 
@@ -106,7 +151,7 @@ fn port_owners(_: SocketAddr, _: &io::Error) -> String {
 
 /// The IPv4 wildcard to try if `error` says that the kernel lacks IPv6, and otherwise `error`.
 /// `[::]` means every address on such a kernel too.
-pub fn without_ipv6(address: SocketAddr, error: io::Error) -> io::Result<SocketAddr> {
+fn without_ipv6(address: SocketAddr, error: io::Error) -> io::Result<SocketAddr> {
     if error.raw_os_error() == Some(libc::EAFNOSUPPORT) && address.ip().is_unspecified() {
         Ok((Ipv4Addr::UNSPECIFIED, address.port()).into())
     } else {

@@ -11,7 +11,7 @@ pub mod tcp;
 pub mod udp;
 pub mod wakeups;
 
-pub use listen::{Listeners, without_ipv6};
+pub use listen::{Listeners, is_absent, listen_tcp};
 
 use crate::wire::{Header, Opcode};
 

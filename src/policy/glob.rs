@@ -1,5 +1,6 @@
 //! How grants name identities. Start at [`Glob`].
 
+use std::fmt;
 use std::str::{FromStr, Split};
 
 use super::Identity;
@@ -43,13 +44,19 @@ impl Glob {
         }
     }
 
-    pub(super) fn is_for_principals(&self) -> bool {
+    pub fn is_for_principals(&self) -> bool {
         self.0.contains('@')
     }
 
     /// The texts before, between and after the `*`s.
     pub(super) fn fragments(&self) -> Split<'_, char> {
         self.0.split('*')
+    }
+}
+
+impl fmt::Display for Glob {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.fmt(f)
     }
 }
 

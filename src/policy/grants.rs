@@ -22,8 +22,9 @@ pub type GrantList<'a> = SmallVec<[&'a Grant; 2]>;
 /// All grants of the settings. A request is checked only against those for its sender.
 #[derive(Default)]
 pub struct Grants {
-    /// The grants for identities, in the order of the file. The next two fields refer to these.
+    /// The grants for identities, in the order of the file. The next three fields refer to these.
     signed: Vec<Grant>,
+    grantees: Vec<Glob>,
     literal: foldhash::HashMap<Box<str>, SmallVec<[usize; 2]>>,
     globs: GlobIndex,
     unsigned: Vec<Grant>,
@@ -45,6 +46,7 @@ impl Grants {
             None => self.globs.insert(&glob, number),
         }
         self.signed.push(grant);
+        self.grantees.push(glob);
     }
 
     /// Where one of these grants was written.
@@ -61,6 +63,11 @@ impl Grants {
 
     pub fn iter(&self) -> impl Iterator<Item = &Grant> {
         self.signed.iter().chain(&self.unsigned)
+    }
+
+    /// The grants for clients that sign, each with whom it names.
+    pub fn for_identities(&self) -> impl Iterator<Item = (&Glob, &Grant)> {
+        self.grantees.iter().zip(&self.signed)
     }
 
     /// The grants for clients that do not sign.

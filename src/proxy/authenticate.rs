@@ -178,6 +178,7 @@ pub(super) fn verify_sig0(
     if let Err(error) = sig.verify(&signer, &[], &context.message) {
         return context.refuse(request, Failure::Sig0(error));
     }
+    signer.last_use.advance_to(context.now);
     let reply_signer = context
         .rules
         .sig0_reply_key

@@ -68,7 +68,7 @@ pub use self::destination::{HostPort, RemoteServer, ServerPath, UpstreamChoice};
 pub use self::egress::{EgressListenerState, EgressSession};
 pub use self::egress_config::{EgressConfig, KeySource};
 pub use self::exchange::{EmptyUpdate, Exchange, ExchangeOutputs, ExchangeProgress};
-pub use self::explain::{AccessExplanation, AccessQuestion, CitedGrant, RequestKind};
+pub use self::explain::{AccessExplanation, AccessQuestion, RequestKind, TableKnowledge};
 pub use self::failure::{Failure, Outcome, UpstreamError};
 pub use self::loop_detector::LoopDetector;
 pub use self::peer::{Peer, TlsUse, Transport};
@@ -136,8 +136,13 @@ impl Proxy {
     }
 
     /// Says what would become of a request that has passed [`AccessQuestion::check`].
-    pub fn explain(&self, question: AccessQuestion, now: Timestamp) -> AccessExplanation {
-        explain::explain(self, question, now)
+    pub fn explain(
+        &self,
+        question: AccessQuestion,
+        table: TableKnowledge,
+        now: Timestamp,
+    ) -> AccessExplanation {
+        explain::explain(self, question, table, now)
     }
 
     /// Checks that `sender` is one of the load balancers that may name their clients.

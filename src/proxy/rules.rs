@@ -10,7 +10,7 @@ use super::quota::RateLimits;
 use crate::key::table::{Keyring, TableLimits};
 use crate::key::tsig::TimeWindow;
 use crate::key::{AllowedAlgorithms, Key, PrivateKey};
-use crate::policy::{Networks, Policy};
+use crate::policy::{Grant, Networks, Policy};
 use crate::tkey;
 use crate::wire::Name;
 
@@ -73,6 +73,13 @@ impl Rules {
 
     pub fn egress_config(&self, listen: SocketAddr) -> Option<&Arc<EgressConfig>> {
         self.egress_configs.iter().find(|egress_config| egress_config.listen == listen)
+    }
+
+    /// Whether `grant` leaves a client that the server does not know with no key to go upstream under.
+    pub fn lacks_upstream_key(&self, grant: &Grant) -> bool {
+        self.policy.server_authorizes()
+            && self.upstream_key.is_none()
+            && grant.upstream_key.is_none()
     }
 
     /// The name in `upstream.key`.

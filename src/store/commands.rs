@@ -19,7 +19,7 @@ use super::connection::{
     Field, LogEntry, LogId, NoticeHandler, OpenedStore, ReplayValue, SealedReplay, SealedWrite,
     StoreConnection, StoreConnector, StoreHeader, StoreNotice, Values, WriteRefusal,
 };
-use super::eviction::Eviction;
+use super::fitness::RedisFitness;
 use super::record::Collection;
 use crate::util::rate::LogLimiter;
 
@@ -93,13 +93,13 @@ static PUT_REPLAYS: LazyLock<Script> = LazyLock::new(|| {
 /// Connects as the settings say.
 pub(super) struct RedisConnector {
     settings: Arc<RedisSettings>,
-    eviction_log: LogLimiter,
+    fitness_log: LogLimiter,
 }
 
 impl RedisConnector {
     pub(super) fn new(settings: &RedisSettings) -> Self {
-        let eviction_log = LogLimiter::new(1, Duration::from_secs(3600));
-        Self { settings: settings.clone().into(), eviction_log }
+        let fitness_log = LogLimiter::new(1, Duration::from_secs(3600));
+        Self { settings: settings.clone().into(), fitness_log }
     }
 }
 
@@ -126,10 +126,11 @@ impl StoreConnector for RedisConnector {
             // If an ACL forbids a subscription, polling and the store's own data make up for it.
             let _ = connection.subscribe(channel).await;
         }
-        if let Ok(eviction @ Eviction::Possible(_)) = Eviction::ask(&mut connection).await
-            && self.eviction_log.admit(std::time::Instant::now()).is_some()
+        if let Ok(fitness) = RedisFitness::ask(&mut connection).await
+            && !matches!(fitness, RedisFitness::Fit)
+            && self.fitness_log.admit(std::time::Instant::now()).is_some()
         {
-            tracing::warn!("{eviction}");
+            tracing::warn!("{fitness}");
         }
         let has_moved = Arc::new(AtomicBool::new(false));
         let watch = watch(self.settings.clone(), primary, has_moved.clone(), on_notice);

@@ -13,7 +13,7 @@ use redis::{
 use zeroize::Zeroizing;
 
 use super::Error;
-use super::eviction::Eviction;
+use super::fitness::RedisFitness;
 use super::resolver::FallbackResolver;
 use crate::key::Secret;
 use crate::util::text;
@@ -68,9 +68,9 @@ impl RedisSettings {
         self.endpoints()?.client(None).map(drop)
     }
 
-    /// Connects, and asks whether the server evicts. The outer error is that of connecting.
-    pub async fn eviction(&self) -> Result<Result<Eviction, Error>, Error> {
-        Ok(Eviction::ask(&mut self.connect(Arc::new(drop)).await?.connection).await)
+    /// Connects, and asks how the server is set up. The outer error is that of connecting.
+    pub async fn fitness(&self) -> Result<Result<RedisFitness, Error>, Error> {
+        Ok(RedisFitness::ask(&mut self.connect(Arc::new(drop)).await?.connection).await)
     }
 
     /// Connects to the primary. `on_push` gets what subscriptions deliver, and the connection's end.

@@ -66,7 +66,9 @@ def with_example(folder, example, mode, *command):
 @pytest.mark.parametrize("example, mode", EXAMPLES)
 def test_every_configuration_example_is_valid(folder, example, mode):
     result = with_example(folder, example, mode, "check")
-    assert result.returncode == 0 and "warning" not in result.stdout, result.stdout
+    # An example does not bring the keys that its grants name.
+    warnings = [line for line in re.findall("warning.*", result.stdout) if ": grant.identity: " not in line]
+    assert result.returncode == 0 and not warnings, result.stdout
 
 
 @BOTH_MODES

@@ -10,28 +10,15 @@ from lab.chart import ROOT
 from lab.clients import dig, nsupdate
 from lab.comparison import changes, questions, requests, send
 from lab.configurations import FORWARDER, KINDS, LEASES, PRIMARY, TRANSFER, generated
-from lab.in_place import CONTAINED, Named, simple
+from lab.in_place import CONTAINED, Named, simple, soa_is_served
 from lab.keys import CLIENT, UPSTREAM, Key
-from lab.netns import PARTNER, SERVER, ip
+from lab.netns import PARTNER, SERVER, STRANGER, STRANGER6, ip
 from lab.process import eventually
-from lab.servers import ZONE, Bind, Proxy, cli
+from lab.servers import ZONE, Bind, Gate, Proxy, cli
 
 CONFIGURATIONS = {kind: KINDS[kind] for kind in ("packaged", "views", "update-policy")}
 CONFIGURATIONS |= {seed: generated(seed) for seed in range(1, 7)}
 CLAUSES = {"query": "allow-query", "AXFR": "allow-", "update": "update", "recursion": "allow-"}
-
-
-class Gate(Proxy):
-    """The proxy on port 5300 of every address, with named.conf and nothing more."""
-
-    def __init__(self, folder, named, settings=""):
-        super().__init__(folder, named, keys=(), listen=["[::]"], port=5300)
-        self.defaults |= {
-            "upstream.address": None,
-            "keys.files": None,
-            "upstream.named_conf": str(named.conf),
-        }
-        self.configure(settings)
 
 
 @pytest.mark.root
@@ -159,3 +146,16 @@ def test_the_steps_of_the_manual_serve_a_key_and_a_secondary_without_one(start):
     named_conf = ["--named-conf", bind.folder / "named.conf"]
     result = cli("check", "--config", proxy.config, *named_conf)
     assert result.returncode == 0, result.stdout
+
+
+@pytest.mark.root
+@pytest.mark.parametrize("address", ["192.0.2.77", "2001:db8::77"])
+def test_a_gate_serves_an_address_from_when_the_host_gets_it(site, start, address):
+    host, source = (f"[{address}]", STRANGER6) if ":" in address else (address, STRANGER)
+    proxy = start(Proxy, start(Bind), listen=[host], port=53)
+    assert "this host does not have the address" in proxy.log
+    assert "the proxy will wait for it" in cli("doctor", "--config", proxy.config).stdout
+    for _ in range(2):
+        ip(f"address add {address} dev eth0" + (" nodad" if ":" in address else ""))
+        assert all(soa_is_served(site, CLIENT, source=source, to=address, tcp=tcp) for tcp in (False, True))
+        ip(f"address del {address}/{128 if ':' in address else 32} dev eth0")

@@ -12,13 +12,16 @@ use std::sync::Arc;
 
 use self::server::{NOTABLE_SKEW, ServerChecks};
 use super::Result;
+use super::review::Review;
 use super::settings::{self, SettingsArgs};
 use crate::config::{self, LoadedSettings, Upstream};
 use crate::egress::SessionLifetime;
 use crate::egress::kx::KxResolver;
 use crate::key::tsig::ReplyError;
+use crate::named::NamedConf;
+use crate::net;
 use crate::proxy::{EgressConfig, EgressSession, RemoteServer, Rules, UpstreamError};
-use crate::store::{Eviction, RedisSettings, StoreSettings};
+use crate::store::{RedisFitness, RedisSettings, StoreSettings};
 use crate::upstream::probe::Probe;
 use crate::upstream::server_names::look_up_host;
 use crate::wire::{Name, Rcode};
@@ -37,13 +40,25 @@ pub(super) struct DoctorArgs {
 
 impl DoctorArgs {
     pub(super) async fn run(self) -> Result {
-        let (_, loaded, diagnostics) = self.settings.load()?;
-        settings::print("warning", &diagnostics.warnings)?;
+        let Review { loaded, warnings, denied, errors, reader } =
+            Review::of(self.settings.find()).await?;
+        settings::print("warning", &warnings)?;
         let LoadedSettings { config, rules, named, .. } = &loaded;
         let upstream = &config.upstream;
         let zones = if self.zone.is_empty() { default_zones(upstream, rules) } else { self.zone };
         let zone = zones.first();
         let findings = &mut Findings::default();
+        denied.iter().chain(&errors).try_for_each(|line| findings.fail(line))?;
+        if let Some(user) = reader {
+            findings.ok(format!("user {user} may read the files"))?;
+        }
+        for address in
+            config.listen.iter().map(|it| it.address).filter(|it| net::is_absent(it.ip()))
+        {
+            findings.warn(format!(
+                "{address} is not an address of this host; the proxy will wait for it"
+            ))?;
+        }
         #[cfg(target_os = "linux")]
         let intercepted = host::check(&loaded, findings)?;
         #[cfg(not(target_os = "linux"))]
@@ -137,9 +152,9 @@ async fn addresses(
 
 /// Checks that Redis can be reached, and that it keeps what it is given.
 async fn check_store(redis: &RedisSettings, findings: &mut Findings) -> io::Result<()> {
-    match redis.eviction().await {
-        Ok(Ok(never @ Eviction::Never)) => findings.ok(never),
-        Ok(Ok(possible)) => findings.fail(possible),
+    match redis.fitness().await {
+        Ok(Ok(fit @ RedisFitness::Fit)) => findings.ok(fit),
+        Ok(Ok(unfit)) => findings.fail(unfit),
         Ok(Err(why)) => findings.warn(format!("the store's eviction policy is not known: {why}")),
         Err(why) => findings.fail(format!("the store cannot be reached: {why}")),
     }
@@ -159,6 +174,11 @@ fn check_decisions(loaded: &LoadedSettings, findings: &mut Findings) -> io::Resu
     let differences = config::differences(loaded);
     differences.warnings.iter().try_for_each(|line| findings.warn(line))?;
     if differences.errors.is_empty() {
+        let is_partial =
+            |named: &NamedConf| named.has_gaps() || named.unlisted_zones().next().is_some();
+        if loaded.named.as_ref().is_some_and(is_partial) {
+            return findings.skip("not all of the server's zones could be seen, so it is not known what opens or closes");
+        }
         return findings.ok("named.conf opens and closes only what the settings say");
     }
     differences.errors.iter().try_for_each(|line| findings.fail(line))

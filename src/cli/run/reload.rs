@@ -54,6 +54,7 @@ impl Reloader {
             ["success", "failure"].map(|result| metrics.reloads.with_label_values(&[result]));
         metrics.reload_ok.set(1);
         self.warn_of_hidden_keys();
+        self.warn_of_unusable_grants().await;
         loop {
             let result = match watcher.next().await {
                 Ok(loaded) => self.apply(loaded).await,
@@ -110,6 +111,7 @@ impl Reloader {
         }
         tracing::info!(keys, grants, "reloaded");
         self.warn_of_hidden_keys();
+        self.warn_of_unusable_grants().await;
         if unread.iter().any(|part| part.has_earlier_text) {
             return Err(ReloadError { reason: "invalid", messages: Vec::new() });
         }
@@ -133,6 +135,26 @@ impl Reloader {
         let changed = changed_fixed_settings((&config, &rules), (&new.config, &new.rules));
         let Some(first) = changed.first() else { return Ok(()) };
         Err(ReloadError::needs_restart(first, &format!("{} has changed", changed.join(" and "))))
+    }
+
+    async fn warn_of_unusable_grants(&self) {
+        let proxy = self.server.proxy.clone();
+        let store = self.store.clone();
+        let find = move || {
+            let api_keys = if !store.is_durable() {
+                ApiKeys::Impossible
+            } else if store.outage().is_some() {
+                ApiKeys::Unknown
+            } else {
+                let entries =
+                    proxy.table.entries().into_iter().filter(|it| it.agreement().is_none());
+                ApiKeys::Known(entries.map(|entry| entry.holder().clone()).collect())
+            };
+            config::unusable_grants(&proxy.rules(), &api_keys)
+        };
+        for warning in spawn_blocking(find).await.unwrap_or_default() {
+            tracing::warn!("{warning}");
+        }
     }
 
     fn warn_of_hidden_keys(&self) {

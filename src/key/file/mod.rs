@@ -108,13 +108,8 @@ fn read(path: &Path) -> Result<Zeroizing<String>, String> {
 fn list(paths: &[PathBuf], diagnostics: &mut Diagnostics) -> Vec<PathBuf> {
     let mut files = Vec::new();
     for path in paths {
-        let before = files.len();
-        match files::walk(path, &mut files) {
-            Ok(()) if files.len() == before => {
-                diagnostics.warn(&Place::File(path.clone()), "the folder has no files")
-            }
-            Ok(()) => {}
-            Err(error) => diagnostics.error(&Place::File(path.clone()), error),
+        if let Err(error) = files::walk(path, &mut files) {
+            diagnostics.error(&Place::File(path.clone()), error);
         }
     }
     files

@@ -80,6 +80,11 @@ impl Keyring {
             }
             self.replaced.add(name, old_secrets);
         }
+        for before in old.signers() {
+            let same = self.signers.get_mut(&before.name).into_iter().flatten();
+            same.filter(|signer| signer.owner == before.owner)
+                .for_each(|signer| *signer = before.clone());
+        }
         let old_roots = old.all_old_secrets().flat_map(|all| all.roots.keys());
         let earlier = old.roots.iter().chain(old_roots.filter(|root| !old.roots.contains(root)));
         earlier.copied().filter(|&root| self.root_expiration(root).is_none()).collect()

@@ -55,7 +55,7 @@ pub fn verify_request(
         // The MAC must not be shorter than this key accepts (section 5.2.4).
         Ok(()) if len < min => RequestError::Truncated { len, min },
         Ok(()) => {
-            signer.key().mark_used(time);
+            signer.key().last_use.advance_to(time);
             return Ok(signer);
         }
     };
@@ -91,7 +91,7 @@ impl TimeWindow {
         if skew.exceeds(allowed) {
             return Err(RequestError::Clock { skew, allowed });
         }
-        match key.last_used() {
+        match key.last_use.get() {
             Some(last) if self.monotonic && time < last => {
                 Err(RequestError::Earlier(last.0 - time.0))
             }

@@ -2,26 +2,36 @@
 
 use std::sync::Arc;
 
-use crate::key::table::KeyTable;
+use crate::key::table::{KeyEntry, KeyTable};
 use crate::key::tsig::RequestError;
 use crate::key::{Algorithm, Key, KeyMaterial, KeyOwner, Secret, Sig0Signer};
 use crate::policy::Identity;
 use crate::proxy::Proxy;
+use crate::proxy::failure::Failure;
 use crate::proxy::rules::Rules;
-use crate::proxy::sender::Sender;
+use crate::proxy::sender::{ForeignSender, ForeignSignature, Sender};
 use crate::util::time::Timestamp;
 use crate::wire::Name;
+
+/// Whether the key table has the store's keys. Without them, a key that is not found may well exist.
+#[derive(Clone, Copy, PartialEq)]
+pub enum TableKnowledge {
+    Live,
+    Missing,
+}
 
 /// A client whose signature is taken to be good.
 pub(super) enum AssumedSender {
     Unsigned,
     Tsig(Arc<Key>),
     Sig0(Arc<Sig0Signer>),
-    /// An identity for which the proxy has no key now, with a key that stands in for one.
+    /// An identity whose key the proxy cannot see, with a key that stands in for one.
     Unknown(Arc<Key>),
     /// The holder of a key that only the server can verify, with a key that stands in for that.
     PassedOn(Arc<Key>),
-    /// The holder of a key that no longer verifies.
+    /// A Kerberos principal, where the proxy has no keytab.
+    PassedOnContext,
+    /// The holder of a key that does not verify.
     Rejected(RequestError),
 }
 
@@ -31,12 +41,16 @@ impl AssumedSender {
         identity: Option<&Identity>,
         proxy: &Proxy,
         rules: &Rules,
+        table: TableKnowledge,
         now: Timestamp,
     ) -> Self {
         let Some(identity) = identity else { return Self::Unsigned };
         let name = match identity.as_str().parse::<Name>() {
             Ok(name) if !identity.is_principal() => name,
-            _ => return Self::Unknown(stand_in(identity, Name::root_ref())),
+            _ if rules.tkey.acceptor.is_some() => {
+                return Self::Unknown(stand_in(identity, Name::root_ref()));
+            }
+            _ => return Self::PassedOnContext,
         };
         let Rules { keyring, policy, .. } = rules;
         let stored = proxy.find_in_table(&name, rules, now).map(|entry| entry.key.clone());
@@ -50,7 +64,16 @@ impl AssumedSender {
             (_, Some(signer)) => Self::Sig0(signer.clone()),
             _ if policy.passes_through(&name) => Self::PassedOn(stand_in(identity, &name)),
             (Err(Some(removal)), _) => Self::Rejected(RequestError::Removed(removal)),
-            (Err(None), _) => Self::Unknown(stand_in(identity, &name)),
+            (Err(None), _) if table == TableKnowledge::Missing => {
+                Self::Unknown(stand_in(identity, &name))
+            }
+            (Err(None), _) if let Some(key) = delegated_key(identity, proxy, rules, now) => {
+                Self::Tsig(key)
+            }
+            (Err(None), _) if policy.server_authorizes() && policy.server.has_unlisted_keys => {
+                Self::PassedOn(stand_in(identity, &name))
+            }
+            (Err(None), _) => Self::Rejected(RequestError::UnknownKey),
         }
     }
 
@@ -58,7 +81,7 @@ impl AssumedSender {
         match self {
             Self::Tsig(key) | Self::Unknown(key) | Self::PassedOn(key) => Some(&key.owner),
             Self::Sig0(signer) => Some(&signer.owner),
-            Self::Unsigned | Self::Rejected(_) => None,
+            Self::Unsigned | Self::PassedOnContext | Self::Rejected(_) => None,
         }
     }
 
@@ -70,9 +93,7 @@ impl AssumedSender {
         rules: &Rules,
     ) -> Option<Identity> {
         let name = identity.filter(|identity| !identity.is_principal())?.as_str().parse().ok()?;
-        if !matches!(self, Self::Rejected(_) | Self::Unknown(_))
-            || rules.keyring.key(&name).is_some()
-        {
+        if matches!(self, Self::Tsig(_) | Self::Sig0(_)) || rules.keyring.key(&name).is_some() {
             return None;
         }
         Some(table.ownership(&name)?.holder)
@@ -80,11 +101,16 @@ impl AssumedSender {
 
     /// What has been assumed beyond a good signature, if anything has.
     pub(super) fn note(&self) -> Option<&'static str> {
-        let Self::Unknown(key) = self else { return None };
-        Some(if key.owner.identity.is_principal() {
-            "this holds for a principal that has a GSS context with the proxy"
-        } else {
-            "no key of this name is known here; an API key may have more grants of its own"
+        Some(match self {
+            Self::Unknown(key) if key.owner.identity.is_principal() => {
+                "this holds for a principal that has a GSS context with the proxy"
+            }
+            Self::Unknown(_) => {
+                "no key of this name is in the files; this holds if the store has one, which may have more grants of its own"
+            }
+            Self::PassedOn(_) => "the proxy cannot tell whether the server has this key",
+            Self::PassedOnContext => "without tkey.keytab, the proxy does not see principals",
+            _ => return None,
         })
     }
 
@@ -97,9 +123,31 @@ impl AssumedSender {
             Self::PassedOn(key) => {
                 Sender::with_foreign_key(&key.name, proxy.is_known_to_verify(rules))
             }
+            Self::PassedOnContext => Sender::Foreign(ForeignSender {
+                name: Name::root_ref(),
+                signature: ForeignSignature::Tsig { is_gss: true, is_plausible: true },
+                failure: Failure::Signature(RequestError::UnknownKey),
+                server_verifies: proxy.is_known_to_verify(rules),
+            }),
             Self::Rejected(error) => Sender::Failed(error.clone()),
         }
     }
+}
+
+/// A valid key that a gateway has got for the host `identity`.
+fn delegated_key(
+    identity: &Identity,
+    proxy: &Proxy,
+    rules: &Rules,
+    now: Timestamp,
+) -> Option<Arc<Key>> {
+    rules.tkey.trust.as_ref()?;
+    let is_valid =
+        |entry: &&Arc<KeyEntry>| proxy.table.invalid_reason(entry, &rules.keyring, now).is_none();
+    let entries = proxy.table.entries();
+    let entry =
+        entries.iter().filter(|entry| entry.key.owner.identity == *identity).find(is_valid)?;
+    Some(entry.key.clone())
 }
 
 /// A key for a sender whose secret the proxy does not have. Like an API key, it has no rights by default.

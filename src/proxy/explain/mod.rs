@@ -10,6 +10,7 @@ use std::net::Ipv4Addr;
 use std::ptr;
 
 use self::assumed_sender::AssumedSender;
+pub use self::assumed_sender::TableKnowledge;
 pub use self::question::{AccessQuestion, RequestKind};
 use super::Proxy;
 use super::cause::Cause;
@@ -37,6 +38,10 @@ pub struct AccessExplanation {
     pub grant: Option<CitedGrant>,
     /// The key under which the request goes to the server, if the proxy signs it.
     pub upstream_key: Option<Name>,
+    /// Whether the proxy passes the request to a server that decides by rules or keys of its own.
+    pub is_left_to_server: bool,
+    /// Whether the answer rests on a key that only the store could have.
+    pub assumes_stored_key: bool,
     /// What else the answer depends on.
     pub notes: Vec<&'static str>,
 }
@@ -50,10 +55,11 @@ pub struct CitedGrant {
 pub(super) fn explain(
     proxy: &Proxy,
     mut question: AccessQuestion,
+    table: TableKnowledge,
     now: Timestamp,
 ) -> AccessExplanation {
     let rules = &*proxy.rules();
-    let assumed = AssumedSender::find(question.identity.as_ref(), proxy, rules, now);
+    let assumed = AssumedSender::find(question.identity.as_ref(), proxy, rules, table, now);
     if let Some(owner) = assumed.owner() {
         question.identity = Some(owner.identity.clone());
     }
@@ -65,7 +71,9 @@ pub(super) fn explain(
     let grants = match (&sender, &question.identity) {
         // No grant has a say in these requests.
         (Sender::Failed(_), _) => GrantList::new(),
-        (Sender::Foreign(_), _) if !rules.policy.server_authorizes() => GrantList::new(),
+        (Sender::Foreign(it), _) if it.is_gss() || !rules.policy.server_authorizes() => {
+            GrantList::new()
+        }
         (_, Some(identity)) => rules.policy.grants.of(identity, own_grants),
         (_, None) => rules.policy.grants.unsigned().iter().collect(),
     };
@@ -117,6 +125,9 @@ pub(super) fn explain(
             Some(Form::Signed { key, .. }) => Some(key.name.clone()),
             _ => None,
         },
+        is_left_to_server: clearance.is_some()
+            && (rules.policy.server_authorizes() || matches!(sender, Sender::Foreign(_))),
+        assumes_stored_key: matches!(&assumed, AssumedSender::Unknown(key) if !key.name.is_root()),
         question,
         grant,
         notes,
@@ -192,7 +203,7 @@ fn conditions(
             notes.push("the client gets only the records of the name that it asks for");
         }
         if rules.policy.server_authorizes() {
-            notes.push("the server's own rules then decide");
+            notes.push("the server has the last word, by its own rules");
         }
     }
     if question.action == RequestKind::Delegate && failure.is_none() {

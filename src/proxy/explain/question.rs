@@ -1,6 +1,6 @@
 //! A request that an operator asks about, but nobody has sent. Start at [`AccessQuestion`].
 
-use std::net::IpAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::{fmt, iter};
 
 use crate::policy::{Grant, Identity};
@@ -42,6 +42,20 @@ pub enum RequestKind {
 }
 
 impl AccessQuestion {
+    /// Reads a client's address, also with the port and whatever else a log line or the status page has after it.
+    pub fn parse_address(text: &str) -> Result<IpAddr, &'static str> {
+        let word = text
+            .trim()
+            .trim_start_matches("client=")
+            .split([',', ' ', '#'])
+            .next()
+            .unwrap_or_default();
+        let address = word.parse::<SocketAddr>().map(|it| it.ip()).or_else(|_| word.parse());
+        address
+            .map(|it| it.to_canonical())
+            .map_err(|_| "expected an IP address, with or without a port")
+    }
+
     /// Checks that the parts fit the action. An error names the part that is at fault.
     pub fn check(&self) -> Result<(), (&'static str, String)> {
         let action = self.action;

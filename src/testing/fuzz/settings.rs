@@ -46,7 +46,8 @@ pub(super) fn settings(input: &[u8]) {
             let rtype = (action == RequestKind::Update).then_some(Type::PTR);
             let question = AccessQuestion { identity, action, name, rtype, ..Default::default() };
             if question.check().is_ok() {
-                let explanation = proxy.explain(question, Timestamp(1 << 31));
+                let explanation =
+                    proxy.explain(question, crate::proxy::TableKnowledge::Live, Timestamp(1 << 31));
                 assert!(!explanation.question.to_string().contains(char::is_control));
             }
         }

@@ -1,12 +1,15 @@
 """Starting, watching and stopping the processes of a test."""
 
+import contextlib
 import itertools
 import os
 import shutil
 import signal
 import socket
 import subprocess
+import tempfile
 import time
+from pathlib import Path
 
 # Each pytest worker has its own range, below the kernel's ephemeral ports.
 _first_port = 20000 + 2000 * int(os.environ.get("PYTEST_XDIST_WORKER", "gw0")[2:])
@@ -97,3 +100,11 @@ class Server:
         if self.process:
             self.process.kill()
             self.process.wait()
+
+
+@contextlib.contextmanager
+def open_folder():
+    """A folder that other users than root can enter, unlike those of pytest."""
+    with tempfile.TemporaryDirectory() as folder:
+        os.chmod(folder, 0o755)
+        yield Path(folder)

@@ -187,7 +187,7 @@ proptest! {
         let mut h = start(is_in_place, settings, &grants);
         for case in cases {
             prop_assert_eq!(case.question().check(), Ok(()));
-            let explanation = h.proxy().explain(case.question(), h.clock.now());
+            let explanation = h.proxy().explain(case.question(), crate::proxy::TableKnowledge::Live, h.clock.now());
             let cause = explanation.result.as_ref().err().map(Failure::cause);
             prop_assert_eq!(cause, case.send(&mut h), "{:?}", case);
             if let (None, Some(sent)) = (cause, h.server.received.last()) {
@@ -213,7 +213,11 @@ fn a_key_that_has_ended_is_refused_and_no_address_is_not_a_blackholed_one() {
         let from = from.parse().ok();
         let question =
             AccessQuestion { identity, from, action: RequestKind::Tkey, ..Default::default() };
-        h.proxy().explain(question, h.clock.now()).result.err().map(|failure| failure.cause())
+        h.proxy()
+            .explain(question, crate::proxy::TableKnowledge::Live, h.clock.now())
+            .result
+            .err()
+            .map(|failure| failure.cause())
     };
     assert_eq!([cause(&h, ""), cause(&h, "192.0.2.66")], [None, Some(Cause::Unanswered)]);
     h.advance(4000);
@@ -242,7 +246,8 @@ fn the_nearest_grant_is_the_one_that_a_request_gets_furthest_with() {
             rtype: Some(wire::Type::TXT),
             ..AccessQuestion::default()
         };
-        let explanation = h.proxy().explain(question, h.clock.now());
+        let explanation =
+            h.proxy().explain(question, crate::proxy::TableKnowledge::Live, h.clock.now());
         assert_eq!(explanation.result.as_ref().unwrap_err().cause(), cause);
         assert_eq!(cited(&explanation), Some(nearest), "{name}");
     }

@@ -312,7 +312,8 @@ fn a_gateway_gets_a_hosts_key_only_if_a_valid_kx_names_it() {
 
     let identity = key.name.parse().ok();
     let question = AccessQuestion { identity, action: RequestKind::Tkey, ..Default::default() };
-    let explanation = h.proxy().explain(question, h.clock.now());
+    let explanation =
+        h.proxy().explain(question, crate::proxy::TableKnowledge::Live, h.clock.now());
     assert_eq!(explanation.key_holder, "client.example.test".parse().ok());
     assert_ne!(h.tkey_error(&TkeyRequest::ecdh(), Some(&key)), NOERROR);
     assert_eq!(explanation.result.err().map(|failure| failure.cause()), h.cause());
