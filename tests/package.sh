@@ -43,13 +43,18 @@ prints() {
   found=$("${@:2}" 2>>"$work/log") || true
   [[ $found == "$1" ]] || fail "${*:2} printed '$found' in place of '$1'"
 }
+says() {
+  local found
+  found=$("${@:2}" 2>&1) || true
+  [[ $found == *"$1"* ]] || fail "${*:2} printed '$found', without '$1'"
+}
 await() {
   for _ in {1..300}; do if "$@" >/dev/null 2>&1; then return; else sleep 0.2; fi; done
   fail "gave up waiting for $*"
 }
 
 gate=tsig-proxy.service in_place=tsig-proxy-in-place.service
-settings=/etc/tsig-proxy/tsig-proxy.toml server=192.0.2.53
+settings=/etc/tsig-proxy/tsig-proxy.toml token=/etc/tsig-proxy/default-admin.token server=192.0.2.53
 apt_get() { must inside apt-get -y -o Dpkg::Options::=--force-confold "$@"; }
 process_of() { inside systemctl show --value -p MainPID "$1"; }
 is_ready() { inside curl -fsS http://127.0.0.1:9530/readyz; }
@@ -129,6 +134,7 @@ all_stopped
 all_disabled
 prints "$bind_process" process_of named
 prints "root tsig-proxy 2750" inside stat -c '%U %G %a' /etc/tsig-proxy/keys
+prints "root tsig-proxy 640" inside stat -c '%U %G %a' $token
 must inside runuser -u tsig-proxy -- tsig-proxy check --config $settings
 must inside man --where tsig-proxy-keys-add
 must inside bash -ec '. /usr/share/bash-completion/completions/tsig-proxy; complete -p tsig-proxy'
@@ -156,6 +162,33 @@ lands in-place /etc/bind/updater.key
 await inside journalctl -u $in_place --grep 'audit=update'
 must inside systemctl reload $in_place
 
+step "The commands need no flags, and judge the unit that runs"
+says updater inside tsig-proxy keys list
+says "ok: the server decides" inside tsig-proxy check
+must_not inside sh -c 'tsig-proxy check 2>&1 | grep warning'
+must inside tsig-proxy doctor
+must inside tsig-proxy explain --identity updater update www.example.test TXT
+must inside sh -c "curl -fsS -H \"Authorization: Bearer \$(cat $token)\" http://127.0.0.1:9530/v1/status"
+says "use sudo" inside runuser -u nobody -- tsig-proxy keys list
+says "set upstream.key" inside tsig-proxy keys add early --allow update
+
+step "A key that the service may not read is named with its cure, and holds up nothing"
+must inside rndc-confgen -a -u bind
+must inside sh -c 'chmod 600 /etc/bind/rndc.key; echo "include \"/etc/bind/rndc.key\";" >>/etc/bind/named.conf.local'
+must_not inside tsig-proxy doctor
+says "owner bind, group bind and mode 0600; run \`chmod g+r /etc/bind/rndc.key\`" inside tsig-proxy doctor
+must inside systemctl restart $in_place
+await is_ready
+shipped=$(cat "$root$settings")
+printf '[[grant]]\nidentity = "updater"\nallow = []\n' >>"$root$settings"
+must inside systemctl reload $in_place
+await inside journalctl -u $in_place --grep 'reloaded.*grants=1'
+must_not update revoked -k /etc/bind/updater.key
+echo "$shipped" >"$root$settings"
+await update rolled-back -k /etc/bind/updater.key
+must inside chmod g+r /etc/bind/rndc.key
+says "user tsig-proxy may read the files" inside tsig-proxy doctor
+
 step "BIND serves while the proxy hangs, and the watchdog restarts the proxy"
 hung=$(process_of $in_place)
 must inside systemctl kill --signal STOP $in_place
@@ -169,9 +202,10 @@ must inside sh -ec "
   head -c 24 /dev/urandom | base64 >/etc/tsig-proxy/token
   sed -i -e 's/^#token_file/token_file/' -e 's/^#key = .*/key = \"updater\"/' $settings"
 must inside systemctl restart $in_place
-must inside sh -c "tsig-proxy keys add stored --config $settings --allow update >/srv/stored.key"
+must inside sh -c "tsig-proxy keys add stored --allow update >/srv/stored.key"
 await is_ready
 lands before-upgrade /srv/stored.key
+rm "$root$token"
 edited=$(cat "$root$settings") before=$(process_of $in_place) bind_process=$(process_of named)
 apt_get install /srv/new.deb
 prints "tsig-proxy	$version" inside dpkg-query --show tsig-proxy
@@ -185,6 +219,7 @@ prints "$bind_process" process_of named
 prints "root tsig-proxy 2750" inside stat -c '%U %G %a' /etc/tsig-proxy
 await is_ready
 lands after-upgrade /srv/stored.key
+must_not test -e "$root$token"
 
 step "An upgrade leaves a stopped unit stopped, even if it is enabled"
 must inside systemctl stop $in_place
@@ -216,6 +251,15 @@ await is_ready
 lands gate /srv/stored.key
 must_not update unsigned
 must inside systemctl reload $gate
+says "ok: verified requests go to 127.0.0.1:5353" inside tsig-proxy check
+says stored inside tsig-proxy keys list
+
+step "A gate may read BIND's files, and waits for an address"
+must inside sed -i -e 's|^address.*|&\nnamed_conf = "/etc/bind/named.conf"|' -e "s|^listen = \\[|&\"192.0.2.54:53\", |" $settings
+must inside systemctl restart $gate
+says "named_conf_unread_parts 0" inside curl -fsS http://127.0.0.1:9530/metrics
+must inside ip address add 192.0.2.54/24 dev eth0
+server=192.0.2.54 lands second-address /srv/stored.key
 
 step "An upgrade restarts a unit that runs, even if it is not enabled"
 before=$(process_of $gate)
@@ -237,8 +281,16 @@ step "Without such files, purging leaves only the user"
 rm -r "$root/etc/tsig-proxy"
 apt_get install /srv/new.deb
 all_disabled
+must test -s "$root$token"
 apt_get purge tsig-proxy
 prints "" inside find /etc /usr /var -xdev -path '*tsig-proxy*'
 must inside id tsig-proxy
+
+step "A gate starts on a host that has never had BIND"
+apt_get purge bind9
+inside sh -c 'userdel bind; groupdel bind' >/dev/null 2>&1 || true
+apt_get install /srv/new.deb
+must inside systemctl start $gate
+must inside tsig-proxy keys list
 
 echo "The package passed."

@@ -16,7 +16,7 @@ if (($# > 1)) || [[ $# == 1 && ! (-f $1 && -x $1) ]]; then
   echo "Usage: $0 [BINARY], where BINARY is a tsig-proxy that runs on this host" >&2
   exit 2
 fi
-"$checkout/deploy/install-packages.sh" g++=build-essential dh=debhelper >&2
+"$checkout/deploy/install-packages.sh" cc=build-essential dh=debhelper make=make >&2
 (($#)) || cargo build --release --locked --manifest-path "$checkout/Cargo.toml" --target-dir "$target"
 binary=$(realpath "${1:-$target/release/tsig-proxy}")
 # Debian sorts 1.0.0~rc.1 before 1.0.0, as Cargo does 1.0.0-rc.1.
@@ -56,7 +56,8 @@ if [[ ! -s library-notices ]]; then
   echo "The libraries' notices were not at hand when this package was built." >library-notices
 fi
 
-dpkg-buildpackage --build=binary --no-sign >&2
+# The program is built already, so the package build-essential is not needed.
+dpkg-buildpackage --ignore-builtin-builddeps --build=binary --no-sign >&2
 mkdir -p "$out"
 for package in "$work"/*.deb; do
   cp "$package" "$out"

@@ -291,7 +291,7 @@ def test_doctor_finds_the_server_and_fails_without_one(site, start):
 
 
 def test_the_unit_has_all_that_it_needs_and_tells_systemd(site, start, tmp_path):
-    """This runs the command of the unit as another user, with its settings and its capability."""
+    """This runs the command of the unit as another user, with its settings and its capabilities."""
     unit = (ROOT / "deploy/tsig-proxy-in-place.service").read_text()
     named, nobody = start(Named, simple()), pwd.getpwnam("nobody")
     with tempfile.TemporaryDirectory() as folder, socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as systemd:
@@ -304,8 +304,10 @@ def test_the_unit_has_all_that_it_needs_and_tells_systemd(site, start, tmp_path)
         proxy = Server(tmp_path)
         local = re.sub("/etc/bind|/var/lib/tsig-proxy|/usr/local/bin", folder, unit)
         proxy.env = dict(re.findall(r"(?m)^Environment=(\w+)=(.*)", local), NOTIFY_SOCKET=f"{folder}/notify")
-        capability = re.search(r"AmbientCapabilities=CAP_(\w+)\n", unit)[1].lower()
-        privileges = [f"--{kind}=-all,+{capability}" for kind in ("inh-caps", "ambient-caps", "bounding-set")]
+        capabilities = re.search(r"AmbientCapabilities=(.*)", unit)[1].lower().replace("cap_", "+").split()
+        privileges = [
+            f"--{kind}=-all,{','.join(capabilities)}" for kind in ("inh-caps", "ambient-caps", "bounding-set")
+        ]
         user = [f"--reuid={nobody.pw_uid}", f"--regid={nobody.pw_gid}", "--clear-groups"]
         proxy.spawn(program("setpriv"), *user, *privileges, *re.search("ExecStart=(.*)", local)[1].split())
         try:
