@@ -13,7 +13,7 @@ use utoipa::ToSchema;
 use super::caller::Caller;
 use super::problem::{PROBLEM, Problem};
 use super::{Admin, Readiness};
-use crate::metrics::{FailureLine, Sample};
+use crate::metrics::{FailureGroup, Sample};
 use crate::proxy::Cause;
 use crate::upstream::paths;
 use crate::util::time::Timestamp;
@@ -25,6 +25,8 @@ pub(super) struct Status {
     time: String,
     /// The name of the token that asks.
     token: String,
+    /// Whether that token sees only its own keys and their failures. `history` counts everyone all the same.
+    own_keys_only: bool,
     /// The proxy, the server, the store, the settings and, if it is on, interception.
     checks: Vec<Check>,
     /// The counts of the last half hour, the oldest first. The last are the current ones.
@@ -59,8 +61,13 @@ pub(super) async fn status(
     } else {
         "none is set; negotiated keys end with the process"
     };
-    let refused = "the last reload was refused, and the log says why";
-    let reload_fault = (metrics.reload_ok.get() == 0).then(|| refused.into());
+    let reload_fault = if metrics.named_conf_unread.get() > 0 {
+        Some("a part of named.conf cannot be read, and the log says which".into())
+    } else if metrics.reload_ok.get() == 0 {
+        Some("the last reload was refused, and the log says why".into())
+    } else {
+        None
+    };
     let mut checks = vec![
         Check::new("proxy", "ready", admin.why_not_ready().map(|why| format!("not ready: {why}"))),
         Check::new("server", "answers", server_fault(&admin)),
@@ -76,6 +83,7 @@ pub(super) async fn status(
         version: env!("CARGO_PKG_VERSION"),
         time: Timestamp::now().to_string(),
         token: caller.token.name.clone(),
+        own_keys_only: caller.scope().keys.is_some(),
         checks,
         history: metrics.history(),
     })
@@ -96,12 +104,58 @@ fn server_fault(admin: &Admin) -> Option<String> {
 
 #[derive(Serialize, ToSchema)]
 pub(super) struct Failures {
-    failures: Vec<FailureLine>,
+    failures: Vec<FailureView>,
 }
 
-/// The latest failures that were logged, newest first.
+/// The requests of one key from one address that were refused, failed or were dropped with one cause. The other
+/// fields are those of the latest.
+#[derive(Serialize, ToSchema)]
+#[schema(as = Failure)]
+struct FailureView {
+    time: String,
+    /// When the first of them was.
+    since: String,
+    count: u64,
+    client: String,
+    /// The egress listener that it came to.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    egress: Option<String>,
+    transport: &'static str,
+    operation: &'static str,
+    question: Option<String>,
+    /// The key that the request claimed.
+    key: Option<String>,
+    /// Present if its signature verified.
+    identity: Option<String>,
+    cause: &'static str,
+    detail: String,
+    /// How many have no entry of their own, which is one less than `count`.
+    suppressed: u64,
+}
+
+impl From<&FailureGroup> for FailureView {
+    fn from(group: &FailureGroup) -> Self {
+        Self {
+            time: group.latest.to_string(),
+            since: group.first.to_string(),
+            count: group.count,
+            client: group.peer.to_string(),
+            egress: group.egress.map(|listen| listen.to_string()),
+            transport: group.peer.transport_name(),
+            operation: group.operation.into(),
+            question: group.question.as_ref().map(ToString::to_string),
+            key: group.key().map(ToString::to_string),
+            identity: group.identity.as_ref().map(ToString::to_string),
+            cause: group.failure.cause().into(),
+            detail: group.failure.to_string(),
+            suppressed: group.count - 1,
+        }
+    }
+}
+
+/// The latest failures, by key, address and cause, newest first.
 #[utoipa::path(get, path = "/v1/failures", security(("token" = [])), responses(
-    (status = OK, description = "Up to 256 failures", body = Failures),
+    (status = OK, description = "Up to 256 groups of failures", body = Failures),
     (status = "4XX", description = "No token or a wrong one", body = Problem, content_type = PROBLEM),
 ))]
 pub(super) async fn failures(
@@ -116,7 +170,7 @@ pub(super) async fn failures(
             holder.is_some_and(|holder| scope.has_keys_of(&holder))
         });
     }
-    Json(Failures { failures })
+    Json(Failures { failures: failures.iter().map(Into::into).collect() })
 }
 
 #[derive(Serialize, ToSchema)]

@@ -55,11 +55,15 @@ impl AuditLog {
         if rate.try_take(party, lines, now) && self.queue.room_if_behind().is_none_or(fits) {
             return Some(self.suppressed.swap(0, Ordering::Relaxed));
         }
+        self.queue.count_dropped();
         self.suppressed.fetch_add(1, Ordering::Relaxed);
         None
     }
 
     pub(super) fn write(&self, Report { request, result }: &Report) {
+        if !tracing::enabled!(target: TARGET, tracing::Level::INFO) {
+            return;
+        }
         // A GSS round that is not the last has no identity yet, and gets no line.
         let tkey =
             request.tkey().filter(|tkey| tkey.mode != Mode::PING && request.identity().is_some());

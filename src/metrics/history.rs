@@ -16,7 +16,7 @@ pub struct Sample {
     uptime_ms: u64,
     /// Requests that have ended since then.
     requests: u64,
-    /// Those of them that were refused, failed or were dropped.
+    /// Those of them that were refused, failed or were dropped, by the proxy or by the server.
     failures: u64,
 }
 

@@ -26,6 +26,11 @@ impl LogQueue {
         has_room
     }
 
+    /// Counts a line that was not even offered, to leave room for others.
+    pub(super) fn count_dropped(&self) {
+        self.dropped.inc();
+    }
+
     /// Counts a line as written.
     pub fn leave(&self) {
         self.waiting.fetch_sub(1, Ordering::Relaxed);

@@ -11,6 +11,7 @@ mod identities;
 mod intercept;
 mod log;
 mod log_queue;
+mod recent;
 mod upstream;
 
 use std::net::SocketAddr;
@@ -24,12 +25,13 @@ use self::builder::{MetricBuilder, by_variant, labels};
 pub use self::history::Sample;
 #[cfg(target_os = "linux")]
 pub use self::intercept::InterceptMetrics;
-pub use self::log::FailureLine;
 pub use self::log_queue::LogQueue;
+pub use self::recent::FailureGroup;
 pub use self::upstream::{EgressMetrics, UpstreamMetrics};
 use crate::key::RemovalReason;
+use crate::key::table::KeyEntry;
 use crate::policy::Operation;
-use crate::proxy::{Cause, Failure, Outcome, Proxy, Report, Transport};
+use crate::proxy::{Cause, Failure, Outcome, Proxy, Report, Request, Transport};
 use crate::util::sync::lock;
 use crate::util::time::Timestamp;
 use crate::wire::{Opcode, Rcode};
@@ -46,6 +48,7 @@ pub struct Metrics {
     transfers: Vec<IntCounter>,
     identities: identities::IdentityCounters,
     log: log::FailureLog,
+    recent: recent::RecentFailures,
     audit: audit::AuditLog,
     hints: hints::SetupHints,
     history: Mutex<history::CountHistory>,
@@ -69,12 +72,16 @@ pub struct Metrics {
     replay_entries: IntGauge,
     keys: IntGaugeVec,
     key_expirations: IntGaugeVec,
+    key_lifetimes: IntGaugeVec,
     keys_removed: IntCounterVec,
     tkey_requests: IntCounterVec,
 }
 
 /// How many of the API keys that expire first get a series of their own.
 const EXPIRING_KEYS: usize = 32;
+/// Keys that were made for up to this many seconds are counted apart. They are meant to expire, and must not
+/// crowd out those that the alert is for.
+const SHORT_LIFETIME: u64 = 7 * 86400;
 const OPCODES: [&str; 4] = ["query", "update", "notify", "other"];
 
 /// The metrics that the store keeps.
@@ -110,7 +117,7 @@ impl Metrics {
         }
         let failures = builder.counters(
             "failures_total",
-            "Requests refused, failed or dropped.",
+            "Requests refused, failed or dropped, by the proxy or by the server.",
             &["cause"],
         )?;
         let transfers = builder.counters(
@@ -118,8 +125,10 @@ impl Metrics {
             "AXFR and IXFR requests that have ended.",
             &["outcome"],
         )?;
-        let dropped = builder
-            .counter("log_lines_dropped_total", "Lines lost to a slow reader of the log.")?;
+        let dropped = builder.counter(
+            "log_lines_dropped_total",
+            "Lines lost to a slow reader of the log, and audit lines over their rate.",
+        )?;
         let log_queue = Arc::new(LogQueue::new(dropped));
         Ok(Self {
             requests,
@@ -161,6 +170,7 @@ impl Metrics {
             replay_entries: builder
                 .gauge("replay_entries", "Updates that the replay guard remembers.")?,
             log: log::FailureLog::new(),
+            recent: recent::RecentFailures::new(),
             upstream_key_accepted: builder.gauges(
                 "upstream_key_accepted",
                 "Whether the upstream accepts a probe signed with the key.",
@@ -191,6 +201,11 @@ impl Metrics {
             key_expirations: builder.gauges(
                 "key_expiration_timestamp_seconds",
                 "When the API keys that expire first do.",
+                &["key"],
+            )?,
+            key_lifetimes: builder.gauges(
+                "key_lifetime_seconds",
+                "For how long those keys were made.",
                 &["key"],
             )?,
             keys_removed: builder.counters(
@@ -234,11 +249,19 @@ impl Metrics {
         if request.operation != Operation::Query {
             self.audit.write(report);
             self.hints.write(report);
+            if let Some(refusal) = report.servers_refusal() {
+                self.record_failure(request, &refusal);
+            }
         }
         if let Err(failure) = &report.result {
-            self.failures[failure.cause() as usize].inc();
-            self.log.write(request, failure);
+            self.record_failure(request, failure);
         }
+    }
+
+    fn record_failure(&self, request: &Request, failure: &Failure) {
+        self.failures[failure.cause() as usize].inc();
+        self.log.write(request, failure);
+        self.recent.add(request, failure, Timestamp::now());
     }
 
     fn request_counter(
@@ -257,9 +280,9 @@ impl Metrics {
         &self.requests[kind * Outcome::VARIANTS.len() + outcome as usize]
     }
 
-    /// The recent lines of the failure log, with the latest first.
-    pub fn recent_failures(&self) -> Vec<FailureLine> {
-        self.log.recent()
+    /// The recent failures, with the latest first.
+    pub fn recent_failures(&self) -> Vec<FailureGroup> {
+        self.recent.list()
     }
 
     /// Reads the counts of requests and failures, and adds them to the history if that is due.
@@ -340,9 +363,15 @@ impl Metrics {
             self.keys_removed.with_label_values(&[reason]).inc_by(count);
         }
         self.key_expirations.reset();
-        for entry in proxy.table.expiring(EXPIRING_KEYS) {
-            let name = entry.key.name.to_string();
-            self.key_expirations.with_label_values(&[name]).set(entry.expiration.0 as i64);
+        self.key_lifetimes.reset();
+        let lifetime = |entry: &KeyEntry| entry.expiration.0.saturating_sub(entry.inception.0);
+        for is_short in [true, false] {
+            let is_meant = |entry: &KeyEntry| (lifetime(entry) <= SHORT_LIFETIME) == is_short;
+            for entry in proxy.table.expiring(EXPIRING_KEYS, is_meant) {
+                let name = [entry.key.name.to_string()];
+                self.key_expirations.with_label_values(&name).set(entry.expiration.0 as i64);
+                self.key_lifetimes.with_label_values(&name).set(lifetime(&entry) as i64);
+            }
         }
         TextEncoder::new().encode_to_string(&self.registry.gather())
     }

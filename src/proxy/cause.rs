@@ -68,6 +68,13 @@ pub enum Cause {
     PassthroughSuspended,
     /// The server rejected a signature that the proxy could not verify.
     PassedOnRejected,
+    /// The proxy passed a signed update, transfer or NOTIFY on, and the server refused it. The detail has the
+    /// server's result. A prerequisite that does not hold is no refusal.
+    ServerRefused,
+    /// The same, for a request without a signature. On the internet, strangers ask for transfers all day.
+    ServerRefusedUnsigned,
+    /// The server answered an update, a transfer or a NOTIFY with SERVFAIL.
+    ServerFailed,
     /// The proxy has no key with which to sign its reply to a TKEY query under SIG(0).
     NoServerKey,
     /// The TKEY mode is unknown or off.
@@ -197,6 +204,9 @@ impl Cause {
             Self::Recursion => "List the client in unsigned.recursion, or give it a grant that allows recursion.",
             Self::PassthroughSuspended => "Run tsig-proxy doctor, which shows whether the server checks signatures.",
             Self::PassedOnRejected => "Compare the client's key with the server's, as the proxy does not hold it.",
+            Self::ServerRefused => "Read the server's log. Its rules for the zone must allow the key that it sees, which may be the upstream key.",
+            Self::ServerRefusedUnsigned => "If the client is yours, have it sign, or add its address to the server's rules for the zone.",
+            Self::ServerFailed => "Read the server's log. It may be unable to write the zone's journal, or to reach the zone's primary.",
             Self::NoServerKey => "Set sig0.key_file.",
             Self::TkeyMode => "Have the client use a mode of tkey.modes.",
             Self::TkeyAlgorithm => "Have the client ask for an algorithm such as hmac-sha256.",

@@ -42,6 +42,8 @@ pub enum Failure {
     PassthroughSuspended,
     #[error("upstream answers {0} to a signature that we passed on")]
     PassedOnRejected(Rcode),
+    #[error("the server itself answers {rcode}")]
+    ServerAnswered { rcode: Rcode, is_signed: bool },
     #[error("the request has no room for the upstream key's signature, or for what its grants add")]
     RequestTooLarge,
     #[error("a record of the transfer leaves no room for a signature")]
@@ -164,6 +166,9 @@ impl Failure {
             Self::Recursion => Cause::Recursion,
             Self::PassthroughSuspended => Cause::PassthroughSuspended,
             Self::PassedOnRejected(_) => Cause::PassedOnRejected,
+            Self::ServerAnswered { rcode: Rcode::SERVFAIL, .. } => Cause::ServerFailed,
+            Self::ServerAnswered { is_signed: true, .. } => Cause::ServerRefused,
+            Self::ServerAnswered { is_signed: false, .. } => Cause::ServerRefusedUnsigned,
             Self::RequestTooLarge | Self::RecordTooLarge => Cause::TooLarge,
             Self::Replayed(_) | Self::ReplayPending | Self::ReplayedElsewhere => Cause::Replay,
             Self::UpstreamKeyGone(_) => Cause::UpstreamKeyGone,
@@ -260,6 +265,7 @@ impl Failure {
             | Self::TlsUnfitForTransfer
             | Self::Recursion => Rcode::REFUSED,
             Self::Replayed(first) => first.rcode(),
+            Self::ServerAnswered { rcode, .. } => *rcode,
             Self::RequestTooLarge
             | Self::RecordTooLarge
             | Self::ReplayPending

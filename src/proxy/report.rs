@@ -4,6 +4,7 @@ use super::failure::{Failure, Outcome};
 use super::peer::Peer;
 use super::received::Received;
 use super::request::Request;
+use crate::policy::Operation;
 use crate::proxy::replay::ReplayKey;
 use crate::wire::{Flags, Header, Rcode};
 
@@ -26,6 +27,29 @@ impl Report {
             Ok(()) => Outcome::Forwarded,
             Err(failure) => failure.outcome(),
         }
+    }
+
+    /// How the server has turned down an update, a transfer or a NOTIFY that the proxy has passed on.
+    pub fn servers_refusal(&self) -> Option<Failure> {
+        let request = &self.request;
+        let rcode = request.details.upstream_flags?.rcode();
+        let is_about_zone = matches!(
+            request.operation,
+            Operation::Update | Operation::Transfer | Operation::Notify
+        );
+        // The other results are about an update's prerequisites, by which DHCP servers test for conflicts.
+        let is_refusal = matches!(
+            rcode,
+            Rcode::FORMERR
+                | Rcode::SERVFAIL
+                | Rcode::NOTIMP
+                | Rcode::REFUSED
+                | Rcode::NOTAUTH
+                | Rcode::NOTZONE
+        );
+        let is_signed = request.key_name().is_some() || request.egress.is_some();
+        (self.result.is_ok() && is_about_zone && is_refusal)
+            .then_some(Failure::ServerAnswered { rcode, is_signed })
     }
 
     /// The update's key in the replay cache, and the answer that its copies are to get.

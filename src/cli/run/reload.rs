@@ -12,7 +12,8 @@ use super::logging::LogHandle;
 use super::watch::SettingsWatcher;
 use crate::config::http::HttpCredentials;
 use crate::config::{
-    Config, FailClosed, FileContent, Listener, ListenerKind, LoadedSettings, Upstream,
+    self, ApiKeys, Config, FailClosed, FileContent, Listener, ListenerKind, LoadedSettings,
+    Upstream,
 };
 use crate::proxy::Rules;
 use crate::store::{Store, StoreSettings};

@@ -199,11 +199,17 @@ impl KeyTable {
         self.api_keys.len()
     }
 
-    /// Returns up to `count` API keys that expire first, in no order.
-    pub fn expiring(&self, count: usize) -> Vec<Arc<KeyEntry>> {
+    /// Returns up to `count` API keys that expire first among those that pass `is_meant`, in no order.
+    pub fn expiring(
+        &self,
+        count: usize,
+        is_meant: impl Fn(&KeyEntry) -> bool,
+    ) -> Vec<Arc<KeyEntry>> {
         let api_keys = self.api_keys.pin();
         let current = api_keys.iter().filter(|(root, entry)| {
-            **root == entry.key.owner.root && entry.expiration != Timestamp::NEVER
+            **root == entry.key.owner.root
+                && entry.expiration != Timestamp::NEVER
+                && is_meant(entry)
         });
         let mut entries: Vec<_> = current.map(|(_, entry)| entry).collect();
         if entries.len() > count {

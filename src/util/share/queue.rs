@@ -33,6 +33,11 @@ impl<T> FairQueue<T> {
         if has_expired(&self.items.front()?.1) { self.remove(0) } else { None }
     }
 
+    /// Takes out the latest item that `is_meant`.
+    pub fn take_latest(&mut self, is_meant: impl Fn(&T) -> bool) -> Option<T> {
+        self.remove(self.items.iter().rposition(|(_, item)| is_meant(item))?)
+    }
+
     pub fn iter(&self) -> impl DoubleEndedIterator<Item = &T> {
         self.items.iter().map(|(_, item)| item)
     }
