@@ -132,6 +132,20 @@ def errors(series):
     return quiet, [{series: counter(faults)} for faults in (FOR_GOOD, recurring(15, every=900))]
 
 
+def refusals(series, begins_with_burst=False):
+    quiet = [counter(NEVER), counter(ONCE, by=3)]
+    firing = [[0] * 330 + [42] * 30, counter(FOR_GOOD), counter(recurring(15, every=900))]
+    firing += [["_"] * 330 + [42] * 30] if begins_with_burst else []
+    return [[{series: history} for history in histories] for histories in (quiet, firing)]
+
+
+def expiring(at, lifetime):
+    return {
+        'tsig_proxy_key_expiration_timestamp_seconds{key="k"}': gauge(NEVER, good=at),
+        'tsig_proxy_key_lifetime_seconds{key="k"}': gauge(NEVER, good=lifetime),
+    }
+
+
 def two_installations(faults):
     return {
         'up{job="tsig-proxy", namespace="a"}': target(NEVER),
@@ -147,7 +161,7 @@ def requests(faults, failed):
 
 
 STARTED = 'process_start_time_seconds{job="tsig-proxy"}'
-EXPIRY = 'tsig_proxy_key_expiration_timestamp_seconds{key="k"}'
+UNREAD = "tsig_proxy_named_conf_unread_parts"
 CERTIFICATE = "tsig_proxy_tls_certificate_expiration_timestamp_seconds"
 RELOADED, STORE_ERRORS = "tsig_proxy_last_reload_successful", "tsig_proxy_store_errors_total"
 BLOCKED = "tsig_proxy_intercept_blocked_paths"
@@ -173,13 +187,19 @@ HISTORIES = {
     "UpstreamRejectsKey": outages('tsig_proxy_upstream_key_accepted{key="k"}'),
     "RequestsFailing": ([requests(BRIEF, 1000), requests(FOR_GOOD, 1)], [requests(FOR_GOOD, 10)]),
     "SignatureFailures": errors('tsig_proxy_failures_total{cause="wrong_secret"}'),
+    "ClientRefused": refusals('tsig_proxy_identity_requests_total{identity="k", outcome="refused"}', True),
+    "ServerRefuses": refusals('tsig_proxy_failures_total{cause="server_refused"}'),
     "ClockSkew": errors('tsig_proxy_failures_total{cause="upstream_clock_skew"}'),
-    "KeyNearExpiry": ([{EXPIRY: gauge(NEVER, good=999999)}], [{EXPIRY: gauge(NEVER, good=86400)}]),
+    "KeyNearExpiry": (
+        [expiring(999999, 90 * 86400), expiring(3600, 3600), expiring(86400, 7 * 86400)],
+        [expiring(86400, 90 * 86400)],
+    ),
     "CertificateNearExpiry": (
         [{CERTIFICATE: gauge(NEVER, good=999999)}],
         [{CERTIFICATE: gauge(NEVER, good=86400)}, {CERTIFICATE: gauge(NEVER, good=1)}],
     ),
     "ReloadFailed": ([{RELOADED: gauge(BRIEF)}], [{RELOADED: gauge(FOR_GOOD)}]),
+    "NamedConfUnread": ([{UNREAD: gauge(BRIEF, good=0, bad=1)}], [{UNREAD: gauge(FOR_GOOD, good=0, bad=1)}]),
     "StoreDown": (
         [*outages("tsig_proxy_store_up")[0], {STORE_ERRORS: counter(ONCE)}, {STORE_ERRORS: counter(BRIEF)}],
         [*outages("tsig_proxy_store_up")[1], {STORE_ERRORS: counter(FOR_GOOD)}],

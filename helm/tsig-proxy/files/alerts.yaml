@@ -88,6 +88,35 @@ groups:
         annotations:
           summary: "Signatures keep failing with {{ $labels.cause }}; the log names the key and the client"
           runbook_url: docs/alerts.md#tsigproxysignaturefailures
+      - alert: TsigProxyClientRefused
+        # An identity's series begins with its first request, so a burst can come before any scrape.
+        expr: |-
+          increase(tsig_proxy_identity_requests_total{outcome="refused"}[15m]) >= 10
+          or (
+            tsig_proxy_identity_requests_total{outcome="refused"} >= 10
+            unless last_over_time(tsig_proxy_identity_requests_total{outcome="refused"}[1h] offset 15m)
+          )
+          or count_over_time((
+            tsig_proxy_identity_requests_total{outcome="refused"}
+            > tsig_proxy_identity_requests_total{outcome="refused"} offset 5m
+          )[1h:5m]) >= 4
+        for: 2m
+        labels: {severity: warning}
+        annotations:
+          summary: "The proxy refuses requests of {{ $labels.identity }}, whose signature is good"
+          runbook_url: docs/alerts.md#tsigproxyclientrefused
+      - alert: TsigProxyServerRefuses
+        expr: |-
+          increase(tsig_proxy_failures_total{cause=~"server_refused|server_failed"}[15m]) >= 10
+          or count_over_time((
+            tsig_proxy_failures_total{cause=~"server_refused|server_failed"}
+            > tsig_proxy_failures_total{cause=~"server_refused|server_failed"} offset 5m
+          )[1h:5m]) >= 4
+        for: 2m
+        labels: {severity: warning}
+        annotations:
+          summary: "The DNS server itself turns down updates or transfers, as {{ $labels.cause }}"
+          runbook_url: docs/alerts.md#tsigproxyserverrefuses
       - alert: TsigProxyClockSkew
         expr: |-
           count_over_time((
@@ -100,7 +129,10 @@ groups:
           summary: "Requests keep failing with {{ $labels.cause }}; compare the clocks"
           runbook_url: docs/alerts.md#tsigproxyclockskew
       - alert: TsigProxyKeyNearExpiry
-        expr: tsig_proxy_key_expiration_timestamp_seconds - time() < 7 * 86400
+        # A key that was made for a week or less is meant to end soon.
+        expr: |-
+          tsig_proxy_key_expiration_timestamp_seconds - time() < 7 * 86400
+          unless tsig_proxy_key_lifetime_seconds <= 7 * 86400
         for: 15m
         labels: {severity: warning}
         annotations:
@@ -120,6 +152,13 @@ groups:
         annotations:
           summary: "The files on disk are not in force, so the old settings and keys still are"
           runbook_url: docs/alerts.md#tsigproxyreloadfailed
+      - alert: TsigProxyNamedConfUnread
+        expr: tsig_proxy_named_conf_unread_parts > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "The proxy cannot read a part of named.conf; its log says which, and why"
+          runbook_url: docs/alerts.md#tsigproxynamedconfunread
       - alert: TsigProxyStoreDown
         # A full Redis counts as up, and shows only in the errors.
         expr: |-
