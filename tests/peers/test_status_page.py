@@ -1,16 +1,22 @@
 """The status page, in Chromium. With SCREENSHOTS set to a folder, the pictures are kept there."""
 
+import contextlib
 import os
 import re
+import threading
 from pathlib import Path
 
 import dns.name
 import pytest
 from lab import tokens, wire
-from lab.clients import addition, ask, query
+from lab.clients import addition, ask, nsupdate, query
+from lab.in_place import Interceptor, Named, simple
 from lab.keys import CLIENT, UPSTREAM, Key
-from lab.process import program
+from lab.netns import SERVER, STRANGER
+from lab.process import Server, eventually, program
+from lab.redis import Redis
 from lab.servers import TOKEN, ZONE, Bind, Proxy
+from lab.sig0 import Pair
 from lab.tkey import Ecdh
 from playwright.sync_api import expect, sync_playwright
 
@@ -29,9 +35,31 @@ expect.set_options(timeout=30_000)
 
 
 @pytest.fixture(scope="module")
-def browser():
+def launch():
     with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=program("chromium"), args=["--disable-quic"])
+        yield lambda *wrapper: playwright.chromium.launch(
+            executable_path=wrapper[0] if wrapper else program("chromium"), args=["--disable-quic"]
+        )
+
+
+@pytest.fixture(scope="module")
+def shared_browser(launch):
+    return launch()
+
+
+@pytest.fixture
+def browser(request, launch, shared_browser, tmp_path):
+    """A test with a site gets a browser of its own, on the site's server."""
+    if "site" not in request.fixturenames:
+        yield shared_browser
+        return
+    request.getfixturevalue("site")
+    namespace = f"/proc/{os.getpid()}/task/{threading.get_native_id()}/ns/net"
+    wrapper = tmp_path / "chromium"
+    wrapper.write_text(f'#!/bin/sh\nexec nsenter --net={namespace} {program("chromium")} "$@"\n')
+    wrapper.chmod(0o755)
+    with contextlib.closing(launch(wrapper)) as browser:
+        yield browser
 
 
 @pytest.fixture
@@ -181,6 +209,7 @@ def test_a_team_sees_only_its_own(proxy, visit):
     proxy.create("team-a-web")
     page = visit(proxy, tokens.secret("team-a-reader"))
     expect(page.locator("#key-rows code")).to_have_text(["team-a-web"])
+    expect(page.locator("#charts h2")).to_contain_text(["of all clients, not only yours"] * 2)
     page.get_by_label("Key or principal").fill(CLIENT.name)
     page.get_by_label("Operation").select_option("tkey")
     page.get_by_role("button", name="Explain").click()
@@ -193,9 +222,119 @@ def test_100_000_keys_are_paged_and_searched(start, bind, visit):
     page = visit(start(Proxy, bind, 'keys.files = ["many"]', files={"many": many}))
     rows = page.locator("#key-rows tr")
     expect(rows).to_have_count(50)
+    rows.last.scroll_into_view_if_needed()
     page.get_by_role("button", name="Next").press("Enter")
     expect(rows.first).to_contain_text("host-000050")
-    expect(page.locator("#key-range")).to_have_text("51 to 100")
+    expect(rows.first).to_be_in_viewport()
+    expect(page.locator("#key-range")).to_have_text("51 to 100 of 100,000")
     page.get_by_label("Search").fill("T-09999")
     expect(rows).to_have_count(10)
     expect(rows.last).to_contain_text("host-099999")
+    page.get_by_label("Search").fill("host-099999.")
+    expect(page.locator("#key-range")).to_have_text("1 to 1 of 1")
+
+
+def test_signers_are_listed_and_a_phone_shows_a_name_with_its_expiry(start, bind, visit, tmp_path):
+    pairs = [Pair(tmp_path, "signer.test", algorithm) for algorithm in ("ED25519", "ECDSAP256SHA256")]
+    files = [str(pair.public_file) for pair in pairs]
+    proxy = start(Proxy, bind, f'state_dir = "state"\nkeys.public_files = {files}')
+    proxy.create(name := f"a-rather-long-name.of-a-client.{ZONE}", expires_in="1h")
+    proxy.create("zulu")
+    wire.udp(proxy, pairs[0].chain().sign(query().to_wire()))
+    listed = [(key["source"], key["algorithm"], bool(key["last_used"])) for key in proxy.listing("limit=1")]
+    assert sorted(listed[2:4]) == [("sig0", "ecdsap256sha256", False), ("sig0", "ed25519", True)]
+    assert len(listed) == 5 and proxy.api("GET", "/keys/signer.test")["source"] == "sig0"
+
+    page = visit(proxy, viewport={"width": 360, "height": 740})
+    row = page.locator("#key-rows tr", has_text=name)
+    row.scroll_into_view_if_needed()
+    for part in row.locator("code"), row.locator("time"):
+        expect(part).to_be_in_viewport(ratio=1)
+    expect(row.locator("time.bad")).to_have_count(0)
+    photograph(page, "phone-keys")
+    page.get_by_label("Source").select_option("sig0")
+    expect(page.locator("#key-rows code")).to_have_text(["signer.test"] * 2)
+
+
+def test_old_data_never_looks_current(proxy, bind, visit):
+    page = visit(proxy, viewport={"width": 1280, "height": 500})
+    page.get_by_label("Pause").check()
+    expect(page.get_by_role("alert")).to_contain_text("Paused. What you see is from 20")
+    expect(page).to_have_title("Paused: tsig-proxy")
+    page.get_by_role("button", name="Sign out").click()
+    sign_in(page, TOKEN)
+    expect(page.get_by_label("Pause")).to_be_visible()
+    expect(page.get_by_label("Pause")).not_to_be_checked()
+    expect(page).to_have_title("tsig-proxy")
+
+    # Without a display, Chromium hides no tab.
+    page.evaluate("Object.defineProperty(document, 'hidden', {value: true})")
+    page.locator("#key-rows").scroll_into_view_if_needed()
+    proxy.kill()
+    expect(page).to_have_title("Problem: tsig-proxy")
+    expect(page.get_by_role("heading", level=1)).not_to_be_in_viewport()
+    expect(page.get_by_role("alert")).to_be_in_viewport(ratio=1)
+    photograph(page, "scrolled-outage")
+
+
+def explanation(page, key, name=f"www.{ZONE}", rdtype="A", address=STRANGER):
+    fields = {"identity": key.name, "zone": ZONE, "name": name, "type": rdtype, "from": address}
+    for field, text in fields.items():
+        page.locator(f"#explain-form [name={field}]").fill(text)
+    page.get_by_role("button", name="Explain").click()
+    expect(page.locator("#explanation")).not_to_be_empty()
+    return page.locator("#explanation").inner_text()
+
+
+def test_the_form_answers_only_the_question_that_it_shows(proxy, visit):
+    for _ in range(200):
+        ask(proxy, addition("www"), CLIENT)
+    page = visit(proxy)
+    expect(page.locator("#failure-rows")).to_contain_text("200 times")
+    copied = page.locator("#failure-rows td:nth-child(2) .muted").inner_text()
+    assert "from 127.0.0.1" in explanation(page, CLIENT, f"a.apps.{ZONE}", address=copied)
+    expect(page.locator("#explanation .good")).to_have_text("Allowed")
+    page.get_by_label("TLS").check()
+    expect(page.locator("#explanation")).to_be_empty()
+    assert explanation(page, CLIENT, rdtype="").startswith("Give the record's type")
+    page.get_by_label("Delete").check()
+    assert "deletion of every type" in explanation(page, CLIENT, rdtype="")
+
+
+@pytest.mark.root
+@pytest.mark.parametrize("deployment", ["in place", "two replicas"])
+def test_the_form_agrees_with_nsupdate_before_and_after_a_restart(site, start, visit, deployment):
+    named = start(Named, simple(keys=[CLIENT, UPSTREAM]))
+    grant = '[[grant]]\nidentity = "*"\nallow = ["update"]\n'
+    if deployment == "in place":
+        proxies = [start(Interceptor, named, f'state_dir = "s"\nupstream.key = "{UPSTREAM.name}"\n{grant}')]
+        entry, passes = Server(None, 53), "Left to the server"
+    else:
+        settings = start(Redis).settings + grant
+        proxies = [start(Proxy, named, settings, resign=True, listen=["[::]"]) for _ in range(2)]
+        entry, passes = proxies[-1], "Allowed"
+    maker, asked = proxies[0], proxies[-1]
+    good, revoked = maker.create("good", grants=[]), maker.create("revoked", grants=[])
+    expired = maker.create("expired", grants=[], expires_in="1s")
+    maker.revoke(revoked)
+    eventually(lambda: len(asked.listing("source=api")) == 1, "the keys to end")
+    page = visit(asked)
+    for round in range(2):
+        for key in good, CLIENT, revoked, expired, Key("missing"):
+            name = f"{key.name}-{round}.{ZONE}"
+            said = explanation(page, key, name)
+            with site.clients():
+                result = nsupdate(entry, f"update add {name} 60 A 192.0.2.1", key=key, host=SERVER)
+            works = key in (good, CLIENT)
+            assert (result.returncode == 0) == bool(named.records(name, "A")) == works, result.stdout
+            assert said.startswith(passes if works else "Refused"), said
+            if not works:
+                latest = asked.api("GET", "/failures")["failures"][0]
+                assert "BADKEY" in result.stdout and f"Cause: {latest['cause']}," in said
+        photograph(page, f"{deployment}-{round}")
+        for proxy in proxies:
+            proxy.restart()
+    for address in "127.0.0.1", SERVER, "fe80::1":
+        said = explanation(page, CLIENT, address=address)
+        assert said.startswith("Not intercepted" if deployment == "in place" else "Allowed"), said
+    photograph(page, f"{deployment}-local")

@@ -34,8 +34,15 @@ export function show(parent, children) {
  */
 export function showRows(body, rows, whenEmpty) {
   const empty = element("td.muted", whenEmpty);
-  empty.colSpan = body.parentElement.querySelectorAll("th").length;
-  const cells = rows.length ? rows.map((row) => row.map((cell) => element("td", cell))) : [[empty]];
+  const headings = body.parentElement.querySelectorAll("th");
+  empty.colSpan = headings.length;
+  // A phone shows no headings, so each cell has its own.
+  const cell = (content, column) => {
+    const made = element("td", content);
+    made.dataset.heading = headings[column].textContent;
+    return made;
+  };
+  const cells = rows.length ? rows.map((row) => row.map(cell)) : [[empty]];
   show(body, cells.map((row) => element("tr", ...row)));
 }
 

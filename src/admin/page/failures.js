@@ -5,30 +5,24 @@ import { byId, element, relativeTime, showRows } from "./dom.js";
 
 let cures = null;
 
-/** @param {string} now The proxy's clock. */
-export async function refreshFailures(now) {
+/** @param {{time: string, own_keys_only: boolean}} status */
+export async function refreshFailures({ time: now, own_keys_only }) {
   cures ??= (await get("causes")).cures;
   const { failures } = await get("failures");
-  const rows = merged(failures).map((failure) => [
-    element("div", relativeTime(failure.time, now), failure.count > 1 && element("div.muted", `${failure.count} times`)),
+  const rows = failures.map((failure) => [
+    element("div", relativeTime(failure.time, now), failure.count > 1 && repeats(failure, now)),
     element("div", sender(failure), element("div.muted", `${failure.client}, ${failure.transport.toUpperCase()}`)),
     element("div", element("div", failure.operation), element("code", failure.question)),
     element("div", element("code.bad", failure.cause), element("div", failure.detail)),
     cures[failure.cause],
   ]);
-  showRows(byId("failure-rows"), rows, "No request has failed.");
+  const whenEmpty = own_keys_only ? "No request under this token's keys has failed." : "No request has failed.";
+  showRows(byId("failure-rows"), rows, whenEmpty);
 }
 
-/** Counts failures that differ only in time and port as one, so that a retrying client hides nobody. */
-function merged(failures) {
-  const latest = new Map();
-  for (const failure of failures) {
-    const { client, key, identity, operation, question, detail } = failure;
-    const kind = JSON.stringify([client.replace(/:\d+$/, ""), key, identity, operation, question, detail]);
-    if (!latest.has(kind)) latest.set(kind, { ...failure, count: 0 });
-    latest.get(kind).count += 1;
-  }
-  return [...latest.values()];
+function repeats({ count, since }, now) {
+  const times = element("div", `${count.toLocaleString("en")} times`);
+  return element("div.muted", times, "first ", relativeTime(since, now));
 }
 
 function sender({ key, identity }) {

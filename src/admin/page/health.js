@@ -9,8 +9,8 @@ const SHORTEST_SPAN_MS = 2500;
 
 const number = new Intl.NumberFormat("en", { maximumSignificantDigits: 3 });
 
-/** @param {{checks: {name: string, ok: boolean, detail: string}[], history: Sample[]}} status */
-export function showHealth({ checks, history }) {
+/** @param {{checks: {name: string, ok: boolean, detail: string}[], history: Sample[], own_keys_only: boolean}} status */
+export function showHealth({ checks, history, own_keys_only }) {
   show(byId("checks"), checks.map(({ name, ok, detail }) => element(
     ok ? "li.card" : "li.card.faulty",
     element("h2", element("span", name), element(ok ? "span.good" : "span.bad", ok ? "OK" : "Problem")),
@@ -19,7 +19,8 @@ export function showHealth({ checks, history }) {
   const now = history.at(-1);
   const isApart = (sample, index) => index === 0 || now.uptime_ms - sample.uptime_ms >= SHORTEST_SPAN_MS;
   const samples = [...history.slice(0, -1).filter(isApart), now];
-  show(byId("charts"), [chart("Requests", "requests", samples), chart("Failures", "failures", samples)]);
+  const whose = own_keys_only ? " of all clients, not only yours" : "";
+  show(byId("charts"), [chart(`Requests${whose}`, "requests", samples), chart(`Failures${whose}`, "failures", samples)]);
 }
 
 /** @param {string} title @param {"requests" | "failures"} count @param {Sample[]} samples */

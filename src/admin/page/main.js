@@ -11,20 +11,35 @@ const REFRESH_MS = 5000;
 
 let isSignedIn = false;
 let lastUpdate = "";
+let isWell = true;
+/** Why the last refresh failed, if it did. */
+let fault = "";
 
 async function refresh() {
   const status = await get("status");
   showHealth(status);
-  await Promise.all([refreshFailures(status.time), refreshKeys(status.time)]);
-  lastUpdate = status.time;
+  await Promise.all([refreshFailures(status), refreshKeys(status.time)]);
+  [lastUpdate, isWell, fault] = [status.time, status.checks.every((check) => check.ok), ""];
   byId("about").textContent = `version ${status.version}, signed in as ${status.token}`;
-  document.title = status.checks.every((check) => check.ok) ? "tsig-proxy" : "Problem: tsig-proxy";
-  showNotice("");
+  showAge();
+}
+
+/** This also runs in a background tab, whose title would otherwise go on saying that all is well. */
+async function refreshUnlessPaused() {
+  if (isSignedIn && !byId("paused").checked) await refresh().catch(showError);
 }
 
 async function keepRefreshing() {
-  if (isSignedIn && !document.hidden && !byId("paused").checked) await refresh().catch(showError);
+  await refreshUnlessPaused();
   setTimeout(keepRefreshing, REFRESH_MS);
+}
+
+/** Says in the title and in the notice whether the data is current. */
+function showAge() {
+  const isPaused = byId("paused").checked;
+  const why = isPaused ? "Paused." : fault;
+  showNotice(why && `${why} What you see is from ${lastUpdate}.`);
+  document.title = isPaused ? "Paused: tsig-proxy" : fault || !isWell ? "Problem: tsig-proxy" : "tsig-proxy";
 }
 
 /** @param {string} text */
@@ -37,8 +52,8 @@ function showNotice(text) {
 function showError(error) {
   if (!isSignedIn) return;
   if (error.status === 401 || error.status === 403) return signOut("The proxy no longer accepts this token.");
-  document.title = "Problem: tsig-proxy";
-  showNotice(`${error.message} What you see is from ${lastUpdate}.`);
+  fault = error.message;
+  showAge();
 }
 
 /** @param {boolean} value */
@@ -69,6 +84,7 @@ function signOut(notice) {
   forgetKeys();
   for (const id of ["checks", "charts", "failure-rows", "key-rows", "explanation", "about"]) byId(id).replaceChildren();
   for (const form of document.forms) form.reset();
+  byId("paused").checked = false;
   document.title = "tsig-proxy";
   setSignedIn(false);
   showNotice(notice);
@@ -76,6 +92,9 @@ function signOut(notice) {
 
 byId("sign-in").addEventListener("submit", signIn);
 byId("sign-out").addEventListener("click", () => signOut(""));
+byId("paused").addEventListener("change", () => (byId("paused").checked ? showAge() : refreshUnlessPaused()));
+// A browser slows a hidden tab's timers down to one a minute.
+document.addEventListener("visibilitychange", refreshUnlessPaused);
 watchKeyControls(showError);
 watchExplainForm();
 keepRefreshing();
