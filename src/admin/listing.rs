@@ -204,6 +204,7 @@ pub(super) struct Page {
         ("limit" = Option<u32>, Query, description = "Keys on a page", minimum = 1, maximum = 1000),
         ("after" = Option<String>, Query, description = "The `next` of the page before"),
         ("source" = Option<Source>, Query),
+        ("signers" = Option<bool>, Query, description = "Whether SIG(0) signers are listed too, as they are with the source sig0"),
         ("state" = Option<KeyState>, Query),
         ("identity" = Option<String>, Query, description = "An identity or a glob, as in a grant"),
         ("search" = Option<String>, Query, description = "A part of the name or of the identity, in either case"),
@@ -231,6 +232,7 @@ pub(super) struct KeyFilter {
     limit: usize,
     after: Option<Name>,
     source: Option<Source>,
+    has_signers: bool,
     state: Option<KeyState>,
     identity: Option<Glob>,
     /// The text to search for, in lower case.
@@ -239,8 +241,7 @@ pub(super) struct KeyFilter {
 
 impl KeyFilter {
     pub(super) fn parse(query: &str, scope: TokenScope) -> Result<Self, Problem> {
-        const UNKNOWN: &str =
-            "unknown parameter; there are limit, after, source, state, identity and search";
+        const UNKNOWN: &str = "unknown parameter; there are limit, after, source, signers, state, identity and search";
         let mut filter = Self { scope, limit: 100, ..Self::default() };
         for (field, text) in form_urlencoded::parse(query.as_bytes()) {
             let invalid = |what: String| Problem::invalid(&field, what);
@@ -248,6 +249,10 @@ impl KeyFilter {
                 "limit" => filter.limit = values::number(1..=1000)(&text).map_err(invalid)?,
                 "after" => filter.after = Some(input::name(&field, &text)?),
                 "source" => filter.source = Some(values::one_of(&text).map_err(invalid)?),
+                "signers" => {
+                    filter.has_signers =
+                        values::boolean(&text).map_err(|what| invalid(what.into()))?
+                }
                 "state" => filter.state = Some(values::one_of(&text).map_err(invalid)?),
                 "identity" => {
                     filter.identity = Some(text.parse().map_err(|what: &str| invalid(what.into()))?)
@@ -300,7 +305,8 @@ impl KeyFilter {
     }
 
     fn matches(&self, row: ListedKey<'_>, now: Timestamp) -> bool {
-        self.source.is_none_or(|source| source == row.source())
+        let is_listed = self.has_signers || row.source() != Source::Sig0;
+        self.source.map_or(is_listed, |source| source == row.source())
             && self.state.is_none_or(|state| state == row.state(now))
             && self.identity.as_ref().is_none_or(|glob| glob.matches(&row.owner().identity))
             && self.scope.has_keys_of(row.holder())

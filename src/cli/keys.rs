@@ -123,7 +123,14 @@ impl KeysArgs {
         let path = |name: &str| format!("/keys/{}", encode(name));
         let (reply, render): (_, Render) = match self.command {
             KeysCommand::List { source, state, identity } => {
-                let filters = [("source", source), ("state", state), ("identity", identity)];
+                // A program that reads the JSON may count on getting only keys with a secret.
+                let signers = (!self.json).then(|| "true".into());
+                let filters = [
+                    ("source", source),
+                    ("signers", signers),
+                    ("state", state),
+                    ("identity", identity),
+                ];
                 let filters =
                     filters.iter().filter_map(|(field, it)| Some((*field, it.as_deref()?)));
                 let keys = api.list_keys(&filters.collect::<Vec<_>>()).await?;

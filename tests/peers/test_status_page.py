@@ -241,9 +241,13 @@ def test_signers_are_listed_and_a_phone_shows_a_name_with_its_expiry(start, bind
     proxy.create(name := f"a-rather-long-name.of-a-client.{ZONE}", expires_in="1h")
     proxy.create("zulu")
     wire.udp(proxy, pairs[0].chain().sign(query().to_wire()))
-    listed = [(key["source"], key["algorithm"], bool(key["last_used"])) for key in proxy.listing("limit=1")]
+    listed = [
+        (key["source"], key["algorithm"], bool(key["last_used"]))
+        for key in proxy.listing("limit=1&signers=true")
+    ]
     assert sorted(listed[2:4]) == [("sig0", "ecdsap256sha256", False), ("sig0", "ed25519", True)]
-    assert len(listed) == 5 and proxy.api("GET", "/keys/signer.test")["source"] == "sig0"
+    assert (len(listed), len(proxy.listing())) == (5, 3)
+    assert proxy.api("GET", "/keys/signer.test")["source"] == "sig0"
 
     page = visit(proxy, viewport={"width": 360, "height": 740})
     row = page.locator("#key-rows tr", has_text=name)

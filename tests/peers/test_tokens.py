@@ -145,7 +145,11 @@ def test_keys_outside_the_scope_are_neither_seen_nor_changed(proxy):
     assert proxy.api("GET", "/explain?operation=query&identity=team-a-file", token=TEAM)["allowed"]
     assert accepts(proxy, theirs) and "team-a-file" in names(proxy, TEAM)
     assert all(name.startswith("team-a-") for name in names(proxy, TEAM))
-    assert proxy.api("GET", "/keys?identity=*&search=team-b", token=TEAM) == {"keys": [], "next": None}
+    assert proxy.api("GET", "/keys?identity=*&search=team-b", token=TEAM) == {
+        "keys": [],
+        "next": None,
+        "total": 0,
+    }
 
     for key in theirs, Key("team-a-file"):
         ask(proxy, addition("x", zone=B), key)

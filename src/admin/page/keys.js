@@ -20,7 +20,7 @@ let latestRequest = 0;
 export async function refreshKeys(now = clock) {
   clock = now;
   const request = ++latestRequest;
-  const page = await get("keys", { ...valuesOf(filter), after: pages.at(-1).after, limit: String(PAGE_SIZE) });
+  const page = await get("keys", { ...valuesOf(filter), signers: "true", after: pages.at(-1).after, limit: String(PAGE_SIZE) });
   if (request !== latestRequest) return;
   showRows(byId("key-rows"), page.keys.map(cells), "No key matches.");
   const { skipped } = pages.at(-1);
