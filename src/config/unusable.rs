@@ -46,7 +46,8 @@ pub fn unusable_grants(rules: &Rules, api_keys: &ApiKeys) -> Vec<String> {
             diagnostics.warn(&place, format_args!("grant.identity: {why}"));
         }
         let needs_key = found.unwrap_or(glob.is_for_principals() && rules.tkey.acceptor.is_some());
-        if needs_key && rules.lacks_upstream_key(grant) {
+        // A grant that allows nothing is there to bar its key.
+        if needs_key && !grant.allow.is_empty() && rules.lacks_upstream_key(grant) {
             diagnostics.warn(&place, format_args!("grant for {glob}: {NO_UPSTREAM_KEY}"));
         }
     }
