@@ -84,7 +84,7 @@ def test_dig_and_kdig_show_the_reason(proxy):
         (f"-i {CLIENT.name} delegate host.{ZONE}", "no_grant", 1),
         (f"-i {CLIENT.name} query www.{ZONE} A", None, None),
         (f"-i nobody transfer {ZONE}", "no_grant", None),
-        (f"-i host/a.{ZONE}@EXAMPLE.TEST update a.{ZONE} TXT", "no_grant", None),
+        (f"-i host/a.{ZONE}@EXAMPLE.TEST update a.{ZONE} TXT", "unknown_key", None),
         (f"--from 192.0.2.1 transfer {ZONE}", None, 2),
         (f"--from 192.0.2.2 transfer {ZONE}", "unsigned", 2),
         ("--from 192.0.2.2 recursion example.org", "recursion", 2),

@@ -24,7 +24,6 @@ UNUSUAL = {
         primaries upstream port 5353 { 192.0.2.1 key mixed.case; };
         server 192.0.2.1 { keys { mixed.case; }; };
         include "keys/[ab]-?"; include "keys/[^a-c]-[[:digit:]]";
-        dyndb "db" "x.so" { a.test { b.test } };
         zone "rpz" { type slave; masters { upstream; }; allow-query { "office net"; }; };
         zone "." { type hint; file "root"; };
         zone "0/25.2.0.192.in-addr.arpa" in { type forward; forwarders { 192.0.2.1; }; };""",

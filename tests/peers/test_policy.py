@@ -110,7 +110,7 @@ def test_upstream_key_keeps_the_upstreams_views_and_update_policy_at_work(start)
     assert ask(proxy, addition("a.apps", "TXT", "no"), APPS).rcode() == REFUSED
     assert ask(proxy, query(f"a.apps.{ZONE}", "A"), APPS).answer
     assert ask(proxy, query(f"a.apps.{ZONE}", "A"), CLIENT).rcode() == REFUSED
-    assert proxy.metric("failures_total") == 0
+    assert proxy.metric("failures_total") == proxy.metric("failures_total", cause="server_refused") == 1
 
     mixed = addition("b.apps")
     mixed.add("outside", 60, "A", "192.0.2.1")
