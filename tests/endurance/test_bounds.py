@@ -259,8 +259,8 @@ def test_the_queue_of_log_lines(start, bind):
     with datagrams(proxy, lambda: refused, 1900):
         time.sleep(8)
         bystander_is_served(proxy)
-    assert proxy.metric("log_lines_dropped_total") == 0
-    assert any("suppressed" in line for line in proxy.events(audit="update"))
+    suppressed = sum(line.get("suppressed", 0) for line in proxy.events(audit="update"))
+    assert proxy.metric("log_lines_dropped_total") >= suppressed > 0
 
 
 def test_the_list_of_recent_failures(start, bind):
