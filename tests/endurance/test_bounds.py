@@ -233,7 +233,7 @@ def test_the_rate_of_audit_and_failure_lines(start, bind):
             lambda: any("suppressed" in line for line in proxy.events(audit="update")), "a dropped line"
         )
         bystander_is_served(proxy)
-        assert ask(proxy, addition("elsewhere.test."), CLIENT).rcode() == wire.REFUSED
+        assert ask(proxy, addition(f"not-granted.{ZONE}."), CLIENT).rcode() == wire.REFUSED
 
 
 class SlowLog(Contested):
