@@ -46,7 +46,8 @@ use crate::util::files::FileSnapshot;
 use crate::util::text::Place;
 use crate::wire::Name;
 
-/// How often the files are read again to get past a faulty statement. After that, none of them counts.
+/// How often the files are read again to get past a faulty statement. After that, only their earlier
+/// texts count.
 const MAX_RETRIES: usize = 16;
 
 /// What a `named.conf` and the files that it includes say about who may do what.
@@ -131,7 +132,7 @@ impl NamedConf {
             let is_denied = fault.kind == FaultKind::Denied;
             match recovery.fall_back(main, fault) {
                 Some(_) => {}
-                None if is_denied => recovery.give_up(main),
+                None if is_denied => recovery.give_up(),
                 None => return Err(error),
             }
         }
@@ -141,7 +142,7 @@ impl NamedConf {
                 Ok(conf) => break conf,
                 Err(error) => {
                     if !recovery.mend(error) || retries.next().is_none() {
-                        recovery.give_up(main);
+                        recovery.give_up();
                     }
                 }
             }

@@ -43,17 +43,29 @@ pub(super) struct Recovery<'a> {
     stand_ins: foldhash::HashMap<PathBuf, ConfFile>,
     kept: KeptFiles,
     unread: Vec<UnreadPart>,
+    /// Whether every file without a stand-in counts as empty.
+    has_given_up: bool,
 }
 
 impl<'a> Recovery<'a> {
     pub(super) fn new(files: &'a mut dyn ConfFiles, earlier: &'a KeptFiles) -> Self {
         let stand_ins = foldhash::HashMap::default();
-        Self { files, earlier, stand_ins, kept: KeptFiles::default(), unread: Vec::new() }
+        Self {
+            files,
+            earlier,
+            stand_ins,
+            kept: KeptFiles::default(),
+            unread: Vec::new(),
+            has_given_up: false,
+        }
     }
 
     pub(super) fn read(&mut self, path: &Path) -> io::Result<ConfFile> {
         if let Some(stand_in) = self.stand_ins.get(path) {
             return Ok(stand_in.clone());
+        }
+        if self.has_given_up {
+            return Ok(ConfFile::default());
         }
         let file = self.files.read(path, MAX_BYTES)?;
         if !has_only_zones(&file.text) {
@@ -109,9 +121,12 @@ impl<'a> Recovery<'a> {
         has_changed
     }
 
-    /// Has the next attempt read nothing at all.
-    pub(super) fn give_up(&mut self, main: &Path) {
-        self.stand_ins.insert(main.into(), ConfFile::default());
+    /// Has the next attempt read only the earlier texts or, if that has failed too, nothing at all.
+    pub(super) fn give_up(&mut self) {
+        self.stand_ins =
+            if self.has_given_up { Default::default() } else { self.earlier.0.clone() };
+        self.kept.0 = self.earlier.0.clone();
+        self.has_given_up = true;
         self.unread.iter_mut().for_each(|part| part.has_earlier_text = false);
     }
 

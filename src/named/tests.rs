@@ -287,10 +287,18 @@ fn only_the_part_that_cannot_be_read_is_left_out() {
 }
 
 #[test]
-fn past_too_many_faults_nothing_counts() {
-    let text = format!("key a KEY\n{}", "key b { };\n".repeat(MAX_RETRIES + 1));
-    let conf = read(&folder(&[("main", &text)]).path().join("main"));
-    assert!(conf.keys.is_empty() && conf.has_gaps());
+fn past_too_many_faults_only_the_earlier_texts_count() {
+    let folder = folder(&[("main", "key a KEY include \"zones\";"), ("zones", "zone z { };")]);
+    let main = folder.path().join("main");
+    let load = |kept| NamedConf::load(&main, None, kept, &mut FileSnapshot::default()).unwrap();
+    let none = KeptFiles::default();
+    let (_, kept) = load(&none);
+    fs::write(folder.path().join("zones"), "zone z;\n".repeat(MAX_RETRIES + 1)).unwrap();
+    for (earlier, expected) in [(&none, &[][..]), (&kept, &["a"])] {
+        let (conf, _) = load(earlier);
+        assert_eq!(key_names(&conf), expected);
+        assert!(conf.has_gaps());
+    }
 }
 
 #[test]
