@@ -55,7 +55,7 @@ fn named_conf(named: &NamedConf) -> String {
     let views = named.views.iter().filter(|view| view.name.is_some()).count();
     let keys = named.keys.len();
     let zones = named.zones().count();
-    let acls = named.acls;
+    let acls = named.acl_count;
     let subject = if named.has_gaps() { "what could be read of named.conf" } else { "named.conf" };
     let line = format!("{subject} has keys: {keys}, views: {views}, zones: {zones}, ACLs: {acls}");
     let origins: BTreeSet<_> = named.unlisted_zones().map(|(_, zones)| &*zones.origin).collect();

@@ -68,7 +68,7 @@ pub(super) fn add_session_key(named: &mut NamedConf, diagnostics: &mut Diagnosti
 
 /// Warns of each listener whose traffic the proxy cannot read, and so does not intercept.
 pub(super) fn warn_of_other_listeners(named: &NamedConf, diagnostics: &mut Diagnostics) {
-    for listener in named.listeners.iter().filter(|listener| !listener.plain) {
+    for listener in named.listeners.iter().filter(|listener| !listener.is_plain) {
         diagnostics.warn(
             &listener.position.place(),
             "TLS, HTTP and PROXYv2 are not intercepted, so no grant, replay guard or audit log covers this listener",

@@ -255,7 +255,7 @@ pub(super) fn direct_queries(
 
 /// An address on which the server takes plain DNS, on loopback if there is one.
 fn listener_of(named: &NamedConf) -> Option<SocketAddr> {
-    let plain = || named.listeners.iter().filter(|listener| listener.plain);
+    let plain = || named.listeners.iter().filter(|listener| listener.is_plain);
     let on = |address: IpAddr| {
         Some((address, plain().find(|listener| listener.covers(address))?.port).into())
     };

@@ -132,7 +132,7 @@ impl ServerFinder {
         listeners: &[ListenStatement],
     ) -> Result<SocketSurvey, Error> {
         // A port is never forgotten, because the server may not have read the file that drops it.
-        for listener in listeners.iter().filter(|listener| listener.plain) {
+        for listener in listeners.iter().filter(|listener| listener.is_plain) {
             if !self.ports.contains(&listener.port) && self.ports.len() < MAX_PORTS {
                 self.ports.push(listener.port);
             }
@@ -162,7 +162,7 @@ impl ServerFinder {
         };
         let is_plain = |address: SocketAddr| {
             let mut on_port = listeners.iter().filter(|it| it.port == address.port());
-            on_port.find(|it| it.covers(address.ip())).is_none_or(|it| it.plain)
+            on_port.find(|it| it.covers(address.ip())).is_none_or(|it| it.is_plain)
         };
         let mut reachable = Vec::new();
         for (socket, owner) in sockets {
@@ -282,7 +282,7 @@ fn is_first_listener_held(
     local_addresses: &[IpAddr],
 ) -> bool {
     let listener_at = |&address: &IpAddr| {
-        let listener = listeners.iter().find(|it| it.plain && it.covers(address))?;
+        let listener = listeners.iter().find(|it| it.is_plain && it.covers(address))?;
         Some(Endpoint { address: (address, listener.port).into(), protocol: Protocol::Udp })
     };
     local_addresses.iter().find_map(listener_at).is_none_or(|it| receiver(sockets, it).is_some())

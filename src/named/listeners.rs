@@ -43,7 +43,7 @@ pub(super) fn read(
                 ipv6,
                 port,
                 addresses: lists.list_in(statement)?,
-                plain: !tls && !http && statement.after("proxy").is_none(),
+                is_plain: !tls && !http && statement.after("proxy").is_none(),
                 position: statement.position.clone(),
             });
         }
@@ -52,7 +52,7 @@ pub(super) fn read(
                 ipv6,
                 port: default_port,
                 addresses: Acl::of([AclTest::Any]).into(),
-                plain: true,
+                is_plain: true,
                 position: position.clone(),
             });
         }

@@ -63,7 +63,7 @@ pub struct NamedConf {
     /// The views of class IN. A configuration without views has one here, with no name.
     pub views: Vec<View>,
     /// How many `acl` statements there are.
-    pub acls: usize,
+    pub acl_count: usize,
     /// Where a list names an ACL that has no statement. The proxy cannot evaluate such a list.
     pub undefined_acls: Vec<Position>,
     pub limits: ServerLimits,
@@ -198,7 +198,7 @@ pub struct ListenStatement {
     pub port: u16,
     addresses: Arc<Acl>,
     /// Whether the listener takes plain DNS. TLS, HTTP and PROXYv2 are left to the server.
-    pub plain: bool,
+    pub is_plain: bool,
     pub position: Position,
 }
 

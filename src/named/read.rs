@@ -51,7 +51,7 @@ pub(super) fn configuration(
         listeners: listeners::read(options, &position, &mut reader.lists, recovery.has_gaps())?,
         options: reader.options(options, &position)?,
         views: Vec::new(),
-        acls: all(top, "acl").count(),
+        acl_count: all(top, "acl").count(),
         undefined_acls: Vec::new(),
         limits: limits(top, options),
         session_key: None,

@@ -171,7 +171,8 @@ fn listeners_have_the_default_port_and_every_address_unless_told() {
     let covers = |listener: &ListenStatement| {
         ["10.0.0.1", "10.0.0.2", "::1"].map(|address| listener.covers(address.parse().unwrap()))
     };
-    let found: Vec<_> = conf.listeners.iter().map(|it| (it.port, it.plain, covers(it))).collect();
+    let found: Vec<_> =
+        conf.listeners.iter().map(|it| (it.port, it.is_plain, covers(it))).collect();
     assert_eq!(
         found,
         [

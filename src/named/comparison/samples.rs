@@ -67,7 +67,7 @@ impl<'a> Sampler<'a> {
         common.destinations.extend(listening.map(IpNet::from).filter(is_usable));
         let own = gate.networks.iter().copied().filter(is_usable);
         common.clients.extend(distinct(own).into_iter().take(MAX_NETWORKS));
-        let public = named.listeners.iter().filter(|it| it.plain && it.is_for_other_hosts());
+        let public = named.listeners.iter().filter(|it| it.is_plain && it.is_for_other_hosts());
         let mut ports = distinct(public.map(|listener| listener.port));
         // The server has been moved to loopback already.
         if ports.is_empty() {
