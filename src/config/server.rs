@@ -90,8 +90,8 @@ pub(super) fn profile(
         server = zones_and_listeners(named);
         server.has_same_clock_and_keys = upstream.client_address() == ClientAddress::Transparent;
         let authorizes = upstream.authorizes();
-        let terms = KeyTerms { authorizes, allowed, has_grants };
-        add_keys(&mut server, named, keys, terms, &mut section.diagnostics());
+        let settings = KeySettings { authorizes, allowed, has_grants };
+        add_keys(&mut server, named, keys, settings, &mut section.diagnostics());
     } else if upstream.authorizes() {
         // Without its files, a server that authorizes is assumed to hold all of the proxy's keys.
         let shared = keys.iter().map(|key| (key.owner.identity.clone(), key.name.clone()));
@@ -124,7 +124,7 @@ fn zones_and_listeners(named: &NamedConf) -> ServerProfile {
 }
 
 /// The settings that decide which of the server's keys the proxy takes.
-struct KeyTerms {
+struct KeySettings {
     authorizes: bool,
     allowed: AllowedAlgorithms,
     has_grants: bool,
@@ -136,7 +136,7 @@ fn add_keys(
     server: &mut ServerProfile,
     named: &NamedConf,
     keys: &mut Keys,
-    KeyTerms { authorizes, allowed, has_grants }: KeyTerms,
+    KeySettings { authorizes, allowed, has_grants }: KeySettings,
     diagnostics: &mut Diagnostics,
 ) {
     let may_have_unseen_uses = named.has_gaps() || named.unlisted_zones().next().is_some();

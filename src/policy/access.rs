@@ -75,7 +75,7 @@ impl<'m> AccessRequest<'m> {
                 let permit = self.permit_query(&grants);
                 Ok(if permit.grants.is_empty() { Permit { grants, ..permit } } else { permit })
             }
-            Operation::Update => update::permit(&grants, self),
+            Operation::Update => update::permit(&grants, self.message, name, self.identity),
             _ => {
                 grants.truncate(1);
                 let upstream_key = grants[0].upstream_key.as_deref();

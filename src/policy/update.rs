@@ -9,24 +9,26 @@ use super::grants::{GrantList, narrow};
 use super::narrowing::{
     GrantedTypes, Guard, NameDeletion, Narrowing, Targets, deletes_name, server_name,
 };
-use super::{AccessRequest, Denial, Grant, Identity, Permit};
+use super::{Denial, Grant, Identity, Permit};
 use crate::wire::{Class, Message, Name, Record, Section, Type};
 
-/// Checks that `grants` cover every record of `update`.
+/// Checks that `grants` cover every record of `update`, which `identity` has sent for `zone`.
 ///
 /// Grants add up only if they have the same upstream key, since a message is signed with one key.
 /// Of several keys, the first under which the update can go unchanged is chosen.
 pub(super) fn permit<'a>(
     grants: &[&'a Grant],
-    update: &AccessRequest<'_>,
+    update: &Message<'_>,
+    zone: &Name,
+    identity: Option<&Identity>,
 ) -> Result<Permit<'a>, Denial> {
     let check = |grants: &[&'a Grant]| {
         UpdateCheck {
             grants,
             used: GrantList::new(),
-            identity: update.identity,
-            zone: update.name(),
-            message: update.message,
+            identity,
+            zone,
+            message: update,
             narrowing: Narrowing::default(),
             delegations: IndexMap::new(),
         }

@@ -8,23 +8,14 @@ use std::time::Duration;
 
 use tokio::time::Instant;
 
-use super::record::Row;
+use super::record::{FileOverlap, Row};
 use crate::key::RootCredential;
-use crate::key::table::OldSecret;
 use crate::proxy::Rules;
 use crate::util::time::Timestamp;
 use crate::wire::Name;
 
 /// How often the store is compared with the keyring while either has an overlap or could get one.
 const INTERVAL: Duration = Duration::from_secs(5);
-
-/// The old secrets of one key from a file.
-#[derive(Clone)]
-pub(super) struct FileOverlap {
-    /// The root credential of the secret that has replaced them.
-    pub(super) successor: RootCredential,
-    pub(super) old_secrets: Vec<OldSecret>,
-}
 
 /// What a store holds, by the keys' names.
 pub(super) type Overlaps = BTreeMap<Name, FileOverlap>;

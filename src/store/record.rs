@@ -10,7 +10,6 @@ use data_encoding::BASE64;
 use serde::{Deserialize, Serialize};
 use zeroize::Zeroizing;
 
-use super::overlaps::FileOverlap;
 use crate::key::table::{
     Agreement, KeyEntry, KeyOrigin, KeyVersion, Lineage, OldSecret, Revocation, RevocationScope,
     StoreWrites, Successors,
@@ -19,6 +18,14 @@ use crate::key::{Key, KeyMaterial, KeyOwner, RootCredential, RootKind, Secret};
 use crate::policy::{GrantSpec, Identity};
 use crate::util::time::Timestamp;
 use crate::wire::{Mode, Name};
+
+/// The old secrets of one key from a file.
+#[derive(Clone)]
+pub(super) struct FileOverlap {
+    /// The root credential of the secret that has replaced them.
+    pub(super) successor: RootCredential,
+    pub(super) old_secrets: Vec<OldSecret>,
+}
 
 pub(super) const FORMAT: u64 = 1;
 

@@ -16,6 +16,20 @@ pub struct Frames {
 }
 
 impl Frames {
+    /// A copy of `message` without any signature, in which `ours` takes the place of the hop-by-hop options.
+    pub fn with_hop_options(message: &Message<'_>, ours: &[u8]) -> Result<Self, Error> {
+        let mut copy = Self::default();
+        let mut builder = copy.builder(Header::new(message.header().id, message.header().flags));
+        builder.copy_filtered(message, |record| record.rtype != Type::OPT)?;
+        if let Some(opt) = message.opt {
+            let rdata: Vec<_> = iter::once(ours).chain(message.end_to_end_options()).collect();
+            let kind = (Type::OPT, opt.class, opt.ttl);
+            builder.record(Section::Additional, &Name::root(), kind, &rdata);
+        }
+        builder.commit();
+        Ok(copy)
+    }
+
     /// Makes a stream that opens with the octets that `preface` writes, which are not a message.
     /// Only [`Self::as_stream`] can read such a stream.
     pub fn with_preface(preface: impl FnOnce(&mut Vec<u8>)) -> Self {

@@ -2,10 +2,10 @@
 //!
 //! Start at [`Message::scan`].
 
-use std::{fmt, iter};
+use std::fmt;
 
 use super::edns::{Edns, KEEPALIVE, PADDING, is_hop_option, options};
-use super::{Class, Error, Frames, Header, Name, Opcode, Reader, Record, Section, Type};
+use super::{Class, Error, Header, Name, Opcode, Reader, Record, Section, Type};
 
 /// A message whose records have all been located.
 pub struct Message<'a> {
@@ -107,19 +107,9 @@ impl<'a> Message<'a> {
         options(self.opt).any(|(code, _)| is_hop_option(code))
     }
 
-    /// A copy without any signature, in which `ours` takes the place of the hop-by-hop options.
-    pub fn with_hop_options(&self, ours: &[u8]) -> Result<Frames, Error> {
-        let mut copy = Frames::default();
-        let mut builder = copy.builder(Header::new(self.header().id, self.header().flags));
-        builder.copy_filtered(self, |record| record.rtype != Type::OPT)?;
-        if let Some(opt) = self.opt {
-            let kept = options(self.opt).filter(|&(code, _)| !is_hop_option(code));
-            let rdata: Vec<_> = iter::once(ours).chain(kept.map(|(_, option)| option)).collect();
-            let kind = (Type::OPT, opt.class, opt.ttl);
-            builder.record(Section::Additional, &Name::root(), kind, &rdata);
-        }
-        builder.commit();
-        Ok(copy)
+    /// The EDNS options that are not hop-by-hop, each with its code and length.
+    pub(super) fn end_to_end_options(&self) -> impl Iterator<Item = &[u8]> {
+        options(self.opt).filter(|&(code, _)| !is_hop_option(code)).map(|(_, option)| option)
     }
 }
 

@@ -6,8 +6,7 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 
 use super::{Findings, Result};
 use crate::config::{ClientAddress, Listener, LoadedSettings};
-use crate::intercept::kernel::sockets::Endpoint;
-use crate::intercept::kernel::{Family, Netlink, routes};
+use crate::intercept::kernel::{Endpoint, Family, Netlink, routes};
 use crate::intercept::{self, ServerFinder};
 use crate::upstream::paths;
 

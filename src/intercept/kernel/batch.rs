@@ -7,7 +7,7 @@ use netlink_bindings::nftables::{SetFlags, SetelemListAttrs, TableFlags};
 use socket2::{Domain, Socket, Type};
 
 use super::attributes::Attributes;
-use super::expression::{ANONYMOUS_MAP, Expression, NftVerdict, OctetMap};
+use super::expression::{ANONYMOUS_MAP, Expression, KeyPart, NftVerdict, OctetMap};
 use super::nftables;
 use super::rule::NftRule;
 
@@ -30,17 +30,6 @@ pub enum Hook {
     OutputRoute,
     OutputNat,
     PostroutingNat,
-}
-
-/// A part of a set's key. Its number tells `nft list` how to print it.
-#[derive(Clone, Copy)]
-pub enum KeyPart {
-    Octet = 4,
-    Ipv4 = 7,
-    Ipv6 = 8,
-    Protocol = 12,
-    Port = 13,
-    Priority = 23,
 }
 
 /// The length of a key in octets. If it has several parts, each is padded to four.

@@ -5,6 +5,17 @@ use netlink_bindings::nftables::{MetaKeys, PayloadBase, VerdictCode};
 use super::Family;
 use super::attributes::Attributes;
 
+/// A part of a set's key. Its number tells `nft list` how to print it.
+#[derive(Clone, Copy)]
+pub enum KeyPart {
+    Octet = 4,
+    Ipv4 = 7,
+    Ipv6 = 8,
+    Protocol = 12,
+    Port = 13,
+    Priority = 23,
+}
+
 /// The kernel replaces the `%d` to name a map that belongs to one rule.
 pub(super) const ANONYMOUS_MAP: &str = "__map%d";
 

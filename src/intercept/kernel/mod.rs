@@ -5,6 +5,7 @@
 
 mod attributes;
 mod batch;
+mod endpoint;
 mod expression;
 pub mod nftables;
 mod proc_net;
@@ -20,11 +21,11 @@ use netlink_bindings::traits::NetlinkRequest;
 pub use netlink_socket2::NetlinkSocket as Netlink;
 use netlink_socket2::ReplyError;
 
-pub use self::batch::{Hook, KeyPart, MAX_DYNAMIC, NftBatch, NftChain, NftTable, SetKind, key_len};
-pub use self::expression::{NftVerdict, PacketField};
+pub use self::batch::{Hook, MAX_DYNAMIC, NftBatch, NftChain, NftTable, SetKind, key_len};
+pub use self::endpoint::{BoundSocket, Endpoint, Protocol, TcpConnection};
+pub use self::expression::{KeyPart, NftVerdict, PacketField};
 pub use self::process::{SocketOwner, SocketOwners};
 pub use self::rule::{Nat, NftRule, RejectKind};
-pub use self::sockets::{BoundSocket, Endpoint, Protocol, TcpConnection};
 
 /// A version of IP.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, strum::Display)]

@@ -4,7 +4,7 @@ use std::net::SocketAddr;
 use std::{fs, io};
 
 use super::Family;
-use super::sockets::{BoundSocket, Endpoint, Protocol};
+use super::endpoint::{BoundSocket, Endpoint, Protocol};
 
 /// Lists the sockets that are not connected, with only their address, user and inode.
 pub(super) fn udp_sockets() -> io::Result<Vec<BoundSocket>> {

@@ -6,7 +6,7 @@ use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::{fmt, fs};
 
-use super::sockets::BoundSocket;
+use super::endpoint::BoundSocket;
 use crate::util::files::user_name;
 
 /// How many control groups are searched for the one that a socket was made in.

@@ -7,8 +7,7 @@ use netlink_bindings::nftables::{CmpOps, MetaKeys, Registers, VerdictCode};
 
 use super::Family;
 use super::attributes::Attributes;
-use super::batch::KeyPart;
-use super::expression::{ANONYMOUS_MAP, Expression, NftVerdict, OctetMap, PacketField};
+use super::expression::{ANONYMOUS_MAP, Expression, KeyPart, NftVerdict, OctetMap, PacketField};
 
 /// The first of the registers, each of which holds four octets. An instruction works on this one
 /// unless it is given another.

@@ -145,10 +145,10 @@ impl Relay<'_> {
             return Ok(None);
         }
         // Writing the message anew can change its length, which the options depend on.
-        let bare = reply.with_hop_options(&[])?;
+        let bare = Frames::with_hop_options(reply, &[])?;
         match responder.hop_options(bare.first().len(), self.request.room()) {
             options if options.is_empty() => Ok(Some(bare)),
-            options => reply.with_hop_options(&options).map(Some),
+            options => Frames::with_hop_options(reply, &options).map(Some),
         }
     }
 }

@@ -136,7 +136,7 @@ impl Route {
         }
         (self.key, self.verbatim) = (key, false);
         if message.has_hop_options() && request.ends_hop_options() {
-            self.rewrite(&message.with_hop_options(&[])?)?;
+            self.rewrite(&Frames::with_hop_options(message, &[])?)?;
         }
         if let Some(narrowing) = narrowing {
             let update = Message::scan(self.rewritten.as_deref().unwrap_or(message.as_bytes()))?;
