@@ -6,28 +6,27 @@
 
 mod empty_update;
 mod narrowed_update;
+mod pass_on;
+mod receive;
 mod relay;
 mod reply_filter;
 mod route;
 mod secret_search;
 mod transfer;
 
-use std::mem;
-
 pub use self::empty_update::EmptyUpdate;
-use self::relay::Relay;
-use self::reply_filter::{FilterAction, HeldReply, ZoneProof};
+use self::reply_filter::HeldReply;
 pub(super) use self::route::Route;
 use super::destination::Destination;
 use super::failure::{Failure, UpstreamError};
 use super::peer::Transport;
 use super::request::Request;
 use super::rules::Rules;
-use crate::key::tsig::{self, ReplyError, ReplyVerification, ReplyVerifier, Tsig};
+use crate::key::tsig::{self, ReplyVerifier};
 use crate::policy::Operation;
 use crate::util::share::Party;
 use crate::util::time::Timestamp;
-use crate::wire::{Flags, Frames, Head, Header, Message, MessageBuilder, Opcode, Rcode};
+use crate::wire::{Flags, Frames, Header, MessageBuilder, Opcode};
 
 /// The state of one forwarded request: it strips and signs the request, and verifies, filters and
 /// signs the replies.
@@ -227,376 +226,14 @@ impl Exchange {
         builder.commit();
     }
 
-    /// Takes a message that arrived on this exchange's socket with its ID.
-    pub fn receive(
-        &mut self,
-        reply: &[u8],
-        now: Timestamp,
-        mut out: ExchangeOutputs<'_>,
-    ) -> ExchangeProgress {
-        let error = match self.accept(reply, now, &mut out) {
-            Ok(progress) => return progress,
-            Err(error) => error,
-        };
-        if error.may_be_wrong_secret()
-            && let Ok(header) = Header::read(reply)
-            && self.switch_secret()
-        {
-            self.send(&[], header.id, now, out.upstream);
-            return ExchangeProgress::Continuing;
-        }
-        // An error without a MAC could be forged, but only over UDP by someone off the path.
-        let is_final = match error {
-            UpstreamError::Signature(error) if error.is_authenticated() => true,
-            _ => error.may_be_rejection() && self.needs_tcp(),
-        };
-        if is_final || self.is_streaming() {
-            return failed(error.into());
-        }
-        if error != UpstreamError::Unexpected {
-            self.last_ignored = Some(error);
-        }
-        ExchangeProgress::Ignored(error)
-    }
-
-    /// Replaces a timeout or a close with the reason why the last reply was ignored, if one was.
-    pub(super) fn explain(&self, error: UpstreamError) -> UpstreamError {
-        match error {
-            UpstreamError::Timeout | UpstreamError::Closed => self.last_ignored.unwrap_or(error),
-            _ => error,
-        }
-    }
-
-    /// Verifies one message, and acts on it as the phase requires. After an error, nothing has been written.
-    fn accept(
-        &mut self,
-        reply: &[u8],
-        now: Timestamp,
-        out: &mut ExchangeOutputs<'_>,
-    ) -> Result<ExchangeProgress, UpstreamError> {
-        let head = Head::read(reply)?;
-        if !self.expects(&head) {
-            return Err(UpstreamError::Unexpected);
-        }
-        if let Some(progress) = self.take_unscanned(&head, reply, now, out.client)? {
-            return Ok(progress);
-        }
-        let message = Message::scan_after(head, reply)?;
-        let verified = self.verify(&message, now)?;
-        self.last_ignored = None;
-        let result = match &mut self.phase {
-            ExchangePhase::LookUp { .. } => self.take_look_up(&message, now, out.upstream),
-            ExchangePhase::Secret => {
-                self.send(&[], message.header().id, now, out.upstream);
-                Ok(ExchangeProgress::Continuing)
-            }
-            ExchangePhase::Reply | ExchangePhase::Transfer => {
-                self.take_reply(&message, verified, now, out)
-            }
-            ExchangePhase::Proof(held) => {
-                let (reply, proofs) = held.take_with_proof(&message);
-                let reply = Message::scan(&reply)?;
-                self.filter(&reply, proofs, now, out)
-            }
-            ExchangePhase::LateReply => {
-                // The client has gone, so the report is all that is left to mend.
-                let _ = self.note_result(&message, now);
-                Ok(relayed(Ok(())))
-            }
-        };
-        Ok(result.unwrap_or_else(failed))
-    }
-
-    /// Whether `reply` has the opcode and the question that this exchange waits for.
-    fn expects(&self, reply: &Head) -> bool {
-        let flags = reply.header.flags;
-        let look_up = self.route.narrowed.as_ref().and_then(|narrowed| narrowed.next_look_up());
-        let (opcode, asked) = match (&self.phase, &look_up) {
-            (ExchangePhase::Proof(held), _) => (Opcode::QUERY, Some(&held.question)),
-            (_, Some((opcode, question))) => (*opcode, Some(question)),
-            (_, None) => (self.request.header.flags.opcode(), self.request.question.as_ref()),
-        };
-        // A server may leave the question out of an error, of a reply to an UPDATE (RFC 2136
-        // section 3.8), and of a transfer's later messages (RFC 5936 section 2.2.1).
-        let may_omit = self.is_streaming()
-            || flags.has(Flags::TC)
-            || flags.opcode() != Opcode::QUERY
-            || !matches!(flags.rcode(), Rcode::NOERROR | Rcode::NXDOMAIN);
-        flags.has(Flags::QR)
-            && flags.opcode() == opcode
-            && (reply.question.as_ref() == asked || (reply.question.is_none() && may_omit))
-    }
-
-    /// Deals with a reply whose records need not or cannot be read. Most replies are of that kind.
-    fn take_unscanned(
-        &mut self,
-        head: &Head,
-        reply: &[u8],
-        now: Timestamp,
-        client: &mut Frames,
-    ) -> Result<Option<ExchangeProgress>, UpstreamError> {
-        let flags = head.header.flags;
-        match self.phase {
-            ExchangePhase::LookUp { .. } if flags.has(Flags::TC) && !self.needs_tcp() => {
-                return Ok(Some(self.look_up_over_tcp()));
-            }
-            ExchangePhase::Reply if self.passes_unread(flags) => {
-                self.request.details.upstream_flags = Some(flags);
-                client.copy(self.relay(now).header(head.header), reply);
-            }
-            // Old servers truncate in the middle of a record.
-            ExchangePhase::Reply | ExchangePhase::Proof(_)
-                if flags.has(Flags::TC)
-                    && self.verifier.is_none()
-                    && Message::scan(reply).is_err() =>
-            {
-                self.relay(now).truncated(flags, &[], client);
-            }
-            _ => return Ok(None),
-        }
-        Ok(Some(relayed(Ok(()))))
-    }
-
-    /// Whether a reply with `flags` goes to the client as it is, but for its header.
-    fn passes_unread(&self, flags: Flags) -> bool {
-        let Self { request, route, .. } = self;
-        let is_unsigned = request.key_name().is_none() && self.verifier.is_none();
-        let is_accepted_query = route.verbatim
-            && request.operation == Operation::Query
-            && flags.rcode() != Rcode::NOTAUTH;
-        // Over UDP, a server only sends hop-by-hop options in answer to those of the request.
-        let may_have_hop_options = request.peer.transport == Transport::Tcp
-            && request.responder.has_edns()
-            && request.ends_hop_options();
-        (is_unsigned || is_accepted_query)
-            && route.transfer.is_none()
-            && route.narrowed.is_none()
-            && !reply_filter::needs_filtering(flags, route.visibility)
-            && !may_have_hop_options
-    }
-
-    /// Verifies a reply. One that is signed with a secret which seemed rejected is accepted too.
-    fn verify(
-        &mut self,
-        reply: &Message<'_>,
-        now: Timestamp,
-    ) -> Result<ReplyVerification, UpstreamError> {
-        let Some(verifier) = &mut self.verifier else {
-            if self.route.resigned.is_some() {
-                check_clients_secret(reply)?;
-            }
-            return Ok(ReplyVerification::Signed { earlier: Frames::default() });
-        };
-        let mut result = verifier.verify(reply, now);
-        if let (Some(search), Some(key)) = (&mut self.route.secrets, &mut self.route.key) {
-            if result.is_err()
-                && let Some((rejected, verifier, verified)) = search.verify_as_rejected(reply, now)
-            {
-                (*key, self.verifier, result) = (rejected, verifier, Ok(verified));
-            }
-            if result.is_ok() {
-                search.note_accepted(key);
-            }
-        }
-        result.map_err(|error| match (error, &self.phase) {
-            // A server that cannot parse a request does not get as far as its TSIG.
-            (
-                ReplyError::Unsigned(Rcode::FORMERR),
-                ExchangePhase::Secret | ExchangePhase::Reply | ExchangePhase::LateReply,
-            ) => UpstreamError::Unparsed,
-            (error, _) => error.into(),
-        })
-    }
-
-    /// Turns to another secret of the key, if it has one during an overlap and the last message may be sent
-    /// again. Returns whether it did.
-    fn switch_secret(&mut self) -> bool {
-        let may_be_applied =
-            self.request.details.was_sent && self.route.can_send_only_once(&self.request);
-        if may_be_applied || self.is_streaming() {
-            return false;
-        }
-        if let Some(mut resigned) = self.route.resigned.take() {
-            resigned.destination = self.route.destination.clone();
-            self.route = *resigned;
-        }
-        let (Some(search), Some(key)) = (&mut self.route.secrets, &mut self.route.key) else {
-            return false;
-        };
-        let Some(next) = search.next_after(key, &mut self.verifier) else { return false };
-        *key = next;
-        true
-    }
-
-    /// Takes the answer to a look-up, and sends the next look-up or the update.
-    fn take_look_up(
-        &mut self,
-        answer: &Message<'_>,
-        now: Timestamp,
-        upstream: &mut Frames,
-    ) -> Result<ExchangeProgress, Failure> {
-        let is_over_udp = !self.needs_tcp();
-        if let Some(narrowed) = &mut self.route.narrowed {
-            if is_over_udp && narrowed.may_be_cut_short(answer) {
-                return Ok(self.look_up_over_tcp());
-            }
-            narrowed.take_answer(answer);
-            if !narrowed.has_look_up() {
-                let update = narrowed.write()?;
-                self.route.rewrite(&update)?;
-                self.route.check_size(self.request.peer.transport)?;
-                if let ExchangePhase::LookUp { over_tcp: true } =
-                    mem::replace(&mut self.phase, ExchangePhase::Reply)
-                {
-                    return Ok(ExchangeProgress::Ended(ExchangeEnd::OtherTransport));
-                }
-            }
-        }
-        self.send(&[], answer.header().id, now, upstream);
-        Ok(ExchangeProgress::Continuing)
-    }
-
     /// Has the rest of the look-ups go over TCP. The update itself still goes as it came, since the
     /// server's rules may depend on that.
     fn look_up_over_tcp(&mut self) -> ExchangeProgress {
         self.phase = ExchangePhase::LookUp { over_tcp: true };
         ExchangeProgress::Ended(ExchangeEnd::OtherTransport)
     }
-
-    /// Passes on a reply to the request itself.
-    fn take_reply(
-        &mut self,
-        reply: &Message<'_>,
-        verified: ReplyVerification,
-        now: Timestamp,
-        out: &mut ExchangeOutputs<'_>,
-    ) -> Result<ExchangeProgress, Failure> {
-        self.note_result(reply, now)?;
-        let result = self.relay(now).passed_on_result(reply);
-        // The server lacks the key too, but another replica may have it.
-        if let Err(failure) = &result
-            && failure.denies_key()
-            && self.request.refresh_failure.is_some()
-        {
-            return Err(failure.clone());
-        }
-        // A signature must not take a reply past the size that the server keeps to.
-        if let Some(edns) = reply.edns()
-            && self.relay(now).signs()
-        {
-            self.request.responder.limit_udp_size(edns.udp_size);
-        }
-        if self.route.transfer.is_some() {
-            let is_last = self.stream(reply, verified, now, out.client)?;
-            return Ok(if is_last { relayed(result) } else { ExchangeProgress::Continuing });
-        }
-        if reply_filter::needs_filtering(reply.header().flags, self.route.visibility) {
-            return self.filter(reply, Vec::new(), now, out);
-        }
-        if self.operation() == Operation::Transfer && self.needs_tls() {
-            // Over TLS the server sends a whole transfer, of which a datagram could take only the start.
-            self.relay(now).truncated(reply.header().flags, &[], out.client);
-        } else {
-            self.relay(now).message(reply, out.client)?;
-        }
-        Ok(relayed(result))
-    }
-
-    /// Keeps the server's result for the report. A failed prerequisite that the proxy has added is a refusal.
-    fn note_result(&mut self, reply: &Message<'_>, now: Timestamp) -> Result<(), Failure> {
-        let narrowed = self.route.narrowed.as_ref();
-        let rcode = reply.header().flags.rcode();
-        if let Some(denial) = narrowed.and_then(|narrowed| narrowed.denial_behind(rcode)) {
-            self.request.details.upstream_flags =
-                Some(self.request.header.flags.reply(Rcode::REFUSED));
-            return Err(denial.into());
-        }
-        // The header holds only a part of an extended result, such as BADCOOKIE.
-        let is_extended = reply.opt.is_some_and(|opt| opt.ttl >> 24 != 0);
-        let flags = self.relay(now).header(reply.header()).flags;
-        self.request.details.upstream_flags = (!is_extended).then_some(flags);
-        Ok(())
-    }
-
-    /// Passes on as much of `reply` as the client may see, or asks for one more proof.
-    fn filter(
-        &mut self,
-        reply: &Message<'_>,
-        proofs: Vec<ZoneProof>,
-        now: Timestamp,
-        out: &mut ExchangeOutputs<'_>,
-    ) -> Result<ExchangeProgress, Failure> {
-        let action = reply_filter::filter(reply, &proofs, self.route.visibility)
-            .map_err(UpstreamError::from)?;
-        match (action, self.request.unverified()) {
-            (FilterAction::Pass, _) => self.relay(now).message(reply, out.client)?,
-            (FilterAction::Ask(question), _) => {
-                let mut builder = out.upstream.builder(Header::new(reply.header().id, Flags::NONE));
-                builder.question(&question);
-                self.sign_upstream(builder, now);
-                let reply = reply.as_bytes().to_vec();
-                self.phase = ExchangePhase::Proof(Box::new(HeldReply { question, reply, proofs }));
-                return Ok(ExchangeProgress::Continuing);
-            }
-            // Any change would break the server's signature.
-            (_, Some(unverified)) => return Err(unverified.failure()),
-            (FilterAction::Refuse, None) => return Err(Failure::Recursion),
-            (FilterAction::Trim { rcode, drop }, None) => {
-                self.relay(now).trimmed(reply, rcode, &drop, out.client)?
-            }
-        }
-        Ok(relayed(self.relay(now).passed_on_result(reply)))
-    }
-
-    /// Passes on a message of a transfer, once a MAC covers it. Returns whether it is the last.
-    fn stream(
-        &mut self,
-        message: &Message<'_>,
-        verified: ReplyVerification,
-        now: Timestamp,
-        client: &mut Frames,
-    ) -> Result<bool, Failure> {
-        self.phase = ExchangePhase::Transfer;
-        let tracker = self.route.transfer.as_mut();
-        let is_last =
-            tracker.map_or(Ok(true), |it| it.is_last(message)).map_err(UpstreamError::from)?;
-        let earlier = match verified {
-            ReplyVerification::Signed { earlier } => earlier,
-            ReplyVerification::Held if is_last => return Err(UpstreamError::UnsignedEnd.into()),
-            ReplyVerification::Held => return Ok(false),
-        };
-        let mut relay = self.relay(now);
-        for held in earlier.iter() {
-            relay.transfer_part(&Message::scan(held).map_err(UpstreamError::from)?, client)?;
-        }
-        relay.transfer_part(message, client)?;
-        // A transfer cannot be deferred for each SIG(0). `limits.transfers` bounds this work.
-        self.request.responder.sign_waiting_replies(now, client);
-        Ok(is_last)
-    }
-
-    fn relay(&mut self, now: Timestamp) -> Relay<'_> {
-        Relay { request: &mut self.request, route: &self.route, now }
-    }
-}
-
-/// Fails if the server has rejected the client's own signature, which another secret may mend.
-fn check_clients_secret(reply: &Message<'_>) -> Result<(), UpstreamError> {
-    if reply.header().flags.rcode() != Rcode::NOTAUTH {
-        return Ok(());
-    }
-    match Tsig::of(reply)?.map(|tsig| tsig.variables.error) {
-        Some(error @ (Rcode::BADSIG | Rcode::BADKEY)) => {
-            Err(ReplyError::Rejected { error, mac_verified: false }.into())
-        }
-        _ => Ok(()),
-    }
 }
 
 fn relayed(result: Result<(), Failure>) -> ExchangeProgress {
     ExchangeProgress::Ended(ExchangeEnd::Relayed(result))
-}
-
-fn failed(failure: Failure) -> ExchangeProgress {
-    ExchangeProgress::Ended(ExchangeEnd::Failed(failure))
 }
