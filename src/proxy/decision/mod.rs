@@ -47,8 +47,9 @@ use crate::wire::{self, Mode, Name, Opcode};
 ///
 /// A new rule has two more cases to cover. An [`Operation::Other`] can hide any operation, and an unreadable
 /// request passes in place unless [`Policy::restricts`](crate::policy::Policy::restricts) knows of the rule.
-/// A rule about what a key may do is a [`Denial`], which gives REFUSED. A rule that ends a key is a
-/// [`Failure::Signature`], whose BADKEY makes the client get a new one.
+/// A rule about what a key may do is a [`Denial`], which gives REFUSED. A rule that ends a key belongs in
+/// [`authenticate`](super::authenticate), because only a signature that is rejected there gets the BADKEY
+/// that makes a client fetch a new key.
 pub fn decide<'a>(rules: &'a Rules, sender: &'a Sender<'a>, facts: Facts<'_>) -> Decision<'a> {
     use Authority::{Proxy, Server};
 

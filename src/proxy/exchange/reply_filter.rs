@@ -70,6 +70,7 @@ pub(super) fn filter(
     let filter = ReplyFilter { reply, proofs };
     let is_cache_hidden = !visibility.recursion && may_be_from_cache(reply.header().flags);
     let action = if is_cache_hidden { filter.own_zones()? } else { FilterAction::Pass };
+    // The asked name and its SOA are in a zone of the server's own, so keeping only those also hides the cache.
     match (action, &reply.head.question) {
         (FilterAction::Pass | FilterAction::Trim { .. }, Some(question))
             if !visibility.other_names =>
