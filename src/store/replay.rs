@@ -84,9 +84,11 @@ impl SharedReplayCache {
     /// own entry to match. Without the store, only announced answers count.
     pub(super) async fn claim(&self, key: ReplayKey) -> ReplayStatus {
         let own = &self.local.proxy.replay_cache;
+        let pending = EarlierCopy { answer: None, target: own.get(key).and_then(|it| it.target) };
+        let at_first = self.attachment.borrow().clone();
         let stored = match self.announced.answer(key) {
             Some(_) => None,
-            None => self.claim_in_store(key, own.get(key).and_then(|copy| copy.target)).await,
+            None => self.claim_in_store(key, pending).await,
         };
         let announced = self.announced.get(key).filter(|copy| copy.answer.is_some());
         let status = announced.map(ReplayStatus::Seen).or(stored).unwrap_or_else(|| {
@@ -96,7 +98,14 @@ impl SharedReplayCache {
             ReplayStatus::New
         });
         match status {
-            ReplayStatus::New => own.mark_forwarded(key),
+            ReplayStatus::New => {
+                own.mark_forwarded(key);
+                // Redis restarts while the claim waits, and the new connection writes back only what
+                // had been forwarded by then. The claim may never have reached that Redis.
+                if let Some(attachment) = self.attached_since(at_first) {
+                    self.write(&attachment, &[(key, pending)]).await;
+                }
+            }
             ReplayStatus::Seen(earlier) => own.record_copy(key, earlier),
             ReplayStatus::Full => own.record_answer(key, None),
         }
@@ -182,12 +191,8 @@ impl SharedReplayCache {
     }
 
     /// Enters `key` as pending unless the store knows it. Returns `None` without the store.
-    async fn claim_in_store(
-        &self,
-        key: ReplayKey,
-        target: Option<UpdateTarget>,
-    ) -> Option<ReplayStatus> {
-        let claim = [self.seal(key, EarlierCopy { answer: None, target })];
+    async fn claim_in_store(&self, key: ReplayKey, pending: EarlierCopy) -> Option<ReplayStatus> {
+        let claim = [self.seal(key, pending)];
         for _ in 0..ATTEMPTS {
             let attachment = self.await_attachment().await?;
             if Instant::now() < attachment.complete_at {
@@ -222,13 +227,24 @@ impl SharedReplayCache {
         attachment.borrow().clone()
     }
 
+    /// The connection in use, unless that is still `earlier`.
+    fn attached_since(&self, earlier: Option<Arc<Attachment>>) -> Option<Arc<Attachment>> {
+        let current = self.attachment.borrow().clone()?;
+        earlier.is_none_or(|earlier| !Arc::ptr_eq(&earlier, &current)).then_some(current)
+    }
+
     async fn write_back(self: Arc<Self>, attachment: Arc<Attachment>) {
         let known = [&self.local.proxy.replay_cache, &self.announced].map(ReplayCache::forwarded);
-        for page in known.iter().flat_map(|known| known.chunks(PAGE)) {
+        self.write(&attachment, &known.concat()).await;
+    }
+
+    /// Tells the store of updates that have gone to the server. After an error, the next connection does.
+    async fn write(&self, attachment: &Arc<Attachment>, updates: &[(ReplayKey, EarlierCopy)]) {
+        for page in updates.chunks(PAGE) {
             let entries: Vec<_> = page.iter().map(|&(key, copy)| self.seal(key, copy)).collect();
             if let Err(error) = attachment.connection.put_replays(&attachment.epoch, &entries).await
             {
-                return self.fail(&attachment, &error);
+                return self.fail(attachment, &error);
             }
         }
     }

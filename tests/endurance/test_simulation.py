@@ -72,6 +72,12 @@ FIXES = {
         "ATTEMPTS: usize = 1",
         "applied twice",
     ),
+    "an update that waits through a reconnection is written back": (
+        "store/replay.rs",
+        "self.attached_since(at_first)",
+        "self.attached_since(at_first).filter(|_| false)",
+        "applied twice",
+    ),
     "a replica that cannot read the store says so": (
         "store/mod.rs",
         "self.check_up()?;\n        let asked",
