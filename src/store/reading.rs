@@ -98,9 +98,9 @@ impl StoreReader<'_> {
         self.reread_changed(None).await
     }
 
-    /// Moves the cursor past `tail`, and notes the removals in it.
-    pub(super) fn advance_past(&mut self, tail: LogTail) {
-        for entry in tail.entries {
+    /// Notes which keys the entries of `tail` have removed, and why.
+    pub(super) fn note_removals(&mut self, tail: &LogTail) {
+        for entry in &tail.entries {
             let lacks_revocation =
                 entry.fields.iter().all(|(name, _)| name != RESERVED_PREFIX.as_bytes());
             // After a loss, a removal can be of another key than the one that this replica holds.
@@ -111,7 +111,6 @@ impl StoreReader<'_> {
                     removal.get_or_insert(LoggedRemoval { reason, lacks_revocation });
                 }
             }
-            self.cursor = entry;
         }
     }
 
@@ -132,9 +131,13 @@ impl StoreReader<'_> {
         Ok(true)
     }
 
-    async fn fetch(&mut self, tail: LogTail) -> Result<Fields, Error> {
+    /// Moves the cursor past `tail`, which must follow it, and reads the values that it has changed.
+    async fn fetch(&mut self, mut tail: LogTail) -> Result<Fields, Error> {
         let fields = tail.fields();
-        self.advance_past(tail);
+        self.note_removals(&tail);
+        if let Some(last) = tail.entries.pop() {
+            self.cursor = last;
+        }
         for collection in [Collection::Keys, Collection::Revocations] {
             let names = fields.iter().filter(|(from, _)| *from == collection);
             let names: Vec<_> = names.map(|(_, name)| &name[..]).collect();

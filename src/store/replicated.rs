@@ -200,8 +200,10 @@ impl ReplicatedStore {
             ReadExtent::Whole
         };
         let mut reader = self.reader(&**connection, last, extent);
+        // The reader's cursor stays at `last`. If the store loses its data once more meanwhile, that
+        // entry goes missing, and so shows the loss.
         if let Some((_, cursor)) = &self.position {
-            reader.advance_past(LogTail::read(&**connection, cursor).await?);
+            reader.note_removals(&LogTail::read(&**connection, cursor).await?);
         }
         let is_settled = reader.read_all().await?;
         let StoreReader { mut changes, cursor, .. } = reader;
