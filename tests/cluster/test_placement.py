@@ -50,8 +50,9 @@ def test_bind_sees_the_clients_address(namespace, mode):
 def plain_bind(listen, target_port, acl):
     """A BIND as people run it, with no thought of the proxy."""
     conf = f"""{CLIENT.statement}
-        options {{ directory "/work"; pid-file none; session-keyfile none; listen-on {{ {listen}; }};
-            listen-on-v6 {{ none; }}; recursion no; dnssec-validation no; notify no; }};
+        options {{ directory "/var/cache/bind"; pid-file none; session-keyfile none;
+            listen-on {{ {listen}; }}; listen-on-v6 {{ none; }};
+            recursion no; dnssec-validation no; notify no; }};
         controls {{ }};
         zone "{ZONE}" {{ type primary; file "zone";
             allow-update {{ {acl}; }}; allow-transfer {{ {acl}; }}; }};"""
@@ -59,14 +60,18 @@ def plain_bind(listen, target_port, acl):
     server = {
         "name": "bind",
         "image": images.BIND_9_20,
-        "command": ["sh", "-c", "cat /etc/bind/zone >/work/zone && exec named -g -c /etc/bind/named.conf"],
+        "command": [
+            "sh",
+            "-c",
+            "cat /etc/bind/zone >/var/cache/bind/zone && exec named -g -c /etc/bind/named.conf",
+        ],
         "securityContext": {"runAsUser": 53},
         "volumeMounts": [
             {"name": "config", "mountPath": "/etc/bind"},
-            {"name": "work", "mountPath": "/work"},
+            {"name": "cache", "mountPath": "/var/cache/bind"},
         ],
     }
-    volumes = [{"name": "config", "configMap": metadata}, {"name": "work", "emptyDir": {}}]
+    volumes = [{"name": "config", "configMap": metadata}, {"name": "cache", "emptyDir": {}}]
     low_ports = {"sysctls": [{"name": "net.ipv4.ip_unprivileged_port_start", "value": "0"}]}
     spec = {"containers": [server], "volumes": volumes, "securityContext": low_ports}
     template = {"metadata": {"labels": labels}, "spec": spec}

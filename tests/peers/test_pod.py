@@ -209,15 +209,15 @@ def test_the_kustomize_patch_for_in_place(site, start, tmp_path):
         "securityContext": {"runAsUser": 101, "capabilities": {"drop": ["ALL"]}},
         "volumeMounts": [
             {"name": "config", "mountPath": "/etc/bind"},
-            {"name": "work", "mountPath": "/work"},
+            {"name": "cache", "mountPath": "/var/cache/bind"},
         ],
     }
-    volumes = [{"name": "config", "configMap": {"name": "bind"}}, {"name": "work", "emptyDir": {}}]
+    volumes = [{"name": "config", "configMap": {"name": "bind"}}, {"name": "cache", "emptyDir": {}}]
     spec = kustomize(tmp_path, "in-place.yaml", server, volumes)
     spec["securityContext"] = {"fsGroup": 101}
     files = simple()
     files["named.conf"] = (
-        files["named.conf"].replace("@FOLDER@", "/work").replace("zone.db", "/etc/bind/zone.db")
+        files["named.conf"].replace("@FOLDER@", "/var/cache/bind").replace("zone.db", "/etc/bind/zone.db")
     )
     # Container runtimes let any user bind port 53.
     netns.sysctl("ipv4/ip_unprivileged_port_start", 0)
