@@ -12,6 +12,7 @@ pub mod comparison;
 mod decide;
 mod disk;
 mod inherit;
+mod key_references;
 pub mod lexer;
 mod listeners;
 mod lists;
@@ -24,7 +25,6 @@ mod syntax;
 mod tests;
 mod unlisted;
 
-use std::collections::HashSet;
 use std::io;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::num::NonZeroU16;
@@ -36,6 +36,7 @@ use zeroize::Zeroizing;
 pub use self::acl::{Acl, Locality, Requester};
 pub use self::decide::{AccessCheck, Action, ReceivedAs};
 use self::disk::DiskFiles;
+pub use self::key_references::{KeyReference, KeyReferences};
 use self::recovery::Recovery;
 pub use self::recovery::{KeptFiles, UnreadPart};
 #[cfg(any(test, fuzzing))]
@@ -54,10 +55,8 @@ const MAX_RETRIES: usize = 16;
 pub struct NamedConf {
     /// Every `key` statement, at the top and in views.
     pub keys: Vec<KeyStatement>,
-    /// The keys that `controls` names.
-    control_keys: HashSet<Name>,
-    /// The keys that any statement but `controls` names.
-    used_keys: HashSet<Name>,
+    /// Where the other statements name each key.
+    pub key_references: KeyReferences,
     pub listeners: Vec<ListenStatement>,
     pub options: Options,
     /// The views of class IN. A configuration without views has one here, with no name.
@@ -158,13 +157,14 @@ impl NamedConf {
 
     /// Whether any statement that has been read, other than `controls`, names this key.
     pub fn uses_key(&self, name: &Name) -> bool {
-        self.used_keys.contains(name)
+        self.key_references.of(name).iter().any(|it| !is_in_controls(it))
     }
 
     /// Whether a key is there for `rndc` and, as far as can be seen, nothing else. Without a `controls` statement, the
     /// server uses the key that has rndc's default name.
     pub fn is_control_key(&self, name: &Name) -> bool {
-        (self.control_keys.contains(name) || is_rndc_key(name)) && !self.uses_key(name)
+        let references = self.key_references.of(name);
+        (!references.is_empty() || is_rndc_key(name)) && references.iter().all(is_in_controls)
     }
 
     /// The zones of class IN, each with its view.
@@ -176,6 +176,10 @@ impl NamedConf {
     pub fn unlisted_zones(&self) -> impl Iterator<Item = (&View, &UnlistedZones)> {
         self.views.iter().flat_map(|view| view.unlisted.iter().map(move |zones| (view, zones)))
     }
+}
+
+fn is_in_controls(reference: &KeyReference) -> bool {
+    reference.statement == "controls"
 }
 
 /// Whether `name` is the one that `rndc-confgen` gives to its key.

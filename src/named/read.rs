@@ -1,6 +1,5 @@
 //! Builds a [`NamedConf`] from its statements. Start at [`configuration`].
 
-use std::collections::HashSet;
 use std::num::NonZeroU16;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -8,10 +7,11 @@ use std::sync::Arc;
 use zeroize::Zeroizing;
 
 use super::inherit::{self, TemplateUse};
+use super::key_references::{KeyReferences, ReferenceReader, is_rule_for_key};
 use super::lists::{ListReader, is_server_list};
 use super::recovery::Recovery;
 use super::source::{ConfFile, Error, Position};
-use super::syntax::{self, Statement, StatementPart, all, first};
+use super::syntax::{self, Statement, all, first};
 use super::unlisted::{self, UnlistedZones};
 use super::{
     AclSetting, Clause, KeyStatement, NamedConf, Options, ServerLimits, SessionKey, UpdatePolicy,
@@ -46,8 +46,7 @@ pub(super) fn configuration(
     }
     let mut conf = NamedConf {
         keys: std::mem::take(&mut reader.scopes.entry(None).or_default().keys),
-        control_keys: HashSet::new(),
-        used_keys: HashSet::new(),
+        key_references: KeyReferences::default(),
         listeners: listeners::read(options, &position, &mut reader.lists, recovery.has_gaps())?,
         options: reader.options(options, &position)?,
         views: Vec::new(),
@@ -79,17 +78,15 @@ pub(super) fn configuration(
         let options = reader.options(&[], &position)?;
         conf.views.push(View { name: None, options, zones, unlisted });
     }
-    conf.used_keys = reader.used_keys;
     conf.undefined_acls = reader.lists.define(top)?;
     inherit::resolve_in_view_zones(&mut conf);
     for statement in top {
         if SINGLE_BLOCK.iter().any(|keyword| statement.is(keyword)) {
             statement.block()?;
         }
-        let names =
-            if statement.is("controls") { &mut conf.control_keys } else { &mut conf.used_keys };
-        statement.children().for_each(|child| key_references(child, names));
+        reader.key_references.read(statement);
     }
+    conf.key_references = reader.key_references.finish();
     conf.session_key = session_key(&conf, options);
     Ok(conf)
 }
@@ -98,7 +95,7 @@ fn session_key(conf: &NamedConf, options: &[Statement]) -> Option<SessionKey> {
     let word = |keyword| first(options, keyword)?.word(1);
     let name = syntax::name(word("session-keyname").unwrap_or("local-ddns")).ok()?;
     let mut policies = conf.zones().filter_map(|(_, zone)| zone.update_policy.as_ref());
-    let is_used = conf.used_keys.contains(&name) || policies.any(|policy| policy.is_local);
+    let is_used = conf.uses_key(&name) || policies.any(|policy| policy.is_local);
     // The default is where the packages of Debian, Red Hat and ISC have it.
     let file = word("session-keyfile").unwrap_or("/run/named/session.key");
     let path = Path::new(word("directory").unwrap_or_default()).join(file);
@@ -138,8 +135,7 @@ struct ConfReader {
     lists: ListReader,
     /// What stands outside the views, and in each view by its number.
     scopes: foldhash::HashMap<Option<usize>, ZonesAndKeys>,
-    /// The keys that zones name.
-    used_keys: HashSet<Name>,
+    key_references: ReferenceReader,
     /// One copy of each list of `update-policy` rules.
     update_rules: foldhash::HashSet<Arc<[UpdateRule]>>,
     templates: inherit::Templates,
@@ -162,7 +158,7 @@ impl ConfReader {
             self.scopes.entry(view).or_default().keys.push(key(statement)?);
         } else {
             let zone = self.zone(name(statement)?, statement)?;
-            statement.children().for_each(|child| key_references(child, &mut self.used_keys));
+            self.key_references.read(statement);
             if is_class_in(statement) {
                 let scope = self.scopes.entry(view).or_default();
                 let used = TemplateUse::of(statement.block()?);
@@ -301,26 +297,7 @@ fn update_rule(grant: &Statement) -> UpdateRule {
     let kind = grant.word(2).unwrap_or_default().to_ascii_lowercase();
     match grant.word(1).and_then(|identity| syntax::name(identity).ok()) {
         _ if matches!(&*kind, "tcp-self" | "6to4-self") => UpdateRule::Address,
-        Some(key) if !["krb5-", "ms-", "external"].iter().any(|start| kind.starts_with(start)) => {
-            UpdateRule::Key(key)
-        }
+        Some(key) if is_rule_for_key(grant) => UpdateRule::Key(key),
         _ => UpdateRule::Principal,
     }
-}
-
-/// Adds to `names` the keys that `statement` refers to. Defining a key is not a reference.
-fn key_references(statement: &Statement, names: &mut HashSet<Name>) {
-    let mut add = |word: Option<&str>| names.extend(word.and_then(|word| syntax::name(word).ok()));
-    if statement.is("key") && statement.block().is_ok() {
-        return;
-    }
-    for pair in statement.parts.windows(2) {
-        let is = |keyword| pair[0].is(keyword);
-        match &pair[1] {
-            StatementPart::Word(name) if is("key") || is("keys") || is("grant") => add(Some(name)),
-            StatementPart::Block(list) if is("keys") => list.iter().for_each(|it| add(it.word(0))),
-            _ => {}
-        }
-    }
-    statement.children().for_each(|child| key_references(child, names));
 }

@@ -363,3 +363,62 @@ fn added_zones_are_read_where_there_is_a_file_and_all_other_sources_are_named() 
     let added = "rndc addzone (allow-new-zones)";
     assert_eq!(origins, ["dyndb \"db\"", "dlz \"ad\"", "catalog-zones \"cat\"", added]);
 }
+
+fn references(conf: &NamedConf, key: &str) -> Vec<(usize, &'static str, bool)> {
+    let references = conf.key_references.of(&name(key)).iter();
+    references.map(|it| (it.position.line, it.statement, it.is_outbound)).collect()
+}
+
+#[test]
+fn each_reference_to_a_key_has_its_line_keyword_and_direction() {
+    let text = r#"key k KEY key idle KEY
+        acl friends { !{ !key K.; any; }; };
+        controls { inet 127.0.0.1 allow { any; } keys { k; }; };
+        server 192.0.2.1 { keys k; };
+        remote-servers far { 192.0.2.2 port 53 key k; };
+        options { also-notify { 192.0.2.3 key k; }; new-option { key k; };
+            catalog-zones { zone c default-primaries { 192.0.2.4 key k; }; }; };
+        view v { match-clients { key k; }; server 192.0.2.5 { keys { k; }; };
+            zone a { type primary; allow-transfer { key k; }; parental-agents { ::1 key k; };
+                update-policy { grant k zonesub ANY; }; };
+            zone b { type secondary; MASTERS { 192.0.2.6 key k; }; }; };"#;
+    let conf = load(&[("named.conf", text)]).unwrap();
+    let expected = [
+        (2, "acl", false),
+        (3, "controls", false),
+        (4, "server", true),
+        (5, "remote-servers", true),
+        (6, "also-notify", true),
+        (6, "other", false),
+        (7, "default-primaries", true),
+        (8, "match-clients", false),
+        (8, "server", true),
+        (9, "allow-transfer", false),
+        (9, "parental-agents", true),
+        (10, "update-policy", false),
+        (11, "masters", true),
+    ];
+    assert_eq!(references(&conf, "k"), expected);
+    assert_eq!(references(&conf, "idle"), []);
+}
+
+#[test]
+fn only_a_word_that_names_a_key_exactly_is_a_reference() {
+    let text = r#"dnssec-policy p { keys { ksk lifetime unlimited algorithm 13; }; };
+        zone a { type primary; update-policy {
+            grant *.hosts self * A; grant * self * A; grant REALM krb5-self . A;
+            grant a tcp-self . PTR; deny denied zonesub ANY; grant exact name key TXT; }; };"#;
+    let conf = load(&[("named.conf", text)]).unwrap();
+    let keys: Vec<_> = conf.key_references.iter().map(|(key, _)| key.to_string()).collect();
+    assert_eq!(keys, ["exact"]);
+}
+
+#[test]
+fn many_references_of_one_kind_hide_no_other_kind() {
+    let zone = |n| format!("zone z{n} {{ type primary; allow-update {{ key k; }}; }};\n");
+    let text = (0..1000).map(zone).collect::<String>() + "server ::1 { keys k; };";
+    let conf = load(&[("named.conf", &text)]).unwrap();
+    let kept = references(&conf, "k");
+    assert_eq!((kept.len(), conf.key_references.left_out(&name("k"))), (16, 985));
+    assert_eq!((kept[0], kept[15]), ((1, "allow-update", false), (1001, "server", true)));
+}
