@@ -1,6 +1,7 @@
 //! The `keys` command, which calls the admin API from a shell. Start at [`KeysArgs::run`].
 
 use std::io::{self, Write};
+use std::mem;
 use std::path::PathBuf;
 
 use axum::http::Method;
@@ -8,8 +9,9 @@ use comfy_table::{Table, presets};
 use serde_json::{Value, json};
 
 use super::api::{self, ApiArgs, encode};
+use super::key_output::KeyOutputArgs;
 use super::{Result, backup, settings};
-use crate::key::{self, Key, Secret};
+use crate::key::{Algorithm, Key, Secret};
 use crate::policy::GrantSpec;
 
 #[derive(clap::Args)]
@@ -39,14 +41,16 @@ enum KeysCommand {
     },
     /// Show one key, and who still uses an old secret
     Show { name: String },
-    /// Make a key, and print it in BIND's format
+    /// Make a key, and print it or put it into a client's file
     Add(Box<AddKeyArgs>),
-    /// Give a key a new secret, and print it in BIND's format
+    /// Give a key a new secret, and print it or put it into a client's file
     Rotate {
         name: String,
         /// How long the old secret still works [default: 1h]
         #[arg(long, value_name = "TIME")]
         overlap: Option<String>,
+        #[command(flatten)]
+        output: KeyOutputArgs,
     },
     /// Revoke a key
     Delete {
@@ -112,6 +116,8 @@ struct AddKeyArgs {
     /// Sign toward the upstream with this key
     #[arg(long, value_name = "NAME", requires = "allow")]
     upstream_key: Option<String>,
+    #[command(flatten)]
+    output: KeyOutputArgs,
 }
 
 /// Turns a reply into text for people.
@@ -139,12 +145,22 @@ impl KeysArgs {
             KeysCommand::Show { name } => {
                 (api.call(Method::GET, &path(&name), None).await?, fields)
             }
-            KeysCommand::Add(add) => {
-                (api.call(Method::POST, "/keys", Some(add.body()?)).await?, statement)
+            KeysCommand::Add(mut add) => {
+                let output = mem::take(&mut add.output);
+                check_output(&output, &add.name, add.algorithm.as_deref(), self.json)?;
+                let reply = api.call(Method::POST, "/keys", Some(add.body()?)).await?;
+                return deliver(reply, &output, self.json);
             }
-            KeysCommand::Rotate { name, overlap } => {
+            KeysCommand::Rotate { name, overlap, output } => {
+                if output.is_given() {
+                    let old = api.call(Method::GET, &path(&name), None).await?;
+                    // The API refuses to rotate a key that has no HMAC algorithm, and says why.
+                    let algorithm = old["algorithm"].as_str().filter(|it| it.starts_with("hmac-"));
+                    check_output(&output, &name, algorithm, self.json)?;
+                }
                 let body = Some(json!({ "overlap": overlap }));
-                (api.call(Method::POST, &(path(&name) + "/rotate"), body).await?, statement)
+                let reply = api.call(Method::POST, &(path(&name) + "/rotate"), body).await?;
+                return deliver(reply, &output, self.json);
             }
             KeysCommand::Delete { name, hidden } => {
                 api.call(Method::DELETE, &format!("{}?hidden={hidden}", path(&name)), None).await?;
@@ -163,15 +179,14 @@ impl KeysArgs {
             }
         };
         let text = if self.json { format!("{reply:#}") } else { render(&reply)? };
-        // A closed pipe is fine, as `head` often cuts a listing short, unless a secret was lost.
+        // A closed pipe is fine, as `head` often cuts a listing short.
         if let Err(error) = writeln!(io::stdout(), "{}", text.trim_end())
-            && (error.kind() != io::ErrorKind::BrokenPipe || reply.get("secret").is_some())
+            && error.kind() != io::ErrorKind::BrokenPipe
         {
             return Err(error.into());
         }
-        let warnings = reply["warnings"].as_array().into_iter().flatten().map(cell);
         if !self.json {
-            settings::print("warning", &warnings.collect::<Vec<_>>())?;
+            print_warnings(&reply)?;
         }
         backup::check_report(&reply)
     }
@@ -219,12 +234,42 @@ fn fields(key: &Value) -> Result<String> {
     Ok(aligned(fields.map(|(field, value)| [cell(&json!(field)), cell(value)])))
 }
 
-/// Renders a key with its secret as a `key` statement for BIND.
-fn statement(key: &Value) -> Result<String> {
-    let text = |field: &str| key[field].as_str().unwrap_or_default();
+/// Fails if `output` could not take the key that the API is about to be asked for.
+fn check_output(output: &KeyOutputArgs, name: &str, algorithm: Option<&str>, json: bool) -> Result {
+    if !output.is_given() {
+        return Ok(());
+    }
+    if json && !output.has_file() {
+        return Err(
+            "--json and --format both say what to print; give --out too, or leave one out".into()
+        );
+    }
+    let name = name.parse().map_err(|what| format!("name: {what}"))?;
+    let algorithm = algorithm.map_or(Ok(Algorithm::DEFAULT), str::parse);
+    output.check(&name, algorithm.map_err(|what| format!("algorithm: {what}"))?)
+}
+
+/// Passes on the key in `reply`. A secret that goes to a file is not printed.
+fn deliver(mut reply: Value, output: &KeyOutputArgs, json: bool) -> Result {
+    if json && !output.has_file() {
+        return Ok(writeln!(io::stdout(), "{reply:#}")?);
+    }
+    let text = |field: &str| reply[field].as_str().unwrap_or_default();
     let name = text("name").parse()?;
     let key = Key::new(&name, text("algorithm").parse()?, Secret::from_base64(text("secret"))?);
-    Ok(key::file::format(&key).to_string())
+    output.deliver(&key, None)?;
+    if !json {
+        return print_warnings(&reply);
+    }
+    if let Some(fields) = reply.as_object_mut() {
+        fields.remove("secret");
+    }
+    Ok(writeln!(io::stdout(), "{reply:#}")?)
+}
+
+fn print_warnings(reply: &Value) -> Result {
+    let warnings = reply["warnings"].as_array().into_iter().flatten().map(cell);
+    Ok(settings::print("warning", &warnings.collect::<Vec<_>>())?)
 }
 
 fn aligned<const N: usize>(rows: impl Iterator<Item = [String; N]>) -> String {

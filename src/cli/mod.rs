@@ -5,6 +5,7 @@ mod backup;
 mod check;
 mod doctor;
 mod explain;
+mod key_output;
 mod keys;
 mod kx;
 mod review;
@@ -20,8 +21,9 @@ use std::process::ExitCode;
 
 use clap::{CommandFactory, Parser, Subcommand};
 
+use self::key_output::KeyOutputArgs;
 use self::settings::SettingsArgs;
-use crate::key::{self, Algorithm, Key, Secret};
+use crate::key::{Algorithm, Key, Secret};
 use crate::wire::Name;
 
 type Result<T = ()> = std::result::Result<T, Box<dyn Error>>;
@@ -29,7 +31,7 @@ type Result<T = ()> = std::result::Result<T, Box<dyn Error>>;
 const EXAMPLES: &str = "\
 Examples:
   tsig-proxy run --named-conf /etc/bind/named.conf --intercept
-  tsig-proxy keygen updater > updater.key
+  tsig-proxy keygen updater --out updater.key
   tsig-proxy run --listen 0.0.0.0:5300 --upstream 127.0.0.1:53 --keys updater.key
   tsig-proxy doctor --config tsig-proxy.toml
   tsig-proxy tkey negotiate --server 127.0.0.1:5300 --key updater.key --out today.key
@@ -55,13 +57,15 @@ enum Command {
     Doctor(doctor::DoctorArgs),
     /// Say whether the settings allow a request, and by which grant
     Explain(Box<explain::ExplainArgs>),
-    /// Print a new key in BIND's format
+    /// Print a new key, or put it into a client's file
     Keygen {
         /// The key's name, which has the form of a domain name
         name: Name,
         /// hmac-sha256, -sha384, -sha512, -sha224, -sha1 or -md5
         #[arg(long, short, value_name = "ALG", default_value_t = Algorithm::DEFAULT)]
         algorithm: Algorithm,
+        #[command(flatten)]
+        output: KeyOutputArgs,
     },
     /// List, add, rotate and delete the keys of a running proxy
     Keys(keys::KeysArgs),
@@ -116,9 +120,9 @@ impl Command {
             Self::Man { dir } => std::fs::create_dir_all(&dir)
                 .and_then(|()| clap_mangen::generate_to(Cli::command(), &dir))
                 .map_err(|error| format!("cannot write to {}: {error}", dir.display()))?,
-            Self::Keygen { name, algorithm } => {
+            Self::Keygen { name, algorithm, output } => {
                 let key = Key::new(&name, algorithm, Secret::random(algorithm.hash.len()));
-                out.write_all(key::file::format(&key).as_bytes())?;
+                output.write(&key, None)?;
             }
         }
         Ok(ExitCode::SUCCESS)

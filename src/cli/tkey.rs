@@ -2,12 +2,11 @@
 //! [`TkeyCommand::run`].
 
 use std::io::{self, Write};
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::time::Duration;
 
-use tempfile::NamedTempFile;
-
 use super::Result;
+use super::key_output::KeyOutputArgs;
 use super::kx::TrustArgs;
 use crate::config::values;
 use crate::egress::kx::KxResolver;
@@ -30,9 +29,8 @@ pub(super) enum TkeyCommand {
         target: ServerArgs,
         #[command(flatten)]
         args: NegotiateArgs,
-        /// Write the key here, with mode 0600, for `nsupdate -k` [default: standard output]
-        #[arg(long, short, value_name = "FILE")]
-        out: Option<PathBuf>,
+        #[command(flatten)]
+        output: KeyOutputArgs,
     },
     /// Have a server forget a negotiated key
     Delete {
@@ -110,15 +108,15 @@ impl TkeyCommand {
     pub(super) async fn run(self) -> Result {
         let mut out = io::stdout();
         match self {
-            Self::Negotiate { target, args, out: path } if args.mode == TkeyMethod::Gss => {
-                if path.is_some() || target.key.is_some() || args.on_behalf_of.is_some() {
-                    return Err("--mode gss takes no --key, --out or --on-behalf-of".into());
+            Self::Negotiate { target, args, output } if args.mode == TkeyMethod::Gss => {
+                if output.is_given() || target.key.is_some() || args.on_behalf_of.is_some() {
+                    return Err(
+                        "--mode gss takes no --key, --out, --format or --on-behalf-of".into()
+                    );
                 }
                 try_gss(target, args).await?;
             }
-            Self::Negotiate { target, args, out: path } => {
-                negotiate_key(target, args, path).await?
-            }
+            Self::Negotiate { target, args, output } => negotiate_key(target, args, output).await?,
             Self::Delete { target, name, algorithm } => {
                 let client = target.tkey_client().await?;
                 let own = match &client.credential {
@@ -161,29 +159,31 @@ async fn try_gss(target: ServerArgs, args: NegotiateArgs) -> Result {
     Ok(writeln!(out, "the server verified our signature, {outcome}")?)
 }
 
-/// Negotiates a key, and writes it to `path`, or without one to standard output.
-async fn negotiate_key(target: ServerArgs, args: NegotiateArgs, path: Option<PathBuf>) -> Result {
+/// Negotiates a key, and passes it to `output`.
+async fn negotiate_key(
+    target: ServerArgs,
+    args: NegotiateArgs,
+    mut output: KeyOutputArgs,
+) -> Result {
     let mut out = io::stdout();
     let (credential, server_keys) = target.credential()?;
     let NegotiateArgs { name, algorithm, lifetime, on_behalf_of, .. } = args;
     let method = MethodParameters::new(args.mode, args.curve, args.wrap, &server_keys)?;
     let proposal = Proposal { name, algorithm, lifetime, method, on_behalf_of };
-    // The file is made first, so that a path that cannot be written leaves no unused key on the
-    // server.
-    let staging = path.as_deref().map(temp_file_beside).transpose()?;
+    output.overwrites_unknown = true;
+    // Only the server knows the key's whole name.
+    output.check(&proposal.name.clone().unwrap_or("negotiated".parse()?), algorithm)?;
     let (client, NegotiatedKey { key, inception, expiration }) =
         target.negotiate(&NegotiationSettings::Signed(credential, proposal)).await?;
     let server = client.server.address;
-    let write = |to: &mut dyn Write| {
-        writeln!(to, "# Valid at {server} from {inception} until {expiration}")?;
-        to.write_all(file::format(&key).as_bytes())
-    };
-    let Some((mut staging, path)) = staging.zip(path) else { return Ok(write(&mut out)?) };
-    write(&mut staging)
-        .and_then(|()| staging.as_file().sync_all())
-        .and_then(|()| Ok(staging.persist(&path)?))
-        .map_err(|error| format!("cannot write {}: {error}", path.display()))?;
-    writeln!(out, "key {} ({}) is valid at {server} until {expiration}", key.name, key.material)?;
+    output.deliver(&key, Some(&format!("at {server} from {inception} until {expiration}")))?;
+    if output.has_file() {
+        writeln!(
+            out,
+            "key {} ({}) is valid at {server} until {expiration}",
+            key.name, key.material
+        )?;
+    }
     Ok(())
 }
 
@@ -234,15 +234,4 @@ impl ServerArgs {
         }
         Ok((credential?, server_keys))
     }
-}
-
-/// Makes a private temporary file that can take the place of `path` in one step.
-fn temp_file_beside(path: &Path) -> Result<NamedTempFile> {
-    if path.exists() && !path.is_file() {
-        return Err(format!("cannot write {}: it is not a regular file", path.display()).into());
-    }
-    let folder =
-        path.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."));
-    Ok(NamedTempFile::new_in(folder)
-        .map_err(|error| format!("cannot write {}: {}", path.display(), error.kind()))?)
 }

@@ -10,28 +10,58 @@ const BARE_SECRET: &str = "this is a secret alone, without its key's name and al
     line as ALGORITHM:NAME:SECRET, such as hmac-sha256:external-dns:SECRET, with the name and \
     algorithm that the client uses";
 
+/// The syntax of a key file.
+pub(super) enum Syntax {
+    /// The file is a secret alone, which begins on this line.
+    BareSecret(usize),
+    Kea,
+    PrivateHalf,
+    PublicHalf,
+    Nsd,
+    Knot,
+    Variables,
+    Lines,
+    /// The file is BIND's, or like no other.
+    Bind,
+}
+
+impl Syntax {
+    pub(super) fn of(text: &str) -> Self {
+        let mut lines = content_lines(text).map(|line| line.text.trim_start());
+        let first = lines.find(|line| !line.starts_with(';')).unwrap_or_default();
+        if let Some(line) = bare_secret_line(text) {
+            Self::BareSecret(line)
+        } else if kea::recognizes(text) {
+            Self::Kea
+        } else if hmac_pair::is_private_half(first) {
+            Self::PrivateHalf
+        } else if hmac_pair::is_public_half(first) {
+            Self::PublicHalf
+        } else if first == "---" || starts_with_attribute(first) {
+            if nsd::recognizes(text) { Self::Nsd } else { Self::Knot }
+        } else if variables::recognizes(first, text) {
+            Self::Variables
+        } else if lines::recognizes(first) {
+            Self::Lines
+        } else {
+            Self::Bind
+        }
+    }
+}
+
 /// Passes each item of the file at `path`, which holds `text`, to `found`. An error that stops the
 /// parser is returned, and one that it can read past is an item.
 pub(super) fn parse(path: &Path, text: &str, found: ItemSink<'_>) -> Result<(), LineError> {
-    let first =
-        content_lines(text).map(|line| line.text.trim_start()).find(|line| !line.starts_with(';'));
-    let first = first.unwrap_or_default();
-    if let Some(line) = bare_secret_line(text) {
-        return Err(LineError(line, BARE_SECRET.into()));
-    } else if kea::recognizes(text) {
-        kea::parse(path, text, found)?;
-    } else if hmac_pair::is_private_half(first) {
-        hmac_pair::parse_private(path, text, found)?;
-    } else if hmac_pair::is_public_half(first) {
-        hmac_pair::parse_public(text, found)?;
-    } else if first == "---" || starts_with_attribute(first) {
-        if nsd::recognizes(text) { nsd::parse(path, text, found) } else { knot::parse(text, found) }
-    } else if variables::recognizes(first, text) {
-        variables::parse(path, text, found);
-    } else if lines::recognizes(first) {
-        lines::parse(text, found);
-    } else {
-        bind::parse(text, found)?;
+    match Syntax::of(text) {
+        Syntax::BareSecret(line) => return Err(LineError(line, BARE_SECRET.into())),
+        Syntax::Kea => kea::parse(path, text, found)?,
+        Syntax::PrivateHalf => hmac_pair::parse_private(path, text, found)?,
+        Syntax::PublicHalf => hmac_pair::parse_public(text, found)?,
+        Syntax::Nsd => nsd::parse(path, text, found),
+        Syntax::Knot => knot::parse(text, found),
+        Syntax::Variables => variables::parse(path, text, found),
+        Syntax::Lines => lines::parse(text, found),
+        Syntax::Bind => bind::parse(text, found)?,
     }
     Ok(())
 }

@@ -29,16 +29,37 @@ pub(super) fn recognizes(text: &str) -> bool {
 }
 
 /// An object or a list that has not been closed yet.
-struct OpenValue<'a> {
-    bracket: Word<'a>,
+pub(super) struct OpenValue<'a> {
+    pub(super) bracket: Word<'a>,
     /// The name of the member that this is the value of.
-    name: Option<Word<'a>>,
+    pub(super) name: Option<Word<'a>>,
     /// The members so far that a key has. Two of one name are enough to report that as an error.
     members: Vec<(Word<'a>, Word<'a>)>,
 }
 
+impl<'a> OpenValue<'a> {
+    /// The value of one of a key's members, as it is written.
+    pub(super) fn member(&self, wanted: &str) -> Option<Word<'a>> {
+        self.members.iter().find(|(name, _)| name.is(wanted)).map(|&(_, value)| value)
+    }
+}
+
 /// Passes each item of `text` to `found`. Parsing stops at the first syntax error.
 pub(super) fn parse(path: &Path, text: &str, found: ItemSink<'_>) -> Result<(), LineError> {
+    walk(text, found, |outer, value, found| {
+        if value.bracket.text == "{" && holds_keys(outer, &value) {
+            key(path, &value, outer.iter().any(|outer| outer.name.is_some()), found)?;
+        }
+        Ok(())
+    })
+}
+
+/// Passes each include to `found`. Each object and list goes to `on_close` as it ends, with those around it.
+pub(super) fn walk<'a>(
+    text: &'a str,
+    found: ItemSink<'_>,
+    mut on_close: impl FnMut(&[OpenValue<'a>], OpenValue<'a>, ItemSink<'_>) -> Result<(), LineError>,
+) -> Result<(), LineError> {
     let mut tokens = JsonTokens { rest: text, line: 1 };
     let mut open = Vec::<OpenValue<'_>>::new();
     let mut name = None;
@@ -52,14 +73,11 @@ pub(super) fn parse(path: &Path, text: &str, found: ItemSink<'_>) -> Result<(), 
                 open.push(OpenValue { bracket: token, name: name.take(), members: Vec::new() })
             }
             "}" | "]" => {
-                let is_key = holds_keys(&open);
                 let opening = if token.text == "}" { "{" } else { "[" };
                 let closed =
                     open.pop().filter(|value| value.bracket.text == opening && name.is_none());
                 let closed = closed.ok_or_else(|| token.error("this bracket is out of place"))?;
-                if is_key && opening == "{" {
-                    key(path, &closed, open.iter().any(|outer| outer.name.is_some()), found)?;
-                }
+                on_close(&open, closed, found)?;
             }
             ":" => {
                 let quoted = previous.filter(|word: &Word<'_>| word.text.starts_with('"'));
@@ -86,10 +104,10 @@ pub(super) fn parse(path: &Path, text: &str, found: ItemSink<'_>) -> Result<(), 
     open.pop().map_or(Ok(()), |value| Err(value.bracket.error("this bracket is never closed")))
 }
 
-/// Whether the innermost value of `open` is where Kea looks for keys.
-fn holds_keys(open: &[OpenValue<'_>]) -> bool {
+/// Whether `value`, which is inside `outer`, is where Kea looks for keys.
+pub(super) fn holds_keys<'a>(outer: &[OpenValue<'a>], value: &OpenValue<'a>) -> bool {
     let mut expected = KEY_PATH.iter().rev();
-    let mut names = open.iter().rev().filter_map(|value| value.name);
+    let mut names = outer.iter().chain([value]).rev().filter_map(|value| value.name);
     names.all(|name| expected.next().is_some_and(|expected| name.is(expected)))
 }
 
@@ -138,13 +156,13 @@ fn unescape(value: Word<'_>) -> Result<Zeroizing<String>, LineError> {
 }
 
 /// Splits JSON into punctuation, directives, strings with their quotes, and other words.
-struct JsonTokens<'a> {
-    rest: &'a str,
-    line: usize,
+pub(super) struct JsonTokens<'a> {
+    pub(super) rest: &'a str,
+    pub(super) line: usize,
 }
 
 impl<'a> JsonTokens<'a> {
-    fn next(&mut self) -> Result<Option<Word<'a>>, LineError> {
+    pub(super) fn next(&mut self) -> Result<Option<Word<'a>>, LineError> {
         loop {
             self.take(self.rest.len() - self.rest.trim_start().len());
             let rest = self.rest;

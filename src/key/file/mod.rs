@@ -3,7 +3,8 @@
 //! No error message here repeats text from a file until the whole key has parsed: in a broken file,
 //! any word could be the secret.
 //!
-//! Start at [`load`]. The `format` module picks the parser for each file.
+//! Start at [`load`]. The `format` module picks the parser for each file. [`KeyFileWriter`] puts a
+//! key into one.
 
 mod bind;
 mod format;
@@ -17,6 +18,7 @@ pub mod pair;
 #[cfg(test)]
 mod tests;
 mod variables;
+mod write;
 
 use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
@@ -26,6 +28,7 @@ use zeroize::Zeroizing;
 
 pub use self::hmac_pair::is_hmac_pair;
 use self::item::{KeyFileItem, LineError, Word};
+pub use self::write::{KeyFileWriter, KeyFormat};
 use super::{AllowedAlgorithms, Key, Keys, Secret};
 use crate::named;
 use crate::named::Position;
@@ -82,16 +85,6 @@ pub fn load_with_controls(
     }
     let control_keys = keys.iter().map(|key| &key.name).filter(is_control).cloned().collect();
     (keys, control_keys)
-}
-
-/// Writes a key as a BIND `key` statement, which `nsupdate -k`, `dig -k` and `named` all read.
-pub fn format(key: &Key) -> Zeroizing<String> {
-    Zeroizing::new(format!(
-        "key \"{}\" {{\n\talgorithm {};\n\tsecret \"{}\";\n}};\n",
-        key.name,
-        key.material,
-        key.material.to_base64().as_str()
-    ))
 }
 
 /// Reads a key file, which must not be empty. An editor may truncate a file before it writes, and a

@@ -242,7 +242,7 @@ proptest! {
     fn a_formatted_key_loads_with_the_same_secret(label in prop::collection::vec(any::<u8>(), 1..20), secret in prop::collection::vec(any::<u8>(), 1..80)) {
         let name = name(&label.iter().map(|octet| format!("\\{octet:03}")).collect::<String>());
         let key = Key::new(&name, Algorithm::DEFAULT, Secret::new(&secret));
-        let (keys, _) = load_text(format(&key).as_bytes());
+        let (keys, _) = load_text(KeyFormat::Bind.render(&key).unwrap().as_bytes());
         prop_assert_eq!(keys.get(&name).unwrap().material.secret().unwrap().expose(), secret);
     }
 }

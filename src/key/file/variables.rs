@@ -12,15 +12,15 @@ use super::item::{ItemSink, KeyFileItem, LineError, Word, read_part, use_default
 const MAX_NAME_LEN: usize = 256;
 
 /// The variables in which one program takes its key. Letter case does not count.
-struct ClientVariables {
-    prefix: &'static str,
-    name: &'static str,
-    secret: &'static str,
-    algorithm: &'static str,
+pub(super) struct ClientVariables {
+    pub(super) prefix: &'static str,
+    pub(super) name: &'static str,
+    pub(super) secret: &'static str,
+    pub(super) algorithm: &'static str,
     default_algorithm: Option<&'static str>,
 }
 
-const LEGO: ClientVariables = ClientVariables {
+pub(super) const LEGO: ClientVariables = ClientVariables {
     prefix: "RFC2136_TSIG_",
     name: "KEY",
     secret: "SECRET",
@@ -28,23 +28,26 @@ const LEGO: ClientVariables = ClientVariables {
     default_algorithm: Some("hmac-sha1"),
 };
 
-const CLIENTS: [ClientVariables; 4] = [
-    ClientVariables {
-        prefix: "DNS_RFC2136_",
-        name: "NAME",
-        default_algorithm: Some("hmac-md5"),
-        ..LEGO
-    },
-    LEGO,
-    ClientVariables { prefix: "DNSUPDATE_TSIG_", ..LEGO },
-    ClientVariables {
-        prefix: "EXTERNAL_DNS_RFC2136_TSIG_",
-        name: "KEYNAME",
-        secret: "SECRET",
-        algorithm: "SECRET_ALG",
-        default_algorithm: None,
-    },
-];
+/// Newer versions of lego have another prefix for the same variables.
+pub(super) const NEWER_LEGO: ClientVariables =
+    ClientVariables { prefix: "DNSUPDATE_TSIG_", ..LEGO };
+
+pub(super) const CERTBOT: ClientVariables = ClientVariables {
+    prefix: "DNS_RFC2136_",
+    name: "NAME",
+    default_algorithm: Some("hmac-md5"),
+    ..LEGO
+};
+
+pub(super) const EXTERNAL_DNS: ClientVariables = ClientVariables {
+    prefix: "EXTERNAL_DNS_RFC2136_TSIG_",
+    name: "KEYNAME",
+    secret: "SECRET",
+    algorithm: "SECRET_ALG",
+    default_algorithm: None,
+};
+
+const CLIENTS: [ClientVariables; 4] = [CERTBOT, LEGO, NEWER_LEGO, EXTERNAL_DNS];
 
 /// Whether `text` has this format. A BIND file can quote a client's variables in a block comment,
 /// so a text that has such a comment counts only if its first line sets a variable.
@@ -134,7 +137,7 @@ impl<'a> VariableFile<'a> {
 }
 
 /// Each variable that `text` sets, in upper case, with its value. A line may set several.
-fn assignments(text: &str) -> impl Iterator<Item = (String, Word<'_>)> {
+pub(super) fn assignments(text: &str) -> impl Iterator<Item = (String, Word<'_>)> {
     (1..).zip(text.lines()).flat_map(|(line, mut rest)| {
         iter::from_fn(move || {
             let (name, value) = split_name(rest)?;

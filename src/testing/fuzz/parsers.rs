@@ -113,7 +113,7 @@ pub(super) fn key_files(input: &[u8]) {
             .any(|line| line.contains(char::is_control))
     );
     if let Some(key) = keys.iter().next() {
-        std::fs::write(&paths[0], file::format(key).as_bytes()).unwrap();
+        std::fs::write(&paths[0], file::KeyFormat::Bind.render(key).unwrap().as_bytes()).unwrap();
         assert!(
             file::load(&paths, crate::key::AllowedAlgorithms::ALL, &mut diagnostics)
                 .get(&key.name)

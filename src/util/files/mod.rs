@@ -1,7 +1,8 @@
-//! Finding the files under a path, and noticing when they change.
+//! Finding the files under a path, noticing when they change, and replacing one.
 
 pub mod pattern;
 mod permissions;
+mod replace;
 mod settle;
 mod snapshot;
 
@@ -9,6 +10,7 @@ use std::path::{Path, PathBuf};
 use std::{fs, io};
 
 pub use self::permissions::{MAX_LINKS, explain_denial, user_name};
+pub use self::replace::PrivateFile;
 pub use self::settle::{SETTLE_TIME, read_whole, waiting_for_writers};
 pub use self::snapshot::{FileListing, FileSnapshot};
 
