@@ -8,8 +8,8 @@ free_port() {
 }
 bind_port=$(free_port) dns_port=$(free_port) http_port=$(free_port)
 
-"$proxy" keygen updater >updater.key
-"$proxy" keygen proxy-to-bind >upstream.key
+"$proxy" keygen updater --out updater.key
+"$proxy" keygen proxy-to-bind --out upstream.key
 head -c 24 /dev/urandom | base64 >token
 
 cat >named.conf <<EOF
@@ -78,7 +78,7 @@ logged cause=name_not_granted
 
 step "A key made through the admin API works at once, until it is revoked"
 keys() { "$proxy" keys --config tsig-proxy.toml "$@"; }
-keys add certbot --allow update --names acme.example.test >certbot.key
+keys add certbot --allow update --names acme.example.test --out certbot.key
 add acme -k certbot.key || fail "the new key was refused"
 keys list | shows '^NAME|certbot|updater'
 keys delete certbot

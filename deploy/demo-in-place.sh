@@ -14,7 +14,7 @@ ip address add "$server/24" dev eth0
 "${client[@]}" ip address add 192.0.2.9/24 dev eth0
 "${client[@]}" ip link set eth0 up
 
-"$proxy" keygen updater >updater.key
+"$proxy" keygen updater --out updater.key
 cat >named.conf <<EOF
 include "$work/updater.key";
 options {

@@ -16,7 +16,7 @@ services:
     command:
       - |
         cd /var/lib/tsig-proxy
-        for key in updater proxy-to-bind; do [ -s $$key.key ] || tsig-proxy keygen $$key >$$key.key; done
+        for key in updater proxy-to-bind; do [ -s $$key.key ] || tsig-proxy keygen $$key --out $$key.key; done
         [ -s example.zone ] || cat /config/example.zone >example.zone
     volumes: &volumes ["./config:/config:ro", "data:/var/lib/tsig-proxy"]
 
