@@ -80,7 +80,7 @@ pub use self::rules::{CoreLimits, Rules};
 pub use self::sender::{Sender, VerifiedSender};
 pub use self::task::{AwaitingSession, Computation, ReplayCheck, Task};
 pub use self::tls::{DOT, TlsClient, TlsPeer};
-pub use self::update_summary::UpdateSummary;
+pub use self::update_summary::SummaryPart;
 pub use self::update_target::Placement;
 pub use self::verdict::Verdict;
 use crate::key::RemovalReason;

@@ -145,6 +145,11 @@ impl Request {
         self.responder.authentication.tsig_key()
     }
 
+    /// Whether the request is signed with a GSS context of the server's, whose principal the proxy cannot know.
+    pub fn has_servers_gss_context(&self) -> bool {
+        matches!(self.unverified(), Some(UnverifiedSignature::Tsig(it)) if it.is_for_unknown_gss_context())
+    }
+
     /// The request's signature, if that is left to the server.
     pub(super) fn unverified(&self) -> Option<&UnverifiedSignature> {
         match &self.responder.authentication {

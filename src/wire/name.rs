@@ -137,8 +137,8 @@ impl Hash for Name {
     }
 }
 
-/// Prints without the final dot. Any octet that could mean something to a terminal, a log
-/// parser or a key file becomes `\DDD`, so the text is safe wherever it goes.
+/// Prints without the final dot, which `{:#}` adds. Any octet that could mean something to a terminal,
+/// a log parser or a key file becomes `\DDD`, so the text is safe wherever it goes.
 impl fmt::Display for Name {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         if self.is_root() {
@@ -155,6 +155,9 @@ impl fmt::Display for Name {
                     write!(f, "\\{octet:03}")?;
                 }
             }
+        }
+        if f.alternate() {
+            f.write_char('.')?;
         }
         Ok(())
     }

@@ -304,6 +304,9 @@ def test_gss_can_be_left_to_the_upstream(start, kerberized, alice):
         proxy.configure("tkey.gss_passthrough = true")
     eventually(lambda: proxy.metric("passthrough_active"), "the probe")
     assert update(proxy, alice, "theirs").returncode == 0 and kerberized.records(f"theirs.{ZONE}", "A")
+    [line] = eventually(lambda: proxy.events(audit="update", result="NOERROR"), "the audit line")
+    assert "identity" not in line and "the server's log has the Kerberos principal" in line["note"]
+    kerberized.await_log(f"/key alice\\@{REALM}: updating zone '{ZONE}/IN': adding an RR at 'theirs.{ZONE}'")
     context = Context(alice, name="lower").establish(proxy)
     assert context.works(proxy) and tkey.delete(proxy, context, context) == 0 and not context.works(proxy)
     assert accepts(proxy, Ecdh().run(proxy))

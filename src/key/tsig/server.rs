@@ -164,6 +164,11 @@ impl Rejection {
         }
     }
 
+    /// Whether the request is signed with a GSS context that the proxy does not hold.
+    pub fn is_for_unknown_gss_context(&self) -> bool {
+        matches!(&self.reply, ErrorReply::Unsigned(names) if KeyMaterial::is_gss_name(&names.algorithm))
+    }
+
     /// Appends the TSIG that reports the error.
     pub fn append(&mut self, builder: &mut MessageBuilder<'_>, now: Timestamp) {
         let clock = now.to_be_bytes();
