@@ -37,7 +37,7 @@ impl Caller {
     /// Like [`Self::into_writer`], for a route that reads or changes every key.
     pub(super) fn into_unlimited_writer(self) -> Result<Writer, Problem> {
         if !self.scope().is_unlimited() {
-            return Err(Problem::forbidden("this needs a token that has neither keys nor zones"));
+            return Err(Problem::forbidden("this needs a token that has no keys, zones or names"));
         }
         self.into_writer()
     }
@@ -86,7 +86,7 @@ impl Writer {
         table: &KeyTable,
         policy: &Policy,
     ) -> Result<(), Problem> {
-        if self.scope().keys.is_some() || self.scope().zones.is_none() {
+        if self.scope().keys.is_some() || !self.scope().limits_rights() {
             return self.check_identity("name", entry.holder());
         }
         match table.api_key_of(&entry.key.owner) {

@@ -104,11 +104,12 @@ fn scoped_token(entry: &mut SettingsTable<'_>) -> Option<AdminToken> {
     let access = entry.get("access", values::one_of).unwrap_or(TokenAccess::Read);
     let scope = TokenScope {
         keys: entry.non_empty_list("keys", str::parse),
-        zones: entry.non_empty_list("zones", zone_limit),
+        zones: entry.non_empty_list("zones", limit),
+        names: entry.non_empty_list("names", limit),
     };
-    if access == TokenAccess::Read && scope.zones.is_some() {
+    if access == TokenAccess::Read && scope.limits_rights() {
         let what = "this limits only the rights that a token hands out, and this one only reads";
-        entry.warn("zones", what);
+        entry.warn(if scope.zones.is_some() { "zones" } else { "names" }, what);
     }
     Some(AdminToken { name: name?, access, scope, digest: digest? })
 }
@@ -121,12 +122,13 @@ fn token_name(text: &str) -> Result<String, &'static str> {
     Ok(text.into())
 }
 
-fn zone_limit(text: &str) -> Result<NamePattern, &'static str> {
-    let zone: NamePattern = text.parse()?;
-    if zone.ends_in_self() {
+/// Reads an entry of a token's `zones` or `names`.
+fn limit(text: &str) -> Result<NamePattern, &'static str> {
+    let pattern: NamePattern = text.parse()?;
+    if pattern.ends_in_self() {
         return Err("self would limit nothing, as the token's holder chooses the key's name");
     }
-    Ok(zone)
+    Ok(pattern)
 }
 
 fn token_digest(section: &SettingsTable<'_>, setting: &str, path: PathBuf) -> Option<Secret> {

@@ -51,6 +51,15 @@ impl NamePattern {
         }
     }
 
+    /// Whether every name below one that matches `inner` is sure to match this pattern.
+    pub(super) fn contains_all_below(&self, inner: &Self, identity: Option<&Identity>) -> bool {
+        // A first `*` takes any further labels.
+        let is_open = self.prefix.first() == Some(&None);
+        let is_parent =
+            self.is_subtree() && self.full_suffix(identity) == inner.full_suffix(identity);
+        is_open && (is_parent || self.contains(inner, identity))
+    }
+
     /// The one name that matches, whatever the identity.
     pub fn exact(&self) -> Option<&Name> {
         (!self.has_wildcard() && !self.ends_in_self).then_some(&self.suffix)

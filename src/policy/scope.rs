@@ -3,6 +3,20 @@
 //! Start at [`TokenScope::check_grant`].
 
 use super::{Glob, Grant, Identity, NamePattern, Right};
+use crate::wire::Type;
+
+/// The types whose records bear on the names below their own, by leading there, by vouching for a zone there,
+/// or at a zone's apex.
+const SUBTREE_TYPES: [Type; 8] = [
+    Type::NS,
+    Type::DNAME,
+    Type::DS,
+    Type::SOA,
+    Type::DNSKEY,
+    Type::CDS,
+    Type::CDNSKEY,
+    Type::NSEC3PARAM,
+];
 
 /// What an admin token is limited to. A limit that is `None` lets anything through.
 #[derive(Clone, Default)]
@@ -11,6 +25,8 @@ pub struct TokenScope {
     pub keys: Option<Vec<Glob>>,
     /// The zones in which the token can hand out rights.
     pub zones: Option<Vec<NamePattern>>,
+    /// The names over which the token can hand out rights.
+    pub names: Option<Vec<NamePattern>>,
 }
 
 /// The field of a grant that reaches outside a scope, and how.
@@ -18,7 +34,12 @@ pub type OutOfScope = (&'static str, String);
 
 impl TokenScope {
     pub fn is_unlimited(&self) -> bool {
-        self.keys.is_none() && self.zones.is_none()
+        self.keys.is_none() && !self.limits_rights()
+    }
+
+    /// Whether the token can hand out rights only in some zones or over some names.
+    pub fn limits_rights(&self) -> bool {
+        self.zones.is_some() || self.names.is_some()
     }
 
     pub fn has_keys_of(&self, identity: &Identity) -> bool {
@@ -49,8 +70,48 @@ impl TokenScope {
         self.check_grant(grant, identity, server_authorizes)
     }
 
-    /// Checks that `grant` gives `identity` no right outside the token's zones.
+    /// Checks that `grant` gives `identity` no right outside the token's zones and names.
     pub fn check_grant(
+        &self,
+        grant: &Grant,
+        identity: &Identity,
+        server_authorizes: bool,
+    ) -> Result<(), OutOfScope> {
+        self.check_zones(grant, identity, server_authorizes)?;
+        self.check_names(grant, identity)
+    }
+
+    fn check_names(&self, grant: &Grant, identity: &Identity) -> Result<(), OutOfScope> {
+        let Some(limits) = &self.names else { return Ok(()) };
+        // A grant's `names` do not limit a transfer, a NOTIFY or recursion, and a delegation takes on a
+        // host's grants.
+        let is_wider = |right: &&Right| !matches!(right, Right::Update | Right::Tkey);
+        if let Some(right) = grant.allow.iter().find(is_wider) {
+            return Err(("allow", format!("{right} cannot be kept within the token's names")));
+        }
+        if !grant.has(Right::Update) {
+            return Ok(());
+        }
+        let Some(names) = &grant.names else {
+            return Err(("names", "the grant must list some of the token's names".into()));
+        };
+        let identity = Some(identity);
+        let subtree_type = SUBTREE_TYPES.into_iter().find(|&rtype| grant.covers_type(rtype));
+        for name in names {
+            if !limits.iter().any(|limit| limit.contains(name, identity)) {
+                return Err(("names", format!("{name} is not among the token's names")));
+            }
+            if let Some(rtype) = subtree_type
+                && !limits.iter().any(|limit| limit.contains_all_below(name, identity))
+            {
+                let what = format!("{rtype} at {name} would reach the names below it");
+                return Err(("types", format!("{what}, which the token lacks; list other types")));
+            }
+        }
+        Ok(())
+    }
+
+    fn check_zones(
         &self,
         grant: &Grant,
         identity: &Identity,

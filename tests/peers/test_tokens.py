@@ -286,6 +286,7 @@ def test_tokens_reload_and_work_without_token_file(start, bind):
         (tokens.entry("writer", access="all"), "expected one of read, write"),
         (tokens.entry("writer", keys=[]), "the list is empty"),
         (tokens.entry("writer", zones=["self"]), "self would limit nothing"),
+        (tokens.entry("writer", names=["*.self"]), "self would limit nothing"),
         (tokens.entry("writer", zone=[A]), "did you mean zones?"),
         ('[[http.token]]\nname = "x"', "http.token.file: this setting is required"),
     ],

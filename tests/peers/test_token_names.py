@@ -1,0 +1,117 @@
+"""Admin tokens that are limited by `names`, for teams that share one zone."""
+
+import dns.rcode
+import pytest
+from lab import tokens
+from lab.clients import addition, ask, nsupdate, query
+from lab.in_place import Port53
+from lab.keys import UPSTREAM
+from lab.netns import SERVER
+from lab.recipes import GATE, NEW_KEY, deploy
+from lab.servers import ZONE, Bind, Proxy
+from lab.tkey import Ecdh, accepts
+from lab.tokens import A, B, secret
+
+SCOPES = {
+    "a": {"names": [f"*.{A}", f"_acme-challenge.*.{ZONE}", f"shop.{ZONE}"]},
+    "b": {"names": [B, f"*.{B}"], "zones": [ZONE], "keys": ["team-b-*"]},
+}
+FILES = {f"{name}.token": secret(name) for name in SCOPES} | {"backup": UPSTREAM.base64}
+SETTINGS = 'state_dir = "state"\nkeys.backup_key_file = "backup"\n'
+SETTINGS += "".join(tokens.entry(name, access="write", **scope) for name, scope in SCOPES.items())
+SETTINGS += f'[[grant]]\nidentity = "wide-*"\nallow = ["update"]\nnames = ["*.{ZONE}"]\n'
+TEAM_A, TEAM_B = secret("a"), secret("b")
+IN_A = [{"allow": ["update", "tkey"], "names": [f"*.{A}"]}]
+IN_B = [{"allow": ["update"], "zones": [ZONE], "names": [B, f"*.{B}"]}]
+
+
+@pytest.fixture(scope="module")
+def proxy(start_shared):
+    return start_shared(Proxy, start_shared(Bind, keys=[UPSTREAM]), SETTINGS, resign=True, files=FILES)
+
+
+@pytest.mark.root
+@pytest.mark.parametrize("mode", [NEW_KEY, GATE])
+def test_two_teams_share_a_zone(site, start, mode):
+    bind, proxy = deploy(start, mode, SETTINGS, files=FILES)
+    of_a = proxy.create("web", grants=IN_A, token=TEAM_A)
+    of_b = proxy.create("team-b-web", grants=IN_B, token=TEAM_B)
+
+    def result(key, message, **options):
+        return dns.rcode.to_text(ask(Port53, message, key, host=SERVER, **options).rcode())
+
+    with site.clients():
+        assert result(of_a, addition("www.a")) == result(of_b, addition("www.b")) == "NOERROR"
+        assert result(of_a, addition("sub.a", "NS", "ns.example.")) == "NOERROR"
+        for name in "www.b", "a", "@", "*":
+            assert result(of_a, addition(name)) == "REFUSED"
+        assert result(of_a, addition("@", "NS", "ns.example.")) == "REFUSED"
+        assert result(of_a, query(ZONE, "AXFR"), tcp=True) == "REFUSED"
+        assert "REFUSED" in nsupdate(Port53, f"update delete www.{A}", key=of_b, host=SERVER).stdout
+    assert bind.contents() == {"www.a A", "sub.a NS", "www.b A"}
+
+
+@pytest.mark.parametrize(
+    ("grant", "field"),
+    [
+        ({}, "names"),
+        ({"zones": [A]}, "names"),
+        ({"except_names": [f"*.{B}"]}, "names"),
+        ({"types": ["PTR"], "targets": [f"*.{A}"]}, "names"),
+        ({"names": [A]}, "names"),
+        ({"names": [f"x.{A}", f"x.{B}"]}, "names"),
+        ({"names": [f"*.{ZONE}"]}, "names"),
+        ({"names": [rf"\042.{ZONE}"]}, "names"),
+        ({"names": ["*.a.*.test"]}, "names"),
+        ({"names": [f"x.x{A}"]}, "names"),
+        ({"names": ["self"]}, "names"),
+        ({"names": ["*.self"]}, "names"),
+        ({"names": [f"shop.{ZONE}"]}, "types"),
+        ({"names": [f"shop.{ZONE}"], "types": ["A", "DNAME"]}, "types"),
+        ({"names": [f"shop.{ZONE}"], "except_types": ["NS", "DNAME"]}, "types"),
+        ({"names": [f"x.{A}", f"_acme-challenge.*.{ZONE}"], "types": ["NS"]}, "types"),
+        *(
+            ({"allow": [right], "names": [f"*.{A}"]}, "allow")
+            for right in ("transfer", "notify", "recursion", "delegate")
+        ),
+        ({"names": [f"*.{A}"], "upstream_key": UPSTREAM.name}, "upstream_key"),
+    ],
+)
+def test_a_team_hands_out_no_right_over_other_names(proxy, grant, field):
+    body = {"name": f"host.{B}", "grants": [*IN_A, {"allow": ["update"]} | grant]}
+    assert proxy.api("POST", "/keys", body, expect=403, token=TEAM_A)["field"] == f"grants[1].{field}"
+    proxy.api("GET", f"/keys/host.{B}", expect=404)
+
+
+def test_rights_within_the_names_can_be_written_in_any_way(proxy):
+    grants = [
+        {"allow": ["update"], "names": ["self", "*.self", f"_a.*.{A.upper()}."]},
+        {"allow": ["update"], "names": [f"shop.{ZONE}", f"_acme-challenge.*.{ZONE}"], "types": ["TXT"]},
+        {"allow": ["tkey"]},
+    ]
+    assert accepts(proxy, proxy.create(f"host.{A}", grants=grants, token=TEAM_A))
+
+
+def test_zones_and_names_both_hold(proxy):
+    body = {"name": "team-b-x", "grants": [{"allow": ["update"], "names": [B]}]}
+    assert proxy.api("POST", "/keys", body, expect=403, token=TEAM_B)["field"] == "grants[0].zones"
+    body["grants"] = [{"allow": ["update"], "zones": [ZONE]}]
+    assert proxy.api("POST", "/keys", body, expect=403, token=TEAM_B)["field"] == "grants[0].names"
+
+
+def test_a_team_reaches_only_keys_that_it_could_have_made(proxy):
+    problem = proxy.api("POST", "/keys", {"name": "wide-1", "grants": IN_A}, expect=403, token=TEAM_A)
+    assert "a grant in the settings" in problem["detail"]
+    others = [proxy.create("team-b-own", grants=IN_B, token=TEAM_B), proxy.create("wide-2", grants=IN_A)]
+    others.append(proxy.create("everything"))
+    proxy.api("DELETE", f"/keys/{Ecdh().run(proxy, others[-1]).name}", expect=403, token=TEAM_A)
+    for key in others:
+        proxy.api("POST", f"/keys/{key.name}/rotate", {"overlap": 0}, expect=403, token=TEAM_A)
+        proxy.api("DELETE", f"/keys/{key.name}", expect=403, token=TEAM_A)
+        assert accepts(proxy, key)
+    own = proxy.create("own", grants=IN_A, token=TEAM_A)
+    proxy.api("DELETE", f"/keys/{Ecdh().run(proxy, own).name}", expect=204, token=TEAM_A)
+    proxy.api("POST", "/keys/own/rotate", token=TEAM_A)
+    proxy.api("DELETE", "/keys/own", expect=204, token=TEAM_A)
+    for method in "GET", "POST":
+        assert "no keys, zones or names" in proxy.api(method, "/backup", expect=403, token=TEAM_A)["detail"]
