@@ -14,7 +14,7 @@ from lab.keys import CLIENT, UPSTREAM, Key
 from lab.netns import SERVER
 from lab.process import program, run
 from lab.recipes import GATE, NEW_KEY, deploy
-from lab.servers import ZONE, Bind, Proxy, cli
+from lab.servers import BINARY, ZONE, Bind, Proxy, cli
 from lab.tkey import accepts
 
 SETTINGS = f'state_dir = "state"\n[[grant]]\nidentity = "{CLIENT.name}"\nallow = ["update", "tkey"]\n'
@@ -122,6 +122,18 @@ def test_a_file_keeps_its_owner_and_another_users_link_is_not_followed(tmp_path)
     assert CLIENT.name in out.read_text()
 
 
+@pytest.mark.root
+def test_a_file_that_is_mounted_or_that_anyone_could_have_made_is_refused(tmp_path):
+    out = tmp_path / "client.key"
+    out.write_text(CLIENT.statement)
+    script = 'mount --bind "$1" "$1" && "$0" keygen new --out "$1"'
+    assert "mount its folder" in run("unshare", "--mount", "sh", "-c", script, BINARY, out).stdout
+    tmp_path.chmod(0o1777)
+    os.chown(out, NOBODY, NOBODY)
+    assert "a folder that anyone can write" in cli("keygen", "new", "--out", out).stdout
+    assert out.read_text() == CLIENT.statement
+
+
 def check_named(file):
     return run(program("named-checkconf"), file)
 
@@ -185,8 +197,9 @@ def test_a_negotiated_key_keeps_the_format_of_its_file(proxy, bind, tmp_path):
     assert bind.records(f"knot.{ZONE}", "TXT")
 
 
-CERTBOT = """certbot certonly --dns-rfc2136 --dns-rfc2136-credentials client --server $URL -d $NAME -n --agree-tos \
-    --register-unsafely-without-email --config-dir . --work-dir . --logs-dir . --dns-rfc2136-propagation-seconds 0"""
+CERTBOT = """certbot certonly --dns-rfc2136 --dns-rfc2136-credentials client --server $URL -d $NAME -n \
+    --agree-tos --register-unsafely-without-email --config-dir . --work-dir . --logs-dir . \
+    --dns-rfc2136-propagation-seconds 0"""
 LEGO = f"""set -a; . ./client; lego --email a@{ZONE} --dns rfc2136 -d $NAME --server $URL --accept-tos \
     --dns.resolvers {SERVER}:53 --dns.disable-cp run"""
 

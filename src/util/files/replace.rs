@@ -38,6 +38,11 @@ impl PrivateFile {
             Err(error) if error.kind() == ErrorKind::NotFound => None,
             Err(error) => return Err(explain_denial(&path, error)),
         };
+        if let Some((file, meta)) = &existing {
+            check_owner(meta, &folder.metadata()?)?;
+            #[cfg(target_os = "linux")]
+            check_not_mounted(file)?;
+        }
         Ok(Self { path, folder, existing })
     }
 
@@ -107,6 +112,29 @@ fn follow_links(mut path: PathBuf) -> io::Result<PathBuf> {
         }
     }
     Err(io::Error::other("its symbolic links form a loop"))
+}
+
+/// In a folder such as `/tmp`, anyone could have made the file in order to become the secret's owner.
+fn check_owner(file: &Metadata, folder: &Metadata) -> io::Result<()> {
+    if folder.mode() & 0o002 != 0 && ![0, geteuid().as_raw(), folder.uid()].contains(&file.uid()) {
+        let owner = user_name(file.uid());
+        return Err(io::Error::other(format!(
+            "it is {owner}'s, in a folder that anyone can write"
+        )));
+    }
+    Ok(())
+}
+
+/// A file that is mounted alone, as into a container, cannot be renamed over.
+#[cfg(target_os = "linux")]
+fn check_not_mounted(file: &File) -> io::Result<()> {
+    use rustix::fs::{AtFlags, StatxAttributes, StatxFlags, statx};
+
+    let status = statx(file, "", AtFlags::EMPTY_PATH, StatxFlags::empty());
+    if status.is_ok_and(|status| status.stx_attributes.contains(StatxAttributes::MOUNT_ROOT)) {
+        return Err(io::Error::other("it is a mount point; mount its folder instead"));
+    }
+    Ok(())
 }
 
 /// Anyone who can read a folder can lock it, and not every file system has locks. So the wait is bounded,
