@@ -12,7 +12,7 @@ use super::{Class, Reader, Record, Type};
 
 /// One field of a record's data. Those from `Strings` on take all that is left.
 #[derive(Clone, Copy)]
-enum Field {
+enum DataField {
     U8,
     U16,
     U32,
@@ -29,8 +29,8 @@ enum Field {
 }
 
 /// The fields of the types that clients commonly update.
-fn fields(rtype: Type) -> Option<&'static [Field]> {
-    use Field::*;
+fn fields(rtype: Type) -> Option<&'static [DataField]> {
+    use DataField::*;
     Some(match rtype {
         Type::A => &[Ipv4],
         Type::AAAA => &[Ipv6],
@@ -80,32 +80,32 @@ fn write_fields(record: &Record<'_>, out: &mut String) -> Option<()> {
     data.rest().is_empty().then_some(())
 }
 
-fn write_field(field: Field, data: &mut Reader<'_>, out: &mut String) -> Option<()> {
+fn write_field(field: DataField, data: &mut Reader<'_>, out: &mut String) -> Option<()> {
     match field {
-        Field::U8 => write!(out, "{}", data.u8().ok()?).ok()?,
-        Field::U16 => write!(out, "{}", data.u16().ok()?).ok()?,
-        Field::U32 => write!(out, "{}", data.u32().ok()?).ok()?,
-        Field::Ipv4 => write!(out, "{}", Ipv4Addr::from(data.array::<4>().ok()?)).ok()?,
-        Field::Ipv6 => write!(out, "{}", Ipv6Addr::from(data.array::<16>().ok()?)).ok()?,
-        Field::Name => write!(out, "{:#}", data.name().ok()?).ok()?,
-        Field::String => write_quoted(string(data)?, out),
-        Field::Tag => {
+        DataField::U8 => write!(out, "{}", data.u8().ok()?).ok()?,
+        DataField::U16 => write!(out, "{}", data.u16().ok()?).ok()?,
+        DataField::U32 => write!(out, "{}", data.u32().ok()?).ok()?,
+        DataField::Ipv4 => write!(out, "{}", Ipv4Addr::from(data.array::<4>().ok()?)).ok()?,
+        DataField::Ipv6 => write!(out, "{}", Ipv6Addr::from(data.array::<16>().ok()?)).ok()?,
+        DataField::Name => write!(out, "{:#}", data.name().ok()?).ok()?,
+        DataField::String => write_quoted(string(data)?, out),
+        DataField::Tag => {
             let tag = string(data)?;
             if tag.is_empty() || !tag.iter().all(u8::is_ascii_alphanumeric) {
                 return None;
             }
             out.extend(tag.iter().copied().map(char::from));
         }
-        Field::Strings => {
+        DataField::Strings => {
             write_quoted(string(data)?, out);
             while !data.rest().is_empty() {
                 out.push(' ');
                 write_quoted(string(data)?, out);
             }
         }
-        Field::Text => write_quoted(remainder(data).unwrap_or_default(), out),
-        Field::Hex => HEXUPPER.encode_append(remainder(data)?, out),
-        Field::Base64 => BASE64.encode_append(remainder(data)?, out),
+        DataField::Text => write_quoted(remainder(data).unwrap_or_default(), out),
+        DataField::Hex => HEXUPPER.encode_append(remainder(data)?, out),
+        DataField::Base64 => BASE64.encode_append(remainder(data)?, out),
     }
     Some(())
 }
