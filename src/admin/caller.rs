@@ -78,6 +78,16 @@ impl Writer {
         })
     }
 
+    /// Checks that the caller may act on a key of `identity` that the API has not made.
+    pub(super) fn check_file_key(&self, identity: &Identity) -> Result<(), Problem> {
+        if self.scope().keys.is_none() && !self.scope().is_unlimited() {
+            return Err(Problem::forbidden(
+                "a token without keys has only the API keys in its limits",
+            ));
+        }
+        self.check_identity("name", identity)
+    }
+
     /// Checks that `entry` is the caller's to revoke. A token without `keys` has no names of its own,
     /// so it has only the keys that it could have made, and those that descend from them.
     pub(super) fn check_ownership(

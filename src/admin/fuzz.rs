@@ -9,6 +9,7 @@ use futures_util::FutureExt;
 use super::keys::Rotation;
 use super::listing::KeyFilter;
 use super::new_key::NewKey;
+use super::revocation::RevocationRequest;
 use super::{Problem, explain, input};
 use crate::key::table::StoreKind;
 use crate::policy::{GrantSpec, TokenScope};
@@ -34,6 +35,8 @@ pub fn check(input: &[u8]) {
         }
         let rotation = input::json::<Rotation>(body()).now_or_never().unwrap();
         accepted(rotation.and_then(Rotation::overlap));
+        let revocation = input::json::<RevocationRequest>(body()).now_or_never().unwrap();
+        accepted(revocation.and_then(RevocationRequest::reason));
         accepted(KeyFilter::parse(&query, TokenScope::default()));
         if let Some(question) = accepted(explain::parse(&query)) {
             let explanation = proxy.explain(question, crate::proxy::TableKnowledge::Live, NOW);
@@ -52,6 +55,7 @@ pub fn seeds() -> Vec<Vec<u8>> {
         r#"{"name": "b", "expires_in": 5, "grants": [{"allow": ["update"], "zones": ["*.test"], "names": ["_a.*.self"],
             "except_types": ["TYPE9"], "targets": ["self"], "from": ["10.0.0.0/8"], "upstream_key": "k", "require_tls": true}]}"#,
         r#"{"overlap": "1.5h"}"#,
+        r#"{"reason": "it was in a public repository"}"#,
         "limit=5&after=a%5C065.test&source=api&state=active&identity=team-*&search=A+b",
         "operation=update&identity=host/a.test@R&from=::1&zone=test&name=a.test&type=SRV&target=b&tls=true",
         "operation=delegate&identity=a&name=b.test&delete=false",

@@ -11,6 +11,7 @@ use serde::de::DeserializeOwned;
 
 use super::Problem;
 use crate::config::values;
+use crate::policy::Identity;
 use crate::wire::Name;
 
 const MAX_BODY: usize = 64 << 10;
@@ -46,6 +47,12 @@ pub(super) type NamePath = Result<Path<String>, PathRejection>;
 
 pub(super) fn path_name(path: NamePath) -> Result<Name, Problem> {
     name("name", &path.map_err(|_| Problem::invalid("name", "it is not UTF-8"))?)
+}
+
+/// The name of a key, or a Kerberos principal.
+pub(super) fn path_identity(path: NamePath) -> Result<Identity, Problem> {
+    let invalid = |what| Problem::invalid("name", what);
+    path.map_err(|_| invalid("it is not UTF-8"))?.parse().map_err(invalid)
 }
 
 pub(super) fn name(field: &str, text: &str) -> Result<Name, Problem> {

@@ -14,7 +14,7 @@ use zeroize::Zeroizing;
 
 use super::caller::{Caller, Writer};
 use super::input::{self, DurationInput, NamePath};
-use super::listing::{KeyView, ListedKey};
+use super::listing::{KeyView, ListedKey, ServersKey};
 use super::new_key::{self, NewKey};
 use super::problem::{PROBLEM, Problem};
 use super::{Admin, token_limits};
@@ -54,8 +54,8 @@ pub(super) struct KeyWithSecret {
 }
 
 impl KeyWithSecret {
-    fn of(entry: &KeyEntry, rules: &Rules) -> Json<Self> {
-        let key = ListedKey::Stored(entry).view(Timestamp::now());
+    fn of(entry: &KeyEntry, admin: &Admin, rules: &Rules) -> Json<Self> {
+        let key = ListedKey::Stored(entry).view(&admin.proxy.table.revoked, Timestamp::now());
         Json(Self {
             key,
             secret: entry.key.material.to_base64(),
@@ -88,7 +88,7 @@ pub(super) async fn create(
         token_limits::check_share(&admin, &writer).await?;
     }
     commit(&admin, "create", TableChange::Insert(entry.clone()), &writer).await?;
-    Ok((StatusCode::CREATED, KeyWithSecret::of(&entry, &rules)))
+    Ok((StatusCode::CREATED, KeyWithSecret::of(&entry, &admin, &rules)))
 }
 
 /// Show a key, without its secret.
@@ -103,19 +103,20 @@ pub(super) async fn show(
 ) -> Result<Json<KeyView>, Problem> {
     let name = input::path_name(name)?;
     let rules = admin.proxy.rules();
-    if let Some(key) = rules.keyring.key(&name) {
-        caller.check_identity("name", &key.owner.identity)?;
-        return Ok(Json(ListedKey::from_file(key, &rules.keyring).view(Timestamp::now())));
-    }
+    let stored = find_stored(&admin, &name, &caller).await;
+    let identity = Identity::named(&name);
     let signer = rules.keyring.signers().find(|signer| signer.name == name);
-    match (find_stored(&admin, &name, &caller).await, signer) {
-        (Ok(entry), _) => Ok(Json(ListedKey::Stored(&entry).view(Timestamp::now()))),
-        (Err(_), Some(signer)) => {
-            caller.check_identity("name", &signer.owner.identity)?;
-            Ok(Json(ListedKey::Signer(signer).view(Timestamp::now())))
-        }
-        (Err(problem), None) => Err(problem),
-    }
+    let server_keys = ServersKey::all(&admin.proxy, &rules, true);
+    let servers = server_keys.iter().find(|key| *key.identity() == identity);
+    let key = match (rules.keyring.key(&name), &stored, signer, servers) {
+        (Some(key), ..) => ListedKey::from_file(key, &rules.keyring),
+        (_, Ok(entry), ..) => ListedKey::Stored(entry),
+        (_, _, Some(signer), _) => ListedKey::Signer(signer),
+        (_, _, _, Some(key)) => ListedKey::Server(key),
+        (_, Err(problem), ..) => return Err(problem.clone()),
+    };
+    caller.check_identity("name", key.holder())?;
+    Ok(Json(key.view(&admin.proxy.table.revoked, Timestamp::now())))
 }
 
 /// Revoke a key, and every key that descends from it.
@@ -194,7 +195,7 @@ pub(super) async fn rotate(
     let new =
         new.ok_or_else(|| conflict("the key was negotiated; its holder negotiates the next"))?;
     commit(&admin, "rotate", TableChange::Replace(old, new.clone()), &writer).await?;
-    Ok(KeyWithSecret::of(&new, &rules))
+    Ok(KeyWithSecret::of(&new, &admin, &rules))
 }
 
 /// Checks that the files have the upstream keys of a new key, and leave its name free.
@@ -292,7 +293,10 @@ fn file_of<'a>(name: &Name, rules: &'a Rules) -> Option<&'a Path> {
 }
 
 fn belongs_to(file: &Path) -> Problem {
-    conflict(&format!("the key belongs to {}; change it there", file.display()))
+    conflict(&format!(
+        "the key belongs to {}; change it there, or stop it with keys revoke",
+        file.display()
+    ))
 }
 
 fn conflict(why: &str) -> Problem {

@@ -1,5 +1,6 @@
 //! Keys as the API shows them, and pages of them. Start at [`list`]. No secret passes through here.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use axum::extract::{RawQuery, State};
@@ -12,10 +13,10 @@ use super::caller::Caller;
 use super::problem::{PROBLEM, Problem};
 use super::{Admin, input};
 use crate::config::values;
-use crate::key::table::{KeyEntry, KeyOrigin, Keyring, OldSecret};
-use crate::key::{Key, KeyOwner, Sig0Signer};
+use crate::key::table::{KeyEntry, KeyOrigin, Keyring, OldSecret, RevokedKey, RevokedKeys};
+use crate::key::{Key, Sig0Signer};
 use crate::policy::{Glob, GrantSpec, Identity, TokenScope};
-use crate::proxy::Proxy;
+use crate::proxy::{Proxy, Rules};
 use crate::util::time::Timestamp;
 use crate::wire::Name;
 
@@ -48,6 +49,30 @@ pub(super) struct KeyView {
     /// The secrets that it had before, and that still work.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     overlaps: Vec<Overlap>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    revocation: Option<RevocationView>,
+}
+
+#[derive(Serialize, ToSchema)]
+#[schema(as = Revocation)]
+pub(super) struct RevocationView {
+    time: String,
+    reason: Option<String>,
+    /// The admin token that has revoked the key.
+    token: String,
+    /// `secret` if a new secret under the same name would work, and otherwise `name`.
+    binds: &'static str,
+}
+
+impl From<&RevokedKey> for RevocationView {
+    fn from(order: &RevokedKey) -> Self {
+        Self {
+            time: order.at.to_string(),
+            reason: order.reason.as_deref().map(Into::into),
+            token: order.token.to_string(),
+            binds: if order.secrets.is_some() { "secret" } else { "name" },
+        }
+    }
 }
 
 #[derive(Serialize, ToSchema)]
@@ -67,6 +92,8 @@ enum Source {
     Api,
     Tkey,
     Gss,
+    /// The proxy has no such key, and leaves it to the server unless it is revoked.
+    Server,
 }
 
 #[derive(Clone, Copy, PartialEq, Serialize, ToSchema, strum::EnumString, VariantNames)]
@@ -76,6 +103,7 @@ enum KeyState {
     Active,
     /// An old secret works too.
     Rotating,
+    Revoked,
 }
 
 /// A key or a signer to show.
@@ -84,6 +112,44 @@ pub(super) enum ListedKey<'a> {
     File(&'a Key, &'a [OldSecret]),
     Stored(&'a KeyEntry),
     Signer(&'a Sig0Signer),
+    Server(&'a ServersKey),
+}
+
+/// A key that the proxy does not verify: one that it leaves to the server, or a name that is revoked.
+pub(super) struct ServersKey {
+    name: Name,
+    identity: Identity,
+    /// The key itself, if the proxy keeps it for the keys that replace it.
+    key: Option<Arc<Key>>,
+}
+
+impl ServersKey {
+    /// The keys that are revoked but in no file and, if `has_others`, those that only the server verifies.
+    pub(super) fn all(proxy: &Proxy, rules: &Rules, has_others: bool) -> Vec<Self> {
+        let Rules { keyring, policy, .. } = rules;
+        let signers: foldhash::HashSet<_> = keyring.signers().map(|signer| &signer.name).collect();
+        let is_listed = |name: &Name| {
+            keyring.key(name).is_some()
+                || signers.contains(name)
+                || proxy.find_in_table(name, rules, Timestamp::now()).is_ok()
+        };
+        let orders = proxy.table.revoked.all();
+        let unlisted = orders.iter().filter(|it| it.may_be_servers() && !is_listed(&it.name));
+        let mut identities: BTreeSet<_> = unlisted.map(|order| order.subject()).collect();
+        if has_others {
+            let md5_keys = keyring.signing_keys().map(|key| &key.name);
+            identities.extend(md5_keys.chain(&policy.server.server_only_keys).map(Identity::named));
+        }
+        let key = |identity: Identity| {
+            let name = identity.key_name().unwrap_or_else(Name::root);
+            Self { key: keyring.signing_key(&name).cloned(), name, identity }
+        };
+        identities.into_iter().map(key).collect()
+    }
+
+    pub(super) fn identity(&self) -> &Identity {
+        &self.identity
+    }
 }
 
 impl<'a> ListedKey<'a> {
@@ -91,7 +157,7 @@ impl<'a> ListedKey<'a> {
         Self::File(key, keyring.old_secrets(&key.name))
     }
 
-    pub(super) fn view(self, now: Timestamp) -> KeyView {
+    pub(super) fn view(self, revoked: &RevokedKeys, now: Timestamp) -> KeyView {
         let entry = self.entry();
         let agreement = entry.and_then(KeyEntry::agreement);
         let time = |time: Option<Timestamp>| {
@@ -112,13 +178,15 @@ impl<'a> ListedKey<'a> {
                 signer.last_use.get(),
                 None,
             ),
+            Self::Server(ServersKey { key: Some(key), .. }) => of_key(key),
+            Self::Server(_) => ("unknown".into(), None, None),
         };
         KeyView {
-            name: self.name().to_string(),
+            name: self.label(),
             algorithm,
             source: self.source(),
-            identity: self.owner().identity.to_string(),
-            state: self.state(now),
+            identity: self.identity().to_string(),
+            state: self.state(revoked, now),
             remote_address: agreement.map(|agreement| agreement.remote.to_string()),
             inception: time(entry.map(|entry| entry.inception)),
             expiration: time(entry.map(|entry| entry.expiration)),
@@ -129,7 +197,8 @@ impl<'a> ListedKey<'a> {
             grants: entry
                 .filter(|entry| entry.agreement().is_none())
                 .map(|entry| entry.grants().iter().map(GrantSpec::from).collect()),
-            overlaps: self.overlaps(now).map(overlap).collect(),
+            overlaps: self.overlaps(revoked, now).map(overlap).collect(),
+            revocation: self.revocation(revoked).as_deref().map(Into::into),
         }
     }
 
@@ -138,14 +207,24 @@ impl<'a> ListedKey<'a> {
             Self::File(key, _) => &key.name,
             Self::Stored(entry) => &entry.key.name,
             Self::Signer(signer) => &signer.name,
+            Self::Server(key) => &key.name,
         }
     }
 
-    fn owner(self) -> &'a KeyOwner {
+    /// The name as text. A revoked principal has only its identity.
+    fn label(self) -> String {
         match self {
-            Self::File(key, _) => &key.owner,
-            Self::Stored(entry) => &entry.key.owner,
-            Self::Signer(signer) => &signer.owner,
+            Self::Server(key) => key.identity.to_string(),
+            _ => self.name().to_string(),
+        }
+    }
+
+    fn identity(self) -> &'a Identity {
+        match self {
+            Self::File(key, _) => &key.owner.identity,
+            Self::Stored(entry) => &entry.key.owner.identity,
+            Self::Signer(signer) => &signer.owner.identity,
+            Self::Server(key) => &key.identity,
         }
     }
 
@@ -153,39 +232,63 @@ impl<'a> ListedKey<'a> {
         if let Self::Stored(entry) = self { Some(entry) } else { None }
     }
 
-    fn holder(self) -> &'a Identity {
-        self.entry().map_or(&self.owner().identity, KeyEntry::holder)
+    pub(super) fn holder(self) -> &'a Identity {
+        self.entry().map_or(self.identity(), KeyEntry::holder)
     }
 
     fn source(self) -> Source {
         match self {
             Self::File(..) => Source::File,
             Self::Signer(_) => Source::Sig0,
+            Self::Server(_) => Source::Server,
             Self::Stored(KeyEntry { origin: KeyOrigin::Api { .. }, .. }) => Source::Api,
             Self::Stored(entry) if entry.is_context() => Source::Gss,
             Self::Stored(_) => Source::Tkey,
         }
     }
 
-    fn state(self, now: Timestamp) -> KeyState {
-        if self.overlaps(now).next().is_some() { KeyState::Rotating } else { KeyState::Active }
+    fn state(self, revoked: &RevokedKeys, now: Timestamp) -> KeyState {
+        if self.revocation(revoked).is_some() {
+            KeyState::Revoked
+        } else if self.overlaps(revoked, now).next().is_some() {
+            KeyState::Rotating
+        } else {
+            KeyState::Active
+        }
     }
 
-    fn overlaps(self, now: Timestamp) -> impl Iterator<Item = &'a OldSecret> {
+    fn revocation(self, revoked: &RevokedKeys) -> Option<Arc<RevokedKey>> {
+        match self {
+            Self::File(key, _) => revoked.of_key(key),
+            Self::Stored(entry) => revoked.of_key(&entry.key),
+            Self::Signer(signer) => revoked.of_signer(signer),
+            Self::Server(key) if key.identity.is_principal() => revoked.of_identity(&key.identity),
+            Self::Server(key) => revoked.of_unverified(&key.name),
+        }
+    }
+
+    fn overlaps(
+        self,
+        revoked: &RevokedKeys,
+        now: Timestamp,
+    ) -> impl Iterator<Item = &'a OldSecret> {
         let old_secrets = match self {
             Self::File(_, old_secrets) => old_secrets,
             Self::Stored(entry) => entry.old_secrets(),
-            Self::Signer(_) => &[],
+            Self::Signer(_) | Self::Server(_) => &[],
         };
-        old_secrets.iter().filter(move |old| old.is_valid(now))
+        old_secrets
+            .iter()
+            .filter(move |old| old.is_valid(now) && revoked.of_key(&old.key).is_none())
     }
 
     /// Whether the identity or the name has `part` in it. Only a negotiated key has a name of its own.
     fn mentions(self, part: &str) -> bool {
         // A name can be written with its final dot.
         let has_part = |text: &str| (text.to_ascii_lowercase() + ".").contains(part);
-        has_part(self.owner().identity.as_str())
-            || self.owner().is_negotiated && has_part(&self.name().to_string())
+        has_part(self.identity().as_str())
+            || self.entry().is_some_and(|it| it.key.owner.is_negotiated)
+                && has_part(&self.name().to_string())
     }
 }
 
@@ -205,6 +308,7 @@ pub(super) struct Page {
         ("after" = Option<String>, Query, description = "The `next` of the page before"),
         ("source" = Option<Source>, Query),
         ("signers" = Option<bool>, Query, description = "Whether SIG(0) signers are listed too, as they are with the source sig0"),
+        ("server_keys" = Option<bool>, Query, description = "Whether the keys that only the server verifies are listed too, as they are with the source server"),
         ("state" = Option<KeyState>, Query),
         ("identity" = Option<String>, Query, description = "An identity or a glob, as in a grant"),
         ("search" = Option<String>, Query, description = "A part of the name or of the identity, in either case"),
@@ -233,6 +337,7 @@ pub(super) struct KeyFilter {
     after: Option<Name>,
     source: Option<Source>,
     has_signers: bool,
+    has_server_keys: bool,
     state: Option<KeyState>,
     identity: Option<Glob>,
     /// The text to search for, in lower case.
@@ -241,18 +346,17 @@ pub(super) struct KeyFilter {
 
 impl KeyFilter {
     pub(super) fn parse(query: &str, scope: TokenScope) -> Result<Self, Problem> {
-        const UNKNOWN: &str = "unknown parameter; there are limit, after, source, signers, state, identity and search";
+        const UNKNOWN: &str = "unknown parameter; there are limit, after, source, signers, server_keys, state, identity and search";
         let mut filter = Self { scope, limit: 100, ..Self::default() };
         for (field, text) in form_urlencoded::parse(query.as_bytes()) {
             let invalid = |what: String| Problem::invalid(&field, what);
+            let flag = || values::boolean(&text).map_err(|what| invalid(what.into()));
             match &*field {
                 "limit" => filter.limit = values::number(1..=1000)(&text).map_err(invalid)?,
                 "after" => filter.after = Some(input::name(&field, &text)?),
                 "source" => filter.source = Some(values::one_of(&text).map_err(invalid)?),
-                "signers" => {
-                    filter.has_signers =
-                        values::boolean(&text).map_err(|what| invalid(what.into()))?
-                }
+                "signers" => filter.has_signers = flag()?,
+                "server_keys" => filter.has_server_keys = flag()?,
                 "state" => filter.state = Some(values::one_of(&text).map_err(invalid)?),
                 "identity" => {
                     filter.identity = Some(text.parse().map_err(|what: &str| invalid(what.into()))?)
@@ -277,8 +381,12 @@ impl KeyFilter {
         };
         let stored = entries.iter().filter(visible).map(|entry| ListedKey::Stored(entry));
         let signers = keyring.signers().map(|signer| ListedKey::Signer(signer));
-        let all = files.chain(stored).chain(signers);
-        let mut rows: Vec<_> = all.filter(|&row| self.matches(row, now)).collect();
+        let has_server_keys = self.has_server_keys || self.source == Some(Source::Server);
+        let server_keys = ServersKey::all(proxy, &rules, has_server_keys);
+        let all =
+            files.chain(stored).chain(signers).chain(server_keys.iter().map(ListedKey::Server));
+        let revoked = &proxy.table.revoked;
+        let mut rows: Vec<_> = all.filter(|&row| self.matches(row, revoked, now)).collect();
         let total = rows.len();
         if let Some(after) = &self.after {
             rows.retain(|row| row.name().labels().gt(after.labels()));
@@ -299,16 +407,17 @@ impl KeyFilter {
             } else {
                 None
             },
-            keys: rows.iter().map(|row| row.view(now)).collect(),
+            keys: rows.iter().map(|row| row.view(revoked, now)).collect(),
             total,
         }
     }
 
-    fn matches(&self, row: ListedKey<'_>, now: Timestamp) -> bool {
-        let is_listed = self.has_signers || row.source() != Source::Sig0;
+    fn matches(&self, row: ListedKey<'_>, revoked: &RevokedKeys, now: Timestamp) -> bool {
+        let is_listed =
+            self.has_signers || row.source() != Source::Sig0 || row.revocation(revoked).is_some();
         self.source.map_or(is_listed, |source| source == row.source())
-            && self.state.is_none_or(|state| state == row.state(now))
-            && self.identity.as_ref().is_none_or(|glob| glob.matches(&row.owner().identity))
+            && self.state.is_none_or(|state| state == row.state(revoked, now))
+            && self.identity.as_ref().is_none_or(|glob| glob.matches(row.identity()))
             && self.scope.has_keys_of(row.holder())
             && self.search.as_ref().is_none_or(|part| row.mentions(part))
     }

@@ -13,8 +13,10 @@ mod input;
 mod keys;
 mod listing;
 mod new_key;
+mod open_ways;
 mod page;
 mod problem;
+mod revocation;
 mod server;
 mod status;
 mod token_limits;
@@ -91,6 +93,7 @@ impl Admin {
             .routes(routes!(listing::list, keys::create))
             .routes(routes!(keys::show, keys::delete))
             .routes(routes!(keys::rotate))
+            .routes(routes!(revocation::revoke, revocation::restore))
             .routes(routes!(backup::export, backup::import))
             .routes(routes!(status::failures))
             .routes(routes!(status::status))
@@ -122,6 +125,16 @@ impl Admin {
         let why =
             "there is no store, so the key would be lost at a restart; set state_dir or [store]";
         Err(Problem::unavailable(why))
+    }
+
+    fn why_files_are_not_in_force(&self) -> Option<&'static str> {
+        if self.metrics.named_conf_unread.get() > 0 {
+            Some("a part of named.conf cannot be read, and the log says which")
+        } else if self.metrics.reload_ok.get() == 0 {
+            Some("the last reload was refused, and the log says why")
+        } else {
+            None
+        }
     }
 
     fn why_not_healthy(&self) -> Option<String> {

@@ -61,13 +61,7 @@ pub(super) async fn status(
     } else {
         "none is set; negotiated keys end with the process"
     };
-    let reload_fault = if metrics.named_conf_unread.get() > 0 {
-        Some("a part of named.conf cannot be read, and the log says which".into())
-    } else if metrics.reload_ok.get() == 0 {
-        Some("the last reload was refused, and the log says why".into())
-    } else {
-        None
-    };
+    let reload_fault = admin.why_files_are_not_in_force().map(Into::into);
     let mut checks = vec![
         Check::new("proxy", "ready", admin.why_not_ready().map(|why| format!("not ready: {why}"))),
         Check::new("server", "answers", server_fault(&admin)),

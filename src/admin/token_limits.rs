@@ -1,16 +1,39 @@
 //! The bounds that keep one token with limits from harming the others. Start at [`check_share`].
 
+use std::sync::Arc;
+
 use axum::http::StatusCode;
 
 use super::caller::Writer;
 use super::{Admin, Problem};
-use crate::key::table::KeyEntry;
+use crate::key::table::{KeyEntry, RevokedKey};
 use crate::policy::Grant;
 use crate::proxy::Rules;
 
 /// The most grants and list entries of a key that a token with limits makes. It bounds the memory
 /// that such a token's share of the table can take.
 const MAX_LIMITED_GRANTS: usize = 100;
+
+/// How many keys can be revoked at a time. Tokens with limits stop at half of that.
+const MAX_REVOKED: usize = 10_000;
+
+/// How many keys one token with limits can have revoked at a time.
+const MAX_REVOKED_BY_LIMITED: usize = 500;
+
+/// Checks that `writer` may add an order to those `in_force`.
+pub(super) fn check_room_to_revoke(
+    in_force: &[Arc<RevokedKey>],
+    writer: &Writer,
+) -> Result<(), Problem> {
+    let own = in_force.iter().filter(|order| *order.token == *writer.token.name).count();
+    let has_room = if writer.scope().is_unlimited() {
+        in_force.len() < MAX_REVOKED
+    } else {
+        in_force.len() < MAX_REVOKED / 2 && own < MAX_REVOKED_BY_LIMITED
+    };
+    let why = "too many keys are revoked; restore those that are no longer in any file";
+    if has_room { Ok(()) } else { Err(Problem::new(StatusCode::INSUFFICIENT_STORAGE, why)) }
+}
 
 /// Makes the further checks of a key that a token with limits asks for.
 pub(super) fn check_key(entry: &KeyEntry, rules: &Rules) -> Result<(), Problem> {

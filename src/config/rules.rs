@@ -96,13 +96,14 @@ pub(super) fn read(
     let overlap = section.get("overlap", values::duration("0s", "365d")).unwrap_or_default();
     let backup_key = section.file("backup_key_file", store::sealing_key);
     let upstream_key = known.name(upstream, "key").map(|name| keys.get(&name).cloned().ok_or(name));
+    let md5_keys = named.map(|named| server::md5_keys(named, &keys)).unwrap_or_default();
     let mut rules = Rules {
         overlap,
         timeout: settings.timeout,
         replay_guard: tsig.get("replay_guard", values::boolean).unwrap_or(true),
         upstream_key,
         window: window(tsig, authorizes),
-        keyring: Keyring::new(keys, signers),
+        keyring: Keyring::new(keys, signers).with_signing_keys(md5_keys),
         sig0_reply_key: sig0_key.map(Arc::new),
         algorithms,
         tkey,

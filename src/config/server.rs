@@ -3,14 +3,16 @@
 
 use std::sync::Arc;
 
+use foldhash::fast::RandomState;
 use indexmap::IndexMap;
 
 use super::table::SettingsTable;
 use super::{ClientAddress, Upstream};
-use crate::key::{Algorithm, AllowedAlgorithms, Key, Keys, Secret};
+use crate::key::{Algorithm, AllowedAlgorithms, Hash, Key, Keys, Secret};
 use crate::named::{KeptFiles, KeyStatement, NamedConf, SessionKey, ZoneKind};
 use crate::policy::{SeenAddresses, ServerProfile, ServerViews, ZoneRoles};
 use crate::util::text::{Diagnostics, Place};
+use crate::wire::Name;
 
 /// Loads the server's configuration, and returns it with the files that the next reading may fall back on.
 /// There is no result if it is not set or not there.
@@ -140,11 +142,7 @@ fn add_keys(
     diagnostics: &mut Diagnostics,
 ) {
     let may_have_unseen_uses = named.has_gaps() || named.unlisted_zones().next().is_some();
-    // Several views may each define a key of the same name.
-    let mut by_name = IndexMap::<_, Vec<_>, foldhash::fast::RandomState>::default();
-    for statement in &named.keys {
-        by_name.entry(&statement.name).or_default().push(statement);
-    }
+    let by_name = statements_by_name(named);
     if let Some(SessionKey { name, .. }) = &named.session_key
         && authorizes
         && keys.get(name).is_none()
@@ -194,6 +192,25 @@ fn add_keys(
             }
         }
     }
+}
+
+/// The hmac-md5 keys of `named` that are not among `keys`, and that clients of the server can use.
+pub(super) fn md5_keys(named: &NamedConf, keys: &Keys) -> Keys {
+    let is_left_out = |name| keys.get(name).is_none() && !named.is_control_key(name);
+    let by_name = statements_by_name(named).into_iter().filter(|(name, _)| is_left_out(name));
+    let usable =
+        by_name.filter_map(|(_, all)| usable_key(&all, AllowedAlgorithms { md5: true }).ok());
+    let is_md5 = |key: &Key| key.material.algorithm().is_some_and(|it| it.hash == Hash::Md5);
+    usable.filter(is_md5).map(Arc::new).collect()
+}
+
+/// Several views may each define a key of the same name.
+fn statements_by_name(named: &NamedConf) -> IndexMap<&Name, Vec<&KeyStatement>, RandomState> {
+    let mut by_name = IndexMap::<_, Vec<_>, _>::default();
+    for statement in &named.keys {
+        by_name.entry(&statement.name).or_default().push(statement);
+    }
+    by_name
 }
 
 /// The one key that all of `statements` define, or why the proxy cannot verify with it.

@@ -31,7 +31,7 @@ impl Keys {
     }
 
     /// Every key, in the order in which they were added.
-    pub fn iter(&self) -> impl ExactSizeIterator<Item = &Arc<Key>> {
+    pub fn iter(&self) -> impl ExactSizeIterator<Item = &Arc<Key>> + Clone {
         self.0.iter().map(|key| &key.0)
     }
 }

@@ -8,7 +8,7 @@ use crate::wire::Name;
 
 /// The text that grants are matched against: a name in lower case without its final dot, or a
 /// Kerberos principal. Only a principal has an `@`, which a name escapes.
-#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Identity(Arc<str>);
 
 impl Identity {
@@ -45,6 +45,11 @@ impl Identity {
 
     pub fn as_str(&self) -> &str {
         &self.0
+    }
+
+    /// The name of the key, signer or host that has this identity. A principal has none.
+    pub fn key_name(&self) -> Option<Name> {
+        if self.is_principal() { None } else { self.0.parse().ok() }
     }
 
     /// The DNS name that `self` stands for in a grant. A principal maps to a name as in BIND's

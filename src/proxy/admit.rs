@@ -57,7 +57,7 @@ pub(super) fn admit(
         }
         Err(error) => Sender::Unreadable(error),
     };
-    dispatch::dispatch_unread(&rules, request, &sender, bytes, now, replies)
+    dispatch::dispatch_unread(proxy, &rules, request, &sender, bytes, now, replies)
 }
 
 /// Forwards a request from an egress listener, as soon as there is a session to sign it with.

@@ -25,9 +25,17 @@ pub(super) fn handle_inbound(context: RequestContext<'_>, mut request: Box<Reque
     let (tsig, sig) = match (Tsig::of(&context.message), Sig0::of(&context.message)) {
         (Ok(tsig), Ok(sig)) => (tsig, sig),
         (Err(error), _) | (_, Err(error)) => {
-            let RequestContext { rules, message, now, replies, .. } = context;
+            let RequestContext { proxy, rules, message, now, replies } = context;
             let sender = Sender::Unreadable(error);
-            return dispatch_unread(rules, request, &sender, message.as_bytes(), now, replies);
+            return dispatch_unread(
+                proxy,
+                rules,
+                request,
+                &sender,
+                message.as_bytes(),
+                now,
+                replies,
+            );
         }
     };
     let peer = request.peer;
@@ -43,6 +51,7 @@ pub(super) fn handle_inbound(context: RequestContext<'_>, mut request: Box<Reque
     }
     if let Some(tsig) = tsig {
         verify_tsig(&context, &mut request, &tsig);
+        keep_revoked_from_server(&context, &mut request, &tsig);
         if may_be_behind(&context, &request) && !KeyMaterial::is_gss_name(&tsig.names.algorithm) {
             return Verdict::Defer(Task::Refresh(Box::new(TableRefresh { request })));
         }
@@ -90,6 +99,27 @@ fn verify_tsig(context: &RequestContext<'_>, request: &mut Request, tsig: &Tsig<
     }
 }
 
+/// Rejects a signature that has not verified, if the server might accept it under a key that is revoked.
+fn keep_revoked_from_server(context: &RequestContext<'_>, request: &mut Request, tsig: &Tsig<'_>) {
+    let (Authentication::Rejected(rejection)
+    | Authentication::Unverified(UnverifiedSignature::Tsig(rejection))) =
+        &request.responder.authentication
+    else {
+        return;
+    };
+    let revoked = &context.proxy.table.revoked;
+    if revoked.of_unverified(&tsig.names.key).is_none() {
+        return;
+    }
+    let key = context.rules.keyring.key(&tsig.names.key);
+    let has_new_secret = key.is_some_and(|key| revoked.of_key(key).is_none());
+    request.responder.authentication = Authentication::Rejected(if has_new_secret {
+        rejection.clone()
+    } else {
+        Rejection::unsigned(tsig, RequestError::Revoked)
+    });
+}
+
 /// Verifies with `key`, and then with its old secrets. The one that verifies signs the reply.
 fn try_secrets<'a>(
     context: &RequestContext<'_>,
@@ -98,16 +128,21 @@ fn try_secrets<'a>(
     key: &Arc<Key>,
     old_secrets: impl FnOnce() -> &'a [OldSecret],
 ) {
+    let matches = |result: &Result<_, Box<Rejection>>| {
+        !result.as_ref().is_err_and(|rejection| rejection.error.may_be_other_key())
+    };
     let verify = |key: &Arc<Key>| {
         // A stored key or an old secret can date from when HMAC-MD5 was allowed.
         let allowed = context.rules.algorithms;
         if key.material.algorithm().is_some_and(|algorithm| !allowed.contains(algorithm)) {
             return Err(Rejection::unsigned(tsig, RequestError::Md5Off));
         }
-        tsig::verify_request(&context.message, tsig, key.clone(), context.rules.window, context.now)
-    };
-    let matches = |result: &Result<_, Box<Rejection>>| {
-        !result.as_ref().is_err_and(|rejection| rejection.error.may_be_other_key())
+        let window = context.rules.window;
+        let result = tsig::verify_request(&context.message, tsig, key.clone(), window, context.now);
+        if matches(&result) && context.proxy.table.revoked.of_key(key).is_some() {
+            return Err(Rejection::unsigned(tsig, RequestError::Revoked));
+        }
+        result
     };
     let mut result = verify(key);
     if !matches(&result) {
@@ -150,9 +185,15 @@ fn begin_sig0(context: RequestContext<'_>, mut request: Box<Request>, sig: &Sig0
         tag: sig.tag,
     };
     request.responder.authentication = Authentication::Unverified(unverified);
-    let Some(signer) = context.rules.keyring.signer(sig) else {
-        return dispatch(context, request);
-    };
+    let signer = context.rules.keyring.signer(sig);
+    let revoked = &context.proxy.table.revoked;
+    if signer
+        .map_or_else(|| revoked.of_unverified(&sig.signer), |it| revoked.of_signer(it))
+        .is_some()
+    {
+        return context.refuse(request, Failure::Signature(RequestError::Revoked));
+    }
+    let Some(signer) = signer else { return dispatch(context, request) };
     let work = CostlyWork::Signature(request.peer.transport);
     let in_time =
         sig.check_time(context.rules.window.max_fudge, context.now).map_err(Failure::Sig0);
@@ -212,8 +253,8 @@ fn is_servers_to_judge(
     }
     let is_update = request.header.flags.opcode() == Opcode::UPDATE;
     match rejection.error {
-        // These two errors come from settings that the server does not have.
-        RequestError::Earlier(_) => false,
+        // These three errors come from rules that the server does not have.
+        RequestError::Revoked | RequestError::Earlier(_) => false,
         RequestError::Clock { allowed, .. } if allowed < tsig.variables.fudge => false,
         _ if !is_update => true,
         RequestError::WrongSecret | RequestError::WrongAlgorithm { .. } => {

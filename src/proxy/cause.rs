@@ -20,6 +20,8 @@ pub enum Cause {
     ExpiredKey,
     /// The key was valid once. The detail says how it ended.
     RemovedKey,
+    /// `keys revoke` has stopped the key. For a key of the server's, a request need only name it.
+    RevokedKey,
     /// The client used another algorithm than the key's. hmac-md5 needs `keys.allow_md5`.
     WrongAlgorithm,
     /// The MAC is longer than its hash, or shorter than RFC 8945 allows.
@@ -180,6 +182,7 @@ impl Cause {
             Self::UnknownKey => "Give the client and the proxy a key of the same name.",
             Self::ExpiredKey => "Have the client negotiate again, or make it a new key.",
             Self::RemovedKey => "Have the client negotiate again, or make it a new key.",
+            Self::RevokedKey => "Look at the client's address. Give a client of yours a new key, or run tsig-proxy keys restore.",
             Self::WrongAlgorithm => "Set the key's algorithm in the client. Several clients default to hmac-md5.",
             Self::BadMacSize => "Have the client send its whole MAC.",
             Self::WrongSecret => "Copy the secret to the client again, and check that nothing on the path rewrites messages.",

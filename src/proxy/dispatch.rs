@@ -9,11 +9,11 @@ use super::rules::Rules;
 use super::sender::Sender;
 use super::update_summary::UpdateSummary;
 use super::verdict::Verdict;
-use super::{negotiate, replay_check};
+use super::{Proxy, negotiate, replay_check};
 use crate::policy::{Denial, Operation};
 use crate::tkey::kx;
 use crate::util::time::Timestamp;
-use crate::wire::{self, Frames, Header, Message};
+use crate::wire::{self, Frames, Header, Message, Section};
 
 /// A decision that no longer borrows from its request.
 enum NextStep {
@@ -68,6 +68,7 @@ fn next_step(context: &RequestContext<'_>, request: &Request) -> NextStep {
 /// Like [`dispatch`], for the request in `bytes` whose records play no part, as they cannot be read or its
 /// `sender` is ignored.
 pub(super) fn dispatch_unread(
+    proxy: &Proxy,
     rules: &Rules,
     request: Box<Request>,
     sender: &Sender<'_>,
@@ -77,7 +78,11 @@ pub(super) fn dispatch_unread(
 ) -> Verdict {
     let header = Header::new(request.header.id, request.header.flags).to_bytes();
     let message = Message::scan(&header).expect("a header with no counts is a whole message");
-    let facts = Facts::plain(&message, request.operation, request.peer.address.ip());
+    let facts = Facts {
+        may_hide_revoked_key: request.header.count(Section::Additional) > 0
+            && !proxy.table.revoked.is_empty(),
+        ..Facts::plain(&message, request.operation, request.peer.address.ip())
+    };
     match decide(rules, sender, facts) {
         Decision::Forward(clearance) => {
             let route = Route::unread(clearance, request.header, bytes, rules);

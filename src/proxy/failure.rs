@@ -109,6 +109,7 @@ impl Failure {
                 RequestError::UnknownKey => Cause::UnknownKey,
                 RequestError::Removed(RemovalReason::Expired) => Cause::ExpiredKey,
                 RequestError::Removed(_) => Cause::RemovedKey,
+                RequestError::Revoked => Cause::RevokedKey,
                 RequestError::WrongAlgorithm { .. } | RequestError::Md5Off => Cause::WrongAlgorithm,
                 RequestError::MacSize { .. } => Cause::BadMacSize,
                 RequestError::UnknownContext => Cause::UnknownContext,
@@ -141,6 +142,7 @@ impl Failure {
                 tkey::Error::NotExchanger(_) => Cause::KxNotNamed,
                 tkey::Error::Delegated => Cause::NoGrant,
                 tkey::Error::Full => Cause::TableFull,
+                tkey::Error::RevokedPrincipal(_) => Cause::RevokedKey,
             },
             Self::RateLimited(_) => Cause::RateLimited,
             Self::Denied(denial) => match denial {

@@ -192,7 +192,7 @@ impl Proxy {
 
     /// The key of this name in the key table, unless the name is one of the server's own. An error says why the
     /// key was removed, if it ever was there.
-    fn find_in_table(
+    pub fn find_in_table(
         &self,
         name: &Name,
         rules: &Rules,

@@ -136,6 +136,8 @@ fn strip<'a>(file: &'a [u8], prefix: &str, error: BackupError) -> Result<&'a [u8
 
 /// See [`Store::import`].
 pub(super) async fn import(store: &Store, mut backup: Backup) -> Result<ImportReport, Error> {
+    // An earlier state of a revocation must not take the place of the store's.
+    backup.revocations.retain(|it| !store.local.edit(|editor| editor.has_revocation(it)));
     backup.revocations.sort_by_key(|revocation| revocation.at);
     commit_all(store, backup.revocations.into_iter().map(TableChange::Revoke).collect()).await?;
 

@@ -42,7 +42,7 @@ use self::replicated::ReplicatedStore;
 use self::seal::Sealer;
 use self::writer::{Backend, SharedWriterState, StoreWriter, WriteRequest};
 use crate::key::Secret;
-use crate::key::table::{Conflict, TableChange};
+use crate::key::table::{Conflict, RevokedKey, TableChange};
 use crate::metrics::StoreMetrics;
 use crate::proxy::Proxy;
 use crate::proxy::replay::{EarlierCopy, ReplayKey, ReplayStatus};
@@ -178,6 +178,25 @@ impl Store {
             let _ = self.submit(Some(TableChange::Revoke(revocation))).await;
         }
         Ok(result)
+    }
+
+    /// Puts `revoked` in force here at once, and returns once it would survive a crash. After an error, it
+    /// is saved when the store is back.
+    pub async fn revoke(&self, revoked: RevokedKey) -> Result<(), Error> {
+        let change = TableChange::Revoke(Arc::new(revoked.into()));
+        self.local.edit(|editor| editor.apply(&change));
+        self.submit(Some(change)).await.map(drop)
+    }
+
+    /// Takes the order `revoked` back.
+    pub async fn restore(&self, revoked: &RevokedKey) -> Result<(), Error> {
+        let restored = RevokedKey { is_restored: true, ..revoked.clone() };
+        self.commit(TableChange::Revoke(Arc::new(restored.into()))).await.map(drop)
+    }
+
+    /// Whether the order `revoked` is in the store, as far as this replica knows.
+    pub fn has_saved(&self, revoked: &RevokedKey) -> bool {
+        self.local.edit(|editor| editor.is_saved(&revoked.clone().into()))
     }
 
     /// Adds what `backup` has and the table lacks. If the store fails part of the way, the same

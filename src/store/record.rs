@@ -12,7 +12,7 @@ use zeroize::Zeroizing;
 
 use crate::key::table::{
     Agreement, KeyEntry, KeyOrigin, KeyVersion, Lineage, OldSecret, Revocation, RevocationScope,
-    StoreWrites, Successors,
+    RevokedKey, RevokedSecrets, StoreWrites, Successors,
 };
 use crate::key::{Key, KeyMaterial, KeyOwner, RootCredential, RootKind, Secret};
 use crate::policy::{GrantSpec, Identity};
@@ -144,6 +144,26 @@ struct StoredRevocation {
     scope: StoredScope,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     key_holder: Option<String>,
+    /// Earlier releases skip this, and are left with the revocation of a key that never was.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    order: Option<StoredOrder>,
+}
+
+/// The fields of a [`RevokedKey`] that a revocation does not have.
+#[derive(Serialize, Deserialize)]
+struct StoredOrder {
+    holder: String,
+    secrets: Option<StoredSecrets>,
+    reason: Option<Box<str>>,
+    token: Box<str>,
+    restored: bool,
+}
+
+#[derive(Serialize, Deserialize)]
+struct StoredSecrets {
+    digests: Vec<String>,
+    roots: Vec<(RootKind, String)>,
+    successors: Option<Successors>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -255,18 +275,62 @@ fn encode_revocation(revocation: &Revocation) -> StoredRevocation {
         query: revocation.query.map(|query| BASE64.encode(&query)),
         scope: match revocation.scope {
             RevocationScope::Permanent { successors } => StoredScope::Permanent { successors },
+            RevocationScope::Restorable(_) => StoredScope::Permanent { successors: None },
             RevocationScope::Temporary { reason, until, holder } => StoredScope::Temporary {
                 reason: <&str>::from(reason).into(),
                 until: until.0,
                 holder,
             },
         },
+        order: revocation.revoked_key().map(|revoked| encode_order(revoked)),
     }
+}
+
+fn encode_order(revoked: &RevokedKey) -> StoredOrder {
+    let root = |root: &RootCredential| (root.kind, BASE64.encode(&root.fingerprint));
+    StoredOrder {
+        holder: revoked.holder.to_string(),
+        secrets: revoked.secrets.as_ref().map(|secrets| StoredSecrets {
+            digests: secrets.digests.iter().map(|digest| BASE64.encode(digest)).collect(),
+            roots: secrets.roots.iter().map(root).collect(),
+            successors: secrets.successors,
+        }),
+        reason: revoked.reason.clone(),
+        token: revoked.token.clone(),
+        restored: revoked.is_restored,
+    }
+}
+
+fn decode_secrets(stored: &StoredSecrets) -> Option<RevokedSecrets> {
+    let root = |(kind, text): &(_, String)| {
+        Some(RootCredential { kind: *kind, fingerprint: octets(text)? })
+    };
+    Some(RevokedSecrets {
+        digests: stored.digests.iter().map(|text| octets(text)).collect::<Option<_>>()?,
+        roots: stored.roots.iter().map(root).collect::<Option<_>>()?,
+        successors: stored.successors,
+    })
 }
 
 /// Reads the record of a revocation. Returns `None` if it is malformed.
 pub(super) fn decode_revocation(bytes: &[u8]) -> Option<Arc<Revocation>> {
     let record: StoredRevocation = serde_json::from_slice(bytes).ok()?;
+    if let Some(order) = record.order {
+        let revoked = RevokedKey {
+            id: record.id,
+            name: record.name.parse().ok()?,
+            holder: Identity::restore(&order.holder),
+            secrets: match &order.secrets {
+                Some(secrets) => Some(decode_secrets(secrets)?),
+                None => None,
+            },
+            at: Timestamp(record.at),
+            reason: order.reason,
+            token: order.token,
+            is_restored: order.restored,
+        };
+        return Some(Arc::new(revoked.into()));
+    }
     Some(Arc::new(Revocation {
         name: record.name.parse().ok()?,
         key_id: record.id,

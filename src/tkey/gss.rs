@@ -108,6 +108,9 @@ impl GssRound<'_> {
         let Self { query, now, .. } = *self;
         let EstablishedContext { context, principal, lifetime } = established;
         let owner = KeyOwner::principal(&principal, now + lifetime);
+        if self.table.revoked.of_identity(&owner.identity).is_some() {
+            return Err(Error::RevokedPrincipal(owner.identity));
+        }
         let key = Key::with_owner(owner, &query.name, KeyMaterial::Gss(context));
         let agreement = Agreement {
             mode: Mode::GSS,

@@ -33,6 +33,7 @@ pub use wrap::KeyWrap;
 
 use crate::key::gss::Acceptor;
 use crate::key::{Algorithm, Hash};
+use crate::policy::Identity;
 use crate::wire::{Mode, Name, Rcode};
 
 /// The length in octets of the nonces that the proxy sends.
@@ -116,6 +117,8 @@ pub enum Error {
     NoKeytab,
     #[error("Kerberos: {0}")]
     Gss(#[from] crate::key::gss::Error),
+    #[error("principal {0} is revoked")]
+    RevokedPrincipal(Identity),
     #[error("the KX of {0} {1}")]
     Kx(Name, kx::Error),
     #[error("no KX of {0} names this identity")]
@@ -153,7 +156,7 @@ impl Error {
             Self::Algorithm(_) => Rcode::BADALG,
             Self::Time(_) => Rcode::BADTIME,
             Self::Missing(_) => Rcode::FORMERR,
-            Self::Key(_) | Self::Gss(_) => Rcode::BADKEY,
+            Self::Key(_) | Self::Gss(_) | Self::RevokedPrincipal(_) => Rcode::BADKEY,
             Self::Name(..) => Rcode::BADNAME,
         }
     }

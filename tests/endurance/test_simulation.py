@@ -54,6 +54,18 @@ FIXES = {
         "successors: None",
         "a revocation is undone",
     ),
+    "a restored key is written back": (
+        "key/table/editor.rs",
+        "ours.supersedes(revocation))",
+        "ours.supersedes(revocation) && false)",
+        "the replicas differ|in force again",
+    ),
+    "a revoked key ends the keys negotiated from it": (
+        "key/table/revoked_keys.rs",
+        "filter(|_| !self.is_empty())",
+        "filter(|_| false)",
+        "a key works although",
+    ),
     "replay entries are written back": (
         "store/replay.rs",
         "tokio::spawn(self.clone().write_back(attachment));",

@@ -48,7 +48,11 @@ impl TableEditor<'_> {
         match (change, present) {
             (Revoke(_), _) => Ok(()),
             (Restore(entry), Some(present)) if entry.is_later_version_of(&present) => Ok(()),
-            (Insert(entry) | Restore(entry), _) if self.is_revoked(entry) => Err(Conflict::Revoked),
+            (Insert(entry) | Restore(entry), _)
+                if self.is_revoked(entry) || self.table.revoked.has_ancestor_of(entry) =>
+            {
+                Err(Conflict::Revoked)
+            }
             (Insert(entry) | Restore(entry), present) => {
                 if let Some(other) = present.or_else(|| self.invalid_key_keeping_name(entry)) {
                     return Err(Conflict::Taken(other));
@@ -107,8 +111,12 @@ impl TableEditor<'_> {
 
     /// Ends a key for good, whether or not the table has it yet.
     fn revoke(&mut self, revocation: Arc<Revocation>) {
-        if self.state.revocations.get(revocation.id()).is_some() {
+        if self.has_revocation(&revocation) {
             return;
+        }
+        if let Some(revoked) = revocation.revoked_key() {
+            self.table.revoked.update(revoked);
+            self.request_sweep();
         }
         if let Some(Successors { ancestor, depth }) = revocation.successors() {
             let revoked = self.table.revoked_successors.pin();
@@ -124,6 +132,16 @@ impl TableEditor<'_> {
             self.drop_revocation(&oldest);
         }
         self.mark_revocation_changed(id);
+    }
+
+    /// Whether the table has `revocation`, in this state or a later one.
+    pub fn has_revocation(&self, revocation: &Revocation) -> bool {
+        self.state.revocations.get(revocation.id()).is_some_and(|ours| !revocation.supersedes(ours))
+    }
+
+    /// Whether the store, if there is one, had `revocation` when it was last read or written.
+    pub fn is_saved(&self, revocation: &Revocation) -> bool {
+        !self.state.unsaved.revocations.contains(&revocation.id())
     }
 
     /// Removes a revocation that is no longer kept from the table's index and from the store.
@@ -175,10 +193,11 @@ impl TableEditor<'_> {
                 Some(RemovalReason::Revoked) if root_may_arrive => {
                     self.schedule_sweep(entry.expiration)
                 }
-                // An operator can remove a key from its file and later put it back. Without a
-                // revocation, a store or a backup could then bring back the keys negotiated with it.
+                // An operator can put a key back into its file, or restore it. Without a revocation, a
+                // store or a backup could then bring back the keys negotiated with it.
                 Some(RemovalReason::Revoked)
-                    if root.kind != RootKind::Api
+                    if (root.kind != RootKind::Api
+                        || self.table.revoked.has_ancestor_of(entry))
                         && !entry.is_context()
                         && !self.is_revoked(entry) =>
                 {
@@ -220,7 +239,7 @@ impl TableEditor<'_> {
         }
         self.table.entries.pin().insert(name.clone(), entry.clone());
         self.schedule_sweep(entry.roots().map(|(_, end)| end).min().unwrap_or(entry.expiration));
-        if self.table.has_revoked_ancestor(entry) {
+        if self.table.has_revoked_ancestor(entry) || self.table.revoked.has_ancestor_of(entry) {
             self.request_sweep();
         }
         if !entry.is_context() {
@@ -304,9 +323,18 @@ impl TableEditor<'_> {
 
     /// Takes in a revocation that the store has.
     pub fn merge_stored_revocation(&mut self, revocation: Arc<Revocation>) {
+        self.revoke(revocation.clone());
+        self.note_stored(&revocation);
+    }
+
+    /// Notes that the store has `revocation`, which leaves any later state of it unsaved.
+    fn note_stored(&mut self, revocation: &Revocation) {
         let id = revocation.id();
-        self.revoke(revocation);
-        self.state.unsaved.revocations.remove(&id);
+        if self.state.revocations.get(id).is_some_and(|ours| ours.supersedes(revocation)) {
+            self.mark_revocation_changed(id);
+        } else {
+            self.state.unsaved.revocations.remove(&id);
+        }
     }
 
     /// Removes the key of this name, as the store has. A key that the store never had stays.
@@ -388,7 +416,7 @@ impl TableEditor<'_> {
             self.state.unsaved.names.remove(name);
         }
         for revocation in &writes.revocations {
-            self.state.unsaved.revocations.remove(&revocation.id());
+            self.note_stored(revocation);
         }
         for id in &writes.dropped {
             self.state.unsaved.dropped.remove(id);

@@ -14,6 +14,9 @@ use crate::wire::Name;
 pub struct Keyring {
     keys: Keys,
     signers: foldhash::HashMap<Name, Vec<Arc<Sig0Signer>>>,
+    /// The server's hmac-md5 keys while that algorithm is off. They verify no client, and only sign for the
+    /// keys that replace them.
+    signing_keys: Keys,
     /// The root credentials that are valid for as long as this keyring is.
     roots: foldhash::HashSet<RootCredential>,
     /// The old secrets from the reloads of this process.
@@ -50,6 +53,10 @@ impl Keyring {
             keyring.signers.entry(signer.name.clone()).or_default().push(signer);
         }
         keyring
+    }
+
+    pub fn with_signing_keys(self, signing_keys: Keys) -> Self {
+        Self { signing_keys, ..self }
     }
 
     /// Adds the keytab as a root credential, so that GSS contexts and their descendants are valid.
@@ -125,8 +132,16 @@ impl Keyring {
         self.keys.get(name)
     }
 
-    pub fn keys(&self) -> impl ExactSizeIterator<Item = &Arc<Key>> {
+    pub fn keys(&self) -> impl ExactSizeIterator<Item = &Arc<Key>> + Clone {
         self.keys.iter()
+    }
+
+    pub fn signing_key(&self, name: &Name) -> Option<&Arc<Key>> {
+        self.signing_keys.get(name)
+    }
+
+    pub fn signing_keys(&self) -> impl Iterator<Item = &Arc<Key>> + Clone {
+        self.signing_keys.iter()
     }
 
     /// The signer that `sig` names. This does not verify the signature.

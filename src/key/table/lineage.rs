@@ -58,6 +58,11 @@ impl Lineage {
         named.map(|(&(ancestor, _), depth)| Successors { ancestor, depth })
     }
 
+    /// The IDs of the listed ancestors.
+    pub(super) fn ancestors(&self) -> impl Iterator<Item = u64> {
+        self.ancestors.iter().map(|&(id, _)| id)
+    }
+
     pub fn is_empty(&self) -> bool {
         self.depth == 0
     }

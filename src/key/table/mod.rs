@@ -13,6 +13,7 @@ mod lineage;
 mod occupancy;
 mod old_secrets;
 mod revocations;
+mod revoked_keys;
 #[cfg(test)]
 mod tests;
 mod writes;
@@ -34,6 +35,7 @@ pub use self::lineage::{Lineage, Successors};
 pub use self::occupancy::TableLimits;
 pub use self::old_secrets::OldSecret;
 pub use self::revocations::{Revocation, RevocationId, RevocationScope};
+pub use self::revoked_keys::{RevokedKey, RevokedKeys, RevokedSecrets};
 pub use self::writes::{Conflict, StoreWrites, TableChange};
 use crate::key::{KeyOwner, RemovalReason, RootCredential, RootKind};
 use crate::policy::Identity;
@@ -44,6 +46,8 @@ use crate::wire::Name;
 
 /// The keys made at run time: negotiated keys, GSS contexts, and keys issued by the admin API.
 pub struct KeyTable {
+    /// The revoked keys of every kind, including those from files and the server's own.
+    pub revoked: RevokedKeys,
     entries: papaya::HashMap<Name, Arc<KeyEntry>, RandomState>,
     /// An index of the API keys by root credential, with one root for each current or old secret.
     api_keys: papaya::HashMap<RootCredential, Arc<KeyEntry>, RandomState>,
@@ -73,6 +77,7 @@ impl KeyTable {
         let mut state = EditorState::default();
         state.occupancy.limits = limits;
         Self {
+            revoked: RevokedKeys::default(),
             entries: papaya::HashMap::default(),
             api_keys: papaya::HashMap::default(),
             revoked_successors: papaya::HashMap::default(),
@@ -256,7 +261,8 @@ impl KeyTable {
         if now > entry.expiration {
             return Some(RemovalReason::Expired);
         }
-        (orphaned() || self.has_revoked_ancestor(entry)).then_some(RemovalReason::Revoked)
+        (orphaned() || self.has_revoked_ancestor(entry) || self.revoked.has_ancestor_of(entry))
+            .then_some(RemovalReason::Revoked)
     }
 
     /// Whether `entry` descends from a credential that this replica lacks, and that another replica's

@@ -1,5 +1,6 @@
 //! The keys of the table that must never come back, whatever a store or a backup says later. A
-//! revocation is about one key, and leaves its name free for another.
+//! revocation is about one key, and leaves its name free for another. A [`RevokedKey`] is stored and
+//! replicated as one too.
 //!
 //! Start at [`Revocation::new`]. [`RevocationSet`] holds them within their bounds.
 
@@ -9,14 +10,15 @@ use std::str::FromStr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::{KeyEntry, Successors};
+use super::{KeyEntry, RevokedKey, Successors};
 use crate::key::RemovalReason;
 use crate::policy::Identity;
 use crate::util::share::{FairQueue, Party};
 use crate::util::time::Timestamp;
 use crate::wire::Name;
 
-/// How many permanent revocations are kept. No DNS client can cause one.
+/// How many permanent revocations are kept, apart from the orders that are in force. No DNS client can
+/// cause one.
 const MAX_PERMANENT: usize = 100_000;
 
 /// How many revocations are kept of those that end with their key.
@@ -40,12 +42,14 @@ pub struct Revocation {
 }
 
 /// What a revocation ends, and for how long it is kept.
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq)]
 pub enum RevocationScope {
     /// An administrator has revoked the key, and with a negotiated key its successors.
     Permanent { successors: Option<Successors> },
     /// The negotiated key alone has ended. `holder` is who is charged for the record.
     Temporary { reason: RemovalReason, until: Timestamp, holder: u64 },
+    /// An administrator has stopped a key of any kind. The revocation has the ID of the order, not of a key.
+    Restorable(Arc<RevokedKey>),
 }
 
 /// Names a revocation. One key can have both kinds, if it was deleted and then revoked.
@@ -95,21 +99,48 @@ impl Revocation {
     }
 
     pub fn id(&self) -> RevocationId {
-        let is_permanent = matches!(self.scope, RevocationScope::Permanent { .. });
+        let is_permanent = !matches!(self.scope, RevocationScope::Temporary { .. });
         RevocationId { key_id: self.key_id, is_permanent }
+    }
+
+    /// Whether this is a later state of the same revocation than `other`. Earlier releases write an
+    /// order back as a plain revocation, which is therefore the earliest state.
+    pub fn supersedes(&self, other: &Self) -> bool {
+        let state = |it: &Self| it.revoked_key().map(|revoked| revoked.is_restored);
+        state(self) > state(other)
+    }
+
+    pub fn revoked_key(&self) -> Option<&Arc<RevokedKey>> {
+        match &self.scope {
+            RevocationScope::Restorable(revoked) => Some(revoked),
+            _ => None,
+        }
     }
 
     pub fn reason(&self) -> RemovalReason {
         match self.scope {
-            RevocationScope::Permanent { .. } => RemovalReason::Revoked,
             RevocationScope::Temporary { reason, .. } => reason,
+            _ => RemovalReason::Revoked,
         }
     }
 
     pub(super) fn successors(&self) -> Option<Successors> {
         match self.scope {
             RevocationScope::Permanent { successors } => successors,
-            RevocationScope::Temporary { .. } => None,
+            _ => None,
+        }
+    }
+}
+
+impl From<RevokedKey> for Revocation {
+    fn from(revoked: RevokedKey) -> Self {
+        Self {
+            name: revoked.name.clone(),
+            key_id: revoked.id,
+            at: revoked.at,
+            query: None,
+            key_holder: None,
+            scope: RevocationScope::Restorable(revoked.into()),
         }
     }
 }
@@ -178,9 +209,11 @@ impl RevocationSet {
         self.queries.contains(&entry.query_with_secret()?).then_some(RemovalReason::Revoked)
     }
 
-    /// Adds a revocation that is new, and returns the one that made room for it.
+    /// Adds a revocation that is new or in a later state, and returns the one that made room for it.
     pub(super) fn add(&mut self, revocation: Arc<Revocation>) -> Option<Arc<Revocation>> {
-        self.by_id.insert(revocation.id(), revocation.clone());
+        if let Some(earlier) = self.by_id.insert(revocation.id(), revocation.clone()) {
+            self.permanent.retain(|other| !Arc::ptr_eq(other, &earlier));
+        }
         self.queries.extend(revocation.query);
         if revocation.key_holder.is_some()
             && self.by_name.get(&revocation.name).is_none_or(|other| other.at <= revocation.at)
@@ -188,7 +221,9 @@ impl RevocationSet {
             self.by_name.insert(revocation.name.clone(), revocation.clone());
         }
         let oldest = match revocation.scope {
-            RevocationScope::Permanent { .. } => {
+            // No key may come back to life because many others were deleted after it.
+            RevocationScope::Restorable(ref revoked) if !revoked.is_restored => None,
+            RevocationScope::Permanent { .. } | RevocationScope::Restorable(_) => {
                 self.permanent.push_back(revocation);
                 if self.permanent.len() > MAX_PERMANENT { self.permanent.pop_front() } else { None }
             }
@@ -203,7 +238,7 @@ impl RevocationSet {
     pub(super) fn pop_expired(&mut self, now: Timestamp) -> Option<Arc<Revocation>> {
         let has_expired = |oldest: &Arc<Revocation>| match oldest.scope {
             RevocationScope::Temporary { until, .. } => now > until,
-            RevocationScope::Permanent { .. } => false,
+            _ => false,
         };
         self.temporary.pop_expired(has_expired).inspect(|oldest| self.remove_from_indexes(oldest))
     }

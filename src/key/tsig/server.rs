@@ -197,6 +197,8 @@ pub enum RequestError {
     UnknownKey,
     #[error("the key {0}")]
     Removed(RemovalReason),
+    #[error("the key is revoked")]
+    Revoked,
     #[error("key is {algorithm} but the client used {}", algorithm_text(used))]
     WrongAlgorithm { algorithm: String, used: Name },
     #[error("key is hmac-md5, and keys.allow_md5 is off")]
@@ -221,7 +223,10 @@ impl RequestError {
     /// Whether the request might verify with another secret or algorithm under the same name. That
     /// includes the name of a removed key.
     pub fn may_be_other_key(&self) -> bool {
-        !matches!(self, Self::Clock { .. } | Self::Earlier(_) | Self::Truncated { .. })
+        !matches!(
+            self,
+            Self::Revoked | Self::Clock { .. } | Self::Earlier(_) | Self::Truncated { .. }
+        )
     }
 
     /// The result in the reply's header.
@@ -235,9 +240,8 @@ impl RequestError {
     /// The Error field of the reply's TSIG.
     fn code(&self) -> Rcode {
         match self {
-            Self::UnknownKey | Self::Removed(_) | Self::WrongAlgorithm { .. } | Self::Md5Off => {
-                Rcode::BADKEY
-            }
+            Self::UnknownKey | Self::Removed(_) | Self::Revoked => Rcode::BADKEY,
+            Self::WrongAlgorithm { .. } | Self::Md5Off => Rcode::BADKEY,
             // A GSS signature that fails gets BADKEY (RFC 3645 section 5.2).
             Self::WrongMic | Self::UnknownContext => Rcode::BADKEY,
             Self::MacSize { .. } | Self::WrongSecret => Rcode::BADSIG,

@@ -20,6 +20,8 @@ pub struct Facts<'a> {
     pub host: Option<&'a Name>,
     /// Whether the upstream's address is known to lead back to the proxy.
     pub is_looping: bool,
+    /// Whether a request that cannot be read may have a signature, while some key is revoked.
+    pub may_hide_revoked_key: bool,
 }
 
 impl<'a> Facts<'a> {
@@ -33,6 +35,7 @@ impl<'a> Facts<'a> {
             tkey_mode: None,
             host: None,
             is_looping: false,
+            may_hide_revoked_key: false,
         }
     }
 

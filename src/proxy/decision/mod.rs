@@ -157,11 +157,12 @@ impl<'a> Case<'a, '_> {
     }
 
     /// The server may make sense of what the proxy cannot. It must not if that could be an update, which
-    /// would pass the replay guard, or anything that a grant or `[unsigned]` would refuse.
+    /// would pass the replay guard, or anything that a grant, `[unsigned]` or a revocation would refuse.
     fn unreadable(self, error: wire::Error) -> Result<Clearance<'a>, Failure> {
         if self.facts.message.header().flags.opcode() == Opcode::UPDATE
             || self.facts.operation == Operation::Transfer
             || self.rules.policy.restricts()
+            || self.facts.may_hide_revoked_key
         {
             return Err(error.into());
         }

@@ -45,9 +45,16 @@ impl AssumedSender {
         now: Timestamp,
     ) -> Self {
         let Some(identity) = identity else { return Self::Unsigned };
+        let revoked = &proxy.table.revoked;
+        let has_keytab = rules.tkey.acceptor.is_some();
         let name = match identity.as_str().parse::<Name>() {
+            _ if revoked.of_identity(identity).is_some()
+                && (has_keytab || !identity.is_principal()) =>
+            {
+                return Self::Rejected(RequestError::Revoked);
+            }
             Ok(name) if !identity.is_principal() => name,
-            _ if rules.tkey.acceptor.is_some() => {
+            _ if has_keytab => {
                 return Self::Unknown(stand_in(identity, Name::root_ref()));
             }
             _ => return Self::PassedOnContext,
@@ -60,8 +67,12 @@ impl AssumedSender {
             (Ok(key), _) if key.material.algorithm().is_some_and(is_off) => {
                 Self::Rejected(RequestError::Md5Off)
             }
-            (Ok(key), _) => Self::Tsig(key),
-            (_, Some(signer)) => Self::Sig0(signer.clone()),
+            (Ok(key), _) if revoked.of_key(&key).is_none() => Self::Tsig(key),
+            (Err(_), Some(signer)) if revoked.of_signer(signer).is_none() => {
+                Self::Sig0(signer.clone())
+            }
+            (Ok(_), _) | (_, Some(_)) => Self::Rejected(RequestError::Revoked),
+            _ if revoked.of_unverified(&name).is_some() => Self::Rejected(RequestError::Revoked),
             _ if policy.passes_through(&name) => Self::PassedOn(stand_in(identity, &name)),
             (Err(Some(removal)), _) => Self::Rejected(RequestError::Removed(removal)),
             (Err(None), _) if table == TableKnowledge::Missing => {

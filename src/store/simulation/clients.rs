@@ -4,15 +4,16 @@ use std::net::Ipv4Addr;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
+use futures_util::TryFutureExt;
 use tokio::time::{Instant, sleep};
 
-use super::model::{Fact, ModelSecret};
+use super::model::{Fact, ModelOrder, ModelSecret};
 use super::seeded::{below, millis, pick};
 use super::world::{SYNC_TIME, World, teach, valid_keys};
-use crate::key::table::{Agreement, KeyEntry, KeyOrigin, TableChange};
+use crate::key::table::{Agreement, KeyEntry, KeyOrigin, RevokedKey, RevokedSecrets, TableChange};
 use crate::key::{Algorithm, Key, KeyMaterial, KeyOwner, RemovalReason, Secret};
 use crate::proxy::replay::{ReplayKey, ReplayStatus};
-use crate::store::Store;
+use crate::store::{CommitResult, Store};
 use crate::util::random;
 use crate::util::share::Party;
 use crate::util::sync::lock;
@@ -39,13 +40,15 @@ impl SimulatedClient {
         let keys = valid_keys(&self.store);
         let (negotiated, api_keys): (Vec<_>, Vec<_>) =
             keys.iter().cloned().partition(|key| key.agreement().is_some());
-        match (below(16), pick(&keys), pick(&api_keys), pick(&negotiated)) {
+        match (below(19), pick(&keys), pick(&api_keys), pick(&negotiated)) {
             (0..=2, Some(key), ..) => self.remove(key, RemovalReason::Revoked).await,
             (3..=5, _, Some(key), _) => self.rotate(key).await,
             (6, _, _, Some(key)) => self.remove(key, RemovalReason::Deleted).await,
             (7..=9, parent, ..) => self.negotiate(parent.filter(|_| below(4) > 0)).await,
             (10, ..) => self.refresh().await,
             (11..=13, ..) => self.update().await,
+            (14 | 15, key, ..) => self.stop(key.filter(|_| below(3) > 0)).await,
+            (16, ..) => self.restore().await,
             _ => self.create().await,
         }
     }
@@ -124,12 +127,62 @@ impl SimulatedClient {
         self.commit(TableChange::Remove(entry, reason), fact).await;
     }
 
+    /// Revokes `entry` as `keys revoke` does or, without one, a key from a file.
+    async fn stop(&self, entry: Option<Arc<KeyEntry>>) {
+        let mut secrets = RevokedSecrets::default();
+        let key =
+            entry.as_ref().map_or_else(|| lock(&self.world).spare_key.clone(), |it| it.key.clone());
+        match &entry {
+            Some(entry) => secrets.add_entry(entry),
+            None => secrets.add_key(&key, &[]),
+        }
+        let order = RevokedKey {
+            id: u64::from_ne_bytes(random::bytes()),
+            name: key.name.clone(),
+            holder: key.owner.identity.clone(),
+            secrets: Some(secrets),
+            at: self.store.local.now(),
+            reason: None,
+            token: "token".into(),
+            is_restored: false,
+        };
+        let fact = {
+            let model = &mut lock(&self.world).model;
+            let secrets = entry.as_ref().map(|entry| model.accepted_by(entry)).unwrap_or_default();
+            model.orders.push(ModelOrder { id: order.id, secrets, is_for_file: entry.is_none() });
+            Fact::Stopped(model.orders.len() - 1)
+        };
+        let revoke = self.store.revoke(order).map_ok(Ok);
+        self.ask(&key.name, fact, false, revoke).await;
+    }
+
+    async fn restore(&self) {
+        let Some(order) = pick(&self.store.local.proxy.table.revoked.all()) else { return };
+        let fact = {
+            let model = &mut lock(&self.world).model;
+            let index = model.orders.iter().position(|it| it.id == order.id).unwrap();
+            model.attempts.push(Fact::Restored(index));
+            Fact::Restored(index)
+        };
+        self.ask(&order.name, fact, false, self.store.restore(&order).map_ok(Ok)).await;
+    }
+
     /// Returns whether the table refused the change.
     async fn commit(&self, change: TableChange, fact: Fact) -> bool {
-        let what = format!("replica {}: {} {fact:x?}", self.replica, change.name());
+        self.ask(&change.name().clone(), fact, change.adds_key(), self.store.commit(change)).await
+    }
+
+    /// Awaits `request`, which makes `fact` true of the key `name`. Returns whether the table refused it.
+    async fn ask(
+        &self,
+        name: &Name,
+        fact: Fact,
+        may_fail: bool,
+        request: impl Future<Output = CommitResult>,
+    ) -> bool {
+        let what = format!("replica {}: {name} {fact:x?}", self.replica);
         lock(&self.world).note(format_args!("{what} is asked for"));
-        let may_fail = change.adds_key();
-        let result = self.store.commit(change).await;
+        let result = request.await;
         let world = &mut *lock(&self.world);
         match &result {
             _ if !self.is_running(world) => return false,

@@ -22,6 +22,10 @@ pub(super) enum Fact {
     Revoked(u64),
     /// The key with this ID was deleted by its holder.
     Deleted(u64),
+    /// The order with this index into [`Model::orders`] was given.
+    Stopped(usize),
+    /// That order was taken back.
+    Restored(usize),
     /// The update with this index was applied.
     Applied(usize),
 }
@@ -41,9 +45,18 @@ pub(super) struct ModelSecret {
     pub(super) is_refused: bool,
 }
 
+/// An order to stop a key, acknowledged or not.
+pub(super) struct ModelOrder {
+    pub(super) id: u64,
+    pub(super) secrets: Vec<SecretId>,
+    /// Whether the order is for the file's key that has no other use, and so binds no secret of the table's.
+    pub(super) is_for_file: bool,
+}
+
 #[derive(Default)]
 pub(super) struct Model {
     pub(super) secrets: Vec<ModelSecret>,
+    pub(super) orders: Vec<ModelOrder>,
     /// The removals that were asked for, acknowledged or not.
     pub(super) attempts: Vec<Fact>,
     /// Whether the limit on an identity's keys is so low that any negotiated key can be evicted.
@@ -73,6 +86,31 @@ impl Model {
             };
             if !found.is_some_and(is_kept) && self.must_live(id, knowledge) {
                 return Err(format!("a key is lost: secret {id} of {name}"));
+            }
+        }
+        Ok(())
+    }
+
+    /// Checks the orders at a replica that has `knowledge`. `in_force` has the IDs of those that it applies, and
+    /// `is_refused` says whether it refuses the secret of an entry or, without one, that of the file's key.
+    pub(super) fn check_orders(
+        &self,
+        knowledge: &Knowledge,
+        in_force: &[u64],
+        is_refused: impl Fn(Option<&KeyEntry>) -> bool,
+    ) -> Result<(), String> {
+        for (index, order) in self.orders.iter().enumerate() {
+            if knowledge.contains_key(&Fact::Restored(index)) && in_force.contains(&order.id) {
+                return Err(format!("order {index} is in force again after it was restored"));
+            }
+            let is_stopped = |id: &SecretId| self.line(*id).any(|id| order.secrets.contains(&id));
+            let entries =
+                (0..self.secrets.len()).filter(is_stopped).map(|id| &*self.secrets[id].entry);
+            if knowledge.contains_key(&Fact::Stopped(index))
+                && !self.attempts.contains(&Fact::Restored(index))
+                && !entries.map(Some).chain(order.is_for_file.then_some(None)).all(&is_refused)
+            {
+                return Err(format!("a key works although order {index} has stopped it"));
             }
         }
         Ok(())
@@ -113,6 +151,10 @@ impl Model {
             && !may_be_evicted
             && entry.expiration == Timestamp::NEVER
             && !self.has_rival(id)
+            && !self
+                .line(id)
+                .skip(1)
+                .any(|id| self.orders.iter().any(|it| it.secrets.contains(&id)))
             && !self.attempts.contains(&Fact::Deleted(self.key_id(id)))
             && self.line(id).all(|id| !self.attempts.contains(&Fact::Revoked(self.key_id(id))))
             && self.line(id).skip(1).all(|ancestor| is_negotiated(ancestor) || lasts(ancestor))

@@ -34,6 +34,8 @@ pub(super) struct World {
     pub(super) model: Model,
     /// The file's key, which every replica has.
     pub(super) file_key: Arc<Key>,
+    /// Another key from a file, which is only ever revoked and restored.
+    pub(super) spare_key: Arc<Key>,
     /// When the store last stopped, started or lost anything.
     pub(super) store_disturbed_at: Instant,
     snapshots: Vec<StoreData>,
@@ -62,17 +64,17 @@ impl World {
             clock_zero: began,
             log_len: if below(4) == 0 { 3 } else { 1024 },
         };
+        let key = |name: &str| {
+            Arc::new(Key::new(&name.parse().unwrap(), Algorithm::DEFAULT, Secret::random(32)))
+        };
         let replica =
             |_| SimulatedReplica { store: None, knowledge: Knowledge::new(), disturbed_at: began };
         Self {
             network: Arc::new(Mutex::new(network)),
             replicas: std::array::from_fn(replica),
             model: Model { evicts: below(4) == 0, ..Model::default() },
-            file_key: Arc::new(Key::new(
-                &"file".parse().unwrap(),
-                Algorithm::DEFAULT,
-                Secret::random(32),
-            )),
+            file_key: key("file"),
+            spare_key: key("spare"),
             store_disturbed_at: began,
             snapshots: vec![StoreData::default()],
             began,
@@ -271,7 +273,18 @@ impl World {
             else {
                 continue;
             };
-            if let Err(why) = self.model.check(knowledge, |entry| find(store, &entry.key.name)) {
+            let revoked = &store.local.proxy.table.revoked;
+            let is_refused = |entry: Option<&KeyEntry>| match entry {
+                Some(entry) => {
+                    find(store, &entry.key.name).is_none_or(|it| it.version.id != entry.version.id)
+                        || revoked.of_key(&entry.key).is_some()
+                }
+                None => revoked.of_key(&self.spare_key).is_some(),
+            };
+            let keys = self.model.check(knowledge, |entry| find(store, &entry.key.name));
+            if let Err(why) =
+                keys.and(self.model.check_orders(knowledge, &orders(store), is_refused))
+            {
                 self.fail(format!("at replica {index}, {why}"));
             }
         }
@@ -287,6 +300,10 @@ impl World {
         let accepted = self.replicas.each_ref().map(accepted);
         if accepted.iter().any(|secrets| *secrets != accepted[0]) {
             self.fail(format!("the replicas differ: they accept the secrets {accepted:?}"));
+        }
+        let orders = self.replicas.each_ref().map(|replica| replica.store.as_deref().map(orders));
+        if orders.iter().any(|ids| *ids != orders[0]) {
+            self.fail(format!("the replicas differ: they apply the orders {orders:x?}"));
         }
     }
 }
@@ -311,4 +328,9 @@ pub(super) fn valid_keys(store: &Store) -> Vec<Arc<KeyEntry>> {
     entries.retain(|entry| find(store, &entry.key.name).is_some());
     entries.sort_by(|a, b| a.key.name.cmp(&b.key.name));
     entries
+}
+
+/// The IDs of the orders that are in force at a replica.
+fn orders(store: &Store) -> Vec<u64> {
+    store.local.proxy.table.revoked.all().iter().map(|order| order.id).collect()
 }

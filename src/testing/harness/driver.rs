@@ -10,7 +10,7 @@ use super::replica::{ConfigFolder, Replica};
 use super::server::TestServer;
 use super::store::{MemoryStore, new_api_key};
 use super::tsig::TestKey;
-use crate::key::table::StoreKind;
+use crate::key::table::{StoreKind, TableChange};
 use crate::net::service;
 use crate::policy::GrantSpec;
 use crate::proxy::{
@@ -124,8 +124,12 @@ impl Harness {
 
     /// Stores an hmac-sha256 key with one grant, as the admin API does.
     pub fn create_api_key(&mut self, key: &TestKey, grant: &GrantSpec) {
-        let change = new_api_key(key, grant, self.clock.now());
-        let result = self.store.commit(&mut self.replicas[self.replica], &change, self.clock.now());
+        self.commit(&new_api_key(key, grant, self.clock.now()));
+    }
+
+    /// Makes a change to the key table, as the admin API does.
+    pub fn commit(&mut self, change: &TableChange) {
+        let result = self.store.commit(&mut self.replicas[self.replica], change, self.clock.now());
         assert!(matches!(result, Ok(Ok(()))));
     }
 

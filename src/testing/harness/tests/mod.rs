@@ -18,6 +18,7 @@ mod policy;
 mod recursion;
 mod replay;
 mod replicas;
+mod revocation;
 mod sig0;
 mod signatures;
 mod tkey;
