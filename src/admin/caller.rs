@@ -63,6 +63,15 @@ impl Writer {
                 return Err(Problem::for_field(StatusCode::FORBIDDEN, field, what));
             }
         }
+        if let Some(old) = entry.replaced_key() {
+            self.check_file_key(&old.identity)?;
+            // Without a grant, the key could do all that the old one can.
+            let has_grant = entry.grants().iter().any(|grant| !grant.is_trial);
+            if self.scope().zones.is_some() && !has_grant {
+                let what = "the token's limits need a grant that keeps the key within them";
+                return Err(Problem::for_field(StatusCode::FORBIDDEN, "grants", what));
+            }
+        }
         // The settings may give rights to the key's name, too. Only a token with `keys` has been
         // given that name, and with it any upstream key that the operator has chosen.
         let check = match self.scope().keys {

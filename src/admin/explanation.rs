@@ -7,19 +7,33 @@ use utoipa::ToSchema;
 
 use crate::config::{FailClosed, Upstream};
 use crate::policy::GrantSpec;
-use crate::proxy::{AccessExplanation, AccessQuestion, RequestKind};
+use crate::proxy::{AccessExplanation, AccessQuestion, ExplainedOutcome, RequestKind};
 
 #[derive(Serialize, Deserialize, ToSchema)]
 #[schema(as = Explanation)]
 pub struct ExplanationView {
-    /// Whether the proxy lets the request through, if it comes to the proxy.
-    pub allowed: bool,
+    #[serde(flatten)]
+    pub outcome: OutcomeView,
+    /// What the client's trial grants would do, if it has any.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub trial: Option<OutcomeView>,
     /// Whether the server then decides, by rules or keys of its own.
     pub left_to_server: bool,
     /// Whether the request would go past the proxy, whose decision then does not count.
     pub not_intercepted: bool,
     /// The request in words, with what the question left out filled in.
     pub request: String,
+    /// The key under which the request goes to the server, if the proxy signs it.
+    pub upstream_key: Option<String>,
+    /// What else the answer depends on.
+    pub notes: Vec<String>,
+}
+
+#[derive(Serialize, Deserialize, ToSchema)]
+#[schema(as = Outcome)]
+pub struct OutcomeView {
+    /// Whether the proxy lets the request through, if it comes to the proxy.
+    pub allowed: bool,
     /// Why it is allowed or refused.
     pub detail: String,
     /// As in the logs. It is null if the request is allowed.
@@ -29,28 +43,34 @@ pub struct ExplanationView {
     pub grant: Option<GrantSpec>,
     /// Where that grant is written.
     pub grant_place: Option<String>,
-    /// The key under which the request goes to the server, if the proxy signs it.
-    pub upstream_key: Option<String>,
-    /// What else the answer depends on.
-    pub notes: Vec<String>,
 }
 
-impl ExplanationView {
-    pub fn new(explanation: AccessExplanation, upstream: &Upstream) -> Self {
-        let AccessExplanation { question, result, grant, upstream_key, notes, .. } = explanation;
+impl From<ExplainedOutcome> for OutcomeView {
+    fn from(ExplainedOutcome { result, grant }: ExplainedOutcome) -> Self {
         let cause = result.as_ref().err().map(|failure| failure.cause());
         let (grant, grant_place) =
             grant.map(|grant| (grant.fields, grant.place.to_string())).unzip();
-        let mut view = Self {
+        Self {
             allowed: result.is_ok(),
-            left_to_server: explanation.is_left_to_server,
-            not_intercepted: false,
-            request: question.to_string(),
             detail: result.map_or_else(|failure| failure.to_string(), Into::into),
             cause: cause.map(|cause| <&str>::from(cause).into()),
             cure: cause.map(|cause| cause.cure().into()),
             grant,
             grant_place,
+        }
+    }
+}
+
+impl ExplanationView {
+    pub fn new(explanation: AccessExplanation, upstream: &Upstream) -> Self {
+        let AccessExplanation { question, outcome, on_trial, upstream_key, notes, .. } =
+            explanation;
+        let mut view = Self {
+            outcome: outcome.into(),
+            trial: on_trial.map(Into::into),
+            left_to_server: explanation.is_left_to_server,
+            not_intercepted: false,
+            request: question.to_string(),
             upstream_key: upstream_key.map(|key| key.to_string()),
             notes: notes.into_iter().map(Into::into).collect(),
         };

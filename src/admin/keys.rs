@@ -15,11 +15,11 @@ use zeroize::Zeroizing;
 use super::caller::{Caller, Writer};
 use super::input::{self, DurationInput, NamePath};
 use super::listing::{KeyView, ListedKey, ServersKey};
-use super::new_key::{self, NewKey};
+use super::new_key::{self, KeyEdit, NewKey};
 use super::problem::{PROBLEM, Problem};
 use super::{Admin, token_limits};
 use crate::key::RemovalReason;
-use crate::key::table::{Conflict, KeyEntry, TableChange};
+use crate::key::table::{Conflict, KeyEntry, ReplacedKey, TableChange};
 use crate::metrics::audit;
 use crate::policy::{GrantSpec, Identity};
 use crate::proxy::Rules;
@@ -59,7 +59,7 @@ impl KeyWithSecret {
         Json(Self {
             key,
             secret: entry.key.material.to_base64(),
-            warnings: new_key::warnings(entry, rules),
+            warnings: new_key::warnings(entry, rules, &admin.config.load().upstream),
         })
     }
 }
@@ -82,6 +82,7 @@ pub(super) async fn create(
     // The scope comes first, so that no error tells of keys outside it.
     writer.check_rights(&entry, &rules.policy)?;
     check_against_files(&entry, &rules)?;
+    check_replaced_key(&entry, &rules)?;
     admin.require_store()?;
     if !writer.scope().is_unlimited() {
         token_limits::check_key(&entry, &rules)?;
@@ -198,6 +199,64 @@ pub(super) async fn rotate(
     Ok(KeyWithSecret::of(&new, &admin, &rules))
 }
 
+#[derive(Serialize, ToSchema)]
+pub(super) struct EditedKey {
+    #[serde(flatten)]
+    key: KeyView,
+    /// What keeps the key, or a part of its grants, from working.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    warnings: Vec<String>,
+}
+
+/// Change an API key's grants or expiration. Its secret stays.
+#[utoipa::path(patch, path = "/v1/keys/{name}", security(("token" = [])), params(("name" = String, Path)),
+    request_body = KeyEdit,
+    responses(
+        (status = OK, description = "The key", body = EditedKey),
+        (status = "4XX", description = "A bad token or field; 404; 409 if the key was not made here", body = Problem, content_type = PROBLEM),
+        (status = "5XX", description = "The store is down", body = Problem, content_type = PROBLEM),
+    ),
+)]
+pub(super) async fn edit(
+    State(admin): State<Arc<Admin>>,
+    Extension(caller): Extension<Caller>,
+    name: NamePath,
+    body: Body,
+) -> Result<Json<EditedKey>, Problem> {
+    let request = input::json::<KeyEdit>(body).await;
+    let rules = admin.proxy.rules();
+    let writer = caller.into_writer()?;
+    let name = input::path_name(name)?;
+    ensure_not_from_file(&name, &rules, &writer)?;
+    let old = find_stored(&admin, &name, &writer).await?;
+    writer.check_rights(&old, &rules.policy)?;
+    let now = Timestamp::now();
+    let new = request?.apply(&old, now)?;
+    writer.check_rights(&new, &rules.policy)?;
+    check_against_files(&new, &rules)?;
+    if !writer.scope().is_unlimited() {
+        token_limits::check_key(&new, &rules)?;
+    }
+    commit(&admin, "edit", TableChange::Replace(old, new.clone()), &writer).await?;
+    Ok(Json(EditedKey {
+        key: ListedKey::Stored(&new).view(&admin.proxy.table.revoked, now),
+        warnings: new_key::warnings(&new, &rules, &admin.config.load().upstream),
+    }))
+}
+
+/// Checks that the proxy has the key that `entry` replaces.
+fn check_replaced_key(entry: &KeyEntry, rules: &Rules) -> Result<(), Problem> {
+    let Some(ReplacedKey { name, .. }) = entry.replaced_key() else { return Ok(()) };
+    let why = match rules.keyring.key(name).or(rules.keyring.signing_key(name)) {
+        Some(_) => return Ok(()),
+        None if rules.policy.passes_through(name) => {
+            "the proxy has no secret to sign with for this key: it is not in upstream.named_conf, is for rndc, or differs between views"
+        }
+        None => "no key of this name is in keys.files or named.conf; an API key is rotated instead",
+    };
+    Err(Problem::invalid("replaces", why))
+}
+
 /// Checks that the files have the upstream keys of a new key, and leave its name free.
 fn check_against_files(entry: &KeyEntry, rules: &Rules) -> Result<(), Problem> {
     let is_missing = |name| rules.keyring.key(name).is_none();
@@ -248,18 +307,19 @@ async fn commit(
     writer: &Writer,
 ) -> Result<(), Problem> {
     let name = change.name().clone();
-    let grants = match &change {
-        TableChange::Insert(entry) => {
-            let grants: Vec<_> = entry.grants().iter().map(GrantSpec::from).collect();
-            serde_json::to_string(&grants).ok()
-        }
+    let with_new_rights = match &change {
+        TableChange::Insert(entry) => Some(entry.clone()),
+        TableChange::Replace(old, new) if old.version.edit != new.version.edit => Some(new.clone()),
         _ => None,
     };
+    let entry = with_new_rights.as_deref();
+    let grants = entry.map(|it| it.grants().iter().map(GrantSpec::from).collect::<Vec<_>>());
+    let expiration = entry.map(|it| it.expiration).filter(|&time| time != Timestamp::NEVER);
     let result = match admin.store.commit(change).await {
         Ok(Ok(())) => Ok(()),
         Ok(Err(Conflict::Taken(_))) => Err(conflict("a key of this name exists")),
         Ok(Err(Conflict::Missing | Conflict::Revoked)) => {
-            Err(conflict("the key was deleted or rotated a moment ago"))
+            Err(conflict("the key was deleted or changed a moment ago"))
         }
         Ok(Err(Conflict::Full)) => Err(Problem::new(
             StatusCode::INSUFFICIENT_STORAGE,
@@ -274,7 +334,9 @@ async fn commit(
         %name,
         token = %writer.token.name,
         client = %writer.client,
-        grants,
+        grants = grants.and_then(|grants| serde_json::to_string(&grants).ok()),
+        replaces = entry.and_then(KeyEntry::replaced_key).map(|old| display(&old.name)),
+        expiration = expiration.map(display),
         result = %if result.is_ok() { "ok" } else { "failed" },
         error = result.as_ref().err().map(|problem| &problem.detail),
         "admin"

@@ -46,6 +46,9 @@ pub(super) struct KeyView {
     mode: Option<&'static str>,
     #[serde(skip_serializing_if = "Option::is_none")]
     grants: Option<Vec<GrantSpec>>,
+    /// The key whose rights it has.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    replaces: Option<String>,
     /// The secrets that it had before, and that still work.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     overlaps: Vec<Overlap>,
@@ -197,6 +200,7 @@ impl<'a> ListedKey<'a> {
             grants: entry
                 .filter(|entry| entry.agreement().is_none())
                 .map(|entry| entry.grants().iter().map(GrantSpec::from).collect()),
+            replaces: entry.and_then(KeyEntry::replaced_key).map(|old| old.name.to_string()),
             overlaps: self.overlaps(revoked, now).map(overlap).collect(),
             revocation: self.revocation(revoked).as_deref().map(Into::into),
         }

@@ -41,7 +41,7 @@ use utoipa_axum::router::OpenApiRouter;
 use utoipa_axum::routes;
 
 pub use self::backup::MAX_BACKUP;
-pub use self::explanation::ExplanationView;
+pub use self::explanation::{ExplanationView, OutcomeView};
 use self::problem::{PROBLEM, Problem};
 pub use self::server::LONG_TIMEOUT;
 use crate::config::http::HttpCredentials;
@@ -91,11 +91,12 @@ impl Admin {
             .routes(routes!(ready))
             .routes(routes!(metrics))
             .routes(routes!(listing::list, keys::create))
-            .routes(routes!(keys::show, keys::delete))
+            .routes(routes!(keys::show, keys::edit, keys::delete))
             .routes(routes!(keys::rotate))
             .routes(routes!(revocation::revoke, revocation::restore))
             .routes(routes!(backup::export, backup::import))
             .routes(routes!(status::failures))
+            .routes(routes!(status::would_refuse))
             .routes(routes!(status::status))
             .routes(routes!(status::causes))
             .routes(routes!(explain::explain))

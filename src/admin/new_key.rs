@@ -1,15 +1,16 @@
-//! The body of a request for a new key. Start at [`NewKey::build`].
+//! The bodies of the requests that make and edit a key. Start at [`NewKey::build`].
 
 use std::sync::Arc;
 
+use axum::http::StatusCode;
 use serde::Deserialize;
 use utoipa::ToSchema;
 use zeroize::Zeroizing;
 
 use super::Problem;
 use super::input::{self, DurationInput};
-use crate::config::NO_UPSTREAM_KEY;
-use crate::key::table::{KeyEntry, KeyOrigin};
+use crate::config::{NO_UPSTREAM_KEY, Upstream};
+use crate::key::table::{ApiKeyRights, KeyEntry, KeyOrigin, ReplacedKey};
 use crate::key::{Algorithm, Key, KeyMaterial, KeyOwner, Secret};
 use crate::policy::{Grant, GrantSpec, Grantee};
 use crate::proxy::Rules;
@@ -28,6 +29,35 @@ pub(super) struct NewKey {
     expires_in: Option<DurationInput>,
     /// Without any, the key has only what the configuration grants to its name.
     grants: Option<Vec<GrantSpec>>,
+    /// A key from a file or from `named.conf`. The new key has its rights, which `grants` can narrow.
+    replaces: Option<String>,
+}
+
+/// What is left out stays as it is.
+#[derive(Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub(super) struct KeyEdit {
+    /// These take the place of all of the key's own grants.
+    grants: Option<Vec<GrantSpec>>,
+    /// From now, or `never`.
+    expires_in: Option<DurationInput>,
+}
+
+impl KeyEdit {
+    /// Validates the request, and makes the next version of `old`.
+    pub(super) fn apply(self, old: &KeyEntry, now: Timestamp) -> Result<Arc<KeyEntry>, Problem> {
+        let KeyOrigin::Api { rights, .. } = &old.origin else {
+            let why = "the key was negotiated, and has the grants of the key that it descends from";
+            return Err(Problem::for_field(StatusCode::CONFLICT, "name", why));
+        };
+        if self.grants.is_none() && self.expires_in.is_none() {
+            return Err(Problem::new(StatusCode::BAD_REQUEST, "give grants, expires_in or both"));
+        }
+        let grants = self.grants.map_or(Ok(rights.grants.clone()), |specs| grants(&specs))?;
+        let expiration =
+            self.expires_in.map_or(Ok(old.expiration), |span| expiration(&span, now))?;
+        old.edit(grants, expiration).ok_or_else(|| Problem::internal("the key is no API key"))
+    }
 }
 
 impl NewKey {
@@ -50,29 +80,30 @@ impl NewKey {
         if secret.expose().len() < Secret::MIN_LEN {
             return Err(Problem::invalid("secret", "it is under 16 octets"));
         }
-        let lifetime =
-            self.expires_in.map(|span| span.parse("expires_in", "1s", "20000d")).transpose()?;
-        let grants =
-            self.grants.iter().flatten().enumerate().map(|(index, spec)| grant(index, spec));
-        let origin =
-            KeyOrigin::Api { grants: grants.collect::<Result<_, _>>()?, old_secrets: Vec::new() };
+        let expiration = self.expires_in.map_or(Ok(Timestamp::NEVER), |it| expiration(&it, now))?;
+        let replaces = self.replaces.map(|old| input::name("replaces", &old)).transpose()?;
+        let rights = ApiKeyRights {
+            grants: grants(&self.grants.unwrap_or_default())?,
+            replaces: replaces.map(ReplacedKey::new),
+        };
+        let origin = KeyOrigin::Api { rights, old_secrets: Vec::new() };
         let material = KeyMaterial::hmac(algorithm, secret);
         let key = Key::with_owner(KeyOwner::for_api_key(&name), &name, material);
-        let expiration = lifetime.map_or(Timestamp::NEVER, |lifetime| now + lifetime);
         Ok(KeyEntry::new(key, [now, expiration], origin))
     }
 }
 
 /// Says what keeps the key of `entry`, or a part of its grants, from working.
-pub(super) fn warnings(entry: &KeyEntry, rules: &Rules) -> Vec<String> {
+pub(super) fn warnings(entry: &KeyEntry, rules: &Rules, upstream: &Upstream) -> Vec<String> {
     let identity = &entry.key.owner.identity;
     let grants = rules.policy.grants.of(identity, entry.grants());
     let mut warnings = Vec::new();
-    if grants.is_empty() && rules.policy.server_authorizes() {
+    if let Some(old) = entry.replaced_key() {
+        warnings.extend(replacement_warnings(old, rules, upstream));
+    } else if grants.is_empty() && rules.policy.server_authorizes() {
         warnings
             .push("the key has no grant, so each of its requests is refused; give it one".into());
-    }
-    if grants.iter().any(|grant| rules.lacks_upstream_key(grant)) {
+    } else if grants.iter().any(|grant| rules.lacks_upstream_key(grant)) {
         warnings.push(NO_UPSTREAM_KEY.into());
     }
     if let Ok(grantee) = identity.as_str().parse().map(Grantee::Identity) {
@@ -86,7 +117,36 @@ pub(super) fn warnings(entry: &KeyEntry, rules: &Rules) -> Vec<String> {
     warnings
 }
 
-fn grant(index: usize, spec: &GrantSpec) -> Result<Grant, Problem> {
-    spec.parse()
-        .map_err(|(field, what)| Problem::invalid(format_args!("grants[{index}].{field}"), what))
+/// Says where a key that replaces `old` does not work, although `old` would.
+fn replacement_warnings(old: &ReplacedKey, rules: &Rules, upstream: &Upstream) -> Vec<String> {
+    let mut warnings = Vec::new();
+    if rules.keyring.key(&old.name).or(rules.keyring.signing_key(&old.name)).is_none() {
+        warnings.push(format!("key {} has gone, so each request fails", old.name));
+    }
+    if let Some(settings) = upstream.intercept() {
+        let why = "the server does not know this key, so it gets BADKEY";
+        warnings.push(format!("{why} while the proxy is down"));
+        if !settings.takes_local {
+            warnings.push(format!(
+                "{why} on the server's own host, unless upstream.intercept_local is set"
+            ));
+        }
+    }
+    warnings
+}
+
+fn grants(specs: &[GrantSpec]) -> Result<Arc<[Grant]>, Problem> {
+    let parse = |(index, spec): (usize, &GrantSpec)| {
+        spec.parse().map_err(|(field, what)| {
+            Problem::invalid(format_args!("grants[{index}].{field}"), what)
+        })
+    };
+    specs.iter().enumerate().map(parse).collect()
+}
+
+fn expiration(span: &DurationInput, now: Timestamp) -> Result<Timestamp, Problem> {
+    match span {
+        DurationInput::Text(text) if text.eq_ignore_ascii_case("never") => Ok(Timestamp::NEVER),
+        span => Ok(now + span.parse("expires_in", "1s", "20000d")?),
+    }
 }

@@ -13,7 +13,7 @@ use utoipa::ToSchema;
 use super::caller::Caller;
 use super::problem::{PROBLEM, Problem};
 use super::{Admin, Readiness};
-use crate::metrics::{FailureGroup, Sample};
+use crate::metrics::{FailureGroup, FailureRecorder, Sample};
 use crate::proxy::Cause;
 use crate::upstream::paths;
 use crate::util::time::Timestamp;
@@ -156,7 +156,23 @@ pub(super) async fn failures(
     State(admin): State<Arc<Admin>>,
     Extension(caller): Extension<Caller>,
 ) -> Json<Failures> {
-    let mut failures = admin.metrics.recent_failures();
+    visible(&admin.metrics.failures, &admin, &caller)
+}
+
+/// The latest requests that trial grants would have refused, grouped as failures are.
+#[utoipa::path(get, path = "/v1/would-refuse", security(("token" = [])), responses(
+    (status = OK, description = "Up to 256 groups of requests", body = Failures),
+    (status = "4XX", description = "No token or a wrong one", body = Problem, content_type = PROBLEM),
+))]
+pub(super) async fn would_refuse(
+    State(admin): State<Arc<Admin>>,
+    Extension(caller): Extension<Caller>,
+) -> Json<Failures> {
+    visible(&admin.metrics.would_refuse, &admin, &caller)
+}
+
+fn visible(recorder: &FailureRecorder, admin: &Admin, caller: &Caller) -> Json<Failures> {
+    let mut failures = recorder.recent();
     let scope = caller.scope();
     if scope.keys.is_some() {
         failures.retain(|failure| {

@@ -108,6 +108,11 @@ impl ApiClient {
     /// A client of the installed service, if `found` are its settings and give a token.
     pub(super) fn of_service(found: &FoundSettings) -> Option<Self> {
         found.unit.as_ref()?;
+        Self::of_settings(found)
+    }
+
+    /// A client of the proxy that runs with the settings `found`, if they give a token.
+    pub(super) fn of_settings(found: &FoundSettings) -> Option<Self> {
         ApiArgs::default().open_with(&found.sources).ok()
     }
 

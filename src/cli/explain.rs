@@ -9,10 +9,10 @@ use axum::http::Method;
 use super::Result;
 use super::api::{ApiClient, encode};
 use super::settings::{self, SettingsArgs};
-use crate::admin::ExplanationView;
+use crate::admin::{ExplanationView, OutcomeView};
 use crate::key::table::StoreKind;
 use crate::policy::Identity;
-use crate::proxy::{AccessQuestion, Proxy, RequestKind, TableKnowledge};
+use crate::proxy::{AccessQuestion, Cause, Proxy, RequestKind, TableKnowledge};
 use crate::util::text;
 use crate::util::time::Timestamp;
 use crate::wire::{Name, Type};
@@ -80,17 +80,24 @@ impl ExplainArgs {
         // Only a probe can show that the server checks signatures, so here that is assumed.
         proxy.set_upstream_verifies(proxy.rules().upstream.address(), true);
         let offline = proxy.explain(question.clone(), TableKnowledge::Missing, Timestamp::now());
-        let live = match ApiClient::of_service(&found) {
-            Some(api) if offline.assumes_stored_key => ask(&api, &question).await,
+        let assumes_stored_key = offline.assumes_stored_key;
+        let offline = ExplanationView::new(offline, &loaded.config.upstream);
+        let live = match ApiClient::of_settings(&found) {
+            Some(api) if question.identity.is_some() => ask(&api, &question).await,
             _ => None,
         };
-        let view = live.unwrap_or_else(|| ExplanationView::new(offline, &loaded.config.upstream));
+        // The files may be newer than what the proxy has loaded, so they decide all that they can.
+        let revoked = Some(<&str>::from(Cause::RevokedKey));
+        let knows_better = |live: &ExplanationView| {
+            assumes_stored_key && found.unit.is_some() || live.outcome.cause.as_deref() == revoked
+        };
+        let view = live.filter(knows_better).unwrap_or(offline);
         print(&view, &mut io::stdout())?;
-        Ok(if view.allowed { ExitCode::SUCCESS } else { ExitCode::FAILURE })
+        Ok(if view.outcome.allowed { ExitCode::SUCCESS } else { ExitCode::FAILURE })
     }
 }
 
-/// Asks the running proxy, which knows the stored keys.
+/// Asks the running proxy, which knows the stored keys and the revocations.
 async fn ask(api: &ApiClient, question: &AccessQuestion) -> Option<ExplanationView> {
     let text = |name: &Option<Name>| name.as_ref().map(ToString::to_string);
     let parameters = [
@@ -111,23 +118,34 @@ async fn ask(api: &ApiClient, question: &AccessQuestion) -> Option<ExplanationVi
 }
 
 fn print(view: &ExplanationView, out: &mut impl Write) -> io::Result<()> {
-    let ExplanationView { request, detail, upstream_key, notes, .. } = view;
-    match view.cause.as_ref().zip(view.cure.as_ref()) {
-        None => writeln!(out, "allowed: {request}\nreason: {detail}")?,
-        Some((cause, cure)) => {
-            writeln!(out, "refused: {request}\ncause: {cause}: {detail}\ncure: {cure}")?
-        }
-    }
-    let title = if view.allowed { "grant" } else { "nearest grant" };
-    if let Some((grant, place)) = view.grant.as_ref().zip(view.grant_place.as_ref()) {
-        writeln!(out, "{title}: {place}")?;
-        let fields = toml::to_string(grant).map_err(io::Error::other)?;
-        fields.lines().try_for_each(|line| writeln!(out, "  {line}"))?;
-    } else if !view.allowed {
-        writeln!(out, "{title}: none is for this client")?;
-    }
-    if let Some(key) = upstream_key {
+    let verdict = if view.outcome.allowed { "allowed" } else { "refused" };
+    writeln!(out, "{verdict}: {}", view.request)?;
+    print_outcome(&view.outcome, "", out)?;
+    if let Some(key) = &view.upstream_key {
         writeln!(out, "upstream key: {key}")?;
     }
-    notes.iter().try_for_each(|note| writeln!(out, "note: {note}"))
+    view.notes.iter().try_for_each(|note| writeln!(out, "note: {note}"))?;
+    let Some(trial) = &view.trial else { return Ok(()) };
+    let verdict = if trial.allowed { "would allow" } else { "would refuse" };
+    writeln!(out, "trial: the grants with enforce = false {verdict} it")?;
+    print_outcome(trial, "  ", out)
+}
+
+fn print_outcome(outcome: &OutcomeView, indent: &str, out: &mut impl Write) -> io::Result<()> {
+    let OutcomeView { allowed, detail, cause, cure, grant, grant_place } = outcome;
+    match cause.as_ref().zip(cure.as_ref()) {
+        None => writeln!(out, "{indent}reason: {detail}")?,
+        Some((cause, cure)) => {
+            writeln!(out, "{indent}cause: {cause}: {detail}\n{indent}cure: {cure}")?
+        }
+    }
+    let title = if *allowed { "grant" } else { "nearest grant" };
+    if let Some((grant, place)) = grant.as_ref().zip(grant_place.as_ref()) {
+        writeln!(out, "{indent}{title}: {place}")?;
+        let fields = toml::to_string(grant).map_err(io::Error::other)?;
+        fields.lines().try_for_each(|line| writeln!(out, "{indent}  {line}"))?;
+    } else if !allowed {
+        writeln!(out, "{indent}{title}: none is for this client")?;
+    }
+    Ok(())
 }

@@ -209,6 +209,7 @@ impl AddKeyArgs {
                 require_tls: self.require_tls,
                 from: self.from,
                 upstream_key: self.upstream_key,
+                enforce: None,
             }],
         };
         Ok(json!({

@@ -38,6 +38,11 @@ pub fn describe(LoadedSettings { config, rules, named, .. }: &LoadedSettings) ->
         let over = if tls.is_some() { " over TLS" } else { "" };
         lines.push(format!("requests to {listen} go to {remote}{over} signed with {key}"));
     }
+    if let trials @ 1.. = rules.policy.trial_grants.iter().count() {
+        lines.push(format!(
+            "grants with enforce = false: {trials}; they only log and count would_refuse"
+        ));
+    }
     lines.push(match &config.store {
         Store::Memory => {
             "there is no store, so negotiated keys end with the process and the API makes none"

@@ -32,11 +32,11 @@ pub(super) fn read(
     let mut section = root.section("keys");
     let algorithms = AllowedAlgorithms { md5: section.flag("allow_md5") };
     let files = section.paths("files");
+    let has_grants = root.has_entry_unless_off("grant", "enforce");
     let earlier_errors = root.diagnostics().errors.len();
     let (mut keys, control_keys) =
         key::file::load_with_controls(&files, algorithms, &mut root.diagnostics());
-    let server =
-        server::profile(upstream, settings, named, &mut keys, algorithms, root.has("grant"));
+    let server = server::profile(upstream, settings, named, &mut keys, algorithms, has_grants);
     let has_failed = root.diagnostics().errors.len() > earlier_errors
         || named.is_none() && upstream.was_set("named_conf");
     let coverage = match named {
@@ -66,15 +66,18 @@ pub(super) fn read(
         tkey_section.error("gss_passthrough", what);
     }
 
+    let [grants, trial_grants] = grants(root, &known);
     let mut policy = Policy {
         authority: if authorizes { Authority::Server } else { Authority::Proxy },
         unsigned: unsigned(root.section("unsigned"), authorizes),
-        grants: grants(root, &known),
+        grants,
+        trial_grants,
         passthrough,
         gss_passthrough,
         server,
     };
-    if policy.server_authorizes() && !policy.grants.unsigned().is_empty() {
+    let all_grants = [&policy.grants, &policy.trial_grants];
+    if policy.server_authorizes() && all_grants.iter().any(|it| !it.unsigned().is_empty()) {
         policy.server.key_rights = named.map(KeyRights::of);
     }
     if policy.grants.is_empty() && !authorizes {
@@ -149,12 +152,13 @@ fn unsigned(mut section: SettingsTable<'_>, authorizes: bool) -> UnsignedAccess 
     }
 }
 
-fn grants(root: &mut SettingsTable<'_>, known: &KnownKeys<'_>) -> Grants {
-    let mut grants = Grants::default();
+/// Reads the grants that are enforced, and those on trial.
+fn grants(root: &mut SettingsTable<'_>, known: &KnownKeys<'_>) -> [Grants; 2] {
+    let mut grants = <[Grants; 2]>::default();
     for section in root.sections("grant") {
         let place = section.place();
         if let Some((grantee, grant)) = grant(section, known) {
-            grants.add(grantee, grant, place);
+            grants[usize::from(grant.is_trial)].add(grantee, grant, place);
         }
     }
     grants
@@ -208,7 +212,7 @@ impl GrantFields for GrantTable<'_, '_> {
         self.known.name(self.section, field)
     }
 
-    fn flag(&mut self, field: &'static str) -> bool {
-        self.section.flag(field)
+    fn flag(&mut self, field: &'static str) -> Option<bool> {
+        self.section.get(field, values::boolean)
     }
 }

@@ -181,6 +181,16 @@ impl<'a> SettingsTable<'a> {
         entries.map(move |(index, entry)| self.child(key, Some((entry, Some(index)))))
     }
 
+    /// Whether any entry of `[[key]]`, which stays unread, does not have `flag = false`.
+    pub(super) fn has_entry_unless_off(&self, key: &'static str, flag: &str) -> bool {
+        let Some(Value::Array(tag, entries)) = self.unread.get(key) else { return false };
+        let unparsed = self.layers.unparsed_entries(*tag, &self.path_to(key, None));
+        entries.iter().cloned().chain(unparsed).any(|entry| {
+            let value = entry.find_ref(flag).and_then(Value::as_str);
+            value.is_none_or(|text| super::values::boolean(text.trim()) != Ok(false))
+        })
+    }
+
     /// Where this table begins.
     pub(super) fn place(&self) -> Place {
         self.layers.place_of_table(self.tag, &self.path)

@@ -2,7 +2,7 @@
 
 use std::ptr;
 
-use crate::policy::{Glob, Grant, Identity};
+use crate::policy::{Glob, Grant, Grants, Identity};
 use crate::proxy::Rules;
 use crate::util::text::Diagnostics;
 
@@ -23,21 +23,25 @@ pub enum ApiKeys {
 
 /// Returns a warning for each grant that names nobody, or that has no key to go upstream under.
 pub fn unusable_grants(rules: &Rules, api_keys: &ApiKeys) -> Vec<String> {
-    let policy = &rules.policy;
-    if policy.grants.is_empty() {
+    let all = [&rules.policy.grants, &rules.policy.trial_grants];
+    all.into_iter().flat_map(|grants| unusable(grants, rules, api_keys)).collect()
+}
+
+fn unusable(grants: &Grants, rules: &Rules, api_keys: &ApiKeys) -> Vec<String> {
+    if grants.is_empty() {
         return Vec::new();
     }
     let clients = known_clients(rules, api_keys);
     // For each grant that names anyone, whether one of those is unknown to the server.
     let mut is_for_stranger = foldhash::HashMap::<*const Grant, bool>::default();
     for (identity, is_servers) in &clients {
-        for grant in policy.grants.of(identity, &[]) {
+        for grant in grants.of(identity, &[]) {
             *is_for_stranger.entry(ptr::from_ref(grant)).or_default() |= !is_servers;
         }
     }
     let mut diagnostics = Diagnostics::default();
-    for (glob, grant) in policy.grants.for_identities() {
-        let Some(place) = policy.grants.place_of(grant) else { continue };
+    for (glob, grant) in grants.for_identities() {
+        let Some(place) = grants.place_of(grant) else { continue };
         let found = is_for_stranger.get(&ptr::from_ref(grant)).copied();
         if found.is_none()
             && diagnostics.warnings.len() <= Diagnostics::LIMIT

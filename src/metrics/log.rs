@@ -14,14 +14,17 @@ const RESERVE_LINES: usize = 4;
 
 /// Logs failures. Each cause has its own rate limit, so that a flood of one cause cannot hide another.
 pub(super) struct FailureLog {
+    /// Whether the failures are only those that trial grants would cause.
+    is_for_trials: bool,
     log_limiters: Vec<LogLimiter>,
     /// Further lines for verified clients, which a flood of the same cause cannot hide.
     reserve: SharedRate,
 }
 
 impl FailureLog {
-    pub(super) fn new() -> Self {
+    pub(super) fn new(is_for_trials: bool) -> Self {
         Self {
+            is_for_trials,
             log_limiters: Cause::VARIANTS.iter().map(|_| LogLimiter::default()).collect(),
             reserve: SharedRate::default(),
         }
@@ -36,7 +39,9 @@ impl FailureLog {
         else {
             return;
         };
+        let prefix = if self.is_for_trials { "would_refuse: " } else { "" };
         tracing::warn!(
+            would_refuse = self.is_for_trials.then_some(true),
             cause = %<&str>::from(failure.cause()),
             client = %request.peer,
             egress = request.egress.as_ref().map(|egress| display(egress.listen)),
@@ -46,7 +51,7 @@ impl FailureLog {
             key = request.key_name().map(display),
             identity = request.identity().map(display),
             suppressed = (suppressed > 0).then_some(suppressed),
-            "{failure}"
+            "{prefix}{failure}"
         );
     }
 }

@@ -4,6 +4,7 @@
 
 pub mod audit;
 mod builder;
+mod failures;
 mod hints;
 mod history;
 mod identities;
@@ -22,6 +23,7 @@ use prometheus::{IntCounter, IntCounterVec, IntGauge, IntGaugeVec, Registry, Tex
 use strum::VariantArray;
 
 use self::builder::{MetricBuilder, by_variant, labels};
+pub use self::failures::FailureRecorder;
 pub use self::history::Sample;
 #[cfg(target_os = "linux")]
 pub use self::intercept::InterceptMetrics;
@@ -31,7 +33,7 @@ pub use self::upstream::{EgressMetrics, UpstreamMetrics};
 use crate::key::RemovalReason;
 use crate::key::table::KeyEntry;
 use crate::policy::Operation;
-use crate::proxy::{Cause, Failure, Outcome, Proxy, Report, Request, Transport};
+use crate::proxy::{Failure, Outcome, Proxy, Report, Transport};
 use crate::util::sync::lock;
 use crate::util::time::Timestamp;
 use crate::wire::{Opcode, Rcode};
@@ -44,11 +46,11 @@ pub struct Metrics {
     requests: Vec<IntCounter>,
     /// Brings the counts up to date with the queries that the kernel has left to the server.
     count_direct: Mutex<Box<dyn FnMut() + Send>>,
-    failures: Vec<IntCounter>,
+    pub failures: FailureRecorder,
+    /// What trial grants would have refused.
+    pub would_refuse: FailureRecorder,
     transfers: Vec<IntCounter>,
     identities: identities::IdentityCounters,
-    log: log::FailureLog,
-    recent: recent::RecentFailures,
     audit: audit::AuditLog,
     hints: hints::SetupHints,
     history: Mutex<history::CountHistory>,
@@ -120,6 +122,11 @@ impl Metrics {
             "Requests refused, failed or dropped, by the proxy or by the server.",
             &["cause"],
         )?;
+        let would_refuse = builder.counters(
+            "would_refuse_total",
+            "Requests that their senders' trial grants would have refused.",
+            &["cause"],
+        )?;
         let transfers = builder.counters(
             "transfers_total",
             "AXFR and IXFR requests that have ended.",
@@ -133,7 +140,8 @@ impl Metrics {
         Ok(Self {
             requests,
             count_direct: Mutex::new(Box::new(|| ())),
-            failures: by_variant::<Cause, _>(&failures),
+            failures: FailureRecorder::new(&failures, false),
+            would_refuse: FailureRecorder::new(&would_refuse, true),
             transfers: by_variant::<Outcome, _>(&transfers),
             identities: identities::IdentityCounters::new(&builder)?,
             audit: audit::AuditLog::new(log_queue.clone()),
@@ -169,8 +177,6 @@ impl Metrics {
             log_queue,
             replay_entries: builder
                 .gauge("replay_entries", "Updates that the replay guard remembers.")?,
-            log: log::FailureLog::new(),
-            recent: recent::RecentFailures::new(),
             upstream_key_accepted: builder.gauges(
                 "upstream_key_accepted",
                 "Whether the upstream accepts a probe signed with the key.",
@@ -250,18 +256,15 @@ impl Metrics {
             self.audit.write(report);
             self.hints.write(report);
             if let Some(refusal) = report.servers_refusal() {
-                self.record_failure(request, &refusal);
+                self.failures.add(request, &refusal);
             }
         }
         if let Err(failure) = &report.result {
-            self.record_failure(request, failure);
+            self.failures.add(request, failure);
         }
-    }
-
-    fn record_failure(&self, request: &Request, failure: &Failure) {
-        self.failures[failure.cause() as usize].inc();
-        self.log.write(request, failure);
-        self.recent.add(request, failure, Timestamp::now());
+        if let Some(failure) = report.trial_refusal() {
+            self.would_refuse.add(request, failure);
+        }
     }
 
     fn request_counter(
@@ -280,16 +283,11 @@ impl Metrics {
         &self.requests[kind * Outcome::VARIANTS.len() + outcome as usize]
     }
 
-    /// The recent failures, with the latest first.
-    pub fn recent_failures(&self) -> Vec<FailureGroup> {
-        self.recent.list()
-    }
-
     /// Reads the counts of requests and failures, and adds them to the history if that is due.
     pub fn sample(&self) -> Sample {
         lock(&self.count_direct)();
-        let totals =
-            [&self.requests, &self.failures].map(|all| all.iter().map(IntCounter::get).sum());
+        let totals = [&self.requests, &self.failures.counts]
+            .map(|all| all.iter().map(IntCounter::get).sum());
         lock(&self.history).sample(totals, Instant::now())
     }
 

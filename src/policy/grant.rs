@@ -32,6 +32,8 @@ pub struct Grant {
     pub require_tls: bool,
     /// The key to sign with toward the server, in place of the default upstream key.
     pub upstream_key: Option<Box<Name>>,
+    /// Whether the grant has `enforce = false`, and so decides nothing on the wire.
+    pub is_trial: bool,
     /// The line at which the grant begins, if it is from the settings file.
     pub(super) line: u32,
 }

@@ -95,10 +95,11 @@ impl Grants {
         !self.of(identity, &[]).is_empty()
     }
 
-    /// The grants that apply to `identity`: first `own`, then those that name it, then wildcards.
+    /// The grants that apply to `identity`: first those of `own` that are enforced, then those that name it,
+    /// then wildcards.
     pub fn of<'a>(&'a self, identity: &Identity, own: &'a [Grant]) -> GrantList<'a> {
         let mut grants = GrantList::new();
-        own.iter().for_each(|grant| grants.push(grant));
+        own.iter().filter(|grant| !grant.is_trial).for_each(|grant| grants.push(grant));
         if !self.signed.is_empty() {
             let literal = self.literal.get(identity.as_str()).into_iter().flatten().copied();
             let numbers = literal.chain(self.globs.matching(identity));

@@ -59,6 +59,8 @@ pub struct Policy {
     pub authority: Authority,
     pub unsigned: UnsignedAccess,
     pub grants: Grants,
+    /// The grants with `enforce = false`.
+    pub trial_grants: Grants,
     /// The names of the keys that the server verifies itself.
     pub passthrough: Vec<Glob>,
     /// Whether GSS contexts are left for the server to negotiate and verify.
@@ -75,6 +77,12 @@ impl Policy {
     /// authorizes.
     pub fn restricts(&self) -> bool {
         !self.grants.is_empty() || !self.unsigned.is_open()
+    }
+
+    /// Like [`Grants::of`], for the trial grants.
+    pub fn trial_grants_of<'a>(&'a self, identity: &Identity, own: &'a [Grant]) -> GrantList<'a> {
+        let own = own.iter().filter(|grant| grant.is_trial);
+        own.chain(self.trial_grants.of(identity, &[])).collect()
     }
 
     pub fn may_refuse_unsigned_notify(&self) -> bool {

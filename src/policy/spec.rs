@@ -43,6 +43,9 @@ pub struct GrantSpec {
     /// A key from the key files, to sign with toward the upstream.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub upstream_key: Option<String>,
+    /// With false, the grant is only tried: what it would refuse is logged and counted.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub enforce: Option<bool>,
 }
 
 /// A source of one grant's fields, which also takes note of what is wrong with them.
@@ -64,8 +67,8 @@ pub trait GrantFields {
     /// The key name in `field`, or `None` if the field is absent or does not parse.
     fn key_name(&mut self, field: &'static str) -> Option<Name>;
 
-    /// Whether `field` is present and true.
-    fn flag(&mut self, field: &'static str) -> bool;
+    /// The value of `field`, or `None` if it is absent or no boolean.
+    fn flag(&mut self, field: &'static str) -> Option<bool>;
 }
 
 impl Grant {
@@ -80,8 +83,9 @@ impl Grant {
             except_types: fields.filter("except_types", data_type).map(exact),
             targets: fields.filter("targets", str::parse).map(exact),
             from: fields.filter("from", Networks::from_str).map(Networks::from_iter),
-            require_tls: fields.flag("require_tls"),
+            require_tls: fields.flag("require_tls") == Some(true),
             upstream_key: fields.key_name("upstream_key").map(Box::new),
+            is_trial: fields.flag("enforce") == Some(false),
             line: 0,
         }
     }
@@ -152,8 +156,8 @@ impl GrantFields for JsonFields {
         name.map_err(|what: &str| self.errors.push((field.into(), what.into()))).ok()
     }
 
-    fn flag(&mut self, field: &'static str) -> bool {
-        self.json[field] == true
+    fn flag(&mut self, field: &'static str) -> Option<bool> {
+        self.json[field].as_bool()
     }
 }
 
@@ -170,6 +174,7 @@ impl From<&Grant> for GrantSpec {
             from: grant.from.as_ref().map(|from| texts(from.iter())),
             require_tls: grant.require_tls,
             upstream_key: grant.upstream_key.as_deref().map(ToString::to_string),
+            enforce: grant.is_trial.then_some(false),
         }
     }
 }

@@ -1,7 +1,7 @@
 //! Has a request decided, and does what the decision says. Start at [`dispatch`].
 
 use super::context::RequestContext;
-use super::decision::{Decision, Facts, decide};
+use super::decision::{Decision, Facts, TrialRefusal, decide, decide_on_trial};
 use super::exchange::{Exchange, Route};
 use super::failure::Failure;
 use super::request::Request;
@@ -23,7 +23,9 @@ enum NextStep {
 
 /// Refuses, answers or forwards a request whose signature has been checked.
 pub(super) fn dispatch(context: RequestContext<'_>, mut request: Box<Request>) -> Verdict {
-    let route = match next_step(&context, &request) {
+    let (step, trial_refusal) = next_step(&context, &request);
+    request.details.trial_refusal = trial_refusal.map(Box::new);
+    let route = match step {
         NextStep::Negotiate(result) => return negotiate::negotiate(context, request, result),
         NextStep::Forward(route) => route,
     };
@@ -45,7 +47,7 @@ pub(super) fn dispatch(context: RequestContext<'_>, mut request: Box<Request>) -
     }
 }
 
-fn next_step(context: &RequestContext<'_>, request: &Request) -> NextStep {
+fn next_step(context: &RequestContext<'_>, request: &Request) -> (NextStep, Option<TrialRefusal>) {
     let RequestContext { proxy, rules, ref message, now, .. } = *context;
     let sender = Sender::of(&request.responder.authentication, message, proxy, rules);
     let host = request.tkey().and_then(|_| kx::client_host(message));
@@ -55,14 +57,18 @@ fn next_step(context: &RequestContext<'_>, request: &Request) -> NextStep {
         is_looping: proxy.loop_detector.is_looping(message),
         ..context.facts(request)
     };
-    match decide(rules, &sender, facts) {
+    let decision = decide(rules, &sender, facts);
+    let trial_refusal =
+        decide_on_trial(rules, &sender, facts).and_then(|it| TrialRefusal::of(&it, &decision));
+    let step = match decision {
         Decision::Forward(clearance) => NextStep::Forward(
             replay_check::check_not_refused(context, request)
                 .and_then(|()| Route::new(clearance, request, message, rules, now)),
         ),
         Decision::Negotiate(result) => NextStep::Negotiate(result.map(drop)),
         Decision::Refuse(failure) | Decision::Drop(failure) => NextStep::Forward(Err(failure)),
-    }
+    };
+    (step, trial_refusal)
 }
 
 /// Like [`dispatch`], for the request in `bytes` whose records play no part, as they cannot be read or its

@@ -68,7 +68,9 @@ pub use self::destination::{HostPort, RemoteServer, ServerPath, UpstreamChoice};
 pub use self::egress::{EgressListenerState, EgressSession};
 pub use self::egress_config::{EgressConfig, KeySource};
 pub use self::exchange::{EmptyUpdate, Exchange, ExchangeOutputs, ExchangeProgress};
-pub use self::explain::{AccessExplanation, AccessQuestion, RequestKind, TableKnowledge};
+pub use self::explain::{
+    AccessExplanation, AccessQuestion, ExplainedOutcome, RequestKind, TableKnowledge,
+};
 pub use self::failure::{Failure, Outcome, UpstreamError};
 pub use self::loop_detector::LoopDetector;
 pub use self::peer::{Peer, TlsUse, Transport};

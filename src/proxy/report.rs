@@ -1,5 +1,6 @@
 //! How a request ended, for the metrics, the logs and the replay cache.
 
+use super::decision::TrialRefusal;
 use super::failure::{Failure, Outcome};
 use super::peer::Peer;
 use super::received::Received;
@@ -50,6 +51,48 @@ impl Report {
         let is_signed = request.key_name().is_some() || request.egress.is_some();
         (self.result.is_ok() && is_about_zone && is_refusal)
             .then_some(Failure::ServerAnswered { rcode, is_signed })
+    }
+
+    /// Why the request would have failed if its sender's trial grants were enforced.
+    pub fn trial_refusal(&self) -> Option<&Failure> {
+        let request = &self.request;
+        let refusal = request.details.trial_refusal.as_deref()?;
+        // Anyone can put a key's name on a request, and only the server's answer shows that it was the key's.
+        if request.unverified().is_some() && !self.is_accepted_by_server() {
+            return None;
+        }
+        match refusal {
+            TrialRefusal::Refused(failure) => Some(failure),
+            TrialRefusal::WithoutRecursion => self.has_recursed().then_some(&Failure::Recursion),
+        }
+    }
+
+    /// Whether the server has accepted a signature that the proxy could not verify. No server signs its
+    /// reply to a SIG(0), so there only an update that it has not refused shows that.
+    fn is_accepted_by_server(&self) -> bool {
+        let request = &self.request;
+        match request.unverified() {
+            Some(signature) if signature.is_tsig() => request.details.is_verified_by_server,
+            Some(_) => {
+                request.operation == Operation::Update
+                    && request.details.upstream_flags.is_some()
+                    && self.servers_refusal().is_none()
+            }
+            None => false,
+        }
+    }
+
+    /// Whether the client has got an answer from the server's resolver.
+    fn has_recursed(&self) -> bool {
+        let is_resolved = |flags: Flags| {
+            flags.has(Flags::RA)
+                && !flags.has(Flags::AA)
+                && matches!(flags.rcode(), Rcode::NOERROR | Rcode::NXDOMAIN)
+        };
+        self.result.is_ok()
+            && self.request.operation == Operation::Query
+            && self.request.question.is_some()
+            && self.request.details.upstream_flags.is_some_and(is_resolved)
     }
 
     /// The update's key in the replay cache, and the answer that its copies are to get.

@@ -3,6 +3,7 @@
 use std::ops::Deref;
 
 use super::authentication::{Authentication, UnverifiedSignature};
+use super::decision::TrialRefusal;
 use super::egress::EgressRequest;
 use super::failure::Failure;
 use super::peer::Transport;
@@ -41,6 +42,9 @@ pub struct ReportDetails {
     pub changes: Option<UpdateSummary>,
     /// The flags of the server's last reply that the proxy accepted.
     pub upstream_flags: Option<Flags>,
+    /// Whether the server has signed a reply to a request that the proxy could not verify.
+    pub(super) is_verified_by_server: bool,
+    pub(super) trial_refusal: Option<Box<TrialRefusal>>,
     /// Whether the request verified with a secret that a rotation has replaced.
     pub old_secret: bool,
     /// The entry in the replay cache that waits for this request's answer.

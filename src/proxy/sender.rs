@@ -8,7 +8,7 @@ use super::authentication::{Authentication, UnverifiedSignature};
 use super::failure::Failure;
 use super::peer::{Peer, Transport};
 use super::rules::Rules;
-use crate::key::table::{KeyEntry, KeyTable};
+use crate::key::table::{KeyEntry, KeyTable, ReplacedKey};
 use crate::key::tsig::{RequestError, Tsig};
 use crate::key::{Key, KeyMaterial, KeyOwner, Sig0Signer};
 use crate::policy::{Grant, Identity, Operation};
@@ -145,6 +145,11 @@ impl<'a> VerifiedSender<'a> {
     /// The grants that came with the owner's API key.
     pub fn own_grants(&self) -> &[Grant] {
         self.api_key.as_deref().map_or(&[], KeyEntry::grants)
+    }
+
+    /// The key from a file that the owner's API key stands in for.
+    pub fn replaced_key(&self) -> Option<&ReplacedKey> {
+        self.api_key.as_deref()?.replaced_key()
     }
 }
 

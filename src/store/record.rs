@@ -11,8 +11,8 @@ use serde::{Deserialize, Serialize};
 use zeroize::Zeroizing;
 
 use crate::key::table::{
-    Agreement, KeyEntry, KeyOrigin, KeyVersion, Lineage, OldSecret, Revocation, RevocationScope,
-    RevokedKey, RevokedSecrets, StoreWrites, Successors,
+    Agreement, ApiKeyRights, Edit, KeyEntry, KeyOrigin, KeyVersion, Lineage, OldSecret,
+    ReplacedKey, Revocation, RevocationScope, RevokedKey, RevokedSecrets, StoreWrites, Successors,
 };
 use crate::key::{Key, KeyMaterial, KeyOwner, RootCredential, RootKind, Secret};
 use crate::policy::{GrantSpec, Identity};
@@ -92,6 +92,9 @@ struct StoredKey {
     rotations: u32,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     rotated_at: Option<u64>,
+    /// The count and the tiebreak of the last edit.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    edit: Option<(u32, u32)>,
     algorithm: String,
     secret: Zeroizing<String>,
     identity: String,
@@ -109,7 +112,15 @@ struct StoredKey {
 #[serde(rename_all = "lowercase")]
 enum StoredOrigin {
     Tkey(StoredAgreement),
-    Api { grants: Vec<GrantSpec>, old_secrets: Vec<StoredOldSecret> },
+    Api {
+        grants: Vec<GrantSpec>,
+        /// These are apart, as earlier releases cannot read a grant that has `enforce`.
+        #[serde(default, skip_serializing_if = "Vec::is_empty")]
+        trial_grants: Vec<GrantSpec>,
+        #[serde(default, skip_serializing_if = "Option::is_none")]
+        replaces: Option<String>,
+        old_secrets: Vec<StoredOldSecret>,
+    },
 }
 
 #[derive(Serialize, Deserialize)]
@@ -194,10 +205,20 @@ fn encode(entry: &KeyEntry) -> StoredKey {
         root: BASE64.encode(&old.key.owner.root.fingerprint),
         until: old.until.0,
     };
+    let edit = entry.version.edit;
+    let grants = |is_trial| {
+        entry
+            .grants()
+            .iter()
+            .filter(|grant| grant.is_trial == is_trial)
+            .map(GrantSpec::from)
+            .collect()
+    };
     StoredKey {
         id: entry.version.id,
         rotations: entry.version.rotations,
         rotated_at: Some(entry.version.rotated_at.0).filter(|&time| time != 0),
+        edit: (edit.count > 0).then_some((edit.count, edit.tiebreak)),
         algorithm: material.to_string(),
         secret: material.to_base64(),
         identity: owner.identity.to_string(),
@@ -217,8 +238,10 @@ fn encode(entry: &KeyEntry) -> StoredKey {
                 data: BASE64.encode(&agreement.data),
                 server_key: BASE64.encode(&agreement.server_key),
             }),
-            KeyOrigin::Api { grants, old_secrets } => StoredOrigin::Api {
-                grants: grants.iter().map(GrantSpec::from).collect(),
+            KeyOrigin::Api { rights, old_secrets } => StoredOrigin::Api {
+                grants: grants(false),
+                trial_grants: grants(true),
+                replaces: rights.replaces.as_ref().map(|old| old.name.to_string()),
                 old_secrets: old_secrets.iter().map(old_secret).collect(),
             },
         },
@@ -249,12 +272,17 @@ pub(super) fn decode(name: &Name, bytes: &[u8]) -> Option<Arc<KeyEntry>> {
             data: octets(&stored.data)?,
             server_key: octets(&stored.server_key)?,
         }),
-        StoredOrigin::Api { grants, old_secrets } => {
+        StoredOrigin::Api { grants, trial_grants, replaces, old_secrets } => {
             let old = |old: &StoredOldSecret| {
                 Some(OldSecret::new(Arc::new(key(&old.secret, &old.root)?), Timestamp(old.until)))
             };
+            let grants = grants.iter().chain(trial_grants).map(|grant| grant.parse().ok());
+            let replaces = replaces.as_deref().map(str::parse).transpose().ok()?;
             KeyOrigin::Api {
-                grants: grants.iter().map(|grant| grant.parse().ok()).collect::<Option<_>>()?,
+                rights: ApiKeyRights {
+                    grants: grants.collect::<Option<_>>()?,
+                    replaces: replaces.map(ReplacedKey::new),
+                },
                 old_secrets: old_secrets.iter().map(old).collect::<Option<_>>()?,
             }
         }
@@ -262,7 +290,8 @@ pub(super) fn decode(name: &Name, bytes: &[u8]) -> Option<Arc<KeyEntry>> {
     let times =
         [Timestamp(record.inception), record.expiration.map_or(Timestamp::NEVER, Timestamp)];
     let rotated_at = Timestamp(record.rotated_at.unwrap_or_default());
-    let version = KeyVersion { id: record.id, rotations: record.rotations, rotated_at };
+    let edit = record.edit.map(|(count, tiebreak)| Edit { count, tiebreak }).unwrap_or_default();
+    let version = KeyVersion { id: record.id, rotations: record.rotations, rotated_at, edit };
     Some(KeyEntry::restore(key(&record.secret, &record.root)?, times, origin, version))
 }
 

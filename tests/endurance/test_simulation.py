@@ -66,6 +66,12 @@ FIXES = {
         "filter(|_| false)",
         "a key works although",
     ),
+    "an edit outlasts a rotation that did not know of it": (
+        "key/table/entry.rs",
+        "other.version.edit > self.version.edit",
+        "other.version.edit > self.version.edit && false",
+        "an edit of .* is undone",
+    ),
     "replay entries are written back": (
         "store/replay.rs",
         "tokio::spawn(self.clone().write_back(attachment));",

@@ -428,6 +428,10 @@ impl TableEditor<'_> {
         let name = &entry.key.name;
         self.state.revocations.refusal_reason(entry).or_else(|| {
             let removed = self.table.history.get(name).filter(|old| old.id == entry.version.id)?;
+            // Another replica may have moved the expiration, and the later edit is right about it.
+            if removed.removal == RemovalReason::Expired && removed.edit != entry.version.edit {
+                return (removed.edit > entry.version.edit).then_some(removed.removal);
+            }
             let is_unsaved = self.state.unsaved.names.contains_key(name);
             (is_unsaved || removed.removal == RemovalReason::Evicted).then_some(removed.removal)
         })

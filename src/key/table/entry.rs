@@ -12,7 +12,7 @@ use crate::key::{Key, KeyMaterial, KeyOwner, RootCredential};
 use crate::policy::{Grant, Identity};
 use crate::util::random;
 use crate::util::time::Timestamp;
-use crate::wire::Mode;
+use crate::wire::{Mode, Name};
 
 /// A key that was made at run time, with its times and its origin.
 pub struct KeyEntry {
@@ -32,7 +32,26 @@ pub enum KeyOrigin {
     /// The key was negotiated by TKEY.
     Negotiated(Agreement),
     /// The key was made through the admin API.
-    Api { grants: Arc<[Grant]>, old_secrets: Vec<OldSecret> },
+    Api { rights: ApiKeyRights, old_secrets: Vec<OldSecret> },
+}
+
+/// What an API key may do.
+#[derive(Clone, Default)]
+pub struct ApiKeyRights {
+    pub grants: Arc<[Grant]>,
+    pub replaces: Option<Arc<ReplacedKey>>,
+}
+
+/// A key from a file or of the server's, whose rights an API key has.
+pub struct ReplacedKey {
+    pub name: Name,
+    pub identity: Identity,
+}
+
+impl ReplacedKey {
+    pub fn new(name: Name) -> Arc<Self> {
+        Arc::new(Self { identity: Identity::named(&name), name })
+    }
 }
 
 /// Tells an entry from others of its name, in every process.
@@ -43,12 +62,34 @@ pub struct KeyVersion {
     pub rotations: u32,
     /// When the last rotation was made, or zero if that is not known.
     pub rotated_at: Timestamp,
+    pub edit: Edit,
+}
+
+/// Orders the changes to an API key's rights and expiration, which go on apart from its rotations.
+#[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Edit {
+    pub count: u32,
+    /// A random number, which decides between two replicas that have edited without knowing of each other.
+    pub tiebreak: u32,
+}
+
+impl Edit {
+    fn next(self) -> Self {
+        Self { count: self.count.saturating_add(1), tiebreak: u32::from_ne_bytes(random::bytes()) }
+    }
 }
 
 impl KeyEntry {
     pub fn new(key: Key, [inception, expiration]: [Timestamp; 2], origin: KeyOrigin) -> Arc<Self> {
-        let version =
+        let mut version =
             KeyVersion { id: u64::from_ne_bytes(random::bytes()), ..KeyVersion::default() };
+        // Earlier releases write a key back without its edits and its trial grants, and without the key that
+        // it replaces. The version that has them must be ahead.
+        if let KeyOrigin::Api { rights, .. } = &origin
+            && (rights.replaces.is_some() || rights.grants.iter().any(|grant| grant.is_trial))
+        {
+            version.edit = version.edit.next();
+        }
         Self::restore(key, [inception, expiration], origin, version)
     }
 
@@ -66,13 +107,13 @@ impl KeyEntry {
     /// Returns the same key with a new secret, or `None` unless it is an API key. The old secret
     /// still works for `overlap`.
     pub fn rotate(&self, overlap: Duration, now: Timestamp) -> Option<Arc<Self>> {
-        let KeyOrigin::Api { grants, old_secrets } = &self.origin else { return None };
+        let KeyOrigin::Api { rights, old_secrets } = &self.origin else { return None };
         let Key { name, material, .. } = &*self.key;
         let old_secrets = OldSecret::after_rotation(&self.key, old_secrets, overlap, now);
         Some(Self::restore(
             Key::with_owner(KeyOwner::for_api_key(name), name, material.with_new_secret()?),
             [self.inception, self.expiration],
-            KeyOrigin::Api { grants: grants.clone(), old_secrets },
+            KeyOrigin::Api { rights: rights.clone(), old_secrets },
             KeyVersion {
                 rotations: self.version.rotations.saturating_add(1),
                 rotated_at: now,
@@ -81,17 +122,46 @@ impl KeyEntry {
         ))
     }
 
+    /// Returns the same key with other grants and another expiration, or `None` unless it is an API key.
+    pub fn edit(&self, grants: Arc<[Grant]>, expiration: Timestamp) -> Option<Arc<Self>> {
+        let KeyOrigin::Api { rights, old_secrets } = &self.origin else { return None };
+        let rights = ApiKeyRights { grants, ..rights.clone() };
+        // Earlier releases know no edits, but do take the version that seems to be rotated later.
+        let rotated_at = self.version.rotated_at + Duration::from_secs(1);
+        let version = KeyVersion { edit: self.version.edit.next(), rotated_at, ..self.version };
+        let origin = KeyOrigin::Api { rights, old_secrets: old_secrets.clone() };
+        Some(Arc::new(Self { expiration, version, ..self.with_origin(origin) }))
+    }
+
     /// Returns the same key with these old secrets.
     pub(super) fn with_old_secrets(self: &Arc<Self>, old_secrets: Vec<OldSecret>) -> Arc<Self> {
         match &self.origin {
-            KeyOrigin::Api { grants, .. }
+            KeyOrigin::Api { rights, .. }
                 if !OldSecret::are_same(self.old_secrets(), &old_secrets) =>
             {
-                let origin = KeyOrigin::Api { grants: grants.clone(), old_secrets };
-                Arc::new(Self { key: self.key.clone(), origin, rank: AtomicU64::new(0), ..**self })
+                Arc::new(self.with_origin(KeyOrigin::Api { rights: rights.clone(), old_secrets }))
             }
             _ => self.clone(),
         }
+    }
+
+    /// Returns the same key with the rights and the expiration of `other`, if that has the later edit.
+    fn with_later_edit(self: Arc<Self>, other: &Self) -> Arc<Self> {
+        match &other.origin {
+            KeyOrigin::Api { rights, .. } if other.version.edit > self.version.edit => {
+                let old_secrets = self.old_secrets().to_vec();
+                Arc::new(Self {
+                    expiration: other.expiration,
+                    version: KeyVersion { edit: other.version.edit, ..self.version },
+                    ..self.with_origin(KeyOrigin::Api { rights: rights.clone(), old_secrets })
+                })
+            }
+            _ => self,
+        }
+    }
+
+    fn with_origin(&self, origin: KeyOrigin) -> Self {
+        Self { key: self.key.clone(), origin, rank: AtomicU64::new(0), ..*self }
     }
 
     /// The lineage of a key that is negotiated with this one.
@@ -141,8 +211,15 @@ impl KeyEntry {
 
     pub fn grants(&self) -> &[Grant] {
         match &self.origin {
-            KeyOrigin::Api { grants, .. } => grants,
+            KeyOrigin::Api { rights, .. } => &rights.grants,
             KeyOrigin::Negotiated(_) => &[],
+        }
+    }
+
+    pub fn replaced_key(&self) -> Option<&ReplacedKey> {
+        match &self.origin {
+            KeyOrigin::Api { rights, .. } => rights.replaces.as_deref(),
+            KeyOrigin::Negotiated(_) => None,
         }
     }
 
@@ -168,8 +245,8 @@ impl KeyEntry {
         rank(self) > rank(other)
     }
 
-    /// Joins two versions of one key. The result has the later secret, and an old secret only for
-    /// as long as both allow it.
+    /// Joins two versions of one key. The result has the later secret and the later edit, and an old secret
+    /// only for as long as both allow it.
     pub(super) fn merge(self: &Arc<Self>, other: &Arc<Self>) -> Arc<Self> {
         let (later, earlier) =
             if self.position() >= other.position() { (self, other) } else { (other, self) };
@@ -181,7 +258,9 @@ impl KeyEntry {
             .zip(earlier.old_secrets())
             .take_while(|(ours, theirs)| ours.key.owner.root == theirs.key.owner.root)
             .map(|(ours, theirs)| ours.ending_by(theirs.until));
-        later.with_old_secrets(newer.iter().cloned().chain(shared).collect())
+        later
+            .with_old_secrets(newer.iter().cloned().chain(shared).collect())
+            .with_later_edit(earlier)
     }
 
     /// Whether `other` is this key, in any version.
@@ -198,6 +277,7 @@ impl KeyEntry {
     pub fn is_same(&self, other: &Self) -> bool {
         self.is_same_key(other)
             && self.position() == other.position()
+            && self.version.edit == other.version.edit
             && OldSecret::are_same(self.old_secrets(), other.old_secrets())
     }
 

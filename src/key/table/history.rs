@@ -11,7 +11,7 @@ use std::time::Duration;
 use moka::policy::EvictionPolicy;
 use moka::sync::{Cache, CacheBuilder};
 
-use super::{KeyEntry, Ownership, Successors};
+use super::{Edit, KeyEntry, Ownership, Successors};
 use crate::key::RemovalReason;
 use crate::policy::Identity;
 use crate::util::share::FairQueue;
@@ -33,6 +33,7 @@ pub struct RemovedKey {
     pub removal: RemovalReason,
     /// The ID in the key's [`KeyVersion`](super::KeyVersion).
     pub(super) id: u64,
+    pub(super) edit: Edit,
     pub(super) successors: Option<Successors>,
     ownership: Ownership,
     /// The client that has to be told of the removal.
@@ -97,6 +98,7 @@ impl RemovalHistory {
             expiration: entry.expiration,
             removal,
             id: entry.version.id,
+            edit: entry.version.edit,
             successors: entry.successors(),
             ownership: entry.ownership(),
             client_to_tell,

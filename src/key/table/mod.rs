@@ -27,7 +27,9 @@ use foldhash::fast::RandomState;
 
 use self::editor::EditorState;
 pub use self::editor::TableEditor;
-pub use self::entry::{Agreement, KeyEntry, KeyOrigin, KeyVersion, Ownership};
+pub use self::entry::{
+    Agreement, ApiKeyRights, Edit, KeyEntry, KeyOrigin, KeyVersion, Ownership, ReplacedKey,
+};
 use self::history::RemovalHistory;
 pub use self::history::RemovedKey;
 pub use self::keyring::Keyring;

@@ -14,7 +14,7 @@ use crate::wire::Name;
 #[derive(Clone)]
 pub enum TableChange {
     Insert(Arc<KeyEntry>),
-    /// Replaces the first entry with the second, as in a rotation.
+    /// Replaces the first entry with the second, as in a rotation or an edit.
     Replace(Arc<KeyEntry>, Arc<KeyEntry>),
     Remove(Arc<KeyEntry>, RemovalReason),
     /// Adds a key from a backup, or puts it in place of an earlier version of itself.
@@ -89,10 +89,11 @@ impl StoreWrites {
         };
         self.keys.extend(state.map(|state| (change.name().clone(), state)));
         self.revocations.extend(change.revocation(now));
-        self.ends_secret |= matches!(
-            change,
-            TableChange::Replace(..) | TableChange::Remove(_, RemovalReason::Revoked)
-        );
+        self.ends_secret |= match change {
+            TableChange::Replace(old, new) => old.key.owner.root != new.key.owner.root,
+            TableChange::Remove(_, reason) => *reason == RemovalReason::Revoked,
+            _ => false,
+        };
     }
 
     pub fn is_empty(&self) -> bool {

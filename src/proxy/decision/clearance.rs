@@ -16,6 +16,17 @@ pub enum Decision<'a> {
     Drop(Failure),
 }
 
+impl Decision<'_> {
+    pub fn failure(&self) -> Option<&Failure> {
+        match self {
+            Self::Forward(_) | Self::Negotiate(Ok(_)) => None,
+            Self::Negotiate(Err(failure)) | Self::Refuse(failure) | Self::Drop(failure) => {
+                Some(failure)
+            }
+        }
+    }
+}
+
 impl<'a> From<Result<Clearance<'a>, Failure>> for Decision<'a> {
     fn from(result: Result<Clearance<'a>, Failure>) -> Self {
         result.map_or_else(Self::Refuse, Self::Forward)

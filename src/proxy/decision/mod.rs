@@ -7,12 +7,16 @@
 
 mod clearance;
 mod facts;
+mod grant_source;
+mod trial;
 
 use std::ptr;
 use std::sync::Arc;
 
 pub use self::clearance::{Basis, Clearance, Decision, EgressClearance, Form, Visibility};
 pub use self::facts::Facts;
+pub use self::grant_source::{GrantSource, SenderGrants};
+pub use self::trial::{TrialRefusal, decide_on_trial};
 use super::egress_config::EgressConfig;
 use super::failure::{Failure, UpstreamError};
 use super::peer::TlsUse;
@@ -35,6 +39,7 @@ use crate::wire::{self, Mode, Name, Opcode};
 /// | unsigned | by an `unsigned = true` grant, or else by `[unsigned]` | the same, but `[unsigned]` is open by default |
 /// | verified, and the server holds the key | by its grants, under the upstream key | under its own key, narrowed by any grant that names it or, if the key has no right of its own, its address |
 /// | verified, otherwise | the same; a query needs no grant | by its grants, under an upstream key; even a query needs a grant |
+/// | verified, and replacing a key of the server's | under that key, by its own grants or else by that key's | the same |
 /// | foreign | as it came if `keys.passthrough` lists it, or else as if unsigned | as it came, if none of those grants forbids that |
 ///
 /// The proxy answers a TKEY query itself, except for these, which follow the table:
@@ -51,54 +56,7 @@ use crate::wire::{self, Mode, Name, Opcode};
 /// [`authenticate`](super::authenticate), because only a signature that is rejected there gets the BADKEY
 /// that makes a client fetch a new key.
 pub fn decide<'a>(rules: &'a Rules, sender: &'a Sender<'a>, facts: Facts<'_>) -> Decision<'a> {
-    use Authority::{Proxy, Server};
-
-    let case = Case { rules, facts };
-    let is_tkey = facts.operation == Operation::Tkey;
-    match (rules.policy.authority, sender) {
-        (Proxy | Server, Sender::Ignored) => Decision::Drop(Failure::Blackholed),
-
-        (Proxy, Sender::Unreadable(error)) => Decision::Refuse((*error).into()),
-        (Server, Sender::Unreadable(error)) => case.unreadable(*error).into(),
-
-        (Proxy | Server, Sender::Failed(error)) if is_tkey => {
-            Decision::Negotiate(Err(Failure::Signature(error.clone())))
-        }
-        (Proxy | Server, Sender::Failed(error)) => {
-            Decision::Refuse(Failure::Signature(error.clone()))
-        }
-
-        (Proxy, Sender::Unsigned) if is_tkey && case.is_servers_handshake() => {
-            case.forward(|_| Ok(Clearance::as_it_came(Basis::Passthrough)))
-        }
-        (Proxy, Sender::Unsigned) if is_tkey => Decision::Negotiate(case.unsigned_tkey()),
-        (Server, Sender::Unsigned) if is_tkey && case.is_own_handshake() => {
-            Decision::Negotiate(Ok(Basis::Handshake))
-        }
-        (Proxy | Server, Sender::Unsigned) => case.forward(Case::unsigned),
-
-        (Proxy, Sender::Verified(sender)) if is_tkey => {
-            Decision::Negotiate(case.verified_tkey(sender))
-        }
-        (Proxy, Sender::Verified(sender)) => case.forward(|case| case.verified_at_gate(sender)),
-        (Server, Sender::Verified(sender)) if is_tkey && !case.is_servers_tkey(sender) => {
-            Decision::Negotiate(case.verified_tkey(sender))
-        }
-        (Server, Sender::Verified(sender)) => case.forward(|case| case.verified_in_place(sender)),
-
-        (Proxy, Sender::Foreign(sender)) if is_tkey && !case.is_passthrough_tkey(sender) => {
-            Decision::Negotiate(Err(case.foreign_tkey_failure(sender)))
-        }
-        (Proxy, Sender::Foreign(sender)) => case.forward(|case| case.foreign_at_gate(sender)),
-        (Server, Sender::Foreign(sender))
-            if is_tkey
-                && !case.is_servers_context(sender)
-                && case.would_escape_grants(sender.name) =>
-        {
-            Decision::Negotiate(Err(case.foreign_tkey_failure(sender)))
-        }
-        (Server, Sender::Foreign(sender)) => case.forward(|case| case.foreign_in_place(sender)),
-    }
+    Case { rules, grants: GrantSource::enforced(&rules.policy), facts }.decide(sender)
 }
 
 /// Decides a request to an egress listener, which is the same in both modes. `entry` is the listener's, unless
@@ -128,10 +86,63 @@ pub(super) fn decide_egress(
 #[derive(Clone, Copy)]
 struct Case<'a, 'm> {
     rules: &'a Rules,
+    grants: GrantSource<'a>,
     facts: Facts<'m>,
 }
 
 impl<'a> Case<'a, '_> {
+    fn decide(self, sender: &'a Sender<'a>) -> Decision<'a> {
+        use Authority::{Proxy, Server};
+
+        let is_tkey = self.facts.operation == Operation::Tkey;
+        match (self.rules.policy.authority, sender) {
+            (Proxy | Server, Sender::Ignored) => Decision::Drop(Failure::Blackholed),
+
+            (Proxy, Sender::Unreadable(error)) => Decision::Refuse((*error).into()),
+            (Server, Sender::Unreadable(error)) => self.unreadable(*error).into(),
+
+            (Proxy | Server, Sender::Failed(error)) if is_tkey => {
+                Decision::Negotiate(Err(Failure::Signature(error.clone())))
+            }
+            (Proxy | Server, Sender::Failed(error)) => {
+                Decision::Refuse(Failure::Signature(error.clone()))
+            }
+
+            (Proxy, Sender::Unsigned) if is_tkey && self.is_servers_handshake() => {
+                self.forward(|_| Ok(Clearance::as_it_came(Basis::Passthrough)))
+            }
+            (Proxy, Sender::Unsigned) if is_tkey => Decision::Negotiate(self.unsigned_tkey()),
+            (Server, Sender::Unsigned) if is_tkey && self.is_own_handshake() => {
+                Decision::Negotiate(Ok(Basis::Handshake))
+            }
+            (Proxy | Server, Sender::Unsigned) => self.forward(Case::unsigned),
+
+            (Proxy, Sender::Verified(sender)) if is_tkey => {
+                Decision::Negotiate(self.verified_tkey(sender))
+            }
+            (Proxy, Sender::Verified(sender)) => self.forward(|case| case.verified_at_gate(sender)),
+            (Server, Sender::Verified(sender)) if is_tkey && !self.is_servers_tkey(sender) => {
+                Decision::Negotiate(self.verified_tkey(sender))
+            }
+            (Server, Sender::Verified(sender)) => {
+                self.forward(|case| case.verified_in_place(sender))
+            }
+
+            (Proxy, Sender::Foreign(sender)) if is_tkey && !self.is_passthrough_tkey(sender) => {
+                Decision::Negotiate(Err(self.foreign_tkey_failure(sender)))
+            }
+            (Proxy, Sender::Foreign(sender)) => self.forward(|case| case.foreign_at_gate(sender)),
+            (Server, Sender::Foreign(sender))
+                if is_tkey
+                    && !self.is_servers_context(sender)
+                    && self.would_escape_grants(sender.name) =>
+            {
+                Decision::Negotiate(Err(self.foreign_tkey_failure(sender)))
+            }
+            (Server, Sender::Foreign(sender)) => self.forward(|case| case.foreign_in_place(sender)),
+        }
+    }
+
     /// Decides by `cell` a request that is for the server. If only the lack of TLS is in the way, the
     /// refusal says so.
     fn forward(self, cell: impl Fn(Self) -> Result<Clearance<'a>, Failure>) -> Decision<'a> {
@@ -178,9 +189,8 @@ impl<'a> Case<'a, '_> {
     /// A grant adds to the lists of `[unsigned]`. It comes first as it may name an upstream key, unless it
     /// would narrow an update that a list allows whole.
     fn permit_by_address(self) -> Result<Permit<'a>, Denial> {
-        let policy = &self.rules.policy;
         let access = self.facts.access();
-        let grants = policy.grants.for_address(access.client);
+        let grants = self.grants.for_address(access.client);
         if grants.is_empty() {
             return self.permit_by_list();
         }
@@ -238,7 +248,7 @@ impl<'a> Case<'a, '_> {
         let operation = self.facts.operation;
         let zone = self.facts.access().name();
         if self.rules.policy.server.keeps_client_key(operation, zone)
-            && let Some(key) = self.servers_key(sender.owner)
+            && let Some(key) = self.servers_key(sender)
         {
             clearance.form = Form::Signed { key: key.clone(), is_chosen: false };
         }
@@ -246,8 +256,8 @@ impl<'a> Case<'a, '_> {
     }
 
     fn by_grants_at_gate(self, sender: &'a VerifiedSender<'a>) -> Result<Clearance<'a>, Failure> {
-        let default_key = self.default_key();
-        if self.rules.policy.grants.is_empty() && sender.owner.root.kind == RootKind::File {
+        let default_key = self.default_key(sender);
+        if self.needs_no_grant(sender) && self.grants.for_sender(sender).grants.is_empty() {
             return self.clear(Permit::unrestricted(), Basis::NoGrants, default_key);
         }
         let permit = match self.facts.operation {
@@ -255,6 +265,20 @@ impl<'a> Case<'a, '_> {
             _ => self.permit_by_grants(sender)?,
         };
         self.clear(permit, Basis::Verified, default_key)
+    }
+
+    /// Whether `sender` may do everything at a gate for as long as no grant names it. That holds for the keys
+    /// from files while there is no grant at all, and for the keys that the server verifies itself. It also
+    /// holds for the keys that replace those.
+    fn needs_no_grant(self, sender: &VerifiedSender<'_>) -> bool {
+        let Rules { policy, keyring, .. } = self.rules;
+        match sender.replaced_key() {
+            Some(old) if keyring.signing_key(&old.name).is_some() => {
+                policy.grants.is_empty() || policy.passes_through(&old.name)
+            }
+            Some(_) => policy.grants.is_empty(),
+            None => policy.grants.is_empty() && sender.owner.root.kind == RootKind::File,
+        }
     }
 
     fn verified_in_place(self, sender: &'a VerifiedSender<'a>) -> Result<Clearance<'a>, Failure> {
@@ -276,8 +300,9 @@ impl<'a> Case<'a, '_> {
     }
 
     fn by_grants_in_place(self, sender: &'a VerifiedSender<'a>) -> Result<Clearance<'a>, Failure> {
-        if let Some(key) = self.servers_key(sender.owner) {
-            let (permit, basis) = self.permit_servers_key(&sender.owner.identity)?;
+        if let Some(key) = self.servers_key(sender) {
+            let SenderGrants { identity, grants } = self.grants.for_sender(sender);
+            let (permit, basis) = self.permit_servers_key(identity, grants)?;
             let permit = self.within_address_grants(permit, Some(&key.name))?;
             return self.clear(Permit { upstream_key: None, ..permit }, basis, Some(Ok(key)));
         }
@@ -286,26 +311,50 @@ impl<'a> Case<'a, '_> {
         if self.facts.operation == Operation::Query {
             permit = Permit { grants: permit.grants, ..self.permit_query(sender)? };
         }
-        self.clear(permit, Basis::Verified, self.default_key())
+        self.clear(permit, Basis::Verified, self.default_key(sender))
     }
 
-    fn default_key(self) -> Option<Result<&'a Arc<Key>, &'a Name>> {
-        self.rules.upstream_key.as_ref().map(Result::as_ref)
+    /// The key for a request that no grant chooses one for. The error is the name of a key that has gone.
+    fn default_key(self, sender: &'a VerifiedSender<'a>) -> Option<Result<&'a Arc<Key>, &'a Name>> {
+        let Rules { keyring, policy, upstream_key, .. } = self.rules;
+        let configured = upstream_key.as_ref().map(Result::as_ref);
+        let Some(old) = sender.replaced_key() else { return configured };
+        if let Some(key) = self.servers_key(sender) {
+            return Some(Ok(key));
+        }
+        if keyring.key(&old.name).is_none() {
+            return Some(Err(&old.name));
+        }
+        // The old key's grants lead to a view by an `upstream_key`. Grants of the new key's own lead there too.
+        let inherits = *self.grants.for_sender(sender).identity == old.identity;
+        let old_grants = policy.grants.of(&old.identity, &[]);
+        match old_grants.iter().find_map(|grant| grant.upstream_key.as_deref()) {
+            Some(name) if !inherits => Some(keyring.key(name).ok_or(name)),
+            _ => configured,
+        }
     }
 
-    /// The key of the server's that `owner` signs with, or that its negotiated key descends from.
-    fn servers_key(self, owner: &KeyOwner) -> Option<&'a Arc<Key>> {
+    /// The key of the server's that `sender` signs with, replaces, or has negotiated its key from.
+    fn servers_key(self, sender: &VerifiedSender<'_>) -> Option<&'a Arc<Key>> {
         let keyring = &self.rules.keyring;
-        let key = keyring.key(self.rules.policy.server.shared_keys.get(&owner.identity)?)?;
+        let shared = |identity| keyring.key(self.rules.policy.server.shared_keys.get(identity)?);
+        if let Some(old) = sender.replaced_key() {
+            return shared(&old.identity).or_else(|| keyring.signing_key(&old.name));
+        }
+        let KeyOwner { identity, root, .. } = sender.owner;
+        let key = shared(identity)?;
         // A delegation gives a key any host's name as its identity, so the root must match too.
         let mut old_roots = keyring.old_secrets(&key.name).iter().map(|old| old.key.owner.root);
-        (key.owner.root == owner.root || old_roots.any(|root| root == owner.root)).then_some(key)
+        (key.owner.root == *root || old_roots.any(|old| old == *root)).then_some(key)
     }
 
-    /// The server gives its own key its rights, so a grant that names `identity` can only narrow them.
+    /// The server gives its own key its rights, so the `grants` of `identity` can only narrow them.
     #[inline]
-    fn permit_servers_key(self, identity: &Identity) -> Result<(Permit<'a>, Basis<'a>), Denial> {
-        let grants = self.rules.policy.grants.of(identity, &[]);
+    fn permit_servers_key(
+        self,
+        identity: &Identity,
+        grants: GrantList<'a>,
+    ) -> Result<(Permit<'a>, Basis<'a>), Denial> {
         if grants.is_empty() {
             return Ok((Permit::unrestricted(), Basis::ServersKey));
         }
@@ -331,7 +380,7 @@ impl<'a> Case<'a, '_> {
         let policy = &self.rules.policy;
         let access = self.facts.access();
         if matches!(access.operation, Operation::Query | Operation::Tkey)
-            || policy.grants.for_address(access.client).is_empty()
+            || self.grants.for_address(access.client).is_empty()
         {
             return Ok(permit);
         }
@@ -348,19 +397,15 @@ impl<'a> Case<'a, '_> {
         })
     }
 
-    fn grants_of(self, sender: &'a VerifiedSender<'a>) -> GrantList<'a> {
-        self.rules.policy.grants.of(&sender.owner.identity, sender.own_grants())
-    }
-
     fn permit_by_grants(self, sender: &'a VerifiedSender<'a>) -> Result<Permit<'a>, Denial> {
-        let grants = self.grants_of(sender);
+        let SenderGrants { identity, grants } = self.grants.for_sender(sender);
         let has_own_key = self.has_own_upstream_key(sender, &grants);
-        permit_in_view(self.facts.access().by(&sender.owner.identity), grants, has_own_key)
+        permit_in_view(self.facts.access().by(identity), grants, has_own_key)
     }
 
     fn permit_query(self, sender: &'a VerifiedSender<'a>) -> Result<Permit<'a>, Denial> {
-        let grants = self.grants_of(sender);
-        let access = self.facts.access().by(&sender.owner.identity);
+        let SenderGrants { identity, grants } = self.grants.for_sender(sender);
+        let access = self.facts.access().by(identity);
         if self.has_own_upstream_key(sender, &grants) {
             return access.permit_query_without_default_key(grants);
         }
@@ -407,7 +452,8 @@ impl<'a> Case<'a, '_> {
         let permit = if self.is_servers_context(sender) {
             self.within_address_grants(Permit::unrestricted(), None)
         } else {
-            self.permit_servers_key(&Identity::named(sender.name))
+            let identity = Identity::named(sender.name);
+            self.permit_servers_key(&identity, self.grants.for_identity(&identity, &[]))
                 .and_then(|(permit, _)| self.within_address_grants(permit, Some(sender.name)))
         };
         let permit = permit.and_then(Permit::unless_narrowed);
@@ -486,7 +532,7 @@ impl<'a> Case<'a, '_> {
     /// A key that the server makes has a name that no grant knows, and so escapes those of its maker.
     fn would_escape_grants(self, maker: &Name) -> bool {
         self.facts.tkey_mode != Some(Mode::DELETE)
-            && self.rules.policy.grants.any_for(&Identity::named(maker))
+            && !self.grants.for_identity(&Identity::named(maker), &[]).is_empty()
     }
 
     fn unsigned_tkey(self) -> Result<Basis<'a>, Failure> {
@@ -522,8 +568,8 @@ impl<'a> Case<'a, '_> {
         }
         let basis = match (self.facts.host, self.rules.policy.authority) {
             (Some(host), _) => {
-                let access = self.facts.access().by(&sender.owner.identity);
-                Basis::Grants(access.permit_delegation(self.grants_of(sender), host)?)
+                let SenderGrants { identity, grants } = self.grants.for_sender(sender);
+                Basis::Grants(self.facts.access().by(identity).permit_delegation(grants, host)?)
             }
             (None, Authority::Proxy) => self.by_grants_at_gate(sender)?.basis,
             (None, Authority::Server) => self.by_grants_in_place(sender)?.basis,

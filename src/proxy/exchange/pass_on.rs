@@ -3,7 +3,7 @@
 use super::relay::Relay;
 use super::reply_filter::{self, FilterAction, HeldReply, ZoneProof};
 use super::{Exchange, ExchangeOutputs, ExchangePhase, ExchangeProgress, relayed};
-use crate::key::tsig::ReplyVerification;
+use crate::key::tsig::{ReplyVerification, Tsig};
 use crate::policy::Operation;
 use crate::proxy::failure::{Failure, UpstreamError};
 use crate::proxy::peer::Transport;
@@ -26,6 +26,11 @@ impl Exchange {
             }
             ExchangePhase::Reply if self.passes_unread(flags) => {
                 self.request.details.upstream_flags = Some(flags);
+                if self.request.unverified().is_some()
+                    && let Ok(reply) = Message::scan(reply)
+                {
+                    self.note_servers_signature(&reply);
+                }
                 client.copy(self.relay(now).header(head.header), reply);
             }
             // Old servers truncate in the middle of a record.
@@ -68,6 +73,9 @@ impl Exchange {
         out: &mut ExchangeOutputs<'_>,
     ) -> Result<ExchangeProgress, Failure> {
         self.note_result(reply, now)?;
+        if self.request.unverified().is_some() {
+            self.note_servers_signature(reply);
+        }
         let result = self.relay(now).passed_on_result(reply);
         // The server lacks the key too, but another replica may have it.
         if let Err(failure) = &result
@@ -96,6 +104,14 @@ impl Exchange {
             self.relay(now).message(reply, out.client)?;
         }
         Ok(relayed(result))
+    }
+
+    /// A server signs its reply only if the request's signature was good (RFC 8945 section 5.3).
+    fn note_servers_signature(&mut self, reply: &Message<'_>) {
+        let is_good =
+            |tsig: Tsig<'_>| !tsig.mac.is_empty() && tsig.variables.error == Rcode::NOERROR;
+        self.request.details.is_verified_by_server |=
+            Tsig::of(reply).ok().flatten().is_some_and(is_good);
     }
 
     /// Keeps the server's result for the report. A failed prerequisite that the proxy has added is a refusal.

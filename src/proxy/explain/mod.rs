@@ -14,7 +14,9 @@ pub use self::assumed_sender::TableKnowledge;
 pub use self::question::{AccessQuestion, RequestKind};
 use super::Proxy;
 use super::cause::Cause;
-use super::decision::{Basis, Clearance, Decision, Facts, Form, decide};
+use super::decision::{
+    Basis, Clearance, Decision, Facts, Form, GrantSource, SenderGrants, decide, decide_on_trial,
+};
 use super::failure::Failure;
 use super::peer::{Peer, TlsUse, Transport};
 use super::rules::Rules;
@@ -32,10 +34,9 @@ pub struct AccessExplanation {
     pub question: AccessQuestion,
     /// Who holds the key. For a negotiated key, that is whoever has negotiated it.
     pub key_holder: Option<Identity>,
-    /// Why the request is allowed, or how it fails.
-    pub result: Result<&'static str, Failure>,
-    /// The grant that allows the request or, if it is refused, the one that comes nearest.
-    pub grant: Option<CitedGrant>,
+    pub outcome: ExplainedOutcome,
+    /// The outcome by the client's trial grants, if it has any.
+    pub on_trial: Option<ExplainedOutcome>,
     /// The key under which the request goes to the server, if the proxy signs it.
     pub upstream_key: Option<Name>,
     /// Whether the proxy passes the request to a server that decides by rules or keys of its own.
@@ -44,6 +45,13 @@ pub struct AccessExplanation {
     pub assumes_stored_key: bool,
     /// What else the answer depends on.
     pub notes: Vec<&'static str>,
+}
+
+pub struct ExplainedOutcome {
+    /// Why the request is allowed, or how it fails.
+    pub result: Result<&'static str, Failure>,
+    /// The grant that allows the request or, if it is refused, the one that comes nearest.
+    pub grant: Option<CitedGrant>,
 }
 
 /// A grant, and where it is written.
@@ -64,20 +72,11 @@ pub(super) fn explain(
         question.identity = Some(owner.identity.clone());
     }
     let sender = assumed.on_the_wire(proxy, rules);
-    let (own_grants, gateway) = match &sender {
-        Sender::Verified(sender) => (sender.own_grants(), sender.gateway.as_ref()),
-        _ => (&[][..], None),
-    };
-    let grants = match (&sender, &question.identity) {
-        // No grant has a say in these requests.
-        (Sender::Failed(_), _) => GrantList::new(),
-        (Sender::Foreign(it), _) if it.is_gss() || !rules.policy.server_authorizes() => {
-            GrantList::new()
-        }
-        (_, Some(identity)) => rules.policy.grants.of(identity, own_grants),
-        (_, None) => rules.policy.grants.unsigned().iter().collect(),
-    };
-    question.fill_in(&grants);
+    let asker = question.identity.clone();
+    let client = AskedClient { rules, sender: &sender, identity: asker.as_ref() };
+    let [enforced, on_trial] =
+        [GrantSource::enforced, GrantSource::on_trial].map(|it| it(&rules.policy));
+    question.fill_in(&[client.grants(enforced).1, client.grants(on_trial).1].concat());
 
     let frames = question.to_message();
     let message = Message::scan(frames.first()).expect("the proxy writes well-formed messages");
@@ -86,41 +85,25 @@ pub(super) fn explain(
     let is_ignored = rules.policy.server_authorizes()
         && question.from.is_some()
         && sender::is_ignored(peer, facts.operation, rules);
-    let decision = decide(rules, if is_ignored { &Sender::Ignored } else { &sender }, facts);
-    let (result, clearance) = match &decision {
-        Decision::Forward(clearance)
-            if question.action == RequestKind::Recursion && !clearance.visibility().recursion =>
-        {
-            (Err(Failure::Recursion), None)
-        }
-        Decision::Forward(clearance) => (Ok(clearance.basis()), Some(clearance)),
-        Decision::Negotiate(result) => (result.as_ref().map_err(Failure::clone), None),
-        Decision::Refuse(failure) | Decision::Drop(failure) => (Err(failure.clone()), None),
-    };
-
-    let purpose = match (question.action, facts.host) {
-        (_, Some(host)) => GrantPurpose::Delegation(host),
-        (RequestKind::Recursion, _) => GrantPurpose::Recursion,
-        _ => GrantPurpose::Operation,
-    };
-    let identity = question.identity.as_ref();
-    let nearest = |grants: &[&'_ Grant]| {
-        let nearest = nearest_grant(AccessRequest { identity, ..facts.access() }, grants, purpose)?;
-        let is_cited = nearest.allows || result.is_err();
-        if is_cited { cite(nearest.grant, own_grants, identity, rules) } else { None }
-    };
-    let grant = match result {
-        Ok(Basis::Grants(allowing)) => nearest(allowing),
-        Ok(_) => None,
-        Err(_) => nearest(&grants),
+    let deciding = if is_ignored { &Sender::Ignored } else { &sender };
+    let decision = decide(rules, deciding, facts);
+    let outcome = client.outcome(&decision, enforced, question.action, facts);
+    let clearance = match &decision {
+        Decision::Forward(clearance) if outcome.result.is_ok() => Some(clearance),
+        _ => None,
     };
     let mut notes: Vec<_> = assumed.note().into_iter().collect();
-    notes.extend(conditions(&question, result.as_ref().err(), clearance, rules));
+    notes.extend(conditions(&question, outcome.result.as_ref().err(), clearance, rules));
+    let gateway = match &sender {
+        Sender::Verified(sender) => sender.gateway.as_ref().map(|gateway| &gateway.identity),
+        _ => None,
+    };
     AccessExplanation {
         key_holder: assumed
-            .former_holder(identity, &proxy.table, rules)
-            .or_else(|| gateway.map(|gateway| &gateway.identity).or(identity).cloned()),
-        result: result.map(|basis| reason(basis, question.action, grant.is_some())),
+            .former_holder(client.identity, &proxy.table, rules)
+            .or_else(|| gateway.or(client.identity).cloned()),
+        on_trial: decide_on_trial(rules, deciding, facts)
+            .map(|decision| client.outcome(&decision, on_trial, question.action, facts)),
         upstream_key: match clearance.map(Clearance::form) {
             Some(Form::Signed { key, .. }) => Some(key.name.clone()),
             _ => None,
@@ -129,8 +112,89 @@ pub(super) fn explain(
             && (rules.policy.server_authorizes() || matches!(sender, Sender::Foreign(_))),
         assumes_stored_key: matches!(&assumed, AssumedSender::Unknown(key) if !key.name.is_root()),
         question,
-        grant,
+        outcome,
         notes,
+    }
+}
+
+/// The client that a question is about.
+#[derive(Clone, Copy)]
+struct AskedClient<'a> {
+    rules: &'a Rules,
+    sender: &'a Sender<'a>,
+    identity: Option<&'a Identity>,
+}
+
+impl<'a> AskedClient<'a> {
+    /// The client's grants, and what `self` stands for in them.
+    fn grants(self, source: GrantSource<'a>) -> (Option<&'a Identity>, Vec<&'a Grant>) {
+        let grants = match (self.sender, self.identity) {
+            (Sender::Verified(sender), _) => {
+                let SenderGrants { identity, grants } = source.for_sender(sender);
+                return (Some(identity), grants.into_vec());
+            }
+            // No grant has a say in these requests.
+            (Sender::Failed(_), _) => GrantList::new(),
+            (Sender::Foreign(it), _) if it.is_gss() || !self.rules.policy.server_authorizes() => {
+                GrantList::new()
+            }
+            (_, Some(identity)) => source.for_identity(identity, &[]),
+            (_, None) => source.for_any_address(),
+        };
+        (self.identity, grants.into_vec())
+    }
+
+    /// Puts in words a `decision` that was made by the grants of `source`.
+    fn outcome(
+        self,
+        decision: &Decision<'_>,
+        source: GrantSource<'a>,
+        action: RequestKind,
+        facts: Facts<'_>,
+    ) -> ExplainedOutcome {
+        let result = match decision {
+            Decision::Forward(clearance)
+                if action == RequestKind::Recursion && !clearance.visibility().recursion =>
+            {
+                Err(Failure::Recursion)
+            }
+            Decision::Forward(clearance) => Ok(clearance.basis()),
+            Decision::Negotiate(result) => result.as_ref().map_err(Failure::clone),
+            Decision::Refuse(failure) | Decision::Drop(failure) => Err(failure.clone()),
+        };
+        let purpose = match (action, facts.host) {
+            (_, Some(host)) => GrantPurpose::Delegation(host),
+            (RequestKind::Recursion, _) => GrantPurpose::Recursion,
+            _ => GrantPurpose::Operation,
+        };
+        let (identity, grants) = self.grants(source);
+        let nearest = |grants: &[&'_ Grant]| {
+            let access = AccessRequest { identity, ..facts.access() };
+            let nearest = nearest_grant(access, grants, purpose)?;
+            if nearest.allows || result.is_err() { self.cite(nearest.grant) } else { None }
+        };
+        let grant = match result {
+            Ok(Basis::Grants(allowing)) => nearest(allowing),
+            Ok(_) => None,
+            Err(_) => nearest(&grants),
+        };
+        ExplainedOutcome {
+            result: result.map(|basis| reason(basis, action, grant.is_some())),
+            grant,
+        }
+    }
+
+    fn cite(self, grant: &Grant) -> Option<CitedGrant> {
+        let own = match self.sender {
+            Sender::Verified(sender) => sender.own_grants(),
+            _ => &[],
+        };
+        let place = match own.iter().position(|own| ptr::eq(own, grant)) {
+            Some(index) => Place::Named(format!("grants[{index}] of API key {}", self.identity?)),
+            None if grant.is_trial => self.rules.policy.trial_grants.place_of(grant)?,
+            None => self.rules.policy.grants.place_of(grant)?,
+        };
+        Some(CitedGrant { place, fields: grant.into() })
     }
 }
 
@@ -143,19 +207,6 @@ fn facts<'a>(question: &'a AccessQuestion, message: &'a Message<'a>, rules: &Rul
         host: (question.action == RequestKind::Delegate).then(|| question.subject()),
         ..Facts::plain(message, Operation::of(&message.head), client)
     }
-}
-
-fn cite(
-    grant: &Grant,
-    own: &[Grant],
-    identity: Option<&Identity>,
-    rules: &Rules,
-) -> Option<CitedGrant> {
-    let place = match own.iter().position(|own| ptr::eq(own, grant)) {
-        Some(index) => Place::Named(format!("grants[{index}] of API key {}", identity?)),
-        None => rules.policy.grants.place_of(grant)?,
-    };
-    Some(CitedGrant { place, fields: grant.into() })
 }
 
 /// The rule that lets a request through. `is_cited` says whether one grant does so by itself.

@@ -40,7 +40,7 @@ impl SimulatedClient {
         let keys = valid_keys(&self.store);
         let (negotiated, api_keys): (Vec<_>, Vec<_>) =
             keys.iter().cloned().partition(|key| key.agreement().is_some());
-        match (below(19), pick(&keys), pick(&api_keys), pick(&negotiated)) {
+        match (below(21), pick(&keys), pick(&api_keys), pick(&negotiated)) {
             (0..=2, Some(key), ..) => self.remove(key, RemovalReason::Revoked).await,
             (3..=5, _, Some(key), _) => self.rotate(key).await,
             (6, _, _, Some(key)) => self.remove(key, RemovalReason::Deleted).await,
@@ -48,6 +48,7 @@ impl SimulatedClient {
             (10, ..) => self.refresh().await,
             (11..=13, ..) => self.update().await,
             (14 | 15, key, ..) => self.stop(key.filter(|_| below(3) > 0)).await,
+            (17 | 18, _, Some(key), _) => self.edit(key).await,
             (16, ..) => self.restore().await,
             _ => self.create().await,
         }
@@ -56,7 +57,7 @@ impl SimulatedClient {
     async fn create(&self) {
         let name = any_name("api", 3);
         let key = Key::with_owner(KeyOwner::for_api_key(&name), &name, material());
-        let origin = KeyOrigin::Api { grants: [].into(), old_secrets: Vec::new() };
+        let origin = KeyOrigin::Api { rights: Default::default(), old_secrets: Vec::new() };
         let entry = KeyEntry::new(key, [self.store.local.now(), Timestamp::NEVER], origin);
         self.make(TableChange::Insert(entry.clone()), entry, None, None).await
     }
@@ -66,6 +67,12 @@ impl SimulatedClient {
         let new = old.rotate(overlap, self.store.local.now()).unwrap();
         let ended = overlap.is_zero().then(|| old.clone());
         self.make(TableChange::Replace(old, new.clone()), new, None, ended).await
+    }
+
+    async fn edit(&self, old: Arc<KeyEntry>) {
+        let new = old.edit([].into(), Timestamp::NEVER).unwrap();
+        let fact = Fact::Edited(new.version.id, new.version.edit.count);
+        self.commit(TableChange::Replace(old, new), fact).await;
     }
 
     async fn negotiate(&self, parent: Option<Arc<KeyEntry>>) {

@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use tokio::time::Instant;
 
-use crate::key::table::KeyEntry;
+use crate::key::table::{KeyEntry, KeyVersion};
 use crate::util::time::Timestamp;
 
 /// One secret that a client has asked for, as an index into [`Model::secrets`].
@@ -22,6 +22,8 @@ pub(super) enum Fact {
     Revoked(u64),
     /// The key with this ID was deleted by its holder.
     Deleted(u64),
+    /// The key with this ID was edited for the given time.
+    Edited(u64, u32),
     /// The order with this index into [`Model::orders`] was given.
     Stopped(usize),
     /// That order was taken back.
@@ -79,6 +81,12 @@ impl Model {
                 && self.is_dead(id, knowledge)
             {
                 return Err(format!("a revocation is undone: secret {id} of {name} works"));
+            }
+            if let Some(KeyVersion { id, edit, .. }) = found.as_ref().map(|found| found.version)
+                && !self.may_have_missed_loss
+                && knowledge.contains_key(&Fact::Edited(id, edit.count + 1))
+            {
+                return Err(format!("an edit of {name} is undone"));
             }
             let is_kept = |found: Arc<KeyEntry>| {
                 found.version.id == entry.version.id

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use super::replica::Replica;
 use super::tsig::TestKey;
-use crate::key::table::{Conflict, KeyEntry, KeyOrigin, StoreWrites, TableChange};
+use crate::key::table::{ApiKeyRights, Conflict, KeyEntry, KeyOrigin, StoreWrites, TableChange};
 use crate::key::{Algorithm, Key, KeyMaterial, KeyOwner, Secret};
 use crate::policy::GrantSpec;
 use crate::proxy::ReplayCheck;
@@ -100,6 +100,7 @@ pub fn new_api_key(key: &TestKey, grant: &GrantSpec, now: Timestamp) -> TableCha
     let material = KeyMaterial::hmac(Algorithm::DEFAULT, Secret::new(&key.secret));
     let key = Key::with_owner(KeyOwner::for_api_key(&name), &name, material);
     let grants = [grant.parse().unwrap()].into();
-    let origin = KeyOrigin::Api { grants, old_secrets: Vec::new() };
+    let rights = ApiKeyRights { grants, replaces: None };
+    let origin = KeyOrigin::Api { rights, old_secrets: Vec::new() };
     TableChange::Insert(KeyEntry::new(key, [now, Timestamp::NEVER], origin))
 }

@@ -167,7 +167,9 @@ fn start(is_in_place: bool, settings: &str, grants: &[String]) -> Harness {
 
 /// The index of the grant that an explanation cites, by its line in the settings.
 fn cited(explanation: &AccessExplanation) -> Option<usize> {
-    let Place::Line(file, line) = &explanation.grant.as_ref()?.place else { panic!("no line") };
+    let Place::Line(file, line) = &explanation.outcome.grant.as_ref()?.place else {
+        panic!("no line")
+    };
     let text = std::fs::read_to_string(file).unwrap();
     let before = Vec::from_iter(text.lines().take(*line));
     assert_eq!(before.last(), Some(&"[[grant]]"));
@@ -188,7 +190,7 @@ proptest! {
         for case in cases {
             prop_assert_eq!(case.question().check(), Ok(()));
             let explanation = h.proxy().explain(case.question(), crate::proxy::TableKnowledge::Live, h.clock.now());
-            let cause = explanation.result.as_ref().err().map(Failure::cause);
+            let cause = explanation.outcome.result.as_ref().err().map(Failure::cause);
             prop_assert_eq!(cause, case.send(&mut h), "{:?}", case);
             if let (None, Some(sent)) = (cause, h.server.received.last()) {
                 let is_own_key = is_in_place || case.key == Some(key("theirs"));
@@ -215,6 +217,7 @@ fn a_key_that_has_ended_is_refused_and_no_address_is_not_a_blackholed_one() {
             AccessQuestion { identity, from, action: RequestKind::Tkey, ..Default::default() };
         h.proxy()
             .explain(question, crate::proxy::TableKnowledge::Live, h.clock.now())
+            .outcome
             .result
             .err()
             .map(|failure| failure.cause())
@@ -248,7 +251,7 @@ fn the_nearest_grant_is_the_one_that_a_request_gets_furthest_with() {
         };
         let explanation =
             h.proxy().explain(question, crate::proxy::TableKnowledge::Live, h.clock.now());
-        assert_eq!(explanation.result.as_ref().unwrap_err().cause(), cause);
+        assert_eq!(explanation.outcome.result.as_ref().unwrap_err().cause(), cause);
         assert_eq!(cited(&explanation), Some(nearest), "{name}");
     }
 }

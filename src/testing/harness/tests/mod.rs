@@ -23,6 +23,7 @@ mod sig0;
 mod signatures;
 mod tkey;
 mod transfers;
+mod trial;
 mod unsigned_grants;
 
 use super::client::*;

@@ -316,7 +316,7 @@ fn a_gateway_gets_a_hosts_key_only_if_a_valid_kx_names_it() {
         h.proxy().explain(question, crate::proxy::TableKnowledge::Live, h.clock.now());
     assert_eq!(explanation.key_holder, "client.example.test".parse().ok());
     assert_ne!(h.tkey_error(&TkeyRequest::ecdh(), Some(&key)), NOERROR);
-    assert_eq!(explanation.result.err().map(|failure| failure.cause()), h.cause());
+    assert_eq!(explanation.outcome.result.err().map(|failure| failure.cause()), h.cause());
 
     let namesake = super::key("host.test");
     h.create_api_key(&namesake, &Default::default());
