@@ -14,6 +14,8 @@ mod named;
 
 mod policy;
 
+mod usage;
+
 mod key;
 
 mod tkey;

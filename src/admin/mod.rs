@@ -49,7 +49,7 @@ use crate::config::{Config, HttpSettings};
 use crate::metrics::Metrics;
 use crate::net::deferred::TaskQueue;
 use crate::proxy::Proxy;
-use crate::store::Store;
+use crate::store::{Store, UsageStore};
 use crate::upstream::health::ServerHealth;
 use crate::upstream::monitor::Readiness;
 use crate::upstream::paths::{InterceptionStatus, PathReports};
@@ -61,6 +61,7 @@ const MAX_STALL: Duration = Duration::from_secs(3);
 pub struct Admin {
     pub proxy: Arc<Proxy>,
     pub store: Arc<Store>,
+    pub usage: Arc<UsageStore>,
     /// Runs the handlers' passes over the key table, which must not hold up DNS.
     pub queue: Arc<TaskQueue>,
     pub metrics: Arc<Metrics>,

@@ -17,7 +17,7 @@ use crate::proxy::replay::ReplayKey;
 use crate::proxy::{
     Exchange, Failure, Peer, Proxy, Report, ServerPath, Transport, UpstreamError, Verdict,
 };
-use crate::store::Store;
+use crate::store::{Store, UsageStore};
 use crate::upstream::client_address::RequestEndpoints;
 use crate::upstream::health::{Outage, OutageEffect, ServerHealth};
 use crate::upstream::paths::{ClientPath, PathReports};
@@ -43,6 +43,7 @@ pub struct Service {
     /// interception, its own address.
     pub upstream: Upstream,
     pub paths: Arc<PathReports>,
+    usage: Arc<UsageStore>,
     pub(super) tasks: Arc<TaskRunner>,
     pub(super) health: Arc<ServerHealth>,
     pub(super) upstream_metrics: UpstreamMetrics,
@@ -53,7 +54,12 @@ pub struct Service {
 
 impl Service {
     /// The service for the `listen` addresses, from which the others are made.
-    pub fn new(server: WatchedServer, store: Arc<Store>, queue: Arc<TaskQueue>) -> Self {
+    pub fn new(
+        server: WatchedServer,
+        store: Arc<Store>,
+        usage: Arc<UsageStore>,
+        queue: Arc<TaskQueue>,
+    ) -> Self {
         let WatchedServer { proxy, config, health, metrics, upstream_metrics } = server;
         let upstream = config.load().upstream.clone();
         let tasks = TaskRunner {
@@ -69,6 +75,7 @@ impl Service {
             slots: Arc::new(ServerSlots::new(metrics.tcp_evictions.clone())),
             paths: Arc::default(),
             update_places: SharePool::default(),
+            usage,
             proxy,
             metrics,
             config,
@@ -128,9 +135,16 @@ impl Service {
         self.tasks.hold_if_down(verdict, now.instant)
     }
 
-    /// Tells the replay cache, the metrics and the logs of a request that has ended.
+    /// Tells the replay cache, the record of use, the metrics and the logs of a request that has ended.
     pub fn record(&self, report: &Report) {
-        record(report, &self.metrics, |key, answer| self.tasks.record_answer(key, answer));
+        record(report, &self.proxy, &self.metrics, |key, answer| {
+            self.tasks.record_answer(key, answer)
+        });
+        if report.request.details.announces_key
+            && let Some(name) = report.request.key_name()
+        {
+            self.usage.announce(name);
+        }
         if let Direction::Egress(egress) = &self.tasks.direction
             && !report.request.details.is_late
         {
@@ -206,6 +220,7 @@ impl Service {
 /// The part of [`Service::record`] that needs no runtime. `save_answer` gives the replay guard an update's answer.
 pub fn record(
     report: &Report,
+    proxy: &Proxy,
     metrics: &Metrics,
     save_answer: impl FnOnce(ReplayKey, Option<Flags>),
 ) {
@@ -216,7 +231,11 @@ pub fn record(
     if let Some((key, answer)) = report.replay_answer() {
         save_answer(key, answer);
     }
-    if is_late { metrics.record_late_reply(report) } else { metrics.record(report) }
+    if is_late {
+        return metrics.record_late_reply(report);
+    }
+    metrics.record(report);
+    proxy.count_uses(report);
 }
 
 /// The updates of one sender to one zone. They keep their order, and have a part of the sender's share of the

@@ -8,7 +8,9 @@ use crate::wire::Name;
 
 /// The text that grants are matched against: a name in lower case without its final dot, or a
 /// Kerberos principal. Only a principal has an `@`, which a name escapes.
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(
+    Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, serde::Serialize, serde::Deserialize,
+)]
 pub struct Identity(Arc<str>);
 
 impl Identity {

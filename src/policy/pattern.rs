@@ -20,6 +20,27 @@ pub struct NamePattern {
 }
 
 impl NamePattern {
+    /// The pattern for `name` alone, even if that has a `*` or ends in `self`.
+    pub fn only(name: Name) -> Self {
+        Self { prefix: Box::default(), suffix: name, ends_in_self: false }
+    }
+
+    /// The pattern `first.*.ancestor`.
+    pub fn below(first: Option<&Name>, ancestor: Name) -> Self {
+        let label = |(index, _)| first.map(|first| first.split(index).1.split(1).0);
+        let labels = first.into_iter().flat_map(Name::labels).enumerate().map(label);
+        Self { prefix: labels.chain([None]).collect(), suffix: ancestor, ends_in_self: false }
+    }
+
+    /// The same pattern with `self` in place of `own`, if it ends in that name.
+    pub fn relative_to(&self, own: &Name) -> Option<Self> {
+        if self.ends_in_self || !self.suffix.is_within(own) {
+            return None;
+        }
+        let (suffix, _) = self.suffix.split(self.suffix.labels().count() - own.labels().count());
+        Some(Self { prefix: self.prefix.clone(), suffix, ends_in_self: true })
+    }
+
     pub fn matches(&self, name: &Name, identity: Option<&Identity>) -> bool {
         self.labels_before_suffix(name, identity)
             .is_some_and(|labels| matches_labels(&self.prefix, &labels, false))

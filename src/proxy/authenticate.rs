@@ -73,6 +73,10 @@ fn verify_tsig(context: &RequestContext<'_>, request: &mut Request, tsig: &Tsig<
             try_secrets(context, request, tsig, &entry.key, || entry.old_secrets());
             if request.is_verified() {
                 proxy.table.touch(&entry);
+                request.details.announces_key = proxy.table.is_shared()
+                    && entry.agreement().is_some()
+                    && !entry.is_context()
+                    && entry.shared_use.is_due(now);
             }
         }
         Err(Some(removal)) if !rules.policy.passes_through(name) => {

@@ -1,10 +1,10 @@
 //! Has a request decided, and does what the decision says. Start at [`dispatch`].
 
 use super::context::RequestContext;
-use super::decision::{Decision, Facts, TrialRefusal, decide, decide_on_trial};
+use super::decision::{Decision, Facts, Form, TrialRefusal, decide, decide_on_trial};
 use super::exchange::{Exchange, Route};
 use super::failure::Failure;
-use super::request::Request;
+use super::request::{Request, UpstreamKey};
 use super::rules::Rules;
 use super::sender::Sender;
 use super::update_summary::UpdateSummary;
@@ -16,6 +16,12 @@ use crate::util::time::Timestamp;
 use crate::wire::{self, Frames, Header, Message, Section};
 
 /// A decision that no longer borrows from its request.
+struct Decided {
+    step: NextStep,
+    upstream_key: Option<UpstreamKey>,
+    trial_refusal: Option<TrialRefusal>,
+}
+
 enum NextStep {
     Forward(Result<Route, Failure>),
     Negotiate(Result<(), Failure>),
@@ -23,7 +29,9 @@ enum NextStep {
 
 /// Refuses, answers or forwards a request whose signature has been checked.
 pub(super) fn dispatch(context: RequestContext<'_>, mut request: Box<Request>) -> Verdict {
-    let (step, trial_refusal) = next_step(&context, &request);
+    let Decided { step, upstream_key, trial_refusal } = decide_request(&context, &request);
+    request.details.decided_at = Some(context.now);
+    request.details.upstream_key = upstream_key;
     request.details.trial_refusal = trial_refusal.map(Box::new);
     let route = match step {
         NextStep::Negotiate(result) => return negotiate::negotiate(context, request, result),
@@ -35,6 +43,9 @@ pub(super) fn dispatch(context: RequestContext<'_>, mut request: Box<Request>) -
     }
     match route {
         Ok(route) => {
+            if request.operation == Operation::Update && request.key_name().is_some() {
+                request.details.update = Some(context.message.as_bytes().into());
+            }
             negotiate::announce_deletion(&context, &mut request);
             replay_check::forward_once(context, request, route)
         }
@@ -47,7 +58,7 @@ pub(super) fn dispatch(context: RequestContext<'_>, mut request: Box<Request>) -
     }
 }
 
-fn next_step(context: &RequestContext<'_>, request: &Request) -> (NextStep, Option<TrialRefusal>) {
+fn decide_request(context: &RequestContext<'_>, request: &Request) -> Decided {
     let RequestContext { proxy, rules, ref message, now, .. } = *context;
     let sender = Sender::of(&request.responder.authentication, message, proxy, rules);
     let host = request.tkey().and_then(|_| kx::client_host(message));
@@ -60,6 +71,12 @@ fn next_step(context: &RequestContext<'_>, request: &Request) -> (NextStep, Opti
     let decision = decide(rules, &sender, facts);
     let trial_refusal =
         decide_on_trial(rules, &sender, facts).and_then(|it| TrialRefusal::of(&it, &decision));
+    let upstream_key = match &decision {
+        Decision::Forward(clearance) if let Form::Signed { key, is_chosen } = clearance.form() => {
+            Some(UpstreamKey { key: key.clone(), is_chosen: *is_chosen })
+        }
+        _ => None,
+    };
     let step = match decision {
         Decision::Forward(clearance) => NextStep::Forward(
             replay_check::check_not_refused(context, request)
@@ -68,7 +85,7 @@ fn next_step(context: &RequestContext<'_>, request: &Request) -> (NextStep, Opti
         Decision::Negotiate(result) => NextStep::Negotiate(result.map(drop)),
         Decision::Refuse(failure) | Decision::Drop(failure) => NextStep::Forward(Err(failure)),
     };
-    (step, trial_refusal)
+    Decided { step, upstream_key, trial_refusal }
 }
 
 /// Like [`dispatch`], for the request in `bytes` whose records play no part, as they cannot be read or its

@@ -35,6 +35,7 @@ mod cause;
 mod destination;
 mod egress;
 mod failure;
+mod key_use;
 mod peer;
 mod received;
 mod report;
@@ -89,6 +90,7 @@ use crate::key::RemovalReason;
 use crate::key::table::{KeyEntry, KeyTable, StoreKind};
 use crate::proxy::replay::ReplayCache;
 use crate::tkey;
+use crate::usage::PendingUsage;
 use crate::util::sync::lock;
 use crate::util::time::Timestamp;
 use crate::wire::{Frames, Name, ProxyHeaderError};
@@ -97,6 +99,7 @@ use crate::wire::{Frames, Name, ProxyHeaderError};
 pub struct Proxy {
     pub table: KeyTable,
     pub replay_cache: ReplayCache,
+    pub usage: PendingUsage,
     pub loop_detector: Arc<LoopDetector>,
     pub placement: Placement,
     rules: ArcSwap<Rules>,
@@ -114,6 +117,7 @@ impl Proxy {
         Self {
             table: KeyTable::new(rules.limits.table, store_kind),
             replay_cache: ReplayCache::default(),
+            usage: PendingUsage::default(),
             loop_detector: Arc::default(),
             placement: Placement::default(),
             rules: ArcSwap::from_pointee(rules),
@@ -135,6 +139,11 @@ impl Proxy {
         replies: &mut Frames,
     ) -> Verdict {
         admit::admit(self, bytes, peer, egress, now, replies)
+    }
+
+    /// Adds a request that has ended to the use of its keys.
+    pub fn count_uses(&self, report: &Report) {
+        key_use::count_uses(report, self);
     }
 
     /// Says what would become of a request that has passed [`AccessQuestion::check`].
@@ -172,6 +181,9 @@ impl Proxy {
     pub fn replace_rules(&self, mut rules: Rules, now: Timestamp) {
         let _sweeps_wait = lock(&self.editing);
         let ended = rules.keyring.carry_over_from(&self.rules().keyring, rules.overlap, now);
+        let earlier = self.rules();
+        let new_keys = rules.keyring.owners().filter(|(name, _)| !earlier.keyring.has_name(name));
+        new_keys.for_each(|(_, owner)| self.usage.note_added(&owner.identity, now));
         self.table.set_limits(rules.limits.table);
         rules.version = self.rules().version.wrapping_add(1);
         self.rules.store(Arc::new(rules));

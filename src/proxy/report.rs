@@ -69,7 +69,7 @@ impl Report {
 
     /// Whether the server has accepted a signature that the proxy could not verify. No server signs its
     /// reply to a SIG(0), so there only an update that it has not refused shows that.
-    fn is_accepted_by_server(&self) -> bool {
+    pub(super) fn is_accepted_by_server(&self) -> bool {
         let request = &self.request;
         match request.unverified() {
             Some(signature) if signature.is_tsig() => request.details.is_verified_by_server,
@@ -83,7 +83,7 @@ impl Report {
     }
 
     /// Whether the client has got an answer from the server's resolver.
-    fn has_recursed(&self) -> bool {
+    pub(super) fn has_recursed(&self) -> bool {
         let is_resolved = |flags: Flags| {
             flags.has(Flags::RA)
                 && !flags.has(Flags::AA)

@@ -1,6 +1,7 @@
 //! A request while it is handled: what arrived, how to answer it, and what to report.
 
 use std::ops::Deref;
+use std::sync::Arc;
 
 use super::authentication::{Authentication, UnverifiedSignature};
 use super::decision::TrialRefusal;
@@ -14,6 +15,7 @@ use crate::key::{Key, KeyOwner};
 use crate::policy::{Identity, Operation};
 use crate::proxy::replay::ReplayKey;
 use crate::util::share::Party;
+use crate::util::time::Timestamp;
 use crate::wire::{Flags, Name, Tkey};
 
 /// The state that goes with a request from step to step. It dereferences to what was [`Received`],
@@ -42,7 +44,14 @@ pub struct ReportDetails {
     pub changes: Option<UpdateSummary>,
     /// The flags of the server's last reply that the proxy accepted.
     pub upstream_flags: Option<Flags>,
-    /// Whether the server has signed a reply to a request that the proxy could not verify.
+    /// When the request was decided. An egress request has no time, and neither has one that cannot be read.
+    pub(super) decided_at: Option<Timestamp>,
+    pub(super) upstream_key: Option<UpstreamKey>,
+    /// The message of a signed update that is forwarded.
+    pub(super) update: Option<Arc<[u8]>>,
+    /// Whether the other replicas are to hear that the request's negotiated key is in use.
+    pub announces_key: bool,
+    /// Whether the server has shown that it holds the key of a TSIG that the proxy could not verify.
     pub(super) is_verified_by_server: bool,
     pub(super) trial_refusal: Option<Box<TrialRefusal>>,
     /// Whether the request verified with a secret that a rotation has replaced.
@@ -56,6 +65,14 @@ pub struct ReportDetails {
     /// Whether the client has already been told that the request failed, so that this is only the
     /// wait for what the server did after all.
     pub is_late: bool,
+}
+
+/// The key that the proxy signs a request with.
+#[derive(Clone)]
+pub(super) struct UpstreamKey {
+    pub(super) key: Arc<Key>,
+    /// Whether a grant has chosen it.
+    pub(super) is_chosen: bool,
 }
 
 impl Request {

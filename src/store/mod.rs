@@ -18,6 +18,7 @@ mod resolver;
 mod seal;
 #[cfg(test)]
 mod simulation;
+mod usage;
 mod writer;
 
 use std::fmt::Display;
@@ -40,6 +41,7 @@ use self::local::LocalState;
 use self::replay::SharedReplayCache;
 use self::replicated::ReplicatedStore;
 use self::seal::Sealer;
+pub use self::usage::{UsageRecords, UsageStore};
 use self::writer::{Backend, SharedWriterState, StoreWriter, WriteRequest};
 use crate::key::Secret;
 use crate::key::table::{Conflict, RevokedKey, TableChange};

@@ -6,6 +6,8 @@ use std::str::FromStr;
 use std::sync::LazyLock;
 use std::{iter, mem};
 
+use serde::{Deserialize, Deserializer, Serialize, Serializer};
+
 use super::Error;
 use super::name_octets::NameOctets;
 
@@ -166,6 +168,18 @@ impl fmt::Display for Name {
 impl fmt::Debug for Name {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         fmt::Display::fmt(self, f)
+    }
+}
+
+impl Serialize for Name {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.collect_str(self)
+    }
+}
+
+impl<'de> Deserialize<'de> for Name {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        String::deserialize(deserializer)?.parse().map_err(serde::de::Error::custom)
     }
 }
 

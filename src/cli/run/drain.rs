@@ -12,7 +12,7 @@ use super::intercept::RunningInterception;
 use super::listeners::ListenerTasks;
 use crate::config::FailClosed;
 use crate::proxy::Transport;
-use crate::store::Store;
+use crate::store::{Store, UsageStore};
 use crate::upstream::watched::WatchedServer;
 
 const POLL: Duration = Duration::from_millis(20);
@@ -20,10 +20,14 @@ const POLL: Duration = Duration::from_millis(20);
 /// How long the proxy may take to exit while `upstream.fail_closed` keeps the server's ports closed.
 const MAX_CLOSED: Duration = Duration::from_millis(500);
 
+/// How long the proxy waits for its last record of the keys' use to be saved.
+pub(super) const MAX_USAGE_SAVE: Duration = Duration::from_secs(3);
+
 /// The parts of the proxy that end in a certain order.
 pub(super) struct Drain {
     pub(super) server: WatchedServer,
     pub(super) store: Arc<Store>,
+    pub(super) usage: Arc<UsageStore>,
     pub(super) serving: ListenerTasks,
     pub(super) interception: Option<RunningInterception>,
     pub(super) side_port: JoinHandle<()>,
@@ -48,7 +52,7 @@ impl Drain {
 
     /// Returns once every request that the proxy has taken is answered.
     pub(super) async fn run(self) {
-        let Self { server, store, serving, interception, side_port } = self;
+        let Self { server, store, usage, serving, interception, side_port } = self;
         let Some(interception) = interception else {
             serving.begin_drain();
             return serving.wait().await;
@@ -80,7 +84,7 @@ impl Drain {
         }
         side_port.abort();
         let _ = side_port.await;
-        store.release().await;
+        let _ = tokio::join!(store.release(), timeout(MAX_USAGE_SAVE, usage.close()));
         interception.make_way().await;
         finish.await;
     }

@@ -23,6 +23,7 @@ use sd_notify::NotifyState;
 use tokio::runtime;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::Mutex;
+use tokio::sync::watch::Receiver;
 use tokio::task::spawn_blocking;
 use tokio_util::sync::CancellationToken;
 
@@ -41,13 +42,14 @@ use crate::net::deferred::TaskQueue;
 use crate::net::service::Service;
 use crate::net::{Listeners, wakeups};
 use crate::proxy::{Proxy, Rules};
-use crate::store::{self, Store};
+use crate::store::{self, Store, UsageStore};
 use crate::upstream::failover::Failover;
 use crate::upstream::monitor::{self, Readiness};
 use crate::upstream::paths::InterceptionStatus;
 use crate::upstream::watched::WatchedServer;
 use crate::util::files::FileSnapshot;
 use crate::util::text::Diagnostics;
+use crate::util::time::Timestamp;
 
 /// Serves until SIGTERM or SIGINT.
 pub fn run(
@@ -111,6 +113,8 @@ async fn serve(
     let proxy = Arc::new(new_proxy(&config, rules));
     let store = Store::open(&config.store, proxy.clone(), &metrics.store).await;
     let store = Arc::new(store.map_err(io::Error::other)?);
+    let usage = UsageStore::start(&config.store, proxy.clone(), placement::own_server(&config));
+    let usage = Arc::new(usage.map_err(io::Error::other)?);
     let queue = Arc::new(TaskQueue::new(config.workers.div_ceil(2))?);
     let server = WatchedServer {
         proxy,
@@ -119,7 +123,8 @@ async fn serve(
         upstream_metrics: metrics.add_upstream().map_err(io::Error::other)?,
         metrics: Arc::new(metrics),
     };
-    let service = Arc::new(Service::new(server.clone(), store.clone(), queue.clone()));
+    let service =
+        Arc::new(Service::new(server.clone(), store.clone(), usage.clone(), queue.clone()));
     let credentials = Arc::new(ArcSwap::from_pointee(credentials));
     let listeners = bind(&mut claim, || Listeners::bind(&config.listen, config.workers)).await?;
     let (serving, mut failure) = ListenerTasks::new();
@@ -133,6 +138,7 @@ async fn serve(
     let admin = Admin {
         proxy: server.proxy.clone(),
         store: store.clone(),
+        usage: usage.clone(),
         queue,
         metrics: server.metrics.clone(),
         config: server.config.clone(),
@@ -162,6 +168,7 @@ async fn serve(
         .transpose()?;
     tokio::spawn(serving.watchdog.clone().run());
     tokio::spawn(sweep_each_second(server.metrics.clone(), store.clone()));
+    tokio::spawn(note_watching(service.clone(), interception.clone()));
     let reloader = Reloader {
         server: server.clone(),
         store: store.clone(),
@@ -185,7 +192,14 @@ async fn serve(
     }
     notify_systemd(NotifyState::Stopping);
     stopping.cancel();
-    let drain = Drain { server, store, serving, interception: intercepting, side_port };
+    let drain = Drain {
+        server,
+        store,
+        usage: usage.clone(),
+        serving,
+        interception: intercepting,
+        side_port,
+    };
     drain.announce().await;
     tokio::select! { () = drain.delay() => {}, () = stop() => {} }
     tokio::select! {
@@ -193,6 +207,7 @@ async fn serve(
         () = tokio::time::sleep(service.limits().drain) => tracing::warn!("stopped with requests unfinished: limits.drain has passed"),
         () = stop() => tracing::warn!("stopped at once by a second signal"),
     }
+    let _ = tokio::time::timeout(drain::MAX_USAGE_SAVE, usage.close()).await;
     Ok(())
 }
 
@@ -246,5 +261,17 @@ async fn sweep_each_second(metrics: Arc<Metrics>, store: Arc<Store>) {
         let store = store.clone();
         let _ = spawn_blocking(move || store.sweep()).await;
         tokio::time::sleep(Duration::from_secs(1)).await;
+    }
+}
+
+/// Notes for which times the record of use is whole. It is not while clients go past the proxy.
+async fn note_watching(service: Arc<Service>, mut interception: Receiver<InterceptionStatus>) {
+    loop {
+        let is_active = interception.borrow_and_update().inactive_reason.is_none();
+        service.proxy.usage.note_alive(is_active && !service.paths.has_lapsed(), Timestamp::now());
+        tokio::select! {
+            Ok(()) = interception.changed() => {}
+            () = tokio::time::sleep(Duration::from_secs(1)) => {}
+        }
     }
 }

@@ -4,6 +4,7 @@ use std::fs;
 
 use crate::config::Config;
 use crate::proxy::{Placement, Rules};
+use crate::store::StoreSettings;
 use crate::util::digest;
 use crate::util::time::Timestamp;
 
@@ -17,4 +18,12 @@ pub(super) fn find(config: &Config, rules: &Rules) -> Placement {
     let within_host = format!("{namespace:?} {server:?}");
     let location = digest::of(&[&host.unwrap_or_default(), within_host.as_bytes()]);
     Placement { location, started: Timestamp::now() }
+}
+
+/// A name for this replica's server that outlasts a restart of its host, if other replicas have other servers.
+pub(super) fn own_server(config: &Config) -> Option<String> {
+    let server = config.upstream.intercept()?.address;
+    let host = rustix::system::uname();
+    let is_shared = matches!(config.store, StoreSettings::Shared(_));
+    is_shared.then(|| format!("{} {server}", host.nodename().to_string_lossy()))
 }

@@ -102,7 +102,7 @@ impl TableEditor<'_> {
             Remove(entry, removal) => self.remove(entry, *removal),
             Insert(entry) | Restore(entry) | Replace(_, entry) => {
                 self.put(entry);
-                while let Some(oldest) = self.state.occupancy.next_to_evict(entry) {
+                while let Some(oldest) = self.state.occupancy.next_to_evict(entry, self.now) {
                     self.remove(&oldest, RemovalReason::Evicted);
                 }
             }

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::time::Duration;
 
-use super::{Lineage, OldSecret, Successors};
+use super::{Lineage, OldSecret, SharedUse, Successors};
 use crate::key::{Key, KeyMaterial, KeyOwner, RootCredential};
 use crate::policy::{Grant, Identity};
 use crate::util::random;
@@ -25,6 +25,7 @@ pub struct KeyEntry {
     /// The entry's place in the order of use, where higher is more recent. A time in seconds would
     /// be too coarse for that.
     pub(super) rank: AtomicU64,
+    pub shared_use: SharedUse,
 }
 
 /// How a key in the table was made.
@@ -101,7 +102,15 @@ impl KeyEntry {
         version: KeyVersion,
     ) -> Arc<Self> {
         let rank = AtomicU64::new(0);
-        Arc::new(Self { key: Arc::new(key), inception, expiration, origin, version, rank })
+        Arc::new(Self {
+            key: Arc::new(key),
+            inception,
+            expiration,
+            origin,
+            version,
+            rank,
+            shared_use: SharedUse::default(),
+        })
     }
 
     /// Returns the same key with a new secret, or `None` unless it is an API key. The old secret
@@ -161,7 +170,8 @@ impl KeyEntry {
     }
 
     fn with_origin(&self, origin: KeyOrigin) -> Self {
-        Self { key: self.key.clone(), origin, rank: AtomicU64::new(0), ..*self }
+        let shared_use = SharedUse::default();
+        Self { key: self.key.clone(), origin, rank: AtomicU64::new(0), shared_use, ..*self }
     }
 
     /// The lineage of a key that is negotiated with this one.

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use super::OldSecret;
 use crate::key::sig0::Sig0;
-use crate::key::{Key, Keys, RootCredential, Sig0Signer};
+use crate::key::{Key, KeyOwner, Keys, RootCredential, Sig0Signer};
 use crate::util::time::Timestamp;
 use crate::wire::Name;
 
@@ -151,6 +151,17 @@ impl Keyring {
 
     pub fn signers(&self) -> impl Iterator<Item = &Arc<Sig0Signer>> {
         self.signers.values().flatten()
+    }
+
+    /// The name and the owner of every key and signer.
+    pub fn owners(&self) -> impl Iterator<Item = (&Name, &KeyOwner)> {
+        let keys = self.keys().chain(self.signing_keys()).map(|key| (&key.name, &key.owner));
+        keys.chain(self.signers().map(|signer| (&signer.name, &signer.owner)))
+    }
+
+    /// Whether any key or signer has this name.
+    pub fn has_name(&self, name: &Name) -> bool {
+        self.key(name).or(self.signing_key(name)).is_some() || self.signers.contains_key(name)
     }
 
     /// When `root` stops being valid, or `None` if the keyring does not have it.

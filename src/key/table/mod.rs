@@ -14,6 +14,7 @@ mod occupancy;
 mod old_secrets;
 mod revocations;
 mod revoked_keys;
+mod shared_use;
 #[cfg(test)]
 mod tests;
 mod writes;
@@ -38,6 +39,7 @@ pub use self::occupancy::TableLimits;
 pub use self::old_secrets::OldSecret;
 pub use self::revocations::{Revocation, RevocationId, RevocationScope};
 pub use self::revoked_keys::{RevokedKey, RevokedKeys, RevokedSecrets};
+use self::shared_use::SharedUse;
 pub use self::writes::{Conflict, StoreWrites, TableChange};
 use crate::key::{KeyOwner, RemovalReason, RootCredential, RootKind};
 use crate::policy::Identity;
@@ -290,6 +292,14 @@ impl KeyTable {
     /// Makes `entry` the most recently used.
     pub fn touch(&self, entry: &KeyEntry) {
         entry.rank.store(self.next_rank.fetch_add(1, Ordering::Relaxed), Ordering::Relaxed);
+    }
+
+    /// Notes that another replica has just seen the key of this name in use.
+    pub fn touch_from_elsewhere(&self, name: &Name, now: Timestamp) {
+        if let Some(entry) = self.get(name) {
+            self.touch(&entry);
+            entry.shared_use.note_heard(now);
+        }
     }
 
     /// Takes one evicted or revoked key of this client that the client has not been told of yet.

@@ -14,6 +14,7 @@ use super::{KeyEntry, StoreWrites};
 use crate::key::RemovalReason;
 use crate::policy::Identity;
 use crate::util::share::Shares;
+use crate::util::time::Timestamp;
 
 /// How many keys of each kind the table may hold.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -120,7 +121,11 @@ impl Occupancy {
 
     /// The key to evict now that `newest` has been added. A group that is over its own limit, or
     /// over its share of too many contexts, loses its own least recently used key and no other's.
-    pub(super) fn next_to_evict(&mut self, newest: &KeyEntry) -> Option<Arc<KeyEntry>> {
+    pub(super) fn next_to_evict(
+        &mut self,
+        newest: &KeyEntry,
+        now: Timestamp,
+    ) -> Option<Arc<KeyEntry>> {
         let TableLimits { per_identity, contexts, .. } = self.limits;
         let has_too_many_contexts = self.counts.contexts > contexts;
         let is_over_share = has_too_many_contexts
@@ -128,7 +133,12 @@ impl Occupancy {
         if let Some(group) = self.by_group.get(&group_of(newest))
             && (group.len() > per_identity || is_over_share)
         {
-            return group.values().min_by_key(|entry| entry.rank.load(Ordering::Relaxed)).cloned();
+            let worth = |entry: &&Arc<KeyEntry>| {
+                let is_needed =
+                    entry.is_same_key(newest) || entry.shared_use.is_busy_elsewhere(now);
+                (is_needed, entry.rank.load(Ordering::Relaxed))
+            };
+            return group.values().min_by_key(worth).cloned();
         }
         if has_too_many_contexts { self.contexts.least_used() } else { None }
     }

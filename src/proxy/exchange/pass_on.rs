@@ -3,6 +3,7 @@
 use super::relay::Relay;
 use super::reply_filter::{self, FilterAction, HeldReply, ZoneProof};
 use super::{Exchange, ExchangeOutputs, ExchangePhase, ExchangeProgress, relayed};
+use crate::key::KeyMaterial;
 use crate::key::tsig::{ReplyVerification, Tsig};
 use crate::policy::Operation;
 use crate::proxy::failure::{Failure, UpstreamError};
@@ -106,12 +107,14 @@ impl Exchange {
         Ok(relayed(result))
     }
 
-    /// A server signs its reply only if the request's signature was good (RFC 8945 section 5.3).
+    /// A server signs its reply only if the request's signature was good (RFC 8945 section 5.3). The name of
+    /// a GSS context says nothing of who holds it.
     fn note_servers_signature(&mut self, reply: &Message<'_>) {
-        let is_good =
-            |tsig: Tsig<'_>| !tsig.mac.is_empty() && tsig.variables.error == Rcode::NOERROR;
-        self.request.details.is_verified_by_server |=
-            Tsig::of(reply).ok().flatten().is_some_and(is_good);
+        if let Ok(Some(tsig)) = Tsig::of(reply) {
+            self.request.details.is_verified_by_server |= !tsig.mac.is_empty()
+                && tsig.variables.error == Rcode::NOERROR
+                && !KeyMaterial::is_gss_name(&tsig.names.algorithm);
+        }
     }
 
     /// Keeps the server's result for the report. A failed prerequisite that the proxy has added is a refusal.

@@ -236,7 +236,7 @@ impl Harness {
 
     fn record(&mut self, report: Report, replica: usize) {
         let replica = &self.replicas[replica];
-        service::record(&report, &replica.metrics, |key, answer| {
+        service::record(&report, &replica.proxy, &replica.metrics, |key, answer| {
             self.store.record_answer(replica, key, answer)
         });
         self.reports.push(report);
