@@ -2,46 +2,35 @@
 
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
 use std::time::Duration;
 
-use axum::body::{self, Body, Bytes};
-use axum::http::{Method, Request, Response, StatusCode, Uri, header};
-use hyper::body::Incoming;
-use hyper_util::rt::TokioIo;
-use rustls_pki_types::ServerName;
+use axum::body::Bytes;
+use axum::http::{Method, Request, StatusCode, Uri, header};
 use serde_json::Value;
-use tokio::io::{AsyncRead, AsyncWrite};
-use tokio::net::TcpStream;
-use tokio_rustls::TlsConnector;
-use tokio_rustls::rustls::crypto::aws_lc_rs;
-use tokio_rustls::rustls::{ClientConfig, RootCertStore};
 
 use super::Result;
 use super::settings::FoundSettings;
 use crate::admin::{LONG_TIMEOUT, MAX_BACKUP};
 use crate::config::{SettingsSources, http};
 use crate::key::Secret;
+use crate::upstream::http_client::{HttpClient, HttpLimits};
 use crate::util::text;
 
 /// The content type and the bounds of a call.
 struct CallKind {
     content_type: &'static str,
-    timeout: Duration,
-    max_reply: usize,
+    limits: HttpLimits,
 }
 
 /// The largest reply fits a full page of keys, each with the largest grants.
 const JSON: CallKind = CallKind {
     content_type: "application/json",
-    timeout: Duration::from_secs(15),
-    max_reply: 128 << 20,
+    limits: HttpLimits { timeout: Duration::from_secs(15), max_reply: 128 << 20 },
 };
 
 const BACKUP: CallKind = CallKind {
     content_type: "application/octet-stream",
-    timeout: LONG_TIMEOUT,
-    max_reply: MAX_BACKUP,
+    limits: HttpLimits { timeout: LONG_TIMEOUT, max_reply: MAX_BACKUP },
 };
 
 #[derive(clap::Args, Default)]
@@ -64,7 +53,7 @@ pub(super) struct ApiArgs {
 pub(super) struct ApiClient {
     base: Uri,
     token: Secret,
-    tls: Option<TlsConnector>,
+    http: HttpClient,
 }
 
 impl ApiArgs {
@@ -90,17 +79,17 @@ impl ApiArgs {
             url.insert_str(0, if has_tls { "https://" } else { "http://" });
         }
         let base: Uri = url.parse().unwrap_or_default();
-        let tls = match base.scheme_str() {
+        let ca_file = match base.scheme_str() {
             Some("http") => None,
-            Some("https") => Some(connector(self.ca_file.as_deref())),
+            Some("https") => self.ca_file,
             _ => return Err("--url: expected a URL such as http://127.0.0.1:9530".into()),
         };
         let token_file = self.token_file.or(token_file);
         let token_file = token_file.ok_or(
             "there is no token; set http.token_file in the proxy's settings, or give --token-file",
         )?;
-        let tls = tls.transpose()?;
-        Ok(ApiClient { base, token: read(&token_file, http::token)?, tls })
+        let roots = ca_file.map(|path| read(&path, http::certificates)).transpose()?;
+        Ok(ApiClient { base, token: read(&token_file, http::token)?, http: HttpClient { roots } })
     }
 }
 
@@ -167,18 +156,11 @@ impl ApiClient {
     ) -> Result<Bytes> {
         let request = Request::builder()
             .method(method)
-            .uri(format!("{}/v1{path}", self.base.path().trim_end_matches('/')))
-            .header(header::HOST, self.base.authority().map_or("", |authority| authority.as_str()))
+            .uri(format!("{}/v1{path}", self.base.to_string().trim_end_matches('/')))
             .header(header::AUTHORIZATION, [b"Bearer ", self.token.expose()].concat())
             .header(header::CONTENT_TYPE, kind.content_type)
             .body(body.into())?;
-        let exchange = async {
-            let (head, body) = self.send(request).await?.into_parts();
-            Result::Ok((head.status, body::to_bytes(Body::new(body), kind.max_reply).await?))
-        };
-        let result = tokio::time::timeout(kind.timeout, exchange)
-            .await
-            .unwrap_or_else(|_| Err("no answer in time".into()));
+        let result = self.http.send(request, kind.limits).await;
         let (status, bytes) = result.map_err(|error| format!("{}: {error}", self.base))?;
         if status.is_success() {
             return Ok(bytes);
@@ -193,35 +175,6 @@ impl ApiClient {
     pub(super) fn unexpected_reply(&self, status: StatusCode) -> Box<dyn std::error::Error> {
         format!("{} answers {status}, and is not the admin API", self.base).into()
     }
-
-    async fn send(&self, request: Request<Body>) -> Result<Response<Incoming>> {
-        let host = self.base.host().unwrap_or_default().trim_matches(['[', ']']);
-        let port = self.base.port_u16().unwrap_or(if self.tls.is_some() { 443 } else { 80 });
-        let socket = TcpStream::connect((host, port)).await?;
-        let Some(tls) = &self.tls else { return send(socket, request).await };
-        send(tls.connect(ServerName::try_from(host.to_owned())?, socket).await?, request).await
-    }
-}
-
-async fn send(
-    socket: impl AsyncRead + AsyncWrite + Send + Unpin + 'static,
-    request: Request<Body>,
-) -> Result<Response<Incoming>> {
-    let (mut sender, connection) =
-        hyper::client::conn::http1::handshake(TokioIo::new(socket)).await?;
-    tokio::spawn(connection);
-    Ok(sender.send_request(request).await?)
-}
-
-fn connector(ca_file: Option<&Path>) -> Result<TlsConnector> {
-    let mut roots = RootCertStore::empty();
-    roots.add_parsable_certificates(match ca_file {
-        Some(path) => read(path, http::certificates)?,
-        None => rustls_native_certs::load_native_certs().certs,
-    });
-    let builder = ClientConfig::builder_with_provider(aws_lc_rs::default_provider().into())
-        .with_safe_default_protocol_versions()?;
-    Ok(Arc::new(builder.with_root_certificates(roots).with_no_client_auth()).into())
 }
 
 /// Reads and parses a small file. An error names the file.

@@ -5,6 +5,7 @@ pub mod client_address;
 pub mod dns_client;
 pub mod failover;
 pub mod health;
+pub mod http_client;
 pub mod monitor;
 pub mod paths;
 pub mod probe;
