@@ -67,7 +67,7 @@ impl Writer {
             self.check_file_key(&old.identity)?;
             // Without a grant, the key could do all that the old one can.
             let has_grant = entry.grants().iter().any(|grant| !grant.is_trial);
-            if self.scope().zones.is_some() && !has_grant {
+            if self.scope().limits_rights() && !has_grant {
                 let what = "the token's limits need a grant that keeps the key within them";
                 return Err(Problem::for_field(StatusCode::FORBIDDEN, "grants", what));
             }

@@ -10,7 +10,8 @@ use super::keys::Rotation;
 use super::listing::KeyFilter;
 use super::new_key::NewKey;
 use super::revocation::RevocationRequest;
-use super::{Problem, explain, input};
+use super::usage::UsageFilter;
+use super::{Problem, explain, input, suggestions};
 use crate::key::table::StoreKind;
 use crate::policy::{GrantSpec, TokenScope};
 use crate::proxy::{Proxy, Rules};
@@ -37,6 +38,8 @@ pub fn check(input: &[u8]) {
         accepted(rotation.and_then(Rotation::overlap));
         let revocation = input::json::<RevocationRequest>(body()).now_or_never().unwrap();
         accepted(revocation.and_then(RevocationRequest::reason));
+        accepted(UsageFilter::parse(&query, TokenScope::default()));
+        accepted(suggestions::wants_json(&query));
         accepted(KeyFilter::parse(&query, TokenScope::default()));
         if let Some(question) = accepted(explain::parse(&query)) {
             let explanation = proxy.explain(question, crate::proxy::TableKnowledge::Live, NOW);
@@ -58,6 +61,7 @@ pub fn seeds() -> Vec<Vec<u8>> {
         r#"{"reason": "it was in a public repository"}"#,
         "limit=5&after=a%5C065.test&source=api&state=active&identity=team-*&search=A+b",
         "operation=update&identity=host/a.test@R&from=::1&zone=test&name=a.test&type=SRV&target=b&tls=true",
+        "limit=5&after=a%40R&unused=90d",
         "operation=delegate&identity=a&name=b.test&delete=false",
     ];
     seeds.map(Vec::from).into()

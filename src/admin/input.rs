@@ -45,14 +45,17 @@ pub(super) async fn json<T: DeserializeOwned>(body: Body) -> Result<T, Problem> 
 /// The `{name}` of a route. A rejection is kept, so that it can be reported as a [`Problem`].
 pub(super) type NamePath = Result<Path<String>, PathRejection>;
 
+pub(super) fn path_text(path: NamePath) -> Result<String, Problem> {
+    Ok(path.map_err(|_| Problem::invalid("name", "it is not UTF-8"))?.0)
+}
+
 pub(super) fn path_name(path: NamePath) -> Result<Name, Problem> {
-    name("name", &path.map_err(|_| Problem::invalid("name", "it is not UTF-8"))?)
+    name("name", &path_text(path)?)
 }
 
 /// The name of a key, or a Kerberos principal.
 pub(super) fn path_identity(path: NamePath) -> Result<Identity, Problem> {
-    let invalid = |what| Problem::invalid("name", what);
-    path.map_err(|_| invalid("it is not UTF-8"))?.parse().map_err(invalid)
+    path_text(path)?.parse().map_err(|what| Problem::invalid("name", what))
 }
 
 pub(super) fn name(field: &str, text: &str) -> Result<Name, Problem> {

@@ -14,7 +14,7 @@ use zeroize::Zeroizing;
 
 use super::caller::{Caller, Writer};
 use super::input::{self, DurationInput, NamePath};
-use super::listing::{KeyView, ListedKey, ServersKey};
+use super::listing::{self, KeyView, ListedKey, ServersKey};
 use super::new_key::{self, KeyEdit, NewKey};
 use super::problem::{PROBLEM, Problem};
 use super::{Admin, token_limits};
@@ -117,7 +117,10 @@ pub(super) async fn show(
         (_, Err(problem), ..) => return Err(problem.clone()),
     };
     caller.check_identity("name", key.holder())?;
-    Ok(Json(key.view(&admin.proxy.table.revoked, Timestamp::now())))
+    let mut view = [key.view(&admin.proxy.table.revoked, Timestamp::now())];
+    listing::add_recorded_use(&mut view, &admin).await;
+    let [view] = view;
+    Ok(Json(view))
 }
 
 /// Revoke a key, and every key that descends from it.

@@ -2,11 +2,13 @@
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
+use std::time::Duration;
 
 use axum::extract::{RawQuery, State};
 use axum::{Extension, Json};
 use serde::Serialize;
 use strum::VariantNames;
+use tokio::time::timeout;
 use utoipa::ToSchema;
 
 use super::caller::Caller;
@@ -34,7 +36,7 @@ pub(super) struct KeyView {
     remote_address: Option<String>,
     inception: Option<String>,
     expiration: Option<String>,
-    /// Since this replica started.
+    /// From the record of use. For a negotiated key, it is what this replica has learnt since its start.
     last_used: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
     file: Option<String>,
@@ -175,7 +177,10 @@ impl<'a> ListedKey<'a> {
             |key: &'a Key| (key.material.to_string(), key.last_use.get(), key.file.as_ref());
         let (algorithm, last_used, file) = match self {
             Self::File(key, _) => of_key(key),
-            Self::Stored(entry) => of_key(&entry.key),
+            Self::Stored(entry) => {
+                let (algorithm, last_used, file) = of_key(&entry.key);
+                (algorithm, last_used.max(entry.shared_use.last_heard()), file)
+            }
             Self::Signer(signer) => (
                 signer.algorithm.mnemonic().unwrap_or_default().into(),
                 signer.last_use.get(),
@@ -330,7 +335,32 @@ pub(super) async fn list(
     let filter = KeyFilter::parse(&query.unwrap_or_default(), caller.scope().clone())?;
     let proxy = admin.proxy.clone();
     let _ = admin.store.refresh().await;
-    Ok(Json(admin.queue.compute(move || filter.page(&proxy, Timestamp::now())).await))
+    let mut page = admin.queue.compute(move || filter.page(&proxy, Timestamp::now())).await;
+    add_recorded_use(&mut page.keys, &admin).await;
+    Ok(Json(page))
+}
+
+/// Moves each key's `last_used` up to that of its record, as far as the store gives that in time.
+pub(super) async fn add_recorded_use(keys: &mut [KeyView], admin: &Admin) {
+    const MAX_WAIT: Duration = Duration::from_secs(2);
+
+    let mut keys: Vec<_> = keys.iter_mut().filter(|key| key.mode.is_none()).collect();
+    let identities: Vec<_> = keys.iter().map(|key| Identity::restore(&key.identity)).collect();
+    // Pending use is read first, as it may move to the store meanwhile.
+    let mut times: Vec<_> = identities.iter().map(|it| admin.proxy.usage.last_used(it)).collect();
+    let stored =
+        admin.usage.with_records(|records| Box::pin(async move { records.get(&identities).await }));
+    if admin.store.outage().is_none()
+        && let Ok(Ok(stored)) = timeout(MAX_WAIT, stored).await
+    {
+        times.iter_mut().zip(stored).for_each(|(time, usage)| *time = usage.last_used().max(*time));
+    }
+    for (key, time) in keys.iter_mut().zip(times) {
+        // Times in RFC 3339's form sort as text. An earlier key may have had the name.
+        let time =
+            time.map(|time| time.to_string()).filter(|time| Some(time) >= key.inception.as_ref());
+        key.last_used = key.last_used.take().max(time);
+    }
 }
 
 /// The query parameters of a listing, and the scope of its caller.

@@ -11,6 +11,7 @@ mod explanation;
 pub mod fuzz;
 mod input;
 mod keys;
+mod known_keys;
 mod listing;
 mod new_key;
 mod open_ways;
@@ -19,7 +20,10 @@ mod problem;
 mod revocation;
 mod server;
 mod status;
+mod suggestions;
 mod token_limits;
+mod usage;
+mod usage_view;
 
 use std::io;
 use std::net::SocketAddr;
@@ -44,6 +48,8 @@ pub use self::backup::MAX_BACKUP;
 pub use self::explanation::{ExplanationView, OutcomeView};
 use self::problem::{PROBLEM, Problem};
 pub use self::server::LONG_TIMEOUT;
+pub use self::usage::{SingleUsage, UsagePage};
+pub use self::usage_view::{UsageView, WatchView};
 use crate::config::http::HttpCredentials;
 use crate::config::{Config, HttpSettings};
 use crate::metrics::Metrics;
@@ -95,6 +101,10 @@ impl Admin {
             .routes(routes!(keys::show, keys::edit, keys::delete))
             .routes(routes!(keys::rotate))
             .routes(routes!(revocation::revoke, revocation::restore))
+            .routes(routes!(usage::list))
+            .routes(routes!(usage::show))
+            .routes(routes!(suggestions::for_one))
+            .routes(routes!(suggestions::for_all))
             .routes(routes!(backup::export, backup::import))
             .routes(routes!(status::failures))
             .routes(routes!(status::would_refuse))

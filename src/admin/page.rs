@@ -22,6 +22,7 @@ const FILES: &[(&str, &str, &str)] = &[
     ("/page/health.js", SCRIPT, include_str!("page/health.js")),
     ("/page/keys.js", SCRIPT, include_str!("page/keys.js")),
     ("/page/failures.js", SCRIPT, include_str!("page/failures.js")),
+    ("/page/usage.js", SCRIPT, include_str!("page/usage.js")),
     ("/page/explain.js", SCRIPT, include_str!("page/explain.js")),
 ];
 

@@ -5,14 +5,14 @@ use std::mem;
 use std::path::PathBuf;
 
 use axum::http::Method;
-use comfy_table::{Table, presets};
 use serde_json::{Value, json};
 
 use super::api::{self, ApiArgs, encode};
+use super::grant_args::GrantArgs;
 use super::key_output::KeyOutputArgs;
-use super::{Result, backup, settings};
+use super::table::{self, aligned, cell};
+use super::{Result, backup, settings, usage};
 use crate::key::{Algorithm, Key, Secret};
-use crate::policy::GrantSpec;
 
 #[derive(clap::Args)]
 pub(super) struct KeysArgs {
@@ -29,10 +29,10 @@ pub(super) struct KeysArgs {
 enum KeysCommand {
     /// List the keys, without their secrets
     List {
-        /// Only those from here: file, sig0, api, tkey or gss
+        /// Only those from here: file, sig0, api, tkey, gss or server
         #[arg(long)]
         source: Option<String>,
-        /// Only those that are active, or rotating
+        /// Only those that are active, rotating or revoked
         #[arg(long)]
         state: Option<String>,
         /// Only those of this identity, or glob
@@ -52,7 +52,27 @@ enum KeysCommand {
         #[command(flatten)]
         output: KeyOutputArgs,
     },
-    /// Revoke a key
+    /// Change an API key's grants or expiry
+    Edit(Box<EditKeyArgs>),
+    /// Show who has used each key, from where and for what
+    Usage {
+        /// A key, a signer or a Kerberos principal [default: all]
+        name: Option<String>,
+        /// Only the keys that were watched for this long without a use, such as 90d
+        #[arg(long, value_name = "TIME", conflicts_with = "name")]
+        unused: Option<String>,
+    },
+    /// Stop any key at once, one of the server's too
+    Revoke {
+        /// A key, a signer or a Kerberos principal
+        name: String,
+        /// Why, for the listing and the audit log
+        #[arg(long, value_name = "TEXT")]
+        reason: Option<String>,
+    },
+    /// Let a revoked key work again
+    Restore { name: String },
+    /// Remove an API key or a negotiated key for good
     Delete {
         name: String,
         /// The stored key that a file's key of this name hides
@@ -83,41 +103,23 @@ struct AddKeyArgs {
     /// Such as 90d [default: never]
     #[arg(long, value_name = "TIME")]
     expires_in: Option<String>,
-    /// A file with a JSON list of grants, for a key that needs more than one
-    #[arg(long, value_name = "FILE", conflicts_with = "allow")]
-    grants_file: Option<PathBuf>,
-    /// Grant these: update, transfer, notify, recursion, tkey, delegate
-    #[arg(long, value_name = "RIGHTS", value_delimiter = ',')]
-    allow: Option<Vec<String>>,
-    /// Only in these zones
-    #[arg(long, value_delimiter = ',', requires = "allow")]
-    zones: Option<Vec<String>>,
-    /// Only at these names; * is one or more labels, and a last label self is the key's name
-    #[arg(long, value_delimiter = ',', requires = "allow")]
-    names: Option<Vec<String>>,
-    /// Not at these names
-    #[arg(long, value_name = "NAMES", value_delimiter = ',', requires = "allow")]
-    except_names: Option<Vec<String>>,
-    /// Only for these record types
-    #[arg(long, value_delimiter = ',', requires = "allow")]
-    types: Option<Vec<String>>,
-    /// Not for these record types
-    #[arg(long, value_name = "TYPES", value_delimiter = ',', requires = "allow")]
-    except_types: Option<Vec<String>>,
-    /// Only over TLS
-    #[arg(long, requires = "allow")]
-    require_tls: bool,
-    /// Only for PTR and SRV records that point at these names
-    #[arg(long, value_name = "NAMES", value_delimiter = ',', requires = "allow")]
-    targets: Option<Vec<String>>,
-    /// Only from these networks
-    #[arg(long, value_name = "NETWORKS", value_delimiter = ',', requires = "allow")]
-    from: Option<Vec<String>>,
-    /// Sign toward the upstream with this key
-    #[arg(long, value_name = "NAME", requires = "allow")]
-    upstream_key: Option<String>,
+    /// Give it the rights of this key from a file or named.conf, which grants can narrow
+    #[arg(long, value_name = "OLD")]
+    replaces: Option<String>,
+    #[command(flatten)]
+    grants: GrantArgs,
     #[command(flatten)]
     output: KeyOutputArgs,
+}
+
+#[derive(clap::Args)]
+struct EditKeyArgs {
+    name: String,
+    /// From now, such as 90d, or never
+    #[arg(long, value_name = "TIME", required_unless_present_any = ["allow", "grants_file"])]
+    expires_in: Option<String>,
+    #[command(flatten, next_help_heading = "Grants, in place of all that the key has")]
+    grants: GrantArgs,
 }
 
 /// Turns a reply into text for people.
@@ -130,17 +132,18 @@ impl KeysArgs {
         let (reply, render): (_, Render) = match self.command {
             KeysCommand::List { source, state, identity } => {
                 // A program that reads the JSON may count on getting only keys with a secret.
-                let signers = (!self.json).then(|| "true".into());
+                let others = (!self.json).then(|| "true".into());
                 let filters = [
                     ("source", source),
-                    ("signers", signers),
+                    ("signers", others.clone()),
+                    ("server_keys", others),
                     ("state", state),
                     ("identity", identity),
                 ];
                 let filters =
                     filters.iter().filter_map(|(field, it)| Some((*field, it.as_deref()?)));
                 let keys = api.list_keys(&filters.collect::<Vec<_>>()).await?;
-                (json!({ "total": keys.len(), "keys": keys, "next": null }), table)
+                (json!({ "total": keys.len(), "keys": keys, "next": null }), listing)
             }
             KeysCommand::Show { name } => {
                 (api.call(Method::GET, &path(&name), None).await?, fields)
@@ -162,6 +165,25 @@ impl KeysArgs {
                 let reply = api.call(Method::POST, &(path(&name) + "/rotate"), body).await?;
                 return deliver(reply, &output, self.json);
             }
+            KeysCommand::Edit(edit) => {
+                let body = json!({ "expires_in": edit.expires_in, "grants": edit.grants.specs()? });
+                (api.call(Method::PATCH, &path(&edit.name), Some(body)).await?, fields)
+            }
+            KeysCommand::Usage { name: Some(name), .. } => {
+                return usage::show(&api, &name, self.json).await;
+            }
+            KeysCommand::Usage { unused, .. } => {
+                return usage::list(&api, unused.as_deref(), self.json).await;
+            }
+            KeysCommand::Revoke { name, reason } => {
+                let body = Some(json!({ "reason": reason }));
+                (api.call(Method::PUT, &(path(&name) + "/revocation"), body).await?, open_ways)
+            }
+            KeysCommand::Restore { name } => {
+                api.call(Method::DELETE, &(path(&name) + "/revocation"), None).await?;
+                let render = |it: &Value| Ok(format!("key {} is restored", cell(&it["restored"])));
+                (json!({ "restored": name }), render)
+            }
             KeysCommand::Delete { name, hidden } => {
                 api.call(Method::DELETE, &format!("{}?hidden={hidden}", path(&name)), None).await?;
                 let render = |it: &Value| Ok(format!("key {} is revoked", cell(&it["deleted"])));
@@ -179,12 +201,7 @@ impl KeysArgs {
             }
         };
         let text = if self.json { format!("{reply:#}") } else { render(&reply)? };
-        // A closed pipe is fine, as `head` often cuts a listing short.
-        if let Err(error) = writeln!(io::stdout(), "{}", text.trim_end())
-            && error.kind() != io::ErrorKind::BrokenPipe
-        {
-            return Err(error.into());
-        }
+        table::print(&text)?;
         if !self.json {
             print_warnings(&reply)?;
         }
@@ -195,34 +212,22 @@ impl KeysArgs {
 impl AddKeyArgs {
     fn body(self) -> Result<Value> {
         let secret = self.secret_file.map(|it| api::read(&it, Secret::from_base64)).transpose()?;
-        let grants = match (self.grants_file, self.allow) {
-            (Some(path), _) => api::read(&path, |text| serde_json::from_str(text))?,
-            (None, None) => Vec::new(),
-            (None, Some(allow)) => vec![GrantSpec {
-                allow,
-                zones: self.zones,
-                names: self.names,
-                except_names: self.except_names,
-                types: self.types,
-                except_types: self.except_types,
-                targets: self.targets,
-                require_tls: self.require_tls,
-                from: self.from,
-                upstream_key: self.upstream_key,
-                enforce: None,
-            }],
-        };
-        Ok(json!({
+        let mut body = json!({
             "name": self.name,
             "algorithm": self.algorithm,
             "secret": secret.as_ref().map(Secret::to_base64),
             "expires_in": self.expires_in,
-            "grants": grants,
-        }))
+            "grants": self.grants.specs()?.unwrap_or_default(),
+        });
+        // An earlier proxy does not know the field, even as null.
+        if let Some(old) = self.replaces {
+            body["replaces"] = old.into();
+        }
+        Ok(body)
     }
 }
 
-fn table(page: &Value) -> Result<String> {
+fn listing(page: &Value) -> Result<String> {
     const COLUMNS: [&str; 7] =
         ["name", "algorithm", "source", "identity", "state", "expiration", "last_used"];
     let keys = page["keys"].as_array().into_iter().flatten();
@@ -231,8 +236,17 @@ fn table(page: &Value) -> Result<String> {
 }
 
 fn fields(key: &Value) -> Result<String> {
-    let fields = key.as_object().into_iter().flatten();
+    let fields = key.as_object().into_iter().flatten().filter(|(field, _)| *field != "warnings");
     Ok(aligned(fields.map(|(field, value)| [cell(&json!(field)), cell(value)])))
+}
+
+fn open_ways(reply: &Value) -> Result<String> {
+    let revoked = format!("key {} is revoked", cell(&reply["name"]));
+    let ways = reply["open_ways"].as_array().into_iter().flatten();
+    let ways = ways.map(|it| {
+        format!("\nstill open: {}\n  closed by: {}", cell(&it["way"]), cell(&it["closed_by"]))
+    });
+    Ok(revoked + &ways.collect::<String>())
 }
 
 /// Fails if `output` could not take the key that the API is about to be asked for.
@@ -271,21 +285,4 @@ fn deliver(mut reply: Value, output: &KeyOutputArgs, json: bool) -> Result {
 fn print_warnings(reply: &Value) -> Result {
     let warnings = reply["warnings"].as_array().into_iter().flatten().map(cell);
     Ok(settings::print("warning", &warnings.collect::<Vec<_>>())?)
-}
-
-fn aligned<const N: usize>(rows: impl Iterator<Item = [String; N]>) -> String {
-    let mut table = Table::new();
-    table.load_style(presets::NOTHING).add_rows(rows);
-    for column in table.column_iter_mut() {
-        column.set_padding((0, 2));
-    }
-    table.trim_fmt()
-}
-
-fn cell(value: &Value) -> String {
-    match value {
-        Value::Null => "-".into(),
-        Value::String(text) => text.replace(char::is_control, " "),
-        other => other.to_string(),
-    }
 }

@@ -5,14 +5,18 @@ mod backup;
 mod check;
 mod doctor;
 mod explain;
+mod grant_args;
+mod grants;
 mod key_output;
 mod keys;
 mod kx;
 mod review;
 mod run;
 mod settings;
+mod table;
 mod tkey;
 mod unit;
+mod usage;
 
 use std::error::Error;
 use std::io::{self, Write};
@@ -67,8 +71,10 @@ enum Command {
         #[command(flatten)]
         output: KeyOutputArgs,
     },
-    /// List, add, rotate and delete the keys of a running proxy
+    /// See, add, rotate and revoke the keys of a running proxy
     Keys(keys::KeysArgs),
+    /// Suggest grants from what a running proxy has seen
+    Grants(grants::GrantsArgs),
     /// Negotiate or delete a key with TKEY, or ping a server
     #[command(subcommand)]
     Tkey(Box<tkey::TkeyCommand>),
@@ -110,6 +116,7 @@ impl Command {
             Self::Explain(args) => return block_on(args.run()),
             Self::Kx(args) => block_on(args.run())?,
             Self::Keys(args) => block_on(args.run())?,
+            Self::Grants(args) => block_on(args.run())?,
             Self::Tkey(command) => block_on(command.run())?,
             Self::Completions { shell } => {
                 // The script is buffered, because clap would panic on a closed pipe.

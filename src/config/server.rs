@@ -114,6 +114,8 @@ fn zones_and_listeners(named: &NamedConf) -> ServerProfile {
     let blackhole = named.blackhole().setting.map(|setting| setting.acl.clone());
     ServerProfile {
         has_unlisted_keys: named.has_gaps(),
+        session_key: named.session_key.as_ref().map(|key| key.name.clone()),
+        key_references: named.key_references.clone(),
         zone_roles: ZoneRoles::of(named),
         probe_zone: primary.map(|(_, zone)| zone.name.clone()),
         listeners: named.listeners.clone(),

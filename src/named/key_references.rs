@@ -68,15 +68,8 @@ impl KeyReferences {
     }
 
     /// How many references to `key` are missing from [`Self::of`].
-    #[allow(dead_code)]
     pub fn left_out(&self, key: &Name) -> usize {
         self.0.get(key).map_or(0, |list| list.left_out)
-    }
-
-    /// Each key that is named, in no order. A key need not be defined to be here.
-    #[allow(dead_code)]
-    pub fn iter(&self) -> impl Iterator<Item = (&Name, &[KeyReference])> {
-        self.0.iter().map(|(key, list)| (key, &list.kept[..]))
     }
 }
 

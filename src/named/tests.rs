@@ -409,8 +409,9 @@ fn only_a_word_that_names_a_key_exactly_is_a_reference() {
             grant *.hosts self * A; grant * self * A; grant REALM krb5-self . A;
             grant a tcp-self . PTR; deny denied zonesub ANY; grant exact name key TXT; }; };"#;
     let conf = load(&[("named.conf", text)]).unwrap();
-    let keys: Vec<_> = conf.key_references.iter().map(|(key, _)| key.to_string()).collect();
-    assert_eq!(keys, ["exact"]);
+    let words = ["ksk", "lifetime", "*.hosts", "*", "REALM", "a", "denied", "exact", "key", "TXT"];
+    let is_named = |word: &&str| !conf.key_references.of(&word.parse().unwrap()).is_empty();
+    assert_eq!(Vec::from_iter(words.into_iter().filter(is_named)), ["exact"]);
 }
 
 #[test]

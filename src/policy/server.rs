@@ -7,7 +7,7 @@ use super::key_rights::KeyRights;
 use super::views::ServerViews;
 use super::zone_roles::ZoneRoles;
 use super::{Identity, Operation};
-use crate::named::{Acl, ListenStatement, Locality, Requester};
+use crate::named::{Acl, KeyReferences, ListenStatement, Locality, Requester};
 use crate::wire::Name;
 
 /// The part of the server's configuration that bears on how requests are forwarded.
@@ -24,6 +24,9 @@ pub struct ServerProfile {
     pub unread_session_key: Option<Name>,
     /// Whether the server may hold keys that neither list has, as not all of `named.conf` is known.
     pub has_unlisted_keys: bool,
+    /// The key that `nsupdate -l` uses, if any zone accepts it.
+    pub session_key: Option<Name>,
+    pub key_references: KeyReferences,
     pub zone_roles: ZoneRoles,
     /// Whether the server forwards every update to a primary that is behind a proxy with the same
     /// keys and grants. That proxy narrows updates and guards against replays.

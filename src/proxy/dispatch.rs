@@ -43,9 +43,6 @@ pub(super) fn dispatch(context: RequestContext<'_>, mut request: Box<Request>) -
     }
     match route {
         Ok(route) => {
-            if request.operation == Operation::Update && request.key_name().is_some() {
-                request.details.update = Some(context.message.as_bytes().into());
-            }
             negotiate::announce_deletion(&context, &mut request);
             replay_check::forward_once(context, request, route)
         }

@@ -4,10 +4,11 @@ use super::Proxy;
 use super::failure::{Failure, Outcome};
 use super::report::Report;
 use super::request::UpstreamKey;
+use super::update_summary::UpdateSummary;
 use crate::key::KeyOwner;
 use crate::policy::{Identity, Operation};
 use crate::usage::{KeyUse, UseKind};
-use crate::wire::{Message, Mode, Rcode};
+use crate::wire::{Mode, Rcode};
 
 /// Adds a request that has ended to the use of its key, and of the key that it went to the server under.
 #[inline]
@@ -33,7 +34,7 @@ pub(super) fn count_uses(report: &Report, proxy: &Proxy) {
         proxy.usage.add(gateway, &KeyUse::counted(UseKind::ByHost, time));
     }
     let kind = kind(report);
-    let update = details.update.as_deref().and_then(|update| Message::scan(update).ok());
+    let update = details.changes.as_ref().and_then(UpdateSummary::message);
     let key_use = KeyUse {
         kind,
         time,

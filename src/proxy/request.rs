@@ -47,8 +47,6 @@ pub struct ReportDetails {
     /// When the request was decided. An egress request has no time, and neither has one that cannot be read.
     pub(super) decided_at: Option<Timestamp>,
     pub(super) upstream_key: Option<UpstreamKey>,
-    /// The message of a signed update that is forwarded.
-    pub(super) update: Option<Arc<[u8]>>,
     /// Whether the other replicas are to hear that the request's negotiated key is in use.
     pub announces_key: bool,
     /// Whether the server has shown that it holds the key of a TSIG that the proxy could not verify.

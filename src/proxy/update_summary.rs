@@ -19,9 +19,13 @@ impl UpdateSummary {
         Self(update.as_bytes().into())
     }
 
+    pub(super) fn message(&self) -> Option<Message<'_>> {
+        Message::scan(&self.0).ok()
+    }
+
     /// The update's changes, in parts that each fit a log line. There is at least one part.
     pub fn parts(&self) -> impl Iterator<Item = SummaryPart> {
-        let update = Message::scan(&self.0).into_iter();
+        let update = self.message().into_iter();
         let records = update.flat_map(|update| update.section(Section::Authority));
         SummaryParts { changes: records.map(describe).peekable(), is_done: false }
     }

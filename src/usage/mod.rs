@@ -15,7 +15,7 @@ mod watch;
 pub use self::addresses::address_text;
 pub use self::pending::PendingUsage;
 pub use self::record::{KeyUsage, KeyUse, UseKind};
-pub use self::watch::{WatchRecord, WatchedSpan};
+pub use self::watch::WatchRecord;
 
 /// Adds `item` to a list that has no spare room. There are very many lists, and most stay short.
 fn push<T>(list: &mut Box<[T]>, item: T) {

@@ -183,10 +183,9 @@ impl NameSet {
         self.0.iter()
     }
 
-    /// Whether a range stands for names or types that no longer fitted.
+    /// Whether a range stands for names that no longer fitted.
     pub fn is_generalized(&self) -> bool {
-        self.iter()
-            .any(|it| matches!(it.range, NameRange::Below { .. }) || it.types.has_every_type())
+        self.iter().any(|it| matches!(it.range, NameRange::Below { .. }))
     }
 }
 

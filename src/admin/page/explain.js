@@ -48,17 +48,26 @@ function verdict({ allowed, left_to_server, not_intercepted }) {
   return left_to_server ? element("strong.open", "Left to the server") : element("strong.good", "Allowed");
 }
 
+const line = (title, ...parts) => element("p", element("span.muted", `${title}: `), ...parts);
+
 function describe(explanation) {
-  const { allowed, request, cause, detail, cure, grant, grant_place, upstream_key, notes } = explanation;
-  const line = (title, ...parts) => element("p", element("span.muted", `${title}: `), ...parts);
-  const fields = Object.entries(grant ?? {}).map(([name, value]) => `${name} = ${JSON.stringify(value)}`);
+  const { request, upstream_key, notes, trial } = explanation;
+  const onTrial = trial?.allowed ? element("strong.good", "would allow it") : element("strong.bad", "would refuse it");
   return [
     element("p", verdict(explanation), `: ${request}`),
+    ...describeOutcome(explanation),
+    upstream_key && line("Upstream key", element("code", upstream_key)),
+    ...notes.map((note) => line("Note", note)),
+    ...(trial ? [element("p", "The trial grants ", onTrial), ...describeOutcome(trial)] : []),
+  ];
+}
+
+function describeOutcome({ allowed, cause, detail, cure, grant, grant_place }) {
+  const fields = Object.entries(grant ?? {}).map(([name, value]) => `${name} = ${JSON.stringify(value)}`);
+  return [
     allowed ? line("Reason", detail) : line("Cause", element("code.bad", cause), `, ${detail}`),
     cure && line("Cure", cure),
     grant && line(allowed ? "Grant" : "Nearest grant", element("code", grant_place)),
     grant && element("pre", fields.join("\n")),
-    upstream_key && line("Upstream key", element("code", upstream_key)),
-    ...notes.map((note) => line("Note", note)),
   ];
 }

@@ -1,4 +1,4 @@
-// Shows the recent failures, each with its cause and cure.
+// Shows the recent failures and what trial grants would have refused, each with its cause and cure.
 
 import { get } from "./api.js";
 import { byId, element, relativeTime, showRows } from "./dom.js";
@@ -8,16 +8,21 @@ let cures = null;
 /** @param {{time: string, own_keys_only: boolean}} status */
 export async function refreshFailures({ time: now, own_keys_only }) {
   cures ??= (await get("causes")).cures;
-  const { failures } = await get("failures");
-  const rows = failures.map((failure) => [
+  const [failed, tried] = await Promise.all([get("failures"), get("would-refuse")]);
+  const rows = ({ failures }) => failures.map((failure) => cells(failure, now));
+  const whenEmpty = own_keys_only ? "No request under this token's keys has failed." : "No request has failed.";
+  showRows(byId("failure-rows"), rows(failed), whenEmpty);
+  showRows(byId("trial-rows"), rows(tried), "Nothing, since this replica started.");
+}
+
+function cells(failure, now) {
+  return [
     element("div", relativeTime(failure.time, now), failure.count > 1 && repeats(failure, now)),
     element("div", sender(failure), element("div.muted", `${failure.client}, ${failure.transport.toUpperCase()}`)),
     element("div", element("div", failure.operation), element("code", failure.question)),
     element("div", element("code.bad", failure.cause), element("div", failure.detail)),
     cures[failure.cause],
-  ]);
-  const whenEmpty = own_keys_only ? "No request under this token's keys has failed." : "No request has failed.";
-  showRows(byId("failure-rows"), rows, whenEmpty);
+  ];
 }
 
 function repeats({ count, since }, now) {

@@ -20,7 +20,7 @@ let latestRequest = 0;
 export async function refreshKeys(now = clock) {
   clock = now;
   const request = ++latestRequest;
-  const page = await get("keys", { ...valuesOf(filter), signers: "true", after: pages.at(-1).after, limit: String(PAGE_SIZE) });
+  const page = await get("keys", { ...valuesOf(filter), signers: "true", server_keys: "true", after: pages.at(-1).after, limit: String(PAGE_SIZE) });
   if (request !== latestRequest) return;
   showRows(byId("key-rows"), page.keys.map(cells), "No key matches.");
   const { skipped } = pages.at(-1);
@@ -58,12 +58,14 @@ function cells(key) {
   const expiry = key.expiration ? relativeTime(key.expiration, clock) : element("span.muted", "never");
   const [left, lifetime] = [clock, key.inception].map((time) => Date.parse(key.expiration) - Date.parse(time));
   expiry.classList.toggle("bad", key.source === "api" && left < SOON_MS && lifetime > SOON_MS);
+  const revoked = key.revocation && element("div.bad", "revoked ", relativeTime(key.revocation.time, clock), key.revocation.reason && `: ${key.revocation.reason}`);
+  const replaces = key.replaces && element("div.muted", `replaces ${key.replaces}`);
   return [
-    element("code", key.name),
+    element("div", element("code", key.name), revoked, replaces),
     key.identity === key.name ? element("span.muted.unbroken", "its own") : element("code", key.identity),
     source,
     element("span.unbroken", key.algorithm),
     expiry,
-    key.last_used ? relativeTime(key.last_used, clock) : element("span.muted.unbroken", "not since start"),
+    key.last_used ? relativeTime(key.last_used, clock) : element("span.muted.unbroken", key.mode ? "not since start" : "not seen"),
   ];
 }

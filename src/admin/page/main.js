@@ -6,6 +6,7 @@ import { watchExplainForm } from "./explain.js";
 import { refreshFailures } from "./failures.js";
 import { showHealth } from "./health.js";
 import { forgetKeys, refreshKeys, watchKeyControls } from "./keys.js";
+import { forgetUsage, showUsage, watchUsageControls } from "./usage.js";
 
 const REFRESH_MS = 5000;
 
@@ -73,6 +74,7 @@ async function signIn(event) {
     await refresh();
     byId("token").value = "";
     setSignedIn(true);
+    showUsage();
   } catch (error) {
     signOut(error.status === 401 ? "The proxy does not accept this token." : error.message);
   }
@@ -82,7 +84,8 @@ async function signIn(event) {
 function signOut(notice) {
   setToken(null);
   forgetKeys();
-  for (const id of ["checks", "charts", "failure-rows", "key-rows", "explanation", "about"]) byId(id).replaceChildren();
+  forgetUsage();
+  for (const id of ["checks", "charts", "failure-rows", "trial-rows", "key-rows", "explanation", "about"]) byId(id).replaceChildren();
   for (const form of document.forms) form.reset();
   byId("paused").checked = false;
   document.title = "tsig-proxy";
@@ -97,4 +100,5 @@ byId("paused").addEventListener("change", () => (byId("paused").checked ? showAg
 document.addEventListener("visibilitychange", refreshUnlessPaused);
 watchKeyControls(showError);
 watchExplainForm();
+watchUsageControls();
 keepRefreshing();

@@ -90,7 +90,7 @@ impl UsageStore {
         let mut records = self.records.clone().lock_owned().await;
         let save = async move {
             match records.take() {
-                Some(mut records) => records.save().await,
+                Some(mut records) => records.save().await.map(drop),
                 None => Ok(()),
             }
         };
@@ -134,7 +134,7 @@ async fn save_regularly(records: Arc<Mutex<Option<UsageRecords>>>) {
             continue;
         }
         last_save = began;
-        let mut result = records.save().await;
+        let mut result = records.save().await.map(drop);
         pause = match result {
             Ok(()) => (began.elapsed() * SAVE_SHARE).clamp(MIN_INTERVAL, MAX_INTERVAL),
             Err(_) => MIN_INTERVAL,

@@ -54,8 +54,9 @@ pub struct UsageRecords {
 }
 
 impl UsageRecords {
-    /// Saves all that is pending. What the store does not take stays pending.
-    pub async fn save(&mut self) -> Result<(), Error> {
+    /// Saves all that is pending, and returns the time that the records then cover. What the store does not take
+    /// stays pending.
+    pub async fn save(&mut self) -> Result<WatchRecord, Error> {
         let proxy = self.proxy.clone();
         // A time counts as watched only once all of its use is stored, so it is taken first and written last.
         let spans = proxy.usage.take_spans();
@@ -78,7 +79,7 @@ impl UsageRecords {
                 }
                 let change = RecordChange { name: WATCH, version, json: watch.as_ref().map(json) };
                 if self.table.write(&[change], true).await? == [true] {
-                    return Ok(());
+                    return Ok(watch.unwrap_or_else(|| WatchRecord::beginning_at(Timestamp::now())));
                 }
             }
             Err(overtaken())
@@ -107,11 +108,6 @@ impl UsageRecords {
         Err(overtaken())
     }
 
-    pub async fn watch(&mut self) -> Result<WatchRecord, Error> {
-        let (stored, _) = read(self.table.fetch(&[WATCH]).await?.pop().flatten());
-        Ok(stored.unwrap_or_else(|| WatchRecord::beginning_at(Timestamp::now())))
-    }
-
     /// The record of each of `identities`, which is empty if there is none.
     pub async fn get(&mut self, identities: &[Identity]) -> Result<Vec<KeyUsage>, Error> {
         let mut all = Vec::new();
@@ -123,21 +119,17 @@ impl UsageRecords {
         Ok(all)
     }
 
-    /// Calls `visit` with each record whose identity `is_wanted`, in no order, and perhaps twice.
+    /// Calls `visit` with each identity and a way to read its record, in no order, and perhaps twice.
     pub async fn for_each(
         &mut self,
-        is_wanted: impl Fn(&Identity) -> bool,
-        mut visit: impl FnMut(Identity, KeyUsage),
+        mut visit: impl FnMut(Identity, &dyn Fn() -> KeyUsage),
     ) -> Result<(), Error> {
         let mut cursor = None;
         loop {
             for (name, record) in self.table.scan(&mut cursor).await? {
-                let identity = Identity::restore(&name);
-                if name != WATCH
-                    && is_wanted(&identity)
-                    && let (Some(usage), _) = read(Some(record))
-                {
-                    visit(identity, usage);
+                if name != WATCH && !record.json.is_empty() {
+                    let read = || serde_json::from_slice(&record.json).unwrap_or_default();
+                    visit(Identity::restore(&name), &read);
                 }
             }
             if cursor.is_none() {
@@ -157,9 +149,12 @@ impl UsageRecords {
             })
         };
         let mut kinds = BTreeMap::<_, Vec<_>>::new();
-        self.for_each(has_no_key, |identity, usage| {
-            let last = usage.last_used().unwrap_or(usage.added);
-            kinds.entry(KeylessKind::of(&identity, &usage)).or_default().push((last, identity));
+        self.for_each(|identity, read| {
+            if has_no_key(&identity) {
+                let usage = read();
+                let last = usage.last_used().unwrap_or(usage.added);
+                kinds.entry(KeylessKind::of(&identity, &usage)).or_default().push((last, identity));
+            }
         })
         .await?;
         for (kind, mut records) in kinds {

@@ -20,6 +20,8 @@ pub struct GrantContext {
     pub default_key: Option<Name>,
     /// Whether no grant can limit the identity, so that there is nothing to suggest.
     pub ignores_grants: bool,
+    /// Whether the key has a use that no record shows.
+    pub has_unseen_use: bool,
     /// Whole sentences that the reader should know.
     pub notes: Vec<String>,
 }
@@ -48,7 +50,7 @@ impl Suggestions {
     pub fn add(&mut self, identity: &Identity, usage: &KeyUsage, context: GrantContext) {
         let mut suggestion = Suggestion {
             identity: identity.to_string(),
-            comments: summary(identity, usage),
+            comments: summary(identity, usage, &context),
             grants: Vec::new(),
         };
         // In a grant, a key named `*` would stand for every key.
@@ -74,9 +76,10 @@ impl Suggestions {
     }
 }
 
-fn summary(identity: &Identity, usage: &KeyUsage) -> Vec<String> {
+fn summary(identity: &Identity, usage: &KeyUsage, context: &GrantContext) -> Vec<String> {
     let Some((first, last)) = usage.first_used().zip(usage.last_used()) else {
-        return vec![format!("{identity} has not been used. If nobody needs it, revoke it.")];
+        let advice = if context.has_unseen_use { "" } else { " If nobody needs it, revoke it." };
+        return vec![format!("{identity} has not been seen in use.{advice}")];
     };
     let count = |is_refused| {
         usage.activities.iter().filter(|it| it.is_refused == is_refused).map(|it| it.requests).sum()

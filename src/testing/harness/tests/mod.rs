@@ -25,6 +25,7 @@ mod tkey;
 mod transfers;
 mod trial;
 mod unsigned_grants;
+mod usage;
 
 use super::client::*;
 use super::clock::START;

@@ -1,0 +1,69 @@
+//! The flags that give an API key its grants.
+
+use std::path::PathBuf;
+
+use super::{Result, api};
+use crate::policy::GrantSpec;
+
+#[derive(clap::Args)]
+pub(super) struct GrantArgs {
+    /// A file with a JSON list of grants, for a key that needs more than one
+    #[arg(long, value_name = "FILE", conflicts_with = "allow")]
+    grants_file: Option<PathBuf>,
+    /// Grant these: update, transfer, notify, recursion, tkey, delegate
+    #[arg(long, value_name = "RIGHTS", value_delimiter = ',')]
+    allow: Option<Vec<String>>,
+    /// Only in these zones
+    #[arg(long, value_delimiter = ',', requires = "allow")]
+    zones: Option<Vec<String>>,
+    /// Only at these names; * is one or more labels, and a last label self is the key's name
+    #[arg(long, value_delimiter = ',', requires = "allow")]
+    names: Option<Vec<String>>,
+    /// Not at these names
+    #[arg(long, value_name = "NAMES", value_delimiter = ',', requires = "allow")]
+    except_names: Option<Vec<String>>,
+    /// Only for these record types
+    #[arg(long, value_delimiter = ',', requires = "allow")]
+    types: Option<Vec<String>>,
+    /// Not for these record types
+    #[arg(long, value_name = "TYPES", value_delimiter = ',', requires = "allow")]
+    except_types: Option<Vec<String>>,
+    /// Only over TLS
+    #[arg(long, requires = "allow")]
+    require_tls: bool,
+    /// Only for PTR and SRV records that point at these names
+    #[arg(long, value_name = "NAMES", value_delimiter = ',', requires = "allow")]
+    targets: Option<Vec<String>>,
+    /// Only from these networks
+    #[arg(long, value_name = "NETWORKS", value_delimiter = ',', requires = "allow")]
+    from: Option<Vec<String>>,
+    /// Sign toward the upstream with this key
+    #[arg(long, value_name = "NAME", requires = "allow")]
+    upstream_key: Option<String>,
+    /// Only try the grant: log what it would refuse
+    #[arg(long, requires = "allow")]
+    trial: bool,
+}
+
+impl GrantArgs {
+    /// The grants, or `None` if no flag gives any.
+    pub(super) fn specs(self) -> Result<Option<Vec<GrantSpec>>> {
+        if let Some(path) = self.grants_file {
+            return api::read(&path, |text| serde_json::from_str(text).map(Some));
+        }
+        let Some(allow) = self.allow else { return Ok(None) };
+        Ok(Some(vec![GrantSpec {
+            allow,
+            zones: self.zones,
+            names: self.names,
+            except_names: self.except_names,
+            types: self.types,
+            except_types: self.except_types,
+            targets: self.targets,
+            require_tls: self.require_tls,
+            from: self.from,
+            upstream_key: self.upstream_key,
+            enforce: self.trial.then_some(false),
+        }]))
+    }
+}
