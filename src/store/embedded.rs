@@ -18,6 +18,7 @@ use super::local::{ReadExtent, StoreChanges, StoredName};
 use super::overlaps::Overlaps;
 use super::record::{self, Collection, FORMAT, Row};
 use crate::key::table::StoreWrites;
+use crate::util::Fallible;
 
 /// The name of the store's file within its folder.
 pub const FILE: &str = "keys.redb";
@@ -36,8 +37,6 @@ const REWRITE_RETRY: Duration = Duration::from_secs(60);
 /// The size of redb's cache in bytes. Reads are served from the key table, so the cache need hold
 /// only the upper pages of the tree.
 const CACHE: usize = 1 << 20;
-
-type Fallible<T> = Result<T, Box<dyn StdError + Send + Sync>>;
 
 /// The redb file, which is opened on the first read and again after each error.
 pub(super) struct EmbeddedStore {

@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 use zeroize::Zeroizing;
 
 use crate::key::table::{
-    Agreement, ApiKeyRights, Edit, KeyEntry, KeyOrigin, KeyVersion, Lineage, OldSecret,
+    Agreement, ApiKeyRights, EditStamp, KeyEntry, KeyOrigin, KeyVersion, Lineage, OldSecret,
     ReplacedKey, Revocation, RevocationScope, RevokedKey, RevokedSecrets, StoreWrites, Successors,
 };
 use crate::key::{Key, KeyMaterial, KeyOwner, RootCredential, RootKind, Secret};
@@ -290,7 +290,8 @@ pub(super) fn decode(name: &Name, bytes: &[u8]) -> Option<Arc<KeyEntry>> {
     let times =
         [Timestamp(record.inception), record.expiration.map_or(Timestamp::NEVER, Timestamp)];
     let rotated_at = Timestamp(record.rotated_at.unwrap_or_default());
-    let edit = record.edit.map(|(count, tiebreak)| Edit { count, tiebreak }).unwrap_or_default();
+    let edit =
+        record.edit.map(|(count, tiebreak)| EditStamp { count, tiebreak }).unwrap_or_default();
     let version = KeyVersion { id: record.id, rotations: record.rotations, rotated_at, edit };
     Some(KeyEntry::restore(key(&record.secret, &record.root)?, times, origin, version))
 }

@@ -1,7 +1,6 @@
 //! One HTTP request on a connection of its own, as `dns_client` sends one DNS message. Start at
 //! [`HttpClient::send`].
 
-use std::error::Error as StdError;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -16,7 +15,7 @@ use tokio_rustls::TlsConnector;
 use tokio_rustls::rustls::crypto::aws_lc_rs;
 use tokio_rustls::rustls::{ClientConfig, RootCertStore};
 
-type Fallible<T> = Result<T, Box<dyn StdError + Send + Sync>>;
+use crate::util::Fallible;
 
 /// A client that follows no redirect and uses no proxy, so a request goes only where its URL says.
 #[derive(Clone, Default)]

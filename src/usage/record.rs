@@ -122,12 +122,12 @@ pub struct KeyUsage {
     first_used: Timestamp,
     last_used: Timestamp,
     pub gateway: Option<Identity>,
-    pub activities: Box<[Activity]>,
+    pub activities: Box<[KeyActivity]>,
 }
 
 /// The requests of one kind that went under one upstream key, or those of that kind that were refused.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Activity {
+pub struct KeyActivity {
     pub kind: UseKind,
     pub is_refused: bool,
     pub upstream_key: Option<Box<Name>>,
@@ -206,22 +206,23 @@ impl KeyUsage {
         kind: UseKind,
         is_refused: bool,
         upstream_key: Option<&Name>,
-    ) -> &mut Activity {
+    ) -> &mut KeyActivity {
         let is_full = self.activities.len() >= MAX_ACTIVITIES;
-        let is_of_kind = |it: &Activity| it.kind == kind && it.is_refused == is_refused;
-        let is_same = |it: &Activity| is_of_kind(it) && it.upstream_key.as_deref() == upstream_key;
+        let is_of_kind = |it: &KeyActivity| it.kind == kind && it.is_refused == is_refused;
+        let is_same =
+            |it: &KeyActivity| is_of_kind(it) && it.upstream_key.as_deref() == upstream_key;
         let found = self.activities.iter().position(is_same);
         let found =
             found.or_else(|| self.activities.iter().position(|it| is_full && is_of_kind(it)));
         let index = found.unwrap_or(self.activities.len());
         if found.is_none() {
-            push(&mut self.activities, Activity::new(kind, is_refused, upstream_key));
+            push(&mut self.activities, KeyActivity::new(kind, is_refused, upstream_key));
         }
         &mut self.activities[index]
     }
 }
 
-impl Activity {
+impl KeyActivity {
     fn new(kind: UseKind, is_refused: bool, upstream_key: Option<&Name>) -> Self {
         Self {
             kind,

@@ -9,3 +9,6 @@ pub mod share;
 pub mod sync;
 pub mod text;
 pub mod time;
+
+/// The result of steps whose errors are of several types, and are only ever shown.
+pub type Fallible<T> = Result<T, Box<dyn std::error::Error + Send + Sync>>;

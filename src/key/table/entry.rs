@@ -63,18 +63,18 @@ pub struct KeyVersion {
     pub rotations: u32,
     /// When the last rotation was made, or zero if that is not known.
     pub rotated_at: Timestamp,
-    pub edit: Edit,
+    pub edit: EditStamp,
 }
 
 /// Orders the changes to an API key's rights and expiration, which go on apart from its rotations.
 #[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Edit {
+pub struct EditStamp {
     pub count: u32,
     /// A random number, which decides between two replicas that have edited without knowing of each other.
     pub tiebreak: u32,
 }
 
-impl Edit {
+impl EditStamp {
     fn next(self) -> Self {
         Self { count: self.count.saturating_add(1), tiebreak: u32::from_ne_bytes(random::bytes()) }
     }

@@ -11,7 +11,7 @@ use std::time::Duration;
 use moka::policy::EvictionPolicy;
 use moka::sync::{Cache, CacheBuilder};
 
-use super::{Edit, KeyEntry, Ownership, Successors};
+use super::{EditStamp, KeyEntry, Ownership, Successors};
 use crate::key::RemovalReason;
 use crate::policy::Identity;
 use crate::util::share::FairQueue;
@@ -33,7 +33,7 @@ pub struct RemovedKey {
     pub removal: RemovalReason,
     /// The ID in the key's [`KeyVersion`](super::KeyVersion).
     pub(super) id: u64,
-    pub(super) edit: Edit,
+    pub(super) edit: EditStamp,
     pub(super) successors: Option<Successors>,
     ownership: Ownership,
     /// The client that has to be told of the removal.

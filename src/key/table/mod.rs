@@ -29,7 +29,7 @@ use foldhash::fast::RandomState;
 use self::editor::EditorState;
 pub use self::editor::TableEditor;
 pub use self::entry::{
-    Agreement, ApiKeyRights, Edit, KeyEntry, KeyOrigin, KeyVersion, Ownership, ReplacedKey,
+    Agreement, ApiKeyRights, EditStamp, KeyEntry, KeyOrigin, KeyVersion, Ownership, ReplacedKey,
 };
 use self::history::RemovalHistory;
 pub use self::history::RemovedKey;

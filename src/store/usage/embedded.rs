@@ -2,7 +2,6 @@
 //!
 //! They are apart from the keys because that file is rewritten whenever a secret leaves it.
 
-use std::error::Error as StdError;
 use std::fs::{self, OpenOptions};
 use std::io;
 use std::ops::Bound;
@@ -18,14 +17,13 @@ use redb::{
 
 use super::table::{PAGE, RecordChange, RecordTable, ScanCursor, StoredRecord};
 use crate::store::Error;
+use crate::util::Fallible;
 
 const USAGE_FILE: &str = "usage.redb";
 const TABLE: TableDefinition<&str, &[u8]> = TableDefinition::new("usage");
 
 /// The size of redb's cache in bytes. Records are read and written in order, so little is needed.
 const CACHE: usize = 1 << 20;
-
-type Fallible<T> = Result<T, Box<dyn StdError + Send + Sync>>;
 
 /// Its methods block, which holds up only the thread that keeps the records.
 pub(super) struct EmbeddedRecords {

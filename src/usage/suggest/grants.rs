@@ -9,7 +9,7 @@ use super::{GrantContext, SuggestedGrant, plural};
 use crate::policy::GrantSpec;
 use crate::usage::addresses::{AddressSet, address_text};
 use crate::usage::names::NameRange;
-use crate::usage::record::{Activity, KeyUsage, UseKind};
+use crate::usage::record::{KeyActivity, KeyUsage, UseKind};
 use crate::usage::types::TypeSet;
 use crate::wire::{Name, Type};
 
@@ -75,7 +75,7 @@ pub(super) fn for_identity(
     grants
 }
 
-fn for_updates(activity: &Activity, own: Option<&Name>) -> Vec<SuggestedGrant> {
+fn for_updates(activity: &KeyActivity, own: Option<&Name>) -> Vec<SuggestedGrant> {
     // A key that is named like its zone is no host.
     let own = own.filter(|&own| !activity.subjects.iter().any(|zone| zone.range.top() == own));
     let all_types: TypeSet = activity.changes.iter().flat_map(|entry| entry.types.iter()).collect();
@@ -126,7 +126,7 @@ fn for_updates(activity: &Activity, own: Option<&Name>) -> Vec<SuggestedGrant> {
 }
 
 /// The `types` of a grant for these changes. There are none if every type must be allowed.
-fn granted_types(seen: &TypeSet, activity: &Activity) -> Option<TypeSet> {
+fn granted_types(seen: &TypeSet, activity: &KeyActivity) -> Option<TypeSet> {
     let mut types: TypeSet = seen.iter().filter(|rtype| !rtype.is_meta()).collect();
     // The server deletes a delegation's DS with its last NS record.
     if types.lists(Type::NS) {
@@ -138,7 +138,7 @@ fn granted_types(seen: &TypeSet, activity: &Activity) -> Option<TypeSet> {
     (is_listed && !must_delete_all).then_some(types)
 }
 
-fn for_delegations(activity: &Activity) -> SuggestedGrant {
+fn for_delegations(activity: &KeyActivity) -> SuggestedGrant {
     let mut grant = SuggestedGrant::of(activity, &["delegate"]);
     grant.spec.names = Some(texts(activity.subjects.iter().map(|host| &host.range)));
     grant
@@ -151,7 +151,7 @@ fn texts<'a>(ranges: impl Iterator<Item = &'a NameRange>) -> Vec<String> {
 
 impl SuggestedGrant {
     /// A grant of the rights `allow` for the clients of `activity`.
-    fn of(activity: &Activity, allow: &[&str]) -> Self {
+    fn of(activity: &KeyActivity, allow: &[&str]) -> Self {
         let mut comments =
             vec![format!("From {}.", plural(activity.requests, activity.kind.label(), "request"))];
         // Secondaries keep their addresses, and a transfer gives away a whole zone.
@@ -178,7 +178,7 @@ impl SuggestedGrant {
         grant
     }
 
-    fn in_zones(mut self, activity: &Activity) -> Self {
+    fn in_zones(mut self, activity: &KeyActivity) -> Self {
         let zones = texts(activity.subjects.iter().map(|zone| &zone.range));
         // A query for a cookie has no question.
         self.spec.zones = (!zones.is_empty()).then_some(zones);
@@ -214,7 +214,7 @@ impl SuggestedGrant {
     }
 
     /// Whether this grant lets the queries of `activity` through as `wanted` would.
-    fn allows_queries_of(&self, activity: &Activity, wanted: &GrantSpec) -> bool {
+    fn allows_queries_of(&self, activity: &KeyActivity, wanted: &GrantSpec) -> bool {
         let Ok(grant) = self.spec.parse() else { return false };
         let has_network = |seen: IpNet| {
             grant.from.as_ref().is_none_or(|from| from.iter().any(|own| own.contains(&seen)))

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use crate::usage::names::{NameEntry, NameRange, split_service};
-use crate::usage::record::Activity;
+use crate::usage::record::KeyActivity;
 use crate::usage::types::TypeSet;
 use crate::wire::{Name, Type};
 
@@ -53,7 +53,7 @@ pub(super) struct SuggestedNames {
 }
 
 /// Returns patterns that cover every change of `activity`. `own` is the name that `self` stands for.
-pub(super) fn generalize(activity: &Activity, own: Option<&Name>) -> Vec<SuggestedNames> {
+pub(super) fn generalize(activity: &KeyActivity, own: Option<&Name>) -> Vec<SuggestedNames> {
     let changes = &activity.changes;
     let is_own = |entry: &NameEntry| match &entry.range {
         NameRange::One(name) => own == Some(&split_service(name).1),
@@ -102,7 +102,7 @@ fn unchanged(entry: &NameEntry) -> SuggestedNames {
 /// The pattern that `entry` joins if enough others do. No pattern reaches beyond the entry's zone.
 fn group_of(
     entry: &NameEntry,
-    activity: &Activity,
+    activity: &KeyActivity,
     is_host: bool,
     is_dhcp: bool,
 ) -> Option<(Reason, NameRange)> {
@@ -129,7 +129,7 @@ fn group_of(
 }
 
 /// The deepest of the activity's zones that has `name`.
-fn zone_of<'a>(name: &Name, activity: &'a Activity) -> Option<&'a Name> {
+fn zone_of<'a>(name: &Name, activity: &'a KeyActivity) -> Option<&'a Name> {
     let zones = activity.subjects.iter().filter_map(|zone| match &zone.range {
         NameRange::One(zone) if name.is_within(zone) => Some(zone),
         _ => None,
