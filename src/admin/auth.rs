@@ -7,7 +7,7 @@ use std::time::Instant;
 use arc_swap::ArcSwap;
 use axum::Extension;
 use axum::extract::{MatchedPath, Request, State};
-use axum::http::{HeaderValue, StatusCode, header};
+use axum::http::{HeaderMap, Method, StatusCode, header};
 use axum::middleware::Next;
 use axum::response::{IntoResponse, Response};
 
@@ -38,7 +38,7 @@ impl TokenCheck {
             StatusCode::UNAUTHORIZED,
             "send the token of http.token_file, or of an [[http.token]], as Authorization: Bearer",
         );
-        ([(header::WWW_AUTHENTICATE, HeaderValue::from_static("Bearer"))], problem).into_response()
+        problem.into_response()
     }
 
     /// Writes the audit line for a request that its token may not make.
@@ -69,34 +69,42 @@ pub(super) async fn check(
     if !request.uri().path().starts_with("/v1") {
         return next.run(request).await;
     }
+    // The exchange has a workload's token, which its handler checks.
+    if request.method() == Method::POST && request.uri().path() == "/v1/exchange" {
+        return finish(next.run(request)).await;
+    }
     let credentials = state.credentials.load_full();
     if credentials.tokens.is_empty() {
         return Problem::forbidden("the admin API is off; set http.token_file").into_response();
     }
-    let Some(token) = bearer(&request).and_then(|offered| credentials.find_token(offered)) else {
+    let Some(token) = bearer(request.headers()).and_then(|offered| credentials.find_token(offered))
+    else {
         return state.refuse(client);
     };
     let caller = Caller { token: token.clone(), client };
     request.extensions_mut().insert(caller.clone());
     let path = request.extensions().get().map_or("", MatchedPath::as_str);
     let route = format!("{} {path}", request.method());
-    // The handler runs in its own task, so that a client that hangs up cannot cancel it between a
-    // change and its audit line.
-    let handled = tokio::spawn(async move {
+    finish(async move {
         let response = next.run(request).await;
         if response.status() == StatusCode::FORBIDDEN {
             state.audit_forbidden(&caller, &route, &response);
         }
         response
-    });
-    match handled.await {
+    })
+    .await
+}
+
+/// Runs `handler` in its own task, so that a client that hangs up cannot cancel it between a change and its audit
+/// line.
+async fn finish(handler: impl Future<Output = Response> + Send + 'static) -> Response {
+    match tokio::spawn(handler).await {
         Ok(response) => ([(header::CACHE_CONTROL, "no-store")], response).into_response(),
         Err(_) => Problem::internal("the request failed").into_response(),
     }
 }
 
-fn bearer(request: &Request) -> Option<&[u8]> {
-    let (scheme, token) =
-        request.headers().get(header::AUTHORIZATION)?.to_str().ok()?.split_once(' ')?;
+pub(super) fn bearer(headers: &HeaderMap) -> Option<&[u8]> {
+    let (scheme, token) = headers.get(header::AUTHORIZATION)?.to_str().ok()?.split_once(' ')?;
     scheme.eq_ignore_ascii_case("bearer").then_some(token.trim().as_bytes())
 }

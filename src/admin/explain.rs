@@ -11,6 +11,7 @@ use super::caller::Caller;
 use super::explanation::ExplanationView;
 use super::problem::{PROBLEM, Problem};
 use crate::config::values;
+use crate::policy::Policy;
 use crate::proxy::{AccessQuestion, TableKnowledge};
 use crate::util::time::Timestamp;
 
@@ -18,7 +19,7 @@ use crate::util::time::Timestamp;
 #[utoipa::path(get, path = "/v1/explain", security(("token" = [])),
     params(
         ("operation" = String, Query, description = "query, recursion, update, transfer, notify, tkey or delegate", example = "update"),
-        ("identity" = Option<String>, Query, description = "A key's name or a Kerberos principal; without it, the client does not sign"),
+        ("identity" = Option<String>, Query, description = "A key's name, a Kerberos principal or a token's subject; without it, the client does not sign"),
         ("from" = Option<String>, Query, description = "The client's address, with or without a port"),
         ("zone" = Option<String>, Query, example = "example.com"),
         ("name" = Option<String>, Query, description = "The record's name, or the host to delegate for"),
@@ -37,7 +38,7 @@ pub(super) async fn explain(
     Extension(caller): Extension<Caller>,
     RawQuery(query): RawQuery,
 ) -> Result<Json<ExplanationView>, Problem> {
-    let question = parse(&query.unwrap_or_default())?;
+    let question = parse(&query.unwrap_or_default(), &admin.proxy.rules().policy)?;
     let is_behind = admin.store.refresh().await.is_err();
     let proxy = admin.proxy.clone();
     let explain = move || proxy.explain(question, TableKnowledge::Live, Timestamp::now());
@@ -65,7 +66,7 @@ pub(super) async fn explain(
     Ok(Json(view))
 }
 
-pub(super) fn parse(query: &str) -> Result<AccessQuestion, Problem> {
+pub(super) fn parse(query: &str, policy: &Policy) -> Result<AccessQuestion, Problem> {
     let mut question = AccessQuestion::default();
     let mut action = None;
     for (field, text) in form_urlencoded::parse(query.as_bytes()) {
@@ -73,7 +74,7 @@ pub(super) fn parse(query: &str) -> Result<AccessQuestion, Problem> {
         let bad = |what: &str| invalid(&what);
         match &*field {
             "operation" => action = Some(values::one_of(&text).map_err(|what| invalid(&what))?),
-            "identity" => question.identity = Some(text.parse().map_err(bad)?),
+            "identity" => question.identity = Some(policy.parse_identity(&text).map_err(bad)?),
             "from" => question.from = Some(AccessQuestion::parse_address(&text).map_err(bad)?),
             "zone" => question.zone = Some(text.parse().map_err(bad)?),
             "name" => question.name = Some(text.parse().map_err(bad)?),

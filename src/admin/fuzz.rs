@@ -10,6 +10,7 @@ use super::keys::Rotation;
 use super::listing::KeyFilter;
 use super::new_key::NewKey;
 use super::revocation::RevocationRequest;
+use super::token_exchange::ExchangeRequest;
 use super::usage::UsageFilter;
 use super::{Problem, explain, input, suggestions};
 use crate::key::table::StoreKind;
@@ -38,10 +39,12 @@ pub fn check(input: &[u8]) {
         accepted(rotation.and_then(Rotation::overlap));
         let revocation = input::json::<RevocationRequest>(body()).now_or_never().unwrap();
         accepted(revocation.and_then(RevocationRequest::reason));
+        let exchange = input::json::<ExchangeRequest>(body()).now_or_never().unwrap();
+        accepted(exchange.and_then(ExchangeRequest::parse));
         accepted(UsageFilter::parse(&query, TokenScope::default()));
         accepted(suggestions::wants_json(&query));
-        accepted(KeyFilter::parse(&query, TokenScope::default()));
-        if let Some(question) = accepted(explain::parse(&query)) {
+        accepted(KeyFilter::parse(&query, TokenScope::default(), &["ci".into()]));
+        if let Some(question) = accepted(explain::parse(&query, &proxy.rules().policy)) {
             let explanation = proxy.explain(question, crate::proxy::TableKnowledge::Live, NOW);
             assert!(!explanation.question.to_string().contains(char::is_control));
         }

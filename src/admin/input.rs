@@ -11,7 +11,7 @@ use serde::de::DeserializeOwned;
 
 use super::Problem;
 use crate::config::values;
-use crate::policy::Identity;
+use crate::policy::{Identity, Policy};
 use crate::wire::Name;
 
 const MAX_BODY: usize = 64 << 10;
@@ -53,9 +53,18 @@ pub(super) fn path_name(path: NamePath) -> Result<Name, Problem> {
     name("name", &path_text(path)?)
 }
 
-/// The name of a key, or a Kerberos principal.
-pub(super) fn path_identity(path: NamePath) -> Result<Identity, Problem> {
-    path_text(path)?.parse().map_err(|what| Problem::invalid("name", what))
+/// The name of a key, a Kerberos principal or a token's subject.
+pub(super) fn path_identity(path: NamePath, policy: &Policy) -> Result<Identity, Problem> {
+    policy.parse_identity(&path_text(path)?).map_err(|what| Problem::invalid("name", what))
+}
+
+/// The name for a new key.
+pub(super) fn key_name(text: &str) -> Result<Name, Problem> {
+    let name = name("name", text)?;
+    if name.is_root() || text.ends_with('=') {
+        return Err(Problem::invalid("name", "it is the root, or looks like a secret"));
+    }
+    Ok(name)
 }
 
 pub(super) fn name(field: &str, text: &str) -> Result<Name, Problem> {

@@ -54,7 +54,7 @@ pub(super) struct KeyWithSecret {
 }
 
 impl KeyWithSecret {
-    fn of(entry: &KeyEntry, admin: &Admin, rules: &Rules) -> Json<Self> {
+    pub(super) fn of(entry: &KeyEntry, admin: &Admin, rules: &Rules) -> Json<Self> {
         let key = ListedKey::Stored(entry).view(&admin.proxy.table.revoked, Timestamp::now());
         Json(Self {
             key,

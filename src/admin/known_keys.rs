@@ -25,6 +25,8 @@ pub enum IdentitySource {
     /// Only the server verifies the key.
     Server,
     Principal,
+    /// The subject of a workload's tokens.
+    Subject,
     /// A gateway has negotiated keys for the host.
     Host,
     /// The key is in no file and not in the table any more.
@@ -63,7 +65,8 @@ impl KnownKey {
     pub(super) fn of(identity: &Identity, usage: &KeyUsage, proxy: &Proxy, rules: &Rules) -> Self {
         let source = match identity.key_name().map(|name| Self::named(&name, proxy, rules)) {
             Some(Some(known)) => return known,
-            None => IdentitySource::Principal,
+            None if identity.is_principal() => IdentitySource::Principal,
+            None => IdentitySource::Subject,
             _ if usage.gateway.is_some() => IdentitySource::Host,
             _ if usage.is_passed_on() => IdentitySource::Server,
             _ => IdentitySource::Removed,

@@ -15,7 +15,9 @@ use super::caller::Caller;
 use super::problem::{PROBLEM, Problem};
 use super::{Admin, input};
 use crate::config::values;
-use crate::key::table::{KeyEntry, KeyOrigin, Keyring, OldSecret, RevokedKey, RevokedKeys};
+use crate::key::table::{
+    Agreement, KeyEntry, KeyOrigin, Keyring, OldSecret, RevokedKey, RevokedKeys,
+};
 use crate::key::{Key, Sig0Signer};
 use crate::policy::{Glob, GrantSpec, Identity, TokenScope};
 use crate::proxy::{Proxy, Rules};
@@ -31,6 +33,9 @@ pub(super) struct KeyView {
     source: Source,
     /// Whose grants apply.
     identity: String,
+    /// The issuer of the token, if the identity is its subject.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    issuer: Option<String>,
     state: KeyState,
     /// Who negotiated it.
     remote_address: Option<String>,
@@ -97,6 +102,8 @@ enum Source {
     Api,
     Tkey,
     Gss,
+    /// A workload's token has bought the key.
+    Exchange,
     /// The proxy has no such key, and leaves it to the server unless it is revoked.
     Server,
 }
@@ -189,11 +196,13 @@ impl<'a> ListedKey<'a> {
             Self::Server(ServersKey { key: Some(key), .. }) => of_key(key),
             Self::Server(_) => ("unknown".into(), None, None),
         };
+        let subject = self.identity().issuer_and_subject();
         KeyView {
             name: self.label(),
             algorithm,
             source: self.source(),
-            identity: self.identity().to_string(),
+            identity: subject.map_or(self.identity().as_str(), |(_, subject)| subject).into(),
+            issuer: subject.map(|(issuer, _)| issuer.into()),
             state: self.state(revoked, now),
             remote_address: agreement.map(|agreement| agreement.remote.to_string()),
             inception: time(entry.map(|entry| entry.inception)),
@@ -201,7 +210,7 @@ impl<'a> ListedKey<'a> {
             last_used: time(last_used),
             file: file.map(|file| file.display().to_string()),
             gateway: agreement.and_then(|it| it.gateway.as_ref()).map(ToString::to_string),
-            mode: agreement.map(|agreement| agreement.mode.label()),
+            mode: agreement.filter(|it| !it.is_exchange()).map(|it| it.mode.label()),
             grants: entry
                 .filter(|entry| entry.agreement().is_none())
                 .map(|entry| entry.grants().iter().map(GrantSpec::from).collect()),
@@ -220,7 +229,7 @@ impl<'a> ListedKey<'a> {
         }
     }
 
-    /// The name as text. A revoked principal has only its identity.
+    /// The name as text. A revoked principal or subject has only its identity.
     fn label(self) -> String {
         match self {
             Self::Server(key) => key.identity.to_string(),
@@ -252,6 +261,9 @@ impl<'a> ListedKey<'a> {
             Self::Server(_) => Source::Server,
             Self::Stored(KeyEntry { origin: KeyOrigin::Api { .. }, .. }) => Source::Api,
             Self::Stored(entry) if entry.is_context() => Source::Gss,
+            Self::Stored(entry) if entry.agreement().is_some_and(Agreement::is_exchange) => {
+                Source::Exchange
+            }
             Self::Stored(_) => Source::Tkey,
         }
     }
@@ -271,7 +283,7 @@ impl<'a> ListedKey<'a> {
             Self::File(key, _) => revoked.of_key(key),
             Self::Stored(entry) => revoked.of_key(&entry.key),
             Self::Signer(signer) => revoked.of_signer(signer),
-            Self::Server(key) if key.identity.is_principal() => revoked.of_identity(&key.identity),
+            Self::Server(key) if key.name.is_root() => revoked.of_identity(&key.identity),
             Self::Server(key) => revoked.of_unverified(&key.name),
         }
     }
@@ -332,7 +344,11 @@ pub(super) async fn list(
     Extension(caller): Extension<Caller>,
     RawQuery(query): RawQuery,
 ) -> Result<Json<Page>, Problem> {
-    let filter = KeyFilter::parse(&query.unwrap_or_default(), caller.scope().clone())?;
+    let filter = KeyFilter::parse(
+        &query.unwrap_or_default(),
+        caller.scope().clone(),
+        &admin.proxy.rules().policy.issuers,
+    )?;
     let proxy = admin.proxy.clone();
     let _ = admin.store.refresh().await;
     let mut page = admin.queue.compute(move || filter.page(&proxy, Timestamp::now())).await;
@@ -344,7 +360,10 @@ pub(super) async fn list(
 pub(super) async fn add_recorded_use(keys: &mut [KeyView], admin: &Admin) {
     const MAX_WAIT: Duration = Duration::from_secs(2);
 
-    let mut keys: Vec<_> = keys.iter_mut().filter(|key| key.mode.is_none()).collect();
+    let mut keys: Vec<_> = keys
+        .iter_mut()
+        .filter(|key| key.name == key.identity && key.remote_address.is_none())
+        .collect();
     let identities: Vec<_> = keys.iter().map(|key| Identity::restore(&key.identity)).collect();
     // Pending use is read first, as it may move to the store meanwhile.
     let mut times: Vec<_> = identities.iter().map(|it| admin.proxy.usage.last_used(it)).collect();
@@ -379,7 +398,11 @@ pub(super) struct KeyFilter {
 }
 
 impl KeyFilter {
-    pub(super) fn parse(query: &str, scope: TokenScope) -> Result<Self, Problem> {
+    pub(super) fn parse(
+        query: &str,
+        scope: TokenScope,
+        issuers: &[String],
+    ) -> Result<Self, Problem> {
         const UNKNOWN: &str = "unknown parameter; there are limit, after, source, signers, server_keys, state, identity and search";
         let mut filter = Self { scope, limit: 100, ..Self::default() };
         for (field, text) in form_urlencoded::parse(query.as_bytes()) {
@@ -393,7 +416,9 @@ impl KeyFilter {
                 "server_keys" => filter.has_server_keys = flag()?,
                 "state" => filter.state = Some(values::one_of(&text).map_err(invalid)?),
                 "identity" => {
-                    filter.identity = Some(text.parse().map_err(|what: &str| invalid(what.into()))?)
+                    filter.identity = Some(
+                        Glob::parse_among(&text, issuers).map_err(|what| invalid(what.into()))?,
+                    )
                 }
                 "search" => filter.search = Some(text.to_ascii_lowercase()),
                 _ => return Err(invalid(UNKNOWN.into())),

@@ -10,6 +10,7 @@ mod explanation;
 #[cfg(any(test, fuzzing))]
 pub mod fuzz;
 mod input;
+mod issuer_keys;
 mod keys;
 mod known_keys;
 mod listing;
@@ -21,6 +22,7 @@ mod revocation;
 mod server;
 mod status;
 mod suggestions;
+mod token_exchange;
 mod token_limits;
 mod usage;
 mod usage_view;
@@ -46,6 +48,7 @@ use utoipa_axum::routes;
 
 pub use self::backup::MAX_BACKUP;
 pub use self::explanation::{ExplanationView, OutcomeView};
+pub use self::issuer_keys::IssuerKeys;
 use self::problem::{PROBLEM, Problem};
 pub use self::server::LONG_TIMEOUT;
 pub use self::usage::{SingleUsage, UsagePage};
@@ -76,6 +79,7 @@ pub struct Admin {
     pub paths: Arc<PathReports>,
     /// The tokens and the TLS configuration, which a reload replaces.
     pub credentials: Arc<ArcSwap<HttpCredentials>>,
+    pub issuer_keys: Arc<IssuerKeys>,
     pub readiness: watch::Receiver<Readiness>,
     pub interception: watch::Receiver<InterceptionStatus>,
     /// When all workers were last seen to make progress.
@@ -101,6 +105,7 @@ impl Admin {
             .routes(routes!(keys::show, keys::edit, keys::delete))
             .routes(routes!(keys::rotate))
             .routes(routes!(revocation::revoke, revocation::restore))
+            .routes(routes!(token_exchange::exchange))
             .routes(routes!(usage::list))
             .routes(routes!(usage::show))
             .routes(routes!(suggestions::for_one))
@@ -113,8 +118,11 @@ impl Admin {
             .routes(routes!(explain::explain))
             .split_for_parts();
         document.info.license = None;
-        let bearer = SecurityScheme::Http(Http::new(HttpAuthScheme::Bearer));
-        document.components.get_or_insert_default().add_security_scheme("token", bearer);
+        for name in ["token", "workload"] {
+            let bearer = SecurityScheme::Http(Http::new(HttpAuthScheme::Bearer));
+            document.components.get_or_insert_default().add_security_scheme(name, bearer);
+        }
+        tokio::spawn(self.issuer_keys.clone().keep_fresh(self.credentials.clone()));
 
         let credentials = self.credentials.clone();
         let token_check = auth::TokenCheck::new(self.credentials.clone());

@@ -63,10 +63,7 @@ impl KeyEdit {
 impl NewKey {
     /// Validates the request, and makes the key's entry for the table.
     pub(super) fn build(self, rules: &Rules, now: Timestamp) -> Result<Arc<KeyEntry>, Problem> {
-        let name = input::name("name", &self.name)?;
-        if name.is_root() || self.name.ends_with('=') {
-            return Err(Problem::invalid("name", "it is the root, or looks like a secret"));
-        }
+        let name = input::key_name(&self.name)?;
         let algorithm = self.algorithm.map_or(Ok(Algorithm::DEFAULT), |text| text.parse());
         let algorithm = algorithm.map_err(|what| Problem::invalid("algorithm", what))?;
         if !rules.algorithms.contains(algorithm) {

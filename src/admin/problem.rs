@@ -7,6 +7,7 @@ use axum::response::{IntoResponse, Response};
 use axum::{Extension, Json};
 use serde::Serialize;
 
+use crate::proxy::Cause;
 use crate::store;
 
 pub(super) const PROBLEM: &str = "application/problem+json";
@@ -19,6 +20,9 @@ pub(super) struct Problem {
     /// The field of the request that is at fault.
     #[serde(skip_serializing_if = "Option::is_none")]
     field: Option<String>,
+    /// Why an exchange has failed, as in the logs.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    cause: Option<&'static str>,
 }
 
 impl Problem {
@@ -28,7 +32,13 @@ impl Problem {
             title: status.canonical_reason().unwrap_or_default(),
             detail: detail.to_string(),
             field: None,
+            cause: None,
         }
+    }
+
+    pub(super) fn with_cause(status: StatusCode, cause: Cause, what: impl Display) -> Self {
+        let cause = cause.into();
+        Self { cause: Some(cause), ..Self::new(status, format_args!("{cause}: {what}")) }
     }
 
     pub(super) fn forbidden(detail: impl ToString) -> Self {
@@ -64,8 +74,10 @@ impl From<store::Error> for Problem {
 impl IntoResponse for Problem {
     fn into_response(self) -> Response {
         let status = StatusCode::from_u16(self.status).unwrap_or(StatusCode::INTERNAL_SERVER_ERROR);
+        let challenge =
+            (status == StatusCode::UNAUTHORIZED).then_some([(header::WWW_AUTHENTICATE, "Bearer")]);
         // The extension is for the audit log.
-        (status, [(header::CONTENT_TYPE, PROBLEM)], Extension(self.clone()), Json(self))
+        (status, challenge, [(header::CONTENT_TYPE, PROBLEM)], Extension(self.clone()), Json(self))
             .into_response()
     }
 }

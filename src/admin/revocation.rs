@@ -75,7 +75,7 @@ pub(super) async fn revoke(
     let request = input::json::<RevocationRequest>(body).await;
     let writer = caller.into_writer()?;
     let reason = request?.reason()?;
-    let identity = input::path_identity(name)?;
+    let identity = input::path_identity(name, &admin.proxy.rules().policy)?;
     let is_current = admin.store.refresh().await.is_ok();
     let rules = admin.proxy.rules();
     let order = RevokedKey { reason, ..order_for(&identity, &admin, &rules, &writer)? };
@@ -117,7 +117,7 @@ pub(super) async fn restore(
     name: NamePath,
 ) -> Result<StatusCode, Problem> {
     let writer = caller.into_writer()?;
-    let identity = input::path_identity(name)?;
+    let identity = input::path_identity(name, &admin.proxy.rules().policy)?;
     admin.store.refresh().await?;
     let mut orders = orders_for(&identity, &admin);
     // A key leaks and gets a new secret, which is then revoked by mistake. The leaked one must stay revoked.
@@ -189,7 +189,7 @@ fn order_for(
 fn warnings(order: &RevokedKey, admin: &Admin, rules: &Rules) -> Result<Vec<String>, Problem> {
     let RevokedKey { name, holder, .. } = order;
     let is_known = order.secrets.is_some()
-        || holder.is_principal()
+        || holder.key_name().is_none()
         || rules.policy.passes_through(name)
         || admin.proxy.table.ownership(name).is_some()
         || admin.proxy.table.revoked.of_unverified(name).is_some();

@@ -136,7 +136,7 @@ impl From<&FailureGroup> for FailureView {
             client: group.peer.to_string(),
             egress: group.egress.map(|listen| listen.to_string()),
             transport: group.peer.transport_name(),
-            operation: group.operation.into(),
+            operation: group.operation,
             question: group.question.as_ref().map(ToString::to_string),
             key: group.key().map(ToString::to_string),
             identity: group.identity.as_ref().map(ToString::to_string),

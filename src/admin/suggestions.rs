@@ -17,7 +17,7 @@ use super::known_keys::{self, IdentitySource, KnownKey};
 use super::problem::{PROBLEM, Problem};
 use super::usage_view::UsageContext;
 use super::{Admin, usage};
-use crate::policy::{Glob, GrantSpec, Identity, TokenScope};
+use crate::policy::{Glob, GrantSpec, Identity, KeyLimits, TokenScope};
 use crate::store::{self, UsageRecords};
 use crate::usage::suggest::{GrantContext, Suggestion, Suggestions, write_comment};
 use crate::usage::{KeyUsage, WatchRecord};
@@ -37,6 +37,8 @@ struct SuggestionsView {
 #[derive(Serialize, ToSchema)]
 #[schema(as = Suggestion)]
 struct SuggestionView {
+    #[serde(skip_serializing_if = "Option::is_none")]
+    issuer: Option<String>,
     /// An identity or a glob.
     identity: String,
     /// An API key takes these as they are.
@@ -79,11 +81,18 @@ pub(super) async fn for_one(
     let is_json = wants_json(&query.unwrap_or_default())?;
     let asked = input::path_text(name)?;
     let invalid = |what| Problem::invalid("name", what);
+    let policy = &admin.proxy.rules().policy;
     if asked.contains('*') {
-        return for_many(&admin, &caller, Some(asked.parse().map_err(invalid)?), is_json).await;
+        return for_many(
+            &admin,
+            &caller,
+            Some(Glob::parse_among(&asked, &policy.issuers).map_err(invalid)?),
+            is_json,
+        )
+        .await;
     }
     let (identity, usage, watch) =
-        usage::find(&admin, &caller, asked.parse().map_err(invalid)?).await?;
+        usage::find(&admin, &caller, policy.parse_identity(&asked).map_err(invalid)?).await?;
     let context = UsageContext::new(&admin);
     let mut suggestions = Suggestions::default();
     suggestions.add(&identity, &usage, grant_context(&identity, &usage, &context));
@@ -184,6 +193,9 @@ fn grant_context(identity: &Identity, usage: &KeyUsage, context: &UsageContext) 
     GrantContext {
         queries_need_grant: policy.server_authorizes() && !is_servers,
         default_key: rules.upstream_key_name().cloned(),
+        key_limits: KeyLimits::of(
+            policy.grants.of(identity, api_key.as_ref().map_or(&[], |it| it.grants())),
+        ),
         ignores_grants: is_passed_through,
         has_unseen_use: unseen_use.is_some(),
         notes,
@@ -200,7 +212,8 @@ fn reply(
     if !is_json {
         return Ok(([(header::CONTENT_TYPE, TOML)], toml).into_response());
     }
-    let view = |Suggestion { identity, grants, .. }| SuggestionView {
+    let view = |Suggestion { issuer, identity, grants, .. }| SuggestionView {
+        issuer,
         identity,
         grants: grants.into_iter().map(|grant| grant.spec).collect(),
     };

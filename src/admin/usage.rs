@@ -74,7 +74,8 @@ pub(super) async fn show(
     Extension(caller): Extension<Caller>,
     name: NamePath,
 ) -> Result<Json<SingleUsage>, Problem> {
-    let (identity, usage, watch) = find(&admin, &caller, input::path_identity(name)?).await?;
+    let (identity, usage, watch) =
+        find(&admin, &caller, input::path_identity(name, &admin.proxy.rules().policy)?).await?;
     let context = UsageContext::new(&admin);
     let usage = UsageView::new(&identity, &usage, &watch, &context);
     Ok(Json(SingleUsage { usage, watch: context.watch_view(&watch) }))
@@ -102,7 +103,10 @@ pub(super) async fn find(
     let usage = usages.pop().unwrap_or_default();
     let known = KnownKey::of(&identity, &usage, &admin.proxy, &rules);
     caller.check_identity("name", known.holder(&identity, &usage))?;
-    let has_key = !matches!(known.source, IdentitySource::Removed | IdentitySource::Principal);
+    let has_key = !matches!(
+        known.source,
+        IdentitySource::Removed | IdentitySource::Principal | IdentitySource::Subject
+    );
     if !has_key && usage.last_used().is_none() {
         return Err(Problem::new(
             StatusCode::NOT_FOUND,

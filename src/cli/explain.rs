@@ -11,7 +11,6 @@ use super::api::{ApiClient, encode};
 use super::settings::{self, SettingsArgs};
 use crate::admin::{ExplanationView, OutcomeView};
 use crate::key::table::StoreKind;
-use crate::policy::Identity;
 use crate::proxy::{AccessQuestion, Cause, Proxy, RequestKind, TableKnowledge};
 use crate::util::text;
 use crate::util::time::Timestamp;
@@ -36,9 +35,9 @@ pub(super) struct ExplainArgs {
     /// The record's type [default: an update deletes every type]
     #[arg(value_name = "TYPE")]
     rtype: Option<Type>,
-    /// The key's name, or a Kerberos principal [default: a client that does not sign]
+    /// The key's name, a Kerberos principal or a token's subject [default: a client that does not sign]
     #[arg(long, short, value_name = "NAME")]
-    identity: Option<Identity>,
+    identity: Option<String>,
     /// The client's address [default: one that no rule lists]
     #[arg(long, value_name = "ADDR", value_parser = AccessQuestion::parse_address)]
     from: Option<IpAddr>,
@@ -60,8 +59,8 @@ pub(super) struct ExplainArgs {
 
 impl ExplainArgs {
     pub(super) async fn run(self) -> Result<ExitCode> {
-        let question = AccessQuestion {
-            identity: self.identity,
+        let mut question = AccessQuestion {
+            identity: None,
             from: self.from,
             is_over_tls: self.tls,
             action: self.operation,
@@ -74,6 +73,8 @@ impl ExplainArgs {
         question.check().map_err(|(part, what)| format!("{part}: {what}"))?;
         let found = self.settings.find();
         let (loaded, _) = found.load()?;
+        let identity = self.identity.map(|text| loaded.rules.policy.parse_identity(&text));
+        question.identity = identity.transpose().map_err(|what| format!("--identity: {what}"))?;
         let unread: Vec<_> = loaded.unread.iter().map(ToString::to_string).collect();
         settings::print("warning", &unread)?;
         let proxy = Proxy::new(loaded.rules, StoreKind::None);

@@ -40,6 +40,12 @@ pub(super) struct GrantArgs {
     /// Sign toward the upstream with this key
     #[arg(long, value_name = "NAME", requires = "allow")]
     upstream_key: Option<String>,
+    /// A key that is negotiated under the grant cannot negotiate another
+    #[arg(long, requires = "allow")]
+    not_renewable: bool,
+    /// The longest that such a key lasts
+    #[arg(long, value_name = "TIME", requires = "allow")]
+    max_lifetime: Option<String>,
     /// Only try the grant: log what it would refuse
     #[arg(long, requires = "allow")]
     trial: bool,
@@ -63,6 +69,8 @@ impl GrantArgs {
             require_tls: self.require_tls,
             from: self.from,
             upstream_key: self.upstream_key,
+            renewable: self.not_renewable.then_some(false),
+            max_lifetime: self.max_lifetime,
             enforce: self.trial.then_some(false),
         }]))
     }

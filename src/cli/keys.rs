@@ -29,7 +29,7 @@ pub(super) struct KeysArgs {
 enum KeysCommand {
     /// List the keys, without their secrets
     List {
-        /// Only those from here: file, sig0, api, tkey, gss or server
+        /// Only those from here: file, sig0, api, tkey, gss, exchange or server
         #[arg(long)]
         source: Option<String>,
         /// Only those that are active, rotating or revoked

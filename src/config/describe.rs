@@ -38,6 +38,12 @@ pub fn describe(LoadedSettings { config, rules, named, .. }: &LoadedSettings) ->
         let over = if tls.is_some() { " over TLS" } else { "" };
         lines.push(format!("requests to {listen} go to {remote}{over} signed with {key}"));
     }
+    if let issuers @ [_, ..] = &rules.policy.issuers[..] {
+        lines.push(format!(
+            "tokens of these issuers can buy a key at /v1/exchange: {}",
+            issuers.join(", ")
+        ));
+    }
     if let trials @ 1.. = rules.policy.trial_grants.iter().count() {
         lines.push(format!(
             "grants with enforce = false: {trials}; they only log and count would_refuse"

@@ -6,11 +6,12 @@ use std::sync::Arc;
 
 use tokio_rustls::rustls::ServerConfig;
 
+use super::issuer::Issuer;
 use super::table::SettingsTable;
 pub use super::tls::certificates;
 use super::{localhost, tls, values};
 use crate::key::Secret;
-use crate::policy::{NamePattern, TokenScope};
+use crate::policy::{Glob, NamePattern, TokenScope};
 use crate::util::digest;
 use crate::util::text::{self, Place};
 
@@ -26,13 +27,15 @@ const MAX_TOKENS: usize = 1024;
 
 const PAIR: tls::PairSettings = ["tls_cert_file", "tls_key_file"];
 
-/// The side port's tokens, TLS configuration and backup key, which a reload replaces.
+/// The side port's tokens, TLS configuration, backup key and issuers, which a reload replaces.
 #[derive(Default)]
 pub struct HttpCredentials {
     pub tokens: Vec<Arc<AdminToken>>,
     pub tls: Option<Arc<ServerConfig>>,
     /// The key that seals backups of the key table.
     pub backup_key: Option<Secret>,
+    /// Those whose tokens can buy a key.
+    pub issuers: Vec<Arc<Issuer>>,
 }
 
 impl HttpCredentials {
@@ -67,10 +70,7 @@ pub(super) fn token_file(section: &mut SettingsTable<'_>) -> Option<PathBuf> {
     section.path("token_file").or_else(|| section.beside_settings(DEFAULT_TOKEN_FILE))
 }
 
-pub(super) fn credentials(
-    mut section: SettingsTable<'_>,
-    backup_key: Option<Secret>,
-) -> HttpCredentials {
+pub(super) fn credentials(mut section: SettingsTable<'_>, issuers: &[String]) -> HttpCredentials {
     let path = token_file(&mut section);
     let main =
         path.and_then(|path| token_digest(&section, "token_file", path)).map(|digest| AdminToken {
@@ -81,7 +81,7 @@ pub(super) fn credentials(
         });
     let mut tokens: Vec<_> = main.map(Arc::new).into_iter().collect();
     for (index, mut entry) in section.sections("token").enumerate() {
-        let Some(token) = scoped_token(&mut entry) else { continue };
+        let Some(token) = scoped_token(&mut entry, issuers) else { continue };
         if index == MAX_TOKENS {
             entry.error("name", format_args!("there are over {MAX_TOKENS} tokens"));
         } else if token.name == MAIN_TOKEN || tokens.iter().any(|other| other.name == token.name) {
@@ -93,17 +93,17 @@ pub(super) fn credentials(
     }
     let tls = tls::pair(&mut section, PAIR)
         .and_then(|pair| tls::server_config(&section, PAIR, pair, None));
-    HttpCredentials { tokens, tls: tls.map(Arc::new), backup_key }
+    HttpCredentials { tokens, tls: tls.map(Arc::new), ..HttpCredentials::default() }
 }
 
-fn scoped_token(entry: &mut SettingsTable<'_>) -> Option<AdminToken> {
+fn scoped_token(entry: &mut SettingsTable<'_>, issuers: &[String]) -> Option<AdminToken> {
     entry.require_present("name");
-    let name = entry.get("name", token_name);
+    let name = entry.get("name", plain_name);
     entry.require_present("file");
     let digest = entry.path("file").and_then(|path| token_digest(entry, "file", path));
     let access = entry.get("access", values::one_of).unwrap_or(TokenAccess::Read);
     let scope = TokenScope {
-        keys: entry.non_empty_list("keys", str::parse),
+        keys: entry.non_empty_list("keys", |text| Glob::parse_among(text, issuers)),
         zones: entry.non_empty_list("zones", limit),
         names: entry.non_empty_list("names", limit),
     };
@@ -114,7 +114,7 @@ fn scoped_token(entry: &mut SettingsTable<'_>) -> Option<AdminToken> {
     Some(AdminToken { name: name?, access, scope, digest: digest? })
 }
 
-fn token_name(text: &str) -> Result<String, &'static str> {
+pub(super) fn plain_name(text: &str) -> Result<String, &'static str> {
     let is_plain = |octet: u8| octet.is_ascii_alphanumeric() || b"-_.".contains(&octet);
     if !text.bytes().all(is_plain) || !(1..=64).contains(&text.len()) {
         return Err("expected 1 to 64 letters, digits, dots, hyphens and underscores");

@@ -8,6 +8,7 @@ mod differences;
 mod egress;
 mod file;
 pub mod http;
+pub mod issuer;
 mod known;
 mod layers;
 mod limits;
@@ -128,7 +129,10 @@ fn read(
     // Interception brings its own listeners.
     let default = if upstream.intercept().is_some() { Vec::new() } else { vec![localhost(5300)] };
     let listen = listen.unwrap_or(default);
-    let (mut rules, backup_key) = rules::read(&mut root, &mut section, named.as_ref(), &upstream);
+    let (issuers, issuer_names) = issuer::read(&mut root);
+    let (mut rules, backup_key) =
+        rules::read(&mut root, &mut section, named.as_ref(), &upstream, issuer_names);
+    issuers.iter().for_each(|issuer| rules.keyring.add_root(issuer.root()));
     upstream.direct_queries = upstream::direct_queries(&mut section, &upstream, &rules.policy);
     let (listen, tls) = listeners::read(&mut root, listen, &mut rules);
     let addresses = || upstream.servers.iter().filter_map(RemoteServer::address);
@@ -159,7 +163,11 @@ fn read(
         udp_segment,
         log: log(root.section("log")),
     };
-    let credentials = http::credentials(http, backup_key);
+    let credentials = http::HttpCredentials {
+        backup_key,
+        issuers,
+        ..http::credentials(http, &rules.policy.issuers)
+    };
     let unread = named.as_ref().map(|named| named.unread.clone()).unwrap_or_default();
     let kept_files = Arc::new(kept_files.unwrap_or_default());
     LoadedSettings { config, rules, credentials, named, unread, kept_files, file_content }

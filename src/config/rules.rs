@@ -12,7 +12,7 @@ use super::{Upstream, egress, server, store, tkey, values};
 use crate::key::file::pair;
 use crate::key::table::Keyring;
 use crate::key::tsig::TimeWindow;
-use crate::key::{self, AllowedAlgorithms, Secret};
+use crate::key::{self, AllowedAlgorithms, RootCredential, Secret};
 use crate::named::NamedConf;
 use crate::policy::{
     Authority, Glob, Grant, GrantFields, Grantee, Grants, KeyRights, Networks, Policy,
@@ -27,6 +27,7 @@ pub(super) fn read(
     upstream: &mut SettingsTable<'_>,
     named: Option<&NamedConf>,
     settings: &Upstream,
+    issuers: Vec<String>,
 ) -> (Rules, Option<Secret>) {
     let authorizes = settings.authorizes();
     let mut section = root.section("keys");
@@ -66,12 +67,13 @@ pub(super) fn read(
         tkey_section.error("gss_passthrough", what);
     }
 
-    let [grants, trial_grants] = grants(root, &known);
+    let [grants, trial_grants] = grants(root, &known, &issuers);
     let mut policy = Policy {
         authority: if authorizes { Authority::Server } else { Authority::Proxy },
         unsigned: unsigned(root.section("unsigned"), authorizes),
         grants,
         trial_grants,
+        issuers,
         passthrough,
         gss_passthrough,
         server,
@@ -115,7 +117,7 @@ pub(super) fn read(
         ..Rules::default()
     };
     if rules.tkey.acceptor.is_some() {
-        rules.keyring.add_keytab();
+        rules.keyring.add_root(RootCredential::KEYTAB);
     }
     (rules, backup_key)
 }
@@ -153,25 +155,40 @@ fn unsigned(mut section: SettingsTable<'_>, authorizes: bool) -> UnsignedAccess 
 }
 
 /// Reads the grants that are enforced, and those on trial.
-fn grants(root: &mut SettingsTable<'_>, known: &KnownKeys<'_>) -> [Grants; 2] {
+fn grants(root: &mut SettingsTable<'_>, known: &KnownKeys<'_>, issuers: &[String]) -> [Grants; 2] {
     let mut grants = <[Grants; 2]>::default();
     for section in root.sections("grant") {
         let place = section.place();
-        if let Some((grantee, grant)) = grant(section, known) {
+        if let Some((grantee, grant)) = grant(section, known, issuers) {
             grants[usize::from(grant.is_trial)].add(grantee, grant, place);
         }
     }
     grants
 }
 
-fn grant(mut section: SettingsTable<'_>, known: &KnownKeys<'_>) -> Option<(Grantee, Grant)> {
+fn grant(
+    mut section: SettingsTable<'_>,
+    known: &KnownKeys<'_>,
+    issuers: &[String],
+) -> Option<(Grantee, Grant)> {
     let is_unsigned = section.flag("unsigned");
     if !is_unsigned {
         section.require_present("identity");
     } else if !section.has("from") {
         section.error("unsigned", "a client without a key is known only by its address; add from");
     }
-    let identity = section.get("identity", str::parse);
+    let issuer = section.get("issuer", |name| {
+        issuers.iter().find(|it| *it == name).ok_or("no [[issuer]] has this name")
+    });
+    let has_issuer = section.was_set("issuer");
+    let identity = section.get("identity", |text| match issuer {
+        _ if !has_issuer => text.parse(),
+        _ if text.is_empty() => Err("it is empty"),
+        issuer => Ok(Glob::of_subjects(issuer.map_or("", |name| name), text)),
+    });
+    if is_unsigned && has_issuer {
+        section.error("issuer", "give either issuer or unsigned = true");
+    }
     section.require_present("allow");
     let grant = Grant::read(&mut GrantTable { section: &mut section, known });
     if is_unsigned && section.was_set("identity") {
@@ -210,6 +227,14 @@ impl GrantFields for GrantTable<'_, '_> {
 
     fn key_name(&mut self, field: &'static str) -> Option<Name> {
         self.known.name(self.section, field)
+    }
+
+    fn value<T, E: Display>(
+        &mut self,
+        field: &'static str,
+        parse: impl Fn(&str) -> Result<T, E>,
+    ) -> Option<T> {
+        self.section.get(field, parse)
     }
 
     fn flag(&mut self, field: &'static str) -> Option<bool> {

@@ -2,7 +2,7 @@
 
 use std::ptr;
 
-use crate::policy::{Glob, Grant, Grants, Identity};
+use crate::policy::{Glob, Grant, Grants, Identity, IdentityKind};
 use crate::proxy::Rules;
 use crate::util::text::Diagnostics;
 
@@ -49,7 +49,11 @@ fn unusable(grants: &Grants, rules: &Rules, api_keys: &ApiKeys) -> Vec<String> {
         {
             diagnostics.warn(&place, format_args!("grant.identity: {why}"));
         }
-        let needs_key = found.unwrap_or(glob.is_for_principals() && rules.tkey.acceptor.is_some());
+        let needs_key = found.unwrap_or(match glob.kind() {
+            IdentityKind::Name => false,
+            IdentityKind::Principal => rules.tkey.acceptor.is_some(),
+            IdentityKind::Subject => true,
+        });
         // A grant that allows nothing is there to bar its key.
         if needs_key && !grant.allow.is_empty() && rules.lacks_upstream_key(grant) {
             diagnostics.warn(&place, format_args!("grant for {glob}: {NO_UPSTREAM_KEY}"));
@@ -80,7 +84,16 @@ fn why_nobody(
     rules: &Rules,
     api_keys: &ApiKeys,
 ) -> Option<String> {
-    if glob.is_for_principals() {
+    if glob.kind() == IdentityKind::Subject {
+        return None;
+    }
+    // A name has its colons escaped.
+    if glob.to_string().contains(r"\058") && !rules.policy.issuers.is_empty() {
+        return Some(
+            "this matches no key, and no token's subject either, as the grant has no issuer".into(),
+        );
+    }
+    if glob.kind() == IdentityKind::Principal {
         let why =
             format!("{glob} matches nobody, as the proxy sees principals only with tkey.keytab");
         return rules.tkey.acceptor.is_none().then_some(why);

@@ -7,6 +7,7 @@
 mod algorithm;
 pub mod file;
 pub mod gss;
+pub mod jwt;
 mod keys;
 mod last_use;
 mod mac;

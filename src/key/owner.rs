@@ -3,7 +3,7 @@
 use strum::{EnumString, IntoStaticStr, VariantArray};
 use thiserror::Error;
 
-use crate::policy::Identity;
+use crate::policy::{Identity, IdentityKind};
 use crate::util::share::Party;
 use crate::util::time::Timestamp;
 use crate::util::{digest, random};
@@ -19,27 +19,40 @@ pub struct KeyOwner {
     /// Whether the key was negotiated with the proxy, as every GSS context is. Such a key is not
     /// itself the root.
     pub is_negotiated: bool,
-    /// The end of the Kerberos ticket or KX delegation that the key came from. Neither the key nor
+    /// Whether a negotiated key may negotiate another, as far as the grants said when it was made.
+    pub is_renewable: bool,
+    /// The end of the Kerberos ticket, token or KX delegation that the key came from. Neither the key nor
     /// any key negotiated with it is valid for longer.
     pub until: Timestamp,
 }
 
 impl KeyOwner {
     /// Who is charged for what this owner's requests take. Keys count against their root credential,
-    /// so a gateway gains no shares by acting for many hosts. Each Kerberos principal has its own.
+    /// so a gateway gains no shares by acting for many hosts.
     pub fn party(&self) -> Party {
+        self.account().map_or_else(|| Party::verified(self.root), Party::verified)
+    }
+
+    /// Who is charged in place of a root credential that many share. Each Kerberos principal has its own share.
+    /// A team can make up the last part of a subject at will, as by adding a ServiceAccount or a branch, so the
+    /// subjects that differ only there have one share.
+    fn account(&self) -> Option<&str> {
+        let identity = self.identity.as_str();
         match self.root.kind {
-            RootKind::Keytab => Party::verified(&self.identity),
-            _ => Party::verified(self.root),
+            RootKind::Keytab => Some(identity),
+            RootKind::Issuer => {
+                let group = identity.rsplit_once(':').map(|(group, _)| group);
+                group.filter(|group| group.contains(':')).or(Some(identity))
+            }
+            RootKind::File | RootKind::Signer | RootKind::Api => None,
         }
     }
 
     /// Tells parties apart as [`Self::party`] does, with a number that is the same in every process.
     pub fn stable_party_id(&self) -> u64 {
-        u64::from_be_bytes(match self.root.kind {
-            RootKind::Keytab => digest::of(&[self.identity.as_str().as_bytes()]),
-            _ => digest::of(&[&self.root.fingerprint]),
-        })
+        u64::from_be_bytes(digest::of(&[self
+            .account()
+            .map_or(&self.root.fingerprint, str::as_bytes)]))
     }
 
     /// The owner of a credential that the operator gave to the proxy.
@@ -49,6 +62,7 @@ impl KeyOwner {
             identity: Identity::named(name),
             root: RootCredential { kind, fingerprint },
             is_negotiated: false,
+            is_renewable: true,
             until: Timestamp::NEVER,
         }
     }
@@ -65,14 +79,15 @@ impl KeyOwner {
             identity: Identity::principal(principal),
             root: RootCredential::KEYTAB,
             is_negotiated: true,
+            is_renewable: true,
             until,
         }
     }
 
-    /// Whether a gateway got the key on behalf of a host. Only a KX delegation or a Kerberos
-    /// ticket sets `until`, and the identity from a ticket is a principal.
+    /// Whether a gateway got the key on behalf of a host. Of all that sets `until`, only a KX delegation
+    /// gives a name as the identity.
     pub fn is_delegated(&self) -> bool {
-        self.until != Timestamp::NEVER && !self.identity.is_principal()
+        self.until != Timestamp::NEVER && self.identity.kind() == IdentityKind::Name
     }
 
     /// The owner of a key that is negotiated with this owner's key.
@@ -103,6 +118,9 @@ pub enum RootKind {
     Signer,
     Api,
     Keytab,
+    /// This is stored as a signer that earlier releases do not have, so that they refuse the key.
+    #[serde(skip)]
+    Issuer,
 }
 
 /// Why a key is no longer valid. Each message is worded to follow "the key".

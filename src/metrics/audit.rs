@@ -4,8 +4,9 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use super::log_queue::LogQueue;
+use crate::key::table::KeyEntry;
 use crate::policy::Operation;
-use crate::proxy::{Failure, Report, Request, SummaryPart};
+use crate::proxy::{Failure, Peer, Report, Request, SummaryPart};
 use crate::util::random;
 use crate::util::share::{Party, SharedRate};
 use crate::util::time::Timestamp;
@@ -65,6 +66,22 @@ impl AuditLog {
         self.queue.count_dropped();
         self.suppressed.fetch_add(1, Ordering::Relaxed);
         None
+    }
+
+    /// Says that a token has bought the key `entry`.
+    pub(super) fn write_exchange(&self, client: Peer, entry: &KeyEntry) {
+        let Some(suppressed) = self.admit(entry.key.owner.party(), false) else { return };
+        tracing::info!(
+            target: TARGET,
+            audit = %"exchange",
+            identity = %entry.key.owner.identity,
+            %client,
+            name = %entry.key.name,
+            expiration = %entry.expiration,
+            result = %"ok",
+            suppressed = (suppressed > 0).then_some(suppressed),
+            "exchange"
+        );
     }
 
     pub(super) fn write(&self, report: &Report) {

@@ -46,7 +46,7 @@ impl FailureLog {
             client = %request.peer,
             egress = request.egress.as_ref().map(|egress| display(egress.listen)),
             transport = %request.peer.transport_name(),
-            operation = %<&str>::from(request.operation),
+            operation = %request.operation_name(),
             question = request.question.as_ref().map(display),
             key = request.key_name().map(display),
             identity = request.identity().map(display),

@@ -32,8 +32,8 @@ pub use self::recent::FailureGroup;
 pub use self::upstream::{EgressMetrics, UpstreamMetrics};
 use crate::key::RemovalReason;
 use crate::key::table::KeyEntry;
-use crate::policy::Operation;
-use crate::proxy::{Failure, Outcome, Proxy, Report, Transport};
+use crate::policy::{Identity, Operation};
+use crate::proxy::{Failure, Outcome, Peer, Proxy, Report, Transport};
 use crate::util::sync::lock;
 use crate::util::time::Timestamp;
 use crate::wire::{Opcode, Rcode};
@@ -77,6 +77,8 @@ pub struct Metrics {
     key_lifetimes: IntGaugeVec,
     keys_removed: IntCounterVec,
     tkey_requests: IntCounterVec,
+    exchanges: IntCounterVec,
+    pub issuer_up: IntGaugeVec,
 }
 
 /// How many of the API keys that expire first get a series of their own.
@@ -224,6 +226,16 @@ impl Metrics {
                 "TKEY queries that have ended.",
                 &["mode", "result"],
             )?,
+            exchanges: builder.counters(
+                "exchanges_total",
+                "Requests to exchange a token for a key.",
+                &["result"],
+            )?,
+            issuer_up: builder.gauges(
+                "issuer_up",
+                "Whether the last fetch of an issuer's keys succeeded.",
+                &["issuer"],
+            )?,
             registry: builder.registry,
         })
     }
@@ -264,6 +276,24 @@ impl Metrics {
         }
         if let Some(failure) = report.trial_refusal() {
             self.would_refuse.add(request, failure);
+        }
+    }
+
+    /// Counts and logs a request for a key in exchange for a token. There is a `subject` if the token was good.
+    pub fn record_exchange(
+        &self,
+        peer: Peer,
+        subject: Option<Identity>,
+        result: Result<&KeyEntry, &Failure>,
+    ) {
+        self.exchanges.with_label_values(&[if result.is_ok() { "ok" } else { "failed" }]).inc();
+        match result {
+            Ok(entry) => self.audit.write_exchange(peer, entry),
+            Err(failure) => {
+                let mut request = Report::of_unread(peer, failure.clone()).request;
+                request.details.token_subject = Some(subject);
+                self.failures.add(&request, failure);
+            }
         }
     }
 

@@ -5,7 +5,7 @@ use std::sync::Mutex;
 
 use crate::key::table::{KeyTable, Keyring};
 use crate::key::tsig::RequestError;
-use crate::policy::{Identity, Operation};
+use crate::policy::Identity;
 use crate::proxy::{Cause, Failure, Peer, Request};
 use crate::util::share::FairQueue;
 use crate::util::sync::lock;
@@ -27,7 +27,7 @@ pub struct FailureGroup {
     pub latest: Timestamp,
     pub peer: Peer,
     pub egress: Option<SocketAddr>,
-    pub operation: Operation,
+    pub operation: &'static str,
     pub question: Option<Question>,
     pub identity: Option<Identity>,
     pub failure: Failure,
@@ -56,7 +56,9 @@ enum Signer {
 
 impl Signer {
     fn of(request: &Request, failure: &Failure) -> Self {
-        let Some(name) = request.key_name().cloned() else { return Self::Unsigned };
+        let Some(name) = request.key_name().cloned() else {
+            return request.identity().cloned().map_or(Self::Unsigned, Self::Verified);
+        };
         match (request.owner(), failure) {
             (Some(owner), _) if owner.is_delegated() => Self::KnownKey(name),
             (Some(owner), _) => Self::Verified(owner.identity.clone()),
@@ -114,7 +116,7 @@ impl RecentFailures {
             latest: now,
             peer: request.peer,
             egress: request.egress.as_ref().map(|egress| egress.listen),
-            operation: request.operation,
+            operation: request.operation_name(),
             question: request.question.clone(),
             identity: request.identity().cloned(),
             failure: failure.clone(),

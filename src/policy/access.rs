@@ -4,7 +4,7 @@ use std::net::IpAddr;
 
 use super::grant::Right;
 use super::grants::{GrantList, narrow};
-use super::{Denial, Grant, Identity, Operation, Permit, update};
+use super::{Denial, Grant, Identity, KeyLimits, Operation, Permit, update};
 use crate::wire::{Flags, Message, Name, Section, Type};
 
 /// What the policy looks at in a request.
@@ -54,6 +54,15 @@ impl<'m> AccessRequest<'m> {
         narrow(&mut grants, |grant| self.delegates(grant, host))
             .ok_or_else(|| Denial::Delegation(host.clone()))?;
         Ok(grants)
+    }
+
+    /// The limits of those of `grants` that would let this client negotiate a key, on behalf of `host` if one is
+    /// named.
+    pub fn key_limits(&self, grants: &[&Grant], host: Option<&Name>) -> KeyLimits {
+        KeyLimits::of(grants.iter().copied().filter(|grant| match host {
+            Some(host) => self.delegates(grant, host),
+            None => grant.has(Right::Tkey) && self.may_use(grant),
+        }))
     }
 
     /// Decides a request that needs a grant. The grants are narrowed filter by filter, so that a

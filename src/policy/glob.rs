@@ -3,18 +3,31 @@
 use std::fmt;
 use std::str::{FromStr, Split};
 
-use super::Identity;
+use super::identity::{Identity, IdentityKind, escape_subject};
 
 /// A pattern for identities, in which `*` stands for any run of characters, dots included.
 ///
 /// A pattern with an `@` matches only Kerberos principals, and is case-sensitive. A pattern without
-/// one matches no principal.
+/// one matches no principal. Likewise, only a pattern for an issuer matches the subjects of its tokens.
 #[derive(Clone, Debug)]
 pub struct Glob(String);
 
 impl Glob {
+    /// The pattern for the subjects of `issuer` that match `pattern`.
+    pub fn of_subjects(issuer: &str, pattern: &str) -> Self {
+        Self(format!("{issuer}:{}", escape_subject(pattern, b"")))
+    }
+
+    /// Like [`Self::from_str`], where `ISSUER:PATTERN` stands for the subjects of any of `issuers`.
+    pub fn parse_among(text: &str, issuers: &[String]) -> Result<Self, &'static str> {
+        match text.split_once(':').filter(|(issuer, _)| issuers.iter().any(|it| it == issuer)) {
+            Some((issuer, pattern)) => Ok(Self::of_subjects(issuer, pattern)),
+            None => text.parse(),
+        }
+    }
+
     pub fn matches(&self, identity: &Identity) -> bool {
-        if identity.is_principal() && !self.is_for_principals() {
+        if identity.kind() != self.kind() {
             return false;
         }
         let mut parts = self.fragments();
@@ -38,14 +51,17 @@ impl Glob {
     pub(super) fn may_have_own_name(&self) -> bool {
         match self.0.split_once('*') {
             None => Identity::restore(&self.0).own_name().is_some(),
-            Some((start, _)) => {
-                !self.is_for_principals() || !start.contains('/') || start.starts_with("host/")
-            }
+            Some((start, _)) => match self.kind() {
+                IdentityKind::Name => true,
+                IdentityKind::Principal => !start.contains('/') || start.starts_with("host/"),
+                IdentityKind::Subject => false,
+            },
         }
     }
 
-    pub fn is_for_principals(&self) -> bool {
-        self.0.contains('@')
+    /// The kind of the identities that match.
+    pub fn kind(&self) -> IdentityKind {
+        IdentityKind::of(&self.0)
     }
 
     /// The texts before, between and after the `*`s.

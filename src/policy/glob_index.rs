@@ -15,14 +15,14 @@ type GlobNumbers = SmallVec<[usize; 2]>;
 /// A set of globs, each with a number.
 #[derive(Default)]
 pub(super) struct GlobIndex {
-    names: FragmentMap<AfterStar>,
-    principals: FragmentMap<AfterStar>,
+    /// The globs' first fragments, for each kind of identity.
+    starts: [FragmentMap<AfterStar>; 3],
 }
 
 impl GlobIndex {
     /// Adds a glob that has at least one `*`.
     pub(super) fn insert(&mut self, glob: &Glob, number: usize) {
-        let starts = if glob.is_for_principals() { &mut self.principals } else { &mut self.names };
+        let starts = &mut self.starts[glob.kind() as usize];
         let mut fragments = glob.fragments();
         let (Some(start), Some(end)) = (fragments.next(), fragments.next_back()) else { return };
         let middles = fragments.filter(|fragment| !fragment.is_empty());
@@ -32,7 +32,7 @@ impl GlobIndex {
 
     /// The numbers of the globs that match `identity`, in rising order.
     pub(super) fn matching(&self, identity: &Identity) -> GlobNumbers {
-        let starts = if identity.is_principal() { &self.principals } else { &self.names };
+        let starts = &self.starts[identity.kind() as usize];
         let mut found = GlobNumbers::new();
         for (star, rest) in starts.prefixes_of(identity.as_str().as_bytes()) {
             star.collect(rest, &mut found);

@@ -2,7 +2,7 @@
 
 use std::net::IpAddr;
 
-use super::{Identity, NamePattern, Networks, Operation};
+use super::{Identity, KeyLimits, NamePattern, Networks, Operation};
 use crate::wire::{Name, Type};
 
 /// The types whose target a grant's `targets` limit.
@@ -32,6 +32,7 @@ pub struct Grant {
     pub require_tls: bool,
     /// The key to sign with toward the server, in place of the default upstream key.
     pub upstream_key: Option<Box<Name>>,
+    pub key_limits: KeyLimits,
     /// Whether the grant has `enforce = false`, and so decides nothing on the wire.
     pub is_trial: bool,
     /// The line at which the grant begins, if it is from the settings file.
@@ -105,6 +106,11 @@ impl Grant {
 
     pub(super) fn limits_types(&self) -> bool {
         self.types.is_some() || self.except_types.is_some() || self.targets.is_some()
+    }
+
+    /// Whether the grant has a field that earlier releases cannot read in a store.
+    pub fn has_later_fields(&self) -> bool {
+        self.is_trial || self.key_limits != KeyLimits::NONE
     }
 
     /// One for the grant, and one for each entry of its lists.

@@ -6,12 +6,44 @@ use std::{fmt, mem};
 
 use crate::wire::Name;
 
-/// The text that grants are matched against: a name in lower case without its final dot, or a
-/// Kerberos principal. Only a principal has an `@`, which a name escapes.
+/// The text that grants are matched against: a name in lower case without its final dot, a Kerberos
+/// principal, or `ISSUER:SUBJECT` for the subject of a token. Only a principal has an `@`, and a name has no
+/// colon, as the others escape those. So none can pass for another.
 #[derive(
     Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, serde::Serialize, serde::Deserialize,
 )]
 pub struct Identity(Arc<str>);
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum IdentityKind {
+    Name,
+    Principal,
+    Subject,
+}
+
+impl IdentityKind {
+    /// The kind of an identity, or of the identities that a glob matches.
+    pub(super) fn of(text: &str) -> Self {
+        if text.contains('@') {
+            Self::Principal
+        } else if text.contains(':') {
+            Self::Subject
+        } else {
+            Self::Name
+        }
+    }
+}
+
+/// Writes `\xHH` for each octet of a subject that is not safe to print, or is an `@`, or is among `others`.
+pub(super) fn escape_subject(subject: &str, others: &[u8]) -> String {
+    let escape = |octet: u8| match octet {
+        b'!'..=b'~' if !b"@\"".contains(&octet) && !others.contains(&octet) => {
+            char::from(octet).into()
+        }
+        _ => format!("\\x{octet:02x}"),
+    };
+    subject.bytes().map(escape).collect()
+}
 
 impl Identity {
     /// The identity of the key, SIG(0) signer or host that has this name.
@@ -36,8 +68,27 @@ impl Identity {
         Self(if text.contains('@') { text } else { text + "@" }.into())
     }
 
+    /// The identity of a token's `subject`. `issuer` is the name of the issuer's entry in the settings.
+    pub fn subject(issuer: &str, subject: &str) -> Self {
+        Self(format!("{issuer}:{}", escape_subject(subject, b"*\\")).into())
+    }
+
+    /// Like [`Self::subject`], for a subject as the logs spell it or as its token does.
+    pub(super) fn typed_subject(issuer: &str, subject: &str) -> Self {
+        Self(format!("{issuer}:{}", escape_subject(subject, b"*")).into())
+    }
+
+    pub fn kind(&self) -> IdentityKind {
+        IdentityKind::of(&self.0)
+    }
+
     pub fn is_principal(&self) -> bool {
-        self.0.contains('@')
+        self.kind() == IdentityKind::Principal
+    }
+
+    /// The issuer's name and the subject, if this is the identity of a token.
+    pub fn issuer_and_subject(&self) -> Option<(&str, &str)> {
+        self.0.split_once(':').filter(|_| !self.is_principal())
     }
 
     /// Makes an identity from text that [`Self::as_str`] returned earlier.
@@ -49,15 +100,15 @@ impl Identity {
         &self.0
     }
 
-    /// The name of the key, signer or host that has this identity. A principal has none.
+    /// The name of the key, signer or host that has this identity, if it is a name.
     pub fn key_name(&self) -> Option<Name> {
-        if self.is_principal() { None } else { self.0.parse().ok() }
+        if self.kind() == IdentityKind::Name { self.0.parse().ok() } else { None }
     }
 
     /// The DNS name that `self` stands for in a grant. A principal maps to a name as in BIND's
     /// `krb5-self` and `ms-self` rules.
     pub fn own_name(&self) -> Option<Name> {
-        let Some((principal, realm)) = self.0.split_once('@') else { return self.0.parse().ok() };
+        let Some((principal, realm)) = self.0.split_once('@') else { return self.key_name() };
         let host = match (principal.strip_prefix("host/"), principal.strip_suffix('$')) {
             (Some(host), _) => host.into(),
             (None, Some(machine)) if !machine.contains('.') => format!("{machine}.{realm}"),
@@ -110,6 +161,15 @@ mod tests {
         ] {
             assert_eq!(own(other), None, "{other}");
         }
+    }
+
+    #[test]
+    fn a_subject_is_never_spelled_like_a_key_a_principal_or_a_glob() {
+        let subject = Identity::subject("ci", "a@R *\n\\x40");
+        assert_eq!(subject.as_str(), r"ci:a\x40R\x20\x2a\x0a\x5cx40");
+        assert_eq!((subject.kind(), subject.own_name()), (IdentityKind::Subject, None));
+        assert_eq!(Identity::named(&name("ci:a")).kind(), IdentityKind::Name);
+        assert_eq!(Identity::principal(b"ci:a").kind(), IdentityKind::Principal);
     }
 
     #[test]

@@ -9,6 +9,7 @@ mod glob_index;
 mod grant;
 mod grants;
 mod identity;
+mod key_limits;
 mod key_rights;
 mod narrowing;
 mod nearest;
@@ -29,7 +30,8 @@ pub use access::AccessRequest;
 pub use glob::Glob;
 pub use grant::{Grant, Right};
 pub use grants::{GrantList, Grantee, Grants};
-pub use identity::Identity;
+pub use identity::{Identity, IdentityKind};
+pub use key_limits::KeyLimits;
 pub use key_rights::KeyRights;
 pub use narrowing::{Guard, Narrowing, deletes_name};
 pub use nearest::{GrantPurpose, nearest_grant};
@@ -61,6 +63,8 @@ pub struct Policy {
     pub grants: Grants,
     /// The grants with `enforce = false`.
     pub trial_grants: Grants,
+    /// The names of the `[[issuer]]` entries.
+    pub issuers: Vec<String>,
     /// The names of the keys that the server verifies itself.
     pub passthrough: Vec<Glob>,
     /// Whether GSS contexts are left for the server to negotiate and verify.
@@ -77,6 +81,24 @@ impl Policy {
     /// authorizes.
     pub fn restricts(&self) -> bool {
         !self.grants.is_empty() || !self.unsigned.is_open()
+    }
+
+    /// Reads an identity that a person has typed. A subject needs no `ISSUER:` if only one issuer can be meant.
+    pub fn parse_identity(&self, text: &str) -> Result<Identity, &'static str> {
+        let Some((first, rest)) = text.split_once(':').filter(|_| !self.issuers.is_empty()) else {
+            return text.parse();
+        };
+        if self.issuers.iter().any(|issuer| issuer == first) {
+            return Ok(Identity::typed_subject(first, rest));
+        }
+        let mut subjects: Vec<_> =
+            self.issuers.iter().map(|it| Identity::typed_subject(it, text)).collect();
+        if subjects.len() > 1 {
+            subjects.retain(|subject| self.grants.any_for(subject));
+        }
+        <[_; 1]>::try_from(subjects)
+            .map(|[only]| only)
+            .map_err(|_| "write a subject as ISSUER:SUBJECT")
     }
 
     /// Like [`Grants::of`], for the trial grants.
@@ -272,6 +294,8 @@ pub enum Denial {
     Plaintext(Operation),
     #[error("no grant allows {0} of zone {1}")]
     Zone(Operation, Name),
+    #[error("the key was negotiated, and its grant has renewable = false")]
+    NotRenewable,
     #[error("no grant allows delegate for host {0}")]
     Delegation(Name),
     #[error("no grant covers name {0} (type {1})")]

@@ -3,7 +3,7 @@
 //! Where that depends on which identity a glob matches, nothing is reported.
 
 use super::grant::{Right, TARGETED_TYPES};
-use super::{Grant, Grantee, Identity, NamePattern};
+use super::{Grant, Grantee, Identity, IdentityKind, KeyLimits, NamePattern};
 
 impl Grant {
     /// Calls `warn` with each field that has no effect, and the reason.
@@ -35,6 +35,19 @@ impl Grant {
         }
         if self.targets.is_some() && !TARGETED_TYPES.iter().any(|&rtype| self.covers_type(rtype)) {
             warn("targets", "this can never match: the grant covers neither PTR nor SRV".into());
+        }
+        let makes_keys = self.allow.iter().any(|right| right.ends_at_proxy())
+            || matches!(grantee, Grantee::Identity(glob) if glob.kind() == IdentityKind::Subject);
+        let KeyLimits { max_lifetime, is_renewable } = self.key_limits;
+        for (field, is_set) in
+            [("max_lifetime", max_lifetime.is_some()), ("renewable", !is_renewable)]
+        {
+            if is_set && !makes_keys {
+                warn(
+                    field,
+                    "this has no effect, as the grant allows neither tkey nor delegate".into(),
+                );
+            }
         }
         for field in review.unused_filters() {
             warn(field, "this limits only updates, which the grant does not allow".into());

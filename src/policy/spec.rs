@@ -3,10 +3,11 @@
 
 use std::fmt::Display;
 use std::str::FromStr;
+use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Grant, Networks};
+use super::{Grant, KeyLimits, Networks};
 use crate::util::text;
 use crate::wire::{Name, Type};
 
@@ -43,6 +44,12 @@ pub struct GrantSpec {
     /// A key from the key files, to sign with toward the upstream.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub upstream_key: Option<String>,
+    /// With false, a key that is negotiated under the grant cannot negotiate another.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub renewable: Option<bool>,
+    /// The longest that such a key lasts, such as `15m`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub max_lifetime: Option<String>,
     /// With false, the grant is only tried: what it would refuse is logged and counted.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub enforce: Option<bool>,
@@ -67,6 +74,13 @@ pub trait GrantFields {
     /// The key name in `field`, or `None` if the field is absent or does not parse.
     fn key_name(&mut self, field: &'static str) -> Option<Name>;
 
+    /// The value of `field`, or `None` if it is absent or does not parse.
+    fn value<T, E: Display>(
+        &mut self,
+        field: &'static str,
+        parse: impl Fn(&str) -> Result<T, E>,
+    ) -> Option<T>;
+
     /// The value of `field`, or `None` if it is absent or no boolean.
     fn flag(&mut self, field: &'static str) -> Option<bool>;
 }
@@ -85,6 +99,10 @@ impl Grant {
             from: fields.filter("from", Networks::from_str).map(Networks::from_iter),
             require_tls: fields.flag("require_tls") == Some(true),
             upstream_key: fields.key_name("upstream_key").map(Box::new),
+            key_limits: KeyLimits {
+                is_renewable: fields.flag("renewable") != Some(false),
+                max_lifetime: fields.value("max_lifetime", lifetime),
+            },
             is_trial: fields.flag("enforce") == Some(false),
             line: 0,
         }
@@ -95,6 +113,14 @@ impl Grant {
 /// each list, and there can be very many grants.
 fn exact<T>(mut items: Vec<T>) -> Box<[T]> {
     items.drain(..).collect()
+}
+
+fn lifetime(text: &str) -> Result<Duration, &'static str> {
+    let seconds = humantime::parse_duration(text).map_or(0, |span| span.as_secs());
+    if !(1..=365 * 86400).contains(&seconds) {
+        return Err("expected a duration from 1s to 365d, such as \"15m\"");
+    }
+    Ok(Duration::from_secs(seconds))
 }
 
 /// Parses a record type that a zone can hold.
@@ -111,6 +137,11 @@ fn data_type(text: &str) -> Result<Type, &'static str> {
 type FieldError = (String, String);
 
 impl GrantSpec {
+    pub fn with_limits(self, limits: KeyLimits) -> Self {
+        let max_lifetime = limits.max_lifetime.map(|span| format!("{}s", span.as_secs()));
+        Self { renewable: (!limits.is_renewable).then_some(false), max_lifetime, ..self }
+    }
+
     /// Returns the grant, or the first of its errors.
     pub fn parse(&self) -> Result<Grant, FieldError> {
         let mut fields = JsonFields { json: serde_json::json!(self), errors: Vec::new() };
@@ -152,8 +183,16 @@ impl GrantFields for JsonFields {
     }
 
     fn key_name(&mut self, field: &'static str) -> Option<Name> {
-        let name = self.json[field].as_str()?.parse();
-        name.map_err(|what: &str| self.errors.push((field.into(), what.into()))).ok()
+        self.value(field, Name::from_str)
+    }
+
+    fn value<T, E: Display>(
+        &mut self,
+        field: &'static str,
+        parse: impl Fn(&str) -> Result<T, E>,
+    ) -> Option<T> {
+        let value = parse(self.json[field].as_str()?);
+        value.map_err(|what| self.errors.push((field.into(), what.to_string()))).ok()
     }
 
     fn flag(&mut self, field: &'static str) -> Option<bool> {
@@ -175,7 +214,9 @@ impl From<&Grant> for GrantSpec {
             require_tls: grant.require_tls,
             upstream_key: grant.upstream_key.as_deref().map(ToString::to_string),
             enforce: grant.is_trial.then_some(false),
+            ..Self::default()
         }
+        .with_limits(grant.key_limits)
     }
 }
 

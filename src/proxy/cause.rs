@@ -109,6 +109,20 @@ pub enum Cause {
     KxLookup,
     /// In a delegation, no KX record of the host names the gateway.
     KxNotNamed,
+    /// A negotiated key has asked for another, under a grant with `renewable = false`.
+    NotRenewable,
+    /// What a workload has sent to the exchange is no JWT with an asymmetric signature.
+    TokenMalformed,
+    /// The token's `iss` is not the `url` of any `[[issuer]]`.
+    TokenIssuer,
+    /// No key of the issuer's verifies the token.
+    TokenSignature,
+    /// The token is for another audience.
+    TokenAudience,
+    /// The token has expired, or is not valid yet.
+    TokenTime,
+    /// The proxy has not been able to fetch the issuer's keys since it started.
+    IssuerUnreachable,
     /// There is no room for another negotiated key.
     TableFull,
     /// The client is over a limit on requests a second.
@@ -225,6 +239,13 @@ impl Cause {
             Self::KxBogus => "Run tsig-proxy kx for the host, and check the trust anchor.",
             Self::KxLookup => "Run tsig-proxy kx for the host, and check kx.resolver.",
             Self::KxNotNamed => "Name the gateway in a KX record of the host.",
+            Self::NotRenewable => "Have the client negotiate each key with its first credential.",
+            Self::TokenMalformed => "Send the workload's own token as the bearer, and not an admin token.",
+            Self::TokenIssuer => "Make the issuer's url the very text of the token's iss.",
+            Self::TokenSignature => "Check where the issuer's keys come from. A jwks_file must follow the issuer's rotations.",
+            Self::TokenAudience => "Have the workload ask for a token with the issuer's audience.",
+            Self::TokenTime => "Have the workload read its token again, and check the clocks.",
+            Self::IssuerUnreachable => "Check the issuer's url, ca_file and token_file. The proxy's log has the error.",
             Self::TableFull => "Delete negotiated keys, or raise limits.negotiated_keys.",
             Self::RateLimited => "Slow the client down, or raise the limit that the detail names.",
             Self::Replay => "A few are ordinary retransmissions. If there are many, look at who sends them.",

@@ -1,7 +1,7 @@
 //! Has a request decided, and does what the decision says. Start at [`dispatch`].
 
 use super::context::RequestContext;
-use super::decision::{Decision, Facts, Form, TrialRefusal, decide, decide_on_trial};
+use super::decision::{Decision, Facts, Form, TrialRefusal, decide, decide_on_trial, key_limits};
 use super::exchange::{Exchange, Route};
 use super::failure::Failure;
 use super::request::{Request, UpstreamKey};
@@ -10,7 +10,7 @@ use super::sender::Sender;
 use super::update_summary::UpdateSummary;
 use super::verdict::Verdict;
 use super::{Proxy, negotiate, replay_check};
-use crate::policy::{Denial, Operation};
+use crate::policy::{Denial, KeyLimits, Operation};
 use crate::tkey::kx;
 use crate::util::time::Timestamp;
 use crate::wire::{self, Frames, Header, Message, Section};
@@ -24,7 +24,7 @@ struct Decided {
 
 enum NextStep {
     Forward(Result<Route, Failure>),
-    Negotiate(Result<(), Failure>),
+    Negotiate(Result<KeyLimits, Failure>),
 }
 
 /// Refuses, answers or forwards a request whose signature has been checked.
@@ -79,7 +79,9 @@ fn decide_request(context: &RequestContext<'_>, request: &Request) -> Decided {
             replay_check::check_not_refused(context, request)
                 .and_then(|()| Route::new(clearance, request, message, rules, now)),
         ),
-        Decision::Negotiate(result) => NextStep::Negotiate(result.map(drop)),
+        Decision::Negotiate(result) => {
+            NextStep::Negotiate(result.map(|_| key_limits(rules, &sender, facts)))
+        }
         Decision::Refuse(failure) | Decision::Drop(failure) => NextStep::Forward(Err(failure)),
     };
     Decided { step, upstream_key, trial_refusal }

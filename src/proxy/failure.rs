@@ -7,7 +7,7 @@ use std::io;
 use super::cause::Cause;
 use crate::key::gss::GssErrorKind;
 use crate::key::tsig::{ReplyError, RequestError};
-use crate::key::{RemovalReason, sig0};
+use crate::key::{RemovalReason, jwt, sig0};
 use crate::policy::Denial;
 use crate::tkey;
 use crate::tkey::kx;
@@ -30,6 +30,10 @@ pub enum Failure {
     Sig0(sig0::Error),
     #[error(transparent)]
     Tkey(#[from] tkey::Error),
+    #[error(transparent)]
+    Token(#[from] jwt::Error),
+    #[error("no grant of the token's issuer names its subject")]
+    SubjectNotGranted,
     #[error("over {0}, or over this client's share of it")]
     RateLimited(&'static str),
     #[error(transparent)]
@@ -144,6 +148,15 @@ impl Failure {
                 tkey::Error::Full => Cause::TableFull,
                 tkey::Error::RevokedPrincipal(_) => Cause::RevokedKey,
             },
+            Self::Token(error) => match error {
+                jwt::Error::Malformed(_) => Cause::TokenMalformed,
+                jwt::Error::UnknownIssuer => Cause::TokenIssuer,
+                jwt::Error::NoKeys(_) => Cause::IssuerUnreachable,
+                jwt::Error::UnknownKey | jwt::Error::WrongSignature => Cause::TokenSignature,
+                jwt::Error::WrongAudience => Cause::TokenAudience,
+                jwt::Error::Expired(_) | jwt::Error::NotYetValid(_) => Cause::TokenTime,
+            },
+            Self::SubjectNotGranted => Cause::NoGrant,
             Self::RateLimited(_) => Cause::RateLimited,
             Self::Denied(denial) => match denial {
                 Denial::Unsigned(_) => Cause::Unsigned,
@@ -152,6 +165,7 @@ impl Failure {
                 | Denial::Delegation(_)
                 | Denial::MixedUpstreamKeys => Cause::NoGrant,
                 Denial::Plaintext(_) => Cause::TlsRequired,
+                Denial::NotRenewable => Cause::NotRenewable,
                 Denial::Address(_) => Cause::AddressNotGranted,
                 Denial::Zone(..) => Cause::ZoneNotGranted,
                 Denial::Name(..)
@@ -257,6 +271,8 @@ impl Failure {
             }
             Self::UnknownSigner { .. }
             | Self::Tkey(_)
+            | Self::Token(_)
+            | Self::SubjectNotGranted
             | Self::RateLimited(_)
             | Self::Denied(_)
             | Self::EgressRefused(_)

@@ -51,6 +51,9 @@ pub mod replay;
 mod rules;
 mod tls;
 
+// Keys for workloads, which ask over HTTP.
+mod token_exchange;
+
 // Explaining a request that nobody has sent.
 mod explain;
 
@@ -83,11 +86,12 @@ pub use self::rules::{CoreLimits, Rules};
 pub use self::sender::{Sender, VerifiedSender};
 pub use self::task::{AwaitingSession, Computation, ReplayCheck, Task};
 pub use self::tls::{DOT, TlsClient, TlsPeer};
+pub use self::token_exchange::TokenRequest;
 pub use self::update_summary::SummaryPart;
 pub use self::update_target::Placement;
 pub use self::verdict::Verdict;
 use crate::key::RemovalReason;
-use crate::key::table::{KeyEntry, KeyTable, StoreKind};
+use crate::key::table::{KeyEntry, KeyTable, StoreKind, TableChange};
 use crate::proxy::replay::ReplayCache;
 use crate::tkey;
 use crate::usage::PendingUsage;
@@ -165,6 +169,21 @@ impl Proxy {
     /// Counts a TLS handshake toward `limits.handshake_rate`, or refuses it.
     pub fn admit_handshake(&self, peer: Peer, now: Timestamp) -> Result<(), Failure> {
         self.quotas.take(CostlyWork::Handshake, peer.party(), self.rules.load().limits.rates, now)
+    }
+
+    /// Counts the check of a workload's token toward `limits.signature_rate`, or refuses it.
+    pub fn admit_workload_token(&self, peer: Peer, now: Timestamp) -> Result<(), Failure> {
+        let work = CostlyWork::Signature(peer.transport);
+        self.quotas.take(work, peer.party(), self.rules.load().limits.rates, now)
+    }
+
+    /// Makes the key that a verified token buys. The caller commits the change before it hands the key out.
+    pub fn key_for_token(
+        &self,
+        request: &TokenRequest,
+        now: Timestamp,
+    ) -> Result<(Arc<KeyEntry>, TableChange), Failure> {
+        token_exchange::key_for_token(self, request, now)
     }
 
     /// Charges the sender of a GSS token for the CPU time that it took.

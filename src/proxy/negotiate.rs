@@ -10,7 +10,7 @@ use super::request::Request;
 use super::task::{ComputeJob, KxCheck, TableCommit, TableRefresh, Task};
 use super::verdict::Verdict;
 use crate::key::tsig::ReplySigner;
-use crate::policy::Operation;
+use crate::policy::{KeyLimits, Operation};
 use crate::tkey::server::{KeyTerms, TkeyDecision, TkeyServer};
 use crate::tkey::{self, Error, TkeyAnswer, gss, kx};
 use crate::wire::{self, Flags, Mode, Name, Rcode, Type};
@@ -27,7 +27,7 @@ enum TkeyStep {
 pub(super) fn negotiate(
     context: RequestContext<'_>,
     mut request: Box<Request>,
-    decided: Result<(), Failure>,
+    decided: Result<KeyLimits, Failure>,
 ) -> Verdict {
     // A client whose signature has failed is told nothing else.
     let has_failed = matches!(request.responder.authentication, Authentication::Rejected(_));
@@ -36,9 +36,10 @@ pub(super) fn negotiate(
     {
         return context.refuse(request, Failure::EdnsVersion(version));
     }
-    if let Err(failure) = decided {
-        return context.refuse(request, failure);
-    }
+    let limits = match decided {
+        Ok(limits) => limits,
+        Err(failure) => return context.refuse(request, failure),
+    };
     if let Some(query) = request.tkey().filter(|query| query.mode == Mode::GSS) {
         let work = CostlyWork::Token(request.peer.transport);
         let checked = gss::check_query(&context.rules.tkey, query).map_err(Failure::from);
@@ -47,7 +48,7 @@ pub(super) fn negotiate(
             Err(failure) => context.refuse(request, failure),
         };
     }
-    match plan_tkey(&context, &request) {
+    match plan_tkey(&context, &request, limits) {
         Ok(TkeyStep::Decided(decision)) => apply_decision(context, request, *decision),
         Ok(TkeyStep::Agree(terms, None)) => request.defer(ComputeJob::AgreeOnKey(terms)),
         Ok(TkeyStep::Agree(terms, Some(host))) => {
@@ -133,7 +134,11 @@ pub(super) fn announce_deletion(context: &RequestContext<'_>, request: &mut Requ
 }
 
 /// Makes the cheap checks of a TKEY query: the terms and the rate limit.
-fn plan_tkey(context: &RequestContext<'_>, request: &Request) -> Result<TkeyStep, Failure> {
+fn plan_tkey(
+    context: &RequestContext<'_>,
+    request: &Request,
+    limits: KeyLimits,
+) -> Result<TkeyStep, Failure> {
     let server = tkey_server(context, request)?;
     let decision = match server.query.mode {
         Mode::PING => TkeyDecision {
@@ -143,7 +148,7 @@ fn plan_tkey(context: &RequestContext<'_>, request: &Request) -> Result<TkeyStep
         Mode::DELETE => server.delete()?,
         _ => {
             let host = kx::client_host(&context.message);
-            let terms = server.terms()?;
+            let terms = server.terms(limits)?;
             context.charge(CostlyWork::Negotiation, request.party().without_connection())?;
             return Ok(TkeyStep::Agree(terms, host.map(Box::new)));
         }

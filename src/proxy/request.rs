@@ -47,6 +47,8 @@ pub struct ReportDetails {
     /// When the request was decided. An egress request has no time, and neither has one that cannot be read.
     pub(super) decided_at: Option<Timestamp>,
     pub(super) upstream_key: Option<UpstreamKey>,
+    /// This is present if the request is an exchange of a token. It has the subject if the token was good.
+    pub token_subject: Option<Option<Identity>>,
     /// Whether the other replicas are to hear that the request's negotiated key is in use.
     pub announces_key: bool,
     /// Whether the server has shown that it holds the key of a TSIG that the proxy could not verify.
@@ -146,7 +148,14 @@ impl Request {
 
     /// Who sent the request, if its signature verified.
     pub fn identity(&self) -> Option<&Identity> {
-        self.owner().map(|owner| &owner.identity)
+        self.owner()
+            .map(|owner| &owner.identity)
+            .or_else(|| self.details.token_subject.as_ref()?.as_ref())
+    }
+
+    /// The word for the request in the log.
+    pub fn operation_name(&self) -> &'static str {
+        if self.details.token_subject.is_some() { "exchange" } else { self.operation.into() }
     }
 
     /// The TKEY record of the proxy's own answer or, if there is none, of the query for the proxy.

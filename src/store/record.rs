@@ -15,7 +15,7 @@ use crate::key::table::{
     ReplacedKey, Revocation, RevocationScope, RevokedKey, RevokedSecrets, StoreWrites, Successors,
 };
 use crate::key::{Key, KeyMaterial, KeyOwner, RootCredential, RootKind, Secret};
-use crate::policy::{GrantSpec, Identity};
+use crate::policy::{GrantSpec, Identity, IdentityKind};
 use crate::util::time::Timestamp;
 use crate::wire::{Mode, Name};
 
@@ -103,6 +103,8 @@ struct StoredKey {
     /// When the key's owner expires, in Unix seconds. This is absent if the owner never does.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     line_ends: Option<u64>,
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    not_renewable: bool,
     inception: u64,
     expiration: Option<u64>,
     origin: StoredOrigin,
@@ -114,9 +116,9 @@ enum StoredOrigin {
     Tkey(StoredAgreement),
     Api {
         grants: Vec<GrantSpec>,
-        /// These are apart, as earlier releases cannot read a grant that has `enforce`.
+        /// The grants that earlier releases cannot read, each with its place among all grants.
         #[serde(default, skip_serializing_if = "Vec::is_empty")]
-        trial_grants: Vec<GrantSpec>,
+        later_grants: Vec<(usize, GrantSpec)>,
         #[serde(default, skip_serializing_if = "Option::is_none")]
         replaces: Option<String>,
         old_secrets: Vec<StoredOldSecret>,
@@ -136,6 +138,8 @@ struct StoredAgreement {
     lineage: Lineage,
     #[serde(default)]
     made_at: u64,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    old_secrets: Vec<StoredOldSecret>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -206,13 +210,10 @@ fn encode(entry: &KeyEntry) -> StoredKey {
         until: old.until.0,
     };
     let edit = entry.version.edit;
-    let grants = |is_trial| {
-        entry
-            .grants()
-            .iter()
-            .filter(|grant| grant.is_trial == is_trial)
-            .map(GrantSpec::from)
-            .collect()
+    let grants = |are_later| {
+        let all = entry.grants().iter().enumerate();
+        all.filter(move |(_, it)| it.has_later_fields() == are_later)
+            .map(|(at, it)| (at, it.into()))
     };
     StoredKey {
         id: entry.version.id,
@@ -222,7 +223,12 @@ fn encode(entry: &KeyEntry) -> StoredKey {
         algorithm: material.to_string(),
         secret: material.to_base64(),
         identity: owner.identity.to_string(),
-        root_kind: owner.root.kind,
+        root_kind: if owner.root.kind == RootKind::Issuer {
+            RootKind::Signer
+        } else {
+            owner.root.kind
+        },
+        not_renewable: !owner.is_renewable,
         root: BASE64.encode(&owner.root.fingerprint),
         line_ends: (owner.until != Timestamp::NEVER).then_some(owner.until.0),
         inception: entry.inception.0,
@@ -237,10 +243,11 @@ fn encode(entry: &KeyEntry) -> StoredKey {
                 request: BASE64.encode(&agreement.request),
                 data: BASE64.encode(&agreement.data),
                 server_key: BASE64.encode(&agreement.server_key),
+                old_secrets: agreement.old_secrets.iter().map(old_secret).collect(),
             }),
             KeyOrigin::Api { rights, old_secrets } => StoredOrigin::Api {
-                grants: grants(false),
-                trial_grants: grants(true),
+                grants: grants(false).map(|(_, grant)| grant).collect(),
+                later_grants: grants(true).collect(),
                 replaces: rights.replaces.as_ref().map(|old| old.name.to_string()),
                 old_secrets: old_secrets.iter().map(old_secret).collect(),
             },
@@ -254,12 +261,19 @@ pub(super) fn decode(name: &Name, bytes: &[u8]) -> Option<Arc<KeyEntry>> {
     let is_negotiated = matches!(record.origin, StoredOrigin::Tkey(_));
     let algorithm = record.algorithm.parse().ok()?;
     let identity = Identity::restore(&record.identity);
+    let kind =
+        if identity.kind() == IdentityKind::Subject { RootKind::Issuer } else { record.root_kind };
+    let is_renewable = !record.not_renewable;
     let key = |secret: &str, root: &str| {
-        let root = RootCredential { kind: record.root_kind, fingerprint: octets(root)? };
+        let root = RootCredential { kind, fingerprint: octets(root)? };
         let until = record.line_ends.map_or(Timestamp::NEVER, Timestamp);
-        let owner = KeyOwner { identity: identity.clone(), root, is_negotiated, until };
+        let owner =
+            KeyOwner { identity: identity.clone(), root, is_negotiated, is_renewable, until };
         let material = KeyMaterial::hmac(algorithm, Secret::from_base64(secret).ok()?);
         Some(Key::with_owner(owner, name, material))
+    };
+    let old = |old: &StoredOldSecret| {
+        Some(OldSecret::new(Arc::new(key(&old.secret, &old.root)?), Timestamp(old.until)))
     };
     let origin = match &record.origin {
         StoredOrigin::Tkey(stored) => KeyOrigin::Negotiated(Agreement {
@@ -271,12 +285,12 @@ pub(super) fn decode(name: &Name, bytes: &[u8]) -> Option<Arc<KeyEntry>> {
             request: octets(&stored.request)?,
             data: octets(&stored.data)?,
             server_key: octets(&stored.server_key)?,
+            old_secrets: stored.old_secrets.iter().map(old).collect::<Option<_>>()?,
         }),
-        StoredOrigin::Api { grants, trial_grants, replaces, old_secrets } => {
-            let old = |old: &StoredOldSecret| {
-                Some(OldSecret::new(Arc::new(key(&old.secret, &old.root)?), Timestamp(old.until)))
-            };
-            let grants = grants.iter().chain(trial_grants).map(|grant| grant.parse().ok());
+        StoredOrigin::Api { grants, later_grants, replaces, old_secrets } => {
+            let mut grants: Vec<_> = grants.iter().collect();
+            later_grants.iter().for_each(|(at, grant)| grants.insert(grants.len().min(*at), grant));
+            let grants = grants.into_iter().map(|grant| grant.parse().ok());
             let replaces = replaces.as_deref().map(str::parse).transpose().ok()?;
             KeyOrigin::Api {
                 rights: ApiKeyRights {

@@ -121,6 +121,7 @@ impl GssRound<'_> {
             gateway: None,
             lineage: Lineage::default(),
             made_at: now,
+            old_secrets: Vec::new(),
         };
         let expiration = now + lifetime.min(self.settings.max_lifetime);
         let entry = KeyEntry::new(key, [now, expiration], KeyOrigin::Negotiated(agreement));

@@ -27,7 +27,7 @@ pub use client_settings::NegotiationSettings;
 pub use credential::{ClientCredential, ReplyAuthError};
 pub use dh::DhGroup;
 pub use ecdh::Curve;
-pub use naming::{MAX_DOMAIN_LEN, UNKNOWN};
+pub use naming::{MAX_DOMAIN_LEN, TAKEN, UNKNOWN, check_free, random_name};
 pub use rsa::{Decrypter, public_keys};
 pub use wrap::KeyWrap;
 

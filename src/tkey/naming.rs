@@ -6,18 +6,19 @@ use data_encoding::BASE32_NOPAD;
 use super::Error;
 use crate::key::table::{Agreement, KeyEntry, Keyring};
 use crate::policy::Policy;
+use crate::util::random;
 use crate::wire::Name;
 
 /// The longest domain for key names, in octets. It leaves room for one label that holds a hash.
 pub const MAX_DOMAIN_LEN: usize = 206;
 
 /// The reason in an [`Error::Name`] when another key has the name.
-pub(super) const TAKEN: &str = "is taken";
+pub const TAKEN: &str = "is taken";
 /// The reason in an [`Error::Name`] when no key has the name.
 pub const UNKNOWN: &str = "is not in the table";
 
 /// Checks that the settings leave `name` free for a negotiated key.
-pub(super) fn check_free(name: &Name, keyring: &Keyring, policy: &Policy) -> Result<(), Error> {
+pub fn check_free(name: &Name, keyring: &Keyring, policy: &Policy) -> Result<(), Error> {
     let why = if name.is_root() {
         "cannot name a key"
     } else if keyring.key(name).is_some() || policy.server.server_only_keys.contains(name) {
@@ -54,6 +55,11 @@ pub(super) fn server_name(asked: &Name, domain: &Name, request: &[u8; 20]) -> Op
         })?;
         label(&digest(&SHA256, left.as_wire()).as_ref()[..30])?.under(&right)
     })
+}
+
+/// Returns a name under `domain` that no other key has.
+pub fn random_name(domain: &Name) -> Option<Name> {
+    server_name(Name::root_ref(), domain, &random::bytes())
 }
 
 /// Encodes `octets` as one label in base 32. Base 64 would lose entropy, as names ignore case.

@@ -14,7 +14,7 @@ use crate::key::{
     Algorithm, AllowedAlgorithms, DnssecAlgorithm, Hash, Key, KeyMaterial, KeyOwner, PublicKey,
     RemovalReason, RootKind, Secret, tsig,
 };
-use crate::policy::{Identity, Policy};
+use crate::policy::{Identity, KeyLimits, Policy};
 use crate::util::time::{Serial, Timestamp};
 use crate::util::{digest, random};
 use crate::wire::{Message, Mode, Name, Rcode, Section, Tkey};
@@ -57,7 +57,7 @@ pub struct TkeyDecision {
 
 impl TkeyServer<'_> {
     /// Makes the cheap checks of a key agreement, and settles the key's algorithm, times and owner.
-    pub fn terms(&self) -> Result<KeyTerms, Error> {
+    pub fn terms(&self, limits: KeyLimits) -> Result<KeyTerms, Error> {
         let Self { settings, query, now, .. } = *self;
         let method = settings.methods.iter().find(|method| method.mode() == query.mode);
         let method = *method.ok_or(Error::Mode(query.mode))?;
@@ -80,10 +80,10 @@ impl TkeyServer<'_> {
             return Err(Error::Time("the key's inception is in the future"));
         }
         let root_end = self.table.root_expiration(self.owner.root, self.keyring).unwrap_or(now);
-        let expiration =
-            expiration.min(now + settings.max_lifetime).min(root_end).min(self.owner.until);
-        let inception = inception.clamp(expiration - settings.max_lifetime, expiration);
-        let owner = self.owner.derive_owner();
+        let max_lifetime = limits.lifetime_within(settings.max_lifetime);
+        let expiration = expiration.min(now + max_lifetime).min(root_end).min(self.owner.until);
+        let inception = inception.clamp(expiration - max_lifetime, expiration);
+        let owner = KeyOwner { is_renewable: limits.is_renewable, ..self.owner.derive_owner() };
         Ok(KeyTerms { method, algorithm, inception, expiration, owner, lineage, host: None })
     }
 
@@ -138,6 +138,7 @@ impl TkeyServer<'_> {
             made_at: self.now,
             gateway: terms.host.is_some().then(|| self.owner.identity.clone()),
             server_key: server_key.map(|key| key.rdata()).unwrap_or_default().into(),
+            old_secrets: Vec::new(),
         };
         let key = Key::with_owner(terms.owner, &name, KeyMaterial::hmac(terms.algorithm, secret));
         let times = [terms.inception, terms.expiration];

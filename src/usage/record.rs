@@ -43,6 +43,8 @@ pub enum UseKind {
     Delegate,
     /// A TKEY query that needs no grant: a GSS handshake, a ping or a deletion.
     FreeTkey,
+    /// The exchange of a token for a key.
+    Exchange,
     Other,
     /// The proxy has signed another client's request with the key.
     Upstream,
@@ -61,6 +63,7 @@ impl UseKind {
             Self::Recursion => "recursion",
             Self::Tkey | Self::FreeTkey => "tkey",
             Self::Delegate | Self::ByHost => "delegate",
+            Self::Exchange => "exchange",
             Self::Other => "other",
             Self::Upstream => "upstream",
         }

@@ -66,6 +66,6 @@ function cells(key) {
     source,
     element("span.unbroken", key.algorithm),
     expiry,
-    key.last_used ? relativeTime(key.last_used, clock) : element("span.muted.unbroken", key.mode ? "not since start" : "not seen"),
+    key.last_used ? relativeTime(key.last_used, clock) : element("span.muted.unbroken", key.remote_address ? "not since start" : "not seen"),
   ];
 }

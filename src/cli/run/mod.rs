@@ -34,7 +34,7 @@ use self::listeners::ListenerTasks;
 use self::logging::LogHandle;
 use self::reload::Reloader;
 use self::watch::SettingsWatcher;
-use crate::admin::Admin;
+use crate::admin::{Admin, IssuerKeys};
 use crate::config::{Config, ListenerKind, LoadedSettings, SettingsSources};
 use crate::key::table::StoreKind;
 use crate::metrics::Metrics;
@@ -145,6 +145,7 @@ async fn serve(
         health: server.health.clone(),
         paths: service.paths.clone(),
         credentials: credentials.clone(),
+        issuer_keys: Arc::new(IssuerKeys::new(server.metrics.issuer_up.clone())),
         readiness: ready,
         interception: interception.clone(),
         last_progress: serving.watchdog.last_progress(),

@@ -247,6 +247,7 @@ impl TableEditor<'_> {
             self.mark_unsaved(name, RemovalReason::Revoked);
         }
         match old.filter(|old| old.is_same_key(entry)) {
+            Some(_) if entry.agreement().is_some() => self.state.occupancy.replace(entry),
             Some(old) => self.drop_roots(&old),
             None => self.state.occupancy.add(entry),
         }

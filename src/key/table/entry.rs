@@ -30,7 +30,7 @@ pub struct KeyEntry {
 
 /// How a key in the table was made.
 pub enum KeyOrigin {
-    /// The key was negotiated by TKEY.
+    /// The key was negotiated by TKEY, or bought with a token.
     Negotiated(Agreement),
     /// The key was made through the admin API.
     Api { rights: ApiKeyRights, old_secrets: Vec<OldSecret> },
@@ -84,10 +84,10 @@ impl KeyEntry {
     pub fn new(key: Key, [inception, expiration]: [Timestamp; 2], origin: KeyOrigin) -> Arc<Self> {
         let mut version =
             KeyVersion { id: u64::from_ne_bytes(random::bytes()), ..KeyVersion::default() };
-        // Earlier releases write a key back without its edits and its trial grants, and without the key that
-        // it replaces. The version that has them must be ahead.
+        // Earlier releases write a key back without its edits, the grants that they cannot read, and the key
+        // that it replaces. The version that has them must be ahead.
         if let KeyOrigin::Api { rights, .. } = &origin
-            && (rights.replaces.is_some() || rights.grants.iter().any(|grant| grant.is_trial))
+            && (rights.replaces.is_some() || rights.grants.iter().any(Grant::has_later_fields))
         {
             version.edit = version.edit.next();
         }
@@ -142,15 +142,30 @@ impl KeyEntry {
         Some(Arc::new(Self { expiration, version, ..self.with_origin(origin) }))
     }
 
+    /// Returns the same key with the secret and the times of `next`, which a token has bought under its name. Its
+    /// secret so far still works until it would have expired.
+    pub fn renew(&self, next: &Self, now: Timestamp) -> Arc<Self> {
+        let overlap = Duration::from_secs(self.expiration.0.saturating_sub(now.0));
+        let old_secrets = OldSecret::after_rotation(&self.key, self.old_secrets(), overlap, now);
+        let rotations = self.version.rotations.saturating_add(1);
+        let version = KeyVersion { rotations, rotated_at: now, ..self.version };
+        Arc::new(Self { version, ..next.with_origin(next.origin_with(old_secrets)) })
+    }
+
     /// Returns the same key with these old secrets.
     pub(super) fn with_old_secrets(self: &Arc<Self>, old_secrets: Vec<OldSecret>) -> Arc<Self> {
+        if OldSecret::are_same(self.old_secrets(), &old_secrets) {
+            return self.clone();
+        }
+        Arc::new(self.with_origin(self.origin_with(old_secrets)))
+    }
+
+    fn origin_with(&self, old_secrets: Vec<OldSecret>) -> KeyOrigin {
         match &self.origin {
-            KeyOrigin::Api { rights, .. }
-                if !OldSecret::are_same(self.old_secrets(), &old_secrets) =>
-            {
-                Arc::new(self.with_origin(KeyOrigin::Api { rights: rights.clone(), old_secrets }))
+            KeyOrigin::Api { rights, .. } => KeyOrigin::Api { rights: rights.clone(), old_secrets },
+            KeyOrigin::Negotiated(agreed) => {
+                KeyOrigin::Negotiated(Agreement { old_secrets, ..agreed.clone() })
             }
-            _ => self.clone(),
         }
     }
 
@@ -236,15 +251,16 @@ impl KeyEntry {
     pub fn old_secrets(&self) -> &[OldSecret] {
         match &self.origin {
             KeyOrigin::Api { old_secrets, .. } => old_secrets,
-            KeyOrigin::Negotiated(_) => &[],
+            KeyOrigin::Negotiated(agreed) => &agreed.old_secrets,
         }
     }
 
     /// The entry's root credentials, from which other keys can descend, each with its end time.
     pub(super) fn roots(&self) -> impl Iterator<Item = (RootCredential, Timestamp)> {
-        let own = self.agreement().is_none().then_some((self.key.owner.root, self.expiration));
         let old = self.old_secrets().iter().map(|old| (old.key.owner.root, old.until));
-        own.into_iter().chain(old).map(|(root, end)| (root, end.min(self.expiration)))
+        let all = [(self.key.owner.root, self.expiration)].into_iter().chain(old);
+        all.filter(|_| self.agreement().is_none())
+            .map(|(root, end)| (root, end.min(self.expiration)))
     }
 
     /// Whether this key wins over `other`, a different key of the same name. An API key wins over a
@@ -266,7 +282,7 @@ impl KeyEntry {
         let shared = shared
             .iter()
             .zip(earlier.old_secrets())
-            .take_while(|(ours, theirs)| ours.key.owner.root == theirs.key.owner.root)
+            .take_while(|(ours, theirs)| ours.key.material == theirs.key.material)
             .map(|(ours, theirs)| ours.ending_by(theirs.until));
         later
             .with_old_secrets(newer.iter().cloned().chain(shared).collect())
@@ -294,14 +310,13 @@ impl KeyEntry {
     /// Whether `other` has another secret from the same number of rotations, which shows that two
     /// replicas have each rotated the key without knowing of the other.
     pub(super) fn competes_with(&self, other: &Self) -> bool {
-        self.version.rotations == other.version.rotations
-            && self.key.owner.root != other.key.owner.root
+        self.version.rotations == other.version.rotations && self.key.material != other.key.material
     }
 
     /// Orders the versions of one key. Release 0.1 drops a key's lineage and its time of making
     /// when it writes the key back, so the version that has them is ahead.
-    fn position(&self) -> (u32, Timestamp, [u8; 16], Option<Timestamp>) {
-        let made_at = self.agreement().map(|agreed| agreed.made_at);
+    fn position(&self) -> impl Ord + use<> {
+        let made_at = self.agreement().map(|agreed| (agreed.made_at, agreed.request));
         let root = self.key.owner.root.fingerprint;
         (self.version.rotations, self.version.rotated_at, root, made_at)
     }
@@ -320,6 +335,7 @@ pub struct Ownership {
 ///
 /// The proxy's answer stays with the key, so a retransmission gets it again for as long as the key
 /// lives.
+#[derive(Clone)]
 pub struct Agreement {
     pub mode: Mode,
     /// The address of the client that negotiated the key.
@@ -335,4 +351,15 @@ pub struct Agreement {
     pub data: Box<[u8]>,
     /// The data of the proxy's KEY record, in the modes that have one.
     pub server_key: Box<[u8]>,
+    /// The secrets that earlier tokens have bought under the same name.
+    pub old_secrets: Vec<OldSecret>,
+}
+
+impl Agreement {
+    /// The `mode` of a key that a token has bought. TKEY reserves this number.
+    pub const EXCHANGE: Mode = Mode(0);
+
+    pub fn is_exchange(&self) -> bool {
+        self.mode == Self::EXCHANGE
+    }
 }

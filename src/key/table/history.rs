@@ -84,9 +84,11 @@ impl RemovalHistory {
         }
         self.contexts.invalidate(&entry.key.name);
         let owner = &entry.key.owner;
-        // A client knows what it has deleted, and when its keys expire.
+        // A client knows what it has deleted, and when its keys expire. One that has used a token knows no TKEY.
         let client_to_tell = match (removal, entry.agreement()) {
-            (RemovalReason::Evicted | RemovalReason::Revoked, Some(agreed)) => {
+            (RemovalReason::Evicted | RemovalReason::Revoked, Some(agreed))
+                if !agreed.is_exchange() =>
+            {
                 Some((owner.identity.clone(), agreed.remote))
             }
             _ => None,

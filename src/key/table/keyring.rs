@@ -59,9 +59,9 @@ impl Keyring {
         Self { signing_keys, ..self }
     }
 
-    /// Adds the keytab as a root credential, so that GSS contexts and their descendants are valid.
-    pub fn add_keytab(&mut self) {
-        self.roots.insert(RootCredential::KEYTAB);
+    /// Adds the root credential of the keytab or of an issuer, so that the keys which descend from it are valid.
+    pub fn add_root(&mut self, root: RootCredential) {
+        self.roots.insert(root);
     }
 
     /// Carries state over from `old`, the keyring before a reload. A secret that has been replaced

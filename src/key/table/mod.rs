@@ -241,7 +241,9 @@ impl KeyTable {
     /// When `root` and all keys that descend from it stop being valid, or `None` if it is unknown.
     pub fn root_expiration(&self, root: RootCredential, keyring: &Keyring) -> Option<Timestamp> {
         match root.kind {
-            RootKind::File | RootKind::Signer | RootKind::Keytab => keyring.root_expiration(root),
+            RootKind::File | RootKind::Signer | RootKind::Keytab | RootKind::Issuer => {
+                keyring.root_expiration(root)
+            }
             RootKind::Api => {
                 self.api_key(root)?.roots().find(|(own, _)| *own == root).map(|(_, end)| end)
             }

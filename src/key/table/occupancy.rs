@@ -73,6 +73,11 @@ impl Occupancy {
         self.by_group.entry(group_of(entry)).or_default().insert(entry.version.id, entry.clone());
     }
 
+    /// Takes another version of a negotiated key in place of the one that was added.
+    pub(super) fn replace(&mut self, entry: &Arc<KeyEntry>) {
+        self.by_group.entry(group_of(entry)).or_default().insert(entry.version.id, entry.clone());
+    }
+
     pub(super) fn remove(&mut self, entry: &KeyEntry, reason: RemovalReason) {
         self.counts.removed[reason as usize] += 1;
         if entry.agreement().is_none() {

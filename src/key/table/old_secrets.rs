@@ -57,8 +57,9 @@ impl OldSecret {
 
     /// Whether two lists have the same secrets, with the same ends.
     pub(super) fn are_same(ours: &[Self], theirs: &[Self]) -> bool {
-        let summary = |old: &Self| (old.key.owner.root, old.until);
-        ours.iter().map(summary).eq(theirs.iter().map(summary))
+        let is_same =
+            |(a, b): (&Self, &Self)| a.key.material == b.key.material && a.until == b.until;
+        ours.len() == theirs.len() && ours.iter().zip(theirs).all(is_same)
     }
 
     pub fn is_valid(&self, now: Timestamp) -> bool {

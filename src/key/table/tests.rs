@@ -32,6 +32,7 @@ fn table_with_root(per_identity: usize, store_kind: StoreKind) -> (KeyTable, Key
 
 fn agreement(mode: Mode) -> Agreement {
     Agreement {
+        old_secrets: Vec::new(),
         gateway: None,
         lineage: Lineage::default(),
         made_at: NOW,
@@ -213,7 +214,7 @@ fn assert_held_after_removal(entry: &Arc<KeyEntry>, keyring: &Keyring, holder: &
 const PRINCIPAL: &[u8] = b"team-b-pc$@EXAMPLE.TEST";
 
 fn with_keytab(mut keyring: Keyring) -> Keyring {
-    keyring.add_keytab();
+    keyring.add_root(crate::key::RootCredential::KEYTAB);
     keyring
 }
 

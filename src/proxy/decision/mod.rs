@@ -24,7 +24,7 @@ use super::rules::Rules;
 use super::sender::{ForeignSender, ForeignSignature, Sender, VerifiedSender};
 use crate::key::{Key, KeyOwner, RootKind};
 use crate::policy::{
-    AccessRequest, Authority, Denial, Grant, GrantList, Identity, Operation, Permit,
+    AccessRequest, Authority, Denial, Grant, GrantList, Identity, KeyLimits, Operation, Permit,
 };
 use crate::tkey;
 use crate::wire::{self, Mode, Name, Opcode};
@@ -57,6 +57,12 @@ use crate::wire::{self, Mode, Name, Opcode};
 /// that makes a client fetch a new key.
 pub fn decide<'a>(rules: &'a Rules, sender: &'a Sender<'a>, facts: Facts<'_>) -> Decision<'a> {
     Case { rules, grants: GrantSource::enforced(&rules.policy), facts }.decide(sender)
+}
+
+/// The limits on a key that `sender` negotiates, where [`decide`] has allowed that.
+pub(super) fn key_limits(rules: &Rules, sender: &Sender<'_>, facts: Facts<'_>) -> KeyLimits {
+    let Sender::Verified(sender) = sender else { return KeyLimits::NONE };
+    Case { rules, grants: GrantSource::enforced(&rules.policy), facts }.key_limits(sender)
 }
 
 /// Decides a request to an egress listener, which is the same in both modes. `entry` is the listener's, unless
@@ -578,7 +584,19 @@ impl<'a> Case<'a, '_> {
         if sender.gateway.is_some() {
             return Err(tkey::Error::Delegated.into());
         }
+        // A GSS context stands for its ticket, so the first key that it negotiates renews nothing.
+        let is_renewal = sender
+            .tsig_key
+            .is_some_and(|key| key.owner.is_negotiated && key.material.secret().is_some());
+        if is_renewal && !(sender.owner.is_renewable && self.key_limits(sender).is_renewable) {
+            return Err(Denial::NotRenewable.into());
+        }
         Ok(basis)
+    }
+
+    fn key_limits(self, sender: &'a VerifiedSender<'a>) -> KeyLimits {
+        let SenderGrants { identity, grants } = self.grants.for_sender(sender);
+        self.facts.access().by(identity).key_limits(&grants, self.facts.host)
     }
 
     /// Turns `permit` into a clearance. `basis` and `default_key` apply where no grant does.

@@ -46,18 +46,14 @@ impl AssumedSender {
     ) -> Self {
         let Some(identity) = identity else { return Self::Unsigned };
         let revoked = &proxy.table.revoked;
-        let has_keytab = rules.tkey.acceptor.is_some();
-        let name = match identity.as_str().parse::<Name>() {
-            _ if revoked.of_identity(identity).is_some()
-                && (has_keytab || !identity.is_principal()) =>
-            {
-                return Self::Rejected(RequestError::Revoked);
-            }
-            Ok(name) if !identity.is_principal() => name,
-            _ if has_keytab => {
-                return Self::Unknown(stand_in(identity, Name::root_ref()));
-            }
-            _ => return Self::PassedOnContext,
+        if identity.is_principal() && rules.tkey.acceptor.is_none() {
+            return Self::PassedOnContext;
+        }
+        if revoked.of_identity(identity).is_some() {
+            return Self::Rejected(RequestError::Revoked);
+        }
+        let Some(name) = identity.key_name() else {
+            return Self::Unknown(stand_in(identity, Name::root_ref()));
         };
         let Rules { keyring, policy, .. } = rules;
         let stored = proxy.find_in_table(&name, rules, now).map(|entry| entry.key.clone());
@@ -103,7 +99,7 @@ impl AssumedSender {
         table: &KeyTable,
         rules: &Rules,
     ) -> Option<Identity> {
-        let name = identity.filter(|identity| !identity.is_principal())?.as_str().parse().ok()?;
+        let name = identity?.key_name()?;
         if matches!(self, Self::Tsig(_) | Self::Sig0(_)) || rules.keyring.key(&name).is_some() {
             return None;
         }
@@ -115,6 +111,9 @@ impl AssumedSender {
         Some(match self {
             Self::Unknown(key) if key.owner.identity.is_principal() => {
                 "this holds for a principal that has a GSS context with the proxy"
+            }
+            Self::Unknown(key) if key.name.is_root() => {
+                "this holds for a key that the subject's token has bought, which takes a grant"
             }
             Self::Unknown(_) => {
                 "no key of this name is in the files; this holds if the store has one, which may have more grants of its own"

@@ -92,6 +92,7 @@ impl SimulatedClient {
             request: [0; 20],
             data: [].into(),
             server_key: [].into(),
+            old_secrets: Vec::new(),
         };
         let now = self.store.local.now();
         let expiration = if below(8) == 0 { now + millis(30_000) } else { Timestamp::NEVER };

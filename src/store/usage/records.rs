@@ -23,6 +23,7 @@ const ATTEMPTS: usize = 16;
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
 enum KeylessKind {
     Principal,
+    SubjectOf(String),
     ServersKey,
     HostOf(Identity),
     RemovedKey,
@@ -32,6 +33,9 @@ impl KeylessKind {
     fn of(identity: &Identity, usage: &KeyUsage) -> Self {
         match &usage.gateway {
             _ if identity.is_principal() => Self::Principal,
+            _ if let Some((issuer, _)) = identity.issuer_and_subject() => {
+                Self::SubjectOf(issuer.into())
+            }
             Some(gateway) => Self::HostOf(gateway.clone()),
             None if usage.is_passed_on() => Self::ServersKey,
             None => Self::RemovedKey,
@@ -40,7 +44,7 @@ impl KeylessKind {
 
     fn capacity(&self) -> usize {
         match self {
-            Self::Principal | Self::ServersKey => 200_000,
+            Self::Principal | Self::SubjectOf(_) | Self::ServersKey => 200_000,
             Self::HostOf(_) | Self::RemovedKey => 10_000,
         }
     }

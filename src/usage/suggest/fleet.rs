@@ -69,7 +69,7 @@ impl Fleets {
                 "{glob} stands for {hosts} hosts that each update their own name. It also matches any other key \
                  or principal that is named like them."
             )];
-            vec![Suggestion { identity: glob, comments, grants }]
+            vec![Suggestion { issuer: None, identity: glob, comments, grants }]
         })
     }
 }

@@ -61,16 +61,32 @@ pub(super) fn for_identity(
                     grants.push(grant);
                 }
             }
-            UseKind::Query | UseKind::FreeTkey | UseKind::Upstream | UseKind::ByHost => {}
+            UseKind::Query
+            | UseKind::FreeTkey
+            | UseKind::Exchange
+            | UseKind::Upstream
+            | UseKind::ByHost => {}
         }
     }
-    // Without a grant, a key of the server's keeps every right.
-    if grants.is_empty() && !context.queries_need_grant {
+    // Without a grant, a key of the server's keeps every right, and a token buys no key.
+    let has_exchanged = activities.iter().any(|activity| activity.kind == UseKind::Exchange);
+    if grants.is_empty() && (has_exchanged || !context.queries_need_grant) {
         let spec = GrantSpec { enforce: Some(false), ..GrantSpec::default() };
         grants.push(SuggestedGrant {
             spec,
             comments: vec!["This leaves the key only queries.".into()],
         });
+    }
+    // Nothing that was seen shows the limits on the identity's keys, so those stay as they are.
+    let makes_keys = |spec: &GrantSpec| {
+        has_exchanged || spec.allow.iter().any(|it| it == "tkey" || it == "delegate")
+    };
+    for grant in grants.iter_mut().filter(|grant| makes_keys(&grant.spec)) {
+        grant.spec = grant.spec.clone().with_limits(context.key_limits);
+    }
+    // A workload's address is that of a pod or a runner, which comes and goes.
+    if has_exchanged {
+        grants.iter_mut().for_each(SuggestedGrant::admit_any_address);
     }
     grants
 }

@@ -8,7 +8,7 @@ use std::fmt;
 
 use self::fleet::Fleets;
 use super::record::KeyUsage;
-use crate::policy::{Glob, GrantSpec, Identity};
+use crate::policy::{Glob, GrantSpec, Identity, KeyLimits};
 use crate::wire::Name;
 
 /// What the rules in force say about one identity.
@@ -18,6 +18,8 @@ pub struct GrantContext {
     pub queries_need_grant: bool,
     /// The name in `upstream.key`.
     pub default_key: Option<Name>,
+    /// The limits of the identity's grants so far.
+    pub key_limits: KeyLimits,
     /// Whether no grant can limit the identity, so that there is nothing to suggest.
     pub ignores_grants: bool,
     /// Whether the key has a use that no record shows.
@@ -28,6 +30,8 @@ pub struct GrantContext {
 
 /// The grants for one identity, or for a glob.
 pub struct Suggestion {
+    /// The issuer of the tokens whose subject `identity` is.
+    pub issuer: Option<String>,
     pub identity: String,
     pub comments: Vec<String>,
     pub grants: Vec<SuggestedGrant>,
@@ -48,14 +52,16 @@ pub struct Suggestions {
 
 impl Suggestions {
     pub fn add(&mut self, identity: &Identity, usage: &KeyUsage, context: GrantContext) {
+        let subject = identity.issuer_and_subject();
         let mut suggestion = Suggestion {
-            identity: identity.to_string(),
+            issuer: subject.map(|(issuer, _)| issuer.into()),
+            identity: subject.map_or(identity.as_str(), |(_, subject)| subject).into(),
             comments: summary(identity, usage, &context),
             grants: Vec::new(),
         };
         // In a grant, a key named `*` would stand for every key.
         let glob = identity.as_str().parse::<Glob>();
-        if !glob.is_ok_and(|glob| glob.literal() == Some(identity.as_str())) {
+        if subject.is_none() && !glob.is_ok_and(|glob| glob.literal() == Some(identity.as_str())) {
             suggestion.comments.push("No grant can name this identity alone.".into());
         } else if !context.ignores_grants {
             suggestion.grants = grants::for_identity(usage, identity.own_name().as_ref(), &context);
@@ -120,6 +126,9 @@ impl fmt::Display for Suggestion {
         for SuggestedGrant { spec, comments } in &self.grants {
             writeln!(f, "\n[[grant]]")?;
             comments.iter().try_for_each(|comment| write_comment(f, comment))?;
+            if let Some(issuer) = &self.issuer {
+                writeln!(f, "issuer = {}", toml::Value::from(issuer.as_str()))?;
+            }
             writeln!(f, "identity = {}", toml::Value::from(self.identity.as_str()))?;
             f.write_str(&toml::to_string(spec).map_err(|_| fmt::Error)?)?;
         }
