@@ -82,9 +82,12 @@ pub(super) async fn revoke(
     let warnings = warnings(&order, &admin, &rules)?;
 
     // Without the store, an earlier order may have been restored elsewhere, so it cannot stand for this one.
-    let earlier = orders_for(&identity, &admin)
-        .into_iter()
-        .find(|earlier| is_current && earlier.includes(&order) && admin.store.has_saved(earlier));
+    let earlier = orders_for(&identity, &admin).into_iter().find(|earlier| {
+        is_current
+            && earlier.token == order.token
+            && earlier.includes(&order)
+            && admin.store.has_saved(earlier)
+    });
     let order = match earlier {
         Some(earlier) => RevokedKey::clone(&earlier),
         None => {
