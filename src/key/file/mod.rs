@@ -28,7 +28,7 @@ use zeroize::Zeroizing;
 
 pub use self::hmac_pair::is_hmac_pair;
 use self::item::{KeyFileItem, LineError, Word};
-pub use self::write::{KeyFileWriter, KeyFormat};
+pub use self::write::{KeyFileWriter, KeyFormat, Succession};
 use super::{AllowedAlgorithms, Key, Keys, Secret};
 use crate::named;
 use crate::named::Position;

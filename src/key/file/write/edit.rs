@@ -176,6 +176,15 @@ pub(super) struct FoundKey<'a> {
     pub(super) secret: Word<'a>,
 }
 
+/// The words of a text that name a key, without their quotes.
+#[derive(Default)]
+pub(super) struct KeyMentions<'a> {
+    /// The name in each key's definition.
+    pub(super) defined: Vec<&'a str>,
+    /// The name in each statement that uses a key.
+    pub(super) used: Vec<&'a str>,
+}
+
 /// The keys that a parser finds in a text.
 pub(super) struct FoundKeys<'a> {
     pub(super) keys: Vec<FoundKey<'a>>,
@@ -210,6 +219,10 @@ impl<'a> FoundKeys<'a> {
             KeyFileItem::Control(_) | KeyFileItem::Dependency(_) => {}
         })?;
         Ok(Self { keys: keys.into_iter().collect::<Result<_, _>>()?, has_include })
+    }
+
+    pub(super) fn names(&self) -> Vec<&'a str> {
+        self.keys.iter().map(|key| key.name.text).collect()
     }
 
     /// The definition of `key` in `text`, or `None` if it is safe to add one.

@@ -1,6 +1,6 @@
 //! Puts a key into the `tsig-keys` of Kea's DDNS configuration, or of a part of it that Kea includes.
 
-use super::edit::{Edit, KeyText, MergeError, check_not_included};
+use super::edit::{Edit, KeyMentions, KeyText, MergeError, check_not_included};
 use crate::key::file::item::{KeyFileItem, Word, content_lines};
 use crate::key::file::kea::{self, JsonTokens, OpenValue};
 
@@ -33,6 +33,21 @@ pub(super) fn merge<'a>(text: &'a str, key: &KeyText) -> Result<Edit<'a>, MergeE
         edit.warn_of_others(key);
     }
     Ok(edit)
+}
+
+/// Finds the keys' definitions, and the `key-name` of each domain and server.
+pub(super) fn mentions(text: &str) -> Result<KeyMentions<'_>, MergeError> {
+    let defined = Places::find(text)?.keys.iter().map(|(name, _)| name.text).collect();
+    let mut used = Vec::new();
+    let mut tokens = JsonTokens { rest: text, line: 1 };
+    let mut before = ["", ""];
+    while let Some(token) = tokens.next()? {
+        if before == ["\"key-name\"", ":"] {
+            used.push(token.text.trim_matches('"'));
+        }
+        before = [before[1], token.text];
+    }
+    Ok(KeyMentions { defined, used })
 }
 
 /// Where a file has its keys, and where it could take another.

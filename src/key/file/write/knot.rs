@@ -1,7 +1,7 @@
 //! Puts a key into Knot's configuration.
 
-use super::edit::{Edit, FoundKeys, KeyText, MergeError};
-use crate::key::file::item::content_lines;
+use super::edit::{Edit, FoundKeys, KeyMentions, KeyText, MergeError};
+use crate::key::file::item::{content_lines, unquote};
 use crate::key::file::knot;
 
 /// What can begin a line that is not indented, apart from the sections of modules.
@@ -17,10 +17,7 @@ pub(super) fn has_only_known_sections(text: &str) -> bool {
 
 /// Replaces the key of the same name, or else adds one.
 pub(super) fn merge<'a>(text: &'a str, key: &KeyText) -> Result<Edit<'a>, MergeError> {
-    let found = FoundKeys::parse(text, |sink| {
-        knot::parse(text, sink);
-        Ok(())
-    })?;
+    let found = find_keys(text)?;
     let mut edit = Edit::new(text);
     if let Some(old) = found.find(text, key)? {
         edit.set_key(old, key);
@@ -38,4 +35,20 @@ pub(super) fn merge<'a>(text: &'a str, key: &KeyText) -> Result<Edit<'a>, MergeE
         edit.warn_of_others(key);
     }
     Ok(edit)
+}
+
+/// Finds the keys' definitions, and the `key` of each remote and ACL, which may be a list.
+pub(super) fn mentions(text: &str) -> Result<KeyMentions<'_>, MergeError> {
+    let values = content_lines(text)
+        .filter_map(|line| line.text.trim_start_matches([' ', '\t', '-']).strip_prefix("key:"));
+    let used = values.flat_map(|value| value.split(['[', ',', ']'])).map(unquote);
+    let used = used.filter(|name| !name.is_empty()).collect();
+    Ok(KeyMentions { defined: find_keys(text)?.names(), used })
+}
+
+fn find_keys(text: &str) -> Result<FoundKeys<'_>, MergeError> {
+    Ok(FoundKeys::parse(text, |sink| {
+        knot::parse(text, sink);
+        Ok(())
+    })?)
 }

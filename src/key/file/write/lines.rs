@@ -1,15 +1,12 @@
 //! Puts a key into a file of `algorithm:name:secret` lines.
 
-use super::edit::{Edit, FoundKeys, KeyText, MergeError};
+use super::edit::{Edit, FoundKeys, KeyMentions, KeyText, MergeError};
 use crate::key::file::lines;
 
 /// Replaces the key of the same name, or else adds one. `knsupdate -k` reads just one line, so a file's
 /// only key is replaced whatever its name.
 pub(super) fn merge<'a>(text: &'a str, key: &KeyText) -> Result<Edit<'a>, MergeError> {
-    let found = FoundKeys::parse(text, |sink| {
-        lines::parse(text, sink);
-        Ok(())
-    })?;
+    let found = find_keys(text)?;
     if let Some(other) = found.keys.iter().find(|it| !lines::is_algorithm(it.algorithm.text)) {
         return Err(other.algorithm.error("expected algorithm:name:secret").into());
     }
@@ -27,4 +24,15 @@ pub(super) fn merge<'a>(text: &'a str, key: &KeyText) -> Result<Edit<'a>, MergeE
         }
     }
     Ok(edit)
+}
+
+pub(super) fn mentions(text: &str) -> Result<KeyMentions<'_>, MergeError> {
+    Ok(KeyMentions { defined: find_keys(text)?.names(), used: Vec::new() })
+}
+
+fn find_keys(text: &str) -> Result<FoundKeys<'_>, MergeError> {
+    Ok(FoundKeys::parse(text, |sink| {
+        lines::parse(text, sink);
+        Ok(())
+    })?)
 }

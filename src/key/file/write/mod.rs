@@ -8,6 +8,7 @@ mod edit;
 mod kea;
 mod knot;
 mod lines;
+mod succession;
 #[cfg(test)]
 mod tests;
 mod variables;
@@ -17,7 +18,8 @@ use std::{fmt, io};
 
 use zeroize::Zeroizing;
 
-use self::edit::{Edit, KeyText, MergeError};
+use self::edit::{Edit, KeyMentions, KeyText, MergeError};
+pub use self::succession::Succession;
 use super::MAX_FILE;
 use super::format::{self, Syntax};
 use super::item::{KeyFileItem, content_lines};
@@ -81,14 +83,30 @@ impl KeyFileWriter {
     /// Finds out whether a key like `sample` can be written, and changes nothing. Call this before making
     /// a secret that can be had only once.
     pub fn check(&self, sample: &Key) -> Result<(), WriteError> {
-        let (file, merged) = self.prepare(sample, None)?;
+        let (file, merged) = self.prepare(sample, None, None)?;
         file.check(merged.text.as_bytes()).map_err(|error| self.error(error))
     }
 
     /// Puts `key` into the file, and returns warnings for the operator. `validity` says where and when the
     /// key works, as in "at 192.0.2.1:53 until …". A file with just one key of BIND's gets it as a comment.
     pub fn write(&self, key: &Key, validity: Option<&str>) -> Result<Vec<String>, WriteError> {
-        let (file, mut merged) = self.prepare(key, validity)?;
+        let (file, merged) = self.prepare(key, validity, None)?;
+        self.replace(file, merged)
+    }
+
+    /// Like [`Self::write`], for a key that takes the place of the previous one in `succession`. Whatever in the
+    /// file has used that key then uses this one.
+    pub fn write_successor(
+        &self,
+        key: &Key,
+        validity: &str,
+        succession: Succession<'_>,
+    ) -> Result<Vec<String>, WriteError> {
+        let (file, merged) = self.prepare(key, Some(validity), Some(succession))?;
+        self.replace(file, merged)
+    }
+
+    fn replace(&self, file: PrivateFile, mut merged: Merged) -> Result<Vec<String>, WriteError> {
         if file.is_public() {
             let what = "was open to all users, and now only its owner can read it";
             merged.warnings.push(what.into());
@@ -101,13 +119,51 @@ impl KeyFileWriter {
         &self,
         key: &Key,
         validity: Option<&str>,
+        succession: Option<Succession<'_>>,
     ) -> Result<(PrivateFile, Merged), WriteError> {
         let file = PrivateFile::open(&self.path).map_err(|error| self.error(error))?;
         let old = read(&file).map_err(|error| self.error(error))?;
         let merged = KeyText::of(key).and_then(|key| {
-            self.merge(&old, &KeyText { validity: validity.map(Into::into), ..key })
+            let key = KeyText { validity: validity.map(Into::into), ..key };
+            match succession {
+                Some(succession) => self.merge_successor(&old, &key, succession),
+                None => self.merge(&old, &key),
+            }
         });
         Ok((file, merged.map_err(|error| self.error(error))?))
+    }
+
+    /// Gives the previous key the name of `key`, so that an ordinary merge replaces it.
+    fn merge_successor(
+        &self,
+        whole: &str,
+        key: &KeyText,
+        succession: Succession<'_>,
+    ) -> Result<Merged, MergeError> {
+        let text = whole.trim_start_matches('\u{feff}');
+        let (mentions, expects_use) = match (detect(text), self.format) {
+            (Existing::Known(KeyFormat::Bind), _) => {
+                (bind::mentions(text)?, !bind::is_key_alone(text))
+            }
+            (Existing::Known(KeyFormat::Kea), _) => (kea::mentions(text)?, true),
+            (Existing::Known(KeyFormat::Knot), _) => (knot::mentions(text)?, true),
+            (Existing::Lines, _) if content_lines(text).count() > 1 => {
+                (lines::mentions(text)?, false)
+            }
+            (Existing::Blank, None | Some(KeyFormat::Bind | KeyFormat::Kea | KeyFormat::Knot)) => {
+                (KeyMentions::default(), false)
+            }
+            // The other formats hold one key, which any key replaces.
+            _ => return self.merge(whole, key),
+        };
+        let handed_over = succession::hand_over(whole, &mentions, succession, key);
+        let mut merged = self.merge(&handed_over.text, key)?;
+        if expects_use && handed_over.has_renamed_unused_key {
+            let what = "does not use the key, whose name changes; any other file that names the \
+                key is now out of date";
+            merged.warnings.push(what.into());
+        }
+        Ok(merged)
     }
 
     fn merge(&self, whole: &str, key: &KeyText) -> Result<Merged, MergeError> {

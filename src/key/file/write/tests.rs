@@ -95,6 +95,74 @@ fn a_file_keeps_its_format_and_all_but_the_key() {
     }
 }
 
+/// Files in which `NAME` is the key to renew, and `SECRET` its secret. All else must stay.
+const RENEWED: [&str; 5] = [
+    r#"{"DhcpDdns": {"tsig-keys": [{"name": "other", "algorithm": "HMAC-MD5", "secret": "b2xk"},
+      {"name": "NAME", "algorithm": "HMAC-SHA256", "secret": "SECRET"}], // "key-name": "first"
+      "forward-ddns": {"ddns-domains": [{"name": "first", "key-name": "NAME",
+        "dns-servers": [{"key-name" : "NAME"}, {"key-name": "other"}]}]}}}
+"#,
+    "key NAME { algorithm hmac-sha256; secret \"SECRET\"; };\nacl first { !key NAME; key other; };
+     server ::1 { keys { \"NAME\"; }; }; zone first { update-policy { grant NAME name first; }; };\n",
+    "key NAME { algorithm hmac-sha256; secret SECRET; }\nzone first { primary ::1; key NAME; }\n",
+    "key:\n  - id: NAME\n    algorithm: hmac-sha256\n    secret: SECRET\nremote:\n  - id: first\n    key: NAME
+acl:\n  - key: [other, \"NAME\"] # key: first\n",
+    "hmac-md5:other:b2xk\nhmac-sha256:NAME:SECRET\n",
+];
+
+/// Has the key `label` take the place of `original`, as a writer that remembers only `last` would.
+fn renew(
+    text: &str,
+    label: &str,
+    original: &str,
+    last: Option<&str>,
+) -> Result<Merged, MergeError> {
+    let key = KeyText::of(&key(label, "hmac-sha256")).unwrap();
+    let last = last.map(name);
+    let succession = Succession { original: &name(original), last: last.as_ref() };
+    writer("file", None).merge_successor(text, &key, succession)
+}
+
+#[test]
+fn a_successor_takes_over_the_definition_and_every_use() {
+    for template in RENEWED {
+        let mut text = template.replace("NAME", "First.").replace("SECRET", "b2xk");
+        for label in ["second.example", "third", "third"] {
+            let merged = renew(&text, label, "first", None).unwrap();
+            text = merged.text.to_string();
+            let expected = template.replace("NAME", label).replace("SECRET", SECRET);
+            let record = format!("# tsig-proxy agent: key {label} stands in for first\n");
+            assert_eq!((&text, merged.warnings), (&(expected + &record), Vec::new()));
+        }
+    }
+}
+
+#[test]
+fn a_successor_finds_the_last_key_in_a_file_that_has_lost_its_comments() {
+    let text = RENEWED[0].replace("NAME", "second").replace("SECRET", "b2xk");
+    let merged = renew(&text, "third", "first", Some("second")).unwrap();
+    assert!(
+        merged.text.starts_with(&RENEWED[0].replace("NAME", "third").replace("SECRET", SECRET))
+    );
+}
+
+#[test]
+fn two_successions_share_a_file_that_at_first_only_uses_their_keys() {
+    let mut text = String::from("acl x { key a; key b; };\n");
+    for (label, original) in [("a1", "a"), ("b1", "b"), ("a2", "a"), ("b2", "b")] {
+        text = renew(&text, label, original, None).unwrap().text.to_string();
+    }
+    assert!(text.starts_with("acl x { key a2; key b2; };") && text.matches(SECRET).count() == 2);
+    assert!(!text.contains("a1") && !text.contains("b1"), "{text}");
+}
+
+#[test]
+fn renaming_a_key_that_only_another_file_can_use_gets_a_warning() {
+    let text = r#""tsig-keys": [{"name": "first", "algorithm": "HMAC-MD5", "secret": "b2xk"}]"#;
+    assert!(renew(text, "second", "first", None).unwrap().warnings[0].contains("out of date"));
+    assert!(renew(text, "first", "first", None).unwrap().warnings.is_empty());
+}
+
 #[test]
 fn a_file_that_cannot_take_the_key_safely_is_refused() {
     let statement = "key k { algorithm hmac-md5; secret \"b2xk\"; };";
@@ -193,6 +261,9 @@ proptest! {
         let damaged: String = before.chain(text.chars().skip(start + len)).collect();
         if let Ok(merged) = merge(&damaged, None) {
             prop_assert!(merged.contains("NEW"));
+        }
+        if let Ok(merged) = renew(&damaged, "next", "k", None) {
+            prop_assert!(merged.text.contains(SECRET));
         }
     }
 }
