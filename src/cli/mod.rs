@@ -1,5 +1,6 @@
 //! The command line. Start at [`main`]. Each of the larger commands has a file of its own.
 
+mod agent;
 mod api;
 mod backup;
 mod check;
@@ -78,6 +79,8 @@ enum Command {
     /// Negotiate or delete a key with TKEY, or ping a server
     #[command(subcommand)]
     Tkey(Box<tkey::TkeyCommand>),
+    /// Keep a short-lived key in a client's file or in a Kubernetes Secret
+    Agent(Box<agent::AgentArgs>),
     /// Print a host's key exchangers, and whether they validate
     Kx(kx::KxArgs),
     /// Print completions for a shell
@@ -118,6 +121,7 @@ impl Command {
             Self::Keys(args) => block_on(args.run())?,
             Self::Grants(args) => block_on(args.run())?,
             Self::Tkey(command) => block_on(command.run())?,
+            Self::Agent(args) => block_on(agent::run(*args))?,
             Self::Completions { shell } => {
                 // The script is buffered, because clap would panic on a closed pipe.
                 let mut script = Vec::new();

@@ -2,7 +2,7 @@
 //! [`TkeyCommand::run`].
 
 use std::io::{self, Write};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use super::Result;
@@ -212,26 +212,37 @@ impl ServerArgs {
     /// Reads the credential of `--key`, and the public keys of `--server-key`.
     fn credential(&self) -> Result<(ClientCredential, Vec<PublicKey>)> {
         let path = self.key.as_ref().ok_or("--key is required")?;
-        let mut diagnostics = Diagnostics::default();
-        let mut server_keys = Vec::new();
-        for path in &self.server_key {
-            server_keys.extend(tkey::public_keys(path, &mut diagnostics));
-        }
-        let credential = if pair::is_pair(path) && !file::is_hmac_pair(path) {
-            pair::private_key(path, &mut diagnostics)
-                .and_then(|key| ClientCredential::sig0(key, &server_keys))
-                .ok_or("under SIG(0), --server-key must give the key that the server signs with")
-        } else {
-            let keys =
-                file::load(std::slice::from_ref(path), AllowedAlgorithms::ALL, &mut diagnostics);
-            match keys.iter().collect::<Vec<_>>()[..] {
-                [key] => Ok(ClientCredential::Tsig(key.clone())),
-                _ => Err("--key must hold exactly one key"),
-            }
-        };
-        if !diagnostics.errors.is_empty() {
-            return Err(diagnostics.into());
-        }
-        Ok((credential?, server_keys))
+        let server_keys = read_server_keys(&self.server_key)?;
+        Ok((read_credential(path, &server_keys)?, server_keys))
     }
+}
+
+/// Reads the files of `--server-key`.
+pub(super) fn read_server_keys(paths: &[PathBuf]) -> Result<Vec<PublicKey>> {
+    let mut diagnostics = Diagnostics::default();
+    let keys = paths.iter().flat_map(|path| tkey::public_keys(path, &mut diagnostics)).collect();
+    if !diagnostics.errors.is_empty() {
+        return Err(diagnostics.into());
+    }
+    Ok(keys)
+}
+
+/// Reads the file of `--key`.
+pub(super) fn read_credential(path: &Path, server_keys: &[PublicKey]) -> Result<ClientCredential> {
+    let mut diagnostics = Diagnostics::default();
+    let credential = if pair::is_pair(path) && !file::is_hmac_pair(path) {
+        pair::private_key(path, &mut diagnostics)
+            .and_then(|key| ClientCredential::sig0(key, server_keys))
+            .ok_or("under SIG(0), --server-key must give the key that the server signs with")
+    } else {
+        let keys = file::load(&[path.into()], AllowedAlgorithms::ALL, &mut diagnostics);
+        match keys.iter().collect::<Vec<_>>()[..] {
+            [key] => Ok(ClientCredential::Tsig(key.clone())),
+            _ => Err("--key must hold exactly one key"),
+        }
+    };
+    if !diagnostics.errors.is_empty() {
+        return Err(diagnostics.into());
+    }
+    Ok(credential?)
 }

@@ -3,8 +3,10 @@
 //! Start at [`EgressSessions::session_for`] and [`EgressSessions::maintain`].
 
 pub mod kx;
+pub mod lease;
 mod lifetime;
 pub mod negotiation;
+pub mod token_exchange;
 
 use std::net::SocketAddr;
 use std::sync::Arc;

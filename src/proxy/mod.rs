@@ -50,6 +50,7 @@ mod quota;
 pub mod replay;
 mod rules;
 mod tls;
+mod token_source;
 
 // Keys for workloads, which ask over HTTP.
 mod token_exchange;
@@ -87,6 +88,7 @@ pub use self::sender::{Sender, VerifiedSender};
 pub use self::task::{AwaitingSession, Computation, ReplayCheck, Task};
 pub use self::tls::{DOT, TlsClient, TlsPeer};
 pub use self::token_exchange::TokenRequest;
+pub use self::token_source::{SidePortUrl, TokenSource};
 pub use self::update_summary::SummaryPart;
 pub use self::update_target::Placement;
 pub use self::verdict::Verdict;

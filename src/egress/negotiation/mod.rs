@@ -10,6 +10,7 @@ use std::time::{Duration, Instant};
 use tokio::task::spawn_blocking;
 
 use crate::key::gss::{self, HandshakeState, HandshakeStep, Initiator};
+use crate::key::tsig::ReplyError;
 use crate::key::{Key, KeyMaterial, KeyOwner};
 use crate::proxy::{Transport, UpstreamError};
 use crate::tkey::resolver::{self, NegotiatedKey, Negotiation, Proposal, TkeyQuery};
@@ -75,6 +76,24 @@ impl TkeyClient {
         let round_trip = sent.elapsed();
         let now = Timestamp::now();
         Ok(PingResult { round_trip, clock: tkey.expiration.near(now).skew(now) })
+    }
+
+    /// Whether the server answers a ping by saying that it lacks the credential, or has another secret for it.
+    /// Such an answer has no MAC, so act on it only in ways that do no harm if it is forged.
+    pub async fn is_credential_rejected(&self) -> Result<bool, Error> {
+        let query = TkeyQuery::ping(Timestamp::now());
+        let sign =
+            |builder: &mut MessageBuilder<'_>| self.credential.sign(builder, Timestamp::now());
+        exchange(self.client.clone(), &query, sign, |verifier, reply| {
+            Ok(matches!(
+                verifier.verify(reply, Timestamp::now()),
+                Err(ReplyAuthError::Tsig(ReplyError::Rejected {
+                    error: Rcode::BADKEY | Rcode::BADSIG,
+                    ..
+                }))
+            ))
+        })
+        .await
     }
 
     /// Sends `query`, and hands `read` the first authenticated reply. Other replies are ignored.
