@@ -34,6 +34,7 @@ pub fn describe(LoadedSettings { config, rules, named, .. }: &LoadedSettings) ->
         let key = match key_source {
             KeySource::Fixed(key) => format!("key {}", key.name),
             KeySource::Negotiated(_) => "negotiated keys".into(),
+            KeySource::Exchanged(token) => format!("keys from {}", token.url),
         };
         let over = if tls.is_some() { " over TLS" } else { "" };
         lines.push(format!("requests to {listen} go to {remote}{over} signed with {key}"));

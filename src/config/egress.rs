@@ -11,10 +11,11 @@ use crate::key::Algorithm;
 use crate::key::file::pair;
 use crate::key::gss::Initiator;
 use crate::policy::Networks;
-use crate::proxy::{EgressConfig, KeySource, RemoteServer};
+use crate::proxy::{EgressConfig, KeySource, RemoteServer, SidePortUrl, TokenSource};
 use crate::tkey::kx::KxTrust;
 use crate::tkey::resolver::{MethodParameters, Proposal};
 use crate::tkey::{self, ClientCredential, Curve, NegotiationSettings, TkeyMethod};
+use crate::util::{Fallible, text};
 use crate::wire::Type;
 
 /// The most egress entries. Each entry takes a thread and nine sockets.
@@ -23,7 +24,7 @@ const MAX_ENTRIES: usize = 256;
 /// The default time for each step of finding a remote server and a key for it.
 const SETUP_TIMEOUT: Duration = Duration::from_secs(2);
 
-/// The default lifetime to ask for a negotiated key.
+/// The default lifetime to ask for a negotiated or exchanged key.
 const KEY_LIFETIME: Duration = Duration::from_secs(3600);
 
 /// Reads every entry. `has_trust` is whether `[kx]` is set.
@@ -51,7 +52,7 @@ pub(super) fn read(
                 section.error("via_kx", "it needs kx.resolver and kx.trust_anchor_file")
             }
             RemoteServer::Kx(..) if matches!(egress_config.key_source, KeySource::Fixed(_)) => {
-                section.error("via_kx", "it needs negotiate")
+                section.error("via_kx", "it needs negotiate or exchange_url")
             }
             _ => {}
         }
@@ -102,12 +103,20 @@ fn key_source(
     remote: Option<&RemoteServer>,
 ) -> Option<KeySource> {
     let negotiates = section.has("negotiate");
+    let exchanges = section.has("exchange_url");
     let method = section.get("negotiate", values::one_of::<TkeyMethod>);
-    if !negotiates {
+    let url = section.get("exchange_url", str::parse);
+    if !negotiates && !exchanges {
         section.require_present("key");
         return known.get(section, "key").map(KeySource::Fixed);
     }
     let lifetime = section.get("lifetime", values::duration("2s", "365d")).unwrap_or(KEY_LIFETIME);
+    if exchanges {
+        if negotiates {
+            section.error("negotiate", "give either negotiate or exchange_url");
+        }
+        return Some(KeySource::Exchanged(Box::new(token_source(section, url, lifetime)?)));
+    }
     let negotiation = if method == Some(TkeyMethod::Gss) {
         section.require_present("keytab");
         if let Some(RemoteServer::Address(_)) = remote {
@@ -120,6 +129,32 @@ fn key_source(
         signed(section, known, method, lifetime)?
     };
     Some(KeySource::Negotiated(Box::new(negotiation)))
+}
+
+/// Reads the settings of an entry that buys its keys with a token.
+fn token_source(
+    section: &mut SettingsTable<'_>,
+    url: Option<SidePortUrl>,
+    lifetime: Duration,
+) -> Option<TokenSource> {
+    section.require_present("token_file");
+    // The token is read for each exchange, so its rotation needs no reload.
+    let token_file = section.unwatched_path("token_file");
+    let ca_file = section.open_file("exchange_ca_file", |path| {
+        tls::certificates(&text::read(path, text::SMALL_FILE)?)?;
+        Fallible::Ok(path.to_owned())
+    });
+    let allows_http = section.flag("allow_http");
+    let url = url?;
+    if url.leaves_host_in_clear() && !allows_http {
+        let what = "the token and the key would cross the network in the clear; use https, or set \
+            allow_http";
+        section.error("exchange_url", what);
+    }
+    if ca_file.is_some() && !url.is_https() {
+        section.error("exchange_ca_file", "it is of no use, as exchange_url is not https");
+    }
+    Some(TokenSource { url, token_file: token_file?, ca_file, lifetime, name: None })
 }
 
 /// Reads the settings of a negotiation whose queries are signed with TSIG or SIG(0).

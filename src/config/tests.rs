@@ -166,7 +166,8 @@ fn known_after(toml: &str) -> Vec<String> {
 /// The dotted name of every setting below the table `prefix`.
 pub fn all_settings(prefix: &str) -> BTreeSet<String> {
     // Which settings an egress entry reads depends on how it gets its key.
-    let modes = ["", "negotiate = 'ecdh'", "negotiate = 'gss'", "tls = true"];
+    let modes =
+        ["", "negotiate = 'ecdh'", "negotiate = 'gss'", "exchange_url = 'https://a'", "tls = true"];
     let headers = match prefix {
         "" => vec![String::new()],
         "egress" => modes.map(|mode| format!("[[egress]]\n{mode}")).into(),

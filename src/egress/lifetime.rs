@@ -11,8 +11,10 @@ use tokio::time::{Instant, sleep};
 
 use crate::config::Upstream;
 use crate::egress::kx::KxResolver;
+use crate::egress::lease::Lease;
 use crate::egress::negotiation::TkeyClient;
 use crate::egress::negotiation::remote::{self, ServerCandidate};
+use crate::egress::token_exchange;
 use crate::key::Key;
 use crate::proxy::{EgressConfig, EgressSession, KeySource, Rules, ServerPath, Transport};
 use crate::tkey::ClientCredential;
@@ -24,16 +26,16 @@ use crate::wire::Name;
 pub struct SessionLifetime {
     pub session: Arc<EgressSession>,
     pub(super) egress_config: Arc<EgressConfig>,
-    /// When to replace a negotiated key.
+    /// When to replace a short-lived key.
     pub(super) renew_at: Option<Instant>,
-    /// When to stop using a negotiated key.
+    /// When to stop using a short-lived key.
     use_until: Option<Instant>,
     /// Set when the server has failed to answer, and so may have another address now.
     pub(super) may_have_moved: AtomicBool,
 }
 
 impl SessionLifetime {
-    /// Finds the entry's remote server, and negotiates a key with it unless the key is fixed.
+    /// Finds the entry's remote server, and gets a key for it unless the key is fixed.
     pub async fn begin(
         egress_config: &Arc<EgressConfig>,
         rules: &Rules,
@@ -49,10 +51,14 @@ impl SessionLifetime {
             KeySource::Negotiated(negotiation) => {
                 let (server, agreed) =
                     remote::negotiate(negotiation, candidates, Transport::Tcp, timeout).await?;
-                // The key's times are on the server's clock, so only their difference is used.
-                let seconds = agreed.expiration.0.saturating_sub(agreed.inception.0).max(1);
-                let life = Duration::from_secs(seconds);
-                (EgressSession::new(server.path, agreed.key, true), Some(life))
+                let Lease { key, life, .. } = Lease::new(agreed);
+                (EgressSession::new(server.path, key, true), Some(life))
+            }
+            KeySource::Exchanged(token) => {
+                let server = first_alive(&candidates, timeout).await;
+                let issued = token_exchange::request_key(token, timeout).await?;
+                let Lease { key, life, .. } = Lease::new(issued);
+                (EgressSession::new(server, key, true), Some(life))
             }
         };
         Ok(Self {
@@ -64,8 +70,12 @@ impl SessionLifetime {
         })
     }
 
-    /// Asks the server to delete the session's key, in a query that `signer` signs.
+    /// Asks the server to delete the session's key, in a query that `signer` signs. TKEY deletes only what it
+    /// has made, so an exchanged key is left to expire.
     pub async fn delete(&self, signer: Arc<Key>, timeout: Duration) {
+        if !matches!(self.egress_config.key_source, KeySource::Negotiated(_)) {
+            return;
+        }
         let key = &self.session.key;
         let client = self.tkey_client(signer, timeout);
         // If the deletion fails, the key still expires.

@@ -25,7 +25,7 @@ use crate::wire::{Message, Mode, Name, Rcode, Tkey};
 pub struct EgressSession {
     pub server: ServerPath,
     pub key: Arc<Key>,
-    /// Whether another key can be negotiated if the server forgets this one.
+    /// Whether another key can be had if the server forgets this one.
     pub renewable: bool,
     /// Set when the server has answered BADKEY for this key, or has announced its deletion.
     pub rejected: AtomicBool,

@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use super::destination::RemoteServer;
 use super::tls::TlsClient;
+use super::token_source::TokenSource;
 use crate::key::Key;
 use crate::policy::Networks;
 use crate::tkey::{ClientCredential, NegotiationSettings};
@@ -40,6 +41,7 @@ impl EgressConfig {
                 (KeySource::Negotiated(ours), KeySource::Negotiated(theirs)) => {
                     ours.has_same_credential(theirs)
                 }
+                (KeySource::Exchanged(ours), KeySource::Exchanged(theirs)) => ours == theirs,
                 _ => false,
             }
     }
@@ -49,6 +51,8 @@ impl EgressConfig {
 pub enum KeySource {
     Fixed(Arc<Key>),
     Negotiated(Box<NegotiationSettings>),
+    /// Each key is bought with a workload's token.
+    Exchanged(Box<TokenSource>),
 }
 
 impl KeySource {
@@ -60,6 +64,7 @@ impl KeySource {
                 NegotiationSettings::Signed(ClientCredential::Tsig(key), _) => Some(key),
                 _ => None,
             },
+            Self::Exchanged(_) => None,
         }
     }
 }

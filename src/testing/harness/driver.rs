@@ -298,6 +298,7 @@ impl Harness {
         let listen = self.egress.unwrap();
         let (key, renewable) = match &rules.egress_config(listen).unwrap().key_source {
             KeySource::Fixed(key) => (key, false),
+            KeySource::Exchanged(_) => panic!("the harness has no side port"),
             KeySource::Negotiated(_) => {
                 let name = self.egress_keys.pop_front();
                 let name = name.ok_or(Failure::EgressNoKey("the negotiation failed".into()))?;
