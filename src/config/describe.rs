@@ -38,6 +38,9 @@ pub fn describe(LoadedSettings { config, rules, named, .. }: &LoadedSettings) ->
         };
         let over = if tls.is_some() { " over TLS" } else { "" };
         lines.push(format!("requests to {listen} go to {remote}{over} signed with {key}"));
+        if let Some(local_key) = &entry.local_key {
+            lines.push(format!("requests to {listen} may be signed with key {}", local_key.name));
+        }
     }
     if let issuers @ [_, ..] = &rules.policy.issuers[..] {
         lines.push(format!(

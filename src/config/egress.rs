@@ -83,10 +83,12 @@ fn egress_config(section: &mut SettingsTable<'_>, known: &KnownKeys<'_>) -> Opti
     {
         section.error("source", "source and server must both be IPv4 or both be IPv6");
     }
+    let local_key = known.get(section, "local_key");
     let key_source = key_source(section, known, remote.as_ref());
     Some(EgressConfig {
         listen: listen?,
         from: from.unwrap_or_else(Networks::loopback),
+        local_key,
         remote: remote?,
         source,
         tls,

@@ -90,6 +90,7 @@ pub(super) fn read(
             );
         }
         let used = egress_configs.iter().filter_map(|entry| entry.key_source.configured_key());
+        let used = used.chain(egress_configs.iter().filter_map(|entry| entry.local_key.as_deref()));
         for name in used.map(|key| &key.name).collect::<BTreeSet<_>>() {
             section.warn(
                 "files",

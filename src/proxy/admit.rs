@@ -71,7 +71,11 @@ fn handle_egress(
     request.responder.read_edns(message, peer, rules);
     let entry = rules.egress_config(egress.listen).map(AsRef::as_ref);
     let session = egress.session.take();
-    let result = decide_egress(entry, context.facts(&request))
+    if let Some(key) = entry.and_then(|entry| entry.local_key.as_ref()) {
+        authenticate::verify_local_key(&context, &mut request, key);
+    }
+    let sender = Sender::of(&request.responder.authentication, message, proxy, rules);
+    let result = decide_egress(entry, &sender, context.facts(&request))
         .map(|clearance| egress.keep(clearance, &request, message, &proxy.replay_cache, now));
     request.egress = Some(egress);
     if let Err(failure) = result {

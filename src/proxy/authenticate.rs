@@ -103,6 +103,19 @@ fn verify_tsig(context: &RequestContext<'_>, request: &mut Request, tsig: &Tsig<
     }
 }
 
+/// Verifies a request to an egress listener, if its TSIG names the entry's `local_key`. No other key counts there.
+pub(super) fn verify_local_key(
+    context: &RequestContext<'_>,
+    request: &mut Request,
+    key: &Arc<Key>,
+) {
+    if let Ok(Some(tsig)) = Tsig::of(&context.message)
+        && tsig.names.key == key.name
+    {
+        try_secrets(context, request, &tsig, key, || context.rules.keyring.old_secrets(&key.name));
+    }
+}
+
 /// Rejects a signature that has not verified, if the server might accept it under a key that is revoked.
 fn keep_revoked_from_server(context: &RequestContext<'_>, request: &mut Request, tsig: &Tsig<'_>) {
     let (Authentication::Rejected(rejection)

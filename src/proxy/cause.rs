@@ -167,9 +167,9 @@ pub enum Cause {
     UpstreamBadSignature,
     /// The server does not sign its replies. With NOTAUTH, this is how PowerDNS rejects a key.
     UpstreamUnsigned,
-    /// The client of an egress entry is not in `from`, or its request is signed or is a TKEY query.
+    /// The client of an egress entry is not in `from`, signs with another key than `local_key`, or sends a TKEY query.
     EgressRefused,
-    /// The proxy could not find the remote server or negotiate with it. The detail gives each
+    /// The proxy could not find the remote server or get a key for it. The detail gives each
     /// address's error.
     EgressNoKey,
     /// An egress entry's remote server is down or did not answer in time.
@@ -265,7 +265,7 @@ impl Cause {
             Self::UpstreamClockSkew => "Set the server's clock, or the proxy's.",
             Self::UpstreamBadSignature => "Give the server the same upstream key as the proxy.",
             Self::UpstreamUnsigned => "Give the server the upstream key or, if it has no TSIG, leave upstream.key unset.",
-            Self::EgressRefused => "Have the client send unsigned requests, from an address in the entry's from.",
+            Self::EgressRefused => "Have the client send from an address in the entry's from, unsigned or under its local_key.",
             Self::EgressNoKey => "Check the remote server's address, and the entry's credential.",
             Self::EgressUnreachable => "Check that the remote server runs and can be reached.",
             Self::EgressRejectsKey => "Give the remote server the entry's key.",

@@ -1,5 +1,5 @@
-//! The state of a request that arrives unsigned from the local server, and leaves signed toward one remote
-//! server.
+//! The state of a request that arrives from a local client, unsigned or under the entry's `local_key`, and leaves
+//! signed toward one remote server.
 //!
 //! Start at [`EgressRequest`]. The `egress` module does the I/O: it finds the remote server and negotiates
 //! keys.

@@ -16,6 +16,8 @@ pub struct EgressConfig {
     pub listen: SocketAddr,
     /// The clients that may use the listener.
     pub from: Networks,
+    /// The key under which a client may sign. It gives no rights, since the same client could send unsigned.
+    pub local_key: Option<Arc<Key>>,
     pub remote: RemoteServer,
     /// The local address that everything is sent from.
     pub source: Option<IpAddr>,

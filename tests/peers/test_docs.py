@@ -36,7 +36,9 @@ def folder(tmp_path_factory):
     """It holds the files that the examples name."""
     folder = tmp_path_factory.mktemp("examples")
     servers_keys = [UPSTREAM, Key("team-view")]
-    (folder / "keys").write_text("".join(key.statement for key in [*servers_keys, Key("site-a")]))
+    (folder / "keys").write_text(
+        "".join(key.statement for key in [*servers_keys, Key("site-a"), Key("local")])
+    )
     write_files(folder, simple(keys=[*servers_keys, Key("updater")]))
     (folder / "anchor.key").write_text("example.com. IN DNSKEY 257 3 15 " + ENCRYPTION_KEY)
     (folder / "signers").mkdir()

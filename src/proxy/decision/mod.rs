@@ -66,9 +66,10 @@ pub(super) fn key_limits(rules: &Rules, sender: &Sender<'_>, facts: Facts<'_>) -
 }
 
 /// Decides a request to an egress listener, which is the same in both modes. `entry` is the listener's, unless
-/// a reload has removed it.
+/// a reload has removed it. Only the entry's `local_key` has been tried, so `sender` is unsigned under any other.
 pub(super) fn decide_egress(
     entry: Option<&EgressConfig>,
+    sender: &Sender<'_>,
     facts: Facts<'_>,
 ) -> Result<EgressClearance, Failure> {
     let refuse = |why| Err(Failure::EgressRefused(why));
@@ -76,8 +77,15 @@ pub(super) fn decide_egress(
     if !entry.from.contains(facts.client) {
         return refuse("egress.from does not list this address");
     }
-    if facts.message.signature.is_some() {
-        return refuse("the request is signed already");
+    match sender {
+        Sender::Verified(_) => {}
+        Sender::Failed(error) => return Err(Failure::Signature(error.clone())),
+        Sender::Foreign(sender) => return Err(sender.failure.clone()),
+        _ if facts.message.signature.is_none() => {}
+        _ if entry.local_key.is_some() => {
+            return refuse("the request is signed already, and not with egress.local_key");
+        }
+        _ => return refuse("the request is signed already"),
     }
     // A client could otherwise negotiate a key with the proxy's identity, and keep it after losing access.
     if facts.operation == Operation::Tkey {

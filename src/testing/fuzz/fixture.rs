@@ -77,6 +77,7 @@ pub(super) fn rules(resigns: bool) -> Rules {
             ..tkey::TkeySettings::default()
         },
         egress_configs: vec![Arc::new(EgressConfig {
+            local_key: None,
             listen: SERVER,
             from: Networks::any(),
             remote: RemoteServer::Address(SERVER),
