@@ -31,15 +31,19 @@ def test_the_dockerfile_passes_its_linter():
     succeeds("hadolint", ROOT / "deploy/Dockerfile")
 
 
-@pytest.mark.parametrize("name", ["tsig-proxy.service", "tsig-proxy-in-place.service"])
-def test_a_unit_passes_its_linter(tmp_path, name):
+@pytest.mark.parametrize(
+    "name, exposure",
+    # The agent runs as root.
+    [("tsig-proxy.service", 20), ("tsig-proxy-in-place.service", 20), ("tsig-proxy-agent@.service", 35)],
+)
+def test_a_unit_passes_its_linter(tmp_path, name, exposure):
     unit = tmp_path / name
     unit.write_text(
         (ROOT / "deploy" / unit.name).read_text().replace("/usr/local/bin/tsig-proxy", "/bin/true")
     )
     result = run("systemd-analyze", "verify", unit)
     assert result.returncode == 0 and unit.name not in result.stdout, result.stdout
-    succeeds("systemd-analyze", "security", "--offline=true", "--threshold=20", unit)
+    succeeds("systemd-analyze", "security", "--offline=true", f"--threshold={exposure}", unit)
 
 
 class Prometheus(Server):
