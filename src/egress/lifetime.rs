@@ -70,12 +70,8 @@ impl SessionLifetime {
         })
     }
 
-    /// Asks the server to delete the session's key, in a query that `signer` signs. TKEY deletes only what it
-    /// has made, so an exchanged key is left to expire.
+    /// Asks the server to delete the session's key, in a query that `signer` signs.
     pub async fn delete(&self, signer: Arc<Key>, timeout: Duration) {
-        if !matches!(self.egress_config.key_source, KeySource::Negotiated(_)) {
-            return;
-        }
         let key = &self.session.key;
         let client = self.tkey_client(signer, timeout);
         // If the deletion fails, the key still expires.
