@@ -48,8 +48,9 @@ def updates(proxy, file=None, key=None):
     return result.returncode == 0
 
 
-def test_the_file_always_works_although_the_proxy_cuts_the_lifetime(start, bind, first, out):
-    proxy = start(Proxy, bind, 'tkey.max_lifetime = "3s"')
+def test_the_file_always_works_under_a_grant_whose_keys_are_short_and_not_renewable(start, bind, first, out):
+    limits = 'max_lifetime = "3s"\nrenewable = false'
+    proxy = start(Proxy, bind, f'[[grant]]\nidentity = "{CLIENT.name}"\nallow = ["update", "tkey"]\n{limits}')
     agent = start(Agent, *at(proxy), "--key", first, "--out", out)
     agent.await_keys()
     oldest, deadline = key_in(out), time.monotonic() + 15
@@ -162,7 +163,7 @@ def test_each_run_replaces_the_last_ones_key_in_a_servers_configuration(proxy, f
 
 def test_a_ticket_or_a_keytab_gets_keys_of_the_principal(start, bind, out):
     kdc = start(Kdc)
-    grant = f'[[grant]]\nidentity = "alice@{REALM}"\nallow = ["update", "tkey"]\n'
+    grant = f'[[grant]]\nidentity = "alice@{REALM}"\nallow = ["update", "tkey"]\nrenewable = false\n'
     proxy = start(Proxy, bind, kdc.settings + grant)
     flags = *at(proxy), "--kerberos", "--service", SERVICE, "--out", out
     result = cli("agent", *flags, "--once", env=kdc.login("alice"))
