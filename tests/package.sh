@@ -261,11 +261,26 @@ says "named_conf_unread_parts 0" inside curl -fsS http://127.0.0.1:9530/metrics
 must inside ip address add 192.0.2.54/24 dev eth0
 server=192.0.2.54 lands second-address /srv/stored.key
 
+step "An agent renews a key in another user's file, and signals a service"
+agent=tsig-proxy-agent@kea.service
+must inside sh -ec 'mkdir /etc/kea; install -o bind -g bind -m 640 /dev/null /etc/kea/client.key'
+cat >"$root/etc/tsig-proxy/agent/kea.conf" <<END
+FLAGS="--server $server --key /etc/bind/updater.key --lifetime 4s --out /etc/kea/client.key \\
+  --exec 'systemctl kill --signal=HUP named && echo >>/run/tsig-proxy-agent/kea/runs'"
+END
+must inside systemctl enable --now $agent
+await inside awk 'END { exit NR < 4 }' /run/tsig-proxy-agent/kea/runs
+lands agent /etc/kea/client.key
+prints "bind bind 640" inside stat -c '%U %G %a' /etc/kea/client.key
+
 step "An upgrade restarts a unit that runs, even if it is not enabled"
-before=$(process_of $gate)
+before=$(process_of $gate) agent_before=$(process_of $agent)
 apt_get install --reinstall /srv/new.deb
 prints active inside systemctl is-active $gate
 must test "$before" != "$(process_of $gate)"
+prints active inside systemctl is-active $agent
+must test "$agent_before" != "$(process_of $agent)"
+rm "$root/etc/tsig-proxy/agent/kea.conf"
 all_disabled
 
 step "Purging deletes the settings and the stored keys, and leaves the administrator's own files"

@@ -1,4 +1,4 @@
-"""Real clients on the agent's keys, set up as docs/short-lived-keys.md says, but with keys that last seconds."""
+"""Real clients on the agent's keys, set up as docs/short-lived-keys.md says, with keys that last seconds."""
 
 import json
 import re
