@@ -101,6 +101,12 @@ def test_a_refusal_is_passed_on_with_its_cause(workload, tmp_path, claims, words
     assert workload.is_hidden_from(result.stdout) and not (tmp_path / "out").exists()
 
 
+def test_a_job_can_pipe_its_token_in(workload, tmp_path):
+    flags = "--url", workload.url, "--token-file", "/dev/stdin", "--once", "--out", tmp_path / "out"
+    result = cli("agent", *flags, stdin=workload.tokens[-1])
+    assert result.returncode == 0 and workload.updates(key_in(tmp_path / "out")), result.stdout
+
+
 def test_the_agent_outlives_each_of_its_tokens(start, workload, tmp_path):
     workload.renew_token(lifetime=4)
     agent = start(Agent, *workload.flags, "--out", out := tmp_path / "out", "--exec", "env >seen")

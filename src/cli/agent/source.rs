@@ -3,6 +3,7 @@
 //! Every key comes from the first credential, and none from the key before it: a grant may forbid that, and the
 //! server may have forgotten that key. The credential is read each time, so that it can be rotated.
 
+use std::os::unix::fs::FileTypeExt;
 use std::path::PathBuf;
 use std::time::Duration;
 
@@ -37,7 +38,10 @@ impl AgentSource {
         match self {
             Self::Tkey(source) => source.check(),
             Self::Token { token, .. } => {
-                BearerClient::read(&token.token_file, token.ca_file.as_deref())?;
+                // A job may pipe its token in, and a pipe can be read only once.
+                if !token.token_file.metadata().is_ok_and(|meta| meta.file_type().is_fifo()) {
+                    BearerClient::read(&token.token_file, token.ca_file.as_deref())?;
+                }
                 Ok(token.name.clone())
             }
         }
