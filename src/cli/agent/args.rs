@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use clap::ArgGroup;
 
-use super::hook::Hook;
+use super::hook::ExecHook;
 use super::kubernetes::{self, KubernetesSecret, SecretName};
 use super::output::{AgentOutput, ClientFile};
 use super::renewal::Agent;
@@ -194,11 +194,11 @@ impl AgentTokenArgs {
 }
 
 impl AgentOutputArgs {
-    fn hook(&self, is_once: bool) -> Option<Hook> {
+    fn hook(&self, is_once: bool) -> Option<ExecHook> {
         // A command that hangs would hold up every renewal. With --once, the command may be the whole job.
         let default = if is_once { Duration::MAX } else { Duration::from_secs(30) };
         let timeout = self.exec_timeout.unwrap_or(default);
-        self.exec.clone().map(|command| Hook { command, timeout })
+        self.exec.clone().map(|command| ExecHook { command, timeout })
     }
 
     /// `own_name` is the default of `--replaces`, if the source has one.

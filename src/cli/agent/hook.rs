@@ -1,4 +1,4 @@
-//! Runs the command of `--exec`. Start at [`Hook::run`].
+//! Runs the command of `--exec`. Start at [`ExecHook::run`].
 
 use std::process::Stdio;
 use std::time::Duration;
@@ -11,12 +11,12 @@ use crate::cli::Result;
 
 /// A shell command that has the client read its new key. The agent adds nothing to its arguments or its
 /// environment, which other processes may be able to read.
-pub(super) struct Hook {
+pub(super) struct ExecHook {
     pub(super) command: String,
     pub(super) timeout: Duration,
 }
 
-impl Hook {
+impl ExecHook {
     pub(super) async fn run(&self) -> Result {
         let mut shell = Command::new("/bin/sh");
         shell.arg("-c").arg(&self.command).stdin(Stdio::null()).process_group(0);

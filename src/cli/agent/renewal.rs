@@ -15,7 +15,7 @@ use std::time::{Duration, Instant};
 
 use tokio::time::{sleep, timeout};
 
-use super::hook::Hook;
+use super::hook::ExecHook;
 use super::output::AgentOutput;
 use super::source::AgentSource;
 use crate::cli::Result;
@@ -29,7 +29,7 @@ const MIN_PAUSE: Duration = Duration::from_millis(500);
 pub(super) struct Agent {
     source: AgentSource,
     output: AgentOutput,
-    hook: Option<Hook>,
+    hook: Option<ExecHook>,
     /// The longest time between two attempts or checks.
     interval: Duration,
     failure_lines: LogLimiter,
@@ -39,7 +39,7 @@ impl Agent {
     pub(super) fn new(
         source: AgentSource,
         output: AgentOutput,
-        hook: Option<Hook>,
+        hook: Option<ExecHook>,
         interval: Duration,
     ) -> Self {
         let failure_lines = LogLimiter::new(5, Duration::from_secs(30));
