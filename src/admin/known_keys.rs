@@ -128,6 +128,7 @@ pub(super) fn unseen_use(name: &Name, rules: &Rules, sees_local: bool) -> Option
     let references = server.key_references.of(name);
     let mut egress_keys =
         rules.egress_configs.iter().filter_map(|it| it.key_source.configured_key());
+    let mut local_keys = rules.egress_configs.iter().filter_map(|it| it.local_key.as_ref());
     if references.iter().any(|reference| reference.is_outbound) {
         Some("the server signs its own outbound requests with it")
     } else if references.iter().any(|it| it.statement == "controls") || named::is_rndc_key(name) {
@@ -136,6 +137,8 @@ pub(super) fn unseen_use(name: &Name, rules: &Rules, sees_local: bool) -> Option
         Some("nsupdate -l signs with it, on the server's own host")
     } else if egress_keys.any(|key| key.name == *name) {
         Some("an egress entry signs with it")
+    } else if local_keys.any(|key| key.name == *name) {
+        Some("an egress entry takes it from its local client")
     } else {
         None
     }
