@@ -193,8 +193,12 @@ fn grant_context(identity: &Identity, usage: &KeyUsage, context: &UsageContext) 
     GrantContext {
         queries_need_grant: policy.server_authorizes() && !is_servers,
         default_key: rules.upstream_key_name().cloned(),
-        key_limits: KeyLimits::of(
-            policy.grants.of(identity, api_key.as_ref().map_or(&[], |it| it.grants())),
+        key_limits: KeyLimits::strictest(
+            policy
+                .grants
+                .of(identity, api_key.as_ref().map_or(&[], |it| it.grants()))
+                .into_iter()
+                .map(|grant| grant.key_limits),
         ),
         ignores_grants: is_passed_through,
         has_unseen_use: unseen_use.is_some(),

@@ -98,7 +98,7 @@ pub(super) fn credentials(mut section: SettingsTable<'_>, issuers: &[String]) ->
 
 fn scoped_token(entry: &mut SettingsTable<'_>, issuers: &[String]) -> Option<AdminToken> {
     entry.require_present("name");
-    let name = entry.get("name", plain_name);
+    let name = entry.get("name", values::plain_name);
     entry.require_present("file");
     let digest = entry.path("file").and_then(|path| token_digest(entry, "file", path));
     let access = entry.get("access", values::one_of).unwrap_or(TokenAccess::Read);
@@ -112,14 +112,6 @@ fn scoped_token(entry: &mut SettingsTable<'_>, issuers: &[String]) -> Option<Adm
         entry.warn(if scope.zones.is_some() { "zones" } else { "names" }, what);
     }
     Some(AdminToken { name: name?, access, scope, digest: digest? })
-}
-
-pub(super) fn plain_name(text: &str) -> Result<String, &'static str> {
-    let is_plain = |octet: u8| octet.is_ascii_alphanumeric() || b"-_.".contains(&octet);
-    if !text.bytes().all(is_plain) || !(1..=64).contains(&text.len()) {
-        return Err("expected 1 to 64 letters, digits, dots, hyphens and underscores");
-    }
-    Ok(text.into())
 }
 
 /// Reads an entry of a token's `zones` or `names`.

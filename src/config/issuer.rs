@@ -8,7 +8,7 @@ use axum::http::Uri;
 use rustls_pki_types::CertificateDer;
 
 use super::table::SettingsTable;
-use super::{http, tls};
+use super::{tls, values};
 use crate::key::jwt::{KeySet, UnverifiedToken};
 use crate::key::{RootCredential, RootKind};
 use crate::util::{digest, text};
@@ -54,7 +54,7 @@ pub(super) fn read(root: &mut SettingsTable<'_>) -> (Vec<Arc<Issuer>>, Vec<Strin
     let mut names = Vec::new();
     for mut entry in root.sections("issuer") {
         entry.require_present("name");
-        let name = entry.get("name", http::plain_name);
+        let name = entry.get("name", values::plain_name);
         if names.len() == MAX_ISSUERS {
             entry.error("name", format_args!("there are over {MAX_ISSUERS} issuers"));
         } else if name.as_ref().is_some_and(|name| names.contains(name)) {

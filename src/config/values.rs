@@ -107,3 +107,12 @@ pub fn duration(min: &str, max: &str) -> impl Fn(&str) -> Result<Duration, Strin
         _ => Err(format!("expected a duration from {min} to {max}, with its unit")),
     }
 }
+
+/// Parses the name of a token or an issuer.
+pub(super) fn plain_name(text: &str) -> Result<String, &'static str> {
+    let is_plain = |octet: u8| octet.is_ascii_alphanumeric() || b"-_.".contains(&octet);
+    if !text.bytes().all(is_plain) || !(1..=64).contains(&text.len()) {
+        return Err("expected 1 to 64 letters, digits, dots, hyphens and underscores");
+    }
+    Ok(text.into())
+}

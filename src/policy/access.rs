@@ -59,10 +59,11 @@ impl<'m> AccessRequest<'m> {
     /// The limits of those of `grants` that would let this client negotiate a key, on behalf of `host` if one is
     /// named.
     pub fn key_limits(&self, grants: &[&Grant], host: Option<&Name>) -> KeyLimits {
-        KeyLimits::of(grants.iter().copied().filter(|grant| match host {
+        let allowing = grants.iter().filter(|grant| match host {
             Some(host) => self.delegates(grant, host),
             None => grant.has(Right::Tkey) && self.may_use(grant),
-        }))
+        });
+        KeyLimits::strictest(allowing.map(|grant| grant.key_limits))
     }
 
     /// Decides a request that needs a grant. The grants are narrowed filter by filter, so that a

@@ -2,8 +2,6 @@
 
 use std::time::Duration;
 
-use super::Grant;
-
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct KeyLimits {
     pub max_lifetime: Option<Duration>,
@@ -20,9 +18,9 @@ impl Default for KeyLimits {
 impl KeyLimits {
     pub const NONE: Self = Self { max_lifetime: None, is_renewable: true };
 
-    /// The strictest limits of `grants`. A key has the rights of them all, so it must keep to each.
-    pub fn of<'a>(grants: impl IntoIterator<Item = &'a Grant>) -> Self {
-        grants.into_iter().map(|grant| grant.key_limits).fold(Self::NONE, |all, one| Self {
+    /// The strictest of the limits of several grants. A key has the rights of them all, so it must keep to each.
+    pub fn strictest(limits: impl IntoIterator<Item = Self>) -> Self {
+        limits.into_iter().fold(Self::NONE, |all, one| Self {
             max_lifetime: all.max_lifetime.into_iter().chain(one.max_lifetime).min(),
             is_renewable: all.is_renewable && one.is_renewable,
         })

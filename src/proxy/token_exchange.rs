@@ -42,7 +42,7 @@ pub(super) fn key_for_token(
     if grants.is_empty() {
         return Err(Failure::SubjectNotGranted);
     }
-    let limits = KeyLimits::of(grants);
+    let limits = KeyLimits::strictest(grants.into_iter().map(|grant| grant.key_limits));
     let owner = KeyOwner {
         identity: identity.clone(),
         root: *root,
