@@ -91,7 +91,33 @@ pub(super) fn generalize(activity: &KeyActivity, own: Option<&Name>) -> Vec<Sugg
         }
         suggested.push(SuggestedNames { entry, reason: Some(reason) });
     }
-    without_covered(suggested)
+    without_covered(join_subtrees(suggested, activity))
+}
+
+/// Replaces enough subtrees side by side with their parent's, unless that is the whole zone.
+fn join_subtrees(all: Vec<SuggestedNames>, activity: &KeyActivity) -> Vec<SuggestedNames> {
+    let parent_of = |names: &SuggestedNames| {
+        let NameRange::Below { service, ancestor } = &names.entry.range else { return None };
+        let (parent, zone) = (ancestor.parent()?, zone_of(ancestor, activity)?);
+        (parent.is_within(zone) && parent != *zone)
+            .then(|| NameRange::Below { service: service.clone(), ancestor: parent })
+    };
+    let mut by_parent = BTreeMap::<_, Vec<_>>::new();
+    for names in all {
+        by_parent.entry(parent_of(&names)).or_default().push(names);
+    }
+    let mut joined = Vec::new();
+    for (parent, members) in by_parent {
+        match parent.filter(|_| members.len() >= Reason::Siblings.threshold() as usize) {
+            Some(range) => {
+                let mut entry = NameEntry { range, types: TypeSet::default(), names: 0 };
+                members.iter().for_each(|member| entry.absorb(&member.entry));
+                joined.push(SuggestedNames { entry, reason: Some(Reason::Siblings) });
+            }
+            None => joined.extend(members),
+        }
+    }
+    joined
 }
 
 fn unchanged(entry: &NameEntry) -> SuggestedNames {
