@@ -360,9 +360,17 @@ pub(super) async fn list(
 pub(super) async fn add_recorded_use(keys: &mut [KeyView], admin: &Admin) {
     const MAX_WAIT: Duration = Duration::from_secs(2);
 
+    // A signer has one record for all of its key pairs, which cannot tell which of them is in use.
+    let rules = admin.proxy.rules();
+    let is_one_of_several = |key: &KeyView| {
+        let name = key.name.parse::<Name>();
+        key.source == Source::Sig0
+            && name.is_ok_and(|name| rules.keyring.signers_of(&name).len() > 1)
+    };
     let mut keys: Vec<_> = keys
         .iter_mut()
         .filter(|key| key.name == key.identity && key.remote_address.is_none())
+        .filter(|key| !is_one_of_several(key))
         .collect();
     let identities: Vec<_> = keys.iter().map(|key| Identity::restore(&key.identity)).collect();
     // Pending use is read first, as it may move to the store meanwhile.

@@ -146,7 +146,12 @@ impl Keyring {
 
     /// The signer that `sig` names. This does not verify the signature.
     pub fn signer(&self, sig: &Sig0<'_>) -> Option<&Arc<Sig0Signer>> {
-        self.signers.get(&sig.signer)?.iter().find(|signer| sig.is_by(signer))
+        self.signers_of(&sig.signer).iter().find(|signer| sig.is_by(signer))
+    }
+
+    /// The public keys of the signer `name`.
+    pub fn signers_of(&self, name: &Name) -> &[Arc<Sig0Signer>] {
+        self.signers.get(name).map_or(&[], Vec::as_slice)
     }
 
     pub fn signers(&self) -> impl Iterator<Item = &Arc<Sig0Signer>> {
