@@ -1,0 +1,226 @@
+"""`keys revoke` stops any key, `keys edit` changes one, and `--replaces` gives an old key successors."""
+
+import time
+
+import pytest
+from lab import tokens
+from lab.clients import addition, ask, nsupdate
+from lab.in_place import Interceptor, Named, Port53, simple
+from lab.kerberos import REALM, Kdc
+from lab.keys import CLIENT, UPSTREAM, Key
+from lab.netns import SERVER
+from lab.process import eventually
+from lab.redis import Redis
+from lab.servers import ZONE, Bind, Proxy, cli
+from lab.sig0 import Pair
+from lab.tkey import Ecdh, accepts
+
+STATE = 'state_dir = "state"\n'
+MD5, OTHER = Key("old", "hmac-md5"), Key("other")
+REFUSED, BADKEY = "update failed: REFUSED", "update failed: NOTAUTH(BADKEY)"
+
+
+@pytest.fixture(scope="module")
+def bind(start_shared):
+    return start_shared(Bind, keys=[UPSTREAM])
+
+
+@pytest.fixture
+def add(site):
+    """Has nsupdate add a record from the other host, and returns its last line, if it prints any."""
+
+    def add(name, key, *args):
+        with site.clients():
+            change = f"update add {name}.{ZONE} 60 A 192.0.2.1"
+            return (
+                nsupdate(Port53, change, key=key, args=args, host=SERVER).stdout.strip().rpartition("\n")[2]
+            )
+
+    return add
+
+
+def keys(proxy, *args, status=0):
+    result = cli("keys", "--config", proxy.config, *args)
+    assert result.returncode == status, result.stdout
+    return result.stdout
+
+
+def states(proxy):
+    return {key["name"]: key["state"] for key in proxy.listing()}
+
+
+def added(named):
+    return {line.split()[2].split(".")[0] for line in named.changes()}
+
+
+@pytest.mark.root
+def test_keys_of_the_server_are_revoked_whatever_state_its_files_are_in(site, start, add):
+    twin = Key("twin", secret=CLIENT.secret)
+    named = start(Named, simple(keys=[CLIENT, MD5, OTHER, twin]))
+    proxy = start(Interceptor, named, STATE)
+    text = named.conf.read_text()
+    named.conf.write_text(text + "zone {")
+    eventually(lambda: not proxy.check("settings")["ok"], "the proxy to see the broken file")
+    for key in CLIENT, MD5:
+        printed = keys(proxy, "revoke", key.name, "--reason", "leaked")
+        assert 'upstream.fail_closed = "signed"' in printed and "upstream.intercept_local = true" in printed
+        assert ("keys revoke twin" in printed) == (key == CLIENT)
+        assert add("udp", key) == add("tcp", key, "-v") == BADKEY
+    assert add("other", OTHER) == "" and proxy.metric("failures_total", cause="revoked_key") == 4
+    assert states(proxy) == {CLIENT.name: "revoked", "old": "revoked", "other": "active", "twin": "active"}
+    assert proxy.events(audit="admin", action="revoke", reason="leaked")
+
+    # BIND has not read these files, and still holds every old secret.
+    new = Key(CLIENT.name, secret=b"a new secret for the name")
+    for content in text.replace(CLIENT.statement, ""), text.replace(CLIENT.statement, new.statement):
+        named.conf.write_text(content)
+        proxy.restart()
+        assert add("stale", CLIENT).startswith("update failed: NOTAUTH") and add("stale", MD5) == BADKEY
+    named.kill()
+    named.start()
+    proxy.await_ready()
+    assert add("new", new) == "" and states(proxy)[CLIENT.name] == "active"
+    keys(proxy, "restore", MD5.name)
+    assert add("restored", MD5) == "" and "404" in keys(proxy, "restore", MD5.name, status=1)
+    assert added(named) == {"other", "new", "restored"}
+    assert "check the spelling" in keys(proxy, "revoke", "misspelt")
+
+
+@pytest.mark.root
+def test_replacements_of_an_md5_key_have_its_rights_and_split_it(site, start, add):
+    policy = f"update-policy {{ grant {MD5.name} subdomain apps.{ZONE}. A; grant other zonesub ANY; }};"
+    named = start(Named, simple(keys=[MD5, OTHER], zone=policy))
+    proxy = start(Interceptor, named, f'{STATE}upstream.key = "other"\n')
+    reply = proxy.api("POST", "/keys", {"name": "whole", "replaces": MD5.name}, expect=201)
+    whole = proxy._secret(reply)
+    assert "while the proxy is down" in reply["warnings"][0] and reply["replaces"] == MD5.name
+    part = proxy.create("part", replaces=MD5.name, grants=[{"allow": ["update"], "names": ["b.*"]}])
+    keys(proxy, "revoke", MD5.name)
+    proxy.restart()
+    assert [add(name, whole) for name in ("a.apps", "mail")] == ["", REFUSED]
+    assert [add(name, part) for name in ("b.apps", "c.apps", "b")] == ["", REFUSED, REFUSED]
+    assert add("x.apps", MD5) == BADKEY and added(named) == {"a", "b"} and "key other" not in named.log
+    proxy.api("POST", "/keys", {"name": "md5", "algorithm": "hmac-md5"}, expect=400)
+
+    with proxy.reloading():
+        proxy.configure(f'{STATE}[[grant]]\nidentity = "old"\nallow = ["update"]\nnames = ["d.*"]\n')
+    assert [add(name, whole) for name in ("d.apps", "e.apps")] == ["", REFUSED] and add("b.apps", part) == ""
+    assert proxy.api("GET", "/usage/old")["used_upstream"]
+    proxy.stop()
+    assert add("d.apps", whole) == BADKEY
+
+
+def test_a_replacement_at_a_gate_keeps_to_the_old_keys_view(start):
+    inner = Key("inner")
+    bind = start(Bind, keys=[UPSTREAM, inner], acl="key inner")
+    grant = f'[[grant]]\nidentity = "{CLIENT.name}"\nallow = ["update"]\nupstream_key = "inner"\n'
+    proxy = start(Proxy, bind, STATE + grant, keys=[CLIENT, inner], resign=True)
+    for name, grants in ("inheriting", []), ("narrowed", [{"allow": ["update"]}]):
+        assert (
+            ask(proxy, addition(name), proxy.create(name, replaces=CLIENT.name, grants=grants)).rcode() == 0
+        )
+        assert bind.records(f"{name}.{ZONE}", "A")
+    for old in "nobody", "narrowed":
+        assert proxy.api("POST", "/keys", {"name": "x", "replaces": old}, expect=400)["field"] == "replaces"
+    keys(proxy, "revoke", "nobody", status=1)
+
+
+def test_signers_and_principals_are_revoked(start, bind, tmp_path):
+    kdc, signer = start(Kdc), Pair(tmp_path, f"signer.{ZONE}")
+    grants = "".join(f'[[grant]]\nidentity = "{glob}"\nallow = ["update"]\n' for glob in ("*", f"*@{REALM}"))
+    proxy = start(Proxy, bind, f'{kdc.settings}keys.public_files = ["{signer.public_file}"]\n{grants}')
+    clients = {
+        f"signer.{ZONE}": {"args": ["-k", signer.private_file]},
+        f"host/a.{ZONE}@{REALM}": {"args": ["-g"], "env": kdc.login(f"host/a.{ZONE}")},
+    }
+    for number, (name, client) in enumerate(clients.items()):
+        owner = f"revoked{number}.{ZONE}"
+        assert "after the proxy restarts" in keys(proxy, "revoke", name) and states(proxy)[name] == "revoked"
+        assert nsupdate(proxy, f"update add {owner} 60 TXT x", **client).returncode != 0
+        assert proxy.metric("failures_total", cause="revoked_key") > number and not bind.records(owner, "TXT")
+        explained = cli("explain", "--config", proxy.config, "--identity", name, "query", ZONE)
+        assert explained.returncode == 1 and "revoked_key" in explained.stdout
+        keys(proxy, "restore", name)
+        assert nsupdate(proxy, f"update add {owner} 60 TXT x", **client).returncode == 0
+
+
+def test_a_revocation_reaches_every_replica_and_is_in_a_backup(start, bind, tmp_path):
+    redis, files = start(Redis, "appendonly no"), {"backup": UPSTREAM.base64}
+    backup = 'keys.backup_key_file = "backup"\n'
+    a, b = (start(Proxy, bind, redis.settings + backup, keys=[CLIENT, OTHER], files=files) for _ in range(2))
+    child = Ecdh().run(b)
+    keys(a, "revoke", CLIENT.name)
+    eventually(lambda: not accepts(b, CLIENT) and not accepts(b, child), "the other replica", 5)
+    keys(a, "export", tmp_path / "backup")
+
+    redis.kill()
+    assert "this replica refuses the key now" in keys(a, "revoke", OTHER.name, status=1)
+    assert not accepts(a, OTHER) and accepts(b, OTHER)
+    redis.start()
+    eventually(lambda: not accepts(b, OTHER), "the revocation to be saved")
+    b.restart()
+    assert not accepts(b, CLIENT) and not accepts(b, OTHER)
+
+    fresh = start(Proxy, bind, STATE + backup, files=files)
+    keys(fresh, "import", tmp_path / "backup")
+    assert not accepts(fresh, CLIENT)
+    keys(b, "restore", CLIENT.name)
+    keys(b, "import", tmp_path / "backup")
+    eventually(lambda: accepts(a, CLIENT), "the restoration", 5)
+    assert accepts(b, CLIENT) and not accepts(a, child)
+
+
+def test_a_revocation_binds_the_secret_of_an_api_key(start, bind):
+    proxy = start(Proxy, bind, STATE)
+    leaked = proxy.create("api")
+    keys(proxy, "revoke", "api")
+    rotated = proxy.rotate(leaked, overlap="1h")
+    assert accepts(proxy, rotated) and not accepts(proxy, leaked) and states(proxy)["api"] == "active"
+    keys(proxy, "revoke", "api")
+    keys(proxy, "restore", "api")
+    assert accepts(proxy, rotated) and not accepts(proxy, leaked)
+    proxy.revoke(rotated)
+    assert not accepts(proxy, proxy.create("api", secret=leaked.base64))
+
+
+def test_an_edit_changes_grants_and_expiry_at_every_replica(start, bind):
+    redis = start(Redis)
+    a, b = (start(Proxy, bind, redis.settings) for _ in range(2))
+    key = a.create("api", expires_in=4)
+    child = Ecdh().run(a, key)
+    keys(a, "edit", "api", "--allow", "update", "--names", f"edited.{ZONE}", "--expires-in", "never")
+    assert b.api("GET", "/keys/api")["expiration"] is None
+    assert [ask(b, addition("other"), signer).rcode() for signer in (key, child)] == [5, 5]
+    time.sleep(5)
+    b.restart()
+    assert ask(b, addition("edited"), key).rcode() == 0
+    b.api("PATCH", "/keys/api", {"expires_in": 1})
+    eventually(lambda: not accepts(a, key), "the key to expire", 10)
+    a.api("PATCH", f"/keys/{CLIENT.name}", {"expires_in": 1}, expect=409)
+    a.api("PATCH", f"/keys/{Ecdh().run(a).name}", {"expires_in": 1}, expect=409)
+
+
+def test_a_team_revokes_edits_and_replaces_only_its_own(start, bind):
+    own_file = Key("team-a-file")
+    proxy = start(Proxy, bind, STATE + tokens.SETTINGS, keys=[CLIENT, own_file], files=tokens.FILES)
+    team, by_zones = ({"token": tokens.secret(name)} for name in ("team-a", "by-zones"))
+    in_a, in_b = ([{"allow": ["update"], "zones": [zone]}] for zone in (tokens.A, tokens.B))
+    own, foreign = proxy.create("team-a-web", grants=in_a, **team), proxy.create("team-b-web", grants=in_b)
+    for name in CLIENT.name, foreign.name, "unknown":
+        for caller in team, by_zones, {"token": tokens.secret("reader")}:
+            proxy.api("PUT", f"/keys/{name}/revocation", expect=403, **caller)
+    proxy.api("PATCH", f"/keys/{foreign.name}", {"grants": in_a}, expect=403, **by_zones)
+    proxy.api("PATCH", f"/keys/{own.name}", {"grants": in_b}, expect=403, **team)
+    for old, grants in (CLIENT.name, in_a), (own_file.name, []):
+        proxy.api(
+            "POST", "/keys", {"name": "team-a-2", "replaces": old, "grants": grants}, expect=403, **team
+        )
+    proxy.create("team-a-2", replaces=own_file.name, grants=in_a, **team)
+    proxy.api("PATCH", "/keys/team-a-2", {"grants": []}, expect=403, **team)
+
+    proxy.api("PUT", f"/keys/{own.name}/revocation", **team)
+    proxy.api("DELETE", f"/keys/{own.name}/revocation", expect=204, **team)
+    proxy.api("PUT", f"/keys/{own.name}/revocation", **team)
+    proxy.api("PUT", f"/keys/{own.name}/revocation")
+    proxy.api("DELETE", f"/keys/{own.name}/revocation", expect=403, **team)
+    assert not accepts(proxy, own) and accepts(proxy, foreign) and accepts(proxy, CLIENT)
