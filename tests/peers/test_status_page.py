@@ -15,7 +15,7 @@ from lab.keys import CLIENT, UPSTREAM, Key
 from lab.netns import SERVER, STRANGER
 from lab.process import Server, eventually, program
 from lab.redis import Redis
-from lab.servers import TOKEN, ZONE, Bind, Proxy
+from lab.servers import TOKEN, ZONE, Bind, Proxy, cli
 from lab.sig0 import Pair
 from lab.tkey import Ecdh
 from playwright.sync_api import expect, sync_playwright
@@ -98,7 +98,7 @@ def visit(browser):
         pages.append(page)
         if token:
             sign_in(page, token)
-            expect(page.get_by_role("heading", name="Keys")).to_be_visible()
+            expect(page.get_by_role("heading", name="Keys", exact=True)).to_be_visible()
         return page
 
     yield visit
@@ -142,8 +142,8 @@ def test_names_that_are_markup_stay_text(proxy, visit):
     expect(page.locator("#key-rows")).to_contain_text(ESCAPED)
     expect(page.locator("#failure-rows")).to_contain_text(f"no grant covers name {ESCAPED}.{ZONE}")
     # A Kerberos principal keeps its angle brackets, where a name escapes them.
-    page.get_by_label("Key or principal").fill(f"{MARKUP}@REALM")
-    page.get_by_label("Zone").fill(ZONE)
+    page.locator("#explain").get_by_label("Key or principal").fill(f"{MARKUP}@REALM")
+    page.locator("#explain").get_by_label("Zone").fill(ZONE)
     page.keyboard.press("Enter")
     expect(page.locator("#explanation")).to_contain_text(f"by {MARKUP}@REALM")
     assert page.locator("img").count() == 0
@@ -210,11 +210,13 @@ def test_a_team_sees_only_its_own(proxy, visit):
     page = visit(proxy, tokens.secret("team-a-reader"))
     expect(page.locator("#key-rows code")).to_have_text(["team-a-web"])
     expect(page.locator("#charts h2")).to_contain_text(["of all clients, not only yours"] * 2)
-    page.get_by_label("Key or principal").fill(CLIENT.name)
+    page.locator("#explain").get_by_label("Key or principal").fill(CLIENT.name)
     page.get_by_label("Operation").select_option("tkey")
     page.get_by_role("button", name="Explain").click()
     expect(page.locator("#explanation")).to_have_text("identity: it is not among the token's keys")
-    expect(page.get_by_label("Key or principal")).to_have_attribute("aria-invalid", "true")
+    expect(page.locator("#explain").get_by_label("Key or principal")).to_have_attribute(
+        "aria-invalid", "true"
+    )
 
 
 def test_100_000_keys_are_paged_and_searched(start, bind, visit):
@@ -342,3 +344,36 @@ def test_the_form_agrees_with_nsupdate_before_and_after_a_restart(site, start, v
         said = explanation(page, CLIENT, address=address)
         assert said.startswith("Not intercepted" if deployment == "in place" else "Allowed"), said
     photograph(page, f"{deployment}-local")
+
+
+def test_a_keys_use_its_suggestion_its_trial_and_its_revocation_show(proxy, visit):
+    grants = [{"allow": ["update"]}, {"allow": ["update"], "types": ["TXT"], "enforce": False}]
+    certbot, old = proxy.create("certbot", grants=grants), proxy.create("old-scripts")
+    for host in "www", "shop":
+        assert ask(proxy, addition(f"_acme-challenge.{host}", "TXT", "x"), certbot).rcode() == 0
+    assert ask(proxy, addition(dns.name.Name([MARKUP.encode()]), "HINFO", "a b"), certbot).rcode() == 0
+    assert cli("keys", "revoke", "--config", proxy.config, old.name).returncode == 0
+    page = visit(proxy, tokens.secret("reader"))
+    expect(page.locator("#trial-rows")).to_contain_text("type_not_granted")
+    expect(page.locator("#failure-rows")).to_have_text("No request has failed.")
+    expect(page.locator("#key-rows tr", has_text=old.name)).to_contain_text("revoked")
+    for label, text in ("Key or principal", "certbot"), ("Zone", ZONE), ("Name", f"a.{ZONE}"), ("Type", "A"):
+        page.locator("#explain").get_by_label(label, exact=True).fill(text)
+    page.keyboard.press("Enter")
+    expect(page.locator("#explanation")).to_contain_text("The trial grants would refuse it")
+
+    page.get_by_role("button", name="Show use").click()
+    expect(page.locator("#usage-watch")).to_contain_text("The record begins")
+    expect(page.locator("#usage-rows tr", has_text=old.name)).to_contain_text("not seen")
+    expect(page.locator("#usage-rows tr", has_text="certbot")).to_contain_text(ESCAPED)
+    photograph(page, "usage")
+    page.locator("#usage-rows").get_by_role("link", name="certbot").click()
+    expect(page.locator("#usage-grants")).to_contain_text(f'names = ["_acme-challenge.*.{ZONE}"]')
+    assert page.locator("img").count() == 0
+    photograph(page, "suggestion")
+    page.locator("#usage").get_by_label("Key or principal").clear()
+    page.get_by_label("Only those unused for").fill("90d")
+    page.keyboard.press("Enter")
+    expect(page.locator("#usage-rows")).to_contain_text("No key has been watched for that long")
+    page.get_by_role("button", name="Sign out").click()
+    assert "certbot" not in page.content()
