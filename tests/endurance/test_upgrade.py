@@ -4,8 +4,9 @@ import os
 
 import pytest
 from lab import tkey, wire
-from lab.clients import addition
-from lab.keys import CLIENT
+from lab.clients import addition, ask
+from lab.issuer import Issuer
+from lab.keys import CLIENT, Key
 from lab.process import eventually
 from lab.redis import Redis
 from lab.releases import STORE_FILES
@@ -129,3 +130,36 @@ def test_revocations_and_lineage_pass_between_versions(start, bind, redis, tmp_p
         await_keys([proxy], [kept, parent, child], [leaked])
         proxy.revoke(parent)
         await_keys([proxy], [kept], [leaked, parent, child])
+
+
+@pytest.mark.parametrize("store", ["state_dir", "redis"])
+def test_going_back_has_the_effects_that_the_manual_lists(start, bind, released, store, tmp_path):
+    settings = start(Redis).settings if store == "redis" else f'state_dir = "{tmp_path}/state"\n'
+    leaked, issuer = Key("leaked"), Issuer()
+    exchange = (
+        f'{issuer.settings(tmp_path)}[[grant]]\nissuer = "cluster"\nidentity = "web"\nallow = ["tkey"]\n'
+    )
+    new = start(Proxy, bind, settings + exchange, keys=[CLIENT, leaked])
+    stopped, edited = new.create("stopped"), new.create("edited", allow=["transfer"])
+    successor = new.create("successor", replaces=CLIENT.name)
+    on_trial = new.create("on-trial", grants=[{"allow": ["update"], "enforce": False}])
+    short = new.create("short", grants=[{"allow": ["tkey"], "renewable": False}])
+    child = Ecdh().run(new, short)
+    bought = new._secret(new.api("POST", "/exchange", {}, expect=201, token=issuer.token("web")))
+    new.api("PATCH", "/keys/edited", {"grants": [{"allow": ["update"]}]})
+    for key in leaked, stopped:
+        assert cli("keys", "revoke", "--config", new.config, key.name).returncode == 0
+    await_keys([new], [edited, successor, on_trial, short, child, bought], [leaked, stopped])
+    requests = new.api("GET", "/usage/edited")["requests"]
+    new.kill()
+
+    old = start(released, bind, settings, keys=[CLIENT, leaked])
+    await_keys([old], [leaked, stopped, edited, successor, on_trial, short, child], [bought])
+    assert [ask(old, addition("back"), key).rcode() for key in (edited, successor, on_trial)] == [0, 0, 5]
+    assert old.metric("store_errors_total") == 0
+    old.kill()
+
+    new.start()
+    assert new.api("GET", "/usage/edited")["requests"] == requests > 0
+    await_keys([new], [edited, successor, on_trial, short, child], [leaked, stopped])
+    assert new.api("GET", "/keys/successor")["replaces"] == CLIENT.name
