@@ -37,9 +37,11 @@ add www.apps -k updater.key || fail "the update was refused"
 ! negotiate || fail "BIND negotiated a key"
 
 step "One command puts the proxy in front of it"
-echo "# There is no grant yet." >tsig-proxy.toml
-echo "tsig-proxy run --named-conf named.conf --intercept --config tsig-proxy.toml"
-"$proxy" run --named-conf named.conf --intercept --config tsig-proxy.toml >proxy.log 2>&1 &
+(umask 077 && head -c 24 /dev/urandom | base64 >token)
+printf '%s\n' 'state_dir = "state"' 'http.token_file = "token"' >tsig-proxy.toml
+export TSIG_PROXY_CONFIG=tsig-proxy.toml
+echo "tsig-proxy run --named-conf named.conf --intercept"
+"$proxy" run --named-conf named.conf --intercept >proxy.log 2>&1 &
 pids+=($!)
 await_start
 logged intercepting
@@ -50,17 +52,30 @@ add db.apps -k negotiated.key || fail "the negotiated key was refused"
 logged audit=update
 ! add ns1 -k negotiated.key || fail "the update-policy was bypassed"
 
-step "A grant narrows the key, and the log says why an update is refused"
-tee tsig-proxy.toml <<'EOF'
-[[grant]]
-identity = "updater"
-allow = ["update"]
-names = ["www.apps.example.test"]
-EOF
+step "See: what does each key do?"
+add www.apps -k updater.key || fail "the update was refused"
+"$proxy" keys usage | shows .
+
+step "Narrow: try the suggested grants, which only log what they would refuse"
+"$proxy" grants suggest | tee -a tsig-proxy.toml
 logged reloaded >/dev/null
+add mail.apps -k updater.key || fail "a trial grant refused an update"
+logged would_refuse
+
+step "Enforce them, and the log says why an update is refused"
+sed -i '/^enforce = false$/d' tsig-proxy.toml
+has_reloaded_twice() { (($(grep -c reloaded proxy.log) > 1)); }
+await has_reloaded_twice
 add www.apps -k updater.key || fail "a granted update was refused"
-! add mail.apps -k updater.key || fail "an ungranted update was accepted"
-logged cause=name_not_granted
+! add ftp.apps -k updater.key || fail "an ungranted update was accepted"
+logged 'WARN no grant.*cause=name_not_granted'
+
+step "Replace the key with one that BIND does not know, and revoke the old one"
+"$proxy" keys add updater-2 --replaces updater --out updater-2.key
+"$proxy" keys revoke updater
+add www.apps -k updater-2.key || fail "the new key was refused"
+! add www.apps -k updater.key || fail "the revoked key was accepted"
+logged cause=revoked_key
 
 step "BIND still sees who asks, so a transfer for localhost stays closed"
 ask example.test AXFR | shows 'Transfer failed'

@@ -56,8 +56,10 @@ def test_a_key_of_the_server_is_narrowed_and_then_stopped(site, start, add):
     reconfigure(proxy, Recipe("Narrow a key", page="in-place.md").example("toml"))
     assert (add("www.apps", key=UPDATER), add("mail", key=UPDATER)) == ("", REFUSED)
     assert add("other", key=UPSTREAM) == "", "a key that no grant names keeps its rights"
-    reconfigure(proxy, Recipe("Revoke a key", page="keys.md").example("toml"))
-    assert add("db.apps", key=UPDATER) == REFUSED
+    revoke = Recipe("Revoke a key", page="keys.md")
+    script = revoke.example("sh").replace("certbot", UPDATER.name)
+    assert shell(script, proxy.folder, TSIG_PROXY_CONFIG="tsig-proxy.toml").startswith(revoke.example("text"))
+    assert add("db.apps", key=UPDATER) == BADKEY
     assert bind.contents() == {"before A", "www.apps A", "other A"}
 
 
@@ -117,7 +119,10 @@ def test_an_api_key_is_added_rotated_backed_up_and_revoked(site, start, add, tmp
     command(f"cp certbot.key old.key\n{rotate}")
     assert challenge("old.key", "old") == challenge("certbot.key", "new") == ""
     assert CLIENT_HOST in command(show)
-    command(export_and_import + Recipe("Revoke a key", page="keys.md").example("sh"))
+    command(Recipe("Change an API key", page="keys.md").example("sh"))
+    assert challenge("certbot.key", "moved") == REFUSED
+    assert add("_acme-challenge.www", "-k", proxy.folder / "certbot.key", record="TXT moved") == ""
+    command(export_and_import + Recipe("Delete a key", page="keys.md").example("sh"))
     assert challenge("old.key", "revoked") == challenge("certbot.key", "revoked") == BADKEY
     assert bind.records(f"_acme-challenge.{ZONE}", "TXT") == ['"first"', '"new"', '"old"']
 
