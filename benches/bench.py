@@ -6,11 +6,11 @@ from collections import Counter
 from changes import negotiations, updates
 from queries import balanced, direct, intercept, knot, latency, strip, tcp, tls, udp, veth, workers
 from rig import Rig
-from sizes import globs, growth, keys, transfer, zones
+from sizes import globs, growth, keys, transfer, usage, zones
 
 SCENARIOS = [
     *(udp, veth, direct, intercept, strip, knot, tcp, tls, balanced, latency, workers),
-    *(transfer, keys, globs, growth, zones, updates, negotiations),
+    *(transfer, keys, usage, globs, growth, zones, updates, negotiations),
 ]
 
 

@@ -2,10 +2,13 @@
 
 import tempfile
 import time
+from collections.abc import Callable
 from pathlib import Path
 
+import dns.update
+from lab import wire
 from lab.clients import dig
-from lab.keys import CLIENT
+from lab.keys import CLIENT, Key
 from lab.large import PatientProxy, in_many_files, in_one_file, megabytes
 from lab.process import Server
 from lab.servers import ZONE, Bind, Proxy
@@ -50,6 +53,33 @@ def keys(rig: Rig) -> None:
     before = cpu(few)
     time.sleep(10)
     figure("idle CPU", f"{(cpu(few) - before) * 10:.2f}% of a core")
+
+
+def usage(rig: Rig) -> None:
+    """Each of 100,000 keys deletes a record of its own. These are single readings."""
+    bind, count = rig.bind(), 100_000
+    updates = [dns.update.UpdateMessage(ZONE) for _ in range(count)]
+    for number, update in enumerate(updates):
+        update.delete(f"_acme-challenge.host{number}", "TXT")
+    messages = [update.to_wire() for update in updates]
+
+    def peak_after_updates(settings: str, signer: Callable[[Proxy, int], Key]) -> float:
+        proxy = rig.proxy(bind, f"{settings}\nlimits.replay_entries = {4 * count}", keys=count)
+        with wire.Connection.to(proxy) as connection:
+            for first in range(0, count, 20):
+                batch = range(first, first + 20)
+                connection.send(*(wire.Chain(signer(proxy, n)).sign(messages[n]) for n in batch))
+                assert all(wire.rcode(connection.receive()) == 0 for _ in batch)
+        # Reading the record saves it.
+        assert proxy.api("GET", f"/usage/{signer(proxy, count - 1).name}")["requests"]
+        peak = peak_megabytes(proxy)
+        proxy.kill()
+        return peak
+
+    for where, settings in ("in memory", ""), ("with state_dir", 'state_dir = "state"'):
+        many = peak_after_updates(settings, lambda proxy, number: proxy.keys[number])
+        one = peak_after_updates(settings, lambda *_: CLIENT)
+        figure(f"peak memory with 100,000 used keys, {where}", f"{many:.1f} MB", f"one used key {one:.1f}")
 
 
 def globs(rig: Rig) -> None:

@@ -21,3 +21,8 @@ pub use self::watch::WatchRecord;
 fn push<T>(list: &mut Box<[T]>, item: T) {
     *list = std::mem::take(list).into_iter().chain([item]).collect();
 }
+
+/// A stored record leaves out such a value, which about halves its size.
+fn is_default<T: Default + PartialEq>(value: &T) -> bool {
+    *value == T::default()
+}

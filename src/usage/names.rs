@@ -6,8 +6,8 @@ use std::{iter, mem};
 
 use serde::{Deserialize, Serialize};
 
-use super::push;
 use super::types::TypeSet;
+use super::{is_default, push};
 use crate::policy::NamePattern;
 use crate::wire::Name;
 
@@ -125,7 +125,9 @@ fn common_ancestor(one: Name, other: &Name) -> Name {
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct NameEntry {
+    #[serde(flatten)]
     pub range: NameRange,
+    #[serde(default, skip_serializing_if = "is_default")]
     pub types: TypeSet,
     /// How many different names the range is known to stand for. There may have been more.
     pub names: u32,

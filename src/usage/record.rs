@@ -8,8 +8,8 @@ use serde::{Deserialize, Serialize};
 
 use super::addresses::AddressSet;
 use super::names::{NameEntry, NameRange, NameSet};
-use super::push;
 use super::types::TypeSet;
+use super::{is_default, push};
 use crate::policy::Identity;
 use crate::util::time::Timestamp;
 use crate::wire::{Message, Name, Section, Type};
@@ -120,11 +120,16 @@ impl KeyUse<'_> {
 /// The use of one key, signer or principal, and of the keys that were negotiated from it.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct KeyUsage {
-    /// When a reload brought the key, or zero if it was there before the proxy started.
+    /// When the proxy first had a key from a file, or a reload last brought it.
+    #[serde(default, skip_serializing_if = "is_default")]
     pub added: Timestamp,
+    #[serde(default, skip_serializing_if = "is_default")]
     first_used: Timestamp,
+    #[serde(default, skip_serializing_if = "is_default")]
     last_used: Timestamp,
+    #[serde(default, skip_serializing_if = "is_default")]
     pub gateway: Option<Identity>,
+    #[serde(default, skip_serializing_if = "is_default")]
     pub activities: Box<[KeyActivity]>,
 }
 
@@ -132,19 +137,30 @@ pub struct KeyUsage {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct KeyActivity {
     pub kind: UseKind,
+    #[serde(default, skip_serializing_if = "is_default")]
     pub is_refused: bool,
+    #[serde(default, skip_serializing_if = "is_default")]
     pub upstream_key: Option<Box<Name>>,
     pub requests: u64,
+    #[serde(default, skip_serializing_if = "is_default")]
     pub is_all_over_tls: bool,
+    #[serde(default, skip_serializing_if = "is_default")]
     pub is_passed_on: bool,
+    #[serde(default, skip_serializing_if = "is_default")]
     pub addresses: AddressSet,
     /// The requests' [`KeyUse::subject`]s, unless they were refused.
+    #[serde(default, skip_serializing_if = "is_default")]
     pub subjects: NameSet,
     /// What the updates have changed, unless they were refused.
+    #[serde(default, skip_serializing_if = "is_default")]
     pub changes: NameSet,
 }
 
 impl KeyUsage {
+    pub fn added_at(added: Timestamp) -> Self {
+        Self { added, ..Self::default() }
+    }
+
     pub fn first_used(&self) -> Option<Timestamp> {
         (!self.activities.is_empty()).then_some(self.first_used)
     }

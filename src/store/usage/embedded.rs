@@ -1,4 +1,4 @@
-//! The records of use of a single replica, in a redb file of their own or in memory.
+//! The records of use of a single replica, in a redb file of their own.
 //!
 //! They are apart from the keys because that file is rewritten whenever a secret leaves it.
 
@@ -9,7 +9,7 @@ use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 
 use async_trait::async_trait;
-use redb::backends::{FileBackend, InMemoryBackend};
+use redb::backends::FileBackend;
 use redb::{
     Builder, Database, DatabaseError, Durability, ReadableDatabase, ReadableTable, StorageError,
     TableDefinition,
@@ -27,41 +27,38 @@ const CACHE: usize = 1 << 20;
 
 /// Its methods block, which holds up only the thread that keeps the records.
 pub(super) struct EmbeddedRecords {
-    /// There is no file without `state_dir`.
-    path: Option<PathBuf>,
+    path: PathBuf,
     /// The file is opened on first use, and again after each error.
     database: Option<Database>,
 }
 
 impl EmbeddedRecords {
-    pub(super) fn new(folder: Option<&Path>) -> Self {
-        Self { path: folder.map(|folder| folder.join(USAGE_FILE)), database: None }
+    pub(super) fn new(folder: &Path) -> Self {
+        Self { path: folder.join(USAGE_FILE), database: None }
     }
 
     fn with_database<T>(
         &mut self,
         work: impl FnOnce(&Database) -> Fallible<T>,
     ) -> Result<T, Error> {
-        let path = self.path.as_deref();
+        let path = &self.path;
         let database = self.database.take();
         let run = || {
             let database = database.map_or_else(|| open(path), Ok)?;
             Fallible::Ok((work(&database)?, database))
         };
-        let (result, database) = run().map_err(|error| match path {
-            Some(path) => Error::transient(format_args!("{}: {error}", path.display())),
-            None => Error::transient(error),
-        })?;
+        let (result, database) =
+            run().map_err(|error| Error::transient(format_args!("{}: {error}", path.display())))?;
         self.database = Some(database);
         Ok(result)
     }
 }
 
 /// A damaged file is set aside. It holds no key, and the record then says truly that it has only just begun.
-fn open(path: Option<&Path>) -> Fallible<Database> {
+fn open(path: &Path) -> Fallible<Database> {
     let mut builder = Builder::new();
     builder.set_cache_size(CACHE).set_check_integrity_on_open(true);
-    let open_file = |path: &Path| {
+    let open_file = || {
         let mut options = OpenOptions::new();
         let file =
             options.read(true).write(true).create(true).truncate(false).mode(0o600).open(path)?;
@@ -71,18 +68,17 @@ fn open(path: Option<&Path>) -> Fallible<Database> {
         std::panic::catch_unwind(open)
             .unwrap_or_else(|_| Err(io::Error::other("redb gave up").into()))
     };
-    let database = match path.map(|path| (path, open_file(path))) {
-        None => builder.create_with_backend(InMemoryBackend::new())?,
-        Some((path, Err(error))) if is_damage(&error) => {
+    let database = match open_file() {
+        Err(error) if is_damage(&error) => {
             let aside = path.with_extension("damaged");
             fs::rename(path, &aside)?;
             tracing::error!(
                 "the record of the keys' use begins anew, as its file is damaged ({error}); that is now {}",
                 aside.display()
             );
-            open_file(path)?
+            open_file()?
         }
-        Some((_, result)) => result?,
+        result => result?,
     };
     let transaction = database.begin_write()?;
     transaction.open_table(TABLE)?;

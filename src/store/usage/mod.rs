@@ -4,6 +4,7 @@
 //! request.
 
 mod embedded;
+mod memory;
 mod records;
 mod shared;
 mod table;
@@ -17,12 +18,14 @@ use tokio::sync::{Mutex, mpsc};
 use tokio::time::sleep;
 
 use self::embedded::EmbeddedRecords;
+use self::memory::MemoryRecords;
 pub use self::records::UsageRecords;
 use self::shared::UsageConnection;
 use self::table::RecordTable;
 use super::{Error, StoreSettings};
 use crate::proxy::Proxy;
 use crate::util::rate::LogLimiter;
+use crate::util::time::Timestamp;
 use crate::wire::Name;
 
 /// The least and the most time between two saves. The most is what a crash can lose.
@@ -57,15 +60,16 @@ impl UsageStore {
         let runtime = runtime.map_err(Error::permanent)?;
         let (announcements, names) = mpsc::channel(MAX_ANNOUNCEMENTS);
         let table: Box<dyn RecordTable> = match settings {
-            StoreSettings::Memory => Box::new(EmbeddedRecords::new(None)),
-            StoreSettings::Embedded(folder) => Box::new(EmbeddedRecords::new(Some(folder))),
+            StoreSettings::Memory => Box::new(MemoryRecords::default()),
+            StoreSettings::Embedded(folder) => Box::new(EmbeddedRecords::new(folder)),
             StoreSettings::Shared(redis) => {
                 let connection = UsageConnection::new(redis, proxy.clone())?;
                 runtime.spawn(connection.clone().announce(names));
                 Box::new(connection)
             }
         };
-        let records = Arc::new(Mutex::new(Some(UsageRecords { table, proxy, server })));
+        let started_at = (!matches!(settings, StoreSettings::Memory)).then(Timestamp::now);
+        let records = Arc::new(Mutex::new(Some(UsageRecords { table, proxy, server, started_at })));
         runtime.spawn(save_regularly(records.clone()));
         Ok(Self { runtime: Some(runtime), records, announcements })
     }

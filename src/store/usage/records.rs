@@ -55,6 +55,8 @@ pub struct UsageRecords {
     pub(super) proxy: Arc<Proxy>,
     /// The name of this replica's server, if other replicas have other servers.
     pub(super) server: Option<String>,
+    /// When the process started, until each key from a file has a record.
+    pub(super) started_at: Option<Timestamp>,
 }
 
 impl UsageRecords {
@@ -65,6 +67,7 @@ impl UsageRecords {
         // A time counts as watched only once all of its use is stored, so it is taken first and written last.
         let spans = proxy.usage.take_spans();
         let save = async {
+            self.add_missing_records().await?;
             for identities in proxy.usage.identities().chunks(PAGE) {
                 let mut page: Vec<_> =
                     identities.iter().map(|it| (it, proxy.usage.take(it))).collect();
@@ -89,6 +92,27 @@ impl UsageRecords {
             Err(overtaken())
         };
         save.await.inspect_err(|_| proxy.usage.put_back_spans(spans))
+    }
+
+    /// A key is put into a file while the proxy is stopped. It must not count as unused for all the time before.
+    async fn add_missing_records(&mut self) -> Result<(), Error> {
+        let Some(added) = self.started_at else { return Ok(()) };
+        let rules = self.proxy.rules();
+        let held = rules.keyring.owners().map(|(name, _)| name);
+        let names: Vec<_> = held.chain(&rules.policy.server.server_only_keys).collect();
+        let empty = json(&KeyUsage::added_at(added));
+        for page in names.chunks(PAGE) {
+            let identities: Vec<_> = page.iter().map(|name| Identity::named(name)).collect();
+            let names: Vec<_> = identities.iter().map(Identity::as_str).collect();
+            let stored = self.table.fetch(&names).await?;
+            let missing = names.into_iter().zip(stored).filter(|(_, stored)| stored.is_none());
+            let change =
+                |(name, _)| RecordChange { name, version: Vec::new(), json: Some(empty.clone()) };
+            // A write fails only if another replica has made the record meanwhile.
+            self.table.write(&missing.map(change).collect::<Vec<_>>(), false).await?;
+        }
+        self.started_at = None;
+        Ok(())
     }
 
     /// Adds each of `page` to its record, and takes it out of `page`.
