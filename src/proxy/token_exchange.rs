@@ -88,7 +88,7 @@ pub(super) fn key_for_token(
         Err(_) if !is_barred => Ok((new.clone(), TableChange::Insert(new))),
         Ok(old) if !is_barred && is_own(&old) => {
             let renewed = old.renew(&new, now);
-            Ok((renewed.clone(), TableChange::Replace(old, renewed)))
+            Ok((new, TableChange::Replace(old, renewed)))
         }
         _ => Err(tkey::Error::Name(name, tkey::TAKEN).into()),
     }

@@ -69,7 +69,7 @@ impl TkeyServer<'_> {
             .filter(|&algorithm| self.algorithms.contains(algorithm))
             .ok_or_else(|| Error::Algorithm(query.algorithm.clone()))?;
 
-        let lineage = self.lineage()?;
+        let (lineage, secret_end) = self.lineage()?;
 
         let inception = query.inception.near(now);
         let expiration = query.expiration.near(now);
@@ -81,20 +81,29 @@ impl TkeyServer<'_> {
         }
         let root_end = self.table.root_expiration(self.owner.root, self.keyring).unwrap_or(now);
         let max_lifetime = limits.lifetime_within(settings.max_lifetime);
-        let expiration = expiration.min(now + max_lifetime).min(root_end).min(self.owner.until);
+        let until = self.owner.until.min(secret_end);
+        let expiration = expiration.min(now + max_lifetime).min(root_end).min(until);
         let inception = inception.clamp(expiration - max_lifetime, expiration);
-        let owner = KeyOwner { is_renewable: limits.is_renewable, ..self.owner.derive_owner() };
+        let owner =
+            KeyOwner { is_renewable: limits.is_renewable, until, ..self.owner.derive_owner() };
         Ok(KeyTerms { method, algorithm, inception, expiration, owner, lineage, host: None })
     }
 
-    /// The lineage of a key that is negotiated with the key that signed the query.
-    fn lineage(&self) -> Result<Lineage, Error> {
+    /// The lineage of a key that is negotiated with the key that signed the query. If that is an old secret of an
+    /// exchanged key, the new key must end with it, so its end comes too.
+    fn lineage(&self) -> Result<(Lineage, Timestamp), Error> {
         let Some(key) = self.client_tsig_key.filter(|key| key.owner.is_negotiated) else {
-            return Ok(Lineage::default());
+            return Ok((Lineage::default(), Timestamp::NEVER));
         };
-        let signer = self.table.get(&key.name).filter(|entry| std::ptr::eq(&*entry.key, key));
-        let signer = signer.ok_or(Error::Key("the key that signed was removed a moment ago"))?;
-        Ok(signer.lineage_of_successor())
+        let removed = || Error::Key("the key that signed was removed a moment ago");
+        let signer = self.table.get(&key.name).ok_or_else(removed)?;
+        let old = signer.old_secrets().iter().find(|old| std::ptr::eq(&*old.key, key));
+        let end = if std::ptr::eq(&*signer.key, key) {
+            Timestamp::NEVER
+        } else {
+            old.ok_or_else(removed)?.until
+        };
+        Ok((signer.lineage_of_successor(), end))
     }
 
     /// Agrees on a key, which takes public-key operations. A retransmitted query gets its first

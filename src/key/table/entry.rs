@@ -142,14 +142,16 @@ impl KeyEntry {
         Some(Arc::new(Self { expiration, version, ..self.with_origin(origin) }))
     }
 
-    /// Returns the same key with the secret and the times of `next`, which a token has bought under its name. Its
-    /// secret so far still works until it would have expired.
+    /// Returns the same key with the secret of `next` too, which a token has bought under its name. Each secret
+    /// works until its own end, and the one that lasts longest is the key's current one.
     pub fn renew(&self, next: &Self, now: Timestamp) -> Arc<Self> {
-        let overlap = Duration::from_secs(self.expiration.0.saturating_sub(now.0));
-        let old_secrets = OldSecret::after_rotation(&self.key, self.old_secrets(), overlap, now);
+        let (longer, shorter) =
+            if next.expiration >= self.expiration { (next, self) } else { (self, next) };
+        let old = OldSecret::new(shorter.key.clone(), shorter.expiration);
+        let origin = longer.origin_with(old.joining(self.old_secrets(), now));
         let rotations = self.version.rotations.saturating_add(1);
         let version = KeyVersion { rotations, rotated_at: now, ..self.version };
-        Arc::new(Self { version, ..next.with_origin(next.origin_with(old_secrets)) })
+        Arc::new(Self { version, ..longer.with_origin(origin) })
     }
 
     /// Returns the same key with these old secrets.
@@ -279,11 +281,10 @@ impl KeyEntry {
         // The newest old secrets come first, and `earlier` dates from before they were replaced.
         let ahead = (later.version.rotations - earlier.version.rotations) as usize;
         let (newer, shared) = later.old_secrets().split_at(ahead.min(later.old_secrets().len()));
-        let shared = shared
-            .iter()
-            .zip(earlier.old_secrets())
-            .take_while(|(ours, theirs)| ours.key.material == theirs.key.material)
-            .map(|(ours, theirs)| ours.ending_by(theirs.until));
+        let shared = shared.iter().filter_map(|ours| {
+            let is_same = |theirs: &&OldSecret| theirs.key.material == ours.key.material;
+            Some(ours.ending_by(earlier.old_secrets().iter().find(is_same)?.until))
+        });
         later
             .with_old_secrets(newer.iter().cloned().chain(shared).collect())
             .with_later_edit(earlier)

@@ -50,6 +50,19 @@ impl OldSecret {
         valid.map(|old| old.ending_by(now + overlap)).take(MAX_SECRETS).collect()
     }
 
+    /// Returns the old secrets of an exchanged key once `self` has joined `earlier`. Each keeps its own end.
+    ///
+    /// A client renews its key five times, and each answer is lost. Its file still has the first secret, so the
+    /// secrets that make room are those in the middle.
+    pub(super) fn joining(self, earlier: &[Self], now: Timestamp) -> Vec<Self> {
+        let all = [self].into_iter().chain(earlier.iter().cloned());
+        let mut all: Vec<_> = all.filter(|old| old.is_valid(now)).collect();
+        if all.len() > MAX_SECRETS {
+            all.remove(MAX_SECRETS / 2);
+        }
+        all
+    }
+
     /// The same secret, made to end no later than `time`.
     pub(super) fn ending_by(&self, time: Timestamp) -> Self {
         Self { until: self.until.min(time), ..self.clone() }
