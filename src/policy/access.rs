@@ -57,9 +57,11 @@ impl<'m> AccessRequest<'m> {
     }
 
     /// The limits of those of `grants` that would let this client negotiate a key, on behalf of `host` if one is
-    /// named.
+    /// named. Each grant of a subject lets it buy a key, so each limits what that key negotiates.
     pub fn key_limits(&self, grants: &[&Grant], host: Option<&Name>) -> KeyLimits {
+        let is_subject = self.identity.is_some_and(|it| it.issuer_and_subject().is_some());
         let allowing = grants.iter().filter(|grant| match host {
+            _ if is_subject => true,
             Some(host) => self.delegates(grant, host),
             None => grant.has(Right::Tkey) && self.may_use(grant),
         });
