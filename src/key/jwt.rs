@@ -5,8 +5,9 @@
 
 use std::time::Duration;
 
+use data_encoding::BASE64URL_NOPAD;
 use jsonwebtoken::errors::ErrorKind;
-use jsonwebtoken::jwk::{Jwk, PublicKeyUse};
+use jsonwebtoken::jwk::{AlgorithmParameters, Jwk, PublicKeyUse};
 use jsonwebtoken::{Algorithm, AlgorithmFamily, DecodingKey, Header, Validation, dangerous};
 use serde::Deserialize;
 
@@ -78,7 +79,12 @@ impl IssuerKey {
     fn read(json: serde_json::Value) -> Option<Self> {
         let algorithm = json["alg"].as_str().map(str::parse).transpose().ok()?;
         let jwk: Jwk = serde_json::from_value(json).ok()?;
-        let key = DecodingKey::from_jwk(&jwk).ok()?;
+        let key = match &jwk.algorithm {
+            AlgorithmParameters::RSA(rsa) => {
+                DecodingKey::from_rsa_raw_components(&integer(&rsa.n)?, &integer(&rsa.e)?)
+            }
+            _ => DecodingKey::from_jwk(&jwk).ok()?,
+        };
         let signs = jwk.common.public_key_use.is_none_or(|it| it == PublicKeyUse::Signature);
         (signs && key.family() != AlgorithmFamily::Hmac).then_some(Self {
             id: jwk.common.key_id,
@@ -92,6 +98,12 @@ impl IssuerKey {
             && self.key.family() == header.alg.family()
             && self.algorithm.is_none_or(|own| own == header.alg)
     }
+}
+
+/// Decodes a number of an RSA key. Issuers written in Java put a zero before it, against RFC 7518 section 2.
+fn integer(text: &str) -> Option<Vec<u8>> {
+    let octets = BASE64URL_NOPAD.decode(text.trim_end_matches('=').as_bytes()).ok()?;
+    Some(octets.into_iter().skip_while(|&octet| octet == 0).collect())
 }
 
 #[derive(Deserialize)]
