@@ -35,14 +35,14 @@ impl KeyOwner {
 
     /// Who is charged in place of a root credential that many share. Each Kerberos principal has its own share.
     /// A team can make up the last part of a subject at will, as by adding a ServiceAccount or a branch, so the
-    /// subjects that differ only there have one share.
+    /// subjects that differ only there have one share. That takes three parts, which a URL does not have.
     fn account(&self) -> Option<&str> {
         let identity = self.identity.as_str();
         match self.root.kind {
             RootKind::Keytab => Some(identity),
             RootKind::Issuer => {
                 let group = identity.rsplit_once(':').map(|(group, _)| group);
-                group.filter(|group| group.contains(':')).or(Some(identity))
+                group.filter(|group| group.matches(':').count() >= 2).or(Some(identity))
             }
             RootKind::File | RootKind::Signer | RootKind::Api => None,
         }
