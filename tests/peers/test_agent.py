@@ -9,8 +9,9 @@ from lab.agent import Agent, KubernetesApi, key_in
 from lab.clients import nsupdate
 from lab.kerberos import REALM, SERVICE, Kdc
 from lab.keys import CLIENT, Key
-from lab.process import free_port, run
+from lab.process import eventually, free_port, run
 from lab.servers import ZONE, Bind, Proxy, cli
+from lab.tkey import accepts
 
 NUMBERS = itertools.count()
 
@@ -229,3 +230,14 @@ def test_a_fault_on_the_agents_own_host_ends_it_at_once(first, flags, status, wo
     result = cli("agent", *flags, cwd=first.parent, env=env, timeout=10)
     assert result.returncode == status and words in result.stdout, result.stdout
     assert first.read_text() == CLIENT.statement and not (first.parent / "out").exists()
+
+
+def test_a_failing_hook_does_not_keep_a_lost_key_in_the_file(start, tmp_path):
+    proxy = start(Proxy, start(Bind))
+    (first := tmp_path / "first").write_text(CLIENT.statement)
+    flags = "--server", f"127.0.0.1:{proxy.port}", "--key", first, "--out", tmp_path / "out"
+    start(Agent, *flags, "--interval", "500ms", "--exec", "false").await_log("--exec failed")
+    proxy.restart()
+    eventually(lambda: accepts(proxy, key_in(tmp_path / "out")), "a key that works")
+    proxy.kill()
+    start(Agent, *flags, "--timeout", "200ms").await_log("key may lapse")

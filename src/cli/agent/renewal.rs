@@ -57,7 +57,10 @@ impl Agent {
         if self.source.server().is_none() {
             tracing::info!("without --server, a key that the proxy loses is not replaced early");
         }
-        let mut lease = self.renew(self.interval).await;
+        let mut lease = tokio::select! {
+            first = self.renew(self.interval) => first,
+            never = announce_late_start() => match never {},
+        };
         loop {
             // However short the key's life, it has room for several checks and several attempts.
             let pause = (lease.life / 8).clamp(MIN_PAUSE, self.interval);
@@ -72,14 +75,9 @@ impl Agent {
     /// Returns when half of the key's life is over, or when the server rejects the key, as it does after a restart
     /// without a store.
     async fn wait_until_due(&self, lease: &Lease, pause: Duration) {
-        let time_left = || lease.time_until(lease.life / 2);
-        while !time_left().is_zero() {
-            sleep(pause.min(time_left())).await;
-            if let Some(server) = self.source.server()
-                && !time_left().is_zero()
-                && timeout(time_left(), server.rejects(lease)).await == Ok(true)
-            {
-                self.log_failure(format_args!("{} rejects key {}", server.remote, lease.key.name));
+        loop {
+            sleep(pause.min(lease.time_until(lease.life / 2))).await;
+            if !self.is_fresh(lease).await {
                 return;
             }
         }
@@ -103,7 +101,7 @@ impl Agent {
     /// hook does not fill the server with keys.
     async fn attempt(&mut self, undelivered: &mut Option<Lease>) -> Result<Lease> {
         let lease = match undelivered.take() {
-            Some(lease) if !lease.time_until(lease.life / 2).is_zero() => lease,
+            Some(lease) if self.is_fresh(&lease).await => lease,
             _ => self.source.new_key().await?,
         };
         match self.deliver(&lease).await {
@@ -113,6 +111,20 @@ impl Agent {
                 Err(error)
             }
         }
+    }
+
+    async fn is_fresh(&self, lease: &Lease) -> bool {
+        let time_left = lease.time_until(lease.life / 2);
+        !time_left.is_zero() && !self.is_rejected(lease, time_left).await
+    }
+
+    async fn is_rejected(&self, lease: &Lease, within: Duration) -> bool {
+        let Some(server) = self.source.server() else { return false };
+        let is_rejected = timeout(within, server.rejects(lease)).await == Ok(true);
+        if is_rejected {
+            self.log_failure(format_args!("{} rejects key {}", server.remote, lease.key.name));
+        }
+        is_rejected
     }
 
     async fn deliver(&mut self, lease: &Lease) -> Result {
@@ -130,6 +142,15 @@ impl Agent {
             tracing::warn!(suppressed, "{what}");
         }
     }
+}
+
+/// A client's file does not say when its key ends, so an agent that starts in an outage can only say that it may.
+async fn announce_late_start() -> Infallible {
+    sleep(Duration::from_secs(3)).await;
+    tracing::error!(
+        "no renewal has succeeded since the start, so the client's key may lapse, or have lapsed"
+    );
+    pending().await
 }
 
 /// Says once that the client's key is about to lapse, and once that it has. It looks at the clocks every `pause`.
