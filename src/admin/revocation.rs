@@ -58,7 +58,7 @@ pub(super) struct RevocationReply {
 }
 
 /// Stop a key of any kind, or a Kerberos principal, and end the keys that descend from it.
-#[utoipa::path(put, path = "/v1/keys/{name}/revocation", security(("token" = [])), params(("name" = String, Path)),
+#[utoipa::path(put, path = "/v1/keys/{name}/revocation", operation_id = "put_revocation", security(("token" = [])), params(("name" = String, Path)),
     request_body = Option<RevocationRequest>,
     responses(
         (status = OK, description = "It is revoked", body = RevocationReply),
@@ -107,7 +107,7 @@ pub(super) async fn revoke(
 }
 
 /// Let a revoked key work again. The keys that were negotiated from it stay ended.
-#[utoipa::path(delete, path = "/v1/keys/{name}/revocation", security(("token" = [])), params(("name" = String, Path)),
+#[utoipa::path(delete, path = "/v1/keys/{name}/revocation", operation_id = "delete_revocation", security(("token" = [])), params(("name" = String, Path)),
     responses(
         (status = NO_CONTENT, description = "It is restored"),
         (status = "4XX", description = "A bad token; 403 if another token has revoked it; 404 if it is not revoked", body = Problem, content_type = PROBLEM),
@@ -135,18 +135,26 @@ pub(super) async fn restore(
     }
     for order in &orders {
         writer.check_identity("name", &order.holder)?;
-        if !writer.scope().is_unlimited() && *order.token != *writer.token.name {
+        if !may_restore(order, &writer) {
             return Err(Problem::forbidden(
                 "a token with limits restores only what it has revoked",
             ));
         }
     }
     for order in &orders {
-        let result = admin.store.restore(order).await.map_err(Problem::from);
-        audit("restore", &identity, None, &writer, &result);
-        result?;
+        end(order, &admin, &writer).await?;
     }
     Ok(StatusCode::NO_CONTENT)
+}
+
+fn may_restore(order: &RevokedKey, writer: &Writer) -> bool {
+    writer.scope().is_unlimited() || *order.token == *writer.token.name
+}
+
+async fn end(order: &RevokedKey, admin: &Admin, writer: &Writer) -> Result<(), Problem> {
+    let result = admin.store.restore(order).await.map_err(Problem::from);
+    audit("restore", &order.subject(), None, writer, &result);
+    result
 }
 
 /// The order that would stop what `identity` names now, if `writer` may give it.
@@ -191,6 +199,9 @@ fn order_for(
 /// Says what is odd about revoking a name whose key the proxy does not know. It fails if there can be no such key.
 fn warnings(order: &RevokedKey, admin: &Admin, rules: &Rules) -> Result<Vec<String>, Problem> {
     let RevokedKey { name, holder, .. } = order;
+    if order.secrets.is_none() && holder.issuer_and_subject().is_some() {
+        return subject_warnings(holder, admin);
+    }
     let is_known = order.secrets.is_some()
         || holder.key_name().is_none()
         || rules.policy.passes_through(name)
@@ -211,14 +222,28 @@ fn warnings(order: &RevokedKey, admin: &Admin, rules: &Rules) -> Result<Vec<Stri
     )])
 }
 
-/// Checks that there is room for one more order. At the limit, those go whose keys have left the table since.
+fn subject_warnings(subject: &Identity, admin: &Admin) -> Result<Vec<String>, Problem> {
+    if admin.proxy.table.entries().iter().any(|entry| entry.holder() == subject) {
+        return Ok(Vec::new());
+    }
+    // This is how an identity writes a `*`.
+    if subject.as_str().contains(r"\x2a") {
+        let what = "a glob cannot be revoked; name each subject, or remove their grant";
+        return Err(Problem::invalid("name", what));
+    }
+    Ok(vec![format!("the subject {subject} has no key now, so check the spelling")])
+}
+
+/// Checks that there is room for one more order. At the limit, those go that `writer` could restore and whose keys
+/// have left the table since.
 async fn make_room(admin: &Admin, writer: &Writer) -> Result<(), Problem> {
     let table = &admin.proxy.table;
     let orders = table.revoked.all();
     if token_limits::check_room_to_revoke(&orders, writer).is_err() {
-        let is_spent =
-            |it: &&Arc<RevokedKey>| !it.may_be_servers() && table.get(&it.name).is_none();
-        try_join_all(orders.iter().filter(is_spent).map(|it| admin.store.restore(it))).await?;
+        let is_spent = |it: &&Arc<RevokedKey>| {
+            may_restore(it, writer) && !it.may_be_servers() && table.get(&it.name).is_none()
+        };
+        try_join_all(orders.iter().filter(is_spent).map(|it| end(it, admin, writer))).await?;
     }
     token_limits::check_room_to_revoke(&table.revoked.all(), writer)
 }

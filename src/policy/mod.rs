@@ -83,22 +83,23 @@ impl Policy {
         !self.grants.is_empty() || !self.unsigned.is_open()
     }
 
-    /// Reads an identity that a person has typed. A subject needs no `ISSUER:` if only one issuer can be meant.
+    /// Reads an identity that a person has typed. A subject needs no `ISSUER:` if just one issuer has a grant for it.
     pub fn parse_identity(&self, text: &str) -> Result<Identity, &'static str> {
+        const AMBIGUOUS: &str = "write a subject as ISSUER:SUBJECT";
+
         let Some((first, rest)) = text.split_once(':').filter(|_| !self.issuers.is_empty()) else {
             return text.parse();
         };
         if self.issuers.iter().any(|issuer| issuer == first) {
             return Ok(Identity::typed_subject(first, rest));
         }
-        let mut subjects: Vec<_> =
-            self.issuers.iter().map(|it| Identity::typed_subject(it, text)).collect();
-        if subjects.len() > 1 {
-            subjects.retain(|subject| self.grants.any_for(subject));
+        let subjects = self.issuers.iter().map(|issuer| Identity::typed_subject(issuer, text));
+        let mut granted = subjects.filter(|subject| self.grants.any_for(subject));
+        match (granted.next(), granted.next()) {
+            (Some(only), None) => Ok(only),
+            (Some(_), Some(_)) => Err(AMBIGUOUS),
+            (None, _) => text.parse().map_err(|_| AMBIGUOUS),
         }
-        <[_; 1]>::try_from(subjects)
-            .map(|[only]| only)
-            .map_err(|_| "write a subject as ISSUER:SUBJECT")
     }
 
     /// Like [`Grants::of`], for the trial grants.

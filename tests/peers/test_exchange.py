@@ -1,5 +1,6 @@
 """A workload's token buys a short-lived key, and grants keep negotiated keys short."""
 
+import base64
 import hashlib
 import hmac
 import json
@@ -275,3 +276,57 @@ def test_bad_settings_name_their_fault(tmp_path, settings, words):
     (tmp_path / "c.toml").write_text(settings)
     result = cli("check", "--config", tmp_path / "c.toml")
     assert result.returncode == 1 and words in result.stdout, result.stdout
+
+
+def test_each_secret_of_a_name_lasts_until_its_own_end(start, bind, issuer, tmp_path):
+    proxy = start(Proxy, bind, 'state_dir = "state"\n' + issuer.settings(tmp_path) + grant())
+    long, short = (buy(proxy, issuer.token(WEB, seconds), name="cm") for seconds in (600, 5))
+    child = Ecdh().run(proxy, short)
+    assert accepts(proxy, short) and seconds_left(proxy, child) <= 5
+    eventually(lambda: not accepts(proxy, short), "the short secret to end", 10)
+    assert refusal(proxy, issuer.token(DB), 409, name="cm") == "tkey_name"
+    # The answers to these renewals may all have been lost.
+    later = [buy(proxy, issuer.token(WEB), name="cm") for _ in range(7)]
+    proxy.restart()
+    assert [accepts(proxy, key) for key in (long, *later)] == [True] * 2 + [False] * 3 + [True] * 3
+
+
+def test_every_grant_of_a_subject_limits_what_its_key_negotiates(start, bind, issuer, tmp_path):
+    settings = issuer.settings(tmp_path) + grant("*", allow=["tkey"])
+    proxy = start(Proxy, bind, settings + grant(WEB, allow=["update"], max_lifetime="1m"))
+    key = buy(proxy, issuer.token(WEB, 3600))
+    assert seconds_left(proxy, Ecdh(lifetime=86400).run(proxy, key)) <= 60
+    with proxy.reloading():
+        proxy.configure(settings + grant(WEB, allow=["update"], renewable=False))
+    assert Ecdh().error(proxy, key) == REFUSED
+
+
+def test_revoking_what_is_no_subject_never_passes_in_silence(start, bind, issuer, tmp_path):
+    odd = Key("dhcp:1")
+    proxy = start(Proxy, bind, issuer.settings(tmp_path) + grant(), keys=[odd])
+    key = buy(proxy, issuer.token(WEB))
+    for typed, status, words in [
+        ("cluster:system:serviceaccount:team-a:*", 1, "a glob cannot be revoked"),
+        (f"clustr:{WEB}", 1, "there is no key"),
+        (f"cluster:{WEB}x", 0, "check the spelling"),
+        (odd.name, 0, "is revoked"),
+    ]:
+        result = cli("keys", "revoke", "--config", proxy.config, typed)
+        assert result.returncode == status and words in result.stdout, result.stdout
+    assert accepts(proxy, key) and not accepts(proxy, odd)
+
+
+def test_an_rsa_modulus_may_begin_with_a_zero(start, bind, tmp_path):
+    issuer = Issuer(algorithm="RS256")
+    settings, [jwk] = issuer.settings(tmp_path), json.loads(issuer.jwks())["keys"]
+    jwk["n"] = encode(b"\0" + base64.urlsafe_b64decode(jwk["n"] + "=="))
+    (tmp_path / "cluster.jwks").write_text(json.dumps({"keys": [jwk]}))
+    proxy = start(Proxy, bind, settings + grant())
+    assert accepts(proxy, buy(proxy, issuer.token(WEB)))
+
+
+def test_subjects_that_are_urls_have_a_share_each(start, bind, issuer, tmp_path):
+    proxy = start(Proxy, bind, "limits.negotiated_keys = 8\n" + issuer.settings(tmp_path) + grant("*"))
+    subjects = ["spiffe://td/ns/a/sa/x"] * 8 + ["spiffe://td/ns/b/sa/y"]
+    statuses = [proxy.request("POST", "/v1/exchange", token=issuer.token(it)).status for it in subjects]
+    assert statuses[-1] == 201
