@@ -92,6 +92,10 @@ fn at_the_server(admin: &Admin, rules: &Rules) -> Vec<OpenWay> {
         ways.push(OpenWay::new("every request while the proxy is down or hangs", FAIL_CLOSED));
     }
     ways.extend(past_the_proxy(admin, rules));
+    if rules.policy.server.negotiates_keys {
+        let way = "any key that the server itself has negotiated with this one, by tkey-dhkey";
+        ways.push(OpenWay::new(way, "rndc tsig-list, and rndc tsig-delete for each such key"));
+    }
     if let Some(why) = admin.why_files_are_not_in_force() {
         let way = format_args!(
             "any other secret that the files have for this name, once they load: {why}"

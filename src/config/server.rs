@@ -115,6 +115,7 @@ fn zones_and_listeners(named: &NamedConf) -> ServerProfile {
     ServerProfile {
         has_unlisted_keys: named.has_gaps(),
         session_key: named.session_key.as_ref().map(|key| key.name.clone()),
+        negotiates_keys: named.negotiates_keys,
         key_references: named.key_references.clone(),
         zone_roles: ZoneRoles::of(named),
         probe_zone: primary.map(|(_, zone)| zone.name.clone()),

@@ -68,6 +68,8 @@ pub struct NamedConf {
     pub limits: ServerLimits,
     /// The key that BIND makes at each start for `nsupdate -l`, if any zone or ACL accepts it.
     pub session_key: Option<SessionKey>,
+    /// Whether the server itself agrees on keys by Diffie-Hellman.
+    pub negotiates_keys: bool,
     /// The folder that the server takes for the root, if it has one.
     pub chroot: Option<PathBuf>,
     pub unread: Vec<UnreadPart>,

@@ -54,6 +54,7 @@ pub(super) fn configuration(
         undefined_acls: Vec::new(),
         limits: limits(top, options),
         session_key: None,
+        negotiates_keys: first(options, "tkey-dhkey").is_some(),
         chroot: None,
         unread: Vec::new(),
     };

@@ -26,6 +26,8 @@ pub struct ServerProfile {
     pub has_unlisted_keys: bool,
     /// The key that `nsupdate -l` uses, if any zone accepts it.
     pub session_key: Option<Name>,
+    /// Whether the server itself agrees on keys by Diffie-Hellman.
+    pub negotiates_keys: bool,
     pub key_references: KeyReferences,
     pub zone_roles: ZoneRoles,
     /// Whether the server forwards every update to a primary that is behind a proxy with the same
