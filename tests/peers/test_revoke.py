@@ -224,3 +224,33 @@ def test_a_team_revokes_edits_and_replaces_only_its_own(start, bind):
     proxy.api("PUT", f"/keys/{own.name}/revocation")
     proxy.api("DELETE", f"/keys/{own.name}/revocation", expect=403, **team)
     assert not accepts(proxy, own) and accepts(proxy, foreign) and accepts(proxy, CLIENT)
+
+
+def test_a_successor_gets_an_upstream_key_only_where_the_old_key_would(start):
+    inner, elsewhere, old = Key("inner"), Key("elsewhere"), Key("team-a-file")
+    bind = start(Bind, keys=[UPSTREAM, inner, elsewhere], acl="key inner")
+    grant = '[[grant]]\nidentity = "team-a-file"\nallow = ["update"]\nnames = ["{}"]\nupstream_key = "{}"\n'
+    grants = grant.format("*.other.test", "elsewhere") + grant.format(f"one.{ZONE}", "inner")
+    settings = STATE + tokens.SETTINGS + grants
+    proxy = start(Proxy, bind, settings, keys=[old, inner, elsewhere], resign=True, files=tokens.FILES)
+    new = proxy.create("team-a-new", replaces=old.name, token=tokens.secret("by-keys"))
+    assert [ask(proxy, addition(name), new).rcode() for name in ("one", "mail")] == [0, 5]
+    assert not bind.records(f"mail.{ZONE}", "A")
+
+
+@pytest.mark.root
+def test_a_team_at_its_limit_lifts_no_revocation_of_anothers(site, start):
+    proxy = start(Interceptor, start(Named, simple()), STATE + tokens.SETTINGS, files=tokens.FILES)
+    leaked, team = proxy.create("team-b-web"), tokens.secret("by-keys")
+    keys(proxy, "revoke", leaked.name)
+    proxy.revoke(leaked)
+    for number in range(501):
+        proxy.api("PUT", f"/keys/team-a-{number}/revocation", expect=200 if number < 500 else 507, token=team)
+    proxy.create(leaked.name, secret=leaked.base64)
+    assert states(proxy)[leaked.name] == "revoked"
+
+
+def test_keys_that_the_server_has_negotiated_are_named_as_an_open_way(start, bind, tmp_path):
+    (conf := tmp_path / "named.conf").write_text(f'options {{ tkey-dhkey "ns.test" 1; }}; {OTHER.statement}')
+    proxy = start(Proxy, bind, f'upstream.named_conf = "{conf}"')
+    assert "rndc tsig-delete" in keys(proxy, "revoke", OTHER.name)

@@ -339,12 +339,14 @@ impl<'a> Case<'a, '_> {
         if keyring.key(&old.name).is_none() {
             return Some(Err(&old.name));
         }
-        // The old key's grants lead to a view by an `upstream_key`. Grants of the new key's own lead there too.
-        let inherits = *self.grants.for_sender(sender).identity == old.identity;
+        // The old key's grants lead to a view by an `upstream_key`. A request that they cover goes there too.
         let old_grants = policy.grants.of(&old.identity, &[]);
-        match old_grants.iter().find_map(|grant| grant.upstream_key.as_deref()) {
-            Some(name) if !inherits => Some(keyring.key(name).ok_or(name)),
-            _ => configured,
+        let has_own_key = names_upstream_key(&old_grants);
+        let old_permit =
+            permit_in_view(self.facts.access().by(&old.identity), old_grants, has_own_key);
+        match old_permit.ok().and_then(|permit| permit.upstream_key) {
+            Some(name) => Some(keyring.key(name).ok_or(name)),
+            None => configured,
         }
     }
 
