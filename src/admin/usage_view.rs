@@ -102,6 +102,9 @@ impl UsageContext {
         {
             blind_spots.push("Kerberos principals that the server verifies".into());
         }
+        if rules.policy.server_authorizes() {
+            blind_spots.push("SIG(0) signers of the server's that named.conf does not name".into());
+        }
         if rules.policy.server_authorizes() && rules.policy.server.has_unlisted_keys {
             blind_spots.push(
                 "unused keys of the server's that are in no file which the proxy has read".into(),

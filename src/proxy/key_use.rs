@@ -6,9 +6,9 @@ use super::report::Report;
 use super::request::UpstreamKey;
 use super::update_summary::UpdateSummary;
 use crate::key::KeyOwner;
-use crate::policy::{Identity, Operation};
+use crate::policy::{Identity, Operation, ServerProfile};
 use crate::usage::{KeyUse, UseKind};
-use crate::wire::{Mode, Rcode};
+use crate::wire::{Flags, Mode, Rcode};
 
 /// Adds a request that has ended to the use of its key, and of the key that it went to the server under.
 #[inline]
@@ -33,7 +33,7 @@ pub(super) fn count_uses(report: &Report, proxy: &Proxy) {
     if let Some(gateway) = &gateway {
         proxy.usage.add(gateway, &KeyUse::counted(UseKind::ByHost, time));
     }
-    let kind = kind(report);
+    let kind = kind(report, proxy);
     let update = details.changes.as_ref().and_then(UpdateSummary::message);
     let key_use = KeyUse {
         kind,
@@ -58,11 +58,32 @@ fn passed_on_identity(report: &Report, proxy: &Proxy) -> Option<Identity> {
     let signature = report.request.unverified().filter(|_| report.is_accepted_by_server())?;
     let name = signature.name();
     let rules = proxy.rules.load();
-    // The server may have allowed an update by its address alone, whatever signer it names.
-    let is_known = rules.keyring.key(name).is_some()
-        || rules.policy.server.server_only_keys.contains(name)
-        || proxy.table.get(name).is_some();
-    (signature.is_tsig() || !is_known).then(|| Identity::named(name))
+    let ServerProfile { key_references, server_only_keys, .. } = &rules.policy.server;
+    // Anyone can put any name on a SIG(0), and the server may have allowed the update by its address. So it
+    // counts only for a signer that the server is known to ask for, and that the proxy has nothing else of.
+    let is_servers_signer = || {
+        let is_named = rules.policy.passes_through(name) || !key_references.of(name).is_empty();
+        let is_other_key = rules.keyring.has_name(name)
+            || server_only_keys.contains(name)
+            || proxy.table.get(name).is_some();
+        is_named && !is_other_key
+    };
+    (signature.is_tsig() || is_servers_signer()).then(|| Identity::named(name))
+}
+
+/// Whether a query that the server has verified takes the right `recursion`, though the server's resolver has not
+/// answered it. The proxy cannot clear RD in it.
+fn needs_recursion_to_pass(report: &Report, proxy: &Proxy) -> bool {
+    let request = &report.request;
+    request.unverified().is_some()
+        && request.details.upstream_flags.is_some_and(|flags| flags.has(Flags::RD))
+        && !proxy
+            .rules
+            .load()
+            .policy
+            .unsigned
+            .recursion
+            .contains(request.peer.address.ip().to_canonical())
 }
 
 fn gateway(owner: &KeyOwner, report: &Report, proxy: &Proxy) -> Option<Identity> {
@@ -70,10 +91,12 @@ fn gateway(owner: &KeyOwner, report: &Report, proxy: &Proxy) -> Option<Identity>
     proxy.table.get(name)?.agreement()?.gateway.clone()
 }
 
-fn kind(report: &Report) -> UseKind {
+fn kind(report: &Report, proxy: &Proxy) -> UseKind {
     let request = &report.request;
     match request.operation {
-        Operation::Query if report.has_recursed() => UseKind::Recursion,
+        Operation::Query if report.has_recursed() || needs_recursion_to_pass(report, proxy) => {
+            UseKind::Recursion
+        }
         Operation::Query => UseKind::Query,
         Operation::Transfer => UseKind::Transfer,
         Operation::Update => UseKind::Update,

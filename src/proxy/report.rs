@@ -5,9 +5,10 @@ use super::failure::{Failure, Outcome};
 use super::peer::Peer;
 use super::received::Received;
 use super::request::Request;
+use super::update_summary::UpdateSummary;
 use crate::policy::Operation;
 use crate::proxy::replay::ReplayKey;
-use crate::wire::{Flags, Header, Rcode};
+use crate::wire::{Flags, Header, Rcode, Section};
 
 /// A request that has ended. Every request yields exactly one report.
 pub struct Report {
@@ -68,15 +69,18 @@ impl Report {
     }
 
     /// Whether the server has accepted a signature that the proxy could not verify. No server signs its
-    /// reply to a SIG(0), so there only an update that it has not refused shows that.
+    /// reply to a SIG(0), so there only a change that it has made shows that. It tests prerequisites for anyone.
     pub(super) fn is_accepted_by_server(&self) -> bool {
         let request = &self.request;
         match request.unverified() {
             Some(signature) if signature.is_tsig() => request.details.is_verified_by_server,
             Some(_) => {
+                let update = request.details.changes.as_ref().and_then(UpdateSummary::message);
                 request.operation == Operation::Update
-                    && request.details.upstream_flags.is_some()
-                    && self.servers_refusal().is_none()
+                    && request.details.upstream_flags.is_some_and(|it| it.rcode() == Rcode::NOERROR)
+                    && update.is_some_and(|it| {
+                        it.records().any(|record| record.section == Section::Authority)
+                    })
             }
             None => false,
         }
