@@ -29,7 +29,7 @@ pub(super) struct NewKey {
     expires_in: Option<DurationInput>,
     /// Without any, the key has only what the configuration grants to its name.
     grants: Option<Vec<GrantSpec>>,
-    /// A key from a file or from `named.conf`. The new key has its rights, which `grants` can narrow.
+    /// A key from a file or from `named.conf`. The new key has its rights, until it has grants of its own.
     replaces: Option<String>,
 }
 
@@ -37,7 +37,7 @@ pub(super) struct NewKey {
 #[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 pub(super) struct KeyEdit {
-    /// These take the place of all of the key's own grants.
+    /// These take the place of the key's own grants. If they are all trial grants, its enforced ones stay.
     grants: Option<Vec<GrantSpec>>,
     /// From now, or `never`.
     expires_in: Option<DurationInput>,
@@ -53,7 +53,12 @@ impl KeyEdit {
         if self.grants.is_none() && self.expires_in.is_none() {
             return Err(Problem::new(StatusCode::BAD_REQUEST, "give grants, expires_in or both"));
         }
-        let grants = self.grants.map_or(Ok(rights.grants.clone()), |specs| grants(&specs))?;
+        let mut grants = self.grants.map_or(Ok(rights.grants.clone()), |specs| grants(&specs))?;
+        // A trial must change nothing on the wire.
+        if !grants.is_empty() && grants.iter().all(|grant| grant.is_trial) {
+            let enforced = rights.grants.iter().filter(|grant| !grant.is_trial);
+            grants = grants.iter().chain(enforced).cloned().collect();
+        }
         let expiration =
             self.expires_in.map_or(Ok(old.expiration), |span| expiration(&span, now))?;
         old.edit(grants, expiration).ok_or_else(|| Problem::internal("the key is no API key"))

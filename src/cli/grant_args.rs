@@ -4,6 +4,7 @@ use std::path::PathBuf;
 
 use super::{Result, api};
 use crate::policy::GrantSpec;
+use serde::Deserialize;
 
 #[derive(clap::Args)]
 pub(super) struct GrantArgs {
@@ -55,7 +56,7 @@ impl GrantArgs {
     /// The grants, or `None` if no flag gives any.
     pub(super) fn specs(self) -> Result<Option<Vec<GrantSpec>>> {
         if let Some(path) = self.grants_file {
-            return api::read(&path, |text| serde_json::from_str(text).map(Some));
+            return api::read(&path, parse_grants).map(Some);
         }
         let Some(allow) = self.allow else { return Ok(None) };
         Ok(Some(vec![GrantSpec {
@@ -74,4 +75,21 @@ impl GrantArgs {
             enforce: self.trial.then_some(false),
         }]))
     }
+}
+
+/// Reads a list of grants, or what `grants suggest --json` prints for one key.
+fn parse_grants(text: &str) -> serde_json::Result<Vec<GrantSpec>> {
+    #[derive(Deserialize)]
+    struct SuggestionsFile {
+        suggestions: [SuggestionInFile; 1],
+    }
+    #[derive(Deserialize)]
+    struct SuggestionInFile {
+        grants: Vec<GrantSpec>,
+    }
+    if !text.trim_start().starts_with('{') {
+        return serde_json::from_str(text);
+    }
+    let SuggestionsFile { suggestions: [only] } = serde_json::from_str(text)?;
+    Ok(only.grants)
 }

@@ -118,7 +118,7 @@ struct EditKeyArgs {
     /// From now, such as 90d, or never
     #[arg(long, value_name = "TIME", required_unless_present_any = ["allow", "grants_file"])]
     expires_in: Option<String>,
-    #[command(flatten, next_help_heading = "Grants, in place of all that the key has")]
+    #[command(flatten, next_help_heading = "Grants, in place of those that the key has")]
     grants: GrantArgs,
 }
 

@@ -15,6 +15,7 @@ const REDIRECTING_TYPES: [Type; 3] = [Type::CNAME, Type::DNAME, Type::NS];
 ///
 /// A new filter is read in [`spec`](super::spec), and [`review`](super::review) warns where it has no effect.
 /// [`Self::allows`] must count it as a limit for [`Operation::Other`].
+#[derive(Clone)]
 pub struct Grant {
     pub allow: Box<[Right]>,
     pub zones: Option<Box<[NamePattern]>>,
