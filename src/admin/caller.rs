@@ -6,10 +6,11 @@ use std::sync::Arc;
 
 use axum::http::StatusCode;
 
-use super::Problem;
+use super::{Problem, known_keys};
 use crate::config::http::{AdminToken, TokenAccess};
 use crate::key::table::{KeyEntry, KeyTable};
 use crate::policy::{Identity, Policy, TokenScope};
+use crate::proxy::{Proxy, Rules};
 
 /// The sender of a request that has a valid token.
 #[derive(Clone)]
@@ -49,9 +50,17 @@ impl Caller {
         }
         Err(Problem::for_field(StatusCode::FORBIDDEN, field, "it is not among the token's keys"))
     }
-}
 
-impl Writer {
+    /// Whether the caller may read the record of `holder`. As in [`Self::check_ownership`], a token with limits and
+    /// without `keys` has only the API keys that it could have made.
+    pub(super) fn sees_use_of(&self, holder: &Identity, proxy: &Proxy, rules: &Rules) -> bool {
+        if self.scope().keys.is_some() || !self.scope().limits_rights() {
+            return self.scope().has_keys_of(holder);
+        }
+        let api_key = holder.key_name().and_then(|name| known_keys::api_key(&name, proxy, rules));
+        api_key.is_some_and(|entry| self.check_rights(&entry, &rules.policy).is_ok())
+    }
+
     /// Checks that the caller may learn the secret of `entry`, and so get all of its rights.
     pub(super) fn check_rights(&self, entry: &KeyEntry, policy: &Policy) -> Result<(), Problem> {
         let identity = &entry.key.owner.identity;

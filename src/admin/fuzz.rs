@@ -41,7 +41,7 @@ pub fn check(input: &[u8]) {
         accepted(revocation.and_then(RevocationRequest::reason));
         let exchange = input::json::<ExchangeRequest>(body()).now_or_never().unwrap();
         accepted(exchange.and_then(ExchangeRequest::parse));
-        accepted(UsageFilter::parse(&query, TokenScope::default()));
+        accepted(UsageFilter::parse(&query));
         accepted(suggestions::wants_json(&query));
         accepted(KeyFilter::parse(&query, TokenScope::default(), &["ci".into()]));
         if let Some(question) = accepted(explain::parse(&query, &proxy.rules().policy)) {

@@ -17,7 +17,7 @@ use super::known_keys::{self, IdentitySource, KnownKey};
 use super::problem::{PROBLEM, Problem};
 use super::usage_view::UsageContext;
 use super::{Admin, usage};
-use crate::policy::{Glob, GrantSpec, Identity, KeyLimits, TokenScope};
+use crate::policy::{Glob, GrantSpec, Identity, KeyLimits};
 use crate::store::{self, UsageRecords};
 use crate::usage::suggest::{GrantContext, Suggestion, Suggestions, write_comment};
 use crate::usage::{KeyUsage, WatchRecord};
@@ -46,7 +46,7 @@ struct SuggestionView {
 }
 
 /// Suggest trial grants for every key, signer and principal.
-#[utoipa::path(get, path = "/v1/suggestions", security(("token" = [])),
+#[utoipa::path(get, path = "/v1/suggestions", operation_id = "suggest_for_all", security(("token" = [])),
     params(("format" = Option<String>, Query, description = "toml or json", example = "json")),
     responses(
         (status = OK, description = "The grants", content((String = TOML), (SuggestionsView = "application/json"))),
@@ -64,7 +64,7 @@ pub(super) async fn for_all(
 }
 
 /// Suggest trial grants that allow what a key has done, and little more. The name can be a glob.
-#[utoipa::path(get, path = "/v1/usage/{name}/grants", security(("token" = [])),
+#[utoipa::path(get, path = "/v1/usage/{name}/grants", operation_id = "suggest_for_one", security(("token" = [])),
     params(("name" = String, Path), ("format" = Option<String>, Query, description = "toml or json", example = "json")),
     responses(
         (status = OK, description = "The grants", content((String = TOML), (SuggestionsView = "application/json"))),
@@ -118,11 +118,11 @@ async fn for_many(
 ) -> Result<Response, Problem> {
     let _ = admin.store.refresh().await;
     let context = UsageContext::new(admin);
-    let scope = caller.scope().clone();
+    let caller = caller.clone();
     let work = admin.usage.with_records(move |records| {
         Box::pin(async move {
             let watch = records.save().await?;
-            let suggestions = collect(records, glob.as_ref(), &scope, &context).await?;
+            let suggestions = collect(records, glob.as_ref(), &caller, &context).await?;
             if suggestions.count() > MAX_IDENTITIES {
                 let why = format_args!(
                     "there are over {MAX_IDENTITIES} keys; ask for some at a time, by a glob"
@@ -139,7 +139,7 @@ async fn for_many(
 async fn collect(
     records: &mut UsageRecords,
     glob: Option<&Glob>,
-    scope: &TokenScope,
+    caller: &Caller,
     context: &UsageContext,
 ) -> Result<Suggestions, store::Error> {
     let UsageContext { proxy, rules, .. } = context;
@@ -152,14 +152,16 @@ async fn collect(
             && let usage = read()
             && let known = context.known(&identity, &usage)
             && known.source != IdentitySource::Removed
-            && scope.has_keys_of(known.holder(&identity, &usage))
+            && caller.sees_use_of(known.holder(&identity, &usage), proxy, rules)
             && !known_keys::is_revoked(&identity, proxy, rules)
         {
             suggestions.add(&identity, &usage, grant_context(&identity, &usage, context));
         }
     };
     records.for_each(&mut offer).await?;
-    KnownKey::all(proxy, rules, scope).into_keys().for_each(|it| offer(it, &KeyUsage::default));
+    KnownKey::all(proxy, rules, caller.scope())
+        .into_keys()
+        .for_each(|it| offer(it, &KeyUsage::default));
     Ok(suggestions)
 }
 
@@ -185,6 +187,13 @@ fn grant_context(identity: &Identity, usage: &KeyUsage, context: &UsageContext) 
     if api_key.as_ref().is_some_and(|entry| entry.grants().iter().any(|grant| !grant.is_trial)) {
         notes.push("The key has grants of its own, to which these would add. Use keys edit to replace them.".into());
     }
+    if api_key
+        .as_ref()
+        .zip(usage.first_used())
+        .is_some_and(|(entry, first)| first < entry.inception)
+    {
+        notes.push("Some of this is the use of an earlier key of the same name.".into());
+    }
     if policy.grants.any_for(identity) {
         notes.push(
             "The settings have other grants for it. Remove those when you enforce these.".into(),
@@ -201,6 +210,7 @@ fn grant_context(identity: &Identity, usage: &KeyUsage, context: &UsageContext) 
                 .map(|grant| grant.key_limits),
         ),
         ignores_grants: is_passed_through,
+        is_replacement: replaced.is_some(),
         has_unseen_use: unseen_use.is_some(),
         notes,
     }

@@ -17,7 +17,7 @@ use super::known_keys::{self, IdentitySource, KnownKey};
 use super::problem::{PROBLEM, Problem};
 use super::usage_view::{UsageContext, UsageView, WatchView, unused_for};
 use crate::config::values;
-use crate::policy::{Identity, TokenScope};
+use crate::policy::Identity;
 use crate::store::{self, UsageRecords};
 use crate::usage::{KeyUsage, WatchRecord};
 
@@ -39,7 +39,7 @@ pub struct SingleUsage {
 }
 
 /// The use of every key, signer and principal, in order of name.
-#[utoipa::path(get, path = "/v1/usage", security(("token" = [])),
+#[utoipa::path(get, path = "/v1/usage", operation_id = "list_usage", security(("token" = [])),
     params(
         ("limit" = Option<u32>, Query, description = "Keys on a page", minimum = 1, maximum = 10000),
         ("after" = Option<String>, Query, description = "The `next` of the page before"),
@@ -56,15 +56,16 @@ pub(super) async fn list(
     Extension(caller): Extension<Caller>,
     RawQuery(query): RawQuery,
 ) -> Result<Json<UsagePage>, Problem> {
-    let filter = UsageFilter::parse(&query.unwrap_or_default(), caller.scope().clone())?;
+    let filter = UsageFilter::parse(&query.unwrap_or_default())?;
     let _ = admin.store.refresh().await;
     let context = UsageContext::new(&admin);
-    let page = admin.usage.with_records(move |records| Box::pin(filter.page(records, context)));
+    let page =
+        admin.usage.with_records(move |records| Box::pin(filter.page(records, caller, context)));
     Ok(Json(page.await?))
 }
 
 /// The use of one key, signer or principal. A negotiated key has the record of the key that it descends from.
-#[utoipa::path(get, path = "/v1/usage/{name}", security(("token" = [])), params(("name" = String, Path)), responses(
+#[utoipa::path(get, path = "/v1/usage/{name}", operation_id = "show_usage", security(("token" = [])), params(("name" = String, Path)), responses(
     (status = OK, description = "Its use", body = SingleUsage),
     (status = "4XX", description = "A bad token; 404 if there is no such key, and no record of one", body = Problem, content_type = PROBLEM),
     (status = "5XX", description = "The store is down", body = Problem, content_type = PROBLEM),
@@ -102,7 +103,13 @@ pub(super) async fn find(
         .await?;
     let usage = usages.pop().unwrap_or_default();
     let known = KnownKey::of(&identity, &usage, &admin.proxy, &rules);
-    caller.check_identity("name", known.holder(&identity, &usage))?;
+    if !caller.sees_use_of(known.holder(&identity, &usage), &admin.proxy, &rules) {
+        return Err(Problem::for_field(
+            StatusCode::FORBIDDEN,
+            "name",
+            "it is not among the token's keys",
+        ));
+    }
     let has_key = !matches!(
         known.source,
         IdentitySource::Removed | IdentitySource::Principal | IdentitySource::Subject
@@ -116,17 +123,16 @@ pub(super) async fn find(
     Ok((identity, usage, watch))
 }
 
-/// The query parameters of a listing, and the scope of its caller.
+/// The query parameters of a listing.
 pub(super) struct UsageFilter {
-    scope: TokenScope,
     limit: usize,
     after: Option<Identity>,
     unused: Option<Duration>,
 }
 
 impl UsageFilter {
-    pub(super) fn parse(query: &str, scope: TokenScope) -> Result<Self, Problem> {
-        let mut filter = Self { scope, limit: 100, after: None, unused: None };
+    pub(super) fn parse(query: &str) -> Result<Self, Problem> {
+        let mut filter = Self { limit: 100, after: None, unused: None };
         for (field, text) in form_urlencoded::parse(query.as_bytes()) {
             let invalid = |what: String| Problem::invalid(&field, what);
             match &*field {
@@ -149,10 +155,11 @@ impl UsageFilter {
     async fn page(
         self,
         records: &mut UsageRecords,
+        caller: Caller,
         context: UsageContext,
     ) -> Result<UsagePage, store::Error> {
         let watch = records.save().await?;
-        let mut without_record = KnownKey::all(&context.proxy, &context.rules, &self.scope);
+        let mut without_record = KnownKey::all(&context.proxy, &context.rules, caller.scope());
         // One row more than the page holds shows that there is a next page.
         let mut rows = BTreeMap::new();
         let mut offer = |identity: Identity, read: &dyn Fn() -> KeyUsage| {
@@ -160,7 +167,7 @@ impl UsageFilter {
             if !is_too_late
                 && self.after.as_ref() < Some(&identity)
                 && let usage = read()
-                && self.matches(&identity, &usage, &watch, &context)
+                && self.matches(&caller, &identity, &usage, &watch, &context)
             {
                 rows.insert(identity, usage);
                 if rows.len() > self.limit + 1 {
@@ -188,6 +195,7 @@ impl UsageFilter {
 
     fn matches(
         &self,
+        caller: &Caller,
         identity: &Identity,
         usage: &KeyUsage,
         watch: &WatchRecord,
@@ -195,7 +203,7 @@ impl UsageFilter {
     ) -> bool {
         let known = context.known(identity, usage);
         known.source != IdentitySource::Removed
-            && self.scope.has_keys_of(known.holder(identity, usage))
+            && caller.sees_use_of(known.holder(identity, usage), &context.proxy, &context.rules)
             && self.unused.is_none_or(|span| {
                 unused_for(usage, known, watch) >= span && context.unseen_use(identity).is_none()
             })

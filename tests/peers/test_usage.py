@@ -7,7 +7,7 @@ import tomllib
 import dns.name
 import dns.update
 import pytest
-from lab import tokens
+from lab import tokens, wire
 from lab.clients import addition, ask, nsupdate, query
 from lab.in_place import Interceptor, Named, Port53, simple
 from lab.kerberos import REALM, Kdc
@@ -221,3 +221,91 @@ def test_in_place_it_counts_what_the_server_accepts_and_names_its_blind_spots(si
     assert [(key["name"], key["algorithm"], bool(key["last_used"])) for key in listed] == [
         ("old", "hmac-md5", True)
     ]
+
+
+def enforce_suggestions(proxy, settings=""):
+    text = command(proxy, "grants", "suggest").replace("enforce = false\n", "")
+    with proxy.reloading():
+        proxy.configure(settings + text)
+
+
+def test_keys_that_split_a_shared_one_get_their_own_names_only(start, bind):
+    shared = Key(f"hosts.{ZONE}")
+    proxy = start(Proxy, bind, STATE, keys=[shared], resign=True)
+    hosts = {
+        host: proxy.create(f"{host}.{ZONE}", replaces=shared.name, grants=[]) for host in ("p", "q", "r")
+    }
+    assert not any(ask(proxy, addition(name), key).rcode() for name, key in [("www", shared), *hosts.items()])
+    enforce_suggestions(proxy, STATE)
+    for host, key in hosts.items():
+        names = host, "www", "hosts"
+        assert [ask(proxy, addition(name, data="192.0.2.2"), key).rcode() for name in names] == [0, 5, 5]
+
+
+def test_an_api_key_tries_its_suggestion_and_keeps_its_rights(start, bind, tmp_path):
+    proxy = start(Proxy, bind, STATE, resign=True)
+    grants = [{"allow": ["update"], "names": [f"web.{ZONE}", f"db.{ZONE}"]}]
+    for key in proxy.create("plain", grants=grants), proxy.create("new", grants=grants, replaces=CLIENT.name):
+        ask(proxy, addition("web"), key)
+        (tmp_path / "grants").write_text(command(proxy, "grants", "suggest", key.name, "--json"))
+        command(proxy, "keys", "edit", key.name, "--grants-file", tmp_path / "grants")
+        assert [ask(proxy, addition(name), key).rcode() for name in ("web", "db", "mail")] == [0, 0, 5]
+    assert proxy.metric("would_refuse_total") == 4
+
+
+def test_a_key_is_not_taken_for_older_than_it_is(start, bind, store):
+    proxy = start(Proxy, bind, store, keys=[IDLE])
+    ask(proxy, addition("stolen"), earlier := proxy.create("api"))
+    eventually(lambda: IDLE.name in unused(proxy, "4s"), "four seconds without a use", 20)
+    proxy.revoke(earlier)
+    proxy.create("api")
+    assert "an earlier key of the same name" in command(proxy, "grants", "suggest", "api")
+    proxy.kill()
+    with open(proxy.folder / "keys", "a") as keys:
+        keys.write(Key("added").statement)
+    proxy.start()
+    assert unused(proxy, "4s") == [IDLE.name]
+
+
+def test_a_token_without_keys_sees_the_use_only_of_what_it_could_have_made(start, bind):
+    proxy = start(Proxy, bind, STATE + tokens.SETTINGS, files=tokens.FILES)
+    team = {"token": tokens.secret("by-zones")}
+    proxy.create("own", grants=[{"allow": ["update"], "zones": [tokens.A]}], **team)
+    ask(proxy, addition("secret"), proxy.create("wide"))
+    assert [key["name"] for key in proxy.api("GET", "/usage", **team)["keys"]] == ["own"]
+    assert [it["identity"] for it in proxy.api("GET", "/suggestions?format=json", **team)["suggestions"]] == [
+        "own"
+    ]
+    for name in "wide", CLIENT.name:
+        proxy.api("GET", f"/usage/{name}", expect=403, **team)
+
+
+def test_a_key_that_is_named_like_a_domain_above_its_zone_is_no_host(start, bind):
+    proxy = start(Proxy, bind, keys=[key := Key("test")])
+    ask(proxy, addition("www"), key)
+    [grant] = tomllib.loads(command(proxy, "grants", "suggest", key.name))["grant"]
+    assert (grant["names"], grant["from"]) == ([f"www.{ZONE}"], ["127.0.0.1"])
+
+
+@pytest.mark.root
+def test_a_sig0_that_nobody_has_verified_is_no_use(site, start, tmp_path):
+    real = Pair(tmp_path, "signer.test")
+    named = start(Named, simple(zone=f"allow-update {{ {CLIENT_HOST}; key signer.test; }};"))
+    proxy = start(Interceptor, named, f'keys.public_files = ["{real.public_file}"]\n')
+    for name in "signer.test", "nobody.test":
+        for update in addition("forged"), dns.update.UpdateMessage(ZONE):
+            assert site.ask(Pair(tmp_path, name).chain().sign(update.to_wire()), source=CLIENT_HOST)
+    assert not any(key["requests"] for key in proxy.api("GET", "/usage")["keys"])
+
+
+@pytest.mark.root
+def test_a_suggestion_covers_a_query_whose_rd_cannot_be_cleared(site, start):
+    md5, settings = Key("old", "hmac-md5"), 'unsigned.recursion = ["10.0.0.0/8"]\n'
+    proxy = start(Interceptor, start(Named, simple(keys=[md5])), settings)
+
+    def is_answered():
+        return wire.rcode(site.ask(wire.Chain(md5).sign(query().to_wire()), source=CLIENT_HOST)) == 0
+
+    eventually(is_answered, "the probe of the server")
+    enforce_suggestions(proxy, settings)
+    eventually(is_answered, "an answer under the grant")

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use super::{SuggestedGrant, Suggestion};
-use crate::policy::Identity;
+use crate::policy::{Identity, KeyLimits};
 
 /// How many hosts it takes.
 const MIN_HOSTS: usize = 3;
@@ -12,8 +12,8 @@ const MIN_HOSTS: usize = 3;
 #[derive(Default)]
 pub(super) struct Fleets(BTreeMap<(String, Vec<GrantShape>), Fleet>);
 
-/// A grant's rights, names and upstream key. The hosts of a fleet may differ in its other fields.
-type GrantShape = (Vec<String>, Option<Vec<String>>, Option<String>);
+/// A grant's rights, names, upstream key and limits on keys. The hosts of a fleet may differ in its other fields.
+type GrantShape = (Vec<String>, Option<Vec<String>>, Option<String>, Option<KeyLimits>);
 
 #[derive(Default)]
 struct Fleet {
@@ -44,6 +44,7 @@ impl Fleets {
                 spec.allow.clone(),
                 spec.names.is_some().then(|| names.collect()),
                 spec.upstream_key.clone(),
+                spec.parse().ok().map(|grant| grant.key_limits),
             )
         };
         let mut grants = grants.clone();

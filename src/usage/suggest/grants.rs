@@ -92,8 +92,9 @@ pub(super) fn for_identity(
 }
 
 fn for_updates(activity: &KeyActivity, own: Option<&Name>) -> Vec<SuggestedGrant> {
-    // A key that is named like its zone is no host.
-    let own = own.filter(|&own| !activity.subjects.iter().any(|zone| zone.range.top() == own));
+    // A key that is named like its zone, or like a domain above that, is no host.
+    let own =
+        own.filter(|&own| !activity.subjects.iter().any(|zone| zone.range.top().is_within(own)));
     let all_types: TypeSet = activity.changes.iter().flat_map(|entry| entry.types.iter()).collect();
     let mut by_types = BTreeMap::<_, Vec<SuggestedNames>>::new();
     for names in names::generalize(activity, own) {

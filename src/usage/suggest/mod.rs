@@ -22,6 +22,8 @@ pub struct GrantContext {
     pub key_limits: KeyLimits,
     /// Whether no grant can limit the identity, so that there is nothing to suggest.
     pub ignores_grants: bool,
+    /// Whether the key replaces another. Under a glob that has that one too, it would act as that one.
+    pub is_replacement: bool,
     /// Whether the key has a use that no record shows.
     pub has_unseen_use: bool,
     /// Whole sentences that the reader should know.
@@ -67,7 +69,11 @@ impl Suggestions {
             suggestion.grants = grants::for_identity(usage, identity.own_name().as_ref(), &context);
         }
         suggestion.comments.extend(context.notes);
-        self.single.extend(self.fleets.add(identity, suggestion));
+        if context.is_replacement {
+            self.single.push(suggestion);
+        } else {
+            self.single.extend(self.fleets.add(identity, suggestion));
+        }
     }
 
     /// How many suggestions there are, apart from those for hosts.
