@@ -213,7 +213,7 @@ def test_every_v1_route_of_the_document_needs_the_token(proxy):
     document = json.loads(proxy.http("/openapi.json")[1])
     validate(document)
     routes = [(method.upper(), path) for path, methods in document["paths"].items() for method in methods]
-    assert len(routes) == 14
+    assert len(routes) == 23
     for method, path in routes:
         for token in (None, TOKEN[:-1], TOKEN + "x"):
             response = proxy.request(method, path.replace("{name}", "x"), token=token)

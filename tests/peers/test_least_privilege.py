@@ -63,8 +63,9 @@ class Clients:
             secondary.kill()
 
     def get_certificate(self, *names):
-        options = f"""--server {self.pebble.url} --non-interactive --agree-tos --register-unsafely-without-email
-            --config-dir . --work-dir . --logs-dir . --dns-rfc2136-propagation-seconds 0""".replace("\n", "")
+        options = f"""--server {self.pebble.url} --non-interactive --agree-tos
+            --register-unsafely-without-email --config-dir . --work-dir . --logs-dir .
+            --dns-rfc2136-propagation-seconds 0""".replace("\n", "")
         command = CERTBOT.example("sh").strip().split(" -d ")[0] + f" -d {','.join(names)} {options}"
         shell(command, self.folder, REQUESTS_CA_BUNDLE=str(self.pebble.certificate))
         assert self.pebble.issued == self.rounds

@@ -176,7 +176,7 @@ def test_the_person_on_call_finds_a_cause_and_its_cure_by_keyboard(proxy, visit,
     expect(page.locator("#key-rows tr", has_text="certbot")).to_contain_text("in 3 days")
     expect(page.locator("#key-rows tr", has_text="certbot")).to_contain_text("ago")
 
-    for text in None, CLIENT.name, None, ZONE, f"www.{ZONE}", "A":
+    for text in None, None, CLIENT.name, None, ZONE, f"www.{ZONE}", "A":
         page.keyboard.press("Tab")
         page.keyboard.type(text or "")
     page.keyboard.press("Enter")

@@ -244,7 +244,9 @@ def test_a_reader_changes_nothing_by_any_route(proxy, name):
             )
             body = json.dumps({"name": "team-a-new"}) if (method, path) == ("post", "/v1/keys") else None
             response = proxy.request(method.upper(), url, body, secret(name))
-            assert response.status == (200 if method == "get" and path != "/v1/backup" else 403), url
+            # An admin token is no workload's token.
+            refusal = 401 if path == "/v1/exchange" else 403
+            assert response.status == (200 if method == "get" and path != "/v1/backup" else refusal), url
             assert key.base64 not in response.text
     assert accepts(proxy, key) and "team-a-new" not in names(proxy, TOKEN)
 
@@ -303,6 +305,10 @@ def test_schemathesis_finds_no_fault(start, bind, name):
     proxy = start_proxy(start, bind)
     proxy.create("team-a-own", grants=IN_A)
     others = proxy.create("team-b-theirs")
+    # A new key has no revocation to delete.
+    (proxy.folder / "schemathesis.toml").write_text(
+        '[[operations]]\ninclude-path = "/v1/keys/{name}/revocation"\nphases.stateful.enabled = false\n'
+    )
     result = run(
         *("schemathesis", "run", f"http://127.0.0.1:{proxy.http_port}/openapi.json"),
         *("--header", f"Authorization: Bearer {TOKEN if name == 'token_file' else secret(name)}"),
