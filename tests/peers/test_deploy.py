@@ -169,6 +169,7 @@ UNREAD = "tsig_proxy_named_conf_unread_parts"
 CERTIFICATE = "tsig_proxy_tls_certificate_expiration_timestamp_seconds"
 RELOADED, STORE_ERRORS = "tsig_proxy_last_reload_successful", "tsig_proxy_store_errors_total"
 BLOCKED = "tsig_proxy_intercept_blocked_paths"
+REVOKED = 'tsig_proxy_failures_total{job="tsig-proxy", cause="revoked_key"}'
 REPLACED_POD = {
     'up{job="tsig-proxy", instance="old"}': target(FOR_GOOD),
     'up{job="tsig-proxy", instance="new"}': ["_"] * 84 + [0] * 4 + [1] * 272,
@@ -191,6 +192,19 @@ HISTORIES = {
     "UpstreamRejectsKey": outages('tsig_proxy_upstream_key_accepted{key="k"}'),
     "RequestsFailing": ([requests(BRIEF, 1000), requests(FOR_GOOD, 1)], [requests(FOR_GOOD, 10)]),
     "SignatureFailures": errors('tsig_proxy_failures_total{cause="wrong_secret"}'),
+    "RevokedKeyUsed": (
+        [
+            {REVOKED: counter(NEVER), STARTED: gauge(NEVER, good=0)},
+            {REVOKED: [7] * 360, STARTED: [-9999] * 360},
+        ],
+        [
+            {REVOKED: [0] * 355 + [1] * 5},
+            {REVOKED: [7] * 130 + [8] * 230},
+            # The request comes before the first scrape of a new proxy, or of one that has restarted.
+            {REVOKED: ["_"] * 330 + [1] * 30, STARTED: ["_"] * 330 + [4940] * 30},
+            {REVOKED: [1] * 360, STARTED: [-9999] * 330 + [4940] * 30},
+        ],
+    ),
     "ClientRefused": refusals('tsig_proxy_identity_requests_total{identity="k", outcome="refused"}', True),
     "ServerRefuses": refusals('tsig_proxy_failures_total{cause="server_refused"}'),
     "ClockSkew": errors('tsig_proxy_failures_total{cause="upstream_clock_skew"}'),

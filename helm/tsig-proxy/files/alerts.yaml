@@ -88,6 +88,18 @@ groups:
         annotations:
           summary: "Signatures keep failing with {{ $labels.cause }}; the log names the key and the client"
           runbook_url: docs/alerts.md#tsigproxysignaturefailures
+      - alert: TsigProxyRevokedKeyUsed
+        # One request is enough. The second part finds one that came before a new process was first scraped.
+        expr: |-
+          increase(tsig_proxy_failures_total{cause="revoked_key"}[1h]) > 0
+          or (
+            tsig_proxy_failures_total{cause="revoked_key"} > 0
+            and ignoring (cause) time() - process_start_time_seconds < 3600
+          )
+        labels: {severity: warning}
+        annotations:
+          summary: "A client has used a revoked key; the log names the key and the client"
+          runbook_url: docs/alerts.md#tsigproxyrevokedkeyused
       - alert: TsigProxyClientRefused
         # An identity's series begins with its first request, so a burst can come before any scrape.
         expr: |-
