@@ -7,6 +7,7 @@
 //! key into one.
 
 mod bind;
+mod folder;
 mod format;
 mod hmac_pair;
 mod item;
@@ -26,6 +27,7 @@ use std::sync::Arc;
 
 use zeroize::Zeroizing;
 
+use self::folder::KeyFolder;
 pub use self::hmac_pair::is_hmac_pair;
 use self::item::{KeyFileItem, LineError, Word};
 pub use self::write::{KeyFileWriter, KeyFormat, Succession};
@@ -64,8 +66,16 @@ pub fn load_with_controls(
         allowed,
         diagnostics,
     };
-    for path in list(paths, loader.diagnostics) {
-        if is_deleted(&path, paths, loader.diagnostics) {
+    let files = list(paths, loader.diagnostics);
+    // The other parts of a file that is listed alone would not be watched for changes.
+    let in_folders = files.iter().filter(|file| !paths.contains(file));
+    let mut parts = foldhash::HashSet::default();
+    for folder in in_folders.filter_map(|file| KeyFolder::find(file)) {
+        parts.extend(folder.files());
+        loader.folder(folder);
+    }
+    for path in files {
+        if parts.contains(&path) || is_deleted(&path, paths, loader.diagnostics) {
             continue;
         }
         match read(&path) {
@@ -145,6 +155,17 @@ impl KeyLoader<'_> {
         }
         if is_empty {
             self.diagnostics.warn(&Place::File(path.to_path_buf()), "the file defines no key");
+        }
+    }
+
+    fn folder(&mut self, folder: KeyFolder) {
+        let path = Arc::new(folder.secret_file());
+        let loaded = folder.read().and_then(|parts| {
+            let in_file = |LineError(_, what)| (Place::File(path.to_path_buf()), what);
+            self.item(&path, parts.item()).map_err(in_file)
+        });
+        if let Err((place, what)) = loaded {
+            self.diagnostics.error(&place, what);
         }
     }
 

@@ -235,6 +235,57 @@ fn a_mounted_secret_is_read_through_its_links_only() {
     assert_eq!(keys.iter().map(|key| &key.name).collect::<Vec<_>>(), [&name("current")]);
 }
 
+/// Loads a folder of `files`, each a name and a text with `$` for the secret.
+fn load_folder(files: &[(&str, &str)]) -> (Keys, Diagnostics) {
+    let folder = tempfile::tempdir().unwrap();
+    for (file, text) in files {
+        fs::write(folder.path().join(file), text.replace('$', SECRET)).unwrap();
+    }
+    let mut diagnostics = Diagnostics::default();
+    (load(&[folder.path().into()], AllowedAlgorithms::default(), &mut diagnostics), diagnostics)
+}
+
+#[test]
+fn a_key_in_three_files_loads_beside_whole_key_files() {
+    let (keys, diagnostics) = load_folder(&[
+        ("name", "a.test.\n"),
+        ("algorithm", "hmac-sha512"),
+        ("secret", "$\n"),
+        ("tsig.key", "key a.test { algorithm hmac-sha512; secret \"$\"; };"),
+        ("other", "hmac-sha256:b.test:$"),
+    ]);
+    assert!(diagnostics.errors.is_empty() && diagnostics.warnings.is_empty(), "{diagnostics:?}");
+    assert_eq!(keys.iter().len(), 2);
+    assert_eq!(*keys.get(&name("a.test")).unwrap().material.to_base64(), SECRET);
+}
+
+#[test]
+fn a_whole_key_file_may_have_the_name_of_a_part() {
+    for text in SAMPLES {
+        let (keys, diagnostics) = load_folder(&[("name", text), ("secret", "hmac-sha256:b:$")]);
+        assert!(diagnostics.errors.is_empty() && keys.iter().len() == 2, "{text}: {diagnostics:?}");
+    }
+}
+
+#[test]
+fn an_error_in_a_key_of_three_files_names_the_file_and_not_the_secret() {
+    for (files, expected) in [
+        (&[("name", "a"), ("secret", "$")][..], "there is no file algorithm"),
+        (&[("name", "a"), ("algorithm", "hmac-sha256")], "there is no file secret"),
+        (&[("name", "a..b"), ("algorithm", "hmac-sha256"), ("secret", "$")], "/name: "),
+        (&[("name", "a"), ("algorithm", "$"), ("secret", "$")], "/algorithm: "),
+        (&[("name", "a"), ("algorithm", "hmac-sha256"), ("secret", "$!")], "/secret: "),
+        (&[("name", "a"), ("algorithm", "hmac-sha256"), ("secret", "")], "/secret: "),
+        (&[("name", "$"), ("algorithm", "hmac-sha256"), ("secret", "a")], "are the two swapped?"),
+        (&[("name", "a"), ("algorithm", "hmac-md5"), ("secret", "$")], "hmac-md5 is off"),
+        (&[("secret", "$")], "this is a secret alone"),
+    ] {
+        let (keys, Diagnostics { errors, .. }) = load_folder(files);
+        assert_eq!((keys.iter().len(), errors.len()), (0, 1), "{files:?}: {errors:?}");
+        assert!(errors[0].contains(expected) && !errors[0].contains("erb7"), "{errors:?}");
+    }
+}
+
 proptest! {
     #![proptest_config(seeded())]
 
