@@ -3,6 +3,8 @@
 //! Start at [`SettingsSources::load`]. It reports every error at once, each with its line or its
 //! variable. Serde would stop at the first error, so each setting is read by a call of its own.
 
+#[cfg(test)]
+mod chart_schema;
 mod describe;
 mod differences;
 mod egress;

@@ -1,13 +1,16 @@
 """The Helm chart, rendered and validated."""
 
+import json
 import re
 import tomllib
 
+import jsonschema
 import kubernetes_validate
 import pytest
 import yaml
 from lab import chart
 from lab.chart import CHART, NAME, ROOT, render
+from lab.releases import RELEASED
 
 STATIC = [{"name": "example.test", "file": "@ 300 SOA ns1 h 1 1 1 1 1\n@ 300 NS ns1.elsewhere.\n"}]
 MONITORED = {
@@ -188,6 +191,43 @@ def test_tables_inside_a_section_reach_the_settings():
     assert settings["http"]["token"] == tokens and settings["http"]["token_file"]
 
 
+@pytest.mark.parametrize(
+    "config, word",
+    [
+        ({"grant": [{"identity": "a", "allow": ["update"], "name": ["a.test"]}]}, "name"),
+        ({"grants": []}, "grants"),
+        ({"upstream": {"timeuot": "1s"}}, "timeuot"),
+        ({"upstream.timeuot": "1s"}, "upstream.timeuot"),
+        ({"http": {"token": [{"name": "a", "key": ["a"]}]}}, "key"),
+        ({"egress": [{"lifetme": "1h"}]}, "lifetme"),
+    ],
+)
+def test_a_misspelt_setting_is_refused(config, word):
+    with pytest.raises(chart.Refused, match=f"(?i)additional propert\\w+ '?{word}'? .*not allowed"):
+        render({"config": config})
+
+
+@pytest.mark.parametrize(
+    "config",
+    [
+        {"log.level": "warn", "workers": "2", "unsigned": {"query": "private, 192.0.2.1"}},
+        {"grant": [{"identity": "a", "allow": "update", "enforce": "false"}]},
+        {"egress": None, "tkey": None, "limits": {}},
+        {"egress": {}},
+    ],
+)
+def test_the_schema_takes_every_form_that_the_proxy_takes(config):
+    assert tomllib.loads(render({"config": config})["ConfigMap", NAME]["data"]["tsig-proxy.toml"])["grant"]
+
+
+def test_the_schema_takes_every_released_setting():
+    schema = json.loads((CHART / "values.schema.json").read_text())["properties"]["config"]
+    files = list(RELEASED.glob("*/*.toml"))
+    assert files
+    for file in files:
+        jsonschema.validate(tomllib.loads(file.read_text()), schema)
+
+
 def test_alerts_link_to_the_docs_where_they_are():
     rules = render({"prometheusRule": {"enabled": True, "docsUrl": "https://example.test/tree/"}})[
         "PrometheusRule", NAME
@@ -221,6 +261,8 @@ def test_alerts_link_to_the_docs_where_they_are():
         ({"config": {"upstream": {"address": "a"}}}, "config.upstream.address is set by the chart"),
         ({"config": {"listen": ["a"]}}, "config.listen is set by the chart"),
         ({"replica": 2}, "replica"),
+        ({"config": {"egress": {"listen": "a"}}}, "config.egress must be a list"),
+        ({"config": {"http": {"token": {"name": "a"}}}}, "config.http.token must be a list"),
         ({"config": {"grant": []}}, "every key could"),
         ({"clientAddress": {"mode": "proxy-v2-udp"}, "server": {"image": "a"}}, "for Knot"),
     ],

@@ -70,6 +70,12 @@
 {{- if and (eq $values.clientAddress.mode "proxy-v2-udp") (not $values.server.existingConfigMap) (not $values.server.files) }}
   {{- fail "proxy-v2-udp is for Knot, and the generated configuration is for BIND" }}
 {{- end }}
+{{- $lists := merge (pick $values.config "grant" "egress" "issuer") (dict "http.token" (get ($values.config.http | default dict) "token")) }}
+{{- range $name, $entries := $lists }}
+  {{- if and $entries (not (kindIs "slice" $entries)) }}
+    {{- fail (printf "config.%s must be a list; begin each entry with a dash" $name) }}
+  {{- end }}
+{{- end }}
 {{- if not $values.config.grant }}
   {{- fail "with no config.grant, every key could do everything; to mean that, grant it to identity \"*\"" }}
 {{- end }}
