@@ -8,6 +8,8 @@ secondaries:
   # For NAME-query. An empty type is that of `service`, which also gives the port.
   serviceType: ""
   serviceAnnotations: {}
+  # Who may reach the secondaries' load balancers. An empty list is everyone.
+  loadBalancerSourceRanges: []
   # Left empty, this prefers a different node for each secondary.
   affinity: {}
 
@@ -15,6 +17,8 @@ secondaries:
 image:
   repository: tsig-proxy
   tag: ""
+  # Such as sha256:…. With it, the tag decides nothing.
+  digest: ""
   pullPolicy: IfNotPresent
 imagePullSecrets: []
 
@@ -23,7 +27,8 @@ nativeSidecar: true
 # How long a stopping pod goes on serving, while it is taken out of the Service.
 shutdownDelaySeconds: 10
 
-# The proxy's settings, as in its TOML file. The chart sets the addresses and the paths.
+# The proxy's settings, as in its TOML file. The chart sets the addresses and the paths, and refuses
+# a name that is no setting.
 config:
   grant:
     - identity: updater
@@ -38,8 +43,13 @@ keys:
   generate: [updater]
   # Also copy every generated secret into NAME-secrets, NAME-keys and NAME-upstream.
   copies: true
-  # Secrets in which every entry is a key file.
+  # For the Secret of one generated key, as in `updater: {a: b}`.
+  annotations: {}
+  # Secrets with the entries name, algorithm and secret, or in which every entry is a key file.
   existingSecrets: []
+
+# For every Secret that the chart makes, the admin token's too.
+secretAnnotations: {}
 
 # Signs toward the server. An empty name only strips signatures.
 upstreamKey:
@@ -132,6 +142,10 @@ service:
   type: ClusterIP
   port: 53
   annotations: {}
+  # A fixed address for the Service NAME. Kubernetes lets no upgrade change it.
+  clusterIP: ""
+  # Who may reach the load balancers of NAME and NAME-proxied. An empty list is everyone.
+  loadBalancerSourceRanges: []
   # Outside the cluster, Local keeps the client's address, which grants and [unsigned] go by.
   externalTrafficPolicy: Local
 
@@ -164,3 +178,9 @@ podLabels: {}
 nodeSelector: {}
 tolerations: []
 affinity: {}
+priorityClassName: ""
+# One without a labelSelector spreads the primaries among themselves, and the secondaries likewise.
+topologySpreadConstraints: []
+
+# More objects for the release. A table is installed as it is, and a text is rendered as a template first.
+extraObjects: []

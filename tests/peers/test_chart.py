@@ -18,7 +18,22 @@ MONITORED = {
     "prometheusRule": {"enabled": True},
 }
 SECONDARIES = {"secondaries": {"replicas": 2}, "config": {"tkey": {"modes": []}}}
+DIGEST = "sha256:" + "0123456789abcdef" * 4
+SPREAD = {"maxSkew": 1, "topologyKey": "topology.kubernetes.io/zone", "whenUnsatisfiable": "DoNotSchedule"}
+PLATFORM = SECONDARIES | {
+    "secondaries": {"replicas": 2, "loadBalancerSourceRanges": ["198.51.100.0/24"]},
+    "image": {"repository": "registry.test/proxy", "tag": "1", "digest": DIGEST},
+    "priorityClassName": "dns",
+    "topologySpreadConstraints": [SPREAD, SPREAD | {"topologyKey": "rack", "labelSelector": {}}],
+    "service": {
+        "type": "LoadBalancer",
+        "clusterIP": "10.96.0.53",
+        "loadBalancerSourceRanges": ["10.0.0.0/8"],
+    },
+    "proxyProtocol": {"from": ["private"], "serviceType": "NodePort"},
+}
 VARIANTS = {
+    "platform": PLATFORM,
     "default": {},
     "old cluster": {
         "nativeSidecar": False,
@@ -136,6 +151,54 @@ def test_a_clients_secret_holds_its_own_key_and_nothing_else():
         "-upstream-key": {"secret"},
         "-admin": {"token"},
     }
+
+
+def test_the_usual_values_reach_each_pod():
+    objects = render(PLATFORM)
+    for name in (NAME, f"{NAME}-secondary"):
+        workload = objects["StatefulSet", name]["spec"]
+        pod = workload["template"]["spec"]
+        assert pod["priorityClassName"] == "dns"
+        assert [each["labelSelector"] for each in pod["topologySpreadConstraints"]] == [
+            workload["selector"],
+            {},
+        ]
+        assert {each["image"] for each in pod["initContainers"]} == {f"registry.test/proxy:1@{DIGEST}"}
+
+
+def test_an_address_and_source_ranges_reach_only_their_services():
+    def having(field):
+        services = {
+            name: item["spec"] for (kind, name), item in render(PLATFORM).items() if kind == "Service"
+        }
+        return {name: spec[field] for name, spec in services.items() if spec.get(field, "None") != "None"}
+
+    assert having("clusterIP") == {NAME: "10.96.0.53"}
+    assert having("loadBalancerSourceRanges") == {NAME: ["10.0.0.0/8"], f"{NAME}-query": ["198.51.100.0/24"]}
+
+
+def test_a_keys_annotations_reach_its_own_secret_only():
+    keys = {"generate": ["updater", "A.b"], "annotations": {"A.b": {"copy-to": "team-a", "owner": "a"}}}
+    objects = render({"keys": keys, "secretAnnotations": {"owner": "dns"}})
+    found = {
+        name: item["metadata"]["annotations"] for (kind, name), item in objects.items() if kind == "Secret"
+    }
+    assert found.pop(f"{NAME}-key-a-b").items() >= keys["annotations"]["A.b"].items()
+    assert len(found) == 7 and all(
+        each["owner"] == "dns" and "copy-to" not in each for each in found.values()
+    )
+
+
+def test_an_extra_object_is_a_template_only_if_it_is_a_text():
+    table = {
+        "apiVersion": "v1",
+        "kind": "ConfigMap",
+        "metadata": {"name": "a"},
+        "data": {"b": "{{ $labels }}"},
+    }
+    text = "apiVersion: v1\nkind: ServiceAccount\nmetadata:\n  name: {{ .Release.Name }}-extra"
+    objects = render({"extraObjects": [table, text]})
+    assert objects["ConfigMap", "a"] == table and ("ServiceAccount", "dns-extra") in objects
 
 
 def nulls(values):
@@ -261,6 +324,12 @@ def test_alerts_link_to_the_docs_where_they_are():
         ({"config": {"upstream": {"address": "a"}}}, "config.upstream.address is set by the chart"),
         ({"config": {"listen": ["a"]}}, "config.listen is set by the chart"),
         ({"replica": 2}, "replica"),
+        ({"image": {"digest": "0123"}}, "digest"),
+        ({"extraObjects": [{"apiVersion": "v1"}]}, "kind"),
+        ({"service": {"clusterIP": "None"}}, "service.clusterIP cannot be None"),
+        ({"service": {"loadBalancerSourceRanges": ["10.0.0.0/8"]}}, "would limit nothing"),
+        ({"keys": {"annotations": {"updatr": {"a": "b"}}}}, "updatr, which is not in keys.generate"),
+        ({"secretAnnotations": {"helm.sh/hook": "test"}}, "for Helm and the chart to set"),
         ({"config": {"egress": {"listen": "a"}}}, "config.egress must be a list"),
         ({"config": {"http": {"token": {"name": "a"}}}}, "config.http.token must be a list"),
         ({"config": {"grant": []}}, "every key could"),

@@ -1,13 +1,14 @@
 # What a value counts as when it is null, or when `helm upgrade --reuse-values` leaves it out.
 # A list or a table that is missing is empty. "required" marks a value that has no such meaning.
 replicas: 1
-secondaries: {replicas: 0, serviceType: "", serviceAnnotations: {}, affinity: {}}
-image: {repository: required, tag: "", pullPolicy: IfNotPresent}
+secondaries: {replicas: 0, serviceType: "", serviceAnnotations: {}, loadBalancerSourceRanges: [], affinity: {}}
+image: {repository: required, tag: "", digest: "", pullPolicy: IfNotPresent}
 imagePullSecrets: []
 nativeSidecar: false
 shutdownDelaySeconds: 0
 config: {}
-keys: {generate: [], copies: true, existingSecrets: []}
+keys: {generate: [], copies: true, annotations: {}, existingSecrets: []}
+secretAnnotations: {}
 upstreamKey: {name: "", existingSecret: ""}
 adminToken: {existingSecret: ""}
 store: {url: "", existingSecret: "", passwordSecret: ""}
@@ -31,9 +32,17 @@ extraEnv: []
 extraVolumeMounts: []
 extraVolumes: []
 persistence: {enabled: false, storageClass: "", zonesSize: 1Gi, stateSize: 1Gi}
-service: {type: ClusterIP, port: 53, annotations: {}, externalTrafficPolicy: Local}
+service:
+  type: ClusterIP
+  port: 53
+  annotations: {}
+  clusterIP: ""
+  loadBalancerSourceRanges: []
+  externalTrafficPolicy: Local
 networkPolicy: {enabled: false, dnsFrom: [], httpFrom: []}
 serviceMonitor: {enabled: false, labels: {}}
 prometheusRule: {enabled: false, labels: {}, docsUrl: ""}
 podDisruptionBudget: {enabled: false, maxUnavailable: 1}
 testImage: ""
+topologySpreadConstraints: []
+extraObjects: []

@@ -56,6 +56,27 @@
 {{- if and $values.tls.existingSecret (eq (int $values.tls.port) (int $values.service.port)) }}
   {{- fail "tls.port cannot be service.port" }}
 {{- end }}
+{{- if eq $values.service.clusterIP "None" }}
+  {{- fail "service.clusterIP cannot be None, since only a Service with an address maps service.port to the pod's port" }}
+{{- end }}
+{{- $proxiedType := and $values.proxyProtocol.from $values.proxyProtocol.serviceType | toString }}
+{{- range $name, $type := dict "service" $values.service.type "secondaries" ($values.secondaries.serviceType | default $values.service.type) }}
+  {{- if and (get $values $name).loadBalancerSourceRanges (not (has "LoadBalancer" (list $type $proxiedType))) }}
+    {{- fail (printf "%s.loadBalancerSourceRanges would limit nothing, since no Service of its pods is a LoadBalancer" $name) }}
+  {{- end }}
+{{- end }}
+{{- range $key, $_ := $values.keys.annotations }}
+  {{- if not (has $key $values.keys.generate) }}
+    {{- fail (printf "keys.annotations names %s, which is not in keys.generate" $key) }}
+  {{- end }}
+{{- end }}
+{{- range append (values $values.keys.annotations) $values.secretAnnotations }}
+  {{- range $name, $_ := . }}
+    {{- if regexMatch "^(helm\\.sh|meta\\.helm\\.sh|tsig-proxy)/" $name }}
+      {{- fail (printf "the annotation %s of a Secret is for Helm and the chart to set" $name) }}
+    {{- end }}
+  {{- end }}
+{{- end }}
 {{- if and $values.server.existingConfigMap $values.server.files }}
   {{- fail "give server.files or server.existingConfigMap, not both" }}
 {{- end }}

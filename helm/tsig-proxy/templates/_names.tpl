@@ -38,7 +38,9 @@ labels:
 {{- end }}
 
 {{- define "tsig-proxy.image" -}}
-image: {{ printf "%s:%s" .Values.image.repository (.Values.image.tag | default .Chart.AppVersion) | quote }}
+{{- $image := printf "%s:%s" .Values.image.repository (.Values.image.tag | default .Chart.AppVersion) }}
+{{- with .Values.image.digest }}{{ $image = printf "%s@%s" $image . }}{{ end -}}
+image: {{ quote $image }}
 imagePullPolicy: {{ .Values.image.pullPolicy }}
 {{- end }}
 

@@ -38,7 +38,7 @@ Each is read from its Secret, or made if that is gone. The first call keeps them
 {{- range $entry, $value := $live.data }}{{ $_ := set $data $entry (b64dec $value) }}{{ end }}
 {{- $annotations := dig "metadata" "annotations" dict $live }}
 {{- $isInRelease := and (not (empty $live)) (not (hasKey $annotations "helm.sh/hook")) }}
-{{- dict "data" $data "checksum" (get $annotations "tsig-proxy/checksum") "isInRelease" $isInRelease | toJson }}
+{{- dict "data" $data "checksum" (get $annotations "tsig-proxy/checksum") "annotationsChecksum" (get $annotations "tsig-proxy/annotations-checksum") "isInRelease" $isInRelease | toJson }}
 {{- end }}
 
 {{/* Takes the root, the suffix of a key's Secret, and the key's file and bare secret from chart 0.1.0. */}}
@@ -55,6 +55,17 @@ Each is read from its Secret, or made if that is gone. The first call keeps them
 {{/* Takes a key's name and its secret. */}}
 {{- define "tsig-proxy.keyFile" -}}
 {{ printf "key %q { algorithm hmac-sha256; secret %q; };\n" (first .) (last .) }}
+{{- end }}
+
+{{/* Takes the root and a suffix. Gives the annotations that the values ask for on that Secret, as JSON. */}}
+{{- define "tsig-proxy.secretAnnotations" -}}
+{{- $values := (first .).Values }}
+{{- $suffix := last . }}
+{{- $annotations := deepCopy $values.secretAnnotations }}
+{{- range $key, $own := $values.keys.annotations }}
+  {{- if eq (include "tsig-proxy.keySecretSuffix" $key) $suffix }}{{ $annotations = mergeOverwrite $annotations $own }}{{ end }}
+{{- end }}
+{{- toJson $annotations }}
 {{- end }}
 
 {{/*
@@ -77,7 +88,10 @@ otherwise not roll back to that chart.
   {{- fail (printf "Secret %s%s has been edited where the chart writes it, and this upgrade would undo that; see \"Rotate a secret\" in docs/kubernetes.md" (include "tsig-proxy.name" $root) $suffix) }}
 {{- end }}
 {{- $staysInRelease := and $live.isInRelease (has $suffix (list "-secrets" "-keys" "-upstream")) }}
-{{- if or $staysInRelease (ne (toJson $data) (toJson $live.data)) }}
+{{- $annotations := include "tsig-proxy.secretAnnotations" (list $root $suffix) | fromJson }}
+{{- $annotationsChecksum := ternary "" (toJson $annotations | sha256sum) (empty $annotations) }}
+{{- $hasNewAnnotations := and $data (ne $annotationsChecksum $live.annotationsChecksum) }}
+{{- if or $staysInRelease $hasNewAnnotations (ne (toJson $data) (toJson $live.data)) }}
 ---
 apiVersion: v1
 kind: Secret
@@ -86,6 +100,10 @@ metadata:
   annotations:
     helm.sh/resource-policy: keep
     tsig-proxy/checksum: {{ $checksum }}
+    {{- with $annotations }}
+    tsig-proxy/annotations-checksum: {{ quote $annotationsChecksum }}
+    {{- toYaml . | nindent 4 }}
+    {{- end }}
     {{- if not $staysInRelease }}
     helm.sh/hook: pre-install,pre-upgrade
     {{- end }}

@@ -1,4 +1,4 @@
-{{/* Takes a role, and the Service's suffix, type and annotations with the pod's ports for DNS and TLS. */}}
+{{/* Takes a role, and the Service's suffix, type, annotations and any clusterIP, with the pod's ports for DNS and TLS. */}}
 {{- define "tsig-proxy.dnsService" }}
 {{- $this := last . }}
 {{- with first . }}
@@ -12,6 +12,13 @@ metadata:
     {{- toYaml $this.annotations | nindent 4 }}
 spec:
   type: {{ $this.type }}
+  {{- with $this.clusterIP }}
+  clusterIP: {{ quote . }}
+  {{- end }}
+  {{- $ranges := (ternary .Values.secondaries $service .secondary).loadBalancerSourceRanges }}
+  {{- if and $ranges (eq $this.type "LoadBalancer") }}
+  loadBalancerSourceRanges: {{ toJson $ranges }}
+  {{- end }}
   {{- if ne $this.type "ClusterIP" }}
   externalTrafficPolicy: {{ $service.externalTrafficPolicy }}
   {{- end }}
@@ -34,7 +41,8 @@ spec:
 {{- $suffix := ternary "-query" "" .secondary }}
 {{- $type := (and .secondary .Values.secondaries.serviceType) | default .Values.service.type }}
 {{- $annotations := ternary .Values.secondaries.serviceAnnotations .Values.service.annotations .secondary }}
-{{- include "tsig-proxy.dnsService" (list . (dict "suffix" $suffix "type" $type "annotations" $annotations "dnsPort" (include "tsig-proxy.dnsPort" .) "tlsPort" 8530)) }}
+{{- $address := ternary "" .Values.service.clusterIP .secondary }}
+{{- include "tsig-proxy.dnsService" (list . (dict "suffix" $suffix "type" $type "annotations" $annotations "clusterIP" $address "dnsPort" (include "tsig-proxy.dnsPort" .) "tlsPort" 8530)) }}
 {{- $proxied := .Values.proxyProtocol }}
 {{- if $proxied.from }}
 {{- include "tsig-proxy.dnsService" (list . (dict "suffix" (print $suffix "-proxied") "type" $proxied.serviceType "annotations" $proxied.serviceAnnotations "dnsPort" 5301 "tlsPort" 8531)) }}

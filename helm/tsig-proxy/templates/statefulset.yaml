@@ -48,9 +48,15 @@ spec:
       terminationGracePeriodSeconds: {{ add $delay 30 }}
       securityContext:
         fsGroup: {{ int $values.server.uid }}
-      {{- $placement := pick $values "imagePullSecrets" "nodeSelector" "tolerations" "affinity" }}
+      {{- $placement := pick $values "imagePullSecrets" "nodeSelector" "tolerations" "affinity" "priorityClassName" }}
+      {{- $ownPods := dict "matchLabels" (include "tsig-proxy.selector" . | fromYaml) }}
+      {{- $constraints := list }}
+      {{- range $values.topologySpreadConstraints }}
+        {{- $constraints = append $constraints (set (deepCopy .) "labelSelector" (dig "labelSelector" $ownPods .)) }}
+      {{- end }}
+      {{- $_ := set $placement "topologySpreadConstraints" $constraints }}
       {{- if .secondary }}
-        {{- $term := dict "topologyKey" "kubernetes.io/hostname" "labelSelector" (dict "matchLabels" (include "tsig-proxy.selector" . | fromYaml)) }}
+        {{- $term := dict "topologyKey" "kubernetes.io/hostname" "labelSelector" $ownPods }}
         {{- $apart := dict "preferredDuringSchedulingIgnoredDuringExecution" (list (dict "weight" 100 "podAffinityTerm" $term)) }}
         {{- $_ := set $placement "affinity" ($values.secondaries.affinity | default (dict "podAntiAffinity" $apart)) }}
       {{- end }}
