@@ -1,6 +1,6 @@
 apiVersion: v2
 name: tsig-proxy
-description: An unmodified BIND, with tsig-proxy as its sidecar
+description: tsig-proxy, as the sidecar of an unmodified BIND or in front of one elsewhere
 type: application
 version: 0.2.0
 appVersion: 0.2.0

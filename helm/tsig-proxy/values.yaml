@@ -54,7 +54,7 @@ secretAnnotations: {}
 # Signs toward the server. An empty name only strips signatures.
 upstreamKey:
   name: proxy-to-bind
-  # With the entry upstream.key, in BIND's format.
+  # With the entries name, algorithm and secret, or with upstream.key in BIND's format.
   existingSecret: ""
 
 adminToken:
@@ -107,6 +107,10 @@ zones:
       ns1 A   192.0.2.53
 
 server:
+  # False runs the proxy alone, in front of the server at `address`. `zones` then has no effect.
+  enabled: true
+  # An IP address or a host name, with a port unless it is 53, or a list of them for failover.
+  address: ""
   image: internetsystemsconsortium/bind9:9.20
   command: [/usr/sbin/named, -g, -c, /etc/server/named.conf]
   # It must listen here, on loopback; with intercept, on every address.

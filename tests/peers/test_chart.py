@@ -32,7 +32,17 @@ PLATFORM = SECONDARIES | {
     },
     "proxyProtocol": {"from": ["private"], "serviceType": "NodePort"},
 }
+ALONE = {"server": {"enabled": False, "address": "ns1.example.test"}}
 VARIANTS = {
+    "alone": ALONE,
+    "alone with replicas": {
+        "server": {"enabled": False, "address": ["192.0.2.1", "192.0.2.2:5353"]},
+        "replicas": 2,
+        "store": {"url": "redis://valkey:6379"},
+        "upstreamKey": {"name": ""},
+        "persistence": {"enabled": False},
+        "clientAddress": {"mode": "proxy-v2-udp"},
+    },
     "platform": PLATFORM,
     "default": {},
     "old cluster": {
@@ -151,6 +161,22 @@ def test_a_clients_secret_holds_its_own_key_and_nothing_else():
         "-upstream-key": {"secret"},
         "-admin": {"token"},
     }
+
+
+@pytest.mark.parametrize("variant", ["alone", "alone with replicas"])
+def test_the_proxy_alone_has_nothing_of_a_server(variant):
+    objects = render(VARIANTS[variant])
+    workload = objects["StatefulSet", NAME]["spec"]
+    pod = workload["template"]["spec"]
+    [proxy] = pod["containers"]
+    assert proxy["name"] == "tsig-proxy" and "restartPolicy" not in proxy
+    volumes = {volume["name"] for volume in pod["volumes"]}
+    volumes |= {claim["metadata"]["name"] for claim in workload.get("volumeClaimTemplates", [])}
+    containers = [proxy, *pod.get("initContainers", [])]
+    assert volumes == {mount["name"] for container in containers for mount in container["volumeMounts"]}
+    assert [name for kind, name in objects if kind == "ConfigMap"] == [NAME]
+    settings = tomllib.loads(objects["ConfigMap", NAME]["data"]["tsig-proxy.toml"])
+    assert settings["upstream"]["address"] == VARIANTS[variant]["server"]["address"]
 
 
 def test_the_usual_values_reach_each_pod():
@@ -324,6 +350,11 @@ def test_alerts_link_to_the_docs_where_they_are():
         ({"config": {"upstream": {"address": "a"}}}, "config.upstream.address is set by the chart"),
         ({"config": {"listen": ["a"]}}, "config.listen is set by the chart"),
         ({"replica": 2}, "replica"),
+        ({"server": {"enabled": False}}, "set server.address"),
+        ({"server": {"address": "192.0.2.1"}}, "set server.enabled: false"),
+        (ALONE | SECONDARIES, "secondaries need the chart's own server"),
+        (ALONE | {"clientAddress": {"mode": "intercept"}}, "needs the server in the pod"),
+        ({"server": ALONE["server"] | {"options": "a;"}}, "server.options is for the chart's own server"),
         ({"image": {"digest": "0123"}}, "digest"),
         ({"extraObjects": [{"apiVersion": "v1"}]}, "kind"),
         ({"service": {"clusterIP": "None"}}, "service.clusterIP cannot be None"),

@@ -16,11 +16,12 @@ from lab.chart import NAME, ROOT, index, render
 from lab.clients import ask, dig, nsupdate, query
 from lab.in_place import simple, soa_is_served, who_answers
 from lab.kerberos import REALM, Kdc
-from lab.keys import CLIENT, Key
+from lab.keys import CLIENT, UPSTREAM, Key
 from lab.load import meanwhile
 from lab.netns import CLIENT_HOST, CLIENT_HOST6, SERVER, SERVER6, inside
 from lab.pod import Container, Pod
 from lab.process import eventually, run
+from lab.recipes import Primary, Recipe
 from lab.redis import Redis
 from lab.servers import APEX, ZONE, Bind
 from lab.tls import Authority, TlsPort
@@ -163,6 +164,52 @@ def test_existing_secrets_an_own_named_conf_a_keytab_and_a_store(outside, start,
     result = nsupdate(DNS, f"update add gss.{ZONE} 60 A 192.0.2.1", args=["-g"], env=kdc.login("alice"))
     assert result.returncode == 0 and f"gss.{ZONE}" in update_and_transfer(outside, CLIENT)
     pod.run(pod.named["tsig-proxy"][0], "tsig-proxy keys add shared".split()).succeeds()
+
+
+def in_parts(key):
+    """A Secret in the shape that the chart gives a key's."""
+    return secret(name=key.name.encode(), algorithm=key.algorithm.encode(), secret=key.base64.encode())
+
+
+def test_the_proxy_alone_as_the_manual_says(outside, start, tmp_path):
+    values = yaml.safe_load(Recipe("A server outside the cluster", page="kubernetes.md").example("yaml"))
+    bind = start(Primary)
+    values["server"]["address"] = f"127.0.0.1:{bind.port}"
+    pod, key = install(start, tmp_path / "pod", values, {("Secret", "dns-upstream-key"): in_parts(UPSTREAM)})
+    update_and_transfer(outside, key)
+    assert bind.contents() == {"www A"} and list(pod.named) == ["tsig-proxy"]
+    test = pod.objects["Pod", f"{NAME}-test"]["spec"]
+    test["containers"][0]["env"] = [
+        {"name": name, "value": value}
+        for name, value in dict(SERVER=SERVER, PORT=5300, WAIT_SECONDS=0).items()
+    ]
+    (tester := Pod(start, tmp_path / "test", test, pod.objects).run(test["containers"][0])).succeeds()
+    assert tester.log.count("status: NOERROR") == 2
+
+
+def test_secrets_in_the_charts_own_shape_load_and_rotate(outside, start, tmp_path):
+    values = {
+        "keys": {"existingSecrets": ["mine"]},
+        "upstreamKey": {"existingSecret": "upstream"},
+        "config": {"grant": [{"identity": CLIENT.name, "allow": ["update", "transfer"]}]},
+    }
+    existing = {("Secret", "mine"): in_parts(CLIENT), ("Secret", "upstream"): in_parts(UPSTREAM)}
+    pod, _ = install(start, tmp_path, values, existing)
+    update_and_transfer(outside, CLIENT)
+    pod.objects["Secret", "mine"] = in_parts(new := Key(CLIENT.name, "hmac-sha512", b"n" * 64))
+    pod.sync()
+    pod.named["tsig-proxy"][1].await_log("reloaded")
+    update_and_transfer(outside, new, "rotated")
+    assert nsupdate(DNS, f"update add old.{ZONE} 60 A 192.0.2.1", key=CLIENT).returncode == 2
+
+    seed = pod.spec["initContainers"][0]
+    pod.objects["Secret", "upstream"] = secret(**{"upstream.key": new.statement.encode()})
+    pod.sync()
+    pod.run(seed).succeeds()
+    assert (pod.volumes["upstream-key"] / "upstream.key").read_text() == new.statement
+    pod.objects["Secret", "upstream"] = secret(name=b"a", secret=UPSTREAM.base64.encode())
+    pod.sync()
+    assert (failed := pod.run(seed)).process.wait(20) == 1 and "nor the entry algorithm" in failed.log
 
 
 def test_a_token_with_limits_comes_from_a_secret_as_the_manual_says(outside, start, tmp_path):

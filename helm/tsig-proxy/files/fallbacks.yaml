@@ -18,6 +18,8 @@ proxyProtocol: {from: [], serviceType: LoadBalancer, serviceAnnotations: {}}
 clientAddress: {mode: none, routingImage: "busybox:1.37"}
 zones: []
 server:
+  enabled: true
+  address: ""
   image: required
   command: []
   port: required

@@ -1,5 +1,17 @@
 {{- define "tsig-proxy.checks" -}}
 {{- $values := .Values }}
+{{- if $values.server.enabled }}
+  {{- if $values.server.address }}{{ fail "server.address is for a server elsewhere; set server.enabled: false" }}{{ end }}
+{{- else }}
+  {{- if not $values.server.address }}{{ fail "with server.enabled: false, set server.address to where your server is" }}{{ end }}
+  {{- if int $values.secondaries.replicas }}{{ fail "secondaries need the chart's own server, and server.enabled is false" }}{{ end }}
+  {{- if has $values.clientAddress.mode (list "transparent" "intercept") }}
+    {{- fail (printf "clientAddress.mode %s needs the server in the pod, and server.enabled is false" $values.clientAddress.mode) }}
+  {{- end }}
+  {{- range list "options" "files" "existingConfigMap" "extraVolumeMounts" }}
+    {{- if get $values.server . }}{{ fail (printf "server.%s is for the chart's own server, and server.enabled is false" .) }}{{ end }}
+  {{- end }}
+{{- end }}
 {{- if gt (int $values.replicas) 1 }}
   {{- range $values.zones }}
     {{- if .dynamic }}
@@ -88,7 +100,7 @@
 {{- if and (hasPrefix "proxy-v2" $values.clientAddress.mode) (hasSuffix "bind9:9.18" $values.server.image) }}
   {{- fail "BIND 9.18 has no PROXYv2; use clientAddress.mode: transparent, or another server.image" }}
 {{- end }}
-{{- if and (eq $values.clientAddress.mode "proxy-v2-udp") (not $values.server.existingConfigMap) (not $values.server.files) }}
+{{- if and (eq $values.clientAddress.mode "proxy-v2-udp") $values.server.enabled (not $values.server.existingConfigMap) (not $values.server.files) }}
   {{- fail "proxy-v2-udp is for Knot, and the generated configuration is for BIND" }}
 {{- end }}
 {{- $lists := merge (pick $values.config "grant" "egress" "issuer") (dict "http.token" (get ($values.config.http | default dict) "token")) }}

@@ -47,7 +47,7 @@
 {{- if include "tsig-proxy.hasPeers" . }}
   {{- $_ := set $defaults "limits" (dict "drain_delay" (printf "%ds" (int $values.shutdownDelaySeconds))) }}
 {{- end }}
-{{- $upstream := dict "address" (printf "127.0.0.1:%d" (int $values.server.port)) }}
+{{- $upstream := dict "address" ($values.server.address | default (printf "127.0.0.1:%d" (int $values.server.port))) }}
 {{- if eq $values.clientAddress.mode "intercept" }}
   {{- $_ := set $upstream "intercept" true }}
   {{- /* A service mesh hands the pod all TCP over loopback. */}}

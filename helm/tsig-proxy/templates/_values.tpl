@@ -1,6 +1,11 @@
 {{/* Every template begins with this, since Helm renders them in no useful order. */}}
 {{- define "tsig-proxy.prepare" -}}
 {{- include "tsig-proxy.fillIn" (list .Values (.Files.Get "files/fallbacks.yaml" | fromYaml) "") }}
+{{- /* Without a server, the proxy is no sidecar, and the default zone has nothing to serve it. */}}
+{{- if not .Values.server.enabled }}
+  {{- $_ := set .Values "nativeSidecar" false }}
+  {{- $_ := set .Values "zones" list }}
+{{- end }}
 {{- include "tsig-proxy.checks" . }}
 {{- end }}
 

@@ -8,7 +8,7 @@ metadata:
 data:
   tsig-proxy.toml: |
     {{- include "tsig-proxy.config" . | nindent 4 }}
-{{- if not .Values.server.existingConfigMap }}
+{{- if and .Values.server.enabled (not .Values.server.existingConfigMap) }}
 ---
 apiVersion: v1
 kind: ConfigMap
@@ -21,6 +21,7 @@ data:
 
 {{- include "tsig-proxy.prepare" . }}
 {{- include "tsig-proxy.eachRole" (list . "tsig-proxy.configMaps") }}
+{{- if .Values.server.enabled }}
 ---
 apiVersion: v1
 kind: ConfigMap
@@ -30,3 +31,4 @@ metadata:
 {{- range .Values.zones }}{{ $_ := set $zones (printf "%s.zone" .name) .file }}{{ end }}
 data:
   {{- toYaml $zones | nindent 2 }}
+{{- end }}

@@ -66,6 +66,14 @@ spec:
         {{- toYaml . | nindent 8 }}
       {{- end }}
       {{- end }}
+      {{- if not $values.server.enabled }}
+      {{- if $values.upstreamKey.name }}
+      initContainers:
+        {{- include "tsig-proxy.upstreamKeyContainer" . | nindent 8 }}
+      {{- end }}
+      containers:
+        {{- include "tsig-proxy.container" . | nindent 8 }}
+      {{- else }}
       initContainers:
         {{- if eq $values.clientAddress.mode "transparent" }}
         - name: routes
@@ -105,13 +113,7 @@ spec:
               {{- end }}
               {{- if $values.upstreamKey.name }}
               # BIND reads the key only at its start, so the proxy must not see a newer one.
-              umask 027
-              {{- if $values.upstreamKey.existingSecret }}
-              for file in /etc/upstream-secret/*; do cat "$file" >"/etc/upstream-key/${file##*/}"; done
-              {{- else }}
-              secret=$(cat /etc/upstream-secret/secret)
-              printf '{{ include "tsig-proxy.keyFile" (list $values.upstreamKey.name "%s") | trim }}\n' "$secret" >/etc/upstream-key/upstream.key
-              {{- end }}
+              {{- include "tsig-proxy.copyUpstreamKey" . | nindent 14 }}
               {{- end }}
             - seed-zones
             {{- range $values.zones }}{{ if and .dynamic (not $.secondary) }}
@@ -153,10 +155,13 @@ spec:
         {{- if not $values.nativeSidecar }}
         {{- include "tsig-proxy.container" . | nindent 8 }}
         {{- end }}
+      {{- end }}
       volumes:
         - {name: config, configMap: {name: {{ $workload }}}}
+        {{- if $values.server.enabled }}
         - {name: server, configMap: {name: {{ $values.server.existingConfigMap | default (print $workload "-server") }}}}
         - {name: zone-files, configMap: {name: {{ $name }}-zones}}
+        {{- end }}
         - name: secrets
           projected:
             defaultMode: 288 # 0440
@@ -177,7 +182,7 @@ spec:
         - {name: keys-{{ $index }}, secret: {secretName: {{ $secret }}, defaultMode: 288}}
         {{- end }}
         - {name: kerberos-replays, emptyDir: {}}
-        {{- if not $values.persistence.enabled }}
+        {{- if and $values.server.enabled (not $values.persistence.enabled) }}
         - {name: zones, emptyDir: {}}
         {{- end }}
         {{- if or .secondary (not $values.persistence.enabled) }}
@@ -198,10 +203,12 @@ spec:
   {{- end }}
 {{- end }}
 
-{{- /* The size of each volume. The primary always has both, since no upgrade can add one. */}}
+{{- /* The size of each volume. The primary has one for its state even with a store, since no upgrade can add one. */}}
 {{- define "tsig-proxy.claims" }}
 {{- if .Values.persistence.enabled }}
+{{- if .Values.server.enabled }}
 zones: {{ quote .Values.persistence.zonesSize }}
+{{- end }}
 {{- if not .secondary }}
 state: {{ quote .Values.persistence.stateSize }}
 {{- end }}
@@ -215,6 +222,11 @@ state: {{ quote .Values.persistence.stateSize }}
   {{- $before := dig "metadata" "annotations" "tsig-proxy/persistence" "" . }}
   {{- $now := include "tsig-proxy.persistence" $ }}
   {{- $hasClaims := not (empty .spec.volumeClaimTemplates) }}
+  {{- $hadServer := false }}
+  {{- range .spec.template.spec.containers }}{{ $hadServer = or $hadServer (eq .name "server") }}{{ end }}
+  {{- if and $hasClaims (ne $hadServer $.Values.server.enabled) }}
+    {{- fail (printf "server.enabled cannot change, since the volumes of StatefulSet %s would; see \"Change the volumes\" in docs/kubernetes.md" $workload) }}
+  {{- end }}
   {{- if or (ne $hasClaims $.Values.persistence.enabled) (and $before (ne $before $now)) }}
     {{- fail (printf "the persistence values of StatefulSet %s cannot change; see \"Change the volumes\" in docs/kubernetes.md" $workload) }}
   {{- end }}

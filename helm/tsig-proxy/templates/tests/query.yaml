@@ -2,6 +2,7 @@
 {{- $name := include "tsig-proxy.name" . }}
 {{- $key := first .Values.keys.generate }}
 {{- $zone := (first .Values.zones | default dict).name }}
+{{- if not .Values.server.enabled }}{{ $zone = dig "upstream" "probe_zone" "" .Values.config }}{{ end }}
 apiVersion: v1
 kind: Pod
 metadata:
