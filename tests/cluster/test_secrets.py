@@ -119,3 +119,17 @@ def test_an_upgrade_from_the_released_chart_keeps_everything(namespace, helm, fl
 @pytest.mark.parametrize("name", ["1dns", "dns.prod", "a" * 53])
 def test_any_release_name_gives_objects_that_kubernetes_takes(namespace, name):
     Release(namespace, release=name).apply({"replicas": 0})
+
+
+@pytest.mark.parametrize("helm", HELMS)
+def test_an_upgrade_changes_the_annotations_of_secrets_and_no_secret(namespace, helm):
+    release = Release(namespace, helm)
+    release.apply({"replicas": 0})
+    before = release.key(), release.secret("-admin")
+    for annotations in ({"owner": "a"}, {"owner": "b"}, {}):
+        release.apply({"replicas": 0, "secretAnnotations": annotations})
+        for suffix in ("-key-updater", "-admin"):
+            assert release.get("secret", suffix)["metadata"]["annotations"].get("owner") == annotations.get(
+                "owner"
+            )
+        assert (release.key(), release.secret("-admin")) == before
