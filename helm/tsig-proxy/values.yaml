@@ -51,6 +51,17 @@ keys:
 # For every Secret that the chart makes, the admin token's too.
 secretAnnotations: {}
 
+# Lets a pod buy a short-lived key with its ServiceAccount's token. See the folder examples.
+workloadIdentity:
+  # The pods then run under a ServiceAccount of their own, and not the namespace's default one.
+  enabled: false
+  # What grants write as their `issuer`.
+  issuer: cluster
+  # What a pod must ask for in its token. Give each release that a pod uses its own.
+  audience: tsig-proxy
+  # Only for a cluster in which ServiceAccounts may not read /openid/v1/jwks, as they may by default.
+  createClusterRole: false
+
 # Signs toward the server. An empty name only strips signatures.
 upstreamKey:
   name: proxy-to-bind

@@ -21,6 +21,8 @@ PACKAGES = [
     *"containerd runc containernetworking-plugins".split(),
 ]
 VOLUMES = 48
+# As in a hosted cluster, the issuer is not the API server's address, and pods cannot reach it.
+ISSUER = "https://issuer.example.test/cluster"
 
 
 def check(*command):
@@ -123,12 +125,16 @@ def start(stack, folder, archive):
         "kube-apiserver",
         f"--etcd-servers=http://127.0.0.1:2379 --advertise-address={HOST} --cert-dir=certificates "
         f"--service-cluster-ip-range={SERVICES} --token-auth-file=tokens --allow-privileged "
-        "--service-account-issuer=test --service-account-key-file=accounts.key "
-        "--service-account-signing-key-file=accounts.key --kubelet-preferred-address-types=InternalIP",
+        f"--authorization-mode=RBAC --service-account-issuer={ISSUER} "
+        "--service-account-key-file=accounts.key --service-account-signing-key-file=accounts.key "
+        "--kubelet-preferred-address-types=InternalIP",
     )
     eventually(lambda: kubectl("get", "--raw=/readyz", check=False) == "ok", "the API server", 120)
     common = "--kubeconfig=kubeconfig --leader-elect=false --secure-port=0"
-    spawn("kube-controller-manager", f"{common} --node-monitor-grace-period=5m")
+    spawn(
+        "kube-controller-manager",
+        f"{common} --node-monitor-grace-period=5m --root-ca-file=certificates/apiserver.crt",
+    )
     spawn("kube-scheduler", common)
     (folder / "Corefile").write_text(
         f"cluster.local {{\nbind {HOST}\nkubernetes {{\nkubeconfig kubeconfig test\n}}\n}}\n"

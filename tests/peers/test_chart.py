@@ -33,7 +33,10 @@ PLATFORM = SECONDARIES | {
     "proxyProtocol": {"from": ["private"], "serviceType": "NodePort"},
 }
 ALONE = {"server": {"enabled": False, "address": "ns1.example.test"}}
+WORKLOADS = yaml.safe_load((CHART / "examples/values.yaml").read_text())
 VARIANTS = {
+    "workloads": WORKLOADS,
+    "workloads with a role": SECONDARIES | {"workloadIdentity": {"enabled": True, "createClusterRole": True}},
     "alone": ALONE,
     "alone with replicas": {
         "server": {"enabled": False, "address": ["192.0.2.1", "192.0.2.2:5353"]},
@@ -142,7 +145,7 @@ def test_only_what_the_proxy_cannot_reload_restarts_the_pod():
     def pod(**values):
         return render({"upstreamKey": {"existingSecret": "a"}} | values)["StatefulSet", NAME]
 
-    grant = {"grant": [{"identity": "new", "allow": ["update"]}]}
+    grant = {"grant": [{"identity": "new", "allow": ["update"]}], "issuer": [{"name": "ci"}]}
     assert pod() == pod(keys={"generate": ["updater", "new"]}, config=grant) != pod(config={"workers": 2})
 
 
@@ -177,6 +180,24 @@ def test_the_proxy_alone_has_nothing_of_a_server(variant):
     assert [name for kind, name in objects if kind == "ConfigMap"] == [NAME]
     settings = tomllib.loads(objects["ConfigMap", NAME]["data"]["tsig-proxy.toml"])
     assert settings["upstream"]["address"] == VARIANTS[variant]["server"]["address"]
+
+
+def test_workload_identity_brings_no_role_and_only_the_proxy_has_a_token():
+    objects = render(WORKLOADS)
+    assert {kind for kind, _ in objects} - {kind for kind, _ in render()} == {"ServiceAccount"}
+    pod = objects["StatefulSet", NAME]["spec"]["template"]["spec"]
+    assert pod["serviceAccountName"] == NAME and not pod["automountServiceAccountToken"]
+    [volume] = [volume["name"] for volume in pod["volumes"] if "serviceAccountToken" in str(volume)]
+    containers = pod["initContainers"] + pod["containers"]
+    assert [each["name"] for each in containers if volume in str(each["volumeMounts"])] == ["tsig-proxy"]
+
+
+def test_the_clusters_issuer_joins_those_of_the_settings():
+    ci = {"name": "ci", "url": "https://ci.example.test", "audience": "dns"}
+    identity = {"enabled": True, "issuer": "here", "audience": "dns-2"}
+    objects = render({"workloadIdentity": identity, "config": {"issuer": [ci]}})
+    theirs, ours = tomllib.loads(objects["ConfigMap", NAME]["data"]["tsig-proxy.toml"])["issuer"]
+    assert theirs == ci and (ours["name"], ours["audience"]) == ("here", "dns-2")
 
 
 def test_the_usual_values_reach_each_pod():
@@ -350,6 +371,10 @@ def test_alerts_link_to_the_docs_where_they_are():
         ({"config": {"upstream": {"address": "a"}}}, "config.upstream.address is set by the chart"),
         ({"config": {"listen": ["a"]}}, "config.listen is set by the chart"),
         ({"replica": 2}, "replica"),
+        (WORKLOADS | {"workloadIdentity": {}}, "a grant names the issuer cluster"),
+        ({"workloadIdentity": {"createClusterRole": True}}, "needs workloadIdentity.enabled"),
+        (WORKLOADS | {"config": {"issuer": [{"name": "cluster"}]}}, "two issuers have the name cluster"),
+        (WORKLOADS | ALONE | {"replicas": 2, "config": {"tkey": {"modes": []}}}, "a key that a token buys"),
         ({"server": {"enabled": False}}, "set server.address"),
         ({"server": {"address": "192.0.2.1"}}, "set server.enabled: false"),
         (ALONE | SECONDARIES, "secondaries need the chart's own server"),

@@ -9,6 +9,7 @@ shutdownDelaySeconds: 0
 config: {}
 keys: {generate: [], copies: true, annotations: {}, existingSecrets: []}
 secretAnnotations: {}
+workloadIdentity: {enabled: false, issuer: cluster, audience: tsig-proxy, createClusterRole: false}
 upstreamKey: {name: "", existingSecret: ""}
 adminToken: {existingSecret: ""}
 store: {url: "", existingSecret: "", passwordSecret: ""}

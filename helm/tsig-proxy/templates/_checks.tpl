@@ -109,6 +109,25 @@
     {{- fail (printf "config.%s must be a list; begin each entry with a dash" $name) }}
   {{- end }}
 {{- end }}
+{{- $identity := $values.workloadIdentity }}
+{{- if and $identity.createClusterRole (not $identity.enabled) }}
+  {{- fail "workloadIdentity.createClusterRole needs workloadIdentity.enabled" }}
+{{- end }}
+{{- $issuers := ternary (list $identity.issuer) list $identity.enabled }}
+{{- range $values.config.issuer }}
+  {{- if has (toString .name) $issuers }}
+    {{- fail (printf "two issuers have the name %s; see config.issuer and workloadIdentity.issuer" .name) }}
+  {{- end }}
+  {{- $issuers = append $issuers (toString .name) }}
+{{- end }}
+{{- if and $issuers (gt (int $values.replicas) 1) (not $values.store.url) }}
+  {{- fail "a key that a token buys from one of the replicas would be unknown to the others; set store.url" }}
+{{- end }}
+{{- range $values.config.grant }}
+  {{- if and .issuer (not (has (toString .issuer) $issuers)) }}
+    {{- fail (printf "a grant names the issuer %s, which is neither in config.issuer nor turned on by workloadIdentity" .issuer) }}
+  {{- end }}
+{{- end }}
 {{- if not $values.config.grant }}
   {{- fail "with no config.grant, every key could do everything; to mean that, grant it to identity \"*\"" }}
 {{- end }}

@@ -81,8 +81,23 @@
     {{- range list $ours.tls $ours.proxy_protocol }}{{ $_ := set . "listen" (append .listen "[::]:8531") }}{{ end }}
   {{- end }}
 {{- end }}
+{{- if $values.workloadIdentity.enabled }}
+  {{- $_ := set $config "issuer" (append ($config.issuer | default list) (include "tsig-proxy.clusterIssuer" . | fromYaml)) }}
+{{- end }}
 {{- if int $values.secondaries.replicas }}{{ include "tsig-proxy.addReplication" (list . $config $upstream) }}{{ end }}
 {{- include "tsig-proxy.toml" (mergeOverwrite $defaults $config $ours) | trim }}
+{{- end }}
+
+{{/*
+The entry of [[issuer]] for the cluster's own tokens. It has no url, which the proxy takes from its own token.
+The keys come straight from the API server, since discovery can name an address that pods cannot reach.
+*/}}
+{{- define "tsig-proxy.clusterIssuer" -}}
+name: {{ quote .Values.workloadIdentity.issuer }}
+audience: {{ quote .Values.workloadIdentity.audience }}
+jwks_url: https://kubernetes.default.svc/openid/v1/jwks
+ca_file: /etc/tsig-proxy/cluster/ca.crt
+token_file: /etc/tsig-proxy/cluster/token
 {{- end }}
 
 {{/*

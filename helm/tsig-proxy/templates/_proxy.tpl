@@ -54,6 +54,9 @@
     {{- if $values.upstreamKey.name }}
     - {name: upstream-key, mountPath: /etc/upstream-key, readOnly: true}
     {{- end }}
+    {{- if $values.workloadIdentity.enabled }}
+    - {name: cluster-access, mountPath: /etc/tsig-proxy/cluster, readOnly: true}
+    {{- end }}
     {{- if $values.keys.generate }}
     - {name: keys, mountPath: /etc/tsig-proxy/keys, readOnly: true}
     {{- end }}

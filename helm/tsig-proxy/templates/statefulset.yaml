@@ -34,7 +34,7 @@ spec:
       annotations:
         kubectl.kubernetes.io/default-container: tsig-proxy
         {{- /* What the running proxy reloads is left out. */}}
-        checksum/config: {{ list (omit $values.config "grant" "unsigned" "keys" "tkey" "sig0" "kx") $values.server $values.zones $values.store $values.clientAddress $values.upstreamKey (include "tsig-proxy.hasState" .) | toJson | sha256sum }}
+        checksum/config: {{ list (omit $values.config "grant" "issuer" "unsigned" "keys" "tkey" "sig0" "kx") $values.server $values.zones $values.store $values.clientAddress $values.upstreamKey (include "tsig-proxy.hasState" .) | toJson | sha256sum }}
         {{- with $secrets.upstream }}
         checksum/upstream-key: {{ sha256sum . }}
         {{- end }}
@@ -43,6 +43,9 @@ spec:
         {{- end }}
         {{- with $values.podAnnotations }}{{ toYaml . | nindent 8 }}{{ end }}
     spec:
+      {{- if $values.workloadIdentity.enabled }}
+      serviceAccountName: {{ $name }}
+      {{- end }}
       automountServiceAccountToken: false
       enableServiceLinks: false
       terminationGracePeriodSeconds: {{ add $delay 30 }}
@@ -174,6 +177,15 @@ spec:
         {{- if $values.upstreamKey.name }}
         - {name: upstream-secret, secret: {secretName: {{ $values.upstreamKey.existingSecret | default (print $name "-upstream-key") }}, defaultMode: 288}}
         - {name: upstream-key, emptyDir: {medium: Memory}}
+        {{- end }}
+        {{- if $values.workloadIdentity.enabled }}
+        # Only the proxy mounts this, to fetch the cluster's public keys.
+        - name: cluster-access
+          projected:
+            defaultMode: 288
+            sources:
+              - serviceAccountToken: {path: token, expirationSeconds: 3600}
+              - configMap: {name: kube-root-ca.crt, items: [{key: ca.crt, path: ca.crt}]}
         {{- end }}
         {{- if $values.keys.generate }}
         - {name: keys, secret: {secretName: {{ $name }}-loaded-keys, defaultMode: 288}}
