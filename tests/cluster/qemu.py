@@ -31,7 +31,7 @@ def check(*command):
 
 def guest_root():
     """A Debian 13 with a kernel and containerd, which is made once."""
-    root = Path(os.environ["GUEST_CACHE"])
+    root = Path(os.environ["GUEST_CACHE"]).resolve()
     if not root.exists():
         shutil.rmtree(part := root.with_suffix(".part"), ignore_errors=True)
         check("mmdebstrap", "--quiet", "--variant=essential", "--include", ",".join(PACKAGES), "trixie", part)
