@@ -223,7 +223,7 @@ impl StoreWriter {
                 }
                 Err(WriteRefusal::Full) => self.refuse_new_keys(batch),
                 Err(WriteRefusal::Behind) => {
-                    self.push_revocations(batch, writes).await?;
+                    self.push_revocations(batch).await?;
                     let pause = u64::from(random::id()) * attempt as u64 / 64;
                     sleep(Duration::from_micros(pause)).await;
                 }
@@ -275,17 +275,20 @@ impl StoreWriter {
 
     /// Finishes the jobs that revoke a key, so that other replicas' writes cannot hold them up. The
     /// keys themselves leave the store with a later write.
-    async fn push_revocations(
-        &self,
-        batch: &mut Vec<WriteRequest>,
-        writes: StoreWrites,
-    ) -> Result<(), Error> {
+    ///
+    /// So does all that is written back. This replica may hold an order that another has just restored, and a
+    /// write that follows no log entry would put it in force again.
+    async fn push_revocations(&self, batch: &mut Vec<WriteRequest>) -> Result<(), Error> {
         let now = self.local.now();
         let revokes = |job: &WriteRequest| {
             job.change.as_ref().is_some_and(|change| change.revocation(now).is_some())
         };
+        let mut writes = StoreWrites::default();
+        for change in batch.iter().filter(|job| revokes(job)).flat_map(|job| &job.change) {
+            writes.add(change, now);
+        }
         if let Backend::Replicated(store) = &self.backend
-            && batch.iter().any(revokes)
+            && !writes.is_empty()
             && store.push_revocations(writes).await?
         {
             self.finish(batch.extract_if(.., |job| revokes(job)), &StoreWrites::default());

@@ -50,6 +50,12 @@ fn replicas_keep_their_guarantees_through_faults() {
     });
 }
 
+/// With this seed, one replica restores a key while another writes its revocation back to an emptied store.
+#[test]
+fn a_write_back_does_not_undo_a_restoration() {
+    assert_eq!(run(68792).1, None);
+}
+
 #[test]
 fn a_seed_gives_the_same_run_each_time() {
     for seed in 0..4 {
