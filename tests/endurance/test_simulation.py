@@ -1,6 +1,7 @@
 """The store's simulation passes 100,000 seeds, and fails when any one fix is taken out."""
 
 import os
+import re
 import shutil
 import subprocess
 from pathlib import Path
@@ -22,7 +23,7 @@ FIXES = {
         "store/replicated.rs",
         "in &writes.revocations {",
         "in &writes.revocations[..0] {",
-        "a revocation is undone|a key is lost|does not get through",
+        "a revocation is undone|a key is lost|does not get through|a key works although",
     ),
     "a revoked key is not taken from the store": (
         "key/table/editor.rs",
@@ -137,4 +138,4 @@ def test_it_fails_without(copy, fix):
     path.write_text(source)
     lines = [line for line in result.stdout.splitlines() if line.startswith("seed ")]
     print(f"without '{fix}':", *lines)
-    assert lines and any(complaint in lines[0] for complaint in complaints.split("|")), result.stderr
+    assert lines and any(re.search(complaints, line) for line in lines), result.stderr

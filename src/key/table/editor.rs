@@ -390,7 +390,10 @@ impl TableEditor<'_> {
     /// Adds to `writes` up to `count` of each kind of thing that is unsaved.
     pub fn add_unsaved(&self, writes: &mut StoreWrites, count: usize) {
         let Unsaved { names, revocations, dropped } = &self.state.unsaved;
-        let known = revocations.iter().filter_map(|&id| self.state.revocations.get(id));
+        // A restoration has the ID of its order, which must not be written over it.
+        let taken: Vec<_> = writes.revocations.iter().map(|it| it.id()).collect();
+        let others = revocations.iter().filter(|id| !taken.contains(id));
+        let known = others.filter_map(|&id| self.state.revocations.get(id));
         writes.revocations.extend(known.take(count).cloned());
         // Revocations are written first. A replica that read a new key before the revocation of the
         // old key of that name would see a conflict, and might revoke the new one.

@@ -50,10 +50,10 @@ fn replicas_keep_their_guarantees_through_faults() {
     });
 }
 
-/// With this seed, one replica restores a key while another writes its revocation back to an emptied store.
+/// With these seeds, a key is restored while its revocation is written back to an emptied store.
 #[test]
 fn a_write_back_does_not_undo_a_restoration() {
-    assert_eq!(run(68792).1, None);
+    assert_eq!([62501, 68792].map(|seed| run(seed).1), [None, None]);
 }
 
 #[test]
