@@ -105,10 +105,13 @@ FIXES = {
     ),
 }
 
+# So few seeds show these faults that their search begins near one.
+FIRST_SEEDS = {"an update that waits through a reconnection is written back": 36_400}
 
-def simulate(root, seeds, *options):
+
+def simulate(root, seeds, *options, first=0):
     command = ["cargo", "test", "--locked", "--lib", *options, "replicas_keep_their_guarantees"]
-    env = os.environ | {"SIMULATION_SEEDS": f"0..{seeds}", "CARGO_TARGET_DIR": str(TARGET)}
+    env = os.environ | {"SIMULATION_SEEDS": f"{first}..{first + seeds}", "CARGO_TARGET_DIR": str(TARGET)}
     return subprocess.run(command, cwd=root, env=env, capture_output=True, text=True)
 
 
@@ -134,7 +137,7 @@ def test_it_fails_without(copy, fix):
     source = path.read_text()
     assert source.count(text) == 1
     path.write_text(source.replace(text, without))
-    result = simulate(copy, 2000)
+    result = simulate(copy, 2000, first=FIRST_SEEDS.get(fix, 0))
     path.write_text(source)
     lines = [line for line in result.stdout.splitlines() if line.startswith("seed ")]
     print(f"without '{fix}':", *lines)
