@@ -4,12 +4,13 @@ import argparse
 from collections import Counter
 
 from changes import negotiations, updates
-from queries import balanced, direct, intercept, knot, latency, strip, tcp, tls, udp, veth, workers
+from latency import idle, latency, slow
+from queries import balanced, direct, intercept, knot, strip, tcp, tls, udp, veth, workers
 from rig import Rig
 from sizes import globs, growth, keys, transfer, usage, zones
 
 SCENARIOS = [
-    *(udp, veth, direct, intercept, strip, knot, tcp, tls, balanced, latency, workers),
+    *(udp, veth, direct, intercept, strip, knot, tcp, tls, balanced, latency, slow, idle, workers),
     *(transfer, keys, usage, globs, growth, zones, updates, negotiations),
 ]
 

@@ -10,34 +10,45 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 from lab import wire
+from lab.in_place import Interceptor
 from lab.kerberos import Context, Kdc
 from lab.keys import CLIENT
+from lab.netns import Site
 from lab.process import Server
 from lab.servers import Proxy
 from lab.tkey import Ecdh
-from queries import steady
+from latency import steady
 from rig import FORWARDER_CORE, SERVER_CORE, Load, Rig, on
 from table import figure, ratio
 
 
 def updates(rig: Rig) -> None:
-    proxy, fresh = rig.proxy(bind := rig.bind()), itertools.count()
+    """This needs root. The proxy has its audit log, and saves the record of use."""
+    settings, fresh = 'state_dir = "state"', itertools.count()
 
-    def rate(target: Server) -> float:
+    def rate(target: Server, site: Site | None = None) -> float:
         names = [f"u{next(fresh)}" for _ in range(20_000 * rig.seconds)]
-        return rig.run(
-            Load(
-                target,
-                CLIENT,
-                names,
-                "-u -q 20",
-                FORWARDER_CORE,
-                line="{zone}\nadd {name} 60 A 192.0.2.1\nsend\n",
-            )
-        ).rate
+        line = "{zone}\nadd {name} 60 A 192.0.2.1\nsend\n"
+        return rig.run(Load(target, CLIENT, names, "-u -q 20", FORWARDER_CORE, line=line, site=site)).rate
 
-    ours, theirs = rig.medians(rate, proxy, bind)
-    ratio("signed updates", ours, theirs, "BIND direct", "a second")
+    proxy = rig.proxy(bind := rig.bind(), settings)
+    ours, theirs = rig.medians(rate, proxy, bind, repeats=2)
+    ratio("signed updates at a gate", ours, theirs, "BIND alone", "a second")
+
+    site, named = rig.site(1)
+
+    def over_veth(is_in_place: bool) -> float:
+        if not is_in_place:
+            return rate(named, site)
+        with site.server():
+            proxy = rig.start(Interceptor, named, settings, port=53)
+            result = rate(named, site)
+            assert proxy.metric("requests_total", opcode="update") >= result * rig.seconds
+        proxy.stop()
+        return result
+
+    ours, theirs = rig.medians(over_veth, True, False, repeats=2)
+    ratio("signed updates in place", ours, theirs, "BIND alone", "a second")
 
 
 def negotiate_all(proxy: Proxy, requests: list[bytes], stop: threading.Event) -> int:

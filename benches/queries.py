@@ -5,7 +5,7 @@ from dataclasses import replace
 from types import SimpleNamespace
 
 from lab.in_place import Interceptor
-from lab.keys import CLIENT, Key
+from lab.keys import CLIENT
 from lab.netns import Site
 from lab.process import Server, free_port
 from lab.tls import Authority, TlsPort
@@ -15,11 +15,6 @@ from table import added, figure, ratio
 # The figures that are quoted most get this many times the rounds.
 HEADLINE_REPEATS = 4
 THROUGH_THE_PROXY = "upstream.direct_queries = false"
-
-
-def steady(target: Server, key: Key | None) -> Load:
-    """On BIND's core, dnsperf would mostly measure its own wait for a turn."""
-    return Load(target, key, options="-Q 5000 -c 4 -v", core=FORWARDER_CORE)
 
 
 def udp(rig: Rig) -> None:
@@ -179,23 +174,6 @@ def balanced(rig: Rig) -> None:
         )
     )
     ratio("CPU per signed query with a PROXYv2 header", ours, theirs, "dnsdist")
-
-
-def latency(rig: Rig) -> None:
-    """One pause of the machine decides a round's p99, so this takes eight times the rounds."""
-    bind = rig.bind()
-    targets = bind, rig.proxy(bind), rig.dnsdist(bind), rig.start(Floor, bind)
-    rounds = [[rig.run(steady(target, CLIENT)) for target in targets] for _ in range(8 * rig.rounds)]
-    results = list(zip(*rounds, strict=True))
-    for statistic in "p99", "median":
-        direct, ours, theirs, least = (
-            [getattr(result, f"{statistic}_micros") for result in column] for column in results
-        )
-        added(f"added {statistic} latency at 5,000 signed queries a second", direct, ours, theirs, "dnsdist")
-        added("the same, with the bare relay in the proxy's place", direct, least, theirs, "dnsdist")
-    _, our_cpu, their_cpu, least_cpu = (Median([result.micros for result in column]) for column in results)
-    ratio("CPU per query at that rate", our_cpu, their_cpu, "dnsdist")
-    ratio("the same, with the bare relay in the proxy's place", least_cpu, their_cpu, "dnsdist")
 
 
 def workers(rig: Rig) -> None:

@@ -28,6 +28,8 @@ FORWARDER_CORE, SERVER_CORE = sorted(os.sched_getaffinity(0))[:2]
 MIXED = [f"{'h' * (n % 8 + 1)}{n:04}" for n in range(2000)]
 UPSTREAM = Key("proxy-to-bind", "hmac-sha256")
 EQUAL = [name for name in MIXED if len(name) == 8]
+# The latencies of names under this label are not counted.
+SLOW = "slow"
 RECORDS = "".join(f"{name} A 192.0.2.1\n" for name in MIXED)
 
 # Each peer is set up for speed on one core, in the ways that its own manual offers.
@@ -105,6 +107,8 @@ class Load:
     site: Site | None = None
     # With this, the load goes to the target's port for TLS.
     tls: TlsPort | None = None
+    # With this, a round has this length and not that of --seconds.
+    seconds: float | None = None
 
 
 class Median(float):
@@ -183,7 +187,8 @@ class Rig(contextlib.ExitStack):
         data, report = self.folder / "data", self.folder / "report"
         data.write_text("".join(load.line.format(name=name, zone=ZONE) for name in load.names))
         host, client = (SERVER, load.site.clients) if load.site else ("127.0.0.1", contextlib.nullcontext)
-        command = f"-s {host} -p {(load.tls or load.target).port} -d {data} -l {self.seconds} -t 1".split()
+        seconds = load.seconds or self.seconds
+        command = f"-s {host} -p {(load.tls or load.target).port} -d {data} -l {seconds} -t 1".split()
         command += f"-O suppress=unexpected {load.options}".split()
         billed = load.billed or [load.target]
         before, host_before = cpu(*billed), host_cpu()
@@ -193,11 +198,11 @@ class Rig(contextlib.ExitStack):
             )
         # dnsperf checks no signature. dnspython does, in the midst of the load.
         for name in MIXED[:5] if load.key and "-v" not in load.options else []:
-            time.sleep(self.seconds / 8)
+            time.sleep(seconds / 8)
             with client():
                 self.sample(load, host, name)
         try:
-            assert dnsperf.wait(self.seconds + 5) == 0
+            assert dnsperf.wait(seconds + 5) == 0
         except subprocess.TimeoutExpired:
             # Now and then dnsperf 2.10 outstays both its own time limits.
             dnsperf.kill()
@@ -209,9 +214,10 @@ class Rig(contextlib.ExitStack):
         sent, correct = int(find(r"sent:\s+(\d+)", text)), int(find(r"codes:.*NOERROR (\d+)", text))
         name = type(load.target).__name__
         self.tally.update({f"{name} requests": sent, f"{name} lost or wrong": sent - correct})
-        latencies = sorted(map(float, re.findall(r"(?m)^> NOERROR .* ([\d.]+)$", text))) or [0.0]
+        counted = re.findall(rf"(?m)^> NOERROR (?!\S*\.{SLOW}\.).* ([\d.]+)$", text)
+        latencies = sorted(map(float, counted)) or [0.0]
         median, p99 = (latencies[len(latencies) * percent // 100] * 1e6 for percent in (50, 99))
-        return Result(spent / correct * 1e6, correct / self.seconds, median, p99, host_spent / correct * 1e6)
+        return Result(spent / correct * 1e6, correct / seconds, median, p99, host_spent / correct * 1e6)
 
     def sample(self, load: Load, host: str, name: str) -> None:
         request, tcp = query(f"{name}.{ZONE}", "A"), "tcp" in load.options
@@ -235,6 +241,14 @@ class Rig(contextlib.ExitStack):
         """The contenders take turns, so that a noisy minute falls on all of them."""
         rounds = [[measure(contender) for contender in contenders] for _ in range(repeats * self.rounds)]
         return [Median(column) for column in zip(*rounds, strict=True)]
+
+    def turns(self, *loads: Load, repeats: int = 1) -> list[list[Result]]:
+        """The results of each load. Each round begins with the next one, so that none is always first."""
+        results: list[list[Result]] = [[] for _ in loads]
+        for first in range(repeats * self.rounds):
+            for place in range(first, first + len(loads)):
+                results[place % len(loads)].append(self.run(loads[place % len(loads)]))
+        return results
 
     def micros(self, *loads: Load, repeats: int = 1) -> list[float]:
         return self.medians(lambda load: self.run(load).micros, *loads, repeats=repeats)

@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
 # Compares the proxy with dnsdist 2, BIND 9.20, Knot 3.4 and a bare relay. It needs two cores, and
-# root for the scenarios `veth`, `direct` and `intercept`, which make network namespaces.
+# root for the scenarios that make network namespaces.
 #   benches/run.sh [--rounds N] [--seconds N] [SCENARIO...]
 set -euo pipefail
 cd "$(dirname "$0")/.."

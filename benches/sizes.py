@@ -50,9 +50,6 @@ def keys(rig: Rig) -> None:
 
     small, large = rig.medians(start_up, few, many)
     figure("start to ready, to within 20 ms", f"{small:.0f} ms", f"100,000 keys {large:.0f}")
-    before = cpu(few)
-    time.sleep(10)
-    figure("idle CPU", f"{(cpu(few) - before) * 10:.2f}% of a core")
 
 
 def usage(rig: Rig) -> None:

@@ -3,7 +3,8 @@
 import math
 import random
 import statistics
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 
 from rig import Median
 
@@ -18,22 +19,34 @@ def ratio(work: str, ours: float, theirs: float, whose: str, unit: str = "µs") 
     print(f"| {' | '.join(cells)} |", flush=True)
 
 
+def interval(statistic: Callable[[Sequence[int]], float], rounds: int) -> tuple[float, float, float]:
+    """A statistic of all rounds, and the 95% interval that resampling them gives."""
+    numbers, chance = range(rounds), random.Random(0)
+    resampled = sorted(statistic(chance.choices(numbers, k=rounds)) for _ in range(1000))
+    return statistic(numbers), resampled[25], resampled[974]
+
+
+def excess(row: list[float], base: list[float], rounds: Sequence[int]) -> float:
+    return statistics.median(row[number] - base[number] for number in rounds)
+
+
 def added(work: str, base: list[float], ours: list[float], theirs: list[float], whose: str) -> None:
-    """Compares what two contenders add to the median of `base`. Resampled rounds give a 95% interval."""
+    """Compares what two contenders add to `base`."""
 
-    def over_base(rounds: Sequence[int]) -> tuple[float, float]:
-        least, first, second = (statistics.median(row[n] for n in rounds) for row in (base, ours, theirs))
-        return first - least, second - least
+    def quotient(rounds: Sequence[int]) -> float:
+        divisor = excess(theirs, base, rounds)
+        return excess(ours, base, rounds) / divisor if divisor > 0 else math.inf
 
-    def quotient(first: float, second: float) -> float:
-        return first / second if second > 0 else math.inf
-
-    rounds, chance = range(len(base)), random.Random(0)
-    resampled = sorted(quotient(*over_base(chance.choices(rounds, k=len(rounds)))) for _ in range(1000))
-    first, second = over_base(rounds)
-    value = f"{quotient(first, second):.2f} (95%: {resampled[25]:.2f} to {resampled[974]:.2f})"
+    first, second = (excess(row, base, range(len(base))) for row in (ours, theirs))
+    value = "{:.2f} (95%: {:.2f} to {:.2f})".format(*interval(quotient, len(base)))
     against = f"{whose} {second:,.0f}, on top of {statistics.median(base):,.0f}"
     print(f"| {work} | {first:,.0f} µs | {against} | {value} |", flush=True)
+
+
+def difference(work: str, ours: list[float], base: list[float], whose: str) -> None:
+    value = "{:+,.0f} µs (95%: {:+,.0f} to {:+,.0f})".format(*interval(partial(excess, ours, base), len(base)))
+    against = f"{whose} {statistics.median(base):,.0f}"
+    print(f"| {work} | {statistics.median(ours):,.0f} µs | {against} | {value} |", flush=True)
 
 
 def figure(work: str, value: str, other: str = "") -> None:
