@@ -196,7 +196,7 @@ impl ServerLink {
         if is_first && (is_streaming || matches!(progress, ExchangeProgress::Ended(_))) {
             *has_replied = true;
             let latency = now.instant - request.since;
-            wakeups::answered(latency, metrics.in_flight(Transport::Tcp).get() as usize);
+            wakeups::answered(latency, now.instant);
             metrics.answered(Transport::Tcp, latency);
         }
         let mut verdict = None;

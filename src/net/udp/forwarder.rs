@@ -263,7 +263,6 @@ impl UdpForwarder {
         if self.lost_updates.awaits(slot) {
             return self.take_empty_update_reply(slot, datagram, now);
         }
-        let in_flight = self.in_flight.len();
         let request = self.in_flight.get_mut(slot).filter(|it| is_for(it.client.origin));
         let Some(request) = request else { return ignore() };
         service.health.note_reply(now.instant);
@@ -285,7 +284,7 @@ impl UdpForwarder {
             ExchangeProgress::Continuing => {}
             ExchangeProgress::Ended(end) => {
                 let latency = now.instant - request.sent;
-                wakeups::answered(latency, in_flight);
+                wakeups::answered(latency, now.instant);
                 self.latencies.observe(latency.as_secs_f64());
                 let Some(request) = self.in_flight.remove(slot) else { return };
                 let finish = |replies: &mut _| request.exchange.finish(end, now.wall, replies);
