@@ -5,6 +5,8 @@
 
 use std::io;
 use std::net::UdpSocket;
+#[cfg(not(target_os = "linux"))]
+use std::time::Duration;
 
 use socket2::Socket;
 
@@ -13,6 +15,23 @@ use super::{BATCH, BatchOrder, DatagramAddresses, SLOT};
 /// Does nothing, as this implementation cannot learn a datagram's destination.
 pub(super) fn report_destination(_: &Socket, _ipv6: bool) -> io::Result<()> {
     Ok(())
+}
+
+/// Leaves the waking to each poll's own timeout.
+#[cfg(not(target_os = "linux"))]
+pub(super) struct PollTimer;
+
+#[cfg(not(target_os = "linux"))]
+impl PollTimer {
+    pub(super) fn new(_: &mio::Registry, _: mio::Token) -> io::Result<Self> {
+        Ok(Self)
+    }
+
+    pub(super) fn wake_within(&mut self, delay: Duration) -> Option<Duration> {
+        Some(delay)
+    }
+
+    pub(super) fn has_fired(&mut self) {}
 }
 
 /// Receives up to [`BATCH`] datagrams, one at a time.

@@ -39,11 +39,13 @@ const READS_PER_TURN: usize = 2;
 /// The poll token of the first listener. The tokens below it are those of the upstream sockets.
 const FIRST_LISTENER: usize = SERVERS * UPSTREAM_SOCKETS;
 const WAKER: Token = Token(usize::MAX);
+const SWEEP_TIMER: Token = Token(usize::MAX - 1);
 
 /// Serves one socket of each listening address, on a thread of its own.
 pub struct UdpWorker {
     service: Arc<Service>,
     poll: Poll,
+    sweep_timer: sys::PollTimer,
     receiver: sys::BatchReceiver,
     sender: sys::BatchSender,
     /// The sockets that clients send to.
@@ -101,6 +103,7 @@ impl UdpWorker {
         let handle = WorkerHandle { waker, draining: false.into(), is_pinged: false.into() };
         Ok(Self {
             handle: Arc::new(handle),
+            sweep_timer: sys::PollTimer::new(poll.registry(), SWEEP_TIMER)?,
             poll,
             receiver: sys::BatchReceiver::new(),
             sender: sys::BatchSender::new(&listeners[0].0),
@@ -126,7 +129,7 @@ impl UdpWorker {
 
     /// Serves until a drain has finished.
     pub fn run(mut self) -> io::Result<()> {
-        let mut events = Events::with_capacity(self.ready.len() + 1);
+        let mut events = Events::with_capacity(self.ready.len() + 2);
         let mut next_sweep = Instant::now();
         let mut drain_began = None;
         loop {
@@ -138,15 +141,21 @@ impl UdpWorker {
                 Some(Duration::ZERO)
             } else if !self.forwarder.updates.is_empty() {
                 Some(UPDATE_POLL)
+            } else if self.forwarder.in_flight.len() > 0 || drain_began.is_some() {
+                self.sweep_timer.wake_within(SWEEP)
             } else {
-                (self.forwarder.in_flight.len() > 0 || drain_began.is_some()).then_some(SWEEP)
+                None
             };
             match self.poll.poll(&mut events, timeout) {
                 Err(error) if error.kind() != io::ErrorKind::Interrupted => return Err(error),
                 _ => {}
             }
-            for event in events.iter().filter(|event| event.token() != WAKER) {
-                self.ready[event.token().0] = true;
+            for event in &events {
+                match event.token() {
+                    WAKER => {}
+                    SWEEP_TIMER => self.sweep_timer.has_fired(),
+                    Token(socket) => self.ready[socket] = true,
+                }
             }
             let now = Now::read();
             self.handle.is_pinged.store(false, Ordering::Relaxed);

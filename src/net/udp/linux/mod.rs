@@ -7,6 +7,7 @@
 mod buffers;
 mod receiver;
 mod sender;
+mod timer;
 
 use std::io;
 use std::os::fd::AsRawFd;
@@ -15,6 +16,7 @@ use socket2::Socket;
 
 pub(super) use self::receiver::BatchReceiver;
 pub(super) use self::sender::BatchSender;
+pub(super) use self::timer::PollTimer;
 
 /// Has the kernel say which local address each datagram was sent to.
 pub(super) fn report_destination(socket: &Socket, ipv6: bool) -> io::Result<()> {
