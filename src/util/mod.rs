@@ -2,6 +2,7 @@
 
 pub mod digest;
 pub mod files;
+pub mod periodic;
 pub mod prefetch;
 pub mod random;
 pub mod rate;

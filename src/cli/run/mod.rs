@@ -48,6 +48,7 @@ use crate::upstream::monitor::{self, Readiness};
 use crate::upstream::paths::InterceptionStatus;
 use crate::upstream::watched::WatchedServer;
 use crate::util::files::FileSnapshot;
+use crate::util::periodic::sleep_about;
 use crate::util::text::Diagnostics;
 use crate::util::time::Timestamp;
 
@@ -261,7 +262,7 @@ async fn sweep_each_second(metrics: Arc<Metrics>, store: Arc<Store>) {
         metrics.sample();
         let store = store.clone();
         let _ = spawn_blocking(move || store.sweep()).await;
-        tokio::time::sleep(Duration::from_secs(1)).await;
+        sleep_about(Duration::from_secs(1)).await;
     }
 }
 
@@ -272,7 +273,7 @@ async fn note_watching(service: Arc<Service>, mut interception: Receiver<Interce
         service.proxy.usage.note_alive(is_active && !service.paths.has_lapsed(), Timestamp::now());
         tokio::select! {
             Ok(()) = interception.changed() => {}
-            () = tokio::time::sleep(Duration::from_secs(1)) => {}
+            () = sleep_about(Duration::from_secs(1)) => {}
         }
     }
 }
