@@ -23,22 +23,26 @@ if ! cmp -s tests/requirements.txt "$venv/requirements.txt"; then
 fi
 PATH=$venv/bin:$PATH
 
-# Unpacks packages of Debian 13 with their libraries, beside the system's own.
-unpack_from_debian_13() {
-  local folder=$1 packages=$2
+# Unpacks packages of a Debian release with their libraries, beside the system's own.
+unpack() {
+  local release=$1 folder=$2 packages=$3
   [[ ! -d $folder ]] || return 0
   rm -rf "$folder.part"
   mmdebstrap --quiet --variant=extract --format=directory --mode=chrootless \
-    --include="$packages" trixie "$folder.part"
+    --include="$packages" "$release" "$folder.part"
   mv "$folder.part" "$folder"
 }
+unpack_from_debian_13() {
+  unpack trixie "$@"
+}
 export BIND_9_20=$target/bind-9.20 KNOT_3_4=$target/knot-3.4 VALKEY=$target/valkey
-export ACME_SH=$target/acme-sh SSSD=$target/sssd
+export ACME_SH=$target/acme-sh SSSD=$target/sssd SAMBA=$target/samba
 unpack_from_debian_13 "$BIND_9_20" bind9,bind9-utils
 unpack_from_debian_13 "$KNOT_3_4" knot
 unpack_from_debian_13 "$VALKEY" valkey-server
 unpack_from_debian_13 "$ACME_SH" acme.sh
 unpack_from_debian_13 "$SSSD" sssd-ipa,slapd,libsasl2-modules-gssapi-mit,bind9-dnsutils
+unpack bookworm "$SAMBA" samba-ad-dc,samba-ad-provision,bind9,dash
 
 # Debian has neither Terraform nor its DNS provider.
 export TERRAFORM=$target/terraform
