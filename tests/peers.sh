@@ -56,6 +56,17 @@ if [[ ! -x $TERRAFORM/bin/terraform || ! -d $TERRAFORM/plugins ]]; then
   fi
 fi
 
+# Debian has no Traefik.
+export TRAEFIK=$target/traefik
+if [[ ! -x $TRAEFIK/bin/traefik ]]; then
+  if command -v micromamba >/dev/null; then
+    micromamba create --quiet --yes --prefix "$TRAEFIK" --override-channels --channel conda-forge traefik=3.7
+  else
+    echo "warning: test_recipes_traefik.py will fail. Install micromamba and try again. Or put Traefik at" \
+      "$TRAEFIK/bin/traefik." >&2
+  fi
+fi
+
 # Puts cargo-deny on PATH, and actionlint where micromamba can supply it. Debian 12 has neither.
 install_linters() {
   local version=0.19.0
