@@ -11,6 +11,8 @@ mod proxy;
 mod seeds;
 mod settings;
 mod tkey_replies;
+mod tokens;
+mod usage;
 
 use crate::admin;
 use crate::net::udp::round_trip;
@@ -38,6 +40,11 @@ pub const SETTINGS: FuzzTarget =
     FuzzTarget { check: settings::settings, seeds: settings::settings_seeds };
 pub const STORED_KEYS: FuzzTarget =
     FuzzTarget { check: settings::stored_keys, seeds: settings::stored_key_seeds };
+pub const TOKENS: FuzzTarget = FuzzTarget { check: tokens::check, seeds: tokens::seeds };
+pub const STORED_USAGE: FuzzTarget =
+    FuzzTarget { check: usage::stored, seeds: usage::stored_seeds };
+pub const SUGGESTIONS: FuzzTarget =
+    FuzzTarget { check: usage::suggested, seeds: usage::request_seeds };
 pub const DATAGRAMS: FuzzTarget = FuzzTarget { check: round_trip::check, seeds: round_trip::seeds };
 
 impl FuzzTarget {
@@ -124,6 +131,21 @@ mod tests {
         #[test]
         fn a_damaged_tkey_reply_gives_a_key_or_an_error(input in damaged(&TKEY_REPLIES)) {
             (TKEY_REPLIES.check)(&input);
+        }
+
+        #[test]
+        fn only_an_issuers_good_token_verifies(input in damaged(&TOKENS)) {
+            (TOKENS.check)(&input);
+        }
+
+        #[test]
+        fn a_damaged_record_of_use_is_read_or_refused(input in damaged(&STORED_USAGE)) {
+            (STORED_USAGE.check)(&input);
+        }
+
+        #[test]
+        fn damaged_requests_pass_the_grants_that_they_suggest(input in damaged(&SUGGESTIONS)) {
+            (SUGGESTIONS.check)(&input);
         }
 
         #[test]
