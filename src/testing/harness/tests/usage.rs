@@ -135,6 +135,14 @@ fn a_suggestion_is_what_a_person_would_write_for_each_usual_client() {
             &["*.apps.example.test: A"],
         ),
         (vec![update("self", &[("*.self", A), ("self", A)])], &[r"\042.self. self.: A"]),
+        (
+            vec![update(zone, &[("sub.example.test", NS)]).additional(record(
+                "ns.other.test",
+                A,
+                &[192, 0, 2, 1],
+            ))],
+            &["sub.example.test: NS DS", "any: A"],
+        ),
         (vec![query()], &["any: any"]),
     ] {
         assert_eq!(summary(&suggest(&[("client", requests)])[0]), expected);
