@@ -16,7 +16,7 @@ use super::packet::{
     DnsRule, EndpointFields, Tag, drop_hidden_headers, from_loopback, from_port, of, to_port,
 };
 use super::rules::{INPUT_PRIORITY, OUTPUT_PRIORITY, accept_asked, note_asked};
-use super::sets::{ASKED, CLOSED_PORTS, OTHERS};
+use super::sets::{ASKED, CLOSED_PORTS, OTHERS, SERVED};
 use super::survey::SocketSurvey;
 
 const INPUT: &str = "input";
@@ -25,6 +25,8 @@ const INPUT: &str = "input";
 #[derive(PartialEq)]
 pub(super) struct FailClosedTable {
     pub(super) ports: Vec<u16>,
+    /// The endpoints at which the server was last seen. No rule uses them, but they tell whose table this is.
+    pub(super) servers: BTreeSet<Endpoint>,
     /// The endpoints on those ports that stay open, such as those of other programs.
     pub(super) exceptions: BTreeSet<Endpoint>,
     pub(super) closes_local: bool,
@@ -47,6 +49,8 @@ impl FailClosedTable {
             batch.add_set(CLOSED_PORTS, &[KeyPart::Port], SetKind::Growing);
             batch.add_ports(CLOSED_PORTS, &self.ports);
             ASKED.declare(batch);
+            SERVED.declare(batch);
+            SERVED.add(batch, &self.servers);
             OTHERS.declare(batch);
             OTHERS.add(batch, &self.exceptions);
             if self.passes_ordinary {
@@ -70,12 +74,21 @@ impl FailClosedTable {
         if nftables::rule_counters(netlink, table, INPUT)?.is_empty() {
             return Ok(None);
         }
-        // The table of an earlier release does not list its ports.
+        let servers = Self::servers_in(netlink, table)?;
+        if survey.endpoints.iter().chain(&survey.given).any(|it| servers.contains(it)) {
+            return Ok(Some(true));
+        }
+        // The server is down, or has new addresses. The table of an earlier release lists neither those nor ports.
         let ports = nftables::elements(netlink, table, CLOSED_PORTS)?;
         let has_port = ports.is_empty() || ports.contains(&survey.ports[0].to_be_bytes().into());
         let leaves_open =
             OTHERS.read(netlink, table)?.iter().any(|it| survey.endpoints.contains(it));
-        Ok(Some(has_port && !leaves_open))
+        Ok(Some(has_port && !leaves_open && servers.is_disjoint(&survey.others)))
+    }
+
+    /// Reads [`Self::servers`], as this run or an earlier one has left it.
+    pub(super) fn servers_in(netlink: &mut Netlink, table: &str) -> io::Result<BTreeSet<Endpoint>> {
+        Ok(SERVED.read(netlink, table)?.into_iter().collect())
     }
 
     /// Removes the table, if an earlier run has left it.

@@ -181,7 +181,8 @@ impl Interceptor {
         listen: impl FnMut(u16) -> io::Result<ProxyPorts>,
         progress: &mut InterceptUpdate,
     ) -> Result<(), Error> {
-        progress.resumed = self.keep_lease(input.is_working)?;
+        // After a lapse, the rules must still follow a reload, and the ports must still stay closed.
+        let lease = self.keep_lease(input.is_working).map(|resumed| progress.resumed = resumed);
         progress.survey = self.finder.survey(&mut self.netlink, input.listeners)?;
         let survey = &progress.survey;
         let mut wanted = survey.wanted(&self.table.served, &self.seen_before);
@@ -196,9 +197,12 @@ impl Interceptor {
 
         // These two steps may fail for some endpoints. The other endpoints are still served.
         let taken = self.drop_taken(&mut wanted);
-        let reachable = self.drop_blocked(&mut wanted, survey, input.suspects);
-        progress.changed = wanted != self.table.served;
-        self.serve(wanted, survey).map_err(firewall_failed)?;
+        let reachable = lease.and_then(|()| {
+            let reachable = self.drop_blocked(&mut wanted, survey, input.suspects);
+            progress.changed = wanted != self.table.served;
+            self.serve(wanted, survey).map_err(firewall_failed)?;
+            reachable
+        });
         taken?;
         progress.restored = self.update_fail_closed_table(survey).map_err(firewall_failed)?;
         reachable?;
@@ -377,9 +381,17 @@ impl Interceptor {
         if self.layout.fail_closed == FailClosed::No {
             return FailClosedTable::remove(&mut self.netlink, &name).map(|()| false);
         }
+        // The proxy starts while the host lacks `upstream.address`, and so takes each of BIND's sockets for another
+        // program's. They must stay closed.
+        let servers = match (&survey.server, &self.closed_table) {
+            (Some(_), _) => &survey.endpoints | &self.table.served,
+            (None, Some(installed)) => installed.servers.clone(),
+            (None, None) => FailClosedTable::servers_in(&mut self.netlink, &name)?,
+        };
         let wanted = FailClosedTable {
             ports: survey.ports.clone(),
-            exceptions: survey.others.clone(),
+            exceptions: &survey.others - &servers,
+            servers,
             closes_local: self.layout.takes_local,
             passes_ordinary: self.layout.fail_closed == FailClosed::Signed
                 && self.layout.direct_queries,

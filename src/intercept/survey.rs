@@ -51,6 +51,8 @@ pub struct SocketSurvey {
     pub loopback_wildcards: BTreeSet<(u16, Protocol)>,
     /// One of `others` that is the server's, with plain DNS on a socket that is bound to a device.
     on_device: Option<Endpoint>,
+    /// The value of `upstream.address`, if it is set.
+    pub(super) given: Option<Endpoint>,
     /// An address at which the proxy itself can reach the server.
     pub probe_address: Option<SocketAddr>,
     pub local_addresses: Vec<IpAddr>,
@@ -158,6 +160,10 @@ impl ServerFinder {
         let mut survey = SocketSurvey {
             ports: self.ports.clone(),
             server: server.cloned(),
+            given: self
+                .settings
+                .is_address_set
+                .then_some(Endpoint { address: self.settings.address, protocol: Protocol::Udp }),
             ..SocketSurvey::default()
         };
         let is_plain = |address: SocketAddr| {
@@ -219,7 +225,10 @@ impl ServerFinder {
             Some(on(Protocol::Udp).or_else(|| on(Protocol::Tcp))?.1)
         };
         if self.settings.is_address_set {
-            return owner_at(self.settings.address);
+            // The address may be a floating one. The server is still the server once the host has lost it.
+            let is_last = |owner: &&SocketOwner| Some(*owner) == self.last_server.as_ref();
+            let last = || sockets.iter().map(|(_, owner)| *owner).find(is_last);
+            return owner_at(self.settings.address).or_else(last);
         }
         let may_be_up = is_first_listener_held(sockets, listeners, local_addresses);
         let is_at_servers_address = |socket: &BoundSocket| {

@@ -6,7 +6,8 @@ import os
 import re
 from pathlib import Path
 
-from .netns import libc
+from .netns import libc, nft
+from .process import eventually
 
 PTRACE_DETACH, PTRACE_SEIZE, PTRACE_INTERRUPT, ALL_CHILDREN = 17, 0x4206, 0x4207, 0x40000000
 
@@ -50,3 +51,7 @@ def one_udp_worker_stuck(server):
         yield
     finally:
         trace(PTRACE_DETACH)
+
+
+def await_lapse():
+    eventually(lambda: "elements" not in nft("list set inet tsig_proxy_0 lease"), "the lapse", 10)

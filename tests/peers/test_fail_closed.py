@@ -1,0 +1,77 @@
+"""The table of `fail_closed` stays with its server, through changes of address and through a lapse."""
+
+import socket
+import time
+
+import pytest
+from lab import wire
+from lab.clients import addition
+from lab.hangs import await_lapse, one_udp_worker_stuck
+from lab.in_place import Interceptor, Named, simple, soa_is_served
+from lab.keys import CLIENT
+from lab.netns import OFFICE, SECOND_ADDRESS, SERVER, ip, nft
+from lab.process import eventually
+
+pytestmark = pytest.mark.root
+
+SIGNED, ALL = 'upstream.fail_closed = "signed"\n', "upstream.fail_closed = true\n"
+NARROW = f'[[grant]]\nidentity = "{CLIENT.name}"\nallow = ["update"]\nnames = ["*.apps.example.test"]\n'
+
+
+def update(site):
+    """The rcode of an update that the server would apply and the grant forbids, or None."""
+    reply = site.ask(wire.Chain(CLIENT).sign(addition("forbidden").to_wire()), timeout=0.5)
+    return reply and wire.rcode(reply)
+
+
+def only_at(address):
+    return simple(f"listen-on {{ {address}; }}; listen-on-v6 {{ none; }};")
+
+
+def test_losing_the_upstream_address_opens_nothing(site, start):
+    named = start(Named, simple())
+    proxy = start(Interceptor, named, ALL + f'upstream.address = "{SECOND_ADDRESS}:53"\n' + NARROW)
+    ip(f"address del {SECOND_ADDRESS}/24 dev eth0")
+    named.await_log("no longer listening")
+    # An endpoint is given up after two surveys.
+    time.sleep(1.5)
+    assert update(site) == wire.REFUSED and soa_is_served(site)
+    proxy.kill()
+    assert update(site) is None
+    proxy.ready = False
+    proxy.start()
+    proxy.await_log("no DNS server was found")
+    assert update(site) is None and not named.changes()
+
+
+@pytest.mark.parametrize("setting", ["", SIGNED], ids=["off", "signed"])
+def test_a_proxy_knows_its_table_though_the_server_has_another_daemons_address_now(site, start, setting):
+    with socket.socket(type=socket.SOCK_DGRAM) as other:
+        other.bind((SECOND_ADDRESS, 53))
+        named = start(Named, simple(f"listen-on {{ 127.0.0.1; {SERVER}; }};"))
+        start(Interceptor, named, ALL).stop()
+    named.kill()
+    proxy = start(Interceptor, start(Named, simple()), setting)
+    assert "tsig_proxy_1" not in nft("list tables") and soa_is_served(site)
+    proxy.stop()
+    assert soa_is_served(site)
+
+
+def test_the_proxy_of_a_later_server_on_the_same_port_leaves_the_table_alone(site, start):
+    first = start(Named, only_at(SERVER))
+    start(Interceptor, first, ALL + f'upstream.address = "{SERVER}:53"\n' + NARROW).kill()
+    start(Interceptor, start(Named, only_at(SECOND_ADDRESS)), f'upstream.address = "{SECOND_ADDRESS}:53"')
+    assert update(site) is None and not first.changes()
+
+
+def test_the_table_is_repaired_and_follows_a_reload_while_a_worker_is_stuck(site, start):
+    named = start(Named, simple())
+    proxy = start(Interceptor, named, SIGNED + "workers = 2\n" + NARROW)
+    with one_udp_worker_stuck(proxy):
+        await_lapse()
+        nft("flush ruleset")
+        proxy.await_log("restored the table")
+        assert update(site) is None and soa_is_served(site)
+        with proxy.reloading():
+            proxy.configure(SIGNED + f'workers = 2\nunsigned.query = ["{OFFICE}"]')
+        eventually(lambda: not soa_is_served(site, timeout=0.5), "the narrower rule", 5)
