@@ -121,10 +121,9 @@ impl Service {
 
     /// Decides what becomes of a request. The proxy's own reply, if any, is added to `replies`.
     pub fn admit(&self, request: &[u8], peer: Peer, now: Now, replies: &mut Frames) -> Verdict {
-        // A client adds a record while the proxy hangs. After the lapse it tries again at the server, and
-        // later deletes the record. The copy in the proxy's queue must not bring the record back.
-        if self.upstream.is_redirected() && is_update(request) && self.paths.has_lapsed() {
-            let failure = Failure::Shed("the update was queued while the proxy hung");
+        if is_update(request)
+            && let Err(failure) = self.check_lease()
+        {
             return Verdict::Done(Report::of_unread(peer, failure));
         }
         let egress = match &self.tasks.direction {
@@ -133,6 +132,17 @@ impl Service {
         };
         let verdict = self.proxy.admit(request, peer, egress, now.wall, replies);
         self.tasks.hold_if_down(verdict, now.instant)
+    }
+
+    /// Checks that an update which has waited in the proxy may still go to the server.
+    ///
+    /// A client adds a record while the proxy hangs. After the lapse it tries again at the server, and later
+    /// deletes the record. The copy in the proxy's queue must not bring the record back.
+    pub fn check_lease(&self) -> Result<(), Failure> {
+        if self.upstream.is_redirected() && self.paths.has_lapsed() {
+            return Err(Failure::Shed("the update was queued while the proxy hung"));
+        }
+        Ok(())
     }
 
     /// Tells the replay cache, the record of use, the metrics and the logs of a request that has ended.

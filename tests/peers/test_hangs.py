@@ -9,7 +9,7 @@ import subprocess
 import pytest
 from lab import wire
 from lab.clients import addition, nsupdate
-from lab.hangs import frozen, one_udp_worker_stuck, stopped
+from lab.hangs import await_lapse, frozen, one_udp_worker_stuck, stopped
 from lab.in_place import (
     MANY_RECORDS,
     PATHS,
@@ -40,10 +40,6 @@ HANGS = pytest.mark.parametrize("hang", [stopped, frozen, one_udp_worker_stuck])
 @pytest.fixture
 def named(site, start):
     return start(Named, simple(f"blackhole {{ {PARTNER}; }};", records=MANY_RECORDS))
-
-
-def await_lapse():
-    eventually(lambda: "elements" not in nft("list set inet tsig_proxy_0 lease"), "the lapse", 10)
 
 
 def queries_are_answered(site, timeout=10):
@@ -85,6 +81,18 @@ def test_an_update_that_was_queued_in_a_hang_does_not_undo_later_ones(site, star
     assert not named.records(f"udp.{ZONE}", "A") + named.records(f"tcp.{ZONE}", "A")
     eventually(lambda: answered_by(site) == {"proxy"}, "the proxy to take over")
     assert wire.rcode(site.ask(wire.Chain(CLIENT).sign(addition("later").to_wire()))) == wire.NOERROR
+
+
+def test_an_update_that_waits_for_its_turn_over_tcp_ends_with_the_lease(site, start):
+    named = start(Named, simple("update-quota 1;"))
+    proxy = start(Interceptor, named, "workers = 2")
+    with site.connect() as first, site.connect() as second, stopped(named):
+        first.send(wire.Chain(CLIENT).sign(addition("first").to_wire()))
+        eventually(lambda: proxy.metric("upstream_in_flight", transport="tcp"), "the first update")
+        second.send(wire.Chain(CLIENT).sign(addition("second").to_wire()))
+        with one_udp_worker_stuck(proxy):
+            proxy.await_log("the update was queued while the proxy hung")
+    assert not named.records(f"second.{ZONE}", "A")
 
 
 def test_a_stuck_worker_shows_in_the_health_checks(site, start, named):

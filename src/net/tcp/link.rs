@@ -85,6 +85,9 @@ impl ServerLink {
         now: Instant,
     ) -> Result<u16, NotSent> {
         let service = &self.server.service;
+        if request.exchange.operation() == Operation::Update {
+            service.check_lease().map_err(NotSent::Failed)?;
+        }
         let client_address = service.upstream.client_address();
         let origin = self.origin.map(|origin| origin.as_seen_by_server(client_address));
         let pool_key = PoolKey { server: service.destination(&request.exchange)?, origin };

@@ -55,7 +55,7 @@ impl UpdateQueue {
         service: &Service,
         now: Instant,
     ) -> Vec<(QueuedUpdate, Option<SharePermit>)> {
-        let has_lapsed = service.upstream.is_redirected() && service.paths.has_lapsed();
+        let has_lapsed = service.check_lease().is_err();
         let patience = service.patience_in_pause().unwrap_or_default();
         let mut due = Vec::new();
         self.by_source.retain(|&source, updates| {
