@@ -48,7 +48,10 @@ pub(super) fn past_the_proxy(admin: &Admin, rules: &Rules) -> Vec<OpenWay> {
         let blocked = paths::describe_blocked(&admin.paths.blocked().clients);
         let fault = admin.interception.borrow().inactive_reason.clone().or(blocked);
         let unintercepted = fault.map(|why| format!("clients that are not intercepted now: {why}"));
-        for way in unintercepted.into_iter().chain(["IPv6 link-local clients".into()]) {
+        for way in unintercepted
+            .into_iter()
+            .chain(["requests from or to IPv6 link-local addresses".into()])
+        {
             ways.push(OpenWay::new(way, FAIL_CLOSED));
         }
     }

@@ -140,15 +140,15 @@ fn interception(upstream: &Upstream, rules: &Rules) -> Vec<String> {
     let while_down = match settings.fail_closed {
         FailClosed::Signed if upstream.direct_queries => format!(
             "while the proxy is down, upstream.fail_closed lets only unsigned queries over UDP reach \
-             the server from {clients}, and no TCP; that always holds for IPv6 link-local clients"
+             the server from {clients}, and no TCP; that always holds for IPv6 link-local traffic"
         ),
         FailClosed::Signed | FailClosed::All => format!(
             "upstream.fail_closed keeps the server's ports closed to {clients} while the proxy is \
-             down, and to IPv6 link-local clients always"
+             down, and to IPv6 link-local traffic always"
         ),
         FailClosed::No if restricts => {
             "while the proxy is down, the server answers directly, which opens again what grants and \
-             [unsigned] close, as it always does for IPv6 link-local clients; upstream.fail_closed \
+             [unsigned] close, as it always does for IPv6 link-local traffic; upstream.fail_closed \
              keeps its ports closed instead"
                 .into()
         }
