@@ -54,7 +54,11 @@ pub fn blocked_endpoints(
 pub fn blocked_clients(netlink: &mut Netlink) -> Result<Vec<ClientPath>, Error> {
     let mut clients = Vec::new();
     for instance in Instance::running(netlink).map_err(firewall_failed)? {
-        clients.extend(BLOCKED.read(netlink, &instance.to_string()).map_err(firewall_failed)?);
+        match BLOCKED.read(netlink, &instance.to_string()) {
+            // Older kernels show the sets of a table only to its owner.
+            Err(error) if error.kind() == io::ErrorKind::PermissionDenied => {}
+            blocked => clients.extend(blocked.map_err(firewall_failed)?),
+        }
     }
     Ok(clients)
 }
