@@ -4,6 +4,7 @@
 
 use std::collections::BTreeMap;
 use std::fs;
+use std::iter;
 use std::path::{Path, PathBuf};
 
 use nix::unistd::{Group, User};
@@ -66,7 +67,8 @@ impl ServiceUnit {
         };
         let mut unit = Self { name, state, settings: BTreeMap::new() };
         for path in [main].into_iter().chain(drop_ins.into_values()) {
-            for (setting, words) in assignments(&path) {
+            for (setting, value) in assignments(&path) {
+                let Some(words) = shlex::split(&value) else { continue };
                 let all = unit.settings.entry(setting).or_default();
                 if words.is_empty() { all.clear() } else { all.extend(words) }
             }
@@ -88,7 +90,7 @@ impl ServiceUnit {
         let files = self.words("EnvironmentFile").iter().map(|path| path.trim_start_matches('-'));
         let from_files = files.flat_map(|path| assignments(path.as_ref()));
         let pairs = pairs.map(|(name, value)| (name.into(), value.into()));
-        pairs.chain(from_files.map(|(name, words)| (name, words.join(" ")))).collect()
+        pairs.chain(from_files.map(|(name, value)| (name, variable_value(&value)))).collect()
     }
 
     /// What follows `run` on the unit's command line.
@@ -188,19 +190,44 @@ fn groups_of(_: &User) -> Vec<u32> {
     Vec::new()
 }
 
-/// The `NAME=WORDS` lines of a unit's or an environment's file. There are none if it cannot be read.
-fn assignments(path: &Path) -> Vec<(String, Vec<String>)> {
+/// The `NAME=VALUE` lines of a unit's or an environment's file. There are none if it cannot be read.
+fn assignments(path: &Path) -> Vec<(String, String)> {
     let text = text::read(path, text::SMALL_FILE).unwrap_or_default().replace("\\\n", " ");
     let lines = text.lines().map(str::trim).filter(|line| !line.starts_with(['#', ';']));
-    let assignment = |line: &str| {
-        let (name, value) = line.split_once('=')?;
-        Some((name.trim().to_owned(), shlex::split(value)?))
-    };
-    lines.filter_map(assignment).collect()
+    let pairs = lines.filter_map(|line| line.split_once('='));
+    pairs.map(|(name, value)| (name.trim().into(), value.trim().into())).collect()
+}
+
+/// Reads a value in an environment's file. Unlike a shell, systemd keeps the quotes in one that begins with none.
+fn variable_value(text: &str) -> String {
+    if text.starts_with(['"', '\'']) {
+        return shlex::split(text).map_or_else(|| text.into(), |words| words.concat());
+    }
+    let mut rest = text.chars();
+    iter::from_fn(|| rest.next().and_then(|it| if it == '\\' { rest.next() } else { Some(it) }))
+        .collect()
 }
 
 /// Whether two paths lead to the same file.
 pub(super) fn is_same_file(one: &Path, other: &Path) -> bool {
     let real = |path: &Path| fs::canonicalize(path).unwrap_or_else(|_| PathBuf::from(path));
     real(one) == real(other)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_variable_loses_only_the_quotes_that_it_begins_with() {
+        for (written, value) in [
+            (r#"["/a",  "/b"]"#, r#"["/a",  "/b"]"#),
+            (r#"'["/a"]'"#, r#"["/a"]"#),
+            (r#""a  \"b\"""#, r#"a  "b""#),
+            ("it's #1", "it's #1"),
+            (r"a\ b\\", r"a b\"),
+        ] {
+            assert_eq!(variable_value(written), value);
+        }
+    }
 }
