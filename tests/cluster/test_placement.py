@@ -2,6 +2,8 @@
 
 import base64
 import json
+import re
+import shlex
 import shutil
 import socket
 
@@ -13,7 +15,7 @@ from lab.clients import ask, query
 from lab.keys import CLIENT
 from lab.process import eventually
 from lab.servers import APEX, ZONE
-from release import Endpoint, Release, await_rollout, service
+from release import HELMS, Endpoint, Release, await_rollout, service
 
 pytestmark = pytest.mark.privileged
 
@@ -45,6 +47,24 @@ def test_bind_sees_the_clients_address(namespace, mode):
             return [line for line in lines if f"by-tcp-{tcp}" in line]
 
         assert f"{own_address(pod)}#" in eventually(logged, "the query log")[0]
+
+
+@pytest.mark.parametrize("helm", HELMS)
+def test_a_change_of_port_reaches_both_protocols(namespace, helm):
+    release = Release(namespace, helm)
+    release.apply()
+    for values, ports in [
+        ({"clientAddress": {"mode": "intercept"}}, (53, 5353)),
+        ({"service": {"port": 54}}, (54, 5300)),
+    ]:
+        if helm == "HELM_3":
+            cure = re.search(r"First run: kubectl (.*)", release.apply(values, check=False))[1]
+            kubectl(*shlex.split(cure))
+        release.apply(values)
+        found = [
+            (it["protocol"], it["port"], it["targetPort"]) for it in release.get("service")["spec"]["ports"]
+        ]
+        assert found == [("UDP", *ports), ("TCP", *ports)]
 
 
 def plain_bind(listen, target_port, acl):

@@ -3,6 +3,7 @@
 {{- $this := last . }}
 {{- with first . }}
 {{- $service := .Values.service }}
+{{- include "tsig-proxy.checkPorts" (list . $this) }}
 ---
 apiVersion: v1
 kind: Service
@@ -34,6 +35,34 @@ spec:
     {{- if .Values.tls.existingSecret }}
     - {name: tls, port: {{ int .Values.tls.port }}, targetPort: {{ $this.tlsPort }}, protocol: TCP}
     {{- end }}
+{{- end }}
+{{- end }}
+
+{{/*
+Takes the same. A patch that Helm makes itself finds a port by its number alone, and so would change it for only one of
+UDP and TCP. A server-side apply tells the two apart.
+*/}}
+{{- define "tsig-proxy.checkPorts" }}
+{{- $root := first . }}
+{{- $name := print (include "tsig-proxy.name" $root) (last .).suffix }}
+{{- $wanted := dict "port" (int $root.Values.service.port) "targetPort" (int (last .).dnsPort) }}
+{{- $live := lookup "v1" "Service" $root.Release.Namespace $name | default dict }}
+{{- $isApplied := false }}
+{{- range dig "metadata" "managedFields" list $live }}
+  {{- $isApplied = or $isApplied (and (eq .manager "helm") (eq .operation "Apply")) }}
+{{- end }}
+{{- $patch := list }}
+{{- range $index, $port := dig "spec" "ports" list $live }}
+  {{- range $field, $value := $wanted }}
+    {{- /* A targetPort that has a name is left as it is. */}}
+    {{- $now := int (get $port $field) }}
+    {{- if and (hasPrefix "dns-" $port.name) $now (ne $now $value) }}
+      {{- $patch = append $patch (dict "op" "replace" "path" (printf "/spec/ports/%d/%s" $index $field) "value" $value) }}
+    {{- end }}
+  {{- end }}
+{{- end }}
+{{- if and $patch (not $isApplied) }}
+  {{- fail (printf "Helm would change the DNS port of Service %s for only one of UDP and TCP. First run: kubectl patch service %s -n %s --type=json -p '%s'" $name $name $root.Release.Namespace (toJson $patch)) }}
 {{- end }}
 {{- end }}
 
