@@ -11,6 +11,7 @@ use crate::config::http::{AdminToken, TokenAccess};
 use crate::key::table::{KeyEntry, KeyTable};
 use crate::policy::{Identity, Policy, TokenScope};
 use crate::proxy::{Proxy, Rules};
+use crate::usage::KeyUsage;
 
 /// The sender of a request that has a valid token.
 #[derive(Clone)]
@@ -51,14 +52,24 @@ impl Caller {
         Err(Problem::for_field(StatusCode::FORBIDDEN, field, "it is not among the token's keys"))
     }
 
-    /// Whether the caller may read the record of `holder`. As in [`Self::check_ownership`], a token with limits and
-    /// without `keys` has only the API keys that it could have made.
-    pub(super) fn sees_use_of(&self, holder: &Identity, proxy: &Proxy, rules: &Rules) -> bool {
-        if self.scope().keys.is_some() || !self.scope().limits_rights() {
+    /// Whether the caller may read `usage`, the record of `holder`. As in [`Self::check_ownership`], a token with
+    /// limits and without `keys` has only some API keys. It can make one under any free name, so what an earlier key
+    /// of that name has done is not for it to see.
+    pub(super) fn sees_use_of(
+        &self,
+        holder: &Identity,
+        usage: &KeyUsage,
+        proxy: &Proxy,
+        rules: &Rules,
+    ) -> bool {
+        if !self.scope().is_only_by_rights() {
             return self.scope().has_keys_of(holder);
         }
         let api_key = holder.key_name().and_then(|name| known_keys::api_key(&name, proxy, rules));
-        api_key.is_some_and(|entry| self.check_rights(&entry, &rules.policy).is_ok())
+        api_key.is_some_and(|entry| {
+            usage.first_used().is_none_or(|first| first >= entry.inception)
+                && self.check_rights(&entry, &rules.policy).is_ok()
+        })
     }
 
     /// Checks that the caller may learn the secret of `entry`, and so get all of its rights.
@@ -93,12 +104,23 @@ impl Caller {
                     "a grant in the settings gives this name rights outside the token's scope";
                 Problem::for_field(StatusCode::FORBIDDEN, "name", what)
             })
-        })
+        })?;
+        // Team B makes a key without grants, which is within every team's limits. Team A must not rotate it,
+        // and so hold its secret when B gives it rights.
+        let mut grants = policy.grants.of(identity, entry.grants()).into_iter();
+        if self.scope().is_only_by_rights()
+            && !entry.is_made_by(&self.token.name)
+            && !grants.any(|grant| self.scope().is_named_by(grant))
+        {
+            let what = "the token has not made the key, which has no rights in its zones or names";
+            return Err(Problem::for_field(StatusCode::FORBIDDEN, "name", what));
+        }
+        Ok(())
     }
 
     /// Checks that the caller may act on a key of `identity` that the API has not made.
     pub(super) fn check_file_key(&self, identity: &Identity) -> Result<(), Problem> {
-        if self.scope().keys.is_none() && !self.scope().is_unlimited() {
+        if self.scope().is_only_by_rights() {
             return Err(Problem::forbidden(
                 "a token without keys has only the API keys in its limits",
             ));
@@ -107,14 +129,14 @@ impl Caller {
     }
 
     /// Checks that `entry` is the caller's to revoke. A token without `keys` has no names of its own,
-    /// so it has only the keys that it could have made, and those that descend from them.
+    /// so it has only the keys that pass [`Self::check_rights`], and those that descend from them.
     pub(super) fn check_ownership(
         &self,
         entry: &KeyEntry,
         table: &KeyTable,
         policy: &Policy,
     ) -> Result<(), Problem> {
-        if self.scope().keys.is_some() || !self.scope().limits_rights() {
+        if !self.scope().is_only_by_rights() {
             return self.check_identity("name", entry.holder());
         }
         match table.api_key_of(&entry.key.owner) {

@@ -11,8 +11,7 @@ use super::caller::Caller;
 use super::explanation::ExplanationView;
 use super::problem::{PROBLEM, Problem};
 use crate::config::values;
-use crate::policy::Policy;
-use crate::proxy::{AccessQuestion, TableKnowledge};
+use crate::proxy::{AccessQuestion, Rules, TableKnowledge};
 use crate::util::time::Timestamp;
 
 /// Say whether a request would be allowed, and by which grant. Nothing is sent to the server.
@@ -38,7 +37,7 @@ pub(super) async fn explain(
     Extension(caller): Extension<Caller>,
     RawQuery(query): RawQuery,
 ) -> Result<Json<ExplanationView>, Problem> {
-    let question = parse(&query.unwrap_or_default(), &admin.proxy.rules().policy)?;
+    let question = parse(&query.unwrap_or_default(), &admin.proxy.rules())?;
     let is_behind = admin.store.refresh().await.is_err();
     let proxy = admin.proxy.clone();
     let explain = move || proxy.explain(question, TableKnowledge::Live, Timestamp::now());
@@ -66,7 +65,7 @@ pub(super) async fn explain(
     Ok(Json(view))
 }
 
-pub(super) fn parse(query: &str, policy: &Policy) -> Result<AccessQuestion, Problem> {
+pub(super) fn parse(query: &str, rules: &Rules) -> Result<AccessQuestion, Problem> {
     let mut question = AccessQuestion::default();
     let mut action = None;
     for (field, text) in form_urlencoded::parse(query.as_bytes()) {
@@ -74,7 +73,7 @@ pub(super) fn parse(query: &str, policy: &Policy) -> Result<AccessQuestion, Prob
         let bad = |what: &str| invalid(&what);
         match &*field {
             "operation" => action = Some(values::one_of(&text).map_err(|what| invalid(&what))?),
-            "identity" => question.identity = Some(policy.parse_identity(&text).map_err(bad)?),
+            "identity" => question.identity = Some(rules.parse_identity(&text).map_err(bad)?),
             "from" => question.from = Some(AccessQuestion::parse_address(&text).map_err(bad)?),
             "zone" => question.zone = Some(text.parse().map_err(bad)?),
             "name" => question.name = Some(text.parse().map_err(bad)?),

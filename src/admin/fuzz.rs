@@ -30,7 +30,8 @@ pub fn check(input: &[u8]) {
     let query = String::from_utf8_lossy(input);
     PROXY.with(|proxy| {
         let new_key = input::json::<NewKey>(body()).now_or_never().unwrap();
-        if let Some(entry) = accepted(new_key.and_then(|key| key.build(&proxy.rules(), NOW))) {
+        if let Some(entry) = accepted(new_key.and_then(|key| key.build(None, &proxy.rules(), NOW)))
+        {
             assert!(entry.expiration > NOW);
             // The store keeps a grant as it prints.
             assert!(entry.grants().iter().all(|grant| GrantSpec::from(grant).parse().is_ok()));
@@ -44,7 +45,7 @@ pub fn check(input: &[u8]) {
         accepted(UsageFilter::parse(&query));
         accepted(suggestions::wants_json(&query));
         accepted(KeyFilter::parse(&query, TokenScope::default(), &["ci".into()]));
-        if let Some(question) = accepted(explain::parse(&query, &proxy.rules().policy)) {
+        if let Some(question) = accepted(explain::parse(&query, &proxy.rules())) {
             let explanation = proxy.explain(question, crate::proxy::TableKnowledge::Live, NOW);
             assert!(!explanation.question.to_string().contains(char::is_control));
         }

@@ -11,7 +11,8 @@ use serde::de::DeserializeOwned;
 
 use super::Problem;
 use crate::config::values;
-use crate::policy::{Identity, Policy};
+use crate::policy::Identity;
+use crate::proxy::Rules;
 use crate::wire::Name;
 
 const MAX_BODY: usize = 64 << 10;
@@ -54,8 +55,8 @@ pub(super) fn path_name(path: NamePath) -> Result<Name, Problem> {
 }
 
 /// The name of a key, a Kerberos principal or a token's subject.
-pub(super) fn path_identity(path: NamePath, policy: &Policy) -> Result<Identity, Problem> {
-    policy.parse_identity(&path_text(path)?).map_err(|what| Problem::invalid("name", what))
+pub(super) fn path_identity(path: NamePath, rules: &Rules) -> Result<Identity, Problem> {
+    rules.parse_identity(&path_text(path)?).map_err(|what| Problem::invalid("name", what))
 }
 
 /// The name for a new key.

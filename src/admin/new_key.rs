@@ -67,7 +67,12 @@ impl KeyEdit {
 
 impl NewKey {
     /// Validates the request, and makes the key's entry for the table.
-    pub(super) fn build(self, rules: &Rules, now: Timestamp) -> Result<Arc<KeyEntry>, Problem> {
+    pub(super) fn build(
+        self,
+        made_by: Option<&str>,
+        rules: &Rules,
+        now: Timestamp,
+    ) -> Result<Arc<KeyEntry>, Problem> {
         let name = input::key_name(&self.name)?;
         let algorithm = self.algorithm.map_or(Ok(Algorithm::DEFAULT), |text| text.parse());
         let algorithm = algorithm.map_err(|what| Problem::invalid("algorithm", what))?;
@@ -87,6 +92,7 @@ impl NewKey {
         let rights = ApiKeyRights {
             grants: grants(&self.grants.unwrap_or_default())?,
             replaces: replaces.map(ReplacedKey::new),
+            made_by: made_by.map(Into::into),
         };
         let origin = KeyOrigin::Api { rights, old_secrets: Vec::new() };
         let material = KeyMaterial::hmac(algorithm, secret);
@@ -124,6 +130,14 @@ fn replacement_warnings(old: &ReplacedKey, rules: &Rules, upstream: &Upstream) -
     let mut warnings = Vec::new();
     if rules.keyring.key(&old.name).or(rules.keyring.signing_key(&old.name)).is_none() {
         warnings.push(format!("key {} has gone, so each request fails", old.name));
+    }
+    let server = &rules.policy.server;
+    if server.zone_roles.may_have_secondaries() && !server.forwards_updates_to_proxy {
+        warnings.push(format!(
+            "the server forwards updates of its secondary zones under key {}, so they fail once a proxy \
+             before the primary has that key revoked",
+            old.name
+        ));
     }
     if let Some(settings) = upstream.intercept() {
         let why = "the server does not know this key, so it gets BADKEY";

@@ -75,7 +75,7 @@ pub(super) async fn revoke(
     let request = input::json::<RevocationRequest>(body).await;
     let writer = caller.into_writer()?;
     let reason = request?.reason()?;
-    let identity = input::path_identity(name, &admin.proxy.rules().policy)?;
+    let identity = input::path_identity(name, &admin.proxy.rules())?;
     let is_current = admin.store.refresh().await.is_ok();
     let rules = admin.proxy.rules();
     let order = RevokedKey { reason, ..order_for(&identity, &admin, &rules, &writer)? };
@@ -120,13 +120,11 @@ pub(super) async fn restore(
     name: NamePath,
 ) -> Result<StatusCode, Problem> {
     let writer = caller.into_writer()?;
-    let identity = input::path_identity(name, &admin.proxy.rules().policy)?;
+    let identity = input::path_identity(name, &admin.proxy.rules())?;
     admin.store.refresh().await?;
     let mut orders = orders_for(&identity, &admin);
-    // A key leaks and gets a new secret, which is then revoked by mistake. The leaked one must stay revoked.
-    if let Ok(present) = order_for(&identity, &admin, &admin.proxy.rules(), &writer)
-        && orders.iter().any(|order| order.overlaps(&present))
-    {
+    // A key leaks and gets a new secret. The leaked one must stay revoked, however often the key is restored.
+    if let Ok(present) = order_for(&identity, &admin, &admin.proxy.rules(), &writer) {
         orders.retain(|order| order.overlaps(&present));
     }
     if orders.is_empty() {
@@ -176,6 +174,10 @@ fn order_for(
     } else if let Ok(entry) = admin.proxy.find_in_table(&name, rules, now) {
         writer.check_ownership(&entry, table, policy)?;
         secrets.add_entry(&entry);
+        // A thief could otherwise shield a key of the server's, by negotiating one of the same name.
+        secrets.covers_servers_key = policy.server_authorizes()
+            && policy.server.has_unlisted_keys
+            && writer.check_file_key(identity).is_ok();
         holder = entry.holder().clone();
     } else {
         writer.check_file_key(identity)?;
@@ -201,6 +203,17 @@ fn warnings(order: &RevokedKey, admin: &Admin, rules: &Rules) -> Result<Vec<Stri
     let RevokedKey { name, holder, .. } = order;
     if order.secrets.is_none() && holder.issuer_and_subject().is_some() {
         return subject_warnings(holder, admin);
+    }
+    // Anyone who may negotiate can give a key the name of a principal, so the principal comes first.
+    if order.secrets.is_none()
+        && holder.is_principal()
+        && let Ok(name) = holder.as_str().parse::<Name>()
+        && admin.proxy.table.get(&name).is_some()
+    {
+        let key = Identity::named(&name);
+        return Ok(vec![format!(
+            "this is a Kerberos principal; to stop the key of that name, revoke {key}"
+        )]);
     }
     let is_known = order.secrets.is_some()
         || holder.key_name().is_none()
@@ -234,14 +247,16 @@ fn subject_warnings(subject: &Identity, admin: &Admin) -> Result<Vec<String>, Pr
     Ok(vec![format!("the subject {subject} has no key now, so check the spelling")])
 }
 
-/// Checks that there is room for one more order. At the limit, those go that `writer` could restore and whose keys
+/// Checks that there is room for one more order. At the limit, those go that `writer` could restore and whose secrets
 /// have left the table since.
 async fn make_room(admin: &Admin, writer: &Writer) -> Result<(), Problem> {
     let table = &admin.proxy.table;
     let orders = table.revoked.all();
     if token_limits::check_room_to_revoke(&orders, writer).is_err() {
         let is_spent = |it: &&Arc<RevokedKey>| {
-            may_restore(it, writer) && !it.may_be_servers() && table.get(&it.name).is_none()
+            may_restore(it, writer)
+                && !it.may_be_servers()
+                && table.get(&it.name).is_none_or(|entry| !it.stops(&entry))
         };
         try_join_all(orders.iter().filter(is_spent).map(|it| end(it, admin, writer))).await?;
     }

@@ -81,18 +81,18 @@ pub(super) async fn for_one(
     let is_json = wants_json(&query.unwrap_or_default())?;
     let asked = input::path_text(name)?;
     let invalid = |what| Problem::invalid("name", what);
-    let policy = &admin.proxy.rules().policy;
+    let rules = admin.proxy.rules();
     if asked.contains('*') {
         return for_many(
             &admin,
             &caller,
-            Some(Glob::parse_among(&asked, &policy.issuers).map_err(invalid)?),
+            Some(Glob::parse_among(&asked, &rules.policy.issuers).map_err(invalid)?),
             is_json,
         )
         .await;
     }
     let (identity, usage, watch) =
-        usage::find(&admin, &caller, policy.parse_identity(&asked).map_err(invalid)?).await?;
+        usage::find(&admin, &caller, rules.parse_identity(&asked).map_err(invalid)?).await?;
     let context = UsageContext::new(&admin);
     let mut suggestions = Suggestions::default();
     suggestions.add(&identity, &usage, grant_context(&identity, &usage, &context));
@@ -152,7 +152,7 @@ async fn collect(
             && let usage = read()
             && let known = context.known(&identity, &usage)
             && known.source != IdentitySource::Removed
-            && caller.sees_use_of(known.holder(&identity, &usage), proxy, rules)
+            && caller.sees_use_of(known.holder(&identity, &usage), &usage, proxy, rules)
             && !known_keys::is_revoked(&identity, proxy, rules)
         {
             suggestions.add(&identity, &usage, grant_context(&identity, &usage, context));

@@ -76,7 +76,7 @@ pub(super) async fn show(
     name: NamePath,
 ) -> Result<Json<SingleUsage>, Problem> {
     let (identity, usage, watch) =
-        find(&admin, &caller, input::path_identity(name, &admin.proxy.rules().policy)?).await?;
+        find(&admin, &caller, input::path_identity(name, &admin.proxy.rules())?).await?;
     let context = UsageContext::new(&admin);
     let usage = UsageView::new(&identity, &usage, &watch, &context);
     Ok(Json(SingleUsage { usage, watch: context.watch_view(&watch) }))
@@ -103,7 +103,7 @@ pub(super) async fn find(
         .await?;
     let usage = usages.pop().unwrap_or_default();
     let known = KnownKey::of(&identity, &usage, &admin.proxy, &rules);
-    if !caller.sees_use_of(known.holder(&identity, &usage), &admin.proxy, &rules) {
+    if !caller.sees_use_of(known.holder(&identity, &usage), &usage, &admin.proxy, &rules) {
         return Err(Problem::for_field(
             StatusCode::FORBIDDEN,
             "name",
@@ -203,7 +203,12 @@ impl UsageFilter {
     ) -> bool {
         let known = context.known(identity, usage);
         known.source != IdentitySource::Removed
-            && caller.sees_use_of(known.holder(identity, usage), &context.proxy, &context.rules)
+            && caller.sees_use_of(
+                known.holder(identity, usage),
+                usage,
+                &context.proxy,
+                &context.rules,
+            )
             && self.unused.is_none_or(|span| {
                 unused_for(usage, known, watch) >= span && context.unseen_use(identity).is_none()
             })

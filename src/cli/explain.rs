@@ -73,7 +73,7 @@ impl ExplainArgs {
         question.check().map_err(|(part, what)| format!("{part}: {what}"))?;
         let found = self.settings.find();
         let (loaded, _) = found.load()?;
-        let identity = self.identity.map(|text| loaded.rules.policy.parse_identity(&text));
+        let identity = self.identity.map(|text| loaded.rules.parse_identity(&text));
         question.identity = identity.transpose().map_err(|what| format!("--identity: {what}"))?;
         let unread: Vec<_> = loaded.unread.iter().map(ToString::to_string).collect();
         settings::print("warning", &unread)?;

@@ -42,6 +42,18 @@ impl TokenScope {
         self.zones.is_some() || self.names.is_some()
     }
 
+    /// Whether the token has no key names of its own, so that only a key's rights tell whether it is the token's.
+    pub fn is_only_by_rights(&self) -> bool {
+        self.keys.is_none() && self.limits_rights()
+    }
+
+    /// Whether `grant`, which is within the scope, shows that it is so by listing zones or names.
+    pub fn is_named_by(&self, grant: &Grant) -> bool {
+        !grant.is_trial
+            && (self.zones.is_some() && grant.zones.is_some()
+                || self.names.is_some() && grant.has(Right::Update))
+    }
+
     pub fn has_keys_of(&self, identity: &Identity) -> bool {
         self.keys.as_ref().is_none_or(|globs| globs.iter().any(|glob| glob.matches(identity)))
     }

@@ -39,6 +39,10 @@ impl ZoneRoles {
         Self { secondaries, unlisted }
     }
 
+    pub fn may_have_secondaries(&self) -> bool {
+        !self.secondaries.is_empty() || self.unlisted.is_some()
+    }
+
     /// Whether `zone` is a secondary, if the server has it at all. There is no result if it could be either.
     pub fn is_secondary(&self, zone: &Name) -> Option<bool> {
         match &self.unlisted {

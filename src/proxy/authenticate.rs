@@ -124,11 +124,14 @@ fn keep_revoked_from_server(context: &RequestContext<'_>, request: &mut Request,
     else {
         return;
     };
-    let revoked = &context.proxy.table.revoked;
-    if revoked.of_unverified(&tsig.names.key).is_none() {
+    let RequestContext { proxy, rules, now, .. } = *context;
+    let name = &tsig.names.key;
+    let revoked = &proxy.table.revoked;
+    if revoked.of_unverified(name).is_none() {
         return;
     }
-    let key = context.rules.keyring.key(&tsig.names.key);
+    let stored = proxy.find_in_table(name, rules, now).ok();
+    let key = rules.keyring.key(name).or(stored.as_ref().map(|entry| &entry.key));
     let has_new_secret = key.is_some_and(|key| revoked.of_key(key).is_none());
     request.responder.authentication = Authentication::Rejected(if has_new_secret {
         rejection.clone()

@@ -10,7 +10,7 @@ use super::quota::RateLimits;
 use crate::key::table::{Keyring, TableLimits};
 use crate::key::tsig::TimeWindow;
 use crate::key::{AllowedAlgorithms, Key, PrivateKey};
-use crate::policy::{Grant, Networks, Policy};
+use crate::policy::{Grant, Identity, Networks, Policy};
 use crate::tkey;
 use crate::wire::Name;
 
@@ -73,6 +73,17 @@ impl Rules {
 
     pub fn egress_config(&self, listen: SocketAddr) -> Option<&Arc<EgressConfig>> {
         self.egress_configs.iter().find(|egress_config| egress_config.listen == listen)
+    }
+
+    /// Reads an identity as an operator types it. A key from a file can have a name that looks like a principal or
+    /// a subject, such as `dhcp@site1`.
+    pub fn parse_identity(&self, text: &str) -> Result<Identity, &'static str> {
+        match text.parse::<Name>() {
+            Ok(name) if self.keyring.has_name(&name) || self.policy.passes_through(&name) => {
+                Ok(Identity::named(&name))
+            }
+            _ => self.policy.parse_identity(text),
+        }
     }
 
     /// Whether `grant` leaves a client that the server does not know with no key to go upstream under.

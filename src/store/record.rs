@@ -121,6 +121,8 @@ enum StoredOrigin {
         later_grants: Vec<(usize, GrantSpec)>,
         #[serde(default, skip_serializing_if = "Option::is_none")]
         replaces: Option<String>,
+        #[serde(default, skip_serializing_if = "Option::is_none")]
+        made_by: Option<Arc<str>>,
         old_secrets: Vec<StoredOldSecret>,
     },
 }
@@ -179,6 +181,8 @@ struct StoredSecrets {
     digests: Vec<String>,
     roots: Vec<(RootKind, String)>,
     successors: Option<Successors>,
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    covers_servers_key: bool,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -248,6 +252,7 @@ fn encode(entry: &KeyEntry) -> StoredKey {
             KeyOrigin::Api { rights, old_secrets } => StoredOrigin::Api {
                 grants: grants(false).map(|(_, grant)| grant).collect(),
                 later_grants: grants(true).collect(),
+                made_by: rights.made_by.clone(),
                 replaces: rights.replaces.as_ref().map(|old| old.name.to_string()),
                 old_secrets: old_secrets.iter().map(old_secret).collect(),
             },
@@ -287,7 +292,7 @@ pub(super) fn decode(name: &Name, bytes: &[u8]) -> Option<Arc<KeyEntry>> {
             server_key: octets(&stored.server_key)?,
             old_secrets: stored.old_secrets.iter().map(old).collect::<Option<_>>()?,
         }),
-        StoredOrigin::Api { grants, later_grants, replaces, old_secrets } => {
+        StoredOrigin::Api { grants, later_grants, replaces, made_by, old_secrets } => {
             let mut grants: Vec<_> = grants.iter().collect();
             later_grants.iter().for_each(|(at, grant)| grants.insert(grants.len().min(*at), grant));
             let grants = grants.into_iter().map(|grant| grant.parse().ok());
@@ -296,6 +301,7 @@ pub(super) fn decode(name: &Name, bytes: &[u8]) -> Option<Arc<KeyEntry>> {
                 rights: ApiKeyRights {
                     grants: grants.collect::<Option<_>>()?,
                     replaces: replaces.map(ReplacedKey::new),
+                    made_by: made_by.clone(),
                 },
                 old_secrets: old_secrets.iter().map(old).collect::<Option<_>>()?,
             }
@@ -338,6 +344,7 @@ fn encode_order(revoked: &RevokedKey) -> StoredOrder {
             digests: secrets.digests.iter().map(|digest| BASE64.encode(digest)).collect(),
             roots: secrets.roots.iter().map(root).collect(),
             successors: secrets.successors,
+            covers_servers_key: secrets.covers_servers_key,
         }),
         reason: revoked.reason.clone(),
         token: revoked.token.clone(),
@@ -353,6 +360,7 @@ fn decode_secrets(stored: &StoredSecrets) -> Option<RevokedSecrets> {
         digests: stored.digests.iter().map(|text| octets(text)).collect::<Option<_>>()?,
         roots: stored.roots.iter().map(root).collect::<Option<_>>()?,
         successors: stored.successors,
+        covers_servers_key: stored.covers_servers_key,
     })
 }
 

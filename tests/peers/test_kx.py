@@ -4,11 +4,13 @@ import re
 import time
 from dataclasses import replace
 from types import SimpleNamespace
+from urllib.parse import quote
 
 import pytest
 from lab import tkey, wire
 from lab.clients import addition, ask
 from lab.egress import Egress
+from lab.kerberos import REALM, Context, Kdc
 from lab.keys import CLIENT, Key
 from lab.process import eventually
 from lab.scripted import Scripted
@@ -265,3 +267,28 @@ def test_delegation_is_refused_with_the_reason(start, bind, world):
         proxy.configure(grants)
     assert OnBehalf("host").send(proxy, GATEWAY).error == wire.REFUSED and proxy.explains("kx_lookup")
     assert proxy.metric("keys", source="tkey") == 1
+
+
+def test_a_delegated_key_ends_with_the_principal_that_has_negotiated_it(start, bind, tmp_path):
+    anchor = sign(tmp_path, ZONE, "host KX 10 first\nfirst A 127.0.0.2\n")
+    zone = f'zone "{ZONE}" {{ type primary; file "{ZONE}.signed"; }};'
+    resolver, kdc = start(Bind, zones=zone, files=[tmp_path / f"{ZONE}.signed"]), start(Kdc)
+    gateway = f"host/first.{ZONE}"
+    settings = f"""state_dir = "state"
+        {kdc.settings}
+        [kx]
+        resolver = "127.0.0.1:{resolver.port}"
+        trust_anchor_file = "{anchor}"
+        [[grant]]
+        identity = "{gateway}@{REALM}"
+        allow = ["delegate"]
+        [[grant]]
+        identity = "host.{ZONE}"
+        allow = ["update"]"""
+    proxy, agreement = start(Proxy, bind, settings), OnBehalf("host")
+    key = agreement.key(agreement.send(proxy, Context(kdc.login(gateway)).establish(proxy)))
+    assert tkey.accepts(proxy, key)
+    proxy.api("PUT", f"/keys/{quote(gateway, safe='')}@{REALM}/revocation", {})
+    assert not tkey.accepts(proxy, key)
+    proxy.restart()
+    assert not tkey.accepts(proxy, key)

@@ -3,7 +3,7 @@
 import time
 
 import pytest
-from lab import tokens
+from lab import tokens, wire
 from lab.clients import addition, ask, nsupdate
 from lab.in_place import Interceptor, Named, Port53, simple
 from lab.kerberos import REALM, Kdc
@@ -254,3 +254,75 @@ def test_keys_that_the_server_has_negotiated_are_named_as_an_open_way(start, bin
     (conf := tmp_path / "named.conf").write_text(f'options {{ tkey-dhkey "ns.test" 1; }}; {OTHER.statement}')
     proxy = start(Proxy, bind, f'upstream.named_conf = "{conf}"')
     assert "rndc tsig-delete" in keys(proxy, "revoke", OTHER.name)
+
+
+def test_a_key_whose_name_looks_like_a_principal_is_revoked(start, bind):
+    from_file = Key("dhcp@site1")
+    proxy = start(Proxy, bind, STATE, keys=[from_file], resign=True)
+    made = proxy.create("dhcp@site2")
+
+    def rcode(key):
+        return wire.rcode(wire.udp(proxy, wire.Chain(key).sign(addition("at").to_wire())))
+
+    assert rcode(from_file) == rcode(made) == wire.NOERROR
+    keys(proxy, "revoke", "dhcp@site1")
+    assert r"revoke dhcp\064site2" in keys(proxy, "revoke", "dhcp@site2")
+    keys(proxy, "revoke", r"dhcp\064site2")
+    assert rcode(from_file) == rcode(made) == wire.NOTAUTH
+    keys(proxy, "restore", "dhcp@site1")
+    assert rcode(from_file) == wire.NOERROR
+
+
+@pytest.mark.root
+def test_a_stored_key_does_not_shield_the_servers_key_of_the_same_name(site, start, add):
+    named = start(Named, simple(keys=[CLIENT, OTHER]))
+    proxy = start(Interceptor, Port53, STATE + f'upstream.probe_zone = "{ZONE}"', keys=[CLIENT])
+    proxy.create(OTHER.name)
+    assert add("before", OTHER) == ""
+    assert "local clients" in keys(proxy, "revoke", OTHER.name)
+    assert add("after", OTHER) == BADKEY
+    proxy.restart()
+    assert add("after", OTHER) == BADKEY and not named.records(f"after.{ZONE}", "A")
+    keys(proxy, "restore", OTHER.name)
+    assert add("restored", OTHER) == ""
+
+
+def test_a_new_api_key_under_a_revoked_name_gets_its_own_errors(start, bind):
+    proxy = start(Proxy, bind, STATE, keys=[OTHER])
+    keys(proxy, "revoke", OTHER.name)
+    with proxy.reloading():
+        (proxy.folder / "keys").write_text(CLIENT.statement)
+    late = wire.Chain(proxy.create(OTHER.name)).sign(addition("late").to_wire(), skew=-1000)
+    assert wire.split(wire.udp(proxy, late))[1].error == wire.BADTIME
+    assert proxy.metric("failures_total", cause="revoked_key") == 0
+
+
+def test_a_second_restore_does_not_bring_back_a_leaked_secret(start, bind):
+    proxy = start(Proxy, bind, STATE)
+    leaked = proxy.create("api")
+    keys(proxy, "revoke", "api")
+    new = proxy.rotate(leaked, overlap="1h")
+    keys(proxy, "revoke", "api")
+    keys(proxy, "restore", "api")
+    keys(proxy, "restore", "api", status=1)
+    assert accepts(proxy, new) and not accepts(proxy, leaked)
+
+
+def test_the_trial_of_an_old_key_covers_its_successor_under_a_shared_grant(start, bind):
+    shared = '[[grant]]\nidentity = "*"\nallow = ["update"]\n'
+    trial = f'[[grant]]\nidentity = "{CLIENT.name}"\nallow = ["update"]\nnames = ["only.{ZONE}"]\n'
+    proxy = start(Proxy, bind, STATE + shared + trial + "enforce = false\n", resign=True)
+    new = proxy.create("new", replaces=CLIENT.name, grants=[])
+    assert [ask(proxy, addition(name), new).rcode() for name in ("only", "more")] == [0, 0]
+    eventually(lambda: proxy.metric("would_refuse_total") == 1, "the trial's refusal", 5)
+
+
+@pytest.mark.root
+def test_a_successor_at_a_secondary_is_warned_of_the_primarys_proxy(site, start):
+    secondary = 'zone "copy.test" { type secondary; primaries { 127.0.0.9; }; };'
+    for statements, is_warned in [("", False), (secondary, True)]:
+        named = start(Named, simple(statements=statements))
+        proxy = start(Interceptor, named, STATE)
+        assert ("secondary zones" in keys(proxy, "add", "new", "--replaces", CLIENT.name)) == is_warned
+        proxy.stop()
+        named.kill()

@@ -1,5 +1,7 @@
 """Admin tokens that are limited by `names`, for teams that share one zone."""
 
+import time
+
 import dns.rcode
 import pytest
 from lab import tokens
@@ -115,3 +117,42 @@ def test_a_team_reaches_only_keys_that_it_could_have_made(proxy):
     proxy.api("DELETE", "/keys/own", expect=204, token=TEAM_A)
     for method in "GET", "POST":
         assert "no keys, zones or names" in proxy.api(method, "/backup", expect=403, token=TEAM_A)["detail"]
+
+
+@pytest.mark.parametrize("grants", [[], [{"allow": ["tkey"]}], [IN_A[0] | {"enforce": False}]])
+def test_a_key_without_rights_is_only_its_makers(start, grants):
+    other = tokens.entry("c", access="write", names=SCOPES["a"]["names"])
+    settings, files = SETTINGS + other, FILES | {"c.token": secret("c")}
+    proxy = start(Proxy, start(Bind), settings, files=files)
+    proxy.create("of-c", grants=grants, token=secret("c"))
+    proxy.create("of-operator", grants=grants)
+    proxy.restart()
+    for name in "of-c", "of-operator":
+        proxy.api("POST", f"/keys/{name}/rotate", {}, expect=403, token=TEAM_A)
+        proxy.api("PATCH", f"/keys/{name}", {"grants": IN_A}, expect=403, token=TEAM_A)
+        proxy.api("PUT", f"/keys/{name}/revocation", {}, expect=403, token=TEAM_A)
+        proxy.api("GET", f"/usage/{name}", expect=403, token=TEAM_A)
+        proxy.api("DELETE", f"/keys/{name}", expect=403, token=TEAM_A)
+    proxy.api("POST", "/keys/of-c/rotate", {}, token=secret("c"))
+    proxy.api("DELETE", "/keys/of-c", expect=204, token=secret("c"))
+
+
+def test_keys_without_rights_count_toward_their_makers_share_only(start):
+    settings = "limits.api_keys = 10\n" + SETTINGS + tokens.entry("c", access="write", names=[f"*.{B}"])
+    proxy = start(Proxy, start(Bind), settings, files=FILES | {"c.token": secret("c")})
+    for number in range(5):
+        proxy.create(f"a{number}", grants=[], token=TEAM_A)
+    proxy.api("POST", "/keys", {"name": "a5"}, expect=507, token=TEAM_A)
+    proxy.create("c", grants=[], token=secret("c"))
+
+
+def test_a_name_that_is_taken_again_does_not_show_its_earlier_use(proxy):
+    key = proxy.create("earlier")
+    assert ask(proxy, addition("hidden"), key).rcode() == 0
+    proxy.revoke(key)
+    time.sleep(1)
+    proxy.create("earlier", grants=IN_A, token=TEAM_A)
+    for path in "/usage/earlier", "/usage/earlier/grants":
+        proxy.api("GET", path, expect=403, token=TEAM_A)
+    assert "hidden" not in proxy.request("GET", "/v1/usage", token=TEAM_A).text
+    assert "hidden" not in proxy.request("GET", "/v1/suggestions", token=TEAM_A).text

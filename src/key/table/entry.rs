@@ -41,6 +41,16 @@ pub enum KeyOrigin {
 pub struct ApiKeyRights {
     pub grants: Arc<[Grant]>,
     pub replaces: Option<Arc<ReplacedKey>>,
+    /// The name of the admin token that has made the key, if that has limits and no `keys`.
+    pub made_by: Option<Arc<str>>,
+}
+
+impl ApiKeyRights {
+    fn has_later_fields(&self) -> bool {
+        self.replaces.is_some()
+            || self.made_by.is_some()
+            || self.grants.iter().any(Grant::has_later_fields)
+    }
 }
 
 /// A key from a file or of the server's, whose rights an API key has.
@@ -84,10 +94,10 @@ impl KeyEntry {
     pub fn new(key: Key, [inception, expiration]: [Timestamp; 2], origin: KeyOrigin) -> Arc<Self> {
         let mut version =
             KeyVersion { id: u64::from_ne_bytes(random::bytes()), ..KeyVersion::default() };
-        // Earlier releases write a key back without its edits, the grants that they cannot read, and the key
-        // that it replaces. The version that has them must be ahead.
+        // Earlier releases write a key back without the fields that they do not know. The version that has
+        // them must be ahead.
         if let KeyOrigin::Api { rights, .. } = &origin
-            && (rights.replaces.is_some() || rights.grants.iter().any(Grant::has_later_fields))
+            && rights.has_later_fields()
         {
             version.edit = version.edit.next();
         }
@@ -248,6 +258,10 @@ impl KeyEntry {
             KeyOrigin::Api { rights, .. } => rights.replaces.as_deref(),
             KeyOrigin::Negotiated(_) => None,
         }
+    }
+
+    pub fn is_made_by(&self, token: &str) -> bool {
+        matches!(&self.origin, KeyOrigin::Api { rights, .. } if rights.made_by.as_deref() == Some(token))
     }
 
     pub fn old_secrets(&self) -> &[OldSecret] {

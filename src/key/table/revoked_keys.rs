@@ -41,6 +41,8 @@ pub struct RevokedSecrets {
     pub digests: Vec<[u8; 16]>,
     pub roots: Vec<RootCredential>,
     pub successors: Option<Successors>,
+    /// Whether the key is from the table, and the order is also for any key of the server's with its name.
+    pub covers_servers_key: bool,
 }
 
 impl RevokedSecrets {
@@ -93,11 +95,19 @@ impl RevokedKey {
         self.secrets.as_ref().is_none_or(|secrets| secrets.digests.contains(&digest()))
     }
 
-    /// Whether the server may hold the key. The name of a key from the table means nothing to it.
+    /// Whether this order stops any secret of `entry`.
+    pub fn stops(&self, entry: &KeyEntry) -> bool {
+        let old = entry.old_secrets().iter().map(|old| &old.key);
+        [&entry.key].into_iter().chain(old).any(|key| self.binds(|| secret_digest(key)))
+    }
+
+    /// Whether the server may hold a key that the order is for.
     pub fn may_be_servers(&self) -> bool {
         let is_from_file =
             |root: &RootCredential| matches!(root.kind, RootKind::File | RootKind::Signer);
-        self.secrets.as_ref().is_none_or(|secrets| secrets.roots.iter().any(is_from_file))
+        self.secrets
+            .as_ref()
+            .is_none_or(|it| it.covers_servers_key || it.roots.iter().any(is_from_file))
     }
 
     fn index_keys(&self) -> Vec<IndexKey> {
@@ -167,6 +177,7 @@ impl RevokedKeys {
         };
         self.find(|| IndexKey::Root(entry.key.owner.root), |_| true).is_some()
             || self.of_identity(&entry.key.owner.identity).is_some()
+            || agreement.gateway.as_ref().is_some_and(|it| self.of_identity(it).is_some())
             || lineage
                 .ancestors()
                 .any(|id| self.find(|| IndexKey::Ancestor(id), is_ancestor).is_some())

@@ -56,9 +56,12 @@ impl<'a> GrantSource<'a> {
         let identity = &sender.owner.identity;
         let grants = self.for_identity(identity, sender.own_grants());
         if let Some(old) = sender.replaced_key() {
-            let inherited = self.for_identity(&old.identity, &[]);
-            if grants.iter().all(|&own| inherited.iter().any(|&other| ptr::eq(own, other))) {
-                return SenderGrants { identity: &old.identity, grants: inherited };
+            // A key that has no trial of its own goes on acting as the old one in that one's trial.
+            let is_trial = grants.iter().any(|grant| grant.is_trial);
+            let of_old = Self { is_trial, ..self }.for_identity(&old.identity, &[]);
+            if grants.iter().all(|&own| of_old.iter().any(|&other| ptr::eq(own, other))) {
+                let grants = self.for_identity(&old.identity, &[]);
+                return SenderGrants { identity: &old.identity, grants };
             }
         }
         SenderGrants { identity, grants }

@@ -100,7 +100,7 @@ pub fn new_api_key(key: &TestKey, grant: &GrantSpec, now: Timestamp) -> TableCha
     let material = KeyMaterial::hmac(Algorithm::DEFAULT, Secret::new(&key.secret));
     let key = Key::with_owner(KeyOwner::for_api_key(&name), &name, material);
     let grants = [grant.parse().unwrap()].into();
-    let rights = ApiKeyRights { grants, replaces: None };
+    let rights = ApiKeyRights { grants, ..ApiKeyRights::default() };
     let origin = KeyOrigin::Api { rights, old_secrets: Vec::new() };
     TableChange::Insert(KeyEntry::new(key, [now, Timestamp::NEVER], origin))
 }
