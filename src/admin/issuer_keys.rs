@@ -106,14 +106,19 @@ impl IssuerKeys {
         }
         let began = Instant::now();
         let result = fetch(remote, &issuer.url).await;
+        // A set without a usable key is a fault too, but it does withdraw the keys before it.
+        let fault = match &result {
+            Ok(keys) => keys.check_usable().err(),
+            Err(error) => Some(error.as_str()),
+        };
         let had_failed = last.is_some_and(|last| last.has_failed);
-        *last = Some(KeyFetch { began, ended: Instant::now(), has_failed: result.is_err() });
-        self.up.with_label_values(&[&issuer.name]).set(result.is_ok().into());
-        match &result {
-            Err(error) if !had_failed => {
-                tracing::warn!(issuer = %issuer.name, "cannot fetch the issuer's keys: {error}")
+        *last = Some(KeyFetch { began, ended: Instant::now(), has_failed: fault.is_some() });
+        self.up.with_label_values(&[&issuer.name]).set(fault.is_none().into());
+        match fault {
+            Some(fault) if !had_failed => {
+                tracing::warn!(issuer = %issuer.name, "cannot fetch the issuer's keys: {fault}")
             }
-            Ok(_) if had_failed => {
+            None if had_failed => {
                 tracing::info!(issuer = %issuer.name, "the issuer answers again")
             }
             _ => {}

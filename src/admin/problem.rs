@@ -37,8 +37,12 @@ impl Problem {
     }
 
     pub(super) fn with_cause(status: StatusCode, cause: Cause, what: impl Display) -> Self {
+        Self::new(status, what).caused_by(cause)
+    }
+
+    pub(super) fn caused_by(self, cause: Cause) -> Self {
         let cause = cause.into();
-        Self { cause: Some(cause), ..Self::new(status, format_args!("{cause}: {what}")) }
+        Self { cause: Some(cause), detail: format!("{cause}: {}", self.detail), ..self }
     }
 
     pub(super) fn forbidden(detail: impl ToString) -> Self {

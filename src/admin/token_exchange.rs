@@ -18,7 +18,7 @@ use super::problem::{PROBLEM, Problem};
 use super::{Admin, auth};
 use crate::config::issuer::Issuer;
 use crate::key::jwt::{self, UnverifiedToken, VerifiedToken};
-use crate::key::table::{Conflict, KeyEntry};
+use crate::key::table::{Conflict, KeyEntry, TableChange};
 use crate::key::tsig::RequestError;
 use crate::policy::Identity;
 use crate::proxy::{Cause, Failure, Peer, TokenRequest, Transport};
@@ -71,8 +71,12 @@ pub(super) async fn exchange(
     let bearer = Zeroizing::new(auth::bearer(&headers).unwrap_or_default().to_vec());
     let (issuer, token) =
         verify(&admin, peer, bearer.into()).await.map_err(|it| refuse(None, it))?;
-    let (name, lifetime) = request?.parse()?;
     let identity = Identity::subject(&issuer.name, &token.subject);
+    let (name, lifetime) = request.and_then(ExchangeRequest::parse).map_err(|problem| {
+        let failure = Failure::ExchangeBody;
+        admin.metrics.record_exchange(peer, Some(identity.clone()), Err(&failure));
+        problem.caused_by(failure.cause())
+    })?;
     let request = TokenRequest {
         identity,
         root: issuer.root(),
@@ -101,7 +105,9 @@ async fn verify(
 ) -> Result<(Arc<Issuer>, VerifiedToken), Failure> {
     let credentials = admin.credentials.load_full();
     let claimed = UnverifiedToken::read(&bearer)?;
-    let issuer = credentials.issuers.iter().find(|issuer| issuer.url == claimed.issuer());
+    // Two clusters often have one `iss`, and their audiences then tell them apart.
+    let issuers = credentials.issuers.iter().filter(|issuer| issuer.url == claimed.issuer());
+    let issuer = issuers.min_by_key(|issuer| !claimed.is_for(&issuer.audience));
     let issuer = issuer.ok_or(jwt::Error::UnknownIssuer)?;
     admin.proxy.admit_workload_token(peer, Timestamp::now())?;
     let check = async || {
@@ -125,12 +131,14 @@ async fn verify(
 async fn make_key(admin: &Admin, request: &TokenRequest) -> Result<Arc<KeyEntry>, Failure> {
     for _ in 0..ATTEMPTS {
         let (entry, change) = admin.proxy.key_for_token(request, Timestamp::now())?;
+        let makes_room = matches!(change, TableChange::Remove(..));
         match admin
             .store
             .commit(change)
             .await
             .map_err(|error| Failure::Store(error.to_string().into()))?
         {
+            Ok(()) if makes_room => {}
             Ok(()) => return Ok(entry),
             Err(Conflict::Full) => return Err(tkey::Error::Full.into()),
             Err(Conflict::Revoked) => return Err(Failure::Signature(RequestError::Revoked)),

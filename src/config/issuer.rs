@@ -62,8 +62,12 @@ pub(super) fn read(root: &mut SettingsTable<'_>) -> (Vec<Arc<Issuer>>, Vec<Strin
         }
         names.extend(name.clone());
         let Some(issuer) = issuer(&mut entry, name) else { continue };
-        if let Some(other) = issuers.iter().find(|other| other.url == issuer.url) {
-            entry.error("url", format_args!("issuer {} has the same one", other.name));
+        let is_same =
+            |other: &&Arc<Issuer>| other.url == issuer.url && other.audience == issuer.audience;
+        if let Some(other) = issuers.iter().find(is_same) {
+            let what =
+                format_args!("issuer {} has the same one; give each its own audience", other.name);
+            entry.error("url", what);
         }
         issuers.push(Arc::new(issuer));
     }
@@ -113,11 +117,7 @@ fn issuer(entry: &mut SettingsTable<'_>, name: Option<String>) -> Option<Issuer>
 
 fn key_set(text: &str) -> Result<KeySet, &'static str> {
     let keys = KeySet::parse(text.as_bytes())?;
-    if keys.is_empty() {
-        Err("it has no public key for RSA, ECDSA or EdDSA signatures")
-    } else {
-        Ok(keys)
-    }
+    keys.check_usable().map(|()| keys)
 }
 
 /// The `iss` of the proxy's own token, which in a pod is the cluster's issuer.

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use data_encoding::BASE64URL_NOPAD;
 use jsonwebtoken::errors::ErrorKind;
-use jsonwebtoken::jwk::{AlgorithmParameters, Jwk, PublicKeyUse};
+use jsonwebtoken::jwk::{AlgorithmParameters, Jwk};
 use jsonwebtoken::{Algorithm, AlgorithmFamily, DecodingKey, Header, Validation, dangerous};
 use serde::Deserialize;
 
@@ -15,9 +15,6 @@ use crate::util::time::Timestamp;
 
 /// How many keys an issuer can have.
 const MAX_KEYS: usize = 100;
-
-/// How many of them are tried for a token that names none, or whose ID several have.
-const MAX_TRIED: usize = 4;
 
 /// The longest subject, in octets. OpenID Connect allows 255, which Kubernetes can exceed.
 const MAX_SUBJECT: usize = 512;
@@ -70,14 +67,20 @@ impl KeySet {
         if keys.len() > MAX_KEYS { Err("there are over 100 keys") } else { Ok(Self(keys)) }
     }
 
-    pub fn is_empty(&self) -> bool {
-        self.0.is_empty()
+    /// Checks that the set can verify any token at all.
+    pub fn check_usable(&self) -> Result<(), &'static str> {
+        if self.0.is_empty() {
+            return Err("it has no public key for RSA, ECDSA or EdDSA signatures");
+        }
+        Ok(())
     }
 }
 
 impl IssuerKey {
     fn read(json: serde_json::Value) -> Option<Self> {
         let algorithm = json["alg"].as_str().map(str::parse).transpose().ok()?;
+        // SPIFFE has a word of its own for the keys that sign tokens.
+        let signs = json["use"].as_str().is_none_or(|it| ["sig", "jwt-svid"].contains(&it));
         let jwk: Jwk = serde_json::from_value(json).ok()?;
         let key = match &jwk.algorithm {
             AlgorithmParameters::RSA(rsa) => {
@@ -85,7 +88,6 @@ impl IssuerKey {
             }
             _ => DecodingKey::from_jwk(&jwk).ok()?,
         };
-        let signs = jwk.common.public_key_use.is_none_or(|it| it == PublicKeyUse::Signature);
         (signs && key.family() != AlgorithmFamily::Hmac).then_some(Self {
             id: jwk.common.key_id,
             algorithm,
@@ -110,6 +112,8 @@ fn integer(text: &str) -> Option<Vec<u8>> {
 struct Claims {
     iss: String,
     sub: String,
+    #[serde(default)]
+    aud: serde_json::Value,
     exp: f64,
     nbf: Option<f64>,
     iat: Option<f64>,
@@ -151,6 +155,12 @@ impl<'a> UnverifiedToken<'a> {
         &self.claims.iss
     }
 
+    /// Whether the token claims to be for `audience`.
+    pub fn is_for(&self, audience: &str) -> bool {
+        let claim = &self.claims.aud;
+        claim == audience || claim.as_array().is_some_and(|all| all.iter().any(|it| it == audience))
+    }
+
     /// Checks the token against `keys`, which must be those of its [`Self::issuer`].
     pub fn verify(
         &self,
@@ -164,9 +174,7 @@ impl<'a> UnverifiedToken<'a> {
         // The library would read the system's clock.
         validation.validate_exp = false;
         let mut error = Error::UnknownKey;
-        for IssuerKey { key, .. } in
-            keys.0.iter().filter(|key| key.fits(&self.header)).take(MAX_TRIED)
-        {
+        for IssuerKey { key, .. } in keys.0.iter().filter(|key| key.fits(&self.header)) {
             match jsonwebtoken::decode::<Claims>(self.text, key, &validation)
                 .map_err(|it| it.into_kind())
             {

@@ -111,6 +111,8 @@ pub enum Cause {
     KxNotNamed,
     /// A negotiated key has asked for another, under a grant with `renewable = false`.
     NotRenewable,
+    /// The body of a request to the exchange is faulty.
+    ExchangeBody,
     /// What a workload has sent to the exchange is no JWT with an asymmetric signature.
     TokenMalformed,
     /// The token's `iss` is not the `url` of any `[[issuer]]`.
@@ -240,6 +242,7 @@ impl Cause {
             Self::KxLookup => "Run tsig-proxy kx for the host, and check kx.resolver.",
             Self::KxNotNamed => "Name the gateway in a KX record of the host.",
             Self::NotRenewable => "Have the client negotiate each key with its first credential.",
+            Self::ExchangeBody => "Correct the field that the reply names.",
             Self::TokenMalformed => "Send the workload's own token as the bearer, and not an admin token.",
             Self::TokenIssuer => "Make the issuer's url the very text of the token's iss.",
             Self::TokenSignature => "Check where the issuer's keys come from. A jwks_file must follow the issuer's rotations.",

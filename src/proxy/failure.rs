@@ -74,6 +74,8 @@ pub enum Failure {
         "this host's firewall drops our traffic with the server for this client, so it got no answer"
     )]
     PathBlocked,
+    #[error("the body of the exchange's request is faulty")]
+    ExchangeBody,
     #[error("the change was not saved: {0}")]
     Store(Box<str>),
     #[error("this replica does not know the key, and cannot ask the store for it: {0}")]
@@ -156,6 +158,7 @@ impl Failure {
                 jwt::Error::WrongAudience => Cause::TokenAudience,
                 jwt::Error::Expired(_) | jwt::Error::NotYetValid(_) => Cause::TokenTime,
             },
+            Self::ExchangeBody => Cause::ExchangeBody,
             Self::SubjectNotGranted => Cause::NoGrant,
             Self::RateLimited(_) => Cause::RateLimited,
             Self::Denied(denial) => match denial {
@@ -260,7 +263,9 @@ impl Failure {
     /// The result code that reports this failure to the client.
     pub fn rcode(&self) -> Rcode {
         match self {
-            Self::NotARequest | Self::Malformed(_) | Self::EdnsVersion(_) => Rcode::FORMERR,
+            Self::NotARequest | Self::Malformed(_) | Self::EdnsVersion(_) | Self::ExchangeBody => {
+                Rcode::FORMERR
+            }
             Self::Upstream(UpstreamError::Unparsed)
             | Self::Remote(UpstreamError::Unparsed)
             | Self::Denied(Denial::Faulty(..)) => Rcode::FORMERR,

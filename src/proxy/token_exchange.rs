@@ -9,7 +9,7 @@ use super::peer::Peer;
 use super::quota::CostlyWork;
 use crate::key::table::{Agreement, KeyEntry, KeyOrigin, Lineage, TableChange};
 use crate::key::tsig::RequestError;
-use crate::key::{Algorithm, Key, KeyMaterial, KeyOwner, RootCredential, Secret};
+use crate::key::{Algorithm, Key, KeyMaterial, KeyOwner, RemovalReason, RootCredential, Secret};
 use crate::policy::{Identity, KeyLimits};
 use crate::tkey;
 use crate::util::random;
@@ -27,7 +27,8 @@ pub struct TokenRequest {
     pub peer: Peer,
 }
 
-/// Returns the new key, and the change that puts it into the table.
+/// Returns the new key, and the change that puts it into the table. If a revoked key of the subject's has the name,
+/// the change removes that one, and the caller asks again.
 pub(super) fn key_for_token(
     proxy: &Proxy,
     request: &TokenRequest,
@@ -86,6 +87,10 @@ pub(super) fn key_for_token(
     let is_barred = rules.keyring.has_name(&name) || proxy.table.revoked.of_key(&new.key).is_some();
     match proxy.table.find(&name, &rules.keyring, now) {
         Err(_) if !is_barred => Ok((new.clone(), TableChange::Insert(new))),
+        // As one more secret of that key, the new one would be revoked and restored with the leaked one.
+        Ok(old) if is_own(&old) && proxy.table.revoked.of_key(&old.key).is_some() => {
+            Ok((new, TableChange::Remove(old, RemovalReason::Revoked)))
+        }
         Ok(old) if !is_barred && is_own(&old) => {
             let renewed = old.renew(&new, now);
             Ok((new, TableChange::Replace(old, renewed)))

@@ -12,7 +12,7 @@ import pytest
 from lab import tokens
 from lab.clients import addition, ask, nsupdate, query
 from lab.in_place import Port53
-from lab.issuer import NEW_KEY, Issuer, encode, public_jwk
+from lab.issuer import AUDIENCE, NEW_KEY, Issuer, encode, public_jwk
 from lab.keys import CLIENT, UPSTREAM, Key
 from lab.netns import SERVER
 from lab.process import eventually, run
@@ -330,3 +330,48 @@ def test_subjects_that_are_urls_have_a_share_each(start, bind, issuer, tmp_path)
     subjects = ["spiffe://td/ns/a/sa/x"] * 8 + ["spiffe://td/ns/b/sa/y"]
     statuses = [proxy.request("POST", "/v1/exchange", token=issuer.token(it)).status for it in subjects]
     assert statuses[-1] == 201
+
+
+@pytest.mark.parametrize("lifetime", [600, 7200])
+def test_a_renewal_has_nothing_to_do_with_the_revoked_key_before_it(start, bind, issuer, tmp_path, lifetime):
+    proxy = start(Proxy, bind, 'state_dir = "state"\n' + issuer.settings(tmp_path) + grant())
+    leaked = buy(proxy, issuer.token(WEB, 3600), name="fixed")
+    proxy.api("PUT", "/keys/fixed/revocation", {})
+    new = buy(proxy, issuer.token(WEB, lifetime), name="fixed")
+    assert proxy.api("GET", "/keys/fixed")["state"] == "active" and accepts(proxy, Ecdh().run(proxy, new))
+    proxy.api("PUT", "/keys/fixed/revocation", {})
+    proxy.api("DELETE", "/keys/fixed/revocation", expect=204)
+    assert accepts(proxy, new) and not accepts(proxy, leaked)
+
+
+def test_a_faulty_body_has_a_cause(start, bind, issuer, tmp_path):
+    proxy = start(Proxy, bind, issuer.settings(tmp_path) + grant())
+    problem = proxy.api("POST", "/exchange", {"expires_in": "soon"}, expect=400, token=issuer.token(WEB))
+    assert (problem["cause"], problem["field"]) == ("exchange_body", "expires_in")
+    proxy.explains("exchange_body")
+
+
+def test_a_spiffe_bundle_is_read_and_a_token_without_kid_finds_any_key(start, bind, issuer, tmp_path):
+    for _ in range(9):
+        issuer.rotate()
+    bundle = issuer.jwks().replace('"sig"', '"jwt-svid"')
+    issuer.jwks = lambda: bundle
+    proxy = start(Proxy, bind, issuer.settings(tmp_path) + grant())
+    assert accepts(proxy, buy(proxy, issuer.token(WEB, headers={"kid": None})))
+
+
+def test_an_issuer_without_a_usable_key_is_not_up(start, bind, issuer):
+    issuer.serve().jwks = lambda: json.dumps({"keys": [{"kty": "oct", "k": "AAAA"}]})
+    proxy = start(Proxy, bind, issuer.settings() + grant())
+    proxy.await_log("it has no public key")
+    assert proxy.metric("issuer_up") == 0
+
+
+def test_two_clusters_with_one_iss_are_told_apart_by_their_audiences(start, bind, issuer, tmp_path):
+    other = Issuer("other", issuer.url)
+    second = other.settings(tmp_path).replace(f'"{AUDIENCE}"', '"second"')
+    proxy = start(Proxy, bind, issuer.settings(tmp_path) + second + grant() + grant(issuer="other"))
+    for name, token in [("cluster", issuer.token(WEB)), ("other", other.token(WEB, aud="second"))]:
+        assert proxy.api("POST", "/exchange", {}, expect=201, token=token)["issuer"] == name
+    assert refusal(proxy, other.token(WEB)) == refusal(proxy, issuer.token(WEB, aud="second"))
+    assert refusal(proxy, other.token(WEB)) == "token_signature"
