@@ -44,7 +44,9 @@ def added(work: str, base: list[float], ours: list[float], theirs: list[float], 
 
 
 def difference(work: str, ours: list[float], base: list[float], whose: str) -> None:
-    value = "{:+,.0f} µs (95%: {:+,.0f} to {:+,.0f})".format(*interval(partial(excess, ours, base), len(base)))
+    value = "{:+,.0f} µs (95%: {:+,.0f} to {:+,.0f})".format(
+        *interval(partial(excess, ours, base), len(base))
+    )
     against = f"{whose} {statistics.median(base):,.0f}"
     print(f"| {work} | {statistics.median(ours):,.0f} µs | {against} | {value} |", flush=True)
 
