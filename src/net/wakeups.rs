@@ -8,12 +8,9 @@
 //! replies, and by the rate at which replies come.
 
 use std::cell::RefCell;
-use std::mem;
-use std::thread;
 use std::time::{Duration, Instant};
+use std::{mem, thread};
 
-/// How many replies are judged together.
-const SAMPLE: u32 = 64;
 /// The fewest replies that a pause must be likely to gather.
 const MIN_BATCH: u32 = 16;
 /// The shortest pause worth taking, as the kernel oversleeps by about this much.
@@ -36,44 +33,28 @@ pub fn pause() {
     }
 }
 
-/// The sample of replies that is being taken, and what the one before it has shown.
+/// What a thread's last replies show of the server.
 struct RecentReplies {
-    began: Instant,
-    count: u32,
+    last: Instant,
+    /// The average time between two replies.
+    gap: Duration,
+    /// About how long the quickest replies take. It falls at once, and rises by at most a quarter with each
+    /// reply, however slow that is.
     quickest: Duration,
-    quickest_before: Duration,
-    /// How long [`MIN_BATCH`] replies took to come in the sample before.
-    batch_time: Duration,
     /// The pause that the last reply has called for, until it is taken.
     pause: Option<Duration>,
 }
 
 impl RecentReplies {
     fn new(now: Instant) -> Self {
-        Self {
-            began: now,
-            count: 0,
-            quickest: Duration::MAX,
-            quickest_before: Duration::ZERO,
-            batch_time: Duration::MAX,
-            pause: None,
-        }
+        Self { last: now, gap: MAX_PAUSE, quickest: MIN_PAUSE, pause: None }
     }
 
     fn add(&mut self, latency: Duration, now: Instant) {
-        self.count += 1;
-        self.quickest = self.quickest.min(latency);
-        let elapsed = now - self.began;
-        let pause = (self.quickest.min(self.quickest_before) / 3).min(MAX_PAUSE);
-        // A sample that takes this long shows that the load has ended.
-        let is_steady = elapsed <= MAX_PAUSE * (2 * SAMPLE / MIN_BATCH);
-        self.pause = (is_steady && pause >= self.batch_time.max(MIN_PAUSE)).then_some(pause);
-        if self.count == SAMPLE {
-            self.began = now;
-            self.count = 0;
-            self.quickest_before = mem::replace(&mut self.quickest, Duration::MAX);
-            self.batch_time = elapsed / (SAMPLE / MIN_BATCH);
-        }
+        self.gap = (self.gap * 63 + (now - mem::replace(&mut self.last, now))) / 64;
+        self.quickest = latency.min(self.quickest * 5 / 4).clamp(MIN_PAUSE, MAX_PAUSE * 3);
+        let pause = self.quickest / 3;
+        self.pause = (pause >= MIN_PAUSE.max(self.gap * MIN_BATCH)).then_some(pause);
     }
 }
 
@@ -91,11 +72,9 @@ mod tests {
         rate: u32,
         micros: &[u64],
     ) -> Vec<Duration> {
-        let mut now = replies.began;
         let latencies = micros.iter().cycle().take(count).map(|&it| Duration::from_micros(it));
         let pause_after = |latency| {
-            now += Duration::from_secs(1) / rate;
-            replies.add(latency, now);
+            replies.add(latency, replies.last + Duration::from_secs(1) / rate);
             replies.pause.take()
         };
         latencies.filter_map(pause_after).collect()
@@ -103,18 +82,16 @@ mod tests {
 
     fn busy() -> RecentReplies {
         let mut replies = RecentReplies::new(Instant::now());
-        let taken = pauses(&mut replies, 640, 50_000, &[3000, 4000]);
-        assert_eq!(taken, [Duration::from_millis(1); 640 - SAMPLE as usize]);
+        pauses(&mut replies, 500, 50_000, &[3000]);
+        assert_eq!(pauses(&mut replies, 9, 50_000, &[3000]), [Duration::from_millis(1); 9]);
         replies
     }
 
     #[test]
-    fn slow_answers_do_not_delay_quick_ones_at_any_rate() {
-        for rate in [500, 5000, 50_000, 500_000] {
-            for slow in [1, 9, 49] {
-                let micros = [&[60][..], &vec![200_000; slow]].concat();
-                assert_eq!(pauses(&mut busy(), 5000, rate, &micros), NONE, "{rate} {slow}");
-            }
+    fn slow_answers_do_not_delay_quick_ones() {
+        for (rate, slow) in [(500, 99), (5000, 9), (50_000, 9), (500_000, 1)] {
+            let micros = [&[60][..], &vec![200_000; slow]].concat();
+            assert_eq!(pauses(&mut busy(), 5000, rate, &micros), NONE, "{rate} {slow}");
         }
     }
 

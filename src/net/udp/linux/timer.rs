@@ -12,7 +12,7 @@ use rustix::time::{
 };
 
 /// A timer that runs on through many polls. For a poll's own timeout, the kernel starts and stops a
-/// timer each time, which is a twentieth of a query's CPU at a low rate.
+/// timer each time, which is a few percent of a query's CPU at a low rate.
 pub(in crate::net::udp) struct PollTimer {
     timer: OwnedFd,
     is_running: bool,
