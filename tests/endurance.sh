@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
-# The long runs, against a release build on loopback and in network namespaces: about 95 minutes,
-# of which the soak takes 60. It needs root. Arguments go to pytest.
+# The long runs, against a release build on loopback and in network namespaces: about 155 minutes,
+# of which the two soaks take 120. It needs root. Arguments go to pytest.
 set -euo pipefail
 cd "$(dirname "$0")/.."
 

@@ -11,7 +11,7 @@ import pytest
 from lab import wire
 from lab.clients import addition, ask, dig, query
 from lab.egress import Egress, toward
-from lab.endurance import damaged, descriptors, flood, megabytes, series, served
+from lab.endurance import damaged, descriptors, every, flood, megabytes, series, served
 from lab.in_place import Interceptor, Named, sender, simple, soa_is_served
 from lab.keys import CLIENT, UPSTREAM
 from lab.load import meanwhile
@@ -28,10 +28,6 @@ PATHS = [
     for source, to in [(STRANGER, SERVER), (STRANGER6, SERVER6)]
     for tcp in (False, True)
 ]
-
-
-def every(seconds, action):
-    return lambda: (action(), time.sleep(seconds))
 
 
 def signed(send, message, key=CLIENT):

@@ -5,6 +5,7 @@ import os
 import random
 import re
 import socket
+import time
 from pathlib import Path
 
 from . import tkey, wire
@@ -14,6 +15,10 @@ from .servers import ZONE
 from .tkey import Ecdh
 
 PING = tkey.Query(tkey.PING).to_wire()
+
+
+def every(seconds, action):
+    return lambda: (action(), time.sleep(seconds))
 
 
 def megabytes(server, field="VmRSS"):
