@@ -1,13 +1,19 @@
 """The scenarios for a server that is far from full load."""
 
+import socket
+import statistics
+import struct
 import time
 from dataclasses import replace
+from functools import partial
 
+from lab import wire
+from lab.clients import query
 from lab.in_place import Interceptor
 from lab.keys import CLIENT, Key
 from lab.process import Server
 from lab.servers import ZONE
-from rig import FORWARDER_CORE, MIXED, SERVER_CORE, SLOW, Floor, Load, Median, Rig, cpu
+from rig import FORWARDER_CORE, MIXED, SERVER_CORE, SLOW, Floor, Load, Median, Rig, cpu, on
 from table import added, difference, figure, ratio
 
 # The machine's speed drifts within seconds, so latency is measured in many short rounds.
@@ -25,7 +31,6 @@ def latency(rig: Rig) -> None:
     for work, pace in [
         ("at 500 signed queries a second", "-Q 500 -c 4"),
         ("at 5,000 signed queries a second", "-Q 5000 -c 4"),
-        ("with one signed query in flight", "-q 1"),
     ]:
         loads = [replace(steady(target, CLIENT, pace), seconds=SHORT_ROUND) for target in targets]
         results = rig.turns(*loads, repeats=SHORT_REPEATS)
@@ -37,6 +42,29 @@ def latency(rig: Rig) -> None:
         _, our_cpu, their_cpu, least_cpu = (Median([it.micros for it in row]) for row in results)
         ratio("CPU per query there", our_cpu, their_cpu, "dnsdist")
         ratio("the same, with the bare relay in the proxy's place", least_cpu, their_cpu, "dnsdist")
+
+    requests = [wire.Chain(CLIENT).sign(query(f"{name}.{ZONE}", "A").to_wire()) for name in MIXED[:500]]
+    direct, ours, theirs, least = (
+        list(median.rounds)
+        for median in rig.medians(partial(one_in_flight, requests), *targets, repeats=4 * SHORT_REPEATS)
+    )
+    added("added median latency with one signed query in flight", direct, ours, theirs, "dnsdist")
+    added("the same, with the bare relay in the proxy's place", direct, least, theirs, "dnsdist")
+
+
+def one_in_flight(requests: list[bytes], target: Server) -> float:
+    """The median round trip in microseconds. With `-q 1`, dnsperf stalls between its two threads."""
+    times = []
+    with on(FORWARDER_CORE), socket.socket(type=socket.SOCK_DGRAM) as sock:
+        sock.connect(("127.0.0.1", target.port))
+        sock.setsockopt(socket.SOL_SOCKET, socket.SO_RCVTIMEO, struct.pack("ll", 5, 0))
+        for request in requests:
+            began = time.perf_counter()
+            sock.send(request)
+            reply = sock.recv(4096)
+            times.append(time.perf_counter() - began)
+            assert wire.rcode(reply) == wire.NOERROR
+    return statistics.median(times) * 1e6
 
 
 def slow(rig: Rig) -> None:

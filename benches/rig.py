@@ -237,7 +237,7 @@ class Rig(contextlib.ExitStack):
             assert is_answered
         self.tally["signatures sampled, all valid"] += 1
 
-    def medians(self, measure: Callable[[Any], float], *contenders: Any, repeats: int = 1) -> list[float]:
+    def medians(self, measure: Callable[[Any], float], *contenders: Any, repeats: int = 1) -> list[Median]:
         """The contenders take turns, so that a noisy minute falls on all of them."""
         rounds = [[measure(contender) for contender in contenders] for _ in range(repeats * self.rounds)]
         return [Median(column) for column in zip(*rounds, strict=True)]
@@ -250,5 +250,5 @@ class Rig(contextlib.ExitStack):
                 results[place % len(loads)].append(self.run(loads[place % len(loads)]))
         return results
 
-    def micros(self, *loads: Load, repeats: int = 1) -> list[float]:
+    def micros(self, *loads: Load, repeats: int = 1) -> list[Median]:
         return self.medians(lambda load: self.run(load).micros, *loads, repeats=repeats)

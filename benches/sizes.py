@@ -153,5 +153,5 @@ def growth(rig: Rig) -> None:
     zones = [(rig.proxy(zone_of(rig, records)), records) for records in (1_000_000, 100_000)]
     ours, theirs = rig.medians(millis, *zones)
     ratio("CPU to relay 1,000,000 records", ours, theirs, "a tenth as many", "ms")
-    ours, theirs = (peak_megabytes(proxy) for proxy, _ in zones)
-    ratio("peak memory with them", ours, theirs, "a tenth as many", "MB")
+    large, small = (peak_megabytes(proxy) for proxy, _ in zones)
+    ratio("peak memory with them", large, small, "a tenth as many", "MB")
