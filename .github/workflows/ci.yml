@@ -29,7 +29,7 @@ jobs:
           version=$(sed -n 's/^rust-version = "\(.*\)"$/\1/p' Cargo.toml)
           rustup toolchain install "$version" --profile minimal --component clippy,rustfmt --no-self-update
           rustup default "$version"
-      # The test of the Terraform recipe takes its programs from conda-forge.
+      # The tests of the Terraform and Traefik recipes take their programs from conda-forge.
       - uses: mamba-org/setup-micromamba@v2
         with:
           init-shell: none
