@@ -83,7 +83,8 @@ impl FailClosedTable {
         let has_port = ports.is_empty() || ports.contains(&survey.ports[0].to_be_bytes().into());
         let leaves_open =
             OTHERS.read(netlink, table)?.iter().any(|it| survey.endpoints.contains(it));
-        Ok(Some(has_port && !leaves_open && servers.is_disjoint(&survey.others)))
+        let is_anothers = !survey.has_no_trace_of_server() && !servers.is_disjoint(&survey.others);
+        Ok(Some(has_port && !leaves_open && !is_anothers))
     }
 
     /// Reads [`Self::servers`], as this run or an earlier one has left it.

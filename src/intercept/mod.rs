@@ -381,16 +381,20 @@ impl Interceptor {
         if self.layout.fail_closed == FailClosed::No {
             return FailClosedTable::remove(&mut self.netlink, &name).map(|()| false);
         }
-        // The proxy starts while the host lacks `upstream.address`, and so takes each of BIND's sockets for another
-        // program's. They must stay closed.
         let servers = match (&survey.server, &self.closed_table) {
             (Some(_), _) => &survey.endpoints | &self.table.served,
             (None, Some(installed)) => installed.servers.clone(),
             (None, None) => FailClosedTable::servers_in(&mut self.netlink, &name)?,
         };
+        // While the server has no socket at `upstream.address`, its other sockets look like another program's.
+        // They must stay closed.
+        let mut exceptions = survey.others.clone();
+        if !survey.has_no_trace_of_server() {
+            exceptions.retain(|endpoint| !servers.contains(endpoint));
+        }
         let wanted = FailClosedTable {
             ports: survey.ports.clone(),
-            exceptions: &survey.others - &servers,
+            exceptions,
             servers,
             closes_local: self.layout.takes_local,
             passes_ordinary: self.layout.fail_closed == FailClosed::Signed

@@ -79,6 +79,11 @@ impl SocketSurvey {
         kept.chain(&self.endpoints).copied().collect()
     }
 
+    /// Whether the server is down, with nothing to say where it was. Any program may then have taken its addresses.
+    pub(super) fn has_no_trace_of_server(&self) -> bool {
+        self.server.is_none() && self.given.is_none()
+    }
+
     /// The server, if it runs and other hosts can reach it.
     pub fn reachable_server(&self) -> Result<&SocketOwner, Error> {
         match &self.server {
@@ -170,6 +175,13 @@ impl ServerFinder {
             let mut on_port = listeners.iter().filter(|it| it.port == address.port());
             on_port.find(|it| it.covers(address.ip())).is_none_or(|it| it.is_plain)
         };
+        // A standby host starts without its floating `upstream.address`. BIND must not be left open meanwhile, as
+        // another program would be.
+        let address = self.settings.address.ip();
+        let awaits_address = self.settings.is_address_set
+            && server.is_none()
+            && !address.is_loopback()
+            && !local_addresses.contains(&address);
         let mut reachable = Vec::new();
         for (socket, owner) in sockets {
             let Endpoint { address: bound, protocol } = socket.endpoint;
@@ -185,7 +197,8 @@ impl ServerFinder {
                 let endpoint = Endpoint { address, protocol };
                 let Some((socket, owner)) = receiver(sockets, endpoint) else { continue };
                 let is_servers = Some(owner) == server;
-                if is_servers && routes::is_link_local(address.ip()) {
+                let may_be_servers = awaits_address && resemblance_to_bind(owner) > 0;
+                if may_be_servers || is_servers && routes::is_link_local(address.ip()) {
                     continue;
                 }
                 // The proxy sends over loopback, which a socket on another device does not receive.

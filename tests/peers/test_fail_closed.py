@@ -75,3 +75,22 @@ def test_the_table_is_repaired_and_follows_a_reload_while_a_worker_is_stuck(site
         with proxy.reloading():
             proxy.configure(SIGNED + f'workers = 2\nunsigned.query = ["{OFFICE}"]')
         eventually(lambda: not soa_is_served(site, timeout=0.5), "the narrower rule", 5)
+
+
+def test_a_standby_that_starts_without_its_floating_address_is_closed(site, start):
+    named = start(Named, simple())
+    proxy = start(Interceptor, named, ALL + 'upstream.address = "192.0.2.99:53"\n' + NARROW, ready=False)
+    proxy.await_log("no DNS server was found")
+    assert update(site) is None and not named.changes()
+
+
+def test_a_daemon_may_take_an_address_of_a_server_that_is_down(site, start):
+    named = start(Named, simple())
+    proxy = start(Interceptor, named, ALL)
+    named.kill()
+    with socket.socket(type=socket.SOCK_DGRAM) as other:
+        other.bind((SECOND_ADDRESS, 53))
+        eventually(lambda: SECOND_ADDRESS in nft("list set inet tsig_proxy_0_closed others4"), "an exception")
+        proxy.stop()
+        start(Interceptor, named, ready=False).await_log("no DNS server was found")
+        assert "closed" not in nft("list tables")
