@@ -123,9 +123,14 @@ pub(super) async fn restore(
     let identity = input::path_identity(name, &admin.proxy.rules())?;
     admin.store.refresh().await?;
     let mut orders = orders_for(&identity, &admin);
-    // A key leaks and gets a new secret. The leaked one must stay revoked, however often the key is restored.
+    // A key leaks and gets a new secret, which is then revoked by mistake. The leaked one must stay revoked. A second
+    // restore may clear away its order, but not while its overlap would let it work again.
     if let Ok(present) = order_for(&identity, &admin, &admin.proxy.rules(), &writer) {
-        orders.retain(|order| order.overlaps(&present));
+        if orders.iter().any(|order| order.overlaps(&present)) {
+            orders.retain(|order| order.overlaps(&present));
+        } else {
+            orders.retain(|order| !order.shares_secret_with(&present));
+        }
     }
     if orders.is_empty() {
         writer.check_identity("name", &identity)?;

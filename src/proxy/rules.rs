@@ -79,7 +79,10 @@ impl Rules {
     /// a subject, such as `dhcp@site1`.
     pub fn parse_identity(&self, text: &str) -> Result<Identity, &'static str> {
         match text.parse::<Name>() {
-            Ok(name) if self.keyring.has_name(&name) || self.policy.passes_through(&name) => {
+            Ok(name)
+                if self.keyring.has_name(&name)
+                    || self.policy.server.server_only_keys.contains(&name) =>
+            {
                 Ok(Identity::named(&name))
             }
             _ => self.policy.parse_identity(text),

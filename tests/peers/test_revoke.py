@@ -306,6 +306,10 @@ def test_a_second_restore_does_not_bring_back_a_leaked_secret(start, bind):
     keys(proxy, "restore", "api")
     keys(proxy, "restore", "api", status=1)
     assert accepts(proxy, new) and not accepts(proxy, leaked)
+    proxy.rotate(new, overlap="0s")
+    keys(proxy, "restore", "api")
+    keys(proxy, "restore", "api", status=1)
+    assert not accepts(proxy, leaked)
 
 
 def test_the_trial_of_an_old_key_covers_its_successor_under_a_shared_grant(start, bind):
@@ -326,3 +330,22 @@ def test_a_successor_at_a_secondary_is_warned_of_the_primarys_proxy(site, start)
         assert ("secondary zones" in keys(proxy, "add", "new", "--replaces", CLIENT.name)) == is_warned
         proxy.stop()
         named.kill()
+
+
+def test_a_passthrough_glob_does_not_turn_a_principal_into_a_key(start, bind):
+    proxy = start(Proxy, bind, STATE + 'keys.passthrough = ["*"]')
+    assert proxy.api("PUT", f"/keys/alice@{REALM}/revocation", {})["name"] == f"alice@{REALM}"
+
+
+@pytest.mark.root
+def test_a_repeated_revocation_covers_a_servers_key_that_the_first_did_not(site, start, add):
+    named = start(Named, simple(keys=[CLIENT, OTHER]))
+    gate = start(Proxy, named, STATE)
+    gate.create(OTHER.name)
+    keys(gate, "revoke", OTHER.name)
+    gate.kill()
+    settings = f'state_dir = "{gate.folder}/state"\nupstream.probe_zone = "{ZONE}"'
+    proxy = start(Interceptor, Port53, settings, keys=[CLIENT])
+    assert add("before", OTHER) == ""
+    keys(proxy, "revoke", OTHER.name)
+    assert add("after", OTHER) == BADKEY

@@ -79,10 +79,14 @@ impl RevokedKey {
 
     /// Whether this order stops all that `other`, for the same name, would.
     pub fn includes(&self, other: &Self) -> bool {
-        match &other.secrets {
-            Some(secrets) => secrets.digests.iter().all(|&digest| self.binds(|| digest)),
-            None => self.secrets.is_none(),
-        }
+        let Some(secrets) = &other.secrets else { return self.secrets.is_none() };
+        secrets.digests.iter().all(|&digest| self.binds(|| digest))
+            && (self.may_be_servers() || !other.may_be_servers())
+    }
+
+    /// Whether this order stops any secret of the key that `other` is for, even an old one in its overlap.
+    pub fn shares_secret_with(&self, other: &Self) -> bool {
+        other.secrets.iter().flat_map(|it| &it.digests).any(|&digest| self.binds(|| digest))
     }
 
     /// Whether this order stops the current secret of the key that `other` is for.
