@@ -154,9 +154,9 @@ pub struct KeyActivity {
     /// What the updates have changed, unless they were refused.
     #[serde(default, skip_serializing_if = "is_default")]
     pub changes: NameSet,
-    /// The types of the updates' additional records whose names are outside their zone, such as glue.
+    /// Whether an update had an additional record whose name is outside its zone, such as glue.
     #[serde(default, skip_serializing_if = "is_default")]
-    pub outside_types: TypeSet,
+    pub has_outside_records: bool,
 }
 
 impl KeyUsage {
@@ -206,7 +206,7 @@ impl KeyUsage {
                 self.activity(theirs.kind, theirs.is_refused, theirs.upstream_key.as_deref());
             ours.count(theirs.requests, theirs.is_all_over_tls, theirs.is_passed_on);
             theirs.addresses.iter().for_each(|network| ours.addresses.add(network));
-            ours.outside_types.add_all(&theirs.outside_types);
+            ours.has_outside_records |= theirs.has_outside_records;
             for entry in theirs.subjects.iter() {
                 ours.subjects.add_entry(entry.clone(), theirs.kind.name_capacity());
             }
@@ -257,7 +257,7 @@ impl KeyActivity {
             addresses: AddressSet::default(),
             subjects: NameSet::default(),
             changes: NameSet::default(),
-            outside_types: TypeSet::default(),
+            has_outside_records: false,
         }
     }
 
@@ -274,9 +274,7 @@ impl KeyActivity {
             update.records().filter(|it| it.section != Section::Answer && it.rtype != Type::OPT)
         {
             let Some(owner) = record.owner().ok().filter(|owner| owner.is_within(zone)) else {
-                if record.section == Section::Additional {
-                    self.outside_types.add(record.rtype);
-                }
+                self.has_outside_records |= record.section == Section::Additional;
                 continue;
             };
             let was_full = self.changes.iter().len() >= MAX_NAMES;

@@ -52,9 +52,13 @@ pub(super) fn suggested(mut input: &[u8]) {
     requests.retain(|(client, request)| {
         let report = send(&open, *client, request.first());
         open.count_uses(&report);
-        usage.merge(&saved_and_read(&open.usage.take(&identity())));
-        // An unknown opcode counts as a use only once a server has answered it.
-        is_forwarded(&report) && report.request.operation != Operation::Other
+        let new = saved_and_read(&open.usage.take(&identity()));
+        usage.merge(&new);
+        // An unknown opcode counts as a use only once a server has answered it. The suggestion says that it
+        // refuses records from outside the zone.
+        is_forwarded(&report)
+            && report.request.operation != Operation::Other
+            && !new.activities.iter().any(|activity| activity.has_outside_records)
     });
 
     let grants = suggestion(&usage).replace("\nenforce = false\n", "\n");

@@ -116,21 +116,14 @@ fn for_updates(activity: &KeyActivity, own: Option<&Name>) -> Vec<SuggestedGrant
         let mut grant = SuggestedGrant::of(activity, &["update"]);
         let has_names = |zone: &&NameRange| all_names.iter().any(|it| is_in(zone, &it.entry.range));
         grant.spec.zones = Some(texts(zones().filter(has_names)));
-        grant.spec.types = types.as_ref().map(type_texts);
+        grant.spec.types =
+            types.as_ref().map(|it| it.iter().map(|rtype| rtype.to_string()).collect());
         grant.set_names(all_names, own);
         if types.is_some() && all_names.iter().any(|it| it.entry.types.lists(Type::ANY)) {
             grant
                 .comments
                 .push("The key deletes whole names. That will delete only these types.".into());
         }
-        grants.push(grant);
-    }
-    if activity.outside_types != TypeSet::default() {
-        let mut grant = SuggestedGrant::of(activity, &["update"]).in_zones(activity);
-        grant.spec.types =
-            granted_types(&activity.outside_types, activity).as_ref().map(type_texts);
-        let why = "Updates had additional records outside their zone, which only a grant without names covers.";
-        grant.comments.push(why.into());
         grants.push(grant);
     }
     // An update can consist of prerequisites alone.
@@ -166,10 +159,6 @@ fn for_delegations(activity: &KeyActivity) -> SuggestedGrant {
     let mut grant = SuggestedGrant::of(activity, &["delegate"]);
     grant.spec.names = Some(texts(activity.subjects.iter().map(|host| &host.range)));
     grant
-}
-
-fn type_texts(types: &TypeSet) -> Vec<String> {
-    types.iter().map(|rtype| rtype.to_string()).collect()
 }
 
 fn texts<'a>(ranges: impl Iterator<Item = &'a NameRange>) -> Vec<String> {

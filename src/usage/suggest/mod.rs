@@ -101,6 +101,12 @@ fn summary(identity: &Identity, usage: &KeyUsage, context: &GrantContext) -> Vec
     if let refused @ 1.. = count(true) {
         comments.push(format!("This leaves out {}.", plural(refused, "refused", "request")));
     }
+    // Only a grant for every zone and name would cover these, which is far more than was seen.
+    if usage.activities.iter().any(|activity| activity.has_outside_records) {
+        comments.push(
+            "This refuses the updates that had additional records outside their zone.".into(),
+        );
+    }
     comments
 }
 

@@ -135,17 +135,19 @@ fn a_suggestion_is_what_a_person_would_write_for_each_usual_client() {
             &["*.apps.example.test: A"],
         ),
         (vec![update("self", &[("*.self", A), ("self", A)])], &[r"\042.self. self.: A"]),
-        (
-            vec![update(zone, &[("sub.example.test", NS)]).additional(record(
-                "ns.other.test",
-                A,
-                &[192, 0, 2, 1],
-            ))],
-            &["sub.example.test: NS DS", "any: A"],
-        ),
         (vec![query()], &["any: any"]),
     ] {
         assert_eq!(summary(&suggest(&[("client", requests)])[0]), expected);
+    }
+}
+
+#[test]
+fn a_suggestion_says_that_it_refuses_glue_from_outside_the_zone() {
+    for (glue, is_refused) in [("ns.sub.example.test", false), ("ns.other.test", true)] {
+        let delegation = update("example.test", &[("sub.example.test", NS)]);
+        let request = delegation.additional(record(glue, A, &[192, 0, 2, 1]));
+        let text = suggest(&[("client", vec![request])])[0].to_string();
+        assert_eq!(text.contains("outside their zone"), is_refused, "{text}");
     }
 }
 
