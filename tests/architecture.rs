@@ -143,6 +143,7 @@ fn a_type_name_has_one_meaning() {
         "BatchSender",
         "InterceptionClaim",
         "InterceptionHandle",
+        "PollTimer",
         "RunningInterception",
     ];
     let mut defined_in = BTreeMap::<String, Vec<String>>::new();
