@@ -13,7 +13,6 @@ use super::probe::Probe;
 use super::server_names::ServerNames;
 use super::watched::WatchedServer;
 use crate::proxy::Rules;
-use crate::util::periodic::sleep_about;
 
 /// The interval of the look-ups while the server answers.
 const LOOK_UP_INTERVAL: Duration = Duration::from_secs(5);
@@ -63,7 +62,7 @@ impl Failover {
 
     async fn follow_names(&self, watched: &WatchedServer) {
         loop {
-            sleep_about(LOOK_UP_INTERVAL_WHILE_DOWN).await;
+            sleep(LOOK_UP_INTERVAL_WHILE_DOWN).await;
             let rest = LOOK_UP_INTERVAL - LOOK_UP_INTERVAL_WHILE_DOWN;
             let _ = timeout(rest, watched.health.wait_until_down()).await;
             let servers = watched.proxy.rules().upstream.servers().to_vec();
@@ -84,7 +83,7 @@ impl Failover {
                 && watched.health.outage(Instant::now()).is_none()
             {
                 let probe_preferred = async {
-                    sleep_about(PROBE_INTERVAL).await;
+                    sleep(PROBE_INTERVAL).await;
                     first_to_answer(watched, &others[..rank]).await
                 };
                 let found = tokio::select! {

@@ -8,7 +8,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use tokio::sync::watch;
-use tokio::time::{sleep_until, timeout};
+use tokio::time::{sleep, timeout};
 
 use super::failover::Failover;
 use super::health::{Outage, OutageEffect};
@@ -100,11 +100,11 @@ impl UpstreamMonitor<'_> {
                 is_requested = true;
                 continue;
             }
-            let earliest = Instant::now() + INTERVAL_WHILE_DOWN;
+            sleep(INTERVAL_WHILE_DOWN).await;
             let is_ready = *readiness.borrow() == Readiness::Ready;
             let requested = self.watched.health.probe_requests.notified();
-            is_requested = !is_ready || timeout(INTERVAL, requested).await.is_ok();
-            sleep_until(earliest.into()).await;
+            is_requested =
+                !is_ready || timeout(INTERVAL - INTERVAL_WHILE_DOWN, requested).await.is_ok();
         }
     }
 

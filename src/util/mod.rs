@@ -2,7 +2,6 @@
 
 pub mod digest;
 pub mod files;
-pub mod periodic;
 pub mod prefetch;
 pub mod random;
 pub mod rate;

@@ -21,7 +21,6 @@ use crate::net::service::Service;
 use crate::proxy::{Cause, Rules};
 use crate::upstream::paths::{self, InterceptionStatus};
 use crate::upstream::probe::{BadSignature, Probe};
-use crate::util::periodic::sleep_about;
 use crate::util::sync::lock;
 
 const INTERVAL: Duration = Duration::from_millis(500);
@@ -204,7 +203,7 @@ impl InterceptionHandle {
 
     async fn keep_updating(self) {
         while let Some(interval) = self.update().await {
-            sleep_about(interval).await;
+            sleep(interval).await;
         }
     }
 

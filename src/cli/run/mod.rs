@@ -48,7 +48,6 @@ use crate::upstream::monitor::{self, Readiness};
 use crate::upstream::paths::InterceptionStatus;
 use crate::upstream::watched::WatchedServer;
 use crate::util::files::FileSnapshot;
-use crate::util::periodic::sleep_about;
 use crate::util::text::Diagnostics;
 use crate::util::time::Timestamp;
 
@@ -262,7 +261,7 @@ async fn sweep_each_second(metrics: Arc<Metrics>, store: Arc<Store>) {
         metrics.sample();
         let store = store.clone();
         let _ = spawn_blocking(move || store.sweep()).await;
-        sleep_about(Duration::from_secs(1)).await;
+        tokio::time::sleep(Duration::from_secs(1)).await;
     }
 }
 
@@ -273,7 +272,7 @@ async fn note_watching(service: Arc<Service>, mut interception: Receiver<Interce
         service.proxy.usage.note_alive(is_active && !service.paths.has_lapsed(), Timestamp::now());
         tokio::select! {
             Ok(()) = interception.changed() => {}
-            () = sleep_about(Duration::from_secs(1)) => {}
+            () = tokio::time::sleep(Duration::from_secs(1)) => {}
         }
     }
 }

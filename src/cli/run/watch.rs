@@ -9,12 +9,12 @@ use std::{mem, thread};
 use tokio::signal::unix::Signal;
 use tokio::sync::Notify;
 use tokio::task::spawn_blocking;
+use tokio::time::sleep;
 
 use super::notifications::{FileSubscription, subscribe};
 use crate::config::{LoadedSettings, SettingsSources};
 use crate::named::KeptFiles;
 use crate::util::files::{self, FileSnapshot, SETTLE_TIME};
-use crate::util::periodic::sleep_about;
 use crate::util::text::{Diagnostics, Place};
 
 /// Without a notification, the files are looked at after `POLL`, and `POLL_PER_FILE` for each. That
@@ -118,7 +118,7 @@ impl SettingsWatcher {
                 biased;
                 _ = self.hangup.recv() => true,
                 () = self.notified.notified() => false,
-                () = sleep_about(interval) => false,
+                () = sleep(interval) => false,
             };
             let files = self.last_read.clone();
             let has_changed = spawn_blocking(move || files.has_changed()).await.unwrap_or(true);

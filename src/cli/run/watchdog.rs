@@ -6,9 +6,9 @@ use std::time::{Duration, Instant};
 use sd_notify::NotifyState;
 use tokio::runtime::{Handle, RuntimeFlavor};
 use tokio::sync::watch;
+use tokio::time::sleep;
 
 use crate::net::udp::WorkerHandle;
-use crate::util::periodic::sleep_about;
 use crate::util::sync::lock;
 
 pub(super) const INTERVAL: Duration = Duration::from_millis(500);
@@ -48,7 +48,7 @@ impl Watchdog {
                     super::notify_systemd(NotifyState::Watchdog);
                 }
             }
-            sleep_about(INTERVAL).await;
+            sleep(INTERVAL).await;
         }
     }
 

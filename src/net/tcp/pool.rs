@@ -15,7 +15,6 @@ use crate::config::{ClientAddress, Upstream};
 use crate::proxy::{ServerPath, Transport};
 use crate::upstream::client_address::{RequestEndpoints, tag_as_own, transparent_socket};
 use crate::upstream::dns_client::tcp_socket;
-use crate::util::periodic::sleep_about;
 use crate::util::sync::lock;
 use crate::wire::Frames;
 
@@ -113,7 +112,7 @@ impl ConnectionPool {
     /// Closes connections as they reach [`IDLE_TIME`]. This never returns.
     pub(super) async fn close_idle(&self) {
         loop {
-            sleep_about(IDLE_TIME / 3).await;
+            tokio::time::sleep(IDLE_TIME / 3).await;
             lock(&self.idle).retain(|(.., since)| since.elapsed() < IDLE_TIME);
         }
     }
