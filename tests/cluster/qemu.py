@@ -117,7 +117,9 @@ def start(stack, folder, archive):
         f"-kernel {kernel} -initrd {initrd} "
         f"-drive file={disk},format=raw,if=virtio,cache=unsafe -device virtio-rng-pci "
         "-nic tap,ifname=tap0,script=no,downscript=no,model=virtio-net-pci -append",
-        "root=/dev/vda rw console=ttyS0 net.ifnames=0 mitigations=off init=/usr/local/bin/guest-init.sh",
+        # On a busy host, the emulated timer is too late for the kernel's test of it.
+        "root=/dev/vda rw console=ttyS0 net.ifnames=0 mitigations=off no_timer_check "
+        "init=/usr/local/bin/guest-init.sh",
     )
     check("openssl", "genrsa", "-out", folder / "accounts.key", 2048)
     spawn("etcd", "--data-dir=etcd --unsafe-no-fsync")
@@ -143,9 +145,11 @@ def start(stack, folder, archive):
     apply(*map(volume, range(VOLUMES)))
 
     def is_ready():
+        console = (folder / "qemu-system-x86_64.log").read_text(errors="replace")
+        assert "Kernel panic" not in console, console[-4000:]
         conditions = [
             condition for node in get("nodes")["items"] for condition in node["status"]["conditions"]
         ]
         return any((condition["type"], condition["status"]) == ("Ready", "True") for condition in conditions)
 
-    eventually(is_ready, f"the node; see the logs in {folder}", 600)
+    eventually(is_ready, "the node", 600)
