@@ -57,7 +57,8 @@ def gate_clients(gate, egress):
 
     return [
         every(0.1, lambda: served(gate)),
-        every(1, lambda: flood(gate, damaged(400))),
+        # A client at the same address could be given the flood's port, and then read a late reply to it.
+        every(1, lambda: flood(gate, damaged(400), source="127.0.0.2")),
         every(2, lambda: dig(gate, ZONE, "AXFR", key=CLIENT)),
         every(2, lambda: os.utime(gate.folder / "keys")),
         every(1, administer),

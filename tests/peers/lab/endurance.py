@@ -40,9 +40,10 @@ def served(proxy):
         assert ask(proxy, query(), CLIENT, tcp).answer
 
 
-def flood(proxy, packets):
+def flood(proxy, packets, source="127.0.0.1"):
     """Waits for a ping after every 200, so that the kernel drops none."""
     with socket.socket(type=socket.SOCK_DGRAM) as sock:
+        sock.bind((source, 0))
         sock.connect(("127.0.0.1", proxy.port))
         while batch := list(itertools.islice(packets, 200)):
             for packet in batch:
