@@ -180,17 +180,22 @@ def test_what_real_clients_send_goes_direct_and_is_counted(site, start):
     proxy = start(Interceptor, start(Named, simple()))
     reverse = ".".join("0123456789abcdef" * 2) + ".ip6.arpa"
     forms = ["+noedns", "+edns", "+dnssec +nsid +expire", "+subnet=2001:db8::/56", f"+cookie={'1234' * 12}"]
+    direct = 21
     with site.clients():
         for host, form in itertools.product([SERVER, SERVER6], forms):
-            assert "hostmaster" in dig(Server(None, 53), ZONE, "SOA", *form.split(), host=host)
-            assert "REFUSED" in dig(Server(None, 53), reverse, "PTR", *form.split(), host=host)
+            for name, rdtype, expected in [(ZONE, "SOA", "hostmaster"), (reverse, "PTR", "REFUSED")]:
+                output = dig(Server(None, 53), name, rdtype, *form.split(), host=host)
+                assert expected in output
+                # BIND 9.20 rejects the made-up cookie, and dig asks again.
+                direct += output.count("BADCOOKIE, retrying")
         assert "hostmaster" in dig(Server(None, 53), ZONE, "SOA", "+padding=150", tool="kdig", host=SERVER)
     assert soa_is_served(site, CLIENT) and soa_is_served(site, tcp=True)
-    assert proxy.direct_queries() == 21
+    assert proxy.direct_queries() == direct
     forwarded = {"transport": "udp", "opcode": "query", "outcome": "forwarded"}
-    eventually(lambda: proxy.metric("requests_total", **forwarded) == 22 and proxy.requests() == 23, "counts")
+    counts = direct + 1, direct + 2
+    eventually(lambda: (proxy.metric("requests_total", **forwarded), proxy.requests()) == counts, "counts")
     status = proxy.api("GET", "/status")
-    assert status["history"][-1]["requests"] == 23 and all(check["ok"] for check in status["checks"])
+    assert status["history"][-1]["requests"] == direct + 2 and all(check["ok"] for check in status["checks"])
     assert proxy.metric("upstream_up") == 1 and proxy.metric("failures_total") == 0
 
 

@@ -357,8 +357,10 @@ def test_local_and_link_local_clients_talk_to_the_server(site, start):
 def test_addresses_that_come_and_go(site, named, proxy):
     for _ in range(2):
         ip("address add 192.0.2.55/24 dev eth0")
+        # The proxy remembers the address, and so can answer there before BIND has its socket back.
+        eventually(lambda: soa_is_served(site, to="192.0.2.55", timeout=0.2), "BIND's new socket")
         eventually(lambda: who_answers(site, to="192.0.2.55", timeout=0.2) == "proxy", "the new address")
-        assert soa_is_served(site, to="192.0.2.55")
+        assert soa_is_served(site, CLIENT, to="192.0.2.55")
         ip("address del 192.0.2.55/24 dev eth0")
         named.await_log("no longer listening on 192.0.2.55")
         assert answered_by(site) == {"proxy"} and proxy.http("/readyz")[0] == 200
