@@ -16,6 +16,9 @@ use crate::util::time::Timestamp;
 /// How many keys an issuer can have.
 const MAX_KEYS: usize = 100;
 
+/// How many of them are tried for a token that names none. Anyone can send such a token, and the quota counts it once.
+const MAX_TRIED: usize = 16;
+
 /// The longest subject, in octets. OpenID Connect allows 255, which Kubernetes can exceed.
 const MAX_SUBJECT: usize = 512;
 
@@ -174,7 +177,9 @@ impl<'a> UnverifiedToken<'a> {
         // The library would read the system's clock.
         validation.validate_exp = false;
         let mut error = Error::UnknownKey;
-        for IssuerKey { key, .. } in keys.0.iter().filter(|key| key.fits(&self.header)) {
+        for IssuerKey { key, .. } in
+            keys.0.iter().filter(|key| key.fits(&self.header)).take(MAX_TRIED)
+        {
             match jsonwebtoken::decode::<Claims>(self.text, key, &validation)
                 .map_err(|it| it.into_kind())
             {

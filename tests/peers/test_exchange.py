@@ -375,3 +375,11 @@ def test_two_clusters_with_one_iss_are_told_apart_by_their_audiences(start, bind
         assert proxy.api("POST", "/exchange", {}, expect=201, token=token)["issuer"] == name
     assert refusal(proxy, other.token(WEB)) == refusal(proxy, issuer.token(WEB, aud="second"))
     assert refusal(proxy, other.token(WEB)) == "token_signature"
+
+
+def test_a_token_without_kid_costs_a_bounded_number_of_checks(start, bind, issuer, tmp_path):
+    for _ in range(16):
+        issuer.rotate()
+    proxy = start(Proxy, bind, issuer.settings(tmp_path) + grant())
+    assert refusal(proxy, issuer.token(WEB, headers={"kid": None})) == "token_signature"
+    assert accepts(proxy, buy(proxy, issuer.token(WEB)))
