@@ -62,7 +62,7 @@ impl Caller {
         proxy: &Proxy,
         rules: &Rules,
     ) -> bool {
-        if !self.scope().is_only_by_rights() {
+        if !self.scope().limits_rights_without_keys() {
             return self.scope().has_keys_of(holder);
         }
         let api_key = holder.key_name().and_then(|name| known_keys::api_key(&name, proxy, rules));
@@ -108,9 +108,9 @@ impl Caller {
         // Team B makes a key without grants, which is within every team's limits. Team A must not rotate it,
         // and so hold its secret when B gives it rights.
         let mut grants = policy.grants.of(identity, entry.grants()).into_iter();
-        if self.scope().is_only_by_rights()
+        if self.scope().limits_rights_without_keys()
             && !entry.is_made_by(&self.token.name)
-            && !grants.any(|grant| self.scope().is_named_by(grant))
+            && !grants.any(|grant| self.scope().has_right_granted_by(grant))
         {
             let what = "the token has not made the key, which has no rights in its zones or names";
             return Err(Problem::for_field(StatusCode::FORBIDDEN, "name", what));
@@ -120,7 +120,7 @@ impl Caller {
 
     /// Checks that the caller may act on a key of `identity` that the API has not made.
     pub(super) fn check_file_key(&self, identity: &Identity) -> Result<(), Problem> {
-        if self.scope().is_only_by_rights() {
+        if self.scope().limits_rights_without_keys() {
             return Err(Problem::forbidden(
                 "a token without keys has only the API keys in its limits",
             ));
@@ -136,7 +136,7 @@ impl Caller {
         table: &KeyTable,
         policy: &Policy,
     ) -> Result<(), Problem> {
-        if !self.scope().is_only_by_rights() {
+        if !self.scope().limits_rights_without_keys() {
             return self.check_identity("name", entry.holder());
         }
         match table.api_key_of(&entry.key.owner) {

@@ -78,7 +78,7 @@ pub(super) async fn create(
     let request = input::json::<NewKey>(body).await;
     let rules = admin.proxy.rules();
     let writer = caller.into_writer()?;
-    let made_by = writer.scope().is_only_by_rights().then_some(writer.token.name.as_str());
+    let made_by = writer.scope().limits_rights_without_keys().then_some(writer.token.name.as_str());
     let entry = request?.build(made_by, &rules, Timestamp::now())?;
     // The scope comes first, so that no error tells of keys outside it.
     writer.check_rights(&entry, &rules.policy)?;

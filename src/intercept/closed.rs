@@ -26,7 +26,7 @@ const INPUT: &str = "input";
 pub(super) struct FailClosedTable {
     pub(super) ports: Vec<u16>,
     /// The endpoints at which the server was last seen. No rule uses them, but they tell whose table this is.
-    pub(super) servers: BTreeSet<Endpoint>,
+    pub(super) server_endpoints: BTreeSet<Endpoint>,
     /// The endpoints on those ports that stay open, such as those of other programs.
     pub(super) exceptions: BTreeSet<Endpoint>,
     pub(super) closes_local: bool,
@@ -50,7 +50,7 @@ impl FailClosedTable {
             batch.add_ports(CLOSED_PORTS, &self.ports);
             ASKED.declare(batch);
             SERVED.declare(batch);
-            SERVED.add(batch, &self.servers);
+            SERVED.add(batch, &self.server_endpoints);
             OTHERS.declare(batch);
             OTHERS.add(batch, &self.exceptions);
             if self.passes_ordinary {
@@ -74,8 +74,13 @@ impl FailClosedTable {
         if nftables::rule_counters(netlink, table, INPUT)?.is_empty() {
             return Ok(None);
         }
-        let servers = Self::servers_in(netlink, table)?;
-        if survey.endpoints.iter().chain(&survey.given).any(|it| servers.contains(it)) {
+        let server_endpoints = Self::read_server_endpoints(netlink, table)?;
+        if survey
+            .endpoints
+            .iter()
+            .chain(&survey.upstream_address)
+            .any(|it| server_endpoints.contains(it))
+        {
             return Ok(Some(true));
         }
         // The server is down, or has new addresses. The table of an earlier release lists neither those nor ports.
@@ -83,12 +88,16 @@ impl FailClosedTable {
         let has_port = ports.is_empty() || ports.contains(&survey.ports[0].to_be_bytes().into());
         let leaves_open =
             OTHERS.read(netlink, table)?.iter().any(|it| survey.endpoints.contains(it));
-        let is_anothers = !survey.has_no_trace_of_server() && !servers.is_disjoint(&survey.others);
+        let is_anothers =
+            !survey.lacks_server_and_address() && !server_endpoints.is_disjoint(&survey.others);
         Ok(Some(has_port && !leaves_open && !is_anothers))
     }
 
-    /// Reads [`Self::servers`], as this run or an earlier one has left it.
-    pub(super) fn servers_in(netlink: &mut Netlink, table: &str) -> io::Result<BTreeSet<Endpoint>> {
+    /// Reads [`Self::server_endpoints`], as this run or an earlier one has left it.
+    pub(super) fn read_server_endpoints(
+        netlink: &mut Netlink,
+        table: &str,
+    ) -> io::Result<BTreeSet<Endpoint>> {
         Ok(SERVED.read(netlink, table)?.into_iter().collect())
     }
 

@@ -381,21 +381,21 @@ impl Interceptor {
         if self.layout.fail_closed == FailClosed::No {
             return FailClosedTable::remove(&mut self.netlink, &name).map(|()| false);
         }
-        let servers = match (&survey.server, &self.closed_table) {
+        let server_endpoints = match (&survey.server, &self.closed_table) {
             (Some(_), _) => &survey.endpoints | &self.table.served,
-            (None, Some(installed)) => installed.servers.clone(),
-            (None, None) => FailClosedTable::servers_in(&mut self.netlink, &name)?,
+            (None, Some(installed)) => installed.server_endpoints.clone(),
+            (None, None) => FailClosedTable::read_server_endpoints(&mut self.netlink, &name)?,
         };
         // While the server has no socket at `upstream.address`, its other sockets look like another program's.
         // They must stay closed.
         let mut exceptions = survey.others.clone();
-        if !survey.has_no_trace_of_server() {
-            exceptions.retain(|endpoint| !servers.contains(endpoint));
+        if !survey.lacks_server_and_address() {
+            exceptions.retain(|endpoint| !server_endpoints.contains(endpoint));
         }
         let wanted = FailClosedTable {
             ports: survey.ports.clone(),
             exceptions,
-            servers,
+            server_endpoints,
             closes_local: self.layout.takes_local,
             passes_ordinary: self.layout.fail_closed == FailClosed::Signed
                 && self.layout.direct_queries,

@@ -52,7 +52,7 @@ pub struct SocketSurvey {
     /// One of `others` that is the server's, with plain DNS on a socket that is bound to a device.
     on_device: Option<Endpoint>,
     /// The value of `upstream.address`, if it is set.
-    pub(super) given: Option<Endpoint>,
+    pub(super) upstream_address: Option<Endpoint>,
     /// An address at which the proxy itself can reach the server.
     pub probe_address: Option<SocketAddr>,
     pub local_addresses: Vec<IpAddr>,
@@ -79,9 +79,9 @@ impl SocketSurvey {
         kept.chain(&self.endpoints).copied().collect()
     }
 
-    /// Whether the server is down, with nothing to say where it was. Any program may then have taken its addresses.
-    pub(super) fn has_no_trace_of_server(&self) -> bool {
-        self.server.is_none() && self.given.is_none()
+    /// Whether no server is found and `upstream.address` is not set. Any program may then have taken its addresses.
+    pub(super) fn lacks_server_and_address(&self) -> bool {
+        self.server.is_none() && self.upstream_address.is_none()
     }
 
     /// The server, if it runs and other hosts can reach it.
@@ -165,7 +165,7 @@ impl ServerFinder {
         let mut survey = SocketSurvey {
             ports: self.ports.clone(),
             server: server.cloned(),
-            given: self
+            upstream_address: self
                 .settings
                 .is_address_set
                 .then_some(Endpoint { address: self.settings.address, protocol: Protocol::Udp }),

@@ -43,12 +43,12 @@ impl TokenScope {
     }
 
     /// Whether the token has no key names of its own, so that only a key's rights tell whether it is the token's.
-    pub fn is_only_by_rights(&self) -> bool {
+    pub fn limits_rights_without_keys(&self) -> bool {
         self.keys.is_none() && self.limits_rights()
     }
 
-    /// Whether `grant`, which is within the scope, shows that it is so by listing zones or names.
-    pub fn is_named_by(&self, grant: &Grant) -> bool {
+    /// Whether `grant`, which must be within the scope, gives an enforced right in the token's zones or names.
+    pub fn has_right_granted_by(&self, grant: &Grant) -> bool {
         !grant.is_trial
             && (self.zones.is_some() && grant.zones.is_some()
                 || self.names.is_some() && grant.has(Right::Update))

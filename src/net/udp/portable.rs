@@ -31,7 +31,7 @@ impl PollTimer {
         Some(delay)
     }
 
-    pub(super) fn has_fired(&mut self) {}
+    pub(super) fn note_fired(&mut self) {}
 }
 
 /// Receives up to [`BATCH`] datagrams, one at a time.

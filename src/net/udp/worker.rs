@@ -153,7 +153,7 @@ impl UdpWorker {
             for event in &events {
                 match event.token() {
                     WAKER => {}
-                    SWEEP_TIMER => self.sweep_timer.has_fired(),
+                    SWEEP_TIMER => self.sweep_timer.note_fired(),
                     Token(socket) => self.ready[socket] = true,
                 }
             }

@@ -56,7 +56,7 @@ impl<'a> GrantSource<'a> {
         let identity = &sender.owner.identity;
         let grants = self.for_identity(identity, sender.own_grants());
         if let Some(old) = sender.replaced_key() {
-            // A key that has no trial of its own goes on acting as the old one in that one's trial.
+            // A successor without trial grants acts as the old key by the enforced grants, and so gets its trial too.
             let is_trial = grants.iter().any(|grant| grant.is_trial);
             let of_old = Self { is_trial, ..self }.for_identity(&old.identity, &[]);
             if grants.iter().all(|&own| of_old.iter().any(|&other| ptr::eq(own, other))) {

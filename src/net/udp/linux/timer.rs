@@ -37,7 +37,7 @@ impl PollTimer {
     }
 
     /// Takes note of the timer's event.
-    pub(in crate::net::udp) fn has_fired(&mut self) {
+    pub(in crate::net::udp) fn note_fired(&mut self) {
         self.is_running = false;
     }
 }
