@@ -12,7 +12,7 @@ from lab.comparison import changes, questions, requests, send
 from lab.configurations import FORWARDER, KINDS, LEASES, PRIMARY, TRANSFER, generated
 from lab.in_place import CONTAINED, Named, simple, soa_is_served
 from lab.keys import CLIENT, UPSTREAM, Key
-from lab.netns import PARTNER, SERVER, STRANGER, STRANGER6, ip
+from lab.netns import PARTNER, SERVER, STRANGER, STRANGER6, add_address, ip
 from lab.process import eventually
 from lab.servers import ZONE, Bind, Gate, Proxy, cli
 
@@ -156,6 +156,6 @@ def test_a_gate_serves_an_address_from_when_the_host_gets_it(site, start, addres
     assert "this host does not have the address" in proxy.log
     assert "the proxy will wait for it" in cli("doctor", "--config", proxy.config).stdout
     for _ in range(2):
-        ip(f"address add {address} dev eth0" + (" nodad" if ":" in address else ""))
+        add_address(address)
         assert all(soa_is_served(site, CLIENT, source=source, to=address, tcp=tcp) for tcp in (False, True))
         ip(f"address del {address}/{128 if ':' in address else 32} dev eth0")

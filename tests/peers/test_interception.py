@@ -39,6 +39,7 @@ from lab.netns import (
     SERVER6,
     STRANGER,
     STRANGER6,
+    add_address,
     ip,
     nft,
     sysctl,
@@ -338,12 +339,12 @@ def test_a_client_cannot_reach_the_ports_of_the_proxy_itself(site, proxy):
 
 
 def test_local_and_link_local_clients_talk_to_the_server(site, start):
-    ip("address add fe80::53/64 dev eth0 nodad")
+    add_address("fe80::53/64")
     proxy = start(Interceptor, named := start(Named, simple()))
     for transport in ("+notcp", "+tcp"):
         assert all("hostmaster" in dig(named, ZONE, "SOA", transport, host=host) for host in ("::1", SERVER))
     with site.clients():
-        ip("address add fe80::9/64 dev eth0 nodad")
+        add_address("fe80::9/64")
         for transport in ("+notcp", "+tcp"):
             assert "hostmaster" in dig(named, ZONE, "SOA", transport, host="fe80::53%eth0")
         with socket.socket(socket.AF_INET6, socket.SOCK_DGRAM) as sock:

@@ -23,6 +23,13 @@ def ip(command):
     assert result.returncode == 0, result.stdout
 
 
+def add_address(address):
+    """Returns once `address` works on eth0. Even with `nodad`, the kernel routes an IPv6 one only later."""
+    ip(f"address add {address} dev eth0" + (" nodad" if ":" in address else ""))
+    routes = ("ip", "route", "show", "table", "all", "type", "local")
+    eventually(lambda: f"local {address.partition('/')[0]} " in run(*routes).stdout, "the address's route")
+
+
 def nft(script):
     result = run("nft", "-f", "-", stdin=script)
     assert result.returncode == 0, result.stdout
