@@ -50,17 +50,17 @@ pub fn blocked_endpoints(
     Ok(endpoints.iter().filter(|endpoint| paths.is_blocked(endpoint)).copied().collect())
 }
 
-/// The clients for which a running proxy has found the path blocked.
-pub fn blocked_clients(netlink: &mut Netlink) -> Result<Vec<ClientPath>, Error> {
+/// The clients for which a running proxy has found the path blocked. There is no answer from an older
+/// kernel, which shows the sets of a table only to its owner.
+pub fn blocked_clients(netlink: &mut Netlink) -> Result<Option<Vec<ClientPath>>, Error> {
     let mut clients = Vec::new();
     for instance in Instance::running(netlink).map_err(firewall_failed)? {
         match BLOCKED.read(netlink, &instance.to_string()) {
-            // Older kernels show the sets of a table only to its owner.
-            Err(error) if error.kind() == io::ErrorKind::PermissionDenied => {}
+            Err(error) if error.kind() == io::ErrorKind::PermissionDenied => return Ok(None),
             blocked => clients.extend(blocked.map_err(firewall_failed)?),
         }
     }
-    Ok(clients)
+    Ok(Some(clients))
 }
 
 /// Reads how many queries the kernel has left to the server for one proxy.

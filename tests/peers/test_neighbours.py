@@ -89,9 +89,17 @@ def named(site, start):
     return start(Named, simple(records=MANY_RECORDS))
 
 
-def doctor(proxy):
-    result = cli("doctor", *proxy.flags)
+def doctor(proxy, **options):
+    result = cli("doctor", *proxy.flags, **options)
     return result.returncode, result.stdout
+
+
+def preloading(name, folder):
+    """The environment in which a program meets the kernel that lab/NAME.c imitates."""
+    library = folder / f"{name}.so"
+    built = run("cc", "-shared", "-fPIC", "-o", library, Path(__file__).parent / f"lab/{name}.c")
+    assert built.returncode == 0, built.stdout
+    return {"LD_PRELOAD": str(library)}
 
 
 @pytest.mark.parametrize("is_first", [True, False], ids=["before", "after"])
@@ -320,10 +328,12 @@ def test_a_socket_that_is_bound_to_a_device_is_reported(site, start, named):
 
 @pytest.mark.parametrize("wrapper", [[], WITHOUT_PTRACE], ids=["root", "unit"])
 def test_a_kernel_without_udp_diag(site, start, named, tmp_path, wrapper):
-    built = run(
-        "cc", "-shared", "-fPIC", "-o", tmp_path / "diag.so", Path(__file__).parent / "lab/no_udp_diag.c"
-    )
-    assert built.returncode == 0, built.stdout
-    preload = f"{tmp_path}/diag.so"
-    proxy = start(Interceptor, named, wrapper=wrapper, env={"LD_PRELOAD": preload})
+    proxy = start(Interceptor, named, wrapper=wrapper, env=preloading("no_udp_diag", tmp_path))
     assert answered_by(site) == {"proxy"} and is_served(site) and proxy.events(udp_diag=False)
+
+
+def test_doctor_says_what_an_older_kernel_hides_from_it(site, start, named, tmp_path):
+    proxy = start(Interceptor, named)
+    status, text = doctor(proxy, env=preloading("private_sets", tmp_path))
+    assert status == 0 and "this kernel hides the clients" in text and "drops no test" in text, text
+    assert "this kernel hides" not in doctor(proxy)[1]

@@ -63,7 +63,12 @@ fn check_paths(
 ) -> Result {
     let blocked = intercept::blocked_endpoints(netlink, served)?.into_iter().take(MAX_LISTED);
     let mut faults: Vec<_> = blocked.map(|it| intercept::Error::Blocked(it).to_string()).collect();
-    faults.extend(paths::describe_blocked(&intercept::blocked_clients(netlink)?));
+    match intercept::blocked_clients(netlink)? {
+        Some(clients) => faults.extend(paths::describe_blocked(&clients)),
+        None => findings.skip(
+            "this kernel hides the clients whose path the running proxy has found blocked; see its status page",
+        )?,
+    }
     if faults.is_empty() {
         findings.ok("the firewall drops no test of our traffic with the server, at any address")?;
     }
