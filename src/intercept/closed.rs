@@ -33,9 +33,24 @@ pub(super) struct FailClosedTable {
     pub(super) passes_ordinary: bool,
 }
 
+/// A [`FailClosedTable`] that this proxy has put in the kernel.
+pub(super) struct InstalledTable {
+    pub(super) content: FailClosedTable,
+    handle: Option<u64>,
+}
+
+impl InstalledTable {
+    /// Whether the kernel still has it. A reload of the firewall can empty it, remove it, or put a
+    /// copy in its place that was saved long ago.
+    pub(super) fn is_intact(&self, netlink: &mut Netlink, table: &str) -> io::Result<bool> {
+        Ok(nftables::table_handle(netlink, table)? == self.handle
+            && nftables::rule_counters(netlink, table, INPUT)?.len() == self.content.input().len())
+    }
+}
+
 impl FailClosedTable {
     /// Replaces the table in one step.
-    pub(super) fn install(&self, table: &str) -> io::Result<()> {
+    pub(super) fn install(self, netlink: &mut Netlink, table: &str) -> io::Result<InstalledTable> {
         let output = self.ports.iter().map(|&port| from_port(port).go_to("from_server"));
         let chains = [
             NftChain::new("to_server", self.server_input()),
@@ -58,11 +73,8 @@ impl FailClosedTable {
                 ordinary::last_checks(true).iter().for_each(|chain| batch.set_rules(chain));
             }
             chains.iter().for_each(|chain| batch.add_whole_chain(chain));
-        })
-    }
-
-    pub(super) fn is_installed(&self, netlink: &mut Netlink, table: &str) -> io::Result<bool> {
-        Ok(nftables::rule_counters(netlink, table, INPUT)?.len() == self.input().len())
+        })?;
+        Ok(InstalledTable { content: self, handle: nftables::table_handle(netlink, table)? })
     }
 
     /// Whether `table` is for the server of `survey`. There is no answer if there is no such table.

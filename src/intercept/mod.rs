@@ -28,7 +28,7 @@ use std::{io, mem};
 use socket2::Socket;
 
 use self::blocked::PathReview;
-use self::closed::FailClosedTable;
+use self::closed::{FailClosedTable, InstalledTable};
 pub use self::error::Error;
 use self::error::firewall_failed;
 pub use self::inspect::{DirectQueryCounter, blocked_clients, blocked_endpoints, check_support};
@@ -74,7 +74,7 @@ pub struct InterceptUpdate {
     pub changed: bool,
     /// Whether the redirects had lapsed, and the proxy has taken over again.
     pub resumed: bool,
-    /// Whether another program had removed the table of `upstream.fail_closed`.
+    /// Whether another program had removed or replaced the table of `upstream.fail_closed`.
     pub restored: bool,
 }
 
@@ -90,7 +90,7 @@ pub struct Interceptor {
     /// The rules that are wanted. The table has them unless the kernel has refused.
     layout: Layout,
     /// The table of `upstream.fail_closed`, as it was last installed.
-    closed_table: Option<FailClosedTable>,
+    closed_table: Option<InstalledTable>,
     /// The server's endpoints in the survey before this one.
     seen_before: BTreeSet<Endpoint>,
     /// The generation of the ruleset that was last looked at.
@@ -383,7 +383,7 @@ impl Interceptor {
         }
         let server_endpoints = match (&survey.server, &self.closed_table) {
             (Some(_), _) => &survey.endpoints | &self.table.served,
-            (None, Some(installed)) => installed.server_endpoints.clone(),
+            (None, Some(installed)) => installed.content.server_endpoints.clone(),
             (None, None) => FailClosedTable::read_server_endpoints(&mut self.netlink, &name)?,
         };
         // While the server has no socket at `upstream.address`, its other sockets look like another program's.
@@ -400,12 +400,12 @@ impl Interceptor {
             passes_ordinary: self.layout.fail_closed == FailClosed::Signed
                 && self.layout.direct_queries,
         };
-        let was_installed = self.closed_table.as_ref() == Some(&wanted);
-        if was_installed && wanted.is_installed(&mut self.netlink, &name)? {
+        let installed = self.closed_table.as_ref().filter(|it| it.content == wanted);
+        let was_installed = installed.is_some();
+        if installed.map_or(Ok(false), |it| it.is_intact(&mut self.netlink, &name))? {
             return Ok(false);
         }
-        wanted.install(&name)?;
-        self.closed_table = Some(wanted);
+        self.closed_table = Some(wanted.install(&mut self.netlink, &name)?);
         Ok(was_installed)
     }
 

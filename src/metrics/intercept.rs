@@ -30,7 +30,7 @@ impl InterceptMetrics {
                 .counter("lapses_total", "Times that interception has lapsed and been taken up again.")?,
             restored: builder.counter(
                 "restored_total",
-                "Times that the table of upstream.fail_closed was put back after its removal.",
+                "Times that the table of upstream.fail_closed was put back after it was removed or replaced.",
             )?,
         })
     }

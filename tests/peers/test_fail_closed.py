@@ -1,15 +1,18 @@
 """The table of `fail_closed` stays with its server, through changes of address and through a lapse."""
 
+import contextlib
+import re
 import socket
 import time
 
 import pytest
 from lab import wire
-from lab.clients import addition
+from lab.chart import ROOT
+from lab.clients import addition, query
 from lab.hangs import await_lapse, one_udp_worker_stuck
 from lab.in_place import Interceptor, Named, simple, soa_is_served
 from lab.keys import CLIENT
-from lab.netns import OFFICE, SECOND_ADDRESS, SERVER, ip, nft
+from lab.netns import CLIENT_HOST6, OFFICE, SECOND_ADDRESS, SERVER, SERVER6, add_address, ip, nft
 from lab.process import eventually
 
 pytestmark = pytest.mark.root
@@ -94,3 +97,48 @@ def test_a_daemon_may_take_an_address_of_a_server_that_is_down(site, start):
         proxy.stop()
         start(Interceptor, named, ready=False).await_log("no DNS server was found")
         assert "closed" not in nft("list tables")
+
+
+@pytest.mark.parametrize("setting", [SIGNED, ALL], ids=["signed", "all"])
+def test_a_table_that_is_saved_as_the_manual_says_outlasts_a_flush(site, start, setting):
+    named = start(Named, only_at(SERVER))
+    proxy = start(Interceptor, named, setting + NARROW)
+    [command] = re.findall(r"nft (list table .*) >", (ROOT / "docs/in-place.md").read_text())
+    reload = f"flush ruleset\n{nft(command)}"
+    proxy.kill()
+    nft(reload)
+    assert update(site) is None and not soa_is_served(site, tcp=True, timeout=0.5)
+    assert soa_is_served(site, timeout=0.5) == (setting == SIGNED)
+
+    # The saved table knows nothing of this daemon, so a running proxy must put its own in its place.
+    proxy.start()
+    ip("address add 192.0.2.60/24 dev eth0")
+    with socket.socket(type=socket.SOCK_DGRAM) as other:
+        other.bind(("192.0.2.60", 53))
+        for _ in range(2):
+            eventually(lambda: "192.0.2.60" in nft(command), "the exception")
+            nft(reload)
+    assert update(site) == wire.REFUSED and not named.changes()
+
+
+@pytest.mark.parametrize(
+    "source, to", [("fe80::9", "fe80::53"), ("fe80::9", SERVER6), (CLIENT_HOST6, "fe80::53")]
+)
+def test_link_local_addresses_lead_past_no_grant(site, start, source, to):
+    add_address("fe80::53/64")
+    with site.clients():
+        add_address("fe80::9/64")
+        link = socket.if_nametoindex("eth0")
+    named = start(Named, simple())
+    start(Interceptor, named, SIGNED + NARROW)
+
+    def is_answered(message, kind=socket.SOCK_DGRAM):
+        with site.clients(), socket.socket(socket.AF_INET6, kind) as sock, contextlib.suppress(TimeoutError):
+            sock.settimeout(1)
+            sock.bind((source, 0, 0, link))
+            sock.connect((to, 53, 0, link))
+            return kind == socket.SOCK_STREAM or sock.send(message) and sock.recv(512)
+
+    eventually(lambda: is_answered(query().to_wire()), "an answer to an ordinary query")
+    assert not is_answered(wire.Chain(CLIENT).sign(addition("forbidden").to_wire()))
+    assert not is_answered(b"", socket.SOCK_STREAM) and not named.changes()

@@ -282,7 +282,9 @@ impl InterceptionState {
             self.metrics.lapses.inc();
         }
         if *restored {
-            tracing::warn!("restored the table of upstream.fail_closed, which had been removed");
+            tracing::warn!(
+                "restored the table of upstream.fail_closed, which had been removed or replaced"
+            );
             self.metrics.restored.inc();
         }
         let served = self.interceptor.served();

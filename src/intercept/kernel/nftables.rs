@@ -26,6 +26,17 @@ pub fn tables(netlink: &mut Netlink) -> io::Result<Vec<String>> {
     Ok(names)
 }
 
+/// The number of the table with this name, if there is one. A table that takes its place has another.
+pub fn table_handle(netlink: &mut Netlink, name: &str) -> io::Result<Option<u64>> {
+    let mut handle = None;
+    for_each_reply(netlink, &Request::new().op_gettable_dump(&INET), |(_, table)| {
+        if table.get_name().is_ok_and(|it| it.to_bytes() == name.as_bytes()) {
+            handle = table.get_handle().ok();
+        }
+    })?;
+    Ok(handle)
+}
+
 /// How many packets each rule of a chain has counted. The list is empty if there is no such chain.
 pub fn rule_counters(netlink: &mut Netlink, table: &str, chain: &str) -> io::Result<Vec<u64>> {
     let mut request = Request::new().op_getrule_dump(&INET);
