@@ -11,7 +11,7 @@ use crate::config::http::{AdminToken, TokenAccess};
 use crate::key::table::{KeyEntry, KeyTable};
 use crate::policy::{Identity, Policy, TokenScope};
 use crate::proxy::{Proxy, Rules};
-use crate::usage::KeyUsage;
+use crate::util::time::Timestamp;
 
 /// The sender of a request that has a valid token.
 #[derive(Clone)]
@@ -52,13 +52,13 @@ impl Caller {
         Err(Problem::for_field(StatusCode::FORBIDDEN, field, "it is not among the token's keys"))
     }
 
-    /// Whether the caller may read `usage`, the record of `holder`. As in [`Self::check_ownership`], a token with
+    /// Whether the caller may read what `holder` has done since `first_use`. As in [`Self::check_ownership`], a token with
     /// limits and without `keys` has only some API keys. It can make one under any free name, so what an earlier key
     /// of that name has done is not for it to see.
-    pub(super) fn sees_use_of(
+    pub(super) fn sees_use_since(
         &self,
         holder: &Identity,
-        usage: &KeyUsage,
+        first_use: Option<Timestamp>,
         proxy: &Proxy,
         rules: &Rules,
     ) -> bool {
@@ -67,7 +67,7 @@ impl Caller {
         }
         let api_key = holder.key_name().and_then(|name| known_keys::api_key(&name, proxy, rules));
         api_key.is_some_and(|entry| {
-            usage.first_used().is_none_or(|first| first >= entry.inception)
+            first_use.is_none_or(|first| first >= entry.inception)
                 && self.check_rights(&entry, &rules.policy).is_ok()
         })
     }

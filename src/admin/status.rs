@@ -101,6 +101,14 @@ pub(super) struct Failures {
     failures: Vec<FailureView>,
 }
 
+impl Failures {
+    fn of(recorder: &FailureRecorder, is_visible: impl Fn(&FailureGroup) -> bool) -> Json<Self> {
+        let groups = recorder.recent();
+        let visible = groups.iter().filter(|group| is_visible(group));
+        Json(Self { failures: visible.map(Into::into).collect() })
+    }
+}
+
 /// The requests of one key from one address that were refused, failed or were dropped with one cause. The other
 /// fields are those of the latest.
 #[derive(Serialize, ToSchema)]
@@ -156,7 +164,12 @@ pub(super) async fn failures(
     State(admin): State<Arc<Admin>>,
     Extension(caller): Extension<Caller>,
 ) -> Json<Failures> {
-    visible(&admin.metrics.failures, &admin, &caller)
+    let keyring = &admin.proxy.rules().keyring;
+    let scope = caller.scope();
+    Failures::of(&admin.metrics.failures, |group| {
+        let holder = group.key_holder(&admin.proxy.table, keyring);
+        scope.keys.is_none() || holder.is_some_and(|holder| scope.has_keys_of(&holder))
+    })
 }
 
 /// The latest requests that trial grants would have refused, grouped as failures are.
@@ -168,19 +181,14 @@ pub(super) async fn would_refuse(
     State(admin): State<Arc<Admin>>,
     Extension(caller): Extension<Caller>,
 ) -> Json<Failures> {
-    visible(&admin.metrics.would_refuse, &admin, &caller)
-}
-
-fn visible(recorder: &FailureRecorder, admin: &Admin, caller: &Caller) -> Json<Failures> {
-    let mut failures = recorder.recent();
-    let scope = caller.scope();
-    if scope.keys.is_some() {
-        failures.retain(|failure| {
-            let holder = failure.key_holder(&admin.proxy.table, &admin.proxy.rules().keyring);
-            holder.is_some_and(|holder| scope.has_keys_of(&holder))
-        });
-    }
-    Json(Failures { failures: failures.iter().map(Into::into).collect() })
+    let rules = admin.proxy.rules();
+    // These requests have been served, so they are a part of their keys' use.
+    Failures::of(&admin.metrics.would_refuse, |group| {
+        match group.key_holder(&admin.proxy.table, &rules.keyring) {
+            Some(holder) => caller.sees_use_since(&holder, Some(group.first), &admin.proxy, &rules),
+            None => caller.scope().is_unlimited(),
+        }
+    })
 }
 
 #[derive(Serialize, ToSchema)]

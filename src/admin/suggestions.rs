@@ -152,7 +152,12 @@ async fn collect(
             && let usage = read()
             && let known = context.known(&identity, &usage)
             && known.source != IdentitySource::Removed
-            && caller.sees_use_of(known.holder(&identity, &usage), &usage, proxy, rules)
+            && caller.sees_use_since(
+                known.holder(&identity, &usage),
+                usage.first_used(),
+                proxy,
+                rules,
+            )
             && !known_keys::is_revoked(&identity, proxy, rules)
         {
             suggestions.add(&identity, &usage, grant_context(&identity, &usage, context));

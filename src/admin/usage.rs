@@ -103,7 +103,12 @@ pub(super) async fn find(
         .await?;
     let usage = usages.pop().unwrap_or_default();
     let known = KnownKey::of(&identity, &usage, &admin.proxy, &rules);
-    if !caller.sees_use_of(known.holder(&identity, &usage), &usage, &admin.proxy, &rules) {
+    if !caller.sees_use_since(
+        known.holder(&identity, &usage),
+        usage.first_used(),
+        &admin.proxy,
+        &rules,
+    ) {
         return Err(Problem::for_field(
             StatusCode::FORBIDDEN,
             "name",
@@ -203,9 +208,9 @@ impl UsageFilter {
     ) -> bool {
         let known = context.known(identity, usage);
         known.source != IdentitySource::Removed
-            && caller.sees_use_of(
+            && caller.sees_use_since(
                 known.holder(identity, usage),
-                usage,
+                usage.first_used(),
                 &context.proxy,
                 &context.rules,
             )

@@ -156,3 +156,27 @@ def test_a_name_that_is_taken_again_does_not_show_its_earlier_use(proxy):
         proxy.api("GET", path, expect=403, token=TEAM_A)
     assert "hidden" not in proxy.request("GET", "/v1/usage", token=TEAM_A).text
     assert "hidden" not in proxy.request("GET", "/v1/suggestions", token=TEAM_A).text
+
+
+def test_a_team_sees_what_trials_would_refuse_only_of_its_own_keys(start):
+    proxy = start(Proxy, start(Bind, keys=[UPSTREAM]), SETTINGS, resign=True, files=FILES)
+    for name, token, [grant], owner in ("own", TEAM_A, IN_A, f"www.{A}"), ("team-b-1", TEAM_B, IN_B, B):
+        key = proxy.create(name, grants=[grant, grant | {"types": ["TXT"], "enforce": False}], token=token)
+        assert ask(proxy, addition(f"{owner}."), key).rcode() == 0
+
+    def seen(**token):
+        return {group["key"] for group in proxy.api("GET", "/would-refuse", **token)["failures"]}
+
+    assert (seen(token=TEAM_A), seen(token=TEAM_B), seen()) == ({"own"}, {"team-b-1"}, {"own", "team-b-1"})
+    proxy.api("DELETE", "/keys/team-b-1", expect=204, token=TEAM_B)
+    time.sleep(1.1)
+    proxy.create("team-b-1", grants=IN_A, token=TEAM_A)
+    assert seen(token=TEAM_A) == {"own"}
+
+
+def test_a_team_takes_back_a_name_among_its_keys_that_another_has_used(proxy):
+    taken = proxy.create("team-b-taken", grants=IN_A, token=TEAM_A)
+    proxy.api("DELETE", f"/keys/{taken.name}", expect=204, token=TEAM_B)
+    own = proxy.create(taken.name, grants=IN_B, token=TEAM_B)
+    proxy.api("DELETE", f"/keys/{own.name}", expect=403, token=TEAM_A)
+    assert accepts(proxy, own) and not accepts(proxy, taken)
