@@ -51,10 +51,10 @@ pub(super) fn handle_inbound(context: RequestContext<'_>, mut request: Box<Reque
     }
     if let Some(tsig) = tsig {
         verify_tsig(&context, &mut request, &tsig);
-        keep_revoked_from_server(&context, &mut request, &tsig);
         if may_be_behind(&context, &request) && !KeyMaterial::is_gss_name(&tsig.names.algorithm) {
             return Verdict::Defer(Task::Refresh(Box::new(TableRefresh { request })));
         }
+        keep_revoked_from_server(&context, &mut request, &tsig);
     }
     dispatch(context, request)
 }
