@@ -76,7 +76,8 @@ pub(super) fn of_revoked(order: &RevokedKey, admin: &Admin, caller: &Caller) -> 
     if !admin.store.is_durable() {
         ways.push(OpenWay::new("every request after the proxy restarts", "state_dir or [store]"));
     } else if admin.proxy.table.is_shared() && order.may_be_servers() {
-        let way = "a replica that starts while Redis is down, until Redis is back";
+        let way =
+            "a replica that starts while Redis is down, unless its state_dir has the revocation";
         ways.push(OpenWay::new(way, "taking the key out of its file"));
     }
     ways

@@ -15,6 +15,7 @@ mod record;
 mod replay;
 mod replicated;
 mod resolver;
+mod revoked_copy;
 mod seal;
 #[cfg(test)]
 mod simulation;
@@ -40,10 +41,10 @@ pub use self::fitness::RedisFitness;
 use self::local::LocalState;
 use self::replay::SharedReplayCache;
 use self::replicated::ReplicatedStore;
+use self::revoked_copy::RevokedCopy;
 use self::seal::Sealer;
 pub use self::usage::{UsageRecords, UsageStore};
 use self::writer::{Backend, SharedWriterState, StoreWriter, WriteRequest};
-use crate::key::Secret;
 use crate::key::table::{Conflict, RevokedKey, TableChange};
 use crate::metrics::StoreMetrics;
 use crate::proxy::Proxy;
@@ -103,11 +104,15 @@ impl Store {
             }
             StoreSettings::Embedded(folder) => {
                 let backend = Backend::Embedded(EmbeddedStore::create(folder)?);
-                Self::in_memory(local).start(backend, metrics).await
+                Self::in_memory(local).start(backend, None, metrics).await
             }
             StoreSettings::Shared(redis) => {
                 let connector = Box::new(RedisConnector::new(redis));
-                Self::open_shared(connector, &redis.encryption_key, local, metrics).await
+                let sealer = Arc::new(Sealer::new(&redis.encryption_key)?);
+                let load =
+                    |folder| RevokedCopy::load(folder, &redis.prefix, sealer.clone(), &local);
+                let copy = redis.state_dir.as_deref().map(load);
+                Self::open_shared(connector, sealer, copy, local, metrics).await
             }
         }
     }
@@ -120,11 +125,11 @@ impl Store {
 
     async fn open_shared(
         connector: Box<dyn StoreConnector>,
-        encryption_key: &Secret,
+        sealer: Arc<Sealer>,
+        copy: Option<RevokedCopy>,
         local: LocalState,
         metrics: &StoreMetrics,
     ) -> Result<Self, Error> {
-        let sealer = Arc::new(Sealer::new(encryption_key)?);
         let mut store = Self::in_memory(local.clone());
         let reconnect = store.writer.reconnect.clone();
         let errors = metrics.errors.clone();
@@ -133,12 +138,22 @@ impl Store {
         let pushed = store.writer.pushed.clone();
         let rejected = metrics.rejected.clone();
         let replicated = ReplicatedStore::new(connector, sealer, cache, pushed, rejected);
-        store.start(Backend::Replicated(replicated.into()), metrics).await
+        store.start(Backend::Replicated(replicated.into()), copy, metrics).await
     }
 
-    async fn start(self, backend: Backend, metrics: &StoreMetrics) -> Result<Self, Error> {
-        let jobs =
-            StoreWriter::start(self.local.clone(), backend, self.writer.clone(), metrics.clone());
+    async fn start(
+        self,
+        backend: Backend,
+        copy: Option<RevokedCopy>,
+        metrics: &StoreMetrics,
+    ) -> Result<Self, Error> {
+        let jobs = StoreWriter::start(
+            self.local.clone(),
+            backend,
+            copy,
+            self.writer.clone(),
+            metrics.clone(),
+        );
         Ok(Self { jobs: Some(jobs.await?), ..self })
     }
 

@@ -16,6 +16,7 @@ use super::embedded::EmbeddedStore;
 use super::local::{LocalState, ReadExtent};
 use super::overlaps::OverlapSync;
 use super::replicated::ReplicatedStore;
+use super::revoked_copy::RevokedCopy;
 use super::{CommitResult, Error};
 use crate::key::table::{StoreWrites, TableChange};
 use crate::metrics::StoreMetrics;
@@ -66,6 +67,7 @@ pub(super) struct SharedWriterState {
 pub(super) struct StoreWriter {
     local: LocalState,
     backend: Backend,
+    copy: Option<RevokedCopy>,
     overlaps: OverlapSync,
     shared: Arc<SharedWriterState>,
     metrics: StoreMetrics,
@@ -78,12 +80,14 @@ impl StoreWriter {
     pub(super) async fn start(
         local: LocalState,
         backend: Backend,
+        copy: Option<RevokedCopy>,
         shared: Arc<SharedWriterState>,
         metrics: StoreMetrics,
     ) -> Result<mpsc::Sender<WriteRequest>, Error> {
         let mut writer = Self {
             local,
             backend,
+            copy,
             overlaps: OverlapSync::default(),
             shared,
             metrics,
@@ -105,6 +109,9 @@ impl StoreWriter {
         let mut waiting = VecDeque::new();
         let mut busy = false;
         loop {
+            if let Some(copy) = &mut self.copy {
+                copy.save(&self.local).await;
+            }
             if waiting.is_empty() && !busy {
                 tokio::select! {
                     biased;

@@ -1,10 +1,13 @@
 """`keys revoke` stops any key, `keys edit` changes one, and `--replaces` gives an old key successors."""
 
+import signal
+import socket
 import time
+from types import SimpleNamespace
 
 import pytest
 from lab import tokens, wire
-from lab.clients import addition, ask, nsupdate
+from lab.clients import addition, ask, nsupdate, query
 from lab.in_place import Interceptor, Named, Port53, simple
 from lab.kerberos import REALM, Kdc
 from lab.keys import CLIENT, UPSTREAM, Key
@@ -349,3 +352,64 @@ def test_a_repeated_revocation_covers_a_servers_key_that_the_first_did_not(site,
     assert add("before", OTHER) == ""
     keys(proxy, "revoke", OTHER.name)
     assert add("after", OTHER) == BADKEY
+
+
+def test_a_replica_that_starts_while_redis_is_down_knows_what_is_revoked(start, bind):
+    redis = start(Redis)
+    a, b = (start(Proxy, bind, STATE + redis.settings, keys=[CLIENT, OTHER]) for _ in range(2))
+    copies = [proxy.folder / "state/revoked" for proxy in (a, b)]
+    keys(a, "revoke", CLIENT.name, "--reason", "leaked")
+    eventually(lambda: all(copy.exists() for copy in copies), "the copies")
+    assert copies[1].stat().st_mode & 0o777 == 0o600 and b"leaked" not in copies[1].read_bytes()
+    redis.kill()
+    for proxy in a, b:
+        proxy.restart()
+        assert not accepts(proxy, CLIENT) and accepts(proxy, OTHER)
+        proxy.explains("revoked_key")
+
+    # An order that Redis never got outlasts the only replica that knew of it.
+    before = copies[1].read_bytes()
+    keys(b, "revoke", OTHER.name, status=1)
+    eventually(lambda: copies[1].read_bytes() != before, "the second order")
+    b.kill()
+    redis.start()
+    eventually(lambda: a.metric("store_up") == 1, "the store")
+    keys(a, "restore", CLIENT.name)
+    child = Ecdh().run(a)
+    b.start()
+    eventually(lambda: not accepts(a, OTHER), "the order to be written back")
+    assert all(accepts(proxy, key) for proxy in (a, b) for key in (CLIENT, child))
+
+
+def test_a_copy_of_the_revocations_that_cannot_be_used_stops_nothing(start, bind):
+    redis = start(Redis)
+    proxy = start(Proxy, bind, STATE + redis.settings)
+    keys(proxy, "revoke", CLIENT.name)
+    eventually((proxy.folder / "state/revoked").exists, "the copy")
+    proxy.kill()
+    proxy.configure(f'{STATE}{redis.settings}store.prefix = "another:"\n')
+    proxy.start()
+    assert "for another store.prefix" in proxy.log and accepts(proxy, CLIENT)
+
+    blocked = start(Proxy, bind, 'state_dir = "file/state"\n' + redis.settings, files={"file": ""})
+    blocked.await_log("cannot write")
+    assert not accepts(blocked, CLIENT)
+
+
+@pytest.mark.root
+def test_a_replica_that_is_behind_takes_the_new_secret_of_a_revoked_key(site, start):
+    redis, named = start(Redis), start(Named, simple())
+    gate = start(Proxy, start(Bind), redis.settings)
+    # Without named.conf, a revocation also covers any key of that name which the server may have.
+    settings = f'{redis.settings}upstream.key = "{CLIENT.name}"\n'
+    behind = start(Interceptor, SimpleNamespace(port=named.port), settings, keys=[CLIENT])
+    key = gate.create("api", grants=[{"allow": ["update"]}])
+    for _ in range(5):
+        keys(behind, "revoke", key.name)
+        with site.socket(socket.SOCK_DGRAM) as client:
+            behind.process.send_signal(signal.SIGSTOP)
+            key = gate.rotate(key, overlap=0)
+            chain = wire.Chain(key)
+            client.sendto(chain.sign(query().to_wire()), (SERVER, 53))
+            behind.process.send_signal(signal.SIGCONT)
+            assert wire.rcode(chain.verify(client.recv(512))) == wire.NOERROR

@@ -4,7 +4,7 @@
 //! negotiated from it end for good. Start at [`RevokedKeys::of_key`].
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
 use foldhash::fast::RandomState;
 
@@ -132,6 +132,7 @@ impl RevokedKey {
 pub struct RevokedKeys {
     index: papaya::HashMap<IndexKey, Vec<Arc<RevokedKey>>, RandomState>,
     has_any: AtomicBool,
+    changes: AtomicU64,
 }
 
 /// One way to find an order.
@@ -146,6 +147,11 @@ enum IndexKey {
 impl RevokedKeys {
     pub fn is_empty(&self) -> bool {
         !self.has_any.load(Ordering::Acquire)
+    }
+
+    /// How often an order has come or gone.
+    pub fn changes(&self) -> u64 {
+        self.changes.load(Ordering::Acquire)
     }
 
     /// The order that stops this secret under this name.
@@ -221,5 +227,6 @@ impl RevokedKeys {
             }
         }
         self.has_any.store(!index.is_empty(), Ordering::Release);
+        self.changes.fetch_add(1, Ordering::Release);
     }
 }

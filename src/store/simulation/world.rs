@@ -17,6 +17,7 @@ use crate::metrics::StoreMetrics;
 use crate::proxy::{Proxy, Rules};
 use crate::store::Store;
 use crate::store::local::LocalState;
+use crate::store::seal::Sealer;
 use crate::util::sync::lock;
 use crate::util::time::Timestamp;
 use crate::wire::Name;
@@ -126,9 +127,15 @@ impl World {
         async move {
             (
                 process,
-                Store::open_shared(connector, &Secret::new(&[7; 32]), local, &metrics)
-                    .await
-                    .unwrap(),
+                Store::open_shared(
+                    connector,
+                    Sealer::new(&Secret::new(&[7; 32])).unwrap().into(),
+                    None,
+                    local,
+                    &metrics,
+                )
+                .await
+                .unwrap(),
             )
         }
     }
