@@ -200,6 +200,15 @@ def test_the_clusters_issuer_joins_those_of_the_settings():
     assert theirs == ci and (ours["name"], ours["audience"]) == ("here", "dns-2")
 
 
+def test_the_values_for_eks_take_the_keys_from_the_clusters_public_issuer():
+    page = (ROOT / "docs/kubernetes-workloads.md").read_text()
+    values = yaml.safe_load(re.search(r"```yaml\n([^`]*oidc\.eks[^`]*)```", page)[1])
+    values["config"]["grant"] = [{"issuer": "cluster", "identity": "system:*", "allow": ["update"]}]
+    objects = render(values)
+    [issuer] = tomllib.loads(objects["ConfigMap", NAME]["data"]["tsig-proxy.toml"])["issuer"]
+    assert issuer.keys() == {"name", "url", "audience"} and ("Service", f"{NAME}-http") in objects
+
+
 def test_the_usual_values_reach_each_pod():
     objects = render(PLATFORM)
     for name in (NAME, f"{NAME}-secondary"):
