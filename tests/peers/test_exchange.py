@@ -383,3 +383,22 @@ def test_a_token_without_kid_costs_a_bounded_number_of_checks(start, bind, issue
     proxy = start(Proxy, bind, issuer.settings(tmp_path) + grant())
     assert refusal(proxy, issuer.token(WEB, headers={"kid": None})) == "token_signature"
     assert accepts(proxy, buy(proxy, issuer.token(WEB)))
+
+
+def test_revoking_a_subject_frees_the_name_that_it_has_taken_from_another(start, bind, issuer, tmp_path):
+    proxy = start(Proxy, bind, issuer.settings(tmp_path) + grant())
+    taken = buy(proxy, issuer.token(DB), name="web")
+    assert refusal(proxy, issuer.token(WEB), 409, name="web") == "tkey_name"
+    assert proxy.api("GET", "/keys/web")["identity"] == DB
+    assert cli("keys", "--config", proxy.config, "revoke", f"cluster:{DB}").returncode == 0
+    assert refusal(proxy, issuer.token(DB), 403, name="web") == "revoked_key"
+    assert accepts(proxy, buy(proxy, issuer.token(WEB), name="web")) and not accepts(proxy, taken)
+
+
+def test_a_key_that_is_bought_outside_a_grants_networks_has_its_rights_only_inside(start, issuer, tmp_path):
+    bind = start(Bind, keys=[UPSTREAM])
+    proxy = start(Proxy, bind, issuer.settings(tmp_path) + grant(**{"from": ["127.0.0.2"]}), resign=True)
+    key = buy(proxy, issuer.token(WEB))
+    for source, is_allowed in ("127.0.0.1", False), ("127.0.0.2", True):
+        result = nsupdate(proxy, f"local {source}\nupdate add from.{ZONE} 60 A 192.0.2.1", key=key)
+        assert (result.returncode == 0) == bool(bind.records(f"from.{ZONE}", "A")) == is_allowed

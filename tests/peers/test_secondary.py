@@ -63,3 +63,17 @@ def test_the_proxy_is_not_ready_until_the_secondary_has_its_zone(start):
     secondary.start()
     edge.await_ready()
     assert edge.records(ZONE, "SOA")
+
+
+@pytest.mark.parametrize("forwards_to_proxy", [False, True])
+def test_a_successor_updates_through_a_secondary_once_the_old_key_is_revoked(start, forwards_to_proxy):
+    store = start(Redis).settings
+    main = primary(start, store)
+    settings = f"upstream.forwards_updates_to_proxy = {str(forwards_to_proxy).lower()}\n{store}{GRANTS}"
+    edge = start(
+        Proxy, secondary_of(start, main.port), f'upstream.ready_zones = ["{ZONE}"]\n{settings}', resign=True
+    )
+    successor = main.create("new", replaces=CLIENT.name)
+    main.api("PUT", f"/keys/{CLIENT.name}/revocation", {})
+    result = nsupdate(edge, f"update add b.apps.{ZONE} 60 A 192.0.2.1", key=successor)
+    assert (result.returncode == 0) == bool(main.upstream.records(f"b.apps.{ZONE}", "A")) == forwards_to_proxy
