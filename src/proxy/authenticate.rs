@@ -127,17 +127,18 @@ fn keep_revoked_from_server(context: &RequestContext<'_>, request: &mut Request,
     let RequestContext { proxy, rules, now, .. } = *context;
     let name = &tsig.names.key;
     let revoked = &proxy.table.revoked;
-    if revoked.of_unverified(name).is_none() {
-        return;
-    }
+    let Some(order) = revoked.of_unverified(name) else { return };
     let stored = proxy.find_in_table(name, rules, now).ok();
     let key = rules.keyring.key(name).or(stored.as_ref().map(|entry| &entry.key));
     let has_new_secret = key.is_some_and(|key| revoked.of_key(key).is_none());
-    request.responder.authentication = Authentication::Rejected(if has_new_secret {
+    // While the store is down, another replica may have given the name a new secret.
+    let may_have_new_secret = order.secrets.is_some() && request.refresh_failure.is_some();
+    let rejection = if has_new_secret || may_have_new_secret {
         rejection.clone()
     } else {
         Rejection::unsigned(tsig, RequestError::Revoked)
-    });
+    };
+    request.responder.authentication = Authentication::Rejected(rejection);
 }
 
 /// Verifies with `key`, and then with its old secrets. The one that verifies signs the reply.
