@@ -61,7 +61,7 @@ pub fn describe(LoadedSettings { config, rules, named, .. }: &LoadedSettings) ->
         Store::Embedded(folder) => {
             format!("negotiated and API keys are kept in {}", folder.display())
         }
-        Store::Shared(_) => "negotiated and API keys are shared through [store]".into(),
+        Store::Shared { .. } => "negotiated and API keys are shared through [store]".into(),
     });
     lines
 }

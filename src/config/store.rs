@@ -1,7 +1,6 @@
 //! Reads `state_dir` and `[store]`, which say where API keys and negotiated keys are kept.
 
 use std::convert::Infallible;
-use std::path::PathBuf;
 
 use super::table::SettingsTable;
 use crate::key::Secret;
@@ -11,11 +10,11 @@ pub(super) fn read(root: &mut SettingsTable<'_>) -> StoreSettings {
     let folder = root.unwatched_path("state_dir");
     let has_store = root.has("store");
     let section = root.section("store");
-    if has_store && let Some(shared) = redis(section, folder.clone()) {
-        if folder.is_some_and(|folder| folder.join(FILE).exists()) {
+    if has_store && let Some(shared) = redis(section) {
+        if folder.as_ref().is_some_and(|folder| folder.join(FILE).exists()) {
             root.warn("state_dir", "with [store], the keys that were stored here are not in use");
         }
-        return StoreSettings::Shared(Box::new(shared));
+        return StoreSettings::Shared { redis: shared.into(), state_dir: folder };
     }
     let Some(folder) = folder else { return StoreSettings::Memory };
     if folder.exists() && !folder.is_dir() {
@@ -30,7 +29,7 @@ pub(super) fn sealing_key(text: &str) -> Result<Secret, &'static str> {
     key.ok_or("expected 32 octets in base64, as from `openssl rand -base64 32`")
 }
 
-fn redis(mut section: SettingsTable<'_>, state_dir: Option<PathBuf>) -> Option<RedisSettings> {
+fn redis(mut section: SettingsTable<'_>) -> Option<RedisSettings> {
     section.require_present("url");
     section.require_present("encryption_key_file");
     section.require_together("cert_file", "key_file");
@@ -51,7 +50,6 @@ fn redis(mut section: SettingsTable<'_>, state_dir: Option<PathBuf>) -> Option<R
         identity_files: cert_file.zip(key_file).map(Into::into),
         prefix: prefix.unwrap_or_else(|| "tsig-proxy:".into()),
         encryption_key: encryption_key?,
-        state_dir,
     };
     shared.check().map_err(|error| section.error("url", error)).ok().map(|()| shared)
 }

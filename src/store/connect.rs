@@ -37,8 +37,6 @@ pub struct RedisSettings {
     /// The text that begins the name of each of the proxy's Redis keys.
     pub prefix: String,
     pub encryption_key: Secret,
-    /// Where the replica keeps its own copy of what is revoked.
-    pub state_dir: Option<PathBuf>,
 }
 
 type PushHandler = Arc<dyn Fn(PushInfo) + Send + Sync>;

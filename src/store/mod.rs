@@ -23,7 +23,7 @@ mod usage;
 mod writer;
 
 use std::fmt::Display;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
@@ -64,8 +64,26 @@ pub enum StoreSettings {
     Memory,
     /// The keys are in a redb file in this folder.
     Embedded(PathBuf),
-    /// The keys are in Redis or Valkey, which several replicas share.
-    Shared(Box<RedisSettings>),
+    /// The keys are in Redis or Valkey, which several replicas share. The folder has this
+    /// replica's copy of what is revoked.
+    Shared { redis: Box<RedisSettings>, state_dir: Option<PathBuf> },
+}
+
+impl StoreSettings {
+    pub fn redis(&self) -> Option<&RedisSettings> {
+        match self {
+            Self::Memory | Self::Embedded(_) => None,
+            Self::Shared { redis, .. } => Some(redis),
+        }
+    }
+
+    pub fn state_dir(&self) -> Option<&Path> {
+        match self {
+            Self::Memory => None,
+            Self::Embedded(folder) => Some(folder),
+            Self::Shared { state_dir, .. } => state_dir.as_deref(),
+        }
+    }
 }
 
 /// The result of a commit. The outer error is the store's, and the inner one is the key table's.
@@ -106,12 +124,12 @@ impl Store {
                 let backend = Backend::Embedded(EmbeddedStore::create(folder)?);
                 Self::in_memory(local).start(backend, None, metrics).await
             }
-            StoreSettings::Shared(redis) => {
+            StoreSettings::Shared { redis, state_dir } => {
                 let connector = Box::new(RedisConnector::new(redis));
                 let sealer = Arc::new(Sealer::new(&redis.encryption_key)?);
                 let load =
                     |folder| RevokedCopy::load(folder, &redis.prefix, sealer.clone(), &local);
-                let copy = redis.state_dir.as_deref().map(load);
+                let copy = state_dir.as_deref().map(load);
                 Self::open_shared(connector, sealer, copy, local, metrics).await
             }
         }

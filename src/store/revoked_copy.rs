@@ -22,8 +22,9 @@ const FILE: &str = "revoked";
 /// Keeps the file in step with the orders that are in force.
 pub(super) struct RevokedCopy {
     file: Arc<SealedFile>,
-    /// The count of changes to the orders when they were last written or read.
-    changes: u64,
+    /// The count of changes to the orders when they were last written or read. There is none if
+    /// the file is unreadable, and so must be replaced.
+    changes: Option<u64>,
 }
 
 /// One line of JSON for each order, sealed as a whole.
@@ -44,26 +45,31 @@ impl RevokedCopy {
         local: &LocalState,
     ) -> Self {
         let file = SealedFile { path: folder.join(FILE), sealer, prefix: prefix.into() };
-        let orders = file.read().unwrap_or_else(|error| {
-            if error.kind() != io::ErrorKind::NotFound {
+        let revoked = &local.proxy.table.revoked;
+        let changes = match file.read() {
+            Ok(orders) => {
+                for order in orders {
+                    local.edit(|editor| editor.apply(&TableChange::Revoke(order)));
+                }
+                Some(revoked.changes())
+            }
+            Err(error) if error.kind() == io::ErrorKind::NotFound => Some(revoked.changes()),
+            Err(error) => {
                 let path = file.path.display();
                 tracing::warn!("cannot read {path}, so only Redis knows what is revoked: {error}");
+                None
             }
-            Vec::new()
-        });
-        for order in orders {
-            local.edit(|editor| editor.apply(&TableChange::Revoke(order)));
-        }
-        Self { file: file.into(), changes: local.proxy.table.revoked.changes() }
+        };
+        Self { file: file.into(), changes }
     }
 
     /// Writes the orders if they have changed. A failure is logged, and the next change tries again.
     pub(super) async fn save(&mut self, local: &LocalState) {
         let revoked = &local.proxy.table.revoked;
-        if self.changes == revoked.changes() {
+        let changes = revoked.changes();
+        if self.changes.replace(changes) == Some(changes) {
             return;
         }
-        self.changes = revoked.changes();
         let orders = revoked.all();
         let file = self.file.clone();
         if let Ok(Err(error)) = spawn_blocking(move || file.write(&orders)).await {

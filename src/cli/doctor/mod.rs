@@ -21,7 +21,7 @@ use crate::key::tsig::ReplyError;
 use crate::named::NamedConf;
 use crate::net;
 use crate::proxy::{EgressConfig, EgressSession, RemoteServer, Rules, UpstreamError};
-use crate::store::{RedisFitness, RedisSettings, StoreSettings};
+use crate::store::{RedisFitness, RedisSettings};
 use crate::upstream::probe::Probe;
 use crate::upstream::server_names::look_up_host;
 use crate::wire::{Name, Rcode};
@@ -74,7 +74,7 @@ impl DoctorArgs {
             }
         }
         check_decisions(&loaded, findings)?;
-        if let StoreSettings::Shared(redis) = &config.store {
+        if let Some(redis) = config.store.redis() {
             check_store(redis, findings).await?;
         }
         for entry in &rules.egress_configs {

@@ -248,7 +248,7 @@ fn new_proxy(config: &Config, rules: Rules) -> Proxy {
     let store_kind = match config.store {
         store::StoreSettings::Memory => StoreKind::None,
         store::StoreSettings::Embedded(_) => StoreKind::Embedded,
-        store::StoreSettings::Shared(_) => StoreKind::Shared,
+        store::StoreSettings::Shared { .. } => StoreKind::Shared,
     };
     let mut proxy = Proxy::new(rules, store_kind);
     proxy.placement = placement::find(config, &proxy.rules());

@@ -4,7 +4,6 @@ use std::fs;
 
 use crate::config::Config;
 use crate::proxy::{Placement, Rules};
-use crate::store::StoreSettings;
 use crate::util::digest;
 use crate::util::time::Timestamp;
 
@@ -24,6 +23,6 @@ pub(super) fn find(config: &Config, rules: &Rules) -> Placement {
 pub(super) fn own_server(config: &Config) -> Option<String> {
     let server = config.upstream.intercept()?.address;
     let host = rustix::system::uname();
-    let is_shared = matches!(config.store, StoreSettings::Shared(_));
+    let is_shared = config.store.redis().is_some();
     is_shared.then(|| format!("{} {server}", host.nodename().to_string_lossy()))
 }

@@ -16,7 +16,7 @@ use crate::config::{
     Upstream,
 };
 use crate::proxy::Rules;
-use crate::store::{Store, StoreSettings};
+use crate::store::Store;
 use crate::upstream::failover::Failover;
 use crate::upstream::watched::WatchedServer;
 use crate::util::time::Timestamp;
@@ -202,9 +202,6 @@ fn changed_fixed_settings(
     let named_server = |upstream: &Upstream| {
         upstream.intercept().filter(|it| it.is_address_set).map(|it| it.address)
     };
-    let is_shared = |store: &StoreSettings| matches!(store, StoreSettings::Shared(_));
-    let store_setting =
-        if is_shared(store) || is_shared(&old.store) { "store" } else { "state_dir" };
     let has_changed = |is_meant: fn(ListenerKind) -> bool| {
         let addresses = |all: &[Listener]| {
             all.iter().filter(|it| is_meant(it.kind)).map(|it| it.address).collect::<Vec<_>>()
@@ -224,7 +221,8 @@ fn changed_fixed_settings(
         ("proxy_protocol.listen", has_changed(|kind| kind.has_proxy_header)),
         ("workers", *workers != old.workers),
         ("http.listen", *http != old.http),
-        (store_setting, *store != old.store),
+        ("store", store.redis() != old.store.redis()),
+        ("state_dir", store.state_dir() != old.store.state_dir()),
         // The replay cache forgets an update when the window that it arrived under has closed.
         ("tsig.max_fudge", new_rules.window.max_fudge != old_rules.window.max_fudge),
     ];

@@ -62,7 +62,7 @@ impl UsageStore {
         let table: Box<dyn RecordTable> = match settings {
             StoreSettings::Memory => Box::new(MemoryRecords::default()),
             StoreSettings::Embedded(folder) => Box::new(EmbeddedRecords::new(folder)),
-            StoreSettings::Shared(redis) => {
+            StoreSettings::Shared { redis, .. } => {
                 let connection = UsageConnection::new(redis, proxy.clone())?;
                 runtime.spawn(connection.clone().announce(names));
                 Box::new(connection)
