@@ -213,7 +213,7 @@ fn warnings(order: &RevokedKey, admin: &Admin, rules: &Rules) -> Result<Vec<Stri
     if order.secrets.is_none()
         && holder.is_principal()
         && let Ok(name) = holder.as_str().parse::<Name>()
-        && admin.proxy.table.get(&name).is_some()
+        && (admin.proxy.table.get(&name).is_some() || rules.policy.passes_through(&name))
     {
         let key = Identity::named(&name);
         return Ok(vec![format!(
@@ -285,8 +285,8 @@ async fn put_in_force(
     admin.queue.compute(move || store.sweep()).await;
     saved.map_err(|error| {
         Problem::unavailable(format_args!(
-            "this replica refuses the key now, but the store is down, so others do not and a restart forgets it; \
-             it is saved when the store is back: {error}"
+            "this replica refuses the key now, but the store is down, so others do not; it is saved when the \
+             store is back, and until then a restart can forget it: {error}"
         ))
     })?;
     for revocation in earlier {

@@ -1,5 +1,6 @@
 """`keys revoke` stops any key, `keys edit` changes one, and `--replaces` gives an old key successors."""
 
+import re
 import signal
 import socket
 import time
@@ -46,6 +47,10 @@ def keys(proxy, *args, status=0):
     result = cli("keys", "--config", proxy.config, *args)
     assert result.returncode == status, result.stdout
     return result.stdout
+
+
+def rcode(proxy, key):
+    return wire.rcode(wire.udp(proxy, wire.Chain(key).sign(query().to_wire())))
 
 
 def states(proxy):
@@ -337,7 +342,20 @@ def test_a_successor_at_a_secondary_is_warned_of_the_primarys_proxy(site, start)
 
 def test_a_passthrough_glob_does_not_turn_a_principal_into_a_key(start, bind):
     proxy = start(Proxy, bind, STATE + 'keys.passthrough = ["*"]')
-    assert proxy.api("PUT", f"/keys/alice@{REALM}/revocation", {})["name"] == f"alice@{REALM}"
+    reply = proxy.api("PUT", f"/keys/alice@{REALM}/revocation", {})
+    assert reply["name"] == f"alice@{REALM}" and "to stop the key of that name" in reply["warnings"][0]
+
+
+def test_a_passthrough_key_with_a_principals_name_is_revoked_as_the_warning_says(start):
+    key = Key("dhcp@site1")
+    proxy = start(Proxy, start(Bind, keys=[key]), STATE + 'keys.passthrough = ["dhcp*"]')
+    eventually(lambda: rcode(proxy, key) == wire.NOERROR, "the probe")
+    keys(
+        proxy,
+        "revoke",
+        re.search(r"to stop the key of that name, revoke (\S+)", keys(proxy, "revoke", key.name))[1],
+    )
+    assert rcode(proxy, key) == wire.NOTAUTH
 
 
 @pytest.mark.root
@@ -390,6 +408,9 @@ def test_a_copy_of_the_revocations_that_cannot_be_used_stops_nothing(start, bind
     proxy.configure(f'{STATE}{redis.settings}store.prefix = "another:"\n')
     proxy.start()
     assert "for another store.prefix" in proxy.log and accepts(proxy, CLIENT)
+    eventually(lambda: (proxy.folder / "state/revoked").stat().st_size < 100, "an empty copy")
+    proxy.configure(f'state_dir = "other"\n{redis.settings}store.prefix = "another:"\n')
+    proxy.await_log("state_dir has changed")
 
     blocked = start(Proxy, bind, 'state_dir = "file/state"\n' + redis.settings, files={"file": ""})
     blocked.await_log("cannot write")
@@ -413,3 +434,20 @@ def test_a_replica_that_is_behind_takes_the_new_secret_of_a_revoked_key(site, st
             client.sendto(chain.sign(query().to_wire()), (SERVER, 53))
             behind.process.send_signal(signal.SIGCONT)
             assert wire.rcode(chain.verify(client.recv(512))) == wire.NOERROR
+
+
+def test_a_new_secret_is_not_called_revoked_while_redis_is_down(start, bind):
+    redis = start(Redis)
+    earlier = start(Proxy, bind, redis.settings, keys=[OTHER])
+    keys(earlier, "revoke", OTHER.name)
+    earlier.kill()
+    proxy = start(Proxy, bind, STATE + redis.settings)
+    new = proxy.create(OTHER.name)
+    redis.kill()
+    proxy.restart()
+    for key in new, OTHER:
+        assert rcode(proxy, key) == wire.SERVFAIL
+    assert proxy.metric("failures_total", cause="revoked_key") == 0
+    redis.start()
+    eventually(lambda: proxy.metric("store_up") == 1, "the store")
+    assert accepts(proxy, new) and not accepts(proxy, OTHER)
