@@ -36,10 +36,11 @@ unpack_from_debian_13() {
   unpack trixie "$@"
 }
 export BIND_9_20=$target/bind-9.20 KNOT_3_4=$target/knot-3.4 VALKEY=$target/valkey
-export ACME_SH=$target/acme-sh SSSD=$target/sssd SAMBA=$target/samba
+export ACME_SH=$target/acme-sh SSSD=$target/sssd SAMBA=$target/samba NFT_1_1=$target/nft-1.1
 unpack_from_debian_13 "$BIND_9_20" bind9,bind9-utils
 unpack_from_debian_13 "$KNOT_3_4" knot
 unpack_from_debian_13 "$VALKEY" valkey-server
+unpack_from_debian_13 "$NFT_1_1" nftables
 unpack_from_debian_13 "$ACME_SH" acme.sh
 unpack_from_debian_13 "$SSSD" sssd-ipa,slapd,libsasl2-modules-gssapi-mit,bind9-dnsutils
 unpack bookworm "$SAMBA" samba-ad-dc,samba-ad-provision,bind9,dash

@@ -49,13 +49,30 @@ const UDP_LENGTH: PacketField = PacketField::Transport(4, 2);
 /// The state after a failed check. The others are those of [`at_label`].
 const NOT_ORDINARY: u32 = 0;
 
+/// The headers of an ordinary query from the UDP length on, and the bits of them that count: a length
+/// under 256, any checksum and ID, QR 0 and opcode 0, and the four counts.
+const HEADERS: [u8; 16] = [0, 0, 0, 0, 0, 0, 0, 0, 0, 1, 0, 0, 0, 0, 0, 0];
+const HEADER_BITS: [u8; 16] =
+    [0xff, 0, 0, 0, 0, 0, 0xf8, 0, 0xff, 0xff, 0xff, 0xff, 0xff, 0xff, 0xff, 0xfe];
+
 /// Adds to `rule` the tests for the headers of an ordinary query. It must then jump to [`ENTRY`].
 pub(super) fn candidate(rule: NftRule, family: Family) -> NftRule {
+    if_whole_datagram(rule.if_bits(PacketField::Transport(4, 16), HEADER_BITS, HEADERS), family)
+}
+
+/// Like [`candidate`], but slower, for a table that `nft` may save. Version 1.1 lists a test of 16
+/// octets as another one.
+pub(super) fn candidate_to_save(family: Family) -> NftRule {
+    let words = HEADER_BITS.as_chunks::<4>().0.iter().zip(HEADERS.as_chunks().0);
+    let rule = words.enumerate().fold(NftRule::new(), |rule, (index, (&mask, &bits))| {
+        rule.if_bits(PacketField::Transport(4 + 4 * index, 4), mask, bits)
+    });
+    if_whole_datagram(rule, family)
+}
+
+fn if_whole_datagram(rule: NftRule, family: Family) -> NftRule {
     const NEXT_HEADER: PacketField = PacketField::Network(6, 1);
-    // From the UDP length on: under 256, any checksum and ID, QR 0 and opcode 0, and the counts.
-    let mask = [0xff, 0, 0, 0, 0, 0, 0xf8, 0, 0xff, 0xff, 0xff, 0xff, 0xff, 0xff, 0xff, 0xfe];
-    let value = [0, 0, 0, 0, 0, 0, 0, 0, 0, 1, 0, 0, 0, 0, 0, 0];
-    let rule = rule.if_bits(PacketField::Transport(4, 16), mask, value).if_family(family);
+    let rule = rule.if_family(family);
     match family {
         // The kernel has joined any fragments by now.
         Family::V4 => rule.if_protocol(Protocol::Udp),

@@ -190,6 +190,7 @@ impl NftBatch<'_> {
     pub fn add_verdict_map(&mut self, name: &str, entries: &[(u32, NftVerdict)]) {
         let map = self.describe_set(name, &[KeyPart::Priority]);
         let map = map.number(3, SetFlags::Map as u32).number(6, libc::NFT_DATA_VERDICT);
+        let map = in_host_order(map, MapSide::Keys);
         self.message(libc::NFT_MSG_NEWSET, libc::NLM_F_CREATE, with_size(map, entries.len()));
         let elements = entries.iter().map(|(key, verdict)| verdict.element(&key.to_ne_bytes()));
         self.change_elements(libc::NFT_MSG_NEWSETELEM, name, elements);
@@ -265,7 +266,10 @@ impl NftBatch<'_> {
     fn add_anonymous_map(&mut self, OctetMap { value_type, elements }: OctetMap) {
         let flags = SetFlags::Anonymous as u32 | SetFlags::Constant as u32 | SetFlags::Map as u32;
         let map = self.describe_set(ANONYMOUS_MAP, &[KeyPart::Octet]);
-        let map = map.number(3, flags).number(6, value_type).number(7, 4);
+        let mut map = map.number(3, flags).number(6, value_type).number(7, 4);
+        if value_type == KeyPart::Priority as u32 {
+            map = in_host_order(map, MapSide::Values);
+        }
         self.message(libc::NFT_MSG_NEWSET, libc::NLM_F_CREATE, with_size(map, elements.len()));
         self.change_elements(libc::NFT_MSG_NEWSETELEM, ANONYMOUS_MAP, elements.into_iter());
     }
@@ -309,6 +313,20 @@ impl NftBatch<'_> {
 /// The attribute that names the set, or the rule's chain, that a message is about.
 fn named(name: &str) -> Attributes {
     Attributes::new().text(2, name)
+}
+
+#[derive(Clone, Copy)]
+enum MapSide {
+    Keys = 0,
+    Values = 1,
+}
+
+/// Leaves a note for `nft` that one side of `map` has priorities, which are in the host's byte order.
+/// It would otherwise list them swapped, and a table that it has saved would mean something else.
+fn in_host_order(map: Attributes, side: MapSide) -> Attributes {
+    const USER_DATA: u16 = 13;
+    const HOST_ORDER: [u8; 4] = 1_u32.to_ne_bytes();
+    map.octets(USER_DATA, &[&[side as u8, HOST_ORDER.len() as u8][..], &HOST_ORDER].concat())
 }
 
 /// Bounds a set, for which the kernel then picks its quickest kind of table.
