@@ -25,7 +25,7 @@ const INPUT: &str = "input";
 #[derive(PartialEq)]
 pub(super) struct FailClosedTable {
     pub(super) ports: Vec<u16>,
-    /// The endpoints at which the server was last seen. No rule uses them, but they tell whose table this is.
+    /// The endpoints at which the server was last seen, and `upstream.address`. No rule uses them, but they tell whose table this is.
     pub(super) server_endpoints: BTreeSet<Endpoint>,
     /// The endpoints on those ports that stay open, such as those of other programs.
     pub(super) exceptions: BTreeSet<Endpoint>,
@@ -87,21 +87,17 @@ impl FailClosedTable {
             return Ok(None);
         }
         let server_endpoints = Self::read_server_endpoints(netlink, table)?;
-        if survey
-            .endpoints
-            .iter()
-            .chain(&survey.upstream_address)
-            .any(|it| server_endpoints.contains(it))
-        {
+        let known = survey.known_endpoints();
+        if !server_endpoints.is_disjoint(&known) {
             return Ok(Some(true));
         }
         // The server is down, or has new addresses. The table of an earlier release lists neither those nor ports.
         let ports = nftables::elements(netlink, table, CLOSED_PORTS)?;
         let has_port = ports.is_empty() || ports.contains(&survey.ports[0].to_be_bytes().into());
-        let leaves_open =
-            OTHERS.read(netlink, table)?.iter().any(|it| survey.endpoints.contains(it));
-        let is_anothers =
-            !survey.lacks_server_and_address() && !server_endpoints.is_disjoint(&survey.others);
+        let leaves_open = OTHERS.read(netlink, table)?.iter().any(|it| known.contains(it));
+        let others =
+            if survey.lacks_server_and_address() { &survey.unlisted } else { &survey.others };
+        let is_anothers = !server_endpoints.is_disjoint(others);
         Ok(Some(has_port && !leaves_open && !is_anothers))
     }
 
@@ -135,7 +131,7 @@ impl FailClosedTable {
             let endpoint = EndpointFields::inbound(family).endpoint();
             rules.push(of(family).if_in(OTHERS.of(family), &endpoint).accept());
             if self.passes_ordinary {
-                rules.push(ordinary::candidate(NftRule::new(), family).jump(ordinary::ENTRY));
+                rules.push(ordinary::candidate_to_save(family).jump(ordinary::ENTRY));
             }
             rules.push(accept_asked(family));
         }

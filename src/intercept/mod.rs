@@ -381,14 +381,15 @@ impl Interceptor {
         if self.layout.fail_closed == FailClosed::No {
             return FailClosedTable::remove(&mut self.netlink, &name).map(|()| false);
         }
-        let server_endpoints = match (&survey.server, &self.closed_table) {
-            (Some(_), _) => &survey.endpoints | &self.table.served,
+        let mut server_endpoints = match (&survey.server, &self.closed_table) {
+            (Some(_), _) => self.table.served.clone(),
             (None, Some(installed)) => installed.content.server_endpoints.clone(),
             (None, None) => FailClosedTable::read_server_endpoints(&mut self.netlink, &name)?,
         };
+        server_endpoints.extend(survey.known_endpoints());
         // While the server has no socket at `upstream.address`, its other sockets look like another program's.
         // They must stay closed.
-        let mut exceptions = survey.others.clone();
+        let mut exceptions = &survey.others - &survey.undecided;
         if !survey.lacks_server_and_address() {
             exceptions.retain(|endpoint| !server_endpoints.contains(endpoint));
         }

@@ -47,6 +47,10 @@ pub struct SocketSurvey {
     pub endpoints: BTreeSet<Endpoint>,
     /// Where other programs listen on the same ports, and where the server wants TLS or PROXYv2.
     pub others: BTreeSet<Endpoint>,
+    /// Those of `others` that `named.conf` does not give the server.
+    pub(super) unlisted: BTreeSet<Endpoint>,
+    /// Those of `others` that may turn out to be the server's, once the host has `upstream.address`.
+    pub(super) undecided: BTreeSet<Endpoint>,
     /// The ports on which the server gets all of 127.0.0.0/8, if local clients are to be intercepted.
     pub loopback_wildcards: BTreeSet<(u16, Protocol)>,
     /// One of `others` that is the server's, with plain DNS on a socket that is bound to a device.
@@ -77,6 +81,11 @@ impl SocketSurvey {
         };
         let kept = served.difference(&self.endpoints).filter(may_return);
         kept.chain(&self.endpoints).copied().collect()
+    }
+
+    /// The endpoints that are known to be the server's, even if it does not run.
+    pub(super) fn known_endpoints(&self) -> BTreeSet<Endpoint> {
+        self.endpoints.iter().chain(&self.upstream_address).copied().collect()
     }
 
     /// Whether no server is found and `upstream.address` is not set. Any program may then have taken its addresses.
@@ -171,10 +180,11 @@ impl ServerFinder {
                 .then_some(Endpoint { address: self.settings.address, protocol: Protocol::Udp }),
             ..SocketSurvey::default()
         };
-        let is_plain = |address: SocketAddr| {
-            let mut on_port = listeners.iter().filter(|it| it.port == address.port());
-            on_port.find(|it| it.covers(address.ip())).is_none_or(|it| it.is_plain)
+        let listener_at = |address: SocketAddr| {
+            listeners.iter().find(|it| it.port == address.port() && it.covers(address.ip()))
         };
+        let is_plain = |address| listener_at(address).is_none_or(|it| it.is_plain);
+        let is_listed = |address| listeners.is_empty() || listener_at(address).is_some();
         // A standby host starts without its floating `upstream.address`. BIND must not be left open meanwhile, as
         // another program would be.
         let address = self.settings.address.ip();
@@ -197,8 +207,7 @@ impl ServerFinder {
                 let endpoint = Endpoint { address, protocol };
                 let Some((socket, owner)) = receiver(sockets, endpoint) else { continue };
                 let is_servers = Some(owner) == server;
-                let may_be_servers = awaits_address && resemblance_to_bind(owner) > 0;
-                if may_be_servers || is_servers && routes::is_link_local(address.ip()) {
+                if is_servers && routes::is_link_local(address.ip()) {
                     continue;
                 }
                 // The proxy sends over loopback, which a socket on another device does not receive.
@@ -210,6 +219,11 @@ impl ServerFinder {
                     }
                     let set = if is_reachable { &mut survey.endpoints } else { &mut survey.others };
                     set.insert(endpoint);
+                    if !is_reachable && !is_listed(address) {
+                        survey.unlisted.insert(endpoint);
+                    } else if awaits_address && resemblance_to_bind(owner) > 0 {
+                        survey.undecided.insert(endpoint);
+                    }
                 }
             }
         }

@@ -2,6 +2,7 @@
 
 import contextlib
 import re
+import shlex
 import socket
 import time
 
@@ -12,23 +13,43 @@ from lab.clients import addition, query
 from lab.hangs import await_lapse, one_udp_worker_stuck
 from lab.in_place import Interceptor, Named, simple, soa_is_served
 from lab.keys import CLIENT
-from lab.netns import CLIENT_HOST6, OFFICE, SECOND_ADDRESS, SERVER, SERVER6, add_address, ip, nft
-from lab.process import eventually
+from lab.netns import (
+    CLIENT_HOST6,
+    OFFICE,
+    SECOND_ADDRESS,
+    SERVER,
+    SERVER6,
+    STRANGER,
+    STRANGER6,
+    add_address,
+    ip,
+    nft,
+)
+from lab.process import eventually, run
+from lab.servers import ZONE
+from lab.versions import debian_13_program
 
 pytestmark = pytest.mark.root
 
 SIGNED, ALL = 'upstream.fail_closed = "signed"\n', "upstream.fail_closed = true\n"
+FLOATING = "192.0.2.99"
 NARROW = f'[[grant]]\nidentity = "{CLIENT.name}"\nallow = ["update"]\nnames = ["*.apps.example.test"]\n'
 
 
-def update(site):
+def update(site, **path):
     """The rcode of an update that the server would apply and the grant forbids, or None."""
-    reply = site.ask(wire.Chain(CLIENT).sign(addition("forbidden").to_wire()), timeout=0.5)
+    reply = site.ask(wire.Chain(CLIENT).sign(addition("forbidden").to_wire()), timeout=0.5, **path)
     return reply and wire.rcode(reply)
 
 
 def only_at(address):
     return simple(f"listen-on {{ {address}; }}; listen-on-v6 {{ none; }};")
+
+
+def start_without_server(start, named, settings):
+    proxy = start(Interceptor, named, settings, ready=False)
+    proxy.await_log("no DNS server was found")
+    return proxy
 
 
 def test_losing_the_upstream_address_opens_nothing(site, start):
@@ -82,8 +103,7 @@ def test_the_table_is_repaired_and_follows_a_reload_while_a_worker_is_stuck(site
 
 def test_a_standby_that_starts_without_its_floating_address_is_closed(site, start):
     named = start(Named, simple())
-    proxy = start(Interceptor, named, ALL + 'upstream.address = "192.0.2.99:53"\n' + NARROW, ready=False)
-    proxy.await_log("no DNS server was found")
+    start_without_server(start, named, ALL + f'upstream.address = "{FLOATING}:53"\n' + NARROW)
     assert update(site) is None and not named.changes()
 
 
@@ -95,30 +115,98 @@ def test_a_daemon_may_take_an_address_of_a_server_that_is_down(site, start):
         other.bind((SECOND_ADDRESS, 53))
         eventually(lambda: SECOND_ADDRESS in nft("list set inet tsig_proxy_0_closed others4"), "an exception")
         proxy.stop()
-        start(Interceptor, named, ready=False).await_log("no DNS server was found")
+        start_without_server(start, named, "")
         assert "closed" not in nft("list tables")
 
 
-@pytest.mark.parametrize("setting", [SIGNED, ALL], ids=["signed", "all"])
-def test_a_table_that_is_saved_as_the_manual_says_outlasts_a_flush(site, start, setting):
-    named = start(Named, only_at(SERVER))
-    proxy = start(Interceptor, named, setting + NARROW)
-    [command] = re.findall(r"nft (list table .*) >", (ROOT / "docs/in-place.md").read_text())
-    reload = f"flush ruleset\n{nft(command)}"
-    proxy.kill()
-    nft(reload)
-    assert update(site) is None and not soa_is_served(site, tcp=True, timeout=0.5)
-    assert soa_is_served(site, timeout=0.5) == (setting == SIGNED)
+def test_a_standby_closes_no_bind_that_its_named_conf_does_not_describe(site, start):
+    other, own = start(Named, only_at(SERVER)), start(Named, only_at(f"{SECOND_ADDRESS}; {FLOATING}"))
+    start_without_server(start, own, ALL + f'upstream.address = "{FLOATING}:53"')
+    assert soa_is_served(site) and update(site, to=SECOND_ADDRESS) is None
+    assert update(site) == wire.NOERROR and other.changes() and not own.changes()
 
-    # The saved table knows nothing of this daemon, so a running proxy must put its own in its place.
-    proxy.start()
-    ip("address add 192.0.2.60/24 dev eth0")
+
+def test_a_standby_finds_its_table_again(site, start):
+    named, floating = start(Named, simple()), f'upstream.address = "{FLOATING}:53"\n'
+    start_without_server(start, named, ALL + floating).kill()
+    assert update(site) is None
+    start_without_server(start, named, floating)
+    assert soa_is_served(site) and "closed" not in nft("list tables")
+
+
+@pytest.mark.parametrize("settings", ["", ALL, f'upstream.address = "{FLOATING}:53"'])
+def test_a_proxy_without_a_server_leaves_the_table_of_one_that_runs(site, start, settings):
+    absent = start(Named, only_at(FLOATING))
+    absent.kill()
+    named = start(Named, only_at(SERVER))
+    start(Interceptor, named, ALL + NARROW).kill()
+    start(Interceptor, absent, settings, ready=False)
+    # The proxy changes the table after its first survey.
+    time.sleep(1)
+    assert update(site) is None and not named.changes()
+
+
+def test_a_proxy_leaves_the_table_of_another_server_while_both_are_down(site, start):
+    first, second = start(Named, only_at(SERVER)), start(Named, only_at(SECOND_ADDRESS))
+    start(Interceptor, first, ALL + f'upstream.address = "{SERVER}:53"\n' + NARROW).kill()
+    first.kill()
+    second.kill()
+    start_without_server(start, second, f'upstream.address = "{SECOND_ADDRESS}:53"')
+    first.start()
+    assert update(site) is None and not first.changes()
+
+
+def saved_table(folder):
+    """What the manual's commands put into the file."""
+    commands = re.search(r"```sh\n(table=[^`]*)```", (ROOT / "docs/in-place.md").read_text())[1]
+    result = run("sh", "-ec", "PATH=$PATH:/usr/sbin\n" + commands.replace("/etc/", f"{folder}/"))
+    assert result.returncode == 0, result.stdout
+    return (folder / "nftables.tsig-proxy").read_text()
+
+
+@pytest.fixture(params=["system", "1.1"])
+def either_nft(request, tmp_path, monkeypatch):
+    if request.param == "1.1":
+        command = shlex.join(map(str, debian_13_program("NFT_1_1", "nft")))
+        (tmp_path / "nft").write_text(f'#!/bin/sh\nexec {command} "$@"\n')
+        (tmp_path / "nft").chmod(0o755)
+        monkeypatch.setenv("PATH", str(tmp_path), prepend=":")
+        assert "v1.1" in run("nft", "--version").stdout
+
+
+@pytest.mark.usefixtures("either_nft")
+@pytest.mark.parametrize("setting", [SIGNED, ALL], ids=["signed", "all"])
+def test_a_table_that_is_saved_as_the_manual_says_outlasts_a_flush(site, start, tmp_path, setting):
+    named = start(Named, simple())
+    proxy = start(Interceptor, named, setting + NARROW)
+    saved = saved_table(tmp_path)
+    proxy.kill()
+    questions = [ZONE, f"www.{ZONE}", f"a.b.c.d.e.{ZONE}", f"{'x' * 60}.{'y' * 40}.{ZONE}"]
+    queries = [wire.message([wire.question(name)]) for name in questions]
+    queries += [wire.append(message, wire.opt()) for message in queries]
+    for reload in "flush ruleset\n" + saved, saved:
+        nft(reload)
+        assert saved_table(tmp_path).count("\n") == saved.count("\n")
+        for path in {"source": STRANGER, "to": SERVER}, {"source": STRANGER6, "to": SERVER6}:
+            assert update(site, **path) is None and not soa_is_served(site, tcp=True, timeout=0.2, **path)
+            if setting == SIGNED:
+                assert all(site.ask(message, **path) for message in queries)
+            else:
+                assert not soa_is_served(site, timeout=0.2, **path)
+    assert not named.changes()
+
+
+def test_a_running_proxy_replaces_a_saved_table_with_its_own(site, start, tmp_path):
+    proxy = start(Interceptor, start(Named, only_at(SERVER)), ALL)
+    saved = saved_table(tmp_path)
     with socket.socket(type=socket.SOCK_DGRAM) as other:
-        other.bind(("192.0.2.60", 53))
+        other.bind((SECOND_ADDRESS, 53))
         for _ in range(2):
-            eventually(lambda: "192.0.2.60" in nft(command), "the exception")
-            nft(reload)
-    assert update(site) == wire.REFUSED and not named.changes()
+            eventually(
+                lambda: SECOND_ADDRESS in nft("list set inet tsig_proxy_0_closed others4"), "an exception"
+            )
+            nft(saved)
+    proxy.await_log("restored the table")
 
 
 @pytest.mark.parametrize(
