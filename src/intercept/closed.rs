@@ -95,10 +95,7 @@ impl FailClosedTable {
         let ports = nftables::elements(netlink, table, CLOSED_PORTS)?;
         let has_port = ports.is_empty() || ports.contains(&survey.ports[0].to_be_bytes().into());
         let leaves_open = OTHERS.read(netlink, table)?.iter().any(|it| known.contains(it));
-        let others =
-            if survey.lacks_server_and_address() { &survey.unlisted } else { &survey.others };
-        let is_anothers = !server_endpoints.is_disjoint(others);
-        Ok(Some(has_port && !leaves_open && !is_anothers))
+        Ok(Some(has_port && !leaves_open && !survey.is_other_server(&server_endpoints)))
     }
 
     /// Reads [`Self::server_endpoints`], as this run or an earlier one has left it.

@@ -47,8 +47,8 @@ pub struct SocketSurvey {
     pub endpoints: BTreeSet<Endpoint>,
     /// Where other programs listen on the same ports, and where the server wants TLS or PROXYv2.
     pub others: BTreeSet<Endpoint>,
-    /// Those of `others` that `named.conf` does not give the server.
-    pub(super) unlisted: BTreeSet<Endpoint>,
+    /// The listeners of `named.conf`. There are none if the proxy does not have that file.
+    listeners: Vec<ListenStatement>,
     /// Those of `others` that may turn out to be the server's, once the host has `upstream.address`.
     pub(super) undecided: BTreeSet<Endpoint>,
     /// The ports on which the server gets all of 127.0.0.0/8, if local clients are to be intercepted.
@@ -86,6 +86,23 @@ impl SocketSurvey {
     /// The endpoints that are known to be the server's, even if it does not run.
     pub(super) fn known_endpoints(&self) -> BTreeSet<Endpoint> {
         self.endpoints.iter().chain(&self.upstream_address).copied().collect()
+    }
+
+    /// Whether the server that once had `endpoints` is another one than this, going by who has them now.
+    pub(super) fn is_other_server(&self, endpoints: &BTreeSet<Endpoint>) -> bool {
+        let taken = endpoints & &self.others;
+        if taken.is_empty() {
+            return false;
+        }
+        if self.listeners.is_empty() {
+            return !self.lacks_server_and_address();
+        }
+        if self.lacks_server_and_address() {
+            // A daemon may have been given one of the addresses, but `named.conf` then still has another.
+            let mut remote = endpoints.iter().filter(|it| !it.address.ip().is_loopback());
+            return !remote.any(|it| listener_at(&self.listeners, it.address).is_some());
+        }
+        !taken.is_subset(&self.undecided)
     }
 
     /// Whether no server is found and `upstream.address` is not set. Any program may then have taken its addresses.
@@ -173,6 +190,7 @@ impl ServerFinder {
         let server = self.identify(sockets, listeners, &local_addresses);
         let mut survey = SocketSurvey {
             ports: self.ports.clone(),
+            listeners: listeners.to_vec(),
             server: server.cloned(),
             upstream_address: self
                 .settings
@@ -180,11 +198,8 @@ impl ServerFinder {
                 .then_some(Endpoint { address: self.settings.address, protocol: Protocol::Udp }),
             ..SocketSurvey::default()
         };
-        let listener_at = |address: SocketAddr| {
-            listeners.iter().find(|it| it.port == address.port() && it.covers(address.ip()))
-        };
-        let is_plain = |address| listener_at(address).is_none_or(|it| it.is_plain);
-        let is_listed = |address| listeners.is_empty() || listener_at(address).is_some();
+        let is_plain = |address| listener_at(listeners, address).is_none_or(|it| it.is_plain);
+        let is_listed = |address| listeners.is_empty() || listener_at(listeners, address).is_some();
         // A standby host starts without its floating `upstream.address`. BIND must not be left open meanwhile, as
         // another program would be.
         let address = self.settings.address.ip();
@@ -219,9 +234,7 @@ impl ServerFinder {
                     }
                     let set = if is_reachable { &mut survey.endpoints } else { &mut survey.others };
                     set.insert(endpoint);
-                    if !is_reachable && !is_listed(address) {
-                        survey.unlisted.insert(endpoint);
-                    } else if awaits_address && resemblance_to_bind(owner) > 0 {
+                    if awaits_address && is_listed(address) && resemblance_to_bind(owner) > 0 {
                         survey.undecided.insert(endpoint);
                     }
                 }
@@ -308,6 +321,10 @@ impl ServerFinder {
         owner.pid.is_none()
             && !sockets.iter().any(|(it, holder)| *holder == owner && is_unlike_bind(it))
     }
+}
+
+fn listener_at(listeners: &[ListenStatement], address: SocketAddr) -> Option<&ListenStatement> {
+    listeners.iter().find(|it| it.port == address.port() && it.covers(address.ip()))
 }
 
 /// Whether any program listens at the first address of the host's that `named.conf` has BIND listen

@@ -126,12 +126,26 @@ def test_a_standby_closes_no_bind_that_its_named_conf_does_not_describe(site, st
     assert update(site) == wire.NOERROR and other.changes() and not own.changes()
 
 
-def test_a_standby_finds_its_table_again(site, start):
+@pytest.mark.parametrize("was_standby", [False, True])
+def test_a_standby_finds_its_table_again(site, start, was_standby):
     named, floating = start(Named, simple()), f'upstream.address = "{FLOATING}:53"\n'
-    start_without_server(start, named, ALL + floating).kill()
+    (
+        start_without_server(start, named, ALL + floating) if was_standby else start(Interceptor, named, ALL)
+    ).kill()
     assert update(site) is None
     start_without_server(start, named, floating)
     assert soa_is_served(site) and "closed" not in nft("list tables")
+
+
+def test_a_proxy_knows_its_table_though_named_conf_has_given_an_address_to_a_daemon(site, start):
+    named = start(Named, only_at(f"{SERVER}; {SECOND_ADDRESS}"))
+    start(Interceptor, named, ALL).stop()
+    named.kill()
+    named.conf.write_text(named.conf.read_text().replace(f"{SECOND_ADDRESS};", ""))
+    with socket.socket(type=socket.SOCK_DGRAM) as other:
+        other.bind((SECOND_ADDRESS, 53))
+        start_without_server(start, named, "")
+        assert "closed" not in nft("list tables")
 
 
 @pytest.mark.parametrize("settings", ["", ALL, f'upstream.address = "{FLOATING}:53"'])
@@ -140,9 +154,7 @@ def test_a_proxy_without_a_server_leaves_the_table_of_one_that_runs(site, start,
     absent.kill()
     named = start(Named, only_at(SERVER))
     start(Interceptor, named, ALL + NARROW).kill()
-    start(Interceptor, absent, settings, ready=False)
-    # The proxy changes the table after its first survey.
-    time.sleep(1)
+    start_without_server(start, absent, settings)
     assert update(site) is None and not named.changes()
 
 
