@@ -225,7 +225,7 @@ def test_100_000_keys_are_paged_and_searched(start, bind, visit):
     rows = page.locator("#key-rows tr")
     expect(rows).to_have_count(50)
     rows.last.scroll_into_view_if_needed()
-    page.get_by_role("button", name="Next").press("Enter")
+    page.get_by_role("button", name="Next", exact=True).press("Enter")
     expect(rows.first).to_contain_text("host-000050")
     expect(rows.first).to_be_in_viewport()
     expect(page.locator("#key-range")).to_have_text("51 to 100 of 100,000")
