@@ -38,12 +38,17 @@ def signed(send, message, key=CLIENT):
 def gate_clients(gate, egress):
     keys, names = (itertools.cycle(f"{letter}{n}" for n in range(50)) for letter in "ku")
 
+    # The proxy remembers each deletion, so memory can be level only once they have ended.
+    last_deletion, lasting = time.monotonic() + (MINUTES // 2) * 60, gate.create("lasting")
+
     def administer():
-        key = gate.create(next(keys))
-        assert accepts(gate, gate.rotate(key)) and accepts(gate, Ecdh(name="soak").run(gate, key))
+        key = gate.create(next(keys)) if time.monotonic() < last_deletion else lasting
+        rotated = gate.rotate(key, overlap=2)
+        assert accepts(gate, rotated) and accepts(gate, Ecdh().run(gate, rotated))
         assert gate.api("GET", f"/explain?operation=tkey&identity={key.name}")["allowed"]
         assert gate.api("GET", "/status")["history"] and gate.api("GET", "/keys")["keys"]
-        gate.revoke(key)
+        if key is not lasting:
+            gate.revoke(key)
         gate.keys = gate.keys[:2]
 
     def update():
