@@ -63,7 +63,14 @@ impl TableEditor<'_> {
                 }
                 if occupancy.has_room_for(entry, pending) { Ok(()) } else { Err(Conflict::Full) }
             }
-            (Replace(old, _), Some(present)) if present.is_same(old) => Ok(()),
+            // A sweep may have dropped an old secret since the key was read, which changes nothing.
+            (Replace(old, _), Some(present))
+                if present
+                    .without_ended_secrets(self.now)
+                    .is_same(&old.without_ended_secrets(self.now)) =>
+            {
+                Ok(())
+            }
             // A deletion goes ahead even if the key has been rotated since it was read.
             (Remove(old, _), Some(present)) if present.is_same_key(old) => Ok(()),
             (Replace(..) | Remove(..), _) => Err(Conflict::Missing),
@@ -220,8 +227,7 @@ impl TableEditor<'_> {
         if oldest.is_valid(self.now) || !is_present {
             return self.schedule_sweep(oldest.until);
         }
-        let valid = entry.old_secrets().iter().filter(|old| old.is_valid(self.now));
-        self.put(&entry.with_old_secrets(valid.cloned().collect()));
+        self.put(&entry.without_ended_secrets(self.now));
     }
 
     /// Adds `entry` in place of any entry of its name, without checking the limits.

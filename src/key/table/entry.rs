@@ -172,6 +172,11 @@ impl KeyEntry {
         Arc::new(self.with_origin(self.origin_with(old_secrets)))
     }
 
+    pub(super) fn without_ended_secrets(self: &Arc<Self>, now: Timestamp) -> Arc<Self> {
+        let valid = self.old_secrets().iter().filter(|old| old.is_valid(now));
+        self.with_old_secrets(valid.cloned().collect())
+    }
+
     fn origin_with(&self, old_secrets: Vec<OldSecret>) -> KeyOrigin {
         match &self.origin {
             KeyOrigin::Api { rights, .. } => KeyOrigin::Api { rights: rights.clone(), old_secrets },

@@ -1,6 +1,7 @@
 //! Tests of how keys in the table expire, are revoked and are evicted.
 
 use std::net::Ipv4Addr;
+use std::time::Duration;
 
 use strum::VariantArray;
 
@@ -254,4 +255,31 @@ fn a_name_that_contexts_and_keys_have_had_belongs_to_the_last_maker() {
         table.edit(&keyring, NOW).apply(&TableChange::Remove(entry, RemovalReason::Deleted));
         assert_eq!(table.ownership(&name("team-a-x")).unwrap().holder, owner.identity);
     }
+}
+
+#[test]
+fn the_end_of_an_overlap_does_not_fail_a_change_that_is_under_way() {
+    let table = table(9, StoreKind::None);
+    let keyring = keyring(&[]);
+    let api = name("api");
+    let material = KeyMaterial::hmac(Algorithm::DEFAULT, Secret::new(&[1; 32]));
+    let key = Key::with_owner(KeyOwner::for_api_key(&api), &api, material);
+    let origin = KeyOrigin::Api { rights: ApiKeyRights::default(), old_secrets: Vec::new() };
+    let overlap = Duration::from_secs(2);
+    let read = KeyEntry::new(key, [NOW, Timestamp::NEVER], origin).rotate(overlap, NOW).unwrap();
+    table.edit(&keyring, NOW).apply(&TableChange::Insert(read.clone()));
+    let rotation =
+        || TableChange::Replace(read.clone(), read.rotate(overlap, NOW + overlap).unwrap());
+
+    let later = Timestamp(1003);
+    let old_secrets = || table.get(&api).unwrap().old_secrets().len();
+    table.sweep(&keyring, later);
+    assert_eq!(old_secrets(), 0);
+    assert!(table.edit(&keyring, later).check_and_apply(&rotation()).is_ok());
+    table.sweep(&keyring, later);
+    assert_eq!(old_secrets(), 1, "the ended secret goes again");
+    assert!(matches!(
+        table.edit(&keyring, later).check_and_apply(&rotation()),
+        Err(Conflict::Missing)
+    ));
 }
