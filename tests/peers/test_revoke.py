@@ -409,8 +409,9 @@ def test_a_copy_of_the_revocations_that_cannot_be_used_stops_nothing(start, bind
     proxy.start()
     assert "for another store.prefix" in proxy.log and accepts(proxy, CLIENT)
     eventually(lambda: (proxy.folder / "state/revoked").stat().st_size < 100, "an empty copy")
-    proxy.configure(f'state_dir = "other"\n{redis.settings}store.prefix = "another:"\n')
-    proxy.await_log("state_dir has changed")
+    with proxy.reloading():
+        proxy.configure(f'state_dir = "other"\n{redis.settings}store.prefix = "another:"\n')
+    assert "state_dir has changed" in proxy.log and proxy.metric("reloads_total", result="success")
 
     blocked = start(Proxy, bind, 'state_dir = "file/state"\n' + redis.settings, files={"file": ""})
     blocked.await_log("cannot write")

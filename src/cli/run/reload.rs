@@ -133,6 +133,10 @@ impl Reloader {
         if new.file_content == FileContent::Empty && self.file_content == FileContent::Settings {
             return Err(ReloadError::needs_restart("empty", "the configuration file is empty"));
         }
+        let store = &new.config.store;
+        if store.redis().is_some() && store.state_dir() != config.store.state_dir() {
+            tracing::warn!("state_dir has changed; the new one is used from the next start on");
+        }
         let changed = changed_fixed_settings((&config, &rules), (&new.config, &new.rules));
         let Some(first) = changed.first() else { return Ok(()) };
         Err(ReloadError::needs_restart(first, &format!("{} has changed", changed.join(" and "))))
@@ -222,7 +226,7 @@ fn changed_fixed_settings(
         ("workers", *workers != old.workers),
         ("http.listen", *http != old.http),
         ("store", store.redis() != old.store.redis()),
-        ("state_dir", store.state_dir() != old.store.state_dir()),
+        ("state_dir", store.redis().is_none() && store.state_dir() != old.store.state_dir()),
         // The replay cache forgets an update when the window that it arrived under has closed.
         ("tsig.max_fudge", new_rules.window.max_fudge != old_rules.window.max_fudge),
     ];
