@@ -52,9 +52,9 @@ impl Caller {
         Err(Problem::for_field(StatusCode::FORBIDDEN, field, "it is not among the token's keys"))
     }
 
-    /// Whether the caller may read what `holder` has done since `first_use`. As in [`Self::check_ownership`], a token with
-    /// limits and without `keys` has only some API keys. It can make one under any free name, so what an earlier key
-    /// of that name has done is not for it to see.
+    /// Whether the caller may read what `holder` has done since `first_use`. As in [`Self::check_ownership`], a
+    /// token with limits and without `keys` has only some API keys. It can make one under any free name, so what an
+    /// earlier key of that name has done is not for it to see.
     pub(super) fn sees_use_since(
         &self,
         holder: &Identity,

@@ -25,7 +25,8 @@ const INPUT: &str = "input";
 #[derive(PartialEq)]
 pub(super) struct FailClosedTable {
     pub(super) ports: Vec<u16>,
-    /// The endpoints at which the server was last seen, and `upstream.address`. No rule uses them, but they tell whose table this is.
+    /// The endpoints at which the server was last seen, and `upstream.address`. No rule uses them, but
+    /// they tell whose table this is.
     pub(super) server_endpoints: BTreeSet<Endpoint>,
     /// The endpoints on those ports that stay open, such as those of other programs.
     pub(super) exceptions: BTreeSet<Endpoint>,

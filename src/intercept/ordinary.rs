@@ -60,8 +60,8 @@ pub(super) fn candidate(rule: NftRule, family: Family) -> NftRule {
     if_whole_datagram(rule.if_bits(PacketField::Transport(4, 16), HEADER_BITS, HEADERS), family)
 }
 
-/// Like [`candidate`], but slower, for a table that `nft` may save. Version 1.1 lists a test of 16
-/// octets as another one.
+/// Like [`candidate`], but slower, for a table that `nft` may save. nft 1.1 lists the one test of
+/// 16 octets wrongly, and the saved table would then drop every query.
 pub(super) fn candidate_to_save(family: Family) -> NftRule {
     let words = HEADER_BITS.as_chunks::<4>().0.iter().zip(HEADERS.as_chunks().0);
     let rule = words.enumerate().fold(NftRule::new(), |rule, (index, (&mask, &bits))| {
