@@ -49,7 +49,7 @@ pub struct SocketSurvey {
     pub others: BTreeSet<Endpoint>,
     /// The listeners of `named.conf`. There are none if the proxy does not have that file.
     listeners: Vec<ListenStatement>,
-    /// Those of `others` that may turn out to be the server's, once the host has `upstream.address`.
+    /// Those of `others` that may turn out to be the server's, once it listens at `upstream.address`.
     pub(super) undecided: BTreeSet<Endpoint>,
     /// The ports on which the server gets all of 127.0.0.0/8, if local clients are to be intercepted.
     pub loopback_wildcards: BTreeSet<(u16, Protocol)>,
@@ -138,6 +138,10 @@ pub struct ServerFinder {
     owners: SocketOwners,
     ports: Vec<u16>,
     last_server: Option<SocketOwner>,
+    /// The [`SocketSurvey::others`] of the last survey that found the server.
+    neighbours: BTreeSet<Endpoint>,
+    /// Whether the host has lacked `upstream.address`, and no server has been found since.
+    is_standby: bool,
 }
 
 impl ServerFinder {
@@ -149,6 +153,8 @@ impl ServerFinder {
             owners: SocketOwners::default(),
             ports,
             last_server: None,
+            neighbours: BTreeSet::new(),
+            is_standby: false,
         }
     }
 
@@ -177,12 +183,15 @@ impl ServerFinder {
         let mut owners = std::mem::take(&mut self.owners);
         let survey = self.interpret(&owners.of(&sockets), listeners, local_addresses);
         self.owners = owners;
-        self.last_server = survey.server.clone().or(self.last_server.take());
+        if survey.server.is_some() {
+            self.last_server.clone_from(&survey.server);
+            self.neighbours.clone_from(&survey.others);
+        }
         Ok(survey)
     }
 
     fn interpret(
-        &self,
+        &mut self,
         sockets: &[(BoundSocket, &SocketOwner)],
         listeners: &[ListenStatement],
         local_addresses: Vec<IpAddr>,
@@ -200,13 +209,13 @@ impl ServerFinder {
         };
         let is_plain = |address| listener_at(listeners, address).is_none_or(|it| it.is_plain);
         let is_listed = |address| listeners.is_empty() || listener_at(listeners, address).is_some();
-        // A standby host starts without its floating `upstream.address`. BIND must not be left open meanwhile, as
-        // another program would be.
+        // A standby host lacks its floating `upstream.address`, and BIND listens there only some time after it
+        // arrives. Until then, BIND must not be left open as another program would be.
         let address = self.settings.address.ip();
-        let awaits_address = self.settings.is_address_set
-            && server.is_none()
+        let lacks_address = self.settings.is_address_set
             && !address.is_loopback()
             && !local_addresses.contains(&address);
+        self.is_standby = server.is_none() && (self.is_standby || lacks_address);
         let mut reachable = Vec::new();
         for (socket, owner) in sockets {
             let Endpoint { address: bound, protocol } = socket.endpoint;
@@ -234,7 +243,11 @@ impl ServerFinder {
                     }
                     let set = if is_reachable { &mut survey.endpoints } else { &mut survey.others };
                     set.insert(endpoint);
-                    if awaits_address && is_listed(address) && resemblance_to_bind(owner) > 0 {
+                    if self.is_standby
+                        && is_listed(address)
+                        && resemblance_to_bind(owner) > 0
+                        && !self.neighbours.contains(&endpoint)
+                    {
                         survey.undecided.insert(endpoint);
                     }
                 }
@@ -414,7 +427,7 @@ mod tests {
         }
         owned.sort_by_key(|(socket, _)| socket.endpoint);
         let sockets: Vec<_> = owned.iter().map(|(socket, owner)| (*socket, owner)).collect();
-        let finder = ServerFinder::new(InterceptSettings {
+        let mut finder = ServerFinder::new(InterceptSettings {
             fail_closed: FailClosed::No,
             takes_local,
             address: udp("127.0.0.1").address,

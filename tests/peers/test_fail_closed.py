@@ -3,6 +3,7 @@
 import contextlib
 import re
 import shlex
+import signal
 import socket
 import time
 
@@ -11,7 +12,7 @@ from lab import wire
 from lab.chart import ROOT
 from lab.clients import addition, query
 from lab.hangs import await_lapse, one_udp_worker_stuck
-from lab.in_place import Interceptor, Named, simple, soa_is_served
+from lab.in_place import Interceptor, Named, Port53, simple, soa_is_served
 from lab.keys import CLIENT
 from lab.netns import (
     CLIENT_HOST6,
@@ -105,6 +106,30 @@ def test_a_standby_that_starts_without_its_floating_address_is_closed(site, star
     named = start(Named, simple())
     start_without_server(start, named, ALL + f'upstream.address = "{FLOATING}:53"\n' + NARROW)
     assert update(site) is None and not named.changes()
+
+
+def test_a_standby_stays_closed_until_bind_listens_at_the_floating_address(site, start):
+    named = start(Named, simple("automatic-interface-scan no;"))
+    start_without_server(start, named, ALL + f'upstream.address = "{FLOATING}:53"\n' + NARROW)
+    add_address(f"{FLOATING}/24")
+    assert [update(site) for _ in range(4)] == [None] * 4
+    named.process.send_signal(signal.SIGHUP)
+    eventually(lambda: update(site) == wire.REFUSED, "interception")
+    assert not named.changes()
+
+
+def test_a_host_that_becomes_a_standby_closes_its_own_bind_and_not_the_neighbour(site, start):
+    add_address(f"{FLOATING}/24")
+    start(Named, only_at(SERVER))
+    own = start(Named, only_at(f"!{SERVER}; !127.0.0.1; any"))
+    proxy = start(Interceptor, Port53(), ALL + f'upstream.address = "{FLOATING}:53"\n')
+    own.kill()
+    ip(f"address del {FLOATING}/24 dev eth0")
+    proxy.await_log("no DNS server was found")
+    add_address("192.0.2.60/24")
+    own.start()
+    assert [update(site, to="192.0.2.60") for _ in range(4)] == [None] * 4
+    assert soa_is_served(site) and not own.changes()
 
 
 def test_a_daemon_may_take_an_address_of_a_server_that_is_down(site, start):
