@@ -34,6 +34,17 @@ pub(super) struct FailClosedTable {
     pub(super) passes_ordinary: bool,
 }
 
+/// How well the table of some name fits a server. The best comes first.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum TableMatch {
+    /// The table lists one of the server's endpoints.
+    Certain,
+    /// It lists none, but nothing shows that it is another server's.
+    Likely,
+    NoTable,
+    OtherServer,
+}
+
 /// A [`FailClosedTable`] that this proxy has put in the kernel.
 pub(super) struct InstalledTable {
     pub(super) content: FailClosedTable,
@@ -78,25 +89,26 @@ impl FailClosedTable {
         Ok(InstalledTable { content: self, handle: nftables::table_handle(netlink, table)? })
     }
 
-    /// Whether `table` is for the server of `survey`. There is no answer if there is no such table.
-    pub(super) fn is_for(
+    /// Whether `table` is for the server of `survey`.
+    pub(super) fn match_server(
         netlink: &mut Netlink,
         table: &str,
         survey: &SocketSurvey,
-    ) -> io::Result<Option<bool>> {
+    ) -> io::Result<TableMatch> {
         if nftables::rule_counters(netlink, table, INPUT)?.is_empty() {
-            return Ok(None);
+            return Ok(TableMatch::NoTable);
         }
         let server_endpoints = Self::read_server_endpoints(netlink, table)?;
         let known = survey.known_endpoints();
         if !server_endpoints.is_disjoint(&known) {
-            return Ok(Some(true));
+            return Ok(TableMatch::Certain);
         }
         // The server is down, or has new addresses. The table of an earlier release lists neither those nor ports.
         let ports = nftables::elements(netlink, table, CLOSED_PORTS)?;
         let has_port = ports.is_empty() || ports.contains(&survey.ports[0].to_be_bytes().into());
         let leaves_open = OTHERS.read(netlink, table)?.iter().any(|it| known.contains(it));
-        Ok(Some(has_port && !leaves_open && !survey.is_other_server(&server_endpoints)))
+        let may_be_ours = has_port && !leaves_open && !survey.is_other_server(&server_endpoints);
+        Ok(if may_be_ours { TableMatch::Likely } else { TableMatch::OtherServer })
     }
 
     /// Reads [`Self::server_endpoints`], as this run or an earlier one has left it.

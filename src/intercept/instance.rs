@@ -2,7 +2,7 @@
 
 use std::{fmt, io};
 
-use super::closed::FailClosedTable;
+use super::closed::{FailClosedTable, TableMatch};
 use super::kernel::{Netlink, nftables};
 use super::sets::{DRAINING, SERVED, STOPPING};
 use super::survey::SocketSurvey;
@@ -38,16 +38,13 @@ impl Instance {
             }
         }
         // A proxy replaces or removes the fail-closed table that has its number.
-        let mut unused = None;
+        let mut matches = Vec::new();
         for server in free {
             let closed_table = Self { server, generation: 0 }.closed_table();
-            match FailClosedTable::is_for(netlink, &closed_table, survey)? {
-                Some(true) => return Ok(Self::of_server(server).collect()),
-                Some(false) => {}
-                None => unused = unused.or(Some(server)),
-            }
+            matches.push((FailClosedTable::match_server(netlink, &closed_table, survey)?, server));
         }
-        Ok(unused.into_iter().flat_map(Self::of_server).collect())
+        let best = matches.into_iter().filter(|(it, _)| *it != TableMatch::OtherServer).min();
+        Ok(best.into_iter().flat_map(|(_, server)| Self::of_server(server)).collect())
     }
 
     pub(super) fn running(netlink: &mut Netlink) -> io::Result<Vec<Self>> {

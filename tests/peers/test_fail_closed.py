@@ -193,6 +193,20 @@ def test_a_proxy_leaves_the_table_of_another_server_while_both_are_down(site, st
     assert update(site) is None and not first.changes()
 
 
+def test_a_proxy_prefers_the_table_that_lists_its_server(site, start):
+    first, second = start(Named, only_at(SERVER)), start(Named, only_at(SECOND_ADDRESS))
+    at_first, at_second = (f'upstream.address = "{it}:53"\n' for it in (SERVER, SECOND_ADDRESS))
+    proxies = [start(Interceptor, first, ALL + at_first), start(Interceptor, second, ALL + at_second)]
+    second.kill()
+    eventually(lambda: SECOND_ADDRESS not in nft("list table inet tsig_proxy_0_closed"), "no exception")
+    for stopped in *proxies, first:
+        stopped.kill()
+    start_without_server(start, second, at_second)
+    assert re.findall(r"\w+_closed", nft("list tables")) == ["tsig_proxy_0_closed"]
+    first.start()
+    assert update(site) is None and not first.changes()
+
+
 def saved_table(folder):
     """What the manual's commands put into the file."""
     commands = re.search(r"```sh\n(table=[^`]*)```", (ROOT / "docs/in-place.md").read_text())[1]
