@@ -45,9 +45,15 @@ impl TableEditor<'_> {
     pub fn check(&self, change: &TableChange, pending: &StoreWrites) -> Result<(), Conflict> {
         let present = self.table.find(change.name(), self.keyring, self.now).ok();
         let occupancy = &self.state.occupancy;
+        // A sweep may have dropped an old secret since the key was read, which changes nothing.
+        let swept = |entry: &Arc<KeyEntry>| entry.without_ended_secrets(self.now);
         match (change, present) {
             (Revoke(_), _) => Ok(()),
-            (Restore(entry), Some(present)) if entry.is_later_version_of(&present) => Ok(()),
+            (Restore(entry), Some(present))
+                if swept(entry).is_later_version_of(&swept(&present)) =>
+            {
+                Ok(())
+            }
             (Insert(entry) | Restore(entry), _)
                 if self.is_revoked(entry) || self.table.revoked.has_ancestor_of(entry) =>
             {
@@ -63,14 +69,7 @@ impl TableEditor<'_> {
                 }
                 if occupancy.has_room_for(entry, pending) { Ok(()) } else { Err(Conflict::Full) }
             }
-            // A sweep may have dropped an old secret since the key was read, which changes nothing.
-            (Replace(old, _), Some(present))
-                if present
-                    .without_ended_secrets(self.now)
-                    .is_same(&old.without_ended_secrets(self.now)) =>
-            {
-                Ok(())
-            }
+            (Replace(old, _), Some(present)) if swept(old).is_same(&swept(&present)) => Ok(()),
             // A deletion goes ahead even if the key has been rotated since it was read.
             (Remove(old, _), Some(present)) if present.is_same_key(old) => Ok(()),
             (Replace(..) | Remove(..), _) => Err(Conflict::Missing),
@@ -190,7 +189,9 @@ impl TableEditor<'_> {
         entries: &[Arc<KeyEntry>],
         ended: &foldhash::HashSet<RootCredential>,
     ) {
-        for entry in entries {
+        for listed in entries {
+            // The key may have been extended or rotated since it was listed.
+            let Some(entry) = &self.table.get(&listed.key.name) else { continue };
             let root = entry.key.owner.root;
             let root_end = self.table.root_expiration(root, self.keyring);
             // Another replica may have a newer key file, which this one may get soon.
@@ -222,9 +223,7 @@ impl TableEditor<'_> {
     /// Takes the old secrets whose overlap is over out of `entry`, and so out of the store.
     fn drop_ended_secrets(&mut self, entry: &Arc<KeyEntry>) {
         let Some(oldest) = entry.old_secrets().last() else { return };
-        let is_present =
-            self.table.get(&entry.key.name).is_some_and(|present| Arc::ptr_eq(&present, entry));
-        if oldest.is_valid(self.now) || !is_present {
+        if oldest.is_valid(self.now) {
             return self.schedule_sweep(oldest.until);
         }
         self.put(&entry.without_ended_secrets(self.now));

@@ -257,16 +257,20 @@ fn a_name_that_contexts_and_keys_have_had_belongs_to_the_last_maker() {
     }
 }
 
+fn api_key(name: &Name, expiration: Timestamp) -> Arc<KeyEntry> {
+    let material = KeyMaterial::hmac(Algorithm::DEFAULT, Secret::new(&[1; 32]));
+    let key = Key::with_owner(KeyOwner::for_api_key(name), name, material);
+    let origin = KeyOrigin::Api { rights: ApiKeyRights::default(), old_secrets: Vec::new() };
+    KeyEntry::new(key, [NOW, expiration], origin)
+}
+
 #[test]
 fn the_end_of_an_overlap_does_not_fail_a_change_that_is_under_way() {
     let table = table(9, StoreKind::None);
     let keyring = keyring(&[]);
     let api = name("api");
-    let material = KeyMaterial::hmac(Algorithm::DEFAULT, Secret::new(&[1; 32]));
-    let key = Key::with_owner(KeyOwner::for_api_key(&api), &api, material);
-    let origin = KeyOrigin::Api { rights: ApiKeyRights::default(), old_secrets: Vec::new() };
     let overlap = Duration::from_secs(2);
-    let read = KeyEntry::new(key, [NOW, Timestamp::NEVER], origin).rotate(overlap, NOW).unwrap();
+    let read = api_key(&api, Timestamp::NEVER).rotate(overlap, NOW).unwrap();
     table.edit(&keyring, NOW).apply(&TableChange::Insert(read.clone()));
     let rotation =
         || TableChange::Replace(read.clone(), read.rotate(overlap, NOW + overlap).unwrap());
@@ -282,4 +286,41 @@ fn the_end_of_an_overlap_does_not_fail_a_change_that_is_under_way() {
         table.edit(&keyring, later).check_and_apply(&rotation()),
         Err(Conflict::Missing)
     ));
+}
+
+#[test]
+fn the_end_of_an_overlap_does_not_make_an_import_skip_a_later_version() {
+    let table = table(9, StoreKind::None);
+    let keyring = keyring(&[]);
+    let api = name("api");
+    let ours = api_key(&api, Timestamp::NEVER).rotate(Duration::from_secs(2), NOW).unwrap();
+    table.edit(&keyring, NOW).apply(&TableChange::Insert(ours.clone()));
+    let from_backup = ours.edit([].into(), Timestamp(5000)).unwrap();
+    let import = TableChange::Restore(table.merged(&from_backup));
+
+    let later = Timestamp(1003);
+    table.sweep(&keyring, later);
+    assert!(table.edit(&keyring, later).check_and_apply(&import).is_ok());
+    assert_eq!(table.get(&api).unwrap().expiration, Timestamp(5000));
+    let again = table.edit(&keyring, later).check_and_apply(&import);
+    assert!(matches!(again, Err(Conflict::Taken(_))));
+}
+
+#[test]
+fn a_key_that_is_extended_during_a_sweep_lasts_until_its_new_end() {
+    let table = table(9, StoreKind::None);
+    let keyring = keyring(&[]);
+    let api = name("api");
+    let read = api_key(&api, NOW);
+    table.edit(&keyring, NOW).apply(&TableChange::Insert(read.clone()));
+    let extended = read.edit([].into(), Timestamp(5000)).unwrap();
+
+    let later = Timestamp(1001);
+    let ended = table.edit(&keyring, later).begin_sweep().unwrap();
+    let listed = table.entries();
+    table.edit(&keyring, later).apply(&TableChange::Replace(read, extended));
+    table.edit(&keyring, later).sweep(&listed, &ended);
+    assert!(table.find(&api, &keyring, later).is_ok());
+    table.sweep(&keyring, Timestamp(5001));
+    assert!(table.get(&api).is_none());
 }
