@@ -135,7 +135,9 @@ impl Reloader {
         }
         let store = &new.config.store;
         if store.redis().is_some() && store.state_dir() != config.store.state_dir() {
-            tracing::warn!("state_dir has changed; the new one is used from the next start on");
+            tracing::warn!(
+                "state_dir has changed, but the proxy reads that setting only when it starts"
+            );
         }
         let changed = changed_fixed_settings((&config, &rules), (&new.config, &new.rules));
         let Some(first) = changed.first() else { return Ok(()) };
