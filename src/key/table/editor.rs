@@ -190,8 +190,10 @@ impl TableEditor<'_> {
         ended: &foldhash::HashSet<RootCredential>,
     ) {
         for listed in entries {
-            // The key may have been extended or rotated since it was listed.
-            let Some(entry) = &self.table.get(&listed.key.name) else { continue };
+            // The key may have been extended since it was listed. Another key that has taken its name waits for
+            // the next sweep, as its root may be newer than this sweep's keyring.
+            let present = self.table.get(&listed.key.name);
+            let Some(entry) = &present.filter(|it| it.is_same_key(listed)) else { continue };
             let root = entry.key.owner.root;
             let root_end = self.table.root_expiration(root, self.keyring);
             // Another replica may have a newer key file, which this one may get soon.

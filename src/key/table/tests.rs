@@ -324,3 +324,15 @@ fn a_key_that_is_extended_during_a_sweep_lasts_until_its_new_end() {
     table.sweep(&keyring, Timestamp(5001));
     assert!(table.get(&api).is_none());
 }
+
+#[test]
+fn a_sweep_spares_a_key_that_is_newer_than_its_keyring() {
+    let (table, before, parent) = table_with_root(9, StoreKind::None);
+    let added = root("b", 2);
+    let after = keyring(&[&parent, &added]);
+    table.edit(&before, NOW).apply(&child(&parent, "k"));
+    let listed = table.entries();
+    table.edit(&after, NOW).apply(&child(&added, "k"));
+    table.edit(&before, NOW).sweep(&listed, &Default::default());
+    assert!(table.find(&name("k"), &after, NOW).is_ok());
+}
