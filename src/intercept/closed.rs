@@ -106,7 +106,7 @@ impl FailClosedTable {
         // The server is down, or has new addresses. The table of an earlier release lists neither those nor ports.
         let ports = nftables::elements(netlink, table, CLOSED_PORTS)?;
         let has_port = ports.is_empty() || ports.contains(&survey.ports[0].to_be_bytes().into());
-        let leaves_open = OTHERS.read(netlink, table)?.iter().any(|it| known.contains(it));
+        let leaves_open = !Self::read_exceptions(netlink, table)?.is_disjoint(&known);
         let may_be_ours = has_port && !leaves_open && !survey.is_other_server(&server_endpoints);
         Ok(if may_be_ours { TableMatch::Likely } else { TableMatch::OtherServer })
     }
@@ -117,6 +117,14 @@ impl FailClosedTable {
         table: &str,
     ) -> io::Result<BTreeSet<Endpoint>> {
         Ok(SERVED.read(netlink, table)?.into_iter().collect())
+    }
+
+    /// Reads [`Self::exceptions`], as an earlier run has left it.
+    pub(super) fn read_exceptions(
+        netlink: &mut Netlink,
+        table: &str,
+    ) -> io::Result<BTreeSet<Endpoint>> {
+        Ok(OTHERS.read(netlink, table)?.into_iter().collect())
     }
 
     /// Removes the table, if an earlier run has left it.

@@ -110,6 +110,13 @@ impl Interceptor {
         check_support(&mut netlink)?;
         let survey = finder.survey(&mut netlink, listeners)?;
         let (instance, table) = claim_table(&mut netlink, &survey)?;
+        let closed = instance.closed_table();
+        let listed = FailClosedTable::read_server_endpoints(&mut netlink, &closed)
+            .map_err(firewall_failed)?;
+        if listed.iter().eq(&survey.upstream_address) {
+            let exceptions = FailClosedTable::read_exceptions(&mut netlink, &closed);
+            finder.resume_waiting(exceptions.map_err(firewall_failed)?);
+        }
         Ok(Self {
             table,
             instance,

@@ -138,7 +138,7 @@ pub struct ServerFinder {
     owners: SocketOwners,
     ports: Vec<u16>,
     last_server: Option<SocketOwner>,
-    /// The [`SocketSurvey::others`] of the last survey that found the server.
+    /// Where other BINDs listened when the server was last found.
     neighbours: BTreeSet<Endpoint>,
     /// Whether the host has lacked `upstream.address`, and no server has been found since.
     is_standby: bool,
@@ -163,6 +163,21 @@ impl ServerFinder {
         self.ruled_out = Some(inode);
     }
 
+    /// Goes on from an earlier proxy that never found the server, and that left `exceptions` open.
+    ///
+    /// A failover script restarts the proxy once the floating address has arrived, and before BIND listens there.
+    /// The host no longer looks like a standby, but BIND must stay closed.
+    pub(super) fn resume_waiting(&mut self, exceptions: BTreeSet<Endpoint>) {
+        if self.address_may_float() && self.last_server.is_none() && !self.is_standby {
+            self.is_standby = true;
+            self.neighbours = exceptions;
+        }
+    }
+
+    fn address_may_float(&self) -> bool {
+        self.settings.is_address_set && !self.settings.address.ip().is_loopback()
+    }
+
     /// Lists the sockets on the server's ports, and finds which are the server's. `listeners` are
     /// those of `named.conf`, and are empty if the proxy does not have that file.
     pub fn survey(
@@ -183,10 +198,7 @@ impl ServerFinder {
         let mut owners = std::mem::take(&mut self.owners);
         let survey = self.interpret(&owners.of(&sockets), listeners, local_addresses);
         self.owners = owners;
-        if survey.server.is_some() {
-            self.last_server.clone_from(&survey.server);
-            self.neighbours.clone_from(&survey.others);
-        }
+        self.last_server = survey.server.clone().or(self.last_server.take());
         Ok(survey)
     }
 
@@ -209,13 +221,7 @@ impl ServerFinder {
         };
         let is_plain = |address| listener_at(listeners, address).is_none_or(|it| it.is_plain);
         let is_listed = |address| listeners.is_empty() || listener_at(listeners, address).is_some();
-        // A standby host lacks its floating `upstream.address`, and BIND listens there only some time after it
-        // arrives. Until then, BIND must not be left open as another program would be.
-        let address = self.settings.address.ip();
-        let lacks_address = self.settings.is_address_set
-            && !address.is_loopback()
-            && !local_addresses.contains(&address);
-        self.is_standby = server.is_none() && (self.is_standby || lacks_address);
+        let mut other_binds = BTreeSet::new();
         let mut reachable = Vec::new();
         for (socket, owner) in sockets {
             let Endpoint { address: bound, protocol } = socket.endpoint;
@@ -243,14 +249,22 @@ impl ServerFinder {
                     }
                     let set = if is_reachable { &mut survey.endpoints } else { &mut survey.others };
                     set.insert(endpoint);
-                    if self.is_standby
-                        && is_listed(address)
-                        && resemblance_to_bind(owner) > 0
-                        && !self.neighbours.contains(&endpoint)
-                    {
-                        survey.undecided.insert(endpoint);
+                    if !is_servers && is_listed(address) && resemblance_to_bind(owner) > 0 {
+                        other_binds.insert(endpoint);
                     }
                 }
+            }
+        }
+        if server.is_some() {
+            self.neighbours = other_binds;
+            self.is_standby = false;
+        } else {
+            // A standby host lacks its floating `upstream.address`, and BIND listens there only some time after
+            // it arrives. Until then, BIND must not be left open as another program would be.
+            self.is_standby |=
+                self.address_may_float() && !local_addresses.contains(&self.settings.address.ip());
+            if self.is_standby {
+                survey.undecided = &other_binds - &self.neighbours;
             }
         }
         let rank = |it: &SocketAddr| (*it != self.settings.address, !it.ip().is_loopback());

@@ -108,10 +108,15 @@ def test_a_standby_that_starts_without_its_floating_address_is_closed(site, star
     assert update(site) is None and not named.changes()
 
 
-def test_a_standby_stays_closed_until_bind_listens_at_the_floating_address(site, start):
+@pytest.mark.parametrize("restarts", [False, True])
+def test_a_standby_stays_closed_until_bind_listens_at_the_floating_address(site, start, restarts):
     named = start(Named, simple("automatic-interface-scan no;"))
-    start_without_server(start, named, ALL + f'upstream.address = "{FLOATING}:53"\n' + NARROW)
+    settings = ALL + f'upstream.address = "{FLOATING}:53"\n' + NARROW
+    proxy = start_without_server(start, named, settings)
     add_address(f"{FLOATING}/24")
+    if restarts:
+        proxy.stop()
+        start_without_server(start, named, settings)
     assert [update(site) for _ in range(4)] == [None] * 4
     named.process.send_signal(signal.SIGHUP)
     eventually(lambda: update(site) == wire.REFUSED, "interception")
@@ -122,14 +127,28 @@ def test_a_host_that_becomes_a_standby_closes_its_own_bind_and_not_the_neighbour
     add_address(f"{FLOATING}/24")
     start(Named, only_at(SERVER))
     own = start(Named, only_at(f"!{SERVER}; !127.0.0.1; any"))
-    proxy = start(Interceptor, Port53(), ALL + f'upstream.address = "{FLOATING}:53"\n')
     own.kill()
-    ip(f"address del {FLOATING}/24 dev eth0")
-    proxy.await_log("no DNS server was found")
     add_address("192.0.2.60/24")
+    with socket.socket(type=socket.SOCK_DGRAM) as daemon:
+        daemon.bind(("192.0.2.60", 53))
+        own.start()
+        proxy = start(Interceptor, Port53(), ALL + f'upstream.address = "{FLOATING}:53"\n')
+        own.kill()
+        ip(f"address del {FLOATING}/24 dev eth0")
+        proxy.await_log("no DNS server was found")
     own.start()
+    eventually(lambda: "192.0.2.60" not in nft("list set inet tsig_proxy_0_closed others4"), "no exception")
     assert [update(site, to="192.0.2.60") for _ in range(4)] == [None] * 4
     assert soa_is_served(site) and not own.changes()
+
+
+def test_a_restart_without_the_server_leaves_a_neighbour_open(site, start):
+    start(Named, only_at(SERVER))
+    settings = ALL + f'upstream.address = "{SECOND_ADDRESS}:53"'
+    for _ in range(2):
+        proxy = start_without_server(start, Port53(), settings)
+        assert soa_is_served(site)
+        proxy.stop()
 
 
 def test_a_daemon_may_take_an_address_of_a_server_that_is_down(site, start):
