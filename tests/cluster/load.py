@@ -21,23 +21,23 @@ def steady_queries(endpoint, timeout):
     outcomes, stop, times = Counter(), threading.Event(), []
     with socket.socket(type=socket.SOCK_DGRAM) as kept:
         kept.setblocking(False)
-        senders = [
-            lambda: dns.query.tcp(query(), endpoint.host, timeout, endpoint.port),
-            lambda: dns.query.udp(query(), endpoint.host, timeout, endpoint.port),
-            lambda: dns.query.udp(
+        senders = {
+            "TCP": lambda: dns.query.tcp(query(), endpoint.host, timeout, endpoint.port),
+            "new UDP port": lambda: dns.query.udp(query(), endpoint.host, timeout, endpoint.port),
+            "kept UDP port": lambda: dns.query.udp(
                 query(), endpoint.host, timeout, endpoint.port, sock=kept, ignore_errors=True
             ),
-        ]
+        }
 
-        def repeat(send):
+        def repeat(path, send):
             while not stop.wait(0.1):
                 try:
                     outcomes.update([dns.rcode.to_text(send().rcode())])
                     times.append(time.monotonic())
                 except (OSError, EOFError, dns.exception.Timeout) as error:
-                    outcomes.update([type(error).__name__])
+                    outcomes.update([f"{type(error).__name__} ({path})"])
 
-        threads = [threading.Thread(target=repeat, args=[send]) for send in senders]
+        threads = [threading.Thread(target=repeat, args=sender) for sender in senders.items()]
         for thread in threads:
             thread.start()
         try:
