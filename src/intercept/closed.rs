@@ -89,7 +89,7 @@ impl FailClosedTable {
         Ok(InstalledTable { content: self, handle: nftables::table_handle(netlink, table)? })
     }
 
-    /// Whether `table` is for the server of `survey`.
+    /// How well `table` fits the server of `survey`.
     pub(super) fn match_server(
         netlink: &mut Netlink,
         table: &str,

@@ -113,6 +113,7 @@ impl Interceptor {
         let closed = instance.closed_table();
         let listed = FailClosedTable::read_server_endpoints(&mut netlink, &closed)
             .map_err(firewall_failed)?;
+        // A table that lists only `upstream.address` is from a proxy that never found the server.
         if listed.iter().eq(&survey.upstream_address) {
             let exceptions = FailClosedTable::read_exceptions(&mut netlink, &closed);
             finder.resume_waiting(exceptions.map_err(firewall_failed)?);

@@ -138,9 +138,11 @@ pub struct ServerFinder {
     owners: SocketOwners,
     ports: Vec<u16>,
     last_server: Option<SocketOwner>,
-    /// Where other BINDs listened when the server was last found.
+    /// What a standby leaves open: where other BINDs listened when the server was last found, or
+    /// else what an earlier proxy left open.
     neighbours: BTreeSet<Endpoint>,
-    /// Whether the host has lacked `upstream.address`, and no server has been found since.
+    /// Whether no server has been found since the host lacked `upstream.address`, or since
+    /// [`Self::resume_waiting`].
     is_standby: bool,
 }
 
